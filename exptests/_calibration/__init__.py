@@ -1,0 +1,1 @@
+"""From a statistic to its null law. Nothing here knows a test by name."""

@@ -1,0 +1,66 @@
+"""Simultaneous bands for diagnostic curves, from the null sampler of a fitted test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from exptests._calibration.problem import Problem
+from exptests._calibration.samplers import NullSampler
+from exptests._calibration.seeds import BANDS
+from exptests._calibration.simulation import Simulation
+from exptests._checks import check_number
+from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._types import Array
+
+_MOST_POINTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Limits for a curve, at the points that ``index`` picks."""
+
+    index: Array
+    lower: Array
+    upper: Array
+
+
+def _thin(length: int) -> Array:
+    """At most `_MOST_POINTS` positions, closer together at both ends."""
+    if length <= _MOST_POINTS:
+        return np.arange(length)
+    spread = (1 - np.cos(np.linspace(0, np.pi, _MOST_POINTS))) / 2
+    return np.unique(np.rint(spread * (length - 1)).astype(np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a fitted test keeps for its plots."""
+
+    problem: Problem
+    sampler: NullSampler
+
+    def band(self, curve: Callable[[Array], Array], level: float) -> Band:
+        """The extreme-rank-length envelope of Myllymäki and others (2017).
+
+        ``curve`` maps rebuilt samples to curves, one a row. The observed curve is ranked with
+        the simulated ones, so that under the null it stays inside with probability ``level``.
+        """
+        check_number("level", level, below=1)
+        problem = self.problem
+        observed = curve(problem.rebuilt)
+        index = _thin(observed.shape[1])
+        simulation = Simulation(
+            lambda y: curve(np.asarray(y))[:, index],
+            self.sampler,
+            Treatment(TOTAL_TIME, problem.sample.n_events),
+            problem.seed.child(BANDS),
+        )
+        n_draws = int(np.clip(2e7 / problem.sample.n_obs, 199, 999))
+        curves = np.vstack([observed[:, index], simulation.draw(n_draws, progress="auto")])
+        ranks = stats.rankdata(curves, axis=0)
+        extremeness = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
+        n_outside = int((1 - level) * len(curves) + 1e-9)
+        central = curves[np.lexsort(extremeness.T[::-1])[n_outside:]]
+        return Band(index, central.min(axis=0), central.max(axis=0))

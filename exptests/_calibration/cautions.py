@@ -1,0 +1,69 @@
+"""Warnings where a method is known not to hold its level. The calibration study checks them."""
+
+from exptests._calibration.laws import SimulatedLaw
+from exptests._data.sample import Sample
+from exptests._data.treatments import Treatment
+from exptests._warnings import CalibrationWarning
+
+_HEAVY_CENSORING = 0.5
+_FEW_EVENTS = 20
+_USUAL_LEVEL = 0.05
+_NOTICEABLE_GAP = 0.005
+
+
+def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
+    censored = 1 - sample.n_events / sample.n_obs
+    if not treatment.weighted or censored <= _HEAVY_CENSORING:
+        return []
+    return [
+        CalibrationWarning(
+            f"With {censored:.0%} censoring and {sample.n_events:,} events, the "
+            f"{treatment.name} form may not hold its size: use censoring='total-time'."
+        )
+    ]
+
+
+def early_limit(n: int, trusted_from: int) -> list[Warning]:
+    if n >= trusted_from:
+        return []
+    return [
+        CalibrationWarning(
+            f"This limit law holds its size from about {trusted_from:,} events, and there are "
+            f"{n:,}: use method='auto'."
+        )
+    ]
+
+
+def censored_limit() -> list[Warning]:
+    return [
+        CalibrationWarning(
+            "The normal approximation under censoring can reject far more often than its level: "
+            "use method='auto', which bootstraps it."
+        )
+    ]
+
+
+def discreteness(law: SimulatedLaw, statistic: float) -> list[Warning]:
+    """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
+    pvalue = law.pvalue(statistic)
+    if pvalue <= _USUAL_LEVEL:
+        return []
+    strict = law.pvalue_without_ties(statistic)
+    if strict > _USUAL_LEVEL or pvalue - strict < _NOTICEABLE_GAP:
+        return []
+    return [
+        CalibrationWarning(
+            f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
+            f"is conservative ({strict:.3g} without ties): a continuous one such as OmnibusTest "
+            "has more power."
+        )
+    ]
+
+
+def uninformative(test: str, model: str) -> list[Warning]:
+    return [
+        CalibrationWarning(
+            f"Fitting the {model} model fixes the value of {test}, so it can detect nothing "
+            "and its p-value is 1: use another test, such as OmnibusTest."
+        )
+    ]

@@ -1,0 +1,61 @@
+"""What is to be tested, and what was learnt while reading it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from exptests._calibration.samplers import NullSampler
+from exptests._calibration.seeds import UNROUNDING, Seed
+from exptests._data.rounding import Cells, Grid, Hazard, locate, unround
+from exptests._data.sample import Sample
+from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._data.validation import check_exposure
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The fitted model whose residuals are tested."""
+
+    name: str
+    # Fitted; it draws from the model and returns the residuals of a refit.
+    sampler: NullSampler
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Continuous lifetimes or residuals, with the counts of the data as recorded."""
+
+    sample: Sample
+    n_obs: int
+    n_events: int
+    seed: Seed
+    grid: Grid | None = None
+    model: Model | None = None
+    notes: tuple[str, ...] = ()
+    cautions: tuple[Warning, ...] = ()
+
+    @cached_property
+    def rebuilt(self) -> Array:
+        """The complete sample that total time on test makes of it, as a batch of one."""
+        treatment = Treatment(TOTAL_TIME, self.sample.n_events)
+        return np.asarray(treatment.prepare(self.sample._take(None)))
+
+
+def make_continuous(
+    recorded: Sample, grid: Grid | None, fit_hazard: Callable[[Sample, Cells], Hazard], seed: Seed
+) -> tuple[Sample, tuple[str, ...]]:
+    """The sample itself if its times are exact, or a draw inside its rounding cells."""
+    if grid is None:
+        check_exposure(recorded)
+        return recorded, ()
+    cells = locate(recorded, grid)
+    rng = seed.generator(UNROUNDING)
+    sample = unround(recorded, cells, lambda current: fit_hazard(current, cells), rng)
+    note = (
+        "The statistic is randomised: each time was drawn inside its rounding cell, "
+        "so fix random_state before you look at the result."
+    )
+    return sample, (note, *cells.notes)

@@ -1,0 +1,42 @@
+"""Put several statistics on one scale, so that a test can combine them or choose among them.
+
+The scale is -log p under a fixed reference simulation. It only weighs the statistics against
+each other: the combination is a fixed function of the sample, and is calibrated as a whole.
+"""
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from exptests._calibration.cache import NULL_CACHE, Draws
+from exptests._calibration.samplers import ExponentialSampler
+from exptests._calibration.seeds import REFERENCE, Seed
+from exptests._calibration.simulation import Simulation
+from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
+from exptests._types import Array
+
+_N_DRAWS = 4000
+# Past this size the statistics are near enough to their limits for weighing.
+_LARGEST_N = 500
+_LEVELS = np.array([1, 0.9, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.005])
+
+
+def surprise(
+    values: Array, statistics: Callable[[Prepared], Array], n: int, identity: Hashable
+) -> Array:
+    """About -log p for each column of ``values``, which ``statistics`` gave at size ``n``."""
+    n = min(n, _LARGEST_N)
+
+    def simulate() -> Draws:
+        sampler, seed = ExponentialSampler._of_size(n), Seed(0).child(REFERENCE)
+        draws = Simulation(statistics, sampler, Treatment(TOTAL_TIME, n), seed).draw(_N_DRAWS)
+        return np.quantile(draws, 1 - _LEVELS, axis=0).T, 0
+
+    table = NULL_CACHE.get((REFERENCE, identity, n), simulate)[0]
+    heights = -np.log(_LEVELS)
+    columns = []
+    for column, knots in zip(values.T, table, strict=True):
+        # Quadratic statistics have exponential tails, so -log p goes on linearly.
+        slope = (heights[-1] - heights[-4]) / (knots[-1] - knots[-4])
+        columns.append(np.interp(column, knots, heights) + slope * (column - knots[-1]).clip(0))
+    return np.column_stack(columns)

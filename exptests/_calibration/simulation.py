@@ -1,0 +1,155 @@
+"""The one simulation loop: seeded batches of null samples, turned into statistics."""
+
+from collections.abc import Callable, Hashable
+from typing import Self
+
+import numpy as np
+
+from exptests._calibration.cache import NULL_CACHE, Draws
+from exptests._calibration.samplers import ExponentialSampler, NullSampler
+from exptests._calibration.seeds import Seed
+from exptests._calibration.tails import Tail
+from exptests._calibration.work import Progress, ProgressBar, run_tasks
+from exptests._checks import MAX_RESAMPLES, check_count
+from exptests._data.sample import Sample
+from exptests._data.treatments import Prepared, Treatment
+from exptests._types import Array
+
+# Small enough that a batch and its temporaries stay in the processor's cache.
+_BATCH_VALUES = 2**15
+_BATCHES_PER_TASK = 8
+
+
+def batch_sizes(total: int, n: int) -> list[int]:
+    rows = max(1, _BATCH_VALUES // n)
+    return [min(rows, total - start) for start in range(0, total, rows)]
+
+
+def _too_many_undefined(n_redrawn: int, n_kept: int) -> ValueError:
+    return ValueError(
+        f"The statistic was undefined on most resamples ({n_redrawn:,} of "
+        f"{n_redrawn + n_kept:,}), as happens with too few events or a model that cannot be "
+        "refitted, so no honest p-value exists: use censoring='total-time', a simpler model, "
+        "or more data."
+    )
+
+
+class Simulation:
+    """A seeded stream of null statistics, which a `Bootstrapper` is handed and draws from.
+
+    Attributes
+    ----------
+    n_redrawn : int
+        How many resamples so far were replaced because the statistic was undefined on them.
+    """
+
+    def __init__(
+        self,
+        statistic: Callable[[Prepared], Array],
+        sampler: NullSampler,
+        treatment: Treatment,
+        seed: Seed,
+        identity: Hashable = None,
+    ) -> None:
+        self._statistic, self._sampler, self._treatment = statistic, sampler, treatment
+        self._seed = seed
+        # Other samplers depend on the data, so their draws are never wanted twice.
+        reusable = seed.repeatable and type(sampler) is ExponentialSampler
+        self._identity = identity if reusable else None
+        self._target: tuple[Tail, float] | None = None
+        self._next_batch = self._n_drawn = self.n_redrawn = 0
+
+    def _against(self, tail: Tail, observed: float) -> Self:
+        self._target = tail, observed
+        return self
+
+    def count_extreme(self, draws: Array) -> Array:
+        """The running count of draws at least as extreme as the observed statistic.
+
+        For a test with two equal tails, it is the count in the smaller one.
+        """
+        if self._target is None:
+            raise ValueError(
+                "This bootstrapper stops on one observed statistic, but a suite has many: "
+                "use ParametricBootstrap."
+            )
+        tail, observed = self._target
+        return np.asarray(np.cumsum(tail.reaches(draws, observed), axis=1).min(axis=0))
+
+    def draw(self, size: int, *, n_jobs: int | None = None, progress: Progress = False) -> Array:
+        """The next ``size`` null statistics, read-only; ``n_jobs`` never changes them."""
+        size = check_count("size", size, most=MAX_RESAMPLES)
+        sizes = batch_sizes(size, self._width)
+        batches = list(enumerate(sizes, start=self._next_batch))
+        with ProgressBar(progress, size, " resamples") as bar:
+
+            def simulate() -> Draws:
+                step = _BATCHES_PER_TASK
+                tasks = [(batches[i : i + step],) for i in range(0, len(batches), step)]
+                parts = run_tasks(
+                    self._run, tasks, n_jobs, lambda part: bar.advance(len(part[0])), "threads"
+                )
+                values, n_redrawn = self._join(parts)
+                values.flags.writeable = False
+                return values, n_redrawn
+
+            key = (self._identity, self._treatment, self._seed, self._next_batch, size)
+            values, n_redrawn = (
+                simulate() if self._identity is None else NULL_CACHE.get(key, simulate)
+            )
+        self._next_batch += len(batches)
+        self._n_drawn += size
+        self.n_redrawn += n_redrawn
+        if self.n_redrawn > self._n_drawn + 10:
+            raise _too_many_undefined(self.n_redrawn, self._n_drawn)
+        return values.view()
+
+    @property
+    def _width(self) -> int:
+        if type(self._sampler) is ExponentialSampler:
+            return self._treatment.n_events
+        return self._sampler.sample_.n_obs
+
+    @staticmethod
+    def _join(parts: list[Draws]) -> Draws:
+        return np.concatenate([values for values, _ in parts]), sum(count for _, count in parts)
+
+    def _run(self, batches: list[tuple[int, int]]) -> Draws:
+        return self._join([self._batch(size, self._seed.generator(i)) for i, size in batches])
+
+    def _batch(self, size: int, rng: np.random.Generator) -> Draws:
+        kept, missing, n_redrawn, n_tried = [], size, 0, 0
+        while missing:
+            if n_tried > 20 * size + 200:
+                raise _too_many_undefined(n_tried - size + missing, size - missing)
+            n_tried += missing
+            prepared = self._treatment.prepare(self._samples(missing, rng))
+            if isinstance(prepared, np.ndarray) and len(prepared) == 0:
+                continue
+            values = self._statistic(prepared)
+            defined = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+            kept.append(values if defined.all() else values[defined])
+            n_redrawn += len(values) - len(kept[-1])
+            missing -= len(kept[-1])
+        return np.concatenate(kept), n_redrawn
+
+    def _samples(self, size: int, rng: np.random.Generator) -> Sample:
+        drawn = self._sampler.draw(size, rng)
+        batch = drawn if isinstance(drawn, Sample) else Sample(np.asarray(drawn, dtype=float))
+        observed, name = self._sampler.sample_, f"null_sampler={type(self._sampler).__name__}()"
+        if batch.times.shape not in {(size, observed.n_obs), (size, self._treatment.n_events)}:
+            raise ValueError(
+                f"{name} drew an array of shape {batch.times.shape}: "
+                f"return {(size, observed.n_obs)}, with one sample a row."
+            )
+        if self._treatment.weighted and batch.events is None:
+            raise ValueError(
+                f"{name} draws complete samples, but censoring={self._treatment.name!r} needs "
+                "censored ones: leave null_sampler at None, or use censoring='total-time'."
+            )
+        if batch._standard:
+            return batch
+        if (batch.times < 0).any():
+            raise ValueError(f"{name} drew negative times: return lifetimes.")
+        events = None if batch.events is None else np.asarray(batch.events, dtype=bool)
+        return Sample(np.asarray(batch.times, dtype=float), events, batch.entry)

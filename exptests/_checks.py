@@ -1,0 +1,46 @@
+"""Checks of parameters, and the package's limits."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+MAX_OBSERVATIONS = 10_000_000
+MAX_RESAMPLES = 10_000_000
+MAX_COVARIATES = 200
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name}={value!r} is not a choice here: use one of {listed}.")
+
+
+def check_number(name: str, value: Any, above: float = 0.0, below: float = math.inf) -> float:
+    """Return ``value`` as a float, if it lies strictly between the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
+        wanted = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
+        raise ValueError(f"{name}={value!r} is not valid: give a finite number {wanted}.")
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} is not valid: give an integer of at least {least}.")
+    if int(value) > most:
+        raise ValueError(f"{name}={value!r} is past the limit: give at most {most:,}.")
+    return int(value)
+
+
+def check_instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(
+            f"{name}={value!r} is not a {kind.__name__} object: give one such as {example}."
+        )
+
+
+def check_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs={n_jobs!r} is not valid: give None, a number of workers, or -1 for all cores."
+        )

@@ -1,0 +1,1 @@
+"""Several statistics at once: the suite and the omnibus test."""

@@ -1,0 +1,73 @@
+"""The recommended test."""
+
+from typing import Any
+
+import numpy as np
+
+from exptests._base import GoFTest
+from exptests._calibration.reference import surprise
+from exptests._data.treatments import Prepared
+from exptests._families.likelihood import smooth_statistics, weibull_score
+from exptests._families.weighted_edf import anderson_darling
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+# How much each of `_parts` counts, and the component that it is reported under.
+_WEIGHTS = np.array([0.5, 0.6, 0.15, 1.0, 0.4])
+_COMPONENTS = {"Cox-Oakes": slice(0, 2), "smooth": slice(2, 4), "Anderson-Darling": slice(4, 5)}
+
+
+def _parts(prepared: Prepared) -> Array:
+    """Each has a proper limit, so their combination has one too."""
+    y = np.asarray(prepared)
+    score = weibull_score(y)
+    signed_square = score * np.abs(score) / y.shape[1]
+    smooth = smooth_statistics(y, 5)
+    return np.column_stack(
+        [np.abs(signed_square), signed_square, smooth[:, 1], smooth[:, 4], anderson_darling(y)]
+    )
+
+
+def _surprises(y: Array) -> Array:
+    return surprise(_parts(y), _parts, y.shape[1], _parts)
+
+
+class OmnibusTest(GoFTest):
+    """The test to use when in doubt: a weighted Fisher combination, calibrated as a whole.
+
+    With s(T) = -log of T's upper-tail p-value, the statistic is
+
+        0.5 s(abs(CO)) + 0.6 s(CO) + 0.15 s(W_2) + s(W_5) + 0.4 s(A²).
+
+    CO, of `CoxOakesTest`, detects monotone hazards; its one-sided term makes up for the other
+    parts' lean towards falling ones. W_k, of `SmoothTest`, detects humps, bathtubs and cycles.
+    A², of `AndersonDarlingTest`, is consistent against everything. Large values reject. The s
+    come from a fixed reference table and only weigh the parts: the sum's own null law gives the
+    p-value, so the size is exact. ``result_.components`` holds each component's share of the sum,
+    and ``result_.driver`` names the largest. Minimum n: 3; no zeros.
+
+    References
+    ----------
+    The combination is this library's own, after Fisher (1932).
+
+    Examples
+    --------
+    >>> from exptests import datasets
+    >>> result = OmnibusTest(random_state=0).fit(datasets.load_bank_waiting()).result_
+    >>> result.reject(), result.hazard_trend, result.driver
+    (True, 'rising', 'Cox-Oakes')
+    """
+
+    min_samples = 3
+    _takes_logarithm = True
+
+    def batch_statistic(self, y: Array) -> Array:
+        return dot(_surprises(y), _WEIGHTS)
+
+    def _limit_scaling(self, n: int) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _details(self, prepared: Prepared) -> dict[str, Any]:
+        terms = _surprises(np.asarray(prepared))[0] * _WEIGHTS
+        components = {name: float(terms[parts].sum()) for name, parts in _COMPONENTS.items()}
+        return {"components": components, "driver": max(components, key=components.__getitem__)}

@@ -1,0 +1,39 @@
+"""Descriptions of how a sample departs from the exponential."""
+
+import math
+
+import numpy as np
+
+from exptests._data.total_time import spacings
+from exptests._types import Array
+
+
+def standardised_process(y: Array) -> Array:
+    """Wyłupek's process at t = j/n, j < n: positive where failures have come too early."""
+    size, n = y.shape
+    # A NaN row, from a failed refit, must not become an index.
+    cell = np.clip(np.ceil(np.nan_to_num(-n * np.expm1(-y))), 1, n).astype(np.intp)
+    cell += n * np.arange(size)[:, None] - 1
+    counts = np.bincount(cell.ravel(), minlength=size * n).reshape(size, n)
+    t = np.arange(1, n) / n
+    deviation = np.sqrt(n * (t * (1 - t) - ((1 - t) * np.log1p(-t)) ** 2))
+    process: Array = (np.cumsum(counts[:, :-1], axis=1) - np.arange(1, n)) / deviation
+    process[np.isnan(y[:, 0])] = np.nan
+    return process
+
+
+def scaled_total_time(y: Array) -> Array:
+    """The share of all exposure spent by each failure but the last: uniform under the null."""
+    return np.asarray(np.cumsum(spacings(y)[..., :-1], axis=-1) / y.shape[-1])
+
+
+def hazard_trend(y: Array) -> str:
+    """``"rising"``, ``"falling"`` or ``"neither"``, by the linear and quadratic trend scores."""
+    u = 2.0 * scaled_total_time(y) - 1.0
+    if u.size == 0:
+        return "neither"
+    slope = math.sqrt(3 * u.size) * u.mean()
+    bend = math.sqrt(5 * u.size) * (1.5 * u**2 - 0.5).mean()
+    if not abs(slope) >= max(1.28, abs(bend)):
+        return "neither"
+    return "rising" if slope > 0 else "falling"

@@ -1,0 +1,66 @@
+"""Notice ties that would distort a p-value made for continuous times."""
+
+import math
+
+import numpy as np
+
+from exptests._data.sample import Sample
+from exptests._types import Array
+from exptests._warnings import TiesWarning
+
+_STRAY_TIES = 2
+# Most statistics feel a cell's share of the failures against their noise, 1 / sqrt(failures).
+_COARSE_CELL = 0.12
+# Those that read single gaps feel the number of failures that one cell holds.
+_CROWDED_CELL = 0.2
+
+
+def apparent_resolution(values: Array) -> float | None:
+    """The widest step that every gap between the sorted, distinct values is a multiple of."""
+    gaps = np.diff(values) if values.size > 1 else values
+    if gaps.min() <= 0:
+        return None
+    for divisor in range(1, 21):
+        steps = gaps / (gaps.min() / divisor)
+        if np.abs(steps - np.rint(steps)).max() < 0.02:
+            return float(gaps.sum() / np.rint(steps).sum())
+    return None
+
+
+def tie_warnings(sample: Sample, reads_gaps: bool) -> list[Warning]:
+    failures = sample.times[sample._failed]
+    # Eleven digits, so that 0.1 + 0.2 and 0.3 count as tied.
+    mantissa, exponent = np.frexp(failures)
+    values, counts = np.unique(np.ldexp(np.round(mantissa, 11), exponent), return_counts=True)
+    repeats = failures.size - values.size
+    if repeats <= _STRAY_TIES:
+        return []
+
+    step = apparent_resolution(values)
+    # How many failures the fullest cell should hold: the first one, unless they bunch later.
+    spread = float(failures.std())
+    density = max(0.4 * failures.size / spread if spread else math.inf, sample.n_obs * sample.rate)
+    crowd = step * density if step else 0.0
+    coarse = crowd > (_CROWDED_CELL if reads_gaps else _COARSE_CELL * math.sqrt(failures.size))
+    # Heaps and copied rows: far more tied pairs than the grid explains.
+    heaped = float(np.sum(counts * (counts - 1.0))) / failures.size > 0.25 + 2.0 * crowd
+    if not (coarse or heaped):
+        return []
+
+    if step is None or not coarse:
+        remedy = (
+            "No common step explains them: look for copied rows or heaped values, or round all "
+            "the times to the coarsest step in use and pass it as resolution=."
+        )
+    else:
+        shown = f"pandas.Timedelta(days={step:.6g})" if sample._unit else f"{step:.6g}"
+        remedy = (
+            f"The apparent resolution is {shown}: pass resolution={shown}, and rounding='up' or "
+            "'down' unless they were rounded to the nearest."
+        )
+    return [
+        TiesWarning(
+            f"times has enough ties to distort the p-value ({repeats:,} of {failures.size:,} "
+            f"failure times repeat another). {remedy}"
+        )
+    ]

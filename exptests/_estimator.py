@@ -1,0 +1,34 @@
+"""What every configurable object shares on top of scikit-learn's ``BaseEstimator``."""
+
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, clone
+
+
+class Estimator(BaseEstimator):  # type: ignore[misc]  # scikit-learn ships no types
+    def _default_parts(self) -> dict[str, "Estimator"]:
+        """The objects that parameters left at None stand for."""
+        return {}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, also nested ones of a part that is still at its default of None."""
+        for name, default in self._default_parts().items():
+            nested = any(key.startswith(f"{name}__") for key in params)
+            if nested and params.get(name, getattr(self, name)) is None:
+                params[name] = default
+        super().set_params(**params)
+        return self
+
+    def _fresh(self) -> Self:
+        copy: Self = clone(self)
+        return copy
+
+    def _record_fit(self, **attributes: Any) -> Self:
+        """Set them in one step, so that Ctrl-C cannot leave the estimator half fitted."""
+        self.__dict__.update(attributes)
+        return self
+
+    def _forget_fit(self) -> None:
+        """Drop an earlier fit, so that a failed or interrupted one leaves nothing stale."""
+        for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
+            delattr(self, name)

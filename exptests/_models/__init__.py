@@ -1,0 +1,1 @@
+"""Regression models for lifetimes: their batched refits, and the adapter that tests them."""

@@ -1,0 +1,228 @@
+"""Test a regression model through its Cox-Snell residuals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.metadata_routing import UNUSED
+
+from exptests import plots
+from exptests._calibration.seeds import Seed
+from exptests._checks import check_instance
+from exptests._combine.omnibus import OmnibusTest
+from exptests._data.rounding import Grid
+from exptests._data.sample import Sample
+from exptests._estimator import Estimator
+from exptests._models.design import Design, check_groups
+from exptests._models.fitting import ModelFit, fit_model
+from exptests._models.frames import as_labels, read_regression_data, read_strata
+from exptests._procedure import SHARED_DEFAULTS, Procedure
+from exptests._types import Array, RandomState
+from exptests._warnings import ExpTestsWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _build_fitter(*arguments: Any) -> Any:
+    from exptests._models.lifelines_io.build import build_fitter
+
+    return build_fitter(*arguments)
+
+
+@dataclass(eq=False)
+class _LazyFitter:
+    """lifelines takes longer to import and fit than the whole test, so it waits until asked."""
+
+    build: Callable[[], Any] | None = None
+    fitter: Any = None
+
+    def get(self) -> Any:
+        if self.build is not None:
+            self.fitter, self.build = self.build(), None
+        return self.fitter
+
+
+@dataclass(eq=False, repr=False)
+class CoxSnellAdapter(Estimator):
+    """Check a survival model by testing whether its Cox-Snell residuals are exponential.
+
+    The residuals are r_i = H(t_i | x_i), the fitted cumulative hazard (Cox and Snell, 1968).
+    Fitting changes their null law, so every resample is drawn from the fitted model, with the
+    covariates fixed, and is refitted, as in Smuts, Allison and Santana (2019).
+
+    Parameters
+    ----------
+    test : GoFTest or GoFSuite, optional
+        It is cloned, and its ``bootstrapper`` is used. `OmnibusTest` by default.
+    model : {"weibull", "exponential", "lognormal", "loglogistic", "cox"}, default "weibull"
+        With z = shape log(t / scale) + x·coef, H is exp(z) for the first two, -log Φ(-z) for
+        the log-normal and log(1 + exp(z)) for the log-logistic. The Cox model has Efron's
+        likelihood and Breslow's baseline.
+    formula : str, optional
+        The covariates, as in ``"age + C(stage)"``. By default every other column of ``X``.
+    strata : str or list of str, optional
+        Columns whose groups have their own Cox baseline.
+    resolution, rounding, random_state
+        As in `GoFTest`; left at their defaults, the test's are used. The rounding is that of
+        the times.
+
+    Attributes
+    ----------
+    result_ : GoFResult
+    test_ : GoFTest or GoFSuite
+        The fitted clone.
+    residuals_, events_ : ndarray
+        The residuals, and which of them are failures, in the input's order.
+    coef_ : Series
+        By covariate. A positive coefficient shortens life.
+    shape_, scale_ : float
+        Not for the Cox model. ``scale_`` is for covariates at 0.
+    model_ : lifelines fitter
+        Fitted to the same data when first read, starting from the estimate above.
+
+    Examples
+    --------
+    >>> from exptests import ConditionalMomentTest, datasets
+    >>> check = CoxSnellAdapter(ConditionalMomentTest(), random_state=0)
+    >>> check.fit(datasets.load_ph_lognormal(), "time").result_.reject()
+    True
+    >>> round(check.shape_, 3)
+    0.854
+    """
+
+    test: Procedure | None = None
+    model: str = field(default="weibull", kw_only=True)
+    formula: str | None = field(default=None, kw_only=True)
+    strata: Any = field(default=None, kw_only=True)
+    resolution: Any = field(default=None, kw_only=True)
+    rounding: str = field(default="nearest", kw_only=True)
+    random_state: RandomState = field(default=None, kw_only=True)
+
+    # A pipeline passes it by position, as y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
+
+    def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
+        """Fit the model, and test its residuals.
+
+        Parameters
+        ----------
+        X : DataFrame, array or None
+            The covariates. Text and categorical columns are dummy-coded. None checks a plain
+            sample against the model's distribution.
+        times, events, entry : array-like or str
+            As in `GoFTest.fit`, or the name of a column of ``X``, which is then no covariate.
+        """
+        self._forget_fit()
+        test = self._configured_test()
+        outcome = {"times": times, "events": events, "entry": entry}
+        frame, sample = read_regression_data(X, **outcome)
+        labels = [str(label) for label in as_labels(self.strata)]
+        strata = read_strata(frame, labels) if labels else None
+        design = Design(frame.drop(columns=labels), self.formula)
+        check_groups(design.frame, sample)
+        fit = self._fit_model(test, design.matrix, sample, strata)
+        names = {name: label for name, label in outcome.items() if isinstance(label, str)}
+        build = partial(_build_fitter, self.model, design, fit, names, frame[labels].copy())
+        return self._test_residuals(test, fit, _LazyFitter(build), slice(None))
+
+    @classmethod
+    def from_fitted(
+        cls, model: Any, df: Any = None, test: Procedure | None = None, **parameters: Any
+    ) -> Self:
+        """Check a model that lifelines has fitted. It is left untouched, and becomes ``model_``.
+
+        Parameters
+        ----------
+        model : lifelines fitter
+            A Weibull, log-normal or log-logistic fitter (AFT or univariate), an
+            ``ExponentialFitter``, or a ``CoxPHFitter`` with the Breslow baseline.
+        df : DataFrame
+            The data that it was fitted to, in any order. Optional for a univariate fitter.
+        test : GoFTest or GoFSuite, optional
+            `OmnibusTest` by default.
+        **parameters
+            ``resolution``, ``rounding`` and ``random_state``.
+        """
+        from exptests._models.lifelines_io.read import read_fitted
+
+        data = read_fitted(model, df)
+        self = cls(
+            test, model=data.model, formula=data.formula, strata=data.strata_labels, **parameters
+        )
+        configured = self._configured_test()
+        fit = self._fit_model(configured, data.matrix, data.sample, data.strata)
+        if data.log_likelihood is not None and fit.problem.grid is None:
+            shortfall = (fit.estimate.log_likelihood or 0.0) - data.log_likelihood
+            if shortfall > 0.05:
+                doubt = ExpTestsWarning(
+                    f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as "
+                    "lifelines can when a covariate is far from 0. The test is of the true "
+                    "maximum, in coef_, shape_ and scale_: centre the covariates and refit."
+                )
+                fit = replace(
+                    fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
+                )
+        first_copies = np.unique(data.rows, return_index=True)[1]
+        return self._test_residuals(configured, fit, _LazyFitter(fitter=model), first_copies)
+
+    @property
+    def model_(self) -> Any:
+        if "_fitter_" not in vars(self):
+            raise AttributeError("model_ does not exist yet: call fit first.")
+        return self._fitter_.get()
+
+    def plot(self) -> "Figure":
+        """Draw the useful panel of diagnostic plots for the residuals."""
+        return plots.plot_panel(self)
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return {"test": OmnibusTest()}
+
+    def _configured_test(self) -> Procedure:
+        """A clone of the test, with the adapter's own settings on it."""
+        template = OmnibusTest() if self.test is None else self.test
+        check_instance("test", template, Procedure, "OmnibusTest() or GoFSuite()")
+        test = template._fresh()
+        # A clone copies a generator, which would repeat its draws on every fit.
+        test.random_state = (
+            template.random_state if self.random_state is None else self.random_state
+        )
+        for name in ("resolution", "rounding"):
+            default, own, theirs = SHARED_DEFAULTS[name], getattr(self, name), getattr(test, name)
+            if repr(own) != repr(default):
+                if repr(theirs) != repr(default) and theirs != own:
+                    raise ValueError(
+                        f"{name}={own!r} on the adapter disagrees with {theirs!r} on its test: "
+                        "give it once."
+                    )
+                setattr(test, name, own)
+        test._resolved()
+        return test
+
+    def _fit_model(
+        self, test: Procedure, matrix: pd.DataFrame, sample: Sample, strata: Array | None
+    ) -> ModelFit:
+        settings = test._resolved()
+        seed = Seed.read(settings.random_state)
+        grid = Grid.read(settings.resolution, settings.rounding, sample)
+        return fit_model(
+            self.model, matrix, sample, seed, strata, grid, settings._feels_single_ties()
+        )
+
+    def _test_residuals(
+        self, test: Procedure, fit: ModelFit, fitter: _LazyFitter, rows: Any
+    ) -> Self:
+        test._fit_problem(fit.problem)
+        return self._record_fit(
+            **fit.parameters(),
+            test_=test,
+            result_=test.result_,
+            residuals_=fit.residuals.times[rows],
+            events_=fit.residuals._failed[rows],
+            _evidence_=test._evidence_,
+            _fitter_=fitter,
+        )

@@ -1,0 +1,92 @@
+"""The parametric models, as laws of z = shape log(t / scale) + x·coef.
+
+Each has a log-concave density, which makes the log-likelihood concave without delayed entry.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from exptests._types import Array
+
+Terms = tuple[Array, Array, Array]
+
+
+class Baseline(ABC):
+    name: str
+    free_shape = True
+
+    @abstractmethod
+    def cumulative(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def inverse(self, cumulative: Array) -> Array: ...
+
+    @abstractmethod
+    def terms(self, z: Array, events: Array) -> Terms:
+        """The log density or log survival at z, its derivative, and minus its second."""
+
+
+class Weibull(Baseline):
+    name = "Weibull"
+
+    def cumulative(self, z: Array) -> Array:
+        return np.asarray(np.exp(z))
+
+    def inverse(self, cumulative: Array) -> Array:
+        return np.asarray(np.log(cumulative))
+
+    def terms(self, z: Array, events: Array) -> Terms:
+        cumulative = np.exp(z)
+        return events * z - cumulative, events - cumulative, cumulative
+
+
+class Exponential(Weibull):
+    name = "exponential"
+    free_shape = False
+
+
+class LogLogistic(Baseline):
+    name = "log-logistic"
+
+    def cumulative(self, z: Array) -> Array:
+        return np.asarray(-special.log_expit(-z))
+
+    def inverse(self, cumulative: Array) -> Array:
+        return np.asarray(cumulative + np.log(-np.expm1(-cumulative)))
+
+    def terms(self, z: Array, events: Array) -> Terms:
+        odds = np.exp(z)
+        share, count = odds / (1 + odds), 1.0 + events
+        value = events * z - count * np.log(1 + odds)
+        return value, events - count * share, count * share * (1 - share)
+
+
+class LogNormal(Baseline):
+    name = "log-normal"
+
+    def cumulative(self, z: Array) -> Array:
+        return np.asarray(-special.log_ndtr(-z))
+
+    def inverse(self, cumulative: Array) -> Array:
+        return np.asarray(-special.ndtri_exp(-cumulative))
+
+    def terms(self, z: Array, events: Array) -> Terms:
+        value, slope, curvature = -0.5 * (z * z + math.log(2 * math.pi)), -z, np.ones_like(z)
+        censored = events == 0
+        tail = z[censored]
+        log_survival = special.log_ndtr(-tail)
+        hazard = np.exp(value[censored] - log_survival)
+        value[censored], slope[censored] = log_survival, -hazard
+        curvature[censored] = hazard * (hazard - tail)
+        return value, slope, curvature
+
+
+BASELINES: dict[str, Baseline] = {
+    "weibull": Weibull(),
+    "exponential": Exponential(),
+    "lognormal": LogNormal(),
+    "loglogistic": LogLogistic(),
+}

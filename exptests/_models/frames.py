@@ -1,0 +1,91 @@
+"""Read ``X``, and the arguments that may name its columns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from exptests._checks import MAX_COVARIATES
+from exptests._data.columns import check_length, where
+from exptests._data.sample import Sample
+from exptests._data.validation import check_aligned, read_sample
+
+
+def check_width(n_columns: int, source: str = "X") -> None:
+    if n_columns > MAX_COVARIATES:
+        raise ValueError(
+            f"{source} gives {n_columns:,} covariates, past the limit of {MAX_COVARIATES}: "
+            "drop identifiers, merge rare levels, or choose columns with formula=."
+        )
+
+
+def read_frame(X: Any) -> pd.DataFrame:
+    """``X`` as a DataFrame with unique text labels and a plain index."""
+    if sparse.issparse(X):
+        check_width(X.shape[1])
+        X = X.toarray()
+    check_length(X, "X")
+    if isinstance(X, pd.Series):
+        X = X.to_frame("x0" if X.name is None else X.name)
+    if isinstance(X, pd.DataFrame):
+        frame = X.reset_index(drop=True)
+    elif hasattr(X, "columns"):
+        frame = pd.DataFrame({name: np.asarray(X[name]) for name in X.columns})
+    elif np.ndim(X) > 2:
+        raise ValueError(f"X has {np.ndim(X)} dimensions: pass a table, with one unit a row.")
+    else:
+        frame = pd.DataFrame(X)
+        if isinstance(frame.columns, pd.RangeIndex):
+            frame = frame.add_prefix("x")
+    frame.columns = [str(label) for label in frame.columns]
+    if frame.columns.has_duplicates:
+        label = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"X has more than one column named {label!r}: rename or drop one.")
+    return frame
+
+
+def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
+    if str(label) not in frame.columns:
+        raise ValueError(
+            f"{name}={label!r} is not a column of X: use one of {list(frame.columns[:20])}."
+        )
+    values = frame[str(label)]
+    if values.isna().any():
+        raise ValueError(
+            f"Column {label!r} has missing (NaN) values ({where(values.isna().to_numpy())}): "
+            "remove those rows or fill them in."
+        )
+    return values
+
+
+def read_regression_data(X: Any, **outcome: Any) -> tuple[pd.DataFrame, Sample]:
+    """The covariates and the lifetimes. ``outcome`` holds times, events and entry."""
+    if outcome["times"] is None:
+        raise ValueError("times is missing: pass the durations, or the name of their column.")
+    frame = pd.DataFrame() if X is None else read_frame(X)
+    named = {name: value for name, value in outcome.items() if isinstance(value, str)}
+    given = {name: value for name, value in outcome.items() if name not in named}
+    columns = {name: column(frame, label, name).array for name, label in named.items()}
+    sample = read_sample(**given, **columns)
+    if X is None:
+        return pd.DataFrame(index=range(sample.n_obs)), sample
+    check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.values[:, :0], **given)
+    if sample.n_obs > 10 and set(np.unique(sample.times)[:3].tolist()) == {0.0, 1.0}:
+        raise ValueError(
+            "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
+            "pipeline, give y as the durations, or as a structured array of (event, time)."
+        )
+    return frame.drop(columns=list(named.values())), sample
+
+
+def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Any:
+    """One integer for each row, the same within a stratum."""
+    keys = [column(frame, label, "strata") for label in labels]
+    return frame.groupby(keys, observed=True).ngroup().to_numpy()
+
+
+def as_labels(strata: Any) -> list[Any]:
+    if strata is None:
+        return []
+    return list(strata) if isinstance(strata, list | tuple) else [strata]

@@ -1,0 +1,1 @@
+"""The only code that touches lifelines. It is imported when a fitter is read or asked for."""

@@ -1,0 +1,214 @@
+"""Fit a parametric model to a whole batch at once, and draw from the fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.kaplan_meier import CensoringLaw
+from exptests._data.rounding import Cells
+from exptests._data.sample import Sample
+from exptests._models.baselines import Baseline
+from exptests._models.regression import Estimate, Regression
+from exptests._numerics.newton import maximise
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+# Past this many values, the table of products of covariates costs more than it saves.
+_LARGEST_PRODUCT_TABLE = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricHazard:
+    """H(t) of each unit, at z = shape log t + offset."""
+
+    baseline: Baseline
+    shape: float
+    offset: Array
+
+    def cumulative(self, times: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return self.baseline.cumulative(self.shape * np.log(times) + self.offset)
+
+    def inverse(self, cumulative: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(
+                np.exp((self.baseline.inverse(cumulative) - self.offset) / self.shape)
+            )
+
+    def log_likelihood(self, sample: Sample) -> float:
+        logs, events = np.log(sample.times), sample._failed
+        value = self.baseline.terms(self.shape * logs + self.offset, events)[0].sum()
+        value += (np.log(self.shape) - logs[events]).sum()
+        return float(value + (0.0 if sample.entry is None else self.cumulative(sample.entry).sum()))
+
+
+class _WeightedSums:
+    """Sums over units of weighted covariates and their products, for a batch of weights."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+        small = x.size * x.shape[1] <= _LARGEST_PRODUCT_TABLE
+        self._table = (
+            (x[:, :, None] * x[:, None]).reshape(len(x), x.shape[1] ** 2) if small else None
+        )
+
+    def products(self, weights: Array) -> Array:
+        if self._table is None:
+            return np.asarray((self.x.T * weights[:, None]) @ self.x)
+        return np.asarray(weights @ self._table).reshape(len(weights), *[self.x.shape[1]] * 2)
+
+
+class _Likelihood:
+    """Parameters are (intercept, coefficients, slope on u), with u the standardised log time."""
+
+    def __init__(self, baseline: Baseline, x: Array, sample: Sample) -> None:
+        self._baseline = baseline
+        logs = np.log(sample.times)
+        self.centre = float(logs.mean())
+        self.spread = (float(logs.std()) if baseline.free_shape else 0.0) or 1.0
+        self._all = _WeightedSums(np.column_stack([np.ones(len(x)), x]))
+        self._entry = sample.entry
+        if sample.entry is not None:
+            self._late = _WeightedSums(self._all.x[sample.entry > 0])
+            self._late_u = self._standardise(sample.entry[sample.entry > 0])
+
+    def _standardise(self, times: Array) -> Array:
+        return np.asarray((np.log(times) - self.centre) / self.spread)
+
+    def cold_start(self, sample: Sample) -> Array:
+        start = np.zeros(self._all.x.shape[1])
+        if not self._baseline.free_shape:
+            start[0] = np.log(sample.rate) + self.centre
+            return start
+        return np.append(start, 4 / max(4.0, np.abs(self._standardise(sample.times)).max()))
+
+    def _z(self, theta: Array, x: Array, u: Array) -> Array:
+        slope = theta[:, -1:] if self._baseline.free_shape else 1.0
+        return np.asarray(theta[:, : x.shape[1]] @ x.T + slope * u)
+
+    def _sums(self, theta: Array, sums: _WeightedSums, u: Array, events: Array) -> list[Array]:
+        value, slope, curvature = self._baseline.terms(self._z(theta, sums.x, u), events)
+        size, width = theta.shape
+        p = sums.x.shape[1]
+        gradient, information = np.empty((size, width)), np.empty((size, width, width))
+        gradient[:, :p], information[:, :p, :p] = slope @ sums.x, sums.products(curvature)
+        if self._baseline.free_shape:
+            weighted = curvature * u
+            gradient[:, p], information[:, p, p] = dot(slope, u), dot(weighted, u)
+            information[:, :p, p] = information[:, p, :p] = weighted @ sums.x
+        return [value.sum(axis=1), gradient, information]
+
+    def maximise(self, batch: Sample, start: Array) -> tuple[Array, Array, Sample]:
+        """The estimates, whether each converged, and the residuals (NaN where not)."""
+        u, events = self._standardise(batch.times), batch._failed.astype(np.float64)
+        n_events = events.sum(axis=1)
+
+        def objective(theta: Array, rows: Array) -> tuple[Array, Array, Array]:
+            index = slice(None) if rows.size == len(u) else rows
+            value, gradient, information = self._sums(theta, self._all, u[index], events[index])
+            if self._entry is not None:
+                alive = np.zeros((rows.size, self._late_u.size))
+                late = self._sums(theta, self._late, self._late_u, alive)
+                value, gradient, information = (
+                    value - late[0],
+                    gradient - late[1],
+                    information - late[2],
+                )
+            if self._baseline.free_shape:
+                value += n_events[rows] * np.log(theta[:, -1])
+                gradient[:, -1] += n_events[rows] / theta[:, -1]
+                information[:, -1, -1] += n_events[rows] / theta[:, -1] ** 2
+            return value, gradient, information
+
+        theta, converged = maximise(objective, np.tile(start, (len(u), 1)), self._entry is None)
+        final = np.where(converged[:, None], theta, np.nan)
+        residuals, entry = self._baseline.cumulative(self._z(final, self._all.x, u)), None
+        if self._entry is not None:
+            entry = np.zeros_like(residuals)
+            late_z = self._z(final, self._late.x, self._late_u)
+            entry[:, self._entry > 0] = self._baseline.cumulative(late_z)
+        return theta, converged, Sample(residuals, batch.events, entry)
+
+
+class ParametricRegression(Regression):
+    def __init__(self, covariates: pd.DataFrame, baseline: Baseline) -> None:
+        super().__init__(covariates)
+        self.baseline, self.name = baseline, baseline.name
+
+    def _fit(self, sample: Sample) -> None:
+        if (sample.times[sample._failed] == 0).any():
+            raise ValueError(
+                f"times has a failure at zero, where the {self.name} model takes a logarithm. If "
+                "the times are rounded, pass resolution=; a small constant in its place would "
+                "bias the fit."
+            )
+        # A unit that was never at risk has no part in the likelihood.
+        self._seen = sample._failed | (sample._follow_up > 0)
+        self._data = sample._take(self._seen)._simplified()
+        self._likelihood = _Likelihood(self.baseline, self._x[self._seen], self._data)
+        start = self._likelihood.cold_start(self._data)
+        theta, converged, _ = self._likelihood.maximise(self._data._take(None), start)
+        self._theta = theta[0]
+        self._coefficients = self._theta[1 : 1 + self._x.shape[1]]
+        if not converged[0]:
+            raise self._not_converged(self._coefficients)
+        slope = self._theta[-1] if self.baseline.free_shape else 1.0
+        self._shape = float(slope / self._likelihood.spread)
+        self._intercept = float(self._theta[0] - self._shape * self._likelihood.centre)
+
+    def _hazard(self, x: Array) -> ParametricHazard:
+        return ParametricHazard(
+            self.baseline, self._shape, self._intercept + x @ self._coefficients
+        )
+
+    def hazard_in_cells(self, sample: Sample, cells: Cells) -> ParametricHazard:
+        self._fit(sample)
+        return self._hazard(self._x)
+
+    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
+        return self._hazard(self._standardise(covariates)).cumulative(times)
+
+    def estimate(self, sample: Sample) -> Estimate:
+        self._fit(sample)
+        hazard = self._hazard(self._x)
+        entry = None if sample.entry is None else hazard.cumulative(sample.entry)
+        residuals = replace(sample, times=hazard.cumulative(sample.times), entry=entry, _unit=None)
+        self.fit(residuals._take(self._seen))
+        self._fitted = self._hazard(self._x[self._seen])
+        follow_up = self._data._follow_up
+        self._censoring = CensoringLaw(follow_up, self._data._failed)
+        self._censored_by_exit = self._censoring.share_before(follow_up)
+        coef = self._coefficients / self._spread
+        log_scale = (self._mean @ coef - self._intercept) / self._shape
+        return Estimate(
+            coef, residuals, self._shape, log_scale, self._fitted.log_likelihood(self._data)
+        )
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        data = self._data
+        waits = rng.standard_exponential((size, data.n_obs))
+        if data.entry is not None:
+            waits += self._fitted.cumulative(data.entry)
+        lifetimes = self._fitted.inverse(waits)
+        batch = Sample(lifetimes) if data.events is None else self._censor(lifetimes, rng)
+        with np.errstate(all="ignore"):
+            return self._likelihood.maximise(batch, self._theta)[2]
+
+    def _censor(self, lifetimes: Array, rng: np.random.Generator) -> Sample:
+        """Davison and Hinkley's conditional censoring, stretched to leave the observed count.
+
+        A censored unit keeps its follow-up, which keeps any link with its covariates. A failed
+        one draws from the reverse Kaplan-Meier estimate, beyond its failure.
+        """
+        data = self._data
+        failed, start = data._failed, 0.0 if data.entry is None else data.entry
+        limits = np.tile(data._follow_up, (len(lifetimes), 1))
+        least = self._censored_by_exit[failed]
+        levels = least + (1 - least) * rng.random((len(lifetimes), least.size))
+        limits[:, failed] = self._censoring.quantile(levels)
+        with np.errstate(all="ignore"):
+            ratios = (lifetimes - start) / limits
+            stretch = np.partition(ratios, data.n_events, axis=1)[:, data.n_events, None]
+            events = ratios < stretch
+            return Sample(np.where(events, lifetimes, start + stretch * limits), events)

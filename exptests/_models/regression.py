@@ -1,0 +1,70 @@
+"""What the parametric and the Cox model have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.samplers import NullSampler
+from exptests._data.rounding import Cells, Hazard
+from exptests._data.sample import Sample
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fit in the user's units. The Cox model has no shape or scale."""
+
+    coef: Array
+    residuals: Sample
+    shape: float | None = None
+    log_scale: float | None = None
+    log_likelihood: float | None = None
+
+
+class Regression(NullSampler, ABC):
+    """A model bound to its covariates. As a sampler, it draws the residuals of a refit.
+
+    Every resample has as many failures as the data. A statistic's law depends on that number,
+    and letting it vary would make the test conservative.
+    """
+
+    name: str
+    notes: tuple[str, ...] = ()
+    # Whether resamples have the data's ties, so that ties do not distort the p-value.
+    keeps_ties = False
+
+    def __init__(self, covariates: pd.DataFrame) -> None:
+        self.covariates = covariates
+        values = covariates.to_numpy(dtype=np.float64)
+        self._mean, self._spread = values.mean(axis=0), values.std(axis=0)
+        self._x = self._standardise(values)
+
+    @abstractmethod
+    def estimate(self, sample: Sample) -> Estimate:
+        """Fit the observed sample, and get ready to draw."""
+
+    @abstractmethod
+    def hazard_in_cells(self, sample: Sample, cells: Cells) -> Hazard:
+        """Fit a draft of the unrounded sample, for redrawing it."""
+
+    @abstractmethod
+    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
+        """H(t | x) under the estimate, for any rows."""
+
+    def _standardise(self, values: Array) -> Array:
+        return np.asarray((values - self._mean) / self._spread)
+
+    def _not_converged(self, coefficients: Array) -> ValueError:
+        start = f"The {self.name} model has no finite maximum-likelihood fit to these data"
+        if coefficients.size and np.abs(coefficients).max() > 3:
+            label = self.covariates.columns[np.abs(coefficients).argmax()]
+            return ValueError(
+                f"{start}: column {label!r} predicts the failures perfectly, or marks a group "
+                "with no events. Drop it, or merge its groups."
+            )
+        return ValueError(
+            f"{start}, as when the failure times are all tied or entry leaves too little "
+            "follow-up: try model='exponential', or pass resolution= for rounded times."
+        )

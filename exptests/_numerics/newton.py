@@ -1,0 +1,55 @@
+"""Newton's method with step control, on a whole batch of problems at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+# (parameters, their rows in the batch) -> (value, gradient, minus the Hessian)
+Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+_MAX_EVALUATIONS = 60
+# Convergence is quadratic, so the step after this one would be about its square.
+_LAST_STEP = 1e-5
+_LONGEST_STEP = 5.0
+
+
+def _ascent_step(gradient: Array, information: Array, concave: bool) -> Array:
+    # Where a maximum lies at infinity, this floor slows the steps without ending them.
+    floor = 1e-10 * np.abs(np.trace(information, axis1=1, axis2=2))[:, None] + 1e-12
+    if concave:
+        ridged = information + floor[..., None] * np.eye(gradient.shape[1])
+        return np.asarray(np.linalg.solve(ridged, gradient[..., None])[..., 0])
+    curvature, axes = np.linalg.eigh(information)
+    along = dot(axes.transpose(0, 2, 1), gradient[:, None]) / (np.abs(curvature) + floor)
+    return dot(axes, along[:, None])
+
+
+def maximise(objective: Objective, start: Array, concave: bool = True) -> tuple[Array, Array]:
+    """Return the last parameters of each row, and whether they are a maximum."""
+    best = np.array(start, dtype=np.float64)
+    best_value = np.full(len(best), -np.inf)
+    step = np.zeros_like(best)
+    converged = np.zeros(len(best), bool)
+    rows = np.arange(len(best))
+    for _ in range(_MAX_EVALUATIONS):
+        trial = best[rows] + step[rows]
+        with np.errstate(all="ignore"):
+            value, gradient, information = objective(trial, rows)
+            finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
+            better = finite & (value >= best_value[rows] - 1e-11 * (1.0 + np.abs(value)))
+        step[rows[~better]] /= 2.0
+        moved = rows[better]
+        best[moved], best_value[moved] = trial[better], value[better]
+        proposal = _ascent_step(gradient[better], information[better], concave)
+        length = np.abs(proposal).max(axis=1, keepdims=True)
+        longest = _LONGEST_STEP + np.abs(best[moved]).max(axis=1, keepdims=True)
+        step[moved] = proposal * (longest / np.maximum(length, longest))
+        converged[moved] = length[:, 0] < _LAST_STEP
+        rows = rows[~converged[rows] & np.isfinite(best_value[rows])]
+        if rows.size == 0:
+            break
+    best[converged] += step[converged]
+    return best, converged

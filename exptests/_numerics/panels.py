@@ -1,0 +1,71 @@
+"""Compress weighted points onto interpolation nodes.
+
+The line is cut into panels of width 1, each with the same Chebyshev nodes. A sum of a smooth
+function over the points then equals a sum over the nodes, whose number does not grow with n.
+Only occupied panels are kept, so a far outlier costs one more panel.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from exptests._types import Array
+
+ORDER = 16
+_ANGLES = np.pi * (np.arange(ORDER) + 0.5) / ORDER
+NODES = 0.5 + 0.5 * np.cos(_ANGLES)
+# From values at the nodes to Chebyshev coefficients.
+_TO_COEFFICIENTS = np.cos(np.outer(np.arange(ORDER), _ANGLES)) * 2 / ORDER
+_TO_COEFFICIENTS[0] /= 2
+
+
+class Panels:
+    """The occupied panels of a batch of finite, sorted rows, in row order."""
+
+    def __init__(self, points: Array) -> None:
+        self._shape = points.shape
+        flat = points.ravel()
+        panel = np.floor(flat)
+        self._local = 2.0 * (flat - panel) - 1.0
+        opens = np.empty(flat.size, bool)
+        np.not_equal(panel[1:], panel[:-1], out=opens[1:])
+        opens[:: points.shape[1]] = True
+        self._starts = np.flatnonzero(opens)
+        self.left_edge: Array = panel[self._starts]
+        self.row: Array = self._starts // points.shape[1]
+
+    def _polynomials(self, scale: Array) -> Iterator[Array]:
+        """``scale`` times each Chebyshev polynomial at the points."""
+        twice = 2.0 * self._local
+        previous, current = scale, scale * self._local
+        yield previous
+        yield current
+        for _ in range(ORDER - 2):
+            following = twice * current
+            following -= previous
+            previous, current = current, following
+            yield current
+
+    def compress(self, weights: Array | float) -> Array:
+        """The weights of the nodes, one panel a row."""
+        flat = np.broadcast_to(weights, self._shape).ravel()
+        moments = np.array([np.add.reduceat(p, self._starts) for p in self._polynomials(flat)])
+        return np.asarray(moments.T @ _TO_COEFFICIENTS)
+
+    def on_common_nodes(self, weights: Array | float) -> tuple[Array, Array]:
+        """The nodes of all rows' panels, and each row's weights on them."""
+        edges, column = np.unique(self.left_edge, return_inverse=True)
+        dense = np.zeros((self._shape[0], edges.size, ORDER))
+        dense[self.row, column] = self.compress(weights)
+        return (edges[:, None] + NODES).ravel(), dense.reshape(self._shape[0], -1)
+
+    def interpolate(self, node_values: Array) -> Array:
+        """A function at the points, from its values at each panel's nodes."""
+        counts = np.diff(self._starts, append=self._local.size)
+        values = np.zeros(self._local.size)
+        polynomials = self._polynomials(np.ones(self._local.size))
+        for row, polynomial in zip(_TO_COEFFICIENTS @ node_values.T, polynomials, strict=True):
+            term = np.repeat(row, counts)
+            term *= polynomial
+            values += term
+        return values.reshape(self._shape)

@@ -1,0 +1,35 @@
+"""Operations on each row of a batch that NumPy lacks."""
+
+from typing import Literal
+
+import numpy as np
+
+from exptests._types import Array
+
+
+def gaps(values: Array) -> Array:
+    """Differences along the last axis, the first one from 0."""
+    differences = np.empty_like(values)
+    differences[..., :1] = values[..., :1]
+    np.subtract(values[..., 1:], values[..., :-1], out=differences[..., 1:])
+    return differences
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Row-wise inner product. BLAS would make its last digits depend on the thread count."""
+    return np.asarray(np.einsum("...j,...j->...", left, right))
+
+
+def sum_after(values: Array) -> Array:
+    """For each position, the sum of the later values in its row."""
+    sums = np.zeros_like(values)
+    np.cumsum(values[..., :0:-1], axis=-1, out=sums[..., :-1][..., ::-1])
+    return sums
+
+
+def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> Array:
+    """``searchsorted`` of each row of queries in its own sorted row."""
+    counts = np.empty(queries.shape, np.intp)
+    for row, wanted, out in zip(rows, queries, counts, strict=True):
+        out[:] = row.searchsorted(wanted, side)
+    return counts

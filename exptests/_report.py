@@ -1,0 +1,109 @@
+"""The words and the layout of a result's summary."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+from exptests._calibration.laws import NullLaw
+
+_WIDTH = 78
+_LABEL_WIDTH = 17
+
+
+class Text(str):
+    """A string that shows as itself at the prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    rows: list[tuple[str, str]]
+    paragraphs: list[str]
+    table: Any = None
+
+    def text(self) -> str:
+        lines = [self.title.center(_WIDTH).rstrip(), "=" * _WIDTH]
+        for label, value in self.rows:
+            first, rest = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
+            lines += textwrap.wrap(value, _WIDTH, initial_indent=first, subsequent_indent=rest)
+        if self.table is not None:
+            lines += ["-" * _WIDTH, self.table.to_string(index=False, float_format="{:.4g}".format)]
+        lines += ["-" * _WIDTH, *(textwrap.fill(text, _WIDTH) for text in self.paragraphs)]
+        return Text("\n".join(lines))
+
+    def html(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
+            for label, value in self.rows
+        )
+        table = ""
+        if self.table is not None:
+            table = self.table.to_html(index=False, escape=True, float_format="{:.4g}".format)
+        paragraphs = "".join(f"<p>{escape(text)}</p>" for text in self.paragraphs)
+        title = f"<p><b>{escape(self.title)}</b></p>"
+        return f"<div>{title}<table>{rows}</table>{table}{paragraphs}</div>"
+
+
+def null_hypothesis(model: str | None) -> str:
+    if model is None:
+        return "the lifetimes are exponential: the hazard is constant"
+    return f"the {model} model is right, so its Cox-Snell residuals are exponential"
+
+
+def alternative(direction: str, subject: str) -> str:
+    if direction == "two-sided":
+        return f"{subject} are not exponential"
+    return f"the hazard of {subject} is {direction}"
+
+
+def counts(n_obs: int, n_events: int) -> str:
+    return f"n = {n_obs:,}, with {n_events:,} events and {n_obs - n_events:,} censored"
+
+
+def pvalue(value: float, interval: tuple[float, float]) -> str:
+    if interval[0] == interval[1]:
+        return f"{value:.4g} (no Monte Carlo error)"
+    return f"{value:.4g} (95% Monte Carlo interval {interval[0]:.3g} to {interval[1]:.3g})"
+
+
+def critical_values(law: NullLaw) -> str:
+    def shown(alpha: float) -> str:
+        critical = law.critical_value(alpha)
+        if isinstance(critical, tuple):
+            return f"{alpha:.0%}: {critical[0]:.4g} and {critical[1]:.4g}"
+        return f"{alpha:.0%}: {critical:.4g}"
+
+    return ", ".join(map(shown, (0.1, 0.05, 0.01)))
+
+
+_LIFETIME_TRENDS = {
+    "rising": "On the whole the hazard is rising with age, as with wear.",
+    "falling": "On the whole the hazard is falling with age, as with early failures or a mixture.",
+    "neither": "The hazard departs from a constant with no steady trend either way, "
+    "as with a bathtub, a hump or a cycle.",
+}
+_RESIDUAL_TRENDS = {
+    "rising": "Relative to the model's, the hazard is rising with age.",
+    "falling": "Relative to the model's, the hazard is falling with age.",
+    "neither": "The hazard departs from the model's with no steady trend either way.",
+}
+
+
+def rejection(alpha: float, trend: str, model: str | None, driver: str | None) -> str:
+    subject = "Exponentiality" if model is None else f"The {model} model"
+    shape = (_LIFETIME_TRENDS if model is None else _RESIDUAL_TRENDS)[trend]
+    source = "" if driver is None else f" The strongest evidence comes from {driver}."
+    return f"{subject} is rejected at the {100 * alpha:g}% level. {shape}{source}"
+
+
+def no_rejection(alpha: float, model: str | None) -> str:
+    subject = "Exponentiality" if model is None else f"The {model} model"
+    return (
+        f"{subject} is not rejected at the {100 * alpha:g}% level. That does not confirm it: "
+        "the sample may be too small to show a departure."
+    )

@@ -1,0 +1,159 @@
+"""The outcome of a test."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from exptests import _report
+from exptests._calibration.laws import NullLaw
+from exptests._checks import check_number
+from exptests._types import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GoFResult:
+    """The frozen outcome of a test, found on a fitted estimator as ``result_``.
+
+    Attributes
+    ----------
+    test : str
+        The test, with its own parameters.
+    statistic, pvalue : float
+        The p-value is never 0 or NaN.
+    pvalue_interval : tuple of float
+        A 95% Clopper-Pearson interval for the Monte Carlo error; (p, p) for a closed law.
+    null_distribution : ndarray or None
+        The simulated statistics, read-only; None for a closed law.
+    rate : float
+        Failures for each unit of exposure (a day, if the times were timedeltas).
+    n_obs, n_events : int
+        The numbers of units and of failures in the data.
+    method : str
+        How the p-value was obtained, with the treatment of censoring and rounding.
+    model : str or None
+        The fitted model, if residuals were tested.
+    alternative : str
+        ``"two-sided"``, ``"increasing"`` or ``"decreasing"``, said of the hazard.
+    hazard_trend : str
+        ``"rising"``, ``"falling"`` or ``"neither"``. It means something only after a rejection.
+    n_redrawn : int
+        Resamples that were replaced, because the statistic or the refit was undefined.
+    notes, warnings : tuple of str
+        What was done to the data, and the warnings that the fit raised.
+    process : ndarray or None
+        The standardised process of `WeightedKSTest`.
+    a : float or None
+        The tuning parameter that ``a="auto"`` chose.
+    components, driver : dict and str, or None
+        Each part's contribution to the statistic of `OmnibusTest`, and the one that drove it.
+
+    Examples
+    --------
+    >>> from exptests import GiniTest
+    >>> result = GiniTest().fit([9, 10, 11, 12, 14, 15]).result_
+    >>> result.reject(), result.hazard_trend
+    (True, 'rising')
+    """
+
+    test: str
+    statistic: float
+    pvalue: float
+    pvalue_interval: tuple[float, float]
+    rate: float
+    n_obs: int
+    n_events: int
+    method: str
+    model: str | None
+    alternative: str
+    hazard_trend: str
+    n_redrawn: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    process: Array | None = None
+    a: float | None = None
+    components: Mapping[str, float] | None = None
+    driver: str | None = None
+    _law: NullLaw = field(repr=False)
+    _cautions: tuple[Warning, ...] = field(repr=False)
+    _treatment: str = field(repr=False)
+    _n_used: int = field(repr=False)
+    _unit: str | None = field(repr=False)
+
+    @property
+    def null_distribution(self) -> Array | None:
+        if self._law.draws is None:
+            return None
+        view = self._law.draws.view()
+        view.flags.writeable = False
+        return view
+
+    def reject(self, alpha: float = 0.05) -> bool:
+        """Whether ``pvalue <= alpha``."""
+        return self.pvalue <= check_number("alpha", alpha, below=1)
+
+    def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
+        """The bound, or for a two-sided test the pair, beyond which `reject` is true.
+
+        It is infinite if there were too few resamples to reject at ``alpha``.
+        """
+        return self._law.critical_value(check_number("alpha", alpha, below=1))
+
+    def rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """The chi-square interval for `rate`: exact for complete and Type II censored data."""
+        tail = (1 - check_number("confidence", confidence, below=1)) / 2
+        lower, upper = special.gammaincinv(self._n_used, [tail, 1 - tail]) / self._n_used
+        return float(self.rate * lower), float(self.rate * upper)
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """A report to print, with its conclusion at level ``alpha``."""
+        return self._report(alpha).text()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, ready for JSON, without the null draws."""
+        return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, n={self.n_obs})"
+
+    def _repr_html_(self) -> str:
+        return self._report(0.05).html()
+
+    def _report(self, alpha: float) -> _report.Report:
+        subject = "the lifetimes" if self.model is None else "the Cox-Snell residuals"
+        rows = [
+            ("Null", _report.null_hypothesis(self.model)),
+            ("Alternative", _report.alternative(self.alternative, subject)),
+            ("Observations", _report.counts(self.n_obs, self.n_events)),
+        ]
+        if self.model is None:
+            lower, upper = self.rate_interval()
+            unit = f" a {self._unit}" if self._unit else ""
+            rows += [("Fitted rate", f"{self.rate:.4g}{unit} (95% CI {lower:.4g} to {upper:.4g})")]
+        chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
+        rows += [
+            ("Statistic", f"{self.statistic:.4g}{chosen}"),
+            ("P-value", _report.pvalue(self.pvalue, self.pvalue_interval)),
+            ("Critical values", _report.critical_values(self._law)),
+            ("Method", self.method),
+        ]
+        if self.components is not None:
+            rows += [("Components", ", ".join(f"{k} {v:.2f}" for k, v in self.components.items()))]
+        if self.reject(alpha):
+            conclusion = _report.rejection(alpha, self.hazard_trend, self.model, self.driver)
+        else:
+            conclusion = _report.no_rejection(alpha, self.model)
+        remarks = [f"Note: {note}" for note in self.notes]
+        remarks += [f"Warning: {warning}" for warning in self.warnings]
+        return _report.Report(self.test, rows, [conclusion, *remarks])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, np.ndarray | tuple):
+        return np.asarray(value).tolist()
+    return value

@@ -1,0 +1,89 @@
+"""The data sets printed in the papers that exptests implements.
+
+Each loader returns a new DataFrame, whose ``attrs`` hold its ``"source"`` and ``"units"``.
+"""
+
+from importlib import resources as _resources
+
+import pandas as pd
+
+__all__ = [
+    "load_air_conditioning",
+    "load_bank_waiting",
+    "load_leukemia_remission",
+    "load_locomotive_controls",
+    "load_ph_lognormal",
+    "load_ph_weibull",
+    "load_proschan_plane3",
+]
+
+_SMUTS = "Smuts, Allison and Santana (2019)"
+
+
+def _load(name: str, source: str, units: str) -> pd.DataFrame:
+    with _resources.files(__name__).joinpath(f"{name}.csv").open() as file:
+        data = pd.read_csv(file)
+    data.attrs.update(source=source, units=units)
+    return data
+
+
+def load_air_conditioning() -> pd.DataFrame:
+    """30 times between failures of one aircraft's air conditioning, in whole hours.
+
+    Column: ``time``. Source: Proschan (1963), as given by Linhart and Zucchini (1986).
+
+    Examples
+    --------
+    >>> data = load_air_conditioning()
+    >>> data.shape, data.attrs["units"]
+    ((30, 1), 'hours')
+    """
+    return _load("air_conditioning", "Proschan (1963); Linhart and Zucchini (1986)", "hours")
+
+
+def load_bank_waiting() -> pd.DataFrame:
+    """100 waiting times of bank customers, in minutes to one decimal.
+
+    Column: ``time``. Source: Ghitany, Atieh and Nadarajah (2008).
+    """
+    return _load("bank_waiting", "Ghitany, Atieh and Nadarajah (2008)", "minutes")
+
+
+def load_leukemia_remission() -> pd.DataFrame:
+    """66 initial remission times of leukemia patients, in whole days; 14 are censored.
+
+    Columns: ``time``, ``event``. Source: Lee and Wang (2003).
+    """
+    return _load("leukemia_remission", "Lee and Wang (2003)", "days")
+
+
+def load_locomotive_controls() -> pd.DataFrame:
+    """96 locomotive controls, in thousands of miles; 59 outlived the test's end at 135.
+
+    Columns: ``time``, ``event``. Source: Lawless (2011).
+    """
+    return _load("locomotive_controls", "Lawless (2011)", "thousands of miles")
+
+
+def load_ph_lognormal() -> pd.DataFrame:
+    """100 times simulated from a proportional-hazards model with a log-normal baseline.
+
+    Columns: ``time`` (no unit), the covariate ``x``. Source: Smuts, Allison and Santana (2019).
+    """
+    return _load("ph_lognormal", _SMUTS, "none (simulated)")
+
+
+def load_ph_weibull() -> pd.DataFrame:
+    """100 times simulated from a proportional-hazards model with a Weibull baseline.
+
+    Columns: ``time`` (no unit), the covariate ``x``. Source: Smuts, Allison and Santana (2019).
+    """
+    return _load("ph_weibull", _SMUTS, "none (simulated)")
+
+
+def load_proschan_plane3() -> pd.DataFrame:
+    """29 times between air-conditioning failures of Proschan's plane 3, in whole hours.
+
+    Column: ``time``. Source: Proschan (1963).
+    """
+    return _load("proschan_plane3", "Proschan (1963)", "hours")

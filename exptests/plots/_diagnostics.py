@@ -1,0 +1,142 @@
+"""Curves that show where, and how, the data leave the exponential."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from exptests._calibration.bands import Band, Evidence
+from exptests._data.shape import scaled_total_time, standardised_process
+from exptests._data.total_time import at_risk, exposure_until, spacings
+from exptests._numerics.rows import gaps
+from exptests._types import Array
+from exptests.plots._style import BAND, DATA, MODEL, axes, evidence_of, finish
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class _Failures:
+    """The sorted failure times, with the number at risk at each and a band for each."""
+
+    times: Array
+    at_risk: Array
+    band: Band
+    origin: float
+    end: float
+    rate: float
+    noun: str
+
+    @classmethod
+    def of(cls, evidence: Evidence, level: float) -> "_Failures":
+        sample, rebuilt = evidence.problem.sample, evidence.problem.rebuilt
+        times = np.sort(sample.times[sample._failed])
+        origin = 0.0 if sample.entry is None else float(sample.entry.min())
+        tied_before = np.arange(times.size) - np.searchsorted(times, times)
+        risk = np.maximum(at_risk(sample, times) - tied_before, 1)
+        # Simulated exposures become times at the pace of the observed numbers at risk.
+        spacing = spacings(rebuilt[0])
+        pace = exposure_until(sample, times[-1:]) / times.size / risk
+        np.divide(gaps(times - origin), spacing, out=pace, where=spacing > 1e-9)
+        band = evidence.band(lambda y: origin + np.cumsum(spacings(y) * pace, axis=1), level)
+        noun = "Time" if sample._unit is None else f"Time ({sample._unit}s)"
+        noun = noun if evidence.problem.model is None else "Cox-Snell residual"
+        return cls(times, risk, band, origin, float(sample.times.max()), sample.rate, noun)
+
+    def draw_steps(self, ax: "Axes", heights: Array, start: float, name: str, level: float) -> None:
+        band, whole = self.band, self.band.index.size == self.times.size
+        ax.fill_betweenx(
+            np.append(start, heights[band.index]),
+            np.append(self.origin, band.lower),
+            np.append(self.origin, band.upper),
+            step="pre" if whole else None,
+            **_band_style(level),
+        )
+        x = np.concatenate([[self.origin], self.times, [self.end]])
+        ax.step(x, np.r_[start, heights, heights[-1]], where="post", color=DATA, label=name)
+
+    def fitted_hazard(self) -> tuple[Array, Array]:
+        grid = np.linspace(self.origin, self.end, 200)
+        return grid, self.rate * (grid - self.origin)
+
+
+def _band_style(level: float) -> dict[str, Any]:
+    return {"color": BAND, "linewidth": 0, "label": f"{100 * level:g}% simultaneous band"}
+
+
+def _reference(ax: "Axes", x: Any, y: Any) -> None:
+    ax.plot(x, y, color=MODEL, linestyle="--", label="Exponential")
+
+
+def plot_survival(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+    """The Kaplan-Meier curve against the fitted exponential."""
+    failures = _Failures.of(evidence_of(fitted), level)
+    ax = axes(ax)
+    failures.draw_steps(ax, np.cumprod(1 - 1 / failures.at_risk), 1.0, "Kaplan-Meier", level)
+    grid, hazard = failures.fitted_hazard()
+    _reference(ax, grid, np.exp(-hazard))
+    ax.set(xlim=(failures.origin, 1.05 * failures.end), ylim=(0, 1.02))
+    return finish(ax, "Survival", failures.noun, "Share surviving")
+
+
+def plot_cumulative_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+    """The Nelson-Aalen curve against a straight line: on residuals, the Cox-Snell plot."""
+    failures = _Failures.of(evidence_of(fitted), level)
+    ax = axes(ax)
+    failures.draw_steps(ax, np.cumsum(1 / failures.at_risk), 0.0, "Nelson-Aalen", level)
+    _reference(ax, *failures.fitted_hazard())
+    ax.set(xlim=(failures.origin, 1.05 * failures.end), ylim=(0, None))
+    return finish(ax, "Cumulative hazard", failures.noun, "Cumulative hazard")
+
+
+def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+    """Each failure time against its expected value under the fitted exponential."""
+    failures = _Failures.of(evidence_of(fitted), level)
+    ax, band = axes(ax), failures.band
+    expected = failures.origin + np.cumsum(1 / failures.at_risk) / failures.rate
+    ax.fill_between(expected[band.index], band.lower, band.upper, **_band_style(level))
+    _reference(ax, *[[failures.origin, expected[-1]]] * 2)
+    ax.plot(expected, failures.times, ".", color=DATA, label="Failures")
+    return finish(ax, "Q-Q plot", "Exponential quantile", failures.noun)
+
+
+def plot_total_time(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+    """The scaled total time on test: above the diagonal if the hazard rises, below if it falls."""
+    evidence = evidence_of(fitted)
+    curve = scaled_total_time(evidence.problem.rebuilt[0])
+    band, share = (
+        evidence.band(scaled_total_time, level),
+        np.arange(1, curve.size + 1) / (curve.size + 1),
+    )
+
+    def closed(values: Array) -> Array:
+        return np.concatenate([[0.0], values, [1.0]])
+
+    ax = axes(ax)
+    ax.fill_between(
+        closed(share[band.index]), closed(band.lower), closed(band.upper), **_band_style(level)
+    )
+    _reference(ax, [0, 1], [0, 1])
+    ax.plot(closed(share), closed(curve), color=DATA, label="Data (above: rising hazard)")
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    return finish(ax, "Total time on test", "Share of failures", "Share of exposure")
+
+
+def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+    """Wyłupek's standardised process: a bar above 0 means more failures by then than expected."""
+    evidence = evidence_of(fitted)
+    band = evidence.band(standardised_process, level)
+    heights = standardised_process(evidence.problem.rebuilt)[0, band.index]
+    n = evidence.problem.sample.n_events
+    position = (band.index + 1) / n
+    ax = axes(ax)
+    ax.fill_between(position, band.lower, band.upper, step="mid", **_band_style(level))
+    widths = 0.8 * np.diff(position, append=1.0)
+    ax.bar(position, heights, widths, color=DATA, label="Data (above 0: too many failures)")
+    ax.axhline(0, color=MODEL, linestyle="--")
+    ax.set_xlim(0, 1)
+    ax.margins(y=0.25)
+    return finish(
+        ax, "Standardised process", "Fitted probability of failure", "Standard deviations"
+    )

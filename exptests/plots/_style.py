@@ -1,0 +1,39 @@
+"""What the plots share. matplotlib is imported only when one is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+from sklearn.exceptions import NotFittedError
+
+from exptests._calibration.bands import Evidence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DATA, MODEL = PALETTE[:2]
+BAND = "#D9D9D9"
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+    return ax
+
+
+def evidence_of(fitted: Any) -> Evidence:
+    evidence = getattr(fitted, "_evidence_", None)
+    if not isinstance(evidence, Evidence):
+        raise NotFittedError(
+            f"fitted={fitted!r} is not a fitted test, suite or adapter: call fit, and pass the "
+            "estimator itself rather than its result_."
+        )
+    return evidence

@@ -1,0 +1,69 @@
+"""Measure real rejection rates under the null, one cell of a table at a time."""
+
+import contextlib
+import warnings
+from collections import defaultdict
+
+import numpy as np
+
+import exptests as et
+from exptests._calibration import cautions
+from exptests._calibration.laws import SimulatedLaw
+from exptests._data.treatments import TOTAL_TIME, Treatment
+
+ALPHA = 0.05
+
+
+def null_statistics(tests, n, size, rng):
+    sampler, rows = et.ExponentialSampler._of_size(n), max(1, 30_000 // n)
+    batches = (sampler.draw(min(rows, size - i), rng).times for i in range(0, size, rows))
+    return np.vstack([np.column_stack([test._evaluate(y) for test in tests]) for y in batches])
+
+
+def total_time_sizes(tests, design, options, n, replications, rng):
+    """For each test, the shares of samples that are rejected, and that get a warning instead.
+
+    Samples are read as `fit` reads them. Those with equal numbers of events then share twice as
+    many null draws, which makes the error √1.5 times the binomial one.
+    """
+    groups = defaultdict(list)
+    for _ in range(replications):
+        reader = et.KolmogorovSmirnovTest(random_state=rng, **options)
+        with contextlib.suppress(ValueError):  # No events: refused, so neither right nor wrong.
+            y = reader._read(**{"events": None, "entry": None} | design(rng, n)).rebuilt[0]
+            groups[y.size].append(y)
+    rejected, warned, total = np.zeros((3, len(tests)))
+    for r, rows in groups.items():
+        usable = [i for i, test in enumerate(tests) if r >= test.min_samples]
+        if not usable:
+            continue
+        batches = np.array_split(np.array(rows), 1 + len(rows) * r // 30_000)
+        n_null = 40 * max(5, len(rows) // 20) - 1
+        nulls = null_statistics([tests[i] for i in usable], r, n_null, rng)
+        for i, null in zip(usable, nulls.T, strict=True):
+            values = np.concatenate([tests[i]._evaluate(y) for y in batches])
+            tail = tests[i]._tail(Treatment(TOTAL_TIME, r))
+            law = SimulatedLaw(null, tail, et.ParametricBootstrap().pvalue)
+            low, high = tail.acceptance(law.critical_value(ALPHA))
+            rejected[i] += np.sum((values < low) | (values > high))
+            total[i] += np.isfinite(values).sum()
+            edge = values[np.isclose(values, low, 1e-8, 0) | np.isclose(values, high, 1e-8, 0)]
+            warned[i] += sum(bool(cautions.discreteness(law, value)) for value in edge)
+    return rejected / total, warned / total
+
+
+def fit_sizes(fit, replications, rng):
+    """Run `fit(rng)`, which returns p-values, and tally it.
+
+    Returns the size of each p-value, its size among the samples that raised no warning (NaN if
+    there are none), the share that warned, and the number of samples that were not refused.
+    """
+    pvalues, quiet = [], []
+    for _ in range(replications):
+        with warnings.catch_warnings(record=True) as caught, contextlib.suppress(ValueError):
+            warnings.simplefilter("always", et.ExpTestsWarning)
+            pvalues.append(np.ravel(fit(rng)))
+            quiet.append(not any(issubclass(w.category, et.ExpTestsWarning) for w in caught))
+    rejected, quiet = np.array(pvalues) <= ALPHA, np.array(quiet)
+    silent = rejected[quiet].mean(axis=0) if quiet.any() else np.full(rejected.shape[1], np.nan)
+    return rejected.mean(axis=0), silent, 1 - quiet.mean(), len(quiet)
