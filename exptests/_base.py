@@ -36,7 +36,8 @@ class GoFTest(Procedure):
         has one, and simulates otherwise.
     censoring : {"auto", "total-time", "kaplan-meier", "kaplan-meier-plain", "ipcw"}
         ``"auto"`` takes the test's published censored form if it has one. It takes
-        ``"total-time"`` otherwise, with delayed entry, on residuals and with a limit law.
+        ``"total-time"`` otherwise, and also with delayed entry, on residuals, past 10,000 events,
+        and where censoring is too heavy for that form (over 45%, for most).
     resolution : float or timedelta, optional
         The step that the times were rounded to.
     rounding : {"nearest", "down", "up"}, default "nearest"
@@ -78,6 +79,8 @@ class GoFTest(Procedure):
     _reads_gaps: ClassVar[bool] = False
     # Its published treatments of censoring, the default first.
     _censored_forms: ClassVar[tuple[str, ...]] = ()
+    # Past this censored fraction they lose their size, and with it their power.
+    _heavy_censoring: ClassVar[float] = 0.45
     # The sizes from which its limit law holds the level, and past which "auto" takes it.
     _limit_trusted_from: ClassVar[int] = 50
     _limit_preferred_past: ClassVar[int] = 10_000
@@ -178,13 +181,13 @@ class GoFTest(Procedure):
         # A statistic that counts would otherwise turn a failed refit into a number.
         return np.asarray(values + 0.0 * y[:, -1])
 
-    def _default_treatment(self, n_events: int) -> str:
+    def _default_treatment(self, n_events: int, censored: float) -> str:
         """The treatment of plain right-censored lifetimes."""
         if self.censoring != "auto":
             return self.censoring
-        if self._censored_forms and not self._prefers_limit(n_events):
-            return self._censored_forms[0]
-        return TOTAL_TIME
+        if censored > self._heavy_censoring or self._prefers_limit(n_events):
+            return TOTAL_TIME
+        return (*self._censored_forms, TOTAL_TIME)[0]
 
     def _treatment(self, problem: Problem) -> Treatment:
         sample = problem.sample
@@ -194,7 +197,8 @@ class GoFTest(Procedure):
             )
         plain = sample.entry is None and (problem.model is None or self.censoring != "auto")
         if plain and sample.events is not None:
-            return Treatment(self._default_treatment(sample.n_events), sample.n_events)
+            name = self._default_treatment(sample.n_events, sample._censored_fraction)
+            return Treatment(name, sample.n_events)
         return Treatment(TOTAL_TIME, sample.n_events)
 
     def _check_size(self, n: int, noun: str = "observations", argument: str = "times") -> None:
@@ -299,7 +303,7 @@ class GoFTest(Procedure):
         sampler = self._sampler(problem, treatment)
         simulation = self._simulation(sampler, treatment, problem.seed)._against(tail, statistic)
         draws, bootstrapper = self._resample(simulation)
-        doubts = cautions.heavy_censoring(problem.sample, treatment)
+        doubts = cautions.heavy_censoring(problem.sample, treatment, self._heavy_censoring)
         if problem.model is not None and self._fixed_by_model(draws, treatment):
             draws = np.full(draws.shape, statistic)
             doubts += cautions.uninformative(self._label, problem.model.name)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -55,6 +55,9 @@ class Procedure(Estimator, ABC):
     bootstrapper: Bootstrapper | None = None
     random_state: RandomState = None
 
+    # Whether null draws may be evaluated in single precision, which is twice as fast.
+    _single_precision: ClassVar[bool] = False
+
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
@@ -72,7 +75,11 @@ class Procedure(Estimator, ABC):
         """
         self._forget_fit()
         resolved = self._resolved()
-        return self._fit_problem(resolved._read(times, events, entry))
+        problem = resolved._read(times, events, entry)
+        if problem.grid is None:
+            ties = tie_warnings(problem.sample, resolved._feels_single_ties())
+            problem = replace(problem, cautions=tuple(ties))
+        return self._fit_problem(problem)
 
     def plot(self) -> "Figure":
         """Draw the useful panel of diagnostic plots for the fitted data."""
@@ -115,10 +122,7 @@ class Procedure(Estimator, ABC):
         sample, notes = make_continuous(
             recorded, grid, lambda current, _: ConstantHazard(current.rate), seed
         )
-        ties = [] if grid else tie_warnings(recorded, self._feels_single_ties())
-        return Problem(
-            sample, recorded.n_obs, recorded.n_events, seed, grid, None, notes, tuple(ties)
-        )
+        return Problem(sample, recorded.n_obs, recorded.n_events, seed, grid, notes=notes)
 
     def _fit_problem(self, problem: Problem) -> Self:
         resolved = self._resolved()
@@ -145,9 +149,10 @@ class Procedure(Estimator, ABC):
         return sampler
 
     def _simulation(self, sampler: NullSampler, treatment: Treatment, seed: Seed) -> Simulation:
-        return Simulation(
-            self._evaluate, sampler, treatment, seed.child(NULL_DRAWS), self._cache_key()
-        )
+        key = self._cache_key()
+        # A user's subclass has no key, and its statistic may need all the digits.
+        single = self._single_precision and key is not None
+        return Simulation(self._evaluate, sampler, treatment, seed.child(NULL_DRAWS), key, single)
 
     def _resample(self, simulation: Simulation) -> tuple[Array, Bootstrapper]:
         template = ParametricBootstrap() if self.bootstrapper is None else self.bootstrapper

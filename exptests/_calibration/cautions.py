@@ -5,20 +5,18 @@ from exptests._data.sample import Sample
 from exptests._data.treatments import Treatment
 from exptests._warnings import CalibrationWarning
 
-_HEAVY_CENSORING = 0.5
-_FEW_EVENTS = 20
 _USUAL_LEVEL = 0.05
 _NOTICEABLE_GAP = 0.005
 
 
-def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
-    censored = 1 - sample.n_events / sample.n_obs
-    if not treatment.weighted or censored <= _HEAVY_CENSORING:
+def heavy_censoring(sample: Sample, treatment: Treatment, limit: float) -> list[Warning]:
+    if not treatment.weighted or sample._censored_fraction <= limit:
         return []
     return [
         CalibrationWarning(
-            f"With {censored:.0%} censoring and {sample.n_events:,} events, the "
-            f"{treatment.name} form may not hold its size: use censoring='total-time'."
+            f"Censoring of {sample._censored_fraction:.0%} is too heavy for the {treatment.name} "
+            "form to hold its size, and its p-value can be far too large: "
+            "use censoring='total-time'."
         )
     ]
 

@@ -10,6 +10,7 @@ from exptests._checks import check_number
 from exptests._data.kaplan_meier import CensoringLaw
 from exptests._data.sample import Sample
 from exptests._estimator import Estimator
+from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array
 
 
@@ -62,13 +63,8 @@ class ExponentialSampler(NullSampler):
     """
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        n = self.sample_.n_events
-        times = rng.standard_exponential((size, n))
-        scale = n / np.einsum("ij->i", times)
-        times *= 1.0 / np.arange(n, 0, -1)
-        np.cumsum(times, axis=1, out=times)
-        times *= scale[:, None]
-        return Sample(times, _standard=True)
+        bits = np.random.SFC64(rng.integers(2**63, size=4))
+        return Sample(sorted_exponentials(size, self.sample_.n_events, bits, np.float64))
 
     @classmethod
     def _of_size(cls, n: int) -> Self:

@@ -13,15 +13,19 @@ from exptests._calibration.work import Progress, ProgressBar, run_tasks
 from exptests._checks import MAX_RESAMPLES, check_count
 from exptests._data.sample import Sample
 from exptests._data.treatments import Prepared, Treatment
+from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array
 
 # Small enough that a batch and its temporaries stay in the processor's cache.
-_BATCH_VALUES = 2**15
+_BATCH_VALUES = 2**16
 _BATCHES_PER_TASK = 8
+# Up to this size, single precision moves a statistic by under 1/1000 of its null spread.
+_LARGEST_SINGLE_PRECISION = 2000
 
 
 def batch_sizes(total: int, n: int) -> list[int]:
-    rows = max(1, _BATCH_VALUES // n)
+    # Operations across fewer than 128 samples are mostly overhead, which justifies a larger batch.
+    rows = max(1, _BATCH_VALUES // n, min(128, 2 * _BATCH_VALUES // n))
     return [min(rows, total - start) for start in range(0, total, rows)]
 
 
@@ -50,9 +54,11 @@ class Simulation:
         treatment: Treatment,
         seed: Seed,
         identity: Hashable = None,
+        single_precision: bool = False,
     ) -> None:
         self._statistic, self._sampler, self._treatment = statistic, sampler, treatment
         self._seed = seed
+        self._single = single_precision and treatment.n_events <= _LARGEST_SINGLE_PRECISION
         # Other samplers depend on the data, so their draws are never wanted twice.
         reusable = seed.repeatable and type(sampler) is ExponentialSampler
         self._identity = identity if reusable else None
@@ -134,6 +140,11 @@ class Simulation:
         return np.concatenate(kept), n_redrawn
 
     def _samples(self, size: int, rng: np.random.Generator) -> Sample:
+        if type(self._sampler) is ExponentialSampler and not self._treatment.weighted:
+            n, precision = self._treatment.n_events, np.float32 if self._single else np.float64
+            return Sample(
+                sorted_exponentials(size, n, rng.bit_generator, precision), _standard=True
+            )
         drawn = self._sampler.draw(size, rng)
         batch = drawn if isinstance(drawn, Sample) else Sample(np.asarray(drawn, dtype=float))
         observed, name = self._sampler.sample_, f"null_sampler={type(self._sampler).__name__}()"
@@ -147,8 +158,6 @@ class Simulation:
                 f"{name} draws complete samples, but censoring={self._treatment.name!r} needs "
                 "censored ones: leave null_sampler at None, or use censoring='total-time'."
             )
-        if batch._standard:
-            return batch
         if (batch.times < 0).any():
             raise ValueError(f"{name} drew negative times: return lifetimes.")
         events = None if batch.events is None else np.asarray(batch.events, dtype=bool)

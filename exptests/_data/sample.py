@@ -64,6 +64,10 @@ class Sample:
         return np.ones(self.times.shape, bool) if self.events is None else self.events
 
     @property
+    def _censored_fraction(self) -> float:
+        return 1 - self.n_events / self.n_obs
+
+    @property
     def _complete(self) -> bool:
         return self.events is None and self.entry is None
 

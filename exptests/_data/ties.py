@@ -28,14 +28,14 @@ def apparent_resolution(values: Array) -> float | None:
 
 
 def tie_warnings(sample: Sample, reads_gaps: bool) -> list[Warning]:
-    failures = sample.times[sample._failed]
-    # Eleven digits, so that 0.1 + 0.2 and 0.3 count as tied.
-    mantissa, exponent = np.frexp(failures)
-    values, counts = np.unique(np.ldexp(np.round(mantissa, 11), exponent), return_counts=True)
-    repeats = failures.size - values.size
+    failures = np.sort(sample.times if sample.events is None else sample.times[sample.events])
+    # The tolerance makes 0.1 + 0.2 and 0.3 a tie.
+    distinct = np.append(True, failures[1:] > failures[:-1] * (1 + 1e-13))
+    repeats = failures.size - np.count_nonzero(distinct)
     if repeats <= _STRAY_TIES:
         return []
 
+    values, counts = failures[distinct], np.diff(np.flatnonzero(distinct), append=failures.size)
     step = apparent_resolution(values)
     # How many failures the fullest cell should hold: the first one, unless they bunch later.
     spread = float(failures.std())

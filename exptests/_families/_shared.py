@@ -24,7 +24,7 @@ def midpoint_gaps(y: Array) -> Array:
     """(i - 1/2)/n - z_i, with z = 1 - exp(-y)."""
     n = y.shape[1]
     differences = survival(y)
-    differences -= np.arange(n - 0.5, 0.0, -1.0) / n
+    differences -= (np.arange(n - 0.5, 0.0, -1.0) / n).astype(y.dtype)
     return differences
 
 

@@ -32,6 +32,7 @@ class KolmogorovSmirnovTest(GoFTest):
     """
 
     _censored_forms = KAPLAN_MEIER_FORMS
+    _single_precision = True
 
     def batch_statistic(self, y: Array) -> Array:
         distances = midpoint_gaps(y)
@@ -68,6 +69,7 @@ class CramerVonMisesTest(GoFTest):
     """
 
     _censored_forms = KAPLAN_MEIER_FORMS
+    _single_precision = True
 
     def batch_statistic(self, y: Array) -> Array:
         distances = midpoint_gaps(y)

@@ -45,6 +45,7 @@ class CoxOakesTest(DirectionalTest):
     _rises_with_hazard = True
     _takes_logarithm = True
     _censored_forms = KAPLAN_MEIER_FORMS
+    _heavy_censoring = 0.7
 
     def batch_statistic(self, y: Array) -> Array:
         return weibull_score(y)

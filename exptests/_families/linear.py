@@ -166,10 +166,11 @@ class SurvivalExtropyTest(_LinearTest):
 
     min_samples = 3
     _censored_forms = (IPCW,)
+    _heavy_censoring = 0.7
 
     def _coefficients(self, n: int) -> Array:
-        later: Array = np.arange(n - 1.0, -1.0, -1.0)
-        return 1 - 9 * later * (later - 1) / ((n - 1) * (n - 2))
+        later = np.arange(n - 1.0, -1.0, -1.0)
+        return np.asarray(1 - 9 * later * (later - 1) / ((n - 1) * (n - 2)))
 
     def _limit_law(self, n: int) -> Distribution:
         return normal(0.0, 4 / (5 * n))

@@ -1,6 +1,7 @@
 """Distances from the fitted distribution function, divided by their null variance."""
 
 import math
+from bisect import bisect_left
 from functools import cache
 from typing import Any
 
@@ -19,19 +20,20 @@ def _log_cdf(y: Array) -> Array:
     """log(1 - exp(-y)) of sorted rows; the slower ``expm1`` only where digits need it."""
     cdf = survival(y)
     np.subtract(1.0, cdf, out=cdf)
-    small = int(np.searchsorted(np.fmin.reduce(y, axis=0), 0.01))
+    small = bisect_left(range(y.shape[1]), 0.01, key=lambda i: np.fmin.reduce(y[:, i]))
     cdf[:, :small] = -np.expm1(-y[:, :small])
     return np.asarray(np.log(cdf, out=cdf))
 
 
 def anderson_darling(y: Array) -> Array:
     n = y.shape[1]
-    weights = (2.0 * np.arange(n) + 1.0) / n
+    weights = (np.arange(1, 2 * n, 2) / n).astype(y.dtype)
     terms = _log_cdf(y)
-    terms *= -weights
-    terms += y * weights[::-1]
-    # The terms nearly cancel n; a pairwise sum keeps the digits at n in the millions.
-    return np.asarray(terms.sum(axis=1) - n)
+    terms *= weights
+    terms -= y * weights[::-1]
+    # Taking n off a term at a time keeps the digits that it would cancel at the end.
+    terms += 1.0
+    return np.asarray(-terms.sum(axis=1))
 
 
 class AndersonDarlingTest(GoFTest):
@@ -53,6 +55,7 @@ class AndersonDarlingTest(GoFTest):
     """
 
     _takes_logarithm = True
+    _single_precision = True
 
     def batch_statistic(self, y: Array) -> Array:
         return anderson_darling(y)

@@ -44,6 +44,12 @@ class Cell:
     n: int
     scheme: Scheme | None
 
+    def treatment(self, test: GoFTest) -> str:
+        if self.scheme is None:
+            return TOTAL_TIME
+        censored = self.scheme.fraction
+        return test._default_treatment(round(self.n * (1 - censored)), censored)
+
 
 def _simulated_region(draws: Array, tail: Tail, alpha: float) -> tuple[float, float]:
     law = SimulatedLaw(draws[np.isfinite(draws)], tail, ParametricBootstrap().pvalue)
@@ -133,7 +139,7 @@ def run_cell(plan: Plan, cell: Cell) -> Array:
     """For each test, the number of rejections (row 0) and of defined statistics (row 1)."""
     by_treatment = defaultdict(list)
     for column, test in enumerate(plan.tests):
-        by_treatment[test._default_treatment(cell.n) if cell.scheme else TOTAL_TIME].append(column)
+        by_treatment[cell.treatment(test)].append(column)
     # Under censoring each number of events has its own critical values, whose errors average out.
     n_null = (
         max(plan.n_replications // 2, 2000) if cell.scheme else max(5 * plan.n_replications, 10_000)

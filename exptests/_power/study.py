@@ -129,16 +129,16 @@ class PowerStudy(Estimator):
 
     def _checked_tests(self, cells: list[Cell]) -> dict[Any, GoFTest]:
         tests = {name: test._fresh()._resolved() for name, test in name_tests(self.tests).items()}
-        for (name, test), n in itertools.product(tests.items(), {cell.n for cell in cells}):
+        settings = {(cell.n, cell.scheme): cell for cell in cells}
+        for (name, test), cell in itertools.product(tests.items(), settings.values()):
             if test.resolution is not None or test.null_sampler is not None:
                 raise ValueError(
                     f"tests[{name!r}] has a resolution or a null_sampler, but a study draws exact "
                     "times and calibrates them itself: leave both at None."
                 )
-            test._check_size(n, argument="sample_sizes")
-            test._closed_law(n)
-            weighted = self.censoring is not None and test._default_treatment(n) != TOTAL_TIME
-            if weighted and test.method not in ("auto", "bootstrap"):
+            test._check_size(cell.n, argument="sample_sizes")
+            test._closed_law(cell.n)
+            if cell.treatment(test) != TOTAL_TIME and test.method not in ("auto", "bootstrap"):
                 raise ValueError(
                     f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "
                     "censored form: use method='auto', or censoring='total-time'."
