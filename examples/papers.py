@@ -57,8 +57,8 @@ ALTERNATIVES = {
 }
 
 
-def table(name):
-    return pd.read_csv(Path(__file__).with_name("published") / f"{name}.csv")
+def table(name, **options):
+    return pd.read_csv(Path(__file__).with_name("published") / f"{name}.csv", **options)
 
 
 def make_test(name, **options):

@@ -82,7 +82,7 @@ class GoFTest(Procedure):
     # Past this censored fraction they lose their size, and with it their power.
     _heavy_censoring: ClassVar[float] = 0.45
     # The sizes from which its limit law holds the level, and past which "auto" takes it.
-    _limit_trusted_from: ClassVar[int] = 50
+    _limit_trusted_from: ClassVar[int] = 100
     _limit_preferred_past: ClassVar[int] = 10_000
 
     @abstractmethod

@@ -10,9 +10,9 @@ from exptests._warnings import TiesWarning
 
 _STRAY_TIES = 2
 # Most statistics feel a cell's share of the failures against their noise, 1 / sqrt(failures).
-_COARSE_CELL = 0.12
+_COARSE_CELL = 0.15
 # Those that read single gaps feel the number of failures that one cell holds.
-_CROWDED_CELL = 0.2
+_CROWDED_CELL = 0.6
 
 
 def apparent_resolution(values: Array) -> float | None:

@@ -31,7 +31,7 @@ class _PairTest(DirectionalTest):
     min_samples = 3
     _max_samples = 5000
     _limit_preferred_past = 500
-    _limit_trusted_from = 200
+    _limit_trusted_from = 500
 
     @abstractmethod
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:

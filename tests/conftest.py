@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+# Data and values that came from R packages, which this repository may not hold.
+OUTSIDE = Path(__file__).parents[2] / "shared" / "outside"
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def outside():
+    if not OUTSIDE.is_dir():
+        pytest.skip("the reference data from R packages is not beside this checkout")
+    return lambda name: pd.read_csv(OUTSIDE / f"{name}.csv")

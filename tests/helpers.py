@@ -1,0 +1,40 @@
+import math
+
+import pytest
+
+import exptests as et
+
+# A correct method strays this many standard errors in one check of 16,000.
+SIGMAS = 4
+EVERY_TEST = [*et.all_tests(), et.OmnibusTest]
+
+allow_ties = pytest.mark.filterwarnings("ignore::exptests.TiesWarning")
+allow_discreteness = pytest.mark.filterwarnings("ignore:This statistic takes few values")
+
+
+def quick(n_resamples=199, seed=0):
+    return {"bootstrapper": et.ParametricBootstrap(n_resamples), "random_state": seed}
+
+
+def monte_carlo_error(p, *runs):
+    """The tolerance for a share p that these independent runs all estimate."""
+    return SIGMAS * math.sqrt(p * (1 - p) * sum(1 / run for run in runs))
+
+
+def assert_size(size, *runs):
+    assert size == pytest.approx(0.05, abs=monte_carlo_error(0.05, *runs))
+
+
+def assert_printed_pvalue(result, printed, printed_runs=10_000):
+    """`printed` is text, such as '0.079' or '<0.001'."""
+    digits = printed.lstrip("<")
+    value = float(digits)
+    # A doubled tail has twice the error of that tail.
+    tails = result._law.tail.multiplier
+    share = max(value, result.pvalue) / tails
+    tolerance = tails * monte_carlo_error(share, 9999, printed_runs)
+    if printed.startswith("<"):
+        assert result.pvalue < value + tolerance
+    else:
+        rounding = 0.5 * 10.0 ** -len(digits.split(".")[1])
+        assert result.pvalue == pytest.approx(value, abs=tolerance + rounding)

@@ -1,0 +1,148 @@
+"""Linear-time kernels against direct sums, and p-values past the size where simulation stops."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import exptests as et
+from exptests._data.kaplan_meier import CensoredBatch
+from exptests._numerics.order_statistics import sorted_exponentials
+from tests import literal
+from tests.helpers import assert_size, quick
+from tests.studies.sizes import null_statistics
+
+N = 1200
+SAMPLES = {
+    "exponential": lambda rng: rng.exponential(size=N),
+    "heavy": lambda rng: rng.pareto(0.9, size=N),
+    "outlier": lambda rng: np.r_[rng.exponential(size=N - 1), 1e7],
+    "steep": lambda rng: rng.weibull(0.15, size=N),
+}
+
+
+def direct_b(u, v, a):
+    s = u + v + a
+    return (1 - u) * (1 - v) / s - (u + v) / s**2 + 2 * u * v / s**2 + 2 * u * v / s**3
+
+
+def direct_h(u, v, a):
+    minus, plus = (u - v) ** 2, (u + v) ** 2
+    return (a / 2) * (
+        1 / (a * a + minus)
+        - 1 / (a * a + plus)
+        - 4 * (u + v) / (a * a + plus) ** 2
+        + (2 * a * a - 6 * minus) / (a * a + minus) ** 3
+        + (2 * a * a - 6 * plus) / (a * a + plus) ** 3
+    )
+
+
+def direct_l(u, v, a):
+    return (1 + (u + v + a + 1) ** 2) / (u + v + a) ** 3 - 2 * (1 + u + a) / (u + a) ** 2 + 1 / a
+
+
+@pytest.mark.parametrize("censored", [False, True])
+@pytest.mark.parametrize("sample", SAMPLES)
+@pytest.mark.parametrize(
+    ("kind", "kernel"),
+    [
+        (et.BaringhausHenzeTest, direct_b),
+        (et.HenzeMeintanisTest, direct_h),
+        (et.HenzeMeintanisLaplaceTest, direct_l),
+    ],
+)
+def test_kernels_equal_the_papers_double_sums(kind, kernel, sample, censored, rng):
+    x, events = SAMPLES[sample](rng), rng.random(N) > 0.3 * censored
+    batch = CensoredBatch.of(et.Sample(x[None], events[None]), last_takes_rest=True)
+    y, w = batch.y[0].astype(np.longdouble), batch.weights[0].astype(np.longdouble)
+    for a in (0.25, 2.5):
+        expected = float(N * w @ kernel(y[:, None], y, np.longdouble(a)) @ w)
+        assert kind(a=a).statistic(x, events) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_kernel_density_equals_the_direct_sum(sample, rng):
+    x = np.sort(SAMPLES[sample](rng))
+    expected = literal.conditional_moment_kernel(x)
+    assert et.ConditionalMomentKernelTest().statistic(x) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
+@pytest.mark.parametrize("name", ["HenzeMeintanisLaplaceTest", "HenzeMeintanisTest"])
+def test_large_null_samples_keep_their_digits(name, rng):
+    x = np.sort(rng.exponential(size=100_000))
+    assert getattr(et, name)().statistic(x) == pytest.approx(literal.STATISTICS[name](x), rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
+def test_laplace_statistic_of_a_nearly_perfect_sample_does_not_cancel():
+    x = stats.expon.ppf((np.arange(20_000) + 0.5) / 20_000)
+    expected = literal.STATISTICS["HenzeMeintanisLaplaceTest"](x)
+    assert expected < 1e-4  # The double sum's terms are ten orders of magnitude larger.
+    assert et.HenzeMeintanisLaplaceTest().statistic(x) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("n", [2, 9, 64, 65, 2000])
+@pytest.mark.parametrize("kind", [kind for kind in et.all_tests() if kind._single_precision])
+def test_single_precision_moves_null_draws_by_a_negligible_amount(kind, n):
+    single, double = (
+        kind()._evaluate(sorted_exponentials(200, n, np.random.SFC64(0), precision))
+        for precision in (np.float32, np.float64)
+    )
+    assert np.abs(single - double).max() < 1e-3 * double.std()
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        et.OmnibusTest,
+        et.KolmogorovSmirnovTest,
+        et.CramerVonMisesTest,
+        et.AndersonDarlingTest,
+        et.WeightedAndersonDarlingTest,
+        et.ConditionalMomentTest,
+    ],
+)
+def test_simulated_limit_holds_its_size_and_says_so(kind, rng):
+    n, test = 10_001, kind(**quick(3999))
+    result = test.fit(rng.exponential(size=n)).result_
+    assert "limit law" in result.method
+    assert_size(
+        np.mean(null_statistics([test], n, 1500, rng) > result.critical_value()), 1500, 3999
+    )
+
+
+@pytest.mark.parametrize("kind", [et.OmnibusTest, et.KolmogorovSmirnovTest, et.GiniTest])
+def test_a_million_lifetimes(kind, rng):
+    result = kind(**quick()).fit(rng.weibull(1.01, size=1_000_000)).result_
+    assert "limit law" in result.method
+    assert result.reject()
+    assert result.hazard_trend == "rising"
+
+
+def test_large_censored_samples_take_total_time_and_the_limit(rng):
+    result = (
+        et.KolmogorovSmirnovTest(**quick())
+        .fit(rng.exponential(size=20_000), rng.random(20_000) < 0.8)
+        .result_
+    )
+    assert "limit law" in result.method
+    assert "total-time" in result.method
+
+
+@pytest.mark.parametrize(
+    "test", [et.VasicekEntropyTest(**quick(19)), et.GiniTest(method="bootstrap", **quick(19))]
+)
+def test_simulation_goes_on_where_no_limit_is_wanted(test, rng):
+    assert test.fit(rng.exponential(size=20_000)).result_.method.startswith("bootstrap")
+
+
+@pytest.mark.parametrize("kind", [et.AhsanullahTest, et.HollanderProschanTest, et.RossbergTest])
+def test_quadratic_statistics_refuse_large_samples(kind, rng):
+    with pytest.raises(ValueError, match="limit of 5,000"):
+        kind().fit(rng.exponential(size=5001))
+
+
+def test_pair_sums_are_the_same_across_blocks(rng):
+    x = rng.exponential(size=260)
+    greater = (x[:, None, None] > x[:, None] + x).sum() - (x[:, None] > 2 * x).sum()
+    assert et.HollanderProschanTest().statistic(x) == pytest.approx(greater / (260 * 259 * 258))
