@@ -1,6 +1,8 @@
 import math
 
+import numpy as np
 import pytest
+from lifelines import datasets
 
 import exptests as et
 
@@ -38,3 +40,21 @@ def assert_printed_pvalue(result, printed, printed_runs=10_000):
     else:
         rounding = 0.5 * 10.0 ** -len(digits.split(".")[1])
         assert result.pvalue == pytest.approx(value, abs=tolerance + rounding)
+
+
+def structured(times, events):
+    """What scikit-survival's `Surv.from_arrays` makes."""
+    return np.array(list(zip(events, times, strict=True)), [("event", bool), ("time", float)])
+
+
+def survival_data(name):
+    """One of lifelines' data sets with its rows shuffled, and its two outcome columns."""
+    df = getattr(datasets, f"load_{name}")().dropna().sample(frac=1, random_state=0)
+    columns = {"rossi": ("week", "arrest"), "lung": ("time", "status"), "larynx": ("time", "death")}
+    return df, *columns[name]
+
+
+def lifelines_residuals(model, df, duration):
+    """The slow way: the diagonal of lifelines' table of every unit at every time."""
+    table = model.predict_cumulative_hazard(df, times=np.unique(df[duration]))
+    return np.array([table.loc[time, label] for label, time in df[duration].items()])

@@ -34,7 +34,9 @@ def check_aligned(**arguments: Any) -> None:
             )
 
 
-def read_sample(times: Any, events: Any = None, entry: Any = None) -> Sample:
+def read_sample(
+    times: Any, events: Any = None, entry: Any = None, *, needs_events: bool = True
+) -> Sample:
     """Validate each argument and their alignment; the input's order is kept."""
     refuse_residuals(times)
     if fields := split_structured(times, "times"):
@@ -58,7 +60,7 @@ def read_sample(times: Any, events: Any = None, entry: Any = None) -> Sample:
         )
     if durations.size == 0:
         raise ValueError("times is empty, which is too few observations: pass at least 2.")
-    if failed is not None and not failed.any():
+    if needs_events and failed is not None and not failed.any():
         raise ValueError(
             "events marks no events: every time is censored, so there is nothing to test. "
             "Check that 1 (True) means a failure."

@@ -182,4 +182,4 @@ class HenzeMeintanisTest(TunedTest):
             far *= far * (8 * a * a * far - 6 - 4 * total) - 1
             return np.asarray(near + far)
 
-        return np.asarray(a * y.shape[1] / 2 * double_sum(y, weights, kernel, width=a))
+        return np.asarray(a * y.shape[1] / 2 * double_sum(y, weights, kernel, pole=a))

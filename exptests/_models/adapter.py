@@ -119,7 +119,7 @@ class CoxSnellAdapter(Estimator):
         self._forget_fit()
         test = self._configured_test()
         outcome = {"times": times, "events": events, "entry": entry}
-        frame, sample = read_regression_data(X, **outcome)
+        frame, sample = read_regression_data(X, outcome)
         labels = [str(label) for label in as_labels(self.strata)]
         strata = read_strata(frame, labels) if labels else None
         design = Design(frame.drop(columns=labels), self.formula)

@@ -59,7 +59,9 @@ def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
     return values
 
 
-def read_regression_data(X: Any, **outcome: Any) -> tuple[pd.DataFrame, Sample]:
+def read_regression_data(
+    X: Any, outcome: dict[str, Any], *, for_fit: bool = True
+) -> tuple[pd.DataFrame, Sample]:
     """The covariates and the lifetimes. ``outcome`` holds times, events and entry."""
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
@@ -67,11 +69,11 @@ def read_regression_data(X: Any, **outcome: Any) -> tuple[pd.DataFrame, Sample]:
     named = {name: value for name, value in outcome.items() if isinstance(value, str)}
     given = {name: value for name, value in outcome.items() if name not in named}
     columns = {name: column(frame, label, name).array for name, label in named.items()}
-    sample = read_sample(**given, **columns)
+    sample = read_sample(**given, **columns, needs_events=for_fit)
     if X is None:
         return pd.DataFrame(index=range(sample.n_obs)), sample
     check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.values[:, :0], **given)
-    if sample.n_obs > 10 and set(np.unique(sample.times)[:3].tolist()) == {0.0, 1.0}:
+    if for_fit and sample.n_obs > 10 and set(np.unique(sample.times)[:3].tolist()) == {0.0, 1.0}:
         raise ValueError(
             "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
             "pipeline, give y as the durations, or as a structured array of (event, time)."

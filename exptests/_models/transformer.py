@@ -53,7 +53,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
         self._forget_fit()
         outcome = {"times": times, "events": events, "entry": entry}
-        frame, sample = read_regression_data(X, **outcome)
+        frame, sample = read_regression_data(X, outcome)
         design = Design(frame, self.formula)
         check_groups(design.frame, sample)
         fit = fit_model(self.model, design.matrix, sample, Seed(0))
@@ -73,7 +73,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         check_is_fitted(self)
         given = {"times": times, "events": events, "entry": entry}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
-        frame, sample = read_regression_data(X, **outcome)
+        frame, sample = read_regression_data(X, outcome, for_fit=False)
         covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
         hazard = self._regression_.cumulative_hazard
         columns = [hazard(covariates, sample.times), sample._failed]

@@ -49,10 +49,12 @@ def _quadratic_form(kernel: Kernel, nodes: Array, weights: Array) -> Array:
     return total
 
 
-def double_sum(y: Array, weights: Array | float, kernel: Kernel, width: float) -> Array:
-    """Σ_jk w_j w_k kernel(y_j, y_k), for a symmetric kernel with no pole within ``width``."""
+def double_sum(y: Array, weights: Array | float, kernel: Kernel, pole: float) -> Array:
+    """Σ_jk w_j w_k kernel(y_j, y_k), for a symmetric kernel with no pole nearer than ``pole``."""
     y, flags = _finite_rows(y)
     size, n = y.shape
+    # Panels as wide as that distance would leave an error of 1e-7 in a small sum.
+    width = 0.7 * pole
     panels = Panels(y / width)
     n_nodes = ORDER * np.unique(panels.left_edge).size
     # A product in BLAS costs about 1/200 of a kernel value, and a pass of the loop below 4,000.

@@ -30,7 +30,7 @@ def build_fitter(
     sample, estimate = fit.sample._take(seen), fit.estimate
     frame, matrix = design.frame.join(strata)[seen].copy(), design.matrix[seen]
     duration = _add_column(frame, names.get("times", "time"), sample.times)
-    options = {"event_col": _add_column(frame, names.get("events", "event"), sample._failed)}
+    options: dict[str, Any] = {"event_col": _add_column(frame, names.get("events", "event"), sample._failed)}
     # lifelines optimises on columns divided by their standard deviation.
     start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
     if model == COX:
@@ -51,6 +51,8 @@ def build_fitter(
         )
 
     options["entry_col"] = _add_column(frame, names.get("entry", "entry"), sample.entry)
+    # With a covariate far from 0, rounding alone keeps the gradient above the default bound.
+    options["fit_options"] = {"gtol": 1e-3}
     # Without a formula lifelines sorts the columns by name, and puts its intercept last.
     slopes = -start / shape
     location = np.r_[log_scale, slopes] if design.formula else np.r_[slopes.sort_index(), log_scale]

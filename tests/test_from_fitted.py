@@ -1,0 +1,193 @@
+"""`CoxSnellAdapter.from_fitted`: one line after a lifelines fit."""
+
+import pickle
+
+import lifelines
+import numpy as np
+import pytest
+
+import exptests as et
+from tests.helpers import allow_ties, lifelines_residuals, quick, survival_data
+
+pytestmark = [allow_ties]
+REGRESSIONS = [
+    lifelines.WeibullAFTFitter,
+    lifelines.LogNormalAFTFitter,
+    lifelines.LogLogisticAFTFitter,
+    lifelines.CoxPHFitter,
+]
+UNIVARIATE = [
+    lifelines.WeibullFitter,
+    lifelines.LogNormalFitter,
+    lifelines.LogLogisticFitter,
+    lifelines.ExponentialFitter,
+]
+
+
+def check(model, df=None, **options):
+    return et.CoxSnellAdapter.from_fitted(model, df, test=et.OmnibusTest(**quick(39)), **options)
+
+
+@pytest.fixture
+def larynx():
+    return survival_data("larynx")[0]
+
+
+@pytest.mark.parametrize("name", ["rossi", "lung", "larynx"])
+@pytest.mark.parametrize("fitter", REGRESSIONS)
+def test_regressions_with_rows_shuffled(fitter, name):
+    df, duration, event = survival_data(name)
+    model = fitter().fit(df.sort_index(), duration, event)
+    before = pickle.dumps(model.params_), set(vars(model))
+    found = check(model, df)
+    assert found.model_ is model
+    assert (pickle.dumps(model.params_), set(vars(model))) == before
+    np.testing.assert_allclose(found.residuals_, lifelines_residuals(model, df, duration), 1e-2)
+    direct = et.CoxSnellAdapter(found.test, model=found.model).fit(df, duration, event)
+    assert found.result_.statistic == pytest.approx(direct.result_.statistic)
+
+
+@pytest.mark.parametrize("name", ["rossi", "lung", "larynx"])
+@pytest.mark.parametrize("fitter", UNIVARIATE)
+def test_univariate_fitters(fitter, name):
+    df, duration, event = survival_data(name)
+    model = fitter().fit(df.sort_index()[duration], df.sort_index()[event])
+    found = check(model, df)
+    np.testing.assert_allclose(
+        found.residuals_, model.cumulative_hazard_at_times(df[duration].to_numpy()), rtol=1e-2
+    )
+    np.testing.assert_array_equal(found.events_, df[event])
+    assert check(model).result_.pvalue == found.result_.pvalue
+
+
+@pytest.mark.parametrize("strata", ["wexp", ["wexp", "paro"]])
+@pytest.mark.parametrize("formula", [None, "fin + age + C(mar)"])
+def test_cox_with_strata_and_ties(strata, formula):
+    df = survival_data("rossi")[0]
+    model = lifelines.CoxPHFitter().fit(
+        df, "week", "arrest", strata=strata, formula=formula,
+        fit_options={"precision": 1e-10, "r_precision": 1e-14},
+    )
+    direct = et.CoxSnellAdapter(
+        et.OmnibusTest(**quick(39)), model="cox", strata=strata, formula=formula
+    ).fit(df, "week", "arrest")
+    expected = lifelines_residuals(model, df, "week")
+    np.testing.assert_allclose(check(model, df).residuals_, expected, rtol=1e-4)
+    np.testing.assert_allclose(direct.residuals_, expected, rtol=1e-4)
+    assert direct.model_.log_likelihood_ == pytest.approx(model.log_likelihood_)
+
+
+@pytest.mark.parametrize("fitter", REGRESSIONS)
+def test_formula_with_text_and_a_duplicate_index(fitter, larynx):
+    larynx["stage"] = np.where(larynx.Stage_IV, "late", np.where(larynx.Stage_II, "mid", "other"))
+    model = fitter().fit(larynx, "time", "death", formula="np.log(age) + stage")
+    found = check(model, larynx.set_axis([0] * len(larynx)))
+    np.testing.assert_allclose(found.residuals_, lifelines_residuals(model, larynx, "time"), 1e-2)
+
+
+@pytest.mark.parametrize("fitter", REGRESSIONS[:3])
+def test_entry_and_resolution(fitter, larynx):
+    larynx["start"] = np.floor(larynx.time * np.resize([0, 2, 5], len(larynx))) / 10
+    model = fitter().fit(larynx, "time", "death", entry_col="start")
+    found = check(model, larynx)
+    np.testing.assert_allclose(found.residuals_, lifelines_residuals(model, larynx, "time"), 1e-2)
+    assert "delayed entry" in found.result_.method
+    assert "resolution 0.1" in check(model, larynx, resolution=0.1).result_.method
+    with pytest.raises(ValueError, match="not the data"):
+        check(model, larynx.assign(start=larynx.start / 2))
+
+
+def test_univariate_entry(larynx):
+    entry = larynx.time * np.resize([0, 0.2, 0.5], len(larynx))
+    model = lifelines.WeibullFitter().fit(larynx.time, larynx.death, entry=entry)
+    assert check(model).shape_ == pytest.approx(model.rho_, rel=1e-3)
+
+
+@pytest.mark.parametrize("fitter", [lifelines.WeibullAFTFitter, lifelines.CoxPHFitter])
+def test_whole_weights_are_repeated_rows(fitter, larynx):
+    counts = np.resize([1, 2, 3], len(larynx))
+    weighted = larynx.assign(count=counts)
+    found = check(fitter().fit(weighted, "time", "death", weights_col="count"), weighted)
+    repeated = larynx.loc[larynx.index.repeat(counts)].reset_index(drop=True)
+    expected = check(fitter().fit(repeated, "time", "death"), repeated)
+    assert found.result_.statistic == pytest.approx(expected.result_.statistic)
+    assert (found.result_.n_obs, len(found.residuals_)) == (counts.sum(), len(larynx))
+
+
+OTHER_DATA = {
+    "fewer rows": lambda df: df[1:],
+    "other times": lambda df: df.assign(time=df.time + 0.1),
+    "other events": lambda df: df.assign(death=1 - df.death),
+    "rescaled covariate": lambda df: df.assign(age=df.age / 10),
+    "misaligned covariate": lambda df: df.assign(age=df.age.to_numpy()[::-1]),
+    "lost covariate": lambda df: df.drop(columns="age"),
+    "lost times": lambda df: df.drop(columns="time"),
+}
+
+
+@pytest.mark.parametrize("change", OTHER_DATA)
+@pytest.mark.parametrize("fitter", [lifelines.WeibullAFTFitter, lifelines.CoxPHFitter])
+def test_other_data_are_refused(fitter, change, larynx):
+    with pytest.raises(ValueError, match="df is not the data"):
+        check(fitter().fit(larynx, "time", "death"), OTHER_DATA[change](larynx))
+
+
+@pytest.mark.parametrize("change", ["fewer rows", "other times", "lost times"])
+def test_other_data_are_refused_for_a_univariate_fitter(change, larynx):
+    with pytest.raises(ValueError, match="df is not the data"):
+        check(lifelines.WeibullFitter().fit(larynx.time, larynx.death), OTHER_DATA[change](larynx))
+
+
+AFT, COX = lifelines.WeibullAFTFitter, lifelines.CoxPHFitter
+UNSUPPORTED = {
+    "a penalizer": lambda df: AFT(penalizer=0.1).fit(df, "time", "death"),
+    "penalizer": lambda df: COX(penalizer=0.1).fit(df, "time", "death"),
+    "non-integer weights": lambda df: AFT().fit(df, "time", "death", weights_col="extra"),
+    "ancillary covariates": lambda df: AFT().fit(df, "time", "death", ancillary=True),
+    "spline baseline": lambda df: COX(baseline_estimation_method="spline", n_baseline_knots=2).fit(
+        df, "time", "death"
+    ),
+    "entry times": lambda df: COX().fit(df, "time", "death", entry_col="extra"),
+    "cluster_col": lambda df: COX().fit(df, "time", "death", cluster_col="age"),
+    "left or interval": lambda df: AFT().fit_left_censoring(df, "time", "death"),
+    "fit_intercept": lambda df: AFT(fit_intercept=False).fit(df, "time", "death"),
+    "needs covariates": lambda df: COX().fit(df[["time", "death"]], "time", "death"),
+    "KaplanMeierFitter": lambda df: lifelines.KaplanMeierFitter().fit(df.time),
+    "not fitted yet": lambda df: COX(),
+    "not fitted": lambda df: lifelines.WeibullFitter(),
+}
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("message", UNSUPPORTED)
+def test_what_the_refit_cannot_reproduce_is_refused_by_name(message, larynx, rng):
+    larynx["extra"] = rng.uniform(0.01, 0.09, len(larynx))
+    with pytest.raises(ValueError, match=message):
+        check(UNSUPPORTED[message](larynx), larynx)
+
+
+@pytest.mark.parametrize("fitter", [AFT, COX])
+def test_one_two_coding_that_lifelines_swallowed_is_refused(fitter, larynx):
+    larynx["death"] += 1
+    with pytest.raises(ValueError, match="coded 1/2"):
+        check(fitter().fit(larynx, "time", "death"), larynx)
+
+
+def test_one_two_coding_is_refused_for_a_univariate_fitter(larynx):
+    with pytest.raises(ValueError, match="coded 1/2"):
+        check(lifelines.WeibullFitter().fit(larynx.time, larynx.death + 1))
+
+
+def test_a_regression_needs_its_frame(larynx):
+    with pytest.raises(ValueError, match="keeps no covariates"):
+        check(AFT().fit(larynx, "time", "death"))
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+def test_a_fit_that_stopped_short_warns(larynx):
+    moved = larynx.assign(age=larynx.age + 1e6)
+    with pytest.warns(et.ExpTestsWarning, match="short of its maximum"):
+        found = check(AFT().fit(moved, "time", "death"), moved)
+    expected = check(AFT().fit(larynx, "time", "death"), larynx)
+    np.testing.assert_allclose(found.residuals_, expected.residuals_, rtol=1e-7)
