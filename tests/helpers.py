@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from lifelines import datasets
 
 import exptests as et
 
+ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.
 SIGMAS = 4
 EVERY_TEST = [*et.all_tests(), et.OmnibusTest]

@@ -201,7 +201,9 @@ def test_batches_are_bounded():
 
 
 def undefined_above(limit):
-    return broken(MomentTest, batch_statistic=lambda _, y: np.where(y[:, 0] < limit, y[:, 0], np.nan))
+    return broken(
+        MomentTest, batch_statistic=lambda _, y: np.where(y[:, 0] < limit, y[:, 0], np.nan)
+    )
 
 
 def test_undefined_resamples_are_redrawn_and_counted():

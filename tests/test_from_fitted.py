@@ -65,7 +65,11 @@ def test_univariate_fitters(fitter, name):
 def test_cox_with_strata_and_ties(strata, formula):
     df = survival_data("rossi")[0]
     model = lifelines.CoxPHFitter().fit(
-        df, "week", "arrest", strata=strata, formula=formula,
+        df,
+        "week",
+        "arrest",
+        strata=strata,
+        formula=formula,
         fit_options={"precision": 1e-10, "r_precision": 1e-14},
     )
     direct = et.CoxSnellAdapter(

@@ -64,7 +64,9 @@ def test_estimates_and_residuals_agree_with_lifelines(model, name):
 def test_exponential_model_agrees_with_a_cold_lifelines_fit(name):
     df, duration, event = survival_data(name)
     check = adapter("exponential").fit(df, duration, event)
-    peer = type(check.model_)().fit(df, duration, event, regressors={"lambda_": " + ".join(f"`{c}`" for c in check.coef_.index)})
+    peer = type(check.model_)().fit(
+        df, duration, event, regressors={"lambda_": " + ".join(f"`{c}`" for c in check.coef_.index)}
+    )
     expected = lifelines_residuals(peer, df, duration)
     np.testing.assert_allclose(check.residuals_, expected, rtol=1e-2)
     # The likelihood equations: residuals add up to the events, at every covariate.
@@ -136,7 +138,9 @@ def test_text_columns_and_formulas(model, formula, frame):
 
 
 FRAMES = {
-    "categorical": lambda df: df.astype({"site": pd.CategoricalDtype([*sorted(set(df.site)), "x"])}),
+    "categorical": lambda df: df.astype(
+        {"site": pd.CategoricalDtype([*sorted(set(df.site)), "x"])}
+    ),
     "nullable": lambda df: df.convert_dtypes(),
     "duplicate index": lambda df: df.set_axis([7] * len(df)),
     "shuffled index": lambda df: df.set_axis(df.index[::-1]),

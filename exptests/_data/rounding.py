@@ -130,10 +130,14 @@ def locate(sample: Sample, grid: Grid) -> Cells:
             )
         events, upper = events & ~last, np.where(last, lower, upper)
 
-    if not events.any():
+    if not events.any() or (lower <= entry).all():
+        cause = (
+            "no unit outlives its first cell"
+            if events.any()
+            else "no events are left whose exposure is known"
+        )
         raise ValueError(
-            f"At resolution={grid.width:g} no events are left whose exposure is known: "
-            "the times are recorded too coarsely to test."
+            f"At resolution={grid.width:g} {cause}: the times are recorded too coarsely to test."
         )
     entry = np.minimum(entry, upper)
     return Cells(np.maximum(lower, entry), upper, events, entry, tuple(notes))

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from types import CodeType, FunctionType
 from typing import Any
 
 import joblib
@@ -10,44 +9,8 @@ import numpy as np
 import scipy
 from sklearn.utils.validation import check_memory
 
+from exptests._power.fingerprint import fingerprint
 from exptests._types import Array
-
-_LIBRARIES = ("abc", "builtins", "exptests", "scipy", "sklearn")
-
-
-def _behaviour(value: Any, depth: int = 0) -> Any:
-    """What a user's function does, so that editing it is a change of setting."""
-    value = getattr(value, "__func__", getattr(value, "fget", value))
-    if isinstance(value, CodeType):
-        return value.co_code, value.co_names, [_behaviour(c, depth) for c in value.co_consts]
-    if isinstance(value, FunctionType) and depth < 4:
-        used = [value.__globals__.get(name) for name in value.__code__.co_names]
-        used += [cell.cell_contents for cell in value.__closure__ or ()]
-        used += value.__defaults__ or ()
-        return _behaviour(value.__code__, depth), [_behaviour(item, depth + 1) for item in used]
-    if isinstance(value, int | float | str | bytes | np.ndarray | np.generic | None):
-        return value
-    if isinstance(value, list | tuple):
-        return [_behaviour(item, depth) for item in value]
-    if isinstance(value, dict):
-        return [(str(key), _behaviour(item, depth)) for key, item in value.items()]
-    return getattr(value, "__qualname__", type(value).__qualname__)
-
-
-def _identity(thing: Any, state: dict[str, Any]) -> Any:
-    own = [kind for kind in type(thing).__mro__ if kind.__module__.split(".")[0] not in _LIBRARIES]
-    code = [{k: v for k, v in vars(kind).items() if not k.startswith("__")} for kind in own]
-    return type(thing).__module__, type(thing).__qualname__, _behaviour(code), _behaviour(state)
-
-
-def identify_test(test: Any) -> Any:
-    return _identity(test, test.get_params(deep=False)), repr(test._own_parameters())
-
-
-def identify_distribution(frozen: Any) -> Any:
-    family = getattr(frozen, "dist", frozen)
-    arguments = getattr(frozen, "args", ()), getattr(frozen, "kwds", {})
-    return _identity(family, dict(sorted(vars(family).items()))), _behaviour(arguments)
 
 
 def _keep(key: str, counts: Array | None) -> Array | None:
@@ -65,7 +28,7 @@ class Checkpoints:
     @staticmethod
     def key(*settings: Any) -> str:
         versions = sys.modules["exptests"].__version__, np.__version__, scipy.__version__
-        return str(joblib.hash((versions, settings)))
+        return str(joblib.hash((versions, [fingerprint(setting) for setting in settings])))
 
     def load(self, key: str) -> Array | None:
         found: Array | None = None

@@ -18,7 +18,7 @@ from exptests._data.treatments import TOTAL_TIME
 from exptests._estimator import Estimator
 from exptests._power.cell import Cell, Plan, run_cell
 from exptests._power.censoring import read_schemes
-from exptests._power.checkpoints import Checkpoints, identify_distribution, identify_test
+from exptests._power.checkpoints import Checkpoints
 from exptests._power.result import PowerResult
 from exptests._types import Array, RandomState
 from exptests._warnings import ExpTestsWarning, emit
@@ -166,11 +166,5 @@ class PowerStudy(Estimator):
     def _keys(self, plan: Plan, cells: list[Cell]) -> list[str]:
         # An unseeded study may resume from any other unseeded one.
         entropy = None if self.random_state is None else plan.seed.entropy
-        tests = [identify_test(test) for test in plan.tests]
-        shared = Checkpoints.key(tests, plan.alpha, plan.n_replications, entropy)
-        return [
-            Checkpoints.key(
-                shared, repr((c.name, c.n, c.scheme)), identify_distribution(c.alternative)
-            )
-            for c in cells
-        ]
+        shared = Checkpoints.key(plan.tests, plan.alpha, plan.n_replications, entropy)
+        return [Checkpoints.key(shared, cell) for cell in cells]

@@ -30,7 +30,9 @@ def build_fitter(
     sample, estimate = fit.sample._take(seen), fit.estimate
     frame, matrix = design.frame.join(strata)[seen].copy(), design.matrix[seen]
     duration = _add_column(frame, names.get("times", "time"), sample.times)
-    options: dict[str, Any] = {"event_col": _add_column(frame, names.get("events", "event"), sample._failed)}
+    options: dict[str, Any] = {
+        "event_col": _add_column(frame, names.get("events", "event"), sample._failed)
+    }
     # lifelines optimises on columns divided by their standard deviation.
     start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
     if model == COX:

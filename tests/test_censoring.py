@@ -1,0 +1,214 @@
+"""Kaplan-Meier, IPCW and total-time forms, their samplers, and what "auto" picks."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from lifelines import KaplanMeierFitter
+from scipy import stats
+
+import exptests as et
+from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.total_time import rebuild
+from tests import designs, literal
+from tests.helpers import EVERY_TEST, allow_discreteness, allow_ties, monte_carlo_error, quick
+
+WEIGHTED = [kind for kind in EVERY_TEST if kind._censored_forms]
+# Failures tie with each other and with censorings, and the last time is censored.
+TIMES = np.array([1, 2, 2, 2, 3, 5, 5, 6, 8, 11, 11, 14, 19, 25, 36.0])
+EVENTS = np.array([1, 1, 1, 0, 0, 1, 0, 1, 1, 1, 1, 0, 1, 1, 0], bool)
+
+
+def batch_of(times, events, last_takes_rest=False):
+    return CensoredBatch.of(et.Sample(times[None], events[None]), last_takes_rest)
+
+
+def test_kaplan_meier_equals_lifelines_with_ties():
+    data = et.datasets.load_leukemia_remission().sample(frac=1, random_state=0)
+    times, events = data.time.to_numpy(float), data.event.to_numpy(bool)
+    last_of_tie = np.append(np.diff(np.sort(times)) > 0, True)
+    peer = KaplanMeierFitter().fit(times, events).survival_function_at_times(np.unique(times))
+    np.testing.assert_allclose(batch_of(times, events).survival[0, last_of_tie], peer, atol=1e-12)
+
+
+def literal_form(kind, last_takes_rest):
+    """From lifelines' curve, on the scale of y."""
+    y, n = TIMES * EVENTS.sum() / TIMES.sum(), len(TIMES)
+    curve = KaplanMeierFitter().fit(y, EVENTS).survival_function_at_times
+    points = np.unique(y)
+    levels = np.append(1.0, curve(points))
+    masses = np.zeros(n)
+    masses[np.searchsorted(y, points)] = -np.diff(levels)
+    masses[-1] += levels[-1] * last_takes_rest
+
+    def distance(t):
+        return levels[np.searchsorted(points, t, side="right")] - np.exp(-t)
+
+    return {
+        et.KolmogorovSmirnovTest: lambda: np.abs(distance(np.r_[y, y * (1 - 1e-13)])).max(),
+        et.CramerVonMisesTest: lambda: literal.over_lifetimes(
+            lambda t: distance(t) ** 2 * math.exp(-t), y
+        ),
+        et.CoxOakesTest: lambda: EVENTS.sum() + np.log(y[EVENTS]).sum() - y @ np.log(y),
+        et.EppsPulleyTest: lambda: math.sqrt(48 * n) * (masses @ np.exp(-y) - 0.5),
+        et.HenzeMeintanisLaplaceTest: lambda: literal.laplace(y, masses, 0.25),
+        et.BaringhausHenzeTest: lambda: literal.baringhaus_henze(y, masses, 1.5),
+        et.HenzeMeintanisTest: lambda: literal.characteristic(y, masses, 2.5),
+    }[kind]()
+
+
+@pytest.mark.parametrize("form", ["kaplan-meier", "kaplan-meier-plain"])
+@pytest.mark.parametrize("kind", [k for k in WEIGHTED if k is not et.SurvivalExtropyTest])
+def test_kaplan_meier_forms_equal_their_definitions(kind, form):
+    found = kind(censoring=form).statistic(TIMES[::-1], EVENTS[::-1])
+    assert found == pytest.approx(literal_form(kind, form == "kaplan-meier"), rel=1e-8)
+
+
+def test_ipcw_equals_its_sum_over_triples(rng):
+    data = designs.random_censoring(0.3)(rng, 18)
+    times, events = data["times"], data["events"]
+    escape = KaplanMeierFitter().fit(times, ~events).survival_function_at_times(times * (1 - 1e-12))
+    weights = events / escape.to_numpy()
+    triples = map(list, itertools.combinations(range(18), 3))
+    total = np.mean([literal.extropy_kernel(times[t]) * weights[t].prod() for t in triples])
+    found = et.SurvivalExtropyTest(censoring="ipcw").statistic(times, events)
+    assert found == pytest.approx(total / np.mean(times * weights), rel=1e-10)
+
+
+@pytest.mark.parametrize("kind", WEIGHTED)
+@given(seed=st.integers(0, 2**32), n=st.integers(5, 40))
+def test_with_no_censoring_a_form_is_the_complete_statistic(kind, seed, n):
+    x = np.random.default_rng(seed).lognormal(size=n)
+    found = kind()._evaluate(batch_of(x, np.ones(n, bool), True))[0]
+    assert found == pytest.approx(kind().statistic(x), rel=1e-8, abs=1e-11)
+
+
+@pytest.mark.parametrize("kind", WEIGHTED)
+def test_a_censored_batch_equals_its_rows(kind, rng):
+    times, events = rng.exponential(size=(5, 30)), rng.random((5, 30)) < 0.8
+    form = kind._censored_forms[0]
+    batch = CensoredBatch.of(et.Sample(times, events), form == "kaplan-meier")
+    rows = list(map(kind(censoring=form).statistic, times, events))
+    np.testing.assert_allclose(kind()._evaluate(batch), rows, rtol=1e-8)
+
+
+def test_the_ipcw_normal_test_warns_and_has_the_right_variance(rng):
+    """Under light censoring, where the variance is finite and n = 2,000 is large."""
+    test, design = et.SurvivalExtropyTest(method="asymptotic"), designs.random_censoring
+    with pytest.warns(et.CalibrationWarning, match="far more often"):
+        results = [test.fit(**design(0.1, "exponential")(rng, 2000)).result_ for _ in range(500)]
+    assert "ipcw" in results[0].method
+    scores = [result.statistic / result._law.distribution.std() for result in results]
+    assert np.std(scores) == pytest.approx(1, abs=4 / math.sqrt(2 * 500))
+
+
+@given(seed=st.integers(0, 2**32), late=st.booleans(), tied=st.booleans())
+def test_total_time_equals_its_definition(seed, late, tied):
+    data = designs.delayed_entry(np.random.default_rng(seed), 25)
+    times, events, entry = data["times"], data["events"], data["entry"] * late
+    if tied:
+        times, entry = np.ceil(times * 4), np.floor(entry * 4)
+    totals = [np.clip(np.minimum(times, t) - entry, 0, None).sum() for t in np.sort(times[events])]
+    x = np.cumsum(np.diff(totals, prepend=0) / np.arange(len(totals), 0, -1))
+    batch = et.Sample(times, events, entry if late else None)._take(None)
+    np.testing.assert_allclose(rebuild(batch, len(x))[0], x / x.mean(), atol=1e-12)
+
+
+@allow_discreteness
+@pytest.mark.parametrize("kind", EVERY_TEST)
+def test_every_test_takes_censoring_and_entry_and_says_how(kind, rng):
+    data = designs.delayed_entry(rng, 30)
+    result = kind(**quick(39)).fit(**data).result_
+    assert "total-time with delayed entry" in result.method
+    assert (result.n_obs, result.n_events) == (30, data["events"].sum())
+    assert result.rate == pytest.approx(result.n_events / np.sum(data["times"] - data["entry"]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "fraction", "expected"),
+    [
+        (et.KolmogorovSmirnovTest, 0.2, "kaplan-meier"),
+        (et.KolmogorovSmirnovTest, 0.6, "total-time"),
+        (et.CoxOakesTest, 0.6, "kaplan-meier"),
+        (et.SurvivalExtropyTest, 0.2, "ipcw"),
+        (et.SurvivalExtropyTest, 0.8, "total-time"),
+        (et.OmnibusTest, 0.2, "total-time"),
+    ],
+)
+def test_what_auto_picks(kind, fraction, expected, rng):
+    result = kind(**quick()).fit(**designs.random_censoring(fraction)(rng, 300)).result_
+    assert result.method.endswith(f"censoring: {expected}")
+
+
+def test_a_kaplan_meier_form_warns_under_heavy_censoring_and_refuses_entry(rng):
+    test = et.CramerVonMisesTest(censoring="kaplan-meier", **quick())
+    with pytest.warns(et.CalibrationWarning, match="too heavy.*total-time") as caught:
+        test.fit(**designs.random_censoring(0.7)(rng, 100))
+    assert caught[0].filename == __file__
+    assert "too heavy" in test.result_.summary()
+    with pytest.raises(ValueError, match="does not allow delayed entry"):
+        test.fit(**designs.delayed_entry(rng, 30))
+
+
+def test_resamples_with_too_few_events_are_redrawn():
+    result = et.SurvivalExtropyTest(**quick()).fit(range(1, 8), [0, 1, 0, 1, 0, 1, 0]).result_
+    assert result.n_redrawn > 0
+    assert result.null_distribution.size == 199
+
+
+def test_random_censoring_follows_the_reverse_estimate_and_leaves_the_rest_uncensored(rng):
+    sample = et.Sample(np.array([1.0, 2.0, 3.0, 4.0]), np.array([True, False, False, True]))
+    draws = et.RandomCensoringSampler().fit(sample).draw(10_000, rng)
+    for time in (2.0, 3.0):  # Each has a third of the mass; the last third is never censored.
+        share = math.exp(-sample.rate * time) / 3
+        found = np.mean(~draws.events & (draws.times == time))
+        assert found == pytest.approx(share, abs=monte_carlo_error(share, 40_000))
+    assert draws.events[draws.times > 3].all()
+    assert draws.times.max() > 20
+
+
+@allow_ties
+@pytest.mark.parametrize(
+    "sampler", [None, et.TypeICensoringSampler(), et.TypeICensoringSampler(135)]
+)
+@pytest.mark.parametrize("kind", [et.OmnibusTest, et.KolmogorovSmirnovTest, et.CoxOakesTest])
+def test_locomotive_controls(kind, sampler):
+    data = et.datasets.load_locomotive_controls()
+    result = kind(null_sampler=sampler, **quick(999)).fit(data.time, data.event).result_
+    assert result.pvalue < 0.01
+    assert (result.hazard_trend, result.n_events) == ("rising", 37)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "design"),
+    [
+        (et.TypeICensoringSampler(), designs.type_one()),
+        (et.TypeIICensoringSampler(), designs.type_two()),
+    ],
+)
+def test_a_planned_tests_sampler_agrees_with_total_time(sampler, design, rng):
+    data, options = design(rng, 40), {"censoring": "total-time"}
+    planned, plain = (
+        et.CramerVonMisesTest(null_sampler=s, **options, **quick(2000)).fit(**data).result_
+        for s in (sampler, None)
+    )
+    assert stats.ks_2samp(planned.null_distribution, plain.null_distribution).pvalue > 1e-4
+    assert type(sampler).__name__ in planned.method
+
+
+@pytest.mark.parametrize(
+    ("sampler", "design", "message"),
+    [
+        (et.TypeICensoringSampler(), designs.random_censoring(0.3), "earlier censoring"),
+        (et.TypeIICensoringSampler(), designs.delayed_entry, "delayed entry"),
+        (et.TypeIICensoringSampler(), designs.type_one(), "use TypeICensoringSampler"),
+        (et.TypeICensoringSampler(limit=50), designs.type_one(), "disagrees with the data"),
+        (et.ExponentialSampler(), designs.random_censoring(0.1), "complete|shape"),
+    ],
+)
+def test_a_sampler_that_does_not_suit_the_data_is_refused(sampler, design, message, rng):
+    with pytest.raises(ValueError, match=message):
+        et.KolmogorovSmirnovTest(null_sampler=sampler).fit(**design(rng, 60))

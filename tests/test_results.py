@@ -1,0 +1,94 @@
+"""What a result says."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import exptests as et
+from tests import designs
+from tests.helpers import monte_carlo_error, quick
+
+
+def summary(result, **options):
+    return " ".join(result.summary(**options).split())
+
+
+def test_the_pvalue_counts_the_observed_sample_and_has_its_interval(rng):
+    result = et.KlarTest(**quick(999)).fit(rng.exponential(size=20)).result_
+    count = int(np.sum(result.null_distribution >= result.statistic))
+    assert result.pvalue == (count + 1) / 1000
+    assert result.pvalue_interval == pytest.approx(stats.binomtest(count, 999).proportion_ci())
+
+
+def test_it_is_frozen_short_and_plain(rng):
+    data = designs.random_censoring(0.2)(rng, 40)
+    for kind in (et.OmnibusTest, et.WeightedKSTest, et.GiniTest, et.GoFSuite):
+        result = kind(**quick()).fit(**data).result_
+        assert json.loads(json.dumps(result.to_dict(), allow_nan=False)) == result.to_dict()
+        assert len(repr(result)) < 70
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            result.pvalue = 0.0
+
+
+def test_the_summary_has_every_part(rng):
+    result = et.KlarTest(**quick(999)).fit(**designs.random_censoring(0.2)(rng, 40)).result_
+    for part in (
+        "Null the lifetimes are exponential",
+        "Alternative",
+        f"n = 40, with {result.n_events} events",
+        f"{result.rate:.4g} (95% CI {result.rate_interval()[0]:.4g}",
+        f"Statistic {result.statistic:.4g}",
+        f"{result.pvalue:.4g} (95% Monte Carlo interval",
+        f"5%: {result.critical_value():.4g}",
+        result.method,
+    ):
+        assert part in summary(result)
+    assert max(map(len, result.summary().splitlines())) <= 78
+
+
+@pytest.mark.parametrize(
+    ("law", "words"),
+    [
+        (stats.weibull_min(1.5), "hazard is rising"),
+        (stats.weibull_min(0.7), "hazard is falling"),
+        (stats.beta(0.45, 0.9), "no steady trend"),
+    ],
+)
+def test_after_a_rejection_it_says_how_the_hazard_departs(law, words, rng):
+    result = et.OmnibusTest(**quick()).fit(law.rvs(300, random_state=rng)).result_
+    assert words in summary(result)
+    unrejected = summary(result, alpha=0.001)
+    assert words not in unrejected
+    assert "not rejected at the 0.1% level. That does not confirm it" in unrejected
+
+
+def test_the_rate_interval_covers(rng):
+    intervals = np.array(
+        [
+            et.WongWongTest().fit(rng.exponential(0.5, 6)).result_.rate_interval(0.8)
+            for _ in range(1500)
+        ]
+    )
+    covered = np.mean((intervals[:, 0] < 2) & (intervals[:, 1] > 2))
+    assert covered == pytest.approx(0.8, abs=monte_carlo_error(0.8, 1500))
+
+
+@pytest.mark.parametrize("alpha", [0, 1, 5, "0.05"])
+def test_a_bad_level_is_refused(alpha):
+    result = et.GiniTest().fit([1, 2, 5]).result_
+    for method in (result.reject, result.critical_value, result.summary):
+        with pytest.raises(ValueError, match="alpha="):
+            method(alpha)
+
+
+def test_users_labels_are_escaped_in_html():
+    label = "<script>alert(1)</script>"
+    suite = et.GoFSuite({label: et.GiniTest()}, **quick()).fit(range(100, 120)).result_
+    laws = {label: stats.expon()}
+    power = et.PowerStudy({label: et.GiniTest()}, laws, 10, n_replications=10).run()
+    for view in (suite._repr_html_(), power._repr_html_()):
+        assert "<script>" not in view
+        assert view.count("&lt;script&gt;") == 2

@@ -1,0 +1,116 @@
+"""`resolution=`, and the warning that asks for it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import exptests as et
+from tests import designs
+from tests.helpers import EVERY_TEST, allow_discreteness, assert_size, quick
+from tests.studies.sizes import fit_sizes
+
+
+def ks(**options):
+    return et.KolmogorovSmirnovTest(**quick(999) | options)
+
+
+def test_resolution_mends_what_rounding_breaks(rng):
+    design = designs.rounded(designs.complete, 0.1, "up")
+    plain, _, warned, _ = fit_sizes(
+        lambda rng: ks().fit(**design(rng, 200)).result_.pvalue, 50, rng
+    )
+    assert plain[0] > 0.9
+    assert warned == 1
+
+    def mended(rng):
+        test = et.GiniTest(resolution=0.1, rounding="up", method="asymptotic", random_state=rng)
+        return test.fit(**design(rng, 200)).result_.pvalue
+
+    size, _, warned, count = fit_sizes(mended, 1000, rng)
+    assert_size(size[0], count)
+    assert warned == 0
+
+
+@pytest.mark.parametrize(("rounding", "start"), [("nearest", -0.5), ("down", 0), ("up", -1)])
+def test_each_time_is_drawn_inside_its_cell(rounding, start, rng):
+    times = np.sort(designs.round_to(rng.exponential(size=3000), 1.0, rounding))
+    drawn = ks(resolution=1, rounding=rounding)._read(times, None, None).sample
+    assert (drawn.times > np.maximum(times + start, 0)).all()
+    assert (drawn.times < times + start + 1).all()
+    # Drawing uniformly inside cells this wide would put the rate 8% too low.
+    assert drawn.rate == pytest.approx(1, abs=4 / np.sqrt(3000))
+
+
+@allow_discreteness
+@pytest.mark.parametrize("kind", EVERY_TEST)
+def test_every_test_takes_zeros_and_ties_with_a_resolution(kind):
+    times = [0, 0, 0, 1, 1, 1, 1, 2, 2, 3, 5, 8]
+    result = kind(resolution=1, **quick(39)).fit(times).result_
+    assert "randomised" in result.method
+    assert kind(resolution=1, random_state=0).statistic(times[::-1]) == result.statistic
+
+
+def test_a_timedelta_resolution():
+    hours = np.array([0, 1, 1, 2, 3, 3, 7, 12])
+    timed = ks(resolution=pd.Timedelta(hours=1)).statistic(pd.to_timedelta(hours, unit="h"))
+    assert timed == pytest.approx(ks(resolution=1).statistic(hours))
+    with pytest.raises(ValueError, match="give a timedelta for timedeltas"):
+        ks(resolution=1).fit(pd.to_timedelta(hours, unit="h"))
+
+
+def test_failures_that_are_set_aside_are_reported():
+    result = ks(resolution=1).fit([1, 1, 2, 2, 3, 4, 4, 4], [1] * 7 + [0]).result_
+    assert "the 2 failures in that cell" in result.notes[1]
+    result = ks(resolution=1).fit([1, 1, 2, 2, 3, 4, 6], entry=[1, 0, 0, 1, 1, 2, 2]).result_
+    assert "sets aside 1 failures" in result.notes[1]
+    assert result.n_events == 7
+
+
+@pytest.mark.parametrize(
+    ("options", "data", "message"),
+    [
+        ({}, {"times": [1, 2.5, 3]}, "not multiples of resolution=1"),
+        ({"rounding": "up"}, {"times": [0, 1, 3]}, "rounding='up' cannot produce"),
+        ({}, {"times": [1, 2, 3], "entry": [3, 0, 0]}, "entry is later than times"),
+        ({}, {"times": [1, 1, 1], "events": [1, 1, 0]}, "too coarsely"),
+        ({}, {"times": [0, 0, 0, 0]}, "too coarsely"),
+        ({"rounding": "up"}, {"times": [1, 1, 1, 1]}, "too coarsely"),
+    ],
+)
+def test_data_that_the_resolution_cannot_explain(options, data, message):
+    with pytest.raises(ValueError, match=message):
+        ks(resolution=1, **options).fit(**data)
+
+
+@pytest.mark.parametrize("step", [1, 0.25, 7, 1 / 365.25, 1e-9])
+def test_the_warning_names_the_resolution_that_then_works(step, rng):
+    times = np.ceil(rng.exponential(10, size=200)) * step
+    with pytest.warns(et.TiesWarning, match=f"pass resolution={step:.6g},") as caught:
+        ks().fit(times)
+    assert caught[0].filename == __file__
+    assert not ks(resolution=float(f"{step:.6g}"), rounding="up").fit(times).result_.warnings
+
+
+def test_the_warning_speaks_of_timedeltas_where_they_were_given(rng):
+    with pytest.warns(et.TiesWarning, match=r"resolution=pandas.Timedelta\(days=7\)"):
+        ks().fit(pd.to_timedelta(np.ceil(rng.exponential(5, size=200)) * 7, unit="D"))
+
+
+def test_harmless_ties_raise_no_warning(rng):
+    x = rng.exponential(size=30)
+    fine = designs.round_to(rng.exponential(size=200), 0.002)
+    assert len(set(fine)) < 190
+    for data in ({"times": np.r_[x, x[:2]]}, {"times": fine}, designs.type_one()(rng, 100)):
+        assert not ks().fit(**data).result_.warnings
+
+
+def test_copied_rows_raise_a_warning_of_their_own(rng):
+    with pytest.warns(et.TiesWarning, match="copied rows"):
+        ks().fit(np.repeat(rng.exponential(size=40), 2))
+
+
+def test_tests_of_single_gaps_are_warned_sooner(rng):
+    times = designs.round_to(rng.exponential(size=400), 0.005, "up")
+    assert not ks().fit(times).result_.warnings
+    with pytest.warns(et.TiesWarning):
+        et.PatwardhanTest(**quick()).fit(times)
