@@ -14,6 +14,7 @@ from exptests._calibration.samplers import ExponentialSampler
 from exptests._calibration.tails import SIDES, Side, Tail
 from exptests._checks import check_choice
 from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.sample import Sample
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
 from exptests._procedure import SHARED_DEFAULTS, Calibration, Procedure
 from exptests._result import GoFResult
@@ -21,6 +22,7 @@ from exptests._types import Array
 
 # A limit law with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
+_LARGEST_UNSEEN_TAIL = 0.1
 
 
 class GoFTest(Procedure):
@@ -37,7 +39,8 @@ class GoFTest(Procedure):
     censoring : {"auto", "total-time", "kaplan-meier", "kaplan-meier-plain", "ipcw"}
         ``"auto"`` takes the test's published censored form if it has one. It takes
         ``"total-time"`` otherwise, and also with delayed entry, on residuals, past 10,000 events,
-        and where censoring is too heavy for that form (over 45%, for most).
+        and where censoring is too heavy for that form (over 45% for most; for some, over 10% of
+        the units outliving the study).
     resolution : float or timedelta, optional
         The step that the times were rounded to.
     rounding : {"nearest", "down", "up"}, default "nearest"
@@ -81,6 +84,8 @@ class GoFTest(Procedure):
     _censored_forms: ClassVar[tuple[str, ...]] = ()
     # Past this censored fraction they lose their size, and with it their power.
     _heavy_censoring: ClassVar[float] = 0.45
+    # Whether they integrate over the unseen tail, which a study that stops early leaves large.
+    _needs_tail: ClassVar[bool] = False
     # The sizes from which its limit law holds the level, and past which "auto" takes it.
     _limit_trusted_from: ClassVar[int] = 100
     _limit_preferred_past: ClassVar[int] = 10_000
@@ -181,11 +186,21 @@ class GoFTest(Procedure):
         # A statistic that counts would otherwise turn a failed refit into a number.
         return np.asarray(values + 0.0 * y[:, -1])
 
-    def _default_treatment(self, n_events: int, censored: float) -> str:
+    def _too_censored(self, censored: float, cut_off: float) -> bool:
+        """Whether these fractions, in all and at the study's end, defeat its censored forms."""
+        lost_tail = self._needs_tail and cut_off > _LARGEST_UNSEEN_TAIL
+        return lost_tail or censored > self._heavy_censoring
+
+    def _strained(self, sample: Sample, treatment: Treatment) -> bool:
+        return treatment.weighted and self._too_censored(
+            sample._censored_fraction, sample._cut_off_fraction
+        )
+
+    def _default_treatment(self, n_events: int, censored: float, cut_off: float = 0.0) -> str:
         """The treatment of plain right-censored lifetimes."""
         if self.censoring != "auto":
             return self.censoring
-        if censored > self._heavy_censoring or self._prefers_limit(n_events):
+        if self._too_censored(censored, cut_off) or self._prefers_limit(n_events):
             return TOTAL_TIME
         return (*self._censored_forms, TOTAL_TIME)[0]
 
@@ -197,7 +212,9 @@ class GoFTest(Procedure):
             )
         plain = sample.entry is None and (problem.model is None or self.censoring != "auto")
         if plain and sample.events is not None:
-            name = self._default_treatment(sample.n_events, sample._censored_fraction)
+            name = self._default_treatment(
+                sample.n_events, sample._censored_fraction, sample._cut_off_fraction
+            )
             return Treatment(name, sample.n_events)
         return Treatment(TOTAL_TIME, sample.n_events)
 
@@ -303,7 +320,8 @@ class GoFTest(Procedure):
         sampler = self._sampler(problem, treatment)
         simulation = self._simulation(sampler, treatment, problem.seed)._against(tail, statistic)
         draws, bootstrapper = self._resample(simulation)
-        doubts = cautions.heavy_censoring(problem.sample, treatment, self._heavy_censoring)
+        strained = self._strained(problem.sample, treatment)
+        doubts = cautions.heavy_censoring(problem.sample, treatment) if strained else []
         if problem.model is not None and self._fixed_by_model(draws, treatment):
             draws = np.full(draws.shape, statistic)
             doubts += cautions.uninformative(self._label, problem.model.name)

@@ -143,7 +143,8 @@ class GoFResult:
         if self.components is not None:
             rows += [("Components", ", ".join(f"{k} {v:.2f}" for k, v in self.components.items()))]
         if self.reject(alpha):
-            conclusion = _report.rejection(alpha, self.hazard_trend, self.model, self.driver)
+            driver = self.driver if self.components is None else f"the {self.driver} component"
+            conclusion = _report.rejection(alpha, self.hazard_trend, self.model, driver)
         else:
             conclusion = _report.no_rejection(alpha, self.model)
         remarks = [f"Note: {note}" for note in self.notes]

@@ -143,6 +143,20 @@ def test_what_auto_picks(kind, fraction, expected, rng):
     assert result.method.endswith(f"censoring: {expected}")
 
 
+@pytest.mark.parametrize("design", [designs.type_one(0.25), designs.type_two(0.25)])
+def test_forms_that_need_the_tail_give_way_when_the_study_stops_early(design, rng):
+    data = design(rng, 200)
+    methods = {kind: kind(**quick(19)).fit(**data).result_.method for kind in WEIGHTED}
+    assert {kind for kind, method in methods.items() if "total-time" in method} == {
+        et.CramerVonMisesTest,
+        et.EppsPulleyTest,
+        et.BaringhausHenzeTest,
+        et.HenzeMeintanisTest,
+    }
+    with pytest.warns(et.CalibrationWarning, match="at the end of the study"):
+        et.EppsPulleyTest(censoring="kaplan-meier", **quick(19)).fit(**data)
+
+
 def test_a_kaplan_meier_form_warns_under_heavy_censoring_and_refuses_entry(rng):
     test = et.CramerVonMisesTest(censoring="kaplan-meier", **quick())
     with pytest.warns(et.CalibrationWarning, match="too heavy.*total-time") as caught:

@@ -9,13 +9,13 @@ _USUAL_LEVEL = 0.05
 _NOTICEABLE_GAP = 0.005
 
 
-def heavy_censoring(sample: Sample, treatment: Treatment, limit: float) -> list[Warning]:
-    if not treatment.weighted or sample._censored_fraction <= limit:
-        return []
+def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
+    cut_off = sample._cut_off_fraction
+    at_end = f" ({cut_off:.0%} at the end of the study)" if cut_off else ""
     return [
         CalibrationWarning(
-            f"Censoring of {sample._censored_fraction:.0%} is too heavy for the {treatment.name} "
-            "form to hold its size, and its p-value can be far too large: "
+            f"Censoring of {sample._censored_fraction:.0%}{at_end} is too heavy for the "
+            f"{treatment.name} form to hold its size, and its p-value can be far too large: "
             "use censoring='total-time'."
         )
     ]

@@ -152,8 +152,8 @@ class GoFSuite(Procedure):
         sampler = self._sampler(problem, treatment)
         simulation = self._simulation(sampler, treatment, problem.seed)
         draws, bootstrapper = self._resample(simulation)
-        limit = min(member._heavy_censoring for member in self._members.values())
-        doubts += cautions.heavy_censoring(problem.sample, treatment, limit)
+        if any(member._strained(problem.sample, treatment) for member in self._members.values()):
+            doubts += cautions.heavy_censoring(problem.sample, treatment)
         notes = problem.notes
         if problem.model is not None and (fixed := self._fixed_by_model(draws, treatment)).any():
             draws = np.where(fixed, observed, draws)

@@ -68,6 +68,12 @@ class Sample:
         return 1 - self.n_events / self.n_obs
 
     @property
+    def _cut_off_fraction(self) -> float:
+        """The share of units that outlived the study; a lone last survivor does not count."""
+        survivors = np.count_nonzero(~self._failed & (self.times == self.times.max()))
+        return float(survivors / self.n_obs) if survivors > 1 else 0.0
+
+    @property
     def _complete(self) -> bool:
         return self.events is None and self.entry is None
 

@@ -69,6 +69,7 @@ class CramerVonMisesTest(GoFTest):
     """
 
     _censored_forms = KAPLAN_MEIER_FORMS
+    _needs_tail = True
     _single_precision = True
 
     def batch_statistic(self, y: Array) -> Array:

@@ -38,6 +38,7 @@ class EppsPulleyTest(DirectionalTest):
     tail = "absolute"
     _rises_with_hazard = False
     _censored_forms = KAPLAN_MEIER_FORMS
+    _needs_tail = True
 
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(math.sqrt(48 * y.shape[1]) * (survival(y).mean(axis=1) - 0.5))
@@ -77,6 +78,7 @@ class BaringhausHenzeTest(TunedTest):
     a: float | str = 1.5
 
     _censored_forms = KAPLAN_MEIER_FORMS
+    _needs_tail = True
 
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         integral = laplace_integral(y, weights, a, lambda t, y: 1 - (1 + t) * y, np.zeros_like)
@@ -173,6 +175,7 @@ class HenzeMeintanisTest(TunedTest):
     a: float | str = 2.5
 
     _censored_forms = KAPLAN_MEIER_FORMS
+    _needs_tail = True
 
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         def kernel(left: Array, right: Array) -> Array:

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 50
+# The share of the axes that the drawing takes; the legend has the rest.
+_HEIGHT = 0.74
 
 
 def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
@@ -31,8 +33,13 @@ def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: floa
     ax.stairs(shares / np.diff(edges), edges, fill=True, color=BAND, label="Under the null")
     for index, value in enumerate(critical[np.isfinite(critical)]):
         label = None if index else f"{100 * alpha:g}% critical value"
-        ax.axvline(value, color=MODEL, linestyle="--", label=label)
+        ax.axvline(value, ymax=_HEIGHT, color=MODEL, linestyle="--", label=label)
     ax.axvline(
-        result.statistic, color=DATA, linewidth=2, label=f"Observed (p = {result.pvalue:.3g})"
+        result.statistic,
+        ymax=_HEIGHT,
+        color=DATA,
+        linewidth=2,
+        label=f"Observed (p = {result.pvalue:.3g})",
     )
+    ax.set_ylim(0, np.max(shares / np.diff(edges)) / _HEIGHT)
     return finish(ax, "Null distribution", "Statistic", "Density")
