@@ -5,32 +5,27 @@ python -m tests.studies.calibration [--scale 0.1] [part ...]
 It exits with 1 if a cell misses its target, beyond Monte Carlo error, without a warning.
 """
 
-import argparse
 import itertools
 import math
 import sys
-import zlib
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import exptests as et
+from examples import papers
+from exptests._data.ties import tie_warnings
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from tests import designs
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
+from tests.studies.tables import main, markdown, percent, run, short
 
 SIZES = (20, 50, 200)
+FORMS = ("KS", "CM", "EP", "CO", "B", "H", "L", "NDSE")
 MODELS = ("weibull", "exponential", "lognormal", "loglogistic", "cox")
 # (B + 1) times 2.5% is whole, so a test with so few resamples still has exactly its level.
 FEW = et.ParametricBootstrap(39)
 MISSES = []
-
-
-def run(cell, keys):
-    """Each cell is seeded by its own name."""
-    jobs = (delayed(cell)(np.random.default_rng(zlib.crc32(repr(k).encode())), *k) for k in keys)
-    return dict(zip(keys, Parallel(-1, batch_size=1)(jobs), strict=True))
 
 
 def judge(name, size, replications, low=0.04, high=0.06):
@@ -40,22 +35,8 @@ def judge(name, size, replications, low=0.04, high=0.06):
         MISSES.append(f"{name}: {size:.1%}")
 
 
-def markdown(title, rows):
-    table = pd.DataFrame(rows).fillna("")
-    lines = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy()]
-    print(f"\n### {title}\n\n" + "\n".join("| " + " | ".join(x) + " |" for x in lines), flush=True)
-
-
-def percent(size):
-    return f"{100 * size:.1f}"
-
-
 def span(sizes):
     return f"{percent(np.min(sizes))}-{percent(np.max(sizes))}"
-
-
-def short(test):
-    return test._label.replace("Test", "")
 
 
 def total_time(scale):
@@ -93,8 +74,8 @@ def total_time(scale):
 
 def censored_forms(scale):
     replications = round(3000 * scale)
-    kinds = [kind for kind in et.all_tests() if "kaplan-meier" in kind._censored_forms]
-    names = ["KS", "CM", "EP", "CO", "B", "H", "L", "NDSE", "NDSE, normal"]
+    kinds = [papers.TESTS[name] for name in FORMS[:-1]]
+    names = [*FORMS, "NDSE, normal"]
 
     def cell(rng, condition, n):
         def fit(rng):
@@ -157,16 +138,50 @@ def models(scale):
     markdown("OmnibusTest on residuals", rows.values())
 
 
-def limit_size(test, n, values, rng):
+def rejections(test, n, values, rng):
+    """Which of these statistics `test` rejects at size n."""
     treatment = Treatment(TOTAL_TIME, n)
     problem = test._read(rng.exponential(size=n), None, None)
     low, high = test._tail(treatment).acceptance(test._solve(problem).critical_value(ALPHA))
-    return np.mean((values < low) | (values > high))
+    return (values < low) | (values > high)
 
 
 def with_alternatives(test):
     sides = ["increasing", "decreasing"] if hasattr(test, "alternative") else []
     return [test, *(test._fresh().set_params(alternative=side) for side in sides)]
+
+
+def auto(scale):
+    """Where "auto" has a choice of form, and makes it from the data."""
+    kinds = [*(papers.TESTS[name] for name in FORMS[:-1]), et.SurvivalExtropyTest]
+    conditions = {
+        "45% random": designs.random_censoring(0.45),
+        "70% random": designs.random_censoring(0.7),
+        "Type I, 10%": designs.type_one(0.1),
+        "Type I, 40%": designs.type_one(0.4),
+        "Type II, 40%": designs.type_two(0.4),
+    }
+
+    def cell(rng, condition, n):
+        def fit(rng):
+            data = conditions[condition](rng, n)
+            return [
+                kind(bootstrapper=FEW, random_state=rng).fit(**data).result_.pvalue
+                for kind in kinds
+            ]
+
+        return fit_sizes(fit, round(3000 * scale), rng)
+
+    rows = []
+    for (condition, n), (sizes, *_, count) in run(
+        cell, list(itertools.product(conditions, SIZES))
+    ).items():
+        for name, size in zip(FORMS, sizes, strict=True):
+            judge(f"{name}, auto, {condition}, n = {n}", size, count, low=0, high=0.065)
+        rows.append(
+            {"Data": condition, "n": n} | dict(zip(FORMS, map(percent, sizes), strict=True))
+        )
+    markdown('What "auto" picks, near and past the points where it switches', rows)
 
 
 def limit_laws(scale):
@@ -181,7 +196,11 @@ def limit_laws(scale):
             return None
         replications = round((20_000 if n < 500 else 10_000) * scale)
         values = null_statistics([test], n, replications, rng)[:, 0]
-        return n, replications, [limit_size(t, n, values, rng) for t in with_alternatives(test)]
+        return (
+            n,
+            replications,
+            [rejections(t, n, values, rng).mean() for t in with_alternatives(test)],
+        )
 
     rows = {name: {"Test": name.removesuffix("Test")} for name in kinds}
     for (name, method), found in run(
@@ -196,37 +215,76 @@ def limit_laws(scale):
     markdown("Limit laws: two-sided / increasing / decreasing", rows.values())
 
 
+def million(scale):
+    n, replications = 1_000_000, round(1000 * scale)
+    kinds = [
+        et.OmnibusTest,
+        et.KolmogorovSmirnovTest,
+        et.CramerVonMisesTest,
+        et.AndersonDarlingTest,
+        et.WeightedAndersonDarlingTest,
+        et.ConditionalMomentTest,
+        et.EppsPulleyTest,
+        et.CoxOakesTest,
+    ]
+    tests = [kind(random_state=0) for kind in kinds]
+
+    def cell(rng, part):
+        return null_statistics(tests, n, replications, rng)
+
+    values, row = np.vstack(list(run(cell, [(0,), (1,)]).values())), {}
+    for test, column in zip(tests, values.T, strict=True):
+        size = rejections(test, n, column, np.random.default_rng(0)).mean()
+        judge(f"{short(test)}, n = {n}", size, len(values))
+        row[short(test)] = percent(size)
+    markdown("A million lifetimes", [row])
+
+
 def ties(scale):
     """Rounded times with no `resolution`: does the warning come before the size is lost?"""
-    kinds = [et.KolmogorovSmirnovTest, et.AndersonDarlingTest, et.OmnibusTest, et.CorreaEntropyTest]
+    # Epstein's test refuses any tie.
+    kinds = [kind for kind in [*et.all_tests(), et.OmnibusTest] if kind is not et.EpsteinTest]
+    replications = round(8000 * scale)
 
     def cell(rng, n, coarseness):
-        design, found = designs.rounded(designs.complete, coarseness / math.sqrt(n), "up"), []
+        design = designs.rounded(designs.complete, coarseness / math.sqrt(n), "up")
+        samples = [et.Sample(design(rng, n)["times"]) for _ in range(replications)]
+        warned = {
+            gaps: np.array([bool(tie_warnings(s, gaps)) for s in samples]) for gaps in (False, True)
+        }
+        y = np.sort([sample.times * sample.rate for sample in samples])
+        found = {}
         for kind in kinds:
-            test = kind(random_state=0)
-            fit = lambda rng, test=test: test.fit(**design(rng, n)).result_.pvalue  # noqa: E731
-            found.append(fit_sizes(fit, round(2000 * scale), rng))
-        return found
+            test = kind(random_state=rng)
+            values = np.concatenate([test._evaluate(part) for part in np.array_split(y, 40)])
+            rejected = rejections(test, n, values, rng)
+            found[short(test)] = rejected.mean(), np.mean(rejected & ~warned[kind._reads_gaps])
+        return found, warned[False].mean()
 
-    rows = []
-    for (n, coarseness), found in run(
-        cell, list(itertools.product((30, 200), (0.05, 0.1, 0.2, 0.5)))
-    ).items():
-        rows.append({"n": n, "√n step / mean": coarseness})
-        for kind, (size, silent, warned, count) in zip(kinds, found, strict=True):
-            unwarned = np.nan_to_num(silent[0]) * (1 - warned)
-            judge(f"{kind.__name__}, ties, n = {n}, {coarseness}", unwarned, count, 0, 0.065)
-            rows[-1][short(kind())] = f"{percent(size[0])} ({warned:.0%})"
-    markdown("Rounded up, without resolution: size (share warned)", rows)
+    rows, keys = [], list(itertools.product((30, 200), (0.02, 0.05, 0.1, 0.15, 0.2, 0.5)))
+    for (n, coarseness), (found, warned) in run(cell, keys).items():
+        for name, (_, silent) in found.items():
+            judge(
+                f"{name}, ties, n = {n}, {coarseness}",
+                silent,
+                1 / (1 / replications + 1 / 9999),
+                0,
+                0.065,
+            )
+        worst = max(found, key=lambda name: found[name][1])
+        rows.append(
+            {
+                "n": n,
+                "√n step / mean": coarseness,
+                "KS rejects": percent(found["KolmogorovSmirnov"][0]),
+                "KS warns": percent(warned),
+                "Most rejections with no warning": f"{percent(found[worst][1])} ({worst})",
+            }
+        )
+    markdown("Rounded up, without resolution", rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (total_time, censored_forms, models, limit_laws, ties)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the replications")
-    arguments = parser.parse_args()
-    for name in arguments.parts or parts:
-        parts[name](arguments.scale)
+    main(__doc__, total_time, censored_forms, auto, models, limit_laws, million, ties)
     print("\nMisses:", *MISSES or ["none"], sep="\n  ")
     sys.exit(bool(MISSES))

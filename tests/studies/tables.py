@@ -1,0 +1,38 @@
+"""What the studies share: running cells in parallel, and printing Markdown."""
+
+import argparse
+import zlib
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+
+def run(cell, keys):
+    """Each cell is seeded by its own name."""
+    jobs = (delayed(cell)(np.random.default_rng(zlib.crc32(repr(k).encode())), *k) for k in keys)
+    return dict(zip(keys, Parallel(-1, batch_size=1)(jobs), strict=True))
+
+
+def markdown(title, rows):
+    table = pd.DataFrame(rows).fillna("")
+    lines = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy()]
+    print(f"\n### {title}\n\n" + "\n".join("| " + " | ".join(x) + " |" for x in lines), flush=True)
+
+
+def percent(size):
+    return f"{100 * size:.1f}"
+
+
+def short(test):
+    return test._label.replace("Test", "")
+
+
+def main(description, *parts):
+    parts = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the replications")
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        parts[name](arguments.scale)
