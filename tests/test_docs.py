@@ -1,0 +1,69 @@
+"""The examples, and the code in the README and the manual, run and print what is shown."""
+
+import re
+import runpy
+import sys
+
+import pytest
+from matplotlib import pyplot
+
+import exptests as et
+from tests.helpers import EVERY_TEST, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
+# Each script, its arguments, and something that it must print.
+EXAMPLES = {
+    "quickstart": ([], "The Weibull model is not rejected"),
+    "life_test": ([], "hazard is rising"),
+    "survival_models": ([], r"log-normal +p = \S+ +rejected"),
+    "new_test": ([], "median +KS +omnibus"),
+    "reproduce_power_tables": (["--papers", "smuts2019", "--replications", "200"], "270 cells"),
+}
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
+def test_code_blocks(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for code, shown in BLOCK.findall(read(page)):
+        exec(code, namespace)
+        printed = capsys.readouterr().out
+        assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+        # Another processor's rounding can move a p-value by a draw or two.
+        numbers = [list(map(float, NUMBER.findall(text))) for text in (printed, shown)]
+        assert numbers[0] == pytest.approx(numbers[1], rel=0.01, abs=3e-4)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"papers"})
+)
+def test_examples(name, capsys, monkeypatch):
+    arguments, expected = EXAMPLES[name]
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("kind", EVERY_TEST)
+def test_the_catalogue_is_true(kind):
+    (row,) = re.findall(rf"^\| `{kind.__name__}\b.*", read(ROOT / "docs" / "catalogue.md"), re.M)
+    laws, form = (cell.strip() for cell in row.split("|")[4:6])
+    assert ("exact" in laws) == bool(kind()._exact_law(10))
+    assert ("asymptotic" in laws) == bool(kind()._limit_law(10))
+    assert ("simulated" in laws) == bool(kind()._limit_scaling(10))
+    assert form.lower() == "".join(kind._censored_forms[:1])
+    assert ("↕" in row) == ("alternative" in kind().get_params())
+
+
+def test_the_reference_and_the_readme_list_everything():
+    listed = re.findall(r"^::: exptests\.(\w+)$", read(ROOT / "docs" / "api.md"), re.M)
+    assert sorted(listed) == sorted(et.__all__)
+    for page in PAGES[1:]:
+        assert f"(docs/{page.name})" in read(PAGES[0])
