@@ -63,7 +63,8 @@ class ParametricBootstrap(_BudgetedBootstrap):
     n_resamples : int, default 9999
         B, at most 10,000,000.
     n_jobs : int, optional
-        The number of joblib workers, threads by default. It never changes a result.
+        The number of joblib workers: threads for short work, and processes for work of over two
+        seconds. It never changes a result.
     progress : "auto" or bool, default "auto"
         ``"auto"`` shows a bar after two seconds, in a terminal or a notebook.
 

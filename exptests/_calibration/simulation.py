@@ -92,9 +92,7 @@ class Simulation:
             def simulate() -> Draws:
                 step = _BATCHES_PER_TASK
                 tasks = [(batches[i : i + step],) for i in range(0, len(batches), step)]
-                parts = run_tasks(
-                    self._run, tasks, n_jobs, lambda part: bar.advance(len(part[0])), "threads"
-                )
+                parts = run_tasks(self._run, tasks, n_jobs, lambda part: bar.advance(len(part[0])))
                 values, n_redrawn = self._join(parts)
                 values.flags.writeable = False
                 return values, n_redrawn

@@ -160,7 +160,7 @@ class PowerStudy(Estimator):
                 bar.advance(1)
 
             tasks = [(plan, cell) for cell in pending.values()]
-            run_tasks(run_cell, tasks, self.n_jobs, finish, "processes")
+            run_tasks(run_cell, tasks, self.n_jobs, finish, long=True)
         return [done[key] for key in keys]
 
     def _keys(self, plan: Plan, cells: list[Cell]) -> list[str]:

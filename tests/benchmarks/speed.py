@@ -153,11 +153,13 @@ def million():
 
 
 def parallel():
+    """The median leaves out the one start of the worker processes."""
+
     def bootstrap(kind, n_jobs, *data):
-        return fitting(kind, *data, bootstrapper=et.ParametricBootstrap(n_jobs=n_jobs))
+        return fitting(kind, *data, bootstrapper=et.ParametricBootstrap(49_999, n_jobs))
 
     def adapter(n_jobs):
-        test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(n_jobs=n_jobs))
+        test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(49_999, n_jobs))
         return fitting(et.CoxSnellAdapter, pd.DataFrame(data["X"]), data["times"], test=test)
 
     def study(n_jobs):
@@ -172,7 +174,7 @@ def parallel():
         "Weibull adapter, n = 2,000": adapter,
         "Power study, 24 cells": study,
     }.items():
-        faster(f"{work}, `n_jobs=2`", job(2), "one thread", job(1), repeats=3)
+        faster(f"{work}, `n_jobs=2`", job(2), "one thread", job(1), repeats=5)
 
 
 if __name__ == "__main__":
