@@ -2,12 +2,11 @@
 
 import dataclasses
 import io
+import os
 import signal
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import joblib
 import numpy as np
 import pytest
 from scipy import stats
@@ -134,12 +133,16 @@ def test_neither_n_jobs_nor_the_order_changes_a_result(kind, design, rng):
     np.testing.assert_array_equal(draws(None, 1), draws(2, -1))
 
 
-def test_worker_processes_give_the_same_draws(rng):
+def test_long_work_goes_to_processes_and_gives_the_same_draws(rng, monkeypatch):
     data = designs.random_censoring(0.2)(rng, 300)
-    test = et.BaringhausHenzeTest(bootstrapper=et.ParametricBootstrap(2000, 2), random_state=0)
-    threads = test.fit(**data).result_.null_distribution
-    with joblib.parallel_config(backend="loky"):
-        np.testing.assert_array_equal(test.fit(**data).result_.null_distribution, threads)
+    test = et.BaringhausHenzeTest(bootstrapper=et.ParametricBootstrap(9999, 2), random_state=0)
+    draws = []
+    for patience, in_processes in [(np.inf, False), (0, True)]:
+        monkeypatch.setattr(work, "_PATIENCE_SECONDS", patience)
+        workers = work.run_tasks(os.getpid, [()] * 4, 2, lambda _: None)
+        assert (set(workers) != {os.getpid()}) == in_processes
+        draws.append(test.fit(**data).result_.null_distribution)
+    np.testing.assert_array_equal(*draws)
 
 
 @pytest.mark.parametrize("make", [int, np.int64, np.random.default_rng, np.random.RandomState])
@@ -264,21 +267,31 @@ def test_progress_bar(stream, progress, patience, shown, x, monkeypatch):
     assert ("resamples" in sys.stderr.getvalue()) == shown
 
 
-@pytest.mark.parametrize("n_jobs", [None, 2])
-def test_ctrl_c_stops_the_work_and_leaves_no_result(n_jobs, x):
-    calls, main = [], threading.main_thread().ident
+@pytest.mark.parametrize(
+    ("n_jobs", "patience"), [(None, 0), (2, np.inf), (2, 0)], ids=["serial", "threads", "processes"]
+)
+@pytest.mark.filterwarnings("ignore:.*tasks.*(cancelled|not used):UserWarning")
+def test_ctrl_c_stops_the_work_and_leaves_no_result(n_jobs, patience, x, monkeypatch, tmp_path):
+    tally, done = tmp_path / "tally", []
 
     def statistic(self, y):
-        calls.append(len(y))
-        if len(calls) == 10:
-            signal.pthread_kill(main, signal.SIGINT)
+        # A file, since worker processes share no memory.
+        with tally.open("a") as file:
+            print(len(y), file=file)
         return y[:, 0]
+
+    def advance(bar, amount):
+        done.append(amount)
+        if len(done) == 3:
+            signal.raise_signal(signal.SIGINT)
 
     test = broken(MomentTest, batch_statistic=statistic).set_params(**quick()).fit(x)
     test.set_params(bootstrapper=et.ParametricBootstrap(10_000_000, n_jobs))
+    monkeypatch.setattr(work, "_PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(work.ProgressBar, "advance", advance)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         test.fit(x)
     signal.signal(signal.SIGINT, previous)
-    assert sum(calls) < 2_000_000
+    assert np.loadtxt(tally).sum() < 5_000_000
     assert not hasattr(test, "result_")

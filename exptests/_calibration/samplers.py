@@ -18,7 +18,7 @@ class NullSampler(Estimator, ABC):
     """Base of the samplers: fitted to the observed sample, it draws batches like it.
 
     Write `draw`, and `fit` if the default, which stores the sample, is not enough. A test fits
-    a clone, and may call `draw` from several threads, so `draw` must not change the sampler.
+    a clone, and may call `draw` from several workers, so `draw` must not change the sampler.
 
     Attributes
     ----------
