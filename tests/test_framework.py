@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from sklearn.base import clone
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import exptests as et
 from exptests._calibration import simulation, work
@@ -143,6 +144,17 @@ def test_long_work_goes_to_processes_and_gives_the_same_draws(rng, monkeypatch):
         assert (set(workers) != {os.getpid()}) == in_processes
         draws.append(test.fit(**data).result_.null_distribution)
     np.testing.assert_array_equal(*draws)
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_tasks_get_one_blas_thread_and_the_callers_setting_returns(n_jobs):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        before = threads()
+        assert set().union(*work.run_tasks(threads, [()] * 8, n_jobs, lambda _: None)) <= {1}
+        assert threads() == before
 
 
 @pytest.mark.parametrize("make", [int, np.int64, np.random.default_rng, np.random.RandomState])

@@ -1,21 +1,19 @@
 """Run tasks in order, through joblib, with a progress bar where someone is watching."""
 
 import contextlib
-import functools
 import sys
 import time
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
+from exptests._calibration.worker import run_task
 from exptests._checks import check_jobs
 
 Progress = bool | Literal["auto"]
 T = TypeVar("T")
 _PATIENCE_SECONDS = 2.0
-_LARGE_BLOCK_BYTES = 24 * 2**20
 
 
 def check_progress(progress: Progress) -> None:
@@ -51,34 +49,20 @@ class ProgressBar:
             self._bar.update(amount)
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Free one large block, after which glibc reuses smaller ones instead of remapping them.
-
-    Without it, page faults on each batch's temporaries take up to half of a fresh process's time.
-    """
-    np.empty(_LARGE_BLOCK_BYTES, np.uint8)
-
-
-def _run_task(function: Callable[..., T], task: tuple[Any, ...]) -> T:
-    _keep_freed_memory()
-    return function(*task)
-
-
 def _outcomes(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, long: bool
 ) -> Generator[T, None, None]:
     if len(tasks) < 2 or effective_n_jobs(n_jobs) == 1:
-        yield from (_run_task(function, task) for task in tasks)
+        yield from (run_task(function, task) for task in tasks)
         return
     if not long:
         start = time.perf_counter()
-        first, tasks = _run_task(function, tasks[0]), tasks[1:]
+        first, tasks = run_task(function, tasks[0]), tasks[1:]
         long = (time.perf_counter() - start) * len(tasks) > _PATIENCE_SECONDS
         yield first
     # Threads start at once but queue for the interpreter; processes are slow only to start.
     parallel = Parallel(n_jobs, prefer="processes" if long else "threads", return_as="generator")
-    yield from parallel(delayed(_run_task)(function, task) for task in tasks)
+    yield from parallel(delayed(run_task)(function, task) for task in tasks)
 
 
 def run_tasks(
