@@ -155,6 +155,9 @@ def test_tasks_get_one_blas_thread_and_the_callers_setting_returns(n_jobs):
         before = threads()
         assert set().union(*work.run_tasks(threads, [()] * 8, n_jobs, lambda _: None)) <= {1}
         assert threads() == before
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda _: et.KlarTest().fit(range(1, 30)), range(20)))
+        assert threads() == before
 
 
 @pytest.mark.parametrize("make", [int, np.int64, np.random.default_rng, np.random.RandomState])

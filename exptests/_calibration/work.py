@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 
-from exptests._calibration.worker import run_task
+from exptests._calibration.worker import one_blas_thread, run_task
 from exptests._checks import check_jobs
 
 Progress = bool | Literal["auto"]
@@ -75,8 +75,11 @@ def run_tasks(
     """Unless the work is known to be ``long``, the first task is timed to find out."""
     check_jobs(n_jobs)
     finished = []
-    # On Ctrl-C, closing stops the workers at once.
-    with contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes:
+    # Worker threads may not set a process-wide limit. On Ctrl-C, closing stops them at once.
+    with (
+        one_blas_thread(),
+        contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes,
+    ):
         for outcome in outcomes:
             finished.append(outcome)
             on_done(outcome)

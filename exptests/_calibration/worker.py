@@ -11,6 +11,8 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 _LARGE_BLOCK_BYTES = 24 * 2**20
+_BLAS = ThreadpoolController().select(user_api="blas")
+_LOCK = threading.Lock()
 
 
 @functools.cache
@@ -22,34 +24,22 @@ def _keep_freed_memory() -> None:
     np.empty(_LARGE_BLOCK_BYTES, np.uint8)
 
 
-class _Blas:
-    """Its last digits depend on its number of threads, which joblib lowers in worker processes."""
-
-    def __init__(self) -> None:
-        self._libraries = ThreadpoolController().select(user_api="blas")
-        self._lock = threading.Lock()
-        self._n_tasks = 0
-
-    @contextlib.contextmanager
-    def on_one_thread(self) -> Iterator[None]:
-        # The setting belongs to the process, so only the last task to finish restores it.
-        with self._lock:
-            if self._n_tasks == 0:
-                self._limit = self._libraries.limit(limits=1)
-            self._n_tasks += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._n_tasks -= 1
-                if self._n_tasks == 0:
-                    self._limit.restore_original_limits()
-
-
-_BLAS = _Blas()
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's last digits depend on its number of threads, which joblib lowers in a process."""
+    with _LOCK:
+        # A count of 1 may be another thread's limit, which must not be saved and put back.
+        threaded = any(library["num_threads"] != 1 for library in _BLAS.info())
+        limit = _BLAS.limit(limits=1) if threaded else None
+    try:
+        yield
+    finally:
+        if limit is not None:
+            with _LOCK:
+                limit.restore_original_limits()
 
 
 def run_task(function: Callable[..., T], task: tuple[Any, ...]) -> T:
     _keep_freed_memory()
-    with _BLAS.on_one_thread():
+    with one_blas_thread():
         return function(*task)
