@@ -109,8 +109,16 @@ def test_copied_rows_raise_a_warning_of_their_own(rng):
         ks().fit(np.repeat(rng.exponential(size=40), 2))
 
 
-def test_tests_of_single_gaps_are_warned_sooner(rng):
+@pytest.mark.parametrize("kind", [et.PatwardhanTest, et.VasicekEntropyTest, et.CorreaEntropyTest])
+def test_tests_of_gaps_are_warned_sooner(kind, rng):
     times = designs.round_to(rng.exponential(size=400), 0.005, "up")
     assert not ks().fit(times).result_.warnings
     with pytest.warns(et.TiesWarning):
-        et.PatwardhanTest(**quick()).fit(times)
+        kind(**quick()).fit(times)
+
+
+@pytest.mark.parametrize(("kind", "step"), [(et.PatwardhanTest, 0.00025), (et.MoranTest, 0.003)])
+def test_the_warning_comes_sooner_in_large_samples(kind, step, rng):
+    """At these steps a 5% test rejects 7% to 10% of exponential samples."""
+    with pytest.warns(et.TiesWarning):
+        kind(**quick()).fit(designs.round_to(rng.exponential(size=2000), step, "up"))

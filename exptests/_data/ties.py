@@ -9,10 +9,15 @@ from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 _STRAY_TIES = 2
-# Most statistics feel a cell's share of the failures against their noise, 1 / sqrt(failures).
-_COARSE_CELL = 0.15
-# Those that read single gaps feel the number of failures that one cell holds.
-_CROWDED_CELL = 0.6
+
+
+def _harmless_crowd(n: int, reads_gaps: bool) -> float:
+    """How many of n failures one cell may hold before a 5% test rejects over about 6.5%."""
+    if reads_gaps:
+        # Each gap's bias is quadratic in the crowd, and their mean has noise 1 / sqrt(n).
+        return float(min(0.6, 1.9 * n**-0.25))
+    # The cell's share stands against that noise, and a mean of logarithms feels log n times more.
+    return min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
 
 
 def apparent_resolution(values: Array) -> float | None:
@@ -41,7 +46,7 @@ def tie_warnings(sample: Sample, reads_gaps: bool) -> list[Warning]:
     spread = float(failures.std())
     density = max(0.4 * failures.size / spread if spread else math.inf, sample.n_obs * sample.rate)
     crowd = step * density if step else 0.0
-    coarse = crowd > (_CROWDED_CELL if reads_gaps else _COARSE_CELL * math.sqrt(failures.size))
+    coarse = crowd > _harmless_crowd(failures.size, reads_gaps)
     # Heaps and copied rows: far more tied pairs than the grid explains.
     heaped = float(np.sum(counts * (counts - 1.0))) / failures.size > 0.25 + 2.0 * crowd
     if not (coarse or heaped):

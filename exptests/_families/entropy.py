@@ -17,6 +17,7 @@ class _WindowTest(GoFTest):
 
     tail = "lower"
     min_samples = 3
+    _reads_gaps = True
 
     def _check_parameters(self) -> None:
         if self.m is not None:
@@ -96,8 +97,6 @@ class CorreaEntropyTest(_WindowTest):
     >>> round(result.statistic, 4), result.reject()
     (0.8245, False)
     """
-
-    _reads_gaps = True
 
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]

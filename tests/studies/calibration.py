@@ -254,14 +254,17 @@ def ties(scale):
         }
         y = np.sort([sample.times * sample.rate for sample in samples])
         found = {}
-        for kind in kinds:
+        # The quadratic tests would take hours at the largest n.
+        for kind in (kind for kind in kinds if n <= 200 or kind._max_samples is None):
             test = kind(random_state=rng)
             values = np.concatenate([test._evaluate(part) for part in np.array_split(y, 40)])
             rejected = rejections(test, n, values, rng)
             found[short(test)] = rejected.mean(), np.mean(rejected & ~warned[kind._reads_gaps])
         return found, warned[False].mean()
 
-    rows, keys = [], list(itertools.product((30, 200), (0.02, 0.05, 0.1, 0.15, 0.2, 0.5)))
+    # Each n has a step just short of each of the two warnings.
+    steps = {30: (0.05, 0.1, 0.15, 0.5), 200: (0.033, 0.1, 0.2, 0.5), 2000: (0.006, 0.075)}
+    rows, keys = [], [(n, step) for n in steps for step in steps[n]]
     for (n, coarseness), (found, warned) in run(cell, keys).items():
         for name, (_, silent) in found.items():
             judge(
