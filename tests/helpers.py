@@ -1,3 +1,4 @@
+import dataclasses
 import math
 from pathlib import Path
 
@@ -14,6 +15,17 @@ EVERY_TEST = [*et.all_tests(), et.OmnibusTest]
 
 allow_ties = pytest.mark.filterwarnings("ignore::exptests.TiesWarning")
 allow_discreteness = pytest.mark.filterwarnings("ignore:This statistic takes few values")
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class MomentTest(et.GoFTest):
+    """A test as a user would write it."""
+
+    order: float = 2.0
+    tail = "both"
+
+    def batch_statistic(self, y):
+        return (y**self.order).mean(axis=1)
 
 
 def quick(n_resamples=199, seed=0):

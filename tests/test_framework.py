@@ -1,6 +1,5 @@
 """Plug-ins, seeds, parallel work, the cache, progress and interruption."""
 
-import dataclasses
 import io
 import os
 import signal
@@ -17,17 +16,8 @@ import exptests as et
 from exptests._calibration import simulation, work
 from exptests._calibration.cache import NullCache
 from tests import designs
-from tests.helpers import assert_size, monte_carlo_error, quick
+from tests.helpers import MomentTest, assert_size, monte_carlo_error, quick
 from tests.studies.sizes import fit_sizes
-
-
-@dataclasses.dataclass(eq=False, repr=False)
-class MomentTest(et.GoFTest):
-    order: float = 2.0
-    tail = "both"
-
-    def batch_statistic(self, y):
-        return (y**self.order).mean(axis=1)
 
 
 class WeibullSampler(et.NullSampler):

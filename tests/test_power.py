@@ -15,9 +15,8 @@ import exptests as et
 from examples import papers, reproduce_power_tables
 from exptests._power import study as study_module
 from exptests._power.censoring import Scheme
-from tests.helpers import ROOT, assert_size, monte_carlo_error, quick
+from tests.helpers import ROOT, MomentTest, assert_size, monte_carlo_error, quick
 from tests.studies.hazards import Mixture
-from tests.test_framework import MomentTest
 
 LAWS = {"null": stats.expon(), "rising": stats.weibull_min(1.4), "falling": stats.gamma(0.6)}
 
