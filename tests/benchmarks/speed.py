@@ -127,13 +127,16 @@ def scaling():
     for kind in PAPER_TESTS:
         jobs = [lambda x=x, kind=kind: kind().statistic(x) for x in (whole, tenth)]
         timings.append((kind.__name__, *seconds(*jobs, repeats=5), jobs[0]))
-    worst = {
-        "Steepest": max(timings, key=lambda t: t[1] / t[2]),
-        "Slowest": max(timings, key=lambda t: t[1]),
-        "Largest": max(timings, key=lambda t: peak_megabytes(t[3])),
+    measures = {
+        "steepest": lambda t: t[1] / t[2],
+        "slowest": lambda t: t[1],
+        "largest": lambda t: peak_megabytes(t[3]),
     }
-    for title, (name, ours, theirs, job) in worst.items():
-        work = f"{title} of the 26 statistics at n = 10⁶ ({name})"
+    worst = {}
+    for title, measure in measures.items():
+        worst.setdefault(max(timings, key=measure), []).append(title)
+    for (name, ours, theirs, job), titles in worst.items():
+        work = f"{', '.join(titles).capitalize()} of the 26 statistics at n = 10⁶ ({name})"
         row(work, ours, "itself at n = 10⁵", theirs, f"{ours / theirs:.1f}× its time", job)
 
 
