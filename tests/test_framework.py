@@ -273,10 +273,15 @@ def test_progress_bar(stream, progress, patience, shown, x, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("n_jobs", "patience"), [(None, 0), (2, np.inf), (2, 0)], ids=["serial", "threads", "processes"]
+    ("n_jobs", "patience", "most"),
+    # Worker processes can run far ahead of the results that have come back.
+    [(None, 0, 2_000_000), (2, np.inf, 2_000_000), (2, 0, 5_000_000)],
+    ids=["serial", "threads", "processes"],
 )
 @pytest.mark.filterwarnings("ignore:.*tasks.*(cancelled|not used):UserWarning")
-def test_ctrl_c_stops_the_work_and_leaves_no_result(n_jobs, patience, x, monkeypatch, tmp_path):
+def test_ctrl_c_stops_the_work_and_leaves_no_result(
+    n_jobs, patience, most, x, monkeypatch, tmp_path
+):
     tally, done = tmp_path / "tally", []
 
     def statistic(self, y):
@@ -298,5 +303,5 @@ def test_ctrl_c_stops_the_work_and_leaves_no_result(n_jobs, patience, x, monkeyp
     with pytest.raises(KeyboardInterrupt):
         test.fit(x)
     signal.signal(signal.SIGINT, previous)
-    assert np.loadtxt(tally).sum() < 5_000_000
+    assert np.loadtxt(tally).sum() < most
     assert not hasattr(test, "result_")
