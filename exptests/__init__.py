@@ -78,7 +78,7 @@ from exptests._power.study import PowerStudy
 from exptests._result import GoFResult
 from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AhsanullahTest",
