@@ -16,6 +16,7 @@ from exptests._checks import check_choice
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import Sample
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
+from exptests._estimator import is_builtin
 from exptests._procedure import SHARED_DEFAULTS, Calibration, Procedure
 from exptests._result import GoFResult
 from exptests._types import Array
@@ -37,10 +38,8 @@ class GoFTest(Procedure):
         ``"auto"`` takes an exact law if the test has one, a limit law past 10,000 events if it
         has one, and simulates otherwise.
     censoring : {"auto", "total-time", "kaplan-meier", "kaplan-meier-plain", "ipcw"}
-        ``"auto"`` takes the test's published censored form if it has one. It takes
-        ``"total-time"`` otherwise, and also with delayed entry, on residuals, past 10,000 events,
-        and where censoring is too heavy for that form (over 45% for most; for some, over 10% of
-        the units outliving the study).
+        ``"auto"`` is ``"total-time"``, which serves every test and any censoring. The others are
+        the published forms of the tests that have one.
     resolution : float or timedelta, optional
         The step that the times were rounded to.
     rounding : {"nearest", "down", "up"}, default "nearest"
@@ -80,9 +79,9 @@ class GoFTest(Procedure):
     _takes_logarithm: ClassVar[bool] = False
     # Whether it reads single gaps or the smallest time, which a few ties already distort.
     _reads_gaps: ClassVar[bool] = False
-    # Its published treatments of censoring, the default first.
+    # Its published treatments of censoring.
     _censored_forms: ClassVar[tuple[str, ...]] = ()
-    # Past this censored fraction they lose their size, and with it their power.
+    # Past this censored fraction they lose their size, and with it their power, and so warn.
     _heavy_censoring: ClassVar[float] = 0.45
     # Whether they integrate over the unseen tail, which a study that stops early leaves large.
     _needs_tail: ClassVar[bool] = False
@@ -152,7 +151,7 @@ class GoFTest(Procedure):
 
     def _cache_key(self) -> Hashable:
         # A user's statistic may depend on more than its parameters.
-        if not type(self).__module__.startswith("exptests."):
+        if not is_builtin(self):
             return None
         return type(self), *((k, type(v), v) for k, v in self._own_parameters().items())
 
@@ -186,37 +185,27 @@ class GoFTest(Procedure):
         # A statistic that counts would otherwise turn a failed refit into a number.
         return np.asarray(values + 0.0 * y[:, -1])
 
-    def _too_censored(self, censored: float, cut_off: float) -> bool:
-        """Whether these fractions, in all and at the study's end, defeat its censored forms."""
-        lost_tail = self._needs_tail and cut_off > _LARGEST_UNSEEN_TAIL
-        return lost_tail or censored > self._heavy_censoring
-
     def _strained(self, sample: Sample, treatment: Treatment) -> bool:
-        return treatment.weighted and self._too_censored(
-            sample._censored_fraction, sample._cut_off_fraction
-        )
+        """Whether this much censoring, in all or at the study's end, defeats the named form."""
+        if not treatment.weighted:
+            return False
+        lost_tail = self._needs_tail and sample._cut_off_fraction > _LARGEST_UNSEEN_TAIL
+        return lost_tail or sample._censored_fraction > self._heavy_censoring
 
-    def _default_treatment(self, n_events: int, censored: float, cut_off: float = 0.0) -> str:
-        """The treatment of plain right-censored lifetimes."""
-        if self.censoring != "auto":
-            return self.censoring
-        if self._too_censored(censored, cut_off) or self._prefers_limit(n_events):
-            return TOTAL_TIME
-        return (*self._censored_forms, TOTAL_TIME)[0]
+    @property
+    def _form(self) -> str:
+        """The treatment of censored samples."""
+        return TOTAL_TIME if self.censoring == "auto" else self.censoring
 
     def _treatment(self, problem: Problem) -> Treatment:
         sample = problem.sample
-        if sample.entry is not None and self.censoring not in ("auto", TOTAL_TIME):
+        if self._form == TOTAL_TIME or sample._complete:
+            return problem.total_time
+        if sample.entry is not None:
             raise ValueError(
                 f"censoring={self.censoring!r} does not allow delayed entry: use 'total-time'."
             )
-        plain = sample.entry is None and (problem.model is None or self.censoring != "auto")
-        if plain and sample.events is not None:
-            name = self._default_treatment(
-                sample.n_events, sample._censored_fraction, sample._cut_off_fraction
-            )
-            return Treatment(name, sample.n_events)
-        return Treatment(TOTAL_TIME, sample.n_events)
+        return Treatment(self._form, sample.n_events)
 
     def _check_size(self, n: int, noun: str = "observations", argument: str = "times") -> None:
         name = type(self).__name__
@@ -234,7 +223,9 @@ class GoFTest(Procedure):
     def _observe(self, problem: Problem, treatment: Treatment) -> tuple[Prepared, float]:
         sample = problem.sample
         self._check_size(sample.n_events, "observations" if sample.events is None else "events")
-        prepared = treatment.prepare(sample._take(None)) if treatment.weighted else problem.rebuilt
+        prepared = (
+            treatment.prepare(sample._take(None))[0][1] if treatment.weighted else problem.rebuilt
+        )
         statistic = float(self._evaluate(prepared)[0])
         if np.isfinite(statistic):
             return prepared, statistic
@@ -290,7 +281,7 @@ class GoFTest(Procedure):
     def _closed_calibration(
         self, problem: Problem, treatment: Treatment, prepared: Prepared
     ) -> Calibration | None:
-        n, tail = treatment.n_events, self._tail(treatment)
+        n, tail = treatment.size, self._tail(treatment)
         if problem.model is not None:
             obstacle = "the residuals of a fitted model: use method='auto', which refits it"
         elif self.null_sampler is not None:
@@ -314,7 +305,7 @@ class GoFTest(Procedure):
     def _simulated_calibration(
         self, problem: Problem, treatment: Treatment, statistic: float
     ) -> Calibration:
-        n, tail = treatment.n_events, self._tail(treatment)
+        n, tail = treatment.size, self._tail(treatment)
         if problem.model is None and not treatment.weighted and self._prefers_limit(n):
             return self._simulated_limit(problem, tail, statistic)
         sampler = self._sampler(problem, treatment)
@@ -338,7 +329,7 @@ class GoFTest(Procedure):
 
     def _simulated_limit(self, problem: Problem, tail: Tail, statistic: float) -> Calibration:
         small = _LIMIT_SAMPLE_SIZE
-        here, there = self._limit_scaling(problem.sample.n_events), self._limit_scaling(small)
+        here, there = self._limit_scaling(problem.total_time.size), self._limit_scaling(small)
         assert here is not None
         assert there is not None
 

@@ -5,6 +5,11 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, clone
 
 
+def is_builtin(part: object) -> bool:
+    """Whether it is of one of the package's own classes, and not of a user's subclass."""
+    return type(part).__module__.startswith("exptests.")
+
+
 class Estimator(BaseEstimator):  # type: ignore[misc]  # scikit-learn ships no types
     def _default_parts(self) -> dict[str, "Estimator"]:
         """The objects that parameters left at None stand for."""

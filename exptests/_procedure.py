@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests import plots
+from exptests._calibration import cautions
 from exptests._calibration.bands import Evidence
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._calibration.laws import NullLaw
@@ -21,12 +22,12 @@ from exptests._calibration.samplers import (
 from exptests._calibration.seeds import NULL_DRAWS, Seed
 from exptests._calibration.simulation import Simulation
 from exptests._checks import check_choice, check_instance
+from exptests._data.hazard_shape import hazard_shape
 from exptests._data.rounding import ConstantHazard, Grid
-from exptests._data.shape import hazard_trend
 from exptests._data.ties import tie_warnings
 from exptests._data.treatments import TOTAL_TIME, TREATMENTS, Prepared, Treatment
 from exptests._data.validation import read_sample
-from exptests._estimator import Estimator
+from exptests._estimator import Estimator, is_builtin
 from exptests._result import GoFResult
 from exptests._types import Array, RandomState
 from exptests._warnings import emit
@@ -99,6 +100,11 @@ class Procedure(Estimator, ABC):
     @abstractmethod
     def _feels_single_ties(self) -> bool: ...
 
+    def _answers_for_silence(self) -> bool:
+        """Whether failures that stop are against its null, and among its alternatives."""
+        plain = self.null_sampler is None or is_builtin(self.null_sampler)
+        return plain and getattr(self, "alternative", None) != "increasing"
+
     def _default_parts(self) -> dict[str, Estimator]:
         return {"bootstrapper": ParametricBootstrap()}
 
@@ -128,7 +134,8 @@ class Procedure(Estimator, ABC):
         resolved = self._resolved()
         result = resolved._solve(problem)
         emit(result._cautions)
-        sampler = resolved._sampler(problem, Treatment(result._treatment, problem.sample.n_events))
+        # Bands are drawn on total time, whichever form the statistic took.
+        sampler = resolved._sampler(problem, problem.total_time)
         return self._record_fit(result_=result, _evidence_=Evidence(problem, sampler))
 
     def _sampler(self, problem: Problem, treatment: Treatment) -> NullSampler:
@@ -167,10 +174,10 @@ class Procedure(Estimator, ABC):
 
     def _fixed_by_model(self, draws: Array, treatment: Treatment) -> Array:
         """Which statistics a model's likelihood equations pin down, leaving rounding error."""
-        n = treatment.n_events
+        n = treatment.size
         plain = Simulation(
             self._evaluate, ExponentialSampler._of_size(n), Treatment(TOTAL_TIME, n), Seed(0)
-        ).draw(8)
+        ).draw(8, n_jobs=1)
         return np.asarray((np.ptp(draws, axis=0) < 1e-6 * np.ptp(plain, axis=0)) & (len(draws) > 1))
 
     @staticmethod
@@ -193,24 +200,28 @@ class Procedure(Estimator, ABC):
         notes = problem.notes
         if calibration.n_redrawn:
             notes += (f"{calibration.n_redrawn:,} undefined resamples were redrawn.",)
-        cautions = problem.cautions + calibration.cautions
-        pvalue = law.pvalue(statistic)
+        doubts = problem.cautions + calibration.cautions
+        pvalue, shape = law.pvalue(statistic), hazard_shape(problem.exposures)
+        interval = law.interval(statistic, pvalue)
+        if self._answers_for_silence():
+            doubts += tuple(cautions.missed_silence(shape, problem.model is not None, interval[0]))
         return {
             "statistic": statistic,
             "pvalue": pvalue,
-            "pvalue_interval": law.interval(statistic, pvalue),
+            "pvalue_interval": interval,
             "rate": sample.rate,
             "n_obs": problem.n_obs,
             "n_events": problem.n_events,
             "method": "; ".join(method),
             "model": None if problem.model is None else problem.model.name,
-            "hazard_trend": hazard_trend(problem.rebuilt[0]),
+            "hazard_trend": shape.trend,
             "n_redrawn": calibration.n_redrawn,
             "notes": notes,
-            "warnings": tuple(map(str, cautions)),
-            "_cautions": cautions,
+            "warnings": tuple(map(str, doubts)),
+            "_cautions": doubts,
+            "_shape": shape,
+            "_covariates": () if problem.model is None else problem.model.covariates,
             "_law": law,
-            "_treatment": treatment.name,
             "_n_used": sample.n_events,
             "_unit": sample._unit,
         }

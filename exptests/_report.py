@@ -6,6 +6,7 @@ from html import escape
 from typing import Any
 
 from exptests._calibration.laws import NullLaw
+from exptests._data.hazard_shape import HazardShape
 
 _WIDTH = 78
 _LABEL_WIDTH = 17
@@ -81,24 +82,33 @@ def critical_values(law: NullLaw) -> str:
     return ", ".join(map(shown, (0.1, 0.05, 0.01)))
 
 
-_LIFETIME_TRENDS = {
+_LIFETIME_SHAPES = {
     "rising": "On the whole the hazard is rising with age, as with wear.",
     "falling": "On the whole the hazard is falling with age, as with early failures or a mixture.",
-    "neither": "The hazard departs from a constant with no steady trend either way, "
-    "as with a bathtub, a hump or a cycle.",
+    "bathtub": "The hazard has no steady trend: it falls and later rises, in a bathtub shape.",
+    "hump": "The hazard has no steady trend: it rises and later falls, in a hump.",
+    "irregular": "The hazard departs from a constant with no steady trend either way.",
 }
-_RESIDUAL_TRENDS = {
+_RESIDUAL_SHAPES = {
     "rising": "Relative to the model's, the hazard is rising with age.",
     "falling": "Relative to the model's, the hazard is falling with age.",
-    "neither": "The hazard departs from the model's with no steady trend either way.",
+    "bathtub": "Relative to the model's, the hazard falls and later rises, in a bathtub shape.",
+    "hump": "Relative to the model's, the hazard rises and later falls, in a hump.",
+    "irregular": "The hazard departs from the model's with no steady trend either way.",
 }
 
 
-def rejection(alpha: float, trend: str, model: str | None, driver: str | None) -> str:
+def rejection(alpha: float, shape: HazardShape, model: str | None, driver: str | None) -> str:
     subject = "Exponentiality" if model is None else f"The {model} model"
-    shape = (_LIFETIME_TRENDS if model is None else _RESIDUAL_TRENDS)[trend]
-    source = "" if driver is None else f" The strongest evidence comes from {driver}."
-    return f"{subject} is rejected at the {100 * alpha:g}% level. {shape}{source}"
+    sentences = [
+        f"{subject} is rejected at the {100 * alpha:g}% level.",
+        (_LIFETIME_SHAPES if model is None else _RESIDUAL_SHAPES)[shape.name],
+    ]
+    if shape.stopped:
+        sentences.append(f"{shape.describe_silence(model is not None)}.")
+    if driver is not None:
+        sentences.append(f"The strongest evidence comes from {driver}.")
+    return " ".join(sentences)
 
 
 def no_rejection(alpha: float, model: str | None) -> str:

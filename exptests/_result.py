@@ -10,6 +10,7 @@ from scipy import special
 from exptests import _report
 from exptests._calibration.laws import NullLaw
 from exptests._checks import check_number
+from exptests._data.hazard_shape import HazardShape
 from exptests._types import Array
 
 
@@ -38,7 +39,8 @@ class GoFResult:
     alternative : str
         ``"two-sided"``, ``"increasing"`` or ``"decreasing"``, said of the hazard.
     hazard_trend : str
-        ``"rising"``, ``"falling"`` or ``"neither"``. It means something only after a rejection.
+        ``"rising"``, ``"falling"`` or ``"neither"``, as for a bathtub or a hump, which `summary`
+        names. It means something only after a rejection.
     n_redrawn : int
         Resamples that were replaced, because the statistic or the refit was undefined.
     notes, warnings : tuple of str
@@ -78,7 +80,8 @@ class GoFResult:
     driver: str | None = None
     _law: NullLaw = field(repr=False)
     _cautions: tuple[Warning, ...] = field(repr=False)
-    _treatment: str = field(repr=False)
+    _shape: HazardShape = field(repr=False)
+    _covariates: tuple[str, ...] = field(repr=False)
     _n_used: int = field(repr=False)
     _unit: str | None = field(repr=False)
 
@@ -133,6 +136,8 @@ class GoFResult:
             lower, upper = self.rate_interval()
             unit = f" a {self._unit}" if self._unit else ""
             rows += [("Fitted rate", f"{self.rate:.4g}{unit} (95% CI {lower:.4g} to {upper:.4g})")]
+        else:
+            rows += [("Covariates", ", ".join(self._covariates) or "none")]
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),
@@ -144,7 +149,7 @@ class GoFResult:
             rows += [("Components", ", ".join(f"{k} {v:.2f}" for k, v in self.components.items()))]
         if self.reject(alpha):
             driver = self.driver if self.components is None else f"the {self.driver} component"
-            conclusion = _report.rejection(alpha, self.hazard_trend, self.model, driver)
+            conclusion = _report.rejection(alpha, self._shape, self.model, driver)
         else:
             conclusion = _report.no_rejection(alpha, self.model)
         remarks = [f"Note: {note}" for note in self.notes]

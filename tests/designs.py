@@ -1,11 +1,15 @@
-"""Null data as people collect them. Each design returns the keywords of `fit`."""
+"""Data as people collect them. Each design returns the keywords of `fit`.
+
+Lifetimes are Weibull with scale 1, and exponential unless a `shape` is given.
+"""
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, stats
 
 
-def complete(rng, n):
-    return {"times": rng.exponential(size=n)}
+def complete(rng, n, shape=1.0):
+    return {"times": rng.weibull(shape, n)}
 
 
 def _censored(lifetimes, limits):
@@ -15,30 +19,69 @@ def _censored(lifetimes, limits):
 def random_censoring(fraction, family="uniform"):
     end = optimize.brentq(lambda c: -np.expm1(-c) / c - fraction, 1e-6, 1e6)
 
-    def draw(rng, n):
+    def draw(rng, n, shape=1.0):
         if family == "uniform":
-            return _censored(rng.exponential(size=n), rng.uniform(0, end, n))
-        return _censored(rng.exponential(size=n), rng.exponential(1 / fraction - 1, n))
+            return _censored(rng.weibull(shape, n), rng.uniform(0, end, n))
+        return _censored(rng.weibull(shape, n), rng.exponential(1 / fraction - 1, n))
 
     return draw
 
 
-def type_one(fraction=0.4):
-    return lambda rng, n: _censored(rng.exponential(size=n), -np.log(fraction))
+def type_one(fraction=0.4, units=1):
+    """`units` multiplies n, so that heavy censoring still leaves failures."""
 
-
-def type_two(fraction=0.4):
-    def draw(rng, n):
-        lifetimes = rng.exponential(size=n)
-        return _censored(lifetimes, np.sort(lifetimes)[round(n * (1 - fraction)) - 1])
+    def draw(rng, n, shape=1.0):
+        return _censored(rng.weibull(shape, n * units), (-np.log(fraction)) ** (1 / shape))
 
     return draw
 
 
-def delayed_entry(rng, n):
+def type_two(fraction=0.4, delay=0.0):
+    """Survivors are withdrawn `delay` after the last planned failure."""
+
+    def draw(rng, n, shape=1.0):
+        lifetimes = rng.weibull(shape, n)
+        return _censored(lifetimes, np.sort(lifetimes)[round(n * (1 - fraction)) - 1] + delay)
+
+    return draw
+
+
+def progressive(rng, n, shape=1.0):
+    """At each failure, one survivor is withdrawn: the next one, as they are in random order."""
+    times, events, running = rng.weibull(shape, n), np.ones(n, bool), np.ones(n, bool)
+    for unit in np.argsort(times):
+        if running[unit]:
+            running[unit] = False
+            if running.any():
+                gone = running.argmax()
+                times[gone], events[gone], running[gone] = times[unit], False, False
+    return {"times": times, "events": events}
+
+
+def batch_withdrawals(rng, n, shape=1.0):
+    """A third of the units are planned to leave at each of three times."""
+    return _censored(rng.weibull(shape, n), np.resize([0.4, 0.8, 1.2], n))
+
+
+def window(rng, n, shape=1.0):
+    """Survivors leave over a window, as when units were enrolled over a short time."""
+    return _censored(rng.weibull(shape, n), rng.uniform(0.9, 1.2, n))
+
+
+def delayed_entry(rng, n, shape=1.0):
     entry = rng.uniform(0, 1, n)
-    data = _censored(entry + rng.exponential(size=n), entry + rng.uniform(0, 5, n))
-    return data | {"entry": entry}
+    lifetimes = (entry**shape + rng.exponential(size=n)) ** (1 / shape)
+    return _censored(lifetimes, entry + rng.uniform(0, 5, n)) | {"entry": entry}
+
+
+def failures_stop(rng, n=1000, first=0.0):
+    """30 units fail by 100 hours, and no more by 5,000."""
+    return _censored(np.r_[rng.uniform(first, 100, 30), np.full(n - 30, np.inf)], 5000.0)
+
+
+def cured(rng, n, share=0.3):
+    """A share can never fail, and the rest are exponential."""
+    return _censored(np.where(rng.random(n) < share, np.inf, rng.exponential(size=n)), 6.0)
 
 
 def round_to(values, step, rounding="nearest"):
@@ -46,8 +89,8 @@ def round_to(values, step, rounding="nearest"):
 
 
 def rounded(design, step, rounding="nearest"):
-    def draw(rng, n):
-        data = design(rng, n)
+    def draw(rng, n, shape=1.0):
+        data = design(rng, n, shape)
         return {k: v if k == "events" else round_to(v, step, rounding) for k, v in data.items()}
 
     return draw
@@ -60,7 +103,12 @@ CONDITIONS = {
     "30% random": (random_censoring(0.3), {}),
     "60% random": (random_censoring(0.6), {}),
     "Type I, 40%": (type_one(), {}),
+    "Type I, 98% of 25 n": (type_one(0.98, units=25), {}),
     "Type II, 40%": (type_two(), {}),
+    "Type II, withdrawn just after": (type_two(delay=1e-4), {}),
+    "progressive": (progressive, {}),
+    "batch withdrawals": (batch_withdrawals, {}),
+    "leaving over a window": (window, {}),
     "delayed entry": (delayed_entry, {}),
     "rounded up to 0.1": (rounded(complete, 0.1, "up"), {"resolution": 0.1, "rounding": "up"}),
     "rounded to 0.5": (rounded(complete, 0.5), {"resolution": 0.5}),
@@ -81,8 +129,11 @@ _LOG_TIMES = {
 }
 
 
-def regression(rng, n, model, fraction=0.0, dependence=0.0, late=False, effect=1.0):
-    """One normal and one binary covariate. `dependence` ties the censoring to the first."""
+def regression(rng, n, model, fraction=0.0, dependence=0.0, late=False, effect=1.0, plan=None):
+    """One normal and one binary covariate. `dependence` ties the censoring to the first.
+
+    Censoring is random, unless `plan` is "Type I" or "Type II".
+    """
     law, shape = _LOG_TIMES[model]
     X = np.column_stack([rng.normal(size=n), np.arange(n) % 2])
     shift = effect * X @ [0.7, -0.5]
@@ -94,8 +145,22 @@ def regression(rng, n, model, fraction=0.0, dependence=0.0, late=False, effect=1
         # The scale comes from a separate sample, so that censoring is independent of these times.
         pilot = np.random.default_rng(0)
         other = regression(pilot, 4000, model, late=late, effect=effect)
+        if plan:
+            source = lifetimes if plan == "Type II" else other["times"]
+            return data | _censored(lifetimes, np.quantile(source, 1 - fraction, method="lower"))
         waits = pilot.uniform(size=4000) * np.exp(dependence * other["X"][:, 0])
         scale = np.quantile((other["times"] - other.get("entry", 0)) / waits, 1 - fraction)
         limits = scale * rng.uniform(size=n) * np.exp(dependence * X[:, 0])
         data |= _censored(lifetimes, entry + limits)
     return data
+
+
+def fleet(rng, n, model, makes=10):
+    """n units of one make, and rare makes of 10 units, each with a failure; a tenth fail."""
+    law, shape = _LOG_TIMES[model]
+    levels = rng.random((makes, 10))
+    while (lucky := levels.min(axis=1) > 0.1).any():
+        levels[lucky] = rng.random((lucky.sum(), 10))
+    lifetimes, end = (np.exp(law.ppf(q) / shape) for q in (np.append(rng.random(n), levels), 0.1))
+    names = ["common"] * n + [f"rare {i // 10}" for i in range(10 * makes)]
+    return {"X": pd.DataFrame({"make": names})} | _censored(lifetimes, end)

@@ -11,7 +11,6 @@ from exptests._calibration.samplers import NullSampler
 from exptests._calibration.seeds import BANDS
 from exptests._calibration.simulation import Simulation
 from exptests._checks import check_number
-from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._types import Array
 
 _MOST_POINTS = 200
@@ -52,13 +51,16 @@ class Evidence:
         observed = curve(problem.rebuilt)
         index = _thin(observed.shape[1])
         simulation = Simulation(
-            lambda y: curve(np.asarray(y))[:, index],
+            # A resample's open gap may not count where the data's does, leaving one point fewer.
+            lambda y: curve(np.asarray(y)).take(index, axis=1, mode="clip"),
             self.sampler,
-            Treatment(TOTAL_TIME, problem.sample.n_events),
+            problem.total_time,
             problem.seed.child(BANDS),
         )
         n_draws = int(np.clip(2e7 / problem.sample.n_obs, 199, 999))
-        curves = np.vstack([observed[:, index], simulation.draw(n_draws, progress="auto")])
+        curves = np.vstack(
+            [observed[:, index], simulation.draw(n_draws, n_jobs=1, progress="auto")]
+        )
         ranks = stats.rankdata(curves, axis=0)
         extremeness = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
         n_outside = int((1 - level) * len(curves) + 1e-9)

@@ -64,7 +64,8 @@ class ParametricBootstrap(_BudgetedBootstrap):
         B, at most 10,000,000.
     n_jobs : int, optional
         The number of joblib workers: threads for short work, and processes for work of over two
-        seconds. It never changes a result.
+        seconds. It never changes a result. Inside a task of another parallel loop, the work is
+        serial.
     progress : "auto" or bool, default "auto"
         ``"auto"`` shows a bar after two seconds, in a terminal or a notebook.
 

@@ -10,7 +10,10 @@ Draws = tuple[Array, int]
 
 
 class NullCache:
-    """Least-recently-used, by bytes. Threads that want one entry wait for one simulation."""
+    """Least-recently-used, by bytes.
+
+    Threads that miss one entry at once each simulate it. Waiting for another could deadlock.
+    """
 
     _ENTRY_OVERHEAD = 2048
 
@@ -18,24 +21,16 @@ class NullCache:
         self._max_bytes = max_bytes
         self._bytes = 0
         self._entries: OrderedDict[Hashable, Draws] = OrderedDict()
-        self._pending: dict[Hashable, threading.Lock] = {}
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, simulate: Callable[[], Draws]) -> Draws:
         with self._lock:
-            turn = self._pending.setdefault(key, threading.Lock())
-        try:
-            with turn:
-                with self._lock:
-                    if key in self._entries:
-                        self._entries.move_to_end(key)
-                        return self._entries[key]
-                draws = simulate()
-                self._store(key, draws)
-                return draws
-        finally:
-            with self._lock:
-                self._pending.pop(key, None)
+            if key in self._entries:
+                self._entries.move_to_end(key)
+                return self._entries[key]
+        draws = simulate()
+        self._store(key, draws)
+        return draws
 
     def _store(self, key: Hashable, draws: Draws) -> None:
         cost = draws[0].nbytes + self._ENTRY_OVERHEAD

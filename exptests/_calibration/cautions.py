@@ -1,12 +1,14 @@
 """Warnings where a method is known not to hold its level. The calibration study checks them."""
 
 from exptests._calibration.laws import SimulatedLaw
+from exptests._data.hazard_shape import HazardShape
 from exptests._data.sample import Sample
 from exptests._data.treatments import Treatment
 from exptests._warnings import CalibrationWarning
 
 _USUAL_LEVEL = 0.05
 _NOTICEABLE_GAP = 0.005
+_IMPOSSIBLE_SILENCE = 1e-6
 
 
 def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
@@ -17,6 +19,19 @@ def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
             f"Censoring of {sample._censored_fraction:.0%}{at_end} is too heavy for the "
             f"{treatment.name} form to hold its size, and its p-value can be far too large: "
             "use censoring='total-time'."
+        )
+    ]
+
+
+def missed_silence(shape: HazardShape, of_residuals: bool, least_pvalue: float) -> list[Warning]:
+    """Warn where failures plainly stopped, and the test does not reject."""
+    if shape.silence_chance > _IMPOSSIBLE_SILENCE or least_pvalue <= _USUAL_LEVEL:
+        return []
+    return [
+        CalibrationWarning(
+            f"{shape.describe_silence(of_residuals)}, which chance does less than once in a "
+            "million. This test does not see it, so do not take its p-value as support: check "
+            "that failures were recorded to the end, and if so the hazard has fallen."
         )
     ]
 

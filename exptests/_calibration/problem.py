@@ -10,6 +10,7 @@ from exptests._calibration.samplers import NullSampler
 from exptests._calibration.seeds import UNROUNDING, Seed
 from exptests._data.rounding import Cells, Grid, Hazard, locate, unround
 from exptests._data.sample import Sample
+from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._data.validation import check_exposure
 from exptests._types import Array
@@ -22,6 +23,7 @@ class Model:
     name: str
     # Fitted; it draws from the model and returns the residuals of a refit.
     sampler: NullSampler
+    covariates: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,19 @@ class Problem:
     def rebuilt(self) -> Array:
         """The complete sample that total time on test makes of it, as a batch of one."""
         treatment = Treatment(TOTAL_TIME, self.sample.n_events)
-        return np.asarray(treatment.prepare(self.sample._take(None)))
+        return np.asarray(treatment.prepare(self.sample._take(None))[0][1])
+
+    @property
+    def total_time(self) -> Treatment:
+        n_events = self.sample.n_events
+        return Treatment(TOTAL_TIME, n_events, self.rebuilt.shape[1] > n_events)
+
+    @cached_property
+    def exposures(self) -> Array:
+        """The exposure up to each failure from the one before, and then the open gap."""
+        if self.sample._complete:  # It is sorted already.
+            return np.append(spacings(self.rebuilt[0]), 0.0)
+        return np.asarray(exposure_gaps(self.sample._take(None), self.sample.n_events)[0][0])
 
 
 def make_continuous(

@@ -29,7 +29,8 @@ def surprise(
 
     def simulate() -> Draws:
         sampler, seed = ExponentialSampler._of_size(n), Seed(0).child(REFERENCE)
-        draws = Simulation(statistics, sampler, Treatment(TOTAL_TIME, n), seed).draw(_N_DRAWS)
+        simulation = Simulation(statistics, sampler, Treatment(TOTAL_TIME, n), seed)
+        draws = simulation.draw(_N_DRAWS, n_jobs=1)
         return np.quantile(draws, 1 - _LEVELS, axis=0).T, 0
 
     table = NULL_CACHE.get((REFERENCE, identity, n), simulate)[0]

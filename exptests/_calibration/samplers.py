@@ -45,7 +45,8 @@ class NullSampler(Estimator, ABC):
     def draw(self, size: int, rng: np.random.Generator) -> Sample | Array:
         """Draw ``size`` samples from ``rng``, one a row, in any order and unit of time.
 
-        Return an array of complete samples, or a `Sample` that holds their events too.
+        Return an array of complete samples, or a `Sample` that holds their events too, with
+        ``sample_.n_obs`` values in a row.
         """
 
 

@@ -58,7 +58,7 @@ class Simulation:
     ) -> None:
         self._statistic, self._sampler, self._treatment = statistic, sampler, treatment
         self._seed = seed
-        self._single = single_precision and treatment.n_events <= _LARGEST_SINGLE_PRECISION
+        self._single = single_precision and treatment.size <= _LARGEST_SINGLE_PRECISION
         # Other samplers depend on the data, so their draws are never wanted twice.
         reusable = seed.repeatable and type(sampler) is ExponentialSampler
         self._identity = identity if reusable else None
@@ -97,7 +97,14 @@ class Simulation:
                 values.flags.writeable = False
                 return values, n_redrawn
 
-            key = (self._identity, self._treatment, self._seed, self._next_batch, size)
+            key = (
+                self._identity,
+                self._treatment.name,
+                self._width,
+                self._seed,
+                self._next_batch,
+                size,
+            )
             values, n_redrawn = (
                 simulate() if self._identity is None else NULL_CACHE.get(key, simulate)
             )
@@ -111,7 +118,7 @@ class Simulation:
     @property
     def _width(self) -> int:
         if type(self._sampler) is ExponentialSampler:
-            return self._treatment.n_events
+            return self._treatment.size
         return self._sampler.sample_.n_obs
 
     @staticmethod
@@ -127,10 +134,9 @@ class Simulation:
             if n_tried > 20 * size + 200:
                 raise _too_many_undefined(n_tried - size + missing, size - missing)
             n_tried += missing
-            prepared = self._treatment.prepare(self._samples(missing, rng))
-            if isinstance(prepared, np.ndarray) and len(prepared) == 0:
+            values = self._treatment.evaluate(self._statistic, self._samples(missing, rng))
+            if len(values) == 0:
                 continue
-            values = self._statistic(prepared)
             defined = np.isfinite(values).reshape(len(values), -1).all(axis=1)
             kept.append(values if defined.all() else values[defined])
             n_redrawn += len(values) - len(kept[-1])
@@ -139,7 +145,7 @@ class Simulation:
 
     def _samples(self, size: int, rng: np.random.Generator) -> Sample:
         if type(self._sampler) is ExponentialSampler and not self._treatment.weighted:
-            n, precision = self._treatment.n_events, np.float32 if self._single else np.float64
+            n, precision = self._treatment.size, np.float32 if self._single else np.float64
             return Sample(
                 sorted_exponentials(size, n, rng.bit_generator, precision), _standard=True
             )

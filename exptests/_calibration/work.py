@@ -7,13 +7,15 @@ from collections.abc import Callable, Generator, Sequence
 from typing import Any, Literal, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 
-from exptests._calibration.worker import one_blas_thread, run_task
+from exptests._calibration.worker import inside_task, run_task
 from exptests._checks import check_jobs
 
 Progress = bool | Literal["auto"]
 T = TypeVar("T")
 _PATIENCE_SECONDS = 2.0
+_TASKS_PER_ROUND = 4
 
 
 def check_progress(progress: Progress) -> None:
@@ -52,7 +54,8 @@ class ProgressBar:
 def _outcomes(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, long: bool
 ) -> Generator[T, None, None]:
-    if len(tasks) < 2 or effective_n_jobs(n_jobs) == 1:
+    # A task that started others would wait for workers that are all busy with tasks like it.
+    if len(tasks) < 2 or inside_task() or effective_n_jobs(n_jobs) == 1:
         yield from (run_task(function, task) for task in tasks)
         return
     if not long:
@@ -61,8 +64,16 @@ def _outcomes(
         long = (time.perf_counter() - start) * len(tasks) > _PATIENCE_SECONDS
         yield first
     # Threads start at once but queue for the interpreter; processes are slow only to start.
-    parallel = Parallel(n_jobs, prefer="processes" if long else "threads", return_as="generator")
-    yield from parallel(delayed(run_task)(function, task) for task in tasks)
+    prefer = "processes" if long else "threads"
+    calls = [delayed(run_task)(function, task) for task in tasks]
+    if get_active_backend(prefer)[0].supports_return_generator:
+        yield from Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
+        return
+    # This backend returns nothing until it has finished, so rounds keep progress and checkpoints.
+    step = _TASKS_PER_ROUND * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs, prefer=prefer) as parallel:
+        for first_call in range(0, len(calls), step):
+            yield from parallel(calls[first_call : first_call + step])
 
 
 def run_tasks(
@@ -75,11 +86,8 @@ def run_tasks(
     """Unless the work is known to be ``long``, the first task is timed to find out."""
     check_jobs(n_jobs)
     finished = []
-    # Worker threads may not set a process-wide limit. On Ctrl-C, closing stops them at once.
-    with (
-        one_blas_thread(),
-        contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes,
-    ):
+    # On Ctrl-C, closing stops the workers at once.
+    with contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes:
         for outcome in outcomes:
             finished.append(outcome)
             on_done(outcome)

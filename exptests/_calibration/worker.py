@@ -1,18 +1,17 @@
 """Run one task under the same conditions in any thread or process."""
 
-import contextlib
+import contextvars
 import functools
-import threading
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from joblib.parallel import get_active_backend
 
 T = TypeVar("T")
 _LARGE_BLOCK_BYTES = 24 * 2**20
-_BLAS = ThreadpoolController().select(user_api="blas")
-_LOCK = threading.Lock()
+_IN_TASK = contextvars.ContextVar("in_task", default=False)
 
 
 @functools.cache
@@ -24,22 +23,24 @@ def _keep_freed_memory() -> None:
     np.empty(_LARGE_BLOCK_BYTES, np.uint8)
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's last digits depend on its number of threads, which joblib lowers in a process."""
-    with _LOCK:
-        # A count of 1 may be another thread's limit, which must not be saved and put back.
-        threaded = any(library["num_threads"] != 1 for library in _BLAS.info())
-        limit = _BLAS.limit(limits=1) if threaded else None
+def _on_dask_worker() -> bool:
+    # Dask's joblib backend does not count its nesting.
     try:
-        yield
-    finally:
-        if limit is not None:
-            with _LOCK:
-                limit.restore_original_limits()
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
+
+
+def inside_task() -> bool:
+    """Whether this thread is doing a task: one of ours, or of the caller's own parallel loop."""
+    return _IN_TASK.get() or bool(get_active_backend()[0].nesting_level) or _on_dask_worker()
 
 
 def run_task(function: Callable[..., T], task: tuple[Any, ...]) -> T:
     _keep_freed_memory()
-    with one_blas_thread():
+    token = _IN_TASK.set(True)
+    try:
         return function(*task)
+    finally:
+        _IN_TASK.reset(token)

@@ -15,7 +15,7 @@ from exptests._calibration.problem import Problem
 from exptests._calibration.tails import Tail
 from exptests._combine.members import evaluate_together, name_tests
 from exptests._combine.multiplicity import pooled_pvalues, step_down
-from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
+from exptests._data.treatments import Prepared, Treatment
 from exptests._families.catalogue import PAPER_TESTS
 from exptests._procedure import SHARED_DEFAULTS, Calibration, Procedure
 from exptests._report import Report
@@ -71,7 +71,7 @@ class GoFSuite(Procedure):
         By default the papers' 26; any of those that the data leave undefined is left out with
         a warning. Give the other parameters, which are those of `GoFTest`, to the suite. If it
         leaves one at its default, it takes the value that its tests agree on. A suite always
-        simulates, and ``censoring="auto"`` means ``"total-time"``.
+        simulates.
 
     Attributes
     ----------
@@ -110,11 +110,10 @@ class GoFSuite(Procedure):
                 f"method={resolved.method!r} does not apply to a suite, whose adjustment needs "
                 "shared draws: use method='auto'."
             )
-        censoring = TOTAL_TIME if resolved.censoring == "auto" else resolved.censoring
         resolved._members = {}
         for label, member in members.items():
             resolved._members[label] = copy.copy(member)
-            resolved._members[label].censoring = censoring
+            resolved._members[label].censoring = resolved.censoring
             resolved._members[label]._resolved()
         return resolved
 

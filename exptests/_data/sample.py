@@ -69,8 +69,8 @@ class Sample:
 
     @property
     def _cut_off_fraction(self) -> float:
-        """The share of units that outlived the study; a lone last survivor does not count."""
-        survivors = np.count_nonzero(~self._failed & (self.times == self.times.max()))
+        """The share of units censored in the study's last quarter; a lone one does not count."""
+        survivors = np.count_nonzero(~self._failed & (self.times >= 0.75 * self.times.max()))
         return float(survivors / self.n_obs) if survivors > 1 else 0.0
 
     @property

@@ -1,6 +1,4 @@
-"""Descriptions of how a sample departs from the exponential."""
-
-import math
+"""Curves that show how a sample departs from the exponential."""
 
 import numpy as np
 
@@ -25,15 +23,3 @@ def standardised_process(y: Array) -> Array:
 def scaled_total_time(y: Array) -> Array:
     """The share of all exposure spent by each failure but the last: uniform under the null."""
     return np.asarray(np.cumsum(spacings(y)[..., :-1], axis=-1) / y.shape[-1])
-
-
-def hazard_trend(y: Array) -> str:
-    """``"rising"``, ``"falling"`` or ``"neither"``, by the linear and quadratic trend scores."""
-    u = 2.0 * scaled_total_time(y) - 1.0
-    if u.size == 0:
-        return "neither"
-    slope = math.sqrt(3 * u.size) * u.mean()
-    bend = math.sqrt(5 * u.size) * (1.5 * u**2 - 0.5).mean()
-    if not abs(slope) >= max(1.28, abs(bend)):
-        return "neither"
-    return "rising" if slope > 0 else "falling"

@@ -2,6 +2,7 @@
 
 Under the null, failures are a Poisson process in total exposure, whatever the censoring and the
 entry times. The exposures between failures are then the normalised spacings of a complete sample.
+The exposure after the last failure, the open gap, gives one more where it is longer than they are.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,9 @@ import numpy as np
 from exptests._data.sample import Sample, sort_with_events
 from exptests._numerics.rows import gaps
 from exptests._types import Array
+
+# Rounding error must not decide whether an open gap of exactly one mean spacing counts.
+_TIE_TOLERANCE = 1e-9
 
 
 def spacings(y: Array) -> Array:
@@ -33,24 +37,38 @@ def _exposure_path(batch: Sample) -> tuple[Array, Array]:
     return exposure, np.take_along_axis(events, order, axis=1)
 
 
-def rebuild(batch: Sample, n_events: int) -> Array:
-    """Complete samples, sorted and with mean 1, from the first ``n_events`` failures of each row.
+def exposure_gaps(batch: Sample, n_events: int) -> tuple[Array, Array]:
+    """The exposures up to each of the first ``n_events`` failures, and then the open gap.
 
-    Rows with fewer failures are left out: a statistic's law depends on the sample size, so
-    samples are compared at one size only.
+    Rows with fewer failures are left out. The second array marks the rows with more, whose open
+    gap ends in a failure.
     """
-    if batch._complete and batch.n_obs == n_events:
-        if batch._standard:
-            return batch.times
-        y = np.sort(batch.times, axis=1)
-        y /= y.mean(axis=1, keepdims=True)
-        return y
     exposure, events = _exposure_path(batch)
     counts = np.cumsum(events, axis=1)
-    wanted = events & (counts <= n_events) & (counts[:, -1:] >= n_events)
-    totals = exposure[wanted].reshape(-1, n_events)
-    y = np.cumsum(gaps(totals) / np.arange(n_events, 0, -1), axis=1)
-    y *= n_events / totals[:, -1:]
+    more = counts[:, -1] > n_events
+    wanted = events & (counts <= n_events + 1)
+    # One more column closes the rows that have no further failure.
+    wanted = np.column_stack([wanted, ~more]) & (counts[:, -1:] >= n_events)
+    totals = np.column_stack([exposure, exposure[:, -1]])[wanted].reshape(-1, n_events + 1)
+    return gaps(totals), more[counts[:, -1] >= n_events]
+
+
+def last_spacing(exposures: Array) -> Array:
+    """What each row's open gap has beyond an equal share of all its exposure, or else 0.
+
+    A short open gap may only mean that the study ended at a failure, so it must not count. By
+    lack of memory, what a long one has to spare is distributed as the other spacings are.
+    """
+    share = exposures.mean(axis=-1)
+    spare = exposures[..., -1] - share
+    return np.where(spare > _TIE_TOLERANCE * share, spare, 0.0)
+
+
+def rebuild(exposures: Array) -> Array:
+    """The complete samples, sorted and with mean 1, that have these spacings."""
+    n = exposures.shape[1]
+    y = np.cumsum(exposures / np.arange(n, 0, -1), axis=1)
+    y /= exposures.mean(axis=1, keepdims=True)
     return y
 
 

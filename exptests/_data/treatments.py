@@ -1,12 +1,13 @@
 """The treatments of censoring: how a batch of samples becomes a statistic's input."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import Sample
-from exptests._data.total_time import rebuild
+from exptests._data.total_time import exposure_gaps, last_spacing, rebuild
 from exptests._types import Array
 
 TOTAL_TIME = "total-time"
@@ -19,19 +20,55 @@ Prepared = Array | CensoredBatch
 
 @dataclass(frozen=True)
 class Treatment:
-    """A treatment by name, for samples like one with ``n_events`` failures."""
+    """A treatment by name, for samples like one with ``n_events`` failures.
+
+    ``open_gap`` says whether total time took one more spacing from that sample's open gap.
+    """
 
     name: str
     n_events: int
+    open_gap: bool = False
 
     @property
     def weighted(self) -> bool:
         """Whether the statistic sees weights, rather than a rebuilt complete sample."""
         return self.name != TOTAL_TIME
 
-    def prepare(self, batch: Sample) -> Prepared:
+    @property
+    def size(self) -> int:
+        """The number of values in the rebuilt sample."""
+        return self.n_events + self.open_gap
+
+    def prepare(self, batch: Sample) -> list[tuple[Array, Prepared]]:
+        """The statistic's inputs, one for each sample size, with a mask of the rows in each."""
+        everything = np.ones(len(batch.times), bool)
         # A row without exposure becomes NaN, which callers treat as an undefined statistic.
         with np.errstate(invalid="ignore", divide="ignore"):
             if self.weighted:
-                return CensoredBatch.of(batch, last_takes_rest=self.name == "kaplan-meier")
-            return rebuild(batch, self.n_events)
+                return [(everything, CensoredBatch.of(batch, self.name == "kaplan-meier"))]
+            if batch._complete and batch.n_obs == self.size:
+                return [(everything, _standardised(batch))]
+            exposures, more = exposure_gaps(batch, self.n_events)
+            # A row with as many failures as the data is read as they were; others are cut to fit.
+            exposures[:, -1] = np.where(
+                more, self.open_gap * exposures[:, -1], last_spacing(exposures)
+            )
+            longer = exposures[:, -1] > 0
+            parts = [(~longer, exposures[:, :-1]), (longer, exposures)]
+            return [(rows, rebuild(values[rows])) for rows, values in parts if rows.any()]
+
+    def evaluate(self, statistic: Callable[[Prepared], Array], batch: Sample) -> Array:
+        """The statistic of each row that has enough failures, in the batch's order."""
+        parts = self.prepare(batch)
+        if len(parts) < 2:
+            return statistic(parts[0][1]) if parts else np.empty(0)
+        values = np.concatenate([statistic(prepared) for _, prepared in parts])
+        return values[np.argsort(np.concatenate([np.flatnonzero(rows) for rows, _ in parts]))]
+
+
+def _standardised(batch: Sample) -> Array:
+    if batch._standard:
+        return batch.times
+    y = np.sort(batch.times, axis=1)
+    y /= y.mean(axis=1, keepdims=True)
+    return y

@@ -14,6 +14,7 @@ from exptests._data.rounding import Cells, ConstantHazard
 from exptests._data.sample import Sample
 from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
+from exptests._numerics.products import product
 from exptests._numerics.rows import gaps
 from exptests._types import Array
 
@@ -55,7 +56,7 @@ class _Places:
         """The baseline cumulative hazard at each place."""
         return self._baseline(self._breslow, self._breslow @ _sums_from(risks))
 
-    def maximise(self, x: Array, start: Array) -> tuple[Array, Array]:
+    def maximise(self, x: Array, start: Array, to_limit: bool = False) -> tuple[Array, Array]:
         at_failures = x[self.events].sum(axis=0)
 
         def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -66,12 +67,12 @@ class _Places:
             means = self._efron @ _sums_from(weighted.reshape(len(z), -1))
             means = means.reshape(-1, *beta.shape) / totals[..., None]
             weighted *= self._baseline(self._efron, totals)[..., None]
-            information = weighted.transpose(1, 2, 0) @ z.transpose(1, 0, 2)
-            information -= means.transpose(1, 2, 0) @ means.transpose(1, 0, 2)
+            information = product(weighted.transpose(1, 2, 0), z.transpose(1, 0, 2))
+            information -= product(means.transpose(1, 2, 0), means.transpose(1, 0, 2))
             value = (at_failures[rows] * beta).sum(axis=1) - np.log(totals).sum(axis=0)
             return value, at_failures[rows] - means.sum(axis=0), information
 
-        return maximise(objective, np.tile(start, (x.shape[1], 1)))
+        return maximise(objective, np.tile(start, (x.shape[1], 1)), to_limit=to_limit)
 
 
 def breslow_at_end(sample: Sample, strata: Array, risks: Array) -> Array:
@@ -85,8 +86,9 @@ class CoxRegression(Regression):
     name = "Cox"
     keeps_ties = True
     notes = (
-        "Cox residuals depend on the times only through their ranks, so this test says nothing "
-        "of the baseline hazard's shape: it sees only how the covariates act.",
+        "This test does not check proportional hazards: for that, use lifelines' "
+        "proportional_hazard_test. Cox residuals depend on the times only through their ranks, "
+        "so it says nothing of the baseline hazard's shape either.",
     )
 
     def __init__(self, covariates: pd.DataFrame, strata: Array) -> None:
@@ -147,7 +149,7 @@ class CoxRegression(Regression):
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         places = self._places
         x = self._x[self._deal(size, rng).T]
-        beta, converged = places.maximise(x, self._beta)
+        beta, converged = places.maximise(x, self._beta, to_limit=True)
         beta[~converged] = np.nan
         risks = np.exp(np.einsum("nbp,bp->nb", x, beta))
         residuals = (risks * places.breslow(risks)).T

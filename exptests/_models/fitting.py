@@ -75,7 +75,7 @@ def fit_model(
         recorded.n_events,
         seed,
         grid,
-        Model(regression.name, regression),
+        Model(regression.name, regression, tuple(map(str, matrix.columns))),
         regression.notes + notes,
         tuple(ties),
     )

@@ -11,6 +11,7 @@ from exptests._data.sample import Sample
 from exptests._models.baselines import Baseline
 from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
+from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -55,8 +56,8 @@ class _WeightedSums:
 
     def products(self, weights: Array) -> Array:
         if self._table is None:
-            return np.asarray((self.x.T * weights[:, None]) @ self.x)
-        return np.asarray(weights @ self._table).reshape(len(weights), *[self.x.shape[1]] * 2)
+            return product(self.x.T * weights[:, None], self.x)
+        return product(weights, self._table).reshape(len(weights), *[self.x.shape[1]] * 2)
 
 
 class _Likelihood:
@@ -85,21 +86,23 @@ class _Likelihood:
 
     def _z(self, theta: Array, x: Array, u: Array) -> Array:
         slope = theta[:, -1:] if self._baseline.free_shape else 1.0
-        return np.asarray(theta[:, : x.shape[1]] @ x.T + slope * u)
+        return np.asarray(product(theta[:, : x.shape[1]], x.T) + slope * u)
 
     def _sums(self, theta: Array, sums: _WeightedSums, u: Array, events: Array) -> list[Array]:
         value, slope, curvature = self._baseline.terms(self._z(theta, sums.x, u), events)
         size, width = theta.shape
         p = sums.x.shape[1]
         gradient, information = np.empty((size, width)), np.empty((size, width, width))
-        gradient[:, :p], information[:, :p, :p] = slope @ sums.x, sums.products(curvature)
+        gradient[:, :p], information[:, :p, :p] = product(slope, sums.x), sums.products(curvature)
         if self._baseline.free_shape:
             weighted = curvature * u
             gradient[:, p], information[:, p, p] = dot(slope, u), dot(weighted, u)
-            information[:, :p, p] = information[:, p, :p] = weighted @ sums.x
+            information[:, :p, p] = information[:, p, :p] = product(weighted, sums.x)
         return [value.sum(axis=1), gradient, information]
 
-    def maximise(self, batch: Sample, start: Array) -> tuple[Array, Array, Sample]:
+    def maximise(
+        self, batch: Sample, start: Array, to_limit: bool = False
+    ) -> tuple[Array, Array, Sample]:
         """The estimates, whether each converged, and the residuals (NaN where not)."""
         u, events = self._standardise(batch.times), batch._failed.astype(np.float64)
         n_events = events.sum(axis=1)
@@ -121,7 +124,8 @@ class _Likelihood:
                 information[:, -1, -1] += n_events[rows] / theta[:, -1] ** 2
             return value, gradient, information
 
-        theta, converged = maximise(objective, np.tile(start, (len(u), 1)), self._entry is None)
+        starts = np.tile(start, (len(u), 1))
+        theta, converged = maximise(objective, starts, self._entry is None, to_limit)
         final = np.where(converged[:, None], theta, np.nan)
         residuals, entry = self._baseline.cumulative(self._z(final, self._all.x, u)), None
         if self._entry is not None:
@@ -179,6 +183,8 @@ class ParametricRegression(Regression):
         follow_up = self._data._follow_up
         self._censoring = CensoringLaw(follow_up, self._data._failed)
         self._censored_by_exit = self._censoring.share_before(follow_up)
+        at_end = self._data._failed[follow_up >= follow_up.max() * (1 - 1e-9)]
+        self._ended_at_failure = bool(at_end.any() and not at_end.all())
         coef = self._coefficients / self._spread
         log_scale = (self._mean @ coef - self._intercept) / self._shape
         return Estimate(
@@ -193,13 +199,14 @@ class ParametricRegression(Regression):
         lifetimes = self._fitted.inverse(waits)
         batch = Sample(lifetimes) if data.events is None else self._censor(lifetimes, rng)
         with np.errstate(all="ignore"):
-            return self._likelihood.maximise(batch, self._theta)[2]
+            return self._likelihood.maximise(batch, self._theta, to_limit=True)[2]
 
     def _censor(self, lifetimes: Array, rng: np.random.Generator) -> Sample:
         """Davison and Hinkley's conditional censoring, stretched to leave the observed count.
 
         A censored unit keeps its follow-up, which keeps any link with its covariates. A failed
-        one draws from the reverse Kaplan-Meier estimate, beyond its failure.
+        one draws from the reverse Kaplan-Meier estimate, beyond its failure. The stretch stops
+        just short of one more failure, or at the last one if the study did.
         """
         data = self._data
         failed, start = data._failed, 0.0 if data.entry is None else data.entry
@@ -209,6 +216,7 @@ class ParametricRegression(Regression):
         limits[:, failed] = self._censoring.quantile(levels)
         with np.errstate(all="ignore"):
             ratios = (lifetimes - start) / limits
-            stretch = np.partition(ratios, data.n_events, axis=1)[:, data.n_events, None]
-            events = ratios < stretch
+            place = data.n_events - self._ended_at_failure
+            stretch = np.partition(ratios, place, axis=1)[:, place, None]
+            events = ratios <= stretch if self._ended_at_failure else ratios < stretch
             return Sample(np.where(events, lifetimes, start + stretch * limits), events)

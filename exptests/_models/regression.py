@@ -27,7 +27,9 @@ class Regression(NullSampler, ABC):
     """A model bound to its covariates. As a sampler, it draws the residuals of a refit.
 
     Every resample has as many failures as the data. A statistic's law depends on that number,
-    and letting it vary would make the test conservative.
+    and letting it vary would make the test conservative. A resample may leave a rare level with
+    no failure. Its coefficient then has no finite estimate, but the residuals have a limit: 0 for
+    that level, and for the rest those of a fit without it.
     """
 
     name: str

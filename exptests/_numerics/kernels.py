@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from exptests._numerics.panels import NODES, ORDER, Panels
+from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -34,7 +35,7 @@ def laplace_integral(
     # The trapezoid rule in log t converges geometrically and resolves every scale of y.
     step = 0.3
     t = np.exp(np.arange(np.log(60.0 / a), -32.0 - np.log1p(a), -step))
-    difference = node_weights @ (term(t, nodes) * np.exp(-t * nodes)) - target(t)
+    difference = product(node_weights, term(t, nodes) * np.exp(-t * nodes)) - target(t)
     return np.asarray(dot(difference**2, step * t * np.exp(-a * t)) + flags)
 
 
@@ -45,7 +46,7 @@ def _quadratic_form(kernel: Kernel, nodes: Array, weights: Array) -> Array:
     for start in range(0, nodes.size, step):
         block = kernel(nodes[start:, None], nodes[start : start + step])
         block[step:] *= 2.0
-        total += dot(weights[:, start:] @ block, weights[:, start : start + step])
+        total += dot(product(weights[:, start:], block), weights[:, start : start + step])
     return total
 
 
@@ -80,5 +81,5 @@ def gaussian_sums(x: Array) -> Array:
     sums = np.zeros_like(sources)
     for shift in range(-reach, reach + 1):
         transfer = np.exp(-0.5 * (width * (NODES[:, None] + shift - NODES)) ** 2)
-        sums += padded.take(occupant[position + shift], axis=0) @ transfer
+        sums += product(padded.take(occupant[position + shift], axis=0), transfer)
     return np.asarray(panels.interpolate(sums) + flags[:, None])

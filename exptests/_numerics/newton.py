@@ -14,6 +14,8 @@ _MAX_EVALUATIONS = 60
 # Convergence is quadratic, so the step after this one would be about its square.
 _LAST_STEP = 1e-5
 _LONGEST_STEP = 5.0
+# In log-likelihood: a step of a thousandth of a standard error, with about its square left over.
+_LAST_GAIN = 1e-6
 
 
 def _ascent_step(gradient: Array, information: Array, concave: bool) -> Array:
@@ -27,8 +29,13 @@ def _ascent_step(gradient: Array, information: Array, concave: bool) -> Array:
     return dot(axes, along[:, None])
 
 
-def maximise(objective: Objective, start: Array, concave: bool = True) -> tuple[Array, Array]:
-    """Return the last parameters of each row, and whether they are a maximum."""
+def maximise(
+    objective: Objective, start: Array, concave: bool = True, to_limit: bool = False
+) -> tuple[Array, Array]:
+    """Return the last parameters of each row, and whether they are a maximum.
+
+    With ``to_limit``, a bound that is reached only as some parameters grow for ever counts too.
+    """
     best = np.array(start, dtype=np.float64)
     best_value = np.full(len(best), -np.inf)
     step = np.zeros_like(best)
@@ -48,6 +55,8 @@ def maximise(objective: Objective, start: Array, concave: bool = True) -> tuple[
         longest = _LONGEST_STEP + np.abs(best[moved]).max(axis=1, keepdims=True)
         step[moved] = proposal * (longest / np.maximum(length, longest))
         converged[moved] = length[:, 0] < _LAST_STEP
+        if to_limit:
+            converged[moved] |= dot(gradient[better], proposal) < _LAST_GAIN
         rows = rows[~converged[rows] & np.isfinite(best_value[rows])]
         if rows.size == 0:
             break

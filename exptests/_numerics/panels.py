@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from exptests._numerics.products import product
 from exptests._types import Array
 
 ORDER = 16
@@ -50,7 +51,7 @@ class Panels:
         """The weights of the nodes, one panel a row."""
         flat = np.broadcast_to(weights, self._shape).ravel()
         moments = np.array([np.add.reduceat(p, self._starts) for p in self._polynomials(flat)])
-        return np.asarray(moments.T @ _TO_COEFFICIENTS)
+        return product(moments.T, _TO_COEFFICIENTS)
 
     def on_common_nodes(self, weights: Array | float) -> tuple[Array, Array]:
         """The nodes of all rows' panels, and each row's weights on them."""
@@ -64,7 +65,8 @@ class Panels:
         counts = np.diff(self._starts, append=self._local.size)
         values = np.zeros(self._local.size)
         polynomials = self._polynomials(np.ones(self._local.size))
-        for row, polynomial in zip(_TO_COEFFICIENTS @ node_values.T, polynomials, strict=True):
+        coefficients = product(_TO_COEFFICIENTS, node_values.T)
+        for row, polynomial in zip(coefficients, polynomials, strict=True):
             term = np.repeat(row, counts)
             term *= polynomial
             values += term

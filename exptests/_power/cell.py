@@ -1,10 +1,9 @@
 """One cell of a power study: every test against one alternative, size and censoring scheme."""
 
-import contextlib
 import zlib
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,10 +44,29 @@ class Cell:
     scheme: Scheme | None
 
     def treatment(self, test: GoFTest) -> str:
-        if self.scheme is None:
-            return TOTAL_TIME
-        censored = self.scheme.fraction
-        return test._default_treatment(round(self.n * (1 - censored)), censored)
+        return TOTAL_TIME if self.scheme is None else test._form
+
+    @property
+    def label(self) -> str:
+        return repr((str(self.name), self.n, self.scheme))
+
+    @cached_property
+    def _censoring(self) -> Any:
+        return self.scheme.law(self.alternative) if self.scheme else None
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        lifetimes = np.asarray(self.alternative.rvs(size=(size, self.n), random_state=rng), float)
+        if self._censoring is None:
+            return Sample(lifetimes)
+        return censor(lifetimes, self._censoring.rvs(size=lifetimes.shape, random_state=rng))
+
+
+def accepts(test: GoFTest, n_events: int) -> bool:
+    try:
+        test._check_size(n_events)
+    except ValueError:
+        return False
+    return True
 
 
 def _simulated_region(draws: Array, tail: Tail, alpha: float) -> tuple[float, float]:
@@ -66,14 +84,6 @@ class _CompleteTests:
     def __init__(self, plan: Plan, columns: list[int], n_null: int) -> None:
         self._plan, self._columns, self._n_null = plan, columns, min(n_null, MAX_RESAMPLES)
         self._counts = np.zeros((2, len(plan.tests)), np.int64)
-
-    def _usable(self, n: int) -> list[int]:
-        usable = []
-        for column in self._columns:
-            with contextlib.suppress(ValueError):
-                self._plan.tests[column]._check_size(n)
-                usable.append(column)
-        return usable
 
     def _regions(self, tests: list[GoFTest], n: int) -> Draws:
         treatment, alpha = Treatment(TOTAL_TIME, n), self._plan.alpha
@@ -93,16 +103,19 @@ class _CompleteTests:
         return np.array(regions), 0
 
     def add(self, batch: Sample, rng: np.random.Generator) -> None:
-        for n, group in by_event_count(batch):
-            if not (columns := self._usable(n)):
-                continue
-            tests = [self._plan.tests[column] for column in columns]
-            key = (self._plan.token, tuple(columns), n, self._n_null)
-            regions = NULL_CACHE.get(key, partial(self._regions, tests, n))[0]
-            values = evaluate_together(tests, Treatment(TOTAL_TIME, n).prepare(group))
-            defined = np.isfinite(values)
-            self._counts[0, columns] += (defined & _outside(values, regions)).sum(axis=0)
-            self._counts[1, columns] += defined.sum(axis=0)
+        for n_events, group in by_event_count(batch):
+            if columns := [c for c in self._columns if accepts(self._plan.tests[c], n_events)]:
+                for _, y in Treatment(TOTAL_TIME, n_events).prepare(group):
+                    self._tally(columns, np.asarray(y))
+
+    def _tally(self, columns: list[int], y: Array) -> None:
+        tests, n = [self._plan.tests[column] for column in columns], y.shape[1]
+        key = (self._plan.token, tuple(columns), n, self._n_null)
+        regions = NULL_CACHE.get(key, partial(self._regions, tests, n))[0]
+        values = evaluate_together(tests, y)
+        defined = np.isfinite(values)
+        self._counts[0, columns] += (defined & _outside(values, regions)).sum(axis=0)
+        self._counts[1, columns] += defined.sum(axis=0)
 
     def counts(self) -> Array:
         return self._counts
@@ -120,7 +133,9 @@ class _WarpSpeedTests:
     def add(self, batch: Sample, rng: np.random.Generator) -> None:
         resamples = RandomCensoringSampler().fit(batch).draw(len(batch.times), rng)
         for values, samples in ((self._observed, batch), (self._resampled, resamples)):
-            values.append(evaluate_together(self._tests, self._treatment.prepare(samples)))
+            values.append(
+                self._treatment.evaluate(partial(evaluate_together, self._tests), samples)
+            )
 
     def counts(self) -> Array:
         observed, resampled = np.concatenate(self._observed), np.concatenate(self._resampled)
@@ -150,15 +165,10 @@ def run_cell(plan: Plan, cell: Cell) -> Array:
         else _WarpSpeedTests(plan, columns, Treatment(name, cell.n))
         for name, columns in by_treatment.items()
     ]
-    censoring = cell.scheme.law(cell.alternative) if cell.scheme else None
     # Seeded by what it is, so that a cell does not change when others are added.
-    seed = plan.seed.child(POWER, zlib.crc32(repr((str(cell.name), cell.n, cell.scheme)).encode()))
+    seed = plan.seed.child(POWER, zlib.crc32(cell.label.encode()))
     for index, size in enumerate(batch_sizes(plan.n_replications, cell.n)):
-        rng = seed.generator(index, 0)
-        lifetimes = np.asarray(cell.alternative.rvs(size=(size, cell.n), random_state=rng), float)
-        batch = Sample(lifetimes)
-        if censoring is not None:
-            batch = censor(lifetimes, censoring.rvs(size=lifetimes.shape, random_state=rng))
+        batch = cell.draw(size, seed.generator(index, 0))
         for group in groups:
             group.add(batch, seed.generator(index, 1))
     return np.asarray(sum(group.counts() for group in groups))

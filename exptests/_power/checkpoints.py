@@ -1,4 +1,4 @@
-"""Keep finished cells on disk, under a key that changes with every setting."""
+"""Keep finished cells on disk, under a key made of their settings and behaviour."""
 
 import os
 import sys
@@ -9,7 +9,6 @@ import numpy as np
 import scipy
 from sklearn.utils.validation import check_memory
 
-from exptests._power.fingerprint import fingerprint
 from exptests._types import Array
 
 
@@ -26,9 +25,11 @@ class Checkpoints:
         self.enabled = getattr(memory, "location", None) is not None
 
     @staticmethod
-    def key(*settings: Any) -> str:
+    def key(*values: Any) -> str:
+        """Of numbers, text and arrays."""
         versions = sys.modules["exptests"].__version__, np.__version__, scipy.__version__
-        return str(joblib.hash((versions, [fingerprint(setting) for setting in settings])))
+        # One at a time, since a pickle of them all would tell equal objects from identical ones.
+        return str(joblib.hash(" ".join(map(joblib.hash, (*versions, *values)))))
 
     def load(self, key: str) -> Array | None:
         found: Array | None = None

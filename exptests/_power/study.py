@@ -16,6 +16,7 @@ from exptests._checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check
 from exptests._combine.members import name_tests
 from exptests._data.treatments import TOTAL_TIME
 from exptests._estimator import Estimator
+from exptests._power.behaviour import behaviour
 from exptests._power.cell import Cell, Plan, run_cell
 from exptests._power.censoring import read_schemes
 from exptests._power.checkpoints import Checkpoints
@@ -47,7 +48,8 @@ class PowerStudy(Estimator):
     n_jobs : int, optional
         The number of joblib workers. Neither it nor the backend changes the table.
     memory : str, path or joblib.Memory, optional
-        Where to keep finished cells, so that an interrupted study resumes. It is safe to delete.
+        Where to keep finished cells, so that an interrupted study resumes. A cell is reused if
+        its settings match, and its tests and alternative act as before on a fixed probe.
     progress : "auto" or bool, default "auto"
     random_state : int, Generator or RandomState, optional
 
@@ -166,5 +168,5 @@ class PowerStudy(Estimator):
     def _keys(self, plan: Plan, cells: list[Cell]) -> list[str]:
         # An unseeded study may resume from any other unseeded one.
         entropy = None if self.random_state is None else plan.seed.entropy
-        shared = Checkpoints.key(plan.tests, plan.alpha, plan.n_replications, entropy)
-        return [Checkpoints.key(shared, cell) for cell in cells]
+        shared = plan.alpha, plan.n_replications, entropy
+        return [Checkpoints.key(*shared, *behaviour(plan, cell)) for cell in cells]

@@ -36,10 +36,12 @@ class _Failures:
         tied_before = np.arange(times.size) - np.searchsorted(times, times)
         risk = np.maximum(at_risk(sample, times) - tied_before, 1)
         # Simulated exposures become times at the pace of the observed numbers at risk.
-        spacing = spacings(rebuilt[0])
-        pace = exposure_until(sample, times[-1:]) / times.size / risk
+        spacing = spacings(rebuilt[0])[: times.size]
+        pace = exposure_until(sample, times[-1:]) / max(spacing.sum(), 1e-9) / risk
         np.divide(gaps(times - origin), spacing, out=pace, where=spacing > 1e-9)
-        band = evidence.band(lambda y: origin + np.cumsum(spacings(y) * pace, axis=1), level)
+        band = evidence.band(
+            lambda y: origin + np.cumsum(spacings(y)[:, : times.size] * pace, axis=1), level
+        )
         noun = "Time" if sample._unit is None else f"Time ({sample._unit}s)"
         noun = noun if evidence.problem.model is None else "Cox-Snell residual"
         return cls(times, risk, band, origin, float(sample.times.max()), sample.rate, noun)
@@ -128,7 +130,7 @@ def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) 
     evidence = evidence_of(fitted)
     band = evidence.band(standardised_process, level)
     heights = standardised_process(evidence.problem.rebuilt)[0, band.index]
-    n = evidence.problem.sample.n_events
+    n = evidence.problem.total_time.size
     position = (band.index + 1) / n
     ax = axes(ax)
     ax.fill_between(position, band.lower, band.upper, step="mid", **_band_style(level))

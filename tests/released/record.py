@@ -29,10 +29,10 @@ def samples():
 
 
 def signature(function):
-    """Each parameter, as `name` or `name=default`, with `*` before the keyword-only ones."""
+    """Each public parameter, as `name` or `name=default`, with `*` before the keyword-only ones."""
     parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return str(inspect.Signature(bare))
+    public = [p for p in parameters if p.name != "self" and not p.name.startswith("_")]
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in public]))
 
 
 def members(kind):

@@ -89,7 +89,8 @@ def censored_forms(scale):
 
         return fit_sizes(fit, replications, rng)[0]
 
-    conditions = [*list(designs.CONDITIONS)[1:6], "rounded to 0.5, 30% random"]
+    conditions = ["10% random", "30% random", "60% random", "Type I, 40%", "Type II, 40%"]
+    conditions += ["rounded to 0.5, 30% random"]
     rows = []
     for (condition, n), sizes in run(cell, list(itertools.product(conditions, SIZES))).items():
         for name, size in zip(names[:-1], sizes, strict=False):
@@ -104,6 +105,8 @@ MODEL_SETTINGS = {
     "0%": {},
     "30%": {"fraction": 0.3},
     "60%": {"fraction": 0.6},
+    "50%, Type I": {"fraction": 0.5, "plan": "Type I"},
+    "50%, Type II": {"fraction": 0.5, "plan": "Type II"},
     "40%, by a covariate": {"fraction": 0.4, "dependence": 1.0},
     "30%, late entry": {"fraction": 0.3, "late": True},
     "30%, rounded to 0.25": {"fraction": 0.3, "resolution": 0.25},
@@ -138,6 +141,27 @@ def models(scale):
     markdown("OmnibusTest on residuals", rows.values())
 
 
+def rare_levels(scale):
+    """Most resamples leave some rare level with no failure."""
+
+    def cell(rng, model, makes):
+        check = et.CoxSnellAdapter(et.OmnibusTest(bootstrapper=FEW), model=model, random_state=rng)
+
+        def fit(rng):
+            return check.fit(**designs.fleet(rng, 300, model, makes)).result_.pvalue
+
+        sizes, _, _, count = fit_sizes(fit, round(1500 * scale), rng)
+        return sizes[0], count
+
+    rows = {}
+    for (model, makes), (size, count) in run(
+        cell, list(itertools.product(MODELS, (5, 25)))
+    ).items():
+        judge(f"{model}, {makes} rare makes", size, count)
+        rows.setdefault(makes, {"Rare makes": makes})[model] = percent(size)
+    markdown("OmnibusTest on the residuals of a fleet", rows.values())
+
+
 def rejections(test, n, values, rng):
     """Which of these statistics `test` rejects at size n."""
     treatment = Treatment(TOTAL_TIME, n)
@@ -149,39 +173,6 @@ def rejections(test, n, values, rng):
 def with_alternatives(test):
     sides = ["increasing", "decreasing"] if hasattr(test, "alternative") else []
     return [test, *(test._fresh().set_params(alternative=side) for side in sides)]
-
-
-def auto(scale):
-    """Where "auto" has a choice of form, and makes it from the data."""
-    kinds = [*(papers.TESTS[name] for name in FORMS[:-1]), et.SurvivalExtropyTest]
-    conditions = {
-        "45% random": designs.random_censoring(0.45),
-        "70% random": designs.random_censoring(0.7),
-        "Type I, 10%": designs.type_one(0.1),
-        "Type I, 40%": designs.type_one(0.4),
-        "Type II, 40%": designs.type_two(0.4),
-    }
-
-    def cell(rng, condition, n):
-        def fit(rng):
-            data = conditions[condition](rng, n)
-            return [
-                kind(bootstrapper=FEW, random_state=rng).fit(**data).result_.pvalue
-                for kind in kinds
-            ]
-
-        return fit_sizes(fit, round(3000 * scale), rng)
-
-    rows = []
-    for (condition, n), (sizes, *_, count) in run(
-        cell, list(itertools.product(conditions, SIZES))
-    ).items():
-        for name, size in zip(FORMS, sizes, strict=True):
-            judge(f"{name}, auto, {condition}, n = {n}", size, count, low=0, high=0.065)
-        rows.append(
-            {"Data": condition, "n": n} | dict(zip(FORMS, map(percent, sizes), strict=True))
-        )
-    markdown('What "auto" picks, near and past the points where it switches', rows)
 
 
 def limit_laws(scale):
@@ -288,6 +279,6 @@ def ties(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, total_time, censored_forms, auto, models, limit_laws, million, ties)
+    main(__doc__, total_time, censored_forms, models, rare_levels, limit_laws, million, ties)
     print("\nMisses:", *MISSES or ["none"], sep="\n  ")
     sys.exit(bool(MISSES))

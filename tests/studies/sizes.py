@@ -1,10 +1,11 @@
-"""Measure real rejection rates under the null, one cell of a table at a time."""
+"""Measure real rejection rates, one cell of a table at a time."""
 
 import contextlib
 import warnings
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 
 import exptests as et
 from exptests._calibration import cautions
@@ -23,7 +24,7 @@ def null_statistics(tests, n, size, rng):
 def total_time_sizes(tests, design, options, n, replications, rng):
     """For each test, the shares of samples that are rejected, and that get a warning instead.
 
-    Samples are read as `fit` reads them. Those with equal numbers of events then share twice as
+    Samples are read as `fit` reads them. Those that are rebuilt to one size then share twice as
     many null draws, which makes the error √1.5 times the binomial one.
     """
     groups = defaultdict(list)
@@ -67,3 +68,14 @@ def fit_sizes(fit, replications, rng):
     rejected, quiet = np.array(pvalues) <= ALPHA, np.array(quiet)
     silent = rejected[quiet].mean(axis=0) if quiet.any() else np.full(rejected.shape[1], np.nan)
     return rejected.mean(axis=0), silent, 1 - quiet.mean(), len(quiet)
+
+
+def shapes_named(design, n, replications, rng):
+    """The share of each shape among the samples that are rejected, and their number."""
+    test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(999), random_state=0)
+    names = []
+    for _ in range(replications):
+        with contextlib.suppress(ValueError):  # Too few events.
+            result = test.fit(**design(rng, n)).result_
+            names += [result._shape.name] * result.reject()
+    return pd.Series(names).value_counts(normalize=True), len(names)

@@ -36,8 +36,9 @@ def build_fitter(
     # lifelines optimises on columns divided by their standard deviation.
     start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
     if model == COX:
+        # lifelines writes into the start, so it gets a copy.
         return lifelines.CoxPHFitter(strata=list(strata.columns) or None).fit(
-            frame, duration, formula=design.formula, initial_point=start.to_numpy(), **options
+            frame, duration, formula=design.formula, initial_point=np.array(start), **options
         )
 
     fitters, shape, log_scale = PARAMETRIC[model], estimate.shape, estimate.log_scale

@@ -1,0 +1,101 @@
+"""Name the shape of the hazard, from the exposures between failures and the open gap."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from exptests._types import Array
+
+# In standard errors. A monotone hazard shows so clear a turn in about 1 sample of 20, or fewer.
+_CLEAR_TREND = 0.5
+_CLEAR_TURN = 1.8
+_UNLIKELY_SILENCE = 0.01
+_MOST_CUTS = 40
+
+
+@dataclass(frozen=True)
+class HazardShape:
+    """What the data show.
+
+    Attributes
+    ----------
+    name : "rising", "falling", "bathtub", "hump" or "irregular".
+    silent_share : the share of all exposure that came after the last failure.
+    silence_chance : the chance of so long a silence under a constant hazard.
+    """
+
+    name: str
+    silent_share: float
+    silence_chance: float
+
+    @property
+    def trend(self) -> str:
+        return self.name if self.name in ("rising", "falling") else "neither"
+
+    @property
+    def stopped(self) -> bool:
+        return self.silence_chance < _UNLIKELY_SILENCE
+
+    def describe_silence(self, of_residuals: bool) -> str:
+        whole = "the hazard that the model fits" if of_residuals else "the total time at risk"
+        share = min(self.silent_share, 0.999)
+        return f"No unit failed in the last {100 * share:.3g}% of {whole}"
+
+
+def _slope(shares: Array) -> float:
+    """The scores for a hazard linear in exposure and for a power of it, added and standardised."""
+    if shares.size == 0:
+        return 0.0
+    # One failure at or near zero must not outweigh the rest.
+    logs = np.log(np.maximum(shares, 0.01 / shares.size))
+    scores = math.sqrt(12) * (shares - 0.5) + logs + 1
+    return float(scores.sum() / math.sqrt((2 + math.sqrt(3)) * shares.size))
+
+
+def _rise(before: Array, after: Array) -> Array:
+    """The signed root of the likelihood ratio for a change of rate; rows: failures, exposure."""
+
+    def fit(stretch: Array) -> Array:
+        return np.asarray(special.xlogy(stretch[0], stretch[0] / stretch[1]))
+
+    gain = (fit(before) + fit(after) - fit(before + after)).clip(0)
+    return np.asarray(np.sign(after[0] * before[1] - before[0] * after[1]) * np.sqrt(2 * gain))
+
+
+def _turn(totals: Array, whole: float, sign: int) -> float:
+    """The evidence for a peak (sign 1) or a trough (-1): some stretch against both of its sides."""
+    # Closer together at both ends, where early failures and wear-out show.
+    places = (1 - np.cos(np.linspace(0, np.pi, _MOST_CUTS))) / 2 * (totals.size - 1)
+    cuts = np.unique(totals[np.rint(places).astype(np.intp)])
+    cuts = cuts[(cuts > 0) & (cuts < whole)]
+    before, through = (np.array([totals.searchsorted(cuts, s), cuts]) for s in ("left", "right"))
+    first, last = np.triu_indices(cuts.size, 1)
+    # Cuts lie on failures, so those failures go to the side where they speak against the turn.
+    start, end = (through, before) if sign > 0 else (before, through)
+    start, end, everything = start[:, first], end[:, last], np.array([[totals.size], [whole]])
+    middle = end - start
+    evidence = np.minimum(sign * _rise(start, middle), -sign * _rise(middle, everything - end))
+    # Narrow stretches are many, so some stand out by chance: this is their expected best.
+    width = (middle / everything)[0 if sign > 0 else 1].clip(1e-300, 1)
+    return float(np.max(evidence - np.sqrt(-2 * np.log(width)), initial=0.0))
+
+
+def hazard_shape(exposures: Array) -> HazardShape:
+    """Under a constant hazard, failures fall uniformly over the exposure."""
+    totals = np.cumsum(exposures)
+    totals, whole = totals[:-1], float(totals[-1])
+    spent = float(totals[-1] / whole)
+    shape = HazardShape("irregular", 1 - spent, spent**totals.size)
+    # A failure that ends the study has a share of 1 whatever the hazard.
+    slope = _slope((totals if spent < 1 else totals[:-1]) / whole)
+    trough, peak = (_turn(totals, whole, sign) > _CLEAR_TURN for sign in (-1, 1))
+    if shape.stopped:
+        # The hazard ends by falling, so any rise before that makes a peak.
+        peak, slope = peak or trough or slope > _CLEAR_TREND, -math.inf
+    if peak != trough:
+        return replace(shape, name="hump" if peak else "bathtub")
+    if not peak and abs(slope) > _CLEAR_TREND:
+        return replace(shape, name="rising" if slope > 0 else "falling")
+    return shape

@@ -1,0 +1,41 @@
+"""Matrix products whose last digits do not depend on BLAS's number of threads.
+
+That number differs between a process and its workers. It cannot be set for a while and put back,
+since it belongs to the whole process. But BLAS does a small product on one thread.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from exptests._types import Array
+
+# OpenBLAS, which NumPy ships, shares out no product of this many multiplications or fewer.
+_SMALL = 2**18
+
+
+def product(left: Array, right: Array) -> Array:
+    """``left @ right`` for matrices or stacks of them, a small block at a time."""
+    (rows, inner), columns = left.shape[-2:], right.shape[-1]
+    if rows == 1 or columns == 1:
+        # BLAS shares out much smaller products with a vector, and is little faster on them.
+        return np.asarray(np.einsum("...ij,...jk->...ik", left, right))
+    sizes = [rows, inner, columns]
+    parts = [1, 1, 1]
+    while math.prod(steps := [-(-s // p) for s, p in zip(sizes, parts, strict=True)]) > _SMALL:
+        parts[steps.index(max(steps))] *= 2
+    if parts == [1, 1, 1]:
+        return np.asarray(left @ right)
+    blocks = [
+        [slice(i * size // count, (i + 1) * size // count) for i in range(count)]
+        for size, count in zip(sizes, parts, strict=True)
+    ]
+    stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    result = np.empty((*stack, rows, columns))
+    for i, j, k in itertools.product(*blocks):
+        if j.start == 0:
+            np.matmul(left[..., i, j], right[..., j, k], out=result[..., i, k])
+        else:
+            result[..., i, k] += left[..., i, j] @ right[..., j, k]
+    return result
