@@ -30,7 +30,7 @@ from exptests._data.validation import read_sample
 from exptests._estimator import Estimator, is_builtin
 from exptests._result import GoFResult
 from exptests._types import Array, RandomState
-from exptests._warnings import emit
+from exptests._warnings import PANDAS_LOCK, emit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,8 +121,9 @@ class Procedure(Estimator, ABC):
 
     def _read(self, times: Any, events: Any, entry: Any) -> Problem:
         seed = Seed.read(self.random_state)
-        recorded = read_sample(times, events, entry)
-        grid = Grid.read(self.resolution, self.rounding, recorded)
+        with PANDAS_LOCK:
+            recorded = read_sample(times, events, entry)
+            grid = Grid.read(self.resolution, self.rounding, recorded)
         if grid is not None:
             recorded = recorded._take(recorded._canonical_order())
         sample, notes = make_continuous(
@@ -217,7 +218,7 @@ class Procedure(Estimator, ABC):
             "hazard_trend": shape.trend,
             "n_redrawn": calibration.n_redrawn,
             "notes": notes,
-            "warnings": tuple(map(str, doubts)),
+            "warnings": (*problem.warned, *map(str, doubts)),
             "_cautions": doubts,
             "_shape": shape,
             "_covariates": () if problem.model is None else problem.model.covariates,

@@ -7,6 +7,7 @@ from typing import Any
 
 from exptests._calibration.laws import NullLaw
 from exptests._data.hazard_shape import HazardShape
+from exptests._warnings import PANDAS_LOCK
 
 _WIDTH = 78
 _LABEL_WIDTH = 17
@@ -32,7 +33,9 @@ class Report:
             first, rest = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
             lines += textwrap.wrap(value, _WIDTH, initial_indent=first, subsequent_indent=rest)
         if self.table is not None:
-            lines += ["-" * _WIDTH, self.table.to_string(index=False, float_format="{:.4g}".format)]
+            with PANDAS_LOCK:
+                table = self.table.to_string(index=False, float_format="{:.4g}".format)
+            lines += ["-" * _WIDTH, table]
         lines += ["-" * _WIDTH, *(textwrap.fill(text, _WIDTH) for text in self.paragraphs)]
         return Text("\n".join(lines))
 
@@ -44,7 +47,8 @@ class Report:
         )
         table = ""
         if self.table is not None:
-            table = self.table.to_html(index=False, escape=True, float_format="{:.4g}".format)
+            with PANDAS_LOCK:
+                table = self.table.to_html(index=False, escape=True, float_format="{:.4g}".format)
         paragraphs = "".join(f"<p>{escape(text)}</p>" for text in self.paragraphs)
         title = f"<p><b>{escape(self.title)}</b></p>"
         return f"<div>{title}<table>{rows}</table>{table}{paragraphs}</div>"

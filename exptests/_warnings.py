@@ -1,8 +1,13 @@
 """The package's warning classes."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Iterable
+
+# pandas and lifelines swap the warning filters for a moment, and two threads doing so at once
+# leave the wrong ones behind. Code that calls them takes turns. No simulation runs under it.
+PANDAS_LOCK = threading.RLock()
 
 
 class ExpTestsWarning(UserWarning):

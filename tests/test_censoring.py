@@ -1,4 +1,4 @@
-"""Kaplan-Meier, IPCW and total-time forms, their samplers, and what "auto" picks."""
+"""Kaplan-Meier, IPCW and total-time forms, and their samplers."""
 
 import itertools
 import math
@@ -12,7 +12,6 @@ from scipy import stats
 
 import exptests as et
 from exptests._data.kaplan_meier import CensoredBatch
-from exptests._data.total_time import rebuild
 from tests import designs, literal
 from tests.helpers import EVERY_TEST, allow_discreteness, allow_ties, monte_carlo_error, quick
 
@@ -98,6 +97,7 @@ def test_a_censored_batch_equals_its_rows(kind, rng):
 def test_the_ipcw_normal_test_warns_and_has_the_right_variance(rng):
     """Under light censoring, where the variance is finite and n = 2,000 is large."""
     test, design = et.SurvivalExtropyTest(method="asymptotic"), designs.random_censoring
+    test.set_params(censoring="ipcw")
     with pytest.warns(et.CalibrationWarning, match="far more often"):
         results = [test.fit(**design(0.1, "exponential")(rng, 2000)).result_ for _ in range(500)]
     assert "ipcw" in results[0].method
@@ -105,16 +105,20 @@ def test_the_ipcw_normal_test_warns_and_has_the_right_variance(rng):
     assert np.std(scores) == pytest.approx(1, abs=4 / math.sqrt(2 * 500))
 
 
-@given(seed=st.integers(0, 2**32), late=st.booleans(), tied=st.booleans())
-def test_total_time_equals_its_definition(seed, late, tied):
+@given(seed=st.integers(0, 2**32), late=st.booleans(), tied=st.booleans(), end=st.floats(1, 9))
+def test_total_time_equals_its_definition(seed, late, tied, end):
     data = designs.delayed_entry(np.random.default_rng(seed), 25)
     times, events, entry = data["times"], data["events"], data["entry"] * late
+    times[~events] *= end
     if tied:
         times, entry = np.ceil(times * 4), np.floor(entry * 4)
     totals = [np.clip(np.minimum(times, t) - entry, 0, None).sum() for t in np.sort(times[events])]
-    x = np.cumsum(np.diff(totals, prepend=0) / np.arange(len(totals), 0, -1))
-    batch = et.Sample(times, events, entry if late else None)._take(None)
-    np.testing.assert_allclose(rebuild(batch, len(x))[0], x / x.mean(), atol=1e-12)
+    spacings, whole = list(np.diff(totals, prepend=0)), np.sum(times - entry)
+    if (spare := whole - totals[-1] - whole / (len(totals) + 1)) > 1e-6:
+        spacings.append(spare)
+    x = np.cumsum(spacings / np.arange(len(spacings), 0, -1))
+    rebuilt = et.GiniTest()._read(times, events, entry).rebuilt[0]
+    np.testing.assert_allclose(rebuilt, x / x.mean(), atol=1e-12)
 
 
 @allow_discreteness
@@ -127,34 +131,22 @@ def test_every_test_takes_censoring_and_entry_and_says_how(kind, rng):
     assert result.rate == pytest.approx(result.n_events / np.sum(data["times"] - data["entry"]))
 
 
-@pytest.mark.parametrize(
-    ("kind", "fraction", "expected"),
-    [
-        (et.KolmogorovSmirnovTest, 0.2, "kaplan-meier"),
-        (et.KolmogorovSmirnovTest, 0.6, "total-time"),
-        (et.CoxOakesTest, 0.6, "kaplan-meier"),
-        (et.SurvivalExtropyTest, 0.2, "ipcw"),
-        (et.SurvivalExtropyTest, 0.8, "total-time"),
-        (et.OmnibusTest, 0.2, "total-time"),
-    ],
-)
-def test_what_auto_picks(kind, fraction, expected, rng):
-    result = kind(**quick()).fit(**designs.random_censoring(fraction)(rng, 300)).result_
-    assert result.method.endswith(f"censoring: {expected}")
+@pytest.mark.parametrize("kind", WEIGHTED)
+def test_auto_is_total_time_and_the_published_form_is_there_by_name(kind, rng):
+    data, form = designs.random_censoring(0.2)(rng, 100), kind._censored_forms[0]
+    auto, total, named = (
+        kind(censoring=censoring, **quick()).fit(**data).result_
+        for censoring in ("auto", "total-time", form)
+    )
+    assert auto.to_dict() == total.to_dict()
+    assert named.method.endswith(f"censoring: {form}")
 
 
-@pytest.mark.parametrize("design", [designs.type_one(0.25), designs.type_two(0.25)])
-def test_forms_that_need_the_tail_give_way_when_the_study_stops_early(design, rng):
-    data = design(rng, 200)
-    methods = {kind: kind(**quick(19)).fit(**data).result_.method for kind in WEIGHTED}
-    assert {kind for kind, method in methods.items() if "total-time" in method} == {
-        et.CramerVonMisesTest,
-        et.EppsPulleyTest,
-        et.BaringhausHenzeTest,
-        et.HenzeMeintanisTest,
-    }
+@pytest.mark.parametrize("design", [designs.type_one(0.25), designs.type_two(0.25), designs.window])
+@pytest.mark.parametrize("kind", [kind for kind in WEIGHTED if kind._needs_tail])
+def test_forms_that_need_the_tail_warn_when_the_study_stops_early(kind, design, rng):
     with pytest.warns(et.CalibrationWarning, match="at the end of the study"):
-        et.EppsPulleyTest(censoring="kaplan-meier", **quick(19)).fit(**data)
+        kind(censoring="kaplan-meier", **quick(19)).fit(**design(rng, 200))
 
 
 def test_a_kaplan_meier_form_warns_under_heavy_censoring_and_refuses_entry(rng):
@@ -168,7 +160,8 @@ def test_a_kaplan_meier_form_warns_under_heavy_censoring_and_refuses_entry(rng):
 
 
 def test_resamples_with_too_few_events_are_redrawn():
-    result = et.SurvivalExtropyTest(**quick()).fit(range(1, 8), [0, 1, 0, 1, 0, 1, 0]).result_
+    test = et.SurvivalExtropyTest(censoring="ipcw", **quick())
+    result = test.fit(range(1, 8), [0, 1, 0, 1, 0, 1, 0]).result_
     assert result.n_redrawn > 0
     assert result.null_distribution.size == 199
 
@@ -220,9 +213,14 @@ def test_a_planned_tests_sampler_agrees_with_total_time(sampler, design, rng):
         (et.TypeIICensoringSampler(), designs.delayed_entry, "delayed entry"),
         (et.TypeIICensoringSampler(), designs.type_one(), "use TypeICensoringSampler"),
         (et.TypeICensoringSampler(limit=50), designs.type_one(), "disagrees with the data"),
-        (et.ExponentialSampler(), designs.random_censoring(0.1), "complete|shape"),
     ],
 )
 def test_a_sampler_that_does_not_suit_the_data_is_refused(sampler, design, message, rng):
     with pytest.raises(ValueError, match=message):
         et.KolmogorovSmirnovTest(null_sampler=sampler).fit(**design(rng, 60))
+
+
+def test_a_weighted_form_needs_censored_resamples(rng):
+    test = et.KolmogorovSmirnovTest(censoring="kaplan-meier", null_sampler=et.ExponentialSampler())
+    with pytest.raises(ValueError, match="draws complete samples"):
+        test.fit(**designs.random_censoring(0.1)(rng, 60))

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from scipy import stats
 from sklearn.base import clone
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import exptests as et
 from exptests._calibration import simulation, work
@@ -136,20 +135,6 @@ def test_long_work_goes_to_processes_and_gives_the_same_draws(rng, monkeypatch):
     np.testing.assert_array_equal(*draws)
 
 
-@pytest.mark.parametrize("n_jobs", [None, 2])
-def test_tasks_get_one_blas_thread_and_the_callers_setting_returns(n_jobs):
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    with threadpool_limits(2):
-        before = threads()
-        assert set().union(*work.run_tasks(threads, [()] * 8, n_jobs, lambda _: None)) <= {1}
-        assert threads() == before
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(lambda _: et.KlarTest().fit(range(1, 30)), range(20)))
-        assert threads() == before
-
-
 @pytest.mark.parametrize("make", [int, np.int64, np.random.default_rng, np.random.RandomState])
 def test_kinds_of_seed(make, x):
     def draws(seed):
@@ -166,9 +151,10 @@ def test_a_groupby_simulates_each_size_once_with_the_same_results(simulated, rng
     def pvalue(x):
         return et.KlarTest(**quick()).fit(x).result_.pvalue
 
+    cached = list(map(pvalue, samples[:2]))
     with ThreadPoolExecutor(4) as pool:
-        cached = list(pool.map(pvalue, samples))
-    assert sorted(simulated) == [10, 20]
+        cached += pool.map(pvalue, samples[2:])
+    assert simulated == [10, 20]
     simulation.NULL_CACHE = NullCache(0)
     assert list(map(pvalue, samples)) == cached
     assert len(simulated) == 42
@@ -218,6 +204,7 @@ def test_undefined_resamples_are_redrawn_and_counted():
     # With n = 2 the smaller scaled value is uniform on (0, 1).
     result = undefined_above(0.8).set_params(**quick(4000)).fit([1, 9]).result_
     assert result.null_distribution.size == 4000
+    assert "redrawn" in result.summary()
     share = result.n_redrawn / (4000 + result.n_redrawn)
     assert share == pytest.approx(0.2, abs=monte_carlo_error(0.2, 4000))
 

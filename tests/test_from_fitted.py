@@ -4,6 +4,7 @@ import pickle
 
 import lifelines
 import numpy as np
+import pandas as pd
 import pytest
 
 import exptests as et
@@ -195,3 +196,66 @@ def test_a_fit_that_stopped_short_warns(larynx):
         found = check(AFT().fit(moved, "time", "death"), moved)
     expected = check(AFT().fit(larynx, "time", "death"), larynx)
     np.testing.assert_allclose(found.residuals_, expected.residuals_, rtol=1e-7)
+
+
+@pytest.mark.parametrize("fitter", [AFT, COX])
+def test_sampling_weights_are_refused_and_a_robust_error_alone_is_not(fitter, larynx):
+    weighted = larynx.assign(w=np.resize([1, 2, 5], len(larynx)))
+    with pytest.raises(ValueError, match=r"sampling weights.*robust=False"):
+        check(fitter().fit(weighted, "time", "death", weights_col="w", robust=True), weighted)
+    assert check(fitter().fit(larynx, "time", "death", robust=True), larynx).result_.n_obs == 90
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("resolution", [None, 0.1])
+@pytest.mark.parametrize("counts", [[1], [1, 30, 200]])
+def test_an_unconverged_cox_fit_warns_and_a_converged_one_does_not(counts, resolution, larynx):
+    df = larynx.assign(count=np.resize(counts, len(larynx)))
+    data = {"df": df, "duration_col": "time", "event_col": "death", "weights_col": "count"}
+    best, early = (
+        COX().fit(**data),
+        COX().fit(**data, fit_options={"max_steps": 1, "step_size": 0.3}),
+    )
+    assert not check(best, df, resolution=resolution).result_.warnings
+    with pytest.warns(et.ExpTestsWarning, match="short of its maximum") as caught:
+        check(early, df, resolution=resolution)
+    gap = len(df) * (best.score(df) - early.score(df))
+    if counts == [1]:
+        assert f"stopped {gap:.3g} short" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("fitter", UNIVARIATE)
+@pytest.mark.parametrize("with_frame", [False, True])
+def test_data_edited_after_a_univariate_fit_are_refused(fitter, with_frame, larynx):
+    model = fitter().fit(larynx.time.to_numpy(copy=True), larynx.death)
+    model.durations[0] *= 1.1  # As an edit of the caller's array does.
+    with pytest.raises(ValueError, match="edited after the fit"):
+        check(model, larynx.assign(time=model.durations) if with_frame else None)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.parametrize("unit", ["ns", "s"])
+@pytest.mark.parametrize("fitter", [AFT, lifelines.LogNormalAFTFitter, lifelines.WeibullFitter])
+def test_timedeltas_are_read_in_days(fitter, unit, larynx):
+    days = larynx.assign(time=np.rint(10 * larynx.time))
+    timed = days.assign(time=pd.to_timedelta(days.time, unit="D").astype(f"timedelta64[{unit}]"))
+
+    def fitted(df):
+        univariate = fitter in UNIVARIATE
+        return fitter().fit(df.time, df.death) if univariate else fitter().fit(df, "time", "death")
+
+    found = check(fitted(timed), timed, resolution=pd.Timedelta(days=1))
+    expected = check(fitted(days), days, resolution=1)
+    assert (found.shape_, found.scale_) == pytest.approx((expected.shape_, expected.scale_))
+    with pytest.raises(ValueError, match="not the data"):
+        check(fitted(timed), timed.assign(time=2 * timed.time))
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("fitter", [AFT, COX])
+def test_the_columns_of_a_lifelines_fit_are_questioned_too(fitter, larynx):
+    with pytest.warns(et.ExpTestsWarning, match="'death' looks like an event indicator"):
+        check(fitter().fit(larynx, "time"), larynx)
+    df = larynx.assign(ward=np.resize(["a", "A", "b"], len(larynx)))
+    with pytest.warns(et.ExpTestsWarning, match="'ward' has levels that differ only"):
+        check(fitter().fit(df, "time", "death", formula="age + ward"), df)

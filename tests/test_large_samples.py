@@ -56,7 +56,8 @@ def test_kernels_equal_the_papers_double_sums(kind, kernel, sample, censored, rn
     y, w = batch.y[0].astype(np.longdouble), batch.weights[0].astype(np.longdouble)
     for a in (0.25, 2.5):
         expected = float(N * w @ kernel(y[:, None], y, np.longdouble(a)) @ w)
-        assert kind(a=a).statistic(x, events) == pytest.approx(expected, rel=1e-7)
+        test = kind(a=a, censoring="kaplan-meier")
+        assert test.statistic(x, events) == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("sample", SAMPLES)

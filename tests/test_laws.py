@@ -102,7 +102,10 @@ def test_a_closed_pvalue_is_never_zero():
     [
         (et.KolmogorovSmirnovTest(method="exact", censoring="total-time"), "does not have"),
         (et.VasicekEntropyTest(method="asymptotic"), "does not have"),
-        (et.EppsPulleyTest(method="asymptotic"), "does not apply to the kaplan-meier form"),
+        (
+            et.EppsPulleyTest(method="asymptotic", censoring="kaplan-meier"),
+            "to the kaplan-meier form",
+        ),
         (et.SurvivalExtropyTest(method="exact", censoring="ipcw"), "does not apply to the ipcw"),
         (et.GiniTest(method="exact", null_sampler=et.RandomCensoringSampler()), "null_sampler"),
     ],

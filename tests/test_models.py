@@ -238,6 +238,7 @@ def test_cox_refuses_entry_and_says_what_it_sees(frame):
     )
     assert (plain.statistic, plain.pvalue) == (warped.statistic, warped.pvalue)
     assert "ranks" in plain.summary()
+    assert "does not check proportional hazards" in " ".join(plain.summary().split())
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -250,13 +251,30 @@ def test_every_resample_is_refitted_and_no_plain_law_is_used(model, frame):
         np.testing.assert_allclose(draws.times.sum(axis=1), frame.dead.sum())
 
 
-def test_failed_refits_are_redrawn_and_counted(rng):
-    times, rare = np.sort(rng.exponential(size=30)), np.isin(np.arange(30), [5, 20])
-    events = np.arange(30) < 15
-    check = adapter(n_resamples=199).fit(rare, np.minimum(times, times[15]), events)
-    assert check.result_.n_redrawn > 10
-    assert check.result_.null_distribution.size == 199
-    assert "redrawn" in check.result_.summary()
+@pytest.mark.parametrize("model", MODELS)
+def test_a_fleet_with_many_rare_makes_gets_a_pvalue(model, rng):
+    result = adapter(model, 99).fit(**designs.fleet(rng, 300, model, makes=20)).result_
+    assert (result.n_redrawn, result.null_distribution.size) == (0, 99)
+
+
+@pytest.mark.parametrize("model", PARAMETRIC)
+def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rng):
+    data = designs.fleet(rng, 100, model, makes=2)
+    sampler = adapter(model).fit(**data)._evidence_.sampler
+    observed, makes = sampler._data, sampler.covariates.to_numpy()
+    spared = makes[:, 0] == 1
+    batch = et.Sample(observed.times, observed.events & ~spared)
+    found = sampler._likelihood.maximise(batch._take(None), sampler._theta, True)[2].times[0]
+    rest = adapter(model).fit(makes[~spared, 1], batch.times[~spared], batch.events[~spared])
+    np.testing.assert_allclose(found[~spared], rest.residuals_, rtol=1e-5)
+    assert found[spared].sum() < 1e-5
+
+
+def test_resamples_of_a_test_that_ended_at_a_failure_end_at_one(rng):
+    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._evidence_.sampler
+    draws = sampler.draw(50, rng)
+    assert (draws.events.sum(axis=1) == 20).all()
+    np.testing.assert_allclose(np.max(draws.times * draws.events, axis=1), draws.times.max(axis=1))
 
 
 @pytest.mark.parametrize("kind", [et.CoxOakesTest, et.WeibullLikelihoodRatioTest])

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -127,8 +128,11 @@ def test_required_sample_size_reaches_the_power(rng):
         et.required_sample_size(et.GiniTest(), LAWS["null"], max_n=100, **options)
 
 
-def test_worker_processes_give_the_same_table():
-    serial, parallel = (study(n_jobs=n, censoring=("lindley", 0.2)).run().table for n in (1, 2))
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
+def test_every_backend_gives_the_same_table(backend):
+    options = {"censoring": [("lindley", 0.2), ("uniform", 0.1)]}
+    with joblib.parallel_config(backend=backend):
+        serial, parallel = (study(n_jobs=n, **options).run().table for n in (1, 2))
     pd.testing.assert_frame_equal(serial, parallel, check_exact=True)
 
 
@@ -196,6 +200,38 @@ def test_the_cache_serves_another_process(tmp_path, cells_run):
     subprocess.run([sys.executable, "-c", f"import sys; {code}", tmp_path], check=True, cwd=ROOT)
     study(memory=tmp_path, tests=[MomentTest()]).run()
     assert not cells_run
+
+
+def test_the_cache_follows_an_edit_to_a_helper_or_a_global(tmp_path, cells_run):
+    helpers = SimpleNamespace(statistic=lambda y: y[:, 0], draw=lambda rng, size: rng.random(size))
+    test = type("Own", (et.GoFTest,), {"batch_statistic": lambda _, y: helpers.statistic(y)})()
+    law = SimpleNamespace(rvs=lambda size, random_state: helpers.draw(random_state, size))
+    edits = [
+        ("statistic", lambda y: y[:, 0], 1),
+        ("statistic", lambda y: y.min(axis=1), 0),  # Other code that does the same.
+        ("statistic", lambda y: y.var(axis=1), 1),
+        # Only where the null's samples go, and never the alternative's.
+        ("statistic", lambda y: y.var(axis=1).clip(max=1.2), 1),
+        ("draw", lambda rng, size: rng.random(size).clip(0.02), 1),
+    ]
+    for name, edit, recomputed in edits:
+        setattr(helpers, name, edit)
+        own = study(tests=[test], alternatives={"own": law}, sample_sizes=30)
+        fresh = own.run().table
+        cells_run.clear()
+        pd.testing.assert_frame_equal(own.set_params(memory=tmp_path).run().table, fresh)
+        assert len(cells_run) == recomputed
+
+
+def test_a_study_sees_failures_that_stop():
+    # A tenth fail at once; with uniform censoring, the rest then leave one by one.
+    def ppf(q):
+        return np.where(q < 0.1, q, 1e9)
+
+    law = SimpleNamespace(ppf=ppf, rvs=lambda size, random_state: ppf(random_state.random(size)))
+    tests = [et.OmnibusTest(), et.KolmogorovSmirnovTest()]
+    cells = study(tests=tests, alternatives={"stops": law}, sample_sizes=200)
+    assert cells.set_params(censoring=("uniform", 0.901)).run().table.power.min() > 0.95
 
 
 def users_test(column):

@@ -38,6 +38,8 @@ class Problem:
     model: Model | None = None
     notes: tuple[str, ...] = ()
     cautions: tuple[Warning, ...] = ()
+    # Warnings that have been raised already.
+    warned: tuple[str, ...] = ()
 
     @cached_property
     def rebuilt(self) -> Array:

@@ -21,7 +21,7 @@ from exptests._procedure import SHARED_DEFAULTS, Calibration, Procedure
 from exptests._report import Report
 from exptests._result import GoFResult
 from exptests._types import Array
-from exptests._warnings import ExpTestsWarning
+from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
 
 # These cannot change what a member's p-value means, so the suite's own simply prevail.
 _OVERRIDABLE = ("bootstrapper", "random_state")
@@ -164,14 +164,10 @@ class GoFSuite(Procedure):
         pooled = np.vstack([observed, draws])
         tails = [member._tail(treatment) for member in self._members.values()]
         pvalues = np.column_stack(list(map(pooled_pvalues, pooled.T, tails)))
-        table = pd.DataFrame(
-            {
-                "test": list(self._members),
-                "statistic": observed,
-                "pvalue": pvalues[0],
-                "adjusted_pvalue": step_down(pvalues),
-            }
-        )
+        columns = {"test": list(self._members), "statistic": observed, "pvalue": pvalues[0]}
+        columns["adjusted_pvalue"] = step_down(pvalues)
+        with PANDAS_LOCK:
+            table = pd.DataFrame(columns)
         smallest = pvalues.min(axis=1)
         calibration = Calibration(
             SimulatedLaw(smallest[1:], Tail("lower"), bootstrapper.pvalue),

@@ -16,15 +16,18 @@ from exptests._combine.omnibus import OmnibusTest
 from exptests._data.rounding import Grid
 from exptests._data.sample import Sample
 from exptests._estimator import Estimator
-from exptests._models.design import Design, check_groups
 from exptests._models.fitting import ModelFit, fit_model
-from exptests._models.frames import as_labels, read_regression_data, read_strata
+from exptests._models.frames import named_columns
+from exptests._models.inputs import question_fitted, read_inputs
 from exptests._procedure import SHARED_DEFAULTS, Procedure
 from exptests._types import Array, RandomState
-from exptests._warnings import ExpTestsWarning
+from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# In log-likelihood: an estimate about a third of a standard error from the best.
+_NOTICEABLE_SHORTFALL = 0.05
 
 
 def _build_fitter(*arguments: Any) -> Any:
@@ -41,8 +44,9 @@ class _LazyFitter:
     fitter: Any = None
 
     def get(self) -> Any:
-        if self.build is not None:
-            self.fitter, self.build = self.build(), None
+        with PANDAS_LOCK:
+            if self.build is not None:
+                self.fitter, self.build = self.build(), None
         return self.fitter
 
 
@@ -63,7 +67,8 @@ class CoxSnellAdapter(Estimator):
         the log-normal and log(1 + exp(z)) for the log-logistic. The Cox model has Efron's
         likelihood and Breslow's baseline.
     formula : str, optional
-        The covariates, as in ``"age + C(stage)"``. By default every other column of ``X``.
+        The covariates, as in ``"age + C(stage)"``. By default every other column of ``X``, which
+        is also what ``.`` stands for, as in ``". - id"``.
     strata : str or list of str, optional
         Columns whose groups have their own Cox baseline.
     resolution, rounding, random_state
@@ -113,20 +118,17 @@ class CoxSnellAdapter(Estimator):
         X : DataFrame, array or None
             The covariates. Text and categorical columns are dummy-coded. None checks a plain
             sample against the model's distribution.
-        times, events, entry : array-like or str
-            As in `GoFTest.fit`, or the name of a column of ``X``, which is then no covariate.
+        times, events, entry : array-like, str or int
+            As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
         """
         self._forget_fit()
         test = self._configured_test()
         outcome = {"times": times, "events": events, "entry": entry}
-        frame, sample = read_regression_data(X, outcome)
-        labels = [str(label) for label in as_labels(self.strata)]
-        strata = read_strata(frame, labels) if labels else None
-        design = Design(frame.drop(columns=labels), self.formula)
-        check_groups(design.frame, sample)
-        fit = self._fit_model(test, design.matrix, sample, strata)
-        names = {name: label for name, label in outcome.items() if isinstance(label, str)}
-        build = partial(_build_fitter, self.model, design, fit, names, frame[labels].copy())
+        with PANDAS_LOCK:
+            data = read_inputs(X, outcome, self.formula, self.strata)
+            fit = self._fit_model(test, data.design.matrix, data.sample, data.strata, data.warned)
+        names = named_columns(outcome)
+        build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
         return self._test_residuals(test, fit, _LazyFitter(build), slice(None))
 
     @classmethod
@@ -149,23 +151,31 @@ class CoxSnellAdapter(Estimator):
         """
         from exptests._models.lifelines_io.read import read_fitted
 
-        data = read_fitted(model, df)
-        self = cls(
-            test, model=data.model, formula=data.formula, strata=data.strata_labels, **parameters
-        )
-        configured = self._configured_test()
-        fit = self._fit_model(configured, data.matrix, data.sample, data.strata)
-        if data.log_likelihood is not None and fit.problem.grid is None:
-            shortfall = (fit.estimate.log_likelihood or 0.0) - data.log_likelihood
-            if shortfall > 0.05:
-                doubt = ExpTestsWarning(
-                    f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as "
-                    "lifelines can when a covariate is far from 0. The test is of the true "
-                    "maximum, in coef_, shape_ and scale_: centre the covariates and refit."
-                )
-                fit = replace(
-                    fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
-                )
+        with PANDAS_LOCK:
+            data = read_fitted(model, df)
+            self = cls(
+                test,
+                model=data.model,
+                formula=data.formula,
+                strata=data.strata_labels,
+                **parameters,
+            )
+            configured = self._configured_test()
+            warned = question_fitted(df, data.matrix, data.sample, data.strata_labels)
+            fit = self._fit_model(configured, data.matrix, data.sample, data.strata, warned)
+            # lifelines took the times as recorded, so that is the maximum it should have found.
+            best = fit
+            if fit.problem.grid is not None:
+                best = fit_model(data.model, data.matrix, data.sample, Seed(0), data.strata)
+        if (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
+            doubt = ExpTestsWarning(
+                f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as lifelines "
+                "can with too few steps or a covariate far from 0. The test is of the true "
+                "maximum, whose estimates the adapter has: centre the covariates and refit."
+            )
+            fit = replace(
+                fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
+            )
         first_copies = np.unique(data.rows, return_index=True)[1]
         return self._test_residuals(configured, fit, _LazyFitter(fitter=model), first_copies)
 
@@ -174,6 +184,12 @@ class CoxSnellAdapter(Estimator):
         if "_fitter_" not in vars(self):
             raise AttributeError("model_ does not exist yet: call fit first.")
         return self._fitter_.get()
+
+    def __dir__(self) -> list[str]:
+        # A notebook's view reads all that is listed, and reading model_ can fit lifelines.
+        built = "_fitter_" in vars(self) and self._fitter_.build is None
+        names = (name for name in object.__dir__(self) if built or name != "model_")
+        return [name for name in names if hasattr(self, name)]
 
     def plot(self) -> "Figure":
         """Draw the useful panel of diagnostic plots for the residuals."""
@@ -204,13 +220,18 @@ class CoxSnellAdapter(Estimator):
         return test
 
     def _fit_model(
-        self, test: Procedure, matrix: pd.DataFrame, sample: Sample, strata: Array | None
+        self,
+        test: Procedure,
+        matrix: pd.DataFrame,
+        sample: Sample,
+        strata: Array | None,
+        warned: tuple[str, ...],
     ) -> ModelFit:
         settings = test._resolved()
         seed = Seed.read(settings.random_state)
         grid = Grid.read(settings.resolution, settings.rounding, sample)
         return fit_model(
-            self.model, matrix, sample, seed, strata, grid, settings._feels_single_ties()
+            self.model, matrix, sample, seed, strata, grid, settings._feels_single_ties(), warned
         )
 
     def _test_residuals(

@@ -36,6 +36,7 @@ class _Places:
         n, failures = sample.n_obs, np.flatnonzero(self.events)
         opens = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.strata) != 0))
         first = np.maximum.accumulate(np.arange(n) * opens)[failures]
+        self._tie = first
         n_tied = np.bincount(first)[first]
         end = np.searchsorted(self.strata, self.strata[failures], side="right")
         # A failure's risk set is a combination of three sums from a place on.
@@ -55,6 +56,13 @@ class _Places:
     def breslow(self, risks: Array) -> Array:
         """The baseline cumulative hazard at each place."""
         return self._baseline(self._breslow, self._breslow @ _sums_from(risks))
+
+    def log_likelihood(self, scores: Array, weights: Array) -> float:
+        """As in lifelines, tied failures share their mean weight."""
+        counts, tie = weights[self.events], self._tie
+        shared = np.bincount(tie, counts)[tie] / np.bincount(tie)[tie]
+        totals = self._efron @ _sums_from(weights * np.exp(scores))
+        return float(counts @ scores[self.events] - shared @ np.log(totals))
 
     def maximise(self, x: Array, start: Array, to_limit: bool = False) -> tuple[Array, Array]:
         at_failures = x[self.events].sum(axis=0)
@@ -80,6 +88,13 @@ def breslow_at_end(sample: Sample, strata: Array, risks: Array) -> Array:
     places = _Places(sample, strata)
     last = np.append(np.diff(places.strata) != 0, True)
     return np.asarray(places.breslow(risks[places.order])[last])
+
+
+def partial_log_likelihood(sample: Sample, strata: Array, scores: Array, weights: Array) -> float:
+    """Efron's, for units with these values of x·coef."""
+    places = _Places(sample, strata)
+    centred = scores - (np.bincount(strata, scores) / np.bincount(strata))[strata]
+    return places.log_likelihood(centred[places.order], weights[places.order])
 
 
 class CoxRegression(Regression):

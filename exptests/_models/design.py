@@ -1,21 +1,24 @@
 """From a data frame to a matrix of covariates that a model can be fitted to."""
 
 import re
-import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from exptests._data.sample import Sample
+from exptests._models.formulas import ONE, QUOTED_ONE, Terms, cannot_evaluate, expand
 from exptests._models.frames import check_width, column
+from exptests._models.labels import words_among_numbers
+from exptests._models.leaks import times_themselves
 
 # formulaic and lifelines both keep this name for their own constant column.
 _RESERVED, _STAND_IN = "Intercept", "Intercept_"
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
-def _covariate(values: pd.Series) -> pd.Series:
+def as_covariate(values: pd.Series) -> pd.Series:
     """Floats, or a categorical with no unused level."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
@@ -26,10 +29,62 @@ def _covariate(values: pd.Series) -> pd.Series:
         return pd.to_timedelta(values) / pd.Timedelta(days=1)
     if kind == "string":
         return values.astype(object).astype("category")
+    words = words_among_numbers(values)
     raise ValueError(
-        f"Column {values.name!r} holds {kind} values, which cannot be a covariate: convert it "
-        "to numbers or to text, drop it, or choose columns with formula=."
+        f"Column {values.name!r} holds {f'numbers and also {words[:3]}' if words else kind} "
+        "values, which cannot be a covariate: convert it to numbers or to text, drop it, or "
+        "choose columns with formula=."
     )
+
+
+def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
+    """New values of a covariate, as categories or as numbers, whichever it was in the fit."""
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        # As objects, 1, 1.0 and True are one level, whatever types the two columns have.
+        codes = {level: code for code, level in enumerate(fitted.cat.categories)}
+        found = values.astype(object).map(codes.get)
+        if found.isna().any():
+            raise _unseen(f"Column {values.name!r}", values[found.isna()].tolist()[0])
+        return pd.Series(pd.Categorical.from_codes(found.astype(int), dtype=fitted.dtype))
+    try:
+        return as_covariate(values).astype(np.float64)
+    except ValueError:
+        raise ValueError(
+            f"Column {values.name!r} held numbers in the fit, but now holds other values, such "
+            f"as {(words_among_numbers(values) or values.tolist())[0]!r}: convert it to numbers."
+        ) from None
+
+
+def _unseen(source: str, level: Any) -> ValueError:
+    return ValueError(
+        f"{source} has the level {level!r}, which the fit did not see: "
+        "remove those rows, or fit on data that has it."
+    )
+
+
+def _inside(label: str) -> str:
+    return _STAND_IN if label == _RESERVED else label
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The columns in use, and the user's formula written out, if there is one."""
+
+    labels: list[str]
+    formula: str | None = None
+
+
+def select_columns(labels: list[str], formula: Any) -> Selection:
+    if formula is None:
+        check_width(len(labels))
+        return Selection(labels)
+    if not isinstance(formula, str) or "~" in formula:
+        raise ValueError(
+            f"formula={formula!r} is not valid: give the covariates alone, as in 'age + sex'."
+        )
+    formula = re.sub(rf"\b{_RESERVED}\b", _STAND_IN, expand(formula, labels))
+    terms = Terms(f"{formula} + 1")
+    return Selection([label for label in labels if terms.uses(_inside(label))], formula)
 
 
 class Design:
@@ -40,69 +95,62 @@ class Design:
     frame : the columns in use, cleaned.
     formula : what builds the matrix from them; None if they are the matrix already.
     matrix : one float column for each coefficient, with no intercept.
+    lifelines_names : what lifelines calls the matrix's columns.
     """
 
-    def __init__(self, frame: pd.DataFrame, formula: str | None) -> None:
-        if formula is not None and (not isinstance(formula, str) or "~" in formula):
-            raise ValueError(
-                f"formula={formula!r} is not valid: give the covariates alone, as in 'age + sex'."
-            )
-        self._labels = [c for c in frame.columns if formula is None or _mentions(formula, c)]
-        check_width(len(self._labels))
-        self.frame = self._clean(frame)
-        levels = self.frame.select_dtypes("category")
-        for label in levels:
-            check_width(len(levels[label].cat.categories) - 1, f"Column {label!r}")
-            if len(levels[label].cat.categories) == 1:
-                raise _constant(label)
-        self.formula = None if formula is None else re.sub(rf"\b{_RESERVED}\b", _STAND_IN, formula)
-        if formula is None and not levels.empty:
-            self.formula = " + ".join(f"`{label}`" for label in self.frame.columns)
-        self._spec: Any = None if self.formula is None else f"{self.formula} + 1"
-        self.matrix = self._encode(self.frame)
-
-    @property
-    def lifelines_names(self) -> list[str]:
-        return [_STAND_IN if name == _RESERVED else name for name in self.matrix.columns]
-
-    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
-        cleaned = self._clean(frame)
-        for label in self.frame.select_dtypes("category"):
-            if unseen := set(cleaned[label]) - set(self.frame[label].cat.categories):
-                raise ValueError(
-                    f"Column {label!r} has the level {unseen.pop()!r}, which the fit did not see: "
-                    "remove those rows, or fit on data that has it."
-                )
-        return self._encode(cleaned)
-
-    def _clean(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def __init__(self, frame: pd.DataFrame, selection: Selection) -> None:
+        self._labels, self.formula = selection.labels, selection.formula
         if _RESERVED in self._labels and _STAND_IN in self._labels:
             raise ValueError(f"X has columns {_RESERVED!r} and {_STAND_IN!r}: rename one of them.")
-        columns = {label: _covariate(column(frame, label, "covariate")) for label in self._labels}
-        return pd.DataFrame(columns, index=frame.index).rename(columns={_RESERVED: _STAND_IN})
+        columns = {_inside(c): as_covariate(column(frame, c, "covariate")) for c in self._labels}
+        self.frame = pd.DataFrame(columns, index=frame.index)
+        factors = self.frame.select_dtypes("category")
+        for label in factors:
+            check_width(len(factors[label].cat.categories) - 1, f"Column {label!r}")
+            if len(factors[label].cat.categories) == 1:
+                raise _constant(label)
+        if self.formula is None and not factors.empty:
+            self.formula = expand(".", list(self.frame.columns))
+        self._spec: Any = None if self.formula is None else f"{self.formula} + 1"
+        if self._spec is not None:
+            self._terms = Terms(self._spec)
+            widths, self._levels = self._terms.measure(self.frame)
+            self._terms.check_width(widths, self._levels)
+        encoded = self._encode(self.frame)
+        self.lifelines_names = list(encoded.columns)
+        self.matrix = encoded.rename(columns=self._outside)
+
+    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+        columns = {
+            _inside(c): _coded_like(self.frame[_inside(c)], column(frame, c, "covariate"))
+            for c in self._labels
+        }
+        cleaned = pd.DataFrame(columns, index=frame.index)
+        if self._spec is not None:
+            for factor, levels in self._terms.measure(cleaned)[1].items():
+                if unseen := levels[~levels.isin(self._levels[factor])].tolist():
+                    raise _unseen(f"The term {factor!r}", unseen[0])
+        return self._encode(cleaned)
+
+    def _outside(self, name: str) -> str:
+        if name == _STAND_IN and _RESERVED in self._labels:
+            return _RESERVED
+        return name.replace(QUOTED_ONE, ONE)
 
     def _encode(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if self._spec is not None:
-            import formulaic
+        if self._spec is None:
+            return frame
+        import formulaic
 
-            try:
-                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                    built: Any = formulaic.model_matrix(
-                        self._spec, frame, context={}, na_action="ignore"
-                    )
-            except formulaic.errors.FormulaicError as error:
-                raise ValueError(
-                    f"formula={self.formula!r} cannot be evaluated on X: check its syntax, and "
-                    f"that it names only covariates. {error}"
-                ) from None
-            self._spec = built.model_spec
-            frame = pd.DataFrame(built).drop(columns=_RESERVED).astype(np.float64)
-        return frame.rename(columns={_STAND_IN: _RESERVED}) if _RESERVED in self._labels else frame
-
-
-def _mentions(formula: str, label: str) -> bool:
-    # Not inside a longer name, and not as a function such as C(...) or log(...).
-    return re.search(rf"(?<![\w.]){re.escape(label)}(?![\w(])", formula) is not None
+        try:
+            with np.errstate(all="ignore"):
+                built: Any = formulaic.model_matrix(
+                    self._spec, frame, context={}, na_action="ignore"
+                )
+        except formulaic.errors.FormulaicError as error:
+            raise cannot_evaluate(self.formula, error) from None
+        self._spec = built.model_spec
+        return pd.DataFrame(built).drop(columns=_RESERVED).astype(np.float64)
 
 
 def _constant(label: str) -> ValueError:
@@ -141,21 +189,23 @@ def check_matrix(matrix: pd.DataFrame, sample: Sample) -> None:
             raise ValueError(f"Column {label!r} has infinite or missing values: remove those rows.")
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
             raise _constant(label)
-        if np.array_equal(x, sample.times):
-            raise ValueError(
-                f"Column {label!r} is the times themselves, not a covariate: drop it from X, "
-                "or pass its name as times."
-            )
         among_events = x[sample._failed]
         for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
             if (among_events == extreme).all():
                 raise _no_events(label, float(other))
-    centred = values - values.mean(axis=0)
-    independence = np.abs(np.diag(np.linalg.qr(centred / centred.std(axis=0), mode="r")))
-    if (collinear := independence < 1e-5 * np.sqrt(n)).any():
+    # The times come last, to show whether the covariates add up to them.
+    centred = np.column_stack([values, sample.times / (sample.times.max() or 1.0)])
+    centred -= centred.mean(axis=0)
+    spread = centred.std(axis=0)
+    triangle = np.asarray(np.linalg.qr(centred / np.where(spread > 0, spread, 1.0), mode="r"))
+    collinear = np.abs(np.diag(triangle)) < 1e-5 * np.sqrt(n)
+    if collinear[:-1].any():
         position = int(collinear.argmax())
         raise ValueError(
             f"Column {matrix.columns[position]!r} is collinear with the columns before it "
             f"({list(matrix.columns[:position][-10:])}), so their effects cannot be told apart: "
             "drop it."
         )
+    if collinear[-1] and spread[-1] > 0 and width:
+        weights = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
+        raise times_themselves(list(matrix.columns[np.abs(weights) > 1e-4]))

@@ -53,6 +53,7 @@ def fit_model(
     strata: Array | None = None,
     grid: Grid | None = None,
     reads_gaps: bool = False,
+    warned: tuple[str, ...] = (),
 ) -> ModelFit:
     check_choice("model", model, (*BASELINES, COX))
     if strata is not None and model != COX:
@@ -78,6 +79,7 @@ def fit_model(
         Model(regression.name, regression, tuple(map(str, matrix.columns))),
         regression.notes + notes,
         tuple(ties),
+        warned,
     )
     back = np.argsort(order)
     return ModelFit(

@@ -4,18 +4,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_integer
 from scipy import sparse
 
 from exptests._checks import MAX_COVARIATES
-from exptests._data.columns import check_length, where
+from exptests._data.columns import check_length, split_structured, where
 from exptests._data.sample import Sample
 from exptests._data.validation import check_aligned, read_sample
 
 
-def check_width(n_columns: int, source: str = "X") -> None:
+def check_width(n_columns: float, source: str = "X") -> None:
     if n_columns > MAX_COVARIATES:
+        count = f"{n_columns:,}" if n_columns < np.inf else "too many"
         raise ValueError(
-            f"{source} gives {n_columns:,} covariates, past the limit of {MAX_COVARIATES}: "
+            f"{source} gives {count} covariates, past the limit of {MAX_COVARIATES}: "
             "drop identifiers, merge rare levels, or choose columns with formula=."
         )
 
@@ -59,6 +61,15 @@ def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
     return values
 
 
+def named_columns(outcome: dict[str, Any]) -> dict[str, str]:
+    """The arguments that were given as labels of columns."""
+    return {name: str(v) for name, v in outcome.items() if isinstance(v, str) or is_integer(v)}
+
+
+def gives_events(outcome: dict[str, Any]) -> bool:
+    return outcome["events"] is not None or bool(split_structured(outcome["times"], "times"))
+
+
 def read_regression_data(
     X: Any, outcome: dict[str, Any], *, for_fit: bool = True
 ) -> tuple[pd.DataFrame, Sample]:
@@ -66,13 +77,13 @@ def read_regression_data(
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
     frame = pd.DataFrame() if X is None else read_frame(X)
-    named = {name: value for name, value in outcome.items() if isinstance(value, str)}
+    named = named_columns(outcome)
     given = {name: value for name, value in outcome.items() if name not in named}
     columns = {name: column(frame, label, name).array for name, label in named.items()}
     sample = read_sample(**given, **columns, needs_events=for_fit)
     if X is None:
         return pd.DataFrame(index=range(sample.n_obs)), sample
-    check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.values[:, :0], **given)
+    check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **given)
     if for_fit and sample.n_obs > 10 and set(np.unique(sample.times)[:3].tolist()) == {0.0, 1.0}:
         raise ValueError(
             "times holds only 0 and 1, so it looks like the events: pass the durations. In a "

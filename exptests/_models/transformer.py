@@ -12,10 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from exptests._calibration.seeds import Seed
 from exptests._data.columns import RESIDUAL_COLUMN
 from exptests._estimator import Estimator
-from exptests._models.design import Design, check_groups
 from exptests._models.fitting import fit_model
-from exptests._models.frames import read_regression_data
+from exptests._models.frames import gives_events, named_columns, read_regression_data
+from exptests._models.inputs import read_inputs
 from exptests._types import Array
+from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -53,36 +54,55 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
         self._forget_fit()
         outcome = {"times": times, "events": events, "entry": entry}
-        frame, sample = read_regression_data(X, outcome)
-        design = Design(frame, self.formula)
-        check_groups(design.frame, sample)
-        fit = fit_model(self.model, design.matrix, sample, Seed(0))
-        names = {name: label for name, label in outcome.items() if isinstance(label, str)}
-        return self._record_fit(
-            **fit.parameters(),
-            _design_=design,
-            _regression_=fit.regression,
-            _names_=names,
-            _late_entry_=entry is not None,
-        )
+        with PANDAS_LOCK:
+            inputs = read_inputs(X, outcome, self.formula)
+            fit = fit_model(self.model, inputs.design.matrix, inputs.sample, Seed(0))
+            return self._record_fit(
+                **fit.parameters(),
+                _design_=inputs.design,
+                _regression_=fit.regression,
+                _names_=named_columns(outcome),
+                _censored_=inputs.sample.events is not None,
+                _late_entry_=entry is not None,
+                _unit_=inputs.sample._unit,
+            )
 
     def transform(
         self, X: Any, times: Any = None, events: Any = None, *, entry: Any = None
     ) -> pd.DataFrame:
-        """The residuals of any rows. Columns that `fit` was given by name are found again."""
+        """The residuals of any rows. Columns that `fit` was given by name are found again.
+
+        Events or entry times that `fit` had and these rows lack are missing values in the output.
+        """
         check_is_fitted(self)
         given = {"times": times, "events": events, "entry": entry}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
-        frame, sample = read_regression_data(X, outcome, for_fit=False)
-        covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
-        hazard = self._regression_.cumulative_hazard
-        columns = [hazard(covariates, sample.times), sample._failed]
-        if self._late_entry_:
-            columns.append(hazard(covariates, sample.times - sample._follow_up))
-        return pd.DataFrame(
-            dict(zip(self.get_feature_names_out(), columns, strict=True)),
-            index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None,
-        )
+        with PANDAS_LOCK:
+            frame, sample = read_regression_data(X, outcome, for_fit=False)
+            covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
+            hazard = self._regression_.cumulative_hazard
+            columns = [hazard(covariates, sample.times), sample._failed]
+            if self._late_entry_:
+                columns.append(hazard(covariates, sample.times - sample._follow_up))
+            doubts = []
+            if self._censored_ and not gives_events(outcome):
+                columns[1] = pd.array([pd.NA] * sample.n_obs, dtype="boolean")
+                doubts.append("The fit had events, and these rows have none: pass events=.")
+            if self._late_entry_ and outcome["entry"] is None:
+                columns[2] = np.full(sample.n_obs, np.nan)
+                doubts.append("The fit had entry times, and these rows have none: pass entry=.")
+            if sample.entry is not None and not self._late_entry_:
+                doubts.append("entry is not in the output, as the fit had none: give it to fit.")
+            if sample._unit != self._unit_:
+                doubts.append(
+                    "times holds timedeltas, which are read in days, in only one of fit and "
+                    "transform: give the same kind to both."
+                )
+            emit(map(ExpTestsWarning, doubts))
+            return pd.DataFrame(
+                dict(zip(self.get_feature_names_out(), columns, strict=True)),
+                index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None,
+            )
 
     def fit_transform(
         self, X: Any, times: Any, events: Any = None, *, entry: Any = None

@@ -22,7 +22,7 @@ from exptests._power.censoring import read_schemes
 from exptests._power.checkpoints import Checkpoints
 from exptests._power.result import PowerResult
 from exptests._types import Array, RandomState
-from exptests._warnings import ExpTestsWarning, emit
+from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
 
 
 @dataclass(eq=False, repr=False)
@@ -107,8 +107,9 @@ class PowerStudy(Estimator):
                 rows.append({"test": name, **place, "power": rejected / plan.n_replications})
                 if defined < plan.n_replications:
                     undefined.append(f"{plan.n_replications - defined:,} for {name} at {place}")
-        table = pd.DataFrame(rows)
-        table["stderr"] = np.sqrt(table.power * (1 - table.power) / plan.n_replications)
+        with PANDAS_LOCK:
+            table = pd.DataFrame(rows)
+            table["stderr"] = np.sqrt(table.power * (1 - table.power) / plan.n_replications)
         return PowerResult(table, plan.alpha), undefined
 
     def _cells(self) -> list[Cell]:

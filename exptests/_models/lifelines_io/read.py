@@ -1,6 +1,7 @@
 """Read a fitted lifelines model, and check that a data frame is what it was fitted to."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lifelines
@@ -12,26 +13,30 @@ from exptests._checks import MAX_OBSERVATIONS
 from exptests._data.sample import Sample
 from exptests._data.validation import read_sample
 from exptests._models.baselines import BASELINES
-from exptests._models.cox import breslow_at_end
+from exptests._models.cox import breslow_at_end, partial_log_likelihood
 from exptests._models.fitting import COX
 from exptests._models.frames import as_labels, column, read_frame, read_strata
 from exptests._models.lifelines_io.fitters import PARAMETRIC
 from exptests._models.parametric import ParametricHazard
+from exptests._models.regression import Estimate
 from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class FittedData:
-    """The model's data in the order of ``df``; a row of weight w stands w times in ``rows``."""
+    """The model's data in the order of ``df``; a row of weight w stands w times in ``rows``.
+
+    ``shortfall`` says how far the model's log-likelihood is below that of another estimate.
+    """
 
     model: str
     matrix: pd.DataFrame
     sample: Sample
     rows: Array
+    shortfall: Callable[[Estimate], float]
     strata: Array | None = None
     strata_labels: list[Any] | None = None
     formula: str | None = None
-    log_likelihood: float | None = None
 
 
 def _unsupported(feature: str, remedy: str) -> ValueError:
@@ -67,6 +72,11 @@ def _refuse_options(model: Any, name: str) -> None:
         raise _unsupported("left or interval censoring", "only right censoring is supported")
     if np.any(getattr(model, "penalizer", 0.0)):
         raise _unsupported("a penalizer", "fit it with penalizer=0")
+    if getattr(model, "robust", False) and np.any(np.asarray(model.weights) != 1):
+        raise _unsupported(
+            "sampling weights (weights_col with robust=True)",
+            "fit it without weights, or with robust=False if they count identical rows",
+        )
     if name == COX:
         if (method := model.baseline_estimation_method) != "breslow":
             raise _unsupported(f"a {method} baseline", "use the Breslow baseline")
@@ -101,14 +111,42 @@ def _same_rows(left: list[Any], right: list[Any]) -> bool:
     )
 
 
-def _univariate_order(sample: Sample, df: Any) -> Array:
-    """The model's row for each row of ``df``. It kept no labels, so columns are found by value."""
+def _ticks_per_day(values: pd.Series) -> float | None:
+    """lifelines reads a timedelta as its number of ticks, such as nanoseconds."""
+    if values.dtype.kind != "m":
+        return None
+    return float(np.timedelta64(1, "D") / np.timedelta64(1, values.dt.unit))
+
+
+def _in_ticks(values: pd.Series) -> Array:
+    ticks = _ticks_per_day(values)
+    return np.asarray(values if ticks is None else values / pd.Timedelta(days=1) * ticks, float)
+
+
+def _parametric_shortfall(
+    model: Any, hazard: ParametricHazard, sample: Sample, ticks: float | None, error: ValueError
+) -> Callable[[Estimate], float]:
+    """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
+    # The sample is in days, and a density is per unit of time.
+    log_ticks = np.log(ticks or 1.0)
+    value = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks).log_likelihood(sample)
+    stored = value - sample.n_events * log_ticks
+    if not np.isclose(stored, model.log_likelihood_, rtol=1e-9, atol=1e-8 * sample.n_obs):
+        raise error
+    return lambda estimate: (estimate.log_likelihood or 0.0) - value
+
+
+def _univariate_order(sample: Sample, df: Any) -> tuple[Array, float | None]:
+    """The model's row for each row of ``df``, and the ticks in a day if it has timedeltas.
+
+    The model kept no labels, so columns are found by value.
+    """
     frame = read_frame(df)
-    numbers = frame.select_dtypes("number")
+    numbers = {c: _in_ticks(frame[c]) for c in frame if frame[c].dtype.kind in "iufm"}
     matches = [c for c in numbers if _same_rows([numbers[c]], [sample.times])]
     if not matches:
         raise _mismatch("no column holds its durations")
-    times = numbers[matches[0]].to_numpy()
+    times = numbers[matches[0]]
     others = frame.drop(columns=matches[0])
     own, given = np.argsort(sample.times, kind="stable"), np.argsort(times, kind="stable")
     if sample.events is not None and others.shape[1]:
@@ -121,17 +159,26 @@ def _univariate_order(sample: Sample, df: Any) -> Array:
         if not found:
             raise _mismatch("no column holds its events")
         own, given = np.lexsort((sample.events, sample.times)), np.lexsort((found[0], times))
-    return np.asarray(own[np.argsort(given)])
+    return np.asarray(own[np.argsort(given)]), _ticks_per_day(frame[matches[0]])
 
 
 def _read_univariate(model: Any, name: str, df: Any) -> FittedData:
     sample = read_sample(model.durations, model.event_observed, model.entry)
-    order = np.arange(sample.n_obs) if df is None else _univariate_order(sample, df)
+    order, ticks = (np.arange(sample.n_obs), None) if df is None else _univariate_order(sample, df)
     rows = _expand(np.asarray(model.weights)[order])
-    matrix = pd.DataFrame(index=range(rows.size))
-    return FittedData(
-        name, matrix, sample._take(order[rows]), rows, log_likelihood=model.log_likelihood_
+    sample = sample._take(order[rows])
+    if ticks is not None:
+        entry = None if sample.entry is None else sample.entry / ticks
+        sample = replace(sample, times=sample.times / ticks, entry=entry, _unit="day")
+    first, second = (*model.params_, 1.0)[:2]
+    shape, log_scale = (second, np.log(first)) if PARAMETRIC[name].sign > 0 else (1 / second, first)
+    edited = ValueError(
+        "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
+        "and they were edited after the fit. Fit the model again."
     )
+    hazard = ParametricHazard(BASELINES[name], shape, np.full(rows.size, -shape * log_scale))
+    shortfall = _parametric_shortfall(model, hazard, sample, ticks, edited)
+    return FittedData(name, pd.DataFrame(index=range(rows.size)), sample, rows, shortfall)
 
 
 def _read_outcome(model: Any, frame: pd.DataFrame) -> tuple[Sample, Array]:
@@ -143,7 +190,7 @@ def _read_outcome(model: Any, frame: pd.DataFrame) -> tuple[Sample, Array]:
     sample = read_sample(*map(named, (model.duration_col, model.event_col, model.entry_col)))
     weights = np.ones(sample.n_obs) if model.weights_col is None else named(model.weights_col)
     stored = [model.durations, model.event_observed, model.weights]
-    if not _same_rows([sample.times, sample._failed, weights], stored):
+    if not _same_rows([_in_ticks(named(model.duration_col)), sample._failed, weights], stored):
         raise _mismatch("its rows, durations, events or weights differ")
     rows = _expand(weights)
     return sample._take(rows), rows
@@ -161,22 +208,24 @@ def _design_matrix(model: Any, df: pd.DataFrame, parameter: str) -> pd.DataFrame
 
 def _read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     fitters = PARAMETRIC[name]
-    sample, rows = _read_outcome(model, read_frame(df))
+    frame = read_frame(df)
+    sample, rows = _read_outcome(model, frame)
     matrix = _design_matrix(model, df, fitters.location).iloc[rows]
     location = matrix.to_numpy() @ model.params_[fitters.location].loc[matrix.columns].to_numpy()
     ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
     shape = float(np.exp(fitters.sign * ancillary))
     # The model kept no covariates, but its likelihood ties each row's to that row's time.
-    value = ParametricHazard(BASELINES[name], shape, -shape * location).log_likelihood(sample)
-    if not np.isclose(value, model.log_likelihood_, rtol=1e-9, atol=1e-8 * rows.size):
-        raise _mismatch("its covariates or entry times differ")
+    hazard = ParametricHazard(BASELINES[name], shape, -shape * location)
+    ticks = _ticks_per_day(frame[str(model.duration_col)])
+    differ = _mismatch("its covariates or entry times differ")
+    shortfall = _parametric_shortfall(model, hazard, sample, ticks, differ)
     mapping = model.regressors.mappings[fitters.location]
     formula = None if isinstance(mapping, list) else str(mapping.formula)
     matrix = matrix.drop(columns="Intercept")
     position = {label: i for i, label in enumerate(df.columns)}
     if formula is None:
         matrix = matrix[sorted(matrix.columns, key=position.__getitem__)]
-    return FittedData(name, matrix, sample, rows, formula=formula, log_likelihood=value)
+    return FittedData(name, matrix, sample, rows, shortfall, formula=formula)
 
 
 def _read_cox(model: Any, df: pd.DataFrame) -> FittedData:
@@ -184,17 +233,29 @@ def _read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     sample, rows = _read_outcome(model, frame)
     strata = read_strata(frame, labels)[rows] if labels else np.zeros(rows.size, np.intp)
     if model.params_.empty:
-        return FittedData(COX, pd.DataFrame(index=range(rows.size)), sample, rows)
+        return FittedData(COX, pd.DataFrame(index=range(rows.size)), sample, rows, lambda _: 0.0)
     matrix = _design_matrix(model, df, "beta_")
     # The baseline at the mean covariates ties each row's covariates to that row's time.
-    risks = np.exp(
-        (matrix - matrix.mean()).to_numpy() @ model.params_.loc[matrix.columns].to_numpy()
+    centred, coef = (
+        (matrix - matrix.mean()).to_numpy(),
+        model.params_.loc[matrix.columns].to_numpy(),
     )
-    ours = breslow_at_end(sample, strata, risks[rows])
+    ours = breslow_at_end(sample, strata, np.exp(centred @ coef)[rows])
     theirs = model.baseline_cumulative_hazard_.iloc[-1].to_numpy()
     if ours.shape != theirs.shape or not np.allclose(np.sort(ours), np.sort(theirs), rtol=1e-8):
         raise _mismatch("its covariates or strata differ")
-    return FittedData(COX, matrix.iloc[rows], sample, rows, strata, labels or None, model.formula)
+    # With ties, lifelines' weighted likelihood is not that of repeated rows, so it is the judge.
+    first, counts = np.unique(rows, return_index=True, return_counts=True)[1:]
+
+    def at(coef: Array) -> float:
+        return partial_log_likelihood(sample._take(first), strata[first], centred @ coef, counts)
+
+    def shortfall(estimate: Estimate) -> float:
+        return at(estimate.coef) - at(coef)
+
+    return FittedData(
+        COX, matrix.iloc[rows], sample, rows, shortfall, strata, labels or None, model.formula
+    )
 
 
 def read_fitted(model: Any, df: Any) -> FittedData:

@@ -1,0 +1,85 @@
+"""Read the arguments of a model's ``fit``, and question the columns that look mistaken."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from exptests._data.sample import Sample
+from exptests._models.design import Design, check_groups, select_columns
+from exptests._models.formulas import bare_numbers, mentions
+from exptests._models.frames import (
+    as_labels,
+    column,
+    gives_events,
+    read_frame,
+    read_regression_data,
+    read_strata,
+)
+from exptests._models.labels import label_doubts
+from exptests._models.leaks import forgotten_events, leak_doubts
+from exptests._types import Array
+from exptests._warnings import ExpTestsWarning, emit
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """``warned`` holds the doubts, which were raised at once since they may explain an error."""
+
+    design: Design
+    sample: Sample
+    strata: Array | None
+    strata_columns: pd.DataFrame
+    warned: tuple[str, ...]
+
+
+def _numbers_for_columns(formula: str | None, unused: set[str]) -> list[Warning]:
+    return [
+        ExpTestsWarning(
+            f"In formula={formula!r}, {label} is a number, so column {label!r} is not in the "
+            f"model: to name the column, write `{label}` in backticks."
+        )
+        for label in sorted(bare_numbers(formula or "") & unused)
+    ]
+
+
+def _made_a_factor(formula: str, label: str) -> bool:
+    return re.search(rf"\bC\(\s*`?{re.escape(label)}`?\s*[,)]", formula) is not None
+
+
+def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None) -> Inputs:
+    frame, sample = read_regression_data(X, outcome)
+    labels = [str(label) for label in as_labels(strata)]
+    codes = read_strata(frame, labels) if labels else None
+    others = frame.drop(columns=labels)
+    selection = select_columns(list(others.columns), formula)
+
+    doubts = [] if gives_events(outcome) else forgotten_events(frame, sample)
+    doubts += _numbers_for_columns(formula, set(others.columns) - set(selection.labels))
+    for label in (*selection.labels, *labels):
+        grouping = label in labels or _made_a_factor(formula or "", label)
+        doubts += label_doubts(column(frame, label, "covariate"), grouping)
+    emit(doubts)
+
+    design = Design(others, selection)
+    # A term such as I(end - start) can leak where none of its columns does.
+    derived = design.matrix.drop(columns=selection.labels, errors="ignore")
+    leaks = leak_doubts(design.frame, sample) or leak_doubts(derived, sample)
+    emit(leaks)
+    check_groups(design.frame, sample)
+    return Inputs(design, sample, codes, frame[labels].copy(), tuple(map(str, doubts + leaks)))
+
+
+def question_fitted(df: Any, matrix: pd.DataFrame, sample: Sample, strata: Any) -> tuple[str, ...]:
+    """Raise the same doubts of a model that was fitted elsewhere, and return them."""
+    frame = pd.DataFrame() if df is None else read_frame(df)
+    plain = sample.events is None and len(frame) == sample.n_obs
+    doubts = forgotten_events(frame, sample) if plain else []
+    names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
+    for label in frame:
+        if label in groups or mentions(names, label):
+            doubts += label_doubts(frame[label], label in groups or _made_a_factor(names, label))
+    doubts += leak_doubts(matrix, sample)
+    emit(doubts)
+    return tuple(map(str, doubts))

@@ -1,0 +1,54 @@
+"""Notice text columns whose levels are not the groups that the user has in mind."""
+
+import pandas as pd
+
+from exptests._warnings import ExpTestsWarning
+
+# More levels than this, all of them numbers, are measurements rather than codes.
+_MOST_CODES = 20
+# Spaces, and the marks of no width that come with pasted text.
+_BLANK = "[\\s\u200b\ufeff]"
+_NUMBER = r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
+
+
+def words_among_numbers(values: pd.Series) -> list[str]:
+    """The values that keep a column, most of which is numbers, from being read as numbers."""
+    counts = values.astype(str).value_counts(sort=False)
+    numeric = counts.index.str.fullmatch(_NUMBER)
+    mostly = 2 * numeric.sum() > len(counts) or 2 * counts[numeric].sum() > len(values)
+    return list(counts.index[~numeric]) if mostly and numeric.sum() > 1 else []
+
+
+def _numbers_as_text(values: pd.Series, levels: pd.Index) -> str | None:
+    if words := words_among_numbers(values):
+        cause = f"holds numbers and also {words[:3]}"
+    elif len(levels) > _MOST_CODES and levels.str.fullmatch(_NUMBER).all():
+        cause = f"holds numbers as text, such as {levels[0]!r}"
+    else:
+        return None
+    return (
+        f"Column {values.name!r} {cause}, so each value is taken as a group of its own: correct "
+        "the cells and use pandas.to_numeric, or use .astype('category') if groups are meant."
+    )
+
+
+def _twin_levels(values: pd.Series, levels: pd.Index) -> str | None:
+    plain = levels.str.normalize("NFKC").str.replace(_BLANK, "", regex=True).str.casefold()
+    if not plain.has_duplicates:
+        return None
+    twins = list(levels[plain == plain[plain.duplicated()][0]])
+    return (
+        f"Column {values.name!r} has levels that differ only by spaces or case ({twins}), and "
+        "they are taken as different groups: merge them, as with .str.strip().str.lower(), or "
+        "give them distinct names."
+    )
+
+
+def label_doubts(values: pd.Series, grouping: bool = False) -> list[Warning]:
+    """``grouping`` says that the user asked for groups, so numbers as text are no mistake."""
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":
+        return []
+    levels = pd.Index(values.dropna().unique().tolist(), dtype=object)
+    found = [None if declared or grouping else _numbers_as_text(values, levels)]
+    return [ExpTestsWarning(text) for text in (*found, _twin_levels(values, levels)) if text]

@@ -1,0 +1,146 @@
+"""Notice a covariate that is really the outcome: the times, or the events."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from exptests._data.sample import Sample
+from exptests._types import Array
+from exptests._warnings import ExpTestsWarning
+
+_LOG_IMPOSSIBLE = math.log(1e-6)
+# No real covariate puts this many values in exactly the order of the times.
+_MANY_VALUES = 20
+# A few groups may be far apart, as in an accelerated test. Those cut from the times touch.
+_FEW_VALUES = 10
+_TOUCHING = 0.25
+
+_EVENT_WORD = re.compile(
+    r"(un)?cens(or(ed|ing)?)?|events?|dead|deaths?|died|deceased|alive|surviv(ed|or)|fustat"
+    r"|failed|suspen(ded|sion)|relapsed?|churn(ed)?"
+)
+# These mark an event only by themselves: smoking_status and heart_failure are covariates.
+_EVENT_NAME = re.compile(
+    r"((is|has|vital|unit|surv|survival|os|pfs|rfs|dfs) )?"
+    r"(status|stat|state|outcome|observed|fail|fails|failure|broken?|recurrence|arrest|delta|e|d)"
+    r"( (status|flag|ind|indicator|code|observed))?"
+)
+
+
+def _log_arrangements(codes: Array) -> float:
+    return float(special.gammaln(np.bincount(codes) + 1).sum())
+
+
+def _ordered_values(x: Array, times: Array, order: Array, n_orders: float) -> int:
+    """How many values x takes, if it follows the times as only a function of them would; or 0."""
+    x, times = x[order], times[order]
+    new_time = np.append(True, np.diff(times) > 0)
+    starts = np.flatnonzero(new_time)
+    low, high = np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)
+    if not ((high[:-1] <= low[1:]).all() or (low[:-1] >= high[1:]).all()):
+        return 0
+    group, moment = np.unique(x, return_inverse=True)[1], np.cumsum(new_time) - 1
+    cell = np.unique(group * starts.size + moment, return_inverse=True)[1]
+    # Fisher's exact chance of this table of values by times.
+    chance = _log_arrangements(group) + _log_arrangements(moment) - _log_arrangements(cell)
+    if chance - math.lgamma(x.size + 1) + n_orders > _LOG_IMPOSSIBLE:
+        return 0
+    n_values = int(min(group.max() + 1, starts.size))
+    if n_values >= _FEW_VALUES or group.max() + 1 == cell.max() + 1 > 2:
+        return n_values
+    logs = pd.Series(np.log(times + 0.5 * times[times > 0].min() * (times[0] == 0)))
+    ends = logs.groupby(group).agg(["min", "max"]).sort_values(["min", "max"]).to_numpy()
+    spread = (logs - logs.groupby(group).transform("mean")).std()
+    return n_values * bool(np.median(ends[1:, 0] - ends[:-1, 1]) <= _TOUCHING * spread)
+
+
+def _as_numbers(values: pd.Series, times: Array) -> tuple[Array, float]:
+    """Levels take the order of their times; the log of the number of such orders comes too."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values.to_numpy(dtype=np.float64), 0.0
+    codes = values.cat.codes.to_numpy()
+    means = np.bincount(codes, times) / np.bincount(codes)
+    return means[codes], math.lgamma(means.size + 1)
+
+
+def times_themselves(labels: list[str]) -> ValueError:
+    subject = f"Column {labels[0]!r} is" if len(labels) == 1 else f"Columns {labels} together are"
+    return ValueError(
+        f"{subject} the times themselves, or a function of them, and no covariate: drop it from "
+        "X, or choose the covariates with formula=."
+    )
+
+
+def _time_leak(values: pd.Series, times: Array, order: Array) -> str | None:
+    x, n_orders = _as_numbers(values, times)
+    n_values = _ordered_values(x, times, order, n_orders) if np.isfinite(x).all() else 0
+    if n_values >= _MANY_VALUES:
+        raise times_themselves([values.name])
+    if not n_values:
+        return None
+    return (
+        f"Column {values.name!r} is in exactly the order of the times, so it may have been made "
+        "from the outcome. If so, drop it from X, or choose the covariates with formula=."
+    )
+
+
+def _event_leak(values: pd.Series, failed: Array) -> str | None:
+    n, n_events = failed.size, np.count_nonzero(failed)
+    if special.betaln(n_events + 1, n - n_events + 1) + math.log(n + 1) > _LOG_IMPOSSIBLE:
+        return None
+    codes = pd.factorize(values)[0]
+    if not any(np.array_equal(codes == codes[side.argmax()], side) for side in (failed, ~failed)):
+        return None
+    return (
+        f"Column {values.name!r} tells exactly which units failed, so it may have been made from "
+        "the outcome. If so, drop it from X, or choose the covariates with formula=."
+    )
+
+
+def leak_doubts(covariates: pd.DataFrame, sample: Sample) -> list[Warning]:
+    """Of columns that are floats or categories. A leak past all doubt is an error."""
+    clocks = [sample.times] if sample.entry is None else [sample.times, sample._follow_up]
+    orders = [np.argsort(clock) for clock in clocks] if covariates.shape[1] else []
+    doubts: list[Warning] = []
+    for _, values in covariates.items():
+        found = [_time_leak(values, *pair) for pair in zip(clocks, orders, strict=True)]
+        if text := _event_leak(values, sample._failed) or next(filter(None, found), None):
+            doubts.append(ExpTestsWarning(text))
+    return doubts
+
+
+def _named_like_events(label: str) -> bool:
+    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", label)]
+    return bool(_EVENT_NAME.fullmatch(" ".join(words))) or any(map(_EVENT_WORD.fullmatch, words))
+
+
+def _marks_survivors(codes: Array, times: Array) -> bool:
+    """Whether one value belongs only to units that share the last time, as when a test stops."""
+    last = times == times.max()
+    only_last = np.setdiff1d(codes[last], codes[~last])
+    return bool(not last.all() and np.isin(codes, only_last).sum() >= max(3, last.sum() / 2))
+
+
+def forgotten_events(frame: pd.DataFrame, sample: Sample) -> list[Warning]:
+    """Columns that look like event indicators, for data that were given no events."""
+    doubts: list[Warning] = []
+    for label, values in frame.items():
+        try:
+            few = values.iloc[:_MANY_VALUES].nunique() <= 3 and 2 <= values.nunique() <= 3
+        except TypeError:  # Cells that hold lists, in a column that may not be in use.
+            few = False
+        if few and (
+            _named_like_events(str(label))
+            or _marks_survivors(pd.factorize(values)[0], sample.times)
+        ):
+            doubts.append(
+                ExpTestsWarning(
+                    f"Column {label!r} looks like an event indicator, but no events were given, "
+                    "so every unit counts as failed. Pass it as the events; or, if all units "
+                    "did fail, pass events that are all 1."
+                )
+            )
+    return doubts

@@ -1,0 +1,216 @@
+"""The program that calls the library keeps its state, and never hangs."""
+
+import subprocess
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import lifelines
+import numpy as np
+import pandas as pd
+import pytest
+import threadpoolctl
+from distributed import Client, LocalCluster
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.cluster import KMeans
+from sklearn.pipeline import make_pipeline
+
+import exptests as et
+from exptests._calibration import work
+from exptests._calibration.cache import NullCache
+from exptests._models import adapter as adapter_module
+from exptests._numerics.products import product
+from exptests._warnings import PANDAS_LOCK
+from tests import designs
+from tests.helpers import quick
+
+PATIENCE_SECONDS = 120
+
+
+@pytest.fixture
+def df(rng):
+    data = designs.regression(rng, 90, "weibull", 0.2)
+    frame = pd.DataFrame(data.pop("X"), columns=["x", "arm"]).assign(**data)
+    return frame.assign(ward=np.resize(list("abc"), 90))
+
+
+def adapter(**options):
+    return et.CoxSnellAdapter(et.OmnibusTest(**quick(19)), **options)
+
+
+def starts_workers(n_jobs):
+    """Whether work that is given n_jobs leaves this thread."""
+    places = work.run_tasks(threading.get_ident, [()] * 6, n_jobs, lambda _: None)
+    return set(places) != {threading.get_ident()}
+
+
+def omnibus_pvalue(n, n_jobs):
+    test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(n_jobs=n_jobs), random_state=0)
+    return test.fit(np.random.default_rng(n).exponential(size=n)).result_.pvalue
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
+def test_a_task_of_a_users_loop_starts_no_more(backend):
+    assert starts_workers(2)
+    loop = joblib.Parallel(2, backend=backend)
+    assert not any(loop(joblib.delayed(starts_workers)(n) for n in (None, 2, -1)))
+
+
+def test_a_task_of_our_own_starts_no_more():
+    assert work.run_tasks(starts_workers, [(2,)], None, lambda _: None) == [False]
+
+
+def test_a_fit_on_the_multiprocessing_backend():
+    with joblib.parallel_config(backend="multiprocessing"):
+        parallel = et.GoFSuite(bootstrapper=et.ParametricBootstrap(30_000, 2))
+        found = parallel.set_params(random_state=np.random.default_rng(0)).fit(range(1, 60)).result_
+    serial = parallel.set_params(random_state=np.random.default_rng(0), bootstrapper__n_jobs=1)
+    np.testing.assert_array_equal(
+        found.null_distribution, serial.fit(range(1, 60)).result_.null_distribution
+    )
+
+
+def test_no_thread_waits_for_anothers_simulation():
+    cache, both = NullCache(2**20), threading.Barrier(2, timeout=PATIENCE_SECONDS)
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(lambda _: cache.get("key", lambda: (np.zeros(1), both.wait())), range(2))
+        assert sorted(count for _, count in found) == [0, 1]
+
+
+def test_dask_with_more_cells_than_workers(tmp_path):
+    laws = {f"W{i}": stats.weibull_min(1.1 + i / 10) for i in range(8)}
+    tests = [et.OmnibusTest(), et.KlarTest(a="auto")]
+    study = et.PowerStudy(tests, laws, 50, n_replications=500, random_state=0)
+    fits, found = [(n, n_jobs) for n in (200, 201, 202) for n_jobs in (None, 2)], []
+
+    def run():
+        with joblib.parallel_config(backend="dask"):
+            found.append(study.run().table)
+            found.append(joblib.Parallel()(joblib.delayed(omnibus_pvalue)(*fit) for fit in fits))
+            found.append(joblib.Parallel()(joblib.delayed(starts_workers)(n) for n in (None, 2)))
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        thread.join(PATIENCE_SECONDS)
+    table, pvalues, nested = found
+    pd.testing.assert_frame_equal(table, study.run().table, check_exact=True)
+    assert pvalues == [omnibus_pvalue(*fit) for fit in fits]
+    assert nested == [False, False]
+
+
+def blas_threads():
+    return [p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"]
+
+
+def test_the_blas_thread_count_is_never_touched():
+    seen = []
+
+    class Watcher(et.GoFTest):
+        def batch_statistic(self, y):
+            seen.append(blas_threads())
+            return y[:, 0]
+
+    with threadpoolctl.threadpool_limits(2):
+        Watcher(**quick()).fit(range(1, 9))
+        assert seen == [blas_threads()] * 2
+
+
+def test_threads_beside_scikit_learn_leave_the_process_as_it_was(df, rng):
+    points = rng.random((500, 3))
+
+    def fit(seed):
+        return adapter(formula="x + C(arm) + ward", random_state=seed).fit(df, "times", "events")
+
+    fit(0)
+    with threadpoolctl.threadpool_limits(2):
+        threads, filters = blas_threads(), list(warnings.filters)
+        with ThreadPoolExecutor(6) as pool:
+            list(pool.map(fit, range(30)))
+            assert warnings.filters == filters
+            running = [pool.submit(fit, seed) for seed in range(30)]
+            while not running[-1].done():
+                KMeans(3, n_init=1, random_state=0).fit(points)
+        assert blas_threads() == threads
+
+
+def test_the_warning_filters_are_swapped_by_one_thread_at_a_time(df, monkeypatch):
+    def everything():
+        for model in ("weibull", "cox"):
+            check = adapter(model=model).fit(df, "times", "events")
+            assert et.CoxSnellAdapter.from_fitted(check.model_, df, check.test).result_.summary()
+        adapter(model="cox", strata="ward", formula="bs(x, df=3)").fit(df, "times", "events")
+        et.CoxSnellResiduals().fit_transform(df, "times", "events")
+        result = et.GoFSuite(**quick(19)).fit(spans, df.events).result_
+        assert all([result.summary(), result._repr_html_(), result.to_dict()])
+        et.PowerStudy([et.GiniTest()], {"W": stats.gamma(2)}, 9, n_replications=9).run()
+
+    spans, turns, enter = pd.to_timedelta(df.times, unit="D"), [], warnings.catch_warnings.__enter__
+    everything()  # Imports swap them too, but Python makes those take turns.
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            warnings.catch_warnings,
+            "__enter__",
+            lambda self: turns.append(PANDAS_LOCK._is_owned()) or enter(self),
+        )
+        everything()
+    assert set(turns) == {True}
+
+
+@given(
+    sizes=st.tuples(*[st.sampled_from([1, 2, 17, 130, 700])] * 3), stack=st.sampled_from([(), (2,)])
+)
+def test_a_blocked_product_is_the_product(sizes, stack):
+    rng = np.random.default_rng(0)
+    left, right = rng.random((*stack, *sizes[:2])), rng.random(sizes[1:])
+    np.testing.assert_allclose(product(left, right), left @ right, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("model", "n", "width"), [("weibull", 700, 12), ("cox", 12_000, 1)])
+def test_draws_do_not_depend_on_the_blas_thread_count(model, n, width, rng):
+    X, times, draws = rng.normal(size=(n, width)), rng.exponential(size=n), []
+    suite = et.GoFSuite([et.HenzeMeintanisTest(), et.ConditionalMomentKernelTest()], **quick(19))
+    check = et.CoxSnellAdapter(suite, model=model).fit(X, times)
+    for threads in (1, 2):
+        with threadpoolctl.threadpool_limits(threads):
+            batch = check._evidence_.sampler.draw(2**16 // n, np.random.default_rng(0))
+            y = np.sort(batch.times)
+            draws.append([y, *(test._evaluate(y) for test in suite.tests)])
+    for one, two in zip(*draws, strict=True):
+        np.testing.assert_array_equal(one, two)
+
+
+@pytest.mark.parametrize("model", ["weibull", "cox"])
+def test_showing_an_adapter_builds_no_lifelines_model(model, df, monkeypatch):
+    built = []
+    monkeypatch.setattr(adapter_module, "_build_fitter", lambda *_: built.append(1))
+    check = adapter(model=model)
+    for _ in ("unfitted", "fitted"):
+        for shown in (check, make_pipeline(check)):
+            assert "CoxSnellAdapter" in shown._repr_mimebundle_()["text/html"]
+            assert "fit" in dir(shown)
+        check.fit(df, "times", "events")
+    assert not built
+
+
+def test_showing_an_adapter_with_a_lifelines_model(df):
+    df = df.drop(columns="ward")
+    check = et.CoxSnellAdapter.from_fitted(
+        lifelines.CoxPHFitter().fit(df, "times", "events"), df, et.GiniTest(**quick(19))
+    )
+    assert "model_" in dir(check)
+    assert "CoxSnellAdapter" in check._repr_html_()
+
+
+def test_showing_an_adapter_does_not_import_lifelines():
+    code = (
+        "import sys, exptests as et;"
+        "et.CoxSnellAdapter().fit(et.datasets.load_ph_weibull(), 'time')._repr_html_();"
+        "sys.exit('lifelines' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=PATIENCE_SECONDS).returncode == 0
