@@ -257,6 +257,32 @@ def test_a_fleet_with_many_rare_makes_gets_a_pvalue(model, rng):
     assert (result.n_redrawn, result.null_distribution.size) == (0, 99)
 
 
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.parametrize("make", ["a first, and so the reference", "rare 9"])
+@pytest.mark.parametrize("model", MODELS)
+def test_a_rare_make_with_no_failure_in_the_data_adds_nothing(model, make, rng):
+    data = designs.fleet(rng, 200, model, makes=4)
+    df = data.pop("X").assign(x=rng.normal(size=240), **data)
+    whole = pd.concat([df, df[~df.events][:8].assign(make=make)], ignore_index=True)
+    with pytest.warns(et.ExpTestsWarning, match=r"coefficients of \['make.*no finite estimate"):
+        check = adapter(model, 99).fit(whole, "times", "events")
+    rest = adapter(model, 99).fit(df, "times", "events")
+    np.testing.assert_allclose(check.residuals_, np.r_[rest.residuals_, np.zeros(8)], 1e-5, 1e-6)
+    assert check.result_.statistic == pytest.approx(rest.result_.statistic, rel=1e-4)
+    assert check.result_.n_redrawn == 0
+    assert stats.ks_2samp(*(c.result_.null_distribution for c in (check, rest))).pvalue > 1e-4
+    assert check.model_.log_likelihood_ == pytest.approx(rest.model_.log_likelihood_, abs=1e-3)
+
+
+@pytest.mark.parametrize("model", ["weibull", "cox"])
+def test_a_measurement_that_separates_the_failures_is_still_refused(model, rng):
+    times = np.sort(rng.exponential(size=200))
+    x = np.where(np.arange(200) % 20 == 1, rng.random(200), 0.0)
+    with pytest.raises(ValueError, match="no finite maximum-likelihood fit"):
+        adapter(model).fit(x, times, (x == 0) & (times < 2))
+
+
 @pytest.mark.parametrize("model", PARAMETRIC)
 def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rng):
     data = designs.fleet(rng, 100, model, makes=2)

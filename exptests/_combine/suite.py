@@ -51,7 +51,8 @@ class SuiteResult(GoFResult):
         return self._table.copy()
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"table": self._table.to_dict("records")}
+        with PANDAS_LOCK:
+            return super().to_dict() | {"table": self._table.to_dict("records")}
 
     def _report(self, alpha: float) -> Report:
         return replace(super()._report(alpha), table=self._table)

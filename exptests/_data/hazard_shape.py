@@ -13,6 +13,7 @@ _CLEAR_TREND = 0.5
 _CLEAR_TURN = 1.8
 _UNLIKELY_SILENCE = 0.01
 _MOST_CUTS = 40
+_TINY = 1e-200
 
 
 @dataclass(frozen=True)
@@ -64,33 +65,33 @@ def _rise(before: Array, after: Array) -> Array:
     return np.asarray(np.sign(after[0] * before[1] - before[0] * after[1]) * np.sqrt(2 * gain))
 
 
-def _turn(totals: Array, whole: float, sign: int) -> float:
+def _turn(shares: Array, sign: int) -> float:
     """The evidence for a peak (sign 1) or a trough (-1): some stretch against both of its sides."""
     # Closer together at both ends, where early failures and wear-out show.
-    places = (1 - np.cos(np.linspace(0, np.pi, _MOST_CUTS))) / 2 * (totals.size - 1)
-    cuts = np.unique(totals[np.rint(places).astype(np.intp)])
-    cuts = cuts[(cuts > 0) & (cuts < whole)]
-    before, through = (np.array([totals.searchsorted(cuts, s), cuts]) for s in ("left", "right"))
+    places = (1 - np.cos(np.linspace(0, np.pi, _MOST_CUTS))) / 2 * (shares.size - 1)
+    cuts = np.unique(shares[np.rint(places).astype(np.intp)])
+    cuts = cuts[(cuts > _TINY) & (cuts < 1)]
+    before, through = (np.array([shares.searchsorted(cuts, s), cuts]) for s in ("left", "right"))
     first, last = np.triu_indices(cuts.size, 1)
     # Cuts lie on failures, so those failures go to the side where they speak against the turn.
     start, end = (through, before) if sign > 0 else (before, through)
-    start, end, everything = start[:, first], end[:, last], np.array([[totals.size], [whole]])
+    start, end, everything = start[:, first], end[:, last], np.array([[shares.size], [1.0]])
     middle = end - start
     evidence = np.minimum(sign * _rise(start, middle), -sign * _rise(middle, everything - end))
     # Narrow stretches are many, so some stand out by chance: this is their expected best.
-    width = (middle / everything)[0 if sign > 0 else 1].clip(1e-300, 1)
+    width = (middle / everything)[0 if sign > 0 else 1].clip(_TINY, 1)
     return float(np.max(evidence - np.sqrt(-2 * np.log(width)), initial=0.0))
 
 
 def hazard_shape(exposures: Array) -> HazardShape:
     """Under a constant hazard, failures fall uniformly over the exposure."""
-    totals = np.cumsum(exposures)
-    totals, whole = totals[:-1], float(totals[-1])
-    spent = float(totals[-1] / whole)
-    shape = HazardShape("irregular", 1 - spent, spent**totals.size)
+    shares = np.cumsum(exposures)
+    shares = shares[:-1] / shares[-1]
+    spent = float(shares[-1])
+    shape = HazardShape("irregular", 1 - spent, spent**shares.size)
     # A failure that ends the study has a share of 1 whatever the hazard.
-    slope = _slope((totals if spent < 1 else totals[:-1]) / whole)
-    trough, peak = (_turn(totals, whole, sign) > _CLEAR_TURN for sign in (-1, 1))
+    slope = _slope(shares if spent < 1 else shares[:-1])
+    trough, peak = (_turn(shares, sign) > _CLEAR_TURN for sign in (-1, 1))
     if shape.stopped:
         # The hazard ends by falling, so any rise before that makes a peak.
         peak, slope = peak or trough or slope > _CLEAR_TREND, -math.inf

@@ -5,6 +5,7 @@ keeps the data's places (times, events, ties and strata), and deals the units to
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -129,10 +130,8 @@ class CoxRegression(Regression):
                 "ignores entry times: use a parametric model."
             )
         self._places = places = _Places(sample, self.strata)
-        beta, converged = places.maximise(self._x[places.order, None], np.zeros(self._x.shape[1]))
-        self._beta = beta[0]
-        if not converged[0]:
-            raise self._not_converged(self._beta)
+        solve = partial(places.maximise, self._x[places.order, None], np.zeros(self._x.shape[1]))
+        self._beta = self._maximum(solve, slice(None))
         self._risks = np.exp(self._x @ self._beta)
         self._baseline = np.empty(sample.n_obs)
         self._baseline[places.order] = places.breslow(self._risks[places.order])

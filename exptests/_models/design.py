@@ -15,6 +15,8 @@ from exptests._models.leaks import times_themselves
 
 # formulaic and lifelines both keep this name for their own constant column.
 _RESERVED, _STAND_IN = "Intercept", "Intercept_"
+# A group with at most this share of the units may well have no failure. The fit takes its limit.
+_RARE = 0.1
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
@@ -169,21 +171,24 @@ def _no_events(label: str, level: Any) -> ValueError:
 
 def check_groups(frame: pd.DataFrame, sample: Sample) -> None:
     for label in frame.select_dtypes("category"):
-        events = pd.Series(sample._failed).groupby(frame[label], observed=True).sum()
-        if (events == 0).any():
-            raise _no_events(label, events.idxmin())
+        groups = pd.Series(sample._failed).groupby(frame[label], observed=True)
+        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * sample.n_obs)).any():
+            raise _no_events(label, empty.idxmax())
 
 
 def check_matrix(matrix: pd.DataFrame, sample: Sample) -> None:
     """Refuse covariates whose coefficients have no finite, unique estimate."""
     n, width = matrix.shape
     check_width(width)
-    if sample.n_events < width + 3:
+    values = matrix.to_numpy(dtype=np.float64)
+    # A rare group with no failure uses up none of them.
+    spared = np.count_nonzero(values, axis=0) <= _RARE * n
+    needed = width + 3 - np.count_nonzero(spared & ~values[sample._failed].any(axis=0))
+    if sample.n_events < needed or n < width + 3:
         raise ValueError(
             f"times has too few events ({sample.n_events}) to check a model with {width} "
-            f"covariates: at least {width + 3} are needed."
+            f"covariates: at least {needed if sample.n_events < needed else width + 3} are needed."
         )
-    values = matrix.to_numpy(dtype=np.float64)
     for label, x in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(x).all():
             raise ValueError(f"Column {label!r} has infinite or missing values: remove those rows.")
@@ -191,7 +196,7 @@ def check_matrix(matrix: pd.DataFrame, sample: Sample) -> None:
             raise _constant(label)
         among_events = x[sample._failed]
         for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
-            if (among_events == extreme).all():
+            if (among_events == extreme).all() and np.mean(x != extreme) > _RARE:
                 raise _no_events(label, float(other))
     # The times come last, to show whether the covariates add up to them.
     centred = np.column_stack([values, sample.times / (sample.times.max() or 1.0)])

@@ -18,6 +18,7 @@ from exptests._models.design import check_matrix
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Estimate, Regression
 from exptests._types import Array
+from exptests._warnings import ExpTestsWarning
 
 COX = "cox"
 
@@ -43,6 +44,19 @@ class ModelFit:
             with np.errstate(over="ignore"):
                 values.update(shape_=estimate.shape, scale_=float(np.exp(estimate.log_scale)))
         return values
+
+
+def limit_doubts(regression: Regression) -> list[Warning]:
+    if not (labels := regression.unbounded):
+        return []
+    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+    return [
+        ExpTestsWarning(
+            f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a "
+            "small group has no events, so their values mean nothing. The residuals and the test "
+            "are those of the fit's limit, and hold. To estimate them, merge such groups."
+        )
+    ]
 
 
 def fit_model(
@@ -78,7 +92,7 @@ def fit_model(
         grid,
         Model(regression.name, regression, tuple(map(str, matrix.columns))),
         regression.notes + notes,
-        tuple(ties),
+        (*ties, *limit_doubts(regression)),
         warned,
     )
     back = np.argsort(order)

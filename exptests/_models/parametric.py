@@ -1,6 +1,7 @@
 """Fit a parametric model to a whole batch at once, and draw from the fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -152,11 +153,10 @@ class ParametricRegression(Regression):
         self._data = sample._take(self._seen)._simplified()
         self._likelihood = _Likelihood(self.baseline, self._x[self._seen], self._data)
         start = self._likelihood.cold_start(self._data)
-        theta, converged, _ = self._likelihood.maximise(self._data._take(None), start)
-        self._theta = theta[0]
-        self._coefficients = self._theta[1 : 1 + self._x.shape[1]]
-        if not converged[0]:
-            raise self._not_converged(self._coefficients)
+        solve = partial(self._likelihood.maximise, self._data._take(None), start)
+        coefficients = slice(1, 1 + self._x.shape[1])
+        self._theta = self._maximum(lambda to_limit: solve(to_limit)[:2], coefficients)
+        self._coefficients = self._theta[coefficients]
         slope = self._theta[-1] if self.baseline.free_shape else 1.0
         self._shape = float(slope / self._likelihood.spread)
         self._intercept = float(self._theta[0] - self._shape * self._likelihood.centre)

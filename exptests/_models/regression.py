@@ -1,6 +1,7 @@
 """What the parametric and the Cox model have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,8 @@ class Regression(NullSampler, ABC):
     notes: tuple[str, ...] = ()
     # Whether resamples have the data's ties, so that ties do not distort the p-value.
     keeps_ties = False
+    # The columns whose coefficients, in the last fit, have no finite estimate.
+    unbounded: tuple[str, ...] = ()
 
     def __init__(self, covariates: pd.DataFrame) -> None:
         self.covariates = covariates
@@ -57,6 +60,24 @@ class Regression(NullSampler, ABC):
 
     def _standardise(self, values: Array) -> Array:
         return np.asarray((values - self._mean) / self._spread)
+
+    def _maximum(self, solve: Callable[[bool], tuple[Array, Array]], coefficients: slice) -> Array:
+        """The observed fit, or its limit if only the coefficients of groups grow without end.
+
+        ``solve`` takes ``to_limit``, and returns the parameters and whether they converged.
+        """
+        last, converged = (part[0] for part in solve(False))
+        self.unbounded = ()
+        if converged:
+            return np.asarray(last)
+        limit, converged = (part[0] for part in solve(True))
+        low, high = self._x.min(axis=0), self._x.max(axis=0)
+        growing = np.abs(last - limit)[coefficients] * (high - low) > 0.01
+        groups = (np.isclose(self._x, low) | np.isclose(self._x, high)).all(axis=0)
+        if not (converged and growing.any() and groups[growing].all()):
+            raise self._not_converged(last[coefficients])
+        self.unbounded = tuple(self.covariates.columns[growing])
+        return np.asarray(limit)
 
     def _not_converged(self, coefficients: Array) -> ValueError:
         start = f"The {self.name} model has no finite maximum-likelihood fit to these data"

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from exptests._calibration.seeds import Seed
 from exptests._data.columns import RESIDUAL_COLUMN
 from exptests._estimator import Estimator
-from exptests._models.fitting import fit_model
+from exptests._models.fitting import fit_model, limit_doubts
 from exptests._models.frames import gives_events, named_columns, read_regression_data
 from exptests._models.inputs import read_inputs
 from exptests._types import Array
@@ -57,6 +57,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         with PANDAS_LOCK:
             inputs = read_inputs(X, outcome, self.formula)
             fit = fit_model(self.model, inputs.design.matrix, inputs.sample, Seed(0))
+            emit(limit_doubts(fit.regression))
             return self._record_fit(
                 **fit.parameters(),
                 _design_=inputs.design,
