@@ -11,6 +11,7 @@ nav:
   - power.md
   - catalogue.md
   - migrating.md
+  - upgrading.md
   - validation.md
   - performance.md
   - architecture.md

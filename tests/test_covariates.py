@@ -208,7 +208,7 @@ def test_a_word_among_numbers_is_quoted(df):
     # The warning comes before the error that it explains.
     with (
         pytest.warns(et.ExpTestsWarning, match=r"'x' holds numbers and also \['\?'\]"),
-        pytest.raises(ValueError, match="'x'"),
+        pytest.raises(ValueError, match="200 covariates"),
     ):
         adapter().fit(df.assign(x=df.x.astype(str).mask(first_failure, "?")), "time", "status")
     with pytest.raises(ValueError, match=r"'x' holds numbers and also \['\?'\]"):
