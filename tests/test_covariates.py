@@ -63,6 +63,12 @@ def test_integer_labels_as_from_a_file_with_no_header(order, formula, model, df)
     assert found.model_.log_likelihood_ == pytest.approx(expected.model_.log_likelihood_)
 
 
+@pytest.mark.parametrize("label", ["", ".", "1", "1.0", "a:b", "C", "np"])
+def test_no_label_loses_its_column(label, df):
+    df = df.assign(ward=np.resize(["a", "b"], 200)).rename(columns={"x": label})
+    assert list(adapter().fit(df, "time", "status").coef_.index) == [label, "z", "ward[T.b]"]
+
+
 def test_a_bare_number_that_is_also_a_label_warns(df):
     with pytest.warns(et.ExpTestsWarning, match="write `1` in backticks"):
         adapter("x + 1").fit(df.rename(columns={"z": 1}), "time", "status")
@@ -240,6 +246,8 @@ def test_the_summary_lists_the_covariates_and_escapes_them(df):
         "C(a) + C(id % 190)",
         "x * C(id % 150)",
         "bs(x, df=500)",
+        "C(a, levels=range(3000))",
+        "hashed(a, levels=5000)",
         "(. - id)**12",
         "*".join(f"I(x**{k})" for k in range(40)),
     ],

@@ -23,7 +23,7 @@ import exptests as et
 from exptests._calibration import work
 from exptests._calibration.cache import NullCache
 from exptests._models import adapter as adapter_module
-from exptests._numerics.products import product
+from exptests._numerics.products import product, solve_definite
 from exptests._warnings import PANDAS_LOCK
 from tests import designs
 from tests.helpers import quick
@@ -171,7 +171,18 @@ def test_a_blocked_product_is_the_product(sizes, stack):
     np.testing.assert_allclose(product(left, right), left @ right, rtol=1e-12)
 
 
-@pytest.mark.parametrize(("model", "n", "width"), [("weibull", 700, 12), ("cox", 12_000, 1)])
+@given(size=st.integers(0, 5), width=st.integers(1, 40))
+def test_elimination_agrees_with_lapack(size, width):
+    rng = np.random.default_rng(0)
+    roots, vectors = rng.normal(size=(size, width, 2 * width)), rng.normal(size=(size, width))
+    matrices = roots @ roots.transpose(0, 2, 1)
+    expected = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    np.testing.assert_allclose(solve_definite(matrices, vectors), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "width"), [("weibull", 700, 12), ("weibull", 1500, 110), ("cox", 12_000, 1)]
+)
 def test_draws_do_not_depend_on_the_blas_thread_count(model, n, width, rng):
     X, times, draws = rng.normal(size=(n, width)), rng.exponential(size=n), []
     suite = et.GoFSuite([et.HenzeMeintanisTest(), et.ConditionalMomentKernelTest()], **quick(19))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.sample import Sample
-from exptests._models.formulas import ONE, QUOTED_ONE, Terms, cannot_evaluate, expand
+from exptests._models.formulas import Terms, cannot_evaluate, expand, lookups
 from exptests._models.frames import check_width, column
 from exptests._models.labels import words_among_numbers
 from exptests._models.leaks import times_themselves
@@ -85,7 +85,7 @@ def select_columns(labels: list[str], formula: Any) -> Selection:
             f"formula={formula!r} is not valid: give the covariates alone, as in 'age + sex'."
         )
     formula = re.sub(rf"\b{_RESERVED}\b", _STAND_IN, expand(formula, labels))
-    terms = Terms(f"{formula} + 1")
+    terms = Terms(formula)
     return Selection([label for label in labels if terms.uses(_inside(label))], formula)
 
 
@@ -114,8 +114,8 @@ class Design:
         if self.formula is None and not factors.empty:
             self.formula = expand(".", list(self.frame.columns))
         self._spec: Any = None if self.formula is None else f"{self.formula} + 1"
-        if self._spec is not None:
-            self._terms = Terms(self._spec)
+        if self.formula is not None:
+            self._terms = Terms(self.formula)
             widths, self._levels = self._terms.measure(self.frame)
             self._terms.check_width(widths, self._levels)
         encoded = self._encode(self.frame)
@@ -137,7 +137,9 @@ class Design:
     def _outside(self, name: str) -> str:
         if name == _STAND_IN and _RESERVED in self._labels:
             return _RESERVED
-        return name.replace(QUOTED_ONE, ONE)
+        for label, code in lookups(self._labels).items():
+            name = name.replace(code, label)
+        return name
 
     def _encode(self, frame: pd.DataFrame) -> pd.DataFrame:
         if self._spec is None:
@@ -149,7 +151,7 @@ class Design:
                 built: Any = formulaic.model_matrix(
                     self._spec, frame, context={}, na_action="ignore"
                 )
-        except formulaic.errors.FormulaicError as error:
+        except (formulaic.errors.FormulaicError, TypeError) as error:
             raise cannot_evaluate(self.formula, error) from None
         self._spec = built.model_spec
         return pd.DataFrame(built).drop(columns=_RESERVED).astype(np.float64)

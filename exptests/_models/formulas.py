@@ -1,5 +1,6 @@
 """Read a formula, and measure its matrix without building it."""
 
+import ast
 import itertools
 import math
 import re
@@ -12,8 +13,6 @@ import pandas as pd
 from exptests._checks import MAX_COVARIATES
 from exptests._models.frames import check_width
 
-# formulaic takes a column of this name for the intercept, unless it is looked up in this way.
-ONE, QUOTED_ONE = "1", "Q('1')"
 _TOKEN = re.compile(
     r"""`[^`]*` | "[^"]*" | '[^']*'  # quoted
     | (?:\*\*|\^) \s* \d+            # a power
@@ -36,10 +35,15 @@ def _tokens(formula: str) -> Iterator[tuple[str, bool]]:
             in_code.append(token != "(")
 
 
+def lookups(labels: list[str]) -> dict[str, str]:
+    """Code that finds each column which formulaic would lose in backticks, as it does `1`."""
+    return {c: f"Q({c!r})" for c in labels if c in ("", ".", "1")}
+
+
 def expand(formula: str, labels: list[str]) -> str:
     """Write out each ``.``, which stands for all the columns."""
-    everything = " + ".join(QUOTED_ONE if label == ONE else f"`{label}`" for label in labels)
-    written = {".": f"({everything or 1})", f"`{ONE}`": QUOTED_ONE}
+    written = {f"`{label}`": code for label, code in lookups(labels).items()}
+    written["."] = f"({' + '.join(written.get(f'`{c}`', f'`{c}`') for c in labels) or 1})"
     return "".join(written.get(t, t) if syntax else t for t, syntax in _tokens(formula))
 
 
@@ -90,9 +94,9 @@ class Terms:
 
         try:
             # Terms may repeat or be taken out again, so the bound gets room.
-            if _most_terms(DefaultFormulaParser().get_ast(formula)) > 10 * MAX_COVARIATES:
+            if _most_terms(DefaultFormulaParser().get_ast(f"{formula} + 1")) > 10 * MAX_COVARIATES:
                 check_width(math.inf, "formula")
-            terms: Any = formulaic.Formula(formula)
+            terms: Any = formulaic.Formula(f"{formula} + 1")
             self._terms = [
                 [factor for factor in term.factors if factor.eval_method.value != "literal"]
                 for term in terms
@@ -108,18 +112,18 @@ class Terms:
             for expr, factor in self._factors.items()
         )
 
-    def _evaluate(self, expr: str, frame: pd.DataFrame) -> tuple[Any, bool]:
+    def _evaluate(self, code: str, frame: pd.DataFrame) -> tuple[Any, bool]:
         """A factor's values before any dummy coding, and whether they are categories."""
         from formulaic.materializers import PandasMaterializer
         from formulaic.utils.stateful_transforms import stateful_eval
 
         try:
-            if self._factors[expr].eval_method.value == "lookup":
-                values = frame[expr]
+            if code in self._factors and self._factors[code].eval_method.value == "lookup":
+                values = frame[code]
             else:
                 names = PandasMaterializer(frame, context={}).layered_context
                 with np.errstate(all="ignore"):
-                    values = stateful_eval(expr, names, None, None, None)
+                    values = stateful_eval(code, names, None, None, None)
         except Exception:
             # Building the matrix reports it, unless the fault was only that of too few rows.
             return None, False
@@ -128,6 +132,17 @@ class Terms:
         text = getattr(getattr(values, "dtype", None), "kind", "f") in "OU"
         return values, text or getattr(marked, "value", None) == "categorical"
 
+    def _stated_levels(self, expr: str, frame: pd.DataFrame) -> int:
+        """How many levels a call such as C(x, levels=...) asks for, whatever the data hold."""
+        try:
+            keywords = getattr(ast.parse(expr.replace("`", ""), mode="eval").body, "keywords", [])
+        except SyntaxError:
+            return 0
+        stated = [
+            self._evaluate(ast.unparse(k.value), frame)[0] for k in keywords if k.arg == "levels"
+        ]
+        return sum(s if isinstance(s, int) else len(s) for s in stated if s is not None)
+
     def measure(self, frame: pd.DataFrame) -> tuple[dict[str, int], dict[str, pd.Index]]:
         """The number of columns of each numeric factor, and the levels of each other one."""
         probe = frame.iloc[:: max(1, len(frame) // _PROBE_ROWS)]
@@ -135,6 +150,7 @@ class Terms:
         for expr in self._factors:
             values, categorical = self._evaluate(expr, probe)
             if categorical:
+                check_width(self._stated_levels(expr, probe) - 1, f"The term {expr!r}")
                 levels[expr] = pd.Index(np.ravel(self._evaluate(expr, frame)[0])).unique()
             elif isinstance(values, dict):
                 widths[expr] = len(values)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from exptests._numerics.products import solve_definite
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -23,7 +24,7 @@ def _ascent_step(gradient: Array, information: Array, concave: bool) -> Array:
     floor = 1e-10 * np.abs(np.trace(information, axis1=1, axis2=2))[:, None] + 1e-12
     if concave:
         ridged = information + floor[..., None] * np.eye(gradient.shape[1])
-        return np.asarray(np.linalg.solve(ridged, gradient[..., None])[..., 0])
+        return solve_definite(ridged, gradient)
     curvature, axes = np.linalg.eigh(information)
     along = dot(axes.transpose(0, 2, 1), gradient[:, None]) / (np.abs(curvature) + floor)
     return dot(axes, along[:, None])

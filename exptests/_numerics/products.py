@@ -1,4 +1,4 @@
-"""Matrix products whose last digits do not depend on BLAS's number of threads.
+"""Matrix products and solutions whose last digits do not depend on BLAS's number of threads.
 
 That number differs between a process and its workers. It cannot be set for a while and put back,
 since it belongs to the whole process. But BLAS does a small product on one thread.
@@ -39,3 +39,15 @@ def product(left: Array, right: Array) -> Array:
         else:
             result[..., i, k] += left[..., i, j] @ right[..., j, k]
     return result
+
+
+def solve_definite(matrices: Array, vectors: Array) -> Array:
+    """Solve a batch of positive definite systems, which need no pivoting, by elimination."""
+    system = np.concatenate([matrices, vectors[..., None]], axis=2).transpose(1, 2, 0).copy()
+    for i in range(len(system)):
+        system[i, i + 1 :] /= system[i, i]
+        system[i + 1 :, i + 1 :] -= system[i + 1 :, i, None] * system[i, i + 1 :]
+    solution = system[:, -1]
+    for i in range(len(system) - 1, 0, -1):
+        solution[:i] -= system[:i, i] * solution[i]
+    return solution.T

@@ -72,6 +72,23 @@ def total_time(scale):
     )
 
 
+def hard_plans(scale):
+    """Plans whose end depends most on the failures, where total time is known to be approximate."""
+    tests = [et.OmnibusTest(), *(kind() for kind in et.all_tests() if not kind._max_samples)]
+    plans = {
+        "Type I, 10%": designs.type_one(0.1),
+        "Type II, withdrawn 0.1 mean later": designs.type_two(delay=0.1),
+    }
+
+    def cell(rng, plan, n):
+        return total_time_sizes(tests, plans[plan], {}, n, round(20_000 * scale), rng)[0]
+
+    rows = {plan: {"Data": plan} for plan in plans}
+    for (plan, n), sizes in run(cell, list(itertools.product(plans, (20, 50, 100)))).items():
+        rows[plan][f"n = {n}"] = f"{percent(sizes[0])} ({span(sizes)})"
+    markdown("OmnibusTest (range over the tests) where total time is approximate", rows.values())
+
+
 def censored_forms(scale):
     replications = round(3000 * scale)
     kinds = [papers.TESTS[name] for name in FORMS[:-1]]
@@ -279,6 +296,16 @@ def ties(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, total_time, censored_forms, models, rare_levels, limit_laws, million, ties)
+    main(
+        __doc__,
+        total_time,
+        hard_plans,
+        censored_forms,
+        models,
+        rare_levels,
+        limit_laws,
+        million,
+        ties,
+    )
     print("\nMisses:", *MISSES or ["none"], sep="\n  ")
     sys.exit(bool(MISSES))
