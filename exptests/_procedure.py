@@ -199,6 +199,8 @@ class Procedure(Estimator, ABC):
         if grid is not None:
             method.append(f"randomised within resolution {grid.width:g} ({grid.rounding})")
         notes = problem.notes
+        if problem.model is None and not treatment.weighted:
+            notes += cautions.stopped_by_the_clock(sample, problem.exposures[-1])
         if calibration.n_redrawn:
             notes += (f"{calibration.n_redrawn:,} undefined resamples were redrawn.",)
         doubts = problem.cautions + calibration.cautions

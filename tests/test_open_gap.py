@@ -67,6 +67,23 @@ def test_no_model_explains_failures_that_stop(model, rng):
     assert check.fit(None, **designs.failures_stop(rng)).result_.pvalue == 0.01
 
 
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("model", ["weibull", "lognormal", "loglogistic"])
+def test_covariates_do_not_hide_failures_that_stop(model, late, rng):
+    x, entry = rng.normal(size=1000), late * np.resize([0, 0, 0, 3000.0], 1000)
+    failed = (rng.random(1000) < 0.03 * np.exp(0.7 * x)) & (entry == 0)
+    times = np.where(failed, rng.uniform(0, 100, 1000), 5000)
+    check = et.CoxSnellAdapter(et.OmnibusTest(**quick(99)), model=model)
+    assert check.fit(x, times, failed, entry=entry).result_.pvalue == 0.01
+    if model == "weibull":
+        rates = np.exp(check.coef_.item() * x)
+        since = rates @ (
+            times**check.shape_ - entry.clip(times[failed].max()) ** check.shape_
+        ).clip(0)
+        share = since / (rates @ (times**check.shape_ - entry**check.shape_))
+        assert f"No unit failed in the last {100 * share:.3g}% of" in words(check.result_)
+
+
 def test_the_bands_exclude_failures_that_stop(rng):
     evidence = et.OmnibusTest(**quick()).fit(**designs.failures_stop(rng))._evidence_
     for curve in (scaled_total_time, standardised_process):
@@ -109,6 +126,21 @@ def test_a_batch_equals_its_rows_in_any_unit_and_order(seed, unit):
     batch = Treatment(TOTAL_TIME, 8).evaluate(test._evaluate, et.Sample(times, events))
     rows = list(map(test.statistic, unit * times[:, ::-1], events[:, ::-1]))
     np.testing.assert_allclose(batch, rows, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("design", "n", "noted"),
+    [
+        (designs.type_one(0.25), 30, True),
+        (designs.type_one(0.25), 200, False),
+        (designs.type_one(0.9), 200, False),
+        (designs.type_two(0.25), 30, False),
+    ],
+)
+def test_the_result_says_where_total_time_is_approximate(design, n, noted, rng):
+    assert (
+        "the level is approximate" in words(et.GiniTest().fit(**design(rng, n)).result_)
+    ) == noted
 
 
 def test_the_rate_and_the_counts_ignore_the_extra_spacing(rng):

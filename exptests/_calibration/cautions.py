@@ -1,4 +1,4 @@
-"""Warnings where a method is known not to hold its level. The calibration study checks them."""
+"""Warnings and notes where a method is known to fall short. The studies measure by how much."""
 
 from exptests._calibration.laws import SimulatedLaw
 from exptests._data.hazard_shape import HazardShape
@@ -9,6 +9,7 @@ from exptests._warnings import CalibrationWarning
 _USUAL_LEVEL = 0.05
 _NOTICEABLE_GAP = 0.005
 _IMPOSSIBLE_SILENCE = 1e-6
+_FEW_EVENTS = 50
 
 
 def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
@@ -21,6 +22,17 @@ def heavy_censoring(sample: Sample, treatment: Treatment) -> list[Warning]:
             "use censoring='total-time'."
         )
     ]
+
+
+def stopped_by_the_clock(sample: Sample, open_gap: float) -> tuple[str, ...]:
+    """A note for where the total exposure depends much on the failures, and they are few."""
+    if open_gap == 0 or sample.n_events >= _FEW_EVENTS or not 0 < sample._cut_off_fraction < 0.5:
+        return ()
+    return (
+        "With few failures in a study that stopped at a set time, the level is approximate: a 5% "
+        "test rejects about 5% to 6.5% of such samples for OmnibusTest, and 2% to 10% for the "
+        "tests that read the longest lives.",
+    )
 
 
 def missed_silence(shape: HazardShape, of_residuals: bool, least_pvalue: float) -> list[Warning]:

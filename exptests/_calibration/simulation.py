@@ -165,4 +165,5 @@ class Simulation:
         if (batch.times < 0).any():
             raise ValueError(f"{name} drew negative times: return lifetimes.")
         events = None if batch.events is None else np.asarray(batch.events, dtype=bool)
-        return Sample(np.asarray(batch.times, dtype=float), events, batch.entry)
+        times = np.asarray(batch.times, dtype=float)
+        return Sample(times, events, batch.entry, _after_last=batch._after_last)

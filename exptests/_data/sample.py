@@ -39,6 +39,8 @@ class Sample:
     # The times were drawn inside rounding cells, so they no longer show a test plan exactly.
     _unrounded: bool = field(default=False, kw_only=True, repr=False)
     _unit: str | None = field(default=None, kw_only=True, repr=False)
+    # Of residuals: the part of each that was run up after the last failure in time.
+    _after_last: Array | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def n_obs(self) -> int:
@@ -84,6 +86,7 @@ class Sample:
             times=self.times[index],
             events=None if self.events is None else self.events[index],
             entry=None if self.entry is None else self.entry[index],
+            _after_last=None if self._after_last is None else self._after_last[index],
         )
 
     def _simplified(self) -> Self:

@@ -48,9 +48,14 @@ def exposure_gaps(batch: Sample, n_events: int) -> tuple[Array, Array]:
     more = counts[:, -1] > n_events
     wanted = events & (counts <= n_events + 1)
     # One more column closes the rows that have no further failure.
-    wanted = np.column_stack([wanted, ~more]) & (counts[:, -1:] >= n_events)
+    enough = counts[:, -1] >= n_events
+    wanted = np.column_stack([wanted, ~more]) & enough[:, None]
     totals = np.column_stack([exposure, exposure[:, -1]])[wanted].reshape(-1, n_events + 1)
-    return gaps(totals), more[counts[:, -1] >= n_events]
+    if batch._after_last is not None:
+        # Unequal risks smear a silence over the residuals' scale, so the longer reading counts.
+        before = totals[:, -1] - batch._after_last[enough].sum(axis=1)
+        totals[:, :-1] *= np.minimum(1.0, before / totals[:, -2]).clip(0)[:, None]
+    return gaps(totals), more[enough]
 
 
 def last_spacing(exposures: Array) -> Array:

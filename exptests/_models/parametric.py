@@ -133,7 +133,16 @@ class _Likelihood:
             entry = np.zeros_like(residuals)
             late_z = self._z(final, self._late.x, self._late_u)
             entry[:, self._entry > 0] = self._baseline.cumulative(late_z)
-        return theta, converged, Sample(residuals, batch.events, entry)
+        after_last = self.after_last(final, batch, Sample(residuals, batch.events, entry))
+        return theta, converged, Sample(residuals, batch.events, entry, _after_last=after_last)
+
+    def after_last(self, theta: Array, batch: Sample, residuals: Sample) -> Array | None:
+        """The hazard that each unit ran up after the last failure, if covariates can hide it."""
+        if batch.events is None or self._all.x.shape[1] == 1:
+            return None
+        last = np.max(batch.times, axis=1, where=batch.events, initial=0.0, keepdims=True)
+        by_then = self._baseline.cumulative(self._z(theta, self._all.x, self._standardise(last)))
+        return np.asarray((residuals.times - by_then).clip(0, residuals._follow_up))
 
 
 class ParametricRegression(Regression):
@@ -178,7 +187,11 @@ class ParametricRegression(Regression):
         hazard = self._hazard(self._x)
         entry = None if sample.entry is None else hazard.cumulative(sample.entry)
         residuals = replace(sample, times=hazard.cumulative(sample.times), entry=entry, _unit=None)
-        self.fit(residuals._take(self._seen))
+        seen = residuals._take(self._seen)
+        after_last = self._likelihood.after_last(
+            self._theta[None], self._data._take(None), seen._take(None)
+        )
+        self.fit(replace(seen, _after_last=None if after_last is None else after_last[0]))
         self._fitted = self._hazard(self._x[self._seen])
         follow_up = self._data._follow_up
         self._censoring = CensoringLaw(follow_up, self._data._failed)

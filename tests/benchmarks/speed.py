@@ -9,6 +9,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import lifelines
 import numpy as np
@@ -93,8 +94,8 @@ def small():
         )
     data = et.datasets.load_leukemia_remission()
     costs(
-        "Censored KS, leukemia",
-        fitting(et.KolmogorovSmirnovTest, data.time, data.event),
+        "Kaplan-Meier KS, leukemia",
+        fitting(partial(et.KolmogorovSmirnovTest, censoring="kaplan-meier"), data.time, data.event),
         "complete KS",
         fitting(et.KolmogorovSmirnovTest, RNG.exponential(size=len(data))),
     )

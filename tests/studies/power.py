@@ -109,12 +109,19 @@ def crossing(rng, n):
     return {"X": group, "times": np.minimum(lifetimes, limits), "events": lifetimes <= limits}
 
 
+def stopping(rng, n):
+    x = rng.normal(size=n)
+    failed = rng.random(n) < 0.12 * np.exp(0.7 * x)
+    return {"X": x, "times": np.where(failed, rng.uniform(0, 100, n), 5000), "events": failed}
+
+
 FAULTS = {
     "Weibull PH": lambda rng, n: designs.regression(rng, n, "weibull", 0.3),
     "Log-normal AFT": lambda rng, n: designs.regression(rng, n, "lognormal", 0.3),
     "Log-logistic AFT": lambda rng, n: designs.regression(rng, n, "loglogistic", 0.3),
     "Weibull PH, covariate omitted": omitted,
     "Two groups, Weibull shapes 1 and 2": crossing,
+    "Failures stop early, 85% censored": stopping,
 }
 
 

@@ -124,14 +124,18 @@ def _in_ticks(values: pd.Series) -> Array:
 
 
 def _parametric_shortfall(
-    model: Any, hazard: ParametricHazard, sample: Sample, ticks: float | None, error: ValueError
+    model: Any,
+    hazard: ParametricHazard,
+    sample: Sample,
+    ticks: float | None,
+    error: ValueError | None,
 ) -> Callable[[Estimate], float]:
     """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
     # The sample is in days, and a density is per unit of time.
     log_ticks = np.log(ticks or 1.0)
     value = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks).log_likelihood(sample)
     stored = value - sample.n_events * log_ticks
-    if not np.isclose(stored, model.log_likelihood_, rtol=1e-9, atol=1e-8 * sample.n_obs):
+    if error and not np.isclose(stored, model.log_likelihood_, rtol=1e-9, atol=1e-8 * sample.n_obs):
         raise error
     return lambda estimate: (estimate.log_likelihood or 0.0) - value
 
@@ -177,7 +181,9 @@ def _read_univariate(model: Any, name: str, df: Any) -> FittedData:
         "and they were edited after the fit. Fit the model again."
     )
     hazard = ParametricHazard(BASELINES[name], shape, np.full(rows.size, -shape * log_scale))
-    shortfall = _parametric_shortfall(model, hazard, sample, ticks, edited)
+    # lifelines puts a floor under the hazard, and then has another likelihood than ours.
+    floored = model.hazard_at_times(model.durations[model.event_observed > 0]).min() <= 1e-50
+    shortfall = _parametric_shortfall(model, hazard, sample, ticks, None if floored else edited)
     return FittedData(name, pd.DataFrame(index=range(rows.size)), sample, rows, shortfall)
 
 
