@@ -11,6 +11,7 @@ from exptests._calibration.samplers import NullSampler
 from exptests._calibration.seeds import BANDS
 from exptests._calibration.simulation import Simulation
 from exptests._checks import check_number
+from exptests._numerics.rows import denser_at_ends
 from exptests._types import Array
 
 _MOST_POINTS = 200
@@ -26,11 +27,7 @@ class Band:
 
 
 def _thin(length: int) -> Array:
-    """At most `_MOST_POINTS` positions, closer together at both ends."""
-    if length <= _MOST_POINTS:
-        return np.arange(length)
-    spread = (1 - np.cos(np.linspace(0, np.pi, _MOST_POINTS))) / 2
-    return np.unique(np.rint(spread * (length - 1)).astype(np.intp))
+    return np.arange(length) if length <= _MOST_POINTS else denser_at_ends(length, _MOST_POINTS)
 
 
 @dataclass(frozen=True, eq=False)

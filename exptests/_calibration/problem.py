@@ -45,7 +45,9 @@ class Problem:
     def rebuilt(self) -> Array:
         """The complete sample that total time on test makes of it, as a batch of one."""
         treatment = Treatment(TOTAL_TIME, self.sample.n_events)
-        return np.asarray(treatment.prepare(self.sample._take(None))[0][1])
+        if self.sample._complete:
+            return np.asarray(treatment.prepare(self.sample._take(None))[0][1])
+        return treatment.rebuild_rows(self.exposures[None], np.zeros(1, bool))[0][1]
 
     @property
     def total_time(self) -> Treatment:

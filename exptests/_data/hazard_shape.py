@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from exptests._numerics.rows import denser_at_ends
 from exptests._types import Array
 
 # In standard errors. A monotone hazard shows so clear a turn in about 1 sample of 20, or fewer.
@@ -67,9 +68,8 @@ def _rise(before: Array, after: Array) -> Array:
 
 def _turn(shares: Array, sign: int) -> float:
     """The evidence for a peak (sign 1) or a trough (-1): some stretch against both of its sides."""
-    # Closer together at both ends, where early failures and wear-out show.
-    places = (1 - np.cos(np.linspace(0, np.pi, _MOST_CUTS))) / 2 * (shares.size - 1)
-    cuts = np.unique(shares[np.rint(places).astype(np.intp)])
+    # Early failures and wear-out show at the ends.
+    cuts = np.unique(shares[denser_at_ends(shares.size, _MOST_CUTS)])
     cuts = cuts[(cuts > _TINY) & (cuts < 1)]
     before, through = (np.array([shares.searchsorted(cuts, s), cuts]) for s in ("left", "right"))
     first, last = np.triu_indices(cuts.size, 1)

@@ -48,14 +48,15 @@ class Treatment:
                 return [(everything, CensoredBatch.of(batch, self.name == "kaplan-meier"))]
             if batch._complete and batch.n_obs == self.size:
                 return [(everything, _standardised(batch))]
-            exposures, more = exposure_gaps(batch, self.n_events)
-            # A row with as many failures as the data is read as they were; others are cut to fit.
-            exposures[:, -1] = np.where(
-                more, self.open_gap * exposures[:, -1], last_spacing(exposures)
-            )
-            longer = exposures[:, -1] > 0
-            parts = [(~longer, exposures[:, :-1]), (longer, exposures)]
-            return [(rows, rebuild(values[rows])) for rows, values in parts if rows.any()]
+            return list(self.rebuild_rows(*exposure_gaps(batch, self.n_events)))
+
+    def rebuild_rows(self, exposures: Array, more: Array) -> list[tuple[Array, Array]]:
+        """What `prepare` gives under total time, from the output of `exposure_gaps`."""
+        # A row with as many failures as the data is read as they were; others are cut to fit.
+        last = np.where(more, self.open_gap * exposures[:, -1], last_spacing(exposures))
+        longer, closed = last > 0, exposures[:, :-1]
+        parts = [(~longer, closed), (longer, np.column_stack([closed, last]))]
+        return [(rows, rebuild(values[rows])) for rows, values in parts if rows.any()]
 
     def evaluate(self, statistic: Callable[[Prepared], Array], batch: Sample) -> Array:
         """The statistic of each row that has enough failures, in the batch's order."""

@@ -20,7 +20,7 @@ _RARE = 0.1
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
-def as_covariate(values: pd.Series) -> pd.Series:
+def _covariate(values: pd.Series) -> pd.Series:
     """Floats, or a categorical with no unused level."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
@@ -49,7 +49,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
             raise _unseen(f"Column {values.name!r}", values[found.isna()].tolist()[0])
         return pd.Series(pd.Categorical.from_codes(found.astype(int), dtype=fitted.dtype))
     try:
-        return as_covariate(values).astype(np.float64)
+        return _covariate(values).astype(np.float64)
     except ValueError:
         raise ValueError(
             f"Column {values.name!r} held numbers in the fit, but now holds other values, such "
@@ -70,10 +70,10 @@ def _inside(label: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The columns in use, and the user's formula written out, if there is one."""
+    """The columns in use, and the terms of the user's formula, if there is one."""
 
     labels: list[str]
-    formula: str | None = None
+    terms: Terms | None = None
 
 
 def select_columns(labels: list[str], formula: Any) -> Selection:
@@ -86,7 +86,7 @@ def select_columns(labels: list[str], formula: Any) -> Selection:
         )
     formula = re.sub(rf"\b{_RESERVED}\b", _STAND_IN, expand(formula, labels))
     terms = Terms(formula)
-    return Selection([label for label in labels if terms.uses(_inside(label))], formula)
+    return Selection([label for label in labels if terms.uses(_inside(label))], terms)
 
 
 class Design:
@@ -101,21 +101,21 @@ class Design:
     """
 
     def __init__(self, frame: pd.DataFrame, selection: Selection) -> None:
-        self._labels, self.formula = selection.labels, selection.formula
+        self._labels, self._terms = selection.labels, selection.terms
         if _RESERVED in self._labels and _STAND_IN in self._labels:
             raise ValueError(f"X has columns {_RESERVED!r} and {_STAND_IN!r}: rename one of them.")
-        columns = {_inside(c): as_covariate(column(frame, c, "covariate")) for c in self._labels}
+        columns = {_inside(c): _covariate(column(frame, c, "covariate")) for c in self._labels}
         self.frame = pd.DataFrame(columns, index=frame.index)
         factors = self.frame.select_dtypes("category")
         for label in factors:
             check_width(len(factors[label].cat.categories) - 1, f"Column {label!r}")
             if len(factors[label].cat.categories) == 1:
                 raise _constant(label)
-        if self.formula is None and not factors.empty:
-            self.formula = expand(".", list(self.frame.columns))
+        if self._terms is None and not factors.empty:
+            self._terms = Terms(expand(".", list(self.frame.columns)))
+        self.formula = None if self._terms is None else self._terms.formula
         self._spec: Any = None if self.formula is None else f"{self.formula} + 1"
-        if self.formula is not None:
-            self._terms = Terms(self.formula)
+        if self._terms is not None:
             widths, self._levels = self._terms.measure(self.frame)
             self._terms.check_width(widths, self._levels)
         encoded = self._encode(self.frame)
@@ -128,7 +128,7 @@ class Design:
             for c in self._labels
         }
         cleaned = pd.DataFrame(columns, index=frame.index)
-        if self._spec is not None:
+        if self._terms is not None:
             for factor, levels in self._terms.measure(cleaned)[1].items():
                 if unseen := levels[~levels.isin(self._levels[factor])].tolist():
                     raise _unseen(f"The term {factor!r}", unseen[0])

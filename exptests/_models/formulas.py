@@ -92,6 +92,7 @@ class Terms:
         import formulaic
         from formulaic.parser import DefaultFormulaParser
 
+        self.formula = formula
         try:
             # Terms may repeat or be taken out again, so the bound gets room.
             if _most_terms(DefaultFormulaParser().get_ast(f"{formula} + 1")) > 10 * MAX_COVARIATES:

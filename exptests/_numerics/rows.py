@@ -33,3 +33,9 @@ def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> 
     for row, wanted, out in zip(rows, queries, counts, strict=True):
         out[:] = row.searchsorted(wanted, side)
     return counts
+
+
+def denser_at_ends(length: int, most: int) -> Array:
+    """At most ``most`` distinct positions in a row, closer together at both ends."""
+    spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
+    return np.unique(np.rint(spread * (length - 1)).astype(np.intp))
