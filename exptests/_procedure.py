@@ -19,7 +19,6 @@ from exptests._calibration.samplers import (
     NullSampler,
     RandomCensoringSampler,
 )
-from exptests._calibration.seeds import NULL_DRAWS, Seed
 from exptests._calibration.simulation import Simulation
 from exptests._checks import check_choice, check_instance
 from exptests._data.hazard_shape import hazard_shape
@@ -31,6 +30,7 @@ from exptests._estimator import Estimator, is_builtin
 from exptests._result import GoFResult
 from exptests._types import Array, RandomState
 from exptests._warnings import PANDAS_LOCK, emit
+from exptests._work.seeds import NULL_DRAWS, Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,8 +12,10 @@ from scipy import stats
 from sklearn.base import clone
 
 import exptests as et
-from exptests._calibration import simulation, work
-from exptests._calibration.cache import NullCache
+from exptests._calibration import simulation
+from exptests._work import progress as bars
+from exptests._work import tasks
+from exptests._work.cache import Cache
 from tests import designs
 from tests.helpers import MomentTest, assert_size, monte_carlo_error, quick
 from tests.studies.sizes import fit_sizes
@@ -44,7 +46,7 @@ def x(rng):
 def simulated(monkeypatch):
     """An empty cache, and the list of the sample sizes of the batches drawn since."""
     sizes, draw = [], simulation.sorted_exponentials
-    monkeypatch.setattr(simulation, "NULL_CACHE", NullCache(2**20))
+    monkeypatch.setattr(simulation, "CACHE", Cache(2**20))
     monkeypatch.setattr(
         simulation, "sorted_exponentials", lambda *given: sizes.append(given[1]) or draw(*given)
     )
@@ -128,8 +130,8 @@ def test_long_work_goes_to_processes_and_gives_the_same_draws(rng, monkeypatch):
     test = et.BaringhausHenzeTest(bootstrapper=et.ParametricBootstrap(9999, 2), random_state=0)
     draws = []
     for patience, in_processes in [(np.inf, False), (0, True)]:
-        monkeypatch.setattr(work, "_PATIENCE_SECONDS", patience)
-        workers = work.run_tasks(os.getpid, [()] * 4, 2, lambda _: None)
+        monkeypatch.setattr(tasks, "_SHORT_WORK_SECONDS", patience)
+        workers = tasks.run_tasks(os.getpid, [()] * 4, 2, lambda _: None)
         assert (set(workers) != {os.getpid()}) == in_processes
         draws.append(test.fit(**data).result_.null_distribution)
     np.testing.assert_array_equal(*draws)
@@ -155,7 +157,7 @@ def test_a_groupby_simulates_each_size_once_with_the_same_results(simulated, rng
     with ThreadPoolExecutor(4) as pool:
         cached += pool.map(pvalue, samples[2:])
     assert simulated == [10, 20]
-    simulation.NULL_CACHE = NullCache(0)
+    simulation.CACHE = Cache(0)
     assert list(map(pvalue, samples)) == cached
     assert len(simulated) == 42
 
@@ -181,7 +183,7 @@ def test_cached_draws_cannot_be_changed(x):
 
 
 def test_the_cache_drops_what_was_used_longest_ago():
-    cache, made = NullCache(25_000), []
+    cache, made = Cache(25_000), []
     for key in "abacab":
         cache.get(key, lambda key=key: (made.append(key) or np.zeros(1000), 0))
     assert made == list("abcb")
@@ -254,7 +256,7 @@ class Terminal(io.StringIO):
 )
 def test_progress_bar(stream, progress, patience, shown, x, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(work, "_PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(bars, "_PATIENCE_SECONDS", patience)
     et.KlarTest(bootstrapper=et.ParametricBootstrap(99, progress=progress)).fit(x)
     assert ("resamples" in sys.stderr.getvalue()) == shown
 
@@ -284,8 +286,8 @@ def test_ctrl_c_stops_the_work_and_leaves_no_result(
 
     test = broken(MomentTest, batch_statistic=statistic).set_params(**quick()).fit(x)
     test.set_params(bootstrapper=et.ParametricBootstrap(10_000_000, n_jobs))
-    monkeypatch.setattr(work, "_PATIENCE_SECONDS", patience)
-    monkeypatch.setattr(work.ProgressBar, "advance", advance)
+    monkeypatch.setattr(tasks, "_SHORT_WORK_SECONDS", patience)
+    monkeypatch.setattr(bars.ProgressBar, "advance", advance)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         test.fit(x)

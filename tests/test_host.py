@@ -20,11 +20,11 @@ from sklearn.cluster import KMeans
 from sklearn.pipeline import make_pipeline
 
 import exptests as et
-from exptests._calibration import work
-from exptests._calibration.cache import NullCache
 from exptests._models import adapter as adapter_module
 from exptests._numerics.products import product, solve_definite
 from exptests._warnings import PANDAS_LOCK
+from exptests._work.cache import Cache
+from exptests._work.tasks import run_tasks
 from tests import designs
 from tests.helpers import quick
 
@@ -44,7 +44,7 @@ def adapter(**options):
 
 def starts_workers(n_jobs):
     """Whether work that is given n_jobs leaves this thread."""
-    places = work.run_tasks(threading.get_ident, [()] * 6, n_jobs, lambda _: None)
+    places = run_tasks(threading.get_ident, [()] * 6, n_jobs, lambda _: None)
     return set(places) != {threading.get_ident()}
 
 
@@ -61,7 +61,7 @@ def test_a_task_of_a_users_loop_starts_no_more(backend):
 
 
 def test_a_task_of_our_own_starts_no_more():
-    assert work.run_tasks(starts_workers, [(2,)], None, lambda _: None) == [False]
+    assert run_tasks(starts_workers, [(2,)], None, lambda _: None) == [False]
 
 
 def test_a_fit_on_the_multiprocessing_backend():
@@ -75,7 +75,7 @@ def test_a_fit_on_the_multiprocessing_backend():
 
 
 def test_no_thread_waits_for_anothers_simulation():
-    cache, both = NullCache(2**20), threading.Barrier(2, timeout=PATIENCE_SECONDS)
+    cache, both = Cache(2**20), threading.Barrier(2, timeout=PATIENCE_SECONDS)
     with ThreadPoolExecutor(2) as pool:
         found = pool.map(lambda _: cache.get("key", lambda: (np.zeros(1), both.wait())), range(2))
         assert sorted(count for _, count in found) == [0, 1]

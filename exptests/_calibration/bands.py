@@ -8,11 +8,11 @@ from scipy import stats
 
 from exptests._calibration.problem import Problem
 from exptests._calibration.samplers import NullSampler
-from exptests._calibration.seeds import BANDS
 from exptests._calibration.simulation import Simulation
 from exptests._checks import check_number
 from exptests._numerics.rows import denser_at_ends
 from exptests._types import Array
+from exptests._work.seeds import BANDS
 
 _MOST_POINTS = 200
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from exptests._calibration.simulation import Simulation
-from exptests._calibration.work import Progress, ProgressBar, check_progress
 from exptests._checks import MAX_RESAMPLES, check_count, check_jobs
 from exptests._estimator import Estimator
 from exptests._types import Array
+from exptests._work.progress import Progress, ProgressBar, check_progress
 
 
 class Bootstrapper(Estimator, ABC):

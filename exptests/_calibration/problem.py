@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from exptests._calibration.samplers import NullSampler
-from exptests._calibration.seeds import UNROUNDING, Seed
 from exptests._data.rounding import Cells, Grid, Hazard, locate, unround
 from exptests._data.sample import Sample
 from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._data.validation import check_exposure
 from exptests._types import Array
+from exptests._work.seeds import UNROUNDING, Seed
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from exptests._calibration.cache import NULL_CACHE, Draws
 from exptests._calibration.samplers import ExponentialSampler
-from exptests._calibration.seeds import REFERENCE, Seed
 from exptests._calibration.simulation import Simulation
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
 from exptests._types import Array
+from exptests._work.cache import CACHE, Entry
+from exptests._work.seeds import REFERENCE, Seed
 
 _N_DRAWS = 4000
 # Past this size the statistics are near enough to their limits for weighing.
@@ -27,13 +27,13 @@ def surprise(
     """About -log p for each column of ``values``, which ``statistics`` gave at size ``n``."""
     n = min(n, _LARGEST_N)
 
-    def simulate() -> Draws:
+    def simulate() -> Entry:
         sampler, seed = ExponentialSampler._of_size(n), Seed(0).child(REFERENCE)
         simulation = Simulation(statistics, sampler, Treatment(TOTAL_TIME, n), seed)
         draws = simulation.draw(_N_DRAWS, n_jobs=1)
         return np.quantile(draws, 1 - _LEVELS, axis=0).T, 0
 
-    table = NULL_CACHE.get((REFERENCE, identity, n), simulate)[0]
+    table = CACHE.get((REFERENCE, identity, n), simulate)[0]
     heights = -np.log(_LEVELS)
     columns = []
     for column, knots in zip(values.T, table, strict=True):

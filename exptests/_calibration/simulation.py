@@ -5,16 +5,17 @@ from typing import Self
 
 import numpy as np
 
-from exptests._calibration.cache import NULL_CACHE, Draws
 from exptests._calibration.samplers import ExponentialSampler, NullSampler
-from exptests._calibration.seeds import Seed
 from exptests._calibration.tails import Tail
-from exptests._calibration.work import Progress, ProgressBar, run_tasks
 from exptests._checks import MAX_RESAMPLES, check_count
 from exptests._data.sample import Sample
 from exptests._data.treatments import Prepared, Treatment
 from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array
+from exptests._work.cache import CACHE, Entry
+from exptests._work.progress import Progress, ProgressBar
+from exptests._work.seeds import Seed
+from exptests._work.tasks import run_tasks
 
 # Small enough that a batch and its temporaries stay in the processor's cache.
 _BATCH_VALUES = 2**16
@@ -89,7 +90,7 @@ class Simulation:
         batches = list(enumerate(sizes, start=self._next_batch))
         with ProgressBar(progress, size, " resamples") as bar:
 
-            def simulate() -> Draws:
+            def simulate() -> Entry:
                 step = _BATCHES_PER_TASK
                 tasks = [(batches[i : i + step],) for i in range(0, len(batches), step)]
                 parts = run_tasks(self._run, tasks, n_jobs, lambda part: bar.advance(len(part[0])))
@@ -105,9 +106,7 @@ class Simulation:
                 self._next_batch,
                 size,
             )
-            values, n_redrawn = (
-                simulate() if self._identity is None else NULL_CACHE.get(key, simulate)
-            )
+            values, n_redrawn = simulate() if self._identity is None else CACHE.get(key, simulate)
         self._next_batch += len(batches)
         self._n_drawn += size
         self.n_redrawn += n_redrawn
@@ -122,13 +121,13 @@ class Simulation:
         return self._sampler.sample_.n_obs
 
     @staticmethod
-    def _join(parts: list[Draws]) -> Draws:
+    def _join(parts: list[Entry]) -> Entry:
         return np.concatenate([values for values, _ in parts]), sum(count for _, count in parts)
 
-    def _run(self, batches: list[tuple[int, int]]) -> Draws:
+    def _run(self, batches: list[tuple[int, int]]) -> Entry:
         return self._join([self._batch(size, self._seed.generator(i)) for i, size in batches])
 
-    def _batch(self, size: int, rng: np.random.Generator) -> Draws:
+    def _batch(self, size: int, rng: np.random.Generator) -> Entry:
         kept, missing, n_redrawn, n_tried = [], size, 0, 0
         while missing:
             if n_tried > 20 * size + 200:

@@ -10,7 +10,6 @@ import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests import plots
-from exptests._calibration.seeds import Seed
 from exptests._checks import check_instance
 from exptests._combine.omnibus import OmnibusTest
 from exptests._data.rounding import Grid
@@ -22,6 +21,7 @@ from exptests._models.inputs import question_fitted, read_inputs
 from exptests._procedure import SHARED_DEFAULTS, Procedure
 from exptests._types import Array, RandomState
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
+from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.problem import Model, Problem, make_continuous
-from exptests._calibration.seeds import Seed
 from exptests._checks import check_choice
 from exptests._data.rounding import Grid
 from exptests._data.sample import Sample
@@ -19,6 +18,7 @@ from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Estimate, Regression
 from exptests._types import Array
 from exptests._warnings import ExpTestsWarning
+from exptests._work.seeds import Seed
 
 COX = "cox"
 

@@ -9,7 +9,6 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._calibration.seeds import Seed
 from exptests._data.columns import RESIDUAL_COLUMN
 from exptests._estimator import Estimator
 from exptests._models.fitting import fit_model, limit_doubts
@@ -17,6 +16,7 @@ from exptests._models.frames import gives_events, named_columns, read_regression
 from exptests._models.inputs import read_inputs
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
+from exptests._work.seeds import Seed
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

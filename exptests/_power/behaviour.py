@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from exptests._base import GoFTest
-from exptests._calibration.seeds import Seed
 from exptests._calibration.simulation import batch_sizes
 from exptests._data.sample import Sample
 from exptests._data.total_time import by_event_count
 from exptests._data.treatments import Treatment
 from exptests._power.cell import Cell, Plan, accepts
+from exptests._work.seeds import Seed
 
 # The null, which sets the critical values, and departures far from it either way.
 _WEIBULL_SHAPES = (1.0, 1.0, 0.3, 1.0, 4.0, 1.0, 0.7, 1.5)

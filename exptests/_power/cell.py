@@ -10,10 +10,8 @@ import numpy as np
 
 from exptests._base import GoFTest
 from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calibration.cache import NULL_CACHE, Draws
 from exptests._calibration.laws import ClosedLaw, SimulatedLaw
 from exptests._calibration.samplers import ExponentialSampler, RandomCensoringSampler, censor
-from exptests._calibration.seeds import NULL_DRAWS, POWER, Seed
 from exptests._calibration.simulation import Simulation, batch_sizes
 from exptests._calibration.tails import Tail
 from exptests._checks import MAX_RESAMPLES
@@ -23,6 +21,8 @@ from exptests._data.total_time import by_event_count
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._power.censoring import Scheme
 from exptests._types import Array
+from exptests._work.cache import CACHE, Entry
+from exptests._work.seeds import NULL_DRAWS, POWER, Seed
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class _CompleteTests:
         self._plan, self._columns, self._n_null = plan, columns, min(n_null, MAX_RESAMPLES)
         self._counts = np.zeros((2, len(plan.tests)), np.int64)
 
-    def _regions(self, tests: list[GoFTest], n: int) -> Draws:
+    def _regions(self, tests: list[GoFTest], n: int) -> Entry:
         treatment, alpha = Treatment(TOTAL_TIME, n), self._plan.alpha
         draws = Simulation(
             lambda y: evaluate_together(tests, y),
@@ -111,7 +111,7 @@ class _CompleteTests:
     def _tally(self, columns: list[int], y: Array) -> None:
         tests, n = [self._plan.tests[column] for column in columns], y.shape[1]
         key = (self._plan.token, tuple(columns), n, self._n_null)
-        regions = NULL_CACHE.get(key, partial(self._regions, tests, n))[0]
+        regions = CACHE.get(key, partial(self._regions, tests, n))[0]
         values = evaluate_together(tests, y)
         defined = np.isfinite(values)
         self._counts[0, columns] += (defined & _outside(values, regions)).sum(axis=0)

@@ -3,10 +3,10 @@
 from typing import Any
 
 from exptests._base import GoFTest
-from exptests._calibration.seeds import Seed
 from exptests._checks import MAX_OBSERVATIONS, check_count, check_number
 from exptests._power.study import PowerStudy
 from exptests._types import RandomState
+from exptests._work.seeds import Seed
 
 
 def required_sample_size(

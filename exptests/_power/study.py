@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from exptests._base import GoFTest
-from exptests._calibration.seeds import Seed
-from exptests._calibration.work import Progress, ProgressBar, run_tasks
 from exptests._checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
 from exptests._combine.members import name_tests
 from exptests._data.treatments import TOTAL_TIME
@@ -19,10 +17,13 @@ from exptests._estimator import Estimator
 from exptests._power.behaviour import behaviour
 from exptests._power.cell import Cell, Plan, run_cell
 from exptests._power.censoring import read_schemes
-from exptests._power.checkpoints import Checkpoints
 from exptests._power.result import PowerResult
 from exptests._types import Array, RandomState
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
+from exptests._work.checkpoints import Checkpoints
+from exptests._work.progress import Progress, ProgressBar
+from exptests._work.seeds import Seed
+from exptests._work.tasks import run_tasks
 
 
 @dataclass(eq=False, repr=False)

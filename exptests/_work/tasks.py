@@ -1,54 +1,19 @@
-"""Run tasks in order, through joblib, with a progress bar where someone is watching."""
+"""Run tasks in order, through joblib."""
 
 import contextlib
-import sys
 import time
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from exptests._calibration.worker import inside_task, run_task
 from exptests._checks import check_jobs
+from exptests._work.worker import inside_task, run_task
 
-Progress = bool | Literal["auto"]
 T = TypeVar("T")
-_PATIENCE_SECONDS = 2.0
+_SHORT_WORK_SECONDS = 2.0
 _TASKS_PER_ROUND = 4
-
-
-def check_progress(progress: Progress) -> None:
-    if not isinstance(progress, bool) and progress != "auto":
-        raise ValueError(f"progress={progress!r} is not valid: use 'auto', True or False.")
-
-
-class ProgressBar:
-    """``"auto"`` shows after two seconds, in a terminal or a notebook, and never in a log."""
-
-    def __init__(self, progress: Progress, total: int, unit: str) -> None:
-        check_progress(progress)
-        self._bar: Any = None
-        if progress is True or (progress == "auto" and self._watched()):
-            from tqdm.auto import tqdm
-
-            delay = 0.0 if progress is True else _PATIENCE_SECONDS
-            self._bar = tqdm(total=total, unit=unit, delay=delay, leave=False)
-
-    @staticmethod
-    def _watched() -> bool:
-        return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
-
-    def __enter__(self) -> "ProgressBar":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def advance(self, amount: int) -> None:
-        if self._bar is not None:
-            self._bar.update(amount)
 
 
 def _outcomes(
@@ -61,7 +26,7 @@ def _outcomes(
     if not long:
         start = time.perf_counter()
         first, tasks = run_task(function, tasks[0]), tasks[1:]
-        long = (time.perf_counter() - start) * len(tasks) > _PATIENCE_SECONDS
+        long = (time.perf_counter() - start) * len(tasks) > _SHORT_WORK_SECONDS
         yield first
     # Threads start at once but queue for the interpreter; processes are slow only to start.
     prefer = "processes" if long else "threads"

@@ -1,4 +1,4 @@
-"""Keep finished cells on disk, under a key made of their settings and behaviour."""
+"""Keep finished tasks on disk, so that interrupted work resumes."""
 
 import os
 import sys

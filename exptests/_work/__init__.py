@@ -1,0 +1,1 @@
+"""Running work: seeds, threads, processes, caches and progress. It knows no statistics."""
