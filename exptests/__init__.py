@@ -16,7 +16,7 @@ from exptests._calibration.samplers import (
 )
 from exptests._calibration.simulation import Simulation
 from exptests._combine.omnibus import OmnibusTest
-from exptests._combine.suite import GoFSuite, SuiteResult
+from exptests._combine.suite import GoFSuite
 from exptests._data.sample import Sample
 from exptests._families.catalogue import all_tests
 from exptests._families.comparisons import (
@@ -72,10 +72,10 @@ from exptests._families.weighted_edf import (
 )
 from exptests._models.adapter import CoxSnellAdapter
 from exptests._models.transformer import CoxSnellResiduals
-from exptests._power.result import PowerResult
+from exptests._output.power import PowerResult
+from exptests._output.result import GoFResult, SuiteResult
 from exptests._power.sample_size import required_sample_size
 from exptests._power.study import PowerStudy
-from exptests._result import GoFResult
 from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
 
 __version__ = "0.2.0"

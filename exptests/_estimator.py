@@ -1,8 +1,10 @@
 """What every configurable object shares on top of scikit-learn's ``BaseEstimator``."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
+
+Fitted = TypeVar("Fitted", bound="Estimator")
 
 
 def is_builtin(part: object) -> bool:
@@ -24,16 +26,14 @@ class Estimator(BaseEstimator):  # type: ignore[misc]  # scikit-learn ships no t
         super().set_params(**params)
         return self
 
-    def _fresh(self) -> Self:
-        copy: Self = clone(self)
-        return copy
 
-    def _record_fit(self, **attributes: Any) -> Self:
-        """Set them in one step, so that Ctrl-C cannot leave the estimator half fitted."""
-        self.__dict__.update(attributes)
-        return self
+def record_fit(estimator: Fitted, **attributes: Any) -> Fitted:
+    """Set them in one step, so that Ctrl-C cannot leave the estimator half fitted."""
+    estimator.__dict__.update(attributes)
+    return estimator
 
-    def _forget_fit(self) -> None:
-        """Drop an earlier fit, so that a failed or interrupted one leaves nothing stale."""
-        for name in [name for name in vars(self) if name.endswith("_") and name[-2:] != "__"]:
-            delattr(self, name)
+
+def forget_fit(estimator: Estimator) -> None:
+    """Drop an earlier fit, so that a failed or interrupted one leaves nothing stale."""
+    for name in [name for name in vars(estimator) if name.endswith("_") and name[-2:] != "__"]:
+        delattr(estimator, name)

@@ -7,6 +7,7 @@ import pytest
 from lifelines import datasets
 
 import exptests as et
+from exptests._core.problem import pose
 
 ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.
@@ -26,6 +27,16 @@ class MomentTest(et.GoFTest):
 
     def batch_statistic(self, y):
         return (y**self.order).mean(axis=1)
+
+
+def posed(test, times, events=None, entry=None):
+    """The problem that `test.fit` makes of these data."""
+    return pose(times, events, entry, test)
+
+
+def censored_forms(test):
+    form = test._traits().censored
+    return form.names if form else ()
 
 
 def quick(n_resamples=199, seed=0):

@@ -7,7 +7,7 @@ import pytest
 
 import exptests as et
 from tests import designs
-from tests.helpers import assert_size, monte_carlo_error, quick
+from tests.helpers import assert_size, censored_forms, monte_carlo_error, quick
 from tests.studies import censored_power
 from tests.studies.sizes import fit_sizes, total_time_sizes
 
@@ -29,7 +29,7 @@ def test_the_published_forms_are_not_liberal(condition, rng):
 
     def fit(rng):
         data = designs.CONDITIONS[condition][0](rng, 50)
-        tests = [kind(censoring=kind._censored_forms[0], **quick(39, rng)) for kind in kinds]
+        tests = [kind(censoring=censored_forms(kind())[0], **quick(39, rng)) for kind in kinds]
         return [test.fit(**data).result_.pvalue for test in tests]
 
     sizes, _, _, count = fit_sizes(fit, 1000, rng)
@@ -40,6 +40,6 @@ def test_the_published_forms_are_not_liberal(condition, rng):
 @pytest.mark.parametrize("shape", [censored_power.RISING, censored_power.FALLING])
 @pytest.mark.parametrize("condition", [k for k, v in designs.CONDITIONS.items() if not v[1]])
 def test_in_every_design_the_defaults_see_a_rising_and_a_falling_hazard(condition, shape, rng):
-    tests = [test for test in censored_power.TESTS if test._censored_forms] + [et.OmnibusTest()]
+    tests = [test for test in censored_power.TESTS if censored_forms(test)] + [et.OmnibusTest()]
     design = partial(designs.CONDITIONS[condition][0], shape=shape)
     assert total_time_sizes(tests, design, {}, 200, 20, rng)[0].min() > 0.6

@@ -13,9 +13,17 @@ from scipy import stats
 import exptests as et
 from exptests._data.kaplan_meier import CensoredBatch
 from tests import designs, literal
-from tests.helpers import EVERY_TEST, allow_discreteness, allow_ties, monte_carlo_error, quick
+from tests.helpers import (
+    EVERY_TEST,
+    allow_discreteness,
+    allow_ties,
+    censored_forms,
+    monte_carlo_error,
+    posed,
+    quick,
+)
 
-WEIGHTED = [kind for kind in EVERY_TEST if kind._censored_forms]
+WEIGHTED = [kind for kind in EVERY_TEST if censored_forms(kind())]
 # Failures tie with each other and with censorings, and the last time is censored.
 TIMES = np.array([1, 2, 2, 2, 3, 5, 5, 6, 8, 11, 11, 14, 19, 25, 36.0])
 EVENTS = np.array([1, 1, 1, 0, 0, 1, 0, 1, 1, 1, 1, 0, 1, 1, 0], bool)
@@ -88,7 +96,7 @@ def test_with_no_censoring_a_form_is_the_complete_statistic(kind, seed, n):
 @pytest.mark.parametrize("kind", WEIGHTED)
 def test_a_censored_batch_equals_its_rows(kind, rng):
     times, events = rng.exponential(size=(5, 30)), rng.random((5, 30)) < 0.8
-    form = kind._censored_forms[0]
+    form = censored_forms(kind())[0]
     batch = CensoredBatch.of(et.Sample(times, events), form == "kaplan-meier")
     rows = list(map(kind(censoring=form).statistic, times, events))
     np.testing.assert_allclose(kind()._evaluate(batch), rows, rtol=1e-8)
@@ -117,7 +125,7 @@ def test_total_time_equals_its_definition(seed, late, tied, end):
     if (spare := whole - totals[-1] - whole / (len(totals) + 1)) > 1e-6:
         spacings.append(spare)
     x = np.cumsum(spacings / np.arange(len(spacings), 0, -1))
-    rebuilt = et.GiniTest()._read(times, events, entry).rebuilt[0]
+    rebuilt = posed(et.GiniTest(), times, events, entry).rebuilt[0]
     np.testing.assert_allclose(rebuilt, x / x.mean(), atol=1e-12)
 
 
@@ -133,7 +141,7 @@ def test_every_test_takes_censoring_and_entry_and_says_how(kind, rng):
 
 @pytest.mark.parametrize("kind", WEIGHTED)
 def test_auto_is_total_time_and_the_published_form_is_there_by_name(kind, rng):
-    data, form = designs.random_censoring(0.2)(rng, 100), kind._censored_forms[0]
+    data, form = designs.random_censoring(0.2)(rng, 100), censored_forms(kind())[0]
     auto, total, named = (
         kind(censoring=censoring, **quick()).fit(**data).result_
         for censoring in ("auto", "total-time", form)
@@ -143,7 +151,9 @@ def test_auto_is_total_time_and_the_published_form_is_there_by_name(kind, rng):
 
 
 @pytest.mark.parametrize("design", [designs.type_one(0.25), designs.type_two(0.25), designs.window])
-@pytest.mark.parametrize("kind", [kind for kind in WEIGHTED if kind._needs_tail])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in WEIGHTED if kind()._traits().censored.needs_tail]
+)
 def test_forms_that_need_the_tail_warn_when_the_study_stops_early(kind, design, rng):
     with pytest.warns(et.CalibrationWarning, match="at the end of the study"):
         kind(censoring="kaplan-meier", **quick(19)).fit(**design(rng, 200))

@@ -6,7 +6,7 @@ from scipy import stats
 
 import exptests as et
 from examples import papers
-from exptests._combine.multiplicity import step_down
+from exptests._calibration.multiplicity import step_down
 from exptests._families._tuned import GRID
 from exptests._models.parametric import ParametricRegression
 from tests import designs

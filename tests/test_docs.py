@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import exptests as et
-from tests.helpers import EVERY_TEST, ROOT
+from tests.helpers import EVERY_TEST, ROOT, censored_forms
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
@@ -55,10 +55,11 @@ def test_examples(name, capsys, monkeypatch):
 def test_the_catalogue_is_true(kind):
     (row,) = re.findall(rf"^\| `{kind.__name__}\b.*", read(ROOT / "docs" / "catalogue.md"), re.M)
     laws, form = (cell.strip() for cell in row.split("|")[4:6])
-    assert ("exact" in laws) == bool(kind()._exact_law(10))
-    assert ("asymptotic" in laws) == bool(kind()._limit_law(10))
-    assert ("simulated" in laws) == bool(kind()._limit_scaling(10))
-    assert form.lower() == "".join(kind._censored_forms[:1])
+    traits = kind()._traits()
+    assert ("exact" in laws) == bool(traits.exact)
+    assert ("asymptotic" in laws) == bool(traits.limit)
+    assert ("simulated" in laws) == bool(traits.scaling)
+    assert form.lower() == "".join(censored_forms(kind())[:1])
     assert ("↕" in row) == ("alternative" in kind().get_params())
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import exptests as et
-from exptests._calibration import simulation
+from exptests._calibration import simulation, sources
 from exptests._work import progress as bars
 from exptests._work import tasks
 from exptests._work.cache import Cache
@@ -45,10 +45,10 @@ def x(rng):
 @pytest.fixture
 def simulated(monkeypatch):
     """An empty cache, and the list of the sample sizes of the batches drawn since."""
-    sizes, draw = [], simulation.sorted_exponentials
+    sizes, draw = [], sources.sorted_exponentials
     monkeypatch.setattr(simulation, "CACHE", Cache(2**20))
     monkeypatch.setattr(
-        simulation, "sorted_exponentials", lambda *given: sizes.append(given[1]) or draw(*given)
+        sources, "sorted_exponentials", lambda *given: sizes.append(given[1]) or draw(*given)
     )
     return sizes
 

@@ -83,7 +83,9 @@ def test_laplace_statistic_of_a_nearly_perfect_sample_does_not_cancel():
 
 
 @pytest.mark.parametrize("n", [2, 9, 64, 65, 2000])
-@pytest.mark.parametrize("kind", [kind for kind in et.all_tests() if kind._single_precision])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in et.all_tests() if kind()._traits().single_precision]
+)
 def test_single_precision_moves_null_draws_by_a_negligible_amount(kind, n):
     single, double = (
         kind()._evaluate(sorted_exponentials(200, n, np.random.SFC64(0), precision))

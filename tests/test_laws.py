@@ -12,8 +12,8 @@ from exptests._calibration.exact import SpacingsRatioLaw
 from tests import designs
 from tests.helpers import EVERY_TEST, monte_carlo_error
 
-EXACT = [kind for kind in EVERY_TEST if kind()._exact_law(10)]
-ASYMPTOTIC = [kind for kind in EVERY_TEST if kind()._limit_law(10)]
+EXACT = [kind for kind in EVERY_TEST if kind()._traits().exact]
+ASYMPTOTIC = [kind for kind in EVERY_TEST if kind()._traits().limit]
 
 
 def simulate(test, n, size, rng):
@@ -31,7 +31,7 @@ def test_the_tests_that_have_laws():
 @pytest.mark.parametrize("n", [3, 10, 200, 2000])
 @pytest.mark.parametrize("kind", EXACT)
 def test_exact_laws_match_simulation(kind, n, rng):
-    size, law = 20_000 if n < 2000 else 2000, kind()._exact_law(n)
+    size, law = 20_000 if n < 2000 else 2000, kind()._traits().exact(n)
     values = simulate(kind(), n, size, rng)
     for level in (0.01, 0.05, 0.5, 0.95, 0.99):
         quantile = np.quantile(values, level)
@@ -62,11 +62,11 @@ def test_the_recursion_keeps_its_digits_in_the_far_tail(n):
 
 @pytest.mark.parametrize("kind", ASYMPTOTIC)
 def test_limit_laws_hold_their_size_from_where_they_stop_warning(kind, rng):
-    n = kind._limit_trusted_from
+    n = kind()._traits().limit.trusted_from
     result = kind(method="asymptotic").fit(rng.exponential(size=n)).result_
     assert result.method.startswith("asymptotic")
     assert result.null_distribution is None
-    size = 600 if kind._max_samples else min(10_000, 5_000_000 // n)
+    size = 600 if kind()._traits().max_samples else min(10_000, 5_000_000 // n)
     low, high = result._law.tail.acceptance(result.critical_value())
     values = simulate(kind(), n, size, rng)
     # A limit law is trusted once its size is within 4-6%.

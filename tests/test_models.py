@@ -12,6 +12,7 @@ from lifelines import datasets
 from scipy import stats
 
 import exptests as et
+from exptests._data.sample import take
 from tests import designs
 from tests.helpers import allow_ties, assert_size, lifelines_residuals, quick, survival_data
 from tests.studies.sizes import fit_sizes
@@ -245,7 +246,7 @@ def test_cox_refuses_entry_and_says_what_it_sees(frame):
 def test_every_resample_is_refitted_and_no_plain_law_is_used(model, frame):
     check = et.CoxSnellAdapter(et.GiniTest(**quick(49)), model=model).fit(frame, "time", "dead")
     assert "49 refits" in check.result_.method
-    draws = check._evidence_.sampler.draw(20, np.random.default_rng(0))
+    draws = check._evidence_.source.draw(20, np.random.default_rng(0))
     assert (draws.events.sum(axis=1) == frame.dead.sum()).all()
     if model in ("weibull", "exponential", "cox"):  # Only a refit makes this equation hold.
         np.testing.assert_allclose(draws.times.sum(axis=1), frame.dead.sum())
@@ -286,18 +287,18 @@ def test_a_measurement_that_separates_the_failures_is_still_refused(model, rng):
 @pytest.mark.parametrize("model", PARAMETRIC)
 def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rng):
     data = designs.fleet(rng, 100, model, makes=2)
-    sampler = adapter(model).fit(**data)._evidence_.sampler
+    sampler = adapter(model).fit(**data)._evidence_.source
     observed, makes = sampler._data, sampler.covariates.to_numpy()
     spared = makes[:, 0] == 1
     batch = et.Sample(observed.times, observed.events & ~spared)
-    found = sampler._likelihood.maximise(batch._take(None), sampler._theta, True)[2].times[0]
+    found = sampler._likelihood.maximise(take(batch, None), sampler._theta, True)[2].times[0]
     rest = adapter(model).fit(makes[~spared, 1], batch.times[~spared], batch.events[~spared])
     np.testing.assert_allclose(found[~spared], rest.residuals_, rtol=1e-5)
     assert found[spared].sum() < 1e-5
 
 
 def test_resamples_of_a_test_that_ended_at_a_failure_end_at_one(rng):
-    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._evidence_.sampler
+    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._evidence_.source
     draws = sampler.draw(50, rng)
     assert (draws.events.sum(axis=1) == 20).all()
     np.testing.assert_allclose(np.max(draws.times * draws.events, axis=1), draws.times.max(axis=1))

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 import exptests as et
 from exptests import plots
 from exptests._data.shape import scaled_total_time, standardised_process
-from exptests.plots._diagnostics import _Failures
+from exptests._output.plot_diagnostics import _Failures
 from tests import designs
 from tests.helpers import monte_carlo_error, quick
 

@@ -78,7 +78,7 @@ def test_bothma2020(row):
 
 def test_kandpal2024_critical_values():
     for n, alpha, critical in papers.table("kandpal2024_critical_values").itertuples(index=False):
-        assert et.SurvivalExtropyTest()._exact_law(n).cdf(critical) == pytest.approx(
+        assert et.SurvivalExtropyTest()._traits().exact(n).cdf(critical) == pytest.approx(
             alpha, abs=0.002
         )
 

@@ -6,7 +6,7 @@ import pytest
 
 import exptests as et
 from tests import designs
-from tests.helpers import EVERY_TEST, allow_discreteness, assert_size, quick
+from tests.helpers import EVERY_TEST, allow_discreteness, assert_size, posed, quick
 from tests.studies.sizes import fit_sizes
 
 
@@ -34,7 +34,7 @@ def test_resolution_mends_what_rounding_breaks(rng):
 @pytest.mark.parametrize(("rounding", "start"), [("nearest", -0.5), ("down", 0), ("up", -1)])
 def test_each_time_is_drawn_inside_its_cell(rounding, start, rng):
     times = np.sort(designs.round_to(rng.exponential(size=3000), 1.0, rounding))
-    drawn = ks(resolution=1, rounding=rounding)._read(times, None, None).sample
+    drawn = posed(ks(resolution=1, rounding=rounding), times).sample
     assert (drawn.times > np.maximum(times + start, 0)).all()
     assert (drawn.times < times + start + 1).all()
     # Drawing uniformly inside cells this wide would put the rate 8% too low.

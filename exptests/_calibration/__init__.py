@@ -1,1 +1,1 @@
-"""From a statistic to its null law. Nothing here knows a test by name."""
+"""Null laws, and the samplers and the one simulation loop that make them."""

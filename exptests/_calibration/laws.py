@@ -33,10 +33,7 @@ class ClosedLaw:
 
     distribution: Distribution
     tail: Tail
-
-    @property
-    def draws(self) -> None:
-        return None
+    draws: None = None
 
     def pvalue(self, statistic: float) -> float:
         if self.tail.side == "upper":

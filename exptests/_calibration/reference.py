@@ -8,8 +8,8 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from exptests._calibration.samplers import ExponentialSampler
 from exptests._calibration.simulation import Simulation
+from exptests._calibration.sources import Exponentials
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
@@ -28,8 +28,8 @@ def surprise(
     n = min(n, _LARGEST_N)
 
     def simulate() -> Entry:
-        sampler, seed = ExponentialSampler._of_size(n), Seed(0).child(REFERENCE)
-        simulation = Simulation(statistics, sampler, Treatment(TOTAL_TIME, n), seed)
+        source, seed = Exponentials(n), Seed(0).child(REFERENCE)
+        simulation = Simulation(statistics, source, Treatment(TOTAL_TIME, n), seed)
         draws = simulation.draw(_N_DRAWS, n_jobs=1)
         return np.quantile(draws, 1 - _LEVELS, axis=0).T, 0
 

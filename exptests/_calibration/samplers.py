@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from sklearn.base import clone
 
+from exptests._calibration.sources import Exponentials, Source
 from exptests._checks import check_number
 from exptests._data.kaplan_meier import CensoringLaw
-from exptests._data.sample import Sample
-from exptests._estimator import Estimator
+from exptests._data.sample import Sample, Unrounded, canonical_order, failed, follow_up, take
+from exptests._data.treatments import Treatment
+from exptests._estimator import Estimator, is_builtin
 from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array
 
@@ -49,6 +52,46 @@ class NullSampler(Estimator, ABC):
         ``sample_.n_obs`` values in a row.
         """
 
+    def _source(self, treatment: Treatment) -> Source:
+        return _CheckedDraws(self, treatment)
+
+
+class _CheckedDraws(Source):
+    """The draws of any sampler, of which nothing is promised."""
+
+    def __init__(self, sampler: NullSampler, treatment: Treatment) -> None:
+        self._sampler, self._treatment, self.width = sampler, treatment, sampler.sample_.n_obs
+        self.description = f"resamples from {type(sampler).__name__}"
+        self.known_null = is_builtin(sampler)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        drawn, name = self._sampler.draw(size, rng), type(self._sampler).__name__
+        batch = drawn if isinstance(drawn, Sample) else Sample(np.asarray(drawn, dtype=float))
+        if batch.times.shape not in {(size, self.width), (size, self._treatment.n_events)}:
+            raise ValueError(
+                f"null_sampler={name}() drew an array of shape {batch.times.shape}: "
+                f"return {(size, self.width)}, with one sample a row."
+            )
+        if self._treatment.weighted and batch.events is None:
+            raise ValueError(
+                f"null_sampler={name}() draws complete samples, but "
+                f"censoring={self._treatment.name!r} needs censored ones: leave null_sampler at "
+                "None, or use censoring='total-time'."
+            )
+        if (batch.times < 0).any():
+            raise ValueError(f"null_sampler={name}() drew negative times: return lifetimes.")
+        events = None if batch.events is None else np.asarray(batch.events, dtype=bool)
+        return Sample(np.asarray(batch.times, dtype=float), events, batch.entry)
+
+
+def fitted_source(template: NullSampler, sample: Sample, treatment: Treatment) -> Source:
+    """The draws of a clone that is fitted to the sample."""
+    sampler: NullSampler = clone(template)
+    # A subclass may override fit without storing the sample, or without returning self.
+    sampler.sample_ = take(sample, canonical_order(sample))
+    sampler.fit(sampler.sample_)
+    return sampler._source(treatment)  # noqa: SLF001 (a hook that users must not see)
+
 
 class ExponentialSampler(NullSampler):
     """Complete exponential samples, with as many values as the data have failures.
@@ -67,9 +110,10 @@ class ExponentialSampler(NullSampler):
         bits = np.random.SFC64(rng.integers(2**63, size=4))
         return Sample(sorted_exponentials(size, self.sample_.n_events, bits, np.float64))
 
-    @classmethod
-    def _of_size(cls, n: int) -> Self:
-        return cls().fit(Sample(np.ones(n)))
+    def _source(self, treatment: Treatment) -> Source:
+        # A user's subclass may draw in another way.
+        plain = is_builtin(self) and not treatment.weighted
+        return Exponentials(treatment.size) if plain else super()._source(treatment)
 
 
 def censor(lifetimes: Array, limits: Array | float) -> Sample:
@@ -92,10 +136,10 @@ class RandomCensoringSampler(NullSampler):
 
     def fit(self, sample: Sample) -> Self:
         # A power study fits a whole batch, and draws one resample for each of its rows.
-        follow_up, events = sample._follow_up, sample._failed
+        spans, events = follow_up(sample), failed(sample)
         with np.errstate(divide="ignore"):
-            self._mean = follow_up.sum(-1, keepdims=True) / events.sum(-1, keepdims=True)
-        self._censoring = CensoringLaw(follow_up, events)
+            self._mean = spans.sum(-1, keepdims=True) / events.sum(-1, keepdims=True)
+        self._censoring = CensoringLaw(spans, events)
         return super().fit(sample)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
@@ -106,7 +150,7 @@ class RandomCensoringSampler(NullSampler):
 
 def _stopping_time(sampler: NullSampler, sample: Sample) -> float:
     """When a planned life test ended; infinite if every unit failed."""
-    survivors = sample.times[~sample._failed]
+    survivors = sample.times[~failed(sample)]
     if sample.entry is not None or (survivors < sample.times.max() * (1 - 1e-9)).any():
         raise ValueError(
             f"null_sampler={sampler!r} needs a life test in which all units start together and "
@@ -144,7 +188,8 @@ class TypeICensoringSampler(NullSampler):
             limit = check_number("limit", self.limit)
             censored = sample.events is not None
             agrees = np.isclose(limit, self.limit_, atol=0) or not censored
-            if not sample._unrounded and not (agrees and sample.times.max() <= limit * (1 + 1e-5)):
+            agrees = agrees and sample.times.max() <= limit * (1 + 1e-5)
+            if not (agrees or isinstance(sample, Unrounded)):
                 raise ValueError(
                     f"limit={limit:g} disagrees with the data, which end at "
                     f"{sample.times.max():g}: give it in the unit of times, or leave it at None."
@@ -170,8 +215,8 @@ class TypeIICensoringSampler(NullSampler):
     """
 
     def fit(self, sample: Sample) -> Self:
-        end, last_failure = _stopping_time(self, sample), sample.times[sample._failed].max()
-        if last_failure * (1 + 1e-9) < end < np.inf and not sample._unrounded:
+        end, last_failure = _stopping_time(self, sample), sample.times[failed(sample)].max()
+        if last_failure * (1 + 1e-9) < end < np.inf and not isinstance(sample, Unrounded):
             raise ValueError(
                 f"null_sampler={self!r} needs survivors censored at the last failure "
                 f"({last_failure:g}), but they were censored at {end:g}: "

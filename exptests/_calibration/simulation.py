@@ -1,16 +1,13 @@
 """The one simulation loop: seeded batches of null samples, turned into statistics."""
 
 from collections.abc import Callable, Hashable
-from typing import Self
 
 import numpy as np
 
-from exptests._calibration.samplers import ExponentialSampler, NullSampler
+from exptests._calibration.sources import Exponentials, Source
 from exptests._calibration.tails import Tail
 from exptests._checks import MAX_RESAMPLES, check_count
-from exptests._data.sample import Sample
 from exptests._data.treatments import Prepared, Treatment
-from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.progress import Progress, ProgressBar
@@ -21,7 +18,7 @@ from exptests._work.tasks import run_tasks
 _BATCH_VALUES = 2**16
 _BATCHES_PER_TASK = 8
 # Up to this size, single precision moves a statistic by under 1/1000 of its null spread.
-_LARGEST_SINGLE_PRECISION = 2000
+_LARGEST_SINGLE = 2000
 
 
 def batch_sizes(total: int, n: int) -> list[int]:
@@ -51,24 +48,20 @@ class Simulation:
     def __init__(
         self,
         statistic: Callable[[Prepared], Array],
-        sampler: NullSampler,
+        sampler: Source,
         treatment: Treatment,
         seed: Seed,
         identity: Hashable = None,
         single_precision: bool = False,
+        target: tuple[Tail, float] | None = None,
     ) -> None:
-        self._statistic, self._sampler, self._treatment = statistic, sampler, treatment
-        self._seed = seed
-        self._single = single_precision and treatment.size <= _LARGEST_SINGLE_PRECISION
-        # Other samplers depend on the data, so their draws are never wanted twice.
-        reusable = seed.repeatable and type(sampler) is ExponentialSampler
-        self._identity = identity if reusable else None
-        self._target: tuple[Tail, float] | None = None
+        self._statistic, self._treatment = statistic, treatment
+        self._seed, self._target = seed, target
+        single = single_precision and sampler.standard and sampler.width <= _LARGEST_SINGLE
+        self._source = Exponentials(sampler.width, np.float32) if single else sampler
+        # Other sources depend on the data, so their draws are never wanted twice.
+        self._identity = identity if seed.repeatable and sampler.standard else None
         self._next_batch = self._n_drawn = self.n_redrawn = 0
-
-    def _against(self, tail: Tail, observed: float) -> Self:
-        self._target = tail, observed
-        return self
 
     def count_extreme(self, draws: Array) -> Array:
         """The running count of draws at least as extreme as the observed statistic.
@@ -86,7 +79,7 @@ class Simulation:
     def draw(self, size: int, *, n_jobs: int | None = None, progress: Progress = False) -> Array:
         """The next ``size`` null statistics, read-only; ``n_jobs`` never changes them."""
         size = check_count("size", size, most=MAX_RESAMPLES)
-        sizes = batch_sizes(size, self._width)
+        sizes = batch_sizes(size, self._source.width)
         batches = list(enumerate(sizes, start=self._next_batch))
         with ProgressBar(progress, size, " resamples") as bar:
 
@@ -98,14 +91,7 @@ class Simulation:
                 values.flags.writeable = False
                 return values, n_redrawn
 
-            key = (
-                self._identity,
-                self._treatment.name,
-                self._width,
-                self._seed,
-                self._next_batch,
-                size,
-            )
+            key = self._identity, self._source.width, self._seed, self._next_batch, size
             values, n_redrawn = simulate() if self._identity is None else CACHE.get(key, simulate)
         self._next_batch += len(batches)
         self._n_drawn += size
@@ -113,12 +99,6 @@ class Simulation:
         if self.n_redrawn > self._n_drawn + 10:
             raise _too_many_undefined(self.n_redrawn, self._n_drawn)
         return values.view()
-
-    @property
-    def _width(self) -> int:
-        if type(self._sampler) is ExponentialSampler:
-            return self._treatment.size
-        return self._sampler.sample_.n_obs
 
     @staticmethod
     def _join(parts: list[Entry]) -> Entry:
@@ -133,7 +113,11 @@ class Simulation:
             if n_tried > 20 * size + 200:
                 raise _too_many_undefined(n_tried - size + missing, size - missing)
             n_tried += missing
-            values = self._treatment.evaluate(self._statistic, self._samples(missing, rng))
+            batch = self._source.draw(missing, rng)
+            if self._source.standard:
+                values = self._statistic(batch.times)
+            else:
+                values = self._treatment.evaluate(self._statistic, batch)
             if len(values) == 0:
                 continue
             defined = np.isfinite(values).reshape(len(values), -1).all(axis=1)
@@ -141,28 +125,3 @@ class Simulation:
             n_redrawn += len(values) - len(kept[-1])
             missing -= len(kept[-1])
         return np.concatenate(kept), n_redrawn
-
-    def _samples(self, size: int, rng: np.random.Generator) -> Sample:
-        if type(self._sampler) is ExponentialSampler and not self._treatment.weighted:
-            n, precision = self._treatment.size, np.float32 if self._single else np.float64
-            return Sample(
-                sorted_exponentials(size, n, rng.bit_generator, precision), _standard=True
-            )
-        drawn = self._sampler.draw(size, rng)
-        batch = drawn if isinstance(drawn, Sample) else Sample(np.asarray(drawn, dtype=float))
-        observed, name = self._sampler.sample_, f"null_sampler={type(self._sampler).__name__}()"
-        if batch.times.shape not in {(size, observed.n_obs), (size, self._treatment.n_events)}:
-            raise ValueError(
-                f"{name} drew an array of shape {batch.times.shape}: "
-                f"return {(size, observed.n_obs)}, with one sample a row."
-            )
-        if self._treatment.weighted and batch.events is None:
-            raise ValueError(
-                f"{name} draws complete samples, but censoring={self._treatment.name!r} needs "
-                "censored ones: leave null_sampler at None, or use censoring='total-time'."
-            )
-        if (batch.times < 0).any():
-            raise ValueError(f"{name} drew negative times: return lifetimes.")
-        events = None if batch.events is None else np.asarray(batch.events, dtype=bool)
-        times = np.asarray(batch.times, dtype=float)
-        return Sample(times, events, batch.entry, _after_last=batch._after_last)

@@ -6,6 +6,7 @@ import numpy as np
 
 from exptests._base import GoFTest
 from exptests._calibration.reference import surprise
+from exptests._core.statistic import Traits, unscaled
 from exptests._data.treatments import Prepared
 from exptests._families.likelihood import smooth_statistics, weibull_score
 from exptests._families.weighted_edf import anderson_darling
@@ -59,15 +60,14 @@ class OmnibusTest(GoFTest):
     """
 
     min_samples = 3
-    _takes_logarithm = True
 
     def batch_statistic(self, y: Array) -> Array:
         return dot(_surprises(y), _WEIGHTS)
-
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.0, 1.0
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         terms = _surprises(np.asarray(prepared))[0] * _WEIGHTS
         components = {name: float(terms[parts].sum()) for name, parts in _COMPONENTS.items()}
         return {"components": components, "driver": max(components, key=components.__getitem__)}
+
+    def _traits(self) -> Traits:
+        return Traits(scaling=unscaled, takes_logarithm=True, details=self._details)

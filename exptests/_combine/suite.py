@@ -1,61 +1,35 @@
 """Many tests on one set of null draws."""
 
-import copy
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
-
-import numpy as np
-import pandas as pd
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
 
 from exptests._base import GoFTest
-from exptests._calibration import cautions
-from exptests._calibration.laws import SimulatedLaw
-from exptests._calibration.problem import Problem
-from exptests._calibration.tails import Tail
-from exptests._combine.members import evaluate_together, name_tests
-from exptests._combine.multiplicity import pooled_pvalues, step_down
-from exptests._data.treatments import Prepared, Treatment
+from exptests._checks import check_instance
+from exptests._core.settings import DEFAULTS, Settings, check_settings
+from exptests._core.statistic import Statistic, together
 from exptests._families.catalogue import PAPER_TESTS
-from exptests._procedure import SHARED_DEFAULTS, Calibration, Procedure
-from exptests._report import Report
-from exptests._result import GoFResult
-from exptests._types import Array
-from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
+from exptests._procedure import Procedure, describe
 
 # These cannot change what a member's p-value means, so the suite's own simply prevail.
 _OVERRIDABLE = ("bootstrapper", "random_state")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SuiteResult(GoFResult):
-    """The `GoFResult` of a `GoFSuite`: its statistic is the smallest raw p-value.
-
-    Attributes
-    ----------
-    pvalue : float
-        The overall p-value, which is the smallest adjusted one.
-    table : DataFrame
-        One test a row, with columns ``test``, ``statistic``, ``pvalue`` and ``adjusted_pvalue``.
-
-    Examples
-    --------
-    >>> GoFSuite(random_state=0).fit([9, 10, 11, 12, 14, 15]).result_.table.shape
-    (26, 4)
-    """
-
-    _table: pd.DataFrame = field(repr=False)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        return self._table.copy()
-
-    def to_dict(self) -> dict[str, Any]:
-        with PANDAS_LOCK:
-            return super().to_dict() | {"table": self._table.to_dict("records")}
-
-    def _report(self, alpha: float) -> Report:
-        return replace(super()._report(alpha), table=self._table)
+def name_tests(tests: Any) -> dict[Any, GoFTest]:
+    """Read a dict or a list of tests or test classes; a repeated label gets a number."""
+    if not isinstance(tests, Mapping | list | tuple) or not tests:
+        raise ValueError(
+            f"tests={tests!r} is not a list or dict with at least one test: "
+            "give one such as [KolmogorovSmirnovTest(), GiniTest()]."
+        )
+    named: dict[Any, GoFTest] = {}
+    for key, given in tests.items() if isinstance(tests, Mapping) else enumerate(tests):
+        test = given() if isinstance(given, type) and issubclass(given, GoFTest) else given
+        check_instance(f"tests[{key!r}]", test, GoFTest, "KolmogorovSmirnovTest()")
+        label = key if isinstance(tests, Mapping) else describe(test)[0].label
+        named[f"{label} #{key + 1}" if label in named else label] = test
+    return named
 
 
 @dataclass(eq=False, repr=False)
@@ -88,99 +62,24 @@ class GoFSuite(Procedure):
 
     tests: Sequence[GoFTest | type[GoFTest]] | Mapping[Any, GoFTest] | None = None
 
-    if TYPE_CHECKING:
-        # Only the copy that `_resolved` makes has it.
-        _members: dict[Any, GoFTest] = field(init=False)
-
-    def _resolved(self) -> Self:
-        """A copy with named members, and with the settings that it and they share."""
-        resolved = copy.copy(self)
-        members = name_tests(PAPER_TESTS if self.tests is None else self.tests)
-        for name, default in SHARED_DEFAULTS.items():
-            values = [getattr(owner, name) for owner in (self, *members.values())]
+    def _describe(self) -> tuple[Statistic, Settings]:
+        tests = name_tests(PAPER_TESTS if self.tests is None else self.tests)
+        settings = Settings()
+        for name, default in DEFAULTS.items():
+            values = [getattr(owner, name) for owner in (self, *tests.values())]
             chosen = [value for value in values if repr(value) != repr(default)]
             if name not in _OVERRIDABLE and len(set(map(repr, chosen))) > 1:
                 raise ValueError(
                     f"The suite and its tests disagree on {name} ({chosen}), but they share one "
                     "sample and one set of draws: set it on the suite alone."
                 )
-            setattr(resolved, name, chosen[0] if chosen else default)
-        Procedure._resolved(resolved)
-        if resolved.method not in ("auto", "bootstrap"):
+            setattr(settings, name, chosen[0] if chosen else default)
+        members = {label: describe(copy(test))[0] for label, test in tests.items()}
+        statistic = together("GoFSuite", members, optional=self.tests is None)
+        check_settings(settings, statistic)
+        if settings.method not in ("auto", "bootstrap"):
             raise ValueError(
-                f"method={resolved.method!r} does not apply to a suite, whose adjustment needs "
+                f"method={settings.method!r} does not apply to a suite, whose adjustment needs "
                 "shared draws: use method='auto'."
             )
-        resolved._members = {}
-        for label, member in members.items():
-            resolved._members[label] = copy.copy(member)
-            resolved._members[label].censoring = resolved.censoring
-            resolved._members[label]._resolved()
-        return resolved
-
-    def _evaluate(self, prepared: Prepared) -> Array:
-        return evaluate_together(list(self._members.values()), prepared)
-
-    def _cache_key(self) -> Hashable:
-        keys = tuple(member._cache_key() for member in self._members.values())
-        return None if None in keys else keys
-
-    def _feels_single_ties(self) -> bool:
-        return any(member._feels_single_ties() for member in self._members.values())
-
-    def _observe(self, problem: Problem, treatment: Treatment) -> tuple[Array, list[Warning]]:
-        """The members' statistics. Default members that have none leave the suite."""
-        observed, refused = {}, {}
-        for label, member in self._members.items():
-            try:
-                observed[label] = member._observe(problem, treatment)[1]
-            except ValueError as error:
-                if self.tests is not None:
-                    raise
-                refused[label] = error
-        if not observed:
-            raise next(iter(refused.values()))
-        self._members = {label: self._members[label] for label in observed}
-        left_out = [
-            ExpTestsWarning(f"{k} is left out of the suite: {v}") for k, v in refused.items()
-        ]
-        return np.array(list(observed.values())), list(left_out)
-
-    def _solve(self, problem: Problem) -> SuiteResult:
-        treatment = next(iter(self._members.values()))._treatment(problem)
-        observed, doubts = self._observe(problem, treatment)
-        sampler = self._sampler(problem, treatment)
-        simulation = self._simulation(sampler, treatment, problem.seed)
-        draws, bootstrapper = self._resample(simulation)
-        if any(member._strained(problem.sample, treatment) for member in self._members.values()):
-            doubts += cautions.heavy_censoring(problem.sample, treatment)
-        notes = problem.notes
-        if problem.model is not None and (fixed := self._fixed_by_model(draws, treatment)).any():
-            draws = np.where(fixed, observed, draws)
-            names = ", ".join(
-                str(label) for label, f in zip(self._members, fixed, strict=True) if f
-            )
-            notes += (f"Fitting the model fixes the value of {names}, whose p-value is thus 1.",)
-
-        pooled = np.vstack([observed, draws])
-        tails = [member._tail(treatment) for member in self._members.values()]
-        pvalues = np.column_stack(list(map(pooled_pvalues, pooled.T, tails)))
-        columns = {"test": list(self._members), "statistic": observed, "pvalue": pvalues[0]}
-        columns["adjusted_pvalue"] = step_down(pvalues)
-        with PANDAS_LOCK:
-            table = pd.DataFrame(columns)
-        smallest = pvalues.min(axis=1)
-        calibration = Calibration(
-            SimulatedLaw(smallest[1:], Tail("lower"), bootstrapper.pvalue),
-            f"{self._describe_bootstrap(problem, sampler, len(draws))}, Westfall-Young minimum p",
-            simulation.n_redrawn,
-            tuple(doubts),
-        )
-        problem = replace(problem, notes=notes)
-        return SuiteResult(
-            test=f"GoFSuite of {len(table)} tests",
-            alternative="two-sided",
-            driver=str(table.test[pvalues[0].argmin()]),
-            _table=table,
-            **self._common_fields(problem, treatment, float(smallest[0]), calibration),
-        )
+        return statistic, settings

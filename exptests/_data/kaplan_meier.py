@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from exptests._data.sample import Sample, sort_with_events
+from exptests._data.sample import Sample, failed, sort_with_events
 from exptests._numerics.rows import count_below
 from exptests._types import Array
 
@@ -27,7 +27,7 @@ class CensoredBatch:
 
     @classmethod
     def of(cls, batch: Sample, last_takes_rest: bool) -> "CensoredBatch":
-        y, events = sort_with_events(batch.times, batch._failed)
+        y, events = sort_with_events(batch.times, failed(batch))
         y *= (events.sum(axis=1) / y.sum(axis=1))[:, None]
         return cls(y, events, last_takes_rest)
 

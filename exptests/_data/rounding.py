@@ -1,22 +1,16 @@
 """Rounded times: draw each one inside its rounding cell, from the model under test."""
 
-import datetime
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from exptests._checks import check_choice, check_number
-from exptests._data.columns import read_durations, where
-from exptests._data.sample import Sample
+from exptests._data.columns import where
+from exptests._data.record import Grid, Record
+from exptests._data.sample import Sample, Unrounded, simplified
 from exptests._data.total_time import exposure_until
 from exptests._types import Array
-
-# Where a cell starts, in cells, relative to the recorded value.
-_CELL_START = {"nearest": -0.5, "down": 0.0, "up": -1.0}
-# In cells. It admits grids that went through a change of unit or single precision.
-_GRID_TOLERANCE = 0.01
 
 
 class Hazard(Protocol):
@@ -38,45 +32,6 @@ class ConstantHazard:
         return cumulative / self.rate
 
 
-@dataclass(frozen=True)
-class Grid:
-    """How times were recorded."""
-
-    width: float
-    rounding: str
-
-    @classmethod
-    def read(cls, resolution: Any, rounding: str, sample: Sample) -> "Grid | None":
-        check_choice("rounding", rounding, _CELL_START)
-        if resolution is None:
-            if rounding != "nearest":
-                raise ValueError(
-                    f"rounding={rounding!r} has no effect without resolution: "
-                    "give the step that the times were rounded to as resolution=."
-                )
-            return None
-        is_timedelta = isinstance(resolution, datetime.timedelta | np.timedelta64)
-        if is_timedelta != (sample._unit is not None):
-            raise ValueError(
-                f"resolution={resolution!r} is not of the same kind as times, so its unit is "
-                "unclear: give a timedelta for timedeltas, and a number for numbers."
-            )
-        if is_timedelta:
-            resolution = float(read_durations([resolution], "resolution")[0][0])
-        return cls(check_number("resolution", resolution), rounding)
-
-    def off_grid(self, values: Array) -> Array:
-        steps = values / self.width
-        return np.asarray(np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + 1e-7 * steps)
-
-    def cell(self, values: Array) -> tuple[Array, Array]:
-        """The cell of each recorded value, or the one that holds a value that was not rounded."""
-        steps, offset = values / self.width, _CELL_START[self.rounding]
-        index = np.where(self.off_grid(values), np.floor(steps - offset), np.rint(steps))
-        start = index + offset
-        return np.maximum(start, 0.0) * self.width, (start + 1.0) * self.width
-
-
 @dataclass(frozen=True, eq=False)
 class Cells:
     """What rounded records say for certain: each unit left in [lower, upper]."""
@@ -88,29 +43,29 @@ class Cells:
     notes: tuple[str, ...]
 
 
-def locate(sample: Sample, grid: Grid) -> Cells:
+def locate(record: Record, grid: Grid) -> Cells:
     """Find each unit's cell, setting aside exposure that rounding has made unknowable."""
-    events, notes = sample._failed, []
-    stray = events & grid.off_grid(sample.times)
+    events, notes = record.events, []
+    stray = events & grid.off_grid(record.times)
     if stray.any():
         raise ValueError(
             f"times has failures that are not multiples of resolution={grid.width:g} "
             f"({where(stray)}): give the step they were rounded to, in their unit."
         )
-    lower, upper = grid.cell(sample.times)
-    entry = np.zeros(sample.n_obs) if sample.entry is None else sample.entry
+    lower, upper = grid.cell(record.times)
+    entry = np.zeros(events.size) if record.entry is None else record.entry
     if (events & (upper == 0)).any():
         raise ValueError(
             "times has a failure at zero, which rounding='up' cannot produce: "
             "use rounding='nearest' or 'down'."
         )
-    if (entry > np.maximum(upper, sample.times)).any():
+    if (entry > np.maximum(upper, record.times)).any():
         raise ValueError(
             f"entry is later than times ({where(entry > upper)}), by more than rounding "
             "explains: measure both from the same origin."
         )
 
-    if sample.entry is not None and not grid.off_grid(entry).any():
+    if record.entry is not None and not grid.off_grid(entry).any():
         # Where in its cell a unit entered is unknown, but lack of memory lets it start later.
         entry = grid.cell(entry)[1]
         unseen = entry >= upper
@@ -121,7 +76,7 @@ def locate(sample: Sample, grid: Grid) -> Cells:
         events = events & ~unseen
 
     last = upper == upper.max()
-    if (last & ~sample._failed).any():
+    if (last & ~record.events).any():
         # The study stopped at an unknown moment of this cell, so its exposure is unknown.
         if lost := np.count_nonzero(last & events):
             notes.append(
@@ -150,16 +105,15 @@ def _draw_between(hazard: Hazard, lower: Array, upper: Array, levels: Array) -> 
 
 
 def unround(
-    sample: Sample, cells: Cells, fit_hazard: Callable[[Sample], Hazard], rng: np.random.Generator
+    cells: Cells, fit_hazard: Callable[[Sample], Hazard], rng: np.random.Generator
 ) -> Sample:
     """Draw continuous times, by stochastic EM: fit the model, redraw in the cells, and repeat.
 
     Censoring competes with failure inside a cell, at a rate of that cell's own.
     """
-    lower, upper, events, n = cells.lower, cells.upper, cells.events, sample.n_obs
+    lower, upper, events, n = cells.lower, cells.upper, cells.events, cells.events.size
     times = lower + (upper - lower) * rng.random(n)
-    current = replace(sample, times=times, events=events, entry=cells.entry, _unrounded=True)
-    current = current._simplified()
+    current = simplified(Unrounded(times, events, cells.entry))
     ends, cell = np.unique(upper, return_inverse=True)
     starts = np.full(ends.size, np.inf)
     np.minimum.at(starts, cell, lower)

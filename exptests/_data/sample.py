@@ -1,11 +1,13 @@
-"""The validated sample."""
+"""What a statistic reads: exact lifetimes, each a failure or a right-censored time."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from exptests._types import Array
+
+Rows = TypeVar("Rows", bound=Any)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +36,6 @@ class Sample:
     times: Array
     events: Array | None = None
     entry: Array | None = None
-    # Promises that let later steps skip work: rows are sorted and have mean 1.
-    _standard: bool = field(default=False, kw_only=True, repr=False)
-    # The times were drawn inside rounding cells, so they no longer show a test plan exactly.
-    _unrounded: bool = field(default=False, kw_only=True, repr=False)
-    _unit: str | None = field(default=None, kw_only=True, repr=False)
-    # Of residuals: the part of each that was run up after the last failure in time.
-    _after_last: Array | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def n_obs(self) -> int:
@@ -55,53 +50,51 @@ class Sample:
     @property
     def rate(self) -> float:
         """The maximum-likelihood rate: failures over total exposure."""
-        return self.n_events / float(self._follow_up.sum())
+        return self.n_events / float(follow_up(self).sum())
 
-    @property
-    def _follow_up(self) -> Array:
-        return self.times if self.entry is None else self.times - self.entry
 
-    @property
-    def _failed(self) -> Array:
-        return np.ones(self.times.shape, bool) if self.events is None else self.events
+class Unrounded(Sample):
+    """Times that were drawn inside rounding cells, and so no longer show a test plan exactly."""
 
-    @property
-    def _censored_fraction(self) -> float:
-        return 1 - self.n_events / self.n_obs
 
-    @property
-    def _cut_off_fraction(self) -> float:
-        """The share of units censored in the study's last quarter; a lone one does not count."""
-        survivors = np.count_nonzero(~self._failed & (self.times >= 0.75 * self.times.max()))
-        return float(survivors / self.n_obs) if survivors > 1 else 0.0
+@dataclass(frozen=True, eq=False)
+class Residuals(Sample):
+    """``after_last`` is the part of each that was run up after the last failure in time."""
 
-    @property
-    def _complete(self) -> bool:
-        return self.events is None and self.entry is None
+    after_last: Array | None = None
 
-    def _take(self, index: Any) -> Self:
-        """Index every array alike; ``None`` makes a batch of one."""
-        return replace(
-            self,
-            times=self.times[index],
-            events=None if self.events is None else self.events[index],
-            entry=None if self.entry is None else self.entry[index],
-            _after_last=None if self._after_last is None else self._after_last[index],
-        )
 
-    def _simplified(self) -> Self:
-        """Drop events that are all failures and entry times that are all 0."""
-        return replace(
-            self,
-            events=None if self.events is None or self.events.all() else self.events,
-            entry=None if self.entry is None or not self.entry.any() else self.entry,
-        )
+def follow_up(sample: Sample) -> Array:
+    return sample.times if sample.entry is None else sample.times - sample.entry
 
-    def _canonical_order(self, *tie_breakers: Array) -> Array:
-        """An order that depends on the values alone, so that a seed ignores the input's order."""
-        entry = () if self.entry is None else (self.entry,)
-        order: Array = np.lexsort((*tie_breakers, *entry, ~self._failed, self.times))
-        return order
+
+def failed(sample: Sample) -> Array:
+    return np.ones(sample.times.shape, bool) if sample.events is None else sample.events
+
+
+def is_complete(sample: Sample) -> bool:
+    return sample.events is None and sample.entry is None
+
+
+def take(rows: Rows, index: Any) -> Rows:
+    """Index every array of a sample or a record alike; ``None`` makes a batch of one."""
+    arrays = {k: v[index] for k, v in vars(rows).items() if isinstance(v, np.ndarray)}
+    return replace(rows, **arrays)
+
+
+def simplified(sample: Sample) -> Sample:
+    """Drop events that are all failures and entry times that are all 0."""
+    return replace(
+        sample,
+        events=None if sample.events is None or sample.events.all() else sample.events,
+        entry=None if sample.entry is None or not sample.entry.any() else sample.entry,
+    )
+
+
+def canonical_order(sample: Sample, *tie_breakers: Array) -> Array:
+    """An order that depends on the values alone, so that a seed ignores the input's order."""
+    entry = () if sample.entry is None else (sample.entry,)
+    return np.asarray(np.lexsort((*tie_breakers, *entry, ~failed(sample), sample.times)))
 
 
 def sort_with_events(times: Array, events: Array) -> tuple[Array, Array]:

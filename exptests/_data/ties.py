@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from exptests._data.sample import Sample
+from exptests._data.record import Record
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
@@ -32,7 +32,8 @@ def apparent_resolution(values: Array) -> float | None:
     return None
 
 
-def tie_warnings(sample: Sample, reads_gaps: bool) -> list[Warning]:
+def tie_warnings(record: Record, reads_gaps: bool) -> list[Warning]:
+    sample = record.at_face_value()
     failures = np.sort(sample.times if sample.events is None else sample.times[sample.events])
     # The tolerance makes 0.1 + 0.2 and 0.3 a tie.
     distinct = np.append(True, failures[1:] > failures[:-1] * (1 + 1e-13))
@@ -58,7 +59,7 @@ def tie_warnings(sample: Sample, reads_gaps: bool) -> list[Warning]:
             "the times to the coarsest step in use and pass it as resolution=."
         )
     else:
-        shown = f"pandas.Timedelta(days={step:.6g})" if sample._unit else f"{step:.6g}"
+        shown = f"pandas.Timedelta(days={step:.6g})" if record.unit else f"{step:.6g}"
         remedy = (
             f"The apparent resolution is {shown}: pass resolution={shown}, and rounding='up' or "
             "'down' unless they were rounded to the nearest."

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from exptests._data.sample import Sample, sort_with_events
+from exptests._data.sample import Residuals, Sample, failed, sort_with_events, take
 from exptests._numerics.rows import gaps
 from exptests._types import Array
 
@@ -25,7 +25,7 @@ def spacings(y: Array) -> Array:
 def _exposure_path(batch: Sample) -> tuple[Array, Array]:
     """The total exposure at each entry and exit in time order, and which of them are failures."""
     if batch.entry is None:
-        times, events = sort_with_events(batch.times, batch._failed)
+        times, events = sort_with_events(batch.times, failed(batch))
         return np.cumsum(spacings(times), axis=1), events
     n = batch.n_obs
     moments = np.hstack([batch.entry, batch.times])
@@ -33,7 +33,7 @@ def _exposure_path(batch: Sample) -> tuple[Array, Array]:
     change = np.where(order < n, 1, -1)
     at_risk = np.cumsum(change, axis=1) - change
     exposure = np.cumsum(at_risk * gaps(np.take_along_axis(moments, order, axis=1)), axis=1)
-    events = np.hstack([np.zeros_like(batch._failed), batch._failed])
+    events = np.hstack([np.zeros_like(failed(batch)), failed(batch)])
     return exposure, np.take_along_axis(events, order, axis=1)
 
 
@@ -51,9 +51,9 @@ def exposure_gaps(batch: Sample, n_events: int) -> tuple[Array, Array]:
     enough = counts[:, -1] >= n_events
     wanted = np.column_stack([wanted, ~more]) & enough[:, None]
     totals = np.column_stack([exposure, exposure[:, -1]])[wanted].reshape(-1, n_events + 1)
-    if batch._after_last is not None:
+    if isinstance(batch, Residuals) and batch.after_last is not None:
         # Unequal risks smear a silence over the residuals' scale, so the longer reading counts.
-        before = totals[:, -1] - batch._after_last[enough].sum(axis=1)
+        before = totals[:, -1] - batch.after_last[enough].sum(axis=1)
         totals[:, :-1] *= np.minimum(1.0, before / totals[:, -2]).clip(0)[:, None]
     return gaps(totals), more[enough]
 
@@ -79,9 +79,9 @@ def rebuild(exposures: Array) -> Array:
 
 def by_event_count(batch: Sample) -> Iterator[tuple[int, Sample]]:
     """The rows of a batch, grouped by their number of failures."""
-    counts = batch._failed.sum(axis=1)
+    counts = failed(batch).sum(axis=1)
     for count in np.unique(counts):
-        yield int(count), batch._take(counts == count)
+        yield int(count), take(batch, counts == count)
 
 
 def _sum_of_minima(values: Array, moments: Array) -> Array:

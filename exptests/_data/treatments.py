@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exptests._data.kaplan_meier import CensoredBatch
-from exptests._data.sample import Sample
+from exptests._data.sample import Sample, is_complete
 from exptests._data.total_time import exposure_gaps, last_spacing, rebuild
 from exptests._types import Array
 
@@ -46,8 +46,10 @@ class Treatment:
         with np.errstate(invalid="ignore", divide="ignore"):
             if self.weighted:
                 return [(everything, CensoredBatch.of(batch, self.name == "kaplan-meier"))]
-            if batch._complete and batch.n_obs == self.size:
-                return [(everything, _standardised(batch))]
+            if is_complete(batch) and batch.n_obs == self.size:
+                y = np.sort(batch.times, axis=1)
+                y /= y.mean(axis=1, keepdims=True)
+                return [(everything, y)]
             return list(self.rebuild_rows(*exposure_gaps(batch, self.n_events)))
 
     def rebuild_rows(self, exposures: Array, more: Array) -> list[tuple[Array, Array]]:
@@ -65,11 +67,3 @@ class Treatment:
             return statistic(parts[0][1]) if parts else np.empty(0)
         values = np.concatenate([statistic(prepared) for _, prepared in parts])
         return values[np.argsort(np.concatenate([np.flatnonzero(rows) for rows, _ in parts]))]
-
-
-def _standardised(batch: Sample) -> Array:
-    if batch._standard:
-        return batch.times
-    y = np.sort(batch.times, axis=1)
-    y /= y.mean(axis=1, keepdims=True)
-    return y

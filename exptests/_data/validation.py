@@ -1,7 +1,8 @@
-"""Read the arguments of ``fit`` together, into a `Sample`."""
+"""Read the arguments of ``fit`` together, into a `Record`."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from exptests._data.columns import (
@@ -11,7 +12,8 @@ from exptests._data.columns import (
     split_structured,
     where,
 )
-from exptests._data.sample import Sample
+from exptests._data.record import Record
+from exptests._data.sample import Sample, follow_up
 
 
 def check_aligned(**arguments: Any) -> None:
@@ -34,9 +36,9 @@ def check_aligned(**arguments: Any) -> None:
             )
 
 
-def read_sample(
+def read_record(
     times: Any, events: Any = None, entry: Any = None, *, needs_events: bool = True
-) -> Sample:
+) -> Record:
     """Validate each argument and their alignment; the input's order is kept."""
     refuse_residuals(times)
     if fields := split_structured(times, "times"):
@@ -50,7 +52,7 @@ def read_sample(
         events = fields[1]
 
     durations, unit = read_durations(times, "times")
-    failed = None if events is None else read_events(events)
+    failed = np.ones(durations.size, bool) if events is None else read_events(events)
     start, entry_unit = (None, unit) if entry is None else read_durations(entry, "entry")
     check_aligned(times=times, events=events, entry=entry)
     if entry_unit != unit:
@@ -60,23 +62,23 @@ def read_sample(
         )
     if durations.size == 0:
         raise ValueError("times is empty, which is too few observations: pass at least 2.")
-    if needs_events and failed is not None and not failed.any():
+    if needs_events and not failed.any():
         raise ValueError(
             "events marks no events: every time is censored, so there is nothing to test. "
             "Check that 1 (True) means a failure."
         )
-    return Sample(durations, failed, start, _unit=unit)._simplified()
+    return Record(durations, failed, start if start is not None and start.any() else None, unit)
 
 
 def check_exposure(sample: Sample) -> None:
     """Refuse exact times that leave a unit, or the whole sample, no time at risk."""
-    follow_up = sample._follow_up
-    if (follow_up < 0).any():
+    spans = follow_up(sample)
+    if (spans < 0).any():
         raise ValueError(
-            f"entry is later than times ({where(follow_up < 0)}): measure both from the same "
+            f"entry is later than times ({where(spans < 0)}): measure both from the same "
             "origin, with times as the age at failure or censoring, not the time since entry."
         )
-    if not follow_up.any():
+    if not spans.any():
         raise ValueError(
             "times are all zero, or all equal to entry, so no unit was ever at risk: "
             "record the times more finely."

@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from exptests._base import GoFTest
+from exptests._base import GoFTest, own_parameters
 from exptests._calibration.reference import surprise
 from exptests._checks import check_number
+from exptests._core.statistic import Traits, unscaled
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.treatments import Prepared
 from exptests._types import Array
@@ -25,26 +26,12 @@ class TunedTest(GoFTest):
 
     a: float | str = 1.0
 
-    _has_proper_limit: ClassVar[bool] = True
-
     @abstractmethod
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         """The statistic, with each observation given a mass; 1/n in a complete sample."""
 
     def batch_statistic(self, y: Array) -> Array:
         return self._tuned_statistic(y)
-
-    def _censored_statistic(self, batch: CensoredBatch) -> Array:
-        return self._tuned_statistic(batch)
-
-    def _check_parameters(self) -> None:
-        if not isinstance(self.a, str):
-            check_number("a", self.a, above=1e-6, below=1e3)
-        elif self.a != "auto":
-            raise ValueError(f"a={self.a!r} is not valid: give a positive number or 'auto'.")
-
-    def _limit_scaling(self, n: int) -> tuple[float, float] | None:
-        return (0.0, 1.0) if self._has_proper_limit else None
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         return {"a": GRID[self._surprises(prepared)[0].argmax()]} if self.a == "auto" else {}
@@ -59,8 +46,15 @@ class TunedTest(GoFTest):
 
     def _surprises(self, prepared: Prepared) -> Array:
         n = _weighted(prepared)[0].shape[1]
-        identity = type(self), repr(self._own_parameters())
+        identity = type(self), repr(own_parameters(self))
         return surprise(self._over_grid(prepared), self._over_grid, n, identity)
+
+    def _traits(self) -> Traits:
+        if not isinstance(self.a, str):
+            check_number("a", self.a, above=1e-6, below=1e3)
+        elif self.a != "auto":
+            raise ValueError(f"a={self.a!r} is not valid: give a positive number or 'auto'.")
+        return Traits(scaling=unscaled, details=self._details)
 
 
 def _weighted(prepared: Prepared) -> tuple[Array, Array | float]:

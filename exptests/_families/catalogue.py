@@ -1,8 +1,9 @@
-"""The list of built-in tests."""
+"""The built-in tests: every class in this folder that the package imports."""
+
+import inspect
 
 from exptests._base import GoFTest
 from exptests._families import (
-    comparisons,
     edf,
     entropy,
     likelihood,
@@ -10,11 +11,11 @@ from exptests._families import (
     moments,
     quantiles,
     residual_life,
-    spacings,
     transforms,
     weighted_edf,
 )
 
+# The default suite. It is the papers' list, so it does not grow.
 PAPER_TESTS: tuple[type[GoFTest], ...] = (
     residual_life.ConditionalMomentTest,
     residual_life.ConditionalMomentKernelTest,
@@ -43,29 +44,10 @@ PAPER_TESTS: tuple[type[GoFTest], ...] = (
     entropy.CorreaEntropyTest,
     weighted_edf.AndersonDarlingTest,
 )
-_CLASSICAL_TESTS: tuple[type[GoFTest], ...] = (
-    comparisons.AhsanullahTest,
-    moments.AtkinsonTest,
-    comparisons.DeshpandeTest,
-    spacings.EpsteinTest,
-    edf.FroziniTest,
-    spacings.GnedenkoTest,
-    spacings.HarrisTest,
-    quantiles.HegazyGreenTest,
-    transforms.HenzeTest,
-    comparisons.HollanderProschanTest,
-    edf.KimberMichaelTest,
-    residual_life.KlarTest,
-    linear.KocharTest,
-    linear.LorenzTest,
-    moments.MoranTest,
-    spacings.PatwardhanTest,
-    moments.PietraTest,
-    comparisons.RossbergTest,
-    moments.ShiftedShapiroWilkTest,
-    likelihood.WeibullLikelihoodRatioTest,
-    quantiles.WongWongTest,
-)
+
+
+def _descendants(kind: type) -> set[type[GoFTest]]:
+    return {kind}.union(*map(_descendants, kind.__subclasses__()))
 
 
 def all_tests() -> list[type[GoFTest]]:
@@ -78,4 +60,6 @@ def all_tests() -> list[type[GoFTest]]:
     >>> len(all_tests())
     47
     """
-    return [*PAPER_TESTS, *_CLASSICAL_TESTS]
+    ours = {k for k in _descendants(GoFTest) if k.__module__.startswith(f"{__package__}.")}
+    others = (kind for kind in ours.difference(PAPER_TESTS) if not inspect.isabstract(kind))
+    return [*PAPER_TESTS, *sorted(others, key=lambda kind: kind.__name__)]

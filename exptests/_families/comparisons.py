@@ -1,6 +1,7 @@
 """U- and V-statistics that count comparisons between observations."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from exptests._base import DirectionalTest
 from exptests._calibration.laws import Distribution
 from exptests._checks import check_number
+from exptests._core.statistic import Limit, Traits
 from exptests._families._shared import normal
 from exptests._numerics.rows import count_below, dot
 from exptests._types import Array
@@ -25,13 +27,15 @@ def _differences(low: Array, high: Array) -> Array:
     return np.where(high > low, high * (1 + _ROUNDING) - low, 0.0)
 
 
+def _quadratic(law: Callable[[int], Distribution], *, rises_with_hazard: bool) -> Traits:
+    limit = Limit(law, trusted_from=500, preferred_past=500)
+    return Traits(limit=limit, rises_with_hazard=rises_with_hazard, max_samples=5000)
+
+
 class _PairTest(DirectionalTest):
     """A statistic with a sum over pairs i < j, taken a bounded block at a time."""
 
     min_samples = 3
-    _max_samples = 5000
-    _limit_preferred_past = 500
-    _limit_trusted_from = 500
 
     @abstractmethod
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
@@ -67,8 +71,6 @@ class HollanderProschanTest(_PairTest):
     (0.2611, False)
     """
 
-    _rises_with_hazard = False
-
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
         return np.asarray(_n_above(y, y.take(i, axis=1) + y.take(j, axis=1)).sum(axis=1))
 
@@ -76,8 +78,8 @@ class HollanderProschanTest(_PairTest):
         n = y.shape[1]
         return np.asarray(2 * self._sum_over_pairs(y) / (n * (n - 1) * (n - 2)))
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(0.25, 5 / (432 * n))
+    def _traits(self) -> Traits:
+        return _quadratic(lambda n: normal(0.25, 5 / (432 * n)), rises_with_hazard=False)
 
 
 class AhsanullahTest(_PairTest):
@@ -99,8 +101,6 @@ class AhsanullahTest(_PairTest):
     (0.08, False)
     """
 
-    _rises_with_hazard = True
-
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
         differences = _differences(y.take(i, axis=1), y.take(j, axis=1))
         return np.asarray(_n_above(y, differences).sum(axis=1))
@@ -111,9 +111,9 @@ class AhsanullahTest(_PairTest):
         doubled = dot(_n_above(y, 2 * y), np.arange(2.0 * n - 1, 0, -2))
         return np.asarray((close - doubled) / n**3)
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _traits(self) -> Traits:
         # The terms with a repeated index shift the mean by order 1/n.
-        return normal(1 / n, 647 / (4725 * n))
+        return _quadratic(lambda n: normal(1 / n, 647 / (4725 * n)), rises_with_hazard=True)
 
 
 class RossbergTest(_PairTest):
@@ -135,8 +135,6 @@ class RossbergTest(_PairTest):
     (0.0375, False)
     """
 
-    _rises_with_hazard = True
-
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
         differences = _differences(y.take(i, axis=1), y.take(j, axis=1))
         return dot(_n_above(y, differences), y.shape[1] - 1 - j)
@@ -147,9 +145,9 @@ class RossbergTest(_PairTest):
         minima = dot(_n_above(y, y), np.arange(n - 1.0, -1, -1))
         return np.asarray((self._sum_over_pairs(y) / triples - minima / pairs) / n)
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _traits(self) -> Traits:
         # The terms with a repeated index shift the mean by order 1/n.
-        return normal(0.5 / n, 52 / (1125 * n))
+        return _quadratic(lambda n: normal(0.5 / n, 52 / (1125 * n)), rises_with_hazard=True)
 
 
 @dataclass(eq=False, repr=False)
@@ -178,11 +176,6 @@ class DeshpandeTest(DirectionalTest):
 
     b: float = 0.44
 
-    _rises_with_hazard = True
-
-    def _check_parameters(self) -> None:
-        check_number("b", self.b, below=1)
-
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         count = _n_above(y, self.b * y).sum(axis=1) - np.count_nonzero(y, axis=1)
@@ -195,3 +188,7 @@ class DeshpandeTest(DirectionalTest):
         first = (first - 4 / (b + 1) ** 2) / 4
         second = b * (1 - b) / (2 * (1 + b) ** 2)
         return normal(1 / (1 + b), (4 * (n - 2) * first + 2 * second) / (n * (n - 1)))
+
+    def _traits(self) -> Traits:
+        check_number("b", self.b, below=1)
+        return Traits(limit=Limit(self._limit_law), rises_with_hazard=True)

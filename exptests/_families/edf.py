@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from exptests._base import GoFTest
+from exptests._core.statistic import CensoredForm, Traits, unscaled
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.treatments import KAPLAN_MEIER_FORMS
 from exptests._families._shared import midpoint_gaps, survival
@@ -31,9 +32,6 @@ class KolmogorovSmirnovTest(GoFTest):
     (0.1201, False)
     """
 
-    _censored_forms = KAPLAN_MEIER_FORMS
-    _single_precision = True
-
     def batch_statistic(self, y: Array) -> Array:
         distances = midpoint_gaps(y)
         return np.asarray(np.abs(distances, out=distances).max(axis=1) + 0.5 / y.shape[1])
@@ -44,9 +42,13 @@ class KolmogorovSmirnovTest(GoFTest):
         below = (batch.survival[:, :-1] - fitted[:, 1:]).max(axis=1)
         return np.asarray(np.maximum(np.maximum(above, below), 1.0 - fitted[:, 0]))
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        # A maximum over n points falls short of the limit's supremum by about 1 / 6n.
-        return -1 / (6 * n), 1 / math.sqrt(n)
+    def _traits(self) -> Traits:
+        return Traits(
+            # A maximum over n points falls short of the limit's supremum by about 1 / 6n.
+            scaling=lambda n: (-1 / (6 * n), 1 / math.sqrt(n)),
+            censored=CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic),
+            single_precision=True,
+        )
 
 
 class CramerVonMisesTest(GoFTest):
@@ -68,10 +70,6 @@ class CramerVonMisesTest(GoFTest):
     (0.0207, False)
     """
 
-    _censored_forms = KAPLAN_MEIER_FORMS
-    _needs_tail = True
-    _single_precision = True
-
     def batch_statistic(self, y: Array) -> Array:
         distances = midpoint_gaps(y)
         return np.asarray(dot(distances, distances) + 1 / (12 * y.shape[1]))
@@ -85,8 +83,9 @@ class CramerVonMisesTest(GoFTest):
         pieces = (start - end) * (start * start + start * end + end * end)
         return np.asarray(batch.y.shape[1] / 3 * (pieces.sum(axis=1) + (1 - fitted[:, 0]) ** 3))
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.0, 1.0
+    def _traits(self) -> Traits:
+        form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, needs_tail=True)
+        return Traits(scaling=unscaled, censored=form, single_precision=True)
 
 
 class FroziniTest(GoFTest):
@@ -110,8 +109,8 @@ class FroziniTest(GoFTest):
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(np.abs(midpoint_gaps(y)).sum(axis=1) / math.sqrt(y.shape[1]))
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.0, 1.0
+    def _traits(self) -> Traits:
+        return Traits(scaling=unscaled)
 
 
 class FinkelsteinSchaferTest(GoFTest):
@@ -135,8 +134,8 @@ class FinkelsteinSchaferTest(GoFTest):
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(np.abs(midpoint_gaps(y)).sum(axis=1) + 0.5)
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.5, math.sqrt(n)
+    def _traits(self) -> Traits:
+        return Traits(scaling=lambda n: (0.5, math.sqrt(n)))
 
 
 class KimberMichaelTest(GoFTest):
@@ -157,10 +156,11 @@ class KimberMichaelTest(GoFTest):
     (0.0526, False)
     """
 
-    _reads_gaps = True
-
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         expected = np.arcsin(np.sqrt((np.arange(n) + 0.5) / n))
         distances = np.abs(np.arcsin(np.sqrt(-np.expm1(-y))) - expected)
         return np.asarray(2 / np.pi * distances.max(axis=1))
+
+    def _traits(self) -> Traits:
+        return Traits(reads_gaps=True)

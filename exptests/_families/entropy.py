@@ -7,6 +7,7 @@ import numpy as np
 
 from exptests._base import GoFTest
 from exptests._checks import check_count
+from exptests._core.statistic import Traits
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -17,15 +18,15 @@ class _WindowTest(GoFTest):
 
     tail = "lower"
     min_samples = 3
-    _reads_gaps = True
-
-    def _check_parameters(self) -> None:
-        if self.m is not None:
-            check_count("m", self.m)
 
     def _check_against_size(self, n: int) -> None:
         if self.m is not None and 2 * self.m >= n:
             raise ValueError(f"m={self.m} is too wide for {n} failures: give m < n / 2, or None.")
+
+    def _traits(self) -> Traits:
+        if self.m is not None:
+            check_count("m", self.m)
+        return Traits(reads_gaps=True, check_size=self._check_against_size)
 
 
 def _padded(y: Array, m: int) -> Array:

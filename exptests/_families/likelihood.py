@@ -7,11 +7,10 @@ import numpy as np
 from scipy import special, stats
 
 from exptests._base import DirectionalTest, GoFTest
-from exptests._calibration.laws import Distribution
-from exptests._calibration.tails import Tail
 from exptests._checks import check_count
+from exptests._core.statistic import CensoredForm, Limit, Traits
 from exptests._data.kaplan_meier import CensoredBatch
-from exptests._data.treatments import KAPLAN_MEIER_FORMS, Treatment
+from exptests._data.treatments import KAPLAN_MEIER_FORMS
 from exptests._families._shared import normal, survival, undefined_if_constant
 from exptests._numerics.newton import maximise
 from exptests._numerics.rows import dot
@@ -42,10 +41,6 @@ class CoxOakesTest(DirectionalTest):
     """
 
     tail = "absolute"
-    _rises_with_hazard = True
-    _takes_logarithm = True
-    _censored_forms = KAPLAN_MEIER_FORMS
-    _heavy_censoring = 0.7
 
     def batch_statistic(self, y: Array) -> Array:
         return weibull_score(y)
@@ -54,13 +49,14 @@ class CoxOakesTest(DirectionalTest):
         scores = special.xlogy(batch.events - batch.y, batch.y) + batch.events
         return np.asarray(scores.sum(axis=1))
 
-    def _tail(self, treatment: Treatment) -> Tail:
-        if treatment.weighted and self.alternative == "two-sided":
-            return Tail("both")
-        return super()._tail(treatment)
-
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(0.0, n * math.pi**2 / 6)
+    def _traits(self) -> Traits:
+        form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, heaviest=0.7, side="both")
+        return Traits(
+            limit=Limit(lambda n: normal(0.0, n * math.pi**2 / 6)),
+            censored=form,
+            rises_with_hazard=True,
+            takes_logarithm=True,
+        )
 
 
 class WeibullLikelihoodRatioTest(GoFTest):
@@ -80,8 +76,6 @@ class WeibullLikelihoodRatioTest(GoFTest):
     >>> round(result.statistic, 4), result.reject()
     (0.5725, False)
     """
-
-    _takes_logarithm = True
 
     def batch_statistic(self, y: Array) -> Array:
         logs = np.log(y)
@@ -104,9 +98,8 @@ class WeibullLikelihoodRatioTest(GoFTest):
         best = profile(shape, np.arange(len(y)))[0] - np.log(spread) - logs.mean(axis=1)
         return undefined_if_constant(np.where(converged, 2 * y.shape[1] * best, np.nan), y)
 
-    def _limit_law(self, n: int) -> Distribution:
-        law: Distribution = stats.chi2(1)
-        return law
+    def _traits(self) -> Traits:
+        return Traits(limit=Limit(lambda n: stats.chi2(1)), takes_logarithm=True)
 
 
 def smooth_statistics(y: Array, max_order: int) -> Array:
@@ -152,16 +145,11 @@ class SmoothTest(GoFTest):
 
     max_order: int = 5
 
-    _limit_trusted_from = 5000
-
-    def _check_parameters(self) -> None:
-        check_count("max_order", self.max_order, most=50)
-
     def batch_statistic(self, y: Array) -> Array:
         candidates = smooth_statistics(y, self.max_order)
         penalty = np.arange(1, self.max_order + 1) * math.log(y.shape[1])
         return np.asarray(candidates[np.arange(len(y)), (candidates - penalty).argmax(axis=1)])
 
-    def _limit_law(self, n: int) -> Distribution:
-        law: Distribution = stats.chi2(1)
-        return law
+    def _traits(self) -> Traits:
+        check_count("max_order", self.max_order, most=50)
+        return Traits(limit=Limit(lambda n: stats.chi2(1), trusted_from=5000))

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from exptests._base import DirectionalTest
 from exptests._calibration.exact import SpacingsRatioLaw
 from exptests._calibration.laws import Distribution
 from exptests._checks import check_number
+from exptests._core.statistic import CensoredForm, Limit, Traits
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.treatments import IPCW
 from exptests._families._shared import normal
@@ -21,8 +22,6 @@ _MAX_EXACT = 50_000
 
 class _LinearTest(DirectionalTest):
     """The statistic is mean(c_i y_i), which is Σ d_i D_i / Σ D_i with d_i = mean(c_i, ..., c_n)."""
-
-    _rises_with_hazard = False
 
     @abstractmethod
     def _coefficients(self, n: int) -> Array: ...
@@ -46,6 +45,9 @@ class _LinearTest(DirectionalTest):
         law = self._ratio_law(n)
         return normal(law.mean(), law.std() ** 2)
 
+    def _traits(self) -> Traits:
+        return Traits(exact=self._exact_law, limit=Limit(self._limit_law), rises_with_hazard=False)
+
 
 class GiniTest(_LinearTest):
     """The Gini index.
@@ -66,11 +68,12 @@ class GiniTest(_LinearTest):
     """
 
     tail = "absolute"
-    _centre = 0.5
-    _limit_trusted_from = 10
 
     def _coefficients(self, n: int) -> Array:
         return np.arange(1 - n, n, 2) / (n - 1)
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), limit=Limit(self._limit_law, trusted_from=10), centre=0.5)
 
 
 @dataclass(eq=False, repr=False)
@@ -100,21 +103,20 @@ class LorenzTest(_LinearTest):
 
     p: float = 0.5
 
-    _rises_with_hazard = True
-
-    def _check_parameters(self) -> None:
-        check_number("p", self.p, below=1)
-
     def _n_smallest(self, n: int) -> int:
         # 100 * 0.29 falls just short of 29.
         return math.floor(n * self.p * (1 + 1e-14))
 
-    def _check_against_size(self, n: int) -> None:
+    def _check_share(self, n: int) -> None:
         if not 0 < self._n_smallest(n) < n:
             raise ValueError(f"p={self.p!r} selects none or all of {n} failures: give p ≥ 1/n.")
 
     def _coefficients(self, n: int) -> Array:
         return np.asarray(np.arange(n) < self._n_smallest(n), dtype=float)
+
+    def _traits(self) -> Traits:
+        check_number("p", self.p, below=1)
+        return replace(super()._traits(), rises_with_hazard=True, check_size=self._check_share)
 
 
 class KocharTest(_LinearTest):
@@ -136,12 +138,13 @@ class KocharTest(_LinearTest):
     (1.4493, False)
     """
 
-    _rises_with_hazard = True
-    _limit_trusted_from = 20
-
     def _coefficients(self, n: int) -> Array:
         share = np.arange(n, 0, -1) / (n + 1)
         return np.asarray(math.sqrt(108 * n / 17) * (2 * share * (1 - np.log(share)) - 1))
+
+    def _traits(self) -> Traits:
+        limit = Limit(self._limit_law, trusted_from=20)
+        return replace(super()._traits(), limit=limit, rises_with_hazard=True)
 
 
 class SurvivalExtropyTest(_LinearTest):
@@ -165,15 +168,10 @@ class SurvivalExtropyTest(_LinearTest):
     """
 
     min_samples = 3
-    _censored_forms = (IPCW,)
-    _heavy_censoring = 0.7
 
     def _coefficients(self, n: int) -> Array:
         later = np.arange(n - 1.0, -1.0, -1.0)
         return np.asarray(1 - 9 * later * (later - 1) / ((n - 1) * (n - 2)))
-
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(0.0, 4 / (5 * n))
 
     def _censored_statistic(self, batch: CensoredBatch) -> Array:
         # δ / K(t-) is n times the Kaplan-Meier jump.
@@ -188,7 +186,7 @@ class SurvivalExtropyTest(_LinearTest):
             dot(mass, any_pair - 9 * later_pair) / ((n - 1) * (n - 2) * mass.sum(axis=1))
         )
 
-    def _censored_limit_law(self, batch: CensoredBatch) -> Distribution:
+    def _ipcw_law(self, batch: CensoredBatch) -> Distribution:
         """The paper's (4.8), with the variance of the estimated influence function (4.7)."""
         y, censored, n = batch.y[0], ~batch.events[0], batch.y.shape[1]
         weights = batch.weights[0]
@@ -198,3 +196,9 @@ class SurvivalExtropyTest(_LinearTest):
         jumps = censored * sum_after(direct) / at_risk
         influence = direct + jumps - np.cumsum(jumps / at_risk)
         return normal(0.0, float(influence.var() / (n * (weights @ y) ** 2)))
+
+    def _traits(self) -> Traits:
+        form = CensoredForm((IPCW,), self._censored_statistic, heaviest=0.7, limit=self._ipcw_law)
+        return replace(
+            super()._traits(), limit=Limit(lambda n: normal(0.0, 4 / (5 * n))), censored=form
+        )

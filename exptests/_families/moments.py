@@ -9,6 +9,7 @@ from scipy import special, stats
 from exptests._base import DirectionalTest, GoFTest
 from exptests._calibration.laws import Distribution
 from exptests._checks import check_number
+from exptests._core.statistic import Limit, Traits
 from exptests._families._shared import normal, survival, undefined_if_constant
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -33,14 +34,12 @@ class ShapiroWilkTest(DirectionalTest):
     (1.3179, False)
     """
 
-    _rises_with_hazard = True
-    _limit_trusted_from = 1000
-
     def batch_statistic(self, y: Array) -> Array:
         return undefined_if_constant(1 / y.var(axis=1, ddof=1), y)
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(1 + 5 / n, 4 / n)
+    def _traits(self) -> Traits:
+        limit = Limit(lambda n: normal(1 + 5 / n, 4 / n), trusted_from=1000)
+        return Traits(limit=limit, rises_with_hazard=True)
 
 
 class ShiftedShapiroWilkTest(DirectionalTest):
@@ -63,15 +62,14 @@ class ShiftedShapiroWilkTest(DirectionalTest):
     """
 
     min_samples = 3
-    _rises_with_hazard = True
-    _limit_trusted_from = 1000
 
     def batch_statistic(self, y: Array) -> Array:
         ratio = (y - y[:, :1]).mean(axis=1) ** 2 / ((y.shape[1] - 1) * y.var(axis=1))
         return undefined_if_constant(ratio, y)
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal((1 + 5 / n) / n, 4 / n**3)
+    def _traits(self) -> Traits:
+        limit = Limit(lambda n: normal((1 + 5 / n) / n, 4 / n**3), trusted_from=1000)
+        return Traits(limit=limit, rises_with_hazard=True)
 
 
 class MoranTest(DirectionalTest):
@@ -92,14 +90,12 @@ class MoranTest(DirectionalTest):
     (0.1778, False)
     """
 
-    _rises_with_hazard = True
-    _takes_logarithm = True
-
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(np.euler_gamma + np.log(y).mean(axis=1))
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(1 / (2 * n), (math.pi**2 / 6 - 1) / n)
+    def _traits(self) -> Traits:
+        limit = Limit(lambda n: normal(1 / (2 * n), (math.pi**2 / 6 - 1) / n))
+        return Traits(limit=limit, rises_with_hazard=True, takes_logarithm=True)
 
 
 class PietraTest(DirectionalTest):
@@ -120,13 +116,12 @@ class PietraTest(DirectionalTest):
     (0.3331, False)
     """
 
-    _rises_with_hazard = False
-
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(np.abs(y - 1).mean(axis=1) / 2)
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal((1 - 1 / n) ** n, (2 * math.e - 5) / (math.e**2 * n))
+    def _traits(self) -> Traits:
+        limit = Limit(lambda n: normal((1 - 1 / n) ** n, (2 * math.e - 5) / (math.e**2 * n)))
+        return Traits(limit=limit, rises_with_hazard=False)
 
 
 class ZardashtTest(DirectionalTest):
@@ -147,13 +142,11 @@ class ZardashtTest(DirectionalTest):
     (0.2672, False)
     """
 
-    _rises_with_hazard = True
-
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(dot(y, survival(y)) / y.shape[1])
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(0.25, 5 / (432 * n))
+    def _traits(self) -> Traits:
+        return Traits(limit=Limit(lambda n: normal(0.25, 5 / (432 * n))), rises_with_hazard=True)
 
 
 @dataclass(eq=False, repr=False)
@@ -182,24 +175,22 @@ class AtkinsonTest(GoFTest):
 
     p: float = 0.99
 
-    _takes_logarithm = True
-
-    def _check_parameters(self) -> None:
-        if check_number("p", self.p, above=-1, below=1) == 0:
-            raise ValueError("p=0 is not valid: use MoranTest, which is that limit.")
-
     def batch_statistic(self, y: Array) -> Array:
         p = float(self.p)
         moment = (y**p).mean(axis=1)
         distance = np.abs(moment ** (1 / p) - special.gamma(1 + p) ** (1 / p))
         return np.where(np.isfinite(moment), math.sqrt(y.shape[1]) * distance, np.nan)
 
-    def _limit_law(self, n: int) -> Distribution | None:
+    def _limit_law(self, n: int) -> Distribution:
         p = float(self.p)
-        # Below this the moments that make the limit accurate are infinite.
-        if p <= -0.25:
-            return None
         moment = special.gamma(1 + p)
         variance = (special.gamma(1 + 2 * p) / moment**2 - 1) / p**2 - 1
         law: Distribution = stats.halfnorm(scale=moment ** (1 / p) * math.sqrt(variance))
         return law
+
+    def _traits(self) -> Traits:
+        if check_number("p", self.p, above=-1, below=1) == 0:
+            raise ValueError("p=0 is not valid: use MoranTest, which is that limit.")
+        # Below this the moments that make the limit accurate are infinite.
+        limit = Limit(self._limit_law) if self.p > -0.25 else None
+        return Traits(limit=limit, takes_logarithm=True)

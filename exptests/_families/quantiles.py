@@ -8,8 +8,8 @@ from scipy import special
 
 from exptests._base import DirectionalTest, GoFTest
 from exptests._calibration.exact import ExtremeRatioLaw
-from exptests._calibration.laws import Distribution
 from exptests._checks import check_count
+from exptests._core.statistic import Traits
 from exptests._families._shared import plotting_positions
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -34,11 +34,13 @@ class DeWetVenterTest(GoFTest):
     """
 
     tail = "lower"
-    _reads_gaps = True
 
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         return np.asarray(np.sqrt(n / dot(y * y, 1 / plotting_positions(n))))
+
+    def _traits(self) -> Traits:
+        return Traits(reads_gaps=True)
 
 
 class WassersteinTest(GoFTest):
@@ -95,10 +97,12 @@ class WeightedWassersteinTest(GoFTest):
     """
 
     tail = "lower"
-    _reads_gaps = True
 
     def batch_statistic(self, y: Array) -> Array:
         return 1 / dot(y * y, _inverse_quantile_integrals(y.shape[1]))
+
+    def _traits(self) -> Traits:
+        return Traits(reads_gaps=True)
 
 
 @dataclass(eq=False, repr=False)
@@ -127,11 +131,12 @@ class HegazyGreenTest(GoFTest):
 
     power: int = 1
 
-    def _check_parameters(self) -> None:
-        check_count("power", self.power, most=2)
-
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray((np.abs(y - plotting_positions(y.shape[1])) ** self.power).mean(axis=1))
+
+    def _traits(self) -> Traits:
+        check_count("power", self.power, most=2)
+        return Traits()
 
 
 class WongWongTest(DirectionalTest):
@@ -153,12 +158,10 @@ class WongWongTest(DirectionalTest):
     (30.0, False)
     """
 
-    _rises_with_hazard = False
-    _takes_logarithm = True
-    _reads_gaps = True
-
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(y[:, -1] / y[:, 0])
 
-    def _exact_law(self, n: int) -> Distribution:
-        return ExtremeRatioLaw(n)
+    def _traits(self) -> Traits:
+        return Traits(
+            exact=ExtremeRatioLaw, rises_with_hazard=False, takes_logarithm=True, reads_gaps=True
+        )

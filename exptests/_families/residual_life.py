@@ -1,12 +1,13 @@
 """Tests from conditional moments: an exponential's remaining life does not depend on its age."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from exptests._base import GoFTest
 from exptests._checks import check_number
+from exptests._core.statistic import Traits, unscaled
 from exptests._families._shared import survival
 from exptests._families._tuned import TunedTest
 from exptests._numerics.kernels import gaussian_sums
@@ -89,17 +90,6 @@ class ConditionalMomentKernelTest(TunedTest):
 
     bandwidth: float | str = "silverman"
 
-    _has_proper_limit = False
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
-        if not isinstance(self.bandwidth, str):
-            check_number("bandwidth", self.bandwidth)
-        elif self.bandwidth != "silverman":
-            raise ValueError(
-                f"bandwidth={self.bandwidth!r} is not valid: give a positive number or 'silverman'."
-            )
-
     def _bandwidths(self, y: Array) -> Array:
         if not isinstance(self.bandwidth, str):
             return np.full(len(y), float(self.bandwidth))
@@ -112,6 +102,16 @@ class ConditionalMomentKernelTest(TunedTest):
         h = self._bandwidths(y)[:, None]
         density = gaussian_sums(y / h) / (y.shape[1] * math.sqrt(2 * math.pi) * h)
         return _conditional_moment(y, density, a)
+
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        if not isinstance(self.bandwidth, str):
+            check_number("bandwidth", self.bandwidth)
+        elif self.bandwidth != "silverman":
+            raise ValueError(
+                f"bandwidth={self.bandwidth!r} is not valid: give a positive number or 'silverman'."
+            )
+        return replace(traits, scaling=None)
 
 
 def _mean_residual_life_process(y: Array) -> tuple[Array, Array]:
@@ -144,8 +144,8 @@ class MeanResidualLifeKSTest(GoFTest):
         start, end = _mean_residual_life_process(y)
         return np.asarray(math.sqrt(y.shape[1]) * np.maximum(end.max(axis=1), -start.min(axis=1)))
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return -1 / (6 * math.sqrt(n)), 1.0
+    def _traits(self) -> Traits:
+        return Traits(scaling=lambda n: (-1 / (6 * math.sqrt(n)), 1.0))
 
 
 class MeanResidualLifeCvMTest(GoFTest):
@@ -175,8 +175,8 @@ class MeanResidualLifeCvMTest(GoFTest):
         jumps = (4.0 * end + (6.0 * slope - 5.0 / n)) * survival(y)
         return np.asarray((2.0 - jumps).sum(axis=1))
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.0, 1.0
+    def _traits(self) -> Traits:
+        return Traits(scaling=unscaled)
 
 
 class KlarTest(TunedTest):
@@ -213,8 +213,9 @@ class KlarTest(TunedTest):
         constant = a * a - 2 * a + 2 - 2 * a**4 / (1 + a) ** 2 + a**3 / (2 + a)
         return np.asarray((constant - square - cross).sum(axis=1))
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def _traits(self) -> Traits:
+        traits = super()._traits()
         # The closed form cancels to order a³, so a small a would leave only rounding error.
         if not isinstance(self.a, str) and self.a < 0.01:
             raise ValueError(f"a={self.a!r} is too small to compute reliably: give at least 0.01.")
+        return traits

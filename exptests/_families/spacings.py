@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
@@ -10,6 +10,7 @@ from scipy import special, stats
 from exptests._base import DirectionalTest, GoFTest
 from exptests._calibration.laws import Distribution
 from exptests._checks import check_count
+from exptests._core.statistic import Limit, Traits
 from exptests._data.total_time import spacings
 from exptests._families._shared import normal
 from exptests._numerics.rows import dot
@@ -22,15 +23,9 @@ class _TwoGroupTest(GoFTest):
 
     r: int | None = None
 
-    _limit_trusted_from = 1000
-
     @abstractmethod
     def _numerator(self, n: int) -> Array:
         """Which spacings are in the numerator."""
-
-    def _check_parameters(self) -> None:
-        if self.r is not None:
-            check_count("r", self.r)
 
     def _check_against_size(self, n: int) -> None:
         if self._numerator(n).all():
@@ -52,8 +47,11 @@ class _TwoGroupTest(GoFTest):
         count = int(self._numerator(n).sum())
         return normal(1.0, 1 / count + 1 / (n - count))
 
-    def _prefers_limit(self, n: int) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        if self.r is not None:
+            check_count("r", self.r)
+        limit = Limit(self._limit_law, trusted_from=1000, preferred_past=math.inf)
+        return Traits(exact=self._exact_law, limit=limit, check_size=self._check_against_size)
 
 
 @dataclass(eq=False, repr=False)
@@ -81,10 +79,11 @@ class GnedenkoTest(_TwoGroupTest, DirectionalTest):
     (1.0872, False)
     """
 
-    _rises_with_hazard = True
-
     def _numerator(self, n: int) -> Array:
         return np.arange(n) < (self.r or round(n / 2))
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), rises_with_hazard=True)
 
 
 class HarrisTest(_TwoGroupTest):
@@ -139,10 +138,6 @@ class EpsteinTest(GoFTest):
     (0.8049, False)
     """
 
-    _takes_logarithm = True
-    _reads_gaps = True
-    _limit_trusted_from = 10
-
     @staticmethod
     def _factor(n: int) -> float:
         return 2 * n / (1 + (n + 1) / (6 * n))
@@ -156,6 +151,10 @@ class EpsteinTest(GoFTest):
         scale = self._factor(n) * variance / (2 * mean)
         law: Distribution = stats.chi2(2 * mean**2 / variance, scale=scale)
         return law
+
+    def _traits(self) -> Traits:
+        limit = Limit(self._limit_law, trusted_from=10)
+        return Traits(limit=limit, takes_logarithm=True, reads_gaps=True)
 
 
 class PatwardhanTest(GoFTest):
@@ -176,12 +175,12 @@ class PatwardhanTest(GoFTest):
     (11.8699, False)
     """
 
-    _reads_gaps = True
-    _limit_trusted_from = 1000
-
     def batch_statistic(self, y: Array) -> Array:
         d = spacings(y)
         return np.asarray((1 + 1 / y.shape[1]) * dot(d, d))
 
     def _limit_law(self, n: int) -> Distribution:
         return normal(2.0 * n, 4 * n * n * (n - 1) / ((n + 2) * (n + 3)))
+
+    def _traits(self) -> Traits:
+        return Traits(limit=Limit(self._limit_law, trusted_from=1000), reads_gaps=True)

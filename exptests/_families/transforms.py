@@ -1,12 +1,12 @@
 """Tests from the empirical Laplace transform and characteristic function."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from exptests._base import DirectionalTest
-from exptests._calibration.laws import Distribution
+from exptests._core.statistic import CensoredForm, Limit, Traits
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.treatments import KAPLAN_MEIER_FORMS
 from exptests._families._shared import normal, survival
@@ -36,9 +36,6 @@ class EppsPulleyTest(DirectionalTest):
     """
 
     tail = "absolute"
-    _rises_with_hazard = False
-    _censored_forms = KAPLAN_MEIER_FORMS
-    _needs_tail = True
 
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(math.sqrt(48 * y.shape[1]) * (survival(y).mean(axis=1) - 0.5))
@@ -46,8 +43,11 @@ class EppsPulleyTest(DirectionalTest):
     def _censored_statistic(self, batch: CensoredBatch) -> Array:
         return math.sqrt(48 * batch.y.shape[1]) * (dot(batch.weights, survival(batch.y)) - 0.5)
 
-    def _limit_law(self, n: int) -> Distribution:
-        return normal(0.0, 1.0)
+    def _traits(self) -> Traits:
+        form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, needs_tail=True)
+        return Traits(
+            limit=Limit(lambda n: normal(0.0, 1.0)), censored=form, rises_with_hazard=False
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -77,12 +77,13 @@ class BaringhausHenzeTest(TunedTest):
 
     a: float | str = 1.5
 
-    _censored_forms = KAPLAN_MEIER_FORMS
-    _needs_tail = True
-
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         integral = laplace_integral(y, weights, a, lambda t, y: 1 - (1 + t) * y, np.zeros_like)
         return np.asarray(y.shape[1] * integral)
+
+    def _traits(self) -> Traits:
+        form = CensoredForm(KAPLAN_MEIER_FORMS, self._tuned_statistic, needs_tail=True)
+        return replace(super()._traits(), censored=form)
 
 
 @dataclass(eq=False, repr=False)
@@ -112,11 +113,13 @@ class HenzeMeintanisLaplaceTest(TunedTest):
 
     a: float | str = 0.25
 
-    _censored_forms = KAPLAN_MEIER_FORMS
-
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         integral = laplace_integral(y, weights, a, lambda t, _: 1 + t, np.ones_like)
         return np.asarray(y.shape[1] * integral)
+
+    def _traits(self) -> Traits:
+        form = CensoredForm(KAPLAN_MEIER_FORMS, self._tuned_statistic)
+        return replace(super()._traits(), censored=form)
 
 
 class HenzeTest(TunedTest):
@@ -174,9 +177,6 @@ class HenzeMeintanisTest(TunedTest):
 
     a: float | str = 2.5
 
-    _censored_forms = KAPLAN_MEIER_FORMS
-    _needs_tail = True
-
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         def kernel(left: Array, right: Array) -> Array:
             total = left + right
@@ -186,3 +186,7 @@ class HenzeMeintanisTest(TunedTest):
             return np.asarray(near + far)
 
         return np.asarray(a * y.shape[1] / 2 * double_sum(y, weights, kernel, pole=a))
+
+    def _traits(self) -> Traits:
+        form = CensoredForm(KAPLAN_MEIER_FORMS, self._tuned_statistic, needs_tail=True)
+        return replace(super()._traits(), censored=form)

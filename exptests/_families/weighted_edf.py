@@ -9,6 +9,7 @@ import numpy as np
 from scipy import integrate
 
 from exptests._base import GoFTest
+from exptests._core.statistic import Traits, unscaled
 from exptests._data.shape import standardised_process
 from exptests._data.treatments import Prepared
 from exptests._families._shared import survival
@@ -54,14 +55,11 @@ class AndersonDarlingTest(GoFTest):
     (0.157, False)
     """
 
-    _takes_logarithm = True
-    _single_precision = True
-
     def batch_statistic(self, y: Array) -> Array:
         return anderson_darling(y)
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.0, 1.0
+    def _traits(self) -> Traits:
+        return Traits(scaling=unscaled, takes_logarithm=True, single_precision=True)
 
 
 def _extra_weight(y: Any) -> Any:
@@ -102,16 +100,14 @@ class WeightedAndersonDarlingTest(GoFTest):
     (0.2425, False)
     """
 
-    _takes_logarithm = True
-
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         plain, damped, constant = _extra_weight_integrals()
         extra = plain(y) * (np.arange(2.0 * n - 1, 0.0, -2.0) / n) - 2.0 * damped(y) + constant
         return np.asarray(anderson_darling(y) + extra.sum(axis=1))
 
-    def _limit_scaling(self, n: int) -> tuple[float, float]:
-        return 0.0, 1.0
+    def _traits(self) -> Traits:
+        return Traits(scaling=unscaled, takes_logarithm=True)
 
 
 class WeightedKSTest(GoFTest):
@@ -134,8 +130,6 @@ class WeightedKSTest(GoFTest):
     (0.8834, False)
     """
 
-    _reads_gaps = True
-
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(np.abs(standardised_process(y)).max(axis=1))
 
@@ -143,3 +137,6 @@ class WeightedKSTest(GoFTest):
         process = standardised_process(np.asarray(prepared))[0]
         process.flags.writeable = False
         return {"process": process}
+
+    def _traits(self) -> Traits:
+        return Traits(reads_gaps=True, details=self._details)

@@ -6,22 +6,21 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
-from exptests import plots
 from exptests._checks import check_instance
 from exptests._combine.omnibus import OmnibusTest
-from exptests._data.rounding import Grid
-from exptests._data.sample import Sample
-from exptests._estimator import Estimator
+from exptests._core.settings import DEFAULTS, Settings
+from exptests._data.sample import failed
+from exptests._estimator import Estimator, forget_fit, record_fit
 from exptests._models.fitting import ModelFit, fit_model
 from exptests._models.frames import named_columns
 from exptests._models.inputs import question_fitted, read_inputs
-from exptests._procedure import SHARED_DEFAULTS, Procedure
-from exptests._types import Array, RandomState
+from exptests._output.plot_diagnostics import plot_panel
+from exptests._procedure import Procedure, describe, solve
+from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
-from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,12 +120,14 @@ class CoxSnellAdapter(Estimator):
         times, events, entry : array-like, str or int
             As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
         """
-        self._forget_fit()
-        test = self._configured_test()
+        forget_fit(self)
+        test, settings = self._configured_test()
         outcome = {"times": times, "events": events, "entry": entry}
         with PANDAS_LOCK:
             data = read_inputs(X, outcome, self.formula, self.strata)
-            fit = self._fit_model(test, data.design.matrix, data.sample, data.strata, data.warned)
+            fit = fit_model(
+                self.model, data.design.matrix, data.record, settings, data.strata, data.warned
+            )
         names = named_columns(outcome)
         build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
         return self._test_residuals(test, fit, _LazyFitter(build), slice(None))
@@ -160,22 +161,21 @@ class CoxSnellAdapter(Estimator):
                 strata=data.strata_labels,
                 **parameters,
             )
-            configured = self._configured_test()
-            warned = question_fitted(df, data.matrix, data.sample, data.strata_labels)
-            fit = self._fit_model(configured, data.matrix, data.sample, data.strata, warned)
+            configured, settings = self._configured_test()
+            warned = question_fitted(df, data.matrix, data.record, data.strata_labels)
+            fit = fit_model(data.model, data.matrix, data.record, settings, data.strata, warned)
             # lifelines took the times as recorded, so that is the maximum it should have found.
             best = fit
-            if fit.problem.grid is not None:
-                best = fit_model(data.model, data.matrix, data.sample, Seed(0), data.strata)
+            if fit.problem.record.grid is not None:
+                best = fit_model(data.model, data.matrix, data.record, Settings(), data.strata)
         if (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
             doubt = ExpTestsWarning(
                 f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as lifelines "
                 "can with too few steps or a covariate far from 0. The test is of the true "
                 "maximum, whose estimates the adapter has: centre the covariates and refit."
             )
-            fit = replace(
-                fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
-            )
+            problem = replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
+            fit = replace(fit, problem=problem)
         first_copies = np.unique(data.rows, return_index=True)[1]
         return self._test_residuals(configured, fit, _LazyFitter(fitter=model), first_copies)
 
@@ -193,22 +193,20 @@ class CoxSnellAdapter(Estimator):
 
     def plot(self) -> "Figure":
         """Draw the useful panel of diagnostic plots for the residuals."""
-        return plots.plot_panel(self)
+        return plot_panel(self)
 
     def _default_parts(self) -> dict[str, Estimator]:
         return {"test": OmnibusTest()}
 
-    def _configured_test(self) -> Procedure:
-        """A clone of the test, with the adapter's own settings on it."""
+    def _configured_test(self) -> tuple[Procedure, Settings]:
+        """A clone of the test, with the adapter's own settings on it, and all of them checked."""
         template = OmnibusTest() if self.test is None else self.test
         check_instance("test", template, Procedure, "OmnibusTest() or GoFSuite()")
-        test = template._fresh()
+        test: Procedure = clone(template)
         # A clone copies a generator, which would repeat its draws on every fit.
-        test.random_state = (
-            template.random_state if self.random_state is None else self.random_state
-        )
+        test.random_state = (template if self.random_state is None else self).random_state
         for name in ("resolution", "rounding"):
-            default, own, theirs = SHARED_DEFAULTS[name], getattr(self, name), getattr(test, name)
+            default, own, theirs = DEFAULTS[name], getattr(self, name), getattr(test, name)
             if repr(own) != repr(default):
                 if repr(theirs) != repr(default) and theirs != own:
                     raise ValueError(
@@ -216,34 +214,19 @@ class CoxSnellAdapter(Estimator):
                         "give it once."
                     )
                 setattr(test, name, own)
-        test._resolved()
-        return test
-
-    def _fit_model(
-        self,
-        test: Procedure,
-        matrix: pd.DataFrame,
-        sample: Sample,
-        strata: Array | None,
-        warned: tuple[str, ...],
-    ) -> ModelFit:
-        settings = test._resolved()
-        seed = Seed.read(settings.random_state)
-        grid = Grid.read(settings.resolution, settings.rounding, sample)
-        return fit_model(
-            self.model, matrix, sample, seed, strata, grid, settings._feels_single_ties(), warned
-        )
+        return test, describe(test)[1]
 
     def _test_residuals(
         self, test: Procedure, fit: ModelFit, fitter: _LazyFitter, rows: Any
     ) -> Self:
-        test._fit_problem(fit.problem)
-        return self._record_fit(
+        statistic, settings = describe(test)
+        fitted = solve(statistic, fit.problem, settings)
+        return record_fit(
+            self,
             **fit.parameters(),
-            test_=test,
-            result_=test.result_,
+            **fitted,
+            test_=record_fit(test, **fitted),
             residuals_=fit.residuals.times[rows],
-            events_=fit.residuals._failed[rows],
-            _evidence_=test._evidence_,
+            events_=failed(fit.residuals)[rows],
             _fitter_=fitter,
         )

@@ -4,7 +4,6 @@ The model sees only who fails or is censored in which place of the time order. S
 keeps the data's places (times, events, ties and strata), and deals the units to them afresh.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from exptests._data.rounding import Cells, ConstantHazard
-from exptests._data.sample import Sample
+from exptests._data.sample import Sample, failed
 from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import product
@@ -31,9 +30,9 @@ class _Places:
     """Efron's partial likelihood and Breslow's baseline. Arrays are (place, resample, ...)."""
 
     def __init__(self, sample: Sample, strata: Array) -> None:
-        self.order = np.lexsort((~sample._failed, sample.times, strata))
+        self.order = np.lexsort((~failed(sample), sample.times, strata))
         self.times, self.strata = sample.times[self.order], strata[self.order]
-        self.events = sample._failed[self.order]
+        self.events = failed(sample)[self.order]
         n, failures = sample.n_obs, np.flatnonzero(self.events)
         opens = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.strata) != 0))
         first = np.maximum.accumulate(np.arange(n) * opens)[failures]
@@ -99,7 +98,6 @@ def partial_log_likelihood(sample: Sample, strata: Array, scores: Array, weights
 
 
 class CoxRegression(Regression):
-    name = "Cox"
     keeps_ties = True
     notes = (
         "This test does not check proportional hazards: for that, use lifelines' "
@@ -113,7 +111,7 @@ class CoxRegression(Regression):
                 "model='cox' needs covariates: without them its residuals are fixed by the "
                 "ranks, and there is nothing to test. Use a parametric model."
             )
-        super().__init__(covariates)
+        super().__init__("Cox", covariates)
         self.strata = strata
         # Each baseline absorbs its stratum's mean, and risks of one size cancel less.
         self._x = self._x - pd.DataFrame(self._x).groupby(strata).transform("mean").to_numpy()
@@ -156,9 +154,9 @@ class CoxRegression(Regression):
 
     def estimate(self, sample: Sample) -> Estimate:
         self._fit(sample)
-        residuals = replace(sample, times=self._risks * self._baseline, _unit=None)
-        self.fit(residuals)
-        return Estimate(self._beta / self._spread, residuals)
+        residuals = Sample(self._risks * self._baseline, sample.events)
+        self.width = sample.n_obs
+        return Estimate(self._beta / self._spread, residuals, residuals)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         places = self._places
@@ -180,8 +178,8 @@ class CoxRegression(Regression):
         # Each choice depends on all before it, so this is a loop; it is linear in n.
         for by_chance, by_risk in zip(*queues.tolist(), strict=True):
             waiting, taken = (iter(by_chance), iter(by_risk)), [False] * len(kinds)
-            for failed in kinds:
-                for unit in waiting[failed]:
+            for fails in kinds:
+                for unit in waiting[fails]:
                     if not taken[unit]:
                         taken[unit] = True
                         dealt.append(unit)

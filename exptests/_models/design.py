@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.sample import Sample
+from exptests._data.record import Record
 from exptests._models.formulas import Terms, cannot_evaluate, expand, lookups
 from exptests._models.frames import check_width, column
 from exptests._models.labels import words_among_numbers
@@ -171,37 +171,37 @@ def _no_events(label: str, level: Any) -> ValueError:
     )
 
 
-def check_groups(frame: pd.DataFrame, sample: Sample) -> None:
+def check_groups(frame: pd.DataFrame, record: Record) -> None:
     for label in frame.select_dtypes("category"):
-        groups = pd.Series(sample._failed).groupby(frame[label], observed=True)
-        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * sample.n_obs)).any():
+        groups = pd.Series(record.events).groupby(frame[label], observed=True)
+        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * record.n_obs)).any():
             raise _no_events(label, empty.idxmax())
 
 
-def check_matrix(matrix: pd.DataFrame, sample: Sample) -> None:
+def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     """Refuse covariates whose coefficients have no finite, unique estimate."""
-    n, width = matrix.shape
+    (n, width), n_events = matrix.shape, np.count_nonzero(record.events)
     check_width(width)
     values = matrix.to_numpy(dtype=np.float64)
     # A rare group with no failure uses up none of them.
     spared = np.count_nonzero(values, axis=0) <= _RARE * n
-    needed = width + 3 - np.count_nonzero(spared & ~values[sample._failed].any(axis=0))
-    if sample.n_events < needed or n < width + 3:
+    needed = width + 3 - np.count_nonzero(spared & ~values[record.events].any(axis=0))
+    if n_events < needed or n < width + 3:
         raise ValueError(
-            f"times has too few events ({sample.n_events}) to check a model with {width} "
-            f"covariates: at least {needed if sample.n_events < needed else width + 3} are needed."
+            f"times has too few events ({n_events}) to check a model with {width} "
+            f"covariates: at least {needed if n_events < needed else width + 3} are needed."
         )
     for label, x in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(x).all():
             raise ValueError(f"Column {label!r} has infinite or missing values: remove those rows.")
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
             raise _constant(label)
-        among_events = x[sample._failed]
+        among_events = x[record.events]
         for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
             if (among_events == extreme).all() and np.mean(x != extreme) > _RARE:
                 raise _no_events(label, float(other))
     # The times come last, to show whether the covariates add up to them.
-    centred = np.column_stack([values, sample.times / (sample.times.max() or 1.0)])
+    centred = np.column_stack([values, record.times / (record.times.max() or 1.0)])
     centred -= centred.mean(axis=0)
     spread = centred.std(axis=0)
     triangle = np.asarray(np.linalg.qr(centred / np.where(spread > 0, spread, 1.0), mode="r"))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.problem import Model, Problem, make_continuous
 from exptests._checks import check_choice
-from exptests._data.rounding import Grid
-from exptests._data.sample import Sample
-from exptests._data.ties import tie_warnings
+from exptests._core.problem import Problem, make_continuous
+from exptests._core.settings import Settings
+from exptests._data.record import Record
+from exptests._data.sample import Sample, canonical_order, take
 from exptests._models.baselines import BASELINES
 from exptests._models.cox import CoxRegression
 from exptests._models.design import check_matrix
@@ -62,40 +62,30 @@ def limit_doubts(regression: Regression) -> list[Warning]:
 def fit_model(
     model: str,
     matrix: pd.DataFrame,
-    recorded: Sample,
-    seed: Seed,
+    record: Record,
+    settings: Settings,
     strata: Array | None = None,
-    grid: Grid | None = None,
-    reads_gaps: bool = False,
     warned: tuple[str, ...] = (),
 ) -> ModelFit:
+    seed = Seed.read(settings.random_state)
+    record = record.rounded(settings.resolution, settings.rounding)
     check_choice("model", model, (*BASELINES, COX))
     if strata is not None and model != COX:
         raise ValueError(f"strata cannot be used with model={model!r}: use model='cox'.")
-    check_matrix(matrix, recorded)
-    strata = np.zeros(recorded.n_obs, np.intp) if strata is None else strata
-    order = recorded._canonical_order(strata, *matrix.to_numpy(dtype=np.float64).T)
-    recorded, matrix = recorded._take(order), matrix.iloc[order]
+    check_matrix(matrix, record)
+    strata = np.zeros(len(matrix), np.intp) if strata is None else strata
+    order = canonical_order(record.at_face_value(), strata, *matrix.to_numpy(dtype=np.float64).T)
+    record, matrix = take(record, order), matrix.iloc[order]
     regression = (
         CoxRegression(matrix, strata[order])
         if model == COX
         else ParametricRegression(matrix, BASELINES[model])
     )
-    sample, notes = make_continuous(recorded, grid, regression.hazard_in_cells, seed)
+    sample, notes = make_continuous(record, regression.hazard_in_cells, seed)
     estimate = regression.estimate(sample)
-    ties = [] if grid or regression.keeps_ties else tie_warnings(recorded, reads_gaps)
-    problem = Problem(
-        regression.sample_,
-        recorded.n_obs,
-        recorded.n_events,
-        seed,
-        grid,
-        Model(regression.name, regression, tuple(map(str, matrix.columns))),
-        regression.notes + notes,
-        (*ties, *limit_doubts(regression)),
-        warned,
-    )
+    notes, doubts = regression.notes + notes, tuple(limit_doubts(regression))
+    problem = Problem(record, estimate.tested, seed, regression, notes, doubts, warned)
     back = np.argsort(order)
     return ModelFit(
-        regression, estimate, sample._take(back), estimate.residuals._take(back), problem
+        regression, estimate, take(sample, back), take(estimate.residuals, back), problem
     )

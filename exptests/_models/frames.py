@@ -9,8 +9,8 @@ from scipy import sparse
 
 from exptests._checks import MAX_COVARIATES
 from exptests._data.columns import check_length, split_structured, where
-from exptests._data.sample import Sample
-from exptests._data.validation import check_aligned, read_sample
+from exptests._data.record import Record
+from exptests._data.validation import check_aligned, read_record
 
 
 def check_width(n_columns: float, source: str = "X") -> None:
@@ -72,7 +72,7 @@ def gives_events(outcome: dict[str, Any]) -> bool:
 
 def read_regression_data(
     X: Any, outcome: dict[str, Any], *, for_fit: bool = True
-) -> tuple[pd.DataFrame, Sample]:
+) -> tuple[pd.DataFrame, Record]:
     """The covariates and the lifetimes. ``outcome`` holds times, events and entry."""
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
@@ -80,16 +80,16 @@ def read_regression_data(
     named = named_columns(outcome)
     given = {name: value for name, value in outcome.items() if name not in named}
     columns = {name: column(frame, label, name).array for name, label in named.items()}
-    sample = read_sample(**given, **columns, needs_events=for_fit)
+    record = read_record(**given, **columns, needs_events=for_fit)
     if X is None:
-        return pd.DataFrame(index=range(sample.n_obs)), sample
+        return pd.DataFrame(index=range(record.n_obs)), record
     check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **given)
-    if for_fit and sample.n_obs > 10 and set(np.unique(sample.times)[:3].tolist()) == {0.0, 1.0}:
+    if for_fit and record.n_obs > 10 and set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
         raise ValueError(
             "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
             "pipeline, give y as the durations, or as a structured array of (event, time)."
         )
-    return frame.drop(columns=list(named.values())), sample
+    return frame.drop(columns=list(named.values())), record
 
 
 def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Any:

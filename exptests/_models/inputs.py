@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from exptests._data.sample import Sample
+from exptests._data.record import Record
 from exptests._models.design import Design, check_groups, select_columns
 from exptests._models.formulas import bare_numbers, mentions
 from exptests._models.frames import (
@@ -28,7 +28,7 @@ class Inputs:
     """``warned`` holds the doubts, which were raised at once since they may explain an error."""
 
     design: Design
-    sample: Sample
+    record: Record
     strata: Array | None
     strata_columns: pd.DataFrame
     warned: tuple[str, ...]
@@ -49,13 +49,13 @@ def _made_a_factor(formula: str, label: str) -> bool:
 
 
 def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None) -> Inputs:
-    frame, sample = read_regression_data(X, outcome)
+    frame, record = read_regression_data(X, outcome)
     labels = [str(label) for label in as_labels(strata)]
     codes = read_strata(frame, labels) if labels else None
     others = frame.drop(columns=labels)
     selection = select_columns(list(others.columns), formula)
 
-    doubts = [] if gives_events(outcome) else forgotten_events(frame, sample)
+    doubts = [] if gives_events(outcome) else forgotten_events(frame, record)
     doubts += _numbers_for_columns(formula, set(others.columns) - set(selection.labels))
     for label in (*selection.labels, *labels):
         grouping = label in labels or _made_a_factor(formula or "", label)
@@ -65,21 +65,21 @@ def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = Non
     design = Design(others, selection)
     # A term such as I(end - start) can leak where none of its columns does.
     derived = design.matrix.drop(columns=selection.labels, errors="ignore")
-    leaks = leak_doubts(design.frame, sample) or leak_doubts(derived, sample)
+    leaks = leak_doubts(design.frame, record) or leak_doubts(derived, record)
     emit(leaks)
-    check_groups(design.frame, sample)
-    return Inputs(design, sample, codes, frame[labels].copy(), tuple(map(str, doubts + leaks)))
+    check_groups(design.frame, record)
+    return Inputs(design, record, codes, frame[labels].copy(), tuple(map(str, doubts + leaks)))
 
 
-def question_fitted(df: Any, matrix: pd.DataFrame, sample: Sample, strata: Any) -> tuple[str, ...]:
+def question_fitted(df: Any, matrix: pd.DataFrame, record: Record, strata: Any) -> tuple[str, ...]:
     """Raise the same doubts of a model that was fitted elsewhere, and return them."""
     frame = pd.DataFrame() if df is None else read_frame(df)
-    plain = sample.events is None and len(frame) == sample.n_obs
-    doubts = forgotten_events(frame, sample) if plain else []
+    plain = record.events.all() and len(frame) == record.n_obs
+    doubts = forgotten_events(frame, record) if plain else []
     names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
     for label in frame:
         if label in groups or mentions(names, label):
             doubts += label_doubts(frame[label], label in groups or _made_a_factor(names, label))
-    doubts += leak_doubts(matrix, sample)
+    doubts += leak_doubts(matrix, record)
     emit(doubts)
     return tuple(map(str, doubts))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._data.sample import Sample
+from exptests._data.record import Record
 from exptests._types import Array
 from exptests._warnings import ExpTestsWarning
 
@@ -100,14 +100,14 @@ def _event_leak(values: pd.Series, failed: Array) -> str | None:
     )
 
 
-def leak_doubts(covariates: pd.DataFrame, sample: Sample) -> list[Warning]:
+def leak_doubts(covariates: pd.DataFrame, record: Record) -> list[Warning]:
     """Of columns that are floats or categories. A leak past all doubt is an error."""
-    clocks = [sample.times] if sample.entry is None else [sample.times, sample._follow_up]
+    clocks = [record.times] if record.entry is None else [record.times, record.times - record.entry]
     orders = [np.argsort(clock) for clock in clocks] if covariates.shape[1] else []
     doubts: list[Warning] = []
     for _, values in covariates.items():
         found = [_time_leak(values, *pair) for pair in zip(clocks, orders, strict=True)]
-        if text := _event_leak(values, sample._failed) or next(filter(None, found), None):
+        if text := _event_leak(values, record.events) or next(filter(None, found), None):
             doubts.append(ExpTestsWarning(text))
     return doubts
 
@@ -124,7 +124,7 @@ def _marks_survivors(codes: Array, times: Array) -> bool:
     return bool(not last.all() and np.isin(codes, only_last).sum() >= max(3, last.sum() / 2))
 
 
-def forgotten_events(frame: pd.DataFrame, sample: Sample) -> list[Warning]:
+def forgotten_events(frame: pd.DataFrame, record: Record) -> list[Warning]:
     """Columns that look like event indicators, for data that were given no events."""
     doubts: list[Warning] = []
     for label, values in frame.items():
@@ -134,7 +134,7 @@ def forgotten_events(frame: pd.DataFrame, sample: Sample) -> list[Warning]:
             few = False
         if few and (
             _named_like_events(str(label))
-            or _marks_survivors(pd.factorize(values)[0], sample.times)
+            or _marks_survivors(pd.factorize(values)[0], record.times)
         ):
             doubts.append(
                 ExpTestsWarning(

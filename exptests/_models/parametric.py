@@ -1,6 +1,6 @@
 """Fit a parametric model to a whole batch at once, and draw from the fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from exptests._data.kaplan_meier import CensoringLaw
 from exptests._data.rounding import Cells
-from exptests._data.sample import Sample
+from exptests._data.sample import Residuals, Sample, failed, follow_up, simplified, take
 from exptests._models.baselines import Baseline
 from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
@@ -39,7 +39,7 @@ class ParametricHazard:
             )
 
     def log_likelihood(self, sample: Sample) -> float:
-        logs, events = np.log(sample.times), sample._failed
+        logs, events = np.log(sample.times), failed(sample)
         value = self.baseline.terms(self.shape * logs + self.offset, events)[0].sum()
         value += (np.log(self.shape) - logs[events]).sum()
         return float(value + (0.0 if sample.entry is None else self.cumulative(sample.entry).sum()))
@@ -105,7 +105,7 @@ class _Likelihood:
         self, batch: Sample, start: Array, to_limit: bool = False
     ) -> tuple[Array, Array, Sample]:
         """The estimates, whether each converged, and the residuals (NaN where not)."""
-        u, events = self._standardise(batch.times), batch._failed.astype(np.float64)
+        u, events = self._standardise(batch.times), failed(batch).astype(np.float64)
         n_events = events.sum(axis=1)
 
         def objective(theta: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -134,7 +134,7 @@ class _Likelihood:
             late_z = self._z(final, self._late.x, self._late_u)
             entry[:, self._entry > 0] = self._baseline.cumulative(late_z)
         after_last = self.after_last(final, batch, Sample(residuals, batch.events, entry))
-        return theta, converged, Sample(residuals, batch.events, entry, _after_last=after_last)
+        return theta, converged, Residuals(residuals, batch.events, entry, after_last)
 
     def after_last(self, theta: Array, batch: Sample, residuals: Sample) -> Array | None:
         """The hazard that each unit ran up after the last failure, if covariates can hide it."""
@@ -142,27 +142,27 @@ class _Likelihood:
             return None
         last = np.max(batch.times, axis=1, where=batch.events, initial=0.0, keepdims=True)
         by_then = self._baseline.cumulative(self._z(theta, self._all.x, self._standardise(last)))
-        return np.asarray((residuals.times - by_then).clip(0, residuals._follow_up))
+        return np.asarray((residuals.times - by_then).clip(0, follow_up(residuals)))
 
 
 class ParametricRegression(Regression):
     def __init__(self, covariates: pd.DataFrame, baseline: Baseline) -> None:
-        super().__init__(covariates)
-        self.baseline, self.name = baseline, baseline.name
+        super().__init__(baseline.name, covariates)
+        self.baseline = baseline
 
     def _fit(self, sample: Sample) -> None:
-        if (sample.times[sample._failed] == 0).any():
+        if (sample.times[failed(sample)] == 0).any():
             raise ValueError(
                 f"times has a failure at zero, where the {self.name} model takes a logarithm. If "
                 "the times are rounded, pass resolution=; a small constant in its place would "
                 "bias the fit."
             )
         # A unit that was never at risk has no part in the likelihood.
-        self._seen = sample._failed | (sample._follow_up > 0)
-        self._data = sample._take(self._seen)._simplified()
+        self._seen = failed(sample) | (follow_up(sample) > 0)
+        self._data = simplified(take(sample, self._seen))
         self._likelihood = _Likelihood(self.baseline, self._x[self._seen], self._data)
         start = self._likelihood.cold_start(self._data)
-        solve = partial(self._likelihood.maximise, self._data._take(None), start)
+        solve = partial(self._likelihood.maximise, take(self._data, None), start)
         coefficients = slice(1, 1 + self._x.shape[1])
         self._theta = self._maximum(lambda to_limit: solve(to_limit)[:2], coefficients)
         self._coefficients = self._theta[coefficients]
@@ -186,22 +186,23 @@ class ParametricRegression(Regression):
         self._fit(sample)
         hazard = self._hazard(self._x)
         entry = None if sample.entry is None else hazard.cumulative(sample.entry)
-        residuals = replace(sample, times=hazard.cumulative(sample.times), entry=entry, _unit=None)
-        seen = residuals._take(self._seen)
+        residuals = Sample(hazard.cumulative(sample.times), sample.events, entry)
+        seen = take(residuals, self._seen)
         after_last = self._likelihood.after_last(
-            self._theta[None], self._data._take(None), seen._take(None)
+            self._theta[None], take(self._data, None), take(seen, None)
         )
-        self.fit(replace(seen, _after_last=None if after_last is None else after_last[0]))
+        after_last = None if after_last is None else after_last[0]
+        tested, self.width = Residuals(seen.times, seen.events, seen.entry, after_last), seen.n_obs
         self._fitted = self._hazard(self._x[self._seen])
-        follow_up = self._data._follow_up
-        self._censoring = CensoringLaw(follow_up, self._data._failed)
-        self._censored_by_exit = self._censoring.share_before(follow_up)
-        at_end = self._data._failed[follow_up >= follow_up.max() * (1 - 1e-9)]
+        spans = follow_up(self._data)
+        self._censoring = CensoringLaw(spans, failed(self._data))
+        self._censored_by_exit = self._censoring.share_before(spans)
+        at_end = failed(self._data)[spans >= spans.max() * (1 - 1e-9)]
         self._ended_at_failure = bool(at_end.any() and not at_end.all())
         coef = self._coefficients / self._spread
         log_scale = (self._mean @ coef - self._intercept) / self._shape
         return Estimate(
-            coef, residuals, self._shape, log_scale, self._fitted.log_likelihood(self._data)
+            coef, residuals, tested, self._shape, log_scale, self._fitted.log_likelihood(self._data)
         )
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
@@ -222,11 +223,11 @@ class ParametricRegression(Regression):
         just short of one more failure, or at the last one if the study did.
         """
         data = self._data
-        failed, start = data._failed, 0.0 if data.entry is None else data.entry
-        limits = np.tile(data._follow_up, (len(lifetimes), 1))
-        least = self._censored_by_exit[failed]
+        failures, start = failed(data), 0.0 if data.entry is None else data.entry
+        limits = np.tile(follow_up(data), (len(lifetimes), 1))
+        least = self._censored_by_exit[failures]
         levels = least + (1 - least) * rng.random((len(lifetimes), least.size))
-        limits[:, failed] = self._censoring.quantile(levels)
+        limits[:, failures] = self._censoring.quantile(levels)
         with np.errstate(all="ignore"):
             ratios = (lifetimes - start) / limits
             place = data.n_events - self._ended_at_failure

@@ -1,13 +1,13 @@
 """What the parametric and the Cox model have in common."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.samplers import NullSampler
+from exptests._core.problem import Model
 from exptests._data.rounding import Cells, Hazard
 from exptests._data.sample import Sample
 from exptests._types import Array
@@ -19,13 +19,15 @@ class Estimate:
 
     coef: Array
     residuals: Sample
+    # Those of the units that take part in the likelihood, and so in the test.
+    tested: Sample
     shape: float | None = None
     log_scale: float | None = None
     log_likelihood: float | None = None
 
 
-class Regression(NullSampler, ABC):
-    """A model bound to its covariates. As a sampler, it draws the residuals of a refit.
+class Regression(Model):
+    """A model bound to its covariates.
 
     Every resample has as many failures as the data. A statistic's law depends on that number,
     and letting it vary would make the test conservative. A resample may leave a rare level with
@@ -33,15 +35,13 @@ class Regression(NullSampler, ABC):
     that level, and for the rest those of a fit without it.
     """
 
-    name: str
     notes: tuple[str, ...] = ()
-    # Whether resamples have the data's ties, so that ties do not distort the p-value.
-    keeps_ties = False
     # The columns whose coefficients, in the last fit, have no finite estimate.
     unbounded: tuple[str, ...] = ()
 
-    def __init__(self, covariates: pd.DataFrame) -> None:
-        self.covariates = covariates
+    def __init__(self, name: str, covariates: pd.DataFrame) -> None:
+        self.name, self.covariates = name, covariates
+        self.description = f"refits of the {name} model"
         values = covariates.to_numpy(dtype=np.float64)
         self._mean, self._spread = values.mean(axis=0), values.std(axis=0)
         self._x = self._standardise(values)

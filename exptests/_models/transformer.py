@@ -9,14 +9,15 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
+from exptests._core.settings import Settings
 from exptests._data.columns import RESIDUAL_COLUMN
-from exptests._estimator import Estimator
+from exptests._data.sample import follow_up
+from exptests._estimator import Estimator, forget_fit, record_fit
 from exptests._models.fitting import fit_model, limit_doubts
 from exptests._models.frames import gives_events, named_columns, read_regression_data
 from exptests._models.inputs import read_inputs
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
-from exptests._work.seeds import Seed
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -52,20 +53,21 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
 
     def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
-        self._forget_fit()
+        forget_fit(self)
         outcome = {"times": times, "events": events, "entry": entry}
         with PANDAS_LOCK:
             inputs = read_inputs(X, outcome, self.formula)
-            fit = fit_model(self.model, inputs.design.matrix, inputs.sample, Seed(0))
+            fit = fit_model(self.model, inputs.design.matrix, inputs.record, Settings())
             emit(limit_doubts(fit.regression))
-            return self._record_fit(
+            return record_fit(
+                self,
                 **fit.parameters(),
                 _design_=inputs.design,
                 _regression_=fit.regression,
                 _names_=named_columns(outcome),
-                _censored_=inputs.sample.events is not None,
+                _censored_=not inputs.record.events.all(),
                 _late_entry_=entry is not None,
-                _unit_=inputs.sample._unit,
+                _unit_=inputs.record.unit,
             )
 
     def transform(
@@ -79,22 +81,22 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         given = {"times": times, "events": events, "entry": entry}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
-            frame, sample = read_regression_data(X, outcome, for_fit=False)
+            frame, record = read_regression_data(X, outcome, for_fit=False)
             covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
             hazard = self._regression_.cumulative_hazard
-            columns = [hazard(covariates, sample.times), sample._failed]
+            columns = [hazard(covariates, record.times), record.events]
             if self._late_entry_:
-                columns.append(hazard(covariates, sample.times - sample._follow_up))
+                columns.append(hazard(covariates, record.times - follow_up(record.at_face_value())))
             doubts = []
             if self._censored_ and not gives_events(outcome):
-                columns[1] = pd.array([pd.NA] * sample.n_obs, dtype="boolean")
+                columns[1] = pd.array([pd.NA] * record.n_obs, dtype="boolean")
                 doubts.append("The fit had events, and these rows have none: pass events=.")
             if self._late_entry_ and outcome["entry"] is None:
-                columns[2] = np.full(sample.n_obs, np.nan)
+                columns[2] = np.full(record.n_obs, np.nan)
                 doubts.append("The fit had entry times, and these rows have none: pass entry=.")
-            if sample.entry is not None and not self._late_entry_:
+            if record.entry is not None and not self._late_entry_:
                 doubts.append("entry is not in the output, as the fit had none: give it to fit.")
-            if sample._unit != self._unit_:
+            if record.unit != self._unit_:
                 doubts.append(
                     "times holds timedeltas, which are read in days, in only one of fit and "
                     "transform: give the same kind to both."

@@ -2,7 +2,8 @@
 
 import zlib
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,23 +11,31 @@ import numpy as np
 
 from exptests._base import GoFTest
 from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calibration.laws import ClosedLaw, SimulatedLaw
-from exptests._calibration.samplers import ExponentialSampler, RandomCensoringSampler, censor
-from exptests._calibration.simulation import Simulation, batch_sizes
-from exptests._calibration.tails import Tail
+from exptests._calibration.laws import NullLaw, SimulatedLaw
+from exptests._calibration.samplers import RandomCensoringSampler, censor
+from exptests._calibration.simulation import batch_sizes
 from exptests._checks import MAX_RESAMPLES
-from exptests._combine.members import evaluate_together
+from exptests._core.plan import Simulated, choose_treatment, make_plan
+from exptests._core.problem import Problem
+from exptests._core.runner import null_laws
+from exptests._core.settings import Settings
+from exptests._core.statistic import Statistic, together
+from exptests._data.record import Record
 from exptests._data.sample import Sample
 from exptests._data.total_time import by_event_count
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._power.censoring import Scheme
+from exptests._procedure import describe
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import NULL_DRAWS, POWER, Seed
 
+# The tests of one treatment, by their column in the study.
+Group = dict[int, tuple[Statistic, Settings]]
+
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Job:
     """What all cells share. ``token`` lets a worker reuse critical values within one run."""
 
     tests: list[GoFTest]
@@ -36,6 +45,13 @@ class Plan:
     token: str
 
 
+def stand_in(n: int, censored: bool = False) -> Problem:
+    """Data with n failures. A plan depends on their kind and size, so these serve a whole cell."""
+    times = np.arange(1.0, n + 1 + censored)
+    record = Record(times, times > censored)
+    return Problem(record, record.at_face_value(), Seed(0))
+
+
 @dataclass(frozen=True, eq=False)
 class Cell:
     name: Any
@@ -43,8 +59,8 @@ class Cell:
     n: int
     scheme: Scheme | None
 
-    def treatment(self, test: GoFTest) -> str:
-        return TOTAL_TIME if self.scheme is None else test._form
+    def treatment(self, settings: Settings) -> Treatment:
+        return choose_treatment(stand_in(self.n, self.scheme is not None), settings)
 
     @property
     def label(self) -> str:
@@ -61,114 +77,84 @@ class Cell:
         return censor(lifetimes, self._censoring.rvs(size=lifetimes.shape, random_state=rng))
 
 
-def accepts(test: GoFTest, n_events: int) -> bool:
+def accepts(statistic: Statistic, n_events: int) -> bool:
     try:
-        test._check_size(n_events)
+        statistic.check_size(n_events)
     except ValueError:
         return False
     return True
 
 
-def _simulated_region(draws: Array, tail: Tail, alpha: float) -> tuple[float, float]:
-    law = SimulatedLaw(draws[np.isfinite(draws)], tail, ParametricBootstrap().pvalue)
-    return tail.acceptance(law.critical_value(alpha))
+def _joint(group: Group) -> Statistic:
+    # With no identity, its many draws are not cached; the critical values are.
+    members = {column: statistic for column, (statistic, _) in group.items()}
+    return replace(together("PowerStudy", members), identity=None)
 
 
-def _outside(values: Array, regions: Array) -> Array:
-    return np.asarray((values < regions[:, 0]) | (values > regions[:, 1]))
+def _regions(laws: Sequence[NullLaw], alpha: float) -> Array:
+    return np.array([law.tail.acceptance(law.critical_value(alpha)) for law in laws])
 
 
-class _CompleteTests:
-    """Tests on complete or rebuilt samples, against critical values for each sample size."""
-
-    def __init__(self, plan: Plan, columns: list[int], n_null: int) -> None:
-        self._plan, self._columns, self._n_null = plan, columns, min(n_null, MAX_RESAMPLES)
-        self._counts = np.zeros((2, len(plan.tests)), np.int64)
-
-    def _regions(self, tests: list[GoFTest], n: int) -> Entry:
-        treatment, alpha = Treatment(TOTAL_TIME, n), self._plan.alpha
-        draws = Simulation(
-            lambda y: evaluate_together(tests, y),
-            ExponentialSampler._of_size(n),
-            treatment,
-            self._plan.seed.child(NULL_DRAWS, n),
-        ).draw(self._n_null)
-        regions = []
-        for test, null in zip(tests, draws.T, strict=True):
-            tail, closed = test._tail(treatment), test._closed_law(n)
-            if closed is None:
-                regions.append(_simulated_region(null, tail, alpha))
-            else:
-                regions.append(tail.acceptance(ClosedLaw(closed[1], tail).critical_value(alpha)))
-        return np.array(regions), 0
-
-    def add(self, batch: Sample, rng: np.random.Generator) -> None:
-        for n_events, group in by_event_count(batch):
-            if columns := [c for c in self._columns if accepts(self._plan.tests[c], n_events)]:
-                for _, y in Treatment(TOTAL_TIME, n_events).prepare(group):
-                    self._tally(columns, np.asarray(y))
-
-    def _tally(self, columns: list[int], y: Array) -> None:
-        tests, n = [self._plan.tests[column] for column in columns], y.shape[1]
-        key = (self._plan.token, tuple(columns), n, self._n_null)
-        regions = CACHE.get(key, partial(self._regions, tests, n))[0]
-        values = evaluate_together(tests, y)
-        defined = np.isfinite(values)
-        self._counts[0, columns] += (defined & _outside(values, regions)).sum(axis=0)
-        self._counts[1, columns] += defined.sum(axis=0)
-
-    def counts(self) -> Array:
-        return self._counts
+def _tally(values: Array, regions: Array) -> Array:
+    defined, outside = np.isfinite(values), (values < regions[:, 0]) | (values > regions[:, 1])
+    return np.array([(defined & outside).sum(axis=0), defined.sum(axis=0)])
 
 
-class _WarpSpeedTests:
-    """Censored forms: one resample of each sample, pooled (Giacomini, Politis and White, 2013)."""
-
-    def __init__(self, plan: Plan, columns: list[int], treatment: Treatment) -> None:
-        self._plan, self._columns, self._treatment = plan, columns, treatment
-        self._tests = [plan.tests[column] for column in columns]
-        self._observed: list[Array] = []
-        self._resampled: list[Array] = []
-
-    def add(self, batch: Sample, rng: np.random.Generator) -> None:
-        resamples = RandomCensoringSampler().fit(batch).draw(len(batch.times), rng)
-        for values, samples in ((self._observed, batch), (self._resampled, resamples)):
-            values.append(
-                self._treatment.evaluate(partial(evaluate_together, self._tests), samples)
-            )
-
-    def counts(self) -> Array:
-        observed, resampled = np.concatenate(self._observed), np.concatenate(self._resampled)
-        regions = [
-            _simulated_region(null, test._tail(self._treatment), self._plan.alpha)
-            for test, null in zip(self._tests, resampled.T, strict=True)
-        ]
-        defined = np.isfinite(observed)
-        counts = np.zeros((2, len(self._plan.tests)), np.int64)
-        counts[0, self._columns] = (defined & _outside(observed, np.array(regions))).sum(axis=0)
-        counts[1, self._columns] = defined.sum(axis=0)
-        return counts
+def _critical(job: Job, group: Group, n: int, n_null: int) -> Entry:
+    """The regions for complete samples of size n. Tests with no closed law share their draws."""
+    problem, joint, seed = stand_in(n), _joint(group), job.seed.child(NULL_DRAWS, n)
+    shared = Settings(bootstrapper=ParametricBootstrap(min(n_null, MAX_RESAMPLES), progress=False))
+    laws = null_laws(make_plan(joint, problem, shared), joint, seed)[0]
+    for part, (statistic, settings) in enumerate(group.values()):
+        plan = make_plan(statistic, problem, settings)
+        if not isinstance(plan.law, Simulated):
+            (laws[part],), _ = null_laws(plan, statistic, seed)
+    return _regions(laws, job.alpha), 0
 
 
-def run_cell(plan: Plan, cell: Cell) -> Array:
-    """For each test, the number of rejections (row 0) and of defined statistics (row 1)."""
-    by_treatment = defaultdict(list)
-    for column, test in enumerate(plan.tests):
-        by_treatment[cell.treatment(test)].append(column)
-    # Under censoring each number of events has its own critical values, whose errors average out.
-    n_null = (
-        max(plan.n_replications // 2, 2000) if cell.scheme else max(5 * plan.n_replications, 10_000)
-    )
-    groups = [
-        _CompleteTests(plan, columns, n_null)
-        if name == TOTAL_TIME
-        else _WarpSpeedTests(plan, columns, Treatment(name, cell.n))
-        for name, columns in by_treatment.items()
+def _count_total_time(job: Job, tests: Group, batch: Sample, n_null: int) -> Array:
+    counts = np.zeros((2, len(job.tests)), np.int64)
+    for n_events, rows in by_event_count(batch):
+        if group := {column: test for column, test in tests.items() if accepts(test[0], n_events)}:
+            for _, y in Treatment(TOTAL_TIME, n_events).prepare(rows):
+                size = np.asarray(y).shape[1], n_null
+                key = job.token, tuple(group), size
+                regions = CACHE.get(key, partial(_critical, job, group, *size))[0]
+                counts[:, list(group)] += _tally(_joint(group).evaluate(y), regions)
+    return counts
+
+
+def _count_warp_speed(job: Job, group: Group, treatment: Treatment, pairs: list[Array]) -> Array:
+    """Pool one resample of each sample as the null law (Giacomini, Politis and White, 2013)."""
+    (observed, resampled), rule = np.concatenate(pairs, axis=1), ParametricBootstrap().pvalue
+    laws = [
+        SimulatedLaw(null[np.isfinite(null)], statistic.tail(treatment), rule)
+        for (statistic, _), null in zip(group.values(), resampled.T, strict=True)
     ]
+    return _tally(observed, _regions(laws, job.alpha))
+
+
+def run_cell(job: Job, cell: Cell) -> Array:
+    """For each test, the number of rejections (row 0) and of defined statistics (row 1)."""
+    groups: dict[Treatment, Group] = defaultdict(dict)
+    for column, (statistic, settings) in enumerate(map(describe, job.tests)):
+        groups[cell.treatment(settings)][column] = statistic, settings
+    # Under censoring each number of events has its own critical values, whose errors average out.
+    total = job.n_replications
+    n_null = max(total // 2, 2000) if cell.scheme else max(5 * total, 10_000)
     # Seeded by what it is, so that a cell does not change when others are added.
-    seed = plan.seed.child(POWER, zlib.crc32(cell.label.encode()))
-    for index, size in enumerate(batch_sizes(plan.n_replications, cell.n)):
+    seed = job.seed.child(POWER, zlib.crc32(cell.label.encode()))
+    counts, pairs = np.zeros((2, len(job.tests)), np.int64), defaultdict(list)
+    for index, size in enumerate(batch_sizes(total, cell.n)):
         batch = cell.draw(size, seed.generator(index, 0))
-        for group in groups:
-            group.add(batch, seed.generator(index, 1))
-    return np.asarray(sum(group.counts() for group in groups))
+        for treatment, group in groups.items():
+            if treatment.weighted:
+                again = RandomCensoringSampler().fit(batch).draw(size, seed.generator(index, 1))
+                evaluate = partial(treatment.evaluate, _joint(group).evaluate)
+                pairs[treatment].append(np.array([evaluate(batch), evaluate(again)]))
+            else:
+                counts += _count_total_time(job, group, batch, n_null)
+    for treatment, found in pairs.items():
+        group = groups[treatment]
+        counts[:, list(group)] = _count_warp_speed(job, group, treatment, found)
+    return counts

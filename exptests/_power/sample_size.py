@@ -4,7 +4,7 @@ from typing import Any
 
 from exptests._base import GoFTest
 from exptests._checks import MAX_OBSERVATIONS, check_count, check_number
-from exptests._power.study import PowerStudy
+from exptests._power.study import PowerStudy, tabulate
 from exptests._types import RandomState
 from exptests._work.seeds import Seed
 
@@ -56,7 +56,7 @@ def required_sample_size(
 
     def power_at(n: int) -> float:
         # At the smallest sizes some samples are undefined, and rightly count as not rejected.
-        return float(study.set_params(sample_sizes=n)._run()[0].table.power.min())
+        return float(tabulate(study.set_params(sample_sizes=n))[0].table.power.min())
 
     too_few = getattr(test, "min_samples", 2) - 1
     enough = min(max(16, too_few + 1), max_n)

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from exptests._base import GoFTest
 from exptests._checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
-from exptests._combine.members import name_tests
-from exptests._data.treatments import TOTAL_TIME
+from exptests._combine.suite import name_tests
+from exptests._core.plan import make_plan
 from exptests._estimator import Estimator
+from exptests._output.power import PowerResult
 from exptests._power.behaviour import behaviour
-from exptests._power.cell import Cell, Plan, run_cell
+from exptests._power.cell import Cell, Job, run_cell, stand_in
 from exptests._power.censoring import read_schemes
-from exptests._power.result import PowerResult
+from exptests._procedure import describe
 from exptests._types import Array, RandomState
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
 from exptests._work.checkpoints import Checkpoints
@@ -77,7 +79,7 @@ class PowerStudy(Estimator):
 
     def run(self) -> PowerResult:
         """Run every cell that ``memory`` does not hold already."""
-        result, undefined = self._run()
+        result, undefined = tabulate(self)
         if undefined:
             message = (
                 "Some samples left a statistic undefined (too few events, zeros or ties), and "
@@ -86,89 +88,96 @@ class PowerStudy(Estimator):
             emit([ExpTestsWarning(message)])
         return result
 
-    def _run(self) -> tuple[PowerResult, list[str]]:
-        cells = self._cells()
-        tests = self._checked_tests(cells)
-        plan = Plan(
-            list(tests.values()),
-            check_number("alpha", self.alpha, below=1),
-            check_count("n_replications", self.n_replications, most=MAX_RESAMPLES),
-            Seed.read(self.random_state),
-            uuid.uuid4().hex,
+
+def tabulate(study: PowerStudy) -> tuple[PowerResult, list[str]]:
+    """The result, and the places where a statistic was sometimes undefined."""
+    cells = _cells(study)
+    tests = _checked_tests(study, cells)
+    job = Job(
+        list(tests.values()),
+        check_number("alpha", study.alpha, below=1),
+        check_count("n_replications", study.n_replications, most=MAX_RESAMPLES),
+        Seed.read(study.random_state),
+        uuid.uuid4().hex,
+    )
+    rows, undefined = [], []
+    for cell, counts in zip(cells, _count(study, job, cells), strict=True):
+        place = {"alternative": cell.name, "n": cell.n}
+        if cell.scheme is not None:
+            place.update(censoring=cell.scheme.family, censored_fraction=cell.scheme.fraction)
+        for name, rejected, defined in zip(tests, *counts, strict=True):
+            rows.append({"test": name, **place, "power": rejected / job.n_replications})
+            if defined < job.n_replications:
+                undefined.append(f"{job.n_replications - defined:,} for {name} at {place}")
+    with PANDAS_LOCK:
+        table = pd.DataFrame(rows)
+        table["stderr"] = np.sqrt(table.power * (1 - table.power) / job.n_replications)
+    return PowerResult(table, job.alpha), undefined
+
+
+def _cells(study: PowerStudy) -> list[Cell]:
+    if not isinstance(study.alternatives, Mapping) or not study.alternatives:
+        raise ValueError(
+            "alternatives is not a dict with at least one distribution: "
+            "give one such as {'W(1.5)': scipy.stats.weibull_min(1.5)}."
         )
-        rows, undefined = [], []
-        for cell, counts in zip(cells, self._count(plan, cells), strict=True):
-            place = {"alternative": cell.name, "n": cell.n}
-            if cell.scheme is not None:
-                place |= {
-                    "censoring": cell.scheme.family,
-                    "censored_fraction": cell.scheme.fraction,
-                }
-            for name, rejected, defined in zip(tests, *counts, strict=True):
-                rows.append({"test": name, **place, "power": rejected / plan.n_replications})
-                if defined < plan.n_replications:
-                    undefined.append(f"{plan.n_replications - defined:,} for {name} at {place}")
-        with PANDAS_LOCK:
-            table = pd.DataFrame(rows)
-            table["stderr"] = np.sqrt(table.power * (1 - table.power) / plan.n_replications)
-        return PowerResult(table, plan.alpha), undefined
-
-    def _cells(self) -> list[Cell]:
-        if not isinstance(self.alternatives, Mapping) or not self.alternatives:
+    for name, law in study.alternatives.items():
+        frozen = hasattr(law, "rvs") and not getattr(law, "numargs", 0)
+        if not (frozen and (not hasattr(law, "support") or law.support()[0] >= 0)):
             raise ValueError(
-                "alternatives is not a dict with at least one distribution: "
-                "give one such as {'W(1.5)': scipy.stats.weibull_min(1.5)}."
+                f"alternatives[{name!r}] is not a frozen distribution of non-negative "
+                "lifetimes with valid parameters: give one such as scipy.stats.gamma(2)."
             )
-        for name, law in self.alternatives.items():
-            frozen = hasattr(law, "rvs") and not getattr(law, "numargs", 0)
-            if not (frozen and (not hasattr(law, "support") or law.support()[0] >= 0)):
-                raise ValueError(
-                    f"alternatives[{name!r}] is not a frozen distribution of non-negative "
-                    "lifetimes with valid parameters: give one such as scipy.stats.gamma(2)."
-                )
-        given = np.ravel(self.sample_sizes).tolist() or [self.sample_sizes]
-        sizes = dict.fromkeys(check_count("sample_sizes", n, 2, MAX_OBSERVATIONS) for n in given)
-        grid = itertools.product(self.alternatives.items(), sizes, read_schemes(self.censoring))
-        return [Cell(name, law, n, scheme) for (name, law), n, scheme in grid]
+    given = np.ravel(study.sample_sizes).tolist() or [study.sample_sizes]
+    sizes = dict.fromkeys(check_count("sample_sizes", n, 2, MAX_OBSERVATIONS) for n in given)
+    grid = itertools.product(study.alternatives.items(), sizes, read_schemes(study.censoring))
+    return [Cell(name, law, n, scheme) for (name, law), n, scheme in grid]
 
-    def _checked_tests(self, cells: list[Cell]) -> dict[Any, GoFTest]:
-        tests = {name: test._fresh()._resolved() for name, test in name_tests(self.tests).items()}
-        settings = {(cell.n, cell.scheme): cell for cell in cells}
-        for (name, test), cell in itertools.product(tests.items(), settings.values()):
-            if test.resolution is not None or test.null_sampler is not None:
-                raise ValueError(
-                    f"tests[{name!r}] has a resolution or a null_sampler, but a study draws exact "
-                    "times and calibrates them itself: leave both at None."
-                )
-            test._check_size(cell.n, argument="sample_sizes")
-            test._closed_law(cell.n)
-            if cell.treatment(test) != TOTAL_TIME and test.method not in ("auto", "bootstrap"):
-                raise ValueError(
-                    f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "
-                    "censored form: use method='auto', or censoring='total-time'."
-                )
-        return tests
 
-    def _count(self, plan: Plan, cells: list[Cell]) -> list[Array]:
-        store = Checkpoints(self.memory)
-        keys = self._keys(plan, cells) if store.enabled else list(map(str, range(len(cells))))
-        done = {key: counts for key in keys if (counts := store.load(key)) is not None}
-        pending = {key: cell for key, cell in zip(keys, cells, strict=True) if key not in done}
-        in_order = iter(pending)
-        with ProgressBar(self.progress, len(pending), " cells") as bar:
+def _checked_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
+    tests = {name: clone(test) for name, test in name_tests(study.tests).items()}
+    kinds = {(cell.n, cell.scheme): cell for cell in cells}
+    for (name, test), cell in itertools.product(tests.items(), kinds.values()):
+        if test.resolution is not None or test.null_sampler is not None:
+            raise ValueError(
+                f"tests[{name!r}] has a resolution or a null_sampler, but a study draws exact "
+                "times and calibrates them itself: leave both at None."
+            )
+        statistic, settings = describe(test)
+        statistic.check_size(cell.n, argument="sample_sizes")
+        make_plan(statistic, stand_in(cell.n), settings)  # It refuses a law that is lacking.
+        if cell.treatment(settings).weighted and test.method not in (
+            "auto",
+            "bootstrap",
+        ):
+            raise ValueError(
+                f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "
+                "censored form: use method='auto', or censoring='total-time'."
+            )
+    return tests
 
-            def finish(counts: Array) -> None:
-                key = next(in_order)
-                store.save(key, counts)
-                done[key] = counts
-                bar.advance(1)
 
-            tasks = [(plan, cell) for cell in pending.values()]
-            run_tasks(run_cell, tasks, self.n_jobs, finish, long=True)
-        return [done[key] for key in keys]
+def _count(study: PowerStudy, job: Job, cells: list[Cell]) -> list[Array]:
+    store = Checkpoints(study.memory)
+    keys = _keys(study, job, cells) if store.enabled else list(map(str, range(len(cells))))
+    done = {key: counts for key in keys if (counts := store.load(key)) is not None}
+    pending = {key: cell for key, cell in zip(keys, cells, strict=True) if key not in done}
+    in_order = iter(pending)
+    with ProgressBar(study.progress, len(pending), " cells") as bar:
 
-    def _keys(self, plan: Plan, cells: list[Cell]) -> list[str]:
-        # An unseeded study may resume from any other unseeded one.
-        entropy = None if self.random_state is None else plan.seed.entropy
-        shared = plan.alpha, plan.n_replications, entropy
-        return [Checkpoints.key(*shared, *behaviour(plan, cell)) for cell in cells]
+        def finish(counts: Array) -> None:
+            key = next(in_order)
+            store.save(key, counts)
+            done[key] = counts
+            bar.advance(1)
+
+        tasks = [(job, cell) for cell in pending.values()]
+        run_tasks(run_cell, tasks, study.n_jobs, finish, long=True)
+    return [done[key] for key in keys]
+
+
+def _keys(study: PowerStudy, job: Job, cells: list[Cell]) -> list[str]:
+    # An unseeded study may resume from any other unseeded one.
+    entropy = None if study.random_state is None else job.seed.entropy
+    shared = job.alpha, job.n_replications, entropy
+    return [Checkpoints.key(*shared, *behaviour(job, cell)) for cell in cells]

@@ -1,36 +1,73 @@
-"""Run tasks in order, through joblib."""
+"""Run tasks in order through joblib, under the same conditions in any thread or process."""
 
 import contextlib
+import contextvars
+import functools
+import sys
 import time
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from exptests._checks import check_jobs
-from exptests._work.worker import inside_task, run_task
 
 T = TypeVar("T")
 _SHORT_WORK_SECONDS = 2.0
 _TASKS_PER_ROUND = 4
+_LARGE_BLOCK_BYTES = 24 * 2**20
+_IN_TASK = contextvars.ContextVar("in_task", default=False)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc reuses smaller ones instead of remapping them.
+
+    Without it, page faults on each batch's temporaries take up to half of a fresh process's time.
+    """
+    np.empty(_LARGE_BLOCK_BYTES, np.uint8)
+
+
+def _on_dask_worker() -> bool:
+    # Dask's joblib backend does not count its nesting.
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
+
+
+def _inside_task() -> bool:
+    """Whether this thread is doing a task: one of ours, or of the caller's own parallel loop."""
+    return _IN_TASK.get() or bool(get_active_backend()[0].nesting_level) or _on_dask_worker()
+
+
+def _run_task(function: Callable[..., T], task: tuple[Any, ...]) -> T:
+    _keep_freed_memory()
+    token = _IN_TASK.set(True)
+    try:
+        return function(*task)
+    finally:
+        _IN_TASK.reset(token)
 
 
 def _outcomes(
     function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, long: bool
 ) -> Generator[T, None, None]:
     # A task that started others would wait for workers that are all busy with tasks like it.
-    if len(tasks) < 2 or inside_task() or effective_n_jobs(n_jobs) == 1:
-        yield from (run_task(function, task) for task in tasks)
+    if len(tasks) < 2 or _inside_task() or effective_n_jobs(n_jobs) == 1:
+        yield from (_run_task(function, task) for task in tasks)
         return
     if not long:
         start = time.perf_counter()
-        first, tasks = run_task(function, tasks[0]), tasks[1:]
+        first, tasks = _run_task(function, tasks[0]), tasks[1:]
         long = (time.perf_counter() - start) * len(tasks) > _SHORT_WORK_SECONDS
         yield first
     # Threads start at once but queue for the interpreter; processes are slow only to start.
     prefer = "processes" if long else "threads"
-    calls = [delayed(run_task)(function, task) for task in tasks]
+    calls = [delayed(_run_task)(function, task) for task in tasks]
     if get_active_backend(prefer)[0].supports_return_generator:
         yield from Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
         return

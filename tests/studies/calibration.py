@@ -8,14 +8,17 @@ It exits with 1 if a cell misses its target, beyond Monte Carlo error, without a
 import itertools
 import math
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 import exptests as et
 from examples import papers
+from exptests._core.statistic import LARGE_SAMPLE
 from exptests._data.ties import tie_warnings
-from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._data.validation import read_record
 from tests import designs
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
 from tests.studies.tables import main, markdown, percent, run, short
@@ -74,7 +77,10 @@ def total_time(scale):
 
 def hard_plans(scale):
     """Plans whose end depends most on the failures, where total time is known to be approximate."""
-    tests = [et.OmnibusTest(), *(kind() for kind in et.all_tests() if not kind._max_samples)]
+    tests = [
+        et.OmnibusTest(),
+        *(kind() for kind in et.all_tests() if not kind()._traits().max_samples),
+    ]
     plans = {
         "Type I, 10%": designs.type_one(0.1),
         "Type II, withdrawn 0.1 mean later": designs.type_two(delay=0.1),
@@ -181,26 +187,30 @@ def rare_levels(scale):
 
 def rejections(test, n, values, rng):
     """Which of these statistics `test` rejects at size n."""
-    treatment = Treatment(TOTAL_TIME, n)
-    problem = test._read(rng.exponential(size=n), None, None)
-    low, high = test._tail(treatment).acceptance(test._solve(problem).critical_value(ALPHA))
+    with warnings.catch_warnings(action="ignore", category=et.CalibrationWarning):
+        result = test.fit(rng.exponential(size=n)).result_
+    low, high = result._law.tail.acceptance(result.critical_value(ALPHA))
     return (values < low) | (values > high)
 
 
 def with_alternatives(test):
     sides = ["increasing", "decreasing"] if hasattr(test, "alternative") else []
-    return [test, *(test._fresh().set_params(alternative=side) for side in sides)]
+    return [test, *(clone(test).set_params(alternative=side) for side in sides)]
 
 
 def limit_laws(scale):
     """Each limit law where it is first trusted, and where "auto" first takes it."""
     kinds = [*et.all_tests(), et.OmnibusTest]
-    kinds = {k.__name__: k for k in kinds if k()._limit_law(99) or k()._limit_scaling(99)}
+    kinds = {k.__name__: k for k in kinds if k()._traits().limit or k()._traits().scaling}
 
     def cell(rng, name, method):
         test = kinds[name](method=method, random_state=rng)
-        n = test._limit_trusted_from if method == "asymptotic" else test._limit_preferred_past + 1
-        if not (test._limit_law(n) if method == "asymptotic" else test._prefers_limit(n)):
+        limit = test._traits().limit
+        if method == "asymptotic":
+            n = limit and limit.trusted_from
+        else:
+            n = (limit.preferred_past if limit else LARGE_SAMPLE) + 1
+        if n in (None, math.inf):
             return None
         replications = round((20_000 if n < 500 else 10_000) * scale)
         values = null_statistics([test], n, replications, rng)[:, 0]
@@ -256,18 +266,21 @@ def ties(scale):
 
     def cell(rng, n, coarseness):
         design = designs.rounded(designs.complete, coarseness / math.sqrt(n), "up")
-        samples = [et.Sample(design(rng, n)["times"]) for _ in range(replications)]
+        records = [read_record(design(rng, n)["times"]) for _ in range(replications)]
         warned = {
-            gaps: np.array([bool(tie_warnings(s, gaps)) for s in samples]) for gaps in (False, True)
+            gaps: np.array([bool(tie_warnings(r, gaps)) for r in records]) for gaps in (False, True)
         }
-        y = np.sort([sample.times * sample.rate for sample in samples])
+        y = np.sort([record.times * record.at_face_value().rate for record in records])
         found = {}
         # The quadratic tests would take hours at the largest n.
-        for kind in (kind for kind in kinds if n <= 200 or kind._max_samples is None):
+        for kind in (kind for kind in kinds if n <= 200 or kind()._traits().max_samples is None):
             test = kind(random_state=rng)
             values = np.concatenate([test._evaluate(part) for part in np.array_split(y, 40)])
             rejected = rejections(test, n, values, rng)
-            found[short(test)] = rejected.mean(), np.mean(rejected & ~warned[kind._reads_gaps])
+            found[short(test)] = (
+                rejected.mean(),
+                np.mean(rejected & ~warned[test._traits().reads_gaps]),
+            )
         return found, warned[False].mean()
 
     # Each n has a step just short of each of the two warnings.

@@ -14,9 +14,11 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
+from exptests._calibration.laws import SimulatedLaw
 from exptests._data.treatments import Treatment
-from exptests._power.cell import _simulated_region
+from exptests._procedure import describe
 from tests import designs
+from tests.helpers import censored_forms
 from tests.studies import hazards
 from tests.studies.sizes import ALPHA, shapes_named, total_time_sizes
 from tests.studies.tables import main, markdown, run, short
@@ -83,16 +85,18 @@ def stops(scale):
 
 def weighted_power(test, batch, rng):
     """Of the test's published form, by the warp-speed bootstrap, as in `PowerStudy`."""
-    treatment = Treatment(test._censored_forms[0], batch.n_obs)
+    treatment = Treatment(censored_forms(test)[0], batch.n_obs)
     resamples = et.RandomCensoringSampler().fit(batch).draw(len(batch.times), rng)
     observed, null = (treatment.evaluate(test._evaluate, data) for data in (batch, resamples))
-    low, high = _simulated_region(null, test._tail(treatment), ALPHA)
+    tail = describe(test)[0].tail(treatment)
+    law = SimulatedLaw(null[np.isfinite(null)], tail, et.ParametricBootstrap().pvalue)
+    low, high = tail.acceptance(law.critical_value(ALPHA))
     return np.mean((observed < low) | (observed > high))
 
 
 def forms(scale):
     """The evidence for "auto": each published form's power, less that of total time."""
-    tests, replications = [t for t in TESTS if t._censored_forms], round(8000 * scale)
+    tests, replications = [t for t in TESTS if censored_forms(t)], round(8000 * scale)
     conditions = ["10% random", "30% random", "60% random", "Type I, 40%", "leaving over a window"]
     alternatives = {
         (condition, f"Weibull({shape})"): partial(designs.CONDITIONS[condition][0], shape=shape)

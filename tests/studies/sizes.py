@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 import exptests as et
-from exptests._calibration import cautions
 from exptests._calibration.laws import SimulatedLaw
+from exptests._core import cautions
 from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._procedure import describe
+from tests.helpers import posed
 
 ALPHA = 0.05
 
 
 def null_statistics(tests, n, size, rng):
-    sampler, rows = et.ExponentialSampler._of_size(n), max(1, 30_000 // n)
+    sampler, rows = et.ExponentialSampler().fit(et.Sample(np.ones(n))), max(1, 30_000 // n)
     batches = (sampler.draw(min(rows, size - i), rng).times for i in range(0, size, rows))
     return np.vstack([np.column_stack([test._evaluate(y) for test in tests]) for y in batches])
 
@@ -31,7 +33,7 @@ def total_time_sizes(tests, design, options, n, replications, rng):
     for _ in range(replications):
         reader = et.KolmogorovSmirnovTest(random_state=rng, **options)
         with contextlib.suppress(ValueError):  # No events: refused, so neither right nor wrong.
-            y = reader._read(**{"events": None, "entry": None} | design(rng, n)).rebuilt[0]
+            y = posed(reader, **design(rng, n)).rebuilt[0]
             groups[y.size].append(y)
     rejected, warned, total = np.zeros((3, len(tests)))
     for r, rows in groups.items():
@@ -43,7 +45,7 @@ def total_time_sizes(tests, design, options, n, replications, rng):
         nulls = null_statistics([tests[i] for i in usable], r, n_null, rng)
         for i, null in zip(usable, nulls.T, strict=True):
             values = np.concatenate([tests[i]._evaluate(y) for y in batches])
-            tail = tests[i]._tail(Treatment(TOTAL_TIME, r))
+            tail = describe(tests[i])[0].tail(Treatment(TOTAL_TIME, r))
             law = SimulatedLaw(null, tail, et.ParametricBootstrap().pvalue)
             low, high = tail.acceptance(law.critical_value(ALPHA))
             rejected[i] += np.sum((values < low) | (values > high))

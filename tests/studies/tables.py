@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
+from exptests._procedure import describe
+
 
 def run(cell, keys):
     """Each cell is seeded by its own name."""
@@ -25,7 +27,7 @@ def percent(size):
 
 
 def short(test):
-    return test._label.replace("Test", "")
+    return describe(test)[0].label.replace("Test", "")
 
 
 def main(description, *parts):

@@ -7,6 +7,7 @@ import lifelines
 import numpy as np
 import pandas as pd
 
+from exptests._data.sample import failed, follow_up, take
 from exptests._models.design import Design
 from exptests._models.fitting import COX, ModelFit
 from exptests._models.lifelines_io.fitters import PARAMETRIC
@@ -26,12 +27,12 @@ def build_fitter(
     model: str, design: Design, fit: ModelFit, names: dict[str, str], strata: pd.DataFrame
 ) -> Any:
     """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
-    seen = fit.sample._failed | (fit.sample._follow_up > 0) | (model == COX)
-    sample, estimate = fit.sample._take(seen), fit.estimate
+    seen = failed(fit.sample) | (follow_up(fit.sample) > 0) | (model == COX)
+    sample, estimate = take(fit.sample, seen), fit.estimate
     frame, matrix = design.frame.join(strata)[seen].copy(), design.matrix[seen]
     duration = _add_column(frame, names.get("times", "time"), sample.times)
     options: dict[str, Any] = {
-        "event_col": _add_column(frame, names.get("events", "event"), sample._failed)
+        "event_col": _add_column(frame, names.get("events", "event"), failed(sample))
     }
     # lifelines optimises on columns divided by their standard deviation.
     start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
@@ -48,7 +49,7 @@ def build_fitter(
         point = [math.exp(log_scale), shape] if fitters.sign > 0 else [log_scale, 1 / shape]
         return fitters.univariate().fit(
             sample.times,
-            sample._failed,
+            failed(sample),
             entry=sample.entry,
             initial_point=np.array(point if fitters.ancillary else point[:1]),
         )

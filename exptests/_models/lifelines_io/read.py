@@ -10,8 +10,9 @@ import pandas as pd
 from lifelines.utils import CensoringType
 
 from exptests._checks import MAX_OBSERVATIONS
-from exptests._data.sample import Sample
-from exptests._data.validation import read_sample
+from exptests._data.record import Record
+from exptests._data.sample import take
+from exptests._data.validation import read_record
 from exptests._models.baselines import BASELINES
 from exptests._models.cox import breslow_at_end, partial_log_likelihood
 from exptests._models.fitting import COX
@@ -31,7 +32,7 @@ class FittedData:
 
     model: str
     matrix: pd.DataFrame
-    sample: Sample
+    record: Record
     rows: Array
     shortfall: Callable[[Estimate], float]
     strata: Array | None = None
@@ -126,13 +127,13 @@ def _in_ticks(values: pd.Series) -> Array:
 def _parametric_shortfall(
     model: Any,
     hazard: ParametricHazard,
-    sample: Sample,
+    record: Record,
     ticks: float | None,
     error: ValueError | None,
 ) -> Callable[[Estimate], float]:
     """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
     # The sample is in days, and a density is per unit of time.
-    log_ticks = np.log(ticks or 1.0)
+    sample, log_ticks = record.at_face_value(), np.log(ticks or 1.0)
     value = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks).log_likelihood(sample)
     stored = value - sample.n_events * log_ticks
     if error and not np.isclose(stored, model.log_likelihood_, rtol=1e-9, atol=1e-8 * sample.n_obs):
@@ -140,40 +141,40 @@ def _parametric_shortfall(
     return lambda estimate: (estimate.log_likelihood or 0.0) - value
 
 
-def _univariate_order(sample: Sample, df: Any) -> tuple[Array, float | None]:
+def _univariate_order(record: Record, df: Any) -> tuple[Array, float | None]:
     """The model's row for each row of ``df``, and the ticks in a day if it has timedeltas.
 
     The model kept no labels, so columns are found by value.
     """
     frame = read_frame(df)
     numbers = {c: _in_ticks(frame[c]) for c in frame if frame[c].dtype.kind in "iufm"}
-    matches = [c for c in numbers if _same_rows([numbers[c]], [sample.times])]
+    matches = [c for c in numbers if _same_rows([numbers[c]], [record.times])]
     if not matches:
         raise _mismatch("no column holds its durations")
     times = numbers[matches[0]]
     others = frame.drop(columns=matches[0])
-    own, given = np.argsort(sample.times, kind="stable"), np.argsort(times, kind="stable")
-    if sample.events is not None and others.shape[1]:
+    own, given = np.argsort(record.times, kind="stable"), np.argsort(times, kind="stable")
+    if not record.events.all() and others.shape[1]:
         codes = [(others[c], others[c].dropna().unique()) for c in others]
         flags = [
             (x == v).to_numpy(bool, na_value=False) for x, vs in codes if len(vs) < 10 for v in vs
         ]
         flags += [~flag for flag in flags]
-        found = [f for f in flags if _same_rows([times, f], [sample.times, sample.events])]
+        found = [f for f in flags if _same_rows([times, f], [record.times, record.events])]
         if not found:
             raise _mismatch("no column holds its events")
-        own, given = np.lexsort((sample.events, sample.times)), np.lexsort((found[0], times))
+        own, given = np.lexsort((record.events, record.times)), np.lexsort((found[0], times))
     return np.asarray(own[np.argsort(given)]), _ticks_per_day(frame[matches[0]])
 
 
 def _read_univariate(model: Any, name: str, df: Any) -> FittedData:
-    sample = read_sample(model.durations, model.event_observed, model.entry)
-    order, ticks = (np.arange(sample.n_obs), None) if df is None else _univariate_order(sample, df)
+    record = read_record(model.durations, model.event_observed, model.entry)
+    order, ticks = (np.arange(record.n_obs), None) if df is None else _univariate_order(record, df)
     rows = _expand(np.asarray(model.weights)[order])
-    sample = sample._take(order[rows])
+    record = take(record, order[rows])
     if ticks is not None:
-        entry = None if sample.entry is None else sample.entry / ticks
-        sample = replace(sample, times=sample.times / ticks, entry=entry, _unit="day")
+        entry = None if record.entry is None else record.entry / ticks
+        record = replace(record, times=record.times / ticks, entry=entry, unit="day")
     first, second = (*model.params_, 1.0)[:2]
     shape, log_scale = (second, np.log(first)) if PARAMETRIC[name].sign > 0 else (1 / second, first)
     edited = ValueError(
@@ -183,23 +184,23 @@ def _read_univariate(model: Any, name: str, df: Any) -> FittedData:
     hazard = ParametricHazard(BASELINES[name], shape, np.full(rows.size, -shape * log_scale))
     # lifelines puts a floor under the hazard, and then has another likelihood than ours.
     floored = model.hazard_at_times(model.durations[model.event_observed > 0]).min() <= 1e-50
-    shortfall = _parametric_shortfall(model, hazard, sample, ticks, None if floored else edited)
-    return FittedData(name, pd.DataFrame(index=range(rows.size)), sample, rows, shortfall)
+    shortfall = _parametric_shortfall(model, hazard, record, ticks, None if floored else edited)
+    return FittedData(name, pd.DataFrame(index=range(rows.size)), record, rows, shortfall)
 
 
-def _read_outcome(model: Any, frame: pd.DataFrame) -> tuple[Sample, Array]:
+def _read_outcome(model: Any, frame: pd.DataFrame) -> tuple[Record, Array]:
     def named(label: Any) -> Any:
         if label is not None and str(label) not in frame.columns:
             raise _mismatch(f"it has no column {label!r}")
         return None if label is None else column(frame, label, "df")
 
-    sample = read_sample(*map(named, (model.duration_col, model.event_col, model.entry_col)))
-    weights = np.ones(sample.n_obs) if model.weights_col is None else named(model.weights_col)
+    record = read_record(*map(named, (model.duration_col, model.event_col, model.entry_col)))
+    weights = np.ones(record.n_obs) if model.weights_col is None else named(model.weights_col)
     stored = [model.durations, model.event_observed, model.weights]
-    if not _same_rows([_in_ticks(named(model.duration_col)), sample._failed, weights], stored):
+    if not _same_rows([_in_ticks(named(model.duration_col)), record.events, weights], stored):
         raise _mismatch("its rows, durations, events or weights differ")
     rows = _expand(weights)
-    return sample._take(rows), rows
+    return take(record, rows), rows
 
 
 def _design_matrix(model: Any, df: pd.DataFrame, parameter: str) -> pd.DataFrame:
@@ -215,7 +216,7 @@ def _design_matrix(model: Any, df: pd.DataFrame, parameter: str) -> pd.DataFrame
 def _read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     fitters = PARAMETRIC[name]
     frame = read_frame(df)
-    sample, rows = _read_outcome(model, frame)
+    record, rows = _read_outcome(model, frame)
     matrix = _design_matrix(model, df, fitters.location).iloc[rows]
     location = matrix.to_numpy() @ model.params_[fitters.location].loc[matrix.columns].to_numpy()
     ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
@@ -224,28 +225,29 @@ def _read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     hazard = ParametricHazard(BASELINES[name], shape, -shape * location)
     ticks = _ticks_per_day(frame[str(model.duration_col)])
     differ = _mismatch("its covariates or entry times differ")
-    shortfall = _parametric_shortfall(model, hazard, sample, ticks, differ)
+    shortfall = _parametric_shortfall(model, hazard, record, ticks, differ)
     mapping = model.regressors.mappings[fitters.location]
     formula = None if isinstance(mapping, list) else str(mapping.formula)
     matrix = matrix.drop(columns="Intercept")
     position = {label: i for i, label in enumerate(df.columns)}
     if formula is None:
         matrix = matrix[sorted(matrix.columns, key=position.__getitem__)]
-    return FittedData(name, matrix, sample, rows, shortfall, formula=formula)
+    return FittedData(name, matrix, record, rows, shortfall, formula=formula)
 
 
 def _read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     frame, labels = read_frame(df), as_labels(model.strata)
-    sample, rows = _read_outcome(model, frame)
+    record, rows = _read_outcome(model, frame)
     strata = read_strata(frame, labels)[rows] if labels else np.zeros(rows.size, np.intp)
     if model.params_.empty:
-        return FittedData(COX, pd.DataFrame(index=range(rows.size)), sample, rows, lambda _: 0.0)
+        return FittedData(COX, pd.DataFrame(index=range(rows.size)), record, rows, lambda _: 0.0)
     matrix = _design_matrix(model, df, "beta_")
     # The baseline at the mean covariates ties each row's covariates to that row's time.
     centred, coef = (
         (matrix - matrix.mean()).to_numpy(),
         model.params_.loc[matrix.columns].to_numpy(),
     )
+    sample = record.at_face_value()
     ours = breslow_at_end(sample, strata, np.exp(centred @ coef)[rows])
     theirs = model.baseline_cumulative_hazard_.iloc[-1].to_numpy()
     if ours.shape != theirs.shape or not np.allclose(np.sort(ours), np.sort(theirs), rtol=1e-8):
@@ -254,13 +256,13 @@ def _read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     first, counts = np.unique(rows, return_index=True, return_counts=True)[1:]
 
     def at(coef: Array) -> float:
-        return partial_log_likelihood(sample._take(first), strata[first], centred @ coef, counts)
+        return partial_log_likelihood(take(sample, first), strata[first], centred @ coef, counts)
 
     def shortfall(estimate: Estimate) -> float:
         return at(estimate.coef) - at(coef)
 
     return FittedData(
-        COX, matrix.iloc[rows], sample, rows, shortfall, strata, labels or None, model.formula
+        COX, matrix.iloc[rows], record, rows, shortfall, strata, labels or None, model.formula
     )
 
 

@@ -1,10 +1,6 @@
 """What the plots share. matplotlib is imported only when one is drawn."""
 
-from typing import TYPE_CHECKING, Any
-
-from sklearn.exceptions import NotFittedError
-
-from exptests._calibration.bands import Evidence
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,13 +23,3 @@ def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
     return ax
-
-
-def evidence_of(fitted: Any) -> Evidence:
-    evidence = getattr(fitted, "_evidence_", None)
-    if not isinstance(evidence, Evidence):
-        raise NotFittedError(
-            f"fitted={fitted!r} is not a fitted test, suite or adapter: call fit, and pass the "
-            "estimator itself rather than its result_."
-        )
-    return evidence

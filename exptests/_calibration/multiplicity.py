@@ -1,7 +1,10 @@
 """Westfall and Young's adjustment for multiplicity, from one set of null draws."""
 
+from typing import cast
+
 import numpy as np
 
+from exptests._calibration.laws import NullLaw, SimulatedLaw
 from exptests._calibration.tails import Tail, generous
 from exptests._types import Array
 
@@ -29,3 +32,15 @@ def step_down(pvalues: Array) -> Array:
     adjusted = np.empty(order.size)
     adjusted[order] = np.maximum.accumulate((smallest <= pvalues[0, order]).mean(axis=0))
     return np.asarray(np.maximum(adjusted, pvalues[0]))
+
+
+def smallest_pvalue(
+    values: list[float], laws: list[NullLaw]
+) -> tuple[float, SimulatedLaw, dict[str, Array]]:
+    """The smallest p-value of statistics that shared their draws, its law, and each one's own."""
+    shared = cast(list[SimulatedLaw], laws)
+    pairs = zip(values, shared, strict=True)
+    pvalues = np.column_stack([pooled_pvalues(np.append(v, s.draws), s.tail) for v, s in pairs])
+    smallest = pvalues.min(axis=1)
+    law = SimulatedLaw(smallest[1:], Tail("lower"), shared[0].rule)
+    return float(smallest[0]), law, {"pvalue": pvalues[0], "adjusted_pvalue": step_down(pvalues)}

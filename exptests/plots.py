@@ -4,16 +4,16 @@ A band is simultaneous: under the null, the whole curve stays inside it with pro
 ``level``. It is simulated from the test's own null sampler, so on residuals it allows for the fit.
 """
 
-from exptests.plots._diagnostics import (
+from exptests._output.plot_diagnostics import (
     plot_cumulative_hazard,
+    plot_null_distribution,
+    plot_panel,
     plot_process,
     plot_qq,
     plot_survival,
     plot_total_time,
 )
-from exptests.plots._null import plot_null_distribution
-from exptests.plots._panel import plot_panel
-from exptests.plots._power import plot_power
+from exptests._output.power import plot_power
 
 __all__ = [
     "plot_cumulative_hazard",

@@ -1,17 +1,22 @@
-"""The outcome of a test."""
+"""The results of a test and of a suite."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from exptests import _report
 from exptests._calibration.laws import NullLaw
 from exptests._checks import check_number
+from exptests._core.problem import Problem
+from exptests._core.runner import Outcome
 from exptests._data.hazard_shape import HazardShape
+from exptests._data.sample import is_complete
+from exptests._output import report
 from exptests._types import Array
+from exptests._warnings import PANDAS_LOCK
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,7 +84,6 @@ class GoFResult:
     components: Mapping[str, float] | None = None
     driver: str | None = None
     _law: NullLaw = field(repr=False)
-    _cautions: tuple[Warning, ...] = field(repr=False)
     _shape: HazardShape = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _n_used: int = field(repr=False)
@@ -125,13 +129,17 @@ class GoFResult:
     def _repr_html_(self) -> str:
         return self._report(0.05).html()
 
-    def _report(self, alpha: float) -> _report.Report:
-        subject = "the lifetimes" if self.model is None else "the Cox-Snell residuals"
-        rows = [
-            ("Null", _report.null_hypothesis(self.model)),
-            ("Alternative", _report.alternative(self.alternative, subject)),
-            ("Observations", _report.counts(self.n_obs, self.n_events)),
-        ]
+    def _report(self, alpha: float) -> report.Report:
+        subject, null = "the lifetimes", "the lifetimes are exponential: the hazard is constant"
+        if self.model is not None:
+            subject = "the Cox-Snell residuals"
+            null = f"the {self.model} model is right, so its Cox-Snell residuals are exponential"
+        alternative = f"{subject} are not exponential"
+        if self.alternative != "two-sided":
+            alternative = f"the hazard of {subject} is {self.alternative}"
+        n, events = self.n_obs, self.n_events
+        counts = f"n = {n:,}, with {events:,} events and {n - events:,} censored"
+        rows = [("Null", null), ("Alternative", alternative), ("Observations", counts)]
         if self.model is None:
             lower, upper = self.rate_interval()
             unit = f" a {self._unit}" if self._unit else ""
@@ -141,20 +149,49 @@ class GoFResult:
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),
-            ("P-value", _report.pvalue(self.pvalue, self.pvalue_interval)),
-            ("Critical values", _report.critical_values(self._law)),
+            ("P-value", report.pvalue(self.pvalue, self.pvalue_interval)),
+            ("Critical values", report.critical_values(self._law)),
             ("Method", self.method),
         ]
         if self.components is not None:
             rows += [("Components", ", ".join(f"{k} {v:.2f}" for k, v in self.components.items()))]
-        if self.reject(alpha):
-            driver = self.driver if self.components is None else f"the {self.driver} component"
-            conclusion = _report.rejection(alpha, self._shape, self.model, driver)
-        else:
-            conclusion = _report.no_rejection(alpha, self.model)
+        driver = self.driver if self.components is None else f"the {self.driver} component"
+        conclusion = report.conclusion(self.reject(alpha), alpha, self._shape, self.model, driver)
         remarks = [f"Note: {note}" for note in self.notes]
         remarks += [f"Warning: {warning}" for warning in self.warnings]
-        return _report.Report(self.test, rows, [conclusion, *remarks])
+        return report.Report(self.test, rows, [conclusion, *remarks])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SuiteResult(GoFResult):
+    """The `GoFResult` of a `GoFSuite`: its statistic is the smallest raw p-value.
+
+    Attributes
+    ----------
+    pvalue : float
+        The overall p-value, which is the smallest adjusted one.
+    table : DataFrame
+        One test a row, with columns ``test``, ``statistic``, ``pvalue`` and ``adjusted_pvalue``.
+
+    Examples
+    --------
+    >>> from exptests import GoFSuite
+    >>> GoFSuite(random_state=0).fit([9, 10, 11, 12, 14, 15]).result_.table.shape
+    (26, 4)
+    """
+
+    _table: pd.DataFrame = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        with PANDAS_LOCK:
+            return super().to_dict() | {"table": self._table.to_dict("records")}
+
+    def _report(self, alpha: float) -> report.Report:
+        return replace(super()._report(alpha), table=self._table)
 
 
 def _plain(value: Any) -> Any:
@@ -163,3 +200,44 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | tuple):
         return np.asarray(value).tolist()
     return value
+
+
+def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
+    record, sample, model, law = problem.record, problem.sample, problem.model, outcome.law
+    method, notes = [outcome.method], outcome.notes
+    if not is_complete(sample):
+        entry = "" if sample.entry is None else " with delayed entry"
+        method.append(f"censoring: {outcome.treatment.name}{entry}")
+    if grid := record.grid:
+        method.append(f"randomised within resolution {grid.width:g} ({grid.rounding})")
+    if outcome.n_redrawn:
+        notes += (f"{outcome.n_redrawn:,} undefined resamples were redrawn.",)
+    kind: type[GoFResult] = GoFResult
+    details, pvalue = outcome.details, law.pvalue(outcome.value)
+    if "table" in details:
+        with PANDAS_LOCK:
+            table = pd.DataFrame(details["table"])
+            driver = str(table.test[table.pvalue.argmin()])
+        kind, details = SuiteResult, {"_table": table, "driver": driver}
+    return kind(
+        test=outcome.statistic.label,
+        statistic=outcome.value,
+        pvalue=pvalue,
+        pvalue_interval=law.interval(outcome.value, pvalue),
+        rate=sample.rate,
+        n_obs=record.n_obs,
+        n_events=int(np.count_nonzero(record.events)),
+        method="; ".join(method),
+        model=None if model is None else model.name,
+        alternative=outcome.statistic.alternative,
+        hazard_trend=problem.shape.trend,
+        n_redrawn=outcome.n_redrawn,
+        notes=notes,
+        warnings=(*problem.warned, *map(str, outcome.cautions)),
+        _law=law,
+        _shape=problem.shape,
+        _covariates=() if model is None else tuple(map(str, model.covariates.columns)),
+        _n_used=sample.n_events,
+        _unit=record.unit,
+        **details,
+    )

@@ -1,19 +1,37 @@
-"""Curves that show where, and how, the data leave the exponential."""
+"""Plots of a fit: where and how the data leave the exponential, and the statistic's null law."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.exceptions import NotFittedError
 
-from exptests._calibration.bands import Band, Evidence
+from exptests._calibration.laws import ClosedLaw
+from exptests._data.sample import failed
 from exptests._data.shape import scaled_total_time, standardised_process
 from exptests._data.total_time import at_risk, exposure_until, spacings
 from exptests._numerics.rows import gaps
+from exptests._output.bands import Band, Evidence
+from exptests._output.plot_style import BAND, DATA, MODEL, axes, finish
 from exptests._types import Array
-from exptests.plots._style import BAND, DATA, MODEL, axes, evidence_of, finish
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BINS = 50
+# The share of the axes that the drawing takes; the legend has the rest.
+_HEIGHT = 0.74
+
+
+def _evidence_of(fitted: Any) -> Evidence:
+    if not hasattr(fitted, "_evidence_"):
+        raise NotFittedError(
+            f"fitted={fitted!r} is not a fitted test, suite or adapter: call fit, and pass the "
+            "estimator itself rather than its result_."
+        )
+    evidence: Evidence = fitted._evidence_
+    return evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +49,7 @@ class _Failures:
     @classmethod
     def of(cls, evidence: Evidence, level: float) -> "_Failures":
         sample, rebuilt = evidence.problem.sample, evidence.problem.rebuilt
-        times = np.sort(sample.times[sample._failed])
+        times = np.sort(sample.times[failed(sample)])
         origin = 0.0 if sample.entry is None else float(sample.entry.min())
         tied_before = np.arange(times.size) - np.searchsorted(times, times)
         risk = np.maximum(at_risk(sample, times) - tied_before, 1)
@@ -42,7 +60,8 @@ class _Failures:
         band = evidence.band(
             lambda y: origin + np.cumsum(spacings(y)[:, : times.size] * pace, axis=1), level
         )
-        noun = "Time" if sample._unit is None else f"Time ({sample._unit}s)"
+        unit = evidence.problem.record.unit
+        noun = "Time" if unit is None else f"Time ({unit}s)"
         noun = noun if evidence.problem.model is None else "Cox-Snell residual"
         return cls(times, risk, band, origin, float(sample.times.max()), sample.rate, noun)
 
@@ -73,7 +92,7 @@ def _reference(ax: "Axes", x: Any, y: Any) -> None:
 
 def plot_survival(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The Kaplan-Meier curve against the fitted exponential."""
-    failures = _Failures.of(evidence_of(fitted), level)
+    failures = _Failures.of(_evidence_of(fitted), level)
     ax = axes(ax)
     failures.draw_steps(ax, np.cumprod(1 - 1 / failures.at_risk), 1.0, "Kaplan-Meier", level)
     grid, hazard = failures.fitted_hazard()
@@ -84,7 +103,7 @@ def plot_survival(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95)
 
 def plot_cumulative_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The Nelson-Aalen curve against a straight line: on residuals, the Cox-Snell plot."""
-    failures = _Failures.of(evidence_of(fitted), level)
+    failures = _Failures.of(_evidence_of(fitted), level)
     ax = axes(ax)
     failures.draw_steps(ax, np.cumsum(1 / failures.at_risk), 0.0, "Nelson-Aalen", level)
     _reference(ax, *failures.fitted_hazard())
@@ -94,7 +113,7 @@ def plot_cumulative_hazard(fitted: Any, *, ax: "Axes | None" = None, level: floa
 
 def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """Each failure time against its expected value under the fitted exponential."""
-    failures = _Failures.of(evidence_of(fitted), level)
+    failures = _Failures.of(_evidence_of(fitted), level)
     ax, band = axes(ax), failures.band
     expected = failures.origin + np.cumsum(1 / failures.at_risk) / failures.rate
     ax.fill_between(expected[band.index], band.lower, band.upper, **_band_style(level))
@@ -105,7 +124,7 @@ def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "A
 
 def plot_total_time(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The scaled total time on test: above the diagonal if the hazard rises, below if it falls."""
-    evidence = evidence_of(fitted)
+    evidence = _evidence_of(fitted)
     curve = scaled_total_time(evidence.problem.rebuilt[0])
     band, share = (
         evidence.band(scaled_total_time, level),
@@ -127,7 +146,7 @@ def plot_total_time(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.9
 
 def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """Wyłupek's standardised process: a bar above 0 means more failures by then than expected."""
-    evidence = evidence_of(fitted)
+    evidence = _evidence_of(fitted)
     band = evidence.band(standardised_process, level)
     heights = standardised_process(evidence.problem.rebuilt)[0, band.index]
     n = evidence.problem.total_time.size
@@ -142,3 +161,47 @@ def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) 
     return finish(
         ax, "Standardised process", "Fitted probability of failure", "Standard deviations"
     )
+
+
+def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
+    """The statistic's null law, its critical values at ``alpha``, and the observed value."""
+    law, result = _evidence_of(fitted).law, fitted.result_
+    critical = np.ravel(result.critical_value(alpha))
+    # The far tails are cut, since a heavy one would squeeze the rest into a single bar.
+    if isinstance(law, ClosedLaw):
+        edges = np.linspace(law.distribution.ppf(0.002), law.distribution.isf(0.002), _BINS + 1)
+        shares = np.diff([law.distribution.cdf(edge) for edge in edges])
+    else:
+        counts, edges = np.histogram(
+            law.draws, _BINS, tuple(np.quantile(law.draws, [0.001, 0.998]))
+        )
+        shares = counts / law.draws.size
+    ax = axes(ax)
+    ax.stairs(shares / np.diff(edges), edges, fill=True, color=BAND, label="Under the null")
+    for index, value in enumerate(critical[np.isfinite(critical)]):
+        label = None if index else f"{100 * alpha:g}% critical value"
+        ax.axvline(value, ymax=_HEIGHT, color=MODEL, linestyle="--", label=label)
+    ax.axvline(
+        result.statistic,
+        ymax=_HEIGHT,
+        color=DATA,
+        linewidth=2,
+        label=f"Observed (p = {result.pvalue:.3g})",
+    )
+    ax.set_ylim(0, np.max(shares / np.diff(edges)) / _HEIGHT)
+    return finish(ax, "Null distribution", "Statistic", "Density")
+
+
+def plot_panel(fitted: Any, *, level: float = 0.95) -> "Figure":
+    """A figure of four plots: the fit, total time on test, the process and the null law."""
+    from matplotlib import pyplot
+
+    model = _evidence_of(fitted).problem.model
+    figure, grid = pyplot.subplots(2, 2, figsize=(9, 6.6), layout="constrained")
+    first = plot_survival if model is None else plot_cumulative_hazard
+    for plot, ax in zip((first, plot_total_time, plot_process), grid.flat, strict=False):
+        plot(fitted, ax=ax, level=level)
+    plot_null_distribution(fitted, ax=grid[1, 1], alpha=1 - level)
+    subject = "" if model is None else f" on the residuals of the {model.name} model"
+    figure.suptitle(f"{fitted.result_.test}{subject}: p = {fitted.result_.pvalue:.3g}")
+    return figure

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from exptests._calibration.problem import Problem
-from exptests._calibration.samplers import NullSampler
+from exptests._calibration.laws import NullLaw
 from exptests._calibration.simulation import Simulation
+from exptests._calibration.sources import Source
 from exptests._checks import check_number
+from exptests._core.problem import Problem
 from exptests._numerics.rows import denser_at_ends
 from exptests._types import Array
 from exptests._work.seeds import BANDS
@@ -26,16 +27,13 @@ class Band:
     upper: Array
 
 
-def _thin(length: int) -> Array:
-    return np.arange(length) if length <= _MOST_POINTS else denser_at_ends(length, _MOST_POINTS)
-
-
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """What a fitted test keeps for its plots."""
 
     problem: Problem
-    sampler: NullSampler
+    source: Source
+    law: NullLaw
 
     def band(self, curve: Callable[[Array], Array], level: float) -> Band:
         """The extreme-rank-length envelope of Myllymäki and others (2017).
@@ -46,11 +44,12 @@ class Evidence:
         check_number("level", level, below=1)
         problem = self.problem
         observed = curve(problem.rebuilt)
-        index = _thin(observed.shape[1])
+        n = observed.shape[1]
+        index = np.arange(n) if n <= _MOST_POINTS else denser_at_ends(n, _MOST_POINTS)
         simulation = Simulation(
             # A resample's open gap may not count where the data's does, leaving one point fewer.
             lambda y: curve(np.asarray(y)).take(index, axis=1, mode="clip"),
-            self.sampler,
+            self.source,
             problem.total_time,
             problem.seed.child(BANDS),
         )

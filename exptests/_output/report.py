@@ -54,22 +54,6 @@ class Report:
         return f"<div>{title}<table>{rows}</table>{table}{paragraphs}</div>"
 
 
-def null_hypothesis(model: str | None) -> str:
-    if model is None:
-        return "the lifetimes are exponential: the hazard is constant"
-    return f"the {model} model is right, so its Cox-Snell residuals are exponential"
-
-
-def alternative(direction: str, subject: str) -> str:
-    if direction == "two-sided":
-        return f"{subject} are not exponential"
-    return f"the hazard of {subject} is {direction}"
-
-
-def counts(n_obs: int, n_events: int) -> str:
-    return f"n = {n_obs:,}, with {n_events:,} events and {n_obs - n_events:,} censored"
-
-
 def pvalue(value: float, interval: tuple[float, float]) -> str:
     if interval[0] == interval[1]:
         return f"{value:.4g} (no Monte Carlo error)"
@@ -102,8 +86,15 @@ _RESIDUAL_SHAPES = {
 }
 
 
-def rejection(alpha: float, shape: HazardShape, model: str | None, driver: str | None) -> str:
+def conclusion(
+    rejected: bool, alpha: float, shape: HazardShape, model: str | None, driver: str | None
+) -> str:
     subject = "Exponentiality" if model is None else f"The {model} model"
+    if not rejected:
+        return (
+            f"{subject} is not rejected at the {100 * alpha:g}% level. That does not confirm it: "
+            "the sample may be too small to show a departure."
+        )
     sentences = [
         f"{subject} is rejected at the {100 * alpha:g}% level.",
         (_LIFETIME_SHAPES if model is None else _RESIDUAL_SHAPES)[shape.name],
@@ -113,11 +104,3 @@ def rejection(alpha: float, shape: HazardShape, model: str | None, driver: str |
     if driver is not None:
         sentences.append(f"The strongest evidence comes from {driver}.")
     return " ".join(sentences)
-
-
-def no_rejection(alpha: float, model: str | None) -> str:
-    subject = "Exponentiality" if model is None else f"The {model} model"
-    return (
-        f"{subject} is not rejected at the {100 * alpha:g}% level. That does not confirm it: "
-        "the sample may be too small to show a departure."
-    )

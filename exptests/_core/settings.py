@@ -1,0 +1,42 @@
+"""The parameters that every test and suite has."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.samplers import NullSampler
+from exptests._checks import check_choice, check_instance
+from exptests._core.statistic import Statistic
+from exptests._data.treatments import TOTAL_TIME, TREATMENTS
+from exptests._types import RandomState
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Settings:
+    method: str = "auto"
+    censoring: str = "auto"
+    resolution: Any = None
+    rounding: str = "nearest"
+    null_sampler: NullSampler | None = None
+    bootstrapper: Bootstrapper | None = None
+    random_state: RandomState = None
+
+
+DEFAULTS = {field.name: field.default for field in fields(Settings)}
+
+
+def check_settings(settings: Settings, statistic: Statistic) -> None:
+    check_choice("method", settings.method, ("auto", "bootstrap", "exact", "asymptotic"))
+    check_choice("censoring", settings.censoring, ("auto", *TREATMENTS))
+    if settings.null_sampler is not None:
+        check_instance("null_sampler", settings.null_sampler, NullSampler, "ExponentialSampler()")
+    if settings.bootstrapper is not None:
+        check_instance("bootstrapper", settings.bootstrapper, Bootstrapper, "ParametricBootstrap()")
+        settings.bootstrapper._check()  # noqa: SLF001 (a hook that users must not see)
+    for part in statistic.parts:
+        form = part.traits.censored
+        if settings.censoring not in ("auto", TOTAL_TIME, *(form.names if form else ())):
+            raise ValueError(
+                f"censoring={settings.censoring!r} is not a form that {part.name} has: "
+                "use 'total-time', which serves every test."
+            )
