@@ -20,6 +20,11 @@ def rng():
 
 
 @pytest.fixture
+def x(rng):
+    return rng.exponential(size=40)
+
+
+@pytest.fixture
 def outside():
     if not OUTSIDE.is_dir():
         pytest.skip("the reference data from R packages is not beside this checkout")

@@ -29,6 +29,10 @@ class MomentTest(et.GoFTest):
         return (y**self.order).mean(axis=1)
 
 
+def broken(base, **methods):
+    return type("Broken", (base,), methods)()
+
+
 def posed(test, times, events=None, entry=None):
     """The problem that `test.fit` makes of these data."""
     return pose(times, events, entry, test)

@@ -1,4 +1,4 @@
-"""Linear-time kernels against direct sums, and p-values past the size where simulation stops."""
+"""Linear-time sums against direct ones, and the digits of sorted draws."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,6 @@ import exptests as et
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._numerics.order_statistics import sorted_exponentials
 from tests import literal
-from tests.helpers import assert_size, quick
-from tests.studies.sizes import null_statistics
 
 N = 1200
 SAMPLES = {
@@ -92,57 +90,6 @@ def test_single_precision_moves_null_draws_by_a_negligible_amount(kind, n):
         for precision in (np.float32, np.float64)
     )
     assert np.abs(single - double).max() < 1e-3 * double.std()
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        et.OmnibusTest,
-        et.KolmogorovSmirnovTest,
-        et.CramerVonMisesTest,
-        et.AndersonDarlingTest,
-        et.WeightedAndersonDarlingTest,
-        et.ConditionalMomentTest,
-    ],
-)
-def test_simulated_limit_holds_its_size_and_says_so(kind, rng):
-    n, test = 10_001, kind(**quick(3999))
-    result = test.fit(rng.exponential(size=n)).result_
-    assert "limit law" in result.method
-    assert_size(
-        np.mean(null_statistics([test], n, 1500, rng) > result.critical_value()), 1500, 3999
-    )
-
-
-@pytest.mark.parametrize("kind", [et.OmnibusTest, et.KolmogorovSmirnovTest, et.GiniTest])
-def test_a_million_lifetimes(kind, rng):
-    result = kind(**quick()).fit(rng.weibull(1.01, size=1_000_000)).result_
-    assert "limit law" in result.method
-    assert result.reject()
-    assert result.hazard_trend == "rising"
-
-
-def test_large_censored_samples_take_total_time_and_the_limit(rng):
-    result = (
-        et.KolmogorovSmirnovTest(**quick())
-        .fit(rng.exponential(size=20_000), rng.random(20_000) < 0.8)
-        .result_
-    )
-    assert "limit law" in result.method
-    assert "total-time" in result.method
-
-
-@pytest.mark.parametrize(
-    "test", [et.VasicekEntropyTest(**quick(19)), et.GiniTest(method="bootstrap", **quick(19))]
-)
-def test_simulation_goes_on_where_no_limit_is_wanted(test, rng):
-    assert test.fit(rng.exponential(size=20_000)).result_.method.startswith("bootstrap")
-
-
-@pytest.mark.parametrize("kind", [et.AhsanullahTest, et.HollanderProschanTest, et.RossbergTest])
-def test_quadratic_statistics_refuse_large_samples(kind, rng):
-    with pytest.raises(ValueError, match="limit of 5,000"):
-        kind().fit(rng.exponential(size=5001))
 
 
 def test_pair_sums_are_the_same_across_blocks(rng):

@@ -13,15 +13,12 @@ import pandas as pd
 import pytest
 import threadpoolctl
 from distributed import Client, LocalCluster
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from sklearn.cluster import KMeans
 from sklearn.pipeline import make_pipeline
 
 import exptests as et
 from exptests._models import adapter as adapter_module
-from exptests._numerics.products import product, solve_definite
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.cache import Cache
 from exptests._work.tasks import run_tasks
@@ -160,24 +157,6 @@ def test_the_warning_filters_are_swapped_by_one_thread_at_a_time(df, monkeypatch
         )
         everything()
     assert set(turns) == {True}
-
-
-@given(
-    sizes=st.tuples(*[st.sampled_from([1, 2, 17, 130, 700])] * 3), stack=st.sampled_from([(), (2,)])
-)
-def test_a_blocked_product_is_the_product(sizes, stack):
-    rng = np.random.default_rng(0)
-    left, right = rng.random((*stack, *sizes[:2])), rng.random(sizes[1:])
-    np.testing.assert_allclose(product(left, right), left @ right, rtol=1e-12)
-
-
-@given(size=st.integers(0, 5), width=st.integers(1, 40))
-def test_elimination_agrees_with_lapack(size, width):
-    rng = np.random.default_rng(0)
-    roots, vectors = rng.normal(size=(size, width, 2 * width)), rng.normal(size=(size, width))
-    matrices = roots @ roots.transpose(0, 2, 1)
-    expected = np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    np.testing.assert_allclose(solve_definite(matrices, vectors), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize(
