@@ -79,7 +79,7 @@ class GoFTest(Procedure):
         """The bare statistic, with no p-value. The arguments are those of `fit`."""
         statistic, settings = self._describe()
         problem = pose(times, events, entry, settings)
-        return observe(statistic, problem, choose_treatment(problem, settings)).values[0]
+        return observe(statistic, problem, choose_treatment(statistic, problem, settings)).values[0]
 
     def _traits(self) -> Traits:
         """A built-in test checks its own parameters here, and says what more it knows."""

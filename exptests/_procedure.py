@@ -61,7 +61,7 @@ def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
 
 def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
     """Observe, plan, run and warn; return the fitted attributes."""
-    observation = observe(statistic, problem, choose_treatment(problem, settings))
+    observation = observe(statistic, problem, choose_treatment(statistic, problem, settings))
     plan = make_plan(observation.statistic, problem, settings)
     outcome = run(plan, observation, problem)
     result = make_result(outcome, problem)

@@ -3,7 +3,9 @@
 import re
 import runpy
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -63,8 +65,32 @@ def test_the_catalogue_is_true(kind):
     assert ("↕" in row) == ("alternative" in kind().get_params())
 
 
+def test_the_architecture_names_the_files_that_a_fit_passes():
+    passed, package = set(), ROOT / "exptests"
+
+    def watch(frame, event, _):
+        path = Path(frame.f_code.co_filename)
+        if event == "call" and path.is_relative_to(package):
+            passed.add(path.relative_to(package).as_posix())
+
+    data = et.datasets.load_leukemia_remission()
+    # A generator, since an integer seed could be answered from the cache.
+    test = et.KolmogorovSmirnovTest(resolution=1, random_state=np.random.default_rng(0))
+    sys.setprofile(watch)
+    try:
+        test.fit(data.time, data.event).result_.summary()
+    finally:
+        sys.setprofile(None)
+    named = set(re.findall(r"`(_[\w/]+\.py)`", read(ROOT / "docs" / "architecture.md")))
+    assert "_core/runner.py" in passed
+    assert passed <= named
+    assert all((package / name).exists() for name in named - {"__init__.py"})
+
+
 def test_the_reference_and_the_readme_list_everything():
     listed = re.findall(r"^::: exptests\.(\w+)$", read(ROOT / "docs" / "api.md"), re.M)
-    assert sorted(listed) == sorted(et.__all__)
+    # The page gathers the tests itself, by the ending of their names.
+    gathered = [kind.__name__ for kind in et.all_tests() if kind.__name__.endswith("Test")]
+    assert sorted(listed + gathered) == sorted(et.__all__)
     for page in PAGES[1:]:
         assert f"(docs/{page.name})" in read(PAGES[0])

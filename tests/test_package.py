@@ -52,6 +52,19 @@ def test_imports_run_one_way():
             assert top != "lifelines" or path.parent.name == "lifelines_io", path
 
 
+def test_running_work_knows_no_statistics():
+    for path in (ROOT / "exptests" / "_work").glob("*.py"):
+        ours = {rest[0] for top, *rest in imported(path) if top == "exptests"}
+        assert ours <= {"_work", "_types", "_checks"}, path
+
+
+def test_each_folder_has_its_tests():
+    def folders(root, pattern):
+        return {path.parent.name.lstrip("_") for path in (ROOT / root).glob(pattern)}
+
+    assert folders("tests", "*/test_*.py") == folders("exptests", "_*/__init__.py")
+
+
 def test_neither_importing_nor_testing_loads_lifelines_or_matplotlib():
     code = (
         "import sys, exptests as et;"

@@ -78,3 +78,41 @@ def test_nested_parameters():
     assert clone(test).get_params()["bootstrapper__n_resamples"] == 99
     assert "a=0.25" in repr(test)
     assert et.ConditionalMomentTest().bootstrapper is None
+
+
+def test_a_subclass_of_a_built_in_sampler_has_its_own_draws_used(x):
+    class Squared(et.ExponentialSampler):
+        def draw(self, size, rng):
+            return super().draw(size, rng).times ** 2
+
+    null = et.GiniTest(null_sampler=Squared(), **quick()).fit(x).result_.null_distribution
+    # A squared exponential is a Weibull with shape 1/2, whose Gini index is 3/4.
+    assert null.min() > 0.55
+    assert null.mean() == pytest.approx(0.75, abs=0.02)
+
+
+def test_a_subclass_of_a_built_in_test_is_not_served_its_parents_draws(x):
+    class Doubled(et.KolmogorovSmirnovTest):
+        def batch_statistic(self, y):
+            assert y.dtype == np.float64
+            return 2 * super().batch_statistic(y)
+
+    parent, child = (kind(**quick()).fit(x).result_ for kind in (et.KolmogorovSmirnovTest, Doubled))
+    np.testing.assert_allclose(child.null_distribution, 2 * parent.null_distribution, rtol=1e-4)
+    assert Doubled not in et.all_tests()
+
+
+def test_a_sampler_may_wrap_a_planned_one_on_rounded_times(rng):
+    class Wrapper(et.NullSampler):
+        def fit(self, sample):
+            self.inner = et.TypeIICensoringSampler().fit(sample)
+
+        def draw(self, size, rng):
+            return self.inner.draw(size, rng)
+
+    data = designs.rounded(designs.type_two(0.4), 0.1)(rng, 60)
+    wrapped, direct = (
+        et.GiniTest(null_sampler=sampler, resolution=0.1, **quick()).fit(**data).result_
+        for sampler in (Wrapper(), et.TypeIICensoringSampler())
+    )
+    np.testing.assert_array_equal(wrapped.null_distribution, direct.null_distribution)

@@ -39,10 +39,8 @@ def _value(statistic: Statistic, problem: Problem, treatment: Treatment) -> floa
 
 
 def observe(statistic: Statistic, problem: Problem, treatment: Treatment) -> Observation:
-    if not statistic.members:
-        return Observation(statistic, [_value(statistic, problem, treatment)])
     values, refused = {}, {}
-    for label, member in statistic.members.items():
+    for label, member in (statistic.members or {statistic.label: statistic}).items():
         try:
             values[label] = _value(member, problem, treatment)
         except ValueError as error:
@@ -51,6 +49,7 @@ def observe(statistic: Statistic, problem: Problem, treatment: Treatment) -> Obs
             refused[label] = error
     if not values:
         raise next(iter(refused.values()))
-    kept = together(statistic.name, {label: statistic.members[label] for label in values})
+    if refused:
+        statistic = together(statistic.name, {label: statistic.members[label] for label in values})
     left_out = [ExpTestsWarning(f"{k} is left out of the suite: {v}") for k, v in refused.items()]
-    return Observation(kept, list(values.values()), tuple(left_out))
+    return Observation(statistic, list(values.values()), tuple(left_out))

@@ -1,4 +1,4 @@
-"""The choice of method. Every rule of "How the p-value is found" in the manual is here."""
+"""The choice of method. It follows the table "How the p-value is found" in the manual."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +46,7 @@ class Plan:
 
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
     """The first row that applies. Planning draws nothing, and never sees the statistic's value."""
-    treatment = choose_treatment(problem, settings)
+    treatment = choose_treatment(statistic, problem, settings)
     traits, method, n = statistic.traits, settings.method, treatment.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
     bootstrapper = ParametricBootstrap() if settings.bootstrapper is None else settings.bootstrapper
@@ -80,9 +80,11 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     return bootstrap(lacking, verb="needs")
 
 
-def choose_treatment(problem: Problem, settings: Settings) -> Treatment:
-    """Total time, unless the sample is censored and a published form was named."""
+def choose_treatment(statistic: Statistic, problem: Problem, settings: Settings) -> Treatment:
+    """The statistic's own; else total time, unless a censored sample's form was named."""
     sample, name = problem.sample, settings.censoring
+    if statistic.traits.treatment is not None:
+        return statistic.traits.treatment
     if name in ("auto", TOTAL_TIME) or is_complete(sample):
         return problem.total_time
     if sample.entry is not None:

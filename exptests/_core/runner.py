@@ -39,7 +39,8 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
     observed = None if statistic.members else values[0]
     laws, n_redrawn = null_laws(plan, statistic, problem.seed.child(NULL_DRAWS), observed)
     method = plan.reason.format(n_draws=0 if laws[0].draws is None else laws[0].draws.size)
-    fixed = [] if model is None else _pin_fixed(laws, values, statistic, plan.treatment.size)
+    pooled = model is not None and statistic.traits.treatment is None
+    fixed = _pin_fixed(laws, values, statistic, plan.treatment.size) if pooled else []
 
     law: NullLaw
     if statistic.members:
@@ -94,7 +95,7 @@ def null_laws(
 
 
 def _pin_fixed(laws: list[NullLaw], values: list[float], statistic: Statistic, n: int) -> list[int]:
-    """Find the parts that a model's likelihood equations fix, and clear their rounding error."""
+    """Find the tests of pooled residuals that the fit fixes, and clear their rounding error."""
     plain = Simulation(statistic.evaluate, Exponentials(n), Treatment(TOTAL_TIME, n), Seed(0))
     noise, fixed = 1e-6 * np.ravel(np.ptp(plain.draw(8, n_jobs=1), axis=0)), []
     for part, law in enumerate(laws):

@@ -53,6 +53,8 @@ class Traits:
     limit: Limit | None = None
     scaling: Scaling | None = None
     censored: CensoredForm | None = None
+    # What prepares its input, if it reads more than lifetimes, as a model's score does.
+    treatment: Treatment | None = None
     # Where an "absolute" tail measures from, and the direction of a test with an `alternative`.
     centre: float = 0.0
     rises_with_hazard: bool | None = None

@@ -51,12 +51,8 @@ class CoxOakesTest(DirectionalTest):
 
     def _traits(self) -> Traits:
         form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, heaviest=0.7, side="both")
-        return Traits(
-            limit=Limit(lambda n: normal(0.0, n * math.pi**2 / 6)),
-            censored=form,
-            rises_with_hazard=True,
-            takes_logarithm=True,
-        )
+        limit = Limit(lambda n: normal(0.0, n * math.pi**2 / 6))
+        return Traits(limit=limit, censored=form, rises_with_hazard=True, takes_logarithm=True)
 
 
 class WeibullLikelihoodRatioTest(GoFTest):

@@ -199,6 +199,5 @@ class SurvivalExtropyTest(_LinearTest):
 
     def _traits(self) -> Traits:
         form = CensoredForm((IPCW,), self._censored_statistic, heaviest=0.7, limit=self._ipcw_law)
-        return replace(
-            super()._traits(), limit=Limit(lambda n: normal(0.0, 4 / (5 * n))), censored=form
-        )
+        limit = Limit(lambda n: normal(0.0, 4 / (5 * n)))
+        return replace(super()._traits(), limit=limit, censored=form)

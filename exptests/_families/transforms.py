@@ -45,9 +45,8 @@ class EppsPulleyTest(DirectionalTest):
 
     def _traits(self) -> Traits:
         form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, needs_tail=True)
-        return Traits(
-            limit=Limit(lambda n: normal(0.0, 1.0)), censored=form, rises_with_hazard=False
-        )
+        limit = Limit(lambda n: normal(0.0, 1.0))
+        return Traits(limit=limit, censored=form, rises_with_hazard=False)
 
 
 @dataclass(eq=False, repr=False)

@@ -37,7 +37,7 @@ def behaviour(job: Job, cell: Cell) -> Iterator[Any]:
     others = rng.weibull(np.resize(_WEIBULL_SHAPES, (size, 1)), (size, cell.n))
     yield from (cell.label, drawn.times, drawn.events)
     yield from map(_settings, job.tests)
-    tests = [(statistic, cell.treatment(own)) for statistic, own in map(describe, job.tests)]
+    tests = [(pair[0], cell.treatment(*pair)) for pair in map(describe, job.tests)]
     for n_events, group in [*by_event_count(drawn), (cell.n, Sample(others))]:
         for statistic, treatment in tests:
             if accepts(statistic, n_events):

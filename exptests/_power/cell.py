@@ -59,8 +59,8 @@ class Cell:
     n: int
     scheme: Scheme | None
 
-    def treatment(self, settings: Settings) -> Treatment:
-        return choose_treatment(stand_in(self.n, self.scheme is not None), settings)
+    def treatment(self, statistic: Statistic, settings: Settings) -> Treatment:
+        return choose_treatment(statistic, stand_in(self.n, self.scheme is not None), settings)
 
     @property
     def label(self) -> str:
@@ -138,7 +138,7 @@ def run_cell(job: Job, cell: Cell) -> Array:
     """For each test, the number of rejections (row 0) and of defined statistics (row 1)."""
     groups: dict[Treatment, Group] = defaultdict(dict)
     for column, (statistic, settings) in enumerate(map(describe, job.tests)):
-        groups[cell.treatment(settings)][column] = statistic, settings
+        groups[cell.treatment(statistic, settings)][column] = statistic, settings
     # Under censoring each number of events has its own critical values, whose errors average out.
     total = job.n_replications
     n_null = max(total // 2, 2000) if cell.scheme else max(5 * total, 10_000)

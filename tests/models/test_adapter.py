@@ -355,3 +355,10 @@ def test_power_against_a_wrong_baseline(truth, model, rng):
         return adapter(model, 39, random_state=rng).fit(**data).result_.pvalue
 
     assert fit_sizes(fit, 30, rng)[0][0] > 0.6
+
+
+def test_a_published_form_where_the_only_censored_unit_was_never_at_risk(rng):
+    times = np.append(0.0, rng.weibull(1.5, 40))
+    check = et.CoxSnellAdapter(et.KolmogorovSmirnovTest(censoring="kaplan-meier", **quick()))
+    found, without = check.fit(None, times, times > 0).result_, check.fit(None, times[1:]).result_
+    assert (found.statistic, found.pvalue) == pytest.approx((without.statistic, without.pvalue))

@@ -196,7 +196,7 @@ def test_a_damaged_cache_is_disposable(tmp_path):
 
 
 def test_the_cache_serves_another_process(tmp_path, cells_run):
-    code = "from tests.power.test_study import *; study(memory=sys.argv[1], tests=[MomentTest()]).run()"
+    code = f"from {__name__} import *; study(memory=sys.argv[1], tests=[MomentTest()]).run()"
     subprocess.run([sys.executable, "-c", f"import sys; {code}", tmp_path], check=True, cwd=ROOT)
     study(memory=tmp_path, tests=[MomentTest()]).run()
     assert not cells_run

@@ -1,0 +1,75 @@
+"""The runner carries out plans for statistics and resamples that it has never seen."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import exptests as et
+from exptests._calibration.sources import Source
+from exptests._core.observation import observe
+from exptests._core.plan import Plan, Simulated
+from exptests._core.runner import run
+from exptests._core.settings import Settings
+from exptests._core.statistic import Statistic, Traits, together
+from exptests._data.treatments import Treatment
+from exptests._data.validation import read_record
+from exptests._models.fitting import fit_model
+from exptests._procedure import describe, solve
+from tests.helpers import assert_size, posed, quick
+from tests.studies.sizes import fit_sizes
+
+
+class UnitByUnit(Treatment):
+    def prepare(self, batch):
+        return [(np.ones(len(batch.times), bool), batch)]
+
+
+def score_tests(rng, square):
+    """The scores for a missing square and a missing cube in a Weibull model, as one result."""
+    x, settings = rng.normal(size=80), Settings(**quick(39, rng))
+    times = rng.weibull(1.5, 80) * np.exp(-(0.5 * x + square * x**2) / 1.5)
+    problem = fit_model("weibull", pd.DataFrame({"x": x}), read_record(times), settings).problem
+    x, traits = problem.model.covariates.x.to_numpy(), Traits(treatment=UnitByUnit("units", 80))
+
+    def score(power):
+        def evaluate(residuals):
+            return (1 - residuals.times) @ x**power
+
+        names = {"name": "score", "label": "score"}
+        return Statistic(**names, evaluate=evaluate, identity=None, traits=traits, side="absolute")
+
+    both = replace(together("Scores", {"square": score(2), "cube": score(3)}), traits=traits)
+    return solve(both, problem, settings)["result_"]
+
+
+def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):
+    sizes, _, _, count = fit_sizes(lambda rng: score_tests(rng, 0).table.pvalue, 600, rng)
+    assert count == 600
+    for size in sizes:
+        assert_size(size, count)
+    found = score_tests(rng, 0.8)
+    assert found.table.pvalue[0] == 1 / 40
+    assert found.method == "bootstrap (39 refits of the Weibull model), Westfall-Young minimum p"
+
+
+class WholeDays(Source):
+    """Lifetimes with a mean of three days, recorded by rounding up."""
+
+    description, width = "resamples in whole days", 200
+
+    def draw(self, size, rng):
+        return et.Sample(np.ceil(rng.exponential(3, (size, self.width))))
+
+
+def test_resamples_that_are_recorded_as_the_data_were(rng):
+    def pvalue(rng):
+        statistic, settings = describe(et.AndersonDarlingTest(**quick(39, rng)))
+        problem = posed(settings, WholeDays().draw(1, rng).times[0])
+        plan = Plan(problem.total_time, Simulated(WholeDays(), settings.bootstrapper), "")
+        outcome = run(plan, observe(statistic, problem, plan.treatment), problem)
+        return outcome.law.pvalue(outcome.value)
+
+    sizes, _, _, count = fit_sizes(pvalue, 1000, rng)
+    assert count == 1000
+    assert_size(sizes[0], count)
