@@ -9,7 +9,7 @@ import numpy as np
 from exptests._calibration.tails import SIDES, Side
 from exptests._checks import check_choice
 from exptests._core.observation import observe
-from exptests._core.plan import choose_treatment
+from exptests._core.plan import choose_treatment, settle
 from exptests._core.problem import pose
 from exptests._core.settings import DEFAULTS, Settings, check_settings
 from exptests._core.statistic import Statistic, Traits
@@ -34,10 +34,14 @@ class GoFTest(Procedure):
     censoring : {"auto", "total-time", "kaplan-meier", "kaplan-meier-plain", "ipcw"}
         ``"auto"`` is ``"total-time"``, which serves every test and any censoring. The others are
         the published forms of the tests that have one.
-    resolution : float or timedelta, optional
-        The step that the times were rounded to.
-    rounding : {"nearest", "down", "up"}, default "nearest"
-        How they were rounded.
+    resolution : float, timedelta or "auto", optional
+        The step that the times were rounded to. ``"auto"`` finds it in the failure times.
+    rounding : {"nearest", "down", "up", "timestamps"}, default "nearest"
+        How they were rounded. ``"timestamps"`` is for the gaps between rounded timestamps.
+    censored_times : {"auto", "exact", "rounded"}, default "auto"
+        With ``resolution``, whether a survivor was seen working at its time, or left somewhere in
+        that cell; and likewise for entry. ``"auto"`` takes times off the grid, and all under
+        ``rounding="up"`` or ``"timestamps"``, as exact, and the rest as rounded.
     null_sampler : NullSampler, optional
         What data look like under the null. None picks the right one.
     bootstrapper : Bootstrapper, optional
@@ -75,10 +79,25 @@ class GoFTest(Procedure):
         Each row is a complete sample, sorted and divided by its mean. ``y`` is read-only.
         """
 
-    def statistic(self, times: Any, events: Any = None, *, entry: Any = None) -> float:
+    def statistic(
+        self,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> float:
         """The bare statistic, with no p-value. The arguments are those of `fit`."""
         statistic, settings = self._describe()
-        problem = pose(times, events, entry, settings)
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
+        problem = settle(statistic, pose(outcome, settings), settings)
         return observe(statistic, problem, choose_treatment(statistic, problem, settings)).values[0]
 
     def _traits(self) -> Traits:

@@ -6,6 +6,8 @@ from numbers import Integral, Real
 from typing import Any
 
 MAX_OBSERVATIONS = 10_000_000
+# What counts may add up to. The failures among them are held to MAX_OBSERVATIONS.
+MAX_UNITS = 1_000_000_000
 MAX_RESAMPLES = 10_000_000
 MAX_COVARIATES = 200
 

@@ -1,13 +1,15 @@
 """What a single test and a suite share: the settings, and ``fit``."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
 from exptests._core.observation import observe
-from exptests._core.plan import choose_source, choose_treatment, make_plan
+from exptests._core.plan import choose_source, choose_treatment, make_plan, settle
 from exptests._core.problem import Problem, pose
 from exptests._core.runner import run
 from exptests._core.settings import Settings
@@ -26,21 +28,42 @@ class Procedure(Settings, Estimator, ABC):
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
-    def fit(self, times: Any, events: Any = None, *, entry: Any = None) -> Self:
+    def fit(
+        self,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> Self:
         """Run the test and set ``result_``.
 
         Parameters
         ----------
         times : array-like of shape (n,) or (n, 1)
-            Numbers or timedeltas, or a scikit-survival structured array with the events too.
+            Numbers or timedeltas. A scikit-survival structured array, SciPy's ``CensoredData``
+            or a pandas ``IntervalIndex`` gives the outcomes too.
         events : array-like of bool or 0/1, optional
             True for a failure and False for a right-censored time.
         entry : array-like, optional
             The age at which each unit came under observation.
+        counts : array-like of whole numbers, optional
+            How many identical units each row stands for. The result is that of repeated rows.
+        upper : array-like, optional
+            In place of ``events``: the failure lies in (``times``, ``upper``]. An infinite or
+            missing bound marks a survivor, and equal bounds an exact time.
         """
         forget_fit(self)
         statistic, settings = self._describe()
-        problem = pose(times, events, entry, settings)
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
+        problem = settle(statistic, pose(outcome, settings), settings)
         return record_fit(self, **solve(statistic, problem, settings))
 
     def plot(self) -> "Figure":
@@ -67,5 +90,10 @@ def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[st
     result = make_result(outcome, problem)
     emit(outcome.cautions)
     # Bands are drawn on total time, whichever form the statistic took.
-    source = choose_source(problem, problem.total_time, settings)
+    source = partial(
+        choose_source,
+        problem,
+        problem.total_time,
+        Settings(null_sampler=clone(settings.null_sampler, safe=False)),
+    )
     return {"result_": result, "_evidence_": Evidence(problem, source, outcome.law)}

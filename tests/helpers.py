@@ -33,9 +33,9 @@ def broken(base, **methods):
     return type("Broken", (base,), methods)()
 
 
-def posed(test, times, events=None, entry=None):
+def posed(test, times, events=None, **outcome):
     """The problem that `test.fit` makes of these data."""
-    return pose(times, events, entry, test)
+    return pose({"times": times, "events": events, **outcome}, test)
 
 
 def censored_forms(test):

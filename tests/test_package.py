@@ -17,6 +17,7 @@ LAYERS = [
     ["_work", "_numerics", "distributions"],
     ["_data"],
     ["_calibration"],
+    ["_grouped"],
     ["_core"],
     ["_output"],
     ["_procedure", "plots"],

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from exptests._calibration.laws import NullLaw, SimulatedLaw
-from exptests._core.problem import Problem
+from exptests._core.problem import Model, Problem
 from exptests._core.statistic import Statistic
-from exptests._data.sample import Sample, failed
+from exptests._data.sample import Sample, failed, n_units, weights
 from exptests._data.ties import tie_warnings
 from exptests._data.treatments import Treatment
 from exptests._warnings import CalibrationWarning
@@ -26,21 +26,23 @@ def _caution(text: str) -> Cautions:
 
 def _cut_off_share(sample: Sample) -> float:
     """The share of units censored in the study's last quarter; a lone one does not count."""
-    survivors = np.count_nonzero(~failed(sample) & (sample.times >= 0.75 * sample.times.max()))
-    return float(survivors / sample.n_obs) if survivors > 1 else 0.0
+    late = ~failed(sample) & (sample.times >= 0.75 * sample.times.max())
+    survivors = np.sum(late * weights(sample))
+    return float(survivors / n_units(sample)) if survivors > 1 else 0.0
 
 
 def ties(statistic: Statistic, problem: Problem) -> Cautions:
-    if problem.record.grid or (problem.model and problem.model.keeps_ties):
+    model = problem.model or Model()
+    if problem.record.grid or model.keeps_ties:
         return ()
-    return tuple(tie_warnings(problem.record, statistic.traits.reads_gaps))
+    return tuple(tie_warnings(problem.record, statistic.traits.reads_gaps, model.failures_by))
 
 
 def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) -> Cautions:
     """Warn where this much censoring, in all or at the study's end, defeats the named form."""
     if not treatment.weighted:
         return ()
-    censored, cut_off = 1 - sample.n_events / sample.n_obs, _cut_off_share(sample)
+    censored, cut_off = 1 - sample.n_events / n_units(sample), _cut_off_share(sample)
     lost_tail = cut_off > _LARGEST_UNSEEN_TAIL
     forms = filter(None, (part.traits.censored for part in statistic.parts))
     if not any(censored > form.heaviest or (lost_tail and form.needs_tail) for form in forms):
@@ -54,7 +56,9 @@ def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) 
 
 def stopped_by_the_clock(problem: Problem, treatment: Treatment) -> tuple[str, ...]:
     """A note for where the total exposure depends much on the failures, and they are few."""
-    if problem.model or treatment.weighted or treatment.n_events >= _FEW_EVENTS:
+    if problem.model or (problem.grouped and not problem.drawn):
+        return ()
+    if treatment.weighted or treatment.n_events >= _FEW_EVENTS:
         return ()
     if problem.exposures[-1] == 0 or not 0 < _cut_off_share(problem.sample) < 0.5:
         return ()

@@ -12,8 +12,9 @@ from exptests._core.problem import Problem
 from exptests._core.settings import Settings
 from exptests._core.statistic import LARGE_SAMPLE, Scaling, Statistic
 from exptests._data.kaplan_meier import CensoredBatch
-from exptests._data.sample import is_complete
+from exptests._data.sample import has_entry, is_complete, one_by_one
 from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._grouped.resampling import FromFit, FromSampler, each_unit
 
 # A limit law with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
@@ -21,11 +22,12 @@ _LIMIT_SAMPLE_SIZE = 2000
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    """A law that is yet to be drawn; with ``scaling``, at another size than the data's."""
+    """A law that is yet to be drawn; with ``scaling``, from samples of ``size`` failures."""
 
     source: Source
     bootstrapper: Bootstrapper
     scaling: Scaling | None = None
+    size: int = _LIMIT_SAMPLE_SIZE
 
     def carry(self, values: Any, from_size: int, to_size: int) -> Any:
         if self.scaling is None:
@@ -44,12 +46,34 @@ class Plan:
     cautions: tuple[Warning, ...] = ()
 
 
+def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
+    """Grouped failures are drawn inside their cells where a law for exact times will be used."""
+    traits, method = statistic.traits, settings.method
+    if problem.grouped is None or problem.model is not None or settings.null_sampler is not None:
+        return problem
+    # A test that can simulate its limit has no need of the draw.
+    large = (
+        traits.limit
+        and not traits.scaling
+        and problem.sample.n_events > traits.limit.preferred_past
+    )
+    weighted = choose_treatment(statistic, problem, settings).weighted
+    closed = method in ("exact", "asymptotic") or (method == "auto" and large and not weighted)
+    return problem.randomised() if closed else problem
+
+
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
     """The first row that applies. Planning draws nothing, and never sees the statistic's value."""
     treatment = choose_treatment(statistic, problem, settings)
     traits, method, n = statistic.traits, settings.method, treatment.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
     bootstrapper = ParametricBootstrap() if settings.bootstrapper is None else settings.bootstrapper
+    lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
+
+    def simulated_limit(source: Source) -> Plan:
+        law = Simulated(source, bootstrapper, traits.scaling)
+        how = f"simulated by {{n_draws:,}} resamples at n = {_LIMIT_SAMPLE_SIZE:,}"
+        return Plan(treatment, law, f"asymptotic (limit law, {how})")
 
     def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
         if method in ("exact", "asymptotic"):
@@ -58,6 +82,9 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
         doubts = cautions.heavy_censoring(statistic, problem.sample, treatment)
         return Plan(treatment, law, f"bootstrap ({{n_draws:,}} {law.source.description})", doubts)
 
+    default = auto and settings.null_sampler is None and not treatment.weighted
+    if problem.grouped and traits.scaling and default and treatment.n_events > _LIMIT_SAMPLE_SIZE:
+        return simulated_limit(FromFit(problem.grouped, "resamples", _LIMIT_SAMPLE_SIZE))
     if problem.model is not None:
         return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
     if settings.null_sampler is not None:
@@ -67,16 +94,15 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
             doubts = cautions.censored_limit()
             return Plan(treatment, form.limit(batch), "asymptotic (normal law)", doubts)
         return bootstrap(f"the {treatment.name} form: use censoring='total-time', or method='auto'")
+    if problem.grouped and not problem.drawn:
+        return bootstrap(lacking, verb="needs")
     if limit and (method == "asymptotic" or (auto and n > limit.preferred_past)):
         doubts = cautions.early_limit(n, limit.trusted_from)
         return Plan(treatment, limit.law(n), "asymptotic (limit law)", doubts)
     if traits.exact and (method == "exact" or auto):
         return Plan(treatment, traits.exact(n), "exact law")
     if traits.scaling and auto and n > LARGE_SAMPLE:
-        law = Simulated(Exponentials(_LIMIT_SAMPLE_SIZE), bootstrapper, traits.scaling)
-        how = f"simulated by {{n_draws:,}} resamples at n = {_LIMIT_SAMPLE_SIZE:,}"
-        return Plan(treatment, law, f"asymptotic (limit law, {how})")
-    lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
+        return simulated_limit(Exponentials(_LIMIT_SAMPLE_SIZE))
     return bootstrap(lacking, verb="needs")
 
 
@@ -87,22 +113,29 @@ def choose_treatment(statistic: Statistic, problem: Problem, settings: Settings)
         return statistic.traits.treatment
     if name in ("auto", TOTAL_TIME) or is_complete(sample):
         return problem.total_time
-    if sample.entry is not None:
+    if has_entry(sample):
         raise ValueError(f"censoring={name!r} does not allow delayed entry: use 'total-time'.")
     return Treatment(name, sample.n_events)
 
 
 def choose_source(problem: Problem, treatment: Treatment, settings: Settings) -> Source:
     """Where null samples come from, for a bootstrap and for the bands of a plot."""
-    if problem.model is not None:
-        if settings.null_sampler is not None:
-            raise ValueError(
-                "null_sampler cannot be used on residuals, whose null samples must come from "
-                "the fitted model: leave it at None."
-            )
-        return problem.model
-    if settings.null_sampler is not None:
-        return fitted_source(settings.null_sampler, problem.sample, treatment)
-    if treatment.weighted:
-        return fitted_source(RandomCensoringSampler(), problem.sample, treatment)
-    return Exponentials(treatment.size)
+    model, grouped, sampler = problem.model, problem.grouped, settings.null_sampler
+    if model is not None and sampler is not None:
+        raise ValueError(
+            "null_sampler cannot be used on residuals, whose null samples must come from "
+            "the fitted model: leave it at None."
+        )
+    if problem.refits is not None:
+        return problem.refits
+    if model is None and sampler is None and treatment.weighted:
+        sampler = RandomCensoringSampler()
+    if grouped is None or problem.drawn:
+        if sampler is None:
+            return Exponentials(treatment.size)
+        return fitted_source(sampler, one_by_one(problem.sample), treatment)
+    if sampler is None:
+        noun = "resamples" if model is None else f"refits of the {model.name} model"
+        return FromFit(grouped, noun)
+    units = each_unit(grouped)
+    return FromSampler(grouped, fitted_source(sampler, units, treatment), units)

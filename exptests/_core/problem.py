@@ -1,7 +1,6 @@
 """What is to be tested: a record, and the continuous lifetimes or residuals made of it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,23 +11,35 @@ from exptests._calibration.sources import Source
 from exptests._core.settings import Settings
 from exptests._data.hazard_shape import HazardShape, hazard_shape
 from exptests._data.record import Record
-from exptests._data.rounding import Cells, ConstantHazard, Hazard, locate, unround
-from exptests._data.sample import Sample, canonical_order, is_complete, take
+from exptests._data.sample import Sample, is_complete, take
 from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
 from exptests._data.validation import check_exposure, read_record
+from exptests._grouped.checks import doubts
+from exptests._grouped.fit import GroupedFit, fit_grouped
+from exptests._grouped.likelihood import ExponentialFamily
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
 
+_RANDOMISED = (
+    "The statistic is randomised: an exact or limit law needs exact times, so each failure was "
+    "drawn inside its cell. Fix random_state before you look at the result, or pass "
+    "method='bootstrap', whose statistic depends on the data alone."
+)
 
-class Model(Source):
-    """A fitted model. Each draw is the residuals of a refit to a sample from it."""
+
+class Model:
+    """A fitted model."""
 
     name: str
     covariates: pd.DataFrame
     # Whether resamples have the data's ties, so that ties do not distort the p-value.
     keeps_ties = False
+
+    def failures_by(self, age: float) -> float:
+        """How many of its units it expects to fail so early."""
+        return 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +52,11 @@ class Problem:
     cautions: tuple[Warning, ...] = ()
     # Warnings that have been raised already.
     warned: tuple[str, ...] = ()
+    # For a model of exact times: the residuals of refits to samples from it.
+    refits: Source | None = None
+    # For times that are known only to a cell. The sample then has them spread, or `drawn`.
+    grouped: GroupedFit | None = None
+    drawn: bool = False
 
     @cached_property
     def rebuilt(self) -> Array:
@@ -72,29 +88,30 @@ class Problem:
             return treatment.prepare(take(self.sample, None))[0][1]
         return self.rebuilt
 
-
-def make_continuous(
-    record: Record, fit_hazard: Callable[[Sample, Cells], Hazard], seed: Seed
-) -> tuple[Sample, tuple[str, ...]]:
-    """The times themselves if they are exact, or a draw inside their rounding cells."""
-    if record.grid is None:
-        check_exposure(sample := record.at_face_value())
-        return sample, ()
-    cells = locate(record, record.grid)
-    sample = unround(cells, lambda draft: fit_hazard(draft, cells), seed.generator(UNROUNDING))
-    note = (
-        "The statistic is randomised: each time was drawn inside its rounding cell, "
-        "so fix random_state before you look at the result."
-    )
-    return sample, (note, *cells.notes)
+    def randomised(self) -> "Problem":
+        """With each failure drawn inside its cell."""
+        assert self.grouped is not None
+        sample = _lifetimes(self.grouped, self.seed.generator(UNROUNDING))
+        return replace(self, sample=sample, notes=(_RANDOMISED, *self.notes), drawn=True)
 
 
-def pose(times: Any, events: Any, entry: Any, settings: Settings) -> Problem:
+def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sample:
+    residuals = take(fit.fitted.sample(rng), 0)
+    return replace(residuals, times=fit.hazard.inverse(residuals.times))
+
+
+def pose(outcome: dict[str, Any], settings: Settings) -> Problem:
     """The problem of plain lifetimes, from the arguments of ``fit``."""
     seed = Seed.read(settings.random_state)
     with PANDAS_LOCK:
-        record = read_record(times, events, entry).rounded(settings.resolution, settings.rounding)
-    if record.grid is not None:
-        record = take(record, canonical_order(record.at_face_value()))
-    sample, notes = make_continuous(record, lambda draft, _: ConstantHazard(draft.rate), seed)
-    return Problem(record, sample, seed, notes=notes)
+        record = as_set(read_record(**outcome), settings)
+    if not record.is_grouped:
+        check_exposure(record)
+        return Problem(record, record.at_face_value(), seed, notes=record.notes)
+    fit = fit_grouped(record, np.zeros(record.n_rows, np.intp), ExponentialFamily())
+    notes = record.notes + fit.reading.notes
+    return Problem(record, _lifetimes(fit), seed, None, notes, doubts(record, fit), grouped=fit)
+
+
+def as_set(record: Record, settings: Settings) -> Record:
+    return record.rounded(settings.resolution, settings.rounding, settings.censored_times)

@@ -72,11 +72,11 @@ def null_laws(
     law, tails = plan.law, [part.tail(plan.treatment) for part in statistic.parts]
     if not isinstance(law, Simulated):
         return [ClosedLaw(law, tails[0])], 0
-    n, m = plan.treatment.size, law.source.width
+    n, m = plan.treatment.size, law.size
     simulation = Simulation(
         statistic.evaluate,
         law.source,
-        plan.treatment,
+        plan.treatment if law.scaling is None else Treatment(TOTAL_TIME, m),
         seed,
         statistic.identity,
         # A user's subclass has no identity, and its statistic may need all the digits.

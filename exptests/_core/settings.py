@@ -17,6 +17,7 @@ class Settings:
     censoring: str = "auto"
     resolution: Any = None
     rounding: str = "nearest"
+    censored_times: str = "auto"
     null_sampler: NullSampler | None = None
     bootstrapper: Bootstrapper | None = None
     random_state: RandomState = None

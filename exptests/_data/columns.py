@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._checks import MAX_OBSERVATIONS
+from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS
 from exptests._types import Array
 
 RESIDUAL_COLUMN = "cox_snell_residual"
@@ -35,7 +35,7 @@ def check_length(values: Any, name: str) -> None:
         )
 
 
-def _read_column(values: Any, name: str) -> Array:
+def read_column(values: Any, name: str) -> Array:
     check_length(values, name)
     if np.ma.is_masked(values):
         raise ValueError(
@@ -74,7 +74,7 @@ def _read_column(values: Any, name: str) -> Array:
 
 def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
     """Return a float copy, and ``"day"`` if it was made from timedeltas."""
-    column, unit = _read_column(values, name), None
+    column, unit = read_column(values, name), None
     kind = pd.api.types.infer_dtype(column)
     if column.dtype.kind == "m":
         if np.datetime_data(column.dtype)[0] in {"Y", "M", "generic"}:
@@ -112,7 +112,7 @@ def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
 
 
 def read_events(values: Any) -> Array:
-    column = _read_column(values, "events")
+    column = read_column(values, "events")
     if column.dtype.kind not in "biuf":
         raise ValueError(
             f"events holds text or other labels, such as {column[:1].tolist()}: pass booleans or "
@@ -130,6 +130,32 @@ def read_events(values: Any) -> Array:
             "with 1 for a failure and 0 for a censored time."
         )
     return column.astype(bool)
+
+
+def read_counts(values: Any) -> Array:
+    column = read_column(values, "counts")
+    if column.dtype.kind not in "iuf":
+        raise ValueError(
+            f"counts holds values that are not numbers, such as {column[:1].tolist()}: give the "
+            "number of units in each row, and mark failures in `events`."
+        )
+    counts = column.astype(np.float64)
+    if (counts < 0).any():
+        raise ValueError(
+            f"counts has negative values ({where(counts < 0)}): give the number of units in each "
+            "row. If they are differences of running totals, check the totals' order."
+        )
+    if (total := counts.sum()) > MAX_UNITS:
+        raise ValueError(
+            f"counts add up to {total:,.0f} units, past the limit of {MAX_UNITS:,}: check that "
+            "they are numbers of units, or test a random subsample."
+        )
+    if (fractional := np.abs(counts - np.rint(counts)) > 1e-6).any():
+        raise ValueError(
+            f"counts has fractional values ({where(fractional)}): give whole numbers of units, "
+            "not shares or sampling weights, which would not say how much evidence there is."
+        )
+    return np.asarray(np.rint(counts).astype(np.int64))
 
 
 def split_structured(values: Any, name: str) -> tuple[Array, Array] | None:

@@ -46,7 +46,7 @@ class HazardShape:
         return f"No unit failed in the last {100 * share:.3g}% of {whole}"
 
 
-def _slope(shares: Array) -> float:
+def slope_score(shares: Array) -> float:
     """The scores for a hazard linear in exposure and for a power of it, added and standardised."""
     if shares.size == 0:
         return 0.0
@@ -90,7 +90,7 @@ def hazard_shape(exposures: Array) -> HazardShape:
     spent = float(shares[-1])
     shape = HazardShape("irregular", 1 - spent, spent**shares.size)
     # A failure that ends the study has a share of 1 whatever the hazard.
-    slope = _slope(shares if spent < 1 else shares[:-1])
+    slope = slope_score(shares if spent < 1 else shares[:-1])
     trough, peak = (_turn(shares, sign) > _CLEAR_TURN for sign in (-1, 1))
     if shape.stopped:
         # The hazard ends by falling, so any rise before that makes a peak.

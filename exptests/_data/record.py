@@ -7,30 +7,37 @@ from typing import Any, Self
 import numpy as np
 
 from exptests._checks import check_choice, check_number
-from exptests._data.columns import read_durations
-from exptests._data.sample import Sample, simplified
+from exptests._data.columns import read_durations, where
+from exptests._data.sample import Counted, Sample, simplified, take
+from exptests._data.steps import apparent_resolution, distinct_values
 from exptests._types import Array
 
+TIMESTAMPS = "timestamps"
 # Where a cell starts, in cells, relative to the recorded value.
-_CELL_START = {"nearest": -0.5, "down": 0.0, "up": -1.0}
+CELL_START = {"nearest": -0.5, "down": 0.0, "up": -1.0, TIMESTAMPS: -0.5}
 # In cells. It admits grids that went through a change of unit or single precision.
 _GRID_TOLERANCE = 0.01
+_ENOUGH_SURVIVORS = 200_000
 
 
 @dataclass(frozen=True)
 class Grid:
-    """How times were rounded."""
+    """How times were rounded, and how the censoring times are to be read."""
 
     width: float
     rounding: str
+    censored_times: str = "auto"
 
     def off_grid(self, values: Array) -> Array:
         steps = values / self.width
         return np.asarray(np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + 1e-7 * steps)
 
+    def snapped(self, values: Array) -> Array:
+        return np.where(self.off_grid(values), values, np.rint(values / self.width) * self.width)
+
     def cell(self, values: Array) -> tuple[Array, Array]:
         """The cell of each recorded value, or the one that holds a value that was not rounded."""
-        steps, offset = values / self.width, _CELL_START[self.rounding]
+        steps, offset = values / self.width, CELL_START[self.rounding]
         index = np.where(self.off_grid(values), np.floor(steps - offset), np.rint(steps))
         start = index + offset
         return np.maximum(start, 0.0) * self.width, (start + 1.0) * self.width
@@ -38,38 +45,133 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One validated row for each unit. ``unit`` is ``"day"`` if the times were timedeltas."""
+    """Validated rows. ``unit`` is ``"day"`` if the times were timedeltas.
+
+    A row stands for ``counts`` units. With ``upper``, a failure lies in (``times``, ``upper``].
+    """
 
     times: Array
     events: Array
     entry: Array | None = None
     unit: str | None = None
     grid: Grid | None = None
+    counts: Array | None = None
+    upper: Array | None = None
+    # What resolution="auto" found.
+    notes: tuple[str, ...] = ()
 
     @property
-    def n_obs(self) -> int:
+    def n_rows(self) -> int:
         return self.times.size
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(self.n_rows, np.int64) if self.counts is None else self.counts
+
+    @property
+    def start(self) -> Array:
+        return np.zeros(self.n_rows) if self.entry is None else self.entry
+
+    @property
+    def n_units(self) -> int:
+        return self.n_rows if self.counts is None else int(self.counts.sum())
+
+    @property
+    def n_failures(self) -> int:
+        return int(np.sum(self.events if self.counts is None else self.counts[self.events]))
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.grid is not None or self.upper is not None
+
+    def simplified(self) -> Self:
+        """Drop entry times that are all 0, counts that are all 1, and bounds that are all exact."""
+        used, upper = self.weights > 0, self.upper
+        wide = upper is not None and (used & self.events & (upper > self.times)).any()
+        return replace(
+            self,
+            entry=self.entry if self.entry is not None and self.entry[used].any() else None,
+            counts=None if self.counts is None or (self.counts == 1).all() else self.counts,
+            upper=upper if wide else None,
+        )
+
+    def repeated(self, repeats: Array) -> tuple[Self, Array]:
+        """Each row so many times, and the row that each came from."""
+        rows = np.repeat(np.arange(self.n_rows), repeats)
+        return take(replace(self, counts=None), rows), rows
+
+    def stand_in(self) -> tuple[Self, Array]:
+        """Repeated rows to question the covariates on. Very many survivors are thinned."""
+        survivors = self.n_units - self.n_failures
+        share = min(1.0, (_ENOUGH_SURVIVORS + self.n_rows) / max(survivors, 1))
+        return self.repeated(
+            np.ceil(self.weights * np.where(self.events, 1, share)).astype(np.intp)
+        )
 
     def at_face_value(self) -> Sample:
         """The sample that the rows would be if their times were exact."""
-        return simplified(Sample(self.times, self.events, self.entry))
+        if self.counts is None:
+            return simplified(Sample(self.times, self.events, self.entry))
+        record, rows = self.repeated(np.where(self.events, self.counts, self.counts > 0))
+        sample, counts = record.at_face_value(), np.where(record.events, 1, self.counts[rows])
+        if (counts == 1).all():
+            return sample
+        return Counted(sample.times, sample.events, sample.entry, counts=counts)
 
-    def rounded(self, resolution: Any, rounding: str) -> Self:
-        """The same rows, read as these two settings say."""
-        check_choice("rounding", rounding, _CELL_START)
+    def failure_times(self) -> tuple[Array, Array]:
+        """The distinct times that are given as those of failures, and their counts."""
+        rows = self.events & (self.weights > 0)
+        if self.upper is not None:
+            rows &= self.upper == self.times
+        if not rows.any():
+            return np.empty(0), np.empty(0, np.int64)
+        return distinct_values(self.times[rows], self.weights[rows])
+
+    def rounded(self, resolution: Any, rounding: str, censored_times: str) -> Self:
+        """The same rows, read as these settings say."""
+        check_choice("rounding", rounding, CELL_START)
+        check_choice("censored_times", censored_times, ("auto", "exact", "rounded"))
         if resolution is None:
-            if rounding != "nearest":
+            if rounding != "nearest" or censored_times == "rounded":
+                setting = "censored_times='rounded'" if rounding == "nearest" else f"{rounding=}"
                 raise ValueError(
-                    f"rounding={rounding!r} has no effect without resolution: "
+                    f"{setting} has no effect without resolution: "
                     "give the step that the times were rounded to as resolution=."
                 )
             return self
+        if self.upper is not None:
+            raise ValueError(
+                "resolution cannot be used with intervals, whose bounds already say how precisely "
+                "each failure is known: leave it out, and give a rounded time as its cell's bounds."
+            )
+        if not (isinstance(resolution, str) and resolution == "auto"):
+            return replace(self, grid=Grid(self._width(resolution), rounding, censored_times))
+        width, note = self._found_step()
+        grid = None if width is None else Grid(width, rounding, censored_times)
+        return replace(self, grid=grid, notes=(note,))
+
+    def _found_step(self) -> tuple[float | None, str]:
+        values = self.failure_times()[0]
+        width = apparent_resolution(np.union1d(0.0, values))
+        if width is None or Grid(width, "nearest").off_grid(values).any():
+            return None, "resolution='auto' found no common step, so the times count as exact."
+        unit = f" {self.unit}s" if self.unit else ""
+        return width, f"resolution='auto' found a step of {width:.6g}{unit}."
+
+    def _width(self, resolution: Any) -> float:
         is_timedelta = isinstance(resolution, datetime.timedelta | np.timedelta64)
         if is_timedelta != (self.unit is not None):
             raise ValueError(
                 f"resolution={resolution!r} is not of the same kind as times, so its unit is "
-                "unclear: give a timedelta for timedeltas, and a number for numbers."
+                "unclear: give a timedelta for timedeltas, a number for numbers, or 'auto'."
             )
         if is_timedelta:
             resolution = float(read_durations([resolution], "resolution")[0][0])
-        return replace(self, grid=Grid(check_number("resolution", resolution), rounding))
+        width = check_number("resolution", resolution)
+        stray = self.events & (self.weights > 0) & Grid(width, "nearest").off_grid(self.times)
+        if stray.any():
+            raise ValueError(
+                f"times has failures that are not multiples of resolution={width:g} "
+                f"({where(stray)}): give the step they were rounded to, in their unit."
+            )
+        return width

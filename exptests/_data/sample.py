@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from exptests._checks import MAX_OBSERVATIONS
 from exptests._types import Array
 
 Rows = TypeVar("Rows", bound=Any)
@@ -50,11 +51,11 @@ class Sample:
     @property
     def rate(self) -> float:
         """The maximum-likelihood rate: failures over total exposure."""
-        return self.n_events / float(follow_up(self).sum())
+        return self.n_events / float((follow_up(self) * weights(self)).sum())
 
 
 class Unrounded(Sample):
-    """Times that were drawn inside rounding cells, and so no longer show a test plan exactly."""
+    """Times that were placed inside rounding cells, and so no longer show a test plan exactly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,55 @@ class Residuals(Sample):
     """``after_last`` is the part of each that was run up after the last failure in time."""
 
     after_last: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Counted(Residuals):
+    """Each failure is one unit, but a censored time stands for ``counts`` of them.
+
+    A count may be fractional. A negative one is of units that come under observation then.
+    """
+
+    counts: Array
+
+
+def weights(sample: Sample) -> Array | float:
+    return sample.counts if isinstance(sample, Counted) else 1.0
+
+
+def n_units(sample: Sample) -> float:
+    return float(sample.counts.clip(0).sum()) if isinstance(sample, Counted) else sample.n_obs
+
+
+def has_entry(sample: Sample) -> bool:
+    return sample.entry is not None or bool(np.any(weights(sample) < 0))
+
+
+def check_one_by_one(total: float, what: str, remedy: str) -> None:
+    if total > MAX_OBSERVATIONS:
+        raise ValueError(
+            f"counts add up to {total:,.0f} units, past the limit of {MAX_OBSERVATIONS:,} for "
+            f"{what}, which takes them one by one: {remedy}."
+        )
+
+
+def one_by_one(sample: Sample) -> Sample:
+    """With a value for each unit. No count may be negative.
+
+    In a batch, the survivors are scaled to a common number.
+    """
+    if not isinstance(sample, Counted):
+        return sample
+    events, n = failed(sample), round(float(sample.counts.sum(axis=-1).mean()))
+    check_one_by_one(n, "a null_sampler or a published form", "leave both at their defaults")
+    alive = sample.counts * ~events
+    alive[..., -1] += 1e-12
+    alive *= (n - events.sum(axis=-1, keepdims=True)).clip(0) / alive.sum(axis=-1, keepdims=True)
+    totals = np.rint(np.cumsum(alive + events, axis=-1) + 1e-6).astype(np.intp)
+    cells = np.repeat(np.arange(totals.size), np.diff(totals, prepend=0).ravel())
+    cells = cells.reshape(*totals.shape[:-1], -1)
+    entry = None if sample.entry is None else sample.entry.ravel()[cells]
+    return Sample(sample.times.ravel()[cells], events.ravel()[cells], entry)
 
 
 def follow_up(sample: Sample) -> Array:

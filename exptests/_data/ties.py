@@ -1,10 +1,12 @@
 """Notice ties that would distort a p-value made for continuous times."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from exptests._data.record import Record
+from exptests._data.steps import apparent_resolution, shown_step
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
@@ -20,53 +22,49 @@ def _harmless_crowd(n: int, reads_gaps: bool) -> float:
     return min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
 
 
-def apparent_resolution(values: Array) -> float | None:
-    """The widest step that every gap between the sorted, distinct values is a multiple of."""
-    gaps = np.diff(values) if values.size > 1 else values
-    if gaps.min() <= 0:
-        return None
-    for divisor in range(1, 21):
-        steps = gaps / (gaps.min() / divisor)
-        if np.abs(steps - np.rint(steps)).max() < 0.02:
-            return float(gaps.sum() / np.rint(steps).sum())
-    return None
+def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
+    """How many failures the fullest cell should hold: the first one, unless they bunch later."""
+    n = counts.sum()
+    spread = math.sqrt(np.cov(values, fweights=counts, ddof=0))
+    exposure = float(np.sum(record.weights * (record.times - record.start)))
+    return float(step * n * max(0.4 / spread, record.n_units / exposure) if spread else math.inf)
 
 
-def tie_warnings(record: Record, reads_gaps: bool) -> list[Warning]:
-    sample = record.at_face_value()
-    failures = np.sort(sample.times if sample.events is None else sample.times[sample.events])
-    # The tolerance makes 0.1 + 0.2 and 0.3 a tie.
-    distinct = np.append(True, failures[1:] > failures[:-1] * (1 + 1e-13))
-    repeats = failures.size - np.count_nonzero(distinct)
-    if repeats <= _STRAY_TIES:
+def tie_warnings(
+    record: Record, reads_gaps: bool, failures_by: Callable[[float], float] = lambda age: 0.0
+) -> list[Warning]:
+    """``failures_by`` is the number that a fitted model expects by an age."""
+    values, counts = record.failure_times()
+    n = int(counts.sum())
+    if (repeats := n - values.size) <= _STRAY_TIES:
         return []
 
-    values, counts = failures[distinct], np.diff(np.flatnonzero(distinct), append=failures.size)
     step = apparent_resolution(values)
-    # How many failures the fullest cell should hold: the first one, unless they bunch later.
-    spread = float(failures.std())
-    density = max(0.4 * failures.size / spread if spread else math.inf, sample.n_obs * sample.rate)
-    crowd = step * density if step else 0.0
-    coarse = crowd > _harmless_crowd(failures.size, reads_gaps)
+    crowd = max(_crowd(record, values, counts, step), failures_by(step)) if step else 0.0
+    coarse = crowd > _harmless_crowd(n, reads_gaps)
     # Heaps and copied rows: far more tied pairs than the grid explains.
-    heaped = float(np.sum(counts * (counts - 1.0))) / failures.size > 0.25 + 2.0 * crowd
+    heaped = float(np.sum(counts * (counts - 1.0))) / n > 0.25 + 2.0 * crowd
     if not (coarse or heaped):
         return []
 
-    if step is None or not coarse:
+    if record.upper is not None:
+        remedy = "Equal bounds mean an exact time: give a rounded one as the bounds of its cell."
+    elif step is None:
         remedy = (
             "No common step explains them: look for copied rows or heaped values, or round all "
             "the times to the coarsest step in use and pass it as resolution=."
         )
     else:
-        shown = f"pandas.Timedelta(days={step:.6g})" if record.unit else f"{step:.6g}"
+        shown = shown_step(step, record.unit)
         remedy = (
             f"The apparent resolution is {shown}: pass resolution={shown}, and rounding='up' or "
             "'down' unless they were rounded to the nearest."
         )
+        if not coarse:
+            remedy += " If a warning remains, look for copied rows or heaped values."
     return [
         TiesWarning(
-            f"times has enough ties to distort the p-value ({repeats:,} of {failures.size:,} "
+            f"times has enough ties to distort the p-value ({repeats:,} of {n:,} "
             f"failure times repeat another). {remedy}"
         )
     ]

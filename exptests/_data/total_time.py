@@ -9,7 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from exptests._data.sample import Residuals, Sample, failed, sort_with_events, take
+from exptests._data.sample import (
+    Counted,
+    Residuals,
+    Sample,
+    failed,
+    sort_with_events,
+    take,
+    weights,
+)
 from exptests._numerics.rows import gaps
 from exptests._types import Array
 
@@ -22,18 +30,26 @@ def spacings(y: Array) -> Array:
     return gaps(y) * np.arange(y.shape[-1], 0, -1)
 
 
+def _moves(sample: Sample) -> tuple[Array, Array]:
+    """Each entry and exit, and how many units leave then; entrants count as negative."""
+    leaving = np.broadcast_to(weights(sample), sample.times.shape)
+    if sample.entry is None:
+        return sample.times, leaving
+    return np.hstack([sample.entry, sample.times]), np.hstack([-leaving, leaving])
+
+
 def _exposure_path(batch: Sample) -> tuple[Array, Array]:
     """The total exposure at each entry and exit in time order, and which of them are failures."""
-    if batch.entry is None:
+    if batch.entry is None and not isinstance(batch, Counted):
         times, events = sort_with_events(batch.times, failed(batch))
         return np.cumsum(spacings(times), axis=1), events
-    n = batch.n_obs
-    moments = np.hstack([batch.entry, batch.times])
-    order = np.argsort(moments, axis=1)
-    change = np.where(order < n, 1, -1)
-    at_risk = np.cumsum(change, axis=1) - change
-    exposure = np.cumsum(at_risk * gaps(np.take_along_axis(moments, order, axis=1)), axis=1)
-    events = np.hstack([np.zeros_like(failed(batch)), failed(batch)])
+    moments, leaving = _moves(batch)
+    order = np.argsort(moments, axis=1, kind="stable")
+    leaving = np.take_along_axis(leaving, order, axis=1)
+    present = np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1].clip(0)
+    exposure = np.cumsum(present * gaps(np.take_along_axis(moments, order, axis=1)), axis=1)
+    events = np.zeros(moments.shape, bool)
+    events[:, -batch.n_obs :] = failed(batch)
     return exposure, np.take_along_axis(events, order, axis=1)
 
 
@@ -84,21 +100,24 @@ def by_event_count(batch: Sample) -> Iterator[tuple[int, Sample]]:
         yield int(count), take(batch, counts == count)
 
 
-def _sum_of_minima(values: Array, moments: Array) -> Array:
-    values = np.sort(values)
-    below = np.searchsorted(values, moments)
-    return np.asarray(np.append(0.0, np.cumsum(values))[below] + (values.size - below) * moments)
+def sums_of_minima(values: Array, amounts: Array, moments: Array) -> Array:
+    """Σ amount × min(value, moment), for each moment, and each row of ``amounts``."""
+    order = np.argsort(values)
+    values, amounts = values[order], amounts[..., order]
+    below, zero = np.searchsorted(values, moments), np.zeros((*amounts.shape[:-1], 1))
+    spent = np.concatenate([zero, np.cumsum(amounts * values, axis=-1)], axis=-1)
+    gone = np.concatenate([zero, np.cumsum(amounts, axis=-1)], axis=-1)
+    return np.asarray(spent[..., below] + (gone[..., -1:] - gone[..., below]) * moments)
 
 
 def exposure_until(sample: Sample, moments: Array) -> Array:
     """The total time at risk of one sample up to each moment."""
-    exposure = _sum_of_minima(sample.times, moments)
-    return exposure if sample.entry is None else exposure - _sum_of_minima(sample.entry, moments)
+    return sums_of_minima(*_moves(sample), moments)
 
 
 def at_risk(sample: Sample, moments: Array) -> Array:
     """How many units of one sample are under observation just before each moment."""
-    gone = np.searchsorted(np.sort(sample.times), moments)
-    if sample.entry is None:
-        return np.asarray(sample.n_obs - gone)
-    return np.asarray(np.searchsorted(np.sort(sample.entry), moments) - gone)
+    times, leaving = _moves(sample)
+    order = np.argsort(times)
+    gone = np.append(0.0, np.cumsum(leaving[order]))
+    return np.asarray(gone[-1] - gone[np.searchsorted(times[order], moments)])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exptests._data.kaplan_meier import CensoredBatch
-from exptests._data.sample import Sample, is_complete
+from exptests._data.sample import Sample, is_complete, one_by_one
 from exptests._data.total_time import exposure_gaps, last_spacing, rebuild
 from exptests._types import Array
 
@@ -45,7 +45,8 @@ class Treatment:
         # A row without exposure becomes NaN, which callers treat as an undefined statistic.
         with np.errstate(invalid="ignore", divide="ignore"):
             if self.weighted:
-                return [(everything, CensoredBatch.of(batch, self.name == "kaplan-meier"))]
+                units = one_by_one(batch)
+                return [(everything, CensoredBatch.of(units, self.name == "kaplan-meier"))]
             if is_complete(batch) and batch.n_obs == self.size:
                 y = np.sort(batch.times, axis=1)
                 y /= y.mean(axis=1, keepdims=True)

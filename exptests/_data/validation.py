@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
+from exptests._checks import MAX_OBSERVATIONS
+from exptests._data.bounds import holds_bounds, read_upper, split_bounds
 from exptests._data.columns import (
+    read_counts,
     read_durations,
     read_events,
     refuse_residuals,
@@ -13,7 +17,7 @@ from exptests._data.columns import (
     where,
 )
 from exptests._data.record import Record
-from exptests._data.sample import Sample, follow_up
+from exptests._types import Array
 
 
 def check_aligned(**arguments: Any) -> None:
@@ -36,12 +40,18 @@ def check_aligned(**arguments: Any) -> None:
             )
 
 
-def read_record(
-    times: Any, events: Any = None, entry: Any = None, *, needs_events: bool = True
-) -> Record:
-    """Validate each argument and their alignment; the input's order is kept."""
-    refuse_residuals(times)
-    if fields := split_structured(times, "times"):
+def _unpack(times: Any, events: Any, upper: Any, by_row: bool) -> tuple[Any, Any, Any]:
+    """Take apart the containers that hold the outcome as well as the times."""
+    if holds_bounds(times):
+        if events is not None or upper is not None:
+            raise ValueError(
+                "times holds intervals, which already say which units failed and by when: "
+                "leave events and upper out."
+            )
+        if by_row:
+            refuse_unordered(times, "entry or counts")
+        times, upper = split_bounds(times)
+    elif fields := split_structured(times, "times"):
         if events is not None:
             raise ValueError(
                 "times is a structured array that already holds the events: leave events out."
@@ -50,29 +60,97 @@ def read_record(
     elif fields := split_structured(events, "events"):
         # The y of a pipeline, whose earlier steps made the times.
         events = fields[1]
+    if upper is not None and events is not None:
+        raise ValueError(
+            "upper and events were both given, but upper replaces events: leave events out, and "
+            "mark each survivor with an infinite or missing upper."
+        )
+    return times, events, upper
+
+
+def refuse_unordered(times: Any, others: str) -> None:
+    if isinstance(times, stats.CensoredData):
+        raise ValueError(
+            f"times is a CensoredData, which does not keep the order of its rows, so {others} "
+            "cannot be matched to them: pass the bounds as times and upper=."
+        )
+
+
+def _check_bounds(lower: Array, upper: Array, entry: Array | None) -> None:
+    if (upper < lower).any():
+        raise ValueError(
+            f"upper is less than times ({where(upper < lower)}): give as times the age when the "
+            "unit was last seen working, and as upper the age when it was found failed, infinite "
+            "or missing if it never was."
+        )
+    if entry is None:
+        return
+    if (late := (entry > lower) & ((entry >= upper) | np.isinf(upper))).any():
+        raise ValueError(
+            f"entry is later than times, and not before a finite upper ({where(late)}): measure "
+            "all three from the same origin."
+        )
+
+
+def _check_events(record: Record, argument: str) -> None:
+    if record.n_units == 0:
+        raise ValueError("counts are all zero, so there are no units: give the number in each row.")
+    if record.n_failures == 0:
+        meaning = "1 (True)" if argument == "events" else "a finite bound"
+        raise ValueError(
+            f"{argument} marks no events: every time is censored, so there is nothing to test. "
+            f"Check that {meaning} means a failure."
+        )
+    if record.n_failures > MAX_OBSERVATIONS:
+        raise ValueError(
+            f"counts add up to {record.n_failures:,} failures, past the limit of "
+            f"{MAX_OBSERVATIONS:,}: test a random subsample."
+        )
+
+
+def read_record(
+    times: Any,
+    events: Any = None,
+    entry: Any = None,
+    counts: Any = None,
+    upper: Any = None,
+    *,
+    needs_events: bool = True,
+) -> Record:
+    """Validate each argument and their alignment; the input's order is kept."""
+    refuse_residuals(times)
+    units = None if counts is None else read_counts(counts)
+    labelled = times if isinstance(times, pd.Series) else None
+    times, events, upper = _unpack(times, events, upper, entry is not None or counts is not None)
 
     durations, unit = read_durations(times, "times")
     failed = np.ones(durations.size, bool) if events is None else read_events(events)
     start, entry_unit = (None, unit) if entry is None else read_durations(entry, "entry")
-    check_aligned(times=times, events=events, entry=entry)
-    if entry_unit != unit:
-        raise ValueError(
-            "Only one of times and entry holds timedeltas, so their units may differ: "
-            "pass both as timedeltas or both as numbers."
-        )
+    ends, upper_unit = (None, unit) if upper is None else read_upper(upper, unit)
+    times = times if labelled is None else labelled
+    check_aligned(times=times, events=events, entry=entry, counts=counts, upper=upper)
+    for name, other in (("entry", entry_unit), ("upper", upper_unit)):
+        if other != unit:
+            raise ValueError(
+                f"Only one of times and {name} holds timedeltas, so their units may differ: "
+                "pass both as timedeltas or both as numbers."
+            )
     if durations.size == 0:
         raise ValueError("times is empty, which is too few observations: pass at least 2.")
-    if needs_events and not failed.any():
-        raise ValueError(
-            "events marks no events: every time is censored, so there is nothing to test. "
-            "Check that 1 (True) means a failure."
-        )
-    return Record(durations, failed, start if start is not None and start.any() else None, unit)
+    if ends is not None:
+        _check_bounds(durations, ends, start)
+        failed = np.isfinite(ends)
+        # A unit was working when it entered.
+        durations = durations if start is None else np.maximum(durations, start)
+    record = Record(durations, failed, start, unit, counts=units, upper=ends).simplified()
+    if needs_events:
+        _check_events(record, "events" if upper is None else "upper")
+    return record
 
 
-def check_exposure(sample: Sample) -> None:
+def check_exposure(record: Record) -> None:
     """Refuse exact times that leave a unit, or the whole sample, no time at risk."""
-    spans = follow_up(sample)
+    spans = np.where(record.weights > 0, record.times - record.start, 0.0)
     if (spans < 0).any():
         raise ValueError(
             f"entry is later than times ({where(spans < 0)}): measure both from the same "

@@ -12,7 +12,6 @@ from sklearn.utils.metadata_routing import UNUSED
 from exptests._checks import check_instance
 from exptests._combine.omnibus import OmnibusTest
 from exptests._core.settings import DEFAULTS, Settings
-from exptests._data.sample import failed
 from exptests._estimator import Estimator, forget_fit, record_fit
 from exptests._models.fitting import ModelFit, fit_model
 from exptests._models.frames import named_columns
@@ -70,9 +69,9 @@ class CoxSnellAdapter(Estimator):
         is also what ``.`` stands for, as in ``". - id"``.
     strata : str or list of str, optional
         Columns whose groups have their own Cox baseline.
-    resolution, rounding, random_state
+    resolution, rounding, censored_times, random_state
         As in `GoFTest`; left at their defaults, the test's are used. The rounding is that of
-        the times.
+        the times, which the Cox model takes as they are recorded.
 
     Attributes
     ----------
@@ -80,7 +79,8 @@ class CoxSnellAdapter(Estimator):
     test_ : GoFTest or GoFSuite
         The fitted clone.
     residuals_, events_ : ndarray
-        The residuals, and which of them are failures, in the input's order.
+        The residual of each row, and whether it is a failure, in the input's order. A failure
+        in a cell or an interval has its mean residual there.
     coef_ : Series
         By covariate. A positive coefficient shortens life.
     shape_, scale_ : float
@@ -104,12 +104,22 @@ class CoxSnellAdapter(Estimator):
     strata: Any = field(default=None, kw_only=True)
     resolution: Any = field(default=None, kw_only=True)
     rounding: str = field(default="nearest", kw_only=True)
+    censored_times: str = field(default="auto", kw_only=True)
     random_state: RandomState = field(default=None, kw_only=True)
 
     # A pipeline passes it by position, as y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
-    def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> Self:
         """Fit the model, and test its residuals.
 
         Parameters
@@ -117,12 +127,18 @@ class CoxSnellAdapter(Estimator):
         X : DataFrame, array or None
             The covariates. Text and categorical columns are dummy-coded. None checks a plain
             sample against the model's distribution.
-        times, events, entry : array-like, str or int
+        times, events, entry, counts, upper : array-like, str or int
             As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
         """
         forget_fit(self)
         test, settings = self._configured_test()
-        outcome = {"times": times, "events": events, "entry": entry}
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
         with PANDAS_LOCK:
             data = read_inputs(X, outcome, self.formula, self.strata)
             fit = fit_model(
@@ -142,13 +158,14 @@ class CoxSnellAdapter(Estimator):
         ----------
         model : lifelines fitter
             A Weibull, log-normal or log-logistic fitter (AFT or univariate), an
-            ``ExponentialFitter``, or a ``CoxPHFitter`` with the Breslow baseline.
+            ``ExponentialFitter``, or a ``CoxPHFitter`` with the Breslow baseline. The parametric
+            ones may have been fitted to left- or interval-censored data.
         df : DataFrame
             The data that it was fitted to, in any order. Optional for a univariate fitter.
         test : GoFTest or GoFSuite, optional
             `OmnibusTest` by default.
         **parameters
-            ``resolution``, ``rounding`` and ``random_state``.
+            ``resolution``, ``rounding``, ``censored_times`` and ``random_state``.
         """
         from exptests._models.lifelines_io.read import read_fitted
 
@@ -205,7 +222,7 @@ class CoxSnellAdapter(Estimator):
         test: Procedure = clone(template)
         # A clone copies a generator, which would repeat its draws on every fit.
         test.random_state = (template if self.random_state is None else self).random_state
-        for name in ("resolution", "rounding"):
+        for name in ("resolution", "rounding", "censored_times"):
             default, own, theirs = DEFAULTS[name], getattr(self, name), getattr(test, name)
             if repr(own) != repr(default):
                 if repr(theirs) != repr(default) and theirs != own:
@@ -226,7 +243,7 @@ class CoxSnellAdapter(Estimator):
             **fit.parameters(),
             **fitted,
             test_=record_fit(test, **fitted),
-            residuals_=fit.residuals.times[rows],
-            events_=failed(fit.residuals)[rows],
+            residuals_=fit.residuals[rows],
+            events_=fit.problem.record.events[rows],
             _fitter_=fitter,
         )

@@ -5,10 +5,13 @@ Each has a log-concave density, which makes the log-likelihood concave without d
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
 
+from exptests._data.sample import Sample, failed
 from exptests._types import Array
 
 Terms = tuple[Array, Array, Array]
@@ -90,3 +93,38 @@ BASELINES: dict[str, Baseline] = {
     "lognormal": LogNormal(),
     "loglogistic": LogLogistic(),
 }
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricHazard:
+    """H(t) of each unit, at z = shape log t + offset. In a batch, each sample has a row."""
+
+    baseline: Baseline
+    shape: float | Array
+    offset: Array
+
+    def of(self, pattern: Array) -> Self:
+        if self.offset.shape[-1] == 1:
+            return self
+        if self.offset.ndim == 1:
+            return replace(self, offset=self.offset[pattern])
+        return replace(self, offset=np.take_along_axis(self.offset, pattern, axis=1))
+
+    def first(self) -> Self:
+        return replace(self, shape=float(np.ravel(self.shape)[0]), offset=self.offset[0])
+
+    def cumulative(self, times: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return self.baseline.cumulative(self.shape * np.log(times) + self.offset)
+
+    def inverse(self, cumulative: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(
+                np.exp((self.baseline.inverse(cumulative) - self.offset) / self.shape)
+            )
+
+    def log_likelihood(self, sample: Sample) -> float:
+        logs, events = np.log(sample.times), failed(sample)
+        value = self.baseline.terms(self.shape * logs + self.offset, events)[0].sum()
+        value += (np.log(self.shape) - logs[events]).sum()
+        return float(value + (0.0 if sample.entry is None else self.cumulative(sample.entry).sum()))

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from exptests._data.rounding import Cells, ConstantHazard
+from exptests._calibration.sources import Source
 from exptests._data.sample import Sample, failed
 from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import product
-from exptests._numerics.rows import gaps
 from exptests._types import Array
 
 
@@ -97,7 +96,7 @@ def partial_log_likelihood(sample: Sample, strata: Array, scores: Array, weights
     return places.log_likelihood(centred[places.order], weights[places.order])
 
 
-class CoxRegression(Regression):
+class CoxRegression(Regression, Source):
     keeps_ties = True
     notes = (
         "This test does not check proportional hazards: for that, use lifelines' "
@@ -133,19 +132,6 @@ class CoxRegression(Regression):
         self._risks = np.exp(self._x @ self._beta)
         self._baseline = np.empty(sample.n_obs)
         self._baseline[places.order] = places.breslow(self._risks[places.order])
-
-    def hazard_in_cells(self, sample: Sample, cells: Cells) -> ConstantHazard:
-        self._fit(sample)
-        # The baseline is taken to rise evenly across each cell.
-        places = self._places
-        level = self._baseline[places.order]
-        opens_stratum = np.append(True, np.diff(places.strata) != 0)
-        jumps = np.where(opens_stratum, level, gaps(level))
-        cell = np.cumsum(opens_stratum | (gaps(cells.upper[places.order]) != 0))
-        rise = np.empty(sample.n_obs)
-        rise[places.order] = np.bincount(cell, weights=jumps)[cell]
-        width = float(np.max(cells.upper - cells.lower))
-        return ConstantHazard(np.maximum(self._risks * rise, 1e-3) / width)
 
     def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
         steps = np.append(0.0, self._baseline[self._places.order])

@@ -1,5 +1,6 @@
 """From a data frame to a matrix of covariates that a model can be fitted to."""
 
+import contextlib
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from exptests._models.formulas import Terms, cannot_evaluate, expand, lookups
 from exptests._models.frames import check_width, column
 from exptests._models.labels import words_among_numbers
 from exptests._models.leaks import times_themselves
+from exptests._types import Array
 
 # formulaic and lifelines both keep this name for their own constant column.
 _RESERVED, _STAND_IN = "Intercept", "Intercept_"
@@ -134,6 +136,22 @@ class Design:
                     raise _unseen(f"The term {factor!r}", unseen[0])
         return self._encode(cleaned)
 
+    def collapse(self, rows: Array, frame: pd.DataFrame) -> None:
+        """Go back from repeated ``rows`` of a frame to one of each.
+
+        A row with no units is missing if it has a level that no unit has.
+        """
+        used, first = np.unique(rows, return_index=True)
+        self.frame, self.matrix = (
+            part.iloc[first].set_axis(used).reindex(frame.index)
+            for part in (self.frame, self.matrix)
+        )
+        if (empty := frame.index.difference(used)).size:
+            with contextlib.suppress(ValueError):
+                self.matrix.loc[empty] = self.apply(
+                    frame.loc[empty].reset_index(drop=True)
+                ).to_numpy()
+
     def _outside(self, name: str) -> str:
         if name == _STAND_IN and _RESERVED in self._labels:
             return _RESERVED
@@ -174,7 +192,7 @@ def _no_events(label: str, level: Any) -> ValueError:
 def check_groups(frame: pd.DataFrame, record: Record) -> None:
     for label in frame.select_dtypes("category"):
         groups = pd.Series(record.events).groupby(frame[label], observed=True)
-        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * record.n_obs)).any():
+        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * record.n_rows)).any():
             raise _no_events(label, empty.idxmax())
 
 

@@ -1,19 +1,25 @@
 """Fit a regression model to validated data, and pose its residuals as a problem to test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from exptests._checks import check_choice
-from exptests._core.problem import Problem, make_continuous
+from exptests._core.problem import Problem, as_set
 from exptests._core.settings import Settings
 from exptests._data.record import Record
-from exptests._data.sample import Sample, canonical_order, take
+from exptests._data.sample import canonical_order, check_one_by_one, take
+from exptests._data.validation import check_exposure
+from exptests._grouped.checks import doubts
+from exptests._grouped.fit import fit_grouped
+from exptests._grouped.likelihood import expected_residuals
+from exptests._grouped.table import group_rows
 from exptests._models.baselines import BASELINES
 from exptests._models.cox import CoxRegression
 from exptests._models.design import check_matrix
+from exptests._models.grouped import GroupedRegression, grouped_log_likelihood
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Estimate, Regression
 from exptests._types import Array
@@ -23,15 +29,22 @@ from exptests._work.seeds import Seed
 COX = "cox"
 
 
+# Counted survivors are taken one by one, unless that makes the sample so many times longer.
+_WORTH_COUNTING = 4
+
+
 @dataclass(frozen=True, eq=False)
 class ModelFit:
-    """``sample`` and ``residuals`` are in the input's order."""
+    """``residuals`` has one for each row of the input, in its order.
+
+    ``rows`` gives the input's row for each unit, or for each pattern of a grouped fit.
+    """
 
     regression: Regression
     estimate: Estimate
-    sample: Sample
-    residuals: Sample
+    residuals: Array
     problem: Problem
+    rows: Array
 
     def parameters(self) -> dict[str, Any]:
         """The estimate, as an estimator's fitted attributes."""
@@ -59,6 +72,68 @@ def limit_doubts(regression: Regression) -> list[Warning]:
     ]
 
 
+def row_residuals(regression: Regression, covariates: Array, record: Record) -> Array:
+    """H(t | x); for a failure in a cell, its mean there."""
+    lower, upper = record.times, record.times if record.upper is None else record.upper
+    if record.grid is not None:
+        lower, upper = (np.where(record.events, end, lower) for end in record.grid.cell(lower))
+        lower = np.maximum(lower, np.where(record.start < upper, record.start, 0.0))
+    lower, upper = (regression.cumulative_hazard(covariates, end) for end in (lower, upper))
+    return expected_residuals(lower, upper)
+
+
+def _fit_exact(
+    model: str, matrix: pd.DataFrame, record: Record, strata: Array, seed: Seed
+) -> ModelFit:
+    check_exposure(record)
+    check_one_by_one(record.n_units, f"model={model!r}", "use a parametric model, or a subsample")
+    units, rows = record.repeated(record.weights)
+    values = matrix.to_numpy(dtype=np.float64)
+    order = canonical_order(units.at_face_value(), strata[rows], *values[rows].T)
+    covariates = matrix.iloc[rows[order]]
+    regression = (
+        CoxRegression(covariates, strata[rows[order]])
+        if model == COX
+        else ParametricRegression(covariates, BASELINES[model])
+    )
+    estimate = regression.estimate(take(units, order).at_face_value())
+    residuals = np.full(record.n_rows, np.nan)
+    if record.counts is not None and not strata.any():
+        residuals = regression.cumulative_hazard(values, record.times)
+    residuals[rows[order]] = estimate.residuals.times
+    notes = regression.notes + record.notes
+    problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
+    return ModelFit(regression, estimate, residuals, problem, rows)
+
+
+def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -> ModelFit:
+    values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
+    pattern = np.zeros(record.n_rows, np.intp)
+    first, pattern[used] = group_rows(pattern[used], *values[used].T)
+    regression = GroupedRegression(matrix.iloc[used[first]], BASELINES[model])
+    if not record.is_grouped:
+        check_exposure(record)
+    fit = fit_grouped(record, pattern, regression)
+    tested = take(fit.fitted.sample(), 0)
+    estimate = regression.estimated(
+        tested, tested, grouped_log_likelihood(fit.fitted.tally, fit.hazard)
+    )
+    notes = record.notes + fit.reading.notes
+    problem = Problem(record, tested, seed, regression, notes, doubts(record, fit), grouped=fit)
+    residuals = row_residuals(regression, values, record)
+    return ModelFit(regression, estimate, residuals, problem, used[first])
+
+
+def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
+    """Whether survivors are many and alike. Counts and repeated rows get the same answer."""
+    allowed = (record.n_units - 1000) / _WORTH_COUNTING - record.n_failures
+    if allowed <= 0:
+        return False
+    rows = ~record.events & (record.weights > 0)
+    values = matrix.to_numpy(dtype=np.float64)[rows]
+    return bool(group_rows(record.times[rows], record.start[rows], *values.T)[0].size < allowed)
+
+
 def fit_model(
     model: str,
     matrix: pd.DataFrame,
@@ -68,24 +143,22 @@ def fit_model(
     warned: tuple[str, ...] = (),
 ) -> ModelFit:
     seed = Seed.read(settings.random_state)
-    record = record.rounded(settings.resolution, settings.rounding)
+    record = as_set(record, settings)
     check_choice("model", model, (*BASELINES, COX))
     if strata is not None and model != COX:
         raise ValueError(f"strata cannot be used with model={model!r}: use model='cox'.")
-    check_matrix(matrix, record)
-    strata = np.zeros(len(matrix), np.intp) if strata is None else strata
-    order = canonical_order(record.at_face_value(), strata, *matrix.to_numpy(dtype=np.float64).T)
-    record, matrix = take(record, order), matrix.iloc[order]
-    regression = (
-        CoxRegression(matrix, strata[order])
-        if model == COX
-        else ParametricRegression(matrix, BASELINES[model])
-    )
-    sample, notes = make_continuous(record, regression.hazard_in_cells, seed)
-    estimate = regression.estimate(sample)
-    notes, doubts = regression.notes + notes, tuple(limit_doubts(regression))
-    problem = Problem(record, estimate.tested, seed, regression, notes, doubts, warned)
-    back = np.argsort(order)
-    return ModelFit(
-        regression, estimate, take(sample, back), take(estimate.residuals, back), problem
-    )
+    if model == COX and record.upper is not None:
+        raise ValueError(
+            "model='cox' cannot take intervals, which leave the order of the failures unknown: "
+            "use a parametric model, or, for readouts that all units share, give the readout at "
+            "which each was found failed as times, with events."
+        )
+    stand_in, rows = record.stand_in()
+    check_matrix(matrix.iloc[rows], stand_in)
+    if model != COX and (record.is_grouped or _mostly_repeats(matrix, record)):
+        fit = _fit_grouped(model, matrix, record, seed)
+    else:
+        strata = np.zeros(len(matrix), np.intp) if strata is None else strata
+        fit = _fit_exact(model, matrix, record, strata, seed)
+    found = (*fit.problem.cautions, *limit_doubts(fit.regression), *fit.regression.doubts)
+    return replace(fit, problem=replace(fit.problem, cautions=found, warned=warned))

@@ -8,9 +8,10 @@ from pandas.api.types import is_integer
 from scipy import sparse
 
 from exptests._checks import MAX_COVARIATES
+from exptests._data.bounds import holds_bounds
 from exptests._data.columns import check_length, split_structured, where
 from exptests._data.record import Record
-from exptests._data.validation import check_aligned, read_record
+from exptests._data.validation import check_aligned, read_record, refuse_unordered
 
 
 def check_width(n_columns: float, source: str = "X") -> None:
@@ -47,13 +48,13 @@ def read_frame(X: Any) -> pd.DataFrame:
     return frame
 
 
-def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
+def column(frame: pd.DataFrame, label: Any, name: str, gaps: bool = False) -> pd.Series:
     if str(label) not in frame.columns:
         raise ValueError(
             f"{name}={label!r} is not a column of X: use one of {list(frame.columns[:20])}."
         )
     values = frame[str(label)]
-    if values.isna().any():
+    if not gaps and values.isna().any():
         raise ValueError(
             f"Column {label!r} has missing (NaN) values ({where(values.isna().to_numpy())}): "
             "remove those rows or fill them in."
@@ -67,24 +68,31 @@ def named_columns(outcome: dict[str, Any]) -> dict[str, str]:
 
 
 def gives_events(outcome: dict[str, Any]) -> bool:
-    return outcome["events"] is not None or bool(split_structured(outcome["times"], "times"))
+    times, given = outcome["times"], (outcome.get(name) for name in ("events", "upper"))
+    return (
+        any(v is not None for v in given)
+        or holds_bounds(times)
+        or bool(split_structured(times, "times"))
+    )
 
 
 def read_regression_data(
     X: Any, outcome: dict[str, Any], *, for_fit: bool = True
 ) -> tuple[pd.DataFrame, Record]:
-    """The covariates and the lifetimes. ``outcome`` holds times, events and entry."""
+    """The covariates and the lifetimes. ``outcome`` holds the arguments of `read_record`."""
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
     frame = pd.DataFrame() if X is None else read_frame(X)
     named = named_columns(outcome)
     given = {name: value for name, value in outcome.items() if name not in named}
-    columns = {name: column(frame, label, name).array for name, label in named.items()}
+    columns = {k: column(frame, label, k, k == "upper").array for k, label in named.items()}
     record = read_record(**given, **columns, needs_events=for_fit)
     if X is None:
-        return pd.DataFrame(index=range(record.n_obs)), record
+        return pd.DataFrame(index=range(record.n_rows)), record
+    refuse_unordered(outcome["times"], "covariates")
     check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **given)
-    if for_fit and record.n_obs > 10 and set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
+    plain = for_fit and record.upper is None and record.n_rows > 10
+    if plain and set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
         raise ValueError(
             "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
             "pipeline, give y as the durations, or as a structured array of (event, time)."

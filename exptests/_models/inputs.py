@@ -54,27 +54,35 @@ def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = Non
     codes = read_strata(frame, labels) if labels else None
     others = frame.drop(columns=labels)
     selection = select_columns(list(others.columns), formula)
+    # A column is judged, and coded, as it would be in repeated rows.
+    units, rows = record.stand_in()
+    seen = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
 
-    doubts = [] if gives_events(outcome) else forgotten_events(frame, record)
+    doubts = (
+        [] if gives_events(outcome) or units.upper is not None else forgotten_events(seen, units)
+    )
     doubts += _numbers_for_columns(formula, set(others.columns) - set(selection.labels))
     for label in (*selection.labels, *labels):
         grouping = label in labels or _made_a_factor(formula or "", label)
-        doubts += label_doubts(column(frame, label, "covariate"), grouping)
+        column(frame, label, "covariate")
+        doubts += label_doubts(seen[label], grouping)
     emit(doubts)
 
-    design = Design(others, selection)
+    design = Design(seen.drop(columns=labels), selection)
     # A term such as I(end - start) can leak where none of its columns does.
     derived = design.matrix.drop(columns=selection.labels, errors="ignore")
-    leaks = leak_doubts(design.frame, record) or leak_doubts(derived, record)
+    leaks = leak_doubts(design.frame, units) or leak_doubts(derived, units)
     emit(leaks)
-    check_groups(design.frame, record)
+    check_groups(design.frame, units)
+    if record.counts is not None:
+        design.collapse(rows, others)
     return Inputs(design, record, codes, frame[labels].copy(), tuple(map(str, doubts + leaks)))
 
 
 def question_fitted(df: Any, matrix: pd.DataFrame, record: Record, strata: Any) -> tuple[str, ...]:
     """Raise the same doubts of a model that was fitted elsewhere, and return them."""
     frame = pd.DataFrame() if df is None else read_frame(df)
-    plain = record.events.all() and len(frame) == record.n_obs
+    plain = record.events.all() and record.upper is None and len(frame) == record.n_rows
     doubts = forgotten_events(frame, record) if plain else []
     names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
     for label in frame:

@@ -1,16 +1,14 @@
 """Fit a parametric model to a whole batch at once, and draw from the fit."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
+from exptests._calibration.sources import Source
 from exptests._data.kaplan_meier import CensoringLaw
-from exptests._data.rounding import Cells
 from exptests._data.sample import Residuals, Sample, failed, follow_up, simplified, take
 from exptests._models.baselines import Baseline
-from exptests._models.regression import Estimate, Regression
+from exptests._models.regression import Estimate, Parametric
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
@@ -20,32 +18,7 @@ from exptests._types import Array
 _LARGEST_PRODUCT_TABLE = 2**21
 
 
-@dataclass(frozen=True, eq=False)
-class ParametricHazard:
-    """H(t) of each unit, at z = shape log t + offset."""
-
-    baseline: Baseline
-    shape: float
-    offset: Array
-
-    def cumulative(self, times: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return self.baseline.cumulative(self.shape * np.log(times) + self.offset)
-
-    def inverse(self, cumulative: Array) -> Array:
-        with np.errstate(divide="ignore", over="ignore"):
-            return np.asarray(
-                np.exp((self.baseline.inverse(cumulative) - self.offset) / self.shape)
-            )
-
-    def log_likelihood(self, sample: Sample) -> float:
-        logs, events = np.log(sample.times), failed(sample)
-        value = self.baseline.terms(self.shape * logs + self.offset, events)[0].sum()
-        value += (np.log(self.shape) - logs[events]).sum()
-        return float(value + (0.0 if sample.entry is None else self.cumulative(sample.entry).sum()))
-
-
-class _WeightedSums:
+class WeightedSums:
     """Sums over units of weighted covariates and their products, for a batch of weights."""
 
     def __init__(self, x: Array) -> None:
@@ -69,10 +42,10 @@ class _Likelihood:
         logs = np.log(sample.times)
         self.centre = float(logs.mean())
         self.spread = (float(logs.std()) if baseline.free_shape else 0.0) or 1.0
-        self._all = _WeightedSums(np.column_stack([np.ones(len(x)), x]))
+        self._all = WeightedSums(np.column_stack([np.ones(len(x)), x]))
         self._entry = sample.entry
         if sample.entry is not None:
-            self._late = _WeightedSums(self._all.x[sample.entry > 0])
+            self._late = WeightedSums(self._all.x[sample.entry > 0])
             self._late_u = self._standardise(sample.entry[sample.entry > 0])
 
     def _standardise(self, times: Array) -> Array:
@@ -89,7 +62,7 @@ class _Likelihood:
         slope = theta[:, -1:] if self._baseline.free_shape else 1.0
         return np.asarray(product(theta[:, : x.shape[1]], x.T) + slope * u)
 
-    def _sums(self, theta: Array, sums: _WeightedSums, u: Array, events: Array) -> list[Array]:
+    def _sums(self, theta: Array, sums: WeightedSums, u: Array, events: Array) -> list[Array]:
         value, slope, curvature = self._baseline.terms(self._z(theta, sums.x, u), events)
         size, width = theta.shape
         p = sums.x.shape[1]
@@ -145,42 +118,25 @@ class _Likelihood:
         return np.asarray((residuals.times - by_then).clip(0, follow_up(residuals)))
 
 
-class ParametricRegression(Regression):
-    def __init__(self, covariates: pd.DataFrame, baseline: Baseline) -> None:
-        super().__init__(baseline.name, covariates)
-        self.baseline = baseline
+class ParametricRegression(Parametric, Source):
+    """For exact times.
+
+    Every resample has as many failures as the data. A statistic's law depends on that number,
+    and letting it vary would make the test conservative.
+    """
 
     def _fit(self, sample: Sample) -> None:
         if (sample.times[failed(sample)] == 0).any():
-            raise ValueError(
-                f"times has a failure at zero, where the {self.name} model takes a logarithm. If "
-                "the times are rounded, pass resolution=; a small constant in its place would "
-                "bias the fit."
-            )
+            raise self._failure_at_zero()
         # A unit that was never at risk has no part in the likelihood.
         self._seen = failed(sample) | (follow_up(sample) > 0)
         self._data = simplified(take(sample, self._seen))
         self._likelihood = _Likelihood(self.baseline, self._x[self._seen], self._data)
         start = self._likelihood.cold_start(self._data)
         solve = partial(self._likelihood.maximise, take(self._data, None), start)
-        coefficients = slice(1, 1 + self._x.shape[1])
-        self._theta = self._maximum(lambda to_limit: solve(to_limit)[:2], coefficients)
-        self._coefficients = self._theta[coefficients]
-        slope = self._theta[-1] if self.baseline.free_shape else 1.0
-        self._shape = float(slope / self._likelihood.spread)
-        self._intercept = float(self._theta[0] - self._shape * self._likelihood.centre)
-
-    def _hazard(self, x: Array) -> ParametricHazard:
-        return ParametricHazard(
-            self.baseline, self._shape, self._intercept + x @ self._coefficients
+        self._solve(
+            lambda to_limit: solve(to_limit)[:2], self._likelihood.centre, self._likelihood.spread
         )
-
-    def hazard_in_cells(self, sample: Sample, cells: Cells) -> ParametricHazard:
-        self._fit(sample)
-        return self._hazard(self._x)
-
-    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
-        return self._hazard(self._standardise(covariates)).cumulative(times)
 
     def estimate(self, sample: Sample) -> Estimate:
         self._fit(sample)
@@ -199,11 +155,12 @@ class ParametricRegression(Regression):
         self._censored_by_exit = self._censoring.share_before(spans)
         at_end = failed(self._data)[spans >= spans.max() * (1 - 1e-9)]
         self._ended_at_failure = bool(at_end.any() and not at_end.all())
-        coef = self._coefficients / self._spread
-        log_scale = (self._mean @ coef - self._intercept) / self._shape
-        return Estimate(
-            coef, residuals, tested, self._shape, log_scale, self._fitted.log_likelihood(self._data)
-        )
+        return self.estimated(residuals, tested, self._fitted.log_likelihood(self._data))
+
+    def failures_by(self, age: float) -> float:
+        entered = 0.0 if self._data.entry is None else self._fitted.cumulative(self._data.entry)
+        early = self._fitted.cumulative(np.full(self._data.n_obs, age)) - entered
+        return float(-np.expm1(-early.clip(0)).sum())
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         data = self._data

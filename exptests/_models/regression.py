@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from exptests._core.problem import Model
-from exptests._data.rounding import Cells, Hazard
 from exptests._data.sample import Sample
+from exptests._models.baselines import Baseline, ParametricHazard
 from exptests._types import Array
 
 
@@ -29,13 +29,12 @@ class Estimate:
 class Regression(Model):
     """A model bound to its covariates.
 
-    Every resample has as many failures as the data. A statistic's law depends on that number,
-    and letting it vary would make the test conservative. A resample may leave a rare level with
-    no failure. Its coefficient then has no finite estimate, but the residuals have a limit: 0 for
-    that level, and for the rest those of a fit without it.
+    A resample may leave a rare level with no failure. Its coefficient then has no finite estimate,
+    but the residuals have a limit: 0 for that level, and for the rest those of a fit without it.
     """
 
     notes: tuple[str, ...] = ()
+    doubts: tuple[Warning, ...] = ()
     # The columns whose coefficients, in the last fit, have no finite estimate.
     unbounded: tuple[str, ...] = ()
 
@@ -45,14 +44,6 @@ class Regression(Model):
         values = covariates.to_numpy(dtype=np.float64)
         self._mean, self._spread = values.mean(axis=0), values.std(axis=0)
         self._x = self._standardise(values)
-
-    @abstractmethod
-    def estimate(self, sample: Sample) -> Estimate:
-        """Fit the observed sample, and get ready to draw."""
-
-    @abstractmethod
-    def hazard_in_cells(self, sample: Sample, cells: Cells) -> Hazard:
-        """Fit a draft of the unrounded sample, for redrawing it."""
 
     @abstractmethod
     def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
@@ -88,6 +79,45 @@ class Regression(Model):
                 "with no events. Drop it, or merge its groups."
             )
         return ValueError(
-            f"{start}, as when the failure times are all tied or entry leaves too little "
-            "follow-up: try model='exponential', or pass resolution= for rounded times."
+            f"{start}, as when the failures are all tied, or all in the first or last cell, or "
+            "entry leaves too little follow-up: try model='exponential', or pass resolution= for "
+            "rounded times."
+        )
+
+
+class Parametric(Regression):
+    """Parameters are (intercept, coefficients, slope on u), with u the standardised log time."""
+
+    def __init__(self, covariates: pd.DataFrame, baseline: Baseline) -> None:
+        super().__init__(baseline.name, covariates)
+        self.baseline = baseline
+
+    def _solve(
+        self, solve: Callable[[bool], tuple[Array, Array]], centre: float, spread: float
+    ) -> None:
+        """Fit the data, whose log times were standardised by this centre and spread."""
+        coefficients = slice(1, 1 + self._x.shape[1])
+        self._theta = self._maximum(solve, coefficients)
+        self._coefficients = self._theta[coefficients]
+        self._shape = float((self._theta[-1] if self.baseline.free_shape else 1.0) / spread)
+        self._intercept = float(self._theta[0] - self._shape * centre)
+
+    def _hazard(self, x: Array) -> ParametricHazard:
+        return ParametricHazard(
+            self.baseline, self._shape, self._intercept + x @ self._coefficients
+        )
+
+    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
+        return self._hazard(self._standardise(covariates)).cumulative(times)
+
+    def estimated(self, residuals: Sample, tested: Sample, log_likelihood: float) -> Estimate:
+        coef = self._coefficients / self._spread
+        log_scale = (self._mean @ coef - self._intercept) / self._shape
+        return Estimate(coef, residuals, tested, self._shape, log_scale, log_likelihood)
+
+    def _failure_at_zero(self) -> ValueError:
+        return ValueError(
+            f"times has a failure at zero, where the {self.name} model takes a logarithm. If "
+            "the times are rounded, pass resolution=; a small constant in its place would "
+            "bias the fit."
         )

@@ -11,9 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._core.settings import Settings
 from exptests._data.columns import RESIDUAL_COLUMN
-from exptests._data.sample import follow_up
 from exptests._estimator import Estimator, forget_fit, record_fit
-from exptests._models.fitting import fit_model, limit_doubts
+from exptests._models.fitting import fit_model, limit_doubts, row_residuals
 from exptests._models.frames import gives_events, named_columns, read_regression_data
 from exptests._models.inputs import read_inputs
 from exptests._types import Array
@@ -25,7 +24,8 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
     """Turn covariates and times into Cox-Snell residuals, r = H(t | x) (Cox and Snell, 1968).
 
     The output is a DataFrame with the columns ``cox_snell_residual``, ``event`` and, with
-    delayed entry, ``entry``. It is for plots and further analysis. A test refuses it, because a
+    delayed entry, ``entry``. A failure in an interval gets its mean residual there.
+    The output is for plots and further analysis. A test refuses it, because a
     p-value that ignores the fit is far too large: use `CoxSnellAdapter` to test.
 
     Parameters
@@ -51,10 +51,25 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
-    def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> Self:
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
         forget_fit(self)
-        outcome = {"times": times, "events": events, "entry": entry}
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
         with PANDAS_LOCK:
             inputs = read_inputs(X, outcome, self.formula)
             fit = fit_model(self.model, inputs.design.matrix, inputs.record, Settings())
@@ -71,28 +86,28 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             )
 
     def transform(
-        self, X: Any, times: Any = None, events: Any = None, *, entry: Any = None
+        self, X: Any, times: Any = None, events: Any = None, *, entry: Any = None, upper: Any = None
     ) -> pd.DataFrame:
         """The residuals of any rows. Columns that `fit` was given by name are found again.
 
         Events or entry times that `fit` had and these rows lack are missing values in the output.
         """
         check_is_fitted(self)
-        given = {"times": times, "events": events, "entry": entry}
+        given = {"times": times, "events": events, "entry": entry, "upper": upper}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
             frame, record = read_regression_data(X, outcome, for_fit=False)
             covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
             hazard = self._regression_.cumulative_hazard
-            columns = [hazard(covariates, record.times), record.events]
+            columns = [row_residuals(self._regression_, covariates, record), record.events]
             if self._late_entry_:
-                columns.append(hazard(covariates, record.times - follow_up(record.at_face_value())))
+                columns.append(hazard(covariates, record.start))
             doubts = []
             if self._censored_ and not gives_events(outcome):
-                columns[1] = pd.array([pd.NA] * record.n_obs, dtype="boolean")
+                columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
                 doubts.append("The fit had events, and these rows have none: pass events=.")
             if self._late_entry_ and outcome["entry"] is None:
-                columns[2] = np.full(record.n_obs, np.nan)
+                columns[2] = np.full(record.n_rows, np.nan)
                 doubts.append("The fit had entry times, and these rows have none: pass entry=.")
             if record.entry is not None and not self._late_entry_:
                 doubts.append("entry is not in the output, as the fit had none: give it to fit.")
@@ -108,10 +123,18 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             )
 
     def fit_transform(
-        self, X: Any, times: Any, events: Any = None, *, entry: Any = None
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
     ) -> pd.DataFrame:
         """Fit the model, and return the residuals of the same rows."""
-        return self.fit(X, times, events, entry=entry).transform(X, times, events, entry=entry)
+        self.fit(X, times, events, entry=entry, counts=counts, upper=upper)
+        return self.transform(X, times, events, entry=entry, upper=upper)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the output's columns."""

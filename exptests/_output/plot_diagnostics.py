@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from exptests._calibration.laws import ClosedLaw
+from exptests._checks import check_number
 from exptests._data.sample import failed
 from exptests._data.shape import scaled_total_time, standardised_process
-from exptests._data.total_time import at_risk, exposure_until, spacings
+from exptests._data.total_time import at_risk, exposure_until, first_entry, spacings
 from exptests._numerics.rows import gaps
 from exptests._output.bands import Band, Evidence
 from exptests._output.plot_style import BAND, DATA, MODEL, axes, finish
@@ -34,6 +35,12 @@ def _evidence_of(fitted: Any) -> Evidence:
     return evidence
 
 
+def _noun(evidence: Evidence) -> str:
+    unit = evidence.problem.record.unit
+    noun = "Time" if unit is None else f"Time ({unit}s)"
+    return noun if evidence.problem.model is None else "Cox-Snell residual"
+
+
 @dataclass(frozen=True, eq=False)
 class _Failures:
     """The sorted failure times, with the number at risk at each and a band for each."""
@@ -50,7 +57,7 @@ class _Failures:
     def of(cls, evidence: Evidence, level: float) -> "_Failures":
         sample, rebuilt = evidence.problem.sample, evidence.problem.rebuilt
         times = np.sort(sample.times[failed(sample)])
-        origin = 0.0 if sample.entry is None else float(sample.entry.min())
+        origin = first_entry(sample)
         tied_before = np.arange(times.size) - np.searchsorted(times, times)
         risk = np.maximum(at_risk(sample, times) - tied_before, 1)
         # Simulated exposures become times at the pace of the observed numbers at risk.
@@ -60,10 +67,8 @@ class _Failures:
         band = evidence.band(
             lambda y: origin + np.cumsum(spacings(y)[:, : times.size] * pace, axis=1), level
         )
-        unit = evidence.problem.record.unit
-        noun = "Time" if unit is None else f"Time ({unit}s)"
-        noun = noun if evidence.problem.model is None else "Cox-Snell residual"
-        return cls(times, risk, band, origin, float(sample.times.max()), sample.rate, noun)
+        end = float(sample.times.max())
+        return cls(times, risk, band, origin, end, sample.rate, _noun(evidence))
 
     def draw_steps(self, ax: "Axes", heights: Array, start: float, name: str, level: float) -> None:
         band, whole = self.band, self.band.index.size == self.times.size
@@ -90,25 +95,60 @@ def _reference(ax: "Axes", x: Any, y: Any) -> None:
     ax.plot(x, y, color=MODEL, linestyle="--", label="Exponential")
 
 
+def _draw_turnbull(ax: "Axes", evidence: Evidence, level: float, as_hazard: bool) -> None:
+    problem = evidence.problem
+    assert problem.grouped is not None
+    points, survival, band = evidence.turnbull(level)
+    ages = points if problem.model else problem.grouped.hazard.inverse(points)
+    curves = [survival, band.lower, band.upper, np.exp(points[0] - points)]
+    if as_hazard:
+        # Where no one is left the cumulative hazard is infinite, and leaves the picture.
+        curves = [-np.log(curve.clip(1e-15)) for curve in curves]
+        ax.set_ylim(0, 1.3 * max(curves[3][-1], curves[0][survival > 1e-9].max()))
+    else:
+        ax.set_ylim(max(0.0, 1 - 1.1 * (1 - min(map(np.min, curves)))), 1 + 0.02 * np.ptp(survival))
+    ax.fill_between(ages[band.index], curves[1], curves[2], **_band_style(level))
+    ax.plot(ages, curves[0], color=DATA, label="Turnbull")
+    _reference(ax, ages, curves[3])
+    ax.set_xlim(ages[0], 1.05 * ages[-1])
+
+
+def _has_cells(evidence: Evidence) -> bool:
+    return evidence.problem.grouped is not None and evidence.problem.record.is_grouped
+
+
 def plot_survival(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-    """The Kaplan-Meier curve against the fitted exponential."""
-    failures = _Failures.of(_evidence_of(fitted), level)
+    """The Kaplan-Meier curve, or for grouped times Turnbull's, against the fitted exponential."""
+    evidence = _evidence_of(fitted)
+    check_number("level", level, below=1)
     ax = axes(ax)
-    failures.draw_steps(ax, np.cumprod(1 - 1 / failures.at_risk), 1.0, "Kaplan-Meier", level)
-    grid, hazard = failures.fitted_hazard()
-    _reference(ax, grid, np.exp(-hazard))
-    ax.set(xlim=(failures.origin, 1.05 * failures.end), ylim=(0, 1.02))
-    return finish(ax, "Survival", failures.noun, "Share surviving")
+    if _has_cells(evidence):
+        _draw_turnbull(ax, evidence, level, as_hazard=False)
+    else:
+        failures = _Failures.of(evidence, level)
+        failures.draw_steps(ax, np.cumprod(1 - 1 / failures.at_risk), 1.0, "Kaplan-Meier", level)
+        grid, hazard = failures.fitted_hazard()
+        _reference(ax, grid, np.exp(-hazard))
+        ax.set(xlim=(failures.origin, 1.05 * failures.end), ylim=(0, 1.02))
+    return finish(ax, "Survival", _noun(evidence), "Share surviving")
 
 
 def plot_cumulative_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-    """The Nelson-Aalen curve against a straight line: on residuals, the Cox-Snell plot."""
-    failures = _Failures.of(_evidence_of(fitted), level)
+    """The Nelson-Aalen curve, or for grouped times Turnbull's, against a straight line.
+
+    On residuals, this is the Cox-Snell plot.
+    """
+    evidence = _evidence_of(fitted)
+    check_number("level", level, below=1)
     ax = axes(ax)
-    failures.draw_steps(ax, np.cumsum(1 / failures.at_risk), 0.0, "Nelson-Aalen", level)
-    _reference(ax, *failures.fitted_hazard())
-    ax.set(xlim=(failures.origin, 1.05 * failures.end), ylim=(0, None))
-    return finish(ax, "Cumulative hazard", failures.noun, "Cumulative hazard")
+    if _has_cells(evidence):
+        _draw_turnbull(ax, evidence, level, as_hazard=True)
+    else:
+        failures = _Failures.of(evidence, level)
+        failures.draw_steps(ax, np.cumsum(1 / failures.at_risk), 0.0, "Nelson-Aalen", level)
+        _reference(ax, *failures.fitted_hazard())
+        ax.set(xlim=(failures.origin, 1.05 * failures.end), ylim=(0, None))
+    return finish(ax, "Cumulative hazard", _noun(evidence), "Cumulative hazard")
 
 
 def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":

@@ -13,7 +13,7 @@ from exptests._checks import check_number
 from exptests._core.problem import Problem
 from exptests._core.runner import Outcome
 from exptests._data.hazard_shape import HazardShape
-from exptests._data.sample import is_complete
+from exptests._data.sample import has_entry, is_complete
 from exptests._output import report
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
@@ -34,7 +34,8 @@ class GoFResult:
     null_distribution : ndarray or None
         The simulated statistics, read-only; None for a closed law.
     rate : float
-        Failures for each unit of exposure (a day, if the times were timedeltas).
+        The maximum-likelihood number of failures for each unit of exposure (a day, if the times
+        were timedeltas).
     n_obs, n_events : int
         The numbers of units and of failures in the data.
     method : str
@@ -86,7 +87,7 @@ class GoFResult:
     _law: NullLaw = field(repr=False)
     _shape: HazardShape = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
-    _n_used: int = field(repr=False)
+    _n_used: float = field(repr=False)
     _unit: str | None = field(repr=False)
 
     @property
@@ -109,7 +110,10 @@ class GoFResult:
         return self._law.critical_value(check_number("alpha", alpha, below=1))
 
     def rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """The chi-square interval for `rate`: exact for complete and Type II censored data."""
+        """The chi-square interval for `rate`: exact for complete and Type II censored data.
+
+        Grouped failures count for as many exact ones as would give their likelihood's curvature.
+        """
         tail = (1 - check_number("confidence", confidence, below=1)) / 2
         lower, upper = special.gammaincinv(self._n_used, [tail, 1 - tail]) / self._n_used
         return float(self.rate * lower), float(self.rate * upper)
@@ -206,10 +210,15 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     record, sample, model, law = problem.record, problem.sample, problem.model, outcome.law
     method, notes = [outcome.method], outcome.notes
     if not is_complete(sample):
-        entry = "" if sample.entry is None else " with delayed entry"
+        entry = " with delayed entry" if has_entry(sample) else ""
         method.append(f"censoring: {outcome.treatment.name}{entry}")
-    if grid := record.grid:
-        method.append(f"randomised within resolution {grid.width:g} ({grid.rounding})")
+    rate, n_used = sample.rate, float(sample.n_events)
+    if grouped := problem.grouped:
+        if record.is_grouped:
+            method.append("randomised within " * problem.drawn + grouped.scheme.description)
+        if model is None:
+            rate = float(grouped.hazard.cumulative(np.ones(1))[0])
+        n_used = grouped.effective_events
     if outcome.n_redrawn:
         notes += (f"{outcome.n_redrawn:,} undefined resamples were redrawn.",)
     kind: type[GoFResult] = GoFResult
@@ -224,9 +233,9 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         statistic=outcome.value,
         pvalue=pvalue,
         pvalue_interval=law.interval(outcome.value, pvalue),
-        rate=sample.rate,
-        n_obs=record.n_obs,
-        n_events=int(np.count_nonzero(record.events)),
+        rate=rate,
+        n_obs=record.n_units,
+        n_events=record.n_failures,
         method="; ".join(method),
         model=None if model is None else model.name,
         alternative=outcome.statistic.alternative,
@@ -237,7 +246,7 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         _law=law,
         _shape=problem.shape,
         _covariates=() if model is None else tuple(map(str, model.covariates.columns)),
-        _n_used=sample.n_events,
+        _n_used=n_used,
         _unit=record.unit,
         **details,
     )

@@ -7,7 +7,7 @@ import lifelines
 import numpy as np
 import pandas as pd
 
-from exptests._data.sample import failed, follow_up, take
+from exptests._data.sample import take
 from exptests._models.design import Design
 from exptests._models.fitting import COX, ModelFit
 from exptests._models.lifelines_io.fitters import PARAMETRIC
@@ -23,38 +23,60 @@ def _add_column(frame: pd.DataFrame, name: str, values: Array | None) -> str | N
     return name
 
 
+def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]]:
+    """The input's rows to fit, and the columns of their outcomes, by lifelines' names for them."""
+    if (grouped := fit.problem.grouped) is not None:
+        table = grouped.likelihood_rows()
+        table = take(table, table.failed | (table.lower > table.entry))
+        columns: dict[str, Array | None] = {"duration": table.lower, "event": table.failed}
+        if fit.problem.record.is_grouped:
+            # lifelines takes the logarithm of each bound, and differentiates it.
+            least = 1e-50 * table.upper.min()
+            columns = {"lower_bound": table.lower.clip(least), "upper_bound": table.upper}
+        entry = table.entry if table.entry.any() else None
+        return fit.rows[table.pattern], columns | {"entry": entry, "weights": table.counts}
+    record = take(fit.problem.record, fit.rows)
+    seen = record.events | (record.times > record.start) | (model == COX)
+    record = take(record, seen)
+    return fit.rows[seen], {"duration": record.times, "event": record.events, "entry": record.entry}
+
+
 def build_fitter(
     model: str, design: Design, fit: ModelFit, names: dict[str, str], strata: pd.DataFrame
 ) -> Any:
     """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
-    seen = failed(fit.sample) | (follow_up(fit.sample) > 0) | (model == COX)
-    sample, estimate = take(fit.sample, seen), fit.estimate
-    frame, matrix = design.frame.join(strata)[seen].copy(), design.matrix[seen]
-    duration = _add_column(frame, names.get("times", "time"), sample.times)
+    (rows, outcomes), estimate = _outcomes(model, fit), fit.estimate
+    frame, matrix = design.frame.join(strata).iloc[rows].copy(), design.matrix.iloc[rows]
+    if frame.index.has_duplicates:
+        frame = frame.reset_index(drop=True)
+    labels = {"duration": names.get("times", "time"), "event": names.get("events", "event")}
     options: dict[str, Any] = {
-        "event_col": _add_column(frame, names.get("events", "event"), failed(sample))
+        f"{key}_col": _add_column(frame, labels.get(key, names.get(key, key)), values)
+        for key, values in outcomes.items()
     }
     # lifelines optimises on columns divided by their standard deviation.
     start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
     if model == COX:
         # lifelines writes into the start, so it gets a copy.
         return lifelines.CoxPHFitter(strata=list(strata.columns) or None).fit(
-            frame, duration, formula=design.formula, initial_point=np.array(start), **options
+            frame, formula=design.formula, initial_point=np.array(start), **options
         )
 
     fitters, shape, log_scale = PARAMETRIC[model], estimate.shape, estimate.log_scale
     assert shape is not None
     assert log_scale is not None
+    method = "fit" if "duration" in outcomes else "fit_interval_censoring"
     if matrix.shape[1] == 0:
         point = [math.exp(log_scale), shape] if fitters.sign > 0 else [log_scale, 1 / shape]
-        return fitters.univariate().fit(
-            sample.times,
-            failed(sample),
-            entry=sample.entry,
+        first, second, *_ = outcomes.values()
+        return getattr(fitters.univariate(), method)(
+            first,
+            second,
+            entry=outcomes["entry"],
+            weights=outcomes.get("weights"),
             initial_point=np.array(point if fitters.ancillary else point[:1]),
         )
 
-    options["entry_col"] = _add_column(frame, names.get("entry", "entry"), sample.entry)
     # With a covariate far from 0, rounding alone keeps the gradient above the default bound.
     options["fit_options"] = {"gtol": 1e-3}
     # Without a formula lifelines sorts the columns by name, and puts its intercept last.
@@ -62,11 +84,8 @@ def build_fitter(
     location = np.r_[log_scale, slopes] if design.formula else np.r_[slopes.sort_index(), log_scale]
     initial = {fitters.location: location}
     if fitters.ancillary is None:
-        regressors = {fitters.location: design.formula or sorted(start.index)}
-        return fitters.regression().fit(
-            frame, duration, regressors=regressors, initial_point=initial, **options
-        )
-    initial[fitters.ancillary] = np.array([fitters.sign * math.log(shape)])
-    return fitters.regression().fit(
-        frame, duration, formula=design.formula, initial_point=initial, **options
-    )
+        options["regressors"] = {fitters.location: design.formula or sorted(start.index)}
+    else:
+        initial[fitters.ancillary] = np.array([fitters.sign * math.log(shape)])
+        options["formula"] = design.formula
+    return getattr(fitters.regression(), method)(frame, initial_point=initial, **options)

@@ -13,12 +13,14 @@ from exptests._checks import MAX_OBSERVATIONS
 from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._data.validation import read_record
-from exptests._models.baselines import BASELINES
+from exptests._grouped.likelihood import Tally
+from exptests._grouped.table import Table
+from exptests._models.baselines import BASELINES, ParametricHazard
 from exptests._models.cox import breslow_at_end, partial_log_likelihood
 from exptests._models.fitting import COX
 from exptests._models.frames import as_labels, column, read_frame, read_strata
+from exptests._models.grouped import grouped_log_likelihood
 from exptests._models.lifelines_io.fitters import PARAMETRIC
-from exptests._models.parametric import ParametricHazard
 from exptests._models.regression import Estimate
 from exptests._types import Array
 
@@ -69,8 +71,8 @@ def _model_name(model: Any) -> str:
 def _refuse_options(model: Any, name: str) -> None:
     if not hasattr(model, "log_likelihood_"):
         raise ValueError("model is not fitted yet: call its fit method first.")
-    if not CensoringType.is_right_censoring(model):
-        raise _unsupported("left or interval censoring", "only right censoring is supported")
+    if name == COX and not CensoringType.is_right_censoring(model):
+        raise _unsupported("left or interval censoring in a Cox model", "use an AFT fitter")
     if np.any(getattr(model, "penalizer", 0.0)):
         raise _unsupported("a penalizer", "fit it with penalizer=0")
     if getattr(model, "robust", False) and np.any(np.asarray(model.weights) != 1):
@@ -133,48 +135,79 @@ def _parametric_shortfall(
 ) -> Callable[[Estimate], float]:
     """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
     # The sample is in days, and a density is per unit of time.
-    sample, log_ticks = record.at_face_value(), np.log(ticks or 1.0)
-    value = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks).log_likelihood(sample)
-    stored = value - sample.n_events * log_ticks
-    if error and not np.isclose(stored, model.log_likelihood_, rtol=1e-9, atol=1e-8 * sample.n_obs):
+    log_ticks = np.log(ticks or 1.0)
+    hazard = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks)
+    upper = np.where(record.events, record.times, np.inf) if record.upper is None else record.upper
+    table = Table(np.arange(record.n_rows), record.start, record.times, upper, record.weights)
+
+    def log_likelihood(table: Table) -> float:
+        return grouped_log_likelihood(Tally.of(*(take(t, None) for t in table.split())), hazard)
+
+    value = log_likelihood(table)
+    stored = value - np.count_nonzero(upper == record.times) * log_ticks
+    slack = 1e-8 * record.n_rows
+    if record.upper is not None:
+        # lifelines moves bounds of zero and infinity to about these.
+        inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
+        slack = 100 * slack + 2 * abs(log_likelihood(inside) - value)
+    if error and not np.isclose(stored, model.log_likelihood_, rtol=1e-9, atol=slack):
         raise error
     return lambda estimate: (estimate.log_likelihood or 0.0) - value
 
 
-def _univariate_order(record: Record, df: Any) -> tuple[Array, float | None]:
+def _stored_times(model: Any) -> tuple[Any, Any]:
+    """The model's own column of times, and what says which of them are failures."""
+    if CensoringType.is_interval_censoring(model):
+        return model.lower_bound, model.upper_bound
+    return model.durations, model.event_observed
+
+
+def _record(model: Any, times: Any, outcomes: Any, entry: Any) -> Record:
+    """Of columns like those of `_stored_times`."""
+    if CensoringType.is_interval_censoring(model):
+        return read_record(times, entry=entry, upper=outcomes)
+    if CensoringType.is_right_censoring(model):
+        return read_record(times, outcomes, entry)
+    seen = read_record(times, outcomes, entry, needs_events=False)
+    lower = np.where(seen.events, seen.times, 0.0)
+    return replace(read_record(lower, entry=seen.entry, upper=seen.times), unit=seen.unit)
+
+
+def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None]:
     """The model's row for each row of ``df``, and the ticks in a day if it has timedeltas.
 
     The model kept no labels, so columns are found by value.
     """
-    frame = read_frame(df)
+    frame, (stored, outcomes) = read_frame(df), (np.asarray(v, float) for v in _stored_times(model))
     numbers = {c: _in_ticks(frame[c]) for c in frame if frame[c].dtype.kind in "iufm"}
-    matches = [c for c in numbers if _same_rows([numbers[c]], [record.times])]
+    matches = [c for c in numbers if _same_rows([numbers[c]], [stored])]
     if not matches:
         raise _mismatch("no column holds its durations")
     times = numbers[matches[0]]
     others = frame.drop(columns=matches[0])
-    own, given = np.argsort(record.times, kind="stable"), np.argsort(times, kind="stable")
-    if not record.events.all() and others.shape[1]:
+    own, given = np.argsort(stored, kind="stable"), np.argsort(times, kind="stable")
+    if (outcomes != 1).any() and others.shape[1]:
         codes = [(others[c], others[c].dropna().unique()) for c in others]
         flags = [
             (x == v).to_numpy(bool, na_value=False) for x, vs in codes if len(vs) < 10 for v in vs
         ]
         flags += [~flag for flag in flags]
-        found = [f for f in flags if _same_rows([times, f], [record.times, record.events])]
+        flags += [np.where(np.isnan(bound), np.inf, bound) for bound in numbers.values()]
+        found = [f for f in flags if _same_rows([times, f], [stored, outcomes])]
         if not found:
-            raise _mismatch("no column holds its events")
-        own, given = np.lexsort((record.events, record.times)), np.lexsort((found[0], times))
+            raise _mismatch("no column holds its events or upper bounds")
+        own, given = np.lexsort((outcomes, stored)), np.lexsort((found[0], times))
     return np.asarray(own[np.argsort(given)]), _ticks_per_day(frame[matches[0]])
 
 
 def _read_univariate(model: Any, name: str, df: Any) -> FittedData:
-    record = read_record(model.durations, model.event_observed, model.entry)
-    order, ticks = (np.arange(record.n_obs), None) if df is None else _univariate_order(record, df)
+    record = _record(model, *_stored_times(model), model.entry)
+    order, ticks = (np.arange(record.n_rows), None) if df is None else _univariate_order(model, df)
     rows = _expand(np.asarray(model.weights)[order])
     record = take(record, order[rows])
     if ticks is not None:
-        entry = None if record.entry is None else record.entry / ticks
-        record = replace(record, times=record.times / ticks, entry=entry, unit="day")
+        entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
+        record = replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
     first, second = (*model.params_, 1.0)[:2]
     shape, log_scale = (second, np.log(first)) if PARAMETRIC[name].sign > 0 else (1 / second, first)
     edited = ValueError(
@@ -183,9 +216,16 @@ def _read_univariate(model: Any, name: str, df: Any) -> FittedData:
     )
     hazard = ParametricHazard(BASELINES[name], shape, np.full(rows.size, -shape * log_scale))
     # lifelines puts a floor under the hazard, and then has another likelihood than ours.
-    floored = model.hazard_at_times(model.durations[model.event_observed > 0]).min() <= 1e-50
+    exact = np.asarray(_stored_times(model)[0])[model.event_observed > 0]
+    floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
     shortfall = _parametric_shortfall(model, hazard, record, ticks, None if floored else edited)
     return FittedData(name, pd.DataFrame(index=range(rows.size)), record, rows, shortfall)
+
+
+def _outcome_labels(model: Any) -> tuple[Any, Any]:
+    if CensoringType.is_interval_censoring(model):
+        return model.lower_bound_col, model.upper_bound_col
+    return model.duration_col, model.event_col
 
 
 def _read_outcome(model: Any, frame: pd.DataFrame) -> tuple[Record, Array]:
@@ -194,10 +234,11 @@ def _read_outcome(model: Any, frame: pd.DataFrame) -> tuple[Record, Array]:
             raise _mismatch(f"it has no column {label!r}")
         return None if label is None else column(frame, label, "df")
 
-    record = read_record(*map(named, (model.duration_col, model.event_col, model.entry_col)))
-    weights = np.ones(record.n_obs) if model.weights_col is None else named(model.weights_col)
-    stored = [model.durations, model.event_observed, model.weights]
-    if not _same_rows([_in_ticks(named(model.duration_col)), record.events, weights], stored):
+    times, outcomes = map(named, _outcome_labels(model))
+    record = _record(model, times, outcomes, named(model.entry_col))
+    weights = np.ones(record.n_rows) if model.weights_col is None else named(model.weights_col)
+    given = [_in_ticks(times), np.ones(record.n_rows) if outcomes is None else _in_ticks(outcomes)]
+    if not _same_rows([*given, weights], [*_stored_times(model), model.weights]):
         raise _mismatch("its rows, durations, events or weights differ")
     rows = _expand(weights)
     return take(record, rows), rows
@@ -223,7 +264,7 @@ def _read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     shape = float(np.exp(fitters.sign * ancillary))
     # The model kept no covariates, but its likelihood ties each row's to that row's time.
     hazard = ParametricHazard(BASELINES[name], shape, -shape * location)
-    ticks = _ticks_per_day(frame[str(model.duration_col)])
+    ticks = _ticks_per_day(frame[str(_outcome_labels(model)[0])])
     differ = _mismatch("its covariates or entry times differ")
     shortfall = _parametric_shortfall(model, hazard, record, ticks, differ)
     mapping = model.regressors.mappings[fitters.location]

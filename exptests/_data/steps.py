@@ -1,0 +1,58 @@
+"""Find the step that times were rounded to."""
+
+import numpy as np
+
+from exptests._types import Array
+
+_MOST_DIGITS = 9
+
+
+def distinct_values(times: Array, counts: Array) -> tuple[Array, Array]:
+    """The sorted, distinct times and their counts. 0.1 + 0.2 and 0.3 are one time."""
+    order = np.argsort(times)
+    times = times[order]
+    starts = np.flatnonzero(np.append(True, times[1:] > times[:-1] * (1 + 1e-13)))
+    return times[starts], np.add.reduceat(counts[order], starts)
+
+
+def _plain_step(gaps: Array) -> float | None:
+    """The greatest common divisor, if they have few decimals."""
+    for digits in range(_MOST_DIGITS + 1):
+        scaled = gaps * 10.0**digits
+        if scaled.max() > 1e10:
+            break
+        if all(np.abs(part - np.rint(part)).max() < 1e-5 for part in (scaled[:20], scaled)):
+            whole = np.rint(scaled).astype(np.int64)
+            if whole.max() > 0.5:
+                return float(np.gcd.reduce(whole) / 10.0**digits)
+    return None
+
+
+def _odd_step(gaps: Array) -> float | None:
+    """A step that a change of unit has made odd, such as days in years."""
+    for divisor in range(1, 21):
+        step, usable = gaps.min() / divisor, gaps[gaps < 30 * gaps.min()]
+        # Short gaps sharpen the step before long ones multiply its error.
+        for part in (usable[:20], usable, gaps):
+            whole = np.rint(part / step)
+            if np.abs(part / step - whole).max() > 0.02:
+                break
+            step = part.sum() / whole.sum()
+        else:
+            return float(step)
+    return None
+
+
+def apparent_resolution(values: Array) -> float | None:
+    """The widest step that every gap between the sorted, distinct values is a multiple of."""
+    gaps = np.diff(values) if values.size > 1 else values
+    if gaps.min() <= 0:
+        return None
+    plain = _plain_step(gaps)
+    # Among few gaps, some odd step fits by chance.
+    odd = _odd_step(gaps) if plain is None or gaps.size > 5 else None
+    return odd if odd is not None and (plain is None or odd > 1.5 * plain) else plain
+
+
+def shown_step(step: float, unit: str | None) -> str:
+    return f"pandas.Timedelta(days={step:.6g})" if unit else f"{step:.6g}"

@@ -1,0 +1,1 @@
+"""Lifetimes that are known only to an interval: rounded, tabulated or inspected."""

@@ -1,0 +1,273 @@
+"""The ways of recording that all units share: a grid of rounding, or a schedule of readouts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from exptests._data.sample import Counted, take
+from exptests._data.total_time import at_risk
+from exptests._grouped.likelihood import Cells, Hazard, Marks, Tally, side_by_side
+from exptests._grouped.spread import between
+from exptests._grouped.table import Table
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+# From the units that fail in each resample, and their lifetimes, to the bounds that are recorded.
+Recorder = Callable[[Array, Array], tuple[Array, Array]]
+# For so many resamples: when each unit would be last seen, and how its failure would be recorded.
+Observer = Callable[[int, np.random.Generator], tuple[Array, Recorder]]
+
+_GOLDEN = (5**0.5 - 1) / 2
+# A hazard of leaving that stands for "everyone", and still lets later entrants be counted.
+_CERTAIN = 40.0
+
+
+class Scheme(ABC):
+    """How lifetimes come to be recorded."""
+
+    description: str
+    # The cell in which the study ended at an unknown moment.
+    closing: tuple[float, float] | None = None
+
+    @abstractmethod
+    def observer(self, units: Table, hazard: Hazard) -> Observer:
+        """For a table with one row for each failure."""
+
+    @abstractmethod
+    def n_cells(self, table: Table) -> float:
+        """How many separate stretches of age the data speak of."""
+
+    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
+        return Tally.of(failed, alive)
+
+
+def placed(units: Table, hazard: Hazard) -> Array:
+    """A time for each row: a survivor's own, or one that its failure could have had."""
+    failed, alive = units.split()
+    upper, own = failed.upper, hazard.of(failed.pattern)
+    if alive.counts.size:
+        last = alive.lower.max()
+        # Survivors that leave together mark the end of the study.
+        if alive.counts[alive.lower == last].sum() > 1 and failed.lower.max() < last:
+            upper = np.minimum(upper, last)
+    lower = np.minimum(np.maximum(failed.lower, failed.entry), upper)
+    levels = (0.5 + _GOLDEN * np.arange(upper.size)) % 1
+    times = units.lower.copy()
+    inside = own.inverse(between(own.cumulative(lower), own.cumulative(upper), levels))
+    times[units.failed] = inside.clip(lower, upper)
+    return times
+
+
+def _limits(
+    units: Table, hazard: Hazard, end: float
+) -> Callable[[int, np.random.Generator], Array]:
+    """Survivors keep their time. A failure draws a later one, by the reverse Kaplan-Meier curve."""
+    failed, times = units.failed, placed(units, hazard)
+    moments, kind = np.unique(times[~failed], return_inverse=True)
+    leaving = np.bincount(kind, units.counts[~failed], moments.size)
+    everyone = Counted(times, failed, units.entry, counts=units.counts)
+    staying = at_risk(everyone, np.nextafter(moments, np.inf))
+    with np.errstate(divide="ignore"):
+        steps = np.log1p(leaving / staying.clip(0)).clip(0, _CERTAIN)
+    reached = np.cumsum(steps)
+    before = np.append(0.0, reached)[np.searchsorted(moments, times[failed])]
+    moments = np.append(moments, end)
+
+    def draw(size: int, rng: np.random.Generator) -> Array:
+        limits = np.tile(np.where(failed, end, times), (size, 1))
+        if reached.size:
+            waits = before + rng.standard_exponential((size, before.size))
+            limits[:, failed] = moments[np.searchsorted(reached, waits)]
+        return limits
+
+    return draw
+
+
+class Ruler(Scheme):
+    """Cells that are the same for every unit. Cell k is (edge(k), edge(k + 1)]."""
+
+    # The last readout, and whether some failures are seen as they happen.
+    end, watches = np.inf, False
+
+    @abstractmethod
+    def index(self, times: Array) -> Array: ...
+
+    @abstractmethod
+    def edge(self, index: Array) -> Array: ...
+
+    def cell(self, times: Array) -> tuple[Array, Array]:
+        index = self.index(times)
+        return self.edge(index), self.edge(index + 1)
+
+    def record(self, lifetimes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self.cell(lifetimes)
+
+    def observer(self, units: Table, hazard: Hazard) -> Observer:
+        limits = _limits(units, hazard, self.end)
+        return lambda size, rng: (limits(size, rng), lambda _, lives: self.record(lives, rng))
+
+    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
+        return self._gathered(Tally.of(failed, alive))
+
+    def _gathered(self, tally: Tally) -> Tally:
+        """The same tally with one column for each cell and pattern, where that is fewer."""
+        if self.watches:
+            return tally
+        failed, alive = tally.failed, tally.alive
+        if found := _totals(failed.pattern, self.index(failed.upper), failed.counts):
+            failed = Cells(found[0], self.edge(found[1]), self.edge(found[1] + 1), found[2])
+        if found := _totals(
+            alive.pattern, self.index(alive.times), alive.counts * (alive.times > 0)
+        ):
+            alive = Marks(found[0], self.edge(found[1] + 1), found[2])
+        return Tally(failed, alive)
+
+
+def _totals(pattern: Array, index: Array, counts: Array) -> tuple[Array, Array, Array] | None:
+    size, width = index.shape
+    if width == 0 or (n_cells := float(index.max()) + 1) * (int(pattern.max()) + 1) > 2 * width:
+        return None
+    keys = pattern * int(n_cells) + index.astype(np.intp)
+    n_keys = int(keys.max()) + 1
+    keys += n_keys * np.arange(size)[:, None]
+    totals = np.bincount(keys.ravel(), counts.ravel(), size * n_keys).reshape(size, n_keys)
+    if (used := np.flatnonzero(totals.any(axis=0))).size >= width:
+        return None
+    pattern, index = np.divmod(np.tile(used, (size, 1)), int(n_cells))
+    return pattern, index, totals[:, used]
+
+
+class Readouts(Ruler):
+    """A common schedule. Where it has exact failures instead, units were watched all the time."""
+
+    description = "intervals on a common schedule"
+
+    def __init__(self, table: Table) -> None:
+        failed, alive = table.split()
+        exact = failed.lower == failed.upper
+        edges = np.union1d(0.0, np.append(failed.lower[~exact], failed.upper[~exact]))
+        watched = np.zeros(edges.size, bool)
+        watched[(np.searchsorted(edges, failed.lower[exact]) - 1).clip(0)] = True
+        # Elsewhere, a unit that came or went was read out then.
+        seen = np.append(alive.lower, table.entry)
+        self._edges = np.union1d(edges, seen[~watched[(np.searchsorted(edges, seen) - 1).clip(0)]])
+        self._watched = watched[np.searchsorted(edges, self._edges, side="right") - 1]
+        self.watches = bool(watched.any())
+        self.end = np.inf if watched[-1] else self._edges[-1]
+
+    @staticmethod
+    def suits(table: Table) -> bool:
+        """Whether no unit was looked at inside another's interval."""
+        wide = take(table, table.failed & (table.upper > table.lower))
+        looks = np.unique(np.concatenate([table.entry, table.lower, table.upper]))
+        return bool((looks[np.searchsorted(looks, wide.lower) + 1] == wide.upper).all())
+
+    def index(self, times: Array) -> Array:
+        return np.asarray((np.searchsorted(self._edges, times) - 1).clip(0))
+
+    def edge(self, index: Array) -> Array:
+        return self._edges.take(index, mode="clip")
+
+    def record(self, lifetimes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        lower, upper = self.cell(lifetimes)
+        watched = self._watched[self.index(lifetimes)]
+        return np.where(watched, lifetimes, lower), np.where(watched, lifetimes, upper)
+
+    def n_cells(self, table: Table) -> float:
+        return np.inf if self.watches else int(np.sum(self._edges > table.entry.min()))
+
+
+def odds_ratio(part: Array, whole: Array) -> Array:
+    """The odds of failing under part of a cell's hazard, over those under all of it."""
+    with np.errstate(all="ignore"):
+        ratio = np.exp(part - whole) * np.expm1(-part) / np.expm1(-whole)
+    return np.asarray(np.nan_to_num(ratio).clip(0, 1))
+
+
+@dataclass(frozen=True)
+class Rounding(Ruler):
+    """Cells of one width, with edges at (k + ``start``) widths, cut off at zero."""
+
+    width: float
+    start: float
+    description: str = ""
+    closing: tuple[float, float] | None = None
+    # Whether any unit comes or goes inside a cell.
+    partial: bool = True
+
+    def index(self, times: Array) -> Array:
+        steps = times / self.width - self.start
+        return np.asarray(np.ceil(steps * (1 - 1e-13) - 1).clip(0))
+
+    def edge(self, index: Array) -> Array:
+        return np.asarray((index + self.start).clip(0) * self.width)
+
+    def n_cells(self, table: Table) -> float:
+        last = self.index(np.where(table.failed, table.upper, table.lower).max())
+        first = self.index(table.entry.min() + 1e-6 * self.width)
+        return float(last - first + 1 - (self.closing is not None))
+
+    def shares(self, rows: Table, hazard: Hazard) -> tuple[Array, Array]:
+        """What each row counts for in the cell of its entry, and in that of its exit.
+
+        A failure counts in full, as its cell does not show whether it was watched throughout. The
+        score has mean zero if a survivor of part of a cell then counts by the ratio of the odds.
+        """
+        own, failed = hazard.of(rows.pattern), rows.failed
+        start, end = self.cell(np.where(failed, rows.upper, rows.lower))
+        before, entered = own.cumulative(start), own.cumulative(rows.entry)
+        part = (own.cumulative(rows.lower) - np.maximum(before, entered)).clip(0)
+        leaving = np.where(failed, 1.0, odds_ratio(part, own.cumulative(end) - before))
+        if self.closing is not None:
+            leaving[rows.lower > self.closing[0]] = 1.0
+        if not rows.entry.any():
+            return np.ones(leaving.shape), leaving
+        first, second = self.cell(rows.entry)
+        after = own.cumulative(second)
+        entering = odds_ratio(after - entered, after - own.cumulative(first))
+        return np.where(second == end, 1.0, entering), leaving
+
+    def _on_edges(self, rows: Table, times: Array, early: Array, sign: int) -> list[Marks]:
+        pairs = zip(self.cell(times), (early, 1 - early), strict=True)
+        return [Marks(rows.pattern, edge, sign * rows.counts * share) for edge, share in pairs]
+
+    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
+        """Units that come or go inside a cell are shared out between its two edges."""
+        if not self.partial:
+            return super().tally(failed, alive, hazard)
+        entering, leaving = self.shares(alive, hazard)
+        marks = self._on_edges(alive, alive.lower, 1 - leaving, 1)
+        if alive.entry.any():
+            marks += self._on_edges(alive, alive.entry, entering, -1)
+        if failed.entry.any():
+            marks += self._on_edges(failed, failed.entry, self.shares(failed, hazard)[0], -1)
+        cells = Cells(failed.pattern, failed.lower, failed.upper, failed.counts)
+        return self._gathered(Tally(cells, side_by_side(*marks)))
+
+
+def timestamp_start(hazard_in_step: Array | float) -> Array:
+    """Gaps between rounded timestamps fall in cells as if the first edge were a little early."""
+    return np.asarray(-np.log(special.exprel(-hazard_in_step)) / hazard_in_step - 1)
+
+
+@dataclass(frozen=True)
+class Timestamps(Rounding):
+    """Successive gaps share a rounded timestamp, so resamples are rounded as a whole sequence."""
+
+    def record(self, lifetimes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        phase = rng.random((len(lifetimes), 1))
+        ticks = np.floor(phase + np.cumsum(lifetimes / self.width, axis=1))
+        index = np.diff(ticks, prepend=0.0)
+        return self.edge(index), self.edge(index + 1)
+
+    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
+        # The edges follow each sample's own mean gap, as they do the data's.
+        steps = dot(failed.counts, self.index(failed.upper) - failed.entry / self.width)
+        steps += dot(alive.counts, alive.lower - alive.entry) / self.width
+        start = timestamp_start(failed.counts.sum(axis=1) / steps.clip(1e-9))
+        return (
+            super().tally(failed, alive, hazard).shifted((start[:, None] - self.start) * self.width)
+        )

@@ -1,0 +1,97 @@
+"""Rows of identical units, in a form that does not depend on how the user arranged them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from exptests._data.sample import take
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Each row's units failed in (lower, upper]; a survivor's upper is infinite.
+
+    ``pattern`` numbers the distinct sets of covariates. In a batch, each array has one table a row.
+    """
+
+    pattern: Array
+    entry: Array
+    lower: Array
+    upper: Array
+    counts: Array
+
+    @property
+    def failed(self) -> Array:
+        return np.asarray(np.isfinite(self.upper))
+
+    def split(self) -> tuple["Table", "Table"]:
+        """The failures, and the survivors."""
+        return take(self, self.failed), take(self, ~self.failed)
+
+
+def joined(*tables: Table) -> Table:
+    return Table(*map(np.concatenate, zip(*(vars(t).values() for t in tables), strict=True)))
+
+
+def group_rows(*keys: Array) -> tuple[Array, Array]:
+    """One row of each distinct kind, in sorted order, and each row's kind."""
+    varying = [key for key in keys[::-1] if (key != key[0]).any()] or [keys[0]]
+    order = np.lexsort(varying)
+    opens = np.append(True, np.any([key[order][1:] != key[order][:-1] for key in varying], axis=0))
+    kind = np.empty(order.size, np.intp)
+    kind[order] = np.cumsum(opens) - 1
+    return order[opens], kind
+
+
+def merged(table: Table) -> Table:
+    """Sorted, with identical rows made one, and empty ones gone."""
+    table = take(table, table.counts > 0)
+    first, kind = group_rows(table.pattern, table.lower, table.upper, table.entry)
+    return replace(take(table, first), counts=np.bincount(kind, table.counts).astype(np.int64))
+
+
+def _used_up(counts: Array, kind: Array, supply: Array, last: Array) -> Array:
+    """What each row takes of its kind's supply, with the rows marked ``last`` served last."""
+    order = np.lexsort((last, kind))
+    totals = np.bincount(kind, counts, supply.size)
+    before = np.empty(counts.size)
+    before[order] = np.cumsum(counts[order]) - counts[order]
+    return np.asarray((supply[kind] - before + (np.cumsum(totals) - totals)[kind]).clip(0, counts))
+
+
+def spliced(table: Table, brief: Array) -> Table:
+    """Join each survivor to a like unit that enters just as it leaves.
+
+    Only the times of entries and exits carry information, not which belong together, so the
+    earliest entry is given the earliest exit. ``brief`` rows are the exception: they enter and
+    leave inside one cell, and keep their own entry unless they are joined.
+    """
+    n, counts = table.counts.size, table.counts
+    kind = group_rows(np.tile(table.pattern, 2), np.append(table.entry, table.lower))[1]
+    leaving = counts * (~table.failed & ~brief)
+    matches = np.minimum(
+        np.bincount(kind[:n], counts, 2 * n), np.bincount(kind[n:], leaving, 2 * n)
+    )
+    entries = counts - _used_up(counts, kind[:n], matches, brief).astype(np.int64)
+    exits = counts - _used_up(leaving, kind[n:], matches, brief).astype(np.int64)
+    apart = entries * brief
+    by_entry = np.lexsort((table.entry, table.pattern))
+    by_exit = np.lexsort((table.upper, table.lower, table.pattern))
+    entered, left = np.cumsum((entries - apart)[by_entry]), np.cumsum((exits - apart)[by_exit])
+    ends = np.union1d(entered, left)
+    paired = replace(
+        take(table, by_exit[np.searchsorted(left, ends)]),
+        entry=table.entry[by_entry[np.searchsorted(entered, ends)]],
+        counts=np.diff(ends, prepend=0),
+    )
+    return merged(joined(paired, replace(table, counts=apart)))
+
+
+def thinned(table: Table, n_failures: int) -> Table:
+    """An evenly spread share of the units, with so many failures."""
+    parts = table.split()
+    share = n_failures / parts[0].counts.sum()
+    totals = [np.rint(np.cumsum(part.counts) * share).astype(np.int64) for part in parts]
+    pairs = zip(parts, totals, strict=True)
+    return merged(joined(*(replace(part, counts=np.diff(t, prepend=0)) for part, t in pairs)))
