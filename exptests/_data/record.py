@@ -15,7 +15,7 @@ from exptests._types import Array
 TIMESTAMPS = "timestamps"
 # Where a cell starts, in cells, relative to the recorded value.
 CELL_START = {"nearest": -0.5, "down": 0.0, "up": -1.0, TIMESTAMPS: -0.5}
-# In cells. It admits grids that went through a change of unit or single precision.
+# In cells.
 _GRID_TOLERANCE = 0.01
 _ENOUGH_SURVIVORS = 200_000
 
@@ -30,10 +30,19 @@ class Grid:
 
     def off_grid(self, values: Array) -> Array:
         steps = values / self.width
+        return np.asarray(np.abs(steps - np.rint(steps)) > 1e-9 + 1e-14 * steps)
+
+    def strays(self, values: Array) -> Array:
+        """Off the grid by more than a change of unit or single precision explains."""
+        steps = values / self.width
         return np.asarray(np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + 1e-7 * steps)
 
     def snapped(self, values: Array) -> Array:
-        return np.where(self.off_grid(values), values, np.rint(values / self.width) * self.width)
+        """Exactly on the grid where they are close, unless most are not and that is chance."""
+        strays = self.strays(values)
+        if strays.any() and self.strays(np.unique(values)).mean() > 0.5:
+            strays = self.off_grid(values)
+        return np.where(strays, values, np.rint(values / self.width) * self.width)
 
     def cell(self, values: Array) -> tuple[Array, Array]:
         """The cell of each recorded value, or the one that holds a value that was not rounded."""
@@ -145,15 +154,22 @@ class Record:
                 "each failure is known: leave it out, and give a rounded time as its cell's bounds."
             )
         if not (isinstance(resolution, str) and resolution == "auto"):
-            return replace(self, grid=Grid(self._width(resolution), rounding, censored_times))
+            return self._on(Grid(self._width(resolution), rounding, censored_times))
         width, note = self._found_step()
-        grid = None if width is None else Grid(width, rounding, censored_times)
-        return replace(self, grid=grid, notes=(note,))
+        record = self if width is None else self._on(Grid(width, rounding, censored_times))
+        return replace(record, notes=(note,))
+
+    def _on(self, grid: Grid) -> Self:
+        times = self.times.copy()
+        for rows in (self.events, ~self.events):
+            times[rows] = grid.snapped(times[rows])
+        entry = None if self.entry is None else grid.snapped(self.entry)
+        return replace(self, times=times, entry=entry, grid=grid)
 
     def _found_step(self) -> tuple[float | None, str]:
         values = self.failure_times()[0]
         width = apparent_resolution(np.union1d(0.0, values))
-        if width is None or Grid(width, "nearest").off_grid(values).any():
+        if width is None or Grid(width, "nearest").strays(values).any():
             return None, "resolution='auto' found no common step, so the times count as exact."
         unit = f" {self.unit}s" if self.unit else ""
         return width, f"resolution='auto' found a step of {width:.6g}{unit}."
@@ -168,7 +184,7 @@ class Record:
         if is_timedelta:
             resolution = float(read_durations([resolution], "resolution")[0][0])
         width = check_number("resolution", resolution)
-        stray = self.events & (self.weights > 0) & Grid(width, "nearest").off_grid(self.times)
+        stray = self.events & (self.weights > 0) & Grid(width, "nearest").strays(self.times)
         if stray.any():
             raise ValueError(
                 f"times has failures that are not multiples of resolution={width:g} "

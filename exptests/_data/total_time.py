@@ -14,6 +14,7 @@ from exptests._data.sample import (
     Residuals,
     Sample,
     failed,
+    has_entry,
     sort_with_events,
     take,
     weights,
@@ -113,6 +114,12 @@ def sums_of_minima(values: Array, amounts: Array, moments: Array) -> Array:
 def exposure_until(sample: Sample, moments: Array) -> Array:
     """The total time at risk of one sample up to each moment."""
     return sums_of_minima(*_moves(sample), moments)
+
+
+def first_entry(sample: Sample) -> float:
+    """When the first unit of one sample came under observation."""
+    moments = np.append(0.0, np.unique(_moves(sample)[0])) if has_entry(sample) else np.zeros(1)
+    return float(moments[np.argmax(at_risk(sample, np.nextafter(moments, np.inf)) > 1e-6)])
 
 
 def at_risk(sample: Sample, moments: Array) -> Array:

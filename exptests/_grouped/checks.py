@@ -1,18 +1,20 @@
 """Notice rounded data that were not recorded as the settings say."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from exptests._data.hazard_shape import slope_score
 from exptests._data.record import CELL_START, TIMESTAMPS, Grid, Record
-from exptests._data.sample import Sample
+from exptests._data.sample import Counted, Sample
 from exptests._data.steps import shown_step
-from exptests._data.total_time import exposure_gaps
+from exptests._data.total_time import at_risk, exposure_gaps
 from exptests._grouped.fit import GroupedFit
-from exptests._grouped.likelihood import Tally
+from exptests._grouped.likelihood import Hazard, Tally
 from exptests._grouped.spread import Fitted
+from exptests._grouped.table import Table
 from exptests._types import Array
 from exptests._warnings import CalibrationWarning, TiesWarning
 
@@ -156,40 +158,49 @@ def two_readings(grid: Grid, fit: GroupedFit) -> list[Warning]:
     ]
 
 
+def _batch(
+    table: Table, rows: Array, ends: Array, grid: Grid, hazard: Hazard
+) -> tuple[float, float] | None:
+    """The end and the count of a cell that has far more of these rows than its neighbours."""
+
+    def step(times: Array) -> Array:
+        return np.asarray(np.floor(times / grid.width + 0.25))
+
+    ends, own, units = ends[rows], hazard.of(table.pattern[rows]), table.counts[rows]
+    steps, first, kind = np.unique(step(ends), return_index=True, return_inverse=True)
+    hazards = own.cumulative(ends) - own.cumulative((ends - grid.width).clip(0))
+    counts, adjacent = np.bincount(kind, units), np.diff(steps) == 1
+    exits = Counted(step(np.where(table.failed, table.upper, table.lower)), counts=table.counts)
+    failures = replace(exits, counts=table.counts * table.failed)
+    # Where cells are wide, far fewer units are left in the next one.
+    left = at_risk(exits, steps).clip(1)
+    beside = np.append(counts[1:] * adjacent * left[:-1] / left[1:], 0)
+    beside = np.maximum(beside, np.append(0, counts[:-1] * adjacent))
+    excess = (counts - 2 * beside - 4 * np.sqrt(beside + 1)).clip(0)
+    # The standard deviation of their expected failures, if any moment of the cell may be theirs.
+    doubt = excess / counts * np.bincount(kind, units * hazards) / math.sqrt(12)
+    doubt /= np.sqrt(1 + at_risk(failures, steps) - at_risk(failures, steps + 1))
+    worst = doubt.argmax()
+    return (ends[first[worst]], counts[worst]) if doubt[worst] > _MATERIAL_SHAPE else None
+
+
 def hidden_batches(grid: Grid, fit: GroupedFit) -> list[Warning]:
     """Many units that come or go together, at an unknown moment of a cell."""
     vague, closing = fit.reading.vague, fit.scheme.closing
     table = vague.table
     leaving = vague.exit & (table.lower <= (np.inf if closing is None else closing[0]))
-    for noun, rows, ends in (
+    for verb, rows, ends in (
         ("left", leaving, table.lower),
         ("entered", vague.entry == 1, table.entry),
     ):
-        if not rows.any():
-            continue
-        ends, own = ends[rows], fit.hazard.of(table.pattern[rows])
-        hazards = own.cumulative(ends) - own.cumulative((ends - grid.width).clip(0))
-        steps, kind = np.unique(np.floor(ends / grid.width + 0.25), return_inverse=True)
-        counts = np.bincount(kind, table.counts[rows])
-        beside = np.append(counts[1:] * (np.diff(steps) == 1), 0)
-        beside = np.maximum(beside, np.append(0, counts[:-1] * (np.diff(steps) == 1)))
-        excess = (counts - 2 * beside - 4 * np.sqrt(beside + 1)).clip(0)
-        # A moment that is equally likely anywhere in the cell has this standard deviation.
-        doubt = excess / counts * np.bincount(kind, table.counts[rows] * hazards) / math.sqrt(12)
-        failed = table.split()[0]
-        cells = np.floor(failed.upper / grid.width + 0.25)
-        for place in np.flatnonzero(doubt > _MATERIAL_SHAPE):
-            if doubt[place] > _MATERIAL_SHAPE * math.sqrt(
-                1 + failed.counts[cells == steps[place]].sum()
-            ):
-                return [
-                    CalibrationWarning(
-                        f"{counts[place]:,.0f} units {noun} in the cell that ends at "
-                        f"{ends[kind == place][0]:g}, and are taken to be spread over it. If they "
-                        f"{noun} together, the p-value can be far too small: give their exact "
-                        "time, with censored_times='exact'."
-                    )
-                ]
+        if rows.any() and (found := _batch(table, rows, ends, grid, fit.hazard)):
+            return [
+                CalibrationWarning(
+                    f"In the cell that ends at {found[0]:g}, {found[1]:,.0f} units {verb}, and are "
+                    f"taken to be spread over it. If they {verb} together, the p-value can be far "
+                    "too small: give their exact time, with censored_times='exact'."
+                )
+            ]
     return []
 
 

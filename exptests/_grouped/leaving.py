@@ -87,6 +87,23 @@ def _drop_out(vague: Vague, grid: Rounding, x: Array, exits: Array, hazard: Haza
     return [second - first, leaving, rise]
 
 
+def _entry_rise(vague: Vague, grid: Rounding) -> Array:
+    """How the logarithm of the entries' density rises across each row's cell of entry.
+
+    It is the gentler of two slopes nearby, so that where entries start or stop does not count.
+    """
+    table, rows = vague.table, vague.entry == 1
+    if not rows.any():
+        return np.zeros(rows.size)
+    own, first = grid.index(table.entry), grid.index(table.entry[rows].min())
+    cells, kind = np.unique(own[rows], return_inverse=True)
+    counts = np.bincount(kind, table.counts[rows])
+    around = np.maximum(own, first + 1) + np.array([[-1], [0], [1]])
+    place = np.searchsorted(cells, around).clip(max=cells.size - 1)
+    before, after = np.diff(np.log(counts[place] * (cells[place] == around) + 2), axis=0)
+    return np.asarray(np.median([before, after, np.zeros(own.size)], axis=0))
+
+
 def _mean_hazard(hazards: Array, lean: Array, prior: Array | float = 1.0) -> Array:
     """-log of the mean survival, over moments whose density is prior × exp(lean × place)."""
     weights = _WEIGHTS[:, None] * prior * np.exp(lean.clip(-_STEEPEST, _STEEPEST) * _NODES)
@@ -100,6 +117,7 @@ class ExactTimes:
     def __init__(self, vague: Vague, grid: Rounding, x: Array, pilot: Hazard) -> None:
         self._vague, self._grid, table = vague, grid, vague.table
         self._leaving: list[Array] = [np.zeros(table.counts.size)] * 3
+        self._entry_rise = _entry_rise(vague, grid)
         if vague.exit.any():
             exits = np.where(table.failed, table.upper, table.lower)
             self._leaving = _drop_out(vague, grid, x, exits, pilot)
@@ -112,7 +130,7 @@ class ExactTimes:
             own, (start, end) = hazard.of(table.pattern[rows]), grid.cell(entry[rows])
             top, share = own.cumulative(end), vague.entry[rows]
             spans = top - own.cumulative(end - (end - start) * _NODES)
-            span = _mean_hazard(spans, -at_entry[rows])
+            span = _mean_hazard(spans, -at_entry[rows] - self._entry_rise[rows])
             whole = top - own.cumulative(start)
             span -= np.log(share + (1 - share) * np.exp(span - whole))
             entry[rows] = own.inverse((top - span).clip(0)).clip(start, end)

@@ -33,7 +33,7 @@ def _rounded(grid: Grid, times: Array, reading: str) -> Array:
 
 def _entry_reading(record: Record, grid: Grid, ends: Array) -> str:
     """Under rounding up, a failure in the step of its entry shows that entries are rounded too."""
-    entry, used = grid.snapped(record.start), record.weights > 0
+    entry, used = record.start, record.weights > 0
     if grid.rounding == "up" and (zero := used & record.events & (ends == 0)).any():
         raise ValueError(
             f"times has a failure at zero ({where(zero)}), which rounding='up' cannot produce: "
@@ -63,10 +63,13 @@ def _ruler(record: Record, grid: Grid) -> Rounding:
 
 
 def _zero_entries(table: Table, rounded: Array, grid: Grid) -> float:
-    """The share of entries at 0 that were rounded to it: as many as the next cell suggests."""
+    """The share of entries at 0 that were rounded to it: as many as the next cells suggest."""
     zeros = table.counts[table.entry == 0].sum()
-    following = table.counts[rounded & (table.entry == grid.width)].sum()
-    return float(min(1.0, following * (1 + CELL_START[grid.rounding]) / max(zeros, 1)))
+    first, second = (table.counts[rounded & (table.entry == k * grid.width)].sum() for k in (1, 2))
+    # A fall is carried back, but not the drop at the end of all entries.
+    fall = min((first + 10) / (second + 10), np.e) if 4 * second > first > second else 1.0
+    width = 1 + CELL_START[grid.rounding]
+    return float(min(1.0, first * width * fall ** ((1 + width) / 2) / max(zeros, 1)))
 
 
 def _ambiguous(table: Table, grid: Grid) -> Marks:
@@ -77,10 +80,10 @@ def _ambiguous(table: Table, grid: Grid) -> Marks:
 
 
 def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
-    ruler, times = _ruler(record, grid), grid.snapped(record.times)
+    ruler, times = _ruler(record, grid), record.times
     reading = _entry_reading(record, grid, grid.cell(times)[1])
     upper = np.where(record.events, times, np.inf)
-    table = merged(Table(pattern, grid.snapped(record.start), times, upper, record.weights))
+    table = merged(Table(pattern, record.start, times, upper, record.weights))
 
     def cell_ends(values: Array) -> Array:
         middle = sum(grid.cell(values)) / 2
@@ -96,7 +99,8 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
 
     if record.entry is not None:
         entering, _, entry, exits = ends(table)
-        table = spliced(table, (entry > 0) & (ruler.index(entry) >= ruler.index(exits)))
+        same_cell = (entry > 0) & (ruler.index(entry) >= ruler.index(exits))
+        table = spliced(table, same_cell | (table.lower == 0), entering)
     entering, leaving, entry, exits = ends(table)
     ambiguous = _ambiguous(table, grid)
     vague_entry, notes = entering.astype(np.float64), []

@@ -60,19 +60,32 @@ def _used_up(counts: Array, kind: Array, supply: Array, last: Array) -> Array:
     return np.asarray((supply[kind] - before + (np.cumsum(totals) - totals)[kind]).clip(0, counts))
 
 
-def spliced(table: Table, brief: Array) -> Table:
+def spliced(table: Table, brief: Array, rounded: Array | bool = False) -> Table:
     """Join each survivor to a like unit that enters just as it leaves.
 
     Only the times of entries and exits carry information, not which belong together, so the
     earliest entry is given the earliest exit. ``brief`` rows are the exception: they enter and
     leave inside one cell, and keep their own entry unless they are joined.
+
+    Different units can share a ``rounded`` time by chance. Those are joined only where the rows
+    look split: every late entry has its match, or most of the units at risk leave and return.
     """
     n, counts = table.counts.size, table.counts
-    kind = group_rows(np.tile(table.pattern, 2), np.append(table.entry, table.lower))[1]
+    pattern, times = np.tile(table.pattern, 2), np.append(table.entry, table.lower)
+    first, kind = group_rows(pattern, times)
     leaving = counts * (~table.failed & ~brief)
-    matches = np.minimum(
-        np.bincount(kind[:n], counts, 2 * n), np.bincount(kind[n:], leaving, 2 * n)
+    coming, going, able, vague = (
+        np.bincount(where, amounts, first.size)
+        for where, amounts in [
+            (kind[:n], counts),
+            (kind[n:], counts),
+            (kind[n:], leaving),
+            (kind[:n], counts * rounded),
+        ]
     )
+    matches, present = np.minimum(coming, able), np.cumsum(coming - going) - (coming - going)
+    if ((vague > 0) & (matches < coming)).any():
+        matches *= (vague == 0) | (2 * matches > present)
     entries = counts - _used_up(counts, kind[:n], matches, brief).astype(np.int64)
     exits = counts - _used_up(leaving, kind[n:], matches, brief).astype(np.int64)
     apart = entries * brief
