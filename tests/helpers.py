@@ -33,9 +33,9 @@ def broken(base, **methods):
     return type("Broken", (base,), methods)()
 
 
-def posed(test, times, events=None, **outcome):
+def posed(test, times, events=None, entry=None, **more):
     """The problem that `test.fit` makes of these data."""
-    return pose({"times": times, "events": events, **outcome}, test)
+    return pose({"times": times, "events": events, "entry": entry, **more}, test)
 
 
 def censored_forms(test):

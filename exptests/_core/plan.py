@@ -18,6 +18,8 @@ from exptests._grouped.resampling import FromFit, FromSampler, each_unit
 
 # A limit law with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
+# A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
+_GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,7 @@ class Simulated:
     source: Source
     bootstrapper: Bootstrapper
     scaling: Scaling | None = None
-    size: int = _LIMIT_SAMPLE_SIZE
+    size: int = 0
 
     def carry(self, values: Any, from_size: int, to_size: int) -> Any:
         if self.scaling is None:
@@ -70,9 +72,9 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     bootstrapper = ParametricBootstrap() if settings.bootstrapper is None else settings.bootstrapper
     lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
 
-    def simulated_limit(source: Source) -> Plan:
-        law = Simulated(source, bootstrapper, traits.scaling)
-        how = f"simulated by {{n_draws:,}} resamples at n = {_LIMIT_SAMPLE_SIZE:,}"
+    def simulated_limit(source: Source, size: int) -> Plan:
+        law = Simulated(source, bootstrapper, traits.scaling, size)
+        how = f"simulated by {{n_draws:,}} resamples at n = {size:,}"
         return Plan(treatment, law, f"asymptotic (limit law, {how})")
 
     def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
@@ -83,8 +85,14 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
         return Plan(treatment, law, f"bootstrap ({{n_draws:,}} {law.source.description})", doubts)
 
     default = auto and settings.null_sampler is None and not treatment.weighted
-    if problem.grouped and traits.scaling and default and treatment.n_events > _LIMIT_SAMPLE_SIZE:
-        return simulated_limit(FromFit(problem.grouped, "resamples", _LIMIT_SAMPLE_SIZE))
+    if (
+        problem.grouped
+        and traits.scaling
+        and default
+        and treatment.n_events > _LARGE_GROUPED_SAMPLE
+    ):
+        source = FromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
+        return simulated_limit(source, _GROUPED_LIMIT_SIZE)
     if problem.model is not None:
         return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
     if settings.null_sampler is not None:
@@ -102,7 +110,7 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     if traits.exact and (method == "exact" or auto):
         return Plan(treatment, traits.exact(n), "exact law")
     if traits.scaling and auto and n > LARGE_SAMPLE:
-        return simulated_limit(Exponentials(_LIMIT_SAMPLE_SIZE))
+        return simulated_limit(Exponentials(_LIMIT_SAMPLE_SIZE), _LIMIT_SAMPLE_SIZE)
     return bootstrap(lacking, verb="needs")
 
 

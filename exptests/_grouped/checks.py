@@ -27,6 +27,8 @@ _BETTER_DIRECTION = 3.5
 # In standard errors.
 _CLEAR_TREND = 2.5
 _MATERIAL_LEVEL, _MATERIAL_SHAPE = 1.0, 0.5
+# The guess at the entries that were rounded to 0 is off by about a sixth of its effect.
+_MATERIAL_GUESS = 6 * _MATERIAL_SHAPE
 
 
 def _coarser_step(steps: Array, counts: Array) -> int | None:
@@ -159,9 +161,9 @@ def two_readings(grid: Grid, fit: GroupedFit) -> list[Warning]:
 
 
 def _batch(
-    table: Table, rows: Array, ends: Array, grid: Grid, hazard: Hazard
+    table: Table, rows: Array, ends: Array, first_end: float, grid: Grid, hazard: Hazard
 ) -> tuple[float, float] | None:
-    """The end and the count of a cell that has far more of these rows than its neighbours."""
+    """The end and the count of a cell that has far more of these rows than a neighbour."""
 
     def step(times: Array) -> Array:
         return np.asarray(np.floor(times / grid.width + 0.25))
@@ -174,8 +176,11 @@ def _batch(
     failures = replace(exits, counts=table.counts * table.failed)
     # Where cells are wide, far fewer units are left in the next one.
     left = at_risk(exits, steps).clip(1)
-    beside = np.append(counts[1:] * adjacent * left[:-1] / left[1:], 0)
-    beside = np.maximum(beside, np.append(0, counts[:-1] * adjacent))
+    after = np.append(counts[1:] * adjacent * left[:-1] / left[1:], 0.0)
+    before = np.append(0.0, counts[:-1] * adjacent)
+    # The first cell, and the one before the study's end, have a neighbour on one side only.
+    before = np.where(ends[first] < first_end + grid.width / 4, after, before)
+    beside = np.minimum(before, np.where(steps >= exits.times.max() - 1, before, after))
     excess = (counts - 2 * beside - 4 * np.sqrt(beside + 1)).clip(0)
     # The standard deviation of their expected failures, if any moment of the cell may be theirs.
     doubt = excess / counts * np.bincount(kind, units * hazards) / math.sqrt(12)
@@ -189,11 +194,13 @@ def hidden_batches(grid: Grid, fit: GroupedFit) -> list[Warning]:
     vague, closing = fit.reading.vague, fit.scheme.closing
     table = vague.table
     leaving = vague.exit & (table.lower <= (np.inf if closing is None else closing[0]))
-    for verb, rows, ends in (
-        ("left", leaving, table.lower),
-        ("entered", vague.entry == 1, table.entry),
+    # The ends of the cells of the first time of censoring, and of late entry, that can be recorded.
+    second_end = (2 + CELL_START[grid.rounding]) * grid.width
+    for verb, rows, ends, first_end in (
+        ("left", leaving, table.lower, (second_end - grid.width) or second_end),
+        ("entered", vague.entry == 1, table.entry, second_end),
     ):
-        if rows.any() and (found := _batch(table, rows, ends, grid, fit.hazard)):
+        if rows.any() and (found := _batch(table, rows, ends, first_end, grid, fit.hazard)):
             return [
                 CalibrationWarning(
                     f"In the cell that ends at {found[0]:g}, {found[1]:,.0f} units {verb}, and are "
@@ -204,8 +211,30 @@ def hidden_batches(grid: Grid, fit: GroupedFit) -> list[Warning]:
     return []
 
 
+def unknown_zeros(grid: Grid, fit: GroupedFit) -> list[Warning]:
+    """Entries that were rounded to 0 cannot be told from true ones, which may matter."""
+    table, shares = fit.reading.vague.table, fit.reading.vague.entry
+    if not (
+        rows := (shares > 0) & (table.entry < (1.25 + CELL_START[grid.rounding]) * grid.width)
+    ).any():
+        return []
+    missed = fit.hazard.of(table.pattern[rows]).cumulative(table.entry[rows] / 2)
+    failures = table.counts[table.upper <= table.entry[rows].max()].sum()
+    if np.sum((table.counts * shares)[rows] * missed) < _MATERIAL_GUESS * math.sqrt(failures + 1):
+        return []
+    return [
+        CalibrationWarning(
+            "Many entry times seem to have been rounded to 0, and how many is only estimated, so "
+            "the p-value and the rate are approximate: give the entry times unrounded, if you can."
+        )
+    ]
+
+
 def doubts(record: Record, fit: GroupedFit) -> tuple[Warning, ...]:
     if (grid := record.grid) is None:
         return ()
     recording = wrong_step(record, grid) or wrong_direction(record, grid, fit)
-    return (*recording, *(two_readings(grid, fit) or hidden_batches(grid, fit)))
+    return (
+        *recording,
+        *(two_readings(grid, fit) or hidden_batches(grid, fit) or unknown_zeros(grid, fit)),
+    )

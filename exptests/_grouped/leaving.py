@@ -48,7 +48,8 @@ def _drop_out(vague: Vague, grid: Rounding, x: Array, exits: Array, hazard: Haza
     lower, upper = grid.cell(exits)
     lower = np.maximum(lower, table.entry * (vague.entry == 0))
     failing = np.diff(hazard.of(table.pattern).cumulative(np.array([lower, upper])), axis=0)[0]
-    entry = np.where(table.entry > 0, table.entry - vague.entry * grid.width / 2, 0.0)
+    opens, closes = grid.cell(table.entry)
+    entry = np.where(vague.entry > 0, opens + vague.entry * (closes - opens) / 2, table.entry)
     x, knots = x[table.pattern], np.column_stack([starts, ends]).ravel()
     columns = np.vstack([np.ones(len(x)), x.T])
     coef, risks, leaving = np.zeros(x.shape[1]), np.ones(len(x)), np.zeros(len(x))
@@ -64,7 +65,7 @@ def _drop_out(vague: Vague, grid: Rounding, x: Array, exits: Array, hazard: Haza
         reached = np.repeat(np.append(0.0, np.cumsum(left / exposure * (ends - starts))), 2)[1:-1]
         at_entry, at_exit, before, after, first, second = (
             risks * np.interp(ages, knots, reached)
-            for ages in (entry, times, lower, upper, *grid.cell(table.entry))
+            for ages in (entry, times, lower, upper, opens, closes)
         )
         leaving = after - before
         if coef.size:

@@ -16,6 +16,10 @@ from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import product
 from exptests._types import Array
+from exptests._warnings import TiesWarning
+
+# The share of tied pairs of failures past which the test rejects well under its level.
+_HEAVY_TIES = 0.15
 
 
 def _sums_from(values: Array) -> Array:
@@ -35,7 +39,7 @@ class _Places:
         n, failures = sample.n_obs, np.flatnonzero(self.events)
         opens = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.strata) != 0))
         first = np.maximum.accumulate(np.arange(n) * opens)[failures]
-        self._tie = first
+        self.tie = first
         n_tied = np.bincount(first)[first]
         end = np.searchsorted(self.strata, self.strata[failures], side="right")
         # A failure's risk set is a combination of three sums from a place on.
@@ -58,7 +62,7 @@ class _Places:
 
     def log_likelihood(self, scores: Array, weights: Array) -> float:
         """As in lifelines, tied failures share their mean weight."""
-        counts, tie = weights[self.events], self._tie
+        counts, tie = weights[self.events], self.tie
         shared = np.bincount(tie, counts)[tie] / np.bincount(tie)[tie]
         totals = self._efron @ _sums_from(weights * np.exp(scores))
         return float(counts @ scores[self.events] - shared @ np.log(totals))
@@ -94,6 +98,20 @@ def partial_log_likelihood(sample: Sample, strata: Array, scores: Array, weights
     places = _Places(sample, strata)
     centred = scores - (np.bincount(strata, scores) / np.bincount(strata))[strata]
     return places.log_likelihood(centred[places.order], weights[places.order])
+
+
+def _heavy_ties(places: _Places) -> tuple[Warning, ...]:
+    sizes = np.bincount(places.tie), np.bincount(places.strata[places.events])
+    tied, pairs = (float(np.sum(size * (size - 1.0))) for size in sizes)
+    if tied <= _HEAVY_TIES * pairs:
+        return ()
+    return (
+        TiesWarning(
+            f"{tied / pairs:.0%} of the pairs of failures are tied, and the Cox check then loses "
+            "much or all of its power, so do not take a large p-value as support: check a "
+            "parametric model with resolution=, or record the times more finely."
+        ),
+    )
 
 
 class CoxRegression(Regression, Source):
@@ -141,7 +159,7 @@ class CoxRegression(Regression, Source):
     def estimate(self, sample: Sample) -> Estimate:
         self._fit(sample)
         residuals = Sample(self._risks * self._baseline, sample.events)
-        self.width = sample.n_obs
+        self.width, self.doubts = sample.n_obs, _heavy_ties(self._places)
         return Estimate(self._beta / self._spread, residuals, residuals)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:

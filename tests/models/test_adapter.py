@@ -221,7 +221,7 @@ def test_zero_times_need_a_resolution(frame):
     frame["time"] = designs.round_to(frame.time, 0.25)
     with pytest.raises(ValueError, match=r"failure at zero.*resolution="):
         adapter().fit(frame, "time", "dead")
-    assert "randomised" in adapter(resolution=0.25).fit(frame, "time", "dead").result_.method
+    assert "resolution 0.25" in adapter(resolution=0.25).fit(frame, "time", "dead").result_.method
 
 
 def test_resolution_recovers_the_shape_that_zeros_would_spoil(rng):
@@ -246,7 +246,7 @@ def test_cox_refuses_entry_and_says_what_it_sees(frame):
 def test_every_resample_is_refitted_and_no_plain_law_is_used(model, frame):
     check = et.CoxSnellAdapter(et.GiniTest(**quick(49)), model=model).fit(frame, "time", "dead")
     assert "49 refits" in check.result_.method
-    draws = check._evidence_.source.draw(20, np.random.default_rng(0))
+    draws = check._evidence_.source().draw(20, np.random.default_rng(0))
     assert (draws.events.sum(axis=1) == frame.dead.sum()).all()
     if model in ("weibull", "exponential", "cox"):  # Only a refit makes this equation hold.
         np.testing.assert_allclose(draws.times.sum(axis=1), frame.dead.sum())
@@ -287,7 +287,7 @@ def test_a_measurement_that_separates_the_failures_is_still_refused(model, rng):
 @pytest.mark.parametrize("model", PARAMETRIC)
 def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rng):
     data = designs.fleet(rng, 100, model, makes=2)
-    sampler = adapter(model).fit(**data)._evidence_.source
+    sampler = adapter(model).fit(**data)._evidence_.source()
     observed, makes = sampler._data, sampler.covariates.to_numpy()
     spared = makes[:, 0] == 1
     batch = et.Sample(observed.times, observed.events & ~spared)
@@ -298,7 +298,7 @@ def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rn
 
 
 def test_resamples_of_a_test_that_ended_at_a_failure_end_at_one(rng):
-    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._evidence_.source
+    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._evidence_.source()
     draws = sampler.draw(50, rng)
     assert (draws.events.sum(axis=1) == 20).all()
     np.testing.assert_allclose(np.max(draws.times * draws.events, axis=1), draws.times.max(axis=1))

@@ -10,6 +10,11 @@ import pandas as pd
 import exptests as et
 from exptests._calibration.laws import SimulatedLaw
 from exptests._core import cautions
+from exptests._core.observation import observe
+from exptests._core.plan import make_plan
+from exptests._core.runner import null_laws
+from exptests._core.settings import Settings
+from exptests._core.statistic import together
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._procedure import describe
 from tests.helpers import posed
@@ -23,15 +28,36 @@ def null_statistics(tests, n, size, rng):
     return np.vstack([np.column_stack([test._evaluate(y) for test in tests]) for y in batches])
 
 
+def _grouped_sizes(tests, design, options, n, replications, rng):
+    statistics, counts = [describe(test)[0] for test in tests], np.zeros((3, len(tests)))
+    settings = Settings(bootstrapper=et.ParametricBootstrap(39), random_state=rng, **options)
+    for _ in range(replications):
+        with contextlib.suppress(ValueError):
+            problem = posed(settings, **design(rng, n))
+            joint = together("all", dict(enumerate(statistics)), optional=True)
+            joint, values, _ = observe(joint, problem, problem.total_time)
+            laws = null_laws(make_plan(joint, problem, settings), joint, problem.seed)[0]
+            for i, value, law in zip(joint.members, values, laws, strict=True):
+                counts[:, i] += (
+                    law.pvalue(value) <= ALPHA,
+                    bool(cautions.discreteness(law, value)),
+                    1,
+                )
+    return counts[0] / counts[2], counts[1] / counts[2]
+
+
 def total_time_sizes(tests, design, options, n, replications, rng):
     """For each test, the shares of samples that are rejected, and that get a warning instead.
 
     Samples are read as `fit` reads them. Those that are rebuilt to one size then share twice as
-    many null draws, which makes the error √1.5 times the binomial one.
+    many null draws, which makes the error √1.5 times the binomial one. With `options`, the
+    times are rounded, and each sample has its own 39 draws.
     """
+    if options:
+        return _grouped_sizes(tests, design, options, n, replications, rng)
     groups = defaultdict(list)
     for _ in range(replications):
-        reader = et.KolmogorovSmirnovTest(random_state=rng, **options)
+        reader = et.KolmogorovSmirnovTest(random_state=rng)
         with contextlib.suppress(ValueError):  # No events: refused, so neither right nor wrong.
             y = posed(reader, **design(rng, n)).rebuilt[0]
             groups[y.size].append(y)
