@@ -10,6 +10,7 @@ from exptests._core.statistic import Statistic
 from exptests._data.sample import Sample, failed, n_units, weights
 from exptests._data.ties import tie_warnings
 from exptests._data.treatments import Treatment
+from exptests._grouped.odd_cell import odd_cell
 from exptests._warnings import CalibrationWarning
 
 Cautions = tuple[Warning, ...]
@@ -79,6 +80,20 @@ def missed_silence(statistic: Statistic, problem: Problem, law: NullLaw, value: 
         f"{problem.shape.describe_silence(problem.model is not None)}, which chance does less "
         "than once in a million. This test does not see it, so do not take its p-value as support: "
         "check that failures were recorded to the end, and if so the hazard has fallen."
+    )
+
+
+def missed_cell(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Cautions:
+    """Warn where one cell is plainly off, and the test does not reject."""
+    if problem.grouped is None or statistic.alternative != "two-sided":
+        return ()
+    if law.interval(value, law.pvalue(value))[0] <= _USUAL_LEVEL:
+        return ()
+    if (found := odd_cell(problem.grouped)) is None:
+        return ()
+    return _caution(
+        f"{found}. This test does not see it, so do not take its p-value as support: look for a "
+        "cause at that age, such as the end of a warranty or a scheduled service."
     )
 
 

@@ -109,7 +109,7 @@ def pose(outcome: dict[str, Any], settings: Settings) -> Problem:
         check_exposure(record)
         return Problem(record, record.at_face_value(), seed, notes=record.notes)
     fit = fit_grouped(record, np.zeros(record.n_rows, np.intp), ExponentialFamily())
-    notes = record.notes + fit.reading.notes
+    notes = record.notes + fit.notes
     return Problem(record, _lifetimes(fit), seed, None, notes, doubts(record, fit), grouped=fit)
 
 

@@ -57,7 +57,8 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
         else:
             doubts += cautions.discreteness(law, value)
     if not isinstance(plan.law, Simulated) or plan.law.source.known_null:
-        doubts += cautions.missed_silence(statistic, problem, law, value)
+        missed = cautions.missed_silence(statistic, problem, law, value)
+        doubts += missed or cautions.missed_cell(statistic, problem, law, value)
     notes += cautions.stopped_by_the_clock(problem, plan.treatment)
     return Outcome(statistic, value, law, plan.treatment, method, n_redrawn, notes, doubts, details)
 

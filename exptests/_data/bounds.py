@@ -41,10 +41,9 @@ def split_bounds(values: Any) -> tuple[Any, Any]:
         lower = np.concatenate([exact, np.zeros_like(left), right, between[:, 0]])
         return lower, np.concatenate([exact, left, np.full_like(right, np.inf), between[:, 1]])
     intervals = _as_intervals(values)
-    lower = np.asarray(intervals.left)
-    return np.where(
-        lower == -np.inf, 0, lower
-    ) if lower.dtype.kind == "f" else lower, intervals.right
+    lower, upper = np.asarray(intervals.left), np.asarray(intervals.right)
+    # pandas.cut starts its first interval below zero, to take zero in.
+    return np.where(upper > 0, lower.clip(0), lower) if lower.dtype.kind in "if" else lower, upper
 
 
 def read_upper(values: Any, unit: str | None) -> tuple[Array, str | None]:

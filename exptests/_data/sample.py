@@ -104,7 +104,7 @@ def one_by_one(sample: Sample) -> Sample:
         return sample
     events, n = failed(sample), round(float(sample.counts.sum(axis=-1).mean()))
     check_one_by_one(n, "a null_sampler or a published form", "leave both at their defaults")
-    alive = sample.counts * ~events
+    alive = np.where(events, 0.0, sample.counts)
     alive[..., -1] += 1e-12
     alive *= (n - events.sum(axis=-1, keepdims=True)).clip(0) / alive.sum(axis=-1, keepdims=True)
     totals = np.rint(np.cumsum(alive + events, axis=-1) + 1e-6).astype(np.intp)

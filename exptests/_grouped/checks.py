@@ -105,7 +105,7 @@ def _has_trend(sample: Sample) -> bool:
 def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> list[Warning]:
     """The same counts, with the cells of another direction, may leave nothing to explain."""
     tally, own = fit.fitted.tally, CELL_START[grid.rounding]
-    if grid.rounding == "up":
+    if grid.rounding == "up" or (grid.rounding == TIMESTAMPS and fit.family.n_parameters > 1):
         return []
     zeros = int(record.weights[record.events & (record.times < grid.width / 2)].sum())
     best, gain = None, _BETTER_DIRECTION + tally.log_likelihood(fit.fitted.hazard)[0]

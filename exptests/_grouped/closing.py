@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from exptests._types import Array
 _MOST_STEPS = 30
 
 
-def _without(tally: Tally, start: float) -> Tally:
+def _without(tally: Tally, start: float | Array) -> Tally:
     failed, alive = tally.failed, tally.alive
     late = failed.lower >= start
     moved = Marks(failed.pattern, np.full(late.shape, start), failed.counts * late)
@@ -22,7 +23,7 @@ def _without(tally: Tally, start: float) -> Tally:
 
 
 def close(
-    tally: Tally, cell: tuple[float, float], fit: Callable[[Tally], Hazard]
+    tally: Tally, cell: tuple[Any, Any], fit: Callable[[Tally], Hazard]
 ) -> tuple[Tally, Array]:
     """The tally with its last survivors at the likeliest moment, and its share of the cell.
 

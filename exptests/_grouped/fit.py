@@ -12,7 +12,7 @@ from exptests._grouped.closing import close
 from exptests._grouped.leaving import ExactTimes
 from exptests._grouped.likelihood import ConstantHazard, Family, Hazard, Tally, information
 from exptests._grouped.reading import Reading, read_table
-from exptests._grouped.schemes import Rounding, Scheme
+from exptests._grouped.schemes import Rounding, Scheme, Timestamps
 from exptests._grouped.spread import Fitted
 from exptests._grouped.table import Table, joined
 from exptests._types import Array
@@ -41,6 +41,16 @@ class GroupedFit:
     @property
     def scheme(self) -> Scheme:
         return self.reading.scheme
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not isinstance(self.scheme, Timestamps) or self.family.n_parameters == 1:
+            return self.reading.notes
+        return (
+            *self.reading.notes,
+            "Gaps between rounded timestamps are grouped as exponential ones would be. The level "
+            "holds, but the shape leans towards 1: by about 3% where the step is half the mean.",
+        )
 
     @cached_property
     def hazard(self) -> Hazard:

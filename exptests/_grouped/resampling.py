@@ -128,8 +128,8 @@ class FromSampler(Recorded):
             times, entry = times * stretch, entry * stretch
         events, times = events & (times <= scheme.end), times.clip(max=scheme.end)
         if isinstance(scheme, Rounding):
-            same_end = scheme.closing is not None and times.max() <= scheme.closing[1]
-            scheme = replace(scheme, partial=True, closing=scheme.closing if same_end else None)
+            closing = scheme.closing and scheme.cell(times.max(axis=1, keepdims=True))
+            scheme = replace(scheme, partial=True, closing=closing)
         lower, upper = scheme.record(times, rng)
         pattern = np.zeros(times.shape, np.intp)
         alive = _survivors(pattern[0], entry, times, 1.0 * ~events)

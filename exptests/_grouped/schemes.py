@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -29,8 +30,8 @@ class Scheme(ABC):
     """How lifetimes come to be recorded."""
 
     description: str
-    # The cell in which the study ended at an unknown moment.
-    closing: tuple[float, float] | None = None
+    # The cell in which the study ended at an unknown moment; or a column of them, for a batch.
+    closing: tuple[Any, Any] | None = None
 
     @abstractmethod
     def observer(self, units: Table, hazard: Hazard) -> Observer:
@@ -194,7 +195,7 @@ class Rounding(Ruler):
     width: float
     start: float
     description: str = ""
-    closing: tuple[float, float] | None = None
+    closing: tuple[Any, Any] | None = None
     # Whether any unit comes or goes inside a cell.
     partial: bool = True
 

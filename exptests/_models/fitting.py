@@ -118,7 +118,7 @@ def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -
     estimate = regression.estimated(
         tested, tested, grouped_log_likelihood(fit.fitted.tally, fit.hazard)
     )
-    notes = record.notes + fit.reading.notes
+    notes = record.notes + fit.notes
     problem = Problem(record, tested, seed, regression, notes, doubts(record, fit), grouped=fit)
     residuals = row_residuals(regression, values, record)
     return ModelFit(regression, estimate, residuals, problem, used[first])

@@ -20,22 +20,15 @@ from exptests._core.statistic import LARGE_SAMPLE
 from exptests._data.ties import tie_warnings
 from exptests._data.validation import read_record
 from tests import designs
+from tests.studies import field
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
-from tests.studies.tables import main, markdown, percent, run, short
+from tests.studies.tables import MISSES, judge, main, markdown, percent, run, short
 
 SIZES = (20, 50, 200)
 FORMS = ("KS", "CM", "EP", "CO", "B", "H", "L", "NDSE")
 MODELS = ("weibull", "exponential", "lognormal", "loglogistic", "cox")
 # (B + 1) times 2.5% is whole, so a test with so few resamples still has exactly its level.
 FEW = et.ParametricBootstrap(39)
-MISSES = []
-
-
-def judge(name, size, replications, low=0.04, high=0.06):
-    """Three standard errors, since thousands of cells are judged."""
-    error = 3 * math.sqrt(ALPHA * (1 - ALPHA) / replications)
-    if size < low - error or size > high + error:
-        MISSES.append(f"{name}: {size:.1%}")
 
 
 def span(sizes):
@@ -46,15 +39,20 @@ def total_time(scale):
     replications = round(8000 * scale)
     tests = [kind() for kind in et.all_tests()] + [et.OmnibusTest(), et.KlarTest(a="auto")]
 
+    def count(condition):
+        """Rounded samples share no draws, and so cost far more."""
+        return replications // 8 if designs.CONDITIONS[condition][1] else replications
+
     def cell(rng, condition, n):
-        return total_time_sizes(tests, *designs.CONDITIONS[condition], n, replications, rng)
+        design, options = designs.CONDITIONS[condition]
+        return total_time_sizes(tests, design, options, n, count(condition), rng)
 
     results = run(cell, list(itertools.product(designs.CONDITIONS, SIZES)))
     rows, discrete = {condition: {"Data": condition} for condition in designs.CONDITIONS}, []
     for (condition, n), (sizes, warned) in results.items():
         for test, size, share in zip(tests, sizes, warned, strict=True):
             name = f"{short(test)}, {condition}, n = {n}"
-            judge(name, size, replications / 1.5, low=0.04 - share)
+            judge(name, size, count(condition) / 1.5, low=0.04 - share)
             if share >= 0.005:
                 discrete.append((short(test), size, size + share))
         smooth = sizes[warned < 0.005]
@@ -319,6 +317,7 @@ if __name__ == "__main__":
         limit_laws,
         million,
         ties,
+        *field.PARTS,
     )
     print("\nMisses:", *MISSES or ["none"], sep="\n  ")
     sys.exit(bool(MISSES))

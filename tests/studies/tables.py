@@ -1,6 +1,7 @@
 """What the studies share: running cells in parallel, and printing Markdown."""
 
 import argparse
+import math
 import zlib
 
 import numpy as np
@@ -8,6 +9,15 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from exptests._procedure import describe
+
+MISSES = []
+
+
+def judge(name, size, replications, low=0.04, high=0.06):
+    """Three standard errors, since thousands of cells are judged."""
+    error = 3 * math.sqrt(0.05 * 0.95 / replications)
+    if size < low - error or size > high + error:
+        MISSES.append(f"{name}: {size:.1%}")
 
 
 def run(cell, keys):
