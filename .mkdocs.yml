@@ -6,6 +6,7 @@ nav:
   - index.md
   - choosing.md
   - real-data.md
+  - field-data.md
   - models.md
   - pipelines.md
   - power.md

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.
 SIGMAS = 4
 EVERY_TEST = [*et.all_tests(), et.OmnibusTest]
+MONTHS = {"resolution": 1, "rounding": "up", "censored_times": "exact"}
 
 allow_ties = pytest.mark.filterwarnings("ignore::exptests.TiesWarning")
 allow_discreteness = pytest.mark.filterwarnings("ignore:This statistic takes few values")
@@ -45,6 +46,14 @@ def censored_forms(test):
 
 def quick(n_resamples=199, seed=0):
     return {"bootstrapper": et.ParametricBootstrap(n_resamples), "random_state": seed}
+
+
+def omnibus(n_resamples=19, seed=0, **options):
+    return et.OmnibusTest(**quick(n_resamples, seed), **options)
+
+
+def adapter(n_resamples=19, **options):
+    return et.CoxSnellAdapter(omnibus(n_resamples), **options)
 
 
 def monte_carlo_error(p, *runs):

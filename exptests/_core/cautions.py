@@ -11,7 +11,7 @@ from exptests._data.sample import Sample, failed, n_units, weights
 from exptests._data.ties import tie_warnings
 from exptests._data.treatments import Treatment
 from exptests._grouped.odd_cell import odd_cell
-from exptests._warnings import CalibrationWarning
+from exptests._warnings import CalibrationWarning, TiesWarning
 
 Cautions = tuple[Warning, ...]
 _USUAL_LEVEL = 0.05
@@ -85,7 +85,8 @@ def missed_silence(statistic: Statistic, problem: Problem, law: NullLaw, value: 
 
 def missed_cell(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Cautions:
     """Warn where one cell is plainly off, and the test does not reject."""
-    if problem.grouped is None or statistic.alternative != "two-sided":
+    explained = any(isinstance(doubt, TiesWarning) for doubt in problem.cautions)
+    if problem.grouped is None or explained or statistic.alternative != "two-sided":
         return ()
     if law.interval(value, law.pvalue(value))[0] <= _USUAL_LEVEL:
         return ()

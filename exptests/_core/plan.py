@@ -14,12 +14,15 @@ from exptests._core.statistic import LARGE_SAMPLE, Scaling, Statistic
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import has_entry, is_complete, one_by_one
 from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._grouped.fit import GroupedFit
 from exptests._grouped.resampling import FromFit, FromSampler, each_unit
 
 # A limit law with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
 # A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
 _GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
+# With more coefficients, a fit to that many failures is not yet near its limit.
+_FEW_COVARIATES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,11 @@ def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Proble
     return problem.randomised() if closed else problem
 
 
+def _is_large(fit: GroupedFit) -> bool:
+    n_failures = fit.table.counts[fit.table.failed].sum()
+    return bool(n_failures > _LARGE_GROUPED_SAMPLE and fit.family.x.shape[1] <= _FEW_COVARIATES)
+
+
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
     """The first row that applies. Planning draws nothing, and never sees the statistic's value."""
     treatment = choose_treatment(statistic, problem, settings)
@@ -85,12 +93,7 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
         return Plan(treatment, law, f"bootstrap ({{n_draws:,}} {law.source.description})", doubts)
 
     default = auto and settings.null_sampler is None and not treatment.weighted
-    if (
-        problem.grouped
-        and traits.scaling
-        and default
-        and treatment.n_events > _LARGE_GROUPED_SAMPLE
-    ):
+    if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
         source = FromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
         return simulated_limit(source, _GROUPED_LIMIT_SIZE)
     if problem.model is not None:

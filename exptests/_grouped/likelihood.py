@@ -104,6 +104,9 @@ class Family(Protocol):
     # Those of the baseline.
     n_parameters: int
 
+    def of(self, pattern: Array) -> Self:
+        """The fitted model, for these patterns alone."""
+
     def fit(self, tally: Tally) -> Hazard:
         """The fit to the data, as a batch of one; an error if there is none."""
 
@@ -147,6 +150,9 @@ def information(widths: Array) -> Array:
 
 class ExponentialFamily:
     name, x, n_parameters = "exponential", np.zeros((1, 0)), 1
+
+    def of(self, pattern: Array) -> Self:
+        return self
 
     def fit(self, tally: Tally) -> ConstantHazard:
         if not np.isfinite((hazard := self.refit(tally)).rate).all():

@@ -34,7 +34,7 @@ def _survivors(pattern: Array, entry: Array, times: Array, counts: Array) -> Tab
 
 class Recorded(Source):
     def __init__(self, fit: GroupedFit) -> None:
-        self._fit = fit
+        self._scheme, self._family, self._hazard = fit.scheme, fit.family, fit.hazard
 
     @abstractmethod
     def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
@@ -43,8 +43,8 @@ class Recorded(Source):
     def refits(self, size: int, rng: np.random.Generator) -> Fitted:
         with np.errstate(all="ignore"):
             failures, alive, scheme = self._tables(size, rng)
-            tally = scheme.tally(failures, alive, self._fit.hazard)
-            return fit_batch(scheme, tally, self._fit.family.refit)[0]
+            tally = scheme.tally(failures, alive, self._hazard)
+            return fit_batch(scheme, tally, self._family.refit)[0]
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()
@@ -59,11 +59,16 @@ class FromFit(Recorded):
 
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
-        table = fit.table if n_failures is None else thinned(fit.table, n_failures)
+        table = fit.table
+        if n_failures is not None:
+            table = thinned(table, n_failures)
+            kept, pattern = np.unique(table.pattern, return_inverse=True)
+            table = replace(table, pattern=pattern)
+            self._family, self._hazard = fit.family.of(kept), fit.hazard.of(kept)
         self._units = units = _each(table, table.failed)
-        self._observer = fit.scheme.observer(units, fit.hazard)
+        self._observer = fit.scheme.observer(units, self._hazard)
         self._n_failures = int(np.count_nonzero(units.failed))
-        self.width = max(units.counts.size, len(fit.family.x))
+        self.width = units.counts.size
         self.description = f"{noun}, recorded as the data were"
 
     def _pick(self, failures: Array, rng: np.random.Generator) -> Array:
@@ -74,7 +79,7 @@ class FromFit(Recorded):
         return np.asarray(listed[places.astype(np.intp) + np.cumsum(found, axis=0) - found])
 
     def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
-        units, hazard = self._units, self._fit.hazard
+        units, hazard = self._units, self._hazard
         limits, record = self._observer(size, rng)
         own = hazard.of(units.pattern)
         entered, reached = own.cumulative(units.entry), own.cumulative(limits)
@@ -92,7 +97,7 @@ class FromFit(Recorded):
         scale = np.where(found > 0, self._n_failures / found, 0.0)
         counts = np.broadcast_to(1.0 * (found > 0), picked.shape)
         alive = _survivors(units.pattern, units.entry, limits, (units.counts - failures) * scale)
-        return Table(pattern, entry, *record(picked, lifetimes), counts), alive, self._fit.scheme
+        return Table(pattern, entry, *record(picked, lifetimes), counts), alive, self._scheme
 
 
 def each_unit(fit: GroupedFit) -> Sample:
@@ -118,7 +123,7 @@ class FromSampler(Recorded):
         self.description = f"{source.description}, recorded as the data were"
 
     def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
-        batch, scheme = self._source.draw(size, rng), self._fit.scheme
+        batch, scheme = self._source.draw(size, rng), self._scheme
         assert isinstance(scheme, Ruler)
         events, times = failed(batch), batch.times
         entry = np.zeros(times.shape) if batch.entry is None else batch.entry

@@ -102,6 +102,8 @@ def _fit_exact(
         residuals = regression.cumulative_hazard(values, record.times)
     residuals[rows[order]] = estimate.residuals.times
     notes = regression.notes + record.notes
+    if record.grid is not None:
+        notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
     problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
     return ModelFit(regression, estimate, residuals, problem, rows)
 

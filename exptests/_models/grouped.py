@@ -1,6 +1,8 @@
 """Fit a parametric model to a whole batch of grouped samples at once."""
 
+from copy import copy
 from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,11 @@ class GroupedRegression(Parametric):
         self.x, self.n_parameters = self._x, 1 + baseline.free_shape
         self._sums = WeightedSums(np.column_stack([np.ones(len(self.x)), self.x]))
         self._warm = False
+
+    def of(self, pattern: Array) -> Self:
+        part = copy(self)
+        vars(part).update(x=self.x[pattern], _sums=WeightedSums(self._sums.x[pattern]))
+        return part
 
     def _u(self, times: Array) -> Array:
         logs = np.log(times, out=np.full(times.shape, self._centre), where=times > 0)

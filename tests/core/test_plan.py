@@ -8,7 +8,7 @@ import pytest
 
 import exptests as et
 from exptests._calibration.simulation import Simulation
-from exptests._core.plan import Simulated, make_plan
+from exptests._core.plan import Simulated, make_plan, settle
 from exptests._models.fitting import fit_model
 from exptests._procedure import describe
 from tests import designs
@@ -18,11 +18,18 @@ KS, NDSE = et.KolmogorovSmirnovTest, et.SurvivalExtropyTest
 PLANNED = et.TypeIICensoringSampler()
 # Each row of the manual, with cases that must reach it: a test, the kind of data, and their size.
 ROWS = {
+    "at n = 1,000": [(KS(resolution=0.5), "rounded", 2001)],
     "refits of the": [(et.GiniTest(), "residuals", 30), (KS(), "residuals", 10_001)],
     "resamples from": [(et.GiniTest(null_sampler=PLANNED), "complete", 10_001)],
     "asymptotic (normal law)": [(NDSE(censoring="ipcw", method="asymptotic"), "censored", 30)],
     "RandomCensoringSampler": [(NDSE(censoring="ipcw"), "censored", 20_000)],
+    "recorded as the data were": [
+        (KS(resolution=0.5), "rounded", 2000),
+        (et.GiniTest(resolution=0.5), "rounded", 10_000),
+        (et.GiniTest(resolution=0.5, method="bootstrap"), "rounded", 10_001),
+    ],
     "asymptotic (limit law)": [
+        (et.GiniTest(resolution=0.5), "rounded", 10_001),
         (et.GiniTest(method="asymptotic"), "censored", 30),
         (et.GiniTest(), "complete", 10_001),
         (et.RossbergTest(), "complete", 501),
@@ -47,7 +54,8 @@ ROWS = {
 def plan_for(test, kind, n, rng):
     statistic, settings = describe(test)
     design = designs.random_censoring(0.2) if kind == "censored" else designs.complete
-    problem = posed(settings, **design(rng, n))
+    design = designs.rounded(design, 0.5) if kind == "rounded" else design
+    problem = settle(statistic, posed(settings, **design(rng, n)), settings)
     if kind == "residuals":
         no_covariates = pd.DataFrame(index=range(n))
         problem = fit_model("weibull", no_covariates, problem.record, settings).problem

@@ -32,9 +32,9 @@ def test_resolution_mends_what_rounding_breaks(rng):
 
 
 @pytest.mark.parametrize(("rounding", "start"), [("nearest", -0.5), ("down", 0), ("up", -1)])
-def test_each_time_is_drawn_inside_its_cell(rounding, start, rng):
+def test_for_a_closed_law_each_time_is_drawn_inside_its_cell(rounding, start, rng):
     times = np.sort(designs.round_to(rng.exponential(size=3000), 1.0, rounding))
-    drawn = posed(ks(resolution=1, rounding=rounding), times).sample
+    drawn = posed(ks(resolution=1, rounding=rounding), times).randomised().sample
     assert (drawn.times > np.maximum(times + start, 0)).all()
     assert (drawn.times < times + start + 1).all()
     # Drawing uniformly inside cells this wide would put the rate 8% too low.
@@ -46,8 +46,8 @@ def test_each_time_is_drawn_inside_its_cell(rounding, start, rng):
 def test_every_test_takes_zeros_and_ties_with_a_resolution(kind):
     times = [0, 0, 0, 1, 1, 1, 1, 2, 2, 3, 5, 8]
     result = kind(resolution=1, **quick(39)).fit(times).result_
-    assert "randomised" in result.method
-    assert kind(resolution=1, random_state=0).statistic(times[::-1]) == result.statistic
+    assert "resolution 1 (nearest)" in result.method
+    assert kind(resolution=1, random_state=1).statistic(times[::-1]) == result.statistic
 
 
 def test_a_timedelta_resolution():
@@ -58,12 +58,18 @@ def test_a_timedelta_resolution():
         ks(resolution=1).fit(pd.to_timedelta(hours, unit="h"))
 
 
-def test_failures_that_are_set_aside_are_reported():
-    result = ks(resolution=1).fit([1, 1, 2, 2, 3, 4, 4, 4], [1] * 7 + [0]).result_
-    assert "the 2 failures in that cell" in result.notes[1]
-    result = ks(resolution=1).fit([1, 1, 2, 2, 3, 4, 6], entry=[1, 0, 0, 1, 1, 2, 2]).result_
-    assert "sets aside 1 failures" in result.notes[1]
-    assert result.n_events == 7
+@pytest.mark.parametrize(
+    ("rounding", "data", "note"),
+    [
+        ("nearest", {"events": [1] * 7 + [0]}, "ended at an unknown moment"),
+        ("up", {"entry": [1, 0, 0, 0, 0, 0, 0, 0]}, "entry times count as rounded"),
+        ("down", {"entry": [1, 0, 0, 0, 0, 0, 0, 0]}, "of the entry times of 0 count as rounded"),
+    ],
+)
+def test_no_failure_is_set_aside_and_each_reading_is_noted(rounding, data, note):
+    test = ks(resolution=1, rounding=rounding).fit([1, 1, 2, 2, 3, 4, 4, 4], **data)
+    assert note in test.result_.notes[0]
+    assert test._evidence_.problem.sample.n_events == test.result_.n_events
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,6 @@ UNSUPPORTED = {
     ),
     "entry times": lambda df: COX().fit(df, "time", "death", entry_col="extra"),
     "cluster_col": lambda df: COX().fit(df, "time", "death", cluster_col="age"),
-    "left or interval": lambda df: AFT().fit_left_censoring(df, "time", "death"),
     "fit_intercept": lambda df: AFT(fit_intercept=False).fit(df, "time", "death"),
     "needs covariates": lambda df: COX().fit(df[["time", "death"]], "time", "death"),
     "KaplanMeierFitter": lambda df: lifelines.KaplanMeierFitter().fit(df.time),

@@ -131,6 +131,20 @@ def grouped_models(scale):
     _table("Models with covariates, n = 200: size", named, columns, scale / 2)
 
 
+def large_tables(scale):
+    """Where the law is simulated on a share of the units."""
+    named = {
+        "step 0.002, nearest, rounded": designs.rounded(0.002, "nearest", "random", "rounded"),
+        "step 0.5, up, exact": designs.rounded(0.5, "up", "random"),
+        "irregular visits": designs.INSPECTIONS["irregular visits"],
+    }
+    columns = {
+        "n = 20,000": (20_000, None, False),
+        "Weibull, covariates, n = 5,000": (5000, "weibull", True),
+    }
+    _table("Large samples: size / coverage", named, columns, scale / 2)
+
+
 def drop_out(scale):
     """The last covariate sets the drop-out, at means of 0.3 and 3, and has a coefficient of 0."""
 
@@ -218,4 +232,13 @@ def grouped_power(scale):
     markdown("Power at n = 100: OmnibusTest / on a random draw in the cells", rows.values())
 
 
-PARTS = rounding, plans, warranty, inspections, grouped_models, drop_out, grouped_power
+PARTS = (
+    rounding,
+    plans,
+    warranty,
+    inspections,
+    grouped_models,
+    large_tables,
+    drop_out,
+    grouped_power,
+)
