@@ -56,12 +56,10 @@ def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Proble
     traits, method = statistic.traits, settings.method
     if problem.grouped is None or problem.model is not None or settings.null_sampler is not None:
         return problem
+    n, limit = problem.sample.n_events, traits.limit
+    large = (limit and n > limit.preferred_past) or (traits.exact and n > LARGE_SAMPLE)
     # A test that can simulate its limit has no need of the draw.
-    large = (
-        traits.limit
-        and not traits.scaling
-        and problem.sample.n_events > traits.limit.preferred_past
-    )
+    large = large and not traits.scaling
     weighted = choose_treatment(statistic, problem, settings).weighted
     closed = method in ("exact", "asymptotic") or (method == "auto" and large and not weighted)
     return problem.randomised() if closed else problem

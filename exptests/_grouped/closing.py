@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from exptests._grouped.likelihood import Hazard, Marks, Tally, side_by_side
-from exptests._grouped.schemes import odds_ratio
+from exptests._grouped.rounding import odds_ratio
 from exptests._numerics.rows import dot
 from exptests._types import Array
 

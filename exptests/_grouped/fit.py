@@ -12,7 +12,8 @@ from exptests._grouped.closing import close
 from exptests._grouped.leaving import ExactTimes
 from exptests._grouped.likelihood import ConstantHazard, Family, Hazard, Tally, information
 from exptests._grouped.reading import Reading, read_table
-from exptests._grouped.schemes import Rounding, Scheme, Timestamps
+from exptests._grouped.rounding import Rounding, Timestamps
+from exptests._grouped.schemes import Scheme
 from exptests._grouped.spread import Fitted
 from exptests._grouped.table import Table, joined
 from exptests._types import Array
@@ -83,8 +84,9 @@ class GroupedFit:
 
 def _check_cells(reading: Reading, family: Family) -> None:
     table, scheme, (n_patterns, width) = reading.vague.table, reading.scheme, family.x.shape
-    n_cells, needed = scheme.n_cells(table), family.n_parameters
-    needed += n_patterns * needed <= needed + width or needed == 1 == n_cells
+    n_cells, own = scheme.n_cells(table), family.n_parameters
+    # As many cells as the baseline has parameters will do if several patterns must share it.
+    needed = max(2, own + (n_patterns * own <= own + width))
     if scheme.closing is not None and table.upper.min() > scheme.closing[0]:
         cause = "Every failure is in the last cell, in which the study ended at an unknown moment"
     elif n_cells < needed:
@@ -120,7 +122,7 @@ def fit_grouped(record: Record, pattern: Array, family: Family) -> GroupedFit:
         failed, alive = (take(part, None) for part in table.split())
         return fit_batch(scheme, scheme.tally(failed, alive, hazard), family.fit)
 
-    exits = np.where(table.failed, table.upper, table.lower)
+    exits = table.exits
     pilot = ConstantHazard(record.n_failures / np.sum(table.counts * exits))
     if not (isinstance(scheme, Rounding) and scheme.partial):
         return GroupedFit(family, reading, table, fit(table, pilot)[0], 1.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from exptests._data.total_time import sums_of_minima
 from exptests._grouped.likelihood import Hazard
-from exptests._grouped.schemes import Rounding
+from exptests._grouped.rounding import Rounding
 from exptests._grouped.table import Table
 from exptests._numerics.products import product, solve_definite
 from exptests._types import Array
@@ -33,13 +33,14 @@ class Vague:
     exit: Array
 
 
-def _drop_out(vague: Vague, grid: Rounding, x: Array, exits: Array, hazard: Hazard) -> list[Array]:
+def _drop_out(vague: Vague, grid: Rounding, x: Array, hazard: Hazard) -> list[Array]:
     """Fit proportional hazards of leaving, with a level for each cell.
 
     Returns each row's hazard of leaving over the cells of its entry and exit, and how that
     hazard's logarithm rises across the second.
     """
-    table, own = vague.table, grid.index(exits)
+    table, exits = vague.table, vague.table.exits
+    own = grid.index(exits)
     cells = np.unique((own[vague.exit] + np.array([[-1], [0], [1]])).clip(0))
     starts, ends = grid.edge(cells), grid.edge(cells + 1)
     last = np.inf if grid.closing is None else grid.closing[0]
@@ -120,8 +121,7 @@ class ExactTimes:
         self._leaving: list[Array] = [np.zeros(table.counts.size)] * 3
         self._entry_rise = _entry_rise(vague, grid)
         if vague.exit.any():
-            exits = np.where(table.failed, table.upper, table.lower)
-            self._leaving = _drop_out(vague, grid, x, exits, pilot)
+            self._leaving = _drop_out(vague, grid, x, pilot)
 
     def __call__(self, hazard: Hazard) -> Table:
         vague, grid, (at_entry, at_exit, rise) = self._vague, self._grid, self._leaving

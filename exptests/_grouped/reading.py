@@ -9,7 +9,8 @@ from exptests._data.record import CELL_START, TIMESTAMPS, Grid, Record
 from exptests._data.sample import take
 from exptests._grouped.leaving import Vague
 from exptests._grouped.likelihood import Marks
-from exptests._grouped.schemes import Readouts, Rounding, Scheme, Timestamps, timestamp_start
+from exptests._grouped.rounding import Rounding, Timestamps, timestamp_start
+from exptests._grouped.schemes import Readouts, Scheme
 from exptests._grouped.table import Table, merged, spliced
 from exptests._grouped.visits import Visits
 from exptests._types import Array
@@ -31,9 +32,9 @@ def _rounded(grid: Grid, times: Array, reading: str) -> Array:
     return np.full(times.shape, reading == "rounded")
 
 
-def _entry_reading(record: Record, grid: Grid, ends: Array) -> str:
+def _entry_reading(record: Record, grid: Grid) -> str:
     """Under rounding up, a failure in the step of its entry shows that entries are rounded too."""
-    entry, used = record.start, record.weights > 0
+    entry, used, ends = record.start, record.weights > 0, grid.cell(record.times)[1]
     if grid.rounding == "up" and (zero := used & record.events & (ends == 0)).any():
         raise ValueError(
             f"times has a failure at zero ({where(zero)}), which rounding='up' cannot produce: "
@@ -54,7 +55,7 @@ def _entry_reading(record: Record, grid: Grid, ends: Array) -> str:
 
 
 def _ruler(record: Record, grid: Grid) -> Rounding:
-    description = f"resolution {grid.width:g} ({grid.rounding})"
+    description = f"resolution {grid.width:g} ({grid.rounding}){_censoring_words(record, grid)}"
     if grid.rounding != TIMESTAMPS:
         return Rounding(grid.width, -(-CELL_START[grid.rounding] % 1), description)
     exposure = max(float(np.sum(record.weights * (record.times - record.start))), 1e-9 * grid.width)
@@ -79,33 +80,61 @@ def _ambiguous(table: Table, grid: Grid) -> Marks:
     return take(marks, (counts != 0) & ~grid.off_grid(times))
 
 
+def _as_cells(table: Table, grid: Grid, ruler: Rounding, entry_reading: str) -> Vague:
+    """From recorded values to a failure's cell, and the end of a rounded exit's or entry's."""
+
+    def cell(values: Array) -> tuple[Array, Array]:
+        return ruler.cell(np.mean(grid.cell(values), axis=0))
+
+    failed, (start, end) = table.failed, cell(table.lower)
+    entering = _rounded(grid, table.entry, entry_reading) & (table.entry > 0)
+    leaving = _rounded(grid, table.lower, grid.censored_times) & ~failed
+    leaving &= grid.cell(table.lower)[1] > 0
+    table = replace(
+        table,
+        entry=np.where(entering, cell(table.entry)[1], table.entry),
+        lower=np.select([failed, leaving], [start, end], table.lower),
+        upper=np.where(failed, end, np.inf),
+    )
+    return Vague(table, entering.astype(np.float64), leaving)
+
+
+def _with_last_cell(vague: Vague, ruler: Rounding) -> tuple[Vague, Rounding]:
+    """If survivors left somewhere in the last cell, the study ended at an unknown moment of it."""
+    table, (start, end) = vague.table, ruler.cell(vague.table.exits)
+    last = end == end.max()
+    if not (leaving := last & vague.exit).any():
+        return vague, ruler
+    if (last & table.failed).any():
+        return vague, replace(ruler, closing=(float(start.max()), float(end.max())))
+    # With no failure in it, the likeliest moment is its start.
+    table = replace(table, lower=np.where(leaving, start, table.lower))
+    return Vague(table, vague.entry, vague.exit & ~last), ruler
+
+
+def _censoring_words(record: Record, grid: Grid) -> str:
+    times = record.times[~record.events & (record.weights > 0)]
+    rounded = _rounded(grid, times, grid.censored_times)
+    how = "rounded" if rounded.all() else "rounded or exact" if rounded.any() else "exact"
+    return f", censoring times {how}" if times.size else ""
+
+
 def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
-    ruler, times = _ruler(record, grid), record.times
-    reading = _entry_reading(record, grid, grid.cell(times)[1])
-    upper = np.where(record.events, times, np.inf)
-    table = merged(Table(pattern, record.start, times, upper, record.weights))
-
-    def cell_ends(values: Array) -> Array:
-        middle = sum(grid.cell(values)) / 2
-        return ruler.cell(np.asarray(middle))[1]
-
-    def ends(table: Table) -> tuple[Array, Array, Array, Array]:
-        entering = _rounded(grid, table.entry, reading) & (table.entry > 0)
-        leaving = _rounded(grid, table.lower, grid.censored_times) & ~table.failed
-        leaving &= grid.cell(table.lower)[1] > 0
-        entry = np.where(entering, cell_ends(table.entry), table.entry)
-        exits = np.where(leaving | table.failed, cell_ends(table.lower), table.lower)
-        return entering, leaving, entry, exits
-
+    ruler, reading, notes = _ruler(record, grid), _entry_reading(record, grid), []
+    upper = np.where(record.events, record.times, np.inf)
+    recorded = merged(Table(pattern, record.start, record.times, upper, record.weights))
+    vague = _as_cells(recorded, grid, ruler, reading)
     if record.entry is not None:
-        entering, _, entry, exits = ends(table)
+        entry, exits = vague.table.entry, vague.table.exits
         same_cell = (entry > 0) & (ruler.index(entry) >= ruler.index(exits))
-        table = spliced(table, same_cell | (table.lower == 0), entering)
-    entering, leaving, entry, exits = ends(table)
-    ambiguous = _ambiguous(table, grid)
-    vague_entry, notes = entering.astype(np.float64), []
-    if share := _zero_entries(table, entering, grid):
-        vague_entry[table.entry == 0], entry[table.entry == 0] = share, ruler.edge(np.ones(1))[0]
+        recorded = spliced(recorded, same_cell | (recorded.lower == 0), vague.entry > 0)
+        vague = _as_cells(recorded, grid, ruler, reading)
+    if share := _zero_entries(recorded, vague.entry > 0, grid):
+        zero = recorded.entry == 0
+        table = replace(
+            vague.table, entry=np.where(zero, ruler.edge(np.ones(1)), vague.table.entry)
+        )
+        vague = Vague(table, np.where(zero, share, vague.entry), vague.exit)
         notes.append(
             f"Going by the entries one step later, {share:.0%} of the entry times of 0 count as "
             "rounded to it. If they are all exact, pass censored_times='exact'."
@@ -114,33 +143,16 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
         notes.append(
             "Some units failed in the step of their entry, so entry times count as rounded."
         )
-
-    failed, (start, end) = table.failed, ruler.cell(exits)
-    last, closing = end == end.max(), None
-    if (last & leaving).any() and (last & failed).any():
-        closing = float(start.max()), float(end.max())
+    vague, ruler = _with_last_cell(vague, ruler)
+    if ruler.closing is not None:
         notes.append(
             "The study ended at an unknown moment of the last rounding cell, which is estimated "
             "from the failures in it. If you know that moment, give it as the survivors' time."
         )
-    elif (last & leaving).any():
-        exits, leaving = np.where(last & leaving, start, exits), leaving & ~last
-    inside = np.append(ruler.cell(entry)[1] != entry, ruler.cell(exits)[1] != exits)
-    inside &= np.append(entry, exits) > 0
-    partial = bool(inside.any() or leaving.any() or vague_entry.any())
-    table = replace(
-        table,
-        entry=entry,
-        lower=np.where(failed, start, exits),
-        upper=np.where(failed, end, np.inf),
-    )
-    description = ruler.description
-    if not failed.all():
-        rounded = _rounded(grid, times[~record.events & (record.weights > 0)], grid.censored_times)
-        how = "rounded" if rounded.all() else "rounded or exact" if rounded.any() else "exact"
-        description += f", censoring times {how}"
-    ruler = replace(ruler, closing=closing, partial=partial, description=description)
-    return Reading(Vague(table, vague_entry, leaving), ruler, tuple(notes), ambiguous)
+    moves = np.append(vague.table.entry, vague.table.exits)
+    inside = (moves > 0) & (ruler.cell(moves)[1] != moves)
+    ruler = replace(ruler, partial=bool(inside.any() or vague.exit.any() or vague.entry.any()))
+    return Reading(vague, ruler, tuple(notes), _ambiguous(recorded, grid))
 
 
 def read_table(record: Record, pattern: Array) -> Reading:

@@ -8,10 +8,14 @@ import numpy as np
 from exptests._calibration.sources import Source
 from exptests._data.sample import Sample, Unrounded, check_one_by_one, failed, simplified, take
 from exptests._grouped.fit import GroupedFit, fit_batch
-from exptests._grouped.schemes import Rounding, Ruler, Scheme, placed
+from exptests._grouped.rounding import Rounding
+from exptests._grouped.schemes import Ruler, Scheme, placed
 from exptests._grouped.spread import Fitted, between
-from exptests._grouped.table import Table, thinned
+from exptests._grouped.table import Table, coarsened, thinned
 from exptests._types import Array
+
+# A null law needs only the survivors' distribution, which so many rows describe well.
+_ENOUGH_ROWS = 2000
 
 
 def _each(table: Table, singly: Array) -> Table:
@@ -59,13 +63,11 @@ class FromFit(Recorded):
 
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
-        table = fit.table
-        if n_failures is not None:
-            table = thinned(table, n_failures)
-            kept, pattern = np.unique(table.pattern, return_inverse=True)
-            table = replace(table, pattern=pattern)
-            self._family, self._hazard = fit.family.of(kept), fit.hazard.of(kept)
-        self._units = units = _each(table, table.failed)
+        table = fit.table if n_failures is None else thinned(fit.table, n_failures)
+        table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
+        kept, pattern = np.unique(table.pattern, return_inverse=True)
+        self._family, self._hazard = fit.family.of(kept), fit.hazard.of(kept)
+        self._units = units = _each(replace(table, pattern=pattern), table.failed)
         self._observer = fit.scheme.observer(units, self._hazard)
         self._n_failures = int(np.count_nonzero(units.failed))
         self.width = units.counts.size

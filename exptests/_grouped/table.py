@@ -25,6 +25,11 @@ class Table:
     def failed(self) -> Array:
         return np.asarray(np.isfinite(self.upper))
 
+    @property
+    def exits(self) -> Array:
+        """When each row was last looked at."""
+        return np.where(self.failed, self.upper, self.lower)
+
     def split(self) -> tuple["Table", "Table"]:
         """The failures, and the survivors."""
         return take(self, self.failed), take(self, ~self.failed)
@@ -108,3 +113,14 @@ def thinned(table: Table, n_failures: int) -> Table:
     totals = [np.rint(np.cumsum(part.counts) * share).astype(np.int64) for part in parts]
     pairs = zip(parts, totals, strict=True)
     return merged(joined(*(replace(part, counts=np.diff(t, prepend=0)) for part, t in pairs)))
+
+
+def coarsened(table: Table, most_rows: int) -> Table:
+    """With the survivors gathered into an evenly spread choice of their rows, if they have more."""
+    failed, alive = table.split()
+    if alive.counts.size <= most_rows:
+        return table
+    totals = np.cumsum(alive.counts)
+    bounds = np.rint(np.linspace(0, totals[-1], most_rows + 1)).astype(np.int64)
+    chosen = take(alive, np.searchsorted(totals, (bounds[:-1] + bounds[1:]) / 2))
+    return merged(joined(failed, replace(chosen, counts=np.diff(bounds))))

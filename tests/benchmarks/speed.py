@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import exptests as et
 from exptests._families.catalogue import PAPER_TESTS
-from tests import designs
+from tests import designs, field_designs
 
 B = 9999
 RNG = np.random.default_rng(0)
@@ -156,6 +156,37 @@ def million():
         costs(work, fitting(kind, x), "sorting the data", lambda: np.sort(x), 3)
 
 
+def field():
+    """A peer gives no p-value on these, so they stand beside our own exact times."""
+    days, months = np.ceil(RNG.exponential(100, 1_000_000)), {"resolution": 1, "rounding": "up"}
+    exact = fitting(et.OmnibusTest, RNG.exponential(size=1_000_000))
+    job = fitting(et.OmnibusTest, days, **months)
+    costs("OmnibusTest, n = 10⁶ in whole days", job, "exact times", exact, 3)
+    draw, options = field_designs.warranty(12, mean=650)
+    table = draw(RNG, 1_200_000)
+    exact = fitting(et.OmnibusTest, RNG.exponential(size=table["counts"] @ table["events"]))
+    for work, job in {
+        "OmnibusTest": lambda: et.OmnibusTest(**options).fit(**table),
+        "Weibull adapter": lambda: et.CoxSnellAdapter(**options).fit(None, **table),
+    }.items():
+        costs(
+            f"{work}, 12 cohorts of 100,000, 1% failed",
+            job,
+            "OmnibusTest, as many exact failures",
+            exact,
+            3,
+        )
+    visits = field_designs.INSPECTIONS["irregular visits"][0](RNG, 200)
+    faster(
+        "Weibull adapter, irregular visits, n = 200",
+        lambda: et.CoxSnellAdapter().fit(None, **visits),
+        "9,999 lifelines fits",
+        lambda: lifelines.WeibullFitter().fit_interval_censoring(*visits.values()),
+        B,
+        3,
+    )
+
+
 def parallel():
     """The median leaves out the one start of the worker processes."""
 
@@ -183,7 +214,9 @@ def parallel():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", et.TiesWarning)
-    parts = {part.__name__: part for part in (small, models, suite, scaling, million, parallel)}
+    parts = {
+        part.__name__: part for part in (small, models, suite, scaling, million, field, parallel)
+    }
     print("| Work | Time | Beside | Its time | Ratio | Peak memory |\n|---|---|---|---|---|---|")
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:

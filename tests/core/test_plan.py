@@ -38,6 +38,7 @@ ROWS = {
         (et.GiniTest(), "complete", 10_000),
         (et.GiniTest(method="exact"), "complete", 10_001),
         (et.HarrisTest(), "complete", 10_001),
+        (et.HarrisTest(resolution=0.5), "rounded", 10_001),
         (NDSE(censoring="ipcw"), "complete", 30),
     ],
     "limit law, simulated": [(KS(), "complete", 10_001), (KS(), "censored", 20_000)],

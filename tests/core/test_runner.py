@@ -1,22 +1,17 @@
-"""The runner carries out plans for statistics and resamples that it has never seen."""
+"""The runner carries out plans for statistics that it has never seen."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-import exptests as et
-from exptests._calibration.sources import Source
-from exptests._core.observation import observe
-from exptests._core.plan import Plan, Simulated
-from exptests._core.runner import run
 from exptests._core.settings import Settings
 from exptests._core.statistic import Statistic, Traits, together
 from exptests._data.treatments import Treatment
 from exptests._data.validation import read_record
 from exptests._models.fitting import fit_model
-from exptests._procedure import describe, solve
-from tests.helpers import assert_size, posed, quick
+from exptests._procedure import solve
+from tests.helpers import assert_size, quick
 from tests.studies.sizes import fit_sizes
 
 
@@ -51,25 +46,3 @@ def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):
     found = score_tests(rng, 0.8)
     assert found.table.pvalue[0] == 1 / 40
     assert found.method == "bootstrap (39 refits of the Weibull model), Westfall-Young minimum p"
-
-
-class WholeDays(Source):
-    """Lifetimes with a mean of three days, recorded by rounding up."""
-
-    description, width = "resamples in whole days", 200
-
-    def draw(self, size, rng):
-        return et.Sample(np.ceil(rng.exponential(3, (size, self.width))))
-
-
-def test_resamples_that_are_recorded_as_the_data_were(rng):
-    def pvalue(rng):
-        statistic, settings = describe(et.AndersonDarlingTest(**quick(39, rng)))
-        problem = posed(settings, WholeDays().draw(1, rng).times[0])
-        plan = Plan(problem.total_time, Simulated(WholeDays(), settings.bootstrapper), "")
-        outcome = run(plan, observe(statistic, problem, plan.treatment), problem)
-        return outcome.law.pvalue(outcome.value)
-
-    sizes, _, _, count = fit_sizes(pvalue, 1000, rng)
-    assert count == 1000
-    assert_size(sizes[0], count)

@@ -1,5 +1,7 @@
 """One set of data gives one answer, in whatever form it is written down."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from scipy import stats
 import exptests as et
 from exptests._data.bounds import split_bounds
 from tests import field_designs as designs
-from tests.helpers import EVERY_TEST, MONTHS, adapter, omnibus, quick
+from tests.helpers import EVERY_TEST, MONTHS, SIGMAS, adapter, omnibus, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::exptests.ExpTestsWarning")
 SEEDS = st.integers(0, 10**6)
@@ -80,6 +82,17 @@ def test_survivors_are_counted_and_never_listed(model, options, rng):
     assert fitted.result_.n_obs == 900_000_090
     assert fitted._evidence_.problem.sample.n_obs < 100
     assert model or fitted.result_.rate == pytest.approx(90 / 12 / 9e8)
+
+
+def test_survivors_in_many_rows_are_resampled_from_a_choice_of_them(rng):
+    times = np.append(np.ceil(rng.uniform(0, 9, 60)), rng.uniform(0, 12, 50_000))
+    test = omnibus(**MONTHS).fit(times, np.arange(times.size) < 60)
+    source = test._evidence_.source()
+    assert source.width == 2060
+    # Resamples still have the data's rate, to the error of their 60 failures each.
+    rates = source.refits(100, rng).hazard.rate / test.result_.rate
+    assert rates.mean() == pytest.approx(1, abs=SIGMAS / np.sqrt(6000))
+    assert pickle.loads(pickle.dumps(source)).width == 2060
 
 
 def test_many_alike_survivors_give_one_answer_as_counts_or_as_rows(rng):
