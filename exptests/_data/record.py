@@ -148,12 +148,15 @@ class Record:
                     "give the step that the times were rounded to as resolution=."
                 )
             return self
+        auto = isinstance(resolution, str) and resolution == "auto"
         if self.upper is not None:
+            if auto:
+                return self
             raise ValueError(
                 "resolution cannot be used with intervals, whose bounds already say how precisely "
                 "each failure is known: leave it out, and give a rounded time as its cell's bounds."
             )
-        if not (isinstance(resolution, str) and resolution == "auto"):
+        if not auto:
             return self._on(Grid(self._width(resolution), rounding, censored_times))
         width, note = self._found_step()
         record = self if width is None else self._on(Grid(width, rounding, censored_times))

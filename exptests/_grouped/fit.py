@@ -18,7 +18,7 @@ from exptests._grouped.spread import Fitted
 from exptests._grouped.table import Table, joined
 from exptests._types import Array
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 100
 
 
 def fit_batch(scheme: Scheme, tally: Tally, fit: Callable[[Tally], Hazard]) -> tuple[Fitted, Array]:
@@ -137,6 +137,12 @@ def fit_grouped(record: Record, pattern: Array, family: Family) -> GroupedFit:
         if np.allclose(reached, before, rtol=1e-4, atol=1e-9):
             break
         before = reached
+    else:
+        raise ValueError(
+            f"The {family.name} fit does not settle, as it turns on when units came or went inside "
+            "their cells: the times are recorded too coarsely to test. Give the times of entry "
+            "and censoring unrounded, or use a simpler model."
+        )
     if scheme.closing is not None:
         table = _ended(table, scheme.closing, share[0], hazard)
     return GroupedFit(family, reading, table, fitted, float(share[0]))

@@ -137,7 +137,8 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
         vague = Vague(table, np.where(zero, share, vague.entry), vague.exit)
         notes.append(
             f"Going by the entries one step later, {share:.0%} of the entry times of 0 count as "
-            "rounded to it. If they are all exact, pass censored_times='exact'."
+            "rounded to it. With a step near the mean life, that makes the level approximate. If "
+            "they are all exact, pass censored_times='exact'."
         )
     if reading != grid.censored_times:
         notes.append(

@@ -244,6 +244,6 @@ class CoxSnellAdapter(Estimator):
             **fitted,
             test_=record_fit(test, **fitted),
             residuals_=fit.residuals[rows],
-            events_=fit.problem.record.events[rows],
+            events_=fit.problem.record.events[rows].copy(),
             _fitter_=fitter,
         )

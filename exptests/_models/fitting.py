@@ -27,8 +27,6 @@ from exptests._warnings import ExpTestsWarning
 from exptests._work.seeds import Seed
 
 COX = "cox"
-
-
 # Counted survivors are taken one by one, unless that makes the sample so many times longer.
 _WORTH_COUNTING = 4
 

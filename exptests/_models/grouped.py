@@ -1,6 +1,7 @@
 """Fit a parametric model to a whole batch of grouped samples at once."""
 
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
@@ -141,8 +142,16 @@ class GroupedRegression(Parametric):
             raise self._failure_at_zero()
         start = self._theta if self._warm else self._cold_start(tally)
         self._solve(partial(self._maximise, tally, start), self._centre, self._log_spread)
-        self._warm = not self.unbounded
+        self._warm, self._tally = not self.unbounded, tally
         return self._hazards(self._theta[None])
+
+    def failures_by(self, age: float) -> float:
+        failed, alive = self._tally.failed, self._tally.alive
+        early = Tally(
+            replace(failed, lower=failed.lower.clip(max=age)),
+            replace(alive, times=alive.times.clip(max=age)),
+        )
+        return float(early.residuals(self._hazards(self._theta[None])).exposure[0])
 
     def refit(self, tally: Tally) -> ParametricHazard:
         theta, converged = self._maximise(tally, self._theta, to_limit=True)

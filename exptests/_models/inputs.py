@@ -58,13 +58,12 @@ def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = Non
     units, rows = record.stand_in()
     seen = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
 
-    doubts = (
-        [] if gives_events(outcome) or units.upper is not None else forgotten_events(seen, units)
-    )
+    plain = record.upper is None and record.events.all() and not gives_events(outcome)
+    doubts = forgotten_events(seen, units) if plain else []
     doubts += _numbers_for_columns(formula, set(others.columns) - set(selection.labels))
     for label in (*selection.labels, *labels):
         grouping = label in labels or _made_a_factor(formula or "", label)
-        column(frame, label, "covariate")
+        column(frame, label, "covariate")  # A missing value is named by its own row.
         doubts += label_doubts(seen[label], grouping)
     emit(doubts)
 

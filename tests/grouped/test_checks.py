@@ -161,6 +161,14 @@ def test_a_models_ties_warning_follows_its_own_density(rng):
         adapter().fit(None, days)
 
 
+def test_so_it_does_where_survivors_are_counted(rng):
+    days = np.ceil(1000 * rng.random(150) ** 2)
+    data = {"times": [*days, 1000], "events": [1] * 150 + [0], "counts": [1] * 150 + [50_000]}
+    assert not omnibus().fit(**data).result_.warnings
+    with pytest.warns(et.TiesWarning, match="pass resolution=1,"):
+        adapter().fit(None, **data)
+
+
 def test_whole_days_are_found_however_far_apart():
     with pytest.warns(et.TiesWarning, match="pass resolution=1,"):
         omnibus().fit([1] * 8 + [52, 131, 300, 457, 700, 1000, 1123])
