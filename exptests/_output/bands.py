@@ -21,6 +21,7 @@ from exptests._types import Array
 from exptests._work.seeds import BANDS, Seed
 
 _MOST_POINTS = 200
+_FEWEST_DRAWS, _MOST_DRAWS = 199, 999
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Evidence:
             return np.asarray(curve(np.asarray(y)).take(index, axis=1, mode="clip"))
 
         source = self.source()
-        n_draws = int(np.clip(2e7 / max(source.width, self.problem.sample.n_obs), 199, 999))
+        width = max(source.width, self.problem.sample.n_obs)
+        n_draws = int(np.clip(2e7 / width, _FEWEST_DRAWS, _MOST_DRAWS))
         simulation = Simulation(thinned, source, self.problem.total_time, self._seed)
         return Band(index, *_envelope(observed[:, index], simulation, n_draws, level))
 
@@ -75,7 +77,7 @@ class Evidence:
         return (
             points,
             observed[0],
-            Band(index, *_envelope(observed[:, index], simulation, 199, level)),
+            Band(index, *_envelope(observed[:, index], simulation, _FEWEST_DRAWS, level)),
         )
 
     @property

@@ -229,7 +229,7 @@ def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: floa
         label=f"Observed (p = {result.pvalue:.3g})",
     )
     ax.set_ylim(0, np.max(shares / np.diff(edges)) / _HEIGHT)
-    return finish(ax, "Null distribution", "Statistic", "Density")
+    return finish(ax, "Null distribution", "Statistic", "Density", "upper right")
 
 
 def plot_panel(fitted: Any, *, level: float = 0.95) -> "Figure":

@@ -1,6 +1,6 @@
 """What the plots share. matplotlib is imported only when one is drawn."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
+def finish(ax: "Axes", title: str, xlabel: str, ylabel: str, loc: Any = "best") -> "Axes":
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
-    ax.legend(fontsize="small", framealpha=0.7, edgecolor="none")
+    ax.legend(loc=loc, fontsize="small", framealpha=0.7, edgecolor="none")
     return ax

@@ -76,7 +76,9 @@ def test_the_literal_likelihood_with_entry_and_every_kind_of_row(model, rng):
     def loss(theta):
         form = 1 / theta[0] if model == "lognormal" else theta[0]
         law = MODELS[model](form, scale=theta[1] * np.exp(-X @ theta[2:] / theta[0]))
-        chance = np.where(lower == upper, law.pdf(upper), law.sf(lower) - law.sf(upper))
+        chance = np.where(
+            lower == upper, law.pdf(upper.clip(max=99)), law.sf(lower) - law.sf(upper)
+        )
         return -np.log(chance / law.sf(entry)).sum()
 
     check = adapter(model=model).fit(**data, entry=entry)
