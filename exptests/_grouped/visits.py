@@ -33,16 +33,17 @@ class _Steps:
         # An interval is observed in proportion to its chance of holding the failure.
         seen = np.where(self._last, np.maximum(chance, 1 / max(counts.sum(), 1)), self._length)
         self._reached = np.append(0.0, np.cumsum(counts[order] / seen))
-        self._reach = max(3, round(math.sqrt(start.size)))
+        self._reach = max(2, round(math.cbrt(start.size) / 2))
 
     def walk(self, place: Array, going: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """The places of the next visits, and the spacing of any looks on the way to each."""
         places, widths = np.zeros((_STEPS, place.size)), np.full((_STEPS, place.size), np.inf)
         place, rows = place.copy(), np.flatnonzero(going & bool(self._start.size))
         for step in range(_STEPS):
-            first = (np.searchsorted(self._start, place[rows]) - self._reach).clip(0)
-            last = np.searchsorted(self._start, place[rows], side="right") + self._reach
-            low, high = self._reached[first], self._reached[last.clip(max=self._start.size)]
+            first, last = np.searchsorted(self._start, place[rows] + [[-1e-9], [1e-9]])
+            # Neighbours stand in only as far as too few steps start at this very age.
+            reach = (self._reach - (last - first)).clip(0)
+            low, high = self._reached.take([first - reach, last + reach], mode="clip")
             levels = low + (high - low) * rng.random(rows.size)
             chosen = np.searchsorted(self._reached[1:-1], levels, side="right")
             place[rows] += self._length[chosen]
