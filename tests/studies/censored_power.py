@@ -30,12 +30,6 @@ LEAST_POWER = 0.2
 MISSES = []
 
 
-def known_to_be_weak(test, condition):
-    """The manual names these. Harris's test is for humps and bathtubs, and rounding hides the
-    smallest times, which the other two read."""
-    return test == "Harris" or (test in ("WongWong", "Rossberg") and "rounded" in condition)
-
-
 def powers(rng, design, options, n, replications):
     shares = total_time_sizes(TESTS, design, options, n, replications, rng)[0]
     return pd.Series(shares, list(map(short, TESTS)))
@@ -51,7 +45,8 @@ def directions(scale):
         cell, list(itertools.product(rows, (RISING, FALLING)))
     ).items():
         weak = power[power < LEAST_POWER]
-        for test in (test for test in weak.index if not known_to_be_weak(test, condition)):
+        # Harris's test is for humps and bathtubs, as the manual says.
+        for test in weak.index.difference(["Harris"]):
             MISSES.append(f"{test}, {condition}, shape {shape}: {weak[test]:.2f}")
         rows[condition] |= {
             f"Shape {shape}: Omnibus": f"{power.Omnibus:.2f}",
