@@ -82,6 +82,16 @@ class Record:
         return np.zeros(self.n_rows) if self.entry is None else self.entry
 
     @property
+    def end(self) -> Array:
+        """The upper bound of each row's lifetime, as recorded: infinite for a survivor."""
+        return np.where(self.events, self.times, np.inf) if self.upper is None else self.upper
+
+    @property
+    def exposure(self) -> float:
+        """The total time at risk, with the times at face value."""
+        return float(np.sum(self.weights * (self.times - self.start)))
+
+    @property
     def n_units(self) -> int:
         return self.n_rows if self.counts is None else int(self.counts.sum())
 

@@ -26,8 +26,9 @@ def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
     """How many failures the fullest cell should hold: the first one, unless they bunch later."""
     n = counts.sum()
     spread = math.sqrt(np.cov(values, fweights=counts, ddof=0))
-    exposure = float(np.sum(record.weights * (record.times - record.start)))
-    return float(step * n * max(0.4 / spread, record.n_units / exposure) if spread else math.inf)
+    return float(
+        step * n * max(0.4 / spread, record.n_units / record.exposure) if spread else math.inf
+    )
 
 
 def tie_warnings(

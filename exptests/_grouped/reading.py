@@ -58,7 +58,7 @@ def _ruler(record: Record, grid: Grid) -> Rounding:
     description = f"resolution {grid.width:g} ({grid.rounding}){_censoring_words(record, grid)}"
     if grid.rounding != TIMESTAMPS:
         return Rounding(grid.width, -(-CELL_START[grid.rounding] % 1), description)
-    exposure = max(float(np.sum(record.weights * (record.times - record.start))), 1e-9 * grid.width)
+    exposure = max(record.exposure, 1e-9 * grid.width)
     start = timestamp_start(record.n_failures * grid.width / exposure)
     return Timestamps(grid.width, float(start), description)
 
@@ -121,8 +121,7 @@ def _censoring_words(record: Record, grid: Grid) -> str:
 
 def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
     ruler, reading, notes = _ruler(record, grid), _entry_reading(record, grid), []
-    upper = np.where(record.events, record.times, np.inf)
-    recorded = merged(Table(pattern, record.start, record.times, upper, record.weights))
+    recorded = merged(Table(pattern, record.start, record.times, record.end, record.weights))
     vague = _as_cells(recorded, grid, ruler, reading)
     if record.entry is not None:
         entry, exits = vague.table.entry, vague.table.exits
@@ -159,9 +158,8 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
 def read_table(record: Record, pattern: Array) -> Reading:
     if record.grid is not None:
         return _read_grid(record, pattern, record.grid)
-    upper = np.where(record.events, record.times, np.inf) if record.upper is None else record.upper
     # Bounds that were worked out in different ways must still meet.
-    bounds = np.array([record.start, record.times, upper])
+    bounds = np.array([record.start, record.times, record.end])
     values = np.unique(bounds)
     values = values[np.append(True, values[1:] > values[:-1] * (1 + 1e-12))]
     entry, lower, upper = values[np.searchsorted(values, bounds, side="right") - 1]

@@ -137,7 +137,7 @@ def _parametric_shortfall(
     # The sample is in days, and a density is per unit of time.
     log_ticks = np.log(ticks or 1.0)
     hazard = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks)
-    upper = np.where(record.events, record.times, np.inf) if record.upper is None else record.upper
+    upper = record.end
     table = Table(np.arange(record.n_rows), record.start, record.times, upper, record.weights)
 
     def log_likelihood(table: Table) -> float:
