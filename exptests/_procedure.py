@@ -11,7 +11,7 @@ from exptests._calibration.bootstrappers import ParametricBootstrap
 from exptests._core.observation import observe
 from exptests._core.plan import choose_source, choose_treatment, make_plan, settle
 from exptests._core.problem import Problem, pose
-from exptests._core.runner import run
+from exptests._core.runner import Outcome, run
 from exptests._core.settings import Settings
 from exptests._core.statistic import Statistic
 from exptests._estimator import Estimator, forget_fit, record_fit
@@ -87,8 +87,13 @@ def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[st
     observation = observe(statistic, problem, choose_treatment(statistic, problem, settings))
     plan = make_plan(observation.statistic, problem, settings)
     outcome = run(plan, observation, problem)
-    result = make_result(outcome, problem)
+    fitted = fitted_attributes(outcome, problem, settings)
     emit(outcome.cautions)
+    return fitted
+
+
+def fitted_attributes(outcome: Outcome, problem: Problem, settings: Settings) -> dict[str, Any]:
+    result = make_result(outcome, problem)
     # Bands are drawn on total time, whichever form the statistic took.
     source = partial(
         choose_source,

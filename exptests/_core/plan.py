@@ -34,6 +34,9 @@ class Simulated:
     scaling: Scaling | None = None
     size: int = 0
 
+    def treatment(self, of_data: Treatment) -> Treatment:
+        return of_data if self.scaling is None else Treatment(TOTAL_TIME, self.size)
+
     def carry(self, values: Any, from_size: int, to_size: int) -> Any:
         if self.scaling is None:
             return values

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.laws import ClosedLaw, NullLaw, SimulatedLaw
 from exptests._calibration.multiplicity import smallest_pvalue
 from exptests._calibration.simulation import Simulation
@@ -16,6 +17,7 @@ from exptests._core.plan import Plan, Simulated
 from exptests._core.problem import Problem
 from exptests._core.statistic import Statistic
 from exptests._data.treatments import TOTAL_TIME, Treatment
+from exptests._types import Array
 from exptests._work.seeds import NULL_DRAWS, Seed
 
 
@@ -34,10 +36,18 @@ class Outcome:
 
 
 def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
+    statistic = observation.statistic
+    observed = None if statistic.members else observation.values[0]
+    laws, n_redrawn = null_laws(plan, statistic, problem.seed.child(NULL_DRAWS), observed)
+    return conclude(plan, observation, problem, laws, n_redrawn)
+
+
+def conclude(
+    plan: Plan, observation: Observation, problem: Problem, laws: list[NullLaw], n_redrawn: int
+) -> Outcome:
+    """From the law of each part. One that the fit fixes is replaced in ``laws``."""
     (statistic, values, left_out), model, notes = observation, problem.model, problem.notes
     doubts = cautions.ties(statistic, problem) + problem.cautions + left_out + plan.cautions
-    observed = None if statistic.members else values[0]
-    laws, n_redrawn = null_laws(plan, statistic, problem.seed.child(NULL_DRAWS), observed)
     method = plan.reason.format(n_draws=0 if laws[0].draws is None else laws[0].draws.size)
     pooled = model is not None and statistic.traits.treatment is None
     fixed = _pin_fixed(laws, values, statistic, plan.treatment.size) if pooled else []
@@ -77,7 +87,7 @@ def null_laws(
     simulation = Simulation(
         statistic.evaluate,
         law.source,
-        plan.treatment if law.scaling is None else Treatment(TOTAL_TIME, m),
+        law.treatment(plan.treatment),
         seed,
         statistic.identity,
         # A user's subclass has no identity, and its statistic may need all the digits.
@@ -85,14 +95,19 @@ def null_laws(
         None if observed is None else (tails[0], law.carry(observed, n, m)),
     )
     bootstrapper = clone(law.bootstrapper)
+    draws = resample(bootstrapper, simulation)
+    columns = zip(law.carry(draws, m, n).reshape(-1, len(tails)).T, tails, strict=True)
+    return [SimulatedLaw(*column, bootstrapper.pvalue) for column in columns], simulation.n_redrawn
+
+
+def resample(bootstrapper: Bootstrapper, simulation: Simulation) -> Array:
     draws = np.asarray(bootstrapper.resample(simulation), dtype=np.float64)
     if draws.ndim == 0 or draws.size == 0 or not np.isfinite(draws).all():
         raise ValueError(
-            f"bootstrapper={law.bootstrapper!r} returned no null statistics, or undefined ones: "
+            f"bootstrapper={bootstrapper!r} returned no null statistics, or undefined ones: "
             "return the values of simulation.draw."
         )
-    columns = zip(law.carry(draws, m, n).reshape(-1, len(tails)).T, tails, strict=True)
-    return [SimulatedLaw(*column, bootstrapper.pvalue) for column in columns], simulation.n_redrawn
+    return draws
 
 
 def _pin_fixed(laws: list[NullLaw], values: list[float], statistic: Statistic, n: int) -> list[int]:

@@ -68,3 +68,12 @@ class Treatment:
             return statistic(parts[0][1]) if parts else np.empty(0)
         values = np.concatenate([statistic(prepared) for _, prepared in parts])
         return values[np.argsort(np.concatenate([np.flatnonzero(rows) for rows, _ in parts]))]
+
+
+class _AsDrawn(Treatment):
+    def prepare(self, batch: Sample) -> list[tuple[Array, Prepared]]:
+        return [(np.ones(len(batch.times), bool), batch.times)]
+
+
+# For a source whose draws are statistics or curves already.
+AS_DRAWN = _AsDrawn("as drawn", 0)

@@ -65,8 +65,9 @@ class FromFit(Recorded):
         super().__init__(fit)
         table = fit.table if n_failures is None else thinned(fit.table, n_failures)
         table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
-        kept, pattern = np.unique(table.pattern, return_inverse=True)
-        self._family, self._hazard = fit.family.of(kept), fit.hazard.of(kept)
+        # Resamples number these patterns afresh, from 0.
+        self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
+        self._family, self._hazard = fit.family.of(self.patterns), fit.hazard.of(self.patterns)
         self._units = units = _each(replace(table, pattern=pattern), table.failed)
         self._observer = fit.scheme.observer(units, self._hazard)
         self._n_failures = int(np.count_nonzero(units.failed))

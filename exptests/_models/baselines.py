@@ -20,6 +20,8 @@ Terms = tuple[Array, Array, Array]
 class Baseline(ABC):
     name: str
     free_shape = True
+    # Whether covariates multiply the hazard, as well as the time.
+    proportional = False
 
     @abstractmethod
     def cumulative(self, z: Array) -> Array: ...
@@ -34,6 +36,7 @@ class Baseline(ABC):
 
 class Weibull(Baseline):
     name = "Weibull"
+    proportional = True
 
     def cumulative(self, z: Array) -> Array:
         return np.asarray(np.exp(z))

@@ -4,17 +4,16 @@ The model sees only who fails or is censored in which place of the time order. S
 keeps the data's places (times, events, ties and strata), and deals the units to them afresh.
 """
 
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from exptests._calibration.sources import Source
-from exptests._data.sample import Sample, failed
+from exptests._data.sample import Sample
+from exptests._models.places import Places
 from exptests._models.regression import Estimate, Regression
 from exptests._numerics.newton import maximise
-from exptests._numerics.products import product
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
@@ -22,85 +21,7 @@ from exptests._warnings import TiesWarning
 _HEAVY_TIES = 0.15
 
 
-def _sums_from(values: Array) -> Array:
-    """Along the first axis, the sum from each place on, and a closing zero."""
-    sums = np.zeros((len(values) + 1, *values.shape[1:]))
-    np.cumsum(values[::-1], axis=0, out=sums[-2::-1])
-    return sums
-
-
-class _Places:
-    """Efron's partial likelihood and Breslow's baseline. Arrays are (place, resample, ...)."""
-
-    def __init__(self, sample: Sample, strata: Array) -> None:
-        self.order = np.lexsort((~failed(sample), sample.times, strata))
-        self.times, self.strata = sample.times[self.order], strata[self.order]
-        self.events = failed(sample)[self.order]
-        n, failures = sample.n_obs, np.flatnonzero(self.events)
-        opens = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.strata) != 0))
-        first = np.maximum.accumulate(np.arange(n) * opens)[failures]
-        self.tie = first
-        n_tied = np.bincount(first)[first]
-        end = np.searchsorted(self.strata, self.strata[failures], side="right")
-        # A failure's risk set is a combination of three sums from a place on.
-        where = np.tile(np.arange(failures.size), 3), np.concatenate([first, first + n_tied, end])
-
-        def risk_sets(gone: Array) -> sparse.csr_array:
-            weights = np.concatenate([1 - gone, gone, -np.ones(failures.size)])
-            return sparse.csr_array((weights, where), shape=(failures.size, n + 1))
-
-        self._efron = risk_sets((failures - first) / n_tied)
-        self._breslow = risk_sets(np.zeros(failures.size))
-
-    @staticmethod
-    def _baseline(risk_sets: sparse.csr_array, totals: Array) -> Array:
-        return np.asarray(np.cumsum(risk_sets.T @ (1 / totals), axis=0)[:-1].clip(0))
-
-    def breslow(self, risks: Array) -> Array:
-        """The baseline cumulative hazard at each place."""
-        return self._baseline(self._breslow, self._breslow @ _sums_from(risks))
-
-    def log_likelihood(self, scores: Array, weights: Array) -> float:
-        """As in lifelines, tied failures share their mean weight."""
-        counts, tie = weights[self.events], self.tie
-        shared = np.bincount(tie, counts)[tie] / np.bincount(tie)[tie]
-        totals = self._efron @ _sums_from(weights * np.exp(scores))
-        return float(counts @ scores[self.events] - shared @ np.log(totals))
-
-    def maximise(self, x: Array, start: Array, to_limit: bool = False) -> tuple[Array, Array]:
-        at_failures = x[self.events].sum(axis=0)
-
-        def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
-            z = x if rows.size == x.shape[1] else x[:, rows]
-            risks = np.exp(np.einsum("nbp,bp->nb", z, beta))
-            totals = self._efron @ _sums_from(risks)
-            weighted = z * risks[..., None]
-            means = self._efron @ _sums_from(weighted.reshape(len(z), -1))
-            means = means.reshape(-1, *beta.shape) / totals[..., None]
-            weighted *= self._baseline(self._efron, totals)[..., None]
-            information = product(weighted.transpose(1, 2, 0), z.transpose(1, 0, 2))
-            information -= product(means.transpose(1, 2, 0), means.transpose(1, 0, 2))
-            value = (at_failures[rows] * beta).sum(axis=1) - np.log(totals).sum(axis=0)
-            return value, at_failures[rows] - means.sum(axis=0), information
-
-        return maximise(objective, np.tile(start, (x.shape[1], 1)), to_limit=to_limit)
-
-
-def breslow_at_end(sample: Sample, strata: Array, risks: Array) -> Array:
-    """Each stratum's baseline cumulative hazard at its last time."""
-    places = _Places(sample, strata)
-    last = np.append(np.diff(places.strata) != 0, True)
-    return np.asarray(places.breslow(risks[places.order])[last])
-
-
-def partial_log_likelihood(sample: Sample, strata: Array, scores: Array, weights: Array) -> float:
-    """Efron's, for units with these values of x·coef."""
-    places = _Places(sample, strata)
-    centred = scores - (np.bincount(strata, scores) / np.bincount(strata))[strata]
-    return places.log_likelihood(centred[places.order], weights[places.order])
-
-
-def _heavy_ties(places: _Places) -> tuple[Warning, ...]:
+def _heavy_ties(places: Places) -> tuple[Warning, ...]:
     sizes = np.bincount(places.tie), np.bincount(places.strata[places.events])
     tied, pairs = (float(np.sum(size * (size - 1.0))) for size in sizes)
     if tied <= _HEAVY_TIES * pairs:
@@ -114,12 +35,26 @@ def _heavy_ties(places: _Places) -> tuple[Warning, ...]:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Dealt:
+    """A batch of fits: the unit in each place, and its x·coef. Arrays are (place, resample)."""
+
+    places: Places
+    units: Array
+    predictor: Array
+
+    def sample(self) -> Sample:
+        risks = np.exp(self.predictor)
+        residuals = (risks * self.places.breslow(risks)).T
+        return Sample(residuals, np.broadcast_to(self.places.events, residuals.shape))
+
+
 class CoxRegression(Regression, Source):
     keeps_ties = True
     notes = (
-        "This test does not check proportional hazards: for that, use lifelines' "
-        "proportional_hazard_test. Cox residuals depend on the times only through their ranks, "
-        "so it says nothing of the baseline hazard's shape either.",
+        "This test does not check proportional hazards: for that, use ModelCheck. Cox residuals "
+        "depend on the times only through their ranks, so it says nothing of the baseline "
+        "hazard's shape either.",
     )
 
     def __init__(self, covariates: pd.DataFrame, strata: Array) -> None:
@@ -144,9 +79,9 @@ class CoxRegression(Regression, Source):
                 "entry cannot be used with model='cox', whose Breslow baseline in lifelines "
                 "ignores entry times: use a parametric model."
             )
-        self._places = places = _Places(sample, self.strata)
-        solve = partial(places.maximise, self._x[places.order, None], np.zeros(self._x.shape[1]))
-        self._beta = self._maximum(solve, slice(None))
+        self._places = places = Places(sample, self.strata)
+        objective = places.objective(self._x[places.order, None])
+        self._beta = self._maximum(objective, np.zeros(self._x.shape[1]), slice(None))
         self._risks = np.exp(self._x @ self._beta)
         self._baseline = np.empty(sample.n_obs)
         self._baseline[places.order] = places.breslow(self._risks[places.order])
@@ -160,16 +95,23 @@ class CoxRegression(Regression, Source):
         self._fit(sample)
         residuals = Sample(self._risks * self._baseline, sample.events)
         self.width, self.doubts = sample.n_obs, _heavy_ties(self._places)
-        return Estimate(self._beta / self._spread, residuals, residuals)
+        covariance = self._covariance / np.outer(self._spread, self._spread)
+        return Estimate(self._beta / self._spread, covariance, residuals, residuals)
+
+    @property
+    def observed(self) -> Dealt:
+        units = self._places.order[:, None]
+        return Dealt(self._places, units, (self._x @ self._beta)[units])
+
+    def refits(self, size: int, rng: np.random.Generator) -> Dealt:
+        units = self._deal(size, rng).T
+        x, starts = self._x[units], np.tile(self._beta, (size, 1))
+        beta, converged = maximise(self._places.objective(x), starts, to_limit=True)
+        beta[~converged] = np.nan
+        return Dealt(self._places, units, np.einsum("nbp,bp->nb", x, beta))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        places = self._places
-        x = self._x[self._deal(size, rng).T]
-        beta, converged = places.maximise(x, self._beta, to_limit=True)
-        beta[~converged] = np.nan
-        risks = np.exp(np.einsum("nbp,bp->nb", x, beta))
-        residuals = (risks * places.breslow(risks)).T
-        return Sample(residuals, np.broadcast_to(places.events, residuals.shape))
+        return self.refits(size, rng).sample()
 
     def _deal(self, size: int, rng: np.random.Generator) -> Array:
         """Fill each place from those still at risk: a failure by risk, a censoring at random."""

@@ -13,6 +13,7 @@ from exptests._models.formulas import Terms, cannot_evaluate, expand, lookups
 from exptests._models.frames import check_width, column
 from exptests._models.labels import words_among_numbers
 from exptests._models.leaks import times_themselves
+from exptests._models.terms import Term, formula_terms, single_columns
 from exptests._types import Array
 
 # formulaic and lifelines both keep this name for their own constant column.
@@ -123,6 +124,12 @@ class Design:
         encoded = self._encode(self.frame)
         self.lifelines_names = list(encoded.columns)
         self.matrix = encoded.rename(columns=self._outside)
+
+    def terms(self) -> list[Term]:
+        if self.formula is None:
+            return single_columns(self.matrix.columns)
+        names = self.lifelines_names
+        return formula_terms(self._spec, names, self.frame, self.formula, self._outside)
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         columns = {

@@ -99,7 +99,7 @@ def _fit_exact(
     if record.counts is not None and not strata.any():
         residuals = regression.cumulative_hazard(values, record.times)
     residuals[rows[order]] = estimate.residuals.times
-    notes = regression.notes + record.notes
+    notes = record.notes
     if record.grid is not None:
         notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
     problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
@@ -160,5 +160,5 @@ def fit_model(
     else:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
         fit = _fit_exact(model, matrix, record, strata, seed)
-    found = (*fit.problem.cautions, *limit_doubts(fit.regression), *fit.regression.doubts)
+    found = (*fit.problem.cautions, *limit_doubts(fit.regression))
     return replace(fit, problem=replace(fit.problem, cautions=found, warned=warned))

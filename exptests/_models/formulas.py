@@ -57,6 +57,11 @@ def mentions(code: str, label: str) -> bool:
     return re.search(rf"(?<![\w.]){name}(?![\w(])", code) is not None
 
 
+def names_column(factor: Any, label: str) -> bool:
+    code: str = factor.expr
+    return code == label if factor.eval_method.value == "lookup" else mentions(code, label)
+
+
 def cannot_evaluate(formula: str | None, error: Exception) -> ValueError:
     return ValueError(
         f"formula={formula!r} cannot be evaluated on X: check its syntax, and that it names only "
@@ -108,10 +113,7 @@ class Terms:
         check_width(sum(map(bool, self._terms)), "formula")
 
     def uses(self, label: str) -> bool:
-        return any(
-            expr == label if factor.eval_method.value == "lookup" else mentions(expr, label)
-            for expr, factor in self._factors.items()
-        )
+        return any(names_column(factor, label) for factor in self._factors.values())
 
     def _evaluate(self, code: str, frame: pd.DataFrame) -> tuple[Any, bool]:
         """A factor's values before any dummy coding, and whether they are categories."""

@@ -2,7 +2,6 @@
 
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -13,7 +12,7 @@ from exptests._grouped.likelihood import Hazard, Tally
 from exptests._models.baselines import Baseline, ParametricHazard
 from exptests._models.parametric import WeightedSums
 from exptests._models.regression import Parametric
-from exptests._numerics.newton import maximise
+from exptests._numerics.newton import Objective, maximise
 from exptests._numerics.products import product
 from exptests._types import Array
 
@@ -65,7 +64,8 @@ class GroupedRegression(Parametric):
         keys = pattern + n * np.arange(size)[:, None]
         return np.bincount(keys.ravel(), values.ravel(), size * n).reshape(size, n)
 
-    def _maximise(self, tally: Tally, start: Array, to_limit: bool) -> tuple[Array, Array]:
+    def _objective(self, tally: Tally) -> tuple[Objective, bool]:
+        """Also whether it is concave, which late entry prevents."""
         failed, alive = tally.failed, tally.alive
         exact = failed.lower == failed.upper
         n_exact = (failed.counts * exact).sum(axis=1)
@@ -116,8 +116,7 @@ class GroupedRegression(Parametric):
                 information[:, p, p] += n_exact[rows] / slope**2
             return value, gradient, information
 
-        concave = not (constants[4] < 0).any()
-        return maximise(objective, np.tile(start, (len(exact), 1)), concave, to_limit)
+        return objective, not (constants[4] < 0).any()
 
     def _hazards(self, theta: Array) -> ParametricHazard:
         x = self._sums.x
@@ -141,7 +140,8 @@ class GroupedRegression(Parametric):
         if ((tally.failed.upper == 0) & (tally.failed.counts > 0)).any():
             raise self._failure_at_zero()
         start = self._theta if self._warm else self._cold_start(tally)
-        self._solve(partial(self._maximise, tally, start), self._centre, self._log_spread)
+        objective, concave = self._objective(tally)
+        self._solve(objective, start, concave, self._centre, self._log_spread)
         self._warm, self._tally = not self.unbounded, tally
         return self._hazards(self._theta[None])
 
@@ -154,6 +154,8 @@ class GroupedRegression(Parametric):
         return float(early.residuals(self._hazards(self._theta[None])).exposure[0])
 
     def refit(self, tally: Tally) -> ParametricHazard:
-        theta, converged = self._maximise(tally, self._theta, to_limit=True)
+        objective, concave = self._objective(tally)
+        starts = np.tile(self._theta, (len(tally.failed.counts), 1))
+        theta, converged = maximise(objective, starts, concave, to_limit=True)
         converged &= tally.failed.counts.any(axis=1)
         return self._hazards(np.where(converged[:, None], theta, np.nan))

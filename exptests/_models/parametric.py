@@ -1,6 +1,6 @@
 """Fit a parametric model to a whole batch at once, and draw from the fit."""
 
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from exptests._data.kaplan_meier import CensoringLaw
 from exptests._data.sample import Residuals, Sample, failed, follow_up, simplified, take
 from exptests._models.baselines import Baseline
 from exptests._models.regression import Estimate, Parametric
-from exptests._numerics.newton import maximise
+from exptests._numerics.newton import Objective, maximise
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -32,6 +32,17 @@ class WeightedSums:
         if self._table is None:
             return product(self.x.T * weights[:, None], self.x)
         return product(weights, self._table).reshape(len(weights), *[self.x.shape[1]] * 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Refitted:
+    """A batch of fits, NaN where there is none. ``predictor`` is x·coef, up to a constant."""
+
+    residuals: Sample
+    predictor: Array
+
+    def sample(self) -> Sample:
+        return self.residuals
 
 
 class _Likelihood:
@@ -74,10 +85,7 @@ class _Likelihood:
             information[:, :p, p] = information[:, p, :p] = product(weighted, sums.x)
         return [value.sum(axis=1), gradient, information]
 
-    def maximise(
-        self, batch: Sample, start: Array, to_limit: bool = False
-    ) -> tuple[Array, Array, Sample]:
-        """The estimates, whether each converged, and the residuals (NaN where not)."""
+    def objective(self, batch: Sample) -> Objective:
         u, events = self._standardise(batch.times), failed(batch).astype(np.float64)
         n_events = events.sum(axis=1)
 
@@ -98,8 +106,11 @@ class _Likelihood:
                 information[:, -1, -1] += n_events[rows] / theta[:, -1] ** 2
             return value, gradient, information
 
-        starts = np.tile(start, (len(u), 1))
-        theta, converged = maximise(objective, starts, self._entry is None, to_limit)
+        return objective
+
+    def refit(self, batch: Sample, start: Array) -> Refitted:
+        starts, u = np.tile(start, (len(batch.times), 1)), self._standardise(batch.times)
+        theta, converged = maximise(self.objective(batch), starts, self._entry is None, True)
         final = np.where(converged[:, None], theta, np.nan)
         residuals, entry = self._baseline.cumulative(self._z(final, self._all.x, u)), None
         if self._entry is not None:
@@ -107,7 +118,8 @@ class _Likelihood:
             late_z = self._z(final, self._late.x, self._late_u)
             entry[:, self._entry > 0] = self._baseline.cumulative(late_z)
         after_last = self.after_last(final, batch, Sample(residuals, batch.events, entry))
-        return theta, converged, Residuals(residuals, batch.events, entry, after_last)
+        offsets = product(final[:, : self._all.x.shape[1]], self._all.x.T)
+        return Refitted(Residuals(residuals, batch.events, entry, after_last), offsets)
 
     def after_last(self, theta: Array, batch: Sample, residuals: Sample) -> Array | None:
         """The hazard that each unit ran up after the last failure, if covariates can hide it."""
@@ -129,27 +141,27 @@ class ParametricRegression(Parametric, Source):
         if (sample.times[failed(sample)] == 0).any():
             raise self._failure_at_zero()
         # A unit that was never at risk has no part in the likelihood.
-        self._seen = failed(sample) | (follow_up(sample) > 0)
-        self._data = simplified(take(sample, self._seen))
-        self._likelihood = _Likelihood(self.baseline, self._x[self._seen], self._data)
+        self.seen = failed(sample) | (follow_up(sample) > 0)
+        self._data = simplified(take(sample, self.seen))
+        self._likelihood = _Likelihood(self.baseline, self._x[self.seen], self._data)
         start = self._likelihood.cold_start(self._data)
-        solve = partial(self._likelihood.maximise, take(self._data, None), start)
-        self._solve(
-            lambda to_limit: solve(to_limit)[:2], self._likelihood.centre, self._likelihood.spread
-        )
+        objective = self._likelihood.objective(take(self._data, None))
+        scale = self._likelihood.centre, self._likelihood.spread
+        self._solve(objective, start, self._data.entry is None, *scale)
 
     def estimate(self, sample: Sample) -> Estimate:
         self._fit(sample)
         hazard = self._hazard(self._x)
         entry = None if sample.entry is None else hazard.cumulative(sample.entry)
         residuals = Sample(hazard.cumulative(sample.times), sample.events, entry)
-        seen = take(residuals, self._seen)
+        seen = take(residuals, self.seen)
         after_last = self._likelihood.after_last(
             self._theta[None], take(self._data, None), take(seen, None)
         )
         after_last = None if after_last is None else after_last[0]
         tested, self.width = Residuals(seen.times, seen.events, seen.entry, after_last), seen.n_obs
-        self._fitted = self._hazard(self._x[self._seen])
+        self._fitted = self._hazard(self._x[self.seen])
+        self.observed = Refitted(take(tested, None), self._fitted.offset[None])
         spans = follow_up(self._data)
         self._censoring = CensoringLaw(spans, failed(self._data))
         self._censored_by_exit = self._censoring.share_before(spans)
@@ -163,6 +175,9 @@ class ParametricRegression(Parametric, Source):
         return float(-np.expm1(-early.clip(0)).sum())
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        return self.refits(size, rng).sample()
+
+    def refits(self, size: int, rng: np.random.Generator) -> Refitted:
         data = self._data
         waits = rng.standard_exponential((size, data.n_obs))
         if data.entry is not None:
@@ -170,7 +185,7 @@ class ParametricRegression(Parametric, Source):
         lifetimes = self._fitted.inverse(waits)
         batch = Sample(lifetimes) if data.events is None else self._censor(lifetimes, rng)
         with np.errstate(all="ignore"):
-            return self._likelihood.maximise(batch, self._theta, to_limit=True)[2]
+            return self._likelihood.refit(batch, self._theta)
 
     def _censor(self, lifetimes: Array, rng: np.random.Generator) -> Sample:
         """Davison and Hinkley's conditional censoring, stretched to leave the observed count.

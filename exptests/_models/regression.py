@@ -1,7 +1,6 @@
 """What the parametric and the Cox model have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from exptests._core.problem import Model
 from exptests._data.sample import Sample
 from exptests._models.baselines import Baseline, ParametricHazard
+from exptests._numerics.newton import Objective, maximise
 from exptests._types import Array
 
 
@@ -18,6 +18,8 @@ class Estimate:
     """A fit in the user's units. The Cox model has no shape or scale."""
 
     coef: Array
+    # Of the coefficients, and then of the shape and the log scale.
+    covariance: Array
     residuals: Sample
     # Those of the units that take part in the likelihood, and so in the test.
     tested: Sample
@@ -33,6 +35,7 @@ class Regression(Model):
     but the residuals have a limit: 0 for that level, and for the rest those of a fit without it.
     """
 
+    # What limits a test of the pooled residuals.
     notes: tuple[str, ...] = ()
     doubts: tuple[Warning, ...] = ()
     # The columns whose coefficients, in the last fit, have no finite estimate.
@@ -52,23 +55,34 @@ class Regression(Model):
     def _standardise(self, values: Array) -> Array:
         return np.asarray((values - self._mean) / self._spread)
 
-    def _maximum(self, solve: Callable[[bool], tuple[Array, Array]], coefficients: slice) -> Array:
-        """The observed fit, or its limit if only the coefficients of groups grow without end.
+    def _maximum(
+        self, objective: Objective, start: Array, coefficients: slice, concave: bool = True
+    ) -> Array:
+        """The observed fit, or its limit if only the coefficients of groups grow without end."""
 
-        ``solve`` takes ``to_limit``, and returns the parameters and whether they converged.
-        """
-        last, converged = (part[0] for part in solve(False))
+        def solve(to_limit: bool) -> tuple[Array, bool]:
+            theta, converged = maximise(objective, start[None], concave, to_limit)
+            return theta[0], bool(converged[0])
+
+        theta, converged = solve(False)
         self.unbounded = ()
-        if converged:
-            return np.asarray(last)
-        limit, converged = (part[0] for part in solve(True))
+        if not converged:
+            theta = self._limit(theta, *solve(True), coefficients)
+        with np.errstate(all="ignore"):
+            information = objective(theta[None], np.zeros(1, np.intp))[2][0]
+        # At a limit the information is singular, and the variances must come out huge.
+        ridge = 1e-15 * np.trace(information) * np.eye(theta.size)
+        self._covariance = np.linalg.inv(information + ridge)
+        return theta
+
+    def _limit(self, last: Array, limit: Array, converged: bool, coefficients: slice) -> Array:
         low, high = self._x.min(axis=0), self._x.max(axis=0)
         growing = np.abs(last - limit)[coefficients] * (high - low) > 0.01
         groups = (np.isclose(self._x, low) | np.isclose(self._x, high)).all(axis=0)
         if not (converged and growing.any() and groups[growing].all()):
             raise self._not_converged(last[coefficients])
         self.unbounded = tuple(self.covariates.columns[growing])
-        return np.asarray(limit)
+        return limit
 
     def _not_converged(self, coefficients: Array) -> ValueError:
         start = f"The {self.name} model has no finite maximum-likelihood fit to these data"
@@ -93,11 +107,12 @@ class Parametric(Regression):
         self.baseline = baseline
 
     def _solve(
-        self, solve: Callable[[bool], tuple[Array, Array]], centre: float, spread: float
+        self, objective: Objective, start: Array, concave: bool, centre: float, spread: float
     ) -> None:
         """Fit the data, whose log times were standardised by this centre and spread."""
         coefficients = slice(1, 1 + self._x.shape[1])
-        self._theta = self._maximum(solve, coefficients)
+        self._theta = self._maximum(objective, start, coefficients, concave)
+        self._centre, self._log_spread = centre, spread
         self._coefficients = self._theta[coefficients]
         self._shape = float((self._theta[-1] if self.baseline.free_shape else 1.0) / spread)
         self._intercept = float(self._theta[0] - self._shape * centre)
@@ -113,7 +128,14 @@ class Parametric(Regression):
     def estimated(self, residuals: Sample, tested: Sample, log_likelihood: float) -> Estimate:
         coef = self._coefficients / self._spread
         log_scale = (self._mean @ coef - self._intercept) / self._shape
-        return Estimate(coef, residuals, tested, self._shape, log_scale, log_likelihood)
+        # The derivatives of the coefficients, the shape and the log scale in the parameters.
+        slopes = np.zeros((coef.size + 2, coef.size + 2))
+        slopes[:-2, 1:-1], slopes[-2, -1] = np.diag(1 / self._spread), 1 / self._log_spread
+        by_shape = (self._centre - log_scale) / self._log_spread
+        slopes[-1] = np.r_[-1.0, self._mean / self._spread, by_shape] / self._shape
+        slopes = slopes[:, : self._theta.size]
+        covariance = slopes @ self._covariance @ slopes.T
+        return Estimate(coef, covariance, residuals, tested, self._shape, log_scale, log_likelihood)
 
     def _failure_at_zero(self) -> ValueError:
         return ValueError(

@@ -12,7 +12,7 @@ from exptests._calibration.sources import Source
 from exptests._checks import check_number
 from exptests._core.problem import Problem
 from exptests._data.sample import Sample, take
-from exptests._data.treatments import Prepared, Treatment
+from exptests._data.treatments import AS_DRAWN, Prepared
 from exptests._grouped.resampling import FromFit, Recorded
 from exptests._grouped.spread import Fitted
 from exptests._grouped.turnbull import turnbull
@@ -73,7 +73,7 @@ class Evidence:
         observed = _survival(grouped.fitted, points)
         source = source if isinstance(source, Recorded) else FromFit(grouped, "resamples")
         curves = _TurnbullCurves(source, points[index])
-        simulation = Simulation(np.asarray, curves, _AsDrawn("curves", 0), self._seed)
+        simulation = Simulation(np.asarray, curves, AS_DRAWN, self._seed)
         return (
             points,
             observed[0],
@@ -119,8 +119,3 @@ class _TurnbullCurves(Source):
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return Sample(_survival(self._source.refits(size, rng), self._points))
-
-
-class _AsDrawn(Treatment):
-    def prepare(self, batch: Sample) -> list[tuple[Array, Prepared]]:
-        return [(np.ones(len(batch.times), bool), batch.times)]

@@ -291,7 +291,7 @@ def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rn
     observed, makes = sampler._data, sampler.covariates.to_numpy()
     spared = makes[:, 0] == 1
     batch = et.Sample(observed.times, observed.events & ~spared)
-    found = sampler._likelihood.maximise(take(batch, None), sampler._theta, True)[2].times[0]
+    found = sampler._likelihood.refit(take(batch, None), sampler._theta).residuals.times[0]
     rest = adapter(model).fit(makes[~spared, 1], batch.times[~spared], batch.events[~spared])
     np.testing.assert_allclose(found[~spared], rest.residuals_, rtol=1e-5)
     assert found[spared].sum() < 1e-5

@@ -16,12 +16,13 @@ from exptests._data.validation import read_record
 from exptests._grouped.likelihood import Tally
 from exptests._grouped.table import Table
 from exptests._models.baselines import BASELINES, ParametricHazard
-from exptests._models.cox import breslow_at_end, partial_log_likelihood
 from exptests._models.fitting import COX
 from exptests._models.frames import as_labels, column, read_frame, read_strata
 from exptests._models.grouped import grouped_log_likelihood
 from exptests._models.lifelines_io.fitters import PARAMETRIC
+from exptests._models.places import breslow_at_end, partial_log_likelihood
 from exptests._models.regression import Estimate
+from exptests._models.terms import Term, formula_terms, single_columns
 from exptests._types import Array
 
 
@@ -305,6 +306,15 @@ def _read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     return FittedData(
         COX, matrix.iloc[rows], record, rows, shortfall, strata, labels or None, model.formula
     )
+
+
+def read_terms(model: Any, df: Any, data: FittedData) -> list[Term]:
+    labels = data.matrix.columns
+    if data.formula is None:
+        return single_columns(labels)
+    parameter = "beta_" if data.model == COX else PARAMETRIC[data.model].location
+    spec = model.regressors.mappings[parameter]
+    return formula_terms(spec, list(labels), read_frame(df), data.formula, str)
 
 
 def read_fitted(model: Any, df: Any) -> FittedData:

@@ -1,0 +1,186 @@
+"""What the estimators that check a model share: they read data or a lifelines fit, and fit it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.metadata_routing import UNUSED
+
+from exptests._checks import check_instance
+from exptests._combine.omnibus import OmnibusTest
+from exptests._core.settings import DEFAULTS, Settings
+from exptests._estimator import Estimator, forget_fit, record_fit
+from exptests._models.fitting import ModelFit, fit_model
+from exptests._models.frames import named_columns
+from exptests._models.inputs import question_fitted, read_inputs
+from exptests._models.terms import Term
+from exptests._procedure import Procedure, describe
+from exptests._types import RandomState
+from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
+
+# In log-likelihood: an estimate about a third of a standard error from the best.
+_NOTICEABLE_SHORTFALL = 0.05
+
+
+def _build_fitter(*arguments: Any) -> Any:
+    from exptests._models.lifelines_io.build import build_fitter
+
+    return build_fitter(*arguments)
+
+
+@dataclass(eq=False)
+class _LazyFitter:
+    """lifelines takes longer to import and fit than the whole test, so it waits until asked."""
+
+    build: Callable[[], Any] | None = None
+    fitter: Any = None
+
+    def get(self) -> Any:
+        with PANDAS_LOCK:
+            if self.build is not None:
+                self.fitter, self.build = self.build(), None
+        return self.fitter
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A fit. ``rows`` picks the user's rows from its record, and ``index`` labels them."""
+
+    fit: ModelFit
+    terms: Callable[[], list[Term]]
+    rows: Any
+    index: pd.Index | None
+
+
+def _row_labels(*tables: Any) -> pd.Index | None:
+    return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
+
+
+class ModelEstimator(Estimator, ABC):
+    test: Procedure | None
+    model: str
+    formula: str | None
+    strata: Any
+    random_state: RandomState
+
+    # A pipeline passes it by position, as y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
+
+    def fit(
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> Self:
+        """Fit the model, check it, and set ``result_``.
+
+        Parameters
+        ----------
+        X : DataFrame, array or None
+            The covariates. Text and categorical columns are dummy-coded. None checks a plain
+            sample against the model's distribution.
+        times, events, entry, counts, upper : array-like, str or int
+            As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
+        """
+        forget_fit(self)
+        test, settings = self._configured_test()
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
+        with PANDAS_LOCK:
+            data = read_inputs(X, outcome, self.formula, self.strata)
+            fit = fit_model(
+                self.model, data.design.matrix, data.record, settings, data.strata, data.warned
+            )
+        names = named_columns(outcome)
+        build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
+        given = Given(fit, data.design.terms, slice(None), _row_labels(X, times))
+        return self._record(test, given, _LazyFitter(build))
+
+    @abstractmethod
+    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
+        """The fitted attributes of the check."""
+
+    @classmethod
+    def _from_fitted(cls, model: Any, df: Any, **parameters: Any) -> Self:
+        from exptests._models.lifelines_io.read import read_fitted, read_terms
+
+        with PANDAS_LOCK:
+            data = read_fitted(model, df)
+            own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
+            self = cls(**own, **parameters)
+            test, settings = self._configured_test()
+            warned = question_fitted(df, data.matrix, data.record, data.strata_labels)
+            fit = fit_model(data.model, data.matrix, data.record, settings, data.strata, warned)
+            # lifelines took the times as recorded, so that is the maximum it should have found.
+            best = fit
+            if fit.problem.record.grid is not None:
+                best = fit_model(data.model, data.matrix, data.record, Settings(), data.strata)
+        if (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
+            doubt = ExpTestsWarning(
+                f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as lifelines "
+                "can with too few steps or a covariate far from 0. The test is of the true "
+                "maximum, whose estimates are in coef_: centre the covariates and refit."
+            )
+            problem = replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
+            fit = replace(fit, problem=problem)
+        first_copies = np.unique(data.rows, return_index=True)[1]
+        given = Given(fit, partial(read_terms, model, df, data), first_copies, _row_labels(df))
+        return self._record(test, given, _LazyFitter(fitter=model))
+
+    @property
+    def model_(self) -> Any:
+        if "_fitter_" not in vars(self):
+            raise AttributeError("model_ does not exist yet: call fit first.")
+        return self._fitter_.get()
+
+    def __dir__(self) -> list[str]:
+        # A notebook's view reads all that is listed, and reading model_ can fit lifelines.
+        built = "_fitter_" in vars(self) and self._fitter_.build is None
+        names = (name for name in object.__dir__(self) if built or name != "model_")
+        return [name for name in names if hasattr(self, name)]
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return {"test": OmnibusTest()}
+
+    def _configured_test(self) -> tuple[Procedure, Settings]:
+        """A clone of the test, with the estimator's own settings on it, and all of them checked."""
+        template = OmnibusTest() if self.test is None else self.test
+        check_instance("test", template, Procedure, "OmnibusTest() or GoFSuite()")
+        test: Procedure = clone(template)
+        # A clone copies a generator, which would repeat its draws on every fit.
+        test.random_state = (template if self.random_state is None else self).random_state
+        for name in ("resolution", "rounding", "censored_times"):
+            default, own, theirs = DEFAULTS[name], getattr(self, name), getattr(test, name)
+            if repr(own) != repr(default):
+                if repr(theirs) != repr(default) and theirs != own:
+                    raise ValueError(
+                        f"{name}={own!r} on the {type(self).__name__} disagrees with {theirs!r} on "
+                        "its test: give it once."
+                    )
+                setattr(test, name, own)
+        return test, describe(test)[1]
+
+    def _record(self, test: Procedure, given: Given, fitter: _LazyFitter) -> Self:
+        fit = given.fit
+        return record_fit(
+            self,
+            **self._check(test, given),
+            **fit.parameters(),
+            residuals_=fit.residuals[given.rows],
+            events_=fit.problem.record.events[given.rows].copy(),
+            _fitter_=fitter,
+        )
