@@ -18,6 +18,7 @@ from exptests._calibration.simulation import Simulation
 from exptests._combine.omnibus import OmnibusTest
 from exptests._combine.suite import GoFSuite
 from exptests._data.sample import Sample
+from exptests._diagnosis.check import ModelCheck
 from exptests._families.catalogue import all_tests
 from exptests._families.comparisons import (
     AhsanullahTest,
@@ -72,6 +73,7 @@ from exptests._families.weighted_edf import (
 )
 from exptests._models.adapter import CoxSnellAdapter
 from exptests._models.transformer import CoxSnellResiduals
+from exptests._output.model_result import ModelCheckResult
 from exptests._output.power import PowerResult
 from exptests._output.result import GoFResult, SuiteResult
 from exptests._power.sample_size import required_sample_size
@@ -121,6 +123,8 @@ __all__ = [
     "LorenzTest",
     "MeanResidualLifeCvMTest",
     "MeanResidualLifeKSTest",
+    "ModelCheck",
+    "ModelCheckResult",
     "MoranTest",
     "NullSampler",
     "OmnibusTest",

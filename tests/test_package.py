@@ -25,6 +25,7 @@ LAYERS = [
     ["_families"],
     ["_combine"],
     ["_models", "_power"],
+    ["_diagnosis"],
     ["__init__"],
 ]
 

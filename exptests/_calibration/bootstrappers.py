@@ -118,7 +118,8 @@ class SequentialBootstrap(_BudgetedBootstrap):
         with ProgressBar(self.progress, most, " resamples") as bar:
             while len(draws) < most:
                 size = min(max(2 * wanted, len(draws) // 2), most - len(draws))
-                draws = np.append(draws, simulation.draw(size, n_jobs=self.n_jobs))
+                more = simulation.draw(size, n_jobs=self.n_jobs)
+                draws = np.concatenate([draws, more]) if len(draws) else more
                 bar.advance(size)
                 counts = simulation.count_extreme(draws)
                 if counts[-1] >= wanted:

@@ -1,5 +1,6 @@
 """Westfall and Young's adjustment for multiplicity, from one set of null draws."""
 
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -24,13 +25,17 @@ def pooled_pvalues(values: Array, tail: Tail) -> Array:
     return np.asarray(np.minimum(1.0, tail.multiplier * np.min(shares, axis=0)))
 
 
-def step_down(pvalues: Array) -> Array:
-    """Adjusted p-values of row 0, the observed one, given one column for each test."""
-    order = np.argsort(pvalues[0], kind="stable")
-    # For each test, the smallest p among it and the less significant ones.
-    smallest = np.minimum.accumulate(pvalues[:, order[::-1]], axis=1)[:, ::-1]
+def step_down(pvalues: Array, ranking: Array | None = None) -> Array:
+    """Adjusted p-values of row 0, the observed one, given one column for each test.
+
+    A ``ranking``, in which small is significant, compares the tests in place of their p-values.
+    """
+    ranking = pvalues if ranking is None else ranking
+    order = np.argsort(ranking[0], kind="stable")
+    # For each test, the smallest among it and the less significant ones.
+    smallest = np.minimum.accumulate(ranking[:, order[::-1]], axis=1)[:, ::-1]
     adjusted = np.empty(order.size)
-    adjusted[order] = np.maximum.accumulate((smallest <= pvalues[0, order]).mean(axis=0))
+    adjusted[order] = np.maximum.accumulate((smallest <= ranking[0, order]).mean(axis=0))
     return np.asarray(np.maximum(adjusted, pvalues[0]))
 
 
@@ -44,3 +49,44 @@ def smallest_pvalue(
     smallest = pvalues.min(axis=1)
     law = SimulatedLaw(smallest[1:], Tail("lower"), shared[0].rule)
     return float(smallest[0]), law, {"pvalue": pvalues[0], "adjusted_pvalue": step_down(pvalues)}
+
+
+def _fitted_log_pvalues(values: Array, tail: Tail) -> Array:
+    """Under an exponential tail that is fitted to the most extreme values but one."""
+    n, logs = values.size, []
+    rank = min(int(n**0.6) + 2, n)
+    for scores in tail.scores(values):
+        top = np.sort(scores)[-rank:]
+        scale = np.sum(top[:-1] - top[0]) / max(rank - 2, 1)
+        logs.append(np.log(rank / n) - (scores - top[0]) / (scale or np.inf))
+    return np.asarray(np.log(tail.multiplier) + np.min(logs, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedTests:
+    """Tests that share their draws, each with a share of the level. Row 0 is the observed one."""
+
+    tails: list[Tail]
+    shares: Array
+
+    def ranking(self, pooled: Array) -> tuple[Array, Array]:
+        """The p-values, and the log of each over its share.
+
+        Ranks cannot go below one in the number of draws, which a test with a small share needs.
+        So the most extreme value of each test is carried further by a fitted tail. All rows are
+        treated alike, which keeps the level exact however poor that fit is.
+        """
+        columns = list(zip(pooled.T, self.tails, strict=True))
+        pvalues = np.column_stack([pooled_pvalues(*column) for column in columns])
+        fitted = np.column_stack([_fitted_log_pvalues(*column) for column in columns])
+        first = pvalues * len(pooled) < np.array([tail.multiplier for tail in self.tails]) + 0.5
+        logs = np.where(first, np.minimum(np.log(pvalues), fitted), np.log(pvalues))
+        # The last term only breaks ties between tests.
+        return pvalues, logs - np.log(self.shares) + 1e-7 * fitted.clip(-100, 100)
+
+    def reaches(self, draws: Array, observed: Array) -> list[Array]:
+        """Which draws are at least as extreme, over all the tests, as the observed row."""
+        if len(draws) == 0:
+            return [np.zeros(0, bool)]
+        smallest = self.ranking(np.vstack([observed, draws]))[1].min(axis=1)
+        return [smallest[1:] <= smallest[0]]

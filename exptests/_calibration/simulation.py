@@ -1,9 +1,11 @@
 """The one simulation loop: seeded batches of null samples, turned into statistics."""
 
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 
+from exptests._calibration.multiplicity import WeightedTests
 from exptests._calibration.sources import Exponentials, Source
 from exptests._calibration.tails import Tail
 from exptests._checks import MAX_RESAMPLES, check_count
@@ -53,7 +55,7 @@ class Simulation:
         seed: Seed,
         identity: Hashable = None,
         single_precision: bool = False,
-        target: tuple[Tail, float] | None = None,
+        target: tuple[Tail | WeightedTests, Any] | None = None,
     ) -> None:
         self._statistic, self._treatment = statistic, treatment
         self._seed, self._target = seed, target

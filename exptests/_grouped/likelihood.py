@@ -131,7 +131,7 @@ class ConstantHazard:
         return cumulative / self.rate
 
 
-def _early_share(widths: Array) -> Array:
+def early_share(widths: Array) -> Array:
     """x / (exp(x) - 1): one less the mean of a standard exponential that is known to be under x."""
     widths = widths.clip(1e-300, 700)
     return np.asarray(widths / np.expm1(widths))
@@ -139,12 +139,12 @@ def _early_share(widths: Array) -> Array:
 
 def expected_residuals(lower: Array, upper: Array) -> Array:
     """The mean of a standard exponential between two bounds; for a survivor, the lower one."""
-    return np.where(np.isfinite(upper), lower + (1 - _early_share(upper - lower)), lower)
+    return np.where(np.isfinite(upper), lower + (1 - early_share(upper - lower)), lower)
 
 
 def information(widths: Array) -> Array:
     """What a failure in a cell of so much hazard says of the rate, as a share of an exact one."""
-    share = _early_share(widths)
+    share = early_share(widths)
     return np.asarray(share * (share + widths))
 
 
@@ -171,7 +171,7 @@ class ExponentialFamily:
             mean = np.where(exposure > 1e-12 * most, most / counts.sum(axis=1), np.nan)
             for _ in range(_MOST_STEPS):
                 scaled = widths / mean[:, None]
-                early = counts * (share := _early_share(scaled))
+                early = counts * (share := early_share(scaled))
                 step = (mean * early.sum(axis=1) - exposure) / dot(early, share + scaled)
                 mean = mean - step
                 if not (np.abs(step) > 1e-6 * mean).any():

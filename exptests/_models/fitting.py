@@ -33,7 +33,7 @@ _WORTH_COUNTING = 4
 
 @dataclass(frozen=True, eq=False)
 class ModelFit:
-    """``residuals`` has one for each row of the input, in its order.
+    """``residuals`` and ``matrix`` follow the rows of the input.
 
     ``rows`` gives the input's row for each unit, or for each pattern of a grouped fit.
     """
@@ -43,6 +43,7 @@ class ModelFit:
     residuals: Array
     problem: Problem
     rows: Array
+    matrix: Array
 
     def parameters(self) -> dict[str, Any]:
         """The estimate, as an estimator's fitted attributes."""
@@ -103,7 +104,7 @@ def _fit_exact(
     if record.grid is not None:
         notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
     problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
-    return ModelFit(regression, estimate, residuals, problem, rows)
+    return ModelFit(regression, estimate, residuals, problem, rows[order], values)
 
 
 def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -> ModelFit:
@@ -121,7 +122,7 @@ def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -
     notes = record.notes + fit.notes
     problem = Problem(record, tested, seed, regression, notes, doubts(record, fit), grouped=fit)
     residuals = row_residuals(regression, values, record)
-    return ModelFit(regression, estimate, residuals, problem, used[first])
+    return ModelFit(regression, estimate, residuals, problem, used[first], values)
 
 
 def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:

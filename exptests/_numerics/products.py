@@ -13,6 +13,8 @@ from exptests._types import Array
 
 # OpenBLAS, which NumPy ships, shares out no product of this many multiplications or fewer.
 _SMALL = 2**18
+# As a share of a variance: well above the rounding error of what is left of it.
+_NO_VARIANCE = 1e-8
 
 
 def product(left: Array, right: Array) -> Array:
@@ -51,3 +53,18 @@ def solve_definite(matrices: Array, vectors: Array) -> Array:
     for i in range(len(system) - 1, 0, -1):
         solution[:i] -= system[:i, i] * solution[i]
     return solution.T
+
+
+def whitener(matrices: Array, scale: Array) -> Array:
+    """Lower triangular R with R V R' = I, for a stack of covariance matrices V.
+
+    A direction with next to no variance of its own, beside ``scale``, gets a row of zeros.
+    """
+    size = matrices.shape[-1]
+    system = np.concatenate([matrices, np.broadcast_to(np.eye(size), matrices.shape)], axis=-1)
+    system = np.moveaxis(system, (-2, -1), (0, 1)).copy()
+    for i in range(size):
+        row = system[i, i : size + i + 1]
+        row /= np.sqrt(np.where(row[0] > _NO_VARIANCE * scale[..., i], row[0], np.inf))
+        system[i + 1 :, i + 1 : size + i + 1] -= row[1 : size - i, None] * row[1:]
+    return np.ascontiguousarray(np.moveaxis(system[:, size:], (0, 1), (-2, -1)))

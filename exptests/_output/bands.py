@@ -53,8 +53,7 @@ class Evidence:
             return np.asarray(curve(np.asarray(y)).take(index, axis=1, mode="clip"))
 
         source = self.source()
-        width = max(source.width, self.problem.sample.n_obs)
-        n_draws = int(np.clip(2e7 / width, _FEWEST_DRAWS, _MOST_DRAWS))
+        n_draws = affordable_draws(max(source.width, self.problem.sample.n_obs))
         simulation = Simulation(thinned, source, self.problem.total_time, self._seed)
         return Band(index, *_envelope(observed[:, index], simulation, n_draws, level))
 
@@ -85,14 +84,22 @@ class Evidence:
         return self.problem.seed.child(BANDS)
 
 
+def affordable_draws(width: int) -> int:
+    return int(np.clip(2e7 / width, _FEWEST_DRAWS, _MOST_DRAWS))
+
+
 def _envelope(observed: Array, simulation: Simulation, n_draws: int, level: float) -> list[Array]:
+    check_number("level", level, below=1)
+    return envelope(observed, simulation.draw(n_draws, n_jobs=1, progress="auto"), level)
+
+
+def envelope(observed: Array, draws: Array, level: float) -> list[Array]:
     """The extreme-rank-length envelope of Myllymäki and others (2017).
 
     The observed curve is ranked with the simulated ones, so that under the null it stays inside
     with probability ``level``.
     """
-    check_number("level", level, below=1)
-    curves = np.vstack([observed, simulation.draw(n_draws, n_jobs=1, progress="auto")])
+    curves = np.vstack([observed, draws])
     ranks = stats.rankdata(curves, axis=0)
     extremeness = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
     n_outside = int((1 - level) * len(curves) + 1e-9)

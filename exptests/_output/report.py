@@ -11,6 +11,7 @@ from exptests._warnings import PANDAS_LOCK
 
 _WIDTH = 78
 _LABEL_WIDTH = 17
+_TABLE_STYLE = {"index": False, "float_format": "{:.4g}".format}
 
 
 class Text(str):
@@ -25,17 +26,16 @@ class Report:
     title: str
     rows: list[tuple[str, str]]
     paragraphs: list[str]
-    table: Any = None
+    tables: tuple[Any, ...] = ()
 
     def text(self) -> str:
         lines = [self.title.center(_WIDTH).rstrip(), "=" * _WIDTH]
         for label, value in self.rows:
             first, rest = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
             lines += textwrap.wrap(value, _WIDTH, initial_indent=first, subsequent_indent=rest)
-        if self.table is not None:
-            with PANDAS_LOCK:
-                table = self.table.to_string(index=False, float_format="{:.4g}".format)
-            lines += ["-" * _WIDTH, table]
+        with PANDAS_LOCK:
+            for table in self.tables:
+                lines += ["-" * _WIDTH, table.to_string(**_TABLE_STYLE)]
         lines += ["-" * _WIDTH, *(textwrap.fill(text, _WIDTH) for text in self.paragraphs)]
         return Text("\n".join(lines))
 
@@ -45,13 +45,19 @@ class Report:
             f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
             for label, value in self.rows
         )
-        table = ""
-        if self.table is not None:
-            with PANDAS_LOCK:
-                table = self.table.to_html(index=False, escape=True, float_format="{:.4g}".format)
+        with PANDAS_LOCK:
+            tables = "".join(table.to_html(escape=True, **_TABLE_STYLE) for table in self.tables)
         paragraphs = "".join(f"<p>{escape(text)}</p>" for text in self.paragraphs)
         title = f"<p><b>{escape(self.title)}</b></p>"
-        return f"<div>{title}<table>{rows}</table>{table}{paragraphs}</div>"
+        return f"<div>{title}<table>{rows}</table>{tables}{paragraphs}</div>"
+
+
+def observations(n: int, n_events: int) -> str:
+    return f"n = {n:,}, with {n_events:,} events and {n - n_events:,} censored"
+
+
+def remarks(notes: tuple[str, ...], warnings: tuple[str, ...]) -> list[str]:
+    return [*(f"Note: {note}" for note in notes), *(f"Warning: {text}" for text in warnings)]
 
 
 def pvalue(value: float, interval: tuple[float, float]) -> str:
@@ -86,6 +92,11 @@ _RESIDUAL_SHAPES = {
 }
 
 
+def shape_in_words(shape: HazardShape, of_residuals: bool) -> str:
+    words = (_RESIDUAL_SHAPES if of_residuals else _LIFETIME_SHAPES)[shape.name]
+    return f"{words} {shape.describe_silence(of_residuals)}." if shape.stopped else words
+
+
 def conclusion(
     rejected: bool, alpha: float, shape: HazardShape, model: str | None, driver: str | None
 ) -> str:
@@ -97,10 +108,8 @@ def conclusion(
         )
     sentences = [
         f"{subject} is rejected at the {100 * alpha:g}% level.",
-        (_LIFETIME_SHAPES if model is None else _RESIDUAL_SHAPES)[shape.name],
+        shape_in_words(shape, model is not None),
     ]
-    if shape.stopped:
-        sentences.append(f"{shape.describe_silence(model is not None)}.")
     if driver is not None:
         sentences.append(f"The strongest evidence comes from {driver}.")
     return " ".join(sentences)

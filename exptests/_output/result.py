@@ -1,7 +1,7 @@
 """The results of a test and of a suite."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from exptests._core.runner import Outcome
 from exptests._data.hazard_shape import HazardShape
 from exptests._data.sample import has_entry, is_complete
 from exptests._output import report
+from exptests._output.verdict import Verdict
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GoFResult:
+class GoFResult(Verdict):
     """The frozen outcome of a test, found on a fitted estimator as ``result_``.
 
     Attributes
@@ -90,18 +91,6 @@ class GoFResult:
     _n_used: float = field(repr=False)
     _unit: str | None = field(repr=False)
 
-    @property
-    def null_distribution(self) -> Array | None:
-        if self._law.draws is None:
-            return None
-        view = self._law.draws.view()
-        view.flags.writeable = False
-        return view
-
-    def reject(self, alpha: float = 0.05) -> bool:
-        """Whether ``pvalue <= alpha``."""
-        return self.pvalue <= check_number("alpha", alpha, below=1)
-
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
         """The bound, or for a two-sided test the pair, beyond which `reject` is true.
 
@@ -118,21 +107,6 @@ class GoFResult:
         lower, upper = special.gammaincinv(self._n_used, [tail, 1 - tail]) / self._n_used
         return float(self.rate * lower), float(self.rate * upper)
 
-    def summary(self, alpha: float = 0.05) -> str:
-        """A report to print, with its conclusion at level ``alpha``."""
-        return self._report(alpha).text()
-
-    def to_dict(self) -> dict[str, Any]:
-        """The attributes as plain Python values, ready for JSON, without the null draws."""
-        return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
-
-    def __repr__(self) -> str:
-        name = type(self).__name__
-        return f"{name}(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, n={self.n_obs})"
-
-    def _repr_html_(self) -> str:
-        return self._report(0.05).html()
-
     def _report(self, alpha: float) -> report.Report:
         subject, null = "the lifetimes", "the lifetimes are exponential: the hazard is constant"
         if self.model is not None:
@@ -141,8 +115,7 @@ class GoFResult:
         alternative = f"{subject} are not exponential"
         if self.alternative != "two-sided":
             alternative = f"the hazard of {subject} is {self.alternative}"
-        n, events = self.n_obs, self.n_events
-        counts = f"n = {n:,}, with {events:,} events and {n - events:,} censored"
+        counts = report.observations(self.n_obs, self.n_events)
         rows = [("Null", null), ("Alternative", alternative), ("Observations", counts)]
         if self.model is None:
             lower, upper = self.rate_interval()
@@ -161,8 +134,7 @@ class GoFResult:
             rows += [("Components", ", ".join(f"{k} {v:.2f}" for k, v in self.components.items()))]
         driver = self.driver if self.components is None else f"the {self.driver} component"
         conclusion = report.conclusion(self.reject(alpha), alpha, self._shape, self.model, driver)
-        remarks = [f"Note: {note}" for note in self.notes]
-        remarks += [f"Warning: {warning}" for warning in self.warnings]
+        remarks = report.remarks(self.notes, self.warnings)
         return report.Report(self.test, rows, [conclusion, *remarks])
 
 
@@ -195,32 +167,29 @@ class SuiteResult(GoFResult):
             return super().to_dict() | {"table": self._table.to_dict("records")}
 
     def _report(self, alpha: float) -> report.Report:
-        return replace(super()._report(alpha), table=self._table)
+        return replace(super()._report(alpha), tables=(self._table,))
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return dict(value)
-    if isinstance(value, np.ndarray | tuple):
-        return np.asarray(value).tolist()
-    return value
+def describe_data(problem: Problem, n_redrawn: int) -> tuple[list[str], tuple[str, ...]]:
+    """What a result's method says of the recording, and its note of redrawn resamples."""
+    recording = []
+    if problem.grouped and problem.record.is_grouped:
+        recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
+    return recording, (f"{n_redrawn:,} undefined resamples were redrawn.",) * bool(n_redrawn)
 
 
 def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     record, sample, model, law = problem.record, problem.sample, problem.model, outcome.law
-    method, notes = [outcome.method], outcome.notes
+    method = [outcome.method]
     if not is_complete(sample):
         entry = " with delayed entry" if has_entry(sample) else ""
         method.append(f"censoring: {outcome.treatment.name}{entry}")
     rate, n_used = sample.rate, float(sample.n_events)
     if grouped := problem.grouped:
-        if record.is_grouped:
-            method.append("randomised within " * problem.drawn + grouped.scheme.description)
         if model is None:
             rate = float(grouped.hazard.cumulative(np.ones(1))[0])
         n_used = grouped.effective_events
-    if outcome.n_redrawn:
-        notes += (f"{outcome.n_redrawn:,} undefined resamples were redrawn.",)
+    recording, redrawn = describe_data(problem, outcome.n_redrawn)
     kind: type[GoFResult] = GoFResult
     details, pvalue = outcome.details, law.pvalue(outcome.value)
     if "table" in details:
@@ -236,12 +205,12 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         rate=rate,
         n_obs=record.n_units,
         n_events=record.n_failures,
-        method="; ".join(method),
+        method="; ".join(method + recording),
         model=None if model is None else model.name,
         alternative=outcome.statistic.alternative,
         hazard_trend=problem.shape.trend,
         n_redrawn=outcome.n_redrawn,
-        notes=notes,
+        notes=outcome.notes + redrawn,
         warnings=(*problem.warned, *map(str, outcome.cautions)),
         _law=law,
         _shape=problem.shape,

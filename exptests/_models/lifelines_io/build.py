@@ -35,10 +35,11 @@ def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]
             columns = {"lower_bound": table.lower.clip(least), "upper_bound": table.upper}
         entry = table.entry if table.entry.any() else None
         return fit.rows[table.pattern], columns | {"entry": entry, "weights": table.counts}
-    record = take(fit.problem.record, fit.rows)
+    rows = np.sort(fit.rows)
+    record = take(fit.problem.record, rows)
     seen = record.events | (record.times > record.start) | (model == COX)
     record = take(record, seen)
-    return fit.rows[seen], {"duration": record.times, "event": record.events, "entry": record.entry}
+    return rows[seen], {"duration": record.times, "event": record.events, "entry": record.entry}
 
 
 def build_fitter(

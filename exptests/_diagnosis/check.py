@@ -1,0 +1,180 @@
+"""One verdict on a survival model, and what is wrong with it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
+from exptests._checks import check_choice
+from exptests._core.settings import Settings
+from exptests._diagnosis import directions as kind
+from exptests._diagnosis.curves import Curves
+from exptests._diagnosis.likelihoods import likelihood_of
+from exptests._diagnosis.residuals import Residuals
+from exptests._diagnosis.verdict import diagnose
+from exptests._estimator import Estimator, record_fit
+from exptests._models.baselines import BASELINES
+from exptests._models.estimator import Given, ModelEstimator
+from exptests._models.fitting import COX
+from exptests._models.frames import as_labels
+from exptests._output.plot_model import plot_findings
+from exptests._procedure import Procedure, describe
+from exptests._types import RandomState
+from exptests._warnings import PANDAS_LOCK, emit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ModelCheck(ModelEstimator):
+    """Check all that a survival model assumes, with one p-value, and name what is wrong.
+
+    A check asks whether a term f(x) g(t) belongs in the log hazard. Its score is
+    U = Σ ∫ f(x_i) g(t) dM_i(t), with M the martingale residual, as in Grambsch and Therneau (1994)
+    and Lin, Wei and Ying (1993). Its statistic is the largest chi-square over up to three nested
+    orders, less 3 for each direction after the first. The distribution is checked as in
+    `CoxSnellAdapter`. All share one set of null draws, and their p-values are adjusted by a
+    weighted form of Westfall and Young's (1993) step-down method.
+
+    Parameters
+    ----------
+    model, formula, strata, resolution, rounding, censored_times, random_state
+        As in `CoxSnellAdapter`.
+    checks : str or list of str, optional
+        Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (for the
+        log-normal and log-logistic models, ``"common-shape"``), ``"form"``, ``"link"`` and
+        ``"interaction"``. By default, all that apply.
+    test : GoFTest or GoFSuite, optional
+        The distribution check's test of the residuals. `OmnibusTest` by default.
+    method : {"auto", "bootstrap", "asymptotic"}, default "auto"
+        Whether the scores' law comes from resamples, each refitted, or from their normal limit.
+        ``"auto"`` takes the limit only where it holds its level.
+    bootstrapper : Bootstrapper, optional
+        By default the test's, or else 9,999 draws.
+
+    Attributes
+    ----------
+    result_ : ModelCheckResult
+    test_ : GoFTest, GoFSuite or None
+        The fitted clone; None if the distribution was not checked.
+    residuals_, events_, coef_, shape_, scale_, model_
+        As in `CoxSnellAdapter`.
+
+    Examples
+    --------
+    >>> from lifelines.datasets import load_rossi
+    >>> check = ModelCheck(model="cox", formula="fin + age + wexp", random_state=0)
+    >>> result = check.fit(load_rossi(), "week", "arrest").result_
+    >>> result.reject(), result.table.check[0], result.table.term[0]
+    (True, 'proportional-hazards', 'age')
+    """
+
+    model: str = "weibull"
+    formula: str | None = None
+    strata: Any = None
+    checks: Any = None
+    test: Procedure | None = None
+    method: str = "auto"
+    bootstrapper: Bootstrapper | None = None
+    resolution: Any = None
+    rounding: str = "nearest"
+    censored_times: str = "auto"
+    random_state: RandomState = None
+
+    @classmethod
+    def from_fitted(cls, model: Any, df: Any = None, **parameters: Any) -> Self:
+        """Check a model that lifelines has fitted. It is left untouched, and becomes ``model_``.
+
+        Parameters
+        ----------
+        model, df
+            As in `CoxSnellAdapter.from_fitted`.
+        **parameters
+            Any but ``model``, ``formula`` and ``strata``, which the fit gives.
+        """
+        return cls._from_fitted(model, df, **parameters)
+
+    def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """The classical test that each effect is constant in time: R's ``cox.zph``.
+
+        It has a row for each term and one for ``"GLOBAL"``, with ``chisq``, ``df`` and ``pvalue``.
+        These p-values come from the chi-square limit, and are not adjusted.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}, default "km"
+            The scale of time on which a straight trend is tested.
+        """
+        check_is_fitted(self)
+        with PANDAS_LOCK:
+            return self._residuals_.proportional_hazards(transform)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """The residuals of one unit of each row, in the input's order and with its index.
+
+        Parameters
+        ----------
+        kind : {"martingale", "deviance", "cox-snell", "schoenfeld", "scaled-schoenfeld"}
+            The last two have a row for each failure, and a column for each coefficient.
+        """
+        check_is_fitted(self)
+        with PANDAS_LOCK:
+            return self._residuals_.table(kind)
+
+    def plot(self) -> "Figure":
+        """Draw the strongest findings, the worst first."""
+        return plot_findings(self)
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return super()._default_parts() | {"bootstrapper": ParametricBootstrap()}
+
+    def _kinds(self) -> list[str]:
+        check_choice("model", self.model, (*BASELINES, COX))
+        is_cox = self.model == COX
+        timed = is_cox or BASELINES[self.model].proportional
+        choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
+        choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
+        given = choices if self.checks is None else self.checks
+        kinds = list(given) if isinstance(given, list | tuple | set) and given else [given]
+        for name in kinds:
+            if not (isinstance(name, str) and name in choices):
+                raise ValueError(
+                    f"checks has {name!r}, which is not a check of model={self.model!r}: use one "
+                    f"or more of {', '.join(map(repr, choices))}."
+                )
+        if self.test is not None and kind.DISTRIBUTION not in kinds:
+            raise ValueError(
+                f"test is for the distribution check, which {'the Cox model does not have' if is_cox else 'checks leaves out'}: "
+                "leave it at None, and give any bootstrapper to ModelCheck."
+            )
+        return kinds
+
+    def _configured_test(self) -> tuple[Procedure, Settings]:
+        self._kinds()
+        check_choice("method", self.method, ("auto", "bootstrap", "asymptotic"))
+        test, _ = super()._configured_test()
+        if self.bootstrapper is not None:
+            test.bootstrapper = self.bootstrapper
+        return test, describe(test)[1]
+
+    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
+        fit, (statistic, settings) = given.fit, describe(test)
+        with PANDAS_LOCK:
+            terms, likelihood = given.terms(), likelihood_of(fit)
+            rows = np.arange(fit.problem.record.n_rows)[given.rows]
+            index = pd.RangeIndex(rows.size) if given.index is None else given.index
+        strata = tuple(map(str, as_labels(self.strata)))
+        found = diagnose(
+            fit, likelihood, terms, self._kinds(), self.method, statistic, settings, strata
+        )
+        emit(found.cautions)
+        return found.of_test | {
+            "result_": found.result,
+            "test_": record_fit(test, **found.of_test) if found.of_test else None,
+            "_residuals_": Residuals(fit, likelihood, terms, rows, index),
+            "_curves_": Curves(fit, likelihood, terms, found.checks),
+        }

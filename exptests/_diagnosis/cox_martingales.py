@@ -1,0 +1,81 @@
+"""The martingale residuals of Cox fits, with Efron's ties."""
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import stats
+
+from exptests._diagnosis.scores import Failures, Martingales, Rows, pair_products
+from exptests._models.cox import Dealt
+from exptests._types import Array
+
+
+class CoxMartingales(Martingales):
+    """``clocks`` has a row for each failure: by default, polynomials in the share of them."""
+
+    def __init__(self, dealt: Dealt, x: Array, clocks: Array | None = None) -> None:
+        self.rows, self.x, self._units = slice(None), x, dealt.units
+        self._places = places = dealt.places
+        self._times = places.times[places.events]
+        if clocks is None:
+            clocks = legvander((2 * stats.rankdata(self._times) - 1) / self._times.size - 1, 3)
+        self._clocks, pairs = clocks, pair_products(clocks)
+        self._risks = np.exp(dealt.predictor)[..., None]
+        self._totals = places.at_risk(self._risks)
+        expected = self._risks * places.run_up(pairs[:, None] / self._totals)
+        # Clock 0 is constant, so the first products are the clocks themselves.
+        integrals = -expected[..., : clocks.shape[1]]
+        integrals[places.events] += clocks[:, None]
+        self.integrals, self.predictor = map(self._by_unit, (integrals, dealt.predictor))
+        # The free baseline takes away the mean of each risk set.
+        minus = np.broadcast_to(-pairs.T, (len(self.predictor), *pairs.T.shape))
+        self.parts = [
+            Rows(self._by_unit(expected), np.asarray, x),
+            Rows(minus, self._means, self._means(x)),
+        ]
+
+    def _by_unit(self, values: Array) -> Array:
+        n, size = self._units.shape
+        result = np.empty((size, n, *values.shape[2:]))
+        result[np.arange(size), self._units] = values
+        return np.ascontiguousarray(np.moveaxis(result, 1, -1))
+
+    def _placed(self, f: Array) -> Array:
+        return f.take(self._units, axis=0) if f.ndim == 2 else f[np.arange(len(f)), self._units]
+
+    def _means(self, f: Array) -> Array:
+        weighted = self._placed(f)
+        weighted *= self._risks
+        means = self._places.at_risk(weighted)
+        means /= self._totals
+        return means.swapaxes(0, 1)
+
+    def _centred(self, f: Array) -> Array:
+        return np.asarray(self._placed(f)[self._places.events].swapaxes(0, 1) - self._means(f))
+
+    def _last_at_each_time(self) -> tuple[Array, Array]:
+        order = np.argsort(self._times, kind="stable")
+        return order, np.flatnonzero(np.diff(self._times[order], append=np.inf))
+
+    def residuals(self) -> Array:
+        return self.integrals[:, 0]
+
+    def schoenfeld(self) -> Array:
+        """Of one sample, for each unit; NaN for a survivor. Tied failures share their mean."""
+        places, means = self._places, self._means(self.x)[0]
+        _, first, tie, n_tied = np.unique(
+            places.tie, return_index=True, return_inverse=True, return_counts=True
+        )
+        units, result = self._units[places.events, 0], np.full(self.x.shape, np.nan)
+        result[units] = self.x[units] - (np.add.reduceat(means, first) / n_tied[:, None])[tie]
+        return result
+
+    def process(self, f: Array) -> Array:
+        order, last = self._last_at_each_time()
+        return np.cumsum(self._centred(f)[:, order], axis=1)[:, last]
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        order, last = self._last_at_each_time()
+        return self._times[order[last]], (last + 1) / order.size, self._clocks[order[last]]
+
+    def failures(self, f: Array) -> Failures:
+        return Failures(self._centred(f)[0], self._clocks, np.ones(self._times.size))

@@ -1,0 +1,3 @@
+class Curves:
+    def __init__(self, *a):
+        pass

@@ -1,0 +1,213 @@
+"""Which terms f(x) g(t) each check tries, and what is not tried."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from exptests._data.sample import take
+from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
+from exptests._models.terms import Term
+from exptests._numerics.products import product, whitener
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards", "common-shape"
+FORM, LINK, INTERACTION = "form", "link", "interaction"
+PREDICTOR = "linear predictor"
+# A term with more columns is tried against one function of time, and not three.
+_WIDEST_IN_FULL = 5
+MOST_PRODUCTS = 60
+# Normal scores stop this far from the ends, or a few units would carry a check.
+_TRIMMED = 0.02
+# How likely a bend of each degree is taken to be, as its size.
+_SMOOTHNESS = np.array([1.0, 1.0, 0.5, 0.25])
+_N_BENDS = 3
+
+
+class Check(NamedTuple):
+    kind: str
+    terms: tuple[Term, ...]
+    # Whether other terms are curves in the same variable.
+    has_company: bool = False
+
+    @property
+    def name(self) -> str:
+        return ":".join(term.name for term in self.terms) or PREDICTOR
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Checks of one shape. ``f`` is (row, check, column); the link's depends on the fit.
+
+    ``step`` directions make one order.
+    """
+
+    checks: list[Check]
+    f: Array | None
+    clocks: list[int]
+    step: int
+
+    @property
+    def n_columns(self) -> int:
+        return 2 if self.f is None else int(self.f[0].size)
+
+    def values(self, fits: Martingales) -> Array:
+        return _link(fits) if self.f is None else self.f[fits.rows]
+
+    def scores(self, scorer: Scorer) -> Scores:
+        return scorer.scores(self.values(scorer.fits), self.clocks)
+
+    def statistics(self, scorer: Scorer) -> Array:
+        scores = self.scores(scorer)
+        return best_order(scores.components, scores.kept, self.step)[0]
+
+    def only(self, wanted: Array) -> "Block":
+        checks = [self.checks[i] for i in wanted]
+        return replace(self, checks=checks, f=None if self.f is None else self.f[:, wanted])
+
+
+def _link(fits: Martingales) -> Array:
+    """The square and cube of x·coef, standardised where the failures are and squashed."""
+    weights = fits.parts[0].weights[:, 0]
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    centred = fits.predictor - dot(weights, fits.predictor)[:, None]
+    spread = np.sqrt(dot(weights, centred**2).clip(1e-300))[:, None]
+    z = 3 * np.tanh(centred / (3 * spread))
+    return np.stack([z * z, z * z * z], axis=-1)[:, :, None]
+
+
+def _bends(values: Array, held: Array, counts: Array) -> Array:
+    """The smoothest curves in a variable that the columns ``held`` do not give, smoothest first.
+
+    They are polynomials in its normal scores. For a symmetric variable the first is a parabola,
+    and for a skewed one it is near the logarithm.
+    """
+    shares, kind = counts / counts.sum(), np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(kind, shares)
+    scores = special.ndtri(_TRIMMED + (1 - 2 * _TRIMMED) * (np.cumsum(mass) - mass / 2))[kind]
+
+    def gram(left: Array, right: Array) -> Array:
+        return product(left.T * shares, right)
+
+    def orthonormal(columns: Array) -> Array:
+        columns = np.column_stack([np.ones(len(columns)), columns])
+        moments = gram(columns, columns)
+        return product(columns, whitener(moments, np.diag(moments)).T)[:, 1:]
+
+    curves = orthonormal(scores[:, None] ** np.arange(1, _SMOOTHNESS.size + 1)) * _SMOOTHNESS
+    held = orthonormal(held)
+    curves -= product(held, gram(held, curves))
+    sizes, axes = (part[..., ::-1][..., :_N_BENDS] for part in np.linalg.eigh(gram(curves, curves)))
+    # A fixed sign keeps a seed's draws the same in any unit.
+    axes = axes * np.sign(dot(axes.T, _SMOOTHNESS * np.sqrt([2, 3, 5, 7])))
+    return product(curves, axes / np.sqrt(np.where(sizes > 1e-8, sizes, np.inf)))
+
+
+def term_values(term: Term, likelihood: Likelihood) -> Array | None:
+    """The one number that a term is a curve in, if there is one."""
+    if len(term.columns) == 1:
+        return likelihood.values[:, term.columns[0]]
+    return None if term.source is None or term.is_product else term.source[likelihood.positions]
+
+
+def term_products(terms: tuple[Term, ...], x: Array) -> Array:
+    first, second = (x[:, term.columns] for term in terms)
+    return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
+
+
+def _forms(terms: list[Term], likelihood: Likelihood) -> Iterator[tuple[Check, Array]]:
+    by_variables = defaultdict(list)
+    for term in terms:
+        if not term.is_product:
+            by_variables[term.variables].append(term)
+    for alike in by_variables.values():
+        held = likelihood.x[:, [column for term in alike for column in term.columns]]
+        if (values := term_values(alike[0], likelihood)) is not None:
+            bends = _bends(values, held, likelihood.counts)
+            if bends.any():
+                yield Check(FORM, (alike[0],), len(alike) > 1), bends
+
+
+def _pairs(terms: list[Term], strength: dict[Term, float]) -> tuple[list[Check], list[Check]]:
+    """Those of the strongest terms, as far as the limit allows; and the rest."""
+    place = {term: i for i, term in enumerate(sorted(terms, key=strength.__getitem__)[::-1])}
+    written = [term.variables for term in terms if term.is_product]
+    pairs = [
+        (first, second)
+        for first, second in combinations([term for term in terms if not term.is_product], 2)
+        if not first.variables & second.variables
+    ]
+    tried, left, room = [], [], MOST_PRODUCTS
+    for pair in sorted(pairs, key=lambda pair: sorted(map(place.__getitem__, pair))[::-1]):
+        width = len(pair[0].columns) * len(pair[1].columns)
+        if width <= room:
+            tried.append(Check(INTERACTION, pair))
+            room -= width
+        elif pair[0].variables | pair[1].variables not in written:
+            left.append(Check(INTERACTION, pair))
+    return tried, left
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def choose_blocks(
+    kinds: Collection[str], terms: list[Term], strength: dict[Term, float], likelihood: Likelihood
+) -> tuple[list[Block], list[str]]:
+    """The checks of these kinds, and a sentence for each thing that is not tried."""
+    x, untried = likelihood.x, []
+    found: dict[tuple[str, int], list[tuple[Check, Array]]] = defaultdict(list)
+    for kind in {PROPORTIONAL, COMMON_SHAPE}.intersection(kinds):
+        for term in terms:
+            found[kind, len(term.columns)].append((Check(kind, (term,)), x[:, term.columns]))
+    if FORM in kinds:
+        found[FORM, _N_BENDS] = list(_forms(terms, likelihood))
+    if INTERACTION in kinds:
+        tried, left = _pairs(terms, strength)
+        for check in tried:
+            f = term_products(check.terms, x)
+            found[INTERACTION, f.shape[1]].append((check, f))
+        if left:
+            untried.append(
+                f"The interactions {listed([check.name for check in left])}: only {MOST_PRODUCTS} "
+                "products of columns are tried, those of the strongest terms first."
+            )
+    blocks = []
+    for (kind, width), alike in found.items():
+        clocks = (
+            [0]
+            if kind in (FORM, INTERACTION)
+            else [1, 2, 3][: 3 if width <= _WIDEST_IN_FULL else 1]
+        )
+        if alike:
+            f = np.stack([values for _, values in alike], axis=1)
+            blocks.append(Block([c for c, _ in alike], f, clocks, 1 if kind == FORM else width))
+    # With one variable, the link is that variable's form.
+    if LINK in kinds and (
+        len({v for term in terms for v in term.variables}) > 1 or FORM not in kinds
+    ):
+        blocks.append(Block([Check(LINK, ())], None, [0], 1))
+    return blocks, untried
+
+
+def without_held(
+    blocks: list[Block], scorer: Scorer
+) -> tuple[list[Block], list[Scores], list[Check]]:
+    """Take out the checks of which the model holds every direction, and score the others."""
+    kept, scores, held = [], [], []
+    for block in blocks:
+        own = block.scores(scorer)
+        free = own.kept[0].any(axis=-1)
+        held += [check for check, used in zip(block.checks, free, strict=True) if not used]
+        if free.any():
+            kept.append(block.only(np.flatnonzero(free)))
+            scores.append(take(own, np.s_[:, free]))
+    return kept, scores, held

@@ -1,0 +1,150 @@
+"""Each check's departure in plain words: its direction, and a remedy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from exptests._core.problem import Problem
+from exptests._diagnosis import directions as kind
+from exptests._diagnosis.directions import Block, Check
+from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.scores import Scorer, Scores, best_order
+from exptests._models.fitting import ModelFit
+from exptests._numerics.products import product
+from exptests._numerics.rows import dot
+from exptests._output.report import shape_in_words
+from exptests._types import Array
+
+# A slope or an effect under this share of another is plainly the smaller.
+_MUCH_LESS = 0.6
+
+
+class _Departure(NamedTuple):
+    """A check's best order, fitted by one Newton step, on the standardised covariates."""
+
+    check: Check
+    f: Array
+    added: Array
+    coef: Array
+    # Whether the first order has most of the evidence.
+    simple: bool
+
+
+def distribution_finding(problem: Problem) -> str:
+    assert problem.model is not None
+    remedy = ", or model='cox', which assumes none" if problem.model.covariates.shape[1] else ""
+    return (
+        f"The lifetimes do not follow the {problem.model.name} distribution: try another "
+        f"model{remedy}. {shape_in_words(problem.shape, True)}"
+    )
+
+
+class Findings:
+    def __init__(self, fit: ModelFit, likelihood: Likelihood, scorer: Scorer) -> None:
+        self._likelihood, self._scorer = likelihood, scorer
+        self._coef, self._parametric = fit.estimate.coef * likelihood.spread, fit.estimate.shape
+        with np.errstate(all="ignore"):
+            _, shares, clocks = scorer.fits.moments()
+        self._early_and_late = clocks[np.searchsorted(shares, [0.15, 0.85])]
+
+    def of(self, block: Block, scores: Scores) -> list[str]:
+        orders = np.arange(scores.kept.shape[-1]) // block.step
+        used = orders <= best_order(scores.components, scores.kept, block.step)[1][..., None]
+        added, change = (part[0] for part in self._scorer.step(scores, used))
+        gains = (scores.components**2 * used)[0]
+        simple = 2 * gains[:, : block.step].sum(axis=1) >= gains.sum(axis=1)
+        f = block.values(self._scorer.fits).reshape(len(self._likelihood.x), len(gains), -1)
+        words: dict[str, Callable[[_Departure], str]] = {
+            kind.PROPORTIONAL: self._over_time,
+            kind.COMMON_SHAPE: self._shape,
+            kind.FORM: self._form,
+            kind.LINK: self._link,
+            kind.INTERACTION: self._interaction,
+        }
+        return [
+            words[check.kind](
+                _Departure(check, f[:, i], added[i], self._coef + change[i], simple[i])
+            )
+            for i, check in enumerate(block.checks)
+        ]
+
+    def _over_time(self, found: _Departure) -> str:
+        columns = found.check.terms[0].columns
+        added = found.added.reshape(-1, len(columns))
+        effects = found.coef[columns] + self._early_and_late[:, 1 : 1 + len(added)] @ added
+        by_unit = product(found.f, effects.T)
+        (early, both), (_, late) = product(by_unit.T * self._likelihood.counts, by_unit)
+        if not found.simple:
+            how = "changes with time, and not steadily"
+        elif both < -_MUCH_LESS * max(early, late) / 2:
+            how = "reverses with time, so the hazards cross"
+        else:
+            how = "fades with time" if late < early else "grows with time"
+        remedy = "stratify a Cox model by it" if self._parametric else "stratify by it"
+        return f"The effect of {found.check.name} {how}: {remedy}, or let it vary."
+
+    def _high(self, found: _Departure, position: int = 0) -> str:
+        """Where a term of one column is large."""
+        column = found.check.terms[position].columns[0]
+        label, values = self._likelihood.labels[column], self._likelihood.values[:, column]
+        low, high = values.min(), values.max()
+        return f"{label} is {high:g}" if np.isin(values, [low, high]).all() else f"{label} is high"
+
+    def _shape(self, found: _Departure) -> str:
+        name = found.check.name
+        how = f"The shape of the distribution changes with {name}"
+        if found.simple and found.f.shape[1] == 1:
+            more = "less" if found.added[0] > 0 else "more"
+            how = f"Lifetimes are {more} spread out, in proportion, where {self._high(found)}"
+        return f"{how}: let the shape depend on {name}, or fit its groups apart."
+
+    def _form(self, found: _Departure) -> str:
+        (term,), likelihood = found.check.terms, self._likelihood
+        if len(term.columns) > 1 or found.check.has_company:
+            return f"The curve in {term.name} is too stiff: try a spline with more freedom."
+        column = term.columns[0]
+        x, values = likelihood.x[:, column], likelihood.values[:, column]
+        curve = found.coef[column] * x + dot(found.f, found.added)
+        distinct, first, where = np.unique(x, return_index=True, return_inverse=True)
+        at = np.searchsorted(
+            np.cumsum(np.bincount(where, likelihood.counts)),
+            likelihood.counts.sum() * np.array([0.05, 0.5, 0.95]),
+        )
+        middle = at[1].clip(1, distinct.size - 2)
+        rows = first[[min(at[0], middle - 1), middle, max(at[2], middle + 1)]]
+        low, high = np.diff(curve[rows]) / np.diff(x[rows])
+        rises = np.abs(np.diff(curve[rows]))
+        how, remedy = "Its effect bends more than once.", "a spline"
+        if low * high < 0 and rises.min() > 0.25 * rises.max():
+            how = f"The risk is {'lowest' if low < 0 else 'highest'} at middle values."
+            remedy = "adding its square, or a spline"
+        elif abs(high) < _MUCH_LESS * abs(low):
+            how = "Its effect levels off at high values."
+            remedy = (
+                "its logarithm or a spline"
+                if values.min() > 0
+                else "adding its square, or a spline"
+            )
+        elif abs(low) < _MUCH_LESS * abs(high):
+            how, remedy = "Its effect is steeper at high values.", "adding its square, or a spline"
+        elif found.simple:
+            how = f"Its effect curves {'upwards' if high > low else 'downwards'}."
+            remedy = "adding its square, or a spline"
+        return f"{term.name} is not linear: try {remedy}. {how}"
+
+    def _link(self, found: _Departure) -> str:
+        how = "The risk does not rise with the linear predictor as the model says"
+        if found.simple:
+            when = "sooner" if found.added[0] > 0 else "later"
+            how = f"Units at the ends of the predicted risk fail {when} than the model expects"
+        return f"{how}: look for a missing curve or interaction, or try another model."
+
+    def _interaction(self, found: _Departure) -> str:
+        first, second = (term.name for term in found.check.terms)
+        sentence = f"The effect of {first} depends on {second}: add {found.check.name}."
+        if found.added.size > 1:
+            return sentence
+        when = "sooner" if found.added[0] > 0 else "later"
+        where = " and ".join(self._high(found, position) for position in (0, 1))
+        return f"{sentence} Where {where}, units fail {when} than the model expects."

@@ -1,0 +1,253 @@
+"""The martingale residuals of parametric fits, to exact or grouped times.
+
+Each clock is a step function of a reference unit's cumulative hazard, so that every integral is
+a look-up in a table. Under proportional hazards that is a function of time. In the other models
+it is one of accelerated time, since each unit is then its own reference.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import sparse
+
+from exptests._data.sample import failed, take
+from exptests._diagnosis.scores import Failures, Martingales, Rows, pair_products
+from exptests._grouped.likelihood import Cells, early_share, expected_residuals, information
+from exptests._grouped.spread import Fitted
+from exptests._models.baselines import Baseline, ParametricHazard
+from exptests._models.parametric import Refitted
+from exptests._numerics.rows import dot, gaps, sum_after
+from exptests._types import Array
+
+N_STEPS = 48
+# The steps span the failures' log cumulative hazards, from and to so many standard deviations.
+_SPAN = -3.0, 2.0
+# An interval that is narrower, as a share of its bound, is a point.
+_NARROWEST = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class _Marks:
+    """A score takes off ``in_score`` times the integral up to each residual; so for a variance.
+
+    With no ``pattern``, there is one mark for each row of the design.
+    """
+
+    pattern: Array | None
+    residuals: Array
+    in_score: Array | float
+    in_variance: Array | float
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """A batch of fits on the residuals' scale. ``exact`` counts the failures that are points."""
+
+    predictor: Array
+    failed: Cells
+    exact: Array
+    marks: list[_Marks]
+
+    @classmethod
+    def of_exact(cls, fits: Refitted) -> "Histories":
+        sample = fits.residuals
+        marks = [_Marks(None, sample.times, 1.0, 1.0)]
+        marks += [] if sample.entry is None else [_Marks(None, sample.entry, -1.0, -1.0)]
+        counts = failed(sample).astype(np.float64)
+        pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
+        return cls(
+            fits.predictor, Cells(pattern, sample.times, sample.times, counts), counts, marks
+        )
+
+    @classmethod
+    def of_grouped(cls, fits: Fitted) -> "Histories":
+        """A failure in an interval has its mean score there, and the interval's information."""
+        assert isinstance(fits.hazard, ParametricHazard)
+        tally = fits.tally.residuals(fits.hazard)
+        cells, alive, widths = tally.failed, tally.alive, tally.failed.upper - tally.failed.lower
+        wide = widths > _NARROWEST * cells.upper
+        share = early_share(widths)
+        per_width = np.where(wide, cells.counts / widths, 0.0)
+        odds, lived = per_width * share, per_width * (information(widths) - share)
+        marks = [
+            _Marks(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),
+            _Marks(cells.pattern, cells.upper, -odds, lived),
+            _Marks(alive.pattern, alive.times, alive.counts, alive.counts),
+        ]
+        return cls(fits.hazard.offset, cells, cells.counts * ~wide, marks)
+
+    def part(self, rows: slice) -> "Histories":
+        marks = [take(mark, rows) for mark in self.marks]
+        return replace(take(self, rows), failed=take(self.failed, rows), marks=marks)
+
+
+def _totals(keys: Array, values: Array, n_keys: int) -> Array:
+    """Sums by key within each sample."""
+    size = len(keys)
+    keys = keys + n_keys * np.arange(size)[:, None]
+    values = np.broadcast_to(values, keys.shape)
+    return np.bincount(keys.ravel(), values.ravel(), size * n_keys).reshape(size, n_keys)
+
+
+def _rows_of(table: Array, steps: Array) -> Array:
+    """(batch, step, column) at (batch, mark)."""
+    size, n_steps, width = table.shape
+    return table.reshape(-1, width).take(steps + n_steps * np.arange(size)[:, None], axis=0)
+
+
+class ParametricMartingales(Martingales):
+    """``shape`` is that of the fit to the data, and serves only to tell the time.
+
+    ``transform`` of time, if given, replaces the polynomials in the share of failures.
+    """
+
+    def __init__(
+        self,
+        histories: Histories,
+        baseline: Baseline,
+        x: Array,
+        rows: Array | slice,
+        shape: float,
+        n_steps: int = N_STEPS,
+        transform: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.rows, self.x, self.predictor = rows, x[rows], histories.predictor
+        self._histories, self._baseline, self._shape = histories, baseline, shape
+        self._lay_steps(n_steps)
+        self._located = [self._locate(m.pattern, m.residuals) for m in histories.marks]
+        self._failed_in = self._locate(histories.failed.pattern, histories.failed.upper)[0]
+        self._expected = self._by_step(lambda mark: mark.in_variance)
+        self._clocks = self._make_clocks(transform)
+        points = _rows_of(self._clocks, self._failed_in) * histories.exact[..., None]
+        single = histories.marks[0].pattern is None
+        self.integrals = self._by_row([(None if single else histories.failed.pattern, points)])
+        self.integrals -= self._integrate(self._clocks, lambda mark: mark.in_score)
+        variances = self._integrate(pair_products(self._clocks), lambda mark: mark.in_variance)
+        self.parts = [Rows(variances, np.asarray, self.x)]
+
+    def _lay_steps(self, n_steps: int) -> None:
+        cells = self._histories.failed
+        shares = cells.counts / cells.counts.sum(axis=1, keepdims=True)
+        self._reference = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
+        self._risks = np.exp((self.predictor - self._reference) * self._baseline.proportional)
+        reached = cells.lower
+        if cells.upper is not cells.lower:
+            reached = expected_residuals(cells.lower, cells.upper)
+        logs = np.log((reached / self._at(self._risks, cells.pattern)).clip(1e-300))
+        mean = dot(shares, logs)[:, None]
+        spread = np.sqrt(dot(shares, (logs - mean) ** 2))[:, None].clip(1e-3)
+        self._first, self._width = mean + _SPAN[0] * spread, np.ptp(_SPAN) * spread / (n_steps - 1)
+        edges = np.exp(self._first + self._width * np.arange(n_steps))
+        self._edges = np.hstack([np.zeros_like(mean), edges])
+
+    @staticmethod
+    def _at(values: Array, pattern: Array | None) -> Array:
+        return values if pattern is None else np.take_along_axis(values, pattern, axis=1)
+
+    def _locate(self, pattern: Array | None, residuals: Array) -> tuple[Array, Array, Array]:
+        """The step that each is in, the unit's risk, and the hazard that it ran up in the step."""
+        risks = self._at(self._risks, pattern)
+        steps = (np.log(residuals / risks) - self._first) / self._width + 1
+        steps = np.fmin(np.fmax(steps, 0), self._edges.shape[1] - 2).astype(np.intp)
+        return steps, risks, residuals - risks * np.take_along_axis(self._edges, steps, axis=1)
+
+    def _by_step(self, amounts: Callable[[_Marks], Array | float]) -> Array:
+        """The hazard that the marks ran up in each step, each counted by its amount."""
+        widths = np.diff(self._edges)
+        total, n_steps = np.zeros_like(widths), widths.shape[1]
+        for mark, (steps, risks, inside) in zip(self._histories.marks, self._located, strict=True):
+            amount = amounts(mark)
+            ending = _totals(steps, amount * risks, n_steps)
+            total += sum_after(ending) * widths + _totals(steps, amount * inside, n_steps)
+        return total
+
+    def _shares(self) -> Array:
+        """Of the expected failures, by the end of each step."""
+        return np.asarray(np.cumsum(self._expected, 1) / self._expected.sum(axis=1, keepdims=True))
+
+    def _time(self, hazards: Array) -> Array:
+        return ParametricHazard(self._baseline, self._shape, self._reference).inverse(hazards)
+
+    def _middles(self) -> Array:
+        return self._time(self._edges[:, 1:] * np.exp(-self._width / 2))
+
+    def _make_clocks(self, transform: Callable[[Array], Array] | None) -> Array:
+        # The mean in each step of what moving z, or stretching it, does to the log hazard.
+        z = self._baseline.inverse(self._edges[:, 1:])
+        slope = -self._baseline.terms(z, np.zeros(z.shape))[1]
+        move, stretch = (gaps(total) / np.diff(self._edges) for total in (slope, slope * z))
+        if transform is not None:
+            return np.stack([move, transform(self._middles()), stretch], axis=-1)
+        shares = self._shares()
+        first, *higher = np.moveaxis(legvander(2 * shares - gaps(shares) - 1, 3), -1, 0)[1:]
+        first, last = (first, stretch) if self._baseline.proportional else (stretch, first)
+        return np.stack([move, first, *higher, last], axis=-1)
+
+    def _integrals(self, clocks: Array, located: tuple[Array, Array, Array]) -> Array:
+        steps, risks, inside = located
+        whole = clocks * np.diff(self._edges)[..., None]
+        before, own = _rows_of(np.cumsum(whole, axis=1) - whole, steps), _rows_of(clocks, steps)
+        before *= risks[..., None]
+        own *= inside[..., None]
+        before += own
+        return before
+
+    def _integrate(self, clocks: Array, amounts: Callable[[_Marks], Array | float]) -> Array:
+        pairs = zip(self._histories.marks, self._located, strict=True)
+        return self._by_row(
+            (m.pattern, self._integrals(clocks, (steps, amounts(m) * risks, amounts(m) * inside)))
+            for m, (steps, risks, inside) in pairs
+        )
+
+    def _by_row(self, pieces: Iterable[tuple[Array | None, Array]]) -> Array:
+        """From (batch, mark, column) to (batch, column, row of the design)."""
+        (size, n), total = self.predictor.shape, None
+        for pattern, values in pieces:
+            if pattern is not None:
+                keys = (pattern + n * np.arange(size)[:, None]).ravel()
+                columns = np.arange(keys.size + 1)
+                adder = sparse.csc_array((np.ones(keys.size), keys, columns), (size * n, keys.size))
+                values = (adder @ values.reshape(-1, values.shape[-1])).reshape(size, n, -1)
+            total = values if total is None else total + values
+        return np.ascontiguousarray(np.swapaxes(np.asarray(total), 1, 2))
+
+    def residuals(self) -> Array:
+        histories = self._histories
+        pieces = [(m.pattern, -(m.in_score * m.residuals)[..., None]) for m in histories.marks]
+        return self._by_row([*pieces, (histories.failed.pattern, histories.exact[..., None])])[:, 0]
+
+    def _score_by_step(self, values: Array) -> tuple[Array, Array]:
+        """Observed less expected failures, and the expected ones, with each row weighted."""
+        histories, values = self._histories, np.broadcast_to(values, self.predictor.shape)
+        seen = histories.exact * self._at(values, histories.failed.pattern)
+        score = _totals(self._failed_in, seen, self._expected.shape[1])
+        score -= self._by_step(lambda mark: mark.in_score * self._at(values, mark.pattern))
+        return score, self._by_step(lambda mark: mark.in_variance * self._at(values, mark.pattern))
+
+    def process(self, f: Array) -> Array:
+        """A column is taken about its mean among those at risk, unless it is constant."""
+        overall, columns = self._score_by_step(np.ones(1))[0], []
+        at_risk = self._expected > 1e-9 * self._expected.max(axis=1, keepdims=True)
+        for values in f.T:
+            score, expected = self._score_by_step(values)
+            mean = np.where(at_risk & (np.ptp(values) > 0), expected / self._expected, 0.0)
+            columns.append(np.cumsum(score - mean * overall, axis=1))
+        return np.stack(columns, axis=-1)
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        return self._time(self._edges[:, 1:])[0], self._shares()[0], self._clocks[0]
+
+    def failures(self, f: Array) -> Failures:
+        histories, cells = self._histories, self._histories.failed
+        lower, upper = (
+            self._integrals(self._clocks, self._locate(cells.pattern, bound))[0]
+            for bound in (cells.lower, cells.upper)
+        )
+        widths, used = (cells.upper - cells.lower)[0, :, None], cells.counts[0] > 0
+        means = (upper - lower) / widths * np.sqrt(information(widths))
+        clocks = np.where(
+            histories.exact[0, :, None] > 0, self._clocks[0, self._failed_in[0]], means
+        )
+        return Failures(f[cells.pattern[0, used]], clocks[used], cells.counts[0, used])

@@ -1,0 +1,142 @@
+"""The residuals of each row, and the classical table of proportional hazards."""
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from exptests._checks import check_choice
+from exptests._data.sample import Counted
+from exptests._data.total_time import at_risk
+from exptests._diagnosis.cox_martingales import CoxMartingales
+from exptests._diagnosis.likelihoods import Likelihood, Transform
+from exptests._diagnosis.scores import Scorer
+from exptests._models.fitting import ModelFit
+from exptests._models.terms import Term
+from exptests._numerics.products import product
+from exptests._types import Array
+
+KINDS = "martingale", "deviance", "schoenfeld", "scaled-schoenfeld", "cox-snell"
+TRANSFORMS = "km", "rank", "identity", "log"
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """``rows`` picks the user's rows from the fit's record, and ``index`` labels them."""
+
+    fit: ModelFit
+    likelihood: Likelihood
+    terms: list[Term]
+    rows: Array
+    index: pd.Index
+
+    def table(self, kind: str) -> pd.Series | pd.DataFrame:
+        check_choice("kind", kind, KINDS)
+        record, estimate = self.fit.problem.record, self.fit.estimate
+        if kind.endswith("schoenfeld"):
+            self._need_ordered_failures(f"kind={kind!r}")
+            values, p = self._schoenfeld(), estimate.coef.size
+            if kind != "schoenfeld":
+                values = (
+                    product(values, record.n_failures * estimate.covariance[:p, :p]) + estimate.coef
+                )
+            shown = record.events[self.rows]
+            labels = self.fit.regression.covariates.columns
+            return pd.DataFrame(values[self.rows[shown]], self.index[shown], labels)
+        values = self.fit.residuals if kind == "cox-snell" else self._martingale()
+        if kind == "deviance":
+            events = record.events
+            with np.errstate(all="ignore"):
+                deviances = -2 * (values + special.xlogy(events, events - values))
+            values = np.sign(values) * np.sqrt(deviances.clip(0))
+        return pd.Series(values[self.rows], self.index, name=kind)
+
+    def _need_ordered_failures(self, what: str) -> None:
+        if not self.likelihood.labels:
+            raise ValueError(f"{what} needs covariates, and the model has none.")
+        if not self.likelihood.proportional:
+            raise ValueError(
+                f"{what} is for proportional hazards, which the {self.fit.regression.name} model "
+                "does not assume: read the 'common-shape' rows of result_.table."
+            )
+        if self.fit.problem.record.upper is not None:
+            raise ValueError(
+                f"{what} needs the order of the failures, which intervals leave unknown: read the "
+                "'proportional-hazards' rows of result_.table."
+            )
+
+    def _by_row(self, values: Array) -> Array:
+        """From the Cox model's units to the record's rows; NaN where a row has none."""
+        result = np.full((self.fit.problem.record.n_rows, *values.shape[1:]), np.nan)
+        result[self.fit.rows] = values
+        return result
+
+    def _martingale(self) -> Array:
+        fit, record = self.fit, self.fit.problem.record
+        if fit.estimate.shape is None:
+            return self._by_row(
+                self.likelihood.martingales(self.likelihood.observed).residuals()[0]
+            )
+        entered = fit.regression.cumulative_hazard(self.fit.matrix, record.start)
+        return np.asarray(record.events - (fit.residuals - entered).clip(0))
+
+    def _schoenfeld(self) -> Array:
+        """A failure's covariates, less their mean over the units at risk, weighted by risk."""
+        record, likelihood = self.fit.problem.record, self.likelihood
+        if self.fit.estimate.shape is None:
+            return self._by_row(
+                CoxMartingales(likelihood.observed, likelihood.x).schoenfeld() * likelihood.spread
+            )
+        used = record.weights > 0
+        x = np.nan_to_num(self.fit.matrix - self.fit.matrix[used].mean(axis=0))
+        predictor = product(x, self.fit.estimate.coef[:, None])[:, 0]
+        risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
+        # A unit that failed as it entered, as rounding allows, was at risk then.
+        entry = np.minimum(record.start, np.nextafter(record.times, -np.inf))
+        total, *sums = (
+            at_risk(Counted(record.times, None, entry, counts=risks * column), record.times)
+            for column in (1.0, *x.T)
+        )
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                self.fit.matrix - self.fit.matrix[used].mean(axis=0) - np.transpose(sums / total)
+            )
+
+    def _transform(self, name: str) -> Transform:
+        record = self.fit.problem.record
+        times, where = np.unique(record.times, return_inverse=True)
+        units, failures = (np.bincount(where, record.weights * v) for v in (1, record.events))
+        values = times
+        if name == "log":
+            if failures[0] and not times[0] and self.fit.estimate.shape is None:
+                raise ValueError(
+                    "transform='log' cannot take a failure at time zero: use 'km' or 'rank'."
+                )
+            return np.log
+        if name == "rank":
+            values = np.cumsum(units) - (units - 1) / 2
+        elif name == "km":
+            everyone = Counted(record.times, None, record.entry, counts=record.weights * 1.0)
+            hazards = failures / np.maximum(at_risk(everyone, times), failures.clip(1))
+            values = 1 - np.append(1.0, np.cumprod(1 - hazards)[:-1])
+        return lambda moments: np.interp(moments, times, values)
+
+    def proportional_hazards(self, transform: str) -> pd.DataFrame:
+        check_choice("transform", transform, TRANSFORMS)
+        self._need_ordered_failures("proportional_hazards()")
+        record, function = self.fit.problem.record, self._transform(transform)
+        # The test is the same for any origin and unit, and these keep its digits.
+        seen = function(record.times[record.events & (record.weights > 0) & (record.times > 0)])
+        centre, spread = seen.mean(), seen.std() or 1.0
+        x, rows = self.likelihood.x, []
+        with np.errstate(all="ignore"):
+            scorer = Scorer(self.likelihood.timed_by(lambda t: (function(t) - centre) / spread))
+            for columns in (*(term.columns for term in self.terms), slice(None)):
+                scores = scorer.scores(x[:, columns][:, None], [1])
+                rows.append((np.sum(scores.components**2), np.count_nonzero(scores.kept)))
+        names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")
+        table = pd.DataFrame(rows, names, ["chisq", "df"])
+        table["pvalue"] = special.chdtrc(table.df.clip(1), table.chisq).clip(sys.float_info.min)
+        return table

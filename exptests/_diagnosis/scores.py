@@ -1,0 +1,210 @@
+"""The one score test: does a term f(x) g(t) belong in the log hazard?
+
+Its score is U = Σ f(x_i) ∫ g dM_i, with M the martingale residual. Its variance is the model's
+information, less the part that the fitted parameters explain.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from exptests._numerics.products import product, whitener
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+
+@cache
+def pair_index(n_clocks: int) -> Array:
+    """Where the product of two functions of time stands among all the distinct ones."""
+    index = np.zeros((n_clocks, n_clocks), np.intp)
+    first, second = np.triu_indices(n_clocks)
+    index[first, second] = index[second, first] = np.arange(first.size)
+    return index
+
+
+def pair_products(clocks: Array) -> Array:
+    first, second = np.triu_indices(clocks.shape[-1])
+    return np.asarray(clocks[..., first] * clocks[..., second])
+
+
+def _sums(weights: Array, values: Array) -> Array:
+    """(batch, kind, row) by (row, column); ``values`` may also have a matrix for each sample."""
+    if values.ndim == 3:
+        return product(weights, values)
+    flat = product(weights.reshape(-1, len(values)), values)
+    return flat.reshape(*weights.shape[:2], -1)
+
+
+@dataclass(eq=False)
+class Rows:
+    """Terms of the information: ``weights`` is (batch, pair of clocks, row).
+
+    ``lift`` turns a function of the covariates into its value in each row.
+    """
+
+    weights: Array
+    lift: Callable[[Array], Array]
+    x: Array
+    _weighted_x: dict[int, Array] = field(default_factory=dict)
+
+    def _with_model(self, clock: int, values: Array, pairs: Array) -> Array:
+        if clock not in self._weighted_x:
+            x = np.ascontiguousarray(self.x.swapaxes(-1, -2))
+            self._weighted_x[clock] = self.weights[:, pairs[0, clock], None] * x
+        parts = self.weights[:, pairs[clock]], self._weighted_x[clock]
+        return np.concatenate([_sums(part, values) for part in parts], axis=1)
+
+    def information(self, f: Array, clocks: list[int], pairs: Array) -> tuple[Array, Array]:
+        """Within each check, and between the model's directions and the check's."""
+        (n_checks, width), k = f.shape[-2:], len(clocks)
+        values = self.lift(f.reshape(*f.shape[:-2], -1))
+        f = values.reshape(*values.shape[:-1], n_checks, width)
+        cross = np.stack([self._with_model(clock, values, pairs) for clock in clocks], axis=2)
+        size = len(cross)
+        cross = cross.reshape(size, -1, k, n_checks, width).transpose(0, 3, 1, 2, 4)
+        used, where = np.unique(pairs[np.ix_(clocks, clocks)].ravel(), return_inverse=True)
+        weights, own = self.weights[:, used], np.empty((size, used.size, n_checks, width, width))
+        for j in range(width):
+            products = (f[..., j, None] * f[..., j:]).reshape(*values.shape[:-1], -1)
+            sums = _sums(weights, products).reshape(size, used.size, n_checks, -1)
+            own[..., j, j:] = own[..., j:, j] = sums
+        own = own[:, where].reshape(size, k, k, n_checks, width, width).transpose(0, 3, 1, 4, 2, 5)
+        shape = size, n_checks, -1, k * width
+        return own.reshape(shape), cross.reshape(shape)
+
+
+class Failures(NamedTuple):
+    """Of one sample: each failure's part in a score is its f times its clock, ``counts`` times."""
+
+    f: Array
+    clocks: Array
+    counts: Array
+
+
+class Martingales(ABC):
+    """A batch of fits, as the scores need it.
+
+    A clock is a function g of time. Clock 0 is that of the model's own coefficients, and clocks
+    1 to 3 let an effect change with time.
+    """
+
+    # The rows of the design that the batch has, and their standardised covariates.
+    rows: Array | slice
+    x: Array
+    # x·coef as (batch, row), and ∫ g dM as (batch, clock, row).
+    predictor: Array
+    integrals: Array
+    # The information is the sum over these. The first has the rows of the design.
+    parts: list[Rows]
+
+    @abstractmethod
+    def residuals(self) -> Array:
+        """Observed less expected failures, as (batch, row)."""
+
+    @abstractmethod
+    def process(self, f: Array) -> Array:
+        """The score of each column of f up to each of `moments`, as (batch, moment, column)."""
+
+    @abstractmethod
+    def moments(self) -> tuple[Array, Array, Array]:
+        """Of one sample: times, the share of the failures by each, and the clocks there."""
+
+    @abstractmethod
+    def failures(self, f: Array) -> Failures: ...
+
+
+class _Moments(NamedTuple):
+    score: Array
+    own: Array
+    cross: Array
+    # The variances before any is explained, against which one counts as nothing.
+    scale: Array
+
+
+def _moments(fits: Martingales, f: Array, clocks: list[int]) -> _Moments:
+    pairs, (n_checks, width) = pair_index(fits.integrals.shape[1]), f.shape[-2:]
+    score = _sums(fits.integrals[:, clocks], f.reshape(*f.shape[:-2], -1))
+    score = score.reshape(len(score), -1, n_checks, width).swapaxes(1, 2)
+    own, cross = zip(*(part.information(f, clocks, pairs) for part in fits.parts), strict=True)
+    scale = np.diagonal(own[0], axis1=-2, axis2=-1)
+    return _Moments(score.reshape(scale.shape), np.sum(own, axis=0), np.sum(cross, axis=0), scale)
+
+
+def _applied(matrices: Array, vectors: Array) -> Array:
+    return dot(matrices, vectors[..., None, :])
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Checks of one shape, as (batch, check, direction). Directions run by clock, then by f.
+
+    ``components`` are uncorrelated, with variance 1; one that earlier directions hold is 0.
+    """
+
+    components: Array
+    whitener: Array
+    # Each direction's covariance with the model's whitened scores.
+    overlap: Array
+
+    @property
+    def kept(self) -> Array:
+        return np.asarray(np.diagonal(self.whitener, axis1=-2, axis2=-1) > 0)
+
+
+class Scorer:
+    """The model's directions are every clock alone, and each covariate with clock 0.
+
+    Leaving the clocks free keeps a wrong baseline from showing as a fault of the covariates.
+    """
+
+    def __init__(self, fits: Martingales) -> None:
+        self.fits, self._n_clocks = fits, fits.integrals.shape[1]
+        baseline = _moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_clocks)))
+        effects = _moments(fits, fits.x[..., None], [0])
+        cross = np.concatenate([baseline.cross[:, 0], effects.cross[..., 0].swapaxes(1, 2)], axis=2)
+        self._whitener = whitener(cross, np.hstack([baseline.scale[:, 0], effects.scale[..., 0]]))
+        score = np.hstack([baseline.score[:, 0], effects.score[..., 0]])
+        self._components = _applied(self._whitener, score)
+
+    def scores(self, f: Array, clocks: list[int]) -> Scores:
+        """``f`` is (row, check, column), or has such an array for each sample."""
+        score, own, cross, scale = _moments(self.fits, f, clocks)
+        overlap = product(self._whitener[:, None], cross).swapaxes(-1, -2)
+        own = whitener(own - product(overlap, overlap.swapaxes(-1, -2)), scale)
+        efficient = score - _applied(overlap, self._components[:, None])
+        return Scores(_applied(own, efficient), own, overlap)
+
+    def step(self, scores: Scores, used: Array | bool = True) -> tuple[Array, Array]:
+        """One Newton step: the new terms' coefficients, and the change in the covariates'."""
+        added = _applied(scores.whitener.swapaxes(-1, -2), scores.components * used)
+        rest = self._components[:, None] - _applied(scores.overlap.swapaxes(-1, -2), added)
+        return added, _applied(self._whitener.swapaxes(-1, -2)[:, None], rest)[
+            ..., self._n_clocks :
+        ]
+
+    def by_failure(self, f: Array, clocks: list[int], scores: Scores) -> tuple[Array, Array]:
+        """Of one sample: each failure's part in each component, and how many are like it."""
+        fits, (n_checks, width) = self.fits, f.shape[-2:]
+        x, times, counts = fits.failures(np.column_stack([np.ones(len(fits.x)), fits.x]))
+        model = product(np.hstack([x[:, :1] * times, x[:, 1:] * times[:, :1]]), self._whitener[0].T)
+        own = fits.failures(f.reshape(len(fits.x), -1)).f.reshape(-1, n_checks, 1, width)
+        own = (own * times[:, None, clocks, None]).reshape(len(own), n_checks, -1).swapaxes(0, 1)
+        own = own - product(model, scores.overlap[0].swapaxes(-1, -2))
+        parts = product(own, scores.whitener[0].swapaxes(-1, -2))
+        return parts.swapaxes(0, 1).reshape(len(counts), -1), counts
+
+
+def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]:
+    """The largest chi-square over nested orders of ``step`` directions, and the order that has it.
+
+    Each order after the first costs its mean and √2 standard deviations: 3 for one direction.
+    """
+    gains, df = (v.reshape(*v.shape[:-1], -1, step).sum(axis=-1) for v in (components**2, kept))
+    so_far = np.cumsum(df, axis=-1)
+    costs = (df + 2 * np.sqrt(df)) * (so_far > df)
+    totals = np.cumsum(gains - costs, axis=-1)
+    return totals.max(axis=-1), totals.argmax(axis=-1)

@@ -1,0 +1,142 @@
+"""The result of a model check."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.laws import NullLaw
+from exptests._output import report
+from exptests._output.verdict import Verdict
+from exptests._warnings import PANDAS_LOCK
+
+_MOST_ROWS, _MOST_OTHERS = 15, 3
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no NaN or infinity."""
+    return [
+        {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
+        for row in table.to_dict("records")
+    ]
+
+
+def _with_interval(value: float, lower: float, upper: float) -> str:
+    if np.isnan(value):
+        return ""
+    # Enough digits to tell the bounds apart, as of a ratio near 1.
+    with np.errstate(all="ignore"):
+        digits = int(np.clip(np.nan_to_num(2.5 + np.log10(abs(value) / (upper - lower))), 3, 8))
+    return f"{value:.{digits}g} ({lower:.{digits}g} to {upper:.{digits}g})"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelCheckResult(Verdict):
+    """The frozen outcome of a `ModelCheck`, found on it as ``result_``.
+
+    Attributes
+    ----------
+    model : str
+    pvalue : float
+        For "something is wrong with this model". It is the smallest adjusted one.
+    statistic : float
+        The largest -log(p / share) over the checks, each of which has a share of the level.
+    table : DataFrame
+        One check a row, the strongest evidence first, with columns ``check``, ``term``,
+        ``statistic``, ``pvalue`` and ``adjusted_pvalue``. Judge a row by the last.
+    findings : tuple of str
+        For each row of ``table``, the direction of the departure and a remedy. One means
+        something only if its adjusted p-value is small.
+    estimates : DataFrame
+        A row for each coefficient, and for the shape and the scale: ``parameter``, ``estimate``,
+        ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. ``ratio``, with
+        ``ratio_lower`` and ``ratio_upper``, is the hazard ratio, or for the log-normal and
+        log-logistic models the ratio of lifetimes.
+    not_checked : tuple of str
+        What was not tried, and why.
+    pvalue_interval, null_distribution, n_obs, n_events, method, n_redrawn, notes, warnings
+        As in `GoFResult`.
+
+    Examples
+    --------
+    >>> from exptests import ModelCheck, datasets
+    >>> result = ModelCheck(random_state=0).fit(datasets.load_ph_lognormal(), "time").result_
+    >>> list(result.table.columns)
+    ['check', 'term', 'statistic', 'pvalue', 'adjusted_pvalue']
+    """
+
+    model: str
+    statistic: float
+    pvalue: float
+    pvalue_interval: tuple[float, float]
+    findings: tuple[str, ...]
+    not_checked: tuple[str, ...]
+    n_obs: int
+    n_events: int
+    method: str
+    n_redrawn: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _law: NullLaw = field(repr=False)
+    _table: pd.DataFrame = field(repr=False)
+    _estimates: pd.DataFrame = field(repr=False)
+    _ratio: str = field(repr=False)
+    _strata: tuple[str, ...] = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self._estimates.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, ready for JSON, without the null draws."""
+        with PANDAS_LOCK:
+            tables = {"table": _records(self._table), "estimates": _records(self._estimates)}
+        return super().to_dict() | tables
+
+    def _conclusion(self, alpha: float) -> list[str]:
+        level, table = f"at the {100 * alpha:g}% level", self._table
+        if not self.reject(alpha):
+            return [
+                f"The {self.model} model is not rejected {level}. That does not confirm it: the "
+                "sample may be too small to show a fault, and no check sees a covariate that is "
+                "left out."
+            ]
+        paragraphs = [f"The {self.model} model is rejected {level}. {self.findings[0]}"]
+        if others := self.findings[1 : int((table.adjusted_pvalue <= alpha).sum())]:
+            rest = len(others) - _MOST_OTHERS
+            paragraphs.append(
+                "Mend that first and check again, since one fault can show in other checks. These "
+                f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
+            )
+            paragraphs += [f"- {finding}" for finding in others[:_MOST_OTHERS]]
+        return paragraphs
+
+    def _shown_estimates(self) -> pd.DataFrame:
+        table, shown = self._estimates, {"parameter": self._estimates.parameter}
+        shown["estimate (95% CI)"] = list(
+            map(_with_interval, table.estimate, table.lower, table.upper)
+        )
+        if table.ratio.notna().any():
+            shown[f"{self._ratio} (95% CI)"] = list(
+                map(_with_interval, table.ratio, table.ratio_lower, table.ratio_upper)
+            )
+        return pd.DataFrame(shown)
+
+    def _report(self, alpha: float) -> report.Report:
+        rows = [("Observations", report.observations(self.n_obs, self.n_events))]
+        rows += [("Strata", ", ".join(self._strata))] if self._strata else []
+        rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
+        rows += [("Method", self.method)]
+        with PANDAS_LOCK:
+            tables = self._shown_estimates(), self._table.head(_MOST_ROWS)
+            paragraphs = self._conclusion(alpha)
+        if (hidden := len(self._table) - _MOST_ROWS) > 0:
+            paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
+        paragraphs += [f"Not checked: {text}" for text in self.not_checked]
+        paragraphs += report.remarks(self.notes, self.warnings)
+        return report.Report(f"ModelCheck of the {self.model} model", rows, paragraphs, tables)

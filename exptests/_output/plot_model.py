@@ -1,0 +1,2 @@
+def plot_findings(x):
+    pass
