@@ -13,7 +13,7 @@ EFFECTS = np.array([0.5, 0.5, 0.0, -0.3, 0.3, 0.0, 0.2, 0.0, -0.2, 0.0])
 
 @cache
 def _limit(draw, arguments, fraction):
-    """The scale of the censoring. It comes from a separate sample, to be independent of the data."""
+    """The scale of the censoring, from a separate sample so that it is independent of the data."""
     _, lifetimes, waits = draw(np.random.default_rng(0), 20_000, *arguments)
     return np.quantile(lifetimes / waits, 1 - fraction)
 

@@ -147,9 +147,10 @@ class ModelCheck(ModelEstimator):
                     f"or more of {', '.join(map(repr, choices))}."
                 )
         if self.test is not None and kind.DISTRIBUTION not in kinds:
+            cause = "the Cox model does not have" if is_cox else "checks leaves out"
             raise ValueError(
-                f"test is for the distribution check, which {'the Cox model does not have' if is_cox else 'checks leaves out'}: "
-                "leave it at None, and give any bootstrapper to ModelCheck."
+                f"test is for the distribution check, which {cause}: leave it at None, and give "
+                "any bootstrapper to ModelCheck."
             )
         return kinds
 
@@ -172,7 +173,7 @@ class ModelCheck(ModelEstimator):
             fit, likelihood, terms, self._kinds(), self.method, statistic, settings, strata
         )
         emit(found.cautions)
-        return found.of_test | {
+        return {
             "result_": found.result,
             "test_": record_fit(test, **found.of_test) if found.of_test else None,
             "_residuals_": Residuals(fit, likelihood, terms, rows, index),

@@ -1,3 +1,211 @@
+"""The curves that a model check draws, with bands from refits.
+
+The sums of residuals are Lin, Wei and Ying's (1993): scores whose f or g is an indicator.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from exptests._calibration.simulation import Simulation
+from exptests._calibration.sources import Source
+from exptests._data.sample import Sample
+from exptests._data.treatments import AS_DRAWN
+from exptests._diagnosis import directions as kind
+from exptests._diagnosis.directions import Check, term_products, term_values
+from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.null import in_parts
+from exptests._diagnosis.scores import Scorer
+from exptests._models.fitting import ModelFit
+from exptests._models.terms import Term
+from exptests._numerics.products import product
+from exptests._numerics.rows import dot
+from exptests._output.bands import affordable_draws, envelope
+from exptests._output.plot_model import Curve, Frame
+from exptests._types import Array
+from exptests._work.seeds import BANDS
+
+_MOST_POINTS = 500
+# A fitted curve is left out over this share of the failures at each end, where it is wild.
+_UNSURE = 0.04
+_SUMMED = "Observed − expected failures"
+
+
+class Wanted(NamedTuple):
+    """``values`` gives the curve of each sample in a batch, less the model's value."""
+
+    frame: Frame
+    values: Callable[[Scorer], Array]
+
+
+def _thinned(positions: Array) -> Array:
+    picks = np.linspace(0, positions.size - 1, min(positions.size, _MOST_POINTS))
+    return np.asarray(positions[np.rint(picks).astype(np.intp)])
+
+
+class _CurvesOfRefits(Source):
+    def __init__(self, likelihood: Likelihood, wanted: list[Wanted]) -> None:
+        self._likelihood, self._wanted, self.width = likelihood, wanted, likelihood.source.width
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        likelihood = self._likelihood
+        fits = likelihood.read(likelihood.source.refits(size, rng))
+        parts = map(Scorer, in_parts(likelihood, fits, size, 0, fine=True))
+        return Sample(np.vstack([np.hstack([w.values(s) for w in self._wanted]) for s in parts]))
+
+
+@dataclass(frozen=True, eq=False)
 class Curves:
-    def __init__(self, *a):
-        pass
+    """``checks`` is in the order of the result's table."""
+
+    fit: ModelFit
+    likelihood: Likelihood
+    terms: list[Term]
+    checks: list[Check]
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        with np.errstate(all="ignore"):
+            return Scorer(self.likelihood.martingales(self.likelihood.observed, fine=True))
+
+    def with_bands(self, wanted: list[Wanted], level: float) -> list[Curve]:
+        source, seed = _CurvesOfRefits(self.likelihood, wanted), self.fit.problem.seed.child(BANDS)
+        with np.errstate(all="ignore"):
+            observed = [one.values(self._scorer) for one in wanted]
+            simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
+            draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
+        parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
+        return [
+            Curve(frame, *(frame.model + c for c in (curve[0], *envelope(curve, null, level))))
+            for (frame, _), curve, null in zip(wanted, observed, parts, strict=True)
+        ]
+
+    def panels(self, most: int) -> list[tuple[int, Wanted | None]]:
+        """The table's row for each plot. None stands for that of the Cox-Snell residuals."""
+        panels: list[tuple[int, Wanted | None]] = []
+        seen = set()
+        for row, check in enumerate(self.checks):
+            first = check.kind not in seen
+            seen.add(check.kind)
+            if check.kind == kind.DISTRIBUTION:
+                panels += [(row, None), (row, self.over_time(None))] if first else []
+            elif check.kind == kind.LINK:
+                panels.append((row, self.by_predictor()))
+            elif check.kind in (kind.FORM, kind.INTERACTION):
+                panels.append((row, self.by_covariate(check.name)))
+            else:
+                panels.append((row, self.effect(check.name)))
+                panels += [(row, self.over_time(check.name))] if first else []
+            if len(panels) >= most:
+                break
+        return panels[:most]
+
+    def _unknown(self, name: object) -> ValueError:
+        names = dict.fromkeys([*(term.name for term in self.terms), *self.likelihood.labels])
+        remedy = f"use one of {list(names)[:20]}" if names else "it has no covariates"
+        return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
+
+    def _strongest(self, f: Array, clocks: list[int]) -> int:
+        with np.errstate(all="ignore"):
+            components = self._scorer.scores(f[..., None], clocks).components[0]
+        return int(np.argmax(np.sum(components**2, axis=-1)))
+
+    def _column(self, name: object) -> int:
+        if str(name) in self.likelihood.labels:
+            return self.likelihood.labels.index(str(name))
+        for term in self.terms:
+            if term.name == name:
+                return term.columns[self._strongest(self.likelihood.x[:, term.columns], [1, 2, 3])]
+        raise self._unknown(name)
+
+    def _time_label(self) -> str:
+        unit = self.fit.problem.record.unit
+        label = "Time" if unit is None else f"Time ({unit}s)"
+        timed = self.likelihood.proportional or not self.terms
+        return label if timed else f"{label}, rescaled to a typical failed unit"
+
+    def _moments(self, trimmed: float) -> tuple[Array, Array, Array]:
+        with np.errstate(all="ignore"):
+            times, shares, clocks = self._scorer.fits.moments()
+        first, last = np.searchsorted(shares, [trimmed, 1 - trimmed - 1e-9])
+        index = _thinned(np.arange(first, last + 1))
+        return index, times[index], clocks[index]
+
+    def effect(self, name: object) -> Wanted:
+        likelihood, column = self.likelihood, self._column(name)
+        _, times, clocks = self._moments(_UNSURE)
+
+        def values(scorer: Scorer) -> Array:
+            added, change = scorer.step(
+                scorer.scores(scorer.fits.x[:, column, None, None], [1, 2, 3])
+            )
+            coefficients = np.column_stack([change[:, 0, column], added[:, 0]])
+            return np.asarray(product(coefficients, clocks[:, :4].T) / likelihood.spread[column])
+
+        title = f"Effect of {likelihood.labels[column]} over time"
+        ylabel, model = "Log hazard ratio", float(self.fit.estimate.coef[column])
+        if not likelihood.proportional:
+            ylabel, model = "Log hazard ratio, less the model's", 0.0
+        return Wanted(Frame(times, title, self._time_label(), ylabel, model, steps=False), values)
+
+    def over_time(self, name: object) -> Wanted:
+        likelihood, (index, times, _) = self.likelihood, self._moments(0.0)
+        if name is not None:
+            column = self._column(name)
+            f = likelihood.x[:, column, None] * likelihood.spread[column]
+            title, ylabel = (
+                f"Residuals of {likelihood.labels[column]} over time",
+                "Sum of residuals",
+            )
+        elif self.fit.estimate.shape is None:
+            raise ValueError(
+                "covariate is needed for the Cox model, whose baseline fits the number of failures "
+                f"at every time: name one, such as {likelihood.labels[0]!r}."
+            )
+        else:
+            f, title, ylabel = np.ones((len(likelihood.x), 1)), "Residuals over time", _SUMMED
+        frame = Frame(
+            times, title, self._time_label(), ylabel, steps=self.fit.estimate.shape is None
+        )
+        return Wanted(frame, lambda scorer: scorer.fits.process(f[scorer.fits.rows])[:, index, 0])
+
+    def _by(self, values: Array, title: str, xlabel: str) -> Wanted:
+        points = _thinned(np.unique(values))
+
+        def sums(scorer: Scorer) -> Array:
+            own = values[scorer.fits.rows]
+            order = np.argsort(own, kind="stable")
+            totals = np.pad(np.cumsum(scorer.fits.residuals()[:, order], axis=1), [(0, 0), (1, 0)])
+            return totals[:, np.searchsorted(own[order], points, side="right")]
+
+        return Wanted(Frame(points, title, xlabel, _SUMMED), sums)
+
+    def by_covariate(self, name: object) -> Wanted:
+        likelihood, title = self.likelihood, f"Residuals by {name}"
+        if str(name) in likelihood.labels:
+            return self._by(likelihood.values[:, self._column(name)], title, str(name))
+        for term in self.terms:
+            if term.name == name:
+                if (values := term_values(term, likelihood)) is None:
+                    raise ValueError(
+                        f"covariate={name!r} has no order to sum the residuals in: name a number."
+                    )
+                return self._by(values, title, ", ".join(sorted(term.variables)))
+        for pair in itertools.permutations(self.terms, 2):
+            if Check(kind.INTERACTION, pair).name == name:
+                products = term_products(pair, likelihood.x)
+                best = self._strongest(products, [0])
+                columns = list(itertools.product(pair[0].columns, pair[1].columns))[best]
+                xlabel = " × ".join(likelihood.labels[column] for column in columns)
+                return self._by(products[:, best], title, f"{xlabel}, standardised")
+        raise self._unknown(name)
+
+    def by_predictor(self) -> Wanted:
+        if not self.terms:
+            raise ValueError("check has no covariates, and so no linear predictor to plot against.")
+        values = dot(self.likelihood.values, self.fit.estimate.coef)
+        return self._by(values, "Residuals by the linear predictor", "Linear predictor")

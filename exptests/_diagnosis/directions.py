@@ -112,8 +112,10 @@ def _bends(values: Array, held: Array, counts: Array) -> Array:
 def term_values(term: Term, likelihood: Likelihood) -> Array | None:
     """The one number that a term is a curve in, if there is one."""
     if len(term.columns) == 1:
-        return likelihood.values[:, term.columns[0]]
-    return None if term.source is None or term.is_product else term.source[likelihood.positions]
+        return np.asarray(likelihood.values[:, term.columns[0]])
+    if term.source is None or term.is_product:
+        return None
+    return np.asarray(term.source[likelihood.positions])
 
 
 def term_products(terms: tuple[Term, ...], x: Array) -> Array:

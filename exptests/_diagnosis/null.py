@@ -26,6 +26,7 @@ def in_parts(
     likelihood: Likelihood, fits: Any, size: int, width: int, fine: bool = False
 ) -> Iterator[Martingales]:
     """A batch of refits, a few at a time, since each takes ``width`` values for every row."""
+    width = max(width, 20, len(likelihood.labels))
     step = max(1, _PART_VALUES // (width * max(likelihood.source.width, 200 if fine else 50)))
     return (likelihood.martingales(fits, slice(i, i + step), fine) for i in range(0, size, step))
 
@@ -57,7 +58,7 @@ class Refits(Source):
         drawn = self._likelihood.source.refits(size, rng)
         columns = [] if self._test is None else [self._test(drawn.sample())]
         if blocks := self._blocks:
-            width = max(20, len(self._likelihood.labels), *(b.n_columns for b in blocks))
+            width = max(block.n_columns for block in blocks)
             with np.errstate(all="ignore"):
                 parts = in_parts(self._likelihood, self._likelihood.read(drawn), size, width)
                 rows = [np.hstack([b.statistics(s) for b in blocks]) for s in map(Scorer, parts)]

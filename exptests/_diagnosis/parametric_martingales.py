@@ -94,7 +94,7 @@ def _totals(keys: Array, values: Array, n_keys: int) -> Array:
 def _rows_of(table: Array, steps: Array) -> Array:
     """(batch, step, column) at (batch, mark)."""
     size, n_steps, width = table.shape
-    return table.reshape(-1, width).take(steps + n_steps * np.arange(size)[:, None], axis=0)
+    return np.asarray(table.reshape(-1, width).take(steps + n_steps * np.arange(size)[:, None], 0))
 
 
 class ParametricMartingales(Martingales):

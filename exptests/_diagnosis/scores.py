@@ -191,8 +191,8 @@ class Scorer:
         fits, (n_checks, width) = self.fits, f.shape[-2:]
         x, times, counts = fits.failures(np.column_stack([np.ones(len(fits.x)), fits.x]))
         model = product(np.hstack([x[:, :1] * times, x[:, 1:] * times[:, :1]]), self._whitener[0].T)
-        own = fits.failures(f.reshape(len(fits.x), -1)).f.reshape(-1, n_checks, 1, width)
-        own = (own * times[:, None, clocks, None]).reshape(len(own), n_checks, -1).swapaxes(0, 1)
+        values = fits.failures(f.reshape(len(fits.x), -1)).f.reshape(-1, n_checks, 1, width)
+        own = (values * times[:, None, clocks, None]).reshape(len(x), n_checks, -1).swapaxes(0, 1)
         own = own - product(model, scores.overlap[0].swapaxes(-1, -2))
         parts = product(own, scores.whitener[0].swapaxes(-1, -2))
         return parts.swapaxes(0, 1).reshape(len(counts), -1), counts

@@ -133,7 +133,7 @@ def _choose_null(
                 return source, f"{reason}; distribution: {pooled.plan.reason}", doubts
     if pooled is not None:
         pooled.in_full()
-    refits = Refits(likelihood, blocks, pooled and pooled.test())
+    refits = Refits(likelihood, blocks, pooled.test() if pooled else None)
     return refits, f"bootstrap ({{n_draws:,}} {refits.description})", ()
 
 
@@ -197,7 +197,8 @@ def diagnose(
     seed, target = problem.seed.child(NULL_DRAWS), (tests, np.array(values))
     simulation = Simulation(np.asarray, source, AS_DRAWN, seed, target=target)
     draws = np.array(resample(bootstrapper, simulation)).reshape(-1, len(checks))
-    notes, of_test = problem.notes, {}
+    of_test: dict[str, Any] = {}
+    notes = problem.notes
     if pooled is None:
         doubts = cautions.ties(statistic, problem) + problem.cautions + doubts
     else:

@@ -13,7 +13,7 @@ from exptests._data.shape import scaled_total_time, standardised_process
 from exptests._data.total_time import at_risk, exposure_until, first_entry, spacings
 from exptests._numerics.rows import gaps
 from exptests._output.bands import Band, Evidence
-from exptests._output.plot_style import BAND, DATA, MODEL, axes, finish
+from exptests._output.plot_style import BAND, DATA, MODEL, axes, band_style, finish
 from exptests._types import Array
 
 if TYPE_CHECKING:
@@ -25,8 +25,19 @@ _BINS = 50
 _HEIGHT = 0.74
 
 
+def _tested(fitted: Any) -> Any:
+    """Of a model check, these plots show the test of the residuals."""
+    test = getattr(fitted, "test_", fitted)
+    if test is None:
+        raise ValueError(
+            "fitted has no distribution check, whose residuals this plot shows: use its plot "
+            "method, or a CoxSnellAdapter."
+        )
+    return test
+
+
 def _evidence_of(fitted: Any) -> Evidence:
-    if not hasattr(fitted, "_evidence_"):
+    if not hasattr(fitted := _tested(fitted), "_evidence_"):
         raise NotFittedError(
             f"fitted={fitted!r} is not a fitted test, suite or adapter: call fit, and pass the "
             "estimator itself rather than its result_."
@@ -77,7 +88,7 @@ class _Failures:
             np.append(self.origin, band.lower),
             np.append(self.origin, band.upper),
             step="pre" if whole else None,
-            **_band_style(level),
+            **band_style(level),
         )
         x = np.concatenate([[self.origin], self.times, [self.end]])
         ax.step(x, np.r_[start, heights, heights[-1]], where="post", color=DATA, label=name)
@@ -85,10 +96,6 @@ class _Failures:
     def fitted_hazard(self) -> tuple[Array, Array]:
         grid = np.linspace(self.origin, self.end, 200)
         return grid, self.rate * (grid - self.origin)
-
-
-def _band_style(level: float) -> dict[str, Any]:
-    return {"color": BAND, "linewidth": 0, "label": f"{100 * level:g}% simultaneous band"}
 
 
 def _reference(ax: "Axes", x: Any, y: Any) -> None:
@@ -107,7 +114,7 @@ def _draw_turnbull(ax: "Axes", evidence: Evidence, level: float, as_hazard: bool
         ax.set_ylim(0, 1.3 * max(curves[3][-1], curves[0][survival > 1e-9].max()))
     else:
         ax.set_ylim(max(0.0, 1 - 1.1 * (1 - min(map(np.min, curves)))), 1 + 0.02 * np.ptp(survival))
-    ax.fill_between(ages[band.index], curves[1], curves[2], **_band_style(level))
+    ax.fill_between(ages[band.index], curves[1], curves[2], **band_style(level))
     ax.plot(ages, curves[0], color=DATA, label="Turnbull")
     _reference(ax, ages, curves[3])
     ax.set_xlim(ages[0], 1.05 * ages[-1])
@@ -156,7 +163,7 @@ def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "A
     failures = _Failures.of(_evidence_of(fitted), level)
     ax, band = axes(ax), failures.band
     expected = failures.origin + np.cumsum(1 / failures.at_risk) / failures.rate
-    ax.fill_between(expected[band.index], band.lower, band.upper, **_band_style(level))
+    ax.fill_between(expected[band.index], band.lower, band.upper, **band_style(level))
     _reference(ax, *[[failures.origin, expected[-1]]] * 2)
     ax.plot(expected, failures.times, ".", color=DATA, label="Failures")
     return finish(ax, "Q-Q plot", "Exponential quantile", failures.noun)
@@ -176,7 +183,7 @@ def plot_total_time(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.9
 
     ax = axes(ax)
     ax.fill_between(
-        closed(share[band.index]), closed(band.lower), closed(band.upper), **_band_style(level)
+        closed(share[band.index]), closed(band.lower), closed(band.upper), **band_style(level)
     )
     _reference(ax, [0, 1], [0, 1])
     ax.plot(closed(share), closed(curve), color=DATA, label="Data (above: rising hazard)")
@@ -192,7 +199,7 @@ def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) 
     n = evidence.problem.total_time.size
     position = (band.index + 1) / n
     ax = axes(ax)
-    ax.fill_between(position, band.lower, band.upper, step="mid", **_band_style(level))
+    ax.fill_between(position, band.lower, band.upper, step="mid", **band_style(level))
     widths = 0.8 * np.diff(position, append=1.0)
     ax.bar(position, heights, widths, color=DATA, label="Data (above 0: too many failures)")
     ax.axhline(0, color=MODEL, linestyle="--")
@@ -205,7 +212,7 @@ def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) 
 
 def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
     """The statistic's null law, its critical values at ``alpha``, and the observed value."""
-    law, result = _evidence_of(fitted).law, fitted.result_
+    law, result = _evidence_of(fitted).law, _tested(fitted).result_
     critical = np.ravel(result.critical_value(alpha))
     # The far tails are cut, since a heavy one would squeeze the rest into a single bar.
     if isinstance(law, ClosedLaw):
@@ -243,5 +250,6 @@ def plot_panel(fitted: Any, *, level: float = 0.95) -> "Figure":
         plot(fitted, ax=ax, level=level)
     plot_null_distribution(fitted, ax=grid[1, 1], alpha=1 - level)
     subject = "" if model is None else f" on the residuals of the {model.name} model"
-    figure.suptitle(f"{fitted.result_.test}{subject}: p = {fitted.result_.pvalue:.3g}")
+    result = _tested(fitted).result_
+    figure.suptitle(f"{result.test}{subject}: p = {result.pvalue:.3g}")
     return figure

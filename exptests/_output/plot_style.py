@@ -19,6 +19,10 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
+def band_style(level: float) -> dict[str, Any]:
+    return {"color": BAND, "linewidth": 0, "label": f"{100 * level:g}% simultaneous band"}
+
+
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str, loc: Any = "best") -> "Axes":
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.legend(loc=loc, fontsize="small", framealpha=0.7, edgecolor="none")
