@@ -44,15 +44,48 @@ def true_model(rng, n, model, width=3, fraction=0.3, twist=None):
 
 
 def in_steps(data, step):
+    """Failures and censorings alike are recorded at the end of their step."""
     return data | {"times": round_to(data["times"], step, "up")}
 
 
-def inspected(rng, data, gap):
-    """Each unit has its own visits, about `gap` apart, until it is censored."""
-    visits = np.cumsum(rng.uniform(0.5, 1.5, (len(data["times"]), 60)) * gap, axis=1)
-    visits = np.column_stack([np.zeros(len(visits)), visits])
-    rows, last = np.arange(len(visits)), (visits < data["times"][:, None]).sum(axis=1) - 1
-    return rows, last, visits
+def inspected(rng, n, model, gap, regular=False):
+    """Each unit is visited about `gap` apart, from one to six times."""
+    X, lifetimes, _ = _true(rng, n, model, 3, None)
+    gaps = np.ones((n, 6)) if regular else rng.uniform(0.5, 1.5, (n, 6))
+    visits = np.pad(np.cumsum(gap * gaps, axis=1), [(0, 0), (1, 1)])
+    last, passed = rng.integers(1, 7, n), (visits[:, 1:-1] < lifetimes[:, None]).sum(axis=1)
+    rows = np.arange(n)
+    upper = np.where(passed < last, visits[rows, passed + 1], np.inf)
+    return {"X": X, "times": visits[rows, np.minimum(passed, last)], "upper": upper}
+
+
+def late_entry(rng, n, model):
+    """Those who are alive at a uniform age are followed from it."""
+    X, lifetimes, waits = _true(rng, 4 * n, model, 3, None)
+    entry = rng.random(4 * n)
+    kept = np.flatnonzero(lifetimes > entry)[:n]
+    outcome = _censored(lifetimes[kept], (entry + 2 * waits)[kept])
+    return {"X": X.iloc[kept], "entry": entry[kept]} | outcome
+
+
+def stratified(rng, n, size):
+    """Each stratum of `size` units has a time scale of its own, and x0 differs between them."""
+    data, centre = true_model(rng, n, "cox"), np.arange(n) // size
+    level = rng.normal(size=n)[centre]
+    X = data["X"].assign(x0=data["X"].x0 + level, centre=centre)
+    return data | {"X": X, "times": data["times"] * np.exp(level)}
+
+
+def warranty(rng, units, model):
+    """Twelve monthly cohorts of two plants and three loads; about 2% fail."""
+    law, shape = _LOG_TIMES[model]
+    rows = []
+    for plant, load, age in np.ndindex(2, 3, 12):
+        z = shape * np.log(np.arange(1, age + 2) / 6) + law.ppf(0.01) + 0.3 * plant + 0.2 * load
+        counts = rng.multinomial(units, np.diff(law.cdf(z), prepend=0, append=1))
+        rows += [(plant, load, min(t, age) + 1, t <= age, c) for t, c in enumerate(counts)]
+    table = pd.DataFrame(rows, columns=["plant", "load", "month", "failed", "units"])
+    return {"X": table, "times": "month", "events": "failed", "counts": "units"}
 
 
 def _weibull(wait, shift):

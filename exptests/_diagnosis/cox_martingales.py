@@ -4,15 +4,20 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
-from exptests._diagnosis.scores import Failures, Martingales, Rows, pair_products
+from exptests._diagnosis.scores import SEEN, Failures, Martingales, Rows, pair_products
 from exptests._models.cox import Dealt
 from exptests._types import Array
 
 
 class CoxMartingales(Martingales):
-    """``clocks`` has a row for each failure: by default, polynomials in the share of them."""
+    """``clocks`` has a row for each failure: by default, polynomials in the share of them.
 
-    def __init__(self, dealt: Dealt, x: Array, clocks: Array | None = None) -> None:
+    With ``seen`` at 0, the information is that of the partial likelihood.
+    """
+
+    def __init__(
+        self, dealt: Dealt, x: Array, clocks: Array | None = None, seen: float = SEEN
+    ) -> None:
         self.rows, self.x, self._units = slice(None), x, dealt.units
         self._places = places = dealt.places
         self._times = places.times[places.events]
@@ -27,10 +32,11 @@ class CoxMartingales(Martingales):
         integrals[places.events] += clocks[:, None]
         self.integrals, self.predictor = map(self._by_unit, (integrals, dealt.predictor))
         # The free baseline takes away the mean of each risk set.
-        minus = np.broadcast_to(-pairs.T, (len(self.predictor), *pairs.T.shape))
+        weights = np.hstack([(seen - 1) * pairs.T, seen * pairs.T])
+        weights = np.broadcast_to(weights, (len(self.predictor), *weights.shape))
         self.parts = [
-            Rows(self._by_unit(expected), np.asarray, x),
-            Rows(minus, self._means, self._means(x)),
+            Rows((1 - seen) * self._by_unit(expected), np.asarray, x),
+            Rows(weights, self._at_failures, self._at_failures(x)),
         ]
 
     def _by_unit(self, values: Array) -> Array:
@@ -42,15 +48,19 @@ class CoxMartingales(Martingales):
     def _placed(self, f: Array) -> Array:
         return f.take(self._units, axis=0) if f.ndim == 2 else f[np.arange(len(f)), self._units]
 
-    def _means(self, f: Array) -> Array:
-        weighted = self._placed(f)
-        weighted *= self._risks
-        means = self._places.at_risk(weighted)
-        means /= self._totals
-        return means.swapaxes(0, 1)
+    def _at_failures(self, f: Array) -> Array:
+        """The mean of each failure's risk set, and then each failure's own value less that."""
+        placed, n_failures = self._placed(f), self._times.size
+        result = np.empty((2 * n_failures, *placed.shape[1:]))
+        means, own = result[:n_failures], result[n_failures:]
+        np.compress(self._places.events, placed, axis=0, out=own)
+        placed *= self._risks
+        np.divide(self._places.at_risk(placed), self._totals, out=means)
+        own -= means
+        return result.swapaxes(0, 1)
 
     def _centred(self, f: Array) -> Array:
-        return np.asarray(self._placed(f)[self._places.events].swapaxes(0, 1) - self._means(f))
+        return self._at_failures(f)[:, self._times.size :]
 
     def _last_at_each_time(self) -> tuple[Array, Array]:
         order = np.argsort(self._times, kind="stable")
@@ -61,7 +71,7 @@ class CoxMartingales(Martingales):
 
     def schoenfeld(self) -> Array:
         """Of one sample, for each unit; NaN for a survivor. Tied failures share their mean."""
-        places, means = self._places, self._means(self.x)[0]
+        places, means = self._places, self._at_failures(self.x)[0, : self._times.size]
         _, first, tie, n_tied = np.unique(
             places.tie, return_index=True, return_inverse=True, return_counts=True
         )

@@ -5,22 +5,9 @@ import pandas as pd
 from scipy import special
 
 from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term
-from exptests._numerics.products import whitener
-from exptests._numerics.rows import dot
 from exptests._types import Array
 
 _Z = special.ndtri(0.975)
-
-
-def strengths(fit: ModelFit, terms: list[Term]) -> dict[Term, float]:
-    """Each term's Wald chi-square, in standard deviations above its null mean."""
-    found = {}
-    for term in terms:
-        own, df = fit.estimate.covariance[np.ix_(term.columns, term.columns)], len(term.columns)
-        components = dot(whitener(own, np.diag(own)), fit.estimate.coef[term.columns])
-        found[term] = float((np.sum(components**2) - df) / np.sqrt(2 * df))
-    return found
 
 
 def _interval(values: Array, errors: Array) -> Array:

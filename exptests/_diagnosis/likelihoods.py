@@ -55,7 +55,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def timed_by(self, transform: Transform) -> Martingales:
-        """Of the data, with this function of time as clock 1."""
+        """Of the data, with this function of time as clock 1, and the classical information."""
 
 
 class _Cox(Likelihood):
@@ -77,7 +77,8 @@ class _Cox(Likelihood):
     def timed_by(self, transform: Transform) -> Martingales:
         places = self.observed.places
         clock = transform(places.times[places.events])
-        return CoxMartingales(self.observed, self.x, np.column_stack([np.ones(clock.size), clock]))
+        clocks = np.column_stack([np.ones(clock.size), clock])
+        return CoxMartingales(self.observed, self.x, clocks, seen=0.0)
 
 
 class _Parametric(Likelihood):
@@ -112,7 +113,14 @@ class _Parametric(Likelihood):
 
     def timed_by(self, transform: Transform) -> Martingales:
         return ParametricMartingales(
-            self.observed, self._baseline, self.x, slice(None), self._shape, 8 * N_STEPS, transform
+            self.observed,
+            self._baseline,
+            self.x,
+            slice(None),
+            self._shape,
+            8 * N_STEPS,
+            transform,
+            0.0,
         )
 
 

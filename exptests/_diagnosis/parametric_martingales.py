@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import legvander
 from scipy import sparse
 
 from exptests._data.sample import failed, take
-from exptests._diagnosis.scores import Failures, Martingales, Rows, pair_products
+from exptests._diagnosis.scores import SEEN, Failures, Martingales, Rows, pair_products
 from exptests._grouped.likelihood import Cells, early_share, expected_residuals, information
 from exptests._grouped.spread import Fitted
 from exptests._models.baselines import Baseline, ParametricHazard
@@ -78,6 +78,11 @@ class Histories:
         ]
         return cls(fits.hazard.offset, cells, cells.counts * ~wide, marks)
 
+    @property
+    def has_cells(self) -> bool:
+        """If so, the first two marks are the failures' bounds."""
+        return self.marks[0].pattern is not None
+
     def part(self, rows: slice) -> "Histories":
         marks = [take(mark, rows) for mark in self.marks]
         return replace(take(self, rows), failed=take(self.failed, rows), marks=marks)
@@ -112,20 +117,35 @@ class ParametricMartingales(Martingales):
         shape: float,
         n_steps: int = N_STEPS,
         transform: Callable[[Array], Array] | None = None,
+        seen: float = SEEN,
     ) -> None:
         self.rows, self.x, self.predictor = rows, x[rows], histories.predictor
         self._histories, self._baseline, self._shape = histories, baseline, shape
         self._lay_steps(n_steps)
         self._located = [self._locate(m.pattern, m.residuals) for m in histories.marks]
-        self._failed_in = self._locate(histories.failed.pattern, histories.failed.upper)[0]
+        self._failed_in = self._located[histories.has_cells][0]
         self._expected = self._by_step(lambda mark: mark.in_variance)
         self._clocks = self._make_clocks(transform)
-        points = _rows_of(self._clocks, self._failed_in) * histories.exact[..., None]
-        single = histories.marks[0].pattern is None
-        self.integrals = self._by_row([(None if single else histories.failed.pattern, points)])
+        failed_at = self._failure_clocks()
+        pattern = histories.failed.pattern if histories.has_cells else None
+        self.integrals = self._by_row([(pattern, failed_at * histories.exact[..., None])])
         self.integrals -= self._integrate(self._clocks, lambda mark: mark.in_score)
-        variances = self._integrate(pair_products(self._clocks), lambda mark: mark.in_variance)
+        variances = self._integrate(
+            pair_products(self._clocks), lambda m: (1 - seen) * m.in_variance
+        )
+        weighted = failed_at * np.sqrt(seen * histories.failed.counts)[..., None]
+        variances += self._by_row([(pattern, pair_products(weighted))])
         self.parts = [Rows(variances, np.asarray, self.x)]
+
+    def _failure_clocks(self) -> Array:
+        """Over an interval, the mean, scaled by what the interval keeps of the information."""
+        cells, clocks = self._histories.failed, _rows_of(self._clocks, self._failed_in)
+        if not self._histories.has_cells:
+            return clocks
+        lower, upper = (self._integrals(self._clocks, bound) for bound in self._located[:2])
+        widths = (cells.upper - cells.lower)[..., None]
+        means = (upper - lower) * (np.sqrt(information(widths)) / widths)
+        return np.where((cells.counts > self._histories.exact)[..., None], means, clocks)
 
     def _lay_steps(self, n_steps: int) -> None:
         cells = self._histories.failed
@@ -133,7 +153,7 @@ class ParametricMartingales(Martingales):
         self._reference = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
         self._risks = np.exp((self.predictor - self._reference) * self._baseline.proportional)
         reached = cells.lower
-        if cells.upper is not cells.lower:
+        if self._histories.has_cells:
             reached = expected_residuals(cells.lower, cells.upper)
         logs = np.log((reached / self._at(self._risks, cells.pattern)).clip(1e-300))
         mean = dot(shares, logs)[:, None]
@@ -240,14 +260,6 @@ class ParametricMartingales(Martingales):
         return self._time(self._edges[:, 1:])[0], self._shares()[0], self._clocks[0]
 
     def failures(self, f: Array) -> Failures:
-        histories, cells = self._histories, self._histories.failed
-        lower, upper = (
-            self._integrals(self._clocks, self._locate(cells.pattern, bound))[0]
-            for bound in (cells.lower, cells.upper)
-        )
-        widths, used = (cells.upper - cells.lower)[0, :, None], cells.counts[0] > 0
-        means = (upper - lower) / widths * np.sqrt(information(widths))
-        clocks = np.where(
-            histories.exact[0, :, None] > 0, self._clocks[0, self._failed_in[0]], means
-        )
-        return Failures(f[cells.pattern[0, used]], clocks[used], cells.counts[0, used])
+        cells = take(self._histories.failed, 0)
+        used = cells.counts > 0
+        return Failures(f[cells.pattern[used]], self._failure_clocks()[0, used], cells.counts[used])

@@ -16,6 +16,11 @@ from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
+# The variance takes this share from the failures that were seen, and the rest from those expected.
+# A score's chi-square then matches the likelihood ratio's to the next order, which keeps a few
+# extreme units from stretching its tail.
+SEEN = 1 / 3
+
 
 @cache
 def pair_index(n_clocks: int) -> Array:

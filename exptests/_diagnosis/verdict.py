@@ -1,6 +1,5 @@
 """Run the checks of a fitted model together, and make one result of them."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -25,11 +24,12 @@ from exptests._core.statistic import Statistic
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Block, Check, choose_blocks, listed, without_held
-from exptests._diagnosis.estimates import estimates_table, strengths
+from exptests._diagnosis.estimates import estimates_table
 from exptests._diagnosis.findings import Findings, distribution_finding
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, ResidualTest, limit_doubts
 from exptests._diagnosis.scores import Scorer, Scores, best_order
+from exptests._diagnosis.shares import shares, strengths
 from exptests._models.fitting import ModelFit
 from exptests._models.terms import Term
 from exptests._output.model_result import ModelCheckResult
@@ -38,17 +38,6 @@ from exptests._procedure import fitted_attributes
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import NULL_DRAWS
-
-# Each kind's part of the level, which its checks share equally. The distribution has half, so that
-# little of the power of a plain test of the residuals is lost.
-_SHARES = {
-    kind.DISTRIBUTION: 1.0,
-    kind.PROPORTIONAL: 0.3,
-    kind.COMMON_SHAPE: 0.3,
-    kind.FORM: 0.25,
-    kind.LINK: 0.05,
-    kind.INTERACTION: 0.4,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,8 +154,9 @@ def diagnose(
     problem, record = fit.problem, fit.problem.record
     pooled = _Distribution(statistic, problem, settings) if kind.DISTRIBUTION in kinds else None
     with np.errstate(all="ignore"):
+        strength = strengths(fit, terms)
         scorer = Scorer(likelihood.martingales(likelihood.observed))
-        blocks, untried = choose_blocks(kinds, terms, strengths(fit, terms), likelihood)
+        blocks, untried = choose_blocks(kinds, terms, strength, likelihood)
         blocks, scores, held = without_held(blocks, scorer)
     if pooled is None and not blocks:
         raise ValueError(
@@ -189,9 +179,7 @@ def diagnose(
         values += best_order(own.components, own.kept, block.step)[0][0].tolist()
         tails += [Tail("upper")] * len(block.checks)
         findings += words.of(block, own)
-    counts = Counter(check.kind for check in checks)
-    shares = np.array([_SHARES[check.kind] / counts[check.kind] for check in checks])
-    tests = WeightedTests(tails, shares / shares.sum())
+    tests = WeightedTests(tails, shares(checks, strength))
 
     bootstrapper = clone(settings.bootstrapper or ParametricBootstrap())
     seed, target = problem.seed.child(NULL_DRAWS), (tests, np.array(values))

@@ -1,0 +1,199 @@
+"""The size and the power of ModelCheck.
+
+python -m tests.studies.model_check [size limit recording power] [--scale 0.1]
+"""
+
+import contextlib
+import sys
+import warnings
+from collections import defaultdict
+
+import numpy as np
+
+import exptests as et
+from tests import model_designs as designs
+from tests.helpers import MONTHS, quick
+from tests.studies.tables import MISSES, judge, main, markdown, percent, run
+
+# name: the keywords of `true_model`
+CONDITIONS = {
+    "1 covariate": {"width": 1},
+    "3 covariates": {},
+    "10 covariates": {"width": 10},
+    "90% censored": {"fraction": 0.9},
+    "no effects": {"twist": "no effects"},
+    "heavy ties": {},
+    "skewed": {"twist": "skewed"},
+    "rare level": {"twist": "rare level"},
+    "dependent censoring": {"twist": "dependent censoring"},
+}
+# About six distinct times.
+STEP = 0.4
+
+
+def true_data(rng, n, model, condition):
+    """The keywords of `fit`, and the parameters that say how the data were recorded."""
+    data = designs.true_model(rng, n, model, **CONDITIONS[condition])
+    if condition != "heavy ties":
+        return data, {}
+    options = {"resolution": STEP, "rounding": "up", "censored_times": "rounded"}
+    return designs.in_steps(data, STEP), {} if model == "cox" else options
+
+
+def results(draw, replications, rng, n_resamples, **options):
+    """Those of the samples that are not refused, as with too few events."""
+    for _ in range(replications):
+        data, own = draw(rng)
+        with warnings.catch_warnings(), contextlib.suppress(ValueError):
+            warnings.simplefilter("ignore", et.ExpTestsWarning)
+            yield et.ModelCheck(**quick(n_resamples, rng), **options, **own).fit(**data).result_
+
+
+def sizes(found):
+    """The overall size, each kind's unadjusted one, the share by the limit law, and the count."""
+    overall, by_kind = [], defaultdict(list)
+    for result in found:
+        overall.append((result.reject(), result.method.startswith("asymptotic")))
+        table = result.table
+        for kind in set(table.check):
+            by_kind[kind].append(np.mean(table.pvalue.to_numpy()[table.check == kind] <= 0.05))
+    size, limit = np.mean(overall, axis=0)
+    return size, {kind: np.mean(rates) for kind, rates in by_kind.items()}, limit, len(overall)
+
+
+def _cell(name, size, by_kind, limit, count):
+    worst = max(by_kind, key=by_kind.get)
+    judge(name, size, count)
+    judge(f"{name}, {worst}", by_kind[worst], count, low=0, high=0.065)
+    print(name, count, f"{limit:.2f}", percent(size), by_kind, file=sys.stderr)
+    return f"{percent(size)} ({percent(by_kind[worst])}){'*' * int(limit > 0.5)}"
+
+
+def _size(rng, model, n, condition, scale):
+    def draw(rng):
+        return true_data(rng, n, model, condition)
+
+    replications, n_resamples = (1500, 99) if n < 1000 else (1000, 39)
+    return sizes(results(draw, int(replications * scale), rng, n_resamples, model=model))
+
+
+def size(scale):
+    columns = [(model, n) for model in ("cox", "weibull") for n in (50, 200, 2000)]
+    found = run(_size, [(*column, name, scale) for name in CONDITIONS for column in columns])
+    rows = defaultdict(dict)
+    for (model, n, name, _), cell in found.items():
+        rows[name] |= {"Design": name, f"{model}, {n:,}": _cell(f"{model} {n} {name}", *cell)}
+    markdown("Size, and that of the worst kind of check; * by the limit law", rows.values())
+
+
+def _limit(rng, model, n, condition, scale):
+    def draw(rng):
+        return true_data(rng, n, model, condition)
+
+    timed = "common-shape" if model == "lognormal" else "proportional-hazards"
+    options = {"checks": [timed, "form", "link", "interaction"], "method": "asymptotic"}
+    found = list(results(draw, int(1000 * scale), rng, 999, model=model, **options))
+    doubted = np.mean([any("normal limit" in text for text in r.warnings) for r in found])
+    return sizes(found)[0], doubted, len(found)
+
+
+def limit(scale):
+    names = ["3 covariates", "10 covariates", "skewed", "rare level", "heavy ties"]
+    columns = [(model, n) for model in ("cox", "weibull") for n in (200, 1500, 6000)]
+    found = run(_limit, [(*column, name, scale) for name in names for column in columns])
+    rows = defaultdict(dict)
+    for (model, n, name, _), (size, doubted, count) in found.items():
+        if doubted < 0.5:
+            judge(f"limit {model} {n} {name}", size, count)
+        rows[name] |= {"Design": name, f"{model}, {n:,}": f"{percent(size)} ({doubted:.0%})"}
+    markdown("Size of method='asymptotic', and the share that warn", rows.values())
+
+
+RECORDINGS = {
+    "exact, n = 50": lambda rng, model: true_data(rng, 50, model, "3 covariates"),
+    "late entry, n = 100": lambda rng, model: (designs.late_entry(rng, 100, model), {}),
+    "common readouts, n = 100": lambda rng, m: (designs.inspected(rng, 100, m, 0.3, True), {}),
+    "irregular visits, n = 100": lambda rng, model: (designs.inspected(rng, 100, model, 0.3), {}),
+    "irregular visits, n = 3,000": lambda rng, m: (designs.inspected(rng, 3000, m, 0.3), {}),
+    "warranty, 3,600 units": lambda rng, model: (designs.warranty(rng, 50, model), MONTHS),
+    "warranty, 360,000 units": lambda rng, model: (designs.warranty(rng, 5000, model), MONTHS),
+    "strata of 5, n = 100": lambda rng, _: (designs.stratified(rng, 100, 5), {"strata": "centre"}),
+    "strata of 50, n = 100": lambda rng, _: (
+        designs.stratified(rng, 100, 50),
+        {"strata": "centre"},
+    ),
+}
+
+
+def _recording(rng, model, name, scale):
+    def draw(rng):
+        return RECORDINGS[name](rng, model)
+
+    return sizes(results(draw, int(1000 * scale), rng, 39, model=model))
+
+
+def recording(scale):
+    models = {"strata": ["cox"], "exact,": ["exponential", "lognormal", "loglogistic"]}
+    keys = [
+        (model, name, scale)
+        for name in RECORDINGS
+        for model in models.get(name.split()[0], ["weibull", "lognormal"])
+    ]
+    rows = defaultdict(dict)
+    for (model, name, _), cell in run(_recording, keys).items():
+        rows[name] |= {"Data": name, model: _cell(f"{model} {name}", *cell)}
+    markdown("Size on other data and models", rows.values())
+
+
+def _lifelines_rejects(data):
+    """Its test has a p-value for each covariate, which Bonferroni's rule joins."""
+    from lifelines import CoxPHFitter
+    from lifelines.statistics import proportional_hazard_test
+
+    frame = data["X"].assign(time=data["times"], event=data["events"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        pvalues = proportional_hazard_test(CoxPHFitter().fit(frame, "time", "event"), frame).p_value
+    return pvalues.min() * pvalues.size <= 0.05
+
+
+def detection(rng, model, n, name, replications, n_resamples=499):
+    """The power, how often a rejection names the fault first, and the power of the peer.
+
+    The peer is lifelines for the Cox model, and otherwise the residual test on the same draws.
+    """
+    tally = []
+    for _ in range(replications):
+        data = designs.faulty(rng, n, name)
+        check = et.ModelCheck(model=model, **quick(n_resamples, rng)).fit(**data)
+        named = tuple(check.result_.table.iloc[0, :2]) == designs.EVERY_FAULT[name][1:]
+        peer = _lifelines_rejects(data) if model == "cox" else check.test_.result_.reject()
+        tally.append((check.result_.reject(), check.result_.reject() and named, peer))
+    power, named, peer = np.mean(tally, axis=0)
+    return power, named / max(power, 1e-9), peer
+
+
+def power(scale):
+    count, models = int(500 * scale), ("cox", "weibull")
+    faults = designs.FAULTS | designs.FURTHER_FAULTS
+    found = run(detection, [(model, 200, name, count) for name in faults for model in models])
+    rows = defaultdict(dict)
+    for (model, _, name, _), (own, named, peer) in found.items():
+        rows[name] |= {"Fault": name, model: f"{own:.2f} ({named:.0%})"}
+        rows[name]["lifelines" if model == "cox" else "adapter"] = f"{peer:.2f}"
+    markdown("Power, and the share of rejections that name the fault first", rows.values())
+    wrong = [("weibull", "log-normal"), ("weibull", "log-logistic"), ("lognormal", "Weibull")]
+    found = run(detection, [(model, n, name, count) for model, name in wrong for n in (100, 200)])
+    markdown(
+        "Power against a wrong distribution",
+        [
+            {"Truth": name, "Model": model, "n": n}
+            | {"ModelCheck": f"{own:.2f} ({named:.0%})", "adapter": f"{peer:.2f}"}
+            for (model, n, name, _), (own, named, peer) in found.items()
+        ],
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, size, limit, recording, power)
+    sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)
