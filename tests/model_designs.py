@@ -30,9 +30,13 @@ def _true(rng, n, model, width, twist):
         X[label] = rng.integers(2, size=n) * 1.0
     if twist == "skewed":
         X["x0"] = np.exp(X.x0)
+    if twist == "all skewed":
+        X = np.exp(X) / 2
     shift = X.to_numpy() @ EFFECTS[:width] * (twist != "no effects")
     if twist == "rare level":
         X["x1"] = np.select([np.arange(n) < max(3, n // 100), X.x1 == 1], ["rare", "b"], "a")
+    if twist == "rare levels":
+        X["x2"] = np.minimum(np.arange(n) // 5, 10).astype(str)
     law, shape = _LOG_TIMES[model]
     lifetimes = np.exp((law.isf(rng.random(n)) - shift) / shape)
     return X, lifetimes, rng.random(n) * np.exp(X.x0.to_numpy() * (twist == "dependent censoring"))

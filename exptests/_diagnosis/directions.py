@@ -193,9 +193,7 @@ def choose_blocks(
             f = np.stack([values for _, values in alike], axis=1)
             blocks.append(Block([c for c, _ in alike], f, clocks, 1 if kind == FORM else width))
     # With one variable, the link is that variable's form.
-    if LINK in kinds and (
-        len({v for term in terms for v in term.variables}) > 1 or FORM not in kinds
-    ):
+    if LINK in kinds and len({v for term in terms for v in term.variables}) > (FORM in kinds):
         blocks.append(Block([Check(LINK, ())], None, [0], 1))
     return blocks, untried
 

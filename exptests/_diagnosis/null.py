@@ -14,12 +14,9 @@ from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
 from exptests._numerics.products import product
 from exptests._types import Array
-from exptests._warnings import CalibrationWarning
 
 # The values in the largest temporary array of a part of a batch.
 _PART_VALUES = 2**19
-# The limit holds its level from here: see "Model checks" in the validation.
-LIMIT_EVENTS, LIMIT_SUPPORT, LIMIT_TIES = 1000, 50, 1.0
 
 
 def in_parts(
@@ -109,22 +106,3 @@ class BesideRefits(Source):
         residuals = self._test(self._refits.draw(size, rng))
         scores = [] if self._scores is None else [self._scores.draw(size, rng).times]
         return Sample(np.hstack([residuals, *scores]))
-
-
-def limit_doubts(
-    n_events: int, support: Callable[[], float], tie_bias: float
-) -> tuple[Warning, ...]:
-    """Why the normal limit is not to be trusted here, if it is not."""
-    if n_events < LIMIT_EVENTS:
-        cause = f"it holds from about {LIMIT_EVENTS:,} events, and there are {n_events:,}"
-    elif tie_bias > LIMIT_TIES:
-        cause = "so many tied times bias the Cox model's scores"
-    elif support() < LIMIT_SUPPORT:
-        cause = "some check rests on few failures, as with a rare level or a skewed covariate"
-    else:
-        return ()
-    return (
-        CalibrationWarning(
-            f"The scores' normal limit may reject too often here: {cause}. Use method='auto'."
-        ),
-    )

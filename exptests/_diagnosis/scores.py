@@ -41,7 +41,7 @@ def _sums(weights: Array, values: Array) -> Array:
     if values.ndim == 3:
         return product(weights, values)
     flat = product(weights.reshape(-1, len(values)), values)
-    return flat.reshape(*weights.shape[:2], -1)
+    return flat.reshape(*weights.shape[:2], values.shape[1])
 
 
 @dataclass(eq=False)
@@ -168,11 +168,15 @@ class Scorer:
 
     def __init__(self, fits: Martingales) -> None:
         self.fits, self._n_clocks = fits, fits.integrals.shape[1]
-        baseline = _moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_clocks)))
-        effects = _moments(fits, fits.x[..., None], [0])
-        cross = np.concatenate([baseline.cross[:, 0], effects.cross[..., 0].swapaxes(1, 2)], axis=2)
-        self._whitener = whitener(cross, np.hstack([baseline.scale[:, 0], effects.scale[..., 0]]))
-        score = np.hstack([baseline.score[:, 0], effects.score[..., 0]])
+        parts = [_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_clocks)))]
+        parts += [_moments(fits, fits.x[..., None], [0])] if fits.x.size else []
+        size = len(fits.integrals)
+        score, scale = (
+            np.hstack([values.reshape(size, -1) for values in both])
+            for both in zip(*((part.score, part.scale) for part in parts), strict=True)
+        )
+        cross = [part.cross.swapaxes(1, 2).reshape(size, score.shape[1], -1) for part in parts]
+        self._whitener = whitener(np.concatenate(cross, axis=2), scale)
         self._components = _applied(self._whitener, score)
 
     def scores(self, f: Array, clocks: list[int]) -> Scores:

@@ -23,11 +23,12 @@ from exptests._core.settings import Settings
 from exptests._core.statistic import Statistic
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
+from exptests._diagnosis.cautions import limit_doubts, link_notes, tie_doubts
 from exptests._diagnosis.directions import Block, Check, choose_blocks, listed, without_held
 from exptests._diagnosis.estimates import estimates_table
 from exptests._diagnosis.findings import Findings, distribution_finding
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, ResidualTest, limit_doubts
+from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, ResidualTest
 from exptests._diagnosis.scores import Scorer, Scores, best_order
 from exptests._diagnosis.shares import shares, strengths
 from exptests._models.fitting import ModelFit
@@ -113,7 +114,7 @@ def _choose_null(
     elif method != "bootstrap":
         normal = cache(partial(NormalScores, scorer, blocks, scores))
         with np.errstate(all="ignore"):
-            doubts = limit_doubts(n_events, lambda: normal().support, likelihood.tie_bias)
+            doubts = limit_doubts(n_events, likelihood.tie_bias, lambda: normal().support)
             if method == "asymptotic" or not doubts:
                 reason = "asymptotic ({n_draws:,} draws from the scores' normal law)"
                 if pooled is None:
@@ -123,7 +124,11 @@ def _choose_null(
     if pooled is not None:
         pooled.in_full()
     refits = Refits(likelihood, blocks, pooled.test() if pooled else None)
-    return refits, f"bootstrap ({{n_draws:,}} {refits.description})", ()
+    return (
+        refits,
+        f"bootstrap ({{n_draws:,}} {refits.description})",
+        tie_doubts(likelihood.tie_bias),
+    )
 
 
 def _untried(held: list[Check], problem: Problem, likelihood: Likelihood) -> list[str]:
@@ -195,6 +200,8 @@ def diagnose(
             draws[:, first], bootstrapper.pvalue, simulation.n_redrawn
         )
         notes, doubts = outcome.notes, outcome.cautions + doubts
+    if any(check.kind == kind.LINK for check in checks):
+        notes += link_notes(record.n_failures, len(likelihood.labels))
 
     pvalues, ranking = tests.ranking(np.vstack([values, draws]))
     evidence, order = -ranking.min(axis=1), np.argsort(ranking[0], kind="stable")
