@@ -56,6 +56,10 @@ def adapter(n_resamples=19, **options):
     return et.CoxSnellAdapter(omnibus(n_resamples), **options)
 
 
+def model_check(n_resamples=19, **options):
+    return et.ModelCheck(**quick(n_resamples) | options)
+
+
 def monte_carlo_error(p, *runs):
     """The tolerance for a share p that these independent runs all estimate."""
     return SIGMAS * math.sqrt(p * (1 - p) * sum(1 / run for run in runs))

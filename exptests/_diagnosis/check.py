@@ -15,7 +15,7 @@ from exptests._diagnosis.curves import Curves
 from exptests._diagnosis.likelihoods import likelihood_of
 from exptests._diagnosis.residuals import Residuals
 from exptests._diagnosis.verdict import diagnose
-from exptests._estimator import Estimator, record_fit
+from exptests._estimator import Estimator
 from exptests._models.baselines import BASELINES
 from exptests._models.estimator import Given, ModelEstimator
 from exptests._models.fitting import COX
@@ -23,7 +23,7 @@ from exptests._models.frames import as_labels
 from exptests._output.plot_model import plot_findings
 from exptests._procedure import Procedure, describe
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK, emit
+from exptests._warnings import PANDAS_LOCK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -163,19 +163,16 @@ class ModelCheck(ModelEstimator):
         return test, describe(test)[1]
 
     def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
-        fit, (statistic, settings) = given.fit, describe(test)
+        fit = given.fit
         with PANDAS_LOCK:
             terms, likelihood = given.terms(), likelihood_of(fit)
             rows = np.arange(fit.problem.record.n_rows)[given.rows]
             index = pd.RangeIndex(rows.size) if given.index is None else given.index
         strata = tuple(map(str, as_labels(self.strata)))
-        found = diagnose(
-            fit, likelihood, terms, self._kinds(), self.method, statistic, settings, strata
-        )
-        emit(found.cautions)
+        found = diagnose(fit, likelihood, terms, self._kinds(), self.method, test, strata)
         return {
             "result_": found.result,
-            "test_": record_fit(test, **found.of_test) if found.of_test else None,
+            "test_": found.test,
             "_residuals_": Residuals(fit, likelihood, terms, rows, index),
             "_curves_": Curves(fit, likelihood, terms, found.checks),
         }

@@ -198,9 +198,15 @@ def choose_blocks(
     return blocks, untried
 
 
-def without_held(
-    blocks: list[Block], scorer: Scorer
-) -> tuple[list[Block], list[Scores], list[Check]]:
+class Scored(NamedTuple):
+    """The checks that are run, with their scores on the data."""
+
+    scorer: Scorer
+    blocks: list[Block]
+    scores: list[Scores]
+
+
+def without_held(blocks: list[Block], scorer: Scorer) -> tuple[Scored, list[Check]]:
     """Take out the checks of which the model holds every direction, and score the others."""
     kept, scores, held = [], [], []
     for block in blocks:
@@ -210,4 +216,4 @@ def without_held(
         if free.any():
             kept.append(block.only(np.flatnonzero(free)))
             scores.append(take(own, np.s_[:, free]))
-    return kept, scores, held
+    return Scored(scorer, kept, scores), held

@@ -1,19 +1,17 @@
 """The joint null law of the checks: from refits, or from the scores' normal limit."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from exptests._calibration.sources import Source
-from exptests._data.sample import Sample, failed, take
-from exptests._data.treatments import Prepared, Treatment
+from exptests._data.sample import Sample
 from exptests._diagnosis.directions import Block
+from exptests._diagnosis.distribution import ResidualTest
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
 from exptests._numerics.products import product
-from exptests._types import Array
 
 # The values in the largest temporary array of a part of a batch.
 _PART_VALUES = 2**19
@@ -26,22 +24,6 @@ def in_parts(
     width = max(width, 20, len(likelihood.labels))
     step = max(1, _PART_VALUES // (width * max(likelihood.source.width, 200 if fine else 50)))
     return (likelihood.martingales(fits, slice(i, i + step), fine) for i in range(0, size, step))
-
-
-@dataclass(frozen=True, eq=False)
-class ResidualTest:
-    """The distribution check: a statistic of the pooled residuals, with a column for each part."""
-
-    evaluate: Callable[[Prepared], Array]
-    treatment: Treatment
-    n_parts: int
-
-    def __call__(self, batch: Sample) -> Array:
-        values = np.full((len(batch.times), self.n_parts), np.nan)
-        if (enough := failed(batch).sum(axis=1) >= self.treatment.n_events).any():
-            found = self.treatment.evaluate(self.evaluate, take(batch, enough))
-            values[enough] = found.reshape(-1, self.n_parts)
-        return values
 
 
 class Refits(Source):

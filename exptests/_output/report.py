@@ -35,7 +35,8 @@ class Report:
             lines += textwrap.wrap(value, _WIDTH, initial_indent=first, subsequent_indent=rest)
         with PANDAS_LOCK:
             for table in self.tables:
-                lines += ["-" * _WIDTH, table.to_string(**_TABLE_STYLE)]
+                shown = table.to_string(**_TABLE_STYLE).splitlines()
+                lines += ["-" * _WIDTH, *map(str.rstrip, shown)]
         lines += ["-" * _WIDTH, *(textwrap.fill(text, _WIDTH) for text in self.paragraphs)]
         return Text("\n".join(lines))
 

@@ -27,7 +27,7 @@ FITS = {
     "censored": lambda rng: et.KolmogorovSmirnovTest(**quick(19, rng)).fit(
         **designs.random_censoring(0.3)(rng, 30)
     ),
-    "late and rounded": lambda rng: et.GiniTest(resolution=0.25, random_state=rng).fit(
+    "late and rounded": lambda rng: et.GiniTest(resolution=0.25, **quick(19, rng)).fit(
         **designs.rounded(designs.delayed_entry, 0.25)(rng, 30)
     ),
     "residuals": lambda rng: et.CoxSnellAdapter(et.GiniTest(**quick(19, rng))).fit(

@@ -1,0 +1,76 @@
+"""The distribution check: a test of the pooled Cox-Snell residuals, on the others' draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from exptests._calibration.laws import NullLaw, SimulatedLaw
+from exptests._core.observation import observe
+from exptests._core.plan import Simulated, choose_treatment, make_plan
+from exptests._core.problem import Problem
+from exptests._core.runner import Outcome, conclude
+from exptests._core.settings import Settings
+from exptests._core.statistic import Statistic
+from exptests._data.sample import Sample, failed, take
+from exptests._data.treatments import Prepared, Treatment
+from exptests._procedure import fitted_attributes
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualTest:
+    """Its statistic on a batch of residuals: a column for each part, and NaN where undefined."""
+
+    evaluate: Callable[[Prepared], Array]
+    treatment: Treatment
+    n_parts: int
+
+    def __call__(self, batch: Sample) -> Array:
+        values = np.full((len(batch.times), self.n_parts), np.nan)
+        if (enough := failed(batch).sum(axis=1) >= self.treatment.n_events).any():
+            found = self.treatment.evaluate(self.evaluate, take(batch, enough))
+            values[enough] = found.reshape(-1, self.n_parts)
+        return values
+
+
+class DistributionCheck:
+    """The test of the pooled residuals, as `CoxSnellAdapter` runs it."""
+
+    def __init__(self, statistic: Statistic, problem: Problem, settings: Settings) -> None:
+        self._problem, self._settings = problem, settings
+        self.observation = observe(
+            statistic, problem, choose_treatment(statistic, problem, settings)
+        )
+        self.statistic = statistic = self.observation.statistic
+        self.labels = list(map(str, statistic.members)) or [statistic.label]
+        self.plan = make_plan(statistic, problem, settings)
+        self.tails = [part.tail(self.plan.treatment) for part in statistic.parts]
+
+    @property
+    def law(self) -> Simulated:
+        assert isinstance(self.plan.law, Simulated)
+        return self.plan.law
+
+    def in_full(self) -> None:
+        """Do without a limit law, to share the scores' refits."""
+        if self.law.scaling is not None:
+            settings = replace(self._settings, method="bootstrap")
+            self.plan = make_plan(self.statistic, self._problem, settings)
+
+    def test(self) -> ResidualTest:
+        treatment = self.law.treatment(self.plan.treatment)
+        return ResidualTest(self.statistic.evaluate, treatment, len(self.tails))
+
+    def conclude(
+        self, draws: Array, rule: Callable[[int, int], float], n_redrawn: int
+    ) -> tuple[Array, Outcome, dict[str, Any]]:
+        """The draws as the test reads them, its outcome, and its fitted attributes."""
+        draws = self.law.carry(draws, self.law.size, self.plan.treatment.size)
+        laws: list[NullLaw] = [
+            SimulatedLaw(*column, rule) for column in zip(draws.T.copy(), self.tails, strict=True)
+        ]
+        outcome = conclude(self.plan, self.observation, self._problem, laws, n_redrawn)
+        fitted = fitted_attributes(outcome, self._problem, self._settings)
+        return np.column_stack([np.asarray(law.draws) for law in laws]), outcome, fitted

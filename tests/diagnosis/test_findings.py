@@ -1,0 +1,104 @@
+"""The level holds, faults are found, and each is put in the right words."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from exptests._calibration.multiplicity import WeightedTests
+from exptests._calibration.tails import Tail
+from tests import model_designs as designs
+from tests.helpers import assert_size, model_check, monte_carlo_error
+from tests.studies.model_check import results, sizes, true_data
+
+
+@pytest.mark.parametrize(
+    ("model", "condition"), [("cox", "dependent censoring"), ("weibull", "skewed")]
+)
+def test_size_overall_and_of_each_kind(model, condition, rng):
+    found = results(lambda rng: true_data(rng, 50, model, condition), 400, rng, 19, model=model)
+    size, by_kind, _, count = sizes(found)
+    assert count == 400
+    for share in (size, *by_kind.values()):
+        assert_size(share, count)
+
+
+def test_weighted_tests_hold_their_level_with_few_draws_and_a_small_share_can_reject(rng):
+    tests = WeightedTests(
+        [Tail("upper"), Tail("both"), Tail("upper")], np.array([0.9, 0.099, 0.001])
+    )
+    rejected = []
+    for _ in range(1500):
+        pooled = rng.standard_t(3, (20, 3))
+        rejected.append(not tests.reaches(pooled[1:], pooled[0])[0].any())
+    assert_size(np.mean(rejected), 1500)
+    assert not tests.reaches(rng.normal(size=(19, 3)), np.array([0, 0, 30]))[0].any()
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+@pytest.mark.parametrize(
+    ("fault", "wanted"), zip(designs.FAULTS, [0.94, 0.87, 0.80, 0.89, 0.65], strict=True)
+)
+def test_power_against_each_fault(fault, wanted, model, rng):
+    found = list(
+        results(lambda rng: (designs.faulty(rng, 200, fault), {}), 15, rng, 99, model=model)
+    )
+    assert np.mean([r.reject() for r in found]) > wanted - monte_carlo_error(wanted, 15)
+    first = pd.Series([tuple(result.table.iloc[0, :2]) for result in found])
+    assert first.mode()[0] == designs.FAULTS[fault][1:]
+
+
+def shifted(effect):
+    return lambda a, g, e: e * np.exp(-effect(a, g))
+
+
+def changing(early, late):
+    return lambda a, g, e: designs._broken(e, np.exp(early * g), np.exp(late * g), 0.4)
+
+
+@pytest.mark.parametrize(
+    ("model", "lifetime", "words"),
+    [
+        ("cox", changing(1.5, 0.3), "effect of g fades with time: stratify by it"),
+        ("cox", changing(-1.5, -0.3), "effect of g fades with time"),
+        ("weibull", changing(0.2, 1.5), "effect of g grows with time: stratify a Cox model"),
+        ("cox", changing(1, -1), "effect of g reverses with time"),
+        (
+            "cox",
+            shifted(lambda a, g: -2 * np.log(a)),
+            "its logarithm or a spline. Its effect levels",
+        ),
+        ("weibull", shifted(lambda a, g: (a - 2) ** 2 / 2), "The risk is lowest at middle values"),
+        ("cox", shifted(lambda a, g: -((a - 2) ** 2) / 2), "The risk is highest at middle values"),
+        ("cox", shifted(lambda a, g: a**3 / 20), "Its effect is steeper at high values"),
+        (
+            "cox",
+            shifted(lambda a, g: a * g),
+            "add a:g. Where a is high and g is 1, units fail sooner",
+        ),
+        ("weibull", shifted(lambda a, g: -a * g), "and g is 1, units fail later"),
+        (
+            "lognormal",
+            lambda a, g, e: np.exp(stats.norm.isf(np.exp(-e)) * (1 + g)),
+            "more spread out, in proportion, where g is 1",
+        ),
+        ("exponential", lambda a, g, e: np.sqrt(e), "exponential distribution.*hazard is rising"),
+    ],
+)
+def test_the_first_finding_has_the_right_direction(model, lifetime, words, rng):
+    a, g = rng.uniform(0.1, 4, 1200), rng.integers(2, size=1200)
+    times = lifetime(a, g, rng.standard_exponential(1200))
+    result = model_check(99, model=model).fit(pd.DataFrame({"a": a, "g": g}), times).result_
+    assert result.reject()
+    assert re.search(words, result.findings[0])
+
+
+@pytest.mark.parametrize(("sign", "when"), [(1, "sooner"), (-1, "later")])
+def test_the_links_direction(sign, when, rng):
+    X = rng.normal(size=(1000, 4))
+    total = X.sum(axis=1) / 2
+    times = rng.exponential(np.exp(-total - sign * 0.25 * total**2))
+    result = model_check(99, model="cox").fit(X, times).result_
+    assert f"ends of the predicted risk fail {when}" in result.findings[0]
