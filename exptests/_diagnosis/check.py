@@ -66,11 +66,12 @@ class ModelCheck(ModelEstimator):
 
     Examples
     --------
-    >>> from lifelines.datasets import load_rossi
-    >>> check = ModelCheck(model="cox", formula="fin + age + wexp", random_state=0)
-    >>> result = check.fit(load_rossi(), "week", "arrest").result_
-    >>> result.reject(), result.table.check[0], result.table.term[0]
-    (True, 'proportional-hazards', 'age')
+    >>> rng = np.random.default_rng(0)
+    >>> frame = pd.DataFrame({"dose": rng.lognormal(size=100), "age": rng.normal(60, 8, 100)})
+    >>> frame["time"] = rng.exponential(1 / frame.dose)
+    >>> result = ModelCheck(model="cox", random_state=0).fit(frame, "time").result_
+    >>> result.reject(), result.findings[0].split(".")[0]
+    (True, 'dose is not linear: try its logarithm or a spline')
     """
 
     model: str = "weibull"

@@ -26,7 +26,7 @@ MOST_PRODUCTS = 60
 # Normal scores stop this far from the ends, or a few units would carry a check.
 _TRIMMED = 0.02
 # How likely a bend of each degree is taken to be, as its size.
-_SMOOTHNESS = np.array([1.0, 1.0, 0.5, 0.25])
+_SMOOTHNESS = np.array([2.5, 1.0, 0.5, 0.25])
 _N_BENDS = 3
 
 

@@ -1,5 +1,6 @@
 """Each check's departure in plain words: its direction, and a remedy."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,6 +39,14 @@ def distribution_finding(problem: Problem) -> str:
         f"The lifetimes do not follow the {problem.model.name} distribution: try another "
         f"model{remedy}. {shape_in_words(problem.shape, True)}"
     )
+
+
+def _low_middle_high(x: Array, counts: Array) -> Array:
+    """Rows with three distinct values: near each end of the bulk, and halfway between them."""
+    distinct, first, where = np.unique(x, return_index=True, return_inverse=True)
+    low, high = np.searchsorted(np.cumsum(np.bincount(where, counts)) / counts.sum(), [0.05, 0.95])
+    middle = np.abs(distinct - distinct[[low, high]].mean()).argmin().clip(1, distinct.size - 2)
+    return np.asarray(first[[min(low, middle - 1), middle, max(high, middle + 1)]])
 
 
 class Findings:
@@ -88,6 +97,8 @@ class Findings:
         """Where a term of one column is large."""
         column = found.check.terms[position].columns[0]
         label, values = self._likelihood.labels[column], self._likelihood.values[:, column]
+        if level := re.fullmatch(r"(.+)\[T\.(.+)\]", label):
+            return " is ".join(level.groups())
         low, high = values.min(), values.max()
         return f"{label} is {high:g}" if np.isin(values, [low, high]).all() else f"{label} is high"
 
@@ -106,13 +117,7 @@ class Findings:
         column = term.columns[0]
         x, values = likelihood.x[:, column], likelihood.values[:, column]
         curve = found.coef[column] * x + dot(found.f, found.added)
-        distinct, first, where = np.unique(x, return_index=True, return_inverse=True)
-        at = np.searchsorted(
-            np.cumsum(np.bincount(where, likelihood.counts)),
-            likelihood.counts.sum() * np.array([0.05, 0.5, 0.95]),
-        )
-        middle = at[1].clip(1, distinct.size - 2)
-        rows = first[[min(at[0], middle - 1), middle, max(at[2], middle + 1)]]
+        rows = _low_middle_high(x, likelihood.counts)
         low, high = np.diff(curve[rows]) / np.diff(x[rows])
         rises = np.abs(np.diff(curve[rows]))
         how, remedy = "Its effect bends more than once.", "a spline"

@@ -105,7 +105,7 @@ def _rows_of(table: Array, steps: Array) -> Array:
 class ParametricMartingales(Martingales):
     """``shape`` is that of the fit to the data, and serves only to tell the time.
 
-    ``transform`` of time, if given, replaces the polynomials in the share of failures.
+    ``transform`` of time, if given, is put in as clock 1.
     """
 
     def __init__(
@@ -198,12 +198,11 @@ class ParametricMartingales(Martingales):
         z = self._baseline.inverse(self._edges[:, 1:])
         slope = -self._baseline.terms(z, np.zeros(z.shape))[1]
         move, stretch = (gaps(total) / np.diff(self._edges) for total in (slope, slope * z))
-        if transform is not None:
-            return np.stack([move, transform(self._middles()), stretch], axis=-1)
         shares = self._shares()
         first, *higher = np.moveaxis(legvander(2 * shares - gaps(shares) - 1, 3), -1, 0)[1:]
         first, last = (first, stretch) if self._baseline.proportional else (stretch, first)
-        return np.stack([move, first, *higher, last], axis=-1)
+        own = [] if transform is None else [transform(self._middles())]
+        return np.stack([move, *own, first, *higher, last], axis=-1)
 
     def _integrals(self, clocks: Array, located: tuple[Array, Array, Array]) -> Array:
         steps, risks, inside = located

@@ -36,6 +36,10 @@ from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK, emit
 from exptests._work.seeds import NULL_DRAWS
 
+# Among equal adjusted p-values, the link comes first only if it is clearly the strongest: any
+# wrong form shows in it too, and says more.
+_LINK_DISCOUNT = 0.7
+
 
 class Diagnosis(NamedTuple):
     """``checks`` is in the order of the result's table, and ``test`` is fitted."""
@@ -87,10 +91,13 @@ def _adjust(
 ) -> tuple[float, SimulatedLaw, list[_Row], pd.DataFrame]:
     """The overall statistic, its law, and the rows and the table with the strongest first."""
     pvalues, ranking = tests.ranking(np.vstack([[row.statistic for row in rows], draws]))
-    evidence, order = -ranking.min(axis=1), np.argsort(ranking[0], kind="stable")
-    law, rows = SimulatedLaw(evidence[1:], Tail("upper"), rule), [rows[i] for i in order]
+    evidence = -ranking.min(axis=1)
+    law, adjusted = SimulatedLaw(evidence[1:], Tail("upper"), rule), step_down(pvalues, ranking)
     # The bootstrapper's own rule gives the overall p-value, and nothing may undercut that.
-    adjusted = np.append(0.0, step_down(pvalues, ranking)[order[1:]]).clip(law.pvalue(evidence[0]))
+    adjusted = np.where(adjusted > adjusted.min(), adjusted, 0.0).clip(law.pvalue(evidence[0]))
+    discounts = [_LINK_DISCOUNT if row.check.kind == kind.LINK else 1.0 for row in rows]
+    order = np.lexsort((ranking[0] * discounts, adjusted))
+    rows, adjusted = [rows[i] for i in order], adjusted[order]
     with PANDAS_LOCK:
         table = pd.DataFrame(
             [(row.check.kind, row.term, row.statistic) for row in rows],

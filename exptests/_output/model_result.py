@@ -28,7 +28,11 @@ def _with_interval(value: float, lower: float, upper: float) -> str:
     # Enough digits to tell the bounds apart, as of a ratio near 1.
     with np.errstate(all="ignore"):
         digits = int(np.clip(np.nan_to_num(2.5 + np.log10(abs(value) / (upper - lower))), 3, 8))
-    return f"{value:.{digits}g} ({lower:.{digits}g} to {upper:.{digits}g})"
+    shown = (
+        f"{number:,.0f}" if 10**digits <= abs(number) + 0.5 < 1e9 else f"{number:.{digits}g}"
+        for number in (value, lower, upper)
+    )
+    return "{} ({} to {})".format(*shown)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

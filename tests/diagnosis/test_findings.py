@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.datasets import load_gbsg2
 from scipy import stats
 
 from exptests._calibration.multiplicity import WeightedTests
@@ -39,7 +40,7 @@ def test_weighted_tests_hold_their_level_with_few_draws_and_a_small_share_can_re
 
 @pytest.mark.parametrize("model", ["cox", "weibull"])
 @pytest.mark.parametrize(
-    ("fault", "wanted"), zip(designs.FAULTS, [0.94, 0.87, 0.80, 0.89, 0.65], strict=True)
+    ("fault", "wanted"), [*zip(designs.FAULTS, [0.94, 0.87, 0.80, 0.89, 0.65], strict=True)]
 )
 def test_power_against_each_fault(fault, wanted, model, rng):
     found = list(
@@ -102,3 +103,11 @@ def test_the_links_direction(sign, when, rng):
     times = rng.exponential(np.exp(-total - sign * 0.25 * total**2))
     result = model_check(99, model="cox").fit(X, times).result_
     assert f"ends of the predicted risk fail {when}" in result.findings[0]
+
+
+def test_a_count_with_many_ones_is_named_before_the_link_and_levels_off():
+    check = model_check(199, model="cox", formula="horTh + pnodes")
+    first = check.fit(load_gbsg2(), "time", "cens").result_.findings[0]
+    assert first.startswith(
+        "pnodes is not linear: try its logarithm or a spline. Its effect levels"
+    )
