@@ -7,6 +7,7 @@ nav:
   - choosing.md
   - real-data.md
   - field-data.md
+  - model-check.md
   - models.md
   - pipelines.md
   - power.md

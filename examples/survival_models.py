@@ -3,7 +3,7 @@
 import lifelines
 from lifelines.datasets import load_lung
 
-from exptests import CoxSnellAdapter
+from exptests import ModelCheck, SequentialBootstrap
 
 # The North Central Cancer Treatment Group's lung cancer study (Loprinzi and others, 1994).
 patients = load_lung()[["time", "status", "age", "sex", "ph.ecog"]].dropna()
@@ -15,8 +15,8 @@ for fitter in (
     lifelines.CoxPHFitter(),
 ):
     fitter.fit(patients, "time", "status")
-    result = CoxSnellAdapter.from_fitted(fitter, patients, resolution=1, random_state=0).result_
-    verdict = "rejected" if result.reject() else "not rejected"
+    # This bootstrapper stops early on a model that is plainly not rejected.
+    options = {"bootstrapper": SequentialBootstrap(), "resolution": 1, "random_state": 0}
+    result = ModelCheck.from_fitted(fitter, patients, **options).result_
+    verdict = f"rejected. {result.findings[0]}" if result.reject() else "not rejected"
     print(f"{result.model:13} p = {result.pvalue:.4f}  {verdict}")
-
-print(f"\n{result.notes[0]}")

@@ -17,7 +17,7 @@ BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
 # Each script, its arguments, and something that it must print.
 EXAMPLES = {
-    "quickstart": ([], "The Weibull model is not rejected"),
+    "quickstart": ([], "The Cox model is rejected at the 5% level. pnodes is not linear"),
     "life_test": ([], "hazard is rising"),
     "survival_models": ([], r"log-normal +p = \S+ +rejected"),
     "warranty": ([], r"constant rate is rejected.*\nThe Weibull model is not rejected"),

@@ -126,5 +126,6 @@ def at_risk(sample: Sample, moments: Array) -> Array:
     """How many units of one sample are under observation just before each moment."""
     times, leaving = _moves(sample)
     order = np.argsort(times)
-    gone = np.append(0.0, np.cumsum(leaving[order]))
-    return np.asarray(gone[-1] - gone[np.searchsorted(times[order], moments)])
+    # Summed from the end, so that the last few keep their digits however small their weights.
+    to_leave = np.append(np.cumsum(leaving[order[::-1]])[::-1], 0.0)
+    return np.asarray(to_leave[np.searchsorted(times[order], moments)])

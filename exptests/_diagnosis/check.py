@@ -13,7 +13,7 @@ from exptests._core.settings import Settings
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.curves import Curves
 from exptests._diagnosis.likelihoods import likelihood_of
-from exptests._diagnosis.residuals import Residuals
+from exptests._diagnosis.residuals import RowResiduals
 from exptests._diagnosis.verdict import diagnose
 from exptests._estimator import Estimator
 from exptests._models.baselines import BASELINES
@@ -174,6 +174,6 @@ class ModelCheck(ModelEstimator):
         return {
             "result_": found.result,
             "test_": found.test,
-            "_residuals_": Residuals(fit, likelihood, terms, rows, index),
+            "_residuals_": RowResiduals(fit, likelihood, terms, rows, index),
             "_curves_": Curves(fit, likelihood, terms, found.checks),
         }

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from exptests._diagnosis.cox_martingales import CoxMartingales
-from exptests._diagnosis.parametric_martingales import N_STEPS, Histories, ParametricMartingales
+from exptests._diagnosis.histories import Histories
+from exptests._diagnosis.parametric_martingales import N_STEPS, ParametricMartingales
 from exptests._diagnosis.scores import Martingales
 from exptests._grouped.resampling import FromFit
 from exptests._models.cox import CoxRegression, Dealt

@@ -6,86 +6,22 @@ it is one of accelerated time, since each unit is then its own reference.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import sparse
 
-from exptests._data.sample import failed, take
+from exptests._data.sample import take
+from exptests._diagnosis.histories import Histories, Mark
 from exptests._diagnosis.scores import SEEN, Failures, Martingales, Rows, pair_products
-from exptests._grouped.likelihood import Cells, early_share, expected_residuals, information
-from exptests._grouped.spread import Fitted
+from exptests._grouped.likelihood import expected_residuals, information
 from exptests._models.baselines import Baseline, ParametricHazard
-from exptests._models.parametric import Refitted
 from exptests._numerics.rows import dot, gaps, sum_after
 from exptests._types import Array
 
 N_STEPS = 48
 # The steps span the failures' log cumulative hazards, from and to so many standard deviations.
 _SPAN = -3.0, 2.0
-# An interval that is narrower, as a share of its bound, is a point.
-_NARROWEST = 1e-7
-
-
-@dataclass(frozen=True, eq=False)
-class _Marks:
-    """A score takes off ``in_score`` times the integral up to each residual; so for a variance.
-
-    With no ``pattern``, there is one mark for each row of the design.
-    """
-
-    pattern: Array | None
-    residuals: Array
-    in_score: Array | float
-    in_variance: Array | float
-
-
-@dataclass(frozen=True, eq=False)
-class Histories:
-    """A batch of fits on the residuals' scale. ``exact`` counts the failures that are points."""
-
-    predictor: Array
-    failed: Cells
-    exact: Array
-    marks: list[_Marks]
-
-    @classmethod
-    def of_exact(cls, fits: Refitted) -> "Histories":
-        sample = fits.residuals
-        marks = [_Marks(None, sample.times, 1.0, 1.0)]
-        marks += [] if sample.entry is None else [_Marks(None, sample.entry, -1.0, -1.0)]
-        counts = failed(sample).astype(np.float64)
-        pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
-        return cls(
-            fits.predictor, Cells(pattern, sample.times, sample.times, counts), counts, marks
-        )
-
-    @classmethod
-    def of_grouped(cls, fits: Fitted) -> "Histories":
-        """A failure in an interval has its mean score there, and the interval's information."""
-        assert isinstance(fits.hazard, ParametricHazard)
-        tally = fits.tally.residuals(fits.hazard)
-        cells, alive, widths = tally.failed, tally.alive, tally.failed.upper - tally.failed.lower
-        wide = widths > _NARROWEST * cells.upper
-        share = early_share(widths)
-        per_width = np.where(wide, cells.counts / widths, 0.0)
-        odds, lived = per_width * share, per_width * (information(widths) - share)
-        marks = [
-            _Marks(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),
-            _Marks(cells.pattern, cells.upper, -odds, lived),
-            _Marks(alive.pattern, alive.times, alive.counts, alive.counts),
-        ]
-        return cls(fits.hazard.offset, cells, cells.counts * ~wide, marks)
-
-    @property
-    def has_cells(self) -> bool:
-        """If so, the first two marks are the failures' bounds."""
-        return self.marks[0].pattern is not None
-
-    def part(self, rows: slice) -> "Histories":
-        marks = [take(mark, rows) for mark in self.marks]
-        return replace(take(self, rows), failed=take(self.failed, rows), marks=marks)
 
 
 def _totals(keys: Array, values: Array, n_keys: int) -> Array:
@@ -173,7 +109,7 @@ class ParametricMartingales(Martingales):
         steps = np.fmin(np.fmax(steps, 0), self._edges.shape[1] - 2).astype(np.intp)
         return steps, risks, residuals - risks * np.take_along_axis(self._edges, steps, axis=1)
 
-    def _by_step(self, amounts: Callable[[_Marks], Array | float]) -> Array:
+    def _by_step(self, amounts: Callable[[Mark], Array | float]) -> Array:
         """The hazard that the marks ran up in each step, each counted by its amount."""
         widths = np.diff(self._edges)
         total, n_steps = np.zeros_like(widths), widths.shape[1]
@@ -213,7 +149,7 @@ class ParametricMartingales(Martingales):
         before += own
         return before
 
-    def _integrate(self, clocks: Array, amounts: Callable[[_Marks], Array | float]) -> Array:
+    def _integrate(self, clocks: Array, amounts: Callable[[Mark], Array | float]) -> Array:
         pairs = zip(self._histories.marks, self._located, strict=True)
         return self._by_row(
             (m.pattern, self._integrals(clocks, (steps, amounts(m) * risks, amounts(m) * inside)))

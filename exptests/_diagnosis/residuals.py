@@ -23,7 +23,7 @@ TRANSFORMS = "km", "rank", "identity", "log"
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class RowResiduals:
     """``rows`` picks the user's rows from the fit's record, and ``index`` labels them."""
 
     fit: ModelFit
@@ -90,7 +90,8 @@ class Residuals:
                 CoxMartingales(likelihood.observed, likelihood.x).schoenfeld() * likelihood.spread
             )
         used = record.weights > 0
-        x = np.nan_to_num(self.fit.matrix - self.fit.matrix[used].mean(axis=0))
+        centred = self.fit.matrix - self.fit.matrix[used].mean(axis=0)
+        x = np.nan_to_num(centred)
         predictor = product(x, self.fit.estimate.coef[:, None])[:, 0]
         risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
         # A unit that failed as it entered, as rounding allows, was at risk then.
@@ -100,9 +101,7 @@ class Residuals:
             for column in (1.0, *x.T)
         )
         with np.errstate(all="ignore"):
-            return np.asarray(
-                self.fit.matrix - self.fit.matrix[used].mean(axis=0) - np.transpose(sums / total)
-            )
+            return np.asarray(centred - np.transpose(sums / total))
 
     def _transform(self, name: str) -> Transform:
         record = self.fit.problem.record
