@@ -75,7 +75,14 @@ def _single(curves: Any, wanted: Any, ax: "Axes | None", level: float) -> "Axes"
     ax = _draw(curve, axes(ax), level)
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.15 * (high - low))
-    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, columnspacing=1)
+    ax.legend(
+        loc="upper center",
+        ncols=3,
+        fontsize="small",
+        frameon=False,
+        columnspacing=1,
+        handlelength=1.2,
+    )
     return ax
 
 

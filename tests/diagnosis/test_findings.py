@@ -65,6 +65,11 @@ def changing(early, late):
         ("cox", changing(1.5, 0.3), "effect of g fades with time: stratify by it"),
         ("cox", changing(-1.5, -0.3), "effect of g fades with time"),
         ("weibull", changing(0.2, 1.5), "effect of g grows with time: stratify a Cox model"),
+        (
+            "cox",
+            lambda a, g, e: np.where(g, np.interp(e, [0, 0.1, 1.6, 9], [0, 0.4, 0.9, 30]), e),
+            "effect of g changes with time, and not steadily",
+        ),
         ("cox", changing(1, -1), "effect of g reverses with time"),
         (
             "cox",

@@ -18,12 +18,12 @@ from sklearn.cluster import KMeans
 from sklearn.pipeline import make_pipeline
 
 import exptests as et
-from exptests._models import adapter as adapter_module
+from exptests._models import estimator
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.cache import Cache
 from exptests._work.tasks import run_tasks
 from tests import designs
-from tests.helpers import quick
+from tests.helpers import model_check, quick
 
 PATIENCE_SECONDS = 120
 
@@ -141,6 +141,9 @@ def test_the_warning_filters_are_swapped_by_one_thread_at_a_time(df, monkeypatch
         for model in ("weibull", "cox"):
             check = adapter(model=model).fit(df, "times", "events")
             assert et.CoxSnellAdapter.from_fitted(check.model_, df, check.test).result_.summary()
+            whole = model_check(model=model).fit(df, "times", "events")
+            assert all([whole.result_._repr_html_(), whole.result_.to_dict()])
+            assert len(whole.proportional_hazards()) < len(whole.residuals("schoenfeld"))
         adapter(model="cox", strata="ward", formula="bs(x, df=3)").fit(df, "times", "events")
         et.CoxSnellResiduals().fit_transform(df, "times", "events")
         result = et.GoFSuite(**quick(19)).fit(spans, df.events).result_
@@ -176,9 +179,19 @@ def test_draws_do_not_depend_on_the_blas_thread_count(model, n, width, rng):
 
 
 @pytest.mark.parametrize("model", ["weibull", "cox"])
+def test_nor_do_those_of_a_model_check(model, rng):
+    X, times, draws = rng.normal(size=(2000, 8)), rng.exponential(size=2000), []
+    for threads in (1, 2):
+        with threadpoolctl.threadpool_limits(threads):
+            check = model_check(model=model, method="bootstrap").fit(X, times)
+            draws.append(check.result_.null_distribution)
+    np.testing.assert_array_equal(*draws)
+
+
+@pytest.mark.parametrize("model", ["weibull", "cox"])
 def test_showing_an_adapter_builds_no_lifelines_model(model, df, monkeypatch):
     built = []
-    monkeypatch.setattr(adapter_module, "_build_fitter", lambda *_: built.append(1))
+    monkeypatch.setattr(estimator, "_build_fitter", lambda *_: built.append(1))
     check = adapter(model=model)
     for _ in ("unfitted", "fitted"):
         for shown in (check, make_pipeline(check)):
