@@ -184,11 +184,8 @@ def choose_blocks(
             )
     blocks = []
     for (kind, width), alike in found.items():
-        clocks = (
-            [0]
-            if kind in (FORM, INTERACTION)
-            else [1, 2, 3][: 3 if width <= _WIDEST_IN_FULL else 1]
-        )
+        timed = [1, 2, 3] if width <= _WIDEST_IN_FULL else [1]
+        clocks = [0] if kind in (FORM, INTERACTION) else timed
         if alike:
             f = np.stack([values for _, values in alike], axis=1)
             blocks.append(Block([c for c, _ in alike], f, clocks, 1 if kind == FORM else width))

@@ -19,6 +19,7 @@ from exptests._types import Array
 
 # A slope or an effect under this share of another is plainly the smaller.
 _MUCH_LESS = 0.6
+_SQUARE = "adding its square, or a spline"
 
 
 class _Departure(NamedTuple):
@@ -95,9 +96,10 @@ class Findings:
 
     def _high(self, found: _Departure, position: int = 0) -> str:
         """Where a term of one column is large."""
-        column = found.check.terms[position].columns[0]
+        term = found.check.terms[position]
+        column = term.columns[0]
         label, values = self._likelihood.labels[column], self._likelihood.values[:, column]
-        if level := re.fullmatch(r"(.+)\[T\.(.+)\]", label):
+        if not term.is_product and (level := re.fullmatch(r"(.+)\[T\.(.+)\]", label)):
             return " is ".join(level.groups())
         low, high = values.min(), values.max()
         return f"{label} is {high:g}" if np.isin(values, [low, high]).all() else f"{label} is high"
@@ -123,19 +125,15 @@ class Findings:
         how, remedy = "Its effect bends more than once.", "a spline"
         if low * high < 0 and rises.min() > 0.25 * rises.max():
             how = f"The risk is {'lowest' if low < 0 else 'highest'} at middle values."
-            remedy = "adding its square, or a spline"
+            remedy = _SQUARE
         elif abs(high) < _MUCH_LESS * abs(low):
             how = "Its effect levels off at high values."
-            remedy = (
-                "its logarithm or a spline"
-                if values.min() > 0
-                else "adding its square, or a spline"
-            )
+            remedy = "its logarithm or a spline" if values.min() > 0 else _SQUARE
         elif abs(low) < _MUCH_LESS * abs(high):
-            how, remedy = "Its effect is steeper at high values.", "adding its square, or a spline"
+            how, remedy = "Its effect is steeper at high values.", _SQUARE
         elif found.simple:
             how = f"Its effect curves {'upwards' if high > low else 'downwards'}."
-            remedy = "adding its square, or a spline"
+            remedy = _SQUARE
         return f"{term.name} is not linear: try {remedy}. {how}"
 
     def _link(self, found: _Departure) -> str:

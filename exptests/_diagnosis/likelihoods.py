@@ -36,10 +36,8 @@ class Likelihood(ABC):
     tie_bias = 0.0
 
     def __init__(self, covariates: pd.DataFrame, counts: Array) -> None:
-        self.labels, self.positions = (
-            list(map(str, covariates.columns)),
-            covariates.index.to_numpy(),
-        )
+        self.labels = list(map(str, covariates.columns))
+        self.positions = covariates.index.to_numpy()
         self.values, self.counts = covariates.to_numpy(dtype=np.float64), counts
         shares = counts / counts.sum()
         centred = self.values - dot(self.values.T, shares)
@@ -113,16 +111,8 @@ class _Parametric(Likelihood):
         )
 
     def timed_by(self, transform: Transform) -> Martingales:
-        return ParametricMartingales(
-            self.observed,
-            self._baseline,
-            self.x,
-            slice(None),
-            self._shape,
-            8 * N_STEPS,
-            transform,
-            0.0,
-        )
+        model = self._baseline, self.x, slice(None), self._shape
+        return ParametricMartingales(self.observed, *model, 8 * N_STEPS, transform, seen=0.0)
 
 
 def likelihood_of(fit: ModelFit) -> Likelihood:

@@ -49,12 +49,19 @@ class Diagnosis(NamedTuple):
     test: Procedure | None
 
 
-def _untried(held: list[Check], problem: Problem, likelihood: Likelihood) -> list[str]:
+def _untried(
+    held: list[Check], problem: Problem, likelihood: Likelihood, strata: tuple[str, ...]
+) -> list[str]:
     sentences = []
     if names := [f"{check.name} ({check.kind})" for check in held if check.terms]:
         sentences.append(
             f"{listed(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
             "or the data cannot show a difference."
+        )
+    if strata:
+        sentences.append(
+            f"Whether an effect differs between the strata of {', '.join(strata)}: to see that, "
+            "fit them apart."
         )
     if problem.record.upper is not None and likelihood.labels and likelihood.proportional:
         sentences.append(
@@ -154,7 +161,7 @@ def diagnose(
         pvalue=law.pvalue(value),
         pvalue_interval=law.interval(value, law.pvalue(value)),
         findings=tuple(row.finding for row in rows),
-        not_checked=(*untried, *_untried(held, problem, likelihood)),
+        not_checked=(*untried, *_untried(held, problem, likelihood, strata)),
         n_obs=record.n_units,
         n_events=record.n_failures,
         method="; ".join([plan.reason.format(n_draws=len(draws)), *how]),

@@ -145,6 +145,7 @@ def test_the_summary_the_html_and_the_dict(frame):
     text, html = " ".join(result.summary().split()), result._repr_html_()
     assert text.index("hazard ratio (95% CI)") < text.index("rejected at the 5% level. <b>x</b> is")
     assert "Strata kind" in text
+    assert "Not checked: Whether an effect differs between the strata of kind" in text
     assert "<b>x" not in html
     assert "&lt;b&gt;x&lt;/b&gt; is not linear" in html
     assert "That does not confirm it" in " ".join(result.summary(0.001).split())
