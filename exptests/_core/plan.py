@@ -1,12 +1,14 @@
 """The choice of method. It follows the table "How the p-value is found" in the manual."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
-from exptests._calibration.laws import Distribution
+from exptests._calibration.laws import Distribution, NullLaw, SimulatedLaw
 from exptests._calibration.samplers import RandomCensoringSampler, fitted_source
 from exptests._calibration.sources import Exponentials, Source
+from exptests._calibration.tails import Tail
 from exptests._core import cautions
 from exptests._core.problem import Problem
 from exptests._core.settings import Settings
@@ -16,6 +18,7 @@ from exptests._data.sample import has_entry, is_complete, one_by_one
 from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._grouped.fit import GroupedFit
 from exptests._grouped.resampling import FromFit, FromSampler, each_unit
+from exptests._types import Array
 
 # A limit law with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
@@ -36,6 +39,13 @@ class Simulated:
 
     def treatment(self, of_data: Treatment) -> Treatment:
         return of_data if self.scaling is None else Treatment(TOTAL_TIME, self.size)
+
+    def laws(
+        self, draws: Array, n: int, tails: list[Tail], rule: Callable[[int, int], float]
+    ) -> list[NullLaw]:
+        """One for each column of the draws, at the data's size ``n``."""
+        columns = self.carry(draws, self.size, n).reshape(-1, len(tails)).T
+        return [SimulatedLaw(*column, rule) for column in zip(columns, tails, strict=True)]
 
     def carry(self, values: Any, from_size: int, to_size: int) -> Any:
         if self.scaling is None:

@@ -96,8 +96,7 @@ def null_laws(
     )
     bootstrapper = clone(law.bootstrapper)
     draws = resample(bootstrapper, simulation)
-    columns = zip(law.carry(draws, m, n).reshape(-1, len(tails)).T, tails, strict=True)
-    return [SimulatedLaw(*column, bootstrapper.pvalue) for column in columns], simulation.n_redrawn
+    return law.laws(draws, n, tails, bootstrapper.pvalue), simulation.n_redrawn
 
 
 def resample(bootstrapper: Bootstrapper, simulation: Simulation) -> Array:

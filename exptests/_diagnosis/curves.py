@@ -26,6 +26,7 @@ from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._output.bands import affordable_draws, envelope
 from exptests._output.plot_model import Curve, Frame
+from exptests._output.plot_style import time_label
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
@@ -123,8 +124,7 @@ class Curves:
         raise self._unknown(name)
 
     def _time_label(self) -> str:
-        unit = self.fit.problem.record.unit
-        label = "Time" if unit is None else f"Time ({unit}s)"
+        label = time_label(self.fit.problem.record.unit)
         timed = self.likelihood.proportional or not self.terms
         return label if timed else f"{label}, rescaled to a typical failed unit"
 

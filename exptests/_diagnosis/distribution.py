@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from exptests._calibration.laws import NullLaw, SimulatedLaw
 from exptests._core.observation import observe
 from exptests._core.plan import Simulated, choose_treatment, make_plan
 from exptests._core.problem import Problem
@@ -67,10 +66,7 @@ class DistributionCheck:
         self, draws: Array, rule: Callable[[int, int], float], n_redrawn: int
     ) -> tuple[Array, Outcome, dict[str, Any]]:
         """The draws as the test reads them, its outcome, and its fitted attributes."""
-        draws = self.law.carry(draws, self.law.size, self.plan.treatment.size)
-        laws: list[NullLaw] = [
-            SimulatedLaw(*column, rule) for column in zip(draws.T.copy(), self.tails, strict=True)
-        ]
+        laws = self.law.laws(draws.copy(), self.plan.treatment.size, self.tails, rule)
         outcome = conclude(self.plan, self.observation, self._problem, laws, n_redrawn)
         fitted = fitted_attributes(outcome, self._problem, self._settings)
         return np.column_stack([np.asarray(law.draws) for law in laws]), outcome, fitted

@@ -16,20 +16,12 @@ from exptests._diagnosis.histories import Histories, Mark
 from exptests._diagnosis.scores import SEEN, Failures, Martingales, Rows, pair_products
 from exptests._grouped.likelihood import expected_residuals, information
 from exptests._models.baselines import Baseline, ParametricHazard
-from exptests._numerics.rows import dot, gaps, sum_after
+from exptests._numerics.rows import dot, gaps, sum_after, sums_by_key
 from exptests._types import Array
 
 N_STEPS = 48
 # The steps span the failures' log cumulative hazards, from and to so many standard deviations.
 _SPAN = -3.0, 2.0
-
-
-def _totals(keys: Array, values: Array, n_keys: int) -> Array:
-    """Sums by key within each sample."""
-    size = len(keys)
-    keys = keys + n_keys * np.arange(size)[:, None]
-    values = np.broadcast_to(values, keys.shape)
-    return np.bincount(keys.ravel(), values.ravel(), size * n_keys).reshape(size, n_keys)
 
 
 def _rows_of(table: Array, steps: Array) -> Array:
@@ -115,8 +107,8 @@ class ParametricMartingales(Martingales):
         total, n_steps = np.zeros_like(widths), widths.shape[1]
         for mark, (steps, risks, inside) in zip(self._histories.marks, self._located, strict=True):
             amount = amounts(mark)
-            ending = _totals(steps, amount * risks, n_steps)
-            total += sum_after(ending) * widths + _totals(steps, amount * inside, n_steps)
+            ending = sums_by_key(steps, amount * risks, n_steps)
+            total += sum_after(ending) * widths + sums_by_key(steps, amount * inside, n_steps)
         return total
 
     def _shares(self) -> Array:
@@ -177,7 +169,7 @@ class ParametricMartingales(Martingales):
         """Observed less expected failures, and the expected ones, with each row weighted."""
         histories, values = self._histories, np.broadcast_to(values, self.predictor.shape)
         seen = histories.exact * self._at(values, histories.failed.pattern)
-        score = _totals(self._failed_in, seen, self._expected.shape[1])
+        score = sums_by_key(self._failed_in, seen, self._expected.shape[1])
         score -= self._by_step(lambda mark: mark.in_score * self._at(values, mark.pattern))
         return score, self._by_step(lambda mark: mark.in_variance * self._at(values, mark.pattern))
 

@@ -152,14 +152,15 @@ def diagnose(
         notes += link_notes(record.n_failures, len(likelihood.labels))
 
     value, law, rows, table = _adjust(rows, draws, tests, bootstrapper.pvalue)
+    pvalue = law.pvalue(value)
     how, redrawn = describe_data(problem, simulation.n_redrawn)
     with PANDAS_LOCK:
         estimates = estimates_table(fit, likelihood.proportional)
     result = ModelCheckResult(
         model=fit.regression.name,
         statistic=value,
-        pvalue=law.pvalue(value),
-        pvalue_interval=law.interval(value, law.pvalue(value)),
+        pvalue=pvalue,
+        pvalue_interval=law.interval(value, pvalue),
         findings=tuple(row.finding for row in rows),
         not_checked=(*untried, *_untried(held, problem, likelihood, strata)),
         n_obs=record.n_units,

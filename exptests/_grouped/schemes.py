@@ -11,6 +11,7 @@ from exptests._data.total_time import at_risk
 from exptests._grouped.likelihood import Cells, Hazard, Marks, Tally
 from exptests._grouped.spread import between
 from exptests._grouped.table import Table
+from exptests._numerics.rows import sums_by_key
 from exptests._types import Array
 
 # From the units that fail in each resample, and their lifetimes, to the bounds that are recorded.
@@ -126,9 +127,7 @@ def _totals(pattern: Array, index: Array, counts: Array) -> tuple[Array, Array, 
     if width == 0 or (n_cells := float(index.max()) + 1) * (int(pattern.max()) + 1) > 2 * width:
         return None
     keys = pattern * int(n_cells) + index.astype(np.intp)
-    n_keys = int(keys.max()) + 1
-    keys += n_keys * np.arange(size)[:, None]
-    totals = np.bincount(keys.ravel(), counts.ravel(), size * n_keys).reshape(size, n_keys)
+    totals = sums_by_key(keys, counts, int(keys.max()) + 1)
     if (used := np.flatnonzero(totals.any(axis=0))).size >= width:
         return None
     pattern, index = np.divmod(np.tile(used, (size, 1)), int(n_cells))

@@ -14,6 +14,7 @@ from exptests._models.parametric import WeightedSums
 from exptests._models.regression import Parametric
 from exptests._numerics.newton import Objective, maximise
 from exptests._numerics.products import product
+from exptests._numerics.rows import sums_by_key
 from exptests._types import Array
 
 # Squares of the hazard at this z still fit in a float.
@@ -58,11 +59,9 @@ class GroupedRegression(Parametric):
         return self.baseline.terms(z.clip(max=_LARGEST_Z), events)
 
     def _by_pattern(self, pattern: Array, values: Array) -> Array:
-        size, n = len(values), len(self.x)
-        if n == 1:
+        if len(self.x) == 1:
             return np.asarray(values.sum(axis=1, keepdims=True))
-        keys = pattern + n * np.arange(size)[:, None]
-        return np.bincount(keys.ravel(), values.ravel(), size * n).reshape(size, n)
+        return sums_by_key(pattern, values, len(self.x))
 
     def _objective(self, tally: Tally) -> tuple[Objective, bool]:
         """Also whether it is concave, which late entry prevents."""

@@ -69,9 +69,14 @@ class _Likelihood:
             return start
         return np.append(start, 4 / max(4.0, np.abs(self._standardise(sample.times)).max()))
 
+    def _offsets(self, theta: Array, x: Array) -> Array:
+        return product(theta[:, : x.shape[1]], x.T)
+
     def _z(self, theta: Array, x: Array, u: Array) -> Array:
-        slope = theta[:, -1:] if self._baseline.free_shape else 1.0
-        return np.asarray(product(theta[:, : x.shape[1]], x.T) + slope * u)
+        return np.asarray(self._offsets(theta, x) + self._slope(theta) * u)
+
+    def _slope(self, theta: Array) -> Array | float:
+        return theta[:, -1:] if self._baseline.free_shape else 1.0
 
     def _sums(self, theta: Array, sums: WeightedSums, u: Array, events: Array) -> list[Array]:
         value, slope, curvature = self._baseline.terms(self._z(theta, sums.x, u), events)
@@ -112,13 +117,13 @@ class _Likelihood:
         starts, u = np.tile(start, (len(batch.times), 1)), self._standardise(batch.times)
         theta, converged = maximise(self.objective(batch), starts, self._entry is None, True)
         final = np.where(converged[:, None], theta, np.nan)
-        residuals, entry = self._baseline.cumulative(self._z(final, self._all.x, u)), None
+        offsets = self._offsets(final, self._all.x)
+        residuals, entry = self._baseline.cumulative(offsets + self._slope(final) * u), None
         if self._entry is not None:
             entry = np.zeros_like(residuals)
             late_z = self._z(final, self._late.x, self._late_u)
             entry[:, self._entry > 0] = self._baseline.cumulative(late_z)
         after_last = self.after_last(final, batch, Sample(residuals, batch.events, entry))
-        offsets = product(final[:, : self._all.x.shape[1]], self._all.x.T)
         return Refitted(Residuals(residuals, batch.events, entry, after_last), offsets)
 
     def after_last(self, theta: Array, batch: Sample, residuals: Sample) -> Array | None:

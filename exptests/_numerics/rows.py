@@ -27,6 +27,14 @@ def sum_after(values: Array) -> Array:
     return sums
 
 
+def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:
+    """``bincount`` of each row."""
+    size = len(keys)
+    keys = keys + n_keys * np.arange(size)[:, None]
+    values = np.broadcast_to(values, keys.shape)
+    return np.bincount(keys.ravel(), values.ravel(), size * n_keys).reshape(size, n_keys)
+
+
 def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> Array:
     """``searchsorted`` of each row of queries in its own sorted row."""
     counts = np.empty(queries.shape, np.intp)

@@ -13,7 +13,7 @@ from exptests._data.shape import scaled_total_time, standardised_process
 from exptests._data.total_time import at_risk, exposure_until, first_entry, spacings
 from exptests._numerics.rows import gaps
 from exptests._output.bands import Band, Evidence
-from exptests._output.plot_style import BAND, DATA, MODEL, axes, band_style, finish
+from exptests._output.plot_style import BAND, DATA, MODEL, axes, band_style, finish, time_label
 from exptests._types import Array
 
 if TYPE_CHECKING:
@@ -47,8 +47,7 @@ def _evidence_of(fitted: Any) -> Evidence:
 
 
 def _noun(evidence: Evidence) -> str:
-    unit = evidence.problem.record.unit
-    noun = "Time" if unit is None else f"Time ({unit}s)"
+    noun = time_label(evidence.problem.record.unit)
     return noun if evidence.problem.model is None else "Cox-Snell residual"
 
 

@@ -19,6 +19,10 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
+def time_label(unit: str | None) -> str:
+    return "Time" if unit is None else f"Time ({unit}s)"
+
+
 def band_style(level: float) -> dict[str, Any]:
     return {"color": BAND, "linewidth": 0, "label": f"{100 * level:g}% simultaneous band"}
 
