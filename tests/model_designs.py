@@ -160,3 +160,92 @@ def _faulty(rng, n, name):
 def faulty(rng, n, name):
     """With 30% censored, at uniform times."""
     return _observed(_faulty, rng, n, (name,), 0.3)
+
+
+def _stable(rng, size):
+    """Positive stable of index 1/2, whose Laplace transform is exp(-√s)."""
+    return 1 / (2 * rng.normal(size=size) ** 2)
+
+
+# name: (the frailties, and their Laplace transform)
+FRAILTIES = {
+    "gamma": (lambda rng, size: rng.standard_exponential(size), lambda s: 1 / (1 + s)),
+    "stable": (_stable, lambda s: np.exp(-np.sqrt(s))),
+}
+
+
+def clustered(rng, n_clusters, sizes, model, frailty="gamma", width=3, fault=0.0):
+    """A cluster shares a frailty, and the model holds for a unit drawn at random.
+
+    Kendall's tau is 1/3 for the gamma frailty, and 1/2 for the stable. The cluster shares x1, and
+    half the variance of x2. `fault` is the coefficient of a further square of x0.
+    """
+    groups = np.repeat(np.arange(n_clusters), rng.integers(sizes[0], sizes[1] + 1, n_clusters))
+    X, _, waits = _true(rng, groups.size, model, width, None)
+    X["x1"] = (groups % 2) * 1.0
+    X["x2"] = (X.x2 + rng.normal(size=n_clusters)[groups]) / np.sqrt(2)
+    (draw, transform), (law, shape) = FRAILTIES[frailty], _LOG_TIMES[model]
+    survival = transform(rng.standard_exponential(groups.size) / draw(rng, n_clusters)[groups])
+    shift = X.to_numpy() @ EFFECTS[:width] + fault * X.x0.to_numpy() ** 2
+    lifetimes = np.exp((law.isf(survival) - shift) / shape)
+    limit = _limit(_true, (model, width, None), 0.3)
+    return {"X": X, "groups": groups} | _censored(lifetimes, limit * waits)
+
+
+def weighted(rng, n, model, by, **options):
+    """A sample of n, in which a unit's chance is one over its weight, which is from 1 to 5."""
+    data = true_model(rng, 8 * n, model, **options)
+    early = data["events"] & (data["times"] < np.median(data["times"]))
+    weights = {
+        "chance": rng.uniform(1, 5, 8 * n),
+        "covariate": 1 + 4 * stats.norm.cdf(data["X"].x0),
+        "outcome": np.where(early, 1, np.where(data["events"], 2, 5)),
+    }[by]
+    kept = np.flatnonzero(rng.random(8 * n) * weights < 1)[:n]
+    outcome = {"times": data["times"][kept], "events": data["events"][kept]}
+    return {"X": data["X"].iloc[kept], "weights": weights[kept]} | outcome
+
+
+def time_varying(rng, n, fading=0.0):
+    """Weibull hazards, with a marker that is measured about five times, and a treatment.
+
+    Units with a high marker are more often treated. With `fading`, its effect shrinks with time.
+    """
+    visits = np.pad(np.cumsum(rng.uniform(0.1, 0.5, (n, 6)), axis=1), [(0, 0), (1, 0)])
+    start, stop = visits[:, :-1], visits[:, 1:]
+    marker = rng.normal(size=(n, 1)) * 0.7 + np.cumsum(rng.normal(0, 0.4, (n, 6)), axis=1)
+    treated = np.maximum.accumulate(rng.random((n, 6)) < 0.4 * stats.norm.cdf(marker), axis=1)
+    age = np.repeat(rng.normal(size=(n, 1)), 6, axis=1)
+    risk = np.exp((0.5 + fading * (0.6 - start)) * marker - 0.4 * treated + 0.3 * age)
+    ends = (start**1.5 + rng.standard_exponential((n, 6)) / risk) ** (1 / 1.5)
+    failed = ends <= stop
+    kept = (np.cumsum(failed, axis=1) == failed) & (np.arange(6) < rng.integers(2, 7, (n, 1)))
+    columns = {"marker": marker, "treated": treated * 1.0, "age": age}
+    return {
+        "X": pd.DataFrame({name: values[kept] for name, values in columns.items()}),
+        "times": np.minimum(ends, stop)[kept],
+        "events": failed[kept],
+        "entry": start[kept],
+        "groups": np.nonzero(kept)[0],
+    }
+
+
+def recurrent(rng, n):
+    """Each unit fails again and again, at a rate that has a gamma frailty of variance 1/2."""
+    X, _, waits = _true(rng, n, "cox", 3, None)
+    rates, ends = np.exp(X.to_numpy() @ EFFECTS[:3]) * rng.gamma(2, 0.5, n), 0.5 + 1.5 * waits
+    groups = np.repeat(np.arange(n), rng.poisson(rates * ends) + 1)
+    last = np.append(np.diff(groups) > 0, True)
+    times = np.where(last, 1.0, rng.random(groups.size)) * ends[groups]
+    times = times[np.lexsort((times, groups))]
+    entry = np.where(np.roll(last, 1), 0.0, np.roll(times, 1))
+    return {"X": X.iloc[groups], "times": times, "events": ~last, "entry": entry, "groups": groups}
+
+
+def fleet(rng, n=30_000, failed=0.02, n_sites=20):
+    """Four numbers and a factor, with Weibull lives."""
+    X, site = pd.DataFrame(rng.normal(size=(n, 4))).add_prefix("x"), rng.integers(n_sites, size=n)
+    shift = X.to_numpy() @ EFFECTS[:4] + np.linspace(-0.5, 0.5, n_sites)[site]
+    lifetimes, waits = _weibull(rng.standard_exponential(n), shift), rng.random(n)
+    X["site"] = pd.Categorical(site)
+    return {"X": X} | _censored(lifetimes, (failed / 0.55) ** (1 / 1.5) * waits)

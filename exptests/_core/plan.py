@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
+from exptests._calibration.fitted_limit import Expected, FittedLimit
 from exptests._calibration.laws import Distribution, NullLaw, SimulatedLaw
 from exptests._calibration.samplers import RandomCensoringSampler, fitted_source
 from exptests._calibration.sources import Exponentials, Source
@@ -26,6 +27,8 @@ _LIMIT_SAMPLE_SIZE = 2000
 _GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
 # With more coefficients, a fit to that many failures is not yet near its limit.
 _FEW_COVARIATES = 10
+# Past so many rows refits take long, and from so many failures the residuals' limit law holds.
+MANY_ROWS, _MANY_FAILURES = 1500, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,11 @@ def _is_large(fit: GroupedFit) -> bool:
     return bool(n_failures > _LARGE_GROUPED_SAMPLE and fit.family.x.shape[1] <= _FEW_COVARIATES)
 
 
+def _near_limit(problem: Problem) -> Expected | None:
+    large = problem.sample.n_obs > MANY_ROWS and problem.sample.n_events >= _MANY_FAILURES
+    return problem.model.expected() if problem.model and large else None
+
+
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
     """The first row that applies. Planning draws nothing, and never sees the statistic's value."""
     treatment = choose_treatment(statistic, problem, settings)
@@ -91,10 +99,10 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     bootstrapper = ParametricBootstrap() if settings.bootstrapper is None else settings.bootstrapper
     lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
 
-    def simulated_limit(source: Source, size: int) -> Plan:
+    def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
         law = Simulated(source, bootstrapper, traits.scaling, size)
         how = f"simulated by {{n_draws:,}} resamples at n = {size:,}"
-        return Plan(treatment, law, f"asymptotic (limit law, {how})")
+        return Plan(treatment, law, f"asymptotic (limit law{of}, {how})")
 
     def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
         if method in ("exact", "asymptotic"):
@@ -107,6 +115,9 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
         source = FromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
         return simulated_limit(source, _GROUPED_LIMIT_SIZE)
+    if default and traits.scaling and (expected := _near_limit(problem)) is not None:
+        size = min(n, _LIMIT_SAMPLE_SIZE)
+        return simulated_limit(FittedLimit(expected, size), size, " of a fit's residuals")
     if problem.model is not None:
         return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
     if settings.null_sampler is not None:

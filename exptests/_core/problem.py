@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exptests._calibration.fitted_limit import Expected
 from exptests._calibration.sources import Source
 from exptests._core.settings import Settings
 from exptests._data.hazard_shape import HazardShape, hazard_shape
@@ -40,6 +41,10 @@ class Model:
     def failures_by(self, age: float) -> float:
         """How many of its units it expects to fail so early."""
         return 0.0
+
+    def expected(self) -> Expected | None:
+        """What its residuals' limit law needs; None if they are not near that limit."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,6 +57,8 @@ class Record:
     """Validated rows. ``unit`` is ``"day"`` if the times were timedeltas.
 
     A row stands for ``counts`` units. With ``upper``, a failure lies in (``times``, ``upper``].
+    ``groups`` numbers the rows of one unit, or of one cluster if they are ``clustered``, as they
+    are if a unit has ``recurrent`` failures. ``sampling`` holds sampling weights.
     """
 
     times: Array
@@ -66,7 +68,11 @@ class Record:
     grid: Grid | None = None
     counts: Array | None = None
     upper: Array | None = None
-    # What resolution="auto" found.
+    groups: Array | None = None
+    clustered: bool = False
+    recurrent: bool = False
+    sampling: Array | None = None
+    # What was inferred in reading it.
     notes: tuple[str, ...] = ()
 
     @property
@@ -94,6 +100,18 @@ class Record:
     @property
     def n_units(self) -> int:
         return self.n_rows if self.counts is None else int(self.counts.sum())
+
+    @property
+    def n_observed(self) -> int:
+        """The number of units, where several rows may be one unit's."""
+        if self.groups is None or self.clustered:
+            return self.n_units
+        return int(np.count_nonzero(np.bincount(self.groups, self.weights)))
+
+    @property
+    def is_simple_sample(self) -> bool:
+        """Whether the units are independent, and count alike."""
+        return not self.clustered and self.sampling is None
 
     @property
     def n_failures(self) -> int:
@@ -170,7 +188,7 @@ class Record:
             return self._on(Grid(self._width(resolution), rounding, censored_times))
         width, note = self._found_step()
         record = self if width is None else self._on(Grid(width, rounding, censored_times))
-        return replace(record, notes=(note,))
+        return replace(record, notes=(*self.notes, note))
 
     def _on(self, grid: Grid) -> Self:
         times = self.times.copy()

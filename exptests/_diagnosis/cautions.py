@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from exptests._data.record import Record
 from exptests._warnings import CalibrationWarning
 
 _LIMIT_EVENTS, _LIMIT_SUPPORT = 500, 15
@@ -37,6 +38,10 @@ def tie_doubts(tie_bias: float) -> tuple[Warning, ...]:
             "with resolution=, or record the times more finely."
         ),
     )
+
+
+def cluster_doubts(record: Record, tie_bias: float) -> tuple[Warning, ...]:
+    return ()
 
 
 def link_notes(n_events: int, n_coefficients: int) -> tuple[str, ...]:

@@ -87,17 +87,17 @@ class ModelCheck(ModelEstimator):
     random_state: RandomState = None
 
     @classmethod
-    def from_fitted(cls, model: Any, df: Any = None, **parameters: Any) -> Self:
-        """Check a model that lifelines has fitted. It is left untouched, and becomes ``model_``.
+    def from_fitted(cls, model: Any, df: Any = None, y: Any = None, **parameters: Any) -> Self:
+        """Check a model that is fitted already. It is left untouched, and becomes ``model_``.
 
         Parameters
         ----------
-        model, df
+        model, df, y
             As in `CoxSnellAdapter.from_fitted`.
         **parameters
             Any but ``model``, ``formula`` and ``strata``, which the fit gives.
         """
-        return cls._from_fitted(model, df, **parameters)
+        return cls._from_fitted(model, df, y, **parameters)
 
     def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The classical test that each effect is constant in time: R's ``cox.zph``.
@@ -165,6 +165,11 @@ class ModelCheck(ModelEstimator):
 
     def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
         fit = given.fit
+        if self.test is not None and not fit.problem.record.is_simple_sample:
+            raise ValueError(
+                "test needs independent units that count alike, and these data have clusters or "
+                "sampling weights: leave it at None, and a score test checks the distribution."
+            )
         with PANDAS_LOCK:
             terms, likelihood = given.terms(), likelihood_of(fit)
             rows = np.arange(fit.problem.record.n_rows)[given.rows]

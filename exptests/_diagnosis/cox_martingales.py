@@ -1,12 +1,16 @@
-"""The martingale residuals of Cox fits, with Efron's ties."""
+"""The martingale residuals of Cox fits."""
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
 from exptests._diagnosis.scores import SEEN, Failures, Martingales, Rows, pair_products
-from exptests._models.cox import Dealt
+from exptests._models.cox import CoxFits
 from exptests._types import Array
+
+
+def _by_sample(values: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
 class CoxMartingales(Martingales):
@@ -16,51 +20,41 @@ class CoxMartingales(Martingales):
     """
 
     def __init__(
-        self, dealt: Dealt, x: Array, clocks: Array | None = None, seen: float = SEEN
+        self, fits: CoxFits, x: Array, clocks: Array | None = None, seen: float = SEEN
     ) -> None:
-        self.rows, self.x, self._units = slice(None), x, dealt.units
-        self._places = places = dealt.places
-        self._times = places.times[places.events]
+        self.rows, self.x, self._sets = slice(None), x, fits.sets
+        sets, self._times = fits.sets, fits.sets.places.times
         if clocks is None:
             clocks = legvander((2 * stats.rankdata(self._times) - 1) / self._times.size - 1, 3)
         self._clocks, pairs = clocks, pair_products(clocks)
-        self._risks = np.exp(dealt.predictor)[..., None]
-        self._totals = places.at_risk(self._risks)
-        expected = self._risks * places.run_up(pairs[:, None] / self._totals)
+        self._risks, self.predictor = sets.risks(fits.predictor), _by_sample(fits.predictor)
+        self._totals = sets.totals(self._risks)[..., None]
+        expected = _by_sample(sets.run_up((sets.shared_weights * pairs)[:, None] / self._totals))
+        expected *= self._risks.T[:, None]
         # Clock 0 is constant, so the first products are the clocks themselves.
-        integrals = -expected[..., : clocks.shape[1]]
-        integrals[places.events] += clocks[:, None]
-        self.integrals, self.predictor = map(self._by_unit, (integrals, dealt.predictor))
+        self.integrals = _by_sample(sets.by_unit(clocks)) - expected[:, : clocks.shape[1]]
+        expected *= 1 - seen
         # The free baseline takes away the mean of each risk set.
-        weights = np.hstack([(seen - 1) * pairs.T, seen * pairs.T])
-        weights = np.broadcast_to(weights, (len(self.predictor), *weights.shape))
+        shares = (seen - 1) * sets.shared_weights, seen * sets.failure_weights
+        weights = np.hstack([(share * pairs).T for share in shares])
+        weights = np.broadcast_to(weights, (sets.size, *weights.shape))
         self.parts = [
-            Rows((1 - seen) * self._by_unit(expected), np.asarray, x),
+            Rows(expected, np.asarray, x),
             Rows(weights, self._at_failures, self._at_failures(x)),
         ]
 
-    def _by_unit(self, values: Array) -> Array:
-        n, size = self._units.shape
-        result = np.empty((size, n, *values.shape[2:]))
-        result[np.arange(size), self._units] = values
-        return np.ascontiguousarray(np.moveaxis(result, 1, -1))
-
-    def _placed(self, f: Array) -> Array:
-        return f.take(self._units, axis=0) if f.ndim == 2 else f[np.arange(len(f)), self._units]
-
     def _at_failures(self, f: Array) -> Array:
         """The mean of each failure's risk set, and then each failure's own value less that."""
-        placed, n_failures = self._placed(f), self._times.size
-        result = np.empty((2 * n_failures, *placed.shape[1:]))
+        sets, n_failures = self._sets, self._times.size
+        result = np.empty((2 * n_failures, sets.size, f.shape[-1]))
         means, own = result[:n_failures], result[n_failures:]
-        np.compress(self._places.events, placed, axis=0, out=own)
-        placed *= self._risks
-        np.divide(self._places.at_risk(placed), self._totals, out=means)
+        if f.ndim == 2:
+            f.take(sets.failing, axis=0, out=own, mode="clip")
+        else:
+            own[:], f = f[np.arange(sets.size), sets.failing], f.swapaxes(0, 1)
+        np.divide(sets.sums(self._risks, f), self._totals, out=means)
         own -= means
         return result.swapaxes(0, 1)
-
-    def _centred(self, f: Array) -> Array:
-        return self._at_failures(f)[:, self._times.size :]
 
     def _last_at_each_time(self) -> tuple[Array, Array]:
         order = np.argsort(self._times, kind="stable")
@@ -71,21 +65,24 @@ class CoxMartingales(Martingales):
 
     def schoenfeld(self) -> Array:
         """Of one sample, for each unit; NaN for a survivor. Tied failures share their mean."""
-        places, means = self._places, self._at_failures(self.x)[0, : self._times.size]
-        _, first, tie, n_tied = np.unique(
-            places.tie, return_index=True, return_inverse=True, return_counts=True
-        )
-        units, result = self._units[places.events, 0], np.full(self.x.shape, np.nan)
-        result[units] = self.x[units] - (np.add.reduceat(means, first) / n_tied[:, None])[tie]
+        places, means = self._sets.places, self._at_failures(self.x)[0, : self._times.size]
+        result = np.full(self.x.shape, np.nan)
+        result[places.failing] = self.x[places.failing] - places.tie_means(means)
         return result
 
     def process(self, f: Array) -> Array:
         order, last = self._last_at_each_time()
-        return np.cumsum(self._centred(f)[:, order], axis=1)[:, last]
+        means, centred = np.split(self._at_failures(f), 2, axis=1)
+        own, shared = self._sets.failure_weights, self._sets.shared_weights
+        return np.cumsum((own * centred + (own - shared) * means)[:, order], axis=1)[:, last]
 
     def moments(self) -> tuple[Array, Array, Array]:
         order, last = self._last_at_each_time()
         return self._times[order[last]], (last + 1) / order.size, self._clocks[order[last]]
 
     def failures(self, f: Array) -> Failures:
-        return Failures(self._centred(f)[0], self._clocks, np.ones(self._times.size))
+        centred = self._at_failures(f)[0, self._times.size :]
+        return Failures(centred, self._clocks, np.ones(self._times.size))
+
+    def row_scores(self, f: Array, clock: int) -> Array:
+        return self._sets.unit_scores(self._risks, f, self._clocks[:, clock])

@@ -4,7 +4,7 @@ The sums of residuals are Lin, Wei and Ying's (1993): scores whose f or g is an 
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -48,6 +48,10 @@ def _thinned(positions: Array) -> Array:
     return np.asarray(positions[np.rint(picks).astype(np.intp)])
 
 
+def _curves_of(parts: Iterable[Scorer], wanted: list[Wanted]) -> Array:
+    return np.vstack([np.hstack([one.values(scorer) for one in wanted]) for scorer in parts])
+
+
 class _CurvesOfRefits(Source):
     def __init__(self, likelihood: Likelihood, wanted: list[Wanted]) -> None:
         self._likelihood, self._wanted, self.width = likelihood, wanted, likelihood.source.width
@@ -56,7 +60,22 @@ class _CurvesOfRefits(Source):
         likelihood = self._likelihood
         fits = likelihood.read(likelihood.source.refits(size, rng))
         parts = map(Scorer, in_parts(likelihood, fits, size, 0, fine=True))
-        return Sample(np.vstack([np.hstack([w.values(s) for w in self._wanted]) for s in parts]))
+        return Sample(_curves_of(parts, self._wanted))
+
+
+class _CurvesOfMultipliers(Source):
+    """Each cluster's weight moves up or down by half, which moves a curve by half of its error."""
+
+    def __init__(self, likelihood: Likelihood, wanted: list[Wanted], observed: Array) -> None:
+        self._likelihood, self._wanted, self._observed = likelihood, wanted, observed
+        self.width = len(likelihood.x)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        clusters = self._likelihood.clusters
+        assert clusters is not None
+        factors = 0.5 + rng.integers(2, size=(size, clusters.max() + 1))
+        parts = (Scorer(self._likelihood.reweighted(own[clusters])) for own in factors)
+        return Sample(2 * (_curves_of(parts, self._wanted) - self._observed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +93,12 @@ class Curves:
             return Scorer(self.likelihood.martingales(self.likelihood.observed, fine=True))
 
     def with_bands(self, wanted: list[Wanted], level: float) -> list[Curve]:
-        source, seed = _CurvesOfRefits(self.likelihood, wanted), self.fit.problem.seed.child(BANDS)
+        likelihood, seed = self.likelihood, self.fit.problem.seed.child(BANDS)
         with np.errstate(all="ignore"):
             observed = [one.values(self._scorer) for one in wanted]
+            source: Source = _CurvesOfRefits(likelihood, wanted)
+            if likelihood.clusters is not None:
+                source = _CurvesOfMultipliers(likelihood, wanted, np.hstack(observed))
             simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
             draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
@@ -93,7 +115,8 @@ class Curves:
             first = check.kind not in seen
             seen.add(check.kind)
             if check.kind == kind.DISTRIBUTION:
-                panels += [(row, None), (row, self.over_time(None))] if first else []
+                panels += [(row, None)] if first and self.likelihood.clusters is None else []
+                panels += [(row, self.over_time(None))] if first else []
             elif check.kind == kind.LINK:
                 panels.append((row, self.by_predictor()))
             elif check.kind in (kind.FORM, kind.INTERACTION):

@@ -64,7 +64,9 @@ class Block:
         return scorer.scores(self.values(scorer.fits), self.clocks)
 
     def statistics(self, scorer: Scorer) -> Array:
-        scores = self.scores(scorer)
+        return self.statistic_of(self.scores(scorer))
+
+    def statistic_of(self, scores: Scores) -> Array:
         return best_order(scores.components, scores.kept, self.step)[0]
 
     def only(self, wanted: Array) -> "Block":

@@ -14,6 +14,10 @@ from exptests._core.settings import Settings
 from exptests._core.statistic import Statistic
 from exptests._data.sample import Sample, failed, take
 from exptests._data.treatments import Prepared, Treatment
+from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored
+from exptests._diagnosis.scores import Martingales, Scorer, Scores
+from exptests._models.baselines import Baseline
+from exptests._numerics.products import whitener
 from exptests._procedure import fitted_attributes
 from exptests._types import Array
 
@@ -70,3 +74,21 @@ class DistributionCheck:
         outcome = conclude(self.plan, self.observation, self._problem, laws, n_redrawn)
         fitted = fitted_attributes(outcome, self._problem, self._settings)
         return np.column_stack([np.asarray(law.draws) for law in laws]), outcome, fitted
+
+
+def baseline_check(fits: Martingales, baseline: Baseline) -> Scored:
+    """For clusters and weights: a score test of polynomials in the share of the failures.
+
+    The shape's own score has a long tail, whose variance few clusters cannot tell. So the first
+    polynomial takes its place in allowing for the fitted shape.
+    """
+    shape, first = (4, 1) if baseline.proportional else (1, 4)
+    block = Block([Check(DISTRIBUTION, ())], np.ones((len(fits.x), 1, 1)), [first, 2, 3], 1)
+    scorer = Scorer(fits, held=block.clocks + [shape] * (not baseline.free_shape))
+    scores = block.scores(scorer)
+    if baseline.free_shape:
+        weights, mixing = scorer.weight_of(shape, scores)[0, 0], np.eye(3)
+        mixing[:, 0] -= weights / (weights[0] or np.inf)
+        mixing = whitener(mixing @ mixing.T, np.ones(3)) @ mixing
+        scores = Scores(scores.components @ mixing.T, mixing @ scores.whitener, scores.overlap)
+    return Scored(scorer, [block], [scores]) if scores.kept.any() else Scored(scorer, [], [])

@@ -36,10 +36,11 @@ class _Departure(NamedTuple):
 def distribution_finding(problem: Problem) -> str:
     assert problem.model is not None
     remedy = ", or model='cox', which assumes none" if problem.model.covariates.shape[1] else ""
+    shape = shape_in_words(problem.shape, True) if problem.record.is_simple_sample else ""
     return (
         f"The lifetimes do not follow the {problem.model.name} distribution: try another "
-        f"model{remedy}. {shape_in_words(problem.shape, True)}"
-    )
+        f"model{remedy}. {shape}"
+    ).strip()
 
 
 def _low_middle_high(x: Array, counts: Array) -> Array:

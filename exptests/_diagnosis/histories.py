@@ -39,10 +39,10 @@ class Histories:
 
     @classmethod
     def of_exact(cls, fits: Refitted) -> "Histories":
-        sample = fits.residuals
-        marks = [Mark(None, sample.times, 1.0, 1.0)]
-        marks += [] if sample.entry is None else [Mark(None, sample.entry, -1.0, -1.0)]
-        counts = failed(sample).astype(np.float64)
+        sample, own = fits.residuals, 1.0 if fits.weights is None else fits.weights[None]
+        marks = [Mark(None, sample.times, own, own)]
+        marks += [] if sample.entry is None else [Mark(None, sample.entry, -own, -own)]
+        counts = failed(sample) * own
         pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
         return cls(
             fits.predictor, Cells(pattern, sample.times, sample.times, counts), counts, marks

@@ -12,7 +12,7 @@ from exptests._diagnosis.histories import Histories
 from exptests._diagnosis.parametric_martingales import N_STEPS, ParametricMartingales
 from exptests._diagnosis.scores import Martingales
 from exptests._grouped.resampling import FromFit
-from exptests._models.cox import CoxRegression, Dealt
+from exptests._models.cox import CoxFits, CoxRegression
 from exptests._models.fitting import ModelFit
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Parametric
@@ -20,12 +20,14 @@ from exptests._numerics.rows import dot
 from exptests._types import Array
 
 Transform = Callable[[Array], Array]
+_FINE_STEPS = 4 * N_STEPS
 
 
 class Likelihood(ABC):
     """Each row of ``covariates`` stands for ``counts`` units, and ``x`` is standardised.
 
-    The index of ``covariates`` gives the rows' positions in the user's table.
+    The index of ``covariates`` gives the rows' positions in the user's table, and ``clusters``
+    numbers theirs, unless they are a simple sample.
     """
 
     # The fit to the data, and what has `refits`, `width` and `description`.
@@ -34,8 +36,11 @@ class Likelihood(ABC):
     proportional: bool
     # How far ties can shift the scores, in units that grow as their chi-squares do.
     tie_bias = 0.0
+    # The rows' sampling weights, if each row's score has the variance that the model says.
+    unit_weights: Array | None = None
 
-    def __init__(self, covariates: pd.DataFrame, counts: Array) -> None:
+    def __init__(self, covariates: pd.DataFrame, counts: Array, clusters: Array | None) -> None:
+        self.clusters = clusters
         self.labels = list(map(str, covariates.columns))
         self.positions = covariates.index.to_numpy()
         self.values, self.counts = covariates.to_numpy(dtype=np.float64), counts
@@ -43,6 +48,11 @@ class Likelihood(ABC):
         centred = self.values - dot(self.values.T, shares)
         self.spread = np.sqrt(dot(centred.T**2, shares))
         self.x = centred / self.spread
+
+    def _weigh(self, weights: Array | None, fit: ModelFit) -> None:
+        # A row that starts at a failure is of a unit that is known to be frail.
+        if not fit.problem.record.recurrent:
+            self.unit_weights = np.ones(len(self.x)) if weights is None else weights
 
     def read(self, refits: Any) -> Any:
         """From the source's refits to what `martingales` takes."""
@@ -56,28 +66,35 @@ class Likelihood(ABC):
     def timed_by(self, transform: Transform) -> Martingales:
         """Of the data, with this function of time as clock 1, and the classical information."""
 
+    @abstractmethod
+    def reweighted(self, factors: Array) -> Martingales:
+        """A fine one, of the data refitted with each row's weight multiplied by its factor."""
+
 
 class _Cox(Likelihood):
     proportional = True
 
-    def __init__(self, regression: CoxRegression) -> None:
-        super().__init__(regression.covariates, np.ones(regression.width))
+    def __init__(self, regression: CoxRegression, fit: ModelFit) -> None:
+        super().__init__(regression.covariates, np.ones(regression.width), fit.clusters)
         self.observed, self.source = regression.observed, regression
-        places = regression.observed.places
-        hazards = (np.bincount(places.tie)[places.tie] - 1) / places.at_risk(np.ones(len(self.x)))
-        self.tie_bias = float(np.sum(hazards.clip(max=1) ** 4))
+        self._weigh(regression.observed.sets.weights, fit)
+        places = regression.observed.sets.places
+        hazards = (places.n_tied - 1) / places.n_at_risk()
+        # Breslow's rule is off by about the hazard in a tie, and Efron's by its square.
+        self.tie_bias = float(np.sum(hazards**4 if places.efron else 4 * hazards**2))
 
     def martingales(
-        self, fits: Dealt, part: slice = slice(None), fine: bool = False
+        self, fits: CoxFits, part: slice = slice(None), fine: bool = False
     ) -> Martingales:
-        dealt = Dealt(fits.places, fits.units[:, part], fits.predictor[:, part])
-        return CoxMartingales(dealt, self.x)
+        return CoxMartingales(CoxFits(fits.sets.part(part), fits.predictor[:, part]), self.x)
 
     def timed_by(self, transform: Transform) -> Martingales:
-        places = self.observed.places
-        clock = transform(places.times[places.events])
+        clock = transform(self.observed.sets.places.times)
         clocks = np.column_stack([np.ones(clock.size), clock])
         return CoxMartingales(self.observed, self.x, clocks, seen=0.0)
+
+    def reweighted(self, factors: Array) -> Martingales:
+        return CoxMartingales(self.source.reweighted(factors), self.x)
 
 
 class _Parametric(Likelihood):
@@ -86,17 +103,22 @@ class _Parametric(Likelihood):
         self.proportional = regression.baseline.proportional
         self._resampled: Array | slice = slice(None)
         self._read: Callable[[Any], Histories]
+        self._reweighted: Callable[[Array], Any]
         if (grouped := fit.problem.grouped) is None:
             assert isinstance(regression, ParametricRegression)
-            super().__init__(regression.covariates[regression.seen], np.ones(regression.width))
+            seen = regression.seen
+            clusters = None if fit.clusters is None else fit.clusters[seen]
+            super().__init__(regression.covariates[seen], np.ones(regression.width), clusters)
             self.source, self._read, observed = regression, Histories.of_exact, regression.observed
-            self.observed = self._read(observed)
+            self.observed, self._reweighted = self._read(observed), regression.reweighted
+            self._weigh(observed.weights, fit)
             return
         table, covariates = grouped.table, regression.covariates
-        super().__init__(covariates, np.bincount(table.pattern, table.counts, len(covariates)))
+        counts = np.bincount(table.pattern, table.counts, len(covariates))
+        super().__init__(covariates, counts, fit.clusters)
         self.source = FromFit(grouped, regression.description)
         self._read, self._resampled = Histories.of_grouped, self.source.patterns
-        self.observed = self._read(grouped.fitted)
+        self.observed, self._reweighted = self._read(grouped.fitted), grouped.reweighted
 
     def read(self, refits: Any) -> Histories:
         return self._read(refits)
@@ -105,7 +127,7 @@ class _Parametric(Likelihood):
         self, fits: Histories, part: slice = slice(None), fine: bool = False
     ) -> Martingales:
         rows = slice(None) if fits is self.observed else self._resampled
-        n_steps = N_STEPS * (4 if fine else 1)
+        n_steps = _FINE_STEPS if fine else N_STEPS
         return ParametricMartingales(
             fits.part(part), self._baseline, self.x, rows, self._shape, n_steps
         )
@@ -114,10 +136,14 @@ class _Parametric(Likelihood):
         model = self._baseline, self.x, slice(None), self._shape
         return ParametricMartingales(self.observed, *model, 8 * N_STEPS, transform, seen=0.0)
 
+    def reweighted(self, factors: Array) -> Martingales:
+        model = self._baseline, self.x, slice(None), self._shape
+        return ParametricMartingales(self._read(self._reweighted(factors)), *model, _FINE_STEPS)
+
 
 def likelihood_of(fit: ModelFit) -> Likelihood:
     regression = fit.regression
     if isinstance(regression, CoxRegression):
-        return _Cox(regression)
+        return _Cox(regression, fit)
     assert isinstance(regression, Parametric)
     return _Parametric(regression, fit)

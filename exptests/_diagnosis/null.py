@@ -7,11 +7,13 @@ import numpy as np
 
 from exptests._calibration.sources import Source
 from exptests._data.sample import Sample
-from exptests._diagnosis.directions import Block
+from exptests._diagnosis.directions import Block, Scored
 from exptests._diagnosis.distribution import ResidualTest
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
-from exptests._numerics.products import product
+from exptests._diagnosis.scores import Martingales, Scorer, best_order
+from exptests._numerics.products import matrix_power, product
+from exptests._numerics.rows import cache_blocks
+from exptests._types import Array
 
 # The values in the largest temporary array of a part of a batch.
 _PART_VALUES = 2**19
@@ -45,26 +47,38 @@ class Refits(Source):
         return Sample(np.hstack(columns))
 
 
-class NormalScores(Source):
-    """Its draws are the checks' statistics, on scores from their joint normal limit.
+def failure_parts(scored: Scored) -> tuple[list[Array], Array]:
+    """Each failure's part in the components of each block, and how many are like it.
 
-    The covariance is summed over the failures, which is right for intervals too. ``support`` is
-    the number of equal failures that would give the least normal score its kurtosis.
+    The scores' covariance is summed over these, which is right for intervals too.
+    """
+    fits = scored.scorer.fits
+    _, times, counts = fits.failures(np.ones((len(fits.x), 1)))
+    split = scored.scorer.split(
+        lambda f, clocks: fits.failures(f).f[:, None] * times[:, clocks, None]
+    )
+    pairs = zip(scored.blocks, scored.scores, strict=True)
+    return [split(block.values(fits), block.clocks, own) for block, own in pairs], counts
+
+
+class NormalScores(Source):
+    """Its draws are the checks' statistics, on sums of the scores' parts with normal multipliers.
+
+    ``parts`` is (check, part, direction) for each block. ``support`` is the number of equal parts
+    that would give the least normal score its kurtosis.
     """
 
-    def __init__(self, scorer: Scorer, blocks: list[Block], scores: list[Scores]) -> None:
-        self._shapes = [(s.kept[0], block.step) for block, s in zip(blocks, scores, strict=True)]
-        found = [
-            scorer.by_failure(block.values(scorer.fits), block.clocks, own)
-            for block, own in zip(blocks, scores, strict=True)
-        ]
-        parts, counts = np.hstack([part for part, _ in found]), found[0][1]
-        covariance = product(parts.T * counts, parts)
+    def __init__(self, checks: list[Scored], parts: list[Array], counts: Array) -> None:
+        pairs = [pair for one in checks for pair in zip(one.blocks, one.scores, strict=True)]
+        self._shapes = [(own.kept[0], block.step) for block, own in pairs]
         used = np.concatenate([kept.ravel() for kept, _ in self._shapes])
-        fourth = product(counts[None], np.square(np.square(parts)))[0]
+        covariance, fourth = np.zeros((used.size, used.size)), np.zeros(used.size)
+        for rows in cache_blocks(counts.size):
+            some = np.hstack([check[rows] for block in parts for check in block])
+            covariance += product(some.T * counts[rows], some)
+            fourth += product(counts[None, rows], np.square(np.square(some)))[0]
         self.support = float(np.min(np.diag(covariance)[used] ** 2 / fourth[used].clip(1e-300)))
-        variances, axes = np.linalg.eigh(covariance)
-        self._root, self.width = product(axes * np.sqrt(variances.clip(0)), axes.T), used.size
+        self._root, self.width = matrix_power(covariance, 0.5), used.size
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         components = product(rng.standard_normal((size, len(self._root))), self._root)

@@ -190,3 +190,6 @@ class ParametricMartingales(Martingales):
         cells = take(self._histories.failed, 0)
         used = cells.counts > 0
         return Failures(f[cells.pattern[used]], self._failure_clocks()[0, used], cells.counts[used])
+
+    def row_scores(self, f: Array, clock: int) -> Array:
+        return np.asarray(f * self.integrals[0, clock, :, None])

@@ -1,14 +1,18 @@
 """The choice of a model check's law. It follows "How the p-value is found" in its manual."""
 
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from exptests._calibration.sources import Source
-from exptests._diagnosis.cautions import limit_doubts, tie_doubts
+from exptests._diagnosis.cautions import cluster_doubts, limit_doubts, tie_doubts
+from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Scored
 from exptests._diagnosis.distribution import DistributionCheck
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.null import BesideRefits, NormalScores, Refits
+from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, failure_parts
+from exptests._models.fitting import ModelFit
 
 _NORMAL = "asymptotic ({n_draws:,} draws from the scores' normal law)"
 
@@ -37,7 +41,7 @@ def choose_plan(
         if method == "auto":
             return Plan(BesideRefits(pooled.test(), pooled.law.source), pooled.plan.reason)
     if method != "bootstrap":
-        normal = cache(partial(NormalScores, *scored))
+        normal = cache(lambda: NormalScores([scored], *failure_parts(scored)))
         doubts = limit_doubts(n_events, likelihood.tie_bias, lambda: normal().support)
         if method == "asymptotic" or not doubts:
             if pooled is None:
@@ -49,3 +53,15 @@ def choose_plan(
     refits = Refits(likelihood, scored.blocks, pooled.test() if pooled else None)
     reason = f"bootstrap ({{n_draws:,}} {refits.description})"
     return Plan(refits, reason, tie_doubts(likelihood.tie_bias))
+
+
+def plan_multipliers(checks: list[Scored], likelihood: Likelihood, fit: ModelFit) -> Plan:
+    """For clusters and sampling weights, whose dependence no model says how to draw."""
+    parts = [block for scored in checks for block in cluster_parts(scored, likelihood)]
+    n, record = parts[0].shape[1], fit.problem.record
+    noun = "weighted " * (record.sampling is not None) + (
+        "clusters" if record.clustered else "units"
+    )
+    reason = f"multipliers ({{n_draws:,}} draws, on the scores of {n:,} {noun})"
+    doubts = cluster_doubts(record, likelihood.tie_bias)
+    return Plan(NormalScores(checks, parts, np.ones(n)), reason, doubts)

@@ -1,6 +1,7 @@
 """The residuals of each row, and the classical table of proportional hazards."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,16 @@ from scipy import special
 from exptests._checks import check_choice
 from exptests._data.sample import Counted
 from exptests._data.total_time import at_risk
+from exptests._diagnosis.clusters import robust_chi_square
 from exptests._diagnosis.cox_martingales import CoxMartingales
 from exptests._diagnosis.likelihoods import Likelihood, Transform
 from exptests._diagnosis.scores import Scorer
+from exptests._models.cox import CoxFits, CoxRegression
 from exptests._models.fitting import ModelFit
+from exptests._models.places import Places
+from exptests._models.risk_sets import RiskSets
 from exptests._models.terms import Term
+from exptests._models.units import joined_rows
 from exptests._numerics.products import product
 from exptests._types import Array
 
@@ -39,9 +45,8 @@ class RowResiduals:
             self._need_ordered_failures(f"kind={kind!r}")
             values, p = self._schoenfeld(), estimate.coef.size
             if kind != "schoenfeld":
-                values = (
-                    product(values, record.n_failures * estimate.covariance[:p, :p]) + estimate.coef
-                )
+                covariance = record.n_failures * estimate.inverse_information[:p, :p]
+                values = product(values, covariance) + estimate.coef
             shown = record.events[self.rows]
             labels = self.fit.regression.covariates.columns
             return pd.DataFrame(values[self.rows[shown]], self.index[shown], labels)
@@ -67,33 +72,40 @@ class RowResiduals:
                 "'proportional-hazards' rows of result_.table."
             )
 
-    def _by_row(self, values: Array) -> Array:
-        """From the Cox model's units to the record's rows; NaN where a row has none."""
-        result = np.full((self.fit.problem.record.n_rows, *values.shape[1:]), np.nan)
-        result[self.fit.rows] = values
+    def _of_cox(self, read: Callable[[CoxMartingales, Array], Array]) -> Array:
+        """For each of the record's rows, which the fit may have joined; NaN if it has no units."""
+        fit, record, regression = self.fit, self.fit.problem.record, self.fit.regression
+        assert isinstance(regression, CoxRegression)
+        assert fit.strata is not None
+        units, rows = record.repeated(record.weights)
+        x, strata = fit.matrix[rows], fit.strata[rows]
+        places = Places(units.at_face_value(), strata, regression.observed.sets.efron)
+        sets = RiskSets.observed(places, units.sampling)
+        fits = CoxFits(sets, regression.predictor(x, strata)[:, None])
+        weights = np.ones(rows.size) if units.sampling is None else units.sampling
+        values = read(CoxMartingales(fits, x - x.mean(axis=0)), weights)
+        result = np.full((record.n_rows, *values.shape[1:]), np.nan)
+        result[rows] = values
         return result
 
     def _martingale(self) -> Array:
         fit, record = self.fit, self.fit.problem.record
         if fit.estimate.shape is None:
-            return self._by_row(
-                self.likelihood.martingales(self.likelihood.observed).residuals()[0]
-            )
+            return self._of_cox(lambda fits, weights: fits.residuals()[0] / weights)
         entered = fit.regression.cumulative_hazard(self.fit.matrix, record.start)
         return np.asarray(record.events - (fit.residuals - entered).clip(0))
 
     def _schoenfeld(self) -> Array:
         """A failure's covariates, less their mean over the units at risk, weighted by risk."""
-        record, likelihood = self.fit.problem.record, self.likelihood
+        record = self.fit.problem.record
         if self.fit.estimate.shape is None:
-            return self._by_row(
-                CoxMartingales(likelihood.observed, likelihood.x).schoenfeld() * likelihood.spread
-            )
+            return self._of_cox(lambda fits, _: fits.schoenfeld())
         used = record.weights > 0
         centred = self.fit.matrix - self.fit.matrix[used].mean(axis=0)
         x = np.nan_to_num(centred)
         predictor = product(x, self.fit.estimate.coef[:, None])[:, 0]
         risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
+        risks *= 1.0 if record.sampling is None else record.sampling
         # A unit that failed as it entered, as rounding allows, was at risk then.
         entry = np.minimum(record.start, np.nextafter(record.times, -np.inf))
         total, *sums = (
@@ -105,6 +117,10 @@ class RowResiduals:
 
     def _transform(self, name: str) -> Transform:
         record = self.fit.problem.record
+        if record.groups is not None and record.entry is not None and not record.is_grouped:
+            # The end of a row that only goes on in the next is no time of its unit's.
+            keys = self.fit.strata, record.groups, *self.fit.matrix.T
+            record = joined_rows(record, [key for key in keys if key is not None])[0]
         times, where = np.unique(record.times, return_inverse=True)
         units, failures = (np.bincount(where, record.weights * v) for v in (1, record.events))
         values = times
@@ -129,12 +145,15 @@ class RowResiduals:
         # The test is the same for any origin and unit, and these keep its digits.
         seen = function(record.times[record.events & (record.weights > 0) & (record.times > 0)])
         centre, spread = seen.mean(), seen.std() or 1.0
-        x, rows = self.likelihood.x, []
+        x, clusters, rows = self.likelihood.x, self.likelihood.clusters, []
         with np.errstate(all="ignore"):
             scorer = Scorer(self.likelihood.timed_by(lambda t: (function(t) - centre) / spread))
             for columns in (*(term.columns for term in self.terms), slice(None)):
-                scores = scorer.scores(x[:, columns][:, None], [1])
-                rows.append((np.sum(scores.components**2), np.count_nonzero(scores.kept)))
+                scores = scorer.scores(f := x[:, columns][:, None], [1])
+                if clusters is None:
+                    rows.append((np.sum(scores.components**2), np.count_nonzero(scores.kept)))
+                else:
+                    rows.append(robust_chi_square(scorer, f, [1], scores, clusters))
         names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")
         table = pd.DataFrame(rows, names, ["chisq", "df"])
         table["pvalue"] = special.chdtrc(table.df.clip(1), table.chisq).clip(sys.float_info.min)

@@ -5,7 +5,7 @@ information, less the part that the fitted parameters explain.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from exptests._types import Array
 # A score's chi-square then matches the likelihood ratio's to the next order, which keeps a few
 # extreme units from stretching its tail.
 SEEN = 1 / 3
+# From columns of f and some clocks to the parts of their scores, as (part, clock, column).
+Parts = Callable[[Array, list[int]], Array]
 
 
 @cache
@@ -121,6 +123,10 @@ class Martingales(ABC):
     @abstractmethod
     def failures(self, f: Array) -> Failures: ...
 
+    @abstractmethod
+    def row_scores(self, f: Array, clock: int) -> Array:
+        """Of one sample: each row's part in the score of each column of f, as (row, column)."""
+
 
 class _Moments(NamedTuple):
     score: Array
@@ -160,13 +166,18 @@ class Scores:
         return np.asarray(np.diagonal(self.whitener, axis1=-2, axis2=-1) > 0)
 
 
+# From a block's f, clocks and scores to its components' parts, as (check, part, direction).
+Split = Callable[[Array, list[int], Scores], Array]
+
+
 class Scorer:
     """The model's directions are every clock alone, and each covariate with clock 0.
 
-    Leaving the clocks free keeps a wrong baseline from showing as a fault of the covariates.
+    Leaving the clocks free keeps a wrong baseline from showing as a fault of the covariates. To
+    check the baseline itself, some are ``held`` as the model has them.
     """
 
-    def __init__(self, fits: Martingales) -> None:
+    def __init__(self, fits: Martingales, held: Sequence[int] = ()) -> None:
         self.fits, self._n_clocks = fits, fits.integrals.shape[1]
         parts = [_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_clocks)))]
         parts += [_moments(fits, fits.x[..., None], [0])] if fits.x.size else []
@@ -176,6 +187,7 @@ class Scorer:
             for both in zip(*((part.score, part.scale) for part in parts), strict=True)
         )
         cross = [part.cross.swapaxes(1, 2).reshape(size, score.shape[1], -1) for part in parts]
+        scale[:, list(held)] = np.inf
         self._whitener = whitener(np.concatenate(cross, axis=2), scale)
         self._components = _applied(self._whitener, score)
 
@@ -195,16 +207,31 @@ class Scorer:
             ..., self._n_clocks :
         ]
 
-    def by_failure(self, f: Array, clocks: list[int], scores: Scores) -> tuple[Array, Array]:
-        """Of one sample: each failure's part in each component, and how many are like it."""
-        fits, (n_checks, width) = self.fits, f.shape[-2:]
-        x, times, counts = fits.failures(np.column_stack([np.ones(len(fits.x)), fits.x]))
-        model = product(np.hstack([x[:, :1] * times, x[:, 1:] * times[:, :1]]), self._whitener[0].T)
-        values = fits.failures(f.reshape(len(fits.x), -1)).f.reshape(-1, n_checks, 1, width)
-        own = (values * times[:, None, clocks, None]).reshape(len(x), n_checks, -1).swapaxes(0, 1)
-        own = own - product(model, scores.overlap[0].swapaxes(-1, -2))
-        parts = product(own, scores.whitener[0].swapaxes(-1, -2))
-        return parts.swapaxes(0, 1).reshape(len(counts), -1), counts
+    def weight_of(self, clock: int, scores: Scores) -> Array:
+        """How much of a free clock's own score is taken out of each component."""
+        overlap = product(scores.whitener, scores.overlap)
+        return _applied(overlap, self._whitener[:, None, :, clock])
+
+    def _model_parts(self, parts: Parts) -> Array:
+        ones, x = np.ones((len(self.fits.x), 1)), self.fits.x
+        columns = [parts(ones, [clock]) for clock in range(self._n_clocks)]
+        columns += [parts(x, [0])] if x.size else []
+        return product(np.hstack([column[:, 0] for column in columns]), self._whitener[0].T)
+
+    def split(self, parts: Parts) -> Split:
+        """Of one sample: share the components out among its failures, or its rows."""
+        model = self._model_parts(parts)
+
+        def of_checks(f: Array, clocks: list[int], scores: Scores) -> Array:
+            n_checks, width = f.shape[-2:]
+            own: Array = parts(f.reshape(len(self.fits.x), -1), clocks).reshape(
+                len(model), -1, n_checks, width
+            )
+            own = own.transpose(2, 0, 1, 3).reshape(n_checks, len(model), -1)
+            own -= product(model, scores.overlap[0].swapaxes(-1, -2))
+            return product(own, scores.whitener[0].swapaxes(-1, -2))
+
+        return of_checks
 
 
 def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]:

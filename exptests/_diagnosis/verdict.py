@@ -18,16 +18,23 @@ from exptests._core.runner import resample
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.cautions import link_notes
-from exptests._diagnosis.directions import Check, Scored, choose_blocks, listed, without_held
-from exptests._diagnosis.distribution import DistributionCheck
+from exptests._diagnosis.directions import (
+    Check,
+    Scored,
+    choose_blocks,
+    listed,
+    without_held,
+)
+from exptests._diagnosis.distribution import DistributionCheck, baseline_check
 from exptests._diagnosis.estimates import estimates_table
 from exptests._diagnosis.findings import Findings, distribution_finding
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.plan import choose_plan
-from exptests._diagnosis.scores import Scorer, best_order
+from exptests._diagnosis.plan import choose_plan, plan_multipliers
+from exptests._diagnosis.scores import Scorer
 from exptests._diagnosis.shares import shares, strengths
 from exptests._estimator import record_fit
 from exptests._models.fitting import ModelFit
+from exptests._models.regression import Parametric
 from exptests._models.terms import Term
 from exptests._output.model_result import ModelCheckResult
 from exptests._output.result import describe_data
@@ -80,15 +87,23 @@ class _Row(NamedTuple):
 
 
 def _rows(
-    fit: ModelFit, likelihood: Likelihood, pooled: DistributionCheck | None, scored: Scored
+    fit: ModelFit,
+    likelihood: Likelihood,
+    pooled: DistributionCheck | None,
+    baseline: Scored | None,
+    scored: Scored,
 ) -> Iterator[_Row]:
     """In the order of the draws' columns."""
     if pooled is not None:
         for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
             yield _Row(Check(kind.DISTRIBUTION, ()), *part, distribution_finding(fit.problem))
+    if baseline is not None and baseline.blocks:
+        value = float(baseline.blocks[0].statistic_of(baseline.scores[0])[0, 0])
+        finding = distribution_finding(fit.problem)
+        yield _Row(Check(kind.DISTRIBUTION, ()), "baseline", value, Tail("upper"), finding)
     words = Findings(fit, likelihood, scored.scorer)
     for block, own in zip(scored.blocks, scored.scores, strict=True):
-        values = best_order(own.components, own.kept, block.step)[0][0]
+        values = block.statistic_of(own)[0]
         for check, value, finding in zip(block.checks, values, words.of(block, own), strict=True):
             yield _Row(check, check.name, float(value), Tail("upper"), finding)
 
@@ -123,17 +138,25 @@ def diagnose(
     strata: tuple[str, ...],
 ) -> Diagnosis:
     problem, record, (statistic, settings) = fit.problem, fit.problem.record, describe(test)
-    pooled = DistributionCheck(statistic, problem, settings) if kind.DISTRIBUTION in kinds else None
+    pooled = baseline = None
+    if kind.DISTRIBUTION in kinds and record.is_simple_sample:
+        pooled = DistributionCheck(statistic, problem, settings)
     with np.errstate(all="ignore"):
         strength = strengths(fit, terms)
         blocks, untried = choose_blocks(kinds, terms, strength, likelihood)
         scored, held = without_held(blocks, Scorer(likelihood.martingales(likelihood.observed)))
-        if not (rows := list(_rows(fit, likelihood, pooled, scored))):
+        if kind.DISTRIBUTION in kinds and pooled is None:
+            assert isinstance(fit.regression, Parametric)
+            baseline = baseline_check(scored.scorer.fits, fit.regression.baseline)
+        if not (rows := list(_rows(fit, likelihood, pooled, baseline, scored))):
             raise ValueError(
                 f"checks={kinds!r} leaves nothing to check: the model has no term that they apply "
                 "to, or holds all that they would try. Leave checks at None."
             )
-        plan = choose_plan(method, scored, likelihood, pooled, record.n_failures)
+        if likelihood.clusters is None:
+            plan = choose_plan(method, scored, likelihood, pooled, record.n_failures)
+        else:
+            plan = plan_multipliers([baseline, scored] if baseline else [scored], likelihood, fit)
 
     tests = WeightedTests([row.tail for row in rows], shares([r.check for r in rows], strength))
     seed, target = problem.seed.child(NULL_DRAWS), (tests, [row.statistic for row in rows])
@@ -163,7 +186,7 @@ def diagnose(
         pvalue_interval=law.interval(value, pvalue),
         findings=tuple(row.finding for row in rows),
         not_checked=(*untried, *_untried(held, problem, likelihood, strata)),
-        n_obs=record.n_units,
+        n_obs=record.n_observed,
         n_events=record.n_failures,
         method="; ".join([plan.reason.format(n_draws=len(draws)), *how]),
         n_redrawn=simulation.n_redrawn,

@@ -72,6 +72,15 @@ class GroupedFit:
         table = joined(*parts)
         return take(table, table.counts > 1e-9)
 
+    def reweighted(self, factors: Array) -> Fitted:
+        """Refitted, with the counts of each pattern multiplied by its factor."""
+        failed, alive = self.fitted.tally.failed, self.fitted.tally.alive
+        tally = Tally(
+            replace(failed, counts=failed.counts * factors[failed.pattern]),
+            replace(alive, counts=alive.counts * factors[alive.pattern]),
+        )
+        return Fitted(tally, self.family.refit(tally))
+
     @property
     def effective_events(self) -> float:
         """The number of exact failures that would fix the rate as well."""

@@ -74,24 +74,35 @@ class CoxSnellAdapter(ModelEstimator):
 
     @classmethod
     def from_fitted(
-        cls, model: Any, df: Any = None, test: Procedure | None = None, **parameters: Any
+        cls,
+        model: Any,
+        df: Any = None,
+        test: Procedure | None = None,
+        *,
+        y: Any = None,
+        **parameters: Any,
     ) -> Self:
-        """Check a model that lifelines has fitted. It is left untouched, and becomes ``model_``.
+        """Check a model that is fitted already. It is left untouched, and becomes ``model_``.
 
         Parameters
         ----------
-        model : lifelines fitter
-            A Weibull, log-normal or log-logistic fitter (AFT or univariate), an
-            ``ExponentialFitter``, or a ``CoxPHFitter`` with the Breslow baseline. The parametric
-            ones may have been fitted to left- or interval-censored data.
+        model : fitted model
+            Of lifelines: a Weibull, log-normal or log-logistic fitter (AFT or univariate), an
+            ``ExponentialFitter``, a ``CoxPHFitter`` with the Breslow baseline, or a
+            ``CoxTimeVaryingFitter``. Of scikit-survival: a ``CoxPHSurvivalAnalysis`` or a
+            ``CoxnetSurvivalAnalysis``, alone or ending a pipeline. Of statsmodels: the results of
+            a ``PHReg``. A penalised fit is checked without its penalty.
         df : DataFrame
-            The data that it was fitted to, in any order. Optional for a univariate fitter.
+            The data that it was fitted to, in any order. Optional for a univariate fitter and for
+            statsmodels.
         test : GoFTest or GoFSuite, optional
             `OmnibusTest` by default.
+        y : structured array, optional
+            For scikit-survival: the events and times, unless they are columns of ``df``.
         **parameters
             ``resolution``, ``rounding``, ``censored_times`` and ``random_state``.
         """
-        return cls._from_fitted(model, df, test=test, **parameters)
+        return cls._from_fitted(model, df, y, test=test, **parameters)
 
     def plot(self) -> "Figure":
         """Draw the useful panel of diagnostic plots for the residuals."""
@@ -99,6 +110,12 @@ class CoxSnellAdapter(ModelEstimator):
 
     def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
         regression, problem = given.fit.regression, given.fit.problem
+        if not (record := problem.record).is_simple_sample:
+            cause = "clusters, or repeated failures," if record.clustered else "sampling weights,"
+            raise ValueError(
+                f"The data have {cause} but a test of the pooled residuals needs independent units "
+                "that count alike: use ModelCheck, which allows for them."
+            )
         problem = replace(
             problem,
             notes=regression.notes + problem.notes,

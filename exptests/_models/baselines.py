@@ -126,8 +126,9 @@ class ParametricHazard:
                 np.exp((self.baseline.inverse(cumulative) - self.offset) / self.shape)
             )
 
-    def log_likelihood(self, sample: Sample) -> float:
+    def log_likelihood(self, sample: Sample, weights: Array | None) -> float:
         logs, events = np.log(sample.times), failed(sample)
-        value = self.baseline.terms(self.shape * logs + self.offset, events)[0].sum()
-        value += (np.log(self.shape) - logs[events]).sum()
-        return float(value + (0.0 if sample.entry is None else self.cumulative(sample.entry).sum()))
+        values = self.baseline.terms(self.shape * logs + self.offset, events)[0]
+        values += events * (np.log(self.shape) - logs)
+        values += 0.0 if sample.entry is None else self.cumulative(sample.entry)
+        return float(np.sum(values if weights is None else weights * values))

@@ -1,24 +1,27 @@
-"""Fit the semi-parametric Cox model to a whole batch at once, and draw from the fit.
+"""Fit the semi-parametric Cox model, to the data and to a whole batch of resamples at once."""
 
-The model sees only who fails or is censored in which place of the time order. So every resample
-keeps the data's places (times, events, ties and strata), and deals the units to them afresh.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from exptests._calibration.fitted_limit import Expected
 from exptests._calibration.sources import Source
-from exptests._data.sample import Sample
+from exptests._data.sample import Counted, Sample
+from exptests._models.cox_draws import Intensity, deal
 from exptests._models.places import Places
-from exptests._models.regression import Estimate, Regression
+from exptests._models.regression import Estimate, Regression, spread_evenly
+from exptests._models.risk_sets import RiskSets
 from exptests._numerics.newton import maximise
+from exptests._numerics.products import WeightedSums, product, whitener
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 # The share of tied pairs of failures past which the test rejects well under its level.
 _HEAVY_TIES = 0.15
+# The failures that the limit law needs, and the bias that it bears, in standard deviations.
+_FEWEST_FOR_LIMIT, _MOST_BIAS = 500, 0.1
 
 
 def _heavy_ties(places: Places) -> tuple[Warning, ...]:
@@ -36,17 +39,27 @@ def _heavy_ties(places: Places) -> tuple[Warning, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Dealt:
-    """A batch of fits: the unit in each place, and its x·coef. Arrays are (place, resample)."""
+class CoxFits:
+    """A batch of fits. ``predictor`` is x·coef, as (unit, sample)."""
 
-    places: Places
-    units: Array
+    sets: RiskSets
     predictor: Array
 
     def sample(self) -> Sample:
-        risks = np.exp(self.predictor)
-        residuals = (risks * self.places.breslow(risks)).T
-        return Sample(residuals, np.broadcast_to(self.places.events, residuals.shape))
+        sets, places, risks = self.sets, self.sets.places, np.exp(self.predictor)
+        baseline = sets.baseline(risks)
+        origin = baseline[places.origin] if places.origin.any() else 0.0
+        exits = risks * (np.take_along_axis(baseline, places.until[sets.place_of], 0) - origin)
+        if not places.has_entry:
+            return Sample(*map(np.ascontiguousarray, (exits.T, places.events[sets.place_of].T)))
+        # A drawn failure need not end its row, so it is a mark of its own, with no exposure.
+        reached = baseline[places.until[places.events]] - baseline[places.origin[places.failing]]
+        failures = np.take_along_axis(risks, sets.failing, 0) * reached
+        entries = risks * (baseline[places.since] - origin)
+        times = np.hstack([failures.T, exits.T, entries.T])
+        counts = np.repeat([0.0, 1.0, -1.0], [len(failures), len(exits), len(exits)])
+        counts = np.broadcast_to(counts, times.shape)
+        return Counted(times, counts == 0, counts=counts)
 
 
 class CoxRegression(Regression, Source):
@@ -57,16 +70,20 @@ class CoxRegression(Regression, Source):
         "hazard's shape either.",
     )
 
-    def __init__(self, covariates: pd.DataFrame, strata: Array) -> None:
+    def __init__(
+        self, covariates: pd.DataFrame, strata: Array, efron: bool, weights: Array | None
+    ) -> None:
         if covariates.shape[1] == 0:
             raise ValueError(
                 "model='cox' needs covariates: without them its residuals are fixed by the "
                 "ranks, and there is nothing to test. Use a parametric model."
             )
         super().__init__("Cox", covariates)
-        self.strata = strata
+        self.strata, self._efron, self._weights = strata, efron, weights
         # Each baseline absorbs its stratum's mean, and risks of one size cancel less.
-        self._x = self._x - pd.DataFrame(self._x).groupby(strata).transform("mean").to_numpy()
+        sums = np.column_stack([np.bincount(strata, column) for column in self._x.T])
+        self._centres = sums / np.bincount(strata).clip(1)[:, None]
+        self._x = self._x - self._centres[strata]
         if (flat := self._x.std(axis=0) < 1e-8).any():
             raise ValueError(
                 f"Column {covariates.columns[flat.argmax()]!r} is constant within every stratum, "
@@ -74,60 +91,89 @@ class CoxRegression(Regression, Source):
             )
 
     def _fit(self, sample: Sample) -> None:
-        if sample.entry is not None:
-            raise ValueError(
-                "entry cannot be used with model='cox', whose Breslow baseline in lifelines "
-                "ignores entry times: use a parametric model."
-            )
-        self._places = places = Places(sample, self.strata)
-        objective = places.objective(self._x[places.order, None])
-        self._beta = self._maximum(objective, np.zeros(self._x.shape[1]), slice(None))
-        self._risks = np.exp(self._x @ self._beta)
-        self._baseline = np.empty(sample.n_obs)
-        self._baseline[places.order] = places.breslow(self._risks[places.order])
+        self._places, self._design = Places(sample, self.strata, self._efron), WeightedSums(self._x)
+        sets = RiskSets.observed(self._places, self._weights)
+        objective, start = sets.objective(self._design), np.zeros(self._x.shape[1])
+        if self._places.has_entry:
+            self._check_estimable(objective(start[None], np.zeros(1, np.intp))[2][0])
+        self._beta = self._maximum(objective, start, slice(None))
+        self.observed = CoxFits(sets, product(self._x, self._beta[:, None]))
+        self._risks = np.exp(self.observed.predictor[:, 0])
+        self._baseline = sets.baseline(sets.risks(self.observed.predictor))[:, 0]
 
-    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
-        steps = np.append(0.0, self._baseline[self._places.order])
-        level = steps[np.searchsorted(self._places.times, times, side="right")]
-        return np.asarray(level * np.exp(self._standardise(covariates) @ self._beta))
+    def _check_estimable(self, information: Array) -> None:
+        kept = np.diag(whitener(information, np.ones(len(information)))) > 0
+        if not kept.all():
+            raise ValueError(
+                f"Column {self.covariates.columns[kept.argmin()]!r} does not differ between the "
+                "rows at risk at any failure, or only as the columns before it do, so its effect "
+                "cannot be estimated: drop it. The baseline holds all that depends on time alone."
+            )
+
+    def predictor(self, covariates: Array, strata: Array) -> Array:
+        """x·coef of any rows, on the scale of their stratum's baseline."""
+        # A stratum with no units has no baseline either.
+        centred = self._standardise(covariates) - self._centres.take(strata, axis=0, mode="clip")
+        return product(centred, self._beta[:, None])[:, 0]
+
+    def cumulative_hazard(
+        self, covariates: Array, times: Array, strata: Array | None = None
+    ) -> Array:
+        strata = np.zeros(len(times), np.intp) if strata is None else strata
+        start, end = (self._baseline[self._places.failures_by(t, strata)] for t in (-1.0, times))
+        return np.asarray((end - start) * np.exp(self.predictor(covariates, strata)))
 
     def estimate(self, sample: Sample) -> Estimate:
         self._fit(sample)
-        residuals = Sample(self._risks * self._baseline, sample.events)
-        self.width, self.doubts = sample.n_obs, _heavy_ties(self._places)
+        places, origin = self._places, self._baseline[self._places.origin]
+        ends = places.until[self.observed.sets.place_of[:, 0]], places.since
+        exits, entries = (self._risks * (self._baseline[end] - origin) for end in ends)
+        residuals = Sample(exits, sample.events, entries if places.has_entry else None)
+        self.width, self.doubts = sample.n_obs, _heavy_ties(places)
         covariance = self._covariance / np.outer(self._spread, self._spread)
         return Estimate(self._beta / self._spread, covariance, residuals, residuals)
 
-    @property
-    def observed(self) -> Dealt:
-        units = self._places.order[:, None]
-        return Dealt(self._places, units, (self._x @ self._beta)[units])
+    def unit_scores(self) -> Array:
+        """Each unit's part in the gradient of the log-likelihood in the coefficients."""
+        sets, clock = self.observed.sets, np.ones(self._places.times.size)
+        scores = sets.unit_scores(sets.risks(self.observed.predictor), self._x, clock)
+        return np.asarray(scores * self._spread)
 
-    def refits(self, size: int, rng: np.random.Generator) -> Dealt:
-        units = self._deal(size, rng).T
-        x, starts = self._x[units], np.tile(self._beta, (size, 1))
-        beta, converged = maximise(self._places.objective(x), starts, to_limit=True)
+    @cached_property
+    def _intensity(self) -> Intensity:
+        return Intensity(self.observed.sets, self._risks)
+
+    def expected(self) -> Expected | None:
+        places = self._places
+        # A residual takes in its whole last step of the baseline. That bias adds up over the ties
+        # and the ends of the strata, and only refits share it.
+        ends = places.failures_by(np.finfo(float).max, places.strata[places.events])
+        steps = places.n_tied / (ends - np.searchsorted(places.tie, places.tie))
+        further = steps.sum() - np.sum(1 / np.arange(1, ends.size + 1))
+        if ends.size < _FEWEST_FOR_LIMIT or further > _MOST_BIAS * np.sqrt(ends.size):
+            return None
+        units, levels = spread_evenly(self._intensity.expected)
+        failures = self._intensity.failure_of(units, levels)
+        # Neighbours in time make the pairs. Within a risk set, their order must be haphazard.
+        order = np.argsort(failures + levels * 997 * np.sqrt(2) % 1)
+        units, reached = units[order], self._baseline[places.until[places.events][failures[order]]]
+        residuals = self._risks[units] * (reached - self._baseline[places.origin[units]])
+        return Expected(residuals, self._x[units], free_baseline=True)
+
+    def _refit(self, sets: RiskSets) -> CoxFits:
+        starts = np.tile(self._beta, (sets.size, 1))
+        beta, converged = maximise(sets.objective(self._design), starts, to_limit=True)
         beta[~converged] = np.nan
-        return Dealt(self._places, units, np.einsum("nbp,bp->nb", x, beta))
+        return CoxFits(sets, product(self._x, beta.T))
+
+    def reweighted(self, factors: Array) -> CoxFits:
+        weights = factors if self._weights is None else factors * self._weights
+        return self._refit(replace(self.observed.sets, weights=weights))
+
+    def refits(self, size: int, rng: np.random.Generator) -> CoxFits:
+        if self._places.has_entry:
+            return self._refit(self._intensity.draw(size, rng))
+        return self._refit(deal(self._places, self.strata, self._risks, size, rng))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()
-
-    def _deal(self, size: int, rng: np.random.Generator) -> Array:
-        """Fill each place from those still at risk: a failure by risk, a censoring at random."""
-        clocks = rng.standard_exponential((2, size, self._risks.size))
-        clocks[1] /= self._risks
-        queues = np.argsort(clocks)
-        if self.strata.any():
-            queues = np.take_along_axis(queues, self.strata[queues].argsort(kind="stable"), -1)
-        kinds, dealt = self._places.events.tolist(), []
-        # Each choice depends on all before it, so this is a loop; it is linear in n.
-        for by_chance, by_risk in zip(*queues.tolist(), strict=True):
-            waiting, taken = (iter(by_chance), iter(by_risk)), [False] * len(kinds)
-            for fails in kinds:
-                for unit in waiting[fails]:
-                    if not taken[unit]:
-                        taken[unit] = True
-                        dealt.append(unit)
-                        break
-        return np.array(dealt).reshape(size, -1)

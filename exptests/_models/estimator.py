@@ -1,8 +1,8 @@
-"""What the estimators that check a model share: they read data or a lifelines fit, and fit it."""
+"""What the estimators that check a model share: they read data or a fitted model, and fit it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -16,15 +16,13 @@ from exptests._combine.omnibus import OmnibusTest
 from exptests._core.settings import DEFAULTS, Settings
 from exptests._estimator import Estimator, forget_fit, record_fit
 from exptests._models.fitting import ModelFit, fit_model
+from exptests._models.foreign.read import read_fitted, refit
 from exptests._models.frames import named_columns
-from exptests._models.inputs import question_fitted, read_inputs
+from exptests._models.inputs import read_inputs
 from exptests._models.terms import Term
 from exptests._procedure import Procedure, describe
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK, ExpTestsWarning
-
-# In log-likelihood: an estimate about a third of a standard error from the best.
-_NOTICEABLE_SHORTFALL = 0.05
+from exptests._warnings import PANDAS_LOCK
 
 
 def _build_fitter(*arguments: Any) -> Any:
@@ -80,6 +78,8 @@ class ModelEstimator(Estimator, ABC):
         entry: Any = None,
         counts: Any = None,
         upper: Any = None,
+        groups: Any = None,
+        weights: Any = None,
     ) -> Self:
         """Fit the model, check it, and set ``result_``.
 
@@ -90,6 +90,14 @@ class ModelEstimator(Estimator, ABC):
             sample against the model's distribution.
         times, events, entry, counts, upper : array-like, str or int
             As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
+            With ``entry``, a row may be one (entry, times] stretch of a unit whose covariates
+            change.
+        groups : array-like, str or int, optional
+            Labels that mark the rows of one unit, which may not overlap; or those of one cluster
+            of units that may be dependent, such as a batch or a family.
+        weights : array-like, str or int, optional
+            Sampling weights. For numbers of identical units, use ``counts``. Only `ModelCheck`
+            takes weights and clusters.
         """
         forget_fit(self)
         test, settings = self._configured_test()
@@ -99,6 +107,8 @@ class ModelEstimator(Estimator, ABC):
             "entry": entry,
             "counts": counts,
             "upper": upper,
+            "groups": groups,
+            "weights": weights,
         }
         with PANDAS_LOCK:
             data = read_inputs(X, outcome, self.formula, self.strata)
@@ -115,30 +125,16 @@ class ModelEstimator(Estimator, ABC):
         """The fitted attributes of the check."""
 
     @classmethod
-    def _from_fitted(cls, model: Any, df: Any, **parameters: Any) -> Self:
-        from exptests._models.lifelines_io.read import read_fitted, read_terms
-
+    def _from_fitted(cls, model: Any, df: Any, y: Any, **parameters: Any) -> Self:
         with PANDAS_LOCK:
-            data = read_fitted(model, df)
+            data = read_fitted(model, df, y)
             own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
             self = cls(**own, **parameters)
             test, settings = self._configured_test()
-            warned = question_fitted(df, data.matrix, data.record, data.strata_labels)
-            fit = fit_model(data.model, data.matrix, data.record, settings, data.strata, warned)
-            # lifelines took the times as recorded, so that is the maximum it should have found.
-            best = fit
-            if fit.problem.record.grid is not None:
-                best = fit_model(data.model, data.matrix, data.record, Settings(), data.strata)
-        if (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
-            doubt = ExpTestsWarning(
-                f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as lifelines "
-                "can with too few steps or a covariate far from 0. The test is of the true "
-                "maximum, whose estimates are in coef_: centre the covariates and refit."
-            )
-            problem = replace(fit.problem, cautions=(*fit.problem.cautions, doubt))
-            fit = replace(fit, problem=problem)
+            fit = refit(data, df, settings)
         first_copies = np.unique(data.rows, return_index=True)[1]
-        given = Given(fit, partial(read_terms, model, df, data), first_copies, _row_labels(df))
+        index = _row_labels(df) if data.index is None else data.index
+        given = Given(fit, partial(data.terms, data.matrix.columns), first_copies, index)
         return self._record(test, given, _LazyFitter(fitter=model))
 
     @property

@@ -10,18 +10,20 @@ from exptests._checks import check_choice
 from exptests._core.problem import Problem, as_set
 from exptests._core.settings import Settings
 from exptests._data.record import Record
-from exptests._data.sample import canonical_order, check_one_by_one, take
+from exptests._data.sample import check_one_by_one, take
 from exptests._data.validation import check_exposure
 from exptests._grouped.checks import doubts
 from exptests._grouped.fit import fit_grouped
 from exptests._grouped.likelihood import expected_residuals
-from exptests._grouped.table import group_rows
+from exptests._grouped.table import Table, group_rows
 from exptests._models.baselines import BASELINES
 from exptests._models.cox import CoxRegression
 from exptests._models.design import check_matrix
 from exptests._models.grouped import GroupedRegression, grouped_log_likelihood
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Estimate, Regression
+from exptests._models.sandwich import parametric_scores, with_sandwich
+from exptests._models.units import check_at_risk, units_of
 from exptests._types import Array
 from exptests._warnings import ExpTestsWarning
 from exptests._work.seeds import Seed
@@ -35,7 +37,8 @@ _WORTH_COUNTING = 4
 class ModelFit:
     """``residuals`` and ``matrix`` follow the rows of the input.
 
-    ``rows`` gives the input's row for each unit, or for each pattern of a grouped fit.
+    ``rows`` gives the input's row for each unit, or for each pattern of a grouped fit, and
+    ``clusters`` numbers their clusters, unless they are a simple sample.
     """
 
     regression: Regression
@@ -44,6 +47,8 @@ class ModelFit:
     problem: Problem
     rows: Array
     matrix: Array
+    strata: Array | None = None
+    clusters: Array | None = None
 
     def parameters(self) -> dict[str, Any]:
         """The estimate, as an estimator's fitted attributes."""
@@ -81,36 +86,51 @@ def row_residuals(regression: Regression, covariates: Array, record: Record) -> 
     return expected_residuals(lower, upper)
 
 
+def _clusters(record: Record, rows: Array) -> Array | None:
+    if record.is_simple_sample:
+        return None
+    own = np.arange(rows.size) if record.groups is None else record.groups[rows]
+    return np.asarray(np.unique(own, return_inverse=True)[1])
+
+
 def _fit_exact(
-    model: str, matrix: pd.DataFrame, record: Record, strata: Array, seed: Seed
+    model: str, matrix: pd.DataFrame, record: Record, strata: Array, seed: Seed, efron: bool
 ) -> ModelFit:
     check_exposure(record)
     check_one_by_one(record.n_units, f"model={model!r}", "use a parametric model, or a subsample")
-    units, rows = record.repeated(record.weights)
-    values = matrix.to_numpy(dtype=np.float64)
-    order = canonical_order(units.at_face_value(), strata[rows], *values[rows].T)
-    covariates = matrix.iloc[rows[order]]
-    regression = (
-        CoxRegression(covariates, strata[rows[order]])
-        if model == COX
-        else ParametricRegression(covariates, BASELINES[model])
-    )
-    estimate = regression.estimate(take(units, order).at_face_value())
-    residuals = np.full(record.n_rows, np.nan)
-    if record.counts is not None and not strata.any():
+    values, notes = matrix.to_numpy(dtype=np.float64), record.notes
+    units, rows = units_of(record, [strata, *values.T], model == COX)
+    sample, clusters = units.at_face_value(), _clusters(record, rows)
+    weights = None if units.sampling is None else units.sampling / units.sampling.mean()
+    regression: CoxRegression | ParametricRegression
+    if model == COX:
+        check_at_risk(record)
+        regression = CoxRegression(matrix.iloc[rows], strata[rows], efron, weights)
+        estimate = regression.estimate(sample)
+        residuals = regression.cumulative_hazard(values, record.times, strata)
+        if clusters is not None:
+            estimate = with_sandwich(estimate, regression.unit_scores(), clusters)
+    else:
+        regression = ParametricRegression(matrix.iloc[rows], BASELINES[model], weights)
+        estimate = regression.estimate(sample)
         residuals = regression.cumulative_hazard(values, record.times)
-    residuals[rows[order]] = estimate.residuals.times
-    notes = record.notes
+        if clusters is not None:
+            counts = np.ones(rows.size) if weights is None else weights
+            table = Table(rows, units.start, units.times, units.end, counts)
+            scores = parametric_scores(regression.baseline, estimate, values, table)
+            estimate = with_sandwich(estimate, scores, clusters)
     if record.grid is not None:
         notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
     problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
-    return ModelFit(regression, estimate, residuals, problem, rows[order], values)
+    return ModelFit(regression, estimate, residuals, problem, rows, values, strata, clusters)
 
 
 def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -> ModelFit:
     values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
     pattern = np.zeros(record.n_rows, np.intp)
-    first, pattern[used] = group_rows(pattern[used], *values[used].T)
+    # Each cluster's score is needed apart, so it gets patterns of its own.
+    apart = pattern if record.groups is None or not record.clustered else record.groups
+    first, pattern[used] = group_rows(apart[used], *values[used].T)
     regression = GroupedRegression(matrix.iloc[used[first]], BASELINES[model])
     if not record.is_grouped:
         check_exposure(record)
@@ -119,16 +139,20 @@ def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -
     estimate = regression.estimated(
         tested, tested, grouped_log_likelihood(fit.fitted.tally, fit.hazard)
     )
+    if (clusters := _clusters(record, used[first])) is not None:
+        table = fit.likelihood_rows()
+        scores = parametric_scores(regression.baseline, estimate, values[used[first]], table)
+        estimate = with_sandwich(estimate, scores, clusters[table.pattern])
     notes = record.notes + fit.notes
     problem = Problem(record, tested, seed, regression, notes, doubts(record, fit), grouped=fit)
     residuals = row_residuals(regression, values, record)
-    return ModelFit(regression, estimate, residuals, problem, used[first], values)
+    return ModelFit(regression, estimate, residuals, problem, used[first], values, None, clusters)
 
 
 def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
     """Whether survivors are many and alike. Counts and repeated rows get the same answer."""
     allowed = (record.n_units - 1000) / _WORTH_COUNTING - record.n_failures
-    if allowed <= 0:
+    if allowed <= 0 or record.groups is not None or record.sampling is not None:
         return False
     rows = ~record.events & (record.weights > 0)
     values = matrix.to_numpy(dtype=np.float64)[rows]
@@ -142,6 +166,7 @@ def fit_model(
     settings: Settings,
     strata: Array | None = None,
     warned: tuple[str, ...] = (),
+    efron: bool = True,
 ) -> ModelFit:
     seed = Seed.read(settings.random_state)
     record = as_set(record, settings)
@@ -154,12 +179,17 @@ def fit_model(
             "use a parametric model, or, for readouts that all units share, give the readout at "
             "which each was found failed as times, with events."
         )
+    if model != COX and record.is_grouped and record.sampling is not None:
+        raise ValueError(
+            "weights cannot be used with intervals or resolution: pass numbers of identical units "
+            "as counts; or, for sampling weights, give one time for each failure and no resolution."
+        )
     stand_in, rows = record.stand_in()
     check_matrix(matrix.iloc[rows], stand_in)
     if model != COX and (record.is_grouped or _mostly_repeats(matrix, record)):
         fit = _fit_grouped(model, matrix, record, seed)
     else:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
-        fit = _fit_exact(model, matrix, record, strata, seed)
+        fit = _fit_exact(model, matrix, record, strata, seed, efron)
     found = (*fit.problem.cautions, *limit_doubts(fit.regression))
     return replace(fit, problem=replace(fit.problem, cautions=found, warned=warned))

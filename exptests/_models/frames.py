@@ -10,6 +10,7 @@ from scipy import sparse
 from exptests._checks import MAX_COVARIATES
 from exptests._data.bounds import holds_bounds
 from exptests._data.columns import check_length, split_structured, where
+from exptests._data.groups import with_groups, with_weights
 from exptests._data.record import Record
 from exptests._data.validation import check_aligned, read_record, refuse_unordered
 
@@ -79,14 +80,25 @@ def gives_events(outcome: dict[str, Any]) -> bool:
 def read_regression_data(
     X: Any, outcome: dict[str, Any], *, for_fit: bool = True
 ) -> tuple[pd.DataFrame, Record]:
-    """The covariates and the lifetimes. ``outcome`` holds the arguments of `read_record`."""
+    """The covariates and the lifetimes. ``outcome`` holds the other arguments of ``fit``."""
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
     frame = pd.DataFrame() if X is None else read_frame(X)
     named = named_columns(outcome)
     given = {name: value for name, value in outcome.items() if name not in named}
     columns = {k: column(frame, label, k, k == "upper").array for k, label in named.items()}
-    record = read_record(**given, **columns, needs_events=for_fit)
+    arguments = given | columns
+    groups, weights = arguments.pop("groups", None), arguments.pop("weights", None)
+    record = read_record(**arguments, needs_events=for_fit)
+    for name, values in (("groups", groups), ("weights", weights)):
+        if values is not None:
+            refuse_unordered(outcome["times"], name)
+            check_length(values, name)
+            check_aligned(times=given.get("times", record.times), **{name: values})
+    if groups is not None:
+        record = with_groups(record, groups, True if outcome["entry"] is None else None)
+    if weights is not None:
+        record = with_weights(record, weights)
     if X is None:
         return pd.DataFrame(index=range(record.n_rows)), record
     refuse_unordered(outcome["times"], "covariates")

@@ -10,10 +10,9 @@ import pandas as pd
 from exptests._data.sample import take
 from exptests._grouped.likelihood import Hazard, Tally
 from exptests._models.baselines import Baseline, ParametricHazard
-from exptests._models.parametric import WeightedSums
 from exptests._models.regression import Parametric
 from exptests._numerics.newton import Objective, maximise
-from exptests._numerics.products import product
+from exptests._numerics.products import WeightedSums, product
 from exptests._numerics.rows import sums_by_key
 from exptests._types import Array
 

@@ -3,35 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from exptests._calibration.fitted_limit import Expected
 from exptests._calibration.sources import Source
 from exptests._data.kaplan_meier import CensoringLaw
 from exptests._data.sample import Residuals, Sample, failed, follow_up, simplified, take
 from exptests._models.baselines import Baseline
-from exptests._models.regression import Estimate, Parametric
+from exptests._models.regression import Estimate, Parametric, spread_evenly
 from exptests._numerics.newton import Objective, maximise
-from exptests._numerics.products import product
+from exptests._numerics.products import WeightedSums, product
 from exptests._numerics.rows import dot
 from exptests._types import Array
-
-# Past this many values, the table of products of covariates costs more than it saves.
-_LARGEST_PRODUCT_TABLE = 2**21
-
-
-class WeightedSums:
-    """Sums over units of weighted covariates and their products, for a batch of weights."""
-
-    def __init__(self, x: Array) -> None:
-        self.x = x
-        small = x.size * x.shape[1] <= _LARGEST_PRODUCT_TABLE
-        self._table = (
-            (x[:, :, None] * x[:, None]).reshape(len(x), x.shape[1] ** 2) if small else None
-        )
-
-    def products(self, weights: Array) -> Array:
-        if self._table is None:
-            return product(self.x.T * weights[:, None], self.x)
-        return product(weights, self._table).reshape(len(weights), *[self.x.shape[1]] * 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +23,7 @@ class Refitted:
 
     residuals: Sample
     predictor: Array
+    weights: Array | None = None
 
     def sample(self) -> Sample:
         return self.residuals
@@ -78,8 +62,11 @@ class _Likelihood:
     def _slope(self, theta: Array) -> Array | float:
         return theta[:, -1:] if self._baseline.free_shape else 1.0
 
-    def _sums(self, theta: Array, sums: WeightedSums, u: Array, events: Array) -> list[Array]:
-        value, slope, curvature = self._baseline.terms(self._z(theta, sums.x, u), events)
+    def _sums(
+        self, theta: Array, sums: WeightedSums, u: Array, events: Array, weights: Array | None
+    ) -> list[Array]:
+        terms = self._baseline.terms(self._z(theta, sums.x, u), events)
+        value, slope, curvature = terms if weights is None else (weights * t for t in terms)
         size, width = theta.shape
         p = sums.x.shape[1]
         gradient, information = np.empty((size, width)), np.empty((size, width, width))
@@ -90,16 +77,19 @@ class _Likelihood:
             information[:, :p, p] = information[:, p, :p] = product(weighted, sums.x)
         return [value.sum(axis=1), gradient, information]
 
-    def objective(self, batch: Sample) -> Objective:
+    def objective(self, batch: Sample, weights: Array | None) -> Objective:
         u, events = self._standardise(batch.times), failed(batch).astype(np.float64)
-        n_events = events.sum(axis=1)
+        n_events = (events if weights is None else events * weights).sum(axis=1)
 
         def objective(theta: Array, rows: Array) -> tuple[Array, Array, Array]:
             index = slice(None) if rows.size == len(u) else rows
-            value, gradient, information = self._sums(theta, self._all, u[index], events[index])
+            value, gradient, information = self._sums(
+                theta, self._all, u[index], events[index], weights
+            )
             if self._entry is not None:
                 alive = np.zeros((rows.size, self._late_u.size))
-                late = self._sums(theta, self._late, self._late_u, alive)
+                own = None if weights is None else weights[self._entry > 0]
+                late = self._sums(theta, self._late, self._late_u, alive, own)
                 value, gradient, information = (
                     value - late[0],
                     gradient - late[1],
@@ -113,9 +103,11 @@ class _Likelihood:
 
         return objective
 
-    def refit(self, batch: Sample, start: Array) -> Refitted:
+    def refit(self, batch: Sample, start: Array, weights: Array | None = None) -> Refitted:
         starts, u = np.tile(start, (len(batch.times), 1)), self._standardise(batch.times)
-        theta, converged = maximise(self.objective(batch), starts, self._entry is None, True)
+        theta, converged = maximise(
+            self.objective(batch, weights), starts, self._entry is None, True
+        )
         final = np.where(converged[:, None], theta, np.nan)
         offsets = self._offsets(final, self._all.x)
         residuals, entry = self._baseline.cumulative(offsets + self._slope(final) * u), None
@@ -124,7 +116,7 @@ class _Likelihood:
             late_z = self._z(final, self._late.x, self._late_u)
             entry[:, self._entry > 0] = self._baseline.cumulative(late_z)
         after_last = self.after_last(final, batch, Sample(residuals, batch.events, entry))
-        return Refitted(Residuals(residuals, batch.events, entry, after_last), offsets)
+        return Refitted(Residuals(residuals, batch.events, entry, after_last), offsets, weights)
 
     def after_last(self, theta: Array, batch: Sample, residuals: Sample) -> Array | None:
         """The hazard that each unit ran up after the last failure, if covariates can hide it."""
@@ -142,15 +134,20 @@ class ParametricRegression(Parametric, Source):
     and letting it vary would make the test conservative.
     """
 
+    def __init__(self, covariates: pd.DataFrame, baseline: Baseline, weights: Array | None) -> None:
+        super().__init__(covariates, baseline)
+        self._weights = weights
+
     def _fit(self, sample: Sample) -> None:
         if (sample.times[failed(sample)] == 0).any():
             raise self._failure_at_zero()
         # A unit that was never at risk has no part in the likelihood.
         self.seen = failed(sample) | (follow_up(sample) > 0)
         self._data = simplified(take(sample, self.seen))
+        self._weights = None if self._weights is None else self._weights[self.seen]
         self._likelihood = _Likelihood(self.baseline, self._x[self.seen], self._data)
         start = self._likelihood.cold_start(self._data)
-        objective = self._likelihood.objective(take(self._data, None))
+        objective = self._likelihood.objective(take(self._data, None), self._weights)
         scale = self._likelihood.centre, self._likelihood.spread
         self._solve(objective, start, self._data.entry is None, *scale)
 
@@ -166,18 +163,31 @@ class ParametricRegression(Parametric, Source):
         after_last = None if after_last is None else after_last[0]
         tested, self.width = Residuals(seen.times, seen.events, seen.entry, after_last), seen.n_obs
         self._fitted = self._hazard(self._x[self.seen])
-        self.observed = Refitted(take(tested, None), self._fitted.offset[None])
+        self.observed = Refitted(take(tested, None), self._fitted.offset[None], self._weights)
         spans = follow_up(self._data)
         self._censoring = CensoringLaw(spans, failed(self._data))
         self._censored_by_exit = self._censoring.share_before(spans)
         at_end = failed(self._data)[spans >= spans.max() * (1 - 1e-9)]
         self._ended_at_failure = bool(at_end.any() and not at_end.all())
-        return self.estimated(residuals, tested, self._fitted.log_likelihood(self._data))
+        return self.estimated(
+            residuals, tested, self._fitted.log_likelihood(self._data, self._weights)
+        )
 
     def failures_by(self, age: float) -> float:
         entered = 0.0 if self._data.entry is None else self._fitted.cumulative(self._data.entry)
         early = self._fitted.cumulative(np.full(self._data.n_obs, age)) - entered
         return float(-np.expm1(-early.clip(0)).sum())
+
+    def expected(self) -> Expected:
+        seen = take(self.observed.residuals, 0)
+        units, levels = spread_evenly(spans := follow_up(seen))
+        residuals = seen.times[units] - levels * spans[units]
+        z = self.baseline.inverse(residuals)
+        # The scores of a failure at z: the density's slope, less the survival function's.
+        move = np.subtract(*(self.baseline.terms(z, np.full(z.size, e))[1] for e in (1.0, 0.0)))
+        shape = [1 + move * z] if self.baseline.free_shape else []
+        x = self._x[self.seen][units]
+        return Expected(residuals, np.column_stack([move, x * move[:, None], *shape]))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()
@@ -191,6 +201,10 @@ class ParametricRegression(Parametric, Source):
         batch = Sample(lifetimes) if data.events is None else self._censor(lifetimes, rng)
         with np.errstate(all="ignore"):
             return self._likelihood.refit(batch, self._theta)
+
+    def reweighted(self, factors: Array) -> Refitted:
+        weights = factors if self._weights is None else factors * self._weights
+        return self._likelihood.refit(take(self._data, None), self._theta, weights)
 
     def _censor(self, lifetimes: Array, rng: np.random.Generator) -> Sample:
         """Davison and Hinkley's conditional censoring, stretched to leave the observed count.

@@ -1,93 +1,63 @@
-"""The Cox model's view of the data: who fails or is censored in which place of the time order."""
+"""The Cox model's view of the data: who fails or leaves in which place of the time order."""
 
 import numpy as np
 from scipy import sparse
 
 from exptests._data.sample import Sample, failed
-from exptests._numerics.newton import Objective
-from exptests._numerics.products import product
 from exptests._types import Array
 
 
-def _sums_from(values: Array) -> Array:
-    """Along the first axis, the sum from each place on, and a closing zero."""
-    sums = np.zeros((len(values) + 1, *values.shape[1:]))
-    np.cumsum(values[::-1], axis=0, out=sums[-2::-1])
-    return sums
-
-
 class Places:
-    """Efron's partial likelihood and Breslow's baseline. Arrays are (place, resample, ...)."""
+    """Failures are numbered by stratum and time. A unit is at risk for a range of those numbers.
 
-    def __init__(self, sample: Sample, strata: Array) -> None:
-        self.order = np.lexsort((~failed(sample), sample.times, strata))
-        self.times, self.strata = sample.times[self.order], strata[self.order]
-        self.events = failed(sample)[self.order]
-        n, failures = sample.n_obs, np.flatnonzero(self.events)
-        opens = np.append(True, (np.diff(self.times) != 0) | (np.diff(self.strata) != 0))
-        first = np.maximum.accumulate(np.arange(n) * opens)[failures]
-        self.tie = first
-        n_tied = np.bincount(first)[first]
-        end = np.searchsorted(self.strata, self.strata[failures], side="right")
-        # A failure's risk set is a combination of three sums from a place on.
-        where = np.tile(np.arange(failures.size), 3), np.concatenate([first, first + n_tied, end])
+    The range starts at the unit's ``since``, and stops short of the ``until`` of its place. Arrays
+    by place follow ``order``. Without ``efron``, ties follow Breslow's rule.
+    """
 
-        def risk_sets(gone: Array) -> sparse.csr_array:
-            weights = np.concatenate([1 - gone, gone, -np.ones(failures.size)])
-            return sparse.csr_array((weights, where), shape=(failures.size, n + 1))
+    def __init__(self, sample: Sample, strata: Array, efron: bool = True) -> None:
+        self.efron, self.order = efron, np.lexsort((~failed(sample), sample.times, strata))
+        self.strata, self.events = strata[self.order], failed(sample)[self.order]
+        self.failing = self.order[self.events]
+        self.times = sample.times[self.failing]
+        # Complex numbers sort by their real part first.
+        self._keys = strata[self.failing] + 1j * self.times
+        self.until = self.failures_by(sample.times[self.order], self.strata)
+        # Who is there from time 0 is at risk for a failure at time 0.
+        self.origin = self.since = self.failures_by(-1.0, np.arange(strata.max() + 1))[strata]
+        if sample.entry is not None:
+            self.since = self.failures_by(np.where(sample.entry > 0, sample.entry, -1.0), strata)
+        self.has_entry = bool((self.since > self.origin).any())
+        self.tie = np.cumsum(np.append(False, self._keys[1:] != self._keys[:-1]))
+        self.n_tied = np.bincount(self.tie)[self.tie]
+        self._share_ties()
 
-        self._efron = risk_sets((failures - first) / n_tied)
-        self._breslow = risk_sets(np.zeros(failures.size))
+    def failures_by(self, times: Array | float, strata: Array) -> Array:
+        """The number of the first failure after each time, in its stratum or a later one."""
+        return np.asarray(np.searchsorted(self._keys, strata + 1j * times, side="right"))
 
-    def breslow(self, risks: Array) -> Array:
-        """The baseline cumulative hazard at each place."""
-        steps = 1 / (self._breslow @ _sums_from(risks))
-        return np.asarray(np.cumsum(self._breslow.T @ steps, axis=0)[:-1].clip(0))
+    def _share_ties(self) -> None:
+        """By Efron's rule, an equal share of a tied failure leaves after each of the tie's.
 
-    def at_risk(self, values: Array) -> Array:
-        """For each failure, the sum of the values over its risk set."""
-        sums = self._efron @ _sums_from(values.reshape(len(values), -1))
-        return np.asarray(sums.reshape(-1, *values.shape[1:]))
+        Each tie gets a slot of its own past the last number, and ``sharing`` shares it out.
+        """
+        n_slots, tied = self.times.size + 1, np.flatnonzero(self.n_tied > 1)
+        self.slots, self.sharing = self.until, None
+        if self.efron and tied.size:
+            own = np.unique(self.tie[tied], return_inverse=True)[1]
+            self.slots = self.until.copy()
+            self.slots[np.flatnonzero(self.events)[tied]] = n_slots + own
+            plain = np.arange(n_slots)
+            where = np.append(plain, tied + 1), np.append(plain, n_slots + own)
+            shares = np.append(np.ones(n_slots), 1 / self.n_tied[tied])
+            self.sharing = sparse.csr_array((shares, where))
 
-    def run_up(self, steps: Array) -> Array:
-        """For each place, the sum of the failures' steps at which it was at risk."""
-        sums = np.cumsum(self._efron.T @ steps.reshape(len(steps), -1), axis=0)[:-1]
-        return np.asarray(sums.reshape(-1, *steps.shape[1:]))
+    def tie_means(self, values: Array) -> Array:
+        """For each failure, the mean of the values of those that it is tied with."""
+        first = np.flatnonzero(np.diff(self.tie, prepend=-1))
+        return np.asarray((np.add.reduceat(values, first)[self.tie].T / self.n_tied).T)
 
-    def log_likelihood(self, scores: Array, weights: Array) -> float:
-        """As in lifelines, tied failures share their mean weight."""
-        counts, tie = weights[self.events], self.tie
-        shared = np.bincount(tie, counts)[tie] / np.bincount(tie)[tie]
-        totals = self.at_risk(weights * np.exp(scores))
-        return float(counts @ scores[self.events] - shared @ np.log(totals))
-
-    def objective(self, x: Array) -> Objective:
-        at_failures = x[self.events].sum(axis=0)
-
-        def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
-            z = x if rows.size == x.shape[1] else x[:, rows]
-            risks = np.exp(np.einsum("nbp,bp->nb", z, beta))
-            totals = self.at_risk(risks)
-            weighted = z * risks[..., None]
-            means = self.at_risk(weighted) / totals[..., None]
-            weighted *= self.run_up(1 / totals).clip(0)[..., None]
-            information = product(weighted.transpose(1, 2, 0), z.transpose(1, 0, 2))
-            information -= product(means.transpose(1, 2, 0), means.transpose(1, 0, 2))
-            value = (at_failures[rows] * beta).sum(axis=1) - np.log(totals).sum(axis=0)
-            return value, at_failures[rows] - means.sum(axis=0), information
-
-        return objective
-
-
-def breslow_at_end(sample: Sample, strata: Array, risks: Array) -> Array:
-    """Each stratum's baseline cumulative hazard at its last time."""
-    places = Places(sample, strata)
-    last = np.append(np.diff(places.strata) != 0, True)
-    return np.asarray(places.breslow(risks[places.order])[last])
-
-
-def partial_log_likelihood(sample: Sample, strata: Array, scores: Array, weights: Array) -> float:
-    """Efron's, for units with these values of x·coef."""
-    places = Places(sample, strata)
-    centred = scores - (np.bincount(strata, scores) / np.bincount(strata))[strata]
-    return places.log_likelihood(centred[places.order], weights[places.order])
+    def n_at_risk(self) -> Array:
+        """For each failure."""
+        size = self.times.size + 1
+        moves = np.bincount(self.since, minlength=size) - np.bincount(self.until, minlength=size)
+        return np.asarray(np.cumsum(moves)[:-1])

@@ -12,6 +12,8 @@ from exptests._models.baselines import Baseline, ParametricHazard
 from exptests._numerics.newton import Objective, maximise
 from exptests._types import Array
 
+_N_EXPECTED = 50_000
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -19,13 +21,27 @@ class Estimate:
 
     coef: Array
     # Of the coefficients, and then of the shape and the log scale.
-    covariance: Array
+    inverse_information: Array
     residuals: Sample
     # Those of the units that take part in the likelihood, and so in the test.
     tested: Sample
     shape: float | None = None
     log_scale: float | None = None
     log_likelihood: float | None = None
+    # For clusters and sampling weights.
+    sandwich: Array | None = None
+
+    @property
+    def covariance(self) -> Array:
+        return self.inverse_information if self.sandwich is None else self.sandwich
+
+
+def spread_evenly(expected: Array) -> tuple[Array, Array]:
+    """A fixed number of failures: the unit of each, and the share of its hazard that it ran up."""
+    steps, totals = np.arange(_N_EXPECTED) + 0.5, np.cumsum(expected)
+    units = np.searchsorted(totals, steps * (totals[-1] / _N_EXPECTED))
+    # Multiples of the golden ratio fill (0, 1) evenly, also in any run of them.
+    return units, steps * (np.sqrt(5) - 1) / 2 % 1
 
 
 class Regression(Model):

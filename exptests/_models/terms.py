@@ -1,6 +1,7 @@
 """Which columns of the model's matrix belong to which term of the user's formula."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._models.formulas import names_column
+from exptests._models.formulas import mentions, names_column
 from exptests._types import Array
 
 
@@ -28,6 +29,25 @@ class Term:
 
 def single_columns(labels: pd.Index) -> list[Term]:
     return [Term(str(label), [i], frozenset([str(label)])) for i, label in enumerate(labels)]
+
+
+def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.Index) -> list[Term]:
+    """For columns of which only the labels are known. ``frame`` has what they were made from."""
+    columns, terms = defaultdict(list), []
+    for position, label in enumerate(labels):
+        columns[name_of(str(label))].append(position)
+    for name, own in columns.items():
+        variables = [c for c in frame.columns if mentions(name, c)] or [name]
+        source = None if name.startswith("C(") else _source(frame, variables)
+        terms.append(Term(name, own, frozenset(variables), ":" in name, source))
+    return terms
+
+
+def _source(frame: pd.DataFrame, variables: list[str]) -> Array | None:
+    values = frame.get(variables[0]) if len(variables) == 1 and len(frame) else None
+    if values is None or values.dtype.kind not in "iuf":
+        return None
+    return np.asarray(values.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 def _as_written(code: str, formula: str) -> str:
@@ -51,8 +71,6 @@ def formula_terms(
             for f in factors
         )
         is_factor = any(f.expr.startswith("C(") for f in factors)
-        source = None
-        if len(variables) == 1 and frame[variables[0]].dtype.kind in "iuf" and not is_factor:
-            source = frame[variables[0]].to_numpy(dtype=np.float64, na_value=np.nan)
+        source = None if is_factor else _source(frame, variables)
         terms.append(Term(name, columns, frozenset(variables), len(factors) > 1, source))
     return terms

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from exptests._numerics.rows import cache_blocks
 from exptests._types import Array
 
 _CELLS_PER_UNIT = 128
@@ -32,6 +33,12 @@ class Antiderivative:
         self.total = float(starts[-1])
 
     def __call__(self, x: Array) -> Array:
+        flat, values = x.ravel(), np.empty(x.size)
+        for block in cache_blocks(x.size):
+            values[block] = self._at(flat[block])
+        return values.reshape(x.shape)
+
+    def _at(self, x: Array) -> Array:
         position = np.fmin(x * _CELLS_PER_UNIT, self._n_cells)
         cell = position.astype(np.intp)
         position -= cell

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from exptests._numerics.products import product
+from exptests._numerics.rows import cache_blocks
 from exptests._types import Array
 
 ORDER = 16
@@ -35,10 +36,17 @@ class Panels:
         self.left_edge: Array = panel[self._starts]
         self.row: Array = self._starts // points.shape[1]
 
-    def _polynomials(self, scale: Array) -> Iterator[Array]:
+    def _blocks(self) -> Iterator[tuple[slice, slice, Array]]:
+        """A few points at a time, their panels, and where each of those starts among them."""
+        for points in cache_blocks(self._local.size):
+            first, end = np.searchsorted(self._starts, [points.start + 1, points.stop])
+            panels = slice(first - 1, end)
+            yield points, panels, (self._starts[panels] - points.start).clip(0)
+
+    def _polynomials(self, points: slice, scale: Array) -> Iterator[Array]:
         """``scale`` times each Chebyshev polynomial at the points."""
-        twice = 2.0 * self._local
-        previous, current = scale, scale * self._local
+        twice = 2.0 * self._local[points]
+        previous, current = scale, scale * self._local[points]
         yield previous
         yield current
         for _ in range(ORDER - 2):
@@ -50,7 +58,10 @@ class Panels:
     def compress(self, weights: Array | float) -> Array:
         """The weights of the nodes, one panel a row."""
         flat = np.broadcast_to(weights, self._shape).ravel()
-        moments = np.array([np.add.reduceat(p, self._starts) for p in self._polynomials(flat)])
+        moments = np.zeros((ORDER, self._starts.size))
+        for points, panels, starts in self._blocks():
+            polynomials = self._polynomials(points, flat[points])
+            moments[:, panels] += [np.add.reduceat(p, starts) for p in polynomials]
         return product(moments.T, _TO_COEFFICIENTS)
 
     def on_common_nodes(self, weights: Array | float) -> tuple[Array, Array]:
@@ -62,12 +73,14 @@ class Panels:
 
     def interpolate(self, node_values: Array) -> Array:
         """A function at the points, from its values at each panel's nodes."""
-        counts = np.diff(self._starts, append=self._local.size)
         values = np.zeros(self._local.size)
-        polynomials = self._polynomials(np.ones(self._local.size))
         coefficients = product(_TO_COEFFICIENTS, node_values.T)
-        for row, polynomial in zip(coefficients, polynomials, strict=True):
-            term = np.repeat(row, counts)
-            term *= polynomial
-            values += term
+        for points, panels, starts in self._blocks():
+            own = values[points]
+            counts = np.diff(starts, append=own.size)
+            polynomials = self._polynomials(points, np.ones(own.size))
+            for row, polynomial in zip(coefficients[:, panels], polynomials, strict=True):
+                term = np.repeat(row, counts)
+                term *= polynomial
+                own += term
         return values.reshape(self._shape)

@@ -15,6 +15,8 @@ from exptests._types import Array
 _SMALL = 2**18
 # As a share of a variance: well above the rounding error of what is left of it.
 _NO_VARIANCE = 1e-8
+# Past this many values, the table of products of covariates costs more than it saves.
+_LARGEST_PRODUCT_TABLE = 2**21
 
 
 def product(left: Array, right: Array) -> Array:
@@ -43,6 +45,22 @@ def product(left: Array, right: Array) -> Array:
     return result
 
 
+class WeightedSums:
+    """Sums over units of weighted covariates and their products, for a batch of weights."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+        small = x.size * x.shape[1] <= _LARGEST_PRODUCT_TABLE
+        self._table = (
+            (x[:, :, None] * x[:, None]).reshape(len(x), x.shape[1] ** 2) if small else None
+        )
+
+    def products(self, weights: Array) -> Array:
+        if self._table is None:
+            return product(self.x.T * weights[:, None], self.x)
+        return product(weights, self._table).reshape(len(weights), *[self.x.shape[1]] * 2)
+
+
 def solve_definite(matrices: Array, vectors: Array) -> Array:
     """Solve a batch of positive definite systems, which need no pivoting, by elimination."""
     system = np.concatenate([matrices, vectors[..., None]], axis=2).transpose(1, 2, 0).copy()
@@ -53,6 +71,14 @@ def solve_definite(matrices: Array, vectors: Array) -> Array:
     for i in range(len(system) - 1, 0, -1):
         solution[:i] -= system[:i, i] * solution[i]
     return solution.T
+
+
+def matrix_power(matrices: Array, power: float) -> Array:
+    """Of a stack of covariance matrices. A direction with no variance stays without."""
+    variances, axes = np.linalg.eigh(matrices)
+    none = variances <= _NO_VARIANCE * variances[..., -1:].clip(0)
+    scales = np.where(none, 1.0, variances) ** power * ~none
+    return product(axes * scales[..., None, :], axes.swapaxes(-1, -2))
 
 
 def whitener(matrices: Array, scale: Array) -> Array:

@@ -1,10 +1,18 @@
 """Operations on each row of a batch that NumPy lacks."""
 
+import math
 from typing import Literal
 
 import numpy as np
 
 from exptests._types import Array
+
+_BLOCK = 2**15
+
+
+def cache_blocks(length: int) -> list[slice]:
+    """Runs of values so short that many passes over one stay in the processor's cache."""
+    return [slice(start, min(start + _BLOCK, length)) for start in range(0, length, _BLOCK)]
 
 
 def gaps(values: Array) -> Array:
@@ -25,6 +33,20 @@ def sum_after(values: Array) -> Array:
     sums = np.zeros_like(values)
     np.cumsum(values[..., :0:-1], axis=-1, out=sums[..., :-1][..., ::-1])
     return sums
+
+
+def accumulate(values: Array) -> Array:
+    """``cumsum`` down the columns of a matrix, in place.
+
+    NumPy's takes one column at a time. Whole rows, √n of them at once, are several times quicker.
+    """
+    step = max(math.isqrt(len(values)), 1)
+    for i in range(1, step):
+        later = values[i::step]
+        later += values[i - 1 :: step][: len(later)]
+    for start in range(step, len(values), step):
+        values[start : start + step] += values[start - 1]
+    return values
 
 
 def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:

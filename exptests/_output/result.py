@@ -203,7 +203,7 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         pvalue=pvalue,
         pvalue_interval=law.interval(outcome.value, pvalue),
         rate=rate,
-        n_obs=record.n_units,
+        n_obs=record.n_observed,
         n_events=record.n_failures,
         method="; ".join(method + recording),
         model=None if model is None else model.name,

@@ -25,21 +25,42 @@ def _add_column(frame: pd.DataFrame, name: str, values: Array | None) -> str | N
 
 def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]]:
     """The input's rows to fit, and the columns of their outcomes, by lifelines' names for them."""
+    columns: dict[str, Array | None]
     if (grouped := fit.problem.grouped) is not None:
         table = grouped.likelihood_rows()
         table = take(table, table.failed | (table.lower > table.entry))
-        columns: dict[str, Array | None] = {"duration": table.lower, "event": table.failed}
+        columns = {"duration": table.lower, "event": table.failed}
         if fit.problem.record.is_grouped:
             # lifelines takes the logarithm of each bound, and differentiates it.
             least = 1e-50 * table.upper.min()
             columns = {"lower_bound": table.lower.clip(least), "upper_bound": table.upper}
         entry = table.entry if table.entry.any() else None
         return fit.rows[table.pattern], columns | {"entry": entry, "weights": table.counts}
-    rows = np.sort(fit.rows)
-    record = take(fit.problem.record, rows)
-    seen = record.events | (record.times > record.start) | (model == COX)
+    record, rows = fit.problem.record.repeated(fit.problem.record.weights)
+    seen = record.events | (record.times > record.start) | (model == COX and record.entry is None)
     record = take(record, seen)
-    return rows[seen], {"duration": record.times, "event": record.events, "entry": record.entry}
+    columns = {"duration": record.times, "event": record.events, "entry": record.entry}
+    if record.sampling is not None:
+        columns["weights"] = record.sampling / record.sampling.mean()
+    if (
+        model == COX
+        and record.groups is not None
+        and (record.clustered or record.entry is not None)
+    ):
+        columns["cluster"] = record.groups
+    return rows[seen], columns
+
+
+def _build_cox(frame: pd.DataFrame, strata: list[str] | None, options: dict[str, Any]) -> Any:
+    if (entry := options.pop("entry_col")) is None:
+        robust = "weights_col" in options
+        return lifelines.CoxPHFitter(strata=strata).fit(frame, robust=robust, **options)
+    # The other fitter's baseline ignores entry. This one has nobody at risk at their start.
+    stop = options.pop("duration_col")
+    if (frame[stop] == 0).any():
+        frame[entry] = frame[entry].where(frame[entry] > 0, -1.0)
+    names = {"start_col": entry, "stop_col": stop, "id_col": options.pop("cluster_col", None)}
+    return lifelines.CoxTimeVaryingFitter(strata=strata).fit(frame, **names, **options)
 
 
 def build_fitter(
@@ -59,9 +80,8 @@ def build_fitter(
     start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
     if model == COX:
         # lifelines writes into the start, so it gets a copy.
-        return lifelines.CoxPHFitter(strata=list(strata.columns) or None).fit(
-            frame, formula=design.formula, initial_point=np.array(start), **options
-        )
+        options |= {"formula": design.formula, "initial_point": np.array(start)}
+        return _build_cox(frame, list(strata.columns) or None, options)
 
     fitters, shape, log_scale = PARAMETRIC[model], estimate.shape, estimate.log_scale
     assert shape is not None
@@ -79,7 +99,7 @@ def build_fitter(
         )
 
     # With a covariate far from 0, rounding alone keeps the gradient above the default bound.
-    options["fit_options"] = {"gtol": 1e-3}
+    options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.problem.record.sampling is not None}
     # Without a formula lifelines sorts the columns by name, and puts its intercept last.
     slopes = -start / shape
     location = np.r_[log_scale, slopes] if design.formula else np.r_[slopes.sort_index(), log_scale]

@@ -1,0 +1,71 @@
+"""The limit law of a test on a model's residuals, at a cost that does not grow with the sample.
+
+On the scale of total exposure, the failures of a true model are a Poisson process. Fitting takes
+from that process its projection on the model's scores (Durbin, 1973). So exponential spacings are
+summed in bands of exposure, and the sums are shrunk to the covariance that the fit leaves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exptests._calibration.sources import Source
+from exptests._data.sample import Sample
+from exptests._data.total_time import rebuild
+from exptests._numerics.products import matrix_power, product, whitener
+from exptests._numerics.rows import denser_at_ends, sums_by_key
+from exptests._types import Array
+
+_N_BANDS = 96
+
+
+@dataclass(frozen=True, eq=False)
+class Expected:
+    """Failures that stand evenly for those a fit expects, with their residuals and their scores.
+
+    With a ``free_baseline``, they come in pairs from one risk set, and only differences count.
+    """
+
+    residuals: Array
+    scores: Array
+    free_baseline: bool = False
+
+
+def _left_by_fit(expected: Expected, edges: Array) -> Array:
+    """The covariance of the bands' standardised counts. ``edges`` are shares of the exposure."""
+    n, n_bands, scores = expected.residuals.size, edges.size - 1, expected.scores
+    band = np.empty(n, np.intp)
+    band[np.argsort(expected.residuals, kind="stable")] = (
+        np.searchsorted(edges, (np.arange(n) + 0.5) / n) - 1
+    )
+    counts = np.bincount(band, minlength=n_bands).astype(np.float64)
+    own = np.diag(counts)
+    if expected.free_baseline:
+        first, second = band[::2], band[1::2]
+        pairs = np.bincount(first * n_bands + second, minlength=n_bands**2).reshape(own.shape)
+        own -= pairs + pairs.T
+        scores = scores - scores.reshape(n // 2, 2, -1)[:, ::-1].reshape(n, -1)
+    cross = sums_by_key(np.broadcast_to(band, scores.T.shape), scores.T, n_bands)
+    information = product(scores.T, scores) / (1 + expected.free_baseline)
+    overlap = product(whitener(information, np.diag(information)), cross)
+    return np.asarray((own - product(overlap.T, overlap)) / np.sqrt(np.outer(counts, counts)))
+
+
+class FittedLimit(Source):
+    """Complete samples of ``width`` values, whose process is that of a large sample's residuals."""
+
+    def __init__(self, expected: Expected, width: int) -> None:
+        self.width, self.description = width, "resamples"
+        edges = denser_at_ends(width + 1, _N_BANDS + 1)
+        self._starts, self._sizes = edges[:-1], np.diff(edges)
+        root = matrix_power(_left_by_fit(expected, edges / width), 0.5)
+        self._own = np.diag(root)
+        self._others = (root - np.diag(self._own)) * np.sqrt(self._sizes[:, None] / self._sizes)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        spacings = rng.standard_exponential((size, self.width))
+        means = np.add.reduceat(spacings, self._starts, axis=1) / self._sizes
+        # The other bands act as a factor, which keeps every spacing positive.
+        shrunk = (1 + self._own * (means - 1)) * np.exp(product(means - 1, self._others))
+        spacings *= np.repeat(shrunk / means, self._sizes, axis=1)
+        return Sample(rebuild(spacings))

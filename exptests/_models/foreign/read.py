@@ -1,0 +1,69 @@
+"""Find which package fitted a model, read it, and fit it again."""
+
+from dataclasses import replace
+from typing import Any
+
+from exptests._core.settings import Settings
+from exptests._models.fitting import ModelFit, fit_model
+from exptests._models.foreign.data import FittedData, not_fitted
+from exptests._models.foreign.penalties import ADVICE, without_penalty
+from exptests._models.foreign.phreg import read_phreg
+from exptests._models.foreign.scikit_survival import last_step, read_scikit_survival
+from exptests._models.inputs import question_fitted
+from exptests._warnings import ExpTestsWarning
+
+# In log-likelihood: an estimate about a third of a standard error from the best.
+_NOTICEABLE_SHORTFALL = 0.05
+
+
+def _is(model: Any, package: str, *names: str) -> bool:
+    kind = type(model)
+    return kind.__module__.partition(".")[0] == package and kind.__name__ in names
+
+
+def _read(model: Any, df: Any, y: Any) -> FittedData:
+    if _is(last_step(model), "sksurv", "CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis"):
+        return read_scikit_survival(model, df, y)
+    if hasattr(model, "best_estimator_"):
+        raise ValueError(f"model is a {type(model).__name__}: pass its best_estimator_.")
+    if _is(model, "statsmodels", "PHReg"):
+        raise not_fitted()
+    if _is(getattr(model, "model", None), "statsmodels", "PHReg"):
+        data = read_phreg(model, df)
+    else:
+        from exptests._models.lifelines_io.read import read_lifelines
+
+        data = read_lifelines(last_step(model), df)
+    if y is not None:
+        raise ValueError(
+            "y is only for scikit-survival's models, and this one knows its times and events: "
+            "leave y out."
+        )
+    return data
+
+
+def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
+    data = _read(model, df, y)
+    return data if data.penalised is None else without_penalty(data, data.penalised)
+
+
+def refit(data: FittedData, df: Any, settings: Settings) -> ModelFit:
+    model = data.model, data.matrix, data.record
+    warned = question_fitted(df, data.matrix, data.record, data.strata_labels)
+    try:
+        fit = best = fit_model(*model, settings, data.strata, warned, data.efron)
+    except ValueError as error:
+        if data.penalised is None:
+            raise
+        raise ValueError(f"{error} {ADVICE}") from None
+    # The model took the times as recorded, so that is the maximum it should have found.
+    if fit.problem.record.grid is not None:
+        best = fit_model(*model, Settings(), data.strata, efron=data.efron)
+    if not (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
+        return fit
+    doubt = ExpTestsWarning(
+        f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as a fitter can with "
+        "too few steps or a covariate far from 0. The test is of the true maximum, whose "
+        "estimates are in coef_: centre the covariates and refit."
+    )
+    return replace(fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt)))

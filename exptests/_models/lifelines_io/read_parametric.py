@@ -1,0 +1,160 @@
+"""Read lifelines' parametric models, with covariates or without."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.record import Record
+from exptests._data.sample import take
+from exptests._grouped.likelihood import Tally
+from exptests._grouped.table import Table
+from exptests._models.baselines import BASELINES, ParametricHazard
+from exptests._models.foreign.data import FittedData, Shortfall, mismatch
+from exptests._models.frames import read_frame
+from exptests._models.grouped import grouped_log_likelihood
+from exptests._models.lifelines_io.columns import (
+    design_matrix,
+    in_ticks,
+    outcome_labels,
+    penalty_of,
+    read_outcome,
+    record_of,
+    same_rows,
+    stored_times,
+    terms_of,
+    ticks_per_day,
+    weighted,
+    weights_of,
+)
+from exptests._models.lifelines_io.fitters import PARAMETRIC
+from exptests._types import Array
+
+
+def _parametric_shortfall(
+    model: Any,
+    hazard: ParametricHazard,
+    record: Record,
+    ticks: float | None,
+    error: ValueError | None,
+    penalty: float = 0.0,
+) -> Shortfall:
+    """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
+    # The sample is in days, and a density is per unit of time.
+    log_ticks = np.log(ticks or 1.0)
+    hazard = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks)
+    upper, counts = record.end, record.weights if record.sampling is None else record.sampling
+    table = Table(
+        np.arange(record.n_rows), record.start, record.times, upper, counts / counts.mean()
+    )
+
+    def log_likelihood(table: Table) -> float:
+        return grouped_log_likelihood(Tally.of(*(take(t, None) for t in table.split())), hazard)
+
+    value = log_likelihood(table)
+    # Our weights have a mean of 1. lifelines takes its penalty once for each of its own.
+    stored = value - table.counts[upper == record.times].sum() * log_ticks - penalty * record.n_rows
+    theirs, slack = (
+        model.log_likelihood_ * record.n_rows / np.sum(model.weights),
+        1e-8 * record.n_rows,
+    )
+    if record.upper is not None:
+        # lifelines moves bounds of zero and infinity to about these.
+        inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
+        slack = 100 * slack + 2 * abs(log_likelihood(inside) - value)
+    if error and not np.isclose(stored, theirs, rtol=1e-9, atol=slack):
+        raise error
+    return lambda estimate: (estimate.log_likelihood or 0.0) - value
+
+
+def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None]:
+    """The model's row for each row of ``df``, and the ticks in a day if it has timedeltas.
+
+    The model kept no labels, so columns are found by value.
+    """
+    frame, (stored, outcomes) = read_frame(df), (np.asarray(v, float) for v in stored_times(model))
+    numbers = {c: in_ticks(frame[c]) for c in frame if frame[c].dtype.kind in "iufm"}
+    matches = [c for c in numbers if same_rows([numbers[c]], [stored])]
+    if not matches:
+        raise mismatch("no column holds its durations")
+    times = numbers[matches[0]]
+    others = frame.drop(columns=matches[0])
+    own, given = np.argsort(stored, kind="stable"), np.argsort(times, kind="stable")
+    if (outcomes != 1).any() and others.shape[1]:
+        codes = [(others[c], others[c].dropna().unique()) for c in others]
+        flags = [
+            (x == v).to_numpy(bool, na_value=False) for x, vs in codes if len(vs) < 10 for v in vs
+        ]
+        flags += [~flag for flag in flags]
+        flags += [np.where(np.isnan(bound), np.inf, bound) for bound in numbers.values()]
+        found = [f for f in flags if same_rows([times, f], [stored, outcomes])]
+        if not found:
+            raise mismatch("no column holds its events or upper bounds")
+        own, given = np.lexsort((outcomes, stored)), np.lexsort((found[0], times))
+    return np.asarray(own[np.argsort(given)]), ticks_per_day(frame[matches[0]])
+
+
+def read_univariate(model: Any, name: str, df: Any) -> FittedData:
+    record = record_of(model, *stored_times(model), model.entry)
+    order, ticks = (np.arange(record.n_rows), None) if df is None else _univariate_order(model, df)
+    record, rows = weighted(take(record, order), np.asarray(model.weights)[order], False)
+    if ticks is not None:
+        entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
+        record = replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
+    first, second = (*model.params_, 1.0)[:2]
+    shape, log_scale = (second, np.log(first)) if PARAMETRIC[name].sign > 0 else (1 / second, first)
+    edited = ValueError(
+        "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
+        "and they were edited after the fit. Fit the model again."
+    )
+    hazard = ParametricHazard(BASELINES[name], shape, np.full(rows.size, -shape * log_scale))
+    # lifelines puts a floor under the hazard, and then has another likelihood than ours.
+    exact = np.asarray(stored_times(model)[0])[model.event_observed > 0]
+    floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
+    shortfall = _parametric_shortfall(model, hazard, record, ticks, None if floored else edited)
+    matrix = pd.DataFrame(index=range(rows.size))
+    return FittedData(model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall)
+
+
+def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series) -> float:
+    """For each unit. It is of the coefficients of standardised columns."""
+    if not np.any(model.penalizer):
+        return 0.0
+    sizes = (coef * matrix.std()).drop("Intercept").abs().to_numpy()
+    parts = model.l1_ratio * sizes + (1 - model.l1_ratio) * sizes**2 / 2
+    return float(np.sum(model.penalizer * parts))
+
+
+def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
+    fitters = PARAMETRIC[name]
+    frame = read_frame(df)
+    record, rows = weighted(read_outcome(model, frame), weights_of(model, frame), model.robust)
+    matrix = design_matrix(model, df, fitters.location)
+    coef = model.params_[fitters.location].loc[matrix.columns]
+    penalty, matrix = _penalty(model, matrix, coef), matrix.iloc[rows]
+    location = matrix.to_numpy() @ coef.to_numpy()
+    ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
+    shape = float(np.exp(fitters.sign * ancillary))
+    # The model kept no covariates, but its likelihood ties each row's to that row's time.
+    hazard = ParametricHazard(BASELINES[name], shape, -shape * location)
+    ticks = ticks_per_day(frame[str(outcome_labels(model)[0])])
+    differ = mismatch("its covariates or entry times differ")
+    shortfall = _parametric_shortfall(model, hazard, record, ticks, differ, penalty)
+    mapping = model.regressors.mappings[fitters.location]
+    formula = None if isinstance(mapping, list) else str(mapping.formula)
+    matrix = matrix.drop(columns="Intercept")
+    position = {label: i for i, label in enumerate(df.columns)}
+    if formula is None:
+        matrix = matrix[sorted(matrix.columns, key=position.__getitem__)]
+    return FittedData(
+        model=name,
+        matrix=matrix,
+        record=record,
+        rows=rows,
+        shortfall=shortfall,
+        terms=partial(terms_of, mapping, df, formula),
+        formula=formula,
+        penalised=penalty_of(model, coef),
+    )
