@@ -144,7 +144,13 @@ def simplified(sample: Sample) -> Sample:
 def canonical_order(sample: Sample, *tie_breakers: Array) -> Array:
     """An order that depends on the values alone, so that a seed ignores the input's order."""
     entry = () if sample.entry is None else (sample.entry,)
-    return np.asarray(np.lexsort((*tie_breakers, *entry, ~failed(sample), sample.times)))
+    order = np.argsort(sample.times)
+    same = np.diff(sample.times[order]) == 0
+    # Sorting by every key is slow, so only the tied times are.
+    tied = np.append(same, False) | np.append(False, same)
+    rows, keys = np.sort(order[tied]), (*tie_breakers, *entry, ~failed(sample), sample.times)
+    order[tied] = rows[np.lexsort([key[rows] for key in keys])]
+    return order
 
 
 def sort_with_events(times: Array, events: Array) -> tuple[Array, Array]:

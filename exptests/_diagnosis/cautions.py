@@ -2,24 +2,32 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from exptests._data.record import Record
+from exptests._diagnosis.likelihoods import Likelihood
 from exptests._warnings import CalibrationWarning
 
-_LIMIT_EVENTS, _LIMIT_SUPPORT = 500, 15
+# On grouped times the scores' variance is estimated, which takes more failures.
+_LIMIT_EVENTS, _GROUPED_LIMIT_EVENTS, _GROUPED_LIMIT_SUPPORT = 100, 500, 15
 # In the units of `Likelihood.tie_bias`: too much for the limit law, and for the refits too.
 _LIMIT_TIES, _REFIT_TIES = 2, 200
 _EVENTS_PER_COEFFICIENT = 5
+_FEW_CLUSTERS = 30
 
 
 def limit_doubts(
-    n_events: int, tie_bias: float, support: Callable[[], float]
+    n_events: int, likelihood: Likelihood, support: Callable[[], float]
 ) -> tuple[Warning, ...]:
     """Why the scores' normal limit is not to be trusted here, if it is not."""
-    if n_events < _LIMIT_EVENTS:
-        cause = f"it holds from about {_LIMIT_EVENTS:,} events, and there are {n_events:,}"
-    elif tie_bias > _LIMIT_TIES:
+    grouped = likelihood.unit_weights is None
+    needed = _GROUPED_LIMIT_EVENTS if grouped else _LIMIT_EVENTS
+    needed = max(needed, _EVENTS_PER_COEFFICIENT * len(likelihood.labels))
+    if n_events < needed:
+        cause = f"it holds from about {needed:,} events, and there are {n_events:,}"
+    elif likelihood.tie_bias > _LIMIT_TIES:
         cause = "so many tied times bias the Cox model's scores"
-    elif support() < _LIMIT_SUPPORT:
+    elif grouped and support() < _GROUPED_LIMIT_SUPPORT:
         cause = "some check rests on few failures, as with a rare level or a skewed covariate"
     else:
         return ()
@@ -40,8 +48,32 @@ def tie_doubts(tie_bias: float) -> tuple[Warning, ...]:
     )
 
 
+def _effective_clusters(record: Record) -> float:
+    """Kish's number of equal clusters, by their weighted failures."""
+    sizes = record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
+    if record.groups is not None:
+        sizes = np.bincount(record.groups, sizes)
+        return float(sizes.sum() ** 2 / np.sum(sizes**2))
+    return float(sizes.sum() ** 2 / np.sum(sizes**2 / record.weights.clip(1)))
+
+
 def cluster_doubts(record: Record, tie_bias: float) -> tuple[Warning, ...]:
-    return ()
+    texts, noun = [], "clusters" if record.clustered else "units"
+    if (n := _effective_clusters(record)) < _FEW_CLUSTERS:
+        remedy = "gather more, or leave out the weights if they depend on the covariates alone"
+        if record.clustered:
+            remedy = "gather more, or make the cluster a factor or a stratum in place of groups"
+        texts.append(
+            f"There are too few {noun}: by their failures they count as {n:.0f} of equal weight, "
+            f"and the level holds from about {_FEW_CLUSTERS}. The checks then miss much, so do not "
+            f"take a large p-value as support: {remedy}."
+        )
+    if tie_bias > _LIMIT_TIES:
+        texts.append(
+            "So many tied times bias the Cox model's scores, which multipliers do not allow for, "
+            "so the p-value can be too small: record the times more finely."
+        )
+    return tuple(map(CalibrationWarning, texts))
 
 
 def link_notes(n_events: int, n_coefficients: int) -> tuple[str, ...]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from exptests._diagnosis.directions import Scored
 from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.null import at_model_variance
 from exptests._diagnosis.scores import Scorer, Scores, Split
 from exptests._models.sandwich import by_cluster
-from exptests._numerics.products import matrix_power, product, whitener
+from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -21,17 +22,15 @@ def _by_row(scorer: Scorer) -> Split:
 def cluster_parts(scored: Scored, likelihood: Likelihood) -> Iterator[Array]:
     """Of each block, as (check, cluster, direction).
 
-    A large score comes with too small a sum of squares, as residuals are skewed. So the rows'
-    squares are first scaled to the model's variance, and the clusters tell only how much larger
-    than that the true one is.
+    The rows' parts are first given the model's variance, so the clusters need only tell how much
+    larger the true one is.
     """
     split, clusters, weights = _by_row(scored.scorer), likelihood.clusters, likelihood.unit_weights
     assert clusters is not None
     for block, own in zip(scored.blocks, scored.scores, strict=True):
         parts = split(block.values(scored.scorer.fits), block.clocks, own)
         if weights is not None:
-            squares = product(parts.swapaxes(1, 2) / weights, parts)
-            parts = product(parts, matrix_power(squares, -0.5))
+            parts = at_model_variance(parts, weights)
         yield np.stack([by_cluster(clusters, check) for check in parts])
 
 
@@ -41,4 +40,4 @@ def robust_chi_square(
     """Of one check, with the variance of the clusters' own scores; and its degrees of freedom."""
     parts = by_cluster(clusters, _by_row(scorer)(f, clocks, scores)[0])
     root = whitener(product(parts.T, parts), np.ones(parts.shape[1]))
-    return float(np.sum(dot(root, parts.sum(axis=0)) ** 2)), np.count_nonzero(np.diag(root))
+    return float(np.sum(dot(root, parts.sum(axis=0)) ** 2)), int(np.count_nonzero(np.diag(root)))

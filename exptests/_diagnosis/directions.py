@@ -70,6 +70,8 @@ class Block:
         return best_order(scores.components, scores.kept, self.step)[0]
 
     def only(self, wanted: Array) -> "Block":
+        if wanted.size == len(self.checks):
+            return self
         checks = [self.checks[i] for i in wanted]
         return replace(self, checks=checks, f=None if self.f is None else self.f[:, wanted])
 
@@ -102,7 +104,9 @@ def _bends(values: Array, held: Array, counts: Array) -> Array:
         moments = gram(columns, columns)
         return product(columns, whitener(moments, np.diag(moments)).T)[:, 1:]
 
-    curves = orthonormal(scores[:, None] ** np.arange(1, _SMOOTHNESS.size + 1)) * _SMOOTHNESS
+    curves = (
+        orthonormal(np.vander(scores, _SMOOTHNESS.size + 1, increasing=True)[:, 1:]) * _SMOOTHNESS
+    )
     held = orthonormal(held)
     curves -= product(held, gram(held, curves))
     sizes, axes = (part[..., ::-1][..., :_N_BENDS] for part in np.linalg.eigh(gram(curves, curves)))
@@ -132,10 +136,11 @@ def _forms(terms: list[Term], likelihood: Likelihood) -> Iterator[tuple[Check, A
             by_variables[term.variables].append(term)
     for alike in by_variables.values():
         held = likelihood.x[:, [column for term in alike for column in term.columns]]
-        if (values := term_values(alike[0], likelihood)) is not None:
-            bends = _bends(values, held, likelihood.counts)
-            if bends.any():
-                yield Check(FORM, (alike[0],), len(alike) > 1), bends
+        values = term_values(alike[0], likelihood)
+        if values is None or ((values == values.min()) | (values == values.max())).all():
+            continue
+        if (bends := _bends(values, held, likelihood.counts)).any():
+            yield Check(FORM, (alike[0],), len(alike) > 1), bends
 
 
 def _pairs(terms: list[Term], strength: dict[Term, float]) -> tuple[list[Check], list[Check]]:

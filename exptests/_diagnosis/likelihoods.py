@@ -80,8 +80,9 @@ class _Cox(Likelihood):
         self._weigh(regression.observed.sets.weights, fit)
         places = regression.observed.sets.places
         hazards = (places.n_tied - 1) / places.n_at_risk()
-        # Breslow's rule is off by about the hazard in a tie, and Efron's by its square.
-        self.tie_bias = float(np.sum(hazards**4 if places.efron else 4 * hazards**2))
+        # Efron's rule is off by about the square of the hazard in a tie, and Breslow's by the
+        # hazard. The second is scaled to do like harm at like values, as the studies measure it.
+        self.tie_bias = float(np.sum(hazards**4) if places.efron else np.sum(hazards**2 / 4) ** 2)
 
     def martingales(
         self, fits: CoxFits, part: slice = slice(None), fine: bool = False

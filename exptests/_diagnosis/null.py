@@ -47,10 +47,18 @@ class Refits(Source):
         return Sample(np.hstack(columns))
 
 
-def failure_parts(scored: Scored) -> tuple[list[Array], Array]:
+def at_model_variance(parts: Array, weights: Array) -> Array:
+    """Scale each check's parts so that their squares add up as the model says.
+
+    Parts are skewed, so a large score often comes with a sum of squares that is too small.
+    """
+    return product(parts, matrix_power(product(parts.swapaxes(1, 2) / weights, parts), -0.5))
+
+
+def failure_parts(scored: Scored, exact: bool) -> tuple[list[Array], Array]:
     """Each failure's part in the components of each block, and how many are like it.
 
-    The scores' covariance is summed over these, which is right for intervals too.
+    For times that are not ``exact``, only these parts have the right variance.
     """
     fits = scored.scorer.fits
     _, times, counts = fits.failures(np.ones((len(fits.x), 1)))
@@ -58,7 +66,8 @@ def failure_parts(scored: Scored) -> tuple[list[Array], Array]:
         lambda f, clocks: fits.failures(f).f[:, None] * times[:, clocks, None]
     )
     pairs = zip(scored.blocks, scored.scores, strict=True)
-    return [split(block.values(fits), block.clocks, own) for block, own in pairs], counts
+    parts = (split(block.values(fits), block.clocks, own) for block, own in pairs)
+    return [at_model_variance(own, 1 / counts) if exact else own for own in parts], counts
 
 
 class NormalScores(Source):

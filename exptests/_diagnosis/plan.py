@@ -15,6 +15,8 @@ from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, failure
 from exptests._models.fitting import ModelFit
 
 _NORMAL = "asymptotic ({n_draws:,} draws from the scores' normal law)"
+# Refits of so many units take a few seconds.
+_QUICK_UNITS = 400
 
 
 class Plan(NamedTuple):
@@ -40,9 +42,10 @@ def choose_plan(
             )
         if method == "auto":
             return Plan(BesideRefits(pooled.test(), pooled.law.source), pooled.plan.reason)
-    if method != "bootstrap":
-        normal = cache(lambda: NormalScores([scored], *failure_parts(scored)))
-        doubts = limit_doubts(n_events, likelihood.tie_bias, lambda: normal().support)
+    if method == "asymptotic" or (method == "auto" and likelihood.counts.sum() > _QUICK_UNITS):
+        exact = likelihood.unit_weights is not None
+        normal = cache(lambda: NormalScores([scored], *failure_parts(scored, exact)))
+        doubts = limit_doubts(n_events, likelihood, lambda: normal().support)
         if method == "asymptotic" or not doubts:
             if pooled is None:
                 return Plan(normal(), _NORMAL, doubts)

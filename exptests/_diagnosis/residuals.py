@@ -151,7 +151,7 @@ class RowResiduals:
             for columns in (*(term.columns for term in self.terms), slice(None)):
                 scores = scorer.scores(f := x[:, columns][:, None], [1])
                 if clusters is None:
-                    rows.append((np.sum(scores.components**2), np.count_nonzero(scores.kept)))
+                    rows.append((float(np.sum(scores.components**2)), int(scores.kept.sum())))
                 else:
                     rows.append(robust_chi_square(scorer, f, [1], scores, clusters))
         names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")

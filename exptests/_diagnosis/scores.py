@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._numerics.products import product, whitener
-from exptests._numerics.rows import dot
+from exptests._numerics.rows import cache_blocks, dot
 from exptests._types import Array
 
 # The variance takes this share from the failures that were seen, and the rest from those expected.
@@ -67,8 +67,24 @@ class Rows:
 
     def information(self, f: Array, clocks: list[int], pairs: Array) -> tuple[Array, Array]:
         """Within each check, and between the model's directions and the check's."""
-        (n_checks, width), k = f.shape[-2:], len(clocks)
         values = self.lift(f.reshape(*f.shape[:-2], -1))
+        if len(blocks := cache_blocks(values.shape[-2])) == 1:
+            return self.of_lifted(values, f.shape[-2], clocks, pairs)
+        own, cross = zip(
+            *(
+                Rows(self.weights[..., rows], self.lift, self.x[..., rows, :]).of_lifted(
+                    values[..., rows, :], f.shape[-2], clocks, pairs
+                )
+                for rows in blocks
+            ),
+            strict=True,
+        )
+        return np.sum(own, axis=0), np.sum(cross, axis=0)
+
+    def of_lifted(
+        self, values: Array, n_checks: int, clocks: list[int], pairs: Array
+    ) -> tuple[Array, Array]:
+        width, k = values.shape[-1] // n_checks, len(clocks)
         f = values.reshape(*values.shape[:-1], n_checks, width)
         cross = np.stack([self._with_model(clock, values, pairs) for clock in clocks], axis=2)
         size = len(cross)
@@ -223,13 +239,14 @@ class Scorer:
         model = self._model_parts(parts)
 
         def of_checks(f: Array, clocks: list[int], scores: Scores) -> Array:
-            n_checks, width = f.shape[-2:]
-            own: Array = parts(f.reshape(len(self.fits.x), -1), clocks).reshape(
-                len(model), -1, n_checks, width
-            )
-            own = own.transpose(2, 0, 1, 3).reshape(n_checks, len(model), -1)
-            own -= product(model, scores.overlap[0].swapaxes(-1, -2))
-            return product(own, scores.whitener[0].swapaxes(-1, -2))
+            f = f.reshape(len(self.fits.x), *f.shape[-2:])
+            found = np.empty((f.shape[1], len(model), scores.components.shape[-1]))
+            for i, (overlap, root) in enumerate(
+                zip(scores.overlap[0], scores.whitener[0], strict=True)
+            ):
+                own = parts(np.ascontiguousarray(f[:, i]), clocks).reshape(len(model), -1)
+                found[i] = product(own - product(model, overlap.T), root.T)
+            return found
 
         return of_checks
 

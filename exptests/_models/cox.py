@@ -120,7 +120,10 @@ class CoxRegression(Regression, Source):
         self, covariates: Array, times: Array, strata: Array | None = None
     ) -> Array:
         strata = np.zeros(len(times), np.intp) if strata is None else strata
-        start, end = (self._baseline[self._places.failures_by(t, strata)] for t in (-1.0, times))
+        # A search is several times quicker for times that are in order.
+        order, end = np.argsort(times), np.empty(len(times))
+        end[order] = self._baseline[self._places.failures_by(times[order], strata[order])]
+        start = self._baseline[self._places.origin_of(strata)]
         return np.asarray((end - start) * np.exp(self.predictor(covariates, strata)))
 
     def estimate(self, sample: Sample) -> Estimate:

@@ -91,7 +91,8 @@ def _event_leak(values: pd.Series, failed: Array) -> str | None:
     n, n_events = failed.size, np.count_nonzero(failed)
     if special.betaln(n_events + 1, n - n_events + 1) + math.log(n + 1) > _LOG_IMPOSSIBLE:
         return None
-    codes = pd.factorize(values)[0]
+    categories = isinstance(values.dtype, pd.CategoricalDtype)
+    codes = (values.cat.codes if categories else values).to_numpy()
     if not any(np.array_equal(codes == codes[side.argmax()], side) for side in (failed, ~failed)):
         return None
     return (

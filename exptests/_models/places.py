@@ -23,7 +23,7 @@ class Places:
         self._keys = strata[self.failing] + 1j * self.times
         self.until = self.failures_by(sample.times[self.order], self.strata)
         # Who is there from time 0 is at risk for a failure at time 0.
-        self.origin = self.since = self.failures_by(-1.0, np.arange(strata.max() + 1))[strata]
+        self.origin = self.since = self.origin_of(strata)
         if sample.entry is not None:
             self.since = self.failures_by(np.where(sample.entry > 0, sample.entry, -1.0), strata)
         self.has_entry = bool((self.since > self.origin).any())
@@ -34,6 +34,10 @@ class Places:
     def failures_by(self, times: Array | float, strata: Array) -> Array:
         """The number of the first failure after each time, in its stratum or a later one."""
         return np.asarray(np.searchsorted(self._keys, strata + 1j * times, side="right"))
+
+    def origin_of(self, strata: Array) -> Array:
+        """The number of each stratum's first failure."""
+        return np.asarray(self.failures_by(-1.0, np.arange(strata.max(initial=0) + 1))[strata])
 
     def _share_ties(self) -> None:
         """By Efron's rule, an equal share of a tied failure leaves after each of the tie's.

@@ -8,6 +8,7 @@ import numpy as np
 from exptests._types import Array
 
 _BLOCK = 2**15
+_LONG_ROW = 16
 
 
 def cache_blocks(length: int) -> list[slice]:
@@ -38,8 +39,13 @@ def sum_after(values: Array) -> Array:
 def accumulate(values: Array) -> Array:
     """``cumsum`` down the columns of a matrix, in place.
 
-    NumPy's takes one column at a time. Whole rows, √n of them at once, are several times quicker.
+    NumPy's takes one column at a time. For long rows, adding √n of them at once is much quicker.
     """
+    if values.shape[1] < _LONG_ROW:
+        for rows in cache_blocks(len(values)):
+            part = values[max(rows.start - 1, 0) : rows.stop]
+            np.cumsum(part, axis=0, out=part)
+        return values
     step = max(math.isqrt(len(values)), 1)
     for i in range(1, step):
         later = values[i::step]

@@ -118,11 +118,12 @@ def read_univariate(model: Any, name: str, df: Any) -> FittedData:
     return FittedData(model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall)
 
 
-def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series) -> float:
-    """For each unit. It is of the coefficients of standardised columns."""
+def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
+    """For each unit. It is of standardised columns, and spares an intercept that has company."""
     if not np.any(model.penalizer):
         return 0.0
-    sizes = (coef * matrix.std()).drop("Intercept").abs().to_numpy()
+    sizes = (coef * matrix.std()).drop("Intercept").tolist() or coef.tolist()
+    sizes = np.abs([*sizes, ancillary][: len(model.params_) - (len(coef) > 1)])
     parts = model.l1_ratio * sizes + (1 - model.l1_ratio) * sizes**2 / 2
     return float(np.sum(model.penalizer * parts))
 
@@ -133,9 +134,9 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     record, rows = weighted(read_outcome(model, frame), weights_of(model, frame), model.robust)
     matrix = design_matrix(model, df, fitters.location)
     coef = model.params_[fitters.location].loc[matrix.columns]
-    penalty, matrix = _penalty(model, matrix, coef), matrix.iloc[rows]
-    location = matrix.to_numpy() @ coef.to_numpy()
     ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
+    penalty, matrix = _penalty(model, matrix, coef, ancillary), matrix.iloc[rows]
+    location = matrix.to_numpy() @ coef.to_numpy()
     shape = float(np.exp(fitters.sign * ancillary))
     # The model kept no covariates, but its likelihood ties each row's to that row's time.
     hazard = ParametricHazard(BASELINES[name], shape, -shape * location)
