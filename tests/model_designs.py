@@ -174,36 +174,49 @@ FRAILTIES = {
 }
 
 
-def clustered(rng, n_clusters, sizes, model, frailty="gamma", width=3, fault=0.0):
+def clustered(rng, n_clusters, sizes, model, frailty="gamma", fault=0.0, gap=None):
     """A cluster shares a frailty, and the model holds for a unit drawn at random.
 
     Kendall's tau is 1/3 for the gamma frailty, and 1/2 for the stable. The cluster shares x1, and
-    half the variance of x2. `fault` is the coefficient of a further square of x0.
+    half the variance of x2. `fault` is the coefficient of a further square of x0. With a `gap`,
+    failures are found at six readouts that far apart.
     """
     groups = np.repeat(np.arange(n_clusters), rng.integers(sizes[0], sizes[1] + 1, n_clusters))
-    X, _, waits = _true(rng, groups.size, model, width, None)
+    X, _, waits = _true(rng, groups.size, model, 3, None)
     X["x1"] = (groups % 2) * 1.0
     X["x2"] = (X.x2 + rng.normal(size=n_clusters)[groups]) / np.sqrt(2)
     (draw, transform), (law, shape) = FRAILTIES[frailty], _LOG_TIMES[model]
     survival = transform(rng.standard_exponential(groups.size) / draw(rng, n_clusters)[groups])
-    shift = X.to_numpy() @ EFFECTS[:width] + fault * X.x0.to_numpy() ** 2
+    shift = X.to_numpy() @ EFFECTS[:3] + fault * X.x0.to_numpy() ** 2
     lifetimes = np.exp((law.isf(survival) - shift) / shape)
-    limit = _limit(_true, (model, width, None), 0.3)
+    if gap:
+        lower = gap * np.floor(lifetimes / gap).clip(max=6)
+        upper = np.where(lifetimes < 6 * gap, lower + gap, np.inf)
+        return {"X": X, "groups": groups, "times": lower, "upper": upper}
+    limit = _limit(_true, (model, 3, None), 0.3)
     return {"X": X, "groups": groups} | _censored(lifetimes, limit * waits)
 
 
-def weighted(rng, n, model, by, **options):
+def weighted(rng, n, model, by, fault=None):
     """A sample of n, in which a unit's chance is one over its weight, which is from 1 to 5."""
-    data = true_model(rng, 8 * n, model, **options)
+    data = faulty(rng, 8 * n, fault) if fault else true_model(rng, 8 * n, model)
     early = data["events"] & (data["times"] < np.median(data["times"]))
     weights = {
         "chance": rng.uniform(1, 5, 8 * n),
-        "covariate": 1 + 4 * stats.norm.cdf(data["X"].x0),
+        "covariate": 1 + 4 * stats.norm.cdf(data["X"].iloc[:, 0]),
         "outcome": np.where(early, 1, np.where(data["events"], 2, 5)),
     }[by]
     kept = np.flatnonzero(rng.random(8 * n) * weights < 1)[:n]
     outcome = {"times": data["times"][kept], "events": data["events"][kept]}
     return {"X": data["X"].iloc[kept], "weights": weights[kept]} | outcome
+
+
+def case_cohort(rng, n, model):
+    """All who fail, a tenth of the cohort, and a fifth of the others: about n in all."""
+    data = true_model(rng, int(n / 0.28), model, fraction=0.9)
+    kept = data["events"] | (rng.random(data["events"].size) < 0.2)
+    data = {name: values[kept] for name, values in data.items()}
+    return data | {"weights": np.where(data["events"], 1, 5)}
 
 
 def time_varying(rng, n, fading=0.0):

@@ -152,8 +152,7 @@ def models(scale):
         sizes, _, _, count = fit_sizes(fit, replications // (3 if step else 1), rng)
         return sizes[0], count
 
-    keys = itertools.product(MODELS, MODEL_SETTINGS, (50, 200))
-    keys = [key for key in keys if key[:2] != ("cox", "30%, late entry")]
+    keys = list(itertools.product(MODELS, MODEL_SETTINGS, (50, 200)))
     rows = {}
     for (model, setting, n), (size, count) in run(cell, keys).items():
         low = 0 if (model, setting) == ("cox", "30%, no effects") else 0.04

@@ -1,6 +1,6 @@
 """The size and the power of ModelCheck.
 
-python -m tests.studies.model_check [size limit recording power] [--scale 0.1]
+python -m tests.studies.model_check [size recording power] [--scale 0.1]
 """
 
 import contextlib
@@ -68,9 +68,9 @@ def sizes(found):
     return size, {kind: np.mean(rates) for kind, rates in by_kind.items()}, limit, len(overall)
 
 
-def _cell(name, size, by_kind, limit, count):
+def cell_text(name, size, by_kind, limit, count, approximate=False):
     worst = max(by_kind, key=by_kind.get)
-    if not any(name.endswith(known) for known in APPROXIMATE):
+    if not (approximate or any(name.endswith(known) for known in APPROXIMATE)):
         judge(name, size, count)
         judge(f"{name}, {worst}", by_kind[worst], count, low=0, high=0.065)
     print(name, count, f"{limit:.2f}", percent(size), by_kind, file=sys.stderr)
@@ -92,31 +92,8 @@ def size(scale):
     found = run(_size, [(*key, scale) for key in [*keys, ("cox", 10_000, "heavy ties")]])
     rows = defaultdict(dict)
     for (model, n, name, _), cell in found.items():
-        rows[name] |= {"Design": name, f"{model}, {n:,}": _cell(f"{model} {n} {name}", *cell)}
+        rows[name] |= {"Design": name, f"{model}, {n:,}": cell_text(f"{model} {n} {name}", *cell)}
     markdown("Size, and that of the worst kind of check; * by the limit law", rows.values())
-
-
-def _limit(rng, model, n, condition, scale):
-    def draw(rng):
-        return true_data(rng, n, model, condition)
-
-    timed = "common-shape" if model == "lognormal" else "proportional-hazards"
-    options = {"checks": [timed, "form", "link", "interaction"], "method": "asymptotic"}
-    found = list(results(draw, int(1000 * scale), rng, 499, model=model, **options))
-    doubted = np.mean([any("normal limit" in text for text in r.warnings) for r in found])
-    return sizes(found)[0], doubted, len(found)
-
-
-def limit(scale):
-    names = ["3 covariates", "10 covariates", "heavy ties", *list(HARDER)[1:]]
-    columns = [(model, n) for model in ("cox", "weibull") for n in (100, 800)]
-    found = run(_limit, [(*column, name, scale) for name in names for column in columns])
-    rows = defaultdict(dict)
-    for (model, n, name, _), (size, doubted, count) in found.items():
-        if doubted < 0.5:
-            judge(f"limit {model} {n} {name}", size, count)
-        rows[name] |= {"Design": name, f"{model}, {n:,}": f"{percent(size)} ({doubted:.0%})"}
-    markdown("Size of method='asymptotic', and the share that warn", rows.values())
 
 
 RECORDINGS = {
@@ -151,7 +128,7 @@ def recording(scale):
     ]
     rows = defaultdict(dict)
     for (model, name, _), cell in run(_recording, keys).items():
-        rows[name] |= {"Data": name, model: _cell(f"{model} {name}", *cell)}
+        rows[name] |= {"Data": name, model: cell_text(f"{model} {name}", *cell)}
     markdown("Size on other data and models", rows.values())
 
 
@@ -205,5 +182,5 @@ def power(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, size, limit, recording, power)
+    main(__doc__, size, recording, power)
     sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)

@@ -1,0 +1,179 @@
+"""Model checks on (start, stop] rows, clusters, sampling weights and penalised fits.
+
+python -m tests.studies.model_kinds [rows clusters penalties power] [--scale 0.1]
+"""
+
+import sys
+import warnings
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+import exptests as et
+from tests import model_designs as designs
+from tests.helpers import quick, structured
+from tests.studies.model_check import cell_text, results, sizes
+from tests.studies.tables import MISSES, judge, main, markdown, percent, run
+
+ROWS = {
+    "late entry, n = 60": lambda rng: designs.late_entry(rng, 60, "weibull"),
+    "late entry, n = 200": lambda rng: designs.late_entry(rng, 200, "weibull"),
+    "late entry, n = 2,000": lambda rng: designs.late_entry(rng, 2000, "weibull"),
+    "time-varying, n = 60": partial(designs.time_varying, n=60),
+    "time-varying, n = 120": partial(designs.time_varying, n=120),
+    "time-varying, n = 1,000": partial(designs.time_varying, n=1000),
+}
+
+
+def adapter_size(rng, draw, model, replications, n_resamples=39):
+    """And the share that took the limit law."""
+    found = []
+    for _ in range(replications):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", et.ExpTestsWarning)
+            test = et.OmnibusTest(**quick(n_resamples, rng))
+            result = et.CoxSnellAdapter(test, model=model).fit(**draw(rng)).result_
+        found.append((result.reject(), result.method.startswith("asymptotic")))
+    return np.mean(found, axis=0)
+
+
+def _rows(rng, model, name, scale):
+    count = int((1000 if ",000" in name else 1500) * scale)
+    found = sizes(results(lambda rng: (ROWS[name](rng), {}), count, rng, 39, model=model))
+    return found, adapter_size(rng, ROWS[name], model, count)[0]
+
+
+def rows(scale):
+    keys = [("cox", name, scale) for name in ROWS]
+    keys += [("weibull", name, scale) for name in list(ROWS)[-2:]]
+    table = defaultdict(dict)
+    for (model, name, _), (found, pooled) in run(_rows, keys).items():
+        judge(f"{model} adapter, {name}", pooled, found[-1])
+        table[name] |= {"Data": name, model: cell_text(f"{model} {name}", *found)}
+        table[name][f"{model} adapter"] = percent(pooled)
+    markdown("Size with entry times", table.values())
+
+
+def _clusters(count, sizes, **options):
+    return lambda rng, model: designs.clustered(rng, count, sizes, model, **options)
+
+
+def _weights(n, by):
+    return lambda rng, model: designs.weighted(rng, n, model, by)
+
+
+CLUSTERS = {
+    "100 pairs": _clusters(100, (2, 2)),
+    "300 pairs, stable frailty": _clusters(300, (2, 2), frailty="stable"),
+    "10 clusters of 2 to 20": _clusters(10, (2, 20)),
+    "20 clusters of 2 to 20": _clusters(20, (2, 20)),
+    "45 clusters of 2 to 20": _clusters(45, (2, 20)),
+    "100 clusters of 2 to 20": _clusters(100, (2, 20)),
+    "60 clusters of 20, stable frailty": _clusters(60, (20, 20), frailty="stable"),
+    "100 clusters of 2 to 20, six readouts": _clusters(100, (2, 20), gap=0.3),
+    "200 units that fail repeatedly": lambda rng, _: designs.recurrent(rng, 200),
+    "weights by chance, n = 60": _weights(60, "chance"),
+    "weights by chance, n = 300": _weights(300, "chance"),
+    "weights by a covariate, n = 300": _weights(300, "covariate"),
+    "case-cohort, n = 500": lambda rng, model: designs.case_cohort(rng, 500, model),
+    "weights by the outcome, n = 300": _weights(300, "outcome"),
+    "weights by the outcome, n = 2,000": _weights(2000, "outcome"),
+}
+
+
+def _clustered(rng, model, name, scale):
+    def draw(rng):
+        return CLUSTERS[name](rng, model), {}
+
+    found = list(results(draw, int(1500 * scale), rng, 199, model=model))
+    return sizes(found), np.mean([bool(result.warnings) for result in found])
+
+
+def clusters(scale):
+    keys = [(model, name) for name in CLUSTERS for model in ("cox", "weibull")]
+    keys.remove(("cox", "100 clusters of 2 to 20, six readouts"))
+    keys += [("lognormal", "100 clusters of 2 to 20"), ("lognormal", "weights by chance, n = 300")]
+    table = defaultdict(dict)
+    for (model, name, _), (found, warned) in run(_clustered, [(*k, scale) for k in keys]).items():
+        text = cell_text(f"{model} {name}", *found, approximate=warned > 0.5)
+        table[name] |= {"Data": name, model: text, "Warn": f"{warned:.0%}"}
+    markdown("Size of the multipliers", table.values())
+
+
+def _fitted(name):
+    from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
+
+    return {
+        "ridge that halves the coefficients": CoxPHSurvivalAnalysis(alpha=100),
+        "lasso": CoxnetSurvivalAnalysis(l1_ratio=1.0, alphas=[0.05]),
+        "Breslow's rule, about 20 distinct times": CoxPHSurvivalAnalysis(),
+    }[name]
+
+
+def _penalised(rng, name, scale):
+    def found():
+        for _ in range(int(1000 * scale)):
+            data = designs.true_model(rng, 200, "cox", 10 if name == "lasso" else 3)
+            data = designs.in_steps(data, 0.12) if name.startswith("Breslow") else data
+            y = structured(data["times"], data["events"])
+            model = _fitted(name).fit(data["X"], y)
+            yield et.ModelCheck.from_fitted(model, data["X"], y, **quick(39, rng)).result_
+
+    return sizes(found())
+
+
+def penalties(scale):
+    names = "ridge that halves the coefficients", "lasso", "Breslow's rule, about 20 distinct times"
+    found = run(_penalised, [(name, scale) for name in names])
+    table = [{"Fit": name, "Size": cell_text(name, *cell)} for (name, _), cell in found.items()]
+    markdown("Size after scikit-survival's fits, at n = 200", table)
+
+
+# name: (the data, and the check that is at fault)
+FAULTY = {
+    "time-varying, n = 300, the marker's effect fades": (
+        lambda rng: designs.time_varying(rng, 300, fading=0.8),
+        designs.PH,
+    ),
+    "100 pairs, a further 0.3 x²": (
+        lambda rng: designs.clustered(rng, 100, (2, 2), "weibull", fault=0.3),
+        "form",
+    ),
+    "45 clusters of 2 to 20, a further 0.2 x²": (
+        lambda rng: designs.clustered(rng, 45, (2, 20), "weibull", fault=0.2),
+        "form",
+    ),
+    "weights by chance, n = 200, crossing": (
+        lambda rng: designs.weighted(rng, 200, None, "chance", "crossing"),
+        designs.PH,
+    ),
+    "weights by chance, n = 200, interaction": (
+        lambda rng: designs.weighted(rng, 200, None, "chance", "interaction"),
+        "interaction",
+    ),
+    "100 clusters of 2 to 20, log-normal": (
+        lambda rng: designs.clustered(rng, 100, (2, 20), "lognormal"),
+        "distribution",
+    ),
+}
+
+
+def _power(rng, model, name, scale):
+    draw, kind = FAULTY[name]
+    found = results(lambda rng: (draw(rng), {}), int(300 * scale), rng, 499, model=model)
+    named = [result.table.check[0] == kind for result in found if result.reject()]
+    return len(named) / int(300 * scale), np.mean(named)
+
+
+def power(scale):
+    keys = [(model, name, scale) for name in FAULTY for model in ("cox", "weibull")]
+    table = defaultdict(dict)
+    for (model, name, _), (own, named) in run(_power, keys[:-2] + keys[-1:]).items():
+        table[name] |= {"Data": name, model: f"{own:.2f} ({named:.0%})"}
+    markdown("Power, and the share of rejections that name the kind of fault first", table.values())
+
+
+if __name__ == "__main__":
+    main(__doc__, rows, clusters, penalties, power)
+    sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)
