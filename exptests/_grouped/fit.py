@@ -38,6 +38,7 @@ class GroupedFit:
     table: Table
     fitted: Fitted
     last_share: float
+    weights: Array | None = None
 
     @property
     def scheme(self) -> Scheme:
@@ -60,6 +61,8 @@ class GroupedFit:
     def likelihood_rows(self) -> Table:
         """Weighted rows whose plain interval likelihood has this fit as its maximum."""
         table, scheme = self.table, self.scheme
+        if self.weights is not None:
+            table = replace(table, counts=table.counts * self.weights[table.pattern])
         if not (isinstance(scheme, Rounding) and scheme.partial):
             return table
         entering, leaving = replace(scheme, closing=None).shares(table, self.hazard)
@@ -72,13 +75,14 @@ class GroupedFit:
         table = joined(*parts)
         return take(table, table.counts > 1e-9)
 
+    def weighted(self, weights: Array) -> "GroupedFit":
+        """Fitted again, with a sampling weight for each pattern."""
+        tally = self.fitted.tally.scaled(weights)
+        return replace(self, fitted=Fitted(tally, self.family.fit(tally)), weights=weights)
+
     def reweighted(self, factors: Array) -> Fitted:
-        """Refitted, with the counts of each pattern multiplied by its factor."""
-        failed, alive = self.fitted.tally.failed, self.fitted.tally.alive
-        tally = Tally(
-            replace(failed, counts=failed.counts * factors[failed.pattern]),
-            replace(alive, counts=alive.counts * factors[alive.pattern]),
-        )
+        """A refit, which leaves the family's own estimate alone."""
+        tally = self.fitted.tally.scaled(factors)
         return Fitted(tally, self.family.refit(tally))
 
     @property
@@ -92,9 +96,10 @@ class GroupedFit:
 
 
 def _check_cells(reading: Reading, family: Family) -> None:
-    table, scheme, (n_patterns, width) = reading.vague.table, reading.scheme, family.x.shape
+    table, scheme, width = reading.vague.table, reading.scheme, family.x.shape[1]
     n_cells, own = scheme.n_cells(table), family.n_parameters
     # As many cells as the baseline has parameters will do if several patterns must share it.
+    n_patterns = len(np.unique(family.x, axis=0)) if width and n_cells <= own else 1
     needed = max(2, own + (n_patterns * own <= own + width))
     if scheme.closing is not None and table.upper.min() > scheme.closing[0]:
         cause = "Every failure is in the last cell, in which the study ended at an unknown moment"

@@ -64,6 +64,14 @@ class Tally:
         failed = replace(self.failed, lower=move(self.failed.lower), upper=move(self.failed.upper))
         return Tally(failed, replace(self.alive, times=move(self.alive.times)))
 
+    def scaled(self, factors: Array) -> "Tally":
+        """With the counts of each pattern multiplied by its factor."""
+        failed, alive = self.failed, self.alive
+        return Tally(
+            replace(failed, counts=failed.counts * factors[failed.pattern]),
+            replace(alive, counts=alive.counts * factors[alive.pattern]),
+        )
+
     def residuals(self, hazard: "Hazard") -> "Tally":
         """With each time replaced by its unit's cumulative hazard."""
         failed, alive, own = self.failed, self.alive, hazard.of(self.failed.pattern)

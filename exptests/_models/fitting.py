@@ -125,28 +125,42 @@ def _fit_exact(
     return ModelFit(regression, estimate, residuals, problem, rows, values, strata, clusters)
 
 
+def _kept_apart(record: Record) -> Array:
+    """What rows must share to be merged. Each cluster's score, or weighted unit's, is needed."""
+    if record.is_simple_sample:
+        return np.zeros((1, record.n_rows))
+    if record.groups is None and record.counts is not None:
+        raise ValueError(
+            "weights and counts cannot be used together on intervals or rounded times: repeat "
+            "each row as often as its count, and leave counts out."
+        )
+    own = np.arange(record.n_rows) if record.groups is None else record.groups
+    return np.array([own] if record.sampling is None else [own, record.sampling])
+
+
 def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -> ModelFit:
     values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
     pattern = np.zeros(record.n_rows, np.intp)
-    # Each cluster's score is needed apart, so it gets patterns of its own.
-    apart = pattern if record.groups is None or not record.clustered else record.groups
-    first, pattern[used] = group_rows(apart[used], *values[used].T)
-    regression = GroupedRegression(matrix.iloc[used[first]], BASELINES[model])
+    first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *values[used].T)
+    regression = GroupedRegression(matrix.iloc[rows := used[first]], BASELINES[model])
     if not record.is_grouped:
         check_exposure(record)
     fit = fit_grouped(record, pattern, regression)
-    tested = take(fit.fitted.sample(), 0)
+    tested, cautions = take(fit.fitted.sample(), 0), doubts(record, fit)
+    if record.sampling is not None:
+        fit = fit.weighted(record.sampling[rows] / record.sampling[used].mean())
     estimate = regression.estimated(
         tested, tested, grouped_log_likelihood(fit.fitted.tally, fit.hazard)
     )
-    if (clusters := _clusters(record, used[first])) is not None:
+    if (clusters := _clusters(record, rows)) is not None:
         table = fit.likelihood_rows()
-        scores = parametric_scores(regression.baseline, estimate, values[used[first]], table)
+        scores = parametric_scores(regression.baseline, estimate, values[rows], table)
         estimate = with_sandwich(estimate, scores, clusters[table.pattern])
-    notes = record.notes + fit.notes
-    problem = Problem(record, tested, seed, regression, notes, doubts(record, fit), grouped=fit)
+    problem = Problem(
+        record, tested, seed, regression, record.notes + fit.notes, cautions, grouped=fit
+    )
     residuals = row_residuals(regression, values, record)
-    return ModelFit(regression, estimate, residuals, problem, used[first], values, None, clusters)
+    return ModelFit(regression, estimate, residuals, problem, rows, values, None, clusters)
 
 
 def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
@@ -178,11 +192,6 @@ def fit_model(
             "model='cox' cannot take intervals, which leave the order of the failures unknown: "
             "use a parametric model, or, for readouts that all units share, give the readout at "
             "which each was found failed as times, with events."
-        )
-    if model != COX and record.is_grouped and record.sampling is not None:
-        raise ValueError(
-            "weights cannot be used with intervals or resolution: pass numbers of identical units "
-            "as counts; or, for sampling weights, give one time for each failure and no resolution."
         )
     stand_in, rows = record.stand_in()
     check_matrix(matrix.iloc[rows], stand_in)

@@ -1,6 +1,8 @@
 """Speed and memory, each as a ratio to a peer in the same run.
 
-python -m tests.benchmarks.speed [small] [models] [suite] [scaling] [million] [parallel]
+python -m tests.benchmarks.speed [small] [models] [suite] [scaling] [million] [field] [parallel]
+
+The model checks have their own, in `tests.benchmarks.models`.
 """
 
 import itertools
@@ -139,6 +141,14 @@ def scaling():
     for (name, ours, theirs, job), titles in worst.items():
         work = f"{', '.join(titles).capitalize()} of the 26 statistics at n = 10⁶ ({name})"
         row(work, ours, "itself at n = 10⁵", theirs, f"{ours / theirs:.1f}× its time", job)
+    tenth, whole = (RNG.lognormal(0, 1.5, n) for n in (100_000, 1_000_000))
+    for kind in (
+        et.ConditionalMomentKernelTest,
+        et.HenzeMeintanisLaplaceTest,
+        et.WeightedAndersonDarlingTest,
+    ):
+        jobs = [lambda x=x, kind=kind: kind().statistic(x) for x in (whole, tenth)]
+        costs(f"{kind.__name__}, log-normal(1.5), n = 10⁶", jobs[0], "itself at n = 10⁵", jobs[1])
 
 
 def million():
@@ -212,12 +222,14 @@ def parallel():
         faster(f"{work}, `n_jobs=2`", job(2), "one thread", job(1), repeats=5)
 
 
-if __name__ == "__main__":
+def main(*parts):
     warnings.simplefilter("ignore", et.TiesWarning)
-    parts = {
-        part.__name__: part for part in (small, models, suite, scaling, million, field, parallel)
-    }
+    parts = {part.__name__: part for part in parts}
     print("| Work | Time | Beside | Its time | Ratio | Peak memory |\n|---|---|---|---|---|---|")
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()
+
+
+if __name__ == "__main__":
+    main(small, models, suite, scaling, million, field, parallel)

@@ -204,8 +204,8 @@ def test_a_sequential_bootstrap_stops_early_on_a_model_that_fits(frame):
     ("n", "twist", "step", "cause"),
     [
         (1500, None, 0.001, None),
-        (600, None, 0.001, "holds from about 500 events"),
-        (1500, "rare levels", 0.001, "rests on few failures"),
+        (120, None, 0.001, "holds from about 100 events"),
+        (1500, "rare levels", 0.001, None),
         (1500, None, 0.4, "tied times"),
     ],
 )
@@ -216,6 +216,20 @@ def test_auto_takes_the_limit_where_asking_for_it_does_not_warn(n, twist, step, 
     if cause:
         with pytest.warns(et.CalibrationWarning, match=cause):
             model_check(1, model="cox", method="asymptotic").fit(**data)
+
+
+def test_auto_refits_small_samples_and_grouped_ones_with_a_rare_level(rng):
+    for n, method in ((400, "bootstrap"), (401, "asymptotic")):
+        assert (
+            model_check(1)
+            .fit(**designs.true_model(rng, n, "cox"))
+            .result_.method.startswith(method)
+        )
+    data = designs.in_steps(designs.true_model(rng, 1500, "weibull", twist="rare levels"), 0.1)
+    options = {"resolution": 0.1, "rounding": "up", "censored_times": "rounded"}
+    assert model_check(1, **options).fit(**data).result_.method.startswith("bootstrap")
+    with pytest.warns(et.CalibrationWarning, match="rests on few failures"):
+        model_check(1, method="asymptotic", **options).fit(**data)
 
 
 def test_it_says_where_it_is_approximate(rng):

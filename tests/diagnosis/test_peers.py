@@ -20,6 +20,8 @@ MODELS = {
     "pbc_log": PBC,
     "pbc_raw": [name.replace("log_bili", "bili") for name in PBC],
 }
+WITH_ENTRY = {"heart": ["age", "year", "surgery", "transplant"], "channing": ["male"]}
+EVERY_MODEL = MODELS | WITH_ENTRY
 
 
 @pytest.fixture
@@ -27,16 +29,21 @@ def fitted(outside):
     def fit(name, times="time", covariates=None, n_resamples=1):
         # Shuffled, so that the labels must find each row.
         frame = outside(f"survival/data/{name.split('_')[0]}").set_index("row")
-        check = model_check(n_resamples, model="cox", formula="+".join(covariates or MODELS[name]))
-        return check.fit(frame.sample(frac=1, random_state=0), times, "event")
+        check = model_check(
+            n_resamples, model="cox", formula="+".join(covariates or EVERY_MODEL[name])
+        )
+        frame = frame.sample(frac=1, random_state=0)
+        if name in WITH_ENTRY:
+            return check.fit(frame, "stop", "event", entry="start", groups="id")
+        return check.fit(frame, times, "event")
 
     return fit
 
 
 @pytest.fixture
 def from_r(outside):
-    return lambda table, name: outside(f"survival/{table}").query(
-        f"model == '{name}' and ties == 'efron'"
+    return lambda table, name, ties="efron": outside(f"survival/{table}").query(
+        f"model == '{name}' and ties == '{ties}'"
     )
 
 
@@ -61,12 +68,12 @@ def test_six_rows_by_hand():
     assert_allclose(check.proportional_hazards("identity").chisq, [8 / 9, 8 / 9])
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", EVERY_MODEL)
 def test_cox_zph_and_the_standard_errors(name, fitted, from_r):
     check = fitted(name)
     for transform, rows in from_r("cox_zph", name).groupby("transform"):
         found = check.proportional_hazards(transform)
-        assert list(found.index) == [*MODELS[name], "GLOBAL"]
+        assert list(found.index) == [*EVERY_MODEL[name], "GLOBAL"]
         assert_allclose(found, rows.set_index("term").loc[found.index, ["chisq", "df", "p"]], 1e-6)
     assert from_r("cox_zph", name)["transform"].nunique() == 4
     estimates = check.result_.estimates[["estimate", "standard_error"]]
@@ -80,7 +87,7 @@ def test_a_factor_is_one_row_of_cox_zph(fitted, from_r):
     assert_allclose(found, rows[["chisq", "df", "p"]], 1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", EVERY_MODEL)
 def test_the_residuals(name, fitted, from_r):
     check, expected = fitted(name), from_r("cox_residuals", name).set_index("row")
     for kind in ("martingale", "deviance"):
@@ -89,7 +96,24 @@ def test_the_residuals(name, fitted, from_r):
         expected = from_r("cox_schoenfeld", name).pivot(
             index="row", columns="term", values=kind.replace("-", "_")
         )
-        assert_allclose(check.residuals(kind).sort_index(), expected[MODELS[name]], 0, 1e-6)
+        assert_allclose(check.residuals(kind).sort_index(), expected[EVERY_MODEL[name]], 0, 1e-6)
+
+
+@pytest.mark.parametrize("name", EVERY_MODEL)
+def test_breslows_rule_after_statsmodels(name, outside, from_r):
+    regression = pytest.importorskip("statsmodels.duration.hazard_regression")
+    frame = outside(f"survival/data/{name.split('_')[0]}").set_index("row")
+    times, entry = (frame.stop, frame.start) if name in WITH_ENTRY else (frame.time, None)
+    model = regression.PHReg(times, frame[EVERY_MODEL[name]], frame.event, entry).fit()
+    check = et.ModelCheck.from_fitted(model, **quick(1))
+    assert any("as in R" in note for note in check.result_.notes) == (name in WITH_ENTRY)
+    estimates = check.result_.estimates[["estimate", "standard_error"]]
+    assert_allclose(estimates, from_r("cox_coef", name, "breslow")[["coef", "se"]], 1e-6)
+    for transform, rows in from_r("cox_zph", name, "breslow").groupby("transform"):
+        found = check.proportional_hazards(transform)
+        assert_allclose(found.chisq, rows.set_index("term").chisq[found.index], 1e-6)
+    expected = from_r("cox_residuals", name, "breslow").set_index("row").martingale
+    assert_allclose(check.residuals(), expected[frame.index], 0, 1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)

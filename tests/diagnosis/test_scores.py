@@ -8,8 +8,8 @@ from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from exptests._diagnosis.directions import choose_blocks
-from exptests._diagnosis.null import NormalScores
+from exptests._diagnosis.directions import Scored, choose_blocks
+from exptests._diagnosis.null import NormalScores, failure_parts
 from exptests._diagnosis.scores import Scorer, best_order
 from exptests._numerics.products import whitener
 from tests import model_designs as designs
@@ -138,7 +138,8 @@ def test_the_limit_has_the_covariance_of_the_refits(model, rng):
     data = designs.inspected(rng, 800, model, 0.3) if model == "loglogistic" else data
     likelihood, blocks, scorer = parts(model_check(1, model=model).fit(**data))
     with np.errstate(all="ignore"):
-        root = NormalScores(scorer, blocks, [block.scores(scorer) for block in blocks])._root
+        scored = Scored(scorer, blocks, [block.scores(scorer) for block in blocks])
+        root = NormalScores([scored], *failure_parts(scored, model != "loglogistic"))._root
         refits = Scorer(likelihood.martingales(likelihood.read(likelihood.source.refits(300, rng))))
     drawn = np.hstack([block.scores(refits).components.reshape(300, -1) for block in blocks])
     # Each estimates a covariance from about 300 values, and so has an error of about 1 / √300.
@@ -203,3 +204,12 @@ def test_finely_rounded_times_give_the_scores_of_exact_ones(rng):
     exact = model_check().fit(**data)
     rounded = model_check(resolution=1e-7, rounding="up").fit(**designs.in_steps(data, 1e-7))
     assert_allclose(by_name(rounded).statistic[1:], by_name(exact).statistic[1:], 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+def test_working_in_blocks_changes_no_result(model, rng, monkeypatch):
+    data = designs.true_model(rng, 500, model)
+    whole = model_check(model=model).fit(**data).result_.table
+    monkeypatch.setattr("exptests._numerics.rows._BLOCK", 137)
+    found = model_check(model=model).fit(**data).result_.table
+    assert_allclose(found[["statistic", "pvalue"]], whole[["statistic", "pvalue"]], 1e-8)

@@ -230,9 +230,7 @@ def test_resolution_recovers_the_shape_that_zeros_would_spoil(rng):
     assert check.shape_ == pytest.approx(1.5, abs=4 * 1.5 / np.sqrt(5000))
 
 
-def test_cox_refuses_entry_and_says_what_it_sees(frame):
-    with pytest.raises(ValueError, match="entry cannot be used with model='cox'"):
-        adapter("cox").fit(frame, "time", "dead", entry=frame.time / 2)
+def test_cox_says_what_it_sees(frame):
     plain, warped = (
         adapter("cox", 99).fit(df, "time", "dead").result_
         for df in (frame, frame.assign(time=np.exp(frame.time)))

@@ -145,15 +145,14 @@ def test_other_data_are_refused_for_a_univariate_fitter(change, larynx):
 
 AFT, COX = lifelines.WeibullAFTFitter, lifelines.CoxPHFitter
 UNSUPPORTED = {
-    "a penalizer": lambda df: AFT(penalizer=0.1).fit(df, "time", "death"),
-    "penalizer": lambda df: COX(penalizer=0.1).fit(df, "time", "death"),
-    "non-integer weights": lambda df: AFT().fit(df, "time", "death", weights_col="extra"),
+    "sampling weights.*use ModelCheck": lambda df: AFT().fit(
+        df, "time", "death", weights_col="extra"
+    ),
     "ancillary covariates": lambda df: AFT().fit(df, "time", "death", ancillary=True),
     "spline baseline": lambda df: COX(baseline_estimation_method="spline", n_baseline_knots=2).fit(
         df, "time", "death"
     ),
-    "entry times": lambda df: COX().fit(df, "time", "death", entry_col="extra"),
-    "cluster_col": lambda df: COX().fit(df, "time", "death", cluster_col="age"),
+    "clusters.*use ModelCheck": lambda df: COX().fit(df, "time", "death", cluster_col="age"),
     "fit_intercept": lambda df: AFT(fit_intercept=False).fit(df, "time", "death"),
     "needs covariates": lambda df: COX().fit(df[["time", "death"]], "time", "death"),
     "KaplanMeierFitter": lambda df: lifelines.KaplanMeierFitter().fit(df.time),
@@ -200,7 +199,7 @@ def test_a_fit_that_stopped_short_warns(larynx):
 @pytest.mark.parametrize("fitter", [AFT, COX])
 def test_sampling_weights_are_refused_and_a_robust_error_alone_is_not(fitter, larynx):
     weighted = larynx.assign(w=np.resize([1, 2, 5], len(larynx)))
-    with pytest.raises(ValueError, match=r"sampling weights.*robust=False"):
+    with pytest.raises(ValueError, match=r"sampling weights.*use ModelCheck"):
         check(fitter().fit(weighted, "time", "death", weights_col="w", robust=True), weighted)
     assert check(fitter().fit(larynx, "time", "death", robust=True), larynx).result_.n_obs == 90
 

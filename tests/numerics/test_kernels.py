@@ -96,3 +96,15 @@ def test_pair_sums_are_the_same_across_blocks(rng):
     x = rng.exponential(size=260)
     greater = (x[:, None, None] > x[:, None] + x).sum() - (x[:, None] > 2 * x).sum()
     assert et.HollanderProschanTest().statistic(x) == pytest.approx(greater / (260 * 259 * 258))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [et.ConditionalMomentKernelTest, et.HenzeMeintanisLaplaceTest, et.WeightedAndersonDarlingTest],
+)
+def test_working_in_blocks_changes_no_statistic(kind, rng, monkeypatch):
+    y = np.sort(rng.lognormal(0, 1.5, (3, 400)), axis=1)
+    y /= y.mean(axis=1, keepdims=True)
+    whole = kind().batch_statistic(y)
+    monkeypatch.setattr("exptests._numerics.rows._BLOCK", 37)
+    np.testing.assert_allclose(kind().batch_statistic(y), whole, 1e-10)

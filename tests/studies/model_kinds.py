@@ -76,6 +76,9 @@ CLUSTERS = {
     "weights by chance, n = 60": _weights(60, "chance"),
     "weights by chance, n = 300": _weights(300, "chance"),
     "weights by a covariate, n = 300": _weights(300, "covariate"),
+    "weights by chance, n = 300, irregular visits": lambda rng, model: (
+        designs.inspected(rng, 300, model, 0.3) | {"weights": rng.uniform(1, 5, 300)}
+    ),
     "case-cohort, n = 500": lambda rng, model: designs.case_cohort(rng, 500, model),
     "weights by the outcome, n = 300": _weights(300, "outcome"),
     "weights by the outcome, n = 2,000": _weights(2000, "outcome"),
@@ -92,7 +95,7 @@ def _clustered(rng, model, name, scale):
 
 def clusters(scale):
     keys = [(model, name) for name in CLUSTERS for model in ("cox", "weibull")]
-    keys.remove(("cox", "100 clusters of 2 to 20, six readouts"))
+    keys = [key for key in keys if key[0] != "cox" or not key[1].endswith(("readouts", "visits"))]
     keys += [("lognormal", "100 clusters of 2 to 20"), ("lognormal", "weights by chance, n = 300")]
     table = defaultdict(dict)
     for (model, name, _), (found, warned) in run(_clustered, [(*k, scale) for k in keys]).items():
