@@ -39,7 +39,9 @@ def with_weights(record: Record, values: Any) -> Record:
 
 def _numbered(values: Any) -> tuple[Array, Array]:
     """In the labels' own order, so that the order of the rows does not matter."""
-    column = read_column(values, "groups")
+    read_column(values, "groups")
+    # As floats, long identifiers would run together.
+    column = np.ravel(np.asarray(values))
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:

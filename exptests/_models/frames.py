@@ -78,7 +78,7 @@ def gives_events(outcome: dict[str, Any]) -> bool:
 
 
 def read_regression_data(
-    X: Any, outcome: dict[str, Any], *, for_fit: bool = True
+    X: Any, outcome: dict[str, Any], *, for_fit: bool = True, keep_groups: bool = False
 ) -> tuple[pd.DataFrame, Record]:
     """The covariates and the lifetimes. ``outcome`` holds the other arguments of ``fit``."""
     if outcome["times"] is None:
@@ -109,7 +109,8 @@ def read_regression_data(
             "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
             "pipeline, give y as the durations, or as a structured array of (event, time)."
         )
-    return frame.drop(columns=list(named.values())), record
+    used = [label for name, label in named.items() if not (keep_groups and name == "groups")]
+    return frame.drop(columns=used), record
 
 
 def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Any:

@@ -13,6 +13,7 @@ from exptests._models.frames import (
     as_labels,
     column,
     gives_events,
+    named_columns,
     read_frame,
     read_regression_data,
     read_strata,
@@ -49,8 +50,10 @@ def _made_a_factor(formula: str, label: str) -> bool:
 
 
 def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None) -> Inputs:
-    frame, record = read_regression_data(X, outcome)
-    labels = [str(label) for label in as_labels(strata)]
+    labels, groups = list(map(str, as_labels(strata))), named_columns(outcome).get("groups")
+    # Clusters may be strata too, or make a term.
+    wanted = groups is not None and (groups in labels or mentions(str(formula or ""), groups))
+    frame, record = read_regression_data(X, outcome, keep_groups=wanted)
     codes = read_strata(frame, labels) if labels else None
     others = frame.drop(columns=labels)
     selection = select_columns(list(others.columns), formula)

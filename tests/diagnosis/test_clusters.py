@@ -226,3 +226,10 @@ def test_weights_on_grouped_times_give_the_estimates_of_counts(rounded, rng):
     assert sampled.model_.params_.iloc[-1] == pytest.approx(np.log(sampled.shape_), rel=1e-3)
     with pytest.raises(ValueError, match="repeat each row"):
         model_check(**options).fit(**data, weights=weights, counts=weights)
+
+
+def test_clusters_may_have_long_identifiers_and_be_the_strata_too(rng):
+    frame = as_frame(designs.clustered(rng, 50, (4, 6), "cox"))
+    frame["groups"] = frame.groups.astype(object) + 2**60
+    check = model_check(model="cox", formula="x0 + x2", strata="groups")
+    assert "50 clusters" in check.fit(frame, "times", "events", groups="groups").result_.method

@@ -1,16 +1,18 @@
 """Model checks on (start, stop] rows, clusters, sampling weights and penalised fits.
 
-python -m tests.studies.model_kinds [rows clusters penalties power] [--scale 0.1]
+python -m tests.studies.model_kinds [rows clusters penalties power bands] [--scale 0.1]
 """
 
 import sys
 import warnings
 from collections import defaultdict
 from functools import partial
+from unittest import mock
 
 import numpy as np
 
 import exptests as et
+from exptests._diagnosis import curves
 from tests import model_designs as designs
 from tests.helpers import quick, structured
 from tests.studies.model_check import cell_text, results, sizes
@@ -177,6 +179,35 @@ def power(scale):
     markdown("Power, and the share of rejections that name the kind of fault first", table.values())
 
 
+BANDED = {
+    "time-varying, n = 120": lambda rng, model: designs.time_varying(rng, 120),
+    **{name: CLUSTERS[name] for name in ("45 clusters of 2 to 20", "weights by chance, n = 300")},
+}
+
+
+def _left_band(rng, model, name, scale):
+    left = []
+    for _ in range(int(250 * scale)):
+        with warnings.catch_warnings(), mock.patch.object(curves, "affordable_draws", lambda _: 39):
+            warnings.simplefilter("ignore", et.ExpTestsWarning)
+            check = et.ModelCheck(model=model, **quick(1, rng)).fit(**BANDED[name](rng, model))
+            own, first = check._curves_, check.coef_.index[0]
+            wanted = [own.effect(first), own.over_time(first), own.by_covariate(first)]
+            found = own.with_bands(wanted, 0.95)
+        left.append([((c.observed < c.lower) | (c.observed > c.upper)).any() for c in found])
+    return np.mean(left, axis=0)
+
+
+def bands(scale):
+    keys = [(model, name, scale) for name in BANDED for model in ("cox", "weibull")]
+    table = defaultdict(dict)
+    for (model, name, _), left in run(_left_band, keys).items():
+        table[name] |= {"Data": name, model: ", ".join(map(percent, left))}
+    markdown(
+        "The curves that leave their 95% band: effect, over time, by covariate", table.values()
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, rows, clusters, penalties, power)
+    main(__doc__, rows, clusters, penalties, power, bands)
     sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)

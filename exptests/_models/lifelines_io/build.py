@@ -37,7 +37,7 @@ def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]
         entry = table.entry if table.entry.any() else None
         return fit.rows[table.pattern], columns | {"entry": entry, "weights": table.counts}
     record, rows = fit.problem.record.repeated(fit.problem.record.weights)
-    seen = record.events | (record.times > record.start) | (model == COX and record.entry is None)
+    seen = record.events | (record.times > record.start) | (model == COX) & (record.times == 0)
     record = take(record, seen)
     columns = {"duration": record.times, "event": record.events, "entry": record.entry}
     if record.sampling is not None:
