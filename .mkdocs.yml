@@ -9,6 +9,7 @@ nav:
   - field-data.md
   - model-check.md
   - models.md
+  - model-data.md
   - pipelines.md
   - power.md
   - catalogue.md

@@ -153,7 +153,8 @@ def read_counts(values: Any) -> Array:
     if (fractional := np.abs(counts - np.rint(counts)) > 1e-6).any():
         raise ValueError(
             f"counts has fractional values ({where(fractional)}): give whole numbers of units, "
-            "not shares or sampling weights, which would not say how much evidence there is."
+            "not shares, which would not say how much evidence there is. ModelCheck takes "
+            "sampling weights as weights=."
         )
     return np.asarray(np.rint(counts).astype(np.int64))
 

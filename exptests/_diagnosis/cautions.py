@@ -13,7 +13,7 @@ _LIMIT_EVENTS, _GROUPED_LIMIT_EVENTS, _GROUPED_LIMIT_SUPPORT = 100, 500, 15
 # In the units of `Likelihood.tie_bias`: too much for the limit law, and for the refits too.
 _LIMIT_TIES, _REFIT_TIES = 2, 200
 _EVENTS_PER_COEFFICIENT = 5
-_FEW_CLUSTERS = 30
+_FEW_CLUSTERS, _UNEQUAL_WEIGHTS = 30, 1.5
 
 
 def limit_doubts(
@@ -74,6 +74,18 @@ def cluster_doubts(record: Record, tie_bias: float) -> tuple[Warning, ...]:
             "so the p-value can be too small: record the times more finely."
         )
     return tuple(map(CalibrationWarning, texts))
+
+
+def weight_notes(record: Record) -> tuple[str, ...]:
+    if record.sampling is None or record.events.all():
+        return ()
+    failed, alive = (record.sampling[rows].mean() for rows in (record.events, ~record.events))
+    if max(failed / alive, alive / failed) < _UNEQUAL_WEIGHTS:
+        return ()
+    return (
+        "The weights differ between failures and survivors, so the level is approximate: a 5% "
+        "check rejects about 5% to 7.5% of true models.",
+    )
 
 
 def link_notes(n_events: int, n_coefficients: int) -> tuple[str, ...]:

@@ -52,7 +52,8 @@ class ModelCheck(ModelEstimator):
         The distribution check's test of the residuals. `OmnibusTest` by default.
     method : {"auto", "bootstrap", "asymptotic"}, default "auto"
         Whether the scores' law comes from resamples, each refitted, or from their normal limit.
-        ``"auto"`` takes the limit only where it holds its level.
+        ``"auto"`` takes the limit only where it holds its level. Clusters and sampling weights
+        always take normal multipliers on each cluster's score.
     bootstrapper : Bootstrapper, optional
         By default the test's, or else 9,999 draws.
 
@@ -60,7 +61,7 @@ class ModelCheck(ModelEstimator):
     ----------
     result_ : ModelCheckResult
     test_ : GoFTest, GoFSuite or None
-        The fitted clone; None if the distribution was not checked.
+        The fitted clone; None if the distribution was not checked, or only by a score test.
     residuals_, events_, coef_, shape_, scale_, model_
         As in `CoxSnellAdapter`.
 
@@ -103,7 +104,8 @@ class ModelCheck(ModelEstimator):
         """The classical test that each effect is constant in time: R's ``cox.zph``.
 
         It has a row for each term and one for ``"GLOBAL"``, with ``chisq``, ``df`` and ``pvalue``.
-        These p-values come from the chi-square limit, and are not adjusted.
+        These p-values come from the chi-square limit, and are not adjusted. Unlike R's, they
+        allow for clusters and sampling weights.
 
         Parameters
         ----------

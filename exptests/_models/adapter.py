@@ -19,7 +19,8 @@ class CoxSnellAdapter(ModelEstimator):
 
     The residuals are r_i = H(t_i | x_i), the fitted cumulative hazard (Cox and Snell, 1968).
     Fitting changes their null law, so every resample is drawn from the fitted model, with the
-    covariates fixed, and is refitted, as in Smuts, Allison and Santana (2019).
+    covariates fixed, and is refitted, as in Smuts, Allison and Santana (2019). Large samples take
+    the limit of that law (Durbin, 1973).
 
     Parameters
     ----------
@@ -51,7 +52,8 @@ class CoxSnellAdapter(ModelEstimator):
     shape_, scale_ : float
         Not for the Cox model. ``scale_`` is for covariates at 0.
     model_ : lifelines fitter
-        Fitted to the same data when first read, starting from the estimate above.
+        Fitted to the same data when first read, starting from the estimate above. After
+        `from_fitted`, the model that was given.
 
     Examples
     --------

@@ -119,6 +119,8 @@ def _fit_exact(
             table = Table(rows, units.start, units.times, units.end, counts)
             scores = parametric_scores(regression.baseline, estimate, values, table)
             estimate = with_sandwich(estimate, scores, clusters)
+    if not efron and record.failure_times()[1].max() > 1:
+        notes += ("Tied failures follow Breslow's rule, as in the fitted model.",)
     if record.grid is not None:
         notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
     problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)

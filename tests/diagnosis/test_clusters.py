@@ -183,6 +183,12 @@ def test_the_bands_widen_with_the_clusters(model, gap, rng, few_band_draws):
     assert len(check.plot().axes) == 6
 
 
+def test_it_says_when_the_weights_depend_on_the_outcome(rng):
+    for by, noted in (("outcome", True), ("covariate", False)):
+        notes = model_check(1).fit(**designs.weighted(rng, 200, "weibull", by)).result_.notes
+        assert any("level is approximate" in note for note in notes) == noted
+
+
 def test_too_few_clusters_and_heavy_ties_warn(rng):
     with pytest.warns(et.CalibrationWarning, match="too few clusters"):
         model_check().fit(**designs.clustered(rng, 12, (20, 20), "weibull"))

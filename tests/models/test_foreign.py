@@ -87,6 +87,7 @@ def test_scikit_survival_with_its_own_rule_for_ties(ties, sksurv, rossi):
     found = check(model, X, y)
     assert_allclose(found.coef_, model.coef_, 0, 1e-6)
     assert found.model_ is model
+    assert ("Breslow" in found.result_.summary()) == (ties == "breslow")
     assert found.residuals().index.equals(frame.index)
     curves = model.predict_cumulative_hazard_function(X)
     assert_allclose(found.residuals_, [f(t) for f, t in zip(curves, frame.week, strict=True)], 1e-5)

@@ -188,7 +188,10 @@ BANDED = {
 def _left_band(rng, model, name, scale):
     left = []
     for _ in range(int(250 * scale)):
-        with warnings.catch_warnings(), mock.patch.object(curves, "affordable_draws", lambda _: 39):
+        with (
+            warnings.catch_warnings(),
+            mock.patch.object(curves, "affordable_draws", return_value=39),
+        ):
             warnings.simplefilter("ignore", et.ExpTestsWarning)
             check = et.ModelCheck(model=model, **quick(1, rng)).fit(**BANDED[name](rng, model))
             own, first = check._curves_, check.coef_.index[0]
