@@ -132,14 +132,18 @@ def read_events(values: Any) -> Array:
     return column.astype(bool)
 
 
-def read_counts(values: Any) -> Array:
-    column = read_column(values, "counts")
+def read_numbers(values: Any, name: str, remedy: str) -> Array:
+    column = read_column(values, name)
     if column.dtype.kind not in "iuf":
         raise ValueError(
-            f"counts holds values that are not numbers, such as {column[:1].tolist()}: give the "
-            "number of units in each row, and mark failures in `events`."
+            f"{name} holds values that are not numbers, such as {column[:1].tolist()}: {remedy}."
         )
-    counts = column.astype(np.float64)
+    return column.astype(np.float64)
+
+
+def read_counts(values: Any) -> Array:
+    remedy = "give the number of units in each row, and mark failures in `events`"
+    counts = read_numbers(values, "counts", remedy)
     if (counts < 0).any():
         raise ValueError(
             f"counts has negative values ({where(counts < 0)}): give the number of units in each "

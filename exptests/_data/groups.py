@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.columns import read_column, where
+from exptests._data.columns import read_column, read_numbers, where
 from exptests._data.record import Record
 from exptests._types import Array
 
@@ -21,13 +21,8 @@ _TAKEN_AS_CLUSTERS = (
 
 
 def with_weights(record: Record, values: Any) -> Record:
-    column = read_column(values, "weights")
-    if column.dtype.kind not in "iuf":
-        raise ValueError(
-            f"weights holds values that are not numbers, such as {column[:1].tolist()}: give each "
-            "row's sampling weight, as one over its chance of being in the sample."
-        )
-    weights = column.astype(np.float64)
+    remedy = "give each row's sampling weight, as one over its chance of being in the sample"
+    weights = read_numbers(values, "weights", remedy)
     if (wrong := ~((weights > 0) & np.isfinite(weights))).any():
         raise ValueError(
             f"weights has values that are not positive and finite ({where(wrong)}): remove those "

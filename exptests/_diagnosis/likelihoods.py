@@ -79,7 +79,8 @@ class _Cox(Likelihood):
         self.observed, self.source = regression.observed, regression
         self._weigh(regression.observed.sets.weights, fit)
         places = regression.observed.sets.places
-        hazards = (places.n_tied - 1) / places.n_at_risk()
+        n_before = np.arange(places.tie.size) - np.searchsorted(places.tie, places.tie)
+        hazards = ((places.n_tied - 1) / (places.n_at_risk() - n_before)).clip(max=1)
         # Efron's rule is off by about the square of the hazard in a tie, and Breslow's by the
         # hazard. The second is scaled to do like harm at like values, as the studies measure it.
         self.tie_bias = float(np.sum(hazards**4) if places.efron else np.sum(hazards**2 / 4) ** 2)
