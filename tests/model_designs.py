@@ -72,6 +72,14 @@ def late_entry(rng, n, model):
     return {"X": X.iloc[kept], "entry": entry[kept]} | outcome
 
 
+def late_in_steps(rng, n, step):
+    """Units enter as a step starts, and are recorded as one ends."""
+    data = late_entry(rng, 4 * n, "weibull")
+    data["entry"] = round_to(data["entry"], step, "up")
+    kept = np.flatnonzero(data["times"] > data["entry"])[:n]
+    return in_steps({name: np.asarray(values)[kept] for name, values in data.items()}, step)
+
+
 def stratified(rng, n, size):
     """Each stratum of `size` units has a time scale of its own, and x0 differs between them."""
     data, centre = true_model(rng, n, "cox"), np.arange(n) // size

@@ -28,7 +28,7 @@ _GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
 # With more coefficients, a fit to that many failures is not yet near its limit.
 _FEW_COVARIATES = 10
 # Past so many rows refits take long, and from so many failures the residuals' limit law holds.
-_MANY_ROWS, _MANY_FAILURES = 1500, 200
+_MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 1500, 200, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +87,10 @@ def _is_large(fit: GroupedFit) -> bool:
 
 
 def _near_limit(problem: Problem) -> Expected | None:
-    large = problem.sample.n_obs > _MANY_ROWS and problem.sample.n_events >= _MANY_FAILURES
-    return problem.model.expected() if problem.model and large else None
+    if (model := problem.model) is None or problem.sample.n_obs <= _MANY_ROWS:
+        return None
+    needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.covariates.shape[1])
+    return model.expected() if problem.sample.n_events >= needed else None
 
 
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:

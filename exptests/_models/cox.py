@@ -19,19 +19,23 @@ from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 # The share of tied pairs of failures past which the test rejects well under its level.
-_HEAVY_TIES = 0.15
+_HEAVY_TIES, _HEAVY_WITH_ENTRY, _NOTICEABLE_WITH_ENTRY = 0.15, 0.03, 0.005
 # The failures that the limit law needs, and the bias that it bears, in standard deviations.
 _FEWEST_FOR_LIMIT, _MOST_BIAS = 500, 0.1
 
 
-def _heavy_ties(places: Places) -> tuple[Warning, ...]:
+def _tied_share(places: Places) -> float:
     sizes = np.bincount(places.tie), np.bincount(places.strata[places.events])
     tied, pairs = (float(np.sum(size * (size - 1.0))) for size in sizes)
-    if tied <= _HEAVY_TIES * pairs:
+    return tied / max(pairs, 1.0)
+
+
+def _heavy_ties(places: Places) -> tuple[Warning, ...]:
+    if (share := _tied_share(places)) <= (_HEAVY_WITH_ENTRY if places.has_entry else _HEAVY_TIES):
         return ()
     return (
         TiesWarning(
-            f"{tied / pairs:.0%} of the pairs of failures are tied, and the Cox check then loses "
+            f"{share:.0%} of the pairs of failures are tied, and the Cox check then loses "
             "much or all of its power, so do not take a large p-value as support: check a "
             "parametric model with resolution=, or record the times more finely."
         ),
@@ -64,7 +68,7 @@ class CoxFits:
 
 class CoxRegression(Regression, Source):
     keeps_ties = True
-    notes = (
+    notes: tuple[str, ...] = (
         "This test does not check proportional hazards: for that, use ModelCheck. Cox residuals "
         "depend on the times only through their ranks, so it says nothing of the baseline "
         "hazard's shape either.",
@@ -133,6 +137,8 @@ class CoxRegression(Regression, Source):
         exits, entries = (self._risks * (self._baseline[end] - origin) for end in ends)
         residuals = Sample(exits, sample.events, entries if places.has_entry else None)
         self.width, self.doubts = sample.n_obs, _heavy_ties(places)
+        if places.has_entry and _tied_share(places) > _NOTICEABLE_WITH_ENTRY:
+            self.notes += ("With both entry and ties, this p-value can be too large.",)
         covariance = self._covariance / np.outer(self._spread, self._spread)
         return Estimate(self._beta / self._spread, covariance, residuals, residuals)
 

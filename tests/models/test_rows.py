@@ -175,6 +175,13 @@ def test_counts_with_entry_are_repeated_rows(rng):
     assert_allclose(first.residuals().to_numpy()[rows], second.residuals())
 
 
+def test_the_residual_test_says_that_ties_with_entry_blunt_it(rng):
+    notes = adapter(1, model="cox").fit(**designs.late_in_steps(rng, 200, 0.016)).result_.notes
+    assert "can be too large" in notes[-1]
+    with pytest.warns(et.TiesWarning, match="loses much or all of its power"):
+        adapter(1, model="cox").fit(**designs.late_in_steps(rng, 200, 0.1))
+
+
 def test_size_with_time_varying_covariates(rng):
     def draw(rng):
         return designs.time_varying(rng, 60)

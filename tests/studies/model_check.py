@@ -81,15 +81,16 @@ def _size(rng, model, n, condition, scale):
     def draw(rng):
         return true_data(rng, n, model, condition)
 
-    replications = 1500 if n < 1000 else 1000 if n < 5000 else 300
+    replications = 1500 if n < 500 else 1000 if n < 5000 else 300
     return sizes(results(draw, int(replications * scale), rng, 39, model=model))
 
 
 def size(scale):
-    columns = [(model, n) for model in ("cox", "weibull") for n in (50, 200, 2000)]
+    columns = [(model, n) for model in ("cox", "weibull") for n in (50, 200, 500)]
     keys = [(*column, name) for name in CONDITIONS for column in columns]
     keys += [(model, 50, "10 covariates, no effects") for model in ("cox", "weibull")]
-    found = run(_size, [(*key, scale) for key in [*keys, ("cox", 10_000, "heavy ties")]])
+    keys += [("cox", n, "heavy ties") for n in (2000, 10_000)]
+    found = run(_size, [(*key, scale) for key in keys])
     rows = defaultdict(dict)
     for (model, n, name, _), cell in found.items():
         rows[name] |= {"Design": name, f"{model}, {n:,}": cell_text(f"{model} {n} {name}", *cell)}

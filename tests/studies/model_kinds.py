@@ -22,6 +22,8 @@ ROWS = {
     "late entry, n = 60": lambda rng: designs.late_entry(rng, 60, "weibull"),
     "late entry, n = 200": lambda rng: designs.late_entry(rng, 200, "weibull"),
     "late entry, n = 2,000": lambda rng: designs.late_entry(rng, 2000, "weibull"),
+    "late entry, n = 200, 1% of pairs tied": partial(designs.late_in_steps, n=200, step=0.016),
+    "late entry, n = 200, 6% of pairs tied": partial(designs.late_in_steps, n=200, step=0.1),
     "time-varying, n = 60": partial(designs.time_varying, n=60),
     "time-varying, n = 120": partial(designs.time_varying, n=120),
     "time-varying, n = 1,000": partial(designs.time_varying, n=1000),
@@ -51,7 +53,9 @@ def rows(scale):
     keys += [("weibull", name, scale) for name in list(ROWS)[-2:]]
     table = defaultdict(dict)
     for (model, name, _), (found, pooled) in run(_rows, keys).items():
-        judge(f"{model} adapter, {name}", pooled, found[-1])
+        judge(
+            f"{model} adapter, {name}", pooled, found[-1], low=0 if name.endswith("tied") else 0.04
+        )
         table[name] |= {"Data": name, model: cell_text(f"{model} {name}", *found)}
         table[name][f"{model} adapter"] = percent(pooled)
     markdown("Size with entry times", table.values())
