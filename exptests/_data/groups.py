@@ -80,9 +80,8 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
     overlaps, notes = _n_at_risk(own, start, end, start + slack) > 1, record.notes
     if overlaps.any() and not clustered:
         company = np.count_nonzero(failed & (_n_at_risk(own, start, end, end - slack) > 1))
-        if clustered is False or company < max(
-            _FEWEST_IN_COMPANY, _SHARE_IN_COMPANY * failed.sum()
-        ):
+        usual = max(_FEWEST_IN_COMPANY, _SHARE_IN_COMPANY * failed.sum())
+        if clustered is False or company < usual:
             faulty = np.unique(own[overlaps])
             rows = own == faulty[0]
             raise _overlap(labels[faulty[:1]].tolist()[0], start[rows], end[rows], faulty.size)

@@ -13,6 +13,8 @@ _LIMIT_EVENTS, _GROUPED_LIMIT_EVENTS, _GROUPED_LIMIT_SUPPORT = 100, 500, 15
 # In the units of `Likelihood.tie_bias`: too much for the limit law, and for the refits too.
 _LIMIT_TIES, _REFIT_TIES = 2, 200
 _EVENTS_PER_COEFFICIENT = 5
+# With less support, one failure carries a direction. Up to so many units, refits are the remedy.
+_LONE_FAILURE, _REFIT_UNITS = 2, 1500
 _FEW_CLUSTERS, _UNEQUAL_WEIGHTS = 30, 1.5
 
 
@@ -23,16 +25,26 @@ def limit_doubts(
     grouped = likelihood.unit_weights is None
     needed = _GROUPED_LIMIT_EVENTS if grouped else _LIMIT_EVENTS
     needed = max(needed, _EVENTS_PER_COEFFICIENT * len(likelihood.labels))
+    can_refit = likelihood.counts.sum() <= _REFIT_UNITS
     if n_events < needed:
         cause = f"it holds from about {needed:,} events, and there are {n_events:,}"
     elif likelihood.tie_bias > _LIMIT_TIES:
         cause = "so many tied times bias the Cox model's scores"
-    elif grouped and support() < _GROUPED_LIMIT_SUPPORT:
+    elif support() < (_GROUPED_LIMIT_SUPPORT if grouped else _LONE_FAILURE * can_refit):
         cause = "some check rests on few failures, as with a rare level or a skewed covariate"
     else:
         return ()
     text = f"The scores' normal limit may not hold its level here: {cause}. Use method='auto'."
     return (CalibrationWarning(text),)
+
+
+def limit_notes(support: float) -> tuple[str, ...]:
+    if support >= _LONE_FAILURE:
+        return ()
+    return (
+        "Some check rests on one or two failures, as with a rare level, so the normal law is "
+        "approximate: it rejects up to 7% of true models. method='bootstrap' is slow, but holds.",
+    )
 
 
 def tie_doubts(tie_bias: float) -> tuple[Warning, ...]:

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._calibration.sources import Source
-from exptests._diagnosis.cautions import cluster_doubts, limit_doubts, tie_doubts
+from exptests._diagnosis.cautions import (
+    cluster_doubts,
+    limit_doubts,
+    limit_notes,
+    tie_doubts,
+    weight_notes,
+)
 from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Scored
 from exptests._diagnosis.distribution import DistributionCheck
@@ -25,6 +31,7 @@ class Plan(NamedTuple):
     source: Source
     reason: str
     cautions: tuple[Warning, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def choose_plan(
@@ -47,10 +54,11 @@ def choose_plan(
         normal = cache(lambda: NormalScores([scored], *failure_parts(scored, exact)))
         doubts = limit_doubts(n_events, likelihood, lambda: normal().support)
         if method == "asymptotic" or not doubts:
+            notes = limit_notes(normal().support)
             if pooled is None:
-                return Plan(normal(), _NORMAL, doubts)
+                return Plan(normal(), _NORMAL, doubts, notes)
             source = BesideRefits(pooled.test(), pooled.law.source, normal())
-            return Plan(source, f"{_NORMAL}; distribution: {pooled.plan.reason}", doubts)
+            return Plan(source, f"{_NORMAL}; distribution: {pooled.plan.reason}", doubts, notes)
     if pooled is not None:
         pooled.in_full()
     refits = Refits(likelihood, scored.blocks, pooled.test() if pooled else None)
@@ -62,9 +70,8 @@ def plan_multipliers(checks: list[Scored], likelihood: Likelihood, fit: ModelFit
     """For clusters and sampling weights, whose dependence no model says how to draw."""
     parts = [block for scored in checks for block in cluster_parts(scored, likelihood)]
     n, record = parts[0].shape[1], fit.problem.record
-    noun = "weighted " * (record.sampling is not None) + (
-        "clusters" if record.clustered else "units"
-    )
+    noun = "clusters" if record.clustered else "units"
+    noun = noun if record.sampling is None else f"weighted {noun}"
     reason = f"multipliers ({{n_draws:,}} draws, on the scores of {n:,} {noun})"
     doubts = cluster_doubts(record, likelihood.tie_bias)
-    return Plan(NormalScores(checks, parts, np.ones(n)), reason, doubts)
+    return Plan(NormalScores(checks, parts, np.ones(n)), reason, doubts, weight_notes(record))

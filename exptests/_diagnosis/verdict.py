@@ -17,7 +17,7 @@ from exptests._core.problem import Problem
 from exptests._core.runner import resample
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
-from exptests._diagnosis.cautions import link_notes, weight_notes
+from exptests._diagnosis.cautions import link_notes
 from exptests._diagnosis.directions import (
     Check,
     Scored,
@@ -164,8 +164,7 @@ def diagnose(
     bootstrapper = clone(settings.bootstrapper or ParametricBootstrap())
     draws = np.array(resample(bootstrapper, simulation)).reshape(-1, len(rows))
     if pooled is None:
-        notes = problem.notes + weight_notes(record)
-        doubts = cautions.ties(statistic, problem) + problem.cautions
+        notes, doubts = problem.notes, cautions.ties(statistic, problem) + problem.cautions
     else:
         first = slice(len(pooled.labels))
         draws[:, first], outcome, fitted = pooled.conclude(
@@ -191,7 +190,7 @@ def diagnose(
         n_events=record.n_failures,
         method="; ".join([plan.reason.format(n_draws=len(draws)), *how]),
         n_redrawn=simulation.n_redrawn,
-        notes=notes + redrawn,
+        notes=notes + plan.notes + redrawn,
         warnings=(*problem.warned, *map(str, doubts + plan.cautions)),
         _law=law,
         _table=table,

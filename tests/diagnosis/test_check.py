@@ -205,7 +205,8 @@ def test_a_sequential_bootstrap_stops_early_on_a_model_that_fits(frame):
     [
         (1500, None, 0.001, None),
         (120, None, 0.001, "holds from about 100 events"),
-        (1500, "rare levels", 0.001, None),
+        (1500, "rare levels", 0.001, "rests on few failures"),
+        (1501, "rare levels", 0.001, None),
         (1500, None, 0.4, "tied times"),
     ],
 )
@@ -235,6 +236,10 @@ def test_auto_refits_small_samples_and_grouped_ones_with_a_rare_level(rng):
 def test_it_says_where_it_is_approximate(rng):
     few = model_check(model="cox").fit(**designs.true_model(rng, 50, "cox", width=10))
     assert "link check's own p-value is approximate" in few.result_.notes[0]
+    rare = model_check(1, model="cox").fit(
+        **designs.true_model(rng, 2000, "cox", twist="rare levels")
+    )
+    assert "normal law is approximate" in rare.result_.notes[0]
     with pytest.warns(et.CalibrationWarning, match="so few distinct times"):
         model_check(1, model="cox").fit(
             **designs.in_steps(designs.true_model(rng, 8000, "cox"), 0.4)
