@@ -1,16 +1,32 @@
 """The martingale residuals of Cox fits."""
 
+from functools import partial
+
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
 from exptests._diagnosis.scores import SEEN, Failures, Martingales, Rows, pair_products
 from exptests._models.cox import CoxFits
+from exptests._models.risk_sets import RiskSets
 from exptests._types import Array
 
 
 def _by_sample(values: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(values, 0, -1))
+
+
+def _at_failures(sets: RiskSets, risks: Array, totals: Array, f: Array) -> Array:
+    """The mean of each failure's risk set, and then each failure's own value less that."""
+    result = np.empty((2 * len(totals), sets.size, f.shape[-1]))
+    means, own = np.split(result, 2)
+    if f.ndim == 2:
+        f.take(sets.failing, axis=0, out=own, mode="clip")
+    else:
+        own[:], f = f[np.arange(sets.size), sets.failing], f.swapaxes(0, 1)
+    np.divide(sets.sums(risks, f), totals, out=means)
+    own -= means
+    return result.swapaxes(0, 1)
 
 
 class CoxMartingales(Martingales):
@@ -28,8 +44,10 @@ class CoxMartingales(Martingales):
             clocks = legvander((2 * stats.rankdata(self._times) - 1) / self._times.size - 1, 3)
         self._clocks, pairs = clocks, pair_products(clocks)
         self._risks, self.predictor = sets.risks(fits.predictor), _by_sample(fits.predictor)
-        self._totals = sets.totals(self._risks)[..., None]
-        expected = _by_sample(sets.run_up((sets.shared_weights * pairs)[:, None] / self._totals))
+        totals = sets.totals(self._risks)[..., None]
+        # A method in its place would make a cycle, and keep each batch's arrays alive.
+        self._at_failures = partial(_at_failures, sets, self._risks, totals)
+        expected = _by_sample(sets.run_up((sets.shared_weights * pairs)[:, None] / totals))
         expected *= self._risks.T[:, None]
         # Clock 0 is constant, so the first products are the clocks themselves.
         self.integrals = _by_sample(sets.by_unit(clocks)) - expected[:, : clocks.shape[1]]
@@ -42,19 +60,6 @@ class CoxMartingales(Martingales):
             Rows(expected, np.asarray, x),
             Rows(weights, self._at_failures, self._at_failures(x)),
         ]
-
-    def _at_failures(self, f: Array) -> Array:
-        """The mean of each failure's risk set, and then each failure's own value less that."""
-        sets, n_failures = self._sets, self._times.size
-        result = np.empty((2 * n_failures, sets.size, f.shape[-1]))
-        means, own = result[:n_failures], result[n_failures:]
-        if f.ndim == 2:
-            f.take(sets.failing, axis=0, out=own, mode="clip")
-        else:
-            own[:], f = f[np.arange(sets.size), sets.failing], f.swapaxes(0, 1)
-        np.divide(sets.sums(self._risks, f), self._totals, out=means)
-        own -= means
-        return result.swapaxes(0, 1)
 
     def _last_at_each_time(self) -> tuple[Array, Array]:
         order = np.argsort(self._times, kind="stable")

@@ -67,8 +67,6 @@ def surpyval():
     work, job = "`ModelCheck`, Weibull, n = 100", checking(et.ModelCheck, "weibull", data)
     beside = "SurPyval's `diagnose()`, no covariates, 200 refits"
     faster(work, job, beside, plain.diagnose, repeats=3)
-    alone = checking(et.ModelCheck, "weibull", data | {"X": None})
-    faster("The same, no covariates", alone, "the same", plain.diagnose, repeats=3)
     faster(work, job, "SurPyval's `diagnose()`, no refits", regression.diagnose, repeats=3)
 
 

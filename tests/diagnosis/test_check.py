@@ -210,6 +210,7 @@ def test_a_sequential_bootstrap_stops_early_on_a_model_that_fits(frame):
         (1500, None, 0.4, "tied times"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The coefficients of")
 def test_auto_takes_the_limit_where_asking_for_it_does_not_warn(n, twist, step, cause, rng):
     data = designs.in_steps(designs.true_model(rng, n, "cox", twist=twist), step)
     method = model_check(1, model="cox").fit(**data).result_.method

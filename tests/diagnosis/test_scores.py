@@ -1,5 +1,7 @@
 """The scores against their definitions, written out slowly; and what must not change them."""
 
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -213,3 +215,11 @@ def test_working_in_blocks_changes_no_result(model, rng, monkeypatch):
     monkeypatch.setattr("exptests._numerics.rows._BLOCK", 137)
     found = model_check(model=model).fit(**data).result_.table
     assert_allclose(found[["statistic", "pvalue"]], whole[["statistic", "pvalue"]], 1e-8)
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+def test_a_batch_is_freed_without_the_garbage_collector(model, rng):
+    likelihood, _, _ = parts(model_check(1, model=model).fit(**designs.true_model(rng, 50, model)))
+    with np.errstate(all="ignore"):
+        fits = weakref.ref(likelihood.martingales(likelihood.observed))
+    assert fits() is None
