@@ -14,7 +14,7 @@ from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
 from exptests._models.terms import Term
 from exptests._numerics.products import product, whitener
-from exptests._numerics.rows import dot
+from exptests._numerics.rows import cache_blocks, dot
 from exptests._types import Array
 
 DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards", "common-shape"
@@ -194,7 +194,9 @@ def choose_blocks(
         timed = [1, 2, 3] if width <= _WIDEST_IN_FULL else [1]
         clocks = [0] if kind in (FORM, INTERACTION) else timed
         if alike:
-            f = np.stack([values for _, values in alike], axis=1)
+            f = np.empty((len(x), len(alike), width))
+            for rows in cache_blocks(len(x)):
+                np.stack([values[rows] for _, values in alike], axis=1, out=f[rows])
             blocks.append(Block([c for c, _ in alike], f, clocks, 1 if kind == FORM else width))
     # With one variable, the link is that variable's form.
     if LINK in kinds and len({v for term in terms for v in term.variables}) > (FORM in kinds):

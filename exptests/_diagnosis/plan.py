@@ -22,7 +22,7 @@ from exptests._models.fitting import ModelFit
 
 _NORMAL = "asymptotic ({n_draws:,} draws from the scores' normal law)"
 # Refits of so many units take a few seconds.
-_QUICK_UNITS = 400
+_QUICK_UNITS = 300
 
 
 class Plan(NamedTuple):

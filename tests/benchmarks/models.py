@@ -14,7 +14,7 @@ from tests.benchmarks.speed import RNG, SEEDS, costs, faster, main, row, seconds
 
 CHECKS = list(itertools.product((et.ModelCheck, et.CoxSnellAdapter), ("cox", "weibull")))
 # These take in the last size before each switch to a limit law, where the work is longest.
-SIZES = 100, 200, 400, 700, 1000, 1500, 3000, 10_000, 100_000
+SIZES = 100, 300, 700, 1500, 10_000, 100_000
 
 
 def sample(n):
@@ -38,10 +38,11 @@ def label(kind, model):
 def every_size():
     """Each at its slowest size, and at the largest."""
     samples = {n: sample(n) for n in SIZES}
-    (theirs,) = seconds(lifelines_cox(samples[100_000]), repeats=3)
+    peer = lifelines_cox(samples[100_000])
     for kind, model in CHECKS:
         jobs = {n: checking(kind, model, data) for n, data in samples.items()}
-        times = dict(zip(jobs, seconds(*jobs.values(), repeats=3), strict=True))
+        theirs, *ours = seconds(peer, *jobs.values(), repeats=3)
+        times = dict(zip(jobs, ours, strict=True))
         slowest = max(times, key=times.get)
         for n, note in ((slowest, ", its slowest"), (100_000, "")):
             work, ratio = (

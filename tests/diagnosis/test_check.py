@@ -221,7 +221,7 @@ def test_auto_takes_the_limit_where_asking_for_it_does_not_warn(n, twist, step, 
 
 
 def test_auto_refits_small_samples_and_grouped_ones_with_a_rare_level(rng):
-    for n, method in ((400, "bootstrap"), (401, "asymptotic")):
+    for n, method in ((300, "bootstrap"), (301, "asymptotic")):
         assert (
             model_check(1)
             .fit(**designs.true_model(rng, n, "cox"))

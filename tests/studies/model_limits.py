@@ -27,8 +27,8 @@ def _fleet(rng, model):
 
 # name: (the data, and the number of samples)
 SCORES = {
-    "n = 401": (_true(401), 1500),
-    "n = 401, 120 failures": (_true(401, fraction=0.7), 1500),
+    "n = 301": (_true(301), 1500),
+    "n = 301, 120 failures": (_true(301, fraction=0.6), 1500),
     "n = 1,501, 10 skewed covariates": (_true(1501, 10, twist="all skewed"), 1000),
     "n = 1,501, 10 levels of 5 units": (_true(1501, 3, twist="rare levels"), 1000),
     "n = 1,500, 120 failures": (_true(1500, fraction=0.92), 1000),
