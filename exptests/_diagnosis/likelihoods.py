@@ -80,7 +80,8 @@ class _Cox(Likelihood):
         self._weigh(regression.observed.sets.weights, fit)
         places = regression.observed.sets.places
         n_before = np.arange(places.tie.size) - np.searchsorted(places.tie, places.tie)
-        hazards = ((places.n_tied - 1) / (places.n_at_risk() - n_before)).clip(max=1)
+        # A tie among the last few units tells little, and so does little harm.
+        hazards = ((places.n_tied - 1) / (places.n_at_risk() - n_before + 5)).clip(max=1)
         # Efron's rule is off by about the square of the hazard in a tie, and Breslow's by the
         # hazard. The second is scaled to do like harm at like values, as the studies measure it.
         self.tie_bias = float(np.sum(hazards**4) if places.efron else np.sum(hazards**2 / 4) ** 2)
