@@ -82,7 +82,7 @@ from exptests._power.sample_size import required_sample_size
 from exptests._power.study import PowerStudy
 from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AhsanullahTest",
