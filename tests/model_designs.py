@@ -270,3 +270,83 @@ def fleet(rng, n=30_000, failed=0.02, n_sites=20):
     lifetimes, waits = _weibull(rng.standard_exponential(n), shift), rng.random(n)
     X["site"] = pd.Categorical(site)
     return {"X": X} | _censored(lifetimes, (failed / 0.55) ** (1 / 1.5) * waits)
+
+
+def _risk_scores(rng, n, effect):
+    X = pd.DataFrame({"x": rng.integers(2, size=n) * 1.0, "z": rng.normal(size=n)})
+    return X, np.exp(0.7 * X.x.to_numpy() + effect * X.z.to_numpy())
+
+
+def monthly(rng, n, months, leaving=None, entering=None, fading=0.0, rounded=True):
+    """A strong risk score, with a coefficient of 2, on a study of so many whole months.
+
+    About 40% fail. Half the units may be `leaving` early, or `entering` late: as a month ends
+    ("exact"), or inside one ("rounded"). "by risk" is rounded too, with more leaving at high risk.
+    With `fading`, the effect of x is larger by so much in the first quarter of the study.
+    """
+    X, risks = _risk_scores(rng, size := n * (2 if entering else 1), 2.0)
+    rate = 0.24 / months * risks
+    early = rate * np.exp(fading * X.x.to_numpy())
+    life = _broken(rng.standard_exponential(size), early, rate, months / 4)
+    entry = (rng.random(size) < 0.5) * rng.uniform(0, months / 2, size) * bool(entering)
+    entry = np.ceil(entry) if entering == "exact" else entry
+    stay = rng.exponential(1.5 * months, size) if leaving else np.inf
+    stay = stay / risks**0.25 if leaving == "by risk" else stay
+    end = np.minimum(np.ceil(entry + stay) if leaving == "exact" else entry + stay, months)
+    kept = np.flatnonzero(life > entry)[:n]
+    data = {"X": X.iloc[kept]} | _censored(life[kept], end[kept])
+    data |= {"entry": np.floor(entry[kept])} if entering else {}
+    return in_steps(data, 1) if rounded else data
+
+
+def person_months(rng, n, months, leaving=None):
+    """A row for each month of each of n units, with a marker that drifts."""
+    marker = rng.normal(size=(n, 1)) + np.cumsum(rng.normal(0, 0.5, (n, months)), axis=1)
+    x = np.repeat(rng.integers(2, size=(n, 1)) * 1.0, months, axis=1)
+    life = rng.standard_exponential((n, months)) / (np.exp(0.7 * x + 1.2 * marker) / months)
+    stay = rng.exponential(1.5 * months, (n, months)) if leaving else 1.0
+    failed = life < np.minimum(stay, 1)
+    ended = failed | (stay < 1)
+    units, start = np.nonzero(kept := np.cumsum(ended, axis=1) == ended)
+    X = pd.DataFrame({"x": x[kept], "marker": marker[kept]})
+    return {"X": X, "times": start + 1.0, "events": failed[kept], "entry": start, "groups": units}
+
+
+def tied_strata(rng, n, size, step):
+    """Strata of `size` units, each with its own level of risk, and lives of about 1 in steps."""
+    X, risks = _risk_scores(rng, n, 1.0)
+    X["centre"] = np.arange(n) // size
+    life = _weibull(rng.standard_exponential(n), np.log(risks) + rng.normal(size=n)[X.centre])
+    return in_steps({"X": X} | _censored(life, 2.0), step)
+
+
+def life_test(rng, fault=None, recording="complete", units=40, apart=10.0):
+    """Weibull lives of shape 2 at three stresses, each `apart` times shorter than the last.
+
+    The faults are a shape of 4 at the top stress, lives 1.5 times as long at the middle one, and a
+    second stress of two levels whose effect on life runs from 1/2 to 1/4.5 over the first's.
+    "censored" stops each stress when about 70% have failed, and "one end" all when 30% at the
+    lowest have. "readouts" doubles the time from each to the next.
+    """
+    stress = np.repeat([0.0, 1.0, 2.0], units)
+    X, scale = pd.DataFrame({"stress": stress}), apart**-stress
+    if fault in ("interaction", "two stresses"):
+        X["second"] = np.arange(stress.size) % 2 * 1.0
+        scale = (
+            scale * (2 * (1.5**stress if fault == "interaction" else 1.5)) ** -X.second.to_numpy()
+        )
+    shape = np.where((stress == 2) & (fault == "shape"), 4, 2)
+    life = scale * rng.standard_exponential(stress.size) ** (1 / shape)
+    life *= np.where((stress == 1) & (fault == "bent"), 1.5, 1)
+    if recording == "readouts":
+        upper = 2 ** np.ceil(np.log2(life))
+        return {"X": X, "times": upper / 2, "upper": upper}
+    limit = {"complete": np.inf, "censored": 1.1 * scale, "one end": 0.6}[recording]
+    return {"X": X} | _censored(life, limit)
+
+
+def broken_at_the_top(rng):
+    """Ten log-normal lives at each of five voltages. Those at the top are e² times too short."""
+    volts = np.repeat([100.0, 122, 157, 219, 361], 10)
+    life = np.exp(27.5 - 4.3 * np.log(volts) - 2 * (volts > 300) + rng.normal(size=50))
+    return {"X": pd.DataFrame({"log volts": np.log(volts)}), "times": life}

@@ -10,8 +10,6 @@ from exptests._warnings import CalibrationWarning
 
 # On grouped times the scores' variance is estimated, which takes more failures.
 _LIMIT_EVENTS, _GROUPED_LIMIT_EVENTS, _GROUPED_LIMIT_SUPPORT = 100, 500, 15
-# In the units of `Likelihood.tie_bias`: too much for the limit law, and for the refits too.
-_LIMIT_TIES, _REFIT_TIES = 2, 200
 _EVENTS_PER_COEFFICIENT = 5
 # With less support, one failure carries a direction. Up to so many units, refits are the remedy.
 _LONE_FAILURE, _REFIT_UNITS = 2, 1500
@@ -28,8 +26,6 @@ def limit_doubts(
     can_refit = likelihood.counts.sum() <= _REFIT_UNITS
     if n_events < needed:
         cause = f"it holds from about {needed:,} events, and there are {n_events:,}"
-    elif likelihood.tie_bias > _LIMIT_TIES:
-        cause = "so many tied times bias the Cox model's scores"
     elif support() < (_GROUPED_LIMIT_SUPPORT if grouped else _LONE_FAILURE * can_refit):
         cause = "some check rests on few failures, as with a rare level or a skewed covariate"
     else:
@@ -47,19 +43,6 @@ def limit_notes(support: float) -> tuple[str, ...]:
     )
 
 
-def tie_doubts(tie_bias: float) -> tuple[Warning, ...]:
-    if tie_bias <= _REFIT_TIES:
-        return ()
-    return (
-        CalibrationWarning(
-            "With so few distinct times in so large a sample, the Cox model's allowance for ties "
-            "shows as a fault of its own: the link check rejects about 11% of true models at "
-            "10,000 rows, and the others may follow in larger samples. Check a parametric model "
-            "with resolution=, or record the times more finely."
-        ),
-    )
-
-
 def _effective_clusters(record: Record) -> float:
     """Kish's number of equal clusters, by their weighted failures."""
     sizes = record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
@@ -69,7 +52,7 @@ def _effective_clusters(record: Record) -> float:
     return float(sizes.sum() ** 2 / np.sum(sizes**2 / record.weights.clip(1)))
 
 
-def cluster_doubts(record: Record, tie_bias: float) -> tuple[Warning, ...]:
+def cluster_doubts(record: Record) -> tuple[Warning, ...]:
     texts, noun = [], "clusters" if record.clustered else "units"
     if (n := _effective_clusters(record)) < _FEW_CLUSTERS:
         remedy = "gather more, or leave out the weights if they depend on the covariates alone"
@@ -79,11 +62,6 @@ def cluster_doubts(record: Record, tie_bias: float) -> tuple[Warning, ...]:
             f"There are too few {noun}: by their failures they count as {n:.0f} of equal weight, "
             f"and the level holds from about {_FEW_CLUSTERS}. The checks then miss much, so do not "
             f"take a large p-value as support: {remedy}."
-        )
-    if tie_bias > _LIMIT_TIES:
-        texts.append(
-            "So many tied times bias the Cox model's scores, which multipliers do not allow for, "
-            "so the p-value can be too small: record the times more finely."
         )
     return tuple(map(CalibrationWarning, texts))
 

@@ -173,7 +173,7 @@ class ModelCheck(ModelEstimator):
             index = pd.RangeIndex(rows.size) if given.index is None else given.index
         strata = tuple(map(str, as_labels(self.strata)))
         found = diagnose(fit, likelihood, terms, self._kinds(), self.method, test, strata)
-        curves = Curves(fit, likelihood, terms, found.checks)
+        curves = Curves(fit, found.likelihood, terms, found.checks)
         return {
             "result_": found.result,
             "test_": found.test,

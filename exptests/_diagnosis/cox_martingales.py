@@ -12,7 +12,13 @@ from exptests._models.risk_sets import RiskSets
 from exptests._types import Array
 
 
-def _by_sample(values: Array) -> Array:
+def polynomial_clocks(times: Array) -> Array:
+    """Legendre polynomials of degree 0 to 3 in the share of the failures by each of their times."""
+    return np.asarray(legvander((2 * stats.rankdata(times) - 1) / times.size - 1, 3))
+
+
+def by_sample(values: Array) -> Array:
+    """From (unit, sample, column) to (sample, column, unit)."""
     return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
@@ -40,17 +46,16 @@ class CoxMartingales(Martingales):
     ) -> None:
         self.rows, self.x, self._sets = slice(None), x, fits.sets
         sets, self._times = fits.sets, fits.sets.places.times
-        if clocks is None:
-            clocks = legvander((2 * stats.rankdata(self._times) - 1) / self._times.size - 1, 3)
+        clocks = polynomial_clocks(self._times) if clocks is None else clocks
         self._clocks, pairs = clocks, pair_products(clocks)
-        self._risks, self.predictor = sets.risks(fits.predictor), _by_sample(fits.predictor)
+        self._risks, self.predictor = sets.risks(fits.predictor), by_sample(fits.predictor)
         totals = sets.totals(self._risks)[..., None]
         # A method in its place would make a cycle, and keep each batch's arrays alive.
         self._at_failures = partial(_at_failures, sets, self._risks, totals)
-        expected = _by_sample(sets.run_up((sets.shared_weights * pairs)[:, None] / totals))
+        expected = by_sample(sets.run_up((sets.shared_weights * pairs)[:, None] / totals))
         expected *= self._risks.T[:, None]
         # Clock 0 is constant, so the first products are the clocks themselves.
-        self.integrals = _by_sample(sets.by_unit(clocks)) - expected[:, : clocks.shape[1]]
+        self.integrals = by_sample(sets.by_unit(clocks)) - expected[:, : clocks.shape[1]]
         expected *= 1 - seen
         # The free baseline takes away the mean of each risk set.
         shares = (seen - 1) * sets.shared_weights, seen * sets.failure_weights

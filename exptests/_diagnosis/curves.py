@@ -174,7 +174,7 @@ class Curves:
             return np.asarray(product(coefficients, clocks[:, :4].T) / likelihood.spread[column])
 
         title = f"Effect of {likelihood.labels[column]} over time"
-        ylabel, model = "Log hazard ratio", float(self.fit.estimate.coef[column])
+        ylabel, model = "Log hazard ratio", float(likelihood.coef[column])
         if not likelihood.proportional:
             ylabel, model = "Log hazard ratio, less the model's", 0.0
         return Wanted(Frame(times, title, self._time_label(), ylabel, model, steps=False), values)

@@ -54,7 +54,7 @@ def _low_middle_high(x: Array, counts: Array) -> Array:
 class Findings:
     def __init__(self, fit: ModelFit, likelihood: Likelihood, scorer: Scorer) -> None:
         self._likelihood, self._scorer = likelihood, scorer
-        self._coef, self._parametric = fit.estimate.coef * likelihood.spread, fit.estimate.shape
+        self._coef, self._parametric = likelihood.coef * likelihood.spread, fit.estimate.shape
         with np.errstate(all="ignore"):
             _, shares, clocks = scorer.fits.moments()
         self._early_and_late = clocks[np.searchsorted(shares, [0.15, 0.85])]

@@ -1,7 +1,7 @@
 """A fitted model as the checks see it: its design, its refits, and their martingale residuals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from exptests._diagnosis.cox_martingales import CoxMartingales
 from exptests._diagnosis.histories import Histories
+from exptests._diagnosis.marginal_martingales import MarginalMartingales
 from exptests._diagnosis.parametric_martingales import (
     N_STEPS,
     ParametricMartingales,
@@ -19,7 +20,9 @@ from exptests._diagnosis.reweighted import Reweighted
 from exptests._diagnosis.scores import Martingales, Scorer
 from exptests._grouped.resampling import FromFit
 from exptests._models.cox import CoxFits, CoxRegression
+from exptests._models.cox_readings import Reading, other_readings
 from exptests._models.fitting import ModelFit
+from exptests._models.marginal import MarginalCox, MarginalFits
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Parametric
 from exptests._numerics.rows import dot
@@ -40,9 +43,11 @@ class Likelihood(ABC):
     observed: Any
     source: Any
     proportional: bool
-    # How far ties can shift the scores, in units that grow as their chi-squares do.
-    tie_bias = 0.0
+    # The coefficients that the checks start from, in the covariates' own units.
+    coef: Array
     grouped = False
+    # For a Cox model of tied times: who is taken to have come or gone inside an interval.
+    reading: Reading | None = None
     # The rows' sampling weights, if each row's score has the variance that the model says.
     unit_weights: Array | None = None
 
@@ -65,6 +70,10 @@ class Likelihood(ABC):
         """From the source's refits to what `martingales` takes."""
         return refits
 
+    def other_readings(self) -> Iterator["Likelihood"]:
+        """The same model, under each other meaning that the recorded times can have."""
+        return iter(())
+
     @abstractmethod
     def martingales(self, fits: Any, part: slice = slice(None), fine: bool = False) -> Martingales:
         """Of a part of a batch. A ``fine`` one has enough moments to draw a curve."""
@@ -84,32 +93,48 @@ class _Cox(Likelihood):
     def __init__(self, regression: CoxRegression, fit: ModelFit) -> None:
         super().__init__(regression.covariates, np.ones(regression.width), fit.clusters)
         self.observed, self.source = regression.observed, regression
+        self._classical, self.coef = regression.observed, fit.estimate.coef
         self._weigh(regression.observed.sets.weights, fit)
-        places = regression.observed.sets.places
-        n_before = np.arange(places.tie.size) - np.searchsorted(places.tie, places.tie)
-        # A tie among the last few units tells little, and so does little harm.
-        hazards = ((places.n_tied - 1) / (places.n_at_risk() - n_before + 5)).clip(max=1)
-        # Efron's rule is off by about the square of the hazard in a tie, and Breslow's by the
-        # hazard. The second is scaled to do like harm at like values, as the studies measure it.
-        self.tie_bias = float(np.sum(hazards**4) if places.efron else np.sum(hazards**2 / 4) ** 2)
 
     def martingales(
         self, fits: CoxFits, part: slice = slice(None), fine: bool = False
     ) -> Martingales:
-        return CoxMartingales(CoxFits(fits.sets.part(part), fits.predictor[:, part]), self.x)
+        return CoxMartingales(fits.part(part), self.x)
 
     def timed_by(self, transform: Transform) -> Martingales:
-        clock = transform(self.observed.sets.places.times)
+        clock = transform(self._classical.sets.places.times)
         clocks = np.column_stack([np.ones(clock.size), clock])
-        return CoxMartingales(self.observed, self.x, clocks, seen=0.0)
+        return CoxMartingales(self._classical, self.x, clocks, seen=0.0)
 
     def reweighted(self, factors: Array) -> Martingales:
-        return CoxMartingales(self.source.reweighted(factors), self.x)
+        return self.martingales(self.source.reweighted(factors))
+
+
+class _TiedCox(_Cox):
+    """The checks take the exact marginal likelihood. The classical table keeps the fit's rule."""
+
+    def __init__(
+        self, regression: CoxRegression, fit: ModelFit, reading: Reading | None = None
+    ) -> None:
+        super().__init__(regression, fit)
+        self._regression, self._fit, self.reading = regression, fit, reading
+        self.source = MarginalCox(regression, None if reading is None else reading.partly)
+        self.observed, self.coef = self.source.observed, self.source.beta / self.spread
+
+    def other_readings(self) -> Iterator[Likelihood]:
+        for reading in other_readings(self.observed, self._fit.problem.record, self._fit.rows):
+            yield _TiedCox(self._regression, self._fit, reading)
+
+    def martingales(
+        self, fits: CoxFits, part: slice = slice(None), fine: bool = False
+    ) -> Martingales:
+        assert isinstance(fits, MarginalFits)
+        return MarginalMartingales(fits.part(part), self.x)
 
 
 class _Parametric(Likelihood):
     def __init__(self, regression: Parametric, fit: ModelFit) -> None:
-        self._baseline = regression.baseline
+        self._baseline, self.coef = regression.baseline, fit.estimate.coef
         self.proportional = regression.baseline.proportional
         self._resampled: Array | slice = slice(None)
         self._read: Callable[[Any], Histories]
@@ -158,6 +183,7 @@ class _Parametric(Likelihood):
 def likelihood_of(fit: ModelFit) -> Likelihood:
     regression = fit.regression
     if isinstance(regression, CoxRegression):
-        return _Cox(regression, fit)
+        tied = regression.observed.sets.places.n_tied.max() > 1
+        return (_TiedCox if tied else _Cox)(regression, fit)
     assert isinstance(regression, Parametric)
     return _Parametric(regression, fit)

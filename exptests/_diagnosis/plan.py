@@ -10,7 +10,6 @@ from exptests._diagnosis.cautions import (
     cluster_doubts,
     limit_doubts,
     limit_notes,
-    tie_doubts,
     weight_notes,
 )
 from exptests._diagnosis.clusters import cluster_parts
@@ -63,7 +62,7 @@ def choose_plan(
         pooled.in_full()
     refits = Refits(likelihood, scored.blocks, pooled.test() if pooled else None)
     reason = f"bootstrap ({{n_draws:,}} {refits.description})"
-    return Plan(refits, reason, tie_doubts(likelihood.tie_bias))
+    return Plan(refits, reason)
 
 
 def plan_multipliers(checks: list[Scored], likelihood: Likelihood, fit: ModelFit) -> Plan:
@@ -73,5 +72,5 @@ def plan_multipliers(checks: list[Scored], likelihood: Likelihood, fit: ModelFit
     noun = "clusters" if record.clustered else "units"
     noun = noun if record.sampling is None else f"weighted {noun}"
     reason = f"multipliers ({{n_draws:,}} draws, on the scores of {n:,} {noun})"
-    doubts = cluster_doubts(record, likelihood.tie_bias)
+    doubts = cluster_doubts(record)
     return Plan(NormalScores(checks, parts, np.ones(n)), reason, doubts, weight_notes(record))

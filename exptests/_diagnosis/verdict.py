@@ -19,6 +19,7 @@ from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.cautions import link_notes
 from exptests._diagnosis.directions import (
+    Block,
     Check,
     Scored,
     choose_blocks,
@@ -45,6 +46,8 @@ from exptests._work.seeds import NULL_DRAWS
 # Among equal adjusted p-values, the link comes first only if it is clearly the strongest: any
 # wrong form shows in it too, and says more.
 _LINK_DISCOUNT = 0.7
+# In chi-square: by so much must another reading of the times beat the one as recorded.
+_CLEARLY_BETTER = 2.0
 
 
 class Diagnosis(NamedTuple):
@@ -53,6 +56,7 @@ class Diagnosis(NamedTuple):
     result: ModelCheckResult
     checks: list[Check]
     test: Procedure | None
+    likelihood: Likelihood
 
 
 def _untried(
@@ -75,6 +79,23 @@ def _untried(
             "of the failures, are not done on intervals."
         )
     return sentences
+
+
+def _best_reading(
+    likelihood: Likelihood, blocks: list[Block]
+) -> tuple[Likelihood, Scored, list[Check]]:
+    """Score the checks. A model is only at fault if it is so however the times are read."""
+
+    def scored_by(own: Likelihood) -> tuple[float, tuple[Likelihood, Scored, list[Check]]]:
+        scored, held = without_held(blocks, Scorer(own.martingales(own.observed)))
+        return sum(np.sum(s.components**2) for s in scored.scores), (own, scored, held)
+
+    least, best = scored_by(likelihood)
+    least -= _CLEARLY_BETTER
+    for total, found in map(scored_by, likelihood.other_readings()):
+        if total < least:
+            least, best = total, found
+    return best
 
 
 class _Row(NamedTuple):
@@ -143,7 +164,7 @@ def diagnose(
     with np.errstate(all="ignore"):
         strength = strengths(fit, terms)
         blocks, untried = choose_blocks(kinds, terms, strength, likelihood)
-        scored, held = without_held(blocks, Scorer(likelihood.martingales(likelihood.observed)))
+        likelihood, scored, held = _best_reading(likelihood, blocks)
         if kind.DISTRIBUTION in kinds and pooled is None:
             assert isinstance(fit.regression, Parametric)
             baseline = baseline_check(scored.scorer.fits, fit.regression.baseline)
@@ -196,4 +217,4 @@ def diagnose(
         _strata=strata,
     )
     emit(doubts + plan.cautions)
-    return Diagnosis(result, [row.check for row in rows], test if pooled else None)
+    return Diagnosis(result, [row.check for row in rows], test if pooled else None, likelihood)

@@ -1,6 +1,7 @@
 """Fit the semi-parametric Cox model, to the data and to a whole batch of resamples at once."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +50,9 @@ class CoxFits:
     sets: RiskSets
     predictor: Array
 
+    def part(self, samples: slice) -> Self:
+        return replace(self, sets=self.sets.part(samples), predictor=self.predictor[:, samples])
+
     def sample(self) -> Sample:
         sets, places, risks = self.sets, self.sets.places, np.exp(self.predictor)
         baseline = sets.baseline(risks)
@@ -95,13 +99,13 @@ class CoxRegression(Regression, Source):
             )
 
     def _fit(self, sample: Sample) -> None:
-        self._places, self._design = Places(sample, self.strata, self._efron), WeightedSums(self._x)
+        self._places, self.design = Places(sample, self.strata, self._efron), WeightedSums(self._x)
         sets = RiskSets.observed(self._places, self._weights)
-        objective, start = sets.objective(self._design), np.zeros(self._x.shape[1])
+        objective, start = sets.objective(self.design), np.zeros(self._x.shape[1])
         if self._places.has_entry:
             self._check_estimable(objective(start[None], np.zeros(1, np.intp))[2][0])
-        self._beta = self._maximum(objective, start, slice(None))
-        self.observed = CoxFits(sets, product(self._x, self._beta[:, None]))
+        self.beta = self._maximum(objective, start, slice(None))
+        self.observed = CoxFits(sets, product(self._x, self.beta[:, None]))
         self._risks = np.exp(self.observed.predictor[:, 0])
         self._baseline = sets.baseline(sets.risks(self.observed.predictor))[:, 0]
 
@@ -118,7 +122,7 @@ class CoxRegression(Regression, Source):
         """x·coef of any rows, on the scale of their stratum's baseline."""
         # A stratum with no units has no baseline either.
         centred = self._standardise(covariates) - self._centres.take(strata, axis=0, mode="clip")
-        return product(centred, self._beta[:, None])[:, 0]
+        return product(centred, self.beta[:, None])[:, 0]
 
     def cumulative_hazard(
         self, covariates: Array, times: Array, strata: Array | None = None
@@ -140,7 +144,7 @@ class CoxRegression(Regression, Source):
         if places.has_entry and _tied_share(places) > _NOTICEABLE_WITH_ENTRY:
             self.notes += ("With both entry and ties, this p-value can be too large.",)
         covariance = self._covariance / np.outer(self._spread, self._spread)
-        return Estimate(self._beta / self._spread, covariance, residuals, residuals)
+        return Estimate(self.beta / self._spread, covariance, residuals, residuals)
 
     def unit_scores(self) -> Array:
         """Each unit's part in the gradient of the log-likelihood in the coefficients."""
@@ -170,14 +174,13 @@ class CoxRegression(Regression, Source):
         return Expected(residuals, self._x[units], free_baseline=True)
 
     def _refit(self, sets: RiskSets) -> CoxFits:
-        starts = np.tile(self._beta, (sets.size, 1))
-        beta, converged = maximise(sets.objective(self._design), starts, to_limit=True)
+        starts = np.tile(self.beta, (sets.size, 1))
+        beta, converged = maximise(sets.objective(self.design), starts, to_limit=True)
         beta[~converged] = np.nan
         return CoxFits(sets, product(self._x, beta.T))
 
     def reweighted(self, factors: Array) -> CoxFits:
-        weights = factors if self._weights is None else factors * self._weights
-        return self._refit(replace(self.observed.sets, weights=weights))
+        return self._refit(self.observed.sets.reweighted(factors))
 
     def refits(self, size: int, rng: np.random.Generator) -> CoxFits:
         if self._places.has_entry:

@@ -6,6 +6,7 @@ has ended, so the risk sets are kept, and each failure is drawn from its own.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,3 +71,28 @@ class Intensity:
         place_of = np.repeat(self._sets.place_of, size, axis=1)
         # Tied failures are drawn independently, for which Breslow's likelihood is the exact one.
         return RiskSets(self._sets.places, place_of, failing, efron=False)
+
+
+def without_repeats(sets: RiskSets, risks: Array, rng: np.random.Generator) -> RiskSets:
+    """Make the failures of each tie distinct units, as those of grouped times are.
+
+    Where `Intensity.draw` took a unit twice, the rest of the risk set races for the free places.
+    """
+    places, n = sets.places, risks.size
+    failing = np.sort(sets.failing + n * places.tie[:, None], axis=0)
+    repeated = np.logical_or.reduceat(
+        np.diff(failing, axis=0, prepend=-1) == 0, places.first_of_tie
+    )
+    failing, until = failing % n, places.until[sets.place_of[:, 0]]
+    for tie in np.flatnonzero(repeated.any(axis=1)):
+        first, samples = places.first_of_tie[tie], np.flatnonzero(repeated[tie])
+        size, at_risk = (
+            places.n_tied[first],
+            np.flatnonzero((places.since <= first) & (first < until)),
+        )
+        lifetimes = rng.standard_exponential((samples.size, at_risk.size)) / risks[at_risk]
+        drawn = np.searchsorted(at_risk, failing[first : first + size, samples].T)
+        np.put_along_axis(lifetimes, drawn, -1.0, axis=1)
+        soonest = np.argpartition(lifetimes, size - 1, axis=1)[:, :size]
+        failing[first : first + size, samples] = at_risk[soonest].T
+    return replace(sets, failing=failing)

@@ -16,6 +16,7 @@ class Places:
 
     def __init__(self, sample: Sample, strata: Array, efron: bool = True) -> None:
         self.efron, self.order = efron, np.lexsort((~failed(sample), sample.times, strata))
+        self.sample = sample
         self.strata, self.events = strata[self.order], failed(sample)[self.order]
         self.failing = self.order[self.events]
         self.times = sample.times[self.failing]
@@ -29,6 +30,7 @@ class Places:
         self.has_entry = bool((self.since > self.origin).any())
         self.tie = np.cumsum(np.append(False, self._keys[1:] != self._keys[:-1]))
         self.n_tied = np.bincount(self.tie)[self.tie]
+        self.first_of_tie = np.flatnonzero(np.diff(self.tie, prepend=-1))
         self._share_ties()
 
     def failures_by(self, times: Array | float, strata: Array) -> Array:
@@ -57,8 +59,7 @@ class Places:
 
     def tie_means(self, values: Array) -> Array:
         """For each failure, the mean of the values of those that it is tied with."""
-        first = np.flatnonzero(np.diff(self.tie, prepend=-1))
-        return np.asarray((np.add.reduceat(values, first)[self.tie].T / self.n_tied).T)
+        return np.asarray((np.add.reduceat(values, self.first_of_tie)[self.tie].T / self.n_tied).T)
 
     def n_at_risk(self) -> Array:
         """For each failure."""

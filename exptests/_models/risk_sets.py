@@ -36,6 +36,9 @@ class RiskSets:
     def part(self, samples: Array | slice) -> Self:
         return replace(self, place_of=self.place_of[:, samples], failing=self.failing[:, samples])
 
+    def reweighted(self, factors: Array) -> Self:
+        return replace(self, weights=factors if self.weights is None else factors * self.weights)
+
     @property
     def size(self) -> int:
         return int(self.failing.shape[1])
@@ -101,9 +104,13 @@ class RiskSets:
             sums -= so_far.take(self.places.since, axis=0).reshape(sums.shape)
         return np.asarray(sums)
 
-    def by_unit(self, values: Array) -> Array:
-        """For each unit, the sum of the (failure, column) values of its failures, weighted."""
-        amounts, n = np.broadcast_to(self.failure_weights, self.failing.shape), len(self.place_of)
+    def by_unit(self, values: Array, amounts: Array | None = None) -> Array:
+        """For each unit, the sum of the (failure, column) values of its failures.
+
+        They are multiplied by ``amounts``, as (failure, sample), or else by the failures' weights.
+        """
+        amounts = self.failure_weights if amounts is None else amounts
+        amounts, n = np.broadcast_to(amounts, self.failing.shape), len(self.place_of)
         return self._gather(self._cells(self.failing), n, amounts, values).reshape(n, self.size, -1)
 
     def baseline(self, risks: Array) -> Array:
