@@ -350,3 +350,36 @@ def broken_at_the_top(rng):
     volts = np.repeat([100.0, 122, 157, 219, 361], 10)
     life = np.exp(27.5 - 4.3 * np.log(volts) - 2 * (volts > 300) + rng.normal(size=50))
     return {"X": pd.DataFrame({"log volts": np.log(volts)}), "times": life}
+
+
+def rare_cases(rng, cohort, sampled, effect=1.0):
+    """A case-cohort study: all of the 3% who fail, and a `sampled` share of the others."""
+    X, risks = _risk_scores(rng, cohort, effect)
+    life = _weibull(rng.standard_exponential(cohort), np.log(risks))
+    data = {"X": X} | _censored(life, rng.uniform(0, 0.12, cohort))
+    kept = data["events"] | (rng.random(cohort) < sampled)
+    data = {name: values[kept] for name, values in data.items()}
+    return data | {"weights": np.where(data["events"], 1, 1 / sampled)}
+
+
+def few_exposed(rng, n_exposed, n_sites=60, size=15):
+    """Dependent units at sites, of which a few have an exposure, with a log hazard ratio of 0.5."""
+    site = np.repeat(np.arange(n_sites), size)
+    X = pd.DataFrame({"exposed": (site < n_exposed) * 1.0, "z": rng.normal(size=site.size)})
+    normal = 0.7 * rng.normal(size=n_sites)[site] + np.sqrt(0.51) * rng.normal(size=site.size)
+    life = _weibull(-stats.norm.logcdf(normal), 0.5 * X.exposed.to_numpy())
+    return {"X": X, "groups": site} | _censored(life, rng.exponential(3, site.size))
+
+
+def opposite_in_strata(rng, n, effect):
+    """The coefficient of z is 0.5 less `effect` in one of two strata, and that much more in the other."""
+    X, _ = _risk_scores(rng, n, 0.0)
+    life = _weibull(rng.standard_exponential(n), (X.z * (0.5 + effect * (2 * X.x - 1))).to_numpy())
+    return {"X": X} | _censored(life, rng.exponential(3, n))
+
+
+def infant_failures(rng, n=1000, early=3):
+    """Weibull lives of shape 3 and scale 1,000, but for the first few, which end within 2 hours."""
+    life = 1000 * rng.weibull(3, n)
+    life[:early] = rng.uniform(0.5, 2, early)
+    return {"X": None, "times": life}

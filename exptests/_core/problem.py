@@ -1,5 +1,6 @@
 """What is to be tested: a record, and the continuous lifetimes or residuals made of it."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -68,6 +69,10 @@ class Problem:
     null_rate: float | None = None
     free_fit: GroupedFit | None = None
     estimates: Estimates | None = None
+    # A parametric model's hazard for each row of the record.
+    fitted_hazard: Hazard | None = None
+    # From positions in the record to the user's labels of those rows.
+    label_rows: Callable[[Array], Iterable[Any]] = np.asarray
 
     @cached_property
     def rebuilt(self) -> Array:
@@ -105,9 +110,17 @@ class Problem:
             return self.estimates.typical
         return ConstantHazard(self.null_rate or self.rate.value)
 
+    @property
+    def row_hazard(self) -> Hazard | None:
+        """Under the null, for each row of the record. The Cox model has none."""
+        return self.null_hazard if self.model is None else self.fitted_hazard
+
     @cached_property
     def shape(self) -> HazardShape:
-        return hazard_shape(self.exposures)
+        lower, upper = self.rate.interval()
+        wrong_rate = self.null_rate is not None and not lower <= self.null_rate <= upper
+        # If a wrong rate explains the rejection, that is no evidence of any shape.
+        return hazard_shape(self.exposures, unproven=wrong_rate)
 
     def prepared(self, treatment: Treatment) -> Prepared:
         """What a statistic is given, as a batch of one."""
@@ -127,8 +140,18 @@ def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sampl
     return replace(residuals, times=fit.hazard.inverse(residuals.times))
 
 
+def row_labels(*tables: Any) -> pd.Index | None:
+    """The index of the first of these that has one."""
+    return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
+
+
 def pose(outcome: dict[str, Any], settings: Settings) -> Problem:
     """The problem of plain lifetimes, from the arguments of ``fit``."""
+    problem, index = _pose(outcome, settings), row_labels(outcome["times"])
+    return problem if index is None else replace(problem, label_rows=index.take)
+
+
+def _pose(outcome: dict[str, Any], settings: Settings) -> Problem:
     seed = Seed.read(settings.random_state)
     with PANDAS_LOCK:
         record = as_set(read_record(**outcome), settings)

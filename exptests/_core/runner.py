@@ -12,6 +12,7 @@ from exptests._calibration.multiplicity import smallest_pvalue
 from exptests._calibration.simulation import Simulation
 from exptests._calibration.sources import Exponentials
 from exptests._core import cautions
+from exptests._core.early_failures import early_failures
 from exptests._core.observation import Observation
 from exptests._core.plan import Plan, Simulated
 from exptests._core.problem import Problem
@@ -39,7 +40,16 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
     statistic = observation.statistic
     observed = None if statistic.members else observation.values[0]
     laws, n_redrawn = null_laws(plan, statistic, problem.seed.child(NULL_DRAWS), observed)
-    return conclude(plan, observation, problem, laws, n_redrawn)
+    outcome = conclude(plan, observation, problem, laws, n_redrawn)
+    if not _is_of_the_null(plan) or statistic.alternative == "increasing":
+        return outcome
+    notes, doubts = early_failures(problem, outcome.law.pvalue(outcome.value), outcome.cautions)
+    return replace(outcome, notes=outcome.notes + notes, cautions=outcome.cautions + doubts)
+
+
+def _is_of_the_null(plan: Plan) -> bool:
+    """Whether the law is that of the library's own null, and not of a user's sampler."""
+    return not isinstance(plan.law, Simulated) or plan.law.source.known_null
 
 
 def conclude(
@@ -66,7 +76,7 @@ def conclude(
             doubts += cautions.uninformative(statistic.label, model.name)
         else:
             doubts += cautions.discreteness(law, value)
-    if not isinstance(plan.law, Simulated) or plan.law.source.known_null:
+    if _is_of_the_null(plan):
         missed = cautions.missed_silence(statistic, problem, law, value)
         doubts += missed or cautions.missed_cell(statistic, problem, law, value)
     notes += cautions.stopped_by_the_clock(problem, plan.treatment)

@@ -12,6 +12,7 @@ from exptests._types import Array
 # In standard errors. A monotone hazard shows so clear a turn in about 1 sample of 20, or fewer.
 _CLEAR_TREND = 0.5
 _CLEAR_TURN = 1.8
+_SIGNIFICANT_TREND = 1.96
 _UNLIKELY_SILENCE = 0.01
 _MOST_CUTS = 40
 _TINY = 1e-200
@@ -83,8 +84,12 @@ def _turn(shares: Array, sign: int) -> float:
     return float(np.max(evidence - np.sqrt(-2 * np.log(width)), initial=0.0))
 
 
-def hazard_shape(exposures: Array) -> HazardShape:
-    """Under a constant hazard, failures fall uniformly over the exposure."""
+def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
+    """Under a constant hazard, failures fall uniformly over the exposure.
+
+    The shape is read after a test has shown that there is one. If that is ``unproven``, a trend
+    must be significant by itself.
+    """
     shares = np.cumsum(exposures)
     shares = shares[:-1] / shares[-1]
     spent = float(shares[-1])
@@ -97,6 +102,6 @@ def hazard_shape(exposures: Array) -> HazardShape:
         peak, slope = peak or trough or slope > _CLEAR_TREND, -math.inf
     if peak != trough:
         return replace(shape, name="hump" if peak else "bathtub")
-    if not peak and abs(slope) > _CLEAR_TREND:
+    if not peak and abs(slope) > (_SIGNIFICANT_TREND if unproven else _CLEAR_TREND):
         return replace(shape, name="rising" if slope > 0 else "falling")
     return shape

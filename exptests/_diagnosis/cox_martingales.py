@@ -73,6 +73,9 @@ class CoxMartingales(Martingales):
     def residuals(self) -> Array:
         return self.integrals[:, 0]
 
+    def effective_events(self) -> float:
+        return float(np.mean(self._sets.failure_weights) * self._times.size)
+
     def schoenfeld(self) -> Array:
         """Of one sample, for each unit; NaN for a survivor. Tied failures share their mean."""
         places, means = self._sets.places, self._at_failures(self.x)[0, : self._times.size]

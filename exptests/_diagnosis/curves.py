@@ -6,7 +6,7 @@ The sums of residuals are Lin, Wei and Ying's (1993): scores whose f or g is an 
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from exptests._data.sample import Sample
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Check, term_products, term_values
-from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.likelihoods import Likelihood, Scorers
 from exptests._diagnosis.null import in_parts
 from exptests._diagnosis.scores import Scorer
 from exptests._models.fitting import ModelFit
@@ -41,6 +41,7 @@ class Wanted(NamedTuple):
 
     frame: Frame
     values: Callable[[Scorer], Array]
+    rescaled: bool
 
 
 def _thinned(positions: Array) -> Array:
@@ -48,8 +49,8 @@ def _thinned(positions: Array) -> Array:
     return np.asarray(positions[np.rint(picks).astype(np.intp)])
 
 
-def _curves_of(parts: Iterable[Scorer], wanted: list[Wanted]) -> Array:
-    return np.vstack([np.hstack([one.values(scorer) for one in wanted]) for scorer in parts])
+def _curves_of(parts: Iterable[Scorers], wanted: list[Wanted]) -> Array:
+    return np.vstack([np.hstack([w.values(own[w.rescaled]) for w in wanted]) for own in parts])
 
 
 class _CurvesOfRefits(Source):
@@ -59,7 +60,7 @@ class _CurvesOfRefits(Source):
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         likelihood = self._likelihood
         fits = likelihood.read(likelihood.source.refits(size, rng))
-        parts = map(Scorer, in_parts(likelihood, fits, size, 0, fine=True))
+        parts = in_parts(likelihood, fits, size, 0, fine=True)
         return Sample(_curves_of(parts, self._wanted))
 
 
@@ -74,7 +75,7 @@ class _CurvesOfMultipliers(Source):
         clusters = self._likelihood.clusters
         assert clusters is not None
         factors = 0.5 + rng.integers(2, size=(size, clusters.max() + 1))
-        parts = (Scorer(self._likelihood.reweighted(own[clusters])) for own in factors)
+        parts = (Scorers(partial(self._likelihood.reweighted, own[clusters])) for own in factors)
         return Sample(2 * (_curves_of(parts, self._wanted) - self._observed))
 
 
@@ -88,14 +89,22 @@ class Curves:
     checks: list[Check]
 
     @cached_property
-    def scorer(self) -> Scorer:
+    def _scorers(self) -> Scorers:
+        return self.likelihood.scorers(self.likelihood.observed, fine=True)
+
+    def scorer(self, rescaled: bool) -> Scorer:
         with np.errstate(all="ignore"):
-            return Scorer(self.likelihood.martingales(self.likelihood.observed, fine=True))
+            return self._scorers[rescaled]
+
+    @property
+    def _rescaled(self) -> bool:
+        """Curves are in calendar time wherever the model allows."""
+        return not self.likelihood.proportional
 
     def with_bands(self, wanted: list[Wanted], level: float) -> list[Curve]:
         likelihood, seed = self.likelihood, self.fit.problem.seed.child(BANDS)
         with np.errstate(all="ignore"):
-            observed = [one.values(self.scorer) for one in wanted]
+            observed = [one.values(self.scorer(one.rescaled)) for one in wanted]
             source: Source = _CurvesOfRefits(likelihood, wanted)
             if clustered := likelihood.clusters is not None:
                 source = _CurvesOfMultipliers(likelihood, wanted, np.hstack(observed))
@@ -103,7 +112,7 @@ class Curves:
             draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
         found = []
-        for (frame, _), curve, null in zip(wanted, observed, parts, strict=True):
+        for (frame, *_), curve, null in zip(wanted, observed, parts, strict=True):
             lower, upper = frame.model + np.array(envelope(curve, null, 0.0, level))
             found.append(Curve(frame, frame.model + curve[0], lower, upper, approximate=clustered))
         return found
@@ -122,8 +131,10 @@ class Curves:
             elif check.kind in (kind.FORM, kind.INTERACTION):
                 panels.append((row, self.by_covariate(check.name)))
             else:
-                panels.append((row, self.effect(check.name)))
-                panels += [(row, self.over_time(check.name))] if first else []
+                # A Weibull model's change of shape may not show in calendar time at all.
+                rescaled = check.of_shape and row < n_rejected
+                panels.append((row, self.effect(check.name, rescaled)))
+                panels += [(row, self.over_time(check.name, rescaled))] if first else []
             if len(panels) >= most:
                 break
         if kind.DISTRIBUTION in kinds:
@@ -139,7 +150,7 @@ class Curves:
 
     def _strongest(self, f: Array, clocks: list[int]) -> int:
         with np.errstate(all="ignore"):
-            components = self.scorer.scores(f[..., None], clocks).components[0]
+            components = self.scorer(self._rescaled).scores(f[..., None], clocks).components[0]
         return int(np.argmax(np.sum(components**2, axis=-1)))
 
     def _column(self, name: object) -> int:
@@ -150,21 +161,20 @@ class Curves:
                 return term.columns[self._strongest(self.likelihood.x[:, term.columns], [1, 2, 3])]
         raise self._unknown(name)
 
-    def _time_label(self) -> str:
+    def _time_label(self, rescaled: bool) -> str:
         label = time_label(self.fit.problem.record)
-        timed = self.likelihood.proportional or not self.terms
-        return label if timed else label + RESCALED
+        return label + RESCALED if rescaled and self.terms else label
 
-    def _moments(self, trimmed: float) -> tuple[Array, Array, Array]:
+    def _moments(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
-            times, shares, clocks = self.scorer.fits.moments()
+            times, shares, clocks = self.scorer(rescaled).fits.moments()
         first, last = np.searchsorted(shares, [trimmed, 1 - trimmed - 1e-9])
         index = _thinned(np.arange(first, last + 1))
         return index, times[index], clocks[index]
 
-    def effect(self, name: object) -> Wanted:
+    def effect(self, name: object, rescaled: bool = False) -> Wanted:
         likelihood, column = self.likelihood, self._column(name)
-        _, times, clocks = self._moments(_UNSURE)
+        _, times, clocks = self._moments(_UNSURE, rescaled := rescaled or self._rescaled)
 
         def values(scorer: Scorer) -> Array:
             added, change = scorer.step(
@@ -177,10 +187,12 @@ class Curves:
         ylabel, model = "Log hazard ratio", float(likelihood.coef[column])
         if not likelihood.proportional:
             ylabel, model = "Log hazard ratio, less the model's", 0.0
-        return Wanted(Frame(times, title, self._time_label(), ylabel, model, steps=False), values)
+        frame = Frame(times, title, self._time_label(rescaled), ylabel, model, steps=False)
+        return Wanted(frame, values, rescaled)
 
-    def over_time(self, name: object) -> Wanted:
-        likelihood, (index, times, _) = self.likelihood, self._moments(0.0)
+    def over_time(self, name: object, rescaled: bool = False) -> Wanted:
+        rescaled = rescaled or self._rescaled
+        likelihood, (index, times, _) = self.likelihood, self._moments(0.0, rescaled)
         if name is not None:
             column = self._column(name)
             f = likelihood.x[:, column, None] * likelihood.spread[column]
@@ -196,9 +208,9 @@ class Curves:
         else:
             f, title, ylabel = np.ones((len(likelihood.x), 1)), "Residuals over time", _SUMMED
         frame = Frame(
-            times, title, self._time_label(), ylabel, steps=self.fit.estimate.shape is None
+            times, title, self._time_label(rescaled), ylabel, steps=self.fit.estimate.shape is None
         )
-        return Wanted(frame, lambda scorer: scorer.fits.process(f[scorer.fits.rows])[:, index, 0])
+        return Wanted(frame, lambda s: s.fits.process(f[s.fits.rows])[:, index, 0], rescaled)
 
     def _by(self, values: Array, title: str, xlabel: str) -> Wanted:
         points = _thinned(np.unique(values))
@@ -209,7 +221,7 @@ class Curves:
             totals = np.pad(np.cumsum(scorer.fits.residuals()[:, order], axis=1), [(0, 0), (1, 0)])
             return totals[:, np.searchsorted(own[order], points, side="right")]
 
-        return Wanted(Frame(points, title, xlabel, _SUMMED), sums)
+        return Wanted(Frame(points, title, xlabel, _SUMMED), sums, self._rescaled)
 
     def by_covariate(self, name: object) -> Wanted:
         likelihood, title = self.likelihood, f"Residuals by {name}"
@@ -222,12 +234,17 @@ class Curves:
                         f"covariate={name!r} has no order to sum the residuals in: name a number."
                     )
                 return self._by(values, title, ", ".join(sorted(term.variables)))
-        for pair in itertools.permutations(self.terms, 2):
+        tried = [check.terms for check in self.checks if check.kind == kind.INTERACTION]
+        for pair in (*itertools.permutations(self.terms, 2), *tried):
             if Check(kind.INTERACTION, pair).name == name:
                 products = term_products(pair, likelihood.x)
                 best = self._strongest(products, [0])
-                columns = list(itertools.product(pair[0].columns, pair[1].columns))[best]
-                xlabel = " × ".join(likelihood.labels[column] for column in columns)
+                labels = (
+                    [likelihood.labels[column] for column in term.columns]
+                    or [f"one stratum of {term.name}"] * term.width
+                    for term in pair
+                )
+                xlabel = " × ".join(list(itertools.product(*labels))[best])
                 return self._by(products[:, best], title, f"{xlabel}, standardised")
         raise self._unknown(name)
 

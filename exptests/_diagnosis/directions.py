@@ -29,6 +29,8 @@ _TRIMMED = 0.02
 # How likely a bend of each degree is taken to be, as its size.
 _SMOOTHNESS = np.array([2.5, 1.0, 0.5, 0.25])
 _N_BENDS = 3
+# A number with no more values than this is taken as the levels of an experiment.
+_MOST_LEVELS = 8
 
 
 class Check(NamedTuple):
@@ -36,9 +38,18 @@ class Check(NamedTuple):
     terms: tuple[Term, ...]
     # Whether other terms are curves in the same variable.
     has_company: bool = False
+    # Whether it asks if the distribution's shape changes with the term.
+    of_shape: bool = False
+
+    @property
+    def key(self) -> tuple[str, tuple[Term, ...]]:
+        """Checks with the same key make one row of the result."""
+        return self.kind, self.terms
 
     @property
     def name(self) -> str:
+        if self.kind == DISTRIBUTION:
+            return "baseline"
         return ":".join(term.name for term in self.terms) or PREDICTOR
 
 
@@ -46,13 +57,14 @@ class Check(NamedTuple):
 class Block:
     """Checks of one shape. ``f`` is (row, check, column); the link's depends on the fit.
 
-    ``step`` directions make one order.
+    ``step`` directions make one order. The clocks run on calendar time, or on ``rescaled`` time.
     """
 
     checks: list[Check]
     f: Array | None
     clocks: list[int]
     step: int
+    rescaled: bool
 
     @property
     def n_columns(self) -> int:
@@ -126,7 +138,7 @@ def term_values(term: Term, likelihood: Likelihood) -> Array | None:
 
 
 def term_products(terms: tuple[Term, ...], x: Array) -> Array:
-    first, second = (x[:, term.columns] for term in terms)
+    first, second = (x[:, t.columns] if t.indicators is None else t.indicators for t in terms)
     return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
 
 
@@ -144,39 +156,73 @@ def _forms(terms: list[Term], likelihood: Likelihood) -> Iterator[tuple[Check, A
             yield Check(FORM, (alike[0],), len(alike) > 1), bends
 
 
-def _pairs(terms: list[Term], strength: dict[Term, float]) -> tuple[list[Check], list[Check]]:
+def _pairs(
+    terms: list[Term], strata: Term | None, strength: dict[Term, float]
+) -> tuple[list[Check], list[Check]]:
     """Those of the strongest terms, as far as the limit allows; and the rest."""
-    place = {term: i for i, term in enumerate(sorted(terms, key=strength.__getitem__)[::-1])}
+    ranked = sorted(terms, key=strength.__getitem__)[::-1]
+    place = {term: i for i, term in enumerate(ranked)}
     written = [term.variables for term in terms if term.is_product]
     pairs = [
         (first, second)
         for first, second in combinations([term for term in terms if not term.is_product], 2)
         if not first.variables & second.variables
     ]
-    tried, left, room = [], [], MOST_PRODUCTS
-    for pair in sorted(pairs, key=lambda pair: sorted(map(place.__getitem__, pair))[::-1]):
-        width = len(pair[0].columns) * len(pair[1].columns)
-        if width <= room:
-            tried.append(Check(INTERACTION, pair))
-            room -= width
-        elif pair[0].variables | pair[1].variables not in written:
-            left.append(Check(INTERACTION, pair))
+    pairs.sort(key=lambda pair: sorted(map(place.__getitem__, pair))[::-1])
+    tried, left = [], []
+    for candidates in (pairs, [] if strata is None else [(term, strata) for term in ranked]):
+        room = MOST_PRODUCTS
+        for pair in candidates:
+            if (width := pair[0].width * pair[1].width) <= room:
+                tried.append(Check(INTERACTION, pair))
+                room -= width
+            elif pair[0].variables | pair[1].variables not in written:
+                left.append(Check(INTERACTION, pair))
     return tried, left
 
 
+def _stacked(alike: list[Array]) -> Array:
+    f = np.empty((len(alike[0]), len(alike), alike[0].shape[1]))
+    for rows in cache_blocks(len(f)):
+        np.stack([values[rows] for values in alike], axis=1, out=f[rows])
+    return f
+
+
+def _shape_blocks(checks: list[Check], f: Array, likelihood: Likelihood) -> Iterator[Block]:
+    """Further scores for the same checks, of a shape that changes with the term.
+
+    Calendar time cannot compare the shapes of groups that fail in different periods, and a straight
+    line can miss the one level of a stress at which the shape differs.
+    """
+    checks, width = [check._replace(of_shape=True) for check in checks], f.shape[-1]
+    if checks[0].kind == PROPORTIONAL:
+        yield Block(checks, f, [1], width, True)
+    if width > 1:
+        return
+    if leveled := [i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MOST_LEVELS]:
+        bends = [_bends(f[:, i, 0], f[:, i], likelihood.counts)[:, :1] for i in leveled]
+        curves = np.concatenate([f[:, leveled], _stacked(bends)], axis=-1)
+        yield Block([checks[i] for i in leveled], curves, [1], 1, True)
+
+
 def choose_blocks(
-    kinds: Collection[str], terms: list[Term], strength: dict[Term, float], likelihood: Likelihood
+    kinds: Collection[str],
+    terms: list[Term],
+    strength: dict[Term, float],
+    likelihood: Likelihood,
+    strata: Term | None = None,
 ) -> tuple[list[Block], list[str]]:
     """The checks of these kinds, and a sentence for each thing that is not tried."""
-    x, untried = likelihood.x, []
+    x, untried, rescaled = likelihood.x, [], likelihood.accelerated
     found: dict[tuple[str, int], list[tuple[Check, Array]]] = defaultdict(list)
     for kind in {PROPORTIONAL, COMMON_SHAPE}.intersection(kinds):
         for term in terms:
-            found[kind, len(term.columns)].append((Check(kind, (term,)), x[:, term.columns]))
-    if FORM in kinds:
-        found[FORM, _N_BENDS] = list(_forms(terms, likelihood))
+            check = Check(kind, (term,), of_shape=kind == COMMON_SHAPE)
+            found[kind, term.width].append((check, x[:, term.columns]))
+    if FORM in kinds and (forms := list(_forms(terms, likelihood))):
+        found[FORM, _N_BENDS] = forms
     if INTERACTION in kinds:
-        tried, left = _pairs(terms, strength)
+        tried, left = _pairs(terms, strata, strength)
         for check in tried:
             f = term_products(check.terms, x)
             found[INTERACTION, f.shape[1]].append((check, f))
@@ -187,16 +233,16 @@ def choose_blocks(
             )
     blocks = []
     for (kind, width), alike in found.items():
+        checks, f = [check for check, _ in alike], _stacked([values for _, values in alike])
         timed = [1, 2, 3] if width <= _WIDEST_IN_FULL else [1]
         clocks = [0] if kind in (FORM, INTERACTION) else timed
-        if alike:
-            f = np.empty((len(x), len(alike), width))
-            for rows in cache_blocks(len(x)):
-                np.stack([values[rows] for _, values in alike], axis=1, out=f[rows])
-            blocks.append(Block([c for c, _ in alike], f, clocks, 1 if kind == FORM else width))
+        step = 1 if kind == FORM else width
+        blocks.append(Block(checks, f, clocks, step, rescaled and kind != PROPORTIONAL))
+        if kind in (PROPORTIONAL, COMMON_SHAPE) and rescaled:
+            blocks += _shape_blocks(checks, f, likelihood)
     # With one variable, the link is that variable's form.
     if LINK in kinds and len({v for term in terms for v in term.variables}) > (FORM in kinds):
-        blocks.append(Block([Check(LINK, ())], None, [0], 1))
+        blocks.append(Block([Check(LINK, ())], None, [0], 1, rescaled))
     return blocks, untried
 
 

@@ -15,9 +15,8 @@ from exptests._core.statistic import Statistic
 from exptests._data.sample import Sample, failed, take
 from exptests._data.treatments import Prepared, Treatment
 from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored
-from exptests._diagnosis.parametric_martingales import shape_and_linear_clocks
+from exptests._diagnosis.parametric_martingales import ParametricMartingales
 from exptests._diagnosis.scores import Martingales, Scorer, Scores
-from exptests._models.baselines import Baseline
 from exptests._numerics.products import whitener
 from exptests._procedure import fitted_attributes
 from exptests._types import Array
@@ -77,19 +76,30 @@ class DistributionCheck:
         return np.column_stack([np.asarray(law.draws) for law in laws]), outcome, fitted
 
 
-def baseline_check(fits: Martingales, baseline: Baseline) -> Scored:
-    """For clusters and weights: a score test of polynomials in the share of the failures.
+def _polynomials(fits: Martingales) -> tuple[ParametricMartingales, Block, Scorer]:
+    """Polynomials in the share of the failures by each residual, against the model as fitted."""
+    assert isinstance(fits, ParametricMartingales)
+    clocks, ones = [fits.linear_clock, 2, 3], np.ones((len(fits.x), 1, 1))
+    scorer = Scorer(fits, held=clocks + [fits.shape_clock] * (not fits.baseline.free_shape))
+    return fits, Block([Check(DISTRIBUTION, ())], ones, clocks, 1, True), scorer
+
+
+def smooth_scores(fits: Martingales) -> Scores:
+    _, block, scorer = _polynomials(fits)
+    return block.scores(scorer)
+
+
+def baseline_check(martingales: Martingales) -> list[Scored]:
+    """For clusters and weights: the smooth score test, unless the fit leaves nothing of it.
 
     The shape's own score has a long tail, whose variance few clusters cannot tell. So the first
     polynomial takes its place in allowing for the fitted shape.
     """
-    shape, first = shape_and_linear_clocks(baseline)
-    block = Block([Check(DISTRIBUTION, ())], np.ones((len(fits.x), 1, 1)), [first, 2, 3], 1)
-    scorer = Scorer(fits, held=block.clocks + [shape] * (not baseline.free_shape))
+    fits, block, scorer = _polynomials(martingales)
     scores = block.scores(scorer)
-    if baseline.free_shape:
-        weights, mixing = scorer.weight_of(shape, scores)[0, 0], np.eye(3)
+    if fits.baseline.free_shape:
+        weights, mixing = scorer.weight_of(fits.shape_clock, scores)[0, 0], np.eye(3)
         mixing[:, 0] -= weights / (weights[0] or np.inf)
         mixing = whitener(mixing @ mixing.T, np.ones(3)) @ mixing
         scores = Scores(scores.components @ mixing.T, mixing @ scores.whitener, scores.overlap)
-    return Scored(scorer, [block], [scores]) if scores.kept.any() else Scored(scorer, [], [])
+    return [Scored(scorer, [block], [scores])] if scores.kept.any() else []

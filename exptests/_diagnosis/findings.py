@@ -22,7 +22,7 @@ _MUCH_LESS = 0.6
 _SQUARE = "adding its square, or a spline"
 
 
-class _Departure(NamedTuple):
+class _Alternative(NamedTuple):
     """A check's best order, fitted by one Newton step, on the standardised covariates."""
 
     check: Check
@@ -53,20 +53,22 @@ def _low_middle_high(x: Array, counts: Array) -> Array:
 
 class Findings:
     def __init__(self, fit: ModelFit, likelihood: Likelihood, scorer: Scorer) -> None:
-        self._likelihood, self._scorer = likelihood, scorer
+        self._problem, self._likelihood, self._scorer = fit.problem, likelihood, scorer
         self._coef, self._parametric = likelihood.coef * likelihood.spread, fit.estimate.shape
         with np.errstate(all="ignore"):
             _, shares, clocks = scorer.fits.moments()
         self._early_and_late = clocks[np.searchsorted(shares, [0.15, 0.85])]
 
     def of(self, block: Block, scores: Scores) -> list[str]:
+        if block.checks[0].kind == kind.DISTRIBUTION:
+            return [distribution_finding(self._problem)]
         orders = np.arange(scores.kept.shape[-1]) // block.step
         used = orders <= best_order(scores.components, scores.kept, block.step)[1][..., None]
         added, change = (part[0] for part in self._scorer.step(scores, used))
         gains = (scores.components**2 * used)[0]
         simple = 2 * gains[:, : block.step].sum(axis=1) >= gains.sum(axis=1)
         f = block.values(self._scorer.fits).reshape(len(self._likelihood.x), len(gains), -1)
-        words: dict[str, Callable[[_Departure], str]] = {
+        words: dict[str, Callable[[_Alternative], str]] = {
             kind.PROPORTIONAL: self._over_time,
             kind.COMMON_SHAPE: self._shape,
             kind.FORM: self._form,
@@ -74,13 +76,13 @@ class Findings:
             kind.INTERACTION: self._interaction,
         }
         return [
-            words[check.kind](
-                _Departure(check, f[:, i], added[i], self._coef + change[i], simple[i])
+            words[kind.COMMON_SHAPE if check.of_shape else check.kind](
+                _Alternative(check, f[:, i], added[i], self._coef + change[i], simple[i])
             )
             for i, check in enumerate(block.checks)
         ]
 
-    def _over_time(self, found: _Departure) -> str:
+    def _over_time(self, found: _Alternative) -> str:
         columns = found.check.terms[0].columns
         added = found.added.reshape(-1, len(columns))
         effects = found.coef[columns] + self._early_and_late[:, 1 : 1 + len(added)] @ added
@@ -95,7 +97,7 @@ class Findings:
         remedy = "stratify a Cox model by it" if self._parametric else "stratify by it"
         return f"The effect of {found.check.name} {how}: {remedy}, or let it vary."
 
-    def _high(self, found: _Departure, position: int = 0) -> str:
+    def _high(self, found: _Alternative, position: int = 0) -> str:
         """Where a term of one column is large."""
         term = found.check.terms[position]
         column = term.columns[0]
@@ -105,15 +107,15 @@ class Findings:
         low, high = values.min(), values.max()
         return f"{label} is {high:g}" if np.isin(values, [low, high]).all() else f"{label} is high"
 
-    def _shape(self, found: _Departure) -> str:
+    def _shape(self, found: _Alternative) -> str:
         name = found.check.name
         how = f"The shape of the distribution changes with {name}"
-        if found.simple and found.f.shape[1] == 1:
+        if found.simple and found.check.terms[0].width == 1:
             more = "less" if found.added[0] > 0 else "more"
             how = f"Lifetimes are {more} spread out, in proportion, where {self._high(found)}"
         return f"{how}: let the shape depend on {name}, or fit its groups apart."
 
-    def _form(self, found: _Departure) -> str:
+    def _form(self, found: _Alternative) -> str:
         (term,), likelihood = found.check.terms, self._likelihood
         if len(term.columns) > 1 or found.check.has_company:
             return f"The curve in {term.name} is too stiff: try a spline with more freedom."
@@ -137,15 +139,17 @@ class Findings:
             remedy = _SQUARE
         return f"{term.name} is not linear: try {remedy}. {how}"
 
-    def _link(self, found: _Departure) -> str:
+    def _link(self, found: _Alternative) -> str:
         how = "The risk does not rise with the linear predictor as the model says"
         if found.simple:
             when = "sooner" if found.added[0] > 0 else "later"
             how = f"Units at the ends of the predicted risk fail {when} than the model expects"
         return f"{how}: look for a missing curve or interaction, or try another model."
 
-    def _interaction(self, found: _Departure) -> str:
+    def _interaction(self, found: _Alternative) -> str:
         first, second = (term.name for term in found.check.terms)
+        if found.check.terms[1].indicators is not None:
+            return f"The effect of {first} differs between the strata of {second}: fit them apart."
         sentence = f"The effect of {first} depends on {second}: add {found.check.name}."
         if found.added.size > 1:
             return sentence

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,7 @@ import pandas as pd
 from exptests._diagnosis.cox_martingales import CoxMartingales
 from exptests._diagnosis.histories import Histories
 from exptests._diagnosis.marginal_martingales import MarginalMartingales
-from exptests._diagnosis.parametric_martingales import (
-    N_STEPS,
-    ParametricMartingales,
-    shape_and_linear_clocks,
-)
+from exptests._diagnosis.parametric_martingales import N_STEPS, ParametricMartingales
 from exptests._diagnosis.reweighted import Reweighted
 from exptests._diagnosis.scores import Martingales, Scorer
 from exptests._grouped.resampling import FromFit
@@ -32,6 +28,19 @@ Transform = Callable[[Array], Array]
 _FINE_STEPS = 4 * N_STEPS
 
 
+class Scorers:
+    """The scorers of one batch of fits, by whether their time is rescaled, each made once."""
+
+    def __init__(self, martingales: Callable[[bool], Martingales]) -> None:
+        self._martingales = martingales
+        self._made: dict[bool, Scorer] = {}
+
+    def __getitem__(self, rescaled: bool) -> Scorer:
+        if rescaled not in self._made:
+            self._made[rescaled] = Scorer(self._martingales(rescaled))
+        return self._made[rescaled]
+
+
 class Likelihood(ABC):
     """Each row of ``covariates`` stands for ``counts`` units, and ``x`` is standardised.
 
@@ -42,7 +51,10 @@ class Likelihood(ABC):
     # The fit to the data, and what has `refits`, `width` and `description`.
     observed: Any
     source: Any
+    # Whether the covariates multiply the hazard, and whether they rescale time. A Weibull model's
+    # do both, so its martingales can run on calendar time or on each unit's rescaled time.
     proportional: bool
+    accelerated: bool
     # The coefficients that the checks start from, in the covariates' own units.
     coef: Array
     grouped = False
@@ -75,20 +87,23 @@ class Likelihood(ABC):
         return iter(())
 
     @abstractmethod
-    def martingales(self, fits: Any, part: slice = slice(None), fine: bool = False) -> Martingales:
+    def martingales(self, fits: Any, part: slice, fine: bool, rescaled: bool) -> Martingales:
         """Of a part of a batch. A ``fine`` one has enough moments to draw a curve."""
+
+    def scorers(self, fits: Any, part: slice = slice(None), fine: bool = False) -> Scorers:
+        return Scorers(partial(self.martingales, fits, part, fine))
 
     @abstractmethod
     def timed_by(self, transform: Transform) -> Martingales:
         """Of the data, with this function of time as clock 1, and the classical information."""
 
     @abstractmethod
-    def reweighted(self, factors: Array) -> Martingales:
+    def reweighted(self, factors: Array, rescaled: bool) -> Martingales:
         """A fine one, of the data refitted with each row's weight multiplied by its factor."""
 
 
 class _Cox(Likelihood):
-    proportional = True
+    proportional, accelerated = True, False
 
     def __init__(self, regression: CoxRegression, fit: ModelFit) -> None:
         super().__init__(regression.covariates, np.ones(regression.width), fit.clusters)
@@ -96,9 +111,7 @@ class _Cox(Likelihood):
         self._classical, self.coef = regression.observed, fit.estimate.coef
         self._weigh(regression.observed.sets.weights, fit)
 
-    def martingales(
-        self, fits: CoxFits, part: slice = slice(None), fine: bool = False
-    ) -> Martingales:
+    def martingales(self, fits: CoxFits, part: slice, fine: bool, rescaled: bool) -> Martingales:
         return CoxMartingales(fits.part(part), self.x)
 
     def timed_by(self, transform: Transform) -> Martingales:
@@ -106,8 +119,8 @@ class _Cox(Likelihood):
         clocks = np.column_stack([np.ones(clock.size), clock])
         return CoxMartingales(self._classical, self.x, clocks, seen=0.0)
 
-    def reweighted(self, factors: Array) -> Martingales:
-        return self.martingales(self.source.reweighted(factors))
+    def reweighted(self, factors: Array, rescaled: bool) -> Martingales:
+        return self.martingales(self.source.reweighted(factors), slice(None), True, rescaled)
 
 
 class _TiedCox(_Cox):
@@ -125,9 +138,7 @@ class _TiedCox(_Cox):
         for reading in other_readings(self.observed, self._fit.problem.record, self._fit.rows):
             yield _TiedCox(self._regression, self._fit, reading)
 
-    def martingales(
-        self, fits: CoxFits, part: slice = slice(None), fine: bool = False
-    ) -> Martingales:
+    def martingales(self, fits: CoxFits, part: slice, fine: bool, rescaled: bool) -> Martingales:
         assert isinstance(fits, MarginalFits)
         return MarginalMartingales(fits.part(part), self.x)
 
@@ -135,7 +146,8 @@ class _TiedCox(_Cox):
 class _Parametric(Likelihood):
     def __init__(self, regression: Parametric, fit: ModelFit) -> None:
         self._baseline, self.coef = regression.baseline, fit.estimate.coef
-        self.proportional = regression.baseline.proportional
+        self.proportional, self.accelerated = regression.baseline.proportional, True
+        self._influences: dict[bool, tuple[ParametricMartingales, Array]] = {}
         self._resampled: Array | slice = slice(None)
         self._read: Callable[[Any], Histories]
         if (grouped := fit.problem.grouped) is None:
@@ -158,26 +170,24 @@ class _Parametric(Likelihood):
         return self._read(refits)
 
     def martingales(
-        self, fits: Histories, part: slice = slice(None), fine: bool = False
+        self, fits: Histories, part: slice, fine: bool, rescaled: bool
     ) -> ParametricMartingales:
         rows = slice(None) if fits is self.observed else self._resampled
         n_steps = _FINE_STEPS if fine else N_STEPS
-        return ParametricMartingales(fits.part(part), self._baseline, self.x, rows, n_steps)
+        model = self._baseline, self.x, rows, rescaled
+        return ParametricMartingales(fits.part(part), *model, n_steps)
 
     def timed_by(self, transform: Transform) -> Martingales:
-        model = self._baseline, self.x, slice(None)
+        model = self._baseline, self.x, slice(None), False
         return ParametricMartingales(self.observed, *model, 8 * N_STEPS, transform, seen=0.0)
 
-    @cached_property
-    def _with_influences(self) -> tuple[ParametricMartingales, Array]:
-        fits = self.martingales(self.observed, fine=True)
-        shape, _ = shape_and_linear_clocks(self._baseline)
-        fitted = {0, shape} if self._baseline.free_shape else {0}
-        held = [clock for clock in range(fits.integrals.shape[1]) if clock not in fitted]
-        return fits, Scorer(fits, held).influences()
-
-    def reweighted(self, factors: Array) -> Martingales:
-        return Reweighted(*self._with_influences, factors)
+    def reweighted(self, factors: Array, rescaled: bool) -> Martingales:
+        if rescaled not in self._influences:
+            fits = self.martingales(self.observed, slice(None), True, rescaled)
+            fitted = {0, fits.shape_clock} if self._baseline.free_shape else {0}
+            held = [clock for clock in range(fits.integrals.shape[1]) if clock not in fitted]
+            self._influences[rescaled] = fits, Scorer(fits, held).influences()
+        return Reweighted(*self._influences[rescaled], factors)
 
 
 def likelihood_of(fit: ModelFit) -> Likelihood:

@@ -57,6 +57,9 @@ class MarginalMartingales(Martingales):
     def residuals(self) -> Array:
         return self.integrals[:, 0]
 
+    def effective_events(self) -> float:
+        return float(self._informations.sum())
+
     def process(self, f: Array) -> Array:
         # The survivors' part follows from the mean, in which they and the curvatures balance.
         scores = self._informations[..., None] * self._split(f)[1].swapaxes(0, 1)

@@ -9,8 +9,8 @@ from exptests._calibration.sources import Source
 from exptests._data.sample import Sample
 from exptests._diagnosis.directions import Block, Scored
 from exptests._diagnosis.distribution import ResidualTest
-from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.scores import Martingales, Scorer, best_order
+from exptests._diagnosis.likelihoods import Likelihood, Scorers
+from exptests._diagnosis.scores import best_order
 from exptests._numerics.products import matrix_power, product
 from exptests._numerics.rows import cache_blocks
 from exptests._types import Array
@@ -21,11 +21,11 @@ _PART_VALUES = 2**19
 
 def in_parts(
     likelihood: Likelihood, fits: Any, size: int, width: int, fine: bool = False
-) -> Iterator[Martingales]:
+) -> Iterator[Scorers]:
     """A batch of refits, a few at a time, since each takes ``width`` values for every row."""
     width = max(width, 20, len(likelihood.labels))
     step = max(1, _PART_VALUES // (width * max(likelihood.source.width, 200 if fine else 50)))
-    return (likelihood.martingales(fits, slice(i, i + step), fine) for i in range(0, size, step))
+    return (likelihood.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
 
 
 class Refits(Source):
@@ -42,7 +42,7 @@ class Refits(Source):
             width = max(block.n_columns for block in blocks)
             with np.errstate(all="ignore"):
                 parts = in_parts(self._likelihood, self._likelihood.read(drawn), size, width)
-                rows = [np.hstack([b.statistics(s) for b in blocks]) for s in map(Scorer, parts)]
+                rows = [np.hstack([b.statistics(s[b.rescaled]) for b in blocks]) for s in parts]
             columns.append(np.vstack(rows))
         return Sample(np.hstack(columns))
 
@@ -55,18 +55,24 @@ def at_model_variance(parts: Array, weights: Array) -> Array:
     return product(parts, matrix_power(product(parts.swapaxes(1, 2) / weights, parts), -0.5))
 
 
-def failure_parts(scored: Scored, exact: bool) -> tuple[list[Array], Array]:
+def _failure_parts(scored: Scored) -> Iterator[Array]:
+    fits = scored.scorer.fits
+    times = fits.failures(np.ones((len(fits.x), 1))).clocks
+    split = scored.scorer.split(
+        lambda f, clocks: fits.failures(f).f[:, None] * times[:, clocks, None]
+    )
+    for block, own in zip(scored.blocks, scored.scores, strict=True):
+        yield split(block.values(fits), block.clocks, own)
+
+
+def failure_parts(checks: list[Scored], exact: bool) -> tuple[list[Array], Array]:
     """Each failure's part in the components of each block, and how many are like it.
 
     For times that are not ``exact``, only these parts have the right variance.
     """
-    fits = scored.scorer.fits
-    _, times, counts = fits.failures(np.ones((len(fits.x), 1)))
-    split = scored.scorer.split(
-        lambda f, clocks: fits.failures(f).f[:, None] * times[:, clocks, None]
-    )
-    pairs = zip(scored.blocks, scored.scores, strict=True)
-    parts = (split(block.values(fits), block.clocks, own) for block, own in pairs)
+    fits = checks[0].scorer.fits
+    counts = fits.failures(np.ones((len(fits.x), 1))).counts
+    parts = (own for scored in checks for own in _failure_parts(scored))
     return [at_model_variance(own, 1 / counts) if exact else own for own in parts], counts
 
 

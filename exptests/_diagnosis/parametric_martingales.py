@@ -1,8 +1,8 @@
 """The martingale residuals of parametric fits, to exact or grouped times.
 
 Each clock is a step function of a reference unit's cumulative hazard, so that every integral is
-a look-up in a table. Under proportional hazards that is a function of time. In the other models
-it is one of accelerated time, since each unit is then its own reference.
+a look-up in a table. Under proportional hazards that can be a function of calendar time. With
+each unit as its own reference, it is one of rescaled time: of the unit's own residual.
 """
 
 from collections.abc import Callable, Iterable
@@ -24,11 +24,6 @@ N_STEPS = 48
 _SPAN = -3.0, 2.0
 
 
-def shape_and_linear_clocks(baseline: Baseline) -> tuple[int, int]:
-    """Where the shape's clock and the first polynomial stand, if there is no ``transform``."""
-    return (4, 1) if baseline.proportional else (1, 4)
-
-
 def _rows_of(table: Array, steps: Array) -> Array:
     """(batch, step, column) at (batch, mark)."""
     size, n_steps, width = table.shape
@@ -44,12 +39,15 @@ class ParametricMartingales(Martingales):
         baseline: Baseline,
         x: Array,
         rows: Array | slice,
+        rescaled: bool,
         n_steps: int = N_STEPS,
         transform: Callable[[Array], Array] | None = None,
         seen: float = SEEN,
     ) -> None:
         self.rows, self.x, self.predictor = rows, x[rows], histories.predictor
-        self._histories, self._baseline = histories, baseline
+        self._histories, self.baseline, self._rescaled = histories, baseline, rescaled
+        # Where the shape's clock and the first polynomial stand, if there is no ``transform``.
+        self.shape_clock, self.linear_clock = (1, 4) if rescaled else (4, 1)
         self._lay_steps(n_steps)
         self._located = [self._locate(m.pattern, m.residuals) for m in histories.marks]
         self._failed_in = self._located[histories.has_cells][0]
@@ -80,7 +78,7 @@ class ParametricMartingales(Martingales):
         cells = self._histories.failed
         shares = cells.counts / cells.counts.sum(axis=1, keepdims=True)
         self._reference = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
-        self._risks = np.exp((self.predictor - self._reference) * self._baseline.proportional)
+        self._risks = np.exp((self.predictor - self._reference) * (not self._rescaled))
         reached = cells.lower
         if self._histories.has_cells:
             reached = expected_residuals(cells.lower, cells.upper)
@@ -117,7 +115,7 @@ class ParametricMartingales(Martingales):
         return np.asarray(np.cumsum(self._expected, 1) / self._expected.sum(axis=1, keepdims=True))
 
     def _time(self, hazards: Array) -> Array:
-        reference = ParametricHazard(self._baseline, self._histories.shape, self._reference)
+        reference = ParametricHazard(self.baseline, self._histories.shape, self._reference)
         return reference.inverse(hazards)
 
     def _middles(self) -> Array:
@@ -125,14 +123,14 @@ class ParametricMartingales(Martingales):
 
     def _make_clocks(self, transform: Callable[[Array], Array] | None) -> Array:
         # The mean in each step of what moving z, or stretching it, does to the log hazard.
-        law = self._baseline.at(shape := self._histories.shape)
+        law = self.baseline.at(shape := self._histories.shape)
         z = law.inverse(self._edges[:, 1:])
         slope = -law.terms(z, np.zeros(z.shape))[1]
-        by_shape = slope * z + self._baseline.drift(shape, lambda law: law.cumulative(z))
+        by_shape = slope * z + self.baseline.drift(shape, lambda law: law.cumulative(z))
         move, stretch = (gaps(total) / np.diff(self._edges) for total in (slope, by_shape))
         shares = self._shares()
         first, *higher = np.moveaxis(legvander(2 * shares - gaps(shares) - 1, 3), -1, 0)[1:]
-        first, last = (first, stretch) if self._baseline.proportional else (stretch, first)
+        first, last = (stretch, first) if self._rescaled else (first, stretch)
         own = [] if transform is None else [transform(self._middles())]
         return np.stack([move, *own, first, *higher, last], axis=-1)
 
@@ -168,6 +166,10 @@ class ParametricMartingales(Martingales):
         histories = self._histories
         pieces = [(m.pattern, -(m.in_score * m.residuals)[..., None]) for m in histories.marks]
         return self._by_row([*pieces, (histories.failed.pattern, histories.exact[..., None])])[:, 0]
+
+    def effective_events(self) -> float:
+        cells = self._histories.failed
+        return float(np.sum(cells.counts * information(cells.upper - cells.lower)))
 
     def _expected_by_step(self, values: Array) -> Array:
         values = np.broadcast_to(values, self.predictor.shape)

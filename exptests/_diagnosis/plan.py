@@ -12,12 +12,12 @@ from exptests._diagnosis.cautions import (
     limit_notes,
     weight_notes,
 )
-from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Scored
 from exptests._diagnosis.distribution import DistributionCheck
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, failure_parts
 from exptests._models.fitting import ModelFit
+from exptests._types import Array
 
 _NORMAL = "asymptotic ({n_draws:,} draws from the scores' normal law)"
 # Refits of so many units take a few seconds.
@@ -35,12 +35,12 @@ class Plan(NamedTuple):
 
 def choose_plan(
     method: str,
-    scored: Scored,
+    checks: list[Scored],
     likelihood: Likelihood,
     pooled: DistributionCheck | None,
     n_events: int,
 ) -> Plan:
-    if pooled is not None and not scored.blocks:
+    if pooled is not None and not checks:
         if method == "asymptotic":
             raise ValueError(
                 "method='asymptotic' does not apply to the distribution check, which is the only "
@@ -49,8 +49,7 @@ def choose_plan(
         if method == "auto":
             return Plan(BesideRefits(pooled.test(), pooled.law.source), pooled.plan.reason)
     if method == "asymptotic" or (method == "auto" and likelihood.counts.sum() > _QUICK_UNITS):
-        exact = not likelihood.grouped
-        normal = cache(lambda: NormalScores([scored], *failure_parts(scored, exact)))
+        normal = cache(lambda: NormalScores(checks, *failure_parts(checks, not likelihood.grouped)))
         doubts = limit_doubts(n_events, likelihood, lambda: normal().support)
         if method == "asymptotic" or not doubts:
             notes = limit_notes(normal().support)
@@ -60,14 +59,16 @@ def choose_plan(
             return Plan(source, f"{_NORMAL}; distribution: {pooled.plan.reason}", doubts, notes)
     if pooled is not None:
         pooled.in_full()
-    refits = Refits(likelihood, scored.blocks, pooled.test() if pooled else None)
+    blocks = [block for scored in checks for block in scored.blocks]
+    refits = Refits(likelihood, blocks, pooled.test() if pooled else None)
     reason = f"bootstrap ({{n_draws:,}} {refits.description})"
     return Plan(refits, reason)
 
 
-def plan_multipliers(checks: list[Scored], likelihood: Likelihood, fit: ModelFit) -> Plan:
+def plan_multipliers(
+    checks: list[Scored], parts: list[Array], likelihood: Likelihood, fit: ModelFit
+) -> Plan:
     """For clusters and sampling weights, whose dependence no model says how to draw."""
-    parts = [block for scored in checks for block in cluster_parts(scored, likelihood)]
     n, record = parts[0].shape[1], fit.problem.record
     noun = "clusters" if record.clustered else "units"
     noun = noun if record.sampling is None else f"weighted {noun}"

@@ -6,10 +6,7 @@ stands for, and it makes a band both wider and lopsided.
 
 import numpy as np
 
-from exptests._diagnosis.parametric_martingales import (
-    ParametricMartingales,
-    shape_and_linear_clocks,
-)
+from exptests._diagnosis.parametric_martingales import ParametricMartingales
 from exptests._diagnosis.scores import Rows, pair_index
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -25,7 +22,7 @@ class Reweighted(ParametricMartingales):
         vars(self).update(vars(fits))
         pairs = pair_index(n_clocks := fits.integrals.shape[1])
         change, self._factors = dot(influences.T, factors - 1), factors
-        shape, _ = shape_and_linear_clocks(self._baseline)
+        shape = self.shape_clock
         # The refit adds to each row's log hazard these multiples of clock 0 and of the shape's.
         self._shifts = {0: change[0] + dot(self.x, change[n_clocks:]), shape: change[shape]}
         variances = fits.parts[0].weights

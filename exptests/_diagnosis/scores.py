@@ -129,6 +129,10 @@ class Martingales(ABC):
         """Observed less expected failures, as (batch, row)."""
 
     @abstractmethod
+    def effective_events(self) -> float:
+        """Of one sample: the number of exact failures that would tell as much as its own do."""
+
+    @abstractmethod
     def process(self, f: Array) -> Array:
         """The score of each column of f up to each of `moments`, as (batch, moment, column)."""
 

@@ -13,7 +13,7 @@ from exptests._numerics.products import whitener
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
-# The distribution has over half, so that little of a plain residual test's power is lost.
+# Among many checks the distribution has over half, so that a residual test loses little power.
 _SHARES = {
     kind.DISTRIBUTION: 1.3,
     kind.PROPORTIONAL: 0.4,
@@ -22,6 +22,8 @@ _SHARES = {
     kind.LINK: 0.04,
     kind.INTERACTION: 0.28,
 }
+# So few checks give each kind an equal share, and so many give it the share above.
+_FEW_CHECKS, _MANY_CHECKS = 3, 9
 # A term whose effect is this plain counts for this many that show none.
 _PLAIN_EFFECT, _MOST_WEIGHT = 9.0, 3.0
 
@@ -36,6 +38,16 @@ def strengths(fit: ModelFit, terms: list[Term]) -> dict[Term, float]:
     return found
 
 
+def _kind_shares(checks: list[Check]) -> dict[str, float]:
+    """With few checks each is a likely fault, as in a life test. The link only repeats others."""
+    kinds = list(dict.fromkeys(check.kind for check in checks))
+    usual = np.array([_SHARES[name] for name in kinds])
+    equal = np.array([_SHARES[name] if name == kind.LINK else 1.0 for name in kinds])
+    mix = np.interp(len({check.key for check in checks}), [_FEW_CHECKS, _MANY_CHECKS], [1, 0])
+    found = mix * equal / equal.sum() + (1 - mix) * usual / usual.sum()
+    return dict(zip(kinds, found, strict=True))
+
+
 def shares(checks: list[Check], strength: dict[Term, float]) -> Array:
     """Within a kind, terms that matter get more, since faults are mostly found in those.
 
@@ -43,11 +55,13 @@ def shares(checks: list[Check], strength: dict[Term, float]) -> Array:
     """
 
     def weight(term: Term) -> float:
-        return float(np.interp(strength[term], [0, _PLAIN_EFFECT], [1, _MOST_WEIGHT]))
+        return float(
+            np.interp(strength.get(term, _PLAIN_EFFECT), [0, _PLAIN_EFFECT], [1, _MOST_WEIGHT])
+        )
 
     weights = [math.prod(map(weight, check.terms)) for check in checks]
     totals: dict[str, float] = defaultdict(float)
     for check, own in zip(checks, weights, strict=True):
         totals[check.kind] += own
-    found = np.multiply(weights, [_SHARES[check.kind] / totals[check.kind] for check in checks])
-    return np.asarray(found / found.sum())
+    of_kind = _kind_shares(checks)
+    return np.asarray(np.multiply(weights, [of_kind[c.kind] / totals[c.kind] for c in checks]))

@@ -1,6 +1,6 @@
 """Run the checks of a fitted model together, and make one result of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,27 +13,22 @@ from exptests._calibration.multiplicity import WeightedTests, step_down
 from exptests._calibration.simulation import Simulation
 from exptests._calibration.tails import Tail
 from exptests._core import cautions
+from exptests._core.early_failures import early_failures
 from exptests._core.problem import Problem
 from exptests._core.runner import resample
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.cautions import link_notes
-from exptests._diagnosis.directions import (
-    Block,
-    Check,
-    Scored,
-    choose_blocks,
-    without_held,
-)
+from exptests._diagnosis.clusters import cluster_parts
+from exptests._diagnosis.directions import Check, choose_blocks
 from exptests._diagnosis.distribution import DistributionCheck, baseline_check
-from exptests._diagnosis.findings import Findings, distribution_finding
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.plan import choose_plan, plan_multipliers
-from exptests._diagnosis.scores import Scorer
+from exptests._diagnosis.rows import Row, merged, observe_scores, pooled_rows, score_rows
 from exptests._diagnosis.shares import shares, strengths
+from exptests._diagnosis.strata import strata_factor
 from exptests._estimator import record_fit
 from exptests._models.fitting import ModelFit
-from exptests._models.regression import Parametric
 from exptests._models.terms import Term
 from exptests._output.model_result import ModelCheckResult
 from exptests._output.report import listed
@@ -46,8 +41,6 @@ from exptests._work.seeds import NULL_DRAWS
 # Among equal adjusted p-values, the link comes first only if it is clearly the strongest: any
 # wrong form shows in it too, and says more.
 _LINK_DISCOUNT = 0.7
-# In chi-square: by so much must another reading of the times beat the one as recorded.
-_CLEARLY_BETTER = 2.0
 
 
 class Diagnosis(NamedTuple):
@@ -59,19 +52,12 @@ class Diagnosis(NamedTuple):
     likelihood: Likelihood
 
 
-def _untried(
-    held: list[Check], problem: Problem, likelihood: Likelihood, strata: tuple[str, ...]
-) -> list[str]:
+def _untried(held: list[Check], problem: Problem, likelihood: Likelihood) -> list[str]:
     sentences = []
     if names := [f"{check.name} ({check.kind})" for check in held if check.terms]:
         sentences.append(
             f"{listed(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
             "or the data cannot show a difference."
-        )
-    if strata:
-        sentences.append(
-            f"Whether an effect differs between the strata of {', '.join(strata)}: to see that, "
-            "fit them apart."
         )
     if problem.record.upper is not None and likelihood.labels and likelihood.proportional:
         sentences.append(
@@ -81,56 +67,9 @@ def _untried(
     return sentences
 
 
-def _best_reading(
-    likelihood: Likelihood, blocks: list[Block]
-) -> tuple[Likelihood, Scored, list[Check]]:
-    """Score the checks. A model is only at fault if it is so however the times are read."""
-
-    def scored_by(own: Likelihood) -> tuple[float, tuple[Likelihood, Scored, list[Check]]]:
-        scored, held = without_held(blocks, Scorer(own.martingales(own.observed)))
-        return sum(np.sum(s.components**2) for s in scored.scores), (own, scored, held)
-
-    least, best = scored_by(likelihood)
-    least -= _CLEARLY_BETTER
-    for total, found in map(scored_by, likelihood.other_readings()):
-        if total < least:
-            least, best = total, found
-    return best
-
-
-class _Row(NamedTuple):
-    check: Check
-    term: str
-    statistic: float
-    tail: Tail
-    finding: str
-
-
-def _rows(
-    fit: ModelFit,
-    likelihood: Likelihood,
-    pooled: DistributionCheck | None,
-    baseline: Scored | None,
-    scored: Scored,
-) -> Iterator[_Row]:
-    """In the order of the draws' columns."""
-    if pooled is not None:
-        for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
-            yield _Row(Check(kind.DISTRIBUTION, ()), *part, distribution_finding(fit.problem))
-    if baseline is not None and baseline.blocks:
-        value = float(baseline.blocks[0].statistic_of(baseline.scores[0])[0, 0])
-        finding = distribution_finding(fit.problem)
-        yield _Row(Check(kind.DISTRIBUTION, ()), "baseline", value, Tail("upper"), finding)
-    words = Findings(fit, likelihood, scored.scorer)
-    for block, own in zip(scored.blocks, scored.scores, strict=True):
-        values = block.statistic_of(own)[0]
-        for check, value, finding in zip(block.checks, values, words.of(block, own), strict=True):
-            yield _Row(check, check.name, float(value), Tail("upper"), finding)
-
-
 def _adjust(
-    rows: list[_Row], draws: Array, tests: WeightedTests, rule: Callable[[int, int], float]
-) -> tuple[float, SimulatedLaw, list[_Row], pd.DataFrame]:
+    rows: list[Row], draws: Array, tests: WeightedTests, rule: Callable[[int, int], float]
+) -> tuple[float, SimulatedLaw, list[Row], pd.DataFrame]:
     """The overall statistic, its law, and the rows and the table with the strongest first."""
     pvalues, ranking = tests.ranking(np.vstack([[row.statistic for row in rows], draws]))
     evidence = -ranking.min(axis=1)
@@ -145,6 +84,7 @@ def _adjust(
             [(row.check.kind, row.term, row.statistic) for row in rows],
             columns=["check", "term", "statistic"],
         ).assign(pvalue=np.minimum(pvalues[0, order], adjusted), adjusted_pvalue=adjusted)
+        table["departure"] = [row.departure.size for row in rows]
     return float(evidence[0]), law, rows, table
 
 
@@ -158,29 +98,31 @@ def diagnose(
     strata: tuple[str, ...],
 ) -> Diagnosis:
     problem, record, (statistic, settings) = fit.problem, fit.problem.record, describe(test)
-    pooled = baseline = None
+    pooled = None
     if kind.DISTRIBUTION in kinds and record.is_simple_sample:
         pooled = DistributionCheck(statistic, problem, settings)
     with np.errstate(all="ignore"):
-        strength = strengths(fit, terms)
-        blocks, untried = choose_blocks(kinds, terms, strength, likelihood)
-        likelihood, scored, held = _best_reading(likelihood, blocks)
+        strength, (factor, small_strata) = strengths(fit, terms), strata_factor(fit, strata)
+        blocks, untried = choose_blocks(kinds, terms, strength, likelihood, factor)
+        likelihood, scorers, checks, held = observed = observe_scores(blocks, likelihood)
         if kind.DISTRIBUTION in kinds and pooled is None:
-            assert isinstance(fit.regression, Parametric)
-            baseline = baseline_check(scored.scorer.fits, fit.regression.baseline)
-        if not (rows := list(_rows(fit, likelihood, pooled, baseline, scored))):
+            checks = baseline_check(scorers[True].fits) + checks
+        if pooled is None and not checks:
             raise ValueError(
                 f"checks={kinds!r} leaves nothing to check: the model has no term that they apply "
                 "to, or holds all that they would try. Leave checks at None."
             )
         if likelihood.clusters is None:
-            plan = choose_plan(method, scored, likelihood, pooled, record.n_failures)
+            parts, plan = None, choose_plan(method, checks, likelihood, pooled, record.n_failures)
         else:
-            plan = plan_multipliers([baseline, scored] if baseline else [scored], likelihood, fit)
+            parts = [block for scored in checks for block in cluster_parts(scored, likelihood)]
+            plan = plan_multipliers(checks, parts, likelihood, fit)
+        rows = [] if pooled is None else list(pooled_rows(fit, pooled, observed))
+        rows, merge = merged([*rows, *score_rows(fit, likelihood, checks, parts)])
 
     tests = WeightedTests([row.tail for row in rows], shares([r.check for r in rows], strength))
     seed, target = problem.seed.child(NULL_DRAWS), (tests, [row.statistic for row in rows])
-    simulation = Simulation(np.asarray, plan.source, AS_DRAWN, seed, target=target)
+    simulation = Simulation(merge, plan.source, AS_DRAWN, seed, target=target)
     bootstrapper = clone(settings.bootstrapper or ParametricBootstrap())
     draws = np.array(resample(bootstrapper, simulation)).reshape(-1, len(rows))
     if pooled is None:
@@ -196,6 +138,8 @@ def diagnose(
 
     value, law, rows, table = _adjust(rows, draws, tests, bootstrapper.pvalue)
     pvalue = law.pvalue(value)
+    early_note, early_doubt = early_failures(problem, pvalue, doubts)
+    notes, doubts = notes + early_note, doubts + early_doubt
     how, redrawn = describe_data(problem, simulation.n_redrawn)
     assert problem.estimates is not None
     result = ModelCheckResult(
@@ -203,8 +147,8 @@ def diagnose(
         statistic=value,
         pvalue=pvalue,
         pvalue_interval=law.interval(value, pvalue),
-        findings=tuple(row.finding for row in rows),
-        not_checked=(*untried, *_untried(held, problem, likelihood, strata)),
+        findings=tuple(row.finding + row.departure.in_words() for row in rows),
+        not_checked=(*untried, *small_strata, *_untried(held, problem, likelihood)),
         n_obs=record.n_observed,
         n_events=record.n_failures,
         method="; ".join([plan.reason.format(n_draws=len(draws)), *how]),
@@ -215,6 +159,7 @@ def diagnose(
         _table=table,
         _estimates=problem.estimates,
         _strata=strata,
+        _largest_departures=tuple(row.departure.upper for row in rows),
     )
     emit(doubts + plan.cautions)
     return Diagnosis(result, [row.check for row in rows], test if pooled else None, likelihood)

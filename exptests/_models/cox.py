@@ -1,8 +1,8 @@
 """Fit the semi-parametric Cox model, to the data and to a whole batch of resamples at once."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd

@@ -34,7 +34,7 @@ def _ends_of_units(record: Record, rows: Array) -> tuple[Array, Array]:
 
 
 def other_readings(fits: MarginalFits, record: Record, rows: Array) -> Iterator[Reading]:
-    """Those that differ enough from the times as recorded. ``rows`` gives each unit's in the record."""
+    """Those that differ enough from the times as recorded. ``rows`` is that of `ModelFit`."""
     places, sample = fits.sets.places, fits.sets.places.sample
     until, last = places.until[fits.sets.place_of[:, 0]], places.times.size - 1
     start = np.zeros(until.size) if sample.entry is None else sample.entry

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -15,6 +15,7 @@ from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstra
 from exptests._calls import MODEL_CALLS, shows_calls
 from exptests._checks import check_instance
 from exptests._combine.omnibus import OmnibusTest
+from exptests._core.problem import row_labels
 from exptests._core.settings import DEFAULTS, Settings
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._models.fitting import ModelFit, fit_model
@@ -23,7 +24,7 @@ from exptests._models.frames import named_columns
 from exptests._models.inputs import read_inputs
 from exptests._models.terms import Term
 from exptests._procedure import Procedure, describe
-from exptests._types import RandomState
+from exptests._types import Array, RandomState
 from exptests._warnings import PANDAS_LOCK
 
 
@@ -57,8 +58,11 @@ class Given:
     index: pd.Index | None
 
 
-def _row_labels(*tables: Any) -> pd.Index | None:
-    return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
+def _labels_of(first_copies: Array | slice, index: pd.Index | None, rows: Array) -> Any:
+    """The user's labels for rows of a fit's record, which may hold several copies of one."""
+    if not isinstance(first_copies, slice):
+        rows = np.searchsorted(first_copies, rows, side="right") - 1
+    return rows if index is None else index[rows]
 
 
 class TakesCovariates(Reporting, ABC):
@@ -134,7 +138,7 @@ class ModelEstimator(TakesCovariates):
             )
         names = named_columns(outcome)
         build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
-        given = Given(fit, data.design.terms, slice(None), _row_labels(X, outcome["times"]))
+        given = Given(fit, data.design.terms, slice(None), row_labels(X, outcome["times"]))
         return self._record(test, given, _LazyFitter(build))
 
     @abstractmethod
@@ -150,7 +154,7 @@ class ModelEstimator(TakesCovariates):
             test, settings = self._configured_test()
             fit = refit(data, df, settings)
         first_copies = np.unique(data.rows, return_index=True)[1]
-        index = _row_labels(df) if data.index is None else data.index
+        index = row_labels(df) if data.index is None else data.index
         given = Given(fit, partial(data.terms, data.matrix.columns), first_copies, index)
         return self._record(test, given, _LazyFitter(fitter=model))
 
@@ -202,10 +206,11 @@ class ModelEstimator(TakesCovariates):
         return test, settings
 
     def _record(self, test: Procedure, given: Given, fitter: _LazyFitter) -> Self:
-        fit = given.fit
+        labels = partial(_labels_of, given.rows, given.index)
+        fit = replace(given.fit, problem=replace(given.fit.problem, label_rows=labels))
         return record_fit(
             self,
-            **self._check(test, given),
+            **self._check(test, replace(given, fit=fit)),
             **fit.parameters(),
             residuals_=fit.residuals[given.rows],
             events_=fit.problem.record.events[given.rows].copy(),

@@ -233,4 +233,6 @@ def fit_model(
         fit = _fit_exact(model, matrix, record, strata, seed, efron)
     found = (*fit.problem.cautions, *limit_doubts(fit.regression))
     problem = replace(fit.problem, cautions=found, warned=warned, estimates=_estimates(fit))
+    if isinstance(fit.regression, Parametric):
+        problem = replace(problem, fitted_hazard=fit.regression.hazard_of(fit.matrix))
     return replace(fit, problem=problem)

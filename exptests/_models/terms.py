@@ -18,6 +18,7 @@ class Term:
     """``variables`` are the data's columns that it is made of.
 
     ``source`` has the values of the one number that several columns are a curve in, as a spline's.
+    The strata are a term with no columns, and have ``indicators`` for the fit's units instead.
     """
 
     name: str
@@ -25,6 +26,11 @@ class Term:
     variables: frozenset[str]
     is_product: bool = False
     source: Array | None = None
+    indicators: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) if self.indicators is None else int(self.indicators.shape[1])
 
 
 def single_columns(labels: pd.Index) -> list[Term]:

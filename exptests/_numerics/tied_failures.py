@@ -51,7 +51,7 @@ def tie_derivatives(ratios: Array, weights: Array | float, sizes: Array) -> tupl
     for node, node_weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
         root = 1 + node / (_ROOT * np.sqrt(precision))
         own = hazards(v := mode * root**_ROOT)
-        terms.append((derivatives := _derivatives(own)))
+        terms.append(derivatives := _derivatives(own))
         jacobian = (_ROOT - 1) * np.log(root) + np.log(node_weight) + node**2 / 2
         logs.append(by_tie(np.log(own / (own + derivatives[0]))) - v + jacobian)
     shares = np.exp(logs - np.max(logs, axis=0))

@@ -12,6 +12,8 @@ from exptests._output.verdict import Verdict, records
 from exptests._warnings import PANDAS_LOCK
 
 _MOST_ROWS, _MOST_OTHERS = 15, 3
+# A departure is called small only in a sample that rules out a large one.
+_SMALL, _SURELY_UNDER = 0.05, 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,10 +29,12 @@ class ModelCheckResult(Verdict):
         The largest -log(p / share) over the checks, each of which has a share of the level.
     table : DataFrame
         One check a row, the strongest evidence first, with columns ``check``, ``term``,
-        ``statistic``, ``pvalue`` and ``adjusted_pvalue``. Judge a row by the last.
+        ``statistic``, ``pvalue``, ``adjusted_pvalue`` and ``departure``. Judge a row by its
+        adjusted p-value. ``departure`` is the fault's size: the typical relative error of the
+        model's hazard, so that 0.3 is about 30%.
     findings : tuple of str
-        For each row of ``table``, the direction of the departure and a remedy. One means
-        something only if its adjusted p-value is small.
+        For each row of ``table``, the direction of the departure, a remedy and its size. One
+        means something only if its adjusted p-value is small.
     estimates : DataFrame
         A row for each coefficient, and for the shape and the scale: ``parameter``, ``estimate``,
         ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. ``ratio``, with
@@ -46,7 +50,7 @@ class ModelCheckResult(Verdict):
     >>> from exptests import ModelCheck, datasets
     >>> result = ModelCheck(random_state=0).fit(datasets.load_ph_lognormal(), "time").result_
     >>> list(result.table.columns)
-    ['check', 'term', 'statistic', 'pvalue', 'adjusted_pvalue']
+    ['check', 'term', 'statistic', 'pvalue', 'adjusted_pvalue', 'departure']
     """
 
     model: str
@@ -65,6 +69,8 @@ class ModelCheckResult(Verdict):
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _strata: tuple[str, ...] = field(repr=False)
+    # An upper confidence bound for each row's departure.
+    _largest_departures: tuple[float, ...] = field(repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -89,7 +95,14 @@ class ModelCheckResult(Verdict):
                 "left out."
             ]
         paragraphs = [f"The {self.model} model is rejected {level}. {self.findings[0]}"]
-        if others := self.findings[1 : int((table.adjusted_pvalue <= alpha).sum())]:
+        n_found = int((table.adjusted_pvalue <= alpha).sum())
+        small = table.departure[:n_found].max() < _SMALL
+        if small and max(self._largest_departures[:n_found]) < _SURELY_UNDER:
+            paragraphs.append(
+                f"Every departure found is under {_SMALL:.0%}. So large a sample shows even small "
+                "faults, and the model may serve all the same."
+            )
+        if others := self.findings[1:n_found]:
             rest = len(others) - _MOST_OTHERS
             paragraphs.append(
                 "Mend that first and check again, since one fault can show in other checks. These "
@@ -104,7 +117,8 @@ class ModelCheckResult(Verdict):
         rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
         rows += [("Method", self.method), *report.meaning(self._estimates)]
         with PANDAS_LOCK:
-            tables = report.shown(self._estimates), self._table.head(_MOST_ROWS)
+            shown = self._table.head(_MOST_ROWS).round({"departure": 3})
+            tables = report.shown(self._estimates), shown
             paragraphs = self._conclusion(alpha)
         if (hidden := len(self._table) - _MOST_ROWS) > 0:
             paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
