@@ -372,7 +372,7 @@ def few_exposed(rng, n_exposed, n_sites=60, size=15):
 
 
 def opposite_in_strata(rng, n, effect):
-    """The coefficient of z is 0.5 less `effect` in one of two strata, and that much more in the other."""
+    """The coefficient of z is 0.5 - `effect` where x is 0, and 0.5 + `effect` where it is 1."""
     X, _ = _risk_scores(rng, n, 0.0)
     life = _weibull(rng.standard_exponential(n), (X.z * (0.5 + effect * (2 * X.x - 1))).to_numpy())
     return {"X": X} | _censored(life, rng.exponential(3, n))

@@ -15,7 +15,7 @@ from exptests._core.settings import Settings
 from exptests._data.hazard_shape import HazardShape, hazard_shape
 from exptests._data.rate import Rate, is_time_terminated
 from exptests._data.record import Record
-from exptests._data.sample import Sample, is_complete, take
+from exptests._data.sample import Sample, failed, is_complete, take
 from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
 from exptests._data.validation import check_exposure, read_record
@@ -121,6 +121,13 @@ class Problem:
         wrong_rate = self.null_rate is not None and not lower <= self.null_rate <= upper
         # If a wrong rate explains the rejection, that is no evidence of any shape.
         return hazard_shape(self.exposures, unproven=wrong_rate)
+
+    def after_threshold(self) -> tuple[float, Rate, HazardShape]:
+        """The age of the first failure, and the rate and the hazard's shape from there on."""
+        whole, later, n = self.rate, self.exposures[1:], self.sample.n_events
+        value = whole.value * (1 - 1 / n) * self.exposures.sum() / later.sum()
+        rate = replace(whole, value=float(value), n_events=whole.n_events * (1 - 1 / n))
+        return float(self.sample.times[failed(self.sample)].min()), rate, hazard_shape(later)
 
     def prepared(self, treatment: Treatment) -> Prepared:
         """What a statistic is given, as a batch of one."""

@@ -61,6 +61,8 @@ class Traits:
     takes_logarithm: bool = False
     # Whether it can test a known rate, on times that are multiplied by it.
     reads_scale: bool = False
+    # Whether its null allows an age before which nothing fails.
+    allows_threshold: bool = False
     # Whether it reads single gaps or the smallest time, which a few ties already distort.
     reads_gaps: bool = False
     # Whether null draws may be evaluated in single precision, which is twice as fast.

@@ -5,13 +5,34 @@ import numpy as np
 from exptests._types import Array
 
 _MOST_DIGITS = 9
+# In binary digits: how far floating-point noise lies below a step, and below the longest time.
+_BELOW_STEP, _BELOW_LONGEST = 9, 20
+
+
+def _noise_level(times: Array) -> float:
+    """The widest gap between sorted times that is only floating-point noise; 0 if none is.
+
+    A difference of large timestamps keeps their absolute error, so equal gaps come out unequal.
+    Those differences lie far below all the others, which are multiples of one step.
+    """
+    gaps = np.diff(times)
+    exponents = np.frexp(gaps[gaps > 0])[1]
+    lowest = exponents.min(initial=0)
+    used = np.flatnonzero(np.bincount(exponents - lowest)) + lowest
+    below = used[:-1][np.diff(used) > _BELOW_STEP]
+    if (below := below[below < np.frexp(times[-1])[1] - _BELOW_LONGEST]).size == 0:
+        return 0.0
+    level = float(np.ldexp(1.0, below[-1]))
+    return level if _odd_step(gaps[gaps > level]) is not None else 0.0
 
 
 def distinct_values(times: Array, counts: Array) -> tuple[Array, Array]:
     """The sorted, distinct times and their counts. 0.1 + 0.2 and 0.3 are one time."""
     order = np.argsort(times)
     times = times[order]
-    starts = np.flatnonzero(np.append(True, times[1:] > times[:-1] * (1 + 1e-13)))
+    starts = np.flatnonzero(
+        np.append(True, times[1:] > times[:-1] * (1 + 1e-13) + _noise_level(times))
+    )
     return times[starts], np.add.reduceat(counts[order], starts)
 
 

@@ -61,6 +61,8 @@ def tie_warnings(
             f"The apparent resolution is {shown}: pass resolution={shown}, and rounding='up' or "
             "'down' unless they were rounded to the nearest."
         )
+        if values[0] == 0:
+            remedy += " For gaps between rounded timestamps, pass rounding='timestamps'."
         if not coarse:
             remedy += " If a warning remains, look for copied rows or heaped values."
     return [

@@ -21,6 +21,7 @@ from exptests._models.fitting import ModelFit
 from exptests._models.marginal import MarginalCox, MarginalFits
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Parametric
+from exptests._models.tie_cautions import tie_remarks
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -58,8 +59,6 @@ class Likelihood(ABC):
     # The coefficients that the checks start from, in the covariates' own units.
     coef: Array
     grouped = False
-    # For a Cox model of tied times: who is taken to have come or gone inside an interval.
-    reading: Reading | None = None
     # The rows' sampling weights, if each row's score has the variance that the model says.
     unit_weights: Array | None = None
 
@@ -85,6 +84,10 @@ class Likelihood(ABC):
     def other_readings(self) -> Iterator["Likelihood"]:
         """The same model, under each other meaning that the recorded times can have."""
         return iter(())
+
+    def remarks(self) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
+        """The warnings and the notes that a result needs of this likelihood."""
+        return (), ()
 
     @abstractmethod
     def martingales(self, fits: Any, part: slice, fine: bool, rescaled: bool) -> Martingales:
@@ -130,13 +133,16 @@ class _TiedCox(_Cox):
         self, regression: CoxRegression, fit: ModelFit, reading: Reading | None = None
     ) -> None:
         super().__init__(regression, fit)
-        self._regression, self._fit, self.reading = regression, fit, reading
+        self._regression, self._fit, self._reading = regression, fit, reading
         self.source = MarginalCox(regression, None if reading is None else reading.partly)
-        self.observed, self.coef = self.source.observed, self.source.beta / self.spread
+        self.observed, self.coef = self.source.observed, self.source.coef
 
     def other_readings(self) -> Iterator[Likelihood]:
         for reading in other_readings(self.observed, self._fit.problem.record, self._fit.rows):
             yield _TiedCox(self._regression, self._fit, reading)
+
+    def remarks(self) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
+        return tie_remarks(self._regression, self._fit.estimate, self.source, self._reading)
 
     def martingales(self, fits: CoxFits, part: slice, fine: bool, rescaled: bool) -> Martingales:
         assert isinstance(fits, MarginalFits)

@@ -6,16 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._calibration.sources import Source
-from exptests._diagnosis.cautions import (
-    cluster_doubts,
-    limit_doubts,
-    limit_notes,
-    weight_notes,
-)
+from exptests._diagnosis.cautions import limit_doubts, limit_notes
 from exptests._diagnosis.directions import Scored
 from exptests._diagnosis.distribution import DistributionCheck
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.null import BesideRefits, NormalScores, Refits, failure_parts
+from exptests._diagnosis.sampling_cautions import sampling_remarks
 from exptests._models.fitting import ModelFit
 from exptests._types import Array
 
@@ -73,5 +69,5 @@ def plan_multipliers(
     noun = "clusters" if record.clustered else "units"
     noun = noun if record.sampling is None else f"weighted {noun}"
     reason = f"multipliers ({{n_draws:,}} draws, on the scores of {n:,} {noun})"
-    doubts = cluster_doubts(record)
-    return Plan(NormalScores(checks, parts, np.ones(n)), reason, doubts, weight_notes(record))
+    remarks = sampling_remarks(fit, likelihood, checks[0].scorer.fits)
+    return Plan(NormalScores(checks, parts, np.ones(n)), reason, *remarks)

@@ -2,12 +2,21 @@
 
 import numpy as np
 
+from exptests._data.record import Record
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.scores import Martingales
 from exptests._models.fitting import ModelFit
 from exptests._models.sandwich import by_cluster
 from exptests._numerics.products import matrix_power, product
+from exptests._output.report import listed
 from exptests._types import Array
+from exptests._warnings import CalibrationWarning
+
+# The clusters that the checks need, and those at which a 95% robust interval covers over 90%.
+_FEW_CLUSTERS, _FEW_FOR_INTERVAL = 30, 12
+# The survivors' mean weight over the failures': when it is worth a note, and when it can be grave.
+_UNEQUAL_WEIGHTS, _VERY_UNEQUAL = 1.5, 5.5
+_FEW_SURVIVORS = 150
 
 
 def _equal_parts(variances: Array) -> Array:
@@ -15,7 +24,7 @@ def _equal_parts(variances: Array) -> Array:
     return np.asarray(variances.sum(axis=0) ** 2 / np.sum(variances**2, axis=0))
 
 
-def effective_clusters(fit: ModelFit, likelihood: Likelihood, fits: Martingales) -> Array:
+def _clusters_by_coefficient(fit: ModelFit, likelihood: Likelihood, fits: Martingales) -> Array:
     """For each coefficient, the number of equal clusters that its robust variance rests on.
 
     A cluster's part is what the model expects of it, since its residuals are small just where it
@@ -30,3 +39,76 @@ def effective_clusters(fit: ModelFit, likelihood: Likelihood, fits: Martingales)
     if (weights := fit.problem.record.sampling) is not None:
         information = information * weights[likelihood.positions, None]
     return _equal_parts(by_cluster(likelihood.clusters, information * influences**2))
+
+
+def _clusters_by_failures(record: Record) -> float:
+    """Kish's number of equal clusters, by their weighted failures."""
+    sizes = record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
+    if record.groups is not None:
+        return float(_equal_parts(np.bincount(record.groups, sizes)))
+    return float(sizes.sum() ** 2 / np.sum(sizes**2 / record.weights.clip(1)))
+
+
+def _too_few_clusters(fit: ModelFit, likelihood: Likelihood, fits: Martingales) -> str:
+    record, sentences = fit.problem.record, []
+    noun = "clusters" if record.clustered else "units"
+    if (n := _clusters_by_failures(record)) < _FEW_CLUSTERS:
+        remedy = "gather more, or leave out the weights if they depend on the covariates alone"
+        if record.clustered:
+            remedy = "gather more, or make the cluster a factor or a stratum in place of groups"
+        sentences.append(
+            f"There are too few {noun}: by their failures they count as {n:.0f} of equal weight, "
+            f"and the level holds from about {_FEW_CLUSTERS}. The checks then miss much, so do not "
+            f"take a large p-value as support: {remedy}."
+        )
+    counts = _clusters_by_coefficient(fit, likelihood, fits) if likelihood.labels else ()
+    if few := [
+        f"{label} (about {count:.0f})"
+        for label, count in zip(likelihood.labels, counts, strict=True)
+        if count < _FEW_FOR_INTERVAL and label not in fit.regression.unbounded
+    ]:
+        sentences.append(
+            f"Few {noun} carry the coefficient{'s' * (len(few) > 1)} of {listed(few)}. A robust "
+            f"interval needs about {_FEW_FOR_INTERVAL}, and with fewer it can be far too narrow: "
+            f"do not quote it, or gather more {noun} that differ in that covariate."
+        )
+    return " ".join(sentences)
+
+
+def _weight_ratio(record: Record) -> float:
+    """The survivors' mean sampling weight over the failures'."""
+    if record.sampling is None or record.events.all():
+        return 1.0
+    return float(record.sampling[~record.events].mean() / record.sampling[record.events].mean())
+
+
+def _too_few_survivors(record: Record, likelihood: Likelihood, fits: Martingales) -> str:
+    """In a case-cohort study, a few sampled survivors of high risk can carry most of a variance."""
+    if (ratio := _weight_ratio(record)) < _VERY_UNEQUAL:
+        return ""
+    residuals = fits.residuals()[0]
+    variances = np.where(record.events[likelihood.positions], 0.0, residuals**2)
+    # Satterthwaite's degrees of freedom, with the failures' part taken as known.
+    if np.sum(residuals**2) ** 2 >= _FEW_SURVIVORS * np.sum(variances**2):
+        return ""
+    return (
+        f"The survivors' weights are {ratio:.0f} times the failures', and the few of them at high "
+        "risk decide the checks. The p-value can then be far too small, so that a 5% check "
+        "rejects 10% to 25% of true models, and the intervals too narrow: sample more of the "
+        "survivors, above all those at high risk."
+    )
+
+
+def sampling_remarks(
+    fit: ModelFit, likelihood: Likelihood, fits: Martingales
+) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
+    """The warnings, and the notes."""
+    record = fit.problem.record
+    survivors, ratio = _too_few_survivors(record, likelihood, fits), _weight_ratio(record)
+    texts = filter(None, [_too_few_clusters(fit, likelihood, fits), survivors])
+    note = (
+        "The weights differ between failures and survivors, so the level is approximate: a 5% "
+        "check rejects about 5% to 7.5% of true models."
+    )
+    noted = max(ratio, 1 / ratio) >= _UNEQUAL_WEIGHTS and not survivors
+    return tuple(map(CalibrationWarning, texts)), (note,) * noted

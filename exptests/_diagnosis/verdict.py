@@ -139,7 +139,8 @@ def diagnose(
     value, law, rows, table = _adjust(rows, draws, tests, bootstrapper.pvalue)
     pvalue = law.pvalue(value)
     early_note, early_doubt = early_failures(problem, pvalue, doubts)
-    notes, doubts = notes + early_note, doubts + early_doubt
+    tie_doubts, tie_notes = likelihood.remarks()
+    notes, doubts = notes + tie_notes + early_note, doubts + tie_doubts + early_doubt
     how, redrawn = describe_data(problem, simulation.n_redrawn)
     assert problem.estimates is not None
     result = ModelCheckResult(

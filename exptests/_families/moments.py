@@ -47,7 +47,9 @@ class ShiftedShapiroWilkTest(DirectionalTest):
 
     W = n (mean - x_1)² / ((n - 1) Σ (x - mean)²): large under a rising hazard. Equal tails
     reject. Its null allows a threshold before which nothing fails. It detects tails that are
-    too long or too short. Minimum n: 3; not constant.
+    too long or too short. The result's ``threshold`` is the first failure, and its ``rate`` is
+    that of the time after it; the plots show the exponential from age 0. Minimum n: 3; not
+    constant.
 
     References
     ----------
@@ -69,7 +71,7 @@ class ShiftedShapiroWilkTest(DirectionalTest):
 
     def _traits(self) -> Traits:
         limit = Limit(lambda n: normal((1 + 5 / n) / n, 4 / n**3), trusted_from=1000)
-        return Traits(limit=limit, rises_with_hazard=True)
+        return Traits(limit=limit, rises_with_hazard=True, allows_threshold=True)
 
 
 class MoranTest(DirectionalTest):

@@ -11,6 +11,7 @@ from exptests._data.sample import Sample
 from exptests._data.steps import shown_step
 from exptests._data.total_time import exposure_gaps
 from exptests._grouped.fit import GroupedFit
+from exptests._grouped.reading import first_edge_of_timestamps
 from exptests._grouped.reading_checks import reading_doubts
 from exptests._grouped.spread import Fitted
 from exptests._types import Array
@@ -105,18 +106,23 @@ def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> list[Warning
     zeros = int(record.weights[record.events & (record.times < grid.width / 2)].sum())
     best, gain = None, _BETTER_DIRECTION + tally.log_likelihood(fit.fitted.hazard)[0]
     # Rounding up gives no zeros, and a direction that expects more cannot explain having none.
-    for rounding in ("nearest", "down") if zeros else ("up",):
-        if CELL_START[rounding] == own:
+    starts = {name: CELL_START[name] for name in (("nearest", "down") if zeros else ("up",))}
+    if zeros and grid.rounding != TIMESTAMPS:
+        starts[TIMESTAMPS] = first_edge_of_timestamps(record, grid)
+    for rounding, start in starts.items():
+        if start == own:
             continue
-        other = tally.shifted((CELL_START[rounding] - own) * grid.width)
+        other = tally.shifted((start - own) * grid.width)
         with np.errstate(all="ignore"):
             fitted = Fitted(other, fit.family.refit(other))
             value = other.log_likelihood(fitted.hazard)[0]
-        if value > gain and not _has_trend(fitted.sample()):
+        # With a fine step, timestamps are as good as the nearest, which is the likelier.
+        margin = _BETTER_DIRECTION * (best == "nearest" and rounding == TIMESTAMPS)
+        if value > gain + margin and not _has_trend(fitted.sample()):
             best, gain = rounding, value
     if best is None:
         return []
-    amount = "more" if CELL_START[best] > own else "fewer"
+    amount = "more" if starts[best] > own else "fewer"
     return [
         TiesWarning(
             f"times has {zeros:,} failures at zero, {amount} than rounding={grid.rounding!r} "

@@ -54,13 +54,17 @@ def _entry_reading(record: Record, grid: Grid) -> str:
     return reading
 
 
+def first_edge_of_timestamps(record: Record, grid: Grid) -> float:
+    """Where the cell of a recorded 0 starts, in cells, if the times are gaps between timestamps."""
+    exposure = max(record.exposure, 1e-9 * grid.width)
+    return float(timestamp_start(record.n_failures * grid.width / exposure))
+
+
 def _ruler(record: Record, grid: Grid) -> Rounding:
     description = f"resolution {grid.width:g} ({grid.rounding}){_censoring_words(record, grid)}"
     if grid.rounding != TIMESTAMPS:
         return Rounding(grid.width, -(-CELL_START[grid.rounding] % 1), description)
-    exposure = max(record.exposure, 1e-9 * grid.width)
-    start = timestamp_start(record.n_failures * grid.width / exposure)
-    return Timestamps(grid.width, float(start), description)
+    return Timestamps(grid.width, first_edge_of_timestamps(record, grid), description)
 
 
 def _zero_entries(table: Table, rounded: Array, grid: Grid) -> float:

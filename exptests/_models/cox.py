@@ -124,6 +124,10 @@ class CoxRegression(Regression, Source):
         centred = self._standardise(covariates) - self._centres.take(strata, axis=0, mode="clip")
         return product(centred, self.beta[:, None])[:, 0]
 
+    def in_own_units(self, beta: Array) -> Array:
+        """From the coefficients of the standardised covariates to those of the user's."""
+        return np.asarray(beta / self._spread)
+
     def cumulative_hazard(
         self, covariates: Array, times: Array, strata: Array | None = None
     ) -> Array:
@@ -144,7 +148,7 @@ class CoxRegression(Regression, Source):
         if places.has_entry and _tied_share(places) > _NOTICEABLE_WITH_ENTRY:
             self.notes += ("With both entry and ties, this p-value can be too large.",)
         covariance = self._covariance / np.outer(self._spread, self._spread)
-        return Estimate(self.beta / self._spread, covariance, residuals, residuals)
+        return Estimate(self.in_own_units(self.beta), covariance, residuals, residuals)
 
     def unit_scores(self) -> Array:
         """Each unit's part in the gradient of the log-likelihood in the coefficients."""

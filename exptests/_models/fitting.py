@@ -25,7 +25,7 @@ from exptests._models.grouped import GroupedRegression, grouped_log_likelihood
 from exptests._models.parametric import ParametricRegression
 from exptests._models.regression import Estimate, Parametric, Regression
 from exptests._models.sandwich import parametric_scores, with_sandwich
-from exptests._models.units import check_at_risk, units_of
+from exptests._models.units import check_at_risk, has_changing_covariates, units_of
 from exptests._types import Array
 from exptests._warnings import ExpTestsWarning
 from exptests._work.seeds import Seed
@@ -37,6 +37,12 @@ _FEW_FAILURES = 30
 _WALD = (
     "With so few failures the intervals are too narrow: at 10, a 95% one for a Weibull shape or "
     "scale covers about 90%."
+)
+_SWITCHES = (
+    "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
+    "always had the new ones. That is not the cumulative exposure model of a step-stress test, in "
+    "which earlier stress uses up life. On such a test the coefficients are biased, and a "
+    "rejection may mean no more than that. The two agree only for model='exponential'."
 )
 
 
@@ -234,5 +240,9 @@ def fit_model(
     found = (*fit.problem.cautions, *limit_doubts(fit.regression))
     problem = replace(fit.problem, cautions=found, warned=warned, estimates=_estimates(fit))
     if isinstance(fit.regression, Parametric):
-        problem = replace(problem, fitted_hazard=fit.regression.hazard_of(fit.matrix))
+        switches = fit.regression.baseline.free_shape and has_changing_covariates(
+            record, fit.matrix
+        )
+        hazard, notes = fit.regression.hazard_of(fit.matrix), (_SWITCHES,) * switches
+        problem = replace(problem, fitted_hazard=hazard, notes=problem.notes + notes)
     return replace(fit, problem=problem)

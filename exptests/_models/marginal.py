@@ -137,6 +137,7 @@ class MarginalCox:
         self._design, self._strata, self._partly = regression.design, regression.strata, partly
         sets = replace(regression.observed.sets, efron=False)
         self.beta = self._maximum(sets, regression.beta, partly)[0][0]
+        self.coef = regression.in_own_units(self.beta)
         self.observed = MarginalFits(sets, product(self._design.x, self.beta[:, None]), partly)
 
     def _maximum(

@@ -54,3 +54,22 @@ def units_of(record: Record, keys: list[Array], risk_sets_only: bool) -> tuple[R
     rows = rows[copies]
     order = canonical_order(units.at_face_value(), *(key[rows] for key in keys))
     return take(units, order), rows[order]
+
+
+def has_changing_covariates(record: Record, values: Array) -> bool:
+    """Whether a row takes over, with other covariates, from one that ended without a failure.
+
+    Without ``groups`` it cannot be known whose rows they are, so most late rows must do so.
+    """
+    used = record.weights > 0
+    late, ended = used & (record.start > 0), used & ~record.events
+    if not late.any():
+        return False
+
+    def follows(keys: Array | int) -> Array:
+        return np.isin((keys + 1j * record.start)[late], (keys + 1j * record.times)[ended])
+
+    owner = np.zeros(record.n_rows) if record.groups is None else record.groups
+    patterns = group_rows(owner, *np.nan_to_num(values).T)[1]
+    changed = follows(owner) & ~follows(patterns)
+    return bool(changed.any() if record.groups is not None else changed.mean() > 0.5)

@@ -37,9 +37,11 @@ class GoFResult(Verdict):
         The simulated statistics, read-only; None for a closed law.
     rate : float
         The maximum-likelihood number of failures for each unit of exposure (a day, if the times
-        were timedeltas).
+        were timedeltas). With a ``threshold``, it is that of the exposure after it.
     mean_life : float
-        1 / ``rate``: the mean time to failure, or between failures (MTBF).
+        The mean time to failure, or between failures (MTBF): 1 / ``rate``, plus any ``threshold``.
+    threshold : float or None
+        For `ShiftedShapiroWilkTest`, the estimated age before which nothing fails.
     null_rate : float or None
         The known rate, if one was tested.
     estimates : DataFrame or None
@@ -93,6 +95,7 @@ class GoFResult(Verdict):
     components: Mapping[str, float] | None = None
     driver: str | None = None
     null_rate: float | None = None
+    threshold: float | None = None
     _law: NullLaw = field(repr=False)
     _shape: HazardShape = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
@@ -102,7 +105,7 @@ class GoFResult(Verdict):
 
     @property
     def mean_life(self) -> float:
-        return 1 / self.rate
+        return (self.threshold or 0.0) + 1 / self.rate
 
     @property
     def estimates(self) -> pd.DataFrame | None:
@@ -126,9 +129,9 @@ class GoFResult(Verdict):
         return self._rate.interval(confidence)
 
     def mean_life_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """The reciprocal of `rate_interval`. For a one-sided 90% bound, take an end at 0.8."""
-        lower, upper = self.rate_interval(confidence)
-        return 1 / upper, 1 / lower if lower else math.inf
+        """The same for `mean_life`. For a one-sided 90% bound, take an end at 0.8."""
+        (lower, upper), start = self.rate_interval(confidence), self.threshold or 0.0
+        return start + 1 / upper, start + 1 / lower if lower else math.inf
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
@@ -140,14 +143,19 @@ class GoFResult(Verdict):
         rate = report.in_digits(self.rate, *self.rate_interval())
         life = report.in_digits(self.mean_life, *self.mean_life_interval())
         per, units = (f" a {self._unit}", f" {self._unit}s") if self._unit else ("", "")
-        assumed = ", if the rate is constant"
+        assumed, start = ", if the rate is constant", []
+        if self.threshold is not None:
+            start = [("Threshold", f"{self.threshold:.6g}{units}, the first failure")]
+            per += " after it"
         return [
+            *start,
             ("Fitted rate", f"{rate[0]}{per} (95% CI {rate[1]} to {rate[2]})"),
             ("Mean life (MTBF)", f"{life[0]}{units} (95% CI {life[1]} to {life[2]}){assumed}"),
         ]
 
     def _conclusion(self, alpha: float) -> str:
         subject = "Exponentiality" if self.model is None else f"The {self.model} model"
+        subject += " after a threshold" * (self.threshold is not None)
         how = report.shape_in_words(self._shape, self.model is not None)
         if (known := self.null_rate) is not None:
             subject = f"A constant rate of {known:.6g}"
@@ -168,6 +176,9 @@ class GoFResult(Verdict):
             subject = "the Cox-Snell residuals"
             null = f"the {self.model} model is right, so its Cox-Snell residuals are exponential"
         alternative = f"{subject} are not exponential"
+        if self.threshold is not None:
+            null = "nothing fails before a threshold, and after it the hazard is constant"
+            alternative += " after any threshold"
         if self.null_rate is not None:
             null = f"the lifetimes are exponential, at a rate of {self.null_rate:.6g}"
             alternative += ", or have another rate"
@@ -249,6 +260,9 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     recording, redrawn = describe_data(problem, outcome.n_redrawn)
     kind: type[GoFResult] = GoFResult
     details, pvalue = outcome.details, law.pvalue(outcome.value)
+    threshold, rate, shape = None, problem.rate, problem.shape
+    if outcome.statistic.traits.allows_threshold and model is None:
+        threshold, rate, shape = problem.after_threshold()
     if "table" in details:
         with PANDAS_LOCK:
             table = pd.DataFrame(details["table"])
@@ -259,22 +273,23 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         statistic=outcome.value,
         pvalue=pvalue,
         pvalue_interval=law.interval(outcome.value, pvalue),
-        rate=problem.rate.value,
+        rate=rate.value,
         n_obs=record.n_observed,
         n_events=record.n_failures,
         method="; ".join(method + recording),
         model=None if model is None else model.name,
         alternative=outcome.statistic.alternative,
-        hazard_trend=problem.shape.trend,
+        hazard_trend=shape.trend,
         n_redrawn=outcome.n_redrawn,
         notes=outcome.notes + redrawn,
         warnings=(*problem.warned, *map(str, outcome.cautions)),
         null_rate=problem.null_rate,
+        threshold=threshold,
         _estimates=problem.estimates,
         _law=law,
-        _shape=problem.shape,
+        _shape=shape,
         _covariates=() if model is None else tuple(map(str, model.covariates.columns)),
-        _rate=problem.rate,
+        _rate=rate,
         _unit=record.unit,
         **details,
     )
