@@ -378,6 +378,22 @@ def opposite_in_strata(rng, n, effect):
     return {"X": X} | _censored(life, rng.exponential(3, n))
 
 
+def lognormal_life_test(rng, n, marked):
+    """Lives ten times apart at three stresses, with "groups" of five, "weights", or neither."""
+    X = pd.DataFrame({"stress": np.arange(n) % 3 * 1.0})
+    life = np.exp(-2.3 * X.stress.to_numpy() + 0.5 * rng.normal(size=n))
+    marks = {"groups": np.arange(n) // 5, "weights": rng.uniform(1, 3, n)}
+    return {"X": X} | _censored(life, 1.2) | ({marked: marks[marked]} if marked else {})
+
+
+def strong_and_fading(rng, n):
+    """Beside a coefficient of 2, the effect of x ends at a set time, by when about 40% fail."""
+    X, risks = _risk_scores(rng, n, 2.0)
+    late = risks / np.exp(0.7 * X.x.to_numpy())
+    life = _broken(rng.standard_exponential(n), late * np.exp(1.5 * X.x.to_numpy()), late, 0.15)
+    return {"X": X} | _censored(life, 20.0)
+
+
 def infant_failures(rng, n=1000, early=3):
     """Weibull lives of shape 3 and scale 1,000, but for the first few, which end within 2 hours."""
     life = 1000 * rng.weibull(3, n)

@@ -199,7 +199,6 @@ class _Parametric(Likelihood):
 def likelihood_of(fit: ModelFit) -> Likelihood:
     regression = fit.regression
     if isinstance(regression, CoxRegression):
-        tied = regression.observed.sets.places.n_tied.max() > 1
-        return (_TiedCox if tied else _Cox)(regression, fit)
+        return (_TiedCox if regression.has_ties else _Cox)(regression, fit)
     assert isinstance(regression, Parametric)
     return _Parametric(regression, fit)

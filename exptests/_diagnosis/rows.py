@@ -15,8 +15,9 @@ from exptests._diagnosis.likelihoods import Likelihood, Scorers
 from exptests._models.fitting import ModelFit
 from exptests._types import Array
 
-# In chi-square: by so much must another reading of the times beat the one as recorded.
-_CLEARLY_BETTER = 2.0
+# In chi-square: by so much must another reading of the times beat the one as recorded. With less,
+# the choice would follow noise and make the checks conservative.
+_CLEARLY_BETTER = 6.0
 
 
 class Observed(NamedTuple):

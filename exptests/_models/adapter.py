@@ -5,7 +5,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._estimator import record_fit
+from exptests._models.cox import CoxRegression
+from exptests._models.cox_readings import other_readings
 from exptests._models.estimator import Given, ModelEstimator
+from exptests._models.marginal import MarginalCox
+from exptests._models.tie_cautions import tie_remarks, unknown_exits
 from exptests._output.plot_panel import plot_panel
 from exptests._procedure import Procedure, describe, solve
 from exptests._types import RandomState
@@ -126,6 +130,12 @@ class CoxSnellAdapter(ModelEstimator):
             notes=regression.notes + problem.notes,
             cautions=problem.cautions + regression.doubts,
         )
+        if isinstance(regression, CoxRegression) and regression.has_ties:
+            marginal = MarginalCox(regression)
+            doubts, notes = tie_remarks(regression, given.fit.estimate, marginal)
+            doubts += unknown_exits(other_readings(marginal.observed, record, given.fit.rows))
+            doubts, notes = problem.cautions + doubts, problem.notes + notes
+            problem = replace(problem, refits=marginal, cautions=doubts, notes=notes)
         statistic, settings = describe(test)
         fitted = solve(statistic, problem, settings)
         return fitted | {"test_": record_fit(test, **fitted)}

@@ -109,6 +109,10 @@ class CoxRegression(Regression, Source):
         self._risks = np.exp(self.observed.predictor[:, 0])
         self._baseline = sets.baseline(sets.risks(self.observed.predictor))[:, 0]
 
+    @property
+    def has_ties(self) -> bool:
+        return bool(self._places.n_tied.max() > 1)
+
     def _check_estimable(self, information: Array) -> None:
         kept = np.diag(whitener(information, np.ones(len(information)))) > 0
         if not kept.all():
@@ -177,19 +181,19 @@ class CoxRegression(Regression, Source):
         residuals = self._risks[units] * (reached - self._baseline[places.origin[units]])
         return Expected(residuals, self._x[units], free_baseline=True)
 
-    def _refit(self, sets: RiskSets) -> CoxFits:
+    def refit(self, sets: RiskSets) -> CoxFits:
         starts = np.tile(self.beta, (sets.size, 1))
         beta, converged = maximise(sets.objective(self.design), starts, to_limit=True)
         beta[~converged] = np.nan
         return CoxFits(sets, product(self._x, beta.T))
 
     def reweighted(self, factors: Array) -> CoxFits:
-        return self._refit(self.observed.sets.reweighted(factors))
+        return self.refit(self.observed.sets.reweighted(factors))
 
     def refits(self, size: int, rng: np.random.Generator) -> CoxFits:
         if self._places.has_entry:
-            return self._refit(self._intensity.draw(size, rng))
-        return self._refit(deal(self._places, self.strata, self._risks, size, rng))
+            return self.refit(self._intensity.draw(size, rng))
+        return self.refit(deal(self._places, self.strata, self._risks, size, rng))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()

@@ -4,7 +4,6 @@ A survivor that is recorded at month 7 was seen working at its end, or else left
 at month 3 was at its end, or else during month 4. A table does not say which.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,17 @@ from exptests._data.record import Record
 from exptests._models.marginal import MarginalFits, MarginalTerms, PartlyWatched, watched_share
 from exptests._types import Array
 
-# In standard errors of the number of failures. A reading that moves it less changes no check.
+# A reading with a smaller shift changes no check.
 _MATERIAL = 0.1
 
 
 class Reading(NamedTuple):
+    """``shift`` is how far it moves the expected failures, in their standard errors."""
+
     partly: PartlyWatched
     exits: bool
     entries: bool
+    shift: float
 
 
 def _ends_of_units(record: Record, rows: Array) -> tuple[Array, Array]:
@@ -33,7 +35,7 @@ def _ends_of_units(record: Record, rows: Array) -> tuple[Array, Array]:
     return first[record.groups[rows]], last[record.groups[rows]]
 
 
-def other_readings(fits: MarginalFits, record: Record, rows: Array) -> Iterator[Reading]:
+def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[Reading]:
     """Those that differ enough from the times as recorded. ``rows`` is that of `ModelFit`."""
     places, sample = fits.sets.places, fits.sets.places.sample
     until, last = places.until[fits.sets.place_of[:, 0]], places.times.size - 1
@@ -53,15 +55,14 @@ def other_readings(fits: MarginalFits, record: Record, rows: Array) -> Iterator[
 
     terms, risks = MarginalTerms(fits.sets, fits.predictor), np.exp(fits.predictor[:, 0])
     found = []
-    for mask, failure in ((left, at_exit), (came, at_entry)):
-        units, ties = np.flatnonzero(mask), places.tie[failure[mask]]
-        hazards = terms.steps[ties, 0] * risks[units]
-        material = np.sum(hazards * (1 - watched_share(hazards))) > _MATERIAL * np.sqrt(last + 1)
-        found.append(np.stack([units, ties]) if material else None)
-    exits, entries = found
-    if exits is not None:
-        yield Reading(PartlyWatched(*exits), True, False)
-    if entries is not None:
-        yield Reading(PartlyWatched(*entries), False, True)
-    if exits is not None and entries is not None:
-        yield Reading(PartlyWatched(*np.unique(np.hstack([exits, entries]), axis=1)), True, True)
+    for exits, mask, failure in ((True, left, at_exit), (False, came, at_entry)):
+        partly = PartlyWatched(np.flatnonzero(mask), places.tie[failure[mask]])
+        hazards = terms.steps[partly.ties, 0] * risks[partly.units]
+        if (
+            shift := np.sum(hazards * (1 - watched_share(hazards))) / np.sqrt(last + 1)
+        ) > _MATERIAL:
+            found.append(Reading(partly, exits, not exits, float(shift)))
+    if len(found) == 2:
+        both = np.unique(np.hstack([reading.partly for reading in found]), axis=1)
+        found.append(Reading(PartlyWatched(*both), True, True, found[0].shift + found[1].shift))
+    return found

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from exptests._calibration.sources import Source
+from exptests._data.sample import Sample
 from exptests._models.cox import CoxFits, CoxRegression
 from exptests._models.cox_draws import Intensity, deal, without_repeats
 from exptests._models.risk_sets import RiskSets
@@ -129,21 +131,21 @@ class MarginalFits(CoxFits):
     partly: PartlyWatched | None = None
 
 
-class MarginalCox:
+class MarginalCox(Source):
     """The regression's model, fitted again by the marginal likelihood, and its resamples."""
 
     def __init__(self, regression: CoxRegression, partly: PartlyWatched | None = None) -> None:
         self.width, self.description = regression.width, regression.description
-        self._design, self._strata, self._partly = regression.design, regression.strata, partly
+        self._regression, self._partly = regression, partly
         sets = replace(regression.observed.sets, efron=False)
         self.beta = self._maximum(sets, regression.beta, partly)[0][0]
         self.coef = regression.in_own_units(self.beta)
-        self.observed = MarginalFits(sets, product(self._design.x, self.beta[:, None]), partly)
+        self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
 
     def _maximum(
         self, sets: RiskSets, start: Array, partly: PartlyWatched | None
     ) -> tuple[Array, Array]:
-        design, x = self._design, self._design.x
+        design, x = self._regression.design, self._regression.design.x
         constant = np.ones((sets.places.first_of_tie.size, 1))
 
         def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -172,7 +174,7 @@ class MarginalCox:
         sets = replace(sets, efron=False)
         beta, converged = self._maximum(sets, self.beta, partly)
         beta[~converged] = np.nan
-        return MarginalFits(sets, product(self._design.x, beta.T), partly)
+        return MarginalFits(sets, product(self._regression.design.x, beta.T), partly)
 
     def reweighted(self, factors: Array) -> MarginalFits:
         return self._refit(self.observed.sets.reweighted(factors), self._partly)
@@ -186,6 +188,15 @@ class MarginalCox:
         return Intensity(self.observed.sets, self._risks)
 
     def refits(self, size: int, rng: np.random.Generator) -> MarginalFits:
-        if (places := self.observed.sets.places).has_entry:
+        if self.observed.sets.places.has_entry:
             return self._refit(without_repeats(self._intensity.draw(size, rng), self._risks, rng))
-        return self._refit(deal(places, self._strata, self._risks, size, rng))
+        return self._refit(self._dealt(size, rng))
+
+    def _dealt(self, size: int, rng: np.random.Generator) -> RiskSets:
+        return deal(self.observed.sets.places, self._regression.strata, self._risks, size, rng)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        """Residuals of refits by the regression's own rule, which so share the data's bias."""
+        if self.observed.sets.places.has_entry:
+            return self._regression.draw(size, rng)
+        return self._regression.refit(self._dealt(size, rng)).sample()

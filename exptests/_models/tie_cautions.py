@@ -1,5 +1,7 @@
 """What a result says of a Cox model's tied times."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from exptests._models.cox import CoxRegression
@@ -9,8 +11,10 @@ from exptests._models.regression import Estimate
 from exptests._output.report import listed
 from exptests._warnings import CalibrationWarning
 
-# In the units of `_small_strata_bias`. Up to about twice this, the checks still hold their level.
-_MOST_BIAS = 0.5
+# In the units of `_small_strata_bias`. At twice this, a 5% check rejects about 7% of true models.
+_MOST_BIAS = 0.3
+# In the units of `Reading.shift`.
+_MOST_SHIFT = 0.3
 
 
 def _small_strata_bias(marginal: MarginalCox) -> float:
@@ -18,9 +22,10 @@ def _small_strata_bias(marginal: MarginalCox) -> float:
 
     Units of like risk tie more often than others, which the marginal likelihood does not allow
     for. That matters only in small risk sets, and in proportion to the spread of the log risks.
+    The power of the risk set's size was fitted to the bias in strata of 2 to 100 units.
     """
     places = marginal.observed.sets.places
-    shift = np.sum((places.n_tied - 1) / places.n_at_risk() ** 2.0)
+    shift = np.sum((places.n_tied - 1) / places.n_at_risk() ** 2.5)
     return float(shift * marginal.observed.predictor.std() / np.sqrt(places.times.size))
 
 
@@ -33,8 +38,23 @@ def _reading_note(reading: Reading) -> str:
     )
 
 
+def unknown_exits(readings: Iterable[Reading]) -> tuple[Warning, ...]:
+    """For a test of the residuals, which cannot try the other readings of the times."""
+    if not any(reading.exits and reading.shift > _MOST_SHIFT for reading in readings):
+        return ()
+    text = (
+        "Many survivors are tied with failures. If they left during the interval that ends at "
+        "their time, and not at its end, this p-value can be too small: use ModelCheck, which "
+        "allows for that."
+    )
+    return (CalibrationWarning(text),)
+
+
 def tie_remarks(
-    regression: CoxRegression, estimate: Estimate, marginal: MarginalCox, reading: Reading | None
+    regression: CoxRegression,
+    estimate: Estimate,
+    marginal: MarginalCox,
+    reading: Reading | None = None,
 ) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
     """The warnings, and the notes."""
     notes = [] if reading is None else [_reading_note(reading)]
@@ -51,8 +71,8 @@ def tie_remarks(
         rows = zip(regression.covariates.columns, marginal.coef, off, strict=True)
         notes.append(
             f"The estimates follow {rule} rule for ties, which these times bias by more than a "
-            "standard error. The checks use the exact marginal likelihood, whose coefficients are "
-            f"{listed([f'{coef:.4g} for {label}' for label, coef, biased in rows if biased])}. "
-            "The table of proportional_hazards() has the same bias."
+            "standard error, as they do proportional_hazards(). The p-value allows for that. The "
+            "exact marginal likelihood gives the coefficients "
+            f"{listed([f'{coef:.4g} for {label}' for label, coef, biased in rows if biased])}."
         )
     return (), tuple(notes)
