@@ -66,7 +66,9 @@ def monte_carlo_error(p, *runs):
 
 
 def assert_size(size, *runs):
-    assert size == pytest.approx(0.05, abs=monte_carlo_error(0.05, *runs))
+    tolerance = monte_carlo_error(0.05, *runs)
+    assert tolerance < 0.0225, "too few replications to tell a wrong size from 5%"
+    assert size == pytest.approx(0.05, abs=tolerance)
 
 
 def assert_printed_pvalue(result, printed, printed_runs=10_000):

@@ -324,7 +324,7 @@ def life_test(rng, fault=None, recording="complete", units=40, apart=10.0):
     """Weibull lives of shape 2 at three stresses, each `apart` times shorter than the last.
 
     The faults are a shape of 4 at the top stress, lives 1.5 times as long at the middle one, and a
-    second stress of two levels whose effect on life runs from 1/2 to 1/4.5 over the first's.
+    second stress of two levels, as strong, whose effect grows by half with each step of the first.
     "censored" stops each stress when about 70% have failed, and "one end" all when 30% at the
     lowest have. "readouts" doubles the time from each to the next.
     """
@@ -332,9 +332,8 @@ def life_test(rng, fault=None, recording="complete", units=40, apart=10.0):
     X, scale = pd.DataFrame({"stress": stress}), apart**-stress
     if fault in ("interaction", "two stresses"):
         X["second"] = np.arange(stress.size) % 2 * 1.0
-        scale = (
-            scale * (2 * (1.5**stress if fault == "interaction" else 1.5)) ** -X.second.to_numpy()
-        )
+        factor = apart * (1.5**stress if fault == "interaction" else 1.5)
+        scale = scale * factor ** -X.second.to_numpy()
     shape = np.where((stress == 2) & (fault == "shape"), 4, 2)
     life = scale * rng.standard_exponential(stress.size) ** (1 / shape)
     life *= np.where((stress == 1) & (fault == "bent"), 1.5, 1)

@@ -12,12 +12,13 @@ from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored, w
 from exptests._diagnosis.distribution import DistributionCheck, smooth_scores
 from exptests._diagnosis.findings import Findings, distribution_finding
 from exptests._diagnosis.likelihoods import Likelihood, Scorers
+from exptests._diagnosis.scores import Scores
 from exptests._models.fitting import ModelFit
 from exptests._types import Array
 
 # In chi-square: by so much must another reading of the times beat the one as recorded. With less,
 # the choice would follow noise and make the checks conservative.
-_CLEARLY_BETTER = 6.0
+_CLEARLY_BETTER = 4.0
 
 
 class Observed(NamedTuple):
@@ -63,6 +64,8 @@ class Row(NamedTuple):
     tail: Tail
     finding: str
     departure: Departure
+    # What is taken off the statistic, and off its draws, where it competes with another score.
+    handicap: float = 0.0
 
 
 def pooled_rows(fit: ModelFit, pooled: DistributionCheck, observed: Observed) -> Iterator[Row]:
@@ -71,6 +74,16 @@ def pooled_rows(fit: ModelFit, pooled: DistributionCheck, observed: Observed) ->
     (departure,) = departures(smooth, observed.scorers[True].fits)
     for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
         yield Row(Check(DISTRIBUTION, ()), *part, distribution_finding(fit.problem), departure)
+
+
+def _handicaps(scores: Scores) -> Array:
+    """For scores on calendar time, which tell little of groups that fail in different periods.
+
+    Where the fit takes over half of a score's information, its share of the level falls in
+    proportion. In chi-square, that is twice the logarithm.
+    """
+    taken_over_left = np.sum((scores.whitener[0, :, :1] @ scores.overlap[0])[:, 0] ** 2, axis=-1)
+    return np.asarray(2 * np.log((1 + taken_over_left) / 2).clip(0))
 
 
 def score_rows(
@@ -83,11 +96,15 @@ def score_rows(
         for block, own in zip(blocks, scores, strict=True):
             sizes = departures(own, scorer.fits, next(by_block, None))
             values, findings = block.statistic_of(own)[0], words.of(block, own)
-            for check, value, text, size in zip(block.checks, values, findings, sizes, strict=True):
-                yield Row(check, check.name, float(value), Tail("upper"), text, size)
+            costs = _handicaps(own) * (likelihood.accelerated and not block.rescaled)
+            for check, value, text, size, cost in zip(
+                block.checks, values - costs, findings, sizes, costs, strict=True
+            ):
+                yield Row(check, check.name, float(value), Tail("upper"), text, size, cost)
 
 
-def _largest_of_each(groups: list[list[int]], draws: Array) -> Array:
+def _largest_of_each(groups: list[list[int]], handicaps: list[float], draws: Array) -> Array:
+    draws = draws - handicaps
     return np.column_stack([draws[:, group].max(axis=1) for group in groups])
 
 
@@ -97,4 +114,4 @@ def merged(rows: list[Row]) -> tuple[list[Row], partial[Array]]:
     for column, row in enumerate(rows):
         groups.setdefault((row.check.key, row.term), []).append(column)
     kept = [max((rows[i] for i in group), key=lambda r: r.statistic) for group in groups.values()]
-    return kept, partial(_largest_of_each, list(groups.values()))
+    return kept, partial(_largest_of_each, list(groups.values()), [r.handicap for r in rows])

@@ -60,13 +60,14 @@ def test_the_recursion_keeps_its_digits_in_the_far_tail(n):
         assert law.cdf(peer.ppf(level)) == pytest.approx(level, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ASYMPTOTIC)
 def test_limit_laws_hold_their_size_from_where_they_stop_warning(kind, rng):
     n = kind()._traits().limit.trusted_from
     result = kind(method="asymptotic").fit(rng.exponential(size=n)).result_
     assert result.method.startswith("asymptotic")
     assert result.null_distribution is None
-    size = 600 if kind()._traits().max_samples else min(10_000, 5_000_000 // n)
+    size = 2000 if kind()._traits().max_samples else min(10_000, 20_000_000 // n)
     low, high = result._law.tail.acceptance(result.critical_value())
     values = simulate(kind(), n, size, rng)
     # A limit law is trusted once its size is within 4-6%.

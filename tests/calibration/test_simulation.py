@@ -36,6 +36,7 @@ def test_undefined_resamples_that_dominate_are_an_error(limit):
         undefined_above(limit).set_params(**quick(999)).fit([1e-9, 9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [et.KolmogorovSmirnovTest, et.MoranTest])
 def test_sequential_bootstrap_holds_its_size_with_few_draws(kind, rng):
     used = []

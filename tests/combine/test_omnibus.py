@@ -62,6 +62,7 @@ def test_omnibus_is_more_stable_than_any_test_of_the_talk():
     assert (table.set_index("alternative").power / best).min() >= 0.68
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TUNED)
 def test_a_chosen_by_the_data_holds_its_size_and_keeps_the_power(kind):
     tests = {a: kind(a=a) for a in ("auto", *GRID)}

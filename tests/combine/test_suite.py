@@ -51,13 +51,14 @@ def test_step_down_equals_its_definition(rng):
     np.testing.assert_allclose(step_down(pvalues), expected)
 
 
+@pytest.mark.slow
 def test_the_overall_pvalue_holds_its_size_where_the_smallest_does_not(rng):
     def fit(rng):
         data = designs.random_censoring(0.3)(rng, 25)
         result = et.GoFSuite(FEW, **quick(399, rng)).fit(**data).result_
         return result.pvalue, result.statistic
 
-    (overall, smallest), _, _, count = fit_sizes(fit, 1200, rng)
+    (overall, smallest), _, _, count = fit_sizes(fit, 2500, rng)
     assert_size(overall, count)
     assert smallest > 0.08
 

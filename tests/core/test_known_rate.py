@@ -58,12 +58,13 @@ def test_the_right_rate_with_a_wrong_shape_is_rejected_for_its_shape(rng):
     assert "rising with age" in " ".join(result.summary().split())
 
 
+@pytest.mark.slow
 @allow_ties
 @pytest.mark.parametrize("data", ["complete", "Type I", "rounded"])
 def test_size_at_the_true_rate(data, rng):
     draw, options = DATA[data]
     test = omnibus(19, rng, rate=1, **options)
-    assert_size(np.mean([test.fit(**draw(rng, 30)).result_.reject() for _ in range(500)]), 500)
+    assert_size(np.mean([test.fit(**draw(rng, 30)).result_.reject() for _ in range(2000)]), 2000)
 
 
 @pytest.mark.parametrize("kind", FOUR)
@@ -122,9 +123,9 @@ def test_a_model_refuses_it(x):
 def test_a_power_study_uses_it():
     laws = {"right": stats.expon(scale=2), "wrong": stats.expon()}
     tests = [kind(rate=0.5) for kind in ABLE]
-    table = et.PowerStudy(tests, laws, 60, n_replications=1000, random_state=0).run().table
+    table = et.PowerStudy(tests, laws, 60, n_replications=2500, random_state=0).run().table
     for size in table.power[table.alternative == "right"]:
-        assert_size(size, 1000, 10_000)
+        assert_size(size, 2500, 10_000)
     assert table.power[table.alternative == "wrong"].min() > 0.9
 
 

@@ -8,6 +8,7 @@ from tests.helpers import assert_size, quick
 from tests.studies.sizes import null_statistics
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -20,11 +21,11 @@ from tests.studies.sizes import null_statistics
     ],
 )
 def test_simulated_limit_holds_its_size_and_says_so(kind, rng):
-    n, test = 10_001, kind(**quick(3999))
+    n, test = 10_001, kind(**quick(9999))
     result = test.fit(rng.exponential(size=n)).result_
     assert "limit law" in result.method
     assert_size(
-        np.mean(null_statistics([test], n, 1500, rng) > result.critical_value()), 1500, 3999
+        np.mean(null_statistics([test], n, 2500, rng) > result.critical_value()), 2500, 9999
     )
 
 

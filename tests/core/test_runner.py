@@ -38,9 +38,10 @@ def score_tests(rng, square):
     return solve(both, problem, settings)["result_"]
 
 
+@pytest.mark.slow
 def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):
-    sizes, _, _, count = fit_sizes(lambda rng: score_tests(rng, 0).table.pvalue, 600, rng)
-    assert count == 600
+    sizes, _, _, count = fit_sizes(lambda rng: score_tests(rng, 0).table.pvalue, 2000, rng)
+    assert count == 2000
     for size in sizes:
         assert_size(size, count)
     found = score_tests(rng, 0.8)

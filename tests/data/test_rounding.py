@@ -14,6 +14,7 @@ def ks(**options):
     return et.KolmogorovSmirnovTest(**quick(999) | options)
 
 
+@pytest.mark.slow
 def test_resolution_mends_what_rounding_breaks(rng):
     design = designs.rounded(designs.complete, 0.1, "up")
     plain, _, warned, _ = fit_sizes(
@@ -26,7 +27,7 @@ def test_resolution_mends_what_rounding_breaks(rng):
         test = et.GiniTest(resolution=0.1, rounding="up", method="asymptotic", random_state=rng)
         return test.fit(**design(rng, 200)).result_.pvalue
 
-    size, _, warned, count = fit_sizes(mended, 1000, rng)
+    size, _, warned, count = fit_sizes(mended, 2000, rng)
     assert_size(size[0], count)
     assert warned == 0
 

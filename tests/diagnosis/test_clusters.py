@@ -126,6 +126,7 @@ def test_equal_weights_and_groups_of_one_are_a_simple_sample(rng):
     assert marked.result_.to_dict() == model_check().fit(**data).result_.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "draw"),
     [
@@ -135,7 +136,7 @@ def test_equal_weights_and_groups_of_one_are_a_simple_sample(rng):
     ],
 )
 def test_size_of_the_multipliers(model, draw, rng):
-    size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 150, rng, 99, model=model))
+    size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 2000, rng, 99, model=model))
     assert_size(size, count)
 
 

@@ -15,13 +15,14 @@ from tests.helpers import assert_size, model_check, monte_carlo_error
 from tests.studies.model_check import results, sizes, true_data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "condition"), [("cox", "dependent censoring"), ("weibull", "skewed")]
 )
 def test_size_overall_and_of_each_kind(model, condition, rng):
-    found = results(lambda rng: true_data(rng, 50, model, condition), 400, rng, 19, model=model)
+    found = results(lambda rng: true_data(rng, 50, model, condition), 2000, rng, 19, model=model)
     size, by_kind, _, count = sizes(found)
-    assert count == 400
+    assert count == 2000
     for share in (size, *by_kind.values()):
         assert_size(share, count)
 
@@ -31,22 +32,23 @@ def test_weighted_tests_hold_their_level_with_few_draws_and_a_small_share_can_re
         [Tail("upper"), Tail("both"), Tail("upper")], np.array([0.9, 0.099, 0.001])
     )
     rejected = []
-    for _ in range(1500):
+    for _ in range(2000):
         pooled = rng.standard_t(3, (20, 3))
         rejected.append(not tests.reaches(pooled[1:], pooled[0])[0].any())
-    assert_size(np.mean(rejected), 1500)
+    assert_size(np.mean(rejected), 2000)
     assert not tests.reaches(rng.normal(size=(19, 3)), np.array([0, 0, 30]))[0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cox", "weibull"])
 @pytest.mark.parametrize(
     ("fault", "wanted"), [*zip(designs.FAULTS, [0.94, 0.87, 0.80, 0.89, 0.65], strict=True)]
 )
 def test_power_against_each_fault(fault, wanted, model, rng):
     found = list(
-        results(lambda rng: (designs.faulty(rng, 200, fault), {}), 15, rng, 99, model=model)
+        results(lambda rng: (designs.faulty(rng, 200, fault), {}), 100, rng, 99, model=model)
     )
-    assert np.mean([r.reject() for r in found]) > wanted - monte_carlo_error(wanted, 15)
+    assert np.mean([r.reject() for r in found]) > wanted - monte_carlo_error(wanted, 100)
     first = pd.Series([tuple(result.table.iloc[0, :2]) for result in found])
     assert first.mode()[0] == designs.FAULTS[fault][1:]
 

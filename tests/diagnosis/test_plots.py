@@ -84,11 +84,12 @@ def inside(check, level):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["cox", "weibull"])
 def test_bands_cover_the_whole_curve(model, rng):
     check = model_check(1, model=model, checks="link", random_state=rng)
-    covered = [inside(check.fit(**designs.true_model(rng, 50, model, 2)), 0.8) for _ in range(150)]
-    assert np.mean(covered, axis=0) == pytest.approx([0.8] * 4, abs=monte_carlo_error(0.8, 150))
+    covered = [inside(check.fit(**designs.true_model(rng, 50, model, 2)), 0.8) for _ in range(600)]
+    assert np.mean(covered, axis=0) == pytest.approx([0.8] * 4, abs=monte_carlo_error(0.8, 600))
     data = designs.faulty(rng, 500, "logarithm")
     assert not any(
         inside(check.fit(**data | {"X": data["X"].rename(columns={"a": "x0"})}), 0.8)[2:]

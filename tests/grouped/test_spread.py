@@ -105,12 +105,13 @@ def test_the_plot_of_a_table_passes_through_its_life_table():
     assert np.interp([1, 2, 3], *line.get_data()) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_turnbulls_band_covers_the_curve_and_excludes_a_wrong_one(rng):
     def inside(law):
         test = omnibus(seed=rng).fit(**designs.INSPECTIONS["common schedule"][0](rng, 100, law))
         _, hazard, lower, upper = GroupedLifetimes(test._evidence_).curve(0.5)
         return ((lower <= hazard) & (hazard <= upper)).all()
 
-    covered = np.mean([inside(stats.expon()) for _ in range(40)])
-    assert covered == pytest.approx(0.5, abs=monte_carlo_error(0.5, 40))
+    covered = np.mean([inside(stats.expon()) for _ in range(300)])
+    assert covered == pytest.approx(0.5, abs=monte_carlo_error(0.5, 300))
     assert not inside(stats.weibull_min(2))

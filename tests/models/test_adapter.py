@@ -327,14 +327,15 @@ def test_n_jobs_and_pickling_change_nothing(model):
     assert two.model_.log_likelihood_ < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_size_under_censoring(model, rng):
     def fit(rng):
         data = designs.regression(rng, 50, model, fraction=0.3)
         return adapter(model, random_state=rng).fit(**data).result_.pvalue
 
-    sizes, _, _, count = fit_sizes(fit, 600, rng)
-    assert count == 600
+    sizes, _, _, count = fit_sizes(fit, 2000, rng)
+    assert count == 2000
     assert_size(sizes[0], count)
 
 

@@ -8,6 +8,7 @@ from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, assert_size, quick
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "draw"),
     [
@@ -20,14 +21,14 @@ from tests.helpers import adapter, allow_ties, assert_size, quick
 def test_size_of_the_limit_among_refits(model, draw, rng):
     data = draw(rng, 1501, model)
     limit, refits = (
-        et.CoxSnellAdapter(et.OmnibusTest(method=method, **quick(1499)), model=model)
+        et.CoxSnellAdapter(et.OmnibusTest(method=method, **quick(3999)), model=model)
         .fit(**data)
         .result_
         for method in ("auto", "bootstrap")
     )
     assert limit.method.startswith("asymptotic (limit law of a fit's residuals")
     assert refits.method.startswith("bootstrap")
-    assert_size(np.mean(refits.null_distribution > limit.critical_value(0.05)), 1499, 1499)
+    assert_size(np.mean(refits.null_distribution > limit.critical_value(0.05)), 3999, 3999)
     # The law of plain exponential samples is far from both.
     plain = et.OmnibusTest(**quick(499)).fit(rng.exponential(size=1000)).result_
     assert model == "exponential" or plain.critical_value(0.05) > 1.3 * limit.critical_value(0.05)

@@ -182,13 +182,14 @@ def test_the_residual_test_says_that_ties_with_entry_blunt_it(rng):
         adapter(1, model="cox").fit(**designs.late_in_steps(rng, 200, 0.1))
 
 
+@pytest.mark.slow
 def test_size_with_time_varying_covariates(rng):
     def draw(rng):
         return designs.time_varying(rng, 60)
 
-    size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 150, rng, 19, model="cox"))
+    size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 2000, rng, 19, model="cox"))
     assert_size(size, count)
-    assert_size(adapter_size(rng, draw, "cox", 150, 19)[0], 150)
+    assert_size(adapter_size(rng, draw, "cox", 2000, 19)[0], 2000)
 
 
 def test_power_against_a_marker_whose_effect_fades(rng):

@@ -124,13 +124,14 @@ def test_the_hazard_follows_the_truth_where_the_model_does_not(rng):
     np.testing.assert_allclose(y, law.pdf(x) / law.sf(x), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "count"),
     [
-        ("Weibull, n = 15", 200),
-        ("Log-normal, covariates, n = 100", 100),
-        ("A known rate, n = 50", 200),
-        ("Weibull, common schedule, n = 100", 50),
+        ("Weibull, n = 15", 800),
+        ("Log-normal, covariates, n = 100", 400),
+        ("A known rate, n = 50", 800),
+        ("Weibull, common schedule, n = 100", 300),
     ],
 )
 def test_the_bands_cover(name, count, rng):

@@ -46,6 +46,7 @@ def test_code_blocks(page, capsys, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"papers"})
 )

@@ -86,6 +86,7 @@ def test_the_sdist_ships_no_tests():
     assert not list((ROOT / "tests").glob("test*.py"))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_elsewhere_it_runs_the_quickstart(source, tmp_path):
     project, site = tmp_path / "project", tmp_path / "site"

@@ -29,6 +29,7 @@ def study(**changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("paper", "rows"),
     [
@@ -117,6 +118,7 @@ def test_bad_studies(changes, message):
         study(**changes).run()
 
 
+@pytest.mark.slow
 def test_required_sample_size_reaches_the_power(rng):
     n = et.required_sample_size(et.GiniTest(), LAWS["rising"], 0.9, random_state=0)
     found = study(tests=[et.GiniTest()], sample_sizes=n, n_replications=10_000).run().table
@@ -128,6 +130,7 @@ def test_required_sample_size_reaches_the_power(rng):
         et.required_sample_size(et.GiniTest(), LAWS["null"], max_n=100, **options)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 def test_every_backend_gives_the_same_table(backend):
     options = {"censoring": [("lindley", 0.2), ("uniform", 0.1)]}
@@ -149,6 +152,7 @@ class Fatal:
         return random_state.weibull(1.2, size)
 
 
+@pytest.mark.integration
 def test_a_dask_cluster_gives_the_same_table_also_when_it_loses_a_worker(tmp_path):
     fatal = Fatal(tmp_path / "lost")
     studies = [study(), study(alternatives=LAWS | {"fatal": fatal, "last": stats.lomax(3)})]
@@ -195,6 +199,7 @@ def test_a_damaged_cache_is_disposable(tmp_path):
     pd.testing.assert_frame_equal(study(memory=str(tmp_path)).run().table, expected)
 
 
+@pytest.mark.integration
 def test_the_cache_serves_another_process(tmp_path, cells_run):
     code = f"from {__name__} import *; study(memory=sys.argv[1], tests=[MomentTest()]).run()"
     subprocess.run([sys.executable, "-c", f"import sys; {code}", tmp_path], check=True, cwd=ROOT)
