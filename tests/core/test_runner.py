@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import pandas as pd
 
 from exptests._core.settings import Settings

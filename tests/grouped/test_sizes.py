@@ -24,7 +24,9 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_size_and_coverage(name, rng):
     design, n, model, covariates, rate = CASES[name]
-    size, coverage, _, count = field.size_and_coverage(design, n, 2000, rng, model, covariates, rate)
+    size, coverage, _, count = field.size_and_coverage(
+        design, n, 2000, rng, model, covariates, rate
+    )
     assert count == 2000
     assert_size(size, count)
     assert model or coverage == pytest.approx(0.95, abs=monte_carlo_error(0.95, count))

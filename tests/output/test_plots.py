@@ -122,7 +122,9 @@ def test_bands_cover_the_whole_curve(data, rng, monkeypatch):
     """At 80%, where a pointwise band would cover under 20% of the curves."""
     # The envelope is exact for any number of draws, so the fewest will do.
     monkeypatch.setattr("exptests._output.bands._MOST_DRAWS", 199)
-    times, total_time, process = np.mean([inside(FITS[data](rng), 0.8) for _ in range(1000)], axis=0)
+    times, total_time, process = np.mean(
+        [inside(FITS[data](rng), 0.8) for _ in range(1000)], axis=0
+    )
     error = monte_carlo_error(0.8, 1000)
     assert [times, total_time] == pytest.approx([0.8, 0.8], abs=error)
     assert 0.8 - error < process < 0.97  # It moves in steps, and touching the edge is inside.

@@ -153,7 +153,8 @@ def detection(rng, model, n, name, replications, n_resamples=499):
     tally = []
     for _ in range(replications):
         data = designs.faulty(rng, n, name)
-        check = et.ModelCheck(model=model, **quick(n_resamples, rng)).fit(**data)
+        with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
+            check = et.ModelCheck(model=model, **quick(n_resamples, rng)).fit(**data)
         named = tuple(check.result_.table.iloc[0, :2]) == designs.EVERY_FAULT[name][1:]
         peer = _lifelines_rejects(data) if model == "cox" else check.test_.result_.reject()
         tally.append((check.result_.reject(), check.result_.reject() and named, peer))

@@ -1,0 +1,360 @@
+"""Model checks on designs that strain them: coarse times, life tests, and thin samples.
+
+python -m tests.studies.hard_designs [months strata life_tests sampling early sizes] [--scale 0.1]
+"""
+
+import sys
+import warnings
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+import exptests as et
+from tests import designs as plain
+from tests import model_designs as designs
+from tests.helpers import model_check, quick, structured
+from tests.studies.model_check import results
+from tests.studies.tables import MISSES, judge, main, markdown, percent, run
+
+
+def checked(draw, count, rng, n_resamples=99, **options):
+    return list(results(lambda rng: (draw(rng), {}), int(count), rng, n_resamples, **options))
+
+
+def rejected(found):
+    return np.mean([result.reject() for result in found])
+
+
+def detected(found, kind):
+    """The power, and the share of the rejections whose first finding is of this kind."""
+    named = [result.table.check[0] == kind for result in found if result.reject()]
+    return len(named) / len(found), np.mean(named or [0])
+
+
+def with_warnings(found, words):
+    """The size, the share that are warned of, and the share that are rejected with no warning."""
+    warned = np.array([any(words in text for text in result.warnings) for result in found])
+    rejections = np.array([result.reject() for result in found])
+    return rejections.mean(), warned.mean(), np.mean(rejections & ~warned)
+
+
+def _warned_table(title, found, count, most):
+    for (name, _), (_, _, silent) in found.items():
+        judge(name, silent, count, low=0, high=most)
+    columns = "Rejects", "Warns", "Rejects in silence"
+    rows = [
+        {"Data": name} | dict(zip(columns, map(percent, cell), strict=True))
+        for (name, _), cell in found.items()
+    ]
+    markdown(title, rows)
+
+
+MONTHLY = {
+    "plain rows": designs.monthly,
+    "late entry": partial(designs.monthly, entering="exact"),
+    "drop-outs as a month ends": partial(designs.monthly, leaving="exact"),
+    "drop-outs inside a month": partial(designs.monthly, leaving="rounded"),
+    "entries and drop-outs inside a month": partial(
+        designs.monthly, leaving="rounded", entering="rounded"
+    ),
+    "person-month rows": lambda rng, n, months: designs.person_months(
+        rng, max(500, 2 * n // months), months
+    ),
+    "Breslow's rule, from scikit-survival": designs.monthly,
+}
+# (units, months): the number of samples
+STUDIES = {(500, 6): 1000, (500, 60): 1000, (4000, 24): 1000, (100_000, 6): 300, (100_000, 60): 300}
+
+
+def _from_scikit_survival(data, rng):
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+    y = structured(data["times"], data["events"])
+    model = CoxPHSurvivalAnalysis().fit(data["X"], y)
+    return et.ModelCheck.from_fitted(model, data["X"], y, **quick(99, rng)).result_
+
+
+def _months(rng, name, n, months, scale):
+    draw, count = partial(MONTHLY[name], n=n, months=months), int(STUDIES[n, months] * scale)
+    if name.startswith("Breslow"):
+        found = [_from_scikit_survival(draw(rng), rng) for _ in range(count)]
+    else:
+        found = checked(draw, count, rng, model="cox")
+    return with_warnings(found, "")[:2]
+
+
+def _fading(rng, n, fading, scale):
+    """The power on the same lives, in months and unrounded."""
+    samples = [
+        designs.monthly(rng, n, 24, fading=fading, rounded=False) for _ in range(int(300 * scale))
+    ]
+    return [
+        np.mean(
+            [
+                model_check(199, model="cox", random_state=rng).fit(**data).result_.reject()
+                for data in own
+            ]
+        )
+        for own in ([designs.in_steps(data, 1) for data in samples], samples)
+    ]
+
+
+def months(scale):
+    keys = [(name, *study, scale) for study in STUDIES for name in MONTHLY]
+    keys = [key for key in keys if not (key[0].startswith("Breslow") and key[1:3] != (500, 6))]
+    table = defaultdict(dict)
+    for (name, n, length, _), (size, warned) in run(_months, keys).items():
+        judge(f"{name}, {n}, {length}", size, int(STUDIES[n, length] * scale), 0.035, 0.065)
+        text = percent(size) + f" ({warned:.1%} warn)" * bool(warned)
+        table[name] |= {"Data": name, f"{n:,}, {length}": text}
+    markdown("Size on whole months, by the units and the months", table.values())
+    found = run(_fading, [(1000, 1.0, scale), (4000, 0.5, scale)])
+    rows = [
+        {"n": n, "Months": f"{a:.2f}", "Unrounded": f"{b:.2f}"} for (n, *_), (a, b) in found.items()
+    ]
+    markdown("Power against an effect that fades", rows)
+
+
+STRATA = {
+    "4,000 pairs, steps of 0.2": (8000, 2, 0.2),
+    "4,000 pairs, steps of 0.02": (8000, 2, 0.02),
+    "500 strata of 4, steps of 0.2": (2000, 4, 0.2),
+    "50 strata of 10, steps of 0.2": (500, 10, 0.2),
+    "20 strata of 100, steps of 0.2": (2000, 100, 0.2),
+    "20 strata of 20, exact times": (400, 20, 1e-9),
+}
+
+
+def _strata(rng, name, scale):
+    def draw(rng):
+        return designs.tied_strata(rng, *STRATA[name])
+
+    return with_warnings(checked(draw, 600 * scale, rng, model="cox", strata="centre"), "strata")
+
+
+def _opposite(rng, effect, scale):
+    draw = partial(designs.opposite_in_strata, n=400, effect=effect)
+    return detected(checked(draw, 300 * scale, rng, 499, model="cox", strata="x"), "interaction")
+
+
+def strata(scale):
+    found = run(_strata, [(name, scale) for name in STRATA])
+    _warned_table("Size in strata", found, 600 * scale, 0.065)
+    found = run(_opposite, [(0.2, scale), (1.0, scale)])
+    rows = [
+        {"Difference": 2 * e, "Power": f"{a:.2f} ({b:.0%})"} for (e, _), (a, b) in found.items()
+    ]
+    markdown("Power against an effect that differs between two strata", rows)
+
+
+# The check that each fault belongs to.
+LIFE_TESTS = {
+    None: None,
+    "two stresses": None,
+    "shape": designs.PH,
+    "bent": "form",
+    "interaction": "interaction",
+}
+# name: (the data, the model, and the check that is at fault)
+FURTHER = {
+    "a law that breaks at the top stress": (designs.broken_at_the_top, "lognormal", "form"),
+    "a fading effect beside a strong one": (
+        partial(designs.strong_and_fading, n=200),
+        "weibull",
+        designs.PH,
+    ),
+    **{
+        f"log-normal lives, n = {n}, with {marked or 'neither'}": (
+            partial(designs.lognormal_life_test, n=n, marked=marked),
+            "weibull",
+            "distribution",
+        )
+        for n, marked in [(120, None), (300, None), (300, "groups"), (300, "weights")]
+    },
+}
+
+
+def _life_test(rng, fault, recording, scale):
+    draw = partial(designs.life_test, fault=fault, recording=recording)
+    if LIFE_TESTS[fault] is None:
+        return rejected(checked(draw, 1000 * scale, rng, 39))
+    return detected(checked(draw, 300 * scale, rng, 499), LIFE_TESTS[fault])
+
+
+def _further(rng, name, scale):
+    draw, model, kind = FURTHER[name]
+    return detected(checked(draw, 300 * scale, rng, 499, model=model), kind)
+
+
+def life_tests(scale):
+    recordings, table = ("complete", "censored", "one end", "readouts"), defaultdict(dict)
+    keys = [(fault, recording, scale) for fault in LIFE_TESTS for recording in recordings]
+    for (fault, recording, _), cell in run(_life_test, keys).items():
+        if LIFE_TESTS[fault] is None:
+            judge(f"life test, {fault}, {recording}", cell, 1000 * scale)
+        text = percent(cell) if LIFE_TESTS[fault] is None else "{:.2f} ({:.0%})".format(*cell)
+        table[fault] |= {"Fault": str(fault), recording: text}
+    markdown(
+        "Weibull life tests: the size, or the power and the right first finding", table.values()
+    )
+    found = run(_further, [(name, scale) for name in FURTHER])
+    rows = [{"Data": name, "Power": f"{a:.2f} ({b:.0%})"} for (name, _), (a, b) in found.items()]
+    markdown("Further faults", rows)
+
+
+COHORTS = {
+    "20,000, 1% sampled": (20_000, 0.01),
+    "20,000, 5% sampled": (20_000, 0.05),
+    "20,000, 15% sampled": (20_000, 0.15),
+    "5,000, 20% sampled": (5000, 0.2),
+    "5,000, 20% sampled, a coefficient of 2": (5000, 0.2, 2.0),
+}
+
+
+def _cohort(rng, name, scale):
+    found = checked(lambda r: designs.rare_cases(r, *COHORTS[name]), 1000 * scale, rng, model="cox")
+    return with_warnings(found, "survivors' weights")
+
+
+def _exposed(rng, n_exposed, scale):
+    draw = partial(designs.few_exposed, n_exposed=n_exposed)
+    found = checked(draw, 1000 * scale, rng, 1, model="cox", checks="link")
+    covered = [r.estimates.lower[0] < 0.5 < r.estimates.upper[0] for r in found]
+    return np.mean(covered), with_warnings(found, "exposed (about")[1]
+
+
+def sampling(scale):
+    found = run(_cohort, [(name, scale) for name in COHORTS])
+    _warned_table("Case-cohort studies", found, 1000 * scale, 0.075)
+    found = run(_exposed, [(n, scale) for n in (1, 3, 7, 10, 14, 30)])
+    rows = [
+        {"Exposed": n, "Covers": percent(a), "Warns": percent(b)}
+        for (n, _), (a, b) in found.items()
+    ]
+    markdown("Robust intervals, by the exposed clusters among 60", rows)
+
+
+EARLY = {
+    "3 early of 1,000": designs.infant_failures,
+    "1 early of 1,000": partial(designs.infant_failures, early=1),
+    "3 early of 100": partial(designs.infant_failures, n=100),
+    "true, n = 1,000": partial(designs.infant_failures, early=0),
+    "true, n = 20": partial(designs.infant_failures, n=20, early=0),
+    "true, covariates, n = 200": partial(designs.true_model, n=200, model="weibull"),
+    "true, late entry, n = 100": partial(designs.late_entry, n=100, model="weibull"),
+    "true, irregular visits, n = 100": partial(designs.inspected, n=100, model="weibull", gap=0.3),
+    "true, 45 clusters": lambda rng: designs.clustered(rng, 45, (2, 20), "weibull", "stable"),
+    "true, case-cohort, n = 500": partial(designs.case_cohort, n=500, model="weibull"),
+}
+
+
+def names_early_failures(result):
+    return any("far too early" in text for text in result.notes + result.warnings)
+
+
+def _early(rng, name, scale):
+    count = (1000 if name.startswith("true") else 200) * scale
+    found = checked(EARLY[name], count, rng, 1, checks="distribution")
+    return np.mean(list(map(names_early_failures, found)))
+
+
+def _timestamps(rng, mean, n, scale):
+    found = []
+    for _ in range(int(400 * scale)):
+        stamps = plain.round_to(np.cumsum(rng.exponential(mean, n + 1)), 1, "down")
+        with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
+            found.append(
+                et.OmnibusTest(resolution=1, **quick(39, rng)).fit(np.diff(stamps)).result_
+            )
+    return with_warnings(found, "timestamps")
+
+
+def early(scale):
+    found = run(_early, [(name, scale) for name in EARLY])
+    markdown("Early failures", [{"Data": k[0], "Named": percent(v)} for k, v in found.items()])
+    found = run(_timestamps, [(mean, n, scale) for mean in (0.7, 2.0) for n in (300, 3000)])
+    rows = [
+        {"Mean gap": m, "n": n, "Rejects, warns, in silence": ", ".join(map(percent, cell))}
+        for (m, n, _), cell in found.items()
+    ]
+    markdown("Gaps between timestamps, taken as rounded to the nearest", rows)
+
+
+def _bent(a, g, size):
+    return size * (a**2 - 1) / np.sqrt(2)
+
+
+# name: (the check, and the log hazard's error, whose root mean square is about `size`)
+DEPARTURES = {
+    "form": ("form", _bent),
+    "interaction": ("interaction", lambda a, g, size: size * a * (2 * g - 1)),
+    "shape": (designs.PH, None),
+    "distribution": ("distribution", None),
+}
+
+
+def with_departure(rng, n, name, size):
+    """Complete data, and the root mean square error of the log hazard that the best fit leaves."""
+    a, g, e = rng.normal(size=n), rng.integers(2, size=n) * 1.0, rng.standard_exponential(n)
+    shift, X = 0.5 * a + 0.5 * g, np.column_stack([a, g])
+    if name == "shape":
+        # The score for the shape, 1 + log e, has a standard deviation of 1.28 about its mean.
+        life = e ** (1 / (1 + size / 1.28 * (2 * g - 1))) * np.exp(-shift)
+    elif name == "distribution":
+        law = stats.gamma(np.exp(8 * size))
+        life = law.isf(np.exp(-e)) * np.exp(-shift)
+        shape, _, scale = stats.weibull_min.fit(
+            base := life[:20_000] * np.exp(shift[:20_000]), floc=0
+        )
+        fitted = np.log(shape / scale) + (shape - 1) * np.log(base / scale)
+        size = np.sqrt(np.mean((law.logpdf(base) - law.logsf(base) - fitted) ** 2))
+    else:
+        life = e * np.exp(-shift - DEPARTURES[name][1](a, g, size))
+    return {"X": X, "times": life}, size
+
+
+def departure_ratio(rng, model, name, size, n=100_000, marked=None):
+    """The estimate over the truth."""
+    data, truth = with_departure(rng, n, name, size)
+    if marked == "months":
+        data = designs.in_steps(data, 0.25)
+    elif marked:
+        data[marked] = np.arange(n) // 5 if marked == "groups" else rng.uniform(1, 5, n)
+    kind = DEPARTURES[name][0]
+    table = model_check(1, model=model, checks=kind).fit(**data).result_.table
+    return table.departure.max() / truth
+
+
+def _departure(rng, model, marked, name, size, scale):
+    count = max(1, int(5 * scale))
+    return np.mean([departure_ratio(rng, model, name, size, marked=marked) for _ in range(count)])
+
+
+def sizes(scale):
+    columns = [
+        ("cox", None),
+        ("cox", "months"),
+        ("weibull", None),
+        ("weibull", "groups"),
+        ("weibull", "weights"),
+    ]
+    keys = [
+        (*column, name, size, scale)
+        for name in DEPARTURES
+        for size in (0.04, 0.3)
+        for column in columns
+        if (column[0], name) != ("cox", "distribution")
+    ]
+    table = defaultdict(dict)
+    for (model, marked, name, size, _), ratio in run(_departure, keys).items():
+        if abs(ratio - 1) > 0.3:
+            MISSES.append(f"departure, {model}, {marked}, {name}, {size}: {ratio:.2f}")
+        table[name, size] |= {"Fault": f"{name}, {size}", f"{model}, {marked}": f"{ratio:.2f}"}
+    markdown("The departure column over the truth", table.values())
+
+
+if __name__ == "__main__":
+    main(__doc__, months, strata, life_tests, sampling, early, sizes)
+    sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)
