@@ -8,7 +8,10 @@ from exptests._data.record import Record
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK, CalibrationWarning, TiesWarning
 
-_BY_CHANCE = 1e-3
+# A test of exponentiality is often chosen for one kind of departure, so it warns only of the gross.
+_BY_CHANCE_OF_MODEL, _BY_CHANCE_OF_TEST = 1e-3, 1e-6
+# More than these shares of the units and of the failures are not a few, but the distribution.
+_SHARE_OF_UNITS, _SHARE_OF_FAILURES = 0.1, 0.5
 _MOST_ROWS, _MOST_NAMED = 30, 10
 # The failures must be so many times those expected, or they are a matter of the hazard's shape.
 _PLAINLY_MORE = 10
@@ -56,8 +59,11 @@ def _too_early(problem: Problem) -> tuple[Array, float] | None:
     # The shares 1 / (k (k + 1)) of the chance add up to 1 over all the counts k.
     chances = special.gammainc(counts, expected) * counts * (counts + 1.0)
     chances[~((expected > 0) & (expected * _PLAINLY_MORE < counts))] = 1.0
+    limit = _BY_CHANCE_OF_TEST if problem.model is None else _BY_CHANCE_OF_MODEL
     last = chances.argmin()
-    return (np.sort(rows[: last + 1]), expected[last]) if chances[last] < _BY_CHANCE else None
+    if counts[last] > min(_SHARE_OF_UNITS * record.n_units, _SHARE_OF_FAILURES * record.n_failures):
+        return None
+    return (np.sort(rows[: last + 1]), expected[last]) if chances[last] < limit else None
 
 
 def early_failures(

@@ -6,7 +6,7 @@ from exptests._types import Array
 
 _MOST_DIGITS = 9
 # In binary digits: how far floating-point noise lies below a step, and below the longest time.
-_BELOW_STEP, _BELOW_LONGEST = 9, 20
+_BELOW_STEP, _BELOW_LONGEST = 9, 14
 
 
 def _noise_level(times: Array) -> float:

@@ -47,9 +47,8 @@ class ShiftedShapiroWilkTest(DirectionalTest):
 
     W = n (mean - x_1)² / ((n - 1) Σ (x - mean)²): large under a rising hazard. Equal tails
     reject. Its null allows a threshold before which nothing fails. It detects tails that are
-    too long or too short. The result's ``threshold`` is the first failure, and its ``rate`` is
-    that of the time after it; the plots show the exponential from age 0. Minimum n: 3; not
-    constant.
+    too long or too short. The result's ``threshold`` is the first failure, and its summary gives
+    the rate after it; the plots show the exponential from age 0. Minimum n: 3; not constant.
 
     References
     ----------

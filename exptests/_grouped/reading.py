@@ -15,6 +15,9 @@ from exptests._grouped.table import Table, merged, spliced
 from exptests._grouped.visits import Visits
 from exptests._types import Array
 
+# In gaps over the cube of their mean in steps: where timestamps shift a test by half its error.
+_COARSE_GAPS = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
@@ -123,6 +126,14 @@ def _censoring_words(record: Record, grid: Grid) -> str:
     return f", censoring times {how}" if times.size else ""
 
 
+def _may_be_timestamps(record: Record, grid: Grid) -> bool:
+    """Whether they look like gaps, and so coarse that two rounded ends differ from one rounding."""
+    if grid.rounding != "nearest" or not record.events.all() or record.entry is not None:
+        return False
+    steps = record.exposure / record.n_failures / grid.width
+    return bool(record.times.min() == 0 and record.n_failures > _COARSE_GAPS * steps**3)
+
+
 def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
     ruler, reading, notes = _ruler(record, grid), _entry_reading(record, grid), []
     recorded = merged(Table(pattern, record.start, record.times, record.end, record.weights))
@@ -146,6 +157,11 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
     if reading != grid.censored_times:
         notes.append(
             "Some units failed in the step of their entry, so entry times count as rounded."
+        )
+    if _may_be_timestamps(record, grid):
+        notes.append(
+            "If these are gaps between rounded timestamps, pass rounding='timestamps'. With so "
+            "coarse a step, rounding='nearest' rejects too many of those."
         )
     vague, ruler = _with_last_cell(vague, ruler)
     if ruler.closing is not None:

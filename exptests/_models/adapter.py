@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._estimator import record_fit
 from exptests._models.cox import CoxRegression
-from exptests._models.cox_readings import other_readings
 from exptests._models.estimator import Given, ModelEstimator
 from exptests._models.marginal import MarginalCox
 from exptests._models.tie_cautions import tie_remarks, unknown_exits
@@ -133,7 +132,7 @@ class CoxSnellAdapter(ModelEstimator):
         if isinstance(regression, CoxRegression) and regression.has_ties:
             marginal = MarginalCox(regression)
             doubts, notes = tie_remarks(regression, given.fit.estimate, marginal)
-            doubts += unknown_exits(other_readings(marginal.observed, record, given.fit.rows))
+            doubts += unknown_exits(marginal, record, given.fit.rows)
             doubts, notes = problem.cautions + doubts, problem.notes + notes
             problem = replace(problem, refits=marginal, cautions=doubts, notes=notes)
         statistic, settings = describe(test)

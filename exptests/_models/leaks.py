@@ -83,7 +83,8 @@ def _time_leak(values: pd.Series, times: Array, order: Array) -> str | None:
         return None
     return (
         f"Column {values.name!r} is in exactly the order of the times, so it may have been made "
-        "from the outcome. If so, drop it from X, or choose the covariates with formula=."
+        "from the outcome. If so, drop it from X, or choose the covariates with formula=. A stress "
+        "that was set beforehand can do that too, and should stay."
     )
 
 

@@ -1,14 +1,14 @@
 """What a result says of a Cox model's tied times."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
+from exptests._data.record import Record
 from exptests._models.cox import CoxRegression
-from exptests._models.cox_readings import Reading
+from exptests._models.cox_readings import Reading, other_readings
 from exptests._models.marginal import MarginalCox
 from exptests._models.regression import Estimate
 from exptests._output.report import listed
+from exptests._types import Array
 from exptests._warnings import CalibrationWarning
 
 # In the units of `_small_strata_bias`. At twice this, a 5% check rejects about 7% of true models.
@@ -38,9 +38,12 @@ def _reading_note(reading: Reading) -> str:
     )
 
 
-def unknown_exits(readings: Iterable[Reading]) -> tuple[Warning, ...]:
+def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> tuple[Warning, ...]:
     """For a test of the residuals, which cannot try the other readings of the times."""
-    if not any(reading.exits and reading.shift > _MOST_SHIFT for reading in readings):
+    # With entry and ties that test is conservative, and says so.
+    late = marginal.observed.sets.places.has_entry
+    readings = [] if late else other_readings(marginal.observed, record, rows)
+    if not any(reading.shift > _MOST_SHIFT for reading in readings):
         return ()
     text = (
         "Many survivors are tied with failures. If they left during the interval that ends at "

@@ -42,10 +42,11 @@ def tie_derivatives(ratios: Array, weights: Array | float, sizes: Array) -> tupl
     mode = np.ones((sizes.size, ratios.shape[1])) + sizes[:, None]
     for _ in range(_MOST_STEPS):
         slope, curvature = map(by_tie, _derivatives(hazards(mode)))
-        step = (1 + slope - mode) / (mode + curvature)
-        mode, precision = mode * (1 + step), mode + curvature
-        if not (np.abs(step) > _LAST_STEP).any():
+        step = (1 + slope - mode) / (precision := mode + curvature)
+        # A tie that has converged stays as it is, so that the rest of the batch cannot change it.
+        if not (moving := np.abs(step) > _LAST_STEP).any():
             break
+        mode *= 1 + step * moving
 
     logs, terms = [], []
     for node, node_weight in zip(_NODES, _NODE_WEIGHTS, strict=True):

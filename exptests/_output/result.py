@@ -37,11 +37,12 @@ class GoFResult(Verdict):
         The simulated statistics, read-only; None for a closed law.
     rate : float
         The maximum-likelihood number of failures for each unit of exposure (a day, if the times
-        were timedeltas). With a ``threshold``, it is that of the exposure after it.
+        were timedeltas).
     mean_life : float
-        The mean time to failure, or between failures (MTBF): 1 / ``rate``, plus any ``threshold``.
-    threshold : float or None
-        For `ShiftedShapiroWilkTest`, the estimated age before which nothing fails.
+        1 / ``rate``: the mean time to failure, or between failures (MTBF).
+    threshold, rate_after_threshold : float or None
+        For `ShiftedShapiroWilkTest`, the estimated age before which nothing fails, and the failure
+        rate from that age on. Its summary gives these in place of ``rate``, which is from age 0.
     null_rate : float or None
         The known rate, if one was tested.
     estimates : DataFrame or None
@@ -96,16 +97,19 @@ class GoFResult(Verdict):
     driver: str | None = None
     null_rate: float | None = None
     threshold: float | None = None
+    rate_after_threshold: float | None = None
     _law: NullLaw = field(repr=False)
     _shape: HazardShape = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _rate: Rate = field(repr=False)
+    # The summary's rate: with a threshold, the one after it.
+    _shown_rate: Rate = field(repr=False)
     _unit: str | None = field(repr=False)
     _estimates: Estimates | None = field(repr=False)
 
     @property
     def mean_life(self) -> float:
-        return (self.threshold or 0.0) + 1 / self.rate
+        return 1 / self.rate
 
     @property
     def estimates(self) -> pd.DataFrame | None:
@@ -129,9 +133,9 @@ class GoFResult(Verdict):
         return self._rate.interval(confidence)
 
     def mean_life_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """The same for `mean_life`. For a one-sided 90% bound, take an end at 0.8."""
-        (lower, upper), start = self.rate_interval(confidence), self.threshold or 0.0
-        return start + 1 / upper, start + 1 / lower if lower else math.inf
+        """The reciprocal of `rate_interval`. For a one-sided 90% bound, take an end at 0.8."""
+        lower, upper = self.rate_interval(confidence)
+        return 1 / upper, 1 / lower if lower else math.inf
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
@@ -140,8 +144,10 @@ class GoFResult(Verdict):
         return super().to_dict() | {"estimates": estimates}
 
     def _rate_rows(self) -> list[tuple[str, str]]:
-        rate = report.in_digits(self.rate, *self.rate_interval())
-        life = report.in_digits(self.mean_life, *self.mean_life_interval())
+        value, (lower, upper) = self._shown_rate.value, self._shown_rate.interval()
+        rate = report.in_digits(value, lower, upper)
+        lives = (1 / bound if bound else math.inf for bound in (value, upper, lower))
+        life = report.in_digits(*((self.threshold or 0.0) + own for own in lives))
         per, units = (f" a {self._unit}", f" {self._unit}s") if self._unit else ("", "")
         assumed, start = ", if the rate is constant", []
         if self.threshold is not None:
@@ -273,7 +279,7 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         statistic=outcome.value,
         pvalue=pvalue,
         pvalue_interval=law.interval(outcome.value, pvalue),
-        rate=rate.value,
+        rate=problem.rate.value,
         n_obs=record.n_observed,
         n_events=record.n_failures,
         method="; ".join(method + recording),
@@ -285,11 +291,13 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         warnings=(*problem.warned, *map(str, outcome.cautions)),
         null_rate=problem.null_rate,
         threshold=threshold,
+        rate_after_threshold=None if threshold is None else rate.value,
         _estimates=problem.estimates,
         _law=law,
         _shape=shape,
         _covariates=() if model is None else tuple(map(str, model.covariates.columns)),
-        _rate=rate,
+        _rate=problem.rate,
+        _shown_rate=rate,
         _unit=record.unit,
         **details,
     )

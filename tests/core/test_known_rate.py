@@ -148,3 +148,11 @@ def test_a_users_own_parameter_of_that_name_keeps_its_meaning(x):
     for test in (Declared(3, **quick()), ByHand(3)):
         assert test.fit(x).result_.statistic == pytest.approx(expected)
         assert et.GoFSuite([test]).fit(x).result_.table.statistic[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("shape", "trend"), [(1, "neither"), (2, "rising")])
+def test_a_wrong_rate_alone_gives_no_trend(shape, trend, rng):
+    lives = 0.4 * rng.weibull(shape, (100, 100))
+    found = [omnibus(rate=1).fit(life.clip(max=0.5), life <= 0.5).result_ for life in lives]
+    share = np.mean([result.hazard_trend == trend for result in found if result.reject()])
+    assert share > 0.95 - monte_carlo_error(0.95, 100)

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import pandas as pd
+import pytest
 
 from exptests._core.settings import Settings
 from exptests._core.statistic import Statistic, Traits, together

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import exptests as et
+from exptests._data.steps import distinct_values
 from tests import designs
 from tests.helpers import EVERY_TEST, allow_discreteness, assert_size, posed, quick
 from tests.studies.sizes import fit_sizes
@@ -129,3 +130,28 @@ def test_the_warning_comes_sooner_in_large_samples(kind, step, rng):
     """At these steps a 5% test rejects 7% to 10% of exponential samples."""
     with pytest.warns(et.TiesWarning):
         kind(**quick()).fit(designs.round_to(rng.exponential(size=2000), step, "up"))
+
+
+@pytest.mark.parametrize(("origin", "step"), [(1990, 1 / 365.25), (1.7e9, 1e-3), (2.46e6, 1 / 24)])
+def test_auto_finds_the_step_of_gaps_between_large_timestamps(origin, step, rng):
+    ticks = np.floor(np.cumsum(rng.exponential(30, 200)))
+    test = et.OmnibusTest(resolution="auto", rounding="timestamps", **quick())
+    noisy, clean = (test.fit(np.diff(t)).result_ for t in (origin + ticks * step, ticks))
+    assert float(noisy.notes[0].split()[-1][:-1]) == pytest.approx(step, rel=1e-3)
+    assert noisy.statistic == pytest.approx(clean.statistic, rel=1e-3)
+
+
+def test_tiny_times_that_are_on_no_grid_are_not_taken_for_noise(rng):
+    times = np.append([1e-20, 1e-15, 2e-15, 3.3e-15], rng.exponential(size=50))
+    assert distinct_values(times, np.ones(54))[0].size == 54
+
+
+def test_dense_timestamps_name_their_rounding(rng):
+    gaps = np.diff(np.floor(np.cumsum(rng.exponential(0.7, 30_000))))
+    with pytest.warns(et.TiesWarning, match="pass rounding='timestamps'"):
+        result = et.OmnibusTest(resolution=1, **quick(19)).fit(gaps).result_
+    assert "pass rounding='timestamps'" in result.notes[0]
+    mended = et.OmnibusTest(resolution=1, rounding="timestamps", **quick(999)).fit(gaps).result_
+    assert mended.pvalue > 0.001
+    fine = et.OmnibusTest(resolution=1, **quick(19)).fit(np.rint(rng.exponential(10, 3000)))
+    assert fine.result_.notes == ()

@@ -44,7 +44,7 @@ def test_the_table_has_each_check_of_each_term(model, timed, frame):
         {("distribution", "OmnibusTest")} if model != "cox" else set()
     )
     result, table = check.result_, check.result_.table
-    assert list(table) == ["check", "term", "statistic", "pvalue", "adjusted_pvalue"]
+    assert list(table) == ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
     assert table.adjusted_pvalue.is_monotonic_increasing
     assert (table.pvalue <= table.adjusted_pvalue).all()
     assert result.pvalue == table.adjusted_pvalue[0]
@@ -145,7 +145,7 @@ def test_the_summary_the_html_and_the_dict(frame):
     text, html = " ".join(result.summary().split()), result._repr_html_()
     assert text.index("hazard ratio (95% CI)") < text.index("rejected at the 5% level. <b>x</b> is")
     assert "Strata kind" in text
-    assert "Not checked: Whether an effect differs between the strata of kind" in text
+    assert "x1:kind" in text
     assert "<b>x" not in html
     assert "&lt;b&gt;x&lt;/b&gt; is not linear" in html
     assert "That does not confirm it" in " ".join(result.summary(0.001).split())
@@ -207,7 +207,7 @@ def test_a_sequential_bootstrap_stops_early_on_a_model_that_fits(frame):
         (120, None, 0.001, "holds from about 100 events"),
         (1500, "rare levels", 0.001, "rests on few failures"),
         (1501, "rare levels", 0.001, None),
-        (1500, None, 0.4, "tied times"),
+        (1500, None, 0.4, None),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The coefficients of")
@@ -241,10 +241,12 @@ def test_it_says_where_it_is_approximate(rng):
         **designs.true_model(rng, 2000, "cox", twist="rare levels")
     )
     assert "normal law is approximate" in rare.result_.notes[0]
-    with pytest.warns(et.CalibrationWarning, match="so few distinct times"):
-        model_check(1, model="cox").fit(
-            **designs.in_steps(designs.true_model(rng, 8000, "cox"), 0.4)
-        )
+    data = designs.tied_strata(rng, 2000, 2, 0.2)
+    with pytest.warns(et.CalibrationWarning, match="very small strata"):
+        result = model_check(1, model="cox", strata="centre").fit(**data).result_
+    assert "Not checked: Whether an effect differs between the strata of centre" in " ".join(
+        result.summary().split()
+    )
 
 
 @pytest.mark.parametrize(

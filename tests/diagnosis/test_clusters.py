@@ -201,11 +201,11 @@ def test_a_multipliers_draw_is_a_refit_to_first_order(model, gap, rng):
         for w in (np.full(900, 1.0), factors)
     )
     weighted, rows = np.empty(900), before.likelihood.positions
-    weighted[after.likelihood.positions] = after.scorer.fits.residuals()[0] * factors.mean()
+    weighted[after.likelihood.positions] = after.scorer(True).fits.residuals()[0] * factors.mean()
     weighted, factors = weighted[rows], factors[rows]
-    unmoved = before.scorer.fits.residuals()[0] * factors
+    unmoved = before.scorer(True).fits.residuals()[0] * factors
     with np.errstate(divide="ignore"):  # An interval may start at 0.
-        found = before.likelihood.reweighted(factors).residuals()[0]
+        found = before.likelihood.reweighted(factors, True).residuals()[0]
     # The step takes the expected information, which is off by a term in one over root n.
     assert np.std(found - weighted) < 0.25 * np.std(unmoved - weighted)
 
@@ -228,15 +228,43 @@ def test_it_says_when_the_weights_depend_on_the_outcome(rng):
         assert any("level is approximate" in note for note in notes) == noted
 
 
-def test_too_few_clusters_and_heavy_ties_warn(rng):
+def test_too_few_clusters_warn(rng):
     with pytest.warns(et.CalibrationWarning, match="too few clusters"):
         model_check().fit(**designs.clustered(rng, 12, (20, 20), "weibull"))
     with pytest.warns(et.CalibrationWarning, match="too few units"):
         model_check().fit(**designs.true_model(rng, 200, "cox"), weights=rng.pareto(0.7, 200))
-    with pytest.warns(et.CalibrationWarning, match="multipliers do not allow for"):
-        model_check(model="cox").fit(
-            **designs.in_steps(designs.clustered(rng, 99, (9, 9), "cox"), 0.4)
-        )
+
+
+def test_heavy_ties_leave_the_multipliers_unbiased(rng):
+    data = designs.monthly(rng, 30_000, 6) | {"groups": np.arange(30_000) // 3}
+    weights = rng.uniform(1, 3, 30_000)
+    result = model_check(1999, model="cox").fit(**data, weights=weights).result_
+    assert result.pvalue > 0.001
+    assert result.table.departure.max() < 0.05
+
+
+def test_a_thin_case_cohort_sample_warns_and_a_fair_one_has_the_note(rng):
+    with pytest.warns(et.CalibrationWarning, match="weights are 100 times the failures'"):
+        thin = model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.01)).result_
+    fair = model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.15)).result_
+    assert [any("7.5%" in note for note in r.notes) for r in (thin, fair)] == [False, True]
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+def test_a_coefficient_that_few_clusters_carry_is_named(model, rng):
+    for n_exposed in (1, 5):
+        with pytest.warns(
+            et.CalibrationWarning, match=r"the coefficient of exposed \(about \d\)\."
+        ):
+            model_check(1, model=model).fit(**designs.few_exposed(rng, n_exposed))
+    assert not model_check(1, model=model).fit(**designs.few_exposed(rng, 20)).result_.warnings
+
+
+@pytest.mark.parametrize("marked", ["groups", "weights"])
+def test_a_wrong_distribution_is_seen_beside_a_strong_covariate(marked, rng):
+    for _ in range(5):
+        result = model_check(199).fit(**designs.lognormal_life_test(rng, 600, marked)).result_
+        assert (result.reject(), result.table.check[0]) == (True, "distribution")
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ def test_the_cox_model_needs_no_groups_to_join_rows(make, heart, rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Few clusters carry the coefficient of surgery")
 def test_splitting_changes_nothing_with_weights_or_clusters(heart, rng):
     heart = heart.assign(w=1 + heart.id % 5, centre=heart.id // 2).drop(columns="id")
     outcome = HEART | {"groups": "centre", "weights": "w"}

@@ -127,3 +127,21 @@ def test_a_models_summary_has_lifelines_shape_and_scale(rng):
     assert [row["parameter"] for row in check.result_.to_dict()["estimates"]] == ["shape", "scale"]
     assert "too narrow" not in summary(check.result_)
     assert "too narrow" in summary(check.fit(None, rng.weibull(2, 12)).result_)
+
+
+@pytest.mark.parametrize("end", [np.inf, 1080])
+def test_the_shifted_test_reports_its_threshold_and_the_rate_after_it(end, rng):
+    life = 1000 + rng.exponential(50, 40)
+    times, events = life.clip(max=end), life <= end
+    result = et.ShiftedShapiroWilkTest(**quick()).fit(times, events).result_
+    rate = (events.sum() - 1) / np.sum(times - life.min())
+    assert (result.threshold, result.rate_after_threshold) == pytest.approx((life.min(), rate))
+    text = " ".join(result.summary().split())
+    assert "nothing fails before a threshold" in text
+    assert f"Fitted rate {rate:.3g} after it" in text
+    assert et.GiniTest().fit(times, events).result_.threshold is None
+
+
+def test_the_shifted_test_reads_the_trend_after_its_threshold(rng):
+    result = et.ShiftedShapiroWilkTest(**quick()).fit(1000 + rng.weibull(0.5, 100)).result_
+    assert (result.reject(), result.hazard_trend) == (True, "falling")

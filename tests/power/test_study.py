@@ -54,6 +54,7 @@ def test_stability_is_the_talks():
     assert (et.PowerResult(table, 0.05).stability() - printed).abs().max() < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:.*far too early")
 def test_the_table_is_tidy_and_its_power_is_that_of_fit(rng):
     table = study(censoring=("uniform", 0.3), n_replications=4000).run().table
     settings = ["test", "alternative", "n", "censoring", "censored_fraction"]

@@ -33,9 +33,9 @@ def detected(found, kind):
     return len(named) / len(found), np.mean(named or [0])
 
 
-def with_warnings(found, words):
+def with_warnings(found, words, said="warnings"):
     """The size, the share that are warned of, and the share that are rejected with no warning."""
-    warned = np.array([any(words in text for text in result.warnings) for result in found])
+    warned = np.array([any(words in text for text in getattr(r, said)) for r in found])
     rejections = np.array([result.reject() for result in found])
     return rejections.mean(), warned.mean(), np.mean(rejections & ~warned)
 
@@ -268,7 +268,7 @@ def _timestamps(rng, mean, n, scale):
             found.append(
                 et.OmnibusTest(resolution=1, **quick(39, rng)).fit(np.diff(stamps)).result_
             )
-    return with_warnings(found, "timestamps")
+    return with_warnings(found, "timestamps", "notes")
 
 
 def early(scale):
@@ -276,7 +276,7 @@ def early(scale):
     markdown("Early failures", [{"Data": k[0], "Named": percent(v)} for k, v in found.items()])
     found = run(_timestamps, [(mean, n, scale) for mean in (0.7, 2.0) for n in (300, 3000)])
     rows = [
-        {"Mean gap": m, "n": n, "Rejects, warns, in silence": ", ".join(map(percent, cell))}
+        {"Mean gap": m, "n": n, "Rejects, has the note, in silence": ", ".join(map(percent, cell))}
         for (m, n, _), cell in found.items()
     ]
     markdown("Gaps between timestamps, taken as rounded to the nearest", rows)
