@@ -130,16 +130,20 @@ class _TiedCox(_Cox):
     """The checks take the exact marginal likelihood. The classical table keeps the fit's rule."""
 
     def __init__(
-        self, regression: CoxRegression, fit: ModelFit, reading: Reading | None = None
+        self,
+        regression: CoxRegression,
+        fit: ModelFit,
+        reading: Reading | None = None,
+        start: Array | None = None,
     ) -> None:
         super().__init__(regression, fit)
         self._regression, self._fit, self._reading = regression, fit, reading
-        self.source = MarginalCox(regression, None if reading is None else reading.partly)
+        self.source = MarginalCox(regression, None if reading is None else reading.partly, start)
         self.observed, self.coef = self.source.observed, self.source.coef
 
     def other_readings(self) -> Iterator[Likelihood]:
         for reading in other_readings(self.observed, self._fit.problem.record, self._fit.rows):
-            yield _TiedCox(self._regression, self._fit, reading)
+            yield _TiedCox(self._regression, self._fit, reading, self.source.beta)
 
     def remarks(self) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
         return tie_remarks(self._regression, self._fit.estimate, self.source, self._reading)

@@ -134,11 +134,16 @@ class MarginalFits(CoxFits):
 class MarginalCox(Source):
     """The regression's model, fitted again by the marginal likelihood, and its resamples."""
 
-    def __init__(self, regression: CoxRegression, partly: PartlyWatched | None = None) -> None:
+    def __init__(
+        self,
+        regression: CoxRegression,
+        partly: PartlyWatched | None = None,
+        start: Array | None = None,
+    ) -> None:
         self.width, self.description = regression.width, regression.description
         self._regression, self._partly = regression, partly
         sets = replace(regression.observed.sets, efron=False)
-        self.beta = self._maximum(sets, regression.beta, partly)[0][0]
+        self.beta = self._maximum(sets, regression.beta if start is None else start, partly)[0][0]
         self.coef = regression.in_own_units(self.beta)
         self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
 

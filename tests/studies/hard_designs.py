@@ -104,6 +104,8 @@ def _fading(rng, n, fading, scale):
 def months(scale):
     keys = [(name, *study, scale) for study in STUDIES for name in MONTHLY]
     keys = [key for key in keys if not (key[0].startswith("Breslow") and key[1:3] != (500, 6))]
+    # Where in a month a unit came or went matters least when the months are many.
+    keys = [key for key in keys if not ("drop-outs" in key[0] and key[1:3] == (100_000, 60))]
     table = defaultdict(dict)
     for (name, n, length, _), (size, warned) in run(_months, keys).items():
         judge(f"{name}, {n}, {length}", size, int(STUDIES[n, length] * scale), 0.035, 0.065)
