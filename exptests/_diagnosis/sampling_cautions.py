@@ -28,7 +28,7 @@ def _clusters_by_coefficient(fit: ModelFit, likelihood: Likelihood, fits: Martin
     """For each coefficient, the number of equal clusters that its robust variance rests on.
 
     A cluster's part is what the model expects of it, since its residuals are small just where it
-    decides the estimate (Carter, Schnepel and Steigerwald, 2017).
+    decides the estimate.
     """
     assert likelihood.clusters is not None
     information, x = fits.parts[0].weights[0, 0].clip(0)[:, None], likelihood.x
