@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import exptests as et
-from tests import field_designs
+from tests import field_designs, model_designs
 from tests.benchmarks import models
 from tests.benchmarks.speed import RNG, B, costs, faster, fitting, lifelines_loop, main, scipy_test
 
@@ -69,6 +69,9 @@ def checks():
     for model, data in (("cox", models.sample(300)), ("cox", large), ("weibull", large)):
         work = f"{models.label(et.ModelCheck, model)}, n = {len(data['X']):,}"
         costs(work, models.checking(et.ModelCheck, model, data), beside, peer, 3)
+    months = model_designs.monthly(RNG, 100_000, 24)
+    job, own_fit = models.checking(et.ModelCheck, "cox", months), models.lifelines_cox(months)
+    costs("`ModelCheck`, Cox, n = 100,000 in 24 months", job, "its lifelines Cox fit", own_fit, 3)
     jobs = [
         models.checking(et.ModelCheck, "cox", data) for data in (models.sample(1_000_000), large)
     ]

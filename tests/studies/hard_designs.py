@@ -325,7 +325,8 @@ def departure_ratio(rng, model, name, size, n=100_000, marked=None):
     elif marked:
         data[marked] = np.arange(n) // 5 if marked == "groups" else rng.uniform(1, 5, n)
     kind = DEPARTURES[name][0]
-    table = model_check(1, model=model, checks=kind).fit(**data).result_.table
+    with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
+        table = model_check(1, model=model, checks=kind).fit(**data).result_.table
     return table.departure.max() / truth
 
 

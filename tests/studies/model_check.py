@@ -33,7 +33,7 @@ HARDER = {
     "10 levels of 5 units": {"twist": "rare levels"},
 }
 # The result says so in these.
-APPROXIMATE = ["50 10 covariates, no effects", "10000 heavy ties"]
+APPROXIMATE = ["50 10 covariates, no effects"]
 # About six distinct times.
 STEP = 0.4
 
