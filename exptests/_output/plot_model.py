@@ -1,5 +1,6 @@
 """Plots of a model check: each effect over time, and sums of the martingale residuals."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 6
+# The characters that fit across one panel.
+_WRAP: dict[str, Any] = {"width": 42, "break_on_hyphens": False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +129,8 @@ def plot_findings(check: Any, *, level: float = 0.95) -> "Figure":
             _draw(next(drawn), ax, level)
         else:
             draw_probability(check, ax, level)
-        title = f"{ax.get_title()}\nadjusted p = {adjusted[row]:.2g}"
+        ax.xaxis.label.set_text(textwrap.fill(ax.get_xlabel(), **_WRAP))
+        title = f"{textwrap.fill(ax.get_title(), **_WRAP)}\nadjusted p = {adjusted[row]:.2g}"
         ax.set_title(title, fontsize="medium", parse_math=False)
     style.share_legend(figure)
     figure.suptitle(f"ModelCheck of the {result.model} model: p = {result.pvalue:.3g}")

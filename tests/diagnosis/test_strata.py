@@ -3,6 +3,7 @@
 from functools import partial
 
 import lifelines
+import lifelines.datasets
 import numpy as np
 import pytest
 
@@ -19,6 +20,17 @@ def test_it_is_named_and_drawn_and_not_called_a_curve(rng, few_band_draws):
     assert result.findings[0].startswith("The effect of z differs between the strata of x")
     assert result.not_checked == ()
     assert check.plot().axes[0].get_xlabel() == "z × one stratum of x, standardised"
+
+
+def test_long_names_stay_inside_their_panels(few_band_draws):
+    formula, strata = "democracy + start_year", "un_continent_name"
+    check = model_check(99, model="cox", formula=formula, strata=strata)
+    figure = check.fit(lifelines.datasets.load_dd(), "duration", "observed").plot()
+    figure.draw_without_rendering()
+    assert any(strata in ax.get_xlabel() for ax in figure.axes)
+    for ax in figure.axes:
+        for text in (ax.title, ax.xaxis.label):
+            assert text.get_window_extent().width < figure.bbox.width / 3
 
 
 def test_its_statistic_is_near_the_likelihood_ratio_of_separate_fits(rng):
