@@ -320,6 +320,14 @@ def tied_strata(rng, n, size, step):
     return in_steps({"X": X} | _censored(life, 2.0), step)
 
 
+def rare_level_in_strata(rng, n, size):
+    """Exact times in strata of `size` units, with a skewed number and a level that 10% have."""
+    X = pd.DataFrame({"x": (rng.random(n) < 0.1) * 1.0, "z": rng.exponential(size=n)})
+    X["centre"] = np.arange(n) // size
+    shift = (0.7 * X.x + 0.3 * X.z).to_numpy() + 0.5 * rng.normal(size=n)[X.centre]
+    return {"X": X} | _censored(_weibull(rng.standard_exponential(n), shift), 1.5)
+
+
 def life_test(rng, fault=None, recording="complete", units=40, apart=10.0):
     """Weibull lives of shape 2 at three stresses, each `apart` times shorter than the last.
 

@@ -47,6 +47,10 @@ class Check(NamedTuple):
         return self.kind, self.terms
 
     @property
+    def between_strata(self) -> bool:
+        return any(term.indicators is not None for term in self.terms)
+
+    @property
     def name(self) -> str:
         if self.kind == DISTRIBUTION:
             return "baseline"

@@ -148,7 +148,7 @@ class Findings:
 
     def _interaction(self, found: _Alternative) -> str:
         first, second = (term.name for term in found.check.terms)
-        if found.check.terms[1].indicators is not None:
+        if found.check.between_strata:
             return f"The effect of {first} differs between the strata of {second}: fit them apart."
         sentence = f"The effect of {first} depends on {second}: add {found.check.name}."
         if found.added.size > 1:

@@ -80,7 +80,8 @@ class NormalScores(Source):
     """Its draws are the checks' statistics, on sums of the scores' parts with normal multipliers.
 
     ``parts`` is (check, part, direction) for each block. ``support`` is the number of equal parts
-    that would give the least normal score its kurtosis.
+    that would give the least normal score its kurtosis. It leaves out the comparisons of strata,
+    which pool so many scores that no one of them decides a check.
     """
 
     def __init__(self, checks: list[Scored], parts: list[Array], counts: Array) -> None:
@@ -92,7 +93,14 @@ class NormalScores(Source):
             some = np.hstack([check[rows] for block in parts for check in block])
             covariance += product(some.T * counts[rows], some)
             fourth += product(counts[None, rows], np.square(np.square(some)))[0]
-        self.support = float(np.min(np.diag(covariance)[used] ** 2 / fourth[used].clip(1e-300)))
+        between_strata = np.concatenate(
+            [
+                np.repeat([check.between_strata for check in block.checks], own.kept.shape[-1])
+                for block, own in pairs
+            ]
+        )
+        supports = np.diag(covariance) ** 2 / fourth.clip(1e-300)
+        self.support = float(np.min(supports[used & ~between_strata], initial=np.inf))
         self._root, self.width = matrix_power(covariance, 0.5), used.size
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:

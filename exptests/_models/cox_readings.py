@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._data.record import Record
-from exptests._models.marginal import MarginalFits, MarginalTerms, PartlyWatched, watched_share
+from exptests._models.marginal import MarginalFits, MarginalTerms, PartlyWatched
 from exptests._types import Array
 
 # A reading with a smaller shift changes no check.
@@ -35,6 +35,23 @@ def _ends_of_units(record: Record, rows: Array) -> tuple[Array, Array]:
     return first[record.groups[rows]], last[record.groups[rows]]
 
 
+def _chances_of_coming_late(start: Array, came: Array, end_of_first: float) -> Array:
+    """Rounding hides the entries of the first interval among the units that were there from 0.
+
+    As many are taken to have come in it as in the second.
+    """
+    n_hidden = np.count_nonzero(came & (start == end_of_first))
+    return np.where(start > 0, 1.0, n_hidden / max(np.count_nonzero(start == 0), n_hidden, 1))
+
+
+def _both(left: PartlyWatched, came: PartlyWatched) -> PartlyWatched:
+    """A unit that came and went in one interval counts as having gone in it."""
+    tie_of_exit = np.full(1 + max(left.units.max(), came.units.max()), -1)
+    tie_of_exit[left.units] = left.ties
+    apart = tie_of_exit[came.units] != came.ties
+    return PartlyWatched(*(np.append(a, b[apart]) for a, b in zip(left, came, strict=True)))
+
+
 def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[Reading]:
     """Those that differ enough from the times as recorded. ``rows`` is that of `ModelFit`."""
     places, sample = fits.sets.places, fits.sets.places.sample
@@ -49,20 +66,22 @@ def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[Read
     left &= (sample.times < sample.times.max()) & ~(sample.times < last_exit)
     recorded = np.union1d(start, sample.times)
     following = recorded[np.searchsorted(recorded, start, side="right").clip(max=recorded.size - 1)]
-    came = at_risk & (start > 0) & (following == places.times[at_entry]) & ~(start > first_entry)
+    came = at_risk & (following == places.times[at_entry]) & ~(start > first_entry)
+    chances = _chances_of_coming_late(start, came, following.min())
     # A failure counts in full, since its interval does not show how long it was watched.
-    came &= survived | (sample.times > following)
+    came &= (chances > 0) & (survived | (sample.times > following))
 
-    terms, risks = MarginalTerms(fits.sets, fits.predictor), np.exp(fits.predictor[:, 0])
-    found = []
-    for exits, mask, failure in ((True, left, at_exit), (False, came, at_entry)):
-        partly = PartlyWatched(np.flatnonzero(mask), places.tie[failure[mask]])
-        hazards = terms.steps[partly.ties, 0] * risks[partly.units]
-        if (
-            shift := np.sum(hazards * (1 - watched_share(hazards))) / np.sqrt(last + 1)
-        ) > _MATERIAL:
-            found.append(Reading(partly, exits, not exits, float(shift)))
+    steps, found = MarginalTerms(fits.sets, fits.predictor).steps, []
+    for entering, mask, failure in ((False, left, at_exit), (True, came, at_entry)):
+        units = np.flatnonzero(mask)
+        own = chances[units] if entering else np.ones(units.size)
+        partly = PartlyWatched(
+            units, places.tie[failure[units]], np.full(units.size, entering), own
+        )
+        hazards = partly.hazards(steps, fits.predictor)
+        if (shift := np.sum(hazards * partly.unwatched(hazards)) / np.sqrt(last + 1)) > _MATERIAL:
+            found.append(Reading(partly, not entering, entering, float(shift)))
     if len(found) == 2:
-        both = np.unique(np.hstack([reading.partly for reading in found]), axis=1)
-        found.append(Reading(PartlyWatched(*both), True, True, found[0].shift + found[1].shift))
+        both = _both(found[0].partly, found[1].partly)
+        found.append(Reading(both, True, True, found[0].shift + found[1].shift))
     return found

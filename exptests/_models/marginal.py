@@ -27,23 +27,35 @@ from exptests._types import Array
 _ROUNDS = 3
 
 
+def watched_share(hazards: Array, entering: Array | bool = False) -> Array:
+    """What a survivor counts for, if it left at a uniform moment of an interval of so much hazard.
+
+    It is the odds of a failure before that moment over those in the whole interval, which gives
+    scores of mean 0. If it was ``entering`` instead, it had to be alive at that moment.
+    """
+    hazards = hazards.clip(1e-6, 600)
+    ratio = special.exprel(np.where(entering, hazards, -hazards))
+    return np.asarray((np.where(entering, ratio, 1 / ratio) - 1) / np.expm1(hazards))
+
+
 class PartlyWatched(NamedTuple):
     """Survivors that came or went at an unknown moment of the interval that ends at a failure time.
 
-    ``ties`` numbers that time for each of ``units``.
+    For each of ``units``, ``ties`` numbers that time, ``entering`` says whether it came or went,
+    and ``chances`` how likely it is to have done so.
     """
 
     units: Array
     ties: Array
+    entering: Array
+    chances: Array
 
+    def hazards(self, steps: Array, predictor: Array) -> Array:
+        """Each one's hazard over its whole interval, in the first fit of a batch."""
+        return np.asarray(steps[self.ties, 0] * np.exp(predictor[self.units, 0]))
 
-def watched_share(hazards: Array) -> Array:
-    """What a survivor counts for, if it was watched for a uniform part of so much hazard.
-
-    It is the odds of a failure in that part over those in the whole, which gives scores of mean 0.
-    """
-    hazards = hazards.clip(1e-6, 600)
-    return np.asarray((1 / special.exprel(-hazards) - 1) / np.expm1(hazards))
+    def unwatched(self, hazards: Array) -> Array:
+        return np.asarray(self.chances * (1 - watched_share(hazards, self.entering)))
 
 
 class MarginalTerms:
@@ -65,8 +77,8 @@ class MarginalTerms:
         self._solve()
         for _ in range(0 if partly is None else _ROUNDS):
             assert partly is not None
-            hazards = self.steps[partly.ties, 0] * np.exp(predictor[partly.units, 0])
-            entries = 1 - watched_share(hazards), (partly.ties, partly.units)
+            shares = partly.unwatched(partly.hazards(self.steps, predictor))
+            entries = shares, (partly.ties, partly.units)
             self._unwatched = sparse.csr_array(entries, (self._first.size, len(predictor)))
             self._solve()
 

@@ -52,6 +52,13 @@ def test_the_smallest_of_many_strata_are_pooled_and_it_says_so(rng):
     assert "between the 10 smallest strata of centre" in result.not_checked[0]
 
 
+def test_comparing_small_strata_does_not_call_for_refits(rng):
+    data = designs.rare_level_in_strata(rng, 500, 20)
+    result = model_check(1, model="cox", strata="centre").fit(**data).result_
+    assert "x:centre" in set(result.table.term)
+    assert result.method.startswith("asymptotic")
+
+
 def test_strata_that_are_single_clusters_are_not_compared(rng):
     data = designs.tied_strata(rng, 2000, 50, 1e-9) | {"groups": np.arange(2000) // 50}
     result = model_check(1, model="cox", strata="centre").fit(**data).result_

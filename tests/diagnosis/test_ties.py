@@ -68,6 +68,23 @@ def test_a_unit_that_is_watched_for_part_of_an_interval_has_a_score_of_mean_zero
     assert (1 - survives) * hazard / np.expm1(hazard) == pytest.approx(survives * if_it_survives)
 
 
+@pytest.mark.parametrize("hazard", [1e-3, 0.5, 4, 30])
+def test_so_has_one_that_enters_inside_an_interval_if_it_is_still_alive(hazard):
+    survives = np.exp(-hazard)
+    fails = integrate.quad(lambda entry: np.exp(-entry * hazard) - survives, 0, 1)[0]
+    if_it_survives = hazard * watched_share(np.array(hazard), entering=True)
+    expected = pytest.approx(survives * if_it_survives, rel=1e-6, abs=0)
+    assert fails * hazard / np.expm1(hazard) == expected
+
+
+@pytest.mark.slow
+def test_entries_that_were_rounded_down_to_zero_are_not_taken_for_a_curve(rng):
+    """Taken as there from 0, they add about 20 to the chi-square of the form."""
+    result = cox(1999).fit(**designs.monthly(rng, 1_500_000, 6, entering="rounded")).result_
+    assert result.pvalue > 0.001
+    assert "late units to have come during" in result.notes[0]
+
+
 def test_with_entry_the_tied_failures_of_a_resample_are_the_first_of_a_race(rng):
     x, times = np.array([0, 1, 2, 3, 1.5, 0.5]), np.array([1, 2, 1, 2, 2, 3.0])
     fit = cox(checks="form").fit(x[:, None] - 1, times, entry=[0, 0, 0, 0, 1, 2])._curves_

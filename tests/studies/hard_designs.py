@@ -120,20 +120,21 @@ def months(scale):
 
 
 STRATA = {
-    "4,000 pairs, steps of 0.2": (8000, 2, 0.2),
-    "4,000 pairs, steps of 0.02": (8000, 2, 0.02),
-    "500 strata of 4, steps of 0.2": (2000, 4, 0.2),
-    "50 strata of 10, steps of 0.2": (500, 10, 0.2),
-    "20 strata of 100, steps of 0.2": (2000, 100, 0.2),
-    "20 strata of 20, exact times": (400, 20, 1e-9),
+    "4,000 pairs, steps of 0.2": (designs.tied_strata, 8000, 2, 0.2),
+    "4,000 pairs, steps of 0.02": (designs.tied_strata, 8000, 2, 0.02),
+    "500 strata of 4, steps of 0.2": (designs.tied_strata, 2000, 4, 0.2),
+    "50 strata of 10, steps of 0.2": (designs.tied_strata, 500, 10, 0.2),
+    "20 strata of 100, steps of 0.2": (designs.tied_strata, 2000, 100, 0.2),
+    "50 strata of 10, exact times": (designs.tied_strata, 500, 10, 1e-9),
+    "20 strata of 20, exact times": (designs.tied_strata, 400, 20, 1e-9),
+    "25 strata of 20, exact times, a rare level": (designs.rare_level_in_strata, 500, 20),
 }
 
 
 def _strata(rng, name, scale):
-    def draw(rng):
-        return designs.tied_strata(rng, *STRATA[name])
-
-    return with_warnings(checked(draw, 600 * scale, rng, model="cox", strata="centre"), "strata")
+    design, *sizes = STRATA[name]
+    found = checked(lambda rng: design(rng, *sizes), 600 * scale, rng, model="cox", strata="centre")
+    return with_warnings(found, "strata")
 
 
 def _opposite(rng, effect, scale):
