@@ -40,8 +40,8 @@ def _chances_of_coming_late(start: Array, came: Array, end_of_first: float) -> A
 
     As many are taken to have come in it as in the second.
     """
-    n_hidden = np.count_nonzero(came & (start == end_of_first))
-    return np.where(start > 0, 1.0, n_hidden / max(np.count_nonzero(start == 0), n_hidden, 1))
+    n_hidden, n_at_zero = int(np.sum(came & (start == end_of_first))), int(np.sum(start == 0))
+    return np.where(start > 0, 1.0, n_hidden / max(n_at_zero, n_hidden, 1))
 
 
 def _both(left: PartlyWatched, came: PartlyWatched) -> PartlyWatched:
