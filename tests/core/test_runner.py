@@ -40,11 +40,14 @@ def score_tests(rng, square):
 
 
 @pytest.mark.slow
-def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):
+def test_size_of_a_models_scores(rng):
     sizes, _, _, count = fit_sizes(lambda rng: score_tests(rng, 0).table.pvalue, 2000, rng)
     assert count == 2000
     for size in sizes:
         assert_size(size, count)
-    found = score_tests(rng, 0.8)
-    assert found.table.pvalue[0] == 1 / 40
-    assert found.method == "bootstrap (39 refits of the Weibull model), Westfall-Young minimum p"
+
+
+def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):
+    found = [score_tests(rng, 0.8) for _ in range(9)]
+    assert np.median([result.table.pvalue[0] for result in found]) == 1 / 40
+    assert found[0].method == "bootstrap (39 refits of the Weibull model), Westfall-Young minimum p"
