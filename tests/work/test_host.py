@@ -25,6 +25,8 @@ from exptests._work.tasks import run_tasks
 from tests import designs
 from tests.helpers import model_check, quick
 
+pytestmark = pytest.mark.integration
+
 PATIENCE_SECONDS = 120
 
 
@@ -61,7 +63,6 @@ def test_a_task_of_our_own_starts_no_more():
     assert run_tasks(starts_workers, [(2,)], None, lambda _: None) == [False]
 
 
-@pytest.mark.integration
 def test_a_fit_on_the_multiprocessing_backend():
     with joblib.parallel_config(backend="multiprocessing"):
         parallel = et.GoFSuite(bootstrapper=et.ParametricBootstrap(30_000, 2))
@@ -79,7 +80,6 @@ def test_no_thread_waits_for_anothers_simulation():
         assert sorted(count for _, count in found) == [0, 1]
 
 
-@pytest.mark.integration
 def test_dask_with_more_cells_than_workers(tmp_path):
     laws = {f"W{i}": stats.weibull_min(1.1 + i / 10) for i in range(8)}
     tests = [et.OmnibusTest(), et.KlarTest(a="auto")]
