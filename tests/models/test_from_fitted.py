@@ -10,7 +10,7 @@ import pytest
 import exptests as et
 from tests.helpers import allow_ties, lifelines_residuals, quick, survival_data
 
-pytestmark = [allow_ties]
+pytestmark = [allow_ties, pytest.mark.integration]
 REGRESSIONS = [
     lifelines.WeibullAFTFitter,
     lifelines.LogNormalAFTFitter,
