@@ -17,6 +17,8 @@ from exptests._calibration.samplers import (
 from exptests._calibration.simulation import Simulation
 from exptests._combine.omnibus import OmnibusTest
 from exptests._combine.suite import GoFSuite
+from exptests._data.dates import lifetimes_from_dates
+from exptests._data.follow_up import split_follow_up
 from exptests._data.sample import Sample
 from exptests._diagnosis.check import ModelCheck
 from exptests._diagnosis.comparison import ModelComparison
@@ -161,6 +163,8 @@ __all__ = [
     "all_tests",
     "datasets",
     "distributions",
+    "lifetimes_from_dates",
     "plots",
     "required_sample_size",
+    "split_follow_up",
 ]

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from exptests._calibration.tails import SIDES, Side
-from exptests._calls import takes_labels
 from exptests._checks import check_choice
 from exptests._core.observation import observe
 from exptests._core.plan import choose_treatment, settle
@@ -16,6 +15,7 @@ from exptests._core.problem import pose
 from exptests._core.settings import DEFAULTS, Settings, check_settings
 from exptests._core.statistic import Statistic, Traits
 from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.tables import takes_labels
 from exptests._data.treatments import Prepared
 from exptests._estimator import is_builtin
 from exptests._procedure import Procedure
@@ -104,7 +104,7 @@ class GoFTest(Procedure):
             "counts": counts,
             "upper": upper,
         }
-        problem = settle(statistic, pose(outcome, settings), settings)
+        problem = settle(statistic, pose(outcome, settings, statistic), settings)
         return observe(statistic, problem, choose_treatment(statistic, problem, settings)).values[0]
 
     def _traits(self) -> Traits:

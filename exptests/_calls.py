@@ -6,10 +6,6 @@ from functools import wraps
 from numbers import Integral
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
-from exptests._warnings import PANDAS_LOCK
-
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 JOINED = (
@@ -27,32 +23,12 @@ def is_label(value: Any) -> bool:
     return isinstance(value, str | Integral) and not isinstance(value, bool)
 
 
-def _is_table(value: Any) -> bool:
-    return hasattr(value, "columns") or (isinstance(value, np.ndarray) and value.ndim == 2)
-
-
-def _column(table: Any, label: Any) -> Any:
-    labelled = hasattr(table, "columns")
-    labels = list(table.columns if labelled else range(table.shape[1]))
-    if len(found := [own for own in labels if str(own) == str(label)]) != 1:
-        cause = "names several columns" if found else "is not a column"
-        raise ValueError(f"{label!r} {cause} of the table: use one of {labels[:20]}, each once.")
-    return table[found[0]] if labelled else table[:, found[0]]
-
-
-def takes_labels(method: Method) -> Method:
-    """Let a table come first, and the other arguments name its columns."""
-
-    @wraps(method)
-    def call(self: Any, *args: Any, **named: Any) -> Any:
-        if args and _is_table(args[0]) and any(map(is_label, (*args[1:], *named.values()))):
-            table = args[0]
-            with PANDAS_LOCK:
-                args = tuple(_column(table, v) if is_label(v) else v for v in args[1:])
-                named = {k: _column(table, v) if is_label(v) else v for k, v in named.items()}
-        return method(self, *args, **named)
-
-    return cast(Method, call)
+def _for_the_constructor(estimator: Any, name: str, named: dict[str, Any]) -> str:
+    value = repr(named[name]) if isinstance(named[name], str | float | int | list) else "..."
+    return (
+        f"{name} is a parameter of the estimator, and not of its fit: call "
+        f"{type(estimator).__name__}({name}={value[:200]}).fit(...)."
+    )
 
 
 def shows_calls(calls: str) -> Callable[[Method], Method]:
@@ -67,6 +43,8 @@ def shows_calls(calls: str) -> Callable[[Method], Method]:
             try:
                 signature.bind(*args, **named)
             except TypeError as error:
+                if settings := [name for name in named if name in args[0].get_params(deep=False)]:
+                    raise TypeError(_for_the_constructor(args[0], settings[0], named)) from None
                 hint = f" {JOINED}" if "failures" in named else ""
                 raise TypeError(
                     f"{method.__name__}() cannot take these arguments ({error}): call {calls}. "

@@ -8,13 +8,14 @@ from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calls import TEST_CALLS, shows_calls, takes_labels
+from exptests._calls import TEST_CALLS, shows_calls
 from exptests._core.observation import observe
 from exptests._core.plan import band_source, choose_treatment, make_plan, settle
 from exptests._core.problem import Problem, pose
 from exptests._core.runner import Outcome, run
 from exptests._core.settings import Settings
 from exptests._core.statistic import Statistic
+from exptests._data.tables import takes_labels
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._output.bands import Evidence
 from exptests._output.plot_panel import plot_panel
@@ -69,7 +70,7 @@ class Procedure(Settings, Reporting, ABC):
             "counts": counts,
             "upper": upper,
         }
-        problem = settle(statistic, pose(outcome, settings), settings)
+        problem = settle(statistic, pose(outcome, settings, statistic), settings)
         return record_fit(self, **solve(statistic, problem, settings))
 
     def plot(self) -> "Figure":

@@ -11,6 +11,7 @@ from contextvars import ContextVar
 # leave the wrong ones behind. Code that calls them takes turns. No simulation runs under it.
 PANDAS_LOCK = threading.RLock()
 _RAISED: ContextVar[set[str] | None] = ContextVar("raised", default=None)
+_QUIET = ContextVar("quiet", default=False)
 
 
 class ExpTestsWarning(UserWarning):
@@ -35,12 +36,22 @@ def each_once() -> Iterator[None]:
         _RAISED.reset(token)
 
 
+@contextmanager
+def held_back() -> Iterator[None]:
+    """For a fit that the user did not ask for, whose warnings would make no sense to them."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def emit(cautions: Iterable[Warning]) -> None:
     """Raise each warning at the first caller outside the package."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("exptests."):
         level, frame = level + 1, frame.f_back
-    for caution in cautions:
+    for caution in () if _QUIET.get() else cautions:
         if (raised := _RAISED.get()) is not None:
             if str(caution) in raised:
                 continue

@@ -14,6 +14,7 @@ from exptests._output.plot_diagnostics import (
 )
 from exptests._output.plot_lifetimes import plot_hazard, plot_probability
 from exptests._output.plot_model import (
+    plot_effect_by_covariate,
     plot_effect_over_time,
     plot_findings,
     plot_residuals_by_covariate,
@@ -26,6 +27,7 @@ from exptests._output.power import plot_power
 __all__ = [
     "plot_comparison",
     "plot_cumulative_hazard",
+    "plot_effect_by_covariate",
     "plot_effect_over_time",
     "plot_findings",
     "plot_hazard",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from exptests._grouped.likelihood import Hazard
+from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,8 +17,14 @@ class Estimates:
     """
 
     table: pd.DataFrame
+    # Each coefficient's log ratio and its bounds, shape (n_coefficients, 3).
+    log_ratios: Array
     ratio: str = "hazard ratio"
     meaning: str | None = None
     typical: Hazard | None = None
     # What to doubt in the intervals.
     notes: tuple[str, ...] = ()
+    # Of the times, if they were timedeltas.
+    unit: str | None = None
+    # The range of each covariate's values.
+    spans: tuple[float, ...] = ()

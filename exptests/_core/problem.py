@@ -12,16 +12,19 @@ from exptests._calibration.fitted_limit import Expected
 from exptests._calibration.sources import Source
 from exptests._core.estimates import Estimates
 from exptests._core.settings import Settings
+from exptests._core.statistic import Statistic
 from exptests._data.hazard_shape import HazardShape, hazard_shape
 from exptests._data.rate import Rate, is_time_terminated
 from exptests._data.record import Record
 from exptests._data.sample import Sample, failed, is_complete, take
+from exptests._data.tables import TableColumn
 from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
 from exptests._data.validation import check_exposure, read_record
 from exptests._grouped.checks import doubts
 from exptests._grouped.fit import GroupedFit, fit_grouped
 from exptests._grouped.likelihood import ConstantHazard, ExponentialFamily, Hazard, KnownRate
+from exptests._suspects.guards import explained_by, gives_events, question_outcome, warn
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
@@ -152,16 +155,33 @@ def row_labels(*tables: Any) -> pd.Index | None:
     return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
 
 
-def pose(outcome: dict[str, Any], settings: Settings) -> Problem:
+def pose(
+    outcome: dict[str, Any], settings: Settings, statistic: Statistic | None = None
+) -> Problem:
     """The problem of plain lifetimes, from the arguments of ``fit``."""
-    problem, index = _pose(outcome, settings), row_labels(outcome["times"])
+    seed = Seed.read(settings.random_state)
+    with PANDAS_LOCK:
+        given = outcome["times"]
+        times, table, labels = given if isinstance(given, TableColumn) else (given, None, {})
+        outcome = outcome | {"times": times}
+        record = read_record(**outcome, labels=labels)
+        table = pd.DataFrame() if table is None else table
+        warnings, notes = question_outcome(
+            record,
+            table.loc[:, ~table.columns.astype(str).isin(list(labels.values()))],
+            has_events=gives_events(outcome),
+            has_counts=outcome.get("counts") is not None,
+            events_label=labels.get("events"),
+            has_threshold=statistic is not None and statistic.traits.allows_threshold,
+        )
+    with explained_by(warned := warn(warnings)):
+        record = as_set(replace(record, notes=(*record.notes, *notes)), settings)
+        problem = replace(_pose(record, settings, seed), warned=warned)
+    index = row_labels(times)
     return problem if index is None else replace(problem, label_rows=index.take)
 
 
-def _pose(outcome: dict[str, Any], settings: Settings) -> Problem:
-    seed = Seed.read(settings.random_state)
-    with PANDAS_LOCK:
-        record = as_set(read_record(**outcome), settings)
+def _pose(record: Record, settings: Settings, seed: Seed) -> Problem:
     rate = None if settings.rate is None else float(settings.rate)
     if not record.is_grouped:
         check_exposure(record)

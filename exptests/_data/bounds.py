@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from exptests._data.columns import check_length, read_durations, where
+from exptests._data.columns import check_length, read_durations
+from exptests._data.missing import where
 from exptests._types import Array
 
 

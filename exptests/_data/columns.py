@@ -9,6 +9,8 @@ import pandas as pd
 
 from exptests._calls import JOINED
 from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS
+from exptests._data.date_text import DATE_TEXT
+from exptests._data.missing import missing_values, where
 from exptests._types import Array
 
 RESIDUAL_COLUMN = "cox_snell_residual"
@@ -18,13 +20,11 @@ SEPARATORS = (
     "read the file with pandas.read_csv(..., decimal=',') if a comma marks the decimals, and with "
     "thousands=',' (or '.', or ' ') for a mark between the thousands"
 )
+_FROM_DATES = "make ages with lifetimes_from_dates(installed, failed_on, end=...)"
+_MOST_CODES = 10
 _FAILURE_WORDS = ("f", "d", "e", "y", "true", "1")
+_KEEP_OUT = "In a model, keep the column of codes out of the covariates."
 _SWAPPED = "If the arguments are swapped, put the times first, as in fit(times, events)."
-
-
-def where(mask: Array) -> str:
-    """Say how many values are at fault and where the first is."""
-    return f"{np.count_nonzero(mask):,} of {mask.size:,}, the first at position {mask.argmax()}"
 
 
 def has_separator(text: Any) -> bool:
@@ -40,10 +40,14 @@ def _not_numbers(column: Array, name: str, remedy: str) -> ValueError:
     cell = cells[bad.argmax()]
     if has_separator(cell):
         remedy = SEPARATORS
+    elif isinstance(cell, str) and DATE_TEXT.fullmatch(cell):
+        remedy = f"it is a date, so {_FROM_DATES}"
     elif not bad.any():
         remedy = "convert the column, as with pandas.to_numeric"
     elif not bad.all():
-        remedy = "correct such cells or remove their rows, and use pandas.to_numeric"
+        remedy = "correct such cells, and use pandas.to_numeric"
+        if name == "times":
+            remedy += ". If they mark survivors, keep the rows, with the age when last seen working"
     return ValueError(
         f"{name} holds text or other values that are not real numbers, such as {cell!r} at "
         f"position {bad.argmax()}: {remedy}."
@@ -75,10 +79,7 @@ def check_length(values: Any, name: str) -> None:
 def read_column(values: Any, name: str) -> Array:
     check_length(values, name)
     if np.ma.is_masked(values):
-        raise ValueError(
-            f"{name} has masked (missing) values ({where(np.ma.getmaskarray(values))}): "
-            "remove those rows from every argument, or fill them in."
-        )
+        raise missing_values({name: values})
     try:
         column = np.asarray(values)
     except ValueError:
@@ -91,12 +92,8 @@ def read_column(values: Any, name: str) -> Array:
             "select it, or name the columns, as in fit(df, 'time', 'event'). To check a model "
             "with covariates, use ModelCheck or CoxSnellAdapter."
         )
-    missing = pd.isna(column)
-    if missing.any():
-        raise ValueError(
-            f"{name} has missing (NaN) values ({where(missing)}): "
-            "remove those rows from every argument, or fill them in."
-        )
+    if pd.isna(column).any():
+        raise missing_values({name: column})
     if column.dtype != object:
         return column
     kind = pd.api.types.infer_dtype(column)
@@ -122,8 +119,8 @@ def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
         column, unit = column / np.timedelta64(1, "D"), "day"
     elif kind in {"datetime64", "datetime", "date", "time", "period"}:
         raise ValueError(
-            f"{name} holds timestamps, not durations: subtract each unit's start (end - start), "
-            "or take the gaps between successive failures (numpy.diff)."
+            f"{name} holds timestamps, not durations: {_FROM_DATES}, or take the gaps between "
+            "one system's successive failures (numpy.diff)."
         )
     elif kind == "boolean":
         raise ValueError(
@@ -146,14 +143,26 @@ def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
     return durations, unit
 
 
+def _tally(column: Array) -> str:
+    """Each code with its number of rows, the most common first."""
+    counts = pd.Series(column.astype(object)).value_counts()
+    shown = [
+        f"{f'{code:g}' if isinstance(code, float) else repr(code)} in {count:,}"
+        for code, count in counts.head(_MOST_CODES).items()
+    ]
+    more = f", and {counts.size - _MOST_CODES:,} more codes" * (counts.size > _MOST_CODES)
+    return f"{shown[0]} of its rows{''.join(f', {text}' for text in shown[1:])}{more}"
+
+
 def _coded_events(column: Array) -> ValueError:
-    codes = pd.unique(column.astype(object))[:5].tolist()
+    codes = pd.unique(column.astype(object))[:_MOST_CODES].tolist()
     failures = [code for code in codes if str(code).strip().lower().startswith(_FAILURE_WORDS)]
     # "False" starts as "Failed" does.
     code = next((code for code in failures if str(code).strip().lower() != "false"), codes[0])
     return ValueError(
-        f"events holds text or other labels, such as {codes}: pass booleans or 0/1, with 1 for a "
-        f"failure. If {code!r} marks one, call fit(times, numpy.asarray(status) == {code!r})."
+        f"events holds text or other labels ({_tally(column)}): pass booleans or 0/1, with 1 for a "
+        f"failure. If {code!r} marks one, give as events numpy.asarray(status) == {code!r}. "
+        f"{_KEEP_OUT}"
     )
 
 
@@ -167,16 +176,19 @@ def read_events(values: Any, times: Array | None = None) -> Array:
     codes = np.unique(column)
     if set(codes[:3].tolist()) <= {1, 2}:
         raise ValueError(
-            "events is coded 1/2, as in R: pass booleans or 0/1, with 1 for a failure, "
-            "as in `status == 2`."
+            f"events is coded 1/2, as in R ({_tally(column)}): pass booleans or 0/1, with 1 for a "
+            f"failure, as in `status == 2`. {_KEEP_OUT}"
         )
     hint = JOINED
     if times is not None and np.isin(times, (0, 1)).all():
         hint = _SWAPPED
-    elif codes[0] == 0 and codes.size < 10:
-        hint = "If they are causes of failure, take one at a time, as in `cause == 1`."
+    elif codes.size < min(_MOST_CODES, column.size) and (codes == np.rint(codes)).all():
+        hint = (
+            "If they are causes of failure, or other codes, take one cause at a time, as in "
+            f"`cause == {codes[codes != 0][0]:g}`, so that the rest count as censored. {_KEEP_OUT}"
+        )
     raise ValueError(
-        f"events has values other than 0 and 1 ({codes[:5].tolist()}): pass booleans or 0/1, "
+        f"events has values other than 0 and 1 ({_tally(column)}): pass booleans or 0/1, "
         f"with 1 for a failure and 0 for a censored time. {hint}"
     )
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.columns import read_column, read_numbers, where
+from exptests._data.columns import read_column, read_numbers
+from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._types import Array
 

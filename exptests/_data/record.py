@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from exptests._checks import check_choice, check_number
-from exptests._data.columns import read_durations, where
+from exptests._data.columns import read_durations
+from exptests._data.missing import where
 from exptests._data.sample import Counted, Sample, simplified, take
 from exptests._data.steps import apparent_resolution, distinct_values
 from exptests._types import Array

@@ -14,8 +14,8 @@ from exptests._data.columns import (
     read_events,
     refuse_residuals,
     split_structured,
-    where,
 )
+from exptests._data.missing import MissingValuesError, missing_values, where
 from exptests._data.record import Record
 from exptests._types import Array
 
@@ -116,17 +116,25 @@ def read_record(
     upper: Any = None,
     *,
     needs_events: bool = True,
+    labels: dict[str, str] | None = None,
 ) -> Record:
-    """Validate each argument and their alignment; the input's order is kept."""
+    """Validate each argument and their alignment; the input's order is kept.
+
+    ``labels`` has the labels of the arguments that are columns of a table, for errors to quote.
+    """
     refuse_residuals(times)
-    units = None if counts is None else read_counts(counts)
     labelled = times if isinstance(times, pd.Series) else None
     label = name if isinstance(name := getattr(times, "name", None), str) and name else None
     times, events, upper = _unpack(times, events, upper, entry is not None or counts is not None)
 
-    durations, unit = read_durations(times, "times")
-    failed = np.ones(durations.size, bool) if events is None else read_events(events, durations)
-    start, entry_unit = (None, unit) if entry is None else read_durations(entry, "entry")
+    try:
+        units = None if counts is None else read_counts(counts)
+        durations, unit = read_durations(times, "times")
+        failed = np.ones(durations.size, bool) if events is None else read_events(events, durations)
+        start, entry_unit = (None, unit) if entry is None else read_durations(entry, "entry")
+    except MissingValuesError:
+        given = {"times": times, "events": events, "entry": entry, "counts": counts, "upper": upper}
+        raise missing_values(given, labels=labels) from None
     ends, upper_unit = (None, unit) if upper is None else read_upper(upper, unit)
     times = times if labelled is None else labelled
     check_aligned(times=times, events=events, entry=entry, counts=counts, upper=upper)

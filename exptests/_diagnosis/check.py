@@ -19,7 +19,6 @@ from exptests._diagnosis.verdict import diagnose
 from exptests._models.baselines import BASELINES
 from exptests._models.estimator import Given, ModelEstimator
 from exptests._models.fitting import COX, ModelFit
-from exptests._models.frames import as_labels
 from exptests._output.plot_model import plot_findings
 from exptests._procedure import Procedure, evidence_of
 from exptests._types import RandomState
@@ -42,7 +41,7 @@ class ModelCheck(ModelEstimator):
 
     Parameters
     ----------
-    model, formula, strata, resolution, rounding, censored_times, random_state
+    model, formula, strata, ties, resolution, rounding, censored_times, random_state
         As in `CoxSnellAdapter`.
     checks : str or list of str, optional
         Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (for the
@@ -71,14 +70,16 @@ class ModelCheck(ModelEstimator):
     >>> frame = pd.DataFrame({"dose": rng.lognormal(size=100), "age": rng.normal(60, 8, 100)})
     >>> frame["time"] = rng.exponential(1 / frame.dose)
     >>> result = ModelCheck(model="cox", random_state=0).fit(frame, "time").result_
-    >>> result.reject(), result.findings[0].split(".")[0]
-    (True, 'dose is not linear: try its logarithm or a spline')
+    >>> print(result.findings[0])  # doctest: +ELLIPSIS
+    dose is not linear: try its logarithm. Its effect levels off at high values. ...
+        ModelCheck("cox", formula="np.log(dose) + age").fit(df, "time")
     """
 
     model: str = "weibull"
     _: KW_ONLY
     formula: str | None = None
     strata: Any = None
+    ties: str = "efron"
     checks: Any = None
     test: Procedure | None = None
     method: str = "auto"
@@ -97,7 +98,7 @@ class ModelCheck(ModelEstimator):
         model, df, y
             As in `CoxSnellAdapter.from_fitted`.
         **parameters
-            Any but ``model``, ``formula`` and ``strata``, which the fit gives.
+            Any but ``model``, ``formula``, ``strata`` and ``ties``, which the fit gives.
         """
         return cls._from_fitted(model, df, y, **parameters)
 
@@ -122,8 +123,9 @@ class ModelCheck(ModelEstimator):
 
         Parameters
         ----------
-        kind : {"martingale", "deviance", "cox-snell", "schoenfeld", "scaled-schoenfeld"}
-            The last two have a row for each failure, and a column for each coefficient.
+        kind : {"martingale", "deviance", "cox-snell", "dfbeta", "schoenfeld", "scaled-schoenfeld"}
+            The last three have a column for each coefficient, and the last two a row for each
+            failure. ``"dfbeta"`` is about the coefficient less what it would be without that unit.
         """
         check_is_fitted(self)
         with PANDAS_LOCK:
@@ -171,8 +173,7 @@ class ModelCheck(ModelEstimator):
             terms, likelihood = given.terms(), likelihood_of(fit)
             rows = np.arange(fit.problem.record.n_rows)[given.rows]
             index = pd.RangeIndex(rows.size) if given.index is None else given.index
-        strata = tuple(map(str, as_labels(self.strata)))
-        found = diagnose(fit, likelihood, terms, self._kinds(), self.method, test, strata)
+        found = diagnose(given, likelihood, terms, self._kinds(), self.method, test)
         curves = Curves(fit, found.likelihood, terms, found.checks)
         return {
             "result_": found.result,

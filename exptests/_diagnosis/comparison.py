@@ -109,7 +109,7 @@ class ModelComparison(TakesCovariates):
 
 
 def _log_likelihoods(fits: list[ModelFit]) -> list[float]:
-    own = [float(fit.estimate.log_likelihood or 0.0) for fit in fits]
+    own = [fit.estimate.log_likelihood for fit in fits]
     if (best := fits[int(np.argmax(own))].problem.grouped) is None:
         return own
     # What a survivor of part of a cell is worth depends on the model. Likelihoods compare only on

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from exptests._calibration.simulation import Simulation
 from exptests._calibration.sources import Source
@@ -26,13 +27,15 @@ from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._output.bands import affordable_draws, envelope
 from exptests._output.plot_model import Curve, Frame
-from exptests._output.plot_style import RESCALED, time_label
+from exptests._output.plot_style import RESCALED, is_crowded, time_label
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
 _MOST_POINTS = 500
 # A fitted curve is left out over this share of the failures at each end, where it is wild.
 _UNSURE = 0.04
+# The curve in a covariate is left out over this share of the units at each end.
+_SPARSE_END = 0.01
 _SUMMED = "Observed − expected failures"
 
 
@@ -47,6 +50,21 @@ class Wanted(NamedTuple):
 def _thinned(positions: Array) -> Array:
     picks = np.linspace(0, positions.size - 1, min(positions.size, _MOST_POINTS))
     return np.asarray(positions[np.rint(picks).astype(np.intp)])
+
+
+def _spline_basis(distinct: Array, shares: Array, df: int) -> Array:
+    """A natural cubic spline at these sorted values, with knots at equal shares of the units.
+
+    It is on a log scale if the values crowd at their low end. Its shape is (n_values, n_columns).
+    """
+    x = np.log(distinct) if is_crowded(distinct) else distinct
+    knots = np.unique(x[np.searchsorted(np.cumsum(shares), np.linspace(0.025, 0.975, df + 1))])
+    if knots.size < min(x.size, df):
+        # Ties have merged the knots, so they go by the distinct values instead.
+        knots = np.quantile(x, np.linspace(0, 1, min(x.size, df + 1)))
+    spline = CubicSpline(knots, np.eye(knots.size)[:, 1:], bc_type="natural")
+    inside = x.clip(knots[0], knots[-1])
+    return np.asarray(spline(inside) + (x - inside)[:, None] * spline(inside, 1))
 
 
 def _curves_of(parts: Iterable[Scorers], wanted: list[Wanted]) -> Array:
@@ -128,7 +146,9 @@ class Curves:
                 panels += [(row, self.over_time(None))] if first else []
             elif check.kind == kind.LINK:
                 panels.append((row, self.by_predictor()))
-            elif check.kind in (kind.FORM, kind.INTERACTION):
+            elif check.kind == kind.FORM:
+                panels.append((row, self.form(check.name)))
+            elif check.kind == kind.INTERACTION:
                 panels.append((row, self.by_covariate(check.name)))
             else:
                 # A Weibull model's change of shape may not show in calendar time at all.
@@ -222,6 +242,43 @@ class Curves:
             return totals[:, np.searchsorted(own[order], points, side="right")]
 
         return Wanted(Frame(points, title, xlabel, _SUMMED), sums, self._rescaled)
+
+    def _numeric_term(self, name: object) -> tuple[Term, Array]:
+        """The term of this name, or the first in the column of this name; and its values."""
+        named = [term for term in self.terms if term.name == name]
+        named += [t for t in self.terms if t.variables == {str(name)} and not t.is_product]
+        if not named:
+            raise self._unknown(name)
+        values = term_values(named[0], self.likelihood)
+        if values is None or np.unique(values).size < 3:
+            raise ValueError(
+                f"covariate={name!r} has no curve to draw: name a number with three or more values."
+            )
+        return named[0], values
+
+    def form(self, name: object) -> Wanted:
+        """The model's curve in a number, and the data's: one Newton step towards a spline."""
+        (term, values), likelihood = self._numeric_term(name), self.likelihood
+        alike = [t for t in self.terms if t.variables == term.variables and not t.is_product]
+        columns = [column for own in alike for column in own.columns]
+        distinct, first, place = np.unique(values, return_index=True, return_inverse=True)
+        shares = np.bincount(place, likelihood.counts) / likelihood.counts.sum()
+        ends = np.searchsorted(np.cumsum(shares), [_SPARSE_END, 1 - _SPARSE_END])
+        shown = _thinned(np.arange(ends[0], ends[1] + 1) if np.ptp(ends) > 1 else np.unique(place))
+        basis = _spline_basis(distinct, shares, len(columns) + 3)
+        basis, own = basis - dot(basis.T, shares), likelihood.x[first][:, columns]
+
+        def departure(scorer: Scorer) -> Array:
+            added, change = scorer.step(scorer.scores(basis[place[scorer.fits.rows], None], [0]))
+            return product(added[:, 0], basis[shown].T) + product(
+                change[:, 0, columns], own[shown].T
+            )
+
+        model = dot(own[shown], (likelihood.coef * likelihood.spread)[columns])
+        xlabel = term.name if term.width == 1 else ", ".join(sorted(term.variables))
+        ylabel = "Log hazard ratio" if likelihood.proportional else "Effect on the linear predictor"
+        frame = Frame(distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, model, False, False)
+        return Wanted(frame, departure, self._rescaled)
 
     def by_covariate(self, name: object) -> Wanted:
         likelihood, title = self.likelihood, f"Residuals by {name}"

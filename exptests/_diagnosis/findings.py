@@ -1,4 +1,4 @@
-"""Each check's departure in plain words: its direction, and a remedy."""
+"""Each check's fault in plain words, with its direction."""
 
 import re
 from collections.abc import Callable
@@ -19,7 +19,13 @@ from exptests._types import Array
 
 # A slope or an effect under this share of another is plainly the smaller.
 _MUCH_LESS = 0.6
-_SQUARE = "adding its square, or a spline"
+
+
+class Fault(NamedTuple):
+    """``claim`` is a sentence without its full stop, and ``direction`` is any further ones."""
+
+    claim: str
+    direction: str = ""
 
 
 class _Alternative(NamedTuple):
@@ -33,14 +39,25 @@ class _Alternative(NamedTuple):
     simple: bool
 
 
-def distribution_finding(problem: Problem) -> str:
+def no_evidence(check: Check, model: str, pvalue: float) -> str:
+    """The finding of a row that is not significant."""
+    first, second, *_ = *(term.name for term in check.terms), "", ""
+    how = "differs between the strata of" if check.between_strata else "depends on"
+    fault = {
+        kind.DISTRIBUTION: f"the lifetimes depart from the {model} distribution",
+        kind.PROPORTIONAL: f"the effect of {first} changes with time",
+        kind.COMMON_SHAPE: f"the shape of the distribution changes with {first}",
+        kind.FORM: f"the effect of {first} needs another curve",
+        kind.LINK: "the risk departs from the linear predictor",
+        kind.INTERACTION: f"the effect of {first} {how} {second}",
+    }[check.kind]
+    return f"There is no evidence that {fault} (adjusted p = {pvalue:.3g})."
+
+
+def distribution_fault(problem: Problem) -> Fault:
     assert problem.model is not None
-    remedy = ", or model='cox', which assumes none" if problem.model.covariates.shape[1] else ""
     shape = shape_in_words(problem.shape, True) if problem.record.is_simple_sample else ""
-    return (
-        f"The lifetimes do not follow the {problem.model.name} distribution: try another "
-        f"model{remedy}. {shape}"
-    ).strip()
+    return Fault(f"The lifetimes do not follow the {problem.model.name} distribution", shape)
 
 
 def _low_middle_high(x: Array, counts: Array) -> Array:
@@ -54,21 +71,21 @@ def _low_middle_high(x: Array, counts: Array) -> Array:
 class Findings:
     def __init__(self, fit: ModelFit, likelihood: Likelihood, scorer: Scorer) -> None:
         self._problem, self._likelihood, self._scorer = fit.problem, likelihood, scorer
-        self._coef, self._parametric = likelihood.coef * likelihood.spread, fit.estimate.shape
+        self._coef = likelihood.coef * likelihood.spread
         with np.errstate(all="ignore"):
             _, shares, clocks = scorer.fits.moments()
         self._early_and_late = clocks[np.searchsorted(shares, [0.15, 0.85])]
 
-    def of(self, block: Block, scores: Scores) -> list[str]:
+    def of(self, block: Block, scores: Scores) -> list[Fault]:
         if block.checks[0].kind == kind.DISTRIBUTION:
-            return [distribution_finding(self._problem)]
+            return [distribution_fault(self._problem)]
         orders = np.arange(scores.kept.shape[-1]) // block.step
         used = orders <= best_order(scores.components, scores.kept, block.step)[1][..., None]
         added, change = (part[0] for part in self._scorer.step(scores, used))
         gains = (scores.components**2 * used)[0]
         simple = 2 * gains[:, : block.step].sum(axis=1) >= gains.sum(axis=1)
         f = block.values(self._scorer.fits).reshape(len(self._likelihood.x), len(gains), -1)
-        words: dict[str, Callable[[_Alternative], str]] = {
+        words: dict[str, Callable[[_Alternative], Fault]] = {
             kind.PROPORTIONAL: self._over_time,
             kind.COMMON_SHAPE: self._shape,
             kind.FORM: self._form,
@@ -82,7 +99,7 @@ class Findings:
             for i, check in enumerate(block.checks)
         ]
 
-    def _over_time(self, found: _Alternative) -> str:
+    def _over_time(self, found: _Alternative) -> Fault:
         columns = found.check.terms[0].columns
         added = found.added.reshape(-1, len(columns))
         effects = found.coef[columns] + self._early_and_late[:, 1 : 1 + len(added)] @ added
@@ -94,8 +111,7 @@ class Findings:
             how = "reverses with time, so the hazards cross"
         else:
             how = "fades with time" if late < early else "grows with time"
-        remedy = "stratify a Cox model by it" if self._parametric else "stratify by it"
-        return f"The effect of {found.check.name} {how}: {remedy}, or let it vary."
+        return Fault(f"The effect of {found.check.name} {how}")
 
     def _high(self, found: _Alternative, position: int = 0) -> str:
         """Where a term of one column is large."""
@@ -107,52 +123,48 @@ class Findings:
         low, high = values.min(), values.max()
         return f"{label} is {high:g}" if np.isin(values, [low, high]).all() else f"{label} is high"
 
-    def _shape(self, found: _Alternative) -> str:
+    def _shape(self, found: _Alternative) -> Fault:
         name = found.check.name
         how = f"The shape of the distribution changes with {name}"
         if found.simple and found.check.terms[0].width == 1:
             more = "less" if found.added[0] > 0 else "more"
             how = f"Lifetimes are {more} spread out, in proportion, where {self._high(found)}"
-        return f"{how}: let the shape depend on {name}, or fit its groups apart."
+        return Fault(how)
 
-    def _form(self, found: _Alternative) -> str:
+    def _form(self, found: _Alternative) -> Fault:
         (term,), likelihood = found.check.terms, self._likelihood
         if len(term.columns) > 1 or found.check.has_company:
-            return f"The curve in {term.name} is too stiff: try a spline with more freedom."
+            return Fault(f"The curve in {term.name} is too stiff")
         column = term.columns[0]
-        x, values = likelihood.x[:, column], likelihood.values[:, column]
+        x = likelihood.x[:, column]
         curve = found.coef[column] * x + dot(found.f, found.added)
         rows = _low_middle_high(x, likelihood.counts)
         low, high = np.diff(curve[rows]) / np.diff(x[rows])
         rises = np.abs(np.diff(curve[rows]))
-        how, remedy = "Its effect bends more than once.", "a spline"
+        how = "Its effect bends more than once."
         if low * high < 0 and rises.min() > 0.25 * rises.max():
             how = f"The risk is {'lowest' if low < 0 else 'highest'} at middle values."
-            remedy = _SQUARE
         elif abs(high) < _MUCH_LESS * abs(low):
             how = "Its effect levels off at high values."
-            remedy = "its logarithm or a spline" if values.min() > 0 else _SQUARE
         elif abs(low) < _MUCH_LESS * abs(high):
-            how, remedy = "Its effect is steeper at high values.", _SQUARE
+            how = "Its effect is steeper at high values."
         elif found.simple:
             how = f"Its effect curves {'upwards' if high > low else 'downwards'}."
-            remedy = _SQUARE
-        return f"{term.name} is not linear: try {remedy}. {how}"
+        return Fault(f"{term.name} is not linear", how)
 
-    def _link(self, found: _Alternative) -> str:
-        how = "The risk does not rise with the linear predictor as the model says"
-        if found.simple:
-            when = "sooner" if found.added[0] > 0 else "later"
-            how = f"Units at the ends of the predicted risk fail {when} than the model expects"
-        return f"{how}: look for a missing curve or interaction, or try another model."
+    def _link(self, found: _Alternative) -> Fault:
+        if not found.simple:
+            return Fault("The risk does not rise with the linear predictor as the model says")
+        when = "sooner" if found.added[0] > 0 else "later"
+        return Fault(f"Units at the ends of the predicted risk fail {when} than the model expects")
 
-    def _interaction(self, found: _Alternative) -> str:
+    def _interaction(self, found: _Alternative) -> Fault:
         first, second = (term.name for term in found.check.terms)
         if found.check.between_strata:
-            return f"The effect of {first} differs between the strata of {second}: fit them apart."
-        sentence = f"The effect of {first} depends on {second}: add {found.check.name}."
+            return Fault(f"The effect of {first} differs between the strata of {second}")
+        claim = f"The effect of {first} depends on {second}"
         if found.added.size > 1:
-            return sentence
+            return Fault(claim)
         when = "sooner" if found.added[0] > 0 else "later"
         where = " and ".join(self._high(found, position) for position in (0, 1))
-        return f"{sentence} Where {where}, units fail {when} than the model expects."
+        return Fault(claim, f"Where {where}, units fail {when} than the model expects.")

@@ -61,7 +61,7 @@ class Histories:
         cells, alive, widths = tally.failed, tally.alive, tally.failed.upper - tally.failed.lower
         wide = widths > _NARROWEST * cells.upper
         share = early_share(widths)
-        per_width = np.where(wide, cells.counts / widths, 0.0)
+        per_width = cells.counts / np.where(wide, widths, np.inf)
         odds, lived = per_width * share, per_width * (information(widths) - share)
         marks = [
             Mark(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),

@@ -1,7 +1,6 @@
 """The residuals of each row, and the classical table of proportional hazards."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,19 +11,17 @@ from exptests._checks import check_choice
 from exptests._data.sample import Counted
 from exptests._data.total_time import at_risk
 from exptests._diagnosis.clusters import robust_chi_square
-from exptests._diagnosis.cox_martingales import CoxMartingales
+from exptests._diagnosis.influence import by_cox_row, influence_on_estimates
 from exptests._diagnosis.likelihoods import Likelihood, Transform
 from exptests._diagnosis.scores import Scorer
-from exptests._models.cox import CoxFits, CoxRegression
 from exptests._models.fitting import ModelFit
-from exptests._models.places import Places
-from exptests._models.risk_sets import RiskSets
+from exptests._models.regression import Parametric
 from exptests._models.terms import Term
 from exptests._models.units import joined_rows
 from exptests._numerics.products import product
 from exptests._types import Array
 
-KINDS = "martingale", "deviance", "schoenfeld", "scaled-schoenfeld", "cox-snell"
+KINDS = "martingale", "deviance", "schoenfeld", "scaled-schoenfeld", "cox-snell", "dfbeta"
 TRANSFORMS = "km", "rank", "identity", "log"
 
 
@@ -41,6 +38,10 @@ class RowResiduals:
     def table(self, kind: str) -> pd.Series | pd.DataFrame:
         check_choice("kind", kind, KINDS)
         record, estimate = self.fit.problem.record, self.fit.estimate
+        labels = self.fit.regression.covariates.columns
+        if kind == "dfbeta":
+            self._need_covariates("kind='dfbeta'")
+            return pd.DataFrame(self._dfbeta()[self.rows], self.index, labels)
         if kind.endswith("schoenfeld"):
             self._need_ordered_failures(f"kind={kind!r}")
             values, p = self._schoenfeld(), estimate.coef.size
@@ -48,7 +49,6 @@ class RowResiduals:
                 covariance = record.n_failures * estimate.inverse_information[:p, :p]
                 values = product(values, covariance) + estimate.coef
             shown = record.events[self.rows]
-            labels = self.fit.regression.covariates.columns
             return pd.DataFrame(values[self.rows[shown]], self.index[shown], labels)
         values = self.fit.residuals if kind == "cox-snell" else self._martingale()
         if kind == "deviance":
@@ -58,9 +58,12 @@ class RowResiduals:
             values = np.sign(values) * np.sqrt(deviances.clip(0))
         return pd.Series(values[self.rows], self.index, name=kind)
 
-    def _need_ordered_failures(self, what: str) -> None:
+    def _need_covariates(self, what: str) -> None:
         if not self.likelihood.labels:
             raise ValueError(f"{what} needs covariates, and the model has none.")
+
+    def _need_ordered_failures(self, what: str) -> None:
+        self._need_covariates(what)
         if not self.likelihood.proportional:
             raise ValueError(
                 f"{what} is for proportional hazards, which the {self.fit.regression.name} model "
@@ -72,26 +75,20 @@ class RowResiduals:
                 "'proportional-hazards' rows of result_.table."
             )
 
-    def _of_cox(self, read: Callable[[CoxMartingales, Array], Array]) -> Array:
-        """For each of the record's rows, which the fit may have joined; NaN if it has no units."""
-        fit, record, regression = self.fit, self.fit.problem.record, self.fit.regression
-        assert isinstance(regression, CoxRegression)
-        assert fit.strata is not None
-        units, rows = record.repeated(record.weights)
-        x, strata = fit.matrix[rows], fit.strata[rows]
-        places = Places(units.at_face_value(), strata, regression.observed.sets.efron)
-        sets = RiskSets.observed(places, units.sampling)
-        fits = CoxFits(sets, regression.predictor(x, strata)[:, None])
-        weights = np.ones(rows.size) if units.sampling is None else units.sampling
-        values = read(CoxMartingales(fits, x - x.mean(axis=0)), weights)
-        result = np.full((record.n_rows, *values.shape[1:]), np.nan)
-        result[rows] = values
-        return result
+    def _dfbeta(self) -> Array:
+        """For the coefficients as users know them, which for the gamma involve the shape."""
+        fit, p = self.fit, self.fit.estimate.coef.size
+        with np.errstate(all="ignore"):
+            values = influence_on_estimates(fit)
+        if isinstance(fit.regression, Parametric):
+            own = np.r_[fit.estimate.coef, fit.estimate.shape, fit.estimate.log_scale]
+            return product(values, fit.regression.baseline.usual(own)[1][:p].T)
+        return values
 
     def _martingale(self) -> Array:
         fit, record = self.fit, self.fit.problem.record
         if fit.estimate.shape is None:
-            return self._of_cox(lambda fits, weights: fits.residuals()[0] / weights)
+            return by_cox_row(fit, lambda fits, weights: fits.residuals()[0] / weights)
         entered = fit.regression.cumulative_hazard(self.fit.matrix, record.start)
         return np.asarray(record.events - (fit.residuals - entered).clip(0))
 
@@ -99,7 +96,7 @@ class RowResiduals:
         """A failure's covariates, less their mean over the units at risk, weighted by risk."""
         record = self.fit.problem.record
         if self.fit.estimate.shape is None:
-            return self._of_cox(lambda fits, _: fits.schoenfeld())
+            return by_cox_row(self.fit, lambda fits, _: fits.schoenfeld())
         used = record.weights > 0
         centred = self.fit.matrix - self.fit.matrix[used].mean(axis=0)
         x = np.nan_to_num(centred)

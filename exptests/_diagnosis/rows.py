@@ -10,7 +10,7 @@ from exptests._calibration.tails import Tail
 from exptests._diagnosis.departures import Departure, departures
 from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored, without_held
 from exptests._diagnosis.distribution import DistributionCheck, smooth_scores
-from exptests._diagnosis.findings import Findings, distribution_finding
+from exptests._diagnosis.findings import Fault, Findings, distribution_fault
 from exptests._diagnosis.likelihoods import Likelihood, Scorers
 from exptests._diagnosis.scores import Scores
 from exptests._models.fitting import ModelFit
@@ -62,7 +62,7 @@ class Row(NamedTuple):
     term: str
     statistic: float
     tail: Tail
-    finding: str
+    fault: Fault
     departure: Departure
     # What is taken off the statistic, and off its draws, where it competes with another score.
     handicap: float = 0.0
@@ -73,7 +73,7 @@ def pooled_rows(fit: ModelFit, pooled: DistributionCheck, observed: Observed) ->
     smooth = smooth_scores(observed.scorers[True].fits)
     (departure,) = departures(smooth, observed.scorers[True].fits)
     for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
-        yield Row(Check(DISTRIBUTION, ()), *part, distribution_finding(fit.problem), departure)
+        yield Row(Check(DISTRIBUTION, ()), *part, distribution_fault(fit.problem), departure)
 
 
 def _handicaps(scores: Scores) -> Array:

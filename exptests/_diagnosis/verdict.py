@@ -18,16 +18,17 @@ from exptests._core.problem import Problem
 from exptests._core.runner import resample
 from exptests._data.treatments import AS_DRAWN
 from exptests._diagnosis import directions as kind
+from exptests._diagnosis.advice.wording import word_findings
 from exptests._diagnosis.cautions import link_notes
 from exptests._diagnosis.clusters import cluster_parts
-from exptests._diagnosis.directions import Check, choose_blocks
-from exptests._diagnosis.distribution import DistributionCheck, baseline_check
-from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.directions import Check
+from exptests._diagnosis.likelihoods import Likelihood, likelihood_of
+from exptests._diagnosis.observed_checks import ObservedChecks
 from exptests._diagnosis.plan import choose_plan, plan_multipliers
-from exptests._diagnosis.rows import Row, merged, observe_scores, pooled_rows, score_rows
-from exptests._diagnosis.shares import shares, strengths
-from exptests._diagnosis.strata import strata_factor
+from exptests._diagnosis.rows import Row, merged
+from exptests._diagnosis.shares import shares
 from exptests._estimator import record_fit
+from exptests._models.estimator import Given
 from exptests._models.fitting import ModelFit
 from exptests._models.terms import Term
 from exptests._output.model_result import ModelCheckResult
@@ -69,8 +70,8 @@ def _untried(held: list[Check], problem: Problem, likelihood: Likelihood) -> lis
 
 def _adjust(
     rows: list[Row], draws: Array, tests: WeightedTests, rule: Callable[[int, int], float]
-) -> tuple[float, SimulatedLaw, list[Row], pd.DataFrame]:
-    """The overall statistic, its law, and the rows and the table with the strongest first."""
+) -> tuple[float, SimulatedLaw, Array, pd.DataFrame]:
+    """The overall statistic, its law, the order of the rows from the strongest, and the table."""
     pvalues, ranking = tests.ranking(np.vstack([[row.statistic for row in rows], draws]))
     evidence = -ranking.min(axis=1)
     law, adjusted = SimulatedLaw(evidence[1:], Tail("upper"), rule), step_down(pvalues, ranking)
@@ -85,41 +86,36 @@ def _adjust(
             columns=["check", "term", "statistic"],
         ).assign(pvalue=np.minimum(pvalues[0, order], adjusted), adjusted_pvalue=adjusted)
         table["departure"] = [row.departure.size for row in rows]
-    return float(evidence[0]), law, rows, table
+    return float(evidence[0]), law, order, table
 
 
 def diagnose(
-    fit: ModelFit,
+    given: Given,
     likelihood: Likelihood,
     terms: list[Term],
     kinds: list[str],
     method: str,
     test: Procedure,
-    strata: tuple[str, ...],
 ) -> Diagnosis:
+    fit, strata = given.fit, tuple(map(str, given.call.strata))
     problem, record, (statistic, settings) = fit.problem, fit.problem.record, describe(test)
-    pooled = None
-    if kind.DISTRIBUTION in kinds and record.is_simple_sample:
-        pooled = DistributionCheck(statistic, problem, settings)
+
+    def recheck(other: ModelFit, terms: list[Term]) -> list[Row]:
+        return merged(
+            ObservedChecks(other, likelihood_of(other), terms, kinds, test, strata).rows()
+        )[0]
+
     with np.errstate(all="ignore"):
-        strength, (factor, small_strata) = strengths(fit, terms), strata_factor(fit, strata)
-        blocks, untried = choose_blocks(kinds, terms, strength, likelihood, factor)
-        likelihood, scorers, checks, held = observed = observe_scores(blocks, likelihood)
-        if kind.DISTRIBUTION in kinds and pooled is None:
-            checks = baseline_check(scorers[True].fits) + checks
-        if pooled is None and not checks:
-            raise ValueError(
-                f"checks={kinds!r} leaves nothing to check: the model has no term that they apply "
-                "to, or holds all that they would try. Leave checks at None."
-            )
+        observed = ObservedChecks(fit, likelihood, terms, kinds, test, strata)
+        likelihood, checks, pooled = observed.likelihood, observed.scored, observed.pooled
         if likelihood.clusters is None:
             parts, plan = None, choose_plan(method, checks, likelihood, pooled, record.n_failures)
         else:
             parts = [block for scored in checks for block in cluster_parts(scored, likelihood)]
             plan = plan_multipliers(checks, parts, likelihood, fit)
-        rows = [] if pooled is None else list(pooled_rows(fit, pooled, observed))
-        rows, merge = merged([*rows, *score_rows(fit, likelihood, checks, parts)])
+        rows, merge = merged(observed.rows(parts))
 
+    strength = observed.strength
     tests = WeightedTests([row.tail for row in rows], shares([r.check for r in rows], strength))
     seed, target = problem.seed.child(NULL_DRAWS), (tests, [row.statistic for row in rows])
     simulation = Simulation(merge, plan.source, AS_DRAWN, seed, target=target)
@@ -136,7 +132,12 @@ def diagnose(
     if any(row.check.kind == kind.LINK for row in rows):
         notes += link_notes(record.n_failures, len(likelihood.labels))
 
-    value, law, rows, table = _adjust(rows, draws, tests, bootstrapper.pvalue)
+    value, law, order, table = _adjust(rows, draws, tests, bootstrapper.pvalue)
+    own_laws = [SimulatedLaw(draws[:, i], rows[i].tail, bootstrapper.pvalue) for i in order]
+    rows = [rows[i] for i in order]
+    with PANDAS_LOCK, np.errstate(all="ignore"):
+        adjusted = table.adjusted_pvalue.to_numpy()
+        findings, faults = word_findings(given, observed, rows, adjusted, own_laws, recheck)
     pvalue = law.pvalue(value)
     early_note, early_doubt = early_failures(problem, pvalue, doubts)
     tie_doubts, tie_notes = likelihood.remarks()
@@ -148,8 +149,8 @@ def diagnose(
         statistic=value,
         pvalue=pvalue,
         pvalue_interval=law.interval(value, pvalue),
-        findings=tuple(row.finding + row.departure.in_words() for row in rows),
-        not_checked=(*untried, *small_strata, *_untried(held, problem, likelihood)),
+        findings=findings,
+        not_checked=(*observed.untried, *_untried(observed.held, problem, likelihood)),
         n_obs=record.n_observed,
         n_events=record.n_failures,
         method="; ".join([plan.reason.format(n_draws=len(draws)), *how]),
@@ -160,6 +161,7 @@ def diagnose(
         _table=table,
         _estimates=problem.estimates,
         _strata=strata,
+        _faults=faults,
         _largest_departures=tuple(row.departure.upper for row in rows),
     )
     emit(doubts + plan.cautions)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._data.columns import where
+from exptests._data.missing import where
 from exptests._data.record import CELL_START, TIMESTAMPS, Grid, Record
 from exptests._data.sample import take
 from exptests._grouped.leaving import Vague

@@ -36,10 +36,12 @@ class CoxSnellAdapter(ModelEstimator):
         the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma law's upper tail.
         The Cox model has Efron's likelihood and Breslow's baseline.
     formula : str, optional
-        The covariates, as in ``"age + C(stage)"``. By default every other column of ``X``, which
-        is also what ``.`` stands for, as in ``". - id"``.
+        The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
+        which is also what ``.`` stands for, as in ``". - id"``.
     strata : str or list of str, optional
-        Columns whose groups have their own Cox baseline.
+        Columns whose groups have their own Cox baseline. A formula may have them in products.
+    ties : {"efron", "breslow"}, default "efron"
+        The rule for tied failures in the Cox model's estimates. The checks do not depend on it.
     bootstrapper, resolution, rounding, censored_times, random_state
         As in `GoFTest`; left at their defaults, the test's are used. The rounding is that of
         the times, which the Cox model takes as they are recorded.
@@ -74,6 +76,7 @@ class CoxSnellAdapter(ModelEstimator):
     model: str = field(default="weibull", kw_only=True)
     formula: str | None = field(default=None, kw_only=True)
     strata: Any = field(default=None, kw_only=True)
+    ties: str = field(default="efron", kw_only=True)
     bootstrapper: Bootstrapper | None = field(default=None, kw_only=True)
     resolution: Any = field(default=None, kw_only=True)
     rounding: str = field(default="nearest", kw_only=True)
@@ -108,7 +111,7 @@ class CoxSnellAdapter(ModelEstimator):
         y : structured array, optional
             For scikit-survival: the events and times, unless they are columns of ``df``.
         **parameters
-            Any but ``model``, ``formula`` and ``strata``, which the fit gives.
+            Any but ``model``, ``formula``, ``strata`` and ``ties``, which the fit gives.
         """
         return cls._from_fitted(model, df, y, test=test, **parameters)
 

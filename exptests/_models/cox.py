@@ -113,6 +113,11 @@ class CoxRegression(Regression, Source):
     def has_ties(self) -> bool:
         return bool(self._places.n_tied.max() > 1)
 
+    @property
+    def follows_breslow(self) -> bool:
+        """Whether it has tied failures, and takes them by Breslow's rule."""
+        return self.has_ties and not self._efron
+
     def _check_estimable(self, information: Array) -> None:
         kept = np.diag(whitener(information, np.ones(len(information)))) > 0
         if not kept.all():
@@ -152,7 +157,9 @@ class CoxRegression(Regression, Source):
         if places.has_entry and _tied_share(places) > _NOTICEABLE_WITH_ENTRY:
             self.notes += ("With both entry and ties, this p-value can be too large.",)
         covariance = self._covariance / np.outer(self._spread, self._spread)
-        return Estimate(self.in_own_units(self.beta), covariance, residuals, residuals)
+        value = float(self.observed.sets.log_likelihood(self.observed.predictor)[0])
+        coef = self.in_own_units(self.beta)
+        return Estimate(coef, covariance, residuals, residuals, log_likelihood=value)
 
     def unit_scores(self) -> Array:
         """Each unit's part in the gradient of the log-likelihood in the coefficients."""

@@ -2,24 +2,29 @@
 
 import contextlib
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from exptests._data.record import Record
-from exptests._models.formulas import Terms, cannot_evaluate, expand, lookups
+from exptests._models.estimable import constant_column
+from exptests._models.formulas.mistakes import (
+    refuse_arithmetic,
+    refuse_outcome,
+    refuse_strata_terms,
+    refuse_unknown_names,
+)
+from exptests._models.formulas.parsed import Terms, cannot_evaluate, code_of
+from exptests._models.formulas.text import expand, lookups, used_in_logic
 from exptests._models.frames import check_width, column
-from exptests._models.labels import words_among_numbers
-from exptests._models.leaks import times_themselves
 from exptests._models.terms import Term, formula_terms, single_columns
+from exptests._suspects.text import words_among_numbers
 from exptests._types import Array
 
 # formulaic and lifelines both keep this name for their own constant column.
 _RESERVED, _STAND_IN = "Intercept", "Intercept_"
-# A group with at most this share of the units may well have no failure. The fit takes its limit.
-_RARE = 0.1
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
@@ -39,6 +44,8 @@ def _covariate(values: pd.Series) -> pd.Series:
         f"Column {values.name!r} holds {f'numbers and also {words[:3]}' if words else kind} "
         "values, which cannot be a covariate: convert it to numbers or to text, drop it, or "
         "choose columns with formula=."
+        + " To turn dates into lifetimes, use lifetimes_from_dates."
+        * kind.startswith("date")
     )
 
 
@@ -52,7 +59,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
             raise _unseen(f"Column {values.name!r}", values[found.isna()].tolist()[0])
         return pd.Series(pd.Categorical.from_codes(found.astype(int), dtype=fitted.dtype))
     try:
-        return _covariate(values).astype(np.float64)
+        return _covariate(values).astype(bool if fitted.dtype == bool else np.float64)
     except ValueError:
         raise ValueError(
             f"Column {values.name!r} held numbers in the fit, but now holds other values, such "
@@ -79,21 +86,27 @@ class Selection:
     terms: Terms | None = None
 
 
-def select_columns(labels: list[str], formula: Any) -> Selection:
+def select_columns(spare: list[str], formula: Any, roles: dict[str, str]) -> Selection:
+    """``roles`` says what each column that is not ``spare`` was given as, such as the times."""
     if formula is None:
-        check_width(len(labels))
-        return Selection(labels)
-    if not isinstance(formula, str) or "~" in formula:
-        raise ValueError(
-            f"formula={formula!r} is not valid: give the covariates alone, as in 'age + sex'."
-        )
-    formula = re.sub(rf"\b{_RESERVED}\b", _STAND_IN, expand(formula, labels))
-    terms = Terms(formula)
-    return Selection([label for label in labels if terms.uses(_inside(label))], terms)
+        check_width(len(spare))
+        return Selection(spare)
+    refuse_outcome(formula)
+    refuse_arithmetic(formula, spare)
+    # These are no covariates by default, but a term may name them.
+    by_name = [label for label, role in roles.items() if role in ("strata", "groups", "entry")]
+    terms = Terms(re.sub(rf"\b{_RESERVED}\b", _STAND_IN, expand(formula, spare, by_name)))
+    known = list(map(_inside, spare + by_name))
+    refuse_unknown_names(formula, terms, known, roles)
+    refuse_strata_terms(formula, terms, [c for c in roles if roles[c] == "strata"], known)
+    return Selection([label for label in spare + by_name if terms.uses(_inside(label))], terms)
 
 
 class Design:
     """The encoding of a frame's columns, learnt once and applicable to new rows.
+
+    ``absorbed`` are the columns whose own effects a Cox model's baselines take up: the strata, and
+    functions of time such as the period.
 
     Attributes
     ----------
@@ -103,27 +116,60 @@ class Design:
     lifelines_names : what lifelines calls the matrix's columns.
     """
 
-    def __init__(self, frame: pd.DataFrame, selection: Selection) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, selection: Selection, absorbed: Collection[str] = ()
+    ) -> None:
         self._labels, self._terms = selection.labels, selection.terms
         if _RESERVED in self._labels and _STAND_IN in self._labels:
             raise ValueError(f"X has columns {_RESERVED!r} and {_STAND_IN!r}: rename one of them.")
         columns = {_inside(c): _covariate(column(frame, c, "covariate")) for c in self._labels}
+        for label, values in columns.items():
+            in_logic = self._terms is not None and used_in_logic(self._terms.formula, label)
+            if in_logic and values.dtype.kind == "f" and values.isin([0, 1]).all():
+                columns[label] = values.astype(bool)
         self.frame = pd.DataFrame(columns, index=frame.index)
         factors = self.frame.select_dtypes("category")
         for label in factors:
             check_width(len(factors[label].cat.categories) - 1, f"Column {label!r}")
             if len(factors[label].cat.categories) == 1:
-                raise _constant(label)
+                raise constant_column(label)
         if self._terms is None and not factors.empty:
             self._terms = Terms(expand(".", list(self.frame.columns)))
         self.formula = None if self._terms is None else self._terms.formula
-        self._spec: Any = None if self.formula is None else f"{self.formula} + 1"
+        self._spec: Any = None
+        self._implied: list[tuple[str, ...]] = []
         if self._terms is not None:
             widths, self._levels = self._terms.measure(self.frame)
             self._terms.check_width(widths, self._levels)
+            _refuse_missing_levels(self._levels)
+            self._implied = self._implied_terms(self._terms, absorbed)
+            self._spec = " + ".join([self._terms.formula, *map(":".join, self._implied), "1"])
         encoded = self._encode(self.frame)
         self.lifelines_names = list(encoded.columns)
         self.matrix = encoded.rename(columns=self._outside)
+
+    def _implied_terms(self, terms: Terms, absorbed: Collection[str]) -> list[tuple[str, ...]]:
+        """The terms that the baselines hold, and that a product with a factor would bring in.
+
+        They are in the formula while its matrix is built, and their columns are then left out.
+        """
+        found, labels = [], list(self.frame.columns)
+        for term in terms.codes:
+            own = tuple(code for code in term if terms.is_made_of((code,), absorbed, labels))
+            others = (terms.factor(code).expr for code in term if code not in own)
+            if own and own not in terms.codes and any(expr in self._levels for expr in others):
+                found.append(own)
+        return list(dict.fromkeys(found))
+
+    @property
+    def is_plain_formula(self) -> bool:
+        """Whether formulaic alone, as lifelines uses it, would build the same matrix."""
+        return self._terms is None or not (self._implied or self._terms.context())
+
+    @property
+    def learns_from_rows(self) -> bool:
+        """Whether a term depends on which rows it was built on, as a spline's knots do."""
+        return self._spec is not None and bool(self._spec.transform_state)
 
     def terms(self) -> list[Term]:
         if self.formula is None:
@@ -131,7 +177,8 @@ class Design:
         names = self.lifelines_names
         return formula_terms(self._spec, names, self.frame, self.formula, self._outside)
 
-    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns in use of new rows, coded as they were in the fit."""
         columns = {
             _inside(c): _coded_like(self.frame[_inside(c)], column(frame, c, "covariate"))
             for c in self._labels
@@ -141,7 +188,10 @@ class Design:
             for factor, levels in self._terms.measure(cleaned)[1].items():
                 if unseen := levels[~levels.isin(self._levels[factor])].tolist():
                     raise _unseen(f"The term {factor!r}", unseen[0])
-        return self._encode(cleaned)
+        return cleaned
+
+    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self._encode(self.clean(frame))
 
     def collapse(self, rows: Array, frame: pd.DataFrame) -> None:
         """Go back from repeated ``rows`` of a frame to one of each.
@@ -167,77 +217,29 @@ class Design:
         return name
 
     def _encode(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if self._spec is None:
+        if self._terms is None:
             return frame
         import formulaic
 
         try:
             with np.errstate(all="ignore"):
                 built: Any = formulaic.model_matrix(
-                    self._spec, frame, context={}, na_action="ignore"
+                    self._spec, frame, context=self._terms.context(), na_action="ignore"
                 )
         except (formulaic.errors.FormulaicError, TypeError) as error:
             raise cannot_evaluate(self.formula, error) from None
         self._spec = built.model_spec
-        return pd.DataFrame(built).drop(columns=_RESERVED).astype(np.float64)
+        implied, left_out = set(map(frozenset, self._implied)), [_RESERVED]
+        for part in self._spec.structure:
+            if frozenset(map(code_of, part.term.factors)) in implied:
+                left_out += part.columns
+        return pd.DataFrame(built).drop(columns=left_out).astype(np.float64)
 
 
-def _constant(label: str) -> ValueError:
-    return ValueError(
-        f"Column {label!r} is constant, so its effect cannot be estimated: drop it. "
-        "The model has its own intercept."
-    )
-
-
-def _no_events(label: str, level: Any) -> ValueError:
-    return ValueError(
-        f"Column {label!r} has a group with no events ({level!r}), so its coefficient is "
-        "infinite: merge that group with another, or drop its rows or the column."
-    )
-
-
-def check_groups(frame: pd.DataFrame, record: Record) -> None:
-    for label in frame.select_dtypes("category"):
-        groups = pd.Series(record.events).groupby(frame[label], observed=True)
-        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * record.n_rows)).any():
-            raise _no_events(label, empty.idxmax())
-
-
-def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
-    """Refuse covariates whose coefficients have no finite, unique estimate."""
-    (n, width), n_events = matrix.shape, np.count_nonzero(record.events)
-    check_width(width)
-    values = matrix.to_numpy(dtype=np.float64)
-    # A rare group with no failure uses up none of them.
-    spared = np.count_nonzero(values, axis=0) <= _RARE * n
-    needed = width + 3 - np.count_nonzero(spared & ~values[record.events].any(axis=0))
-    if n_events < needed or n < width + 3:
-        raise ValueError(
-            f"times has too few events ({n_events}) to check a model with {width} "
-            f"covariates: at least {needed if n_events < needed else width + 3} are needed."
-        )
-    for label, x in zip(matrix.columns, values.T, strict=True):
-        if not np.isfinite(x).all():
-            raise ValueError(f"Column {label!r} has infinite or missing values: remove those rows.")
-        if np.ptp(x) <= 1e-13 * np.abs(x).max():
-            raise _constant(label)
-        among_events = x[record.events]
-        for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
-            if (among_events == extreme).all() and np.mean(x != extreme) > _RARE:
-                raise _no_events(label, float(other))
-    # The times come last, to show whether the covariates add up to them.
-    centred = np.column_stack([values, record.times / (record.times.max() or 1.0)])
-    centred -= centred.mean(axis=0)
-    spread = centred.std(axis=0)
-    triangle = np.asarray(np.linalg.qr(centred / np.where(spread > 0, spread, 1.0), mode="r"))
-    collinear = np.abs(np.diag(triangle)) < 1e-5 * np.sqrt(n)
-    if collinear[:-1].any():
-        position = int(collinear.argmax())
-        raise ValueError(
-            f"Column {matrix.columns[position]!r} is collinear with the columns before it "
-            f"({list(matrix.columns[:position][-10:])}), so their effects cannot be told apart: "
-            "drop it."
-        )
-    if collinear[-1] and spread[-1] > 0 and width:
-        weights = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
-        raise times_themselves(list(matrix.columns[np.abs(weights) > 1e-4]))
+def _refuse_missing_levels(levels: dict[str, pd.Index]) -> None:
+    for code, found in levels.items():
+        if found.hasnans:
+            raise ValueError(
+                f"The term {code!r} is missing in some rows, which would count as its first "
+                "level: give every row a level."
+            )

@@ -37,8 +37,11 @@ def _log_time_ratios(estimate: Estimate) -> tuple[Array, Array]:
 
 def estimates_table(
     regression: Regression, estimate: Estimate, rate: Rate | None = None
-) -> pd.DataFrame:
-    """With Wald intervals. If the model is just a constant ``rate``, that gives a better one."""
+) -> tuple[pd.DataFrame, Array]:
+    """The table, with Wald intervals; and the logarithms of its ratios, which cannot overflow.
+
+    If the model is just a constant ``rate``, that gives a better interval.
+    """
     (values, covariance), labels = usual_terms(regression, estimate), regression.covariates.columns
     p, names, unbounded = labels.size, list(map(str, labels)), labels.isin(regression.unbounded)
     with np.errstate(all="ignore"):
@@ -61,4 +64,4 @@ def estimates_table(
     table = pd.DataFrame(np.vstack([bounds[0], errors, *bounds[1:], *ratios]).T, columns=columns)
     table.insert(0, "parameter", names)
     # The exponential model's shape is no estimate.
-    return table[errors != 0].reset_index(drop=True)
+    return table[errors != 0].reset_index(drop=True), logs.T

@@ -13,15 +13,15 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._calls import MODEL_CALLS, shows_calls
-from exptests._checks import check_instance
+from exptests._checks import check_choice, check_instance
 from exptests._combine.omnibus import OmnibusTest
 from exptests._core.problem import row_labels
 from exptests._core.settings import DEFAULTS, Settings
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
-from exptests._models.fitting import ModelFit, fit_model
-from exptests._models.foreign.read import read_fitted, refit
-from exptests._models.frames import named_columns
-from exptests._models.inputs import read_inputs
+from exptests._models.call import RECORDING, Call
+from exptests._models.fitting import COX, ModelFit
+from exptests._models.foreign.read import equivalent_call, read_fitted, refit
+from exptests._models.frames import as_labels, named_columns
 from exptests._models.terms import Term
 from exptests._procedure import Procedure, describe
 from exptests._types import Array, RandomState
@@ -50,12 +50,20 @@ class _LazyFitter:
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """A fit. ``rows`` picks the user's rows from its record, and ``index`` labels them."""
+    """A fit. ``rows`` picks the user's rows from its record, and ``index`` labels them.
+
+    ``call`` would make the same fit of a table with those rows.
+    """
 
     fit: ModelFit
     terms: Callable[[], list[Term]]
     rows: Any
     index: pd.Index | None
+    call: Call
+
+    def positions(self, rows: Array) -> Array:
+        """The user's row for each of these in the fit's record."""
+        return np.asarray(_labels_of(self.rows, None, rows))
 
 
 def _labels_of(first_copies: Array | slice, index: pd.Index | None, rows: Array) -> Any:
@@ -126,19 +134,23 @@ class ModelEstimator(TakesCovariates):
     model: str
     formula: str | None
     strata: Any
+    ties: str
     bootstrapper: Bootstrapper | None
     random_state: RandomState
 
     def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
         test, settings = self._configured_test()
+        check_choice("ties", self.ties, ("efron", "breslow"))
+        if self.ties != "efron" and self.model != COX:
+            raise ValueError(f"ties is for model='cox', and not {self.model!r}: leave it out.")
+        strata, table = tuple(as_labels(self.strata)), "df" if hasattr(X, "columns") else "X"
+        table = "None" if X is None else table
+        call = Call(self.model, X, outcome, settings, self.formula, strata, self.ties, table)
         with PANDAS_LOCK:
-            data = read_inputs(X, outcome, self.formula, self.strata)
-            fit = fit_model(
-                self.model, data.design.matrix, data.record, settings, data.strata, data.warned
-            )
+            data, fit = call.fit()
         names = named_columns(outcome)
         build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
-        given = Given(fit, data.design.terms, slice(None), row_labels(X, outcome["times"]))
+        given = Given(fit, data.design.terms, slice(None), row_labels(X, outcome["times"]), call)
         return self._record(test, given, _LazyFitter(build))
 
     @abstractmethod
@@ -150,12 +162,12 @@ class ModelEstimator(TakesCovariates):
         with PANDAS_LOCK:
             data = read_fitted(model, df, y)
             own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
-            self = cls(**own, **parameters)
+            self = cls(**own, ties="efron" if data.efron else "breslow", **parameters)
             test, settings = self._configured_test()
-            fit = refit(data, df, settings)
+            fit, call = refit(data, df, settings), equivalent_call(data, df, settings)
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = row_labels(df) if data.index is None else data.index
-        given = Given(fit, partial(data.terms, data.matrix.columns), first_copies, index)
+        given = Given(fit, partial(data.terms, data.matrix.columns), first_copies, index, call)
         return self._record(test, given, _LazyFitter(fitter=model))
 
     @property
@@ -187,7 +199,7 @@ class ModelEstimator(TakesCovariates):
         test: Procedure = clone(template)
         # A clone copies a generator, which would repeat its draws on every fit.
         test.random_state = (template if self.random_state is None else self).random_state
-        for name in ("resolution", "rounding", "censored_times"):
+        for name in RECORDING:
             default, own, theirs = DEFAULTS[name], getattr(self, name), getattr(test, name)
             if repr(own) != repr(default):
                 if repr(theirs) != repr(default) and theirs != own:

@@ -19,7 +19,7 @@ from exptests._grouped.likelihood import expected_residuals
 from exptests._grouped.table import Table, group_rows
 from exptests._models.baselines import BASELINES
 from exptests._models.cox import CoxRegression
-from exptests._models.design import check_matrix
+from exptests._models.estimable import check_matrix
 from exptests._models.estimates import estimates_table, usual_terms
 from exptests._models.grouped import GroupedRegression, grouped_log_likelihood
 from exptests._models.parametric import ParametricRegression
@@ -62,6 +62,8 @@ class ModelFit:
     matrix: Array
     strata: Array | None = None
     clusters: Array | None = None
+    # What the record's sampling weights were divided by.
+    mean_weight: float = 1.0
 
     @property
     def coef(self) -> Array:
@@ -81,8 +83,9 @@ class ModelFit:
 
 def _estimates(fit: ModelFit) -> Estimates:
     regression, estimate, record = fit.regression, fit.estimate, fit.problem.record
+    spans = tuple(np.ptp(regression.covariates.to_numpy(dtype=np.float64), axis=0).tolist())
     if not isinstance(regression, Parametric):
-        return Estimates(estimates_table(regression, estimate))
+        return Estimates(*estimates_table(regression, estimate), unit=record.unit, spans=spans)
     baseline, plain = regression.baseline, estimate.coef.size == 0
     rate = fit.problem.rate if plain and not baseline.free_shape and fit.clusters is None else None
     failures = (
@@ -90,11 +93,13 @@ def _estimates(fit: ModelFit) -> Estimates:
     )
     rows = failures > 0
     return Estimates(
-        estimates_table(regression, estimate, rate),
+        *estimates_table(regression, estimate, rate),
         "hazard ratio" if baseline.proportional else "time ratio",
         baseline.meaning if plain else f"with all covariates at 0, {baseline.meaning}",
         regression.hazard_of(np.average(fit.matrix[rows], 0, failures[rows])[None]),
         (_WALD,) * (rate is None and record.n_failures < _FEW_FAILURES),
+        record.unit,
+        spans,
     )
 
 
@@ -111,13 +116,18 @@ def limit_doubts(regression: Regression) -> list[Warning]:
     ]
 
 
-def row_residuals(regression: Regression, covariates: Array, record: Record) -> Array:
-    """H(t | x); for a failure in a cell, its mean there."""
+def lifetime_bounds(record: Record) -> tuple[Array, Array]:
+    """The interval or cell in which each row's failure lies. A survivor's starts at its time."""
     lower, upper = record.times, record.times if record.upper is None else record.upper
     if record.grid is not None:
         lower, upper = (np.where(record.events, end, lower) for end in record.grid.cell(lower))
         lower = np.maximum(lower, np.where(record.start < upper, record.start, 0.0))
-    lower, upper = (regression.cumulative_hazard(covariates, end) for end in (lower, upper))
+    return lower, upper
+
+
+def row_residuals(regression: Regression, covariates: Array, record: Record) -> Array:
+    """H(t | x); for a failure in a cell, its mean there."""
+    lower, upper = (regression.cumulative_hazard(covariates, t) for t in lifetime_bounds(record))
     return expected_residuals(lower, upper)
 
 
@@ -136,7 +146,8 @@ def _fit_exact(
     values, notes = matrix.to_numpy(dtype=np.float64), record.notes
     units, rows = units_of(record, [strata, *values.T], model == COX)
     sample, clusters = units.at_face_value(), _clusters(record, rows)
-    weights = None if units.sampling is None else units.sampling / units.sampling.mean()
+    mean_weight = 1.0 if units.sampling is None else float(units.sampling.mean())
+    weights = None if units.sampling is None else units.sampling / mean_weight
     regression: CoxRegression | ParametricRegression
     if model == COX:
         check_at_risk(record)
@@ -155,11 +166,13 @@ def _fit_exact(
             scores = parametric_scores(regression.baseline, estimate, values, table)
             estimate = with_sandwich(estimate, scores, clusters)
     if not efron and record.failure_times()[1].max() > 1:
-        notes += ("Tied failures follow Breslow's rule, as in the fitted model.",)
+        notes += ("Tied failures follow Breslow's rule.",)
     if record.grid is not None:
         notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
     problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
-    return ModelFit(regression, estimate, residuals, problem, rows, values, strata, clusters)
+    return ModelFit(
+        regression, estimate, residuals, problem, rows, values, strata, clusters, mean_weight
+    )
 
 
 def _kept_apart(record: Record) -> Array:
@@ -184,8 +197,9 @@ def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -
         check_exposure(record)
     fit = fit_grouped(record, pattern, regression)
     tested, cautions = take(fit.fitted.sample(), 0), doubts(record, fit)
+    mean_weight = 1.0 if record.sampling is None else float(record.sampling[used].mean())
     if record.sampling is not None:
-        fit = fit.weighted(record.sampling[rows] / record.sampling[used].mean())
+        fit = fit.weighted(record.sampling[rows] / mean_weight)
     estimate = regression.estimated(
         tested, tested, grouped_log_likelihood(fit.fitted.tally, fit.hazard)
     )
@@ -197,7 +211,9 @@ def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -
         record, tested, seed, regression, record.notes + fit.notes, cautions, grouped=fit
     )
     residuals = row_residuals(regression, values, record)
-    return ModelFit(regression, estimate, residuals, problem, rows, values, None, clusters)
+    return ModelFit(
+        regression, estimate, residuals, problem, rows, values, None, clusters, mean_weight
+    )
 
 
 def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:

@@ -12,11 +12,13 @@ from scipy import sparse
 
 from exptests._calls import JOINED, MODEL_CALLS, is_label
 from exptests._checks import MAX_COVARIATES
-from exptests._data.bounds import holds_bounds
-from exptests._data.columns import check_length, split_structured, where
+from exptests._data.columns import check_length
 from exptests._data.groups import with_groups, with_weights
+from exptests._data.missing import MissingValuesError, missing_values
 from exptests._data.record import Record
+from exptests._data.tables import as_pandas
 from exptests._data.validation import check_aligned, read_record, refuse_unordered
+from exptests._suspects.guards import gives_events
 
 _COLUMNS = list | tuple | np.ndarray | pd.Series
 
@@ -38,10 +40,8 @@ def read_frame(X: Any) -> pd.DataFrame:
     check_length(X, "X")
     if isinstance(X, pd.Series):
         X = X.to_frame("x0" if X.name is None else X.name)
-    if isinstance(X, pd.DataFrame):
-        frame = X.reset_index(drop=True)
-    elif hasattr(X, "columns"):
-        frame = pd.DataFrame({name: np.asarray(X[name]) for name in X.columns})
+    if hasattr(X, "columns"):
+        frame = as_pandas(X).reset_index(drop=True)
     elif np.ndim(X) > 2:
         raise ValueError(f"X has {np.ndim(X)} dimensions: pass a table, with one unit a row.")
     else:
@@ -55,7 +55,8 @@ def read_frame(X: Any) -> pd.DataFrame:
     return frame
 
 
-def column(frame: pd.DataFrame, label: Any, name: str, gaps: bool = False) -> pd.Series:
+def resolve(frame: pd.DataFrame, label: Any, name: str) -> str:
+    """The label in ``frame`` of the column that the argument ``name`` asks for."""
     of_array = list(frame.columns) == [f"x{i}" for i in range(frame.shape[1])]
     if of_array and f"x{label}" in frame.columns:
         label = f"x{label}"  # An array's columns go by their positions.
@@ -63,27 +64,19 @@ def column(frame: pd.DataFrame, label: Any, name: str, gaps: bool = False) -> pd
         raise ValueError(
             f"{name}={label!r} is not a column of X: use one of {list(frame.columns[:20])}."
         )
-    values = frame[str(label)]
-    if not gaps and values.isna().any():
-        raise ValueError(
-            f"Column {label!r} has missing (NaN) values ({where(values.isna().to_numpy())}): "
-            "remove those rows or fill them in."
-        )
+    return str(label)
+
+
+def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
+    values = frame[resolve(frame, label, name)]
+    if values.isna().any():
+        raise missing_values({}, {values.name: values})
     return values
 
 
 def named_columns(outcome: dict[str, Any]) -> dict[str, str]:
     """The arguments that were given as labels of columns."""
     return {name: str(v) for name, v in outcome.items() if is_label(v)}
-
-
-def gives_events(outcome: dict[str, Any]) -> bool:
-    times, given = outcome["times"], (outcome.get(name) for name in ("events", "upper"))
-    return (
-        any(v is not None for v in given)
-        or holds_bounds(times)
-        or bool(split_structured(times, "times"))
-    )
 
 
 def is_flat(X: Any) -> bool:
@@ -116,18 +109,50 @@ def _refuse_misplaced(X: Any, outcome: dict[str, Any]) -> None:
     )
 
 
-def read_regression_data(
-    X: Any, outcome: dict[str, Any], *, for_fit: bool = True, keep_groups: bool = False
-) -> tuple[pd.DataFrame, Record]:
-    """The covariates and the lifetimes. ``outcome`` holds the other arguments of ``fit``."""
+def read_table(X: Any, outcome: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """``X`` as a frame, and the label there of each argument in ``outcome`` that names a column."""
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
     _refuse_misplaced(X, outcome)
     frame = pd.DataFrame() if X is None else read_frame(X)
-    named = named_columns(outcome)
+    return frame, {name: resolve(frame, outcome[name], name) for name in named_columns(outcome)}
+
+
+def read_lifetimes(
+    X: Any,
+    outcome: dict[str, Any],
+    table: tuple[pd.DataFrame, dict[str, str]],
+    covariates: list[str],
+    for_fit: bool = True,
+) -> Record:
+    """The outcome of each row of `read_table`'s frame. None of ``covariates`` may be missing."""
+    frame, named = table
     given = {name: value for name, value in outcome.items() if name not in named}
-    columns = {k: column(frame, outcome[k], k, k == "upper") for k in named}
-    arguments = given | {name: values.array for name, values in columns.items()}
+    arguments = given | {name: frame[label].array for name, label in named.items()}
+    try:
+        record = _read_arguments(outcome, given, dict(arguments), for_fit)
+        if any(frame[label].hasnans for label in covariates):
+            raise MissingValuesError
+    except MissingValuesError:
+        raise missing_values(arguments, dict(frame[covariates].items()), named) from None
+    if X is None:
+        return record
+    refuse_unordered(outcome["times"], "covariates")
+    check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **given)
+    plain = for_fit and record.upper is None and record.n_rows > 10
+    if plain and set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
+        raise ValueError(
+            "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
+            "pipeline, give y as the durations, or as a structured array of (event, time). "
+            f"Elsewhere, call {MODEL_CALLS}."
+        )
+    return record
+
+
+def _read_arguments(
+    outcome: dict[str, Any], given: dict[str, Any], arguments: dict[str, Any], for_fit: bool
+) -> Record:
+    """``given`` has those that came as arrays, and ``arguments`` the values of all."""
     groups, weights = arguments.pop("groups", None), arguments.pop("weights", None)
     record = read_record(**arguments, needs_events=for_fit)
     if isinstance(outcome["times"], str):
@@ -141,19 +166,7 @@ def read_regression_data(
         record = with_groups(record, groups, True if outcome["entry"] is None else None)
     if weights is not None:
         record = with_weights(record, weights)
-    if X is None:
-        return pd.DataFrame(index=range(record.n_rows)), record
-    refuse_unordered(outcome["times"], "covariates")
-    check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **given)
-    plain = for_fit and record.upper is None and record.n_rows > 10
-    if plain and set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
-        raise ValueError(
-            "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
-            "pipeline, give y as the durations, or as a structured array of (event, time). "
-            f"Elsewhere, call {MODEL_CALLS}."
-        )
-    used = [own.name for name, own in columns.items() if not (keep_groups and name == "groups")]
-    return frame.drop(columns=used), record
+    return record
 
 
 def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Any:

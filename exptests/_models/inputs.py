@@ -1,29 +1,35 @@
 """Read the arguments of a model's ``fit``, and question the columns that look mistaken."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from exptests._calls import JOINED
 from exptests._data.record import Record
-from exptests._models.design import Design, check_groups, select_columns
-from exptests._models.formulas import bare_numbers, mentions
+from exptests._models.design import Design, Selection, select_columns
+from exptests._models.estimable import check_groups
+from exptests._models.formulas.mistakes import formula_doubts, lost_arithmetic
+from exptests._models.formulas.text import made_a_factor, mentions
 from exptests._models.frames import (
     as_labels,
-    column,
-    gives_events,
     is_flat,
-    named_columns,
     read_frame,
-    read_regression_data,
+    read_lifetimes,
     read_strata,
+    read_table,
+    resolve,
 )
-from exptests._models.labels import label_doubts
-from exptests._models.leaks import forgotten_events, leak_doubts
+from exptests._suspects.covariates import lifetimes_as_covariate
+from exptests._suspects.guards import (
+    Doubts,
+    explained_by,
+    gives_events,
+    question_covariates,
+    question_outcome,
+    warn,
+)
+from exptests._suspects.leaks import is_function_of_time, leak_doubts
 from exptests._types import Array
-from exptests._warnings import ExpTestsWarning, emit
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,79 +43,93 @@ class Inputs:
     warned: tuple[str, ...]
 
 
-def _numbers_for_columns(formula: str | None, unused: set[str]) -> list[Warning]:
-    return [
-        ExpTestsWarning(
-            f"In formula={formula!r}, {label} is a number, so column {label!r} is not in the "
-            f"model: to name the column, write `{label}` in backticks."
-        )
-        for label in sorted(bare_numbers(formula or "") & unused)
-    ]
+def _events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
+    """The column that the events are. A Series keeps its name when it is negated, so compare it."""
+    if isinstance(events, pd.Series) and (label := str(events.name)) in frame.columns:
+        return label if events.reset_index(drop=True).equals(frame[label]) else None
+    return named.get("events")
 
 
-def _lifetimes_as_covariate(X: Any, frame: pd.DataFrame, record: Record) -> list[Warning]:
-    if isinstance(X, pd.Series) or not is_flat(X) or frame.shape[1] == 0:
-        return []
-    values, times = frame.iloc[:, 0], record.times
-    if values.dtype.kind not in "iuf" or not 0 < values.min() <= 10 * times.max():
-        return []
-    # Failure times seldom repeat, as the levels of a stress do.
-    if values.max() < times.min() or 2 * values.nunique() <= len(values):
-        return []
-    return [
-        ExpTestsWarning(
-            "X is a bare list of positive numbers, and is taken as a covariate. If that is meant, "
-            f"pass it as a column of a table. If not, call fit(None, times, events). {JOINED}"
-        )
-    ]
+def _question(
+    frame: pd.DataFrame,
+    named: dict[str, str],
+    outcome: dict[str, Any],
+    record: Record,
+    selection: Selection,
+    formula: str,
+    strata: list[str],
+) -> Doubts:
+    """``formula`` is as the user wrote it, and empty if there is none."""
+    spare = frame.drop(columns=list(named.values()))
+    chosen = [c for c in selection.labels if mentions(formula, c)] + strata
+    found = question_outcome(
+        record,
+        spare,
+        has_events=gives_events(outcome),
+        has_counts=any(outcome.get(name) is not None for name in ("counts", "weights")),
+        events_label=_events_label(outcome["events"], frame, named),
+        in_formula=chosen,
+        has_covariates=bool(selection.labels),
+    )
+    if selection.terms is not None:
+        found.warnings.extend(formula_doubts(formula, selection.terms, spare, selection.labels))
+    factors = [c for c in chosen if c in strata or made_a_factor(formula, c)]
+    used = frame.loc[record.weights > 0, list(dict.fromkeys(selection.labels + strata))]
+    warnings, notes = question_covariates(used, chosen, factors)
+    return Doubts(found.warnings + warnings, found.notes + notes)
 
 
-def _made_a_factor(formula: str, label: str) -> bool:
-    return re.search(rf"\bC\(\s*`?{re.escape(label)}`?\s*[,)]", formula) is not None
+def read_inputs(
+    X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None, is_cox: bool = False
+) -> Inputs:
+    frame, named = table = read_table(X, outcome)
+    labels = [resolve(frame, label, "strata") for label in as_labels(strata)]
+    roles = {label: name for name, label in named.items()} | dict.fromkeys(labels, "strata")
+    selection = select_columns([c for c in frame.columns if c not in roles], formula, roles)
+    record = read_lifetimes(X, outcome, table, list(dict.fromkeys(selection.labels + labels)))
+    frame = frame.reindex(range(record.n_rows)) if X is None else frame
+    # A lone column was given on purpose, whatever it looks like.
+    written = "x0" if is_flat(X) and formula is None else formula or ""
+    doubts, notes = _question(frame, named, outcome, record, selection, written, labels)
+    if is_flat(X) and not isinstance(X, pd.Series) and not gives_events(outcome):
+        doubts += lifetimes_as_covariate(frame.iloc[:, 0], record)
+    record = replace(record, notes=(*record.notes, *notes))
 
-
-def read_inputs(X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None) -> Inputs:
-    labels, groups = list(map(str, as_labels(strata))), named_columns(outcome).get("groups")
-    # Clusters may be strata too, or make a term.
-    wanted = groups is not None and (groups in labels or mentions(str(formula or ""), groups))
-    frame, record = read_regression_data(X, outcome, keep_groups=wanted)
-    codes = read_strata(frame, labels) if labels else None
-    others = frame.drop(columns=labels)
-    selection = select_columns(list(others.columns), formula)
-    # A column is judged, and coded, as it would be in repeated rows.
+    # A column is coded as it would be in repeated rows.
     units, rows = record.stand_in()
     seen = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
-
-    plain = record.upper is None and record.events.all() and not gives_events(outcome)
-    doubts = forgotten_events(seen, units) if plain else []
-    doubts += _lifetimes_as_covariate(X, frame, record) if plain else []
-    doubts += _numbers_for_columns(formula, set(others.columns) - set(selection.labels))
-    for label in (*selection.labels, *labels):
-        grouping = label in labels or _made_a_factor(formula or "", label)
-        column(frame, label, "covariate")  # A missing value is named by its own row.
-        doubts += label_doubts(seen[label], grouping)
-    emit(doubts)
-
-    design = Design(seen.drop(columns=labels), selection)
-    # A term such as I(end - start) can leak where none of its columns does.
-    derived = design.matrix.drop(columns=selection.labels, errors="ignore")
-    leaks = leak_doubts(design.frame, units) or leak_doubts(derived, units)
-    emit(leaks)
-    check_groups(design.frame, units)
+    absorbed = []
+    if is_cox and selection.terms is not None:
+        absorbed = labels + [c for c in selection.labels if is_function_of_time(seen[c], units)]
+    with explained_by(warned := warn(doubts)):
+        design = Design(seen, selection, absorbed)
+        # A term such as I(end - start) can leak where none of its columns does.
+        derived = design.matrix.drop(columns=selection.labels, errors="ignore")
+        own = design.frame.drop(columns=labels, errors="ignore")
+        warned += warn(leak_doubts(own, units) or leak_doubts(derived, units))
+        check_groups(own.drop(columns=absorbed, errors="ignore"), units)
     if record.counts is not None:
-        design.collapse(rows, others)
-    return Inputs(design, record, codes, frame[labels].copy(), tuple(map(str, doubts + leaks)))
+        design.collapse(rows, frame)
+    codes = read_strata(frame, labels) if labels else None
+    return Inputs(design, record, codes, frame[labels].copy(), warned)
 
 
-def question_fitted(df: Any, matrix: pd.DataFrame, record: Record, strata: Any) -> tuple[str, ...]:
-    """Raise the same doubts of a model that was fitted elsewhere, and return them."""
+def question_fitted(
+    df: Any, matrix: pd.DataFrame, record: Record, strata: Any, formula: str | None, events: Any
+) -> Doubts:
+    """The same doubts, of a model that was fitted elsewhere. ``events`` labels their column."""
     frame = pd.DataFrame() if df is None else read_frame(df)
-    plain = record.events.all() and record.upper is None and len(frame) == record.n_rows
-    doubts = forgotten_events(frame, record) if plain else []
     names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
-    for label in frame:
-        if label in groups or mentions(names, label):
-            doubts += label_doubts(frame[label], label in groups or _made_a_factor(names, label))
-    doubts += leak_doubts(matrix, record)
-    emit(doubts)
-    return tuple(map(str, doubts))
+    found = question_outcome(
+        record,
+        frame,
+        has_events=not (record.events.all() and record.upper is None),
+        has_counts=True,
+        events_label=None if events is None else str(events),
+        has_covariates=matrix.shape[1] > 0,
+    )
+    used = [label for label in frame if label in groups or mentions(names, label)]
+    factors = [label for label in used if label in groups or made_a_factor(names, label)]
+    warnings, notes = question_covariates(frame[used], groups if formula is None else used, factors)
+    warnings += filter(None, [lost_arithmetic(formula or "")])
+    return Doubts(found.warnings + warnings + leak_doubts(matrix, record), found.notes + notes)

@@ -28,7 +28,8 @@ class Estimate:
     tested: Sample
     shape: float | None = None
     log_scale: float | None = None
-    log_likelihood: float | None = None
+    # For the Cox model, the partial one.
+    log_likelihood: float = 0.0
     # For clusters and sampling weights.
     sandwich: Array | None = None
 

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._models.formulas import mentions, names_column
+from exptests._models.formulas.parsed import code_of, names_column
+from exptests._models.formulas.text import mentions, written
 from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """``variables`` are the data's columns that it is made of.
+    """``variables`` are the data's columns that it is made of, and ``factors`` its formula's text.
 
     ``source`` has the values of the one number that several columns are a curve in, as a spline's.
     The strata are a term with no columns, and have ``indicators`` for the fit's units instead.
@@ -27,6 +28,7 @@ class Term:
     is_product: bool = False
     source: Array | None = None
     indicators: Array | None = None
+    factors: tuple[str, ...] = ()
 
     @property
     def width(self) -> int:
@@ -34,7 +36,10 @@ class Term:
 
 
 def single_columns(labels: pd.Index) -> list[Term]:
-    return [Term(str(label), [i], frozenset([str(label)])) for i, label in enumerate(labels)]
+    return [
+        Term(label, [i], frozenset([label]), factors=(written(label),))
+        for i, label in enumerate(map(str, labels))
+    ]
 
 
 def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.Index) -> list[Term]:
@@ -45,7 +50,9 @@ def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.I
     for name, own in columns.items():
         variables = [c for c in frame.columns if mentions(name, c)] or [name]
         source = None if name.startswith("C(") else _source(frame, variables)
-        terms.append(Term(name, own, frozenset(variables), ":" in name, source))
+        code = " + ".join(written(str(labels[i])) for i in own)
+        factors = (f"({code})" if len(own) > 1 else code,)
+        terms.append(Term(name, own, frozenset(variables), ":" in name, source, factors=factors))
     return terms
 
 
@@ -76,7 +83,8 @@ def formula_terms(
             rename(f.expr if f.eval_method.value == "lookup" else _as_written(f.expr, formula))
             for f in factors
         )
-        is_factor = any(f.expr.startswith("C(") for f in factors)
+        is_factor = any(f.expr.startswith(("C(", "factor(")) for f in factors)
         source = None if is_factor else _source(frame, variables)
-        terms.append(Term(name, columns, frozenset(variables), len(factors) > 1, source))
+        codes = tuple(map(code_of, factors))
+        terms.append(Term(name, columns, frozenset(variables), len(codes) > 1, source, None, codes))
     return terms

@@ -12,11 +12,19 @@ from sklearn.utils.validation import check_is_fitted
 from exptests._core.settings import Settings
 from exptests._data.columns import RESIDUAL_COLUMN
 from exptests._estimator import Estimator, forget_fit, record_fit
-from exptests._models.fitting import fit_model, limit_doubts, row_residuals
-from exptests._models.frames import gives_events, named_columns, read_regression_data
+from exptests._models.fitting import COX, fit_model, limit_doubts, row_residuals
+from exptests._models.frames import named_columns, read_lifetimes, read_table
 from exptests._models.inputs import read_inputs
+from exptests._suspects.guards import explained_by, gives_events
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
+
+
+def _width_without_labels(X: Any) -> int | None:
+    """The number of columns of an array, which are known by their positions alone."""
+    if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
+        return None
+    return int(np.prod(np.shape(X)[1:]))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -71,8 +79,9 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             "upper": upper,
         }
         with PANDAS_LOCK:
-            inputs = read_inputs(X, outcome, self.formula)
-            fit = fit_model(self.model, inputs.design.matrix, inputs.record, Settings())
+            inputs = read_inputs(X, outcome, self.formula, is_cox=self.model == COX)
+            with explained_by(inputs.warned):
+                fit = fit_model(self.model, inputs.design.matrix, inputs.record, Settings())
             emit(limit_doubts(fit.regression))
             return record_fit(
                 self,
@@ -83,6 +92,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
                 _censored_=not inputs.record.events.all(),
                 _late_entry_=entry is not None,
                 _unit_=inputs.record.unit,
+                _width_=_width_without_labels(X),
             )
 
     def transform(
@@ -96,7 +106,15 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         given = {"times": times, "events": events, "entry": entry, "upper": upper}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
-            frame, record = read_regression_data(X, outcome, for_fit=False)
+            width = _width_without_labels(X)
+            if None not in (width, self._width_) and width != self._width_:
+                raise ValueError(
+                    f"X has {width} columns and no labels, but the fit had {self._width_}: give "
+                    "the same columns, in the same order."
+                )
+            table = read_table(X, outcome)
+            record = read_lifetimes(X, outcome, table, [], for_fit=False)
+            frame = table[0].reindex(range(record.n_rows))
             covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
             hazard = self._regression_.cumulative_hazard
             columns = [row_residuals(self._regression_, covariates, record), record.events]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from exptests._data.columns import where
+from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._data.sample import canonical_order, take
 from exptests._grouped.table import Table, group_rows, spliced

@@ -33,8 +33,9 @@ class ModelCheckResult(Verdict):
         adjusted p-value. ``departure`` is the fault's size: the typical relative error of the
         model's hazard, so that 0.3 is about 30%.
     findings : tuple of str
-        For each row of ``table``, the direction of the departure, a remedy and its size. One
-        means something only if its adjusted p-value is small.
+        One for each row of ``table``. If its adjusted p-value is at most 0.05, it gives the fault,
+        its direction and its size, and on further lines the remedy as code, in which ``df`` is
+        your table. Otherwise it says that there is no evidence of that fault.
     estimates : DataFrame
         A row for each coefficient, and for the shape and the scale: ``parameter``, ``estimate``,
         ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. ``ratio``, with
@@ -69,6 +70,8 @@ class ModelCheckResult(Verdict):
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _strata: tuple[str, ...] = field(repr=False)
+    # Each row's finding as it reads if that row is significant, for a summary at another level.
+    _faults: tuple[str, ...] = field(repr=False)
     # An upper confidence bound for each row's departure.
     _largest_departures: tuple[float, ...] = field(repr=False)
 
@@ -94,7 +97,7 @@ class ModelCheckResult(Verdict):
                 "sample may be too small to show a fault, and no check sees a covariate that is "
                 "left out."
             ]
-        paragraphs = [f"The {self.model} model is rejected {level}. {self.findings[0]}"]
+        paragraphs = [f"The {self.model} model is rejected {level}. {self._faults[0]}"]
         n_found = int((table.adjusted_pvalue <= alpha).sum())
         small = table.departure[:n_found].max() < _SMALL
         if small and max(self._largest_departures[:n_found]) < _SURELY_UNDER:
@@ -102,13 +105,13 @@ class ModelCheckResult(Verdict):
                 f"Every departure found is under {_SMALL:.0%}. So large a sample shows even small "
                 "faults, and the model may serve all the same."
             )
-        if others := self.findings[1:n_found]:
+        if others := self._faults[1:n_found]:
             rest = len(others) - _MOST_OTHERS
             paragraphs.append(
-                "Mend that first and check again, since one fault can show in other checks. These "
+                "Fix that first and check again, since one fault can show in other checks. These "
                 f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
             )
-            paragraphs += [f"- {finding}" for finding in others[:_MOST_OTHERS]]
+            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:_MOST_OTHERS]]
         return paragraphs
 
     def _report(self, alpha: float) -> report.Report:

@@ -1,4 +1,4 @@
-"""Plots of a model check: each effect over time, and sums of the martingale residuals."""
+"""Plots of a model check: the shapes of the effects, and sums of the martingale residuals."""
 
 import textwrap
 from dataclasses import dataclass
@@ -28,8 +28,10 @@ class Frame:
     title: str
     xlabel: str
     ylabel: str
-    model: float = 0.0
+    model: float | Array = 0.0
     steps: bool = True
+    # A logarithmic axis would bend a straight effect, and hide the shape that is to be judged.
+    may_be_logarithmic: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +58,11 @@ def _draw(curve: Curve, ax: "Axes", level: float) -> "Axes":
     step: Any = "post" if frame.steps else None
     band = style.band_style(level, curve.approximate)
     ax.fill_between(x, curve.lower, curve.upper, step=step, **band)
-    ax.plot(x[[0, -1]], [frame.model] * 2, color=style.MODEL, linestyle="--", label="Model")
+    ax.plot(x, frame.model + 0 * x, color=style.MODEL, linestyle="--", label="Model")
     drawn = "steps-post" if frame.steps else "default"
     marker = "o" if x.size < 10 else ""
     ax.plot(x, curve.observed, color=style.DATA, drawstyle=drawn, marker=marker, label="Data")
-    if style.is_crowded(x):
+    if frame.may_be_logarithmic and style.is_crowded(x):
         ax.set_xscale("log")
         style.log_ticks(ax.xaxis)
     style.name_axes(ax, frame.title, frame.xlabel, frame.ylabel)
@@ -81,6 +83,18 @@ def plot_effect_over_time(
     """
     curves = _curves_of(check, level)
     return _single(curves, curves.effect(covariate), ax, level)
+
+
+def plot_effect_by_covariate(
+    check: Any, covariate: str, *, ax: "Axes | None" = None, level: float = 0.95
+) -> "Axes":
+    """The shape of a number's effect as a smooth curve, against the model's line or spline.
+
+    Both are relative to the mean unit. A curve that levels off asks for a logarithm, one bend for
+    a square, and more for a spline.
+    """
+    curves = _curves_of(check, level)
+    return _single(curves, curves.form(covariate), ax, level)
 
 
 def plot_residuals_over_time(

@@ -11,10 +11,12 @@ import pandas as pd
 from exptests._calibration.laws import NullLaw
 from exptests._core.estimates import Estimates
 from exptests._data.hazard_shape import HazardShape
+from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
 _WIDTH = 78
 _LABEL_WIDTH = 17
+_NARROW = 0.05
 _WRAP: dict[str, Any] = {"width": _WIDTH, "break_on_hyphens": False}
 _TABLE_STYLE = {"index": False, "float_format": "{:.4g}".format}
 
@@ -26,8 +28,20 @@ class Text(str):
         return str(self)
 
 
+def _wrapped(paragraph: str) -> str:
+    text, newline, code = paragraph.partition("\n")
+    return textwrap.fill(text, **_WRAP) + newline + code
+
+
+def _in_html(paragraph: str) -> str:
+    text, _, code = paragraph.partition("\n")
+    return f"<p>{escape(text)}</p>" + f"<pre>{escape(textwrap.dedent(code))}</pre>" * bool(code)
+
+
 @dataclass(frozen=True)
 class Report:
+    """Any lines of a paragraph after its first are code, which is never wrapped."""
+
     title: str
     rows: list[tuple[str, str]]
     paragraphs: list[str]
@@ -42,7 +56,7 @@ class Report:
             for table in self.tables:
                 rows = table.to_string(**_TABLE_STYLE).splitlines()
                 lines += ["-" * _WIDTH, *map(str.rstrip, rows)]
-        lines += ["-" * _WIDTH, *(textwrap.fill(text, **_WRAP) for text in self.paragraphs)]
+        lines += ["-" * _WIDTH, *map(_wrapped, self.paragraphs)]
         return Text("\n".join(lines))
 
     def html(self) -> str:
@@ -53,7 +67,7 @@ class Report:
         )
         with PANDAS_LOCK:
             tables = "".join(table.to_html(escape=True, **_TABLE_STYLE) for table in self.tables)
-        paragraphs = "".join(f"<p>{escape(text)}</p>" for text in self.paragraphs)
+        paragraphs = "".join(map(_in_html, self.paragraphs))
         title = f"<p><b>{escape(self.title)}</b></p>"
         return f"<div>{title}<table>{rows}</table>{tables}{paragraphs}</div>"
 
@@ -89,11 +103,21 @@ def in_digits(value: float, lower: float, upper: float) -> list[str]:
 
 
 def _with_interval(value: float, lower: float, upper: float) -> str:
+    if np.isinf(value):
+        return "too large to show"
     return "" if np.isnan(value) else "{} ({} to {})".format(*in_digits(value, lower, upper))
 
 
 def meaning(estimates: Estimates) -> list[tuple[str, str]]:
-    return [] if estimates.meaning is None else [("Parameters", estimates.meaning)]
+    rows = [] if estimates.meaning is None else [("Parameters", estimates.meaning)]
+    return rows if estimates.unit is None else [("Unit of time", f"{estimates.unit}s"), *rows]
+
+
+def _ratio(logs: Array, span: float) -> str:
+    """For a step that the data have, if one unit of the covariate is far beyond their range."""
+    step = 1.0 if span >= _NARROW else 10 ** np.floor(np.log10(span))
+    with np.errstate(over="ignore"):
+        return _with_interval(*np.exp(step * logs)) + f" per {step:g}" * bool(step != 1)
 
 
 def shown(estimates: Estimates) -> pd.DataFrame:
@@ -101,9 +125,8 @@ def shown(estimates: Estimates) -> pd.DataFrame:
     columns["estimate (95% CI)"] = list(
         map(_with_interval, table.estimate, table.lower, table.upper)
     )
-    if table.ratio.notna().any():
-        ratios = map(_with_interval, table.ratio, table.ratio_lower, table.ratio_upper)
-        columns[f"{estimates.ratio} (95% CI)"] = list(ratios)
+    if ratios := list(map(_ratio, estimates.log_ratios, estimates.spans)):
+        columns[f"{estimates.ratio} (95% CI)"] = ratios + [""] * (len(table) - len(ratios))
     return pd.DataFrame(columns)
 
 

@@ -7,7 +7,7 @@ import pytest
 from lifelines import datasets
 
 import exptests as et
-from exptests._models.formulas import Terms
+from exptests._models.formulas.parsed import Terms
 from tests.helpers import allow_ties, quick, structured
 
 pytestmark = [allow_ties]
@@ -266,6 +266,8 @@ def test_a_formula_past_the_limit_is_refused_before_it_is_built(formula, rng, mo
 def test_the_width_that_is_foreseen_is_the_one_that_is_built(formula, df, monkeypatch):
     df = df.assign(a=np.resize(list("pqr"), 200), b=np.resize(list("stuv"), 200))
     counts, terms = [], Terms(formula)
-    monkeypatch.setattr("exptests._models.formulas.check_width", lambda n, _: counts.append(n))
+    monkeypatch.setattr(
+        "exptests._models.formulas.parsed.check_width", lambda n, _: counts.append(n)
+    )
     terms.check_width(*terms.measure(df))
     assert counts[-1] == formulaic.model_matrix(formula, df).shape[1] - 1

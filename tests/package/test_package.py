@@ -16,7 +16,7 @@ LAYERS = [
     ["_types", "_warnings", "_checks", "_estimator", "datasets"],
     ["_calls", "_work", "_numerics", "distributions"],
     ["_data"],
-    ["_calibration"],
+    ["_calibration", "_suspects"],
     ["_grouped"],
     ["_core"],
     ["_output"],

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,9 @@ class FittedData:
     penalised: Penalised | None = None
     # The rows' labels, if the model kept them.
     index: pd.Index | None = None
+    # If the formula reads ``df``: the arguments of ``fit`` that would name its other columns.
+    columns: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def unsupported(feature: str, remedy: str) -> ValueError:

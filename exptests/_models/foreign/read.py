@@ -3,19 +3,24 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from exptests._core.settings import Settings
+from exptests._data.sample import take
+from exptests._models.call import Call
 from exptests._models.fitting import ModelFit, fit_model
 from exptests._models.foreign.data import FittedData, not_fitted
 from exptests._models.foreign.penalties import ADVICE, without_penalty
 from exptests._models.foreign.phreg import read_phreg
 from exptests._models.foreign.scikit_survival import last_step, read_scikit_survival
 from exptests._models.inputs import question_fitted
+from exptests._suspects.guards import explained_by, warn
 from exptests._warnings import ExpTestsWarning
 
 # In log-likelihood: an estimate about a third of a standard error from the best.
 _NOTICEABLE_SHORTFALL = 0.05
+_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
 
 
 def _is(model: Any, package: str, *names: str) -> bool:
@@ -53,11 +58,37 @@ def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
     return data if data.penalised is None else without_penalty(data, data.penalised)
 
 
+def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
+    """The call of ``fit`` that gives the model, for remedies to start from."""
+    outcome: dict[str, Any] = dict.fromkeys(_ARGUMENTS)
+    strata, ties = tuple(data.strata_labels or ()), "efron" if data.efron else "breslow"
+    if data.columns is not None:
+        terms = data.terms(data.matrix.columns)
+        formula = " + ".join(":".join(term.factors) for term in terms) or "1"
+        return Call(data.model, df, outcome | data.columns, settings, formula, strata, ties)
+    _, first, counts = np.unique(data.rows, return_index=True, return_counts=True)
+    record, X = take(data.record, first), data.matrix.iloc[first]
+    index = getattr(df, "index", None) if data.index is None else data.index
+    X = X.set_axis(index if isinstance(index, pd.Index) else pd.RangeIndex(len(X)))
+    outcome |= {"times": record.times, "entry": record.entry, "upper": record.upper}
+    outcome |= {"groups": record.groups, "weights": record.sampling}
+    outcome["events"] = record.events if record.upper is None else None
+    outcome["counts"] = counts if counts.max() > 1 else None
+    if X.shape[1] == 0:
+        return Call(data.model, None, outcome, settings, table="None")
+    if strata and data.strata is not None:
+        X = X.assign(strata=data.strata[first])
+    legend = "# X has the model's covariates, labelled as in coef_" + ", and strata" * bool(strata)
+    return Call(data.model, X, outcome, settings, None, strata, ties, "X", (legend,))
+
+
 def refit(data: FittedData, df: Any, settings: Settings) -> ModelFit:
-    model = data.model, data.matrix, data.record
-    warned = question_fitted(df, data.matrix, data.record, data.strata_labels)
+    described = data.strata_labels, data.formula, (data.columns or {}).get("events")
+    doubts, notes = question_fitted(df, data.matrix, data.record, *described)
+    model = data.model, data.matrix, replace(data.record, notes=(*data.record.notes, *notes))
     try:
-        fit = best = fit_model(*model, settings, data.strata, warned, data.efron)
+        with explained_by(warned := warn([*data.warnings, *doubts])):
+            fit = best = fit_model(*model, settings, data.strata, warned, data.efron)
     except ValueError as error:
         if data.penalised is None:
             raise

@@ -1,11 +1,13 @@
 """Read a scikit-survival Cox model, alone or at the end of a pipeline. It keeps no data."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from exptests._data.columns import split_structured
@@ -27,6 +29,8 @@ from exptests._models.terms import named_terms
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
+# As a share of the spread of the linear predictor. Ties in another order move a fit a little.
+_SAME_FIT = 0.02
 _NEEDS_Y = (
     "pass the covariates as df, and the structured array of events and times that it was fitted "
     "to as y="
@@ -37,9 +41,18 @@ def last_step(model: Any) -> Any:
     return last_step(model[-1]) if isinstance(model, Pipeline) else model
 
 
-def _factor(label: str) -> str:
-    """scikit-survival's encoder names a dummy ``column=level``."""
-    return label.partition("=")[0] or label
+def _factor(factors: set[str], label: str) -> str:
+    return name if (name := label.partition("=")[0]) in factors else label
+
+
+def _factors(matrix: pd.DataFrame) -> set[str]:
+    """scikit-survival's encoder names a dummy ``column=level``. Other labels can hold = too."""
+    dummies: dict[str, list[str]] = {}
+    for label in matrix.columns:
+        name, _, level = label.partition("=")
+        dummies.setdefault(name, []).extend([label] * bool(name and level))
+    # A later step may have scaled them, so each only needs two values.
+    return {name for name, own in dummies.items() if own and (matrix[own].nunique() <= 2).all()}
 
 
 def _matrix(model: Any, X: Any) -> pd.DataFrame:
@@ -87,11 +100,25 @@ def _outcomes_in(df: Any, cox: Any) -> Iterator[tuple[Any, Array, Array]]:
                     yield df.drop(columns=[label, other]), times.to_numpy(), events
 
 
+def _refits_alike(coxnet: Any, x: Array, coef: Array, record: Record) -> bool:
+    """The elastic net may keep nothing of the outcome, so only a second fit can show it."""
+    y = np.empty(record.n_rows, [("event", bool), ("time", float)])
+    y["event"], y["time"] = record.events, record.times
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # What it says of the wrong data would only confuse.
+        try:
+            again = clone(coxnet).set_params(fit_baseline_model=False).fit(x, y)
+        except ArithmeticError:
+            return False
+    return bool(np.std(dot(x, again.coef_[:, 0] - coef)) <= _SAME_FIT * np.std(dot(x, coef)))
+
+
 def _agrees(cox: Any, x: Array, coef: Array, record: Record) -> bool:
     predictor = dot(x, coef)
     if hasattr(cox, "offset_"):
-        # The elastic net may have no baseline, and then keeps only its mean prediction.
-        return bool(np.isclose(predictor.mean(), cox.offset_[0], rtol=1e-6))
+        return bool(np.isclose(predictor.mean(), cox.offset_[0], rtol=1e-6)) and _refits_alike(
+            cox, x, coef, record
+        )
     places = Places(record.at_face_value(), np.zeros(record.n_rows, np.intp))
     ours = baseline_at_end(RiskSets.observed(places), predictor - predictor.mean())[0]
     theirs = cox.cum_baseline_hazard_
@@ -99,6 +126,24 @@ def _agrees(cox: Any, x: Array, coef: Array, record: Record) -> bool:
     return np.array_equal(np.unique(record.times), theirs.x) and bool(
         np.isclose(np.log(ours) - predictor.mean(), np.log(theirs.y[-1]), rtol=0, atol=1e-6)
     )
+
+
+def _first_that_agrees(
+    model: Any, choices: list[tuple[Any, Array, Array]], coef: Array
+) -> tuple[pd.DataFrame, Record]:
+    """On coarse times a binary covariate can pass for the events, so each choice is tried."""
+    errors = []
+    for X, times, events in choices:
+        try:
+            matrix, record = _matrix(model, X), read_record(times, events)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if _agrees(last_step(model), matrix.to_numpy(), coef, record):
+            return matrix, record
+    if len(errors) == len(choices):
+        raise errors[0]
+    raise mismatch("its covariates, times or events differ")
 
 
 def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
@@ -120,12 +165,8 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
         raise ValueError(f"y is not a structured array: {_NEEDS_Y}.")
     if not choices:
         raise ValueError(f"df has no columns with the model's times and events: {_NEEDS_Y}.")
-    for X, times, events in choices:
-        matrix, record = _matrix(model, X), read_record(times, events)
-        if _agrees(cox, x := matrix.to_numpy(), coef := coef.ravel(), record):
-            break
-    else:
-        raise mismatch("its covariates, times or events differ")
+    matrix, record = _first_that_agrees(model, choices, coef := coef.ravel())
+    x = matrix.to_numpy()
     efron, selects = getattr(cox, "ties", "breslow") == "efron", hasattr(cox, "alphas_")
     shrunk = Penalised(pd.Series(coef, matrix.columns), selects)
     return FittedData(
@@ -134,7 +175,7 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
         record=record,
         rows=np.arange(record.n_rows),
         shortfall=cox_shortfall(record, np.zeros(record.n_rows, np.intp), x, coef, efron),
-        terms=partial(named_terms, _factor, pd.DataFrame()),
+        terms=partial(named_terms, partial(_factor, _factors(matrix)), pd.DataFrame()),
         efron=efron,
         penalised=shrunk if selects or np.any(cox.alpha) else None,
     )

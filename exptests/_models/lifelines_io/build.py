@@ -8,12 +8,28 @@ import numpy as np
 import pandas as pd
 from lifelines.fitters import ParametericAFTRegressionFitter
 
-from exptests._data.sample import take
+from exptests._data.sample import Sample, take
+from exptests._models.cox import CoxRegression
 from exptests._models.design import Design
 from exptests._models.estimates import usual_terms
 from exptests._models.fitting import COX, ModelFit
+from exptests._models.lifelines_io.corrections import (
+    parametric_covariance,
+    set_baselines,
+    set_covariance,
+    set_null_likelihood,
+)
+from exptests._models.lifelines_io.covariates import Encoding, use_encoding
 from exptests._models.lifelines_io.fitters import PARAMETRIC
+from exptests._models.places import Places
+from exptests._models.risk_sets import RiskSets
 from exptests._types import Array
+from exptests._warnings import ExpTestsWarning, emit
+
+_EFRON_ONLY = (
+    "lifelines has only Efron's rule for tied failures, so the estimates of model_ differ a little "
+    "from those in coef_, which follow Breslow's."
+)
 
 
 def _add_column(frame: pd.DataFrame, name: str, values: Array | None) -> str | None:
@@ -53,41 +69,60 @@ def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]
     return rows[seen], columns
 
 
-def _build_cox(frame: pd.DataFrame, strata: list[str] | None, options: dict[str, Any]) -> Any:
-    if (entry := options.pop("entry_col")) is None:
-        robust = "weights_col" in options
-        return lifelines.CoxPHFitter(strata=strata).fit(frame, robust=robust, **options)
-    # The other fitter's baseline ignores entry. This one has nobody at risk at their start.
-    stop = options.pop("duration_col")
-    if (frame[stop] == 0).any():
-        frame[entry] = frame[entry].where(frame[entry] > 0, -1.0)
-    names = {"start_col": entry, "stop_col": stop, "id_col": options.pop("cluster_col", None)}
-    return lifelines.CoxTimeVaryingFitter(strata=strata).fit(frame, **names, **options)
-
-
-def build_fitter(
-    model: str, design: Design, fit: ModelFit, names: dict[str, str], strata: pd.DataFrame
+def _build_cox(
+    frame: pd.DataFrame, strata: list[str], options: dict[str, Any], fit: ModelFit
 ) -> Any:
-    """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
-    (rows, outcomes), estimate = _outcomes(model, fit), fit.estimate
-    frame, matrix = design.frame.join(strata).iloc[rows].copy(), design.matrix.iloc[rows]
-    if frame.index.has_duplicates:
-        frame = frame.reset_index(drop=True)
-    labels = {"duration": names.get("times", "time"), "event": names.get("events", "event")}
-    options: dict[str, Any] = {
-        f"{key}_col": _add_column(frame, labels.get(key, names.get(key, key)), values)
-        for key, values in outcomes.items()
-    }
-    # lifelines optimises on columns divided by their standard deviation.
-    start = pd.Series(estimate.coef * matrix.std().to_numpy(), design.lifelines_names)
-    if model == COX:
-        # lifelines writes into the start, so it gets a copy.
-        options |= {"formula": design.formula, "initial_point": np.array(start)}
-        return _build_cox(frame, list(strata.columns) or None, options)
+    times, events, entry, weights = (
+        None if options.get(key) is None else frame[options[key]].to_numpy()
+        for key in ("duration_col", "event_col", "entry_col", "weights_col")
+    )
+    assert times is not None
+    groups = frame.groupby(strata or np.zeros(len(frame)), observed=True)
+    places = Places(Sample(times, events, entry), groups.ngroup().to_numpy())
+    sets = RiskSets.observed(places, weights)
+    if isinstance(fit.regression, CoxRegression) and fit.regression.follows_breslow:
+        emit([ExpTestsWarning(_EFRON_ONLY)])
+    if (start := options.pop("entry_col")) is None:
+        fitter = lifelines.CoxPHFitter(strata=strata or None)
+        fitter.fit(frame, robust=weights is not None, **options)
+        set_null_likelihood(_inner(fitter), sets)
+        return fitter
+    # The other fitter's baseline ignores entry. This one has nobody at risk at their start.
+    if (times == 0).any():
+        frame[start] = frame[start].where(frame[start] > 0, -1.0)
+    options["stop_col"], options["id_col"] = (
+        options.pop("duration_col"),
+        options.pop("cluster_col", None),
+    )
+    fitter = lifelines.CoxTimeVaryingFitter(strata=strata or None)
+    fitter.fit(frame, start_col=start, **options)
+    set_null_likelihood(fitter, sets)
+    if strata or weights is not None:
+        names = list(groups.size().index) if strata else ["baseline hazard"]
+        set_baselines(fitter, sets, fitter.predict_log_partial_hazard(frame).to_numpy(), names)
+    if fit.estimate.sandwich is not None:
+        set_covariance(fitter, fit.estimate.sandwich)
+    return fitter
 
+
+def _inner(fitter: Any) -> Any:
+    """``CoxPHFitter`` hands all its work on to another object."""
+    return vars(fitter).get("_model", fitter)
+
+
+def _build_parametric(
+    model: str,
+    frame: pd.DataFrame,
+    outcomes: dict[str, Array | None],
+    options: dict[str, Any],
+    start: pd.Series,
+    fit: ModelFit,
+) -> Any:
+    """``start`` has our coefficients for lifelines' scaled columns."""
+    estimate, formula = fit.estimate, options.pop("formula")
     fitters, (shape, log_scale) = PARAMETRIC[model], usual_terms(fit.regression, estimate)[0][-2:]
     method = "fit" if "duration" in outcomes else "fit_interval_censoring"
-    if matrix.shape[1] == 0:
+    if start.empty:
         point = [math.exp(log_scale), shape] if fitters.sign > 0 else [log_scale, 1 / shape]
         first, second, *_ = outcomes.values()
         return getattr(fitters.univariate(), method)(
@@ -102,15 +137,52 @@ def build_fitter(
     options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.problem.record.sampling is not None}
     # Without a formula lifelines sorts the columns by name, and puts its intercept last.
     slopes = -start / estimate.shape
-    location = np.r_[log_scale, slopes] if design.formula else np.r_[slopes.sort_index(), log_scale]
+    location = np.r_[log_scale, slopes] if formula else np.r_[slopes.sort_index(), log_scale]
     initial = {fitters.location: location}
     regressors: dict[str, Any] = {}
     if fitters.ancillary is not None:
         initial[fitters.ancillary] = np.array([fitters.sign * math.log(shape)])
         regressors[fitters.ancillary] = "1"
     if issubclass(fitters.regression, ParametericAFTRegressionFitter):
-        options["formula"] = design.formula
+        options["formula"] = formula
     else:
-        regressors[fitters.location] = design.formula or sorted(start.index)
+        regressors[fitters.location] = formula or sorted(start.index)
         options["regressors"] = regressors
     return getattr(fitters.regression(), method)(frame, initial_point=initial, **options)
+
+
+def build_fitter(
+    model: str, design: Design, fit: ModelFit, names: dict[str, str], strata: pd.DataFrame
+) -> Any:
+    """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
+    rows, outcomes = _outcomes(model, fit)
+    same_rows = fit.problem.record.counts is None and np.unique(rows).size == rows.size == len(
+        strata
+    )
+    # lifelines hides the strata from its formula.
+    prebuilt = not design.is_plain_formula or strata.columns.isin(design.frame.columns).any()
+    encoding = Encoding(design, prebuilt or (design.learns_from_rows and not same_rows))
+    frame = encoding.fitted_rows().assign(**dict(strata.items())).iloc[rows].copy()
+    if frame.index.has_duplicates:
+        frame = frame.reset_index(drop=True)
+    labels = {"duration": names.get("times", "time"), "event": names.get("events", "event")}
+    options: dict[str, Any] = {
+        f"{key}_col": _add_column(frame, labels.get(key, names.get(key, key)), values)
+        for key, values in outcomes.items()
+    }
+    options["formula"] = encoding.formula
+    # lifelines optimises on columns divided by their standard deviation.
+    spreads = design.matrix.iloc[rows].std().to_numpy()
+    start = pd.Series(fit.estimate.coef * spreads, encoding.names)
+    if model == COX:
+        # lifelines writes into the start, so it gets a copy.
+        options["initial_point"] = np.array(start)
+        fitter = _build_cox(frame, list(strata.columns), options, fit)
+    else:
+        fitter = _build_parametric(model, frame, outcomes, options, start, fit)
+        if fit.estimate.sandwich is not None:
+            robust = parametric_covariance(fitter, PARAMETRIC[model], fit, encoding.names)
+            set_covariance(fitter, robust)
+    if encoding.formula is not None and not start.empty:
+        use_encoding(_inner(fitter), encoding)
+    return fitter

@@ -12,7 +12,7 @@ from exptests._data.groups import with_weights
 from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._data.validation import read_record
-from exptests._models.foreign.data import Penalised, mismatch
+from exptests._models.foreign.data import Penalised, mismatch, unsupported
 from exptests._models.frames import column, read_frame
 from exptests._models.terms import Term, formula_terms, single_columns
 from exptests._types import Array
@@ -64,13 +64,25 @@ def stored_times(model: Any) -> tuple[Any, Any]:
     return model.durations, model.event_observed
 
 
+def _fails_before_entry() -> ValueError:
+    return unsupported(
+        "late entry and a likelihood that lets a unit fail before it entered",
+        "call ModelCheck().fit(df, lower, upper=upper, entry=entry), with the entry as the lower "
+        "bound of a left-censored time",
+    )
+
+
 def record_of(model: Any, times: Any, outcomes: Any, entry: Any) -> Record:
     """Of columns like those of `stored_times`."""
     if CensoringType.is_interval_censoring(model):
+        if entry is not None and (np.asarray(entry) > np.asarray(times)).any():
+            raise _fails_before_entry()
         return read_record(times, entry=entry, upper=outcomes)
     if CensoringType.is_right_censoring(model):
         return read_record(times, outcomes, entry)
     seen = read_record(times, outcomes, entry, needs_events=False)
+    if (seen.start[~seen.events] > 0).any():
+        raise _fails_before_entry()
     lower = np.where(seen.events, seen.times, 0.0)
     return replace(read_record(lower, entry=seen.entry, upper=seen.times), unit=seen.unit)
 
@@ -99,6 +111,20 @@ def read_outcome(model: Any, frame: pd.DataFrame) -> Record:
     if not same_rows([*given, weights_of(model, frame)], [*stored_times(model), model.weights]):
         raise mismatch("its rows, durations, events or weights differ")
     return record
+
+
+def fit_arguments(model: Any, record: Record) -> dict[str, Any] | None:
+    """The labels that ``fit`` would take for the same data; None for left-censored times."""
+    if hasattr(model, "stop_col"):
+        labels = {"times": model.stop_col, "events": model.event_col, "entry": model.start_col}
+        labels["groups"] = model.id_col
+    elif CensoringType.is_left_censoring(model):
+        return None
+    else:
+        second = "upper" if CensoringType.is_interval_censoring(model) else "events"
+        labels = dict(zip(("times", second), outcome_labels(model), strict=True))
+        labels |= {"entry": model.entry_col, "groups": getattr(model, "cluster_col", None)}
+    return labels | {"counts" if record.sampling is None else "weights": model.weights_col}
 
 
 def design_matrix(model: Any, df: pd.DataFrame, parameter: str) -> pd.DataFrame:

@@ -31,6 +31,8 @@ class GammaFitter(KnownModelParametricUnivariateFitter):  # type: ignore[misc]  
     """H(t) = -log Q(k_, t / lambda_). lifelines has only the generalised gamma."""
 
     _fitted_parameter_names = ["lambda_", "k_"]  # noqa: RUF012 - lifelines wants a list
+    # What the summary tests the estimates against, as for the Weibull. The default is the start.
+    _compare_to_values = anp.array([1.0, 1.0])
 
     def _cumulative_hazard(self, params: Any, t: Any) -> Any:
         return _gamma_hazard(params[1], t / params[0])

@@ -16,6 +16,7 @@ from exptests._models.foreign.data import FittedData, baseline_at_end, cox_short
 from exptests._models.frames import as_labels, read_frame, read_strata
 from exptests._models.lifelines_io.columns import (
     design_matrix,
+    fit_arguments,
     in_ticks,
     named,
     penalty_of,
@@ -29,6 +30,21 @@ from exptests._models.places import Places
 from exptests._models.risk_sets import RiskSets
 from exptests._types import Array
 
+_WEIGHTED_TIES = (
+    "The estimates here are those of repeated rows. They differ from the model's, because for ties "
+    "lifelines takes a weighted row as one failure, which is less accurate."
+)
+
+
+def _check_labels(what: str, given: Any, times: Any, stored: Any, stored_times: Any) -> None:
+    """Each group must have the same times in both, whatever it is called."""
+    columns = []
+    for labels, own in ((given, times), (stored, stored_times)):
+        by_group = pd.Series(np.asarray(own, dtype=np.float64)).groupby(np.asarray(labels))
+        columns.append([own, *map(by_group.transform, ("size", "min", "max"))])
+    if not same_rows(*columns):
+        raise mismatch(f"its {what} differ")
+
 
 def _fixed_outcome(model: Any, frame: pd.DataFrame) -> Record:
     record = read_outcome(model, frame)
@@ -38,13 +54,20 @@ def _fixed_outcome(model: Any, frame: pd.DataFrame) -> Record:
             raise mismatch("its entry times differ")
     if model.cluster_col is None:
         return record
-    return with_groups(record, named(frame, model.cluster_col), clustered=True)
+    clusters, times = named(frame, model.cluster_col), in_ticks(named(frame, model.duration_col))
+    _check_labels("clusters", clusters, times, model._clusters, model.durations)  # noqa: SLF001
+    return with_groups(record, clusters, clustered=True)
+
+
+def _breslow_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
+    """At the end of each stratum. A ``model_`` of our own has this one."""
+    places = Places(record.at_face_value(), strata)
+    return baseline_at_end(RiskSets.observed(places, weights), predictor)
 
 
 def _fixed_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
     """As lifelines has it, without regard to entry."""
-    places = Places(replace(record, entry=None).at_face_value(), strata)
-    return baseline_at_end(RiskSets.observed(places, weights), predictor)
+    return _breslow_baseline(replace(record, entry=None), strata, predictor, weights)
 
 
 def _varying_outcome(model: Any, frame: pd.DataFrame) -> Record:
@@ -56,7 +79,9 @@ def _varying_outcome(model: Any, frame: pd.DataFrame) -> Record:
         raise mismatch("its rows, times, events or weights differ")
     if model.id_col is None:
         return record
-    return with_groups(record, named(frame, model.id_col), clustered=False)
+    units = named(frame, model.id_col)
+    _check_labels("ids", units, in_ticks(given[0]), stored.index.get_level_values(-1), theirs[0])
+    return with_groups(record, units, clustered=False)
 
 
 def _varying_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
@@ -82,11 +107,13 @@ def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     matrix = design_matrix(model, df, "beta_")
     # The baseline at the mean covariates ties each row's covariates to that row's time.
     centred, coef = (matrix - matrix.mean()).to_numpy(), model.params_.loc[matrix.columns]
-    baseline = _varying_baseline if varying else _fixed_baseline
-    ours = baseline(seen, strata, centred @ coef.to_numpy(), weights)
-    theirs = model.baseline_cumulative_hazard_.iloc[-1].to_numpy()
-    if ours.shape != theirs.shape or not np.allclose(np.sort(ours), np.sort(theirs), rtol=1e-8):
+    baselines = (_varying_baseline, _breslow_baseline) if varying else (_fixed_baseline,)
+    ours = (np.sort(own(seen, strata, centred @ coef.to_numpy(), weights)) for own in baselines)
+    theirs = np.sort(model.baseline_cumulative_hazard_.iloc[-1].to_numpy())
+    if not any(own.shape == theirs.shape and np.allclose(own, theirs, rtol=1e-8) for own in ours):
         raise mismatch("its covariates or strata differ")
+    if rows.size > seen.n_rows and record.failure_times()[1].max() > 1:
+        record = replace(record, notes=(*record.notes, _WEIGHTED_TIES))
     # With ties, lifelines' weighted likelihood is not that of repeated rows, so it is the judge.
     weights = weights * rows.size / weights.sum()
     return FittedData(
@@ -99,5 +126,6 @@ def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
         strata=strata[rows],
         strata_labels=labels or None,
         formula=model.formula,
+        columns=fit_arguments(model, record),
         penalised=penalty_of(model, coef),
     )

@@ -13,16 +13,18 @@ from exptests._grouped.likelihood import Tally
 from exptests._grouped.table import Table
 from exptests._models.baselines import BASELINES, ParametricHazard
 from exptests._models.foreign.data import FittedData, Shortfall, mismatch
+from exptests._models.foreign.rows import AMBIGUOUS, match_rows
+from exptests._models.formulas.parsed import code_of
 from exptests._models.frames import read_frame
 from exptests._models.grouped import grouped_log_likelihood
 from exptests._models.lifelines_io.columns import (
     design_matrix,
+    fit_arguments,
     in_ticks,
     outcome_labels,
     penalty_of,
     read_outcome,
     record_of,
-    same_rows,
     stored_times,
     terms_of,
     ticks_per_day,
@@ -66,39 +68,31 @@ def _parametric_shortfall(
         slack = 100 * slack + 2 * abs(log_likelihood(inside) - value)
     if error and not np.isclose(stored, theirs, rtol=1e-9, atol=slack):
         raise error
-    return lambda estimate: (estimate.log_likelihood or 0.0) - value
+    return lambda estimate: estimate.log_likelihood - value
 
 
-def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None]:
-    """The model's row for each row of ``df``, and the ticks in a day if it has timedeltas.
+def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, tuple[str, ...]]:
+    """The model's row for each row of ``df``, the ticks in a day of timedeltas, and warnings.
 
     The model kept no labels, so columns are found by value.
     """
-    frame, (stored, outcomes) = read_frame(df), (np.asarray(v, float) for v in stored_times(model))
-    numbers = {c: in_ticks(frame[c]) for c in frame if frame[c].dtype.kind in "iufm"}
-    matches = [c for c in numbers if same_rows([numbers[c]], [stored])]
-    if not matches:
-        raise mismatch("no column holds its durations")
-    times = numbers[matches[0]]
-    others = frame.drop(columns=matches[0])
-    own, given = np.argsort(stored, kind="stable"), np.argsort(times, kind="stable")
-    if (outcomes != 1).any() and others.shape[1]:
-        codes = [(others[c], others[c].dropna().unique()) for c in others]
-        flags = [
-            (x == v).to_numpy(bool, na_value=False) for x, vs in codes if len(vs) < 10 for v in vs
-        ]
-        flags += [~flag for flag in flags]
-        flags += [np.where(np.isnan(bound), np.inf, bound) for bound in numbers.values()]
-        found = [f for f in flags if same_rows([times, f], [stored, outcomes])]
-        if not found:
-            raise mismatch("no column holds its events or upper bounds")
-        own, given = np.lexsort((outcomes, stored)), np.lexsort((found[0], times))
-    return np.asarray(own[np.argsort(given)]), ticks_per_day(frame[matches[0]])
+    frame, (times, outcomes) = read_frame(df), stored_times(model)
+    if len(frame) != len(times):
+        raise mismatch(f"it has {len(frame):,} rows, and not {len(times):,}")
+    stored = {"durations": times, "events or upper bounds": outcomes}
+    required = list(stored)[: 1 + ((np.asarray(outcomes) != 1).any() and frame.shape[1] > 1)]
+    stored |= {"entry times": model.entry, "numbers of units": model.weights}
+    spans = {label: in_ticks(own) for label, own in frame.items() if own.dtype.kind == "m"}
+    matched = match_rows(stored, frame.assign(**spans), required)
+    ticks = ticks_per_day(frame[matched.labels["durations"]])
+    return np.argsort(matched.positions), ticks, (AMBIGUOUS,) * matched.is_ambiguous
 
 
 def read_univariate(model: Any, name: str, df: Any) -> FittedData:
     record = record_of(model, *stored_times(model), model.entry)
-    order, ticks = (np.arange(record.n_rows), None) if df is None else _univariate_order(model, df)
+    order, ticks, warnings = (
+        (np.arange(record.n_rows), None, ()) if df is None else _univariate_order(model, df)
+    )
     record, rows = weighted(take(record, order), np.asarray(model.weights)[order], False)
     if ticks is not None:
         entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
@@ -115,7 +109,9 @@ def read_univariate(model: Any, name: str, df: Any) -> FittedData:
     floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
     shortfall = _parametric_shortfall(model, hazard, record, ticks, None if floored else edited)
     matrix = pd.DataFrame(index=range(rows.size))
-    return FittedData(model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall)
+    return FittedData(
+        model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall, warnings=warnings
+    )
 
 
 def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
@@ -144,7 +140,10 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     differ = mismatch("its covariates or entry times differ")
     shortfall = _parametric_shortfall(model, hazard, record, ticks, differ, penalty)
     mapping = model.regressors.mappings[fitters.location]
-    formula = None if isinstance(mapping, list) else str(mapping.formula)
+    formula = None
+    if not isinstance(mapping, list):
+        # Its own text loses the backticks.
+        formula = " + ".join(":".join(map(code_of, term.factors)) for term in mapping.formula)
     matrix = matrix.drop(columns="Intercept")
     position = {label: i for i, label in enumerate(df.columns)}
     if formula is None:
@@ -157,5 +156,6 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
         shortfall=shortfall,
         terms=partial(terms_of, mapping, df, formula),
         formula=formula,
+        columns=fit_arguments(model, record),
         penalised=penalty_of(model, coef),
     )

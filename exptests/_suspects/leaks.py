@@ -1,7 +1,6 @@
 """Notice a covariate that is really the outcome: the times, or the events."""
 
 import math
-import re
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ from scipy import special
 
 from exptests._data.record import Record
 from exptests._types import Array
-from exptests._warnings import ExpTestsWarning
 
 _LOG_IMPOSSIBLE = math.log(1e-6)
 # No real covariate puts this many values in exactly the order of the times.
@@ -17,17 +15,6 @@ _MANY_VALUES = 20
 # A few groups may be far apart, as in an accelerated test. Those cut from the times touch.
 _FEW_VALUES = 10
 _TOUCHING = 0.25
-
-_EVENT_WORD = re.compile(
-    r"(un)?cens(or(ed|ing)?)?|events?|dead|deaths?|died|deceased|alive|surviv(ed|or)|fustat"
-    r"|failed|suspen(ded|sion)|relapsed?|churn(ed)?"
-)
-# These mark an event only by themselves: smoking_status and heart_failure are covariates.
-_EVENT_NAME = re.compile(
-    r"((is|has|vital|unit|surv|survival|os|pfs|rfs|dfs) )?"
-    r"(status|stat|state|outcome|observed|fail|fails|failure|broken?|recurrence|arrest|delta|e|d)"
-    r"( (status|flag|ind|indicator|code|observed))?"
-)
 
 
 def _log_arrangements(codes: Array) -> float:
@@ -74,13 +61,13 @@ def times_themselves(labels: list[str]) -> ValueError:
     )
 
 
-def _time_leak(values: pd.Series, times: Array, order: Array) -> str | None:
+def _time_leak(values: pd.Series, record: Record, times: Array, order: Array) -> str | None:
     x, n_orders = _as_numbers(values, times)
     n_values = _ordered_values(x, times, order, n_orders) if np.isfinite(x).all() else 0
+    if not n_values or is_function_of_time(values, record):
+        return None
     if n_values >= _MANY_VALUES:
         raise times_themselves([values.name])
-    if not n_values:
-        return None
     return (
         f"Column {values.name!r} is in exactly the order of the times, so it may have been made "
         "from the outcome. If so, drop it from X, or choose the covariates with formula=. A stress "
@@ -102,47 +89,28 @@ def _event_leak(values: pd.Series, failed: Array) -> str | None:
     )
 
 
-def leak_doubts(covariates: pd.DataFrame, record: Record) -> list[Warning]:
+def is_function_of_time(values: pd.Series, record: Record) -> bool:
+    """Whether all the rows at risk at each failure share one value, as a period's number does."""
+    if record.entry is None:
+        return False
+    failures = record.failure_times()[0]
+    first, stop = (np.searchsorted(failures, t, "right") for t in (record.entry, record.times))
+    first[record.entry == 0] = 0
+    at_risk = (stop > first) & (record.weights > 0)
+    spans = pd.DataFrame({"first": first, "stop": stop})[at_risk]
+    spans = spans.groupby(pd.factorize(values)[0][at_risk]).agg({"first": "min", "stop": "max"})
+    starts, stops = spans.sort_values("first").to_numpy().T
+    # Rows that are each at risk alone, as one system's are, would pass with any values.
+    return bool(1 < len(spans) <= at_risk.sum() / 2 and (stops[:-1] <= starts[1:]).all())
+
+
+def leak_doubts(covariates: pd.DataFrame, record: Record) -> list[str]:
     """Of columns that are floats or categories. A leak past all doubt is an error."""
     clocks = [record.times] if record.entry is None else [record.times, record.times - record.entry]
     orders = [np.argsort(clock) for clock in clocks] if covariates.shape[1] else []
-    doubts: list[Warning] = []
+    doubts = []
     for _, values in covariates.items():
-        found = [_time_leak(values, *pair) for pair in zip(clocks, orders, strict=True)]
+        found = [_time_leak(values, record, *pair) for pair in zip(clocks, orders, strict=True)]
         if text := _event_leak(values, record.events) or next(filter(None, found), None):
-            doubts.append(ExpTestsWarning(text))
-    return doubts
-
-
-def _named_like_events(label: str) -> bool:
-    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", label)]
-    return bool(_EVENT_NAME.fullmatch(" ".join(words))) or any(map(_EVENT_WORD.fullmatch, words))
-
-
-def _marks_survivors(codes: Array, times: Array) -> bool:
-    """Whether one value belongs only to units that share the last time, as when a test stops."""
-    last = times == times.max()
-    only_last = np.setdiff1d(codes[last], codes[~last])
-    return bool(not last.all() and np.isin(codes, only_last).sum() >= max(3, last.sum() / 2))
-
-
-def forgotten_events(frame: pd.DataFrame, record: Record) -> list[Warning]:
-    """Columns that look like event indicators, for data that were given no events."""
-    doubts: list[Warning] = []
-    for label, values in frame.items():
-        try:
-            few = values.iloc[:_MANY_VALUES].nunique() <= 3 and 2 <= values.nunique() <= 3
-        except TypeError:  # Cells that hold lists, in a column that may not be in use.
-            few = False
-        if few and (
-            _named_like_events(str(label))
-            or _marks_survivors(pd.factorize(values)[0], record.times)
-        ):
-            doubts.append(
-                ExpTestsWarning(
-                    f"Column {label!r} looks like an event indicator, but no events were given, "
-                    "so every unit counts as failed. Pass it as the events; or, if all units "
-                    "did fail, pass events that are all 1."
-                )
-            )
+            doubts.append(text)
     return doubts

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from exptests._data.columns import SEPARATORS, has_separator
-from exptests._warnings import ExpTestsWarning
+from exptests._data.date_text import DATE_TEXT
 
 # More levels than this, all of them numbers, are measurements rather than codes.
 _MOST_CODES = 20
@@ -20,6 +20,18 @@ def words_among_numbers(values: pd.Series) -> list[str]:
     numeric = counts.index.str.fullmatch(_NUMBER)
     mostly = 2 * numeric.sum() > len(counts) or 2 * counts[numeric].sum() > len(values)
     return list(counts.index[~numeric]) if mostly and numeric.sum() > 1 else []
+
+
+def _dates_as_text(values: pd.Series, levels: pd.Index) -> str | None:
+    dates = [level for level in levels[:_MOST_CODES] if DATE_TEXT.fullmatch(level)]
+    if len(levels) < 3 or 2 * len(dates) <= len(levels[:_MOST_CODES]):
+        return None
+    return (
+        f"Column {values.name!r} holds dates as text, such as {dates[0]!r}, so each of its "
+        f"{len(levels):,} dates is taken as a group of its own. Leave it out with formula=, or "
+        "make a number of it, such as pandas.to_datetime(column).dt.year. To turn dates into "
+        "lifetimes, use lifetimes_from_dates."
+    )
 
 
 def _numbers_as_text(values: pd.Series, levels: pd.Index) -> str | None:
@@ -54,11 +66,13 @@ def _twin_levels(values: pd.Series, levels: pd.Index) -> str | None:
     )
 
 
-def label_doubts(values: pd.Series, grouping: bool = False) -> list[Warning]:
+def label_doubts(values: pd.Series, grouping: bool = False) -> list[str]:
     """``grouping`` says that the user asked for groups, so numbers as text are no mistake."""
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":
         return []
     levels = pd.Index(values.dropna().unique().tolist(), dtype=object)
-    found = [None if declared or grouping else _numbers_as_text(values, levels)]
-    return [ExpTestsWarning(text) for text in (*found, _twin_levels(values, levels)) if text]
+    misread = None
+    if not (declared or grouping):
+        misread = _dates_as_text(values, levels) or _numbers_as_text(values, levels)
+    return [text for text in (misread, _twin_levels(values, levels)) if text]

@@ -1,60 +1,24 @@
 """Read a formula, and measure its matrix without building it."""
 
 import ast
+import builtins
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from exptests._checks import MAX_COVARIATES
+from exptests._models.formulas.functions import SPLINES_WITH_INTERCEPT, further_functions
+from exptests._models.formulas.text import mentions, split_at, tokens, written
 from exptests._models.frames import check_width
 
-_TOKEN = re.compile(
-    r"""`[^`]*` | "[^"]*" | '[^']*'  # quoted
-    | (?:\*\*|\^) \s* \d+            # a power
-    | [\w.]+ [(\[]?                  # a name or a number, and the start of a call
-    | [)\]] [\w.]* \(?               # the end of one, and a method after it
-    | \S | \s+""",
-    re.VERBOSE,
-)
 _PROBE_ROWS = 256
-
-
-def _tokens(formula: str) -> Iterator[tuple[str, bool]]:
-    """Each piece of the text, and whether it is formula syntax rather than Python code."""
-    in_code: list[bool] = []
-    for token in _TOKEN.findall(formula):
-        yield token, not any(in_code)
-        if token[0] in ")]}" and in_code:
-            in_code.pop()
-        if token[-1] in "([{":
-            in_code.append(token != "(")
-
-
-def lookups(labels: list[str]) -> dict[str, str]:
-    """Code that finds each column which formulaic would lose in backticks, as it does `1`."""
-    return {c: f"Q({c!r})" for c in labels if c in ("", ".", "1")}
-
-
-def expand(formula: str, labels: list[str]) -> str:
-    """Write out each ``.``, which stands for all the columns."""
-    written = {f"`{label}`": code for label, code in lookups(labels).items()}
-    written["."] = f"({' + '.join(written.get(f'`{c}`', f'`{c}`') for c in labels) or 1})"
-    return "".join(written.get(t, t) if syntax else t for t, syntax in _tokens(formula))
-
-
-def bare_numbers(formula: str) -> set[str]:
-    return {token for token, syntax in _tokens(formula) if syntax and token.isdigit()}
-
-
-def mentions(code: str, label: str) -> bool:
-    # Not inside a longer name, not as a function such as C(...), and not as a number.
-    name = rf"[`'\"]{label}[`'\"]" if label.isdigit() else re.escape(label)
-    return re.search(rf"(?<![\w.]){name}(?![\w(])", code) is not None
+_ESCAPES = re.compile(r"\x1b\[[\d;]*m")
+_MOST_QUOTED = 400
 
 
 def names_column(factor: Any, label: str) -> bool:
@@ -63,19 +27,58 @@ def names_column(factor: Any, label: str) -> bool:
 
 
 def cannot_evaluate(formula: str | None, error: Exception) -> ValueError:
+    # formulaic's messages go on to repeat the formula, in a terminal's colours.
+    cause = _ESCAPES.sub("", str(error)).split("\n")[0][:_MOST_QUOTED]
     return ValueError(
         f"formula={formula!r} cannot be evaluated on X: check its syntax, and that it names only "
-        f"covariates. {error}"
+        "covariates. A label with spaces or signs goes in backticks, and arithmetic in I(), as in "
+        f"I((`load kg` > 2) & (x**2 > 1)). {cause}"
     )
+
+
+def syntax_tree(formula: str) -> Any:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    try:
+        return DefaultFormulaParser().get_ast(formula)
+    except (FormulaicError, SyntaxError, AttributeError) as error:
+        raise cannot_evaluate(formula, error) from None
+
+
+def with_nodes(tree: Any) -> list[Any]:
+    """The tree and all that is below it, each node before its arguments."""
+    nodes = [tree]
+    for node in nodes:
+        nodes += getattr(node, "args", [])
+    return nodes
+
+
+def code_of(factor: Any) -> str:
+    """A factor as it is written in a formula."""
+    if factor.eval_method.value == "lookup":
+        return written(factor.expr)
+    if factor.eval_method.value == "literal":
+        return str(factor.expr)
+    is_call = re.fullmatch(r"[\w.]+\(.*\)", factor.expr) and len(split_at(factor.expr, " ")) == 1
+    return str(factor.expr) if is_call else f"{{{factor.expr}}}"
+
+
+def _free_names(code: str) -> list[str]:
+    """The names that Python code reads without defining them, and any in backticks."""
+    pieces = [token for token, _ in tokens(code)]
+    quoted = [token[1:-1] for token in pieces if token[0] == "`"]
+    tree = ast.parse("".join("None" if token[0] == "`" else token for token in pieces).strip())
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    defined = {node.id for node in names if not isinstance(node.ctx, ast.Load)}
+    defined |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    return [node.id for node in names if node.id not in defined] + quoted
 
 
 def _most_terms(tree: Any) -> float:
     """A bound on the terms that a syntax tree expands to, which could take hours to list."""
-    nodes = [tree]
-    for node in nodes:
-        nodes += getattr(node, "args", [])
     counts: dict[int, float] = {}
-    for node in reversed(nodes):
+    for node in reversed(with_nodes(tree)):
         parts = [counts[id(part)] for part in getattr(node, "args", [])]
         symbol = node.operator.symbol if parts else None
         if symbol in ("**", "^") and str(node.args[1]).isdigit() and parts[0] < math.inf:
@@ -95,12 +98,11 @@ class Terms:
 
     def __init__(self, formula: str) -> None:
         import formulaic
-        from formulaic.parser import DefaultFormulaParser
 
         self.formula = formula
         try:
             # Terms may repeat or be taken out again, so the bound gets room.
-            if _most_terms(DefaultFormulaParser().get_ast(f"{formula} + 1")) > 10 * MAX_COVARIATES:
+            if _most_terms(syntax_tree(formula)) > 10 * MAX_COVARIATES:
                 check_width(math.inf, "formula")
             terms: Any = formulaic.Formula(f"{formula} + 1")
             self._terms = [
@@ -111,6 +113,41 @@ class Terms:
             raise cannot_evaluate(formula, error) from None
         self._factors = {factor.expr: factor for term in self._terms for factor in term}
         check_width(sum(map(bool, self._terms)), "formula")
+
+    @property
+    def codes(self) -> list[tuple[str, ...]]:
+        """Each term but the intercept, as the text of its factors."""
+        return [tuple(map(code_of, term)) for term in self._terms if term]
+
+    def factor(self, code: str) -> Any:
+        return next(f for f in self._factors.values() if code_of(f) == code)
+
+    def is_made_of(self, term: tuple[str, ...], some: Collection[str], labels: list[str]) -> bool:
+        """Whether the factors use ``some`` of the columns with these labels, and no others."""
+        factors = list(map(self.factor, term))
+        used = {c for c in labels if any(names_column(factor, c) for factor in factors)}
+        return bool(used) and used <= set(some)
+
+    def context(self) -> dict[str, Any]:
+        """The functions that it uses and formulaic lacks, by name."""
+        lone = [term[0].expr for term in self._terms if len(term) == 1]
+        starts = tuple(f"{name}(" for name in SPLINES_WITH_INTERCEPT)
+        spline = any(code.startswith(starts) and "constraints" not in code for code in lone)
+        code = [f.expr for f in self._factors.values() if f.eval_method.value == "python"]
+        names = {name for expr in code for name in _free_names(expr)}
+        return {name: value for name, value in further_functions(spline).items() if name in names}
+
+    def unknown_names(self, labels: Collection[str]) -> Iterator[tuple[str, str]]:
+        """Each name that is neither one of these columns nor a function, and its factor's code."""
+        from formulaic.transforms import TRANSFORMS
+
+        functions = {*TRANSFORMS, *vars(builtins), *self.context()}
+        for code, factor in self._factors.items():
+            if factor.eval_method.value == "lookup":
+                names = [code]
+            else:
+                names = [name for name in _free_names(code) if name not in functions]
+            yield from ((name, code) for name in names if name not in labels)
 
     def uses(self, label: str) -> bool:
         return any(names_column(factor, label) for factor in self._factors.values())
@@ -124,7 +161,7 @@ class Terms:
             if code in self._factors and self._factors[code].eval_method.value == "lookup":
                 values = frame[code]
             else:
-                names = PandasMaterializer(frame, context={}).layered_context
+                names = PandasMaterializer(frame, context=self.context()).layered_context
                 with np.errstate(all="ignore"):
                     values = stateful_eval(code, names, None, None, None)
         except Exception:

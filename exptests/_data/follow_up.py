@@ -1,0 +1,128 @@
+"""Cut each unit's follow-up into periods, so that an effect can differ between them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._checks import MAX_OBSERVATIONS
+from exptests._data.columns import read_durations
+from exptests._data.tables import as_pandas, is_table, label_in
+from exptests._data.validation import check_exposure, read_record
+from exptests._types import Array
+from exptests._warnings import PANDAS_LOCK
+
+ID, START, PERIOD = "id", "start", "period"
+
+
+def _read_cuts(at: Any, unit: str | None) -> tuple[Array, Any]:
+    """The distinct cuts in order: as floats, and as numbers or timedeltas like the times."""
+    given = np.atleast_1d(at) if np.ndim(at) == 0 else at
+    if unit is not None and len(given) and all(isinstance(cut, str) for cut in given):
+        given = pd.to_timedelta(list(map(str, given)))
+    cuts, own_unit = read_durations(given, "at")
+    if cuts.size == 0 or cuts.min() == 0:
+        raise ValueError(f"at={at!r} is not valid: give one or more times above 0.")
+    if own_unit != unit:
+        raise ValueError(
+            "Only one of time and at holds timedeltas, so their units may differ: give numbers "
+            "for numbers, and for timedeltas text such as '90 days'."
+        )
+    cuts, first = np.unique(cuts, return_index=True)
+    return cuts, cuts if unit is None else pd.to_timedelta(np.asarray(given)[first])
+
+
+def _refuse_taken_labels(table: pd.DataFrame, entry: Any) -> None:
+    if START in table and entry != START:
+        raise ValueError(
+            f"df has a column {START!r}, which the result needs for each row's start: pass it as "
+            f"entry={START!r} if it is the age at which the row begins, or else rename it."
+        )
+    if PERIOD in table:
+        raise ValueError(
+            f"df has a column {PERIOD!r}, which the result needs for each row's period: rename "
+            "it; or, to cut the rows again, drop it and give all the cuts in at=."
+        )
+
+
+def split_follow_up(
+    df: Any, time: Any, event: Any = None, at: Any = None, *, entry: Any = None
+) -> pd.DataFrame:
+    """Cut each row at set times, into one row for each period in which it was at risk.
+
+    A row on (0, t] becomes rows on (0, a], (a, b] and so on up to t, of which only the last can be
+    a failure. That changes no fit, but the term ``x:C(period)`` then lets the effect of x differ
+    between the periods. It is R's ``survSplit`` (Therneau and Grambsch, 2000).
+
+    Parameters
+    ----------
+    df : DataFrame
+        It is left unchanged.
+    time, event : str or int
+        The labels of its columns of times and of events. Without ``event`` every unit failed, and
+        the result gets a column ``event``.
+    at : number or list of numbers
+        The times at which to cut. A failure exactly at a cut belongs to the period before it. For
+        timedeltas, give timedeltas or text such as ``"90 days"``.
+    entry : str or int, optional
+        The label of the column with the ages at which the rows begin.
+
+    Returns
+    -------
+    DataFrame
+        The columns of ``df``, where ``time`` is now the end of each row, and three more. ``id``
+        is the position in ``df`` of the row that was cut, unless ``df`` has an ``id`` of its own.
+        ``start`` is where the row begins, and ``period`` counts from 1. Fit it with
+        ``entry="start", groups="id"``.
+
+    Examples
+    --------
+    >>> patients = pd.DataFrame({"days": [50, 400], "died": [1, 1]})
+    >>> split_follow_up(patients, "days", "died", at=[90, 365])
+        days  died  id  start  period
+    0   50.0     1   0    0.0       1
+    1   90.0     0   1    0.0       1
+    2  365.0     0   1   90.0       2
+    3  400.0     1   1  365.0       3
+    """
+    if not is_table(df) or at is None:
+        raise ValueError(
+            "df is not a table, or at is missing: call "
+            "split_follow_up(df, 'time', 'event', at=[90, 365])."
+        )
+    with PANDAS_LOCK:
+        table = as_pandas(df)
+        if event is None:
+            if "event" in table:
+                raise ValueError("df has a column 'event' that is not used: pass event='event'.")
+            table, event = table.assign(event=True), "event"
+        time, event = label_in(table, time), label_in(table, event)
+        entry = None if entry is None else label_in(table, entry)
+        _refuse_taken_labels(table, entry)
+        record = read_record(
+            table[time], table[event], None if entry is None else table[entry], needs_events=False
+        )
+        check_exposure(record)
+        cuts, shown = _read_cuts(at, record.unit)
+        last = np.searchsorted(cuts, record.times, side="left")
+        first = np.minimum(np.searchsorted(cuts, record.start, side="right"), last)
+        if (n_rows := (sizes := last - first + 1).sum()) > MAX_OBSERVATIONS:
+            raise ValueError(
+                f"at cuts the data into {n_rows:,} rows, past the limit of {MAX_OBSERVATIONS:,}: "
+                "give fewer cuts."
+            )
+        source = np.repeat(np.arange(record.n_rows), sizes)
+        period = np.arange(n_rows) - (np.cumsum(sizes) - sizes - first)[source]
+        begins, ends = period == first[source], period == last[source]
+        rows = table.iloc[source].reset_index(drop=True)
+        stop, start = record.times[source], record.start[source]
+        if record.unit is not None:
+            # The user's own timedeltas have more digits than their lengths in days.
+            stop = np.asarray(pd.to_timedelta(rows[time]))
+            start = 0 * stop if entry is None else np.asarray(pd.to_timedelta(rows[entry]))
+        rows[time] = np.where(ends, stop, np.asarray(shown).take(period, mode="clip"))
+        rows[event] = pd.Series(record.events[source] & ends).astype(rows[event].dtype)
+        rows[ID] = rows.get(ID, source)
+        rows[START] = np.where(begins, start, np.asarray(shown).take(period - 1, mode="clip"))
+        rows[PERIOD] = period + 1
+        return rows

@@ -1,0 +1,80 @@
+"""Read a table of pandas, Polars or Arrow, and let arguments name its columns."""
+
+from functools import wraps
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from exptests._calls import Method, is_label
+from exptests._warnings import PANDAS_LOCK
+
+
+class TableColumn(NamedTuple):
+    """The times, with the table that they came from and the labels that the arguments named."""
+
+    values: Any
+    table: pd.DataFrame
+    labels: dict[str, str]
+
+
+def is_table(value: Any) -> bool:
+    return hasattr(value, "columns") or (isinstance(value, np.ndarray) and value.ndim == 2)
+
+
+def _from_polars(column: Any) -> Any:
+    values = np.asarray(column)
+    if type(getattr(column, "dtype", None)).__name__ == "Enum":
+        return pd.Categorical(values, list(column.dtype.categories))
+    return values if values.ndim == 1 else list(values)
+
+
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
+def as_pandas(table: Any) -> pd.DataFrame:
+    """The same columns, with each factor as a categorical that keeps the order of its levels."""
+    if not hasattr(table, "columns"):
+        return pd.DataFrame(table)
+    if hasattr(table, "column_names"):  # Arrow's columns are the arrays themselves.
+        return table.to_pandas()
+    if not isinstance(table, pd.DataFrame):
+        return pd.DataFrame({name: _from_polars(table[name]) for name in table.columns})
+    if factors := [i for i, dtype in enumerate(table.dtypes) if _is_arrow_dictionary(dtype)]:
+        table = table.copy(deep=False)
+        for position in factors:
+            levels = table.iloc[:, position].array.__arrow_array__().to_pandas()
+            table.isetitem(position, levels.array)
+    return table
+
+
+def label_in(table: pd.DataFrame, label: Any) -> Any:
+    """The table's own label for a column, which may be a number where text was given."""
+    labels = list(table.columns)
+    if len(found := [own for own in labels if str(own) == str(label)]) != 1:
+        cause = "names several columns" if found else "is not a column"
+        raise ValueError(f"{label!r} {cause} of the table: use one of {labels[:20]}, each once.")
+    return found[0]
+
+
+def takes_labels(method: Method) -> Method:
+    """Let a table come first, and the other arguments name its columns."""
+
+    @wraps(method)
+    def call(self: Any, *args: Any, **named: Any) -> Any:
+        if not (args and is_table(args[0]) and any(map(is_label, (*args[1:], *named.values())))):
+            return method(self, *args, **named)
+        given = dict(zip(("times", "events"), args[1:], strict=False)) | named
+        labels = {name: str(value) for name, value in given.items() if is_label(value)}
+        with PANDAS_LOCK:
+            table = as_pandas(args[0])
+            positional = [table[label_in(table, v)] if is_label(v) else v for v in args[1:]]
+            named = {k: table[label_in(table, v)] if is_label(v) else v for k, v in named.items()}
+        if positional:
+            positional[0] = TableColumn(positional[0], table, labels)
+        elif "times" in named:
+            named["times"] = TableColumn(named["times"], table, labels)
+        return method(self, *positional, **named)
+
+    return cast(Method, call)

@@ -1,0 +1,101 @@
+"""Changes to the user's call. Each keeps the data that would be fitted in step with its code."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.follow_up import ID, PERIOD, START, split_follow_up
+from exptests._data.tables import label_in
+from exptests._models.call import Call, literal
+from exptests._models.formulas.text import mentions
+from exptests._types import Array
+
+# A term as the text of its factors, such as ("age", "C(stage)").
+Factors = tuple[str, ...]
+
+
+class Remedy(NamedTuple):
+    """``words`` finish a finding's first sentence, and ``code`` would fit each of the ``calls``."""
+
+    words: str
+    code: list[str]
+    calls: Iterable[Call]
+
+
+def refit(words: str, call: Call) -> Remedy:
+    return Remedy(words, call.code(), [call])
+
+
+def with_terms(call: Call, terms: Iterable[Factors]) -> Call:
+    distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
+    return replace(call, formula=" + ".join(map(":".join, distinct.values())) or "1")
+
+
+def split(words: str, call: Call, cuts: Sequence[Any]) -> Remedy:
+    """A Cox model on rows that are cut at these times. The call's formula uses their period."""
+    call = call.in_one_table().as_cox()
+    table, code, outcome = call.X, call.table, dict(call.outcome)
+    given, formula = [*outcome.values(), *call.strata], call.formula or ""
+    # These would be in the way of the new columns, or be mistaken for them.
+    spare = [c for c in (ID, START) if c in table and c not in given and not mentions(formula, c)]
+    if dropped := spare + [PERIOD] * (PERIOD in table):
+        table, code = table.drop(columns=dropped), f"{code}.drop(columns={literal(dropped)})"
+    time, event, entry = outcome["times"], outcome["events"], outcome["entry"]
+    arguments = [code, *(literal(label) for label in (time, event) if label is not None)]
+    arguments += [f"at={literal(cuts)}", *[f"entry={literal(entry)}"] * (entry is not None)]
+    outcome |= {"events": "event" if event is None else event, "entry": START}
+    # A counted row is several units, and with an id it would be taken for a cluster of them.
+    if outcome["groups"] is None and outcome["counts"] is None and ID not in table:
+        outcome["groups"] = ID
+    setup = (*call.setup, f"rows = split_follow_up({', '.join(arguments)})")
+    call = replace(call, outcome=outcome, table="rows", setup=setup)
+
+    def calls() -> Iterator[Call]:
+        yield replace(call, X=split_follow_up(table, time, event, cuts, entry=entry))
+
+    return Remedy(words, call.code(), calls())
+
+
+def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -> Remedy:
+    """A fit for each level of these columns, or for each side of a ``cut`` in the first."""
+    call = call.in_one_table()
+    table, name, setup = call.X, call.table, list(call.setup)
+    if not name.isidentifier():
+        name, setup = "table", [*setup, f"table = {name}"]
+    own = [label_in(table, label) for label in labels]
+    keys: Any = own[0] if len(own) == 1 else own
+    code = literal(keys)
+    if cut is not None:
+        keys, code = table[own[0]] > cut, f"{name}[{code}] > {literal(cut)}"
+    elif (table.dtypes[own] == "category").any():
+        code += ", observed=True"
+    fit = replace(call, table="rows").expression()
+    lines = [
+        *setup,
+        f"groups = {name}.groupby({code})",
+        f"{{level: {fit} for level, rows in groups}}",
+    ]
+    return Remedy(
+        words, lines, (replace(call, X=rows) for _, rows in table.groupby(keys, observed=True))
+    )
+
+
+def below(words: str, call: Call, label: str, limit: float) -> Remedy:
+    """A fit to the rows in which this column is under a limit."""
+    call = call.in_one_table()
+    own = label_in(call.X, label)
+    code = f"{call.table}.loc[lambda rows: rows[{literal(own)}] < {literal(limit)}]"
+    return refit(words, replace(call, X=call.X[call.X[own] < limit], table=code))
+
+
+def without_rows(call: Call, positions: Array) -> Call:
+    call = call.in_one_table()
+    table, code = call.X, call.table
+    plain = pd.api.types.infer_dtype(table.index) in ("integer", "string")
+    if not (plain and table.index.is_unique):
+        table, code = table.reset_index(drop=True), f"{code}.reset_index(drop=True)"
+    labels = list(table.index[np.sort(positions)])
+    return replace(call, X=table.drop(index=labels), table=f"{code}.drop(index={literal(labels)})")

@@ -1,0 +1,105 @@
+"""Find the one or two units that cause a finding, by fitting the model without them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from exptests._diagnosis.advice.changes import without_rows
+from exptests._diagnosis.advice.trials import try_call
+from exptests._diagnosis.influence import influence_on_estimates
+from exptests._models.call import Call
+from exptests._models.estimator import Given
+from exptests._models.fitting import ModelFit
+from exptests._models.inputs import Inputs
+from exptests._models.sandwich import by_cluster
+from exptests._output.report import listed
+from exptests._types import Array
+
+# A unit is worth a refit if it seems to move an estimate by this many standard errors, or if it
+# has this share of a covariate's sum of squares: the fit then bends to it, and hides its influence.
+_SUSPECT_INFLUENCE, _SUSPECT_LEVERAGE = 0.5, 0.15
+# Any finding weakens without its strongest rows. These must also move an estimate this far.
+_LARGE_SHIFT = 2.0
+# A value is quoted if it lies so many of the others' standard deviations from their mean.
+_FAR_OUT = 5.0
+
+
+class Omission(NamedTuple):
+    """A fit without some rows. ``subject`` names them, as the subject of a sentence."""
+
+    subject: str
+    n_rows: int
+    call: Call
+    inputs: Inputs
+    fit: ModelFit
+
+
+def _suspects(fit: ModelFit, unit_of_row: Array) -> Iterator[tuple[int, ...]]:
+    """Single units, and then pairs."""
+    record = fit.problem.record
+    errors = np.sqrt(np.diag(fit.estimate.covariance))
+    moves = by_cluster(unit_of_row, np.nan_to_num(influence_on_estimates(fit)))
+    influence = np.max(np.abs(moves) / np.where(errors > 0, errors, np.inf), axis=1)
+    values = np.nan_to_num(fit.matrix)
+    values = values[:, ((values > values.min(axis=0)) & (values < values.max(axis=0))).any(axis=0)]
+    squares = (values - np.average(values, 0, record.weights)) ** 2
+    totals = np.sum(record.weights[:, None] * squares, axis=0)
+    leverage = np.max(by_cluster(unit_of_row, squares / totals), axis=1, initial=0.0)
+    few = np.bincount(unit_of_row, record.weights > 2) == 0
+    ranked = [
+        [int(unit) for unit in np.argsort(-own * few)[:2] if own[unit] * few[unit] > least]
+        for own, least in ((leverage, _SUSPECT_LEVERAGE), (influence, _SUSPECT_INFLUENCE))
+    ]
+    sets = [*(units[:1] for units in ranked), *ranked, [units[0] for units in ranked if units]]
+    yield from dict.fromkeys(tuple(sorted(set(units))) for units in sets if units)
+
+
+def _parameters(fit: ModelFit) -> Array:
+    estimate = fit.estimate
+    return estimate.coef if estimate.shape is None else np.append(estimate.coef, estimate.shape)
+
+
+def _shift(before: ModelFit, after: ModelFit) -> float:
+    """The largest change in a coefficient or the shape, in the smaller of its standard errors."""
+    old, new = _parameters(before), _parameters(after)
+    if old.size != new.size:
+        return 0.0
+    variances = np.minimum(*(np.diag(f.estimate.covariance)[: old.size] for f in (before, after)))
+    # The exponential model has no shape to move, so its scale stands in.
+    if variances[-1] == 0:
+        old[-1], new[-1] = before.estimate.log_scale, after.estimate.log_scale
+        variances[-1] = after.estimate.covariance[-1, -1]
+    return float(np.max(np.abs(new - old) / np.sqrt(variances)))
+
+
+def _subject(fit: ModelFit, rows: Array) -> tuple[str, int]:
+    """The rows by the user's labels, each with any covariate that is far out; and their number."""
+    others = np.delete(fit.matrix, rows, axis=0)
+    distances = np.abs(fit.matrix[rows] - np.nanmean(others, axis=0)) / np.nanstd(others, axis=0)
+    names, labels = {}, fit.regression.covariates.columns
+    for row, label, own in zip(rows, fit.problem.label_rows(rows), distances, strict=True):
+        names[label] = str(label)
+        if own.size and own.max() > _FAR_OUT:
+            names[label] += f" ({labels[own.argmax()]} = {fit.matrix[row, own.argmax()]:g})"
+    shown = list(names.values())
+    text = " and ".join(shown) if len(shown) == 2 else listed(shown)
+    return f"{'Row' if len(shown) == 1 else 'Rows'} {text}", len(shown)
+
+
+def omissions(given: Given, positions: Callable[[Array], Array]) -> Iterator[Omission]:
+    """The fits without each suspect unit or pair, if that moves the estimates far.
+
+    ``positions`` turns rows of the fit's record into those of the call's table.
+    """
+    fit, record = given.fit, given.fit.problem.record
+    is_one_unit = record.groups is not None and not record.clustered
+    unit_of_row = np.asarray(record.groups if is_one_unit else np.arange(record.n_rows))
+    for units in _suspects(fit, unit_of_row):
+        rows = np.flatnonzero(np.isin(unit_of_row, units))
+        try:
+            call = without_rows(given.call, np.unique(positions(rows)))
+        except ValueError:  # The times are of a kind that no table holds, as CensoredData is.
+            return
+        if (found := try_call(call, fit)) and _shift(fit, found[1]) > _LARGE_SHIFT:
+            yield Omission(*_subject(fit, rows), call, *found)

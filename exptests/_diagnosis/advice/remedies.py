@@ -1,0 +1,243 @@
+"""For each kind of fault, the calls that could fix it, in the user's own names."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.follow_up import PERIOD
+from exptests._diagnosis import directions as kind
+from exptests._diagnosis.advice import changes
+from exptests._diagnosis.advice.changes import Factors, Remedy, refit, with_terms
+from exptests._diagnosis.advice.periods import choose_cuts, round_between
+from exptests._diagnosis.advice.trials import first_that_runs, likeliest
+from exptests._diagnosis.directions import Check
+from exptests._diagnosis.observed_checks import ObservedChecks
+from exptests._models.baselines import BASELINES
+from exptests._models.call import Call
+from exptests._models.fitting import COX, ModelFit
+from exptests._models.formulas.text import written
+from exptests._models.frames import read_frame
+from exptests._models.terms import Term
+from exptests._suspects.leaks import is_function_of_time
+from exptests._suspects.names import suggests_logarithm
+from exptests._types import Array
+
+# A number with no more values than this is taken as groups.
+_FEW_VALUES = 5
+_STRONGEST = 5
+_SPLINE, _SQUARE = "try a natural spline", "try adding its square"
+
+
+def _argument(code: str) -> str:
+    """A factor as it is written inside a call."""
+    return (
+        f"({code[1:-1]})"
+        if code[0] == "{"
+        else code.removeprefix("I")
+        if code[:2] == "I("
+        else code
+    )
+
+
+class Remedies:
+    """``fit`` is what ``call`` gave, and ``observed`` has its checks."""
+
+    def __init__(self, call: Call, fit: ModelFit, observed: ObservedChecks) -> None:
+        self._call, self._fit, self._observed, self._terms = call, fit, observed, observed.terms
+        self._record = fit.problem.record
+
+    def of(self, check: Check, tried: bool) -> Remedy | None:
+        """If ``tried``, the candidates are fitted. If not, the first is the safest."""
+        if check.kind == kind.DISTRIBUTION:
+            return self._other_distributions()
+        choose = likeliest if check.kind in (kind.FORM, kind.LINK) else first_that_runs
+        by_kind: dict[str, Callable[..., Iterator[Remedy]]] = {
+            kind.PROPORTIONAL: self._varying_effects,
+            kind.COMMON_SHAPE: self._separate_shapes,
+            kind.FORM: self._curves,
+            kind.LINK: self._richer_models,
+            kind.INTERACTION: self._products,
+        }
+        candidates = by_kind[kind.COMMON_SHAPE if check.of_shape else check.kind](*check.terms)
+        return choose(candidates, self._fit) if tried else next(candidates, None)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return read_frame(self._call.X)
+
+    def _adding(self, *terms: Factors) -> Call:
+        return with_terms(self._call, [*(term.factors for term in self._terms), *terms])
+
+    def _only_column(self, term: Term) -> pd.Series | None:
+        """The one column of the user's table that a term is made of, if there is one."""
+        return self._frame.get(min(term.variables)) if len(term.variables) == 1 else None
+
+    def _groups_of(self, term: Term) -> str | None:
+        """The label of the term's column, if that has levels which could be fitted apart."""
+        if (values := self._only_column(term)) is None:
+            return None
+        is_number = values.dtype.kind in "iufm" and not term.factors[0].startswith(
+            ("C(", "factor(")
+        )
+        return None if is_number and values.nunique() > _FEW_VALUES else str(values.name)
+
+    def _other_distributions(self) -> Remedy:
+        words, code = "compare the other distributions", [*self._call.setup]
+        code.append(self._call.expression("ModelComparison"))
+        if self._terms and self._record.upper is None:
+            words += ", or use the Cox model, which assumes none"
+            code.append(self._call.as_cox().expression())
+        return Remedy(words, code, [])
+
+    def _varying_effects(self, term: Term) -> Iterator[Remedy]:
+        call, label = self._call, self._groups_of(term)
+        if self._record.upper is None:
+            strata = [*map(str, call.strata), label]
+            rest = [other.factors for other in self._terms if not other.variables <= set(strata)]
+            if label is not None and rest:
+                stratified = replace(with_terms(call.as_cox(), rest), strata=tuple(strata))
+                model = "" if call.model == COX else " a Cox model"
+                yield refit(f"stratify{model} by it", stratified)
+            yield from self._periods(term)
+        if call.model != COX:
+            yield from self._separate_shapes(term)
+
+    def _periods(self, term: Term) -> Iterator[Remedy]:
+        earlier = self._earlier_cuts()
+        uses_period = any(PERIOD in other.variables for other in self._terms)
+        if earlier is None and (uses_period or PERIOD in self._call.strata):
+            return
+        call = self._adding(*[(*term.factors, f"C({PERIOD})")] * (PERIOD not in term.variables))
+        words = "let it differ between periods" + " in a Cox model" * (call.model != COX)
+        for cuts in choose_cuts(self._observed.scorers[False].fits, term.columns):
+            at: list[Any] = sorted({*cuts, *(earlier or [])})
+            if self._record.unit is not None:
+                at = [f"{np.format_float_positional(cut, trim='-')} days" for cut in at]
+            yield changes.split(words, call, at)
+
+    def _earlier_cuts(self) -> list[float] | None:
+        """If the rows have been split into periods already."""
+        periods, record = self._frame.get(PERIOD), self._record
+        if periods is None or len(periods) != record.n_rows:
+            return None
+        if not is_function_of_time(periods, record):
+            return None
+        ends = np.sort(pd.Series(record.times).groupby(periods.to_numpy()).max())[:-1]
+        return [round_between(end, end, np.nextafter(end, np.inf)) for end in ends]
+
+    def _separate_shapes(self, term: Term) -> Iterator[Remedy]:
+        if (label := self._groups_of(term)) is not None:
+            rest = [other.factors for other in self._terms if label not in other.variables]
+            yield changes.apart("fit its groups apart", with_terms(self._call, rest), [label])
+        if (values := self._only_column(term)) is None or values.dtype.kind not in "iuf":
+            return
+        levels = np.unique(values)
+        if 2 < levels.size <= _FEW_VALUES:
+            # In a life test, another mechanism of failure sets in at the highest stress.
+            yield changes.below("leave out its highest level", self._call, values.name, levels[-1])
+        elif levels.size > _FEW_VALUES:
+            low, middle, high = np.quantile(values, [0.45, 0.5, 0.55])
+            cut = round_between(middle, low, high)
+            yield changes.apart("fit its low and high values apart", self._call, [values.name], cut)
+
+    def _replacing(self, term: Term, *curve: str) -> Call:
+        """With these terms for all the curves in the term's variables; the first, in products."""
+        old = [
+            t.factors[0] for t in self._terms if t.variables == term.variables and not t.is_product
+        ]
+        terms = [tuple(curve[0] if f in old else f for f in t.factors) for t in self._terms]
+        place = terms.index(curve[:1]) + 1
+        return with_terms(self._call, [*terms[:place], *((f,) for f in curve[1:]), *terms[place:]])
+
+    def _curves(self, term: Term) -> Iterator[Remedy]:
+        for words, *curve in self._curves_in(term):
+            yield refit(words, self._replacing(term, *curve))
+
+    def _curves_in(self, term: Term) -> Iterator[tuple[str, ...]]:
+        """The words for each other curve, and its terms."""
+        column, own = self._only_column(term), term.factors[0]
+        width = sum(
+            t.width for t in self._terms if t.variables == term.variables and not t.is_product
+        )
+        values: Array = self._fit.matrix[:, term.columns[0]]
+        raw = _argument(own)
+        if column is not None and column.dtype.kind in "iuf":
+            values, raw = column.to_numpy(dtype=np.float64), written(str(column.name))
+        elif term.width > 1:
+            return
+        n_values, square = np.unique(values).size, (_SQUARE, own, f"I({_argument(own)}**2)")
+        positive = values.min() > 0 and not suggests_logarithm(raw)
+        if n_values > max(_FEW_VALUES, width + 2):
+            yield _SPLINE + " with more freedom" * (width > 1), f"ns({raw}, {width + 2})"
+        if width == 1:
+            if own == raw and positive:
+                yield "try its logarithm", f"np.log({raw})"
+            yield square
+            if own != raw and column is not None:
+                yield f"try a straight line in {column.name}", raw
+            elif values.min() >= 0 and not suggests_logarithm(raw):
+                yield "try its square root", f"np.sqrt({raw})"
+                if not positive:
+                    yield "try the logarithm of one more than it", f"np.log1p({raw})"
+        if n_values <= max(_FEW_VALUES, width + 2):
+            yield "try it as a factor", f"C({raw})"
+            return
+        if positive:
+            yield f"{_SPLINE} on a log scale", f"ns(np.log({raw}), {width + 2})"
+        yield _SPLINE + " with more freedom" * (width > 1), f"ns({raw}, {width + 4})"
+
+    def _richer_models(self) -> Iterator[Remedy]:
+        single = [term for term in self._terms if not term.is_product]
+        strongest = sorted(single, key=self._observed.strength.__getitem__)[-_STRONGEST:]
+        single = [term for term in single if term in strongest]
+        products = [
+            a.factors + b.factors
+            for a, b in combinations(single, 2)
+            if not a.variables & b.variables
+        ]
+        squares = [
+            (f"I({_argument(term.factors[0])}**2)",)
+            for term in single
+            if sum(other.variables == term.variables for other in self._terms) == term.width == 1
+            and np.unique(self._fit.matrix[:, term.columns[0]]).size > 2
+        ]
+        present = {frozenset(term.factors) for term in self._terms}
+        products = [term for term in products if frozenset(term) not in present]
+        for words, terms in (
+            ("squares and products", squares + products if squares and products else []),
+            ("products", products),
+            ("squares", squares),
+        ):
+            if terms:
+                yield refit(f"add the {words} of the strongest terms", self._adding(*terms))
+        if self._call.model != COX:
+            for name, baseline in BASELINES.items():
+                if name != self._call.model and baseline.free_shape:
+                    yield refit(f"try the {baseline.name} model", replace(self._call, model=name))
+
+    def _products(self, first: Term, second: Term) -> Iterator[Remedy]:
+        if second.indicators is None:
+            yield refit(
+                f"add {first.name}:{second.name}", self._adding(first.factors + second.factors)
+            )
+            if (label := self._groups_of(second) or self._groups_of(first)) is not None:
+                rest = [term.factors for term in self._terms if label not in term.variables]
+                call = with_terms(self._call, rest)
+                yield changes.apart(f"fit the groups of {label} apart", call, [label])
+            return
+        strata = list(map(str, self._call.strata))
+        by_stratum = [
+            first.factors + tuple(f"C({written(c)})" for c in some)
+            for k in range(len(strata))
+            for some in combinations(strata, k + 1)
+        ]
+        yield refit("give it a coefficient in each", self._adding(*by_stratum))
+        rest = [term.factors for term in self._terms if not term.variables & set(strata)]
+        yield changes.apart(
+            "fit them apart", replace(with_terms(self._call, rest), strata=()), strata
+        )

@@ -1,0 +1,93 @@
+"""Put each row of a model check's table into words: its fault and the remedy, or no evidence."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from exptests._calibration.laws import NullLaw
+from exptests._diagnosis.advice.influential_rows import Omission, omissions
+from exptests._diagnosis.advice.remedies import Remedies
+from exptests._diagnosis.findings import no_evidence
+from exptests._diagnosis.observed_checks import ObservedChecks
+from exptests._diagnosis.rows import Row
+from exptests._models.estimator import Given
+from exptests._models.fitting import ModelFit
+from exptests._models.terms import Term
+from exptests._types import Array
+
+SIGNIFICANT = 0.05
+# A summary may be asked for at a laxer level, so rows up to this p-value get a remedy too.
+_WORTH_A_REMEDY = 0.2
+# A finding is gone if its own p-value rises above this.
+_GONE = 0.1
+
+# From another fit and its terms to the rows that its table would have.
+Recheck = Callable[[ModelFit, list[Term]], list[Row]]
+
+
+class Worded(NamedTuple):
+    """``faults`` has every row's finding as it reads if that row is significant."""
+
+    findings: tuple[str, ...]
+    faults: tuple[str, ...]
+
+
+def _causes(
+    given: Given, found: dict[int, tuple[Row, NullLaw]], recheck: Recheck
+) -> dict[int, Omission]:
+    """For each of these rows of the table that is gone without one or two units, those units."""
+    causes: dict[int, Omission] = {}
+    for omission in omissions(given, given.positions) if found else ():
+        try:
+            rows = recheck(omission.fit, omission.inputs.design.terms())
+        except ValueError:
+            continue
+        statistics = {(row.check.kind, row.term): row.statistic for row in rows}
+        for place, (row, law) in found.items():
+            statistic = statistics.get((row.check.kind, row.term))
+            if statistic is not None and law.pvalue(statistic) > _GONE:
+                causes.setdefault(place, omission)
+        if len(causes) == len(found):
+            break
+    return causes
+
+
+def _sentences(row: Row, words: str | None, code: list[str]) -> str:
+    fault = row.fault.claim + ("." if words is None else f": {words}.")
+    text = " ".join(filter(None, [fault, row.fault.direction])) + row.departure.in_words()
+    return "\n    ".join([text, *code])
+
+
+def _caused_by(row: Row, omission: Omission, words: str | None) -> str:
+    verb, it, its = ("causes", "it", "its") if omission.n_rows == 1 else ("cause", "them", "their")
+    text = (
+        f"{omission.subject} alone {verb} this finding, which is gone without {it}: correct {its} "
+        f"values if they are wrong, or else refit without {it} to see what rests on {it}. If they "
+        f"are right: {_sentences(row, words, [])}"
+    )
+    return "\n    ".join([text, *omission.call.code()])
+
+
+def word_findings(
+    given: Given,
+    observed: ObservedChecks,
+    rows: list[Row],
+    adjusted: Array,
+    laws: Sequence[NullLaw],
+    recheck: Recheck,
+) -> Worded:
+    """``adjusted`` has each row's adjusted p-value, and ``laws`` its own null distribution."""
+    found = {i: (rows[i], laws[i]) for i in range(len(rows)) if adjusted[i] <= SIGNIFICANT}
+    remedies, causes = Remedies(given.call, given.fit, observed), _causes(given, found, recheck)
+    faults, findings, model = [], [], given.fit.regression.name
+    for place, (row, pvalue) in enumerate(zip(rows, adjusted, strict=True)):
+        remedy = None
+        if pvalue <= _WORTH_A_REMEDY:
+            # Only the first is to be acted on, since the others may follow from it.
+            remedy = remedies.of(row.check, tried=place == 0 and place in found.keys() - causes)
+        words, code = (None, []) if remedy is None else (remedy.words, remedy.code)
+        cause = causes.get(place)
+        faults.append(
+            _sentences(row, words, code) if cause is None else _caused_by(row, cause, words)
+        )
+        findings.append(faults[-1] if place in found else no_evidence(row.check, model, pvalue))
+    return Worded(tuple(findings), tuple(faults))

@@ -1,0 +1,59 @@
+"""Choose the checks of a fitted model, and compute them on the data. Nothing is drawn here."""
+
+from collections.abc import Sequence
+
+from exptests._diagnosis import directions as kind
+from exptests._diagnosis.directions import choose_blocks
+from exptests._diagnosis.distribution import DistributionCheck, baseline_check
+from exptests._diagnosis.likelihoods import Likelihood
+from exptests._diagnosis.rows import Row, observe_scores, pooled_rows, score_rows
+from exptests._diagnosis.shares import strengths
+from exptests._diagnosis.strata import strata_factor
+from exptests._models.fitting import ModelFit
+from exptests._models.terms import Term
+from exptests._procedure import Procedure, describe
+from exptests._types import Array
+
+
+class ObservedChecks:
+    """The checks of these ``kinds``, where ``test`` is that of the distribution.
+
+    Attributes
+    ----------
+    pooled : the test of the pooled residuals, if it is among the checks.
+    scored : the score checks, and ``scorers`` their scorers on each time scale.
+    held : the checks of which the model leaves nothing to try.
+    untried : a sentence for each further thing that is not checked.
+    strength : each term's Wald chi-square, on one degree of freedom.
+    likelihood : the one for the reading of the times that fits best.
+    """
+
+    def __init__(
+        self,
+        fit: ModelFit,
+        likelihood: Likelihood,
+        terms: list[Term],
+        kinds: list[str],
+        test: Procedure,
+        strata: tuple[str, ...],
+    ) -> None:
+        self._fit, self.terms, self.pooled = fit, terms, None
+        if kind.DISTRIBUTION in kinds and fit.problem.record.is_simple_sample:
+            statistic, settings = describe(test)
+            self.pooled = DistributionCheck(statistic, fit.problem, settings)
+        self.strength, (factor, small_strata) = strengths(fit, terms), strata_factor(fit, strata)
+        blocks, untried = choose_blocks(kinds, terms, self.strength, likelihood, factor)
+        self._observed, self.untried = observe_scores(blocks, likelihood), untried + small_strata
+        self.likelihood, self.scorers, self.scored, self.held = self._observed
+        if kind.DISTRIBUTION in kinds and self.pooled is None:
+            self.scored = baseline_check(self.scorers[True].fits) + self.scored
+        if self.pooled is None and not self.scored:
+            raise ValueError(
+                f"checks={kinds!r} leaves nothing to check: the model has no term that they apply "
+                "to, or holds all that they would try. Leave checks at None."
+            )
+
+    def rows(self, cluster_parts: Sequence[Array] | None = None) -> list[Row]:
+        """One for each column of the null draws, before those of one check are merged."""
+        rows = [] if self.pooled is None else pooled_rows(self._fit, self.pooled, self._observed)
+        return [*rows, *score_rows(self._fit, self.likelihood, self.scored, cluster_parts)]

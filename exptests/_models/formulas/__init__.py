@@ -1,0 +1,1 @@
+"""The formula language. formulaic is imported only when a formula is read."""
