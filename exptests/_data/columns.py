@@ -20,7 +20,7 @@ SEPARATORS = (
     "read the file with pandas.read_csv(..., decimal=',') if a comma marks the decimals, and with "
     "thousands=',' (or '.', or ' ') for a mark between the thousands"
 )
-_FROM_DATES = "make ages with lifetimes_from_dates(installed, failed_on, end=...)"
+_FROM_DATES = "subtract each unit's start, with lifetimes_from_dates(installed, failed_on, end=...)"
 _MOST_CODES = 10
 _FAILURE_WORDS = ("f", "d", "e", "y", "true", "1")
 _KEEP_OUT = "In a model, keep the column of codes out of the covariates."

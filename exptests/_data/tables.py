@@ -9,6 +9,8 @@ import pandas as pd
 from exptests._calls import Method, is_label
 from exptests._warnings import PANDAS_LOCK
 
+_ARGUMENTS = "times", "events", "entry", "counts", "upper"
+
 
 class TableColumn(NamedTuple):
     """The times, with the table that they came from and the labels that the arguments named."""
@@ -63,14 +65,16 @@ def takes_labels(method: Method) -> Method:
 
     @wraps(method)
     def call(self: Any, *args: Any, **named: Any) -> Any:
-        if not (args and is_table(args[0]) and any(map(is_label, (*args[1:], *named.values())))):
+        given = dict(zip(_ARGUMENTS[:2], args[1:], strict=False)) | named
+        labels = {name: str(given[name]) for name in _ARGUMENTS if is_label(given.get(name))}
+        if not (args and is_table(args[0]) and labels):
             return method(self, *args, **named)
-        given = dict(zip(("times", "events"), args[1:], strict=False)) | named
-        labels = {name: str(value) for name, value in given.items() if is_label(value)}
         with PANDAS_LOCK:
             table = as_pandas(args[0])
-            positional = [table[label_in(table, v)] if is_label(v) else v for v in args[1:]]
-            named = {k: table[label_in(table, v)] if is_label(v) else v for k, v in named.items()}
+            found = {name: table[label_in(table, label)] for name, label in labels.items()}
+        positional = [found.get(name, v) for name, v in zip(_ARGUMENTS[:2], args[1:], strict=False)]
+        positional += args[3:]
+        named = {name: found.get(name, value) for name, value in named.items()}
         if positional:
             positional[0] = TableColumn(positional[0], table, labels)
         elif "times" in named:

@@ -19,6 +19,7 @@ from exptests._types import Array
 
 # A slope or an effect under this share of another is plainly the smaller.
 _MUCH_LESS = 0.6
+_LEVELS_OFF = "Its effect levels off at high values."
 
 
 class Fault(NamedTuple):
@@ -26,6 +27,10 @@ class Fault(NamedTuple):
 
     claim: str
     direction: str = ""
+
+    @property
+    def levels_off(self) -> bool:
+        return self.direction == _LEVELS_OFF
 
 
 class _Alternative(NamedTuple):
@@ -145,7 +150,7 @@ class Findings:
         if low * high < 0 and rises.min() > 0.25 * rises.max():
             how = f"The risk is {'lowest' if low < 0 else 'highest'} at middle values."
         elif abs(high) < _MUCH_LESS * abs(low):
-            how = "Its effect levels off at high values."
+            how = _LEVELS_OFF
         elif abs(low) < _MUCH_LESS * abs(high):
             how = "Its effect is steeper at high values."
         elif found.simple:

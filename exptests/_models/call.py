@@ -12,6 +12,7 @@ import pandas as pd
 from exptests._calls import is_label
 from exptests._core.settings import DEFAULTS, Settings
 from exptests._data.columns import split_structured
+from exptests._data.record import Record
 from exptests._data.tables import as_pandas
 from exptests._models.fitting import COX, ModelFit, fit_model
 from exptests._models.frames import read_frame, resolve
@@ -56,6 +57,13 @@ class Call:
         with explained_by(data.warned):
             model = self.model, data.design.matrix, data.record, self.settings, data.strata
             return data, fit_model(*model, data.warned, self.ties == "efron")
+
+    def simplified(self, record: Record) -> Self:
+        """Without arrays that made no difference to its record, such as equal weights."""
+        idle = {"weights": record.sampling is None}
+        idle["groups"] = record.entry is None and not record.clustered
+        unused = [name for name in idle if idle[name] and not is_label(self.outcome[name])]
+        return replace(self, outcome={**self.outcome, **dict.fromkeys(unused)})
 
     def as_cox(self) -> Self:
         """The Cox model takes the times as they are recorded."""

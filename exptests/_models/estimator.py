@@ -150,6 +150,7 @@ class ModelEstimator(TakesCovariates):
             data, fit = call.fit()
         names = named_columns(outcome)
         build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
+        call = call.simplified(data.record)
         given = Given(fit, data.design.terms, slice(None), row_labels(X, outcome["times"]), call)
         return self._record(test, given, _LazyFitter(build))
 

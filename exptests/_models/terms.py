@@ -85,6 +85,6 @@ def formula_terms(
         )
         is_factor = any(f.expr.startswith(("C(", "factor(")) for f in factors)
         source = None if is_factor else _source(frame, variables)
-        codes = tuple(map(code_of, factors))
+        codes = tuple(_as_written(c, formula) if c[-1] == ")" else c for c in map(code_of, factors))
         terms.append(Term(name, columns, frozenset(variables), len(codes) > 1, source, None, codes))
     return terms

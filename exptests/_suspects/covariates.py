@@ -25,10 +25,12 @@ def identifier(values: pd.Series) -> Iterator[str]:
     named, kind = suggests_identifier(label), None
     if values.dtype.kind in "iuf":
         numbers = values.to_numpy(dtype=np.float64)
-        if (numbers != np.rint(numbers)).any() or not (named or np.ptp(numbers) == n_rows - 1):
+        if (numbers != np.rint(numbers)).any() or not (
+            named or numbers[-1] - numbers[0] == n_rows - 1
+        ):
             return
         n_distinct = values.nunique()
-        if n_distinct == n_rows == np.ptp(numbers) + 1:
+        if (np.diff(numbers) == 1).all():
             kind = "row numbers"
         elif named and n_distinct >= _FEWEST_ROWS:
             kind = "serial numbers or identifiers"

@@ -11,13 +11,16 @@ from exptests._suspects.names import suggests_censoring, suggests_events, sugges
 from exptests._types import Array
 
 _FIRST_ROWS = 20
-# No lifetimes keep to so small a share of their size: a Weibull shape would be over 100.
-_NARROW = 0.05
-# Unix times from 2000 to 2040, in seconds.
-_UNIX_TIMES = 9.4e8, 2.3e9
+# Dates that are written as numbers: years, a spreadsheet's days, Julian days, and 20260630.
+_CALENDARS = (1900, 2100), (25_000, 60_000), (2.4e6, 2.5e6), (1.9e7, 2.1e7)
+# Lifetimes in such a range spread over more than this share of it, or their shape is about 100.
+_NARROW = 0.06
+# Unix times from 2000 to 2040, in seconds down to nanoseconds.
+_UNIX_TIMES = [(9.4e8 * ticks, 2.3e9 * ticks) for ticks in (1, 1e3, 1e6, 1e9)]
 _FEWEST_VALUES = 10
 # The p-values at which a trend in the order given gets a warning, and a note.
-_PLAIN_TREND, _LIKELY_TREND = 1e-5, 0.01
+_PLAIN_TREND, _LIKELY_TREND = 1e-4, 0.01
+_GRADUAL = 1.645
 _MOST_RANKED = 2000
 # Half of the steps rise in any random sequence, with or without a trend, and most in sorted runs.
 _SORTED = 0.7
@@ -95,11 +98,10 @@ def censoring_as_events(label: str | None, record: Record) -> Iterator[str]:
 
 def timestamps_as_times(record: Record) -> Iterator[str]:
     low, high = record.times.min(), record.times.max()
-    if record.entry is not None or low == 0:
+    ranges = [*_UNIX_TIMES, *(_CALENDARS if high - low < _NARROW * low else ())]
+    if record.entry is not None or not any(a <= low and high <= b for a, b in ranges):
         return
-    scale = 1000 ** np.clip(np.floor(np.log10(low / _UNIX_TIMES[0]) / 3), 0, 3)
-    unix = _UNIX_TIMES[0] * scale <= low and high <= _UNIX_TIMES[1] * scale
-    if (unix or high - low < _NARROW * low) and np.unique(record.times).size >= _FEWEST_VALUES:
+    if np.unique(record.times).size >= _FEWEST_VALUES:
         yield (
             f"times lie only between {low:.10g} and {high:.10g}, so they look like timestamps or "
             "dates, and not like durations. Subtract each unit's start; or, for the events of one "
@@ -108,22 +110,34 @@ def timestamps_as_times(record: Record) -> Iterator[str]:
         )
 
 
-def _trend(times: Array) -> float:
-    """The normal score of the correlation between the ranks of the times and their positions.
-
-    The positions count both as they are and by their logarithm, in which the log gaps of a
-    power-law process are linear. It is 0 for a sample that was sorted, in whole or by groups.
-    """
+def _scores_in_order(times: Array) -> Array | None:
+    """Savage's scores of up to 2,000 of the times; None if they are sorted, even by group."""
     picks = np.arange(0, times.size, -(-times.size // _MOST_RANKED))
     steps = np.sign(times[picks[1:]] - times[picks[1:] - 1])
     if abs(steps.sum()) >= (2 * _SORTED - 1) * np.count_nonzero(steps):
-        return 0.0
-    positions = np.arange(1.0, picks.size + 1)
-    scores = stats.zscore(positions) + stats.zscore(np.log(positions))
-    ranks = stats.rankdata(times[picks])
-    if not np.ptp(ranks):
-        return 0.0
-    return float(np.arctanh(np.corrcoef(ranks, scores)[0, 1]) * np.sqrt(picks.size - 3))
+        return None
+    expected = np.cumsum(1 / np.arange(picks.size, 0, -1))
+    return np.asarray(np.interp(stats.rankdata(times[picks]) - 1, np.arange(picks.size), expected))
+
+
+def _trend(scores: Array, n_before_step: int = 0) -> float:
+    """The normal score of their correlation with their positions, within each side of a step.
+
+    The positions count both as they are and by their logarithm, in which the log gaps of a
+    power-law process are linear.
+    """
+    positions = np.arange(1.0, scores.size + 1)
+    both = np.array([scores, stats.zscore(positions) + stats.zscore(np.log(positions))])
+    for side in np.split(both, [n_before_step] if n_before_step else [], axis=1):
+        side -= side.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.prod(np.sum(both**2, axis=1)))
+    return float(np.sum(both[0] * both[1]) * np.sqrt(scores.size - 1) / spread) if spread else 0.0
+
+
+def _likeliest_step(scores: Array) -> int:
+    before = np.arange(1, scores.size)
+    sums = np.cumsum(scores - scores.mean())[:-1]
+    return int(before[np.argmax(sums**2 / (before * (scores.size - before)))])
 
 
 def trend_in_order(record: Record) -> tuple[list[str], list[str]]:
@@ -136,7 +150,9 @@ def trend_in_order(record: Record) -> tuple[list[str], list[str]]:
         return [], []
     if not record.events[:-1].all():
         return [], []
-    score = _trend(record.times if record.events[-1] else record.times[:-1])
+    if (scores := _scores_in_order(record.times[record.events])) is None:
+        return [], []
+    score = _trend(scores)
     if (pvalue := 2 * special.ndtr(-abs(score))) > _LIKELY_TREND:
         return [], []
     events = "" if record.events[-1] else ", events"
@@ -145,6 +161,9 @@ def trend_in_order(record: Record) -> tuple[list[str], list[str]]:
         "this result ignores their order. If they are the gaps between one system's failures, it "
         f"is {'improving' if score > 0 else 'getting worse'}, whatever is said here of the hazard: "
         "test its rate against its age, with ages = numpy.cumsum(times) and "
-        f"OmnibusTest().fit(ages{events}, entry=ages - times)."
+        f"OmnibusTest().fit(ages{events}, entry=ages - times). If they are batches, one after "
+        "the other, make the batch a covariate."
     )
-    return ([text], []) if pvalue < _PLAIN_TREND else ([], [text])
+    # One step and no more is what two batches give, when one is listed after the other.
+    is_gradual = np.sign(score) * _trend(scores, _likeliest_step(scores)) > _GRADUAL
+    return ([text], []) if pvalue < _PLAIN_TREND and is_gradual else ([], [text])

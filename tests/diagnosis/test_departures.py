@@ -38,7 +38,7 @@ def test_the_finding_quotes_it_and_the_summary_says_when_it_is_small(n, size, sm
     result = model_check(99, model="cox", checks=designs.PH).fit(**data).result_
     departure = result.table.departure[0]
     assert result.reject()
-    assert result.findings[0].endswith(f"off by about {departure:.{int(small)}%}.")
+    assert result.findings[0].splitlines()[0].endswith(f"off by about {departure:.{int(small)}%}.")
     assert ("Every departure found is under 5%" in " ".join(result.summary().split())) == small
     assert result.to_dict()["table"][0]["departure"] == departure
 

@@ -76,7 +76,7 @@ def changing(early, late):
         (
             "cox",
             shifted(lambda a, g: -2 * np.log(a)),
-            "its logarithm or a spline. Its effect levels",
+            "its logarithm. Its effect levels",
         ),
         ("weibull", shifted(lambda a, g: (a - 2) ** 2 / 2), "The risk is lowest at middle values"),
         ("cox", shifted(lambda a, g: -((a - 2) ** 2) / 2), "The risk is highest at middle values"),
@@ -115,6 +115,4 @@ def test_the_links_direction(sign, when, rng):
 def test_a_count_with_many_ones_is_named_before_the_link_and_levels_off():
     check = model_check(199, model="cox", formula="horTh + pnodes")
     first = check.fit(load_gbsg2(), "time", "cens").result_.findings[0]
-    assert first.startswith(
-        "pnodes is not linear: try its logarithm or a spline. Its effect levels"
-    )
+    assert first.startswith("pnodes is not linear: try its logarithm. Its effect levels")

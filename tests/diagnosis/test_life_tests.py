@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Column .* is in exactly the orde
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ("shape", "let the shape depend on stress"),
+        ("shape", "fit its groups apart"),
         ("bent", "stress is not linear"),
         ("interaction", "add stress:second"),
     ],

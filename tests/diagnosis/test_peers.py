@@ -135,14 +135,14 @@ def test_on_veteran_it_names_karnos_proportional_hazards_first(fitted):
     result = fitted("veteran", "time", ["karno", "age", "trt", "celltype"], 1999).result_
     assert result.reject()
     assert tuple(result.table.iloc[0, :2]) == ("proportional-hazards", "karno")
-    assert result.findings[0].startswith("The effect of karno fades with time: stratify by it")
+    assert result.findings[0].startswith("The effect of karno fades with time: let it differ")
 
 
 def test_on_pbc_it_names_bilirubin_until_that_is_logged(fitted):
     raw, logged = (fitted(name, n_resamples=499).result_ for name in ("pbc_raw", "pbc_log"))
     assert raw.reject()
     assert tuple(raw.table.iloc[0, :2]) == ("form", "bili")
-    assert raw.findings[0].startswith("bili is not linear: try its logarithm or a spline")
+    assert raw.findings[0].startswith("bili is not linear: try its logarithm")
     assert logged.table.query("check == 'form'").adjusted_pvalue.min() > 0.2
 
 

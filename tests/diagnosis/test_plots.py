@@ -13,6 +13,7 @@ from tests.helpers import MONTHS, model_check, monte_carlo_error
 pytestmark = pytest.mark.usefixtures("few_band_draws")
 PLOTS = [
     (plots.plot_effect_over_time, ["x0"]),
+    (plots.plot_effect_by_covariate, ["x0"]),
     (plots.plot_residuals_over_time, ["x0"]),
     (plots.plot_residuals_by_covariate, ["x0"]),
     (plots.plot_residuals_by_covariate, ["x1:x0"]),
@@ -25,7 +26,7 @@ def test_each_plot_draws_on_its_ax_with_labels(model, rng):
     data = designs.inspected(rng, 80, model, 0.3)
     data = data if model == "lognormal" else designs.true_model(rng, 60, model)
     check = model_check(model=model).fit(**data)
-    for (plot, arguments), ax in zip(PLOTS, Figure().subplots(5), strict=True):
+    for (plot, arguments), ax in zip(PLOTS, Figure().subplots(6), strict=True):
         assert plot(check, *arguments, ax=ax) is ax
         assert all([ax.get_xlabel(), ax.get_ylabel(), ax.get_title()])
         assert np.isfinite(ax.dataLim.extents).all()
@@ -38,11 +39,35 @@ def test_the_worst_finding_is_drawn_first(rng):
     figure = model_check(99).fit(**data).plot()
     figure.canvas.draw()
     titles = [ax.get_title() for ax in figure.axes]
-    assert (len(titles), titles[0]) == (6, "Residuals by $a_$\nadjusted p = 0.01")
+    assert (len(titles), titles[0]) == (6, "Effect of $a_$\nadjusted p = 0.01")
     assert sum(title.startswith("Weibull probability plot") for title in titles) == 1
     titles = [title for title in titles if not title.startswith("Weibull")]
     pvalues = [float(title.split("= ")[1]) for title in titles]
     assert pvalues == sorted(pvalues)
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+@pytest.mark.parametrize(
+    ("fault", "truth"),
+    [("square", lambda a: 0.5 * a + 0.3 * a**2), ("logarithm", lambda a: 0.8 * np.log(a))],
+)
+def test_the_shape_of_an_effect_is_the_true_one(fault, truth, model, rng):
+    check = model_check(model=model).fit(**designs.faulty(rng, 2000, fault))
+    line, curve = plots.plot_effect_by_covariate(check, "a").lines
+    a = curve.get_xdata()
+    assert np.polyfit(a, line.get_ydata(), 1)[0] == pytest.approx(check.coef_["a"])
+    of_curve, of_line = (np.std(own.get_ydata() - truth(a)) for own in (curve, line))
+    assert of_curve < of_line / 2.5
+
+
+def test_the_shape_of_a_spline_of_few_levels_and_of_a_factor(rng):
+    check = model_check(formula="ns(a, 3) + b + g").fit(**designs.faulty(rng, 300, "square"))
+    assert plots.plot_effect_by_covariate(check, "a").get_title() == "Effect of a"
+    with pytest.raises(ValueError, match="three or more values"):
+        plots.plot_effect_by_covariate(check, "g")
+    check = model_check().fit(**designs.life_test(rng, "bent", apart=2))
+    curve = plots.plot_effect_by_covariate(check, "stress").lines[1]
+    assert list(curve.get_xdata()) == [0, 1, 2]
 
 
 def test_the_panel_of_a_table_and_of_no_covariates(rng):

@@ -39,8 +39,10 @@ def split(words: str, call: Call, cuts: Sequence[Any]) -> Remedy:
     call = call.in_one_table().as_cox()
     table, code, outcome = call.X, call.table, dict(call.outcome)
     given, formula = [*outcome.values(), *call.strata], call.formula or ""
+    id_is_unit = ID not in table or table[ID].is_unique
     # These would be in the way of the new columns, or be mistaken for them.
-    spare = [c for c in (ID, START) if c in table and c not in given and not mentions(formula, c)]
+    clashes = [START] if id_is_unit else [ID, START]
+    spare = [c for c in clashes if c in table and c not in given and not mentions(formula, c)]
     if dropped := spare + [PERIOD] * (PERIOD in table):
         table, code = table.drop(columns=dropped), f"{code}.drop(columns={literal(dropped)})"
     time, event, entry = outcome["times"], outcome["events"], outcome["entry"]
@@ -48,7 +50,7 @@ def split(words: str, call: Call, cuts: Sequence[Any]) -> Remedy:
     arguments += [f"at={literal(cuts)}", *[f"entry={literal(entry)}"] * (entry is not None)]
     outcome |= {"events": "event" if event is None else event, "entry": START}
     # A counted row is several units, and with an id it would be taken for a cluster of them.
-    if outcome["groups"] is None and outcome["counts"] is None and ID not in table:
+    if outcome["groups"] is None and outcome["counts"] is None and (id_is_unit or ID in spare):
         outcome["groups"] = ID
     setup = (*call.setup, f"rows = split_follow_up({', '.join(arguments)})")
     call = replace(call, outcome=outcome, table="rows", setup=setup)

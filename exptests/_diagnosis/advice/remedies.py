@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -15,8 +15,8 @@ from exptests._diagnosis.advice import changes
 from exptests._diagnosis.advice.changes import Factors, Remedy, refit, with_terms
 from exptests._diagnosis.advice.periods import choose_cuts, round_between
 from exptests._diagnosis.advice.trials import first_that_runs, likeliest
-from exptests._diagnosis.directions import Check
 from exptests._diagnosis.observed_checks import ObservedChecks
+from exptests._diagnosis.rows import Row
 from exptests._models.baselines import BASELINES
 from exptests._models.call import Call
 from exptests._models.fitting import COX, ModelFit
@@ -51,15 +51,16 @@ class Remedies:
         self._call, self._fit, self._observed, self._terms = call, fit, observed, observed.terms
         self._record = fit.problem.record
 
-    def of(self, check: Check, tried: bool) -> Remedy | None:
+    def of(self, row: Row, tried: bool) -> Remedy | None:
         """If ``tried``, the candidates are fitted. If not, the first is the safest."""
+        check = row.check
         if check.kind == kind.DISTRIBUTION:
             return self._other_distributions()
         choose = likeliest if check.kind in (kind.FORM, kind.LINK) else first_that_runs
         by_kind: dict[str, Callable[..., Iterator[Remedy]]] = {
             kind.PROPORTIONAL: self._varying_effects,
             kind.COMMON_SHAPE: self._separate_shapes,
-            kind.FORM: self._curves,
+            kind.FORM: partial(self._curves, levels_off=row.fault.levels_off),
             kind.LINK: self._richer_models,
             kind.INTERACTION: self._products,
         }
@@ -154,11 +155,11 @@ class Remedies:
         place = terms.index(curve[:1]) + 1
         return with_terms(self._call, [*terms[:place], *((f,) for f in curve[1:]), *terms[place:]])
 
-    def _curves(self, term: Term) -> Iterator[Remedy]:
-        for words, *curve in self._curves_in(term):
+    def _curves(self, term: Term, levels_off: bool) -> Iterator[Remedy]:
+        for words, *curve in self._curves_in(term, levels_off):
             yield refit(words, self._replacing(term, *curve))
 
-    def _curves_in(self, term: Term) -> Iterator[tuple[str, ...]]:
+    def _curves_in(self, term: Term, levels_off: bool) -> Iterator[tuple[str, ...]]:
         """The words for each other curve, and its terms."""
         column, own = self._only_column(term), term.factors[0]
         width = sum(
@@ -177,7 +178,9 @@ class Remedies:
         if width == 1:
             if own == raw and positive:
                 yield "try its logarithm", f"np.log({raw})"
-            yield square
+            # A parabola would turn back where the effect only levels off.
+            if not levels_off or n_values <= _FEW_VALUES:
+                yield square
             if own != raw and column is not None:
                 yield f"try a straight line in {column.name}", raw
             elif values.min() >= 0 and not suggests_logarithm(raw):

@@ -12,8 +12,8 @@ from exptests._models.inputs import Inputs
 from exptests._models.regression import Parametric
 from exptests._warnings import held_back
 
-# In chi-square, what a further coefficient must gain. A check's further direction costs as much.
-_COST = 3.0
+# In chi-square, what a further coefficient must gain. A check would not find a smaller fault.
+_COST = 5.0
 # Rivals are fitted until their rows add up to this, so that a large table takes few fits.
 _MOST_ROWS = 300_000
 

@@ -83,7 +83,7 @@ def word_findings(
         remedy = None
         if pvalue <= _WORTH_A_REMEDY:
             # Only the first is to be acted on, since the others may follow from it.
-            remedy = remedies.of(row.check, tried=place == 0 and place in found.keys() - causes)
+            remedy = remedies.of(row, tried=place == 0 and place in found.keys() - causes)
         words, code = (None, []) if remedy is None else (remedy.words, remedy.code)
         cause = causes.get(place)
         faults.append(

@@ -48,6 +48,6 @@ def without_penalty(data: FittedData, penalised: Penalised) -> FittedData:
     moments = product(centred.T, centred)
     own = (np.diag(whitener(moments, np.diag(moments))) > 0) & (matrix.max() > matrix.min())
     if held := list(map(str, matrix.columns[~own])):
-        notes.append(f"Left out, as they are collinear with the others: {listed(held)}.")
+        notes.append(f"Left out, as the others hold them: {listed(held)}.")
     record = replace(data.record, notes=(*data.record.notes, *notes))
     return replace(data, matrix=matrix.loc[:, own], record=record, shortfall=lambda estimate: 0.0)

@@ -42,6 +42,8 @@ def natural_spline(x: Any, df: int = 3, knots: Any = None, _state: Any = None) -
     from formulaic.transforms import natural_cubic_spline
 
     x = np.asarray(x, dtype=np.float64)
+    if knots is None and df == 1:
+        return x
     if knots is None and "knots" not in _state:
         knots = _inner_knots(x, check_count("df", df, most=MAX_COVARIATES))
     knots = None if knots is None else np.atleast_1d(knots)

@@ -166,6 +166,7 @@ def build_fitter(
     if frame.index.has_duplicates:
         frame = frame.reset_index(drop=True)
     labels = {"duration": names.get("times", "time"), "event": names.get("events", "event")}
+    labels["cluster"] = names.get("groups", "cluster")
     options: dict[str, Any] = {
         f"{key}_col": _add_column(frame, labels.get(key, names.get(key, key)), values)
         for key, values in outcomes.items()

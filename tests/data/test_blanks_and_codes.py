@@ -1,0 +1,111 @@
+"""Errors about blank cells and event codes tell all, and their remedies bias nothing."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import exptests as et
+from tests.helpers import adapter, model_check, omnibus, quick
+
+
+@pytest.fixture
+def sheet(rng):
+    life, end = rng.exponential(1000, 100), rng.uniform(300, 900, 100)
+    return pd.DataFrame({"hours": np.minimum(life, end), "failed": life <= end})
+
+
+@pytest.mark.parametrize("estimator", [omnibus(), model_check()])
+def test_blank_times_of_survivors_are_not_to_be_removed(estimator, sheet):
+    sheet["hours"] = sheet.hours.where(sheet.failed)
+    with pytest.raises(ValueError, match=r"'hours' .*all of survivors.*Do not remove.*from_dates"):
+        estimator.fit(sheet, "hours", "failed")
+    with pytest.raises(ValueError, match=r"of a survivor, keep its row.*lifetimes_from_dates"):
+        estimator.fit(sheet[["hours"]], "hours")
+    with pytest.raises(ValueError, match="first inspection has 0"):
+        estimator.fit(sheet[["hours"]], "hours", upper=np.full(100, 900))
+
+
+def test_blanks_in_arrays_and_words_for_survivors(sheet):
+    with pytest.raises(ValueError, match=r"^times has missing .* all of survivors"):
+        omnibus().fit(np.where(sheet.failed, sheet.hours, np.nan), sheet.failed.to_numpy())
+    with pytest.raises(ValueError, match=r"'running' .* keep the rows"):
+        omnibus().fit(sheet.hours.astype(object).where(sheet.failed, "running"))
+    with pytest.raises(ValueError, match="has not failed, fill it in with 0"):
+        omnibus().fit(sheet.hours, np.where(sheet.failed, 1, np.nan))
+
+
+@pytest.mark.parametrize("dates", [["2026-01-05", "2026-02-11"], pd.to_datetime(["2026", "2027"])])
+def test_dates_as_times_point_to_the_helper(dates):
+    with pytest.raises(ValueError, match="lifetimes_from_dates"):
+        omnibus().fit(dates)
+
+
+def test_a_column_that_is_blank_for_survivors_is_to_be_dropped_and_not_its_rows(sheet):
+    sheet["mode"] = pd.Series(np.resize(["seal", "bearing"], 100)).where(sheet.failed)
+    with pytest.raises(ValueError, match="keep the rows, and drop the column") as error:
+        et.ModelComparison(**quick()).fit(sheet, "hours", "failed")
+    assert "dropna" not in str(error.value)
+
+
+def test_all_columns_with_blanks_are_reported_at_once(sheet, rng):
+    for position, label in enumerate(["age", "dose", "ward", "unused"]):
+        sheet[label] = pd.Series(rng.integers(1, 4, 100)).mask(sheet.index == position)
+    check = model_check(model="cox", formula="age + dose", strata="ward")
+    with pytest.raises(ValueError, match=r"dropna\(subset=\['age', 'dose', 'ward'\]\)") as error:
+        check.fit(sheet.assign(hours=sheet.hours.mask(sheet.index > 97)), "hours", "failed")
+    for text in ("'hours' has missing (NaN) values (2 of 100", "'age'", "'dose'", "'ward'"):
+        assert f"Column {text}" in str(error.value)
+    assert "unused" not in str(error.value)
+    assert (
+        check.fit(sheet.dropna(subset=["age", "dose", "ward"]), "hours", "failed").coef_.size == 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("codes", "message"),
+    [
+        ([1, 2, 2, 2, 3], "2 in 60 of its rows, 1 in 20, 3 in 20.*`cause == 1`"),
+        ([0, 0, 0, 4, 9], "0 in 60 of its rows.*`cause == 4`"),
+        ([2, 2, 2, 2, 1], "2 in 80 of its rows, 1 in 20.*`status == 2`"),
+        (list("SSSFF"), "'S' in 60 of its rows, 'F' in 40.*== 'F'"),
+    ],
+)
+def test_each_event_code_is_counted(codes, message, sheet):
+    with pytest.raises(ValueError, match=message):
+        omnibus().fit(sheet.hours, np.resize(codes, 100))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        pa.Table.from_pandas,
+        lambda df: pa.Table.from_pandas(df).to_pandas(types_mapper=pd.ArrowDtype),
+        lambda df: pl.from_pandas(df).with_columns(
+            pl.col("g").cast(pl.String).cast(pl.Enum(list("cba")))
+        ),
+    ],
+    ids=["Arrow", "pandas on Arrow", "Polars"],
+)
+def test_other_tables_keep_their_factors_and_reference_levels(convert, sheet, rng):
+    sheet = sheet.assign(g=pd.Categorical(rng.choice(list("abc"), 100), list("cba")))
+    sheet = sheet.assign(x=rng.normal(size=100), b=rng.random(100) < 0.5)
+    for estimator in (omnibus(), adapter(model="cox")):
+        expected = estimator.fit(sheet, "hours", "failed").result_.to_dict()
+        assert estimator.fit(convert(sheet), "hours", "failed").result_.to_dict() == expected
+    assert list(estimator.coef_.index) == ["g[T.b]", "g[T.a]", "x", "b"]
+
+
+def test_a_parameter_that_is_given_to_fit_points_to_the_constructor(sheet):
+    with pytest.raises(TypeError, match=r"ModelCheck\(strata='ward'\)\.fit"):
+        model_check().fit(sheet, "hours", "failed", strata="ward")
+    with pytest.raises(TypeError, match=r"OmnibusTest\(resolution=1\)\.fit"):
+        omnibus().fit(sheet, "hours", "failed", resolution=1)
+
+
+def test_summaries_name_the_unit_of_timedeltas(sheet):
+    ages = pd.to_timedelta(sheet.hours, unit="h")
+    for estimator in (model_check(), adapter(), et.ModelComparison("weibull", **quick(19))):
+        assert "Unit of time     days" in estimator.fit(None, ages, sheet.failed).summary()
+        assert "Unit of time" not in estimator.fit(sheet, "hours", "failed").summary()

@@ -1,0 +1,108 @@
+"""Dates become lifetimes, and blank ones survivors."""
+
+import datetime
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from exptests import lifetimes_from_dates
+from tests.helpers import omnibus
+
+START = pd.Series(pd.to_datetime(["2026-01-02", "2026-03-01", "2026-02-03"]), index=[7, 5, 9])
+FAILURE = pd.Series(pd.to_datetime(["2026-02-11", None, "2026-02-03"]), index=START.index)
+END = "2026-06-30"
+FORMS = {
+    "datetimes": lambda dates: dates,
+    "seconds": lambda dates: dates.to_numpy("datetime64[s]"),
+    "dates": lambda dates: [None if pd.isna(d) else d.date() for d in dates],
+    "ISO": lambda dates: dates.dt.strftime("%Y-%m-%d"),
+    "spaces": lambda dates: " " + dates.dt.strftime("%Y/%m/%d").fillna(""),
+    "with a clock": lambda dates: dates.dt.strftime("%Y-%m-%dT%H:%M:%S").astype("string"),
+    "named months": lambda dates: dates.dt.strftime("%d %b %Y"),
+    "American": lambda dates: dates.dt.strftime("%B %d, %Y").astype("category"),
+    "a zone": lambda dates: dates.dt.tz_localize("Asia/Tokyo"),
+    "offsets": lambda dates: dates.dt.strftime("%Y-%m-%dT%H:%M:%SZ"),
+    "Polars": lambda dates: pl.Series(dates.to_numpy()),
+    "Arrow": lambda dates: dates.astype("timestamp[us][pyarrow]"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_date(form):
+    start, failure = FORMS[form](START), FORMS[form](FAILURE)
+    found = lifetimes_from_dates(start, failure, end=END)
+    assert found.to_dict("list") == {"time": [40, 121, 0], "event": [True, False, True]}
+    assert list(found.index) == list(START.index if isinstance(start, pd.Series) else range(3))
+
+
+def test_units_and_an_end_for_each_row():
+    ends = pd.Series([None, datetime.date(2026, 3, 8), None], index=START.index)
+    assert list(lifetimes_from_dates(START, FAILURE, ends, "W").time) == [40 / 7, 1, 0]
+    assert lifetimes_from_dates(START, FAILURE, END, "h").time[7] == 960
+    assert lifetimes_from_dates(["2020-01-01"], ["2024-01-01"], unit="years").time[0] == 4
+
+
+def test_a_file_in_which_nothing_has_failed_yet():
+    table = pd.read_csv(io.StringIO("installed,failed\n2026-06-01,\n2026-06-10,"))
+    found = lifetimes_from_dates(table.installed, table.failed, END)
+    assert found.to_dict("list") == {"time": [29, 20], "event": [False, False]}
+
+
+def test_hours_are_elapsed_ones_across_a_change_of_clocks():
+    start, failure = pd.to_datetime(["2026-03-28", "2026-03-30"]).tz_localize("Europe/Berlin")
+    assert lifetimes_from_dates([start], [failure], unit="h").time[0] == 47
+
+
+@given(st.lists(st.integers(0, 5000), min_size=1, max_size=8), st.integers(-9000, 9000))
+def test_the_origin_does_not_matter(ages, shift):
+    start = pd.Timestamp("2000-01-01") + pd.to_timedelta([shift] * len(ages), unit="D")
+    failure = (start + pd.to_timedelta(ages, unit="D")).strftime("%Y-%m-%d")
+    assert list(lifetimes_from_dates(start, failure).time) == ages
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y %H:%M", "%m-%d-%Y"])
+@pytest.mark.parametrize("days", [0, 19])
+def test_day_and_month_are_never_guessed_and_the_remedy_runs(form, days):
+    dates = START + pd.Timedelta(days=days)
+    with pytest.raises(ValueError, match=r"start has dates .* could be swapped") as error:
+        lifetimes_from_dates(dates.dt.strftime(form), [None] * 3, END)
+    offered = re.findall("format='(.*?)'", str(error.value))
+    assert (form in offered, len(offered)) == (True, 1 if days else 2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"end": None}, "end is missing.*Do not remove"),
+        ({"end": "2026-02-10"}, r"failure is after end \(1 of 3, the first at position 0"),
+        ({"end": "2026-02-28"}, "end is before start"),
+        ({"end": "30/06/2026"}, "end has dates"),
+        ({"start": FAILURE.fillna(START), "failure": START}, "failure is before start"),
+        ({"start": FAILURE}, "start has blank"),
+        ({"failure": ["2026-02-11", "running", ""]}, "'running' at position 1.*make it blank"),
+        ({"failure": ["2026-13-02", "", ""]}, "'2026-13-02' at position 0"),
+        ({"failure": ["11-Feb-26", "", ""]}, "format="),
+        ({"failure": [46064, None, 46056]}, "numbers.*origin='1899-12-30'"),
+        ({"failure": FAILURE.dt.tz_localize("UTC")}, "Only one of start and failure"),
+        ({"failure": FAILURE[::-1]}, "indexes .* disagree"),
+        ({"failure": FAILURE[:2]}, "differ in length"),
+        ({"unit": "m"}, "'min'.*'months'"),
+    ],
+)
+def test_bad_dates(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        lifetimes_from_dates(**{"start": START, "failure": FAILURE, "end": END} | arguments)
+
+
+def test_the_mean_life_of_a_fleet_with_blank_dates(rng):
+    start = pd.Timestamp(END) - pd.to_timedelta(rng.uniform(300, 900, 2000), unit="D")
+    failure = pd.Series(start + pd.to_timedelta(rng.exponential(1000, 2000), unit="D"))
+    lives = lifetimes_from_dates(start, failure.where(failure <= END), END)
+    result = omnibus().fit(lives, "time", "event").result_
+    assert result.mean_life == pytest.approx(1000, rel=4 / np.sqrt(result.n_events))

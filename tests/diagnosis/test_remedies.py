@@ -1,0 +1,195 @@
+"""A finding's remedy can be pasted, runs with no warning, and removes that finding."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import exptests as et
+from tests import model_designs as designs
+from tests.helpers import MONTHS, model_check, structured
+from tests.remedies import is_gone, paste, planted
+
+PH = designs.PH
+
+
+def follow(check, kind, words, **names):
+    """Warnings are errors here, as in all the tests."""
+    result = check.result_
+    assert (result.reject(), result.table.check[0]) == (True, kind)
+    assert words in result.findings[0]
+    checks = paste(result.findings[0], **names)
+    # A true model fails a check in 1 of 100 samples at this level, which is the least there is.
+    assert is_gone(result.table.iloc[0], checks, alpha=0.01 * len(checks))
+    return checks
+
+
+@pytest.mark.parametrize(
+    ("model", "fault", "code"),
+    [
+        ("cox", "crossing", 'formula="a + b", strata="g"'),
+        ("cox", "fading", 'split_follow_up(df, "days", "died", at=['),
+        ("cox", "square", 'formula="a + I(a**2) + b + g"'),
+        ("cox", "logarithm", 'formula="np.log(a) + b + g"'),
+        ("cox", "interaction", 'formula="a + b + g + a:g"'),
+        ("cox", "threshold", "ns(a, "),
+        ("weibull", "delayed effect", 'ModelCheck("cox", formula="a + b", strata="g")'),
+        ("weibull", "fading", 'ModelCheck("cox", formula="a + b + g + a:C(period)")'),
+        ("weibull", "logarithm", 'ModelCheck("weibull", formula="np.log(a) + b + g")'),
+        ("weibull", "log-normal", 'ModelComparison().fit(df, "days", "died")'),
+    ],
+)
+def test_each_planted_fault(model, fault, code, rng):
+    df = planted(rng, 600, fault)
+    check = model_check(99, model=model).fit(df, "days", "died")
+    follow(check, designs.EVERY_FAULT[fault][1], code, df=df)
+
+
+def test_a_wrong_link(rng):
+    df = pd.DataFrame(rng.normal(size=(800, 4)), columns=list("abcd"))
+    df["t"] = rng.exponential(np.exp(-df.sum(axis=1) / 2 - df.sum(axis=1) ** 2 / 12))
+    follow(model_check(99, model="cox").fit(df, "t"), "link", "a:b", df=df)
+
+
+@pytest.mark.parametrize("g", [[0, 1], pd.Categorical(["new", "old"])])
+def test_a_spread_that_differs_between_groups(g, rng):
+    df = pd.DataFrame({"x": rng.normal(size=400), "g": pd.Series(g).iloc[np.arange(400) % 2].array})
+    df["t"] = np.exp(df.x + rng.normal(size=400) * (1 + np.arange(400) % 2))
+    check = model_check(99, model="lognormal").fit(df, "t")
+    assert len(follow(check, "common-shape", 'groupby("g"', df=df)) == 2
+
+
+def test_an_effect_that_differs_between_strata(rng):
+    df = pd.DataFrame({"x": rng.normal(size=500), "site": rng.choice(["a", "b"], 500)})
+    df = df.assign(arm=rng.choice(["new", "old"], 500))
+    df["t"] = rng.exponential(np.exp(-df.x / 2 - 1.2 * (df.arm == "old") * (df.site == "b")))
+    check = model_check(99, model="cox", strata="site").fit(df, "t")
+    follow(check, "interaction", 'formula="x + arm + arm:C(site)", strata="site"', df=df)
+
+
+def test_a_lone_factor_is_not_to_be_stratified_away(rng):
+    df = planted(rng, 600, "delayed effect").replace({"g": {0.0: "new", 1.0: "old"}})
+    check = model_check(99, model="cox", formula="g").fit(df, "days", "died")
+    follow(check, PH, 'formula="g + g:C(period)"', df=df)
+
+
+def test_rows_that_were_split_too_coarsely_are_split_again(rng):
+    rows = et.split_follow_up(planted(rng, 1500, "fading"), "days", "died", 1.0)
+    check = model_check(99, model="cox", formula="a + g + a:C(period)")
+    check.fit(rows, "days", "died", entry="start", groups="id")
+    follow(check, PH, 'df.drop(columns=["period"])', df=rows)
+
+
+def test_intervals_are_never_sent_to_the_cox_model(rng):
+    lower = np.floor(rng.lognormal(3, 1, 600) / 4) * 4
+    names = {"df": pd.DataFrame({"arm": np.arange(600) % 2}), "times": lower, "upper": lower + 4}
+    check = model_check(99).fit(names["df"], lower, upper=lower + 4)
+    assert "cox" not in "".join(check.result_.findings).lower()
+    follow(check, "distribution", "upper=upper", **names)
+    data = designs.life_test(rng, "shape", "readouts", units=250)
+    check = model_check(99).fit(**data)
+    assert "cox" not in "".join(check.result_.findings).lower()
+    follow(
+        check, PH, "fit its groups apart", df=data["X"], times=data["times"], upper=data["upper"]
+    )
+
+
+@pytest.mark.parametrize("formula", ["np.log(age)", "log_age"])
+def test_no_logarithm_of_a_logarithm(formula, rng):
+    df = pd.DataFrame({"age": rng.normal(60, 10, 1000).clip(20)})
+    df = df.assign(log_age=np.log(df.age), t=rng.exponential(np.exp(-0.12 * df.age.clip(upper=58))))
+    check = model_check(99, model="cox", formula=formula).fit(df, "t")
+    follow(check, "form", "natural spline", df=df)
+    assert not re.search(r"its logarithm|log\((np\.)?log", check.result_.findings[0])
+
+
+def test_a_curve_replaces_the_line_in_products_too(rng):
+    df = planted(rng, 600, "logarithm").replace({"g": {0.0: "new", 1.0: "old"}})
+    check = model_check(99, model="cox", formula="a*g").fit(df, "days", "died")
+    follow(check, "form", 'formula="np.log(a) + g + np.log(a):g"', df=df)
+
+
+def _arrays(df):
+    X, times, events = df[["a", "b", "g"]].to_numpy(), df.days.to_numpy(), df.died.to_numpy()
+    return (X, times, events), {}, {"X": X, "times": times, "events": events}
+
+
+def _structured(df):
+    X, y = df[["a", "b", "g"]], structured(df.days, df.died)
+    return (X, y), {}, {"df": X, "y": y}
+
+
+def _table(change, *labels, **named):
+    return lambda df: ((table := change(df), *(labels or ("days", "died"))), named, {"df": table})
+
+
+def _odd_labels(df):
+    return df.rename(columns={"a": "load (kN)", "b": "class", "g": 'size 2"'})
+
+
+FORMS = {
+    "arrays": _arrays,
+    "a structured array": _structured,
+    "Polars": _table(pl.from_pandas),
+    "odd labels": _table(_odd_labels),
+    "numbered columns": _table(lambda df: df.set_axis(range(5), axis=1), 3, 4),
+    "timedeltas": _table(lambda df: df.assign(days=pd.to_timedelta(df.days * 100, unit="D"))),
+    "whole months": _table(lambda df: df.assign(days=np.ceil(12 * df.days))),
+    "entry": _table(lambda df: df.assign(since=0.01 * (df.days > 0.01)), entry="since"),
+    "counts": _table(lambda df: df.assign(n=1 + (df.index < 9)), counts="n"),
+    "clusters": _table(lambda df: df.assign(id=df.index // 4), groups="id"),
+    "weights": _table(lambda df: df.assign(w=1.0 + df.index % 2), weights="w"),
+}
+
+
+@pytest.mark.parametrize(("fault", "words"), [("fading", "split_follow_up"), ("square", "**2)")])
+@pytest.mark.parametrize("form", FORMS)
+# A true caveat of the robust interval: here one extreme unit carries much of the square.
+@pytest.mark.filterwarnings("ignore:Few .* carry the coefficient of I")
+def test_each_form_of_data(form, fault, words, rng):
+    arguments, named, names = FORMS[form](planted(rng, 500, fault))
+    check = model_check(99, model="cox").fit(*arguments, **named)
+    (refitted,) = follow(check, designs.FAULTS[fault][1], words, **names)
+    assert refitted.result_.n_events == check.result_.n_events
+    assert ("multipliers" in refitted.result_.method) == ("multipliers" in check.result_.method)
+
+
+def test_the_rounding_goes_with_the_remedy(rng):
+    df = planted(rng, 500, "square").assign(days=lambda d: np.ceil(12 * d.days))
+    check = model_check(99, **MONTHS).fit(df, "days", "died")
+    follow(check, "form", 'resolution=1, rounding="up", censored_times="exact"', df=df)
+
+
+def test_a_row_that_is_not_significant_gives_no_orders(rng):
+    controls = et.datasets.load_locomotive_controls()
+    (finding,) = model_check(199).fit(controls, "time", "event").result_.findings
+    assert finding.startswith("There is no evidence that the lifetimes depart from the Weibull")
+    for model in ("cox", "lognormal"):
+        result = model_check(199, model=model).fit(**designs.faulty(rng, 400, "square")).result_
+        for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True):
+            denial = rf"There is no evidence that [^:\n]* \(adjusted p = {pvalue:.3g}\)\."
+            assert bool(re.fullmatch(denial, finding)) == (pvalue > 0.05)
+
+
+def test_the_summary_keeps_code_whole_at_any_level(rng):
+    df = planted(rng, 400, "fading").rename(columns={"b": "<b>"})
+    result = model_check(9, model="cox", checks=PH, formula="a").fit(df, "days", "died").result_
+    assert (result.pvalue, result.findings[0][:20]) == (0.1, "There is no evidence")
+    assert "no evidence" not in result.summary(0.1)
+    assert "\n    rows = split_follow_up(" in result.summary(0.1)
+    result = model_check(99, model="cox").fit(df, "days", "died").result_
+    assert result.findings[0].partition("\n")[2] in result.summary()
+    assert re.search("<pre>rows = .*\n.*`&lt;b&gt;`.*</pre>", result._repr_html_())
+
+
+def test_trying_remedies_leaves_the_data_and_the_generator_alone(rng):
+    df, states = planted(rng, 400, "square"), []
+    before = df.copy()
+    for n_resamples in (9, 99):  # Too few draws reject nothing, so nothing is tried.
+        generator = np.random.default_rng(0)
+        model_check(n_resamples, model="cox", random_state=generator).fit(df, "days", "died")
+        states.append(generator.random())
+    assert states[0] == states[1]
+    pd.testing.assert_frame_equal(df, before)
