@@ -19,12 +19,12 @@ def paste(finding, n_resamples=99, **names):
         names[estimator.__name__] = functools.partial(estimator, **options)
     checks = []
     for line in map(str.strip, finding.splitlines()[1:]):
-        if not line.startswith(("Model", "{")):
-            exec(line, names)
-        elif isinstance(value := eval(line, names), dict):
-            checks += value.values()
-        else:
+        if line.startswith("Model"):
+            value = eval(line, names)
             checks.append(value.checks_[value.result_.best] if hasattr(value, "checks_") else value)
+        else:
+            exec(line, names)
+    checks += names.get("checks", {}).values()
     assert checks, f"no code in: {finding}"
     return checks
 

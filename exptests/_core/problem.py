@@ -168,7 +168,7 @@ def pose(
         table = pd.DataFrame() if table is None else table
         warnings, notes = question_outcome(
             record,
-            table.loc[:, ~table.columns.astype(str).isin(list(labels.values()))],
+            table.loc[:, [str(label) not in labels.values() for label in table.columns]],
             has_events=gives_events(outcome),
             has_counts=outcome.get("counts") is not None,
             events_label=labels.get("events"),

@@ -97,6 +97,14 @@ def test_other_tables_keep_their_factors_and_reference_levels(convert, sheet, rn
     assert list(estimator.coef_.index) == ["g[T.b]", "g[T.a]", "x", "b"]
 
 
+def test_a_test_takes_a_table_with_repeated_or_nested_labels(sheet):
+    expected = omnibus().fit(sheet, "hours", "failed").result_.pvalue
+    repeated = sheet.assign(a=1, b=2).set_axis(["hours", "failed", "a", "a"], axis=1)
+    assert omnibus().fit(repeated, "hours", "failed").result_.pvalue == expected
+    nested = pd.concat({"k": sheet}, axis=1)
+    assert omnibus().fit(nested, *map(str, nested.columns)).result_.pvalue == expected
+
+
 def test_a_parameter_that_is_given_to_fit_points_to_the_constructor(sheet):
     with pytest.raises(TypeError, match=r"ModelCheck\(strata='ward'\)\.fit"):
         model_check().fit(sheet, "hours", "failed", strata="ward")

@@ -135,6 +135,10 @@ FORMS = {
     "Polars": _table(pl.from_pandas),
     "odd labels": _table(_odd_labels),
     "numbered columns": _table(lambda df: df.set_axis(range(5), axis=1), 3, 4),
+    "taken labels": _table(lambda df: df.rename(columns={"a": "period", "b": "start"})),
+    "times called period": _table(
+        lambda df: df.rename(columns={"days": "period"}), "period", "died"
+    ),
     "timedeltas": _table(lambda df: df.assign(days=pd.to_timedelta(df.days * 100, unit="D"))),
     "whole months": _table(lambda df: df.assign(days=np.ceil(12 * df.days))),
     "entry": _table(lambda df: df.assign(since=0.01 * (df.days > 0.01)), entry="since"),

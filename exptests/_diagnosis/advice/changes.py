@@ -10,7 +10,7 @@ import pandas as pd
 from exptests._data.follow_up import ID, PERIOD, START, split_follow_up
 from exptests._data.tables import label_in
 from exptests._models.call import Call, literal
-from exptests._models.formulas.text import mentions
+from exptests._models.formulas.text import mentions, split_at, tokens
 from exptests._types import Array
 
 # A term as the text of its factors, such as ("age", "C(stage)").
@@ -34,23 +34,47 @@ def with_terms(call: Call, terms: Iterable[Factors]) -> Call:
     return replace(call, formula=" + ".join(map(":".join, distinct.values())) or "1")
 
 
-def split(words: str, call: Call, cuts: Sequence[Any]) -> Remedy:
-    """A Cox model on rows that are cut at these times. The call's formula uses their period."""
+def _renamed_in(codes: Factors, label: str) -> Factors:
+    return tuple("".join(t + "_" * (t == label) for t, _ in tokens(code)) for code in codes)
+
+
+def _renamed(call: Call, label: str) -> Call:
+    """With an underscore after the label of this column of its table."""
+    new = {label: f"{label}_"}
+    return replace(
+        call,
+        X=call.X.rename(columns=new),
+        table=f"{call.table}.rename(columns={{{literal(label)}: {literal(new[label])}}})",
+        formula=_renamed_in((call.formula or "",), label)[0],
+        outcome={name: new.get(own, own) for name, own in call.outcome.items()},
+        strata=tuple(new.get(own, own) for own in call.strata),
+    )
+
+
+def split(words: str, call: Call, term: Factors, cuts: Sequence[Any], again: bool) -> Remedy:
+    """A Cox model on rows that are cut at these times, in which the term differs by period.
+
+    If they are being cut ``again``, the new periods take the place of the table's.
+    """
     call = call.in_one_table().as_cox()
+    if START in call.X and call.outcome["entry"] != START:
+        call, term = _renamed(call, START), _renamed_in(term, START)
+    if PERIOD in call.X and not again:
+        call, term = _renamed(call, PERIOD), _renamed_in(term, PERIOD)
+    varying = ":".join((*term, f"C({PERIOD})"))
+    if not (mentions(":".join(term), PERIOD) or varying in split_at(call.formula or "", "+")):
+        call = replace(call, formula=f"{call.formula} + {varying}")
     table, code, outcome = call.X, call.table, dict(call.outcome)
-    given, formula = [*outcome.values(), *call.strata], call.formula or ""
     id_is_unit = ID not in table or table[ID].is_unique
-    # These would be in the way of the new columns, or be mistaken for them.
-    clashes = [START] if id_is_unit else [ID, START]
-    spare = [c for c in clashes if c in table and c not in given and not mentions(formula, c)]
-    if dropped := spare + [PERIOD] * (PERIOD in table):
+    id_is_used = ID in (*outcome.values(), *call.strata) or mentions(call.formula or "", ID)
+    if dropped := [PERIOD] * again + [ID] * (not id_is_unit and not id_is_used):
         table, code = table.drop(columns=dropped), f"{code}.drop(columns={literal(dropped)})"
     time, event, entry = outcome["times"], outcome["events"], outcome["entry"]
     arguments = [code, *(literal(label) for label in (time, event) if label is not None)]
     arguments += [f"at={literal(cuts)}", *[f"entry={literal(entry)}"] * (entry is not None)]
     outcome |= {"events": "event" if event is None else event, "entry": START}
     # A counted row is several units, and with an id it would be taken for a cluster of them.
-    if outcome["groups"] is None and outcome["counts"] is None and (id_is_unit or ID in spare):
+    if outcome["groups"] is None and outcome["counts"] is None and (id_is_unit or ID in dropped):
         outcome["groups"] = ID
     setup = (*call.setup, f"rows = split_follow_up({', '.join(arguments)})")
     call = replace(call, outcome=outcome, table="rows", setup=setup)
@@ -78,7 +102,7 @@ def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -
     lines = [
         *setup,
         f"groups = {name}.groupby({code})",
-        f"{{level: {fit} for level, rows in groups}}",
+        f"checks = {{level: {fit} for level, rows in groups}}",
     ]
     return Remedy(
         words, lines, (replace(call, X=rows) for _, rows in table.groupby(keys, observed=True))

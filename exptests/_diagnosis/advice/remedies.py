@@ -30,6 +30,8 @@ from exptests._types import Array
 # A number with no more values than this is taken as groups.
 _FEW_VALUES = 5
 _STRONGEST = 5
+# Further fits of a larger table would take longer than its check, and are seldom refused.
+_MOST_ROWS_TO_TRY = 50_000
 _SPLINE, _SQUARE = "try a natural spline", "try adding its square"
 
 
@@ -59,13 +61,15 @@ class Remedies:
         choose = likeliest if check.kind in (kind.FORM, kind.LINK) else first_that_runs
         by_kind: dict[str, Callable[..., Iterator[Remedy]]] = {
             kind.PROPORTIONAL: self._varying_effects,
-            kind.COMMON_SHAPE: self._separate_shapes,
+            kind.COMMON_SHAPE: self._shapes,
             kind.FORM: partial(self._curves, levels_off=row.fault.levels_off),
             kind.LINK: self._richer_models,
             kind.INTERACTION: self._products,
         }
         candidates = by_kind[kind.COMMON_SHAPE if check.of_shape else check.kind](*check.terms)
-        return choose(candidates, self._fit) if tried else next(candidates, None)
+        if tried and self._record.n_rows <= _MOST_ROWS_TO_TRY:
+            return choose(candidates, self._fit)
+        return next(candidates, None)
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -109,17 +113,13 @@ class Remedies:
             yield from self._separate_shapes(term)
 
     def _periods(self, term: Term) -> Iterator[Remedy]:
-        earlier = self._earlier_cuts()
-        uses_period = any(PERIOD in other.variables for other in self._terms)
-        if earlier is None and (uses_period or PERIOD in self._call.strata):
-            return
-        call = self._adding(*[(*term.factors, f"C({PERIOD})")] * (PERIOD not in term.variables))
+        earlier, call = self._earlier_cuts(), self._adding()
         words = "let it differ between periods" + " in a Cox model" * (call.model != COX)
         for cuts in choose_cuts(self._observed.scorers[False].fits, term.columns):
             at: list[Any] = sorted({*cuts, *(earlier or [])})
             if self._record.unit is not None:
                 at = [f"{np.format_float_positional(cut, trim='-')} days" for cut in at]
-            yield changes.split(words, call, at)
+            yield changes.split(words, call, term.factors, at, again=earlier is not None)
 
     def _earlier_cuts(self) -> list[float] | None:
         """If the rows have been split into periods already."""
@@ -130,6 +130,13 @@ class Remedies:
             return None
         ends = np.sort(pd.Series(record.times).groupby(periods.to_numpy()).max())[:-1]
         return [round_between(end, end, np.nextafter(end, np.inf)) for end in ends]
+
+    def _shapes(self, term: Term) -> Iterator[Remedy]:
+        # A number has no groups to fit apart, and halves would each keep some of the fault.
+        can_split = self._record.upper is None and self._observed.likelihood.proportional
+        if can_split and self._groups_of(term) is None:
+            yield from self._periods(term)
+        yield from self._separate_shapes(term)
 
     def _separate_shapes(self, term: Term) -> Iterator[Remedy]:
         if (label := self._groups_of(term)) is not None:
@@ -192,7 +199,8 @@ class Remedies:
             return
         if positive:
             yield f"{_SPLINE} on a log scale", f"ns(np.log({raw}), {width + 2})"
-        yield _SPLINE + " with more freedom" * (width > 1), f"ns({raw}, {width + 4})"
+        for df in (width + 4, width + 7):
+            yield _SPLINE + " with more freedom" * (width > 1), f"ns({raw}, {df})"
 
     def _richer_models(self) -> Iterator[Remedy]:
         single = [term for term in self._terms if not term.is_product]

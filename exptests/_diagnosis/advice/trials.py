@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
 
 from exptests._diagnosis.advice.changes import Remedy
 from exptests._models.call import Call
@@ -14,8 +13,6 @@ from exptests._warnings import held_back
 
 # In chi-square, what a further coefficient must gain. A check would not find a smaller fault.
 _COST = 5.0
-# Rivals are fitted until their rows add up to this, so that a large table takes few fits.
-_MOST_ROWS = 300_000
 
 
 def try_call(call: Call, original: ModelFit) -> tuple[Inputs, ModelFit] | None:
@@ -54,8 +51,6 @@ def first_that_runs(remedies: Iterable[Remedy], original: ModelFit) -> Remedy | 
 
 def likeliest(remedies: Iterable[Remedy], original: ModelFit) -> Remedy | None:
     """Of models for the same rows, whose likelihoods can be compared."""
-    remedies = iter(remedies)
-    affordable = max(1, _MOST_ROWS // original.problem.record.n_rows)
-    merits = [(_merit(one, original), one) for one in islice(remedies, affordable)]
+    merits = ((_merit(one, original), one) for one in remedies)
     merit, best = max(merits, key=lambda pair: pair[0], default=(-math.inf, None))
-    return best if merit > -math.inf else first_that_runs(remedies, original)
+    return best if merit > -math.inf else None

@@ -14,11 +14,9 @@ from exptests._models.fitting import ModelFit
 from exptests._models.terms import Term
 from exptests._types import Array
 
-SIGNIFICANT = 0.05
+_SIGNIFICANT = 0.05
 # A summary may be asked for at a laxer level, so rows up to this p-value get a remedy too.
 _WORTH_A_REMEDY = 0.2
-# A finding is gone if its own p-value rises above this.
-_GONE = 0.1
 
 # From another fit and its terms to the rows that its table would have.
 Recheck = Callable[[ModelFit, list[Term]], list[Row]]
@@ -34,7 +32,10 @@ class Worded(NamedTuple):
 def _causes(
     given: Given, found: dict[int, tuple[Row, NullLaw]], recheck: Recheck
 ) -> dict[int, Omission]:
-    """For each of these rows of the table that is gone without one or two units, those units."""
+    """For each of these rows of the table that is gone without one or two units, those units.
+
+    It is gone if even its unadjusted p-value is no longer significant.
+    """
     causes: dict[int, Omission] = {}
     for omission in omissions(given, given.positions) if found else ():
         try:
@@ -44,7 +45,7 @@ def _causes(
         statistics = {(row.check.kind, row.term): row.statistic for row in rows}
         for place, (row, law) in found.items():
             statistic = statistics.get((row.check.kind, row.term))
-            if statistic is not None and law.pvalue(statistic) > _GONE:
+            if statistic is not None and law.pvalue(statistic) > _SIGNIFICANT:
                 causes.setdefault(place, omission)
         if len(causes) == len(found):
             break
@@ -76,7 +77,7 @@ def word_findings(
     recheck: Recheck,
 ) -> Worded:
     """``adjusted`` has each row's adjusted p-value, and ``laws`` its own null distribution."""
-    found = {i: (rows[i], laws[i]) for i in range(len(rows)) if adjusted[i] <= SIGNIFICANT}
+    found = {i: (rows[i], laws[i]) for i in range(len(rows)) if adjusted[i] <= _SIGNIFICANT}
     remedies, causes = Remedies(given.call, given.fit, observed), _causes(given, found, recheck)
     faults, findings, model = [], [], given.fit.regression.name
     for place, (row, pvalue) in enumerate(zip(rows, adjusted, strict=True)):

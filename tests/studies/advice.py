@@ -1,0 +1,95 @@
+"""Whether remedies work when they are pasted, and whether rows and trends are named rightly."""
+
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from exptests._data.validation import read_record
+from exptests._suspects.outcome import trend_in_order
+from tests import model_designs as designs
+from tests.helpers import model_check
+from tests.remedies import is_gone, paste, planted
+from tests.studies.tables import main, markdown, run
+
+FAULTS = [*designs.FAULTS, *designs.FURTHER_FAULTS]
+
+
+def _share(count, total):
+    return f"{count / total:.2f}" if total else ""
+
+
+def _followed(rng, fault, model, n, replications):
+    counts = Counter()
+    for _ in range(replications):
+        df = planted(rng, n, fault)
+        with warnings.catch_warnings(action="ignore"):
+            result = model_check(99, model=model).fit(df, "days", "died").result_
+        if not result.reject():
+            continue
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            checks = paste(result.findings[0], df=df)
+        counts["rejected"] += 1
+        counts["warned"] += bool(caught)
+        counts["gone"] += is_gone(result.table.iloc[0], checks)
+        counts["passed"] += not any(check.result_.reject(0.05 / len(checks)) for check in checks)
+        counts["rows"] += result.findings[0].startswith("Row")
+    return counts
+
+
+def remedies(scale):
+    sizes = [(model, n) for model in ("cox", "weibull") for n in (200, 1000)]
+    found = run(_followed, [(f, *d, round(100 * scale)) for f in FAULTS for d in sizes])
+    rows, total = [], sum(found.values(), Counter())
+    for fault in FAULTS:
+        own = {key[1:3]: counts for key, counts in found.items() if key[0] == fault}
+        cells = {
+            f"{model}, {n:,}": " / ".join(_share(c[k], c["rejected"]) for k in ("gone", "passed"))
+            for (model, n), c in own.items()
+        }
+        rows.append({"Fault": fault} | cells)
+    markdown("The finding is gone / the model passes", rows)
+    print(dict(total))
+
+
+def _miscoded(rng, model, n, n_wrong, replications):
+    counts = Counter()
+    for _ in range(replications):
+        data = designs.true_model(rng, n, model)
+        X = data["X"].assign(x0=60 + 10 * data["X"].x0)
+        X.loc[: n_wrong - 1, "x0"] = 999
+        with warnings.catch_warnings(action="ignore"):
+            result = model_check(99, model=model).fit(**data | {"X": X}).result_
+        counts["rejected"] += result.reject()
+        named = f"drop(index={list(range(n_wrong))})" if n_wrong else "drop(index="
+        counts["named"] += named in result.findings[0]
+    return counts
+
+
+def rows(scale):
+    keys = [(m, n, k) for m in ("cox", "weibull") for n in (60, 200, 1000) for k in (0, 1, 2)]
+    found = run(_miscoded, [(*key, round(100 * scale)) for key in keys])
+    table = [
+        {"Model": m, "n": n, "Ages of 999": k, "Rejected": c["rejected"], "Named": c["named"]}
+        for (m, n, k, _), c in found.items()
+    ]
+    markdown("Rows that are named", table)
+
+
+def _trends(rng, shape, n, replications):
+    ages = np.cumsum(rng.exponential(size=(replications, n)), axis=1) ** (1 / shape)
+    found = [trend_in_order(read_record(gaps)) for gaps in np.diff(ages, prepend=0)]
+    return np.mean([(bool(warned), bool(warned or noted)) for warned, noted in found], axis=0)
+
+
+def trends(scale):
+    keys = [(shape, n, round(20_000 * scale)) for shape in (1, 0.5, 2) for n in (20, 50, 200, 1000)]
+    table = [
+        {"Shape": shape, "Gaps": n, "Warning": f"{shares[0]:.4f}", "Or a note": f"{shares[1]:.3f}"}
+        for (shape, n, _), shares in run(_trends, keys).items()
+    ]
+    markdown("A trend in the gaps of a power-law process", table)
+
+
+if __name__ == "__main__":
+    main(__doc__, remedies, rows, trends)
