@@ -13,6 +13,7 @@ nav:
       - competing-causes.md
   - Reference:
       - data.md
+      - rounding.md
       - results.md
       - plots.md
       - models.md

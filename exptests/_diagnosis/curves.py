@@ -27,7 +27,7 @@ from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._output.bands import affordable_draws, envelope
 from exptests._output.plot_model import Curve, Frame
-from exptests._output.plot_style import RESCALED, is_crowded, time_label
+from exptests._output.plot_style import RESCALED, time_label
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
@@ -36,6 +36,8 @@ _MOST_POINTS = 500
 _UNSURE = 0.04
 # The curve in a covariate is left out over this share of the units at each end.
 _SPARSE_END = 0.01
+# Values crowd if half of the units lie in this share of their range.
+_CROWDED = 0.2
 _SUMMED = "Observed − expected failures"
 
 
@@ -57,7 +59,9 @@ def _spline_basis(distinct: Array, shares: Array, df: int) -> Array:
 
     It is on a log scale if the values crowd at their low end. Its shape is (n_values, n_columns).
     """
-    x = np.log(distinct) if is_crowded(distinct) else distinct
+    x, low = distinct - distinct[0], np.searchsorted(np.cumsum(shares), [0.25, 0.5])
+    if x[low[1]] < _CROWDED * x[-1]:
+        x = np.log(x + x[max(low[0], 1)])
     knots = np.unique(x[np.searchsorted(np.cumsum(shares), np.linspace(0.025, 0.975, df + 1))])
     if knots.size < min(x.size, df):
         # Ties have merged the knots, so they go by the distinct values instead.
@@ -265,7 +269,7 @@ class Curves:
         shares = np.bincount(place, likelihood.counts) / likelihood.counts.sum()
         ends = np.searchsorted(np.cumsum(shares), [_SPARSE_END, 1 - _SPARSE_END])
         shown = _thinned(np.arange(ends[0], ends[1] + 1) if np.ptp(ends) > 1 else np.unique(place))
-        basis = _spline_basis(distinct, shares, len(columns) + 3)
+        basis = _spline_basis(distinct, shares, len(columns) + 2)
         basis, own = basis - dot(basis.T, shares), likelihood.x[first][:, columns]
 
         def departure(scorer: Scorer) -> Array:
