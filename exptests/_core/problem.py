@@ -165,10 +165,11 @@ def pose(
         times, table, labels = given if isinstance(given, TableColumn) else (given, None, {})
         outcome = outcome | {"times": times}
         record = read_record(**outcome, labels=labels)
-        table = pd.DataFrame() if table is None else table
+        if table is not None:
+            table = table.loc[:, [str(label) not in labels.values() for label in table.columns]]
         warnings, notes = question_outcome(
             record,
-            table.loc[:, [str(label) not in labels.values() for label in table.columns]],
+            table,
             has_events=gives_events(outcome),
             has_counts=outcome.get("counts") is not None,
             events_label=labels.get("events"),

@@ -63,10 +63,11 @@ def _parse(text: pd.Series, name: str) -> pd.Series:
     # pandas would rather swap the day and the month than refuse a month of 13.
     months = pd.to_numeric(text.str.extract(r"^\d{4}\D(\d+)")[0])
     if (unread := dates.isna() | (months > 12)).any():
+        blank = " If it stands for a unit that has not failed, make it blank." * (name == "failure")
         raise ValueError(
             f"{name} has {text[unread].iloc[0]!r} at position {unread.idxmax()}, which is not a "
-            "date such as '2026-06-30'. If it stands for a unit that has not failed, make it "
-            "blank; if it is a date, convert the column with pandas.to_datetime and its format=."
+            f"date such as '2026-06-30'.{blank} If it is a date, convert the column with "
+            "pandas.to_datetime and its format=."
         )
     return dates
 

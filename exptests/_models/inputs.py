@@ -99,7 +99,7 @@ def read_inputs(
     units, rows = record.stand_in()
     seen = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
     absorbed = []
-    if is_cox and selection.terms is not None:
+    if is_cox and selection.terms is not None and any(len(t) > 1 for t in selection.terms.codes):
         absorbed = labels + [c for c in selection.labels if is_function_of_time(seen[c], units)]
     with explained_by(warned := warn(doubts)):
         design = Design(seen, selection, absorbed)

@@ -30,7 +30,7 @@ def gives_events(arguments: Mapping[str, Any]) -> bool:
 
 def question_outcome(
     record: Record,
-    spare: pd.DataFrame,
+    spare: pd.DataFrame | None,
     *,
     has_events: bool,
     has_counts: bool,
@@ -44,7 +44,7 @@ def question_outcome(
     A column that is ``in_formula`` was chosen as a covariate, so it is no forgotten count.
     """
     found = [*outcome.censoring_as_events(events_label, record)]
-    if len(spare) == record.n_rows:
+    if spare is not None and len(spare) == record.n_rows:
         found += [] if has_events else outcome.unused_events(spare, record)
         unchosen = spare.loc[:, ~spare.columns.isin(list(in_formula))]
         found += [] if has_counts else outcome.unused_counts(unchosen)

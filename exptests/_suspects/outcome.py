@@ -127,7 +127,8 @@ def _trend(scores: Array, n_before_step: int = 0) -> float:
     power-law process are linear.
     """
     positions = np.arange(1.0, scores.size + 1)
-    both = np.array([scores, stats.zscore(positions) + stats.zscore(np.log(positions))])
+    logs = np.log(positions)
+    both = np.array([scores, positions / positions.std() + logs / logs.std()])
     for side in np.split(both, [n_before_step] if n_before_step else [], axis=1):
         side -= side.mean(axis=1, keepdims=True)
     spread = np.sqrt(np.prod(np.sum(both**2, axis=1)))
