@@ -98,10 +98,12 @@ class Call:
     def _arguments(self) -> dict[str, tuple[Any, str]]:
         """Each that was given, with its code. A structured array is taken apart."""
         given = {name: (v, name) for name, v in self.outcome.items() if v is not None}
-        if split_structured(y := self.outcome["times"], "times"):
-            time, event = sorted(y.dtype.names, key=lambda name: y[name].dtype == bool)
-            for name, part in (("times", time), ("events", event)):
-                given[name] = y[part], f"y[{literal(part)}]"
+        for name in ("times", "events"):
+            if split_structured(y := self.outcome[name], name):
+                time, event = sorted(y.dtype.names, key=lambda field: y[field].dtype == bool)
+                given["events"] = y[event], f"y[{literal(event)}]"
+                if name == "times":
+                    given["times"] = y[time], f"y[{literal(time)}]"
         return given
 
     def expression(self, estimator: str = "ModelCheck") -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import exptests as et
 from tests import model_designs as designs
@@ -84,6 +85,10 @@ def test_a_wrong_time_is_named(rng):
     finding = model_check(99).fit(None, times).result_.findings[0]
     assert finding.startswith("Row 40 alone causes")
     assert paste(finding, times=times)[0].shape_ == pytest.approx(3, abs=1)
+    assert model_check(99).fit(None, stats.CensoredData(times)).result_.reject()
+    bounds = pd.IntervalIndex.from_arrays(times, times + 1)
+    finding = model_check(99).fit(None, bounds).result_.findings[0]
+    assert paste(finding, times=bounds)[0].result_.n_obs == 99
 
 
 @pytest.mark.parametrize("fault", designs.FAULTS)

@@ -121,6 +121,11 @@ def _structured(df):
     return (X, y), {}, {"df": X, "y": y}
 
 
+def _pipeline_events(df):
+    X, y = df[["a", "b", "g"]], structured(df.days, df.died)
+    return (X, df.days, y), {}, {"df": X, "times": df.days, "y": y}
+
+
 def _table(change, *labels, **named):
     return lambda df: ((table := change(df), *(labels or ("days", "died"))), named, {"df": table})
 
@@ -132,6 +137,7 @@ def _odd_labels(df):
 FORMS = {
     "arrays": _arrays,
     "a structured array": _structured,
+    "its events alone": _pipeline_events,
     "Polars": _table(pl.from_pandas),
     "odd labels": _table(_odd_labels),
     "numbered columns": _table(lambda df: df.set_axis(range(5), axis=1), 3, 4),
@@ -164,6 +170,16 @@ def test_the_rounding_goes_with_the_remedy(rng):
     df = planted(rng, 500, "square").assign(days=lambda d: np.ceil(12 * d.days))
     check = model_check(99, **MONTHS).fit(df, "days", "died")
     follow(check, "form", 'resolution=1, rounding="up", censored_times="exact"', df=df)
+
+
+def test_every_finding_of_a_small_table_with_a_rare_level_has_code_that_runs_or_says_so(rng):
+    df = planted(rng, 70, "square").assign(f=np.r_[["r"] * 3, np.resize(["p", "q"], 67)])
+    df["days"] *= np.exp(3 * df.a * (df.f == "p") + 2 * df.b * df.g)
+    findings = model_check(99, model="cox").fit(df, "days", "died").result_.findings
+    found = [text for text in findings if not text.startswith("There is no")]
+    assert len(found) > 1
+    for finding in found:
+        assert "none of the usual remedies" in finding or paste(finding, 1, df=df)
 
 
 def test_a_row_that_is_not_significant_gives_no_orders(rng):

@@ -1,9 +1,10 @@
 """Find the one or two units that cause a finding, by fitting the model without them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from exptests._diagnosis.advice.changes import without_rows
 from exptests._diagnosis.advice.trials import try_call
@@ -87,19 +88,15 @@ def _subject(fit: ModelFit, rows: Array) -> tuple[str, int]:
     return f"{'Row' if len(shown) == 1 else 'Rows'} {text}", len(shown)
 
 
-def omissions(given: Given, positions: Callable[[Array], Array]) -> Iterator[Omission]:
-    """The fits without each suspect unit or pair, if that moves the estimates far.
-
-    ``positions`` turns rows of the fit's record into those of the call's table.
-    """
+def omissions(given: Given) -> Iterator[Omission]:
+    """The fits without each suspect unit or pair, if that moves the estimates far."""
     fit, record = given.fit, given.fit.problem.record
+    if isinstance(given.call.outcome["times"], stats.CensoredData):
+        return  # It has no rows to name.
     is_one_unit = record.groups is not None and not record.clustered
     unit_of_row = np.asarray(record.groups if is_one_unit else np.arange(record.n_rows))
     for units in _suspects(fit, unit_of_row):
         rows = np.flatnonzero(np.isin(unit_of_row, units))
-        try:
-            call = without_rows(given.call, np.unique(positions(rows)))
-        except ValueError:  # The times are of a kind that no table holds, as CensoredData is.
-            return
+        call = without_rows(given.call, np.unique(given.positions(rows)))
         if (found := try_call(call, fit)) and _shift(fit, found[1]) > _LARGE_SHIFT:
             yield Omission(*_subject(fit, rows), call, *found)

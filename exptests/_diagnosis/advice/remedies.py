@@ -14,36 +14,22 @@ from exptests._diagnosis import directions as kind
 from exptests._diagnosis.advice import changes
 from exptests._diagnosis.advice.changes import Factors, Remedy, refit, with_terms
 from exptests._diagnosis.advice.periods import choose_cuts, round_between
+from exptests._diagnosis.advice.transforms import FEW_VALUES, as_argument, other_curves, square_of
 from exptests._diagnosis.advice.trials import first_that_runs, likeliest
 from exptests._diagnosis.observed_checks import ObservedChecks
 from exptests._diagnosis.rows import Row
 from exptests._models.baselines import BASELINES
 from exptests._models.call import Call
 from exptests._models.fitting import COX, ModelFit
-from exptests._models.formulas.text import written
+from exptests._models.formulas.text import made_a_factor, written
 from exptests._models.frames import read_frame
 from exptests._models.terms import Term
 from exptests._suspects.leaks import is_function_of_time
-from exptests._suspects.names import suggests_logarithm
-from exptests._types import Array
 
-# A number with no more values than this is taken as groups.
-_FEW_VALUES = 5
 _STRONGEST = 5
-# Further fits of a larger table would take longer than its check, and are seldom refused.
-_MOST_ROWS_TO_TRY = 50_000
-_SPLINE, _SQUARE = "try a natural spline", "try adding its square"
-
-
-def _argument(code: str) -> str:
-    """A factor as it is written inside a call."""
-    return (
-        f"({code[1:-1]})"
-        if code[0] == "{"
-        else code.removeprefix("I")
-        if code[:2] == "I("
-        else code
-    )
+# The findings whose remedies are fitted, and the rows that this may take over all of them. Further
+# fits of a large table would take longer than its check, and are seldom refused.
+_MOST_TRIED, _MOST_ROWS_TO_TRY = 10, 50_000
 
 
 class Remedies:
@@ -53,12 +39,14 @@ class Remedies:
         self._call, self._fit, self._observed, self._terms = call, fit, observed, observed.terms
         self._record = fit.problem.record
 
-    def of(self, row: Row, tried: bool) -> Remedy | None:
-        """If ``tried``, the candidates are fitted. If not, the first is the safest."""
+    def of(self, row: Row, place: int | None) -> Remedy | None:
+        """``place`` is the row's among the findings to act on, from 0; None if it is not one.
+
+        The first gets the best of its candidates, and the next ones the first that can be fitted.
+        """
         check = row.check
         if check.kind == kind.DISTRIBUTION:
             return self._other_distributions()
-        choose = likeliest if check.kind in (kind.FORM, kind.LINK) else first_that_runs
         by_kind: dict[str, Callable[..., Iterator[Remedy]]] = {
             kind.PROPORTIONAL: self._varying_effects,
             kind.COMMON_SHAPE: self._shapes,
@@ -67,9 +55,10 @@ class Remedies:
             kind.INTERACTION: self._products,
         }
         candidates = by_kind[kind.COMMON_SHAPE if check.of_shape else check.kind](*check.terms)
-        if tried and self._record.n_rows <= _MOST_ROWS_TO_TRY:
-            return choose(candidates, self._fit)
-        return next(candidates, None)
+        if place is None or place >= min(_MOST_TRIED, _MOST_ROWS_TO_TRY // self._record.n_rows):
+            return next(candidates, None)
+        are_rivals = place == 0 and check.kind in (kind.FORM, kind.LINK)
+        return (likeliest if are_rivals else first_that_runs)(candidates, self._fit)
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -86,10 +75,8 @@ class Remedies:
         """The label of the term's column, if that has levels which could be fitted apart."""
         if (values := self._only_column(term)) is None:
             return None
-        is_number = values.dtype.kind in "iufm" and not term.factors[0].startswith(
-            ("C(", "factor(")
-        )
-        return None if is_number and values.nunique() > _FEW_VALUES else str(values.name)
+        is_number = values.dtype.kind in "iufm" and not made_a_factor(term.name, str(values.name))
+        return None if is_number and values.nunique() > FEW_VALUES else str(values.name)
 
     def _other_distributions(self) -> Remedy:
         words, code = "compare the other distributions", [*self._call.setup]
@@ -139,68 +126,39 @@ class Remedies:
         yield from self._separate_shapes(term)
 
     def _separate_shapes(self, term: Term) -> Iterator[Remedy]:
+        for part in self._terms if term.is_product else ():
+            if not part.is_product and part.variables < term.variables:
+                yield from self._separate_shapes(part)
         if (label := self._groups_of(term)) is not None:
             rest = [other.factors for other in self._terms if label not in other.variables]
             yield changes.apart("fit its groups apart", with_terms(self._call, rest), [label])
         if (values := self._only_column(term)) is None or values.dtype.kind not in "iuf":
             return
         levels = np.unique(values)
-        if 2 < levels.size <= _FEW_VALUES:
+        if 2 < levels.size <= FEW_VALUES:
             # In a life test, another mechanism of failure sets in at the highest stress.
             yield changes.below("leave out its highest level", self._call, values.name, levels[-1])
-        elif levels.size > _FEW_VALUES:
+        elif levels.size > FEW_VALUES:
             low, middle, high = np.quantile(values, [0.45, 0.5, 0.55])
             cut = round_between(middle, low, high)
             yield changes.apart("fit its low and high values apart", self._call, [values.name], cut)
 
-    def _replacing(self, term: Term, *curve: str) -> Call:
-        """With these terms for all the curves in the term's variables; the first, in products."""
-        old = [
-            t.factors[0] for t in self._terms if t.variables == term.variables and not t.is_product
-        ]
-        terms = [tuple(curve[0] if f in old else f for f in t.factors) for t in self._terms]
-        place = terms.index(curve[:1]) + 1
-        return with_terms(self._call, [*terms[:place], *((f,) for f in curve[1:]), *terms[place:]])
-
     def _curves(self, term: Term, levels_off: bool) -> Iterator[Remedy]:
-        for words, *curve in self._curves_in(term, levels_off):
-            yield refit(words, self._replacing(term, *curve))
-
-    def _curves_in(self, term: Term, levels_off: bool) -> Iterator[tuple[str, ...]]:
-        """The words for each other curve, and its terms."""
-        column, own = self._only_column(term), term.factors[0]
-        width = sum(
-            t.width for t in self._terms if t.variables == term.variables and not t.is_product
-        )
-        values: Array = self._fit.matrix[:, term.columns[0]]
-        raw = _argument(own)
+        """Each takes the place of all the curves in the term's variable, in products too."""
+        alike = [t for t in self._terms if t.variables == term.variables and not t.is_product]
+        column, factor = self._only_column(term), term.factors[0]
         if column is not None and column.dtype.kind in "iuf":
-            values, raw = column.to_numpy(dtype=np.float64), written(str(column.name))
-        elif term.width > 1:
+            variable, values = written(str(column.name)), column.to_numpy(dtype=np.float64)
+        elif term.width == 1:
+            variable, values = as_argument(factor), self._fit.matrix[:, term.columns[0]]
+        else:
             return
-        n_values, square = np.unique(values).size, (_SQUARE, own, f"I({_argument(own)}**2)")
-        positive = values.min() > 0 and not suggests_logarithm(raw)
-        if n_values > max(_FEW_VALUES, width + 2):
-            yield _SPLINE + " with more freedom" * (width > 1), f"ns({raw}, {width + 2})"
-        if width == 1:
-            if own == raw and positive:
-                yield "try its logarithm", f"np.log({raw})"
-            # A parabola would turn back where the effect only levels off.
-            if not levels_off or n_values <= _FEW_VALUES:
-                yield square
-            if own != raw and column is not None:
-                yield f"try a straight line in {column.name}", raw
-            elif values.min() >= 0 and not suggests_logarithm(raw):
-                yield "try its square root", f"np.sqrt({raw})"
-                if not positive:
-                    yield "try the logarithm of one more than it", f"np.log1p({raw})"
-        if n_values <= max(_FEW_VALUES, width + 2):
-            yield "try it as a factor", f"C({raw})"
-            return
-        if positive:
-            yield f"{_SPLINE} on a log scale", f"ns(np.log({raw}), {width + 2})"
-        for df in (width + 4, width + 7):
-            yield _SPLINE + " with more freedom" * (width > 1), f"ns({raw}, {df})"
+        old, width = [t.factors[0] for t in alike], sum(t.width for t in alike)
+        for words, first, *rest in other_curves(variable, values, factor, width, levels_off):
+            terms = [tuple(first if f in old else f for f in t.factors) for t in self._terms]
+            place = terms.index((first,)) + 1
+            terms[place:place] = [(further,) for further in rest]
+            yield refit(words, with_terms(self._call, terms))
 
     def _richer_models(self) -> Iterator[Remedy]:
         single = [term for term in self._terms if not term.is_product]
@@ -212,7 +170,7 @@ class Remedies:
             if not a.variables & b.variables
         ]
         squares = [
-            (f"I({_argument(term.factors[0])}**2)",)
+            (square_of(term.factors[0]),)
             for term in single
             if sum(other.variables == term.variables for other in self._terms) == term.width == 1
             and np.unique(self._fit.matrix[:, term.columns[0]]).size > 2

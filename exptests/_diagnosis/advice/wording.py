@@ -17,6 +17,7 @@ from exptests._types import Array
 _SIGNIFICANT = 0.05
 # A summary may be asked for at a laxer level, so rows up to this p-value get a remedy too.
 _WORTH_A_REMEDY = 0.2
+_NO_REMEDY = "none of the usual remedies can be fitted to these data, so try fewer terms or levels"
 
 # From another fit and its terms to the rows that its table would have.
 Recheck = Callable[[ModelFit, list[Term]], list[Row]]
@@ -37,7 +38,7 @@ def _causes(
     It is gone if even its unadjusted p-value is no longer significant.
     """
     causes: dict[int, Omission] = {}
-    for omission in omissions(given, given.positions) if found else ():
+    for omission in omissions(given) if found else ():
         try:
             rows = recheck(omission.fit, omission.inputs.design.terms())
         except ValueError:
@@ -52,13 +53,13 @@ def _causes(
     return causes
 
 
-def _sentences(row: Row, words: str | None, code: list[str]) -> str:
-    fault = row.fault.claim + ("." if words is None else f": {words}.")
+def _sentences(row: Row, words: str, code: list[str]) -> str:
+    fault = row.fault.claim + (f": {words}." if words else ".")
     text = " ".join(filter(None, [fault, row.fault.direction])) + row.departure.in_words()
     return "\n    ".join([text, *code])
 
 
-def _caused_by(row: Row, omission: Omission, words: str | None) -> str:
+def _caused_by(row: Row, omission: Omission, words: str) -> str:
     verb, it, its = ("causes", "it", "its") if omission.n_rows == 1 else ("cause", "them", "their")
     text = (
         f"{omission.subject} alone {verb} this finding, which is gone without {it}: correct {its} "
@@ -81,11 +82,10 @@ def word_findings(
     remedies, causes = Remedies(given.call, given.fit, observed), _causes(given, found, recheck)
     faults, findings, model = [], [], given.fit.regression.name
     for place, (row, pvalue) in enumerate(zip(rows, adjusted, strict=True)):
-        remedy = None
+        words, code = "", list[str]()
         if pvalue <= _WORTH_A_REMEDY:
-            # Only the first is to be acted on, since the others may follow from it.
-            remedy = remedies.of(row, tried=place == 0 and place in found.keys() - causes)
-        words, code = (None, []) if remedy is None else (remedy.words, remedy.code)
+            remedy = remedies.of(row, place if place in found.keys() - causes else None)
+            words, code = (_NO_REMEDY, []) if remedy is None else (remedy.words, remedy.code)
         cause = causes.get(place)
         faults.append(
             _sentences(row, words, code) if cause is None else _caused_by(row, cause, words)
