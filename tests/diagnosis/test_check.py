@@ -287,3 +287,11 @@ def test_bad_calls(frame):
     frame.loc[frame.index[frame.e][0], "t"] = 0
     with pytest.raises(ValueError, match="failure at time zero"):
         model_check(model="cox").fit(frame, "t", "e").proportional_hazards("log")
+
+
+def test_exact_failures_on_the_path_for_intervals_raise_no_numpy_warning(x):
+    """Their intervals have no width. NumPy's warnings are errors in these tests."""
+    times, failed = [20, 37, 46, 63, 71, 30, 60, 80], np.arange(8) < 5
+    counted = model_check().fit(None, times, failed, counts=np.where(failed, 1, 500))
+    mixed = model_check().fit(None, np.where(np.arange(40) % 3, x, 0), upper=x)
+    assert (counted.result_.n_obs, mixed.result_.n_obs) == (1505, 40)
