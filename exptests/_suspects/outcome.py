@@ -20,6 +20,7 @@ _UNIX_TIMES = [(9.4e8 * ticks, 2.3e9 * ticks) for ticks in (1, 1e3, 1e6, 1e9)]
 _FEWEST_VALUES = 10
 # The p-values at which a trend in the order given gets a warning, and a note.
 _PLAIN_TREND, _LIKELY_TREND = 1e-4, 0.01
+# The normal score that a trend must keep within the two sides of a step.
 _GRADUAL = 1.645
 _MOST_RANKED = 2000
 # Half of the steps rise in any random sequence, with or without a trend, and most in sorted runs.

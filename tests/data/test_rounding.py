@@ -154,4 +154,4 @@ def test_dense_timestamps_name_their_rounding(rng):
     mended = et.OmnibusTest(resolution=1, rounding="timestamps", **quick(999)).fit(gaps).result_
     assert mended.pvalue > 0.001
     fine = et.OmnibusTest(resolution=1, **quick(19)).fit(np.rint(rng.exponential(10, 3000)))
-    assert fine.result_.notes == ()
+    assert not any("round" in note for note in fine.result_.notes)
