@@ -153,6 +153,7 @@ FRAMES = {
 }
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("model", ["weibull", "cox"])
 @pytest.mark.parametrize("form", FRAMES)
 @pytest.mark.parametrize("columns", [["dose", "arm", "site"], ["dose", "arm"]])

@@ -18,9 +18,13 @@ SAMPLES = {
 }
 
 
+def cube(x):
+    return x * x * x  # In extended precision, x**3 takes many times as long.
+
+
 def direct_b(u, v, a):
     s = u + v + a
-    return (1 - u) * (1 - v) / s - (u + v) / s**2 + 2 * u * v / s**2 + 2 * u * v / s**3
+    return (1 - u) * (1 - v) / s - (u + v) / s**2 + 2 * u * v / s**2 + 2 * u * v / cube(s)
 
 
 def direct_h(u, v, a):
@@ -29,13 +33,13 @@ def direct_h(u, v, a):
         1 / (a * a + minus)
         - 1 / (a * a + plus)
         - 4 * (u + v) / (a * a + plus) ** 2
-        + (2 * a * a - 6 * minus) / (a * a + minus) ** 3
-        + (2 * a * a - 6 * plus) / (a * a + plus) ** 3
+        + (2 * a * a - 6 * minus) / cube(a * a + minus)
+        + (2 * a * a - 6 * plus) / cube(a * a + plus)
     )
 
 
 def direct_l(u, v, a):
-    return (1 + (u + v + a + 1) ** 2) / (u + v + a) ** 3 - 2 * (1 + u + a) / (u + a) ** 2 + 1 / a
+    return (1 + (u + v + a + 1) ** 2) / cube(u + v + a) - 2 * (1 + u + a) / (u + a) ** 2 + 1 / a
 
 
 @pytest.mark.parametrize("censored", [False, True])

@@ -67,6 +67,7 @@ def test_each_folder_has_its_tests():
     assert folders("tests", "*/test_*.py") - {"package"} == folders("exptests", "_*/__init__.py")
 
 
+@pytest.mark.integration
 def test_neither_importing_nor_testing_loads_lifelines_or_matplotlib():
     code = (
         "import sys, exptests as et;"

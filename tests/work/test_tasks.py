@@ -29,6 +29,7 @@ def test_neither_n_jobs_nor_the_order_changes_a_result(kind, design, rng):
     np.testing.assert_array_equal(draws(None, 1), draws(2, -1))
 
 
+@pytest.mark.integration
 def test_long_work_goes_to_processes_and_gives_the_same_draws(rng, monkeypatch):
     data = designs.random_censoring(0.2)(rng, 300)
     test = et.BaringhausHenzeTest(bootstrapper=et.ParametricBootstrap(9999, 2), random_state=0)
