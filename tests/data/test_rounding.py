@@ -153,5 +153,6 @@ def test_dense_timestamps_name_their_rounding(rng):
     assert "pass rounding='timestamps'" in result.notes[0]
     mended = et.OmnibusTest(resolution=1, rounding="timestamps", **quick(999)).fit(gaps).result_
     assert mended.pvalue > 0.001
-    fine = et.OmnibusTest(resolution=1, **quick(19)).fit(np.rint(rng.exponential(10, 3000)))
-    assert not any("round" in note for note in fine.result_.notes)
+    # Sorted, so that the guard against a trend in the order given has nothing to say.
+    fine = np.sort(np.rint(rng.exponential(10, 3000)))
+    assert et.OmnibusTest(resolution=1, **quick(19)).fit(fine).result_.notes == ()
