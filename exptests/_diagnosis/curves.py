@@ -22,7 +22,7 @@ from exptests._diagnosis.likelihoods import Likelihood, Scorers
 from exptests._diagnosis.null import in_parts
 from exptests._diagnosis.scores import Scorer
 from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term
+from exptests._models.terms import Term, by_variables
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._output.bands import affordable_draws, envelope
@@ -250,7 +250,7 @@ class Curves:
     def _numeric_term(self, name: object) -> tuple[Term, Array]:
         """The term of this name, or the first in the column of this name; and its values."""
         named = [term for term in self.terms if term.name == name]
-        named += [t for t in self.terms if t.variables == {str(name)} and not t.is_product]
+        named += by_variables(self.terms).get(frozenset([str(name)]), [])
         if not named:
             raise self._unknown(name)
         values = term_values(named[0], self.likelihood)
@@ -263,7 +263,7 @@ class Curves:
     def form(self, name: object) -> Wanted:
         """The model's curve in a number, and the data's: one Newton step towards a spline."""
         (term, values), likelihood = self._numeric_term(name), self.likelihood
-        alike = [t for t in self.terms if t.variables == term.variables and not t.is_product]
+        alike = by_variables(self.terms).get(term.variables, [])
         columns = [column for own in alike for column in own.columns]
         distinct, first, place = np.unique(values, return_index=True, return_inverse=True)
         shares = np.bincount(place, likelihood.counts) / likelihood.counts.sum()

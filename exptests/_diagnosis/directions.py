@@ -12,7 +12,7 @@ from scipy import special
 from exptests._data.sample import take
 from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
-from exptests._models.terms import Term
+from exptests._models.terms import Term, by_variables
 from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import cache_blocks, dot
 from exptests._output.report import listed
@@ -147,11 +147,7 @@ def term_products(terms: tuple[Term, ...], x: Array) -> Array:
 
 
 def _forms(terms: list[Term], likelihood: Likelihood) -> Iterator[tuple[Check, Array]]:
-    by_variables = defaultdict(list)
-    for term in terms:
-        if not term.is_product:
-            by_variables[term.variables].append(term)
-    for alike in by_variables.values():
+    for alike in by_variables(terms).values():
         held = likelihood.x[:, [column for term in alike for column in term.columns]]
         values = term_values(alike[0], likelihood)
         if values is None or ((values == values.min()) | (values == values.max())).all():

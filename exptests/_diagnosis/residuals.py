@@ -81,8 +81,8 @@ class RowResiduals:
         with np.errstate(all="ignore"):
             values = influence_on_estimates(fit)
         if isinstance(fit.regression, Parametric):
-            own = np.r_[fit.estimate.coef, fit.estimate.shape, fit.estimate.log_scale]
-            return product(values, fit.regression.baseline.usual(own)[1][:p].T)
+            slopes = fit.regression.baseline.usual(fit.estimate.parameters)[1]
+            return product(values, slopes[:p].T)
         return values
 
     def _martingale(self) -> Array:

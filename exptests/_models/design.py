@@ -144,7 +144,7 @@ class Design:
             _refuse_missing_levels(self._levels)
             self._implied = self._implied_terms(self._terms, absorbed)
             self._spec = " + ".join([self._terms.formula, *map(":".join, self._implied), "1"])
-        encoded = self._encode(self.frame)
+        encoded = self.encode(self.frame)
         self.lifelines_names = list(encoded.columns)
         self.matrix = encoded.rename(columns=self._outside)
 
@@ -191,7 +191,7 @@ class Design:
         return cleaned
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return self._encode(self.clean(frame))
+        return self.encode(self.clean(frame))
 
     def collapse(self, rows: Array, frame: pd.DataFrame) -> None:
         """Go back from repeated ``rows`` of a frame to one of each.
@@ -216,7 +216,8 @@ class Design:
             name = name.replace(code, label)
         return name
 
-    def _encode(self, frame: pd.DataFrame) -> pd.DataFrame:
+    def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The matrix of rows that `clean` has given."""
         if self._terms is None:
             return frame
         import formulaic

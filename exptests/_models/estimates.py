@@ -15,8 +15,7 @@ def usual_terms(regression: Regression, estimate: Estimate) -> tuple[Array, Arra
     """The coefficients, then any shape and log scale; and their covariance."""
     if not isinstance(regression, Parametric):
         return estimate.coef, estimate.covariance
-    own = np.r_[estimate.coef, estimate.shape, estimate.log_scale]
-    values, slopes = regression.baseline.usual(own)
+    values, slopes = regression.baseline.usual(estimate.parameters)
     with np.errstate(all="ignore"):
         return values, slopes @ estimate.covariance @ slopes.T
 

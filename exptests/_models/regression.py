@@ -34,6 +34,11 @@ class Estimate:
     sandwich: Array | None = None
 
     @property
+    def parameters(self) -> Array:
+        """Of a parametric model, in the order of the information."""
+        return np.asarray(np.r_[self.coef, self.shape, self.log_scale])
+
+    @property
     def covariance(self) -> Array:
         return self.inverse_information if self.sandwich is None else self.sandwich
 

@@ -35,6 +35,15 @@ class Term:
         return len(self.columns) if self.indicators is None else int(self.indicators.shape[1])
 
 
+def by_variables(terms: list[Term]) -> dict[frozenset[str], list[Term]]:
+    """The terms but products, in groups that make one curve, as x and its square do."""
+    groups: dict[frozenset[str], list[Term]] = {}
+    for term in terms:
+        if not term.is_product:
+            groups.setdefault(term.variables, []).append(term)
+    return groups
+
+
 def single_columns(labels: pd.Index) -> list[Term]:
     return [
         Term(label, [i], frozenset([label]), factors=(written(label),))

@@ -12,10 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from exptests._core.settings import Settings
 from exptests._data.columns import RESIDUAL_COLUMN
 from exptests._estimator import Estimator, forget_fit, record_fit
-from exptests._models.fitting import COX, fit_model, limit_doubts, row_residuals
+from exptests._models.call import Call
+from exptests._models.fitting import limit_doubts, row_residuals
 from exptests._models.frames import named_columns, read_lifetimes, read_table
-from exptests._models.inputs import read_inputs
-from exptests._suspects.guards import explained_by, gives_events
+from exptests._suspects.guards import gives_events
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
 
@@ -79,9 +79,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             "upper": upper,
         }
         with PANDAS_LOCK:
-            inputs = read_inputs(X, outcome, self.formula, is_cox=self.model == COX)
-            with explained_by(inputs.warned):
-                fit = fit_model(self.model, inputs.design.matrix, inputs.record, Settings())
+            inputs, fit = Call(self.model, X, outcome, Settings(), self.formula).fit()
             emit(limit_doubts(fit.regression))
             return record_fit(
                 self,

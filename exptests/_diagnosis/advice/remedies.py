@@ -23,7 +23,7 @@ from exptests._models.call import Call
 from exptests._models.fitting import COX, ModelFit
 from exptests._models.formulas.text import made_a_factor, written
 from exptests._models.frames import read_frame
-from exptests._models.terms import Term
+from exptests._models.terms import Term, by_variables
 from exptests._suspects.leaks import is_function_of_time
 
 _STRONGEST = 5
@@ -66,6 +66,11 @@ class Remedies:
 
     def _adding(self, *terms: Factors) -> Call:
         return with_terms(self._call, [*(term.factors for term in self._terms), *terms])
+
+    def _without(self, *labels: str) -> Call:
+        """The call without any term that uses one of these columns."""
+        rest = [term.factors for term in self._terms if term.variables.isdisjoint(labels)]
+        return with_terms(self._call, rest)
 
     def _only_column(self, term: Term) -> pd.Series | None:
         """The one column of the user's table that a term is made of, if there is one."""
@@ -130,8 +135,7 @@ class Remedies:
             if not part.is_product and part.variables < term.variables:
                 yield from self._separate_shapes(part)
         if (label := self._groups_of(term)) is not None:
-            rest = [other.factors for other in self._terms if label not in other.variables]
-            yield changes.apart("fit its groups apart", with_terms(self._call, rest), [label])
+            yield changes.apart("fit its groups apart", self._without(label), [label])
         if (values := self._only_column(term)) is None or values.dtype.kind not in "iuf":
             return
         levels = np.unique(values)
@@ -145,7 +149,7 @@ class Remedies:
 
     def _curves(self, term: Term, levels_off: bool) -> Iterator[Remedy]:
         """Each takes the place of all the curves in the term's variable, in products too."""
-        alike = [t for t in self._terms if t.variables == term.variables and not t.is_product]
+        alike = by_variables(self._terms)[term.variables]
         column, factor = self._only_column(term), term.factors[0]
         if column is not None and column.dtype.kind in "iuf":
             variable, values = written(str(column.name)), column.to_numpy(dtype=np.float64)
@@ -195,9 +199,8 @@ class Remedies:
                 f"add {first.name}:{second.name}", self._adding(first.factors + second.factors)
             )
             if (label := self._groups_of(second) or self._groups_of(first)) is not None:
-                rest = [term.factors for term in self._terms if label not in term.variables]
-                call = with_terms(self._call, rest)
-                yield changes.apart(f"fit the groups of {label} apart", call, [label])
+                words = f"fit the groups of {label} apart"
+                yield changes.apart(words, self._without(label), [label])
             return
         strata = list(map(str, self._call.strata))
         by_stratum = [
@@ -206,7 +209,4 @@ class Remedies:
             for some in combinations(strata, k + 1)
         ]
         yield refit("give it a coefficient in each", self._adding(*by_stratum))
-        rest = [term.factors for term in self._terms if not term.variables & set(strata)]
-        yield changes.apart(
-            "fit them apart", replace(with_terms(self._call, rest), strata=()), strata
-        )
+        yield changes.apart("fit them apart", replace(self._without(*strata), strata=()), strata)

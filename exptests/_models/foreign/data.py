@@ -70,8 +70,11 @@ def not_fitted() -> ValueError:
     return ValueError("model is not fitted yet: call its fit method first, and pass the result.")
 
 
-def baseline_at_end(sets: RiskSets, predictor: Array) -> Array:
-    """Of each stratum, for the data's own units."""
+def baseline_at_end(
+    record: Record, strata: Array, predictor: Array, weights: Array | None = None
+) -> Array:
+    """Breslow's estimate at the end of each stratum, for the data's own units."""
+    sets = RiskSets.observed(Places(record.at_face_value(), strata), weights)
     baseline, places = sets.baseline(sets.risks(predictor[:, None]))[:, 0], sets.places
     last = np.append(np.diff(places.strata) != 0, True)
     return np.asarray(baseline[places.until[last]] - baseline[places.origin[places.order[last]]])

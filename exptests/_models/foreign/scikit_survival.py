@@ -23,8 +23,6 @@ from exptests._models.foreign.data import (
     not_fitted,
 )
 from exptests._models.frames import read_frame
-from exptests._models.places import Places
-from exptests._models.risk_sets import RiskSets
 from exptests._models.terms import named_terms
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -119,8 +117,9 @@ def _agrees(cox: Any, x: Array, coef: Array, record: Record) -> bool:
         return bool(np.isclose(predictor.mean(), cox.offset_[0], rtol=1e-6)) and _refits_alike(
             cox, x, coef, record
         )
-    places = Places(record.at_face_value(), np.zeros(record.n_rows, np.intp))
-    ours = baseline_at_end(RiskSets.observed(places), predictor - predictor.mean())[0]
+    ours = baseline_at_end(record, np.zeros(record.n_rows, np.intp), predictor - predictor.mean())[
+        0
+    ]
     theirs = cox.cum_baseline_hazard_
     # Its risk sets are found by subtraction, so the last ones have few digits.
     return np.array_equal(np.unique(record.times), theirs.x) and bool(

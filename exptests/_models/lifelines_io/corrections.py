@@ -42,7 +42,7 @@ def parametric_covariance(fitter: Any, fitters: Fitters, fit: ModelFit, names: l
     """Our covariance in the fitter's parameters. It calls the covariates by these ``names``."""
     assert isinstance(fit.regression, Parametric)
     estimate, p = fit.estimate, len(names)
-    own = np.r_[estimate.coef, estimate.shape, estimate.log_scale]
+    own = estimate.parameters
     values, usual = fit.regression.baseline.usual(own)
     (shape, log_scale), (of_shape, of_log_scale) = values[p:], usual[p:]
     if not p:

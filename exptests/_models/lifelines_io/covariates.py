@@ -32,10 +32,9 @@ class Encoding:
         return self._joined(design.frame, design.matrix) if self._prebuilt else design.frame
 
     def new_rows(self, df: pd.DataFrame) -> pd.DataFrame:
-        frame = read_frame(df)
-        cleaned = self._design.clean(frame)
+        cleaned = self._design.clean(read_frame(df))
         if self._prebuilt:
-            cleaned = self._joined(cleaned, self._design.apply(frame))
+            cleaned = self._joined(cleaned, self._design.encode(cleaned))
         return cleaned.set_axis(df.index)
 
 

@@ -59,15 +59,9 @@ def _fixed_outcome(model: Any, frame: pd.DataFrame) -> Record:
     return with_groups(record, clusters, clustered=True)
 
 
-def _breslow_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
-    """At the end of each stratum. A ``model_`` of our own has this one."""
-    places = Places(record.at_face_value(), strata)
-    return baseline_at_end(RiskSets.observed(places, weights), predictor)
-
-
 def _fixed_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
     """As lifelines has it, without regard to entry."""
-    return _breslow_baseline(replace(record, entry=None), strata, predictor, weights)
+    return baseline_at_end(replace(record, entry=None), strata, predictor, weights)
 
 
 def _varying_outcome(model: Any, frame: pd.DataFrame) -> Record:
@@ -107,7 +101,8 @@ def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     matrix = design_matrix(model, df, "beta_")
     # The baseline at the mean covariates ties each row's covariates to that row's time.
     centred, coef = (matrix - matrix.mean()).to_numpy(), model.params_.loc[matrix.columns]
-    baselines = (_varying_baseline, _breslow_baseline) if varying else (_fixed_baseline,)
+    # A time-varying model_ of our own has Breslow's baseline in place of lifelines'.
+    baselines = (_varying_baseline, baseline_at_end) if varying else (_fixed_baseline,)
     ours = (np.sort(own(seen, strata, centred @ coef.to_numpy(), weights)) for own in baselines)
     theirs = np.sort(model.baseline_cumulative_hazard_.iloc[-1].to_numpy())
     if not any(own.shape == theirs.shape and np.allclose(own, theirs, rtol=1e-8) for own in ours):
