@@ -1,7 +1,6 @@
 """Calibrated tests of exponentiality, and of the fit of survival models."""
 
 from exptests import datasets, distributions, plots
-from exptests._base import GoFTest
 from exptests._calibration.bootstrappers import (
     Bootstrapper,
     ParametricBootstrap,
@@ -15,31 +14,43 @@ from exptests._calibration.samplers import (
     TypeIICensoringSampler,
 )
 from exptests._calibration.simulation import Simulation
-from exptests._combine.omnibus import OmnibusTest
-from exptests._combine.suite import GoFSuite
 from exptests._data.dates import lifetimes_from_dates
 from exptests._data.follow_up import split_follow_up
 from exptests._data.sample import Sample
-from exptests._diagnosis.check import ModelCheck
-from exptests._diagnosis.comparison import ModelComparison
-from exptests._families.catalogue import all_tests
-from exptests._families.comparisons import (
-    AhsanullahTest,
-    DeshpandeTest,
-    HollanderProschanTest,
-    RossbergTest,
-)
-from exptests._families.edf import (
+from exptests._estimators.adapter import CoxSnellAdapter
+from exptests._estimators.model_check import ModelCheck
+from exptests._estimators.model_comparison import ModelComparison
+from exptests._estimators.transformer import CoxSnellResiduals
+from exptests._power.power_result import PowerResult
+from exptests._power.sample_size import required_sample_size
+from exptests._power.study import PowerStudy
+from exptests._results.comparison_result import ModelComparisonResult
+from exptests._results.gof_result import GoFResult, SuiteResult
+from exptests._results.model_result import ModelCheckResult
+from exptests._statistics.base import GoFTest
+from exptests._statistics.catalogue import all_tests
+from exptests._statistics.edf import (
     CramerVonMisesTest,
     FinkelsteinSchaferTest,
     FroziniTest,
     KimberMichaelTest,
     KolmogorovSmirnovTest,
 )
-from exptests._families.entropy import BaratpourRadTest, CorreaEntropyTest, VasicekEntropyTest
-from exptests._families.likelihood import CoxOakesTest, SmoothTest, WeibullLikelihoodRatioTest
-from exptests._families.linear import GiniTest, KocharTest, LorenzTest, SurvivalExtropyTest
-from exptests._families.moments import (
+from exptests._statistics.entropy import BaratpourRadTest, CorreaEntropyTest, VasicekEntropyTest
+from exptests._statistics.integral_transforms import (
+    BaringhausHenzeTest,
+    EppsPulleyTest,
+    HenzeMeintanisLaplaceTest,
+    HenzeMeintanisTest,
+    HenzeTest,
+)
+from exptests._statistics.likelihood_ratio import (
+    CoxOakesTest,
+    SmoothTest,
+    WeibullLikelihoodRatioTest,
+)
+from exptests._statistics.linear import GiniTest, KocharTest, LorenzTest, SurvivalExtropyTest
+from exptests._statistics.moments import (
     AtkinsonTest,
     MoranTest,
     PietraTest,
@@ -47,41 +58,34 @@ from exptests._families.moments import (
     ShiftedShapiroWilkTest,
     ZardashtTest,
 )
-from exptests._families.quantiles import (
+from exptests._statistics.omnibus import OmnibusTest
+from exptests._statistics.quantiles import (
     DeWetVenterTest,
     HegazyGreenTest,
     WassersteinTest,
     WeightedWassersteinTest,
     WongWongTest,
 )
-from exptests._families.residual_life import (
+from exptests._statistics.residual_life import (
     ConditionalMomentKernelTest,
     ConditionalMomentTest,
     KlarTest,
     MeanResidualLifeCvMTest,
     MeanResidualLifeKSTest,
 )
-from exptests._families.spacings import EpsteinTest, GnedenkoTest, HarrisTest, PatwardhanTest
-from exptests._families.transforms import (
-    BaringhausHenzeTest,
-    EppsPulleyTest,
-    HenzeMeintanisLaplaceTest,
-    HenzeMeintanisTest,
-    HenzeTest,
+from exptests._statistics.spacings import EpsteinTest, GnedenkoTest, HarrisTest, PatwardhanTest
+from exptests._statistics.suite import GoFSuite
+from exptests._statistics.u_statistics import (
+    AhsanullahTest,
+    DeshpandeTest,
+    HollanderProschanTest,
+    RossbergTest,
 )
-from exptests._families.weighted_edf import (
+from exptests._statistics.weighted_edf import (
     AndersonDarlingTest,
     WeightedAndersonDarlingTest,
     WeightedKSTest,
 )
-from exptests._models.adapter import CoxSnellAdapter
-from exptests._models.transformer import CoxSnellResiduals
-from exptests._output.comparison_result import ModelComparisonResult
-from exptests._output.model_result import ModelCheckResult
-from exptests._output.power import PowerResult
-from exptests._output.result import GoFResult, SuiteResult
-from exptests._power.sample_size import required_sample_size
-from exptests._power.study import PowerStudy
 from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
 
 __version__ = "0.3.0"

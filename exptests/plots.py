@@ -4,7 +4,7 @@ A band is simultaneous: under the null, the whole curve stays inside it with pro
 ``level``. It is simulated from the test's own null sampler, so on residuals it allows for the fit.
 """
 
-from exptests._output.plot_diagnostics import (
+from exptests._plots.plot_diagnostics import (
     plot_cumulative_hazard,
     plot_null_distribution,
     plot_process,
@@ -12,8 +12,8 @@ from exptests._output.plot_diagnostics import (
     plot_survival,
     plot_total_time,
 )
-from exptests._output.plot_lifetimes import plot_hazard, plot_probability
-from exptests._output.plot_model import (
+from exptests._plots.plot_lifetimes import plot_hazard, plot_probability
+from exptests._plots.plot_model import (
     plot_effect_by_covariate,
     plot_effect_over_time,
     plot_findings,
@@ -21,8 +21,8 @@ from exptests._output.plot_model import (
     plot_residuals_by_predictor,
     plot_residuals_over_time,
 )
-from exptests._output.plot_panel import plot_comparison, plot_panel
-from exptests._output.power import plot_power
+from exptests._plots.plot_panel import plot_comparison, plot_panel
+from exptests._power.power_result import plot_power
 
 __all__ = [
     "plot_comparison",

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
+from matplotlib import pyplot
 
 # For pytest's workers, which start after this. One runs on every core already.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -33,3 +34,11 @@ def outside():
     if not OUTSIDE.is_dir():
         pytest.skip("the reference data from R packages is not beside this checkout")
     return lambda name: pd.read_csv(OUTSIDE / f"{name}.csv")
+
+
+@pytest.fixture
+def few_band_draws(monkeypatch):
+    """The envelope is exact for any number of draws."""
+    monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda width: 39)
+    yield
+    pyplot.close("all")

@@ -7,7 +7,7 @@ import pytest
 from lifelines import datasets
 
 import exptests as et
-from exptests._core.problem import pose
+from exptests._calibration.problem import pose
 
 ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.

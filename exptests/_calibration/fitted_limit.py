@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._calibration.sources import Source
 from exptests._data.sample import Sample
+from exptests._data.sources import Source
 from exptests._data.total_time import rebuild
 from exptests._numerics.products import matrix_power, product, whitener
 from exptests._numerics.rows import denser_at_ends, sums_by_key

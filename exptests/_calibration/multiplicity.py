@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from exptests._calibration.laws import NullLaw, SimulatedLaw
+from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
 from exptests._calibration.tails import Tail, generous
 from exptests._types import Array
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from exptests._calibration.simulation import Simulation
-from exptests._calibration.sources import Exponentials
-from exptests._data.treatments import TOTAL_TIME, Prepared, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, Prepared, Treatment
+from exptests._data.sources import Exponentials
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import REFERENCE, Seed

@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 from sklearn.base import clone
 
-from exptests._calibration.sources import Exponentials, Source
 from exptests._checks import check_number
+from exptests._data.censoring_transforms import Treatment
 from exptests._data.kaplan_meier import CensoringLaw
 from exptests._data.sample import Sample, Unrounded, canonical_order, failed, follow_up, take
-from exptests._data.treatments import Treatment
+from exptests._data.sources import Exponentials, Source
 from exptests._estimator import Estimator, is_builtin
 from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from exptests._calibration.multiplicity import WeightedTests
-from exptests._calibration.sources import Source
 from exptests._calibration.tails import Tail
 from exptests._checks import MAX_RESAMPLES, check_count
-from exptests._data.treatments import Prepared, Treatment
+from exptests._data.censoring_transforms import Prepared, Treatment
+from exptests._data.sources import Source
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.progress import Progress, ProgressBar

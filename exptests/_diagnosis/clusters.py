@@ -6,11 +6,11 @@ import numpy as np
 
 from exptests._diagnosis.directions import Scored
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.null import at_model_variance
-from exptests._diagnosis.scores import Scorer, Scores, Split
-from exptests._models.sandwich import by_cluster
+from exptests._diagnosis.score_sources import at_model_variance
+from exptests._fitting.sandwich import by_cluster
 from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import dot
+from exptests._scores.score_test import Scorer, Scores, Split
 from exptests._types import Array
 
 

@@ -13,21 +13,21 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from exptests._calibration.simulation import Simulation
-from exptests._calibration.sources import Source
+from exptests._data.censoring_transforms import AS_DRAWN
 from exptests._data.sample import Sample
-from exptests._data.treatments import AS_DRAWN
+from exptests._data.sources import Source
+from exptests._design.terms import Term, by_variables
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Check, term_products, term_values
 from exptests._diagnosis.likelihoods import Likelihood, Scorers
-from exptests._diagnosis.null import in_parts
-from exptests._diagnosis.scores import Scorer
-from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term, by_variables
+from exptests._diagnosis.score_sources import in_parts
+from exptests._fitting.fit_model import ModelFit
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
-from exptests._output.bands import affordable_draws, envelope
-from exptests._output.plot_model import Curve, Frame
-from exptests._output.plot_style import RESCALED, time_label
+from exptests._plots.bands import affordable_draws, envelope
+from exptests._plots.plot_model import Curve, Frame
+from exptests._plots.plot_style import RESCALED, time_label
+from exptests._scores.score_test import Scorer
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from exptests._data.sample import take
+from exptests._design.terms import Term, by_variables
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.scores import Martingales, Scorer, Scores, best_order
-from exptests._models.terms import Term, by_variables
 from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import cache_blocks, dot
-from exptests._output.report import listed
+from exptests._results.report import listed
+from exptests._scores.score_test import Martingales, Scorer, Scores, best_order
 from exptests._types import Array
 
 DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards", "common-shape"

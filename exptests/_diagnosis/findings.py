@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exptests._core.problem import Problem
+from exptests._calibration.problem import Problem
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Block, Check
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.scores import Scorer, Scores, best_order
-from exptests._models.fitting import ModelFit
+from exptests._fitting.fit_model import ModelFit
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
-from exptests._output.report import shape_in_words
+from exptests._results.report import shape_in_words
+from exptests._scores.score_test import Scorer, Scores, best_order
 from exptests._types import Array
 
 # A slope or an effect under this share of another is plainly the smaller.

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exptests._diagnosis.cox_martingales import CoxMartingales
-from exptests._grouped.table import Table
-from exptests._models.cox import CoxFits, CoxRegression
-from exptests._models.fitting import ModelFit, lifetime_bounds
-from exptests._models.places import Places
-from exptests._models.regression import Parametric
-from exptests._models.risk_sets import RiskSets
-from exptests._models.sandwich import parametric_scores
+from exptests._fitting.cox.cox_martingales import CoxMartingales
+from exptests._fitting.cox.cox_refits import CoxFits, CoxRegression
+from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._fitting.fit_model import ModelFit, lifetime_bounds
+from exptests._fitting.maximum import Parametric
+from exptests._fitting.sandwich import parametric_scores
 from exptests._numerics.products import product
+from exptests._recording.grouped_table import Table
 from exptests._types import Array
 
 

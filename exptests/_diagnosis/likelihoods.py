@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._diagnosis.cox_martingales import CoxMartingales
-from exptests._diagnosis.histories import Histories
-from exptests._diagnosis.marginal_martingales import MarginalMartingales
-from exptests._diagnosis.parametric_martingales import N_STEPS, ParametricMartingales
-from exptests._diagnosis.reweighted import Reweighted
-from exptests._diagnosis.scores import Martingales, Scorer
-from exptests._grouped.resampling import FromFit
-from exptests._models.cox import CoxFits, CoxRegression
-from exptests._models.cox_readings import Reading, other_readings
-from exptests._models.fitting import ModelFit
-from exptests._models.marginal import MarginalCox, MarginalFits
-from exptests._models.parametric import ParametricRegression
-from exptests._models.regression import Parametric
-from exptests._models.tie_cautions import tie_remarks
+from exptests._fitting.cox.cox_martingales import CoxMartingales
+from exptests._fitting.cox.cox_readings import Reading, other_readings
+from exptests._fitting.cox.cox_refits import CoxFits, CoxRegression
+from exptests._fitting.cox.marginal import MarginalCox, MarginalFits
+from exptests._fitting.cox.marginal_martingales import MarginalMartingales
+from exptests._fitting.cox.tie_cautions import tie_remarks
+from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.grouped.grouped_resampling import FromFit
+from exptests._fitting.maximum import Parametric
+from exptests._fitting.parametric.exact_refits import ParametricRegression
+from exptests._fitting.parametric.parametric_martingales import N_STEPS, ParametricMartingales
+from exptests._fitting.parametric.residual_paths import Histories
+from exptests._fitting.parametric.reweighted import Reweighted
 from exptests._numerics.rows import dot
+from exptests._scores.score_test import Martingales, Scorer
 from exptests._types import Array
 
 Transform = Callable[[Array], Array]

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
+from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
+from exptests._diagnosis.check_rows import Row, observe_scores, pooled_rows, score_rows
 from exptests._diagnosis.directions import choose_blocks
-from exptests._diagnosis.distribution import DistributionCheck, baseline_check
+from exptests._diagnosis.distribution_check import DistributionCheck, baseline_check
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.rows import Row, observe_scores, pooled_rows, score_rows
 from exptests._diagnosis.shares import strengths
 from exptests._diagnosis.strata import strata_factor
-from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term
-from exptests._procedure import Procedure, describe
+from exptests._fitting.fit_model import ModelFit
+from exptests._statistics.procedure import Procedure, describe
 from exptests._types import Array
 
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._diagnosis.likelihoods import Likelihood
-from exptests._diagnosis.scores import Martingales
-from exptests._models.fitting import ModelFit
-from exptests._models.sandwich import by_cluster
+from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.sandwich import by_cluster
 from exptests._numerics.products import matrix_power, product
-from exptests._output.report import listed
+from exptests._results.report import listed
+from exptests._scores.score_test import Martingales
 from exptests._types import Array
 from exptests._warnings import CalibrationWarning
 

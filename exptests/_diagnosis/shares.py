@@ -5,10 +5,10 @@ from collections import defaultdict
 
 import numpy as np
 
+from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Check
-from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term
+from exptests._fitting.fit_model import ModelFit
 from exptests._numerics.products import whitener
 from exptests._numerics.rows import dot
 from exptests._types import Array

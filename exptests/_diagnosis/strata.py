@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from exptests._models.cox import CoxRegression
-from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term
+from exptests._design.terms import Term
+from exptests._fitting.cox.cox_refits import CoxRegression
+from exptests._fitting.fit_model import ModelFit
 
 # A stratum with fewer independent failures tells too little of its own effect.
 _FEWEST_FAILURES = 10

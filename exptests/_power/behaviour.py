@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from exptests._base import GoFTest, own_parameters
 from exptests._calibration.simulation import batch_sizes
 from exptests._data.sample import Sample
 from exptests._data.total_time import by_event_count
 from exptests._power.cell import Cell, Job, accepts
-from exptests._procedure import describe
+from exptests._statistics.base import GoFTest, own_parameters
+from exptests._statistics.procedure import describe
 from exptests._work.seeds import Seed
 
 # The null, which sets the critical values, and departures far from it either way.

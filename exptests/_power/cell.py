@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from exptests._base import GoFTest
 from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calibration.laws import NullLaw, SimulatedLaw
+from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
+from exptests._calibration.plan import Simulated, choose_treatment, make_plan
+from exptests._calibration.problem import Problem
+from exptests._calibration.runner import null_laws
 from exptests._calibration.samplers import RandomCensoringSampler, censor
+from exptests._calibration.settings import Settings
 from exptests._calibration.simulation import batch_sizes
+from exptests._calibration.statistic import Statistic, together
 from exptests._checks import MAX_RESAMPLES
-from exptests._core.plan import Simulated, choose_treatment, make_plan
-from exptests._core.problem import Problem
-from exptests._core.runner import null_laws
-from exptests._core.settings import Settings
-from exptests._core.statistic import Statistic, together
+from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
 from exptests._data.record import Record
 from exptests._data.sample import Sample
 from exptests._data.total_time import by_event_count
-from exptests._data.treatments import TOTAL_TIME, Treatment
 from exptests._power.censoring import Scheme
-from exptests._procedure import describe
+from exptests._statistics.base import GoFTest
+from exptests._statistics.procedure import describe
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import NULL_DRAWS, POWER, Seed

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from exptests._base import GoFTest
 from exptests._checks import MAX_OBSERVATIONS, check_count, check_number
 from exptests._power.study import PowerStudy, tabulate
+from exptests._statistics.base import GoFTest
 from exptests._types import RandomState
 from exptests._work.seeds import Seed
 

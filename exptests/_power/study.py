@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from exptests._base import GoFTest
+from exptests._calibration.plan import make_plan
 from exptests._checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
-from exptests._combine.suite import name_tests
-from exptests._core.plan import make_plan
 from exptests._estimator import Estimator
-from exptests._output.power import PowerResult
 from exptests._power.behaviour import behaviour
 from exptests._power.cell import Cell, Job, run_cell, stand_in
 from exptests._power.censoring import read_schemes
-from exptests._procedure import describe
+from exptests._power.power_result import PowerResult
+from exptests._statistics.base import GoFTest
+from exptests._statistics.procedure import describe
+from exptests._statistics.suite import name_tests
 from exptests._types import Array, RandomState
 from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
 from exptests._work.checkpoints import Checkpoints

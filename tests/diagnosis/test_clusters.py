@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import exptests as et
 from exptests import plots
-from exptests._models.baselines import BASELINES
+from exptests._lifetimes.baselines import BASELINES
 from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error, quick
 from tests.studies.model_check import results, sizes

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from exptests._design.terms import single_columns
 from exptests._diagnosis.directions import Check
 from exptests._diagnosis.shares import shares
-from exptests._models.terms import single_columns
 from tests import model_designs as designs
 from tests.helpers import assert_size, model_check, monte_carlo_error
 from tests.studies.hard_designs import LIFE_TESTS, checked, detected, rejected

@@ -16,7 +16,7 @@ from sklearn.base import clone
 
 import exptests as et
 from examples import papers
-from exptests._core.statistic import LARGE_SAMPLE
+from exptests._calibration.statistic import LARGE_SAMPLE
 from exptests._data.ties import tie_warnings
 from exptests._data.validation import read_record
 from tests import designs

@@ -14,9 +14,9 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
-from exptests._calibration.laws import SimulatedLaw
-from exptests._data.treatments import Treatment
-from exptests._procedure import describe
+from exptests._calibration.null_distributions import SimulatedLaw
+from exptests._data.censoring_transforms import Treatment
+from exptests._statistics.procedure import describe
 from tests import designs
 from tests.helpers import censored_forms
 from tests.studies import hazards

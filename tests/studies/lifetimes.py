@@ -11,8 +11,8 @@ import warnings
 import numpy as np
 
 import exptests as et
-from exptests._models.baselines import BASELINES
-from exptests._output import bands as band_settings
+from exptests._lifetimes.baselines import BASELINES
+from exptests._plots import bands as band_settings
 from tests import designs, field_designs, lifetime_designs, model_designs
 from tests.helpers import quick
 from tests.studies.sizes import fit_sizes

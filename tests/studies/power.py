@@ -11,7 +11,7 @@ from scipy import stats
 
 import exptests as et
 from examples import papers
-from exptests._families.catalogue import PAPER_TESTS
+from exptests._statistics.catalogue import PAPER_TESTS
 from tests import designs
 from tests.studies import hazards
 from tests.studies.sizes import fit_sizes

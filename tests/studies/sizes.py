@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 import exptests as et
-from exptests._calibration.laws import SimulatedLaw
-from exptests._core import cautions
-from exptests._core.observation import observe
-from exptests._core.plan import make_plan
-from exptests._core.runner import null_laws
-from exptests._core.settings import Settings
-from exptests._core.statistic import together
-from exptests._data.treatments import TOTAL_TIME, Treatment
-from exptests._procedure import describe
+from exptests._calibration import cautions
+from exptests._calibration.null_distributions import SimulatedLaw
+from exptests._calibration.observation import observe
+from exptests._calibration.plan import make_plan
+from exptests._calibration.runner import null_laws
+from exptests._calibration.settings import Settings
+from exptests._calibration.statistic import together
+from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._statistics.procedure import describe
 from tests.helpers import posed
 
 ALPHA = 0.05

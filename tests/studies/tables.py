@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from exptests._procedure import describe
+from exptests._statistics.procedure import describe
 
 MISSES = []
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from exptests._data.follow_up import ID, PERIOD, START, split_follow_up
 from exptests._data.tables import label_in
-from exptests._models.call import Call, literal
-from exptests._models.formulas.text import mentions, split_at, tokens
+from exptests._design.formulas.formula_text import mentions, split_at, tokens
+from exptests._diagnosis.fit_call import Call, literal
 from exptests._types import Array
 
 # A term as the text of its factors, such as ("age", "C(stage)").

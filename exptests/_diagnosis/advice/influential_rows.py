@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import without_rows
 from exptests._diagnosis.advice.trials import try_call
+from exptests._diagnosis.fit_call import Call
 from exptests._diagnosis.influence import influence_on_estimates
-from exptests._models.call import Call
-from exptests._models.estimator import Given
-from exptests._models.fitting import ModelFit
-from exptests._models.inputs import Inputs
-from exptests._models.sandwich import by_cluster
-from exptests._output.report import listed
+from exptests._estimators.model_estimator import Given
+from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.sandwich import by_cluster
+from exptests._results.report import listed
 from exptests._types import Array
 
 # A unit is worth a refit if it seems to move an estimate by this many standard errors, or if it

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exptests._diagnosis.scores import Martingales
+from exptests._scores.score_test import Martingales
 from exptests._types import Array
 
 _MOST_CUTS = 4

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.follow_up import PERIOD
+from exptests._design.formulas.formula_text import made_a_factor, written
+from exptests._design.frames import read_frame
+from exptests._design.suspects.leaks import is_function_of_time
+from exptests._design.terms import Term, by_variables
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.advice import changes
 from exptests._diagnosis.advice.changes import Factors, Remedy, refit, with_terms
+from exptests._diagnosis.advice.other_curves import FEW_VALUES, as_argument, other_curves, square_of
 from exptests._diagnosis.advice.periods import choose_cuts, round_between
-from exptests._diagnosis.advice.transforms import FEW_VALUES, as_argument, other_curves, square_of
 from exptests._diagnosis.advice.trials import first_that_runs, likeliest
+from exptests._diagnosis.check_rows import Row
+from exptests._diagnosis.fit_call import Call
 from exptests._diagnosis.observed_checks import ObservedChecks
-from exptests._diagnosis.rows import Row
-from exptests._models.baselines import BASELINES
-from exptests._models.call import Call
-from exptests._models.fitting import COX, ModelFit
-from exptests._models.formulas.text import made_a_factor, written
-from exptests._models.frames import read_frame
-from exptests._models.terms import Term, by_variables
-from exptests._suspects.leaks import is_function_of_time
+from exptests._fitting.fit_model import COX, ModelFit
+from exptests._lifetimes.baselines import BASELINES
 
 _STRONGEST = 5
 # The findings whose remedies are fitted, and the rows that this may take over all of them. Further

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import Remedy
-from exptests._models.call import Call
-from exptests._models.fitting import ModelFit
-from exptests._models.inputs import Inputs
-from exptests._models.regression import Parametric
+from exptests._diagnosis.fit_call import Call
+from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.maximum import Parametric
 from exptests._warnings import held_back
 
 # In chi-square, what a further coefficient must gain. A check would not find a smaller fault.

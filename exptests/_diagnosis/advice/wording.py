@@ -3,15 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from exptests._calibration.laws import NullLaw
+from exptests._calibration.null_distributions import NullLaw
+from exptests._design.terms import Term
 from exptests._diagnosis.advice.influential_rows import Omission, omissions
 from exptests._diagnosis.advice.remedies import Remedies
+from exptests._diagnosis.check_rows import Row
 from exptests._diagnosis.findings import no_evidence
 from exptests._diagnosis.observed_checks import ObservedChecks
-from exptests._diagnosis.rows import Row
-from exptests._models.estimator import Given
-from exptests._models.fitting import ModelFit
-from exptests._models.terms import Term
+from exptests._estimators.model_estimator import Given
+from exptests._fitting.fit_model import ModelFit
 from exptests._types import Array
 
 _SIGNIFICANT = 0.05

@@ -1,0 +1,55 @@
+"""The statistic of the data themselves, or the reason why they have none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from exptests._calibration.problem import Problem
+from exptests._calibration.statistic import Statistic, together
+from exptests._data.censoring_transforms import Treatment
+from exptests._data.sample import failed
+from exptests._warnings import ExpTestsWarning
+
+
+class Observation(NamedTuple):
+    """The value of each part. ``statistic`` has lost the optional members that had none."""
+
+    statistic: Statistic
+    values: list[float]
+    left_out: tuple[Warning, ...] = ()
+
+
+def _value(statistic: Statistic, problem: Problem, treatment: Treatment) -> float:
+    sample = problem.sample
+    statistic.check_size(sample.n_events, "observations" if sample.events is None else "events")
+    value = float(statistic.evaluate(problem.prepared(treatment))[0])
+    if np.isfinite(value):
+        return value
+    name, failures = statistic.name, sample.times[failed(sample)]
+    remedy = "If the times are rounded, pass the step as resolution=; or use another test."
+    if not failures.any() or (statistic.traits.takes_logarithm and not problem.rebuilt[0, 0] > 0):
+        cause = f"a failure at time zero, and {name} takes its logarithm or divides by it"
+    elif failures.min() == failures.max():
+        cause = f"constant values (every failure is tied), on which {name} is undefined"
+    elif np.unique(problem.rebuilt).size < failures.size:
+        cause = f"tied values, whose gaps of zero leave {name} undefined"
+    else:
+        cause = f"values, such as zeros or extreme outliers, on which {name} is undefined"
+    raise ValueError(f"times has {cause}. {remedy}")
+
+
+def observe(statistic: Statistic, problem: Problem, treatment: Treatment) -> Observation:
+    values, refused = {}, {}
+    for label, member in (statistic.members or {statistic.label: statistic}).items():
+        try:
+            values[label] = _value(member, problem, treatment)
+        except ValueError as error:
+            if not statistic.optional:
+                raise
+            refused[label] = error
+    if not values:
+        raise next(iter(refused.values()))
+    if refused:
+        statistic = together(statistic.name, {label: statistic.members[label] for label in values})
+    left_out = [ExpTestsWarning(f"{k} is left out of the suite: {v}") for k, v in refused.items()]
+    return Observation(statistic, list(values.values()), tuple(left_out))

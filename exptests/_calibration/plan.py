@@ -1,0 +1,193 @@
+"""The choice of method. It follows the table "How the p-value is found" in the manual."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from exptests._calibration import cautions
+from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
+from exptests._calibration.fitted_limit import Expected, FittedLimit
+from exptests._calibration.null_distributions import Distribution, NullLaw, SimulatedLaw
+from exptests._calibration.problem import Problem
+from exptests._calibration.samplers import RandomCensoringSampler, fitted_source
+from exptests._calibration.settings import Settings
+from exptests._calibration.statistic import LARGE_SAMPLE, Scaling, Statistic
+from exptests._calibration.tails import Tail
+from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.sample import has_entry, is_complete, one_by_one
+from exptests._data.sources import Exponentials, Source
+from exptests._fitting.grouped.grouped_fit import GroupedFit
+from exptests._fitting.grouped.grouped_resampling import FromFit, FromSampler, each_unit
+from exptests._types import Array
+
+# A limit law with no closed form is simulated at this size.
+_LIMIT_SAMPLE_SIZE = 2000
+# A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
+_GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
+# With more coefficients, a fit to that many failures is not yet near its limit.
+_FEW_COVARIATES = 10
+# Past so many rows refits take long, and from so many failures the residuals' limit law holds.
+_MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 1500, 200, 8
+# As a share of the failures seen. Grouped resamples with so few cannot stand for the data.
+_FAR_TOO_FEW = 1 / 3
+_RATE_TOO_LOW = (
+    "The statistic is randomised: the known rate expects under a third of these failures, too few "
+    "to resample the table, so each failure was drawn inside its cell."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A law that is yet to be drawn; with ``scaling``, from samples of ``size`` failures."""
+
+    source: Source
+    bootstrapper: Bootstrapper
+    scaling: Scaling | None = None
+    size: int = 0
+
+    def treatment(self, of_data: Treatment) -> Treatment:
+        limit = Treatment(TOTAL_TIME, self.size, rate=of_data.rate)
+        return (of_data if self.scaling is None else limit).of_draws()
+
+    def laws(
+        self, draws: Array, n: int, tails: list[Tail], rule: Callable[[int, int], float]
+    ) -> list[NullLaw]:
+        """One for each column of the draws, at the data's size ``n``."""
+        columns = self.carry(draws, self.size, n).reshape(-1, len(tails)).T
+        return [SimulatedLaw(*column, rule) for column in zip(columns, tails, strict=True)]
+
+    def carry(self, values: Any, from_size: int, to_size: int) -> Any:
+        if self.scaling is None:
+            return values
+        (centre, spread), (new_centre, new_spread) = map(self.scaling, (from_size, to_size))
+        return new_centre + (values - centre) * (new_spread / spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """``reason`` is what the result says of the law, with a place for the number of draws."""
+
+    treatment: Treatment
+    law: Distribution | Simulated
+    reason: str
+    cautions: tuple[Warning, ...] = ()
+
+
+def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
+    """Grouped failures are drawn inside their cells where a law for exact times will be used."""
+    traits, method = statistic.traits, settings.method
+    if problem.grouped is None or problem.model is not None or settings.null_sampler is not None:
+        return problem
+    n, limit = problem.sample.n_events, traits.limit
+    large = (limit and n > limit.preferred_past) or (traits.exact and n > LARGE_SAMPLE)
+    # A test that can simulate its limit has no need of the draw.
+    large = large and not traits.scaling
+    weighted = choose_treatment(statistic, problem, settings).weighted
+    closed = method in ("exact", "asymptotic") or (method == "auto" and large and not weighted)
+    if problem.null_rate and problem.grouped.expected_failures < _FAR_TOO_FEW * n:
+        return problem.randomised(_RATE_TOO_LOW)
+    return problem.randomised() if closed else problem
+
+
+def _is_large(fit: GroupedFit) -> bool:
+    n_failures = fit.table.counts[fit.table.failed].sum()
+    return bool(n_failures > _LARGE_GROUPED_SAMPLE and fit.family.x.shape[1] <= _FEW_COVARIATES)
+
+
+def _near_limit(problem: Problem) -> Expected | None:
+    if (model := problem.model) is None or problem.sample.n_obs <= _MANY_ROWS:
+        return None
+    needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.covariates.shape[1])
+    return model.expected() if problem.sample.n_events >= needed else None
+
+
+def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
+    """The first row that applies. Planning draws nothing, and never sees the statistic's value."""
+    treatment = choose_treatment(statistic, problem, settings)
+    traits, method, n = statistic.traits, settings.method, treatment.size
+    limit, form, auto = traits.limit, traits.censored, method == "auto"
+    bootstrapper = ParametricBootstrap() if settings.bootstrapper is None else settings.bootstrapper
+    lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
+
+    def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
+        law = Simulated(source, bootstrapper, traits.scaling, size)
+        how = f"simulated by {{n_draws:,}} resamples at n = {size:,}"
+        return Plan(treatment, law, f"asymptotic (limit law{of}, {how})")
+
+    def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
+        if method in ("exact", "asymptotic"):
+            raise ValueError(f"method={method!r} {verb} {obstacle}.")
+        law = Simulated(choose_source(problem, treatment, settings), bootstrapper)
+        doubts = cautions.heavy_censoring(statistic, problem.sample, treatment)
+        return Plan(treatment, law, f"bootstrap ({{n_draws:,}} {law.source.description})", doubts)
+
+    default = auto and settings.null_sampler is None and not treatment.weighted
+    if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
+        source = FromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
+        return simulated_limit(source, _GROUPED_LIMIT_SIZE)
+    if default and traits.scaling and (expected := _near_limit(problem)) is not None:
+        size = min(n, _LIMIT_SAMPLE_SIZE)
+        return simulated_limit(FittedLimit(expected, size), size, " of a fit's residuals")
+    if problem.model is not None:
+        return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
+    if settings.null_sampler is not None:
+        return bootstrap("a null_sampler of your choice: use method='auto', or leave that at None")
+    if isinstance(batch := problem.prepared(treatment), CensoredBatch):
+        if method == "asymptotic" and form and form.limit:
+            doubts = cautions.censored_limit()
+            return Plan(treatment, form.limit(batch), "asymptotic (normal law)", doubts)
+        return bootstrap(f"the {treatment.name} form: use censoring='total-time', or method='auto'")
+    if problem.grouped and not problem.drawn:
+        return bootstrap(lacking, verb="needs")
+    if limit and (method == "asymptotic" or (auto and n > limit.preferred_past)):
+        doubts = cautions.early_limit(n, limit.trusted_from)
+        return Plan(treatment, limit.law(n), "asymptotic (limit law)", doubts)
+    if traits.exact and (method == "exact" or auto):
+        return Plan(treatment, traits.exact(n), "exact law")
+    if traits.scaling and auto and n > LARGE_SAMPLE:
+        plain = Exponentials(_LIMIT_SAMPLE_SIZE, problem.null_rate is not None)
+        return simulated_limit(plain, _LIMIT_SAMPLE_SIZE)
+    return bootstrap(lacking, verb="needs")
+
+
+def choose_treatment(statistic: Statistic, problem: Problem, settings: Settings) -> Treatment:
+    """The statistic's own; else total time, unless a censored sample's form was named."""
+    sample, name = problem.sample, settings.censoring
+    if statistic.traits.treatment is not None:
+        return statistic.traits.treatment
+    if name in ("auto", TOTAL_TIME) or is_complete(sample):
+        return problem.total_time
+    if has_entry(sample):
+        raise ValueError(f"censoring={name!r} does not allow delayed entry: use 'total-time'.")
+    return Treatment(name, sample.n_events)
+
+
+def choose_source(problem: Problem, treatment: Treatment, settings: Settings) -> Source:
+    """Where null samples come from."""
+    model, grouped, sampler = problem.model, problem.grouped, settings.null_sampler
+    if model is not None and sampler is not None:
+        raise ValueError(
+            "null_sampler cannot be used on residuals, whose null samples must come from "
+            "the fitted model: leave it at None."
+        )
+    if problem.refits is not None:
+        return problem.refits
+    if model is None and sampler is None and treatment.weighted:
+        sampler = RandomCensoringSampler()
+    if grouped is None or problem.drawn:
+        if sampler is None:
+            return Exponentials(treatment.size, problem.null_rate is not None)
+        return fitted_source(sampler, one_by_one(problem.sample), treatment)
+    if sampler is None:
+        noun = "resamples" if model is None else f"refits of the {model.name} model"
+        return FromFit(grouped, noun)
+    units = each_unit(grouped)
+    return FromSampler(grouped, fitted_source(sampler, units, treatment), units)
+
+
+def band_source(problem: Problem, settings: Settings) -> Source:
+    """Bands are drawn on total time, whichever form the statistic took."""
+    if (expected := _near_limit(problem)) is not None:
+        return FittedLimit(expected, problem.total_time.size)
+    return choose_source(problem, problem.total_time, settings)

@@ -1,0 +1,200 @@
+"""What is to be tested: a record, and the continuous lifetimes or residuals made of it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.fitted_limit import Expected
+from exptests._calibration.settings import Settings
+from exptests._calibration.statistic import Statistic
+from exptests._data.censoring_transforms import TOTAL_TIME, Prepared, Treatment
+from exptests._data.hazard_shape import HazardShape, hazard_shape
+from exptests._data.rate import Rate, is_time_terminated
+from exptests._data.record import Record
+from exptests._data.sample import Sample, failed, is_complete, take
+from exptests._data.sources import Source
+from exptests._data.tables import TableColumn
+from exptests._data.total_time import exposure_gaps, spacings
+from exptests._data.validation import check_exposure, read_record
+from exptests._design.suspects.guards import explained_by, gives_events, question_outcome, warn
+from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_grouped
+from exptests._fitting.grouped.rounding_cautions import doubts
+from exptests._fitting.old_estimates import Estimates
+from exptests._recording.grouped_batch import ConstantHazard, ExponentialFamily, Hazard, KnownRate
+from exptests._types import Array
+from exptests._warnings import PANDAS_LOCK
+from exptests._work.seeds import UNROUNDING, Seed
+
+_RANDOMISED = (
+    "The statistic is randomised: an exact or limit law needs exact times, so each failure was "
+    "drawn inside its cell. Fix random_state before you look at the result, or pass "
+    "method='bootstrap', whose statistic depends on the data alone."
+)
+
+
+class Model:
+    """A fitted model."""
+
+    name: str
+    covariates: pd.DataFrame
+    # Whether resamples have the data's ties, so that ties do not distort the p-value.
+    keeps_ties = False
+
+    def failures_by(self, age: float) -> float:
+        """How many of its units it expects to fail so early."""
+        return 0.0
+
+    def expected(self) -> Expected | None:
+        """What its residuals' limit law needs; None if they are not near that limit."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    record: Record
+    sample: Sample
+    seed: Seed
+    model: Model | None = None
+    notes: tuple[str, ...] = ()
+    cautions: tuple[Warning, ...] = ()
+    # Warnings that have been raised already.
+    warned: tuple[str, ...] = ()
+    # For a model of exact times: the residuals of refits to samples from it.
+    refits: Source | None = None
+    # For times that are known only to a cell. The sample then has them spread, or `drawn`.
+    grouped: GroupedFit | None = None
+    drawn: bool = False
+    # For a known rate. ``grouped`` is then at that rate, and ``free_fit`` at the likeliest.
+    null_rate: float | None = None
+    free_fit: GroupedFit | None = None
+    estimates: Estimates | None = None
+    # A parametric model's hazard for each row of the record.
+    fitted_hazard: Hazard | None = None
+    # From positions in the record to the user's labels of those rows.
+    label_rows: Callable[[Array], Iterable[Any]] = np.asarray
+
+    @cached_property
+    def rebuilt(self) -> Array:
+        """The complete sample that total time on test makes of it, as a batch of one."""
+        treatment = Treatment(TOTAL_TIME, self.sample.n_events)
+        if is_complete(self.sample):
+            return np.asarray(treatment.prepare(take(self.sample, None))[0][1])
+        return treatment.rebuild_rows(self.exposures[None], np.zeros(1, bool))[0][1]
+
+    @property
+    def total_time(self) -> Treatment:
+        n_events = self.sample.n_events
+        return Treatment(TOTAL_TIME, n_events, self.rebuilt.shape[1] > n_events, self.null_rate)
+
+    @cached_property
+    def exposures(self) -> Array:
+        """The exposure up to each failure from the one before, and then the open gap."""
+        if is_complete(self.sample):  # It is sorted already.
+            return np.append(spacings(self.rebuilt[0]), 0.0)
+        return np.asarray(exposure_gaps(take(self.sample, None), self.sample.n_events)[0][0])
+
+    @cached_property
+    def rate(self) -> Rate:
+        value, n_events = self.sample.rate, float(self.sample.n_events)
+        if grouped := self.free_fit or self.grouped:
+            if self.model is None:
+                value = float(grouped.hazard.cumulative(np.ones(1))[0])
+            n_events = grouped.effective_events
+        return Rate(value, n_events, is_time_terminated(self.record))
+
+    @property
+    def null_hazard(self) -> Hazard | None:
+        """Of the lifetimes, or of a typical unit's. The Cox model has none."""
+        if self.estimates is not None:
+            return self.estimates.typical
+        return ConstantHazard(self.null_rate or self.rate.value)
+
+    @property
+    def row_hazard(self) -> Hazard | None:
+        """Under the null, for each row of the record. The Cox model has none."""
+        return self.null_hazard if self.model is None else self.fitted_hazard
+
+    @cached_property
+    def shape(self) -> HazardShape:
+        lower, upper = self.rate.interval()
+        wrong_rate = self.null_rate is not None and not lower <= self.null_rate <= upper
+        # If a wrong rate explains the rejection, that is no evidence of any shape.
+        return hazard_shape(self.exposures, unproven=wrong_rate)
+
+    def after_threshold(self) -> tuple[float, Rate, HazardShape]:
+        """The age of the first failure, and the rate and the hazard's shape from there on."""
+        whole, later, n = self.rate, self.exposures[1:], self.sample.n_events
+        value = whole.value * (1 - 1 / n) * self.exposures.sum() / later.sum()
+        rate = replace(whole, value=float(value), n_events=whole.n_events * (1 - 1 / n))
+        return float(self.sample.times[failed(self.sample)].min()), rate, hazard_shape(later)
+
+    def prepared(self, treatment: Treatment) -> Prepared:
+        """What a statistic is given, as a batch of one."""
+        if treatment.weighted or treatment.rate is not None:
+            return treatment.prepare(take(self.sample, None))[0][1]
+        return self.rebuilt
+
+    def randomised(self, note: str = _RANDOMISED) -> "Problem":
+        """With each failure drawn inside its cell."""
+        assert self.grouped is not None
+        sample = _lifetimes(self.grouped, self.seed.generator(UNROUNDING))
+        return replace(self, sample=sample, notes=(note, *self.notes), drawn=True)
+
+
+def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sample:
+    residuals = take(fit.fitted.sample(rng), 0)
+    return replace(residuals, times=fit.hazard.inverse(residuals.times))
+
+
+def row_labels(*tables: Any) -> pd.Index | None:
+    """The index of the first of these that has one."""
+    return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
+
+
+def pose(
+    outcome: dict[str, Any], settings: Settings, statistic: Statistic | None = None
+) -> Problem:
+    """The problem of plain lifetimes, from the arguments of ``fit``."""
+    seed = Seed.read(settings.random_state)
+    with PANDAS_LOCK:
+        given = outcome["times"]
+        times, table, labels = given if isinstance(given, TableColumn) else (given, None, {})
+        outcome = outcome | {"times": times}
+        record = read_record(**outcome, labels=labels)
+        if table is not None:
+            table = table.loc[:, [str(label) not in labels.values() for label in table.columns]]
+        warnings, notes = question_outcome(
+            record,
+            table,
+            has_events=gives_events(outcome),
+            has_counts=outcome.get("counts") is not None,
+            events_label=labels.get("events"),
+            has_threshold=statistic is not None and statistic.traits.allows_threshold,
+        )
+    with explained_by(warned := warn(warnings)):
+        record = as_set(replace(record, notes=(*record.notes, *notes)), settings)
+        problem = replace(_pose(record, settings, seed), warned=warned)
+    index = row_labels(times)
+    return problem if index is None else replace(problem, label_rows=index.take)
+
+
+def _pose(record: Record, settings: Settings, seed: Seed) -> Problem:
+    rate = None if settings.rate is None else float(settings.rate)
+    if not record.is_grouped:
+        check_exposure(record)
+        return Problem(record, record.at_face_value(), seed, notes=record.notes, null_rate=rate)
+    pattern = np.zeros(record.n_rows, np.intp)
+    free = fit_grouped(record, pattern, ExponentialFamily())
+    fit = free if rate is None else fit_grouped(record, pattern, KnownRate(rate))
+    remarks = record.notes + fit.notes, doubts(record, free)
+    return Problem(
+        record, _lifetimes(fit), seed, None, *remarks, grouped=fit, null_rate=rate, free_fit=free
+    )
+
+
+def as_set(record: Record, settings: Settings) -> Record:
+    return record.rounded(settings.resolution, settings.rounding, settings.censored_times)

@@ -1,0 +1,134 @@
+"""How a test describes its statistic. Nothing here reads data or chooses a method."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from exptests._calibration.null_distributions import Distribution
+from exptests._calibration.tails import Side, Tail
+from exptests._data.censoring_transforms import Prepared, Treatment
+from exptests._data.kaplan_meier import CensoredBatch
+from exptests._types import Array
+
+LARGE_SAMPLE = 10_000
+# From n to (c, s), such that (statistic - c) / s has a proper limit.
+Scaling = Callable[[int], tuple[float, float]]
+
+
+def unscaled(n: int) -> tuple[float, float]:
+    return 0.0, 1.0
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A normal or chi-square law at each n, where it holds its level, and where "auto" takes it."""
+
+    law: Callable[[int], Distribution]
+    trusted_from: int = 100
+    preferred_past: float = LARGE_SAMPLE
+
+
+@dataclass(frozen=True)
+class CensoredForm:
+    """A published statistic for censored samples, and the treatments that it goes with."""
+
+    names: tuple[str, ...]
+    statistic: Callable[[CensoredBatch], Array]
+    # Past this censored share it loses its size, and with it its power.
+    heaviest: float = 0.45
+    # Whether it integrates over the unseen tail, which a study that stops early leaves large.
+    needs_tail: bool = False
+    side: Side | None = None
+    limit: Callable[[CensoredBatch], Distribution] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What a built-in test knows of its statistic. With none, the statistic is simulated."""
+
+    exact: Callable[[int], Distribution] | None = None
+    limit: Limit | None = None
+    scaling: Scaling | None = None
+    censored: CensoredForm | None = None
+    # What prepares its input, if it reads more than lifetimes, as a model's score does.
+    treatment: Treatment | None = None
+    # Where an "absolute" tail measures from, and the direction of a test with an `alternative`.
+    centre: float = 0.0
+    rises_with_hazard: bool | None = None
+    takes_logarithm: bool = False
+    # Whether it can test a known rate, on times that are multiplied by it.
+    reads_scale: bool = False
+    # Whether its null allows an age before which nothing fails.
+    allows_threshold: bool = False
+    # Whether it reads single gaps or the smallest time, which a few ties already distort.
+    reads_gaps: bool = False
+    # Whether null draws may be evaluated in single precision, which is twice as fast.
+    single_precision: bool = False
+    max_samples: int | None = None
+    # Refuses parameters that do not suit a sample of size n.
+    check_size: Callable[[int], None] = lambda n: None
+    # Further fields of the result.
+    details: Callable[[Prepared], dict[str, Any]] = lambda data: {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Statistic:
+    """One statistic, or several ``members`` that share their draws and give a column each."""
+
+    name: str
+    label: str
+    # Of a batch, with NaN where it is undefined. Workers are sent this alone, so it must pickle.
+    evaluate: Callable[[Prepared], Array]
+    # What determines `evaluate`, or None if that cannot be known.
+    identity: Hashable
+    traits: Traits
+    side: Side = "lower"
+    alternative: str = "two-sided"
+    min_samples: int = 0
+    members: Mapping[Any, "Statistic"] = field(default_factory=dict)
+    # Whether members that the data leave undefined may be left out.
+    optional: bool = False
+
+    @property
+    def parts(self) -> list["Statistic"]:
+        return list(self.members.values()) or [self]
+
+    def tail(self, treatment: Treatment) -> Tail:
+        rises, form = self.traits.rises_with_hazard, self.traits.censored
+        if rises is not None and self.alternative != "two-sided":
+            return Tail("upper" if (self.alternative == "increasing") == rises else "lower")
+        side = form.side if form and treatment.weighted else None
+        return Tail(side or self.side, self.traits.centre)
+
+    def check_size(self, n: int, noun: str = "observations", argument: str = "times") -> None:
+        name, most = self.name, self.traits.max_samples
+        if n < self.min_samples:
+            raise ValueError(
+                f"{argument} has too few {noun} ({n}): {name} needs at least {self.min_samples}."
+            )
+        if most is not None and n > most:
+            raise ValueError(
+                f"{argument} has {n:,} {noun}, past the limit of {most:,} for {name}, "
+                "whose cost grows as n²: use another test, such as OmnibusTest."
+            )
+        self.traits.check_size(n)
+
+
+def _columns(functions: list[Callable[[Prepared], Array]], prepared: Prepared) -> Array:
+    return np.column_stack([evaluate(prepared) for evaluate in functions])
+
+
+def together(name: str, members: Mapping[Any, Statistic], optional: bool = False) -> Statistic:
+    identities = tuple(member.identity for member in members.values())
+    return Statistic(
+        name=name,
+        label=f"{name} of {len(members)} tests",
+        evaluate=partial(_columns, [member.evaluate for member in members.values()]),
+        identity=None if None in identities else identities,
+        traits=Traits(reads_gaps=any(member.traits.reads_gaps for member in members.values())),
+        members=members,
+        optional=optional,
+    )

@@ -1,1 +1,0 @@
-"""Several statistics at once: the suite and the omnibus test."""

@@ -1,0 +1,1 @@
+"""From the user's table and formula to a matrix of covariates."""

@@ -1,0 +1,135 @@
+"""Read the arguments of a model's ``fit``, and question the columns that look mistaken."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from exptests._data.record import Record
+from exptests._design.estimable import check_groups
+from exptests._design.formulas.formula_text import made_a_factor, mentions
+from exptests._design.formulas.mistakes import formula_doubts, lost_arithmetic
+from exptests._design.frames import (
+    as_labels,
+    is_flat,
+    read_frame,
+    read_lifetimes,
+    read_strata,
+    read_table,
+    resolve,
+)
+from exptests._design.matrix import Design, Selection, select_columns
+from exptests._design.suspects.guards import (
+    Doubts,
+    explained_by,
+    gives_events,
+    question_covariates,
+    question_outcome,
+    warn,
+)
+from exptests._design.suspects.identifiers import lifetimes_as_covariate
+from exptests._design.suspects.leaks import is_function_of_time, leak_doubts
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """``warned`` holds the doubts, which were raised at once since they may explain an error."""
+
+    design: Design
+    record: Record
+    strata: Array | None
+    strata_columns: pd.DataFrame
+    warned: tuple[str, ...]
+
+
+def _events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
+    """The column that the events are. A Series keeps its name when it is negated, so compare it."""
+    if isinstance(events, pd.Series) and (label := str(events.name)) in frame.columns:
+        return label if events.reset_index(drop=True).equals(frame[label]) else None
+    return named.get("events")
+
+
+def _question(
+    frame: pd.DataFrame,
+    named: dict[str, str],
+    outcome: dict[str, Any],
+    record: Record,
+    selection: Selection,
+    formula: str,
+    strata: list[str],
+) -> Doubts:
+    """``formula`` is as the user wrote it, and empty if there is none."""
+    spare = frame.drop(columns=list(named.values()))
+    chosen = [c for c in selection.labels if mentions(formula, c)] + strata
+    found = question_outcome(
+        record,
+        spare,
+        has_events=gives_events(outcome),
+        has_counts=any(outcome.get(name) is not None for name in ("counts", "weights")),
+        events_label=_events_label(outcome["events"], frame, named),
+        in_formula=chosen,
+        has_covariates=bool(selection.labels),
+    )
+    if selection.terms is not None:
+        found.warnings.extend(formula_doubts(formula, selection.terms, spare, selection.labels))
+    factors = [c for c in chosen if c in strata or made_a_factor(formula, c)]
+    used = frame.loc[record.weights > 0, list(dict.fromkeys(selection.labels + strata))]
+    warnings, notes = question_covariates(used, chosen, factors)
+    return Doubts(found.warnings + warnings, found.notes + notes)
+
+
+def read_inputs(
+    X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None, is_cox: bool = False
+) -> Inputs:
+    frame, named = table = read_table(X, outcome)
+    labels = [resolve(frame, label, "strata") for label in as_labels(strata)]
+    roles = {label: name for name, label in named.items()} | dict.fromkeys(labels, "strata")
+    selection = select_columns([c for c in frame.columns if c not in roles], formula, roles)
+    record = read_lifetimes(X, outcome, table, list(dict.fromkeys(selection.labels + labels)))
+    frame = frame.reindex(range(record.n_rows)) if X is None else frame
+    # A lone column was given on purpose, whatever it looks like.
+    written = "x0" if is_flat(X) and formula is None else formula or ""
+    doubts, notes = _question(frame, named, outcome, record, selection, written, labels)
+    if is_flat(X) and not isinstance(X, pd.Series) and not gives_events(outcome):
+        doubts += lifetimes_as_covariate(frame.iloc[:, 0], record)
+    record = replace(record, notes=(*record.notes, *notes))
+
+    # A column is coded as it would be in repeated rows.
+    units, rows = record.stand_in()
+    seen = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
+    absorbed = []
+    if is_cox and selection.terms is not None and any(len(t) > 1 for t in selection.terms.codes):
+        absorbed = labels + [c for c in selection.labels if is_function_of_time(seen[c], units)]
+    with explained_by(warned := warn(doubts)):
+        design = Design(seen, selection, absorbed)
+        # A term such as I(end - start) can leak where none of its columns does.
+        derived = design.matrix.drop(columns=selection.labels, errors="ignore")
+        own = design.frame.drop(columns=labels, errors="ignore")
+        warned += warn(leak_doubts(own, units) or leak_doubts(derived, units))
+        check_groups(own.drop(columns=absorbed, errors="ignore"), units)
+    if record.counts is not None:
+        design.collapse(rows, frame)
+    codes = read_strata(frame, labels) if labels else None
+    return Inputs(design, record, codes, frame[labels].copy(), warned)
+
+
+def question_fitted(
+    df: Any, matrix: pd.DataFrame, record: Record, strata: Any, formula: str | None, events: Any
+) -> Doubts:
+    """The same doubts, of a model that was fitted elsewhere. ``events`` labels their column."""
+    frame = pd.DataFrame() if df is None else read_frame(df)
+    names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
+    found = question_outcome(
+        record,
+        frame,
+        has_events=not (record.events.all() and record.upper is None),
+        has_counts=True,
+        events_label=None if events is None else str(events),
+        has_covariates=matrix.shape[1] > 0,
+    )
+    used = [label for label in frame if label in groups or mentions(names, label)]
+    factors = [label for label in used if label in groups or made_a_factor(names, label)]
+    warnings, notes = question_covariates(frame[used], groups if formula is None else used, factors)
+    warnings += filter(None, [lost_arithmetic(formula or "")])
+    return Doubts(found.warnings + warnings + leak_doubts(matrix, record), found.notes + notes)

@@ -1,0 +1,117 @@
+"""Score the checks on the data, and make a row of the result's table of each."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from exptests._calibration.tails import Tail
+from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored, without_held
+from exptests._diagnosis.distribution_check import DistributionCheck, smooth_scores
+from exptests._diagnosis.findings import Fault, Findings, distribution_fault
+from exptests._diagnosis.likelihoods import Likelihood, Scorers
+from exptests._fitting.fit_model import ModelFit
+from exptests._scores.departures import Departure, departures
+from exptests._scores.score_test import Scores
+from exptests._types import Array
+
+# In chi-square: by so much must another reading of the times beat the one as recorded. With less,
+# the choice would follow noise and make the checks conservative.
+_CLEARLY_BETTER = 4.0
+
+
+class Observed(NamedTuple):
+    """The data's scores on each time scale, and the checks that the model leaves nothing of."""
+
+    likelihood: Likelihood
+    scorers: Scorers
+    scored: list[Scored]
+    held: list[Check]
+
+    @property
+    def chi_square(self) -> float:
+        return float(sum(np.sum(s.components**2) for one in self.scored for s in one.scores))
+
+
+def _observe(blocks: list[Block], likelihood: Likelihood) -> Observed:
+    scorers = likelihood.scorers(likelihood.observed)
+    scored: list[Scored] = []
+    held: list[Check] = []
+    for rescaled in dict.fromkeys(block.rescaled for block in blocks):
+        alike = [block for block in blocks if block.rescaled == rescaled]
+        own, left = without_held(alike, scorers[rescaled])
+        scored, held = scored + [own] * bool(own.blocks), held + left
+    tried = {check.key for one in scored for block in one.blocks for check in block.checks}
+    held = list({check.key: check for check in held if check.key not in tried}.values())
+    return Observed(likelihood, scorers, scored, held)
+
+
+def observe_scores(blocks: list[Block], likelihood: Likelihood) -> Observed:
+    """A model is at fault only if it is so however the times are read, so take the best reading."""
+    best = _observe(blocks, likelihood)
+    least = best.chi_square - _CLEARLY_BETTER
+    for other in map(partial(_observe, blocks), likelihood.other_readings()):
+        if other.chi_square < least:
+            best, least = other, other.chi_square
+    return best
+
+
+class Row(NamedTuple):
+    check: Check
+    term: str
+    statistic: float
+    tail: Tail
+    fault: Fault
+    departure: Departure
+    # What is taken off the statistic, and off its draws, where it competes with another score.
+    handicap: float = 0.0
+
+
+def pooled_rows(fit: ModelFit, pooled: DistributionCheck, observed: Observed) -> Iterator[Row]:
+    """A row for each test of the residuals. The smooth score gives them the fault's size."""
+    smooth = smooth_scores(observed.scorers[True].fits)
+    (departure,) = departures(smooth, observed.scorers[True].fits)
+    for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
+        yield Row(Check(DISTRIBUTION, ()), *part, distribution_fault(fit.problem), departure)
+
+
+def _handicaps(scores: Scores) -> Array:
+    """For scores on calendar time, which tell little of groups that fail in different periods.
+
+    Where the fit takes over half of a score's information, its share of the level falls in
+    proportion. In chi-square, that is twice the logarithm.
+    """
+    taken_over_left = np.sum((scores.whitener[0, :, :1] @ scores.overlap[0])[:, 0] ** 2, axis=-1)
+    return np.asarray(2 * np.log((1 + taken_over_left) / 2).clip(0))
+
+
+def score_rows(
+    fit: ModelFit, likelihood: Likelihood, checks: list[Scored], parts: Sequence[Array] | None
+) -> Iterator[Row]:
+    """A row for each column of the scores' draws. ``parts`` has the clusters', for each block."""
+    by_block = iter(parts or ())
+    for scorer, blocks, scores in checks:
+        words = Findings(fit, likelihood, scorer)
+        for block, own in zip(blocks, scores, strict=True):
+            sizes = departures(own, scorer.fits, next(by_block, None))
+            values, findings = block.statistic_of(own)[0], words.of(block, own)
+            costs = _handicaps(own) * (likelihood.accelerated and not block.rescaled)
+            for check, value, text, size, cost in zip(
+                block.checks, values - costs, findings, sizes, costs, strict=True
+            ):
+                yield Row(check, check.name, float(value), Tail("upper"), text, size, cost)
+
+
+def _largest_of_each(groups: list[list[int]], handicaps: list[float], draws: Array) -> Array:
+    draws = draws - handicaps
+    return np.column_stack([draws[:, group].max(axis=1) for group in groups])
+
+
+def merged(rows: list[Row]) -> tuple[list[Row], partial[Array]]:
+    """A check that is scored in several ways keeps its largest statistic, as do its draws."""
+    groups: dict[object, list[int]] = {}
+    for column, row in enumerate(rows):
+        groups.setdefault((row.check.key, row.term), []).append(column)
+    kept = [max((rows[i] for i in group), key=lambda r: r.statistic) for group in groups.values()]
+    return kept, partial(_largest_of_each, list(groups.values()), [r.handicap for r in rows])

@@ -1,0 +1,128 @@
+"""A call of a model's ``fit`` as a value, which can be changed, run, and written out as code."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.settings import DEFAULTS, Settings
+from exptests._calls import is_label
+from exptests._data.columns import split_structured
+from exptests._data.record import Record
+from exptests._data.tables import as_pandas
+from exptests._design.frames import read_frame, resolve
+from exptests._design.inputs import Inputs, read_inputs
+from exptests._design.suspects.guards import explained_by
+from exptests._fitting.fit_model import COX, ModelFit, fit_model
+
+# The settings that say how the times were recorded.
+RECORDING = "resolution", "rounding", "censored_times"
+
+
+def literal(value: Any) -> str:
+    """Python code for a label, a setting, or a list of them."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(literal, value))}]"
+    if isinstance(value, timedelta | np.timedelta64):
+        return f'pd.Timedelta("{pd.Timedelta(value)}")'
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """``outcome`` holds the arguments of ``fit`` but ``X``: labels, arrays or None.
+
+    In the code, ``table`` stands for ``X``, and an array goes by the name of its argument. The
+    lines of ``setup`` come first.
+    """
+
+    model: str
+    X: Any
+    outcome: Mapping[str, Any]
+    settings: Settings
+    formula: str | None = None
+    strata: tuple[Any, ...] = ()
+    ties: str = "efron"
+    table: str = "df"
+    setup: tuple[str, ...] = ()
+
+    def fit(self) -> tuple[Inputs, ModelFit]:
+        data = read_inputs(self.X, dict(self.outcome), self.formula, self.strata, self.model == COX)
+        with explained_by(data.warned):
+            model = self.model, data.design.matrix, data.record, self.settings, data.strata
+            return data, fit_model(*model, data.warned, self.ties == "efron")
+
+    def simplified(self, record: Record) -> Self:
+        """Without arrays that made no difference to its record, such as equal weights."""
+        idle = {"weights": record.sampling is None}
+        idle["groups"] = record.entry is None and not record.clustered
+        unused = [name for name in idle if idle[name] and not is_label(self.outcome[name])]
+        return replace(self, outcome={**self.outcome, **dict.fromkeys(unused)})
+
+    def as_cox(self) -> Self:
+        """The Cox model takes the times as they are recorded."""
+        return replace(self, model=COX, settings=Settings(random_state=0))
+
+    def in_one_table(self) -> Self:
+        """The same call, with a pandas table for ``X`` and a label for every other argument."""
+        X, code = self.X, self.table
+        if X is None:
+            table, code = pd.DataFrame(), "pd.DataFrame()"
+        elif isinstance(X, pd.Series):
+            table = X.to_frame(name := "x0" if X.name is None else X.name)
+            code = f"{code}.to_frame({literal(name)})"
+        elif hasattr(X, "columns"):
+            table, code = as_pandas(X), code + ".to_pandas()" * (not isinstance(X, pd.DataFrame))
+        else:
+            table, dense = read_frame(X), ".toarray()" * hasattr(X, "toarray")
+            code = f"pd.DataFrame({code}{dense})" + '.add_prefix("x")' * ("x0" in table)
+        frame, outcome, columns, codes = read_frame(table), {}, {}, []
+        for name, (values, text) in self._arguments().items():
+            if is_label(values):
+                outcome[name] = table.columns[frame.columns.get_loc(resolve(frame, values, name))]
+                continue
+            outcome[name] = label = name + "_" * (name in frame)
+            is_bare = isinstance(X, pd.DataFrame) and np.ndim(values) == 1
+            columns[label] = np.ravel(values)
+            codes.append(f"{label}={text if is_bare else f'np.ravel({text})'}")
+        code += f".assign({', '.join(codes)})" * bool(codes)
+        outcome = dict.fromkeys(self.outcome) | outcome
+        return replace(self, X=table.assign(**columns), outcome=outcome, table=code)
+
+    def _arguments(self) -> dict[str, tuple[Any, str]]:
+        """Each that was given, with its code. A structured array is taken apart."""
+        given = {name: (v, name) for name, v in self.outcome.items() if v is not None}
+        for name in ("times", "events"):
+            if split_structured(y := self.outcome[name], name):
+                time, event = sorted(y.dtype.names, key=lambda field: y[field].dtype == bool)
+                given["events"] = y[event], f"y[{literal(event)}]"
+                if name == "times":
+                    given["times"] = y[time], f"y[{literal(time)}]"
+        return given
+
+    def expression(self, estimator: str = "ModelCheck") -> str:
+        """``ModelComparison`` takes the same arguments, but for the model."""
+        options: dict[str, Any] = {"formula": self.formula}
+        options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata or None
+        options["ties"] = None if self.ties == "efron" else self.ties
+        for name in RECORDING:
+            if repr(value := getattr(self.settings, name)) != repr(DEFAULTS[name]):
+                options[name] = value
+        made = [literal(self.model)] * (estimator == "ModelCheck")
+        made += [f"{name}={literal(value)}" for name, value in options.items() if value is not None]
+        arguments = [self.table]
+        for name, value in self.outcome.items():
+            if value is not None:
+                array = "y" if split_structured(value, name) else name
+                text = literal(value) if is_label(value) else array
+                arguments.append(text if name in ("times", "events") else f"{name}={text}")
+        return f"{estimator}({', '.join(made)}).fit({', '.join(arguments)})"
+
+    def code(self) -> list[str]:
+        return [*self.setup, self.expression()]

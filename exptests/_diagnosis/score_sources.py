@@ -1,0 +1,127 @@
+"""The joint null law of the checks: from refits, or from the scores' normal limit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from exptests._data.sample import Sample
+from exptests._data.sources import Source
+from exptests._diagnosis.directions import Block, Scored
+from exptests._diagnosis.distribution_check import ResidualTest
+from exptests._diagnosis.likelihoods import Likelihood, Scorers
+from exptests._numerics.products import matrix_power, product
+from exptests._numerics.rows import cache_blocks
+from exptests._scores.score_test import best_order
+from exptests._types import Array
+
+# The values in the largest temporary array of a part of a batch.
+_PART_VALUES = 2**19
+
+
+def in_parts(
+    likelihood: Likelihood, fits: Any, size: int, width: int, fine: bool = False
+) -> Iterator[Scorers]:
+    """A batch of refits, a few at a time, since each takes ``width`` values for every row."""
+    width = max(width, 20, len(likelihood.labels))
+    step = max(1, _PART_VALUES // (width * max(likelihood.source.width, 200 if fine else 50)))
+    return (likelihood.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
+
+
+class Refits(Source):
+    """Its draws are the checks' statistics, on resamples that were refitted."""
+
+    def __init__(self, likelihood: Likelihood, blocks: list[Block], test: ResidualTest | None):
+        self._likelihood, self._blocks, self._test = likelihood, blocks, test
+        self.width, self.description = likelihood.source.width, likelihood.source.description
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        drawn = self._likelihood.source.refits(size, rng)
+        columns = [] if self._test is None else [self._test(drawn.sample())]
+        if blocks := self._blocks:
+            width = max(block.n_columns for block in blocks)
+            with np.errstate(all="ignore"):
+                parts = in_parts(self._likelihood, self._likelihood.read(drawn), size, width)
+                rows = [np.hstack([b.statistics(s[b.rescaled]) for b in blocks]) for s in parts]
+            columns.append(np.vstack(rows))
+        return Sample(np.hstack(columns))
+
+
+def at_model_variance(parts: Array, weights: Array) -> Array:
+    """Scale each check's parts so that their squares add up as the model says.
+
+    Parts are skewed, so a large score often comes with a sum of squares that is too small.
+    """
+    return product(parts, matrix_power(product(parts.swapaxes(1, 2) / weights, parts), -0.5))
+
+
+def _failure_parts(scored: Scored) -> Iterator[Array]:
+    fits = scored.scorer.fits
+    times = fits.failures(np.ones((len(fits.x), 1))).clocks
+    split = scored.scorer.split(
+        lambda f, clocks: fits.failures(f).f[:, None] * times[:, clocks, None]
+    )
+    for block, own in zip(scored.blocks, scored.scores, strict=True):
+        yield split(block.values(fits), block.clocks, own)
+
+
+def failure_parts(checks: list[Scored], exact: bool) -> tuple[list[Array], Array]:
+    """Each failure's part in the components of each block, and how many are like it.
+
+    For times that are not ``exact``, only these parts have the right variance.
+    """
+    fits = checks[0].scorer.fits
+    counts = fits.failures(np.ones((len(fits.x), 1))).counts
+    parts = (own for scored in checks for own in _failure_parts(scored))
+    return [at_model_variance(own, 1 / counts) if exact else own for own in parts], counts
+
+
+class NormalScores(Source):
+    """Its draws are the checks' statistics, on sums of the scores' parts with normal multipliers.
+
+    ``parts`` is (check, part, direction) for each block. ``support`` is the number of equal parts
+    that would give the least normal score its kurtosis. It leaves out the comparisons of strata,
+    which pool so many scores that no one of them decides a check.
+    """
+
+    def __init__(self, checks: list[Scored], parts: list[Array], counts: Array) -> None:
+        pairs = [pair for one in checks for pair in zip(one.blocks, one.scores, strict=True)]
+        self._shapes = [(own.kept[0], block.step) for block, own in pairs]
+        used = np.concatenate([kept.ravel() for kept, _ in self._shapes])
+        covariance, fourth = np.zeros((used.size, used.size)), np.zeros(used.size)
+        for rows in cache_blocks(counts.size):
+            some = np.hstack([check[rows] for block in parts for check in block])
+            covariance += product(some.T * counts[rows], some)
+            fourth += product(counts[None, rows], np.square(np.square(some)))[0]
+        between_strata = np.concatenate(
+            [
+                np.repeat([check.between_strata for check in block.checks], own.kept.shape[-1])
+                for block, own in pairs
+            ]
+        )
+        supports = np.diag(covariance) ** 2 / fourth.clip(1e-300)
+        self.support = float(np.min(supports[used & ~between_strata], initial=np.inf))
+        self._root, self.width = matrix_power(covariance, 0.5), used.size
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        components = product(rng.standard_normal((size, len(self._root))), self._root)
+        ends = np.cumsum([kept.size for kept, _ in self._shapes])
+        parts = zip(np.split(components, ends[:-1], axis=1), self._shapes, strict=True)
+        return Sample(
+            np.hstack([best_order(z.reshape(size, *k.shape) * k, k, s)[0] for z, (k, s) in parts])
+        )
+
+
+class BesideRefits(Source):
+    """The test of the residuals has no normal limit, so it is drawn apart from the scores.
+
+    The scores leave the baseline free, and so are nearly independent of it.
+    """
+
+    def __init__(self, test: ResidualTest, refits: Source, scores: Source | None = None) -> None:
+        self._test, self._refits, self._scores, self.width = test, refits, scores, refits.width
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        residuals = self._test(self._refits.draw(size, rng))
+        scores = [] if self._scores is None else [self._scores.draw(size, rng).times]
+        return Sample(np.hstack([residuals, *scores]))

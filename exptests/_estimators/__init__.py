@@ -1,0 +1,1 @@
+"""The public classes that fit and check models."""

@@ -1,0 +1,143 @@
+"""Test a regression model through its Cox-Snell residuals."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._estimator import record_fit
+from exptests._estimators.model_estimator import Given, ModelEstimator
+from exptests._fitting.cox.cox_refits import CoxRegression
+from exptests._fitting.cox.marginal import MarginalCox
+from exptests._fitting.cox.tie_cautions import tie_remarks, unknown_exits
+from exptests._plots.plot_panel import plot_panel
+from exptests._statistics.procedure import Procedure, describe, solve
+from exptests._types import RandomState
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False)
+class CoxSnellAdapter(ModelEstimator):
+    """Check a survival model by testing whether its Cox-Snell residuals are exponential.
+
+    The residuals are r_i = H(t_i | x_i), the fitted cumulative hazard (Cox and Snell, 1968).
+    Fitting changes their null law, so every resample is drawn from the fitted model, with the
+    covariates fixed, and is refitted, as in Smuts, Allison and Santana (2019). Large samples take
+    the limit of that law (Durbin, 1973).
+
+    Parameters
+    ----------
+    test : GoFTest or GoFSuite, optional
+        It is cloned. `OmnibusTest` by default.
+    model : {"weibull", "exponential", "lognormal", "loglogistic", "gamma", "cox"}
+        With z = shape log(t / scale) + x·coef, H is exp(z) for the Weibull (the default) and the
+        exponential, -log Φ(-z) for the log-normal and log(1 + exp(z)) for the log-logistic. For
+        the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma law's upper tail.
+        The Cox model has Efron's likelihood and Breslow's baseline.
+    formula : str, optional
+        The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
+        which is also what ``.`` stands for, as in ``". - id"``.
+    strata : str or list of str, optional
+        Columns whose groups have their own Cox baseline. A formula may have them in products.
+    ties : {"efron", "breslow"}, default "efron"
+        The rule for tied failures in the Cox model's estimates. The checks do not depend on it.
+    bootstrapper, resolution, rounding, censored_times, random_state
+        As in `GoFTest`; left at their defaults, the test's are used. The rounding is that of
+        the times, which the Cox model takes as they are recorded.
+
+    Attributes
+    ----------
+    result_ : GoFResult
+    test_ : GoFTest or GoFSuite
+        The fitted clone.
+    residuals_, events_ : ndarray
+        The residual of each row, and whether it is a failure, in the input's order. A failure
+        in a cell or an interval has its mean residual there.
+    coef_ : Series
+        By covariate. A positive coefficient shortens life.
+    shape_, scale_ : float
+        Not for the Cox model. ``scale_`` is for covariates at 0.
+    model_ : lifelines fitter
+        Fitted to the same data when first read, starting from the estimate above. After
+        `from_fitted`, the model that was given.
+
+    Examples
+    --------
+    >>> from exptests import ConditionalMomentTest, datasets
+    >>> check = CoxSnellAdapter(ConditionalMomentTest(), random_state=0)
+    >>> check.fit(datasets.load_ph_lognormal(), "time").result_.reject()
+    True
+    >>> round(check.shape_, 3)
+    0.854
+    """
+
+    test: Procedure | None = None
+    model: str = field(default="weibull", kw_only=True)
+    formula: str | None = field(default=None, kw_only=True)
+    strata: Any = field(default=None, kw_only=True)
+    ties: str = field(default="efron", kw_only=True)
+    bootstrapper: Bootstrapper | None = field(default=None, kw_only=True)
+    resolution: Any = field(default=None, kw_only=True)
+    rounding: str = field(default="nearest", kw_only=True)
+    censored_times: str = field(default="auto", kw_only=True)
+    random_state: RandomState = field(default=None, kw_only=True)
+
+    @classmethod
+    def from_fitted(
+        cls,
+        model: Any,
+        df: Any = None,
+        test: Procedure | None = None,
+        *,
+        y: Any = None,
+        **parameters: Any,
+    ) -> Self:
+        """Check a model that is fitted already. It is left untouched, and becomes ``model_``.
+
+        Parameters
+        ----------
+        model : fitted model
+            Of lifelines: a Weibull, log-normal or log-logistic fitter (AFT or univariate), an
+            ``ExponentialFitter``, a ``CoxPHFitter`` with the Breslow baseline, or a
+            ``CoxTimeVaryingFitter``. Of scikit-survival: a ``CoxPHSurvivalAnalysis`` or a
+            ``CoxnetSurvivalAnalysis``, alone or ending a pipeline. Of statsmodels: the results of
+            a ``PHReg``. A penalised fit is checked without its penalty.
+        df : DataFrame
+            The data that it was fitted to, in any order. Optional for a univariate fitter and for
+            statsmodels.
+        test : GoFTest or GoFSuite, optional
+            `OmnibusTest` by default.
+        y : structured array, optional
+            For scikit-survival: the events and times, unless they are columns of ``df``.
+        **parameters
+            Any but ``model``, ``formula``, ``strata`` and ``ties``, which the fit gives.
+        """
+        return cls._from_fitted(model, df, y, test=test, **parameters)
+
+    def plot(self) -> "Figure":
+        """Draw the useful panel of diagnostic plots for the residuals."""
+        return plot_panel(self)
+
+    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
+        regression, problem = given.fit.regression, given.fit.problem
+        if not (record := problem.record).is_simple_sample:
+            cause = "clusters, or repeated failures," if record.clustered else "sampling weights,"
+            raise ValueError(
+                f"The data have {cause} but a test of the pooled residuals needs independent units "
+                "that count alike: use ModelCheck, which allows for them."
+            )
+        problem = replace(
+            problem,
+            notes=regression.notes + problem.notes,
+            cautions=problem.cautions + regression.doubts,
+        )
+        if isinstance(regression, CoxRegression) and regression.has_ties:
+            marginal = MarginalCox(regression)
+            doubts, notes = tie_remarks(regression, given.fit.estimate, marginal)
+            doubts += unknown_exits(marginal, record, given.fit.rows)
+            doubts, notes = problem.cautions + doubts, problem.notes + notes
+            problem = replace(problem, refits=marginal, cautions=doubts, notes=notes)
+        statistic, settings = describe(test)
+        fitted = solve(statistic, problem, settings)
+        return fitted | {"test_": record_fit(test, **fitted)}

@@ -1,0 +1,190 @@
+"""One verdict on a survival model, and what is wrong with it."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.settings import Settings
+from exptests._checks import check_choice
+from exptests._diagnosis import directions as kind
+from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
+from exptests._diagnosis.curves import Curves
+from exptests._diagnosis.diagnose import diagnose
+from exptests._diagnosis.likelihoods import likelihood_of
+from exptests._diagnosis.row_residuals import RowResiduals
+from exptests._estimators.model_estimator import Given, ModelEstimator
+from exptests._fitting.fit_model import COX, ModelFit
+from exptests._lifetimes.baselines import BASELINES
+from exptests._plots.plot_model import plot_findings
+from exptests._statistics.procedure import Procedure, evidence_of
+from exptests._types import RandomState
+from exptests._warnings import PANDAS_LOCK
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False)
+class ModelCheck(ModelEstimator):
+    """Check all that a survival model assumes, with one p-value, and name what is wrong.
+
+    A check asks whether a term f(x) g(t) belongs in the log hazard. Its score is
+    U = Σ ∫ f(x_i) g(t) dM_i(t), with M the martingale residual, as in Grambsch and Therneau (1994)
+    and Lin, Wei and Ying (1993). Its statistic is the largest chi-square over up to three nested
+    orders, less 3 for each direction after the first. The distribution is checked as in
+    `CoxSnellAdapter`. All share one set of null draws, and their p-values are adjusted by a
+    weighted form of Westfall and Young's (1993) step-down method.
+
+    Parameters
+    ----------
+    model, formula, strata, ties, resolution, rounding, censored_times, random_state
+        As in `CoxSnellAdapter`.
+    checks : str or list of str, optional
+        Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (for the
+        log-normal, log-logistic and gamma models, ``"common-shape"``), ``"form"``, ``"link"`` and
+        ``"interaction"``. By default, all that apply.
+    test : GoFTest or GoFSuite, optional
+        The distribution check's test of the residuals. `OmnibusTest` by default.
+    method : {"auto", "bootstrap", "asymptotic"}, default "auto"
+        Whether the scores' law comes from resamples, each refitted, or from their normal limit.
+        ``"auto"`` takes the limit only where it holds its level. Clusters and sampling weights
+        always take normal multipliers on each cluster's score.
+    bootstrapper : Bootstrapper, optional
+        By default the test's, or else 9,999 draws.
+
+    Attributes
+    ----------
+    result_ : ModelCheckResult
+    test_ : GoFTest, GoFSuite or None
+        The fitted clone; None if the distribution was not checked, or only by a score test.
+    residuals_, events_, coef_, shape_, scale_, model_
+        As in `CoxSnellAdapter`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> frame = pd.DataFrame({"dose": rng.lognormal(size=100), "age": rng.normal(60, 8, 100)})
+    >>> frame["time"] = rng.exponential(1 / frame.dose)
+    >>> result = ModelCheck(model="cox", random_state=0).fit(frame, "time").result_
+    >>> print(result.findings[0])  # doctest: +ELLIPSIS
+    dose is not linear: try its logarithm. Its effect levels off at high values. ...
+        ModelCheck("cox", formula="np.log(dose) + age").fit(df, "time")
+    """
+
+    model: str = "weibull"
+    _: KW_ONLY
+    formula: str | None = None
+    strata: Any = None
+    ties: str = "efron"
+    checks: Any = None
+    test: Procedure | None = None
+    method: str = "auto"
+    bootstrapper: Bootstrapper | None = None
+    resolution: Any = None
+    rounding: str = "nearest"
+    censored_times: str = "auto"
+    random_state: RandomState = None
+
+    @classmethod
+    def from_fitted(cls, model: Any, df: Any = None, y: Any = None, **parameters: Any) -> Self:
+        """Check a model that is fitted already. It is left untouched, and becomes ``model_``.
+
+        Parameters
+        ----------
+        model, df, y
+            As in `CoxSnellAdapter.from_fitted`.
+        **parameters
+            Any but ``model``, ``formula``, ``strata`` and ``ties``, which the fit gives.
+        """
+        return cls._from_fitted(model, df, y, **parameters)
+
+    def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """The classical test that each effect is constant in time: R's ``cox.zph``.
+
+        It has a row for each term and one for ``"GLOBAL"``, with ``chisq``, ``df`` and ``pvalue``.
+        These p-values come from the chi-square limit, and are not adjusted. Unlike R's, they
+        allow for clusters and sampling weights.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}, default "km"
+            The scale of time on which a straight trend is tested.
+        """
+        check_is_fitted(self)
+        with PANDAS_LOCK:
+            return self._residuals_.proportional_hazards(transform)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """The residuals of one unit of each row, in the input's order and with its index.
+
+        Parameters
+        ----------
+        kind : {"martingale", "deviance", "cox-snell", "dfbeta", "schoenfeld", "scaled-schoenfeld"}
+            The last three have a column for each coefficient, and the last two a row for each
+            failure. ``"dfbeta"`` is about the coefficient less what it would be without that unit.
+        """
+        check_is_fitted(self)
+        with PANDAS_LOCK:
+            return self._residuals_.table(kind)
+
+    def plot(self) -> "Figure":
+        """Draw the strongest findings, and a parametric model's probability plot."""
+        return plot_findings(self)
+
+    def _kinds(self) -> list[str]:
+        check_choice("model", self.model, (*BASELINES, COX))
+        is_cox = self.model == COX
+        timed = is_cox or BASELINES[self.model].proportional
+        choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
+        choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
+        given = choices if self.checks is None else self.checks
+        kinds = list(given) if isinstance(given, list | tuple | set) and given else [given]
+        for name in kinds:
+            if not (isinstance(name, str) and name in choices):
+                raise ValueError(
+                    f"checks has {name!r}, which is not a check of model={self.model!r}: use one "
+                    f"or more of {', '.join(map(repr, choices))}."
+                )
+        if self.test is not None and kind.DISTRIBUTION not in kinds:
+            cause = "the Cox model does not have" if is_cox else "checks leaves out"
+            raise ValueError(
+                f"test is for the distribution check, which {cause}: leave it at None, and give "
+                "any bootstrapper to ModelCheck."
+            )
+        return kinds
+
+    def _configured_test(self) -> tuple[Procedure, Settings]:
+        self._kinds()
+        check_choice("method", self.method, ("auto", "bootstrap", "asymptotic"))
+        return super()._configured_test()
+
+    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
+        fit = given.fit
+        if self.test is not None and not fit.problem.record.is_simple_sample:
+            raise ValueError(
+                "test needs independent units that count alike, and these data have clusters or "
+                "sampling weights: leave it at None, and a score test checks the distribution."
+            )
+        with PANDAS_LOCK:
+            terms, likelihood = given.terms(), likelihood_of(fit)
+            rows = np.arange(fit.problem.record.n_rows)[given.rows]
+            index = pd.RangeIndex(rows.size) if given.index is None else given.index
+        found = diagnose(given, likelihood, terms, self._kinds(), self.method, test)
+        curves = Curves(fit, found.likelihood, terms, found.checks)
+        return {
+            "result_": found.result,
+            "test_": found.test,
+            "_residuals_": RowResiduals(fit, likelihood, terms, rows, index),
+            "_curves_": curves,
+            "_evidence_": evidence_of(fit.problem, Settings()),
+            "_lifetimes_": None if fit.clusters is None else ClusteredLifetimes(curves),
+        }
+
+
+def fit_of(check: ModelCheck) -> ModelFit:
+    curves: Curves = vars(check)["_curves_"]
+    return curves.fit

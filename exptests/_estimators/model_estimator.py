@@ -1,0 +1,231 @@
+"""What the estimators that check a model share: they read data or a fitted model, and fit it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.metadata_routing import UNUSED
+
+from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
+from exptests._calibration.problem import row_labels
+from exptests._calibration.settings import DEFAULTS, Settings
+from exptests._calls import MODEL_CALLS, shows_calls
+from exptests._checks import check_choice, check_instance
+from exptests._design.frames import as_labels, named_columns
+from exptests._design.terms import Term
+from exptests._diagnosis.fit_call import RECORDING, Call
+from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._fitting.fit_model import COX, ModelFit
+from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
+from exptests._statistics.omnibus import OmnibusTest
+from exptests._statistics.procedure import Procedure, describe
+from exptests._types import Array, RandomState
+from exptests._warnings import PANDAS_LOCK
+
+
+def _build_fitter(*arguments: Any) -> Any:
+    from exptests._interop.lifelines_io.build import build_fitter
+
+    return build_fitter(*arguments)
+
+
+@dataclass(eq=False)
+class _LazyFitter:
+    """lifelines takes longer to import and fit than the whole test, so it waits until asked."""
+
+    build: Callable[[], Any] | None = None
+    fitter: Any = None
+
+    def get(self) -> Any:
+        with PANDAS_LOCK:
+            if self.build is not None:
+                self.fitter, self.build = self.build(), None
+        return self.fitter
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A fit. ``rows`` picks the user's rows from its record, and ``index`` labels them.
+
+    ``call`` would make the same fit of a table with those rows.
+    """
+
+    fit: ModelFit
+    terms: Callable[[], list[Term]]
+    rows: Any
+    index: pd.Index | None
+    call: Call
+
+    def positions(self, rows: Array) -> Array:
+        """The user's row for each of these in the fit's record."""
+        return np.asarray(_labels_of(self.rows, None, rows))
+
+
+def _labels_of(first_copies: Array | slice, index: pd.Index | None, rows: Array) -> Any:
+    """The user's labels for rows of a fit's record, which may hold several copies of one."""
+    if not isinstance(first_copies, slice):
+        rows = np.searchsorted(first_copies, rows, side="right") - 1
+    return rows if index is None else index[rows]
+
+
+class TakesCovariates(Reporting, ABC):
+    """The ``fit`` of all that check or compare models."""
+
+    # A pipeline passes it by position, as y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
+
+    @shows_calls(MODEL_CALLS)
+    def fit(
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+    ) -> Self:
+        """Fit the model, check it, and set ``result_``.
+
+        Parameters
+        ----------
+        X : DataFrame, array or None
+            The covariates. Text and categorical columns are dummy-coded. None checks a plain
+            sample against the model's distribution.
+        times, events, entry, counts, upper : array-like, str or int
+            As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
+            With ``entry``, a row may be one (entry, times] stretch of a unit whose covariates
+            change.
+        groups : array-like, str or int, optional
+            Labels that mark the rows of one unit, which may not overlap; or those of one cluster
+            of units that may be dependent, such as a batch or a family.
+        weights : array-like, str or int, optional
+            Sampling weights. For numbers of identical units, use ``counts``. Only `ModelCheck`
+            takes weights and clusters.
+        """
+        forget_fit(self)
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+            "groups": groups,
+            "weights": weights,
+        }
+        return self._fit(X, outcome)
+
+    @abstractmethod
+    def _fit(self, X: Any, outcome: dict[str, Any]) -> Self: ...
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return {"test": OmnibusTest(), "bootstrapper": ParametricBootstrap()}
+
+
+class ModelEstimator(TakesCovariates):
+    test: Procedure | None
+    model: str
+    formula: str | None
+    strata: Any
+    ties: str
+    bootstrapper: Bootstrapper | None
+    random_state: RandomState
+
+    def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
+        test, settings = self._configured_test()
+        check_choice("ties", self.ties, ("efron", "breslow"))
+        if self.ties != "efron" and self.model != COX:
+            raise ValueError(f"ties is for model='cox', and not {self.model!r}: leave it out.")
+        strata, table = tuple(as_labels(self.strata)), "df" if hasattr(X, "columns") else "X"
+        table = "None" if X is None else table
+        call = Call(self.model, X, outcome, settings, self.formula, strata, self.ties, table)
+        with PANDAS_LOCK:
+            data, fit = call.fit()
+        names = named_columns(outcome)
+        build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
+        call = call.simplified(data.record)
+        given = Given(fit, data.design.terms, slice(None), row_labels(X, outcome["times"]), call)
+        return self._record(test, given, _LazyFitter(build))
+
+    @abstractmethod
+    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
+        """The fitted attributes of the check."""
+
+    @classmethod
+    def _from_fitted(cls, model: Any, df: Any, y: Any, **parameters: Any) -> Self:
+        with PANDAS_LOCK:
+            data = read_fitted(model, df, y)
+            own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
+            self = cls(**own, ties="efron" if data.efron else "breslow", **parameters)
+            test, settings = self._configured_test()
+            fit, call = refit(data, df, settings), equivalent_call(data, df, settings)
+        first_copies = np.unique(data.rows, return_index=True)[1]
+        index = row_labels(df) if data.index is None else data.index
+        given = Given(fit, partial(data.terms, data.matrix.columns), first_copies, index, call)
+        return self._record(test, given, _LazyFitter(fitter=model))
+
+    @property
+    def model_(self) -> Any:
+        if "_fitter_" not in vars(self):
+            raise AttributeError("model_ does not exist yet: call fit first.")
+        return self._fitter_.get()
+
+    def __dir__(self) -> list[str]:
+        # A notebook's view reads all that is listed, and reading model_ can fit lifelines.
+        built = "_fitter_" in vars(self) and self._fitter_.build is None
+        names = (name for name in object.__dir__(self) if built or name != "model_")
+        return [name for name in names if hasattr(self, name)]
+
+    def _configured_test(self) -> tuple[Procedure, Settings]:
+        """A clone of the test, with the estimator's own settings on it, and all of them checked."""
+        template = OmnibusTest() if self.test is None else self.test
+        if isinstance(template, str):
+            raise ValueError(
+                f"test={template!r} is not a test, such as OmnibusTest(). Name a model by "
+                f"keyword: {type(self).__name__}(model={template!r})."
+            )
+        if not isinstance(template, Procedure | type) and hasattr(template, "fit"):
+            raise ValueError(
+                f"test is a {type(template).__name__}, not a test. To check a fitted model, call "
+                f"{type(self).__name__}.from_fitted(model, df)."
+            )
+        check_instance("test", template, Procedure, "OmnibusTest() or GoFSuite()")
+        test: Procedure = clone(template)
+        # A clone copies a generator, which would repeat its draws on every fit.
+        test.random_state = (template if self.random_state is None else self).random_state
+        for name in RECORDING:
+            default, own, theirs = DEFAULTS[name], getattr(self, name), getattr(test, name)
+            if repr(own) != repr(default):
+                if repr(theirs) != repr(default) and theirs != own:
+                    raise ValueError(
+                        f"{name}={own!r} on the {type(self).__name__} disagrees with {theirs!r} on "
+                        "its test: give it once."
+                    )
+                setattr(test, name, own)
+        if self.bootstrapper is not None:
+            test.bootstrapper = self.bootstrapper
+        if (settings := describe(test)[1]).rate is not None:
+            raise ValueError(
+                "test has a rate, but a model's scale is fitted: leave rate at None, or give the "
+                "times to the test itself."
+            )
+        return test, settings
+
+    def _record(self, test: Procedure, given: Given, fitter: _LazyFitter) -> Self:
+        labels = partial(_labels_of, given.rows, given.index)
+        fit = replace(given.fit, problem=replace(given.fit.problem, label_rows=labels))
+        return record_fit(
+            self,
+            **self._check(test, replace(given, fit=fit)),
+            **fit.parameters(),
+            residuals_=fit.residuals[given.rows],
+            events_=fit.problem.record.events[given.rows].copy(),
+            _fitter_=fitter,
+        )

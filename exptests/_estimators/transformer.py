@@ -1,0 +1,158 @@
+"""Cox-Snell residuals as a step of a pipeline."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from exptests._calibration.settings import Settings
+from exptests._data.columns import RESIDUAL_COLUMN
+from exptests._design.frames import named_columns, read_lifetimes, read_table
+from exptests._design.suspects.guards import gives_events
+from exptests._diagnosis.fit_call import Call
+from exptests._estimator import Estimator, forget_fit, record_fit
+from exptests._fitting.fit_model import limit_doubts, row_residuals
+from exptests._types import Array
+from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
+
+
+def _width_without_labels(X: Any) -> int | None:
+    """The number of columns of an array, which are known by their positions alone."""
+    if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
+        return None
+    return int(np.prod(np.shape(X)[1:]))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # no types
+    """Turn covariates and times into Cox-Snell residuals, r = H(t | x) (Cox and Snell, 1968).
+
+    The output is a DataFrame with the columns ``cox_snell_residual``, ``event`` and, with
+    delayed entry, ``entry``. A failure in an interval gets its mean residual there.
+    The output is for plots and further analysis. A test refuses it, because a
+    p-value that ignores the fit is far too large: use `CoxSnellAdapter` to test.
+
+    Parameters
+    ----------
+    model, formula
+        As in `CoxSnellAdapter`.
+
+    Attributes
+    ----------
+    coef_, shape_, scale_
+        As in `CoxSnellAdapter`.
+
+    Examples
+    --------
+    >>> from exptests import datasets
+    >>> residuals = CoxSnellResiduals().fit_transform(datasets.load_ph_weibull(), "time")
+    >>> list(residuals.columns), round(float(residuals.cox_snell_residual.mean()), 6)
+    (['cox_snell_residual', 'event'], 1.0)
+    """
+
+    model: str = "weibull"
+    formula: str | None = None
+
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
+
+    def fit(
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> Self:
+        """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
+        forget_fit(self)
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
+        with PANDAS_LOCK:
+            inputs, fit = Call(self.model, X, outcome, Settings(), self.formula).fit()
+            emit(limit_doubts(fit.regression))
+            return record_fit(
+                self,
+                **fit.parameters(),
+                _design_=inputs.design,
+                _regression_=fit.regression,
+                _names_=named_columns(outcome),
+                _censored_=not inputs.record.events.all(),
+                _late_entry_=entry is not None,
+                _unit_=inputs.record.unit,
+                _width_=_width_without_labels(X),
+            )
+
+    def transform(
+        self, X: Any, times: Any = None, events: Any = None, *, entry: Any = None, upper: Any = None
+    ) -> pd.DataFrame:
+        """The residuals of any rows. Columns that `fit` was given by name are found again.
+
+        Events or entry times that `fit` had and these rows lack are missing values in the output.
+        """
+        check_is_fitted(self)
+        given = {"times": times, "events": events, "entry": entry, "upper": upper}
+        outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
+        with PANDAS_LOCK:
+            width = _width_without_labels(X)
+            if None not in (width, self._width_) and width != self._width_:
+                raise ValueError(
+                    f"X has {width} columns and no labels, but the fit had {self._width_}: give "
+                    "the same columns, in the same order."
+                )
+            table = read_table(X, outcome)
+            record = read_lifetimes(X, outcome, table, [], for_fit=False)
+            frame = table[0].reindex(range(record.n_rows))
+            covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
+            hazard = self._regression_.cumulative_hazard
+            columns = [row_residuals(self._regression_, covariates, record), record.events]
+            if self._late_entry_:
+                columns.append(hazard(covariates, record.start))
+            doubts = []
+            if self._censored_ and not gives_events(outcome):
+                columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
+                doubts.append("The fit had events, and these rows have none: pass events=.")
+            if self._late_entry_ and outcome["entry"] is None:
+                columns[2] = np.full(record.n_rows, np.nan)
+                doubts.append("The fit had entry times, and these rows have none: pass entry=.")
+            if record.entry is not None and not self._late_entry_:
+                doubts.append("entry is not in the output, as the fit had none: give it to fit.")
+            if record.unit != self._unit_:
+                doubts.append(
+                    "times holds timedeltas, which are read in days, in only one of fit and "
+                    "transform: give the same kind to both."
+                )
+            emit(map(ExpTestsWarning, doubts))
+            return pd.DataFrame(
+                dict(zip(self.get_feature_names_out(), columns, strict=True)),
+                index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None,
+            )
+
+    def fit_transform(
+        self,
+        X: Any,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> pd.DataFrame:
+        """Fit the model, and return the residuals of the same rows."""
+        self.fit(X, times, events, entry=entry, counts=counts, upper=upper)
+        return self.transform(X, times, events, entry=entry, upper=upper)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the output's columns."""
+        check_is_fitted(self)
+        return np.array([RESIDUAL_COLUMN, "event", "entry"][: 2 + self._late_entry_], dtype=object)

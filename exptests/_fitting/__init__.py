@@ -1,0 +1,1 @@
+"""The likelihoods, the fitted models, and their resamples."""

@@ -1,0 +1,1 @@
+"""The Cox model, with its partial and marginal likelihoods."""

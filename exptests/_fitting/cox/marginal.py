@@ -1,0 +1,219 @@
+"""The Cox model's exact marginal likelihood, by which the checks treat tied times.
+
+Efron's and Breslow's rules are biased once the riskiest units run up a large hazard between two
+recorded times, and the checks would take that bias for a fault of the model. Without ties, all
+three are Cox's partial likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from exptests._data.sample import Sample
+from exptests._data.sources import Source
+from exptests._fitting.cox.cox_draws import Intensity, deal, without_repeats
+from exptests._fitting.cox.cox_refits import CoxFits, CoxRegression
+from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._numerics.newton import maximise
+from exptests._numerics.products import product, solve_definite
+from exptests._numerics.rows import dot
+from exptests._numerics.tied_failures import tie_derivatives
+from exptests._types import Array
+
+# The baseline and what partly watched units count for depend a little on each other.
+_ROUNDS = 3
+
+
+def watched_share(hazards: Array, entering: Array | bool = False) -> Array:
+    """What a survivor counts for, if it left at a uniform moment of an interval of so much hazard.
+
+    It is the odds of a failure before that moment over those in the whole interval, which gives
+    scores of mean 0. If it was ``entering`` instead, it had to be alive at that moment.
+    """
+    hazards = hazards.clip(1e-6, 600)
+    ratio = special.exprel(np.where(entering, hazards, -hazards))
+    return np.asarray((np.where(entering, ratio, 1 / ratio) - 1) / np.expm1(hazards))
+
+
+class PartlyWatched(NamedTuple):
+    """Survivors that came or went at an unknown moment of the interval that ends at a failure time.
+
+    For each of ``units``, ``ties`` numbers that time, ``entering`` says whether it came or went,
+    and ``chances`` how likely it is to have done so.
+    """
+
+    units: Array
+    ties: Array
+    entering: Array
+    chances: Array
+
+    def hazards(self, steps: Array, predictor: Array) -> Array:
+        """Each one's hazard over its whole interval, in the first fit of a batch."""
+        return np.asarray(steps[self.ties, 0] * np.exp(predictor[self.units, 0]))
+
+    def unwatched(self, hazards: Array) -> Array:
+        return np.asarray(self.chances * (1 - watched_share(hazards, self.entering)))
+
+
+class MarginalTerms:
+    """The terms of the likelihood's derivatives, for a batch of linear predictors.
+
+    Attributes
+    ----------
+    steps : the baseline hazard at each distinct failure time, shape (time, sample).
+    slopes, curvatures : each failure's derivatives in its log risk, shape (failure, sample).
+    totals : the information that the risk set has of its step, shape (time, sample).
+    """
+
+    def __init__(
+        self, sets: RiskSets, predictor: Array, partly: PartlyWatched | None = None
+    ) -> None:
+        self.sets, self.risks = sets, sets.risks(predictor)
+        self._first, self._unwatched = sets.places.first_of_tie, None
+        self._own_risks = np.take_along_axis(self.risks, sets.failing, axis=0)
+        self._solve()
+        for _ in range(0 if partly is None else _ROUNDS):
+            assert partly is not None
+            shares = partly.unwatched(partly.hazards(self.steps, predictor))
+            entries = shares, (partly.ties, partly.units)
+            self._unwatched = sparse.csr_array(entries, (self._first.size, len(predictor)))
+            self._solve()
+
+    def _solve(self) -> None:
+        places, own = self.sets.places, self._own_risks
+        at_risk = self._risk_set_sums(np.ones((len(self.risks), 1)))[..., 0]
+        survivors = np.maximum(at_risk - self.by_time(own), 1e-13 * self.by_time(own))
+        ratios = own / survivors[places.tie]
+        # For a failure that is tied with none, the integral is Cox's own factor.
+        slopes = 1 / (1 + ratios)
+        curvatures, tied, sizes = 1 - slopes, places.n_tied > 1, places.n_tied[self._first]
+        weights, shares = self.sets.failure_weights, 1.0
+        if self.sets.weights is not None:
+            shares = (weights / self.sets.shared_weights)[tied]
+        slopes[tied], curvatures[tied] = tie_derivatives(
+            ratios[tied] / shares, shares, sizes[sizes > 1]
+        )
+        self.slopes, self.curvatures = weights * slopes, weights * curvatures
+        self.steps = self.by_time(self.slopes) / survivors
+        self.totals = self.by_time(self.slopes + self.curvatures)
+        # The sums over a risk set count its failures as survivors, and this is taken off again.
+        self.as_survivors = self.steps[places.tie] * own
+
+    def by_time(self, values: Array) -> Array:
+        """Add up the values of the failures at each distinct time."""
+        return np.asarray(np.add.reduceat(values, self._first))
+
+    def _risk_set_sums(self, f: Array) -> Array:
+        sums = self.sets.sums(self.risks, f)[self._first]
+        if self._unwatched is not None:
+            sums -= (self._unwatched @ (self.risks * f.reshape(len(f), -1)))[:, None]
+        return np.asarray(sums)
+
+    def means(self, f: Array, at_failures: Array) -> Array:
+        """The mean of f in each risk set, weighted by information, shape (time, sample, column)."""
+        sums = self.steps[..., None] * self._risk_set_sums(f)
+        sums += self.by_time((self.curvatures - self.as_survivors)[..., None] * at_failures)
+        return np.asarray(sums / self.totals[..., None])
+
+    def exposure(self, clocks: Array) -> Array:
+        """Each unit's hazard, summed over the times at which it was at risk, times each clock.
+
+        ``clocks`` is (time, column), and the result is (unit, sample, column).
+        """
+        steps = np.zeros((len(self.slopes), self.sets.size, clocks.shape[1]))
+        steps[self._first] = own = self.steps[..., None] * clocks[:, None]
+        sums = self.sets.run_up(steps)
+        if self._unwatched is not None:
+            sums[:, 0] -= self._unwatched.T @ own[:, 0]
+        sums *= self.risks[..., None]
+        return sums
+
+    def of_failures(self, amounts: Array, clocks: Array) -> Array:
+        """The same shape, from each failure's amount, with what `exposure` counted for it."""
+        return self.sets.by_unit(clocks[self.sets.places.tie], amounts)
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalFits(CoxFits):
+    """A batch of fits by the marginal likelihood. Only a batch of one has ``partly``."""
+
+    partly: PartlyWatched | None = None
+
+
+class MarginalCox(Source):
+    """The regression's model, fitted again by the marginal likelihood, and its resamples."""
+
+    def __init__(
+        self,
+        regression: CoxRegression,
+        partly: PartlyWatched | None = None,
+        start: Array | None = None,
+    ) -> None:
+        self.width, self.description = regression.width, regression.description
+        self._regression, self._partly = regression, partly
+        sets = replace(regression.observed.sets, efron=False)
+        self.beta = self._maximum(sets, regression.beta if start is None else start, partly)[0][0]
+        self.coef = regression.in_own_units(self.beta)
+        self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
+
+    def _maximum(
+        self, sets: RiskSets, start: Array, partly: PartlyWatched | None
+    ) -> tuple[Array, Array]:
+        design, x = self._regression.design, self._regression.design.x
+        constant = np.ones((sets.places.first_of_tie.size, 1))
+
+        def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
+            own = sets if rows.size == sets.size else sets.part(rows)
+            terms = MarginalTerms(own, product(x, beta.T), partly)
+            exposure = terms.exposure(constant)[..., 0]
+            seen, information = (
+                terms.of_failures(amounts, constant)[..., 0]
+                for amounts in (
+                    terms.slopes + terms.as_survivors,
+                    terms.curvatures - terms.as_survivors,
+                )
+            )
+            gradient = product((seen - exposure).T, x)
+            means = terms.means(x, x[own.failing]) * np.sqrt(terms.totals)[..., None]
+            means = means.swapaxes(0, 1)
+            information = design.products((information + exposure).T)
+            information -= product(means.swapaxes(1, 2), means)
+            # The integral's own error would hide the last gains, so the score's size judges a step.
+            step = solve_definite(information + 1e-9 * len(x) * np.eye(x.shape[1]), gradient)
+            return -np.abs(dot(gradient, step)), gradient, information
+
+        return maximise(objective, np.tile(start, (sets.size, 1)), to_limit=True)
+
+    def _refit(self, sets: RiskSets, partly: PartlyWatched | None = None) -> MarginalFits:
+        sets = replace(sets, efron=False)
+        beta, converged = self._maximum(sets, self.beta, partly)
+        beta[~converged] = np.nan
+        return MarginalFits(sets, product(self._regression.design.x, beta.T), partly)
+
+    def reweighted(self, factors: Array) -> MarginalFits:
+        return self._refit(self.observed.sets.reweighted(factors), self._partly)
+
+    @cached_property
+    def _risks(self) -> Array:
+        return np.asarray(np.exp(self.observed.predictor[:, 0]))
+
+    @cached_property
+    def _intensity(self) -> Intensity:
+        return Intensity(self.observed.sets, self._risks)
+
+    def refits(self, size: int, rng: np.random.Generator) -> MarginalFits:
+        if self.observed.sets.places.has_entry:
+            return self._refit(without_repeats(self._intensity.draw(size, rng), self._risks, rng))
+        return self._refit(self._dealt(size, rng))
+
+    def _dealt(self, size: int, rng: np.random.Generator) -> RiskSets:
+        return deal(self.observed.sets.places, self._regression.strata, self._risks, size, rng)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        """Residuals of refits by the regression's own rule, which so share the data's bias."""
+        if self.observed.sets.places.has_entry:
+            return self._regression.draw(size, rng)
+        return self._regression.refit(self._dealt(size, rng)).sample()

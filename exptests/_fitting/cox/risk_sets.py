@@ -1,0 +1,158 @@
+"""Sums over the risk sets of a batch of samples, and the partial likelihood that they give."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from exptests._fitting.cox.risk_set_index import Places
+from exptests._numerics.newton import Objective
+from exptests._numerics.products import WeightedSums, product
+from exptests._numerics.rows import accumulate, dot
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSets:
+    """The place of each unit, and the unit of each failure, with a column for each sample.
+
+    Every array here is (unit or failure, sample, ...). A unit's risk is exp(x·coef) × its weight.
+    """
+
+    places: Places
+    place_of: Array
+    failing: Array
+    efron: bool
+    weights: Array | None = None
+
+    @classmethod
+    def observed(cls, places: Places, weights: Array | None = None) -> Self:
+        place_of = np.empty((places.order.size, 1), np.intp)
+        place_of[places.order, 0] = np.arange(places.order.size)
+        return cls(places, place_of, places.failing[:, None], places.efron, weights)
+
+    def part(self, samples: Array | slice) -> Self:
+        return replace(self, place_of=self.place_of[:, samples], failing=self.failing[:, samples])
+
+    def reweighted(self, factors: Array) -> Self:
+        return replace(self, weights=factors if self.weights is None else factors * self.weights)
+
+    @property
+    def size(self) -> int:
+        return int(self.failing.shape[1])
+
+    @property
+    def _sharing(self) -> sparse.csr_array | None:
+        return self.places.sharing if self.efron else None
+
+    def _cells(self, slots: Array) -> Array:
+        return np.asarray(slots * self.size + np.arange(self.size)).astype(np.int32)
+
+    @cached_property
+    def _exits(self) -> Array:
+        return self._cells((self.places.slots if self.efron else self.places.until)[self.place_of])
+
+    @cached_property
+    def _entries(self) -> Array | None:
+        return self._cells(self.places.since[:, None]) if self.places.since.any() else None
+
+    @cached_property
+    def failure_weights(self) -> Array:
+        return np.ones((1, 1)) if self.weights is None else self.weights[self.failing]
+
+    @cached_property
+    def shared_weights(self) -> Array:
+        """As in R and lifelines, tied failures share their mean weight."""
+        own = self.failure_weights
+        return own if self.weights is None else self.places.tie_means(own)
+
+    def risks(self, predictor: Array) -> Array:
+        risks = np.exp(predictor)
+        return np.asarray(risks if self.weights is None else risks * self.weights[:, None])
+
+    def _gather(self, cells: Array, n_slots: int, amounts: Array, values: Array) -> Array:
+        """Add amounts × values into their cells. A sparse product does it in one pass."""
+        starts = np.arange(0, cells.size + 1, cells.size // len(values), dtype=np.int32)
+        shape = n_slots * self.size, len(values)
+        adder = sparse.csc_array((amounts.ravel(), cells.ravel(), starts), shape)
+        return np.asarray(adder @ values).reshape(n_slots, -1)
+
+    def sums(self, risks: Array, f: Array) -> Array:
+        """Of risk × f over each failure's risk set. ``f`` is (unit, column), or has samples too."""
+        f, n_slots, sharing = f.reshape(-1, f.shape[-1]), len(self.failing) + 1, self._sharing
+        sums = self._gather(self._exits, n_slots if sharing is None else sharing.shape[1], risks, f)
+        if sharing is not None:
+            sums = sharing @ sums
+        if self._entries is not None:
+            sums -= self._gather(self._entries, n_slots, risks, f)
+        accumulate(sums[:0:-1])
+        return sums[1:].reshape(n_slots - 1, self.size, -1)
+
+    def totals(self, risks: Array) -> Array:
+        return self.sums(risks, np.ones((len(risks), 1)))[..., 0]
+
+    def run_up(self, steps: Array) -> Array:
+        """For each unit, the sum of the failures' steps at which it was at risk."""
+        so_far = np.zeros((len(steps) + 1, steps[0].size))
+        so_far[1:] = steps.reshape(len(steps), -1)
+        accumulate(so_far)
+        at_exit = so_far if self._sharing is None else self._sharing.T @ so_far
+        sums = at_exit.reshape(-1, *steps.shape[2:]).take(self._exits, axis=0)
+        if self._entries is not None:
+            sums -= so_far.take(self.places.since, axis=0).reshape(sums.shape)
+        return np.asarray(sums)
+
+    def by_unit(self, values: Array, amounts: Array | None = None) -> Array:
+        """For each unit, the sum of the (failure, column) values of its failures.
+
+        They are multiplied by ``amounts``, as (failure, sample), or else by the failures' weights.
+        """
+        amounts = self.failure_weights if amounts is None else amounts
+        amounts, n = np.broadcast_to(amounts, self.failing.shape), len(self.place_of)
+        return self._gather(self._cells(self.failing), n, amounts, values).reshape(n, self.size, -1)
+
+    def baseline(self, risks: Array) -> Array:
+        """Breslow's cumulative hazard before each failure and after the last, over all strata."""
+        steps = self.shared_weights / replace(self, efron=False).totals(risks)
+        return accumulate(np.vstack([np.zeros(self.size), steps]))
+
+    def unit_scores(self, risks: Array, f: Array, clock: Array) -> Array:
+        """Of one sample: ∫ (f - its mean among those at risk) × clock dM, for each unit."""
+        totals = self.totals(risks)[..., None]
+        means, clock = self.sums(risks, f) / totals, clock[:, None, None]
+        steps = self.shared_weights[..., None] * clock / totals
+        scores = self.run_up(steps * means)[:, 0]
+        scores -= f * self.run_up(steps)[:, 0]
+        scores *= risks
+        failing, centres = self.failing[:, 0], self.places.tie_means((clock * means)[:, 0])
+        scores[failing] += self.failure_weights * (f[failing] * clock[:, 0] - centres)
+        return scores
+
+    def log_likelihood(self, predictor: Array) -> Array:
+        own = self.failure_weights * np.take_along_axis(predictor, self.failing, axis=0)
+        totals = self.totals(self.risks(predictor))
+        return np.asarray(np.sum(own - self.shared_weights * np.log(totals), axis=0))
+
+    def objective(self, design: WeightedSums) -> Objective:
+        x, with_one = design.x, np.column_stack([np.ones(len(design.x)), design.x])
+        at_failures = product(self.by_unit(np.ones((len(self.failing), 1)))[..., 0].T, x)
+        shared = self.shared_weights
+
+        def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
+            sets = self if rows.size == self.size else self.part(rows)
+            risks = sets.risks(product(x, beta.T))
+            sums = sets.sums(risks, with_one)
+            totals = sums[..., 0].copy()
+            steps = shared / totals
+            expected = (risks * sets.run_up(steps).clip(0)).T
+            # The risk sets' means, each weighted by the root of its failure's weight.
+            sums *= (steps / np.sqrt(shared))[..., None]
+            means = sums.swapaxes(0, 1)
+            information = design.products(expected)
+            information -= product(means.swapaxes(1, 2), means)[:, 1:, 1:]
+            value = dot(at_failures[rows], beta) - np.sum(shared * np.log(totals), axis=0)
+            return value, at_failures[rows] - product(expected, x), information
+
+        return objective

@@ -1,0 +1,1 @@
+"""Fits to rounded and inspected times, their resamples and their warnings."""

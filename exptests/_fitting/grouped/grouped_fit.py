@@ -1,0 +1,164 @@
+"""Fit a model to grouped data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from exptests._data.record import Record
+from exptests._data.sample import take
+from exptests._recording.grouped_batch import ConstantHazard, Family, Hazard, Tally, information
+from exptests._recording.grouped_table import Table, joined
+from exptests._recording.reading import Reading, read_table
+from exptests._recording.rounded_exits import ExactTimes
+from exptests._recording.rounding import Rounding, Timestamps
+from exptests._recording.schemes import Scheme
+from exptests._recording.spread import Fitted
+from exptests._recording.study_end import close
+from exptests._types import Array
+
+_MOST_ROUNDS = 100
+
+
+def fit_batch(scheme: Scheme, tally: Tally, fit: Callable[[Tally], Hazard]) -> tuple[Fitted, Array]:
+    """Also returns the share of its last cell that each study lasted."""
+    share = np.ones(1)
+    if scheme.closing is not None:
+        tally, share = close(tally, scheme.closing, fit)
+    return Fitted(tally, fit(tally)), share
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedFit:
+    """``table`` has exact times of entry and censoring, and ``fitted`` is a batch of one."""
+
+    family: Family
+    reading: Reading
+    table: Table
+    fitted: Fitted
+    last_share: float
+    weights: Array | None = None
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.reading.scheme
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not isinstance(self.scheme, Timestamps) or self.family.n_parameters == 1:
+            return self.reading.notes
+        return (
+            *self.reading.notes,
+            "Gaps between rounded timestamps are grouped as exponential ones would be. The level "
+            "holds, but the shape leans towards 1: by about 3% where the step is half the mean.",
+        )
+
+    @cached_property
+    def hazard(self) -> Hazard:
+        return self.fitted.hazard.first()
+
+    def likelihood_rows(self) -> Table:
+        """Weighted rows whose plain interval likelihood has this fit as its maximum."""
+        table, scheme = self.table, self.scheme
+        if self.weights is not None:
+            table = replace(table, counts=table.counts * self.weights[table.pattern])
+        if not (isinstance(scheme, Rounding) and scheme.partial):
+            return table
+        entering, leaving = replace(scheme, closing=None).shares(table, self.hazard)
+        exits = [np.where(table.failed, table.lower, edge) for edge in scheme.cell(table.lower)]
+        parts = [
+            replace(table, entry=entry, lower=lower, counts=table.counts * first * second)
+            for entry, first in zip(scheme.cell(table.entry), (entering, 1 - entering), strict=True)
+            for lower, second in zip(exits, (1 - leaving, leaving), strict=True)
+        ]
+        table = joined(*parts)
+        return take(table, table.counts > 1e-9)
+
+    def weighted(self, weights: Array) -> "GroupedFit":
+        """Fitted again, with a sampling weight for each pattern."""
+        tally = self.fitted.tally.scaled(weights)
+        return replace(self, fitted=Fitted(tally, self.family.fit(tally)), weights=weights)
+
+    @property
+    def expected_failures(self) -> float:
+        """The hazard that the units ran up, with each failure at the end of its cell."""
+        tally = self.fitted.tally.residuals(self.fitted.hazard)
+        cells = tally.failed
+        return float(tally.exposure[0] + np.sum(cells.counts * (cells.upper - cells.lower)))
+
+    @property
+    def effective_events(self) -> float:
+        """The number of exact failures that would fix the rate as well."""
+        cells = self.fitted.tally.residuals(self.fitted.hazard).failed
+        counts = cells.counts
+        if self.scheme.closing is not None and self.last_share < 1:
+            counts = counts * (self.fitted.tally.failed.lower < self.scheme.closing[0])
+        return float(np.sum(counts * information(cells.upper - cells.lower)))
+
+
+def _check_cells(reading: Reading, family: Family) -> None:
+    table, scheme, width = reading.vague.table, reading.scheme, family.x.shape[1]
+    n_cells, own = scheme.n_cells(table), family.n_parameters
+    # As many cells as the baseline has parameters will do if several patterns must share it.
+    n_patterns = len(np.unique(family.x, axis=0)) if width and n_cells <= own else 1
+    needed = max(2, own + (n_patterns * own <= own + width))
+    if scheme.closing is not None and table.upper.min() > scheme.closing[0]:
+        cause = "Every failure is in the last cell, in which the study ended at an unknown moment"
+    elif n_cells < needed:
+        cause = (
+            f"The data have too few cells ({n_cells:.0f}): the {family.name} model fits any such "
+            f"table, and leaves something to test only with {needed} or more"
+        )
+    else:
+        return
+    remedy = "Record them more finely, or add a readout."
+    if scheme.closing is not None:
+        remedy = "If the survivors were seen working at their times, pass censored_times='exact'."
+    raise ValueError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
+
+
+def _ended(table: Table, cell: tuple[float, float], share: float, hazard: Hazard) -> Table:
+    """With the last survivors at the estimated end of the study."""
+    rows = ~table.failed & (table.lower > cell[0])
+    own, times = hazard.of(table.pattern[rows]), table.lower.copy()
+    start, end = (own.cumulative(np.full(np.count_nonzero(rows), edge)) for edge in cell)
+    times[rows] = own.inverse(start + max(share, 1e-6) * (end - start)).clip(*cell)
+    return replace(
+        table, entry=np.where(rows, np.minimum(table.entry, times), table.entry), lower=times
+    )
+
+
+def fit_grouped(record: Record, pattern: Array, family: Family) -> GroupedFit:
+    reading = read_table(record, pattern)
+    scheme, table = reading.scheme, reading.vague.table
+    _check_cells(reading, family)
+
+    def fit(table: Table, hazard: Hazard) -> tuple[Fitted, Array]:
+        failed, alive = (take(part, None) for part in table.split())
+        return fit_batch(scheme, scheme.tally(failed, alive, hazard), family.fit)
+
+    exits = table.exits
+    pilot = ConstantHazard(record.n_failures / np.sum(table.counts * exits))
+    if not (isinstance(scheme, Rounding) and scheme.partial):
+        return GroupedFit(family, reading, table, fit(table, pilot)[0], 1.0)
+    # What part of a cell is worth depends a little on the hazard, so the two take turns.
+    exact_times = ExactTimes(reading.vague, scheme, family.x, pilot)
+    hazard: Hazard = pilot
+    before = np.zeros(exits.size)
+    for _ in range(_MOST_ROUNDS):
+        fitted, share = fit(table := exact_times(hazard), hazard)
+        hazard = fitted.hazard.first()
+        reached = hazard.of(table.pattern).cumulative(exits)
+        if np.allclose(reached, before, rtol=1e-4, atol=1e-9):
+            break
+        before = reached
+    else:
+        raise ValueError(
+            f"The {family.name} fit does not settle, as it turns on when units came or went inside "
+            "their cells: the times are recorded too coarsely to test. Give the times of entry "
+            "and censoring unrounded, or use a simpler model."
+        )
+    if scheme.closing is not None:
+        table = _ended(table, scheme.closing, share[0], hazard)
+    return GroupedFit(family, reading, table, fitted, float(share[0]))

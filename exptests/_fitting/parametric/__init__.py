@@ -1,0 +1,1 @@
+"""The parametric models, which share one likelihood."""

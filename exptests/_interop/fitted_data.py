@@ -1,0 +1,94 @@
+"""What is read from a model that was fitted elsewhere, and what its readers share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.record import Record
+from exptests._design.terms import Term, single_columns
+from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._fitting.maximum import Estimate
+from exptests._numerics.rows import dot
+from exptests._types import Array
+
+Shortfall = Callable[[Estimate], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Penalised:
+    """The shrunken coefficients, by column, and whether the penalty can set some to 0."""
+
+    coef: pd.Series
+    selects: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedData:
+    """The model's data in the order of ``df``; a row that counts w units is w times in ``rows``.
+
+    ``shortfall`` says how far the model's log-likelihood is below that of another estimate, and
+    ``terms`` groups any of the matrix's columns.
+    """
+
+    model: str
+    matrix: pd.DataFrame
+    record: Record
+    rows: Array
+    shortfall: Shortfall = lambda estimate: 0.0
+    terms: Callable[[pd.Index], list[Term]] = single_columns
+    strata: Array | None = None
+    strata_labels: list[object] | None = None
+    formula: str | None = None
+    efron: bool = True
+    penalised: Penalised | None = None
+    # The rows' labels, if the model kept them.
+    index: pd.Index | None = None
+    # If the formula reads ``df``: the arguments of ``fit`` that would name its other columns.
+    columns: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def unsupported(feature: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"model was fitted with {feature}, which the refits cannot reproduce, so the p-value "
+        f"would be wrong: {remedy}."
+    )
+
+
+def mismatch(cause: str) -> ValueError:
+    return ValueError(
+        f"df is not the data that the model was fitted to ({cause}): pass the same rows and "
+        "values, in any order."
+    )
+
+
+def not_fitted() -> ValueError:
+    return ValueError("model is not fitted yet: call its fit method first, and pass the result.")
+
+
+def baseline_at_end(
+    record: Record, strata: Array, predictor: Array, weights: Array | None = None
+) -> Array:
+    """Breslow's estimate at the end of each stratum, for the data's own units."""
+    sets = RiskSets.observed(Places(record.at_face_value(), strata), weights)
+    baseline, places = sets.baseline(sets.risks(predictor[:, None]))[:, 0], sets.places
+    last = np.append(np.diff(places.strata) != 0, True)
+    return np.asarray(baseline[places.until[last]] - baseline[places.origin[places.order[last]]])
+
+
+def cox_shortfall(
+    record: Record, strata: Array, x: Array, coef: Array, efron: bool, weights: Array | None = None
+) -> Shortfall:
+    """By the likelihood that the model's own package maximises."""
+    sets = RiskSets.observed(Places(record.at_face_value(), strata, efron), weights)
+
+    def at(coef: Array) -> float:
+        predictor = dot(x, coef)
+        predictor -= (np.bincount(strata, predictor) / np.bincount(strata))[strata]
+        return float(sets.log_likelihood(predictor[:, None])[0])
+
+    return lambda estimate: at(estimate.coef) - at(coef)

@@ -1,0 +1,189 @@
+"""Fit lifelines to the user's data, in the user's units."""
+
+import math
+from typing import Any
+
+import lifelines
+import numpy as np
+import pandas as pd
+from lifelines.fitters import ParametericAFTRegressionFitter
+
+from exptests._data.sample import Sample, take
+from exptests._design.matrix import Design
+from exptests._fitting.cox.cox_refits import CoxRegression
+from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._fitting.estimates import usual_terms
+from exptests._fitting.fit_model import COX, ModelFit
+from exptests._interop.lifelines_io.corrections import (
+    parametric_covariance,
+    set_baselines,
+    set_covariance,
+    set_null_likelihood,
+)
+from exptests._interop.lifelines_io.encoding import Encoding, use_encoding
+from exptests._interop.lifelines_io.fitters import PARAMETRIC
+from exptests._types import Array
+from exptests._warnings import ExpTestsWarning, emit
+
+_EFRON_ONLY = (
+    "lifelines has only Efron's rule for tied failures, so the estimates of model_ differ a little "
+    "from those in coef_, which follow Breslow's."
+)
+
+
+def _add_column(frame: pd.DataFrame, name: str, values: Array | None) -> str | None:
+    if values is None:
+        return None
+    while name in frame.columns:
+        name += "_"
+    frame[name] = values
+    return name
+
+
+def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]]:
+    """The input's rows to fit, and the columns of their outcomes, by lifelines' names for them."""
+    columns: dict[str, Array | None]
+    if (grouped := fit.problem.grouped) is not None:
+        table = grouped.likelihood_rows()
+        table = take(table, table.failed | (table.lower > table.entry))
+        columns = {"duration": table.lower, "event": table.failed}
+        if fit.problem.record.is_grouped:
+            # lifelines takes the logarithm of each bound, and differentiates it.
+            least = 1e-50 * table.upper.min()
+            columns = {"lower_bound": table.lower.clip(least), "upper_bound": table.upper}
+        entry = table.entry if table.entry.any() else None
+        return fit.rows[table.pattern], columns | {"entry": entry, "weights": table.counts}
+    record, rows = fit.problem.record.repeated(fit.problem.record.weights)
+    seen = record.events | (record.times > record.start) | (model == COX) & (record.times == 0)
+    record = take(record, seen)
+    columns = {"duration": record.times, "event": record.events, "entry": record.entry}
+    if record.sampling is not None:
+        columns["weights"] = record.sampling / record.sampling.mean()
+    if (
+        model == COX
+        and record.groups is not None
+        and (record.clustered or record.entry is not None)
+    ):
+        columns["cluster"] = record.groups
+    return rows[seen], columns
+
+
+def _build_cox(
+    frame: pd.DataFrame, strata: list[str], options: dict[str, Any], fit: ModelFit
+) -> Any:
+    times, events, entry, weights = (
+        None if options.get(key) is None else frame[options[key]].to_numpy()
+        for key in ("duration_col", "event_col", "entry_col", "weights_col")
+    )
+    assert times is not None
+    groups = frame.groupby(strata or np.zeros(len(frame)), observed=True)
+    places = Places(Sample(times, events, entry), groups.ngroup().to_numpy())
+    sets = RiskSets.observed(places, weights)
+    if isinstance(fit.regression, CoxRegression) and fit.regression.follows_breslow:
+        emit([ExpTestsWarning(_EFRON_ONLY)])
+    if (start := options.pop("entry_col")) is None:
+        fitter = lifelines.CoxPHFitter(strata=strata or None)
+        fitter.fit(frame, robust=weights is not None, **options)
+        set_null_likelihood(_inner(fitter), sets)
+        return fitter
+    # The other fitter's baseline ignores entry. This one has nobody at risk at their start.
+    if (times == 0).any():
+        frame[start] = frame[start].where(frame[start] > 0, -1.0)
+    options["stop_col"], options["id_col"] = (
+        options.pop("duration_col"),
+        options.pop("cluster_col", None),
+    )
+    fitter = lifelines.CoxTimeVaryingFitter(strata=strata or None)
+    fitter.fit(frame, start_col=start, **options)
+    set_null_likelihood(fitter, sets)
+    if strata or weights is not None:
+        names = list(groups.size().index) if strata else ["baseline hazard"]
+        set_baselines(fitter, sets, fitter.predict_log_partial_hazard(frame).to_numpy(), names)
+    if fit.estimate.sandwich is not None:
+        set_covariance(fitter, fit.estimate.sandwich)
+    return fitter
+
+
+def _inner(fitter: Any) -> Any:
+    """``CoxPHFitter`` hands all its work on to another object."""
+    return vars(fitter).get("_model", fitter)
+
+
+def _build_parametric(
+    model: str,
+    frame: pd.DataFrame,
+    outcomes: dict[str, Array | None],
+    options: dict[str, Any],
+    start: pd.Series,
+    fit: ModelFit,
+) -> Any:
+    """``start`` has our coefficients for lifelines' scaled columns."""
+    estimate, formula = fit.estimate, options.pop("formula")
+    fitters, (shape, log_scale) = PARAMETRIC[model], usual_terms(fit.regression, estimate)[0][-2:]
+    method = "fit" if "duration" in outcomes else "fit_interval_censoring"
+    if start.empty:
+        point = [math.exp(log_scale), shape] if fitters.sign > 0 else [log_scale, 1 / shape]
+        first, second, *_ = outcomes.values()
+        return getattr(fitters.univariate(), method)(
+            first,
+            second,
+            entry=outcomes["entry"],
+            weights=outcomes.get("weights"),
+            initial_point=np.array(point if fitters.ancillary else point[:1]),
+        )
+
+    # With a covariate far from 0, rounding alone keeps the gradient above the default bound.
+    options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.problem.record.sampling is not None}
+    # Without a formula lifelines sorts the columns by name, and puts its intercept last.
+    slopes = -start / estimate.shape
+    location = np.r_[log_scale, slopes] if formula else np.r_[slopes.sort_index(), log_scale]
+    initial = {fitters.location: location}
+    regressors: dict[str, Any] = {}
+    if fitters.ancillary is not None:
+        initial[fitters.ancillary] = np.array([fitters.sign * math.log(shape)])
+        regressors[fitters.ancillary] = "1"
+    if issubclass(fitters.regression, ParametericAFTRegressionFitter):
+        options["formula"] = formula
+    else:
+        regressors[fitters.location] = formula or sorted(start.index)
+        options["regressors"] = regressors
+    return getattr(fitters.regression(), method)(frame, initial_point=initial, **options)
+
+
+def build_fitter(
+    model: str, design: Design, fit: ModelFit, names: dict[str, str], strata: pd.DataFrame
+) -> Any:
+    """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
+    rows, outcomes = _outcomes(model, fit)
+    same_rows = fit.problem.record.counts is None and np.unique(rows).size == rows.size == len(
+        strata
+    )
+    # lifelines hides the strata from its formula.
+    prebuilt = not design.is_plain_formula or strata.columns.isin(design.frame.columns).any()
+    encoding = Encoding(design, prebuilt or (design.learns_from_rows and not same_rows))
+    frame = encoding.fitted_rows().assign(**dict(strata.items())).iloc[rows].copy()
+    if frame.index.has_duplicates:
+        frame = frame.reset_index(drop=True)
+    labels = {"duration": names.get("times", "time"), "event": names.get("events", "event")}
+    labels["cluster"] = names.get("groups", "cluster")
+    options: dict[str, Any] = {
+        f"{key}_col": _add_column(frame, labels.get(key, names.get(key, key)), values)
+        for key, values in outcomes.items()
+    }
+    options["formula"] = encoding.formula
+    # lifelines optimises on columns divided by their standard deviation.
+    spreads = design.matrix.iloc[rows].std().to_numpy()
+    start = pd.Series(fit.estimate.coef * spreads, encoding.names)
+    if model == COX:
+        # lifelines writes into the start, so it gets a copy.
+        options["initial_point"] = np.array(start)
+        fitter = _build_cox(frame, list(strata.columns), options, fit)
+    else:
+        fitter = _build_parametric(model, frame, outcomes, options, start, fit)
+        if fit.estimate.sandwich is not None:
+            robust = parametric_covariance(fitter, PARAMETRIC[model], fit, encoding.names)
+            set_covariance(fitter, robust)
+    if encoding.formula is not None and not start.empty:
+        use_encoding(_inner(fitter), encoding)
+    return fitter

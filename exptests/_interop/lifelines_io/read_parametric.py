@@ -1,0 +1,161 @@
+"""Read lifelines' parametric models, with covariates or without."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.record import Record
+from exptests._data.sample import take
+from exptests._design.formulas.parsed import code_of
+from exptests._design.frames import read_frame
+from exptests._fitting.parametric.likelihood import grouped_log_likelihood
+from exptests._interop.fitted_data import FittedData, Shortfall, mismatch
+from exptests._interop.lifelines_io.fitters import PARAMETRIC
+from exptests._interop.lifelines_io.outcome_columns import (
+    design_matrix,
+    fit_arguments,
+    in_ticks,
+    outcome_labels,
+    penalty_of,
+    read_outcome,
+    record_of,
+    stored_times,
+    terms_of,
+    ticks_per_day,
+    weighted,
+    weights_of,
+)
+from exptests._interop.row_matching import AMBIGUOUS, match_rows
+from exptests._lifetimes.baselines import BASELINES, ParametricHazard
+from exptests._recording.grouped_batch import Tally
+from exptests._recording.grouped_table import Table
+from exptests._types import Array
+
+
+def _parametric_shortfall(
+    model: Any,
+    hazard: ParametricHazard,
+    record: Record,
+    ticks: float | None,
+    error: ValueError | None,
+    penalty: float = 0.0,
+) -> Shortfall:
+    """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
+    # The sample is in days, and a density is per unit of time.
+    log_ticks = np.log(ticks or 1.0)
+    hazard = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks)
+    upper, counts = record.end, record.weights if record.sampling is None else record.sampling
+    table = Table(
+        np.arange(record.n_rows), record.start, record.times, upper, counts / counts.mean()
+    )
+
+    def log_likelihood(table: Table) -> float:
+        return grouped_log_likelihood(Tally.of(*(take(t, None) for t in table.split())), hazard)
+
+    value = log_likelihood(table)
+    # Our weights have a mean of 1. lifelines takes its penalty once for each of its own.
+    stored = value - table.counts[upper == record.times].sum() * log_ticks - penalty * record.n_rows
+    theirs, slack = (
+        model.log_likelihood_ * record.n_rows / np.sum(model.weights),
+        1e-8 * record.n_rows,
+    )
+    if record.upper is not None:
+        # lifelines moves bounds of zero and infinity to about these.
+        inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
+        slack = 100 * slack + 2 * abs(log_likelihood(inside) - value)
+    if error and not np.isclose(stored, theirs, rtol=1e-9, atol=slack):
+        raise error
+    return lambda estimate: estimate.log_likelihood - value
+
+
+def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, tuple[str, ...]]:
+    """The model's row for each row of ``df``, the ticks in a day of timedeltas, and warnings.
+
+    The model kept no labels, so columns are found by value.
+    """
+    frame, (times, outcomes) = read_frame(df), stored_times(model)
+    if len(frame) != len(times):
+        raise mismatch(f"it has {len(frame):,} rows, and not {len(times):,}")
+    stored = {"durations": times, "events or upper bounds": outcomes}
+    required = list(stored)[: 1 + ((np.asarray(outcomes) != 1).any() and frame.shape[1] > 1)]
+    stored |= {"entry times": model.entry, "numbers of units": model.weights}
+    spans = {label: in_ticks(own) for label, own in frame.items() if own.dtype.kind == "m"}
+    matched = match_rows(stored, frame.assign(**spans), required)
+    ticks = ticks_per_day(frame[matched.labels["durations"]])
+    return np.argsort(matched.positions), ticks, (AMBIGUOUS,) * matched.is_ambiguous
+
+
+def read_univariate(model: Any, name: str, df: Any) -> FittedData:
+    record = record_of(model, *stored_times(model), model.entry)
+    order, ticks, warnings = (
+        (np.arange(record.n_rows), None, ()) if df is None else _univariate_order(model, df)
+    )
+    record, rows = weighted(take(record, order), np.asarray(model.weights)[order], False)
+    if ticks is not None:
+        entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
+        record = replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
+    first, second = (*model.params_, 1.0)[:2]
+    shape, log_scale = (second, np.log(first)) if PARAMETRIC[name].sign > 0 else (1 / second, first)
+    edited = ValueError(
+        "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
+        "and they were edited after the fit. Fit the model again."
+    )
+    hazard = BASELINES[name].hazard(shape, np.full(rows.size, log_scale))
+    # lifelines puts a floor under the hazard, and then has another likelihood than ours.
+    exact = np.asarray(stored_times(model)[0])[model.event_observed > 0]
+    floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
+    shortfall = _parametric_shortfall(model, hazard, record, ticks, None if floored else edited)
+    matrix = pd.DataFrame(index=range(rows.size))
+    return FittedData(
+        model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall, warnings=warnings
+    )
+
+
+def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
+    """For each unit. It is of standardised columns, and spares an intercept that has company."""
+    if not np.any(model.penalizer):
+        return 0.0
+    sizes = (coef * matrix.std()).drop("Intercept").tolist() or coef.tolist()
+    sizes = np.abs([*sizes, ancillary][: len(model.params_) - (len(coef) > 1)])
+    parts = model.l1_ratio * sizes + (1 - model.l1_ratio) * sizes**2 / 2
+    return float(np.sum(model.penalizer * parts))
+
+
+def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
+    fitters = PARAMETRIC[name]
+    frame = read_frame(df)
+    record, rows = weighted(read_outcome(model, frame), weights_of(model, frame), model.robust)
+    matrix = design_matrix(model, df, fitters.location)
+    coef = model.params_[fitters.location].loc[matrix.columns]
+    ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
+    penalty, matrix = _penalty(model, matrix, coef, ancillary), matrix.iloc[rows]
+    location = matrix.to_numpy() @ coef.to_numpy()
+    shape = float(np.exp(fitters.sign * ancillary))
+    # The model kept no covariates, but its likelihood ties each row's to that row's time.
+    hazard = BASELINES[name].hazard(shape, location)
+    ticks = ticks_per_day(frame[str(outcome_labels(model)[0])])
+    differ = mismatch("its covariates or entry times differ")
+    shortfall = _parametric_shortfall(model, hazard, record, ticks, differ, penalty)
+    mapping = model.regressors.mappings[fitters.location]
+    formula = None
+    if not isinstance(mapping, list):
+        # Its own text loses the backticks.
+        formula = " + ".join(":".join(map(code_of, term.factors)) for term in mapping.formula)
+    matrix = matrix.drop(columns="Intercept")
+    position = {label: i for i, label in enumerate(df.columns)}
+    if formula is None:
+        matrix = matrix[sorted(matrix.columns, key=position.__getitem__)]
+    return FittedData(
+        model=name,
+        matrix=matrix,
+        record=record,
+        rows=rows,
+        shortfall=shortfall,
+        terms=partial(terms_of, mapping, df, formula),
+        formula=formula,
+        columns=fit_arguments(model, record),
+        penalised=penalty_of(model, coef),
+    )

@@ -1,0 +1,106 @@
+"""Find which package fitted a model, read it, and fit it again."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.settings import Settings
+from exptests._data.sample import take
+from exptests._design.inputs import question_fitted
+from exptests._design.suspects.guards import explained_by, warn
+from exptests._diagnosis.fit_call import Call
+from exptests._fitting.fit_model import ModelFit, fit_model
+from exptests._interop.fitted_data import FittedData, not_fitted
+from exptests._interop.penalties import ADVICE, without_penalty
+from exptests._interop.phreg import read_phreg
+from exptests._interop.scikit_survival import last_step, read_scikit_survival
+from exptests._warnings import ExpTestsWarning
+
+# In log-likelihood: an estimate about a third of a standard error from the best.
+_NOTICEABLE_SHORTFALL = 0.05
+_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
+
+
+def _is(model: Any, package: str, *names: str) -> bool:
+    kind = type(model)
+    return kind.__module__.partition(".")[0] == package and kind.__name__ in names
+
+
+def _read(model: Any, df: Any, y: Any) -> FittedData:
+    if _is(last_step(model), "sksurv", "CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis"):
+        return read_scikit_survival(model, df, y)
+    if isinstance(model, pd.DataFrame):
+        raise ValueError(
+            "model is a table, and the model comes first: call from_fitted(model, df)."
+        )
+    if hasattr(model, "best_estimator_"):
+        raise ValueError(f"model is a {type(model).__name__}: pass its best_estimator_.")
+    if _is(model, "statsmodels", "PHReg"):
+        raise not_fitted()
+    if _is(getattr(model, "model", None), "statsmodels", "PHReg"):
+        data = read_phreg(model, df)
+    else:
+        from exptests._interop.lifelines_io.read_fitter import read_lifelines
+
+        data = read_lifelines(last_step(model), df)
+    if y is not None:
+        raise ValueError(
+            "y is only for scikit-survival's models, and this one knows its times and events: "
+            "leave y out."
+        )
+    return data
+
+
+def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
+    data = _read(model, df, y)
+    return data if data.penalised is None else without_penalty(data, data.penalised)
+
+
+def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
+    """The call of ``fit`` that gives the model, for remedies to start from."""
+    outcome: dict[str, Any] = dict.fromkeys(_ARGUMENTS)
+    strata, ties = tuple(data.strata_labels or ()), "efron" if data.efron else "breslow"
+    if data.columns is not None:
+        terms = data.terms(data.matrix.columns)
+        formula = " + ".join(":".join(term.factors) for term in terms) or "1"
+        return Call(data.model, df, outcome | data.columns, settings, formula, strata, ties)
+    _, first, counts = np.unique(data.rows, return_index=True, return_counts=True)
+    record, X = take(data.record, first), data.matrix.iloc[first]
+    index = getattr(df, "index", None) if data.index is None else data.index
+    X = X.set_axis(index if isinstance(index, pd.Index) else pd.RangeIndex(len(X)))
+    outcome |= {"times": record.times, "entry": record.entry, "upper": record.upper}
+    outcome |= {"groups": record.groups, "weights": record.sampling}
+    outcome["events"] = record.events if record.upper is None else None
+    outcome["counts"] = counts if counts.max() > 1 else None
+    if X.shape[1] == 0:
+        return Call(data.model, None, outcome, settings, table="None")
+    if strata and data.strata is not None:
+        X = X.assign(strata=data.strata[first])
+    legend = "# X has the model's covariates, labelled as in coef_" + ", and strata" * bool(strata)
+    return Call(data.model, X, outcome, settings, None, strata, ties, "X", (legend,))
+
+
+def refit(data: FittedData, df: Any, settings: Settings) -> ModelFit:
+    described = data.strata_labels, data.formula, (data.columns or {}).get("events")
+    doubts, notes = question_fitted(df, data.matrix, data.record, *described)
+    model = data.model, data.matrix, replace(data.record, notes=(*data.record.notes, *notes))
+    try:
+        with explained_by(warned := warn([*data.warnings, *doubts])):
+            fit = best = fit_model(*model, settings, data.strata, warned, data.efron)
+    except ValueError as error:
+        if data.penalised is None:
+            raise
+        raise ValueError(f"{error} {ADVICE}") from None
+    # The model took the times as recorded, so that is the maximum it should have found.
+    if fit.problem.record.grid is not None:
+        best = fit_model(*model, Settings(), data.strata, efron=data.efron)
+    if not (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
+        return fit
+    doubt = ExpTestsWarning(
+        f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as a fitter can with "
+        "too few steps or a covariate far from 0. The test is of the true maximum, whose "
+        "estimates are in coef_: centre the covariates and refit."
+    )
+    return replace(fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt)))

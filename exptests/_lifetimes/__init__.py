@@ -1,0 +1,1 @@
+"""The lifetime distributions, one in each file."""

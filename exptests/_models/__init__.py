@@ -1,1 +1,0 @@
-"""Regression models for lifetimes: their batched refits, and the adapter that tests them."""

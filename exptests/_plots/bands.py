@@ -1,0 +1,92 @@
+"""Simultaneous bands for diagnostic curves, from the null sampler of a fitted test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from exptests._calibration.problem import Problem
+from exptests._calibration.simulation import Simulation
+from exptests._data.censoring_transforms import AS_DRAWN, Prepared
+from exptests._data.sources import Source
+from exptests._numerics.rows import denser_at_ends
+from exptests._types import Array
+from exptests._work.seeds import BANDS
+
+MOST_POINTS = 200
+_FEWEST_DRAWS, _MOST_DRAWS = 199, 999
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Limits for a curve, at the points that ``index`` picks. ``expected`` lies between them."""
+
+    index: Array
+    lower: Array
+    upper: Array
+    expected: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a fit keeps for its plots."""
+
+    problem: Problem
+    # It is made only if a band is drawn.
+    source: Callable[[], Source]
+
+    @property
+    def observed(self) -> Array:
+        """The rebuilt sample, on the scale of the null draws."""
+        return np.asarray(self.problem.prepared(self.problem.total_time))
+
+    def band(self, curve: Callable[[Array], Array], expected: Array, level: float) -> Band:
+        """``curve`` maps rebuilt samples to curves, one a row, that follow ``expected``."""
+        problem, observed = self.problem, curve(self.observed)
+        index = thinned(observed.shape[1])
+
+        def at_index(y: Prepared) -> Array:
+            # A resample's open gap may not count where the data's does, leaving one point fewer.
+            return np.asarray(curve(np.asarray(y)).take(index, axis=1, mode="clip"))
+
+        source, seed = self.source(), problem.seed.child(BANDS)
+        simulation = Simulation(at_index, source, problem.total_time.of_draws(), seed)
+        draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
+        # A Cox model's residuals are tied to their ranks, and are exponential only in the limit.
+        centre = expected[index] if problem.null_hazard else np.median(draws, axis=0)
+        return Band(index, *envelope(observed[:, index], draws, centre, level), centre)
+
+    def draw_curves(self, curves: Source) -> Array:
+        """Of a source whose draws are curves already, and costly."""
+        simulation = Simulation(np.asarray, curves, AS_DRAWN, self.problem.seed.child(BANDS))
+        return simulation.draw(_FEWEST_DRAWS, n_jobs=1, progress="auto")
+
+
+def thinned(n: int) -> Array:
+    """Positions that show a curve well, on plain axes and on those that stretch its ends."""
+    if n <= 2 * MOST_POINTS:
+        return np.arange(n)
+    early = np.rint(np.geomspace(1, n / 10, MOST_POINTS // 2)).astype(np.intp)
+    return np.unique(np.r_[early - 1, denser_at_ends(n, MOST_POINTS), n - early])
+
+
+def affordable_draws(width: int) -> int:
+    return int(np.clip(2e7 / width, _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+def envelope(
+    observed: Array, draws: Array, expected: Array | float, level: float
+) -> tuple[Array, Array]:
+    """The extreme-rank-length envelope of Myllymäki and others (2017).
+
+    The observed curve is ranked with the simulated ones, so that under the null it stays inside
+    with probability ``level``. Where a fit leaves the curve next to no room, the envelope can miss
+    the ``expected`` value by a hair, and is widened to take it in.
+    """
+    curves = np.vstack([observed, draws])
+    ranks = stats.rankdata(curves, axis=0)
+    extremeness = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
+    n_outside = int((1 - level) * len(curves) + 1e-9)
+    central = curves[np.lexsort(extremeness.T[::-1])[n_outside:]]
+    return np.minimum(central.min(axis=0), expected), np.maximum(central.max(axis=0), expected)

@@ -1,0 +1,49 @@
+"""Find what a plot needs on the estimator that it is given."""
+
+from typing import Any
+
+from sklearn.exceptions import NotFittedError
+
+from exptests._checks import check_number
+from exptests._plots.bands import Evidence
+from exptests._plots.grouped_lifetimes import lifetimes_of
+from exptests._plots.lifetimes import Lifetimes
+from exptests._recording.grouped_batch import Hazard
+
+
+def single(fitted: Any) -> Any:
+    """Of a comparison, a plot shows the best model."""
+    if not hasattr(fitted, "result_"):
+        raise NotFittedError(
+            f"fitted={fitted!r} is not a fitted test or model: call fit, and pass the estimator "
+            "itself rather than its result_."
+        )
+    return fitted.checks_[fitted.result_.best] if hasattr(fitted, "checks_") else fitted
+
+
+def tested(fitted: Any) -> Any:
+    """Of a model check, the test of the residuals."""
+    if (test := getattr(fitted := single(fitted), "test_", fitted)) is None:
+        raise ValueError(
+            "fitted has no distribution check, whose residuals this plot shows: use its plot "
+            "method, or a CoxSnellAdapter."
+        )
+    return test
+
+
+def evidence_of(fitted: Any, level: float) -> Evidence:
+    evidence: Evidence = tested(fitted)._evidence_
+    check_number("level", level, below=1)
+    return evidence
+
+
+def lifetimes_and_model(fitted: Any, level: float) -> tuple[Lifetimes, Hazard]:
+    fitted = single(fitted)
+    check_number("level", level, below=1)
+    lifetimes: Lifetimes = getattr(fitted, "_lifetimes_", None) or lifetimes_of(fitted._evidence_)
+    if (hazard := lifetimes.problem.null_hazard) is None:
+        raise ValueError(
+            "fitted is of a Cox model, which assumes no distribution to draw: fit a parametric "
+            "model, as with model='weibull', or use the plot method."
+        )
+    return lifetimes, hazard

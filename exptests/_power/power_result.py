@@ -1,0 +1,100 @@
+"""The result of a power study, and its curves."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from exptests._plots.plot_style import PALETTE, axes, name_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MARKERS = "os^Dv"
+_LINES = ("-", "--", ":", "-.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerResult:
+    """The outcome of `PowerStudy.run`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Columns ``test``, ``alternative``, ``n``, then ``censoring`` and ``censored_fraction`` if
+        there was censoring, ``power`` and ``stderr``. The standard error is the binomial one,
+        √(power (1 - power) / replications); it leaves out that of the critical values.
+    alpha : float
+        The level of the tests.
+
+    Examples
+    --------
+    >>> rows = [("A", "W", 20, 0.8), ("B", "W", 20, 0.4), ("A", "G", 20, 0.3), ("B", "G", 20, 0.4)]
+    >>> table = pd.DataFrame(rows, columns=["test", "alternative", "n", "power"])
+    >>> PowerResult(table, 0.05).stability().round(2).to_dict()
+    {'A': 0.75, 'B': 0.5}
+    """
+
+    table: pd.DataFrame
+    alpha: float
+
+    def stability(self) -> pd.Series:
+        """Each test's worst ratio, over all cells, of its power to the best test's.
+
+        This is the measure of Frostig and Benjamini (2022), as used by Wyłupek (2024).
+        """
+        cell = [name for name in self.table if name not in ("test", "power", "stderr")]
+        best = self.table.groupby(cell, sort=False).power.transform("max")
+        ratios = (self.table.power / best).where(best > 0, 1.0)
+        return ratios.groupby(self.table.test, sort=False).min().rename("stability")
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the power curves; see `exptests.plots.plot_power`."""
+        return plot_power(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return f"PowerResult({self.table.test.nunique()} tests, {len(self.table)} rows)"
+
+    def _repr_html_(self) -> str:
+        return str(self.table.to_html(index=False, escape=True, max_rows=60))
+
+
+def _plain(label: Any) -> str:
+    """Keep matplotlib from reading a user's label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def plot_power(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Power against n, or against the alternative if the study had one n, with ±2 errors.
+
+    ``result`` is a `PowerResult`. There is a curve for each test and each other setting that
+    varies.
+    """
+    table = result.table
+    across = "n" if table.n.nunique() > 1 else "alternative"
+    settings = [name for name in table if name not in (across, "test", "power", "stderr")]
+    varying = ["test", *(name for name in settings if table[name].nunique() > 1)]
+    colour_of = {test: index for index, test in enumerate(table.test.unique())}
+    drawn = dict.fromkeys(colour_of, 0)
+    ax = axes(ax)
+    for key, curve in table.groupby(varying, sort=False):
+        index = colour_of[key[0]]
+        curve = curve.sort_values("n", kind="stable")
+        ax.errorbar(
+            curve.n if across == "n" else curve.alternative.map(_plain),
+            curve.power,
+            2 * curve.stderr,
+            color=PALETTE[index % len(PALETTE)],
+            marker=_MARKERS[index % len(_MARKERS)],
+            markersize=4,
+            linestyle=_LINES[drawn[key[0]] % len(_LINES)],
+            label=", ".join(map(_plain, key)),
+        )
+        drawn[key[0]] += 1
+    ax.axhline(result.alpha, color="0.6", linewidth=0.8)
+    ax.set_ylim(0, 1.02)
+    if across == "alternative":
+        ax.tick_params(axis="x", labelrotation=45)
+    name_axes(ax, "Power", "Sample size" if across == "n" else "Alternative", "Power")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    return ax

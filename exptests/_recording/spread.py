@@ -1,0 +1,106 @@
+"""Turn failures that are known only to an interval into a sample that a statistic can read."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from exptests._data.sample import Counted, Sample
+from exptests._recording.grouped_batch import Cells, Hazard, Marks, Tally
+from exptests._types import Array
+
+# Narrower or later than these, an interval's density would overflow, and it is taken as a point.
+_NARROWEST = 1e-9
+_LATEST = 600.0
+
+
+def between(lower: Array, upper: Array, levels: Array) -> Array:
+    """Quantiles of a standard exponential that is known to lie between the bounds."""
+    return np.asarray(lower - np.log1p(levels * np.expm1(lower - upper)))
+
+
+def _expected_failures(cells: Cells) -> tuple[Array, Array]:
+    """All the bounds in order, and how many failures are expected from each to the next."""
+    lower, upper = cells.lower, cells.upper
+    point = (upper - lower <= _NARROWEST * upper) | (lower > _LATEST)
+    if point.any():
+        middle = between(lower, upper, np.asarray(0.5))
+        lower, upper = np.where(point, middle, lower), np.where(point, middle, upper)
+    chance = np.where(point, np.inf, np.exp(-lower) * -np.expm1(lower - upper))
+    density = cells.counts / np.maximum(chance, 1e-290)
+    knots = np.hstack([lower, upper])
+    order = np.argsort(knots, axis=1, kind="stable")
+    order += knots.shape[1] * np.arange(len(knots))[:, None]
+    knots = knots.ravel()[order]
+    density = np.cumsum(np.hstack([density, -density]).ravel()[order], axis=1)[:, :-1].clip(0)
+    masses = density * np.exp(-knots[:, :-1]) * -np.expm1(-np.diff(knots))
+    if point.any():
+        masses += np.hstack([cells.counts * point, np.zeros(point.shape)]).ravel()[order[:, :-1]]
+    return knots, masses
+
+
+def spread(cells: Cells, totals: Array) -> Array:
+    """The j-th failure goes where j - 1/2 are expected, given the intervals. Nothing is random.
+
+    A row with fewer than the most is filled up with its last bound.
+    """
+    knots, masses = _expected_failures(cells)
+    reached = np.cumsum(masses, axis=1)
+    reached *= (totals / reached[:, -1].clip(1e-300))[:, None]
+    most, zero = int(totals.max()), np.zeros((len(knots), 1))
+    reached = np.hstack([zero, reached, zero + most])
+    # The allowance stops rounding error from choosing the side of a gap between two intervals.
+    passed = np.floor(reached + (0.5 + 1e-7)).astype(np.intp)
+    segment = np.repeat(np.arange(knots.size), np.diff(passed).ravel()).reshape(len(knots), most)
+    drops = np.expm1(-np.diff(knots, append=knots[:, -1:])).clip(1e-16 - 1)
+    slopes = drops / np.diff(reached).clip(1e-300)
+    levels = np.arange(0.5, most) - reached[:, :-1].ravel()[segment]
+    levels *= slopes.ravel()[segment]
+    return np.asarray(knots.ravel()[segment] - np.log1p(np.maximum(levels, drops.ravel()[segment])))
+
+
+def drawn(cells: Cells, rng: np.random.Generator) -> Array:
+    """Each failure of one sample at random inside its interval, as a batch of one."""
+    rows = np.repeat(np.arange(cells.counts.size), np.rint(cells.counts[0]).astype(np.intp))
+    return between(cells.lower[:, rows], cells.upper[:, rows], rng.random(rows.size))
+
+
+def _after_last(tally: Tally, residuals: Marks, hazard: Hazard) -> Array:
+    """The hazard that survivors ran up after the last interval with a failure."""
+    failed = tally.failed
+    last = np.max(failed.upper, axis=1, where=failed.counts > 0, initial=0.0, keepdims=True)
+    by_then = hazard.of(residuals.pattern).cumulative(last)
+    return np.asarray(residuals.counts * (residuals.times - by_then).clip(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A batch of tallies, each with its own fit."""
+
+    tally: Tally
+    hazard: Hazard
+
+    def sample(self, rng: np.random.Generator | None = None) -> Sample:
+        """The residuals, NaN where the fit failed. Failures are spread, or drawn from ``rng``."""
+        with np.errstate(all="ignore"):
+            residuals = self.tally.residuals(self.hazard)
+            cells, alive = residuals.failed, residuals.alive
+            broken = np.isnan(cells.upper - cells.lower).any(axis=1, keepdims=True)
+            if broken.any():
+                lower, upper = (np.where(broken, 0.0, end) for end in (cells.lower, cells.upper))
+                cells = replace(cells, lower=lower, upper=upper)
+            totals = np.rint(cells.counts.sum(axis=1))
+            times = spread(cells, totals) if rng is None else drawn(cells, rng)
+            times[broken[:, 0]] = np.nan
+            events = np.arange(times.shape[1]) < totals[:, None]
+            if events.all() and not alive.counts.any():
+                return Sample(times)
+            after_last = None
+            if alive.pattern.any():
+                after_last = _after_last(self.tally, alive, self.hazard)
+                after_last = np.hstack([np.zeros(times.shape), after_last])
+        return Counted(
+            np.hstack([times, alive.times]),
+            np.hstack([events, np.zeros(alive.times.shape, bool)]),
+            after_last=after_last,
+            counts=np.hstack([events, alive.counts]).astype(np.float64),
+        )

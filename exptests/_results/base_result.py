@@ -1,0 +1,74 @@
+"""What every result can do, and every one with a p-value."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.null_distributions import NullLaw
+from exptests._checks import check_number
+from exptests._results import report
+from exptests._types import Array
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, np.ndarray | tuple):
+        return np.asarray(value).tolist()
+    return value
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no NaN or infinity."""
+    return [
+        {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
+        for row in table.to_dict("records")
+    ]
+
+
+class Result:
+    """The base of frozen dataclasses."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """A report to print, with its conclusion at level ``alpha``."""
+        return self._report(alpha).text()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, ready for JSON, without the null draws."""
+        return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
+
+    def _repr_html_(self) -> str:
+        return self._report(0.05).html()
+
+    def _report(self, alpha: float) -> report.Report:
+        raise NotImplementedError
+
+
+class Verdict(Result):
+    """A result with these fields."""
+
+    statistic: float
+    pvalue: float
+    n_obs: int
+    _law: NullLaw
+
+    @property
+    def null_distribution(self) -> Array | None:
+        if self._law.draws is None:
+            return None
+        view = self._law.draws.view()
+        view.flags.writeable = False
+        return view
+
+    def reject(self, alpha: float = 0.05) -> bool:
+        """Whether ``pvalue <= alpha``."""
+        return self.pvalue <= check_number("alpha", alpha, below=1)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, n={self.n_obs})"

@@ -1,0 +1,130 @@
+"""The result of a model check."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from exptests._calibration.null_distributions import NullLaw
+from exptests._fitting.old_estimates import Estimates
+from exptests._results import report
+from exptests._results.base_result import Verdict, records
+from exptests._warnings import PANDAS_LOCK
+
+_MOST_ROWS, _MOST_OTHERS = 15, 3
+# A departure is called small only in a sample that rules out a large one.
+_SMALL, _SURELY_UNDER = 0.05, 0.1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelCheckResult(Verdict):
+    """The frozen outcome of a `ModelCheck`, found on it as ``result_``.
+
+    Attributes
+    ----------
+    model : str
+    pvalue : float
+        For "something is wrong with this model". It is the smallest adjusted one.
+    statistic : float
+        The largest -log(p / share) over the checks, each of which has a share of the level.
+    table : DataFrame
+        One check a row, the strongest evidence first, with columns ``check``, ``term``,
+        ``statistic``, ``pvalue``, ``adjusted_pvalue`` and ``departure``. Judge a row by its
+        adjusted p-value. ``departure`` is the fault's size: the typical relative error of the
+        model's hazard, so that 0.3 is about 30%.
+    findings : tuple of str
+        One for each row of ``table``. If its adjusted p-value is at most 0.05, it gives the fault,
+        its direction and its size, and on further lines the remedy as code, in which ``df`` is
+        your table. Otherwise it says that there is no evidence of that fault.
+    estimates : DataFrame
+        A row for each coefficient, and for the shape and the scale: ``parameter``, ``estimate``,
+        ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. ``ratio``, with
+        ``ratio_lower`` and ``ratio_upper``, is the hazard ratio, or for the log-normal,
+        log-logistic and gamma models the ratio of lifetimes.
+    not_checked : tuple of str
+        What was not tried, and why.
+    pvalue_interval, null_distribution, n_obs, n_events, method, n_redrawn, notes, warnings
+        As in `GoFResult`.
+
+    Examples
+    --------
+    >>> from exptests import ModelCheck, datasets
+    >>> result = ModelCheck(random_state=0).fit(datasets.load_ph_lognormal(), "time").result_
+    >>> list(result.table.columns)
+    ['check', 'term', 'statistic', 'pvalue', 'adjusted_pvalue', 'departure']
+    """
+
+    model: str
+    statistic: float
+    pvalue: float
+    pvalue_interval: tuple[float, float]
+    findings: tuple[str, ...]
+    not_checked: tuple[str, ...]
+    n_obs: int
+    n_events: int
+    method: str
+    n_redrawn: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _law: NullLaw = field(repr=False)
+    _table: pd.DataFrame = field(repr=False)
+    _estimates: Estimates = field(repr=False)
+    _strata: tuple[str, ...] = field(repr=False)
+    # Each row's finding as it reads if that row is significant, for a summary at another level.
+    _faults: tuple[str, ...] = field(repr=False)
+    # An upper confidence bound for each row's departure.
+    _largest_departures: tuple[float, ...] = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self._estimates.table.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, ready for JSON, without the null draws."""
+        with PANDAS_LOCK:
+            tables = {"table": records(self._table), "estimates": records(self.estimates)}
+        return super().to_dict() | tables
+
+    def _conclusion(self, alpha: float) -> list[str]:
+        level, table = f"at the {100 * alpha:g}% level", self._table
+        if not self.reject(alpha):
+            return [
+                f"The {self.model} model is not rejected {level}. That does not confirm it: the "
+                "sample may be too small to show a fault, and no check sees a covariate that is "
+                "left out."
+            ]
+        paragraphs = [f"The {self.model} model is rejected {level}. {self._faults[0]}"]
+        n_found = int((table.adjusted_pvalue <= alpha).sum())
+        small = table.departure[:n_found].max() < _SMALL
+        if small and max(self._largest_departures[:n_found]) < _SURELY_UNDER:
+            paragraphs.append(
+                f"Every departure found is under {_SMALL:.0%}. So large a sample shows even small "
+                "faults, and the model may serve all the same."
+            )
+        if others := self._faults[1:n_found]:
+            rest = len(others) - _MOST_OTHERS
+            paragraphs.append(
+                "Fix that first and check again, since one fault can show in other checks. These "
+                f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
+            )
+            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:_MOST_OTHERS]]
+        return paragraphs
+
+    def _report(self, alpha: float) -> report.Report:
+        rows = [("Observations", report.observations(self.n_obs, self.n_events))]
+        rows += [("Strata", ", ".join(self._strata))] if self._strata else []
+        rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
+        rows += [("Method", self.method), *report.meaning(self._estimates)]
+        with PANDAS_LOCK:
+            shown = self._table.head(_MOST_ROWS).round({"departure": 3})
+            tables = report.shown(self._estimates), shown
+            paragraphs = self._conclusion(alpha)
+        if (hidden := len(self._table) - _MOST_ROWS) > 0:
+            paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
+        paragraphs += [f"Not checked: {text}" for text in self.not_checked]
+        paragraphs += report.remarks(self.notes + self._estimates.notes, self.warnings)
+        return report.Report(f"ModelCheck of the {self.model} model", rows, paragraphs, tables)

@@ -1,0 +1,170 @@
+"""The words and the layout of a result's summary."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.null_distributions import NullLaw
+from exptests._data.hazard_shape import HazardShape
+from exptests._fitting.old_estimates import Estimates
+from exptests._types import Array
+from exptests._warnings import PANDAS_LOCK
+
+_WIDTH = 78
+_LABEL_WIDTH = 17
+_NARROW = 0.05
+_WRAP: dict[str, Any] = {"width": _WIDTH, "break_on_hyphens": False}
+_TABLE_STYLE = {"index": False, "float_format": "{:.4g}".format}
+
+
+class Text(str):
+    """A string that shows as itself at the prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _wrapped(paragraph: str) -> str:
+    text, newline, code = paragraph.partition("\n")
+    return textwrap.fill(text, **_WRAP) + newline + code
+
+
+def _in_html(paragraph: str) -> str:
+    text, _, code = paragraph.partition("\n")
+    return f"<p>{escape(text)}</p>" + f"<pre>{escape(textwrap.dedent(code))}</pre>" * bool(code)
+
+
+@dataclass(frozen=True)
+class Report:
+    """Any lines of a paragraph after its first are code, which is never wrapped."""
+
+    title: str
+    rows: list[tuple[str, str]]
+    paragraphs: list[str]
+    tables: tuple[Any, ...] = ()
+
+    def text(self) -> str:
+        lines = [self.title.center(_WIDTH).rstrip(), "=" * _WIDTH]
+        for label, value in self.rows:
+            first, rest = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
+            lines += textwrap.wrap(value, initial_indent=first, subsequent_indent=rest, **_WRAP)
+        with PANDAS_LOCK:
+            for table in self.tables:
+                rows = table.to_string(**_TABLE_STYLE).splitlines()
+                lines += ["-" * _WIDTH, *map(str.rstrip, rows)]
+        lines += ["-" * _WIDTH, *map(_wrapped, self.paragraphs)]
+        return Text("\n".join(lines))
+
+    def html(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
+            for label, value in self.rows
+        )
+        with PANDAS_LOCK:
+            tables = "".join(table.to_html(escape=True, **_TABLE_STYLE) for table in self.tables)
+        paragraphs = "".join(map(_in_html, self.paragraphs))
+        title = f"<p><b>{escape(self.title)}</b></p>"
+        return f"<div>{title}<table>{rows}</table>{tables}{paragraphs}</div>"
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def observations(n: int, n_events: int) -> str:
+    return f"n = {n:,}, with {n_events:,} events and {n - n_events:,} censored"
+
+
+def remarks(notes: tuple[str, ...], warnings: tuple[str, ...]) -> list[str]:
+    return [*(f"Note: {note}" for note in notes), *(f"Warning: {text}" for text in warnings)]
+
+
+def pvalue(value: float, interval: tuple[float, float]) -> str:
+    if interval[0] == interval[1]:
+        return f"{value:.4g} (no Monte Carlo error)"
+    return f"{value:.4g} (95% Monte Carlo interval {interval[0]:.3g} to {interval[1]:.3g})"
+
+
+def in_digits(value: float, lower: float, upper: float) -> list[str]:
+    """Each with enough digits to tell the bounds apart, as of a ratio near 1."""
+    with np.errstate(all="ignore"):
+        wanted = 2.5 + np.log10(np.abs(value) / (upper - lower))
+    digits = int(np.clip(np.nan_to_num(wanted), 3, 8))
+    return [
+        f"{number:,.0f}" if 10**digits <= abs(number) + 0.5 < 1e9 else f"{number:.{digits}g}"
+        for number in (value, lower, upper)
+    ]
+
+
+def _with_interval(value: float, lower: float, upper: float) -> str:
+    if np.isinf(value):
+        return "too large to show"
+    return "" if np.isnan(value) else "{} ({} to {})".format(*in_digits(value, lower, upper))
+
+
+def meaning(estimates: Estimates) -> list[tuple[str, str]]:
+    rows = [] if estimates.meaning is None else [("Parameters", estimates.meaning)]
+    return rows if estimates.unit is None else [("Unit of time", f"{estimates.unit}s"), *rows]
+
+
+def _ratio(logs: Array, span: float) -> str:
+    """For a step that the data have, if one unit of the covariate is far beyond their range."""
+    step = 1.0 if span >= _NARROW else 10 ** np.floor(np.log10(span))
+    with np.errstate(over="ignore"):
+        return _with_interval(*np.exp(step * logs)) + f" per {step:g}" * bool(step != 1)
+
+
+def shown(estimates: Estimates) -> pd.DataFrame:
+    table, columns = estimates.table, {"parameter": estimates.table.parameter}
+    columns["estimate (95% CI)"] = list(
+        map(_with_interval, table.estimate, table.lower, table.upper)
+    )
+    if ratios := list(map(_ratio, estimates.log_ratios, estimates.spans)):
+        columns[f"{estimates.ratio} (95% CI)"] = ratios + [""] * (len(table) - len(ratios))
+    return pd.DataFrame(columns)
+
+
+def critical_values(law: NullLaw) -> str:
+    def at(alpha: float) -> str:
+        critical = law.critical_value(alpha)
+        if isinstance(critical, tuple):
+            return f"{alpha:.0%}: {critical[0]:.4g} and {critical[1]:.4g}"
+        return f"{alpha:.0%}: {critical:.4g}"
+
+    return ", ".join(map(at, (0.1, 0.05, 0.01)))
+
+
+_LIFETIME_SHAPES = {
+    "rising": "On the whole the hazard is rising with age, as with wear.",
+    "falling": "On the whole the hazard is falling with age, as with early failures or a mixture.",
+    "bathtub": "The hazard has no steady trend: it falls and later rises, in a bathtub shape.",
+    "hump": "The hazard has no steady trend: it rises and later falls, in a hump.",
+    "irregular": "The hazard departs from a constant with no steady trend either way.",
+}
+_RESIDUAL_SHAPES = {
+    "rising": "Relative to the model's, the hazard is rising with age.",
+    "falling": "Relative to the model's, the hazard is falling with age.",
+    "bathtub": "Relative to the model's, the hazard falls and later rises, in a bathtub shape.",
+    "hump": "Relative to the model's, the hazard rises and later falls, in a hump.",
+    "irregular": "The hazard departs from the model's with no steady trend either way.",
+}
+
+
+def shape_in_words(shape: HazardShape, of_residuals: bool) -> str:
+    words = (_RESIDUAL_SHAPES if of_residuals else _LIFETIME_SHAPES)[shape.name]
+    return f"{words} {shape.describe_silence(of_residuals)}." if shape.stopped else words
+
+
+def conclusion(subject: str, rejected: bool, alpha: float, how: str) -> str:
+    if rejected:
+        return f"{subject} is rejected at the {100 * alpha:g}% level. {how}"
+    return (
+        f"{subject} is not rejected at the {100 * alpha:g}% level. That does not confirm it: "
+        "the sample may be too small to show a departure."
+    )

@@ -1,0 +1,92 @@
+"""The recommended test."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from exptests._calibration.reference import surprise
+from exptests._calibration.statistic import Traits, unscaled
+from exptests._data.censoring_transforms import Prepared
+from exptests._data.shape import with_mean_one
+from exptests._numerics.rows import dot
+from exptests._statistics.base import GoFTest
+from exptests._statistics.likelihood_ratio import smooth_statistics, weibull_score
+from exptests._statistics.weighted_edf import anderson_darling
+from exptests._types import Array
+
+# How much each of `_parts` counts, and the component that it is reported under.
+_WEIGHTS = np.array([0.5, 0.6, 0.15, 1.0, 0.4])
+_COMPONENTS = {"Cox-Oakes": slice(0, 2), "smooth": slice(2, 4), "Anderson-Darling": slice(4, 5)}
+# It gives a known rate about as much of the level as all the rest.
+_RATE_WEIGHT = 2.0
+
+
+def _parts(prepared: Prepared) -> Array:
+    """Each has a proper limit, so their combination has one too."""
+    y = np.asarray(prepared)
+    score = weibull_score(y)
+    signed_square = score * np.abs(score) / y.shape[1]
+    smooth = smooth_statistics(y, 5)
+    return np.column_stack(
+        [np.abs(signed_square), signed_square, smooth[:, 1], smooth[:, 4], anderson_darling(y)]
+    )
+
+
+def _surprises(y: Array) -> Array:
+    return surprise(_parts(y), _parts, y.shape[1], _parts)
+
+
+def _rate_term(y: Array) -> Array:
+    """From the likelihood ratio of the fitted rate to the known one, by its chi-square law."""
+    mean = y.mean(axis=1)
+    ratio = 2 * y.shape[1] * (mean - 1 - np.log(mean)).clip(0)
+    return np.asarray(-_RATE_WEIGHT * (np.log(2) + special.log_ndtr(-np.sqrt(ratio))))
+
+
+class OmnibusTest(GoFTest):
+    """The test to use when in doubt: a weighted Fisher combination, calibrated as a whole.
+
+    With s(T) = -log of T's upper-tail p-value, the statistic is
+
+        0.5 s(abs(CO)) + 0.6 s(CO) + 0.15 s(W_2) + s(W_5) + 0.4 s(A²).
+
+    CO, of `CoxOakesTest`, detects monotone hazards; its one-sided term makes up for the other
+    parts' lean towards falling ones. W_k, of `SmoothTest`, detects humps, bathtubs and cycles.
+    A², of `AndersonDarlingTest`, is consistent against everything. Large values reject. The s
+    come from a fixed reference table and only weigh the parts: the sum's own null law gives the
+    p-value, so the size is exact. ``result_.components`` holds each component's share of the sum,
+    and ``result_.driver`` names the largest. With ``rate``, 2 s(LR) is added, where LR is the
+    likelihood ratio of the fitted rate to that one. Minimum n: 3; no zeros.
+
+    References
+    ----------
+    The combination is this library's own, after Fisher (1932).
+
+    Examples
+    --------
+    >>> from exptests import datasets
+    >>> result = OmnibusTest(random_state=0).fit(datasets.load_bank_waiting()).result_
+    >>> result.reject(), result.hazard_trend, result.driver
+    (True, 'rising', 'Cox-Oakes')
+    """
+
+    min_samples = 3
+
+    def batch_statistic(self, y: Array) -> Array:
+        if self.rate is None:
+            return dot(_surprises(y), _WEIGHTS)
+        return np.asarray(dot(_surprises(with_mean_one(y)), _WEIGHTS) + _rate_term(y))
+
+    def _details(self, prepared: Prepared) -> dict[str, Any]:
+        y = np.asarray(prepared)
+        terms = _surprises(with_mean_one(y))[0] * _WEIGHTS
+        components = {name: float(terms[parts].sum()) for name, parts in _COMPONENTS.items()}
+        if self.rate is not None:
+            components["rate"] = float(_rate_term(y)[0])
+        return {"components": components, "driver": max(components, key=components.__getitem__)}
+
+    def _traits(self) -> Traits:
+        return Traits(
+            scaling=unscaled, takes_logarithm=True, reads_scale=True, details=self._details
+        )

@@ -1,0 +1,112 @@
+"""What a single test and a suite share: the settings, and ``fit``."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from sklearn.base import clone
+from sklearn.utils.metadata_routing import UNUSED
+
+from exptests._calibration.bootstrappers import ParametricBootstrap
+from exptests._calibration.observation import observe
+from exptests._calibration.plan import band_source, choose_treatment, make_plan, settle
+from exptests._calibration.problem import Problem, pose
+from exptests._calibration.runner import Outcome, run
+from exptests._calibration.settings import Settings
+from exptests._calibration.statistic import Statistic
+from exptests._calls import TEST_CALLS, shows_calls
+from exptests._data.tables import takes_labels
+from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._plots.bands import Evidence
+from exptests._plots.plot_panel import plot_panel
+from exptests._results.gof_result import make_result
+from exptests._warnings import emit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Procedure(Settings, Reporting, ABC):
+    # A pipeline passes these two by position, as X and y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
+
+    @takes_labels
+    @shows_calls(TEST_CALLS)
+    def fit(
+        self,
+        times: Any,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+    ) -> Self:
+        """Run the test and set ``result_``.
+
+        A table may come first, with labels of its columns for the arguments, as in
+        ``fit(df, "hours", "failed", counts="units")``.
+
+        Parameters
+        ----------
+        times : array-like of shape (n,) or (n, 1)
+            Numbers or timedeltas. A scikit-survival structured array, SciPy's ``CensoredData``
+            or a pandas ``IntervalIndex`` gives the outcomes too.
+        events : array-like of bool or 0/1, optional
+            True for a failure and False for a right-censored time.
+        entry : array-like, optional
+            The age at which each unit came under observation.
+        counts : array-like of whole numbers, optional
+            How many identical units each row stands for. The result is that of repeated rows.
+        upper : array-like, optional
+            In place of ``events``: the failure lies in (``times``, ``upper``]. An infinite or
+            missing bound marks a survivor, and equal bounds an exact time.
+        """
+        forget_fit(self)
+        statistic, settings = self._describe()
+        outcome = {
+            "times": times,
+            "events": events,
+            "entry": entry,
+            "counts": counts,
+            "upper": upper,
+        }
+        problem = settle(statistic, pose(outcome, settings, statistic), settings)
+        return record_fit(self, **solve(statistic, problem, settings))
+
+    def plot(self) -> "Figure":
+        """Draw the useful panel of diagnostic plots for the fitted data."""
+        return plot_panel(self)
+
+    @abstractmethod
+    def _describe(self) -> tuple[Statistic, Settings]:
+        """Its statistic, and the settings that apply to it, with every parameter checked."""
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return {"bootstrapper": ParametricBootstrap()}
+
+
+def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
+    return procedure._describe()  # noqa: SLF001 (a hook that users must not see)
+
+
+def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
+    """Observe, plan, run and warn; return the fitted attributes."""
+    observation = observe(statistic, problem, choose_treatment(statistic, problem, settings))
+    plan = make_plan(observation.statistic, problem, settings)
+    outcome = run(plan, observation, problem)
+    fitted = fitted_attributes(outcome, problem, settings)
+    emit(outcome.cautions)
+    return fitted
+
+
+def fitted_attributes(outcome: Outcome, problem: Problem, settings: Settings) -> dict[str, Any]:
+    return {
+        "result_": make_result(outcome, problem),
+        "_evidence_": evidence_of(problem, settings),
+        "_law_": outcome.law,
+    }
+
+
+def evidence_of(problem: Problem, settings: Settings) -> Evidence:
+    own = Settings(null_sampler=clone(settings.null_sampler, safe=False))
+    return Evidence(problem, partial(band_source, problem, own))

@@ -1,0 +1,90 @@
+"""The choice of method, row by row as the manual gives it."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import exptests as et
+from exptests._calibration.plan import Simulated, make_plan, settle
+from exptests._calibration.simulation import Simulation
+from exptests._fitting.fit_model import fit_model
+from exptests._statistics.procedure import describe
+from tests import designs
+from tests.helpers import ROOT, posed
+
+KS, NDSE = et.KolmogorovSmirnovTest, et.SurvivalExtropyTest
+PLANNED = et.TypeIICensoringSampler()
+# Each row of the manual, with cases that must reach it: a test, the kind of data, and their size.
+ROWS = {
+    "at n = 1,000": [(KS(resolution=0.5), "rounded", 2001)],
+    "of a fit's residuals": [(KS(), "residuals", 1501)],
+    "refits of the": [(et.GiniTest(), "residuals", 10_001), (KS(), "residuals", 1500)],
+    "resamples from": [(et.GiniTest(null_sampler=PLANNED), "complete", 10_001)],
+    "asymptotic (normal law)": [(NDSE(censoring="ipcw", method="asymptotic"), "censored", 30)],
+    "RandomCensoringSampler": [(NDSE(censoring="ipcw"), "censored", 20_000)],
+    "recorded as the data were": [
+        (KS(resolution=0.5), "rounded", 2000),
+        (et.GiniTest(resolution=0.5), "rounded", 10_000),
+        (et.GiniTest(resolution=0.5, method="bootstrap"), "rounded", 10_001),
+    ],
+    "asymptotic (limit law)": [
+        (et.GiniTest(resolution=0.5), "rounded", 10_001),
+        (et.GiniTest(method="asymptotic"), "censored", 30),
+        (et.GiniTest(), "complete", 10_001),
+        (et.RossbergTest(), "complete", 501),
+    ],
+    "exact law": [
+        (et.GiniTest(), "complete", 10_000),
+        (et.GiniTest(method="exact"), "complete", 10_001),
+        (et.HarrisTest(), "complete", 10_001),
+        (et.HarrisTest(resolution=0.5), "rounded", 10_001),
+        (NDSE(censoring="ipcw"), "complete", 30),
+    ],
+    "limit law, simulated": [(KS(), "complete", 10_001), (KS(), "censored", 20_000)],
+    "ExponentialSampler": [
+        (KS(), "complete", 10_000),
+        (KS(method="bootstrap"), "complete", 10_001),
+        (et.GiniTest(method="bootstrap"), "censored", 30),
+        (et.WeightedKSTest(), "complete", 10_001),
+        (et.GoFSuite([et.GiniTest()]), "complete", 10_001),
+    ],
+}
+
+
+def plan_for(test, kind, n, rng):
+    statistic, settings = describe(test)
+    design = designs.random_censoring(0.2) if kind == "censored" else designs.complete
+    design = designs.rounded(design, 0.5) if kind == "rounded" else design
+    problem = settle(statistic, posed(settings, **design(rng, n)), settings)
+    if kind == "residuals":
+        no_covariates = pd.DataFrame(index=range(n))
+        problem = fit_model("weibull", no_covariates, problem.record, settings).problem
+    return make_plan(statistic, problem, settings)
+
+
+@pytest.mark.parametrize(("words", "case"), [(k, case) for k in ROWS for case in ROWS[k]])
+def test_each_row_is_reached_without_a_draw(words, case, rng, monkeypatch):
+    monkeypatch.delattr(Simulation, "draw")
+    plan = plan_for(*case, rng)
+    assert words in plan.reason
+    assert isinstance(plan.law, Simulated) == ("{n_draws" in plan.reason)
+
+
+def test_the_manual_has_the_same_rows_in_the_same_order():
+    page = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    section = page.split("## How the p-value is found")[1].split("\n## ")[0]
+    shown = re.findall(r"\| `([^`]*)` \|$", section, re.M)
+    assert all(words in text for words, text in zip(ROWS, shown, strict=True))
+
+
+def test_a_sampler_promises_standard_draws_only_if_it_is_the_built_in_one(rng):
+    class Subclass(et.ExponentialSampler):
+        def draw(self, size, rng):
+            return np.sqrt(super().draw(size, rng).times)
+
+    samplers = [None, et.ExponentialSampler(), Subclass(), PLANNED]
+    plans = [plan_for(KS(null_sampler=sampler), "complete", 30, rng) for sampler in samplers]
+    assert [plan.law.source.standard for plan in plans] == [True, True, False, False]
+    assert [plan.law.source.known_null for plan in plans] == [True, True, False, True]

@@ -1,0 +1,53 @@
+"""The runner carries out plans for statistics that it has never seen."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from exptests._calibration.settings import Settings
+from exptests._calibration.statistic import Statistic, Traits, together
+from exptests._data.censoring_transforms import Treatment
+from exptests._data.validation import read_record
+from exptests._fitting.fit_model import fit_model
+from exptests._statistics.procedure import solve
+from tests.helpers import assert_size, quick
+from tests.studies.sizes import fit_sizes
+
+
+class UnitByUnit(Treatment):
+    def prepare(self, batch):
+        return [(np.ones(len(batch.times), bool), batch)]
+
+
+def score_tests(rng, square):
+    """The scores for a missing square and a missing cube in a Weibull model, as one result."""
+    x, settings = rng.normal(size=80), Settings(**quick(39, rng))
+    times = rng.weibull(1.5, 80) * np.exp(-(0.5 * x + square * x**2) / 1.5)
+    problem = fit_model("weibull", pd.DataFrame({"x": x}), read_record(times), settings).problem
+    x, traits = problem.model.covariates.x.to_numpy(), Traits(treatment=UnitByUnit("units", 80))
+
+    def score(power):
+        def evaluate(residuals):
+            return (1 - residuals.times) @ x**power
+
+        names = {"name": "score", "label": "score"}
+        return Statistic(**names, evaluate=evaluate, identity=None, traits=traits, side="absolute")
+
+    both = replace(together("Scores", {"square": score(2), "cube": score(3)}), traits=traits)
+    return solve(both, problem, settings)["result_"]
+
+
+@pytest.mark.slow
+def test_size_of_a_models_scores(rng):
+    sizes, _, _, count = fit_sizes(lambda rng: score_tests(rng, 0).table.pvalue, 2000, rng)
+    assert count == 2000
+    for size in sizes:
+        assert_size(size, count)
+
+
+def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):
+    found = [score_tests(rng, 0.8) for _ in range(9)]
+    assert np.median([result.table.pvalue[0] for result in found]) == 1 / 40
+    assert found[0].method == "bootstrap (39 refits of the Weibull model), Westfall-Young minimum p"

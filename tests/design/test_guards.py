@@ -1,0 +1,257 @@
+"""Columns that are not what they were given as are questioned, and real tables are not."""
+
+import re
+import warnings
+
+import lifelines
+import numpy as np
+import pandas as pd
+import pytest
+from sksurv import datasets as sksurv_datasets
+
+import exptests as et
+from exptests._data.validation import read_record
+from exptests._design.inputs import read_inputs
+from exptests._design.suspects.outcome import trend_in_order
+from tests.helpers import adapter, allow_ties, model_check, monte_carlo_error, omnibus, quick
+
+pytestmark = [allow_ties]
+EVERY_KIND = pytest.mark.parametrize(
+    "estimator",
+    [omnibus(), adapter(), model_check(), et.ModelComparison(["weibull"], **quick(19))],
+    ids=lambda estimator: type(estimator).__name__,
+)
+
+
+def doubted(words):
+    return pytest.warns(et.ExpTestsWarning, match=words)
+
+
+@pytest.fixture
+def sheet(rng):
+    life, end = 100 * rng.weibull(2, 150), rng.uniform(0, 300, 150)
+    return pd.DataFrame({"hours": np.minimum(life, end), "failed": life <= end})
+
+
+@pytest.mark.parametrize("name", ["Unnamed: 0", "rownames", "V1"])
+def test_row_numbers(name, rng):
+    """Sorted within groups, as many published tables are, they reject a true model."""
+    times = np.r_[np.sort(200 * rng.weibull(0.8, 40)), np.sort(100 * rng.weibull(0.8, 40))]
+    rows = pd.DataFrame({name: np.arange(1, 81), "arm": np.repeat([0, 1], 40), "t": times})
+    for formula in (None, "."):
+        with doubted(f"'{name}' looks like row numbers") as caught:
+            result = adapter(formula=formula).fit(rows, "t").result_
+        assert result.warnings == (str(caught[0].message),)
+        assert len(result.estimates) == 4
+    assert not adapter().fit(rows.drop(columns=name), "t").result_.warnings
+    assert not adapter(formula=f"arm + `{name}`").fit(rows, "t").result_.warnings
+
+
+@pytest.mark.parametrize("name", ["id", "Serial No", "patient_id", "unitID", "S/N"])
+def test_serial_numbers_in_any_order(name, sheet, rng):
+    sheet[name] = rng.choice(10**6, 150, replace=False)
+    with doubted("looks like serial numbers"):
+        adapter().fit(sheet, "hours", "failed")
+    sheet[name] = sheet.index // 3
+    with doubted(f"pass groups='{name}'"):
+        adapter().fit(sheet, "hours", "failed")
+
+
+def test_serial_numbers_as_text_explain_the_refusal(sheet):
+    sheet["tag"] = [f"SN{i:03d}" for i in range(150)]
+    with doubted("serial"), pytest.raises(ValueError, match=r"^Column 'tag' looks like serial"):
+        model_check().fit(sheet, "hours", "failed")
+
+
+def test_row_numbers_in_another_packages_fit(sheet):
+    sheet = sheet.reset_index()
+    with doubted("'index' looks like row numbers"):
+        fitter = lifelines.WeibullAFTFitter().fit(sheet, "hours", "failed")
+        et.ModelCheck.from_fitted(fitter, sheet, **quick(19))
+
+
+@EVERY_KIND
+@pytest.mark.parametrize("name", ["quantity", "Qty", "n_units", "Number in State"])
+def test_a_quantity_that_is_not_given_as_counts(name, estimator, sheet, rng):
+    sheet[name] = rng.integers(1, 9, 150)
+    with doubted(f"{sheet[name].sum()} in all.*counts='{name}'"):
+        assert estimator.fit(sheet, "hours", "failed").result_.n_obs == 150
+    with warnings.catch_warnings(action="ignore"):
+        found = estimator.fit(sheet, "hours", "failed", counts=name).result_
+    assert found.n_obs == sheet[name].sum()
+    assert not [text for text in found.warnings if name in text]
+
+
+def test_a_quantity_that_a_formula_leaves_out_or_names():
+    devices = et.datasets.load_device_a()
+    with doubted("counts='units'"):
+        adapter(formula="celsius").fit(devices, "hours", "failed")
+    devices["units"] = np.resize([1, 2, 3], len(devices))
+    assert not adapter(formula="celsius + units").fit(devices, "hours", "failed").result_.warnings
+
+
+def test_a_quantity_explains_the_error_that_it_causes(sheet):
+    running = pd.DataFrame({"hours": np.arange(60.0, 160, 5), "failed": False, "Qty": 27})
+    sheet = pd.concat([sheet.query("failed").assign(Qty=1), running], ignore_index=True)
+    with doubted("Qty"), pytest.raises(ValueError, match=r"counts='Qty'.*no events"):
+        et.ModelComparison(**quick(19)).fit(sheet, "hours", "failed")
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%d/%m/%Y", "%d-%b-%y", "%b %d, %Y", "%Y-%m-%d %H:%M"]
+)
+def test_dates_as_text(form, sheet):
+    sheet["installed"] = pd.Series(np.resize(pd.date_range("2020", periods=9).strftime(form), 150))
+    with doubted("'installed' holds dates as text.* 9 dates.*lifetimes_from_dates"):
+        adapter().fit(sheet, "hours", "failed")
+    assert not adapter(formula="C(installed)").fit(sheet, "hours", "failed").result_.warnings
+
+
+@EVERY_KIND
+@pytest.mark.parametrize("name", ["CNSR", "is_censored", "censored", "Suspended", "alive"])
+def test_a_censoring_flag_as_events(name, estimator, sheet):
+    expected = estimator.fit(sheet, "hours", "failed").result_.to_dict()
+    sheet[name] = 1 - sheet.pop("failed")
+    with doubted(f"'{name}'.* 1 marks a censored unit") as caught:
+        assert estimator.fit(sheet, "hours", name).result_.n_events == sheet[name].sum()
+    exec(re.search(r"make (.*), and pass", str(caught[0].message))[1], {"df": sheet})
+    assert estimator.fit(sheet, "hours", "failed").result_.to_dict() == expected
+
+
+@pytest.mark.parametrize("name", ["cens", "CENSOR", "uncensored", "not_censored", "dead_or_alive"])
+def test_names_that_may_well_mean_an_event(name, sheet):
+    assert not omnibus().fit(sheet.rename(columns={"failed": name}), "hours", name).result_.warnings
+
+
+def test_a_series_is_questioned_only_if_it_is_the_tables_own_column(sheet):
+    sheet["censored"] = ~sheet.pop("failed")
+    assert not omnibus().fit(sheet.hours, ~sheet.censored).result_.warnings
+    assert not adapter(formula="1").fit(sheet, "hours", ~sheet.censored).result_.warnings
+    with doubted("'censored'"):
+        adapter(formula="1").fit(sheet, "hours", sheet.censored)
+
+
+def test_a_censoring_flag_of_any_name_shows_where_a_study_stopped():
+    controls = et.datasets.load_locomotive_controls()
+    with pytest.raises(ValueError, match=r"very last time.*events == 0"), doubted("last time"):
+        adapter().fit(None, controls.time, 1 - controls.event)
+
+
+@EVERY_KIND
+def test_an_event_column_that_is_left_unused(estimator, sheet):
+    with doubted("'event' looks like an event indicator"):
+        estimator.fit(sheet.rename(columns={"failed": "event"}), "hours")
+
+
+@pytest.mark.parametrize(
+    ("origin", "step"), [(1.7e9, 60), (1.7e12, 6e4), (1.2e9, 1e6), (45_000, 2), (2001, 0.05)]
+)
+def test_timestamps_as_lifetimes(origin, step, rng):
+    stamps = origin + np.cumsum(rng.exponential(step, 300))
+    with doubted(r"look like timestamps.*numpy.diff"):
+        omnibus().fit(stamps)
+    with doubted("look like timestamps"):
+        adapter().fit(None, stamps)
+    assert not omnibus().fit(np.diff(stamps)).result_.warnings
+    assert not omnibus().fit(stamps[1:], entry=stamps[:-1]).result_.warnings
+
+
+def test_lives_that_wear_out_sharply_are_no_timestamps(rng):
+    for scale in (2000, 45_000, 2e7):
+        assert not omnibus().fit(scale * rng.weibull(25, 50)).result_.warnings
+
+
+def power_law_gaps(rng, n, shape):
+    return np.diff(np.cumsum(rng.exponential(size=n)) ** (1 / shape), prepend=0)
+
+
+def test_a_system_that_gets_worse_is_not_called_falling_without_a_caveat():
+    summary = omnibus(199).fit(power_law_gaps(np.random.default_rng(1), 50, 2)).summary()
+    assert re.search("hazard is falling.* shrink in the order given", " ".join(summary.split()))
+
+
+@pytest.mark.parametrize(
+    ("shape", "words", "trend"), [(2, "worse", "rising"), (0.5, "impro", "falling")]
+)
+def test_a_plain_trend_warns_and_its_remedy_finds_the_direction(shape, words, trend, rng):
+    times = power_law_gaps(rng, 300, shape)
+    with doubted(words):
+        adapter().fit(None, times)
+    with doubted(words):
+        omnibus().fit(times, np.arange(300) < 299)
+    ages = np.cumsum(times)
+    result = omnibus(99).fit(ages, entry=ages - times).result_
+    assert (result.reject(), result.hazard_trend) == (True, trend)
+
+
+def test_sorted_samples_and_batches_do_not_warn(rng):
+    first, second = rng.exponential([[1], [6]], (2, 60))
+    for times in (np.sort(first), np.sort(first)[::-1], np.r_[np.sort(first), np.sort(second)]):
+        assert trend_in_order(read_record(times)) == ([], [])
+    result = omnibus().fit(np.r_[first, second]).result_
+    assert (result.warnings, "make the batch a covariate" in result.notes[0]) == ((), True)
+
+
+def test_independent_times_seldom_get_a_note_of_a_trend(rng):
+    found = [trend_in_order(read_record(times)) for times in rng.lognormal(size=(1000, 60))]
+    assert not any(warned for warned, _ in found)
+    assert np.mean([bool(notes) for _, notes in found]) < 0.01 + monte_carlo_error(0.01, 1000)
+
+
+def test_a_code_for_a_missing_value_gets_a_note(sheet, rng):
+    sheet["age"] = np.where(sheet.index % 15, rng.uniform(20, 80, 150).round(), 999)
+    notes = adapter().fit(sheet, "hours", "failed").result_.notes
+    assert notes[0].startswith("Column 'age' is 999 in 10 of its rows")
+
+
+REAL = {
+    "gbsg2": ("time", "cens", {}),
+    "rossi": ("week", "arrest", {}),
+    "lung": ("time", "status", {}),
+    "larynx": ("time", "death", {}),
+    "leukemia": ("t", "status", {}),
+    "waltons": ("T", "E", {}),
+    "kidney_transplant": ("time", "death", {}),
+    "lymphoma": ("Time", "Censor", {}),
+    "psychiatric_patients": ("T", "C", {}),
+    "recur": ("TIME1", "CENSOR", {"entry": "TIME0", "groups": "ID"}),
+    "stanford_heart_transplants": ("stop", "event", {"entry": "start", "groups": "id"}),
+}
+
+
+def doubts_about(X, times, events=None, **more):
+    outcome = dict.fromkeys(["entry", "counts", "upper", "groups", "weights"]) | more
+    inputs = read_inputs(X, {"times": times, "events": events} | outcome, None)
+    return inputs.warned + inputs.record.notes
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_quiet_on_lifelines_data(name):
+    times, events, more = REAL[name]
+    table = getattr(lifelines.datasets, f"load_{name}")().dropna()
+    assert doubts_about(table, times, events, **more) == ()
+
+
+@pytest.mark.parametrize("name", ["aids", "breast_cancer", "whas500", "veterans_lung_cancer"])
+def test_quiet_on_scikit_survivals_data(name):
+    X, y = getattr(sksurv_datasets, f"load_{name}")()
+    table = X.assign(**{field: y[field] for field in y.dtype.names})
+    assert doubts_about(table, *y.dtype.names[::-1]) == ()
+
+
+@pytest.mark.parametrize("name", et.datasets.__all__)
+def test_quiet_on_our_own_data(name):
+    table = getattr(et.datasets, name)()
+    if "cause" in table:
+        table["event"] = table.pop("cause") != "none"
+    times, events, counts = (
+        next((c for c in labels if c in table), None)
+        for labels in (["time", "hours", "kilocycles"], ["event", "failed"], ["units"])
+    )
+    assert doubts_about(table, times, events, counts=counts) == ()
+
+
+def test_quiet_on_the_gaps_of_real_systems(outside):
+    aircraft, pumps = outside("proschan_aircon"), outside("reactor_pumps")
+    for table in (aircraft, pumps):
+        assert trend_in_order(read_record(table.iloc[:, -1]))[0] == []

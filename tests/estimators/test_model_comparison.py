@@ -1,0 +1,135 @@
+"""ModelComparison."""
+
+import json
+import pickle
+
+import lifelines
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+from sklearn.base import clone
+
+import exptests as et
+from tests import field_designs
+from tests import model_designs as designs
+from tests.helpers import MONTHS, model_check, quick
+
+
+def compare(*models, n_resamples=19, **options):
+    return et.ModelComparison(list(models) or None, **quick(n_resamples), **options)
+
+
+def words(fitted):
+    return " ".join(fitted.summary().split())
+
+
+def test_likelihoods_and_criteria_are_scipys(rng):
+    x = 50 * rng.weibull(1.5, 40)
+    table = compare().fit(None, x).result_.table
+    assert list(table) == ["model", "log_likelihood", "aic", "bic", "pvalue"]
+    assert table.aic.is_monotonic_increasing
+    laws = {"weibull": stats.weibull_min, "exponential": stats.expon, "lognormal": stats.lognorm}
+    laws |= {"loglogistic": stats.fisk, "gamma": stats.gamma}
+    for row in table.itertuples():
+        law = laws[row.model]
+        value, k = law.logpdf(x, *law.fit(x, floc=0)).sum(), 1 + law.numargs
+        expected = [value, 2 * k - 2 * value, k * np.log(40) - 2 * value]
+        assert [row.log_likelihood, row.aic, row.bic] == pytest.approx(expected, abs=1e-4)
+
+
+def test_with_covariates_the_aic_is_lifelines(rng):
+    data = designs.true_model(rng, 80, "weibull")
+    frame = data["X"].assign(time=data["times"], event=data["events"])
+    theirs = lifelines.LogNormalAFTFitter().fit(frame, "time", "event").AIC_
+    assert compare("lognormal").fit(**data).result_.table.aic[0] == pytest.approx(theirs, abs=1e-4)
+
+
+def test_intervals_with_counts_agree_with_r(outside):
+    cracks, r = outside("survival/data/cracks"), outside("survival/survreg_interval")
+    table = (
+        compare().fit(None, cracks.lower, upper=cracks.upper, counts=cracks["count"]).result_.table
+    )
+    theirs = r[r.model == "cracks"].groupby("dist").loglik.first()
+    assert len(theirs) == 4
+    np.testing.assert_allclose(table.set_index("model").log_likelihood[theirs.index], theirs, 1e-7)
+
+
+KINDS = {
+    "plain": lambda rng: ({"X": None, "times": rng.weibull(2, 40)}, {}),
+    "late entry": lambda rng: (designs.late_entry(rng, 60, "weibull"), {}),
+    "visits": lambda rng: (designs.inspected(rng, 80, "weibull", 0.3), {}),
+    "warranty": lambda rng: (designs.warranty(rng, 100, "weibull"), MONTHS),
+    "changing covariates": lambda rng: (designs.time_varying(rng, 60), {}),
+    "clusters": lambda rng: (designs.clustered(rng, 60, (2, 4), "weibull"), {}),
+    "weights": lambda rng: (designs.weighted(rng, 100, "weibull", "chance"), {}),
+}
+
+
+@pytest.mark.usefixtures("few_band_draws")
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(kind, rng, monkeypatch):
+    monkeypatch.setattr("exptests._plots.bands._MOST_DRAWS", 19)
+    monkeypatch.setattr("exptests._plots.bands._FEWEST_DRAWS", 19)
+    data, options = KINDS[kind](rng)
+    fitted = compare(**options).fit(**data)
+    table = fitted.result_.table.set_index("model")
+    assert list(fitted.checks_) == list(table.index)
+    alone = model_check(model="gamma", checks="distribution", **options).fit(**data)
+    assert table.pvalue["gamma"] == alone.result_.pvalue
+    assert table.log_likelihood[["weibull", "gamma"]].min() > table.log_likelihood["exponential"]
+    assert ("overstate" in words(fitted)) == (kind in ("clusters", "weights"))
+    titles = [ax.get_title().split()[0].lower().replace("-", "") for ax in fitted.plot().axes]
+    assert titles == list(table.index)
+    pyplot.close("all")
+
+
+def test_a_wider_family_is_never_less_likely_on_rounded_survivors(rng):
+    draw, options = field_designs.rounded(1, "nearest", "random", "rounded")
+    for _ in range(10):
+        comparison = compare("exponential", "weibull", n_resamples=1, **options)
+        table = comparison.fit(None, **draw(rng, 500)).result_.table.set_index("model")
+        assert table.log_likelihood["weibull"] >= table.log_likelihood["exponential"]
+
+
+def test_the_summary_tells_the_best_fit_from_a_good_one(rng):
+    mixed = compare(n_resamples=99).fit(None, np.r_[rng.weibull(4, 60), 9 * rng.weibull(4, 60)])
+    assert mixed.result_.not_rejected() == []
+    assert "Not rejected at the 5% level: none." in words(mixed)
+    assert "only the best of a poor set" in words(mixed)
+    true = compare(n_resamples=99).fit(None, stats.lognorm(1).ppf(np.arange(0.5, 300) / 300))
+    assert "Fits best: log-normal, by AIC." in words(true)
+    assert "weibull" not in true.result_.not_rejected()
+    assert true.result_.not_rejected()[0] == true.result_.best == "lognormal"
+
+
+def test_a_model_that_cannot_be_tested_stays_in_the_table():
+    with pytest.warns(et.ExpTestsWarning, match="model='weibull' is left out: .*too few cells"):
+        fitted = compare("weibull", "exponential").fit(
+            None, [0, 1, 2], upper=[1, 2, np.inf], counts=[10, 8, 20]
+        )
+    stored = json.loads(json.dumps(fitted.result_.to_dict(), allow_nan=False))
+    assert [row["aic"] is None for row in stored["table"]] == [False, True]
+    assert (len(stored["warnings"]), list(fitted.checks_)) == (1, ["exponential"])
+
+
+def test_a_warning_comes_once_and_bad_input_is_an_error(rng):
+    with pytest.warns(et.TiesWarning) as caught:
+        result = compare().fit(None, np.ceil(3 * rng.weibull(1.5, 50))).result_
+    assert len(caught) == len(result.warnings) == 1
+    with pytest.raises(ValueError, match="negative"):
+        compare().fit(None, [1, 2, -3])
+    with pytest.raises(ValueError, match="'cox', which is not a parametric model"):
+        compare("cox").fit(None, [1, 2, 3])
+
+
+def test_it_is_an_estimator_that_ignores_order_and_unit_and_escapes_labels(rng):
+    data = designs.true_model(rng, 50, "weibull", 1)
+    frame = data["X"].set_axis(["<b>x"], axis=1).assign(t=data["times"], e=data["events"])
+    fitted = pickle.loads(pickle.dumps(compare().fit(frame, "t", "e")))
+    other = clone(fitted).fit(frame.assign(t=frame.t * 60)[::-1], "t", "e").result_.table
+    table = fitted.result_.table
+    assert other[["model", "pvalue"]].equals(table[["model", "pvalue"]])
+    np.testing.assert_allclose(other.aic - table.aic, 2 * frame.e.sum() * np.log(60))
+    assert "&lt;b&gt;x" in fitted.result_._repr_html_()
+    assert "<b>x" not in fitted.result_._repr_html_()
