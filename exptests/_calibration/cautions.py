@@ -5,24 +5,19 @@ from typing import Any
 import numpy as np
 
 from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
-from exptests._calibration.problem import Model, Problem
+from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic
 from exptests._data.censoring_transforms import Treatment
 from exptests._data.sample import Sample, failed, n_units, weights
 from exptests._data.ties import tie_warnings
 from exptests._fitting.grouped.outlying_cell import odd_cell
-from exptests._warnings import CalibrationWarning, TiesWarning
+from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 
-Cautions = tuple[Warning, ...]
 _USUAL_LEVEL = 0.05
 _NOTICEABLE_GAP = 0.005
 _IMPOSSIBLE_SILENCE = 1e-6
 _FEW_EVENTS = 50
 _LARGEST_UNSEEN_TAIL = 0.1
-
-
-def _caution(text: str) -> Cautions:
-    return (CalibrationWarning(text),)
 
 
 def _cut_off_share(sample: Sample) -> float:
@@ -32,14 +27,15 @@ def _cut_off_share(sample: Sample) -> float:
     return float(survivors / n_units(sample)) if survivors > 1 else 0.0
 
 
-def ties(statistic: Statistic, problem: Problem) -> Cautions:
-    model = problem.model or Model()
-    if problem.record.grid or model.keeps_ties:
+def ties(statistic: Statistic, problem: Problem) -> Messages:
+    if problem.record.grid:
         return ()
-    return tuple(tie_warnings(problem.record, statistic.traits.reads_gaps, model.failures_by))
+    if problem.model is not None:
+        return problem.model.tie_cautions(statistic.traits.reads_gaps)
+    return tie_warnings(problem.record, statistic.traits.reads_gaps)
 
 
-def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) -> Cautions:
+def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) -> Messages:
     """Warn where this much censoring, in all or at the study's end, defeats the named form."""
     if not treatment.weighted:
         return ()
@@ -49,13 +45,13 @@ def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) 
     if not any(censored > form.heaviest or (lost_tail and form.needs_tail) for form in forms):
         return ()
     at_end = f" ({cut_off:.0%} at the end of the study)" if cut_off else ""
-    return _caution(
+    return calibration_warnings(
         f"Censoring of {censored:.0%}{at_end} is too heavy for the {treatment.name} form to hold "
         "its size, and its p-value can be far too large: use censoring='total-time'."
     )
 
 
-def stopped_by_the_clock(problem: Problem, treatment: Treatment) -> tuple[str, ...]:
+def stopped_by_the_clock(problem: Problem, treatment: Treatment) -> Messages:
     """A note for where the total exposure depends much on the failures, and they are few."""
     if problem.model or (problem.grouped and not problem.drawn):
         return ()
@@ -63,79 +59,79 @@ def stopped_by_the_clock(problem: Problem, treatment: Treatment) -> tuple[str, .
         return ()
     if problem.exposures[-1] == 0 or not 0 < _cut_off_share(problem.sample) < 0.5:
         return ()
-    return (
+    return as_notes(
         "With few failures in a study that stopped at a set time, the level is approximate: a 5% "
         "test rejects about 5% to 6.5% of such samples for OmnibusTest, and 2% to 10% for the "
         "tests that read the longest lives.",
     )
 
 
-def missed_silence(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Cautions:
+def missed_silence(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Messages:
     """Warn where failures plainly stopped, and a test for which that counts does not reject."""
     if problem.shape.silence_chance > _IMPOSSIBLE_SILENCE or statistic.alternative == "increasing":
         return ()
     if law.interval(value, law.pvalue(value))[0] <= _USUAL_LEVEL:
         return ()
-    return _caution(
+    return calibration_warnings(
         f"{problem.shape.describe_silence(problem.model is not None)}, which chance does less "
         "than once in a million. This test does not see it, so do not take its p-value as support: "
         "check that failures were recorded to the end, and if so the hazard has fallen."
     )
 
 
-def missed_cell(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Cautions:
+def missed_cell(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Messages:
     """Warn where one cell is plainly off, and the test does not reject."""
-    explained = any(isinstance(doubt, TiesWarning) for doubt in problem.cautions)
+    explained = warns_of_ties(problem.messages)
     if problem.grouped is None or explained or statistic.alternative != "two-sided":
         return ()
     if law.interval(value, law.pvalue(value))[0] <= _USUAL_LEVEL:
         return ()
     if (found := odd_cell(problem.grouped)) is None:
         return ()
-    return _caution(
+    return calibration_warnings(
         f"{found}. This test does not see it, so do not take its p-value as support: look for a "
         "cause at that age, such as the end of a warranty or a scheduled service."
     )
 
 
-def early_limit(n: int, trusted_from: int) -> Cautions:
+def early_limit(n: int, trusted_from: int) -> Messages:
     if n >= trusted_from:
         return ()
-    return _caution(
+    return calibration_warnings(
         f"This limit law holds its size from about {trusted_from:,} events, and there are "
         f"{n:,}: use method='auto'."
     )
 
 
-def censored_limit() -> Cautions:
-    return _caution(
+def censored_limit() -> Messages:
+    return calibration_warnings(
         "The normal approximation under censoring can reject far more often than its level: "
         "use method='auto', which bootstraps it."
     )
 
 
-def discreteness(law: NullLaw, value: float) -> Cautions:
+def discreteness(law: NullLaw, value: float) -> Messages:
     """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
     if not isinstance(law, SimulatedLaw) or (pvalue := law.pvalue(value)) <= _USUAL_LEVEL:
         return ()
     strict = law.pvalue_without_ties(value)
     if strict > _USUAL_LEVEL or pvalue - strict < _NOTICEABLE_GAP:
         return ()
-    return _caution(
+    return calibration_warnings(
         f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
         f"is conservative ({strict:.3g} without ties): a continuous one such as OmnibusTest "
         "has more power."
     )
 
 
-def uninformative(test: str, model: str) -> Cautions:
-    return _caution(
+def uninformative(test: str, model: str) -> Messages:
+    return calibration_warnings(
         f"Fitting the {model} model fixes the value of {test}, so it can detect nothing "
         "and its p-value is 1: use another test, such as OmnibusTest."
     )
 
 
-def uninformative_members(labels: list[Any]) -> tuple[str, ...]:
+def uninformative_members(labels: list[Any]) -> Messages:
     names = ", ".join(map(str, labels))
     note = f"Fitting the model fixes the value of {names}, whose p-value is thus 1."
-    return (note,) if labels else ()
+    return as_notes(note) if labels else ()

@@ -5,8 +5,9 @@ from scipy import special
 
 from exptests._calibration.problem import Problem
 from exptests._data.record import Record
+from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 from exptests._types import Array
-from exptests._warnings import PANDAS_LOCK, CalibrationWarning, TiesWarning
+from exptests._warnings import PANDAS_LOCK
 
 # A test of exponentiality is often chosen for one kind of departure, so it warns only of the gross.
 _BY_CHANCE_OF_MODEL, _BY_CHANCE_OF_TEST = 1e-3, 1e-6
@@ -66,13 +67,10 @@ def _too_early(problem: Problem) -> tuple[Array, float] | None:
     return (np.sort(rows[: last + 1]), expected[last]) if chances[last] < limit else None
 
 
-def early_failures(
-    problem: Problem, pvalue: float, doubts: tuple[Warning, ...]
-) -> tuple[tuple[str, ...], tuple[Warning, ...]]:
+def early_failures(problem: Problem, pvalue: float, messages: Messages) -> Messages:
     """A note that names them if the model is rejected, and a warning if it is not."""
-    explained = any(isinstance(doubt, TiesWarning) for doubt in doubts)
-    if explained or (found := _too_early(problem)) is None:
-        return (), ()
+    if warns_of_ties(messages) or (found := _too_early(problem)) is None:
+        return ()
     (rows, expected), record = found, problem.record
     with PANDAS_LOCK:
         labels = list(dict.fromkeys(map(str, problem.label_rows(rows))))
@@ -85,5 +83,5 @@ def early_failures(
         "early failure, such as a defect, that needs a model of its own."
     )
     if pvalue <= _USUAL_LEVEL:
-        return (text,), ()
-    return (), (CalibrationWarning(f"{text} Do not take the p-value as support for the model."),)
+        return as_notes(text)
+    return calibration_warnings(f"{text} Do not take the p-value as support for the model.")

@@ -5,30 +5,17 @@ from that process its projection on the model's scores (Durbin, 1973). So expone
 summed in bands of exposure, and the sums are shrunk to the covariance that the fit leaves.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._data.total_time import rebuild
+from exptests._fitting.expected_failures import Expected
 from exptests._numerics.products import matrix_power, product, whitener
 from exptests._numerics.rows import denser_at_ends, sums_by_key
 from exptests._types import Array
 
 _N_BANDS = 96
-
-
-@dataclass(frozen=True, eq=False)
-class Expected:
-    """Failures that stand evenly for those a fit expects, with their residuals and their scores.
-
-    With a ``free_baseline``, they come in pairs from one risk set, and only differences count.
-    """
-
-    residuals: Array
-    scores: Array
-    free_baseline: bool = False
 
 
 def _left_by_fit(expected: Expected, edges: Array) -> Array:

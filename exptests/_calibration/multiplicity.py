@@ -84,6 +84,20 @@ class WeightedTests:
         # The last term only breaks ties between tests.
         return pvalues, logs - np.log(self.shares) + 1e-7 * fitted.clip(-100, 100)
 
+    def adjust(
+        self, values: list[float], laws: list[NullLaw]
+    ) -> tuple[float, SimulatedLaw, dict[str, Array]]:
+        """Return the overall statistic, its null distribution, and the columns of each test's row."""
+        shared = cast(list[SimulatedLaw], laws)
+        draws = np.column_stack([law.draws for law in shared])
+        pvalues, ranking = self.ranking(np.vstack([values, draws]))
+        evidence, adjusted = -ranking.min(axis=1), step_down(pvalues, ranking)
+        law = SimulatedLaw(evidence[1:], Tail("upper"), shared[0].rule)
+        # The bootstrapper's own rule gives the overall p-value, and nothing may undercut that.
+        adjusted = np.where(adjusted > adjusted.min(), adjusted, 0.0).clip(law.pvalue(evidence[0]))
+        columns = {"pvalue": np.minimum(pvalues[0], adjusted), "adjusted_pvalue": adjusted}
+        return float(evidence[0]), law, columns | {"ranking": ranking[0]}
+
     def reaches(self, draws: Array, observed: Array) -> list[Array]:
         """Which draws are at least as extreme, over all the tests, as the observed row."""
         if len(draws) == 0:

@@ -8,15 +8,26 @@ from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic, together
 from exptests._data.censoring_transforms import Treatment
 from exptests._data.sample import failed
-from exptests._warnings import ExpTestsWarning
+from exptests._messages import Messages, as_warnings
+from exptests._types import Array
 
 
 class Observation(NamedTuple):
-    """The value of each part. ``statistic`` has lost the optional members that had none."""
+    """The statistic on the data.
+
+    Attributes
+    ----------
+    statistic : the statistic, without any optional members that the data leave undefined.
+    values : the value of each of its parts.
+    shares : each part's share of the level, if the parts are a model's checks.
+    residual_test : the test of the pooled residuals, if its parts are the first of those checks.
+    """
 
     statistic: Statistic
     values: list[float]
-    left_out: tuple[Warning, ...] = ()
+    messages: Messages = ()
+    shares: Array | None = None
+    residual_test: "Observation | None" = None
 
 
 def _value(statistic: Statistic, problem: Problem, treatment: Treatment) -> float:
@@ -51,5 +62,5 @@ def observe(statistic: Statistic, problem: Problem, treatment: Treatment) -> Obs
         raise next(iter(refused.values()))
     if refused:
         statistic = together(statistic.name, {label: statistic.members[label] for label in values})
-    left_out = [ExpTestsWarning(f"{k} is left out of the suite: {v}") for k, v in refused.items()]
-    return Observation(statistic, list(values.values()), tuple(left_out))
+    left_out = (f"{label} is left out of the suite: {error}" for label, error in refused.items())
+    return Observation(statistic, list(values.values()), as_warnings(*left_out))

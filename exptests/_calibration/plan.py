@@ -1,25 +1,25 @@
 """The choice of method. It follows the table "How the p-value is found" in the manual."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 from exptests._calibration import cautions
-from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
-from exptests._calibration.fitted_limit import Expected, FittedLimit
-from exptests._calibration.null_distributions import Distribution, NullLaw, SimulatedLaw
+from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.fitted_limit import FittedLimit
+from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.problem import Problem
 from exptests._calibration.samplers import RandomCensoringSampler, fitted_source
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import LARGE_SAMPLE, Scaling, Statistic
-from exptests._calibration.tails import Tail
-from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._data.censoring_transforms import AS_DRAWN, TOTAL_TIME, Treatment
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import has_entry, is_complete, one_by_one
 from exptests._data.sources import Exponentials, Source
+from exptests._fitting.expected_failures import Expected
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.grouped.grouped_resampling import FromFit, FromSampler, each_unit
-from exptests._types import Array
+from exptests._messages import Messages
 
 # A limit law with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
@@ -38,40 +38,44 @@ _RATE_TOO_LOW = (
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
-    """A law that is yet to be drawn; with ``scaling``, from samples of ``size`` failures."""
+class Plan:
+    """How the null distribution of a test, a suite or a model check will be found.
 
-    source: Source
-    bootstrapper: Bootstrapper
+    Attributes
+    ----------
+    null : a closed distribution, or the source of the samples from which it is simulated.
+    method : what the result says of it, with a place for the number of draws.
+    treatment : how the data, and samples like them, become the statistic's input.
+    scaling, size : for a simulated limit, how it is carried from samples of that size.
+    residual_test : for a model check, the plan of the test that has the first columns of the draws.
+    """
+
+    null: Distribution | Source
+    method: str
+    treatment: Treatment = AS_DRAWN
+    messages: Messages = ()
+    bootstrapper: Bootstrapper | None = None
     scaling: Scaling | None = None
     size: int = 0
+    residual_test: "Plan | None" = None
 
-    def treatment(self, of_data: Treatment) -> Treatment:
-        limit = Treatment(TOTAL_TIME, self.size, rate=of_data.rate)
-        return (of_data if self.scaling is None else limit).of_draws()
+    @property
+    def source(self) -> Source:
+        assert isinstance(self.null, Source)
+        return self.null
 
-    def laws(
-        self, draws: Array, n: int, tails: list[Tail], rule: Callable[[int, int], float]
-    ) -> list[NullLaw]:
-        """One for each column of the draws, at the data's size ``n``."""
-        columns = self.carry(draws, self.size, n).reshape(-1, len(tails)).T
-        return [SimulatedLaw(*column, rule) for column in zip(columns, tails, strict=True)]
+    @property
+    def treatment_of_draws(self) -> Treatment:
+        limit = Treatment(TOTAL_TIME, self.size, rate=self.treatment.rate)
+        return (self.treatment if self.scaling is None else limit).of_draws()
 
-    def carry(self, values: Any, from_size: int, to_size: int) -> Any:
+    def carry(self, values: Any, to_data: bool) -> Any:
+        """Carry statistics from the size of the draws to that of the data, or the other way."""
         if self.scaling is None:
             return values
-        (centre, spread), (new_centre, new_spread) = map(self.scaling, (from_size, to_size))
+        sizes = (self.size, self.treatment.size) if to_data else (self.treatment.size, self.size)
+        (centre, spread), (new_centre, new_spread) = map(self.scaling, sizes)
         return new_centre + (values - centre) * (new_spread / spread)
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """``reason`` is what the result says of the law, with a place for the number of draws."""
-
-    treatment: Treatment
-    law: Distribution | Simulated
-    reason: str
-    cautions: tuple[Warning, ...] = ()
 
 
 def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
@@ -92,14 +96,17 @@ def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Proble
 
 def _is_large(fit: GroupedFit) -> bool:
     n_failures = fit.table.counts[fit.table.failed].sum()
-    return bool(n_failures > _LARGE_GROUPED_SAMPLE and fit.family.x.shape[1] <= _FEW_COVARIATES)
+    return bool(
+        n_failures > _LARGE_GROUPED_SAMPLE
+        and fit.likelihood.covariates.columns.size <= _FEW_COVARIATES
+    )
 
 
 def _near_limit(problem: Problem) -> Expected | None:
     if (model := problem.model) is None or problem.sample.n_obs <= _MANY_ROWS:
         return None
-    needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.covariates.shape[1])
-    return model.expected() if problem.sample.n_events >= needed else None
+    needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.columns.size)
+    return model.expected_failures() if problem.sample.n_events >= needed else None
 
 
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
@@ -107,20 +114,19 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     treatment = choose_treatment(statistic, problem, settings)
     traits, method, n = statistic.traits, settings.method, treatment.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
-    bootstrapper = ParametricBootstrap() if settings.bootstrapper is None else settings.bootstrapper
+    plan = partial(Plan, treatment=treatment, bootstrapper=settings.bootstrapper)
     lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
 
     def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
-        law = Simulated(source, bootstrapper, traits.scaling, size)
         how = f"simulated by {{n_draws:,}} resamples at n = {size:,}"
-        return Plan(treatment, law, f"asymptotic (limit law{of}, {how})")
+        return plan(source, f"asymptotic (limit law{of}, {how})", scaling=traits.scaling, size=size)
 
     def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
         if method in ("exact", "asymptotic"):
             raise ValueError(f"method={method!r} {verb} {obstacle}.")
-        law = Simulated(choose_source(problem, treatment, settings), bootstrapper)
-        doubts = cautions.heavy_censoring(statistic, problem.sample, treatment)
-        return Plan(treatment, law, f"bootstrap ({{n_draws:,}} {law.source.description})", doubts)
+        source = choose_source(problem, treatment, settings)
+        messages = cautions.heavy_censoring(statistic, problem.sample, treatment)
+        return plan(source, f"bootstrap ({{n_draws:,}} {source.description})", messages=messages)
 
     default = auto and settings.null_sampler is None and not treatment.weighted
     if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
@@ -135,16 +141,16 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
         return bootstrap("a null_sampler of your choice: use method='auto', or leave that at None")
     if isinstance(batch := problem.prepared(treatment), CensoredBatch):
         if method == "asymptotic" and form and form.limit:
-            doubts = cautions.censored_limit()
-            return Plan(treatment, form.limit(batch), "asymptotic (normal law)", doubts)
+            messages = cautions.censored_limit()
+            return plan(form.limit(batch), "asymptotic (normal law)", messages=messages)
         return bootstrap(f"the {treatment.name} form: use censoring='total-time', or method='auto'")
     if problem.grouped and not problem.drawn:
         return bootstrap(lacking, verb="needs")
     if limit and (method == "asymptotic" or (auto and n > limit.preferred_past)):
-        doubts = cautions.early_limit(n, limit.trusted_from)
-        return Plan(treatment, limit.law(n), "asymptotic (limit law)", doubts)
+        messages = cautions.early_limit(n, limit.trusted_from)
+        return plan(limit.law(n), "asymptotic (limit law)", messages=messages)
     if traits.exact and (method == "exact" or auto):
-        return Plan(treatment, traits.exact(n), "exact law")
+        return plan(traits.exact(n), "exact law")
     if traits.scaling and auto and n > LARGE_SAMPLE:
         plain = Exponentials(_LIMIT_SAMPLE_SIZE, problem.null_rate is not None)
         return simulated_limit(plain, _LIMIT_SAMPLE_SIZE)
@@ -171,17 +177,16 @@ def choose_source(problem: Problem, treatment: Treatment, settings: Settings) ->
             "null_sampler cannot be used on residuals, whose null samples must come from "
             "the fitted model: leave it at None."
         )
-    if problem.refits is not None:
-        return problem.refits
-    if model is None and sampler is None and treatment.weighted:
+    if model is not None:
+        return cast(Source, model.source)
+    if sampler is None and treatment.weighted:
         sampler = RandomCensoringSampler()
     if grouped is None or problem.drawn:
         if sampler is None:
             return Exponentials(treatment.size, problem.null_rate is not None)
         return fitted_source(sampler, one_by_one(problem.sample), treatment)
     if sampler is None:
-        noun = "resamples" if model is None else f"refits of the {model.name} model"
-        return FromFit(grouped, noun)
+        return FromFit(grouped, "resamples")
     units = each_unit(grouped)
     return FromSampler(grouped, fitted_source(sampler, units, treatment), units)
 

@@ -3,28 +3,31 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.fitted_limit import Expected
-from exptests._calibration.settings import Settings
+from exptests._calibration.settings import Settings, as_recorded
 from exptests._calibration.statistic import Statistic
 from exptests._data.censoring_transforms import TOTAL_TIME, Prepared, Treatment
 from exptests._data.hazard_shape import HazardShape, hazard_shape
 from exptests._data.rate import Rate, is_time_terminated
 from exptests._data.record import Record
 from exptests._data.sample import Sample, failed, is_complete, take
-from exptests._data.sources import Source
 from exptests._data.tables import TableColumn
 from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.validation import check_exposure, read_record
-from exptests._design.suspects.guards import explained_by, gives_events, question_outcome, warn
+from exptests._design.suspects.guards import gives_events, question_outcome
+from exptests._fitting.estimates import Estimates, summarise
+from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_grouped
-from exptests._fitting.grouped.rounding_cautions import doubts
-from exptests._fitting.old_estimates import Estimates
-from exptests._recording.grouped_batch import ConstantHazard, ExponentialFamily, Hazard, KnownRate
+from exptests._fitting.grouped.rounding_cautions import rounding_cautions
+from exptests._fitting.parametric.constant_rate import ConstantRateLikelihood
+from exptests._lifetimes.exponential import constant_hazard
+from exptests._lifetimes.hazard import Hazard
+from exptests._messages import Messages, as_notes, emit, explained_by
+from exptests._recording.reading import read_table
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
@@ -36,46 +39,38 @@ _RANDOMISED = (
 )
 
 
-class Model:
-    """A fitted model."""
-
-    name: str
-    covariates: pd.DataFrame
-    # Whether resamples have the data's ties, so that ties do not distort the p-value.
-    keeps_ties = False
-
-    def failures_by(self, age: float) -> float:
-        """How many of its units it expects to fail so early."""
-        return 0.0
-
-    def expected(self) -> Expected | None:
-        """What its residuals' limit law needs; None if they are not near that limit."""
-        return None
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """The data of one test, in the form that its statistic and its plan read.
+
+    Attributes
+    ----------
+    sample : the lifetimes, or the Cox-Snell residuals of the ``model``.
+    grouped : the fit to times that are known only to a cell. The sample then has the failures
+        spread evenly inside their cells, or ``drawn`` there at random.
+    null_rate : a known rate. ``grouped`` is then at that rate, and ``free_fit`` at the likeliest.
+    label_rows : the map from positions in the record to the user's labels of those rows.
+    """
+
     record: Record
     sample: Sample
     seed: Seed
-    model: Model | None = None
-    notes: tuple[str, ...] = ()
-    cautions: tuple[Warning, ...] = ()
-    # Warnings that have been raised already.
-    warned: tuple[str, ...] = ()
-    # For a model of exact times: the residuals of refits to samples from it.
-    refits: Source | None = None
-    # For times that are known only to a cell. The sample then has them spread, or `drawn`.
+    messages: Messages = ()
+    model: FittedModel | None = None
     grouped: GroupedFit | None = None
     drawn: bool = False
-    # For a known rate. ``grouped`` is then at that rate, and ``free_fit`` at the likeliest.
     null_rate: float | None = None
     free_fit: GroupedFit | None = None
-    estimates: Estimates | None = None
-    # A parametric model's hazard for each row of the record.
-    fitted_hazard: Hazard | None = None
-    # From positions in the record to the user's labels of those rows.
     label_rows: Callable[[Array], Iterable[Any]] = np.asarray
+
+    @classmethod
+    def of_model(cls, model: FittedModel, seed: Seed) -> Self:
+        return cls(model.record, model.sample, seed, model.messages, model, model.grouped)
+
+    @cached_property
+    def estimates(self) -> Estimates | None:
+        with PANDAS_LOCK:
+            return None if self.model is None else summarise(self.model, self.rate)
 
     @cached_property
     def rebuilt(self) -> Array:
@@ -109,14 +104,14 @@ class Problem:
     @property
     def null_hazard(self) -> Hazard | None:
         """Of the lifetimes, or of a typical unit's. The Cox model has none."""
-        if self.estimates is not None:
-            return self.estimates.typical
-        return ConstantHazard(self.null_rate or self.rate.value)
+        if self.model is not None:
+            return self.model.reference_unit.hazard
+        return constant_hazard(self.null_rate or self.rate.value)
 
     @property
     def row_hazard(self) -> Hazard | None:
         """Under the null, for each row of the record. The Cox model has none."""
-        return self.null_hazard if self.model is None else self.fitted_hazard
+        return self.null_hazard if self.model is None else self.model.hazard_of(self.model.matrix)
 
     @cached_property
     def shape(self) -> HazardShape:
@@ -142,7 +137,7 @@ class Problem:
         """With each failure drawn inside its cell."""
         assert self.grouped is not None
         sample = _lifetimes(self.grouped, self.seed.generator(UNROUNDING))
-        return replace(self, sample=sample, notes=(note, *self.notes), drawn=True)
+        return replace(self, sample=sample, messages=as_notes(note) + self.messages, drawn=True)
 
 
 def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sample:
@@ -167,7 +162,7 @@ def pose(
         record = read_record(**outcome, labels=labels)
         if table is not None:
             table = table.loc[:, [str(label) not in labels.values() for label in table.columns]]
-        warnings, notes = question_outcome(
+        messages = question_outcome(
             record,
             table,
             has_events=gives_events(outcome),
@@ -175,9 +170,8 @@ def pose(
             events_label=labels.get("events"),
             has_threshold=statistic is not None and statistic.traits.allows_threshold,
         )
-    with explained_by(warned := warn(warnings)):
-        record = as_set(replace(record, notes=(*record.notes, *notes)), settings)
-        problem = replace(_pose(record, settings, seed), warned=warned)
+    with explained_by(messages := emit(messages)):
+        problem = _pose(as_recorded(record.with_messages(messages), settings), settings, seed)
     index = row_labels(times)
     return problem if index is None else replace(problem, label_rows=index.take)
 
@@ -186,15 +180,11 @@ def _pose(record: Record, settings: Settings, seed: Seed) -> Problem:
     rate = None if settings.rate is None else float(settings.rate)
     if not record.is_grouped:
         check_exposure(record)
-        return Problem(record, record.at_face_value(), seed, notes=record.notes, null_rate=rate)
-    pattern = np.zeros(record.n_rows, np.intp)
-    free = fit_grouped(record, pattern, ExponentialFamily())
-    fit = free if rate is None else fit_grouped(record, pattern, KnownRate(rate))
-    remarks = record.notes + fit.notes, doubts(record, free)
+        return Problem(record, record.at_face_value(), seed, record.messages, null_rate=rate)
+    reading = read_table(record, np.zeros(record.n_rows, np.intp))
+    free = fit_grouped(reading, ConstantRateLikelihood.at_rate(None))
+    fit = free if rate is None else fit_grouped(reading, ConstantRateLikelihood.at_rate(rate))
+    messages = record.messages + fit.messages + rounding_cautions(record, free)
     return Problem(
-        record, _lifetimes(fit), seed, None, *remarks, grouped=fit, null_rate=rate, free_fit=free
+        record, _lifetimes(fit), seed, messages, grouped=fit, null_rate=rate, free_fit=free
     )
-
-
-def as_set(record: Record, settings: Settings) -> Record:
-    return record.rounded(settings.resolution, settings.rounding, settings.censored_times)

@@ -1,4 +1,4 @@
-"""Carry out a plan: find the null law of what was observed, and say what is in doubt."""
+"""Carry out a plan: find the null distribution of what was observed, and say what is in doubt."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,116 +7,170 @@ import numpy as np
 from sklearn.base import clone
 
 from exptests._calibration import cautions
-from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.bootstrappers import ParametricBootstrap
 from exptests._calibration.early_failures import early_failures
-from exptests._calibration.multiplicity import smallest_pvalue
+from exptests._calibration.multiplicity import WeightedTests, smallest_pvalue
 from exptests._calibration.null_distributions import ClosedLaw, NullLaw, SimulatedLaw
 from exptests._calibration.observation import Observation
-from exptests._calibration.plan import Plan, Simulated
+from exptests._calibration.plan import Plan
 from exptests._calibration.problem import Problem
-from exptests._calibration.simulation import Simulation
+from exptests._calibration.simulation import Simulation, Target
 from exptests._calibration.statistic import Statistic
+from exptests._calibration.tails import Tail
 from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
-from exptests._data.sources import Exponentials
-from exptests._types import Array
+from exptests._data.sources import Exponentials, Source
+from exptests._messages import Messages
 from exptests._work.seeds import NULL_DRAWS, Seed
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """All that a result is made of.
+
+    Attributes
+    ----------
+    value, law : the overall statistic, and its null distribution.
+    part_laws : the null distribution of each part of the statistic.
+    details : further fields of the result; for several parts, the columns of their ``table``.
+    residual_test : for a model check, the outcome of its test of the pooled residuals.
+    """
+
     statistic: Statistic
     value: float
     law: NullLaw
+    part_laws: list[NullLaw]
     treatment: Treatment
     method: str
     n_redrawn: int
-    notes: tuple[str, ...]
-    cautions: tuple[Warning, ...]
-    # Further fields of the result.
+    messages: Messages
     details: dict[str, Any]
+    residual_test: "Outcome | None" = None
+
+    @property
+    def pvalue(self) -> float:
+        return self.law.pvalue(self.value)
 
 
 def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
-    statistic = observation.statistic
-    observed = None if statistic.members else observation.values[0]
-    laws, n_redrawn = null_laws(plan, statistic, problem.seed.child(NULL_DRAWS), observed)
+    """Find the p-value of a test, a suite or a model check."""
+    statistic, seed = observation.statistic, problem.seed.child(NULL_DRAWS)
+    laws, n_redrawn = null_laws(plan, statistic, seed, _stopping_target(plan, observation))
+    conclude = _conclude_test if observation.shares is None else _conclude_checks
     outcome = conclude(plan, observation, problem, laws, n_redrawn)
     if not _is_of_the_null(plan) or statistic.alternative == "increasing":
         return outcome
-    notes, doubts = early_failures(problem, outcome.law.pvalue(outcome.value), outcome.cautions)
-    return replace(outcome, notes=outcome.notes + notes, cautions=outcome.cautions + doubts)
+    early = early_failures(problem, outcome.pvalue, outcome.messages)
+    return replace(outcome, messages=outcome.messages + early)
+
+
+def _tails(plan: Plan, statistic: Statistic) -> list[Tail]:
+    return [part.tail(plan.treatment) for part in statistic.parts]
+
+
+def _stopping_target(plan: Plan, observation: Observation) -> Target | None:
+    """Return what a bootstrapper that stops early compares its draws with. A suite has nothing."""
+    tails = _tails(plan, observation.statistic)
+    if observation.shares is not None:
+        return WeightedTests(tails, observation.shares), observation.values
+    if observation.statistic.members:
+        return None
+    return tails[0], plan.carry(observation.values[0], to_data=False)
 
 
 def _is_of_the_null(plan: Plan) -> bool:
-    """Whether the law is that of the library's own null, and not of a user's sampler."""
-    return not isinstance(plan.law, Simulated) or plan.law.source.known_null
-
-
-def conclude(
-    plan: Plan, observation: Observation, problem: Problem, laws: list[NullLaw], n_redrawn: int
-) -> Outcome:
-    """From the law of each part. One that the fit fixes is replaced in ``laws``."""
-    (statistic, values, left_out), model, notes = observation, problem.model, problem.notes
-    doubts = cautions.ties(statistic, problem) + problem.cautions + left_out + plan.cautions
-    method = plan.reason.format(n_draws=0 if laws[0].draws is None else laws[0].draws.size)
-    pooled = model is not None and statistic.traits.treatment is None
-    fixed = _pin_fixed(laws, values, statistic, plan.treatment.size) if pooled else []
-
-    law: NullLaw
-    if statistic.members:
-        labels = list(statistic.members)
-        value, law, columns = smallest_pvalue(values, laws)
-        details = {"table": {"test": labels, "statistic": values, **columns}}
-        method += ", Westfall-Young minimum p"
-        notes += cautions.uninformative_members([labels[part] for part in fixed])
-    else:
-        value, law = values[0], laws[0]
-        details = statistic.traits.details(problem.prepared(plan.treatment))
-        if model is not None and fixed:
-            doubts += cautions.uninformative(statistic.label, model.name)
-        else:
-            doubts += cautions.discreteness(law, value)
-    if _is_of_the_null(plan):
-        missed = cautions.missed_silence(statistic, problem, law, value)
-        doubts += missed or cautions.missed_cell(statistic, problem, law, value)
-    notes += cautions.stopped_by_the_clock(problem, plan.treatment)
-    return Outcome(statistic, value, law, plan.treatment, method, n_redrawn, notes, doubts, details)
+    """Say whether the draws are of the library's own null hypothesis, and not of a user's sampler."""
+    return not isinstance(plan.null, Source) or plan.null.known_null
 
 
 def null_laws(
-    plan: Plan, statistic: Statistic, seed: Seed, observed: float | None = None
+    plan: Plan, statistic: Statistic, seed: Seed, target: Target | None = None
 ) -> tuple[list[NullLaw], int]:
-    """The law of each part of the statistic, and how many resamples were redrawn.
-
-    A bootstrapper may stop early if there is one ``observed`` value to compare with.
-    """
-    law, tails = plan.law, [part.tail(plan.treatment) for part in statistic.parts]
-    if not isinstance(law, Simulated):
-        return [ClosedLaw(law, tails[0])], 0
-    n, m = plan.treatment.size, law.size
+    """Return the null distribution of each part of the statistic, and the resamples redrawn."""
+    if not isinstance(plan.null, Source):
+        return [ClosedLaw(plan.null, statistic.tail(plan.treatment))], 0
     simulation = Simulation(
         statistic.evaluate,
-        law.source,
-        law.treatment(plan.treatment),
+        plan.null,
+        plan.treatment_of_draws,
         seed,
         statistic.identity,
         # A user's subclass has no identity, and its statistic may need all the digits.
         statistic.traits.single_precision and statistic.identity is not None,
-        None if observed is None else (tails[0], law.carry(observed, n, m)),
+        target,
     )
-    bootstrapper = clone(law.bootstrapper)
-    draws = resample(bootstrapper, simulation)
-    return law.laws(draws, n, tails, bootstrapper.pvalue), simulation.n_redrawn
-
-
-def resample(bootstrapper: Bootstrapper, simulation: Simulation) -> Array:
+    bootstrapper = ParametricBootstrap() if plan.bootstrapper is None else clone(plan.bootstrapper)
     draws = np.asarray(bootstrapper.resample(simulation), dtype=np.float64)
     if draws.ndim == 0 or draws.size == 0 or not np.isfinite(draws).all():
         raise ValueError(
             f"bootstrapper={bootstrapper!r} returned no null statistics, or undefined ones: "
             "return the values of simulation.draw."
         )
-    return draws
+    tails = _tails(plan, statistic)
+    columns = plan.carry(draws, to_data=True).reshape(-1, len(tails)).T
+    pairs = zip(columns, tails, strict=True)
+    return [SimulatedLaw(*pair, bootstrapper.pvalue) for pair in pairs], simulation.n_redrawn
+
+
+def _method(plan: Plan, law: NullLaw) -> str:
+    return plan.method.format(n_draws=0 if law.draws is None else law.draws.size)
+
+
+def _conclude_test(
+    plan: Plan, observation: Observation, problem: Problem, laws: list[NullLaw], n_redrawn: int
+) -> Outcome:
+    """Conclude for one statistic, or for a suite by its smallest p-value."""
+    (statistic, values), model, method = observation[:2], problem.model, _method(plan, laws[0])
+    messages = cautions.ties(statistic, problem) + problem.messages
+    messages += observation.messages + plan.messages
+    pooled = model is not None and statistic.traits.treatment is None
+    fixed = _pin_fixed(laws, values, statistic, plan.treatment.size) if pooled else []
+    law: NullLaw
+    if statistic.members:
+        labels = list(statistic.members)
+        value, law, columns = smallest_pvalue(values, laws)
+        details = {"table": {"test": labels, "statistic": values, **columns}}
+        method += ", Westfall-Young minimum p"
+        messages += cautions.uninformative_members([labels[part] for part in fixed])
+    else:
+        value, law = values[0], laws[0]
+        details = statistic.traits.details(problem.prepared(plan.treatment))
+        if model is not None and fixed:
+            messages += cautions.uninformative(statistic.label, model.name)
+        else:
+            messages += cautions.discreteness(law, value)
+    if _is_of_the_null(plan):
+        missed = cautions.missed_silence(statistic, problem, law, value)
+        messages += missed or cautions.missed_cell(statistic, problem, law, value)
+    messages += cautions.stopped_by_the_clock(problem, plan.treatment)
+    return Outcome(
+        statistic, value, law, laws, plan.treatment, method, n_redrawn, messages, details
+    )
+
+
+def _conclude_checks(
+    plan: Plan, observation: Observation, problem: Problem, laws: list[NullLaw], n_redrawn: int
+) -> Outcome:
+    """Conclude for checks that each have a share of the level."""
+    assert observation.shares is not None
+    statistic, test = observation.statistic, None
+    if plan.residual_test is None or observation.residual_test is None:
+        messages = cautions.ties(statistic, problem) + problem.messages
+    else:
+        n, carry = len(observation.residual_test.values), plan.residual_test.carry
+        own: list[NullLaw] = [
+            replace(law, draws=carry(law.draws, to_data=True)) for law in laws[:n]
+        ]
+        test = _conclude_test(
+            plan.residual_test, observation.residual_test, problem, own, n_redrawn
+        )
+        laws, messages = test.part_laws + laws[n:], test.messages
+    tests = WeightedTests(_tails(plan, statistic), observation.shares)
+    value, law, table = tests.adjust(observation.values, laws)
+    messages += observation.messages + plan.messages
+    method, details = _method(plan, law), {"table": table}
+    return Outcome(
+        statistic, value, law, laws, plan.treatment, method, n_redrawn, messages, details, test
+    )
 
 
 def _pin_fixed(laws: list[NullLaw], values: list[float], statistic: Statistic, n: int) -> list[int]:

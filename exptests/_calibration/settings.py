@@ -8,6 +8,7 @@ from exptests._calibration.samplers import NullSampler
 from exptests._calibration.statistic import Statistic
 from exptests._checks import check_choice, check_instance, check_number
 from exptests._data.censoring_transforms import TOTAL_TIME, TREATMENTS
+from exptests._data.record import Record
 from exptests._types import RandomState
 
 
@@ -59,3 +60,8 @@ def check_settings(settings: Settings, statistic: Statistic) -> None:
                 f"censoring={settings.censoring!r} is not a form that {part.name} has: "
                 "use 'total-time', which serves every test."
             )
+
+
+def as_recorded(record: Record, settings: Settings) -> Record:
+    """Read the record's times as rounded, if the settings say that they are."""
+    return record.rounded(settings.resolution, settings.rounding, settings.censored_times)

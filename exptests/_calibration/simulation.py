@@ -21,6 +21,8 @@ _BATCH_VALUES = 2**16
 _BATCHES_PER_TASK = 8
 # Up to this size, single precision moves a statistic by under 1/1000 of its null spread.
 _LARGEST_SINGLE = 2000
+# What tells the draws that are extreme, and the observed value to compare them with.
+Target = tuple[Tail | WeightedTests, Any]
 
 
 def batch_sizes(total: int, n: int) -> list[int]:
@@ -55,7 +57,7 @@ class Simulation:
         seed: Seed,
         identity: Hashable = None,
         single_precision: bool = False,
-        target: tuple[Tail | WeightedTests, Any] | None = None,
+        target: Target | None = None,
     ) -> None:
         self._statistic, self._treatment = statistic, treatment
         self._seed, self._target = seed, target

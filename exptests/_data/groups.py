@@ -9,6 +9,7 @@ import pandas as pd
 from exptests._data.columns import read_column, read_numbers
 from exptests._data.missing import where
 from exptests._data.record import Record
+from exptests._messages import as_notes
 from exptests._types import Array
 
 # As a share of the last time: the rounding error of times that were added up.
@@ -78,7 +79,7 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
     used = (record.weights > 0) & (record.events | (end > record.start))
     own, start, end, failed = groups[used], record.start[used], end[used], record.events[used]
     slack = _SLACK * end.max(initial=0.0)
-    overlaps, notes = _n_at_risk(own, start, end, start + slack) > 1, record.notes
+    overlaps = _n_at_risk(own, start, end, start + slack) > 1
     if overlaps.any() and not clustered:
         company = np.count_nonzero(failed & (_n_at_risk(own, start, end, end - slack) > 1))
         usual = max(_FEWEST_IN_COMPANY, _SHARE_IN_COMPANY * failed.sum())
@@ -86,7 +87,7 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
             faulty = np.unique(own[overlaps])
             rows = own == faulty[0]
             raise _overlap(labels[faulty[:1]].tolist()[0], start[rows], end[rows], faulty.size)
-        notes += (_TAKEN_AS_CLUSTERS,)
+        record = record.with_messages(as_notes(_TAKEN_AS_CLUSTERS))
     if overlaps.any():
         recurrent = np.isin(own + 1j * start, (own + 1j * end)[failed & (end > 0)]).any()
     else:
@@ -94,6 +95,4 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
         np.maximum.at(last, own, end)
         recurrent = (failed & (end < last[own])).any()
     clustered = bool(overlaps.any() or recurrent or record.weights.max() > 1)
-    return replace(
-        record, groups=groups, clustered=clustered, recurrent=bool(recurrent), notes=notes
-    )
+    return replace(record, groups=groups, clustered=clustered, recurrent=bool(recurrent))

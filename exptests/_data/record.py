@@ -11,6 +11,7 @@ from exptests._data.columns import read_durations
 from exptests._data.missing import where
 from exptests._data.sample import Counted, Sample, simplified, take
 from exptests._data.steps import apparent_resolution, distinct_values
+from exptests._messages import Messages, as_notes
 from exptests._types import Array
 
 TIMESTAMPS = "timestamps"
@@ -73,8 +74,8 @@ class Record:
     clustered: bool = False
     recurrent: bool = False
     sampling: Array | None = None
-    # What was inferred in reading it.
-    notes: tuple[str, ...] = ()
+    # What was inferred in reading it, and what looked mistaken.
+    messages: Messages = ()
     # What the user calls the times.
     label: str | None = None
 
@@ -123,6 +124,9 @@ class Record:
     @property
     def is_grouped(self) -> bool:
         return self.grid is not None or self.upper is not None
+
+    def with_messages(self, messages: Messages) -> Self:
+        return replace(self, messages=self.messages + messages)
 
     def simplified(self) -> Self:
         """Drop entry times that are all 0, counts that are all 1, and bounds that are all exact."""
@@ -191,7 +195,7 @@ class Record:
             return self._on(Grid(self._width(resolution), rounding, censored_times))
         width, note = self._found_step()
         record = self if width is None else self._on(Grid(width, rounding, censored_times))
-        return replace(record, notes=(*self.notes, note))
+        return record.with_messages(as_notes(note))
 
     def _on(self, grid: Grid) -> Self:
         times = self.times.copy()

@@ -7,6 +7,7 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._data.steps import apparent_resolution, shown_step
+from exptests._messages import Messages, as_warnings
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
@@ -33,12 +34,12 @@ def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
 
 def tie_warnings(
     record: Record, reads_gaps: bool, failures_by: Callable[[float], float] = lambda age: 0.0
-) -> list[Warning]:
+) -> Messages:
     """``failures_by`` is the number that a fitted model expects by an age."""
     values, counts = record.failure_times()
     n = int(counts.sum())
     if (repeats := n - values.size) <= _STRAY_TIES:
-        return []
+        return ()
 
     step = apparent_resolution(values)
     crowd = max(_crowd(record, values, counts, step), failures_by(step)) if step else 0.0
@@ -46,7 +47,7 @@ def tie_warnings(
     # Heaps and copied rows: far more tied pairs than the grid explains.
     heaped = float(np.sum(counts * (counts - 1.0))) / n > 0.25 + 2.0 * crowd
     if not (coarse or heaped):
-        return []
+        return ()
 
     if record.upper is not None:
         remedy = "Equal bounds mean an exact time: give a rounded one as the bounds of its cell."
@@ -65,9 +66,8 @@ def tie_warnings(
             remedy += " For gaps between rounded timestamps, pass rounding='timestamps'."
         if not coarse:
             remedy += " If a warning remains, look for copied rows or heaped values."
-    return [
-        TiesWarning(
-            f"times has enough ties to distort the p-value ({repeats:,} of {n:,} "
-            f"failure times repeat another). {remedy}"
-        )
-    ]
+    return as_warnings(
+        f"times has enough ties to distort the p-value ({repeats:,} of {n:,} "
+        f"failure times repeat another). {remedy}",
+        category=TiesWarning,
+    )

@@ -1,6 +1,6 @@
 """Read the arguments of a model's ``fit``, and question the columns that look mistaken."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from exptests._data.record import Record
 from exptests._design.estimable import check_groups
 from exptests._design.formulas.formula_text import made_a_factor, mentions
-from exptests._design.formulas.mistakes import formula_doubts, lost_arithmetic
+from exptests._design.formulas.mistakes import formula_warnings, lost_arithmetic
 from exptests._design.frames import (
     as_labels,
     is_flat,
@@ -19,28 +19,21 @@ from exptests._design.frames import (
     resolve,
 )
 from exptests._design.matrix import Design, Selection, select_columns
-from exptests._design.suspects.guards import (
-    Doubts,
-    explained_by,
-    gives_events,
-    question_covariates,
-    question_outcome,
-    warn,
-)
+from exptests._design.suspects.guards import gives_events, question_covariates, question_outcome
 from exptests._design.suspects.identifiers import lifetimes_as_covariate
-from exptests._design.suspects.leaks import is_function_of_time, leak_doubts
+from exptests._design.suspects.leaks import is_function_of_time, leak_warnings
+from exptests._messages import Messages, as_warnings, emit, explained_by
 from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """``warned`` holds the doubts, which were raised at once since they may explain an error."""
+    """The arguments, read. The record's warnings were raised at once, as they may explain an error."""
 
     design: Design
     record: Record
     strata: Array | None
     strata_columns: pd.DataFrame
-    warned: tuple[str, ...]
 
 
 def _events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
@@ -58,7 +51,7 @@ def _question(
     selection: Selection,
     formula: str,
     strata: list[str],
-) -> Doubts:
+) -> Messages:
     """``formula`` is as the user wrote it, and empty if there is none."""
     spare = frame.drop(columns=list(named.values()))
     chosen = [c for c in selection.labels if mentions(formula, c)] + strata
@@ -72,11 +65,10 @@ def _question(
         has_covariates=bool(selection.labels),
     )
     if selection.terms is not None:
-        found.warnings.extend(formula_doubts(formula, selection.terms, spare, selection.labels))
+        found += as_warnings(*formula_warnings(formula, selection.terms, spare, selection.labels))
     factors = [c for c in chosen if c in strata or made_a_factor(formula, c)]
     used = frame.loc[record.weights > 0, list(dict.fromkeys(selection.labels + strata))]
-    warnings, notes = question_covariates(used, chosen, factors)
-    return Doubts(found.warnings + warnings, found.notes + notes)
+    return found + question_covariates(used, chosen, factors)
 
 
 def read_inputs(
@@ -90,10 +82,9 @@ def read_inputs(
     frame = frame.reindex(range(record.n_rows)) if X is None else frame
     # A lone column was given on purpose, whatever it looks like.
     written = "x0" if is_flat(X) and formula is None else formula or ""
-    doubts, notes = _question(frame, named, outcome, record, selection, written, labels)
+    messages = _question(frame, named, outcome, record, selection, written, labels)
     if is_flat(X) and not isinstance(X, pd.Series) and not gives_events(outcome):
-        doubts += lifetimes_as_covariate(frame.iloc[:, 0], record)
-    record = replace(record, notes=(*record.notes, *notes))
+        messages += as_warnings(*lifetimes_as_covariate(frame.iloc[:, 0], record))
 
     # A column is coded as it would be in repeated rows.
     units, rows = record.stand_in()
@@ -101,22 +92,22 @@ def read_inputs(
     absorbed = []
     if is_cox and selection.terms is not None and any(len(t) > 1 for t in selection.terms.codes):
         absorbed = labels + [c for c in selection.labels if is_function_of_time(seen[c], units)]
-    with explained_by(warned := warn(doubts)):
+    with explained_by(messages := emit(messages)):
         design = Design(seen, selection, absorbed)
         # A term such as I(end - start) can leak where none of its columns does.
         derived = design.matrix.drop(columns=selection.labels, errors="ignore")
         own = design.frame.drop(columns=labels, errors="ignore")
-        warned += warn(leak_doubts(own, units) or leak_doubts(derived, units))
+        messages += emit(as_warnings(*(leak_warnings(own, units) or leak_warnings(derived, units))))
         check_groups(own.drop(columns=absorbed, errors="ignore"), units)
     if record.counts is not None:
         design.collapse(rows, frame)
     codes = read_strata(frame, labels) if labels else None
-    return Inputs(design, record, codes, frame[labels].copy(), warned)
+    return Inputs(design, record.with_messages(messages), codes, frame[labels].copy())
 
 
 def question_fitted(
     df: Any, matrix: pd.DataFrame, record: Record, strata: Any, formula: str | None, events: Any
-) -> Doubts:
+) -> Messages:
     """The same doubts, of a model that was fitted elsewhere. ``events`` labels their column."""
     frame = pd.DataFrame() if df is None else read_frame(df)
     names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
@@ -130,6 +121,6 @@ def question_fitted(
     )
     used = [label for label in frame if label in groups or mentions(names, label)]
     factors = [label for label in used if label in groups or made_a_factor(names, label)]
-    warnings, notes = question_covariates(frame[used], groups if formula is None else used, factors)
-    warnings += filter(None, [lost_arithmetic(formula or "")])
-    return Doubts(found.warnings + warnings + leak_doubts(matrix, record), found.notes + notes)
+    found += question_covariates(frame[used], groups if formula is None else used, factors)
+    arithmetic = filter(None, [lost_arithmetic(formula or "")])
+    return found + as_warnings(*arithmetic, *leak_warnings(matrix, record))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exptests._calibration.problem import Problem
 from exptests._calibration.tails import Tail
 from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored, without_held
-from exptests._diagnosis.distribution_check import DistributionCheck, smooth_scores
+from exptests._diagnosis.distribution_check import DistributionCheck, distribution_departure
 from exptests._diagnosis.findings import Fault, Findings, distribution_fault
-from exptests._diagnosis.likelihoods import Likelihood, Scorers
-from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.fitted_model import FittedModel
 from exptests._scores.departures import Departure, departures
-from exptests._scores.score_test import Scores
+from exptests._scores.score_test import Scorers, Scores
 from exptests._types import Array
 
 # In chi-square: by so much must another reading of the times beat the one as recorded. With less,
@@ -24,7 +24,7 @@ _CLEARLY_BETTER = 4.0
 class Observed(NamedTuple):
     """The data's scores on each time scale, and the checks that the model leaves nothing of."""
 
-    likelihood: Likelihood
+    model: FittedModel
     scorers: Scorers
     scored: list[Scored]
     held: list[Check]
@@ -34,8 +34,8 @@ class Observed(NamedTuple):
         return float(sum(np.sum(s.components**2) for one in self.scored for s in one.scores))
 
 
-def _observe(blocks: list[Block], likelihood: Likelihood) -> Observed:
-    scorers = likelihood.scorers(likelihood.observed)
+def _observe(blocks: list[Block], model: FittedModel) -> Observed:
+    scorers = model.scorers()
     scored: list[Scored] = []
     held: list[Check] = []
     for rescaled in dict.fromkeys(block.rescaled for block in blocks):
@@ -44,14 +44,14 @@ def _observe(blocks: list[Block], likelihood: Likelihood) -> Observed:
         scored, held = scored + [own] * bool(own.blocks), held + left
     tried = {check.key for one in scored for block in one.blocks for check in block.checks}
     held = list({check.key: check for check in held if check.key not in tried}.values())
-    return Observed(likelihood, scorers, scored, held)
+    return Observed(model, scorers, scored, held)
 
 
-def observe_scores(blocks: list[Block], likelihood: Likelihood) -> Observed:
+def observe_scores(blocks: list[Block], model: FittedModel) -> Observed:
     """A model is at fault only if it is so however the times are read, so take the best reading."""
-    best = _observe(blocks, likelihood)
+    best = _observe(blocks, model)
     least = best.chi_square - _CLEARLY_BETTER
-    for other in map(partial(_observe, blocks), likelihood.other_readings()):
+    for other in map(partial(_observe, blocks), model.other_readings()):
         if other.chi_square < least:
             best, least = other, other.chi_square
     return best
@@ -68,12 +68,11 @@ class Row(NamedTuple):
     handicap: float = 0.0
 
 
-def pooled_rows(fit: ModelFit, pooled: DistributionCheck, observed: Observed) -> Iterator[Row]:
+def pooled_rows(problem: Problem, pooled: DistributionCheck, observed: Observed) -> Iterator[Row]:
     """A row for each test of the residuals. The smooth score gives them the fault's size."""
-    smooth = smooth_scores(observed.scorers[True].fits)
-    (departure,) = departures(smooth, observed.scorers[True].fits)
+    departure = distribution_departure(observed.scorers, observed.model)
     for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
-        yield Row(Check(DISTRIBUTION, ()), *part, distribution_fault(fit.problem), departure)
+        yield Row(Check(DISTRIBUTION, ()), *part, distribution_fault(problem), departure)
 
 
 def _handicaps(scores: Scores) -> Array:
@@ -87,16 +86,16 @@ def _handicaps(scores: Scores) -> Array:
 
 
 def score_rows(
-    fit: ModelFit, likelihood: Likelihood, checks: list[Scored], parts: Sequence[Array] | None
+    problem: Problem, model: FittedModel, checks: list[Scored], parts: Sequence[Array] | None
 ) -> Iterator[Row]:
     """A row for each column of the scores' draws. ``parts`` has the clusters', for each block."""
     by_block = iter(parts or ())
     for scorer, blocks, scores in checks:
-        words = Findings(fit, likelihood, scorer)
+        words = Findings(problem, model, scorer)
         for block, own in zip(blocks, scores, strict=True):
             sizes = departures(own, scorer.fits, next(by_block, None))
             values, findings = block.statistic_of(own)[0], words.of(block, own)
-            costs = _handicaps(own) * (likelihood.accelerated and not block.rescaled)
+            costs = _handicaps(own) * (model.accelerated_time and not block.rescaled)
             for check, value, text, size, cost in zip(
                 block.checks, values - costs, findings, sizes, costs, strict=True
             ):

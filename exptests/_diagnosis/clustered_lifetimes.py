@@ -32,13 +32,16 @@ class ClusteredLifetimes(Lifetimes):
     approximate = True
 
     def __init__(self, curves: Curves) -> None:
-        self._curves, self.problem = curves, curves.fit.problem
+        self._curves, self.problem = curves, curves.problem
+        self._rescaled = curves.model.accelerated_time
 
     @cached_property
     def _observed(self) -> list[Array]:
         """The steps of the data, and the share of the expected failures by the end of each."""
         with np.errstate(all="ignore"):
-            ages, seen, expected = (values[0] for values in _steps(self._curves.scorer(True)))
+            ages, seen, expected = (
+                values[0] for values in _steps(self._curves.scorer(self._rescaled))
+            )
             return [
                 ages,
                 seen,
@@ -53,7 +56,7 @@ class ClusteredLifetimes(Lifetimes):
             return np.asarray(np.sqrt(ratios(*_steps(scorer)).clip(0)) - 1)
 
         frame = Frame(np.empty(0), "", "", "", model=1.0)
-        (curve,) = self._curves.with_bands([Wanted(frame, excess, True)], level)
+        (curve,) = self._curves.with_bands([Wanted(frame, excess, self._rescaled)], level)
         return curve.observed**2, curve.lower.clip(0) ** 2, curve.upper**2
 
     def cumulative(self, level: float) -> Cumulative:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from exptests._diagnosis.directions import Scored
-from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.score_sources import at_model_variance
-from exptests._fitting.sandwich import by_cluster
+from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import product, whitener
-from exptests._numerics.rows import dot
+from exptests._numerics.rows import by_cluster, dot
 from exptests._scores.score_test import Scorer, Scores, Split
 from exptests._types import Array
 
@@ -19,13 +18,13 @@ def _by_row(scorer: Scorer) -> Split:
     return scorer.split(lambda f, clocks: np.stack([scores(f, clock) for clock in clocks], axis=1))
 
 
-def cluster_parts(scored: Scored, likelihood: Likelihood) -> Iterator[Array]:
+def cluster_parts(scored: Scored, model: FittedModel) -> Iterator[Array]:
     """Of each block, as (check, cluster, direction).
 
     The rows' parts are first given the model's variance, so the clusters need only tell how much
     larger the true one is.
     """
-    split, clusters, weights = _by_row(scored.scorer), likelihood.clusters, likelihood.unit_weights
+    split, clusters, weights = _by_row(scored.scorer), model.clusters, model.unit_weights
     assert clusters is not None
     for block, own in zip(scored.blocks, scored.scores, strict=True):
         parts = split(block.values(scored.scorer.fits), block.clocks, own)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from exptests._calibration.problem import Problem
 from exptests._calibration.simulation import Simulation
 from exptests._data.censoring_transforms import AS_DRAWN
 from exptests._data.sample import Sample
@@ -19,15 +20,14 @@ from exptests._data.sources import Source
 from exptests._design.terms import Term, by_variables
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Check, term_products, term_values
-from exptests._diagnosis.likelihoods import Likelihood, Scorers
 from exptests._diagnosis.score_sources import in_parts
-from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.fitted_model import TYPICAL_UNIT, FittedModel
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._plots.bands import affordable_draws, envelope
 from exptests._plots.plot_model import Curve, Frame
-from exptests._plots.plot_style import RESCALED, time_label
-from exptests._scores.score_test import Scorer
+from exptests._plots.plot_style import time_label
+from exptests._scores.score_test import LEVEL, TRENDS, Scorer, Scorers
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
@@ -76,28 +76,30 @@ def _curves_of(parts: Iterable[Scorers], wanted: list[Wanted]) -> Array:
 
 
 class _CurvesOfRefits(Source):
-    def __init__(self, likelihood: Likelihood, wanted: list[Wanted]) -> None:
-        self._likelihood, self._wanted, self.width = likelihood, wanted, likelihood.source.width
+    def __init__(self, model: FittedModel, wanted: list[Wanted]) -> None:
+        self._model, self._wanted, self.width = model, wanted, model.source.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        likelihood = self._likelihood
-        fits = likelihood.read(likelihood.source.refits(size, rng))
-        parts = in_parts(likelihood, fits, size, 0, fine=True)
+        model = self._model
+        fits = model.read_refits(model.source.refits(size, rng))
+        parts = in_parts(model, fits, size, 0, fine=True)
         return Sample(_curves_of(parts, self._wanted))
 
 
 class _CurvesOfMultipliers(Source):
     """Each cluster's weight moves up or down by half, which moves a curve by half of its error."""
 
-    def __init__(self, likelihood: Likelihood, wanted: list[Wanted], observed: Array) -> None:
-        self._likelihood, self._wanted, self._observed = likelihood, wanted, observed
-        self.width = len(likelihood.x)
+    def __init__(self, model: FittedModel, wanted: list[Wanted], observed: Array) -> None:
+        self._model, self._wanted, self._observed = model, wanted, observed
+        self.width = len(model.x)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        clusters = self._likelihood.clusters
+        clusters = self._model.clusters
         assert clusters is not None
         factors = 0.5 + rng.integers(2, size=(size, clusters.max() + 1))
-        parts = (Scorers(partial(self._likelihood.reweighted, own[clusters])) for own in factors)
+        parts = (
+            Scorers(partial(self._model.reweighted_martingales, own[clusters])) for own in factors
+        )
         return Sample(2 * (_curves_of(parts, self._wanted) - self._observed))
 
 
@@ -105,14 +107,14 @@ class _CurvesOfMultipliers(Source):
 class Curves:
     """``checks`` is in the order of the result's table."""
 
-    fit: ModelFit
-    likelihood: Likelihood
+    problem: Problem
+    model: FittedModel
     terms: list[Term]
     checks: list[Check]
 
     @cached_property
     def _scorers(self) -> Scorers:
-        return self.likelihood.scorers(self.likelihood.observed, fine=True)
+        return self.model.scorers(fine=True)
 
     def scorer(self, rescaled: bool) -> Scorer:
         with np.errstate(all="ignore"):
@@ -121,15 +123,15 @@ class Curves:
     @property
     def _rescaled(self) -> bool:
         """Curves are in calendar time wherever the model allows."""
-        return not self.likelihood.proportional
+        return not self.model.proportional_hazards
 
     def with_bands(self, wanted: list[Wanted], level: float) -> list[Curve]:
-        likelihood, seed = self.likelihood, self.fit.problem.seed.child(BANDS)
+        model, seed = self.model, self.problem.seed.child(BANDS)
         with np.errstate(all="ignore"):
             observed = [one.values(self.scorer(one.rescaled)) for one in wanted]
-            source: Source = _CurvesOfRefits(likelihood, wanted)
-            if clustered := likelihood.clusters is not None:
-                source = _CurvesOfMultipliers(likelihood, wanted, np.hstack(observed))
+            source: Source = _CurvesOfRefits(model, wanted)
+            if clustered := model.clusters is not None:
+                source = _CurvesOfMultipliers(model, wanted, np.hstack(observed))
             simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
             draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
@@ -168,7 +170,7 @@ class Curves:
         return panels[:most]
 
     def _unknown(self, name: object) -> ValueError:
-        names = dict.fromkeys([*(term.name for term in self.terms), *self.likelihood.labels])
+        names = dict.fromkeys([*(term.name for term in self.terms), *self.model.labels])
         remedy = f"use one of {list(names)[:20]}" if names else "it has no covariates"
         return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
 
@@ -178,16 +180,16 @@ class Curves:
         return int(np.argmax(np.sum(components**2, axis=-1)))
 
     def _column(self, name: object) -> int:
-        if str(name) in self.likelihood.labels:
-            return self.likelihood.labels.index(str(name))
+        if str(name) in self.model.labels:
+            return self.model.labels.index(str(name))
         for term in self.terms:
             if term.name == name:
-                return term.columns[self._strongest(self.likelihood.x[:, term.columns], [1, 2, 3])]
+                return term.columns[self._strongest(self.model.x[:, term.columns], TRENDS)]
         raise self._unknown(name)
 
     def _time_label(self, rescaled: bool) -> str:
-        label = time_label(self.fit.problem.record)
-        return label + RESCALED if rescaled and self.terms else label
+        label = time_label(self.model.record)
+        return f"{label}, rescaled to {TYPICAL_UNIT}" if rescaled and self.terms else label
 
     def _moments(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
@@ -197,42 +199,40 @@ class Curves:
         return index, times[index], clocks[index]
 
     def effect(self, name: object, rescaled: bool = False) -> Wanted:
-        likelihood, column = self.likelihood, self._column(name)
+        model, column = self.model, self._column(name)
         _, times, clocks = self._moments(_UNSURE, rescaled := rescaled or self._rescaled)
 
         def values(scorer: Scorer) -> Array:
-            added, change = scorer.step(
-                scorer.scores(scorer.fits.x[:, column, None, None], [1, 2, 3])
-            )
+            added, change = scorer.step(scorer.scores(scorer.fits.x[:, column, None, None], TRENDS))
             coefficients = np.column_stack([change[:, 0, column], added[:, 0]])
-            return np.asarray(product(coefficients, clocks[:, :4].T) / likelihood.spread[column])
+            return np.asarray(product(coefficients, clocks[:, :4].T) / model.spread[column])
 
-        title = f"Effect of {likelihood.labels[column]} over time"
-        ylabel, model = "Log hazard ratio", float(likelihood.coef[column])
-        if not likelihood.proportional:
-            ylabel, model = "Log hazard ratio, less the model's", 0.0
-        frame = Frame(times, title, self._time_label(rescaled), ylabel, model, steps=False)
+        title = f"Effect of {model.labels[column]} over time"
+        ylabel, fitted = "Log hazard ratio", float(model.coef[column])
+        if not model.proportional_hazards:
+            ylabel, fitted = "Log hazard ratio, less the model's", 0.0
+        frame = Frame(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
         return Wanted(frame, values, rescaled)
 
     def over_time(self, name: object, rescaled: bool = False) -> Wanted:
         rescaled = rescaled or self._rescaled
-        likelihood, (index, times, _) = self.likelihood, self._moments(0.0, rescaled)
+        model, (index, times, _) = self.model, self._moments(0.0, rescaled)
         if name is not None:
             column = self._column(name)
-            f = likelihood.x[:, column, None] * likelihood.spread[column]
+            f = model.x[:, column, None] * model.spread[column]
             title, ylabel = (
-                f"Residuals of {likelihood.labels[column]} over time",
+                f"Residuals of {model.labels[column]} over time",
                 "Sum of residuals",
             )
-        elif self.fit.estimate.shape is None:
+        elif self.model.distribution is None:
             raise ValueError(
                 "covariate is needed for the Cox model, whose baseline fits the number of failures "
-                f"at every time: name one, such as {likelihood.labels[0]!r}."
+                f"at every time: name one, such as {model.labels[0]!r}."
             )
         else:
-            f, title, ylabel = np.ones((len(likelihood.x), 1)), "Residuals over time", _SUMMED
+            f, title, ylabel = np.ones((len(model.x), 1)), "Residuals over time", _SUMMED
         frame = Frame(
-            times, title, self._time_label(rescaled), ylabel, steps=self.fit.estimate.shape is None
+            times, title, self._time_label(rescaled), ylabel, steps=self.model.distribution is None
         )
         return Wanted(frame, lambda s: s.fits.process(f[s.fits.rows])[:, index, 0], rescaled)
 
@@ -253,7 +253,7 @@ class Curves:
         named += by_variables(self.terms).get(frozenset([str(name)]), [])
         if not named:
             raise self._unknown(name)
-        values = term_values(named[0], self.likelihood)
+        values = term_values(named[0], self.model)
         if values is None or np.unique(values).size < 3:
             raise ValueError(
                 f"covariate={name!r} has no curve to draw: name a number with three or more values."
@@ -262,35 +262,39 @@ class Curves:
 
     def form(self, name: object) -> Wanted:
         """The model's curve in a number, and the data's: one Newton step towards a spline."""
-        (term, values), likelihood = self._numeric_term(name), self.likelihood
+        (term, values), model = self._numeric_term(name), self.model
         alike = by_variables(self.terms).get(term.variables, [])
         columns = [column for own in alike for column in own.columns]
         distinct, first, place = np.unique(values, return_index=True, return_inverse=True)
-        shares = np.bincount(place, likelihood.counts) / likelihood.counts.sum()
+        shares = np.bincount(place, model.counts) / model.counts.sum()
         ends = np.searchsorted(np.cumsum(shares), [_SPARSE_END, 1 - _SPARSE_END])
         shown = _thinned(np.arange(ends[0], ends[1] + 1) if np.ptp(ends) > 1 else np.unique(place))
         basis = _spline_basis(distinct, shares, len(columns) + 2)
-        basis, own = basis - dot(basis.T, shares), likelihood.x[first][:, columns]
+        basis, own = basis - dot(basis.T, shares), model.x[first][:, columns]
 
         def departure(scorer: Scorer) -> Array:
-            added, change = scorer.step(scorer.scores(basis[place[scorer.fits.rows], None], [0]))
+            added, change = scorer.step(
+                scorer.scores(basis[place[scorer.fits.rows], None], [LEVEL])
+            )
             return product(added[:, 0], basis[shown].T) + product(
                 change[:, 0, columns], own[shown].T
             )
 
-        model = dot(own[shown], (likelihood.coef * likelihood.spread)[columns])
+        fitted = dot(own[shown], (model.coef * model.spread)[columns])
         xlabel = term.name if term.width == 1 else ", ".join(sorted(term.variables))
-        ylabel = "Log hazard ratio" if likelihood.proportional else "Effect on the linear predictor"
-        frame = Frame(distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, model, False, False)
+        ylabel = (
+            "Log hazard ratio" if model.proportional_hazards else "Effect on the linear predictor"
+        )
+        frame = Frame(distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, fitted, False, False)
         return Wanted(frame, departure, self._rescaled)
 
     def by_covariate(self, name: object) -> Wanted:
-        likelihood, title = self.likelihood, f"Residuals by {name}"
-        if str(name) in likelihood.labels:
-            return self._by(likelihood.values[:, self._column(name)], title, str(name))
+        model, title = self.model, f"Residuals by {name}"
+        if str(name) in model.labels:
+            return self._by(model.values[:, self._column(name)], title, str(name))
         for term in self.terms:
             if term.name == name:
-                if (values := term_values(term, likelihood)) is None:
+                if (values := term_values(term, model)) is None:
                     raise ValueError(
                         f"covariate={name!r} has no order to sum the residuals in: name a number."
                     )
@@ -298,10 +302,10 @@ class Curves:
         tried = [check.terms for check in self.checks if check.kind == kind.INTERACTION]
         for pair in (*itertools.permutations(self.terms, 2), *tried):
             if Check(kind.INTERACTION, pair).name == name:
-                products = term_products(pair, likelihood.x)
-                best = self._strongest(products, [0])
+                products = term_products(pair, model.x)
+                best = self._strongest(products, [LEVEL])
                 labels = (
-                    [likelihood.labels[column] for column in term.columns]
+                    [model.labels[column] for column in term.columns]
                     or [f"one stratum of {term.name}"] * term.width
                     for term in pair
                 )
@@ -312,5 +316,5 @@ class Curves:
     def by_predictor(self) -> Wanted:
         if not self.terms:
             raise ValueError("check has no covariates, and so no linear predictor to plot against.")
-        values = dot(self.likelihood.values, self.fit.coef)
+        values = dot(self.model.values, self.model.reported_coef)
         return self._by(values, "Residuals by the linear predictor", "Linear predictor")

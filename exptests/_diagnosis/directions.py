@@ -11,11 +11,11 @@ from scipy import special
 
 from exptests._data.sample import take
 from exptests._design.terms import Term, by_variables
-from exptests._diagnosis.likelihoods import Likelihood
+from exptests._fitting.fitted_model import FittedModel
+from exptests._messages import listed
 from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import cache_blocks, dot
-from exptests._results.report import listed
-from exptests._scores.score_test import Martingales, Scorer, Scores, best_order
+from exptests._scores.score_test import LEVEL, TRENDS, Martingales, Scorer, Scores, best_order
 from exptests._types import Array
 
 DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards", "common-shape"
@@ -132,13 +132,13 @@ def _bends(values: Array, held: Array, counts: Array) -> Array:
     return product(curves, axes / np.sqrt(np.where(sizes > 1e-8, sizes, np.inf)))
 
 
-def term_values(term: Term, likelihood: Likelihood) -> Array | None:
+def term_values(term: Term, model: FittedModel) -> Array | None:
     """The one number that a term is a curve in, if there is one."""
     if len(term.columns) == 1:
-        return np.asarray(likelihood.values[:, term.columns[0]])
+        return np.asarray(model.values[:, term.columns[0]])
     if term.source is None or term.is_product:
         return None
-    return np.asarray(term.source[likelihood.positions])
+    return np.asarray(term.source[model.index[model.rows]])
 
 
 def term_products(terms: tuple[Term, ...], x: Array) -> Array:
@@ -146,13 +146,13 @@ def term_products(terms: tuple[Term, ...], x: Array) -> Array:
     return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
 
 
-def _forms(terms: list[Term], likelihood: Likelihood) -> Iterator[tuple[Check, Array]]:
+def _forms(terms: list[Term], model: FittedModel) -> Iterator[tuple[Check, Array]]:
     for alike in by_variables(terms).values():
-        held = likelihood.x[:, [column for term in alike for column in term.columns]]
-        values = term_values(alike[0], likelihood)
+        held = model.x[:, [column for term in alike for column in term.columns]]
+        values = term_values(alike[0], model)
         if values is None or ((values == values.min()) | (values == values.max())).all():
             continue
-        if (bends := _bends(values, held, likelihood.counts)).any():
+        if (bends := _bends(values, held, model.counts)).any():
             yield Check(FORM, (alike[0],), len(alike) > 1), bends
 
 
@@ -188,7 +188,7 @@ def _stacked(alike: list[Array]) -> Array:
     return f
 
 
-def _shape_blocks(checks: list[Check], f: Array, likelihood: Likelihood) -> Iterator[Block]:
+def _shape_blocks(checks: list[Check], f: Array, model: FittedModel) -> Iterator[Block]:
     """Further scores for the same checks, of a shape that changes with the term.
 
     Calendar time cannot compare the shapes of groups that fail in different periods, and a straight
@@ -196,30 +196,30 @@ def _shape_blocks(checks: list[Check], f: Array, likelihood: Likelihood) -> Iter
     """
     checks, width = [check._replace(of_shape=True) for check in checks], f.shape[-1]
     if checks[0].kind == PROPORTIONAL:
-        yield Block(checks, f, [1], width, True)
+        yield Block(checks, f, TRENDS[:1], width, True)
     if width > 1:
         return
     if leveled := [i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MOST_LEVELS]:
-        bends = [_bends(f[:, i, 0], f[:, i], likelihood.counts)[:, :1] for i in leveled]
+        bends = [_bends(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in leveled]
         curves = np.concatenate([f[:, leveled], _stacked(bends)], axis=-1)
-        yield Block([checks[i] for i in leveled], curves, [1], 1, True)
+        yield Block([checks[i] for i in leveled], curves, TRENDS[:1], 1, True)
 
 
 def choose_blocks(
     kinds: Collection[str],
     terms: list[Term],
     strength: dict[Term, float],
-    likelihood: Likelihood,
+    model: FittedModel,
     strata: Term | None = None,
 ) -> tuple[list[Block], list[str]]:
     """The checks of these kinds, and a sentence for each thing that is not tried."""
-    x, untried, rescaled = likelihood.x, [], likelihood.accelerated
+    x, untried, rescaled = model.x, [], model.accelerated_time
     found: dict[tuple[str, int], list[tuple[Check, Array]]] = defaultdict(list)
     for kind in {PROPORTIONAL, COMMON_SHAPE}.intersection(kinds):
         for term in terms:
             check = Check(kind, (term,), of_shape=kind == COMMON_SHAPE)
             found[kind, term.width].append((check, x[:, term.columns]))
-    if FORM in kinds and (forms := list(_forms(terms, likelihood))):
+    if FORM in kinds and (forms := list(_forms(terms, model))):
         found[FORM, _N_BENDS] = forms
     if INTERACTION in kinds:
         tried, left = _pairs(terms, strata, strength)
@@ -234,15 +234,15 @@ def choose_blocks(
     blocks = []
     for (kind, width), alike in found.items():
         checks, f = [check for check, _ in alike], _stacked([values for _, values in alike])
-        timed = [1, 2, 3] if width <= _WIDEST_IN_FULL else [1]
-        clocks = [0] if kind in (FORM, INTERACTION) else timed
+        timed = TRENDS if width <= _WIDEST_IN_FULL else TRENDS[:1]
+        clocks = [LEVEL] if kind in (FORM, INTERACTION) else timed
         step = 1 if kind == FORM else width
         blocks.append(Block(checks, f, clocks, step, rescaled and kind != PROPORTIONAL))
         if kind in (PROPORTIONAL, COMMON_SHAPE) and rescaled:
-            blocks += _shape_blocks(checks, f, likelihood)
+            blocks += _shape_blocks(checks, f, model)
     # With one variable, the link is that variable's form.
     if LINK in kinds and len({v for term in terms for v in term.variables}) > (FORM in kinds):
-        blocks.append(Block([Check(LINK, ())], None, [0], 1, rescaled))
+        blocks.append(Block([Check(LINK, ())], None, [LEVEL], 1, rescaled))
     return blocks, untried
 
 

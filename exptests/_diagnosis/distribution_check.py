@@ -2,23 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from exptests._calibration.observation import observe
-from exptests._calibration.plan import Simulated, choose_treatment, make_plan
+from exptests._calibration.plan import Plan, choose_treatment, make_plan
 from exptests._calibration.problem import Problem
-from exptests._calibration.runner import Outcome, conclude
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
 from exptests._data.censoring_transforms import Prepared, Treatment
 from exptests._data.sample import Sample, failed, take
 from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored
+from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.products import whitener
-from exptests._scores.score_test import Martingales, Scorer, Scores
-from exptests._statistics.procedure import fitted_attributes
+from exptests._scores.departures import Departure, departures
+from exptests._scores.score_test import Scorer, Scorers, Scores
 from exptests._types import Array
 
 
@@ -43,63 +42,53 @@ class DistributionCheck:
 
     def __init__(self, statistic: Statistic, problem: Problem, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
-        self.observation = observe(
-            statistic, problem, choose_treatment(statistic, problem, settings)
-        )
-        self.statistic = statistic = self.observation.statistic
+        treatment = choose_treatment(statistic, problem, settings)
+        self.observation = observe(statistic, problem, treatment)
+        statistic = self.observation.statistic
         self.labels = list(map(str, statistic.members)) or [statistic.label]
-        self.plan = make_plan(statistic, problem, settings)
-        self.tails = [part.tail(self.plan.treatment) for part in statistic.parts]
+        self.tails = [part.tail(treatment) for part in statistic.parts]
 
-    @property
-    def law(self) -> Simulated:
-        assert isinstance(self.plan.law, Simulated)
-        return self.plan.law
+    def plan(self, force_bootstrap: bool = False) -> Plan:
+        """Plan the test. To share the scores' refits, it must do without a simulated limit."""
+        settings = self._settings
+        if force_bootstrap and settings.method == "auto":
+            settings = replace(settings, method="bootstrap")
+        return make_plan(self.observation.statistic, self._problem, settings)
 
-    def in_full(self) -> None:
-        """Do without a limit law, to share the scores' refits."""
-        if self.law.scaling is not None:
-            settings = replace(self._settings, method="bootstrap")
-            self.plan = make_plan(self.statistic, self._problem, settings)
-
-    def test(self) -> ResidualTest:
-        treatment = self.law.treatment(self.plan.treatment)
-        return ResidualTest(self.statistic.evaluate, treatment, len(self.tails))
-
-    def conclude(
-        self, draws: Array, rule: Callable[[int, int], float], n_redrawn: int
-    ) -> tuple[Array, Outcome, dict[str, Any]]:
-        """The draws as the test reads them, its outcome, and its fitted attributes."""
-        laws = self.law.laws(draws.copy(), self.plan.treatment.size, self.tails, rule)
-        outcome = conclude(self.plan, self.observation, self._problem, laws, n_redrawn)
-        fitted = fitted_attributes(outcome, self._problem, self._settings)
-        return np.column_stack([np.asarray(law.draws) for law in laws]), outcome, fitted
+    def test(self, plan: Plan) -> ResidualTest:
+        evaluate = self.observation.statistic.evaluate
+        return ResidualTest(evaluate, plan.treatment_of_draws, len(self.tails))
 
 
-def _polynomials(fits: Martingales) -> tuple[ParametricMartingales, Block, Scorer]:
-    """Polynomials in the share of the failures by each residual, against the model as fitted."""
-    assert isinstance(fits, ParametricMartingales)
-    clocks, ones = [fits.linear_clock, 2, 3], np.ones((len(fits.x), 1, 1))
-    scorer = Scorer(fits, held=clocks + [fits.shape_clock] * (not fits.baseline.free_shape))
-    return fits, Block([Check(DISTRIBUTION, ())], ones, clocks, 1, True), scorer
+def _polynomials(observed: Scorers, model: FittedModel) -> tuple[list[int], Block, Scorer]:
+    """Set up polynomials in the share of the failures, against the model as it was fitted.
 
-
-def smooth_scores(fits: Martingales) -> Scores:
-    _, block, scorer = _polynomials(fits)
-    return block.scores(scorer)
-
-
-def baseline_check(martingales: Martingales) -> list[Scored]:
-    """For clusters and weights: the smooth score test, unless the fit leaves nothing of it.
-
-    The shape's own score has a long tail, whose variance few clusters cannot tell. So the first
-    polynomial takes its place in allowing for the fitted shape.
+    Also return the basis functions that are the scores of its ancillary parameters.
     """
-    fits, block, scorer = _polynomials(martingales)
-    scores = block.scores(scorer)
-    if fits.baseline.free_shape:
-        weights, mixing = scorer.weight_of(fits.shape_clock, scores)[0, 0], np.eye(3)
-        mixing[:, 0] -= weights / (weights[0] or np.inf)
-        mixing = whitener(mixing @ mixing.T, np.ones(3)) @ mixing
+    fits, rescaled = observed[model.accelerated_time].fits, model.accelerated_time
+    assert isinstance(fits, ParametricMartingales)
+    ones = np.ones((len(fits.x), 1, 1))
+    block = Block([Check(DISTRIBUTION, ())], ones, fits.polynomials, 1, rescaled)
+    return fits.fitted[1:], block, Scorer(fits, fits.fitted)
+
+
+def distribution_departure(observed: Scorers, model: FittedModel) -> Departure:
+    """Return the size of the distribution's fault, by the smooth score test."""
+    _, block, scorer = _polynomials(observed, model)
+    return departures(block.scores(scorer), scorer.fits)[0]
+
+
+def baseline_check(observed: Scorers, model: FittedModel) -> list[Scored]:
+    """Return the smooth score test for clusters and weights, unless the fit leaves nothing of it.
+
+    A shape's own score has a long tail, whose variance few clusters cannot tell. So the lowest
+    polynomials take the place of the ancillary parameters' scores, in allowing for their fit.
+    """
+    ancillary, block, scorer = _polynomials(observed, model)
+    scores, mixing = block.scores(scorer), np.eye(len(block.clocks))
+    if ancillary:
+        weights = np.column_stack([scorer.weight_of(own, scores)[0, 0] for own in ancillary])
+        mixing[:, : len(ancillary)] -= weights @ np.linalg.pinv(weights[: len(ancillary)])
+        mixing = whitener(mixing @ mixing.T, np.ones(len(mixing))) @ mixing
         scores = Scores(scores.components @ mixing.T, mixing @ scores.whitener, scores.overlap)
     return [Scored(scorer, [block], [scores])] if scores.kept.any() else []

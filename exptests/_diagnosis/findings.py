@@ -9,8 +9,7 @@ import numpy as np
 from exptests._calibration.problem import Problem
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Block, Check
-from exptests._diagnosis.likelihoods import Likelihood
-from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._results.report import shape_in_words
@@ -74,9 +73,9 @@ def _low_middle_high(x: Array, counts: Array) -> Array:
 
 
 class Findings:
-    def __init__(self, fit: ModelFit, likelihood: Likelihood, scorer: Scorer) -> None:
-        self._problem, self._likelihood, self._scorer = fit.problem, likelihood, scorer
-        self._coef = likelihood.coef * likelihood.spread
+    def __init__(self, problem: Problem, model: FittedModel, scorer: Scorer) -> None:
+        self._problem, self._model, self._scorer = problem, model, scorer
+        self._coef = model.coef * model.spread
         with np.errstate(all="ignore"):
             _, shares, clocks = scorer.fits.moments()
         self._early_and_late = clocks[np.searchsorted(shares, [0.15, 0.85])]
@@ -89,7 +88,7 @@ class Findings:
         added, change = (part[0] for part in self._scorer.step(scores, used))
         gains = (scores.components**2 * used)[0]
         simple = 2 * gains[:, : block.step].sum(axis=1) >= gains.sum(axis=1)
-        f = block.values(self._scorer.fits).reshape(len(self._likelihood.x), len(gains), -1)
+        f = block.values(self._scorer.fits).reshape(len(self._model.x), len(gains), -1)
         words: dict[str, Callable[[_Alternative], Fault]] = {
             kind.PROPORTIONAL: self._over_time,
             kind.COMMON_SHAPE: self._shape,
@@ -109,7 +108,7 @@ class Findings:
         added = found.added.reshape(-1, len(columns))
         effects = found.coef[columns] + self._early_and_late[:, 1 : 1 + len(added)] @ added
         by_unit = product(found.f, effects.T)
-        (early, both), (_, late) = product(by_unit.T * self._likelihood.counts, by_unit)
+        (early, both), (_, late) = product(by_unit.T * self._model.counts, by_unit)
         if not found.simple:
             how = "changes with time, and not steadily"
         elif both < -_MUCH_LESS * max(early, late) / 2:
@@ -122,7 +121,7 @@ class Findings:
         """Where a term of one column is large."""
         term = found.check.terms[position]
         column = term.columns[0]
-        label, values = self._likelihood.labels[column], self._likelihood.values[:, column]
+        label, values = self._model.labels[column], self._model.values[:, column]
         if not term.is_product and (level := re.fullmatch(r"(.+)\[T\.(.+)\]", label)):
             return " is ".join(level.groups())
         low, high = values.min(), values.max()
@@ -137,13 +136,13 @@ class Findings:
         return Fault(how)
 
     def _form(self, found: _Alternative) -> Fault:
-        (term,), likelihood = found.check.terms, self._likelihood
+        (term,), model = found.check.terms, self._model
         if len(term.columns) > 1 or found.check.has_company:
             return Fault(f"The curve in {term.name} is too stiff")
         column = term.columns[0]
-        x = likelihood.x[:, column]
+        x = model.x[:, column]
         curve = found.coef[column] * x + dot(found.f, found.added)
-        rows = _low_middle_high(x, likelihood.counts)
+        rows = _low_middle_high(x, model.counts)
         low, high = np.diff(curve[rows]) / np.diff(x[rows])
         rises = np.abs(np.diff(curve[rows]))
         how = "Its effect bends more than once."

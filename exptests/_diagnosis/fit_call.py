@@ -9,15 +9,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.settings import DEFAULTS, Settings
+from exptests._calibration.settings import DEFAULTS, Settings, as_recorded
 from exptests._calls import is_label
 from exptests._data.columns import split_structured
 from exptests._data.record import Record
 from exptests._data.tables import as_pandas
 from exptests._design.frames import read_frame, resolve
 from exptests._design.inputs import Inputs, read_inputs
-from exptests._design.suspects.guards import explained_by
-from exptests._fitting.fit_model import COX, ModelFit, fit_model
+from exptests._fitting.fit_model import COX, fit_model
+from exptests._fitting.fitted_model import FittedModel
+from exptests._messages import explained_by
 
 # The settings that say how the times were recorded.
 RECORDING = "resolution", "rounding", "censored_times"
@@ -52,11 +53,11 @@ class Call:
     table: str = "df"
     setup: tuple[str, ...] = ()
 
-    def fit(self) -> tuple[Inputs, ModelFit]:
+    def fit(self) -> tuple[Inputs, FittedModel]:
         data = read_inputs(self.X, dict(self.outcome), self.formula, self.strata, self.model == COX)
-        with explained_by(data.warned):
-            model = self.model, data.design.matrix, data.record, self.settings, data.strata
-            return data, fit_model(*model, data.warned, self.ties == "efron")
+        with explained_by(data.record.messages):
+            record, efron = as_recorded(data.record, self.settings), self.ties == "efron"
+            return data, fit_model(self.model, data.design.matrix, record, data.strata, efron)
 
     def simplified(self, record: Record) -> Self:
         """Without arrays that made no difference to its record, such as equal weights."""
@@ -67,7 +68,7 @@ class Call:
 
     def as_cox(self) -> Self:
         """The Cox model takes the times as they are recorded."""
-        return replace(self, model=COX, settings=Settings(random_state=0))
+        return replace(self, model=COX, settings=Settings())
 
     def in_one_table(self) -> Self:
         """The same call, with a pandas table for ``X`` and a label for every other argument."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from exptests._diagnosis.likelihoods import Likelihood
-from exptests._warnings import CalibrationWarning
+from exptests._fitting.fitted_model import FittedModel
+from exptests._messages import Messages, as_notes, calibration_warnings
 
 # On grouped times the scores' variance is estimated, which takes more failures.
 _LIMIT_EVENTS, _GROUPED_LIMIT_EVENTS, _GROUPED_LIMIT_SUPPORT = 100, 500, 15
@@ -12,14 +12,12 @@ _EVENTS_PER_COEFFICIENT = 5
 _LONE_FAILURE, _REFIT_UNITS = 2, 1500
 
 
-def limit_doubts(
-    n_events: int, likelihood: Likelihood, support: Callable[[], float]
-) -> tuple[Warning, ...]:
+def normal_limit_cautions(model: FittedModel, support: Callable[[], float]) -> Messages:
     """Why the scores' normal limit is not to be trusted here, if it is not."""
-    grouped = likelihood.grouped
+    n_events, grouped = model.record.n_failures, model.grouped is not None
     needed = _GROUPED_LIMIT_EVENTS if grouped else _LIMIT_EVENTS
-    needed = max(needed, _EVENTS_PER_COEFFICIENT * len(likelihood.labels))
-    can_refit = likelihood.counts.sum() <= _REFIT_UNITS
+    needed = max(needed, _EVENTS_PER_COEFFICIENT * len(model.labels))
+    can_refit = model.counts.sum() <= _REFIT_UNITS
     if n_events < needed:
         cause = f"it holds from about {needed:,} events, and there are {n_events:,}"
     elif support() < (_GROUPED_LIMIT_SUPPORT if grouped else _LONE_FAILURE * can_refit):
@@ -27,22 +25,22 @@ def limit_doubts(
     else:
         return ()
     text = f"The scores' normal limit may not hold its level here: {cause}. Use method='auto'."
-    return (CalibrationWarning(text),)
+    return calibration_warnings(text)
 
 
-def limit_notes(support: float) -> tuple[str, ...]:
+def limit_notes(support: float) -> Messages:
     if support >= _LONE_FAILURE:
         return ()
-    return (
+    return as_notes(
         "Some check rests on one or two failures, as with a rare level, so the normal law is "
         "approximate: it rejects up to 7% of true models. method='bootstrap' is slow, but holds.",
     )
 
 
-def link_notes(n_events: int, n_coefficients: int) -> tuple[str, ...]:
+def link_notes(n_events: int, n_coefficients: int) -> Messages:
     if n_events >= _EVENTS_PER_COEFFICIENT * n_coefficients:
         return ()
-    return (
+    return as_notes(
         f"With under {_EVENTS_PER_COEFFICIENT} failures for each coefficient, the link check's own "
         "p-value is approximate: it rejects up to 9% of true models at the 5% level, if the "
         "covariates have little effect.",

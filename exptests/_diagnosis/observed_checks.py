@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 
+from exptests._calibration.problem import Problem
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.check_rows import Row, observe_scores, pooled_rows, score_rows
 from exptests._diagnosis.directions import choose_blocks
 from exptests._diagnosis.distribution_check import DistributionCheck, baseline_check
-from exptests._diagnosis.likelihoods import Likelihood
 from exptests._diagnosis.shares import strengths
 from exptests._diagnosis.strata import strata_factor
-from exptests._fitting.fit_model import ModelFit
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import Array
 
@@ -25,28 +24,32 @@ class ObservedChecks:
     held : the checks of which the model leaves nothing to try.
     untried : a sentence for each further thing that is not checked.
     strength : each term's Wald chi-square, on one degree of freedom.
-    likelihood : the one for the reading of the times that fits best.
+    model : the model under the reading of the times that fits best.
     """
 
     def __init__(
         self,
-        fit: ModelFit,
-        likelihood: Likelihood,
+        problem: Problem,
         terms: list[Term],
         kinds: list[str],
         test: Procedure,
         strata: tuple[str, ...],
     ) -> None:
-        self._fit, self.terms, self.pooled = fit, terms, None
-        if kind.DISTRIBUTION in kinds and fit.problem.record.is_simple_sample:
+        model = problem.model
+        assert model is not None
+        self._problem, self.terms, self.pooled = problem, terms, None
+        if kind.DISTRIBUTION in kinds and model.record.is_simple_sample:
             statistic, settings = describe(test)
-            self.pooled = DistributionCheck(statistic, fit.problem, settings)
-        self.strength, (factor, small_strata) = strengths(fit, terms), strata_factor(fit, strata)
-        blocks, untried = choose_blocks(kinds, terms, self.strength, likelihood, factor)
-        self._observed, self.untried = observe_scores(blocks, likelihood), untried + small_strata
-        self.likelihood, self.scorers, self.scored, self.held = self._observed
+            self.pooled = DistributionCheck(statistic, problem, settings)
+        self.strength, (factor, small_strata) = (
+            strengths(model, terms),
+            strata_factor(model, strata),
+        )
+        blocks, untried = choose_blocks(kinds, terms, self.strength, model, factor)
+        self._observed, self.untried = observe_scores(blocks, model), untried + small_strata
+        self.model, self.scorers, self.scored, self.held = self._observed
         if kind.DISTRIBUTION in kinds and self.pooled is None:
-            self.scored = baseline_check(self.scorers[True].fits) + self.scored
+            self.scored = baseline_check(self.scorers, self.model) + self.scored
         if self.pooled is None and not self.scored:
             raise ValueError(
                 f"checks={kinds!r} leaves nothing to check: the model has no term that they apply "
@@ -55,5 +58,7 @@ class ObservedChecks:
 
     def rows(self, cluster_parts: Sequence[Array] | None = None) -> list[Row]:
         """One for each column of the null draws, before those of one check are merged."""
-        rows = [] if self.pooled is None else pooled_rows(self._fit, self.pooled, self._observed)
-        return [*rows, *score_rows(self._fit, self.likelihood, self.scored, cluster_parts)]
+        rows = (
+            [] if self.pooled is None else pooled_rows(self._problem, self.pooled, self._observed)
+        )
+        return [*rows, *score_rows(self._problem, self.model, self.scored, cluster_parts)]

@@ -3,14 +3,12 @@
 import numpy as np
 
 from exptests._data.record import Record
-from exptests._diagnosis.likelihoods import Likelihood
-from exptests._fitting.fit_model import ModelFit
-from exptests._fitting.sandwich import by_cluster
+from exptests._fitting.fitted_model import FittedModel
+from exptests._messages import Messages, as_notes, calibration_warnings, listed
 from exptests._numerics.products import matrix_power, product
-from exptests._results.report import listed
+from exptests._numerics.rows import by_cluster
 from exptests._scores.score_test import Martingales
 from exptests._types import Array
-from exptests._warnings import CalibrationWarning
 
 # The clusters that the checks need, and those at which a 95% robust interval covers over 90%.
 _FEW_CLUSTERS, _FEW_FOR_INTERVAL = 30, 12
@@ -24,21 +22,21 @@ def _equal_parts(variances: Array) -> Array:
     return np.asarray(variances.sum(axis=0) ** 2 / np.sum(variances**2, axis=0))
 
 
-def _clusters_by_coefficient(fit: ModelFit, likelihood: Likelihood, fits: Martingales) -> Array:
+def _clusters_by_coefficient(model: FittedModel, fits: Martingales) -> Array:
     """For each coefficient, the number of equal clusters that its robust variance rests on.
 
     A cluster's part is what the model expects of it, since its residuals are small just where it
     decides the estimate.
     """
-    assert likelihood.clusters is not None
-    information, x = fits.parts[0].weights[0, 0].clip(0)[:, None], likelihood.x
-    strata = np.zeros(len(x), np.intp) if fit.strata is None else fit.strata[fit.rows]
+    assert model.clusters is not None
+    information, x = fits.parts[0].weights[0, 0].clip(0)[:, None], model.x
+    strata = np.zeros(len(x), np.intp) if model.strata is None else model.strata[model.rows]
     totals = by_cluster(strata, information).clip(1e-300)
     x = x - (by_cluster(strata, information * x) / totals)[strata]
     influences = product(x, matrix_power(product(x.T, information * x), -1))
-    if (weights := fit.problem.record.sampling) is not None:
-        information = information * weights[likelihood.positions, None]
-    return _equal_parts(by_cluster(likelihood.clusters, information * influences**2))
+    if (weights := model.record.sampling) is not None:
+        information = information * weights[model.rows, None]
+    return _equal_parts(by_cluster(model.clusters, information * influences**2))
 
 
 def _clusters_by_failures(record: Record) -> float:
@@ -49,8 +47,8 @@ def _clusters_by_failures(record: Record) -> float:
     return float(sizes.sum() ** 2 / np.sum(sizes**2 / record.weights.clip(1)))
 
 
-def _too_few_clusters(fit: ModelFit, likelihood: Likelihood, fits: Martingales) -> str:
-    record, sentences = fit.problem.record, []
+def _too_few_clusters(model: FittedModel, fits: Martingales) -> str:
+    record, sentences = model.record, []
     noun = "clusters" if record.clustered else "units"
     if (n := _clusters_by_failures(record)) < _FEW_CLUSTERS:
         remedy = "gather more, or leave out the weights if they depend on the covariates alone"
@@ -61,11 +59,11 @@ def _too_few_clusters(fit: ModelFit, likelihood: Likelihood, fits: Martingales) 
             f"and the level holds from about {_FEW_CLUSTERS}. The checks then miss much, so do not "
             f"take a large p-value as support: {remedy}."
         )
-    counts = _clusters_by_coefficient(fit, likelihood, fits) if likelihood.labels else ()
+    counts = _clusters_by_coefficient(model, fits) if model.labels else ()
     if few := [
         f"{label} (about {count:.0f})"
-        for label, count in zip(likelihood.labels, counts, strict=True)
-        if count < _FEW_FOR_INTERVAL and label not in fit.regression.unbounded
+        for label, count in zip(model.labels, counts, strict=True)
+        if count < _FEW_FOR_INTERVAL and label not in model.estimate.unbounded
     ]:
         sentences.append(
             f"Few {noun} carry the coefficient{'s' * (len(few) > 1)} of {listed(few)}. A robust "
@@ -82,12 +80,12 @@ def _weight_ratio(record: Record) -> float:
     return float(record.sampling[~record.events].mean() / record.sampling[record.events].mean())
 
 
-def _too_few_survivors(record: Record, likelihood: Likelihood, fits: Martingales) -> str:
+def _too_few_survivors(record: Record, model: FittedModel, fits: Martingales) -> str:
     """In a case-cohort study, a few sampled survivors of high risk can carry most of a variance."""
     if (ratio := _weight_ratio(record)) < _VERY_UNEQUAL:
         return ""
     residuals = fits.residuals()[0]
-    variances = np.where(record.events[likelihood.positions], 0.0, residuals**2)
+    variances = np.where(record.events[model.rows], 0.0, residuals**2)
     # Satterthwaite's degrees of freedom, with the failures' part taken as known.
     if np.sum(residuals**2) ** 2 >= _FEW_SURVIVORS * np.sum(variances**2):
         return ""
@@ -99,16 +97,14 @@ def _too_few_survivors(record: Record, likelihood: Likelihood, fits: Martingales
     )
 
 
-def sampling_remarks(
-    fit: ModelFit, likelihood: Likelihood, fits: Martingales
-) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
-    """The warnings, and the notes."""
-    record = fit.problem.record
-    survivors, ratio = _too_few_survivors(record, likelihood, fits), _weight_ratio(record)
-    texts = filter(None, [_too_few_clusters(fit, likelihood, fits), survivors])
+def sampling_cautions(model: FittedModel, fits: Martingales) -> Messages:
+    """Say where the clusters or the weights leave the level in doubt."""
+    record = model.record
+    survivors, ratio = _too_few_survivors(record, model, fits), _weight_ratio(record)
+    texts = filter(None, [_too_few_clusters(model, fits), survivors])
     note = (
         "The weights differ between failures and survivors, so the level is approximate: a 5% "
         "check rejects about 5% to 7.5% of true models."
     )
     noted = max(ratio, 1 / ratio) >= _UNEQUAL_WEIGHTS and not survivors
-    return tuple(map(CalibrationWarning, texts)), (note,) * noted
+    return calibration_warnings(*texts) + as_notes(note) * noted

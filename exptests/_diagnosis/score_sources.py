@@ -9,10 +9,10 @@ from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._diagnosis.directions import Block, Scored
 from exptests._diagnosis.distribution_check import ResidualTest
-from exptests._diagnosis.likelihoods import Likelihood, Scorers
+from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import matrix_power, product
 from exptests._numerics.rows import cache_blocks
-from exptests._scores.score_test import best_order
+from exptests._scores.score_test import Scorers, best_order
 from exptests._types import Array
 
 # The values in the largest temporary array of a part of a batch.
@@ -20,28 +20,28 @@ _PART_VALUES = 2**19
 
 
 def in_parts(
-    likelihood: Likelihood, fits: Any, size: int, width: int, fine: bool = False
+    model: FittedModel, fits: Any, size: int, width: int, fine: bool = False
 ) -> Iterator[Scorers]:
     """A batch of refits, a few at a time, since each takes ``width`` values for every row."""
-    width = max(width, 20, len(likelihood.labels))
-    step = max(1, _PART_VALUES // (width * max(likelihood.source.width, 200 if fine else 50)))
-    return (likelihood.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
+    width = max(width, 20, len(model.labels))
+    step = max(1, _PART_VALUES // (width * max(model.source.width, 200 if fine else 50)))
+    return (model.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
 
 
 class Refits(Source):
     """Its draws are the checks' statistics, on resamples that were refitted."""
 
-    def __init__(self, likelihood: Likelihood, blocks: list[Block], test: ResidualTest | None):
-        self._likelihood, self._blocks, self._test = likelihood, blocks, test
-        self.width, self.description = likelihood.source.width, likelihood.source.description
+    def __init__(self, model: FittedModel, blocks: list[Block], test: ResidualTest | None):
+        self._model, self._blocks, self._test = model, blocks, test
+        self.width, self.description = model.source.width, model.source.description
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        drawn = self._likelihood.source.refits(size, rng)
+        drawn = self._model.source.refits(size, rng)
         columns = [] if self._test is None else [self._test(drawn.sample())]
         if blocks := self._blocks:
             width = max(block.n_columns for block in blocks)
             with np.errstate(all="ignore"):
-                parts = in_parts(self._likelihood, self._likelihood.read(drawn), size, width)
+                parts = in_parts(self._model, self._model.read_refits(drawn), size, width)
                 rows = [np.hstack([b.statistics(s[b.rescaled]) for b in blocks]) for s in parts]
             columns.append(np.vstack(rows))
         return Sample(np.hstack(columns))

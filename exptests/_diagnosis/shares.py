@@ -8,7 +8,7 @@ import numpy as np
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.directions import Check
-from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import whitener
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -28,12 +28,12 @@ _FEW_CHECKS, _MANY_CHECKS = 3, 9
 _PLAIN_EFFECT, _MOST_WEIGHT = 9.0, 3.0
 
 
-def strengths(fit: ModelFit, terms: list[Term]) -> dict[Term, float]:
+def strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
     """Each term's Wald chi-square, put on the scale of one degree of freedom."""
-    found = {}
+    found, (coef, covariance) = {}, model.estimate.delta(model.coefficients)
     for term in terms:
-        own, df = fit.estimate.covariance[np.ix_(term.columns, term.columns)], len(term.columns)
-        components = dot(whitener(own, np.diag(own)), fit.estimate.coef[term.columns])
+        own, df = covariance[np.ix_(term.columns, term.columns)], len(term.columns)
+        components = dot(whitener(own, np.diag(own)), coef[term.columns])
         found[term] = float(1 + (np.sum(components**2) - df) / math.sqrt(df))
     return found
 

@@ -2,23 +2,23 @@
 
 import numpy as np
 
+from exptests._data.sample import failed
 from exptests._design.terms import Term
-from exptests._fitting.cox.cox_refits import CoxRegression
-from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.fitted_model import FittedModel
 
 # A stratum with fewer independent failures tells too little of its own effect.
 _FEWEST_FAILURES = 10
 _MOST_LEVELS = 20
 
 
-def strata_factor(fit: ModelFit, labels: tuple[str, ...]) -> tuple[Term | None, list[str]]:
+def strata_factor(model: FittedModel, labels: tuple[str, ...]) -> tuple[Term | None, list[str]]:
     """The factor, unless the strata are too small; and a sentence for what it leaves out."""
     if not labels:
         return None, []
-    assert isinstance(fit.regression, CoxRegression)
-    strata, failing = fit.regression.strata, fit.regression.observed.sets.places.failing
-    if fit.clusters is not None:
-        failing = failing[np.unique(strata[failing] + 1j * fit.clusters[failing], True)[1]]
+    assert model.strata is not None
+    strata, failing = model.strata[model.rows], np.flatnonzero(failed(model.sample))
+    if model.clusters is not None:
+        failing = failing[np.unique(strata[failing] + 1j * model.clusters[failing], True)[1]]
     failures = np.bincount(strata[failing])
     large = np.argsort(-failures, kind="stable")[:_MOST_LEVELS]
     large = np.sort(large[failures[large] >= _FEWEST_FAILURES])
@@ -28,7 +28,7 @@ def strata_factor(fit: ModelFit, labels: tuple[str, ...]) -> tuple[Term | None, 
     untried = []
     if n_others > 1 or (n_others and not levels.size):
         which = f"the {n_others:,} smallest" if levels.size else "the"
-        noun = "clusters with a failure" if fit.problem.record.clustered else "failures"
+        noun = "clusters with a failure" if model.record.clustered else "failures"
         untried.append(
             f"Whether an effect differs between {which} strata of {name}: only the {_MOST_LEVELS} "
             f"largest are told apart, and each needs {_FEWEST_FAILURES} {noun}."

@@ -4,11 +4,9 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._diagnosis.labelled_fit import Given
 from exptests._estimator import record_fit
-from exptests._estimators.model_estimator import Given, ModelEstimator
-from exptests._fitting.cox.cox_refits import CoxRegression
-from exptests._fitting.cox.marginal import MarginalCox
-from exptests._fitting.cox.tie_cautions import tie_remarks, unknown_exits
+from exptests._estimators.model_estimator import ModelEstimator
 from exptests._plots.plot_panel import plot_panel
 from exptests._statistics.procedure import Procedure, describe, solve
 from exptests._types import RandomState
@@ -120,24 +118,14 @@ class CoxSnellAdapter(ModelEstimator):
         return plot_panel(self)
 
     def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
-        regression, problem = given.fit.regression, given.fit.problem
-        if not (record := problem.record).is_simple_sample:
+        if not (record := given.model.record).is_simple_sample:
             cause = "clusters, or repeated failures," if record.clustered else "sampling weights,"
             raise ValueError(
                 f"The data have {cause} but a test of the pooled residuals needs independent units "
                 "that count alike: use ModelCheck, which allows for them."
             )
-        problem = replace(
-            problem,
-            notes=regression.notes + problem.notes,
-            cautions=problem.cautions + regression.doubts,
-        )
-        if isinstance(regression, CoxRegression) and regression.has_ties:
-            marginal = MarginalCox(regression)
-            doubts, notes = tie_remarks(regression, given.fit.estimate, marginal)
-            doubts += unknown_exits(marginal, record, given.fit.rows)
-            doubts, notes = problem.cautions + doubts, problem.notes + notes
-            problem = replace(problem, refits=marginal, cautions=doubts, notes=notes)
+        messages = given.model.residual_test_messages() + given.problem.messages
+        problem = replace(given.problem, messages=messages)
         statistic, settings = describe(test)
         fitted = solve(statistic, problem, settings)
         return fitted | {"test_": record_fit(test, **fitted)}

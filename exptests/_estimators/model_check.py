@@ -14,11 +14,12 @@ from exptests._diagnosis import directions as kind
 from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
 from exptests._diagnosis.curves import Curves
 from exptests._diagnosis.diagnose import diagnose
-from exptests._diagnosis.likelihoods import likelihood_of
+from exptests._diagnosis.labelled_fit import Given
 from exptests._diagnosis.row_residuals import RowResiduals
-from exptests._estimators.model_estimator import Given, ModelEstimator
-from exptests._fitting.fit_model import COX, ModelFit
-from exptests._lifetimes.baselines import BASELINES
+from exptests._estimators.model_estimator import ModelEstimator
+from exptests._fitting.fit_model import COX
+from exptests._fitting.fitted_model import FittedModel
+from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._plots.plot_model import plot_findings
 from exptests._statistics.procedure import Procedure, evidence_of
 from exptests._types import RandomState
@@ -136,9 +137,9 @@ class ModelCheck(ModelEstimator):
         return plot_findings(self)
 
     def _kinds(self) -> list[str]:
-        check_choice("model", self.model, (*BASELINES, COX))
+        check_choice("model", self.model, (*DISTRIBUTIONS, COX))
         is_cox = self.model == COX
-        timed = is_cox or BASELINES[self.model].proportional
+        timed = is_cox or DISTRIBUTIONS[self.model].proportional_hazards
         choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
         choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
         given = choices if self.checks is None else self.checks
@@ -163,28 +164,29 @@ class ModelCheck(ModelEstimator):
         return super()._configured_test()
 
     def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
-        fit = given.fit
-        if self.test is not None and not fit.problem.record.is_simple_sample:
+        model = given.model
+        if self.test is not None and not model.record.is_simple_sample:
             raise ValueError(
                 "test needs independent units that count alike, and these data have clusters or "
                 "sampling weights: leave it at None, and a score test checks the distribution."
             )
         with PANDAS_LOCK:
-            terms, likelihood = given.terms(), likelihood_of(fit)
-            rows = np.arange(fit.problem.record.n_rows)[given.rows]
+            terms = given.terms()
+            rows = np.arange(model.record.n_rows)[given.rows]
             index = pd.RangeIndex(rows.size) if given.index is None else given.index
-        found = diagnose(given, likelihood, terms, self._kinds(), self.method, test)
-        curves = Curves(fit, found.likelihood, terms, found.checks)
+        found = diagnose(given, terms, self._kinds(), self.method, test)
+        curves = Curves(given.problem, found.model, terms, found.checks)
         return {
             "result_": found.result,
             "test_": found.test,
-            "_residuals_": RowResiduals(fit, likelihood, terms, rows, index),
+            "_residuals_": RowResiduals(model, terms, rows, index),
             "_curves_": curves,
-            "_evidence_": evidence_of(fit.problem, Settings()),
-            "_lifetimes_": None if fit.clusters is None else ClusteredLifetimes(curves),
+            "_evidence_": evidence_of(given.problem, Settings()),
+            "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
 
 
-def fit_of(check: ModelCheck) -> ModelFit:
+def fit_of(check: ModelCheck) -> FittedModel:
+    """Return the fitted model behind a check."""
     curves: Curves = vars(check)["_curves_"]
-    return curves.fit
+    return curves.model

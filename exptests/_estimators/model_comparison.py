@@ -11,14 +11,15 @@ from exptests._diagnosis.directions import DISTRIBUTION
 from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
 from exptests._estimators.model_estimator import TakesCovariates
-from exptests._fitting.fit_model import ModelFit
-from exptests._fitting.parametric.likelihood import grouped_log_likelihood
-from exptests._lifetimes.baselines import BASELINES
+from exptests._fitting.fitted_model import FittedModel
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
+from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
+from exptests._messages import as_warnings, each_once, emit
 from exptests._plots.plot_panel import plot_comparison
 from exptests._results.comparison_result import ModelComparisonResult
 from exptests._statistics.procedure import Procedure
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, each_once, emit
+from exptests._warnings import PANDAS_LOCK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,13 +79,13 @@ class ModelComparison(TakesCovariates):
         return plot_comparison(self)
 
     def _names(self) -> list[str]:
-        given = list(BASELINES) if self.models is None else self.models
+        given = list(COMMON_DISTRIBUTIONS) if self.models is None else self.models
         names = list(given) if isinstance(given, list | tuple) and given else [given]
         for name in names:
-            if not (isinstance(name, str) and name in BASELINES):
+            if not (isinstance(name, str) and name in DISTRIBUTIONS):
                 raise ValueError(
                     f"models has {name!r}, which is not a parametric model: use a list of any of "
-                    f"{', '.join(map(repr, BASELINES))}. Check a Cox model with ModelCheck, since "
+                    f"{', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with ModelCheck, since "
                     "its partial likelihood cannot be compared with theirs."
                 )
         return list(dict.fromkeys(names))
@@ -103,23 +104,23 @@ class ModelComparison(TakesCovariates):
             raise errors.get("exponential", next(iter(errors.values())))
         left_out = [f"model={name!r} is left out: {error}" for name, error in errors.items()]
         result = _result(checks, list(errors), left_out)
-        emit(map(ExpTestsWarning, left_out))
+        emit(as_warnings(*left_out))
         ranked = {name: checks[name] for name in result.table.model if name in checks}
         return record_fit(self, result_=result, checks_=ranked)
 
 
-def _log_likelihoods(fits: list[ModelFit]) -> list[float]:
-    own = [fit.estimate.log_likelihood for fit in fits]
-    if (best := fits[int(np.argmax(own))].problem.grouped) is None:
+def _log_likelihoods(fits: list[FittedModel]) -> list[float]:
+    own = [fit.log_likelihood for fit in fits]
+    if (best := fits[int(np.argmax(own))].grouped) is None:
         return own
     # What a survivor of part of a cell is worth depends on the model. Likelihoods compare only on
     # the same terms, so all take those of the likeliest.
-    tally, families = (
+    tally, refits = (
         best.fitted.tally,
-        (f.problem.grouped.family for f in fits if f.problem.grouped),
+        (fit.grouped.at_estimate.refit for fit in fits if fit.grouped),
     )
     with np.errstate(all="ignore"):
-        common = [grouped_log_likelihood(tally, f.refit(tally).first()) for f in families]
+        common = [log_likelihood(tally, refit(tally)) for refit in refits]
     return list(np.where(np.isfinite(common), common, own))
 
 
@@ -127,8 +128,8 @@ def _result(
     checks: dict[str, ModelCheck], failed: list[str], left_out: list[str]
 ) -> ModelComparisonResult:
     fits, results = list(map(fit_of, checks.values())), [c.result_ for c in checks.values()]
-    values, record = np.array(_log_likelihoods(fits)), fits[0].problem.record
-    sizes = np.array([fits[0].coef.size + 1 + BASELINES[name].free_shape for name in checks])
+    values, record = np.array(_log_likelihoods(fits)), fits[0].record
+    sizes = np.array([fit.estimate.theta.size for fit in fits])
     with PANDAS_LOCK:
         columns = {
             "log_likelihood": values,
@@ -138,10 +139,9 @@ def _result(
         }
         table = pd.DataFrame(columns, index=list(checks)).sort_values("aic", kind="stable")
         table = table.reindex([*table.index, *failed]).rename_axis("model").reset_index()
-        best = fits[list(checks).index(table.model[0])]
-    assert best.problem.estimates is not None
+        best = checks[table.model[0]].result_
     notes, warnings = (
-        _remarks({result.model: getattr(result, kind) for result in results})
+        _by_model({result.model: getattr(result, kind) for result in results})
         for kind in ("notes", "warnings")
     )
     return ModelComparisonResult(
@@ -152,13 +152,13 @@ def _result(
         warnings=(*warnings, *left_out),
         _table=table,
         _names={name: result.model for name, result in zip(checks, results, strict=True)},
-        _covariates=tuple(map(str, best.regression.covariates.columns)),
-        _method=checks[table.model[0]].result_.method,
-        _estimates=best.problem.estimates,
+        _covariates=tuple(fits[0].labels),
+        _method=best.method,
+        _estimates=vars(best)["_estimates"],
     )
 
 
-def _remarks(by_model: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+def _by_model(by_model: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
     """Each once, with the models that it is about, unless that is all of them."""
     owners: dict[str, list[str]] = {}
     for model, texts in by_model.items():

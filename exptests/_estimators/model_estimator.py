@@ -2,12 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
@@ -17,15 +16,17 @@ from exptests._calibration.settings import DEFAULTS, Settings
 from exptests._calls import MODEL_CALLS, shows_calls
 from exptests._checks import check_choice, check_instance
 from exptests._design.frames import as_labels, named_columns
-from exptests._design.terms import Term
 from exptests._diagnosis.fit_call import RECORDING, Call
+from exptests._diagnosis.labelled_fit import Given
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
-from exptests._fitting.fit_model import COX, ModelFit
+from exptests._fitting.estimates import fitted_parameters
+from exptests._fitting.fit_model import COX
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._statistics.omnibus import OmnibusTest
 from exptests._statistics.procedure import Procedure, describe
-from exptests._types import Array, RandomState
+from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
+from exptests._work.seeds import Seed
 
 
 def _build_fitter(*arguments: Any) -> Any:
@@ -46,31 +47,6 @@ class _LazyFitter:
             if self.build is not None:
                 self.fitter, self.build = self.build(), None
         return self.fitter
-
-
-@dataclass(frozen=True, eq=False)
-class Given:
-    """A fit. ``rows`` picks the user's rows from its record, and ``index`` labels them.
-
-    ``call`` would make the same fit of a table with those rows.
-    """
-
-    fit: ModelFit
-    terms: Callable[[], list[Term]]
-    rows: Any
-    index: pd.Index | None
-    call: Call
-
-    def positions(self, rows: Array) -> Array:
-        """The user's row for each of these in the fit's record."""
-        return np.asarray(_labels_of(self.rows, None, rows))
-
-
-def _labels_of(first_copies: Array | slice, index: pd.Index | None, rows: Array) -> Any:
-    """The user's labels for rows of a fit's record, which may hold several copies of one."""
-    if not isinstance(first_copies, slice):
-        rows = np.searchsorted(first_copies, rows, side="right") - 1
-    return rows if index is None else index[rows]
 
 
 class TakesCovariates(Reporting, ABC):
@@ -147,11 +123,12 @@ class ModelEstimator(TakesCovariates):
         table = "None" if X is None else table
         call = Call(self.model, X, outcome, settings, self.formula, strata, self.ties, table)
         with PANDAS_LOCK:
-            data, fit = call.fit()
+            data, model = call.fit()
         names = named_columns(outcome)
-        build = partial(_build_fitter, self.model, data.design, fit, names, data.strata_columns)
+        build = partial(_build_fitter, self.model, data.design, model, names, data.strata_columns)
         call = call.simplified(data.record)
-        given = Given(fit, data.design.terms, slice(None), row_labels(X, outcome["times"]), call)
+        seed, index = Seed.read(settings.random_state), row_labels(X, outcome["times"])
+        given = Given(model, seed, data.design.terms, slice(None), index, call)
         return self._record(test, given, _LazyFitter(build))
 
     @abstractmethod
@@ -165,10 +142,11 @@ class ModelEstimator(TakesCovariates):
             own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
             self = cls(**own, ties="efron" if data.efron else "breslow", **parameters)
             test, settings = self._configured_test()
-            fit, call = refit(data, df, settings), equivalent_call(data, df, settings)
+            ours, call = refit(data, df, settings), equivalent_call(data, df, settings)
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = row_labels(df) if data.index is None else data.index
-        given = Given(fit, partial(data.terms, data.matrix.columns), first_copies, index, call)
+        terms = partial(data.terms, data.matrix.columns)
+        given = Given(ours, Seed.read(settings.random_state), terms, first_copies, index, call)
         return self._record(test, given, _LazyFitter(fitter=model))
 
     @property
@@ -219,13 +197,11 @@ class ModelEstimator(TakesCovariates):
         return test, settings
 
     def _record(self, test: Procedure, given: Given, fitter: _LazyFitter) -> Self:
-        labels = partial(_labels_of, given.rows, given.index)
-        fit = replace(given.fit, problem=replace(given.fit.problem, label_rows=labels))
         return record_fit(
             self,
-            **self._check(test, replace(given, fit=fit)),
-            **fit.parameters(),
-            residuals_=fit.residuals[given.rows],
-            events_=fit.problem.record.events[given.rows].copy(),
+            **self._check(test, given),
+            **fitted_parameters(given.model),
+            residuals_=given.model.cox_snell_residuals[given.rows],
+            events_=given.model.record.events[given.rows].copy(),
             _fitter_=fitter,
         )

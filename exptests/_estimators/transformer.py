@@ -15,9 +15,11 @@ from exptests._design.frames import named_columns, read_lifetimes, read_table
 from exptests._design.suspects.guards import gives_events
 from exptests._diagnosis.fit_call import Call
 from exptests._estimator import Estimator, forget_fit, record_fit
-from exptests._fitting.fit_model import limit_doubts, row_residuals
+from exptests._fitting.estimates import fitted_parameters
+from exptests._fitting.fit_model import unbounded_cautions
+from exptests._messages import as_warnings, emit
 from exptests._types import Array
-from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
+from exptests._warnings import PANDAS_LOCK
 
 
 def _width_without_labels(X: Any) -> int | None:
@@ -79,13 +81,13 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             "upper": upper,
         }
         with PANDAS_LOCK:
-            inputs, fit = Call(self.model, X, outcome, Settings(), self.formula).fit()
-            emit(limit_doubts(fit.regression))
+            inputs, model = Call(self.model, X, outcome, Settings(), self.formula).fit()
+            emit(unbounded_cautions(model))
             return record_fit(
                 self,
-                **fit.parameters(),
+                **fitted_parameters(model),
                 _design_=inputs.design,
-                _regression_=fit.regression,
+                _fitted_model_=model,
                 _names_=named_columns(outcome),
                 _censored_=not inputs.record.events.all(),
                 _late_entry_=entry is not None,
@@ -114,25 +116,25 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             record = read_lifetimes(X, outcome, table, [], for_fit=False)
             frame = table[0].reindex(range(record.n_rows))
             covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
-            hazard = self._regression_.cumulative_hazard
-            columns = [row_residuals(self._regression_, covariates, record), record.events]
+            hazard = self._fitted_model_.cumulative_hazard
+            columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
             if self._late_entry_:
                 columns.append(hazard(covariates, record.start))
-            doubts = []
+            texts = []
             if self._censored_ and not gives_events(outcome):
                 columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
-                doubts.append("The fit had events, and these rows have none: pass events=.")
+                texts.append("The fit had events, and these rows have none: pass events=.")
             if self._late_entry_ and outcome["entry"] is None:
                 columns[2] = np.full(record.n_rows, np.nan)
-                doubts.append("The fit had entry times, and these rows have none: pass entry=.")
+                texts.append("The fit had entry times, and these rows have none: pass entry=.")
             if record.entry is not None and not self._late_entry_:
-                doubts.append("entry is not in the output, as the fit had none: give it to fit.")
+                texts.append("entry is not in the output, as the fit had none: give it to fit.")
             if record.unit != self._unit_:
-                doubts.append(
+                texts.append(
                     "times holds timedeltas, which are read in days, in only one of fit and "
                     "transform: give the same kind to both."
                 )
-            emit(map(ExpTestsWarning, doubts))
+            emit(as_warnings(*texts))
             return pd.DataFrame(
                 dict(zip(self.get_feature_names_out(), columns, strict=True)),
                 index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None,

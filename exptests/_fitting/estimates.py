@@ -1,66 +1,102 @@
-"""A model's estimates as users know them, with their intervals."""
+"""A model's estimates as results and plots show them, with their Wald intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from exptests._data.rate import Rate
-from exptests._fitting.maximum import Estimate, Parametric, Regression
+from exptests._fitting.fitted_model import FittedModel
+from exptests._messages import Messages, as_notes
 from exptests._types import Array
 
 _Z = special.ndtri(0.975)
+_FEW_FAILURES = 30
+_WALD = (
+    "With so few failures the intervals are too narrow: at 10, a 95% one for a Weibull shape or "
+    "scale covers about 90%."
+)
 
 
-def usual_terms(regression: Regression, estimate: Estimate) -> tuple[Array, Array]:
-    """The coefficients, then any shape and log scale; and their covariance."""
-    if not isinstance(regression, Parametric):
-        return estimate.coef, estimate.covariance
-    values, slopes = regression.baseline.usual(estimate.parameters)
-    with np.errstate(all="ignore"):
-        return values, slopes @ estimate.covariance @ slopes.T
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """What a result keeps of a fitted model.
 
-
-def _interval(values: Array, errors: Array) -> Array:
-    return np.array([values, values - _Z * errors, values + _Z * errors])
-
-
-def _log_time_ratios(estimate: Estimate) -> tuple[Array, Array]:
-    """A lifetime is multiplied by exp(-coef / shape)."""
-    p, covariance = estimate.coef.size, estimate.covariance
-    slope = estimate.coef / estimate.shape
-    variances = (
-        np.diag(covariance)[:p] - 2 * slope * covariance[p, :p] + slope**2 * covariance[p, p]
-    )
-    return -slope, np.sqrt(variances) / estimate.shape
-
-
-def estimates_table(
-    regression: Regression, estimate: Estimate, rate: Rate | None = None
-) -> tuple[pd.DataFrame, Array]:
-    """The table, with Wald intervals; and the logarithms of its ratios, which cannot overflow.
-
-    If the model is just a constant ``rate``, that gives a better interval.
+    Attributes
+    ----------
+    table : the table that the user sees, with a row for each named parameter.
+    log_ratios : each coefficient's log ratio and its bounds, shape (n_covariates, 3). Unlike the
+        table's ratios, they cannot overflow.
+    ratio : what those ratios are of.
+    meaning : what a distribution's parameters mean.
+    messages : what to doubt in the intervals.
+    unit : the unit of time, if the times were timedeltas.
+    spans : the range of each covariate's values.
     """
-    (values, covariance), labels = usual_terms(regression, estimate), regression.covariates.columns
-    p, names, unbounded = labels.size, list(map(str, labels)), labels.isin(regression.unbounded)
+
+    table: pd.DataFrame
+    log_ratios: Array
+    ratio: str
+    meaning: str | None
+    messages: Messages
+    unit: str | None
+    spans: tuple[float, ...]
+
+
+def _wald(model: FittedModel, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return the estimates and their two bounds, shape (3, n_values), and the standard errors."""
+    values, covariance = model.estimate.delta(function)
+    errors = np.sqrt(np.diag(covariance))
+    errors[: model.columns.size][model.columns.isin(model.estimate.unbounded)] = np.inf
+    return np.array([values, values - _Z * errors, values + _Z * errors]), errors
+
+
+def summarise(model: FittedModel, rate: Rate) -> Estimates:
+    """Tabulate the estimates. If the model is a constant ``rate``, that gives a better interval."""
+    p, distribution = model.columns.size, model.distribution
+    links = {} if distribution is None else distribution.parameters
+    is_rate = (
+        distribution is not None and distribution.memoryless and not p and model.clusters is None
+    )
     with np.errstate(all="ignore"):
-        errors = np.sqrt(np.diag(covariance))
-        errors[:p][unbounded] = np.inf
-        bounds = logs = _interval(values[:p], errors[:p])
-        if isinstance(regression, Parametric):
-            if not regression.baseline.proportional:
-                times, own_errors = _log_time_ratios(estimate)
-                logs = _interval(times, np.where(unbounded, np.inf, own_errors))
-            shape, log_scale = values[p:]
-            # Both are positive, so their intervals are made on the log scale.
-            own = np.exp(_interval(np.array([np.log(shape), log_scale]), errors[p:] / [shape, 1]))
-            if rate is not None:
-                own[1:, 1] = own[0, 1] * rate.value / np.array(rate.interval()[::-1])
-            bounds, names = np.hstack([bounds, own]), [*names, "shape", "scale"]
-            errors[-1] *= bounds[0, -1]
-        ratios = np.exp(np.pad(logs, [(0, 0), (0, len(names) - p)], constant_values=np.nan))
+        (bounds, errors), logs = (
+            _wald(model, model.named_parameters),
+            _wald(model, model.log_ratios)[0],
+        )
+        for i, link in enumerate(links.values(), start=p):
+            errors[i] *= link.inverse_slope(bounds[0, i])
+            bounds[:, i] = link.inverse(bounds[:, i])
+        if is_rate:
+            bounds[1:, 0] = bounds[0, 0] * rate.value / np.array(rate.interval()[::-1])
+        ratios = np.exp(np.pad(logs, [(0, 0), (0, len(links))], constant_values=np.nan))
     columns = "estimate", "standard_error", "lower", "upper", "ratio", "ratio_lower", "ratio_upper"
     table = pd.DataFrame(np.vstack([bounds[0], errors, *bounds[1:], *ratios]).T, columns=columns)
-    table.insert(0, "parameter", names)
-    # The exponential model's shape is no estimate.
-    return table[errors != 0].reset_index(drop=True), logs.T
+    table.insert(0, "parameter", [*model.labels, *links])
+    few = distribution is not None and not is_rate and model.record.n_failures < _FEW_FAILURES
+    return Estimates(
+        table,
+        logs.T,
+        "hazard ratio" if model.proportional_hazards else "time ratio",
+        None
+        if distribution is None
+        else "with all covariates at 0, " * bool(p) + distribution.meaning,
+        as_notes(_WALD) * few,
+        model.record.unit,
+        tuple(np.ptp(model.values, axis=0).tolist()),
+    )
+
+
+def fitted_parameters(model: FittedModel) -> dict[str, Any]:
+    """Return ``coef_``, and a fitted attribute such as ``shape_`` for each named parameter."""
+    attributes = {"coef_": pd.Series(model.reported_coef, model.columns, name="coef")}
+    if (distribution := model.distribution) is not None:
+        values = model.named_parameters(model.estimate.theta)[model.columns.size :]
+        attributes |= {f"{name}_": value for name, value in distribution.constants.items()}
+        # Covariates far from 0 can put a scale beyond the range of a float.
+        with np.errstate(over="ignore"):
+            for (name, link), value in zip(distribution.parameters.items(), values, strict=True):
+                attributes[f"{name}_"] = float(link.inverse(value))
+    return attributes

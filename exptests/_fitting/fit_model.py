@@ -1,43 +1,37 @@
-"""Fit a regression model to validated data, and pose its residuals as a problem to test."""
+"""Fit the model that the user named to a validated record."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.problem import Problem, as_set
-from exptests._calibration.settings import Settings
 from exptests._checks import check_choice
 from exptests._data.record import Record
-from exptests._data.sample import check_one_by_one, take
+from exptests._data.sample import Counted, check_one_by_one, take
 from exptests._data.validation import check_exposure
 from exptests._design.estimable import check_matrix
-from exptests._fitting.cox.cox_refits import CoxRegression
-from exptests._fitting.estimates import estimates_table, usual_terms
+from exptests._fitting.cox.cox_model import CoxModel
+from exptests._fitting.cox.partial_likelihood import fit_cox
+from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import fit_grouped
-from exptests._fitting.grouped.rounding_cautions import doubts
-from exptests._fitting.maximum import Estimate, Parametric, Regression
-from exptests._fitting.old_estimates import Estimates
-from exptests._fitting.parametric.exact_refits import ParametricRegression
-from exptests._fitting.parametric.likelihood import GroupedRegression, grouped_log_likelihood
-from exptests._fitting.sandwich import parametric_scores, with_sandwich
+from exptests._fitting.grouped.rounding_cautions import rounding_cautions
+from exptests._fitting.maximum import Estimate
+from exptests._fitting.parametric.exact_refits import ExactFits
+from exptests._fitting.parametric.likelihood import ParametricLikelihood
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
+from exptests._fitting.parametric.parametric_model import ExactTimesModel, GroupedTimesModel
+from exptests._fitting.standardised import StandardisedCovariates
 from exptests._fitting.units import check_at_risk, has_changing_covariates, units_of
-from exptests._lifetimes.baselines import BASELINES
-from exptests._recording.grouped_batch import expected_residuals
+from exptests._lifetimes.registry import DISTRIBUTIONS
+from exptests._messages import Messages, as_notes, as_warnings
 from exptests._recording.grouped_table import Table, group_rows
+from exptests._recording.reading import read_table
 from exptests._types import Array
-from exptests._warnings import ExpTestsWarning
-from exptests._work.seeds import Seed
 
 COX = "cox"
 # Counted survivors are taken one by one, unless that makes the sample so many times longer.
 _WORTH_COUNTING = 4
-_FEW_FAILURES = 30
-_WALD = (
-    "With so few failures the intervals are too narrow: at 10, a 95% one for a Weibull shape or "
-    "scale covers about 90%."
-)
 _SWITCHES = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
     "always had the new ones. That is not the cumulative exposure model of a step-stress test, in "
@@ -46,89 +40,43 @@ _SWITCHES = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class ModelFit:
-    """``residuals`` and ``matrix`` follow the rows of the input.
-
-    ``rows`` gives the input's row for each unit, or for each pattern of a grouped fit, and
-    ``clusters`` numbers their clusters, unless they are a simple sample.
-    """
-
-    regression: Regression
-    estimate: Estimate
-    residuals: Array
-    problem: Problem
-    rows: Array
-    matrix: Array
-    strata: Array | None = None
-    clusters: Array | None = None
-    # What the record's sampling weights were divided by.
-    mean_weight: float = 1.0
-
-    @property
-    def coef(self) -> Array:
-        """As users know them."""
-        return usual_terms(self.regression, self.estimate)[0][: self.estimate.coef.size]
-
-    def parameters(self) -> dict[str, Any]:
-        """The estimate, as an estimator's fitted attributes."""
-        values = {"coef_": pd.Series(self.coef, self.regression.covariates.columns, name="coef")}
-        if self.estimate.log_scale is not None:
-            shape, log_scale = usual_terms(self.regression, self.estimate)[0][-2:]
-            # Covariates far from 0 can put the scale beyond the range of a float.
-            with np.errstate(over="ignore"):
-                values.update(shape_=float(shape), scale_=float(np.exp(log_scale)))
-        return values
-
-
-def _estimates(fit: ModelFit) -> Estimates:
-    regression, estimate, record = fit.regression, fit.estimate, fit.problem.record
-    spans = tuple(np.ptp(regression.covariates.to_numpy(dtype=np.float64), axis=0).tolist())
-    if not isinstance(regression, Parametric):
-        return Estimates(*estimates_table(regression, estimate), unit=record.unit, spans=spans)
-    baseline, plain = regression.baseline, estimate.coef.size == 0
-    rate = fit.problem.rate if plain and not baseline.free_shape and fit.clusters is None else None
-    failures = (
-        record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
-    )
-    rows = failures > 0
-    return Estimates(
-        *estimates_table(regression, estimate, rate),
-        "hazard ratio" if baseline.proportional else "time ratio",
-        baseline.meaning if plain else f"with all covariates at 0, {baseline.meaning}",
-        regression.hazard_of(np.average(fit.matrix[rows], 0, failures[rows])[None]),
-        (_WALD,) * (rate is None and record.n_failures < _FEW_FAILURES),
-        record.unit,
-        spans,
-    )
-
-
-def limit_doubts(regression: Regression) -> list[Warning]:
-    if not (labels := regression.unbounded):
-        return []
-    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
-    return [
-        ExpTestsWarning(
-            f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a "
-            "small group has no events, so their values mean nothing. The residuals and the test "
-            "are those of the fit's limit, and hold. To estimate them, merge such groups."
+def fit_model(
+    name: str, matrix: pd.DataFrame, record: Record, strata: Array | None = None, efron: bool = True
+) -> FittedModel:
+    """Fit it, with a row of ``matrix`` and of ``strata`` for each row of the record."""
+    check_choice("model", name, (*DISTRIBUTIONS, COX))
+    if strata is not None and name != COX:
+        raise ValueError(f"strata cannot be used with model={name!r}: use model='cox'.")
+    if name == COX and record.upper is not None:
+        raise ValueError(
+            "model='cox' cannot take intervals, which leave the order of the failures unknown: "
+            "use a parametric model, or, for readouts that all units share, give the readout at "
+            "which each was found failed as times, with events."
         )
-    ]
+    stand_in, rows = record.stand_in()
+    check_matrix(matrix.iloc[rows], stand_in)
+    model: FittedModel
+    if name == COX:
+        model = _fit_cox(
+            matrix, record, np.zeros(len(matrix), np.intp) if strata is None else strata, efron
+        )
+    else:
+        counted = record.is_grouped or _mostly_repeats(matrix, record)
+        model = _fit_grouped(name, matrix, record) if counted else _fit_exact(name, matrix, record)
+        if not DISTRIBUTIONS[name].memoryless and has_changing_covariates(record, model.matrix):
+            model = replace(model, messages=model.messages + as_notes(_SWITCHES))
+    return replace(model, messages=record.messages + model.messages + unbounded_cautions(model))
 
 
-def lifetime_bounds(record: Record) -> tuple[Array, Array]:
-    """The interval or cell in which each row's failure lies. A survivor's starts at its time."""
-    lower, upper = record.times, record.times if record.upper is None else record.upper
-    if record.grid is not None:
-        lower, upper = (np.where(record.events, end, lower) for end in record.grid.cell(lower))
-        lower = np.maximum(lower, np.where(record.start < upper, record.start, 0.0))
-    return lower, upper
-
-
-def row_residuals(regression: Regression, covariates: Array, record: Record) -> Array:
-    """H(t | x); for a failure in a cell, its mean there."""
-    lower, upper = (regression.cumulative_hazard(covariates, t) for t in lifetime_bounds(record))
-    return expected_residuals(lower, upper)
+def unbounded_cautions(model: FittedModel) -> Messages:
+    if not (labels := model.estimate.unbounded):
+        return ()
+    more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+    return as_warnings(
+        f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a "
+        "small group has no events, so their values mean nothing. The residuals and the test "
+        "are those of the fit's limit, and hold. To estimate them, merge such groups."
+    )
 
 
 def _clusters(record: Record, rows: Array) -> Array | None:
@@ -138,40 +86,102 @@ def _clusters(record: Record, rows: Array) -> Array | None:
     return np.asarray(np.unique(own, return_inverse=True)[1])
 
 
-def _fit_exact(
-    model: str, matrix: pd.DataFrame, record: Record, strata: Array, seed: Seed, efron: bool
-) -> ModelFit:
+def _data_fields(matrix: pd.DataFrame, record: Record) -> dict[str, Any]:
+    values, index = matrix.to_numpy(dtype=np.float64), matrix.index.to_numpy()
+    return {"record": record, "matrix": values, "columns": matrix.columns, "index": index}
+
+
+def _one_row_a_unit(
+    name: str, matrix: pd.DataFrame, record: Record, *strata: Array
+) -> tuple[Record, StandardisedCovariates, dict[str, Any]]:
+    """Return the units, whose weights have a mean of 1; their covariates; and the model's fields."""
     check_exposure(record)
-    check_one_by_one(record.n_units, f"model={model!r}", "use a parametric model, or a subsample")
-    values, notes = matrix.to_numpy(dtype=np.float64), record.notes
-    units, rows = units_of(record, [strata, *values.T], model == COX)
-    sample, clusters = units.at_face_value(), _clusters(record, rows)
-    mean_weight = 1.0 if units.sampling is None else float(units.sampling.mean())
-    weights = None if units.sampling is None else units.sampling / mean_weight
-    regression: CoxRegression | ParametricRegression
-    if model == COX:
-        check_at_risk(record)
-        regression = CoxRegression(matrix.iloc[rows], strata[rows], efron, weights)
-        estimate = regression.estimate(sample)
-        residuals = regression.cumulative_hazard(values, record.times, strata)
-        if clusters is not None:
-            estimate = with_sandwich(estimate, regression.unit_scores(), clusters)
-    else:
-        regression = ParametricRegression(matrix.iloc[rows], BASELINES[model], weights)
-        estimate = regression.estimate(sample)
-        residuals = regression.cumulative_hazard(values, record.times)
-        if clusters is not None:
-            counts = np.ones(rows.size) if weights is None else weights
-            table = Table(rows, units.start, units.times, units.end, counts)
-            scores = parametric_scores(regression.baseline, estimate, values, table)
-            estimate = with_sandwich(estimate, scores, clusters)
+    check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
+    fields = _data_fields(matrix, record)
+    keys = [*(strata or [np.zeros(record.n_rows)]), *fields["matrix"].T]
+    units, rows = units_of(record, keys, risk_sets_only=bool(strata))
+    fields |= {"rows": rows, "counts": np.ones(rows.size), "clusters": _clusters(record, rows)}
+    fields["mean_weight"] = 1.0 if units.sampling is None else float(units.sampling.mean())
+    if units.sampling is not None:
+        units = replace(units, sampling=units.sampling / fields["mean_weight"])
+    return units, StandardisedCovariates.of(fields["matrix"][rows], matrix.columns), fields
+
+
+def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -> CoxModel:
+    units, covariates, fields = _one_row_a_unit(COX, matrix, record, strata)
+    check_at_risk(record)
+    refits, estimate, centres = fit_cox(units, covariates, strata[fields["rows"]], efron)
+    sets, predictor = refits.observed.sets, refits.observed.predictor
+    if fields["clusters"] is not None:
+        constant = np.ones(sets.places.times.size)
+        scores = sets.unit_scores(sets.risks(predictor), refits.design.x, constant)
+        estimate = estimate.with_sandwich(scores, fields["clusters"])
+    notes = []
     if not efron and record.failure_times()[1].max() > 1:
-        notes += ("Tied failures follow Breslow's rule.",)
+        notes.append("Tied failures follow Breslow's rule.")
     if record.grid is not None:
-        notes += ("The Cox model takes the times as recorded, so resolution has no effect on it.",)
-    problem = Problem(record, estimate.tested, seed, regression, notes, refits=regression)
-    return ModelFit(
-        regression, estimate, residuals, problem, rows, values, strata, clusters, mean_weight
+        notes.append(
+            "The Cox model takes the times as recorded, so resolution has no effect on it."
+        )
+    return CoxModel(
+        **fields,
+        name="Cox",
+        estimate=estimate,
+        log_likelihood=float(sets.log_likelihood(predictor)[0]),
+        sample=refits.residuals(),
+        messages=as_notes(*notes),
+        proportional_hazards=True,
+        accelerated_time=False,
+        strata=strata,
+        covariates=covariates,
+        centres=centres,
+        partial_fit=refits,
+    )
+
+
+def _parametric_fields(
+    likelihood: ParametricLikelihood,
+    estimate: Estimate,
+    table: Table | None,
+    clusters: Array | None,
+) -> dict[str, Any]:
+    """``table`` has the weighted rows whose scores make the sandwich, if there are clusters."""
+    if table is not None and clusters is not None:
+        scores = likelihood.row_scores(estimate.theta, table, likelihood.covariates.x)
+        estimate = estimate.with_sandwich(scores, clusters)
+    return {
+        "name": likelihood.distribution.name,
+        "likelihood": replace(likelihood, start=estimate.theta),
+        "estimate": estimate,
+        "proportional_hazards": likelihood.distribution.proportional_hazards,
+        "accelerated_time": likelihood.distribution.accelerated_time,
+    }
+
+
+def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesModel:
+    units, covariates, fields = _one_row_a_unit(name, matrix, record)
+    # A unit that was never at risk has no part in the likelihood.
+    if not (seen := units.events | (units.times > units.start)).all():
+        units, covariates = take(units, seen), covariates.select(seen)
+        fields |= {
+            k: fields[k][seen] for k in ("rows", "counts", "clusters") if fields[k] is not None
+        }
+    weights = fields["counts"] if units.sampling is None else units.sampling
+    table = Table(np.arange(units.n_rows), units.start, units.times, units.end, weights)
+    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
+    batch = take(data := units.at_face_value(), None)
+    if units.sampling is not None:
+        batch = Counted(batch.times, batch.events, batch.entry, counts=weights[None])
+    estimate = likelihood.fit(batch)
+    fits = ExactFits.of(batch, likelihood.hazard(estimate.theta[None]), matrix.shape[1] > 0)
+    return ExactTimesModel(
+        **fields,
+        **_parametric_fields(likelihood, estimate, table, fields["clusters"]),
+        log_likelihood=log_likelihood(batch, fits.hazard),
+        sample=take(fits.residuals, 0),
+        messages=(),
+        data=data,
+        fits=fits,
     )
 
 
@@ -188,31 +198,34 @@ def _kept_apart(record: Record) -> Array:
     return np.array([own] if record.sampling is None else [own, record.sampling])
 
 
-def _fit_grouped(model: str, matrix: pd.DataFrame, record: Record, seed: Seed) -> ModelFit:
-    values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
+def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTimesModel:
+    fields, used = _data_fields(matrix, record), np.flatnonzero(record.weights)
     pattern = np.zeros(record.n_rows, np.intp)
-    first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *values[used].T)
-    regression = GroupedRegression(matrix.iloc[rows := used[first]], BASELINES[model])
+    first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *fields["matrix"][used].T)
+    covariates = StandardisedCovariates.of(fields["matrix"][rows := used[first]], matrix.columns)
     if not record.is_grouped:
         check_exposure(record)
-    fit = fit_grouped(record, pattern, regression)
-    tested, cautions = take(fit.fitted.sample(), 0), doubts(record, fit)
+    reading = read_table(record, pattern)
+    likelihood = ParametricLikelihood.for_table(
+        DISTRIBUTIONS[name], covariates, reading.vague.table
+    )
+    fit = fit_grouped(reading, likelihood)
+    sample, messages = take(fit.fitted.sample(), 0), fit.messages + rounding_cautions(record, fit)
     mean_weight = 1.0 if record.sampling is None else float(record.sampling[used].mean())
     if record.sampling is not None:
         fit = fit.weighted(record.sampling[rows] / mean_weight)
-    estimate = regression.estimated(
-        tested, tested, grouped_log_likelihood(fit.fitted.tally, fit.hazard)
-    )
-    if (clusters := _clusters(record, rows)) is not None:
-        table = fit.likelihood_rows()
-        scores = parametric_scores(regression.baseline, estimate, values[rows], table)
-        estimate = with_sandwich(estimate, scores, clusters[table.pattern])
-    problem = Problem(
-        record, tested, seed, regression, record.notes + fit.notes, cautions, grouped=fit
-    )
-    residuals = row_residuals(regression, values, record)
-    return ModelFit(
-        regression, estimate, residuals, problem, rows, values, None, clusters, mean_weight
+    table = None if (clusters := _clusters(record, rows)) is None else fit.likelihood_rows()
+    return GroupedTimesModel(
+        **fields,
+        **_parametric_fields(likelihood, fit.estimate, table, clusters),
+        rows=rows,
+        counts=np.bincount(fit.table.pattern, fit.table.counts, rows.size),
+        clusters=clusters,
+        mean_weight=mean_weight,
+        log_likelihood=log_likelihood(fit.fitted.tally, fit.fitted.hazard),
+        sample=sample,
+        messages=messages,
+        grouped=fit,
     )
 
 
@@ -224,41 +237,3 @@ def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
     rows = ~record.events & (record.weights > 0)
     values = matrix.to_numpy(dtype=np.float64)[rows]
     return bool(group_rows(record.times[rows], record.start[rows], *values.T)[0].size < allowed)
-
-
-def fit_model(
-    model: str,
-    matrix: pd.DataFrame,
-    record: Record,
-    settings: Settings,
-    strata: Array | None = None,
-    warned: tuple[str, ...] = (),
-    efron: bool = True,
-) -> ModelFit:
-    seed = Seed.read(settings.random_state)
-    record = as_set(record, settings)
-    check_choice("model", model, (*BASELINES, COX))
-    if strata is not None and model != COX:
-        raise ValueError(f"strata cannot be used with model={model!r}: use model='cox'.")
-    if model == COX and record.upper is not None:
-        raise ValueError(
-            "model='cox' cannot take intervals, which leave the order of the failures unknown: "
-            "use a parametric model, or, for readouts that all units share, give the readout at "
-            "which each was found failed as times, with events."
-        )
-    stand_in, rows = record.stand_in()
-    check_matrix(matrix.iloc[rows], stand_in)
-    if model != COX and (record.is_grouped or _mostly_repeats(matrix, record)):
-        fit = _fit_grouped(model, matrix, record, seed)
-    else:
-        strata = np.zeros(len(matrix), np.intp) if strata is None else strata
-        fit = _fit_exact(model, matrix, record, strata, seed, efron)
-    found = (*fit.problem.cautions, *limit_doubts(fit.regression))
-    problem = replace(fit.problem, cautions=found, warned=warned, estimates=_estimates(fit))
-    if isinstance(fit.regression, Parametric):
-        switches = fit.regression.baseline.free_shape and has_changing_covariates(
-            record, fit.matrix
-        )
-        hazard, notes = fit.regression.hazard_of(fit.matrix), (_SWITCHES,) * switches
-        problem = replace(problem, fitted_hazard=hazard, notes=problem.notes + notes)
-    return replace(fit, problem=problem)

@@ -11,11 +11,11 @@ from exptests._data.record import Record
 from exptests._design.terms import Term, single_columns
 from exptests._fitting.cox.risk_set_index import Places
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._fitting.maximum import Estimate
+from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
-Shortfall = Callable[[Estimate], float]
+Shortfall = Callable[[FittedModel], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Penalised:
 class FittedData:
     """The model's data in the order of ``df``; a row that counts w units is w times in ``rows``.
 
-    ``shortfall`` says how far the model's log-likelihood is below that of another estimate, and
+    ``shortfall`` says how far the model's log-likelihood is below that of our own fit, and
     ``terms`` groups any of the matrix's columns.
     """
 
@@ -38,7 +38,7 @@ class FittedData:
     matrix: pd.DataFrame
     record: Record
     rows: Array
-    shortfall: Shortfall = lambda estimate: 0.0
+    shortfall: Shortfall = lambda best: 0.0
     terms: Callable[[pd.Index], list[Term]] = single_columns
     strata: Array | None = None
     strata_labels: list[object] | None = None
@@ -49,7 +49,6 @@ class FittedData:
     index: pd.Index | None = None
     # If the formula reads ``df``: the arguments of ``fit`` that would name its other columns.
     columns: dict[str, Any] | None = None
-    warnings: tuple[str, ...] = ()
 
 
 def unsupported(feature: str, remedy: str) -> ValueError:
@@ -91,4 +90,4 @@ def cox_shortfall(
         predictor -= (np.bincount(strata, predictor) / np.bincount(strata))[strata]
         return float(sets.log_likelihood(predictor[:, None])[0])
 
-    return lambda estimate: at(estimate.coef) - at(coef)
+    return lambda best: at(best.reported_coef) - at(coef)

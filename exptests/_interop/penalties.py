@@ -9,8 +9,8 @@ import numpy as np
 
 from exptests._design.frames import check_width
 from exptests._interop.fitted_data import FittedData, Penalised
+from exptests._messages import as_notes, listed
 from exptests._numerics.products import product, whitener
-from exptests._results.report import listed
 
 # In standard deviations of its column. lifelines' lasso only comes near 0.
 _DROPPED = 1e-3
@@ -49,5 +49,5 @@ def without_penalty(data: FittedData, penalised: Penalised) -> FittedData:
     own = (np.diag(whitener(moments, np.diag(moments))) > 0) & (matrix.max() > matrix.min())
     if held := list(map(str, matrix.columns[~own])):
         notes.append(f"Left out, as the others hold them: {listed(held)}.")
-    record = replace(data.record, notes=(*data.record.notes, *notes))
-    return replace(data, matrix=matrix.loc[:, own], record=record, shortfall=lambda estimate: 0.0)
+    record = data.record.with_messages(as_notes(*notes))
+    return replace(data, matrix=matrix.loc[:, own], record=record, shortfall=lambda best: 0.0)

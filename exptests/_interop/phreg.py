@@ -22,6 +22,7 @@ from exptests._interop.fitted_data import (
     unsupported,
 )
 from exptests._interop.row_matching import AMBIGUOUS, Matched, match_rows
+from exptests._messages import as_notes, as_warnings
 
 _ENTRY_RULE = (
     "Some rows enter just at a failure's time. statsmodels has them at risk for it; here, as in R, "
@@ -57,17 +58,18 @@ def read_phreg(results: Any, df: Any) -> FittedData:
     if model.offset is not None and np.ptp(model.offset) > 0:
         raise unsupported("an offset", "fit it with the offset as a covariate")
     record = read_record(model.endog, model.status, model.entry)
-    order, index, warnings = np.arange(record.n_rows), model.data.row_labels, []
+    order, index = np.arange(record.n_rows), model.data.row_labels
     frame = pd.DataFrame()
     if isinstance(own := getattr(model.data, "frame", None), pd.DataFrame):
         # A formula's rows with missing values were dropped.
         frame = read_frame(own).iloc[_match(model, record, own).positions]
     if df is not None:
         matched = _match(model, record, df)
-        order, warnings = np.argsort(matched.positions), [AMBIGUOUS] * matched.is_ambiguous
+        order = np.argsort(matched.positions)
+        record = record.with_messages(as_warnings(AMBIGUOUS) * matched.is_ambiguous)
         index = getattr(df, "index", pd.RangeIndex(len(df)))[matched.positions[order]]
         if n_dropped := len(df) - record.n_rows:
-            record = replace(record, notes=(_DROPPED.format(n_dropped, len(df)),))
+            record = record.with_messages(as_notes(_DROPPED.format(n_dropped, len(df))))
     record = take(record, order)
     if (groups := getattr(results, "groups", model.groups)) is not None:
         record = with_groups(record, np.asarray(groups)[order], clustered=True)
@@ -84,12 +86,11 @@ def read_phreg(results: Any, df: Any) -> FittedData:
         strata_labels=["strata"] if strata.any() else None,
         efron=efron,
         index=index,
-        warnings=tuple(warnings),
     )
     if len(frame):
         data = replace(data, terms=partial(named_terms, _without_levels, frame.iloc[order]))
     if getattr(results, "regularized", False) or type(results).__name__.startswith("Regularized"):
         return replace(data, penalised=Penalised(pd.Series(coef, matrix.columns), not coef.all()))
     if np.isin(record.start[record.start > 0], record.times[record.events]).any():
-        return replace(data, record=replace(record, notes=(*record.notes, _ENTRY_RULE)))
+        return replace(data, record=record.with_messages(as_notes(_ENTRY_RULE)))
     return replace(data, shortfall=cox_shortfall(record, strata, matrix.to_numpy(), coef, efron))

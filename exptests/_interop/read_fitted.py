@@ -1,22 +1,23 @@
 """Find which package fitted a model, read it, and fit it again."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.settings import Settings
+from exptests._calibration.settings import Settings, as_recorded
 from exptests._data.sample import take
 from exptests._design.inputs import question_fitted
-from exptests._design.suspects.guards import explained_by, warn
 from exptests._diagnosis.fit_call import Call
-from exptests._fitting.fit_model import ModelFit, fit_model
+from exptests._fitting.fit_model import fit_model
+from exptests._fitting.fitted_model import FittedModel
 from exptests._interop.fitted_data import FittedData, not_fitted
 from exptests._interop.penalties import ADVICE, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
-from exptests._warnings import ExpTestsWarning
+from exptests._messages import as_warnings, emit, explained_by
 
 # In log-likelihood: an estimate about a third of a standard error from the best.
 _NOTICEABLE_SHORTFALL = 0.05
@@ -82,25 +83,26 @@ def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
     return Call(data.model, X, outcome, settings, None, strata, ties, "X", (legend,))
 
 
-def refit(data: FittedData, df: Any, settings: Settings) -> ModelFit:
+def refit(data: FittedData, df: Any, settings: Settings) -> FittedModel:
+    """Fit the same model to the same data, and warn if the other package stopped short."""
     described = data.strata_labels, data.formula, (data.columns or {}).get("events")
-    doubts, notes = question_fitted(df, data.matrix, data.record, *described)
-    model = data.model, data.matrix, replace(data.record, notes=(*data.record.notes, *notes))
+    record = data.record.with_messages(question_fitted(df, data.matrix, data.record, *described))
+    record = replace(record, messages=emit(record.messages))
+    fit = partial(fit_model, data.model, data.matrix, strata=data.strata, efron=data.efron)
     try:
-        with explained_by(warned := warn([*data.warnings, *doubts])):
-            fit = best = fit_model(*model, settings, data.strata, warned, data.efron)
+        with explained_by(record.messages):
+            model = fit(as_recorded(record, settings))
     except ValueError as error:
         if data.penalised is None:
             raise
         raise ValueError(f"{error} {ADVICE}") from None
-    # The model took the times as recorded, so that is the maximum it should have found.
-    if fit.problem.record.grid is not None:
-        best = fit_model(*model, Settings(), data.strata, efron=data.efron)
-    if not (shortfall := data.shortfall(best.estimate)) > _NOTICEABLE_SHORTFALL:
-        return fit
-    doubt = ExpTestsWarning(
+    # The other package took the times as exact, so that is the maximum it should have found.
+    best = model if model.record.grid is None else fit(record)
+    if not (shortfall := data.shortfall(best)) > _NOTICEABLE_SHORTFALL:
+        return model
+    stopped = as_warnings(
         f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as a fitter can with "
         "too few steps or a covariate far from 0. The test is of the true maximum, whose "
         "estimates are in coef_: centre the covariates and refit."
     )
-    return replace(fit, problem=replace(fit.problem, cautions=(*fit.problem.cautions, doubt)))
+    return replace(model, messages=model.messages + stopped)

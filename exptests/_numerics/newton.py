@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exptests._numerics.products import solve_definite
+from exptests._numerics.jacobian import jacobian
+from exptests._numerics.products import product, solve_definite
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -63,3 +64,21 @@ def maximise(
             break
     best[converged] += step[converged]
     return best, converged
+
+
+def composed(objective: Objective, inner: Callable[[Array], Array]) -> Objective:
+    """Return the objective as a function of fewer parameters, which ``inner`` maps to its own.
+
+    The curvature of that map is left out of the information. At a maximum it adds nothing if the
+    constraint is linear, and little otherwise.
+    """
+
+    def outer(some: Array, samples: Array) -> tuple[Array, Array, Array]:
+        (value, gradient, information), slopes = (
+            objective(inner(some), samples),
+            jacobian(inner, some),
+        )
+        across = slopes.swapaxes(1, 2)
+        return value, dot(across, gradient[:, None]), product(product(across, information), slopes)
+
+    return outer

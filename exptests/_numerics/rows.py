@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
 from exptests._types import Array
 
@@ -75,3 +76,9 @@ def denser_at_ends(length: int, most: int) -> Array:
     """At most ``most`` distinct positions in a row, closer together at both ends."""
     spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
     return np.unique(np.rint(spread * (length - 1)).astype(np.intp))
+
+
+def by_cluster(clusters: Array, values: Array) -> Array:
+    """The sums of the rows of each cluster. They are numbered from 0."""
+    adder = sparse.csc_array((np.ones(clusters.size), clusters, np.arange(clusters.size + 1)))
+    return np.asarray(adder @ values)

@@ -5,10 +5,10 @@ from typing import Any
 from sklearn.exceptions import NotFittedError
 
 from exptests._checks import check_number
+from exptests._lifetimes.hazard import Hazard
 from exptests._plots.bands import Evidence
 from exptests._plots.grouped_lifetimes import lifetimes_of
 from exptests._plots.lifetimes import Lifetimes
-from exptests._recording.grouped_batch import Hazard
 
 
 def single(fitted: Any) -> Any:

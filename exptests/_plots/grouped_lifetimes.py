@@ -80,9 +80,9 @@ class GroupedLifetimes(Lifetimes):
 
         def place(fitted: Fitted) -> Array:
             # With no covariates, each resample can be read at the data's own readouts.
-            if fit.family.x.shape[1]:
+            if fit.likelihood.covariates.columns.size:
                 return ages
-            return fitted.hazard.cumulative(fit.hazard.inverse(ages)[None])
+            return fitted.hazard.cumulative(fit.hazard.age_at(ages)[None])
 
         return self._evidence.draw_curves(_Curves(source, ages, place))
 

@@ -8,13 +8,14 @@ import numpy as np
 from exptests._calibration.null_distributions import ClosedLaw
 from exptests._calibration.problem import Problem
 from exptests._data.shape import scaled_total_time, standardised_process, with_mean_one
+from exptests._lifetimes.exponential import constant_hazard
+from exptests._lifetimes.hazard import Hazard
 from exptests._plots import plot_style as style
 from exptests._plots.bands import Evidence
 from exptests._plots.fitted_inputs import evidence_of, tested
 from exptests._plots.grouped_lifetimes import GroupedLifetimes, lifetimes_of
 from exptests._plots.lifetimes import ExactLifetimes
 from exptests._plots.plot_style import BAND, DATA, MODEL, axes, band_style, finish, model_style
-from exptests._recording.grouped_batch import ConstantHazard, Hazard
 from exptests._recording.turnbull import FATAL
 from exptests._types import Array
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _BINS = 50
 # In widths of the null law. A statistic that lies further out is marked at the edge.
 _FARTHEST = 2
-_RESIDUALS = ConstantHazard(1.0), "Cox-Snell residual"
+_RESIDUALS = constant_hazard(1.0), "Cox-Snell residual"
 
 
 def _time_axis(problem: Problem) -> tuple[Hazard, str]:
@@ -39,12 +40,12 @@ def _draw_curve(
     problem, data = evidence.problem, lifetimes_of(evidence)
     height: Callable[[Array], Array] = (lambda h: np.exp(-h)) if survival else np.asarray
     expected = np.linspace(data.origin, data.end, 200)
-    line = axis.inverse(expected), height(expected - data.origin)
+    line = axis.age_at(expected), height(expected - data.origin)
     if isinstance(data, GroupedLifetimes):
         ages, *curves = data.curve(level)
         hazards, lower, upper = (curve - data.origin for curve in curves)
-        ax.fill_between(axis.inverse(ages), height(lower), height(upper), **band_style(level))
-        ax.plot(axis.inverse(ages), height(hazards), color=DATA, label="Turnbull")
+        ax.fill_between(axis.age_at(ages), height(lower), height(upper), **band_style(level))
+        ax.plot(axis.age_at(ages), height(hazards), color=DATA, label="Turnbull")
     else:
         hazards = data.nelson_aalen
         # Each step is taken at its middle, which is finite even where no one is left.
@@ -54,11 +55,11 @@ def _draw_curve(
                 hazards = -np.cumsum(np.log1p(-1 / data.at_risk))
         steps = height(np.append(0.0, hazards[band.index]))
         lower, centre, upper = (
-            axis.inverse(np.append(data.origin, v)) for v in (band.lower, band.expected, band.upper)
+            axis.age_at(np.append(data.origin, v)) for v in (band.lower, band.expected, band.upper)
         )
         whole: Any = "pre" if band.index.size == hazards.size else None
         ax.fill_betweenx(steps, lower, upper, step=whole, **band_style(level))
-        x = axis.inverse(np.r_[data.origin, data.ages, data.end])
+        x = axis.age_at(np.r_[data.origin, data.ages, data.end])
         name = "Kaplan-Meier" if survival else "Nelson-Aalen"
         ax.step(x, height(np.r_[0.0, hazards, hazards[-1]]), where="post", color=DATA, label=name)
         if problem.null_hazard is None:
@@ -68,10 +69,10 @@ def _draw_curve(
             # Past the last failure, the band goes on beside the line.
             beyond = np.append(hazards[-1], beyond)
             shift = beyond + data.origin - band.expected[-1]
-            sides = [axis.inverse(side[-1] + shift) for side in (band.lower, band.upper)]
+            sides = [axis.age_at(side[-1] + shift) for side in (band.lower, band.upper)]
             ax.fill_betweenx(height(beyond), sides[0], sides[1], color=BAND, linewidth=0)
     ax.plot(*line, **model_style(problem))
-    first, last = axis.inverse(np.array([data.origin, data.end]))
+    first, last = axis.age_at(np.array([data.origin, data.end]))
     ax.set_xlim(first, last + 0.03 * (last - first))
     reached = hazards if survival else hazards[hazards < FATAL / 2]
     return float(reached.max()), float(expected[-1] - data.origin)
@@ -108,10 +109,10 @@ def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "A
         data.band(data.nelson_aalen, level),
         _time_axis(data.problem),
     )
-    expected, lower, upper = map(axis.inverse, (band.expected, band.lower, band.upper))
+    expected, lower, upper = map(axis.age_at, (band.expected, band.lower, band.upper))
     ax.fill_between(expected, lower, upper, **band_style(level))
     ax.plot(*[expected[[0, -1]]] * 2, **model_style(data.problem))
-    ax.plot(expected, axis.inverse(data.ages[band.index]), ".", color=DATA, label="Failures")
+    ax.plot(expected, axis.age_at(data.ages[band.index]), ".", color=DATA, label="Failures")
     return finish(ax, "Q-Q plot", "Expected under the model", label.replace(", ", ",\n"))
 
 

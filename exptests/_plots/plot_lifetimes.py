@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from exptests._lifetimes.exponential import constant_hazard
+from exptests._lifetimes.hazard import Hazard
 from exptests._plots import plot_style as style
 from exptests._plots.fitted_inputs import lifetimes_and_model
-from exptests._recording.grouped_batch import Hazard
 from exptests._types import Array
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 # shows for the sake of the line alone, 99.9%.
 _TOP, _LINE_TOP = 20.7, 6.9
 _MARGIN = 0.05
-_MOST_TICKS = 13
+_MOST_TICKS, _CURVE_POINTS = 13, 200
 # In percent, in the order in which they get a place.
 _TICKS = np.r_[
     10.0 ** np.arange(1, -9, -1),
@@ -65,11 +66,12 @@ def _lay_paper(ax: "Axes", hazard: Hazard, ages: Array, values: Array) -> None:
     from matplotlib import ticker
 
     ax.set_xscale("log")
-    ax.set_xlim(*np.exp(_padded(*np.log(hazard.inverse(np.array([ages.min(), ages.max()]))))))
+    ax.set_xlim(*np.exp(_padded(*np.log(hazard.age_at(np.array([ages.min(), ages.max()]))))))
     style.log_ticks(ax.xaxis)
     low = np.clip(ages.min(), values.min() / 5, values.min())
     high = max(values.max(), min(ages.max(), 20 * values.max(), _LINE_TOP))
-    paper = _Paper(hazard)
+    # On Weibull paper, the height is the logarithm of the cumulative hazard.
+    paper = _Paper(hazard if hazard.distribution.has_own_paper else constant_hazard(1.0))
     limits = paper.percent(_padded(*paper.height(_percent(np.array([low, high])))))
     ax.set_yscale("function", functions=(paper.height, paper.percent))
     ax.set_ylim(*limits)
@@ -91,14 +93,17 @@ def draw_probability(fitted: Any, ax: "Axes | None", level: float) -> "Axes":
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
 
     def place(ages: Array, values: Array) -> tuple[Array, Array]:
-        return hazard.inverse(ages).clip(1e-300, 1e300), _percent(values).clip(bottom, top)
+        return hazard.age_at(ages).clip(1e-300, 1e300), _percent(values).clip(bottom, top)
 
     outline = (
         np.append(one, other[::-1]) for one, other in zip(curve.above, curve.below, strict=True)
     )
     ax.fill(*place(*outline), **style.band_style(level, lifetimes.approximate))
     line = np.clip(_percent(hazard.cumulative(np.array([left, right]))), bottom, top)
-    line = -np.log1p(-line / 100)
+    line, is_straight = -np.log1p(-line / 100), hazard.distribution.has_own_paper
+    if not is_straight:
+        line = hazard.cumulative(np.geomspace(hazard.age_at(line[:1])[0], right, _CURVE_POINTS))
+        line = line[_percent(line) <= top]
     ax.plot(*place(line, line), **style.model_style(problem))
     x, y = place(ages, values)
     ax.plot(x[shown], y[shown], "o", markersize=3.5, color=style.DATA, label="Failures")
@@ -109,7 +114,7 @@ def draw_probability(fitted: Any, ax: "Axes | None", level: float) -> "Axes":
     if curve.end > ages[-1] and not full[-1]:
         ax.plot(*place(np.array([ages[-1], curve.end]), values[[-1, -1]]), ":", color=style.DATA)
     name = "exponential" if problem.model is None else problem.model.name
-    title = f"{name[0].upper()}{name[1:]} probability plot"
+    title = f"{name[0].upper()}{name[1:]} {'probability plot' if is_straight else 'fit on Weibull paper'}"
     style.name_axes(ax, title, style.age_label(problem), "Percent failed")
     return ax
 
@@ -134,23 +139,19 @@ def plot_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -
     lifetimes, hazard = lifetimes_and_model(fitted, level)
     problem, bins, ax = lifetimes.problem, lifetimes.binned(level), style.axes(ax)
     edges, middles = (
-        hazard.inverse(bins.edges),
-        hazard.inverse((bins.edges[1:] + bins.edges[:-1]) / 2),
+        hazard.age_at(bins.edges),
+        hazard.age_at((bins.edges[1:] + bins.edges[:-1]) / 2),
     )
-
-    def model(ages: Array) -> Array:
-        rise = hazard.cumulative(ages * 1.001) - hazard.cumulative(ages * 0.999)
-        return np.asarray(rise / (0.002 * ages))
 
     first = max(edges[0], middles[0] / 4)
     ages = np.union1d(np.geomspace(first, edges[-1], 100), np.linspace(first, edges[-1], 100))
     ages = np.union1d(ages, middles)
     lower, upper = (
-        model(ages) * np.interp(ages, middles, ends) for ends in (bins.lower, bins.upper)
+        hazard.rate(ages) * np.interp(ages, middles, ends) for ends in (bins.lower, bins.upper)
     )
     ax.fill_between(ages, lower, upper, **style.band_style(level, lifetimes.approximate))
-    ax.plot(ages, model(ages), **style.model_style(problem))
-    rates = bins.hazards * model(middles)
+    ax.plot(ages, hazard.rate(ages), **style.model_style(problem))
+    rates = bins.hazards * hazard.rate(middles)
     ax.plot(middles, rates, "o", markersize=4, color=style.DATA, label="Data")
     ax.hlines(rates, edges[:-1], edges[1:], color=style.DATA, linewidth=0.8)
     if style.is_crowded(middles):
@@ -159,14 +160,14 @@ def plot_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -
     else:
         ax.set_xlim(edges[0], 1.02 * edges[-1])
     # With few failures the band has no useful top.
-    seen = np.append(rates, model(middles))
-    top = max(seen.max(), min(np.max(bins.upper * model(middles)), 2 * seen.max()))
+    seen = np.append(rates, hazard.rate(middles))
+    top = max(seen.max(), min(np.max(bins.upper * hazard.rate(middles)), 2 * seen.max()))
     if style.is_crowded(seen):
         ax.set(yscale="log", ylim=(seen.min() / 2, 1.3 * top))
         style.log_ticks(ax.yaxis)
     else:
         # From zero, unless that would flatten a narrow band.
-        span = top - min(seen.min(), np.min(bins.lower * model(middles)))
+        span = top - min(seen.min(), np.min(bins.lower * hazard.rate(middles)))
         bottom = max(0.0, top - 2 * span)
         ax.set_ylim(bottom - 0.02 * (top - bottom), top + (0.08 if bottom == 0 else 0.4) * span)
     return style.finish(ax, "Hazard over time", style.age_label(problem), "Failure rate")

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DATA, MODEL = PALETTE[:2]
 BAND = "#D9D9D9"
-RESCALED = ", rescaled to a typical failed unit"
 # An axis is logarithmic if half of the points would crowd into this share of it.
 _CROWDED = 0.25
 
@@ -47,9 +46,11 @@ def time_label(record: Record) -> str:
 
 
 def age_label(problem: Problem) -> str:
-    """Of an axis on which the units are pooled."""
-    has_covariates = problem.model is not None and problem.model.covariates.shape[1] > 0
-    return time_label(problem.record) + RESCALED * has_covariates
+    """Return the label of an axis on which the units are pooled."""
+    label, model = time_label(problem.record), problem.model
+    if model is None or not model.labels:
+        return label
+    return f"{label}, rescaled to {model.reference_unit.description}"
 
 
 def band_style(level: float, approximate: bool = False) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
 from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
-from exptests._calibration.plan import Simulated, choose_treatment, make_plan
+from exptests._calibration.plan import choose_treatment, make_plan
 from exptests._calibration.problem import Problem
 from exptests._calibration.runner import null_laws
 from exptests._calibration.samplers import RandomCensoringSampler, censor
@@ -22,6 +22,7 @@ from exptests._checks import MAX_RESAMPLES
 from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
 from exptests._data.record import Record
 from exptests._data.sample import Sample
+from exptests._data.sources import Source
 from exptests._data.total_time import by_event_count
 from exptests._power.censoring import Scheme
 from exptests._statistics.base import GoFTest
@@ -108,7 +109,7 @@ def _critical(job: Job, group: Group, rate: float | None, n: int, n_null: int) -
     laws = null_laws(make_plan(joint, problem, shared), joint, seed)[0]
     for part, (statistic, settings) in enumerate(group.values()):
         plan = make_plan(statistic, problem, settings)
-        if not isinstance(plan.law, Simulated):
+        if not isinstance(plan.null, Source):
             (laws[part],), _ = null_laws(plan, statistic, seed)
     return _regions(laws, job.alpha), 0
 

@@ -13,6 +13,7 @@ from sklearn.base import clone
 from exptests._calibration.plan import make_plan
 from exptests._checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
 from exptests._estimator import Estimator
+from exptests._messages import as_warnings, emit
 from exptests._power.behaviour import behaviour
 from exptests._power.cell import Cell, Job, run_cell, stand_in
 from exptests._power.censoring import read_schemes
@@ -21,7 +22,7 @@ from exptests._statistics.base import GoFTest
 from exptests._statistics.procedure import describe
 from exptests._statistics.suite import name_tests
 from exptests._types import Array, RandomState
-from exptests._warnings import PANDAS_LOCK, ExpTestsWarning, emit
+from exptests._warnings import PANDAS_LOCK
 from exptests._work.checkpoints import Checkpoints
 from exptests._work.progress import Progress, ProgressBar
 from exptests._work.seeds import Seed
@@ -85,7 +86,7 @@ class PowerStudy(Estimator):
                 "Some samples left a statistic undefined (too few events, zeros or ties), and "
                 f"count as not rejected: {'; '.join(undefined[:3])}. Use larger sample_sizes."
             )
-            emit([ExpTestsWarning(message)])
+            emit(as_warnings(message))
         return result
 
 
@@ -145,9 +146,8 @@ def _checked_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
             )
         statistic, settings = describe(test)
         statistic.check_size(cell.n, argument="sample_sizes")
-        make_plan(
-            statistic, stand_in(cell.n, settings.rate), settings
-        )  # It refuses a law that is lacking.
+        # Planning refuses a method that the test lacks.
+        make_plan(statistic, stand_in(cell.n, settings.rate), settings)
         if cell.treatment(statistic, settings).weighted and test.method in ("exact", "asymptotic"):
             raise ValueError(
                 f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "

@@ -1,15 +1,14 @@
-"""The grouped likelihood: its terms, what a model must offer, and the exponential model."""
+"""A batch of grouped samples, and what an exponential lifetime does inside an interval."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
 
 import numpy as np
 
+from exptests._data.sample import take
+from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
 from exptests._recording.grouped_table import Table
 from exptests._types import Array
-
-_MOST_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +48,11 @@ class Tally:
         cells = Cells(failed.pattern, failed.lower, failed.upper, failed.counts)
         return cls(cells, side_by_side(*marks))
 
+    @classmethod
+    def of_table(cls, table: Table) -> "Tally":
+        """Make a batch of one sample."""
+        return cls.of(*(take(part, None) for part in table.split()))
+
     @property
     def exposure(self) -> Array:
         """The time at risk that is certain."""
@@ -72,71 +76,13 @@ class Tally:
             replace(alive, counts=alive.counts * factors[alive.pattern]),
         )
 
-    def residuals(self, hazard: "Hazard") -> "Tally":
+    def residuals(self, hazard: Hazard) -> "Tally":
         """With each time replaced by its unit's cumulative hazard."""
         failed, alive, own = self.failed, self.alive, hazard.of(self.failed.pattern)
         return Tally(
             replace(failed, lower=own.cumulative(failed.lower), upper=own.cumulative(failed.upper)),
             replace(alive, times=hazard.of(alive.pattern).cumulative(alive.times)),
         )
-
-    def log_likelihood(self, hazard: "Hazard") -> Array:
-        """Of intervals and survivors. An exact failure counts only for having lasted so long."""
-        residuals = self.residuals(hazard)
-        failed = residuals.failed
-        wide = (self.failed.upper > self.failed.lower) & (failed.counts > 0)
-        chances = np.where(wide, -np.expm1(failed.lower - failed.upper), 1.0)
-        with np.errstate(divide="ignore"):
-            return np.asarray(dot(failed.counts, np.log(chances)) - residuals.exposure)
-
-
-class Hazard(Protocol):
-    """A fitted cumulative hazard and its inverse, for one sample or for each of a batch."""
-
-    def of(self, pattern: Array) -> Self:
-        """That of units with these covariates."""
-
-    def first(self) -> Self:
-        """That of a batch's first sample."""
-
-    def cumulative(self, times: Array) -> Array: ...
-
-    def inverse(self, cumulative: Array) -> Array: ...
-
-
-class Family(Protocol):
-    """A model, bound to the standardised covariates ``x`` of each pattern."""
-
-    name: str
-    x: Array
-    # Those of the baseline.
-    n_parameters: int
-
-    def of(self, pattern: Array) -> Self:
-        """The fitted model, for these patterns alone."""
-
-    def fit(self, tally: Tally) -> Hazard:
-        """The fit to the data, as a batch of one; an error if there is none."""
-
-    def refit(self, tally: Tally) -> Hazard:
-        """The fits to a batch like the data, NaN where there is none."""
-
-
-@dataclass(frozen=True, eq=False)
-class ConstantHazard:
-    rate: float | Array
-
-    def of(self, pattern: Array) -> Self:
-        return self
-
-    def first(self) -> Self:
-        return replace(self, rate=float(np.ravel(self.rate)[0]))
-
-    def cumulative(self, times: Array) -> Array:
-        return times * self.rate
-
-    def inverse(self, cumulative: Array) -> Array:
-        return cumulative / self.rate
 
 
 def early_share(widths: Array) -> Array:
@@ -154,42 +100,3 @@ def information(widths: Array) -> Array:
     """What a failure in a cell of so much hazard says of the rate, as a share of an exact one."""
     share = early_share(widths)
     return np.asarray(share * (share + widths))
-
-
-class ExponentialFamily:
-    name, x, n_parameters = "exponential", np.zeros((1, 0)), 1
-
-    def of(self, pattern: Array) -> Self:
-        return self
-
-    def fit(self, tally: Tally) -> ConstantHazard:
-        if not np.isfinite((hazard := self.refit(tally)).rate).all():
-            raise ValueError(
-                "No unit is known to have outlived its first cell, so the rate has no finite "
-                "estimate: the times are recorded too coarsely to test."
-            )
-        return hazard
-
-    def refit(self, tally: Tally) -> ConstantHazard:
-        failed, exposure = tally.failed, tally.exposure
-        widths, counts = failed.upper - failed.lower, failed.counts
-        most = exposure + dot(counts, widths) / 2
-        # The score is convex in the mean, so Newton's steps fall steadily from this upper bound.
-        with np.errstate(all="ignore"):
-            mean = np.where(exposure > 1e-12 * most, most / counts.sum(axis=1), np.nan)
-            for _ in range(_MOST_STEPS):
-                scaled = widths / mean[:, None]
-                early = counts * (share := early_share(scaled))
-                step = (mean * early.sum(axis=1) - exposure) / dot(early, share + scaled)
-                mean = mean - step
-                if not (np.abs(step) > 1e-6 * mean).any():
-                    break
-        return ConstantHazard(1 / mean[:, None])
-
-
-@dataclass(frozen=True)
-class KnownRate(ExponentialFamily):
-    rate: float
-
-    def refit(self, tally: Tally) -> ConstantHazard:
-        return ConstantHazard(np.full((len(tally.failed.counts), 1), self.rate))

@@ -7,6 +7,7 @@ import numpy as np
 from exptests._data.missing import where
 from exptests._data.record import CELL_START, TIMESTAMPS, Grid, Record
 from exptests._data.sample import take
+from exptests._messages import Messages, as_notes
 from exptests._recording.grouped_batch import Marks
 from exptests._recording.grouped_table import Table, merged, spliced
 from exptests._recording.rounded_exits import Vague
@@ -23,7 +24,7 @@ _COARSE_GAPS = 200
 class Reading:
     vague: Vague
     scheme: Scheme
-    notes: tuple[str, ...] = ()
+    messages: Messages = ()
     # Times of censoring and entry that lie on the grid, and so can be read in two ways.
     ambiguous: Marks | None = None
 
@@ -172,7 +173,7 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> Reading:
     moves = np.append(vague.table.entry, vague.table.exits)
     inside = (moves > 0) & (ruler.cell(moves)[1] != moves)
     ruler = replace(ruler, partial=bool(inside.any() or vague.exit.any() or vague.entry.any()))
-    return Reading(vague, ruler, tuple(notes), _ambiguous(recorded, grid))
+    return Reading(vague, ruler, as_notes(*notes), _ambiguous(recorded, grid))
 
 
 def read_table(record: Record, pattern: Array) -> Reading:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._data.total_time import sums_of_minima
+from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.products import product, solve_definite
-from exptests._recording.grouped_batch import Hazard
 from exptests._recording.grouped_table import Table
 from exptests._recording.rounding import Rounding
 from exptests._types import Array

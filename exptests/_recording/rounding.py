@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_batch import Cells, Hazard, Marks, Tally, side_by_side
+from exptests._recording.grouped_batch import Cells, Marks, Tally, side_by_side
 from exptests._recording.grouped_table import Table
 from exptests._recording.schemes import Ruler
 from exptests._types import Array

@@ -8,8 +8,9 @@ import numpy as np
 
 from exptests._data.sample import Counted, take
 from exptests._data.total_time import at_risk
+from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import sums_by_key
-from exptests._recording.grouped_batch import Cells, Hazard, Marks, Tally
+from exptests._recording.grouped_batch import Cells, Marks, Tally
 from exptests._recording.grouped_table import Table
 from exptests._recording.spread import between
 from exptests._types import Array

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._data.sample import Counted, Sample
-from exptests._recording.grouped_batch import Cells, Hazard, Marks, Tally
+from exptests._lifetimes.hazard import Hazard
+from exptests._recording.grouped_batch import Cells, Marks, Tally
 from exptests._types import Array
 
 # Narrower or later than these, an interval's density would overflow, and it is taken as a point.

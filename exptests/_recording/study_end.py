@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_batch import Hazard, Marks, Tally, side_by_side
+from exptests._recording.grouped_batch import Marks, Tally, side_by_side
 from exptests._recording.rounding import odds_ratio
 from exptests._types import Array
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from exptests._recording.grouped_batch import Hazard
+from exptests._lifetimes.hazard import Hazard
 from exptests._recording.grouped_table import Table
 from exptests._recording.schemes import Observer, Recorder, Scheme
 from exptests._types import Array

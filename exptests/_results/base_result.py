@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.null_distributions import NullLaw
+from exptests._calibration.problem import Problem
+from exptests._calibration.runner import Outcome
 from exptests._checks import check_number
+from exptests._messages import as_notes, note_texts, warning_texts
 from exptests._results import report
 from exptests._types import Array
 
@@ -72,3 +75,26 @@ class Verdict(Result):
     def __repr__(self) -> str:
         name = type(self).__name__
         return f"{name}(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, n={self.n_obs})"
+
+
+def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str, Any]:
+    """Return the fields that every result with a p-value has. ``method`` adds to the outcome's."""
+    recording, messages = [], outcome.messages
+    if problem.grouped and problem.record.is_grouped:
+        recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
+    if outcome.n_redrawn:
+        messages += as_notes(f"{outcome.n_redrawn:,} undefined resamples were redrawn.")
+    return {
+        "statistic": outcome.value,
+        "pvalue": (pvalue := outcome.pvalue),
+        "pvalue_interval": outcome.law.interval(outcome.value, pvalue),
+        "n_obs": problem.record.n_observed,
+        "n_events": problem.record.n_failures,
+        "method": "; ".join([outcome.method, *method, *recording]),
+        "model": None if problem.model is None else problem.model.name,
+        "n_redrawn": outcome.n_redrawn,
+        "notes": note_texts(messages),
+        "warnings": warning_texts(messages),
+        "_law": outcome.law,
+        "_estimates": problem.estimates,
+    }

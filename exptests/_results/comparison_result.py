@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from exptests._checks import check_number
-from exptests._fitting.old_estimates import Estimates
+from exptests._fitting.estimates import Estimates
+from exptests._messages import note_texts
 from exptests._results import report
 from exptests._results.base_result import Result, records
 from exptests._warnings import PANDAS_LOCK
@@ -108,5 +109,7 @@ class ModelComparisonResult(Result):
             for name in ("log_likelihood", "aic", "bic"):
                 shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
             tables, paragraphs = (shown, report.shown(self._estimates)), self._conclusion(alpha)
-        paragraphs += report.remarks(self.notes + self._estimates.notes, self.warnings)
+        paragraphs += report.remarks(
+            self.notes + note_texts(self._estimates.messages), self.warnings
+        )
         return report.Report("ModelComparison", rows, paragraphs, tables)

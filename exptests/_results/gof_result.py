@@ -14,9 +14,10 @@ from exptests._checks import check_number
 from exptests._data.hazard_shape import HazardShape
 from exptests._data.rate import Rate
 from exptests._data.sample import has_entry, is_complete
-from exptests._fitting.old_estimates import Estimates
+from exptests._fitting.estimates import Estimates
+from exptests._messages import note_texts
 from exptests._results import report
-from exptests._results.base_result import Verdict, records
+from exptests._results.base_result import Verdict, records, shared_fields
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -202,7 +203,7 @@ class GoFResult(Verdict):
             ]
             with PANDAS_LOCK:
                 tables.append(report.shown(self._estimates))
-            notes += self._estimates.notes
+            notes += note_texts(self._estimates.messages)
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),
@@ -249,23 +250,12 @@ class SuiteResult(GoFResult):
         return replace(own, tables=(*own.tables, self._table))
 
 
-def describe_data(problem: Problem, n_redrawn: int) -> tuple[list[str], tuple[str, ...]]:
-    """What a result's method says of the recording, and its note of redrawn resamples."""
-    recording = []
-    if problem.grouped and problem.record.is_grouped:
-        recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
-    return recording, (f"{n_redrawn:,} undefined resamples were redrawn.",) * bool(n_redrawn)
-
-
 def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
-    record, sample, model, law = problem.record, problem.sample, problem.model, outcome.law
-    method = [outcome.method]
+    sample, model, details, censoring = problem.sample, problem.model, outcome.details, []
     if not is_complete(sample):
         entry = " with delayed entry" if has_entry(sample) else ""
-        method.append(f"censoring: {outcome.treatment.name}{entry}")
-    recording, redrawn = describe_data(problem, outcome.n_redrawn)
+        censoring.append(f"censoring: {outcome.treatment.name}{entry}")
     kind: type[GoFResult] = GoFResult
-    details, pvalue = outcome.details, law.pvalue(outcome.value)
     threshold, rate, shape = None, problem.rate, problem.shape
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
@@ -275,29 +265,18 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
             driver = str(table.test[table.pvalue.argmin()])
         kind, details = SuiteResult, {"_table": table, "driver": driver}
     return kind(
+        **shared_fields(outcome, problem, *censoring),
         test=outcome.statistic.label,
-        statistic=outcome.value,
-        pvalue=pvalue,
-        pvalue_interval=law.interval(outcome.value, pvalue),
         rate=problem.rate.value,
-        n_obs=record.n_observed,
-        n_events=record.n_failures,
-        method="; ".join(method + recording),
-        model=None if model is None else model.name,
         alternative=outcome.statistic.alternative,
         hazard_trend=shape.trend,
-        n_redrawn=outcome.n_redrawn,
-        notes=outcome.notes + redrawn,
-        warnings=(*problem.warned, *map(str, outcome.cautions)),
         null_rate=problem.null_rate,
         threshold=threshold,
         rate_after_threshold=None if threshold is None else rate.value,
-        _estimates=problem.estimates,
-        _law=law,
         _shape=shape,
-        _covariates=() if model is None else tuple(map(str, model.covariates.columns)),
+        _covariates=() if model is None else tuple(model.labels),
         _rate=problem.rate,
         _shown_rate=rate,
-        _unit=record.unit,
+        _unit=problem.record.unit,
         **details,
     )

@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from exptests._calibration.null_distributions import NullLaw
-from exptests._fitting.old_estimates import Estimates
+from exptests._fitting.estimates import Estimates
+from exptests._messages import note_texts
 from exptests._results import report
 from exptests._results.base_result import Verdict, records
 from exptests._warnings import PANDAS_LOCK
@@ -126,5 +127,7 @@ class ModelCheckResult(Verdict):
         if (hidden := len(self._table) - _MOST_ROWS) > 0:
             paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
         paragraphs += [f"Not checked: {text}" for text in self.not_checked]
-        paragraphs += report.remarks(self.notes + self._estimates.notes, self.warnings)
+        paragraphs += report.remarks(
+            self.notes + note_texts(self._estimates.messages), self.warnings
+        )
         return report.Report(f"ModelCheck of the {self.model} model", rows, paragraphs, tables)

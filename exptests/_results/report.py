@@ -10,7 +10,7 @@ import pandas as pd
 
 from exptests._calibration.null_distributions import NullLaw
 from exptests._data.hazard_shape import HazardShape
-from exptests._fitting.old_estimates import Estimates
+from exptests._fitting.estimates import Estimates
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -70,11 +70,6 @@ class Report:
         paragraphs = "".join(map(_in_html, self.paragraphs))
         title = f"<p><b>{escape(self.title)}</b></p>"
         return f"<div>{title}<table>{rows}</table>{tables}{paragraphs}</div>"
-
-
-def listed(names: list[str], most: int = 6) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def observations(n: int, n_events: int) -> str:

@@ -20,6 +20,9 @@ from exptests._types import Array
 # A score's chi-square then matches the likelihood ratio's to the next order, which keeps a few
 # extreme units from stretching its tail.
 SEEN = 1 / 3
+# The first functions of every time basis: that of the model's own coefficients, and then those
+# that let an effect change with time, the simplest first.
+LEVEL, TRENDS = 0, [1, 2, 3]
 # From columns of f and some clocks to the parts of their scores, as (part, clock, column).
 Parts = Callable[[Array, list[int]], Array]
 
@@ -111,8 +114,8 @@ class Failures(NamedTuple):
 class Martingales(ABC):
     """A batch of fits, as the scores need it.
 
-    A clock is a function g of time. Clock 0 is that of the model's own coefficients, and clocks
-    1 to 3 let an effect change with time.
+    The time basis is a set of functions g of time. It starts with `LEVEL` and the `TRENDS`, and
+    any further ones are there to be nuisance scores.
     """
 
     # The rows of the design that the batch has, and their standardised covariates.
@@ -191,23 +194,25 @@ Split = Callable[[Array, list[int], Scores], Array]
 
 
 class Scorer:
-    """The model's directions are every clock alone, and each covariate with clock 0.
+    """Score tests of added terms, each adjusted for the nuisance scores.
 
-    Leaving the clocks free keeps a wrong baseline from showing as a fault of the covariates. To
-    check the baseline itself, some are ``held`` as the model has them.
+    Those are the scores of the fitted covariates, and of the ``nuisance`` functions of the time
+    basis. There may be any number of either, or none. By default the whole basis is a nuisance,
+    which keeps a wrong baseline from showing as a fault of the covariates.
     """
 
-    def __init__(self, fits: Martingales, held: Sequence[int] = ()) -> None:
+    def __init__(self, fits: Martingales, nuisance: Sequence[int] | None = None) -> None:
         self.fits, self._n_clocks = fits, fits.integrals.shape[1]
         parts = [_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_clocks)))]
-        parts += [_moments(fits, fits.x[..., None], [0])] if fits.x.size else []
+        parts += [_moments(fits, fits.x[..., None], [LEVEL])] if fits.x.size else []
         size = len(fits.integrals)
         score, scale = (
             np.hstack([values.reshape(size, -1) for values in both])
             for both in zip(*((part.score, part.scale) for part in parts), strict=True)
         )
         cross = [part.cross.swapaxes(1, 2).reshape(size, score.shape[1], -1) for part in parts]
-        scale[:, list(held)] = np.inf
+        if nuisance is not None:
+            scale[:, np.delete(np.arange(self._n_clocks), list(nuisance))] = np.inf
         self._whitener = whitener(np.concatenate(cross, axis=2), scale)
         self._components = _applied(self._whitener, score)
 
@@ -235,7 +240,7 @@ class Scorer:
     def _model_parts(self, parts: Parts) -> Array:
         ones, x = np.ones((len(self.fits.x), 1)), self.fits.x
         columns = [parts(ones, [clock]) for clock in range(self._n_clocks)]
-        columns += [parts(x, [0])] if x.size else []
+        columns += [parts(x, [LEVEL])] if x.size else []
         return product(np.hstack([column[:, 0] for column in columns]), self._whitener[0].T)
 
     def influences(self) -> Array:
@@ -270,3 +275,16 @@ def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]
     costs = (df + 2 * np.sqrt(df)) * (so_far > df)
     totals = np.cumsum(gains - costs, axis=-1)
     return totals.max(axis=-1), totals.argmax(axis=-1)
+
+
+class Scorers:
+    """The scorers of one batch of fits, by whether their time is rescaled, each made once."""
+
+    def __init__(self, martingales: Callable[[bool], Martingales]) -> None:
+        self._martingales = martingales
+        self._made: dict[bool, Scorer] = {}
+
+    def __getitem__(self, rescaled: bool) -> Scorer:
+        if rescaled not in self._made:
+            self._made[rescaled] = Scorer(self._martingales(rescaled))
+        return self._made[rescaled]

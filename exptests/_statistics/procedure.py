@@ -17,10 +17,10 @@ from exptests._calibration.statistic import Statistic
 from exptests._calls import TEST_CALLS, shows_calls
 from exptests._data.tables import takes_labels
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._messages import emit
 from exptests._plots.bands import Evidence
 from exptests._plots.plot_panel import plot_panel
 from exptests._results.gof_result import make_result
-from exptests._warnings import emit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,7 +95,7 @@ def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[st
     plan = make_plan(observation.statistic, problem, settings)
     outcome = run(plan, observation, problem)
     fitted = fitted_attributes(outcome, problem, settings)
-    emit(outcome.cautions)
+    emit(outcome.messages)
     return fitted
 
 

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import exptests as et
-from exptests._calibration.plan import Simulated, make_plan, settle
+from exptests._calibration.plan import make_plan, settle
+from exptests._calibration.problem import Problem
 from exptests._calibration.simulation import Simulation
+from exptests._data.sources import Source
 from exptests._fitting.fit_model import fit_model
 from exptests._statistics.procedure import describe
 from tests import designs
@@ -60,7 +62,9 @@ def plan_for(test, kind, n, rng):
     problem = settle(statistic, posed(settings, **design(rng, n)), settings)
     if kind == "residuals":
         no_covariates = pd.DataFrame(index=range(n))
-        problem = fit_model("weibull", no_covariates, problem.record, settings).problem
+        problem = Problem.of_model(
+            fit_model("weibull", no_covariates, problem.record), problem.seed
+        )
     return make_plan(statistic, problem, settings)
 
 
@@ -68,8 +72,8 @@ def plan_for(test, kind, n, rng):
 def test_each_row_is_reached_without_a_draw(words, case, rng, monkeypatch):
     monkeypatch.delattr(Simulation, "draw")
     plan = plan_for(*case, rng)
-    assert words in plan.reason
-    assert isinstance(plan.law, Simulated) == ("{n_draws" in plan.reason)
+    assert words in plan.method
+    assert isinstance(plan.null, Source) == ("{n_draws" in plan.method)
 
 
 def test_the_manual_has_the_same_rows_in_the_same_order():
@@ -86,5 +90,5 @@ def test_a_sampler_promises_standard_draws_only_if_it_is_the_built_in_one(rng):
 
     samplers = [None, et.ExponentialSampler(), Subclass(), PLANNED]
     plans = [plan_for(KS(null_sampler=sampler), "complete", 30, rng) for sampler in samplers]
-    assert [plan.law.source.standard for plan in plans] == [True, True, False, False]
-    assert [plan.law.source.known_null for plan in plans] == [True, True, False, True]
+    assert [plan.source.standard for plan in plans] == [True, True, False, False]
+    assert [plan.source.known_null for plan in plans] == [True, True, False, True]

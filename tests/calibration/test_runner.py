@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from exptests._calibration.problem import Problem
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic, Traits, together
 from exptests._data.censoring_transforms import Treatment
 from exptests._data.validation import read_record
 from exptests._fitting.fit_model import fit_model
 from exptests._statistics.procedure import solve
+from exptests._work.seeds import Seed
 from tests.helpers import assert_size, quick
 from tests.studies.sizes import fit_sizes
 
@@ -25,8 +27,9 @@ def score_tests(rng, square):
     """The scores for a missing square and a missing cube in a Weibull model, as one result."""
     x, settings = rng.normal(size=80), Settings(**quick(39, rng))
     times = rng.weibull(1.5, 80) * np.exp(-(0.5 * x + square * x**2) / 1.5)
-    problem = fit_model("weibull", pd.DataFrame({"x": x}), read_record(times), settings).problem
-    x, traits = problem.model.covariates.x.to_numpy(), Traits(treatment=UnitByUnit("units", 80))
+    model = fit_model("weibull", pd.DataFrame({"x": x}), read_record(times))
+    problem = Problem.of_model(model, Seed.read(rng))
+    x, traits = model.values[:, 0], Traits(treatment=UnitByUnit("units", 80))
 
     def score(power):
         def evaluate(residuals):

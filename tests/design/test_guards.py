@@ -13,6 +13,7 @@ import exptests as et
 from exptests._data.validation import read_record
 from exptests._design.inputs import read_inputs
 from exptests._design.suspects.outcome import trend_in_order
+from exptests._messages import note_texts, warning_texts
 from tests.helpers import adapter, allow_ties, model_check, monte_carlo_error, omnibus, quick
 
 pytestmark = [allow_ties]
@@ -222,7 +223,7 @@ REAL = {
 def doubts_about(X, times, events=None, **more):
     outcome = dict.fromkeys(["entry", "counts", "upper", "groups", "weights"]) | more
     inputs = read_inputs(X, {"times": times, "events": events} | outcome, None)
-    return inputs.warned + inputs.record.notes
+    return warning_texts(inputs.record.messages) + note_texts(inputs.record.messages)
 
 
 @pytest.mark.parametrize("name", REAL)

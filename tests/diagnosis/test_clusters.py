@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import exptests as et
 from exptests import plots
-from exptests._lifetimes.baselines import BASELINES
+from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS
 from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error, quick
 from tests.studies.model_check import results, sizes
@@ -192,7 +192,7 @@ def test_the_bands_widen_with_the_clusters(model, gap, rng, few_band_draws):
 
 
 @pytest.mark.parametrize("gap", [None, 0.3])
-@pytest.mark.parametrize("model", BASELINES)
+@pytest.mark.parametrize("model", COMMON_DISTRIBUTIONS)
 def test_a_multipliers_draw_is_a_refit_to_first_order(model, gap, rng):
     data = designs.clustered(rng, 300, (3, 3), "weibull" if model == "gamma" else model, gap=gap)
     factors = 1 + 0.05 * rng.choice([-1, 1], 900)
@@ -200,12 +200,12 @@ def test_a_multipliers_draw_is_a_refit_to_first_order(model, gap, rng):
         model_check(1, model=model, checks="link").fit(**data, weights=w)._curves_
         for w in (np.full(900, 1.0), factors)
     )
-    weighted, rows = np.empty(900), before.likelihood.positions
-    weighted[after.likelihood.positions] = after.scorer(True).fits.residuals()[0] * factors.mean()
+    weighted, rows = np.empty(900), before.model.rows
+    weighted[after.model.rows] = after.scorer(True).fits.residuals()[0] * factors.mean()
     weighted, factors = weighted[rows], factors[rows]
     unmoved = before.scorer(True).fits.residuals()[0] * factors
     with np.errstate(divide="ignore"):  # An interval may start at 0.
-        found = before.likelihood.reweighted(factors, True).residuals()[0]
+        found = before.model.reweighted_martingales(factors, True).residuals()[0]
     # The step takes the expected information, which is off by a term in one over root n.
     assert np.std(found - weighted) < 0.25 * np.std(unmoved - weighted)
 

@@ -285,12 +285,10 @@ def test_a_measurement_that_separates_the_failures_is_still_refused(model, rng):
 
 @pytest.mark.parametrize("model", PARAMETRIC)
 def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rng):
-    data = designs.fleet(rng, 100, model, makes=2)
-    sampler = adapter(model).fit(**data)._evidence_.source()
-    observed, makes = sampler._data, sampler.covariates.to_numpy()
-    spared = makes[:, 0] == 1
-    batch = et.Sample(observed.times, observed.events & ~spared)
-    found = sampler._likelihood.refit(take(batch, None), sampler._theta).residuals.times[0]
+    fitted = adapter(model).fit(**designs.fleet(rng, 100, model, makes=2))._evidence_.problem.model
+    makes, spared = fitted.values, fitted.values[:, 0] == 1
+    batch = et.Sample(fitted.data.times, fitted.data.events & ~spared)
+    found = fitted.likelihood.refit(take(batch, None)).cumulative(batch.times)[0]
     rest = adapter(model).fit(makes[~spared, 1], batch.times[~spared], batch.events[~spared])
     np.testing.assert_allclose(found[~spared], rest.residuals_, rtol=1e-5)
     assert found[spared].sum() < 1e-5

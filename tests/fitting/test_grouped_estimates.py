@@ -7,7 +7,6 @@ import pytest
 from scipy import optimize, stats
 
 import exptests as et
-from exptests._fitting.parametric.likelihood import grouped_log_likelihood
 from tests import field_designs as designs
 from tests.helpers import MONTHS, SIGMAS, adapter, omnibus, posed
 
@@ -31,8 +30,7 @@ def test_rs_survreg(name, model, outside):
     )
     assert 1 / check.shape_ == pytest.approx(theirs.scale.iloc[0], abs=1e-5)
     assert check.result_.n_obs == theirs.units.iloc[0]
-    fitted = check._evidence_.problem.grouped
-    assert grouped_log_likelihood(fitted.fitted.tally, fitted.hazard) == pytest.approx(
+    assert check._evidence_.problem.model.log_likelihood == pytest.approx(
         theirs.loglik.iloc[0], abs=1e-5
     )
     if model == "exponential" and "treat" not in name:

@@ -1,4 +1,4 @@
-"""Cox models of times in whole months: the marginal likelihood, its resamples, and the verdicts."""
+"""Cox models of times in whole months: the marginal fitted, its resamples, and the verdicts."""
 
 import itertools
 from functools import partial
@@ -41,15 +41,15 @@ def test_the_estimate_maximises_the_sum_over_all_the_orders_of_each_tie(rng):
 
     assert np.unique(times[events], return_counts=True)[1].max() > 2
     best = optimize.minimize(loss, np.zeros(2)).x
-    assert_allclose(cox().fit(**data)._curves_.likelihood.coef, best, 0, 2e-3)
+    assert_allclose(cox().fit(**data)._curves_.model.coef, best, 0, 2e-3)
 
 
 def test_without_ties_it_is_the_partial_likelihood(rng):
     data = designs.late_entry(rng, 150, "weibull") | {"weights": rng.uniform(1, 2, 150)}
     curves = cox().fit(**data)._curves_
-    x, marginal = curves.likelihood.x, MarginalCox(curves.fit.regression)
+    x, marginal = curves.model.x, MarginalCox(curves.model.partial_fit)
     ours = MarginalMartingales(marginal.observed, x)
-    theirs = CoxMartingales(curves.likelihood.observed, x)
+    theirs = CoxMartingales(curves.model.source.observed, x)
     for read in (
         lambda fits: Scorer(fits).scores(x[..., None] ** 2, [0, 1]).components,
         lambda fits: fits.row_scores(x, 2),
@@ -88,10 +88,10 @@ def test_entries_that_were_rounded_down_to_zero_are_not_taken_for_a_curve(rng):
 def test_with_entry_the_tied_failures_of_a_resample_are_the_first_of_a_race(rng):
     x, times = np.array([0, 1, 2, 3, 1.5, 0.5]), np.array([1, 2, 1, 2, 2, 3.0])
     fit = cox(checks="form").fit(x[:, None] - 1, times, entry=[0, 0, 0, 0, 1, 2])._curves_
-    likelihood = fit.likelihood
-    failing = likelihood.source.refits(4000, rng).sets.failing[:2]
+    fitted = fit.model
+    failing = fitted.source.refits(4000, rng).sets.failing[:2]
     assert (failing[0] != failing[1]).all()
-    risks = np.exp(likelihood.values[:, 0] * likelihood.coef) * (likelihood.positions < 4)
+    risks = np.exp(fitted.values[:, 0] * fitted.coef) * (fitted.rows < 4)
     shares = risks / risks.sum()
     odds = shares / (1 - shares)
     either = shares * (1 + odds.sum() - odds)
@@ -108,7 +108,7 @@ def test_a_large_true_model_on_six_months_is_not_rejected_and_efrons_bias_is_tol
     assert result.method.startswith("asymptotic")
     assert result.pvalue > 0.001
     error = result.estimates.standard_error[1]
-    assert check._curves_.likelihood.coef[1] == pytest.approx(truth, abs=5 * error)
+    assert check._curves_.model.coef[1] == pytest.approx(truth, abs=5 * error)
     assert check.coef_.iloc[1] < truth - 4 * error
     assert "follow Efron's rule for ties" in result.notes[-1]
 

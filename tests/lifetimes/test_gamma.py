@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import exptests as et
 from exptests._estimators.model_check import fit_of
-from exptests._lifetimes.baselines import Gamma
+from exptests._lifetimes.gamma import Gamma
+from exptests._lifetimes.hazard import Hazard
 from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, model_check
 
@@ -17,19 +16,11 @@ from tests.helpers import adapter, allow_ties, model_check
 def test_the_tabulated_hazard_is_scipys(k):
     hazards, law = np.geomspace(1e-10, 60, 500), stats.gamma(k, scale=3)
     times = np.where(hazards < 1, law.ppf(-np.expm1(-hazards)), law.isf(np.exp(-hazards)))
-    ours = Gamma().hazard(k, np.log([3]))
+    ours = Hazard.at(Gamma(), {"shape": np.log(k), "scale": np.log(3)})
     np.testing.assert_allclose(ours.cumulative(times), hazards, rtol=1e-6)
     np.testing.assert_allclose(-law.logsf(ours.inverse(hazards)), hazards, rtol=1e-6)
     for function in (ours.cumulative, ours.inverse):
         assert function(np.array([0, np.inf])).tolist() == [0, np.inf]
-
-
-@given(st.lists(st.floats(0.05, 50), min_size=2, max_size=5))
-def test_a_batch_of_shapes_equals_each_alone(shapes):
-    z, events = np.linspace(-6, 1, 8), np.arange(8) % 2 * 1.0
-    rows, batch = (np.tile(v, (len(shapes), 1)) for v in (z, events)), Gamma(np.c_[shapes])
-    alone = [Gamma(shape).terms(z, events) for shape in shapes]
-    np.testing.assert_allclose(np.swapaxes(batch.terms(*rows), 0, 1), alone, rtol=1e-9)
 
 
 @allow_ties
@@ -39,7 +30,7 @@ def test_the_fans_agree_with_r(unit, outside):
     (r,) = table[(table.unit_hours == unit) & (table.call == "tight")].itertuples()
     check = model_check(model="gamma").fit(None, fans.hours / unit, fans.status)
     assert [check.shape_, check.scale_ * unit] == pytest.approx([r.shape, r.scale_hours], rel=1e-5)
-    assert fit_of(check).estimate.log_likelihood == pytest.approx(r.loglik, abs=1e-6)
+    assert fit_of(check).log_likelihood == pytest.approx(r.loglik, abs=1e-6)
 
 
 DATA = {
@@ -66,7 +57,7 @@ def test_the_fit_is_the_maximum_and_lifelines_has_its_errors(name, rng):
     )
     best = optimize.minimize(lambda p: -log_likelihood(p, **data), ours + 0.05)
     np.testing.assert_allclose(ours, best.x, atol=1e-4)
-    assert fit_of(check).estimate.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
+    assert fit_of(check).log_likelihood == pytest.approx(-best.fun, abs=1e-5)
     table, theirs = check.result_.estimates, check.model_.standard_errors_
     errors = table.standard_error / np.r_[np.ones(check.coef_.size), check.shape_, check.scale_]
     order = [

@@ -14,18 +14,16 @@ from tests.helpers import ROOT
 # Each may import only from itself and from the rows above it.
 LAYERS = [
     ["_types", "_warnings", "_checks", "_estimator", "datasets"],
-    ["_calls", "_work", "_numerics", "distributions"],
-    ["_data"],
-    ["_calibration", "_suspects"],
-    ["_grouped"],
-    ["_core"],
-    ["_output"],
-    ["_procedure", "plots"],
-    ["_base"],
-    ["_families"],
-    ["_combine"],
-    ["_models", "_power"],
-    ["_diagnosis"],
+    ["_messages", "_calls", "_work", "_numerics", "distributions"],
+    ["_data", "_lifetimes", "_scores"],
+    ["_design", "_recording"],
+    ["_fitting"],
+    ["_calibration"],
+    ["_results", "_plots"],
+    ["_statistics"],
+    ["_diagnosis", "_power"],
+    ["_interop", "plots"],
+    ["_estimators"],
     ["__init__"],
 ]
 
@@ -52,6 +50,11 @@ def test_imports_run_one_way():
             if top == "exptests" and rest[0] != layer:
                 assert height[rest[0]] < height[layer], (path, rest)
             assert top != "lifelines" or path.parent.name == "lifelines_io", path
+
+
+def test_no_file_name_occurs_twice():
+    names = [path.name for path in (ROOT / "exptests").rglob("*.py") if path.stem != "__init__"]
+    assert len(set(names)) == len(names) > 100
 
 
 def test_running_work_knows_no_statistics():

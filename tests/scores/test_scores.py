@@ -21,11 +21,11 @@ KINDS = ["proportional-hazards", "form", "link", "interaction"]
 
 
 def parts(check):
-    likelihood, terms = check._curves_.likelihood, check._curves_.terms
-    blocks = choose_blocks(KINDS, terms, dict.fromkeys(terms, 1), likelihood)[0]
+    fitted, terms = check._curves_.model, check._curves_.terms
+    blocks = choose_blocks(KINDS, terms, dict.fromkeys(terms, 1), fitted)[0]
     with np.errstate(all="ignore"):
-        scorers = likelihood.scorers(likelihood.observed)
-        return likelihood, blocks, {block.rescaled: scorers[block.rescaled] for block in blocks}
+        scorers = fitted.scorers()
+        return fitted, blocks, {block.rescaled: scorers[block.rescaled] for block in blocks}
 
 
 def chi_square(score, variance):
@@ -34,11 +34,11 @@ def chi_square(score, variance):
 
 def assert_scores(check, moments, tolerance=1e-5):
     """`moments` gives the score and its variance, for martingales and a list of (f, clock)."""
-    likelihood, blocks, scorers = parts(check)
+    fitted, blocks, scorers = parts(check)
     assert len(blocks) >= 4
     for block in blocks:
-        scorer, ones = scorers[block.rescaled], np.ones(len(likelihood.x))
-        model = [(x, 0) for x in likelihood.x.T]
+        scorer, ones = scorers[block.rescaled], np.ones(len(fitted.x))
+        model = [(x, 0) for x in fitted.x.T]
         model += [(ones, k) for k in range(scorer.fits.integrals.shape[1])]
         f = block.values(scorer.fits).reshape(ones.size, len(block.checks), -1)
         found = np.cumsum(block.scores(scorer).components[0] ** 2, axis=1)
@@ -66,8 +66,8 @@ def test_the_cox_scores_with_strata_and_a_factor(step, tolerance, rng):
     data = designs.in_steps(designs.stratified(rng, 60, 30), step)
     data["X"]["x2"] = rng.choice(list("abc"), 60)
     check = model_check(1, model="cox", strata="centre").fit(**data)
-    likelihood = check._curves_.likelihood
-    rows, risks = likelihood.positions, np.exp(likelihood.values @ likelihood.coef)
+    fitted = check._curves_.model
+    rows, risks = fitted.rows, np.exp(fitted.values @ fitted.coef)
     times, events, strata = data["times"][rows], data["events"][rows], rows // 30
     shares = (stats.rankdata(times[events]) - 0.5) / events.sum()
     clocks_at = dict(zip(times[events], legvander(2 * shares - 1, 3), strict=True))
@@ -100,13 +100,13 @@ def test_the_parametric_scores_are_the_likelihoods_slopes(model, recording, rng)
     late = recording == "late"
     data = designs.late_entry(rng, 60, model) if late else designs.inspected(rng, 60, model, 0.3)
     check = model_check(1, model=model).fit(**data)
-    likelihood = check._curves_.likelihood
-    rows = likelihood.positions
+    fitted = check._curves_.model
+    rows = fitted.rows
     lower, entry = data["times"][rows], data.get("entry", np.zeros(60))[rows]
     upper = np.where(data["events"][rows], lower, np.inf) if late else data["upper"][rows]
     failed = np.isfinite(upper)
     before, reached, ended = (
-        check._curves_.fit.regression.cumulative_hazard(likelihood.values, t)
+        fitted.cumulative_hazard(fitted.values, t)
         for t in (entry, lower, np.where(failed, upper, lower))
     )
 
@@ -160,11 +160,11 @@ def test_a_direction_that_others_hold_is_dropped_in_whitening(rng):
 def test_the_limit_has_the_covariance_of_the_refits(model, rng):
     data = designs.true_model(rng, 500, model)
     data = designs.inspected(rng, 800, model, 0.3) if model == "loglogistic" else data
-    likelihood, blocks, scorers = parts(model_check(1, model=model).fit(**data))
+    fitted, blocks, scorers = parts(model_check(1, model=model).fit(**data))
     with np.errstate(all="ignore"):
         checks = [Scored(s := scorers[b.rescaled], [b], [b.scores(s)]) for b in blocks]
         root = NormalScores(checks, *failure_parts(checks, model != "loglogistic"))._root
-        refits = likelihood.scorers(likelihood.read(likelihood.source.refits(300, rng)))
+        refits = fitted.scorers(fitted.read_refits(fitted.source.refits(300, rng)))
         components = [block.scores(refits[block.rescaled]).components for block in blocks]
     drawn = np.hstack([own.reshape(300, -1) for own in components])
     # Each estimates a covariance from about 300 values, and so has an error of about 1 / √300.
@@ -179,12 +179,12 @@ def test_a_batch_equals_its_samples(recording, rng):
     if recording.startswith("tied"):
         data = designs.monthly(rng, 80, 6, entering="exact" if "late" in recording else None)
     model = "weibull" if recording in ("exact", "grouped") else "cox"
-    likelihood, blocks, _ = parts(model_check(1, model=model, **options).fit(**data))
-    fits = likelihood.read(likelihood.source.refits(4, rng))
+    fitted, blocks, _ = parts(model_check(1, model=model, **options).fit(**data))
+    fits = fitted.read_refits(fitted.source.refits(4, rng))
 
     def statistics(part):
         with np.errstate(all="ignore"):
-            scorers = likelihood.scorers(fits, part)
+            scorers = fitted.scorers(fits, part)
             return np.hstack([block.statistics(scorers[block.rescaled]) for block in blocks])
 
     singly = np.vstack([statistics(slice(i, i + 1)) for i in range(4)])
@@ -245,7 +245,7 @@ def test_working_in_blocks_changes_no_result(model, rng, monkeypatch):
 @pytest.mark.parametrize(("model", "step"), [("cox", 1e-9), ("cox", 0.2), ("weibull", 1e-9)])
 def test_a_batch_is_freed_without_the_garbage_collector(model, step, rng):
     data = designs.in_steps(designs.true_model(rng, 50, model), step)
-    likelihood, _, _ = parts(model_check(1, model=model).fit(**data))
+    fitted, _, _ = parts(model_check(1, model=model).fit(**data))
     with np.errstate(all="ignore"):
-        fits = weakref.ref(likelihood.scorers(likelihood.observed)[likelihood.accelerated].fits)
+        fits = weakref.ref(fitted.scorers()[fitted.accelerated_time].fits)
     assert fits() is None

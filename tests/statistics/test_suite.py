@@ -5,7 +5,7 @@ import pytest
 
 import exptests as et
 from exptests._calibration.multiplicity import step_down
-from exptests._fitting.parametric.exact_refits import ParametricRegression
+from exptests._fitting.parametric.exact_refits import ExactRefits
 from tests import designs
 from tests.helpers import assert_size, quick
 from tests.studies.sizes import fit_sizes
@@ -64,8 +64,8 @@ def test_the_overall_pvalue_holds_its_size_where_the_smallest_does_not(rng):
 
 
 def test_a_suite_in_the_adapter_shares_one_set_of_refits(rng, monkeypatch):
-    sizes, draw = [], ParametricRegression.draw
-    monkeypatch.setattr(ParametricRegression, "draw", lambda *a: sizes.append(a[1]) or draw(*a))
+    sizes, draw = [], ExactRefits.draw
+    monkeypatch.setattr(ExactRefits, "draw", lambda *a: sizes.append(a[1]) or draw(*a))
     data = designs.regression(rng, 60, "weibull")
     result = et.CoxSnellAdapter(et.GoFSuite(**quick())).fit(**data).result_
     assert sum(sizes) == 199

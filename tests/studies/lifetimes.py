@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 
 import exptests as et
-from exptests._lifetimes.baselines import BASELINES
+from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS
 from exptests._plots import bands as band_settings
 from tests import designs, field_designs, lifetime_designs, model_designs
 from tests.helpers import quick
@@ -108,9 +108,9 @@ def comparison(scale):
             found.append([result.best == truth, truth in kept, len(set(kept) - {truth})])
         return np.mean(found, axis=0)
 
-    rows = {truth: {"Truth": truth} for truth in BASELINES}
+    rows = {truth: {"Truth": truth} for truth in COMMON_DISTRIBUTIONS}
     for (truth, n), (first, kept, others) in run(
-        cell, list(itertools.product(BASELINES, (50, 300)))
+        cell, list(itertools.product(COMMON_DISTRIBUTIONS, (50, 300)))
     ).items():
         judge(f"{truth} rejected, n = {n}", 1 - kept, round(300 * scale))
         rows[truth][f"n = {n}"] = f"{first:.0%} / {kept:.0%} / {others:.1f}"

@@ -166,7 +166,7 @@ def _is_measurement(frame: pd.DataFrame, names: set[str]) -> bool:
     return all(c is not None and c.dtype.kind in "iuf" and c.nunique() > 2 for c in columns)
 
 
-def formula_doubts(
+def formula_warnings(
     formula: str, terms: Terms, spare: pd.DataFrame, used: list[str]
 ) -> Iterator[str]:
     """Valid syntax that was more likely meant otherwise. ``spare`` has the possible covariates."""

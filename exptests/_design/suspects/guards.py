@@ -1,23 +1,15 @@
-"""Which guards apply to a call, and how their doubts reach the user."""
+"""Which guards apply to a call."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import pandas as pd
 
 from exptests._data.bounds import holds_bounds
 from exptests._data.columns import split_structured
 from exptests._data.record import Record
-from exptests._design.suspects import identifiers as covariates
-from exptests._design.suspects import outcome
-from exptests._design.suspects import text_levels as text
-from exptests._warnings import ExpTestsWarning, emit
-
-
-class Doubts(NamedTuple):
-    warnings: list[str]
-    notes: list[str]
+from exptests._design.suspects import identifiers, outcome, text_levels
+from exptests._messages import Messages, as_notes, as_warnings
 
 
 def gives_events(arguments: Mapping[str, Any]) -> bool:
@@ -40,7 +32,7 @@ def question_outcome(
     in_formula: Collection[str] = (),
     has_covariates: bool = False,
     has_threshold: bool = False,
-) -> Doubts:
+) -> Messages:
     """``spare`` has the table's columns that no argument names, in the record's order.
 
     A column that is ``in_formula`` was chosen as a covariate, so it is no forgotten count.
@@ -52,34 +44,18 @@ def question_outcome(
         found += [] if has_counts else outcome.unused_counts(unchosen)
     found += [] if has_threshold else outcome.timestamps_as_times(record)
     warnings, notes = ([], []) if has_covariates or found else outcome.trend_in_order(record)
-    return Doubts(found + warnings, notes)
+    return as_warnings(*found, *warnings) + as_notes(*notes)
 
 
 def question_covariates(
     frame: pd.DataFrame, chosen: Collection[str], factors: Collection[str]
-) -> Doubts:
+) -> Messages:
     """The user named the ``chosen`` columns one by one, and asked for groups of the ``factors``."""
-    doubts = Doubts([], [])
+    messages: Messages = ()
     for label, values in frame.items():
-        found = text.label_doubts(values, label in factors)
-        doubts.warnings.extend(found if found or label in chosen else covariates.identifier(values))
-        doubts.notes.extend(covariates.missing_value_code(values))
-    return doubts
-
-
-def warn(doubts: Iterable[str]) -> tuple[str, ...]:
-    """Raise the warnings at once, since they may explain an error; and return them."""
-    doubts = tuple(doubts)
-    emit(map(ExpTestsWarning, doubts))
-    return doubts
-
-
-@contextmanager
-def explained_by(doubts: Collection[str]) -> Iterator[None]:
-    """Put the doubts before any error that follows, whose own remedy may then be the wrong one."""
-    try:
-        yield
-    except ValueError as error:
-        if not doubts:
-            raise
-        raise ValueError(f"{' '.join(doubts)} That may be why the fit failed: {error}") from None
+        found = text_levels.label_warnings(values, label in factors)
+        messages += as_warnings(
+            *(found if found or label in chosen else identifiers.identifier(values))
+        )
+        messages += as_notes(*identifiers.missing_value_code(values))
+    return messages

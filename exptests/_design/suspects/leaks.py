@@ -104,13 +104,13 @@ def is_function_of_time(values: pd.Series, record: Record) -> bool:
     return bool(1 < len(spans) <= at_risk.sum() / 2 and (stops[:-1] <= starts[1:]).all())
 
 
-def leak_doubts(covariates: pd.DataFrame, record: Record) -> list[str]:
+def leak_warnings(covariates: pd.DataFrame, record: Record) -> list[str]:
     """Of columns that are floats or categories. A leak past all doubt is an error."""
     clocks = [record.times] if record.entry is None else [record.times, record.times - record.entry]
     orders = [np.argsort(clock) for clock in clocks] if covariates.shape[1] else []
-    doubts = []
+    texts = []
     for _, values in covariates.items():
         found = [_time_leak(values, record, *pair) for pair in zip(clocks, orders, strict=True)]
         if text := _event_leak(values, record.events) or next(filter(None, found), None):
-            doubts.append(text)
-    return doubts
+            texts.append(text)
+    return texts

@@ -66,7 +66,7 @@ def _twin_levels(values: pd.Series, levels: pd.Index) -> str | None:
     )
 
 
-def label_doubts(values: pd.Series, grouping: bool = False) -> list[str]:
+def label_warnings(values: pd.Series, grouping: bool = False) -> list[str]:
     """``grouping`` says that the user asked for groups, so numbers as text are no mistake."""
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":

@@ -10,11 +10,10 @@ from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import without_rows
 from exptests._diagnosis.advice.trials import try_call
 from exptests._diagnosis.fit_call import Call
-from exptests._diagnosis.influence import influence_on_estimates
-from exptests._estimators.model_estimator import Given
-from exptests._fitting.fit_model import ModelFit
-from exptests._fitting.sandwich import by_cluster
-from exptests._results.report import listed
+from exptests._diagnosis.labelled_fit import Given
+from exptests._fitting.fitted_model import FittedModel
+from exptests._messages import listed
+from exptests._numerics.rows import by_cluster
 from exptests._types import Array
 
 # A unit is worth a refit if it seems to move an estimate by this many standard errors, or if it
@@ -33,16 +32,16 @@ class Omission(NamedTuple):
     n_rows: int
     call: Call
     inputs: Inputs
-    fit: ModelFit
+    model: FittedModel
 
 
-def _suspects(fit: ModelFit, unit_of_row: Array) -> Iterator[tuple[int, ...]]:
+def _suspects(model: FittedModel, unit_of_row: Array) -> Iterator[tuple[int, ...]]:
     """Single units, and then pairs."""
-    record = fit.problem.record
-    errors = np.sqrt(np.diag(fit.estimate.covariance))
-    moves = by_cluster(unit_of_row, np.nan_to_num(influence_on_estimates(fit)))
+    record = model.record
+    errors = np.sqrt(np.diag(model.estimate.delta(model.named_parameters)[1]))
+    moves = by_cluster(unit_of_row, np.nan_to_num(model.influence()))
     influence = np.max(np.abs(moves) / np.where(errors > 0, errors, np.inf), axis=1)
-    values = np.nan_to_num(fit.matrix)
+    values = np.nan_to_num(model.matrix)
     values = values[:, ((values > values.min(axis=0)) & (values < values.max(axis=0))).any(axis=0)]
     squares = (values - np.average(values, 0, record.weights)) ** 2
     totals = np.sum(record.weights[:, None] * squares, axis=0)
@@ -56,33 +55,38 @@ def _suspects(fit: ModelFit, unit_of_row: Array) -> Iterator[tuple[int, ...]]:
     yield from dict.fromkeys(tuple(sorted(set(units))) for units in sets if units)
 
 
-def _parameters(fit: ModelFit) -> Array:
-    estimate = fit.estimate
-    return estimate.coef if estimate.shape is None else np.append(estimate.coef, estimate.shape)
+def _watched_parameters(model: FittedModel) -> tuple[Array, Array]:
+    """Return the coefficients and the ancillary parameters, with their variances.
+
+    The location is for covariates at 0, so it stands in only where there is no ancillary parameter.
+    """
+    values, covariance = model.estimate.delta(model.named_parameters)
+    variances, watched = np.diag(covariance).copy(), np.ones(values.size, bool)
+    if (own := model.distribution) is not None and len(own.parameters) > 1:
+        for i, (name, link) in enumerate(own.parameters.items(), start=model.columns.size):
+            variances[i] *= link.inverse_slope(values[i]) ** 2
+            values[i], watched[i] = link.inverse(values[i]), name != own.location
+    return values[watched], variances[watched]
 
 
-def _shift(before: ModelFit, after: ModelFit) -> float:
-    """The largest change in a coefficient or the shape, in the smaller of its standard errors."""
-    old, new = _parameters(before), _parameters(after)
+def _shift(before: FittedModel, after: FittedModel) -> float:
+    """Return the largest change in an estimate, in the smaller of its standard errors."""
+    (old, old_variances), (new, new_variances) = map(_watched_parameters, (before, after))
     if old.size != new.size:
         return 0.0
-    variances = np.minimum(*(np.diag(f.estimate.covariance)[: old.size] for f in (before, after)))
-    # The exponential model has no shape to move, so its scale stands in.
-    if variances[-1] == 0:
-        old[-1], new[-1] = before.estimate.log_scale, after.estimate.log_scale
-        variances[-1] = after.estimate.covariance[-1, -1]
-    return float(np.max(np.abs(new - old) / np.sqrt(variances)))
+    return float(np.max(np.abs(new - old) / np.sqrt(np.minimum(old_variances, new_variances))))
 
 
-def _subject(fit: ModelFit, rows: Array) -> tuple[str, int]:
+def _subject(given: Given, rows: Array) -> tuple[str, int]:
     """The rows by the user's labels, each with any covariate that is far out; and their number."""
-    others = np.delete(fit.matrix, rows, axis=0)
-    distances = np.abs(fit.matrix[rows] - np.nanmean(others, axis=0)) / np.nanstd(others, axis=0)
-    names, labels = {}, fit.regression.covariates.columns
-    for row, label, own in zip(rows, fit.problem.label_rows(rows), distances, strict=True):
+    model = given.model
+    others = np.delete(model.matrix, rows, axis=0)
+    distances = np.abs(model.matrix[rows] - np.nanmean(others, axis=0)) / np.nanstd(others, axis=0)
+    names, labels = {}, model.columns
+    for row, label, own in zip(rows, given.problem.label_rows(rows), distances, strict=True):
         names[label] = str(label)
         if own.size and own.max() > _FAR_OUT:
-            names[label] += f" ({labels[own.argmax()]} = {fit.matrix[row, own.argmax()]:g})"
+            names[label] += f" ({labels[own.argmax()]} = {model.matrix[row, own.argmax()]:g})"
     shown = list(names.values())
     text = " and ".join(shown) if len(shown) == 2 else listed(shown)
     return f"{'Row' if len(shown) == 1 else 'Rows'} {text}", len(shown)
@@ -90,13 +94,13 @@ def _subject(fit: ModelFit, rows: Array) -> tuple[str, int]:
 
 def omissions(given: Given) -> Iterator[Omission]:
     """The fits without each suspect unit or pair, if that moves the estimates far."""
-    fit, record = given.fit, given.fit.problem.record
+    model, record = given.model, given.model.record
     if isinstance(given.call.outcome["times"], stats.CensoredData):
         return  # It has no rows to name.
     is_one_unit = record.groups is not None and not record.clustered
     unit_of_row = np.asarray(record.groups if is_one_unit else np.arange(record.n_rows))
-    for units in _suspects(fit, unit_of_row):
+    for units in _suspects(model, unit_of_row):
         rows = np.flatnonzero(np.isin(unit_of_row, units))
         call = without_rows(given.call, np.unique(given.positions(rows)))
-        if (found := try_call(call, fit)) and _shift(fit, found[1]) > _LARGE_SHIFT:
-            yield Omission(*_subject(fit, rows), call, *found)
+        if (found := try_call(call, model)) and _shift(model, found[1]) > _LARGE_SHIFT:
+            yield Omission(*_subject(given, rows), call, *found)

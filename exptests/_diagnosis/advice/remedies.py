@@ -23,8 +23,9 @@ from exptests._diagnosis.advice.trials import first_that_runs, likeliest
 from exptests._diagnosis.check_rows import Row
 from exptests._diagnosis.fit_call import Call
 from exptests._diagnosis.observed_checks import ObservedChecks
-from exptests._fitting.fit_model import COX, ModelFit
-from exptests._lifetimes.baselines import BASELINES
+from exptests._fitting.fit_model import COX
+from exptests._fitting.fitted_model import FittedModel
+from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
 
 _STRONGEST = 5
 # The findings whose remedies are fitted, and the rows that this may take over all of them. Further
@@ -33,11 +34,11 @@ _MOST_TRIED, _MOST_ROWS_TO_TRY = 10, 50_000
 
 
 class Remedies:
-    """``fit`` is what ``call`` gave, and ``observed`` has its checks."""
+    """``model`` is what ``call`` gave, and ``observed`` has its checks."""
 
-    def __init__(self, call: Call, fit: ModelFit, observed: ObservedChecks) -> None:
-        self._call, self._fit, self._observed, self._terms = call, fit, observed, observed.terms
-        self._record = fit.problem.record
+    def __init__(self, call: Call, model: FittedModel, observed: ObservedChecks) -> None:
+        self._call, self._model, self._observed, self._terms = call, model, observed, observed.terms
+        self._record = model.record
 
     def of(self, row: Row, place: int | None) -> Remedy | None:
         """``place`` is the row's among the findings to act on, from 0; None if it is not one.
@@ -58,7 +59,7 @@ class Remedies:
         if place is None or place >= min(_MOST_TRIED, _MOST_ROWS_TO_TRY // self._record.n_rows):
             return next(candidates, None)
         are_rivals = place == 0 and check.kind in (kind.FORM, kind.LINK)
-        return (likeliest if are_rivals else first_that_runs)(candidates, self._fit)
+        return (likeliest if are_rivals else first_that_runs)(candidates, self._model)
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -125,7 +126,7 @@ class Remedies:
 
     def _shapes(self, term: Term) -> Iterator[Remedy]:
         # A number has no groups to fit apart, and halves would each keep some of the fault.
-        can_split = self._record.upper is None and self._observed.likelihood.proportional
+        can_split = self._record.upper is None and self._observed.model.proportional_hazards
         if can_split and self._groups_of(term) is None:
             yield from self._periods(term)
         yield from self._separate_shapes(term)
@@ -154,7 +155,7 @@ class Remedies:
         if column is not None and column.dtype.kind in "iuf":
             variable, values = written(str(column.name)), column.to_numpy(dtype=np.float64)
         elif term.width == 1:
-            variable, values = as_argument(factor), self._fit.matrix[:, term.columns[0]]
+            variable, values = as_argument(factor), self._model.matrix[:, term.columns[0]]
         else:
             return
         old, width = [t.factors[0] for t in alike], sum(t.width for t in alike)
@@ -177,7 +178,7 @@ class Remedies:
             (square_of(term.factors[0]),)
             for term in single
             if sum(other.variables == term.variables for other in self._terms) == term.width == 1
-            and np.unique(self._fit.matrix[:, term.columns[0]]).size > 2
+            and np.unique(self._model.matrix[:, term.columns[0]]).size > 2
         ]
         present = {frozenset(term.factors) for term in self._terms}
         products = [term for term in products if frozenset(term) not in present]
@@ -189,9 +190,9 @@ class Remedies:
             if terms:
                 yield refit(f"add the {words} of the strongest terms", self._adding(*terms))
         if self._call.model != COX:
-            for name, baseline in BASELINES.items():
-                if name != self._call.model and baseline.free_shape:
-                    yield refit(f"try the {baseline.name} model", replace(self._call, model=name))
+            for name in COMMON_DISTRIBUTIONS:
+                if name != self._call.model and not (other := DISTRIBUTIONS[name]).memoryless:
+                    yield refit(f"try the {other.name} model", replace(self._call, model=name))
 
     def _products(self, first: Term, second: Term) -> Iterator[Remedy]:
         if second.indicators is None:

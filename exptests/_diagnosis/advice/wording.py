@@ -9,9 +9,9 @@ from exptests._diagnosis.advice.influential_rows import Omission, omissions
 from exptests._diagnosis.advice.remedies import Remedies
 from exptests._diagnosis.check_rows import Row
 from exptests._diagnosis.findings import no_evidence
+from exptests._diagnosis.labelled_fit import Given
 from exptests._diagnosis.observed_checks import ObservedChecks
-from exptests._estimators.model_estimator import Given
-from exptests._fitting.fit_model import ModelFit
+from exptests._fitting.fitted_model import FittedModel
 from exptests._types import Array
 
 _SIGNIFICANT = 0.05
@@ -20,7 +20,7 @@ _WORTH_A_REMEDY = 0.2
 _NO_REMEDY = "none of the usual remedies can be fitted to these data, so try fewer terms or levels"
 
 # From another fit and its terms to the rows that its table would have.
-Recheck = Callable[[ModelFit, list[Term]], list[Row]]
+Recheck = Callable[[FittedModel, list[Term]], list[Row]]
 
 
 class Worded(NamedTuple):
@@ -40,7 +40,7 @@ def _causes(
     causes: dict[int, Omission] = {}
     for omission in omissions(given) if found else ():
         try:
-            rows = recheck(omission.fit, omission.inputs.design.terms())
+            rows = recheck(omission.model, omission.inputs.design.terms())
         except ValueError:
             continue
         statistics = {(row.check.kind, row.term): row.statistic for row in rows}
@@ -79,8 +79,8 @@ def word_findings(
 ) -> Worded:
     """``adjusted`` has each row's adjusted p-value, and ``laws`` its own null distribution."""
     found = {i: (rows[i], laws[i]) for i in range(len(rows)) if adjusted[i] <= _SIGNIFICANT}
-    remedies, causes = Remedies(given.call, given.fit, observed), _causes(given, found, recheck)
-    faults, findings, model = [], [], given.fit.regression.name
+    remedies, causes = Remedies(given.call, given.model, observed), _causes(given, found, recheck)
+    faults, findings, model = [], [], given.model.name
     for place, (row, pvalue) in enumerate(zip(rows, adjusted, strict=True)):
         words, code = "", list[str]()
         if pvalue <= _WORTH_A_REMEDY:

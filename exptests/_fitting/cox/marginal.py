@@ -15,7 +15,7 @@ from scipy import sparse, special
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._fitting.cox.cox_draws import Intensity, deal, without_repeats
-from exptests._fitting.cox.cox_refits import CoxFits, CoxRegression
+from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import product, solve_definite
@@ -148,7 +148,7 @@ class MarginalCox(Source):
 
     def __init__(
         self,
-        regression: CoxRegression,
+        regression: CoxRefits,
         partly: PartlyWatched | None = None,
         start: Array | None = None,
     ) -> None:
@@ -156,7 +156,6 @@ class MarginalCox(Source):
         self._regression, self._partly = regression, partly
         sets = replace(regression.observed.sets, efron=False)
         self.beta = self._maximum(sets, regression.beta if start is None else start, partly)[0][0]
-        self.coef = regression.in_own_units(self.beta)
         self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
 
     def _maximum(

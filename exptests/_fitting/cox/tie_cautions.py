@@ -1,20 +1,45 @@
 """What a result says of a Cox model's tied times."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from exptests._data.record import Record
 from exptests._fitting.cox.cox_readings import Reading, other_readings
-from exptests._fitting.cox.cox_refits import CoxRegression
 from exptests._fitting.cox.marginal import MarginalCox
-from exptests._fitting.maximum import Estimate
-from exptests._results.report import listed
+from exptests._fitting.cox.risk_set_index import Places
+from exptests._messages import Messages, as_notes, as_warnings, calibration_warnings, listed
 from exptests._types import Array
-from exptests._warnings import CalibrationWarning
+from exptests._warnings import TiesWarning
 
 # In the units of `_small_strata_bias`. At twice this, a 5% check rejects about 7% of true models.
 _MOST_BIAS = 0.3
 # In the units of `Reading.shift`.
 _MOST_SHIFT = 0.3
+# The share of tied pairs of failures past which the test rejects well under its level.
+_HEAVY_TIES, _HEAVY_WITH_ENTRY, _NOTICEABLE_WITH_ENTRY = 0.15, 0.03, 0.005
+
+
+def _tied_share(places: Places) -> float:
+    sizes = np.bincount(places.tie), np.bincount(places.strata[places.events])
+    tied, pairs = (float(np.sum(size * (size - 1.0))) for size in sizes)
+    return tied / max(pairs, 1.0)
+
+
+def heavy_ties(places: Places) -> Messages:
+    """Say where ties make a test of the pooled residuals conservative."""
+    share, found = _tied_share(places), as_notes()
+    if places.has_entry and share > _NOTICEABLE_WITH_ENTRY:
+        found += as_notes("With both entry and ties, this p-value can be too large.")
+    if share > (_HEAVY_WITH_ENTRY if places.has_entry else _HEAVY_TIES):
+        found += as_warnings(
+            f"{share:.0%} of the pairs of failures are tied, and the Cox check then loses "
+            "much or all of its power, so do not take a large p-value as support: check a "
+            "parametric model with resolution=, or record the times more finely.",
+            category=TiesWarning,
+        )
+    return found
 
 
 def _small_strata_bias(marginal: MarginalCox) -> float:
@@ -38,7 +63,7 @@ def _reading_note(reading: Reading) -> str:
     )
 
 
-def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> tuple[Warning, ...]:
+def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> Messages:
     """For a test of the residuals, which cannot try the other readings of the times."""
     # With entry and ties that test is conservative, and says so.
     late = marginal.observed.sets.places.has_entry
@@ -50,32 +75,26 @@ def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> tuple[W
         "their time, and not at its end, this p-value can be too small: use ModelCheck, which "
         "allows for that."
     )
-    return (CalibrationWarning(text),)
+    return calibration_warnings(text)
 
 
-def tie_remarks(
-    regression: CoxRegression,
-    estimate: Estimate,
-    marginal: MarginalCox,
-    reading: Reading | None = None,
-) -> tuple[tuple[Warning, ...], tuple[str, ...]]:
-    """The warnings, and the notes."""
-    notes = [] if reading is None else [_reading_note(reading)]
+def tie_messages(
+    marginal: MarginalCox, efron: bool, better: Mapping[Any, float], reading: Reading | None
+) -> Messages:
+    """Say how ties were treated. ``better`` has the marginal estimates that differ from the rule's."""
+    found = () if reading is None else as_notes(_reading_note(reading))
     if _small_strata_bias(marginal) > _MOST_BIAS:
-        text = (
+        return found + calibration_warnings(
             "Many tied failures are in very small strata. No rule for ties is right there, so the "
             "estimates are biased and the p-value can be far too small: record the times more "
             "finely, or use larger strata."
         )
-        return (CalibrationWarning(text),), tuple(notes)
-    errors = np.sqrt(np.diag(estimate.covariance))
-    if not regression.unbounded and (off := np.abs(marginal.coef - estimate.coef) > errors).any():
-        rule = "Efron's" if regression.observed.sets.efron else "Breslow's"
-        rows = zip(regression.covariates.columns, marginal.coef, off, strict=True)
-        notes.append(
+    if better:
+        rule = "Efron's" if efron else "Breslow's"
+        found += as_notes(
             f"The estimates follow {rule} rule for ties, which these times bias by more than a "
             "standard error, as they do proportional_hazards(). The p-value allows for that. The "
             "exact marginal likelihood gives the coefficients "
-            f"{listed([f'{coef:.4g} for {label}' for label, coef, biased in rows if biased])}."
+            f"{listed([f'{coef:.4g} for {label}' for label, coef in better.items()])}."
         )
-    return (), tuple(notes)
+    return found

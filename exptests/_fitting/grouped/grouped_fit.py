@@ -6,11 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._recording.grouped_batch import ConstantHazard, Family, Hazard, Tally, information
+from exptests._fitting.maximum import Estimate
+from exptests._fitting.parametric.likelihood import ParametricLikelihood
+from exptests._lifetimes.exponential import constant_hazard
+from exptests._lifetimes.hazard import Hazard
+from exptests._messages import Messages, as_notes
+from exptests._recording.grouped_batch import Tally, information
 from exptests._recording.grouped_table import Table, joined
-from exptests._recording.reading import Reading, read_table
+from exptests._recording.reading import Reading
 from exptests._recording.rounded_exits import ExactTimes
 from exptests._recording.rounding import Rounding, Timestamps
 from exptests._recording.schemes import Scheme
@@ -31,9 +35,19 @@ def fit_batch(scheme: Scheme, tally: Tally, fit: Callable[[Tally], Hazard]) -> t
 
 @dataclass(frozen=True, eq=False)
 class GroupedFit:
-    """``table`` has exact times of entry and censoring, and ``fitted`` is a batch of one."""
+    """A parametric fit to grouped times.
 
-    family: Family
+    Attributes
+    ----------
+    likelihood : the likelihood, which starts from where the first fit to these data did.
+    table : the data, with exact times of entry and censoring.
+    fitted : the data and their fit, as a batch of one.
+    last_share : the share of its last cell that the study lasted.
+    weights : the sampling weight of each pattern.
+    """
+
+    likelihood: ParametricLikelihood
+    estimate: Estimate
     reading: Reading
     table: Table
     fitted: Fitted
@@ -45,14 +59,18 @@ class GroupedFit:
         return self.reading.scheme
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        if not isinstance(self.scheme, Timestamps) or self.family.n_parameters == 1:
-            return self.reading.notes
-        return (
-            *self.reading.notes,
+    def messages(self) -> Messages:
+        if not isinstance(self.scheme, Timestamps) or self.likelihood.distribution.memoryless:
+            return self.reading.messages
+        return self.reading.messages + as_notes(
             "Gaps between rounded timestamps are grouped as exponential ones would be. The level "
-            "holds, but the shape leans towards 1: by about 3% where the step is half the mean.",
+            "holds, but the shape leans towards 1: by about 3% where the step is half the mean."
         )
+
+    @cached_property
+    def at_estimate(self) -> ParametricLikelihood:
+        """The likelihood for refits, which starts at the estimate."""
+        return replace(self.likelihood, start=self.estimate.theta)
 
     @cached_property
     def hazard(self) -> Hazard:
@@ -76,9 +94,11 @@ class GroupedFit:
         return take(table, table.counts > 1e-9)
 
     def weighted(self, weights: Array) -> "GroupedFit":
-        """Fitted again, with a sampling weight for each pattern."""
+        """Fit again, with a sampling weight for each pattern."""
         tally = self.fitted.tally.scaled(weights)
-        return replace(self, fitted=Fitted(tally, self.family.fit(tally)), weights=weights)
+        estimate = _fit_again(self.likelihood, tally, self.estimate)
+        fitted = Fitted(tally, self.likelihood.hazard(estimate.theta[None]))
+        return replace(self, estimate=estimate, fitted=fitted, weights=weights)
 
     @property
     def expected_failures(self) -> float:
@@ -97,18 +117,26 @@ class GroupedFit:
         return float(np.sum(counts * information(cells.upper - cells.lower)))
 
 
-def _check_cells(reading: Reading, family: Family) -> None:
-    table, scheme, width = reading.vague.table, reading.scheme, family.x.shape[1]
-    n_cells, own = scheme.n_cells(table), family.n_parameters
+def _fit_again(likelihood: ParametricLikelihood, tally: Tally, last: Estimate | None) -> Estimate:
+    """Start at the last estimate, unless that was a limit, from which no growth could be seen."""
+    if last is not None and not last.unbounded:
+        likelihood = replace(likelihood, start=last.theta)
+    return likelihood.fit(tally)
+
+
+def _check_cells(reading: Reading, likelihood: ParametricLikelihood) -> None:
+    x, distribution = likelihood.covariates.x, likelihood.distribution
+    table, scheme, width = reading.vague.table, reading.scheme, x.shape[1]
+    n_cells, own = scheme.n_cells(table), len(distribution.parameters)
     # As many cells as the baseline has parameters will do if several patterns must share it.
-    n_patterns = len(np.unique(family.x, axis=0)) if width and n_cells <= own else 1
+    n_patterns = len(np.unique(x, axis=0)) if width and n_cells <= own else 1
     needed = max(2, own + (n_patterns * own <= own + width))
     if scheme.closing is not None and table.upper.min() > scheme.closing[0]:
         cause = "Every failure is in the last cell, in which the study ended at an unknown moment"
     elif n_cells < needed:
         cause = (
-            f"The data have too few cells ({n_cells:.0f}): the {family.name} model fits any such "
-            f"table, and leaves something to test only with {needed} or more"
+            f"The data have too few cells ({n_cells:.0f}): the {distribution.name} model fits any "
+            f"such table, and leaves something to test only with {needed} or more"
         )
     else:
         return
@@ -129,22 +157,26 @@ def _ended(table: Table, cell: tuple[float, float], share: float, hazard: Hazard
     )
 
 
-def fit_grouped(record: Record, pattern: Array, family: Family) -> GroupedFit:
-    reading = read_table(record, pattern)
+def fit_grouped(reading: Reading, likelihood: ParametricLikelihood) -> GroupedFit:
     scheme, table = reading.scheme, reading.vague.table
-    _check_cells(reading, family)
+    _check_cells(reading, likelihood)
+    estimates: list[Estimate] = []
+
+    def maximise(tally: Tally) -> Hazard:
+        estimates.append(_fit_again(likelihood, tally, estimates[-1] if estimates else None))
+        return likelihood.hazard(estimates[-1].theta[None])
 
     def fit(table: Table, hazard: Hazard) -> tuple[Fitted, Array]:
         failed, alive = (take(part, None) for part in table.split())
-        return fit_batch(scheme, scheme.tally(failed, alive, hazard), family.fit)
+        return fit_batch(scheme, scheme.tally(failed, alive, hazard), maximise)
 
     exits = table.exits
-    pilot = ConstantHazard(record.n_failures / np.sum(table.counts * exits))
+    hazard = constant_hazard(table.counts[table.failed].sum() / np.sum(table.counts * exits))
     if not (isinstance(scheme, Rounding) and scheme.partial):
-        return GroupedFit(family, reading, table, fit(table, pilot)[0], 1.0)
+        fitted = fit(table, hazard)[0]
+        return GroupedFit(likelihood, estimates[-1], reading, table, fitted, 1.0)
     # What part of a cell is worth depends a little on the hazard, so the two take turns.
-    exact_times = ExactTimes(reading.vague, scheme, family.x, pilot)
-    hazard: Hazard = pilot
+    exact_times = ExactTimes(reading.vague, scheme, likelihood.covariates.x, hazard)
     before = np.zeros(exits.size)
     for _ in range(_MOST_ROUNDS):
         fitted, share = fit(table := exact_times(hazard), hazard)
@@ -155,10 +187,10 @@ def fit_grouped(record: Record, pattern: Array, family: Family) -> GroupedFit:
         before = reached
     else:
         raise ValueError(
-            f"The {family.name} fit does not settle, as it turns on when units came or went inside "
-            "their cells: the times are recorded too coarsely to test. Give the times of entry "
-            "and censoring unrounded, or use a simpler model."
+            f"The {likelihood.distribution.name} fit does not settle, as it turns on when units "
+            "came or went inside their cells: the times are recorded too coarsely to test. Give "
+            "the times of entry and censoring unrounded, or use a simpler model."
         )
     if scheme.closing is not None:
         table = _ended(table, scheme.closing, share[0], hazard)
-    return GroupedFit(family, reading, table, fitted, float(share[0]))
+    return GroupedFit(likelihood, estimates[-1], reading, table, fitted, float(share[0]))

@@ -38,7 +38,7 @@ def _survivors(pattern: Array, entry: Array, times: Array, counts: Array) -> Tab
 
 class Recorded(Source):
     def __init__(self, fit: GroupedFit) -> None:
-        self._scheme, self._family, self._hazard = fit.scheme, fit.family, fit.hazard
+        self._scheme, self._likelihood, self._hazard = fit.scheme, fit.at_estimate, fit.hazard
 
     @abstractmethod
     def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
@@ -48,7 +48,7 @@ class Recorded(Source):
         with np.errstate(all="ignore"):
             failures, alive, scheme = self._tables(size, rng)
             tally = scheme.tally(failures, alive, self._hazard)
-            return fit_batch(scheme, tally, self._family.refit)[0]
+            return fit_batch(scheme, tally, self._likelihood.refit)[0]
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()
@@ -67,7 +67,8 @@ class FromFit(Recorded):
         table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
         # Resamples number these patterns afresh, from 0.
         self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
-        self._family, self._hazard = fit.family.of(self.patterns), fit.hazard.of(self.patterns)
+        self._likelihood = fit.at_estimate.select(self.patterns)
+        self._hazard = fit.hazard.of(self.patterns)
         self._units = units = _each(replace(table, pattern=pattern), table.failed)
         self._observer = fit.scheme.observer(units, self._hazard)
         self._n_failures = int(np.count_nonzero(units.failed))
@@ -87,6 +88,8 @@ class FromFit(Recorded):
         own = hazard.of(units.pattern)
         entered, reached = own.cumulative(units.entry), own.cumulative(limits)
         chances, many = -np.expm1(entered - reached).clip(max=0), units.counts > 1
+        # A unit that is followed for ever is drawn given that it fails, as not all need to.
+        chances[np.isinf(limits)] = 1.0
         failures = (rng.random(chances.shape) < chances).astype(np.int64)
         failures[:, many] = rng.binomial(units.counts[many], chances[:, many])
         picked, found = self._pick(failures, rng), failures.sum(axis=1, keepdims=True)

@@ -9,10 +9,10 @@ from exptests._data.record import CELL_START, TIMESTAMPS, Grid
 from exptests._data.sample import Counted
 from exptests._data.total_time import at_risk
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._recording.grouped_batch import Hazard
+from exptests._lifetimes.hazard import Hazard
+from exptests._messages import Messages, calibration_warnings
 from exptests._recording.grouped_table import Table
 from exptests._types import Array
-from exptests._warnings import CalibrationWarning
 
 # In standard errors.
 _MATERIAL_LEVEL, _MATERIAL_SHAPE = 1.0, 0.5
@@ -20,10 +20,10 @@ _MATERIAL_LEVEL, _MATERIAL_SHAPE = 1.0, 0.5
 _MATERIAL_GUESS = 6 * _MATERIAL_SHAPE
 
 
-def two_readings(grid: Grid, fit: GroupedFit) -> list[Warning]:
+def two_readings(grid: Grid, fit: GroupedFit) -> Messages:
     marks, table = fit.reading.ambiguous, fit.table
     if grid.censored_times != "auto" or grid.rounding == TIMESTAMPS or marks is None:
-        return []
+        return ()
     own, (start, end) = fit.hazard.of(marks.pattern), grid.cell(marks.times)
     shifts = marks.counts * (own.cumulative((start + end) / 2) - own.cumulative(marks.times))
     failed = table.split()[0]
@@ -35,17 +35,15 @@ def two_readings(grid: Grid, fit: GroupedFit) -> list[Warning]:
     )
     level, shape = shifts.sum(), math.sqrt(3) * np.sum(shifts * (before + through - 1))
     if max(abs(level) / _MATERIAL_LEVEL, abs(shape) / _MATERIAL_SHAPE) < math.sqrt(n):
-        return []
+        return ()
     taken = "exact" if grid.rounding == "up" else "rounded"
-    return [
-        CalibrationWarning(
-            "The times of censoring or entry have two readings, which give different answers "
-            f"here; the fitted hazards differ by about {abs(level) / n:.1%}, and more at some "
-            "ages. Pass censored_times='exact' if a survivor was seen working at its time, or "
-            f"censored_times='rounded' if it left somewhere in that cell. "
-            f"This result takes {taken!r}."
-        )
-    ]
+    return calibration_warnings(
+        "The times of censoring or entry have two readings, which give different answers "
+        f"here; the fitted hazards differ by about {abs(level) / n:.1%}, and more at some "
+        "ages. Pass censored_times='exact' if a survivor was seen working at its time, or "
+        f"censored_times='rounded' if it left somewhere in that cell. "
+        f"This result takes {taken!r}."
+    )
 
 
 def _batch(
@@ -77,7 +75,7 @@ def _batch(
     return (ends[first[worst]], counts[worst]) if doubt[worst] > _MATERIAL_SHAPE else None
 
 
-def hidden_batches(grid: Grid, fit: GroupedFit) -> list[Warning]:
+def hidden_batches(grid: Grid, fit: GroupedFit) -> Messages:
     """Many units that come or go together, at an unknown moment of a cell."""
     vague, closing = fit.reading.vague, fit.scheme.closing
     table = vague.table
@@ -89,34 +87,30 @@ def hidden_batches(grid: Grid, fit: GroupedFit) -> list[Warning]:
         ("entered", vague.entry == 1, table.entry, second_end),
     ):
         if rows.any() and (found := _batch(table, rows, ends, first_end, grid, fit.hazard)):
-            return [
-                CalibrationWarning(
-                    f"In the cell that ends at {found[0]:g}, {found[1]:,.0f} units {verb}, and are "
-                    f"taken to be spread over it. If they {verb} together, the p-value can be far "
-                    "too small: give their exact time, with censored_times='exact'."
-                )
-            ]
-    return []
+            return calibration_warnings(
+                f"In the cell that ends at {found[0]:g}, {found[1]:,.0f} units {verb}, and are "
+                f"taken to be spread over it. If they {verb} together, the p-value can be far "
+                "too small: give their exact time, with censored_times='exact'."
+            )
+    return ()
 
 
-def unknown_zeros(grid: Grid, fit: GroupedFit) -> list[Warning]:
+def unknown_zeros(grid: Grid, fit: GroupedFit) -> Messages:
     """Entries that were rounded to 0 cannot be told from true ones, which may matter."""
     table, shares = fit.reading.vague.table, fit.reading.vague.entry
     if not (
         rows := (shares > 0) & (table.entry < (1.25 + CELL_START[grid.rounding]) * grid.width)
     ).any():
-        return []
+        return ()
     missed = fit.hazard.of(table.pattern[rows]).cumulative(table.entry[rows] / 2)
     failures = table.counts[table.upper <= table.entry[rows].max()].sum()
     if np.sum((table.counts * shares)[rows] * missed) < _MATERIAL_GUESS * math.sqrt(failures + 1):
-        return []
-    return [
-        CalibrationWarning(
-            "Many entry times seem to have been rounded to 0, and how many is only estimated, so "
-            "the p-value and the rate are approximate: give the entry times unrounded, if you can."
-        )
-    ]
+        return ()
+    return calibration_warnings(
+        "Many entry times seem to have been rounded to 0, and how many is only estimated, so "
+        "the p-value and the rate are approximate: give the entry times unrounded, if you can."
+    )
 
 
-def reading_doubts(grid: Grid, fit: GroupedFit) -> list[Warning]:
+def reading_cautions(grid: Grid, fit: GroupedFit) -> Messages:
     return two_readings(grid, fit) or hidden_batches(grid, fit) or unknown_zeros(grid, fit)

@@ -11,7 +11,9 @@ from exptests._data.sample import Sample
 from exptests._data.steps import shown_step
 from exptests._data.total_time import exposure_gaps
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._fitting.grouped.reading_cautions import reading_doubts
+from exptests._fitting.grouped.reading_cautions import reading_cautions
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
+from exptests._messages import Messages, as_warnings
 from exptests._recording.reading import first_edge_of_timestamps
 from exptests._recording.spread import Fitted
 from exptests._types import Array
@@ -66,7 +68,7 @@ def _heaped_at(steps: Array, counts: Array, grid: Grid) -> int | None:
     return 1 if clear else None
 
 
-def wrong_step(record: Record, grid: Grid) -> list[Warning]:
+def wrong_step(record: Record, grid: Grid) -> Messages:
     values, counts = record.failure_times()
     steps, kind = np.unique(np.rint(values / grid.width).astype(np.int64), return_inverse=True)
     counts = np.bincount(kind, counts)
@@ -78,7 +80,7 @@ def wrong_step(record: Record, grid: Grid) -> list[Warning]:
             remedy = f"give each cell's bounds as times and upper=, or shift the times and {remedy}"
         text = f"All failure times lie on a coarser grid than resolution={grid.width:g}: {remedy}."
     elif (spacing := _heaped_at(steps, counts, grid)) is None:
-        return []
+        return ()
     elif spacing > 1:
         shown = shown_step(spacing * grid.width, record.unit)
         text = (
@@ -90,7 +92,7 @@ def wrong_step(record: Record, grid: Grid) -> list[Warning]:
             f"Failure times are heaped far more than resolution={grid.width:g} explains: look for "
             "copied rows, or, if units were inspected, give the bounds as times and upper=."
         )
-    return [TiesWarning(text)]
+    return as_warnings(text, category=TiesWarning)
 
 
 def _has_trend(sample: Sample) -> bool:
@@ -98,13 +100,15 @@ def _has_trend(sample: Sample) -> bool:
     return abs(slope_score(shares[:-1] / shares[-1])) > _CLEAR_TREND
 
 
-def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> list[Warning]:
+def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> Messages:
     """The same counts, with the cells of another direction, may leave nothing to explain."""
     tally, own = fit.fitted.tally, CELL_START[grid.rounding]
-    if grid.rounding == "up" or (grid.rounding == TIMESTAMPS and fit.family.n_parameters > 1):
-        return []
+    if grid.rounding == "up" or (
+        grid.rounding == TIMESTAMPS and not fit.hazard.distribution.memoryless
+    ):
+        return ()
     zeros = int(record.weights[record.events & (record.times < grid.width / 2)].sum())
-    best, gain = None, _BETTER_DIRECTION + tally.log_likelihood(fit.fitted.hazard)[0]
+    best, gain = None, _BETTER_DIRECTION + log_likelihood(tally, fit.fitted.hazard)
     # Rounding up gives no zeros, and a direction that expects more cannot explain having none.
     starts = {name: CELL_START[name] for name in (("nearest", "down") if zeros else ("up",))}
     if zeros and grid.rounding != TIMESTAMPS:
@@ -114,26 +118,25 @@ def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> list[Warning
             continue
         other = tally.shifted((start - own) * grid.width)
         with np.errstate(all="ignore"):
-            fitted = Fitted(other, fit.family.refit(other))
-            value = other.log_likelihood(fitted.hazard)[0]
+            fitted = Fitted(other, fit.at_estimate.refit(other))
+            value = log_likelihood(other, fitted.hazard)
         # With a fine step, timestamps are as good as the nearest, which is the likelier.
         margin = _BETTER_DIRECTION * (best == "nearest" and rounding == TIMESTAMPS)
         if value > gain + margin and not _has_trend(fitted.sample()):
             best, gain = rounding, value
     if best is None:
-        return []
+        return ()
     amount = "more" if starts[best] > own else "fewer"
-    return [
-        TiesWarning(
-            f"times has {zeros:,} failures at zero, {amount} than rounding={grid.rounding!r} "
-            f"expects, and about what rounding={best!r} does. Unless the hazard really differs "
-            f"in the first step, pass rounding={best!r}."
-        )
-    ]
+    return as_warnings(
+        f"times has {zeros:,} failures at zero, {amount} than rounding={grid.rounding!r} "
+        f"expects, and about what rounding={best!r} does. Unless the hazard really differs "
+        f"in the first step, pass rounding={best!r}.",
+        category=TiesWarning,
+    )
 
 
-def doubts(record: Record, fit: GroupedFit) -> tuple[Warning, ...]:
+def rounding_cautions(record: Record, fit: GroupedFit) -> Messages:
     if (grid := record.grid) is None:
         return ()
     recording = wrong_step(record, grid) or wrong_direction(record, grid, fit)
-    return (*recording, *reading_doubts(grid, fit))
+    return recording + reading_cautions(grid, fit)

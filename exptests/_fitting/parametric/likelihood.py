@@ -1,162 +1,238 @@
-"""Fit a parametric model to a whole batch of grouped samples at once."""
+"""The likelihood of every parametric model, maximised for a whole batch of samples at once."""
 
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from exptests._data.sample import take
-from exptests._fitting.maximum import Parametric, through_law
-from exptests._lifetimes.baselines import Baseline, ParametricHazard
-from exptests._numerics.newton import Objective, maximise
+from exptests._fitting.maximum import Estimate, find_maximum, invert_information
+from exptests._fitting.parametric.likelihood_terms import Batch, LikelihoodTerms, log_likelihood
+from exptests._fitting.standardised import StandardisedCovariates
+from exptests._lifetimes.distribution import IDENTITY, Derivatives, LifetimeDistribution
+from exptests._lifetimes.hazard import Hazard
+from exptests._numerics.jacobian import jacobian
+from exptests._numerics.newton import Objective, composed, maximise
 from exptests._numerics.products import WeightedSums, product
-from exptests._numerics.rows import sums_by_key
-from exptests._recording.grouped_batch import Hazard, Tally
+from exptests._numerics.rows import dot, sums_by_key
+from exptests._recording.grouped_batch import Tally
+from exptests._recording.grouped_table import Table
 from exptests._types import Array
 
-# Squares of the hazard at this z still fit in a float.
-_LARGEST_Z = 300.0
 
+@dataclass(frozen=True, eq=False)
+class ParametricLikelihood:
+    """A distribution and the covariates of its design, ready to be fitted to any kind of rows.
 
-def grouped_log_likelihood(tally: Tally, hazard: Hazard) -> float:
-    """Of one sample, with the density of its exact failures."""
-    assert isinstance(hazard, ParametricHazard)
-    failed = take(tally.failed, 0)
-    exact = take(failed, failed.lower == failed.upper)
-    own, logs = hazard.of(exact.pattern), np.log(exact.lower)
-    z = own.shape * logs + own.offset
-    log_hazard = own.law.terms(z, np.ones(z.size))[0] + own.law.cumulative(z)
-    log_hazard += np.log(own.shape) - logs
-    return float(tally.log_likelihood(hazard)[0] + np.sum(exact.counts * log_hazard))
+    The working parameters are the intercept, the coefficients of the standardised covariates, and
+    the ancillary parameters. The named ones are the coefficients in the user's units, and then
+    the distribution's parameters, with all covariates at 0.
 
+    Attributes
+    ----------
+    start : the working parameters from which a search starts, shape (n_parameters,).
+    fixed : the values at which any named parameters are held.
+    """
 
-class GroupedRegression(Parametric):
-    """``covariates`` has one row for each pattern."""
+    distribution: LifetimeDistribution
+    covariates: StandardisedCovariates
+    start: Array
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
-    def __init__(self, covariates: pd.DataFrame, baseline: Baseline) -> None:
-        super().__init__(covariates, baseline)
-        self.x, self.n_parameters = self._x, 1 + baseline.free_shape
-        self._sums = WeightedSums(np.column_stack([np.ones(len(self.x)), self.x]))
-        self._warm = False
-
-    def of(self, pattern: Array) -> Self:
-        part = copy(self)
-        vars(part).update(x=self.x[pattern], _sums=WeightedSums(self._sums.x[pattern]))
-        return part
-
-    def _u(self, times: Array) -> Array:
-        logs = np.log(times, out=np.full(times.shape, self._centre), where=times > 0)
-        return np.asarray((logs - self._centre) / self._log_spread)
-
-    def _terms(
-        self, theta: Array, law: Baseline, pattern: Array, u: Array, events: Array
-    ) -> tuple[Array, ...]:
-        x = self._sums.x
-        z = product(theta[:, : x.shape[1]], x.T)
-        z = np.take_along_axis(z, pattern, axis=1) if len(x) > 1 else z
-        z = z + (theta[:, -1:] * u if self.baseline.free_shape else u)
-        return law.terms(z.clip(max=_LARGEST_Z), events)
-
-    def _by_pattern(self, pattern: Array, values: Array) -> Array:
-        if len(self.x) == 1:
-            return np.asarray(values.sum(axis=1, keepdims=True))
-        return sums_by_key(pattern, values, len(self.x))
-
-    def _objective(self, tally: Tally) -> tuple[Objective, bool]:
-        """Also whether it is concave, which late entry prevents."""
-        failed, alive = tally.failed, tally.alive
-        exact = failed.lower == failed.upper
-        n_exact = (failed.counts * exact).sum(axis=1)
-        constants = [
-            *(self._u(times) for times in (alive.times, failed.lower, failed.upper)),
-            *(alive.pattern, alive.counts * (alive.times > 0), failed.pattern, failed.counts),
-            *(failed.lower > 0, exact * 1.0, ~exact & (failed.counts > 0)),
-        ]
-
-        def objective(theta: Array, rows: Array, law: Baseline) -> tuple[Array, Array, Array]:
-            index = slice(None) if rows.size == len(exact) else rows
-            u, ul, uu, others, left, pattern, counts, aged, seen, wide = (
-                c[index] for c in constants
+    @classmethod
+    def for_table(
+        cls, distribution: LifetimeDistribution, covariates: StandardisedCovariates, table: Table
+    ) -> Self:
+        """Take the time scale and the starting values from the data."""
+        if (table.upper == 0).any():
+            raise ValueError(
+                f"times has a failure at zero, where the {distribution.name} model takes a "
+                "logarithm. If the times are rounded, pass resolution=; a small constant in its "
+                "place would bias the fit."
             )
-            v, s, c = (left * t for t in self._terms(theta, law, others, u, np.zeros(u.shape)))
-            vl, sl, cl = (aged * t for t in self._terms(theta, law, pattern, ul, seen))
-            vu, su, cu = self._terms(theta, law, pattern, uu, np.zeros(uu.shape))
-            # An interval adds log(1 - exp(-hazard)) to the log survival at its lower bound.
-            hazard = np.where(wide, vl - vu, np.inf)
-            odds = 1 / np.expm1(hazard)
-            early, late = counts * (1 + odds), counts * odds
-            bend, rise, rise_u = early * odds, sl - su, sl * ul - su * uu
-            cl, cu = early * cl, late * cu
+        table = take(table, table.exits > 0)
+        times, failures = (table.lower + table.exits) / 2, table.counts * table.failed
+        distribution = distribution.adapted_to(times, failures)
+        u = distribution.time_scale.standardise(times)
+        intercept, *ancillary = distribution.start(u, failures, table.counts)
+        return cls(distribution, covariates, np.r_[intercept, 0 * covariates.mean, ancillary])
 
-            def total(of_alive: Array, of_failed: Array) -> Array:
-                return np.asarray(of_alive.sum(axis=1) + of_failed.sum(axis=1))
+    def select(self, rows: Array) -> Self:
+        """Keep these rows of the design."""
+        return replace(self, covariates=self.covariates.select(rows))
 
-            def by_pattern(of_alive: Array, of_failed: Array) -> Array:
-                return np.asarray(
-                    self._by_pattern(others, of_alive) + self._by_pattern(pattern, of_failed)
-                )
+    @cached_property
+    def _design(self) -> WeightedSums:
+        return WeightedSums(np.column_stack([np.ones(len(self.covariates.x)), self.covariates.x]))
 
-            (size, width), x = theta.shape, self._sums.x
-            p = x.shape[1]
-            gradient, information = np.empty((size, width)), np.empty((size, width, width))
-            value = total(v, counts * (vl - np.log1p(odds)))
-            gradient[:, :p] = product(by_pattern(s, counts * sl + late * rise), x)
-            information[:, :p, :p] = self._sums.products(by_pattern(c, cl - cu + bend * rise**2))
-            if self.baseline.free_shape:
-                slope, c, cl, cu = theta[:, -1], c * u, cl * ul, cu * uu
-                value += n_exact[rows] * np.log(slope)
-                gradient[:, p] = (
-                    total(s * u, counts * sl * ul + late * rise_u) + n_exact[rows] / slope
-                )
-                mixed = product(by_pattern(c, cl - cu + bend * rise * rise_u), x)
-                information[:, :p, p] = information[:, p, :p] = mixed
-                information[:, p, p] = total(c * u, cl * ul - cu * uu + bend * rise_u**2)
-                information[:, p, p] += n_exact[rows] / slope**2
-            return value, gradient, information
+    @property
+    def _coefficients(self) -> slice:
+        return slice(1, 1 + self.covariates.columns.size)
 
-        concave = self.baseline.fixed_law and not (constants[4] < 0).any()
-        return through_law(objective, self.baseline, self._log_spread), concave
+    def _ancillary(self, theta: Array) -> tuple[Array, ...]:
+        return tuple(theta[..., i, None] for i in range(self._coefficients.stop, theta.shape[-1]))
 
-    def _hazards(self, theta: Array) -> ParametricHazard:
-        x = self._sums.x
-        slope = theta[:, -1:] if self.baseline.free_shape else np.ones((len(theta), 1))
-        shape = slope / self._log_spread
-        offset = product(theta[:, : x.shape[1]], x.T) - shape * self._centre
-        return ParametricHazard(self.baseline, shape, offset)
+    def coefficients(self, theta: Array) -> Array:
+        """Return the terms of the linear predictor, in the covariates' own units."""
+        return np.asarray(theta[..., self._coefficients] / self.covariates.spread)
 
-    def _cold_start(self, tally: Tally) -> Array:
-        """An exponential law at a rough rate, on a scale of time that suits the data."""
-        failed, alive = take(tally.failed, 0), take(tally.alive, 0)
-        logs = np.log(np.append((failed.lower + failed.upper) / 2, alive.times[alive.times > 0]))
-        self._centre = float(logs.mean())
-        self._log_spread = (float(logs.std()) if self.baseline.free_shape else 0.0) or 1.0
-        exposure = tally.exposure[0] + np.sum(failed.counts * (failed.upper - failed.lower)) / 2
-        start = np.zeros(self._sums.x.shape[1])
-        start[0] = np.log(failed.counts.sum() / exposure) + self._centre
-        return np.append(start, self._log_spread) if self.baseline.free_shape else start
+    def to_named(self, theta: Array) -> Array:
+        """Map working parameters, along the last axis, to named ones on their links' scales."""
+        coef, ancillary = self.coefficients(theta), self._ancillary(theta)
+        at_zero = theta[..., :1] - dot(coef, self.covariates.mean)[..., None]
+        own = self.distribution.to_natural_parameters(at_zero, *ancillary)
+        return np.concatenate([coef * self.distribution.coefficient_factor(*ancillary), *own], -1)
 
-    def fit(self, tally: Tally) -> ParametricHazard:
-        if ((tally.failed.upper == 0) & (tally.failed.counts > 0)).any():
-            raise self._failure_at_zero()
-        start = self._theta if self._warm else self._cold_start(tally)
-        objective, concave = self._objective(tally)
-        self._solve(objective, start, concave, self._centre, self._log_spread)
-        self._warm, self._tally = not self.unbounded, tally
-        return self._hazards(self._theta[None])
-
-    def failures_by(self, age: float) -> float:
-        failed, alive = self._tally.failed, self._tally.alive
-        early = Tally(
-            replace(failed, lower=failed.lower.clip(max=age)),
-            replace(alive, times=alive.times.clip(max=age)),
+    def to_working(self, named: Array) -> Array:
+        """Invert `to_named`."""
+        p, (mean, spread) = (
+            self.covariates.columns.size,
+            (self.covariates.mean, self.covariates.spread),
         )
-        return float(early.residuals(self._hazards(self._theta[None])).exposure[0])
+        own = (named[..., i, None] for i in range(p, named.shape[-1]))
+        at_zero, *ancillary = self.distribution.to_working_parameters(*own)
+        coef = named[..., :p] / self.distribution.coefficient_factor(*ancillary)
+        return np.concatenate([at_zero + dot(coef, mean)[..., None], coef * spread, *ancillary], -1)
 
-    def refit(self, tally: Tally) -> ParametricHazard:
-        objective, concave = self._objective(tally)
-        starts = np.tile(self._theta, (len(tally.failed.counts), 1))
-        theta, converged = maximise(objective, starts, concave, to_limit=True)
-        converged &= tally.failed.counts.any(axis=1)
-        return self._hazards(np.where(converged[:, None], theta, np.nan))
+    def log_time_ratios(self, theta: Array) -> Array:
+        """Return the log of the factor by which one unit of each covariate multiplies a lifetime."""
+        own, ancillary = self.distribution, self._ancillary(theta)
+        location = list(own.parameters).index(own.location)
+        before, after = (own.to_natural_parameters(v, *ancillary)[location] for v in (0.0, 1.0))
+        return np.asarray(self.coefficients(theta) * (after - before))
+
+    def hazard(self, theta: Array, x: Array | None = None) -> Hazard:
+        """Return the hazards of a batch of estimates, for the design or for other standardised rows."""
+        x = self.covariates.x if x is None else x
+        predictor = theta[:, :1] + product(theta[:, self._coefficients], x.T)
+        return Hazard(self.distribution, predictor, self._ancillary(theta))
+
+    def objective(self, terms: LikelihoodTerms) -> Objective:
+        """Return the log-likelihood up to a constant, with its gradient and its information."""
+        design, n_exact = self._design, terms.exact_failures.sum(axis=1, keepdims=True)
+        if terms.pattern is not None and terms.pattern.ndim == 1:
+            design, terms = WeightedSums(design.x[terms.pattern]), replace(terms, pattern=None)
+        p = design.x.shape[1]
+
+        def objective(theta: Array, samples: Array) -> tuple[Array, Array, Array]:
+            own = terms if samples.size == len(terms.u) else terms.part(samples)
+            predictor = product(theta[:, :p], design.x.T) if p > 1 else theta[:, :1]
+            hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
+            found = own.contributions(hazard if own.pattern is None else hazard.of(own.pattern))
+            return _totals(found, design, own.pattern, n_exact[samples])
+
+        return objective
+
+    def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
+        """Return which working parameters are free, and the map from those to all of them."""
+        own, p = self.distribution, self.covariates.columns.size
+        names = [*map(str, self.covariates.columns), *own.parameters]
+        links = dict(
+            zip(names, enumerate([IDENTITY] * p + [*own.parameters.values()]), strict=True)
+        )
+        held = [links[name][0] for name in self.fixed]
+        values = [links[name][1].function(value) for name, value in self.fixed.items()]
+        # The location goes with the intercept, which is the first working parameter.
+        order = [location := links[own.location][0], *np.delete(range(len(names)), location)]
+        free = ~np.isin(order, held)
+
+        def complete(some: Array) -> Array:
+            theta = np.tile(self.start, (*some.shape[:-1], 1))
+            theta[..., free] = some
+            named = self.to_named(theta)
+            named[..., held] = values
+            return self.to_working(named)
+
+        return free, complete
+
+    def _solve(self, terms: LikelihoodTerms, to_limit: bool) -> tuple[Array, Array]:
+        objective, starts = self.objective(terms), np.tile(self.start, (len(terms.u), 1))
+        concave = self.distribution.concave and (terms.counts is None or terms.counts.min() >= 0)
+        if not self.fixed:
+            return maximise(objective, starts, concave, to_limit)
+        free, complete = self._constraint()
+        some, converged = starts[:, free], np.ones(len(starts), bool)
+        if free.any():
+            some, converged = maximise(composed(objective, complete), some, concave, to_limit)
+        return complete(some), converged
+
+    def fit(self, batch: Batch) -> Estimate:
+        """Fit a batch of one sample, and raise an error if it has no maximum."""
+        terms, covariates = LikelihoodTerms.of(batch, self.distribution.time_scale), self.covariates
+        model = self.distribution.name, covariates.columns, covariates.x, self._coefficients
+        theta, unbounded = find_maximum(partial(self._solve, terms), *model)
+        with np.errstate(all="ignore"):
+            information = self.objective(terms)(theta[None], np.zeros(1, np.intp))[2][0]
+            if not self.fixed:
+                return Estimate(theta, invert_information(information), unbounded)
+            free, complete = self._constraint()
+            slopes = jacobian(complete, theta[free])
+            covariance = invert_information(slopes.T @ information @ slopes)
+        return Estimate(theta, slopes @ covariance @ slopes.T, unbounded)
+
+    def refit(self, batch: Batch) -> Hazard:
+        """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
+        terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
+        theta, converged = self._solve(terms, to_limit=True)
+        if isinstance(batch, Tally):
+            converged &= batch.failed.counts.any(axis=1)
+        return self.hazard(np.where(converged[:, None], theta, np.nan))
+
+    def profile(self, batch: Batch, name: str, values: Iterable[float]) -> Array:
+        """Return one sample's highest log-likelihood with a named parameter at each value."""
+        held = (replace(self, fixed={**self.fixed, name: value}) for value in values)
+        return np.array([log_likelihood(batch, own.refit(batch)) for own in held])
+
+    def row_scores(self, theta: Array, table: Table, x: Array) -> Array:
+        """Return the score of each standardised row of ``x``, shape (n_rows, n_parameters)."""
+        terms = LikelihoodTerms.of(Tally.of_table(table), self.distribution.time_scale)
+        assert terms.pattern is not None
+        with np.errstate(all="ignore"):
+            found = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))
+            scores = found.scores(terms.exact_failures)
+        first, *others = (_by_row(terms.pattern, len(x), own)[0] for own in scores)
+        return np.column_stack([first, x * first[:, None], *others])
+
+
+def _by_row(pattern: Array | None, n_rows: int, values: Array) -> Array:
+    """Add up values of shape (n_samples, n_terms) by their rows of the design."""
+    if pattern is None:
+        return values
+    if n_rows == 1:
+        return np.asarray(values.sum(axis=1, keepdims=True))
+    return sums_by_key(pattern, values, n_rows)
+
+
+def _totals(
+    found: Derivatives, design: WeightedSums, pattern: Array | None, n_exact: Array
+) -> tuple[Array, Array, Array]:
+    """Add up the terms into each sample's log-likelihood, gradient and information."""
+    (n_rows, p), size, width = (
+        design.x.shape,
+        len(n_exact),
+        design.x.shape[1] + len(found.gradient) - 1,
+    )
+    value, gradient, information = (
+        np.zeros(size),
+        np.zeros((size, width)),
+        np.zeros((size, width, width)),
+    )
+    by_row = partial(_by_row, pattern, n_rows)
+    gradient[:, :p] = product(by_row(found.gradient[0]), design.x)
+    information[:, :p, :p] = design.products(by_row(found.information[0][0]))
+    for i, row in enumerate(found.information[1:], start=p):
+        information[:, :p, i] = information[:, i, :p] = product(by_row(row[0]), design.x)
+    shared = found.per_failure and found.per_failure.mapped(lambda values: n_exact * values)
+    for part in filter(None, (found, shared)):
+        value += part.value.sum(axis=1)
+        for i, (slope, row) in enumerate(
+            zip(part.gradient[1:], part.information[1:], strict=True), p
+        ):
+            gradient[:, i] += slope.sum(axis=1)
+            for j, entry in enumerate(row[1:], start=p):
+                information[:, i, j] = information[:, j, i] = information[:, i, j] + entry.sum(
+                    axis=1
+                )
+    return value, gradient, information

@@ -6,6 +6,7 @@ each unit as its own reference, it is one of rescaled time: of the unit's own re
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -13,7 +14,6 @@ from scipy import sparse
 
 from exptests._data.sample import take
 from exptests._fitting.parametric.residual_paths import Histories, Mark
-from exptests._lifetimes.baselines import Baseline, ParametricHazard
 from exptests._numerics.rows import dot, gaps, sum_after, sums_by_key
 from exptests._recording.grouped_batch import expected_residuals, information
 from exptests._scores.score_test import SEEN, Failures, Martingales, Rows, pair_products
@@ -31,23 +31,29 @@ def _rows_of(table: Array, steps: Array) -> Array:
 
 
 class ParametricMartingales(Martingales):
-    """``transform`` of time, if given, is put in as clock 1."""
+    """The time basis spans the scores of the model's parameters, and three polynomials.
+
+    The first trend is the shape's score on rescaled time, and a straight line on calendar time. A
+    ``transform`` of time, if given, comes before it.
+
+    Attributes
+    ----------
+    fitted : the basis functions that are the scores of the predictor and the ancillary parameters.
+    polynomials : the basis functions that are polynomials in the share of the failures, by degree.
+    """
 
     def __init__(
         self,
         histories: Histories,
-        baseline: Baseline,
         x: Array,
-        rows: Array | slice,
         rescaled: bool,
         n_steps: int = N_STEPS,
         transform: Callable[[Array], Array] | None = None,
         seen: float = SEEN,
     ) -> None:
-        self.rows, self.x, self.predictor = rows, x[rows], histories.predictor
-        self._histories, self.baseline, self._rescaled = histories, baseline, rescaled
-        # Where the shape's clock and the first polynomial stand, if there is no ``transform``.
-        self.shape_clock, self.linear_clock = (1, 4) if rescaled else (4, 1)
+        self.rows = slice(None) if histories.design_rows is None else histories.design_rows
+        self.x, self.predictor = x[self.rows], histories.hazard.predictor
+        self._histories, self._rescaled = histories, rescaled
         self._lay_steps(n_steps)
         self._located = [self._locate(m.pattern, m.residuals) for m in histories.marks]
         self._failed_in = self._located[histories.has_cells][0]
@@ -77,15 +83,19 @@ class ParametricMartingales(Martingales):
     def _lay_steps(self, n_steps: int) -> None:
         cells = self._histories.failed
         shares = cells.counts / cells.counts.sum(axis=1, keepdims=True)
-        self._reference = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
-        self._risks = np.exp((self.predictor - self._reference) * (not self._rescaled))
+        typical = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
+        self._reference = replace(self._histories.hazard, predictor=typical)
+        self._risks = np.exp((self.predictor - typical) * (not self._rescaled))
         reached = cells.lower
         if self._histories.has_cells:
             reached = expected_residuals(cells.lower, cells.upper)
         logs = np.log((reached / self._at(self._risks, cells.pattern)).clip(1e-300))
         mean = dot(shares, logs)[:, None]
         spread = np.sqrt(dot(shares, (logs - mean) ** 2))[:, None].clip(1e-3)
-        self._first, self._width = mean + _SPAN[0] * spread, np.ptp(_SPAN) * spread / (n_steps - 1)
+        # If some units never fail, the last step ends just short of the highest cumulative hazard.
+        last = np.minimum(mean + _SPAN[1] * spread, np.log(self._reference.bound) - 1e-3)
+        self._first = mean + _SPAN[0] * spread
+        self._width = (last - self._first) / (n_steps - 1)
         edges = np.exp(self._first + self._width * np.arange(n_steps))
         self._edges = np.hstack([np.zeros_like(mean), edges])
 
@@ -114,25 +124,33 @@ class ParametricMartingales(Martingales):
         """Of the expected failures, by the end of each step."""
         return np.asarray(np.cumsum(self._expected, 1) / self._expected.sum(axis=1, keepdims=True))
 
-    def _time(self, hazards: Array) -> Array:
-        reference = ParametricHazard(self.baseline, self._histories.shape, self._reference)
-        return reference.inverse(hazards)
-
     def _middles(self) -> Array:
-        return self._time(self._edges[:, 1:] * np.exp(-self._width / 2))
+        return self._reference.inverse(self._edges[:, 1:] * np.exp(-self._width / 2))
+
+    def _parameter_scores(self) -> list[Array]:
+        """Return the mean in each step of each working parameter's effect on the log hazard."""
+        distribution, ends = self._reference.distribution, self._edges[:, 1:]
+        predictor, *ancillary = self._reference.working
+        # Where covariates rescale time, any unit serves. At 0, a change of shape keeps the scale.
+        working = predictor * (not distribution.accelerated_time), *ancillary
+        u = distribution.inverse_cumulative_hazard(ends, *working)
+        slopes = distribution.loglik_derivatives(u, np.zeros(u.shape), *working).gradient
+        if not ancillary:
+            # With no shape of its own, the checks look for a change in a Weibull shape.
+            slopes = [*slopes, -ends * np.log(ends)]
+        return [-gaps(slope) / np.diff(self._edges) for slope in slopes]
 
     def _make_clocks(self, transform: Callable[[Array], Array] | None) -> Array:
-        # The mean in each step of what moving z, or stretching it, does to the log hazard.
-        law = self.baseline.at(shape := self._histories.shape)
-        z = law.inverse(self._edges[:, 1:])
-        slope = -law.terms(z, np.zeros(z.shape))[1]
-        by_shape = slope * z + self.baseline.drift(shape, lambda law: law.cumulative(z))
-        move, stretch = (gaps(total) / np.diff(self._edges) for total in (slope, by_shape))
-        shares = self._shares()
-        first, *higher = np.moveaxis(legvander(2 * shares - gaps(shares) - 1, 3), -1, 0)[1:]
-        first, last = (stretch, first) if self._rescaled else (first, stretch)
+        shares, (level, shape, *others) = self._shares(), self._parameter_scores()
+        line, *higher = np.moveaxis(legvander(2 * shares - gaps(shares) - 1, 3), -1, 0)[1:]
         own = [] if transform is None else [transform(self._middles())]
-        return np.stack([move, *own, first, *higher, last], axis=-1)
+        trend, spare = (shape, line) if self._rescaled else (line, shape)
+        basis = [level, *own, trend, *higher, spare, *others]
+        position = {id(function): i for i, function in enumerate(basis)}
+        fitted = [level, shape, *others][: len(self._reference.working)]
+        self.fitted = [position[id(function)] for function in fitted]
+        self.polynomials = [position[id(function)] for function in (line, *higher)]
+        return np.stack(basis, axis=-1)
 
     def _integrals(self, clocks: Array, located: tuple[Array, Array, Array]) -> Array:
         steps, risks, inside = located
@@ -199,7 +217,7 @@ class ParametricMartingales(Martingales):
         return self._edges[:, 1:], expected + score, expected
 
     def moments(self) -> tuple[Array, Array, Array]:
-        return self._time(self._edges[:, 1:])[0], self._shares()[0], self._clocks[0]
+        return self._reference.inverse(self._edges[:, 1:])[0], self._shares()[0], self._clocks[0]
 
     def failures(self, f: Array) -> Failures:
         cells = take(self._histories.failed, 0)

@@ -1,12 +1,12 @@
 """Parametric fits to exact and to grouped times, in one form: marks on the residuals' scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from exptests._data.sample import failed, take
-from exptests._fitting.parametric.exact_refits import Refitted
-from exptests._lifetimes.baselines import ParametricHazard
+from exptests._fitting.parametric.exact_refits import ExactFits
+from exptests._lifetimes.hazard import Hazard
 from exptests._recording.grouped_batch import Cells, early_share, information
 from exptests._recording.spread import Fitted
 from exptests._types import Array
@@ -32,31 +32,25 @@ class Mark:
 class Histories:
     """A batch of fits on the residuals' scale. ``exact`` counts the failures that are points."""
 
-    predictor: Array
-    shape: Array
+    hazard: Hazard
     failed: Cells
     exact: Array
     marks: list[Mark]
+    # The rows of the design that the patterns number.
+    design_rows: Array | None = None
 
     @classmethod
-    def of_exact(cls, fits: Refitted) -> "Histories":
+    def of_exact(cls, fits: ExactFits) -> "Histories":
         sample, own = fits.residuals, 1.0 if fits.weights is None else fits.weights[None]
         marks = [Mark(None, sample.times, own, own)]
         marks += [] if sample.entry is None else [Mark(None, sample.entry, -own, -own)]
         counts = failed(sample) * own
         pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
-        return cls(
-            fits.predictor,
-            fits.shape,
-            Cells(pattern, sample.times, sample.times, counts),
-            counts,
-            marks,
-        )
+        return cls(fits.hazard, Cells(pattern, sample.times, sample.times, counts), counts, marks)
 
     @classmethod
     def of_grouped(cls, fits: Fitted) -> "Histories":
         """A failure in an interval has its mean score there, and the interval's information."""
-        assert isinstance(fits.hazard, ParametricHazard)
         tally = fits.tally.residuals(fits.hazard)
         cells, alive, widths = tally.failed, tally.alive, tally.failed.upper - tally.failed.lower
         wide = widths > _NARROWEST * cells.upper
@@ -68,15 +62,18 @@ class Histories:
             Mark(cells.pattern, cells.upper, -odds, lived),
             Mark(alive.pattern, alive.times, alive.counts, alive.counts),
         ]
-        return cls(
-            fits.hazard.offset, np.asarray(fits.hazard.shape), cells, cells.counts * ~wide, marks
-        )
+        return cls(fits.hazard, cells, cells.counts * ~wide, marks)
 
     @property
     def has_cells(self) -> bool:
         """If so, the first two marks are the failures' bounds."""
         return self.marks[0].pattern is not None
 
-    def part(self, rows: slice) -> "Histories":
-        marks = [take(mark, rows) for mark in self.marks]
-        return replace(take(self, rows), failed=take(self.failed, rows), marks=marks)
+    def part(self, samples: slice) -> "Histories":
+        return Histories(
+            self.hazard.part(samples),
+            take(self.failed, samples),
+            self.exact[samples],
+            [take(mark, samples) for mark in self.marks],
+            self.design_rows,
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.rows import dot
-from exptests._scores.score_test import Rows, pair_index
+from exptests._scores.score_test import LEVEL, Rows, pair_index
 from exptests._types import Array
 
 
@@ -22,9 +22,9 @@ class Reweighted(ParametricMartingales):
         vars(self).update(vars(fits))
         pairs = pair_index(n_clocks := fits.integrals.shape[1])
         change, self._factors = dot(influences.T, factors - 1), factors
-        shape = self.shape_clock
-        # The refit adds to each row's log hazard these multiples of clock 0 and of the shape's.
-        self._shifts = {0: change[0] + dot(self.x, change[n_clocks:]), shape: change[shape]}
+        # The refit adds to each row's log hazard these multiples of the parameters' scores.
+        self._shifts = {clock: change[clock] for clock in self.fitted}
+        self._shifts[LEVEL] = change[LEVEL] + dot(self.x, change[n_clocks:])
         variances = fits.parts[0].weights
         explained = sum(shift * variances[:, pairs[c]] for c, shift in self._shifts.items())
         self.integrals = factors * fits.integrals - explained

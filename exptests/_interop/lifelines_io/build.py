@@ -1,6 +1,5 @@
 """Fit lifelines to the user's data, in the user's units."""
 
-import math
 from typing import Any
 
 import lifelines
@@ -10,11 +9,11 @@ from lifelines.fitters import ParametericAFTRegressionFitter
 
 from exptests._data.sample import Sample, take
 from exptests._design.matrix import Design
-from exptests._fitting.cox.cox_refits import CoxRegression
+from exptests._fitting.cox.cox_model import CoxModel
 from exptests._fitting.cox.risk_set_index import Places
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._fitting.estimates import usual_terms
-from exptests._fitting.fit_model import COX, ModelFit
+from exptests._fitting.fit_model import COX
+from exptests._fitting.fitted_model import FittedModel
 from exptests._interop.lifelines_io.corrections import (
     parametric_covariance,
     set_baselines,
@@ -22,9 +21,9 @@ from exptests._interop.lifelines_io.corrections import (
     set_null_likelihood,
 )
 from exptests._interop.lifelines_io.encoding import Encoding, use_encoding
-from exptests._interop.lifelines_io.fitters import PARAMETRIC
+from exptests._interop.lifelines_io.fitters import PARAMETRIC, accelerated_time_parameters
+from exptests._messages import as_warnings, emit
 from exptests._types import Array
-from exptests._warnings import ExpTestsWarning, emit
 
 _EFRON_ONLY = (
     "lifelines has only Efron's rule for tied failures, so the estimates of model_ differ a little "
@@ -41,20 +40,20 @@ def _add_column(frame: pd.DataFrame, name: str, values: Array | None) -> str | N
     return name
 
 
-def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]]:
+def _outcomes(model: str, fit: FittedModel) -> tuple[Array, dict[str, Array | None]]:
     """The input's rows to fit, and the columns of their outcomes, by lifelines' names for them."""
     columns: dict[str, Array | None]
-    if (grouped := fit.problem.grouped) is not None:
+    if (grouped := fit.grouped) is not None:
         table = grouped.likelihood_rows()
         table = take(table, table.failed | (table.lower > table.entry))
         columns = {"duration": table.lower, "event": table.failed}
-        if fit.problem.record.is_grouped:
+        if fit.record.is_grouped:
             # lifelines takes the logarithm of each bound, and differentiates it.
             least = 1e-50 * table.upper.min()
             columns = {"lower_bound": table.lower.clip(least), "upper_bound": table.upper}
         entry = table.entry if table.entry.any() else None
         return fit.rows[table.pattern], columns | {"entry": entry, "weights": table.counts}
-    record, rows = fit.problem.record.repeated(fit.problem.record.weights)
+    record, rows = fit.record.repeated(fit.record.weights)
     seen = record.events | (record.times > record.start) | (model == COX) & (record.times == 0)
     record = take(record, seen)
     columns = {"duration": record.times, "event": record.events, "entry": record.entry}
@@ -70,7 +69,7 @@ def _outcomes(model: str, fit: ModelFit) -> tuple[Array, dict[str, Array | None]
 
 
 def _build_cox(
-    frame: pd.DataFrame, strata: list[str], options: dict[str, Any], fit: ModelFit
+    frame: pd.DataFrame, strata: list[str], options: dict[str, Any], fit: CoxModel
 ) -> Any:
     times, events, entry, weights = (
         None if options.get(key) is None else frame[options[key]].to_numpy()
@@ -80,8 +79,8 @@ def _build_cox(
     groups = frame.groupby(strata or np.zeros(len(frame)), observed=True)
     places = Places(Sample(times, events, entry), groups.ngroup().to_numpy())
     sets = RiskSets.observed(places, weights)
-    if isinstance(fit.regression, CoxRegression) and fit.regression.follows_breslow:
-        emit([ExpTestsWarning(_EFRON_ONLY)])
+    if fit.has_ties and not fit.risk_sets.efron:
+        emit(as_warnings(_EFRON_ONLY))
     if (start := options.pop("entry_col")) is None:
         fitter = lifelines.CoxPHFitter(strata=strata or None)
         fitter.fit(frame, robust=weights is not None, **options)
@@ -101,7 +100,7 @@ def _build_cox(
         names = list(groups.size().index) if strata else ["baseline hazard"]
         set_baselines(fitter, sets, fitter.predict_log_partial_hazard(frame).to_numpy(), names)
     if fit.estimate.sandwich is not None:
-        set_covariance(fitter, fit.estimate.sandwich)
+        set_covariance(fitter, fit.estimate.delta(fit.coefficients)[1])
     return fitter
 
 
@@ -115,50 +114,52 @@ def _build_parametric(
     frame: pd.DataFrame,
     outcomes: dict[str, Array | None],
     options: dict[str, Any],
-    start: pd.Series,
-    fit: ModelFit,
+    spreads: pd.Series,
+    fit: FittedModel,
 ) -> Any:
-    """``start`` has our coefficients for lifelines' scaled columns."""
-    estimate, formula = fit.estimate, options.pop("formula")
-    fitters, (shape, log_scale) = PARAMETRIC[model], usual_terms(fit.regression, estimate)[0][-2:]
+    """Fit the model's lifelines fitter, which divides each covariate by its value in ``spreads``."""
+    fitters, formula = PARAMETRIC[model], options.pop("formula")
+    log_shape, log_scale, log_ratios = accelerated_time_parameters(fit, fit.estimate.theta)
     method = "fit" if "duration" in outcomes else "fit_interval_censoring"
-    if start.empty:
-        point = [math.exp(log_scale), shape] if fitters.sign > 0 else [log_scale, 1 / shape]
+    if spreads.empty:
         first, second, *_ = outcomes.values()
         return getattr(fitters.univariate(), method)(
             first,
             second,
             entry=outcomes["entry"],
             weights=outcomes.get("weights"),
-            initial_point=np.array(point if fitters.ancillary else point[:1]),
+            initial_point=np.array(fitters.univariate_parameters(log_shape, log_scale)),
         )
 
     # With a covariate far from 0, rounding alone keeps the gradient above the default bound.
-    options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.problem.record.sampling is not None}
+    options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.record.sampling is not None}
     # Without a formula lifelines sorts the columns by name, and puts its intercept last.
-    slopes = -start / estimate.shape
+    slopes = spreads * log_ratios
     location = np.r_[log_scale, slopes] if formula else np.r_[slopes.sort_index(), log_scale]
     initial = {fitters.location: location}
     regressors: dict[str, Any] = {}
     if fitters.ancillary is not None:
-        initial[fitters.ancillary] = np.array([fitters.sign * math.log(shape)])
+        initial[fitters.ancillary] = np.array([fitters.sign * log_shape])
         regressors[fitters.ancillary] = "1"
     if issubclass(fitters.regression, ParametericAFTRegressionFitter):
         options["formula"] = formula
     else:
-        regressors[fitters.location] = formula or sorted(start.index)
+        regressors[fitters.location] = formula or sorted(spreads.index)
         options["regressors"] = regressors
     return getattr(fitters.regression(), method)(frame, initial_point=initial, **options)
 
 
 def build_fitter(
-    model: str, design: Design, fit: ModelFit, names: dict[str, str], strata: pd.DataFrame
+    model: str, design: Design, fit: FittedModel, names: dict[str, str], strata: pd.DataFrame
 ) -> Any:
     """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
+    if model != COX and model not in PARAMETRIC:
+        raise AttributeError(
+            f"model_ does not exist for model={model!r}, since lifelines has no fitter for the "
+            f"{fit.name} distribution: read the estimates and their intervals in result_.estimates."
+        )
     rows, outcomes = _outcomes(model, fit)
-    same_rows = fit.problem.record.counts is None and np.unique(rows).size == rows.size == len(
-        strata
-    )
+    same_rows = fit.record.counts is None and np.unique(rows).size == rows.size == len(strata)
     # lifelines hides the strata from its formula.
     prebuilt = not design.is_plain_formula or strata.columns.isin(design.frame.columns).any()
     encoding = Encoding(design, prebuilt or (design.learns_from_rows and not same_rows))
@@ -173,17 +174,15 @@ def build_fitter(
     }
     options["formula"] = encoding.formula
     # lifelines optimises on columns divided by their standard deviation.
-    spreads = design.matrix.iloc[rows].std().to_numpy()
-    start = pd.Series(fit.estimate.coef * spreads, encoding.names)
-    if model == COX:
-        # lifelines writes into the start, so it gets a copy.
-        options["initial_point"] = np.array(start)
+    spreads = pd.Series(design.matrix.iloc[rows].std().to_numpy(), encoding.names)
+    if isinstance(fit, CoxModel):
+        options["initial_point"] = fit.reported_coef * spreads.to_numpy()
         fitter = _build_cox(frame, list(strata.columns), options, fit)
     else:
-        fitter = _build_parametric(model, frame, outcomes, options, start, fit)
+        fitter = _build_parametric(model, frame, outcomes, options, spreads, fit)
         if fit.estimate.sandwich is not None:
             robust = parametric_covariance(fitter, PARAMETRIC[model], fit, encoding.names)
             set_covariance(fitter, robust)
-    if encoding.formula is not None and not start.empty:
+    if encoding.formula is not None and not spreads.empty:
         use_encoding(_inner(fitter), encoding)
     return fitter

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._fitting.fit_model import ModelFit
-from exptests._fitting.maximum import Parametric
-from exptests._interop.lifelines_io.fitters import Fitters
+from exptests._fitting.fitted_model import FittedModel
+from exptests._interop.lifelines_io.fitters import Fitters, accelerated_time_parameters
 from exptests._types import Array
 
 
@@ -38,22 +37,18 @@ def set_covariance(fitter: Any, covariance: Array) -> None:
         fitter.confidence_intervals_ = fitter._compute_confidence_intervals()  # noqa: SLF001
 
 
-def parametric_covariance(fitter: Any, fitters: Fitters, fit: ModelFit, names: list[str]) -> Array:
-    """Our covariance in the fitter's parameters. It calls the covariates by these ``names``."""
-    assert isinstance(fit.regression, Parametric)
-    estimate, p = fit.estimate, len(names)
-    own = estimate.parameters
-    values, usual = fit.regression.baseline.usual(own)
-    (shape, log_scale), (of_shape, of_log_scale) = values[p:], usual[p:]
-    if not p:
-        rows = [np.exp(log_scale) * of_log_scale, of_shape]
-        rows = rows if fitters.sign > 0 else [of_log_scale, -of_shape / shape**2]
-        jacobian = np.array(rows[: len(fitter.params_)])
-    else:
-        # A covariate's coefficient there is -coef / shape.
-        slopes = np.column_stack([-np.eye(p), own[:p] / own[p], np.zeros(p)]) / own[p]
-        by_label = {(fitters.location, name): row for name, row in zip(names, slopes, strict=True)}
-        by_label[fitters.location, "Intercept"] = of_log_scale
-        by_label[fitters.ancillary or "", "Intercept"] = fitters.sign * of_shape / shape
-        jacobian = np.array([by_label[label] for label in fitter.params_.index])
-    return np.asarray(jacobian @ estimate.covariance @ jacobian.T)
+def parametric_covariance(
+    fitter: Any, fitters: Fitters, model: FittedModel, names: list[str]
+) -> Array:
+    """Return our covariance in the fitter's parameters. It calls the covariates by these ``names``."""
+
+    def theirs(theta: Array) -> Array:
+        log_shape, log_scale, slopes = accelerated_time_parameters(model, theta)
+        if not names:
+            return np.stack(fitters.univariate_parameters(log_shape, log_scale), axis=-1)
+        by_label = {(fitters.location, name): slopes[..., i] for i, name in enumerate(names)}
+        by_label[fitters.location, "Intercept"] = log_scale
+        by_label[fitters.ancillary or "", "Intercept"] = fitters.sign * log_shape
+        return np.stack([by_label[label] for label in fitter.params_.index], axis=-1)
+
+    return model.estimate.delta(theirs)[1]

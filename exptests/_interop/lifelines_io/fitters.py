@@ -4,9 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import lifelines
+import numpy as np
 from autograd import numpy as anp
 from autograd_gamma import gammainccln
 from lifelines.fitters import KnownModelParametricUnivariateFitter, ParametricRegressionFitter
+
+from exptests._fitting.fitted_model import FittedModel
+from exptests._fitting.parametric.parametric_model import ParametricModel
+from exptests._types import Array
 
 
 class ExponentialAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  # no types
@@ -62,6 +67,15 @@ class Fitters:
     ancillary: str | None
     sign: int = 1
 
+    def univariate_parameters(self, log_shape: Array, log_scale: Array) -> list[Array]:
+        """Return the parameters of the fitter without covariates."""
+        own = (
+            [np.exp(log_scale), np.exp(log_shape)]
+            if self.sign > 0
+            else [log_scale, np.exp(-log_shape)]
+        )
+        return own if self.ancillary else own[:1]
+
 
 PARAMETRIC = {
     "weibull": Fitters(lifelines.WeibullFitter, lifelines.WeibullAFTFitter, "lambda_", "rho_"),
@@ -74,3 +88,11 @@ PARAMETRIC = {
     ),
     "gamma": Fitters(GammaFitter, GammaAFTFitter, "lambda_", "k_"),
 }
+
+
+def accelerated_time_parameters(model: FittedModel, theta: Array) -> tuple[Array, Array, Array]:
+    """Return the log shape, the log scale and the log time ratios, in which lifelines is written."""
+    assert isinstance(model, ParametricModel)
+    named = model.named_parameters(theta)
+    log_shape = named[..., -2] if "shape" in model.distribution.parameters else 0 * named[..., -1]
+    return log_shape, named[..., -1], model.likelihood.log_time_ratios(theta)

@@ -15,6 +15,7 @@ from exptests._data.validation import read_record
 from exptests._design.frames import column, read_frame
 from exptests._design.terms import Term, formula_terms, single_columns
 from exptests._interop.fitted_data import Penalised, mismatch, unsupported
+from exptests._messages import as_notes
 from exptests._types import Array
 
 _AS_COUNTS = (
@@ -34,8 +35,7 @@ def weighted(record: Record, weights: Any, sampled: bool) -> tuple[Record, Array
             f"{MAX_OBSERVATIONS:,}: pass them to fit as counts=, or test a random subsample."
         )
     rows = np.repeat(np.arange(weights.size), weights.astype(np.intp))
-    notes = (*record.notes, _AS_COUNTS) if rows.size > weights.size else record.notes
-    return take(replace(record, notes=notes), rows), rows
+    return take(record.with_messages(as_notes(_AS_COUNTS) * (rows.size > weights.size)), rows), rows
 
 
 def same_rows(left: list[Any], right: list[Any]) -> bool:

@@ -28,6 +28,7 @@ from exptests._interop.lifelines_io.outcome_columns import (
     weighted,
     weights_of,
 )
+from exptests._messages import as_notes
 from exptests._types import Array
 
 _WEIGHTED_TIES = (
@@ -108,7 +109,7 @@ def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     if not any(own.shape == theirs.shape and np.allclose(own, theirs, rtol=1e-8) for own in ours):
         raise mismatch("its covariates or strata differ")
     if rows.size > seen.n_rows and record.failure_times()[1].max() > 1:
-        record = replace(record, notes=(*record.notes, _WEIGHTED_TIES))
+        record = record.with_messages(as_notes(_WEIGHTED_TIES))
     # With ties, lifelines' weighted likelihood is not that of repeated rows, so it is the judge.
     weights = weights * rows.size / weights.sum()
     return FittedData(

@@ -11,7 +11,7 @@ from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._design.formulas.parsed import code_of
 from exptests._design.frames import read_frame
-from exptests._fitting.parametric.likelihood import grouped_log_likelihood
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._interop.fitted_data import FittedData, Shortfall, mismatch
 from exptests._interop.lifelines_io.fitters import PARAMETRIC
 from exptests._interop.lifelines_io.outcome_columns import (
@@ -29,7 +29,9 @@ from exptests._interop.lifelines_io.outcome_columns import (
     weights_of,
 )
 from exptests._interop.row_matching import AMBIGUOUS, match_rows
-from exptests._lifetimes.baselines import BASELINES, ParametricHazard
+from exptests._lifetimes.hazard import Hazard
+from exptests._lifetimes.registry import DISTRIBUTIONS
+from exptests._messages import Messages, as_warnings
 from exptests._recording.grouped_batch import Tally
 from exptests._recording.grouped_table import Table
 from exptests._types import Array
@@ -37,7 +39,9 @@ from exptests._types import Array
 
 def _parametric_shortfall(
     model: Any,
-    hazard: ParametricHazard,
+    name: str,
+    shape: float,
+    log_scales: Array,
     record: Record,
     ticks: float | None,
     error: ValueError | None,
@@ -46,16 +50,15 @@ def _parametric_shortfall(
     """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
     # The sample is in days, and a density is per unit of time.
     log_ticks = np.log(ticks or 1.0)
-    hazard = replace(hazard, offset=hazard.offset + hazard.shape * log_ticks)
+    hazard = Hazard.at(
+        DISTRIBUTIONS[name], {"shape": np.log(shape), "scale": log_scales - log_ticks}
+    )
     upper, counts = record.end, record.weights if record.sampling is None else record.sampling
     table = Table(
         np.arange(record.n_rows), record.start, record.times, upper, counts / counts.mean()
     )
 
-    def log_likelihood(table: Table) -> float:
-        return grouped_log_likelihood(Tally.of(*(take(t, None) for t in table.split())), hazard)
-
-    value = log_likelihood(table)
+    value = log_likelihood(Tally.of_table(table), hazard)
     # Our weights have a mean of 1. lifelines takes its penalty once for each of its own.
     stored = value - table.counts[upper == record.times].sum() * log_ticks - penalty * record.n_rows
     theirs, slack = (
@@ -65,13 +68,13 @@ def _parametric_shortfall(
     if record.upper is not None:
         # lifelines moves bounds of zero and infinity to about these.
         inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
-        slack = 100 * slack + 2 * abs(log_likelihood(inside) - value)
+        slack = 100 * slack + 2 * abs(log_likelihood(Tally.of_table(inside), hazard) - value)
     if error and not np.isclose(stored, theirs, rtol=1e-9, atol=slack):
         raise error
-    return lambda estimate: estimate.log_likelihood - value
+    return lambda best: best.log_likelihood - value
 
 
-def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, tuple[str, ...]]:
+def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, Messages]:
     """The model's row for each row of ``df``, the ticks in a day of timedeltas, and warnings.
 
     The model kept no labels, so columns are found by value.
@@ -85,15 +88,17 @@ def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, tuple[s
     spans = {label: in_ticks(own) for label, own in frame.items() if own.dtype.kind == "m"}
     matched = match_rows(stored, frame.assign(**spans), required)
     ticks = ticks_per_day(frame[matched.labels["durations"]])
-    return np.argsort(matched.positions), ticks, (AMBIGUOUS,) * matched.is_ambiguous
+    return np.argsort(matched.positions), ticks, as_warnings(AMBIGUOUS) * matched.is_ambiguous
 
 
 def read_univariate(model: Any, name: str, df: Any) -> FittedData:
     record = record_of(model, *stored_times(model), model.entry)
-    order, ticks, warnings = (
+    order, ticks, messages = (
         (np.arange(record.n_rows), None, ()) if df is None else _univariate_order(model, df)
     )
-    record, rows = weighted(take(record, order), np.asarray(model.weights)[order], False)
+    record, rows = weighted(
+        take(record.with_messages(messages), order), np.asarray(model.weights)[order], False
+    )
     if ticks is not None:
         entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
         record = replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
@@ -103,15 +108,13 @@ def read_univariate(model: Any, name: str, df: Any) -> FittedData:
         "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
         "and they were edited after the fit. Fit the model again."
     )
-    hazard = BASELINES[name].hazard(shape, np.full(rows.size, log_scale))
+    estimate = name, shape, np.full(1, log_scale)
     # lifelines puts a floor under the hazard, and then has another likelihood than ours.
     exact = np.asarray(stored_times(model)[0])[model.event_observed > 0]
     floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
-    shortfall = _parametric_shortfall(model, hazard, record, ticks, None if floored else edited)
+    shortfall = _parametric_shortfall(model, *estimate, record, ticks, None if floored else edited)
     matrix = pd.DataFrame(index=range(rows.size))
-    return FittedData(
-        model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall, warnings=warnings
-    )
+    return FittedData(model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall)
 
 
 def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
@@ -135,10 +138,10 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     location = matrix.to_numpy() @ coef.to_numpy()
     shape = float(np.exp(fitters.sign * ancillary))
     # The model kept no covariates, but its likelihood ties each row's to that row's time.
-    hazard = BASELINES[name].hazard(shape, location)
+    estimate = name, shape, location
     ticks = ticks_per_day(frame[str(outcome_labels(model)[0])])
     differ = mismatch("its covariates or entry times differ")
-    shortfall = _parametric_shortfall(model, hazard, record, ticks, differ, penalty)
+    shortfall = _parametric_shortfall(model, *estimate, record, ticks, differ, penalty)
     mapping = model.regressors.mappings[fitters.location]
     formula = None
     if not isinstance(mapping, list):

@@ -1,0 +1,164 @@
+"""A fitted Cox model, with Breslow's baseline in each stratum."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from exptests._fitting.cox.cox_martingales import CoxMartingales
+from exptests._fitting.cox.cox_readings import Reading, other_readings
+from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
+from exptests._fitting.cox.marginal import MarginalCox, MarginalFits
+from exptests._fitting.cox.marginal_martingales import MarginalMartingales
+from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._fitting.cox.tie_cautions import heavy_ties, tie_messages, unknown_exits
+from exptests._fitting.expected_failures import Expected
+from exptests._fitting.fitted_model import FittedModel, Transform
+from exptests._fitting.standardised import StandardisedCovariates
+from exptests._messages import Messages, as_notes
+from exptests._numerics.rows import dot
+from exptests._scores.score_test import Martingales
+from exptests._types import Array
+
+_NO_TEST_OF_PROPORTIONALITY = (
+    "This test does not check proportional hazards: for that, use ModelCheck. Cox residuals "
+    "depend on the times only through their ranks, so it says nothing of the baseline "
+    "hazard's shape either."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoxModel(FittedModel):
+    """The estimate follows Efron's or Breslow's rule for ties; the checks, the marginal likelihood.
+
+    Attributes
+    ----------
+    covariates : the design, before each stratum's mean is taken off.
+    centres : those means, shape (n_strata, n_covariates).
+    partial_fit : the fit by the partial likelihood, and its resamples.
+    reading, marginal_start : another meaning of the recorded times, and where its fit starts.
+    """
+
+    strata: Array
+    covariates: StandardisedCovariates
+    centres: Array
+    partial_fit: CoxRefits
+    reading: Reading | None = None
+    marginal_start: Array | None = None
+
+    @property
+    def risk_sets(self) -> RiskSets:
+        return self.partial_fit.observed.sets
+
+    @property
+    def has_ties(self) -> bool:
+        return bool(self.risk_sets.places.n_tied.max() > 1)
+
+    def coefficients(self, theta: Array) -> Array:
+        return np.asarray(theta / self.covariates.spread)
+
+    def _predictor(self, covariates: Array, strata: Array) -> Array:
+        """Return x·coef of any rows, on the scale of their stratum's baseline."""
+        # A stratum with no units has no baseline either.
+        centres = self.centres.take(strata, axis=0, mode="clip")
+        return dot(self.covariates.standardise(covariates) - centres, self.estimate.theta)
+
+    def cumulative_hazard(
+        self, covariates: Array, times: Array, strata: Array | None = None
+    ) -> Array:
+        strata = np.zeros(len(times), np.intp) if strata is None else strata
+        places, baseline = self.risk_sets.places, self.partial_fit.baseline
+        # A search is several times quicker for times that are in order.
+        order, end = np.argsort(times), np.empty(len(times))
+        end[order] = baseline[places.failures_by(times[order], strata[order])]
+        risks = np.exp(self._predictor(covariates, strata))
+        return np.asarray((end - baseline[places.origin_of(strata)]) * risks)
+
+    @cached_property
+    def cox_snell_residuals(self) -> Array:
+        return self.cumulative_hazard(self.matrix, self.record.times, self.strata)
+
+    def _by_record_row(self, read: Callable[[CoxMartingales], Array]) -> Array:
+        """Read the martingales of the record's own rows, which the fit may have joined.
+
+        The result is for one unit of each row. A row with no units gets NaN.
+        """
+        units, rows = self.record.repeated(self.record.weights)
+        x, strata = self.matrix[rows], self.strata[rows]
+        places = Places(units.at_face_value(), strata, self.risk_sets.efron)
+        fits = CoxFits(
+            RiskSets.observed(places, units.sampling), self._predictor(x, strata)[:, None]
+        )
+        values = read(CoxMartingales(fits, x - x.mean(axis=0)))
+        result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
+        result[rows] = values
+        return result
+
+    def martingale_residuals(self) -> Array:
+        weights = 1.0 if self.record.sampling is None else self.record.sampling
+        return self._by_record_row(lambda fits: fits.residuals()[0]) / weights
+
+    def schoenfeld_residuals(self) -> Array:
+        return self._by_record_row(CoxMartingales.schoenfeld)
+
+    def score_residuals(self) -> Array:
+        scores = self._by_record_row(lambda fits: fits.row_scores(fits.x, 0))
+        return np.asarray(scores / self.covariates.spread)
+
+    @cached_property
+    def _marginal_fit(self) -> MarginalCox | None:
+        partly = None if self.reading is None else self.reading.partly
+        return MarginalCox(self.partial_fit, partly, self.marginal_start) if self.has_ties else None
+
+    @property
+    def source(self) -> CoxRefits | MarginalCox:
+        return self._marginal_fit or self.partial_fit
+
+    def expected_failures(self) -> Expected | None:
+        return self.partial_fit.expected_failures()
+
+    def tie_cautions(self, reads_gaps: bool) -> Messages:
+        return ()  # Its resamples keep the data's ties.
+
+    def residual_test_messages(self) -> Messages:
+        found = as_notes(_NO_TEST_OF_PROPORTIONALITY) + heavy_ties(self.risk_sets.places)
+        if (marginal := self._marginal_fit) is None:
+            return found
+        return found + self.score_messages() + unknown_exits(marginal, self.record, self.rows)
+
+    @property
+    def coef(self) -> Array:
+        return self.coefficients(self.source.beta)
+
+    def other_readings(self) -> Iterator[Self]:
+        if (marginal := self._marginal_fit) is not None:
+            for reading in other_readings(marginal.observed, self.record, self.rows):
+                yield replace(self, reading=reading, marginal_start=marginal.beta)
+
+    def score_messages(self) -> Messages:
+        if (marginal := self._marginal_fit) is None:
+            return ()
+        own, covariance = self.estimate.delta(self.coefficients)
+        biased = np.abs(self.coef - own) > np.sqrt(np.diag(covariance))
+        biased &= not self.estimate.unbounded
+        better = dict(zip(self.columns[biased], self.coef[biased], strict=True))
+        return tie_messages(marginal, self.risk_sets.efron, better, self.reading)
+
+    def martingales(
+        self, fits: CoxFits | None, samples: slice, fine: bool, rescaled: bool
+    ) -> Martingales:
+        fits = (self.source.observed if fits is None else fits).part(samples)
+        if isinstance(fits, MarginalFits):
+            return MarginalMartingales(fits, self.x)
+        return CoxMartingales(fits, self.x)
+
+    def classical_martingales(self, transform: Transform) -> Martingales:
+        trend = transform(self.risk_sets.places.times)
+        clocks = np.column_stack([np.ones(trend.size), trend])
+        return CoxMartingales(self.partial_fit.observed, self.x, clocks, seen=0.0)
+
+    def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
+        return self.martingales(self.source.reweighted(factors), slice(None), True, rescaled)

@@ -1,0 +1,29 @@
+"""The failures that a fitted model expects, from which its residuals' limit is simulated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exptests._types import Array
+
+_N_EXPECTED = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Expected:
+    """Failures that stand evenly for those a fit expects, with their residuals and their scores.
+
+    With a ``free_baseline``, they come in pairs from one risk set, and only differences count.
+    """
+
+    residuals: Array
+    scores: Array
+    free_baseline: bool = False
+
+
+def spread_evenly(expected: Array) -> tuple[Array, Array]:
+    """A fixed number of failures: the unit of each, and the share of its hazard that it ran up."""
+    steps, totals = np.arange(_N_EXPECTED) + 0.5, np.cumsum(expected)
+    units = np.searchsorted(totals, steps * (totals[-1] / _N_EXPECTED))
+    # Multiples of the golden ratio fill (0, 1) evenly, also in any run of them.
+    return units, steps * (np.sqrt(5) - 1) / 2 % 1

@@ -1,0 +1,267 @@
+"""A fitted survival model, with the one interface through which it is checked and reported."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.record import Record
+from exptests._data.sample import Sample
+from exptests._fitting.expected_failures import Expected
+from exptests._fitting.grouped.grouped_fit import GroupedFit
+from exptests._fitting.maximum import Estimate
+from exptests._fitting.standardised import StandardisedCovariates
+from exptests._lifetimes.distribution import LifetimeDistribution
+from exptests._lifetimes.hazard import Hazard
+from exptests._messages import Messages
+from exptests._numerics.jacobian import jacobian
+from exptests._numerics.products import product
+from exptests._numerics.rows import dot
+from exptests._recording.grouped_batch import expected_residuals
+from exptests._scores.score_test import Martingales, Scorers
+from exptests._types import Array
+
+# A function of time, applied to each element of an array.
+Transform = Callable[[Array], Array]
+TYPICAL_UNIT = "a typical failed unit"
+
+
+class ReferenceUnit(NamedTuple):
+    """The unit to whose age a plot rescales the others'. A free baseline gives it no hazard."""
+
+    hazard: Hazard | None
+    description: str = TYPICAL_UNIT
+
+
+def lifetime_bounds(record: Record) -> tuple[Array, Array]:
+    """Return the interval or cell that holds each row's lifetime. A survivor's has no end."""
+    lower, upper = record.times, record.end
+    if record.grid is not None:
+        start, end = record.grid.cell(lower)
+        lower, upper = np.where(record.events, start, lower), np.where(record.events, end, upper)
+        entered = np.where(record.start < np.where(record.events, end, lower), record.start, 0.0)
+        lower = np.maximum(lower, entered)
+    return lower, upper
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedModel(ABC):
+    """A parametric or Cox model that has been fitted to a record. It never changes.
+
+    The *design* has a row for each unit, in an order that depends on the values alone, or for
+    grouped times a row for each distinct set of covariates.
+
+    Attributes
+    ----------
+    matrix : the covariates of each row of the record, shape (n_rows, n_covariates).
+    index : each of those rows' position in the user's table.
+    rows, counts : for each row of the design, its row of the record and its number of units.
+    clusters : each design row's cluster, numbered from 0; None for a simple sample.
+    mean_weight : what the record's sampling weights were divided by.
+    log_likelihood : its maximum; for the Cox model, that of the partial likelihood.
+    sample : the Cox-Snell residuals that a test reads.
+    messages : what must be said of the data and of the fit.
+    grouped : the details of a fit to times that are known only to an interval.
+    strata : each record row's stratum, if the model has a baseline for each.
+    """
+
+    name: str
+    record: Record
+    matrix: Array
+    columns: pd.Index
+    index: Array
+    rows: Array
+    counts: Array
+    clusters: Array | None
+    mean_weight: float
+    estimate: Estimate
+    log_likelihood: float
+    sample: Sample
+    messages: Messages
+    # Whether covariates multiply the hazard, and whether they rescale time. A Weibull model's do
+    # both, so its martingales can run on calendar time or on each unit's rescaled time.
+    proportional_hazards: bool
+    accelerated_time: bool
+    grouped: GroupedFit | None = None
+    strata: Array | None = None
+
+    # Estimates. These functions take working parameters along the last axis.
+
+    @property
+    def distribution(self) -> LifetimeDistribution | None:
+        """The distribution of the lifetimes, or None if the baseline hazard is left free."""
+        return None
+
+    @abstractmethod
+    def coefficients(self, theta: Array) -> Array:
+        """Return the terms of the linear predictor, in the covariates' own units."""
+
+    def named_parameters(self, theta: Array) -> Array:
+        """Return the reported coefficients, and then any parameters on their links' scales."""
+        return self.coefficients(theta)
+
+    def log_ratios(self, theta: Array) -> Array:
+        """Return the log hazard ratios, or if hazards are not proportional the log time ratios."""
+        return self.coefficients(theta)
+
+    @property
+    def reported_coef(self) -> Array:
+        """The coefficients as the user is shown them, shape (n_covariates,)."""
+        return self.named_parameters(self.estimate.theta)[: self.columns.size]
+
+    # Hazards and residuals.
+
+    def hazard_of(self, covariates: Array) -> Hazard | None:
+        """Return the hazard of any rows, or None if the baseline hazard is left free."""
+        return None
+
+    @cached_property
+    def reference_unit(self) -> ReferenceUnit:
+        """A unit with the failures' mean covariates, unless residuals lie beyond its whole life."""
+        record = self.record
+        failures = (
+            record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
+        )
+        rows = failures > 0
+        typical = self.hazard_of(np.average(self.matrix[rows], 0, failures[rows])[None])
+        # With clusters, the plots of such a model pool the units by age, and not by residual.
+        if typical is None or self.clusters is not None or self.sample.times.max() <= typical.bound:
+            return ReferenceUnit(typical)
+        riskiest = self.values[dot(self.values, self.coef).argmax()]
+        return ReferenceUnit(self.hazard_of(riskiest[None]), "the unit at highest risk")
+
+    @abstractmethod
+    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
+        """Return H(t | x) for any rows, shape (n_rows,)."""
+
+    def residuals_of(self, covariates: Array, record: Record) -> Array:
+        """Return each row's Cox-Snell residual. A failure in an interval gets its mean there."""
+        lower, upper = lifetime_bounds(record)
+        reached = self.cumulative_hazard(covariates, lower)
+        if not record.is_grouped:
+            return reached
+        ends = self.cumulative_hazard(covariates, np.where(record.events, upper, lower))
+        return expected_residuals(reached, ends)
+
+    @cached_property
+    def cox_snell_residuals(self) -> Array:
+        """One for each row of the record."""
+        return self.residuals_of(self.matrix, self.record)
+
+    @abstractmethod
+    def martingale_residuals(self) -> Array:
+        """Return the observed less the expected failures of one unit of each row of the record."""
+
+    @abstractmethod
+    def schoenfeld_residuals(self) -> Array:
+        """Return each failure's covariates less their risk set's mean, shape (n_rows, n_covariates)."""
+
+    @abstractmethod
+    def score_residuals(self) -> Array:
+        """Return the weighted score of one unit of each row, shape (n_rows, n_parameters)."""
+
+    def influence(self) -> Array:
+        """Return each named parameter less its value without one unit of a row, to first order.
+
+        The shape is (n_rows, n_parameters).
+        """
+        with np.errstate(all="ignore"):
+            slopes = jacobian(self.named_parameters, self.estimate.theta)
+            inverse = product(self.estimate.inverse_information, slopes.T)
+            return product(self.score_residuals() / self.mean_weight, inverse)
+
+    # What a test of the pooled residuals needs.
+
+    @property
+    @abstractmethod
+    def source(self) -> Any:
+        """The `Source` of refitted resamples. Its ``refits`` method gives the whole fits."""
+
+    @abstractmethod
+    def expected_failures(self) -> Expected | None:
+        """Return what the residuals' limit distribution needs; None if they are not near it."""
+
+    @abstractmethod
+    def tie_cautions(self, reads_gaps: bool) -> Messages:
+        """Warn of tied times that the resamples do not have."""
+
+    def residual_test_messages(self) -> Messages:
+        """Say what limits a test of the pooled residuals."""
+        return ()
+
+    # What the score checks need.
+
+    @property
+    def labels(self) -> list[str]:
+        return list(map(str, self.columns))
+
+    @cached_property
+    def values(self) -> Array:
+        """The design's covariates in the user's units, shape (n_design_rows, n_covariates)."""
+        return np.asarray(self.matrix[self.rows])
+
+    @cached_property
+    def _standardised(self) -> StandardisedCovariates:
+        return StandardisedCovariates.of(self.values, self.columns, self.counts)
+
+    @property
+    def x(self) -> Array:
+        """The design's covariates, with mean 0 and variance 1 over the units."""
+        return self._standardised.x
+
+    @property
+    def spread(self) -> Array:
+        """Each covariate's standard deviation over the units."""
+        return self._standardised.spread
+
+    @property
+    def coef(self) -> Array:
+        """The terms of the linear predictor at which the scores are taken."""
+        return self.coefficients(self.estimate.theta)
+
+    @property
+    def unit_weights(self) -> Array | None:
+        """The design's sampling weights; None unless each row's score has the model's variance."""
+        # A row that starts at a failure is of a unit that is known to be frail.
+        if self.grouped is not None or self.record.recurrent:
+            return None
+        sampling = self.record.sampling
+        return (
+            np.ones(self.rows.size) if sampling is None else sampling[self.rows] / self.mean_weight
+        )
+
+    def other_readings(self) -> Iterator[Self]:
+        """Yield the same model under each other meaning that the recorded times can have."""
+        return iter(())
+
+    def score_messages(self) -> Messages:
+        """Say what limits the score checks."""
+        return ()
+
+    def read_refits(self, refits: Any) -> Any:
+        """Turn a batch from the source's ``refits`` into what `martingales` takes."""
+        return refits
+
+    @abstractmethod
+    def martingales(self, fits: Any, samples: slice, fine: bool, rescaled: bool) -> Martingales:
+        """Return the martingales of some samples of a batch, or with None those of the data.
+
+        They run on calendar or on ``rescaled`` time. ``fine`` ones have enough steps for a plot.
+        """
+
+    def scorers(
+        self, fits: Any = None, samples: slice = slice(None), fine: bool = False
+    ) -> Scorers:
+        return Scorers(partial(self.martingales, fits, samples, fine))
+
+    @abstractmethod
+    def classical_martingales(self, transform: Transform) -> Martingales:
+        """Return the data's, with the usual information and this function of time as the trend."""
+
+    @abstractmethod
+    def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
+        """Return fine ones of the data, refitted with each design row's weight times its factor."""

@@ -1,0 +1,185 @@
+"""A fitted parametric model, on exact or on grouped times."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from exptests._data.sample import Counted, Sample, follow_up
+from exptests._data.ties import tie_warnings
+from exptests._data.total_time import at_risk
+from exptests._fitting.expected_failures import Expected, spread_evenly
+from exptests._fitting.fitted_model import FittedModel, Transform, lifetime_bounds
+from exptests._fitting.grouped.grouped_fit import GroupedFit
+from exptests._fitting.grouped.grouped_resampling import FromFit
+from exptests._fitting.parametric.exact_refits import ExactFits, ExactRefits
+from exptests._fitting.parametric.likelihood import ParametricLikelihood
+from exptests._fitting.parametric.parametric_martingales import N_STEPS, ParametricMartingales
+from exptests._fitting.parametric.residual_paths import Histories
+from exptests._fitting.parametric.reweighted import Reweighted
+from exptests._lifetimes.distribution import LifetimeDistribution
+from exptests._lifetimes.hazard import Hazard
+from exptests._messages import Messages
+from exptests._numerics.rows import dot
+from exptests._recording.grouped_batch import Tally
+from exptests._recording.grouped_table import Table
+from exptests._recording.spread import Fitted
+from exptests._scores.score_test import Martingales, Scorer
+from exptests._types import Array
+
+_FINE_STEPS = 4 * N_STEPS
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParametricModel(FittedModel):
+    """What fits to exact and to grouped times share. The likelihood starts at the estimate."""
+
+    likelihood: ParametricLikelihood
+
+    @property
+    def distribution(self) -> LifetimeDistribution:
+        return self.likelihood.distribution
+
+    def coefficients(self, theta: Array) -> Array:
+        return self.likelihood.coefficients(theta)
+
+    def named_parameters(self, theta: Array) -> Array:
+        return self.likelihood.to_named(theta)
+
+    def log_ratios(self, theta: Array) -> Array:
+        own = self.coefficients if self.proportional_hazards else self.likelihood.log_time_ratios
+        return own(theta)
+
+    def hazard_of(self, covariates: Array) -> Hazard:
+        x = self.likelihood.covariates.standardise(covariates)
+        return self.likelihood.hazard(self.estimate.theta[None], x).first()
+
+    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
+        return self.hazard_of(covariates).cumulative(times)
+
+    def martingale_residuals(self) -> Array:
+        entered = self.cumulative_hazard(self.matrix, self.record.start)
+        return np.asarray(self.record.events - (self.cox_snell_residuals - entered).clip(0))
+
+    def schoenfeld_residuals(self) -> Array:
+        record, used = self.record, self.record.weights > 0
+        centred = self.matrix - self.matrix[used].mean(axis=0)
+        x = np.nan_to_num(centred)
+        predictor = dot(x, self.coef)
+        risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
+        risks *= 1.0 if record.sampling is None else record.sampling
+        # A unit that failed as it entered, as rounding allows, was at risk then.
+        entry = np.minimum(record.start, np.nextafter(record.times, -np.inf))
+        total, *sums = (
+            at_risk(Counted(record.times, None, entry, counts=risks * column), record.times)
+            for column in (1.0, *x.T)
+        )
+        with np.errstate(all="ignore"):
+            return np.asarray(centred - np.transpose(sums / total))
+
+    def score_residuals(self) -> Array:
+        record, x = self.record, self.likelihood.covariates.standardise(self.matrix)
+        weights = np.ones(record.n_rows) if record.sampling is None else record.sampling
+        table = Table(np.arange(record.n_rows), record.start, *lifetime_bounds(record), weights)
+        return self.likelihood.row_scores(self.estimate.theta, table, x)
+
+    def tie_cautions(self, reads_gaps: bool) -> Messages:
+        return tie_warnings(self.record, reads_gaps, self._failures_by)
+
+    @abstractmethod
+    def _failures_by(self, age: float) -> float:
+        """Return the number of its units that the model expects to fail by this age."""
+
+    @property
+    @abstractmethod
+    def _observed(self) -> Histories: ...
+
+    def martingales(
+        self, fits: Histories | None, samples: slice, fine: bool, rescaled: bool
+    ) -> ParametricMartingales:
+        paths = (self._observed if fits is None else fits).part(samples)
+        return ParametricMartingales(paths, self.x, rescaled, _FINE_STEPS if fine else N_STEPS)
+
+    def classical_martingales(self, transform: Transform) -> Martingales:
+        return ParametricMartingales(
+            self._observed, self.x, False, 8 * N_STEPS, transform, seen=0.0
+        )
+
+    @cached_property
+    def _influences(self) -> dict[bool, tuple[ParametricMartingales, Array]]:
+        """A cache of the data's martingales and each row's influence, for each scale of time."""
+        return {}
+
+    def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
+        if rescaled not in self._influences:
+            fits = self.martingales(None, slice(None), True, rescaled)
+            self._influences[rescaled] = fits, Scorer(fits, fits.fitted).influences()
+        return Reweighted(*self._influences[rescaled], factors)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactTimesModel(ParametricModel):
+    """``data`` has the lifetime of each row of the design, and ``fits`` is a batch of one."""
+
+    data: Sample
+    fits: ExactFits
+
+    @cached_property
+    def source(self) -> ExactRefits:
+        return ExactRefits(self.likelihood, self.data)
+
+    @cached_property
+    def _observed(self) -> Histories:
+        return Histories.of_exact(self.fits)
+
+    def read_refits(self, refits: ExactFits) -> Histories:
+        return Histories.of_exact(refits)
+
+    def _failures_by(self, age: float) -> float:
+        early = self.fits.hazard.first().cumulative(np.full(self.data.n_obs, age))
+        entered = 0.0 if self.sample.entry is None else self.sample.entry
+        return float(-np.expm1(-(early - entered).clip(0)).sum())
+
+    def expected_failures(self) -> Expected:
+        units, levels = spread_evenly(spans := follow_up(self.sample))
+        residuals = self.sample.times[units] - levels * spans[units]
+        own, working = self.distribution, self.fits.hazard.first().of(units).working
+        u = own.inverse_cumulative_hazard(residuals, *working)
+        # A failure's score is the gradient of its log hazard: log density less log survival.
+        density, survival = (
+            np.array(own.loglik_derivatives(u, np.full(u.size, event), *working).scores(event))
+            for event in (1.0, 0.0)
+        )
+        first, *others = density - survival
+        x = self.likelihood.covariates.x[units]
+        return Expected(residuals, np.column_stack([first, x * first[:, None], *others]))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupedTimesModel(ParametricModel):
+    """The times are rounded or inspected, or so many are alike that they are counted."""
+
+    grouped: GroupedFit
+
+    @cached_property
+    def source(self) -> FromFit:
+        return FromFit(self.grouped, f"refits of the {self.name} model")
+
+    @cached_property
+    def _observed(self) -> Histories:
+        return Histories.of_grouped(self.grouped.fitted)
+
+    def read_refits(self, refits: Fitted) -> Histories:
+        return replace(Histories.of_grouped(refits), design_rows=self.source.patterns)
+
+    def _failures_by(self, age: float) -> float:
+        failed, alive = self.grouped.fitted.tally.failed, self.grouped.fitted.tally.alive
+        early = Tally(
+            replace(failed, lower=failed.lower.clip(max=age)),
+            replace(alive, times=alive.times.clip(max=age)),
+        )
+        return float(early.residuals(self.grouped.fitted.hazard).exposure[0])
+
+    def expected_failures(self) -> None:
+        return None

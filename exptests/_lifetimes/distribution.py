@@ -1,0 +1,148 @@
+"""What a lifetime distribution must provide, to be fitted, checked and plotted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from exptests._lifetimes.time_scales import TimeScale
+from exptests._types import Array
+
+# The step of the numerical derivatives. The working parameters are of the order of 1.
+_STEP = 1e-4
+
+
+class Link(NamedTuple):
+    """A map from a parameter's range to the real line, on which its Wald interval is made."""
+
+    function: Callable[[Any], Array]
+    inverse: Callable[[Any], Array]
+    # The derivative of the inverse, at a value on the real line.
+    inverse_slope: Callable[[Any], Array]
+
+
+IDENTITY, LOG = Link(np.positive, np.positive, np.ones_like), Link(np.log, np.exp, np.exp)
+
+
+class Derivatives(NamedTuple):
+    """Each observation's log-likelihood, with its derivatives in the working parameters.
+
+    Attributes
+    ----------
+    value : the log density of u for a failure, and the log survival otherwise.
+    gradient : one array for the linear predictor, and then one for each ancillary parameter.
+    information : minus the second derivatives, as a lower triangle: ``[i][j]`` with j <= i.
+    per_failure : a further term that all failures share, in arrays of shape (n_samples, 1). It may
+        not depend on the predictor. Keeping it apart saves several passes over the data.
+    """
+
+    value: Array
+    gradient: Sequence[Array]
+    information: Sequence[Sequence[Array]]
+    per_failure: "Derivatives | None" = None
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Derivatives":
+        """Apply a function to each array of the observations."""
+        information = [list(map(function, row)) for row in self.information]
+        gradient = list(map(function, self.gradient))
+        return Derivatives(function(self.value), gradient, information, self.per_failure)
+
+    def scores(self, failures: Array | float) -> list[Array]:
+        """Return the whole gradient, where each observation stands for so many failures."""
+        if self.per_failure is None:
+            return list(self.gradient)
+        pairs = zip(self.gradient, self.per_failure.gradient, strict=True)
+        return [own + failures * shared for own, shared in pairs]
+
+
+@dataclass(frozen=True)
+class LifetimeDistribution(ABC):
+    """A family of lifetime distributions, written on standardised time u.
+
+    Its functions take the *working* parameters, which suit the optimiser: a unit's linear
+    predictor, which raises the hazard, and then any ancillary parameters, such as a shape. All
+    arguments broadcast, and in a batch each ancillary parameter has the shape (n_samples, 1).
+
+    The cumulative hazard H may be bounded, so that some units never fail. Covariates must multiply
+    the hazard, or rescale time, or both.
+
+    Attributes
+    ----------
+    name, meaning : what a result calls the distribution, and what it says of the parameters.
+    parameters : the link of each named parameter. The ancillary ones keep their working order. If
+        covariates rescale time, the first is a shape, and a larger one means less spread.
+    location : the named parameter on which the covariates act.
+    constants : any further values that an estimator reports, and that are not fitted.
+    concave : whether the log-likelihood is concave, on intervals too, when no unit enters late.
+    has_own_paper : whether a probability plot can show it as a straight line.
+    """
+
+    name: ClassVar[str]
+    meaning: ClassVar[str]
+    parameters: ClassVar[Mapping[str, Link]]
+    location: ClassVar[str] = "scale"
+    constants: ClassVar[Mapping[str, float]] = {}
+    proportional_hazards: ClassVar[bool] = False
+    accelerated_time: ClassVar[bool] = False
+    memoryless: ClassVar[bool] = False
+    concave: ClassVar[bool] = False
+    has_own_paper: ClassVar[bool] = False
+
+    time_scale: TimeScale
+
+    def adapted_to(self, times: Array, failures: Array) -> Self:
+        """Return a copy whose time scale suits these positive times, with so many failures each."""
+        return replace(self, time_scale=self.time_scale.adapted_to(times, failures))
+
+    @abstractmethod
+    def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
+        """Guess the working parameters, from the failures and all the units that leave at u."""
+
+    @abstractmethod
+    def cumulative_hazard(self, u: Array, *working: Any) -> Array:
+        """Return H(u), also at the u of time zero and of infinity."""
+
+    @abstractmethod
+    def log_hazard(self, u: Array, *working: Any) -> Array:
+        """Return the logarithm of dH/du."""
+
+    @abstractmethod
+    def inverse_cumulative_hazard(self, cumulative: Array, *working: Any) -> Array:
+        """Return the u at which H has this value, or infinity if it never does."""
+
+    @abstractmethod
+    def to_natural_parameters(self, *working: Any) -> tuple[Any, ...]:
+        """Return the named parameters in the user's unit of time, each on its link's scale."""
+
+    @abstractmethod
+    def to_working_parameters(self, *natural: Any) -> tuple[Any, ...]:
+        """Invert `to_natural_parameters`."""
+
+    def coefficient_factor(self, *ancillary: Any) -> Any:
+        """Return the ratio of a reported coefficient to its term in the linear predictor."""
+        return 1.0
+
+    def loglik_derivatives(self, u: Array, events: Array, *working: Any) -> Derivatives:
+        """Differentiate by central differences. A formula in a subclass is several times faster.
+
+        ``events`` is 1 for an exact failure and 0 otherwise, and has the shape of the result.
+        """
+
+        def at(moves: Array) -> Array:
+            moved = [value + _STEP * move for value, move in zip(working, moves, strict=True)]
+            log_hazard = np.where(events > 0, self.log_hazard(u, *moved), 0.0)
+            return np.asarray(log_hazard - self.cumulative_hazard(u, *moved))
+
+        def curvature(axis: Array) -> Array:
+            return np.asarray((2 * value - at(axis) - at(-axis)) / _STEP**2)
+
+        axes = np.eye(len(working))
+        value = at(0 * axes[0])
+        own = [curvature(axis) for axis in axes]
+        information = [
+            [*((curvature(axes[i] + axes[j]) - own[i] - own[j]) / 2 for j in range(i)), own[i]]
+            for i in range(len(axes))
+        ]
+        return Derivatives(value, [(at(a) - at(-a)) / (2 * _STEP) for a in axes], information)

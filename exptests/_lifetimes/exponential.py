@@ -1,0 +1,53 @@
+"""The exponential distribution: H = exp(x·coef) t / scale."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from exptests._lifetimes.distribution import LOG, Derivatives, LifetimeDistribution, Link
+from exptests._lifetimes.hazard import Hazard
+from exptests._lifetimes.time_scales import LinearTime
+from exptests._types import Array
+
+
+@dataclass(frozen=True)
+class Exponential(LifetimeDistribution):
+    """The predictor is the log hazard, and there is no ancillary parameter."""
+
+    name = "exponential"
+    meaning = "scale is the mean life (MTBF)"
+    parameters: ClassVar[Mapping[str, Link]] = {"scale": LOG}
+    constants: ClassVar[Mapping[str, float]] = {"shape": 1.0}
+    proportional_hazards = accelerated_time = memoryless = concave = has_own_paper = True
+
+    time_scale: LinearTime = LinearTime()
+
+    def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
+        return (math.log(failures.sum() / np.sum(counts * u)),)
+
+    def cumulative_hazard(self, u: Array, predictor: Any) -> Array:
+        return np.asarray(u * np.exp(predictor))
+
+    def log_hazard(self, u: Array, predictor: Any) -> Array:
+        return np.asarray(predictor + np.zeros(u.shape))
+
+    def inverse_cumulative_hazard(self, cumulative: Array, predictor: Any) -> Array:
+        return np.asarray(cumulative * np.exp(-predictor))
+
+    def to_natural_parameters(self, predictor: Any) -> tuple[Any, ...]:
+        return (math.log(self.time_scale.unit) - predictor,)
+
+    def to_working_parameters(self, log_scale: Any) -> tuple[Any, ...]:
+        return (math.log(self.time_scale.unit) - log_scale,)
+
+    def loglik_derivatives(self, u: Array, events: Array, predictor: Any) -> Derivatives:
+        cumulative = self.cumulative_hazard(u, predictor)
+        return Derivatives(events * predictor - cumulative, [events - cumulative], [[cumulative]])
+
+
+def constant_hazard(rate: float | Array) -> Hazard:
+    """Return the hazard at one rate, or at a column of rates for a batch."""
+    return Hazard(Exponential(), np.log(np.atleast_1d(rate)))

@@ -1,0 +1,82 @@
+"""The base of distributions whose log time has a fixed form, and is only shifted and scaled."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from exptests._lifetimes.distribution import LOG, Derivatives, LifetimeDistribution, Link
+from exptests._lifetimes.time_scales import LogTime
+from exptests._types import Array
+
+# The log density or log survival at z, its derivative in z, and minus its second derivative.
+StandardDerivatives = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True)
+class OnLogTime(LifetimeDistribution):
+    """The distribution is that of z = predictor + slope u = shape log(t / scale) + x·coef.
+
+    The slope is the one ancillary parameter. If z has a log-concave density that does not depend
+    on it, then the log-likelihood is concave in these working parameters.
+    """
+
+    parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG}
+    accelerated_time = has_own_paper = True
+
+    time_scale: LogTime = LogTime()
+
+    def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
+        # At this slope, a Weibull distribution with this predictor expects the failures seen.
+        slope = 4 / max(4.0, np.abs(u).max())
+        return math.log(failures.sum() / np.sum(counts * np.exp(slope * u))), slope
+
+    def log_hazard(self, u: Array, *working: Any) -> Array:
+        survival = self.cumulative_hazard(u, *working)
+        density = self.loglik_derivatives(u, np.ones(survival.shape), *working).value
+        return np.asarray(density + np.log(working[1]) + survival)
+
+    def to_natural_parameters(self, predictor: Any, slope: Any) -> tuple[Any, ...]:
+        shape = slope / self.time_scale.spread
+        return np.log(shape), self.time_scale.centre - predictor / shape
+
+    def to_working_parameters(self, log_shape: Any, log_scale: Any) -> tuple[Any, ...]:
+        shape = np.exp(log_shape)
+        return shape * (self.time_scale.centre - log_scale), shape * self.time_scale.spread
+
+
+def chain_rule(in_z: StandardDerivatives, u: Array, slope: Any) -> Derivatives:
+    """Turn derivatives in z = predictor + slope u into derivatives in those two parameters."""
+    (value, first, curvature), zero = in_z, 0 * slope
+    cross = curvature * u
+    jacobian = Derivatives(np.log(slope), [zero, 1 / slope], [[zero], [zero, 1 / slope**2]])
+    return Derivatives(value, [first, first * u], [[curvature], [cross, cross * u]], jacobian)
+
+
+class LogLocationScale(OnLogTime):
+    """A subclass gives three functions of z, whose density must be log-concave."""
+
+    concave = True
+
+    @abstractmethod
+    def standard_cumulative_hazard(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def standard_inverse(self, cumulative: Array) -> Array: ...
+
+    @abstractmethod
+    def standard_derivatives(self, z: Array, events: Array) -> StandardDerivatives: ...
+
+    def cumulative_hazard(self, u: Array, predictor: Any, slope: Any) -> Array:
+        return self.standard_cumulative_hazard(slope * u + predictor)
+
+    def inverse_cumulative_hazard(self, cumulative: Array, predictor: Any, slope: Any) -> Array:
+        return np.asarray((self.standard_inverse(cumulative) - predictor) / slope)
+
+    def loglik_derivatives(
+        self, u: Array, events: Array, predictor: Any, slope: Any
+    ) -> Derivatives:
+        return chain_rule(self.standard_derivatives(slope * u + predictor, events), u, slope)

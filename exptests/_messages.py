@@ -1,0 +1,102 @@
+"""The one kind of message that a fit collects: a note, or a warning that is also raised."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
+
+_RAISED: ContextVar[set[str] | None] = ContextVar("raised", default=None)
+_QUIET = ContextVar("quiet", default=False)
+
+
+class Message(NamedTuple):
+    """A text for the result. With a ``category`` it is a warning, which may be ``raised`` already."""
+
+    text: str
+    category: type[ExpTestsWarning] | None = None
+    raised: bool = False
+
+
+Messages = tuple[Message, ...]
+
+
+def as_notes(*texts: str) -> Messages:
+    return tuple(map(Message, texts))
+
+
+def as_warnings(*texts: str, category: type[ExpTestsWarning] = ExpTestsWarning) -> Messages:
+    return tuple(Message(text, category) for text in texts)
+
+
+def calibration_warnings(*texts: str) -> Messages:
+    return as_warnings(*texts, category=CalibrationWarning)
+
+
+def note_texts(messages: Messages) -> tuple[str, ...]:
+    return tuple(message.text for message in messages if message.category is None)
+
+
+def warning_texts(messages: Messages) -> tuple[str, ...]:
+    """Return the texts of the warnings, in the order in which they are raised."""
+    in_order = sorted(messages, key=lambda message: not message.raised)
+    return tuple(message.text for message in in_order if message.category is not None)
+
+
+def warns_of_ties(messages: Messages) -> bool:
+    return any(message.category is TiesWarning for message in messages)
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+@contextmanager
+def each_once() -> Iterator[None]:
+    """For several fits to the same data, which would repeat each other's warnings."""
+    token = _RAISED.set(set())
+    try:
+        yield
+    finally:
+        _RAISED.reset(token)
+
+
+@contextmanager
+def held_back() -> Iterator[None]:
+    """For a fit that the user did not ask for, whose warnings would make no sense to them."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def emit(messages: Messages) -> Messages:
+    """Raise each new warning at the first caller outside the package, and mark them all as raised."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("exptests."):
+        level, frame = level + 1, frame.f_back
+    for text, category, raised in () if _QUIET.get() else messages:
+        if category is None or raised:
+            continue
+        if (seen := _RAISED.get()) is not None:
+            if text in seen:
+                continue
+            seen.add(text)
+        warnings.warn(category(text), stacklevel=level)
+    return tuple(message._replace(raised=True) for message in messages)
+
+
+@contextmanager
+def explained_by(messages: Messages) -> Iterator[None]:
+    """Put the warnings before any error that follows, whose own remedy may then be the wrong one."""
+    try:
+        yield
+    except ValueError as error:
+        if not (texts := warning_texts(messages)):
+            raise
+        raise ValueError(f"{' '.join(texts)} That may be why the fit failed: {error}") from None
