@@ -3,6 +3,7 @@
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.exponential import Exponential
 from exptests._lifetimes.gamma import Gamma
+from exptests._lifetimes.gompertz import Gompertz
 from exptests._lifetimes.loglogistic import LogLogistic
 from exptests._lifetimes.lognormal import LogNormal
 from exptests._lifetimes.weibull import Weibull
@@ -13,6 +14,7 @@ DISTRIBUTIONS: dict[str, LifetimeDistribution] = {
     "lognormal": LogNormal(),
     "loglogistic": LogLogistic(),
     "gamma": Gamma(),
+    "gompertz": Gompertz(),
 }
 # Those that a comparison ranks by default, and that a remedy may suggest.
 COMMON_DISTRIBUTIONS = "weibull", "exponential", "lognormal", "loglogistic", "gamma"
