@@ -31,6 +31,7 @@ nav:
       - papers.md
       - validation.md
       - architecture.md
+      - contributing.md
 validation:
   omitted_files: warn
   anchors: warn

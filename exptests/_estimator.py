@@ -9,13 +9,13 @@ Fitted = TypeVar("Fitted", bound="Estimator")
 
 
 def is_builtin(part: object) -> bool:
-    """Whether it is of one of the package's own classes, and not of a user's subclass."""
+    """Say whether the object is of one of the package's own classes, and not a user's subclass."""
     return type(part).__module__.startswith("exptests.")
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]  # scikit-learn ships no types
     def _default_parts(self) -> dict[str, "Estimator"]:
-        """The objects that parameters left at None stand for."""
+        """Return the objects that parameters left at None stand for."""
         return {}
 
     def set_params(self, **params: Any) -> Self:
@@ -32,7 +32,7 @@ class Reporting(Estimator):
     """An estimator whose ``fit`` sets ``result_``."""
 
     def summary(self, alpha: float = 0.05) -> str:
-        """The report of ``result_``, with its conclusion at level ``alpha``."""
+        """Return the report of ``result_``, with its conclusion at level ``alpha``."""
         check_is_fitted(self, "result_")
         text: str = self.result_.summary(alpha)
         return text

@@ -14,7 +14,7 @@ _QUIET = ContextVar("quiet", default=False)
 
 
 class Message(NamedTuple):
-    """A text for the result. With a ``category`` it is a warning, which may be ``raised`` already."""
+    """A text for the result. With a ``category`` it is a warning, perhaps ``raised`` already."""
 
     text: str
     category: type[ExpTestsWarning] | None = None
@@ -56,8 +56,8 @@ def listed(names: list[str], most: int = 6) -> str:
 
 
 @contextmanager
-def each_once() -> Iterator[None]:
-    """For several fits to the same data, which would repeat each other's warnings."""
+def each_warning_once() -> Iterator[None]:
+    """Raise each warning only once, across several fits to the same data."""
     token = _RAISED.set(set())
     try:
         yield
@@ -66,8 +66,8 @@ def each_once() -> Iterator[None]:
 
 
 @contextmanager
-def held_back() -> Iterator[None]:
-    """For a fit that the user did not ask for, whose warnings would make no sense to them."""
+def warnings_suppressed() -> Iterator[None]:
+    """Raise no warning, in a fit that the user did not ask for."""
     token = _QUIET.set(True)
     try:
         yield
@@ -76,7 +76,7 @@ def held_back() -> Iterator[None]:
 
 
 def emit(messages: Messages) -> Messages:
-    """Raise each new warning at the first caller outside the package, and mark them all as raised."""
+    """Raise each new warning at the first caller outside the package, and mark it as raised."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("exptests."):
         level, frame = level + 1, frame.f_back
@@ -93,7 +93,7 @@ def emit(messages: Messages) -> Messages:
 
 @contextmanager
 def explained_by(messages: Messages) -> Iterator[None]:
-    """Put the warnings before any error that follows, whose own remedy may then be the wrong one."""
+    """Put the warnings before any error that follows, whose own remedy may be the wrong one."""
     try:
         yield
     except ValueError as error:

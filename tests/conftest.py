@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 from matplotlib import pyplot
+
+from exptests._lifetimes.registry import DISTRIBUTIONS
 
 # For pytest's workers, which start after this. One runs on every core already.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -42,3 +45,10 @@ def few_band_draws(monkeypatch):
     monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda width: 39)
     yield
     pyplot.close("all")
+
+
+@pytest.fixture
+def own_registry():
+    """Forget any distribution that the test registers."""
+    with mock.patch.dict(DISTRIBUTIONS):
+        yield DISTRIBUTIONS

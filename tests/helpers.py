@@ -7,7 +7,7 @@ import pytest
 from lifelines import datasets
 
 import exptests as et
-from exptests._calibration.problem import pose
+from exptests._calibration.problem import build_problem
 
 ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.
@@ -36,7 +36,7 @@ def broken(base, **methods):
 
 def posed(test, times, events=None, entry=None, **more):
     """The problem that `test.fit` makes of these data."""
-    return pose({"times": times, "events": events, "entry": entry, **more}, test)
+    return build_problem({"times": times, "events": events, "entry": entry, **more}, test)
 
 
 def censored_forms(test):
@@ -76,7 +76,7 @@ def assert_printed_pvalue(result, printed, printed_runs=10_000):
     digits = printed.lstrip("<")
     value = float(digits)
     # A doubled tail has twice the error of that tail.
-    tails = result._law.tail.multiplier
+    tails = result._null.tail.multiplier
     share = max(value, result.pvalue) / tails
     tolerance = tails * monte_carlo_error(share, 9999, printed_runs)
     if printed.startswith("<"):

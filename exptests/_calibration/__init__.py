@@ -1,1 +1,1 @@
-"""Null laws, and the samplers and the one simulation loop that make them."""
+"""Null distributions, and the samplers and the one simulation loop that make them."""

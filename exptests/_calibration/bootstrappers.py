@@ -37,7 +37,7 @@ class Bootstrapper(Estimator, ABC):
         return (n_extreme + 1) / (n_resamples + 1)
 
     def _check(self) -> None:
-        """Refuse bad parameters, also where a closed law leaves them unused."""
+        """Refuse bad parameters, also where a closed distribution leaves them unused."""
 
 
 @dataclass(eq=False, repr=False)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
+from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
 from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic
-from exptests._data.censoring_transforms import Treatment
+from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.sample import Sample, failed, n_units, weights
 from exptests._data.ties import tie_warnings
-from exptests._fitting.grouped.outlying_cell import odd_cell
+from exptests._fitting.grouped.outlying_cell import outlying_cell
 from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 
 _USUAL_LEVEL = 0.05
@@ -21,7 +21,7 @@ _LARGEST_UNSEEN_TAIL = 0.1
 
 
 def _cut_off_share(sample: Sample) -> float:
-    """The share of units censored in the study's last quarter; a lone one does not count."""
+    """Return the share of units censored in the study's last quarter; a lone one does not count."""
     late = ~failed(sample) & (sample.times >= 0.75 * sample.times.max())
     survivors = np.sum(late * weights(sample))
     return float(survivors / n_units(sample)) if survivors > 1 else 0.0
@@ -35,9 +35,11 @@ def ties(statistic: Statistic, problem: Problem) -> Messages:
     return tie_warnings(problem.record, statistic.traits.reads_gaps)
 
 
-def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) -> Messages:
+def heavy_censoring(
+    statistic: Statistic, sample: Sample, transform: CensoringTransform
+) -> Messages:
     """Warn where this much censoring, in all or at the study's end, defeats the named form."""
-    if not treatment.weighted:
+    if not transform.weighted:
         return ()
     censored, cut_off = 1 - sample.n_events / n_units(sample), _cut_off_share(sample)
     lost_tail = cut_off > _LARGEST_UNSEEN_TAIL
@@ -46,16 +48,16 @@ def heavy_censoring(statistic: Statistic, sample: Sample, treatment: Treatment) 
         return ()
     at_end = f" ({cut_off:.0%} at the end of the study)" if cut_off else ""
     return calibration_warnings(
-        f"Censoring of {censored:.0%}{at_end} is too heavy for the {treatment.name} form to hold "
+        f"Censoring of {censored:.0%}{at_end} is too heavy for the {transform.name} form to hold "
         "its size, and its p-value can be far too large: use censoring='total-time'."
     )
 
 
-def stopped_by_the_clock(problem: Problem, treatment: Treatment) -> Messages:
-    """A note for where the total exposure depends much on the failures, and they are few."""
+def stopped_at_a_set_time(problem: Problem, transform: CensoringTransform) -> Messages:
+    """Return a note for where the total exposure depends much on the failures, and they are few."""
     if problem.model or (problem.grouped and not problem.drawn):
         return ()
-    if treatment.weighted or treatment.n_events >= _FEW_EVENTS:
+    if transform.weighted or transform.n_events >= _FEW_EVENTS:
         return ()
     if problem.exposures[-1] == 0 or not 0 < _cut_off_share(problem.sample) < 0.5:
         return ()
@@ -66,11 +68,13 @@ def stopped_by_the_clock(problem: Problem, treatment: Treatment) -> Messages:
     )
 
 
-def missed_silence(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Messages:
+def missed_end_of_failures(
+    statistic: Statistic, problem: Problem, null: NullDistribution, value: float
+) -> Messages:
     """Warn where failures plainly stopped, and a test for which that counts does not reject."""
     if problem.shape.silence_chance > _IMPOSSIBLE_SILENCE or statistic.alternative == "increasing":
         return ()
-    if law.interval(value, law.pvalue(value))[0] <= _USUAL_LEVEL:
+    if null.interval(value, null.pvalue(value))[0] <= _USUAL_LEVEL:
         return ()
     return calibration_warnings(
         f"{problem.shape.describe_silence(problem.model is not None)}, which chance does less "
@@ -79,14 +83,16 @@ def missed_silence(statistic: Statistic, problem: Problem, law: NullLaw, value: 
     )
 
 
-def missed_cell(statistic: Statistic, problem: Problem, law: NullLaw, value: float) -> Messages:
+def missed_cell(
+    statistic: Statistic, problem: Problem, null: NullDistribution, value: float
+) -> Messages:
     """Warn where one cell is plainly off, and the test does not reject."""
     explained = warns_of_ties(problem.messages)
     if problem.grouped is None or explained or statistic.alternative != "two-sided":
         return ()
-    if law.interval(value, law.pvalue(value))[0] <= _USUAL_LEVEL:
+    if null.interval(value, null.pvalue(value))[0] <= _USUAL_LEVEL:
         return ()
-    if (found := odd_cell(problem.grouped)) is None:
+    if (found := outlying_cell(problem.grouped)) is None:
         return ()
     return calibration_warnings(
         f"{found}. This test does not see it, so do not take its p-value as support: look for a "
@@ -110,11 +116,11 @@ def censored_limit() -> Messages:
     )
 
 
-def discreteness(law: NullLaw, value: float) -> Messages:
+def discreteness(null: NullDistribution, value: float) -> Messages:
     """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
-    if not isinstance(law, SimulatedLaw) or (pvalue := law.pvalue(value)) <= _USUAL_LEVEL:
+    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= _USUAL_LEVEL:
         return ()
-    strict = law.pvalue_without_ties(value)
+    strict = null.pvalue_without_ties(value)
     if strict > _USUAL_LEVEL or pvalue - strict < _NOTICEABLE_GAP:
         return ()
     return calibration_warnings(

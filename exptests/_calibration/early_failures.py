@@ -20,7 +20,7 @@ _USUAL_LEVEL = 0.05
 
 
 def _latest_exits(record: Record) -> Array:
-    """When each row ended, with a failure as late as its record allows."""
+    """Return when each row ended, with a failure as late as its record allows."""
     ends = record.end
     if record.grid is not None:
         ends = record.grid.cell(record.times)[1]
@@ -30,7 +30,7 @@ def _latest_exits(record: Record) -> Array:
 
 
 def _too_early(problem: Problem) -> tuple[Array, float] | None:
-    """Their rows, and the number of failures that the fit expects at so small a hazard."""
+    """Return the rows that failed too early, and how many failures the fit expects so soon."""
     record, hazard = problem.record, problem.row_hazard
     if hazard is None:
         return None
@@ -68,7 +68,7 @@ def _too_early(problem: Problem) -> tuple[Array, float] | None:
 
 
 def early_failures(problem: Problem, pvalue: float, messages: Messages) -> Messages:
-    """A note that names them if the model is rejected, and a warning if it is not."""
+    """Name those rows: in a note if the model is rejected, and in a warning if it is not."""
     if warns_of_ties(messages) or (found := _too_early(problem)) is None:
         return ()
     (rows, expected), record = found, problem.record

@@ -1,4 +1,4 @@
-"""Exact laws that SciPy lacks."""
+"""Exact distributions that SciPy lacks."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,8 +10,8 @@ from scipy import optimize
 from exptests._types import Array
 
 
-class _InvertedLaw(ABC):
-    """Quantiles by solving the distribution function."""
+class _InvertedDistribution(ABC):
+    """A distribution whose quantiles are found by solving its distribution function."""
 
     @abstractmethod
     def cdf(self, x: float) -> float: ...
@@ -21,7 +21,7 @@ class _InvertedLaw(ABC):
 
     @abstractmethod
     def _bracket(self, tail: float) -> tuple[float, float]:
-        """An interval with at most ``tail`` of the mass on each side of it."""
+        """Return an interval with at most ``tail`` of the mass on each side of it."""
 
     def ppf(self, q: float) -> float:
         return float(optimize.brentq(lambda x: self.cdf(x) - q, *self._bracket(min(q, 1 - q))))
@@ -31,7 +31,7 @@ class _InvertedLaw(ABC):
 
 
 def _probability_not_positive(coefficients: Array) -> float:
-    """P(Σ c_i E_i ≤ 0) for independent standard exponentials.
+    """Return P(Σ c_i E_i ≤ 0) for independent standard exponentials.
 
     The sums over negative and over positive c_i race each other, a term at a time. With a and b
     the sizes of the current terms, p[j, k] = (b p[j-1, k] + a p[j, k-1]) / (a + b). Every step
@@ -52,7 +52,7 @@ def _probability_not_positive(coefficients: Array) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class SpacingsRatioLaw(_InvertedLaw):
+class SpacingsRatioDistribution(_InvertedDistribution):
     """The law of Σ d_i D_i / Σ D_i, for independent exponential D_i. It takes O(n²) time."""
 
     weights: Array
@@ -75,7 +75,7 @@ class SpacingsRatioLaw(_InvertedLaw):
 
 
 @dataclass(frozen=True)
-class ExtremeRatioLaw(_InvertedLaw):
+class ExtremeRatioDistribution(_InvertedDistribution):
     """The law of max / min of n exponentials: P(ratio ≤ c) = Π_{k<n} k / (k + n / (c - 1))."""
 
     n: int

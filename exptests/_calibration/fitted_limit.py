@@ -1,4 +1,4 @@
-"""The limit law of a test on a model's residuals, at a cost that does not grow with the sample.
+"""The limit distribution of a test on a model's residuals, at a cost that is bounded in n.
 
 On the scale of total exposure, the failures of a true model are a Poisson process. Fitting takes
 from that process its projection on the model's scores (Durbin, 1973). So exponential spacings are
@@ -10,7 +10,7 @@ import numpy as np
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._data.total_time import rebuild
-from exptests._fitting.expected_failures import Expected
+from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._numerics.products import matrix_power, product, whitener
 from exptests._numerics.rows import denser_at_ends, sums_by_key
 from exptests._types import Array
@@ -18,8 +18,11 @@ from exptests._types import Array
 _N_BANDS = 96
 
 
-def _left_by_fit(expected: Expected, edges: Array) -> Array:
-    """The covariance of the bands' standardised counts. ``edges`` are shares of the exposure."""
+def _left_by_fit(expected: ExpectedFailures, edges: Array) -> Array:
+    """Return the covariance of the bands' standardised counts.
+
+    ``edges`` are shares of the exposure.
+    """
     n, n_bands, scores = expected.residuals.size, edges.size - 1, expected.scores
     band = np.empty(n, np.intp)
     band[np.argsort(expected.residuals, kind="stable")] = (
@@ -39,9 +42,9 @@ def _left_by_fit(expected: Expected, edges: Array) -> Array:
 
 
 class FittedLimit(Source):
-    """Complete samples of ``width`` values, whose process is that of a large sample's residuals."""
+    """A source of ``width`` values with the empirical process of a large sample's residuals."""
 
-    def __init__(self, expected: Expected, width: int) -> None:
+    def __init__(self, expected: ExpectedFailures, width: int) -> None:
         self.width, self.description = width, "resamples"
         edges = denser_at_ends(width + 1, _N_BANDS + 1)
         self._starts, self._sizes = edges[:-1], np.diff(edges)

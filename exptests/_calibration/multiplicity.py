@@ -5,13 +5,13 @@ from typing import cast
 
 import numpy as np
 
-from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
-from exptests._calibration.tails import Tail, generous
+from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
+from exptests._calibration.tails import Tail, with_tolerance
 from exptests._types import Array
 
 
 def pooled_pvalues(values: Array, tail: Tail) -> Array:
-    """The p-value of each value against all of them, itself included.
+    """Return the p-value of each value against all of them, itself included.
 
     Pooling the observed statistic with its draws keeps them exchangeable, so that any function
     of these p-values gives an exact test.
@@ -20,15 +20,16 @@ def pooled_pvalues(values: Array, tail: Tail) -> Array:
     for scores in tail.scores(values):
         order = np.argsort(scores)
         share = np.empty(values.size)
-        share[order] = values.size - np.searchsorted(generous(scores[order]), scores[order])
+        share[order] = values.size - np.searchsorted(with_tolerance(scores[order]), scores[order])
         shares.append(share / values.size)
     return np.asarray(np.minimum(1.0, tail.multiplier * np.min(shares, axis=0)))
 
 
 def step_down(pvalues: Array, ranking: Array | None = None) -> Array:
-    """Adjusted p-values of row 0, the observed one, given one column for each test.
+    """Return the step-down adjusted p-values, from ``pvalues`` of shape (1 + n_draws, n_tests).
 
-    A ``ranking``, in which small is significant, compares the tests in place of their p-values.
+    Row 0 is the observed one. A ``ranking``, in which small is significant, compares the tests in
+    place of their p-values.
     """
     ranking = pvalues if ranking is None else ranking
     order = np.argsort(ranking[0], kind="stable")
@@ -40,19 +41,19 @@ def step_down(pvalues: Array, ranking: Array | None = None) -> Array:
 
 
 def smallest_pvalue(
-    values: list[float], laws: list[NullLaw]
-) -> tuple[float, SimulatedLaw, dict[str, Array]]:
-    """The smallest p-value of statistics that shared their draws, its law, and each one's own."""
-    shared = cast(list[SimulatedLaw], laws)
+    values: list[float], nulls: list[NullDistribution]
+) -> tuple[float, SimulatedNull, dict[str, Array]]:
+    """Return the tests' smallest p-value, its null distribution, and each test's own p-values."""
+    shared = cast(list[SimulatedNull], nulls)
     pairs = zip(values, shared, strict=True)
     pvalues = np.column_stack([pooled_pvalues(np.append(v, s.draws), s.tail) for v, s in pairs])
     smallest = pvalues.min(axis=1)
-    law = SimulatedLaw(smallest[1:], Tail("lower"), shared[0].rule)
-    return float(smallest[0]), law, {"pvalue": pvalues[0], "adjusted_pvalue": step_down(pvalues)}
+    null = SimulatedNull(smallest[1:], Tail("lower"), shared[0].rule)
+    return float(smallest[0]), null, {"pvalue": pvalues[0], "adjusted_pvalue": step_down(pvalues)}
 
 
 def _fitted_log_pvalues(values: Array, tail: Tail) -> Array:
-    """Under an exponential tail that is fitted to the most extreme values but one."""
+    """Return log p-values under an exponential tail, fitted to the most extreme values but one."""
     n, logs = values.size, []
     rank = min(int(n**0.6) + 2, n)
     for scores in tail.scores(values):
@@ -70,7 +71,7 @@ class WeightedTests:
     shares: Array
 
     def ranking(self, pooled: Array) -> tuple[Array, Array]:
-        """The p-values, and the log of each over its share.
+        """Return the p-values, and the log of each over its share.
 
         Ranks cannot go below one in the number of draws, which a test with a small share needs.
         So the most extreme value of each test is carried further by a fitted tail. All rows are
@@ -85,21 +86,21 @@ class WeightedTests:
         return pvalues, logs - np.log(self.shares) + 1e-7 * fitted.clip(-100, 100)
 
     def adjust(
-        self, values: list[float], laws: list[NullLaw]
-    ) -> tuple[float, SimulatedLaw, dict[str, Array]]:
-        """Return the overall statistic, its null distribution, and the columns of each test's row."""
-        shared = cast(list[SimulatedLaw], laws)
-        draws = np.column_stack([law.draws for law in shared])
+        self, values: list[float], nulls: list[NullDistribution]
+    ) -> tuple[float, SimulatedNull, dict[str, Array]]:
+        """Return the overall statistic, its null distribution, and each test's p-values."""
+        shared = cast(list[SimulatedNull], nulls)
+        draws = np.column_stack([null.draws for null in shared])
         pvalues, ranking = self.ranking(np.vstack([values, draws]))
         evidence, adjusted = -ranking.min(axis=1), step_down(pvalues, ranking)
-        law = SimulatedLaw(evidence[1:], Tail("upper"), shared[0].rule)
+        null = SimulatedNull(evidence[1:], Tail("upper"), shared[0].rule)
         # The bootstrapper's own rule gives the overall p-value, and nothing may undercut that.
-        adjusted = np.where(adjusted > adjusted.min(), adjusted, 0.0).clip(law.pvalue(evidence[0]))
+        adjusted = np.where(adjusted > adjusted.min(), adjusted, 0.0).clip(null.pvalue(evidence[0]))
         columns = {"pvalue": np.minimum(pvalues[0], adjusted), "adjusted_pvalue": adjusted}
-        return float(evidence[0]), law, columns | {"ranking": ranking[0]}
+        return float(evidence[0]), null, columns | {"ranking": ranking[0]}
 
     def reaches(self, draws: Array, observed: Array) -> list[Array]:
-        """Which draws are at least as extreme, over all the tests, as the observed row."""
+        """Mark the draws that are at least as extreme, over all the tests, as the observed row."""
         if len(draws) == 0:
             return [np.zeros(0, bool)]
         smallest = self.ranking(np.vstack([observed, draws]))[1].min(axis=1)

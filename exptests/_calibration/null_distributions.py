@@ -1,4 +1,4 @@
-"""A statistic's null law, closed or simulated: its p-values and its critical values."""
+"""A statistic's null distribution, closed or simulated: its p-values and its critical values."""
 
 import sys
 from bisect import bisect_right
@@ -9,14 +9,14 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from exptests._calibration.tails import Tail, generous
+from exptests._calibration.tails import Tail, with_tolerance
 from exptests._types import Array
 
 Critical = float | tuple[float, float]
 
 
 class Distribution(Protocol):
-    """The part of a frozen SciPy distribution that a closed law needs."""
+    """The part of a frozen SciPy distribution that a closed distribution needs."""
 
     def cdf(self, x: float, /) -> float: ...
 
@@ -28,8 +28,8 @@ class Distribution(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedLaw:
-    """An exact or limit law. One with an ``"absolute"`` tail is symmetric about its centre."""
+class ClosedFormNull:
+    """An exact or limit distribution. With an ``"absolute"`` tail, it must be symmetric."""
 
     distribution: Distribution
     tail: Tail
@@ -58,7 +58,7 @@ class ClosedLaw:
 
 
 def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
-    """Clopper and Pearson's 95% interval."""
+    """Return Clopper and Pearson's 95% interval for a proportion."""
     failures = trials - successes
     lower = special.betaincinv(successes, failures + 1, 0.025) if successes else 0.0
     upper = special.betaincinv(successes + 1, failures, 0.975) if failures else 1.0
@@ -66,8 +66,8 @@ def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class SimulatedLaw:
-    """Null draws, with a bootstrapper's rule for the p-value of one tail."""
+class SimulatedNull:
+    """A simulated null distribution, with a bootstrapper's rule for the p-value of one tail."""
 
     draws: Array
     tail: Tail
@@ -92,7 +92,9 @@ class SimulatedLaw:
         pairs = zip(
             self.tail.scores(self.draws), self.tail.scores(np.asarray(statistic)), strict=True
         )
-        return self._pvalue_of(min(int(np.count_nonzero(s > generous(own))) for s, own in pairs))
+        return self._pvalue_of(
+            min(int(np.count_nonzero(s > with_tolerance(own))) for s, own in pairs)
+        )
 
     def interval(self, statistic: float, pvalue: float) -> tuple[float, float]:
         lower, upper = binomial_interval(self._n_extreme(statistic), self.draws.size)
@@ -104,10 +106,10 @@ class SimulatedLaw:
         rank = bisect_right(range(self.draws.size), alpha, key=self._pvalue_of)
         return self.tail.bounds(
             [
-                float(generous(np.partition(scores, -rank)[-rank])) if rank else np.inf
+                float(with_tolerance(np.partition(scores, -rank)[-rank])) if rank else np.inf
                 for scores in self.tail.scores(self.draws)
             ]
         )
 
 
-NullLaw = ClosedLaw | SimulatedLaw
+NullDistribution = ClosedFormNull | SimulatedNull

@@ -6,7 +6,7 @@ import numpy as np
 
 from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic, together
-from exptests._data.censoring_transforms import Treatment
+from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.sample import failed
 from exptests._messages import Messages, as_warnings
 from exptests._types import Array
@@ -30,10 +30,10 @@ class Observation(NamedTuple):
     residual_test: "Observation | None" = None
 
 
-def _value(statistic: Statistic, problem: Problem, treatment: Treatment) -> float:
+def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> float:
     sample = problem.sample
     statistic.check_size(sample.n_events, "observations" if sample.events is None else "events")
-    value = float(statistic.evaluate(problem.prepared(treatment))[0])
+    value = float(statistic.evaluate(problem.prepared(transform))[0])
     if np.isfinite(value):
         return value
     name, failures = statistic.name, sample.times[failed(sample)]
@@ -49,11 +49,11 @@ def _value(statistic: Statistic, problem: Problem, treatment: Treatment) -> floa
     raise ValueError(f"times has {cause}. {remedy}")
 
 
-def observe(statistic: Statistic, problem: Problem, treatment: Treatment) -> Observation:
+def observe(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> Observation:
     values, refused = {}, {}
     for label, member in (statistic.members or {statistic.label: statistic}).items():
         try:
-            values[label] = _value(member, problem, treatment)
+            values[label] = _value(member, problem, transform)
         except ValueError as error:
             if not statistic.optional:
                 raise

@@ -12,22 +12,26 @@ from exptests._calibration.problem import Problem
 from exptests._calibration.samplers import RandomCensoringSampler, fitted_source
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import LARGE_SAMPLE, Scaling, Statistic
-from exptests._data.censoring_transforms import AS_DRAWN, TOTAL_TIME, Treatment
+from exptests._data.censoring_transforms import AS_DRAWN, TOTAL_TIME, CensoringTransform
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import has_entry, is_complete, one_by_one
 from exptests._data.sources import Exponentials, Source
-from exptests._fitting.expected_failures import Expected
+from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._fitting.grouped.grouped_resampling import FromFit, FromSampler, each_unit
+from exptests._fitting.grouped.grouped_resampling import (
+    ResamplesFromFit,
+    ResamplesFromSampler,
+    each_unit,
+)
 from exptests._messages import Messages
 
-# A limit law with no closed form is simulated at this size.
+# A limit distribution with no closed form is simulated at this size.
 _LIMIT_SAMPLE_SIZE = 2000
 # A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
 _GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
 # With more coefficients, a fit to that many failures is not yet near its limit.
 _FEW_COVARIATES = 10
-# Past so many rows refits take long, and from so many failures the residuals' limit law holds.
+# Past so many rows refits take long, and from so many failures the residuals' limit holds.
 _MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 1500, 200, 8
 # As a share of the failures seen. Grouped resamples with so few cannot stand for the data.
 _FAR_TOO_FEW = 1 / 3
@@ -45,14 +49,14 @@ class Plan:
     ----------
     null : a closed distribution, or the source of the samples from which it is simulated.
     method : what the result says of it, with a place for the number of draws.
-    treatment : how the data, and samples like them, become the statistic's input.
+    transform : how the data, and samples like them, become the statistic's input.
     scaling, size : for a simulated limit, how it is carried from samples of that size.
     residual_test : for a model check, the plan of the test that has the first columns of the draws.
     """
 
     null: Distribution | Source
     method: str
-    treatment: Treatment = AS_DRAWN
+    transform: CensoringTransform = AS_DRAWN
     messages: Messages = ()
     bootstrapper: Bootstrapper | None = None
     scaling: Scaling | None = None
@@ -65,21 +69,21 @@ class Plan:
         return self.null
 
     @property
-    def treatment_of_draws(self) -> Treatment:
-        limit = Treatment(TOTAL_TIME, self.size, rate=self.treatment.rate)
-        return (self.treatment if self.scaling is None else limit).of_draws()
+    def transform_of_draws(self) -> CensoringTransform:
+        limit = CensoringTransform(TOTAL_TIME, self.size, rate=self.transform.rate)
+        return (self.transform if self.scaling is None else limit).of_draws()
 
     def carry(self, values: Any, to_data: bool) -> Any:
         """Carry statistics from the size of the draws to that of the data, or the other way."""
         if self.scaling is None:
             return values
-        sizes = (self.size, self.treatment.size) if to_data else (self.treatment.size, self.size)
+        sizes = (self.size, self.transform.size) if to_data else (self.transform.size, self.size)
         (centre, spread), (new_centre, new_spread) = map(self.scaling, sizes)
         return new_centre + (values - centre) * (new_spread / spread)
 
 
-def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
-    """Grouped failures are drawn inside their cells where a law for exact times will be used."""
+def break_ties(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
+    """Draw grouped failures inside their cells, if the plan will need exact times."""
     traits, method = statistic.traits, settings.method
     if problem.grouped is None or problem.model is not None or settings.null_sampler is not None:
         return problem
@@ -87,7 +91,7 @@ def settle(statistic: Statistic, problem: Problem, settings: Settings) -> Proble
     large = (limit and n > limit.preferred_past) or (traits.exact and n > LARGE_SAMPLE)
     # A test that can simulate its limit has no need of the draw.
     large = large and not traits.scaling
-    weighted = choose_treatment(statistic, problem, settings).weighted
+    weighted = choose_transform(statistic, problem, settings).weighted
     closed = method in ("exact", "asymptotic") or (method == "auto" and large and not weighted)
     if problem.null_rate and problem.grouped.expected_failures < _FAR_TOO_FEW * n:
         return problem.randomised(_RATE_TOO_LOW)
@@ -102,7 +106,7 @@ def _is_large(fit: GroupedFit) -> bool:
     )
 
 
-def _near_limit(problem: Problem) -> Expected | None:
+def _near_limit(problem: Problem) -> ExpectedFailures | None:
     if (model := problem.model) is None or problem.sample.n_obs <= _MANY_ROWS:
         return None
     needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.columns.size)
@@ -110,11 +114,14 @@ def _near_limit(problem: Problem) -> Expected | None:
 
 
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
-    """The first row that applies. Planning draws nothing, and never sees the statistic's value."""
-    treatment = choose_treatment(statistic, problem, settings)
-    traits, method, n = statistic.traits, settings.method, treatment.size
+    """Take the first row of the manual's table that applies.
+
+    Planning draws nothing, and never sees the statistic's value.
+    """
+    transform = choose_transform(statistic, problem, settings)
+    traits, method, n = statistic.traits, settings.method, transform.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
-    plan = partial(Plan, treatment=treatment, bootstrapper=settings.bootstrapper)
+    plan = partial(Plan, transform=transform, bootstrapper=settings.bootstrapper)
     lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
 
     def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
@@ -124,13 +131,13 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
         if method in ("exact", "asymptotic"):
             raise ValueError(f"method={method!r} {verb} {obstacle}.")
-        source = choose_source(problem, treatment, settings)
-        messages = cautions.heavy_censoring(statistic, problem.sample, treatment)
+        source = choose_source(problem, transform, settings)
+        messages = cautions.heavy_censoring(statistic, problem.sample, transform)
         return plan(source, f"bootstrap ({{n_draws:,}} {source.description})", messages=messages)
 
-    default = auto and settings.null_sampler is None and not treatment.weighted
+    default = auto and settings.null_sampler is None and not transform.weighted
     if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
-        source = FromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
+        source = ResamplesFromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
         return simulated_limit(source, _GROUPED_LIMIT_SIZE)
     if default and traits.scaling and (expected := _near_limit(problem)) is not None:
         size = min(n, _LIMIT_SAMPLE_SIZE)
@@ -139,16 +146,16 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
         return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
     if settings.null_sampler is not None:
         return bootstrap("a null_sampler of your choice: use method='auto', or leave that at None")
-    if isinstance(batch := problem.prepared(treatment), CensoredBatch):
+    if isinstance(batch := problem.prepared(transform), CensoredBatch):
         if method == "asymptotic" and form and form.limit:
             messages = cautions.censored_limit()
             return plan(form.limit(batch), "asymptotic (normal law)", messages=messages)
-        return bootstrap(f"the {treatment.name} form: use censoring='total-time', or method='auto'")
+        return bootstrap(f"the {transform.name} form: use censoring='total-time', or method='auto'")
     if problem.grouped and not problem.drawn:
         return bootstrap(lacking, verb="needs")
     if limit and (method == "asymptotic" or (auto and n > limit.preferred_past)):
         messages = cautions.early_limit(n, limit.trusted_from)
-        return plan(limit.law(n), "asymptotic (limit law)", messages=messages)
+        return plan(limit.distribution(n), "asymptotic (limit law)", messages=messages)
     if traits.exact and (method == "exact" or auto):
         return plan(traits.exact(n), "exact law")
     if traits.scaling and auto and n > LARGE_SAMPLE:
@@ -157,20 +164,22 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     return bootstrap(lacking, verb="needs")
 
 
-def choose_treatment(statistic: Statistic, problem: Problem, settings: Settings) -> Treatment:
-    """The statistic's own; else total time, unless a censored sample's form was named."""
+def choose_transform(
+    statistic: Statistic, problem: Problem, settings: Settings
+) -> CensoringTransform:
+    """Choose the statistic's own transform, a named censored form, or total time on test."""
     sample, name = problem.sample, settings.censoring
-    if statistic.traits.treatment is not None:
-        return statistic.traits.treatment
+    if statistic.traits.transform is not None:
+        return statistic.traits.transform
     if name in ("auto", TOTAL_TIME) or is_complete(sample):
         return problem.total_time
     if has_entry(sample):
         raise ValueError(f"censoring={name!r} does not allow delayed entry: use 'total-time'.")
-    return Treatment(name, sample.n_events)
+    return CensoringTransform(name, sample.n_events)
 
 
-def choose_source(problem: Problem, treatment: Treatment, settings: Settings) -> Source:
-    """Where null samples come from."""
+def choose_source(problem: Problem, transform: CensoringTransform, settings: Settings) -> Source:
+    """Choose the source of the null samples."""
     model, grouped, sampler = problem.model, problem.grouped, settings.null_sampler
     if model is not None and sampler is not None:
         raise ValueError(
@@ -179,20 +188,20 @@ def choose_source(problem: Problem, treatment: Treatment, settings: Settings) ->
         )
     if model is not None:
         return cast(Source, model.source)
-    if sampler is None and treatment.weighted:
+    if sampler is None and transform.weighted:
         sampler = RandomCensoringSampler()
     if grouped is None or problem.drawn:
         if sampler is None:
-            return Exponentials(treatment.size, problem.null_rate is not None)
-        return fitted_source(sampler, one_by_one(problem.sample), treatment)
+            return Exponentials(transform.size, problem.null_rate is not None)
+        return fitted_source(sampler, one_by_one(problem.sample), transform)
     if sampler is None:
-        return FromFit(grouped, "resamples")
+        return ResamplesFromFit(grouped, "resamples")
     units = each_unit(grouped)
-    return FromSampler(grouped, fitted_source(sampler, units, treatment), units)
+    return ResamplesFromSampler(grouped, fitted_source(sampler, units, transform), units)
 
 
 def band_source(problem: Problem, settings: Settings) -> Source:
-    """Bands are drawn on total time, whichever form the statistic took."""
+    """Choose the source of a plot's band, which is on total time for any statistic."""
     if (expected := _near_limit(problem)) is not None:
         return FittedLimit(expected, problem.total_time.size)
     return choose_source(problem, problem.total_time, settings)

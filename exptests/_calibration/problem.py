@@ -10,7 +10,7 @@ import pandas as pd
 
 from exptests._calibration.settings import Settings, as_recorded
 from exptests._calibration.statistic import Statistic
-from exptests._data.censoring_transforms import TOTAL_TIME, Prepared, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform, Prepared
 from exptests._data.hazard_shape import HazardShape, hazard_shape
 from exptests._data.rate import Rate, is_time_terminated
 from exptests._data.record import Record
@@ -75,15 +75,17 @@ class Problem:
     @cached_property
     def rebuilt(self) -> Array:
         """The complete sample that total time on test makes of it, as a batch of one."""
-        treatment = Treatment(TOTAL_TIME, self.sample.n_events)
+        transform = CensoringTransform(TOTAL_TIME, self.sample.n_events)
         if is_complete(self.sample):
-            return np.asarray(treatment.prepare(take(self.sample, None))[0][1])
-        return treatment.rebuild_rows(self.exposures[None], np.zeros(1, bool))[0][1]
+            return np.asarray(transform.prepare(take(self.sample, None))[0][1])
+        return transform.rebuild_rows(self.exposures[None], np.zeros(1, bool))[0][1]
 
     @property
-    def total_time(self) -> Treatment:
+    def total_time(self) -> CensoringTransform:
         n_events = self.sample.n_events
-        return Treatment(TOTAL_TIME, n_events, self.rebuilt.shape[1] > n_events, self.null_rate)
+        return CensoringTransform(
+            TOTAL_TIME, n_events, self.rebuilt.shape[1] > n_events, self.null_rate
+        )
 
     @cached_property
     def exposures(self) -> Array:
@@ -103,14 +105,14 @@ class Problem:
 
     @property
     def null_hazard(self) -> Hazard | None:
-        """Of the lifetimes, or of a typical unit's. The Cox model has none."""
+        """The fitted hazard of the lifetimes, or of a reference unit. The Cox model has none."""
         if self.model is not None:
             return self.model.reference_unit.hazard
         return constant_hazard(self.null_rate or self.rate.value)
 
     @property
     def row_hazard(self) -> Hazard | None:
-        """Under the null, for each row of the record. The Cox model has none."""
+        """The fitted hazard of each row of the record. The Cox model has none."""
         return self.null_hazard if self.model is None else self.model.hazard_of(self.model.matrix)
 
     @cached_property
@@ -121,20 +123,20 @@ class Problem:
         return hazard_shape(self.exposures, unproven=wrong_rate)
 
     def after_threshold(self) -> tuple[float, Rate, HazardShape]:
-        """The age of the first failure, and the rate and the hazard's shape from there on."""
+        """Return the first failure's age, and the rate and the hazard's shape from there on."""
         whole, later, n = self.rate, self.exposures[1:], self.sample.n_events
         value = whole.value * (1 - 1 / n) * self.exposures.sum() / later.sum()
         rate = replace(whole, value=float(value), n_events=whole.n_events * (1 - 1 / n))
         return float(self.sample.times[failed(self.sample)].min()), rate, hazard_shape(later)
 
-    def prepared(self, treatment: Treatment) -> Prepared:
-        """What a statistic is given, as a batch of one."""
-        if treatment.weighted or treatment.rate is not None:
-            return treatment.prepare(take(self.sample, None))[0][1]
+    def prepared(self, transform: CensoringTransform) -> Prepared:
+        """Return the statistic's input under this censoring transform, as a batch of one."""
+        if transform.weighted or transform.rate is not None:
+            return transform.prepare(take(self.sample, None))[0][1]
         return self.rebuilt
 
     def randomised(self, note: str = _RANDOMISED) -> "Problem":
-        """With each failure drawn inside its cell."""
+        """Return the same problem with each failure drawn at random inside its cell."""
         assert self.grouped is not None
         sample = _lifetimes(self.grouped, self.seed.generator(UNROUNDING))
         return replace(self, sample=sample, messages=as_notes(note) + self.messages, drawn=True)
@@ -146,14 +148,14 @@ def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sampl
 
 
 def row_labels(*tables: Any) -> pd.Index | None:
-    """The index of the first of these that has one."""
+    """Return the index of the first of these tables that has one."""
     return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
 
 
-def pose(
+def build_problem(
     outcome: dict[str, Any], settings: Settings, statistic: Statistic | None = None
 ) -> Problem:
-    """The problem of plain lifetimes, from the arguments of ``fit``."""
+    """Read the arguments of a test's ``fit`` into a problem."""
     seed = Seed.read(settings.random_state)
     with PANDAS_LOCK:
         given = outcome["times"]
@@ -171,12 +173,14 @@ def pose(
             has_threshold=statistic is not None and statistic.traits.allows_threshold,
         )
     with explained_by(messages := emit(messages)):
-        problem = _pose(as_recorded(record.with_messages(messages), settings), settings, seed)
+        problem = _problem_of_record(
+            as_recorded(record.with_messages(messages), settings), settings, seed
+        )
     index = row_labels(times)
     return problem if index is None else replace(problem, label_rows=index.take)
 
 
-def _pose(record: Record, settings: Settings, seed: Seed) -> Problem:
+def _problem_of_record(record: Record, settings: Settings, seed: Seed) -> Problem:
     rate = None if settings.rate is None else float(settings.rate)
     if not record.is_grouped:
         check_exposure(record)

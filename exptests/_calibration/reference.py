@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from exptests._calibration.simulation import Simulation
-from exptests._data.censoring_transforms import TOTAL_TIME, Prepared, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform, Prepared
 from exptests._data.sources import Exponentials
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
@@ -21,15 +21,15 @@ _LARGEST_N = 500
 _LEVELS = np.array([1, 0.9, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.005])
 
 
-def surprise(
+def minus_log_pvalues(
     values: Array, statistics: Callable[[Prepared], Array], n: int, identity: Hashable
 ) -> Array:
-    """About -log p for each column of ``values``, which ``statistics`` gave at size ``n``."""
+    """Approximate -log p for each column of ``values``, which ``statistics`` gave at size ``n``."""
     n = min(n, _LARGEST_N)
 
     def simulate() -> Entry:
         source, seed = Exponentials(n), Seed(0).child(REFERENCE)
-        simulation = Simulation(statistics, source, Treatment(TOTAL_TIME, n), seed)
+        simulation = Simulation(statistics, source, CensoringTransform(TOTAL_TIME, n), seed)
         draws = simulation.draw(_N_DRAWS, n_jobs=1)
         return np.quantile(draws, 1 - _LEVELS, axis=0).T, 0
 

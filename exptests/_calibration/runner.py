@@ -10,14 +10,14 @@ from exptests._calibration import cautions
 from exptests._calibration.bootstrappers import ParametricBootstrap
 from exptests._calibration.early_failures import early_failures
 from exptests._calibration.multiplicity import WeightedTests, smallest_pvalue
-from exptests._calibration.null_distributions import ClosedLaw, NullLaw, SimulatedLaw
+from exptests._calibration.null_distributions import ClosedFormNull, NullDistribution, SimulatedNull
 from exptests._calibration.observation import Observation
 from exptests._calibration.plan import Plan
 from exptests._calibration.problem import Problem
 from exptests._calibration.simulation import Simulation, Target
 from exptests._calibration.statistic import Statistic
 from exptests._calibration.tails import Tail
-from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._data.sources import Exponentials, Source
 from exptests._messages import Messages
 from exptests._work.seeds import NULL_DRAWS, Seed
@@ -29,7 +29,7 @@ class Outcome:
 
     Attributes
     ----------
-    value, law : the overall statistic, and its null distribution.
+    value, distribution : the overall statistic, and its null distribution.
     part_laws : the null distribution of each part of the statistic.
     details : further fields of the result; for several parts, the columns of their ``table``.
     residual_test : for a model check, the outcome of its test of the pooled residuals.
@@ -37,9 +37,9 @@ class Outcome:
 
     statistic: Statistic
     value: float
-    law: NullLaw
-    part_laws: list[NullLaw]
-    treatment: Treatment
+    null: NullDistribution
+    part_nulls: list[NullDistribution]
+    transform: CensoringTransform
     method: str
     n_redrawn: int
     messages: Messages
@@ -48,15 +48,17 @@ class Outcome:
 
     @property
     def pvalue(self) -> float:
-        return self.law.pvalue(self.value)
+        return self.null.pvalue(self.value)
 
 
 def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
     """Find the p-value of a test, a suite or a model check."""
     statistic, seed = observation.statistic, problem.seed.child(NULL_DRAWS)
-    laws, n_redrawn = null_laws(plan, statistic, seed, _stopping_target(plan, observation))
+    nulls, n_redrawn = null_distributions(
+        plan, statistic, seed, _stopping_target(plan, observation)
+    )
     conclude = _conclude_test if observation.shares is None else _conclude_checks
-    outcome = conclude(plan, observation, problem, laws, n_redrawn)
+    outcome = conclude(plan, observation, problem, nulls, n_redrawn)
     if not _is_of_the_null(plan) or statistic.alternative == "increasing":
         return outcome
     early = early_failures(problem, outcome.pvalue, outcome.messages)
@@ -64,7 +66,7 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
 
 
 def _tails(plan: Plan, statistic: Statistic) -> list[Tail]:
-    return [part.tail(plan.treatment) for part in statistic.parts]
+    return [part.tail(plan.transform) for part in statistic.parts]
 
 
 def _stopping_target(plan: Plan, observation: Observation) -> Target | None:
@@ -78,20 +80,20 @@ def _stopping_target(plan: Plan, observation: Observation) -> Target | None:
 
 
 def _is_of_the_null(plan: Plan) -> bool:
-    """Say whether the draws are of the library's own null hypothesis, and not of a user's sampler."""
+    """Say whether the draws are of the library's own null, and not of a user's sampler."""
     return not isinstance(plan.null, Source) or plan.null.known_null
 
 
-def null_laws(
+def null_distributions(
     plan: Plan, statistic: Statistic, seed: Seed, target: Target | None = None
-) -> tuple[list[NullLaw], int]:
+) -> tuple[list[NullDistribution], int]:
     """Return the null distribution of each part of the statistic, and the resamples redrawn."""
     if not isinstance(plan.null, Source):
-        return [ClosedLaw(plan.null, statistic.tail(plan.treatment))], 0
+        return [ClosedFormNull(plan.null, statistic.tail(plan.transform))], 0
     simulation = Simulation(
         statistic.evaluate,
         plan.null,
-        plan.treatment_of_draws,
+        plan.transform_of_draws,
         seed,
         statistic.identity,
         # A user's subclass has no identity, and its statistic may need all the digits.
@@ -108,47 +110,55 @@ def null_laws(
     tails = _tails(plan, statistic)
     columns = plan.carry(draws, to_data=True).reshape(-1, len(tails)).T
     pairs = zip(columns, tails, strict=True)
-    return [SimulatedLaw(*pair, bootstrapper.pvalue) for pair in pairs], simulation.n_redrawn
+    return [SimulatedNull(*pair, bootstrapper.pvalue) for pair in pairs], simulation.n_redrawn
 
 
-def _method(plan: Plan, law: NullLaw) -> str:
-    return plan.method.format(n_draws=0 if law.draws is None else law.draws.size)
+def _method(plan: Plan, null: NullDistribution) -> str:
+    return plan.method.format(n_draws=0 if null.draws is None else null.draws.size)
 
 
 def _conclude_test(
-    plan: Plan, observation: Observation, problem: Problem, laws: list[NullLaw], n_redrawn: int
+    plan: Plan,
+    observation: Observation,
+    problem: Problem,
+    nulls: list[NullDistribution],
+    n_redrawn: int,
 ) -> Outcome:
     """Conclude for one statistic, or for a suite by its smallest p-value."""
-    (statistic, values), model, method = observation[:2], problem.model, _method(plan, laws[0])
+    (statistic, values), model, method = observation[:2], problem.model, _method(plan, nulls[0])
     messages = cautions.ties(statistic, problem) + problem.messages
     messages += observation.messages + plan.messages
-    pooled = model is not None and statistic.traits.treatment is None
-    fixed = _pin_fixed(laws, values, statistic, plan.treatment.size) if pooled else []
-    law: NullLaw
+    pooled = model is not None and statistic.traits.transform is None
+    fixed = _pin_fixed(nulls, values, statistic, plan.transform.size) if pooled else []
+    null: NullDistribution
     if statistic.members:
         labels = list(statistic.members)
-        value, law, columns = smallest_pvalue(values, laws)
+        value, null, columns = smallest_pvalue(values, nulls)
         details = {"table": {"test": labels, "statistic": values, **columns}}
         method += ", Westfall-Young minimum p"
         messages += cautions.uninformative_members([labels[part] for part in fixed])
     else:
-        value, law = values[0], laws[0]
-        details = statistic.traits.details(problem.prepared(plan.treatment))
+        value, null = values[0], nulls[0]
+        details = statistic.traits.details(problem.prepared(plan.transform))
         if model is not None and fixed:
             messages += cautions.uninformative(statistic.label, model.name)
         else:
-            messages += cautions.discreteness(law, value)
+            messages += cautions.discreteness(null, value)
     if _is_of_the_null(plan):
-        missed = cautions.missed_silence(statistic, problem, law, value)
-        messages += missed or cautions.missed_cell(statistic, problem, law, value)
-    messages += cautions.stopped_by_the_clock(problem, plan.treatment)
+        missed = cautions.missed_end_of_failures(statistic, problem, null, value)
+        messages += missed or cautions.missed_cell(statistic, problem, null, value)
+    messages += cautions.stopped_at_a_set_time(problem, plan.transform)
     return Outcome(
-        statistic, value, law, laws, plan.treatment, method, n_redrawn, messages, details
+        statistic, value, null, nulls, plan.transform, method, n_redrawn, messages, details
     )
 
 
 def _conclude_checks(
-    plan: Plan, observation: Observation, problem: Problem, laws: list[NullLaw], n_redrawn: int
+    plan: Plan,
+    observation: Observation,
+    problem: Problem,
+    nulls: list[NullDistribution],
+    n_redrawn: int,
 ) -> Outcome:
     """Conclude for checks that each have a share of the level."""
     assert observation.shares is not None
@@ -157,28 +167,36 @@ def _conclude_checks(
         messages = cautions.ties(statistic, problem) + problem.messages
     else:
         n, carry = len(observation.residual_test.values), plan.residual_test.carry
-        own: list[NullLaw] = [
-            replace(law, draws=carry(law.draws, to_data=True)) for law in laws[:n]
+        own: list[NullDistribution] = [
+            replace(null, draws=carry(null.draws, to_data=True)) for null in nulls[:n]
         ]
         test = _conclude_test(
             plan.residual_test, observation.residual_test, problem, own, n_redrawn
         )
-        laws, messages = test.part_laws + laws[n:], test.messages
+        nulls, messages = test.part_nulls + nulls[n:], test.messages
     tests = WeightedTests(_tails(plan, statistic), observation.shares)
-    value, law, table = tests.adjust(observation.values, laws)
+    value, null, table = tests.adjust(observation.values, nulls)
     messages += observation.messages + plan.messages
-    method, details = _method(plan, law), {"table": table}
+    method, details = _method(plan, null), {"table": table}
     return Outcome(
-        statistic, value, law, laws, plan.treatment, method, n_redrawn, messages, details, test
+        statistic, value, null, nulls, plan.transform, method, n_redrawn, messages, details, test
     )
 
 
-def _pin_fixed(laws: list[NullLaw], values: list[float], statistic: Statistic, n: int) -> list[int]:
+def _pin_fixed(
+    nulls: list[NullDistribution], values: list[float], statistic: Statistic, n: int
+) -> list[int]:
     """Find the tests of pooled residuals that the fit fixes, and clear their rounding error."""
-    plain = Simulation(statistic.evaluate, Exponentials(n), Treatment(TOTAL_TIME, n), Seed(0))
+    plain = Simulation(
+        statistic.evaluate, Exponentials(n), CensoringTransform(TOTAL_TIME, n), Seed(0)
+    )
     noise, fixed = 1e-6 * np.ravel(np.ptp(plain.draw(8, n_jobs=1), axis=0)), []
-    for part, law in enumerate(laws):
-        if isinstance(law, SimulatedLaw) and law.draws.size > 1 and np.ptp(law.draws) < noise[part]:
-            laws[part] = replace(law, draws=np.full(law.draws.size, values[part]))
+    for part, null in enumerate(nulls):
+        if (
+            isinstance(null, SimulatedNull)
+            and null.draws.size > 1
+            and np.ptp(null.draws) < noise[part]
+        ):
+            nulls[part] = replace(null, draws=np.full(null.draws.size, values[part]))
             fixed.append(part)
     return fixed

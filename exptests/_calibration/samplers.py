@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import clone
 
 from exptests._checks import check_number
-from exptests._data.censoring_transforms import Treatment
-from exptests._data.kaplan_meier import CensoringLaw
+from exptests._data.censoring_transforms import CensoringTransform
+from exptests._data.kaplan_meier import CensoringDistribution
 from exptests._data.sample import Sample, Unrounded, canonical_order, failed, follow_up, take
 from exptests._data.sources import Exponentials, Source
 from exptests._estimator import Estimator, is_builtin
@@ -52,30 +52,30 @@ class NullSampler(Estimator, ABC):
         ``sample_.n_obs`` values in a row.
         """
 
-    def _source(self, treatment: Treatment) -> Source:
-        return _CheckedDraws(self, treatment)
+    def _source(self, transform: CensoringTransform) -> Source:
+        return _CheckedDraws(self, transform)
 
 
 class _CheckedDraws(Source):
     """The draws of any sampler, of which nothing is promised."""
 
-    def __init__(self, sampler: NullSampler, treatment: Treatment) -> None:
-        self._sampler, self._treatment, self.width = sampler, treatment, sampler.sample_.n_obs
+    def __init__(self, sampler: NullSampler, transform: CensoringTransform) -> None:
+        self._sampler, self._transform, self.width = sampler, transform, sampler.sample_.n_obs
         self.description = f"resamples from {type(sampler).__name__}"
         self.known_null = is_builtin(sampler)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         drawn, name = self._sampler.draw(size, rng), type(self._sampler).__name__
         batch = drawn if isinstance(drawn, Sample) else Sample(np.asarray(drawn, dtype=float))
-        if batch.times.shape not in {(size, self.width), (size, self._treatment.n_events)}:
+        if batch.times.shape not in {(size, self.width), (size, self._transform.n_events)}:
             raise ValueError(
                 f"null_sampler={name}() drew an array of shape {batch.times.shape}: "
                 f"return {(size, self.width)}, with one sample a row."
             )
-        if self._treatment.weighted and batch.events is None:
+        if self._transform.weighted and batch.events is None:
             raise ValueError(
                 f"null_sampler={name}() draws complete samples, but "
-                f"censoring={self._treatment.name!r} needs censored ones: leave null_sampler at "
+                f"censoring={self._transform.name!r} needs censored ones: leave null_sampler at "
                 "None, or use censoring='total-time'."
             )
         if (batch.times < 0).any():
@@ -84,13 +84,13 @@ class _CheckedDraws(Source):
         return Sample(np.asarray(batch.times, dtype=float), events, batch.entry)
 
 
-def fitted_source(template: NullSampler, sample: Sample, treatment: Treatment) -> Source:
-    """The draws of a clone that is fitted to the sample."""
+def fitted_source(template: NullSampler, sample: Sample, transform: CensoringTransform) -> Source:
+    """Return the draws of a clone that is fitted to the sample."""
     sampler: NullSampler = clone(template)
     # A subclass may override fit without storing the sample, or without returning self.
     sampler.sample_ = take(sample, canonical_order(sample))
     sampler.fit(sampler.sample_)
-    return sampler._source(treatment)  # noqa: SLF001 (a hook that users must not see)
+    return sampler._source(transform)  # noqa: SLF001 (a hook that users must not see)
 
 
 class ExponentialSampler(NullSampler):
@@ -110,10 +110,10 @@ class ExponentialSampler(NullSampler):
         bits = np.random.SFC64(rng.integers(2**63, size=4))
         return Sample(sorted_exponentials(size, self.sample_.n_events, bits, np.float64))
 
-    def _source(self, treatment: Treatment) -> Source:
+    def _source(self, transform: CensoringTransform) -> Source:
         # A user's subclass may draw in another way.
-        plain = is_builtin(self) and not treatment.weighted
-        return Exponentials(treatment.size) if plain else super()._source(treatment)
+        plain = is_builtin(self) and not transform.weighted
+        return Exponentials(transform.size) if plain else super()._source(transform)
 
 
 def censor(lifetimes: Array, limits: Array | float) -> Sample:
@@ -139,7 +139,7 @@ class RandomCensoringSampler(NullSampler):
         spans, events = follow_up(sample), failed(sample)
         with np.errstate(divide="ignore"):
             self._mean = spans.sum(-1, keepdims=True) / events.sum(-1, keepdims=True)
-        self._censoring = CensoringLaw(spans, events)
+        self._censoring = CensoringDistribution(spans, events)
         return super().fit(sample)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
@@ -149,7 +149,7 @@ class RandomCensoringSampler(NullSampler):
 
 
 def _stopping_time(sampler: NullSampler, sample: Sample) -> float:
-    """When a planned life test ended; infinite if every unit failed."""
+    """Return the time at which a planned life test ended, or infinity if every unit failed."""
     survivors = sample.times[~failed(sample)]
     if sample.entry is not None or (survivors < sample.times.max() * (1 - 1e-9)).any():
         raise ValueError(

@@ -7,7 +7,7 @@ from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.samplers import NullSampler
 from exptests._calibration.statistic import Statistic
 from exptests._checks import check_choice, check_instance, check_number
-from exptests._data.censoring_transforms import TOTAL_TIME, TREATMENTS
+from exptests._data.censoring_transforms import CENSORING_TRANSFORMS, TOTAL_TIME
 from exptests._data.record import Record
 from exptests._types import RandomState
 
@@ -45,7 +45,7 @@ def _check_rate(settings: Settings, statistic: Statistic) -> None:
 
 def check_settings(settings: Settings, statistic: Statistic) -> None:
     check_choice("method", settings.method, ("auto", "bootstrap", "exact", "asymptotic"))
-    check_choice("censoring", settings.censoring, ("auto", *TREATMENTS))
+    check_choice("censoring", settings.censoring, ("auto", *CENSORING_TRANSFORMS))
     if settings.rate is not None:
         _check_rate(settings, statistic)
     if settings.null_sampler is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from exptests._calibration.multiplicity import WeightedTests
 from exptests._calibration.tails import Tail
 from exptests._checks import MAX_RESAMPLES, check_count
-from exptests._data.censoring_transforms import Prepared, Treatment
+from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.sources import Source
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
@@ -53,13 +53,13 @@ class Simulation:
         self,
         statistic: Callable[[Prepared], Array],
         sampler: Source,
-        treatment: Treatment,
+        treatment: CensoringTransform,
         seed: Seed,
         identity: Hashable = None,
         single_precision: bool = False,
         target: Target | None = None,
     ) -> None:
-        self._statistic, self._treatment = statistic, treatment
+        self._statistic, self._transform = statistic, treatment
         self._seed, self._target = seed, target
         single = single_precision and sampler.width <= _LARGEST_SINGLE
         self._source = sampler.in_single_precision() if single else sampler
@@ -121,7 +121,7 @@ class Simulation:
             if self._source.standard:
                 values = self._statistic(batch.times)
             else:
-                values = self._treatment.evaluate(self._statistic, batch)
+                values = self._transform.evaluate(self._statistic, batch)
             if len(values) == 0:
                 continue
             defined = np.isfinite(values).reshape(len(values), -1).all(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.tails import Side, Tail
-from exptests._data.censoring_transforms import Prepared, Treatment
+from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._types import Array
 
@@ -24,16 +24,16 @@ def unscaled(n: int) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Limit:
-    """A normal or chi-square law at each n, where it holds its level, and where "auto" takes it."""
+    """A normal or chi-square limit, the n from which it holds, and where "auto" takes it."""
 
-    law: Callable[[int], Distribution]
+    distribution: Callable[[int], Distribution]
     trusted_from: int = 100
     preferred_past: float = LARGE_SAMPLE
 
 
 @dataclass(frozen=True)
 class CensoredForm:
-    """A published statistic for censored samples, and the treatments that it goes with."""
+    """A published statistic for censored samples, and the transforms that it goes with."""
 
     names: tuple[str, ...]
     statistic: Callable[[CensoredBatch], Array]
@@ -54,7 +54,7 @@ class Traits:
     scaling: Scaling | None = None
     censored: CensoredForm | None = None
     # What prepares its input, if it reads more than lifetimes, as a model's score does.
-    treatment: Treatment | None = None
+    transform: CensoringTransform | None = None
     # Where an "absolute" tail measures from, and the direction of a test with an `alternative`.
     centre: float = 0.0
     rises_with_hazard: bool | None = None
@@ -96,11 +96,11 @@ class Statistic:
     def parts(self) -> list["Statistic"]:
         return list(self.members.values()) or [self]
 
-    def tail(self, treatment: Treatment) -> Tail:
+    def tail(self, transform: CensoringTransform) -> Tail:
         rises, form = self.traits.rises_with_hazard, self.traits.censored
         if rises is not None and self.alternative != "two-sided":
             return Tail("upper" if (self.alternative == "increasing") == rises else "lower")
-        side = form.side if form and treatment.weighted else None
+        side = form.side if form and transform.weighted else None
         return Tail(side or self.side, self.traits.centre)
 
     def check_size(self, n: int, noun: str = "observations", argument: str = "times") -> None:

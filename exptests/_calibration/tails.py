@@ -13,14 +13,17 @@ SIDES = get_args(Side)
 _TIE_TOLERANCE = 1e-10
 
 
-def generous(scores: Array) -> Array:
-    """The largest observed score that each simulated score counts as reaching."""
+def with_tolerance(scores: Array) -> Array:
+    """Return the largest observed score that each simulated score counts as reaching."""
     return np.asarray(scores + _TIE_TOLERANCE * np.abs(scores))
 
 
 @dataclass(frozen=True)
 class Tail:
-    """``"both"`` doubles the smaller tail; ``"absolute"`` takes the distance from ``centre``."""
+    """The values of a statistic that count against the null hypothesis.
+
+    ``"both"`` doubles the smaller tail; ``"absolute"`` takes the distance from ``centre``.
+    """
 
     side: Side
     centre: float = 0.0
@@ -30,7 +33,7 @@ class Tail:
         return 2 if self.side == "both" else 1
 
     def scores(self, values: Array) -> list[Array]:
-        """One array for each tail, in which large is extreme."""
+        """Return one array for each tail, in which large is extreme."""
         if self.side == "absolute":
             return [np.abs(values - self.centre)]
         if self.side == "both":
@@ -38,12 +41,12 @@ class Tail:
         return [values if self.side == "upper" else -values]
 
     def reaches(self, draws: Array, observed: float) -> list[Array]:
-        """For each tail, which draws are at least as extreme as the observed value."""
+        """Mark, for each tail, the draws that are at least as extreme as the observed value."""
         pairs = zip(self.scores(draws), self.scores(np.asarray(observed)), strict=True)
-        return [generous(scores) >= own for scores, own in pairs]
+        return [with_tolerance(scores) >= own for scores, own in pairs]
 
     def bounds(self, thresholds: list[float]) -> float | tuple[float, float]:
-        """Critical values on the statistic's scale, from those of the scores."""
+        """Convert critical values of the scores to the statistic's own scale."""
         if self.side == "absolute":
             return self.centre - thresholds[0], self.centre + thresholds[0]
         if self.side == "both":
@@ -51,7 +54,7 @@ class Tail:
         return thresholds[0] if self.side == "upper" else -thresholds[0]
 
     def acceptance(self, critical: float | tuple[float, float]) -> tuple[float, float]:
-        """The interval of values that are not rejected."""
+        """Return the interval of values that are not rejected."""
         if isinstance(critical, tuple):
             return critical
         return (-np.inf, critical) if self.side == "upper" else (critical, np.inf)

@@ -12,7 +12,7 @@ from exptests._types import Array
 
 
 def _as_intervals(values: Any) -> Any:
-    """An IntervalIndex of anything that holds pandas intervals, as ``pandas.cut`` makes."""
+    """Return an IntervalIndex of anything that holds pandas intervals, as ``pandas.cut`` makes."""
     kind = getattr(values, "dtype", None)
     if isinstance(kind, pd.CategoricalDtype):
         kind = kind.categories.dtype
@@ -34,13 +34,15 @@ def holds_bounds(values: Any) -> bool:
 
 
 def split_bounds(values: Any) -> tuple[Any, Any]:
-    """The lower and upper bounds in SciPy's ``CensoredData``, or in pandas intervals."""
+    """Return the lower and upper bounds in SciPy's ``CensoredData``, or in pandas intervals."""
     if isinstance(values, stats.CensoredData):
         # SciPy offers no public way to read it. A test fails if these members change.
         parts = [vars(values)[f"_{name}"] for name in ("uncensored", "left", "right", "interval")]
-        exact, left, right, between = parts
-        lower = np.concatenate([exact, np.zeros_like(left), right, between[:, 0]])
-        return lower, np.concatenate([exact, left, np.full_like(right, np.inf), between[:, 1]])
+        exact, left, right, truncated_quantiles = parts
+        lower = np.concatenate([exact, np.zeros_like(left), right, truncated_quantiles[:, 0]])
+        return lower, np.concatenate(
+            [exact, left, np.full_like(right, np.inf), truncated_quantiles[:, 1]]
+        )
     intervals = _as_intervals(values)
     lower, upper = np.asarray(intervals.left), np.asarray(intervals.right)
     # pandas.cut starts its first interval below zero, to take zero in.
@@ -48,7 +50,10 @@ def split_bounds(values: Any) -> tuple[Any, Any]:
 
 
 def read_upper(values: Any, unit: str | None) -> tuple[Array, str | None]:
-    """As `read_durations`, with infinity where there is no bound. ``unit`` is that of times."""
+    """Read upper bounds as `read_durations` does, with infinity where there is none.
+
+    ``unit`` is that of the times.
+    """
     check_length(values, "upper")
     column = np.ma.filled(values.astype(object), np.inf) if np.ma.is_masked(values) else values
     column = np.asarray(column)

@@ -1,4 +1,4 @@
-"""The treatments of censoring: how a batch of samples becomes a statistic's input."""
+"""The transforms for censoring: how a batch of samples becomes a statistic's input."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,14 +13,14 @@ from exptests._types import Array
 TOTAL_TIME = "total-time"
 KAPLAN_MEIER_FORMS = ("kaplan-meier", "kaplan-meier-plain")
 IPCW = "ipcw"
-TREATMENTS = (TOTAL_TIME, *KAPLAN_MEIER_FORMS, IPCW)
+CENSORING_TRANSFORMS = (TOTAL_TIME, *KAPLAN_MEIER_FORMS, IPCW)
 
 Prepared = Array | CensoredBatch
 
 
 @dataclass(frozen=True)
-class Treatment:
-    """A treatment by name, for samples like one with ``n_events`` failures.
+class CensoringTransform:
+    """A named way to allow for censoring, in samples like one with ``n_events`` failures.
 
     ``open_gap`` says whether total time took one more spacing from that sample's open gap. Times
     are multiplied by a known ``rate``, or else divided by their mean.
@@ -41,12 +41,12 @@ class Treatment:
         """The number of values in the rebuilt sample."""
         return self.n_events + self.open_gap
 
-    def of_draws(self) -> "Treatment":
-        """Null samples are drawn in units of a known mean life."""
+    def of_draws(self) -> "CensoringTransform":
+        """Return the transform for null samples, which have a known mean life of 1."""
         return self if self.rate is None else replace(self, rate=1.0)
 
     def prepare(self, batch: Sample) -> list[tuple[Array, Prepared]]:
-        """The statistic's inputs, one for each sample size, with a mask of the rows in each."""
+        """Return the statistic's input for each sample size, with a mask of its rows."""
         everything = np.ones(len(batch.times), bool)
         if batch.n_obs == 0:  # No resample had a failure.
             return []
@@ -62,7 +62,7 @@ class Treatment:
             return list(self.rebuild_rows(*exposure_gaps(batch, self.n_events)))
 
     def rebuild_rows(self, exposures: Array, more: Array) -> list[tuple[Array, Array]]:
-        """What `prepare` gives under total time, from the output of `exposure_gaps`."""
+        """Return what `prepare` gives under total time, from the output of `exposure_gaps`."""
         # A row with as many failures as the data is read as they were; others are cut to fit.
         last = np.where(more, self.open_gap * exposures[:, -1], last_spacing(exposures))
         longer, closed = last > 0, exposures[:, :-1]
@@ -70,7 +70,7 @@ class Treatment:
         return [(rows, rebuild(values[rows], self.rate)) for rows, values in parts if rows.any()]
 
     def evaluate(self, statistic: Callable[[Prepared], Array], batch: Sample) -> Array:
-        """The statistic of each row that has enough failures, in the batch's order."""
+        """Return the statistic of each row that has enough failures, in the batch's order."""
         parts = self.prepare(batch)
         if len(parts) < 2:
             return statistic(parts[0][1]) if parts else np.empty(0)
@@ -78,7 +78,7 @@ class Treatment:
         return values[np.argsort(np.concatenate([np.flatnonzero(rows) for rows, _ in parts]))]
 
 
-class _AsDrawn(Treatment):
+class _AsDrawn(CensoringTransform):
     def prepare(self, batch: Sample) -> list[tuple[Array, Prepared]]:
         return [(np.ones(len(batch.times), bool), batch.times)]
 

@@ -28,13 +28,16 @@ _SWAPPED = "If the arguments are swapped, put the times first, as in fit(times, 
 
 
 def has_separator(text: Any) -> bool:
-    """Whether it is a number with a decimal comma, or with marks between its thousands."""
+    """Say whether the text is a number with a decimal comma or a thousands separator."""
     plain = isinstance(text, str) and not re.search(r"[^\d,.'\u2019\s+-]", text)
     return plain and _SEPARATED.search(text) is not None
 
 
 def _not_numbers(column: Array, name: str, remedy: str) -> ValueError:
-    """One bad cell makes text of a whole column, so that is the one to quote."""
+    """Return the error for a column that is not numeric.
+
+    One bad cell makes text of a whole column, so that is the one to quote.
+    """
     cells = column.astype(object)
     bad = np.asarray(pd.isna(pd.to_numeric(cells, errors="coerce")))
     cell = cells[bad.argmax()]
@@ -144,7 +147,7 @@ def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
 
 
 def _tally(column: Array) -> str:
-    """Each code with its number of rows, the most common first."""
+    """Return each code with its number of rows, the most common first."""
     counts = pd.Series(column.astype(object)).value_counts()
     shown = [
         f"{f'{code:g}' if isinstance(code, float) else repr(code)} in {count:,}"
@@ -167,7 +170,7 @@ def _coded_events(column: Array) -> ValueError:
 
 
 def read_events(values: Any, times: Array | None = None) -> Array:
-    """The ``times`` only help to explain a mistake."""
+    """Read the event indicators as booleans. The ``times`` only help to explain a mistake."""
     column = read_column(values, "events")
     if column.dtype.kind not in "biuf":
         raise _coded_events(column)
@@ -226,7 +229,7 @@ def read_counts(values: Any) -> Array:
 
 
 def split_structured(values: Any, name: str) -> tuple[Array, Array] | None:
-    """The times and events of a scikit-survival structured array; None for anything else."""
+    """Return the times and events of a scikit-survival structured array; None for anything else."""
     if not (isinstance(values, np.ndarray) and values.dtype.names):
         return None
     fields = sorted((values[field] for field in values.dtype.names), key=lambda f: f.dtype == bool)

@@ -48,7 +48,7 @@ def _day_or_month_first(text: pd.Series, name: str) -> ValueError:
 
 
 def _parse(text: pd.Series, name: str) -> pd.Series:
-    """Dates from text with no blank. Only forms that have one meaning are read."""
+    """Parse dates from text with no blanks. Only forms that have one meaning are read."""
     if text.str.fullmatch(YEAR_LAST).any():
         raise _day_or_month_first(text, name)
     if (zoned := text.str.contains(_ZONE)).any() and not zoned.all():
@@ -73,7 +73,7 @@ def _parse(text: pd.Series, name: str) -> pd.Series:
 
 
 def _read_dates(values: Any, name: str) -> pd.Series:
-    """A column of datetimes with a plain index, and NaT where a cell is blank."""
+    """Return a column of datetimes with a plain index, and NaT where a cell is blank."""
     check_length(values, name)
     if np.ndim(values) != 1:
         raise ValueError(f"{name} has several columns, but must be one: select it.")
@@ -92,7 +92,10 @@ def _read_dates(values: Any, name: str) -> pd.Series:
 
 
 def _in_one_zone(dates: dict[str, pd.Series], one_end: bool) -> dict[str, pd.Series]:
-    """Without zones, on one clock. A single end date with no zone is in that of the start."""
+    """Put the dates in one time zone, and then drop it.
+
+    A single end date with no zone is in that of the start.
+    """
     zone = dates["start"].dt.tz
     if zone is not None and one_end and dates["end"].dt.tz is None:
         dates = dates | {"end": dates["end"].dt.tz_localize(zone)}

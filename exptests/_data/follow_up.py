@@ -16,7 +16,7 @@ ID, START, PERIOD = "id", "start", "period"
 
 
 def _read_cuts(at: Any, unit: str | None) -> tuple[Array, Any]:
-    """The distinct cuts in order: as floats, and as numbers or timedeltas like the times."""
+    """Return the distinct cuts in order: as floats, and as numbers or timedeltas like the times."""
     given = np.atleast_1d(at) if np.ndim(at) == 0 else at
     if unit is not None and len(given) and all(isinstance(cut, str) for cut in given):
         given = pd.to_timedelta(list(map(str, given)))

@@ -35,7 +35,7 @@ def with_weights(record: Record, values: Any) -> Record:
 
 
 def _numbered(values: Any) -> tuple[Array, Array]:
-    """In the labels' own order, so that the order of the rows does not matter."""
+    """Number the groups in their labels' order, so that the order of the rows does not matter."""
     read_column(values, "groups")
     # As floats, long identifiers would run together.
     column = np.ravel(np.asarray(values))
@@ -50,7 +50,10 @@ def _numbered(values: Any) -> tuple[Array, Array]:
 
 
 def _n_at_risk(groups: Array, start: Array, end: Array, at: Array) -> Array:
-    """For each row, how many of its group cover this time. Complex numbers sort by group first."""
+    """Count, for each row, the rows of its group that cover this time.
+
+    Complex numbers sort by group first.
+    """
     entered, left = (
         np.searchsorted(np.sort(groups + 1j * t), groups + 1j * at) for t in (start, end)
     )
@@ -70,9 +73,10 @@ def _overlap(label: Any, start: Array, end: Array, n_units: int) -> ValueError:
 
 
 def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
-    """Unless it is given, ``clustered`` is found from whether rows overlap as a cluster's do.
+    """Add the groups to a record, as units or as clusters.
 
-    A unit that goes on after a failure is a cluster too, since its failures may be dependent.
+    Unless it is given, ``clustered`` is found from whether rows overlap as a cluster's do. A unit
+    that goes on after a failure is a cluster too, since its failures may be dependent.
     """
     groups, labels = _numbered(values)
     end = np.where(record.events, record.end, record.times)

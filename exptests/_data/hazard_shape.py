@@ -48,7 +48,7 @@ class HazardShape:
 
 
 def slope_score(shares: Array) -> float:
-    """The scores for a hazard linear in exposure and for a power of it, added and standardised."""
+    """Return the standardised sum of the scores for a linear hazard and for a power of exposure."""
     if shares.size == 0:
         return 0.0
     # One failure at or near zero must not outweigh the rest.
@@ -58,17 +58,23 @@ def slope_score(shares: Array) -> float:
 
 
 def _rise(before: Array, after: Array) -> Array:
-    """The signed root of the likelihood ratio for a change of rate; rows: failures, exposure."""
+    """Return the signed root of the likelihood ratio for a change of rate.
 
-    def fit(stretch: Array) -> Array:
-        return np.asarray(special.xlogy(stretch[0], stretch[0] / stretch[1]))
+    Each argument has a row of failures and a row of exposures.
+    """
+
+    def fit(interval: Array) -> Array:
+        return np.asarray(special.xlogy(interval[0], interval[0] / interval[1]))
 
     gain = (fit(before) + fit(after) - fit(before + after)).clip(0)
     return np.asarray(np.sign(after[0] * before[1] - before[0] * after[1]) * np.sqrt(2 * gain))
 
 
 def _turn(shares: Array, sign: int) -> float:
-    """The evidence for a peak (sign 1) or a trough (-1): some stretch against both of its sides."""
+    """Return the evidence for a peak (sign 1) or a trough (-1) of the hazard.
+
+    It compares each interval with both of its sides.
+    """
     # Early failures and wear-out show at the ends.
     cuts = np.unique(shares[denser_at_ends(shares.size, _MOST_CUTS)])
     cuts = cuts[(cuts > _TINY) & (cuts < 1)]
@@ -79,16 +85,17 @@ def _turn(shares: Array, sign: int) -> float:
     start, end, everything = start[:, first], end[:, last], np.array([[shares.size], [1.0]])
     middle = end - start
     evidence = np.minimum(sign * _rise(start, middle), -sign * _rise(middle, everything - end))
-    # Narrow stretches are many, so some stand out by chance: this is their expected best.
+    # Narrow intervals are many, so some stand out by chance: this is their expected best.
     width = (middle / everything)[0 if sign > 0 else 1].clip(_TINY, 1)
     return float(np.max(evidence - np.sqrt(-2 * np.log(width)), initial=0.0))
 
 
 def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
-    """Under a constant hazard, failures fall uniformly over the exposure.
+    """Name the hazard's shape.
 
-    The shape is read after a test has shown that there is one. If that is ``unproven``, a trend
-    must be significant by itself.
+    Under a constant hazard, failures fall uniformly over the exposure. The shape is read after a
+    test has shown that there is one. If that is ``unproven``, a trend must be significant by
+    itself.
     """
     shares = np.cumsum(exposures)
     shares = shares[:-1] / shares[-1]

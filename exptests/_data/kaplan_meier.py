@@ -11,7 +11,7 @@ from exptests._types import Array
 
 
 def product_limit(events: Array) -> Array:
-    """The survival estimate just after each sorted observation."""
+    """Return the survival estimate just after each sorted observation."""
     factors: Array = events / -np.arange(events.shape[-1], 0.0, -1.0)
     factors += 1.0
     return np.cumprod(factors, axis=-1, out=factors)
@@ -46,7 +46,7 @@ class CensoredBatch:
         return weights
 
 
-class CensoringLaw:
+class CensoringDistribution:
     """The reverse Kaplan-Meier estimate of one sample, or of each row of a batch.
 
     Mass that the estimate leaves over means "never censored". Putting it on the largest time
@@ -67,5 +67,5 @@ class CensoringLaw:
         return np.take_along_axis(self._times, count_below(self._cdf, levels, "right"), axis=1)
 
     def share_before(self, times: Array) -> Array:
-        """P(censoring < t), for the law of one sample."""
+        """Return P(censoring < t), for the distribution of one sample."""
         return np.asarray(np.append(0.0, self._cdf)[np.searchsorted(self._times, times)])

@@ -31,7 +31,7 @@ def where(mask: Array) -> str:
 
 
 def _blanks(values: Any) -> Array:
-    """Which cells are missing. Anything but one column has none, and is refused elsewhere."""
+    """Mark the missing cells. Anything but one column has none, and is refused elsewhere."""
     if np.ma.is_masked(values):
         return np.ravel(np.ma.getmaskarray(values))
     try:
@@ -42,7 +42,7 @@ def _blanks(values: Any) -> Array:
 
 
 def _known_survivors(arguments: Mapping[str, Any], n_rows: int) -> Array | None:
-    """The rows whose event is 0 or blank, if there are events to tell."""
+    """Return the rows whose event is 0 or blank, if there are events to tell."""
     events = np.asarray(arguments.get("events"), dtype=object)
     if events.shape != (n_rows,):
         return None
@@ -94,7 +94,10 @@ def missing_values(
     covariates: Mapping[str, Any] | None = None,
     labels: Mapping[str, str] | None = None,
 ) -> MissingValuesError:
-    """The error for these arguments of ``fit``. ``labels`` has the columns that they name."""
+    """Return the error for these arguments of ``fit``.
+
+    ``labels`` has the columns that they name.
+    """
     own = {name: _blanks(v) for name, v in arguments.items() if name != "upper"}
     others = {label: _blanks(values) for label, values in (covariates or {}).items()}
     own, others = ({k: blank for k, blank in d.items() if blank.any()} for d in (own, others))

@@ -11,7 +11,10 @@ from exptests._data.record import Record
 
 @dataclass(frozen=True)
 class Rate:
-    """``n_events`` is the number of exact failures that would fix it as well."""
+    """An estimate of a constant failure rate.
+
+    ``n_events`` is the number of exact failures that would fix it as well.
+    """
 
     value: float
     n_events: float
@@ -19,14 +22,14 @@ class Rate:
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         tail = (1 - check_number("confidence", confidence, below=1)) / 2
-        # A test that the clock stopped might have been about to see one more failure.
+        # A test that stopped at a set time might have been about to see one more failure.
         counts = [self.n_events, self.n_events + self.time_terminated]
         lower, upper = special.gammaincinv(counts, [tail, 1 - tail]) / self.n_events
         return float(self.value * lower), float(self.value * upper)
 
 
 def is_time_terminated(record: Record) -> bool:
-    """Whether some survivor was taken off test other than at a failure."""
+    """Say whether some survivor was taken off test other than at a failure."""
     used = record.weights > 0
     exits = record.times[used & ~record.events & (record.times > record.start)]
     # A row that another takes up is a unit that went on.

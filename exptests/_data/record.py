@@ -35,19 +35,19 @@ class Grid:
         return np.asarray(np.abs(steps - np.rint(steps)) > 1e-9 + 1e-14 * steps)
 
     def strays(self, values: Array) -> Array:
-        """Off the grid by more than a change of unit or single precision explains."""
+        """Mark values that are further off the grid than a change of unit or precision explains."""
         steps = values / self.width
         return np.asarray(np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + 1e-7 * steps)
 
     def snapped(self, values: Array) -> Array:
-        """Exactly on the grid where they are close, unless most are not and that is chance."""
+        """Move values near the grid onto it, unless most are not near and that is chance."""
         strays = self.strays(values)
         if strays.any() and self.strays(np.unique(values)).mean() > 0.5:
             strays = self.off_grid(values)
         return np.where(strays, values, np.rint(values / self.width) * self.width)
 
     def cell(self, values: Array) -> tuple[Array, Array]:
-        """The cell of each recorded value, or the one that holds a value that was not rounded."""
+        """Return the cell of each recorded value, or the one that holds an unrounded value."""
         steps, offset = values / self.width, CELL_START[self.rounding]
         index = np.where(self.off_grid(values), np.floor(steps - offset), np.rint(steps))
         start = index + offset
@@ -140,12 +140,12 @@ class Record:
         )
 
     def repeated(self, repeats: Array) -> tuple[Self, Array]:
-        """Each row so many times, and the row that each came from."""
+        """Repeat each row so many times, and also return the row that each copy came from."""
         rows = np.repeat(np.arange(self.n_rows), repeats)
         return take(replace(self, counts=None), rows), rows
 
     def stand_in(self) -> tuple[Self, Array]:
-        """Repeated rows to question the covariates on. Very many survivors are thinned."""
+        """Repeat the counted rows, for checking the covariates. Very many survivors are thinned."""
         survivors = self.n_units - self.n_failures
         share = min(1.0, (_ENOUGH_SURVIVORS + self.n_rows) / max(survivors, 1))
         return self.repeated(
@@ -153,7 +153,7 @@ class Record:
         )
 
     def at_face_value(self) -> Sample:
-        """The sample that the rows would be if their times were exact."""
+        """Return the sample that the rows would be if their times were exact."""
         if self.counts is None:
             return simplified(Sample(self.times, self.events, self.entry))
         record, rows = self.repeated(np.where(self.events, self.counts, self.counts > 0))
@@ -163,7 +163,7 @@ class Record:
         return Counted(sample.times, sample.events, sample.entry, counts=counts)
 
     def failure_times(self) -> tuple[Array, Array]:
-        """The distinct times that are given as those of failures, and their counts."""
+        """Return the distinct times that are given as those of failures, and their counts."""
         rows = self.events & (self.weights > 0)
         if self.upper is not None:
             rows &= self.upper == self.times
@@ -172,7 +172,7 @@ class Record:
         return distinct_values(self.times[rows], self.weights[rows])
 
     def rounded(self, resolution: Any, rounding: str, censored_times: str) -> Self:
-        """The same rows, read as these settings say."""
+        """Return the same rows, read as these settings say."""
         check_choice("rounding", rounding, CELL_START)
         check_choice("censored_times", censored_times, ("auto", "exact", "rounded"))
         if resolution is None:

@@ -60,14 +60,17 @@ class Unrounded(Sample):
 
 @dataclass(frozen=True, eq=False)
 class Residuals(Sample):
-    """``after_last`` is the part of each that was run up after the last failure in time."""
+    """A sample of Cox-Snell residuals.
+
+    ``after_last`` is the part of each that was run up after the last failure in time.
+    """
 
     after_last: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Counted(Residuals):
-    """Each failure is one unit, but a censored time stands for ``counts`` of them.
+    """A sample in which each failure is one unit, and a censored time stands for ``counts`` units.
 
     A count may be fractional. A negative one is of units that come under observation then.
     """
@@ -96,9 +99,9 @@ def check_one_by_one(total: float, what: str, remedy: str) -> None:
 
 
 def one_by_one(sample: Sample) -> Sample:
-    """With a value for each unit. No count may be negative.
+    """Expand a counted sample to one value for each unit.
 
-    In a batch, the survivors are scaled to a common number.
+    No count may be negative. In a batch, the survivors are scaled to a common number.
     """
     if not isinstance(sample, Counted):
         return sample
@@ -142,7 +145,7 @@ def simplified(sample: Sample) -> Sample:
 
 
 def canonical_order(sample: Sample, *tie_breakers: Array) -> Array:
-    """An order that depends on the values alone, so that a seed ignores the input's order."""
+    """Return an order set by the values alone, so that a seed ignores the input's order."""
     entry = () if sample.entry is None else (sample.entry,)
     order = np.argsort(sample.times)
     same = np.diff(sample.times[order]) == 0

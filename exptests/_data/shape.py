@@ -11,7 +11,7 @@ def with_mean_one(y: Array) -> Array:
 
 
 def standardised_process(y: Array) -> Array:
-    """Wyłupek's process at t = j/n, j < n: positive where failures have come too early."""
+    """Return Wyłupek's process at t = j/n, j < n, which is positive where failures came early."""
     size, n = y.shape
     # A NaN row, from a failed refit, must not become an index.
     cell = np.clip(np.ceil(np.nan_to_num(-n * np.expm1(-y))), 1, n).astype(np.intp)
@@ -25,5 +25,8 @@ def standardised_process(y: Array) -> Array:
 
 
 def scaled_total_time(y: Array) -> Array:
-    """The share of all exposure spent by each failure but the last: uniform under the null."""
+    """Return the share of all exposure that was spent by each failure but the last.
+
+    These are uniform under the null.
+    """
     return np.asarray(np.cumsum(spacings(y)[..., :-1], axis=-1) / y.shape[-1])

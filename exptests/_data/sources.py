@@ -20,16 +20,22 @@ class Source(ABC):
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        """A batch. Workers share the source, so this must not change it."""
+        """Draw a batch of ``size`` samples.
+
+        Workers share the source, so this must not change it.
+        """
 
     def in_single_precision(self) -> "Source":
-        """The same draws, where they can be had in fewer digits."""
+        """Return the same draws, where they can be had in fewer digits."""
         return self
 
 
 @dataclass
 class Exponentials(Source):
-    """Each row has mean 1, unless the rate is known, when that is only its expectation."""
+    """Sorted exponential samples.
+
+    Each has mean 1, unless the rate is known, when that is only its expectation.
+    """
 
     width: int
     known_rate: bool = False

@@ -10,7 +10,7 @@ _BELOW_STEP, _BELOW_LONGEST = 9, 14
 
 
 def _noise_level(times: Array) -> float:
-    """The widest gap between sorted times that is only floating-point noise; 0 if none is.
+    """Return the widest gap between sorted times that is only floating-point noise; 0 if none is.
 
     A difference of large timestamps keeps their absolute error, so equal gaps come out unequal.
     Those differences lie far below all the others, which are multiples of one step.
@@ -27,7 +27,7 @@ def _noise_level(times: Array) -> float:
 
 
 def distinct_values(times: Array, counts: Array) -> tuple[Array, Array]:
-    """The sorted, distinct times and their counts. 0.1 + 0.2 and 0.3 are one time."""
+    """Return the sorted, distinct times and their counts. 0.1 + 0.2 and 0.3 are one time."""
     order = np.argsort(times)
     times = times[order]
     starts = np.flatnonzero(
@@ -37,7 +37,7 @@ def distinct_values(times: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def _plain_step(gaps: Array) -> float | None:
-    """The greatest common divisor, if they have few decimals."""
+    """Return the greatest common divisor of the values, if they have few decimals."""
     for digits in range(_MOST_DIGITS + 1):
         scaled = gaps * 10.0**digits
         if scaled.max() > 1e10:
@@ -50,7 +50,7 @@ def _plain_step(gaps: Array) -> float | None:
 
 
 def _odd_step(gaps: Array) -> float | None:
-    """A step that a change of unit has made odd, such as days in years."""
+    """Return a step that a change of unit has made odd, such as days in years."""
     for divisor in range(1, 21):
         step, usable = gaps.min() / divisor, gaps[gaps < 30 * gaps.min()]
         # Short gaps sharpen the step before long ones multiply its error.
@@ -65,7 +65,7 @@ def _odd_step(gaps: Array) -> float | None:
 
 
 def apparent_resolution(values: Array) -> float | None:
-    """The widest step that every gap between the sorted, distinct values is a multiple of."""
+    """Return the widest step that divides every gap between the sorted, distinct values."""
     gaps = np.diff(values) if values.size > 1 else values
     if gaps.min() <= 0:
         return None

@@ -36,7 +36,7 @@ def _is_arrow_dictionary(dtype: Any) -> bool:
 
 
 def as_pandas(table: Any) -> pd.DataFrame:
-    """The same columns, with each factor as a categorical that keeps the order of its levels."""
+    """Convert the table to pandas, keeping the order of each factor's levels."""
     if not hasattr(table, "columns"):
         return pd.DataFrame(table)
     if hasattr(table, "column_names"):  # Arrow's columns are the arrays themselves.
@@ -52,7 +52,7 @@ def as_pandas(table: Any) -> pd.DataFrame:
 
 
 def label_in(table: pd.DataFrame, label: Any) -> Any:
-    """The table's own label for a column, which may be a number where text was given."""
+    """Return the table's own label for a column, which may be a number where text was given."""
     labels = list(table.columns)
     if len(found := [own for own in labels if str(own) == str(label)]) != 1:
         cause = "names several columns" if found else "is not a column"

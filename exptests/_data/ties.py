@@ -15,7 +15,7 @@ _STRAY_TIES = 2
 
 
 def _harmless_crowd(n: int, reads_gaps: bool) -> float:
-    """How many of n failures one cell may hold before a 5% test rejects over about 6.5%."""
+    """Return how many of n failures one cell may hold before a 5% test rejects over about 6.5%."""
     if reads_gaps:
         # Each gap's bias is quadratic in the crowd, and their mean has noise 1 / sqrt(n).
         return float(min(0.6, 1.9 * n**-0.25))
@@ -24,7 +24,7 @@ def _harmless_crowd(n: int, reads_gaps: bool) -> float:
 
 
 def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
-    """How many failures the fullest cell should hold: the first one, unless they bunch later."""
+    """Return the failures expected in the fullest cell: the first, unless they bunch later."""
     n = counts.sum()
     spread = math.sqrt(np.cov(values, fweights=counts, ddof=0))
     return float(
@@ -35,7 +35,10 @@ def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
 def tie_warnings(
     record: Record, reads_gaps: bool, failures_by: Callable[[float], float] = lambda age: 0.0
 ) -> Messages:
-    """``failures_by`` is the number that a fitted model expects by an age."""
+    """Warn if the failure times have enough ties to distort a p-value.
+
+    ``failures_by`` is the number that a fitted model expects by an age.
+    """
     values, counts = record.failure_times()
     n = int(counts.sum())
     if (repeats := n - values.size) <= _STRAY_TIES:

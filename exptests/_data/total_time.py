@@ -27,12 +27,12 @@ _TIE_TOLERANCE = 1e-9
 
 
 def spacings(y: Array) -> Array:
-    """D_i = (n - i + 1)(y_i - y_{i-1}) of sorted rows."""
+    """Return the normalised spacings D_i = (n - i + 1)(y_i - y_{i-1}) of sorted rows."""
     return gaps(y) * np.arange(y.shape[-1], 0, -1)
 
 
 def _moves(sample: Sample) -> tuple[Array, Array]:
-    """Each entry and exit, and how many units leave then; entrants count as negative."""
+    """Return each entry and exit, and how many units leave then; entrants count as negative."""
     leaving = np.broadcast_to(weights(sample), sample.times.shape)
     if sample.entry is None:
         return sample.times, leaving
@@ -40,7 +40,7 @@ def _moves(sample: Sample) -> tuple[Array, Array]:
 
 
 def _exposure_path(batch: Sample) -> tuple[Array, Array]:
-    """The total exposure at each entry and exit in time order, and which of them are failures."""
+    """Return the total exposure at each entry and exit in time order, and mark the failures."""
     if batch.entry is None and not isinstance(batch, Counted):
         times, events = sort_with_events(batch.times, failed(batch))
         return np.cumsum(spacings(times), axis=1), events
@@ -55,7 +55,7 @@ def _exposure_path(batch: Sample) -> tuple[Array, Array]:
 
 
 def exposure_gaps(batch: Sample, n_events: int) -> tuple[Array, Array]:
-    """The exposures up to each of the first ``n_events`` failures, and then the open gap.
+    """Return the exposures up to each of the first ``n_events`` failures, and then the open gap.
 
     Rows with fewer failures are left out. The second array marks the rows with more, whose open
     gap ends in a failure.
@@ -76,7 +76,7 @@ def exposure_gaps(batch: Sample, n_events: int) -> tuple[Array, Array]:
 
 
 def last_spacing(exposures: Array) -> Array:
-    """What each row's open gap has beyond an equal share of all its exposure, or else 0.
+    """Return what each row's open gap has beyond an equal share of all its exposure, or else 0.
 
     A short open gap may only mean that the study ended at a failure, so it must not count. By
     lack of memory, what a long one has to spare is distributed as the other spacings are.
@@ -87,7 +87,7 @@ def last_spacing(exposures: Array) -> Array:
 
 
 def rebuild(exposures: Array, rate: float | None = None) -> Array:
-    """The complete sorted samples that have these spacings: times ``rate``, or with mean 1."""
+    """Return the complete sorted samples with these spacings: times ``rate``, or of mean 1."""
     n = exposures.shape[1]
     y = np.cumsum(exposures / np.arange(n, 0, -1), axis=1)
     y /= exposures.mean(axis=1, keepdims=True) if rate is None else 1 / rate
@@ -95,14 +95,14 @@ def rebuild(exposures: Array, rate: float | None = None) -> Array:
 
 
 def by_event_count(batch: Sample) -> Iterator[tuple[int, Sample]]:
-    """The rows of a batch, grouped by their number of failures."""
+    """Yield the rows of a batch, grouped by their number of failures."""
     counts = failed(batch).sum(axis=1)
     for count in np.unique(counts):
         yield int(count), take(batch, counts == count)
 
 
 def sums_of_minima(values: Array, amounts: Array, moments: Array) -> Array:
-    """Σ amount × min(value, moment), for each moment, and each row of ``amounts``."""
+    """Return Σ amount × min(value, moment), shape (..., n_moments), for each row of ``amounts``."""
     order = np.argsort(values)
     values, amounts = values[order], amounts[..., order]
     below, zero = np.searchsorted(values, moments), np.zeros((*amounts.shape[:-1], 1))
@@ -112,18 +112,18 @@ def sums_of_minima(values: Array, amounts: Array, moments: Array) -> Array:
 
 
 def exposure_until(sample: Sample, moments: Array) -> Array:
-    """The total time at risk of one sample up to each moment."""
+    """Return the total time at risk of one sample up to each moment."""
     return sums_of_minima(*_moves(sample), moments)
 
 
 def first_entry(sample: Sample) -> float:
-    """When the first unit of one sample came under observation."""
+    """Return the time at which the first unit of one sample came under observation."""
     moments = np.append(0.0, np.unique(_moves(sample)[0])) if has_entry(sample) else np.zeros(1)
     return float(moments[np.argmax(at_risk(sample, np.nextafter(moments, np.inf)) > 1e-6)])
 
 
 def at_risk(sample: Sample, moments: Array) -> Array:
-    """How many units of one sample are under observation just before each moment."""
+    """Return the size of one sample's risk set just before each moment, shape (n_moments,)."""
     times, leaving = _moves(sample)
     order = np.argsort(times)
     # Summed from the end, so that the last few keep their digits however small their weights.

@@ -33,7 +33,7 @@ def check_width(n_columns: float, source: str = "X") -> None:
 
 
 def read_frame(X: Any) -> pd.DataFrame:
-    """``X`` as a DataFrame with unique text labels and a plain index."""
+    """Return ``X`` as a DataFrame with unique text labels and a plain index."""
     if sparse.issparse(X):
         check_width(X.shape[1])
         X = X.toarray()
@@ -56,7 +56,7 @@ def read_frame(X: Any) -> pd.DataFrame:
 
 
 def resolve(frame: pd.DataFrame, label: Any, name: str) -> str:
-    """The label in ``frame`` of the column that the argument ``name`` asks for."""
+    """Return the label in ``frame`` of the column that the argument ``name`` asks for."""
     of_array = list(frame.columns) == [f"x{i}" for i in range(frame.shape[1])]
     if of_array and f"x{label}" in frame.columns:
         label = f"x{label}"  # An array's columns go by their positions.
@@ -75,12 +75,12 @@ def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
 
 
 def named_columns(outcome: dict[str, Any]) -> dict[str, str]:
-    """The arguments that were given as labels of columns."""
+    """Return the arguments that were given as labels of columns."""
     return {name: str(v) for name, v in outcome.items() if is_label(v)}
 
 
 def is_flat(X: Any) -> bool:
-    """Whether it is one bare column of numbers, as lifetimes are."""
+    """Say whether ``X`` is one bare column of numbers, as lifetimes are."""
     if not isinstance(X, _COLUMNS) or len(X) == 0:
         return False
     return isinstance(next(iter(X)), Real | np.timedelta64 | timedelta)
@@ -91,7 +91,10 @@ def _is_word(value: Any) -> bool:
 
 
 def _refuse_misplaced(X: Any, outcome: dict[str, Any]) -> None:
-    """A test's ``fit`` starts with the times, and a model's is often called as if it did too."""
+    """Refuse arguments that are in the wrong order.
+
+    A test's ``fit`` starts with the times, and a model's is often called as if it did too.
+    """
     times = outcome["times"]
     tables = (len(getattr(outcome.get(name), "columns", ())) > 1 for name in ("times", "events"))
     if isinstance(X, str) or any(tables):
@@ -110,7 +113,7 @@ def _refuse_misplaced(X: Any, outcome: dict[str, Any]) -> None:
 
 
 def read_table(X: Any, outcome: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """``X`` as a frame, and the label there of each argument in ``outcome`` that names a column."""
+    """Return ``X`` as a frame, and the label of each column that ``outcome`` names."""
     if outcome["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
     _refuse_misplaced(X, outcome)
@@ -125,7 +128,10 @@ def read_lifetimes(
     covariates: list[str],
     for_fit: bool = True,
 ) -> Record:
-    """The outcome of each row of `read_table`'s frame. None of ``covariates`` may be missing."""
+    """Return the outcome of each row of `read_table`'s frame.
+
+    None of ``covariates`` may be missing.
+    """
     frame, named = table
     given = {name: value for name, value in outcome.items() if name not in named}
     arguments = given | {name: frame[label].array for name, label in named.items()}
@@ -152,7 +158,10 @@ def read_lifetimes(
 def _read_arguments(
     outcome: dict[str, Any], given: dict[str, Any], arguments: dict[str, Any], for_fit: bool
 ) -> Record:
-    """``given`` has those that came as arrays, and ``arguments`` the values of all."""
+    """Read the outcome's arguments into a record.
+
+    ``given`` has those that came as arrays, and ``arguments`` the values of all.
+    """
     groups, weights = arguments.pop("groups", None), arguments.pop("weights", None)
     record = read_record(**arguments, needs_events=for_fit)
     if isinstance(outcome["times"], str):
@@ -170,7 +179,7 @@ def _read_arguments(
 
 
 def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Any:
-    """One integer for each row, the same within a stratum."""
+    """Return one integer for each row, the same within a stratum."""
     keys = [column(frame, label, "strata") for label in labels]
     return frame.groupby(keys, observed=True).ngroup().to_numpy()
 

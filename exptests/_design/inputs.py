@@ -28,7 +28,7 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The arguments, read. The record's warnings were raised at once, as they may explain an error."""
+    """The arguments of a model's ``fit``, read. The record's warnings are raised already."""
 
     design: Design
     record: Record
@@ -37,7 +37,10 @@ class Inputs:
 
 
 def _events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
-    """The column that the events are. A Series keeps its name when it is negated, so compare it."""
+    """Return the label of the column that was given as the events.
+
+    A Series keeps its name when it is negated, so its values are compared too.
+    """
     if isinstance(events, pd.Series) and (label := str(events.name)) in frame.columns:
         return label if events.reset_index(drop=True).equals(frame[label]) else None
     return named.get("events")
@@ -52,7 +55,10 @@ def _question(
     formula: str,
     strata: list[str],
 ) -> Messages:
-    """``formula`` is as the user wrote it, and empty if there is none."""
+    """Run the guards against mistaken columns.
+
+    ``formula`` is as the user wrote it, and empty if there is none.
+    """
     spare = frame.drop(columns=list(named.values()))
     chosen = [c for c in selection.labels if mentions(formula, c)] + strata
     found = question_outcome(
@@ -108,7 +114,7 @@ def read_inputs(
 def question_fitted(
     df: Any, matrix: pd.DataFrame, record: Record, strata: Any, formula: str | None, events: Any
 ) -> Messages:
-    """The same doubts, of a model that was fitted elsewhere. ``events`` labels their column."""
+    """Run the same guards on a model that was fitted elsewhere. ``events`` labels their column."""
     frame = pd.DataFrame() if df is None else read_frame(df)
     names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
     found = question_outcome(

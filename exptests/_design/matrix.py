@@ -29,7 +29,7 @@ _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boole
 
 
 def _covariate(values: pd.Series) -> pd.Series:
-    """Floats, or a categorical with no unused level."""
+    """Convert a column to floats, or to a categorical with no unused level."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
     kind = pd.api.types.infer_dtype(values)
@@ -50,7 +50,7 @@ def _covariate(values: pd.Series) -> pd.Series:
 
 
 def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
-    """New values of a covariate, as categories or as numbers, whichever it was in the fit."""
+    """Code new values of a covariate as categories or as numbers, whichever it was in the fit."""
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         # As objects, 1, 1.0 and True are one level, whatever types the two columns have.
         codes = {level: code for code, level in enumerate(fitted.cat.categories)}
@@ -87,7 +87,10 @@ class Selection:
 
 
 def select_columns(spare: list[str], formula: Any, roles: dict[str, str]) -> Selection:
-    """``roles`` says what each column that is not ``spare`` was given as, such as the times."""
+    """Select the covariates' columns, by the formula if there is one.
+
+    ``roles`` says what each column that is not ``spare`` was given as, such as the times.
+    """
     if formula is None:
         check_width(len(spare))
         return Selection(spare)
@@ -149,7 +152,7 @@ class Design:
         self.matrix = encoded.rename(columns=self._outside)
 
     def _implied_terms(self, terms: Terms, absorbed: Collection[str]) -> list[tuple[str, ...]]:
-        """The terms that the baselines hold, and that a product with a factor would bring in.
+        """Return the terms that the baselines absorb, and a product with a factor would bring in.
 
         They are in the formula while its matrix is built, and their columns are then left out.
         """
@@ -178,7 +181,7 @@ class Design:
         return formula_terms(self._spec, names, self.frame, self.formula, self._outside)
 
     def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The columns in use of new rows, coded as they were in the fit."""
+        """Return the columns in use of new rows, coded as they were in the fit."""
         columns = {
             _inside(c): _coded_like(self.frame[_inside(c)], column(frame, c, "covariate"))
             for c in self._labels
@@ -217,7 +220,7 @@ class Design:
         return name
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The matrix of rows that `clean` has given."""
+        """Return the matrix of rows that `clean` has given."""
         if self._terms is None:
             return frame
         import formulaic

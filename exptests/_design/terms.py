@@ -16,8 +16,9 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """``variables`` are the data's columns that it is made of, and ``factors`` its formula's text.
+    """One term of a formula.
 
+    ``variables`` are the data's columns that it is made of, and ``factors`` its formula's text.
     ``source`` has the values of the one number that several columns are a curve in, as a spline's.
     The strata are a term with no columns, and have ``indicators`` for the fit's units instead.
     """
@@ -36,7 +37,7 @@ class Term:
 
 
 def by_variables(terms: list[Term]) -> dict[frozenset[str], list[Term]]:
-    """The terms but products, in groups that make one curve, as x and its square do."""
+    """Group the terms, apart from products, that make one curve, as x and its square do."""
     groups: dict[frozenset[str], list[Term]] = {}
     for term in terms:
         if not term.is_product:
@@ -52,7 +53,7 @@ def single_columns(labels: pd.Index) -> list[Term]:
 
 
 def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.Index) -> list[Term]:
-    """For columns of which only the labels are known. ``frame`` has what they were made from."""
+    """Group columns into terms by their labels alone. ``frame`` has what they were made from."""
     columns, terms = defaultdict(list), []
     for position, label in enumerate(labels):
         columns[name_of(str(label))].append(position)
@@ -73,7 +74,7 @@ def _source(frame: pd.DataFrame, variables: list[str]) -> Array | None:
 
 
 def _as_written(code: str, formula: str) -> str:
-    """formulaic puts its own spaces into code."""
+    """Return a factor as the user wrote it, since formulaic puts its own spaces into code."""
     found = re.search(r"\s*".join(map(re.escape, code.replace(" ", ""))), formula)
     return found.group() if found else code
 
@@ -81,7 +82,10 @@ def _as_written(code: str, formula: str) -> str:
 def formula_terms(
     spec: Any, labels: list[str], frame: pd.DataFrame, formula: str, rename: Callable[[str], str]
 ) -> list[Term]:
-    """``spec`` is the formulaic ``ModelSpec`` that made the columns ``labels`` from ``frame``."""
+    """Group a matrix's columns by the terms of its formula.
+
+    ``spec`` is the formulaic ``ModelSpec`` that made the columns ``labels`` from ``frame``.
+    """
     terms, position = [], {label: i for i, label in enumerate(labels)}
     for part in spec.structure:
         if not (columns := [position[label] for label in part.columns if label in position]):

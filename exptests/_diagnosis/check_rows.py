@@ -8,7 +8,13 @@ import numpy as np
 
 from exptests._calibration.problem import Problem
 from exptests._calibration.tails import Tail
-from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored, without_held
+from exptests._diagnosis.directions import (
+    DISTRIBUTION,
+    Block,
+    Check,
+    ScoredBlocks,
+    drop_aliased_checks,
+)
 from exptests._diagnosis.distribution_check import DistributionCheck, distribution_departure
 from exptests._diagnosis.findings import Fault, Findings, distribution_fault
 from exptests._fitting.fitted_model import FittedModel
@@ -26,8 +32,8 @@ class Observed(NamedTuple):
 
     model: FittedModel
     scorers: Scorers
-    scored: list[Scored]
-    held: list[Check]
+    scored: list[ScoredBlocks]
+    aliased: list[Check]
 
     @property
     def chi_square(self) -> float:
@@ -36,19 +42,22 @@ class Observed(NamedTuple):
 
 def _observe(blocks: list[Block], model: FittedModel) -> Observed:
     scorers = model.scorers()
-    scored: list[Scored] = []
-    held: list[Check] = []
+    scored: list[ScoredBlocks] = []
+    aliased: list[Check] = []
     for rescaled in dict.fromkeys(block.rescaled for block in blocks):
         alike = [block for block in blocks if block.rescaled == rescaled]
-        own, left = without_held(alike, scorers[rescaled])
-        scored, held = scored + [own] * bool(own.blocks), held + left
+        own, left = drop_aliased_checks(alike, scorers[rescaled])
+        scored, aliased = scored + [own] * bool(own.blocks), aliased + left
     tried = {check.key for one in scored for block in one.blocks for check in block.checks}
-    held = list({check.key: check for check in held if check.key not in tried}.values())
-    return Observed(model, scorers, scored, held)
+    aliased = list({check.key: check for check in aliased if check.key not in tried}.values())
+    return Observed(model, scorers, scored, aliased)
 
 
 def observe_scores(blocks: list[Block], model: FittedModel) -> Observed:
-    """A model is at fault only if it is so however the times are read, so take the best reading."""
+    """Score the checks under the reading of the times that fits best.
+
+    A model is at fault only if it is so however they are read.
+    """
     best = _observe(blocks, model)
     least = best.chi_square - _CLEARLY_BETTER
     for other in map(partial(_observe, blocks), model.other_readings()):
@@ -69,26 +78,30 @@ class Row(NamedTuple):
 
 
 def pooled_rows(problem: Problem, pooled: DistributionCheck, observed: Observed) -> Iterator[Row]:
-    """A row for each test of the residuals. The smooth score gives them the fault's size."""
+    """Yield a row for each test of the residuals. The smooth score gives them the fault's size."""
     departure = distribution_departure(observed.scorers, observed.model)
     for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
         yield Row(Check(DISTRIBUTION, ()), *part, distribution_fault(problem), departure)
 
 
 def _handicaps(scores: Scores) -> Array:
-    """For scores on calendar time, which tell little of groups that fail in different periods.
+    """Return a penalty for each check's score on calendar time, shape (n_checks,).
 
-    Where the fit takes over half of a score's information, its share of the level falls in
-    proportion. In chi-square, that is twice the logarithm.
+    Such scores tell little of groups that fail in different periods. Where the fit takes over half
+    of a score's information, its share of the level falls in proportion. In chi-square, that is
+    twice the logarithm.
     """
     taken_over_left = np.sum((scores.whitener[0, :, :1] @ scores.overlap[0])[:, 0] ** 2, axis=-1)
     return np.asarray(2 * np.log((1 + taken_over_left) / 2).clip(0))
 
 
 def score_rows(
-    problem: Problem, model: FittedModel, checks: list[Scored], parts: Sequence[Array] | None
+    problem: Problem, model: FittedModel, checks: list[ScoredBlocks], parts: Sequence[Array] | None
 ) -> Iterator[Row]:
-    """A row for each column of the scores' draws. ``parts`` has the clusters', for each block."""
+    """Yield a row for each column of the scores' draws.
+
+    ``parts`` has the clusters' scores, for each block.
+    """
     by_block = iter(parts or ())
     for scorer, blocks, scores in checks:
         words = Findings(problem, model, scorer)
@@ -108,7 +121,10 @@ def _largest_of_each(groups: list[list[int]], handicaps: list[float], draws: Arr
 
 
 def merged(rows: list[Row]) -> tuple[list[Row], partial[Array]]:
-    """A check that is scored in several ways keeps its largest statistic, as do its draws."""
+    """Keep the largest statistic of a check that is scored in several ways.
+
+    Also return the function that does the same to its draws.
+    """
     groups: dict[object, list[int]] = {}
     for column, row in enumerate(rows):
         groups.setdefault((row.check.key, row.term), []).append(column)

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from exptests._diagnosis.curves import Curves, Wanted
+from exptests._diagnosis.curves import CurveRequest, Curves
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.rows import gaps
 from exptests._plots.lifetimes import Binned, Cumulative, Lifetimes, bin_shares
-from exptests._plots.plot_model import Frame
+from exptests._plots.plot_model import CurveAxes
 from exptests._scores.score_test import Scorer
 from exptests._types import Array
 
@@ -23,7 +23,7 @@ def _steps(scorer: Scorer) -> tuple[Array, Array, Array]:
 
 
 def _cumulative(ages: Array, seen: Array, expected: Array) -> Array:
-    """The data's cumulative hazard. Where no one is at risk, it follows the model."""
+    """Return the data's cumulative hazard. Where no one is at risk, it follows the model."""
     at_risk = expected > 1e-9 * expected.max(axis=-1, keepdims=True)
     return np.asarray(np.cumsum(np.where(at_risk, seen / expected, 1.0) * gaps(ages), axis=-1))
 
@@ -50,13 +50,16 @@ class ClusteredLifetimes(Lifetimes):
             ]
 
     def _with_band(self, ratios: Callable[..., Array], level: float) -> tuple[Array, Array, Array]:
-        """Of the data's hazard over the model's. Its root has the steadiest spread."""
+        """Return the data's hazard over the model's, and its band.
+
+        The band is made on the root of that ratio, which has the steadiest spread.
+        """
 
         def excess(scorer: Scorer) -> Array:
             return np.asarray(np.sqrt(ratios(*_steps(scorer)).clip(0)) - 1)
 
-        frame = Frame(np.empty(0), "", "", "", model=1.0)
-        (curve,) = self._curves.with_bands([Wanted(frame, excess, self._rescaled)], level)
+        frame = CurveAxes(np.empty(0), "", "", "", model=1.0)
+        (curve,) = self._curves.with_bands([CurveRequest(frame, excess, self._rescaled)], level)
         return curve.observed**2, curve.lower.clip(0) ** 2, curve.upper**2
 
     def cumulative(self, level: float) -> Cumulative:

@@ -25,7 +25,7 @@ from exptests._fitting.fitted_model import TYPICAL_UNIT, FittedModel
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._plots.bands import affordable_draws, envelope
-from exptests._plots.plot_model import Curve, Frame
+from exptests._plots.plot_model import Curve, CurveAxes
 from exptests._plots.plot_style import time_label
 from exptests._scores.score_test import LEVEL, TRENDS, Scorer, Scorers
 from exptests._types import Array
@@ -41,10 +41,13 @@ _CROWDED = 0.2
 _SUMMED = "Observed − expected failures"
 
 
-class Wanted(NamedTuple):
-    """``values`` gives the curve of each sample in a batch, less the model's value."""
+class CurveRequest(NamedTuple):
+    """A curve to draw, with its axes.
 
-    frame: Frame
+    ``values`` gives the curve of each sample in a batch, less the model's value.
+    """
+
+    frame: CurveAxes
     values: Callable[[Scorer], Array]
     rescaled: bool
 
@@ -55,7 +58,7 @@ def _thinned(positions: Array) -> Array:
 
 
 def _spline_basis(distinct: Array, shares: Array, df: int) -> Array:
-    """A natural cubic spline at these sorted values, with knots at equal shares of the units.
+    """Return a natural cubic spline at these sorted values, with knots at the units' quantiles.
 
     It is on a log scale if the values crowd at their low end. Its shape is (n_values, n_columns).
     """
@@ -71,12 +74,12 @@ def _spline_basis(distinct: Array, shares: Array, df: int) -> Array:
     return np.asarray(spline(inside) + (x - inside)[:, None] * spline(inside, 1))
 
 
-def _curves_of(parts: Iterable[Scorers], wanted: list[Wanted]) -> Array:
+def _curves_of(parts: Iterable[Scorers], wanted: list[CurveRequest]) -> Array:
     return np.vstack([np.hstack([w.values(own[w.rescaled]) for w in wanted]) for own in parts])
 
 
 class _CurvesOfRefits(Source):
-    def __init__(self, model: FittedModel, wanted: list[Wanted]) -> None:
+    def __init__(self, model: FittedModel, wanted: list[CurveRequest]) -> None:
         self._model, self._wanted, self.width = model, wanted, model.source.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
@@ -87,9 +90,12 @@ class _CurvesOfRefits(Source):
 
 
 class _CurvesOfMultipliers(Source):
-    """Each cluster's weight moves up or down by half, which moves a curve by half of its error."""
+    """A source of curves from random weights on the clusters.
 
-    def __init__(self, model: FittedModel, wanted: list[Wanted], observed: Array) -> None:
+    Each cluster's weight moves up or down by half, which moves a curve by half of its error.
+    """
+
+    def __init__(self, model: FittedModel, wanted: list[CurveRequest], observed: Array) -> None:
         self._model, self._wanted, self._observed = model, wanted, observed
         self.width = len(model.x)
 
@@ -105,7 +111,7 @@ class _CurvesOfMultipliers(Source):
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """``checks`` is in the order of the result's table."""
+    """The curves of one model check. ``checks`` is in the order of the result's table."""
 
     problem: Problem
     model: FittedModel
@@ -122,10 +128,13 @@ class Curves:
 
     @property
     def _rescaled(self) -> bool:
-        """Curves are in calendar time wherever the model allows."""
+        """Whether curves are on rescaled time.
+
+        They are on calendar time wherever the model allows.
+        """
         return not self.model.proportional_hazards
 
-    def with_bands(self, wanted: list[Wanted], level: float) -> list[Curve]:
+    def with_bands(self, wanted: list[CurveRequest], level: float) -> list[Curve]:
         model, seed = self.model, self.problem.seed.child(BANDS)
         with np.errstate(all="ignore"):
             observed = [one.values(self.scorer(one.rescaled)) for one in wanted]
@@ -141,9 +150,12 @@ class Curves:
             found.append(Curve(frame, frame.model + curve[0], lower, upper, approximate=clustered))
         return found
 
-    def panels(self, most: int, n_rejected: int) -> list[tuple[int, Wanted | None]]:
-        """The table's row for each plot. None stands for the probability plot."""
-        panels: list[tuple[int, Wanted | None]] = []
+    def panels(self, most: int, n_rejected: int) -> list[tuple[int, CurveRequest | None]]:
+        """Choose the plots, each with its row of the table.
+
+        None stands for the probability plot.
+        """
+        panels: list[tuple[int, CurveRequest | None]] = []
         kinds, seen = [check.kind for check in self.checks], set()
         for row, check in enumerate(self.checks):
             first = check.kind not in seen
@@ -174,9 +186,9 @@ class Curves:
         remedy = f"use one of {list(names)[:20]}" if names else "it has no covariates"
         return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
 
-    def _strongest(self, f: Array, clocks: list[int]) -> int:
+    def _strongest(self, f: Array, time_basis: list[int]) -> int:
         with np.errstate(all="ignore"):
-            components = self.scorer(self._rescaled).scores(f[..., None], clocks).components[0]
+            components = self.scorer(self._rescaled).scores(f[..., None], time_basis).components[0]
         return int(np.argmax(np.sum(components**2, axis=-1)))
 
     def _column(self, name: object) -> int:
@@ -193,28 +205,28 @@ class Curves:
 
     def _moments(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
-            times, shares, clocks = self.scorer(rescaled).fits.moments()
+            times, shares, time_basis = self.scorer(rescaled).fits.moments()
         first, last = np.searchsorted(shares, [trimmed, 1 - trimmed - 1e-9])
         index = _thinned(np.arange(first, last + 1))
-        return index, times[index], clocks[index]
+        return index, times[index], time_basis[index]
 
-    def effect(self, name: object, rescaled: bool = False) -> Wanted:
+    def effect(self, name: object, rescaled: bool = False) -> CurveRequest:
         model, column = self.model, self._column(name)
-        _, times, clocks = self._moments(_UNSURE, rescaled := rescaled or self._rescaled)
+        _, times, time_basis = self._moments(_UNSURE, rescaled := rescaled or self._rescaled)
 
         def values(scorer: Scorer) -> Array:
             added, change = scorer.step(scorer.scores(scorer.fits.x[:, column, None, None], TRENDS))
             coefficients = np.column_stack([change[:, 0, column], added[:, 0]])
-            return np.asarray(product(coefficients, clocks[:, :4].T) / model.spread[column])
+            return np.asarray(product(coefficients, time_basis[:, :4].T) / model.spread[column])
 
         title = f"Effect of {model.labels[column]} over time"
         ylabel, fitted = "Log hazard ratio", float(model.coef[column])
         if not model.proportional_hazards:
             ylabel, fitted = "Log hazard ratio, less the model's", 0.0
-        frame = Frame(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
-        return Wanted(frame, values, rescaled)
+        frame = CurveAxes(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
+        return CurveRequest(frame, values, rescaled)
 
-    def over_time(self, name: object, rescaled: bool = False) -> Wanted:
+    def over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
         rescaled = rescaled or self._rescaled
         model, (index, times, _) = self.model, self._moments(0.0, rescaled)
         if name is not None:
@@ -231,12 +243,12 @@ class Curves:
             )
         else:
             f, title, ylabel = np.ones((len(model.x), 1)), "Residuals over time", _SUMMED
-        frame = Frame(
+        frame = CurveAxes(
             times, title, self._time_label(rescaled), ylabel, steps=self.model.distribution is None
         )
-        return Wanted(frame, lambda s: s.fits.process(f[s.fits.rows])[:, index, 0], rescaled)
+        return CurveRequest(frame, lambda s: s.fits.process(f[s.fits.rows])[:, index, 0], rescaled)
 
-    def _by(self, values: Array, title: str, xlabel: str) -> Wanted:
+    def _by(self, values: Array, title: str, xlabel: str) -> CurveRequest:
         points = _thinned(np.unique(values))
 
         def sums(scorer: Scorer) -> Array:
@@ -245,10 +257,10 @@ class Curves:
             totals = np.pad(np.cumsum(scorer.fits.residuals()[:, order], axis=1), [(0, 0), (1, 0)])
             return totals[:, np.searchsorted(own[order], points, side="right")]
 
-        return Wanted(Frame(points, title, xlabel, _SUMMED), sums, self._rescaled)
+        return CurveRequest(CurveAxes(points, title, xlabel, _SUMMED), sums, self._rescaled)
 
     def _numeric_term(self, name: object) -> tuple[Term, Array]:
-        """The term of this name, or the first in the column of this name; and its values."""
+        """Return the term of this name, or the first in the column of this name; and its values."""
         named = [term for term in self.terms if term.name == name]
         named += by_variables(self.terms).get(frozenset([str(name)]), [])
         if not named:
@@ -260,8 +272,8 @@ class Curves:
             )
         return named[0], values
 
-    def form(self, name: object) -> Wanted:
-        """The model's curve in a number, and the data's: one Newton step towards a spline."""
+    def form(self, name: object) -> CurveRequest:
+        """Request a covariate's effect in the model, and after one Newton step to a spline."""
         (term, values), model = self._numeric_term(name), self.model
         alike = by_variables(self.terms).get(term.variables, [])
         columns = [column for own in alike for column in own.columns]
@@ -285,10 +297,12 @@ class Curves:
         ylabel = (
             "Log hazard ratio" if model.proportional_hazards else "Effect on the linear predictor"
         )
-        frame = Frame(distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, fitted, False, False)
-        return Wanted(frame, departure, self._rescaled)
+        frame = CurveAxes(
+            distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, fitted, False, False
+        )
+        return CurveRequest(frame, departure, self._rescaled)
 
-    def by_covariate(self, name: object) -> Wanted:
+    def by_covariate(self, name: object) -> CurveRequest:
         model, title = self.model, f"Residuals by {name}"
         if str(name) in model.labels:
             return self._by(model.values[:, self._column(name)], title, str(name))
@@ -313,7 +327,7 @@ class Curves:
                 return self._by(products[:, best], title, f"{xlabel}, standardised")
         raise self._unknown(name)
 
-    def by_predictor(self) -> Wanted:
+    def by_predictor(self) -> CurveRequest:
         if not self.terms:
             raise ValueError("check has no covariates, and so no linear predictor to plot against.")
         values = dot(self.model.values, self.model.reported_coef)

@@ -18,7 +18,7 @@ from exptests._diagnosis.advice.wording import word_findings
 from exptests._diagnosis.check_rows import Row, merged
 from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Check
-from exptests._diagnosis.labelled_fit import Given
+from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.limit_cautions import link_notes
 from exptests._diagnosis.observed_checks import ObservedChecks
 from exptests._diagnosis.score_plan import choose_plan, plan_multipliers
@@ -38,7 +38,10 @@ _LINK_DISCOUNT = 0.7
 
 
 class Diagnosis(NamedTuple):
-    """``checks`` is in the order of the result's table, and ``test`` is fitted."""
+    """What a model check has found.
+
+    ``checks`` is in the order of the result's table, and ``test`` is fitted.
+    """
 
     result: ModelCheckResult
     checks: list[Check]
@@ -46,9 +49,9 @@ class Diagnosis(NamedTuple):
     model: FittedModel
 
 
-def _untried(held: list[Check], model: FittedModel) -> list[str]:
+def _untried(aliased: list[Check], model: FittedModel) -> list[str]:
     sentences = []
-    if names := [f"{check.name} ({check.kind})" for check in held if check.terms]:
+    if names := [f"{check.name} ({check.kind})" for check in aliased if check.terms]:
         sentences.append(
             f"{listed(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
             "or the data cannot show a difference."
@@ -97,13 +100,13 @@ def _table(rows: list[Row], columns: dict[str, Array]) -> tuple[Array, pd.DataFr
 
 
 def diagnose(
-    given: Given, terms: list[Term], kinds: list[str], method: str, test: Procedure
+    fit: LabelledFit, terms: list[Term], kinds: list[str], method: str, test: Procedure
 ) -> Diagnosis:
     """Observe the checks, plan and run their simulation, and put what they find into words."""
-    problem, strata, settings = given.problem, tuple(map(str, given.call.strata)), describe(test)[1]
+    problem, strata, settings = fit.problem, tuple(map(str, fit.call.strata)), describe(test)[1]
 
     def recheck(other: FittedModel, terms: list[Term]) -> list[Row]:
-        checks = ObservedChecks(Problem.of_model(other, given.seed), terms, kinds, test, strata)
+        checks = ObservedChecks(Problem.of_model(other, fit.seed), terms, kinds, test, strata)
         return merged(checks.rows())[0]
 
     with np.errstate(all="ignore"):
@@ -119,13 +122,13 @@ def diagnose(
     outcome = run(plan, _observation(observed, rows, merge), problem)
     with PANDAS_LOCK, np.errstate(all="ignore"):
         order, table = _table(rows, outcome.details["table"])
-        rows, laws = [rows[i] for i in order], [outcome.part_laws[i] for i in order]
+        rows, nulls = [rows[i] for i in order], [outcome.part_nulls[i] for i in order]
         adjusted = table.adjusted_pvalue.to_numpy()
-        findings, faults = word_findings(given, observed, rows, adjusted, laws, recheck)
+        findings, faults = word_findings(fit, observed, rows, adjusted, nulls, recheck)
     result = ModelCheckResult(
         **shared_fields(outcome, problem),
         findings=findings,
-        not_checked=(*observed.untried, *_untried(observed.held, model)),
+        not_checked=(*observed.untried, *_untried(observed.aliased, model)),
         _table=table,
         _strata=strata,
         _faults=faults,

@@ -43,7 +43,7 @@ class Check(NamedTuple):
 
     @property
     def key(self) -> tuple[str, tuple[Term, ...]]:
-        """Checks with the same key make one row of the result."""
+        """The check's identity: checks with the same key make one row of the result."""
         return self.kind, self.terms
 
     @property
@@ -59,14 +59,17 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Checks of one shape. ``f`` is (row, check, column); the link's depends on the fit.
+    """Checks of equal size, which are scored together.
 
-    ``step`` directions make one order. The clocks run on calendar time, or on ``rescaled`` time.
+    ``f`` has the shape (n_rows, n_checks, n_columns), and is None for the link, whose f depends on
+    the fit. ``time_basis`` lists the basis functions g that they use.
+
+    ``step`` directions make one order. The basis runs on calendar time, or on ``rescaled`` time.
     """
 
     checks: list[Check]
     f: Array | None
-    clocks: list[int]
+    time_basis: list[int]
     step: int
     rescaled: bool
 
@@ -78,7 +81,7 @@ class Block:
         return _link(fits) if self.f is None else self.f[fits.rows]
 
     def scores(self, scorer: Scorer) -> Scores:
-        return scorer.scores(self.values(scorer.fits), self.clocks)
+        return scorer.scores(self.values(scorer.fits), self.time_basis)
 
     def statistics(self, scorer: Scorer) -> Array:
         return self.statistic_of(self.scores(scorer))
@@ -94,7 +97,7 @@ class Block:
 
 
 def _link(fits: Martingales) -> Array:
-    """The square and cube of x·coef, standardised where the failures are and squashed."""
+    """Return the square and cube of x·coef, standardised among the failures and bounded."""
     weights = fits.parts[0].weights[:, 0]
     weights = weights / weights.sum(axis=1, keepdims=True)
     centred = fits.predictor - dot(weights, fits.predictor)[:, None]
@@ -103,8 +106,8 @@ def _link(fits: Martingales) -> Array:
     return np.stack([z * z, z * z * z], axis=-1)[:, :, None]
 
 
-def _bends(values: Array, held: Array, counts: Array) -> Array:
-    """The smoothest curves in a variable that the columns ``held`` do not give, smoothest first.
+def _smooth_curves(values: Array, in_model: Array, counts: Array) -> Array:
+    """Return the smoothest curves in a variable that are not collinear with ``in_model``.
 
     They are polynomials in its normal scores. For a symmetric variable the first is a parabola,
     and for a skewed one it is near the logarithm.
@@ -124,8 +127,8 @@ def _bends(values: Array, held: Array, counts: Array) -> Array:
     curves = (
         orthonormal(np.vander(scores, _SMOOTHNESS.size + 1, increasing=True)[:, 1:]) * _SMOOTHNESS
     )
-    held = orthonormal(held)
-    curves -= product(held, gram(held, curves))
+    in_model = orthonormal(in_model)
+    curves -= product(in_model, gram(in_model, curves))
     sizes, axes = (part[..., ::-1][..., :_N_BENDS] for part in np.linalg.eigh(gram(curves, curves)))
     # A fixed sign keeps a seed's draws the same in any unit.
     axes = axes * np.sign(dot(axes.T, _SMOOTHNESS * np.sqrt([2, 3, 5, 7])))
@@ -133,7 +136,7 @@ def _bends(values: Array, held: Array, counts: Array) -> Array:
 
 
 def term_values(term: Term, model: FittedModel) -> Array | None:
-    """The one number that a term is a curve in, if there is one."""
+    """Return the one number that a term is a curve in, if there is one."""
     if len(term.columns) == 1:
         return np.asarray(model.values[:, term.columns[0]])
     if term.source is None or term.is_product:
@@ -148,18 +151,18 @@ def term_products(terms: tuple[Term, ...], x: Array) -> Array:
 
 def _forms(terms: list[Term], model: FittedModel) -> Iterator[tuple[Check, Array]]:
     for alike in by_variables(terms).values():
-        held = model.x[:, [column for term in alike for column in term.columns]]
+        in_model = model.x[:, [column for term in alike for column in term.columns]]
         values = term_values(alike[0], model)
         if values is None or ((values == values.min()) | (values == values.max())).all():
             continue
-        if (bends := _bends(values, held, model.counts)).any():
+        if (bends := _smooth_curves(values, in_model, model.counts)).any():
             yield Check(FORM, (alike[0],), len(alike) > 1), bends
 
 
 def _pairs(
     terms: list[Term], strata: Term | None, strength: dict[Term, float]
 ) -> tuple[list[Check], list[Check]]:
-    """Those of the strongest terms, as far as the limit allows; and the rest."""
+    """Return the interactions to try, of the strongest terms first, and those past the limit."""
     ranked = sorted(terms, key=strength.__getitem__)[::-1]
     place = {term: i for i, term in enumerate(ranked)}
     written = [term.variables for term in terms if term.is_product]
@@ -189,7 +192,7 @@ def _stacked(alike: list[Array]) -> Array:
 
 
 def _shape_blocks(checks: list[Check], f: Array, model: FittedModel) -> Iterator[Block]:
-    """Further scores for the same checks, of a shape that changes with the term.
+    """Yield further scores for the same checks, of a shape that changes with the term.
 
     Calendar time cannot compare the shapes of groups that fail in different periods, and a straight
     line can miss the one level of a stress at which the shape differs.
@@ -200,7 +203,7 @@ def _shape_blocks(checks: list[Check], f: Array, model: FittedModel) -> Iterator
     if width > 1:
         return
     if leveled := [i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MOST_LEVELS]:
-        bends = [_bends(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in leveled]
+        bends = [_smooth_curves(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in leveled]
         curves = np.concatenate([f[:, leveled], _stacked(bends)], axis=-1)
         yield Block([checks[i] for i in leveled], curves, TRENDS[:1], 1, True)
 
@@ -212,7 +215,7 @@ def choose_blocks(
     model: FittedModel,
     strata: Term | None = None,
 ) -> tuple[list[Block], list[str]]:
-    """The checks of these kinds, and a sentence for each thing that is not tried."""
+    """Return the checks of these kinds, and a sentence for each thing that is not tried."""
     x, untried, rescaled = model.x, [], model.accelerated_time
     found: dict[tuple[str, int], list[tuple[Check, Array]]] = defaultdict(list)
     for kind in {PROPORTIONAL, COMMON_SHAPE}.intersection(kinds):
@@ -235,9 +238,9 @@ def choose_blocks(
     for (kind, width), alike in found.items():
         checks, f = [check for check, _ in alike], _stacked([values for _, values in alike])
         timed = TRENDS if width <= _WIDEST_IN_FULL else TRENDS[:1]
-        clocks = [LEVEL] if kind in (FORM, INTERACTION) else timed
+        time_basis = [LEVEL] if kind in (FORM, INTERACTION) else timed
         step = 1 if kind == FORM else width
-        blocks.append(Block(checks, f, clocks, step, rescaled and kind != PROPORTIONAL))
+        blocks.append(Block(checks, f, time_basis, step, rescaled and kind != PROPORTIONAL))
         if kind in (PROPORTIONAL, COMMON_SHAPE) and rescaled:
             blocks += _shape_blocks(checks, f, model)
     # With one variable, the link is that variable's form.
@@ -246,7 +249,7 @@ def choose_blocks(
     return blocks, untried
 
 
-class Scored(NamedTuple):
+class ScoredBlocks(NamedTuple):
     """The checks that are run, with their scores on the data."""
 
     scorer: Scorer
@@ -254,14 +257,14 @@ class Scored(NamedTuple):
     scores: list[Scores]
 
 
-def without_held(blocks: list[Block], scorer: Scorer) -> tuple[Scored, list[Check]]:
-    """Take out the checks of which the model holds every direction, and score the others."""
-    kept, scores, held = [], [], []
+def drop_aliased_checks(blocks: list[Block], scorer: Scorer) -> tuple[ScoredBlocks, list[Check]]:
+    """Score the checks, apart from those whose every direction is collinear with the model's."""
+    kept, scores, aliased = [], [], []
     for block in blocks:
         own = block.scores(scorer)
         free = own.kept[0].any(axis=-1)
-        held += [check for check, used in zip(block.checks, free, strict=True) if not used]
+        aliased += [check for check, used in zip(block.checks, free, strict=True) if not used]
         if free.any():
             kept.append(block.only(np.flatnonzero(free)))
             scores.append(take(own, np.s_[:, free]))
-    return Scored(scorer, kept, scores), held
+    return ScoredBlocks(scorer, kept, scores), aliased

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._calibration.observation import observe
-from exptests._calibration.plan import Plan, choose_treatment, make_plan
+from exptests._calibration.plan import Plan, choose_transform, make_plan
 from exptests._calibration.problem import Problem
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
-from exptests._data.censoring_transforms import Prepared, Treatment
+from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.sample import Sample, failed, take
-from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, Scored
+from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, ScoredBlocks
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.products import whitener
@@ -23,16 +23,16 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class ResidualTest:
-    """Its statistic on a batch of residuals: a column for each part, and NaN where undefined."""
+    """A test's statistic on a batch of residuals, shape (n_samples, n_parts); NaN if undefined."""
 
     evaluate: Callable[[Prepared], Array]
-    treatment: Treatment
+    transform: CensoringTransform
     n_parts: int
 
     def __call__(self, batch: Sample) -> Array:
         values = np.full((len(batch.times), self.n_parts), np.nan)
-        if (enough := failed(batch).sum(axis=1) >= self.treatment.n_events).any():
-            found = self.treatment.evaluate(self.evaluate, take(batch, enough))
+        if (enough := failed(batch).sum(axis=1) >= self.transform.n_events).any():
+            found = self.transform.evaluate(self.evaluate, take(batch, enough))
             values[enough] = found.reshape(-1, self.n_parts)
         return values
 
@@ -42,11 +42,11 @@ class DistributionCheck:
 
     def __init__(self, statistic: Statistic, problem: Problem, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
-        treatment = choose_treatment(statistic, problem, settings)
-        self.observation = observe(statistic, problem, treatment)
+        transform = choose_transform(statistic, problem, settings)
+        self.observation = observe(statistic, problem, transform)
         statistic = self.observation.statistic
         self.labels = list(map(str, statistic.members)) or [statistic.label]
-        self.tails = [part.tail(treatment) for part in statistic.parts]
+        self.tails = [part.tail(transform) for part in statistic.parts]
 
     def plan(self, force_bootstrap: bool = False) -> Plan:
         """Plan the test. To share the scores' refits, it must do without a simulated limit."""
@@ -57,7 +57,7 @@ class DistributionCheck:
 
     def test(self, plan: Plan) -> ResidualTest:
         evaluate = self.observation.statistic.evaluate
-        return ResidualTest(evaluate, plan.treatment_of_draws, len(self.tails))
+        return ResidualTest(evaluate, plan.transform_of_draws, len(self.tails))
 
 
 def _polynomials(observed: Scorers, model: FittedModel) -> tuple[list[int], Block, Scorer]:
@@ -78,17 +78,17 @@ def distribution_departure(observed: Scorers, model: FittedModel) -> Departure:
     return departures(block.scores(scorer), scorer.fits)[0]
 
 
-def baseline_check(observed: Scorers, model: FittedModel) -> list[Scored]:
+def baseline_check(observed: Scorers, model: FittedModel) -> list[ScoredBlocks]:
     """Return the smooth score test for clusters and weights, unless the fit leaves nothing of it.
 
     A shape's own score has a long tail, whose variance few clusters cannot tell. So the lowest
     polynomials take the place of the ancillary parameters' scores, in allowing for their fit.
     """
     ancillary, block, scorer = _polynomials(observed, model)
-    scores, mixing = block.scores(scorer), np.eye(len(block.clocks))
+    scores, mixing = block.scores(scorer), np.eye(len(block.time_basis))
     if ancillary:
         weights = np.column_stack([scorer.weight_of(own, scores)[0, 0] for own in ancillary])
         mixing[:, : len(ancillary)] -= weights @ np.linalg.pinv(weights[: len(ancillary)])
         mixing = whitener(mixing @ mixing.T, np.ones(len(mixing))) @ mixing
         scores = Scores(scores.components @ mixing.T, mixing @ scores.whitener, scores.overlap)
-    return [Scored(scorer, [block], [scores])] if scores.kept.any() else []
+    return [ScoredBlocks(scorer, [block], [scores])] if scores.kept.any() else []

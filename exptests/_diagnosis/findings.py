@@ -22,7 +22,10 @@ _LEVELS_OFF = "Its effect levels off at high values."
 
 
 class Fault(NamedTuple):
-    """``claim`` is a sentence without its full stop, and ``direction`` is any further ones."""
+    """A fault in words.
+
+    ``claim`` is a sentence without its full stop, and ``direction`` is any further ones.
+    """
 
     claim: str
     direction: str = ""
@@ -44,7 +47,7 @@ class _Alternative(NamedTuple):
 
 
 def no_evidence(check: Check, model: str, pvalue: float) -> str:
-    """The finding of a row that is not significant."""
+    """Return the finding of a row that is not significant."""
     first, second, *_ = *(term.name for term in check.terms), "", ""
     how = "differs between the strata of" if check.between_strata else "depends on"
     fault = {
@@ -65,7 +68,7 @@ def distribution_fault(problem: Problem) -> Fault:
 
 
 def _low_middle_high(x: Array, counts: Array) -> Array:
-    """Rows with three distinct values: near each end of the bulk, and halfway between them."""
+    """Return three rows: one near each end of the bulk of x, and one halfway between them."""
     distinct, first, where = np.unique(x, return_index=True, return_inverse=True)
     low, high = np.searchsorted(np.cumsum(np.bincount(where, counts)) / counts.sum(), [0.05, 0.95])
     middle = np.abs(distinct - distinct[[low, high]].mean()).argmin().clip(1, distinct.size - 2)
@@ -77,8 +80,8 @@ class Findings:
         self._problem, self._model, self._scorer = problem, model, scorer
         self._coef = model.coef * model.spread
         with np.errstate(all="ignore"):
-            _, shares, clocks = scorer.fits.moments()
-        self._early_and_late = clocks[np.searchsorted(shares, [0.15, 0.85])]
+            _, shares, time_basis = scorer.fits.moments()
+        self._early_and_late = time_basis[np.searchsorted(shares, [0.15, 0.85])]
 
     def of(self, block: Block, scores: Scores) -> list[Fault]:
         if block.checks[0].kind == kind.DISTRIBUTION:
@@ -118,7 +121,7 @@ class Findings:
         return Fault(f"The effect of {found.check.name} {how}")
 
     def _high(self, found: _Alternative, position: int = 0) -> str:
-        """Where a term of one column is large."""
+        """Say in words where a term of one column is large."""
         term = found.check.terms[position]
         column = term.columns[0]
         label, values = self._model.labels[column], self._model.values[:, column]

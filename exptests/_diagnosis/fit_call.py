@@ -25,7 +25,7 @@ RECORDING = "resolution", "rounding", "censored_times"
 
 
 def literal(value: Any) -> str:
-    """Python code for a label, a setting, or a list of them."""
+    """Return Python code for a label, a setting, or a list of them."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(literal, value))}]"
     if isinstance(value, timedelta | np.timedelta64):
@@ -37,10 +37,10 @@ def literal(value: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """``outcome`` holds the arguments of ``fit`` but ``X``: labels, arrays or None.
+    """A call of a model's ``fit``.
 
-    In the code, ``table`` stands for ``X``, and an array goes by the name of its argument. The
-    lines of ``setup`` come first.
+    ``outcome`` holds its arguments but ``X``: labels, arrays or None. In the code, ``table`` stands
+    for ``X``, and an array goes by the name of its argument. The lines of ``setup`` come first.
     """
 
     model: str
@@ -60,18 +60,18 @@ class Call:
             return data, fit_model(self.model, data.design.matrix, record, data.strata, efron)
 
     def simplified(self, record: Record) -> Self:
-        """Without arrays that made no difference to its record, such as equal weights."""
+        """Drop any arrays that made no difference to the record, such as equal weights."""
         idle = {"weights": record.sampling is None}
         idle["groups"] = record.entry is None and not record.clustered
         unused = [name for name in idle if idle[name] and not is_label(self.outcome[name])]
         return replace(self, outcome={**self.outcome, **dict.fromkeys(unused)})
 
     def as_cox(self) -> Self:
-        """The Cox model takes the times as they are recorded."""
+        """Return the same call for the Cox model, which takes the times as they are recorded."""
         return replace(self, model=COX, settings=Settings())
 
     def in_one_table(self) -> Self:
-        """The same call, with a pandas table for ``X`` and a label for every other argument."""
+        """Return the same call, with a pandas table for ``X`` and labels for the rest."""
         X, code = self.X, self.table
         if X is None:
             table, code = pd.DataFrame(), "pd.DataFrame()"
@@ -97,7 +97,7 @@ class Call:
         return replace(self, X=table.assign(**columns), outcome=outcome, table=code)
 
     def _arguments(self) -> dict[str, tuple[Any, str]]:
-        """Each that was given, with its code. A structured array is taken apart."""
+        """Return each argument that was given, with its code. A structured array is taken apart."""
         given = {name: (v, name) for name, v in self.outcome.items() if v is not None}
         for name in ("times", "events"):
             if split_structured(y := self.outcome[name], name):
@@ -108,7 +108,10 @@ class Call:
         return given
 
     def expression(self, estimator: str = "ModelCheck") -> str:
-        """``ModelComparison`` takes the same arguments, but for the model."""
+        """Write the call as code.
+
+        ``ModelComparison`` takes the same arguments, but for the model.
+        """
         options: dict[str, Any] = {"formula": self.formula}
         options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata or None
         options["ties"] = None if self.ties == "efron" else self.ties

@@ -17,7 +17,7 @@ from exptests._work.seeds import Seed
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class LabelledFit:
     """What an estimator hands to its check.
 
     Attributes
@@ -46,7 +46,7 @@ class Given:
 
 
 def _labels_of(first_copies: Array | slice, index: pd.Index | None, rows: Array) -> Any:
-    """The user's labels for rows of a fit's record, which may hold several copies of one."""
+    """Return the user's labels for rows of a fit's record, which may hold several copies of one."""
     if not isinstance(first_copies, slice):
         rows = np.searchsorted(first_copies, rows, side="right") - 1
     return rows if index is None else index[rows]

@@ -1,4 +1,4 @@
-"""Where a model check's law falls short. The studies measure by how much."""
+"""Where a model check's distribution falls short. The studies measure by how much."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ _LONE_FAILURE, _REFIT_UNITS = 2, 1500
 
 
 def normal_limit_cautions(model: FittedModel, support: Callable[[], float]) -> Messages:
-    """Why the scores' normal limit is not to be trusted here, if it is not."""
+    """Warn if the scores' normal limit is not to be trusted on these data, and say why."""
     n_events, grouped = model.record.n_failures, model.grouped is not None
     needed = _GROUPED_LIMIT_EVENTS if grouped else _LIMIT_EVENTS
     needed = max(needed, _EVENTS_PER_COEFFICIENT * len(model.labels))

@@ -21,7 +21,7 @@ class ObservedChecks:
     ----------
     pooled : the test of the pooled residuals, if it is among the checks.
     scored : the score checks, and ``scorers`` their scorers on each time scale.
-    held : the checks of which the model leaves nothing to try.
+    aliased : the checks that are collinear with the model, and so cannot be tried.
     untried : a sentence for each further thing that is not checked.
     strength : each term's Wald chi-square, on one degree of freedom.
     model : the model under the reading of the times that fits best.
@@ -47,7 +47,7 @@ class ObservedChecks:
         )
         blocks, untried = choose_blocks(kinds, terms, self.strength, model, factor)
         self._observed, self.untried = observe_scores(blocks, model), untried + small_strata
-        self.model, self.scorers, self.scored, self.held = self._observed
+        self.model, self.scorers, self.scored, self.aliased = self._observed
         if kind.DISTRIBUTION in kinds and self.pooled is None:
             self.scored = baseline_check(self.scorers, self.model) + self.scored
         if self.pooled is None and not self.scored:
@@ -57,7 +57,7 @@ class ObservedChecks:
             )
 
     def rows(self, cluster_parts: Sequence[Array] | None = None) -> list[Row]:
-        """One for each column of the null draws, before those of one check are merged."""
+        """Return a row for each column of the null draws, before those of one check are merged."""
         rows = (
             [] if self.pooled is None else pooled_rows(self._problem, self.pooled, self._observed)
         )

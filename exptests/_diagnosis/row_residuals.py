@@ -12,7 +12,7 @@ from exptests._data.sample import Counted
 from exptests._data.total_time import at_risk
 from exptests._design.terms import Term
 from exptests._diagnosis.clusters import robust_chi_square
-from exptests._fitting.fitted_model import FittedModel, Transform
+from exptests._fitting.fitted_model import FittedModel, TimeTransform
 from exptests._fitting.units import joined_rows
 from exptests._numerics.products import product
 from exptests._scores.score_test import TRENDS, Scorer
@@ -24,7 +24,10 @@ TRANSFORMS = "km", "rank", "identity", "log"
 
 @dataclass(frozen=True, eq=False)
 class RowResiduals:
-    """``rows`` picks the user's rows from the fit's record, and ``index`` labels them."""
+    """The residuals of a model check, for the user's own rows.
+
+    ``rows`` picks the user's rows from the fit's record, and ``index`` labels them.
+    """
 
     model: FittedModel
     terms: list[Term]
@@ -70,7 +73,7 @@ class RowResiduals:
                 "'proportional-hazards' rows of result_.table."
             )
 
-    def _transform(self, name: str) -> Transform:
+    def _transform(self, name: str) -> TimeTransform:
         record = self.model.record
         if record.groups is not None and record.entry is not None and not record.is_grouped:
             # The end of a row that only goes on in the next is no time of its unit's.

@@ -18,12 +18,12 @@ _FEW_SURVIVORS = 150
 
 
 def _equal_parts(variances: Array) -> Array:
-    """Kish's number of equal parts that would tell a sum of these as well, for each column."""
+    """Return Kish's effective number of equal parts in the sum of each column."""
     return np.asarray(variances.sum(axis=0) ** 2 / np.sum(variances**2, axis=0))
 
 
 def _clusters_by_coefficient(model: FittedModel, fits: Martingales) -> Array:
-    """For each coefficient, the number of equal clusters that its robust variance rests on.
+    """Return the effective number of clusters behind each coefficient's robust variance.
 
     A cluster's part is what the model expects of it, since its residuals are small just where it
     decides the estimate.
@@ -40,7 +40,7 @@ def _clusters_by_coefficient(model: FittedModel, fits: Martingales) -> Array:
 
 
 def _clusters_by_failures(record: Record) -> float:
-    """Kish's number of equal clusters, by their weighted failures."""
+    """Return Kish's effective number of clusters, by their weighted failures."""
     sizes = record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
     if record.groups is not None:
         return float(_equal_parts(np.bincount(record.groups, sizes)))
@@ -74,14 +74,17 @@ def _too_few_clusters(model: FittedModel, fits: Martingales) -> str:
 
 
 def _weight_ratio(record: Record) -> float:
-    """The survivors' mean sampling weight over the failures'."""
+    """Return the survivors' mean sampling weight over the failures'."""
     if record.sampling is None or record.events.all():
         return 1.0
     return float(record.sampling[~record.events].mean() / record.sampling[record.events].mean())
 
 
 def _too_few_survivors(record: Record, model: FittedModel, fits: Martingales) -> str:
-    """In a case-cohort study, a few sampled survivors of high risk can carry most of a variance."""
+    """Return a warning's text if a few sampled survivors of high risk carry most of the variance.
+
+    That can happen in a case-cohort study.
+    """
     if (ratio := _weight_ratio(record)) < _VERY_UNEQUAL:
         return ""
     residuals = fits.residuals()[0]

@@ -1,15 +1,20 @@
-"""The choice of a model check's law. It follows "The law of a model check" in the manual."""
+"""Plan a model check's null distribution, as in "The law of a model check" in the manual."""
 
 from functools import cache
 
 import numpy as np
 
 from exptests._calibration.plan import Plan
-from exptests._diagnosis.directions import Scored
+from exptests._diagnosis.directions import ScoredBlocks
 from exptests._diagnosis.distribution_check import DistributionCheck
 from exptests._diagnosis.limit_cautions import limit_notes, normal_limit_cautions
 from exptests._diagnosis.sampling_cautions import sampling_cautions
-from exptests._diagnosis.score_sources import BesideRefits, NormalScores, Refits, failure_parts
+from exptests._diagnosis.score_sources import (
+    NormalScores,
+    RefittedChecks,
+    ResidualTestRefits,
+    failure_parts,
+)
 from exptests._fitting.fitted_model import FittedModel
 from exptests._types import Array
 
@@ -19,7 +24,7 @@ _QUICK_UNITS = 300
 
 
 def choose_plan(
-    method: str, checks: list[Scored], model: FittedModel, pooled: DistributionCheck | None
+    method: str, checks: list[ScoredBlocks], model: FittedModel, pooled: DistributionCheck | None
 ) -> Plan:
     """Choose between refits and the scores' normal limit, for a simple sample."""
     if pooled is not None and not checks:
@@ -30,7 +35,9 @@ def choose_plan(
             )
         if method == "auto":
             own = pooled.plan()
-            return Plan(BesideRefits(pooled.test(own), own.source), own.method, residual_test=own)
+            return Plan(
+                ResidualTestRefits(pooled.test(own), own.source), own.method, residual_test=own
+            )
     if method == "asymptotic" or (method == "auto" and model.counts.sum() > _QUICK_UNITS):
         normal = cache(lambda: NormalScores(checks, *failure_parts(checks, model.grouped is None)))
         messages = normal_limit_cautions(model, lambda: normal().support)
@@ -39,19 +46,19 @@ def choose_plan(
             if pooled is None:
                 return Plan(normal(), _NORMAL, messages=messages)
             own = pooled.plan()
-            source = BesideRefits(pooled.test(own), own.source, normal())
+            source = ResidualTestRefits(pooled.test(own), own.source, normal())
             how = f"{_NORMAL}; distribution: {own.method}"
             return Plan(source, how, messages=messages, residual_test=own)
     blocks = [block for scored in checks for block in scored.blocks]
     how = f"bootstrap ({{n_draws:,}} {model.source.description})"
     if pooled is None:
-        return Plan(Refits(model, blocks, None), how)
+        return Plan(RefittedChecks(model, blocks, None), how)
     own = pooled.plan(force_bootstrap=True)
-    return Plan(Refits(model, blocks, pooled.test(own)), how, residual_test=own)
+    return Plan(RefittedChecks(model, blocks, pooled.test(own)), how, residual_test=own)
 
 
-def plan_multipliers(checks: list[Scored], parts: list[Array], model: FittedModel) -> Plan:
-    """For clusters and sampling weights, whose dependence no model says how to draw."""
+def plan_multipliers(checks: list[ScoredBlocks], parts: list[Array], model: FittedModel) -> Plan:
+    """Plan a multiplier bootstrap, for clusters and weights, which no model says how to draw."""
     n, record = parts[0].shape[1], model.record
     noun = "clusters" if record.clustered else "units"
     noun = noun if record.sampling is None else f"weighted {noun}"

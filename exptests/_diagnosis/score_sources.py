@@ -1,4 +1,4 @@
-"""The joint null law of the checks: from refits, or from the scores' normal limit."""
+"""The joint null distribution of the checks: from refits, or from the scores' normal limit."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
-from exptests._diagnosis.directions import Block, Scored
+from exptests._diagnosis.directions import Block, ScoredBlocks
 from exptests._diagnosis.distribution_check import ResidualTest
 from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import matrix_power, product
@@ -22,14 +22,14 @@ _PART_VALUES = 2**19
 def in_parts(
     model: FittedModel, fits: Any, size: int, width: int, fine: bool = False
 ) -> Iterator[Scorers]:
-    """A batch of refits, a few at a time, since each takes ``width`` values for every row."""
+    """Yield a batch of refits a few at a time, since each takes ``width`` values for every row."""
     width = max(width, 20, len(model.labels))
     step = max(1, _PART_VALUES // (width * max(model.source.width, 200 if fine else 50)))
     return (model.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
 
 
-class Refits(Source):
-    """Its draws are the checks' statistics, on resamples that were refitted."""
+class RefittedChecks(Source):
+    """A source of the checks' statistics, on resamples that were refitted."""
 
     def __init__(self, model: FittedModel, blocks: list[Block], test: ResidualTest | None):
         self._model, self._blocks, self._test = model, blocks, test
@@ -55,18 +55,18 @@ def at_model_variance(parts: Array, weights: Array) -> Array:
     return product(parts, matrix_power(product(parts.swapaxes(1, 2) / weights, parts), -0.5))
 
 
-def _failure_parts(scored: Scored) -> Iterator[Array]:
+def _failure_parts(scored: ScoredBlocks) -> Iterator[Array]:
     fits = scored.scorer.fits
-    times = fits.failures(np.ones((len(fits.x), 1))).clocks
+    times = fits.failures(np.ones((len(fits.x), 1))).time_basis
     split = scored.scorer.split(
-        lambda f, clocks: fits.failures(f).f[:, None] * times[:, clocks, None]
+        lambda f, time_basis: fits.failures(f).f[:, None] * times[:, time_basis, None]
     )
     for block, own in zip(scored.blocks, scored.scores, strict=True):
-        yield split(block.values(fits), block.clocks, own)
+        yield split(block.values(fits), block.time_basis, own)
 
 
-def failure_parts(checks: list[Scored], exact: bool) -> tuple[list[Array], Array]:
-    """Each failure's part in the components of each block, and how many are like it.
+def failure_parts(checks: list[ScoredBlocks], exact: bool) -> tuple[list[Array], Array]:
+    """Return each failure's part in the components of each block, and how many are like it.
 
     For times that are not ``exact``, only these parts have the right variance.
     """
@@ -77,14 +77,14 @@ def failure_parts(checks: list[Scored], exact: bool) -> tuple[list[Array], Array
 
 
 class NormalScores(Source):
-    """Its draws are the checks' statistics, on sums of the scores' parts with normal multipliers.
+    """A source of the checks' statistics, on sums of the scores' parts with normal multipliers.
 
     ``parts`` is (check, part, direction) for each block. ``support`` is the number of equal parts
     that would give the least normal score its kurtosis. It leaves out the comparisons of strata,
     which pool so many scores that no one of them decides a check.
     """
 
-    def __init__(self, checks: list[Scored], parts: list[Array], counts: Array) -> None:
+    def __init__(self, checks: list[ScoredBlocks], parts: list[Array], counts: Array) -> None:
         pairs = [pair for one in checks for pair in zip(one.blocks, one.scores, strict=True)]
         self._shapes = [(own.kept[0], block.step) for block, own in pairs]
         used = np.concatenate([kept.ravel() for kept, _ in self._shapes])
@@ -112,7 +112,7 @@ class NormalScores(Source):
         )
 
 
-class BesideRefits(Source):
+class ResidualTestRefits(Source):
     """The test of the residuals has no normal limit, so it is drawn apart from the scores.
 
     The scores leave the baseline free, and so are nearly independent of it.

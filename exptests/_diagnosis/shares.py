@@ -29,7 +29,7 @@ _PLAIN_EFFECT, _MOST_WEIGHT = 9.0, 3.0
 
 
 def strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
-    """Each term's Wald chi-square, put on the scale of one degree of freedom."""
+    """Return each term's Wald chi-square, put on the scale of one degree of freedom."""
     found, (coef, covariance) = {}, model.estimate.delta(model.coefficients)
     for term in terms:
         own, df = covariance[np.ix_(term.columns, term.columns)], len(term.columns)
@@ -39,7 +39,10 @@ def strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
 
 
 def _kind_shares(checks: list[Check]) -> dict[str, float]:
-    """With few checks each is a likely fault, as in a life test. The link only repeats others."""
+    """Return each kind of check's share of the level.
+
+    With few checks each is a likely fault, as in a life test. The link only repeats others.
+    """
     kinds = list(dict.fromkeys(check.kind for check in checks))
     usual = np.array([_SHARES[name] for name in kinds])
     equal = np.array([_SHARES[name] if name == kind.LINK else 1.0 for name in kinds])
@@ -49,9 +52,10 @@ def _kind_shares(checks: list[Check]) -> dict[str, float]:
 
 
 def shares(checks: list[Check], strength: dict[Term, float]) -> Array:
-    """Within a kind, terms that matter get more, since faults are mostly found in those.
+    """Return each check's share of the level, shape (n_checks,).
 
-    This costs nothing of the level: the checks' scores are uncorrelated with the estimates.
+    Within a kind, terms that matter get more, since faults are mostly found in those. This costs
+    nothing of the level: the checks' scores are uncorrelated with the estimates.
     """
 
     def weight(term: Term) -> float:

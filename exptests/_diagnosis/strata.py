@@ -12,7 +12,7 @@ _MOST_LEVELS = 20
 
 
 def strata_factor(model: FittedModel, labels: tuple[str, ...]) -> tuple[Term | None, list[str]]:
-    """The factor, unless the strata are too small; and a sentence for what it leaves out."""
+    """Return the strata as a factor, unless too small, and a sentence for what that leaves out."""
     if not labels:
         return None, []
     assert model.strata is not None

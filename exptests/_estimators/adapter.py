@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from exptests._calibration.bootstrappers import Bootstrapper
-from exptests._diagnosis.labelled_fit import Given
+from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import record_fit
 from exptests._estimators.model_estimator import ModelEstimator
 from exptests._plots.plot_panel import plot_panel
@@ -20,19 +20,20 @@ class CoxSnellAdapter(ModelEstimator):
     """Check a survival model by testing whether its Cox-Snell residuals are exponential.
 
     The residuals are r_i = H(t_i | x_i), the fitted cumulative hazard (Cox and Snell, 1968).
-    Fitting changes their null law, so every resample is drawn from the fitted model, with the
-    covariates fixed, and is refitted, as in Smuts, Allison and Santana (2019). Large samples take
-    the limit of that law (Durbin, 1973).
+    Fitting changes their null distribution, so every resample is drawn from the fitted model, with
+    the covariates fixed, and is refitted, as in Smuts, Allison and Santana (2019). Large samples
+    take the limit of that distribution (Durbin, 1973).
 
     Parameters
     ----------
     test : GoFTest or GoFSuite, optional
         It is cloned. `OmnibusTest` by default.
-    model : {"weibull", "exponential", "lognormal", "loglogistic", "gamma", "cox"}
+    model : {"weibull", "exponential", "lognormal", "loglogistic", "gamma", "gompertz", "cox"}
         With z = shape log(t / scale) + x·coef, H is exp(z) for the Weibull (the default) and the
         exponential, -log Φ(-z) for the log-normal and log(1 + exp(z)) for the log-logistic. For
-        the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma law's upper tail.
-        The Cox model has Efron's likelihood and Breslow's baseline.
+        the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma distribution's upper
+        tail. The Gompertz hazard is rate exp(shape t + x·coef), and its shape may be
+        negative. The Cox model has Efron's likelihood and Breslow's baseline.
     formula : str, optional
         The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
         which is also what ``.`` stands for, as in ``". - id"``.
@@ -55,10 +56,12 @@ class CoxSnellAdapter(ModelEstimator):
     coef_ : Series
         By covariate. A positive coefficient shortens life.
     shape_, scale_ : float
-        Not for the Cox model. ``scale_`` is for covariates at 0.
+        Not for the Cox model. ``scale_`` is for covariates at 0. The Gompertz model has ``rate_``
+        in its place.
     model_ : lifelines fitter
         Fitted to the same data when first read, starting from the estimate above. After
-        `from_fitted`, the model that was given.
+        `from_fitted`, the model that was given. lifelines has no Gompertz fitter, so for that model
+        it raises an ``AttributeError``.
 
     Examples
     --------
@@ -117,15 +120,15 @@ class CoxSnellAdapter(ModelEstimator):
         """Draw the useful panel of diagnostic plots for the residuals."""
         return plot_panel(self)
 
-    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
-        if not (record := given.model.record).is_simple_sample:
+    def _check(self, test: Procedure, fit: LabelledFit) -> dict[str, Any]:
+        if not (record := fit.model.record).is_simple_sample:
             cause = "clusters, or repeated failures," if record.clustered else "sampling weights,"
             raise ValueError(
                 f"The data have {cause} but a test of the pooled residuals needs independent units "
                 "that count alike: use ModelCheck, which allows for them."
             )
-        messages = given.model.residual_test_messages() + given.problem.messages
-        problem = replace(given.problem, messages=messages)
+        messages = fit.model.residual_test_messages() + fit.problem.messages
+        problem = replace(fit.problem, messages=messages)
         statistic, settings = describe(test)
         fitted = solve(statistic, problem, settings)
         return fitted | {"test_": record_fit(test, **fitted)}

@@ -14,7 +14,7 @@ from exptests._diagnosis import directions as kind
 from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
 from exptests._diagnosis.curves import Curves
 from exptests._diagnosis.diagnose import diagnose
-from exptests._diagnosis.labelled_fit import Given
+from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.row_residuals import RowResiduals
 from exptests._estimators.model_estimator import ModelEstimator
 from exptests._fitting.fit_model import COX
@@ -51,9 +51,9 @@ class ModelCheck(ModelEstimator):
     test : GoFTest or GoFSuite, optional
         The distribution check's test of the residuals. `OmnibusTest` by default.
     method : {"auto", "bootstrap", "asymptotic"}, default "auto"
-        Whether the scores' law comes from resamples, each refitted, or from their normal limit.
-        ``"auto"`` takes the limit only where it holds its level. Clusters and sampling weights
-        always take normal multipliers on each cluster's score.
+        Whether the scores' distribution comes from resamples, each refitted, or from their normal
+        limit. ``"auto"`` takes the limit only where it holds its level. Clusters and sampling
+        weights always take normal multipliers on each cluster's score.
     bootstrapper : Bootstrapper, optional
         By default the test's, or else 9,999 draws.
 
@@ -163,25 +163,25 @@ class ModelCheck(ModelEstimator):
         check_choice("method", self.method, ("auto", "bootstrap", "asymptotic"))
         return super()._configured_test()
 
-    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
-        model = given.model
+    def _check(self, test: Procedure, fit: LabelledFit) -> dict[str, Any]:
+        model = fit.model
         if self.test is not None and not model.record.is_simple_sample:
             raise ValueError(
                 "test needs independent units that count alike, and these data have clusters or "
                 "sampling weights: leave it at None, and a score test checks the distribution."
             )
         with PANDAS_LOCK:
-            terms = given.terms()
-            rows = np.arange(model.record.n_rows)[given.rows]
-            index = pd.RangeIndex(rows.size) if given.index is None else given.index
-        found = diagnose(given, terms, self._kinds(), self.method, test)
-        curves = Curves(given.problem, found.model, terms, found.checks)
+            terms = fit.terms()
+            rows = np.arange(model.record.n_rows)[fit.rows]
+            index = pd.RangeIndex(rows.size) if fit.index is None else fit.index
+        found = diagnose(fit, terms, self._kinds(), self.method, test)
+        curves = Curves(fit.problem, found.model, terms, found.checks)
         return {
             "result_": found.result,
             "test_": found.test,
             "_residuals_": RowResiduals(model, terms, rows, index),
             "_curves_": curves,
-            "_evidence_": evidence_of(given.problem, Settings()),
+            "_evidence_": evidence_of(fit.problem, Settings()),
             "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
 

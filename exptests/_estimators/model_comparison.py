@@ -14,7 +14,7 @@ from exptests._estimators.model_estimator import TakesCovariates
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
-from exptests._messages import as_warnings, each_once, emit
+from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
 from exptests._results.comparison_result import ModelComparisonResult
 from exptests._statistics.procedure import Procedure
@@ -42,9 +42,9 @@ class ModelComparison(TakesCovariates):
     Parameters
     ----------
     models : list of str, optional
-        Any of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"`` and
-        ``"gamma"``. By default all five. One that cannot be fitted or tested comes last, with
-        missing values and a warning.
+        Any of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"``
+        and ``"gompertz"``. By default the first five. One that cannot be fitted or tested comes
+        last, with missing values and a warning.
     formula, test, method, bootstrapper, resolution, rounding, censored_times, random_state
         As in `ModelCheck`.
 
@@ -85,15 +85,15 @@ class ModelComparison(TakesCovariates):
             if not (isinstance(name, str) and name in DISTRIBUTIONS):
                 raise ValueError(
                     f"models has {name!r}, which is not a parametric model: use a list of any of "
-                    f"{', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with ModelCheck, since "
-                    "its partial likelihood cannot be compared with theirs."
+                    f"{', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with ModelCheck, "
+                    "since its partial likelihood cannot be compared with theirs."
                 )
         return list(dict.fromkeys(names))
 
     def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
         shared = {k: v for k, v in self.get_params(deep=False).items() if k != "models"}
         checks, errors = {}, {}
-        with each_once():
+        with each_warning_once():
             for name in self._names():
                 try:
                     checks[name] = ModelCheck(name, checks=DISTRIBUTION, **shared).fit(X, **outcome)
@@ -115,12 +115,12 @@ def _log_likelihoods(fits: list[FittedModel]) -> list[float]:
         return own
     # What a survivor of part of a cell is worth depends on the model. Likelihoods compare only on
     # the same terms, so all take those of the likeliest.
-    tally, refits = (
-        best.fitted.tally,
+    batch, refits = (
+        best.fitted.batch,
         (fit.grouped.at_estimate.refit for fit in fits if fit.grouped),
     )
     with np.errstate(all="ignore"):
-        common = [log_likelihood(tally, refit(tally)) for refit in refits]
+        common = [log_likelihood(batch, refit(batch)) for refit in refits]
     return list(np.where(np.isfinite(common), common, own))
 
 
@@ -159,7 +159,7 @@ def _result(
 
 
 def _by_model(by_model: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
-    """Each once, with the models that it is about, unless that is all of them."""
+    """Return each text once, with the models that it is about, unless that is all of them."""
     owners: dict[str, list[str]] = {}
     for model, texts in by_model.items():
         for text in dict.fromkeys(texts):

@@ -17,7 +17,7 @@ from exptests._calls import MODEL_CALLS, shows_calls
 from exptests._checks import check_choice, check_instance
 from exptests._design.frames import as_labels, named_columns
 from exptests._diagnosis.fit_call import RECORDING, Call
-from exptests._diagnosis.labelled_fit import Given
+from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import COX
@@ -37,7 +37,10 @@ def _build_fitter(*arguments: Any) -> Any:
 
 @dataclass(eq=False)
 class _LazyFitter:
-    """lifelines takes longer to import and fit than the whole test, so it waits until asked."""
+    """A lifelines fitter that is built when first asked for.
+
+    lifelines takes longer to import and fit than the whole test.
+    """
 
     build: Callable[[], Any] | None = None
     fitter: Any = None
@@ -128,12 +131,12 @@ class ModelEstimator(TakesCovariates):
         build = partial(_build_fitter, self.model, data.design, model, names, data.strata_columns)
         call = call.simplified(data.record)
         seed, index = Seed.read(settings.random_state), row_labels(X, outcome["times"])
-        given = Given(model, seed, data.design.terms, slice(None), index, call)
-        return self._record(test, given, _LazyFitter(build))
+        fit = LabelledFit(model, seed, data.design.terms, slice(None), index, call)
+        return self._record(test, fit, _LazyFitter(build))
 
     @abstractmethod
-    def _check(self, test: Procedure, given: Given) -> dict[str, Any]:
-        """The fitted attributes of the check."""
+    def _check(self, test: Procedure, fit: LabelledFit) -> dict[str, Any]:
+        """Run the check, and return its fitted attributes."""
 
     @classmethod
     def _from_fitted(cls, model: Any, df: Any, y: Any, **parameters: Any) -> Self:
@@ -146,8 +149,8 @@ class ModelEstimator(TakesCovariates):
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = row_labels(df) if data.index is None else data.index
         terms = partial(data.terms, data.matrix.columns)
-        given = Given(ours, Seed.read(settings.random_state), terms, first_copies, index, call)
-        return self._record(test, given, _LazyFitter(fitter=model))
+        fit = LabelledFit(ours, Seed.read(settings.random_state), terms, first_copies, index, call)
+        return self._record(test, fit, _LazyFitter(fitter=model))
 
     @property
     def model_(self) -> Any:
@@ -162,7 +165,7 @@ class ModelEstimator(TakesCovariates):
         return [name for name in names if hasattr(self, name)]
 
     def _configured_test(self) -> tuple[Procedure, Settings]:
-        """A clone of the test, with the estimator's own settings on it, and all of them checked."""
+        """Return a clone of the test with the estimator's settings, and those settings checked."""
         template = OmnibusTest() if self.test is None else self.test
         if isinstance(template, str):
             raise ValueError(
@@ -196,12 +199,12 @@ class ModelEstimator(TakesCovariates):
             )
         return test, settings
 
-    def _record(self, test: Procedure, given: Given, fitter: _LazyFitter) -> Self:
+    def _record(self, test: Procedure, fit: LabelledFit, fitter: _LazyFitter) -> Self:
         return record_fit(
             self,
-            **self._check(test, given),
-            **fitted_parameters(given.model),
-            residuals_=given.model.cox_snell_residuals[given.rows],
-            events_=given.model.record.events[given.rows].copy(),
+            **self._check(test, fit),
+            **fitted_parameters(fit.model),
+            residuals_=fit.model.cox_snell_residuals[fit.rows],
+            events_=fit.model.record.events[fit.rows].copy(),
             _fitter_=fitter,
         )

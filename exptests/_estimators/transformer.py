@@ -23,7 +23,7 @@ from exptests._warnings import PANDAS_LOCK
 
 
 def _width_without_labels(X: Any) -> int | None:
-    """The number of columns of an array, which are known by their positions alone."""
+    """Return the number of columns of an array, which are known by their positions alone."""
     if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
         return None
     return int(np.prod(np.shape(X)[1:]))

@@ -10,7 +10,7 @@ _N_EXPECTED = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Expected:
+class ExpectedFailures:
     """Failures that stand evenly for those a fit expects, with their residuals and their scores.
 
     With a ``free_baseline``, they come in pairs from one risk set, and only differences count.
@@ -22,7 +22,10 @@ class Expected:
 
 
 def spread_evenly(expected: Array) -> tuple[Array, Array]:
-    """A fixed number of failures: the unit of each, and the share of its hazard that it ran up."""
+    """Lay out a fixed number of failures in proportion to each unit's expected number.
+
+    Return the unit of each, and the share of that unit's hazard at which it comes.
+    """
     steps, totals = np.arange(_N_EXPECTED) + 0.5, np.cumsum(expected)
     units = np.searchsorted(totals, steps * (totals[-1] / _N_EXPECTED))
     # Multiples of the golden ratio fill (0, 1) evenly, also in any run of them.

@@ -25,7 +25,7 @@ from exptests._fitting.standardised import StandardisedCovariates
 from exptests._fitting.units import check_at_risk, has_changing_covariates, units_of
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import Messages, as_notes, as_warnings
-from exptests._recording.grouped_table import Table, group_rows
+from exptests._recording.grouped_table import GroupedTable, group_rows
 from exptests._recording.reading import read_table
 from exptests._types import Array
 
@@ -94,7 +94,7 @@ def _data_fields(matrix: pd.DataFrame, record: Record) -> dict[str, Any]:
 def _one_row_a_unit(
     name: str, matrix: pd.DataFrame, record: Record, *strata: Array
 ) -> tuple[Record, StandardisedCovariates, dict[str, Any]]:
-    """Return the units, whose weights have a mean of 1; their covariates; and the model's fields."""
+    """Return the units, with weights of mean 1; their covariates; and the model's fields."""
     check_exposure(record)
     check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
     fields = _data_fields(matrix, record)
@@ -113,7 +113,7 @@ def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -
     refits, estimate, centres = fit_cox(units, covariates, strata[fields["rows"]], efron)
     sets, predictor = refits.observed.sets, refits.observed.predictor
     if fields["clusters"] is not None:
-        constant = np.ones(sets.places.times.size)
+        constant = np.ones(sets.risk_index.times.size)
         scores = sets.unit_scores(sets.risks(predictor), refits.design.x, constant)
         estimate = estimate.with_sandwich(scores, fields["clusters"])
     notes = []
@@ -142,10 +142,13 @@ def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -
 def _parametric_fields(
     likelihood: ParametricLikelihood,
     estimate: Estimate,
-    table: Table | None,
+    table: GroupedTable | None,
     clusters: Array | None,
 ) -> dict[str, Any]:
-    """``table`` has the weighted rows whose scores make the sandwich, if there are clusters."""
+    """Return the fields that every parametric model has.
+
+    ``table`` has the weighted rows whose scores make the sandwich, if there are clusters.
+    """
     if table is not None and clusters is not None:
         scores = likelihood.row_scores(estimate.theta, table, likelihood.covariates.x)
         estimate = estimate.with_sandwich(scores, clusters)
@@ -167,7 +170,7 @@ def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesMod
             k: fields[k][seen] for k in ("rows", "counts", "clusters") if fields[k] is not None
         }
     weights = fields["counts"] if units.sampling is None else units.sampling
-    table = Table(np.arange(units.n_rows), units.start, units.times, units.end, weights)
+    table = GroupedTable(np.arange(units.n_rows), units.start, units.times, units.end, weights)
     likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
     batch = take(data := units.at_face_value(), None)
     if units.sampling is not None:
@@ -186,7 +189,10 @@ def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesMod
 
 
 def _kept_apart(record: Record) -> Array:
-    """What rows must share to be merged. Each cluster's score, or weighted unit's, is needed."""
+    """Return the keys that rows must share to be merged.
+
+    The sandwich needs the score of each cluster, or of each weighted unit.
+    """
     if record.is_simple_sample:
         return np.zeros((1, record.n_rows))
     if record.groups is None and record.counts is not None:
@@ -207,7 +213,7 @@ def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTime
         check_exposure(record)
     reading = read_table(record, pattern)
     likelihood = ParametricLikelihood.for_table(
-        DISTRIBUTIONS[name], covariates, reading.vague.table
+        DISTRIBUTIONS[name], covariates, reading.rounded_exits.table
     )
     fit = fit_grouped(reading, likelihood)
     sample, messages = take(fit.fitted.sample(), 0), fit.messages + rounding_cautions(record, fit)
@@ -222,7 +228,7 @@ def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTime
         counts=np.bincount(fit.table.pattern, fit.table.counts, rows.size),
         clusters=clusters,
         mean_weight=mean_weight,
-        log_likelihood=log_likelihood(fit.fitted.tally, fit.fitted.hazard),
+        log_likelihood=log_likelihood(fit.fitted.batch, fit.fitted.hazard),
         sample=sample,
         messages=messages,
         grouped=fit,
@@ -230,7 +236,7 @@ def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTime
 
 
 def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
-    """Whether survivors are many and alike. Counts and repeated rows get the same answer."""
+    """Say whether survivors are many and alike. Counts and repeated rows get the same answer."""
     allowed = (record.n_units - 1000) / _WORTH_COUNTING - record.n_failures
     if allowed <= 0 or record.groups is not None or record.sampling is not None:
         return False

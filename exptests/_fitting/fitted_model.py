@@ -11,7 +11,7 @@ import pandas as pd
 
 from exptests._data.record import Record
 from exptests._data.sample import Sample
-from exptests._fitting.expected_failures import Expected
+from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.maximum import Estimate
 from exptests._fitting.standardised import StandardisedCovariates
@@ -26,7 +26,7 @@ from exptests._scores.score_test import Martingales, Scorers
 from exptests._types import Array
 
 # A function of time, applied to each element of an array.
-Transform = Callable[[Array], Array]
+TimeTransform = Callable[[Array], Array]
 TYPICAL_UNIT = "a typical failed unit"
 
 
@@ -149,7 +149,7 @@ class FittedModel(ABC):
 
     @cached_property
     def cox_snell_residuals(self) -> Array:
-        """One for each row of the record."""
+        """The Cox-Snell residual of each row of the record, shape (n_rows,)."""
         return self.residuals_of(self.matrix, self.record)
 
     @abstractmethod
@@ -158,7 +158,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def schoenfeld_residuals(self) -> Array:
-        """Return each failure's covariates less their risk set's mean, shape (n_rows, n_covariates)."""
+        """Return each failure's covariates less its risk set's mean, as (n_rows, n_covariates)."""
 
     @abstractmethod
     def score_residuals(self) -> Array:
@@ -182,7 +182,7 @@ class FittedModel(ABC):
         """The `Source` of refitted resamples. Its ``refits`` method gives the whole fits."""
 
     @abstractmethod
-    def expected_failures(self) -> Expected | None:
+    def expected_failures(self) -> ExpectedFailures | None:
         """Return what the residuals' limit distribution needs; None if they are not near it."""
 
     @abstractmethod
@@ -259,7 +259,7 @@ class FittedModel(ABC):
         return Scorers(partial(self.martingales, fits, samples, fine))
 
     @abstractmethod
-    def classical_martingales(self, transform: Transform) -> Martingales:
+    def classical_martingales(self, transform: TimeTransform) -> Martingales:
         """Return the data's, with the usual information and this function of time as the trend."""
 
     @abstractmethod

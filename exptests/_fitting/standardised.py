@@ -12,7 +12,10 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class StandardisedCovariates:
-    """``x`` has the shape (n_rows, n_covariates). ``mean`` and ``spread`` are in the user's units."""
+    """The covariates of a design, with what turns them back into the user's.
+
+    ``x`` has the shape (n_rows, n_covariates). ``mean`` and ``spread`` are in the user's units.
+    """
 
     columns: pd.Index
     mean: Array

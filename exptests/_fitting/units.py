@@ -7,12 +7,12 @@ import numpy as np
 from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._data.sample import canonical_order, take
-from exptests._recording.grouped_table import Table, group_rows, spliced
+from exptests._recording.grouped_table import GroupedTable, group_rows, spliced
 from exptests._types import Array
 
 
 def check_at_risk(record: Record) -> None:
-    """The Cox model compares a failure with those who entered before it."""
+    """Refuse a failure at its own entry, since the Cox model never has that unit at risk."""
     unseen = record.events & (record.weights > 0) & (record.times <= record.start)
     if (unseen := unseen & (record.start > 0)).any():
         raise ValueError(
@@ -23,7 +23,7 @@ def check_at_risk(record: Record) -> None:
 
 
 def joined_rows(record: Record, keys: list[Array]) -> tuple[Record, Array]:
-    """Rows that only continue one with the same keys are joined to it.
+    """Join each row that only continues another with the same keys to that row.
 
     Also gives, for each row that is left, a row of the record with its keys.
     """
@@ -32,7 +32,7 @@ def joined_rows(record: Record, keys: list[Array]) -> tuple[Record, Array]:
     )
     first, pattern = group_rows(*(key[used] for key in keys))
     seen = take(record, used)
-    table = Table(pattern, seen.start, seen.times, seen.end, seen.weights)
+    table = GroupedTable(pattern, seen.start, seen.times, seen.end, seen.weights)
     table = spliced(table, brief=seen.times == seen.start)
     rows = np.flatnonzero(used)[first[table.pattern]]
     joined = replace(take(record, rows), times=table.lower, events=table.failed)
@@ -40,7 +40,7 @@ def joined_rows(record: Record, keys: list[Array]) -> tuple[Record, Array]:
 
 
 def units_of(record: Record, keys: list[Array], risk_sets_only: bool) -> tuple[Record, Array]:
-    """One row for each unit, in an order that depends on the values alone, and its input row.
+    """Return one row for each unit, in an order set by the values alone, and each one's input row.
 
     ``keys`` are the columns that the model reads. If it reads nothing else but who is at risk,
     rows can be joined without knowing whose they are.
@@ -57,7 +57,7 @@ def units_of(record: Record, keys: list[Array], risk_sets_only: bool) -> tuple[R
 
 
 def has_changing_covariates(record: Record, values: Array) -> bool:
-    """Whether a row takes over, with other covariates, from one that ended without a failure.
+    """Say whether a row takes over, with other covariates, from one that ended without a failure.
 
     Without ``groups`` it cannot be known whose rows they are, so most late rows must do so.
     """

@@ -9,7 +9,7 @@ import pandas as pd
 
 from exptests._data.record import Record
 from exptests._design.terms import Term, single_columns
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.rows import dot
@@ -72,18 +72,20 @@ def not_fitted() -> ValueError:
 def baseline_at_end(
     record: Record, strata: Array, predictor: Array, weights: Array | None = None
 ) -> Array:
-    """Breslow's estimate at the end of each stratum, for the data's own units."""
-    sets = RiskSets.observed(Places(record.at_face_value(), strata), weights)
-    baseline, places = sets.baseline(sets.risks(predictor[:, None]))[:, 0], sets.places
-    last = np.append(np.diff(places.strata) != 0, True)
-    return np.asarray(baseline[places.until[last]] - baseline[places.origin[places.order[last]]])
+    """Return Breslow's estimate at the end of each stratum, shape (n_strata,)."""
+    sets = RiskSets.observed(RiskSetIndex(record.at_face_value(), strata), weights)
+    baseline, risk_index = sets.baseline(sets.risks(predictor[:, None]))[:, 0], sets.risk_index
+    last = np.append(np.diff(risk_index.strata) != 0, True)
+    return np.asarray(
+        baseline[risk_index.until[last]] - baseline[risk_index.origin[risk_index.order[last]]]
+    )
 
 
 def cox_shortfall(
     record: Record, strata: Array, x: Array, coef: Array, efron: bool, weights: Array | None = None
 ) -> Shortfall:
-    """By the likelihood that the model's own package maximises."""
-    sets = RiskSets.observed(Places(record.at_face_value(), strata, efron), weights)
+    """Return the shortfall of a Cox fit, by the likelihood that its own package maximises."""
+    sets = RiskSets.observed(RiskSetIndex(record.at_face_value(), strata, efron), weights)
 
     def at(coef: Array) -> float:
         predictor = dot(x, coef)

@@ -60,7 +60,7 @@ def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
 
 
 def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
-    """The call of ``fit`` that gives the model, for remedies to start from."""
+    """Return the call of ``fit`` that gives the model, for remedies to start from."""
     outcome: dict[str, Any] = dict.fromkeys(_ARGUMENTS)
     strata, ties = tuple(data.strata_labels or ()), "efron" if data.efron else "breslow"
     if data.columns is not None:

@@ -18,7 +18,10 @@ AMBIGUOUS = (
 
 
 class Matched(NamedTuple):
-    """``positions`` has the table's row for each of the model's, and ``labels`` its columns."""
+    """A match of a model's stored data to the user's table.
+
+    ``positions`` has the table's row for each of the model's, and ``labels`` its columns.
+    """
 
     positions: Array
     labels: dict[str, str]
@@ -26,7 +29,7 @@ class Matched(NamedTuple):
 
 
 def _readings(frame: pd.DataFrame, as_flags: bool) -> Iterator[tuple[str, Array]]:
-    """Each column as numbers; and, ``as_flags``, whether it is or is not each of its few codes."""
+    """Yield each column as numbers; and, ``as_flags``, an indicator of each of its few codes."""
     for label, values in frame.items():
         if values.dtype.kind in "biuf":
             # A missing upper bound is an infinite one.
@@ -38,7 +41,10 @@ def _readings(frame: pd.DataFrame, as_flags: bool) -> Iterator[tuple[str, Array]
 
 
 def _refined(keys: Array, values: Array) -> Array:
-    """A number for each distinct pair. Values count as equal if they agree to 11 digits."""
+    """Number the distinct pairs of key and value.
+
+    Values count as equal if they agree to 11 digits.
+    """
     with np.errstate(all="ignore"):
         fraction, exponent = np.frexp(values)
         codes = pd.factorize(np.ldexp(np.round(fraction, 11), exponent))[0]
@@ -46,7 +52,7 @@ def _refined(keys: Array, values: Array) -> Array:
 
 
 def _pairs_up(keys: Array, n_stored: int) -> bool:
-    """Whether the table has each key at least as often as the model does."""
+    """Say whether the table has each key at least as often as the model does."""
     stored, given = (
         np.bincount(own, minlength=keys.max() + 1) for own in np.split(keys, [n_stored])
     )

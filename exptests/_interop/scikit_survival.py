@@ -44,7 +44,10 @@ def _factor(factors: set[str], label: str) -> str:
 
 
 def _factors(matrix: pd.DataFrame) -> set[str]:
-    """scikit-survival's encoder names a dummy ``column=level``. Other labels can hold = too."""
+    """Find the factors from their dummies, which scikit-survival names ``column=level``.
+
+    Other labels can hold = too.
+    """
     dummies: dict[str, list[str]] = {}
     for label in matrix.columns:
         name, _, level = label.partition("=")
@@ -54,7 +57,7 @@ def _factors(matrix: pd.DataFrame) -> set[str]:
 
 
 def _matrix(model: Any, X: Any) -> pd.DataFrame:
-    """What the last step was given."""
+    """Return the covariates that the pipeline's last step was given."""
     if isinstance(X, pd.DataFrame) and hasattr(model, "feature_names_in_"):
         if missing := [name for name in model.feature_names_in_ if name not in X.columns]:
             raise mismatch(f"it has no column {missing[0]!r}")
@@ -83,7 +86,7 @@ def _matrix(model: Any, X: Any) -> pd.DataFrame:
 
 
 def _outcomes_in(df: Any, cox: Any) -> Iterator[tuple[Any, Array, Array]]:
-    """The covariates, times and events, for each pair of columns that fits the model's baseline."""
+    """Yield the covariates, times and events, for each pair of columns that fits the baseline."""
     if not (isinstance(df, pd.DataFrame) and hasattr(cox, "cum_baseline_hazard_")):
         return
     grid, steps = cox.cum_baseline_hazard_.x, np.diff(cox.cum_baseline_hazard_.y, prepend=0.0)
@@ -99,7 +102,10 @@ def _outcomes_in(df: Any, cox: Any) -> Iterator[tuple[Any, Array, Array]]:
 
 
 def _refits_alike(coxnet: Any, x: Array, coef: Array, record: Record) -> bool:
-    """The elastic net may keep nothing of the outcome, so only a second fit can show it."""
+    """Say whether a second fit gives the same model.
+
+    The elastic net may keep nothing of the outcome, so only that can show it.
+    """
     y = np.empty(record.n_rows, [("event", bool), ("time", float)])
     y["event"], y["time"] = record.events, record.times
     with warnings.catch_warnings():
@@ -130,7 +136,10 @@ def _agrees(cox: Any, x: Array, coef: Array, record: Record) -> bool:
 def _first_that_agrees(
     model: Any, choices: list[tuple[Any, Array, Array]], coef: Array
 ) -> tuple[pd.DataFrame, Record]:
-    """On coarse times a binary covariate can pass for the events, so each choice is tried."""
+    """Return the first choice of outcome that agrees with the model.
+
+    On coarse times a binary covariate can pass for the events, so each is tried.
+    """
     errors = []
     for X, times, events in choices:
         try:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +23,7 @@ class Exponential(LifetimeDistribution):
     constants: ClassVar[Mapping[str, float]] = {"shape": 1.0}
     proportional_hazards = accelerated_time = memoryless = concave = has_own_paper = True
 
-    time_scale: LinearTime = LinearTime()
+    time_scale: LinearTime = field(default_factory=LinearTime)
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         return (math.log(failures.sum() / np.sum(counts * u)),)

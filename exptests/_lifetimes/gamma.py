@@ -52,10 +52,10 @@ class _StandardGamma:
 
 
 class Gamma(OnLogTime):
-    """With G a gamma variable of shape k, z = s log(G / k), where s = k / √(1 + k).
+    """The gamma distribution, as that of z = s log(G / k), where s = k / √(1 + k).
 
-    That z has about the same spread for every k. So s, which is the slope of z on log time, plays
-    the part of a Weibull shape, and the fit is as well behaved.
+    G is a gamma variable of shape k. That z has about the same spread for every k. So s, which is
+    the slope of z on log time, plays the part of a Weibull shape, and the fit is as well behaved.
     """
 
     name = "gamma"

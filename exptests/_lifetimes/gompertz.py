@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -33,7 +33,7 @@ class Gompertz(LifetimeDistribution):
     location = "rate"
     proportional_hazards = True
 
-    time_scale: LinearTime = LinearTime()
+    time_scale: LinearTime = field(default_factory=LinearTime)
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         return math.log(failures.sum() / np.sum(counts * u)), 0.0

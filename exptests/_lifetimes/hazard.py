@@ -66,7 +66,7 @@ class Hazard:
             return self.distribution.time_scale.to_times(u)
 
     def age_at(self, cumulative: Array) -> Array:
-        """Invert it for a plot: a value that is never reached gets an age at which few are to fail."""
+        """Invert it for a plot, where a value that is never reached needs a late but finite age."""
         return self.inverse(np.minimum(cumulative, self.bound.max() * (1 - 1e-9)))
 
     def rate(self, times: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,7 +27,7 @@ class OnLogTime(LifetimeDistribution):
     parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG}
     accelerated_time = has_own_paper = True
 
-    time_scale: LogTime = LogTime()
+    time_scale: LogTime = field(default_factory=LogTime)
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         # At this slope, a Weibull distribution with this predictor expects the failures seen.

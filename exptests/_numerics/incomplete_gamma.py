@@ -1,4 +1,4 @@
-"""The cumulative hazard of the gamma law, -log Q(k, x), and its inverse, for a batch of shapes.
+"""The gamma cumulative hazard, -log Q(k, x), and its inverse, for a batch of shapes.
 
 SciPy's functions would take most of the time of a refit. So their values are tabulated once, and
 read off by cubic splines, several times faster and to about eight digits. The table holds the
@@ -15,7 +15,7 @@ from exptests._types import Array
 _PER_UNIT = 32
 # A spline is wrong near the ends of its table, by a factor that shrinks fourfold with each node.
 _MARGIN = 16
-# Past the largest shape the law of q is normal, and no longer changes.
+# Past the largest shape the distribution of q is normal, and no longer changes.
 _LOG_SHAPES, _YS = (-6, 14), (-11, 8)
 # The inverse is tabulated against asinh(log H).
 _LEVELS = (-8, 7)
@@ -28,14 +28,14 @@ def _nodes(span: tuple[int, int]) -> Array:
 
 
 def _locate(values: Array, span: tuple[int, int]) -> tuple[Array, Array]:
-    """The first of the four nodes around each value, and how far it is past the second."""
+    """Return the first of the four nodes around each value, and how far it is past the second."""
     position = (values.clip(*span) - span[0]) * _PER_UNIT + (_MARGIN - 1)
     first = np.fmax(position, 0).astype(np.intp)
     return first, position - first
 
 
 def _log_cumulative(k: Array, log_x: Array) -> Array:
-    """By SciPy, and by the first terms of the series where a tail's probability underflows."""
+    """Return log H by SciPy, or by the first terms of the series where a tail underflows."""
     x = np.exp(log_x)
     below, front = special.gammainc(k, x), k * log_x - x - special.gammaln(k)
     above, far = 1 - below, below > 0.99
@@ -59,7 +59,10 @@ def _tables() -> tuple[Array, Array]:
 
 
 class GammaTail:
-    """``k`` is one shape, or a column of them, one for each row of the arguments."""
+    """The gamma distribution's cumulative hazard as a function of q, and its inverse.
+
+    ``k`` is one shape, or a column of them, one for each row of the arguments.
+    """
 
     def __init__(self, k: Array) -> None:
         self._k = k
@@ -78,7 +81,7 @@ class GammaTail:
 
     @staticmethod
     def _cubic(curves: Array, rows: Array, at: Array, span: tuple[int, int]) -> list[Array]:
-        """The value, the place in the cell, and the cubic's three upper coefficients."""
+        """Return the value, the place in the cell, and the cubic's three upper coefficients."""
         first, t = _locate(at, span)
         first += rows * curves.shape[1]
         a, b, c, d = (curves.ravel()[i:].take(first) for i in range(4))
@@ -92,7 +95,7 @@ class GammaTail:
             return np.where(np.isinf(q), q.clip(0), np.exp(logs))
 
     def derivatives(self, q: Array, where: Array) -> tuple[Array, Array, Array]:
-        """H at the marked values, and its first two derivatives in q."""
+        """Return H at the marked values, and its first two derivatives in q."""
         rows, q = self._rows(q)[where], q[where]
         logs, t, linear, square, cube = self._cubic(self._forward, rows, np.arcsinh(q), _YS)
         pace, hazard = 1 / np.sqrt(1 + q * q), np.exp(logs)
@@ -101,7 +104,10 @@ class GammaTail:
         return hazard, hazard * slope, hazard * (slope * slope + bend)
 
     def inverse(self, cumulative: Array) -> Array:
-        """The q of each. The second table is rough, and a step of Newton's method mends that."""
+        """Return the q of each cumulative hazard.
+
+        The second table is rough, and a step of Newton's method fixes that.
+        """
         rows, wanted = self._rows(cumulative), np.log(cumulative)
         y = self._cubic(self._curves(_tables()[1]), rows, np.arcsinh(wanted), _LEVELS)[0]
         logs, t, linear, square, cube = self._cubic(self._forward, rows, y, _YS)

@@ -8,7 +8,7 @@ from exptests._types import Array
 
 
 def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """Return the derivatives at a ``point`` of shape (..., n_inputs), as (..., n_outputs, n_inputs).
+    """Return the derivatives at a ``point`` (..., n_inputs), shape (..., n_outputs, n_inputs).
 
     The function must broadcast over leading axes, and its inputs should be of the order of 1.
     """

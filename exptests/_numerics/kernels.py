@@ -23,7 +23,7 @@ def _finite_rows(points: Array) -> tuple[Array, Array]:
 def laplace_integral(
     y: Array, weights: Array | float, a: float, term: Kernel, target: Callable[[Array], Array]
 ) -> Array:
-    """∫ (Σ w term(t, y) exp(-ty) - target(t))² exp(-at) dt, for a polynomial ``term``.
+    """Return ∫ (Σ w term(t, y) exp(-ty) - target(t))² exp(-at) dt, for a polynomial ``term``.
 
     Squaring the difference, rather than expanding it into a double sum, keeps the digits that
     would cancel when the fit is good.
@@ -40,7 +40,7 @@ def laplace_integral(
 
 
 def _quadratic_form(kernel: Kernel, nodes: Array, weights: Array) -> Array:
-    """w' K w for each row of weights, with the symmetric K built a block at a time."""
+    """Return w' K w for each row of weights, with the symmetric K built a block at a time."""
     total = np.zeros(len(weights))
     step = max(ORDER, _BLOCK // nodes.size)
     for start in range(0, nodes.size, step):
@@ -51,7 +51,7 @@ def _quadratic_form(kernel: Kernel, nodes: Array, weights: Array) -> Array:
 
 
 def double_sum(y: Array, weights: Array | float, kernel: Kernel, pole: float) -> Array:
-    """Σ_jk w_j w_k kernel(y_j, y_k), for a symmetric kernel with no pole nearer than ``pole``."""
+    """Return Σ_jk w_j w_k kernel(y_j, y_k), for a symmetric kernel with no pole within ``pole``."""
     y, flags = _finite_rows(y)
     size, n = y.shape
     # Panels as wide as that distance would leave an error of 1e-7 in a small sum.
@@ -67,7 +67,7 @@ def double_sum(y: Array, weights: Array | float, kernel: Kernel, pole: float) ->
 
 
 def gaussian_sums(x: Array) -> Array:
-    """Σ_k exp(-(x_j - x_k)² / 2) at every point of each row."""
+    """Return Σ_k exp(-(x_j - x_k)² / 2) at every point of each row."""
     width, reach = 2.0, 4
     x, flags = _finite_rows(x)
     panels = Panels(x / width)

@@ -10,7 +10,7 @@ _WIDE_BATCH = 16
 
 
 def _log_uniforms(count: int, bits: np.random.BitGenerator) -> Array:
-    """Minus standard exponentials, from 32 random bits each, never 0 or infinite.
+    """Draw minus standard exponentials, from 32 random bits each, never 0 or infinite.
 
     NumPy vectorises the single-precision logarithm, which beats its own exponential generator.
     """
@@ -21,7 +21,7 @@ def _log_uniforms(count: int, bits: np.random.BitGenerator) -> Array:
 
 
 def _accumulate_down(values: Array) -> None:
-    """An in-place cumulative sum along axis 0, by vector additions: ``cumsum`` is scalar."""
+    """Take the cumulative sum along axis 0 in place, by vector additions: ``cumsum`` is scalar."""
     for offset in range(1, min(_BLOCK, len(values))):
         later = values[offset::_BLOCK]
         later += values[offset - 1 :: _BLOCK][: len(later)]
@@ -35,9 +35,10 @@ def _accumulate_down(values: Array) -> None:
 
 
 def sorted_exponentials(size: int, n: int, bits: np.random.BitGenerator, precision: type) -> Array:
-    """One sample a row, with mean 1. Either precision gives the same samples, up to rounding.
+    """Draw sorted samples with mean 1, shape (size, n).
 
-    ``bits`` must give 64 bits a draw. Single-precision batches may be in column-major order.
+    Either precision gives the same samples, up to rounding. ``bits`` must give 64 bits a draw.
+    Single-precision batches may be in column-major order.
     """
     logs = _log_uniforms(size * n, bits).reshape(n, size)
     weights: Array = (1.0 / np.arange(n, 0, -1)).astype(precision)

@@ -37,14 +37,14 @@ class Panels:
         self.row: Array = self._starts // points.shape[1]
 
     def _blocks(self) -> Iterator[tuple[slice, slice, Array]]:
-        """A few points at a time, their panels, and where each of those starts among them."""
+        """Yield a few points at a time, their panels, and where each of those starts among them."""
         for points in cache_blocks(self._local.size):
             first, end = np.searchsorted(self._starts, [points.start + 1, points.stop])
             panels = slice(first - 1, end)
             yield points, panels, (self._starts[panels] - points.start).clip(0)
 
     def _polynomials(self, points: slice, scale: Array) -> Iterator[Array]:
-        """``scale`` times each Chebyshev polynomial at the points."""
+        """Yield ``scale`` times each Chebyshev polynomial at the points."""
         twice = 2.0 * self._local[points]
         previous, current = scale, scale * self._local[points]
         yield previous
@@ -56,7 +56,7 @@ class Panels:
             yield current
 
     def compress(self, weights: Array | float) -> Array:
-        """The weights of the nodes, one panel a row."""
+        """Return the weights of the nodes, one panel a row."""
         flat = np.broadcast_to(weights, self._shape).ravel()
         moments = np.zeros((ORDER, self._starts.size))
         for points, panels, starts in self._blocks():
@@ -65,14 +65,14 @@ class Panels:
         return product(moments.T, _TO_COEFFICIENTS)
 
     def on_common_nodes(self, weights: Array | float) -> tuple[Array, Array]:
-        """The nodes of all rows' panels, and each row's weights on them."""
+        """Return the nodes of all rows' panels, and each row's weights on them."""
         edges, column = np.unique(self.left_edge, return_inverse=True)
         dense = np.zeros((self._shape[0], edges.size, ORDER))
         dense[self.row, column] = self.compress(weights)
         return (edges[:, None] + NODES).ravel(), dense.reshape(self._shape[0], -1)
 
     def interpolate(self, node_values: Array) -> Array:
-        """A function at the points, from its values at each panel's nodes."""
+        """Interpolate a function at the points, from its values at each panel's nodes."""
         values = np.zeros(self._local.size)
         coefficients = product(_TO_COEFFICIENTS, node_values.T)
         for points, panels, starts in self._blocks():

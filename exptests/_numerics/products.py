@@ -20,7 +20,7 @@ _LARGEST_PRODUCT_TABLE = 2**21
 
 
 def product(left: Array, right: Array) -> Array:
-    """``left @ right`` for matrices or stacks of them, a small block at a time."""
+    """Return ``left @ right`` for matrices or stacks of them, a small block at a time."""
     (rows, inner), columns = left.shape[-2:], right.shape[-1]
     if rows == 1 or columns == 1:
         # BLAS shares out much smaller products with a vector, and is little faster on them.
@@ -74,7 +74,10 @@ def solve_definite(matrices: Array, vectors: Array) -> Array:
 
 
 def matrix_power(matrices: Array, power: float) -> Array:
-    """Of a stack of covariance matrices. A direction with no variance stays without."""
+    """Raise a stack of covariance matrices to a power.
+
+    A direction with no variance stays without.
+    """
     variances, axes = np.linalg.eigh(matrices)
     none = variances <= _NO_VARIANCE * variances[..., -1:].clip(0)
     scales = np.where(none, 1.0, variances) ** power * ~none
@@ -82,7 +85,7 @@ def matrix_power(matrices: Array, power: float) -> Array:
 
 
 def whitener(matrices: Array, scale: Array) -> Array:
-    """Lower triangular R with R V R' = I, for a stack of covariance matrices V.
+    """Return lower triangular R with R V R' = I, for a stack of covariance matrices V.
 
     A direction with next to no variance of its own, beside ``scale``, gets a row of zeros.
     """

@@ -13,12 +13,12 @@ _LONG_ROW = 16
 
 
 def cache_blocks(length: int) -> list[slice]:
-    """Runs of values so short that many passes over one stay in the processor's cache."""
+    """Return runs of values so short that many passes over one stay in the processor's cache."""
     return [slice(start, min(start + _BLOCK, length)) for start in range(0, length, _BLOCK)]
 
 
 def gaps(values: Array) -> Array:
-    """Differences along the last axis, the first one from 0."""
+    """Return differences along the last axis, the first one from 0."""
     differences = np.empty_like(values)
     differences[..., :1] = values[..., :1]
     np.subtract(values[..., 1:], values[..., :-1], out=differences[..., 1:])
@@ -26,19 +26,22 @@ def gaps(values: Array) -> Array:
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Row-wise inner product. BLAS would make its last digits depend on the thread count."""
+    """Return the inner product of each pair of rows.
+
+    BLAS would make its last digits depend on the thread count.
+    """
     return np.asarray(np.einsum("...j,...j->...", left, right))
 
 
 def sum_after(values: Array) -> Array:
-    """For each position, the sum of the later values in its row."""
+    """Return, for each position, the sum of the later values in its row."""
     sums = np.zeros_like(values)
     np.cumsum(values[..., :0:-1], axis=-1, out=sums[..., :-1][..., ::-1])
     return sums
 
 
 def accumulate(values: Array) -> Array:
-    """``cumsum`` down the columns of a matrix, in place.
+    """Take ``cumsum`` down the columns of a matrix, in place.
 
     NumPy's takes one column at a time. For long rows, adding √n of them at once is much quicker.
     """
@@ -57,7 +60,7 @@ def accumulate(values: Array) -> Array:
 
 
 def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:
-    """``bincount`` of each row."""
+    """Take the ``bincount`` of each row, shape (n_rows, n_keys)."""
     size = len(keys)
     keys = keys + n_keys * np.arange(size)[:, None]
     values = np.broadcast_to(values, keys.shape)
@@ -65,7 +68,7 @@ def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:
 
 
 def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> Array:
-    """``searchsorted`` of each row of queries in its own sorted row."""
+    """Take ``searchsorted`` of each row of queries in its own sorted row."""
     counts = np.empty(queries.shape, np.intp)
     for row, wanted, out in zip(rows, queries, counts, strict=True):
         out[:] = row.searchsorted(wanted, side)
@@ -73,12 +76,12 @@ def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> 
 
 
 def denser_at_ends(length: int, most: int) -> Array:
-    """At most ``most`` distinct positions in a row, closer together at both ends."""
+    """Return at most ``most`` distinct positions in a row, closer together at both ends."""
     spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
     return np.unique(np.rint(spread * (length - 1)).astype(np.intp))
 
 
 def by_cluster(clusters: Array, values: Array) -> Array:
-    """The sums of the rows of each cluster. They are numbered from 0."""
+    """Sum the rows of each cluster, shape (n_clusters, ...). Clusters are numbered from 0."""
     adder = sparse.csc_array((np.ones(clusters.size), clusters, np.arange(clusters.size + 1)))
     return np.asarray(adder @ values)

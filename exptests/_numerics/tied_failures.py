@@ -20,13 +20,13 @@ _CERTAIN = 60.0
 
 
 def _derivatives(hazards: Array) -> tuple[Array, Array]:
-    """The slope of log(1 - exp(-a)) in log a, and minus its second derivative."""
+    """Return the slope of log(1 - exp(-a)) in log a, and minus its second derivative."""
     slopes = hazards / np.expm1(hazards)
     return slopes, slopes * (slopes + hazards - 1)
 
 
 def tie_derivatives(ratios: Array, weights: Array | float, sizes: Array) -> tuple[Array, Array]:
-    """Each failure's slope and curvature in its log risk, averaged over v with the integrand.
+    """Return each failure's slope and curvature in its log risk, averaged with the integrand.
 
     ``sizes`` gives the number of failures in each tie. A failure's factor is raised to its weight.
     """

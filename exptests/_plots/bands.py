@@ -29,7 +29,7 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class PlotData:
     """What a fit keeps for its plots."""
 
     problem: Problem
@@ -42,7 +42,10 @@ class Evidence:
         return np.asarray(self.problem.prepared(self.problem.total_time))
 
     def band(self, curve: Callable[[Array], Array], expected: Array, level: float) -> Band:
-        """``curve`` maps rebuilt samples to curves, one a row, that follow ``expected``."""
+        """Simulate a simultaneous band for a curve.
+
+        ``curve`` maps rebuilt samples to curves, one a row, that follow ``expected``.
+        """
         problem, observed = self.problem, curve(self.observed)
         index = thinned(observed.shape[1])
 
@@ -58,13 +61,13 @@ class Evidence:
         return Band(index, *envelope(observed[:, index], draws, centre, level), centre)
 
     def draw_curves(self, curves: Source) -> Array:
-        """Of a source whose draws are curves already, and costly."""
+        """Draw from a source whose draws are curves already, and costly."""
         simulation = Simulation(np.asarray, curves, AS_DRAWN, self.problem.seed.child(BANDS))
         return simulation.draw(_FEWEST_DRAWS, n_jobs=1, progress="auto")
 
 
 def thinned(n: int) -> Array:
-    """Positions that show a curve well, on plain axes and on those that stretch its ends."""
+    """Return positions that show a curve well, on plain axes and on those that stretch its ends."""
     if n <= 2 * MOST_POINTS:
         return np.arange(n)
     early = np.rint(np.geomspace(1, n / 10, MOST_POINTS // 2)).astype(np.intp)
@@ -78,7 +81,7 @@ def affordable_draws(width: int) -> int:
 def envelope(
     observed: Array, draws: Array, expected: Array | float, level: float
 ) -> tuple[Array, Array]:
-    """The extreme-rank-length envelope of Myllymäki and others (2017).
+    """Return the extreme-rank-length envelope of Myllymäki and others (2017).
 
     The observed curve is ranked with the simulated ones, so that under the null it stays inside
     with probability ``level``. Where a fit leaves the curve next to no room, the envelope can miss

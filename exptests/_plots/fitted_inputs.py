@@ -6,13 +6,13 @@ from sklearn.exceptions import NotFittedError
 
 from exptests._checks import check_number
 from exptests._lifetimes.hazard import Hazard
-from exptests._plots.bands import Evidence
+from exptests._plots.bands import PlotData
 from exptests._plots.grouped_lifetimes import lifetimes_of
 from exptests._plots.lifetimes import Lifetimes
 
 
 def single(fitted: Any) -> Any:
-    """Of a comparison, a plot shows the best model."""
+    """Return the fitted estimator, or of a comparison its best model's check."""
     if not hasattr(fitted, "result_"):
         raise NotFittedError(
             f"fitted={fitted!r} is not a fitted test or model: call fit, and pass the estimator "
@@ -22,7 +22,7 @@ def single(fitted: Any) -> Any:
 
 
 def tested(fitted: Any) -> Any:
-    """Of a model check, the test of the residuals."""
+    """Return the fitted test, which for a model check is its test of the residuals."""
     if (test := getattr(fitted := single(fitted), "test_", fitted)) is None:
         raise ValueError(
             "fitted has no distribution check, whose residuals this plot shows: use its plot "
@@ -31,8 +31,8 @@ def tested(fitted: Any) -> Any:
     return test
 
 
-def evidence_of(fitted: Any, level: float) -> Evidence:
-    evidence: Evidence = tested(fitted)._evidence_
+def evidence_of(fitted: Any, level: float) -> PlotData:
+    evidence: PlotData = tested(fitted)._evidence_
     check_number("level", level, below=1)
     return evidence
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from exptests._data.sample import Sample, take
 from exptests._data.sources import Source
-from exptests._fitting.grouped.grouped_resampling import FromFit, Recorded
-from exptests._plots.bands import MOST_POINTS, Evidence, envelope, thinned
+from exptests._fitting.grouped.grouped_resampling import RecordedResamples, ResamplesFromFit
+from exptests._plots.bands import MOST_POINTS, PlotData, envelope, thinned
 from exptests._plots.lifetimes import Binned, Cumulative, ExactLifetimes, Lifetimes
-from exptests._recording.spread import Fitted
+from exptests._recording.spread import GroupedFits
 from exptests._recording.turnbull import FATAL, turnbull
 from exptests._types import Array
 
@@ -19,7 +19,7 @@ _FEW_CELLS = 25
 
 
 def _between_knots(knots: Array, hazards: Array, ages: Array) -> Array:
-    """Inside an interval, the curve follows the model."""
+    """Interpolate the curve at these ages. Inside an interval, it follows the model."""
     return np.asarray(-np.log(np.interp(-np.exp(-ages), -np.exp(-knots), np.exp(-hazards))))
 
 
@@ -30,9 +30,9 @@ class _Curves(Source):
     ``place`` gives where to read it, on the scale of that resample's fit.
     """
 
-    source: Recorded
+    source: RecordedResamples
     ages: Array
-    place: Callable[[Fitted], Array]
+    place: Callable[[GroupedFits], Array]
 
     def __post_init__(self) -> None:
         self.width = self.source.width
@@ -40,7 +40,7 @@ class _Curves(Source):
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         fitted, curves = self.source.refits(size, rng), np.full((size, self.ages.size), np.nan)
         with np.errstate(all="ignore"):
-            residuals = fitted.tally.residuals(fitted.hazard)
+            residuals = fitted.batch.residuals(fitted.hazard)
             places = np.broadcast_to(self.place(fitted), curves.shape)
             usable = np.isfinite(residuals.exposure) & residuals.failed.counts.any(axis=1)
             for row in np.flatnonzero(usable):
@@ -54,11 +54,11 @@ class _Curves(Source):
 class GroupedLifetimes(Lifetimes):
     """The curve starts on the model's, at the first entry. It is `FATAL` once no one is left."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: PlotData) -> None:
         self._evidence, self.problem = evidence, evidence.problem
         assert self.problem.grouped is not None
         self._fit = fit = self.problem.grouped
-        residuals = fit.fitted.tally.residuals(fit.fitted.hazard)
+        residuals = fit.fitted.batch.residuals(fit.fitted.hazard)
         cells, alive = take(residuals.failed, 0), take(residuals.alive, 0)
         self.origin = float(fit.hazard.of(fit.table.pattern).cumulative(fit.table.entry).min())
         self.end = float(max(cells.upper.max(), alive.times.max(initial=0.0)))
@@ -74,11 +74,13 @@ class GroupedLifetimes(Lifetimes):
         return np.where(own > FATAL / 2, FATAL, self.origin + own)
 
     def _draws(self, ages: Array) -> Array:
-        """At ages that start with the origin."""
+        """Draw the resamples' curves at these ages, of which the first is the origin."""
         source, fit = self._evidence.source(), self._fit
-        source = source if isinstance(source, Recorded) else FromFit(fit, "resamples")
+        source = (
+            source if isinstance(source, RecordedResamples) else ResamplesFromFit(fit, "resamples")
+        )
 
-        def place(fitted: Fitted) -> Array:
+        def place(fitted: GroupedFits) -> Array:
             # With no covariates, each resample can be read at the data's own readouts.
             if fit.likelihood.covariates.columns.size:
                 return ages
@@ -87,7 +89,7 @@ class GroupedLifetimes(Lifetimes):
         return self._evidence.draw_curves(_Curves(source, ages, place))
 
     def curve(self, level: float) -> tuple[Array, Array, Array, Array]:
-        """Ages that start with the origin, the cumulative hazard at each, and its band."""
+        """Return ages that start with the origin, the cumulative hazard at each, and its band."""
         even = np.linspace(self.origin, self.end, MOST_POINTS // 2)
         early = np.geomspace(self._early, self.end, MOST_POINTS // 2)
         ages = np.unique(np.r_[even, early, self._ends[thinned(self._ends.size)]].clip(self.origin))
@@ -114,7 +116,7 @@ class GroupedLifetimes(Lifetimes):
         return Binned(edges, observed, *envelope(observed, draws, 1.0, level))
 
 
-def lifetimes_of(evidence: Evidence) -> ExactLifetimes | GroupedLifetimes:
+def lifetimes_of(evidence: PlotData) -> ExactLifetimes | GroupedLifetimes:
     problem = evidence.problem
     # Failures may have been drawn because a known rate leaves grouped resamples with none.
     has_cells = problem.record.is_grouped and not (problem.drawn and problem.null_rate)

@@ -13,7 +13,7 @@ from exptests._calibration.problem import Problem
 from exptests._data.sample import failed, n_units
 from exptests._data.total_time import at_risk, exposure_until, first_entry, spacings
 from exptests._numerics.rows import gaps
-from exptests._plots.bands import Band, Evidence
+from exptests._plots.bands import Band, PlotData
 from exptests._types import Array
 
 _MOST_BINS = 20
@@ -56,7 +56,7 @@ class Lifetimes(ABC):
 
 
 def bin_shares(n_failures: int) -> Array:
-    """The share of the failures by the end of each bin."""
+    """Return the share of the failures by the end of each bin."""
     n_bins = int(np.clip(round(n_failures**0.42), 2, _MOST_BINS))
     return np.arange(1, n_bins + 1) / n_bins
 
@@ -64,7 +64,7 @@ def bin_shares(n_failures: int) -> Array:
 class ExactLifetimes(Lifetimes):
     """The sorted failures, with the number at risk at each."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: PlotData) -> None:
         self._evidence, self.problem = evidence, evidence.problem
         sample, hazard = self.problem.sample, self.problem.null_hazard
         unit = 1.0 if self.problem.model or not hazard else float(hazard.cumulative(np.ones(1))[0])
@@ -80,7 +80,7 @@ class ExactLifetimes(Lifetimes):
         self._worth = exposure / max(self._spacings.sum(), 1e-300)
 
     def band(self, hazards: Array, level: float) -> Band:
-        """For the age of each failure, which is drawn at these cumulative hazards."""
+        """Simulate a band for the ages of the failures, drawn at these cumulative hazards."""
         # Simulated exposures become ages at the pace of the observed numbers at risk.
         pace, seen = self._worth / self.at_risk, self._spacings > 1e-9 * self._spacings.mean()
         np.divide(gaps(self.ages - self.origin), self._spacings, out=pace, where=seen)
@@ -91,7 +91,10 @@ class ExactLifetimes(Lifetimes):
         return self._evidence.band(ages, self.origin + hazards, level)
 
     def _median_ranks(self) -> Array:
-        """As cumulative hazards: Benard's (i - 0.3) / (n + 0.4), of Johnson's adjusted ranks i."""
+        """Return the median ranks as cumulative hazards.
+
+        They are Benard's (i - 0.3) / (n + 0.4), of Johnson's adjusted ranks i.
+        """
         n = n_units(self.problem.sample)
         from_top = (n + 1) * np.cumprod(self.at_risk / (self.at_risk + 1))
         # Late entry can take a rank past n.

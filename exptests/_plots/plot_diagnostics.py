@@ -1,17 +1,17 @@
-"""Plots of a fit: where and how the data leave the null, and the statistic's null law."""
+"""Plots of a fit: where and how the data leave the null, and the statistic's null distribution."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from exptests._calibration.null_distributions import ClosedLaw
+from exptests._calibration.null_distributions import ClosedFormNull
 from exptests._calibration.problem import Problem
 from exptests._data.shape import scaled_total_time, standardised_process, with_mean_one
 from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
 from exptests._plots import plot_style as style
-from exptests._plots.bands import Evidence
+from exptests._plots.bands import PlotData
 from exptests._plots.fitted_inputs import evidence_of, tested
 from exptests._plots.grouped_lifetimes import GroupedLifetimes, lifetimes_of
 from exptests._plots.lifetimes import ExactLifetimes
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BINS = 50
-# In widths of the null law. A statistic that lies further out is marked at the edge.
+# In widths of the null distribution. A statistic that lies further out is marked at the edge.
 _FARTHEST = 2
 _RESIDUALS = constant_hazard(1.0), "Cox-Snell residual"
 
@@ -34,7 +34,7 @@ def _time_axis(problem: Problem) -> tuple[Hazard, str]:
 
 
 def _draw_curve(
-    ax: "Axes", evidence: Evidence, axis: Hazard, level: float, survival: bool
+    ax: "Axes", evidence: PlotData, axis: Hazard, level: float, survival: bool
 ) -> tuple[float, float]:
     """Return the highest cumulative hazard of the data, and that of the model's line."""
     problem, data = evidence.problem, lifetimes_of(evidence)
@@ -113,6 +113,10 @@ def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "A
     ax.fill_between(expected, lower, upper, **band_style(level))
     ax.plot(*[expected[[0, -1]]] * 2, **model_style(data.problem))
     ax.plot(expected, axis.age_at(data.ages[band.index]), ".", color=DATA, label="Failures")
+    if band.upper.max() >= axis.bound.max():
+        # The band takes in never failing, and so has no upper end to show.
+        ages = 0.0, 1.5 * float(axis.age_at(np.array([data.end]))[0])
+        ax.set(xlim=ages, ylim=ages)
     return finish(ax, "Q-Q plot", "Expected under the model", label.replace(", ", ",\n"))
 
 
@@ -152,19 +156,19 @@ def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) 
 
 
 def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
-    """The statistic's null law, its critical values at ``alpha``, and the observed value."""
-    law, result = tested(fitted)._law_, tested(fitted).result_
+    """The null distribution, its critical values at ``alpha``, and the observed statistic."""
+    null, result = tested(fitted)._null_, tested(fitted).result_
     critical = np.ravel(result.critical_value(alpha))
     critical = critical[np.isfinite(critical)]
     # The far tails are cut, since a heavy one would squeeze the rest into a single bar.
-    if isinstance(law, ClosedLaw):
-        edges = np.linspace(law.distribution.ppf(0.002), law.distribution.isf(0.002), _BINS + 1)
-        shares = np.diff([law.distribution.cdf(edge) for edge in edges])
+    if isinstance(null, ClosedFormNull):
+        edges = np.linspace(null.distribution.ppf(0.002), null.distribution.isf(0.002), _BINS + 1)
+        shares = np.diff([null.distribution.cdf(edge) for edge in edges])
     else:
         counts, edges = np.histogram(
-            law.draws, _BINS, tuple(np.quantile(law.draws, [0.001, 0.998]))
+            null.draws, _BINS, tuple(np.quantile(null.draws, [0.001, 0.998]))
         )
-        shares = counts / law.draws.size
+        shares = counts / null.draws.size
     ax = axes(ax)
     ax.stairs(shares / np.diff(edges), edges, fill=True, color=BAND, label="Under the null")
     for index, value in enumerate(critical):

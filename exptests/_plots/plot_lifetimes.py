@@ -114,7 +114,8 @@ def draw_probability(fitted: Any, ax: "Axes | None", level: float) -> "Axes":
     if curve.end > ages[-1] and not full[-1]:
         ax.plot(*place(np.array([ages[-1], curve.end]), values[[-1, -1]]), ":", color=style.DATA)
     name = "exponential" if problem.model is None else problem.model.name
-    title = f"{name[0].upper()}{name[1:]} {'probability plot' if is_straight else 'fit on Weibull paper'}"
+    kind = "probability plot" if is_straight else "fit on Weibull paper"
+    title = f"{name[0].upper()}{name[1:]} {kind}"
     style.name_axes(ax, title, style.age_label(problem), "Percent failed")
     return ax
 
@@ -125,7 +126,8 @@ def plot_probability(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.
     ``fitted`` is a test, for exponential paper; a `ModelCheck` or `CoxSnellAdapter`, for its
     model's; or a `ModelComparison`, for its best model's. Exact failures are at their median
     ranks, and grouped ones on Turnbull's curve. A dotted line runs on to the last survivor. With
-    covariates, each age is rescaled to a unit with the mean covariates of those that failed.
+    covariates, each age is rescaled to a unit with the mean covariates of those that failed. A
+    Gompertz fit is drawn as a curve on Weibull paper.
     """
     return style.add_legend(draw_probability(fitted, ax, level))
 

@@ -21,7 +21,7 @@ _WRAP: dict[str, Any] = {"width": 42, "break_on_hyphens": False}
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class CurveAxes:
     """Where a curve is drawn, and what it is called. ``model`` is its value under the model."""
 
     x: Array
@@ -36,7 +36,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    frame: Frame
+    frame: CurveAxes
     observed: Array
     lower: Array
     upper: Array

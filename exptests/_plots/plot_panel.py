@@ -16,7 +16,7 @@ _OF_COX = diagnostics.plot_cumulative_hazard, diagnostics.plot_total_time, diagn
 
 
 def plot_panel(fitted: Any, *, level: float = 0.95) -> "Figure":
-    """A figure of three plots that suit the test or the model, and of the null law."""
+    """A figure of three plots that suit the test or the model, and of the null distribution."""
     from matplotlib import pyplot
 
     problem, result = evidence_of(fitted, level).problem, tested(fitted).result_

@@ -75,7 +75,7 @@ def plain_number(value: float, _: Any = None) -> str:
 
 
 def log_ticks(axis: "Axis") -> None:
-    """Plain numbers on a logarithmic axis whose limits are set, however close those are."""
+    """Put plain numbers on a logarithmic axis whose limits are set, however close those are."""
     from matplotlib import ticker
 
     decades = np.ptp(np.log10(axis.get_view_interval()))
@@ -94,7 +94,7 @@ def name_axes(ax: "Axes", title: str, xlabel: str, ylabel: str) -> None:
 
 
 def add_legend(ax: "Axes") -> "Axes":
-    """Between the title and the frame, where it can cover nothing."""
+    """Put the legend between the title and the frame, where it can cover nothing."""
     ax.set_title(ax.get_title(), pad=20, parse_math=False)
     if ax.get_yscale() == "linear":
         # A common factor would be written in the legend's place.
@@ -106,7 +106,7 @@ def add_legend(ax: "Axes") -> "Axes":
 
 
 def share_legend(figure: "Figure") -> None:
-    """One for plots that have none of their own."""
+    """Add one legend to a figure whose plots have none of their own."""
     from matplotlib import lines, patches
 
     labels = figure.axes[0].get_legend_handles_labels()[1]

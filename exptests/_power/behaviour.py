@@ -24,21 +24,24 @@ _FEWEST_ROWS = 16
 
 
 def _settings(test: GoFTest) -> str:
-    """Parameters that are objects have no stable text, and show in the statistic instead."""
+    """Return the test's plain parameters.
+
+    Those that are objects have no stable text, and show in the statistic instead.
+    """
     plain = {k: v for k, v in own_parameters(test).items() if isinstance(v, Number | str)}
     return repr((plain, test.tail, test.min_samples, test.method, test.censoring, test.rate))
 
 
 def behaviour(job: Job, cell: Cell) -> Iterator[Any]:
-    """Values that change whenever the cell's counts are likely to."""
+    """Yield values that change whenever the cell's counts are likely to."""
     rng = Seed(0).generator()
     size = batch_sizes(max(job.n_replications // 10, _FEWEST_ROWS), cell.n)[0]
     drawn = cell.draw(size, rng)
     others = rng.weibull(np.resize(_WEIBULL_SHAPES, (size, 1)), (size, cell.n))
     yield from (cell.label, drawn.times, drawn.events)
     yield from map(_settings, job.tests)
-    tests = [(pair[0], cell.treatment(*pair)) for pair in map(describe, job.tests)]
+    tests = [(pair[0], cell.transform(*pair)) for pair in map(describe, job.tests)]
     for n_events, group in [*by_event_count(drawn), (cell.n, Sample(others))]:
-        for statistic, treatment in tests:
+        for statistic, transform in tests:
             if accepts(statistic, n_events):
-                yield replace(treatment, n_events=n_events).evaluate(statistic.evaluate, group)
+                yield replace(transform, n_events=n_events).evaluate(statistic.evaluate, group)

@@ -10,28 +10,28 @@ from typing import Any
 import numpy as np
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calibration.null_distributions import NullLaw, SimulatedLaw
-from exptests._calibration.plan import choose_treatment, make_plan
+from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
+from exptests._calibration.plan import choose_transform, make_plan
 from exptests._calibration.problem import Problem
-from exptests._calibration.runner import null_laws
+from exptests._calibration.runner import null_distributions
 from exptests._calibration.samplers import RandomCensoringSampler, censor
 from exptests._calibration.settings import Settings
 from exptests._calibration.simulation import batch_sizes
 from exptests._calibration.statistic import Statistic, together
 from exptests._checks import MAX_RESAMPLES
-from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._data.record import Record
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._data.total_time import by_event_count
-from exptests._power.censoring import Scheme
+from exptests._power.censoring import CensoringScheme
 from exptests._statistics.base import GoFTest
 from exptests._statistics.procedure import describe
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import NULL_DRAWS, POWER, Seed
 
-# The tests of one treatment, by their column in the study.
+# The tests of one censoring transform, by their column in the study.
 Group = dict[int, tuple[Statistic, Settings]]
 
 
@@ -47,7 +47,10 @@ class Job:
 
 
 def stand_in(n: int, rate: float | None, censored: bool = False) -> Problem:
-    """Data with n failures. A plan depends on their kind and size, so these serve a whole cell."""
+    """Return data with n failures.
+
+    A plan depends on their kind and size, so these serve a whole cell.
+    """
     times = np.arange(1.0, n + 1 + censored)
     record = Record(times, times > censored)
     return Problem(record, record.at_face_value(), Seed(0), null_rate=rate)
@@ -58,11 +61,11 @@ class Cell:
     name: Any
     alternative: Any
     n: int
-    scheme: Scheme | None
+    scheme: CensoringScheme | None
 
-    def treatment(self, statistic: Statistic, settings: Settings) -> Treatment:
+    def transform(self, statistic: Statistic, settings: Settings) -> CensoringTransform:
         problem = stand_in(self.n, settings.rate, self.scheme is not None)
-        return choose_treatment(statistic, problem, settings)
+        return choose_transform(statistic, problem, settings)
 
     @property
     def label(self) -> str:
@@ -70,7 +73,7 @@ class Cell:
 
     @cached_property
     def _censoring(self) -> Any:
-        return self.scheme.law(self.alternative) if self.scheme else None
+        return self.scheme.distribution(self.alternative) if self.scheme else None
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         lifetimes = np.asarray(self.alternative.rvs(size=(size, self.n), random_state=rng), float)
@@ -93,25 +96,28 @@ def _joint(group: Group) -> Statistic:
     return replace(together("PowerStudy", members), identity=None)
 
 
-def _regions(laws: Sequence[NullLaw], alpha: float) -> Array:
-    return np.array([law.tail.acceptance(law.critical_value(alpha)) for law in laws])
+def _regions(nulls: Sequence[NullDistribution], alpha: float) -> Array:
+    return np.array([null.tail.acceptance(null.critical_value(alpha)) for null in nulls])
 
 
-def _tally(values: Array, regions: Array) -> Array:
+def _count_rejections(values: Array, regions: Array) -> Array:
     defined, outside = np.isfinite(values), (values < regions[:, 0]) | (values > regions[:, 1])
     return np.array([(defined & outside).sum(axis=0), defined.sum(axis=0)])
 
 
 def _critical(job: Job, group: Group, rate: float | None, n: int, n_null: int) -> Entry:
-    """The regions for complete samples of size n. Tests with no closed law share their draws."""
+    """Return the acceptance regions for complete samples of size n.
+
+    Tests with no closed null distribution share their draws.
+    """
     problem, joint, seed = stand_in(n, rate), _joint(group), job.seed.child(NULL_DRAWS, n)
     shared = Settings(bootstrapper=ParametricBootstrap(min(n_null, MAX_RESAMPLES), progress=False))
-    laws = null_laws(make_plan(joint, problem, shared), joint, seed)[0]
+    nulls = null_distributions(make_plan(joint, problem, shared), joint, seed)[0]
     for part, (statistic, settings) in enumerate(group.values()):
         plan = make_plan(statistic, problem, settings)
         if not isinstance(plan.null, Source):
-            (laws[part],), _ = null_laws(plan, statistic, seed)
-    return _regions(laws, job.alpha), 0
+            (nulls[part],), _ = null_distributions(plan, statistic, seed)
+    return _regions(nulls, job.alpha), 0
 
 
 def _count_total_time(
@@ -120,29 +126,31 @@ def _count_total_time(
     counts = np.zeros((2, len(job.tests)), np.int64)
     for n_events, rows in by_event_count(batch):
         if group := {column: test for column, test in tests.items() if accepts(test[0], n_events)}:
-            for _, y in Treatment(TOTAL_TIME, n_events, rate=rate).prepare(rows):
+            for _, y in CensoringTransform(TOTAL_TIME, n_events, rate=rate).prepare(rows):
                 size = np.asarray(y).shape[1], n_null
                 key = job.token, tuple(group), size
                 regions = CACHE.get(key, partial(_critical, job, group, rate, *size))[0]
-                counts[:, list(group)] += _tally(_joint(group).evaluate(y), regions)
+                counts[:, list(group)] += _count_rejections(_joint(group).evaluate(y), regions)
     return counts
 
 
-def _count_warp_speed(job: Job, group: Group, treatment: Treatment, pairs: list[Array]) -> Array:
-    """Pool one resample of each sample as the null law (Giacomini, Politis and White, 2013)."""
+def _count_warp_speed(
+    job: Job, group: Group, transform: CensoringTransform, pairs: list[Array]
+) -> Array:
+    """Pool a resample of each sample as the null draws (Giacomini, Politis and White, 2013)."""
     (observed, resampled), rule = np.concatenate(pairs, axis=1), ParametricBootstrap().pvalue
-    laws = [
-        SimulatedLaw(null[np.isfinite(null)], statistic.tail(treatment), rule)
+    nulls = [
+        SimulatedNull(null[np.isfinite(null)], statistic.tail(transform), rule)
         for (statistic, _), null in zip(group.values(), resampled.T, strict=True)
     ]
-    return _tally(observed, _regions(laws, job.alpha))
+    return _count_rejections(observed, _regions(nulls, job.alpha))
 
 
 def run_cell(job: Job, cell: Cell) -> Array:
-    """For each test, the number of rejections (row 0) and of defined statistics (row 1)."""
-    groups: dict[Treatment, Group] = defaultdict(dict)
+    """Count each test's rejections and its defined statistics, shape (2, n_tests)."""
+    groups: dict[CensoringTransform, Group] = defaultdict(dict)
     for column, (statistic, settings) in enumerate(map(describe, job.tests)):
-        groups[cell.treatment(statistic, settings)][column] = statistic, settings
+        groups[cell.transform(statistic, settings)][column] = statistic, settings
     # Under censoring each number of events has its own critical values, whose errors average out.
     total = job.n_replications
     n_null = max(total // 2, 2000) if cell.scheme else max(5 * total, 10_000)
@@ -151,14 +159,14 @@ def run_cell(job: Job, cell: Cell) -> Array:
     counts, pairs = np.zeros((2, len(job.tests)), np.int64), defaultdict(list)
     for index, size in enumerate(batch_sizes(total, cell.n)):
         batch = cell.draw(size, seed.generator(index, 0))
-        for treatment, group in groups.items():
-            if treatment.weighted:
+        for transform, group in groups.items():
+            if transform.weighted:
                 again = RandomCensoringSampler().fit(batch).draw(size, seed.generator(index, 1))
-                evaluate = partial(treatment.evaluate, _joint(group).evaluate)
-                pairs[treatment].append(np.array([evaluate(batch), evaluate(again)]))
+                evaluate = partial(transform.evaluate, _joint(group).evaluate)
+                pairs[transform].append(np.array([evaluate(batch), evaluate(again)]))
             else:
-                counts += _count_total_time(job, group, treatment.rate, batch, n_null)
-    for treatment, found in pairs.items():
-        group = groups[treatment]
-        counts[:, list(group)] = _count_warp_speed(job, group, treatment, found)
+                counts += _count_total_time(job, group, transform.rate, batch, n_null)
+    for transform, found in pairs.items():
+        group = groups[transform]
+        counts[:, list(group)] = _count_warp_speed(job, group, transform, found)
     return counts

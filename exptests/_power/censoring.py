@@ -21,12 +21,12 @@ _QUANTILES = 20_000
 
 
 @dataclass(frozen=True)
-class Scheme:
+class CensoringScheme:
     family: str
     fraction: float
 
-    def law(self, lifetimes: Any) -> Any:
-        """The member of the family that censors `fraction` of these lifetimes."""
+    def distribution(self, lifetimes: Any) -> Any:
+        """Return the member of the family that censors `fraction` of these lifetimes."""
         family, arguments = _FAMILIES[self.family]
         typical = lifetimes.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
 
@@ -39,14 +39,14 @@ class Scheme:
         return family(*arguments(math.exp(optimize.brentq(excess, middle - 60, middle + 60))))
 
 
-def read_schemes(censoring: Any) -> list[Scheme | None]:
+def read_schemes(censoring: Any) -> list[CensoringScheme | None]:
     if censoring is None:
         return [None]
     if isinstance(censoring, Mapping):
         censoring = [(family, f) for family, fs in censoring.items() for f in np.ravel(fs).tolist()]
     is_list = isinstance(censoring, list | tuple) and len(censoring) > 0
     pairs = censoring if is_list and not isinstance(censoring[0], str) else [censoring]
-    schemes: list[Scheme | None] = []
+    schemes: list[CensoringScheme | None] = []
     for pair in pairs:
         if not (isinstance(pair, list | tuple) and len(pair) == 2):
             raise ValueError(
@@ -54,5 +54,7 @@ def read_schemes(censoring: Any) -> list[Scheme | None]:
                 "such as ('uniform', 0.3), or a list of such pairs."
             )
         check_choice("censoring family", pair[0], _FAMILIES)
-        schemes.append(Scheme(pair[0], check_number("censoring fraction", pair[1], below=1)))
+        schemes.append(
+            CensoringScheme(pair[0], check_number("censoring fraction", pair[1], below=1))
+        )
     return list(dict.fromkeys(schemes))

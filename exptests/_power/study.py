@@ -34,9 +34,9 @@ class PowerStudy(Estimator):
     """Estimate how often tests reject, for each alternative, sample size and censoring scheme.
 
     All tests see the same samples. A complete or total-time test is compared with its exact or
-    limit law where its ``method`` gives one, and with Monte Carlo critical values otherwise. A
-    Kaplan-Meier or IPCW form is calibrated by the warp-speed bootstrap of Giacomini, Politis and
-    White (2013). A test's own ``bootstrapper`` and ``random_state`` play no part.
+    limit distribution where its ``method`` gives one, and with Monte Carlo critical values
+    otherwise. A Kaplan-Meier or IPCW form is calibrated by the warp-speed bootstrap of Giacomini,
+    Politis and White (2013). A test's own ``bootstrapper`` and ``random_state`` play no part.
 
     Parameters
     ----------
@@ -91,7 +91,7 @@ class PowerStudy(Estimator):
 
 
 def tabulate(study: PowerStudy) -> tuple[PowerResult, list[str]]:
-    """The result, and the places where a statistic was sometimes undefined."""
+    """Return the result, and the places where a statistic was sometimes undefined."""
     cells = _cells(study)
     tests = _checked_tests(study, cells)
     job = Job(
@@ -122,9 +122,11 @@ def _cells(study: PowerStudy) -> list[Cell]:
             "alternatives is not a dict with at least one distribution: "
             "give one such as {'W(1.5)': scipy.stats.weibull_min(1.5)}."
         )
-    for name, law in study.alternatives.items():
-        frozen = hasattr(law, "rvs") and not getattr(law, "numargs", 0)
-        if not (frozen and (not hasattr(law, "support") or law.support()[0] >= 0)):
+    for name, distribution in study.alternatives.items():
+        frozen = hasattr(distribution, "rvs") and not getattr(distribution, "numargs", 0)
+        if not (
+            frozen and (not hasattr(distribution, "support") or distribution.support()[0] >= 0)
+        ):
             raise ValueError(
                 f"alternatives[{name!r}] is not a frozen distribution of non-negative "
                 "lifetimes with valid parameters: give one such as scipy.stats.gamma(2)."
@@ -132,7 +134,7 @@ def _cells(study: PowerStudy) -> list[Cell]:
     given = np.ravel(study.sample_sizes).tolist() or [study.sample_sizes]
     sizes = dict.fromkeys(check_count("sample_sizes", n, 2, MAX_OBSERVATIONS) for n in given)
     grid = itertools.product(study.alternatives.items(), sizes, read_schemes(study.censoring))
-    return [Cell(name, law, n, scheme) for (name, law), n, scheme in grid]
+    return [Cell(name, distribution, n, scheme) for (name, distribution), n, scheme in grid]
 
 
 def _checked_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
@@ -148,7 +150,7 @@ def _checked_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
         statistic.check_size(cell.n, argument="sample_sizes")
         # Planning refuses a method that the test lacks.
         make_plan(statistic, stand_in(cell.n, settings.rate), settings)
-        if cell.treatment(statistic, settings).weighted and test.method in ("exact", "asymptotic"):
+        if cell.transform(statistic, settings).weighted and test.method in ("exact", "asymptotic"):
             raise ValueError(
                 f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "
                 "censored form: use method='auto', or censoring='total-time'."

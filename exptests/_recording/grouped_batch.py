@@ -7,12 +7,12 @@ import numpy as np
 from exptests._data.sample import take
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_table import Table
+from exptests._recording.grouped_table import GroupedTable
 from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class FailureIntervals:
     """Failures in (lower, upper], or exactly at equal bounds. Arrays have one sample a row."""
 
     pattern: Array
@@ -22,7 +22,7 @@ class Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class Marks:
+class RiskSetChanges:
     """Survivors that leave at these times. Negative counts are of units that enter."""
 
     pattern: Array
@@ -30,26 +30,30 @@ class Marks:
     counts: Array
 
 
-def side_by_side(*marks: Marks) -> Marks:
-    return Marks(*map(np.hstack, zip(*(vars(part).values() for part in marks), strict=True)))
+def side_by_side(*marks: RiskSetChanges) -> RiskSetChanges:
+    return RiskSetChanges(
+        *map(np.hstack, zip(*(vars(part).values() for part in marks), strict=True))
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
-    """All that the likelihood and the statistic read, for a batch of samples."""
+class GroupedBatch:
+    """Grouped samples as the likelihood and the statistic read them, one sample a row."""
 
-    failed: Cells
-    alive: Marks
+    failed: FailureIntervals
+    alive: RiskSetChanges
 
     @classmethod
-    def of(cls, failed: Table, alive: Table) -> "Tally":
-        marks = [Marks(alive.pattern, alive.lower, alive.counts)]
-        marks += [Marks(t.pattern, t.entry, -t.counts) for t in (failed, alive) if t.entry.any()]
-        cells = Cells(failed.pattern, failed.lower, failed.upper, failed.counts)
+    def of(cls, failed: GroupedTable, alive: GroupedTable) -> "GroupedBatch":
+        marks = [RiskSetChanges(alive.pattern, alive.lower, alive.counts)]
+        marks += [
+            RiskSetChanges(t.pattern, t.entry, -t.counts) for t in (failed, alive) if t.entry.any()
+        ]
+        cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
         return cls(cells, side_by_side(*marks))
 
     @classmethod
-    def of_table(cls, table: Table) -> "Tally":
+    def of_table(cls, table: GroupedTable) -> "GroupedBatch":
         """Make a batch of one sample."""
         return cls.of(*(take(part, None) for part in table.split()))
 
@@ -59,44 +63,44 @@ class Tally:
         failed, alive = self.failed, self.alive
         return np.asarray(dot(failed.counts, failed.lower) + dot(alive.counts, alive.times))
 
-    def shifted(self, shift: Array | float) -> "Tally":
-        """With every time but zero moved."""
+    def shifted(self, shift: Array | float) -> "GroupedBatch":
+        """Move every time but zero by this much."""
 
         def move(times: Array) -> Array:
             return np.where(times > 0, times + shift, 0.0).clip(0)
 
         failed = replace(self.failed, lower=move(self.failed.lower), upper=move(self.failed.upper))
-        return Tally(failed, replace(self.alive, times=move(self.alive.times)))
+        return GroupedBatch(failed, replace(self.alive, times=move(self.alive.times)))
 
-    def scaled(self, factors: Array) -> "Tally":
-        """With the counts of each pattern multiplied by its factor."""
+    def scaled(self, factors: Array) -> "GroupedBatch":
+        """Multiply the counts of each pattern by its factor."""
         failed, alive = self.failed, self.alive
-        return Tally(
+        return GroupedBatch(
             replace(failed, counts=failed.counts * factors[failed.pattern]),
             replace(alive, counts=alive.counts * factors[alive.pattern]),
         )
 
-    def residuals(self, hazard: Hazard) -> "Tally":
-        """With each time replaced by its unit's cumulative hazard."""
+    def residuals(self, hazard: Hazard) -> "GroupedBatch":
+        """Replace each time by its unit's cumulative hazard."""
         failed, alive, own = self.failed, self.alive, hazard.of(self.failed.pattern)
-        return Tally(
+        return GroupedBatch(
             replace(failed, lower=own.cumulative(failed.lower), upper=own.cumulative(failed.upper)),
             replace(alive, times=hazard.of(alive.pattern).cumulative(alive.times)),
         )
 
 
 def early_share(widths: Array) -> Array:
-    """x / (exp(x) - 1): one less the mean of a standard exponential that is known to be under x."""
+    """Return x / (exp(x) - 1): one less the mean of a standard exponential truncated at x."""
     widths = widths.clip(1e-300, 700)
     return np.asarray(widths / np.expm1(widths))
 
 
 def expected_residuals(lower: Array, upper: Array) -> Array:
-    """The mean of a standard exponential between two bounds; for a survivor, the lower one."""
+    """Return a standard exponential's mean between two bounds; for a survivor, the lower one."""
     return np.where(np.isfinite(upper), lower + (1 - early_share(upper - lower)), lower)
 
 
 def information(widths: Array) -> Array:
-    """What a failure in a cell of so much hazard says of the rate, as a share of an exact one."""
+    """Return the information of a failure in a cell of this hazard, relative to an exact one."""
     share = early_share(widths)
     return np.asarray(share * (share + widths))

@@ -9,10 +9,11 @@ from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """Each row's units failed in (lower, upper]; a survivor's upper is infinite.
+class GroupedTable:
+    """Rows of units that failed in (lower, upper].
 
-    ``pattern`` numbers the distinct sets of covariates. In a batch, each array has one table a row.
+    A survivor's upper bound is infinite. ``pattern`` numbers the distinct sets of covariates. In a
+    batch, each array has one table a row.
     """
 
     pattern: Array
@@ -27,20 +28,20 @@ class Table:
 
     @property
     def exits(self) -> Array:
-        """When each row was last looked at."""
+        """The time at which each row was last observed."""
         return np.where(self.failed, self.upper, self.lower)
 
-    def split(self) -> tuple["Table", "Table"]:
-        """The failures, and the survivors."""
+    def split(self) -> tuple["GroupedTable", "GroupedTable"]:
+        """Return the failures, and the survivors."""
         return take(self, self.failed), take(self, ~self.failed)
 
 
-def joined(*tables: Table) -> Table:
-    return Table(*map(np.concatenate, zip(*(vars(t).values() for t in tables), strict=True)))
+def joined(*tables: GroupedTable) -> GroupedTable:
+    return GroupedTable(*map(np.concatenate, zip(*(vars(t).values() for t in tables), strict=True)))
 
 
 def group_rows(*keys: Array) -> tuple[Array, Array]:
-    """One row of each distinct kind, in sorted order, and each row's kind."""
+    """Return one row of each distinct kind, in sorted order, and each row's kind."""
     varying = [key for key in keys[::-1] if (key != key[0]).any()] or [keys[0]]
     order = np.lexsort(varying)
     opens = np.append(True, np.any([key[order][1:] != key[order][:-1] for key in varying], axis=0))
@@ -49,15 +50,15 @@ def group_rows(*keys: Array) -> tuple[Array, Array]:
     return order[opens], kind
 
 
-def merged(table: Table) -> Table:
-    """Sorted, with identical rows made one, and empty ones gone."""
+def merged(table: GroupedTable) -> GroupedTable:
+    """Sort the table, make identical rows one, and drop the empty ones."""
     table = take(table, table.counts > 0)
     first, kind = group_rows(table.pattern, table.lower, table.upper, table.entry)
     return replace(take(table, first), counts=np.bincount(kind, table.counts).astype(np.int64))
 
 
 def _used_up(counts: Array, kind: Array, supply: Array, last: Array) -> Array:
-    """What each row takes of its kind's supply, with the rows marked ``last`` served last."""
+    """Return what each row takes of its kind's supply. Rows marked ``last`` are served last."""
     order = np.lexsort((last, kind))
     totals = np.bincount(kind, counts, supply.size)
     before = np.empty(counts.size)
@@ -65,7 +66,7 @@ def _used_up(counts: Array, kind: Array, supply: Array, last: Array) -> Array:
     return np.asarray((supply[kind] - before + (np.cumsum(totals) - totals)[kind]).clip(0, counts))
 
 
-def spliced(table: Table, brief: Array, rounded: Array | bool = False) -> Table:
+def spliced(table: GroupedTable, brief: Array, rounded: Array | bool = False) -> GroupedTable:
     """Join each survivor to a like unit that enters just as it leaves.
 
     Only the times of entries and exits carry information, not which belong together, so the
@@ -79,7 +80,7 @@ def spliced(table: Table, brief: Array, rounded: Array | bool = False) -> Table:
     pattern, times = np.tile(table.pattern, 2), np.append(table.entry, table.lower)
     first, kind = group_rows(pattern, times)
     leaving = counts * (~table.failed & ~brief)
-    coming, going, able, vague = (
+    coming, going, able, n_rounded = (
         np.bincount(where, amounts, first.size)
         for where, amounts in [
             (kind[:n], counts),
@@ -89,8 +90,8 @@ def spliced(table: Table, brief: Array, rounded: Array | bool = False) -> Table:
         ]
     )
     matches, present = np.minimum(coming, able), np.cumsum(coming - going) - (coming - going)
-    if ((vague > 0) & (matches < coming)).any():
-        matches *= (vague == 0) | (2 * matches > present)
+    if ((n_rounded > 0) & (matches < coming)).any():
+        matches *= (n_rounded == 0) | (2 * matches > present)
     entries = counts - _used_up(counts, kind[:n], matches, brief).astype(np.int64)
     exits = counts - _used_up(leaving, kind[n:], matches, brief).astype(np.int64)
     apart = entries * brief
@@ -106,8 +107,8 @@ def spliced(table: Table, brief: Array, rounded: Array | bool = False) -> Table:
     return merged(joined(paired, replace(table, counts=apart)))
 
 
-def thinned(table: Table, n_failures: int) -> Table:
-    """An evenly spread share of the units, with so many failures."""
+def thinned(table: GroupedTable, n_failures: int) -> GroupedTable:
+    """Return an evenly spread share of the units, with so many failures."""
     parts = table.split()
     share = n_failures / parts[0].counts.sum()
     totals = [np.rint(np.cumsum(part.counts) * share).astype(np.int64) for part in parts]
@@ -115,8 +116,8 @@ def thinned(table: Table, n_failures: int) -> Table:
     return merged(joined(*(replace(part, counts=np.diff(t, prepend=0)) for part, t in pairs)))
 
 
-def coarsened(table: Table, most_rows: int) -> Table:
-    """With the survivors gathered into an evenly spread choice of their rows, if they have more."""
+def coarsened(table: GroupedTable, most_rows: int) -> GroupedTable:
+    """Gather the survivors into an evenly spread choice of their rows, if they have too many."""
     failed, alive = table.split()
     if alive.counts.size <= most_rows:
         return table

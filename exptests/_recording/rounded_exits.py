@@ -11,7 +11,7 @@ import numpy as np
 from exptests._data.total_time import sums_of_minima
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.products import product, solve_definite
-from exptests._recording.grouped_table import Table
+from exptests._recording.grouped_table import GroupedTable
 from exptests._recording.rounding import Rounding
 from exptests._types import Array
 
@@ -22,35 +22,39 @@ _ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Vague:
+class RoundedExits:
     """A table whose marked times are the ends of cells, somewhere inside which they belong.
 
     ``entry`` is the chance that a row's entry is such a time.
     """
 
-    table: Table
+    table: GroupedTable
     entry: Array
     exit: Array
 
 
-def _drop_out(vague: Vague, grid: Rounding, x: Array, hazard: Hazard) -> list[Array]:
+def _drop_out(rounded_exits: RoundedExits, grid: Rounding, x: Array, hazard: Hazard) -> list[Array]:
     """Fit proportional hazards of leaving, with a level for each cell.
 
     Returns each row's hazard of leaving over the cells of its entry and exit, and how that
     hazard's logarithm rises across the second.
     """
-    table, exits = vague.table, vague.table.exits
+    table, exits = rounded_exits.table, rounded_exits.table.exits
     own = grid.index(exits)
-    cells = np.unique((own[vague.exit] + np.array([[-1], [0], [1]])).clip(0))
+    cells = np.unique((own[rounded_exits.exit] + np.array([[-1], [0], [1]])).clip(0))
     starts, ends = grid.edge(cells), grid.edge(cells + 1)
     last = np.inf if grid.closing is None else grid.closing[0]
-    leavers = table.counts * (vague.exit & (exits <= last))
-    left = np.bincount(np.searchsorted(cells, own[vague.exit]), leavers[vague.exit], cells.size)
+    leavers = table.counts * (rounded_exits.exit & (exits <= last))
+    left = np.bincount(
+        np.searchsorted(cells, own[rounded_exits.exit]), leavers[rounded_exits.exit], cells.size
+    )
     lower, upper = grid.cell(exits)
-    lower = np.maximum(lower, table.entry * (vague.entry == 0))
+    lower = np.maximum(lower, table.entry * (rounded_exits.entry == 0))
     failing = np.diff(hazard.of(table.pattern).cumulative(np.array([lower, upper])), axis=0)[0]
     opens, closes = grid.cell(table.entry)
-    entry = np.where(vague.entry > 0, opens + vague.entry * (closes - opens) / 2, table.entry)
+    entry = np.where(
+        rounded_exits.entry > 0, opens + rounded_exits.entry * (closes - opens) / 2, table.entry
+    )
     x, knots = x[table.pattern], np.column_stack([starts, ends]).ravel()
     columns = np.vstack([np.ones(len(x)), x.T])
     coef, risks, leaving = np.zeros(x.shape[1]), np.ones(len(x)), np.zeros(len(x))
@@ -58,7 +62,7 @@ def _drop_out(vague: Vague, grid: Rounding, x: Array, hazard: Hazard) -> list[Ar
         # The mean place in a cell of one who goes at a constant hazard.
         rate = (failing + leaving).clip(1e-3, 50)
         inside = lower + (upper - lower) * (1 / rate - 1 / np.expm1(rate))
-        times = np.maximum(np.where(vague.exit | table.failed, inside, exits), entry)
+        times = np.maximum(np.where(rounded_exits.exit | table.failed, inside, exits), entry)
         amounts = columns * table.counts * risks
         spent = sums_of_minima(np.append(times, entry), np.hstack([amounts, -amounts]), knots)
         spent = spent[:, 1::2] - spent[:, ::2]
@@ -89,12 +93,12 @@ def _drop_out(vague: Vague, grid: Rounding, x: Array, hazard: Hazard) -> list[Ar
     return [second - first, leaving, rise]
 
 
-def _entry_rise(vague: Vague, grid: Rounding) -> Array:
-    """How the logarithm of the entries' density rises across each row's cell of entry.
+def _entry_rise(rounded_exits: RoundedExits, grid: Rounding) -> Array:
+    """Return how the logarithm of the entries' density rises across each row's cell of entry.
 
     It is the gentler of two slopes nearby, so that where entries start or stop does not count.
     """
-    table, rows = vague.table, vague.entry == 1
+    table, rows = rounded_exits.table, rounded_exits.entry == 1
     if not rows.any():
         return np.zeros(rows.size)
     own, first = grid.index(table.entry), grid.index(table.entry[rows].min())
@@ -107,38 +111,47 @@ def _entry_rise(vague: Vague, grid: Rounding) -> Array:
 
 
 def _mean_hazard(hazards: Array, lean: Array, prior: Array | float = 1.0) -> Array:
-    """-log of the mean survival, over moments whose density is prior × exp(lean × place)."""
+    """Return -log of the mean survival, over moments whose density is prior × exp(lean × place)."""
     weights = _WEIGHTS[:, None] * prior * np.exp(lean.clip(-_STEEPEST, _STEEPEST) * _NODES)
     least = hazards.min(axis=0)
     return np.asarray(least - np.log(np.average(np.exp(least - hazards), 0, weights)))
 
 
 class ExactTimes:
-    """Gives the table with exact times, under a hazard. ``pilot`` is a first fit."""
+    """A function from a hazard to the table with equivalent exact times.
 
-    def __init__(self, vague: Vague, grid: Rounding, x: Array, pilot: Hazard) -> None:
-        self._vague, self._grid, table = vague, grid, vague.table
+    ``pilot`` is a first fit.
+    """
+
+    def __init__(
+        self, rounded_exits: RoundedExits, grid: Rounding, x: Array, pilot: Hazard
+    ) -> None:
+        self._rounded_exits, self._grid, table = rounded_exits, grid, rounded_exits.table
         self._leaving: list[Array] = [np.zeros(table.counts.size)] * 3
-        self._entry_rise = _entry_rise(vague, grid)
-        if vague.exit.any():
-            self._leaving = _drop_out(vague, grid, x, pilot)
+        self._entry_rise = _entry_rise(rounded_exits, grid)
+        if rounded_exits.exit.any():
+            self._leaving = _drop_out(rounded_exits, grid, x, pilot)
 
-    def __call__(self, hazard: Hazard) -> Table:
-        vague, grid, (at_entry, at_exit, rise) = self._vague, self._grid, self._leaving
-        table = vague.table
+    def __call__(self, hazard: Hazard) -> GroupedTable:
+        rounded_exits, grid, (at_entry, at_exit, rise) = (
+            self._rounded_exits,
+            self._grid,
+            self._leaving,
+        )
+        table = rounded_exits.table
         entry, times = table.entry.copy(), table.lower.copy()
-        if (rows := vague.entry > 0).any():
+        if (rows := rounded_exits.entry > 0).any():
             own, (start, end) = hazard.of(table.pattern[rows]), grid.cell(entry[rows])
-            top, share = own.cumulative(end), vague.entry[rows]
+            top, share = own.cumulative(end), rounded_exits.entry[rows]
             spans = top - own.cumulative(end - (end - start) * _NODES)
             span = _mean_hazard(spans, -at_entry[rows] - self._entry_rise[rows])
             whole = top - own.cumulative(start)
             span -= np.log(share + (1 - share) * np.exp(span - whole))
             entry[rows] = own.inverse((top - span).clip(0)).clip(start, end)
-        if (rows := vague.exit).any():
+        if (rows := rounded_exits.exit).any():
             own, (start, end) = hazard.of(table.pattern[rows]), grid.cell(times[rows])
             # One that entered somewhere in this cell too stayed a third of it, not a quarter.
-            prior = np.where(entry[rows] > start, _NODES ** vague.entry[rows], 1.0)
+            prior = np.where(entry[rows] > start, _NODES ** rounded_exits.entry[rows], 1.0)
             start = np.maximum(start, entry[rows]).clip(max=end)
             hazards = own.cumulative(start + (end - start) * _NODES)
             reached = _mean_hazard(hazards, (rise - at_exit)[rows], prior)

@@ -8,21 +8,26 @@ from scipy import special
 
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_batch import Cells, Marks, Tally, side_by_side
-from exptests._recording.grouped_table import Table
-from exptests._recording.schemes import Ruler
+from exptests._recording.grouped_batch import (
+    FailureIntervals,
+    GroupedBatch,
+    RiskSetChanges,
+    side_by_side,
+)
+from exptests._recording.grouped_table import GroupedTable
+from exptests._recording.schemes import CommonCells
 from exptests._types import Array
 
 
 def odds_ratio(part: Array, whole: Array) -> Array:
-    """The odds of failing under part of a cell's hazard, over those under all of it."""
+    """Return the odds of failing under part of a cell's hazard, over those under all of it."""
     with np.errstate(all="ignore"):
         ratio = np.exp(part - whole) * np.expm1(-part) / np.expm1(-whole)
     return np.asarray(np.nan_to_num(ratio).clip(0, 1))
 
 
 @dataclass(frozen=True)
-class Rounding(Ruler):
+class Rounding(CommonCells):
     """Cells of one width, with edges at (k + ``start``) widths, cut off at zero."""
 
     width: float
@@ -39,13 +44,13 @@ class Rounding(Ruler):
     def edge(self, index: Array) -> Array:
         return np.asarray((index + self.start).clip(0) * self.width)
 
-    def n_cells(self, table: Table) -> float:
+    def n_cells(self, table: GroupedTable) -> float:
         last = self.index(table.exits.max())
         first = self.index(table.entry.min() + 1e-6 * self.width)
         return float(last - first + 1 - (self.closing is not None))
 
-    def shares(self, rows: Table, hazard: Hazard) -> tuple[Array, Array]:
-        """What each row counts for in the cell of its entry, and in that of its exit.
+    def shares(self, rows: GroupedTable, hazard: Hazard) -> tuple[Array, Array]:
+        """Return each row's weight in the cell of its entry, and in the cell of its exit.
 
         A failure counts in full, as its cell does not show whether it was watched throughout. The
         score has mean zero if a survivor of part of a cell then counts by the ratio of the odds.
@@ -64,32 +69,41 @@ class Rounding(Ruler):
         entering = odds_ratio(after - entered, after - own.cumulative(first))
         return np.where(second == end, 1.0, entering), leaving
 
-    def _on_edges(self, rows: Table, times: Array, early: Array, sign: int) -> list[Marks]:
+    def _on_edges(
+        self, rows: GroupedTable, times: Array, early: Array, sign: int
+    ) -> list[RiskSetChanges]:
         pairs = zip(self.cell(times), (early, 1 - early), strict=True)
-        return [Marks(rows.pattern, edge, sign * rows.counts * share) for edge, share in pairs]
+        return [
+            RiskSetChanges(rows.pattern, edge, sign * rows.counts * share) for edge, share in pairs
+        ]
 
-    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
-        """Units that come or go inside a cell are shared out between its two edges."""
+    def grouped_batch(
+        self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
+    ) -> GroupedBatch:
+        """Make a batch, sharing units that come or go inside a cell between its two edges."""
         if not self.partial:
-            return super().tally(failed, alive, hazard)
+            return super().grouped_batch(failed, alive, hazard)
         entering, leaving = self.shares(alive, hazard)
         marks = self._on_edges(alive, alive.lower, 1 - leaving, 1)
         if alive.entry.any():
             marks += self._on_edges(alive, alive.entry, entering, -1)
         if failed.entry.any():
             marks += self._on_edges(failed, failed.entry, self.shares(failed, hazard)[0], -1)
-        cells = Cells(failed.pattern, failed.lower, failed.upper, failed.counts)
-        return self._gathered(Tally(cells, side_by_side(*marks)))
+        cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
+        return self._gathered(GroupedBatch(cells, side_by_side(*marks)))
 
 
 def timestamp_start(hazard_in_step: Array | float) -> Array:
-    """Gaps between rounded timestamps fall in cells as if the first edge were a little early."""
+    """Return the first cell's edge for gaps between rounded timestamps, which is a little early."""
     return np.asarray(-np.log(special.exprel(-hazard_in_step)) / hazard_in_step - 1)
 
 
 @dataclass(frozen=True)
 class Timestamps(Rounding):
-    """Successive gaps share a rounded timestamp, so resamples are rounded as a whole sequence."""
+    """The rounding of gaps between timestamps.
+
+    Successive gaps share a rounded timestamp, so resamples are rounded as a whole sequence.
+    """
 
     def record(self, lifetimes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         phase = rng.random((len(lifetimes), 1))
@@ -97,11 +111,15 @@ class Timestamps(Rounding):
         index = np.diff(ticks, prepend=0.0)
         return self.edge(index), self.edge(index + 1)
 
-    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
+    def grouped_batch(
+        self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
+    ) -> GroupedBatch:
         # The edges follow each sample's own mean gap, as they do the data's.
         steps = dot(failed.counts, self.index(failed.upper) - failed.entry / self.width)
         steps += dot(alive.counts, alive.lower - alive.entry) / self.width
         start = timestamp_start(failed.counts.sum(axis=1) / steps.clip(1e-9))
         return (
-            super().tally(failed, alive, hazard).shifted((start[:, None] - self.start) * self.width)
+            super()
+            .grouped_batch(failed, alive, hazard)
+            .shifted((start[:, None] - self.start) * self.width)
         )

@@ -10,9 +10,9 @@ from exptests._data.sample import Counted, take
 from exptests._data.total_time import at_risk
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import sums_by_key
-from exptests._recording.grouped_batch import Cells, Marks, Tally
-from exptests._recording.grouped_table import Table
-from exptests._recording.spread import between
+from exptests._recording.grouped_batch import FailureIntervals, GroupedBatch, RiskSetChanges
+from exptests._recording.grouped_table import GroupedTable
+from exptests._recording.spread import truncated_quantiles
 from exptests._types import Array
 
 # From the units that fail in each resample, and their lifetimes, to the bounds that are recorded.
@@ -25,7 +25,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 _CERTAIN = 40.0
 
 
-class Scheme(ABC):
+class RecordingScheme(ABC):
     """How lifetimes come to be recorded."""
 
     description: str
@@ -33,19 +33,21 @@ class Scheme(ABC):
     closing: tuple[Any, Any] | None = None
 
     @abstractmethod
-    def observer(self, units: Table, hazard: Hazard) -> Observer:
-        """For a table with one row for each failure."""
+    def observer(self, units: GroupedTable, hazard: Hazard) -> Observer:
+        """Return how resamples are observed, for a table with one row for each failure."""
 
     @abstractmethod
-    def n_cells(self, table: Table) -> float:
-        """How many separate stretches of age the data speak of."""
+    def n_cells(self, table: GroupedTable) -> float:
+        """Return the number of separate intervals of age that the data tell apart."""
 
-    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
-        return Tally.of(failed, alive)
+    def grouped_batch(
+        self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
+    ) -> GroupedBatch:
+        return GroupedBatch.of(failed, alive)
 
 
-def placed(units: Table, hazard: Hazard) -> Array:
-    """A time for each row: a survivor's own, or one that its failure could have had."""
+def imputed_times(units: GroupedTable, hazard: Hazard) -> Array:
+    """Return a time for each row: a survivor's own, or one that its failure could have had."""
     failed, alive = units.split()
     upper, own = failed.upper, hazard.of(failed.pattern)
     if alive.counts.size:
@@ -56,16 +58,19 @@ def placed(units: Table, hazard: Hazard) -> Array:
     lower = np.minimum(np.maximum(failed.lower, failed.entry), upper)
     levels = (0.5 + _GOLDEN * np.arange(upper.size)) % 1
     times = units.lower.copy()
-    inside = own.inverse(between(own.cumulative(lower), own.cumulative(upper), levels))
+    inside = own.inverse(truncated_quantiles(own.cumulative(lower), own.cumulative(upper), levels))
     times[units.failed] = inside.clip(lower, upper)
     return times
 
 
 class _FollowUp:
-    """Survivors keep their time. A failure draws a later one, by the reverse Kaplan-Meier curve."""
+    """The censoring times of resamples.
 
-    def __init__(self, ruler: "Ruler", units: Table, hazard: Hazard) -> None:
-        failed, times = units.failed, placed(units, hazard)
+    Survivors keep their time. A failure draws a later one, by the reverse Kaplan-Meier curve.
+    """
+
+    def __init__(self, common_cells: "CommonCells", units: GroupedTable, hazard: Hazard) -> None:
+        failed, times = units.failed, imputed_times(units, hazard)
         moments, kind = np.unique(times[~failed], return_inverse=True)
         leaving = np.bincount(kind, units.counts[~failed], moments.size)
         everyone = Counted(times, failed, units.entry, counts=units.counts)
@@ -73,18 +78,21 @@ class _FollowUp:
         with np.errstate(divide="ignore"):
             self._reached = np.cumsum(np.log1p(leaving / staying.clip(0)).clip(0, _CERTAIN))
         self._before = np.append(0.0, self._reached)[np.searchsorted(moments, times[failed])]
-        self._moments, self._own = np.append(moments, ruler.end), np.where(failed, ruler.end, times)
-        self._ruler, self._failed = ruler, failed
+        self._moments, self._own = (
+            np.append(moments, common_cells.end),
+            np.where(failed, common_cells.end, times),
+        )
+        self._common_cells, self._failed = common_cells, failed
 
     def __call__(self, size: int, rng: np.random.Generator) -> tuple[Array, Recorder]:
         limits = np.tile(self._own, (size, 1))
         if self._reached.size:
             waits = self._before + rng.standard_exponential((size, self._before.size))
             limits[:, self._failed] = self._moments[np.searchsorted(self._reached, waits)]
-        return limits, lambda _, lifetimes: self._ruler.record(lifetimes, rng)
+        return limits, lambda _, lifetimes: self._common_cells.record(lifetimes, rng)
 
 
-class Ruler(Scheme):
+class CommonCells(RecordingScheme):
     """Cells that are the same for every unit. Cell k is (edge(k), edge(k + 1)]."""
 
     # The last readout, and whether some failures are seen as they happen.
@@ -103,24 +111,28 @@ class Ruler(Scheme):
     def record(self, lifetimes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         return self.cell(lifetimes)
 
-    def observer(self, units: Table, hazard: Hazard) -> Observer:
+    def observer(self, units: GroupedTable, hazard: Hazard) -> Observer:
         return _FollowUp(self, units, hazard)
 
-    def tally(self, failed: Table, alive: Table, hazard: Hazard) -> Tally:
-        return self._gathered(Tally.of(failed, alive))
+    def grouped_batch(
+        self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
+    ) -> GroupedBatch:
+        return self._gathered(GroupedBatch.of(failed, alive))
 
-    def _gathered(self, tally: Tally) -> Tally:
-        """The same tally with one column for each cell and pattern, where that is fewer."""
+    def _gathered(self, batch: GroupedBatch) -> GroupedBatch:
+        """Return the same batch with one column for each cell and pattern, where that is fewer."""
         if self.watches:
-            return tally
-        failed, alive = tally.failed, tally.alive
+            return batch
+        failed, alive = batch.failed, batch.alive
         if found := _totals(failed.pattern, self.index(failed.upper), failed.counts):
-            failed = Cells(found[0], self.edge(found[1]), self.edge(found[1] + 1), found[2])
+            failed = FailureIntervals(
+                found[0], self.edge(found[1]), self.edge(found[1] + 1), found[2]
+            )
         if found := _totals(
             alive.pattern, self.index(alive.times), alive.counts * (alive.times > 0)
         ):
-            alive = Marks(found[0], self.edge(found[1] + 1), found[2])
-        return Tally(failed, alive)
+            alive = RiskSetChanges(found[0], self.edge(found[1] + 1), found[2])
+        return GroupedBatch(failed, alive)
 
 
 def _totals(pattern: Array, index: Array, counts: Array) -> tuple[Array, Array, Array] | None:
@@ -135,12 +147,12 @@ def _totals(pattern: Array, index: Array, counts: Array) -> tuple[Array, Array, 
     return pattern, index, totals[:, used]
 
 
-class Readouts(Ruler):
+class Readouts(CommonCells):
     """A common schedule. Where it has exact failures instead, units were watched all the time."""
 
     description = "intervals on a common schedule"
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: GroupedTable) -> None:
         failed, alive = table.split()
         exact = failed.lower == failed.upper
         edges = np.union1d(0.0, np.append(failed.lower[~exact], failed.upper[~exact]))
@@ -154,8 +166,8 @@ class Readouts(Ruler):
         self.end = np.inf if watched[-1] else self._edges[-1]
 
     @staticmethod
-    def suits(table: Table) -> bool:
-        """Whether no unit was looked at inside another's interval."""
+    def suits(table: GroupedTable) -> bool:
+        """Say whether the schedule is common: no unit was seen inside another's interval."""
         wide = take(table, table.failed & (table.upper > table.lower))
         looks = np.unique(np.concatenate([table.entry, table.lower, table.upper]))
         return bool((looks[np.searchsorted(looks, wide.lower) + 1] == wide.upper).all())
@@ -171,5 +183,5 @@ class Readouts(Ruler):
         watched = self._watched[self.index(lifetimes)]
         return np.where(watched, lifetimes, lower), np.where(watched, lifetimes, upper)
 
-    def n_cells(self, table: Table) -> float:
+    def n_cells(self, table: GroupedTable) -> float:
         return np.inf if self.watches else int(np.sum(self._edges > table.entry.min()))

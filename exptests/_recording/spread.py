@@ -6,7 +6,7 @@ import numpy as np
 
 from exptests._data.sample import Counted, Sample
 from exptests._lifetimes.hazard import Hazard
-from exptests._recording.grouped_batch import Cells, Marks, Tally
+from exptests._recording.grouped_batch import FailureIntervals, GroupedBatch, RiskSetChanges
 from exptests._types import Array
 
 # Narrower or later than these, an interval's density would overflow, and it is taken as a point.
@@ -14,17 +14,17 @@ _NARROWEST = 1e-9
 _LATEST = 600.0
 
 
-def between(lower: Array, upper: Array, levels: Array) -> Array:
-    """Quantiles of a standard exponential that is known to lie between the bounds."""
+def truncated_quantiles(lower: Array, upper: Array, levels: Array) -> Array:
+    """Return quantiles of a standard exponential that is known to lie between the bounds."""
     return np.asarray(lower - np.log1p(levels * np.expm1(lower - upper)))
 
 
-def _expected_failures(cells: Cells) -> tuple[Array, Array]:
-    """All the bounds in order, and how many failures are expected from each to the next."""
+def _expected_failures(cells: FailureIntervals) -> tuple[Array, Array]:
+    """Return all the bounds in order, and how many failures are expected from each to the next."""
     lower, upper = cells.lower, cells.upper
     point = (upper - lower <= _NARROWEST * upper) | (lower > _LATEST)
     if point.any():
-        middle = between(lower, upper, np.asarray(0.5))
+        middle = truncated_quantiles(lower, upper, np.asarray(0.5))
         lower, upper = np.where(point, middle, lower), np.where(point, middle, upper)
     chance = np.where(point, np.inf, np.exp(-lower) * -np.expm1(lower - upper))
     density = cells.counts / np.maximum(chance, 1e-290)
@@ -39,10 +39,10 @@ def _expected_failures(cells: Cells) -> tuple[Array, Array]:
     return knots, masses
 
 
-def spread(cells: Cells, totals: Array) -> Array:
-    """The j-th failure goes where j - 1/2 are expected, given the intervals. Nothing is random.
+def spread(cells: FailureIntervals, totals: Array) -> Array:
+    """Place the j-th failure where j - 1/2 are expected, given the intervals.
 
-    A row with fewer than the most is filled up with its last bound.
+    Nothing is random. A row with fewer than the most is filled up with its last bound.
     """
     knots, masses = _expected_failures(cells)
     reached = np.cumsum(masses, axis=1)
@@ -59,31 +59,34 @@ def spread(cells: Cells, totals: Array) -> Array:
     return np.asarray(knots.ravel()[segment] - np.log1p(np.maximum(levels, drops.ravel()[segment])))
 
 
-def drawn(cells: Cells, rng: np.random.Generator) -> Array:
-    """Each failure of one sample at random inside its interval, as a batch of one."""
+def drawn(cells: FailureIntervals, rng: np.random.Generator) -> Array:
+    """Draw each failure of one sample at random inside its interval, as a batch of one."""
     rows = np.repeat(np.arange(cells.counts.size), np.rint(cells.counts[0]).astype(np.intp))
-    return between(cells.lower[:, rows], cells.upper[:, rows], rng.random(rows.size))
+    return truncated_quantiles(cells.lower[:, rows], cells.upper[:, rows], rng.random(rows.size))
 
 
-def _after_last(tally: Tally, residuals: Marks, hazard: Hazard) -> Array:
-    """The hazard that survivors ran up after the last interval with a failure."""
-    failed = tally.failed
+def _after_last(batch: GroupedBatch, residuals: RiskSetChanges, hazard: Hazard) -> Array:
+    """Return the hazard that survivors ran up after the last interval with a failure."""
+    failed = batch.failed
     last = np.max(failed.upper, axis=1, where=failed.counts > 0, initial=0.0, keepdims=True)
     by_then = hazard.of(residuals.pattern).cumulative(last)
     return np.asarray(residuals.counts * (residuals.times - by_then).clip(0))
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """A batch of tallies, each with its own fit."""
+class GroupedFits:
+    """A batch of grouped samples, each with its own fit."""
 
-    tally: Tally
+    batch: GroupedBatch
     hazard: Hazard
 
     def sample(self, rng: np.random.Generator | None = None) -> Sample:
-        """The residuals, NaN where the fit failed. Failures are spread, or drawn from ``rng``."""
+        """Return the residuals, NaN where the fit failed.
+
+        Failures are spread, or drawn from ``rng``.
+        """
         with np.errstate(all="ignore"):
-            residuals = self.tally.residuals(self.hazard)
+            residuals = self.batch.residuals(self.hazard)
             cells, alive = residuals.failed, residuals.alive
             broken = np.isnan(cells.upper - cells.lower).any(axis=1, keepdims=True)
             if broken.any():
@@ -97,7 +100,7 @@ class Fitted:
                 return Sample(times)
             after_last = None
             if alive.pattern.any():
-                after_last = _after_last(self.tally, alive, self.hazard)
+                after_last = _after_last(self.batch, alive, self.hazard)
                 after_last = np.hstack([np.zeros(times.shape), after_last])
         return Counted(
             np.hstack([times, alive.times]),

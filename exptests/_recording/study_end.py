@@ -8,33 +8,33 @@ import numpy as np
 
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_batch import Marks, Tally, side_by_side
+from exptests._recording.grouped_batch import GroupedBatch, RiskSetChanges, side_by_side
 from exptests._recording.rounding import odds_ratio
 from exptests._types import Array
 
 _MOST_STEPS = 30
 
 
-def _without(tally: Tally, start: float | Array) -> Tally:
-    failed, alive = tally.failed, tally.alive
+def _without(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
+    failed, alive = batch.failed, batch.alive
     late = failed.lower >= start
-    moved = Marks(failed.pattern, np.full(late.shape, start), failed.counts * late)
+    moved = RiskSetChanges(failed.pattern, np.full(late.shape, start), failed.counts * late)
     alive = side_by_side(replace(alive, times=alive.times.clip(max=start)), moved)
-    return Tally(replace(failed, counts=failed.counts * ~late), alive)
+    return GroupedBatch(replace(failed, counts=failed.counts * ~late), alive)
 
 
-def close(
-    tally: Tally, cell: tuple[Any, Any], fit: Callable[[Tally], Hazard]
-) -> tuple[Tally, Array]:
-    """The tally with its last survivors at the likeliest moment, and its share of the cell.
+def fit_study_end(
+    batch: GroupedBatch, cell: tuple[Any, Any], fit: Callable[[GroupedBatch], Hazard]
+) -> tuple[GroupedBatch, Array]:
+    """Return the batch with its last survivors at the likeliest moment, and its share of the cell.
 
     The earlier cells give the hazard. More failures than the whole cell explains still count
     against the model, since the share stops at 1.
     """
     (start, end), middle = cell, (cell[0] + cell[1]) / 2
-    hazard, failed, alive = fit(_without(tally, start)), tally.failed, tally.alive
+    hazard, failed, alive = fit(_without(batch, start)), batch.failed, batch.alive
     columns = np.flatnonzero((alive.times > middle).any(axis=0))
-    last = Marks(*(values[:, columns] for values in vars(alive).values()))
+    last = RiskSetChanges(*(values[:, columns] for values in vars(alive).values()))
     counts = last.counts * (last.times > middle)
 
     def across(pattern: Array) -> Array:
@@ -56,5 +56,5 @@ def close(
     early = counts * (1 - odds_ratio(share * whole, whole))
     kept = alive.counts.astype(np.float64)
     kept[:, columns] -= early
-    moved = Marks(last.pattern, np.full(early.shape, start), early)
-    return Tally(failed, side_by_side(replace(alive, counts=kept), moved)), share[:, 0]
+    moved = RiskSetChanges(last.pattern, np.full(early.shape, start), early)
+    return GroupedBatch(failed, side_by_side(replace(alive, counts=kept), moved)), share[:, 0]

@@ -3,15 +3,18 @@
 import numpy as np
 from scipy import optimize
 
-from exptests._recording.grouped_batch import Cells, Marks
+from exptests._recording.grouped_batch import FailureIntervals, RiskSetChanges
 from exptests._types import Array
 
 # A hazard that leaves no one, to the last digit.
 FATAL = 40.0
 
 
-def _innermost(lower: Array, upper: Array, alive: Marks) -> tuple[Array, Array]:
-    """The only stretches that can hold failures: from a lower bound to the very next upper one."""
+def _innermost(lower: Array, upper: Array, alive: RiskSetChanges) -> tuple[Array, Array]:
+    """Return the innermost intervals, which run from a lower bound to the very next upper one.
+
+    Only they can hold failures.
+    """
     starts = np.append(lower, alive.times[alive.counts > 0])
     ends = np.append(upper, alive.times[alive.counts < 0])
     knots = np.union1d(starts, ends)
@@ -19,8 +22,8 @@ def _innermost(lower: Array, upper: Array, alive: Marks) -> tuple[Array, Array]:
     return knots[:-1][keep], knots[1:][keep]
 
 
-def turnbull(cells: Cells, alive: Marks) -> tuple[Array, Array]:
-    """Of one sample: the ages at which the curve bends, and the cumulative hazard at each."""
+def turnbull(cells: FailureIntervals, alive: RiskSetChanges) -> tuple[Array, Array]:
+    """Return the ages at which one sample's curve bends, and the cumulative hazard at each."""
     used = cells.counts > 0
     counts, upper = cells.counts[used], cells.upper[used]
     lower = np.minimum(cells.lower[used], np.nextafter(upper, -np.inf))
@@ -28,7 +31,7 @@ def turnbull(cells: Cells, alive: Marks) -> tuple[Array, Array]:
     first, last = np.searchsorted(starts, lower), np.searchsorted(ends, upper, side="right")
 
     def from_place(place: Array, amounts: Array) -> Array:
-        """For each stretch, the sum of the amounts whose place lies past it."""
+        """Return, for each interval, the sum of the amounts whose position lies past it."""
         return np.cumsum(np.bincount(place, amounts, starts.size + 1)[::-1])[::-1][1:]
 
     def covering(amounts: Array) -> Array:

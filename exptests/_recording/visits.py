@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from exptests._lifetimes.hazard import Hazard
-from exptests._recording.grouped_table import Table
-from exptests._recording.schemes import Observer, Recorder, Scheme
+from exptests._recording.grouped_table import GroupedTable
+from exptests._recording.schemes import Observer, Recorder, RecordingScheme
 from exptests._types import Array
 
 # A step takes at least 1 / _STEPS of the failures. A shorter one is repeated to fill that much.
@@ -36,7 +36,7 @@ class _Steps:
         self._reach = max(2, round(math.cbrt(start.size) / 2))
 
     def walk(self, place: Array, going: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The places of the next visits, and the spacing of any looks on the way to each."""
+        """Return the places of the next visits, and the spacing of any looks on the way to each."""
         places, widths = np.zeros((_STEPS, place.size)), np.full((_STEPS, place.size), np.inf)
         place, rows = place.copy(), np.flatnonzero(going & bool(self._start.size))
         for step in range(_STEPS):
@@ -52,21 +52,21 @@ class _Steps:
         return places.clip(max=1), widths
 
 
-class Visits(Scheme):
+class Visits(RecordingScheme):
     description = "intervals from irregular inspections"
 
-    def n_cells(self, table: Table) -> float:
+    def n_cells(self, table: GroupedTable) -> float:
         if (table.lower == table.upper).any():
             return np.inf
         ends = np.append(table.lower, table.upper[table.failed])
         return np.unique(ends[ends > table.entry.min()]).size
 
-    def observer(self, units: Table, hazard: Hazard) -> Observer:
+    def observer(self, units: GroupedTable, hazard: Hazard) -> Observer:
         return _Plans(units, hazard)
 
 
 class _Plans:
-    def __init__(self, units: Table, hazard: Hazard) -> None:
+    def __init__(self, units: GroupedTable, hazard: Hazard) -> None:
         self._units, failed = units, units.failed
         self._ages = np.unique(np.concatenate([[0.0], units.lower, units.upper[failed]]))
         totals = np.cumsum(units.counts)
@@ -77,9 +77,9 @@ class _Plans:
         lasting = np.exp(-hazard.of(patterns[:, None]).cumulative(self._ages[None]))
         lasting = np.sum(lasting * shares[:, None], axis=0) / _PATTERNS_AVERAGED
         span = 1 - lasting[-1]
-        self._places = (1 - lasting) / span
-        self._lower = np.interp(units.lower, self._ages, self._places)
-        self._upper = np.interp(units.upper, self._ages, self._places)
+        self._risk_index = (1 - lasting) / span
+        self._lower = np.interp(units.lower, self._ages, self._risk_index)
+        self._upper = np.interp(units.upper, self._ages, self._risk_index)
         chance = np.where(failed, self._upper, 1 / span) - self._lower
         width, first = units.upper - units.lower, failed & (units.lower <= units.entry)
 
@@ -91,7 +91,7 @@ class _Plans:
         self._first = first
 
     def _draw(self, n_plans: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Each unit's visits, and the spacing of looks before each; units lie along axis 1."""
+        """Return each unit's visits and the spacing of looks before each, with units on axis 1."""
         units = self._units
         entry, lower, upper, failed = (
             np.tile(v, n_plans) for v in (units.entry, units.lower, units.upper, units.failed)
@@ -99,10 +99,12 @@ class _Plans:
         upper = np.where(failed, upper, lower)
         start = np.tile(np.where(units.failed, self._upper, self._lower), n_plans)
         places, later_widths = self._forwards.walk(start, failed, rng)
-        later = np.where(places > start, np.interp(places, self._places, self._ages), upper)
+        later = np.where(places > start, np.interp(places, self._risk_index, self._ages), upper)
         start = 1 - np.tile(self._lower, n_plans)
         places, widths = self._backwards.walk(start, ~np.tile(self._first, n_plans), rng)
-        earlier = np.where(places > start, np.interp(1 - places, self._places, self._ages), lower)
+        earlier = np.where(
+            places > start, np.interp(1 - places, self._risk_index, self._ages), lower
+        )
         visits = np.vstack(
             [entry, earlier[::-1].clip(entry, lower), lower, upper, later.clip(upper)]
         )

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.null_distributions import NullLaw
+from exptests._calibration.null_distributions import NullDistribution
 from exptests._calibration.problem import Problem
 from exptests._calibration.runner import Outcome
 from exptests._checks import check_number
@@ -25,7 +25,7 @@ def _plain(value: Any) -> Any:
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """JSON has no NaN or infinity."""
+    """Return a table's rows for JSON, with None in place of NaN and infinity."""
     return [
         {k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in row.items()}
         for row in table.to_dict("records")
@@ -38,11 +38,11 @@ class Result:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def summary(self, alpha: float = 0.05) -> str:
-        """A report to print, with its conclusion at level ``alpha``."""
+        """Return a report to print, with its conclusion at level ``alpha``."""
         return self._report(alpha).text()
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes as plain Python values, ready for JSON, without the null draws."""
+        """Return the attributes as plain Python values, ready for JSON, without the null draws."""
         return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
 
     def _repr_html_(self) -> str:
@@ -58,18 +58,18 @@ class Verdict(Result):
     statistic: float
     pvalue: float
     n_obs: int
-    _law: NullLaw
+    _null: NullDistribution
 
     @property
     def null_distribution(self) -> Array | None:
-        if self._law.draws is None:
+        if self._null.draws is None:
             return None
-        view = self._law.draws.view()
+        view = self._null.draws.view()
         view.flags.writeable = False
         return view
 
     def reject(self, alpha: float = 0.05) -> bool:
-        """Whether ``pvalue <= alpha``."""
+        """Say whether ``pvalue <= alpha``."""
         return self.pvalue <= check_number("alpha", alpha, below=1)
 
     def __repr__(self) -> str:
@@ -87,7 +87,7 @@ def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str,
     return {
         "statistic": outcome.value,
         "pvalue": (pvalue := outcome.pvalue),
-        "pvalue_interval": outcome.law.interval(outcome.value, pvalue),
+        "pvalue_interval": outcome.null.interval(outcome.value, pvalue),
         "n_obs": problem.record.n_observed,
         "n_events": problem.record.n_failures,
         "method": "; ".join([outcome.method, *method, *recording]),
@@ -95,6 +95,6 @@ def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str,
         "n_redrawn": outcome.n_redrawn,
         "notes": note_texts(messages),
         "warnings": warning_texts(messages),
-        "_law": outcome.law,
+        "_null": outcome.null,
         "_estimates": problem.estimates,
     }

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from exptests._calibration.null_distributions import NullLaw
+from exptests._calibration.null_distributions import NullDistribution
 from exptests._calibration.problem import Problem
 from exptests._calibration.runner import Outcome
 from exptests._checks import check_number
@@ -33,9 +33,9 @@ class GoFResult(Verdict):
     statistic, pvalue : float
         The p-value is never 0 or NaN.
     pvalue_interval : tuple of float
-        A 95% Clopper-Pearson interval for the Monte Carlo error; (p, p) for a closed law.
+        A 95% Clopper-Pearson interval for the Monte Carlo error; (p, p) for a closed distribution.
     null_distribution : ndarray or None
-        The simulated statistics, read-only; None for a closed law.
+        The simulated statistics, read-only; None for a closed distribution.
     rate : float
         The maximum-likelihood number of failures for each unit of exposure (a day, if the times
         were timedeltas).
@@ -99,7 +99,7 @@ class GoFResult(Verdict):
     null_rate: float | None = None
     threshold: float | None = None
     rate_after_threshold: float | None = None
-    _law: NullLaw = field(repr=False)
+    _null: NullDistribution = field(repr=False)
     _shape: HazardShape = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _rate: Rate = field(repr=False)
@@ -121,7 +121,7 @@ class GoFResult(Verdict):
 
         It is infinite if there were too few resamples to reject at ``alpha``.
         """
-        return self._law.critical_value(check_number("alpha", alpha, below=1))
+        return self._null.critical_value(check_number("alpha", alpha, below=1))
 
     def rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """The chi-square interval for `rate`, from r failures in a total time T.
@@ -208,7 +208,7 @@ class GoFResult(Verdict):
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),
             ("P-value", report.pvalue(self.pvalue, self.pvalue_interval)),
-            ("Critical values", report.critical_values(self._law)),
+            ("Critical values", report.critical_values(self._null)),
             ("Method", self.method),
         ]
         if self.components is not None:
@@ -254,7 +254,7 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     sample, model, details, censoring = problem.sample, problem.model, outcome.details, []
     if not is_complete(sample):
         entry = " with delayed entry" if has_entry(sample) else ""
-        censoring.append(f"censoring: {outcome.treatment.name}{entry}")
+        censoring.append(f"censoring: {outcome.transform.name}{entry}")
     kind: type[GoFResult] = GoFResult
     threshold, rate, shape = None, problem.rate, problem.shape
     if outcome.statistic.traits.allows_threshold and model is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from exptests._calibration.null_distributions import NullLaw
+from exptests._calibration.null_distributions import NullDistribution
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
 from exptests._results import report
@@ -38,7 +38,7 @@ class ModelCheckResult(Verdict):
         its direction and its size, and on further lines the remedy as code, in which ``df`` is
         your table. Otherwise it says that there is no evidence of that fault.
     estimates : DataFrame
-        A row for each coefficient, and for the shape and the scale: ``parameter``, ``estimate``,
+        A row for each coefficient, and for each parameter: ``parameter``, ``estimate``,
         ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. ``ratio``, with
         ``ratio_lower`` and ``ratio_upper``, is the hazard ratio, or for the log-normal,
         log-logistic and gamma models the ratio of lifetimes.
@@ -67,7 +67,7 @@ class ModelCheckResult(Verdict):
     n_redrawn: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    _law: NullLaw = field(repr=False)
+    _null: NullDistribution = field(repr=False)
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _strata: tuple[str, ...] = field(repr=False)

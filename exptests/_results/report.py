@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.null_distributions import NullLaw
+from exptests._calibration.null_distributions import NullDistribution
 from exptests._data.hazard_shape import HazardShape
 from exptests._fitting.estimates import Estimates
 from exptests._types import Array
@@ -40,7 +40,7 @@ def _in_html(paragraph: str) -> str:
 
 @dataclass(frozen=True)
 class Report:
-    """Any lines of a paragraph after its first are code, which is never wrapped."""
+    """A summary. Any lines of a paragraph after its first are code, which is never wrapped."""
 
     title: str
     rows: list[tuple[str, str]]
@@ -87,7 +87,7 @@ def pvalue(value: float, interval: tuple[float, float]) -> str:
 
 
 def in_digits(value: float, lower: float, upper: float) -> list[str]:
-    """Each with enough digits to tell the bounds apart, as of a ratio near 1."""
+    """Format an estimate and its bounds with enough digits to tell them apart."""
     with np.errstate(all="ignore"):
         wanted = 2.5 + np.log10(np.abs(value) / (upper - lower))
     digits = int(np.clip(np.nan_to_num(wanted), 3, 8))
@@ -109,7 +109,7 @@ def meaning(estimates: Estimates) -> list[tuple[str, str]]:
 
 
 def _ratio(logs: Array, span: float) -> str:
-    """For a step that the data have, if one unit of the covariate is far beyond their range."""
+    """Format a ratio, for a smaller step if one unit of the covariate is far beyond its range."""
     step = 1.0 if span >= _NARROW else 10 ** np.floor(np.log10(span))
     with np.errstate(over="ignore"):
         return _with_interval(*np.exp(step * logs)) + f" per {step:g}" * bool(step != 1)
@@ -125,9 +125,9 @@ def shown(estimates: Estimates) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def critical_values(law: NullLaw) -> str:
+def critical_values(null: NullDistribution) -> str:
     def at(alpha: float) -> str:
-        critical = law.critical_value(alpha)
+        critical = null.critical_value(alpha)
         if isinstance(critical, tuple):
             return f"{alpha:.0%}: {critical[0]:.4g} and {critical[1]:.4g}"
         return f"{alpha:.0%}: {critical:.4g}"

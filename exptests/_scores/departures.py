@@ -22,7 +22,7 @@ class Departure(NamedTuple):
 
 
 def departures(scores: Scores, fits: Martingales, parts: Array | None = None) -> list[Departure]:
-    """√((χ² - its null mean) / failures), for each check of a block.
+    """Return √((χ² - its null mean) / failures), for each check of a block.
 
     The null mean is the degrees of freedom, unless the clusters' ``parts`` in the scores are given.
     """

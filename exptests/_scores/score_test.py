@@ -23,26 +23,29 @@ SEEN = 1 / 3
 # The first functions of every time basis: that of the model's own coefficients, and then those
 # that let an effect change with time, the simplest first.
 LEVEL, TRENDS = 0, [1, 2, 3]
-# From columns of f and some clocks to the parts of their scores, as (part, clock, column).
+# From f and some basis functions to the parts of their scores, shape (n_parts, n_basis, n_columns).
 Parts = Callable[[Array, list[int]], Array]
 
 
 @cache
-def pair_index(n_clocks: int) -> Array:
-    """Where the product of two functions of time stands among all the distinct ones."""
-    index = np.zeros((n_clocks, n_clocks), np.intp)
-    first, second = np.triu_indices(n_clocks)
+def pair_index(n_basis: int) -> Array:
+    """Return the position of each product of two basis functions, shape (n_basis, n_basis)."""
+    index = np.zeros((n_basis, n_basis), np.intp)
+    first, second = np.triu_indices(n_basis)
     index[first, second] = index[second, first] = np.arange(first.size)
     return index
 
 
-def pair_products(clocks: Array) -> Array:
-    first, second = np.triu_indices(clocks.shape[-1])
-    return np.asarray(clocks[..., first] * clocks[..., second])
+def pair_products(time_basis: Array) -> Array:
+    first, second = np.triu_indices(time_basis.shape[-1])
+    return np.asarray(time_basis[..., first] * time_basis[..., second])
 
 
 def _sums(weights: Array, values: Array) -> Array:
-    """(batch, kind, row) by (row, column); ``values`` may also have a matrix for each sample."""
+    """Multiply weights (n_samples, n_kinds, n_rows) by values (n_rows, n_columns).
+
+    ``values`` may also have a matrix for each sample.
+    """
     if values.ndim == 3:
         return product(weights, values)
     flat = product(weights.reshape(-1, len(values)), values)
@@ -50,49 +53,53 @@ def _sums(weights: Array, values: Array) -> Array:
 
 
 @dataclass(eq=False)
-class Rows:
-    """Terms of the information: ``weights`` is (batch, pair of clocks, row).
+class InformationTerms:
+    """Terms of the information.
 
-    ``lift`` turns a function of the covariates into its value in each row.
+    ``weights`` has the shape (n_samples, n_pairs, n_terms), with one entry for each pair of basis
+    functions. ``at_terms`` turns a function of the covariates into its value in each row.
     """
 
     weights: Array
-    lift: Callable[[Array], Array]
+    at_terms: Callable[[Array], Array]
     x: Array
     _weighted_x: dict[int, Array] = field(default_factory=dict)
 
-    def _with_model(self, clock: int, values: Array, pairs: Array) -> Array:
-        if clock not in self._weighted_x:
+    def _with_model(self, basis_function: int, values: Array, pairs: Array) -> Array:
+        if basis_function not in self._weighted_x:
             x = np.ascontiguousarray(self.x.swapaxes(-1, -2))
-            self._weighted_x[clock] = self.weights[:, pairs[0, clock], None] * x
-        parts = self.weights[:, pairs[clock]], self._weighted_x[clock]
+            self._weighted_x[basis_function] = self.weights[:, pairs[0, basis_function], None] * x
+        parts = self.weights[:, pairs[basis_function]], self._weighted_x[basis_function]
         return np.concatenate([_sums(part, values) for part in parts], axis=1)
 
-    def information(self, f: Array, clocks: list[int], pairs: Array) -> tuple[Array, Array]:
-        """Within each check, and between the model's directions and the check's."""
-        values = self.lift(f.reshape(*f.shape[:-2], -1))
+    def information(self, f: Array, time_basis: list[int], pairs: Array) -> tuple[Array, Array]:
+        """Return the information within each check, and between it and the nuisance scores."""
+        values = self.at_terms(f.reshape(*f.shape[:-2], -1))
         if len(blocks := cache_blocks(values.shape[-2])) == 1:
-            return self.of_lifted(values, f.shape[-2], clocks, pairs)
+            return self.of_values(values, f.shape[-2], time_basis, pairs)
         own, cross = zip(
             *(
-                Rows(self.weights[..., rows], self.lift, self.x[..., rows, :]).of_lifted(
-                    values[..., rows, :], f.shape[-2], clocks, pairs
-                )
+                InformationTerms(
+                    self.weights[..., rows], self.at_terms, self.x[..., rows, :]
+                ).of_values(values[..., rows, :], f.shape[-2], time_basis, pairs)
                 for rows in blocks
             ),
             strict=True,
         )
         return np.sum(own, axis=0), np.sum(cross, axis=0)
 
-    def of_lifted(
-        self, values: Array, n_checks: int, clocks: list[int], pairs: Array
+    def of_values(
+        self, values: Array, n_checks: int, time_basis: list[int], pairs: Array
     ) -> tuple[Array, Array]:
-        width, k = values.shape[-1] // n_checks, len(clocks)
+        width, k = values.shape[-1] // n_checks, len(time_basis)
         f = values.reshape(*values.shape[:-1], n_checks, width)
-        cross = np.stack([self._with_model(clock, values, pairs) for clock in clocks], axis=2)
+        cross = np.stack(
+            [self._with_model(basis_function, values, pairs) for basis_function in time_basis],
+            axis=2,
+        )
         size = len(cross)
         cross = cross.reshape(size, -1, k, n_checks, width).transpose(0, 3, 1, 2, 4)
-        used, where = np.unique(pairs[np.ix_(clocks, clocks)].ravel(), return_inverse=True)
+        used, where = np.unique(pairs[np.ix_(time_basis, time_basis)].ravel(), return_inverse=True)
         weights, own = self.weights[:, used], np.empty((size, used.size, n_checks, width, width))
         for j in range(width):
             products = (f[..., j, None] * f[..., j:]).reshape(*values.shape[:-1], -1)
@@ -104,10 +111,13 @@ class Rows:
 
 
 class Failures(NamedTuple):
-    """Of one sample: each failure's part in a score is its f times its clock, ``counts`` times."""
+    """One sample's failures.
+
+    Each one's part in a score is its f times its time basis, ``counts`` times.
+    """
 
     f: Array
-    clocks: Array
+    time_basis: Array
     counts: Array
 
 
@@ -121,34 +131,37 @@ class Martingales(ABC):
     # The rows of the design that the batch has, and their standardised covariates.
     rows: Array | slice
     x: Array
-    # x·coef as (batch, row), and ∫ g dM as (batch, clock, row).
+    # x·coef, shape (n_samples, n_rows); and ∫ g dM, shape (n_samples, n_basis, n_rows).
     predictor: Array
     integrals: Array
     # The information is the sum over these. The first has the rows of the design.
-    parts: list[Rows]
+    parts: list[InformationTerms]
 
     @abstractmethod
     def residuals(self) -> Array:
-        """Observed less expected failures, as (batch, row)."""
+        """Return the observed less the expected failures, shape (n_samples, n_rows)."""
 
     @abstractmethod
     def effective_events(self) -> float:
-        """Of one sample: the number of exact failures that would tell as much as its own do."""
+        """Return the number of exact failures that would tell as much as one sample's own do."""
 
     @abstractmethod
     def process(self, f: Array) -> Array:
-        """The score of each column of f up to each of `moments`, as (batch, moment, column)."""
+        """Return the score of each column of f up to each of the `moments`.
+
+        The shape is (n_samples, n_moments, n_columns).
+        """
 
     @abstractmethod
     def moments(self) -> tuple[Array, Array, Array]:
-        """Of one sample: times, the share of the failures by each, and the clocks there."""
+        """Return one sample's times, its share of failures by each, and the time basis there."""
 
     @abstractmethod
     def failures(self, f: Array) -> Failures: ...
 
     @abstractmethod
-    def row_scores(self, f: Array, clock: int) -> Array:
-        """Of one sample: each row's part in the score of each column of f, as (row, column)."""
+    def row_scores(self, f: Array, basis_function: int) -> Array:
+        """Return each row's part in one sample's score of f, shape (n_rows, n_columns)."""
 
 
 class _Moments(NamedTuple):
@@ -159,11 +172,11 @@ class _Moments(NamedTuple):
     scale: Array
 
 
-def _moments(fits: Martingales, f: Array, clocks: list[int]) -> _Moments:
+def _moments(fits: Martingales, f: Array, time_basis: list[int]) -> _Moments:
     pairs, (n_checks, width) = pair_index(fits.integrals.shape[1]), f.shape[-2:]
-    score = _sums(fits.integrals[:, clocks], f.reshape(*f.shape[:-2], -1))
+    score = _sums(fits.integrals[:, time_basis], f.reshape(*f.shape[:-2], -1))
     score = score.reshape(len(score), -1, n_checks, width).swapaxes(1, 2)
-    own, cross = zip(*(part.information(f, clocks, pairs) for part in fits.parts), strict=True)
+    own, cross = zip(*(part.information(f, time_basis, pairs) for part in fits.parts), strict=True)
     scale = np.diagonal(own[0], axis1=-2, axis2=-1)
     return _Moments(score.reshape(scale.shape), np.sum(own, axis=0), np.sum(cross, axis=0), scale)
 
@@ -174,9 +187,10 @@ def _applied(matrices: Array, vectors: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Checks of one shape, as (batch, check, direction). Directions run by clock, then by f.
+    """The scores of a block of checks, shape (n_samples, n_checks, n_directions).
 
-    ``components`` are uncorrelated, with variance 1; one that earlier directions hold is 0.
+    Directions run by basis function, and then by column of f. ``components`` are uncorrelated, with
+    variance 1; one collinear with earlier ones is 0.
     """
 
     components: Array
@@ -189,7 +203,7 @@ class Scores:
         return np.asarray(np.diagonal(self.whitener, axis1=-2, axis2=-1) > 0)
 
 
-# From a block's f, clocks and scores to its components' parts, as (check, part, direction).
+# From a block's f, time basis and scores to its parts, shape (n_checks, n_parts, n_directions).
 Split = Callable[[Array, list[int], Scores], Array]
 
 
@@ -202,8 +216,8 @@ class Scorer:
     """
 
     def __init__(self, fits: Martingales, nuisance: Sequence[int] | None = None) -> None:
-        self.fits, self._n_clocks = fits, fits.integrals.shape[1]
-        parts = [_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_clocks)))]
+        self.fits, self._n_basis = fits, fits.integrals.shape[1]
+        parts = [_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_basis)))]
         parts += [_moments(fits, fits.x[..., None], [LEVEL])] if fits.x.size else []
         size = len(fits.integrals)
         score, scale = (
@@ -212,53 +226,56 @@ class Scorer:
         )
         cross = [part.cross.swapaxes(1, 2).reshape(size, score.shape[1], -1) for part in parts]
         if nuisance is not None:
-            scale[:, np.delete(np.arange(self._n_clocks), list(nuisance))] = np.inf
+            scale[:, np.delete(np.arange(self._n_basis), list(nuisance))] = np.inf
         self._whitener = whitener(np.concatenate(cross, axis=2), scale)
         self._components = _applied(self._whitener, score)
 
-    def scores(self, f: Array, clocks: list[int]) -> Scores:
-        """``f`` is (row, check, column), or has such an array for each sample."""
-        score, own, cross, scale = _moments(self.fits, f, clocks)
+    def scores(self, f: Array, time_basis: list[int]) -> Scores:
+        """Score the terms f(x) g(t), for these functions g of the time basis.
+
+        ``f`` has the shape (n_rows, n_checks, n_columns), or has such an array for each sample.
+        """
+        score, own, cross, scale = _moments(self.fits, f, time_basis)
         overlap = product(self._whitener[:, None], cross).swapaxes(-1, -2)
         own = whitener(own - product(overlap, overlap.swapaxes(-1, -2)), scale)
         efficient = score - _applied(overlap, self._components[:, None])
         return Scores(_applied(own, efficient), own, overlap)
 
     def step(self, scores: Scores, used: Array | bool = True) -> tuple[Array, Array]:
-        """One Newton step: the new terms' coefficients, and the change in the covariates'."""
+        """Take a Newton step: return the new terms' coefficients, and the change in the others."""
         added = _applied(scores.whitener.swapaxes(-1, -2), scores.components * used)
         rest = self._components[:, None] - _applied(scores.overlap.swapaxes(-1, -2), added)
-        return added, _applied(self._whitener.swapaxes(-1, -2)[:, None], rest)[
-            ..., self._n_clocks :
-        ]
+        return added, _applied(self._whitener.swapaxes(-1, -2)[:, None], rest)[..., self._n_basis :]
 
-    def weight_of(self, clock: int, scores: Scores) -> Array:
-        """How much of a free clock's own score is taken out of each component."""
+    def weight_of(self, basis_function: int, scores: Scores) -> Array:
+        """Return how much of one nuisance score is taken out of each component."""
         overlap = product(scores.whitener, scores.overlap)
-        return _applied(overlap, self._whitener[:, None, :, clock])
+        return _applied(overlap, self._whitener[:, None, :, basis_function])
 
     def _model_parts(self, parts: Parts) -> Array:
         ones, x = np.ones((len(self.fits.x), 1)), self.fits.x
-        columns = [parts(ones, [clock]) for clock in range(self._n_clocks)]
+        columns = [parts(ones, [basis_function]) for basis_function in range(self._n_basis)]
         columns += [parts(x, [LEVEL])] if x.size else []
         return product(np.hstack([column[:, 0] for column in columns]), self._whitener[0].T)
 
     def influences(self) -> Array:
-        """Of one sample: how far each row moves the estimates, the clocks' and then the rest."""
-        parts = self._model_parts(lambda f, clocks: self.fits.row_scores(f, clocks[0])[:, None])
+        """Return how far each row moves the estimates, shape (n_rows, n_basis + n_covariates)."""
+        parts = self._model_parts(
+            lambda f, time_basis: self.fits.row_scores(f, time_basis[0])[:, None]
+        )
         return product(parts, self._whitener[0])
 
     def split(self, parts: Parts) -> Split:
-        """Of one sample: share the components out among its failures, or its rows."""
+        """Return a function that shares one sample's components among its failures, or its rows."""
         model = self._model_parts(parts)
 
-        def of_checks(f: Array, clocks: list[int], scores: Scores) -> Array:
+        def of_checks(f: Array, time_basis: list[int], scores: Scores) -> Array:
             f = f.reshape(len(self.fits.x), *f.shape[-2:])
             found = np.empty((f.shape[1], len(model), scores.components.shape[-1]))
             for i, (overlap, root) in enumerate(
                 zip(scores.overlap[0], scores.whitener[0], strict=True)
             ):
-                own = parts(np.ascontiguousarray(f[:, i]), clocks).reshape(len(model), -1)
+                own = parts(np.ascontiguousarray(f[:, i]), time_basis).reshape(len(model), -1)
                 found[i] = product(own - product(model, overlap.T), root.T)
             return found
 
@@ -266,7 +283,7 @@ class Scorer:
 
 
 def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]:
-    """The largest chi-square over nested orders of ``step`` directions, and the order that has it.
+    """Return the largest chi-square over nested orders of ``step`` directions, and its order.
 
     Each order after the first costs its mean and √2 standard deviations: 3 for one direction.
     """

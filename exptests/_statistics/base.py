@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from exptests._calibration.observation import observe
-from exptests._calibration.plan import choose_treatment, settle
-from exptests._calibration.problem import pose
+from exptests._calibration.plan import break_ties, choose_transform
+from exptests._calibration.problem import build_problem
 from exptests._calibration.settings import DEFAULTS, Settings, check_settings
 from exptests._calibration.statistic import Statistic, Traits
 from exptests._calibration.tails import SIDES, Side
@@ -31,8 +31,8 @@ class GoFTest(Procedure):
     Parameters
     ----------
     method : {"auto", "bootstrap", "exact", "asymptotic"}, default "auto"
-        ``"auto"`` takes an exact law if the test has one, a limit law past 10,000 events if it
-        has one, and simulates otherwise.
+        ``"auto"`` takes an exact distribution if the test has one, a limit distribution past 10,000
+        events if it has one, and simulates otherwise.
     rate : float, optional
         A known failure rate, 1 / MTBF, to test as well as the shape: 1 for time-rescaled gaps.
         With timedeltas it is for a day. `OmnibusTest` and the distances from the distribution
@@ -104,8 +104,8 @@ class GoFTest(Procedure):
             "counts": counts,
             "upper": upper,
         }
-        problem = settle(statistic, pose(outcome, settings, statistic), settings)
-        return observe(statistic, problem, choose_treatment(statistic, problem, settings)).values[0]
+        problem = break_ties(statistic, build_problem(outcome, settings, statistic), settings)
+        return observe(statistic, problem, choose_transform(statistic, problem, settings)).values[0]
 
     def _traits(self) -> Traits:
         """A built-in test checks its own parameters here, and says what more it knows."""
@@ -119,7 +119,7 @@ class GoFTest(Procedure):
         identity = type(self), *((k, type(v), v) for k, v in parameters.items())
         traits = self._traits()
         if self.method == "auto" and not self.batch_statistic.__module__.startswith("exptests."):
-            # The laws that a subclass inherits are those of another statistic.
+            # The distributions that a subclass inherits are those of another statistic.
             traits = replace(traits, exact=None, limit=None, scaling=None)
         statistic = Statistic(
             name=name,
@@ -163,7 +163,7 @@ def own_parameters(test: GoFTest) -> dict[str, Any]:
 
 
 def has_own_rate(test: GoFTest) -> bool:
-    """Whether a user's subclass has a ``rate`` of its own, which is then not the known rate."""
+    """Say whether a user's subclass has a ``rate`` of its own, which is then not the known rate."""
     for kind in type(test).__mro__:
         if kind.__module__.startswith("exptests."):
             break

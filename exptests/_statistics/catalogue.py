@@ -62,6 +62,7 @@ def all_tests() -> list[type[GoFTest]]:
     47
     """
     ours = {k for k in _descendants(GoFTest) if k.__module__.startswith(f"{__package__}.")}
-    ours.remove(OmnibusTest)
+    # The examples of the base class define tests of their own.
+    ours = {k for k in ours if k.__module__ not in (GoFTest.__module__, OmnibusTest.__module__)}
     others = (kind for kind in ours.difference(PAPER_TESTS) if not inspect.isabstract(kind))
     return [*PAPER_TESTS, *sorted(others, key=lambda kind: kind.__name__)]

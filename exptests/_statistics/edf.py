@@ -19,8 +19,8 @@ class KolmogorovSmirnovTest(GoFTest):
 
     KS = max_i max(i/n - z_i, z_i - (i-1)/n), without the factor √n. Large values reject. It
     detects any departure, best those in the middle of the distribution. The censored form puts
-    the Kaplan-Meier estimate in place of i/n. With ``rate``, it has Kolmogorov's exact law.
-    Minimum n: 2.
+    the Kaplan-Meier estimate in place of i/n. With ``rate``, it has Kolmogorov's exact
+    distribution. Minimum n: 2.
 
     References
     ----------

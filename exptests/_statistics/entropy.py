@@ -34,7 +34,7 @@ def _padded(y: Array, m: int) -> Array:
 
 
 def _geometric_mean(values: Array) -> Array:
-    """NaN, not 0, where a window of tied values has no width."""
+    """Return the geometric mean: NaN, and not 0, where a window of tied values has no width."""
     logs = np.log(values).mean(axis=1)
     return np.where(np.isfinite(logs), np.exp(logs), np.nan)
 

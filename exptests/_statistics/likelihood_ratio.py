@@ -99,7 +99,7 @@ class WeibullLikelihoodRatioTest(GoFTest):
 
 
 def smooth_statistics(y: Array, max_order: int) -> Array:
-    """W_1, ..., W_max_order of each row: Neyman's statistics, allowing for the fitted rate."""
+    """Return Neyman's W_1, ..., W_max_order of each row, allowing for the fitted rate."""
     x = 1.0 - 2.0 * survival(y)
     previous, current = np.ones_like(x), x
     means = [x.mean(axis=1)]

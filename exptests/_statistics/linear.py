@@ -1,4 +1,4 @@
-"""Statistics that are linear in the order statistics, and so have an exact law."""
+"""Statistics that are linear in the order statistics, and so have an exact distribution."""
 
 import math
 from abc import abstractmethod
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._calibration.exact_distributions import SpacingsRatioLaw
+from exptests._calibration.exact_distributions import SpacingsRatioDistribution
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.statistic import CensoredForm, Limit, Traits
 from exptests._checks import check_number
@@ -29,31 +29,35 @@ class _LinearTest(DirectionalTest):
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(dot(y, self._coefficients(y.shape[1])) / y.shape[1])
 
-    def _ratio_law(self, n: int) -> SpacingsRatioLaw:
+    def _ratio_null(self, n: int) -> SpacingsRatioDistribution:
         coefficients = self._coefficients(n)
-        return SpacingsRatioLaw((coefficients + sum_after(coefficients)) / np.arange(n, 0, -1))
+        return SpacingsRatioDistribution(
+            (coefficients + sum_after(coefficients)) / np.arange(n, 0, -1)
+        )
 
-    def _exact_law(self, n: int) -> Distribution:
+    def _exact_null(self, n: int) -> Distribution:
         if n > _MAX_EXACT:
             raise ValueError(
                 f"method='exact' takes O(n²) time, and {n:,} failures are past its limit of "
                 f"{_MAX_EXACT:,}: use method='auto', whose normal law is accurate here."
             )
-        return self._ratio_law(n)
+        return self._ratio_null(n)
 
-    def _limit_law(self, n: int) -> Distribution:
-        law = self._ratio_law(n)
-        return normal(law.mean(), law.std() ** 2)
+    def _limit_null(self, n: int) -> Distribution:
+        distribution = self._ratio_null(n)
+        return normal(distribution.mean(), distribution.std() ** 2)
 
     def _traits(self) -> Traits:
-        return Traits(exact=self._exact_law, limit=Limit(self._limit_law), rises_with_hazard=False)
+        return Traits(
+            exact=self._exact_null, limit=Limit(self._limit_null), rises_with_hazard=False
+        )
 
 
 class GiniTest(_LinearTest):
     """The Gini index.
 
     G = Σ_jk abs(y_j - y_k) / (2n(n - 1)): below 1/2 under a rising hazard. A value far from 1/2
-    rejects, by the exact law. It detects monotone hazards. Minimum n: 2.
+    rejects, by the exact distribution. It detects monotone hazards. Minimum n: 2.
 
     References
     ----------
@@ -73,7 +77,9 @@ class GiniTest(_LinearTest):
         return np.arange(1 - n, n, 2) / (n - 1)
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), limit=Limit(self._limit_law, trusted_from=10), centre=0.5)
+        return replace(
+            super()._traits(), limit=Limit(self._limit_null, trusted_from=10), centre=0.5
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -81,8 +87,8 @@ class LorenzTest(_LinearTest):
     """One point of the Lorenz curve.
 
     L is the share of the total that the floor(np) smallest values hold: large under a rising
-    hazard. Equal tails reject, by the exact law. It detects monotone hazards. Minimum n: 2, and
-    np at least 1.
+    hazard. Equal tails reject, by the exact distribution. It detects monotone hazards. Minimum n:
+    2, and np at least 1.
 
     Parameters
     ----------
@@ -123,7 +129,7 @@ class KocharTest(_LinearTest):
     """Kochar's test against a monotone hazard average.
 
     K = √(108n/17) Σ J(i/(n + 1)) x_i / Σ x, with J(u) = 2(1 - u)(1 - log(1 - u)) - 1: large under
-    a rising hazard. Equal tails reject, by the exact law. It detects monotone hazards.
+    a rising hazard. Equal tails reject, by the exact distribution. It detects monotone hazards.
     Minimum n: 2.
 
     References
@@ -143,7 +149,7 @@ class KocharTest(_LinearTest):
         return np.asarray(math.sqrt(108 * n / 17) * (2 * share * (1 - np.log(share)) - 1))
 
     def _traits(self) -> Traits:
-        limit = Limit(self._limit_law, trusted_from=20)
+        limit = Limit(self._limit_null, trusted_from=20)
         return replace(super()._traits(), limit=limit, rises_with_hazard=True)
 
 
@@ -151,7 +157,7 @@ class SurvivalExtropyTest(_LinearTest):
     """The test from the normalised dynamic survival extropy (NDSE).
 
     Δ = 1 - 3 U, with U the mean over all triples of min(y_i, y_j, y_k): negative under a rising
-    hazard. Equal tails reject, by the exact law; the paper's test is
+    hazard. Equal tails reject, by the exact distribution; the paper's test is
     ``alternative="increasing"``. It detects monotone hazards. The censored form weighs each
     failure by the inverse probability of escaping censoring (``"ipcw"``). Minimum n: 3.
 
@@ -186,18 +192,18 @@ class SurvivalExtropyTest(_LinearTest):
             dot(mass, any_pair - 9 * later_pair) / ((n - 1) * (n - 2) * mass.sum(axis=1))
         )
 
-    def _ipcw_law(self, batch: CensoredBatch) -> Distribution:
+    def _ipcw_null(self, batch: CensoredBatch) -> Distribution:
         """The paper's (4.8), with the variance of the estimated influence function (4.7)."""
         y, censored, n = batch.y[0], ~batch.events[0], batch.y.shape[1]
         weights = batch.weights[0]
         direct = n * weights * (y - 2.5 + 4.5 * np.exp(-2 * y))
         at_risk = np.arange(n, 0, -1)
-        # The martingale term, for having estimated the censoring law.
+        # The martingale term, for having estimated the censoring distribution.
         jumps = censored * sum_after(direct) / at_risk
         influence = direct + jumps - np.cumsum(jumps / at_risk)
         return normal(0.0, float(influence.var() / (n * (weights @ y) ** 2)))
 
     def _traits(self) -> Traits:
-        form = CensoredForm((IPCW,), self._censored_statistic, heaviest=0.7, limit=self._ipcw_law)
+        form = CensoredForm((IPCW,), self._censored_statistic, heaviest=0.7, limit=self._ipcw_null)
         limit = Limit(lambda n: normal(0.0, 4 / (5 * n)))
         return replace(super()._traits(), limit=limit, censored=form)

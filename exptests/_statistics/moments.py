@@ -160,7 +160,7 @@ class AtkinsonTest(GoFTest):
     Parameters
     ----------
     p : float, default 0.99
-        The order, between -1 and 1 and not 0. The limit law needs p > -1/4.
+        The order, between -1 and 1 and not 0. The limit distribution needs p > -1/4.
 
     References
     ----------
@@ -182,16 +182,16 @@ class AtkinsonTest(GoFTest):
         distance = np.abs(moment ** (1 / p) - special.gamma(1 + p) ** (1 / p))
         return np.where(np.isfinite(moment), math.sqrt(y.shape[1]) * distance, np.nan)
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _limit_null(self, n: int) -> Distribution:
         p = float(self.p)
         moment = special.gamma(1 + p)
         variance = (special.gamma(1 + 2 * p) / moment**2 - 1) / p**2 - 1
-        law: Distribution = stats.halfnorm(scale=moment ** (1 / p) * math.sqrt(variance))
-        return law
+        distribution: Distribution = stats.halfnorm(scale=moment ** (1 / p) * math.sqrt(variance))
+        return distribution
 
     def _traits(self) -> Traits:
         if check_number("p", self.p, above=-1, below=1) == 0:
             raise ValueError("p=0 is not valid: use MoranTest, which is that limit.")
         # Below this the moments that make the limit accurate are infinite.
-        limit = Limit(self._limit_law) if self.p > -0.25 else None
+        limit = Limit(self._limit_null) if self.p > -0.25 else None
         return Traits(limit=limit, takes_logarithm=True)

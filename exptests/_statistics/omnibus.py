@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from exptests._calibration.reference import surprise
+from exptests._calibration.reference import minus_log_pvalues
 from exptests._calibration.statistic import Traits, unscaled
 from exptests._data.censoring_transforms import Prepared
 from exptests._data.shape import with_mean_one
@@ -23,7 +23,10 @@ _RATE_WEIGHT = 2.0
 
 
 def _parts(prepared: Prepared) -> Array:
-    """Each has a proper limit, so their combination has one too."""
+    """Return the component statistics.
+
+    Each has a proper limit, so their combination has one too.
+    """
     y = np.asarray(prepared)
     score = weibull_score(y)
     signed_square = score * np.abs(score) / y.shape[1]
@@ -33,12 +36,12 @@ def _parts(prepared: Prepared) -> Array:
     )
 
 
-def _surprises(y: Array) -> Array:
-    return surprise(_parts(y), _parts, y.shape[1], _parts)
+def _evidence(y: Array) -> Array:
+    return minus_log_pvalues(_parts(y), _parts, y.shape[1], _parts)
 
 
 def _rate_term(y: Array) -> Array:
-    """From the likelihood ratio of the fitted rate to the known one, by its chi-square law."""
+    """Return the known rate's term, from the chi-square p-value of its likelihood ratio."""
     mean = y.mean(axis=1)
     ratio = 2 * y.shape[1] * (mean - 1 - np.log(mean)).clip(0)
     return np.asarray(-_RATE_WEIGHT * (np.log(2) + special.log_ndtr(-np.sqrt(ratio))))
@@ -54,10 +57,10 @@ class OmnibusTest(GoFTest):
     CO, of `CoxOakesTest`, detects monotone hazards; its one-sided term makes up for the other
     parts' lean towards falling ones. W_k, of `SmoothTest`, detects humps, bathtubs and cycles.
     A², of `AndersonDarlingTest`, is consistent against everything. Large values reject. The s
-    come from a fixed reference table and only weigh the parts: the sum's own null law gives the
-    p-value, so the size is exact. ``result_.components`` holds each component's share of the sum,
-    and ``result_.driver`` names the largest. With ``rate``, 2 s(LR) is added, where LR is the
-    likelihood ratio of the fitted rate to that one. Minimum n: 3; no zeros.
+    come from a fixed reference table and only weigh the parts: the sum's own null distribution
+    gives the p-value, so the size is exact. ``result_.components`` holds each component's share of
+    the sum, and ``result_.driver`` names the largest. With ``rate``, 2 s(LR) is added, where LR is
+    the likelihood ratio of the fitted rate to that one. Minimum n: 3; no zeros.
 
     References
     ----------
@@ -75,12 +78,12 @@ class OmnibusTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         if self.rate is None:
-            return dot(_surprises(y), _WEIGHTS)
-        return np.asarray(dot(_surprises(with_mean_one(y)), _WEIGHTS) + _rate_term(y))
+            return dot(_evidence(y), _WEIGHTS)
+        return np.asarray(dot(_evidence(with_mean_one(y)), _WEIGHTS) + _rate_term(y))
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         y = np.asarray(prepared)
-        terms = _surprises(with_mean_one(y))[0] * _WEIGHTS
+        terms = _evidence(with_mean_one(y))[0] * _WEIGHTS
         components = {name: float(terms[parts].sum()) for name, parts in _COMPONENTS.items()}
         if self.rate is not None:
             components["rate"] = float(_rate_term(y)[0])

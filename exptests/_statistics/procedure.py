@@ -9,8 +9,8 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
 from exptests._calibration.observation import observe
-from exptests._calibration.plan import band_source, choose_treatment, make_plan, settle
-from exptests._calibration.problem import Problem, pose
+from exptests._calibration.plan import band_source, break_ties, choose_transform, make_plan
+from exptests._calibration.problem import Problem, build_problem
 from exptests._calibration.runner import Outcome, run
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
@@ -18,7 +18,7 @@ from exptests._calls import TEST_CALLS, shows_calls
 from exptests._data.tables import takes_labels
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._messages import emit
-from exptests._plots.bands import Evidence
+from exptests._plots.bands import PlotData
 from exptests._plots.plot_panel import plot_panel
 from exptests._results.gof_result import make_result
 
@@ -70,7 +70,7 @@ class Procedure(Settings, Reporting, ABC):
             "counts": counts,
             "upper": upper,
         }
-        problem = settle(statistic, pose(outcome, settings, statistic), settings)
+        problem = break_ties(statistic, build_problem(outcome, settings, statistic), settings)
         return record_fit(self, **solve(statistic, problem, settings))
 
     def plot(self) -> "Figure":
@@ -79,7 +79,7 @@ class Procedure(Settings, Reporting, ABC):
 
     @abstractmethod
     def _describe(self) -> tuple[Statistic, Settings]:
-        """Its statistic, and the settings that apply to it, with every parameter checked."""
+        """Check every parameter, and return the statistic and the settings that apply to it."""
 
     def _default_parts(self) -> dict[str, Estimator]:
         return {"bootstrapper": ParametricBootstrap()}
@@ -91,7 +91,7 @@ def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
 
 def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
     """Observe, plan, run and warn; return the fitted attributes."""
-    observation = observe(statistic, problem, choose_treatment(statistic, problem, settings))
+    observation = observe(statistic, problem, choose_transform(statistic, problem, settings))
     plan = make_plan(observation.statistic, problem, settings)
     outcome = run(plan, observation, problem)
     fitted = fitted_attributes(outcome, problem, settings)
@@ -103,10 +103,10 @@ def fitted_attributes(outcome: Outcome, problem: Problem, settings: Settings) ->
     return {
         "result_": make_result(outcome, problem),
         "_evidence_": evidence_of(problem, settings),
-        "_law_": outcome.law,
+        "_null_": outcome.null,
     }
 
 
-def evidence_of(problem: Problem, settings: Settings) -> Evidence:
+def evidence_of(problem: Problem, settings: Settings) -> PlotData:
     own = Settings(null_sampler=clone(settings.null_sampler, safe=False))
-    return Evidence(problem, partial(band_source, problem, own))
+    return PlotData(problem, partial(band_source, problem, own))

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from exptests._calibration.exact_distributions import ExtremeRatioLaw
+from exptests._calibration.exact_distributions import ExtremeRatioDistribution
 from exptests._calibration.statistic import Traits
 from exptests._checks import check_count
 from exptests._numerics.rows import dot
@@ -72,7 +72,7 @@ class WassersteinTest(GoFTest):
 
 @lru_cache(maxsize=2)
 def _inverse_quantile_integrals(n: int) -> Array:
-    """Cached, because ``exp1`` costs more than the statistic when a batch has few rows."""
+    """Return the integrals, cached since ``exp1`` costs more than a few rows' statistic."""
     upper_tails = np.append(special.exp1(-np.log1p(-np.arange(1, n) / n)), 0.0)
     return np.append(-1 / (n * np.log1p(-0.5 / n)), -np.diff(upper_tails))
 
@@ -142,7 +142,7 @@ class HegazyGreenTest(GoFTest):
 class WongWongTest(DirectionalTest):
     """The ratio of the extremes.
 
-    Q = x_n / x_1: small under a rising hazard. Equal tails reject, by the exact law
+    Q = x_n / x_1: small under a rising hazard. Equal tails reject, by the exact distribution
     P(Q ≤ c) = Π_{k<n} k / (k + n/(c - 1)). It detects a delayed start, or very early failures.
     Minimum n: 2; no zeros.
 
@@ -163,5 +163,8 @@ class WongWongTest(DirectionalTest):
 
     def _traits(self) -> Traits:
         return Traits(
-            exact=ExtremeRatioLaw, rises_with_hazard=False, takes_logarithm=True, reads_gaps=True
+            exact=ExtremeRatioDistribution,
+            rises_with_hazard=False,
+            takes_logarithm=True,
+            reads_gaps=True,
         )

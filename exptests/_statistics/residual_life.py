@@ -115,7 +115,7 @@ class ConditionalMomentKernelTest(TunedTest):
 
 
 def _mean_residual_life_process(y: Array) -> tuple[Array, Array]:
-    """mean(min(y, t)) - F_n(t) is linear between observations: its values at each piece's ends."""
+    """Return mean(min(y, t)) - F_n(t) at both ends of each piece, between which it is linear."""
     n = y.shape[1]
     rise = gaps(y) * (np.arange(n, 0, -1) / n)
     end = np.cumsum(rise, axis=1) - np.arange(n) / n

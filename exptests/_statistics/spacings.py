@@ -19,13 +19,13 @@ from exptests._types import Array
 
 @dataclass(eq=False, repr=False)
 class _TwoGroupTest(GoFTest):
-    """The mean of some spacings over the mean of the others, which has an F law."""
+    """The mean of some spacings over the mean of the others, which has an F distribution."""
 
     r: int | None = None
 
     @abstractmethod
     def _numerator(self, n: int) -> Array:
-        """Which spacings are in the numerator."""
+        """Mark the spacings that are in the numerator."""
 
     def _check_against_size(self, n: int) -> None:
         if self._numerator(n).all():
@@ -38,20 +38,20 @@ class _TwoGroupTest(GoFTest):
         d, chosen = spacings(y), self._numerator(y.shape[1])
         return np.asarray(dot(d, chosen / chosen.sum()) / dot(d, ~chosen / (~chosen).sum()))
 
-    def _exact_law(self, n: int) -> Distribution:
+    def _exact_null(self, n: int) -> Distribution:
         count = int(self._numerator(n).sum())
-        law: Distribution = stats.f(2 * count, 2 * (n - count))
-        return law
+        distribution: Distribution = stats.f(2 * count, 2 * (n - count))
+        return distribution
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _limit_null(self, n: int) -> Distribution:
         count = int(self._numerator(n).sum())
         return normal(1.0, 1 / count + 1 / (n - count))
 
     def _traits(self) -> Traits:
         if self.r is not None:
             check_count("r", self.r)
-        limit = Limit(self._limit_law, trusted_from=1000, preferred_past=math.inf)
-        return Traits(exact=self._exact_law, limit=limit, check_size=self._check_against_size)
+        limit = Limit(self._limit_null, trusted_from=1000, preferred_past=math.inf)
+        return Traits(exact=self._exact_null, limit=limit, check_size=self._check_against_size)
 
 
 @dataclass(eq=False, repr=False)
@@ -59,8 +59,8 @@ class GnedenkoTest(_TwoGroupTest, DirectionalTest):
     """Early spacings against late ones.
 
     Q is the mean of the first r of D over the mean of the rest: above 1 under a rising hazard.
-    Equal tails reject, by the exact law F(2r, 2(n - r)). It detects monotone hazards, and a
-    change in the rate. Minimum n: 2.
+    Equal tails reject, by the exact distribution F(2r, 2(n - r)). It detects monotone hazards, and
+    a change in the rate. Minimum n: 2.
 
     Parameters
     ----------
@@ -90,8 +90,8 @@ class HarrisTest(_TwoGroupTest):
     """The first and last spacings against the middle ones.
 
     Q is the mean of the first and last r of D over the mean of the rest. Equal tails reject, by
-    the exact law F(4r, 2(n - 2r)). It detects humps (Q > 1) and bathtubs (Q < 1). It takes no
-    ``alternative``, since rising and falling Weibull hazards both make Q large. Minimum n: 3.
+    the exact distribution F(4r, 2(n - 2r)). It detects humps (Q > 1) and bathtubs (Q < 1). It takes
+    no ``alternative``, since rising and falling Weibull hazards both make Q large. Minimum n: 3.
 
     Parameters
     ----------
@@ -122,8 +122,8 @@ class EpsteinTest(GoFTest):
     """Bartlett's test that the spacings have one mean.
 
     E = 2n (log mean(D) - mean(log D)) / (1 + (n + 1)/(6n)). Large values reject. It detects
-    clustered failures and any strong change in the hazard. Its limit law is the chi-square with
-    E's exact mean and variance; the usual χ²(n - 1) drifts as n grows. Minimum n: 2; no ties
+    clustered failures and any strong change in the hazard. Its limit distribution is the chi-square
+    with E's exact mean and variance; the usual χ²(n - 1) drifts as n grows. Minimum n: 2; no ties
     and no zeros.
 
     References
@@ -145,15 +145,15 @@ class EpsteinTest(GoFTest):
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(-self._factor(y.shape[1]) * np.log(spacings(y)).mean(axis=1))
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _limit_null(self, n: int) -> Distribution:
         mean = special.digamma(n) - math.log(n) + np.euler_gamma
         variance = math.pi**2 / (6 * n) - special.polygamma(1, n)
         scale = self._factor(n) * variance / (2 * mean)
-        law: Distribution = stats.chi2(2 * mean**2 / variance, scale=scale)
-        return law
+        distribution: Distribution = stats.chi2(2 * mean**2 / variance, scale=scale)
+        return distribution
 
     def _traits(self) -> Traits:
-        limit = Limit(self._limit_law, trusted_from=10)
+        limit = Limit(self._limit_null, trusted_from=10)
         return Traits(limit=limit, takes_logarithm=True, reads_gaps=True)
 
 
@@ -179,8 +179,8 @@ class PatwardhanTest(GoFTest):
         d = spacings(y)
         return np.asarray((1 + 1 / y.shape[1]) * dot(d, d))
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _limit_null(self, n: int) -> Distribution:
         return normal(2.0 * n, 4 * n * n * (n - 1) / ((n + 2) * (n + 3)))
 
     def _traits(self) -> Traits:
-        return Traits(limit=Limit(self._limit_law, trusted_from=1000), reads_gaps=True)
+        return Traits(limit=Limit(self._limit_null, trusted_from=1000), reads_gaps=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from exptests._calibration.reference import surprise
+from exptests._calibration.reference import minus_log_pvalues
 from exptests._calibration.statistic import Traits, unscaled
 from exptests._checks import check_number
 from exptests._data.censoring_transforms import Prepared
@@ -28,26 +28,26 @@ class TunedTest(GoFTest):
 
     @abstractmethod
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
-        """The statistic, with each observation given a mass; 1/n in a complete sample."""
+        """Return the statistic, with each observation given a mass; 1/n in a complete sample."""
 
     def batch_statistic(self, y: Array) -> Array:
         return self._tuned_statistic(y)
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
-        return {"a": GRID[self._surprises(prepared)[0].argmax()]} if self.a == "auto" else {}
+        return {"a": GRID[self._evidence(prepared)[0].argmax()]} if self.a == "auto" else {}
 
     def _tuned_statistic(self, prepared: Prepared) -> Array:
         if self.a == "auto":
-            return np.asarray(self._surprises(prepared).max(axis=1))
+            return np.asarray(self._evidence(prepared).max(axis=1))
         return self._statistic_at(*_weighted(prepared), float(self.a))
 
     def _over_grid(self, prepared: Prepared) -> Array:
         return np.column_stack([self._statistic_at(*_weighted(prepared), a) for a in GRID])
 
-    def _surprises(self, prepared: Prepared) -> Array:
+    def _evidence(self, prepared: Prepared) -> Array:
         n = _weighted(prepared)[0].shape[1]
         identity = type(self), repr(own_parameters(self))
-        return surprise(self._over_grid(prepared), self._over_grid, n, identity)
+        return minus_log_pvalues(self._over_grid(prepared), self._over_grid, n, identity)
 
     def _traits(self) -> Traits:
         if not isinstance(self.a, str):

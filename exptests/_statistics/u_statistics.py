@@ -27,8 +27,8 @@ def _differences(low: Array, high: Array) -> Array:
     return np.where(high > low, high * (1 + _ROUNDING) - low, 0.0)
 
 
-def _quadratic(law: Callable[[int], Distribution], *, rises_with_hazard: bool) -> Traits:
-    limit = Limit(law, trusted_from=500, preferred_past=500)
+def _quadratic(distribution: Callable[[int], Distribution], *, rises_with_hazard: bool) -> Traits:
+    limit = Limit(distribution, trusted_from=500, preferred_past=500)
     return Traits(limit=limit, rises_with_hazard=rises_with_hazard, max_samples=5000)
 
 
@@ -39,7 +39,7 @@ class _PairTest(DirectionalTest):
 
     @abstractmethod
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
-        """The sum over the given pairs, for each row."""
+        """Return the sum over the given pairs, for each row."""
 
     def _sum_over_pairs(self, y: Array) -> Array:
         size, n = y.shape
@@ -83,7 +83,7 @@ class HollanderProschanTest(_PairTest):
 
 
 class AhsanullahTest(_PairTest):
-    """Whether abs(X - Y) and 2 min(X, Y) have one law, as only the exponential's do.
+    """Whether abs(X - Y) and 2 min(X, Y) have one distribution, as only the exponential's do.
 
     I = n⁻³ Σ_ijk [1(abs(x_i - x_j) < x_k) - 1(2 min(x_i, x_j) < x_k)]: large under a rising
     hazard. Equal tails reject. It detects monotone hazards. Minimum n: 3; the cost grows as n²,
@@ -117,7 +117,7 @@ class AhsanullahTest(_PairTest):
 
 
 class RossbergTest(_PairTest):
-    """Whether median - minimum of three has the law of the minimum of two.
+    """Whether median - minimum of three has the distribution of the minimum of two.
 
     S = mean_m (H(x_m) - K(x_m)), where H(t) is the share of triples with median - minimum < t and
     K(t) the share of pairs with minimum < t: large under a rising hazard. Equal tails reject. It
@@ -181,7 +181,7 @@ class DeshpandeTest(DirectionalTest):
         count = _n_above(y, self.b * y).sum(axis=1) - np.count_nonzero(y, axis=1)
         return np.asarray(count / (n * (n - 1)))
 
-    def _limit_law(self, n: int) -> Distribution:
+    def _limit_null(self, n: int) -> Distribution:
         b = self.b
         # The variances of the kernel's projection, and of the kernel itself.
         first = 1 + b / (b + 2) + 1 / (2 * b + 1) + 2 * (1 - b) / (b + 1) - 2 * b / (b * b + b + 1)
@@ -191,4 +191,4 @@ class DeshpandeTest(DirectionalTest):
 
     def _traits(self) -> Traits:
         check_number("b", self.b, below=1)
-        return Traits(limit=Limit(self._limit_law), rises_with_hazard=True)
+        return Traits(limit=Limit(self._limit_null), rises_with_hazard=True)

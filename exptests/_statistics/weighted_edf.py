@@ -18,7 +18,7 @@ from exptests._types import Array
 
 
 def _log_cdf(y: Array) -> Array:
-    """log(1 - exp(-y)) of sorted rows; the slower ``expm1`` only where digits need it."""
+    """Return log(1 - exp(-y)) of sorted rows; the slower ``expm1`` only where digits need it."""
     cdf = survival(y)
     np.subtract(1.0, cdf, out=cdf)
     small = bisect_left(range(y.shape[1]), 0.01, key=lambda i: np.fmin.reduce(y[:, i]))
@@ -65,7 +65,10 @@ class AndersonDarlingTest(GoFTest):
 
 
 def _extra_weight(y: Any) -> Any:
-    """The weight of AD* less that of A², on the scale of y. Unlike either, it is smooth at 0."""
+    """Return the weight of AD* less that of A², on the scale of y.
+
+    Unlike either, it is smooth at 0.
+    """
     cdf, correction = -np.expm1(-y), y * y * np.exp(-y)
     return correction / (cdf * (cdf - correction))
 

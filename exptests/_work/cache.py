@@ -11,7 +11,7 @@ Entry = tuple[Array, int]
 
 
 class Cache:
-    """Least-recently-used, by bytes.
+    """A cache of a limited number of bytes, which drops the least recently used entry first.
 
     Threads that miss one entry at once each make it. Waiting for another could deadlock.
     """

@@ -26,7 +26,7 @@ class Checkpoints:
 
     @staticmethod
     def key(*values: Any) -> str:
-        """Of numbers, text and arrays."""
+        """Return a digest of numbers, text and arrays."""
         versions = sys.modules["exptests"].__version__, np.__version__, scipy.__version__
         # One at a time, since a pickle of them all would tell equal objects from identical ones.
         return str(joblib.hash(" ".join(map(joblib.hash, (*versions, *values)))))

@@ -13,7 +13,10 @@ def check_progress(progress: Progress) -> None:
 
 
 class ProgressBar:
-    """``"auto"`` shows after two seconds, in a terminal or a notebook, and never in a log."""
+    """A progress bar that may stay hidden.
+
+    ``"auto"`` shows after two seconds, in a terminal or a notebook, and never in a log.
+    """
 
     def __init__(self, progress: Progress, total: int, unit: str) -> None:
         check_progress(progress)

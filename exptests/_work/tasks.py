@@ -40,7 +40,7 @@ def _on_dask_worker() -> bool:
 
 
 def _inside_task() -> bool:
-    """Whether this thread is doing a task: one of ours, or of the caller's own parallel loop."""
+    """Say whether this thread is in a task: ours, or one of the caller's own parallel loop."""
     return _IN_TASK.get() or bool(get_active_backend()[0].nesting_level) or _on_dask_worker()
 
 
@@ -85,7 +85,10 @@ def run_tasks(
     on_done: Callable[[T], None],
     long: bool = False,
 ) -> list[T]:
-    """Unless the work is known to be ``long``, the first task is timed to find out."""
+    """Run the tasks, and return their results in order.
+
+    Unless the work is known to be ``long``, the first task is timed to find out.
+    """
     check_jobs(n_jobs)
     finished = []
     # On Ctrl-C, closing stops the workers at once.

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from exptests._calibration.exact_distributions import SpacingsRatioLaw
+from exptests._calibration.exact_distributions import SpacingsRatioDistribution
 from tests import designs
 from tests.helpers import EVERY_TEST, monte_carlo_error
 
@@ -42,7 +42,7 @@ def test_exact_laws_match_simulation(kind, n, rng):
 @pytest.mark.parametrize("n", [3, 20, 60])
 def test_the_recursion_equals_the_alternating_sum_in_exact_arithmetic(n):
     weights = [Fraction(i * i, n * n) for i in range(n)]
-    law = SpacingsRatioLaw(np.array(weights, dtype=float))
+    law = SpacingsRatioDistribution(np.array(weights, dtype=float))
     for c in (Fraction(1, 10), Fraction(1, 3), Fraction(2, 5)):
         upper = sum(
             (d - c) ** (n - 1) / math.prod(d - other for other in weights if other != d)
@@ -55,7 +55,10 @@ def test_the_recursion_equals_the_alternating_sum_in_exact_arithmetic(n):
 
 @pytest.mark.parametrize("n", [3, 50, 2000])
 def test_the_recursion_keeps_its_digits_in_the_far_tail(n):
-    law, peer = SpacingsRatioLaw((np.arange(n) < n // 2) * 1.0), stats.beta(n // 2, n - n // 2)
+    law, peer = (
+        SpacingsRatioDistribution((np.arange(n) < n // 2) * 1.0),
+        stats.beta(n // 2, n - n // 2),
+    )
     for level in (0.4, 1e-3, 1e-30):
         assert law.cdf(peer.ppf(level)) == pytest.approx(level, rel=1e-8)
 
@@ -68,12 +71,12 @@ def test_limit_laws_hold_their_size_from_where_they_stop_warning(kind, rng):
     assert result.method.startswith("asymptotic")
     assert result.null_distribution is None
     size = 2000 if kind()._traits().max_samples else min(10_000, 20_000_000 // n)
-    low, high = result._law.tail.acceptance(result.critical_value())
+    low, high = result._null.tail.acceptance(result.critical_value())
     values = simulate(kind(), n, size, rng)
     # A limit law is trusted once its size is within 4-6%.
     tolerance = 0.01 + monte_carlo_error(0.05, size)
     assert np.mean((values < low) | (values > high)) == pytest.approx(0.05, abs=tolerance)
-    assert result._law.distribution.cdf(np.median(values)) == pytest.approx(0.5, abs=0.1)
+    assert result._null.distribution.cdf(np.median(values)) == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_limit_law_on_a_small_sample_warns(rng):

@@ -9,7 +9,7 @@ import pytest
 from exptests._calibration.problem import Problem
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic, Traits, together
-from exptests._data.censoring_transforms import Treatment
+from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.validation import read_record
 from exptests._fitting.fit_model import fit_model
 from exptests._statistics.procedure import solve
@@ -18,7 +18,7 @@ from tests.helpers import assert_size, quick
 from tests.studies.sizes import fit_sizes
 
 
-class UnitByUnit(Treatment):
+class UnitByUnit(CensoringTransform):
     def prepare(self, batch):
         return [(np.ones(len(batch.times), bool), batch)]
 
@@ -29,7 +29,7 @@ def score_tests(rng, square):
     times = rng.weibull(1.5, 80) * np.exp(-(0.5 * x + square * x**2) / 1.5)
     model = fit_model("weibull", pd.DataFrame({"x": x}), read_record(times))
     problem = Problem.of_model(model, Seed.read(rng))
-    x, traits = model.values[:, 0], Traits(treatment=UnitByUnit("units", 80))
+    x, traits = model.values[:, 0], Traits(transform=UnitByUnit("units", 80))
 
     def score(power):
         def evaluate(residuals):

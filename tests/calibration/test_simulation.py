@@ -45,7 +45,7 @@ def test_sequential_bootstrap_holds_its_size_with_few_draws(kind, rng):
         test = kind(bootstrapper=et.SequentialBootstrap(399, n_extreme=5), random_state=rng)
         result = test.fit(rng.exponential(size=15)).result_
         used.append(result.null_distribution.size)
-        low, high = result._law.tail.acceptance(result.critical_value())
+        low, high = result._null.tail.acceptance(result.critical_value())
         assert result.reject() == (not low <= result.statistic <= high)
         return result.pvalue
 

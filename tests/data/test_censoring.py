@@ -107,7 +107,7 @@ def test_the_ipcw_normal_test_warns_and_has_the_right_variance(rng):
     with pytest.warns(et.CalibrationWarning, match="far more often"):
         results = [test.fit(**design(0.1, "exponential")(rng, 2000)).result_ for _ in range(500)]
     assert "ipcw" in results[0].method
-    scores = [result.statistic / result._law.distribution.std() for result in results]
+    scores = [result.statistic / result._null.distribution.std() for result in results]
     assert np.std(scores) == pytest.approx(1, abs=4 / math.sqrt(2 * 500))
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import exptests as et
-from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._data.shape import scaled_total_time, standardised_process
 from exptests._data.total_time import last_spacing
 from tests import designs
@@ -125,7 +125,7 @@ def test_survivors_withdrawn_just_after_a_failure_change_nothing(kind):
 def test_a_batch_equals_its_rows_in_any_unit_and_order(seed, unit):
     rng, test = np.random.default_rng(seed), et.KolmogorovSmirnovTest()
     times, events = rng.exponential(size=(12, 20)), np.tile(np.arange(20) < 8, (12, 1))
-    batch = Treatment(TOTAL_TIME, 8).evaluate(test._evaluate, et.Sample(times, events))
+    batch = CensoringTransform(TOTAL_TIME, 8).evaluate(test._evaluate, et.Sample(times, events))
     rows = list(map(test.statistic, unit * times[:, ::-1], events[:, ::-1]))
     np.testing.assert_allclose(batch, rows, rtol=1e-9)
 

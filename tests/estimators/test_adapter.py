@@ -201,7 +201,7 @@ def test_bad_frames_name_the_column(message, model, frame):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"model": "gompertz"}, "model='gompertz' is not a choice"),
+        ({"model": "pareto"}, "model='pareto' is not a choice"),
         ({"formula": "dose + height"}, "cannot be evaluated"),
         ({"formula": "time ~ dose"}, "covariates alone"),
         ({"strata": "site"}, "use model='cox'"),

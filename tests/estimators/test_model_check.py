@@ -252,7 +252,7 @@ def test_it_says_where_it_is_approximate(rng):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"model": "gompertz"}, "model='gompertz' is not a choice"),
+        ({"model": "pareto"}, "model='pareto' is not a choice"),
         ({"method": "exact"}, "method='exact' is not a choice"),
         ({"checks": ["form", "shape"]}, "checks has 'shape'"),
         ({"checks": []}, r"checks has \[\]"),

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from exptests._data.sample import Sample
-from exptests._fitting.cox.cox_draws import Intensity, deal
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.cox_draws import Intensity, draw_event_order
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._numerics.products import WeightedSums
 
@@ -40,7 +40,10 @@ def literal_log_likelihood(sample, strata, predictor, weights, efron):
 @pytest.mark.parametrize("efron", [True, False])
 def test_the_likelihood_and_its_derivatives(efron, rows):
     sample, strata, x, weights = rows
-    sets, beta = RiskSets.observed(Places(sample, strata, efron), weights), np.array([0.4, -0.3])
+    sets, beta = (
+        RiskSets.observed(RiskSetIndex(sample, strata, efron), weights),
+        np.array([0.4, -0.3]),
+    )
     value, gradient, information = sets.objective(WeightedSums(x))(beta[None], np.zeros(1, int))
 
     def at(step):
@@ -58,8 +61,10 @@ def test_the_likelihood_and_its_derivatives(efron, rows):
 def test_dealing_has_the_chances_of_filling_one_place_after_another(rng):
     events, risks = np.array([False, True, False, True, True]), np.array([0.5, 1, 1.5, 2, 3])
     strata = np.zeros(5, int)
-    sets = deal(Places(Sample(np.arange(1.0, 6), events), strata), strata, risks, 60_000, rng)
-    units = sets.place_of.argsort(axis=0)
+    sets = draw_event_order(
+        RiskSetIndex(Sample(np.arange(1.0, 6), events), strata), strata, risks, 60_000, rng
+    )
+    units = sets.position_of.argsort(axis=0)
     assert (units[events] == sets.failing).all()
 
     def chance(order):
@@ -73,16 +78,16 @@ def test_dealing_has_the_chances_of_filling_one_place_after_another(rng):
 
 def test_dealing_keeps_each_unit_in_its_stratum(rows, rng):
     sample, strata, x, _ = rows
-    places = Places(Sample(sample.times, sample.events), strata)
-    sets = deal(places, strata, np.exp(x[:, 0]), 20, rng)
-    assert (places.strata[sets.place_of] == strata[:, None]).all()
+    risk_index = RiskSetIndex(Sample(sample.times, sample.events), strata)
+    sets = draw_event_order(risk_index, strata, np.exp(x[:, 0]), 20, rng)
+    assert (risk_index.strata[sets.position_of] == strata[:, None]).all()
 
 
 def test_with_entry_each_failure_is_drawn_from_its_risk_set_by_risk(rows, rng):
     sample, strata, x, _ = rows
-    places, risks = Places(sample, strata), np.exp(x[:, 0] / 2)
-    drawn, pvalues = Intensity(RiskSets.observed(places), risks).draw(3000, rng).failing, []
-    for unit, picks in zip(places.failing, drawn, strict=True):
+    risk_index, risks = RiskSetIndex(sample, strata), np.exp(x[:, 0] / 2)
+    drawn, pvalues = Intensity(RiskSets.observed(risk_index), risks).draw(3000, rng).failing, []
+    for unit, picks in zip(risk_index.failing, drawn, strict=True):
         time, counts = sample.times[unit], np.bincount(picks, minlength=60)
         at_risk = (strata == strata[unit]) & (sample.entry < time) & (time <= sample.times)
         assert not counts[~at_risk].any()

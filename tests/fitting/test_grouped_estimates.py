@@ -97,7 +97,7 @@ def test_units_that_come_and_go_inside_wide_cells_leave_the_rate_unbiased(case, 
     """Taking their times at face value would miss by 2% to 20%, or many standard errors."""
     draw, options = designs.rounded(*case)
     data = draw(rng, 100_000)
-    rate = posed(omnibus(**options), **data).grouped.hazard.rate
+    rate = posed(omnibus(**options), **data).rate.value
     assert rate == pytest.approx(1, abs=1.1 * SIGMAS / np.sqrt(data["events"].sum()))
 
 

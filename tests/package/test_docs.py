@@ -4,9 +4,7 @@ import re
 import runpy
 import shutil
 import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -33,6 +31,7 @@ def read(path):
 
 @pytest.mark.integration
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
+@pytest.mark.usefixtures("own_registry")
 def test_code_blocks(page, capsys, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -70,26 +69,17 @@ def test_the_catalogue_is_true(kind):
     assert ("↕" in row) == ("alternative" in kind().get_params())
 
 
-def test_the_architecture_names_the_files_that_a_fit_passes():
-    passed, package = set(), ROOT / "exptests"
-
-    def watch(frame, event, _):
-        path = Path(frame.f_code.co_filename)
-        if event == "call" and path.is_relative_to(package):
-            passed.add(path.relative_to(package).as_posix())
-
-    data = et.datasets.load_leukemia_remission()
-    # A generator, since an integer seed could be answered from the cache.
-    test = et.KolmogorovSmirnovTest(resolution=1, random_state=np.random.default_rng(0))
-    sys.setprofile(watch)
-    try:
-        test.fit(data.time, data.event).result_.summary()
-    finally:
-        sys.setprofile(None)
-    named = set(re.findall(r"`(_[\w/]+\.py)`", read(ROOT / "docs" / "architecture.md")))
-    assert "_core/runner.py" in passed
-    assert passed <= named
-    assert all((package / name).exists() for name in named - {"__init__.py"})
+def test_the_architecture_is_short_and_its_paths_and_names_exist():
+    page, package = read(ROOT / "docs" / "architecture.md"), ROOT / "exptests"
+    assert len(page.split()) < 1200
+    named = set(re.findall(r"`(_\w+/[\w/.]*)`", page))
+    assert named >= {f"{path.parent.name}/" for path in package.glob("_*/__init__.py")}
+    assert all((package / name).exists() for name in named)
+    source = "".join(map(read, package.rglob("*.py")))
+    picture = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1]
+    classes = set(re.findall(r"\b[A-Z][a-z]\w+", picture))
+    assert len(classes) > 5
+    assert all(re.search(rf"^class {name}\b", source, re.M) for name in classes)
 
 
 def test_the_reference_and_the_readme_list_everything():

@@ -15,7 +15,7 @@ from scipy import stats
 import exptests as et
 from examples import papers, reproduce_power_tables
 from exptests._power import study as study_module
-from exptests._power.censoring import Scheme
+from exptests._power.censoring import CensoringScheme
 from tests.helpers import ROOT, MomentTest, assert_size, monte_carlo_error, quick
 from tests.studies.hazards import Mixture
 
@@ -63,7 +63,7 @@ def test_the_table_is_tidy_and_its_power_is_that_of_fit(rng):
     np.testing.assert_allclose(table.stderr**2, table.power * (1 - table.power) / 4000)
     cells = table.set_index(["test", "alternative", "n"]).power
     assert_size(cells["G", "null", 40], 4000)
-    limits = Scheme("uniform", 0.3).law(LAWS["falling"])
+    limits = CensoringScheme("uniform", 0.3).distribution(LAWS["falling"])
     for name, test in [("G", et.GiniTest()), ("KS", et.KolmogorovSmirnovTest(**quick(199, rng)))]:
         x, c = (law.rvs((600, 40), random_state=rng) for law in (LAWS["falling"], limits))
         share = np.mean(
@@ -85,7 +85,8 @@ def test_all_tests_see_the_same_samples_whatever_else_is_run():
 @pytest.mark.parametrize("law", [stats.lognorm(1.5), stats.beta(0.5, 1), stats.expon(scale=1e6)])
 def test_a_scheme_censors_its_target_fraction(family, law, rng):
     lifetimes, limits = (
-        d.rvs(50_000, random_state=rng) for d in (law, Scheme(family, 0.3).law(law))
+        d.rvs(50_000, random_state=rng)
+        for d in (law, CensoringScheme(family, 0.3).distribution(law))
     )
     assert np.mean(limits < lifetimes) == pytest.approx(0.3, abs=monte_carlo_error(0.3, 50_000))
 

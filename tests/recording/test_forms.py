@@ -90,7 +90,7 @@ def test_survivors_in_many_rows_are_resampled_from_a_choice_of_them(rng):
     source = test._evidence_.source()
     assert source.width == 2060
     # Resamples still have the data's rate, to the error of their 60 failures each.
-    rates = source.refits(100, rng).hazard.rate / test.result_.rate
+    rates = source.refits(100, rng).hazard.rate(np.ones(1)) / test.result_.rate
     assert rates.mean() == pytest.approx(1, abs=SIGMAS / np.sqrt(6000))
     assert pickle.loads(pickle.dumps(source)).width == 2060
 

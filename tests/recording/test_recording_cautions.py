@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import exptests as et
+from exptests._messages import warning_texts
 from tests import field_designs as designs
 from tests.helpers import MONTHS, adapter, omnibus, posed, quick
 
@@ -113,7 +114,11 @@ def test_a_resolution_leaves_the_checks_on(options, draw, message, model, rng):
 def test_rightly_declared_data_seldom_warn_whatever_their_law(step, law, rng):
     draw, options = designs.rounded(step, "nearest")
     assert (
-        sum(bool(posed(omnibus(**options), **draw(rng, 300, law)).cautions) for _ in range(50)) <= 2
+        sum(
+            bool(warning_texts(posed(omnibus(**options), **draw(rng, 300, law)).messages))
+            for _ in range(50)
+        )
+        <= 2
     )
 
 

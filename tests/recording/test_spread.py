@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import exptests as et
-from exptests._fitting.grouped.grouped_resampling import FromFit
+from exptests._fitting.grouped.grouped_resampling import ResamplesFromFit
 from exptests._plots.grouped_lifetimes import GroupedLifetimes
-from exptests._recording.grouped_batch import Cells, Marks
+from exptests._recording.grouped_batch import FailureIntervals, RiskSetChanges
 from exptests._recording.spread import spread
 from exptests._recording.turnbull import turnbull
 from tests import field_designs as designs
@@ -22,12 +22,12 @@ def test_the_jth_failure_goes_where_j_less_a_half_are_expected(seed):
     rng = np.random.default_rng(seed)
     lower = rng.exponential(size=(3, 8)) * (rng.random((3, 8)) < 0.8)
     upper, counts = lower + rng.exponential(size=(3, 8)), rng.integers(1, 4, (3, 8))
-    batch = spread(Cells(counts * 0, lower, upper, counts), counts.sum(axis=1))
+    batch = spread(FailureIntervals(counts * 0, lower, upper, counts), counts.sum(axis=1))
     for times, low, high, weights in zip(batch, lower, upper, counts, strict=True):
         times, cdf = times[: weights.sum()], stats.expon.cdf
         expected = ((cdf(times[:, None]) - cdf(low)) / (cdf(high) - cdf(low))).clip(0, 1) @ weights
         assert expected == pytest.approx(np.arange(weights.sum()) + 0.5)
-        alone = Cells(*(v[None] for v in (weights * 0, low, high, weights)))
+        alone = FailureIntervals(*(v[None] for v in (weights * 0, low, high, weights)))
         assert spread(alone, weights.sum(keepdims=True))[0] == pytest.approx(times)
 
 
@@ -35,7 +35,7 @@ def test_the_jth_failure_goes_where_j_less_a_half_are_expected(seed):
 def test_a_cells_failures_lie_at_its_conditional_quantiles(rounding, start):
     times = np.array([1, 1, 1, 2, 4, 4])
     problem = posed(omnibus(resolution=1, rounding=rounding), times)
-    law = stats.truncexpon(rate := problem.grouped.hazard.rate, times + start, 1 / rate)
+    law = stats.truncexpon(rate := problem.rate.value, times + start, 1 / rate)
     assert problem.sample.times == pytest.approx(
         law.ppf([1 / 6, 1 / 2, 5 / 6, 1 / 2, 1 / 4, 3 / 4])
     )
@@ -62,18 +62,18 @@ def test_resamples_are_recorded_as_the_data_were(name, rng):
         means = [np.average(share, weights=cells.counts) for share in shares]
         return [*means, tally.alive.counts.sum() / cells.counts.sum()]
 
-    resamples = FromFit(fit, "").refits(160, rng).tally
-    assert (resamples.failed.counts.sum(axis=1) == fit.fitted.tally.failed.counts.sum()).all()
+    resamples = ResamplesFromFit(fit, "").refits(160, rng).batch
+    assert (resamples.failed.counts.sum(axis=1) == fit.fitted.batch.failed.counts.sum()).all()
     assert kinds(resamples) == pytest.approx(
-        kinds(fit.fitted.tally), abs=monte_carlo_error(0.5, 700)
+        kinds(fit.fitted.batch), abs=monte_carlo_error(0.5, 700)
     )
 
 
 def curve(lower, upper, ages, entry=0.0):
     failed, ones = np.isfinite(upper), np.ones(lower.size)
-    cells = Cells(ones[failed], lower[failed], upper[failed], ones[failed])
+    cells = FailureIntervals(ones[failed], lower[failed], upper[failed], ones[failed])
     times = np.append(lower[~failed], entry * ones)
-    alive = Marks(times * 0, times, np.append(ones[~failed], -ones))
+    alive = RiskSetChanges(times * 0, times, np.append(ones[~failed], -ones))
     return np.exp(-np.interp(ages, *turnbull(cells, alive)))
 
 

@@ -10,10 +10,10 @@ from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from exptests._diagnosis.directions import Scored, choose_blocks
+from exptests._diagnosis.directions import ScoredBlocks, choose_blocks
 from exptests._diagnosis.score_sources import NormalScores, failure_parts
 from exptests._numerics.products import whitener
-from exptests._scores.score_test import best_order
+from exptests._scores.score_test import Scorer, best_order, pair_index
 from tests import model_designs as designs
 from tests.helpers import MONTHS, model_check
 
@@ -43,7 +43,7 @@ def assert_scores(check, moments, tolerance=1e-5):
         f = block.values(scorer.fits).reshape(ones.size, len(block.checks), -1)
         found = np.cumsum(block.scores(scorer).components[0] ** 2, axis=1)
         for i in range(len(block.checks)):
-            added = [(column, k) for k in block.clocks for column in f[:, i].T]
+            added = [(column, k) for k in block.time_basis for column in f[:, i].T]
             score, variance = moments(scorer.fits, model + added)
             sizes = range(len(model), len(score) + 1)
             totals = np.array([chi_square(score[:m], variance[:m, :m]) for m in sizes])
@@ -70,7 +70,7 @@ def test_the_cox_scores_with_strata_and_a_factor(step, tolerance, rng):
     rows, risks = fitted.rows, np.exp(fitted.values @ fitted.coef)
     times, events, strata = data["times"][rows], data["events"][rows], rows // 30
     shares = (stats.rankdata(times[events]) - 0.5) / events.sum()
-    clocks_at = dict(zip(times[events], legvander(2 * shares - 1, 3), strict=True))
+    basis_at = dict(zip(times[events], legvander(2 * shares - 1, 3), strict=True))
     ties = []
     for stratum, time in set(zip(strata[events], times[events], strict=True)):
         tied = (strata == stratum) & events & (times == time)
@@ -82,7 +82,7 @@ def test_the_cox_scores_with_strata_and_a_factor(step, tolerance, rng):
     def moments(_, directions):
         score, variance = 0, 0
         for time, tied, hazards, slopes, curvatures in ties:
-            z = np.column_stack([f * clocks_at[time][k] for f, k in directions])
+            z = np.column_stack([f * basis_at[time][k] for f, k in directions])
             score += slopes @ z[tied] - hazards @ z
             weights = hazards.copy()
             weights[tied] = curvatures
@@ -127,7 +127,7 @@ def test_the_parametric_scores_are_the_likelihoods_slopes(model, recording, rng)
             widths = np.sum(inside * np.exp(change), axis=1)[failed]
             return alive + np.log(-np.expm1(-widths)).sum()
 
-        z = np.stack([np.outer(f, fits._clocks[0, :, k]) for f, k in directions], axis=-1)
+        z = np.stack([np.outer(f, fits._time_basis[0, :, k]) for f, k in directions], axis=-1)
         changes = np.moveaxis(1e-6 * z, -1, 0)
         score = np.array([log_likelihood(c) - log_likelihood(-c) for c in changes]) / 2e-6
         if late:
@@ -162,7 +162,7 @@ def test_the_limit_has_the_covariance_of_the_refits(model, rng):
     data = designs.inspected(rng, 800, model, 0.3) if model == "loglogistic" else data
     fitted, blocks, scorers = parts(model_check(1, model=model).fit(**data))
     with np.errstate(all="ignore"):
-        checks = [Scored(s := scorers[b.rescaled], [b], [b.scores(s)]) for b in blocks]
+        checks = [ScoredBlocks(s := scorers[b.rescaled], [b], [b.scores(s)]) for b in blocks]
         root = NormalScores(checks, *failure_parts(checks, model != "loglogistic"))._root
         refits = fitted.scorers(fitted.read_refits(fitted.source.refits(300, rng)))
         components = [block.scores(refits[block.rescaled]).components for block in blocks]
@@ -249,3 +249,23 @@ def test_a_batch_is_freed_without_the_garbage_collector(model, step, rng):
     with np.errstate(all="ignore"):
         fits = weakref.ref(fitted.scorers()[fitted.accelerated_time].fits)
     assert fits() is None
+
+
+@pytest.mark.parametrize("nuisance", [[], [0], [0, 4], [0, 2, 3, 4]])
+def test_any_number_of_nuisance_scores_is_allowed_for(nuisance, rng):
+    """Without covariates, so that with none listed nothing is taken as fitted."""
+    model = model_check(1).fit(None, rng.weibull(1.5, 50))._curves_.model
+    with np.errstate(all="ignore"):
+        fits = model.scorers()[True].fits
+    f, pairs = rng.normal(1, 1, 50), pair_index(5)
+    directions = [*((np.ones(50), k) for k in nuisance), (f, 1)]
+    score = np.array([g @ fits.integrals[0, k] for g, k in directions])
+    weights = fits.parts[0].weights[0]
+    variance = np.array(
+        [[g * h @ weights[pairs[j, k]] for g, j in directions] for h, k in directions]
+    )
+    expected = chi_square(score, variance) - (
+        chi_square(score[:-1], variance[:-1, :-1]) if nuisance else 0
+    )
+    found = Scorer(fits, nuisance).scores(f[:, None, None], [1]).components
+    assert found.item() ** 2 == pytest.approx(expected)

@@ -29,7 +29,7 @@ DISCRETE = [
 def rejection_rate(test, law, n, replications, rng):
     """One fit gives the critical values, which `test_critical_values...` ties to the p-value."""
     result = test.fit(rng.exponential(size=n)).result_
-    low, high = result._law.tail.acceptance(result.critical_value())
+    low, high = result._null.tail.acceptance(result.critical_value())
     x = np.sort(law.rvs(size=(replications, n), random_state=rng))
     values = test.batch_statistic(x / x.mean(axis=1, keepdims=True))
     return np.mean((values < low) | (values > high))
@@ -98,7 +98,7 @@ def test_critical_values_agree_with_reject(kind, rng):
         assert result.pvalue_interval[0] <= result.pvalue <= result.pvalue_interval[1] <= 1
         edges = [result.pvalue * (1 + 1e-6), result.pvalue * (1 - 1e-6)]
         for alpha in [a for a in (0.001, 0.05, 0.5, *edges) if a < 1]:
-            low, high = result._law.tail.acceptance(result.critical_value(alpha))
+            low, high = result._null.tail.acceptance(result.critical_value(alpha))
             assert result.reject(alpha) == (not low <= result.statistic <= high)
 
 

@@ -186,7 +186,7 @@ def rejections(test, n, values, rng):
     """Which of these statistics `test` rejects at size n."""
     with warnings.catch_warnings(action="ignore", category=et.CalibrationWarning):
         result = test.fit(rng.exponential(size=n)).result_
-    low, high = result._law.tail.acceptance(result.critical_value(ALPHA))
+    low, high = result._null.tail.acceptance(result.critical_value(ALPHA))
     return (values < low) | (values > high)
 
 

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
-from exptests._calibration.null_distributions import SimulatedLaw
-from exptests._data.censoring_transforms import Treatment
+from exptests._calibration.null_distributions import SimulatedNull
+from exptests._data.censoring_transforms import CensoringTransform
 from exptests._statistics.procedure import describe
 from tests import designs
 from tests.helpers import censored_forms
@@ -80,11 +80,11 @@ def stops(scale):
 
 def weighted_power(test, batch, rng):
     """Of the test's published form, by the warp-speed bootstrap, as in `PowerStudy`."""
-    treatment = Treatment(censored_forms(test)[0], batch.n_obs)
+    treatment = CensoringTransform(censored_forms(test)[0], batch.n_obs)
     resamples = et.RandomCensoringSampler().fit(batch).draw(len(batch.times), rng)
     observed, null = (treatment.evaluate(test._evaluate, data) for data in (batch, resamples))
     tail = describe(test)[0].tail(treatment)
-    law = SimulatedLaw(null[np.isfinite(null)], tail, et.ParametricBootstrap().pvalue)
+    law = SimulatedNull(null[np.isfinite(null)], tail, et.ParametricBootstrap().pvalue)
     low, high = tail.acceptance(law.critical_value(ALPHA))
     return np.mean((observed < low) | (observed > high))
 

@@ -197,7 +197,7 @@ def pearson_pvalue(data):
     """For a common schedule with no withdrawals, at the grouped estimate of the rate."""
     edges = np.append(0, designs.READOUTS)
     seen = np.bincount(np.searchsorted(edges, data["times"]), minlength=edges.size)
-    rate = posed(et.OmnibusTest(), **data).grouped.hazard.rate
+    rate = posed(et.OmnibusTest(), **data).rate.value
     expected = -np.diff(np.exp(-rate * edges), append=0) * seen.sum()
     return stats.chisquare(seen, expected, ddof=1).pvalue
 

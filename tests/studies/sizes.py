@@ -9,13 +9,13 @@ import pandas as pd
 
 import exptests as et
 from exptests._calibration import cautions
-from exptests._calibration.null_distributions import SimulatedLaw
+from exptests._calibration.null_distributions import SimulatedNull
 from exptests._calibration.observation import observe
 from exptests._calibration.plan import make_plan
-from exptests._calibration.runner import null_laws
+from exptests._calibration.runner import null_distributions
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import together
-from exptests._data.censoring_transforms import TOTAL_TIME, Treatment
+from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._statistics.procedure import describe
 from tests.helpers import posed
 
@@ -36,7 +36,7 @@ def _grouped_sizes(tests, design, options, n, replications, rng):
             problem = posed(settings, **design(rng, n))
             joint = together("all", dict(enumerate(statistics)), optional=True)
             joint, values, _ = observe(joint, problem, problem.total_time)
-            laws = null_laws(make_plan(joint, problem, settings), joint, problem.seed)[0]
+            laws = null_distributions(make_plan(joint, problem, settings), joint, problem.seed)[0]
             for i, value, law in zip(joint.members, values, laws, strict=True):
                 counts[:, i] += (
                     law.pvalue(value) <= ALPHA,
@@ -71,8 +71,8 @@ def total_time_sizes(tests, design, options, n, replications, rng):
         nulls = null_statistics([tests[i] for i in usable], r, n_null, rng)
         for i, null in zip(usable, nulls.T, strict=True):
             values = np.concatenate([tests[i]._evaluate(y) for y in batches])
-            tail = describe(tests[i])[0].tail(Treatment(TOTAL_TIME, r))
-            law = SimulatedLaw(null, tail, et.ParametricBootstrap().pvalue)
+            tail = describe(tests[i])[0].tail(CensoringTransform(TOTAL_TIME, r))
+            law = SimulatedNull(null, tail, et.ParametricBootstrap().pvalue)
             low, high = tail.acceptance(law.critical_value(ALPHA))
             rejected[i] += np.sum((values < low) | (values > high))
             total[i] += np.isfinite(values).sum()

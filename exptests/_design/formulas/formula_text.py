@@ -16,7 +16,7 @@ _TOKEN = re.compile(
 
 
 def tokens(formula: str) -> Iterator[tuple[str, bool]]:
-    """Each piece of the text, and whether it is formula syntax rather than Python code."""
+    """Split the text into pieces, and say of each whether it is formula syntax or Python code."""
     in_code: list[bool] = []
     for token in _TOKEN.findall(formula):
         yield token, not any(in_code)
@@ -27,7 +27,7 @@ def tokens(formula: str) -> Iterator[tuple[str, bool]]:
 
 
 def split_at(formula: str, operator: str) -> list[str]:
-    """The parts between each use of an operator that no bracket encloses."""
+    """Return the parts between each use of an operator that no bracket encloses."""
     parts, depth = [""], 0
     for token, _ in tokens(formula):
         depth += (token[-1] in "([{") - (token[0] in ")]}")
@@ -39,12 +39,12 @@ def split_at(formula: str, operator: str) -> list[str]:
 
 
 def lookups(labels: Collection[str]) -> dict[str, str]:
-    """Code that finds each column which formulaic would lose in backticks, as it does `1`."""
+    """Return code to find each column that formulaic would lose in backticks, such as `1`."""
     return {c: f"Q({c!r})" for c in labels if c in ("", ".", "1")}
 
 
 def written(label: str) -> str:
-    """A column's label as a formula needs it."""
+    """Return a column's label as a formula needs it."""
     if label.isidentifier() and not keyword.iskeyword(label):
         return label
     return lookups([label]).get(label, f"`{label}`")
@@ -84,6 +84,6 @@ def made_a_factor(formula: str, label: str) -> bool:
 
 
 def used_in_logic(formula: str, label: str) -> bool:
-    """Whether the column stands beside an "and", an "or" or a "not"."""
+    """Say whether the column stands beside an "and", an "or" or a "not"."""
     name = f"`?{_name(label)}`?"
     return re.search(rf"[&|~]\s*{name}|{name}\s*[&|]", formula) is not None

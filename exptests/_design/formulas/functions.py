@@ -14,7 +14,10 @@ SPLINES_WITH_INTERCEPT = "cr", "cs", "cc"
 
 
 def _inner_knots(x: Array, df: int) -> Array:
-    """At equal quantiles, as in R; or at those of the distinct values, if ties would merge them."""
+    """Place the knots at equal quantiles, as R does.
+
+    If ties would merge them, take the quantiles of the distinct values.
+    """
     shares, distinct = np.linspace(0, 1, df + 1), np.unique(x)
     if not np.isfinite(distinct).all():
         raise ValueError("its argument has infinite or missing values")
@@ -27,7 +30,10 @@ def _inner_knots(x: Array, df: int) -> Array:
 
 
 def _less_intercept(spline: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """Each coefficient is then the effect at one knot, less that at the first."""
+    """Drop the basis's first column.
+
+    Each coefficient is then the effect at one knot, less that at the first.
+    """
     from formulaic import FactorValues
 
     basis = spline(*args, _state=_state, **options)
@@ -38,7 +44,7 @@ def _less_intercept(spline: Any, *args: Any, _state: Any = None, **options: Any)
 
 
 def natural_spline(x: Any, df: int = 3, knots: Any = None, _state: Any = None) -> Any:
-    """R's ``ns``: a cubic spline with ``df`` columns, which is straight beyond the data."""
+    """Return R's ``ns``: a cubic spline with ``df`` columns, which is straight beyond the data."""
     from formulaic.transforms import natural_cubic_spline
 
     x = np.asarray(x, dtype=np.float64)
@@ -55,7 +61,10 @@ def _vector(*values: Any) -> list[Any]:
 
 
 def further_functions(lone_splines: bool) -> dict[str, Any]:
-    """By name. ``lone_splines`` are terms by themselves, and must leave out the intercept."""
+    """Return the added functions, by name.
+
+    ``lone_splines`` are terms by themselves, and must leave out the intercept.
+    """
     from formulaic.transforms import TRANSFORMS, stateful_transform
 
     found: dict[str, Callable[..., Any] | bool] = {

@@ -57,7 +57,7 @@ def _is_number(node: Any) -> bool:
 
 
 def _is_arithmetic(node: Any) -> bool:
-    """Whether this operation would be lost or refused, as the square of one term is."""
+    """Say whether this operation would be lost or refused, as the square of one term is."""
     if len(getattr(node, "args", ())) != 2:
         return False
     symbol, (left, right) = node.operator.symbol, node.args
@@ -79,7 +79,7 @@ def _has_arithmetic(text: str) -> bool:
 
 
 def _protected(text: str) -> str:
-    """The same formula, with each piece of arithmetic inside I()."""
+    """Return the same formula, with each piece of arithmetic inside I()."""
     if not _has_arithmetic(text):
         return text
     for operator, joint in (("+", " + "), (":", ":"), ("*", "*")):
@@ -108,7 +108,7 @@ def _in_backticks(formula: str, label: str) -> str:
 
 
 def lost_arithmetic(formula: str) -> str | None:
-    """If it has arithmetic that is read as something else, a sentence with the formula to use."""
+    """Return a sentence with the formula to use, if this one's arithmetic would be misread."""
     if not _has_arithmetic(text := _without_dots(formula)):
         return None
     return (
@@ -119,7 +119,10 @@ def lost_arithmetic(formula: str) -> str | None:
 
 
 def refuse_arithmetic(formula: str, labels: list[str]) -> None:
-    """``labels`` are those of the columns, for which a bare number may be meant."""
+    """Refuse a formula whose arithmetic would be misread.
+
+    ``labels`` are those of the columns, for which a bare number may be meant.
+    """
     if (text := lost_arithmetic(formula)) is not None:
         numbers = sorted(_bare_numbers(formula) & set(labels) - {"0", "1"})
         raise ValueError(_in_backticks(formula, numbers[0]) if numbers else text)
@@ -132,7 +135,10 @@ def _without_dots(formula: str) -> str:
 def refuse_unknown_names(
     formula: str, terms: Terms, labels: list[str], roles: Mapping[str, str]
 ) -> None:
-    """``labels`` are the columns that it may use, and ``roles`` says what others were given as."""
+    """Refuse a formula that names something which is not a covariate.
+
+    ``labels`` are the columns that it may use, and ``roles`` says what others were given as.
+    """
     for name, code in terms.unknown_names(labels):
         cause, remedy = "is not a column of X", f"use any of {labels[:20]}"
         if call := re.search(rf"\b{re.escape(name)}\(\s*(`[^`]*`|[^,()]*(\([^()]*\))?)", code):
@@ -150,7 +156,10 @@ def refuse_unknown_names(
 
 
 def refuse_strata_terms(formula: str, terms: Terms, strata: list[str], labels: list[str]) -> None:
-    """A stratum's baseline holds any term of the strata alone. A product with others is fine."""
+    """Refuse a term of the strata alone, which is collinear with their baselines.
+
+    A product with other columns is fine.
+    """
     kept = [term for term in terms.codes if not terms.is_made_of(term, strata, labels)]
     if len(kept) < len(terms.codes):
         rest = " + ".join(map(":".join, kept))
@@ -169,7 +178,10 @@ def _is_measurement(frame: pd.DataFrame, names: set[str]) -> bool:
 def formula_warnings(
     formula: str, terms: Terms, spare: pd.DataFrame, used: list[str]
 ) -> Iterator[str]:
-    """Valid syntax that was more likely meant otherwise. ``spare`` has the possible covariates."""
+    """Warn of valid syntax that was more likely meant otherwise.
+
+    ``spare`` has the possible covariates.
+    """
     for label in sorted(_bare_numbers(formula) & set(spare.columns) - set(used)):
         yield _in_backticks(formula, label)
     for node in with_nodes(syntax_tree(terms.formula)):

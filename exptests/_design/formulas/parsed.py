@@ -47,7 +47,7 @@ def syntax_tree(formula: str) -> Any:
 
 
 def with_nodes(tree: Any) -> list[Any]:
-    """The tree and all that is below it, each node before its arguments."""
+    """Yield the tree and all that is below it, each node before its arguments."""
     nodes = [tree]
     for node in nodes:
         nodes += getattr(node, "args", [])
@@ -55,7 +55,7 @@ def with_nodes(tree: Any) -> list[Any]:
 
 
 def code_of(factor: Any) -> str:
-    """A factor as it is written in a formula."""
+    """Return a factor as it is written in a formula."""
     if factor.eval_method.value == "lookup":
         return written(factor.expr)
     if factor.eval_method.value == "literal":
@@ -65,7 +65,7 @@ def code_of(factor: Any) -> str:
 
 
 def _free_names(code: str) -> list[str]:
-    """The names that Python code reads without defining them, and any in backticks."""
+    """Return the names that Python code reads without defining them, and any in backticks."""
     pieces = [token for token, _ in tokens(code)]
     quoted = [token[1:-1] for token in pieces if token[0] == "`"]
     tree = ast.parse("".join("None" if token[0] == "`" else token for token in pieces).strip())
@@ -76,7 +76,7 @@ def _free_names(code: str) -> list[str]:
 
 
 def _most_terms(tree: Any) -> float:
-    """A bound on the terms that a syntax tree expands to, which could take hours to list."""
+    """Return a bound on the terms that a syntax tree expands to, which could take hours to list."""
     counts: dict[int, float] = {}
     for node in reversed(with_nodes(tree)):
         parts = [counts[id(part)] for part in getattr(node, "args", [])]
@@ -123,13 +123,13 @@ class Terms:
         return next(f for f in self._factors.values() if code_of(f) == code)
 
     def is_made_of(self, term: tuple[str, ...], some: Collection[str], labels: list[str]) -> bool:
-        """Whether the factors use ``some`` of the columns with these labels, and no others."""
+        """Say whether the factors use ``some`` of the columns with these labels, and no others."""
         factors = list(map(self.factor, term))
         used = {c for c in labels if any(names_column(factor, c) for factor in factors)}
         return bool(used) and used <= set(some)
 
     def context(self) -> dict[str, Any]:
-        """The functions that it uses and formulaic lacks, by name."""
+        """Return the functions that the formula uses and formulaic lacks, by name."""
         lone = [term[0].expr for term in self._terms if len(term) == 1]
         starts = tuple(f"{name}(" for name in SPLINES_WITH_INTERCEPT)
         spline = any(code.startswith(starts) and "constraints" not in code for code in lone)
@@ -138,7 +138,7 @@ class Terms:
         return {name: value for name, value in further_functions(spline).items() if name in names}
 
     def unknown_names(self, labels: Collection[str]) -> Iterator[tuple[str, str]]:
-        """Each name that is neither one of these columns nor a function, and its factor's code."""
+        """Yield each name that is neither a column nor a function, with its factor's code."""
         from formulaic.transforms import TRANSFORMS
 
         functions = {*TRANSFORMS, *vars(builtins), *self.context()}
@@ -153,7 +153,7 @@ class Terms:
         return any(names_column(factor, label) for factor in self._factors.values())
 
     def _evaluate(self, code: str, frame: pd.DataFrame) -> tuple[Any, bool]:
-        """A factor's values before any dummy coding, and whether they are categories."""
+        """Return a factor's values before any dummy coding, and whether they are categories."""
         from formulaic.materializers import PandasMaterializer
         from formulaic.utils.stateful_transforms import stateful_eval
 
@@ -173,7 +173,7 @@ class Terms:
         return values, text or getattr(marked, "value", None) == "categorical"
 
     def _stated_levels(self, expr: str, frame: pd.DataFrame) -> int:
-        """How many levels a call such as C(x, levels=...) asks for, whatever the data hold."""
+        """Return how many levels a call such as C(x, levels=...) asks for."""
         try:
             keywords = getattr(ast.parse(expr.replace("`", ""), mode="eval").body, "keywords", [])
         except SyntaxError:
@@ -184,7 +184,7 @@ class Terms:
         return sum(s if isinstance(s, int) else len(s) for s in stated if s is not None)
 
     def measure(self, frame: pd.DataFrame) -> tuple[dict[str, int], dict[str, pd.Index]]:
-        """The number of columns of each numeric factor, and the levels of each other one."""
+        """Return the number of columns of each numeric factor, and the levels of each other one."""
         probe = frame.iloc[:: max(1, len(frame) // _PROBE_ROWS)]
         widths, levels = {}, {}
         for expr in self._factors:
@@ -199,7 +199,10 @@ class Terms:
         return widths, levels
 
     def check_width(self, widths: dict[str, int], levels: dict[str, pd.Index]) -> None:
-        """A term brings with it every product of its categorical factors not yet in the model."""
+        """Refuse a formula that would give too many columns.
+
+        A term brings with it every product of its categorical factors not yet in the model.
+        """
         sizes = widths | {expr: len(found) - 1 for expr, found in levels.items()}
         products: set[frozenset[str]] = set()
         for term in self._terms:

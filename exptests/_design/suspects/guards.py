@@ -13,7 +13,7 @@ from exptests._messages import Messages, as_notes, as_warnings
 
 
 def gives_events(arguments: Mapping[str, Any]) -> bool:
-    """Whether the arguments of ``fit`` say which units failed, in any of the ways that they can."""
+    """Say whether the arguments of ``fit`` tell which units failed, in any of their forms."""
     times, given = arguments["times"], (arguments.get(name) for name in ("events", "upper"))
     return (
         any(v is not None for v in given)
@@ -33,9 +33,10 @@ def question_outcome(
     has_covariates: bool = False,
     has_threshold: bool = False,
 ) -> Messages:
-    """``spare`` has the table's columns that no argument names, in the record's order.
+    """Run the guards on the times and the events.
 
-    A column that is ``in_formula`` was chosen as a covariate, so it is no forgotten count.
+    ``spare`` has the table's columns that no argument names, in the record's order. A column that
+    is ``in_formula`` was chosen as a covariate, so it is no forgotten count.
     """
     found = [*outcome.censoring_as_events(events_label, record)]
     if spare is not None and len(spare) == record.n_rows:
@@ -50,7 +51,10 @@ def question_outcome(
 def question_covariates(
     frame: pd.DataFrame, chosen: Collection[str], factors: Collection[str]
 ) -> Messages:
-    """The user named the ``chosen`` columns one by one, and asked for groups of the ``factors``."""
+    """Run the guards on the covariates.
+
+    The user named the ``chosen`` columns one by one, and asked for groups of the ``factors``.
+    """
     messages: Messages = ()
     for label, values in frame.items():
         found = text_levels.label_warnings(values, label in factors)

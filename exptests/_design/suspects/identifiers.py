@@ -18,7 +18,10 @@ _FAR = 2
 
 
 def identifier(values: pd.Series) -> Iterator[str]:
-    """For a column that is a covariate only because no formula leaves it out."""
+    """Warn if a column looks like an identifier.
+
+    It is a covariate only because no formula leaves it out.
+    """
     label, n_rows = str(values.name), len(values)
     if n_rows < _FEWEST_ROWS:
         return
@@ -61,7 +64,7 @@ def missing_value_code(values: pd.Series) -> Iterator[str]:
 
 
 def lifetimes_as_covariate(values: pd.Series, record: Record) -> Iterator[str]:
-    """For an ``X`` that is one bare column, in a call with no events."""
+    """Warn if an ``X`` of one bare column, in a call with no events, looks like lifetimes."""
     times = record.times
     if values.dtype.kind not in "iuf" or not 0 < values.min() <= 10 * times.max():
         return

@@ -22,7 +22,7 @@ def _log_arrangements(codes: Array) -> float:
 
 
 def _ordered_values(x: Array, times: Array, order: Array, n_orders: float) -> int:
-    """How many values x takes, if it follows the times as only a function of them would; or 0."""
+    """Return how many values x takes if it follows the times as a function would, or else 0."""
     x, times = x[order], times[order]
     new_time = np.append(True, np.diff(times) > 0)
     starts = np.flatnonzero(new_time)
@@ -45,7 +45,10 @@ def _ordered_values(x: Array, times: Array, order: Array, n_orders: float) -> in
 
 
 def _as_numbers(values: pd.Series, times: Array) -> tuple[Array, float]:
-    """Levels take the order of their times; the log of the number of such orders comes too."""
+    """Convert a column to numbers, with any levels in the order of their times.
+
+    Also return the log of the number of such orders.
+    """
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return values.to_numpy(dtype=np.float64), 0.0
     codes = values.cat.codes.to_numpy()
@@ -90,7 +93,7 @@ def _event_leak(values: pd.Series, failed: Array) -> str | None:
 
 
 def is_function_of_time(values: pd.Series, record: Record) -> bool:
-    """Whether all the rows at risk at each failure share one value, as a period's number does."""
+    """Say whether each risk set shares one value, as it does a period's number."""
     if record.entry is None:
         return False
     failures = record.failure_times()[0]
@@ -105,12 +108,17 @@ def is_function_of_time(values: pd.Series, record: Record) -> bool:
 
 
 def leak_warnings(covariates: pd.DataFrame, record: Record) -> list[str]:
-    """Of columns that are floats or categories. A leak past all doubt is an error."""
-    clocks = [record.times] if record.entry is None else [record.times, record.times - record.entry]
-    orders = [np.argsort(clock) for clock in clocks] if covariates.shape[1] else []
+    """Warn of covariates that seem to give away the outcome.
+
+    They must be floats or categories. A leak past all doubt is an error.
+    """
+    durations = (
+        [record.times] if record.entry is None else [record.times, record.times - record.entry]
+    )
+    orders = [np.argsort(duration) for duration in durations] if covariates.shape[1] else []
     texts = []
     for _, values in covariates.items():
-        found = [_time_leak(values, record, *pair) for pair in zip(clocks, orders, strict=True)]
+        found = [_time_leak(values, record, *pair) for pair in zip(durations, orders, strict=True)]
         if text := _event_leak(values, record.events) or next(filter(None, found), None):
             texts.append(text)
     return texts

@@ -31,13 +31,13 @@ def _words(label: str) -> list[str]:
 
 
 def suggests_events(label: str) -> bool:
-    """Whether it names the outcome, coded either way."""
+    """Say whether the label names the outcome, coded either way."""
     words = _words(label)
     return bool(_EVENT_NAME.fullmatch(" ".join(words))) or any(map(_EVENT_WORD.fullmatch, words))
 
 
 def suggests_censoring(label: str) -> bool:
-    """Whether it says that 1 is a unit that did not fail."""
+    """Say whether the label means that 1 is a unit that did not fail."""
     words = _words(label)
     says_so = any(map(_CENSORING_WORD.fullmatch, words))
     return says_so and not any(map(_EITHER_WAY.fullmatch, words))

@@ -28,14 +28,14 @@ _SORTED = 0.7
 
 
 def _marks_survivors(codes: Array, times: Array) -> bool:
-    """Whether one value belongs only to units that share the last time, as when a test stops."""
+    """Say whether one value belongs only to units at the last time, as when a test stops."""
     last = times == times.max()
     only_last = np.setdiff1d(codes[last], codes[~last])
     return bool(not last.all() and np.isin(codes, only_last).sum() >= max(3, last.sum() / 2))
 
 
 def unused_events(frame: pd.DataFrame, record: Record) -> Iterator[str]:
-    """Columns that look like event indicators, for data that were given no events."""
+    """Warn of columns that look like event indicators, in data that were given no events."""
     for label, values in frame.items():
         try:
             few = values.iloc[:_FIRST_ROWS].nunique() <= 3 and 2 <= values.nunique() <= 3
@@ -54,7 +54,7 @@ def unused_events(frame: pd.DataFrame, record: Record) -> Iterator[str]:
 
 
 def unused_counts(frame: pd.DataFrame) -> Iterator[str]:
-    """Columns that look like numbers of units, for data that were given no counts."""
+    """Warn of columns that look like numbers of units, in data that were given no counts."""
     for label, values in frame.items():
         if values.dtype.kind not in "iuf" or not suggests_quantity(str(label)):
             continue
@@ -69,7 +69,7 @@ def unused_counts(frame: pd.DataFrame) -> Iterator[str]:
 
 
 def _failures_pile_up_at_the_end(record: Record) -> bool:
-    """Whether all the units of the last time failed, and far more than at any other time."""
+    """Say whether all the units of the last time failed, and far more than at any other time."""
     last = record.times == record.times.max()
     if record.weights[last].sum() < 5 or not record.events[last].all():
         return False
@@ -79,7 +79,10 @@ def _failures_pile_up_at_the_end(record: Record) -> bool:
 
 
 def censoring_as_events(label: str | None, record: Record) -> Iterator[str]:
-    """``label`` is that of the column that was given, unchanged, as the events."""
+    """Warn if the events look like a censoring indicator.
+
+    ``label`` is that of the column that was given, unchanged, as the events.
+    """
     if record.upper is not None or record.events.all():
         return
     if label is not None and suggests_censoring(label):
@@ -112,7 +115,7 @@ def timestamps_as_times(record: Record) -> Iterator[str]:
 
 
 def _scores_in_order(times: Array) -> Array | None:
-    """Savage's scores of up to 2,000 of the times; None if they are sorted, even by group."""
+    """Return Savage's scores of up to 2,000 times; None if they are sorted, even by group."""
     picks = np.arange(0, times.size, -(-times.size // _MOST_RANKED))
     steps = np.sign(times[picks[1:]] - times[picks[1:] - 1])
     if abs(steps.sum()) >= (2 * _SORTED - 1) * np.count_nonzero(steps):
@@ -122,7 +125,7 @@ def _scores_in_order(times: Array) -> Array | None:
 
 
 def _trend(scores: Array, n_before_step: int = 0) -> float:
-    """The normal score of their correlation with their positions, within each side of a step.
+    """Return the z-score of the scores' correlation with their positions, on each side of a step.
 
     The positions count both as they are and by their logarithm, in which the log gaps of a
     power-law process are linear.
@@ -143,7 +146,7 @@ def _likeliest_step(scores: Array) -> int:
 
 
 def trend_in_order(record: Record) -> tuple[list[str], list[str]]:
-    """A warning if the times plainly shrink or grow from row to row, or a note if they seem to.
+    """Return a warning if the times plainly trend from row to row, or a note if they seem to.
 
     Only the successive gaps of one system can do so: all are failures, but for an open last one.
     """

@@ -15,7 +15,7 @@ _NUMBER = r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
 
 
 def words_among_numbers(values: pd.Series) -> list[str]:
-    """The values that keep a column, most of which is numbers, from being read as numbers."""
+    """Return the values that keep a mostly numeric column from being read as numbers."""
     counts = values.astype(str).value_counts(sort=False)
     numeric = counts.index.str.fullmatch(_NUMBER)
     mostly = 2 * numeric.sum() > len(counts) or 2 * counts[numeric].sum() > len(values)
@@ -67,7 +67,10 @@ def _twin_levels(values: pd.Series, levels: pd.Index) -> str | None:
 
 
 def label_warnings(values: pd.Series, grouping: bool = False) -> list[str]:
-    """``grouping`` says that the user asked for groups, so numbers as text are no mistake."""
+    """Warn of text levels that are not the groups which the user has in mind.
+
+    ``grouping`` says that the user asked for groups, so numbers as text are no mistake.
+    """
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":
         return []

@@ -18,7 +18,10 @@ Factors = tuple[str, ...]
 
 
 class Remedy(NamedTuple):
-    """``words`` finish a finding's first sentence, and ``code`` would fit each of the ``calls``."""
+    """A suggested change to the user's call.
+
+    ``words`` finish a finding's first sentence, and ``code`` would fit each of the ``calls``.
+    """
 
     words: str
     code: list[str]
@@ -39,7 +42,7 @@ def _renamed_in(codes: Factors, label: str) -> Factors:
 
 
 def _renamed(call: Call, label: str) -> Call:
-    """With an underscore after the label of this column of its table."""
+    """Return the call with an underscore after the label of this column of its table."""
     new = {label: f"{label}_"}
     return replace(
         call,
@@ -52,7 +55,7 @@ def _renamed(call: Call, label: str) -> Call:
 
 
 def split(words: str, call: Call, term: Factors, cuts: Sequence[Any], again: bool) -> Remedy:
-    """A Cox model on rows that are cut at these times, in which the term differs by period.
+    """Suggest a Cox model on rows cut at these times, in which the term differs by period.
 
     If they are being cut ``again``, the new periods take the place of the table's.
     """
@@ -86,7 +89,7 @@ def split(words: str, call: Call, term: Factors, cuts: Sequence[Any], again: boo
 
 
 def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -> Remedy:
-    """A fit for each level of these columns, or for each side of a ``cut`` in the first."""
+    """Suggest a fit for each level of these columns, or for each side of a ``cut`` in the first."""
     call = call.in_one_table()
     table, name, setup = call.X, call.table, list(call.setup)
     if not name.isidentifier():
@@ -110,7 +113,7 @@ def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -
 
 
 def below(words: str, call: Call, label: str, limit: float) -> Remedy:
-    """A fit to the rows in which this column is under a limit."""
+    """Suggest a fit to the rows in which this column is under a limit."""
     call = call.in_one_table()
     own = label_in(call.X, label)
     code = f"{call.table}.loc[lambda rows: rows[{literal(own)}] < {literal(limit)}]"

@@ -10,7 +10,7 @@ from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import without_rows
 from exptests._diagnosis.advice.trials import try_call
 from exptests._diagnosis.fit_call import Call
-from exptests._diagnosis.labelled_fit import Given
+from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._fitting.fitted_model import FittedModel
 from exptests._messages import listed
 from exptests._numerics.rows import by_cluster
@@ -36,7 +36,7 @@ class Omission(NamedTuple):
 
 
 def _suspects(model: FittedModel, unit_of_row: Array) -> Iterator[tuple[int, ...]]:
-    """Single units, and then pairs."""
+    """Yield the most influential units: single ones, and then pairs."""
     record = model.record
     errors = np.sqrt(np.diag(model.estimate.delta(model.named_parameters)[1]))
     moves = by_cluster(unit_of_row, np.nan_to_num(model.influence()))
@@ -77,13 +77,13 @@ def _shift(before: FittedModel, after: FittedModel) -> float:
     return float(np.max(np.abs(new - old) / np.sqrt(np.minimum(old_variances, new_variances))))
 
 
-def _subject(given: Given, rows: Array) -> tuple[str, int]:
-    """The rows by the user's labels, each with any covariate that is far out; and their number."""
-    model = given.model
+def _subject(fit: LabelledFit, rows: Array) -> tuple[str, int]:
+    """Name the rows by the user's labels, with any covariate that is far out, and count them."""
+    model = fit.model
     others = np.delete(model.matrix, rows, axis=0)
     distances = np.abs(model.matrix[rows] - np.nanmean(others, axis=0)) / np.nanstd(others, axis=0)
     names, labels = {}, model.columns
-    for row, label, own in zip(rows, given.problem.label_rows(rows), distances, strict=True):
+    for row, label, own in zip(rows, fit.problem.label_rows(rows), distances, strict=True):
         names[label] = str(label)
         if own.size and own.max() > _FAR_OUT:
             names[label] += f" ({labels[own.argmax()]} = {model.matrix[row, own.argmax()]:g})"
@@ -92,15 +92,15 @@ def _subject(given: Given, rows: Array) -> tuple[str, int]:
     return f"{'Row' if len(shown) == 1 else 'Rows'} {text}", len(shown)
 
 
-def omissions(given: Given) -> Iterator[Omission]:
-    """The fits without each suspect unit or pair, if that moves the estimates far."""
-    model, record = given.model, given.model.record
-    if isinstance(given.call.outcome["times"], stats.CensoredData):
+def omissions(fit: LabelledFit) -> Iterator[Omission]:
+    """Yield the fit without each suspect unit or pair, if that moves the estimates far."""
+    model, record = fit.model, fit.model.record
+    if isinstance(fit.call.outcome["times"], stats.CensoredData):
         return  # It has no rows to name.
     is_one_unit = record.groups is not None and not record.clustered
     unit_of_row = np.asarray(record.groups if is_one_unit else np.arange(record.n_rows))
     for units in _suspects(model, unit_of_row):
         rows = np.flatnonzero(np.isin(unit_of_row, units))
-        call = without_rows(given.call, np.unique(given.positions(rows)))
+        call = without_rows(fit.call, np.unique(fit.positions(rows)))
         if (found := try_call(call, model)) and _shift(model, found[1]) > _LARGE_SHIFT:
-            yield Omission(*_subject(given, rows), call, *found)
+            yield Omission(*_subject(fit, rows), call, *found)

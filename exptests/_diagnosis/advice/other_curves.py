@@ -13,7 +13,7 @@ _SPLINE = "try a natural spline"
 
 
 def as_argument(code: str) -> str:
-    """A factor as it is written inside a call."""
+    """Return a factor as it is written inside a call."""
     if code[0] == "{":
         return f"({code[1:-1]})"
     return code[1:] if code.startswith("I(") else code
@@ -26,9 +26,10 @@ def square_of(code: str) -> str:
 def other_curves(
     variable: str, values: Array, factor: str, width: int, levels_off: bool
 ) -> Iterator[tuple[str, ...]]:
-    """The words for each curve, and then its terms. The first is the safest.
+    """Yield the words for each other curve, and then its terms.
 
-    The model has the ``variable`` as this ``factor``, with ``width`` coefficients in all.
+    The first is the safest. The model has the ``variable`` as this ``factor``, with ``width``
+    coefficients in all.
     """
     n_values, is_plain = np.unique(values).size, as_argument(factor) == variable
     lowest = -np.inf if suggests_logarithm(variable) else values.min()

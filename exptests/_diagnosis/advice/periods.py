@@ -14,14 +14,14 @@ _MOST_CANDIDATES = 100
 
 
 def round_between(value: float, low: float, high: float) -> float:
-    """The roundest number near ``value`` that is at least ``low`` and under ``high``."""
+    """Return the roundest number near ``value`` that is at least ``low`` and under ``high``."""
     rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
     found = next((number for number in rounded if low <= number < high), float(low))
     return int(found) if found.is_integer() else found
 
 
 def _best_partitions(gains: Array) -> list[tuple[float, list[int]]]:
-    """The largest total gain with 1, 2, ... cuts, and their places, by dynamic programming.
+    """Return the largest total gain with 1, 2, ... cuts, and their places, by dynamic programming.
 
     ``gains[i, j]`` is that of one period from place i to place j.
     """
@@ -36,7 +36,7 @@ def _best_partitions(gains: Array) -> list[tuple[float, list[int]]]:
 
 
 def choose_cuts(fits: Martingales, columns: list[int]) -> list[list[float]]:
-    """Sets of cuts for the effect of these columns: the best, and then simpler ones.
+    """Return sets of times at which these columns' effect may change: the best, then simpler ones.
 
     They best fit a step function to the Schoenfeld residuals, whose sums are the score process.
     """

@@ -34,16 +34,20 @@ _MOST_TRIED, _MOST_ROWS_TO_TRY = 10, 50_000
 
 
 class Remedies:
-    """``model`` is what ``call`` gave, and ``observed`` has its checks."""
+    """The remedies for one model's findings.
+
+    ``model`` is what ``call`` gave, and ``observed`` has its checks.
+    """
 
     def __init__(self, call: Call, model: FittedModel, observed: ObservedChecks) -> None:
         self._call, self._model, self._observed, self._terms = call, model, observed, observed.terms
         self._record = model.record
 
     def of(self, row: Row, place: int | None) -> Remedy | None:
-        """``place`` is the row's among the findings to act on, from 0; None if it is not one.
+        """Return a remedy for this row's fault, or None if none can be fitted.
 
-        The first gets the best of its candidates, and the next ones the first that can be fitted.
+        ``place`` is the row's among the findings to act on, from 0; None if it is not one. The
+        first gets the best of its candidates, and the next ones the first that can be fitted.
         """
         check = row.check
         if check.kind == kind.DISTRIBUTION:
@@ -69,16 +73,16 @@ class Remedies:
         return with_terms(self._call, [*(term.factors for term in self._terms), *terms])
 
     def _without(self, *labels: str) -> Call:
-        """The call without any term that uses one of these columns."""
+        """Return the call without any term that uses one of these columns."""
         rest = [term.factors for term in self._terms if term.variables.isdisjoint(labels)]
         return with_terms(self._call, rest)
 
     def _only_column(self, term: Term) -> pd.Series | None:
-        """The one column of the user's table that a term is made of, if there is one."""
+        """Return the one column of the user's table that a term is made of, if there is one."""
         return self._frame.get(min(term.variables)) if len(term.variables) == 1 else None
 
     def _groups_of(self, term: Term) -> str | None:
-        """The label of the term's column, if that has levels which could be fitted apart."""
+        """Return the label of the term's column, if that has levels which could be fitted apart."""
         if (values := self._only_column(term)) is None:
             return None
         is_number = values.dtype.kind in "iufm" and not made_a_factor(term.name, str(values.name))
@@ -115,7 +119,7 @@ class Remedies:
             yield changes.split(words, call, term.factors, at, again=earlier is not None)
 
     def _earlier_cuts(self) -> list[float] | None:
-        """If the rows have been split into periods already."""
+        """Return the times at which the rows have been split into periods already, if they have."""
         periods, record = self._frame.get(PERIOD), self._record
         if periods is None or len(periods) != record.n_rows:
             return None
@@ -149,7 +153,7 @@ class Remedies:
             yield changes.apart("fit its low and high values apart", self._call, [values.name], cut)
 
     def _curves(self, term: Term, levels_off: bool) -> Iterator[Remedy]:
-        """Each takes the place of all the curves in the term's variable, in products too."""
+        """Yield other curves, each in place of all those in the term's variable."""
         alike = by_variables(self._terms)[term.variables]
         column, factor = self._only_column(term), term.factors[0]
         if column is not None and column.dtype.kind in "iuf":

@@ -7,15 +7,19 @@ from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import Remedy
 from exptests._diagnosis.fit_call import Call
 from exptests._fitting.fitted_model import FittedModel
-from exptests._messages import held_back, warning_texts
+from exptests._messages import warning_texts, warnings_suppressed
 
 # In chi-square, what a further coefficient must gain. A check would not find a smaller fault.
 _COST = 5.0
 
 
 def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | None:
-    """None if it fails, or has a doubt about the data or the estimates that the original lacks."""
-    with held_back():
+    """Fit a call quietly.
+
+    Return None if it fails, or has a warning about the data or the estimates that the original
+    lacks.
+    """
+    with warnings_suppressed():
         try:
             inputs, model = call.fit()
         except ValueError:
@@ -27,7 +31,7 @@ def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | 
 
 
 def _merit(remedy: Remedy, original: FittedModel) -> float:
-    """Twice the log-likelihood, less the cost of the parameters; -inf if it does not run."""
+    """Return twice the log-likelihood, less the parameters' cost; -inf if it cannot be fitted."""
     total = 0.0
     try:
         for call in remedy.calls:
@@ -44,7 +48,7 @@ def first_that_runs(remedies: Iterable[Remedy], original: FittedModel) -> Remedy
 
 
 def likeliest(remedies: Iterable[Remedy], original: FittedModel) -> Remedy | None:
-    """Of models for the same rows, whose likelihoods can be compared."""
+    """Return the best of several remedies on the same rows, whose likelihoods can be compared."""
     merits = ((_merit(one, original), one) for one in remedies)
     merit, best = max(merits, key=lambda pair: pair[0], default=(-math.inf, None))
     return best if merit > -math.inf else None

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from exptests._calibration.null_distributions import NullLaw
+from exptests._calibration.null_distributions import NullDistribution
 from exptests._design.terms import Term
 from exptests._diagnosis.advice.influential_rows import Omission, omissions
 from exptests._diagnosis.advice.remedies import Remedies
 from exptests._diagnosis.check_rows import Row
 from exptests._diagnosis.findings import no_evidence
-from exptests._diagnosis.labelled_fit import Given
+from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.observed_checks import ObservedChecks
 from exptests._fitting.fitted_model import FittedModel
 from exptests._types import Array
@@ -24,29 +24,32 @@ Recheck = Callable[[FittedModel, list[Term]], list[Row]]
 
 
 class Worded(NamedTuple):
-    """``faults`` has every row's finding as it reads if that row is significant."""
+    """The text of each row of the table.
+
+    ``faults`` has every row's finding as it reads if that row is significant.
+    """
 
     findings: tuple[str, ...]
     faults: tuple[str, ...]
 
 
 def _causes(
-    given: Given, found: dict[int, tuple[Row, NullLaw]], recheck: Recheck
+    fit: LabelledFit, found: dict[int, tuple[Row, NullDistribution]], recheck: Recheck
 ) -> dict[int, Omission]:
-    """For each of these rows of the table that is gone without one or two units, those units.
+    """Map each of these findings that is gone without one or two units to those units.
 
     It is gone if even its unadjusted p-value is no longer significant.
     """
     causes: dict[int, Omission] = {}
-    for omission in omissions(given) if found else ():
+    for omission in omissions(fit) if found else ():
         try:
             rows = recheck(omission.model, omission.inputs.design.terms())
         except ValueError:
             continue
         statistics = {(row.check.kind, row.term): row.statistic for row in rows}
-        for place, (row, law) in found.items():
+        for place, (row, null) in found.items():
             statistic = statistics.get((row.check.kind, row.term))
-            if statistic is not None and law.pvalue(statistic) > _SIGNIFICANT:
+            if statistic is not None and null.pvalue(statistic) > _SIGNIFICANT:
                 causes.setdefault(place, omission)
         if len(causes) == len(found):
             break
@@ -70,17 +73,20 @@ def _caused_by(row: Row, omission: Omission, words: str) -> str:
 
 
 def word_findings(
-    given: Given,
+    fit: LabelledFit,
     observed: ObservedChecks,
     rows: list[Row],
     adjusted: Array,
-    laws: Sequence[NullLaw],
+    nulls: Sequence[NullDistribution],
     recheck: Recheck,
 ) -> Worded:
-    """``adjusted`` has each row's adjusted p-value, and ``laws`` its own null distribution."""
-    found = {i: (rows[i], laws[i]) for i in range(len(rows)) if adjusted[i] <= _SIGNIFICANT}
-    remedies, causes = Remedies(given.call, given.model, observed), _causes(given, found, recheck)
-    faults, findings, model = [], [], given.model.name
+    """Put each row into words, with a remedy where one is called for.
+
+    ``adjusted`` has each row's adjusted p-value, and ``nulls`` its own null distribution.
+    """
+    found = {i: (rows[i], nulls[i]) for i in range(len(rows)) if adjusted[i] <= _SIGNIFICANT}
+    remedies, causes = Remedies(fit.call, fit.model, observed), _causes(fit, found, recheck)
+    faults, findings, model = [], [], fit.model.name
     for place, (row, pvalue) in enumerate(zip(rows, adjusted, strict=True)):
         words, code = "", list[str]()
         if pvalue <= _WORTH_A_REMEDY:

@@ -8,22 +8,22 @@ from scipy import stats
 
 from exptests._fitting.cox.cox_refits import CoxFits
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._scores.score_test import SEEN, Failures, Martingales, Rows, pair_products
+from exptests._scores.score_test import SEEN, Failures, InformationTerms, Martingales, pair_products
 from exptests._types import Array
 
 
-def polynomial_clocks(times: Array) -> Array:
-    """Legendre polynomials of degree 0 to 3 in the share of the failures by each of their times."""
+def polynomial_basis(times: Array) -> Array:
+    """Return Legendre polynomials in the share of the failures so far, shape (n_events, 4)."""
     return np.asarray(legvander((2 * stats.rankdata(times) - 1) / times.size - 1, 3))
 
 
 def by_sample(values: Array) -> Array:
-    """From (unit, sample, column) to (sample, column, unit)."""
+    """Reorder (n_units, n_samples, n_columns) to (n_samples, n_columns, n_units)."""
     return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
 def _at_failures(sets: RiskSets, risks: Array, totals: Array, f: Array) -> Array:
-    """The mean of each failure's risk set, and then each failure's own value less that."""
+    """Return the mean of each failure's risk set, and then each failure's own value less that."""
     result = np.empty((2 * len(totals), sets.size, f.shape[-1]))
     means, own = np.split(result, 2)
     if f.ndim == 2:
@@ -36,34 +36,37 @@ def _at_failures(sets: RiskSets, risks: Array, totals: Array, f: Array) -> Array
 
 
 class CoxMartingales(Martingales):
-    """``clocks`` has a row for each failure: by default, polynomials in the share of them.
+    """The martingales of Cox fits.
 
-    With ``seen`` at 0, the information is that of the partial likelihood.
+    ``time_basis`` has a row for each failure: by default, polynomials in the share of them. With
+    ``seen`` at 0, the information is that of the partial likelihood.
     """
 
     def __init__(
-        self, fits: CoxFits, x: Array, clocks: Array | None = None, seen: float = SEEN
+        self, fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = SEEN
     ) -> None:
         self.rows, self.x, self._sets = slice(None), x, fits.sets
-        sets, self._times = fits.sets, fits.sets.places.times
-        clocks = polynomial_clocks(self._times) if clocks is None else clocks
-        self._clocks, pairs = clocks, pair_products(clocks)
+        sets, self._times = fits.sets, fits.sets.risk_index.times
+        time_basis = polynomial_basis(self._times) if time_basis is None else time_basis
+        self._time_basis, pairs = time_basis, pair_products(time_basis)
         self._risks, self.predictor = sets.risks(fits.predictor), by_sample(fits.predictor)
         totals = sets.totals(self._risks)[..., None]
         # A method in its place would make a cycle, and keep each batch's arrays alive.
         self._at_failures = partial(_at_failures, sets, self._risks, totals)
-        expected = by_sample(sets.run_up((sets.shared_weights * pairs)[:, None] / totals))
+        expected = by_sample(
+            sets.sum_while_at_risk((sets.shared_weights * pairs)[:, None] / totals)
+        )
         expected *= self._risks.T[:, None]
-        # Clock 0 is constant, so the first products are the clocks themselves.
-        self.integrals = by_sample(sets.by_unit(clocks)) - expected[:, : clocks.shape[1]]
+        # The first basis function is constant, so the first products are the basis itself.
+        self.integrals = by_sample(sets.by_unit(time_basis)) - expected[:, : time_basis.shape[1]]
         expected *= 1 - seen
         # The free baseline takes away the mean of each risk set.
         shares = (seen - 1) * sets.shared_weights, seen * sets.failure_weights
         weights = np.hstack([(share * pairs).T for share in shares])
         weights = np.broadcast_to(weights, (sets.size, *weights.shape))
         self.parts = [
-            Rows(expected, np.asarray, x),
-            Rows(weights, self._at_failures, self._at_failures(x)),
+            InformationTerms(expected, np.asarray, x),
+            InformationTerms(weights, self._at_failures, self._at_failures(x)),
         ]
 
     def _last_at_each_time(self) -> tuple[Array, Array]:
@@ -77,10 +80,13 @@ class CoxMartingales(Martingales):
         return float(np.mean(self._sets.failure_weights) * self._times.size)
 
     def schoenfeld(self) -> Array:
-        """Of one sample, for each unit; NaN for a survivor. Tied failures share their mean."""
-        places, means = self._sets.places, self._at_failures(self.x)[0, : self._times.size]
+        """Return one sample's Schoenfeld residuals, shape (n_units, n_covariates).
+
+        A survivor has NaN, and tied failures share their risk set's mean.
+        """
+        risk_index, means = self._sets.risk_index, self._at_failures(self.x)[0, : self._times.size]
         result = np.full(self.x.shape, np.nan)
-        result[places.failing] = self.x[places.failing] - places.tie_means(means)
+        result[risk_index.failing] = self.x[risk_index.failing] - risk_index.tie_means(means)
         return result
 
     def process(self, f: Array) -> Array:
@@ -91,11 +97,11 @@ class CoxMartingales(Martingales):
 
     def moments(self) -> tuple[Array, Array, Array]:
         order, last = self._last_at_each_time()
-        return self._times[order[last]], (last + 1) / order.size, self._clocks[order[last]]
+        return self._times[order[last]], (last + 1) / order.size, self._time_basis[order[last]]
 
     def failures(self, f: Array) -> Failures:
         centred = self._at_failures(f)[0, self._times.size :]
-        return Failures(centred, self._clocks, np.ones(self._times.size))
+        return Failures(centred, self._time_basis, np.ones(self._times.size))
 
-    def row_scores(self, f: Array, clock: int) -> Array:
-        return self._sets.unit_scores(self._risks, f, self._clocks[:, clock])
+    def row_scores(self, f: Array, basis_function: int) -> Array:
+        return self._sets.unit_scores(self._risks, f, self._time_basis[:, basis_function])

@@ -8,15 +8,15 @@ from typing import Self
 import numpy as np
 
 from exptests._fitting.cox.cox_martingales import CoxMartingales
-from exptests._fitting.cox.cox_readings import Reading, other_readings
+from exptests._fitting.cox.cox_readings import ExitReading, other_readings
 from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
 from exptests._fitting.cox.marginal import MarginalCox, MarginalFits
 from exptests._fitting.cox.marginal_martingales import MarginalMartingales
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.cox.tie_cautions import heavy_ties, tie_messages, unknown_exits
-from exptests._fitting.expected_failures import Expected
-from exptests._fitting.fitted_model import FittedModel, Transform
+from exptests._fitting.expected_failures import ExpectedFailures
+from exptests._fitting.fitted_model import FittedModel, TimeTransform
 from exptests._fitting.standardised import StandardisedCovariates
 from exptests._messages import Messages, as_notes
 from exptests._numerics.rows import dot
@@ -46,7 +46,7 @@ class CoxModel(FittedModel):
     covariates: StandardisedCovariates
     centres: Array
     partial_fit: CoxRefits
-    reading: Reading | None = None
+    reading: ExitReading | None = None
     marginal_start: Array | None = None
 
     @property
@@ -55,7 +55,7 @@ class CoxModel(FittedModel):
 
     @property
     def has_ties(self) -> bool:
-        return bool(self.risk_sets.places.n_tied.max() > 1)
+        return bool(self.risk_sets.risk_index.n_tied.max() > 1)
 
     def coefficients(self, theta: Array) -> Array:
         return np.asarray(theta / self.covariates.spread)
@@ -70,12 +70,12 @@ class CoxModel(FittedModel):
         self, covariates: Array, times: Array, strata: Array | None = None
     ) -> Array:
         strata = np.zeros(len(times), np.intp) if strata is None else strata
-        places, baseline = self.risk_sets.places, self.partial_fit.baseline
+        risk_index, baseline = self.risk_sets.risk_index, self.partial_fit.baseline
         # A search is several times quicker for times that are in order.
         order, end = np.argsort(times), np.empty(len(times))
-        end[order] = baseline[places.failures_by(times[order], strata[order])]
+        end[order] = baseline[risk_index.failures_by(times[order], strata[order])]
         risks = np.exp(self._predictor(covariates, strata))
-        return np.asarray((end - baseline[places.origin_of(strata)]) * risks)
+        return np.asarray((end - baseline[risk_index.origin_of(strata)]) * risks)
 
     @cached_property
     def cox_snell_residuals(self) -> Array:
@@ -88,9 +88,9 @@ class CoxModel(FittedModel):
         """
         units, rows = self.record.repeated(self.record.weights)
         x, strata = self.matrix[rows], self.strata[rows]
-        places = Places(units.at_face_value(), strata, self.risk_sets.efron)
+        risk_index = RiskSetIndex(units.at_face_value(), strata, self.risk_sets.efron)
         fits = CoxFits(
-            RiskSets.observed(places, units.sampling), self._predictor(x, strata)[:, None]
+            RiskSets.observed(risk_index, units.sampling), self._predictor(x, strata)[:, None]
         )
         values = read(CoxMartingales(fits, x - x.mean(axis=0)))
         result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
@@ -117,14 +117,14 @@ class CoxModel(FittedModel):
     def source(self) -> CoxRefits | MarginalCox:
         return self._marginal_fit or self.partial_fit
 
-    def expected_failures(self) -> Expected | None:
+    def expected_failures(self) -> ExpectedFailures | None:
         return self.partial_fit.expected_failures()
 
     def tie_cautions(self, reads_gaps: bool) -> Messages:
         return ()  # Its resamples keep the data's ties.
 
     def residual_test_messages(self) -> Messages:
-        found = as_notes(_NO_TEST_OF_PROPORTIONALITY) + heavy_ties(self.risk_sets.places)
+        found = as_notes(_NO_TEST_OF_PROPORTIONALITY) + heavy_ties(self.risk_sets.risk_index)
         if (marginal := self._marginal_fit) is None:
             return found
         return found + self.score_messages() + unknown_exits(marginal, self.record, self.rows)
@@ -155,10 +155,10 @@ class CoxModel(FittedModel):
             return MarginalMartingales(fits, self.x)
         return CoxMartingales(fits, self.x)
 
-    def classical_martingales(self, transform: Transform) -> Martingales:
-        trend = transform(self.risk_sets.places.times)
-        clocks = np.column_stack([np.ones(trend.size), trend])
-        return CoxMartingales(self.partial_fit.observed, self.x, clocks, seen=0.0)
+    def classical_martingales(self, transform: TimeTransform) -> Martingales:
+        trend = transform(self.risk_sets.risk_index.times)
+        time_basis = np.column_stack([np.ones(trend.size), trend])
+        return CoxMartingales(self.partial_fit.observed, self.x, time_basis, seen=0.0)
 
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
         return self.martingales(self.source.reweighted(factors), slice(None), True, rescaled)

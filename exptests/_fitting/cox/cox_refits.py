@@ -8,14 +8,15 @@ import numpy as np
 
 from exptests._data.sample import Counted, Sample
 from exptests._data.sources import Source
-from exptests._fitting.cox.cox_draws import Intensity, deal
+from exptests._fitting.cox.cox_draws import Intensity, draw_event_order
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._fitting.expected_failures import Expected, spread_evenly
+from exptests._fitting.expected_failures import ExpectedFailures, spread_evenly
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import WeightedSums, product
 from exptests._types import Array
 
-# The failures that the limit law needs, and the bias that it bears, in standard deviations.
+# The failures that the limit distribution needs, and the bias that it bears, in standard
+# deviations.
 _FEWEST_FOR_LIMIT, _MOST_BIAS = 500, 0.1
 
 
@@ -30,16 +31,23 @@ class CoxFits:
         return replace(self, sets=self.sets.part(samples), predictor=self.predictor[:, samples])
 
     def sample(self) -> Sample:
-        sets, places, risks = self.sets, self.sets.places, np.exp(self.predictor)
+        sets, risk_index, risks = self.sets, self.sets.risk_index, np.exp(self.predictor)
         baseline = sets.baseline(risks)
-        origin = baseline[places.origin] if places.origin.any() else 0.0
-        exits = risks * (np.take_along_axis(baseline, places.until[sets.place_of], 0) - origin)
-        if not places.has_entry:
-            return Sample(*map(np.ascontiguousarray, (exits.T, places.events[sets.place_of].T)))
+        origin = baseline[risk_index.origin] if risk_index.origin.any() else 0.0
+        exits = risks * (
+            np.take_along_axis(baseline, risk_index.until[sets.position_of], 0) - origin
+        )
+        if not risk_index.has_entry:
+            return Sample(
+                *map(np.ascontiguousarray, (exits.T, risk_index.events[sets.position_of].T))
+            )
         # A drawn failure need not end its row, so it is a mark of its own, with no exposure.
-        reached = baseline[places.until[places.events]] - baseline[places.origin[places.failing]]
+        reached = (
+            baseline[risk_index.until[risk_index.events]]
+            - baseline[risk_index.origin[risk_index.failing]]
+        )
         failures = np.take_along_axis(risks, sets.failing, 0) * reached
-        entries = risks * (baseline[places.since] - origin)
+        entries = risks * (baseline[risk_index.since] - origin)
         times = np.hstack([failures.T, exits.T, entries.T])
         counts = np.repeat([0.0, 1.0, -1.0], [len(failures), len(exits), len(exits)])
         counts = np.broadcast_to(counts, times.shape)
@@ -56,7 +64,10 @@ class CoxRefits(Source):
 
     def __init__(self, sets: RiskSets, design: WeightedSums, strata: Array, beta: Array) -> None:
         self.design, self.strata, self.beta, self.width = design, strata, beta, strata.size
-        self.observed, self._places = CoxFits(sets, product(design.x, beta[:, None])), sets.places
+        self.observed, self._risk_index = (
+            CoxFits(sets, product(design.x, beta[:, None])),
+            sets.risk_index,
+        )
         self.risks = np.exp(self.observed.predictor[:, 0])
         self.baseline = sets.baseline(sets.risks(self.observed.predictor))[:, 0]
 
@@ -66,17 +77,17 @@ class CoxRefits(Source):
 
     def residuals(self) -> Sample:
         """Return the Cox-Snell residuals of the data, in the order of the design."""
-        places, origin = self._places, self.baseline[self._places.origin]
-        ends = places.until[self.observed.sets.place_of[:, 0]], places.since
+        risk_index, origin = self._risk_index, self.baseline[self._risk_index.origin]
+        ends = risk_index.until[self.observed.sets.position_of[:, 0]], risk_index.since
         exits, entries = (self.risks * (self.baseline[end] - origin) for end in ends)
-        return Sample(exits, places.sample.events, entries if places.has_entry else None)
+        return Sample(exits, risk_index.sample.events, entries if risk_index.has_entry else None)
 
-    def expected_failures(self) -> Expected | None:
-        places = self._places
+    def expected_failures(self) -> ExpectedFailures | None:
+        risk_index = self._risk_index
         # A residual takes in its whole last step of the baseline. That bias adds up over the ties
         # and the ends of the strata, and only refits share it.
-        ends = places.failures_by(np.finfo(float).max, places.strata[places.events])
-        steps = places.n_tied / (ends - np.searchsorted(places.tie, places.tie))
+        ends = risk_index.failures_by(np.finfo(float).max, risk_index.strata[risk_index.events])
+        steps = risk_index.n_tied / (ends - np.searchsorted(risk_index.tie, risk_index.tie))
         further = steps.sum() - np.sum(1 / np.arange(1, ends.size + 1))
         if ends.size < _FEWEST_FOR_LIMIT or further > _MOST_BIAS * np.sqrt(ends.size):
             return None
@@ -84,9 +95,12 @@ class CoxRefits(Source):
         failures = self._intensity.failure_of(units, levels)
         # Neighbours in time make the pairs. Within a risk set, their order must be haphazard.
         order = np.argsort(failures + levels * 997 * np.sqrt(2) % 1)
-        units, reached = units[order], self.baseline[places.until[places.events][failures[order]]]
-        residuals = self.risks[units] * (reached - self.baseline[places.origin[units]])
-        return Expected(residuals, self.design.x[units], free_baseline=True)
+        units, reached = (
+            units[order],
+            self.baseline[risk_index.until[risk_index.events][failures[order]]],
+        )
+        residuals = self.risks[units] * (reached - self.baseline[risk_index.origin[units]])
+        return ExpectedFailures(residuals, self.design.x[units], free_baseline=True)
 
     def refit(self, sets: RiskSets) -> CoxFits:
         starts = np.tile(self.beta, (sets.size, 1))
@@ -98,9 +112,9 @@ class CoxRefits(Source):
         return self.refit(self.observed.sets.reweighted(factors))
 
     def refits(self, size: int, rng: np.random.Generator) -> CoxFits:
-        if self._places.has_entry:
+        if self._risk_index.has_entry:
             return self.refit(self._intensity.draw(size, rng))
-        return self.refit(deal(self._places, self.strata, self.risks, size, rng))
+        return self.refit(draw_event_order(self._risk_index, self.strata, self.risks, size, rng))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()

@@ -14,7 +14,7 @@ from scipy import sparse, special
 
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
-from exptests._fitting.cox.cox_draws import Intensity, deal, without_repeats
+from exptests._fitting.cox.cox_draws import Intensity, draw_event_order, without_repeats
 from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._numerics.newton import maximise
@@ -28,7 +28,7 @@ _ROUNDS = 3
 
 
 def watched_share(hazards: Array, entering: Array | bool = False) -> Array:
-    """What a survivor counts for, if it left at a uniform moment of an interval of so much hazard.
+    """Return the weight of a survivor that left at a uniform moment of an interval of this hazard.
 
     It is the odds of a failure before that moment over those in the whole interval, which gives
     scores of mean 0. If it was ``entering`` instead, it had to be alive at that moment.
@@ -38,7 +38,7 @@ def watched_share(hazards: Array, entering: Array | bool = False) -> Array:
     return np.asarray((np.where(entering, ratio, 1 / ratio) - 1) / np.expm1(hazards))
 
 
-class PartlyWatched(NamedTuple):
+class PartlyObserved(NamedTuple):
     """Survivors that came or went at an unknown moment of the interval that ends at a failure time.
 
     For each of ``units``, ``ties`` numbers that time, ``entering`` says whether it came or went,
@@ -51,7 +51,7 @@ class PartlyWatched(NamedTuple):
     chances: Array
 
     def hazards(self, steps: Array, predictor: Array) -> Array:
-        """Each one's hazard over its whole interval, in the first fit of a batch."""
+        """Return each unit's hazard over its whole interval, in the first fit of a batch."""
         return np.asarray(steps[self.ties, 0] * np.exp(predictor[self.units, 0]))
 
     def unwatched(self, hazards: Array) -> Array:
@@ -69,10 +69,10 @@ class MarginalTerms:
     """
 
     def __init__(
-        self, sets: RiskSets, predictor: Array, partly: PartlyWatched | None = None
+        self, sets: RiskSets, predictor: Array, partly: PartlyObserved | None = None
     ) -> None:
         self.sets, self.risks = sets, sets.risks(predictor)
-        self._first, self._unwatched = sets.places.first_of_tie, None
+        self._first, self._unwatched = sets.risk_index.first_of_tie, None
         self._own_risks = np.take_along_axis(self.risks, sets.failing, axis=0)
         self._solve()
         for _ in range(0 if partly is None else _ROUNDS):
@@ -83,13 +83,13 @@ class MarginalTerms:
             self._solve()
 
     def _solve(self) -> None:
-        places, own = self.sets.places, self._own_risks
+        risk_index, own = self.sets.risk_index, self._own_risks
         at_risk = self._risk_set_sums(np.ones((len(self.risks), 1)))[..., 0]
         survivors = np.maximum(at_risk - self.by_time(own), 1e-13 * self.by_time(own))
-        ratios = own / survivors[places.tie]
+        ratios = own / survivors[risk_index.tie]
         # For a failure that is tied with none, the integral is Cox's own factor.
         slopes = 1 / (1 + ratios)
-        curvatures, tied, sizes = 1 - slopes, places.n_tied > 1, places.n_tied[self._first]
+        curvatures, tied, sizes = 1 - slopes, risk_index.n_tied > 1, risk_index.n_tied[self._first]
         weights, shares = self.sets.failure_weights, 1.0
         if self.sets.weights is not None:
             shares = (weights / self.sets.shared_weights)[tied]
@@ -100,7 +100,7 @@ class MarginalTerms:
         self.steps = self.by_time(self.slopes) / survivors
         self.totals = self.by_time(self.slopes + self.curvatures)
         # The sums over a risk set count its failures as survivors, and this is taken off again.
-        self.as_survivors = self.steps[places.tie] * own
+        self.as_survivors = self.steps[risk_index.tie] * own
 
     def by_time(self, values: Array) -> Array:
         """Add up the values of the failures at each distinct time."""
@@ -113,34 +113,34 @@ class MarginalTerms:
         return np.asarray(sums)
 
     def means(self, f: Array, at_failures: Array) -> Array:
-        """The mean of f in each risk set, weighted by information, shape (time, sample, column)."""
+        """Return f's information-weighted mean in each risk set, shape (n_times, n_samples, k)."""
         sums = self.steps[..., None] * self._risk_set_sums(f)
         sums += self.by_time((self.curvatures - self.as_survivors)[..., None] * at_failures)
         return np.asarray(sums / self.totals[..., None])
 
-    def exposure(self, clocks: Array) -> Array:
-        """Each unit's hazard, summed over the times at which it was at risk, times each clock.
+    def exposure(self, time_basis: Array) -> Array:
+        """Return each unit's hazard times each basis function, summed while it was at risk.
 
-        ``clocks`` is (time, column), and the result is (unit, sample, column).
+        ``time_basis`` is (time, column), and the result is (unit, sample, column).
         """
-        steps = np.zeros((len(self.slopes), self.sets.size, clocks.shape[1]))
-        steps[self._first] = own = self.steps[..., None] * clocks[:, None]
-        sums = self.sets.run_up(steps)
+        steps = np.zeros((len(self.slopes), self.sets.size, time_basis.shape[1]))
+        steps[self._first] = own = self.steps[..., None] * time_basis[:, None]
+        sums = self.sets.sum_while_at_risk(steps)
         if self._unwatched is not None:
             sums[:, 0] -= self._unwatched.T @ own[:, 0]
         sums *= self.risks[..., None]
         return sums
 
-    def of_failures(self, amounts: Array, clocks: Array) -> Array:
-        """The same shape, from each failure's amount, with what `exposure` counted for it."""
-        return self.sets.by_unit(clocks[self.sets.places.tie], amounts)
+    def of_failures(self, amounts: Array, time_basis: Array) -> Array:
+        """Return each unit's failure amounts times each basis function, shaped as `exposure`."""
+        return self.sets.by_unit(time_basis[self.sets.risk_index.tie], amounts)
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalFits(CoxFits):
     """A batch of fits by the marginal likelihood. Only a batch of one has ``partly``."""
 
-    partly: PartlyWatched | None = None
+    partly: PartlyObserved | None = None
 
 
 class MarginalCox(Source):
@@ -149,7 +149,7 @@ class MarginalCox(Source):
     def __init__(
         self,
         regression: CoxRefits,
-        partly: PartlyWatched | None = None,
+        partly: PartlyObserved | None = None,
         start: Array | None = None,
     ) -> None:
         self.width, self.description = regression.width, regression.description
@@ -159,10 +159,10 @@ class MarginalCox(Source):
         self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
 
     def _maximum(
-        self, sets: RiskSets, start: Array, partly: PartlyWatched | None
+        self, sets: RiskSets, start: Array, partly: PartlyObserved | None
     ) -> tuple[Array, Array]:
         design, x = self._regression.design, self._regression.design.x
-        constant = np.ones((sets.places.first_of_tie.size, 1))
+        constant = np.ones((sets.risk_index.first_of_tie.size, 1))
 
         def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
             own = sets if rows.size == sets.size else sets.part(rows)
@@ -186,7 +186,7 @@ class MarginalCox(Source):
 
         return maximise(objective, np.tile(start, (sets.size, 1)), to_limit=True)
 
-    def _refit(self, sets: RiskSets, partly: PartlyWatched | None = None) -> MarginalFits:
+    def _refit(self, sets: RiskSets, partly: PartlyObserved | None = None) -> MarginalFits:
         sets = replace(sets, efron=False)
         beta, converged = self._maximum(sets, self.beta, partly)
         beta[~converged] = np.nan
@@ -204,15 +204,17 @@ class MarginalCox(Source):
         return Intensity(self.observed.sets, self._risks)
 
     def refits(self, size: int, rng: np.random.Generator) -> MarginalFits:
-        if self.observed.sets.places.has_entry:
+        if self.observed.sets.risk_index.has_entry:
             return self._refit(without_repeats(self._intensity.draw(size, rng), self._risks, rng))
-        return self._refit(self._dealt(size, rng))
+        return self._refit(self._event_orders(size, rng))
 
-    def _dealt(self, size: int, rng: np.random.Generator) -> RiskSets:
-        return deal(self.observed.sets.places, self._regression.strata, self._risks, size, rng)
+    def _event_orders(self, size: int, rng: np.random.Generator) -> RiskSets:
+        return draw_event_order(
+            self.observed.sets.risk_index, self._regression.strata, self._risks, size, rng
+        )
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        """Residuals of refits by the regression's own rule, which so share the data's bias."""
-        if self.observed.sets.places.has_entry:
+        """Draw residuals of refits by the estimate's rule for ties, which share the data's bias."""
+        if self.observed.sets.risk_index.has_entry:
             return self._regression.draw(size, rng)
-        return self._regression.refit(self._dealt(size, rng)).sample()
+        return self._regression.refit(self._event_orders(size, rng)).sample()

@@ -6,7 +6,7 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._fitting.cox.cox_refits import CoxRefits
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.maximum import Estimate, find_maximum, invert_information
 from exptests._fitting.standardised import StandardisedCovariates
@@ -33,14 +33,14 @@ def fit_cox(
             f"Column {columns[flat.argmax()]!r} is constant within every stratum, "
             "so its effect cannot be estimated: drop it."
         )
-    sets = RiskSets.observed(Places(units.at_face_value(), strata, efron), units.sampling)
+    sets = RiskSets.observed(RiskSetIndex(units.at_face_value(), strata, efron), units.sampling)
     objective, start = sets.objective(design), np.zeros((1, columns.size))
 
     def information(beta: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(objective(beta, np.zeros(1, np.intp))[2][0])
 
-    if sets.places.has_entry:
+    if sets.risk_index.has_entry:
         estimable = np.diag(whitener(information(start), np.ones(columns.size))) > 0
         if not estimable.all():
             raise ValueError(

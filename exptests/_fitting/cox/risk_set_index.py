@@ -1,4 +1,4 @@
-"""The Cox model's view of the data: who fails or leaves in which place of the time order."""
+"""The Cox model's view of the data: who fails or leaves at which position of the time order."""
 
 import numpy as np
 from scipy import sparse
@@ -7,11 +7,12 @@ from exptests._data.sample import Sample, failed
 from exptests._types import Array
 
 
-class Places:
-    """Failures are numbered by stratum and time. A unit is at risk for a range of those numbers.
+class RiskSetIndex:
+    """Who is in which risk set.
 
-    The range starts at the unit's ``since``, and stops short of the ``until`` of its place. Arrays
-    by place follow ``order``. Without ``efron``, ties follow Breslow's rule.
+    Failures are numbered by stratum and time, and a unit is at risk for a range of those numbers.
+    The range starts at the unit's ``since``, and stops short of the ``until`` of its position.
+    Arrays by position follow ``order``. Without ``efron``, ties follow Breslow's rule.
     """
 
     def __init__(self, sample: Sample, strata: Array, efron: bool = True) -> None:
@@ -34,15 +35,15 @@ class Places:
         self._share_ties()
 
     def failures_by(self, times: Array | float, strata: Array) -> Array:
-        """The number of the first failure after each time, in its stratum or a later one."""
+        """Return the number of the first failure after each time, in its stratum or a later one."""
         return np.asarray(np.searchsorted(self._keys, strata + 1j * times, side="right"))
 
     def origin_of(self, strata: Array) -> Array:
-        """The number of each stratum's first failure."""
+        """Return the number of each stratum's first failure."""
         return np.asarray(self.failures_by(-1.0, np.arange(strata.max(initial=0) + 1))[strata])
 
     def _share_ties(self) -> None:
-        """By Efron's rule, an equal share of a tied failure leaves after each of the tie's.
+        """Set up Efron's rule: an equal share of each tied failure leaves after each of them.
 
         Each tie gets a slot of its own past the last number, and ``sharing`` shares it out.
         """
@@ -58,11 +59,11 @@ class Places:
             self.sharing = sparse.csr_array((shares, where))
 
     def tie_means(self, values: Array) -> Array:
-        """For each failure, the mean of the values of those that it is tied with."""
+        """Return the mean of the values of each failure's tie, shape (n_events, ...)."""
         return np.asarray((np.add.reduceat(values, self.first_of_tie)[self.tie].T / self.n_tied).T)
 
     def n_at_risk(self) -> Array:
-        """For each failure."""
+        """Return the number of units at risk at each failure time, shape (n_events,)."""
         size = self.times.size + 1
         moves = np.bincount(self.since, minlength=size) - np.bincount(self.until, minlength=size)
         return np.asarray(np.cumsum(moves)[:-1])

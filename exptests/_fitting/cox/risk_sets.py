@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._numerics.newton import Objective
 from exptests._numerics.products import WeightedSums, product
 from exptests._numerics.rows import accumulate, dot
@@ -21,20 +21,22 @@ class RiskSets:
     Every array here is (unit or failure, sample, ...). A unit's risk is exp(x·coef) × its weight.
     """
 
-    places: Places
-    place_of: Array
+    risk_index: RiskSetIndex
+    position_of: Array
     failing: Array
     efron: bool
     weights: Array | None = None
 
     @classmethod
-    def observed(cls, places: Places, weights: Array | None = None) -> Self:
-        place_of = np.empty((places.order.size, 1), np.intp)
-        place_of[places.order, 0] = np.arange(places.order.size)
-        return cls(places, place_of, places.failing[:, None], places.efron, weights)
+    def observed(cls, risk_index: RiskSetIndex, weights: Array | None = None) -> Self:
+        position_of = np.empty((risk_index.order.size, 1), np.intp)
+        position_of[risk_index.order, 0] = np.arange(risk_index.order.size)
+        return cls(risk_index, position_of, risk_index.failing[:, None], risk_index.efron, weights)
 
     def part(self, samples: Array | slice) -> Self:
-        return replace(self, place_of=self.place_of[:, samples], failing=self.failing[:, samples])
+        return replace(
+            self, position_of=self.position_of[:, samples], failing=self.failing[:, samples]
+        )
 
     def reweighted(self, factors: Array) -> Self:
         return replace(self, weights=factors if self.weights is None else factors * self.weights)
@@ -45,18 +47,20 @@ class RiskSets:
 
     @property
     def _sharing(self) -> sparse.csr_array | None:
-        return self.places.sharing if self.efron else None
+        return self.risk_index.sharing if self.efron else None
 
     def _cells(self, slots: Array) -> Array:
         return np.asarray(slots * self.size + np.arange(self.size)).astype(np.int32)
 
     @cached_property
     def _exits(self) -> Array:
-        return self._cells((self.places.slots if self.efron else self.places.until)[self.place_of])
+        return self._cells(
+            (self.risk_index.slots if self.efron else self.risk_index.until)[self.position_of]
+        )
 
     @cached_property
     def _entries(self) -> Array | None:
-        return self._cells(self.places.since[:, None]) if self.places.since.any() else None
+        return self._cells(self.risk_index.since[:, None]) if self.risk_index.since.any() else None
 
     @cached_property
     def failure_weights(self) -> Array:
@@ -64,9 +68,9 @@ class RiskSets:
 
     @cached_property
     def shared_weights(self) -> Array:
-        """As in R and lifelines, tied failures share their mean weight."""
+        """The weight of each failure. As in R and lifelines, tied ones share their mean weight."""
         own = self.failure_weights
-        return own if self.weights is None else self.places.tie_means(own)
+        return own if self.weights is None else self.risk_index.tie_means(own)
 
     def risks(self, predictor: Array) -> Array:
         risks = np.exp(predictor)
@@ -80,7 +84,10 @@ class RiskSets:
         return np.asarray(adder @ values).reshape(n_slots, -1)
 
     def sums(self, risks: Array, f: Array) -> Array:
-        """Of risk × f over each failure's risk set. ``f`` is (unit, column), or has samples too."""
+        """Sum risk × f over each failure's risk set, shape (n_events, n_samples, n_columns).
+
+        ``f`` has the shape (n_units, n_columns), or (n_units, n_samples, n_columns).
+        """
         f, n_slots, sharing = f.reshape(-1, f.shape[-1]), len(self.failing) + 1, self._sharing
         sums = self._gather(self._exits, n_slots if sharing is None else sharing.shape[1], risks, f)
         if sharing is not None:
@@ -93,41 +100,50 @@ class RiskSets:
     def totals(self, risks: Array) -> Array:
         return self.sums(risks, np.ones((len(risks), 1)))[..., 0]
 
-    def run_up(self, steps: Array) -> Array:
-        """For each unit, the sum of the failures' steps at which it was at risk."""
+    def sum_while_at_risk(self, steps: Array) -> Array:
+        """Sum the failures' steps at which each unit was at risk, shape (n_units, ...)."""
         so_far = np.zeros((len(steps) + 1, steps[0].size))
         so_far[1:] = steps.reshape(len(steps), -1)
         accumulate(so_far)
         at_exit = so_far if self._sharing is None else self._sharing.T @ so_far
         sums = at_exit.reshape(-1, *steps.shape[2:]).take(self._exits, axis=0)
         if self._entries is not None:
-            sums -= so_far.take(self.places.since, axis=0).reshape(sums.shape)
+            sums -= so_far.take(self.risk_index.since, axis=0).reshape(sums.shape)
         return np.asarray(sums)
 
     def by_unit(self, values: Array, amounts: Array | None = None) -> Array:
-        """For each unit, the sum of the (failure, column) values of its failures.
+        """Sum the values of each unit's failures, shape (n_units, n_samples, n_columns).
 
         They are multiplied by ``amounts``, as (failure, sample), or else by the failures' weights.
         """
         amounts = self.failure_weights if amounts is None else amounts
-        amounts, n = np.broadcast_to(amounts, self.failing.shape), len(self.place_of)
+        amounts, n = np.broadcast_to(amounts, self.failing.shape), len(self.position_of)
         return self._gather(self._cells(self.failing), n, amounts, values).reshape(n, self.size, -1)
 
     def baseline(self, risks: Array) -> Array:
-        """Breslow's cumulative hazard before each failure and after the last, over all strata."""
+        """Return Breslow's cumulative hazard over all strata, shape (n_events + 1, n_samples).
+
+        It is taken before each failure, and after the last.
+        """
         steps = self.shared_weights / replace(self, efron=False).totals(risks)
         return accumulate(np.vstack([np.zeros(self.size), steps]))
 
-    def unit_scores(self, risks: Array, f: Array, clock: Array) -> Array:
-        """Of one sample: ∫ (f - its mean among those at risk) × clock dM, for each unit."""
+    def unit_scores(self, risks: Array, f: Array, basis_function: Array) -> Array:
+        """Return one sample's score residuals, shape (n_units, n_columns).
+
+        Each is ∫ (f - its mean over the risk set) g dM, with g the ``basis_function``.
+        """
         totals = self.totals(risks)[..., None]
-        means, clock = self.sums(risks, f) / totals, clock[:, None, None]
-        steps = self.shared_weights[..., None] * clock / totals
-        scores = self.run_up(steps * means)[:, 0]
-        scores -= f * self.run_up(steps)[:, 0]
+        means, basis_function = self.sums(risks, f) / totals, basis_function[:, None, None]
+        steps = self.shared_weights[..., None] * basis_function / totals
+        scores = self.sum_while_at_risk(steps * means)[:, 0]
+        scores -= f * self.sum_while_at_risk(steps)[:, 0]
         scores *= risks
-        failing, centres = self.failing[:, 0], self.places.tie_means((clock * means)[:, 0])
-        scores[failing] += self.failure_weights * (f[failing] * clock[:, 0] - centres)
+        failing, centres = (
+            self.failing[:, 0],
+            self.risk_index.tie_means((basis_function * means)[:, 0]),
+        )
+        scores[failing] += self.failure_weights * (f[failing] * basis_function[:, 0] - centres)
         return scores
 
     def log_likelihood(self, predictor: Array) -> Array:
@@ -146,7 +162,7 @@ class RiskSets:
             sums = sets.sums(risks, with_one)
             totals = sums[..., 0].copy()
             steps = shared / totals
-            expected = (risks * sets.run_up(steps).clip(0)).T
+            expected = (risks * sets.sum_while_at_risk(steps).clip(0)).T
             # The risk sets' means, each weighted by the root of its failure's weight.
             sums *= (steps / np.sqrt(shared))[..., None]
             means = sums.swapaxes(0, 1)

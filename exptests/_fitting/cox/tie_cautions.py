@@ -6,33 +6,33 @@ from typing import Any
 import numpy as np
 
 from exptests._data.record import Record
-from exptests._fitting.cox.cox_readings import Reading, other_readings
+from exptests._fitting.cox.cox_readings import ExitReading, other_readings
 from exptests._fitting.cox.marginal import MarginalCox
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._messages import Messages, as_notes, as_warnings, calibration_warnings, listed
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 # In the units of `_small_strata_bias`. At twice this, a 5% check rejects about 7% of true models.
 _MOST_BIAS = 0.3
-# In the units of `Reading.shift`.
+# In the units of `ExitReading.shift`.
 _MOST_SHIFT = 0.3
 # The share of tied pairs of failures past which the test rejects well under its level.
 _HEAVY_TIES, _HEAVY_WITH_ENTRY, _NOTICEABLE_WITH_ENTRY = 0.15, 0.03, 0.005
 
 
-def _tied_share(places: Places) -> float:
-    sizes = np.bincount(places.tie), np.bincount(places.strata[places.events])
+def _tied_share(risk_index: RiskSetIndex) -> float:
+    sizes = np.bincount(risk_index.tie), np.bincount(risk_index.strata[risk_index.events])
     tied, pairs = (float(np.sum(size * (size - 1.0))) for size in sizes)
     return tied / max(pairs, 1.0)
 
 
-def heavy_ties(places: Places) -> Messages:
+def heavy_ties(risk_index: RiskSetIndex) -> Messages:
     """Say where ties make a test of the pooled residuals conservative."""
-    share, found = _tied_share(places), as_notes()
-    if places.has_entry and share > _NOTICEABLE_WITH_ENTRY:
+    share, found = _tied_share(risk_index), as_notes()
+    if risk_index.has_entry and share > _NOTICEABLE_WITH_ENTRY:
         found += as_notes("With both entry and ties, this p-value can be too large.")
-    if share > (_HEAVY_WITH_ENTRY if places.has_entry else _HEAVY_TIES):
+    if share > (_HEAVY_WITH_ENTRY if risk_index.has_entry else _HEAVY_TIES):
         found += as_warnings(
             f"{share:.0%} of the pairs of failures are tied, and the Cox check then loses "
             "much or all of its power, so do not take a large p-value as support: check a "
@@ -43,18 +43,18 @@ def heavy_ties(places: Places) -> Messages:
 
 
 def _small_strata_bias(marginal: MarginalCox) -> float:
-    """How far ties in small risk sets shift the scores, in proportion to their standard errors.
+    """Return how far ties in small risk sets shift the scores, in their standard errors.
 
     Units of like risk tie more often than others, which the marginal likelihood does not allow
     for. That matters only in small risk sets, and in proportion to the spread of the log risks.
     The power of the risk set's size was fitted to the bias in strata of 2 to 100 units.
     """
-    places = marginal.observed.sets.places
-    shift = np.sum((places.n_tied - 1) / places.n_at_risk() ** 2.5)
-    return float(shift * marginal.observed.predictor.std() / np.sqrt(places.times.size))
+    risk_index = marginal.observed.sets.risk_index
+    shift = np.sum((risk_index.n_tied - 1) / risk_index.n_at_risk() ** 2.5)
+    return float(shift * marginal.observed.predictor.std() / np.sqrt(risk_index.times.size))
 
 
-def _reading_note(reading: Reading) -> str:
+def _reading_note(reading: ExitReading) -> str:
     taken = ["survivors to have left during the interval that ends at their time"] * reading.exits
     taken += ["late units to have come during the interval after their entry"] * reading.entries
     return (
@@ -64,9 +64,9 @@ def _reading_note(reading: Reading) -> str:
 
 
 def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> Messages:
-    """For a test of the residuals, which cannot try the other readings of the times."""
+    """Warn a test of the residuals, which cannot try the other readings of the times."""
     # With entry and ties that test is conservative, and says so.
-    late = marginal.observed.sets.places.has_entry
+    late = marginal.observed.sets.risk_index.has_entry
     readings = [] if late else other_readings(marginal.observed, record, rows)
     if not any(reading.shift > _MOST_SHIFT for reading in readings):
         return ()
@@ -79,9 +79,9 @@ def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> Message
 
 
 def tie_messages(
-    marginal: MarginalCox, efron: bool, better: Mapping[Any, float], reading: Reading | None
+    marginal: MarginalCox, efron: bool, better: Mapping[Any, float], reading: ExitReading | None
 ) -> Messages:
-    """Say how ties were treated. ``better`` has the marginal estimates that differ from the rule's."""
+    """Say how ties were treated. ``better`` has any marginal estimates that differ much."""
     found = () if reading is None else as_notes(_reading_note(reading))
     if _small_strata_bias(marginal) > _MOST_BIAS:
         return found + calibration_warnings(

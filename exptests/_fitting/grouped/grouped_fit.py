@@ -12,25 +12,27 @@ from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages, as_notes
-from exptests._recording.grouped_batch import Tally, information
-from exptests._recording.grouped_table import Table, joined
-from exptests._recording.reading import Reading
+from exptests._recording.grouped_batch import GroupedBatch, information
+from exptests._recording.grouped_table import GroupedTable, joined
+from exptests._recording.reading import TableReading
 from exptests._recording.rounded_exits import ExactTimes
 from exptests._recording.rounding import Rounding, Timestamps
-from exptests._recording.schemes import Scheme
-from exptests._recording.spread import Fitted
-from exptests._recording.study_end import close
+from exptests._recording.schemes import RecordingScheme
+from exptests._recording.spread import GroupedFits
+from exptests._recording.study_end import fit_study_end
 from exptests._types import Array
 
 _MOST_ROUNDS = 100
 
 
-def fit_batch(scheme: Scheme, tally: Tally, fit: Callable[[Tally], Hazard]) -> tuple[Fitted, Array]:
-    """Also returns the share of its last cell that each study lasted."""
+def fit_batch(
+    scheme: RecordingScheme, batch: GroupedBatch, fit: Callable[[GroupedBatch], Hazard]
+) -> tuple[GroupedFits, Array]:
+    """Fit a batch, and also return the share of its last cell that each study lasted."""
     share = np.ones(1)
     if scheme.closing is not None:
-        tally, share = close(tally, scheme.closing, fit)
-    return Fitted(tally, fit(tally)), share
+        batch, share = fit_study_end(batch, scheme.closing, fit)
+    return GroupedFits(batch, fit(batch)), share
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +50,14 @@ class GroupedFit:
 
     likelihood: ParametricLikelihood
     estimate: Estimate
-    reading: Reading
-    table: Table
-    fitted: Fitted
+    reading: TableReading
+    table: GroupedTable
+    fitted: GroupedFits
     last_share: float
     weights: Array | None = None
 
     @property
-    def scheme(self) -> Scheme:
+    def scheme(self) -> RecordingScheme:
         return self.reading.scheme
 
     @property
@@ -76,8 +78,8 @@ class GroupedFit:
     def hazard(self) -> Hazard:
         return self.fitted.hazard.first()
 
-    def likelihood_rows(self) -> Table:
-        """Weighted rows whose plain interval likelihood has this fit as its maximum."""
+    def likelihood_rows(self) -> GroupedTable:
+        """Return weighted rows whose plain interval likelihood has this fit as its maximum."""
         table, scheme = self.table, self.scheme
         if self.weights is not None:
             table = replace(table, counts=table.counts * self.weights[table.pattern])
@@ -95,38 +97,40 @@ class GroupedFit:
 
     def weighted(self, weights: Array) -> "GroupedFit":
         """Fit again, with a sampling weight for each pattern."""
-        tally = self.fitted.tally.scaled(weights)
-        estimate = _fit_again(self.likelihood, tally, self.estimate)
-        fitted = Fitted(tally, self.likelihood.hazard(estimate.theta[None]))
+        batch = self.fitted.batch.scaled(weights)
+        estimate = _fit_again(self.likelihood, batch, self.estimate)
+        fitted = GroupedFits(batch, self.likelihood.hazard(estimate.theta[None]))
         return replace(self, estimate=estimate, fitted=fitted, weights=weights)
 
     @property
     def expected_failures(self) -> float:
         """The hazard that the units ran up, with each failure at the end of its cell."""
-        tally = self.fitted.tally.residuals(self.fitted.hazard)
-        cells = tally.failed
-        return float(tally.exposure[0] + np.sum(cells.counts * (cells.upper - cells.lower)))
+        batch = self.fitted.batch.residuals(self.fitted.hazard)
+        cells = batch.failed
+        return float(batch.exposure[0] + np.sum(cells.counts * (cells.upper - cells.lower)))
 
     @property
     def effective_events(self) -> float:
         """The number of exact failures that would fix the rate as well."""
-        cells = self.fitted.tally.residuals(self.fitted.hazard).failed
+        cells = self.fitted.batch.residuals(self.fitted.hazard).failed
         counts = cells.counts
         if self.scheme.closing is not None and self.last_share < 1:
-            counts = counts * (self.fitted.tally.failed.lower < self.scheme.closing[0])
+            counts = counts * (self.fitted.batch.failed.lower < self.scheme.closing[0])
         return float(np.sum(counts * information(cells.upper - cells.lower)))
 
 
-def _fit_again(likelihood: ParametricLikelihood, tally: Tally, last: Estimate | None) -> Estimate:
+def _fit_again(
+    likelihood: ParametricLikelihood, batch: GroupedBatch, last: Estimate | None
+) -> Estimate:
     """Start at the last estimate, unless that was a limit, from which no growth could be seen."""
     if last is not None and not last.unbounded:
         likelihood = replace(likelihood, start=last.theta)
-    return likelihood.fit(tally)
+    return likelihood.fit(batch)
 
 
-def _check_cells(reading: Reading, likelihood: ParametricLikelihood) -> None:
+def _check_cells(reading: TableReading, likelihood: ParametricLikelihood) -> None:
     x, distribution = likelihood.covariates.x, likelihood.distribution
-    table, scheme, width = reading.vague.table, reading.scheme, x.shape[1]
+    table, scheme, width = reading.rounded_exits.table, reading.scheme, x.shape[1]
     n_cells, own = scheme.n_cells(table), len(distribution.parameters)
     # As many cells as the baseline has parameters will do if several patterns must share it.
     n_patterns = len(np.unique(x, axis=0)) if width and n_cells <= own else 1
@@ -146,8 +150,10 @@ def _check_cells(reading: Reading, likelihood: ParametricLikelihood) -> None:
     raise ValueError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
 
 
-def _ended(table: Table, cell: tuple[float, float], share: float, hazard: Hazard) -> Table:
-    """With the last survivors at the estimated end of the study."""
+def _ended(
+    table: GroupedTable, cell: tuple[float, float], share: float, hazard: Hazard
+) -> GroupedTable:
+    """Move the last survivors to the estimated end of the study."""
     rows = ~table.failed & (table.lower > cell[0])
     own, times = hazard.of(table.pattern[rows]), table.lower.copy()
     start, end = (own.cumulative(np.full(np.count_nonzero(rows), edge)) for edge in cell)
@@ -157,18 +163,18 @@ def _ended(table: Table, cell: tuple[float, float], share: float, hazard: Hazard
     )
 
 
-def fit_grouped(reading: Reading, likelihood: ParametricLikelihood) -> GroupedFit:
-    scheme, table = reading.scheme, reading.vague.table
+def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> GroupedFit:
+    scheme, table = reading.scheme, reading.rounded_exits.table
     _check_cells(reading, likelihood)
     estimates: list[Estimate] = []
 
-    def maximise(tally: Tally) -> Hazard:
-        estimates.append(_fit_again(likelihood, tally, estimates[-1] if estimates else None))
+    def maximise(batch: GroupedBatch) -> Hazard:
+        estimates.append(_fit_again(likelihood, batch, estimates[-1] if estimates else None))
         return likelihood.hazard(estimates[-1].theta[None])
 
-    def fit(table: Table, hazard: Hazard) -> tuple[Fitted, Array]:
+    def fit(table: GroupedTable, hazard: Hazard) -> tuple[GroupedFits, Array]:
         failed, alive = (take(part, None) for part in table.split())
-        return fit_batch(scheme, scheme.tally(failed, alive, hazard), maximise)
+        return fit_batch(scheme, scheme.grouped_batch(failed, alive, hazard), maximise)
 
     exits = table.exits
     hazard = constant_hazard(table.counts[table.failed].sum() / np.sum(table.counts * exits))
@@ -176,7 +182,7 @@ def fit_grouped(reading: Reading, likelihood: ParametricLikelihood) -> GroupedFi
         fitted = fit(table, hazard)[0]
         return GroupedFit(likelihood, estimates[-1], reading, table, fitted, 1.0)
     # What part of a cell is worth depends a little on the hazard, so the two take turns.
-    exact_times = ExactTimes(reading.vague, scheme, likelihood.covariates.x, hazard)
+    exact_times = ExactTimes(reading.rounded_exits, scheme, likelihood.covariates.x, hazard)
     before = np.zeros(exits.size)
     for _ in range(_MOST_ROUNDS):
         fitted, share = fit(table := exact_times(hazard), hazard)

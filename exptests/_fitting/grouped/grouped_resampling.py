@@ -8,24 +8,24 @@ import numpy as np
 from exptests._data.sample import Sample, Unrounded, check_one_by_one, failed, simplified, take
 from exptests._data.sources import Source
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_batch
-from exptests._recording.grouped_table import Table, coarsened, thinned
+from exptests._recording.grouped_table import GroupedTable, coarsened, thinned
 from exptests._recording.rounding import Rounding
-from exptests._recording.schemes import Ruler, Scheme, placed
-from exptests._recording.spread import Fitted, between
+from exptests._recording.schemes import CommonCells, RecordingScheme, imputed_times
+from exptests._recording.spread import GroupedFits, truncated_quantiles
 from exptests._types import Array
 
-# A null law needs only the survivors' distribution, which so many rows describe well.
+# A null distribution needs only the survivors' distribution, which so many rows describe well.
 _ENOUGH_ROWS = 2000
 
 
-def _each(table: Table, singly: Array) -> Table:
-    """With a row for each unit of the marked rows."""
+def _each(table: GroupedTable, singly: Array) -> GroupedTable:
+    """Expand the marked rows to one row for each of their units."""
     rows = np.repeat(np.arange(singly.size), np.where(singly, table.counts, 1))
     return take(replace(table, counts=np.where(singly, 1, table.counts)), rows)
 
 
-def _survivors(pattern: Array, entry: Array, times: Array, counts: Array) -> Table:
-    """The rows that count some units, packed to the left of each table."""
+def _survivors(pattern: Array, entry: Array, times: Array, counts: Array) -> GroupedTable:
+    """Return the rows that count some units, packed to the left of each table."""
     used = counts > 0
     order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max(initial=0)]
     used, counts = np.take_along_axis(used, order, 1), np.take_along_axis(counts, order, 1)
@@ -33,32 +33,34 @@ def _survivors(pattern: Array, entry: Array, times: Array, counts: Array) -> Tab
         np.where(used, np.take_along_axis(np.broadcast_to(v, times.shape), order, 1), 0.0)
         for v in (entry, times)
     )
-    return Table(pattern[order], entry, times, np.full(order.shape, np.inf), counts)
+    return GroupedTable(pattern[order], entry, times, np.full(order.shape, np.inf), counts)
 
 
-class Recorded(Source):
+class RecordedResamples(Source):
     def __init__(self, fit: GroupedFit) -> None:
         self._scheme, self._likelihood, self._hazard = fit.scheme, fit.at_estimate, fit.hazard
 
     @abstractmethod
-    def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
-        """The failures and the survivors of each resample, and how they were recorded."""
+    def _tables(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[GroupedTable, GroupedTable, RecordingScheme]:
+        """Return the failures and the survivors of each resample, and how they were recorded."""
 
-    def refits(self, size: int, rng: np.random.Generator) -> Fitted:
+    def refits(self, size: int, rng: np.random.Generator) -> GroupedFits:
         with np.errstate(all="ignore"):
             failures, alive, scheme = self._tables(size, rng)
-            tally = scheme.tally(failures, alive, self._hazard)
-            return fit_batch(scheme, tally, self._likelihood.refit)[0]
+            batch = scheme.grouped_batch(failures, alive, self._hazard)
+            return fit_batch(scheme, batch, self._likelihood.refit)[0]
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()
 
 
-class FromFit(Recorded):
+class ResamplesFromFit(RecordedResamples):
     """Lifetimes from the fit, for the data's own units, or a share of them with fewer failures.
 
-    A statistic's law depends on the number of failures, so every resample is scaled to the same
-    number. Holding it fixed in the draw instead would hide a part of the variation under test.
+    A statistic's distribution depends on the number of failures, so every resample is scaled to the
+    same number. Holding it fixed in the draw instead would hide a part of the variation under test.
     """
 
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
@@ -76,13 +78,15 @@ class FromFit(Recorded):
         self.description = f"{noun}, recorded as the data were"
 
     def _pick(self, failures: Array, rng: np.random.Generator) -> Array:
-        """The usual number of units, evenly spread over those that failed in each resample."""
+        """Pick the data's number of failures evenly from those of each resample."""
         (size, n), found = failures.shape, failures.sum(axis=1, keepdims=True)
         listed = np.append(np.repeat(np.tile(np.arange(n), size), failures.ravel()), 0)
         places = (np.arange(self._n_failures) + rng.random((size, 1))) * (found / self._n_failures)
         return np.asarray(listed[places.astype(np.intp) + np.cumsum(found, axis=0) - found])
 
-    def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
+    def _tables(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[GroupedTable, GroupedTable, RecordingScheme]:
         units, hazard = self._units, self._hazard
         limits, record = self._observer(size, rng)
         own = hazard.of(units.pattern)
@@ -96,19 +100,19 @@ class FromFit(Recorded):
         pattern, entry = units.pattern[picked], units.entry[picked]
         ends = np.take_along_axis(reached, picked, 1)
         lifetimes = hazard.of(pattern).inverse(
-            between(entered[picked], ends, rng.random(ends.shape))
+            truncated_quantiles(entered[picked], ends, rng.random(ends.shape))
         )
         lifetimes = lifetimes.clip(entry, np.take_along_axis(limits, picked, 1))
         # A resample with no failure gets no counts, and so no statistic.
         scale = np.where(found > 0, self._n_failures / found, 0.0)
         counts = np.broadcast_to(1.0 * (found > 0), picked.shape)
         alive = _survivors(units.pattern, units.entry, limits, (units.counts - failures) * scale)
-        return Table(pattern, entry, *record(picked, lifetimes), counts), alive, self._scheme
+        return GroupedTable(pattern, entry, *record(picked, lifetimes), counts), alive, self._scheme
 
 
 def each_unit(fit: GroupedFit) -> Sample:
-    """Exact times that the units could have had, for a sampler to learn from."""
-    if not isinstance(fit.scheme, Ruler):
+    """Return exact times that the units could have had, for a sampler to learn from."""
+    if not isinstance(fit.scheme, CommonCells):
         raise ValueError(
             "A null_sampler or a published censored form cannot be used on irregular inspections, "
             "whose visits it does not draw: leave null_sampler and censoring at their defaults."
@@ -116,10 +120,10 @@ def each_unit(fit: GroupedFit) -> Sample:
     total = int(fit.table.counts.sum())
     check_one_by_one(total, "a null_sampler or a published form", "leave both at their defaults")
     units = _each(fit.table, np.ones(fit.table.counts.size, bool))
-    return simplified(Unrounded(placed(units, fit.hazard), units.failed, units.entry))
+    return simplified(Unrounded(imputed_times(units, fit.hazard), units.failed, units.entry))
 
 
-class FromSampler(Recorded):
+class ResamplesFromSampler(RecordedResamples):
     """The exact draws of a sampler, which was fitted to ``sample``."""
 
     def __init__(self, fit: GroupedFit, source: Source, sample: Sample) -> None:
@@ -128,15 +132,17 @@ class FromSampler(Recorded):
         self.width, self.known_null = source.width, source.known_null
         self.description = f"{source.description}, recorded as the data were"
 
-    def _tables(self, size: int, rng: np.random.Generator) -> tuple[Table, Table, Scheme]:
+    def _tables(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[GroupedTable, GroupedTable, RecordingScheme]:
         batch, scheme = self._source.draw(size, rng), self._scheme
-        assert isinstance(scheme, Ruler)
+        assert isinstance(scheme, CommonCells)
         events, times = failed(batch), batch.times
         entry = np.zeros(times.shape) if batch.entry is None else batch.entry
         # A sampler may draw in any unit of time. One that uses the data's is left as it is.
-        stretch = max(batch.n_events, 1) / np.sum(times - entry) / self._rate
-        if abs(np.log(stretch)) * np.sqrt(batch.n_events) > 5:
-            times, entry = times * stretch, entry * stretch
+        factor = max(batch.n_events, 1) / np.sum(times - entry) / self._rate
+        if abs(np.log(factor)) * np.sqrt(batch.n_events) > 5:
+            times, entry = times * factor, entry * factor
         events, times = events & (times <= scheme.end), times.clip(max=scheme.end)
         if isinstance(scheme, Rounding):
             closing = scheme.closing and scheme.cell(times.max(axis=1, keepdims=True))
@@ -144,4 +150,4 @@ class FromSampler(Recorded):
         lower, upper = scheme.record(times, rng)
         pattern = np.zeros(times.shape, np.intp)
         alive = _survivors(pattern[0], entry, times, 1.0 * ~events)
-        return Table(pattern, entry, lower, upper, 1.0 * events), alive, scheme
+        return GroupedTable(pattern, entry, lower, upper, 1.0 * events), alive, scheme

@@ -6,18 +6,18 @@ from scipy import special
 from exptests._data.sample import take
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._recording.grouped_batch import expected_residuals
-from exptests._recording.schemes import Ruler
+from exptests._recording.schemes import CommonCells
 
 _MOST_CELLS = 100
 _BY_CHANCE = 1e-4
 
 
-def odd_cell(fit: GroupedFit) -> str | None:
+def outlying_cell(fit: GroupedFit) -> str | None:
     """Describe the cell whose count of failures is too far from the hazard run up in it."""
     scheme, hazard = fit.scheme, fit.hazard
-    if not isinstance(scheme, Ruler) or scheme.watches:
+    if not isinstance(scheme, CommonCells) or scheme.watches:
         return None
-    failed, alive = take(fit.fitted.tally.failed, 0), take(fit.fitted.tally.alive, 0)
+    failed, alive = take(fit.fitted.batch.failed, 0), take(fit.fitted.batch.alive, 0)
     index = scheme.index(failed.upper)
     cells, kind = np.unique(index, return_inverse=True)
     # The fullest cells, and the ones after them, which may be empty.

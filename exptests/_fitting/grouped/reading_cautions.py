@@ -11,7 +11,7 @@ from exptests._data.total_time import at_risk
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages, calibration_warnings
-from exptests._recording.grouped_table import Table
+from exptests._recording.grouped_table import GroupedTable
 from exptests._types import Array
 
 # In standard errors.
@@ -47,9 +47,9 @@ def two_readings(grid: Grid, fit: GroupedFit) -> Messages:
 
 
 def _batch(
-    table: Table, rows: Array, ends: Array, first_end: float, grid: Grid, hazard: Hazard
+    table: GroupedTable, rows: Array, ends: Array, first_end: float, grid: Grid, hazard: Hazard
 ) -> tuple[float, float] | None:
-    """The end and the count of a cell that has far more of these rows than a neighbour."""
+    """Return the end and the count of a cell that has far more of these rows than a neighbour."""
 
     def step(times: Array) -> Array:
         return np.asarray(np.floor(times / grid.width + 0.25))
@@ -76,15 +76,15 @@ def _batch(
 
 
 def hidden_batches(grid: Grid, fit: GroupedFit) -> Messages:
-    """Many units that come or go together, at an unknown moment of a cell."""
-    vague, closing = fit.reading.vague, fit.scheme.closing
-    table = vague.table
-    leaving = vague.exit & (table.lower <= (np.inf if closing is None else closing[0]))
+    """Warn if many units come or go together, at an unknown moment of a cell."""
+    rounded_exits, closing = fit.reading.rounded_exits, fit.scheme.closing
+    table = rounded_exits.table
+    leaving = rounded_exits.exit & (table.lower <= (np.inf if closing is None else closing[0]))
     # The ends of the cells of the first time of censoring, and of late entry, that can be recorded.
     second_end = (2 + CELL_START[grid.rounding]) * grid.width
     for verb, rows, ends, first_end in (
         ("left", leaving, table.lower, (second_end - grid.width) or second_end),
-        ("entered", vague.entry == 1, table.entry, second_end),
+        ("entered", rounded_exits.entry == 1, table.entry, second_end),
     ):
         if rows.any() and (found := _batch(table, rows, ends, first_end, grid, fit.hazard)):
             return calibration_warnings(
@@ -96,8 +96,8 @@ def hidden_batches(grid: Grid, fit: GroupedFit) -> Messages:
 
 
 def unknown_zeros(grid: Grid, fit: GroupedFit) -> Messages:
-    """Entries that were rounded to 0 cannot be told from true ones, which may matter."""
-    table, shares = fit.reading.vague.table, fit.reading.vague.entry
+    """Warn if it matters that entries which were rounded to 0 cannot be told from true ones."""
+    table, shares = fit.reading.rounded_exits.table, fit.reading.rounded_exits.entry
     if not (
         rows := (shares > 0) & (table.entry < (1.25 + CELL_START[grid.rounding]) * grid.width)
     ).any():

@@ -15,7 +15,7 @@ from exptests._fitting.grouped.reading_cautions import reading_cautions
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._messages import Messages, as_warnings
 from exptests._recording.reading import first_edge_of_timestamps
-from exptests._recording.spread import Fitted
+from exptests._recording.spread import GroupedFits
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
@@ -36,7 +36,7 @@ def _coarser_step(steps: Array, counts: Array) -> int | None:
 
 
 def _heaped_at(steps: Array, counts: Array, grid: Grid) -> int | None:
-    """The spacing, in steps, of values that stand well above both of their neighbours.
+    """Return the spacing, in steps, of values that stand well above both of their neighbours.
 
     One such value may be a real peak, so the tallest is left out.
     """
@@ -101,14 +101,14 @@ def _has_trend(sample: Sample) -> bool:
 
 
 def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> Messages:
-    """The same counts, with the cells of another direction, may leave nothing to explain."""
-    tally, own = fit.fitted.tally, CELL_START[grid.rounding]
+    """Warn if the same counts fit far better in the cells of another direction of rounding."""
+    batch, own = fit.fitted.batch, CELL_START[grid.rounding]
     if grid.rounding == "up" or (
         grid.rounding == TIMESTAMPS and not fit.hazard.distribution.memoryless
     ):
         return ()
     zeros = int(record.weights[record.events & (record.times < grid.width / 2)].sum())
-    best, gain = None, _BETTER_DIRECTION + log_likelihood(tally, fit.fitted.hazard)
+    best, gain = None, _BETTER_DIRECTION + log_likelihood(batch, fit.fitted.hazard)
     # Rounding up gives no zeros, and a direction that expects more cannot explain having none.
     starts = {name: CELL_START[name] for name in (("nearest", "down") if zeros else ("up",))}
     if zeros and grid.rounding != TIMESTAMPS:
@@ -116,9 +116,9 @@ def wrong_direction(record: Record, grid: Grid, fit: GroupedFit) -> Messages:
     for rounding, start in starts.items():
         if start == own:
             continue
-        other = tally.shifted((start - own) * grid.width)
+        other = batch.shifted((start - own) * grid.width)
         with np.errstate(all="ignore"):
-            fitted = Fitted(other, fit.at_estimate.refit(other))
+            fitted = GroupedFits(other, fit.at_estimate.refit(other))
             value = log_likelihood(other, fitted.hazard)
         # With a fine step, timestamps are as good as the nearest, which is the likelier.
         margin = _BETTER_DIRECTION * (best == "nearest" and rounding == TIMESTAMPS)

@@ -12,13 +12,13 @@ from exptests._fitting.standardised import StandardisedCovariates
 from exptests._lifetimes.exponential import Exponential, constant_hazard
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_batch import Tally, early_share
+from exptests._recording.grouped_batch import GroupedBatch, early_share
 
 _MOST_STEPS = 100
 
 
 class ConstantRateLikelihood(ParametricLikelihood):
-    """The exponential model without covariates, whose score equation is solved for the mean life."""
+    """The exponential model without covariates, whose score is solved for the mean life."""
 
     @classmethod
     def at_rate(cls, rate: float | None) -> Self:
@@ -37,7 +37,7 @@ class ConstantRateLikelihood(ParametricLikelihood):
         )
 
     def refit(self, batch: Batch) -> Hazard:
-        assert isinstance(batch, Tally)
+        assert isinstance(batch, GroupedBatch)
         failed, exposure = batch.failed, batch.exposure
         if self.fixed:
             return constant_hazard(np.full((exposure.size, 1), 1 / self.fixed["scale"]))

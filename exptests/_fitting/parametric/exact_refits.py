@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from exptests._data.kaplan_meier import CensoringLaw
+from exptests._data.kaplan_meier import CensoringDistribution
 from exptests._data.sample import Counted, Residuals, Sample, failed, follow_up
 from exptests._data.sources import Source
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
@@ -53,7 +53,7 @@ class ExactRefits(Source):
             hazard.distribution.accelerated_time and np.isinf(hazard.bound).all()
         )
         spans = follow_up(data)
-        self._censoring = CensoringLaw(spans, failed(data))
+        self._censoring = CensoringDistribution(spans, failed(data))
         self._censored_by_exit = self._censoring.share_before(spans)[failed(data)]
         at_end = failed(data)[spans >= spans.max() * (1 - 1e-9)]
         self._ended_at_failure = bool(at_end.any() and not at_end.all())
@@ -90,7 +90,7 @@ class ExactRefits(Source):
         return factor, ratios <= factor if self._ended_at_failure else ratios < factor
 
     def _rescale_time(self, waits: Array, rng: np.random.Generator) -> Sample:
-        """Lengthen or shorten all follow-up by one factor, which an accelerated-time fit absorbs."""
+        """Multiply all follow-up by one factor, which an accelerated-time fit absorbs."""
         lifetimes = self._hazard.inverse(waits + self._entered)
         if self._data.events is None:
             return Sample(lifetimes)

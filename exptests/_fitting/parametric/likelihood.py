@@ -17,8 +17,8 @@ from exptests._numerics.jacobian import jacobian
 from exptests._numerics.newton import Objective, composed, maximise
 from exptests._numerics.products import WeightedSums, product
 from exptests._numerics.rows import dot, sums_by_key
-from exptests._recording.grouped_batch import Tally
-from exptests._recording.grouped_table import Table
+from exptests._recording.grouped_batch import GroupedBatch
+from exptests._recording.grouped_table import GroupedTable
 from exptests._types import Array
 
 
@@ -43,7 +43,10 @@ class ParametricLikelihood:
 
     @classmethod
     def for_table(
-        cls, distribution: LifetimeDistribution, covariates: StandardisedCovariates, table: Table
+        cls,
+        distribution: LifetimeDistribution,
+        covariates: StandardisedCovariates,
+        table: GroupedTable,
     ) -> Self:
         """Take the time scale and the starting values from the data."""
         if (table.upper == 0).any():
@@ -97,14 +100,14 @@ class ParametricLikelihood:
         return np.concatenate([at_zero + dot(coef, mean)[..., None], coef * spread, *ancillary], -1)
 
     def log_time_ratios(self, theta: Array) -> Array:
-        """Return the log of the factor by which one unit of each covariate multiplies a lifetime."""
+        """Return the log of the factor by which a unit of each covariate multiplies lifetimes."""
         own, ancillary = self.distribution, self._ancillary(theta)
         location = list(own.parameters).index(own.location)
         before, after = (own.to_natural_parameters(v, *ancillary)[location] for v in (0.0, 1.0))
         return np.asarray(self.coefficients(theta) * (after - before))
 
     def hazard(self, theta: Array, x: Array | None = None) -> Hazard:
-        """Return the hazards of a batch of estimates, for the design or for other standardised rows."""
+        """Return the hazards of a batch of estimates, for the design or other standardised rows."""
         x = self.covariates.x if x is None else x
         predictor = theta[:, :1] + product(theta[:, self._coefficients], x.T)
         return Hazard(self.distribution, predictor, self._ancillary(theta))
@@ -176,7 +179,7 @@ class ParametricLikelihood:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
         terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
         theta, converged = self._solve(terms, to_limit=True)
-        if isinstance(batch, Tally):
+        if isinstance(batch, GroupedBatch):
             converged &= batch.failed.counts.any(axis=1)
         return self.hazard(np.where(converged[:, None], theta, np.nan))
 
@@ -185,9 +188,9 @@ class ParametricLikelihood:
         held = (replace(self, fixed={**self.fixed, name: value}) for value in values)
         return np.array([log_likelihood(batch, own.refit(batch)) for own in held])
 
-    def row_scores(self, theta: Array, table: Table, x: Array) -> Array:
+    def row_scores(self, theta: Array, table: GroupedTable, x: Array) -> Array:
         """Return the score of each standardised row of ``x``, shape (n_rows, n_parameters)."""
-        terms = LikelihoodTerms.of(Tally.of_table(table), self.distribution.time_scale)
+        terms = LikelihoodTerms.of(GroupedBatch.of_table(table), self.distribution.time_scale)
         assert terms.pattern is not None
         with np.errstate(all="ignore"):
             found = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))

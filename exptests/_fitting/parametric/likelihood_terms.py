@@ -15,15 +15,15 @@ from exptests._data.sample import Counted, Sample, failed
 from exptests._lifetimes.distribution import Derivatives
 from exptests._lifetimes.hazard import Hazard
 from exptests._lifetimes.time_scales import TimeScale
-from exptests._recording.grouped_batch import Marks, Tally, side_by_side
+from exptests._recording.grouped_batch import GroupedBatch, RiskSetChanges, side_by_side
 from exptests._types import Array
 
 # Exact times have a column for each row of the design, and may have weights as their counts.
-Batch = Sample | Tally
+Batch = Sample | GroupedBatch
 
 
 class _Intervals(NamedTuple):
-    """The failures' counts, and whether each has a lower bound above 0 and an upper one above that."""
+    """The failures' counts, whether each has a lower bound above 0, and whether it is wide."""
 
     counts: Array
     has_lower: Array
@@ -52,7 +52,7 @@ class LikelihoodTerms:
 
     @classmethod
     def of(cls, batch: Batch, scale: TimeScale) -> Self:
-        if isinstance(batch, Tally):
+        if isinstance(batch, GroupedBatch):
             return cls._of_grouped(batch, scale)
         u, events = scale.standardise(batch.times), failed(batch).astype(np.float64)
         counts = batch.counts if isinstance(batch, Counted) else None
@@ -69,12 +69,12 @@ class LikelihoodTerms:
         )
 
     @classmethod
-    def _of_grouped(cls, batch: Tally, scale: TimeScale) -> Self:
+    def _of_grouped(cls, batch: GroupedBatch, scale: TimeScale) -> Self:
         cells, intervals = batch.failed, None
-        marks = [batch.alive, Marks(cells.pattern, cells.lower, cells.counts)]
+        marks = [batch.alive, RiskSetChanges(cells.pattern, cells.lower, cells.counts)]
         is_wide = (cells.upper > cells.lower) & (cells.counts > 0)
         if is_wide.any():
-            marks.append(Marks(cells.pattern, cells.upper, is_wide))
+            marks.append(RiskSetChanges(cells.pattern, cells.upper, is_wide))
             intervals = _Intervals(cells.counts, cells.lower > 0, is_wide)
         terms, first = side_by_side(*marks), batch.alive.times.shape[1]
         # A term that counts for nothing is moved to a time at which it cannot overflow.
@@ -135,7 +135,7 @@ def _with_intervals(own: Derivatives, counts: Array, intervals: _Intervals) -> D
 
 
 def log_likelihood(batch: Batch, hazard: Hazard) -> float:
-    """Return the log-likelihood of a batch of one sample, with densities in the user's unit of time."""
+    """Return the log-likelihood of a batch of one, with densities in the user's unit of time."""
     terms = LikelihoodTerms.of(batch, scale := hazard.distribution.time_scale)
     with np.errstate(all="ignore"):
         found = terms.contributions(hazard if terms.pattern is None else hazard.of(terms.pattern))

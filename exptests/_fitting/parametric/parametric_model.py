@@ -9,22 +9,22 @@ import numpy as np
 from exptests._data.sample import Counted, Sample, follow_up
 from exptests._data.ties import tie_warnings
 from exptests._data.total_time import at_risk
-from exptests._fitting.expected_failures import Expected, spread_evenly
-from exptests._fitting.fitted_model import FittedModel, Transform, lifetime_bounds
+from exptests._fitting.expected_failures import ExpectedFailures, spread_evenly
+from exptests._fitting.fitted_model import FittedModel, TimeTransform, lifetime_bounds
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._fitting.grouped.grouped_resampling import FromFit
+from exptests._fitting.grouped.grouped_resampling import ResamplesFromFit
 from exptests._fitting.parametric.exact_refits import ExactFits, ExactRefits
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.parametric_martingales import N_STEPS, ParametricMartingales
-from exptests._fitting.parametric.residual_paths import Histories
+from exptests._fitting.parametric.residual_paths import ResidualPaths
 from exptests._fitting.parametric.reweighted import Reweighted
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages
 from exptests._numerics.rows import dot
-from exptests._recording.grouped_batch import Tally
-from exptests._recording.grouped_table import Table
-from exptests._recording.spread import Fitted
+from exptests._recording.grouped_batch import GroupedBatch
+from exptests._recording.grouped_table import GroupedTable
+from exptests._recording.spread import GroupedFits
 from exptests._scores.score_test import Martingales, Scorer
 from exptests._types import Array
 
@@ -81,7 +81,9 @@ class ParametricModel(FittedModel):
     def score_residuals(self) -> Array:
         record, x = self.record, self.likelihood.covariates.standardise(self.matrix)
         weights = np.ones(record.n_rows) if record.sampling is None else record.sampling
-        table = Table(np.arange(record.n_rows), record.start, *lifetime_bounds(record), weights)
+        table = GroupedTable(
+            np.arange(record.n_rows), record.start, *lifetime_bounds(record), weights
+        )
         return self.likelihood.row_scores(self.estimate.theta, table, x)
 
     def tie_cautions(self, reads_gaps: bool) -> Messages:
@@ -93,15 +95,15 @@ class ParametricModel(FittedModel):
 
     @property
     @abstractmethod
-    def _observed(self) -> Histories: ...
+    def _observed(self) -> ResidualPaths: ...
 
     def martingales(
-        self, fits: Histories | None, samples: slice, fine: bool, rescaled: bool
+        self, fits: ResidualPaths | None, samples: slice, fine: bool, rescaled: bool
     ) -> ParametricMartingales:
         paths = (self._observed if fits is None else fits).part(samples)
         return ParametricMartingales(paths, self.x, rescaled, _FINE_STEPS if fine else N_STEPS)
 
-    def classical_martingales(self, transform: Transform) -> Martingales:
+    def classical_martingales(self, transform: TimeTransform) -> Martingales:
         return ParametricMartingales(
             self._observed, self.x, False, 8 * N_STEPS, transform, seen=0.0
         )
@@ -120,7 +122,10 @@ class ParametricModel(FittedModel):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ExactTimesModel(ParametricModel):
-    """``data`` has the lifetime of each row of the design, and ``fits`` is a batch of one."""
+    """A parametric model of exact times.
+
+    ``data`` has the lifetime of each row of the design, and ``fits`` is a batch of one.
+    """
 
     data: Sample
     fits: ExactFits
@@ -130,18 +135,18 @@ class ExactTimesModel(ParametricModel):
         return ExactRefits(self.likelihood, self.data)
 
     @cached_property
-    def _observed(self) -> Histories:
-        return Histories.of_exact(self.fits)
+    def _observed(self) -> ResidualPaths:
+        return ResidualPaths.of_exact(self.fits)
 
-    def read_refits(self, refits: ExactFits) -> Histories:
-        return Histories.of_exact(refits)
+    def read_refits(self, refits: ExactFits) -> ResidualPaths:
+        return ResidualPaths.of_exact(refits)
 
     def _failures_by(self, age: float) -> float:
         early = self.fits.hazard.first().cumulative(np.full(self.data.n_obs, age))
         entered = 0.0 if self.sample.entry is None else self.sample.entry
         return float(-np.expm1(-(early - entered).clip(0)).sum())
 
-    def expected_failures(self) -> Expected:
+    def expected_failures(self) -> ExpectedFailures:
         units, levels = spread_evenly(spans := follow_up(self.sample))
         residuals = self.sample.times[units] - levels * spans[units]
         own, working = self.distribution, self.fits.hazard.first().of(units).working
@@ -153,29 +158,29 @@ class ExactTimesModel(ParametricModel):
         )
         first, *others = density - survival
         x = self.likelihood.covariates.x[units]
-        return Expected(residuals, np.column_stack([first, x * first[:, None], *others]))
+        return ExpectedFailures(residuals, np.column_stack([first, x * first[:, None], *others]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GroupedTimesModel(ParametricModel):
-    """The times are rounded or inspected, or so many are alike that they are counted."""
+    """A parametric model of rounded or inspected times, or of many alike that are counted."""
 
     grouped: GroupedFit
 
     @cached_property
-    def source(self) -> FromFit:
-        return FromFit(self.grouped, f"refits of the {self.name} model")
+    def source(self) -> ResamplesFromFit:
+        return ResamplesFromFit(self.grouped, f"refits of the {self.name} model")
 
     @cached_property
-    def _observed(self) -> Histories:
-        return Histories.of_grouped(self.grouped.fitted)
+    def _observed(self) -> ResidualPaths:
+        return ResidualPaths.of_grouped(self.grouped.fitted)
 
-    def read_refits(self, refits: Fitted) -> Histories:
-        return replace(Histories.of_grouped(refits), design_rows=self.source.patterns)
+    def read_refits(self, refits: GroupedFits) -> ResidualPaths:
+        return replace(ResidualPaths.of_grouped(refits), design_rows=self.source.patterns)
 
     def _failures_by(self, age: float) -> float:
-        failed, alive = self.grouped.fitted.tally.failed, self.grouped.fitted.tally.alive
-        early = Tally(
+        failed, alive = self.grouped.fitted.batch.failed, self.grouped.fitted.batch.alive
+        early = GroupedBatch(
             replace(failed, lower=failed.lower.clip(max=age)),
             replace(alive, times=alive.times.clip(max=age)),
         )

@@ -7,8 +7,8 @@ import numpy as np
 from exptests._data.sample import failed, take
 from exptests._fitting.parametric.exact_refits import ExactFits
 from exptests._lifetimes.hazard import Hazard
-from exptests._recording.grouped_batch import Cells, early_share, information
-from exptests._recording.spread import Fitted
+from exptests._recording.grouped_batch import FailureIntervals, early_share, information
+from exptests._recording.spread import GroupedFits
 from exptests._types import Array
 
 # An interval that is narrower, as a share of its bound, is a point.
@@ -16,8 +16,11 @@ _NARROWEST = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Mark:
-    """A score takes off ``in_score`` times the integral up to each residual; so for a variance.
+class PathPoint:
+    """One point of each unit's path on the scale of its cumulative hazard, such as its exit.
+
+    A score takes off ``in_score`` times the integral up to that residual, and a variance adds
+    ``in_variance`` times its own.
 
     With no ``pattern``, there is one mark for each row of the design.
     """
@@ -29,48 +32,56 @@ class Mark:
 
 
 @dataclass(frozen=True, eq=False)
-class Histories:
+class ResidualPaths:
     """A batch of fits on the residuals' scale. ``exact`` counts the failures that are points."""
 
     hazard: Hazard
-    failed: Cells
+    failed: FailureIntervals
     exact: Array
-    marks: list[Mark]
+    marks: list[PathPoint]
     # The rows of the design that the patterns number.
     design_rows: Array | None = None
 
     @classmethod
-    def of_exact(cls, fits: ExactFits) -> "Histories":
+    def of_exact(cls, fits: ExactFits) -> "ResidualPaths":
         sample, own = fits.residuals, 1.0 if fits.weights is None else fits.weights[None]
-        marks = [Mark(None, sample.times, own, own)]
-        marks += [] if sample.entry is None else [Mark(None, sample.entry, -own, -own)]
+        marks = [PathPoint(None, sample.times, own, own)]
+        marks += [] if sample.entry is None else [PathPoint(None, sample.entry, -own, -own)]
         counts = failed(sample) * own
         pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
-        return cls(fits.hazard, Cells(pattern, sample.times, sample.times, counts), counts, marks)
+        return cls(
+            fits.hazard,
+            FailureIntervals(pattern, sample.times, sample.times, counts),
+            counts,
+            marks,
+        )
 
     @classmethod
-    def of_grouped(cls, fits: Fitted) -> "Histories":
-        """A failure in an interval has its mean score there, and the interval's information."""
-        tally = fits.tally.residuals(fits.hazard)
-        cells, alive, widths = tally.failed, tally.alive, tally.failed.upper - tally.failed.lower
+    def of_grouped(cls, fits: GroupedFits) -> "ResidualPaths":
+        """Read grouped fits.
+
+        A failure in an interval has its mean score there, and the interval's information.
+        """
+        batch = fits.batch.residuals(fits.hazard)
+        cells, alive, widths = batch.failed, batch.alive, batch.failed.upper - batch.failed.lower
         wide = widths > _NARROWEST * cells.upper
         share = early_share(widths)
         per_width = cells.counts / np.where(wide, widths, np.inf)
         odds, lived = per_width * share, per_width * (information(widths) - share)
         marks = [
-            Mark(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),
-            Mark(cells.pattern, cells.upper, -odds, lived),
-            Mark(alive.pattern, alive.times, alive.counts, alive.counts),
+            PathPoint(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),
+            PathPoint(cells.pattern, cells.upper, -odds, lived),
+            PathPoint(alive.pattern, alive.times, alive.counts, alive.counts),
         ]
         return cls(fits.hazard, cells, cells.counts * ~wide, marks)
 
     @property
     def has_cells(self) -> bool:
-        """If so, the first two marks are the failures' bounds."""
+        """Whether the times are grouped. If so, the first two marks are the failures' bounds."""
         return self.marks[0].pattern is not None
 
-    def part(self, samples: slice) -> "Histories":
-        return Histories(
+    def part(self, samples: slice) -> "ResidualPaths":
+        return ResidualPaths(
             self.hazard.part(samples),
             take(self.failed, samples),
             self.exact[samples],

@@ -8,35 +8,37 @@ import numpy as np
 
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.rows import dot
-from exptests._scores.score_test import LEVEL, Rows, pair_index
+from exptests._scores.score_test import LEVEL, InformationTerms, pair_index
 from exptests._types import Array
 
 
 class Reweighted(ParametricMartingales):
-    """``fits`` of one sample, with each row's weight multiplied by its factor.
+    """The martingales of one sample, with each row's weight multiplied by its factor.
 
     ``influences`` is what `Scorer.influences` gives for the model's own parameters.
     """
 
     def __init__(self, fits: ParametricMartingales, influences: Array, factors: Array) -> None:
         vars(self).update(vars(fits))
-        pairs = pair_index(n_clocks := fits.integrals.shape[1])
+        pairs = pair_index(n_basis := fits.integrals.shape[1])
         change, self._factors = dot(influences.T, factors - 1), factors
         # The refit adds to each row's log hazard these multiples of the parameters' scores.
-        self._shifts = {clock: change[clock] for clock in self.fitted}
-        self._shifts[LEVEL] = change[LEVEL] + dot(self.x, change[n_clocks:])
+        self._shifts = {basis_function: change[basis_function] for basis_function in self.fitted}
+        self._shifts[LEVEL] = change[LEVEL] + dot(self.x, change[n_basis:])
         variances = fits.parts[0].weights
         explained = sum(shift * variances[:, pairs[c]] for c, shift in self._shifts.items())
         self.integrals = factors * fits.integrals - explained
-        self.parts = [Rows(factors * variances, np.asarray, self.x)]
+        self.parts = [InformationTerms(factors * variances, np.asarray, self.x)]
 
     def residuals(self) -> Array:
-        expected = self._integrate(self._clocks[..., list(self._shifts)], lambda m: m.in_variance)
+        expected = self._integrate(
+            self._time_basis[..., list(self._shifts)], lambda m: m.in_variance
+        )
         explained = sum(shift * expected[:, i] for i, shift in enumerate(self._shifts.values()))
         return np.asarray(self._factors * super().residuals() - explained)
 
     def _score_by_step(self, values: Array) -> tuple[Array, Array]:
         score, expected = super()._score_by_step(values * self._factors)
-        for clock, shift in self._shifts.items():
-            score -= self._clocks[..., clock] * self._expected_by_step(values * shift)
+        for basis_function, shift in self._shifts.items():
+            score -= self._time_basis[..., basis_function] * self._expected_by_step(values * shift)
         return score, expected

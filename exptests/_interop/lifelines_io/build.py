@@ -10,7 +10,7 @@ from lifelines.fitters import ParametericAFTRegressionFitter
 from exptests._data.sample import Sample, take
 from exptests._design.matrix import Design
 from exptests._fitting.cox.cox_model import CoxModel
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.fit_model import COX
 from exptests._fitting.fitted_model import FittedModel
@@ -41,7 +41,7 @@ def _add_column(frame: pd.DataFrame, name: str, values: Array | None) -> str | N
 
 
 def _outcomes(model: str, fit: FittedModel) -> tuple[Array, dict[str, Array | None]]:
-    """The input's rows to fit, and the columns of their outcomes, by lifelines' names for them."""
+    """Return the input's rows to fit, and their outcomes under lifelines' names for them."""
     columns: dict[str, Array | None]
     if (grouped := fit.grouped) is not None:
         table = grouped.likelihood_rows()
@@ -77,8 +77,8 @@ def _build_cox(
     )
     assert times is not None
     groups = frame.groupby(strata or np.zeros(len(frame)), observed=True)
-    places = Places(Sample(times, events, entry), groups.ngroup().to_numpy())
-    sets = RiskSets.observed(places, weights)
+    risk_index = RiskSetIndex(Sample(times, events, entry), groups.ngroup().to_numpy())
+    sets = RiskSets.observed(risk_index, weights)
     if fit.has_ties and not fit.risk_sets.efron:
         emit(as_warnings(_EFRON_ONLY))
     if (start := options.pop("entry_col")) is None:
@@ -105,7 +105,7 @@ def _build_cox(
 
 
 def _inner(fitter: Any) -> Any:
-    """``CoxPHFitter`` hands all its work on to another object."""
+    """Return the object to which a ``CoxPHFitter`` hands its work, or else the fitter itself."""
     return vars(fitter).get("_model", fitter)
 
 
@@ -117,7 +117,7 @@ def _build_parametric(
     spreads: pd.Series,
     fit: FittedModel,
 ) -> Any:
-    """Fit the model's lifelines fitter, which divides each covariate by its value in ``spreads``."""
+    """Fit the lifelines fitter, which divides each covariate by its value in ``spreads``."""
     fitters, formula = PARAMETRIC[model], options.pop("formula")
     log_shape, log_scale, log_ratios = accelerated_time_parameters(fit, fit.estimate.theta)
     method = "fit" if "duration" in outcomes else "fit_interval_censoring"

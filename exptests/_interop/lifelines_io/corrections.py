@@ -12,16 +12,21 @@ from exptests._types import Array
 
 
 def set_null_likelihood(fitter: Any, sets: RiskSets) -> None:
-    """lifelines finds it only from a start at 0, and else fits a model that is not the null."""
-    null = float(sets.log_likelihood(np.zeros(sets.place_of.shape))[0])
+    """Set the log-likelihood of the null model.
+
+    lifelines finds it only from a start at 0, and else fits a model that is not the null.
+    """
+    null = float(sets.log_likelihood(np.zeros(sets.position_of.shape))[0])
     vars(fitter).update(_ll_null_=null, _log_likelihood_null=null)
 
 
 def set_baselines(fitter: Any, sets: RiskSets, predictor: Array, names: list[Any]) -> None:
-    """Breslow's estimate for each stratum. The time-varying fitter pools them, unweighted."""
-    places = sets.places
+    """Set Breslow's estimate for each stratum. The time-varying fitter pools them, unweighted."""
+    risk_index = sets.risk_index
     steps = np.diff(sets.baseline(sets.risks(predictor[:, None]))[:, 0])
-    by_stratum = pd.Series(steps).groupby([places.times, places.strata[places.events]]).sum()
+    by_stratum = (
+        pd.Series(steps).groupby([risk_index.times, risk_index.strata[risk_index.events]]).sum()
+    )
     table = by_stratum.unstack().reindex(columns=range(len(names))).fillna(0.0).cumsum()
     fitter.baseline_cumulative_hazard_ = table.set_axis(names, axis=1)
     labels = names if len(names) > 1 else ["baseline survival"]
@@ -29,7 +34,10 @@ def set_baselines(fitter: Any, sets: RiskSets, predictor: Array, names: list[Any
 
 
 def set_covariance(fitter: Any, covariance: Array) -> None:
-    """``covariance`` follows ``params_``. The errors, intervals and Wald tests then follow it."""
+    """Set the covariance, in the order of ``params_``.
+
+    The errors, intervals and Wald tests then follow it.
+    """
     labels = fitter.variance_matrix_.index
     fitter.variance_matrix_ = pd.DataFrame(covariance, labels, labels)
     if hasattr(fitter, "regressors"):
@@ -40,7 +48,7 @@ def set_covariance(fitter: Any, covariance: Array) -> None:
 def parametric_covariance(
     fitter: Any, fitters: Fitters, model: FittedModel, names: list[str]
 ) -> Array:
-    """Return our covariance in the fitter's parameters. It calls the covariates by these ``names``."""
+    """Return our covariance in the fitter's parameters. It calls the covariates ``names``."""
 
     def theirs(theta: Array) -> Array:
         log_shape, log_scale, slopes = accelerated_time_parameters(model, theta)

@@ -47,7 +47,10 @@ class _EncodedMappings(CovariateParameterMappings):  # type: ignore[misc]  # no 
 
 
 def _preprocess(fitter: Any, encoding: Encoding, df: pd.DataFrame) -> Any:
-    """The Cox fitter reads its table anew for its residuals, and would forget the encoding."""
+    """Encode a table before the Cox fitter reads it.
+
+    The Cox fitter reads its table anew for its residuals, and would forget the encoding.
+    """
     mappings, columns = fitter.regressors, encoding.new_rows(df)
     strata = [fitter.strata] if isinstance(fitter.strata, str) else fitter.strata or []
     columns = columns.drop(columns=strata, errors="ignore")
@@ -59,7 +62,10 @@ def _preprocess(fitter: Any, encoding: Encoding, df: pd.DataFrame) -> Any:
 
 
 def use_encoding(fitter: Any, encoding: Encoding) -> None:
-    """Without it, True is not the 1.0 that the fit saw, and a new level counts as the first."""
+    """Make the fitter encode new rows as our fit did.
+
+    Without it, True is not the 1.0 that the fit saw, and a new level counts as the first.
+    """
     fitter.regressors = _EncodedMappings(fitter.regressors, encoding)
     if hasattr(fitter, "_preprocess_dataframe"):
         vars(fitter)["_preprocess_dataframe"] = partial(_preprocess, fitter, encoding)

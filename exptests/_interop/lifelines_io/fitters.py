@@ -15,7 +15,7 @@ from exptests._types import Array
 
 
 class ExponentialAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  # no types
-    """H(t | x) = t / exp(x·lambda_), which lifelines has only without covariates."""
+    """The exponential regression H(t | x) = t / exp(x·lambda_), which lifelines lacks."""
 
     _fitted_parameter_names = ["lambda_"]  # noqa: RUF012 - lifelines wants a list
     fit_intercept = True
@@ -33,7 +33,10 @@ def _gamma_hazard(k: Any, x: Any) -> Any:
 
 
 class GammaFitter(KnownModelParametricUnivariateFitter):  # type: ignore[misc]  # no types
-    """H(t) = -log Q(k_, t / lambda_). lifelines has only the generalised gamma."""
+    """The gamma distribution, H(t) = -log Q(k_, t / lambda_).
+
+    lifelines has only the generalised one.
+    """
 
     _fitted_parameter_names = ["lambda_", "k_"]  # noqa: RUF012 - lifelines wants a list
     # What the summary tests the estimates against, as for the Weibull. The default is the start.
@@ -44,7 +47,7 @@ class GammaFitter(KnownModelParametricUnivariateFitter):  # type: ignore[misc]  
 
 
 class GammaAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  # no types
-    """H(t | x) = -log Q(exp(k_), t / exp(x·lambda_))."""
+    """The gamma regression, H(t | x) = -log Q(exp(k_), t / exp(x·lambda_))."""
 
     # In any order but the alphabet's, lifelines mislabels the standard errors.
     _fitted_parameter_names = ["k_", "lambda_"]  # noqa: RUF012 - lifelines wants a list
@@ -59,7 +62,10 @@ class GammaAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  # no ty
 
 @dataclass(frozen=True)
 class Fitters:
-    """log t - x·location has a law of one shape, whose log is sign × the ancillary intercept."""
+    """One distribution's lifelines fitters, and their names for its parameters.
+
+    The log of our shape is ``sign`` times the intercept of the ``ancillary`` parameter.
+    """
 
     univariate: Any
     regression: Any
@@ -91,7 +97,7 @@ PARAMETRIC = {
 
 
 def accelerated_time_parameters(model: FittedModel, theta: Array) -> tuple[Array, Array, Array]:
-    """Return the log shape, the log scale and the log time ratios, in which lifelines is written."""
+    """Return the log shape, the log scale and the log time ratios, which lifelines uses."""
     assert isinstance(model, ParametricModel)
     named = model.named_parameters(theta)
     log_shape = named[..., -2] if "shape" in model.distribution.parameters else 0 * named[..., -1]

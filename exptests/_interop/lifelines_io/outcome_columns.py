@@ -25,7 +25,10 @@ _AS_COUNTS = (
 
 
 def weighted(record: Record, weights: Any, sampled: bool) -> tuple[Record, Array]:
-    """The record and its rows. Whole weights repeat rows, unless they are ``sampled``."""
+    """Apply a model's weights, and return the record and its rows.
+
+    Whole weights repeat rows, unless they are ``sampled``.
+    """
     weights = np.asarray(weights, dtype=np.float64)
     if sampled or (weights != np.rint(weights)).any():
         return with_weights(record, weights), np.arange(record.n_rows)
@@ -46,7 +49,7 @@ def same_rows(left: list[Any], right: list[Any]) -> bool:
 
 
 def ticks_per_day(values: pd.Series) -> float | None:
-    """lifelines reads a timedelta as its number of ticks, such as nanoseconds."""
+    """Return the ticks in a day. lifelines reads a timedelta as ticks, such as nanoseconds."""
     if values.dtype.kind != "m":
         return None
     return float(np.timedelta64(1, "D") / np.timedelta64(1, values.dt.unit))
@@ -58,7 +61,7 @@ def in_ticks(values: pd.Series) -> Array:
 
 
 def stored_times(model: Any) -> tuple[Any, Any]:
-    """The model's own column of times, and what says which of them are failures."""
+    """Return the model's own column of times, and what says which of them are failures."""
     if CensoringType.is_interval_censoring(model):
         return model.lower_bound, model.upper_bound
     return model.durations, model.event_observed
@@ -73,7 +76,7 @@ def _fails_before_entry() -> ValueError:
 
 
 def record_of(model: Any, times: Any, outcomes: Any, entry: Any) -> Record:
-    """Of columns like those of `stored_times`."""
+    """Read columns like those of `stored_times` into a record."""
     if CensoringType.is_interval_censoring(model):
         if entry is not None and (np.asarray(entry) > np.asarray(times)).any():
             raise _fails_before_entry()
@@ -114,7 +117,7 @@ def read_outcome(model: Any, frame: pd.DataFrame) -> Record:
 
 
 def fit_arguments(model: Any, record: Record) -> dict[str, Any] | None:
-    """The labels that ``fit`` would take for the same data; None for left-censored times."""
+    """Return the labels that ``fit`` would take for the same data; None for left-censored times."""
     if hasattr(model, "stop_col"):
         labels = {"times": model.stop_col, "events": model.event_col, "entry": model.start_col}
         labels["groups"] = model.id_col

@@ -12,7 +12,7 @@ from exptests._data.groups import with_groups
 from exptests._data.record import Record
 from exptests._data.validation import check_exposure, read_record
 from exptests._design.frames import as_labels, read_frame, read_strata
-from exptests._fitting.cox.risk_set_index import Places
+from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import FittedData, baseline_at_end, cox_shortfall, mismatch
@@ -38,7 +38,7 @@ _WEIGHTED_TIES = (
 
 
 def _check_labels(what: str, given: Any, times: Any, stored: Any, stored_times: Any) -> None:
-    """Each group must have the same times in both, whatever it is called."""
+    """Check that each group has the same times in the table and the model, by any label."""
     columns = []
     for labels, own in ((given, times), (stored, stored_times)):
         by_group = pd.Series(np.asarray(own, dtype=np.float64)).groupby(np.asarray(labels))
@@ -61,7 +61,7 @@ def _fixed_outcome(model: Any, frame: pd.DataFrame) -> Record:
 
 
 def _fixed_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
-    """As lifelines has it, without regard to entry."""
+    """Return the baseline's end as ``CoxPHFitter`` has it, without regard to entry."""
     return baseline_at_end(replace(record, entry=None), strata, predictor, weights)
 
 
@@ -80,10 +80,13 @@ def _varying_outcome(model: Any, frame: pd.DataFrame) -> Record:
 
 
 def _varying_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
-    """As lifelines has it: one for all strata, in which only the failures are weighted."""
-    places = Places(record.at_face_value(), np.zeros_like(strata), efron=False)
-    totals = RiskSets.observed(places).totals(np.exp(predictor)[:, None])
-    return np.asarray(np.sum(weights[places.failing, None] / totals, axis=0))
+    """Return the baseline's end as the time-varying fitter has it.
+
+    That is one for all strata, in which only the failures are weighted.
+    """
+    risk_index = RiskSetIndex(record.at_face_value(), np.zeros_like(strata), efron=False)
+    totals = RiskSets.observed(risk_index).totals(np.exp(predictor)[:, None])
+    return np.asarray(np.sum(weights[risk_index.failing, None] / totals, axis=0))
 
 
 def read_cox(model: Any, df: pd.DataFrame) -> FittedData:

@@ -32,8 +32,8 @@ from exptests._interop.row_matching import AMBIGUOUS, match_rows
 from exptests._lifetimes.hazard import Hazard
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import Messages, as_warnings
-from exptests._recording.grouped_batch import Tally
-from exptests._recording.grouped_table import Table
+from exptests._recording.grouped_batch import GroupedBatch
+from exptests._recording.grouped_table import GroupedTable
 from exptests._types import Array
 
 
@@ -54,11 +54,11 @@ def _parametric_shortfall(
         DISTRIBUTIONS[name], {"shape": np.log(shape), "scale": log_scales - log_ticks}
     )
     upper, counts = record.end, record.weights if record.sampling is None else record.sampling
-    table = Table(
+    table = GroupedTable(
         np.arange(record.n_rows), record.start, record.times, upper, counts / counts.mean()
     )
 
-    value = log_likelihood(Tally.of_table(table), hazard)
+    value = log_likelihood(GroupedBatch.of_table(table), hazard)
     # Our weights have a mean of 1. lifelines takes its penalty once for each of its own.
     stored = value - table.counts[upper == record.times].sum() * log_ticks - penalty * record.n_rows
     theirs, slack = (
@@ -68,14 +68,14 @@ def _parametric_shortfall(
     if record.upper is not None:
         # lifelines moves bounds of zero and infinity to about these.
         inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
-        slack = 100 * slack + 2 * abs(log_likelihood(Tally.of_table(inside), hazard) - value)
+        slack = 100 * slack + 2 * abs(log_likelihood(GroupedBatch.of_table(inside), hazard) - value)
     if error and not np.isclose(stored, theirs, rtol=1e-9, atol=slack):
         raise error
     return lambda best: best.log_likelihood - value
 
 
 def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, Messages]:
-    """The model's row for each row of ``df``, the ticks in a day of timedeltas, and warnings.
+    """Return the model's row for each row of ``df``, the ticks in a day, and any warnings.
 
     The model kept no labels, so columns are found by value.
     """
@@ -118,7 +118,10 @@ def read_univariate(model: Any, name: str, df: Any) -> FittedData:
 
 
 def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
-    """For each unit. It is of standardised columns, and spares an intercept that has company."""
+    """Return lifelines' penalty for each unit.
+
+    It is on standardised columns, and spares the intercept if there are covariates.
+    """
     if not np.any(model.penalizer):
         return 0.0
     sizes = (coef * matrix.std()).drop("Intercept").tolist() or coef.tolist()
