@@ -19,6 +19,14 @@ MODEL_CALLS = (
 )
 
 
+OUTCOME_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
+
+
+def named_outcome(*values: Any) -> dict[str, Any]:
+    """Name the first of the `OUTCOME_ARGUMENTS`, which are given in that order."""
+    return dict(zip(OUTCOME_ARGUMENTS, values, strict=False))
+
+
 def is_label(value: Any) -> bool:
     return isinstance(value, str | Integral) and not isinstance(value, bool)
 

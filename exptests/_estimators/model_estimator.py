@@ -13,7 +13,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._calibration.problem import row_labels
 from exptests._calibration.settings import DEFAULTS, Settings
-from exptests._calls import MODEL_CALLS, shows_calls
+from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
 from exptests._checks import check_choice, check_instance
 from exptests._design.frames import as_labels, named_columns
 from exptests._diagnosis.fit_call import RECORDING, Call
@@ -90,15 +90,7 @@ class TakesCovariates(Reporting, ABC):
             takes weights and clusters.
         """
         forget_fit(self)
-        outcome = {
-            "times": times,
-            "events": events,
-            "entry": entry,
-            "counts": counts,
-            "upper": upper,
-            "groups": groups,
-            "weights": weights,
-        }
+        outcome = named_outcome(times, events, entry, counts, upper, groups, weights)
         return self._fit(X, outcome)
 
     @abstractmethod

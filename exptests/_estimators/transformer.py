@@ -10,6 +10,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.settings import Settings
+from exptests._calls import named_outcome
 from exptests._data.columns import RESIDUAL_COLUMN
 from exptests._design.frames import named_columns, read_lifetimes, read_table
 from exptests._design.suspects.guards import gives_events
@@ -73,13 +74,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
     ) -> Self:
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
         forget_fit(self)
-        outcome = {
-            "times": times,
-            "events": events,
-            "entry": entry,
-            "counts": counts,
-            "upper": upper,
-        }
+        outcome = named_outcome(times, events, entry, counts, upper)
         with PANDAS_LOCK:
             inputs, model = Call(self.model, X, outcome, Settings(), self.formula).fit()
             emit(unbounded_cautions(model))

@@ -1,14 +1,21 @@
 """Fit the model that the user named to a validated record."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from exptests._checks import check_choice
 from exptests._data.record import Record
-from exptests._data.sample import Counted, check_one_by_one, take
+from exptests._data.sample import (
+    Counted,
+    Sample,
+    check_one_by_one,
+    failed,
+    follow_up,
+    simplified,
+    take,
+)
 from exptests._data.validation import check_exposure
 from exptests._design.estimable import check_matrix
 from exptests._fitting.cox.cox_model import CoxModel
@@ -16,7 +23,7 @@ from exptests._fitting.cox.partial_likelihood import fit_cox
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import fit_grouped
 from exptests._fitting.grouped.rounding_cautions import rounding_cautions
-from exptests._fitting.maximum import Estimate
+from exptests._fitting.model_data import ModelData
 from exptests._fitting.parametric.exact_refits import ExactFits
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
@@ -32,6 +39,8 @@ from exptests._types import Array
 COX = "cox"
 # Counted survivors are taken one by one, unless that makes the sample so many times longer.
 _WORTH_COUNTING = 4
+_BRESLOW = "Tied failures follow Breslow's rule."
+_AS_RECORDED = "The Cox model takes the times as recorded, so resolution has no effect on it."
 _SWITCHES = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
     "always had the new ones. That is not the cumulative exposure model of a step-stress test, in "
@@ -57,9 +66,8 @@ def fit_model(
     check_matrix(matrix.iloc[rows], stand_in)
     model: FittedModel
     if name == COX:
-        model = _fit_cox(
-            matrix, record, np.zeros(len(matrix), np.intp) if strata is None else strata, efron
-        )
+        strata = np.zeros(len(matrix), np.intp) if strata is None else strata
+        model = _fit_cox(matrix, record, strata, efron)
     else:
         counted = record.is_grouped or _mostly_repeats(matrix, record)
         model = _fit_grouped(name, matrix, record) if counted else _fit_exact(name, matrix, record)
@@ -79,59 +87,33 @@ def unbounded_cautions(model: FittedModel) -> Messages:
     )
 
 
-def _clusters(record: Record, rows: Array) -> Array | None:
-    if record.is_simple_sample:
-        return None
-    own = np.arange(rows.size) if record.groups is None else record.groups[rows]
-    return np.asarray(np.unique(own, return_inverse=True)[1])
-
-
-def _data_fields(matrix: pd.DataFrame, record: Record) -> dict[str, Any]:
-    values, index = matrix.to_numpy(dtype=np.float64), matrix.index.to_numpy()
-    return {"record": record, "matrix": values, "columns": matrix.columns, "index": index}
-
-
 def _one_row_a_unit(
-    name: str, matrix: pd.DataFrame, record: Record, *strata: Array
-) -> tuple[Record, StandardisedCovariates, dict[str, Any]]:
-    """Return the units, with weights of mean 1; their covariates; and the model's fields."""
+    name: str, matrix: pd.DataFrame, record: Record, strata: Array
+) -> tuple[ModelData, Sample, StandardisedCovariates]:
+    """Return the design of a model of exact times, and its units' lifetimes and covariates."""
     check_exposure(record)
     check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
-    fields = _data_fields(matrix, record)
-    keys = [*(strata or [np.zeros(record.n_rows)]), *fields["matrix"].T]
-    units, rows = units_of(record, keys, risk_sets_only=bool(strata))
-    fields |= {"rows": rows, "counts": np.ones(rows.size), "clusters": _clusters(record, rows)}
-    fields["mean_weight"] = 1.0 if units.sampling is None else float(units.sampling.mean())
-    if units.sampling is not None:
-        units = replace(units, sampling=units.sampling / fields["mean_weight"])
-    return units, StandardisedCovariates.of(fields["matrix"][rows], matrix.columns), fields
+    values = matrix.to_numpy(dtype=np.float64)
+    units, rows = units_of(record, [strata, *values.T], risk_sets_only=name == COX)
+    covariates = StandardisedCovariates.of(values[rows], matrix.columns)
+    return ModelData.of(matrix, record, rows, rows), units.at_face_value(), covariates
 
 
 def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -> CoxModel:
-    units, covariates, fields = _one_row_a_unit(COX, matrix, record, strata)
+    data, units, covariates = _one_row_a_unit(COX, matrix, record, strata)
     check_at_risk(record)
-    refits, estimate, centres = fit_cox(units, covariates, strata[fields["rows"]], efron)
+    refits, estimate, centres = fit_cox(units, data.weights, covariates, strata[data.rows], efron)
     sets, predictor = refits.observed.sets, refits.observed.predictor
-    if fields["clusters"] is not None:
-        constant = np.ones(sets.risk_index.times.size)
-        scores = sets.unit_scores(sets.risks(predictor), refits.design.x, constant)
-        estimate = estimate.with_sandwich(scores, fields["clusters"])
-    notes = []
-    if not efron and record.failure_times()[1].max() > 1:
-        notes.append("Tied failures follow Breslow's rule.")
-    if record.grid is not None:
-        notes.append(
-            "The Cox model takes the times as recorded, so resolution has no effect on it."
-        )
+    if data.clusters is not None:
+        scores = sets.unit_scores(sets.risks(predictor), refits.design.x, np.ones(units.n_events))
+        estimate = estimate.with_sandwich(scores, data.clusters)
+    by_breslow = not efron and bool(record.failure_times()[1].max() > 1)
     return CoxModel(
-        **fields,
-        name="Cox",
+        **vars(data),
         estimate=estimate,
         log_likelihood=float(sets.log_likelihood(predictor)[0]),
         sample=refits.residuals(),
-        messages=as_notes(*notes),
-        proportional_hazards=True,
-        accelerated_time=False,
+        messages=as_notes(_BRESLOW) * by_breslow + as_notes(_AS_RECORDED) * bool(record.grid),
         strata=strata,
         covariates=covariates,
         centres=centres,
@@ -139,51 +121,32 @@ def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -
     )
 
 
-def _parametric_fields(
-    likelihood: ParametricLikelihood,
-    estimate: Estimate,
-    table: GroupedTable | None,
-    clusters: Array | None,
-) -> dict[str, Any]:
-    """Return the fields that every parametric model has.
-
-    ``table`` has the weighted rows whose scores make the sandwich, if there are clusters.
-    """
-    if table is not None and clusters is not None:
-        scores = likelihood.row_scores(estimate.theta, table, likelihood.covariates.x)
-        estimate = estimate.with_sandwich(scores, clusters)
-    return {
-        "name": likelihood.distribution.name,
-        "likelihood": replace(likelihood, start=estimate.theta),
-        "estimate": estimate,
-        "proportional_hazards": likelihood.distribution.proportional_hazards,
-        "accelerated_time": likelihood.distribution.accelerated_time,
-    }
-
-
 def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesModel:
-    units, covariates, fields = _one_row_a_unit(name, matrix, record)
+    data, units, covariates = _one_row_a_unit(name, matrix, record, np.zeros(record.n_rows))
     # A unit that was never at risk has no part in the likelihood.
-    if not (seen := units.events | (units.times > units.start)).all():
-        units, covariates = take(units, seen), covariates.select(seen)
-        fields |= {
-            k: fields[k][seen] for k in ("rows", "counts", "clusters") if fields[k] is not None
-        }
-    weights = fields["counts"] if units.sampling is None else units.sampling
-    table = GroupedTable(np.arange(units.n_rows), units.start, units.times, units.end, weights)
-    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
-    batch = take(data := units.at_face_value(), None)
-    if units.sampling is not None:
+    if not (seen := failed(units) | (follow_up(units) > 0)).all():
+        units, covariates = simplified(take(units, seen)), covariates.select(seen)
+        clusters = None if data.clusters is None else data.clusters[seen]
+        data = replace(data, rows=data.rows[seen], counts=data.counts[seen], clusters=clusters)
+    weights, batch = data.counts, take(units, None)
+    if data.weights is not None:
+        weights = data.weights
         batch = Counted(batch.times, batch.events, batch.entry, counts=weights[None])
+    table = GroupedTable.of_sample(units, weights)
+    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
     estimate = likelihood.fit(batch)
     fits = ExactFits.of(batch, likelihood.hazard(estimate.theta[None]), matrix.shape[1] > 0)
+    if data.clusters is not None:
+        estimate = estimate.with_sandwich(
+            likelihood.row_scores(estimate.theta, table), data.clusters
+        )
     return ExactTimesModel(
-        **fields,
-        **_parametric_fields(likelihood, estimate, table, fields["clusters"]),
+        **vars(data),
+        likelihood=replace(likelihood, start=estimate.theta),
+        estimate=estimate,
         log_likelihood=log_likelihood(batch, fits.hazard),
         sample=take(fits.residuals, 0),
-        messages=(),
-        data=data,
+        data=units,
         fits=fits,
     )
 
@@ -205,29 +168,30 @@ def _kept_apart(record: Record) -> Array:
 
 
 def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTimesModel:
-    fields, used = _data_fields(matrix, record), np.flatnonzero(record.weights)
+    values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
     pattern = np.zeros(record.n_rows, np.intp)
-    first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *fields["matrix"][used].T)
-    covariates = StandardisedCovariates.of(fields["matrix"][rows := used[first]], matrix.columns)
+    first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *values[used].T)
+    data = ModelData.of(matrix, record, used[first], used)
     if not record.is_grouped:
         check_exposure(record)
-    reading = read_table(record, pattern)
-    likelihood = ParametricLikelihood.for_table(
-        DISTRIBUTIONS[name], covariates, reading.rounded_exits.table
+    reading, covariates = (
+        read_table(record, pattern),
+        StandardisedCovariates.of(values[data.rows], matrix.columns),
     )
-    fit = fit_grouped(reading, likelihood)
+    table = reading.rounded_exits.table
+    fit = fit_grouped(
+        reading, ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
+    )
     sample, messages = take(fit.fitted.sample(), 0), fit.messages + rounding_cautions(record, fit)
-    mean_weight = 1.0 if record.sampling is None else float(record.sampling[used].mean())
-    if record.sampling is not None:
-        fit = fit.weighted(record.sampling[rows] / mean_weight)
-    table = None if (clusters := _clusters(record, rows)) is None else fit.likelihood_rows()
+    fit = fit if data.weights is None else fit.weighted(data.weights)
+    estimate = fit.estimate
+    if data.clusters is not None:
+        scores = fit.likelihood.row_scores(estimate.theta, fit.likelihood_rows())
+        estimate = estimate.with_sandwich(scores, data.clusters)
     return GroupedTimesModel(
-        **fields,
-        **_parametric_fields(likelihood, fit.estimate, table, clusters),
-        rows=rows,
-        counts=np.bincount(fit.table.pattern, fit.table.counts, rows.size),
-        clusters=clusters,
-        mean_weight=mean_weight,
+        **vars(replace(data, counts=np.bincount(fit.table.pattern, fit.table.counts, first.size))),
+        likelihood=fit.at_estimate,
+        estimate=estimate,
         log_likelihood=log_likelihood(fit.fitted.batch, fit.fitted.hazard),
         sample=sample,
         messages=messages,

@@ -7,14 +7,13 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from exptests._data.record import Record
 from exptests._data.sample import Sample
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.maximum import Estimate
-from exptests._fitting.standardised import StandardisedCovariates
+from exptests._fitting.model_data import ModelData
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages
@@ -49,19 +48,11 @@ def lifetime_bounds(record: Record) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedModel(ABC):
-    """A parametric or Cox model that has been fitted to a record. It never changes.
-
-    The *design* has a row for each unit, in an order that depends on the values alone, or for
-    grouped times a row for each distinct set of covariates.
+class FittedModel(ModelData, ABC):
+    """A parametric or Cox model that has been fitted to its data. It never changes.
 
     Attributes
     ----------
-    matrix : the covariates of each row of the record, shape (n_rows, n_covariates).
-    index : each of those rows' position in the user's table.
-    rows, counts : for each row of the design, its row of the record and its number of units.
-    clusters : each design row's cluster, numbered from 0; None for a simple sample.
-    mean_weight : what the record's sampling weights were divided by.
     log_likelihood : its maximum; for the Cox model, that of the partial likelihood.
     sample : the Cox-Snell residuals that a test reads.
     messages : what must be said of the data and of the fit.
@@ -69,32 +60,33 @@ class FittedModel(ABC):
     strata : each record row's stratum, if the model has a baseline for each.
     """
 
-    name: str
-    record: Record
-    matrix: Array
-    columns: pd.Index
-    index: Array
-    rows: Array
-    counts: Array
-    clusters: Array | None
-    mean_weight: float
     estimate: Estimate
     log_likelihood: float
     sample: Sample
-    messages: Messages
-    # Whether covariates multiply the hazard, and whether they rescale time. A Weibull model's do
-    # both, so its martingales can run on calendar time or on each unit's rescaled time.
-    proportional_hazards: bool
-    accelerated_time: bool
+    messages: Messages = ()
     grouped: GroupedFit | None = None
     strata: Array | None = None
-
-    # Estimates. These functions take working parameters along the last axis.
 
     @property
     def distribution(self) -> LifetimeDistribution | None:
         """The distribution of the lifetimes, or None if the baseline hazard is left free."""
         return None
+
+    @property
+    def name(self) -> str:
+        return "Cox" if self.distribution is None else self.distribution.name
+
+    @property
+    def proportional_hazards(self) -> bool:
+        """Whether covariates multiply the hazard, so that martingales can run on calendar time."""
+        return self.distribution is None or self.distribution.proportional_hazards
+
+    @property
+    def accelerated_time(self) -> bool:
+        """Whether covariates rescale time, so that martingales can run on each unit's own scale."""
+        return self.distribution is not None and self.distribution.accelerated_time
+
+    # Estimates. These functions take working parameters along the last axis.
 
     @abstractmethod
     def coefficients(self, theta: Array) -> Array:
@@ -196,29 +188,6 @@ class FittedModel(ABC):
     # What the score checks need.
 
     @property
-    def labels(self) -> list[str]:
-        return list(map(str, self.columns))
-
-    @cached_property
-    def values(self) -> Array:
-        """The design's covariates in the user's units, shape (n_design_rows, n_covariates)."""
-        return np.asarray(self.matrix[self.rows])
-
-    @cached_property
-    def _standardised(self) -> StandardisedCovariates:
-        return StandardisedCovariates.of(self.values, self.columns, self.counts)
-
-    @property
-    def x(self) -> Array:
-        """The design's covariates, with mean 0 and variance 1 over the units."""
-        return self._standardised.x
-
-    @property
-    def spread(self) -> Array:
-        """Each covariate's standard deviation over the units."""
-        return self._standardised.spread
-
-    @property
     def coef(self) -> Array:
         """The terms of the linear predictor at which the scores are taken."""
         return self.coefficients(self.estimate.theta)
@@ -229,10 +198,7 @@ class FittedModel(ABC):
         # A row that starts at a failure is of a unit that is known to be frail.
         if self.grouped is not None or self.record.recurrent:
             return None
-        sampling = self.record.sampling
-        return (
-            np.ones(self.rows.size) if sampling is None else sampling[self.rows] / self.mean_weight
-        )
+        return self.counts if self.weights is None else self.weights
 
     def other_readings(self) -> Iterator[Self]:
         """Yield the same model under each other meaning that the recorded times can have."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.settings import Settings, as_recorded
+from exptests._calls import OUTCOME_ARGUMENTS
 from exptests._data.sample import take
 from exptests._design.inputs import question_fitted
 from exptests._diagnosis.fit_call import Call
@@ -21,7 +22,6 @@ from exptests._messages import as_warnings, emit, explained_by
 
 # In log-likelihood: an estimate about a third of a standard error from the best.
 _NOTICEABLE_SHORTFALL = 0.05
-_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
 
 
 def _is(model: Any, package: str, *names: str) -> bool:
@@ -61,7 +61,7 @@ def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
 
 def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
     """Return the call of ``fit`` that gives the model, for remedies to start from."""
-    outcome: dict[str, Any] = dict.fromkeys(_ARGUMENTS)
+    outcome: dict[str, Any] = dict.fromkeys(OUTCOME_ARGUMENTS)
     strata, ties = tuple(data.strata_labels or ()), "efron" if data.efron else "breslow"
     if data.columns is not None:
         terms = data.terms(data.matrix.columns)

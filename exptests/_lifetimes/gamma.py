@@ -93,7 +93,7 @@ class Gamma(OnLogTime):
         z, step = slope * u + predictor, _STEP * slope
         own, up, down = (self._standard(slope + h).derivatives(z, events) for h in (0, step, -step))
         found = chain_rule(own, u, slope)
-        # Add what the slope does to the distribution of z.
+        # Add, in place, what the slope does to the distribution of z.
         by_slope, (cross, curvature) = found.gradient[1], found.information[1]
         mixed = (up[1] - down[1]) / (2 * step)
         by_slope += (up[0] - down[0]) / (2 * step)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._data.sample import take
+from exptests._data.sample import Sample, take
 from exptests._types import Array
 
 
@@ -21,6 +21,13 @@ class GroupedTable:
     lower: Array
     upper: Array
     counts: Array
+
+    @classmethod
+    def of_sample(cls, sample: Sample, counts: Array) -> "GroupedTable":
+        """Give each exact time a pattern of its own."""
+        entry = np.zeros(sample.n_obs) if sample.entry is None else sample.entry
+        upper = np.where(True if sample.events is None else sample.events, sample.times, np.inf)
+        return cls(np.arange(sample.n_obs), entry, sample.times, upper, counts)
 
     @property
     def failed(self) -> Array:

@@ -13,6 +13,7 @@ from exptests._calibration.problem import build_problem
 from exptests._calibration.settings import DEFAULTS, Settings, check_settings
 from exptests._calibration.statistic import Statistic, Traits
 from exptests._calibration.tails import SIDES, Side
+from exptests._calls import named_outcome
 from exptests._checks import check_choice
 from exptests._data.censoring_transforms import Prepared
 from exptests._data.kaplan_meier import CensoredBatch
@@ -97,13 +98,7 @@ class GoFTest(Procedure):
     ) -> float:
         """The bare statistic, with no p-value. The arguments are those of `fit`."""
         statistic, settings = self._describe()
-        outcome = {
-            "times": times,
-            "events": events,
-            "entry": entry,
-            "counts": counts,
-            "upper": upper,
-        }
+        outcome = named_outcome(times, events, entry, counts, upper)
         problem = break_ties(statistic, build_problem(outcome, settings, statistic), settings)
         return observe(statistic, problem, choose_transform(statistic, problem, settings)).values[0]
 

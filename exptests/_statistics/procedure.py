@@ -14,7 +14,7 @@ from exptests._calibration.problem import Problem, build_problem
 from exptests._calibration.runner import Outcome, run
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
-from exptests._calls import TEST_CALLS, shows_calls
+from exptests._calls import TEST_CALLS, named_outcome, shows_calls
 from exptests._data.tables import takes_labels
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._messages import emit
@@ -63,13 +63,7 @@ class Procedure(Settings, Reporting, ABC):
         """
         forget_fit(self)
         statistic, settings = self._describe()
-        outcome = {
-            "times": times,
-            "events": events,
-            "entry": entry,
-            "counts": counts,
-            "upper": upper,
-        }
+        outcome = named_outcome(times, events, entry, counts, upper)
         problem = break_ties(statistic, build_problem(outcome, settings, statistic), settings)
         return record_fit(self, **solve(statistic, problem, settings))
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from exptests._data.record import Record
+from exptests._data.sample import Sample
 from exptests._fitting.cox.cox_refits import CoxRefits
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
@@ -16,7 +16,11 @@ from exptests._types import Array
 
 
 def fit_cox(
-    units: Record, covariates: StandardisedCovariates, strata: Array, efron: bool
+    units: Sample,
+    weights: Array | None,
+    covariates: StandardisedCovariates,
+    strata: Array,
+    efron: bool,
 ) -> tuple[CoxRefits, Estimate, Array]:
     """Return the fit with its resamples, its estimate, and each stratum's mean covariates."""
     if (columns := covariates.columns).size == 0:
@@ -33,7 +37,7 @@ def fit_cox(
             f"Column {columns[flat.argmax()]!r} is constant within every stratum, "
             "so its effect cannot be estimated: drop it."
         )
-    sets = RiskSets.observed(RiskSetIndex(units.at_face_value(), strata, efron), units.sampling)
+    sets = RiskSets.observed(RiskSetIndex(units, strata, efron), weights)
     objective, start = sets.objective(design), np.zeros((1, columns.size))
 
     def information(beta: Array) -> Array:

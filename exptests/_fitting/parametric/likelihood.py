@@ -188,8 +188,9 @@ class ParametricLikelihood:
         held = (replace(self, fixed={**self.fixed, name: value}) for value in values)
         return np.array([log_likelihood(batch, own.refit(batch)) for own in held])
 
-    def row_scores(self, theta: Array, table: GroupedTable, x: Array) -> Array:
-        """Return the score of each standardised row of ``x``, shape (n_rows, n_parameters)."""
+    def row_scores(self, theta: Array, table: GroupedTable, x: Array | None = None) -> Array:
+        """Return the score of each row of the design, or of ``x``, shape (n_rows, n_parameters)."""
+        x = self.covariates.x if x is None else x
         terms = LikelihoodTerms.of(GroupedBatch.of_table(table), self.distribution.time_scale)
         assert terms.pattern is not None
         with np.errstate(all="ignore"):
