@@ -44,12 +44,12 @@ def _exposure_path(batch: Sample) -> tuple[Array, Array]:
     if batch.entry is None and not isinstance(batch, Counted):
         times, events = sort_with_events(batch.times, failed(batch))
         return np.cumsum(spacings(times), axis=1), events
-    moments, leaving = _moves(batch)
-    order = np.argsort(moments, axis=1, kind="stable")
+    ages, leaving = _moves(batch)
+    order = np.argsort(ages, axis=1, kind="stable")
     leaving = np.take_along_axis(leaving, order, axis=1)
     present = np.cumsum(leaving[:, ::-1], axis=1)[:, ::-1].clip(0)
-    exposure = np.cumsum(present * gaps(np.take_along_axis(moments, order, axis=1)), axis=1)
-    events = np.zeros(moments.shape, bool)
+    exposure = np.cumsum(present * gaps(np.take_along_axis(ages, order, axis=1)), axis=1)
+    events = np.zeros(ages.shape, bool)
     events[:, -batch.n_obs :] = failed(batch)
     return exposure, np.take_along_axis(events, order, axis=1)
 
@@ -101,31 +101,31 @@ def by_event_count(batch: Sample) -> Iterator[tuple[int, Sample]]:
         yield int(count), take(batch, counts == count)
 
 
-def sums_of_minima(values: Array, amounts: Array, moments: Array) -> Array:
-    """Return Σ amount × min(value, moment), shape (..., n_moments), for each row of ``amounts``."""
+def sums_of_minima(values: Array, amounts: Array, ages: Array) -> Array:
+    """Return Σ amount × min(value, age), shape (..., n_times), for each row of ``amounts``."""
     order = np.argsort(values)
     values, amounts = values[order], amounts[..., order]
-    below, zero = np.searchsorted(values, moments), np.zeros((*amounts.shape[:-1], 1))
+    below, zero = np.searchsorted(values, ages), np.zeros((*amounts.shape[:-1], 1))
     spent = np.concatenate([zero, np.cumsum(amounts * values, axis=-1)], axis=-1)
     gone = np.concatenate([zero, np.cumsum(amounts, axis=-1)], axis=-1)
-    return np.asarray(spent[..., below] + (gone[..., -1:] - gone[..., below]) * moments)
+    return np.asarray(spent[..., below] + (gone[..., -1:] - gone[..., below]) * ages)
 
 
-def exposure_until(sample: Sample, moments: Array) -> Array:
-    """Return the total time at risk of one sample up to each moment."""
-    return sums_of_minima(*_moves(sample), moments)
+def exposure_until(sample: Sample, ages: Array) -> Array:
+    """Return the total time at risk of one sample up to each age."""
+    return sums_of_minima(*_moves(sample), ages)
 
 
 def first_entry(sample: Sample) -> float:
     """Return the time at which the first unit of one sample came under observation."""
-    moments = np.append(0.0, np.unique(_moves(sample)[0])) if has_entry(sample) else np.zeros(1)
-    return float(moments[np.argmax(at_risk(sample, np.nextafter(moments, np.inf)) > 1e-6)])
+    ages = np.append(0.0, np.unique(_moves(sample)[0])) if has_entry(sample) else np.zeros(1)
+    return float(ages[np.argmax(at_risk(sample, np.nextafter(ages, np.inf)) > 1e-6)])
 
 
-def at_risk(sample: Sample, moments: Array) -> Array:
-    """Return the size of one sample's risk set just before each moment, shape (n_moments,)."""
+def at_risk(sample: Sample, ages: Array) -> Array:
+    """Return the size of one sample's risk set just before each age, shape (n_times,)."""
     times, leaving = _moves(sample)
     order = np.argsort(times)
     # Summed from the end, so that the last few keep their digits however small their weights.
     to_leave = np.append(np.cumsum(leaving[order[::-1]])[::-1], 0.0)
-    return np.asarray(to_leave[np.searchsorted(times[order], moments)])
+    return np.asarray(to_leave[np.searchsorted(times[order], ages)])

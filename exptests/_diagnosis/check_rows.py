@@ -66,7 +66,7 @@ def observe_scores(blocks: list[Block], model: FittedModel) -> Observed:
     return best
 
 
-class Row(NamedTuple):
+class CheckRow(NamedTuple):
     check: Check
     term: str
     statistic: float
@@ -77,11 +77,13 @@ class Row(NamedTuple):
     handicap: float = 0.0
 
 
-def pooled_rows(problem: Problem, pooled: DistributionCheck, observed: Observed) -> Iterator[Row]:
+def pooled_rows(
+    problem: Problem, pooled: DistributionCheck, observed: Observed
+) -> Iterator[CheckRow]:
     """Yield a row for each test of the residuals. The smooth score gives them the fault's size."""
     departure = distribution_departure(observed.scorers, observed.model)
     for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
-        yield Row(Check(DISTRIBUTION, ()), *part, distribution_fault(problem), departure)
+        yield CheckRow(Check(DISTRIBUTION, ()), *part, distribution_fault(problem), departure)
 
 
 def _handicaps(scores: Scores) -> Array:
@@ -97,7 +99,7 @@ def _handicaps(scores: Scores) -> Array:
 
 def score_rows(
     problem: Problem, model: FittedModel, checks: list[ScoredBlocks], parts: Sequence[Array] | None
-) -> Iterator[Row]:
+) -> Iterator[CheckRow]:
     """Yield a row for each column of the scores' draws.
 
     ``parts`` has the clusters' scores, for each block.
@@ -112,7 +114,7 @@ def score_rows(
             for check, value, text, size, cost in zip(
                 block.checks, values - costs, findings, sizes, costs, strict=True
             ):
-                yield Row(check, check.name, float(value), Tail("upper"), text, size, cost)
+                yield CheckRow(check, check.name, float(value), Tail("upper"), text, size, cost)
 
 
 def _largest_of_each(groups: list[list[int]], handicaps: list[float], draws: Array) -> Array:
@@ -120,7 +122,7 @@ def _largest_of_each(groups: list[list[int]], handicaps: list[float], draws: Arr
     return np.column_stack([draws[:, group].max(axis=1) for group in groups])
 
 
-def merged(rows: list[Row]) -> tuple[list[Row], partial[Array]]:
+def merged(rows: list[CheckRow]) -> tuple[list[CheckRow], partial[Array]]:
     """Keep the largest statistic of a check that is scored in several ways.
 
     Also return the function that does the same to its draws.

@@ -15,11 +15,7 @@ from exptests._types import Array
 
 def _by_row(scorer: Scorer) -> Split:
     scores = scorer.fits.row_scores
-    return scorer.split(
-        lambda f, time_basis: np.stack(
-            [scores(f, basis_function) for basis_function in time_basis], axis=1
-        )
-    )
+    return scorer.split(lambda f, time_basis: np.stack([scores(f, g) for g in time_basis], axis=1))
 
 
 def cluster_parts(scored: ScoredBlocks, model: FittedModel) -> Iterator[Array]:

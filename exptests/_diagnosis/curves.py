@@ -203,16 +203,16 @@ class Curves:
         label = time_label(self.model.record)
         return f"{label}, rescaled to {TYPICAL_UNIT}" if rescaled and self.terms else label
 
-    def _moments(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
+    def _time_points(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
         with np.errstate(all="ignore"):
-            times, shares, time_basis = self.scorer(rescaled).fits.moments()
+            times, shares, time_basis = self.scorer(rescaled).fits.time_points()
         first, last = np.searchsorted(shares, [trimmed, 1 - trimmed - 1e-9])
         index = _thinned(np.arange(first, last + 1))
         return index, times[index], time_basis[index]
 
     def effect(self, name: object, rescaled: bool = False) -> CurveRequest:
         model, column = self.model, self._column(name)
-        _, times, time_basis = self._moments(_UNSURE, rescaled := rescaled or self._rescaled)
+        _, times, time_basis = self._time_points(_UNSURE, rescaled := rescaled or self._rescaled)
 
         def values(scorer: Scorer) -> Array:
             added, change = scorer.step(scorer.scores(scorer.fits.x[:, column, None, None], TRENDS))
@@ -228,7 +228,7 @@ class Curves:
 
     def over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
         rescaled = rescaled or self._rescaled
-        model, (index, times, _) = self.model, self._moments(0.0, rescaled)
+        model, (index, times, _) = self.model, self._time_points(0.0, rescaled)
         if name is not None:
             column = self._column(name)
             f = model.x[:, column, None] * model.spread[column]

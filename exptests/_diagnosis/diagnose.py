@@ -15,7 +15,7 @@ from exptests._calibration.statistic import Statistic, Traits
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.advice.wording import word_findings
-from exptests._diagnosis.check_rows import Row, merged
+from exptests._diagnosis.check_rows import CheckRow, merged
 from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Check
 from exptests._diagnosis.labelled_fit import LabelledFit
@@ -65,7 +65,7 @@ def _untried(aliased: list[Check], model: FittedModel) -> list[str]:
 
 
 def _observation(
-    observed: ObservedChecks, rows: list[Row], merge: Callable[..., Array]
+    observed: ObservedChecks, rows: list[CheckRow], merge: Callable[..., Array]
 ) -> Observation:
     """Describe the checks as one statistic, with a member for each row of the table."""
     model, describe_part = observed.model, partial(Statistic, evaluate=merge, identity=None)
@@ -88,7 +88,7 @@ def _observation(
     )
 
 
-def _table(rows: list[Row], columns: dict[str, Array]) -> tuple[Array, pd.DataFrame]:
+def _table(rows: list[CheckRow], columns: dict[str, Array]) -> tuple[Array, pd.DataFrame]:
     """Return the order of the rows from the strongest evidence, and the table in that order."""
     discounts = [_LINK_DISCOUNT if row.check.kind == kind.LINK else 1.0 for row in rows]
     order = np.lexsort((columns["ranking"] * discounts, columns["adjusted_pvalue"]))
@@ -105,7 +105,7 @@ def diagnose(
     """Observe the checks, plan and run their simulation, and put what they find into words."""
     problem, strata, settings = fit.problem, tuple(map(str, fit.call.strata)), describe(test)[1]
 
-    def recheck(other: FittedModel, terms: list[Term]) -> list[Row]:
+    def recheck(other: FittedModel, terms: list[Term]) -> list[CheckRow]:
         checks = ObservedChecks(Problem.of_model(other, fit.seed), terms, kinds, test, strata)
         return merged(checks.rows())[0]
 

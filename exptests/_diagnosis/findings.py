@@ -80,7 +80,7 @@ class Findings:
         self._problem, self._model, self._scorer = problem, model, scorer
         self._coef = model.coef * model.spread
         with np.errstate(all="ignore"):
-            _, shares, time_basis = scorer.fits.moments()
+            _, shares, time_basis = scorer.fits.time_points()
         self._early_and_late = time_basis[np.searchsorted(shares, [0.15, 0.85])]
 
     def of(self, block: Block, scores: Scores) -> list[Fault]:

@@ -1,4 +1,4 @@
-"""Where a model check's distribution falls short. The studies measure by how much."""
+"""Where the scores' normal limit falls short. The studies measure by how much."""
 
 from collections.abc import Callable
 

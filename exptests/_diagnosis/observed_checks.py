@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from exptests._calibration.problem import Problem
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
-from exptests._diagnosis.check_rows import Row, observe_scores, pooled_rows, score_rows
+from exptests._diagnosis.check_rows import CheckRow, observe_scores, pooled_rows, score_rows
 from exptests._diagnosis.directions import choose_blocks
 from exptests._diagnosis.distribution_check import DistributionCheck, baseline_check
 from exptests._diagnosis.shares import strengths
@@ -56,7 +56,7 @@ class ObservedChecks:
                 "to, or holds all that they would try. Leave checks at None."
             )
 
-    def rows(self, cluster_parts: Sequence[Array] | None = None) -> list[Row]:
+    def rows(self, cluster_parts: Sequence[Array] | None = None) -> list[CheckRow]:
         """Return a row for each column of the null draws, before those of one check are merged."""
         rows = (
             [] if self.pooled is None else pooled_rows(self._problem, self.pooled, self._observed)

@@ -94,7 +94,7 @@ class RowResiduals:
             everyone = Counted(record.times, None, record.entry, counts=record.weights * 1.0)
             hazards = failures / np.maximum(at_risk(everyone, times), failures.clip(1))
             values = 1 - np.append(1.0, np.cumprod(1 - hazards)[:-1])
-        return lambda moments: np.interp(moments, times, values)
+        return lambda ages: np.interp(ages, times, values)
 
     def proportional_hazards(self, transform: str) -> pd.DataFrame:
         check_choice("transform", transform, TRANSFORMS)

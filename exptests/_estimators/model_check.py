@@ -51,9 +51,9 @@ class ModelCheck(ModelEstimator):
     test : GoFTest or GoFSuite, optional
         The distribution check's test of the residuals. `OmnibusTest` by default.
     method : {"auto", "bootstrap", "asymptotic"}, default "auto"
-        Whether the scores' distribution comes from resamples, each refitted, or from their normal
-        limit. ``"auto"`` takes the limit only where it holds its level. Clusters and sampling
-        weights always take normal multipliers on each cluster's score.
+        Whether the scores' null distribution comes from resamples, each refitted, or from their
+        normal limit. ``"auto"`` takes the limit only where it holds its level. Clusters and
+        sampling weights always take normal multipliers on each cluster's score.
     bootstrapper : Bootstrapper, optional
         By default the test's, or else 9,999 draws.
 

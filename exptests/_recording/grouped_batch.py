@@ -30,9 +30,9 @@ class RiskSetChanges:
     counts: Array
 
 
-def side_by_side(*marks: RiskSetChanges) -> RiskSetChanges:
+def side_by_side(*changes: RiskSetChanges) -> RiskSetChanges:
     return RiskSetChanges(
-        *map(np.hstack, zip(*(vars(part).values() for part in marks), strict=True))
+        *map(np.hstack, zip(*(vars(part).values() for part in changes), strict=True))
     )
 
 
@@ -45,12 +45,12 @@ class GroupedBatch:
 
     @classmethod
     def of(cls, failed: GroupedTable, alive: GroupedTable) -> "GroupedBatch":
-        marks = [RiskSetChanges(alive.pattern, alive.lower, alive.counts)]
-        marks += [
+        changes = [RiskSetChanges(alive.pattern, alive.lower, alive.counts)]
+        changes += [
             RiskSetChanges(t.pattern, t.entry, -t.counts) for t in (failed, alive) if t.entry.any()
         ]
         cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
-        return cls(cells, side_by_side(*marks))
+        return cls(cells, side_by_side(*changes))
 
     @classmethod
     def of_table(cls, table: GroupedTable) -> "GroupedBatch":

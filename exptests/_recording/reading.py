@@ -87,8 +87,8 @@ def _zero_entries(table: GroupedTable, rounded: Array, grid: Grid) -> float:
 def _ambiguous(table: GroupedTable, grid: Grid) -> RiskSetChanges:
     times = np.append(table.lower, table.entry)
     counts = np.append(table.counts * ~table.failed, -table.counts * (table.entry > 0))
-    marks = RiskSetChanges(np.tile(table.pattern, 2), times, counts)
-    return take(marks, (counts != 0) & ~grid.off_grid(times))
+    changes = RiskSetChanges(np.tile(table.pattern, 2), times, counts)
+    return take(changes, (counts != 0) & ~grid.off_grid(times))
 
 
 def _as_cells(

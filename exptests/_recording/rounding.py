@@ -84,13 +84,13 @@ class Rounding(CommonCells):
         if not self.partial:
             return super().grouped_batch(failed, alive, hazard)
         entering, leaving = self.shares(alive, hazard)
-        marks = self._on_edges(alive, alive.lower, 1 - leaving, 1)
+        changes = self._on_edges(alive, alive.lower, 1 - leaving, 1)
         if alive.entry.any():
-            marks += self._on_edges(alive, alive.entry, entering, -1)
+            changes += self._on_edges(alive, alive.entry, entering, -1)
         if failed.entry.any():
-            marks += self._on_edges(failed, failed.entry, self.shares(failed, hazard)[0], -1)
+            changes += self._on_edges(failed, failed.entry, self.shares(failed, hazard)[0], -1)
         cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
-        return self._gathered(GroupedBatch(cells, side_by_side(*marks)))
+        return self._gathered(GroupedBatch(cells, side_by_side(*changes)))
 
 
 def timestamp_start(hazard_in_step: Array | float) -> Array:

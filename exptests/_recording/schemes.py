@@ -71,15 +71,15 @@ class _FollowUp:
 
     def __init__(self, common_cells: "CommonCells", units: GroupedTable, hazard: Hazard) -> None:
         failed, times = units.failed, imputed_times(units, hazard)
-        moments, kind = np.unique(times[~failed], return_inverse=True)
-        leaving = np.bincount(kind, units.counts[~failed], moments.size)
+        ages, kind = np.unique(times[~failed], return_inverse=True)
+        leaving = np.bincount(kind, units.counts[~failed], ages.size)
         everyone = Counted(times, failed, units.entry, counts=units.counts)
-        staying = at_risk(everyone, np.nextafter(moments, np.inf))
+        staying = at_risk(everyone, np.nextafter(ages, np.inf))
         with np.errstate(divide="ignore"):
             self._reached = np.cumsum(np.log1p(leaving / staying.clip(0)).clip(0, _CERTAIN))
-        self._before = np.append(0.0, self._reached)[np.searchsorted(moments, times[failed])]
-        self._moments, self._own = (
-            np.append(moments, common_cells.end),
+        self._before = np.append(0.0, self._reached)[np.searchsorted(ages, times[failed])]
+        self._ages, self._own = (
+            np.append(ages, common_cells.end),
             np.where(failed, common_cells.end, times),
         )
         self._common_cells, self._failed = common_cells, failed
@@ -88,7 +88,7 @@ class _FollowUp:
         limits = np.tile(self._own, (size, 1))
         if self._reached.size:
             waits = self._before + rng.standard_exponential((size, self._before.size))
-            limits[:, self._failed] = self._moments[np.searchsorted(self._reached, waits)]
+            limits[:, self._failed] = self._ages[np.searchsorted(self._reached, waits)]
         return limits, lambda _, lifetimes: self._common_cells.record(lifetimes, rng)
 
 

@@ -19,7 +19,7 @@ from exptests._types import Array
 # The variance takes this share from the failures that were seen, and the rest from those expected.
 # A score's chi-square then matches the likelihood ratio's to the next order, which keeps a few
 # extreme units from stretching its tail.
-SEEN = 1 / 3
+OBSERVED_SHARE = 1 / 3
 # The first functions of every time basis: that of the model's own coefficients, and then those
 # that let an effect change with time, the simplest first.
 LEVEL, TRENDS = 0, [1, 2, 3]
@@ -65,11 +65,11 @@ class InformationTerms:
     x: Array
     _weighted_x: dict[int, Array] = field(default_factory=dict)
 
-    def _with_model(self, basis_function: int, values: Array, pairs: Array) -> Array:
-        if basis_function not in self._weighted_x:
+    def _with_model(self, g: int, values: Array, pairs: Array) -> Array:
+        if g not in self._weighted_x:
             x = np.ascontiguousarray(self.x.swapaxes(-1, -2))
-            self._weighted_x[basis_function] = self.weights[:, pairs[0, basis_function], None] * x
-        parts = self.weights[:, pairs[basis_function]], self._weighted_x[basis_function]
+            self._weighted_x[g] = self.weights[:, pairs[0, g], None] * x
+        parts = self.weights[:, pairs[g]], self._weighted_x[g]
         return np.concatenate([_sums(part, values) for part in parts], axis=1)
 
     def information(self, f: Array, time_basis: list[int], pairs: Array) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ class InformationTerms:
         width, k = values.shape[-1] // n_checks, len(time_basis)
         f = values.reshape(*values.shape[:-1], n_checks, width)
         cross = np.stack(
-            [self._with_model(basis_function, values, pairs) for basis_function in time_basis],
+            [self._with_model(g, values, pairs) for g in time_basis],
             axis=2,
         )
         size = len(cross)
@@ -147,20 +147,20 @@ class Martingales(ABC):
 
     @abstractmethod
     def process(self, f: Array) -> Array:
-        """Return the score of each column of f up to each of the `moments`.
+        """Return the score of each column of f up to each of the `time_points`.
 
-        The shape is (n_samples, n_moments, n_columns).
+        The shape is (n_samples, n_times, n_columns).
         """
 
     @abstractmethod
-    def moments(self) -> tuple[Array, Array, Array]:
+    def time_points(self) -> tuple[Array, Array, Array]:
         """Return one sample's times, its share of failures by each, and the time basis there."""
 
     @abstractmethod
     def failures(self, f: Array) -> Failures: ...
 
     @abstractmethod
-    def row_scores(self, f: Array, basis_function: int) -> Array:
+    def row_scores(self, f: Array, g: int) -> Array:
         """Return each row's part in one sample's score of f, shape (n_rows, n_columns)."""
 
 
@@ -247,14 +247,14 @@ class Scorer:
         rest = self._components[:, None] - _applied(scores.overlap.swapaxes(-1, -2), added)
         return added, _applied(self._whitener.swapaxes(-1, -2)[:, None], rest)[..., self._n_basis :]
 
-    def weight_of(self, basis_function: int, scores: Scores) -> Array:
+    def weight_of(self, g: int, scores: Scores) -> Array:
         """Return how much of one nuisance score is taken out of each component."""
         overlap = product(scores.whitener, scores.overlap)
-        return _applied(overlap, self._whitener[:, None, :, basis_function])
+        return _applied(overlap, self._whitener[:, None, :, g])
 
     def _model_parts(self, parts: Parts) -> Array:
         ones, x = np.ones((len(self.fits.x), 1)), self.fits.x
-        columns = [parts(ones, [basis_function]) for basis_function in range(self._n_basis)]
+        columns = [parts(ones, [g]) for g in range(self._n_basis)]
         columns += [parts(x, [LEVEL])] if x.size else []
         return product(np.hstack([column[:, 0] for column in columns]), self._whitener[0].T)
 

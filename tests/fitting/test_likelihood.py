@@ -128,3 +128,10 @@ def test_a_fitted_model_cannot_be_changed(name, rng):
     model = fit_model(name, data["X"], read_record(data["times"], data["events"]))
     with pytest.raises(dataclasses.FrozenInstanceError):
         model.estimate = None
+
+
+def test_intervals_that_span_many_orders_of_magnitude_get_scipys_fit(rng):
+    times = np.exp(8 * rng.normal(size=100))
+    ours = et.CoxSnellResiduals(model="lognormal").fit(None, times / 3, upper=3 * times)
+    bounds = stats.CensoredData.interval_censored(np.log(times / 3), np.log(3 * times))
+    assert (np.log(ours.scale_), 1 / ours.shape_) == pytest.approx(stats.norm.fit(bounds), rel=1e-3)

@@ -54,7 +54,7 @@ def test_without_ties_it_is_the_partial_likelihood(rng):
         lambda fits: Scorer(fits).scores(x[..., None] ** 2, [0, 1]).components,
         lambda fits: fits.row_scores(x, 2),
         lambda fits: fits.process(x),
-        lambda fits: np.column_stack(fits.moments()),
+        lambda fits: np.column_stack(fits.time_points()),
         lambda fits: np.column_stack(fits.failures(x)),
         lambda fits: fits.effective_events(),
     ):

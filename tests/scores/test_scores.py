@@ -33,7 +33,7 @@ def chi_square(score, variance):
 
 
 def assert_scores(check, moments, tolerance=1e-5):
-    """`moments` gives the score and its variance, for martingales and a list of (f, clock)."""
+    """`time_points` gives the score and its variance, for martingales and a list of (f, clock)."""
     fitted, blocks, scorers = parts(check)
     assert len(blocks) >= 4
     for block in blocks:

@@ -41,7 +41,7 @@ def choose_cuts(fits: Martingales, columns: list[int]) -> list[list[float]]:
     They best fit a step function to the Schoenfeld residuals, whose sums are the score process.
     """
     f = fits.x[:, columns]
-    (times, shares, _), failures = fits.moments(), fits.failures(f)
+    (times, shares, _), failures = fits.time_points(), fits.failures(f)
     spreads = np.sqrt(np.sum(failures.counts[:, None] * failures.f**2, axis=0))
     process = fits.process(f)[0] / np.where(spreads > 0, spreads, np.inf)
     places = np.unique(np.searchsorted(shares, np.linspace(0, 1, _MOST_CANDIDATES + 1)[1:-1]))

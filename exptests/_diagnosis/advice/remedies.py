@@ -20,7 +20,7 @@ from exptests._diagnosis.advice.changes import Factors, Remedy, refit, with_term
 from exptests._diagnosis.advice.other_curves import FEW_VALUES, as_argument, other_curves, square_of
 from exptests._diagnosis.advice.periods import choose_cuts, round_between
 from exptests._diagnosis.advice.trials import first_that_runs, likeliest
-from exptests._diagnosis.check_rows import Row
+from exptests._diagnosis.check_rows import CheckRow
 from exptests._diagnosis.fit_call import Call
 from exptests._diagnosis.observed_checks import ObservedChecks
 from exptests._fitting.fit_model import COX
@@ -43,7 +43,7 @@ class Remedies:
         self._call, self._model, self._observed, self._terms = call, model, observed, observed.terms
         self._record = model.record
 
-    def of(self, row: Row, place: int | None) -> Remedy | None:
+    def of(self, row: CheckRow, place: int | None) -> Remedy | None:
         """Return a remedy for this row's fault, or None if none can be fitted.
 
         ``place`` is the row's among the findings to act on, from 0; None if it is not one. The

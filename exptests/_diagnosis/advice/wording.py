@@ -7,7 +7,7 @@ from exptests._calibration.null_distributions import NullDistribution
 from exptests._design.terms import Term
 from exptests._diagnosis.advice.influential_rows import Omission, omissions
 from exptests._diagnosis.advice.remedies import Remedies
-from exptests._diagnosis.check_rows import Row
+from exptests._diagnosis.check_rows import CheckRow
 from exptests._diagnosis.findings import no_evidence
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.observed_checks import ObservedChecks
@@ -20,7 +20,7 @@ _WORTH_A_REMEDY = 0.2
 _NO_REMEDY = "none of the usual remedies can be fitted to these data, so try fewer terms or levels"
 
 # From another fit and its terms to the rows that its table would have.
-Recheck = Callable[[FittedModel, list[Term]], list[Row]]
+Recheck = Callable[[FittedModel, list[Term]], list[CheckRow]]
 
 
 class Worded(NamedTuple):
@@ -34,7 +34,7 @@ class Worded(NamedTuple):
 
 
 def _causes(
-    fit: LabelledFit, found: dict[int, tuple[Row, NullDistribution]], recheck: Recheck
+    fit: LabelledFit, found: dict[int, tuple[CheckRow, NullDistribution]], recheck: Recheck
 ) -> dict[int, Omission]:
     """Map each of these findings that is gone without one or two units to those units.
 
@@ -56,13 +56,13 @@ def _causes(
     return causes
 
 
-def _sentences(row: Row, words: str, code: list[str]) -> str:
+def _sentences(row: CheckRow, words: str, code: list[str]) -> str:
     fault = row.fault.claim + (f": {words}." if words else ".")
     text = " ".join(filter(None, [fault, row.fault.direction])) + row.departure.in_words()
     return "\n    ".join([text, *code])
 
 
-def _caused_by(row: Row, omission: Omission, words: str) -> str:
+def _caused_by(row: CheckRow, omission: Omission, words: str) -> str:
     verb, it, its = ("causes", "it", "its") if omission.n_rows == 1 else ("cause", "them", "their")
     text = (
         f"{omission.subject} alone {verb} this finding, which is gone without {it}: correct {its} "
@@ -75,7 +75,7 @@ def _caused_by(row: Row, omission: Omission, words: str) -> str:
 def word_findings(
     fit: LabelledFit,
     observed: ObservedChecks,
-    rows: list[Row],
+    rows: list[CheckRow],
     adjusted: Array,
     nulls: Sequence[NullDistribution],
     recheck: Recheck,

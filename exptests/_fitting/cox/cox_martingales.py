@@ -8,7 +8,13 @@ from scipy import stats
 
 from exptests._fitting.cox.cox_refits import CoxFits
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._scores.score_test import SEEN, Failures, InformationTerms, Martingales, pair_products
+from exptests._scores.score_test import (
+    OBSERVED_SHARE,
+    Failures,
+    InformationTerms,
+    Martingales,
+    pair_products,
+)
 from exptests._types import Array
 
 
@@ -43,7 +49,7 @@ class CoxMartingales(Martingales):
     """
 
     def __init__(
-        self, fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = SEEN
+        self, fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = OBSERVED_SHARE
     ) -> None:
         self.rows, self.x, self._sets = slice(None), x, fits.sets
         sets, self._times = fits.sets, fits.sets.risk_index.times
@@ -95,7 +101,7 @@ class CoxMartingales(Martingales):
         own, shared = self._sets.failure_weights, self._sets.shared_weights
         return np.cumsum((own * centred + (own - shared) * means)[:, order], axis=1)[:, last]
 
-    def moments(self) -> tuple[Array, Array, Array]:
+    def time_points(self) -> tuple[Array, Array, Array]:
         order, last = self._last_at_each_time()
         return self._times[order[last]], (last + 1) / order.size, self._time_basis[order[last]]
 
@@ -103,5 +109,5 @@ class CoxMartingales(Martingales):
         centred = self._at_failures(f)[0, self._times.size :]
         return Failures(centred, self._time_basis, np.ones(self._times.size))
 
-    def row_scores(self, f: Array, basis_function: int) -> Array:
-        return self._sets.unit_scores(self._risks, f, self._time_basis[:, basis_function])
+    def row_scores(self, f: Array, g: int) -> Array:
+        return self._sets.unit_scores(self._risks, f, self._time_basis[:, g])

@@ -6,7 +6,13 @@ import numpy as np
 
 from exptests._fitting.cox.cox_martingales import by_sample, polynomial_basis
 from exptests._fitting.cox.marginal import MarginalFits, MarginalTerms
-from exptests._scores.score_test import SEEN, Failures, InformationTerms, Martingales, pair_products
+from exptests._scores.score_test import (
+    OBSERVED_SHARE,
+    Failures,
+    InformationTerms,
+    Martingales,
+    pair_products,
+)
 from exptests._types import Array
 
 
@@ -33,10 +39,12 @@ class MarginalMartingales(Martingales):
         # The first basis function is constant, so the first products are the basis itself.
         self.integrals = by_sample(seen - exposure[..., : time_basis.shape[1]])
         exposure += terms.of_failures(terms.curvatures - terms.as_survivors, pairs)
-        exposure *= 1 - SEEN
+        exposure *= 1 - OBSERVED_SHARE
         # What a failure in its tie tells, as a share of what one that is tied with none does.
         self._informations = terms.slopes + terms.curvatures
-        shares = np.vstack([(SEEN - 1) * terms.totals, SEEN * self._informations])
+        shares = np.vstack(
+            [(OBSERVED_SHARE - 1) * terms.totals, OBSERVED_SHARE * self._informations]
+        )
         weights = shares.T[:, None] * np.vstack([pairs, pairs[risk_index.tie]]).T
         # A method in its place would make a cycle, and keep each batch's arrays alive.
         self._at_terms = partial(_means_and_failures, terms)
@@ -66,7 +74,7 @@ class MarginalMartingales(Martingales):
         order, _, last = self._last_at_each_time()
         return np.cumsum(self._terms.by_time(scores)[order], axis=0)[last].swapaxes(0, 1)
 
-    def moments(self) -> tuple[Array, Array, Array]:
+    def time_points(self) -> tuple[Array, Array, Array]:
         order, times, last = self._last_at_each_time()
         so_far = np.cumsum(np.bincount(self._risk_index.tie)[order])
         return times[last], so_far[last] / so_far[-1], self._time_basis[order[last]]
@@ -76,12 +84,12 @@ class MarginalMartingales(Martingales):
         time_basis = self._time_basis[self._risk_index.tie] * np.sqrt(self._informations / weights)
         return Failures(self._split(f)[1][0], time_basis, np.ones(len(time_basis)))
 
-    def row_scores(self, f: Array, basis_function: int) -> Array:
+    def row_scores(self, f: Array, g: int) -> Array:
         terms, centres = (
             self._terms,
-            self._split(f)[0][0] * self._time_basis[:, basis_function, None],
+            self._split(f)[0][0] * self._time_basis[:, g, None],
         )
         own = terms.of_failures(terms.slopes + terms.as_survivors, centres) - terms.exposure(
             centres
         )
-        return np.asarray(f * self.integrals[0, basis_function, :, None] - own[:, 0])
+        return np.asarray(f * self.integrals[0, g, :, None] - own[:, 0])

@@ -128,22 +128,22 @@ class RiskSets:
         steps = self.shared_weights / replace(self, efron=False).totals(risks)
         return accumulate(np.vstack([np.zeros(self.size), steps]))
 
-    def unit_scores(self, risks: Array, f: Array, basis_function: Array) -> Array:
+    def unit_scores(self, risks: Array, f: Array, g: Array) -> Array:
         """Return one sample's score residuals, shape (n_units, n_columns).
 
-        Each is ∫ (f - its mean over the risk set) g dM, with g the ``basis_function``.
+        Each is ∫ (f - its mean over the risk set) g dM, where g has a value for each failure.
         """
         totals = self.totals(risks)[..., None]
-        means, basis_function = self.sums(risks, f) / totals, basis_function[:, None, None]
-        steps = self.shared_weights[..., None] * basis_function / totals
+        means, g = self.sums(risks, f) / totals, g[:, None, None]
+        steps = self.shared_weights[..., None] * g / totals
         scores = self.sum_while_at_risk(steps * means)[:, 0]
         scores -= f * self.sum_while_at_risk(steps)[:, 0]
         scores *= risks
         failing, centres = (
             self.failing[:, 0],
-            self.risk_index.tie_means((basis_function * means)[:, 0]),
+            self.risk_index.tie_means((g * means)[:, 0]),
         )
-        scores[failing] += self.failure_weights * (f[failing] * basis_function[:, 0] - centres)
+        scores[failing] += self.failure_weights * (f[failing] * g[:, 0] - centres)
         return scores
 
     def log_likelihood(self, predictor: Array) -> Array:

@@ -59,8 +59,9 @@ class RecordedResamples(Source):
 class ResamplesFromFit(RecordedResamples):
     """Lifetimes from the fit, for the data's own units, or a share of them with fewer failures.
 
-    A statistic's distribution depends on the number of failures, so every resample is scaled to the
-    same number. Holding it fixed in the draw instead would hide a part of the variation under test.
+    A statistic's null distribution depends on the number of failures, so every resample is scaled
+    to the same number. Holding it fixed in the draw instead would hide a part of the variation
+    under test.
     """
 
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:

@@ -21,11 +21,11 @@ _MATERIAL_GUESS = 6 * _MATERIAL_SHAPE
 
 
 def two_readings(grid: Grid, fit: GroupedFit) -> Messages:
-    marks, table = fit.reading.ambiguous, fit.table
-    if grid.censored_times != "auto" or grid.rounding == TIMESTAMPS or marks is None:
+    changes, table = fit.reading.ambiguous, fit.table
+    if grid.censored_times != "auto" or grid.rounding == TIMESTAMPS or changes is None:
         return ()
-    own, (start, end) = fit.hazard.of(marks.pattern), grid.cell(marks.times)
-    shifts = marks.counts * (own.cumulative((start + end) / 2) - own.cumulative(marks.times))
+    own, (start, end) = fit.hazard.of(changes.pattern), grid.cell(changes.times)
+    shifts = changes.counts * (own.cumulative((start + end) / 2) - own.cumulative(changes.times))
     failed = table.split()[0]
     order, n = np.argsort(failed.upper), failed.counts.sum()
     reached = np.append(0, np.cumsum(failed.counts[order])) / n

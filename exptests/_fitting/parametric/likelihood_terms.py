@@ -71,12 +71,12 @@ class LikelihoodTerms:
     @classmethod
     def _of_grouped(cls, batch: GroupedBatch, scale: TimeScale) -> Self:
         cells, intervals = batch.failed, None
-        marks = [batch.alive, RiskSetChanges(cells.pattern, cells.lower, cells.counts)]
+        changes = [batch.alive, RiskSetChanges(cells.pattern, cells.lower, cells.counts)]
         is_wide = (cells.upper > cells.lower) & (cells.counts > 0)
         if is_wide.any():
-            marks.append(RiskSetChanges(cells.pattern, cells.upper, is_wide))
+            changes.append(RiskSetChanges(cells.pattern, cells.upper, is_wide))
             intervals = _Intervals(cells.counts, cells.lower > 0, is_wide)
-        terms, first = side_by_side(*marks), batch.alive.times.shape[1]
+        terms, first = side_by_side(*changes), batch.alive.times.shape[1]
         # A term that counts for nothing is moved to a time at which it cannot overflow.
         used, events = (terms.times > 0) & (terms.counts != 0), np.zeros(terms.times.shape)
         with np.errstate(divide="ignore"):

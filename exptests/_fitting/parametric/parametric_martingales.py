@@ -16,7 +16,13 @@ from exptests._data.sample import take
 from exptests._fitting.parametric.residual_paths import PathPoint, ResidualPaths
 from exptests._numerics.rows import dot, gaps, sum_after, sums_by_key
 from exptests._recording.grouped_batch import expected_residuals, information
-from exptests._scores.score_test import SEEN, Failures, InformationTerms, Martingales, pair_products
+from exptests._scores.score_test import (
+    OBSERVED_SHARE,
+    Failures,
+    InformationTerms,
+    Martingales,
+    pair_products,
+)
 from exptests._types import Array
 
 N_STEPS = 48
@@ -50,20 +56,20 @@ class ParametricMartingales(Martingales):
         rescaled: bool,
         n_steps: int = N_STEPS,
         transform: Callable[[Array], Array] | None = None,
-        seen: float = SEEN,
+        seen: float = OBSERVED_SHARE,
     ) -> None:
         self.rows = slice(None) if paths.design_rows is None else paths.design_rows
         self.x, self.predictor = x[self.rows], paths.hazard.predictor
         self._paths, self._rescaled = paths, rescaled
         self._lay_steps(n_steps)
-        self._located = [self._locate(m.pattern, m.residuals) for m in paths.marks]
+        self._located = [self._locate(m.pattern, m.residuals) for m in paths.points]
         self._failed_in = self._located[paths.has_cells][0]
-        self._expected = self._by_step(lambda mark: mark.in_variance)
+        self._expected = self._by_step(lambda point: point.in_variance)
         self._time_basis = self._make_time_basis(transform)
         failed_at = self._basis_at_failures()
         pattern = paths.failed.pattern if paths.has_cells else None
         self.integrals = self._by_row([(pattern, failed_at * paths.exact[..., None])])
-        self.integrals -= self._integrate(self._time_basis, lambda mark: mark.in_score)
+        self.integrals -= self._integrate(self._time_basis, lambda point: point.in_score)
         variances = self._integrate(
             pair_products(self._time_basis), lambda m: (1 - seen) * m.in_variance
         )
@@ -118,8 +124,8 @@ class ParametricMartingales(Martingales):
         """Return the weighted hazard that was run up in each step, shape (n_samples, n_steps)."""
         widths = np.diff(self._edges)
         total, n_steps = np.zeros_like(widths), widths.shape[1]
-        for mark, (steps, risks, inside) in zip(self._paths.marks, self._located, strict=True):
-            amount = amounts(mark)
+        for point, (steps, risks, inside) in zip(self._paths.points, self._located, strict=True):
+            amount = amounts(point)
             ending = sums_by_key(steps, amount * risks, n_steps)
             total += sum_after(ending) * widths + sums_by_key(steps, amount * inside, n_steps)
         return total
@@ -166,7 +172,7 @@ class ParametricMartingales(Martingales):
         return before
 
     def _integrate(self, time_basis: Array, amounts: Callable[[PathPoint], Array | float]) -> Array:
-        pairs = zip(self._paths.marks, self._located, strict=True)
+        pairs = zip(self._paths.points, self._located, strict=True)
         return self._by_row(
             (
                 m.pattern,
@@ -189,7 +195,7 @@ class ParametricMartingales(Martingales):
 
     def residuals(self) -> Array:
         paths = self._paths
-        pieces = [(m.pattern, -(m.in_score * m.residuals)[..., None]) for m in paths.marks]
+        pieces = [(m.pattern, -(m.in_score * m.residuals)[..., None]) for m in paths.points]
         return self._by_row([*pieces, (paths.failed.pattern, paths.exact[..., None])])[:, 0]
 
     def effective_events(self) -> float:
@@ -198,14 +204,14 @@ class ParametricMartingales(Martingales):
 
     def _expected_by_step(self, values: Array) -> Array:
         values = np.broadcast_to(values, self.predictor.shape)
-        return self._by_step(lambda mark: mark.in_variance * self._at(values, mark.pattern))
+        return self._by_step(lambda point: point.in_variance * self._at(values, point.pattern))
 
     def _score_by_step(self, values: Array) -> tuple[Array, Array]:
         """Return each step's weighted observed less expected failures, and the expected ones."""
         paths, values = self._paths, np.broadcast_to(values, self.predictor.shape)
         seen = paths.exact * self._at(values, paths.failed.pattern)
         score = sums_by_key(self._failed_in, seen, self._expected.shape[1])
-        score -= self._by_step(lambda mark: mark.in_score * self._at(values, mark.pattern))
+        score -= self._by_step(lambda point: point.in_score * self._at(values, point.pattern))
         return score, self._expected_by_step(values)
 
     def process(self, f: Array) -> Array:
@@ -226,7 +232,7 @@ class ParametricMartingales(Martingales):
         score, expected = self._score_by_step(np.ones(1))
         return self._edges[:, 1:], expected + score, expected
 
-    def moments(self) -> tuple[Array, Array, Array]:
+    def time_points(self) -> tuple[Array, Array, Array]:
         return (
             self._reference.inverse(self._edges[:, 1:])[0],
             self._shares()[0],
@@ -240,5 +246,5 @@ class ParametricMartingales(Martingales):
             f[cells.pattern[used]], self._basis_at_failures()[0, used], cells.counts[used]
         )
 
-    def row_scores(self, f: Array, basis_function: int) -> Array:
-        return np.asarray(f * self.integrals[0, basis_function, :, None])
+    def row_scores(self, f: Array, g: int) -> Array:
+        return np.asarray(f * self.integrals[0, g, :, None])

@@ -1,4 +1,4 @@
-"""Parametric fits to exact and to grouped times, in one form: marks on the residuals' scale."""
+"""Parametric fits to exact and to grouped times, in one form: points on the residuals' scale."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ class PathPoint:
     A score takes off ``in_score`` times the integral up to that residual, and a variance adds
     ``in_variance`` times its own.
 
-    With no ``pattern``, there is one mark for each row of the design.
+    With no ``pattern``, there is one point for each row of the design.
     """
 
     pattern: Array | None
@@ -38,22 +38,22 @@ class ResidualPaths:
     hazard: Hazard
     failed: FailureIntervals
     exact: Array
-    marks: list[PathPoint]
+    points: list[PathPoint]
     # The rows of the design that the patterns number.
     design_rows: Array | None = None
 
     @classmethod
     def of_exact(cls, fits: ExactFits) -> "ResidualPaths":
         sample, own = fits.residuals, 1.0 if fits.weights is None else fits.weights[None]
-        marks = [PathPoint(None, sample.times, own, own)]
-        marks += [] if sample.entry is None else [PathPoint(None, sample.entry, -own, -own)]
+        points = [PathPoint(None, sample.times, own, own)]
+        points += [] if sample.entry is None else [PathPoint(None, sample.entry, -own, -own)]
         counts = failed(sample) * own
         pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
         return cls(
             fits.hazard,
             FailureIntervals(pattern, sample.times, sample.times, counts),
             counts,
-            marks,
+            points,
         )
 
     @classmethod
@@ -68,23 +68,23 @@ class ResidualPaths:
         share = early_share(widths)
         per_width = cells.counts / np.where(wide, widths, np.inf)
         odds, lived = per_width * share, per_width * (information(widths) - share)
-        marks = [
+        points = [
             PathPoint(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),
             PathPoint(cells.pattern, cells.upper, -odds, lived),
             PathPoint(alive.pattern, alive.times, alive.counts, alive.counts),
         ]
-        return cls(fits.hazard, cells, cells.counts * ~wide, marks)
+        return cls(fits.hazard, cells, cells.counts * ~wide, points)
 
     @property
     def has_cells(self) -> bool:
-        """Whether the times are grouped. If so, the first two marks are the failures' bounds."""
-        return self.marks[0].pattern is not None
+        """Whether the times are grouped. If so, the first two points are the failures' bounds."""
+        return self.points[0].pattern is not None
 
     def part(self, samples: slice) -> "ResidualPaths":
         return ResidualPaths(
             self.hazard.part(samples),
             take(self.failed, samples),
             self.exact[samples],
-            [take(mark, samples) for mark in self.marks],
+            [take(point, samples) for point in self.points],
             self.design_rows,
         )

@@ -23,7 +23,7 @@ class Reweighted(ParametricMartingales):
         pairs = pair_index(n_basis := fits.integrals.shape[1])
         change, self._factors = dot(influences.T, factors - 1), factors
         # The refit adds to each row's log hazard these multiples of the parameters' scores.
-        self._shifts = {basis_function: change[basis_function] for basis_function in self.fitted}
+        self._shifts = {g: change[g] for g in self.fitted}
         self._shifts[LEVEL] = change[LEVEL] + dot(self.x, change[n_basis:])
         variances = fits.parts[0].weights
         explained = sum(shift * variances[:, pairs[c]] for c, shift in self._shifts.items())
@@ -39,6 +39,6 @@ class Reweighted(ParametricMartingales):
 
     def _score_by_step(self, values: Array) -> tuple[Array, Array]:
         score, expected = super()._score_by_step(values * self._factors)
-        for basis_function, shift in self._shifts.items():
-            score -= self._time_basis[..., basis_function] * self._expected_by_step(values * shift)
+        for g, shift in self._shifts.items():
+            score -= self._time_basis[..., g] * self._expected_by_step(values * shift)
         return score, expected
