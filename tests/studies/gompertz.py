@@ -1,6 +1,6 @@
 """The size and the power of the Gompertz model's checks.
 
-python -m tests.studies.gompertz [size power] [--scale 0.1]
+python -m tests.studies.gompertz [size small power] [--scale 0.1]
 """
 
 import itertools
@@ -16,6 +16,8 @@ from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 SHAPES = 0.8, -0.8
 # The units, whether they have covariates, and the samples.
 COLUMNS = {"100, plain": (100, False, 2000), "100": (100, True, 1000), "2,000": (2000, True, 500)}
+# About 50 of these units should never fail, so a sample in which all do is not of the model.
+TRUNCATED = "complete", -0.8, "2,000"
 
 
 def _size(rng, recording, shape, column, scale):
@@ -31,10 +33,27 @@ def size(scale):
     for (name, shape, column, _), (found, count, refused) in run(
         _size, list(itertools.product(designs.RECORDINGS, SHAPES, COLUMNS, [scale]))
     ).items():
-        judge(f"{name}, {shape}, {column}", found, count)
+        if (name, shape, column) != TRUNCATED:
+            judge(f"{name}, {shape}, {column}", found, count)
         row = rows.setdefault((name, shape), {"Data": name, "Shape": shape})
         row[f"n = {column}"] = percent(found) + f" ({refused} refused)" * bool(refused)
     markdown("Size, %", rows.values())
+
+
+def _small(rng, n, shape, scale):
+    def draw(rng):
+        return {"X": None, "times": designs.inverse_hazard(rng.exponential(size=n), shape)}, {}
+
+    size, _, _, count = sizes(results(draw, int(2500 * scale), rng, 39, model="gompertz"))
+    return size, count
+
+
+def small(scale):
+    found = run(_small, list(itertools.product((10, 20), (0.01, 2), [scale])))
+    for (n, shape, _), (size, count) in found.items():
+        judge(f"n = {n}, {shape}", size, count)
+    rows = [{"n": n, "Shape": shape, "Size": percent(v[0])} for (n, shape, _), v in found.items()]
+    markdown("Size in small complete samples, %", rows)
 
 
 def _power(rng, fault, shape, scale):
@@ -53,5 +72,5 @@ def power(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, size, power)
+    main(__doc__, size, small, power)
     sys.exit("\n".join(MISSES) or None)
