@@ -157,7 +157,7 @@ def test_every_failure_is_on_the_paper_though_the_hazard_is_bounded(covariates, 
 @pytest.mark.usefixtures("few_band_draws")
 @pytest.mark.parametrize("name", designs.RECORDINGS)
 def test_every_plot_of_a_plateau_has_finite_axes(name, rng):
-    check = gompertz(*designs.RECORDINGS[name](rng, 100, -0.8))
+    check = gompertz(*designs.RECORDINGS[name](rng, 150, -0.8))
     axes = [*check.plot().axes, et.plots.plot_hazard(check)]
     if check.test_ is not None:
         axes += [et.plots.plot_survival(check), et.plots.plot_qq(check)]

@@ -40,6 +40,7 @@ def test_true_samples_are_fitted_and_get_every_check(recipe, rng):
     assert np.abs(errors).max() < 4 / np.sqrt(10)
 
 
+@pytest.mark.integration
 def test_it_takes_intervals_and_is_plotted(recipe, few_band_draws, rng):
     data = cured(rng, 150)
     data["times"] = np.ceil(data["times"] * 4) / 4
