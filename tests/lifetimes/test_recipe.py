@@ -54,6 +54,7 @@ def test_it_finds_a_bent_effect(recipe, rng):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::exptests.CalibrationWarning")
 def test_size(recipe, rng):
     found = [recipe(random_state=rng).fit(**cured(rng, 100)).result_.reject() for _ in range(1600)]
     assert_size(np.mean(found), 1600)

@@ -35,7 +35,7 @@ def _grouped_sizes(tests, design, options, n, replications, rng):
         with contextlib.suppress(ValueError):
             problem = posed(settings, **design(rng, n))
             joint = together("all", dict(enumerate(statistics)), optional=True)
-            joint, values, _ = observe(joint, problem, problem.total_time)
+            joint, values = observe(joint, problem, problem.total_time)[:2]
             laws = null_distributions(make_plan(joint, problem, settings), joint, problem.seed)[0]
             for i, value, law in zip(joint.members, values, laws, strict=True):
                 counts[:, i] += (
