@@ -95,7 +95,7 @@ def _one_row_a_unit(
     check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
     values = matrix.to_numpy(dtype=np.float64)
     units, rows = units_of(record, [strata, *values.T], risk_sets_only=name == COX)
-    covariates = StandardisedCovariates.of(values[rows], matrix.columns)
+    covariates = StandardisedCovariates.of(values.T.take(rows, axis=1).T, matrix.columns)
     return ModelData.of(matrix, record, rows, rows), units.at_face_value(), covariates
 
 

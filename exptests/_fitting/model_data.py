@@ -67,7 +67,8 @@ class ModelData:
     @cached_property
     def values(self) -> Array:
         """The design's covariates in the user's units, shape (n_design_rows, n_covariates)."""
-        return np.asarray(self.matrix[self.rows])
+        # Most work runs down the columns, so each is kept contiguous.
+        return np.asarray(self.matrix.T.take(self.rows, axis=1).T)
 
     @cached_property
     def _standardised(self) -> StandardisedCovariates:
