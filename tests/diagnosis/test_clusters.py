@@ -80,6 +80,7 @@ def test_parametric_robust_errors_are_those_of_the_infinitesimal_jackknife(model
 
 @allow_ties
 @pytest.mark.parametrize("fitter", [lifelines.WeibullAFTFitter, lifelines.LogLogisticAFTFitter])
+@pytest.mark.integration
 def test_whole_weights_are_counts_unless_the_fit_was_robust(fitter, sample):
     frame = as_frame(sample).drop(columns="groups").round({"weights": 0})
     counted, sampled = (

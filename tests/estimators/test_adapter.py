@@ -43,6 +43,7 @@ def frame(rng):
 
 @pytest.mark.parametrize("name", ["rossi", "lung", "larynx"])
 @pytest.mark.parametrize("model", FITTERS)
+@pytest.mark.integration
 def test_estimates_and_residuals_agree_with_lifelines(model, name):
     df, duration, event = survival_data(name)
     peer = FITTERS[model]().fit(df, duration, event)
@@ -261,6 +262,7 @@ def test_a_fleet_with_many_rare_makes_gets_a_pvalue(model, rng):
 @pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
 @pytest.mark.parametrize("make", ["a first, and so the reference", "rare 9"])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.integration
 def test_a_rare_make_with_no_failure_in_the_data_adds_nothing(model, make, rng):
     data = designs.fleet(rng, 200, model, makes=4)
     df = data.pop("X").assign(x=rng.normal(size=240), **data)
@@ -318,6 +320,7 @@ def test_any_test_and_its_bootstrapper(censoring, frame):
 
 
 @pytest.mark.parametrize("model", ["weibull", "cox"])
+@pytest.mark.integration
 def test_n_jobs_and_pickling_change_nothing(model):
     df = datasets.load_rossi()
     checks = [adapter(model, 1400).set_params(test__bootstrapper__n_jobs=n) for n in (1, 2)]

@@ -183,6 +183,7 @@ def test_from_fitted_with_weights_and_in_a_pipeline(frame):
 
 
 @pytest.mark.parametrize("model", ["cox", "weibull"])
+@pytest.mark.integration
 def test_n_jobs_and_pickling_change_nothing(model, rng):
     data, before = designs.true_model(rng, 1000, model, width=2), np.geterr()
     check = model_check(1100, model=model, method="bootstrap", checks=["form", "interaction"])

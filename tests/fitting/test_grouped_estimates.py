@@ -150,6 +150,7 @@ def test_lifelines_stays_at_our_estimate(design, covariates, rng):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("left", [False, True])
 @pytest.mark.parametrize("kind", ["Weibull", "LogNormal", "WeibullAFT", "LogLogisticAFT"])
+@pytest.mark.integration
 def test_from_fitted_takes_left_and_interval_censored_fits(kind, left, rng):
     X, lower, upper = MIXED(rng, 60, covariates=True).values()
     df, fitter = pd.DataFrame(X, columns=["a", "b"]), getattr(lifelines, f"{kind}Fitter")()

@@ -129,6 +129,7 @@ def test_what_the_cox_model_cannot_see_is_refused(heart):
 @pytest.mark.parametrize("strata", [None, "surgery"])
 @pytest.mark.parametrize("formula", [None, "age + C(transplant)"])
 @pytest.mark.parametrize("kind", [et.ModelCheck, et.CoxSnellAdapter])
+@pytest.mark.integration
 def test_after_lifelines_time_varying_fitter(kind, formula, strata, heart):
     model = lifelines.CoxTimeVaryingFitter().fit(
         heart.sort_index(), "event", id_col="id", strata=strata, formula=formula

@@ -177,6 +177,7 @@ def test_statsmodels_with_a_formula_strata_and_missing_values(ties, PHReg, rossi
     assert "C(kind)" in set(table.term)
 
 
+@pytest.mark.integration
 def test_statsmodels_clusters_and_penalties(PHReg, frame):
     model, groups = PHReg(frame.time, frame.iloc[:, :6], frame.dead), np.arange(300) // 3
     lasso, ridge = (model.fit_regularized(alpha=0.1, L1_wt=share) for share in (1.0, 0.0))

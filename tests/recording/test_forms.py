@@ -208,6 +208,7 @@ def test_every_test_takes_a_schedule_and_no_seed_moves_its_statistic(kind):
 
 
 @pytest.mark.parametrize("name", ["rounded", "irregular"])
+@pytest.mark.integration
 def test_two_seeds_differ_as_the_interval_says_and_n_jobs_not_at_all(name, rng):
     draw, options = DESIGNS[name]
     data = draw(rng, 30)

@@ -43,6 +43,7 @@ def test_a_large_table_has_the_law_of_a_share_of_its_units(rng):
 
 
 @pytest.mark.filterwarnings("ignore::exptests.ExpTestsWarning")
+@pytest.mark.slow
 def test_power_is_above_that_of_a_random_draw(rng):
     (draw, options), gains = designs.rounded(1, "down"), []
     for _ in range(150):

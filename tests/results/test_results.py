@@ -65,6 +65,7 @@ def test_after_a_rejection_it_says_how_the_hazard_departs(law, words, rng):
     assert "not rejected at the 0.1% level. That does not confirm it" in unrejected
 
 
+@pytest.mark.slow
 def test_the_rate_interval_covers(rng):
     intervals = np.array(
         [

@@ -55,6 +55,7 @@ def test_omnibus_says_what_drove_it(law, driver, trend, rng):
     assert result.driver in result.summary()
 
 
+@pytest.mark.slow
 def test_omnibus_is_more_stable_than_any_test_of_the_talk():
     best = papers.table("wylupek2025_power").groupby("alternative").power.max()
     laws = {name: papers.make_alternative(name) for name in best.index}

@@ -71,6 +71,7 @@ def test_progress_bar(stream, progress, patience, shown, x, monkeypatch):
     ids=["serial", "threads", "processes"],
 )
 @pytest.mark.filterwarnings("ignore:.*tasks.*(cancelled|not used):UserWarning")
+@pytest.mark.integration
 def test_ctrl_c_stops_the_work_and_leaves_no_result(
     n_jobs, patience, most, x, monkeypatch, tmp_path
 ):
