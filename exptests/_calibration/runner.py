@@ -29,8 +29,8 @@ class Outcome:
 
     Attributes
     ----------
-    value, distribution : the overall statistic, and its null distribution.
-    part_laws : the null distribution of each part of the statistic.
+    value, null : the overall statistic, and its null distribution.
+    part_nulls : the null distribution of each part of the statistic.
     details : further fields of the result; for several parts, the columns of their ``table``.
     residual_test : for a model check, the outcome of its test of the pooled residuals.
     """

@@ -122,6 +122,12 @@ class Record:
         return int(np.sum(self.events if self.counts is None else self.counts[self.events]))
 
     @property
+    def weighted_failures(self) -> Array:
+        """The number of failures in each row, times its sampling weight."""
+        failures = self.weights * self.events
+        return np.asarray(failures * (1.0 if self.sampling is None else self.sampling))
+
+    @property
     def is_grouped(self) -> bool:
         return self.grid is not None or self.upper is not None
 

@@ -41,7 +41,7 @@ def _clusters_by_coefficient(model: FittedModel, fits: Martingales) -> Array:
 
 def _clusters_by_failures(record: Record) -> float:
     """Return Kish's effective number of clusters, by their weighted failures."""
-    sizes = record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
+    sizes = record.weighted_failures
     if record.groups is not None:
         return float(_equal_parts(np.bincount(record.groups, sizes)))
     return float(sizes.sum() ** 2 / np.sum(sizes**2 / record.weights.clip(1)))

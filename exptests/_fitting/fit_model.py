@@ -95,8 +95,8 @@ def _one_row_a_unit(
     check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
     values = matrix.to_numpy(dtype=np.float64)
     units, rows = units_of(record, [strata, *values.T], risk_sets_only=name == COX)
-    covariates = StandardisedCovariates.of(values.T.take(rows, axis=1).T, matrix.columns)
-    return ModelData.of(matrix, record, rows, rows), units.at_face_value(), covariates
+    data = ModelData.of(matrix, record, rows, rows)
+    return data, units.at_face_value(), StandardisedCovariates.of(data.values, data.columns)
 
 
 def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -> CoxModel:
@@ -109,7 +109,7 @@ def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -
         estimate = estimate.with_sandwich(scores, data.clusters)
     by_breslow = not efron and bool(record.failure_times()[1].max() > 1)
     return CoxModel(
-        **vars(data),
+        **data.as_fields(),
         estimate=estimate,
         log_likelihood=float(sets.log_likelihood(predictor)[0]),
         sample=refits.residuals(),
@@ -141,7 +141,7 @@ def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesMod
             likelihood.row_scores(estimate.theta, table), data.clusters
         )
     return ExactTimesModel(
-        **vars(data),
+        **data.as_fields(),
         likelihood=replace(likelihood, start=estimate.theta),
         estimate=estimate,
         log_likelihood=log_likelihood(batch, fits.hazard),
@@ -174,10 +174,8 @@ def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTime
     data = ModelData.of(matrix, record, used[first], used)
     if not record.is_grouped:
         check_exposure(record)
-    reading, covariates = (
-        read_table(record, pattern),
-        StandardisedCovariates.of(values[data.rows], matrix.columns),
-    )
+    reading = read_table(record, pattern)
+    covariates = StandardisedCovariates.of(data.values, data.columns)
     table = reading.rounded_exits.table
     fit = fit_grouped(
         reading, ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
@@ -188,8 +186,9 @@ def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTime
     if data.clusters is not None:
         scores = fit.likelihood.row_scores(estimate.theta, fit.likelihood_rows())
         estimate = estimate.with_sandwich(scores, data.clusters)
+    data = replace(data, counts=np.bincount(fit.table.pattern, fit.table.counts, first.size))
     return GroupedTimesModel(
-        **vars(replace(data, counts=np.bincount(fit.table.pattern, fit.table.counts, first.size))),
+        **data.as_fields(),
         likelihood=fit.at_estimate,
         estimate=estimate,
         log_likelihood=log_likelihood(fit.fitted.batch, fit.fitted.hazard),

@@ -114,10 +114,7 @@ class FittedModel(ModelData, ABC):
     @cached_property
     def reference_unit(self) -> ReferenceUnit:
         """A unit with the failures' mean covariates, unless residuals lie beyond its whole life."""
-        record = self.record
-        failures = (
-            record.weights * record.events * (1.0 if record.sampling is None else record.sampling)
-        )
+        failures = self.record.weighted_failures
         rows = failures > 0
         typical = self.hazard_of(np.average(self.matrix[rows], 0, failures[rows])[None])
         # With clusters, the plots of such a model pool the units by age, and not by residual.

@@ -1,7 +1,8 @@
 """The data of a model, and the rows of the design that it is fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,10 @@ class ModelData:
             clusters=None if record.is_simple_sample else np.unique(own, return_inverse=True)[1],
             mean_weight=1.0 if record.sampling is None else float(record.sampling[weighted].mean()),
         )
+
+    def as_fields(self) -> dict[str, Any]:
+        """Return the arguments from which a fitted model takes these data."""
+        return {own.name: getattr(self, own.name) for own in fields(ModelData)}
 
     @property
     def weights(self) -> Array | None:

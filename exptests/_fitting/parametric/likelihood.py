@@ -90,10 +90,7 @@ class ParametricLikelihood:
 
     def to_working(self, named: Array) -> Array:
         """Invert `to_named`."""
-        p, (mean, spread) = (
-            self.covariates.columns.size,
-            (self.covariates.mean, self.covariates.spread),
-        )
+        p, mean, spread = self.covariates.columns.size, self.covariates.mean, self.covariates.spread
         own = (named[..., i, None] for i in range(p, named.shape[-1]))
         at_zero, *ancillary = self.distribution.to_working_parameters(*own)
         coef = named[..., :p] / self.distribution.coefficient_factor(*ancillary)
@@ -172,8 +169,8 @@ class ParametricLikelihood:
                 return Estimate(theta, invert_information(information), unbounded)
             free, complete = self._constraint()
             slopes = jacobian(complete, theta[free])
-            covariance = invert_information(slopes.T @ information @ slopes)
-        return Estimate(theta, slopes @ covariance @ slopes.T, unbounded)
+            covariance = invert_information(product(product(slopes.T, information), slopes))
+        return Estimate(theta, product(product(slopes, covariance), slopes.T), unbounded)
 
     def refit(self, batch: Batch) -> Hazard:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
@@ -213,16 +210,10 @@ def _totals(
     found: Derivatives, design: WeightedSums, pattern: Array | None, n_exact: Array
 ) -> tuple[Array, Array, Array]:
     """Add up the terms into each sample's log-likelihood, gradient and information."""
-    (n_rows, p), size, width = (
-        design.x.shape,
-        len(n_exact),
-        design.x.shape[1] + len(found.gradient) - 1,
-    )
-    value, gradient, information = (
-        np.zeros(size),
-        np.zeros((size, width)),
-        np.zeros((size, width, width)),
-    )
+    n_rows, p = design.x.shape
+    size, width = len(n_exact), p + len(found.gradient) - 1
+    value, gradient = np.zeros(size), np.zeros((size, width))
+    information = np.zeros((size, width, width))
     by_row = partial(_by_row, pattern, n_rows)
     gradient[:, :p] = product(by_row(found.gradient[0]), design.x)
     information[:, :p, :p] = design.products(by_row(found.information[0][0]))
@@ -236,7 +227,6 @@ def _totals(
         ):
             gradient[:, i] += slope.sum(axis=1)
             for j, entry in enumerate(row[1:], start=p):
-                information[:, i, j] = information[:, j, i] = information[:, i, j] + entry.sum(
-                    axis=1
-                )
+                information[:, i, j] += entry.sum(axis=1)
+                information[:, j, i] = information[:, i, j]
     return value, gradient, information
