@@ -35,13 +35,18 @@ def check_groups(frame: pd.DataFrame, record: Record) -> None:
             raise _no_events(label, empty.idxmax())
 
 
+def fewest_failures(n_covariates: int) -> int:
+    """Return the number of failures that a model needs, to be fitted and checked."""
+    return n_covariates + 3
+
+
 def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     (n, width), n_events = matrix.shape, np.count_nonzero(record.events)
     check_width(width)
     values = matrix.to_numpy(dtype=np.float64)
     # A rare group with no failure uses up none of them.
     spared = np.count_nonzero(values, axis=0) <= _RARE * n
-    needed = width + 3 - np.count_nonzero(spared & ~values[record.events].any(axis=0))
+    needed = fewest_failures(width) - np.count_nonzero(spared & ~values[record.events].any(axis=0))
     if n_events < needed or n < width + 3:
         raise ValueError(
             f"times has too few events ({n_events}) to check a model with {width} "

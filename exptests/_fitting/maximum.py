@@ -33,9 +33,14 @@ class Estimate:
     unbounded: tuple[str, ...] = ()
     sandwich: Array | None = None
 
+    @property
+    def covariance(self) -> Array:
+        """The sandwich if there is one, and otherwise the inverse of the information."""
+        return self.inverse_information if self.sandwich is None else self.sandwich
+
     def delta(self, function: Callable[[Array], Array], robust: bool = True) -> tuple[Array, Array]:
         """Return a function of the parameters, and its covariance by the delta method."""
-        own = self.sandwich if robust and self.sandwich is not None else self.inverse_information
+        own = self.covariance if robust else self.inverse_information
         with np.errstate(all="ignore"):
             slopes = jacobian(function, self.theta)
             return function(self.theta), product(product(slopes, own), slopes.T)

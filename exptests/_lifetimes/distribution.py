@@ -8,10 +8,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from exptests._lifetimes.time_scales import TimeScale
+from exptests._numerics.roots import solve_each
+from exptests._numerics.rows import dot
 from exptests._types import Array
 
 # The step of the numerical derivatives. The working parameters are of the order of 1.
 _STEP = 1e-4
+# A cumulative hazard past which no unit adds to a mean, and the nodes of the rule for that mean.
+_ALL_FAILED = 100.0
+_NODES = np.linspace(-3, 3, 49)
+_ODDS, _WIDTHS = np.exp(-2 * np.sinh(_NODES)), np.cosh(_NODES) / 4
 
 
 class Link(NamedTuple):
@@ -74,6 +80,8 @@ class LifetimeDistribution(ABC):
     parameters : the link of each named parameter. The ancillary ones keep their working order. If
         covariates rescale time, the first is a shape, and a larger one means less spread.
     location : the named parameter on which the covariates act.
+    log_ratio : how the log hazard ratio, or else the log time ratio, follows from a coefficient.
+    reciprocals : the name under which a summary also shows the reciprocal of a parameter.
     constants : any further values that an estimator reports, and that are not fitted.
     concave : whether the log-likelihood is concave, on intervals too, when no unit enters late.
     has_own_paper : whether a probability plot can show it as a straight line.
@@ -83,6 +91,8 @@ class LifetimeDistribution(ABC):
     meaning: ClassVar[str]
     parameters: ClassVar[Mapping[str, Link]]
     location: ClassVar[str] = "scale"
+    log_ratio: ClassVar[str] = "coefficient"
+    reciprocals: ClassVar[Mapping[str, str]] = {}
     constants: ClassVar[Mapping[str, float]] = {}
     proportional_hazards: ClassVar[bool] = False
     accelerated_time: ClassVar[bool] = False
@@ -123,6 +133,35 @@ class LifetimeDistribution(ABC):
     def coefficient_factor(self, *ancillary: Any) -> Any:
         """Return the ratio of a reported coefficient to its term in the linear predictor."""
         return 1.0
+
+    def predictor_at(self, u: Array, cumulative: Array, *ancillary: Any) -> Array:
+        """Return the linear predictor at which H(u) has this value. A formula is much faster."""
+
+        def shortfall(predictor: Array, u: Array, cumulative: Array, *ancillary: Array) -> Array:
+            return np.asarray(np.log(cumulative / self.cumulative_hazard(u, predictor, *ancillary)))
+
+        return solve_each(shortfall, 0.0, u, cumulative, *ancillary)
+
+    def log_mean(self, *working: Any) -> Array:
+        """Return the logarithm of the mean life in the user's unit of time. It may be infinite."""
+        bound = self.cumulative_hazard(np.full(1, np.inf), *working)
+        with np.errstate(all="ignore"):
+            logs = np.log(self.mean_of_failures(np.full(1, _ALL_FAILED), *working))
+        return np.where(np.isinf(bound), logs, np.inf)
+
+    def mean_of_failures(self, reached: Array, *working: Any) -> Array:
+        """Return ∫ t dF(t), up to the age at which H has the value ``reached``.
+
+        The rule is the double-exponential one in H, and so suits any scale and any shape.
+        """
+        reached, *each = (v[..., None] for v in np.broadcast_arrays(reached, *working))
+        reached = reached.clip(max=_ALL_FAILED)
+        share = 1 / (1 + (1 + reached) * _ODDS)
+        cumulative = reached * share
+        flat = [values.reshape(-1, values.shape[-1]) for values in (cumulative, *each)]
+        ages = self.time_scale.to_times(self.inverse_cumulative_hazard(*flat))
+        weights = _WIDTHS * cumulative * (1 - share) * np.exp(-cumulative)
+        return dot(np.nan_to_num(ages, posinf=0.0).reshape(weights.shape), weights)
 
     def loglik_derivatives(self, u: Array, events: Array, *working: Any) -> Derivatives:
         """Differentiate by central differences. A formula in a subclass is several times faster.

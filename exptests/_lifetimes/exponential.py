@@ -37,6 +37,12 @@ class Exponential(LifetimeDistribution):
     def inverse_cumulative_hazard(self, cumulative: Array, predictor: Any) -> Array:
         return np.asarray(cumulative * np.exp(-predictor))
 
+    def predictor_at(self, u: Array, cumulative: Array) -> Array:
+        return np.asarray(np.log(cumulative / u))
+
+    def log_mean(self, predictor: Any) -> Array:
+        return np.asarray(self.to_natural_parameters(predictor)[0])
+
     def to_natural_parameters(self, predictor: Any) -> tuple[Any, ...]:
         return (math.log(self.time_scale.unit) - predictor,)
 

@@ -60,6 +60,7 @@ class Gamma(OnLogTime):
 
     name = "gamma"
     meaning = "shape times scale is the mean life; a shape over 1 means wear"
+    log_ratio = "-coefficient"
 
     def _standard(self, slope: Any) -> _StandardGamma:
         return _StandardGamma(slope / self.time_scale.spread)
@@ -83,6 +84,9 @@ class Gamma(OnLogTime):
     def to_working_parameters(self, log_shape: Any, log_scale: Any) -> tuple[Any, ...]:
         log_s = log_shape - np.logaddexp(0, log_shape) / 2
         return super().to_working_parameters(log_s, log_scale + log_shape)
+
+    def log_mean(self, predictor: Any, slope: Any) -> Array:
+        return np.asarray(super().to_natural_parameters(predictor, slope)[1])
 
     def coefficient_factor(self, slope: Any) -> Any:
         return self.time_scale.spread / slope

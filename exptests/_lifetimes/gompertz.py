@@ -52,6 +52,10 @@ class Gompertz(LifetimeDistribution):
         rise = np.where(growth > 0, np.logaddexp(0, logs), np.log1p(-np.exp(logs.clip(max=0))))
         return np.asarray(rise / growth)
 
+    def predictor_at(self, u: Array, cumulative: Array, growth: Any) -> Array:
+        peak = (_nonzero(growth) * u).clip(0)
+        return np.asarray(np.log(cumulative / self.cumulative_hazard(u, -peak, growth)) - peak)
+
     def to_natural_parameters(self, predictor: Any, growth: Any) -> tuple[Any, ...]:
         return growth / self.time_scale.unit, predictor - math.log(self.time_scale.unit)
 

@@ -39,6 +39,9 @@ class OnLogTime(LifetimeDistribution):
         density = self.loglik_derivatives(u, np.ones(survival.shape), *working).value
         return np.asarray(density + np.log(working[1]) + survival)
 
+    def predictor_at(self, u: Array, cumulative: Array, slope: Any) -> Array:
+        return np.asarray(slope * (self.inverse_cumulative_hazard(cumulative, 0.0, slope) - u))
+
     def to_natural_parameters(self, predictor: Any, slope: Any) -> tuple[Any, ...]:
         shape = slope / self.time_scale.spread
         return np.log(shape), self.time_scale.centre - predictor / shape
@@ -57,9 +60,14 @@ def chain_rule(in_z: StandardDerivatives, u: Array, slope: Any) -> Derivatives:
 
 
 class LogLocationScale(OnLogTime):
-    """A subclass gives three functions of z, whose density must be log-concave."""
+    """A subclass gives three functions of z, whose density must be log-concave, and its moments."""
 
+    log_ratio = "-coefficient / shape"
     concave = True
+
+    @abstractmethod
+    def log_moment(self, power: Array) -> Array:
+        """Return log E[exp(power z)], or infinity where that mean does not exist."""
 
     @abstractmethod
     def standard_cumulative_hazard(self, z: Array) -> Array: ...
@@ -75,6 +83,10 @@ class LogLocationScale(OnLogTime):
 
     def inverse_cumulative_hazard(self, cumulative: Array, predictor: Any, slope: Any) -> Array:
         return np.asarray((self.standard_inverse(cumulative) - predictor) / slope)
+
+    def log_mean(self, predictor: Any, slope: Any) -> Array:
+        log_shape, log_scale = self.to_natural_parameters(predictor, slope)
+        return np.asarray(log_scale + self.log_moment(np.exp(-log_shape)))
 
     def loglik_derivatives(
         self, u: Array, events: Array, predictor: Any, slope: Any

@@ -11,6 +11,9 @@ class LogLogistic(LogLocationScale):
     name = "log-logistic"
     meaning = "scale is the median life"
 
+    def log_moment(self, power: Array) -> Array:
+        return np.where(power < 1, -np.log(np.sinc(np.minimum(power, 1))), np.inf)
+
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(-special.log_expit(-z))
 

@@ -1,6 +1,8 @@
 """The log-normal distribution: H = -log Φ(-z), with z = shape log(t / scale) + x·coef."""
 
 import math
+from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,6 +14,10 @@ from exptests._types import Array
 class LogNormal(LogLocationScale):
     name = "log-normal"
     meaning = "scale is the median life, and shape is 1 / sigma"
+    reciprocals: ClassVar[Mapping[str, str]] = {"shape": "sigma"}
+
+    def log_moment(self, power: Array) -> Array:
+        return power**2 / 2
 
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(-special.log_ndtr(-z))

@@ -1,6 +1,7 @@
 """The Weibull distribution: H = exp(z), with z = shape log(t / scale) + x·coef."""
 
 import numpy as np
+from scipy import special
 
 from exptests._lifetimes.location_scale import LogLocationScale, StandardDerivatives
 from exptests._types import Array
@@ -9,7 +10,11 @@ from exptests._types import Array
 class Weibull(LogLocationScale):
     name = "Weibull"
     meaning = "63.2% fail by the age of scale; a shape over 1 means wear"
+    log_ratio = "coefficient"
     proportional_hazards = True
+
+    def log_moment(self, power: Array) -> Array:
+        return np.asarray(special.gammaln(1 + power))
 
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(np.exp(z))

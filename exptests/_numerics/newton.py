@@ -38,6 +38,13 @@ def maximise(
 
     With ``to_limit``, a bound that is reached only as some parameters grow for ever counts too.
     """
+    return ascend(objective, start, concave, to_limit)[:2]
+
+
+def ascend(
+    objective: Objective, start: Array, concave: bool, to_limit: bool
+) -> tuple[Array, Array, Array]:
+    """Return what `maximise` does, and then the highest value that each row reached."""
     best = np.array(start, dtype=np.float64)
     best_value = np.full(len(best), -np.inf)
     step = np.zeros_like(best)
@@ -63,7 +70,7 @@ def maximise(
         if rows.size == 0:
             break
     best[converged] += step[converged]
-    return best, converged
+    return best, converged, best_value
 
 
 def composed(objective: Objective, inner: Callable[[Array], Array]) -> Objective:

@@ -200,6 +200,11 @@ def read_table(record: Record, pattern: Array) -> TableReading:
     table = merged(GroupedTable(pattern, entry, lower, upper, record.weights))
     if record.entry is not None:
         table = spliced(table, (table.entry == table.lower) & ~table.failed)
+    return as_given(table)
+
+
+def as_given(table: GroupedTable) -> TableReading:
+    """Read a table whose times are not rounded."""
     nothing = np.zeros(table.counts.size, bool)
     return TableReading(
         RoundedExits(table, nothing, nothing),

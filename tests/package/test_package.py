@@ -19,6 +19,7 @@ LAYERS = [
     ["_design", "_recording"],
     ["_fitting"],
     ["_calibration"],
+    ["_prediction"],
     ["_results", "_plots"],
     ["_statistics"],
     ["_diagnosis", "_power"],

@@ -1,6 +1,7 @@
 """Resamples from a grouped fit: each is recorded as the data were, refitted and spread."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from exptests._data.sample import Sample, Unrounded, check_one_by_one, failed, simplified, take
 from exptests._data.sources import Source
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_batch
+from exptests._lifetimes.hazard import Hazard
 from exptests._recording.grouped_table import GroupedTable, coarsened, thinned
 from exptests._recording.rounding import Rounding
 from exptests._recording.schemes import CommonCells, RecordingScheme, imputed_times
@@ -16,9 +18,12 @@ from exptests._types import Array
 
 # A null distribution needs only the survivors' distribution, which so many rows describe well.
 _ENOUGH_ROWS = 2000
+# From the number of failures in each row of each resample, to the rows of those that are kept, the
+# count of each, and the factor on the survivors' counts.
+Pick = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
 
 
-def _each(table: GroupedTable, singly: Array) -> GroupedTable:
+def one_row_each(table: GroupedTable, singly: Array) -> GroupedTable:
     """Expand the marked rows to one row for each of their units."""
     rows = np.repeat(np.arange(singly.size), np.where(singly, table.counts, 1))
     return take(replace(table, counts=np.where(singly, 1, table.counts)), rows)
@@ -56,6 +61,53 @@ class RecordedResamples(Source):
         return self.refits(size, rng).sample()
 
 
+class ObservedUnits:
+    """The data's own units under any hazard, each followed and recorded as it was in the study.
+
+    Attributes
+    ----------
+    patterns : the rows of the design that are in use. Resamples number these afresh, from 0.
+    table : a row for each failure, and the rows of the survivors.
+    """
+
+    def __init__(self, table: GroupedTable, scheme: RecordingScheme, hazard: Hazard) -> None:
+        table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
+        self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
+        self.hazard = hazard.of(self.patterns)
+        self.table = one_row_each(replace(table, pattern=pattern), table.failed)
+        self._observer = scheme.observer(self.table, self.hazard)
+
+    def draw(
+        self, size: int, rng: np.random.Generator, pick: Pick, end: float = np.inf
+    ) -> tuple[GroupedTable, GroupedTable]:
+        """Return the failures and the survivors of each resample. None is followed past ``end``."""
+        units, hazard = self.table, self.hazard
+        limits, record = self._observer(size, rng)
+        own, limits = hazard.of(units.pattern), limits.clip(max=end)
+        entered, reached = own.cumulative(units.entry), own.cumulative(limits)
+        chances, many = -np.expm1(entered - reached).clip(max=0), units.counts > 1
+        # A unit that is followed for ever is drawn given that it fails, as not all need to.
+        chances[np.isinf(limits)] = 1.0
+        failures = (rng.random(chances.shape) < chances).astype(np.int64)
+        failures[:, many] = rng.binomial(units.counts[many], chances[:, many])
+        picked, counts, scale = pick(failures, rng)
+        pattern, entry = units.pattern[picked], units.entry[picked]
+        ends = np.take_along_axis(reached, picked, 1)
+        lifetimes = hazard.of(pattern).inverse(
+            truncated_quantiles(entered[picked], ends, rng.random(ends.shape))
+        )
+        lifetimes = lifetimes.clip(entry, np.take_along_axis(limits, picked, 1))
+        alive = _survivors(units.pattern, units.entry, limits, (units.counts - failures) * scale)
+        return GroupedTable(pattern, entry, *record(picked, lifetimes), counts), alive
+
+
+def failed_rows(failures: Array, places: Array) -> Array:
+    """Return the row of the failure at each place, counting from 0 in each resample."""
+    (size, n), found = failures.shape, failures.sum(axis=1, keepdims=True)
+    listed = np.append(np.repeat(np.tile(np.arange(n), size), failures.ravel()), 0)
+    return np.asarray(listed.take(places + np.cumsum(found, axis=0) - found, mode="clip"))
+
+
 class ResamplesFromFit(RecordedResamples):
     """Lifetimes from the fit, for the data's own units, or a share of them with fewer failures.
 
@@ -67,48 +119,26 @@ class ResamplesFromFit(RecordedResamples):
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
         table = fit.table if n_failures is None else thinned(fit.table, n_failures)
-        table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
-        # Resamples number these patterns afresh, from 0.
-        self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
+        self._units = units = ObservedUnits(table, fit.scheme, fit.hazard)
+        self.patterns, self._hazard = units.patterns, units.hazard
         self._likelihood = fit.at_estimate.select(self.patterns)
-        self._hazard = fit.hazard.of(self.patterns)
-        self._units = units = _each(replace(table, pattern=pattern), table.failed)
-        self._observer = fit.scheme.observer(units, self._hazard)
-        self._n_failures = int(np.count_nonzero(units.failed))
-        self.width = units.counts.size
+        self._n_failures = int(np.count_nonzero(units.table.failed))
+        self.width = units.table.counts.size
         self.description = f"{noun}, recorded as the data were"
 
-    def _pick(self, failures: Array, rng: np.random.Generator) -> Array:
+    def _pick(self, failures: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Pick the data's number of failures evenly from those of each resample."""
-        (size, n), found = failures.shape, failures.sum(axis=1, keepdims=True)
-        listed = np.append(np.repeat(np.tile(np.arange(n), size), failures.ravel()), 0)
-        places = (np.arange(self._n_failures) + rng.random((size, 1))) * (found / self._n_failures)
-        return np.asarray(listed[places.astype(np.intp) + np.cumsum(found, axis=0) - found])
+        found, wanted = failures.sum(axis=1, keepdims=True), self._n_failures
+        places = (np.arange(wanted) + rng.random(found.shape)) * (found / wanted)
+        # A resample with no failure gets no counts, and so no statistic.
+        counts = np.broadcast_to(1.0 * (found > 0), places.shape)
+        scale = np.where(found > 0, wanted / found, 0.0)
+        return failed_rows(failures, places.astype(np.intp)), counts, scale
 
     def _tables(
         self, size: int, rng: np.random.Generator
     ) -> tuple[GroupedTable, GroupedTable, RecordingScheme]:
-        units, hazard = self._units, self._hazard
-        limits, record = self._observer(size, rng)
-        own = hazard.of(units.pattern)
-        entered, reached = own.cumulative(units.entry), own.cumulative(limits)
-        chances, many = -np.expm1(entered - reached).clip(max=0), units.counts > 1
-        # A unit that is followed for ever is drawn given that it fails, as not all need to.
-        chances[np.isinf(limits)] = 1.0
-        failures = (rng.random(chances.shape) < chances).astype(np.int64)
-        failures[:, many] = rng.binomial(units.counts[many], chances[:, many])
-        picked, found = self._pick(failures, rng), failures.sum(axis=1, keepdims=True)
-        pattern, entry = units.pattern[picked], units.entry[picked]
-        ends = np.take_along_axis(reached, picked, 1)
-        lifetimes = hazard.of(pattern).inverse(
-            truncated_quantiles(entered[picked], ends, rng.random(ends.shape))
-        )
-        lifetimes = lifetimes.clip(entry, np.take_along_axis(limits, picked, 1))
-        # A resample with no failure gets no counts, and so no statistic.
-        scale = np.where(found > 0, self._n_failures / found, 0.0)
-        counts = np.broadcast_to(1.0 * (found > 0), picked.shape)
-        alive = _survivors(units.pattern, units.entry, limits, (units.counts - failures) * scale)
-        return GroupedTable(pattern, entry, *record(picked, lifetimes), counts), alive, self._scheme
+        return *self._units.draw(size, rng, self._pick), self._scheme
 
 
 def each_unit(fit: GroupedFit) -> Sample:
@@ -120,7 +150,7 @@ def each_unit(fit: GroupedFit) -> Sample:
         )
     total = int(fit.table.counts.sum())
     check_one_by_one(total, "a null_sampler or a published form", "leave both at their defaults")
-    units = _each(fit.table, np.ones(fit.table.counts.size, bool))
+    units = one_row_each(fit.table, np.ones(fit.table.counts.size, bool))
     return simplified(Unrounded(imputed_times(units, fit.hazard), units.failed, units.entry))
 
 

@@ -125,6 +125,17 @@ class ParametricLikelihood:
 
         return objective
 
+    def objective_of_one(self, batch: Batch) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """Return the `objective` of one sample, as a function of any number of estimates."""
+        terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
+        if terms.pattern is not None:
+            terms = replace(terms, pattern=terms.pattern.ravel())
+        objective = self.objective(terms)
+        return lambda theta: objective(theta, np.zeros(len(theta), np.intp))
+
+    def is_concave(self, terms: LikelihoodTerms) -> bool:
+        return self.distribution.concave and (terms.counts is None or terms.counts.min() >= 0)
+
     def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
         """Return which working parameters are free, and the map from those to all of them."""
         own, p = self.distribution, self.covariates.columns.size
@@ -149,7 +160,7 @@ class ParametricLikelihood:
 
     def _solve(self, terms: LikelihoodTerms, to_limit: bool) -> tuple[Array, Array]:
         objective, starts = self.objective(terms), np.tile(self.start, (len(terms.u), 1))
-        concave = self.distribution.concave and (terms.counts is None or terms.counts.min() >= 0)
+        concave = self.is_concave(terms)
         if not self.fixed:
             return maximise(objective, starts, concave, to_limit)
         free, complete = self._constraint()

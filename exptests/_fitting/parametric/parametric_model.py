@@ -23,7 +23,8 @@ from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages
 from exptests._numerics.rows import dot
 from exptests._recording.grouped_batch import GroupedBatch
-from exptests._recording.grouped_table import GroupedTable
+from exptests._recording.grouped_table import GroupedTable, group_rows, merged
+from exptests._recording.reading import as_given
 from exptests._recording.spread import GroupedFits
 from exptests._scores.score_test import Martingales, Scorer
 from exptests._types import Array
@@ -89,6 +90,14 @@ class ParametricModel(FittedModel):
     def tie_cautions(self, reads_gaps: bool) -> Messages:
         return tie_warnings(self.record, reads_gaps, self._failures_by)
 
+    @property
+    @abstractmethod
+    def tabulated(self) -> GroupedFit:
+        """The same fit, with its data as a table in which like units share a row.
+
+        It is for simple samples, and need not have any sampling weights.
+        """
+
     @abstractmethod
     def _failures_by(self, age: float) -> float:
         """Return the number of its units that the model expects to fail by this age."""
@@ -138,6 +147,16 @@ class ExactTimesModel(ParametricModel):
     def _observed(self) -> ResidualPaths:
         return ResidualPaths.of_exact(self.fits)
 
+    @cached_property
+    def tabulated(self) -> GroupedFit:
+        first, pattern = group_rows(self.counts, *self.values.T)
+        table = merged(replace(GroupedTable.of_sample(self.data, self.counts), pattern=pattern))
+        likelihood = self.likelihood.select(first)
+        fitted = GroupedFits(
+            GroupedBatch.of_table(table), likelihood.hazard(likelihood.start[None])
+        )
+        return GroupedFit(likelihood, self.estimate, as_given(table), table, fitted, 1.0)
+
     def read_refits(self, refits: ExactFits) -> ResidualPaths:
         return ResidualPaths.of_exact(refits)
 
@@ -174,6 +193,10 @@ class GroupedTimesModel(ParametricModel):
     @cached_property
     def _observed(self) -> ResidualPaths:
         return ResidualPaths.of_grouped(self.grouped.fitted)
+
+    @property
+    def tabulated(self) -> GroupedFit:
+        return self.grouped
 
     def read_refits(self, refits: GroupedFits) -> ResidualPaths:
         return replace(ResidualPaths.of_grouped(refits), design_rows=self.source.patterns)

@@ -1,0 +1,1 @@
+"""Quantiles, survival and mean life of a fitted model, with their confidence bounds."""

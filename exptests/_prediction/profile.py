@@ -1,0 +1,131 @@
+"""The profile likelihood of a quantity, and the bounds at which its signed root has given values.
+
+The signed root is r = sign(estimate - value) √(2 log LR), where LR compares the best fit with the
+best one that has that value. It is about standard normal at the true value.
+"""
+
+import numpy as np
+
+from exptests._fitting.parametric.parametric_model import ParametricModel
+from exptests._numerics.newton import Objective, ascend
+from exptests._numerics.products import product
+from exptests._numerics.roots import find_root
+from exptests._numerics.rows import dot
+from exptests._prediction.questions import Questions
+from exptests._prediction.wald import at_estimate, estimated_values
+from exptests._types import Array
+
+# In the signed root. The secant's last step leaves a far smaller error.
+_TOLERANCE = 1e-3
+# The longest first step of a search, on a quantity's logarithmic scale.
+_LONGEST_STEP = 1.0
+
+
+def constrained_fits(
+    objective: Objective, questions: Questions, values: Array, starts: Array
+) -> tuple[Array, Array, Array]:
+    """Maximise the likelihood with each quantity held at its value, by solving for the intercept.
+
+    Returns the working parameters, whether each search converged, and the log-likelihood.
+    """
+    ancillary = slice(questions.n_linear - 1, None)
+
+    def completed(free: Array, rows: Array) -> tuple[Array, Array, Array]:
+        theta = np.column_stack([starts[rows, 0], free])
+        excess, gradient, curvature = questions.part(rows).constraint(values[rows], theta)
+        theta[:, 0] -= excess
+        return theta, -gradient[:, 1:], curvature
+
+    def of_the_rest(free: Array, rows: Array) -> tuple[Array, Array, Array]:
+        theta, slopes, curvature = completed(free, rows)
+        value, gradient, information = objective(theta, rows)
+        cross = information[:, 1:, 0] + information[:, :1, 0] * slopes / 2
+        cross = cross[:, :, None] * slopes[:, None]
+        information = information[:, 1:, 1:] + cross + cross.swapaxes(1, 2)
+        information[:, ancillary, ancillary] -= gradient[:, :1, None] * curvature
+        return value, gradient[:, 1:] + gradient[:, :1] * slopes, information
+
+    everything = np.arange(len(questions))
+    if starts.shape[1] == 1:
+        theta = completed(starts[:, 1:], everything)[0]
+        return theta, np.isfinite(highest := objective(theta, everything)[0]), highest
+    free, converged, highest = ascend(of_the_rest, starts[:, 1:], concave=False, to_limit=True)
+    return completed(free, everything)[0], converged, highest
+
+
+def signed_roots(estimates: Array, values: Array, drops: Array) -> Array:
+    """Return r, from how far the log-likelihood drops when the quantity is held at each value."""
+    return np.asarray(np.sign(estimates - values) * np.sqrt(2 * drops.clip(0)))
+
+
+class Profile:
+    """The profile likelihood of each question, followed outwards from the estimate.
+
+    Attributes
+    ----------
+    values, theta, roots : for each question, the last value that was reached, the best fit that has
+        it, and the signed root there.
+    """
+
+    def __init__(self, model: ParametricModel, questions: Questions) -> None:
+        self._questions, fit = questions, model.tabulated
+        self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
+        self.theta, self._estimates = (
+            at_estimate(model, questions),
+            estimated_values(model, questions),
+        )
+        self._highest = self._likelihood(self.theta[:1])[0][0]
+        self.roots, covariance = np.zeros(len(questions)), model.estimate.inverse_information
+        # An estimate that is infinite may still have a bound, which is sought from inside the data.
+        inside = questions.quantity.value(model.reference_unit.hazard).ravel()
+        inside = np.where(np.isfinite(inside), inside, np.log(fit.table.exits.max()))
+        self.values = np.where(np.isfinite(self._estimates), self._estimates, inside)
+        excess, gradient, _ = questions.constraint(self.values, self.theta)
+        pace = (questions.constraint(self.values + 0.01, self.theta)[0] - excess) / 0.01
+        # What a quadratic log-likelihood would give: the standard error, and the path of the fit.
+        along = product(gradient, covariance)
+        self._errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
+        self._path = np.nan_to_num(along * (-pace / dot(along, gradient))[:, None])
+        linear = slice(questions.n_linear)
+        along = np.zeros(along.shape)
+        along[:, linear] = product(gradient[:, linear], covariance[linear, linear])
+        self._cheapest = along / dot(along, gradient)[:, None]
+
+    def _starts(self, values: Array, rows: Array) -> Array:
+        """Go on along the path, unless the last fit makes a better start."""
+        last, twice = self.theta[rows], np.tile(rows, 2)
+        starts = np.vstack([last + self._path[rows] * (values - self.values[rows])[:, None], last])
+        excess = self._questions.part(twice).constraint(np.tile(values, 2), starts)[0]
+        starts -= self._cheapest[twice] * excess[:, None]
+        onward, back = np.split(np.nan_to_num(self._likelihood(starts)[0], nan=-np.inf), 2)
+        return np.where((onward > back)[:, None], *np.split(starts, 2))
+
+    def move_to(self, values: Array, rows: Array) -> Array:
+        """Return the signed roots of these questions at these values; NaN where no fit is found."""
+        theta, converged, highest = constrained_fits(
+            lambda theta, _: self._likelihood(theta),
+            self._questions.part(rows),
+            values,
+            self._starts(values, rows),
+        )
+        roots = signed_roots(self._estimates[rows], values, self._highest - highest)
+        steps = values - self.values[rows]
+        moved, reached = converged & (steps != 0), rows[converged]
+        self._path[rows[moved]] = ((theta - self.theta[rows]) / steps[:, None])[moved]
+        self.theta[reached], self.values[reached] = theta[converged], values[converged]
+        self.roots[reached] = roots[converged]
+        return np.where(converged, roots, np.nan)
+
+    def bounds(self, critical: Array, rows: Array) -> Array:
+        """Return the values at which these questions' signed roots equal the critical values."""
+        bounds = self._estimates[rows]
+        # Nothing lies beyond an infinite estimate.
+        sought = np.flatnonzero(bounds * critical != -np.inf)
+        own, wanted = rows[sought], critical[sought]
+
+        def excess(values: Array, some: Array) -> Array:
+            return np.asarray(self.move_to(values, own[some]) - wanted[some])
+
+        if own.size:
+            bounds[sought] = find_root(excess, self.values[own], self._errors[own], _TOLERANCE)
+        return bounds

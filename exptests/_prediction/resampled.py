@@ -1,0 +1,104 @@
+"""Bounds that take the signed root's null distribution from resamples under the bound itself.
+
+This is the constrained bootstrap of DiCiccio, Martin and Stern (2001), inverted.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from exptests._calibration.simulation import Simulation
+from exptests._data.censoring_transforms import AS_DRAWN
+from exptests._data.sample import Sample
+from exptests._data.sources import Source
+from exptests._design.estimable import fewest_failures
+from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
+from exptests._fitting.parametric.parametric_model import ParametricModel
+from exptests._numerics.newton import ascend
+from exptests._prediction.profile import Profile, constrained_fits, signed_roots
+from exptests._prediction.questions import Questions
+from exptests._prediction.replications import Replications, replications
+from exptests._types import Array
+from exptests._work.seeds import BOUNDS, Seed
+
+N_RESAMPLES = 1999
+# A far tail gets enough resamples to expect so many in it.
+_FEWEST_IN_TAIL = 20
+_MOST_UPDATES = 5
+# A change in the critical value, after which the next would be under the Monte Carlo error.
+_SETTLED = 0.2
+# Signed roots that are closer than this count as tied, as those of equal tables are.
+_TIED = 2e-3
+
+
+@dataclass(eq=False)
+class _SignedRoots(Source):
+    """Each replication's signed root at the true value, and whether the study would get a bound."""
+
+    study: Replications
+    question: Questions
+    value: float
+    theta: Array
+
+    def __post_init__(self) -> None:
+        self.width = self.study.width
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        found, likelihood = np.zeros((size, 2)), self.study.likelihood
+        batch = self.study.draw(size, rng)
+        fewest = fewest_failures(self.question.x.shape[1])
+        if (rows := np.flatnonzero(batch.failed.counts.sum(axis=1) >= fewest)).size:
+            terms = LikelihoodTerms.of(batch, likelihood.distribution.time_scale).part(rows)
+            objective, questions = likelihood.objective(terms), self.question.part(0 * rows)
+            values, starts = np.full(rows.size, self.value), np.tile(self.theta, (rows.size, 1))
+            held, _, lower = constrained_fits(objective, questions, values, starts)
+            theta, _, higher = ascend(objective, held, likelihood.is_concave(terms), to_limit=True)
+            found[rows, 0] = signed_roots(questions.values(theta), values, higher - lower)
+            found[rows, 1] = 1.0
+        return Sample(found)
+
+
+def n_resamples(tail: float) -> int:
+    return max(N_RESAMPLES, round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1)
+
+
+def _share_beyond(draws: Array, observed: float, side: float) -> float:
+    """Return the mid-p-value of the signed root, among the studies that would get a bound."""
+    beyond, answered = side * (draws[:, 0] - observed), draws[:, 1]
+    count = np.sum(answered * ((beyond > _TIED) + (beyond > -_TIED) * 1.0)) / 2
+    return float((count + 0.5) / (max(answered.sum(), FLOOR * len(draws)) + 1))
+
+
+FLOOR = 0.75
+
+
+def resampled_bounds(
+    model: ParametricModel, questions: Questions, sides: Array, tail: float, seed: Seed
+) -> Array:
+    """Return the values at which the resampled p-value equals ``tail``.
+
+    ``sides`` is 1 for a lower bound and -1 for an upper one. The search starts at the
+    likelihood-ratio bound, and each round of resamples corrects its critical value.
+    """
+    profile, rows = Profile(model, questions), np.arange(len(questions))
+    critical, total = -special.ndtri(tail) * sides, n_resamples(tail)
+    bounds = profile.bounds(critical, rows)
+    for update in range(_MOST_UPDATES):
+        rows = rows[np.isfinite(bounds[rows])]
+        shares = np.empty(rows.size)
+        for i, row in enumerate(rows):
+            theta, question = profile.theta[row], questions.part(rows[i : i + 1])
+            source = _SignedRoots(
+                replications(model.tabulated, theta), question, profile.values[row], theta
+            )
+            # Every question has the same seed, so that bounds at neighbouring ages move together.
+            simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS))
+            # The first round need only find the neighbourhood.
+            draws = simulation.draw(total if update else total // 4)
+            shares[i] = _share_beyond(draws, profile.roots[row], sides[row])
+        steps = special.ndtri(shares) - special.ndtri(tail)
+        critical[rows] += sides[rows] * steps
+        bounds[rows] = profile.bounds(critical[rows], rows)
+        rows = rows[(np.abs(steps) > _SETTLED) | (update == 0)]
+    return bounds
