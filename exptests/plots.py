@@ -4,6 +4,8 @@ A band is simultaneous: under the null, the whole curve stays inside it with pro
 ``level``. It is simulated from the test's own null sampler, so on residuals it allows for the fit.
 """
 
+from exptests._plots.extrapolation_plot import plot_extrapolation
+from exptests._plots.hazard_plot import plot_hazard
 from exptests._plots.plot_diagnostics import (
     plot_cumulative_hazard,
     plot_null_distribution,
@@ -12,7 +14,6 @@ from exptests._plots.plot_diagnostics import (
     plot_survival,
     plot_total_time,
 )
-from exptests._plots.plot_lifetimes import plot_hazard, plot_probability
 from exptests._plots.plot_model import (
     plot_effect_by_covariate,
     plot_effect_over_time,
@@ -22,6 +23,7 @@ from exptests._plots.plot_model import (
     plot_residuals_over_time,
 )
 from exptests._plots.plot_panel import plot_comparison, plot_panel
+from exptests._plots.probability_plot import plot_probability
 from exptests._power.power_result import plot_power
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "plot_cumulative_hazard",
     "plot_effect_by_covariate",
     "plot_effect_over_time",
+    "plot_extrapolation",
     "plot_findings",
     "plot_hazard",
     "plot_null_distribution",

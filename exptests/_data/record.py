@@ -97,6 +97,16 @@ class Record:
         return np.where(self.events, self.times, np.inf) if self.upper is None else self.upper
 
     @property
+    def first_age(self) -> float:
+        """The youngest age at which any unit was under observation."""
+        return float(self.start[self.weights > 0].min())
+
+    @property
+    def last_age(self) -> float:
+        """The oldest age at which any unit was seen, working or failed."""
+        return float(np.where(self.events, self.end, self.times)[self.weights > 0].max())
+
+    @property
     def exposure(self) -> float:
         """The total time at risk, with the times at face value."""
         return float(np.sum(self.weights * (self.times - self.start)))

@@ -188,3 +188,10 @@ def as_labels(strata: Any) -> list[Any]:
     if strata is None:
         return []
     return list(strata) if isinstance(strata, list | tuple) else [strata]
+
+
+def width_without_labels(X: Any) -> int | None:
+    """Return the number of columns of an array, which are known by their positions alone."""
+    if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
+        return None
+    return int(np.prod(np.shape(X)[1:]))

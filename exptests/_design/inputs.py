@@ -17,8 +17,10 @@ from exptests._design.frames import (
     read_strata,
     read_table,
     resolve,
+    width_without_labels,
 )
 from exptests._design.matrix import Design, Selection, select_columns
+from exptests._design.new_rows import NewRows
 from exptests._design.suspects.guards import gives_events, question_covariates, question_outcome
 from exptests._design.suspects.identifiers import lifetimes_as_covariate
 from exptests._design.suspects.leaks import is_function_of_time, leak_warnings
@@ -34,6 +36,15 @@ class Inputs:
     record: Record
     strata: Array | None
     strata_columns: pd.DataFrame
+
+    def new_rows(self, X: Any) -> NewRows:
+        """Return the reader of further rows like those of ``X``, from which these were read."""
+        design, strata = self.design, pd.DataFrame()
+        if self.strata is not None:
+            strata = self.strata_columns.set_axis(self.strata)[self.record.weights > 0]
+        return NewRows.of(
+            design.apply, design.as_given(), design.matrix, strata, width=width_without_labels(X)
+        )
 
 
 def _events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:

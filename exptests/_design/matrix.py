@@ -56,7 +56,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
         codes = {level: code for code, level in enumerate(fitted.cat.categories)}
         found = values.astype(object).map(codes.get)
         if found.isna().any():
-            raise _unseen(f"Column {values.name!r}", values[found.isna()].tolist()[0])
+            raise unseen_level(f"Column {values.name!r}", values[found.isna()].tolist()[0])
         return pd.Series(pd.Categorical.from_codes(found.astype(int), dtype=fitted.dtype))
     try:
         return _covariate(values).astype(bool if fitted.dtype == bool else np.float64)
@@ -67,7 +67,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
         ) from None
 
 
-def _unseen(source: str, level: Any) -> ValueError:
+def unseen_level(source: str, level: Any) -> ValueError:
     return ValueError(
         f"{source} has the level {level!r}, which the fit did not see: "
         "remove those rows, or fit on data that has it."
@@ -190,8 +190,12 @@ class Design:
         if self._terms is not None:
             for factor, levels in self._terms.measure(cleaned)[1].items():
                 if unseen := levels[~levels.isin(self._levels[factor])].tolist():
-                    raise _unseen(f"The term {factor!r}", unseen[0])
+                    raise unseen_level(f"The term {factor!r}", unseen[0])
         return cleaned
+
+    def as_given(self) -> pd.DataFrame:
+        """Return the fit's columns in use, under the user's labels."""
+        return self.frame.set_axis(self._labels, axis=1)
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.encode(self.clean(frame))

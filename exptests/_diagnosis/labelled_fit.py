@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.problem import Problem
+from exptests._design.new_rows import NewRows
 from exptests._design.terms import Term
 from exptests._diagnosis.fit_call import Call
 from exptests._fitting.fitted_model import FittedModel
@@ -26,6 +27,7 @@ class LabelledFit:
     rows : the first row of the model's record for each of the user's, which it may repeat.
     index : the user's labels of those rows.
     call : a call that would make the same fit of a table with those rows.
+    new_rows : how the model reads the covariates of other units.
     """
 
     model: FittedModel
@@ -34,6 +36,7 @@ class LabelledFit:
     rows: Any
     index: pd.Index | None
     call: Call
+    new_rows: NewRows
 
     @cached_property
     def problem(self) -> Problem:

@@ -17,10 +17,13 @@ from exptests._diagnosis.diagnose import diagnose
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.row_residuals import RowResiduals
 from exptests._estimators.model_estimator import ModelEstimator
+from exptests._estimators.predictions import Predictions
 from exptests._fitting.fit_model import COX
 from exptests._fitting.fitted_model import FittedModel
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._plots.plot_model import plot_findings
+from exptests._prediction.predictor import Predictor
+from exptests._prediction.request import Confidence
 from exptests._statistics.procedure import Procedure, evidence_of
 from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
@@ -103,6 +106,103 @@ class ModelCheck(ModelEstimator):
         """
         return cls._from_fitted(model, df, y, **parameters)
 
+    def quantile(
+        self,
+        failed: Any,
+        X: Any = None,
+        *,
+        level: float = 0.95,
+        bound: str = "two-sided",
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """The age by which a share of the units fail, with confidence bounds.
+
+        ``quantile(0.1)`` is the B10 life, and ``quantile(0.5)`` the median. It warns if the model
+        is rejected, or the age is far past the data. A Cox model refuses a share that its curve
+        does not reach.
+
+        Parameters
+        ----------
+        failed : float or list of float
+            The shares, each between 0 and 1.
+        X : DataFrame, dict or array, optional
+            The covariates of the units in question, and any strata, as `fit` had them. It is
+            required if the model has covariates.
+        level : float, default 0.95
+            The confidence level.
+        bound : {"two-sided", "lower", "upper"}, default "two-sided"
+            A one-sided bound leaves the other column at the end of its range.
+        method : {"auto", "wald", "likelihood", "bootstrap"}, default "auto"
+            ``"wald"`` is the delta method, and ``"likelihood"`` the profile likelihood ratio.
+            ``"bootstrap"`` calibrates that ratio's signed root by resampling at the bound
+            (DiCiccio, Martin and Stern, 2001), which holds its level from five failures.
+            ``"auto"`` resamples unless failures are in the hundreds. The Cox model, clusters and
+            sampling weights have only Wald bounds.
+
+        Returns
+        -------
+        DataFrame
+            It has the columns ``failed``, ``estimate``, ``lower`` and ``upper``, after ``row``,
+            the label in ``X``, if that is given. A bound that does not exist is 0 or infinite.
+            Ages are in days if the times were timedeltas. ``attrs["method"]`` names the method.
+
+        Examples
+        --------
+        >>> from exptests import ParametricBootstrap, datasets
+        >>> check = ModelCheck(bootstrapper=ParametricBootstrap(99), random_state=0)
+        >>> check = check.fit(datasets.load_locomotive_controls(), "time", "event")
+        >>> check.quantile(0.1, bound="lower").round(1)
+           failed  estimate  lower  upper
+        0     0.1      69.9   56.5    inf
+        """
+        return _predictions_of(self).quantile(failed, X, Confidence(level, bound, method))
+
+    def survival(
+        self,
+        times: Any,
+        X: Any = None,
+        *,
+        level: float = 0.95,
+        bound: str = "two-sided",
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """The share of the units that outlive each age, or reliability, with confidence bounds.
+
+        A Cox model gives Breslow's curve, and refuses ages past the data.
+
+        Parameters
+        ----------
+        times : float, timedelta, or a list of them
+            The ages. If the model was fitted to timedeltas, numbers are days.
+        X, level, bound, method
+            As in `quantile`.
+
+        Returns
+        -------
+        DataFrame
+            As from `quantile`, with ``time`` in place of ``failed``.
+        """
+        return _predictions_of(self).survival(times, X, Confidence(level, bound, method))
+
+    def mean_life(
+        self, X: Any = None, *, horizon: Any = None, level: float = 0.95, bound: str = "two-sided"
+    ) -> pd.DataFrame:
+        """The mean life, which is the area under the survival curve, with confidence bounds.
+
+        Parameters
+        ----------
+        horizon : float or timedelta, optional
+            With it, the restricted mean: the time lived up to that age. A Cox model needs one.
+        X, level, bound
+            As in `quantile`. The method is its ``"auto"``.
+
+        Returns
+        -------
+        DataFrame
+            As from `survival`. Its ``time`` is the horizon, which is infinite if none is given.
+        """
+        return _predictions_of(self).mean_life(horizon, X, Confidence(level, bound))
+
     def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The classical test that each effect is constant in time: R's ``cox.zph``.
 
@@ -181,9 +281,16 @@ class ModelCheck(ModelEstimator):
             "test_": found.test,
             "_residuals_": RowResiduals(model, terms, rows, index),
             "_curves_": curves,
+            "_predictions_": Predictions(Predictor(model, fit.seed), fit.new_rows, found.result),
             "_evidence_": evidence_of(fit.problem, Settings()),
             "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
+
+
+def _predictions_of(check: ModelCheck) -> Predictions:
+    check_is_fitted(check)
+    predictions: Predictions = vars(check)["_predictions_"]
+    return predictions
 
 
 def fit_of(check: ModelCheck) -> FittedModel:

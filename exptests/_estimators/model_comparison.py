@@ -1,10 +1,12 @@
 """Rank the parametric models, and test each."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._diagnosis.directions import DISTRIBUTION
@@ -73,6 +75,40 @@ class ModelComparison(TakesCovariates):
     rounding: str = "nearest"
     censored_times: str = "auto"
     random_state: RandomState = None
+
+    def quantile(
+        self,
+        failed: Any,
+        X: Any = None,
+        *,
+        level: float = 0.95,
+        bound: str = "two-sided",
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """The table of `ModelCheck.quantile` for each model, the best first, named in ``model``."""
+        return self._each(lambda c: c.quantile(failed, X, level=level, bound=bound, method=method))
+
+    def survival(
+        self,
+        times: Any,
+        X: Any = None,
+        *,
+        level: float = 0.95,
+        bound: str = "two-sided",
+        method: str = "auto",
+    ) -> pd.DataFrame:
+        """The table of `ModelCheck.survival` for each model, the best first, named in ``model``."""
+        return self._each(lambda c: c.survival(times, X, level=level, bound=bound, method=method))
+
+    def _each(self, ask: Callable[[ModelCheck], pd.DataFrame]) -> pd.DataFrame:
+        check_is_fitted(self)
+        with each_warning_once():
+            tables = {name: ask(check) for name, check in self.checks_.items()}
+        with PANDAS_LOCK:
+            table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
+        methods = {name for own in tables.values() for name in own.attrs["method"].split(", ")}
+        table.attrs = tables[self.result_.best].attrs | {"method": ", ".join(sorted(methods))}
+        return table
 
     def plot(self) -> "Figure":
         """Draw each model's probability plot, the best first."""
@@ -155,6 +191,7 @@ def _result(
         _covariates=tuple(fits[0].labels),
         _method=best.method,
         _estimates=vars(best)["_estimates"],
+        _lives=vars(best)["_lives"],
     )
 
 

@@ -121,9 +121,11 @@ class ModelEstimator(TakesCovariates):
             data, model = call.fit()
         names = named_columns(outcome)
         build = partial(_build_fitter, self.model, data.design, model, names, data.strata_columns)
+        with PANDAS_LOCK:
+            new_rows = data.new_rows(X)
         call = call.simplified(data.record)
         seed, index = Seed.read(settings.random_state), row_labels(X, outcome["times"])
-        fit = LabelledFit(model, seed, data.design.terms, slice(None), index, call)
+        fit = LabelledFit(model, seed, data.design.terms, slice(None), index, call, new_rows)
         return self._record(test, fit, _LazyFitter(build))
 
     @abstractmethod
@@ -141,7 +143,9 @@ class ModelEstimator(TakesCovariates):
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = row_labels(df) if data.index is None else data.index
         terms = partial(data.terms, data.matrix.columns)
-        fit = LabelledFit(ours, Seed.read(settings.random_state), terms, first_copies, index, call)
+        fit = LabelledFit(
+            ours, Seed.read(settings.random_state), terms, first_copies, index, call, data.new_rows
+        )
         return self._record(test, fit, _LazyFitter(fitter=model))
 
     @property

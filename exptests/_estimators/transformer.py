@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from exptests._calibration.settings import Settings
 from exptests._calls import named_outcome
 from exptests._data.columns import RESIDUAL_COLUMN
-from exptests._design.frames import named_columns, read_lifetimes, read_table
+from exptests._design.frames import named_columns, read_lifetimes, read_table, width_without_labels
 from exptests._design.suspects.guards import gives_events
 from exptests._diagnosis.fit_call import Call
 from exptests._estimator import Estimator, forget_fit, record_fit
@@ -21,13 +21,6 @@ from exptests._fitting.fit_model import unbounded_cautions
 from exptests._messages import as_warnings, emit
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
-
-
-def _width_without_labels(X: Any) -> int | None:
-    """Return the number of columns of an array, which are known by their positions alone."""
-    if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
-        return None
-    return int(np.prod(np.shape(X)[1:]))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -87,7 +80,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
                 _censored_=not inputs.record.events.all(),
                 _late_entry_=entry is not None,
                 _unit_=inputs.record.unit,
-                _width_=_width_without_labels(X),
+                _width_=width_without_labels(X),
             )
 
     def transform(
@@ -101,7 +94,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         given = {"times": times, "events": events, "entry": entry, "upper": upper}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
-            width = _width_without_labels(X)
+            width = width_without_labels(X)
             if None not in (width, self._width_) and width != self._width_:
                 raise ValueError(
                     f"X has {width} columns and no labels, but the fit had {self._width_}: give "

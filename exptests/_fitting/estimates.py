@@ -1,6 +1,6 @@
 """A model's estimates as results and plots show them, with their Wald intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,8 @@ from exptests._types import Array
 _Z = special.ndtri(0.975)
 _FEW_FAILURES = 30
 _WALD = (
-    "With so few failures the intervals are too narrow: at 10, a 95% one for a Weibull shape or "
-    "scale covers about 90%."
+    "With so few failures the parameters' intervals are too narrow: at 10, a 95% one for a Weibull "
+    "shape or scale covers about 90%."
 )
 
 
@@ -31,6 +31,8 @@ class Estimates:
     log_ratios : each coefficient's log ratio and its bounds, shape (n_covariates, 3). Unlike the
         table's ratios, they cannot overflow.
     ratio : what those ratios are of.
+    log_ratio : how the logarithm of each ratio follows from its coefficient.
+    reciprocals : the name under which the reciprocal of a parameter is shown too.
     meaning : what a distribution's parameters mean.
     messages : what to doubt in the intervals.
     unit : the unit of time, if the times were timedeltas.
@@ -40,6 +42,8 @@ class Estimates:
     table: pd.DataFrame
     log_ratios: Array
     ratio: str
+    log_ratio: str
+    reciprocals: Mapping[str, str]
     meaning: str | None
     messages: Messages
     unit: str | None
@@ -80,6 +84,8 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
         table,
         logs.T,
         "hazard ratio" if model.proportional_hazards else "time ratio",
+        "coefficient" if distribution is None else distribution.log_ratio,
+        {} if distribution is None else distribution.reciprocals,
         None
         if distribution is None
         else "with all covariates at 0, " * bool(p) + distribution.meaning,

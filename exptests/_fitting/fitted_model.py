@@ -33,6 +33,7 @@ class ReferenceUnit(NamedTuple):
     """The unit to whose age a plot rescales the others'. A free baseline gives it no hazard."""
 
     hazard: Hazard | None
+    covariates: Array
     description: str = TYPICAL_UNIT
 
 
@@ -116,12 +117,12 @@ class FittedModel(ModelData, ABC):
         """A unit with the failures' mean covariates, unless residuals lie beyond its whole life."""
         failures = self.record.weighted_failures
         rows = failures > 0
-        typical = self.hazard_of(np.average(self.matrix[rows], 0, failures[rows])[None])
+        typical = self.hazard_of(mean := np.average(self.matrix[rows], 0, failures[rows])[None])
         # With clusters, the plots of such a model pool the units by age, and not by residual.
         if typical is None or self.clusters is not None or self.sample.times.max() <= typical.bound:
-            return ReferenceUnit(typical)
-        riskiest = self.values[dot(self.values, self.coef).argmax()]
-        return ReferenceUnit(self.hazard_of(riskiest[None]), "the unit at highest risk")
+            return ReferenceUnit(typical, mean)
+        riskiest = self.values[dot(self.values, self.coef).argmax()][None]
+        return ReferenceUnit(self.hazard_of(riskiest), riskiest, "the unit at highest risk")
 
     @abstractmethod
     def cumulative_hazard(self, covariates: Array, times: Array) -> Array:

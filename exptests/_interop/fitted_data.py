@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.record import Record
+from exptests._design.new_rows import NewRows
 from exptests._design.terms import Term, single_columns
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
@@ -31,13 +32,14 @@ class FittedData:
     """The model's data in the order of ``df``; a row that counts w units is w times in ``rows``.
 
     ``shortfall`` says how far the model's log-likelihood is below that of our own fit, and
-    ``terms`` groups any of the matrix's columns.
+    ``terms`` groups any of the matrix's columns. ``new_rows`` reads the covariates of other units.
     """
 
     model: str
     matrix: pd.DataFrame
     record: Record
     rows: Array
+    new_rows: NewRows
     shortfall: Shortfall = lambda best: 0.0
     terms: Callable[[pd.Index], list[Term]] = single_columns
     strata: Array | None = None

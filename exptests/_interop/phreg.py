@@ -13,6 +13,7 @@ from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._data.validation import read_record
 from exptests._design.frames import read_frame
+from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import (
@@ -21,6 +22,7 @@ from exptests._interop.fitted_data import (
     cox_shortfall,
     unsupported,
 )
+from exptests._interop.foreign_rows import as_they_are, foreign_rows, strata_values
 from exptests._interop.row_matching import AMBIGUOUS, Matched, match_rows
 from exptests._messages import as_notes, as_warnings
 
@@ -53,6 +55,25 @@ def _match(model: Any, record: Record, table: Any) -> Matched:
         raise ValueError(f"{error} Or leave df out.") from None
 
 
+def _by_formula(model: Any, table: pd.DataFrame) -> pd.DataFrame:
+    import patsy
+
+    built = patsy.dmatrix(model.data.design_info, table, NA_action="raise", return_type="dataframe")
+    return pd.DataFrame(built)
+
+
+def _new_rows(
+    model: Any, frame: pd.DataFrame | None, matrix: pd.DataFrame, strata: pd.DataFrame
+) -> NewRows:
+    """Read new rows by the model's formula, or else by the labels of its coefficients."""
+    if frame is not None and hasattr(getattr(model.data, "design_info", None), "factor_infos"):
+        return foreign_rows(partial(_by_formula, model), frame, matrix, strata)
+    if model.data.row_labels is None and strata.shape[1] == 0:
+        relabel = partial(pd.DataFrame.set_axis, labels=matrix.columns, axis=1)
+        return foreign_rows(relabel, matrix.to_numpy(), matrix, named_in_matrix=False)
+    return as_they_are(matrix, strata)
+
+
 def read_phreg(results: Any, df: Any) -> FittedData:
     model, coef = results.model, np.asarray(results.params, dtype=np.float64)
     if model.offset is not None and np.ptp(model.offset) > 0:
@@ -76,12 +97,15 @@ def read_phreg(results: Any, df: Any) -> FittedData:
     labels = list(map(str, model.exog_names))
     matrix = pd.DataFrame(np.asarray(model.exog)[order], columns=labels, dtype=np.float64)
     strata = np.zeros(record.n_rows) if model.strata is None else np.asarray(model.strata)[order]
-    strata, efron = np.unique(strata, return_inverse=True)[1], model.ties == "efron"
+    values, efron = pd.DataFrame({"strata": strata}), model.ties == "efron"
+    strata = np.unique(strata, return_inverse=True)[1]
+    values = strata_values(values, ["strata"] * bool(strata.any()), strata)
     data = FittedData(
         model=COX,
         matrix=matrix,
         record=record,
         rows=np.arange(record.n_rows),
+        new_rows=_new_rows(model, frame.iloc[order] if len(frame) else None, matrix, values),
         strata=strata,
         strata_labels=["strata"] if strata.any() else None,
         efron=efron,

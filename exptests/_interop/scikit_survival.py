@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from exptests._data.columns import split_structured
 from exptests._data.record import Record
 from exptests._data.validation import check_aligned, read_record
 from exptests._design.frames import read_frame
+from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import (
@@ -24,6 +26,7 @@ from exptests._interop.fitted_data import (
     mismatch,
     not_fitted,
 )
+from exptests._interop.foreign_rows import foreign_rows
 from exptests._numerics.rows import dot
 from exptests._types import Array
 
@@ -135,7 +138,7 @@ def _agrees(cox: Any, x: Array, coef: Array, record: Record) -> bool:
 
 def _first_that_agrees(
     model: Any, choices: list[tuple[Any, Array, Array]], coef: Array
-) -> tuple[pd.DataFrame, Record]:
+) -> tuple[Any, pd.DataFrame, Record]:
     """Return the first choice of outcome that agrees with the model.
 
     On coarse times a binary covariate can pass for the events, so each is tried.
@@ -148,10 +151,22 @@ def _first_that_agrees(
             errors.append(error)
             continue
         if _agrees(last_step(model), matrix.to_numpy(), coef, record):
-            return matrix, record
+            return X, matrix, record
     if len(errors) == len(choices):
         raise errors[0]
     raise mismatch("its covariates, times or events differ")
+
+
+def _matrix_of_array(model: Any, X: pd.DataFrame) -> pd.DataFrame:
+    return _matrix(model, X.to_numpy())
+
+
+def _new_rows(model: Any, X: Any, matrix: pd.DataFrame) -> NewRows:
+    if isinstance(X, pd.DataFrame) and hasattr(model, "feature_names_in_"):
+        X = X[list(model.feature_names_in_)]
+    # A later fit would change the user's own pipeline.
+    transform = partial(_matrix if hasattr(X, "columns") else _matrix_of_array, deepcopy(model))
+    return foreign_rows(transform, X, matrix, named_in_matrix=False)
 
 
 def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
@@ -173,7 +188,7 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
         raise ValueError(f"y is not a structured array: {_NEEDS_Y}.")
     if not choices:
         raise ValueError(f"df has no columns with the model's times and events: {_NEEDS_Y}.")
-    matrix, record = _first_that_agrees(model, choices, coef := coef.ravel())
+    X, matrix, record = _first_that_agrees(model, choices, coef := coef.ravel())
     x = matrix.to_numpy()
     efron, selects = getattr(cox, "ties", "breslow") == "efron", hasattr(cox, "alphas_")
     shrunk = Penalised(pd.Series(coef, matrix.columns), selects)
@@ -182,6 +197,7 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
         matrix=matrix,
         record=record,
         rows=np.arange(record.n_rows),
+        new_rows=_new_rows(model, X, matrix),
         shortfall=cox_shortfall(record, np.zeros(record.n_rows, np.intp), x, coef, efron),
         terms=partial(named_terms, partial(_factor, _factors(matrix)), pd.DataFrame()),
         efron=efron,

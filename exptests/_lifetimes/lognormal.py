@@ -17,7 +17,7 @@ class LogNormal(LogLocationScale):
     reciprocals: ClassVar[Mapping[str, str]] = {"shape": "sigma"}
 
     def log_moment(self, power: Array) -> Array:
-        return power**2 / 2
+        return np.asarray(power**2 / 2)
 
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(-special.log_ndtr(-z))

@@ -50,7 +50,7 @@ def find_root(function: Decreasing, start: Array, step: Array | float, tolerance
         rows, trial, last, last_value, low, high, step = (
             values[going] for values in (rows, proposal, last, last_value, low, high, step)
         )
-    return roots
+    return np.asarray(roots)
 
 
 def solve_each(function: Callable[..., Array], start: Array | float, *arguments: Array) -> Array:

@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 
 from exptests._checks import check_number
 from exptests._plots import plot_style as style
-from exptests._plots.plot_lifetimes import draw_probability
+from exptests._plots.probability_plot import draw_probability
 from exptests._types import Array
 
 if TYPE_CHECKING:

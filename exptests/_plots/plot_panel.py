@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 from exptests._plots import plot_diagnostics as diagnostics
 from exptests._plots.fitted_inputs import evidence_of, single, tested
-from exptests._plots.plot_lifetimes import draw_probability, plot_hazard, plot_probability
+from exptests._plots.hazard_plot import plot_hazard
 from exptests._plots.plot_style import grid, share_legend
+from exptests._plots.probability_plot import draw_probability, plot_probability
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

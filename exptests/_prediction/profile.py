@@ -77,8 +77,8 @@ class Profile:
         self._highest = self._likelihood(self.theta[:1])[0][0]
         self.roots, covariance = np.zeros(len(questions)), model.estimate.inverse_information
         # An estimate that is infinite may still have a bound, which is sought from inside the data.
-        inside = questions.quantity.value(model.reference_unit.hazard).ravel()
-        inside = np.where(np.isfinite(inside), inside, np.log(fit.table.exits.max()))
+        inside = questions.quantity.value(model.hazard_of(model.reference_unit.covariates)).ravel()
+        inside = np.where(np.isfinite(inside), inside, np.log(model.record.last_age))
         self.values = np.where(np.isfinite(self._estimates), self._estimates, inside)
         excess, gradient, _ = questions.constraint(self.values, self.theta)
         pace = (questions.constraint(self.values + 0.01, self.theta)[0] - excess) / 0.01

@@ -9,7 +9,12 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._fitting.grouped.grouped_resampling import ObservedUnits, failed_rows, one_row_each
+from exptests._fitting.grouped.grouped_resampling import (
+    ObservedUnits,
+    failed_rows,
+    most_survivor_rows,
+    one_row_each,
+)
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._lifetimes.hazard import Hazard
 from exptests._recording.grouped_batch import FailureIntervals, GroupedBatch, RiskSetChanges
@@ -64,7 +69,7 @@ class _StoppedByCount(Replications):
             np.searchsorted(units.pattern, units.pattern, s) for s in ("left", "right")
         )
         before = np.append(0, np.cumsum(units.counts))
-        # The cumulative hazard from one failure to the next is exponential, over the number at risk.
+        # From one failure to the next, H rises by an exponential over the number at risk.
         self._means = units.failed / (before[last] - before[:-1])
 
     @staticmethod
@@ -78,19 +83,21 @@ class _StoppedByCount(Replications):
         units, steps = self._units, rng.standard_exponential((size, self.width)) * self._means
         reached = np.cumsum(steps, axis=1)
         reached -= (reached - steps)[:, self._first]
-        pattern, times, counts = np.broadcast_arrays(
+        columns = np.broadcast_arrays(
             units.pattern, self._hazard.inverse(reached), 1.0 * units.counts
         )
-        pattern, times, counts = (
-            (v[:, units.failed], v[:, ~units.failed]) for v in (pattern, times, counts)
-        )
-        return GroupedBatch(
-            FailureIntervals(pattern[0], times[0], times[0], counts[0]),
-            RiskSetChanges(pattern[1], times[1], counts[1]),
-        )
+        pattern, times, counts = (values[:, units.failed] for values in columns)
+        alive = RiskSetChanges(*(values[:, ~units.failed] for values in columns))
+        return GroupedBatch(FailureIntervals(pattern, times, times, counts), alive)
 
 
 def replications(fit: GroupedFit, theta: Array) -> Replications:
     hazard = fit.likelihood.hazard(theta[None]).first()
     by_count = _StoppedByCount.suits(fit.table) and np.isinf(hazard.bound).all()
     return (_StoppedByCount if by_count else _StoppedByTime)(fit, hazard)
+
+
+def replication_width(fit: GroupedFit) -> int:
+    """Return about how many rows a replication has."""
+    failures = int(fit.table.counts[fit.table.failed].sum())
+    return failures + min(int(np.sum(~fit.table.failed)), most_survivor_rows(failures))

@@ -30,6 +30,8 @@ _MOST_UPDATES = 5
 _SETTLED = 0.2
 # Signed roots that are closer than this count as tied, as those of equal tables are.
 _TIED = 2e-3
+# Where hardly any study would have enough failures, conditioning on that would exclude no value.
+_LEAST_ANSWERED = 0.5
 
 
 @dataclass(eq=False)
@@ -67,10 +69,7 @@ def _share_beyond(draws: Array, observed: float, side: float) -> float:
     """Return the mid-p-value of the signed root, among the studies that would get a bound."""
     beyond, answered = side * (draws[:, 0] - observed), draws[:, 1]
     count = np.sum(answered * ((beyond > _TIED) + (beyond > -_TIED) * 1.0)) / 2
-    return float((count + 0.5) / (max(answered.sum(), FLOOR * len(draws)) + 1))
-
-
-FLOOR = 0.75
+    return float((count + 0.5) / (max(answered.sum(), _LEAST_ANSWERED * len(draws)) + 1))
 
 
 def resampled_bounds(

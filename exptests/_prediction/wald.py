@@ -25,10 +25,7 @@ def estimated_values(model: ParametricModel, questions: Questions) -> Array:
     values = questions.values(theta)
     if not model.estimate.unbounded:
         return values
-    typical = np.average(
-        model.matrix[model.record.events], 0, model.record.weights[model.record.events]
-    )
-    away = questions.x - model.likelihood.covariates.standardise(typical)
+    away = questions.x - model.likelihood.covariates.standardise(model.reference_unit.covariates)
     own = slice(1, questions.n_linear)
     variances = dot(product(away, model.estimate.inverse_information[own, own]), away)
     return np.where(variances > _UNBOUNDED, -np.inf * dot(away, theta[:, own]), values)

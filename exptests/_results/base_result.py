@@ -12,6 +12,7 @@ from exptests._calibration.problem import Problem
 from exptests._calibration.runner import Outcome
 from exptests._checks import check_number
 from exptests._messages import as_notes, note_texts, warning_texts
+from exptests._prediction.predictor import Predictor, UsualLives
 from exptests._results import report
 from exptests._types import Array
 
@@ -79,7 +80,7 @@ class Verdict(Result):
 
 def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str, Any]:
     """Return the fields that every result with a p-value has. ``method`` adds to the outcome's."""
-    recording, messages = [], outcome.messages
+    recording, messages, model = [], outcome.messages, problem.model
     if problem.grouped and problem.record.is_grouped:
         recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
     if outcome.n_redrawn:
@@ -91,10 +92,13 @@ def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str,
         "n_obs": problem.record.n_observed,
         "n_events": problem.record.n_failures,
         "method": "; ".join([outcome.method, *method, *recording]),
-        "model": None if problem.model is None else problem.model.name,
+        "model": None if model is None else model.name,
         "n_redrawn": outcome.n_redrawn,
         "notes": note_texts(messages),
         "warnings": warning_texts(messages),
         "_null": outcome.null,
         "_estimates": problem.estimates,
+        "_lives": UsualLives(Predictor(model, problem.seed))
+        if model and not model.labels
+        else None,
     }

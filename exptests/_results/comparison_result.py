@@ -9,6 +9,7 @@ import pandas as pd
 from exptests._checks import check_number
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
+from exptests._prediction.predictor import UsualLives
 from exptests._results import report
 from exptests._results.base_result import Result, records
 from exptests._warnings import PANDAS_LOCK
@@ -53,6 +54,7 @@ class ModelComparisonResult(Result):
     _covariates: tuple[str, ...] = field(repr=False)
     _method: str = field(repr=False)
     _estimates: Estimates = field(repr=False)
+    _lives: UsualLives | None = field(repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -103,13 +105,14 @@ class ModelComparisonResult(Result):
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
         rows += [("Best fit", f"{self._names[self.best]}, whose estimates follow the ranking")]
-        rows += [*report.meaning(self._estimates), ("Its method", self._method)]
+        lives, on_lives = report.lives(self._lives, self.best not in self.not_rejected(alpha))
+        rows += [*report.meaning(self._estimates), *lives, ("Its method", self._method)]
         with PANDAS_LOCK:
             shown = self.table
             for name in ("log_likelihood", "aic", "bic"):
                 shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
             tables, paragraphs = (shown, report.shown(self._estimates)), self._conclusion(alpha)
         paragraphs += report.remarks(
-            self.notes + note_texts(self._estimates.messages), self.warnings
+            self.notes + note_texts(self._estimates.messages) + on_lives, self.warnings
         )
         return report.Report("ModelComparison", rows, paragraphs, tables)

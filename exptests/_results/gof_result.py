@@ -16,6 +16,7 @@ from exptests._data.rate import Rate
 from exptests._data.sample import has_entry, is_complete
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
+from exptests._prediction.predictor import UsualLives
 from exptests._results import report
 from exptests._results.base_result import Verdict, records, shared_fields
 from exptests._types import Array
@@ -107,6 +108,7 @@ class GoFResult(Verdict):
     _shown_rate: Rate = field(repr=False)
     _unit: str | None = field(repr=False)
     _estimates: Estimates | None = field(repr=False)
+    _lives: UsualLives | None = field(repr=False)
 
     @property
     def mean_life(self) -> float:
@@ -197,13 +199,12 @@ class GoFResult(Verdict):
         if self._estimates is None:
             rows += self._rate_rows()
         else:
-            rows += [
-                ("Covariates", ", ".join(self._covariates) or "none"),
-                *report.meaning(self._estimates),
-            ]
+            lives, on_lives = report.lives(self._lives, self.reject(alpha))
+            rows += [("Covariates", ", ".join(self._covariates) or "none")]
+            rows += report.meaning(self._estimates) + lives
             with PANDAS_LOCK:
                 tables.append(report.shown(self._estimates))
-            notes += note_texts(self._estimates.messages)
+            notes += note_texts(self._estimates.messages) + on_lives
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),

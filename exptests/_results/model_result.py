@@ -8,6 +8,7 @@ import pandas as pd
 from exptests._calibration.null_distributions import NullDistribution
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
+from exptests._prediction.predictor import UsualLives
 from exptests._results import report
 from exptests._results.base_result import Verdict, records
 from exptests._warnings import PANDAS_LOCK
@@ -70,6 +71,7 @@ class ModelCheckResult(Verdict):
     _null: NullDistribution = field(repr=False)
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
+    _lives: UsualLives | None = field(repr=False)
     _strata: tuple[str, ...] = field(repr=False)
     # Each row's finding as it reads if that row is significant, for a summary at another level.
     _faults: tuple[str, ...] = field(repr=False)
@@ -119,7 +121,8 @@ class ModelCheckResult(Verdict):
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
         rows += [("Strata", ", ".join(self._strata))] if self._strata else []
         rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
-        rows += [("Method", self.method), *report.meaning(self._estimates)]
+        lives, on_lives = report.lives(self._lives, self.reject(alpha))
+        rows += [("Method", self.method), *report.meaning(self._estimates), *lives]
         with PANDAS_LOCK:
             shown = self._table.head(_MOST_ROWS).round({"departure": 3})
             tables = report.shown(self._estimates), shown
@@ -128,6 +131,6 @@ class ModelCheckResult(Verdict):
             paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
         paragraphs += [f"Not checked: {text}" for text in self.not_checked]
         paragraphs += report.remarks(
-            self.notes + note_texts(self._estimates.messages), self.warnings
+            self.notes + note_texts(self._estimates.messages) + on_lives, self.warnings
         )
         return report.Report(f"ModelCheck of the {self.model} model", rows, paragraphs, tables)

@@ -11,6 +11,7 @@ import pandas as pd
 from exptests._calibration.null_distributions import NullDistribution
 from exptests._data.hazard_shape import HazardShape
 from exptests._fitting.estimates import Estimates
+from exptests._prediction.predictor import UsualLives
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -104,8 +105,27 @@ def _with_interval(value: float, lower: float, upper: float) -> str:
 
 
 def meaning(estimates: Estimates) -> list[tuple[str, str]]:
-    rows = [] if estimates.meaning is None else [("Parameters", estimates.meaning)]
-    return rows if estimates.unit is None else [("Unit of time", f"{estimates.unit}s"), *rows]
+    rows = [] if estimates.unit is None else [("Unit of time", f"{estimates.unit}s")]
+    rows += [] if estimates.meaning is None else [("Parameters", estimates.meaning)]
+    if estimates.spans:
+        factor = f"the factor on {'life' if estimates.ratio == 'time ratio' else 'the hazard'}"
+        ratio = f"exp({estimates.log_ratio}), {factor} for one more unit of the covariate"
+        rows.append((estimates.ratio.capitalize(), ratio))
+    return rows
+
+
+def lives(
+    usual: UsualLives | None, rejected: bool
+) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
+    """Return the rows of the B10 and the median life, and the notes on them."""
+    if usual is None:
+        return [], ()
+    answers, rows = usual.get(), []
+    unit, assumed = f" {usual.unit}s" * bool(usual.unit), ", if the model were right" * rejected
+    for name, values in zip(("B10 life", "Median life"), answers.values, strict=True):
+        value, lower, upper = in_digits(*values)
+        rows.append((name, f"{value}{unit} (95% CI {lower} to {upper}){assumed}"))
+    return rows, tuple(f"(B10 or median life) {message.text}" for message in answers.messages)
 
 
 def _ratio(logs: Array, span: float) -> str:
@@ -116,12 +136,22 @@ def _ratio(logs: Array, span: float) -> str:
 
 
 def shown(estimates: Estimates) -> pd.DataFrame:
-    table, columns = estimates.table, {"parameter": estimates.table.parameter}
-    columns["estimate (95% CI)"] = list(
-        map(_with_interval, table.estimate, table.lower, table.upper)
+    table = estimates.table
+    rows = list(
+        zip(table.parameter, *table[["estimate", "lower", "upper"]].to_numpy().T, strict=True)
     )
+    with np.errstate(divide="ignore"):
+        rows += [
+            (estimates.reciprocals[name], 1 / value, 1 / upper, 1 / lower)
+            for name, value, lower, upper in rows[len(estimates.spans) :]
+            if name in estimates.reciprocals
+        ]
+    columns = {
+        "parameter": [name for name, *_ in rows],
+        "estimate (95% CI)": [_with_interval(*values) for _, *values in rows],
+    }
     if ratios := list(map(_ratio, estimates.log_ratios, estimates.spans)):
-        columns[f"{estimates.ratio} (95% CI)"] = ratios + [""] * (len(table) - len(ratios))
+        columns[f"{estimates.ratio} (95% CI)"] = ratios + [""] * (len(rows) - len(ratios))
     return pd.DataFrame(columns)
 
 

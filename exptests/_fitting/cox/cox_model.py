@@ -60,11 +60,15 @@ class CoxModel(FittedModel):
     def coefficients(self, theta: Array) -> Array:
         return np.asarray(theta / self.covariates.spread)
 
-    def _predictor(self, covariates: Array, strata: Array) -> Array:
-        """Return x·coef of any rows, on the scale of their stratum's baseline."""
+    def centred(self, covariates: Array, strata: Array) -> Array:
+        """Return the standardised covariates of any rows, less the mean of their stratum."""
         # A stratum with no units has no baseline either.
         centres = self.centres.take(strata, axis=0, mode="clip")
-        return dot(self.covariates.standardise(covariates) - centres, self.estimate.theta)
+        return np.asarray(self.covariates.standardise(covariates) - centres)
+
+    def _predictor(self, covariates: Array, strata: Array) -> Array:
+        """Return x·coef of any rows, on the scale of their stratum's baseline."""
+        return dot(self.centred(covariates, strata), self.estimate.theta)
 
     def cumulative_hazard(
         self, covariates: Array, times: Array, strata: Array | None = None

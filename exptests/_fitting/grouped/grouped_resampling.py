@@ -23,6 +23,10 @@ _ENOUGH_ROWS = 2000
 Pick = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
 
 
+def most_survivor_rows(n_failures: int) -> int:
+    return max(_ENOUGH_ROWS, 2 * n_failures)
+
+
 def one_row_each(table: GroupedTable, singly: Array) -> GroupedTable:
     """Expand the marked rows to one row for each of their units."""
     rows = np.repeat(np.arange(singly.size), np.where(singly, table.counts, 1))
@@ -71,7 +75,7 @@ class ObservedUnits:
     """
 
     def __init__(self, table: GroupedTable, scheme: RecordingScheme, hazard: Hazard) -> None:
-        table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
+        table = coarsened(table, most_survivor_rows(int(table.counts[table.failed].sum())))
         self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
         self.hazard = hazard.of(self.patterns)
         self.table = one_row_each(replace(table, pattern=pattern), table.failed)

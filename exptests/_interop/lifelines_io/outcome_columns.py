@@ -1,6 +1,7 @@
 """Find a lifelines model's data in a frame, and check that they are what it was fitted to."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._data.validation import read_record
 from exptests._design.frames import column, read_frame
+from exptests._design.new_rows import NewRows
 from exptests._design.terms import Term, formula_terms, single_columns
 from exptests._interop.fitted_data import Penalised, mismatch, unsupported
+from exptests._interop.foreign_rows import foreign_rows
 from exptests._messages import as_notes
 from exptests._types import Array
 
@@ -138,6 +141,23 @@ def design_matrix(model: Any, df: pd.DataFrame, parameter: str) -> pd.DataFrame:
     if len(matrix) != len(df):
         raise mismatch("its covariates have missing values")
     return matrix
+
+
+def _transformed(regressors: Any, parameter: str, df: pd.DataFrame) -> pd.DataFrame:
+    matrix: pd.DataFrame = regressors.transform_df(df)[parameter]
+    return matrix
+
+
+def rows_of(
+    model: Any,
+    df: pd.DataFrame,
+    parameter: str,
+    matrix: pd.DataFrame,
+    strata: pd.DataFrame | None = None,
+) -> NewRows:
+    """Return the reader of new rows. It keeps the model's encoding, which a later fit replaces."""
+    transform = partial(_transformed, model.regressors, parameter)
+    return foreign_rows(transform, df, matrix.drop(columns="Intercept", errors="ignore"), strata)
 
 
 def penalty_of(model: Any, coef: pd.Series) -> Penalised | None:

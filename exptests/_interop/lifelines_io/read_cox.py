@@ -16,6 +16,7 @@ from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import FittedData, baseline_at_end, cox_shortfall, mismatch
+from exptests._interop.foreign_rows import as_they_are, strata_values
 from exptests._interop.lifelines_io.outcome_columns import (
     design_matrix,
     fit_arguments,
@@ -23,6 +24,7 @@ from exptests._interop.lifelines_io.outcome_columns import (
     named,
     penalty_of,
     read_outcome,
+    rows_of,
     same_rows,
     terms_of,
     weighted,
@@ -100,7 +102,10 @@ def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
     # A row of a named unit or cluster is not several units.
     record, rows = weighted(seen, weights, model.robust or seen.groups is not None)
     if model.params_.empty:
-        return FittedData(model=COX, matrix=frame.iloc[rows, :0], record=record, rows=rows)
+        empty = frame.iloc[rows, :0]
+        return FittedData(
+            model=COX, matrix=empty, record=record, rows=rows, new_rows=as_they_are(empty)
+        )
     strata = read_strata(frame, labels) if labels else np.zeros(len(frame), np.intp)
     matrix = design_matrix(model, df, "beta_")
     # The baseline at the mean covariates ties each row's covariates to that row's time.
@@ -120,6 +125,7 @@ def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
         matrix=matrix.iloc[rows],
         record=record,
         rows=rows,
+        new_rows=rows_of(model, df, "beta_", matrix, strata_values(frame, labels, strata)),
         shortfall=cox_shortfall(seen, strata, centred, coef.to_numpy(), True, weights),
         terms=partial(terms_of, model.regressors.mappings["beta_"], df, model.formula),
         strata=strata[rows],

@@ -13,6 +13,7 @@ from exptests._design.formulas.parsed import code_of
 from exptests._design.frames import read_frame
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._interop.fitted_data import FittedData, Shortfall, mismatch
+from exptests._interop.foreign_rows import as_they_are
 from exptests._interop.lifelines_io.fitters import PARAMETRIC
 from exptests._interop.lifelines_io.outcome_columns import (
     design_matrix,
@@ -22,6 +23,7 @@ from exptests._interop.lifelines_io.outcome_columns import (
     penalty_of,
     read_outcome,
     record_of,
+    rows_of,
     stored_times,
     terms_of,
     ticks_per_day,
@@ -114,7 +116,14 @@ def read_univariate(model: Any, name: str, df: Any) -> FittedData:
     floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
     shortfall = _parametric_shortfall(model, *estimate, record, ticks, None if floored else edited)
     matrix = pd.DataFrame(index=range(rows.size))
-    return FittedData(model=name, matrix=matrix, record=record, rows=rows, shortfall=shortfall)
+    return FittedData(
+        model=name,
+        matrix=matrix,
+        record=record,
+        rows=rows,
+        new_rows=as_they_are(matrix),
+        shortfall=shortfall,
+    )
 
 
 def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
@@ -135,6 +144,7 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     frame = read_frame(df)
     record, rows = weighted(read_outcome(model, frame), weights_of(model, frame), model.robust)
     matrix = design_matrix(model, df, fitters.location)
+    new_rows = rows_of(model, df, fitters.location, matrix)
     coef = model.params_[fitters.location].loc[matrix.columns]
     ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
     penalty, matrix = _penalty(model, matrix, coef, ancillary), matrix.iloc[rows]
@@ -159,6 +169,7 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
         matrix=matrix,
         record=record,
         rows=rows,
+        new_rows=new_rows,
         shortfall=shortfall,
         terms=partial(terms_of, mapping, df, formula),
         formula=formula,

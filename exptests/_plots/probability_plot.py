@@ -1,15 +1,25 @@
-"""The lifetimes against a fitted distribution, in the user's unit of time."""
+"""The probability plot: the percent failed by each age, on the fitted distribution's paper."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import interpolate
 
+from exptests._calibration.problem import Problem
+from exptests._checks import check_choice
+from exptests._design.new_rows import NewUnits
 from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
+from exptests._messages import emit
 from exptests._plots import plot_style as style
-from exptests._plots.fitted_inputs import lifetimes_and_model
+from exptests._plots.fitted_inputs import lifetimes_and_model, single
+from exptests._prediction.predictor import Predictor
+from exptests._prediction.quantities import Survival
+from exptests._prediction.request import Confidence
 from exptests._types import Array
+from exptests._warnings import CalibrationWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +28,8 @@ if TYPE_CHECKING:
 # shows for the sake of the line alone, 99.9%.
 _TOP, _LINE_TOP = 20.7, 6.9
 _MARGIN = 0.05
-_MOST_TICKS, _CURVE_POINTS = 13, 200
+_MOST_TICKS, _CURVE_POINTS, _BOUND_POINTS = 13, 200, 11
+_BOX = {"facecolor": "white", "edgecolor": "0.8", "alpha": 0.85, "linewidth": 0.5}
 # In percent, in the order in which they get a place.
 _TICKS = np.r_[
     10.0 ** np.arange(1, -9, -1),
@@ -83,7 +94,52 @@ def _lay_paper(ax: "Axes", hazard: Hazard, ages: Array, values: Array) -> None:
     ax.grid(color="0.5", alpha=0.25, linewidth=0.5)
 
 
-def draw_probability(fitted: Any, ax: "Axes | None", level: float) -> "Axes":
+def _bounds_on_line(problem: Problem, ages: Array, level: float) -> Array:
+    """Return the pointwise confidence bounds of the cumulative hazard, shape (2, n_ages)."""
+    if (model := problem.model) is None:
+        if problem.null_rate is not None:
+            raise ValueError(
+                "band='confidence' is for a fitted line, and this test's rate is known: leave band "
+                "at 'test', or fit again without rate."
+            )
+        return np.outer(problem.rate.interval(level), ages)
+    unit = NewUnits.of(model.reference_unit.covariates)
+    answers = Predictor(model, problem.seed).answer(Survival, ages, unit, Confidence(level))
+    emit(tuple(own for own in answers.messages if own.category is CalibrationWarning))
+    return np.asarray(-np.log(answers.values[:, :0:-1].T.clip(1e-300)))
+
+
+def _draw_bounds(ax: "Axes", problem: Problem, level: float) -> None:
+    """Resampled bounds are costly, so a smooth curve joins those at a few ages."""
+    left, right = np.log(ax.get_xlim())
+    knots, logs = (np.linspace(left, right, n) for n in (_BOUND_POINTS, _CURVE_POINTS))
+    bounds = np.log(_bounds_on_line(problem, np.exp(knots), level).clip(1e-16, None))
+    lower, upper = _percent(np.exp(interpolate.PchipInterpolator(knots, bounds, axis=1)(logs)))
+    label = f"{100 * level:g}% pointwise confidence bounds"
+    edges = (values.clip(*ax.get_ylim()) for values in (lower, upper))
+    ax.fill_between(np.exp(logs), *edges, color=style.MODEL, alpha=0.15, linewidth=0, label=label)
+
+
+def _caption(problem: Problem, hazard: Hazard) -> list[str]:
+    """Return the parameters of the line that is drawn, and the numbers of units."""
+    own, record, lines = hazard.distribution, problem.record, []
+    linked = own.to_natural_parameters(*hazard.working)
+    for (name, link), value in zip(own.parameters.items(), linked, strict=True):
+        value = float(np.ravel(link.inverse(value))[0])
+        lines.append(f"{name} {value:,.0f}" if 1e3 <= value < 1e7 else f"{name} {value:.4g}")
+        if name in own.reciprocals:
+            lines[-1] += f" ({own.reciprocals[name]} {1 / value:.4g})"
+    suspended = max(record.n_observed - record.n_failures, 0)
+    return [
+        *lines,
+        f"{record.n_failures:,} failures",
+        f"{suspended:,} suspension{'s' * (suspended != 1)}",
+    ]
+
+
+def draw_probability(
+    fitted: Any, ax: "Axes | None", level: float, band: str = "test", remarks: Iterable[str] = ()
+) -> "Axes":
     lifetimes, hazard = lifetimes_and_model(fitted, level)
     problem, curve, ax = lifetimes.problem, lifetimes.cumulative(level), style.axes(ax)
     (ages, values), early, full = curve.points, curve.points[0] <= 0, curve.points[1] > _TOP
@@ -95,10 +151,12 @@ def draw_probability(fitted: Any, ax: "Axes | None", level: float) -> "Axes":
     def place(ages: Array, values: Array) -> tuple[Array, Array]:
         return hazard.age_at(ages).clip(1e-300, 1e300), _percent(values).clip(bottom, top)
 
-    outline = (
-        np.append(one, other[::-1]) for one, other in zip(curve.above, curve.below, strict=True)
-    )
-    ax.fill(*place(*outline), **style.band_style(level, lifetimes.approximate))
+    if band == "confidence":
+        _draw_bounds(ax, problem, level)
+    else:
+        edges = zip(curve.above, curve.below, strict=True)
+        outline = (np.append(one, other[::-1]) for one, other in edges)
+        ax.fill(*place(*outline), **style.band_style(level, lifetimes.approximate))
     line = np.clip(_percent(hazard.cumulative(np.array([left, right]))), bottom, top)
     line, is_straight = -np.log1p(-line / 100), hazard.distribution.has_own_paper
     if not is_straight:
@@ -116,60 +174,30 @@ def draw_probability(fitted: Any, ax: "Axes | None", level: float) -> "Axes":
     name = "exponential" if problem.model is None else problem.model.name
     kind = "probability plot" if is_straight else "fit on Weibull paper"
     title = f"{name[0].upper()}{name[1:]} {kind}"
+    caption = "\n".join([*_caption(problem, hazard), *remarks])
+    ax.text(
+        0.03, 0.97, caption, transform=ax.transAxes, va="top", fontsize=8, bbox=_BOX, zorder=1.9
+    )
     style.name_axes(ax, title, style.age_label(problem), "Percent failed")
     return ax
 
 
-def plot_probability(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
+def plot_probability(
+    fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95, band: str = "test"
+) -> "Axes":
     """The percent failed by each age, on paper that makes the fitted distribution a straight line.
 
     ``fitted`` is a test, for exponential paper; a `ModelCheck` or `CoxSnellAdapter`, for its
     model's; or a `ModelComparison`, for its best model's. Exact failures are at their median
     ranks, and grouped ones on Turnbull's curve. A dotted line runs on to the last survivor. With
     covariates, each age is rescaled to a unit with the mean covariates of those that failed. A
-    Gompertz fit is drawn as a curve on Weibull paper.
+    Gompertz fit is drawn as a curve on Weibull paper. A box gives the line's parameters, the
+    numbers of failures and suspensions, and the p-value.
+
+    With ``band="test"``, the points stay inside the band if the model is right. With
+    ``band="confidence"``, it is the two-sided confidence bounds on the line, from
+    `ModelCheck.survival`.
     """
-    return style.add_legend(draw_probability(fitted, ax, level))
-
-
-def plot_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-    """The failure rate at each age, as the data and as the fitted distribution have it.
-
-    Each point stands for the ages that its bar spans. It is the model's rate, times the failures
-    seen there over those that the model expects. ``fitted`` is as in `plot_probability`.
-    """
-    lifetimes, hazard = lifetimes_and_model(fitted, level)
-    problem, bins, ax = lifetimes.problem, lifetimes.binned(level), style.axes(ax)
-    edges, middles = (
-        hazard.age_at(bins.edges),
-        hazard.age_at((bins.edges[1:] + bins.edges[:-1]) / 2),
-    )
-
-    first = max(edges[0], middles[0] / 4)
-    ages = np.union1d(np.geomspace(first, edges[-1], 100), np.linspace(first, edges[-1], 100))
-    ages = np.union1d(ages, middles)
-    lower, upper = (
-        hazard.rate(ages) * np.interp(ages, middles, ends) for ends in (bins.lower, bins.upper)
-    )
-    ax.fill_between(ages, lower, upper, **style.band_style(level, lifetimes.approximate))
-    ax.plot(ages, hazard.rate(ages), **style.model_style(problem))
-    rates = bins.hazards * hazard.rate(middles)
-    ax.plot(middles, rates, "o", markersize=4, color=style.DATA, label="Data")
-    ax.hlines(rates, edges[:-1], edges[1:], color=style.DATA, linewidth=0.8)
-    if style.is_crowded(middles):
-        ax.set(xscale="log", xlim=(first, 1.05 * edges[-1]))
-        style.log_ticks(ax.xaxis)
-    else:
-        ax.set_xlim(edges[0], 1.02 * edges[-1])
-    # With few failures the band has no useful top.
-    seen = np.append(rates, hazard.rate(middles))
-    top = max(seen.max(), min(np.max(bins.upper * hazard.rate(middles)), 2 * seen.max()))
-    if style.is_crowded(seen):
-        ax.set(yscale="log", ylim=(seen.min() / 2, 1.3 * top))
-        style.log_ticks(ax.yaxis)
-    else:
-        # From zero, unless that would flatten a narrow band.
-        span = top - min(seen.min(), np.min(bins.lower * hazard.rate(middles)))
-        bottom = max(0.0, top - 2 * span)
-        ax.set_ylim(bottom - 0.02 * (top - bottom), top + (0.08 if bottom == 0 else 0.4) * span)
-    return style.finish(ax, "Hazard over time", style.age_label(problem), "Failure rate")
+    check_choice("band", band, ("test", "confidence"))
+    pvalue = f"p = {single(fitted).result_.pvalue:.2g}"
+    return style.add_legend(draw_probability(fitted, ax, level, band, [pvalue]))

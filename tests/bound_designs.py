@@ -1,0 +1,212 @@
+"""Life tests whose true quantiles are known, for the coverage of confidence bounds.
+
+A design is a function of a generator and a SciPy distribution, which returns the arguments of
+``fit``. The unit that is asked about has all covariates at 0, and so has that distribution.
+"""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from exptests._calibration.settings import Settings
+from exptests._calls import OUTCOME_ARGUMENTS
+from exptests._diagnosis.fit_call import Call
+from exptests._messages import warnings_suppressed
+
+TRUTH = {
+    "weibull": stats.weibull_min(1.5),
+    "lognormal": stats.lognorm(0.8),
+    "exponential": stats.expon(),
+    "loglogistic": stats.fisk(3),
+    "gamma": stats.gamma(2.5),
+    "gompertz": stats.gompertz(0.3),
+}
+
+
+def fitted(model, X=None, settings=None, **outcome):
+    """The fit alone, without the cost of its check."""
+    outcome = dict.fromkeys(OUTCOME_ARGUMENTS) | outcome
+    with warnings_suppressed():
+        return Call(model, X, outcome, Settings(**settings or {})).fit()[1]
+
+
+def censored(lives, limits):
+    return {"times": np.minimum(lives, limits), "events": lives <= limits}
+
+
+def complete(n):
+    return lambda rng, truth: {"times": truth.ppf(rng.random(n))}
+
+
+def stopped_at_time(n, failures):
+    return lambda rng, truth: censored(truth.ppf(rng.random(n)), truth.ppf(failures / n))
+
+
+def stopped_at_count(n, failures):
+    def draw(rng, truth):
+        lives = truth.ppf(rng.random(n))
+        return censored(lives, np.sort(lives)[failures - 1])
+
+    return draw
+
+
+def _latest(expected, failures):
+    """The end of a test at which so many failures are expected."""
+    return np.exp(optimize.brentq(lambda x: expected(np.exp(x)) - failures, -20, 20))
+
+
+def randomly_censored(n, failures):
+    """Units enter evenly over the test, and all are stopped at its end."""
+    even = (np.arange(200) + 0.5) / 200
+    end = cache(lambda truth: _latest(lambda end: n * truth.cdf(end * even).mean(), failures))
+    return lambda rng, truth: censored(truth.ppf(rng.random(n)), end(truth) * rng.random(n))
+
+
+def _between_looks(lives, looks):
+    """``looks`` has each unit's inspections, in order."""
+    edges = np.pad(looks, [(0, 0), (1, 1)], constant_values=(0, np.inf))
+    units, passed = np.arange(lives.size), (looks < lives[:, None]).sum(axis=1)
+    return {"times": edges[units, passed], "upper": edges[units, passed + 1]}
+
+
+def inspected(n, failures, n_looks=6):
+    def draw(rng, truth):
+        looks = np.linspace(0, truth.ppf(failures / n), n_looks + 1)[1:]
+        return _between_looks(truth.ppf(rng.random(n)), np.tile(looks, (n, 1)))
+
+    return draw
+
+
+def irregular_visits(n, failures, n_looks=4):
+    def draw(rng, truth):
+        gaps = rng.uniform(0.3, 1.7, (n, n_looks)) * truth.ppf(failures / n) / n_looks
+        return _between_looks(truth.ppf(rng.random(n)), gaps.cumsum(axis=1))
+
+    return draw
+
+
+def accelerated(n, failures, stop="time"):
+    """Three stresses, which shorten life by factors of 4.5, 12 and 33."""
+    stress = np.repeat([3.0, 5.0, 7.0], n // 3)
+    factor = np.exp(stress / 2)
+    end = cache(lambda truth: _latest(lambda end: truth.cdf(end * factor).sum(), failures))
+
+    def draw(rng, truth):
+        lives = truth.ppf(rng.random(stress.size)) / factor
+        limits = {
+            "time": end(truth),
+            "count": np.sort(lives)[failures - 1],
+            "own time": truth.ppf(failures / n) / factor,
+        }
+        return {"X": pd.DataFrame({"stress": stress})} | censored(lives, limits[stop])
+
+    return draw
+
+
+def sudden_death(n_groups, size):
+    """Each group runs until its first failure."""
+
+    def draw(rng, truth):
+        lives = truth.ppf(rng.random((n_groups, size)))
+        return censored(lives.ravel(), lives.min(axis=1).repeat(size))
+
+    return draw
+
+
+def late_entry(n):
+    """Units of any age up to the median are watched for a third of it."""
+
+    def draw(rng, truth):
+        entry = truth.median() * rng.random(n)
+        lives = truth.isf(truth.sf(entry) * rng.random(n))
+        return {"entry": entry} | censored(lives, entry + truth.median() / 3)
+
+    return draw
+
+
+def warranty(n, failures, n_months=8):
+    """Monthly cohorts, with ages rounded up to whole months and given as counts."""
+    months = np.arange(1, n_months + 1)
+    step = cache(lambda truth: _latest(lambda s: n * truth.cdf(s * months).mean(), failures))
+
+    def draw(rng, truth):
+        width, rows = step(truth), []
+        for last in months:
+            chances = np.diff(truth.cdf(width * np.arange(last + 1)), append=1)
+            ages, events = np.append(months[:last], last), np.arange(last + 1) < last
+            rows.append((width * ages, events, rng.multinomial(n // n_months, chances)))
+        table = dict(
+            zip(
+                ("times", "events", "counts"),
+                map(np.concatenate, zip(*rows, strict=True)),
+                strict=True,
+            )
+        )
+        return table | {"settings": {"resolution": width, "rounding": "up"}}
+
+    return draw
+
+
+def coarsely_rounded(n, failures, n_cells=4):
+    """The survivors' time is rounded too, so the end of the test is not known."""
+
+    def draw(rng, truth):
+        end = truth.ppf(failures / n)
+        data, width = censored(truth.ppf(rng.random(n)), end), end / (n_cells + 0.2)
+        return data | {
+            "times": np.rint(data["times"] / width) * width,
+            "settings": {"resolution": width},
+        }
+
+    return draw
+
+
+def many_covariates(n, width):
+    def draw(rng, truth):
+        x = rng.normal(0.5, 1, (n, width))
+        lives = truth.ppf(rng.random(n)) * np.exp(x[:, 0] - x[:, 1])
+        return {"X": x} | censored(lives, 4 * truth.median() * rng.random(n))
+
+    return draw
+
+
+def rare_level(n, n_rare):
+    """The unit that is asked about is of the rare level, in which half fail."""
+    common = 1.0 * (np.arange(n) >= n_rare)
+
+    def draw(rng, truth):
+        lives = truth.ppf(rng.random(n)) / (1 + common)
+        return {"X": pd.DataFrame({"common": common})} | censored(lives, truth.median())
+
+    return draw
+
+
+PLANNED = {
+    "complete, 5": complete(5),
+    "complete, 10": complete(10),
+    "stopped at a time, 5 of 20": stopped_at_time(20, 5),
+    "stopped at a time, 5 of 200": stopped_at_time(200, 5),
+    "stopped at a time, 10 of 50": stopped_at_time(50, 10),
+    "stopped at a count, 5 of 20": stopped_at_count(20, 5),
+    "stopped at a count, 10 of 200": stopped_at_count(200, 10),
+    "randomly censored, 5 of 20": randomly_censored(20, 5),
+    "randomly censored, 15 of 60": randomly_censored(60, 15),
+    "six readouts, 5 of 30": inspected(30, 5),
+    "six readouts, 20 of 50": inspected(50, 20),
+    "irregular visits, 10 of 40": irregular_visits(40, 10),
+    "accelerated, 8 of 30": accelerated(30, 8),
+    "accelerated, 25 of 60": accelerated(60, 25),
+    "accelerated, stopped at a count, 8 of 30": accelerated(30, 8, "count"),
+}
+HARD = {
+    "sudden death, 6 groups of 8": sudden_death(6, 8),
+    "each stress with its own end, 12 of 30": accelerated(30, 12, "own time"),
+    "late entry, 60": late_entry(60),
+    "warranty, 12 of 100,000": warranty(100_000, 12),
+    "one look at each, 30 of 80": irregular_visits(80, 30, 1),
+    "rounded, with an unknown end, 20 of 60": coarsely_rounded(60, 20),
+    "8 covariates, 50": many_covariates(50, 8),
+    "a level with 4 of 100 units": rare_level(100, 4),
+}
