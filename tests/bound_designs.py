@@ -210,3 +210,54 @@ HARD = {
     "8 covariates, 50": many_covariates(50, 8),
     "a level with 4 of 100 units": rare_level(100, 4),
 }
+
+
+def clustered(n_clusters, size):
+    """Lives in a cluster have a normal correlation of 0.5, and each has the true distribution."""
+
+    def draw(rng, truth):
+        groups = np.arange(n_clusters).repeat(size)
+        normal = (rng.normal(size=n_clusters)[groups] + rng.normal(size=groups.size)) / np.sqrt(2)
+        return _with_a_covariate(rng, truth, stats.norm.cdf(normal)) | {"groups": groups}
+
+    return draw
+
+
+def _with_a_covariate(rng, truth, levels):
+    x = rng.normal(0.5, 1, levels.size)
+    lives = truth.ppf(levels) * np.exp(-x / 2)
+    return {"X": pd.DataFrame({"x": x})} | censored(
+        lives, truth.ppf(0.9) * rng.uniform(0.3, 1.5, x.size)
+    )
+
+
+def one_covariate(n):
+    return lambda rng, truth: _with_a_covariate(rng, truth, rng.random(n))
+
+
+def oversampled(n):
+    """A survivor is three times less likely to be in the sample than a failure."""
+
+    def draw(rng, truth):
+        data = _with_a_covariate(rng, truth, rng.random(n))
+        kept = rng.random(n) < np.where(data["events"], 0.9, 0.3)
+        data = {name: values[kept] for name, values in data.items()}
+        return data | {"weights": np.where(data["events"], 1.0, 3.0)}
+
+    return draw
+
+
+ROBUST = {
+    "20 clusters of 5": clustered(20, 5),
+    "50 clusters of 5": clustered(50, 5),
+    "200 clusters of 5": clustered(200, 5),
+    "weighted, 60 units": oversampled(60),
+    "weighted, 200 units": oversampled(200),
+    "weighted, 1,000 units": oversampled(1000),
+}
+SIMPLE = {f"{n:,} independent units": one_covariate(n) for n in (60, 200, 1000)}
+LARGE = {
+    "complete, 200": complete(200),
+    "stopped at a time, 220 of 5,000": stopped_at_time(5000, 220),
+    "stopped at a count, 200 of 5,000": stopped_at_count(5000, 200),
+}

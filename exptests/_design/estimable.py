@@ -1,5 +1,6 @@
 """Refuse covariates whose coefficients have no finite, unique estimate."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._design.frames import check_width
 from exptests._design.suspects.leaks import times_themselves
+from exptests._types import Array
 
 # A group with at most this share of the units may well have no failure. The fit takes its limit.
 _RARE = 0.1
@@ -40,6 +42,16 @@ def fewest_failures(n_covariates: int) -> int:
     return n_covariates + 3
 
 
+def needing_a_failure(x: Array, counts: Array | None = None) -> Iterator[tuple[Array, float]]:
+    """Yield the rows that are away from each extreme of a covariate, and their own far end.
+
+    Without a failure among them its coefficient is infinite. That is allowed if they are rare.
+    """
+    for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
+        if np.average(rows := x != extreme, weights=counts) > _RARE:
+            yield rows, float(other)
+
+
 def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     (n, width), n_events = matrix.shape, np.count_nonzero(record.events)
     check_width(width)
@@ -60,10 +72,9 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
             )
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
             raise constant_column(label)
-        among_events = x[record.events]
-        for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
-            if (among_events == extreme).all() and np.mean(x != extreme) > _RARE:
-                raise _no_events(label, float(other))
+        for rows, far_end in needing_a_failure(x):
+            if not record.events[rows].any():
+                raise _no_events(label, far_end)
     # The times come last, to show whether the covariates add up to them.
     centred = np.column_stack([values, record.times / (record.times.max() or 1.0)])
     centred -= centred.mean(axis=0)

@@ -105,6 +105,7 @@ def _bounds_on_line(problem: Problem, ages: Array, level: float) -> Array:
         return np.outer(problem.rate.interval(level), ages)
     unit = NewUnits.of(model.reference_unit.covariates)
     answers = Predictor(model, problem.seed).answer(Survival, ages, unit, Confidence(level))
+    # The plot itself shows where the data end.
     emit(tuple(own for own in answers.messages if own.category is CalibrationWarning))
     return np.asarray(-np.log(answers.values[:, :0:-1].T.clip(1e-300)))
 

@@ -8,8 +8,8 @@ from exptests._fitting.fitted_model import FittedModel
 from exptests._messages import Messages, calibration_warnings
 from exptests._types import Array
 
-# Below these numbers, a one-sided 95% Wald bound can miss 8% of the time or more.
-_FEW_FOR_WALD, _FEW_CLUSTERS = 100, 50
+# Below so many independent failures, a one-sided 95% robust bound can miss 8% of the time.
+_FEW_FOR_COX, _FEW_FOR_PARAMETRIC = 50, 200
 
 
 class Answers(NamedTuple):
@@ -34,10 +34,11 @@ def robust_cautions(model: FittedModel) -> Messages:
     record = model.record
     owners = np.arange(record.n_rows) if record.groups is None else record.groups
     failures = np.bincount(owners, record.weighted_failures)
-    if (effective := failures.sum() ** 2 / np.sum(failures**2)) >= _FEW_CLUSTERS:
+    effective = failures.sum() ** 2 / np.sum(failures**2)
+    if effective >= (_FEW_FOR_COX if model.distribution is None else _FEW_FOR_PARAMETRIC):
         return ()
     return calibration_warnings(
         f"With clusters or weights the bounds are robust Wald bounds, and these data are worth "
-        f"only about {effective:.0f} independent failures. A one-sided 95% bound may then miss 10 "
-        "to 15% of the time: ask for a higher level, or quote it as approximate."
+        f"only about {effective:.0f} independent failures. A one-sided 95% bound may then miss up "
+        "to 12% of the time, or more with very few: quote it as approximate."
     )

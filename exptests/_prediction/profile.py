@@ -68,7 +68,7 @@ class Profile:
     """
 
     def __init__(self, model: ParametricModel, questions: Questions) -> None:
-        self._questions, fit = questions, model.tabulated
+        self.questions, self.fit = questions, (fit := model.tabulated)
         self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
         self.theta, self._estimates = (
             at_estimate(model, questions),
@@ -95,7 +95,7 @@ class Profile:
         """Go on along the path, unless the last fit makes a better start."""
         last, twice = self.theta[rows], np.tile(rows, 2)
         starts = np.vstack([last + self._path[rows] * (values - self.values[rows])[:, None], last])
-        excess = self._questions.part(twice).constraint(np.tile(values, 2), starts)[0]
+        excess = self.questions.part(twice).constraint(np.tile(values, 2), starts)[0]
         starts -= self._cheapest[twice] * excess[:, None]
         onward, back = np.split(np.nan_to_num(self._likelihood(starts)[0], nan=-np.inf), 2)
         return np.where((onward > back)[:, None], *np.split(starts, 2))
@@ -104,7 +104,7 @@ class Profile:
         """Return the signed roots of these questions at these values; NaN where no fit is found."""
         theta, converged, highest = constrained_fits(
             lambda theta, _: self._likelihood(theta),
-            self._questions.part(rows),
+            self.questions.part(rows),
             values,
             self._starts(values, rows),
         )

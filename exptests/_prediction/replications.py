@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from exptests._design.estimable import fewest_failures, needing_a_failure
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.grouped.grouped_resampling import (
     ObservedUnits,
@@ -17,6 +18,7 @@ from exptests._fitting.grouped.grouped_resampling import (
 )
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._lifetimes.hazard import Hazard
+from exptests._numerics.rows import dot, sums_by_key
 from exptests._recording.grouped_batch import FailureIntervals, GroupedBatch, RiskSetChanges
 from exptests._recording.grouped_table import GroupedTable
 from exptests._recording.study_end import fit_study_end
@@ -24,13 +26,29 @@ from exptests._types import Array
 
 
 class Replications(ABC):
-    """A source of grouped samples. The ``likelihood`` is for their numbering of the patterns."""
+    """A source of grouped samples.
 
-    likelihood: ParametricLikelihood
-    width: int
+    Attributes
+    ----------
+    likelihood, sizes : the likelihood for their numbering of the patterns, and the units in each.
+    width : about how many rows a sample has.
+    """
+
+    def __init__(self, likelihood: ParametricLikelihood, units: GroupedTable) -> None:
+        self.likelihood, self.width = likelihood, units.counts.size
+        self.sizes = np.bincount(units.pattern, units.counts).astype(np.int64)
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch: ...
+
+    def would_be_fitted(self, batch: GroupedBatch) -> Array:
+        """Mark the samples that have the failures which `fit_model` asks of real data."""
+        x, cells = self.likelihood.covariates.x, batch.failed
+        enough = cells.counts.sum(axis=1) >= fewest_failures(x.shape[1])
+        for column in x.T:
+            for rows, _ in needing_a_failure(column, self.sizes):
+                enough &= dot(cells.counts, rows[cells.pattern]) > 0
+        return np.asarray(enough)
 
 
 def _keep_all(failures: Array, _: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -45,8 +63,7 @@ class _StoppedByTime(Replications):
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
         self._units, self._scheme = ObservedUnits(fit.table, fit.scheme, hazard), fit.scheme
-        self.likelihood = fit.at_estimate.select(self._units.patterns)
-        self.width = self._units.table.counts.size
+        super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
         # If some units never fail, the study cannot have waited for them all.
         self._end = np.inf if np.isinf(hazard.bound).all() else float(fit.table.exits.max())
 
@@ -58,43 +75,85 @@ class _StoppedByTime(Replications):
         return fit_study_end(batch, closing, self.likelihood.refit)[0]
 
 
+class _Failures:
+    """Draws of a table's exact failures, in order within each pattern.
+
+    Each row of survivors leaves at the failure in the row before it.
+    """
+
+    def __init__(self, pattern: Array, counts: Array, failed: Array, hazard: Hazard) -> None:
+        self._first, last = (np.searchsorted(pattern, pattern, side) for side in ("left", "right"))
+        before, self._hazard = np.append(0, np.cumsum(counts)), hazard.of(pattern)
+        # From one failure to the next, H rises by an exponential over the number at risk.
+        self._means = failed / (before[last] - before[:-1])
+
+    def times(self, size: int, rng: np.random.Generator) -> Array:
+        steps = rng.standard_exponential((size, self._means.size)) * self._means
+        reached = np.cumsum(steps, axis=1)
+        return self._hazard.inverse(reached - (reached - steps)[:, self._first])
+
+
 class _StoppedByCount(Replications):
-    """Survivors are taken off at given failures of their own group, as in a Type II test."""
+    """Survivors leave at given failures of their own pattern: Type II or progressive censoring."""
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
         self._units = units = one_row_each(fit.table, fit.table.failed)
-        self.likelihood, self.width = fit.at_estimate, units.counts.size
-        self._hazard = hazard.of(units.pattern)
-        self._first, last = (
-            np.searchsorted(units.pattern, units.pattern, s) for s in ("left", "right")
-        )
-        before = np.append(0, np.cumsum(units.counts))
-        # From one failure to the next, H rises by an exponential over the number at risk.
-        self._means = units.failed / (before[last] - before[:-1])
+        super().__init__(fit.at_estimate, units)
+        self._failures = _Failures(units.pattern, units.counts, units.failed, hazard)
 
     @staticmethod
     def suits(table: GroupedTable) -> bool:
-        """Say whether times are exact, and each survivor left at a failure of its own group."""
         as_before = np.append(False, (np.diff(table.lower) == 0) & (np.diff(table.pattern) == 0))
-        ends = np.where(table.failed, table.lower == table.upper, as_before)
-        return bool(ends.all() and not table.entry.any())
+        return bool((table.failed | as_before).all())
 
     def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
-        units, steps = self._units, rng.standard_exponential((size, self.width)) * self._means
-        reached = np.cumsum(steps, axis=1)
-        reached -= (reached - steps)[:, self._first]
+        units = self._units
         columns = np.broadcast_arrays(
-            units.pattern, self._hazard.inverse(reached), 1.0 * units.counts
+            units.pattern, self._failures.times(size, rng), 1.0 * units.counts
         )
         pattern, times, counts = (values[:, units.failed] for values in columns)
         alive = RiskSetChanges(*(values[:, ~units.failed] for values in columns))
         return GroupedBatch(FailureIntervals(pattern, times, times, counts), alive)
 
 
+class _StoppedTogether(Replications):
+    """All the patterns stop when a given number of units have failed among them."""
+
+    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
+        table = fit.table
+        self._n_failures = int(table.counts[table.failed].sum())
+        super().__init__(fit.at_estimate, table)
+        # Any one pattern might have all the failures. Its last row stands for its other units too.
+        most = self.sizes.clip(max=self._n_failures)
+        self._pattern, counts = np.repeat(np.arange(most.size), most), np.ones(most.sum())
+        counts[np.cumsum(most) - 1] += self.sizes - most
+        self._failures = _Failures(self._pattern, counts, np.ones(counts.size), hazard)
+        self.width = counts.size
+
+    @staticmethod
+    def suits(table: GroupedTable) -> bool:
+        failed, alive = table.split()
+        return bool((alive.lower == failed.lower.max()).all())
+
+    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
+        times = self._failures.times(size, rng)
+        first = np.argpartition(times, self._n_failures - 1, axis=1)[:, : self._n_failures]
+        pattern, times = self._pattern[first], np.take_along_axis(times, first, axis=1)
+        counts, n_patterns = np.ones(times.shape), self.sizes.size
+        left = self.sizes - sums_by_key(pattern, counts, n_patterns)
+        alive = np.broadcast_arrays(np.arange(n_patterns), times.max(axis=1, keepdims=True), left)
+        return GroupedBatch(FailureIntervals(pattern, times, times, counts), RiskSetChanges(*alive))
+
+
 def replications(fit: GroupedFit, theta: Array) -> Replications:
-    hazard = fit.likelihood.hazard(theta[None]).first()
-    by_count = _StoppedByCount.suits(fit.table) and np.isinf(hazard.bound).all()
-    return (_StoppedByCount if by_count else _StoppedByTime)(fit, hazard)
+    """Tell from the data how the study was stopped, and return its replications at ``theta``."""
+    table, hazard = fit.table, fit.likelihood.hazard(theta[None]).first()
+    is_exact = (table.lower == table.exits).all() and not table.entry.any()
+    if is_exact and np.isinf(hazard.bound).all():
+        for plan in (_StoppedByCount, _StoppedTogether):
+            if plan.suits(table):
+                return plan(fit, hazard)
+    return _StoppedByTime(fit, hazard)
 
 
 def replication_width(fit: GroupedFit) -> int:

@@ -12,7 +12,6 @@ from exptests._calibration.simulation import Simulation
 from exptests._data.censoring_transforms import AS_DRAWN
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
-from exptests._design.estimable import fewest_failures
 from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._numerics.newton import ascend
@@ -31,12 +30,12 @@ _SETTLED = 0.2
 # Signed roots that are closer than this count as tied, as those of equal tables are.
 _TIED = 2e-3
 # Where hardly any study would have enough failures, conditioning on that would exclude no value.
-_LEAST_ANSWERED = 0.5
+_LEAST_FITTED = 0.5
 
 
 @dataclass(eq=False)
 class _SignedRoots(Source):
-    """Each replication's signed root at the true value, and whether the study would get a bound."""
+    """Each replication's signed root at the true value, and whether it would be fitted."""
 
     study: Replications
     question: Questions
@@ -49,8 +48,7 @@ class _SignedRoots(Source):
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         found, likelihood = np.zeros((size, 2)), self.study.likelihood
         batch = self.study.draw(size, rng)
-        fewest = fewest_failures(self.question.x.shape[1])
-        if (rows := np.flatnonzero(batch.failed.counts.sum(axis=1) >= fewest)).size:
+        if (rows := np.flatnonzero(self.study.would_be_fitted(batch))).size:
             terms = LikelihoodTerms.of(batch, likelihood.distribution.time_scale).part(rows)
             objective, questions = likelihood.objective(terms), self.question.part(0 * rows)
             values, starts = np.full(rows.size, self.value), np.tile(self.theta, (rows.size, 1))
@@ -65,11 +63,18 @@ def n_resamples(tail: float) -> int:
     return max(N_RESAMPLES, round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1)
 
 
-def _share_beyond(draws: Array, observed: float, side: float) -> float:
-    """Return the mid-p-value of the signed root, among the studies that would get a bound."""
-    beyond, answered = side * (draws[:, 0] - observed), draws[:, 1]
-    count = np.sum(answered * ((beyond > _TIED) + (beyond > -_TIED) * 1.0)) / 2
-    return float((count + 0.5) / (max(answered.sum(), _LEAST_ANSWERED * len(draws)) + 1))
+def resampled_pvalue(profile: Profile, row: int, side: float, size: int, seed: Seed) -> float:
+    """Return the one-sided mid-p-value of the value that a question's profile has reached.
+
+    It is taken among the replications that would be fitted, since no other study gets a bound.
+    Every question has the same stream, so that the bounds at neighbouring ages move together.
+    """
+    theta, question = profile.theta[row], profile.questions.part(np.array([row]))
+    source = _SignedRoots(replications(profile.fit, theta), question, profile.values[row], theta)
+    roots, fitted = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS)).draw(size).T
+    beyond = side * (roots - profile.roots[row])
+    count = np.sum(fitted * ((beyond > _TIED) + (beyond > -_TIED) * 1.0)) / 2
+    return float((count + 0.5) / (max(fitted.sum(), _LEAST_FITTED * size) + 1))
 
 
 def resampled_bounds(
@@ -82,22 +87,15 @@ def resampled_bounds(
     """
     profile, rows = Profile(model, questions), np.arange(len(questions))
     critical, total = -special.ndtri(tail) * sides, n_resamples(tail)
-    bounds = profile.bounds(critical, rows)
+    bounds, least = profile.bounds(critical, rows), 0.0 if tail < 0.5 else -np.inf
     for update in range(_MOST_UPDATES):
         rows = rows[np.isfinite(bounds[rows])]
-        shares = np.empty(rows.size)
-        for i, row in enumerate(rows):
-            theta, question = profile.theta[row], questions.part(rows[i : i + 1])
-            source = _SignedRoots(
-                replications(model.tabulated, theta), question, profile.values[row], theta
-            )
-            # Every question has the same seed, so that bounds at neighbouring ages move together.
-            simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS))
-            # The first round need only find the neighbourhood.
-            draws = simulation.draw(total if update else total // 4)
-            shares[i] = _share_beyond(draws, profile.roots[row], sides[row])
+        # The first round need only find the neighbourhood.
+        size = total if update else total // 4
+        shares = [resampled_pvalue(profile, row, sides[row], size, seed) for row in rows]
         steps = special.ndtri(shares) - special.ndtri(tail)
-        critical[rows] += sides[rows] * steps
+        # A bound stays on its own side of the estimate, however biased that is.
+        critical[rows] = sides[rows] * (sides[rows] * critical[rows] + steps).clip(least)
         bounds[rows] = profile.bounds(critical[rows], rows)
         rows = rows[(np.abs(steps) > _SETTLED) | (update == 0)]
     return bounds
