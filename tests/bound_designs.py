@@ -261,3 +261,4 @@ LARGE = {
     "stopped at a time, 220 of 5,000": stopped_at_time(5000, 220),
     "stopped at a count, 200 of 5,000": stopped_at_count(5000, 200),
 }
+EVERY = PLANNED | HARD | ROBUST | SIMPLE | LARGE

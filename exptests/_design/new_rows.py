@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -77,8 +78,9 @@ class NewRows:
             width=width,
         )
 
+    @cached_property
     def column_of_other_rows(self) -> str | None:
-        """Return a column that is computed from the whole table, as ``I(x - x.mean())`` is."""
+        """A column that is computed from the whole table, as ``I(x - x.mean())`` is."""
         for row in range(len(self.probes)):
             alone = self.encode(self.probes.iloc[[row]].reset_index(drop=True))
             own = alone[self.expected.columns].to_numpy(np.float64)[0]
@@ -88,14 +90,17 @@ class NewRows:
 
     def _table(self, X: Any) -> tuple[pd.DataFrame, pd.Index]:
         """Return ``X`` as a frame, and the user's label of each row."""
+        is_bare = not hasattr(X, "columns") and getattr(X, "name", None) in (None, *self.labels)
         if isinstance(X, pd.Series) and set(self.labels) <= set(map(str, X.index)):
             X = pd.DataFrame([X.to_dict()], [0 if X.name is None else X.name])
         elif isinstance(X, Mapping):
             X = pd.DataFrame(X, None if any(map(np.ndim, X.values())) else [0])
         elif isinstance(X, list) and X and isinstance(X[0], Mapping):
             X = pd.DataFrame(X)
-        elif self.width is not None and not hasattr(X, "columns") and np.ndim(X) < 2:
-            X = np.reshape(np.asarray(X), (-1, 1) if self.width == 1 else (1, -1))
+        elif len(self.labels) == 1 and is_bare and np.shape(X)[1:] in ((), (1,)):
+            X = pd.DataFrame({self.labels[0]: X if isinstance(X, pd.Series) else np.ravel(X)})
+        elif is_bare and np.ndim(X) == 1:
+            X = np.reshape(np.asarray(X), (1, -1))
         frame = read_frame([X] if np.ndim(X) == 0 else X)
         if self.width is not None and not hasattr(X, "columns") and frame.shape[1] != self.width:
             raise ValueError(
@@ -138,7 +143,7 @@ class NewRows:
             values = column(frame, label, "covariate").astype(object)
             if label in self.levels and (new := values[~values.isin(self.levels[label])]).size:
                 raise unseen_level(f"Column {label!r}", new.iloc[0])
-        if (term := self.column_of_other_rows()) is not None:
+        if (term := self.column_of_other_rows) is not None:
             raise ValueError(
                 f"The term {term!r} depends on the other rows of its table, so it would mean "
                 "something else in X: fit again with a number in place of that part of the "

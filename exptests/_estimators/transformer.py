@@ -75,6 +75,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
                 self,
                 **fitted_parameters(model),
                 _design_=inputs.design,
+                _new_rows_=inputs.new_rows(X),
                 _fitted_model_=model,
                 _names_=named_columns(outcome),
                 _censored_=not inputs.record.events.all(),
@@ -117,6 +118,12 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
                 texts.append("The fit had entry times, and these rows have none: pass entry=.")
             if record.entry is not None and not self._late_entry_:
                 texts.append("entry is not in the output, as the fit had none: give it to fit.")
+            term = self._new_rows_.column_of_other_rows
+            if term and not np.array_equal(covariates, self._fitted_model_.matrix, equal_nan=True):
+                texts.append(
+                    f"The term {term!r} depends on the other rows of its table, so it means "
+                    "something else here than in the fit: use center() or scale(), or a number."
+                )
             if record.unit != self._unit_:
                 texts.append(
                     "times holds timedeltas, which are read in days, in only one of fit and "

@@ -55,18 +55,24 @@ def _match(model: Any, record: Record, table: Any) -> Matched:
         raise ValueError(f"{error} Or leave df out.") from None
 
 
+def _formula_of(model: Any) -> Any:
+    """Return the state of the model's formula, which is formulaic's or patsy's."""
+    return getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+
+
 def _by_formula(model: Any, table: pd.DataFrame) -> pd.DataFrame:
+    if hasattr(spec := _formula_of(model), "get_model_matrix"):
+        return pd.DataFrame(spec.get_model_matrix(table, context={"np": np}, na_action="raise"))
     import patsy
 
-    built = patsy.dmatrix(model.data.design_info, table, NA_action="raise", return_type="dataframe")
-    return pd.DataFrame(built)
+    return pd.DataFrame(patsy.dmatrix(spec, table, NA_action="raise", return_type="dataframe"))
 
 
 def _new_rows(
     model: Any, frame: pd.DataFrame | None, matrix: pd.DataFrame, strata: pd.DataFrame
 ) -> NewRows:
     """Read new rows by the model's formula, or else by the labels of its coefficients."""
-    if frame is not None and hasattr(getattr(model.data, "design_info", None), "factor_infos"):
+    if frame is not None and _formula_of(model) is not None:
         return foreign_rows(partial(_by_formula, model), frame, matrix, strata)
     if model.data.row_labels is None and strata.shape[1] == 0:
         relabel = partial(pd.DataFrame.set_axis, labels=matrix.columns, axis=1)

@@ -1,14 +1,16 @@
 """The arguments of a question to a model, read and checked."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from exptests._checks import check_choice, check_number
-from exptests._data.columns import read_column, read_durations
+from exptests._data.columns import read_durations
 from exptests._data.record import Record
 from exptests._types import Array
 
@@ -50,33 +52,42 @@ class Confidence:
         return np.where(self.sides > 0, 1, 2)
 
 
-def _as_column(values: Any, name: str) -> Any:
-    column = [values] if np.ndim(values) == 0 else values
-    if len(column) == 0:
-        raise ValueError(f"{name} is empty: give one number, or a list of them.")
-    if np.ndim(column) > 1 and np.shape(column)[1] > 1:
+def _listed(values: Any, name: str) -> Array:
+    """Return one value or several as a flat array, in which each keeps its type."""
+    column = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
+    if column.size == 0 or (column.ndim > 1 and column.size > len(column)):
         raise ValueError(
-            f"{name} is a table: give one number, or a list of them. Covariates come second, as X."
+            f"{name} is {'a table' if column.size else 'empty'}: give one number, or a list of "
+            "them. Any covariates come second, as X."
         )
-    return column
+    return column.ravel()
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def read_shares(failed: Any) -> Array:
-    remedy = "give the share that fails, between 0 and 1, as in quantile(0.1) for the B10 life"
-    column = np.ravel(np.asarray(_as_column(failed, "failed"), dtype=object))
-    for share in column:
-        if isinstance(share, bool) or not isinstance(share, Real) or not 0 < float(share) < 1:
-            raise ValueError(f"failed={share!r} is not a share: {remedy}.")
+    for share in (column := _listed(failed, "failed")).tolist():
+        if not (_is_number(share) and 0 < share < 1):
+            raise ValueError(
+                f"failed={share!r} is not a share: give the share that fails, between 0 and 1, as "
+                "in quantile(0.1) for the B10 life."
+            )
     return column.astype(np.float64)
 
 
 def read_ages(values: Any, name: str, record: Record) -> Array:
     """Read ages in the unit of the record. If that was made from timedeltas, numbers are days."""
-    column = read_column(_as_column(values, name), name)
-    if column.dtype.kind in "iuf" and (wrong := np.isinf(column) | (column < 0)).any():
-        raise ValueError(
-            f"{name}={column[wrong][0]:g} is not an age: give a finite number, from 0."
-        )
+    column = _listed(values, name)
+    spans = [isinstance(age, timedelta | np.timedelta64) for age in column]
+    for age, is_span in zip(column, spans, strict=True):
+        days = pd.Timedelta(age) / pd.Timedelta(days=1) if is_span else age
+        if not (_is_number(days) and 0 <= days < np.inf) or is_span != spans[0]:
+            raise ValueError(
+                f"{name}={age} is not an age: give finite numbers from 0, or timedeltas, but "
+                "not both."
+            )
     ages, unit = read_durations(column, name)
     if unit is not None and record.unit is None:
         raise ValueError(

@@ -24,7 +24,6 @@ from exptests._work.seeds import Seed
 from tests import bound_designs as designs
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
-DESIGNS = designs.PLANNED | designs.HARD | designs.ROBUST | designs.SIMPLE | designs.LARGE
 USUAL = "B1", "B10", "Median", "Survival"
 Z = 1.6448536
 
@@ -46,7 +45,7 @@ def fits(rng, design, model, replications):
     """The samples that can be fitted. The others get no bound, so they cannot miss."""
     truth = designs.TRUTH["weibull" if model == "cox" else model]
     for _ in range(replications):
-        data = DESIGNS[design](rng, truth)
+        data = designs.EVERY[design](rng, truth)
         try:
             yield designs.fitted(model, **data)
         except ValueError:
