@@ -58,3 +58,14 @@ def test_it_finds_a_bent_effect(recipe, rng):
 def test_size(recipe, rng):
     found = [recipe(random_state=rng).fit(**cured(rng, 100)).result_.reject() for _ in range(1600)]
     assert_size(np.mean(found), 1600)
+
+
+def test_it_has_quantiles_with_bounds(recipe, rng):
+    check, unit = recipe(9, checks="form").fit(**cured(rng, 150)), {"a": 0, "g": 0}
+    median = check.quantile(0.35, unit, method="likelihood").iloc[0]
+    assert median.estimate == pytest.approx(check.scale_ * np.log(2) ** (1 / check.shape_))
+    assert check.survival(median.lower, unit, method="likelihood").lower[0] == pytest.approx(
+        0.65, 1e-5
+    )
+    with pytest.warns(et.ExpTestsWarning):
+        assert check.quantile(0.8, unit, method="wald").estimate[0] == np.inf

@@ -43,6 +43,7 @@ def targets(truth):
 
 def fits(rng, design, model, replications):
     """The samples that can be fitted. The others get no bound, so they cannot miss."""
+    np.seterr(all="ignore")  # The parts call what the package only calls with those silenced.
     truth = designs.TRUTH["weibull" if model == "cox" else model]
     for _ in range(replications):
         data = designs.EVERY[design](rng, truth)
@@ -63,7 +64,6 @@ def on_search_scale(kind, given, value):
     return -np.log(-np.log(value)) if kind is Survival else np.log(value)
 
 
-@np.errstate(all="ignore")
 def tested(rng, design, model, names, replications, resamples=199):
     """The misses as (method, quantity, side), and the share of the samples that were fitted."""
     wanted, misses, n_fitted = targets(designs.TRUTH[model]), np.zeros((3, len(names), 2)), 0
@@ -122,7 +122,6 @@ def others(scale):
     table("Other models, and means", keys, ("B10", "Mean", "Restricted mean"), round(1500 * scale))
 
 
-@np.errstate(all="ignore")
 def searched(rng, design, replications):
     """The p-value at each bound that is reported, from 3,999 fresh resamples."""
     found, wanted = [], targets(designs.TRUTH["weibull"])
