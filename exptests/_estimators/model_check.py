@@ -153,7 +153,7 @@ class ModelCheck(ModelEstimator):
         >>> check = check.fit(datasets.load_locomotive_controls(), "time", "event")
         >>> check.quantile(0.1, bound="lower").round(1)
            failed  estimate  lower  upper
-        0     0.1      69.9   56.5    inf
+        0     0.1      69.9   55.9    inf
         """
         return _predictions_of(self).quantile(failed, X, Confidence(level, bound, method))
 

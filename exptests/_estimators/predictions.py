@@ -54,8 +54,8 @@ class Predictions:
         values, methods, messages = self.predictor.answer(kind, given, units, wanted)
         if self.result.reject():
             messages = messages + as_warnings(
-                f"The {model.name} model is rejected (p = {self.result.pvalue:.2g}), so its answers "
-                "may be biased, and their bounds ignore that: see its summary for a remedy."
+                f"The {model.name} model is rejected (p = {self.result.pvalue:.2g}), so its "
+                "answers may be biased, and their bounds ignore that: see its summary for a remedy."
             )
         emit(messages)
         with PANDAS_LOCK:

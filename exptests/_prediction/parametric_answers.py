@@ -55,7 +55,7 @@ def _methods(
     x = np.column_stack([np.ones(len(questions)), questions.x])
     variances = dot(product(x, model.estimate.inverse_information[own, own]), x)
     enough = failures >= max(_ENOUGH_FAILURES, _PER_SQUARED_PARAMETER * size**2)
-    # The likelihood takes an estimated end of the study as known, and only resamples allow for that.
+    # The likelihood takes an estimated end of the study as known. Only resamples allow for that.
     enough &= model.tabulated.scheme.closing is None
     few = (variances * _ENOUGH_OF_ITS_KIND > 1) | (not enough)
     n_rows, each = model.tabulated.table.counts.size, wanted.sides.size * size

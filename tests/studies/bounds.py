@@ -64,7 +64,7 @@ def on_search_scale(kind, given, value):
     return -np.log(-np.log(value)) if kind is Survival else np.log(value)
 
 
-def tested(rng, design, model, names, replications, resamples=199):
+def at_true_value(rng, design, model, names, replications, resamples=199):
     """The misses as (method, quantity, side), and the share of the samples that were fitted."""
     wanted, misses, n_fitted = targets(designs.TRUTH[model]), np.zeros((3, len(names), 2)), 0
     for fit in fits(rng, design, model, replications):
@@ -93,7 +93,7 @@ def pair(misses):
 def table(title, keys, names, replications, judged=False):
     rows = []
     for (design, model, *_), (misses, share) in run(
-        tested, [(*k, names, replications) for k in keys]
+        at_true_value, [(*k, names, replications) for k in keys]
     ).items():
         rows.append({"Design": design, "Model": model, "Fitted": percent(share)})
         rows[-1] |= dict(zip(names, map(pair, misses[0]), strict=True))
@@ -169,7 +169,7 @@ def large(scale):
     ]
     rows = [
         {"Design": design, "Model": model} | dict(zip(USUAL, map(pair, misses[1]), strict=True))
-        for (design, model, *_), (misses, _) in run(tested, keys).items()
+        for (design, model, *_), (misses, _) in run(at_true_value, keys).items()
     ]
     markdown("Likelihood-ratio bounds, where auto turns to them", rows)
 
