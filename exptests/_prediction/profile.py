@@ -128,4 +128,5 @@ class Profile:
 
         if own.size:
             bounds[sought] = find_root(excess, self.values[own], self._errors[own], _TOLERANCE)
-        return bounds
+        # A search that ran off on the wrong side of the estimate has found nothing.
+        return np.where((bounds - self._estimates[rows]) * critical == np.inf, np.nan, bounds)

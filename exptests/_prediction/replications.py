@@ -8,21 +8,20 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from exptests._data.sample import take
 from exptests._design.estimable import fewest_failures, needing_a_failure
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._fitting.grouped.grouped_resampling import (
-    ObservedUnits,
-    failed_rows,
-    most_survivor_rows,
-    one_row_each,
-)
+from exptests._fitting.grouped.grouped_resampling import ObservedUnits, failed_rows, one_row_each
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot, sums_by_key
 from exptests._recording.grouped_batch import FailureIntervals, GroupedBatch, RiskSetChanges
-from exptests._recording.grouped_table import GroupedTable
+from exptests._recording.grouped_table import GroupedTable, coarsened, joined
 from exptests._recording.study_end import fit_study_end
 from exptests._types import Array
+
+# So many rows of a pattern's survivors describe their follow-up well.
+_ENOUGH_ROWS = 200
 
 
 class Replications(ABC):
@@ -51,6 +50,14 @@ class Replications(ABC):
         return np.asarray(enough)
 
 
+def _with_fewer_rows(table: GroupedTable) -> GroupedTable:
+    """Gather the survivors of each pattern apart, so that a rare one keeps its own."""
+    most = max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum()))
+    crowded = np.flatnonzero(np.bincount(table.pattern) > most)
+    parts = (coarsened(take(table, table.pattern == own), most) for own in crowded)
+    return joined(take(table, ~np.isin(table.pattern, crowded)), *parts)
+
+
 def _keep_all(failures: Array, _: np.random.Generator) -> tuple[Array, Array, Array]:
     """Keep every failure, and fill up the shorter resamples with ones that count for nothing."""
     found = failures.sum(axis=1, keepdims=True)
@@ -62,7 +69,10 @@ class _StoppedByTime(Replications):
     """Each unit is followed to an age that does not depend on the failures."""
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
-        self._units, self._scheme = ObservedUnits(fit.table, fit.scheme, hazard), fit.scheme
+        self._units, self._scheme = (
+            ObservedUnits(_with_fewer_rows(fit.table), fit.scheme, hazard),
+            fit.scheme,
+        )
         super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
         # If some units never fail, the study cannot have waited for them all.
         self._end = np.inf if np.isinf(hazard.bound).all() else float(fit.table.exits.max())
@@ -158,5 +168,5 @@ def replications(fit: GroupedFit, theta: Array) -> Replications:
 
 def replication_width(fit: GroupedFit) -> int:
     """Return about how many rows a replication has."""
-    failures = int(fit.table.counts[fit.table.failed].sum())
-    return failures + min(int(np.sum(~fit.table.failed)), most_survivor_rows(failures))
+    failed, alive = _with_fewer_rows(fit.table).split()
+    return int(failed.counts.sum() + alive.counts.size)

@@ -35,7 +35,10 @@ _LEAST_FITTED = 0.5
 
 @dataclass(eq=False)
 class _SignedRoots(Source):
-    """Each replication's signed root at the true value, and whether it would be fitted."""
+    """Each replication's signed root at the true value, and two marks.
+
+    They say whether it would be fitted, and whether its signed root is undefined.
+    """
 
     study: Replications
     question: Questions
@@ -46,7 +49,7 @@ class _SignedRoots(Source):
         self.width = self.study.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        found, likelihood = np.zeros((size, 2)), self.study.likelihood
+        found, likelihood = np.zeros((size, 3)), self.study.likelihood
         batch = self.study.draw(size, rng)
         if (rows := np.flatnonzero(self.study.would_be_fitted(batch))).size:
             terms = LikelihoodTerms.of(batch, likelihood.distribution.time_scale).part(rows)
@@ -54,8 +57,13 @@ class _SignedRoots(Source):
             values, starts = np.full(rows.size, self.value), np.tile(self.theta, (rows.size, 1))
             held, _, lower = constrained_fits(objective, questions, values, starts)
             theta, _, higher = ascend(objective, held, likelihood.is_concave(terms), to_limit=True)
-            found[rows, 0] = signed_roots(questions.values(theta), values, higher - lower)
-            found[rows, 1] = 1.0
+            roots = signed_roots(questions.values(theta), values, higher - lower)
+            defined = np.isfinite(roots)
+            found[rows, 0], found[rows, 1], found[rows, 2] = (
+                np.where(defined, roots, 0),
+                1,
+                ~defined,
+            )
         return Sample(found)
 
 
@@ -71,8 +79,10 @@ def resampled_pvalue(profile: Profile, row: int, side: float, size: int, seed: S
     """
     theta, question = profile.theta[row], profile.questions.part(np.array([row]))
     source = _SignedRoots(replications(profile.fit, theta), question, profile.values[row], theta)
-    roots, fitted = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS)).draw(size).T
-    beyond = side * (roots - profile.roots[row])
+    simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS))
+    roots, fitted, undefined = simulation.draw(size).T
+    # A replication whose refit breaks down may only widen the interval.
+    beyond = np.where(undefined, np.inf, side * (roots - profile.roots[row]))
     count = np.sum(fitted * ((beyond > _TIED) + (beyond > -_TIED) * 1.0)) / 2
     return float((count + 0.5) / (max(fitted.sum(), _LEAST_FITTED * size) + 1))
 

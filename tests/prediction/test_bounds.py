@@ -281,3 +281,21 @@ def test_the_reported_bounds_miss_as_often_as_they_say(design, model, rng, monke
         misses.append([lower > truth.ppf(0.1), upper < truth.ppf(0.1)])
     for size in np.mean(misses, axis=0):
         assert_size(size, 1600)
+
+
+def test_a_rare_pattern_keeps_its_units_in_the_replications(rng):
+    X = pd.DataFrame({"rare": 1.0 * (np.arange(6000) < 3)})
+    lives = np.where(X.rare, np.inf, rng.exponential(300, 6000))
+    fit = designs.fitted("exponential", X, **designs.censored(lives, rng.random(6000)))
+    study = replications(fit.tabulated, fit.estimate.theta)
+    assert (study.sizes.tolist(), study.width < 250) == ([5997, 3], True)
+
+
+def test_bounds_that_cannot_be_computed_are_open(monkeypatch):
+    monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 99)
+    monkeypatch.setattr("exptests._prediction.resampled.signed_roots", lambda *_: np.nan)
+    fit = sample(designs.complete(20))
+    found, plain = (
+        answer(fit, Survival, 0.5, name).values[0] for name in ("bootstrap", "likelihood")
+    )
+    assert found == pytest.approx([plain[0], 0, 1], abs=1e-3)

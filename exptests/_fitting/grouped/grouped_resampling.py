@@ -23,10 +23,6 @@ _ENOUGH_ROWS = 2000
 Pick = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
 
 
-def most_survivor_rows(n_failures: int) -> int:
-    return max(_ENOUGH_ROWS, 2 * n_failures)
-
-
 def one_row_each(table: GroupedTable, singly: Array) -> GroupedTable:
     """Expand the marked rows to one row for each of their units."""
     rows = np.repeat(np.arange(singly.size), np.where(singly, table.counts, 1))
@@ -75,7 +71,6 @@ class ObservedUnits:
     """
 
     def __init__(self, table: GroupedTable, scheme: RecordingScheme, hazard: Hazard) -> None:
-        table = coarsened(table, most_survivor_rows(int(table.counts[table.failed].sum())))
         self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
         self.hazard = hazard.of(self.patterns)
         self.table = one_row_each(replace(table, pattern=pattern), table.failed)
@@ -123,6 +118,7 @@ class ResamplesFromFit(RecordedResamples):
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
         table = fit.table if n_failures is None else thinned(fit.table, n_failures)
+        table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
         self._units = units = ObservedUnits(table, fit.scheme, fit.hazard)
         self.patterns, self._hazard = units.patterns, units.hazard
         self._likelihood = fit.at_estimate.select(self.patterns)
