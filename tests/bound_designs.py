@@ -205,6 +205,7 @@ HARD = {
     "each stress with its own end, 12 of 30": accelerated(30, 12, "own time"),
     "late entry, 60": late_entry(60),
     "warranty, 12 of 100,000": warranty(100_000, 12),
+    "in the field, 10 of 5,000": randomly_censored(5000, 10),
     "one look at each, 30 of 80": irregular_visits(80, 30, 1),
     "rounded, with an unknown end, 20 of 60": coarsely_rounded(60, 20),
     "8 covariates, 50": many_covariates(50, 8),

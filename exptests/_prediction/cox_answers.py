@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from exptests._calibration.simulation import batch_sizes
 from exptests._fitting.cox.breslow import Breslow
 from exptests._fitting.cox.cox_model import CoxModel
 from exptests._messages import Messages, as_warnings
@@ -16,6 +15,7 @@ from exptests._warnings import TiesWarning
 
 # In standard errors: a bias that makes a one-sided 95% bound miss 8% of the time.
 _MOST_BIAS = 0.25
+_BATCH_VALUES = 2**20
 _PARAMETRIC = "or use a parametric model, which can extrapolate"
 
 
@@ -150,9 +150,12 @@ def cox_answers(
     )
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
-        for part in np.split(
-            rows, np.cumsum(batch_sizes(rows.size, model.rows.size // 8 + 1))[:-1]
-        ):
+        # Each age costs a pass over the data, and units that are asked about one age share it.
+        passes = np.arange(rows.size)
+        if isinstance(quantity, Survival):
+            passes = np.unique(quantity.given[rows, 0], return_inverse=True)[1]
+        batches = passes // max(1, _BATCH_VALUES // model.rows.size)
+        for part in (rows[batches == batch] for batch in np.unique(batches)):
             curves = _Curves(model, baseline, stratum, covariates[part])
             found = read(curves, quantity.given[part, 0], wanted.critical * wanted.sides)
             values[part[:, None], [0, *wanted.columns]] = found

@@ -66,7 +66,7 @@ def _methods(
     else:
         return np.where(few, BOOTSTRAP, LIKELIHOOD), ()
     return np.full(len(questions), cheaper), calibration_warnings(
-        f"So many bounds on so many rows would take minutes to resample, so these are {name} "
+        f"So many bounds on so many rows would take minutes by the best method, so these are {name} "
         "bounds, which miss more often than they should unless failures are many. For one that you "
         "will quote, ask for it alone, or pass method='bootstrap'."
     )
