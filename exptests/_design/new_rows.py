@@ -29,9 +29,13 @@ class NewUnits(NamedTuple):
         return cls(covariates, np.zeros(len(covariates), np.intp))
 
 
-def telling_rows(matrix: pd.DataFrame) -> Array:
+def _computed(matrix: pd.DataFrame) -> pd.DataFrame:
+    return matrix.loc[:, ["(" in str(label) for label in matrix.columns]]
+
+
+def _telling_rows(matrix: pd.DataFrame) -> Array:
     """Return the positions of the rows in which each computed column is at its extremes."""
-    computed = matrix.loc[:, ["(" in str(label) for label in matrix.columns]].to_numpy(np.float64)
+    computed = _computed(matrix).to_numpy(np.float64)
     return np.unique([np.nanargmin(computed, axis=0), np.nanargmax(computed, axis=0)])
 
 
@@ -67,7 +71,7 @@ class NewRows:
         width: int | None = None,
     ) -> Self:
         """Learn from the fit's columns in use, its matrix, and its strata, indexed by number."""
-        rows = telling_rows(matrix)
+        rows = _telling_rows(matrix)
         return cls(
             encode=encode,
             labels=list(dict.fromkeys([*frame.columns, *strata.columns])),
@@ -82,7 +86,10 @@ class NewRows:
     def column_of_other_rows(self) -> str | None:
         """A column that is computed from the whole table, as ``I(x - x.mean())`` is."""
         for row in range(len(self.probes)):
-            alone = self.encode(self.probes.iloc[[row]].reset_index(drop=True))
+            try:
+                alone = self.encode(self.probes.iloc[[row]].reset_index(drop=True))
+            except ValueError:  # One row has no quantiles to be cut at, say.
+                return str(_computed(self.expected).columns[0])
             own = alone[self.expected.columns].to_numpy(np.float64)[0]
             if not (same := np.isclose(own, self.expected.iloc[row].to_numpy(np.float64))).all():
                 return str(self.expected.columns[same.argmin()])

@@ -70,10 +70,8 @@ class Profile:
     def __init__(self, model: ParametricModel, questions: Questions) -> None:
         self.questions, self.fit = questions, (fit := model.tabulated)
         self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
-        self.theta, self._estimates = (
-            at_estimate(model, questions),
-            estimated_values(model, questions),
-        )
+        self.theta = at_estimate(model, questions)
+        self._estimates = estimated_values(model, questions)
         self._highest = self._likelihood(self.theta[:1])[0][0]
         self.roots, covariance = np.zeros(len(questions)), model.estimate.inverse_information
         # An estimate that is infinite may still have a bound, which is sought from inside the data.
@@ -86,6 +84,7 @@ class Profile:
         along = product(gradient, covariance)
         self._errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
         self._path = np.nan_to_num(along * (-pace / dot(along, gradient))[:, None])
+        # The change in the coefficients that moves the predictor by 1 at the least cost in fit.
         linear = slice(questions.n_linear)
         along = np.zeros(along.shape)
         along[:, linear] = product(gradient[:, linear], covariance[linear, linear])

@@ -58,12 +58,8 @@ class _SignedRoots(Source):
             held, _, lower = constrained_fits(objective, questions, values, starts)
             theta, _, higher = ascend(objective, held, likelihood.is_concave(terms), to_limit=True)
             roots = signed_roots(questions.values(theta), values, higher - lower)
-            defined = np.isfinite(roots)
-            found[rows, 0], found[rows, 1], found[rows, 2] = (
-                np.where(defined, roots, 0),
-                1,
-                ~defined,
-            )
+            found[rows, 0] = np.where(defined := np.isfinite(roots), roots, 0.0)
+            found[rows, 1], found[rows, 2] = True, ~defined
         return Sample(found)
 
 
@@ -102,7 +98,7 @@ def resampled_bounds(
         rows = rows[np.isfinite(bounds[rows])]
         # The first round need only find the neighbourhood.
         size = total if update else total // 4
-        shares = [resampled_pvalue(profile, row, sides[row], size, seed) for row in rows]
+        shares = [resampled_pvalue(profile, row, sides[row], size, seed) for row in rows.tolist()]
         steps = special.ndtri(shares) - special.ndtri(tail)
         # A bound stays on its own side of the estimate, however biased that is.
         critical[rows] = sides[rows] * (sides[rows] * critical[rows] + steps).clip(least)
