@@ -197,7 +197,7 @@ def test_a_term_of_the_whole_table_is_refused_and_its_remedy_is_right(table):
     with pytest.raises(ValueError, match="depends on the other rows"):
         fitted(table, "I(load - load.mean())").survival(0.5, table[:3])
     with pytest.raises(ValueError, match="depends on the other rows"):
-        fitted(table, "C(load.rank() // 30)").survival(0.5, table[:3])
+        fitted(table, "load + C(load.rank() // 30)").survival(0.5, table[:3])
     centred, plain = (
         fitted(table, f).survival(0.5, table[:3], method="wald") for f in ("center(load)", "load")
     )
