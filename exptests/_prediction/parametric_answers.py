@@ -17,7 +17,7 @@ from exptests._types import Array
 from exptests._work.seeds import Seed
 
 _SMALLEST_TAIL = 1e-4
-_FEWEST_MEASURED = 5
+_FEWEST_MEASURED, _MOST_IN_LAST_CELL = 5, 0.1
 # An age is far past the data at so many times the oldest.
 _FAR = 2.0
 # The share of a cumulative hazard that may lie before the first entry without a warning.
@@ -54,6 +54,25 @@ def _some_may_never_fail(model: ParametricModel, questions: Questions, critical:
     ends = model.estimate.theta + np.vstack([moves, -moves])
     hazard = questions.part(np.zeros(len(ends), np.intp)).hazard(ends)
     return bool(ends.size and ((hazard.bound > 0) & (hazard.bound < np.inf)).any())
+
+
+def _approximate(model: ParametricModel) -> Messages:
+    """Warn where even resampled bounds may not hold their level."""
+    texts, failures = [], model.record.n_failures
+    if failures < _FEWEST_MEASURED:
+        texts.append(
+            f"With only {failures} failures the bounds are approximate: their level is known to "
+            f"hold from {_FEWEST_MEASURED}."
+        )
+    if model.grouped and (closing := model.grouped.scheme.closing):
+        cells = model.grouped.table.split()[0]
+        if cells.counts[cells.lower >= closing[0]].sum() > _MOST_IN_LAST_CELL * failures:
+            texts.append(
+                "Many failures are in the last rounding cell, in which the study ended at an "
+                "unknown moment, so a one-sided 95% bound may miss 7% of the time. If you know "
+                "that moment, give it as the survivors' time."
+            )
+    return calibration_warnings(*texts)
 
 
 def _extrapolation(model: ParametricModel, questions: Questions) -> Messages:
@@ -103,10 +122,5 @@ def parametric_answers(
             "fail, or fail very late, as in a group with no failure. Ask for survival at an age, "
             "or for mean_life with horizon=."
         )
-    if wanted.method == "auto" and model.record.n_failures < _FEWEST_MEASURED:
-        messages += calibration_warnings(
-            f"With only {model.record.n_failures} failures the bounds are approximate: their level "
-            f"is known to hold from {_FEWEST_MEASURED}."
-        )
-    messages += _extrapolation(model, questions)
+    messages += _approximate(model) * (wanted.method == "auto") + _extrapolation(model, questions)
     return Answers(values, tuple(map(str, np.unique(methods))), messages)

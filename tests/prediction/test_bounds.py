@@ -299,3 +299,14 @@ def test_bounds_that_cannot_be_computed_are_open(monkeypatch):
         answer(fit, Survival, 0.5, name).values[0] for name in ("bootstrap", "likelihood")
     )
     assert found == pytest.approx([plain[0], 0, 1], abs=1e-3)
+
+
+def test_an_unknown_end_of_the_study_is_resampled_and_warns(monkeypatch, rng):
+    monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 99)
+    data = designs.coarsely_rounded(900, 300)(rng, truth := designs.TRUTH["weibull"])
+    found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto", bound="lower")
+    assert found.methods == ("bootstrap",)
+    assert "unknown moment" in found.messages[0].text
+    data["times"][~data["events"]] = truth.ppf(1 / 3)
+    found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto")
+    assert (found.methods, found.messages) == (("likelihood",), ())
