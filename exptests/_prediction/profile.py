@@ -16,7 +16,7 @@ from exptests._prediction.wald import at_estimate, estimated_values
 from exptests._types import Array
 
 # In the signed root. The secant's last step leaves a far smaller error.
-_TOLERANCE = 1e-3
+_TOLERANCE, _FAR_FROM_MARK = 1e-3, 0.05
 # The longest first step of a search, on a quantity's logarithmic scale.
 _LONGEST_STEP = 1.0
 
@@ -127,5 +127,9 @@ class Profile:
 
         if own.size:
             bounds[sought] = find_root(excess, self.values[own], self._errors[own], _TOLERANCE)
+        # Where the profile levels off short of its mark, a search can end at a fit that broke down.
+        bounds[np.isfinite(bounds) & (np.abs(self.roots[rows] - critical) > _FAR_FROM_MARK)] = (
+            np.nan
+        )
         # A search that ran off on the wrong side of the estimate has found nothing.
         return np.where((bounds - self._estimates[rows]) * critical == np.inf, np.nan, bounds)

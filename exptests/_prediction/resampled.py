@@ -94,6 +94,7 @@ def resampled_bounds(
     profile, rows = Profile(model, questions), np.arange(len(questions))
     critical, total = -special.ndtri(tail) * sides, n_resamples(tail)
     bounds, least = profile.bounds(critical, rows), 0.0 if tail < 0.5 else -np.inf
+    widest = bounds.copy()
     for update in range(_MOST_UPDATES):
         rows = rows[np.isfinite(bounds[rows])]
         # The first round need only find the neighbourhood.
@@ -103,5 +104,8 @@ def resampled_bounds(
         # A bound stays on its own side of the estimate, however biased that is.
         critical[rows] = sides[rows] * (sides[rows] * critical[rows] + steps).clip(least)
         bounds[rows] = profile.bounds(critical[rows], rows)
+        widest = sides * np.minimum(sides * widest, sides * bounds)
         rows = rows[(np.abs(steps) > _SETTLED) | (update == 0)]
+    # A search that has not settled must not stop on the narrow side.
+    bounds[rows] = widest[rows]
     return bounds

@@ -310,3 +310,27 @@ def test_an_unknown_end_of_the_study_is_resampled_and_warns(monkeypatch, rng):
     data["times"][~data["events"]] = truth.ppf(1 / 3)
     found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto")
     assert (found.methods, found.messages) == (("likelihood",), ())
+
+
+def test_a_profile_that_levels_off_gives_no_bound(rng):
+    """With late entry, a shape near 0 may fit too, and then any share may have failed before it."""
+    n_flat = 0
+    while n_flat < 8:
+        try:
+            fit = designs.fitted("weibull", **designs.late_entry(30)(rng, designs.TRUTH["weibull"]))
+        except ValueError:  # The best shape is 0.
+            continue
+        held = fit.likelihood.profile(take(fit.data, None), "shape", [0.02])
+        if 0 < 2 * (fit.log_likelihood - held[0]) < 1.5:
+            n_flat += 1
+            assert answer(fit, Survival, 0.5, "likelihood", bound="lower").values[0, 1] == 0
+            assert answer(fit, Survival, 0.5, "bootstrap", bound="lower").values[0, 1] == 0
+
+
+def test_a_search_that_does_not_settle_takes_its_widest_bound(monkeypatch):
+    fit, shares = sample(designs.complete(20)), iter([0.001, 0.5, 0.001, 0.5, 0.001])
+    monkeypatch.setattr("exptests._prediction.resampled.resampled_pvalue", lambda *_: next(shares))
+    found, start = (
+        answer(fit, Quantile, 0.1, name, bound="lower").values for name in ("auto", "likelihood")
+    )
+    assert found[0, 1] < start[0, 1]

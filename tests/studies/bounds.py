@@ -132,7 +132,7 @@ def searched(rng, design, replications):
             resampled_bounds(fit, asked, np.full(1, side), 0.05, first),
             Profile(fit, asked),
         )
-        if np.isinf(bound):
+        if not np.isfinite(bound):
             found.append(np.nan)
             continue
         for step in np.linspace(profile.values[0], bound, 9)[1:]:
