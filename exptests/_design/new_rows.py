@@ -95,6 +95,14 @@ class NewRows:
                 return str(self.expected.columns[same.argmin()])
         return None
 
+    def check_width(self, width: int | None) -> None:
+        """Refuse an array with another number of columns than the fit's. A table has None."""
+        if None not in (width, self.width) and width != self.width:
+            raise ValueError(
+                f"X has {width} columns and no labels, but the fit had {self.width}: give the "
+                "same columns, in the same order."
+            )
+
     def _table(self, X: Any) -> tuple[pd.DataFrame, pd.Index]:
         """Return ``X`` as a frame, and the user's label of each row."""
         is_bare = not hasattr(X, "columns") and getattr(X, "name", None) in (None, *self.labels)
@@ -109,11 +117,7 @@ class NewRows:
         elif is_bare and np.ndim(X) == 1:
             X = np.reshape(np.asarray(X), (1, -1))
         frame = read_frame([X] if np.ndim(X) == 0 else X)
-        if self.width is not None and not hasattr(X, "columns") and frame.shape[1] != self.width:
-            raise ValueError(
-                f"X has {frame.shape[1]} columns and no labels, but the fit had {self.width}: give "
-                "the same columns, in the same order."
-            )
+        self.check_width(None if hasattr(X, "columns") else frame.shape[1])
         if missing := [label for label in self.labels if label not in frame.columns]:
             raise ValueError(f"X has no column {missing[0]!r}: {self._remedy}.")
         if frame.empty:

@@ -74,14 +74,12 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             return record_fit(
                 self,
                 **fitted_parameters(model),
-                _design_=inputs.design,
                 _new_rows_=inputs.new_rows(X),
                 _fitted_model_=model,
                 _names_=named_columns(outcome),
                 _censored_=not inputs.record.events.all(),
                 _late_entry_=entry is not None,
                 _unit_=inputs.record.unit,
-                _width_=width_without_labels(X),
             )
 
     def transform(
@@ -95,16 +93,11 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         given = {"times": times, "events": events, "entry": entry, "upper": upper}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
-            width = width_without_labels(X)
-            if None not in (width, self._width_) and width != self._width_:
-                raise ValueError(
-                    f"X has {width} columns and no labels, but the fit had {self._width_}: give "
-                    "the same columns, in the same order."
-                )
+            self._new_rows_.check_width(width_without_labels(X))
             table = read_table(X, outcome)
             record = read_lifetimes(X, outcome, table, [], for_fit=False)
             frame = table[0].reindex(range(record.n_rows))
-            covariates = self._design_.apply(frame).to_numpy(dtype=np.float64)
+            covariates = self._new_rows_.encode(frame).to_numpy(dtype=np.float64)
             hazard = self._fitted_model_.cumulative_hazard
             columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
             if self._late_entry_:

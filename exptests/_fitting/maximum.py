@@ -14,6 +14,8 @@ from exptests._types import Array
 
 # From whether a limit at infinity counts, to a batch of one estimate and whether it converged.
 Solver = Callable[[bool], tuple[Array, Array]]
+# As a variance of a linear predictor. A coefficient that grows without end gives a far larger one.
+UNBOUNDED_VARIANCE = 1e4
 
 
 @dataclass(frozen=True, eq=False)

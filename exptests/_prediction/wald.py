@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from exptests._fitting.maximum import UNBOUNDED_VARIANCE
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._prediction.questions import Questions
 from exptests._types import Array
-
-# As a variance of the linear predictor. A coefficient that grows without end has a far larger one.
-_UNBOUNDED = 1e4
 
 
 def at_estimate(model: ParametricModel, questions: Questions) -> Array:
@@ -28,7 +26,7 @@ def estimated_values(model: ParametricModel, questions: Questions) -> Array:
     away = questions.x - model.likelihood.covariates.standardise(model.reference_unit.covariates)
     own = slice(1, questions.n_linear)
     variances = dot(product(away, model.estimate.inverse_information[own, own]), away)
-    return np.where(variances > _UNBOUNDED, -np.inf * dot(away, theta[:, own]), values)
+    return np.where(variances > UNBOUNDED_VARIANCE, -np.inf * dot(away, theta[:, own]), values)
 
 
 def wald_bounds(model: ParametricModel, questions: Questions, critical: Array) -> Array:

@@ -5,12 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from exptests._fitting.cox.cox_model import CoxModel
+from exptests._fitting.maximum import UNBOUNDED_VARIANCE
 from exptests._numerics.products import product
 from exptests._numerics.rows import by_cluster, dot
 from exptests._types import Array
-
-# As a variance of a logarithm. A coefficient that grows without end gives a far larger one.
-_UNBOUNDED = 1e4
 
 
 class Breslow:
@@ -62,4 +60,6 @@ class Breslow:
         variances = variances / sums**2 + 2 * dot(covariances, slopes) / sums
         variances += dot(product(slopes, self._estimate.covariance), slopes)
         plain = dot(product(slopes, self._estimate.inverse_information), slopes)
-        return np.where((plain < _UNBOUNDED) & (sums > 0), np.sqrt(variances.clip(0)), np.inf)
+        return np.where(
+            (plain < UNBOUNDED_VARIANCE) & (sums > 0), np.sqrt(variances.clip(0)), np.inf
+        )
