@@ -40,6 +40,11 @@ class Estimate:
         """The sandwich if there is one, and otherwise the inverse of the information."""
         return self.inverse_information if self.sandwich is None else self.sandwich
 
+    @property
+    def at_limit(self) -> Array:
+        """Marks the parameters that are held, as at a limit of their range."""
+        return np.asarray(np.diag(self.inverse_information) == 0)
+
     def delta(self, function: Callable[[Array], Array], robust: bool = True) -> tuple[Array, Array]:
         """Return a function of the parameters, and its covariance by the delta method."""
         own = self.covariance if robust else self.inverse_information
@@ -60,13 +65,20 @@ def invert_information(information: Array) -> Array:
 
 
 def find_maximum(
-    solve: Solver, name: str, columns: pd.Index, x: Array, coefficients: slice
+    solve: Solver,
+    name: str,
+    columns: pd.Index,
+    x: Array,
+    coefficients: slice,
+    regular: bool = True,
+    cause: str | None = None,
 ) -> tuple[Array, tuple[str, ...]]:
     """Return the estimate, and the covariates whose coefficients grow without end.
 
     A rare group may have no failure. Its coefficient then has no finite estimate, but the residuals
     have a limit: 0 for that group, and for the rest those of a fit without it. Any other failure to
-    converge is an error.
+    converge is an error, of which ``cause`` may say more, except that a model that is not
+    ``regular`` may have a ridge along which its own parameters are not identified.
     """
     (last,), (converged,) = solve(False)
     if converged:
@@ -75,12 +87,14 @@ def find_maximum(
     low, high = x.min(axis=0), x.max(axis=0)
     growing = np.abs(last - limit)[coefficients] * (high - low) > 0.01
     marks_a_group = (np.isclose(x, low) | np.isclose(x, high)).all(axis=0)
-    if converged and growing.any() and marks_a_group[growing].all():
+    if converged and (growing.any() or not regular) and marks_a_group[growing].all():
         return limit, tuple(columns[growing])
     start, sizes = (
         f"The {name} model has no finite maximum-likelihood fit to these data",
         np.abs(last[coefficients]),
     )
+    if cause is not None and not (converged and growing.any()):
+        raise ValueError(f"The {name} model has no fit to these data: {cause}.")
     if sizes.max(initial=0) > 3:
         raise ValueError(
             f"{start}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, or "

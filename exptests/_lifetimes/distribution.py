@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
+from exptests._lifetimes.search_aids import Evidence, PlainFit
 from exptests._lifetimes.time_scales import TimeScale
 from exptests._numerics.roots import solve_each
 from exptests._numerics.rows import dot
@@ -30,6 +32,22 @@ class Link(NamedTuple):
 
 
 IDENTITY, LOG = Link(np.positive, np.positive, np.ones_like), Link(np.log, np.exp, np.exp)
+LOGIT = Link(special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x))
+
+
+class Extra(NamedTuple):
+    """What a distribution adds to the plain one, if the usual large-sample theory fails for it.
+
+    Attributes
+    ----------
+    noun, symptom : what a result calls it, and how it shows in data.
+    parameter : the named parameter that is 0 in the plain distribution, if there is one. It comes
+        last, and rises with the last working parameter.
+    """
+
+    noun: str
+    symptom: str
+    parameter: str | None
 
 
 class Derivatives(NamedTuple):
@@ -82,9 +100,15 @@ class LifetimeDistribution(ABC):
     location : the named parameter on which the covariates act.
     log_ratio : how the log hazard ratio, or else the log time ratio, follows from a coefficient.
     reciprocals : the name under which a summary also shows the reciprocal of a parameter.
-    constants : any further values that an estimator reports, and that are not fitted.
     concave : whether the log-likelihood is concave, on intervals too, when no unit enters late.
     has_own_paper : whether a probability plot can show it as a straight line.
+    plain : the distribution that it extends, on whose paper it is drawn.
+    extra : what it adds to that, if it is not a regular model.
+    has_local_maxima : whether a search needs several `starts`. If so, the plain distribution has
+        the first working parameters, and `start` gives the others the values that make it plain.
+    kinked : whether the likelihood's slope in the last working parameter may jump.
+    costly : whether a refit takes so long that resampling should stop once the verdict is settled.
+    no_fit : the likely cause, and the remedy, if no maximum is found.
     """
 
     name: ClassVar[str]
@@ -93,14 +117,29 @@ class LifetimeDistribution(ABC):
     location: ClassVar[str] = "scale"
     log_ratio: ClassVar[str] = "coefficient"
     reciprocals: ClassVar[Mapping[str, str]] = {}
-    constants: ClassVar[Mapping[str, float]] = {}
     proportional_hazards: ClassVar[bool] = False
     accelerated_time: ClassVar[bool] = False
     memoryless: ClassVar[bool] = False
     concave: ClassVar[bool] = False
     has_own_paper: ClassVar[bool] = False
+    plain: ClassVar["LifetimeDistribution | None"] = None
+    extra: ClassVar[Extra | None] = None
+    has_local_maxima: ClassVar[bool] = False
+    kinked: ClassVar[bool] = False
+    costly: ClassVar[bool] = False
+    no_fit: ClassVar[str | None] = None
 
     time_scale: TimeScale
+
+    @property
+    def regular(self) -> bool:
+        """Whether estimates and likelihood ratios have their usual limit distributions."""
+        return self.extra is None
+
+    @property
+    def constants(self) -> Mapping[str, Any]:
+        """Any further values that an estimator reports, and that are not fitted."""
+        return {}
 
     def adapted_to(self, times: Array, failures: Array) -> Self:
         """Return a copy whose time scale suits these positive times, with so many failures each."""
@@ -129,6 +168,30 @@ class LifetimeDistribution(ABC):
     @abstractmethod
     def to_working_parameters(self, *natural: Any) -> tuple[Any, ...]:
         """Invert `to_natural_parameters`."""
+
+    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
+        """Return the range of each ancillary parameter, given the u of each first failure."""
+        return []
+
+    def admits(self, first_failure: Array, *ancillary: Any) -> Array:
+        """Mark the samples in which a maximum within those limits counts as a fit."""
+        return np.ones(len(first_failure), bool)
+
+    def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
+        """Return the working parameters of each start. Its predictor is linear in the plain one."""
+        return [plain.working]
+
+    def not_identified(self, evidence: Evidence, *ancillary: Any) -> str | None:
+        """Say why the data do not identify a fit, if they do not, and what to do."""
+        return None
+
+    def at_limit(self, *ancillary: Any) -> str | None:
+        """Say what it means that a fit is at one of the limits, if that needs saying."""
+        return None
+
+    def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
+        """Return a smooth measure of how far H(u) is above this value."""
+        return np.asarray(np.log(self.cumulative_hazard(u, *working) / cumulative))
 
     def coefficient_factor(self, *ancillary: Any) -> Any:
         """Return the ratio of a reported coefficient to its term in the linear predictor."""

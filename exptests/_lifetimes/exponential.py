@@ -20,10 +20,13 @@ class Exponential(LifetimeDistribution):
     name = "exponential"
     meaning = "scale is the mean life (MTBF)"
     parameters: ClassVar[Mapping[str, Link]] = {"scale": LOG}
-    constants: ClassVar[Mapping[str, float]] = {"shape": 1.0}
     proportional_hazards = accelerated_time = memoryless = concave = has_own_paper = True
 
     time_scale: LinearTime = field(default_factory=LinearTime)
+
+    @property
+    def constants(self) -> Mapping[str, Any]:
+        return {"shape": 1.0}
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         return (math.log(failures.sum() / np.sum(counts * u)),)

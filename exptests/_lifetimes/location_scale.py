@@ -20,8 +20,8 @@ StandardDerivatives = tuple[Array, Array, Array]
 class OnLogTime(LifetimeDistribution):
     """The distribution is that of z = predictor + slope u = shape log(t / scale) + x·coef.
 
-    The slope is the one ancillary parameter. If z has a log-concave density that does not depend
-    on it, then the log-likelihood is concave in these working parameters.
+    The slope is the first ancillary parameter, and any others set the form of z's distribution. If
+    that form is fixed and has a log-concave density, then the log-likelihood is concave.
     """
 
     parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG}
@@ -39,8 +39,9 @@ class OnLogTime(LifetimeDistribution):
         density = self.loglik_derivatives(u, np.ones(survival.shape), *working).value
         return np.asarray(density + np.log(working[1]) + survival)
 
-    def predictor_at(self, u: Array, cumulative: Array, slope: Any) -> Array:
-        return np.asarray(slope * (self.inverse_cumulative_hazard(cumulative, 0.0, slope) - u))
+    def predictor_at(self, u: Array, cumulative: Array, slope: Any, *form: Any) -> Array:
+        reached = self.inverse_cumulative_hazard(cumulative, 0.0, slope, *form)
+        return np.asarray(slope * (reached - u))
 
     def to_natural_parameters(self, predictor: Any, slope: Any) -> tuple[Any, ...]:
         shape = slope / self.time_scale.spread
@@ -51,12 +52,24 @@ class OnLogTime(LifetimeDistribution):
         return shape * (self.time_scale.centre - log_scale), shape * self.time_scale.spread
 
 
-def chain_rule(in_z: StandardDerivatives, u: Array, slope: Any) -> Derivatives:
-    """Turn derivatives in z = predictor + slope u into derivatives in those two parameters."""
+def chain_rule(
+    in_z: StandardDerivatives, u: Array, slope: Any, *form: tuple[Array, list[Array]]
+) -> Derivatives:
+    """Turn derivatives in z = predictor + slope u into derivatives in those two parameters.
+
+    ``form`` has the gradient in each further parameter, and its row of the information, from z on.
+    """
     (value, first, curvature), zero = in_z, 0 * slope
     cross = curvature * u
-    jacobian = Derivatives(np.log(slope), [zero, 1 / slope], [[zero], [zero, 1 / slope**2]])
-    return Derivatives(value, [first, first * u], [[curvature], [cross, cross * u]], jacobian)
+    gradient, information = [first, first * u], [[curvature], [cross, cross * u]]
+    shared_gradient, shared_information = [zero, 1 / slope], [[zero], [zero, 1 / slope**2]]
+    for own, (mixed, *others) in form:
+        gradient.append(own)
+        information.append([mixed, mixed * u, *others])
+        shared_gradient.append(zero)
+        shared_information.append([zero] * len(gradient))
+    jacobian = Derivatives(np.log(slope), shared_gradient, shared_information)
+    return Derivatives(value, gradient, information, jacobian)
 
 
 class LogLocationScale(OnLogTime):

@@ -1,11 +1,18 @@
 """The distributions that ``model=`` can name."""
 
+from typing import Any
+
+from exptests._lifetimes.cure import LogNormalCure, WeibullCure
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.exponential import Exponential
 from exptests._lifetimes.gamma import Gamma
 from exptests._lifetimes.gompertz import Gompertz
 from exptests._lifetimes.loglogistic import LogLogistic
 from exptests._lifetimes.lognormal import LogNormal
+from exptests._lifetimes.generalised_gamma import GeneralisedGamma
+from exptests._lifetimes.mixture import WeibullMixture
+from exptests._lifetimes.spline import OneKnotSpline, ThreeKnotSpline, TwoKnotSpline
+from exptests._lifetimes.threshold import ExponentialThreshold, WeibullThreshold
 from exptests._lifetimes.weibull import Weibull
 
 DISTRIBUTIONS: dict[str, LifetimeDistribution] = {
@@ -15,6 +22,26 @@ DISTRIBUTIONS: dict[str, LifetimeDistribution] = {
     "loglogistic": LogLogistic(),
     "gamma": Gamma(),
     "gompertz": Gompertz(),
+    "gengamma": GeneralisedGamma(),
+    "spline-1": OneKnotSpline(),
+    "spline-2": TwoKnotSpline(),
+    "spline-3": ThreeKnotSpline(),
+    "weibull-threshold": WeibullThreshold(),
+    "exponential-threshold": ExponentialThreshold(),
+    "weibull-cure": WeibullCure(),
+    "lognormal-cure": LogNormalCure(),
+    "weibull-mixture": WeibullMixture(),
 }
 # Those that a comparison ranks by default, and that a remedy may suggest.
 COMMON_DISTRIBUTIONS = "weibull", "exponential", "lognormal", "loglogistic", "gamma"
+# Those that a comparison of "all" adds. One spline stands for the three.
+FURTHER_DISTRIBUTIONS = tuple(
+    name for name in DISTRIBUTIONS if name not in (*COMMON_DISTRIBUTIONS, "spline-1", "spline-3")
+)
+
+
+def standard_name(given: Any) -> Any:
+    """Return a model's name as it is spelt here. Anything but a string is left for its error."""
+    if not isinstance(given, str):
+        return given
+    return given.lower().replace("log-normal", "lognormal").replace("log-logistic", "loglogistic")

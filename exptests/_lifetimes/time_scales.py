@@ -10,18 +10,19 @@ from exptests._types import Array
 
 @dataclass(frozen=True)
 class LinearTime:
-    """Time as a multiple of the mean failure time: u = t / unit."""
+    """Time in a unit that suits the data, such as the mean failure: u = (t - origin) / unit."""
 
     unit: float = 1.0
+    origin: float = 0.0
 
     def adapted_to(self, times: Array, failures: Array) -> "LinearTime":
         return LinearTime(float(np.average(times, weights=failures)))
 
     def standardise(self, times: Array) -> Array:
-        return times / self.unit
+        return (times - self.origin if self.origin else times) / self.unit
 
     def to_times(self, u: Array) -> Array:
-        return u * self.unit
+        return u * self.unit + self.origin if self.origin else u * self.unit
 
     def log_jacobian(self, times: Array) -> Array:
         """Return log du/dt, which turns a density of u into a density of time."""

@@ -34,7 +34,7 @@ def _locate(values: Array, span: tuple[int, int]) -> tuple[Array, Array]:
     return first, position - first
 
 
-def _log_cumulative(k: Array, log_x: Array) -> Array:
+def log_cumulative(k: Array, log_x: Array) -> Array:
     """Return log H by SciPy, or by the first terms of the series where a tail underflows."""
     x = np.exp(log_x)
     below, front = special.gammainc(k, x), k * log_x - x - special.gammaln(k)
@@ -53,7 +53,7 @@ def _log_cumulative(k: Array, log_x: Array) -> Array:
 def _tables() -> tuple[Array, Array]:
     k, y = np.exp(_nodes(_LOG_SHAPES))[:, None], _nodes(_YS)
     with np.errstate(all="ignore"):
-        logs = _log_cumulative(k, np.log1p(k) + np.sinh(y) / np.sqrt(1 + k))
+        logs = log_cumulative(k, np.log1p(k) + np.sinh(y) / np.sqrt(1 + k))
     inverse = np.array([np.interp(_nodes(_LEVELS), np.arcsinh(row), y) for row in logs])
     return ndimage.spline_filter(logs), ndimage.spline_filter(inverse)
 

@@ -1,10 +1,12 @@
 """Newton's method with step control, on a whole batch of problems at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from exptests._numerics.jacobian import jacobian
+from exptests._numerics.limits import Limits
 from exptests._numerics.products import product, solve_definite
 from exptests._numerics.rows import dot
 from exptests._types import Array
@@ -42,16 +44,23 @@ def maximise(
 
 
 def ascend(
-    objective: Objective, start: Array, concave: bool, to_limit: bool
+    objective: Objective,
+    start: Array,
+    concave: bool,
+    to_limit: bool,
+    limits: Limits | None = None,
+    most_evaluations: int = _MAX_EVALUATIONS,
 ) -> tuple[Array, Array, Array]:
     """Return what `maximise` does, and then the highest value that each row reached."""
-    best = np.array(start, dtype=np.float64)
+    best = np.array(start if limits is None else limits.clip(start), dtype=np.float64)
+    newton = partial(_ascent_step, concave=concave)
     best_value = np.full(len(best), -np.inf)
     step = np.zeros_like(best)
     converged = np.zeros(len(best), bool)
     rows = np.arange(len(best))
-    for _ in range(_MAX_EVALUATIONS):
+    for _ in range(most_evaluations):
         trial = best[rows] + step[rows]
+        trial = trial if limits is None else limits.part(rows).clip(trial)
         with np.errstate(all="ignore"):
             value, gradient, information = objective(trial, rows)
             finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
@@ -59,10 +68,13 @@ def ascend(
         step[rows[~better]] /= 2.0
         moved = rows[better]
         best[moved], best_value[moved] = trial[better], value[better]
-        proposal = _ascent_step(gradient[better], information[better], concave)
+        slopes, own = (gradient[better], information[better]), limits and limits.part(moved)
+        proposal = own.step(newton, best[moved], *slopes) if own else newton(*slopes)
         length = np.abs(proposal).max(axis=1, keepdims=True)
         longest = _LONGEST_STEP + np.abs(best[moved]).max(axis=1, keepdims=True)
         step[moved] = proposal * (longest / np.maximum(length, longest))
+        if own:
+            step[moved] = own.shortened(best[moved], step[moved])
         converged[moved] = length[:, 0] < _LAST_STEP
         if to_limit:
             converged[moved] |= dot(gradient[better], proposal) < _LAST_GAIN
@@ -70,7 +82,12 @@ def ascend(
         if rows.size == 0:
             break
     best[converged] += step[converged]
-    return best, converged, best_value
+    return best if limits is None else limits.clip(best), converged, best_value
+
+
+def of_rows(objective: Objective, rows: Array) -> Objective:
+    """Return the objective of these rows of the batch, which are numbered afresh from 0."""
+    return lambda theta, some: objective(theta, rows[some])
 
 
 def composed(objective: Objective, inner: Callable[[Array], Array]) -> Objective:

@@ -56,7 +56,9 @@ class _SignedRoots(Source):
             objective, questions = likelihood.objective(terms), self.question.part(0 * rows)
             values, starts = np.full(rows.size, self.value), np.tile(self.theta, (rows.size, 1))
             held, _, lower = constrained_fits(objective, questions, values, starts)
-            theta, _, higher = ascend(objective, held, likelihood.is_concave(terms), to_limit=True)
+            theta, _, higher = ascend(
+                objective, held, likelihood.search(terms).concave, to_limit=True
+            )
             roots = signed_roots(questions.values(theta), values, higher - lower)
             found[rows, 0] = np.where(defined := np.isfinite(roots), roots, 0.0)
             found[rows, 1], found[rows, 2] = True, ~defined

@@ -10,6 +10,7 @@ import numpy as np
 from exptests._data.sample import take
 from exptests._fitting.maximum import Estimate, find_maximum, invert_information
 from exptests._fitting.parametric.likelihood_terms import Batch, LikelihoodTerms, log_likelihood
+from exptests._fitting.parametric.search import Search
 from exptests._fitting.standardised import StandardisedCovariates
 from exptests._lifetimes.distribution import IDENTITY, Derivatives, LifetimeDistribution
 from exptests._lifetimes.hazard import Hazard
@@ -34,12 +35,14 @@ class ParametricLikelihood:
     ----------
     start : the working parameters from which a search starts, shape (n_parameters,).
     fixed : the values at which any named parameters are held.
+    first_guess : the start that the data gave, which stays when ``start`` moves to an estimate.
     """
 
     distribution: LifetimeDistribution
     covariates: StandardisedCovariates
     start: Array
     fixed: Mapping[str, float] = field(default_factory=dict)
+    first_guess: Array | None = None
 
     @classmethod
     def for_table(
@@ -60,7 +63,8 @@ class ParametricLikelihood:
         distribution = distribution.adapted_to(times, failures)
         u = distribution.time_scale.standardise(times)
         intercept, *ancillary = distribution.start(u, failures, table.counts)
-        return cls(distribution, covariates, np.r_[intercept, 0 * covariates.mean, ancillary])
+        start = np.r_[intercept, 0 * covariates.mean, ancillary]
+        return cls(distribution, covariates, start, first_guess=start)
 
     def select(self, rows: Array) -> Self:
         """Keep these rows of the design."""
@@ -114,10 +118,10 @@ class ParametricLikelihood:
         design, n_exact = self._design, terms.exact_failures.sum(axis=1, keepdims=True)
         if terms.pattern is not None and terms.pattern.ndim == 1:
             design, terms = WeightedSums(design.x[terms.pattern]), replace(terms, pattern=None)
-        p = design.x.shape[1]
+        p, everything = design.x.shape[1], np.arange(len(terms.u))
 
         def objective(theta: Array, samples: Array) -> tuple[Array, Array, Array]:
-            own = terms if samples.size == len(terms.u) else terms.part(samples)
+            own = terms if np.array_equal(samples, everything) else terms.part(samples)
             predictor = product(theta[:, :p], design.x.T) if p > 1 else theta[:, :1]
             hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
             found = own.contributions(hazard if own.pattern is None else hazard.of(own.pattern))
@@ -133,8 +137,12 @@ class ParametricLikelihood:
         objective = self.objective(terms)
         return lambda theta: objective(theta, np.zeros(len(theta), np.intp))
 
-    def is_concave(self, terms: LikelihoodTerms) -> bool:
-        return self.distribution.concave and (terms.counts is None or terms.counts.min() >= 0)
+    def search(self, terms: LikelihoodTerms) -> Search:
+        return Search(self.distribution, self.covariates.x, terms, self.objective(terms))
+
+    def plain_fits(self, search: Search) -> tuple[Array, Array, Array]:
+        """Fit the plain distribution that this one extends, in this one's working parameters."""
+        return search.plain_fit(self.start if self.first_guess is None else self.first_guess)
 
     def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
         """Return which working parameters are free, and the map from those to all of them."""
@@ -158,26 +166,32 @@ class ParametricLikelihood:
 
         return free, complete
 
-    def _solve(self, terms: LikelihoodTerms, to_limit: bool) -> tuple[Array, Array]:
-        objective, starts = self.objective(terms), np.tile(self.start, (len(terms.u), 1))
-        concave = self.is_concave(terms)
+    def _solve(self, search: Search, widely: bool, to_limit: bool) -> tuple[Array, Array]:
+        """Climb from the start, or else ``widely``, from each of the distribution's starts."""
+        objective, starts = search.objective, np.tile(self.start, (len(search.terms.u), 1))
         if not self.fixed:
-            return maximise(objective, starts, concave, to_limit)
+            if widely:
+                return search.best(self.plain_fits(search)[0], to_limit)[:2]
+            return search.climb(starts, to_limit)[:2]
         free, complete = self._constraint()
         some, converged = starts[:, free], np.ones(len(starts), bool)
         if free.any():
-            some, converged = maximise(composed(objective, complete), some, concave, to_limit)
+            some, converged = maximise(
+                composed(objective, complete), some, search.concave, to_limit
+            )
         return complete(some), converged
 
     def fit(self, batch: Batch) -> Estimate:
         """Fit a batch of one sample, and raise an error if it has no maximum."""
         terms, covariates = LikelihoodTerms.of(batch, self.distribution.time_scale), self.covariates
-        model = self.distribution.name, covariates.columns, covariates.x, self._coefficients
-        theta, unbounded = find_maximum(partial(self._solve, terms), *model)
+        own, search = self.distribution, self.search(terms)
+        model = own.name, covariates.columns, covariates.x, self._coefficients
+        solve = partial(self._solve, search, own.has_local_maxima)
+        theta, unbounded = find_maximum(solve, *model, own.regular, own.no_fit)
         with np.errstate(all="ignore"):
-            information = self.objective(terms)(theta[None], np.zeros(1, np.intp))[2][0]
+            information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
             if not self.fixed:
-                return Estimate(theta, invert_information(information), unbounded)
+                return Estimate(theta, search.covariance(theta, information), unbounded)
             free, complete = self._constraint()
             slopes = jacobian(complete, theta[free])
             covariance = invert_information(product(product(slopes.T, information), slopes))
@@ -186,7 +200,9 @@ class ParametricLikelihood:
     def refit(self, batch: Batch) -> Hazard:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
         terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
-        theta, converged = self._solve(terms, to_limit=True)
+        # A regular model's resamples have their maximum near the estimate that they are drawn from.
+        widely = not self.distribution.regular
+        theta, converged = self._solve(self.search(terms), widely, to_limit=True)
         if isinstance(batch, GroupedBatch):
             converged &= batch.failed.counts.any(axis=1)
         return self.hazard(np.where(converged[:, None], theta, np.nan))

@@ -15,7 +15,12 @@ from exptests._data.sample import Counted, Sample, failed
 from exptests._lifetimes.distribution import Derivatives
 from exptests._lifetimes.hazard import Hazard
 from exptests._lifetimes.time_scales import TimeScale
-from exptests._recording.grouped_batch import GroupedBatch, RiskSetChanges, side_by_side
+from exptests._recording.grouped_batch import (
+    FailureIntervals,
+    GroupedBatch,
+    RiskSetChanges,
+    side_by_side,
+)
 from exptests._types import Array
 
 # Exact times have a column for each row of the design, and may have weights as their counts.
@@ -89,6 +94,18 @@ class LikelihoodTerms:
     def exact_failures(self) -> Array:
         """The number of exact failures that each term stands for."""
         return self.events if self.counts is None else self.events * self.counts
+
+    @cached_property
+    def failures(self) -> FailureIntervals:
+        """The failures' bounds on standardised time, among terms that count no failure."""
+        pattern = np.arange(self.u.shape[1]) if self.pattern is None else self.pattern
+        if self.intervals is None:
+            return FailureIntervals(pattern, self.u, self.u, self.exact_failures)
+        counts, has_lower, is_wide = self.intervals
+        width = counts.shape[1]
+        lower, upper = self.u[:, -2 * width : -width], self.u[:, -width:]
+        bounds = np.where(has_lower, lower, -np.inf), np.where(is_wide, upper, lower)
+        return FailureIntervals(pattern[..., -width:], *bounds, counts)
 
     def part(self, samples: Array) -> Self:
         """Select some samples of the batch."""

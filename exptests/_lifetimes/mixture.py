@@ -1,0 +1,192 @@
+"""A mixture of two populations: S = share S₁ + (1 - share) S₂."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from exptests._lifetimes.distribution import LOG, LOGIT, Derivatives, Extra, Link
+from exptests._lifetimes.location_scale import LogLocationScale, OnLogTime, chain_rule
+from exptests._lifetimes.search_aids import Evidence, PlainFit
+from exptests._lifetimes.weibull import Weibull
+from exptests._numerics.roots import solve_each
+from exptests._types import Array
+
+# Without a bound on the ratio of the shapes, the likelihood has none (Hathaway, 1985).
+_LARGEST_RATIO = 10.0
+_LARGEST_LOGIT = 20.0
+# Past this z a population has no unit left, and its derivatives would overflow.
+_LAST_Z = 200.0
+# A search starts with each of these runs of the failures, in order of age, as the other population.
+_RUNS = [(0, 0.03), (0, 0.1), (0, 0.25), (0, 0.5), (0, 0.75), (0.5, 1), (0.8, 1), (0.95, 1)]
+_RUNS += [(0.1, 0.3), (0.25, 0.75), (0.3, 0.5), (0.5, 0.7), (0.7, 0.9)]
+# Standard errors past which the data say nothing: of the logit of the share, and of a log ratio.
+_VAGUE_SHARE, _VAGUE_RATIO = 2.5, 5.0
+
+
+class Mixture(OnLogTime):
+    """One population has the plain distribution in z, and the other in shift + ratio z.
+
+    The ancillary parameters are the slope, the shift, the ratio of the shapes, and the logit of the
+    other population's share. Covariates rescale time in both populations alike.
+    """
+
+    plain: ClassVar[LogLocationScale]
+    parameters: ClassVar[Mapping[str, Link]] = {"share_1": LOGIT} | dict.fromkeys(
+        ("shape_1", "scale_1", "shape_2", "scale_2"), LOG
+    )
+    location = "scale_1"
+    extra = Extra("a second population", "a knee, as from a mix of two populations", None)
+    has_own_paper = False
+    has_local_maxima = costly = True
+
+    def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
+        return *super().start(u, failures, counts), 0.0, 1.0, 0.0
+
+    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
+        free, ratios = (-np.inf, np.inf), (1 / _LARGEST_RATIO, _LARGEST_RATIO)
+        return [free, free, ratios, (-_LARGEST_LOGIT, _LARGEST_LOGIT)]
+
+    def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
+        """Put each population through two quantiles of the failures that a start gives it."""
+        predictor, slope = plain.working[:2]
+        levels, inverse = np.array([0.2, 0.8]), self.plain.standard_inverse
+        failed = -np.expm1(-plain.failure_quantiles(np.array([0.98])))
+
+        def through(shares: Array, failed: Array | float) -> tuple[Array, Array, Array]:
+            """Return a central z of the plain fit, the population's own z there, and its slope."""
+            seen, own = (
+                inverse(plain.failure_quantiles(shares)),
+                inverse(-np.log1p(-levels * failed)),
+            )
+            factor = np.fmin(np.diff(own) / np.diff(seen), 30)
+            return seen.mean(axis=1, keepdims=True), own.mean(axis=-1, keepdims=True), factor
+
+        starts = []
+        for first, last in _RUNS:
+            share, rest = (last - first) * failed, levels * (1 - last + first)
+            rest += (last - first) * (rest > first)
+            centre, own, factor = through(rest, (failed - share) / (1 - share))
+            factor = factor.clip(0.3, 4)
+            middle, other, steepness = through(first + levels * (last - first), 1.0)
+            ratio = (steepness / factor).clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
+            shift = other - ratio * (own + factor * (middle - centre))
+            intercept = own + factor * (predictor - centre)
+            starts.append((intercept, factor * slope, shift, ratio, special.logit(share)))
+        return starts
+
+    def not_identified(self, evidence: Evidence, *ancillary: float) -> str | None:
+        (slope, shift, ratio, _), errors = ancillary, evidence.errors
+        relative = errors[:3] / [slope, ratio + abs(shift), ratio]
+        if errors[3] < _VAGUE_SHARE and (relative < _VAGUE_RATIO).all():
+            return None
+        return (
+            "the data do not fix both populations, as when they overlap, or one has its failures "
+            "in a single cell, or none. Try model='weibull-cure', or model='spline-1'"
+        )
+
+    def at_limit(self, *ancillary: float) -> str | None:
+        if 1 / _LARGEST_RATIO < ancillary[2] < _LARGEST_RATIO:
+            return None
+        return (
+            f"One shape is held at {_LARGEST_RATIO:g} times the other, which is the most that is "
+            "allowed. A few failures that lie close together can pass for so narrow a population."
+        )
+
+    def _of_z(self, z: Array, shift: Any, ratio: Any, logit: Any) -> Array:
+        with np.errstate(all="ignore"):
+            main, other = map(self.plain.standard_cumulative_hazard, (z, shift + ratio * z))
+            rest, share = special.expit(-logit), special.expit(logit)
+            failed = -rest * np.expm1(-main) - share * np.expm1(-other)
+            late = np.logaddexp(np.log(rest) - main, np.log(share) - other)
+            return -np.where(failed < 0.999, np.log1p(-failed), late)
+
+    def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, *others: Any) -> Array:
+        return self._of_z(slope * u + predictor, *others)
+
+    def inverse_cumulative_hazard(
+        self, cumulative: Array, predictor: Any, slope: Any, shift: Any, ratio: Any, logit: Any
+    ) -> Array:
+        def shortfall(z: Array, cumulative: Array, *others: Array) -> Array:
+            return np.asarray(np.log(cumulative / self._of_z(z, *others)))
+
+        # The answer lies between those of the two populations.
+        main = self.plain.standard_inverse(cumulative)
+        start = (main + (main - shift) / ratio) / 2
+        z = np.where(
+            np.isinf(main), main, solve_each(shortfall, start, cumulative, shift, ratio, logit)
+        )
+        return np.asarray((z - predictor) / slope)
+
+    def to_natural_parameters(
+        self, predictor: Any, slope: Any, shift: Any, ratio: Any, logit: Any
+    ) -> tuple[Any, ...]:
+        main = super().to_natural_parameters(predictor, slope)
+        other = super().to_natural_parameters(shift + ratio * predictor, ratio * slope)
+        # The population with the smaller scale comes first.
+        pairs = zip((logit, *other, *main), (-logit, *main, *other), strict=True)
+        return tuple(np.where(shift >= 0, *pair) for pair in pairs)
+
+    def to_working_parameters(self, logit: Any, *logs: Any) -> tuple[Any, ...]:
+        other, steepness = super().to_working_parameters(*logs[:2])
+        predictor, slope = super().to_working_parameters(*logs[2:])
+        ratio = steepness / slope
+        return predictor, slope, other - ratio * predictor, ratio, logit
+
+    def coefficient_factor(self, slope: Any, *others: Any) -> Any:
+        return -self.time_scale.spread / slope
+
+    def loglik_derivatives(
+        self,
+        u: Array,
+        events: Array,
+        predictor: Any,
+        slope: Any,
+        shift: Any,
+        ratio: Any,
+        logit: Any,
+    ) -> Derivatives:
+        z, share, per_ratio = slope * u + predictor, special.expit(logit), events / ratio
+        derivatives = self.plain.standard_derivatives
+        main, main_rise, main_curvature = derivatives(np.minimum(z, _LAST_Z), events)
+        other, rise, curvature = derivatives(np.minimum(shift + ratio * z, _LAST_Z), events)
+        other += events * np.log(ratio) + logit
+        # The chance that a unit is of the other population, given what was seen of it.
+        is_other, odds = other > main, np.exp(-np.abs(other - main).clip(max=700))
+        likelier = 1 / (1 + odds)
+        unlikelier = np.where(odds > math.exp(-699), odds * likelier, 0.0)
+        chance, rest = (
+            np.where(is_other, likelier, unlikelier),
+            np.where(is_other, unlikelier, likelier),
+        )
+        value = np.maximum(other, main) - np.log(likelier) + special.log_expit(-logit)
+        # The information is that within each population, less the variance between their scores.
+        by_z, by_ratio, doubt = ratio * rise - main_rise, rise * z + per_ratio, chance * rest
+        lost_z, lost_shift, lost_ratio = doubt * by_z, doubt * rise, doubt * by_ratio
+        by_shift, within = chance * rise, chance * curvature
+        in_z = (
+            value,
+            ratio * by_shift + rest * main_rise,
+            ratio**2 * within + rest * main_curvature - lost_z * by_z,
+        )
+        of_shift = [ratio * within - lost_shift * by_z, within - lost_shift * rise]
+        within = within * z
+        of_ratio = [
+            ratio * within - by_shift - lost_ratio * by_z,
+            within - lost_ratio * rise,
+            within * z + chance * per_ratio / ratio - lost_ratio * by_ratio,
+        ]
+        of_logit = [-lost_z, -lost_shift, -lost_ratio, share * (1 - share) - doubt]
+        others = (by_shift, of_shift), (chance * by_ratio, of_ratio), (chance - share, of_logit)
+        return chain_rule(in_z, u, slope, *others)
+
+
+class WeibullMixture(Mixture):
+    name = "Weibull mixture"
+    meaning = (
+        "share_1 is the share of the earlier population; of each population, 63.2% fail by the age "
+        "of its scale, and a shape over 1 means wear"
+    )
+    plain = Weibull()
