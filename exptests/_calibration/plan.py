@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, cast
 
 from exptests._calibration import cautions
-from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.bootstrappers import Bootstrapper, SequentialBootstrap
 from exptests._calibration.fitted_limit import FittedLimit
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.problem import Problem
@@ -82,6 +82,14 @@ class Plan:
         return new_centre + (values - centre) * (new_spread / spread)
 
 
+def bootstrapper_for(problem: Problem, settings: Settings) -> Bootstrapper | None:
+    """Return the user's own, or for a model that is costly to refit, one that stops early."""
+    model, own = problem.model, settings.bootstrapper
+    if own is None and model and model.distribution and model.distribution.costly:
+        return SequentialBootstrap(999, n_extreme=50) if model.clusters is None else None
+    return own
+
+
 def break_ties(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
     """Draw grouped failures inside their cells, if the plan will need exact times."""
     traits, method = statistic.traits, settings.method
@@ -121,7 +129,9 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     transform = choose_transform(statistic, problem, settings)
     traits, method, n = statistic.traits, settings.method, transform.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
-    plan = partial(Plan, transform=transform, bootstrapper=settings.bootstrapper)
+    # A suite has no one statistic on which to stop.
+    chosen = settings.bootstrapper if statistic.members else bootstrapper_for(problem, settings)
+    plan = partial(Plan, transform=transform, bootstrapper=chosen)
     lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
 
     def simulated_limit(source: Source, size: int, of: str = "") -> Plan:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.observation import Observation
+from exptests._calibration.plan import bootstrapper_for
 from exptests._calibration.problem import Problem
 from exptests._calibration.runner import run
 from exptests._calibration.statistic import Statistic, Traits
@@ -18,6 +19,7 @@ from exptests._diagnosis.advice.wording import word_findings
 from exptests._diagnosis.check_rows import CheckRow, merged
 from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Check
+from exptests._diagnosis.extra_test import extra_test
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.limit_cautions import link_notes
 from exptests._diagnosis.observed_checks import ObservedChecks
@@ -118,17 +120,20 @@ def diagnose(
             parts = [block for scored in checks for block in cluster_parts(scored, model)]
             plan = plan_multipliers(checks, parts, model)
         rows, merge = merged(observed.rows(parts))
-    plan = replace(plan, bootstrapper=settings.bootstrapper)
+    plan = replace(plan, bootstrapper=bootstrapper_for(problem, settings))
     outcome = run(plan, _observation(observed, rows, merge), problem)
     with PANDAS_LOCK, np.errstate(all="ignore"):
         order, table = _table(rows, outcome.details["table"])
         rows, nulls = [rows[i] for i in order], [outcome.part_nulls[i] for i in order]
         adjusted = table.adjusted_pvalue.to_numpy()
         findings, faults = word_findings(fit, observed, rows, adjusted, nulls, recheck)
+    extra = extra_test(model, settings.bootstrapper, fit.seed)
     result = ModelCheckResult(
         **shared_fields(outcome, problem),
         findings=findings,
         not_checked=(*observed.untried, *_untried(observed.aliased, model)),
+        extra_pvalue=None if extra is None else extra.pvalue,
+        _extra=extra,
         _table=table,
         _strata=strata,
         _faults=faults,

@@ -107,10 +107,10 @@ class Call:
                     given["times"] = y[time], f"y[{literal(time)}]"
         return given
 
-    def expression(self, estimator: str = "ModelCheck") -> str:
+    def expression(self, estimator: str = "ModelCheck", models: str | None = None) -> str:
         """Write the call as code.
 
-        ``ModelComparison`` takes the same arguments, but for the model.
+        ``ModelComparison`` takes the same arguments, but ``models`` for the model.
         """
         options: dict[str, Any] = {"formula": self.formula}
         options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata or None
@@ -118,7 +118,8 @@ class Call:
         for name in RECORDING:
             if repr(value := getattr(self.settings, name)) != repr(DEFAULTS[name]):
                 options[name] = value
-        made = [literal(self.model)] * (estimator == "ModelCheck")
+        first = self.model if estimator == "ModelCheck" else models
+        made = [] if first is None else [literal(first)]
         made += [f"{name}={literal(value)}" for name, value in options.items() if value is not None]
         arguments = [self.table]
         for name, value in self.outcome.items():

@@ -20,7 +20,7 @@ from exptests._estimators.model_estimator import ModelEstimator
 from exptests._estimators.predictions import Predictions
 from exptests._fitting.fit_model import COX
 from exptests._fitting.fitted_model import FittedModel
-from exptests._lifetimes.registry import DISTRIBUTIONS
+from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
 from exptests._plots.plot_model import plot_findings
 from exptests._prediction.predictor import Predictor
 from exptests._prediction.request import Confidence
@@ -237,9 +237,9 @@ class ModelCheck(ModelEstimator):
         return plot_findings(self)
 
     def _kinds(self) -> list[str]:
-        check_choice("model", self.model, (*DISTRIBUTIONS, COX))
-        is_cox = self.model == COX
-        timed = is_cox or DISTRIBUTIONS[self.model].proportional_hazards
+        check_choice("model", model := standard_name(self.model), (*DISTRIBUTIONS, COX))
+        is_cox = model == COX
+        timed = is_cox or DISTRIBUTIONS[model].proportional_hazards
         choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
         choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
         given = choices if self.checks is None else self.checks

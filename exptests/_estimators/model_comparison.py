@@ -1,21 +1,27 @@
 """Rank the parametric models, and test each."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.settings import Settings
 from exptests._diagnosis.directions import DISTRIBUTION
+from exptests._diagnosis.fit_call import RECORDING
+from exptests._diagnosis.symptoms import suggestion
 from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
-from exptests._estimators.model_estimator import TakesCovariates
-from exptests._fitting.fitted_model import FittedModel
-from exptests._fitting.parametric.likelihood_terms import log_likelihood
-from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
+from exptests._estimators.model_estimator import TakesCovariates, call_of
+from exptests._estimators.ranking import LEVEL, extras_of, ranking
+from exptests._lifetimes.registry import (
+    COMMON_DISTRIBUTIONS,
+    DISTRIBUTIONS,
+    FURTHER_DISTRIBUTIONS,
+    standard_name,
+)
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
 from exptests._results.comparison_result import ModelComparisonResult
@@ -26,6 +32,7 @@ from exptests._warnings import PANDAS_LOCK
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ALL = "all"
 _NOT_SIMPLE = (
     "The likelihood takes the units as independent, and any weights as counts with a mean of 1. So "
     "the differences in AIC and BIC overstate the evidence. The p-values allow for that."
@@ -41,12 +48,16 @@ class ModelComparison(TakesCovariates):
     does not say that any of them fits. Each one's p-value does: it is that of `ModelCheck` with
     ``checks="distribution"``, and so allows for censoring and for the fit.
 
+    AIC favours a threshold, a cured share or a second population too readily. So such a model ranks
+    above its plain distribution only if a resampled likelihood ratio rejects that at the 5% level.
+
     Parameters
     ----------
-    models : list of str, optional
-        Any of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"``
-        and ``"gompertz"``. By default the first five. One that cannot be fitted or tested comes
-        last, with missing values and a warning.
+    models : list of str, or "all", optional
+        Any of `ModelCheck`'s parametric models. By default ``"weibull"``, ``"exponential"``,
+        ``"lognormal"``, ``"loglogistic"`` and ``"gamma"``. ``"all"`` adds the others, with
+        ``"spline-2"`` for the splines. One that is not identified, or cannot be fitted or tested,
+        comes last, with the reason in its row and a warning.
     formula, test, method, bootstrapper, resolution, rounding, censored_times, random_state
         As in `ModelCheck`.
 
@@ -116,13 +127,16 @@ class ModelComparison(TakesCovariates):
 
     def _names(self) -> list[str]:
         given = list(COMMON_DISTRIBUTIONS) if self.models is None else self.models
-        names = list(given) if isinstance(given, list | tuple) and given else [given]
+        if isinstance(given, str) and given.lower() == _ALL:
+            return [*COMMON_DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS]
+        given = given if isinstance(given, list | tuple) and given else [given]
+        names = list(map(standard_name, given))
         for name in names:
             if not (isinstance(name, str) and name in DISTRIBUTIONS):
                 raise ValueError(
-                    f"models has {name!r}, which is not a parametric model: use a list of any of "
-                    f"{', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with ModelCheck, "
-                    "since its partial likelihood cannot be compared with theirs."
+                    f"models has {name!r}, which is not a parametric model: use 'all', or a list "
+                    f"of any of {', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with "
+                    "ModelCheck, since its partial likelihood cannot be compared with theirs."
                 )
         return list(dict.fromkeys(names))
 
@@ -139,42 +153,34 @@ class ModelComparison(TakesCovariates):
             # The simplest model asks the least of the data, so its complaint is the real one.
             raise errors.get("exponential", next(iter(errors.values())))
         left_out = [f"model={name!r} is left out: {error}" for name, error in errors.items()]
-        result = _result(checks, list(errors), left_out)
+        result = _result(checks, errors, left_out)
+        if not {*checks, *errors} >= {*FURTHER_DISTRIBUTIONS}:
+            result = replace(result, _next_step=_next_step(checks[result.best], X, outcome, result))
         emit(as_warnings(*left_out))
         ranked = {name: checks[name] for name in result.table.model if name in checks}
         return record_fit(self, result_=result, checks_=ranked)
 
 
-def _log_likelihoods(fits: list[FittedModel]) -> list[float]:
-    own = [fit.log_likelihood for fit in fits]
-    if (best := fits[int(np.argmax(own))].grouped) is None:
-        return own
-    # What a survivor of part of a cell is worth depends on the model. Likelihoods compare only on
-    # the same terms, so all take those of the likeliest.
-    batch, refits = (
-        best.fitted.batch,
-        (fit.grouped.at_estimate.refit for fit in fits if fit.grouped),
-    )
-    with np.errstate(all="ignore"):
-        common = [log_likelihood(batch, refit(batch)) for refit in refits]
-    return list(np.where(np.isfinite(common), common, own))
+def _next_step(
+    best: ModelCheck, X: Any, outcome: dict[str, Any], result: ModelComparisonResult
+) -> str:
+    """Write the call to try if all are rejected. If the five are, say what the data suggest."""
+    # The recording may have been given to the test. With clusters there is none.
+    settings = Settings(**{name: getattr(best.test_ or best, name) for name in RECORDING})
+    call, fit, words = call_of(best, X, outcome, settings), fit_of(best), ""
+    with PANDAS_LOCK:
+        if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
+            words = suggestion(call, fit) + " "
+        code = call.simplified(fit.record).expression("ModelComparison", _ALL)
+    return f"{words}Fit and test the further distributions:\n    {code}"
 
 
 def _result(
-    checks: dict[str, ModelCheck], failed: list[str], left_out: list[str]
+    checks: dict[str, ModelCheck], errors: dict[str, ValueError], left_out: list[str]
 ) -> ModelComparisonResult:
     fits, results = list(map(fit_of, checks.values())), [c.result_ for c in checks.values()]
-    values, record = np.array(_log_likelihoods(fits)), fits[0].record
-    sizes = np.array([fit.estimate.theta.size for fit in fits])
     with PANDAS_LOCK:
-        columns = {
-            "log_likelihood": values,
-            "aic": 2 * sizes - 2 * values,
-            "bic": np.log(record.n_observed) * sizes - 2 * values,
-            "pvalue": [result.pvalue for result in results],
-        }
-        table = pd.DataFrame(columns, index=list(checks)).sort_values("aic", kind="stable")
-        table = table.reindex([*table.index, *failed]).rename_axis("model").reset_index()
+        table, record = ranking(checks, errors), fits[0].record
         best = checks[table.model[0]].result_
     notes, warnings = (
         _by_model({result.model: getattr(result, kind) for result in results})
@@ -188,6 +194,7 @@ def _result(
         warnings=(*warnings, *left_out),
         _table=table,
         _names={name: result.model for name, result in zip(checks, results, strict=True)},
+        _extras=extras_of(checks),
         _covariates=tuple(fits[0].labels),
         _method=best.method,
         _estimates=vars(best)["_estimates"],

@@ -22,6 +22,7 @@ from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import COX
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
+from exptests._lifetimes.registry import standard_name
 from exptests._statistics.omnibus import OmnibusTest
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import RandomState
@@ -112,15 +113,13 @@ class ModelEstimator(TakesCovariates):
     def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
         test, settings = self._configured_test()
         check_choice("ties", self.ties, ("efron", "breslow"))
-        if self.ties != "efron" and self.model != COX:
+        if self.ties != "efron" and standard_name(self.model) != COX:
             raise ValueError(f"ties is for model='cox', and not {self.model!r}: leave it out.")
-        strata, table = tuple(as_labels(self.strata)), "df" if hasattr(X, "columns") else "X"
-        table = "None" if X is None else table
-        call = Call(self.model, X, outcome, settings, self.formula, strata, self.ties, table)
+        call = call_of(self, X, outcome, settings)
         with PANDAS_LOCK:
             data, model = call.fit()
         names = named_columns(outcome)
-        build = partial(_build_fitter, self.model, data.design, model, names, data.strata_columns)
+        build = partial(_build_fitter, call.model, data.design, model, names, data.strata_columns)
         with PANDAS_LOCK:
             new_rows = data.new_rows(X)
         call = call.simplified(data.record)
@@ -204,3 +203,10 @@ class ModelEstimator(TakesCovariates):
             events_=fit.model.record.events[fit.rows].copy(),
             _fitter_=fitter,
         )
+
+
+def call_of(estimator: ModelEstimator, X: Any, outcome: dict[str, Any], settings: Settings) -> Call:
+    """Return the estimator's fit of these data, as a call that can be varied and written out."""
+    name, strata = standard_name(estimator.model), tuple(as_labels(estimator.strata))
+    table = "None" if X is None else "df" if hasattr(X, "columns") else "X"
+    return Call(name, X, outcome, settings, estimator.formula, strata, estimator.ties, table)

@@ -10,6 +10,8 @@ from scipy import special
 
 from exptests._data.rate import Rate
 from exptests._fitting.fitted_model import FittedModel
+from exptests._fitting.parametric.extra_interval import extra_interval
+from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._messages import Messages, as_notes
 from exptests._types import Array
 
@@ -18,6 +20,10 @@ _FEW_FAILURES = 30
 _WALD = (
     "With so few failures the parameters' intervals are too narrow: at 10, a 95% one for a Weibull "
     "shape or scale covers about 90%."
+)
+_NOT_REGULAR = (
+    "This model is not regular, and so the intervals of its parameters are approximate: from 50 "
+    "failures, a 95% one covers XX% of the time."
 )
 
 
@@ -70,6 +76,11 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
             _wald(model, model.named_parameters),
             _wald(model, model.log_ratios)[0],
         )
+        if isinstance(model, ParametricModel) and (extra := model.distribution.extra):
+            if extra.parameter and model.clusters is None:
+                bounds[1:, -1] = extra_interval(model.tabulated)
+            if extra.parameter and model.estimate.at_limit[-1]:
+                errors[-1] = np.nan
         for i, link in enumerate(links.values(), start=p):
             errors[i] *= link.inverse_slope(bounds[0, i])
             bounds[:, i] = link.inverse(bounds[:, i])
@@ -89,7 +100,7 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
         None
         if distribution is None
         else "with all covariates at 0, " * bool(p) + distribution.meaning,
-        as_notes(_WALD) * few,
+        as_notes(_WALD) * few + as_notes(_NOT_REGULAR) * bool(distribution and distribution.extra),
         model.record.unit,
         tuple(np.ptp(model.values, axis=0).tolist()),
     )

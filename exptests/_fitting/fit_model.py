@@ -24,6 +24,7 @@ from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import fit_grouped
 from exptests._fitting.grouped.rounding_cautions import rounding_cautions
 from exptests._fitting.model_data import ModelData
+from exptests._fitting.parametric.doubts import doubts
 from exptests._fitting.parametric.exact_refits import ExactFits
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
@@ -73,7 +74,8 @@ def fit_model(
         model = _fit_grouped(name, matrix, record) if counted else _fit_exact(name, matrix, record)
         if not DISTRIBUTIONS[name].memoryless and has_changing_covariates(record, model.matrix):
             model = replace(model, messages=model.messages + as_notes(_SWITCHES))
-    return replace(model, messages=record.messages + model.messages + unbounded_cautions(model))
+    cautions = unbounded_cautions(model) + doubts(model)
+    return replace(model, messages=record.messages + model.messages + cautions)
 
 
 def unbounded_cautions(model: FittedModel) -> Messages:

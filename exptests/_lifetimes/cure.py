@@ -15,7 +15,7 @@ from exptests._types import Array
 # Past this z no unit is left to fail, and the plain distribution's derivatives would overflow.
 _LAST_Z = 300.0
 # There is no plateau if more than this share of those that will fail have yet to.
-_MOST_TO_COME = 0.2
+_MOST_TO_COME = 0.1
 
 
 def _log_survival(plain: Array, sparing: Any) -> Array:

@@ -31,7 +31,8 @@ def _nonzero(q: Any) -> Array:
 def _stirling_error(k: Array) -> Array:
     """Return log Γ(k) less Stirling's formula, by its series where that would lose digits."""
     exact = special.gammaln(k) - (k - 0.5) * np.log(k) + k - math.log(2 * math.pi) / 2
-    return np.where(k > 30, (1 - (1 - 2 / (7 * k * k)) / (30 * k * k)) / (12 * k), exact)
+    series = (1 - (1 - 2 / (7 * k * k)) / (30 * k * k)) / (12 * k)
+    return np.asarray(np.where(k > 30, series, exact))
 
 
 def _in_z(z: Array, censored: Array, q: Any) -> StandardDerivatives:

@@ -43,11 +43,13 @@ class OnLogTime(LifetimeDistribution):
         reached = self.inverse_cumulative_hazard(cumulative, 0.0, slope, *form)
         return np.asarray(slope * (reached - u))
 
-    def to_natural_parameters(self, predictor: Any, slope: Any) -> tuple[Any, ...]:
+    def to_natural_parameters(self, *working: Any) -> tuple[Any, ...]:
+        predictor, slope = working
         shape = slope / self.time_scale.spread
         return np.log(shape), self.time_scale.centre - predictor / shape
 
-    def to_working_parameters(self, log_shape: Any, log_scale: Any) -> tuple[Any, ...]:
+    def to_working_parameters(self, *natural: Any) -> tuple[Any, ...]:
+        log_shape, log_scale = natural
         shape = np.exp(log_shape)
         return shape * (self.time_scale.centre - log_scale), shape * self.time_scale.spread
 

@@ -101,7 +101,7 @@ class Mixture(OnLogTime):
             rest, share = special.expit(-logit), special.expit(logit)
             failed = -rest * np.expm1(-main) - share * np.expm1(-other)
             late = np.logaddexp(np.log(rest) - main, np.log(share) - other)
-            return -np.where(failed < 0.999, np.log1p(-failed), late)
+            return np.asarray(-np.where(failed < 0.999, np.log1p(-failed), late))
 
     def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, *others: Any) -> Array:
         return self._of_z(slope * u + predictor, *others)

@@ -6,10 +6,10 @@ from exptests._lifetimes.cure import LogNormalCure, WeibullCure
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.exponential import Exponential
 from exptests._lifetimes.gamma import Gamma
+from exptests._lifetimes.generalised_gamma import GeneralisedGamma
 from exptests._lifetimes.gompertz import Gompertz
 from exptests._lifetimes.loglogistic import LogLogistic
 from exptests._lifetimes.lognormal import LogNormal
-from exptests._lifetimes.generalised_gamma import GeneralisedGamma
 from exptests._lifetimes.mixture import WeibullMixture
 from exptests._lifetimes.spline import OneKnotSpline, ThreeKnotSpline, TwoKnotSpline
 from exptests._lifetimes.threshold import ExponentialThreshold, WeibullThreshold
@@ -38,6 +38,11 @@ COMMON_DISTRIBUTIONS = "weibull", "exponential", "lognormal", "loglogistic", "ga
 FURTHER_DISTRIBUTIONS = tuple(
     name for name in DISTRIBUTIONS if name not in (*COMMON_DISTRIBUTIONS, "spline-1", "spline-3")
 )
+
+
+def name_of(distribution: LifetimeDistribution) -> str:
+    """Return the value of ``model=`` that gives this kind of distribution."""
+    return next(name for name, own in DISTRIBUTIONS.items() if type(own) is type(distribution))
 
 
 def standard_name(given: Any) -> Any:

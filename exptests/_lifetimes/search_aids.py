@@ -32,7 +32,7 @@ class PlainFit:
         return np.take_along_axis(self.residuals, order, 1), totals / totals[:, -1:]
 
     def failure_quantiles(self, shares: Array) -> Array:
-        """Return the residual by which each share of the failures came, as (n_samples, n_shares)."""
+        """Return the failures' residuals at these quantiles, shape (n_samples, n_shares)."""
         residuals, reached = self._in_order
         places = np.column_stack([(reached < share).sum(axis=1) for share in shares])
         return np.take_along_axis(residuals, places.clip(max=residuals.shape[1] - 1), 1)

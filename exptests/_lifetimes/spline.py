@@ -94,7 +94,8 @@ class Spline(LifetimeDistribution):
 
     def _rises(self, u: Array) -> Array:
         """Return the derivative of each function of the basis."""
-        return np.moveaxis(self._spline(np.clip(u, self.knots[0], self.knots[-1]), 1), -1, 0)
+        rises: Array = self._spline(np.clip(u, self.knots[0], self.knots[-1]), 1)
+        return np.moveaxis(rises, -1, 0)
 
     @cached_property
     def _grid(self) -> Array:
@@ -137,7 +138,7 @@ class Spline(LifetimeDistribution):
 
     @cached_property
     def _to_gammas(self) -> Array:
-        """The matrix that turns the working parameters into the coefficients of flexsurv's basis."""
+        """The matrix from the working parameters to the coefficients of flexsurv's basis."""
         x = np.log(self.constants["knots"])
         cubes, shares = (x[:, None] - x).clip(0) ** 3, (x[-1] - x[1:-1]) / (x[-1] - x[0])
         theirs = np.column_stack([x**0, x, cubes[:, 1:-1] - shares * cubes[:, :1]])

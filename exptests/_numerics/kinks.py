@@ -29,7 +29,7 @@ def ascend_within(
 def _bisect(
     objective: Objective, theta: Array, to_limit: bool, limits: Limits
 ) -> tuple[Array, Array, Array]:
-    """Follow the slope in the last parameter until it changes sign, with the others at their best."""
+    """Follow the profile's slope in the last parameter until it changes sign."""
     size, rows = len(theta), np.arange(len(theta))
     rising_at, falling_at = np.full(size, -np.inf), np.full(size, np.inf)
     converged, value, step = np.zeros(size, bool), np.zeros(size), _FIRST_STEP

@@ -1,8 +1,8 @@
 """The normal score of a log-gamma variable, as a smooth function of Prentice's Q.
 
 Let W = log(Q² G) / Q, where G is gamma with shape 1 / Q². Its density is proportional to
-exp(-ζ² / 2), where the signed root ζ has ζ² = 2 (exp(Q W) - 1 - Q W) / Q². Its distribution function
-is Φ(ζ + d), with a correction d that is small and smooth in both tails, and 0 at Q = 0.
+exp(-ζ² / 2), where the signed root ζ has ζ² = 2 (exp(Q W) - 1 - Q W) / Q². Its distribution
+function is Φ(ζ + d), with a correction d that is small and smooth in both tails, and 0 at Q = 0.
 
 SciPy's incomplete gamma function is slow, and has no limit at Q = 0. So d is tabulated once from
 it, and read off by cubic splines, to about seven digits.
@@ -25,7 +25,8 @@ def _root_ratio(x: Array) -> Array:
     """Return √(2 (exp(x) - 1 - x)) / |x|, by its series where that would lose digits."""
     series = 1 + x * (1 / 6 + x * (1 / 36 + x * (1 / 270 + x * (1 / 2592 + x * 17 / 544_320))))
     with np.errstate(all="ignore"):
-        return np.where(np.abs(x) < 0.02, series, np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x))
+        direct = np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x)
+    return np.asarray(np.where(np.abs(x) < 0.02, series, direct))
 
 
 def signed_root(q: Array, w: Array) -> Array:
@@ -39,7 +40,7 @@ def _from_signed_root(q: Array, root: Array) -> Array:
     with np.errstate(all="ignore"):
         for _ in range(4):
             x -= (np.expm1(x) - x - s * s / 2) / np.expm1(x)
-        return np.where(np.abs(s) < 1e-3, root * (1 - s / 6 + s * s / 36), x / q)
+        return np.asarray(np.where(np.abs(s) < 1e-3, root * (1 - s / 6 + s * s / 36), x / q))
 
 
 def _nodes(largest: float) -> Array:

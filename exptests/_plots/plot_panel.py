@@ -40,10 +40,12 @@ def plot_comparison(comparison: Any, *, level: float = 0.95) -> "Figure":
             f"comparison is a {type(comparison).__name__}, not a ModelComparison: use its plot "
             "method, or plot_probability."
         )
-    table = comparison.result_.table.dropna()
+    table = comparison.result_.table.dropna(subset="aic")
     figure, places = grid(len(table))
     for row, ax in zip(table.itertuples(), places, strict=True):
-        title = draw_probability(comparison.checks_[row.model], ax, level).get_title().split()[0]
+        draw_probability(check := comparison.checks_[row.model], ax, level)
+        name, remark = check.result_.model, getattr(row, "note", "").partition(":")[0]
+        title = name[0].upper() + name[1:] + f" ({remark})" * bool(remark)
         ax.set_title(f"{title}\nAIC {row.aic:,.1f}, p = {row.pvalue:.2g}", fontsize="medium")
     share_legend(figure)
     figure.suptitle("Probability plots, the best fit first")

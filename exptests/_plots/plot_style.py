@@ -32,7 +32,7 @@ def axes(ax: "Axes | None") -> "Axes":
 def grid(n_plots: int) -> tuple["Figure", list["Axes"]]:
     from matplotlib import pyplot
 
-    n_rows = 1 + (n_plots > 3)
+    n_rows = 1 + (n_plots > 3) + (n_plots > 8)
     n_columns = -(-n_plots // n_rows)
     size = max(6.4, 0.8 + 3.7 * n_columns), 0.8 + 3.2 * n_rows
     figure = pyplot.figure(figsize=size, layout="constrained")

@@ -10,8 +10,8 @@ from scipy import interpolate
 from exptests._calibration.problem import Problem
 from exptests._checks import check_choice
 from exptests._design.new_rows import NewUnits
-from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
+from exptests._lifetimes.weibull import Weibull
 from exptests._messages import emit
 from exptests._plots import plot_style as style
 from exptests._plots.fitted_inputs import lifetimes_and_model, single
@@ -67,6 +67,14 @@ class _Paper:
         return np.sort(chosen)
 
 
+def _paper_of(hazard: Hazard) -> _Paper:
+    """Return its own paper, or else that of the distribution it extends, or else Weibull paper."""
+    if hazard.distribution.has_own_paper:
+        return _Paper(hazard)
+    plain = hazard.distribution.plain or Weibull()
+    return _Paper(Hazard.at(plain, dict.fromkeys(plain.parameters, 0.0)))
+
+
 def _padded(low: float, high: float) -> Array:
     margin = _MARGIN * (high - low) or 0.5
     return np.array([low - margin, high + margin])
@@ -81,8 +89,7 @@ def _lay_paper(ax: "Axes", hazard: Hazard, ages: Array, values: Array) -> None:
     style.log_ticks(ax.xaxis)
     low = np.clip(ages.min(), values.min() / 5, values.min())
     high = max(values.max(), min(ages.max(), 20 * values.max(), _LINE_TOP))
-    # On Weibull paper, the height is the logarithm of the cumulative hazard.
-    paper = _Paper(hazard if hazard.distribution.has_own_paper else constant_hazard(1.0))
+    paper = _paper_of(hazard)
     limits = paper.percent(_padded(*paper.height(_percent(np.array([low, high])))))
     ax.set_yscale("function", functions=(paper.height, paper.percent))
     ax.set_ylim(*limits)
@@ -173,7 +180,8 @@ def draw_probability(
     if curve.end > ages[-1] and not full[-1]:
         ax.plot(*place(np.array([ages[-1], curve.end]), values[[-1, -1]]), ":", color=style.DATA)
     name = "exponential" if problem.model is None else problem.model.name
-    kind = "probability plot" if is_straight else "fit on Weibull paper"
+    paper = _paper_of(hazard).hazard.distribution.name
+    kind = "probability plot" if is_straight else f"fit on {paper} paper"
     title = f"{name[0].upper()}{name[1:]} {kind}"
     caption = "\n".join([*_caption(problem, hazard), *remarks])
     ax.text(
@@ -192,8 +200,9 @@ def plot_probability(
     model's; or a `ModelComparison`, for its best model's. Exact failures are at their median
     ranks, and grouped ones on Turnbull's curve. A dotted line runs on to the last survivor. With
     covariates, each age is rescaled to a unit with the mean covariates of those that failed. A
-    Gompertz fit is drawn as a curve on Weibull paper. A box gives the line's parameters, the
-    numbers of failures and suspensions, and the p-value.
+    distribution with no paper of its own is a curve on that of the one it extends, or on Weibull
+    paper. A box gives the line's parameters, the numbers of failures and suspensions, and the
+    p-value.
 
     With ``band="test"``, the points stay inside the band if the model is right. With
     ``band="confidence"``, it is the two-sided confidence bounds on the line, from

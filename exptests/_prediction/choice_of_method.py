@@ -23,6 +23,9 @@ OVERHEAD = 50
 
 def _needs_resamples(model: ParametricModel, questions: Questions) -> Array:
     """Mark the questions for which the signed root is not near enough to its normal limit."""
+    if not model.distribution.regular:
+        # Each of its resamples would need a search, and one bound would take a minute.
+        return np.zeros(len(questions), bool)
     x, own = np.column_stack([np.ones(len(questions)), questions.x]), slice(questions.n_linear)
     variances = dot(product(x, model.estimate.inverse_information[own, own]), x)
     enough = max(_ENOUGH_FAILURES, _PER_SQUARED_PARAMETER * model.estimate.theta.size**2)

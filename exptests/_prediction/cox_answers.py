@@ -1,5 +1,7 @@
 """A Cox model's answers: Breslow's curve, with Wald bounds on the log of its cumulative hazard."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -145,9 +147,8 @@ def cox_answers(
         )
     values = quantity.reported(np.tile([0.0, -np.inf, np.inf], (len(strata), 1)))
     baseline, messages = Breslow(model), robust_cautions(model)
-    read = {Quantile: _Curves.quantile, Survival: _Curves.survival}.get(
-        type(quantity), _Curves.restricted_mean
-    )
+    readers: dict[type, Any] = {Quantile: _Curves.quantile, Survival: _Curves.survival}
+    read = readers.get(type(quantity), _Curves.restricted_mean)
     for stratum in np.unique(strata):
         rows = np.flatnonzero(strata == stratum)
         # Each age costs a pass over the data, and units that are asked about one age share it.

@@ -6,11 +6,14 @@ best one that has that value. It is about standard normal at the true value.
 
 import numpy as np
 
+from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
+from exptests._numerics.limits import Limits
 from exptests._numerics.newton import Objective, ascend
 from exptests._numerics.products import product
 from exptests._numerics.roots import find_root
 from exptests._numerics.rows import dot
+from exptests._prediction.penalised import penalised_fits
 from exptests._prediction.questions import Questions
 from exptests._prediction.wald import at_estimate, estimated_values
 from exptests._types import Array
@@ -22,12 +25,15 @@ _LONGEST_STEP = 1.0
 
 
 def constrained_fits(
-    objective: Objective, questions: Questions, values: Array, starts: Array
+    objective: Objective, questions: Questions, values: Array, starts: Array, limits: Limits | None
 ) -> tuple[Array, Array, Array]:
     """Maximise the likelihood with each quantity held at its value, by solving for the intercept.
 
     Returns the working parameters, whether each search converged, and the log-likelihood.
     """
+    if not questions.distribution.regular:
+        assert limits is not None
+        return penalised_fits(objective, questions, values, starts, limits)
     ancillary = slice(questions.n_linear - 1, None)
 
     def completed(free: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -49,7 +55,8 @@ def constrained_fits(
     if starts.shape[1] == 1:
         theta = completed(starts[:, 1:], everything)[0]
         return theta, np.isfinite(highest := objective(theta, everything)[0]), highest
-    free, converged, highest = ascend(of_the_rest, starts[:, 1:], concave=False, to_limit=True)
+    limits = limits and limits.without_first()
+    free, converged, highest = ascend(of_the_rest, starts[:, 1:], False, True, limits)
     return completed(free, everything)[0], converged, highest
 
 
@@ -70,6 +77,11 @@ class Profile:
     def __init__(self, model: ParametricModel, questions: Questions) -> None:
         self.questions, self.fit = questions, (fit := model.tabulated)
         self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
+        terms = LikelihoodTerms.of(fit.fitted.batch, model.distribution.time_scale)
+        self._limits, self._regular = (
+            fit.at_estimate.search(terms).limits,
+            model.distribution.regular,
+        )
         self.theta = at_estimate(model, questions)
         self._estimates = estimated_values(model, questions)
         self._highest = self._likelihood(self.theta[:1])[0][0]
@@ -78,8 +90,9 @@ class Profile:
         inside = questions.quantity.value(model.hazard_of(model.reference_unit.covariates)).ravel()
         inside = np.where(np.isfinite(inside), inside, np.log(model.record.last_age))
         self.values = np.where(np.isfinite(self._estimates), self._estimates, inside)
-        excess, gradient, _ = questions.constraint(self.values, self.theta)
-        pace = (questions.constraint(self.values + 0.01, self.theta)[0] - excess) / 0.01
+        constraint = questions.constraint if self._regular else questions.miss
+        excess, gradient, _ = constraint(self.values, self.theta)
+        pace = (constraint(self.values + 0.01, self.theta)[0] - excess) / 0.01
         # What a quadratic log-likelihood would give: the standard error, and the path of the fit.
         along = product(gradient, covariance)
         self._errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
@@ -93,7 +106,10 @@ class Profile:
     def _starts(self, values: Array, rows: Array) -> Array:
         """Go on along the path, unless the last fit makes a better start."""
         last, twice = self.theta[rows], np.tile(rows, 2)
+        if not self._regular:
+            return last
         starts = np.vstack([last + self._path[rows] * (values - self.values[rows])[:, None], last])
+        starts = starts if self._limits is None else self._limits.clip(starts)
         excess = self.questions.part(twice).constraint(np.tile(values, 2), starts)[0]
         starts -= self._cheapest[twice] * excess[:, None]
         onward, back = np.split(np.nan_to_num(self._likelihood(starts)[0], nan=-np.inf), 2)
@@ -106,6 +122,7 @@ class Profile:
             self.questions.part(rows),
             values,
             self._starts(values, rows),
+            self._limits and self._limits.part(0 * rows),
         )
         roots = signed_roots(self._estimates[rows], values, self._highest - highest)
         steps = values - self.values[rows]

@@ -36,6 +36,10 @@ class Quantity(ABC):
     def oldest_age(self, hazard: Hazard) -> Array:
         """Return the age up to which the answer relies on the model."""
 
+    def miss(self, values: Array, hazard: Hazard) -> Array:
+        """Return a smooth measure of how far these values lie above the hazard's own."""
+        return np.asarray(values - self.value(hazard))
+
     def predictor(self, values: Array, hazard: Hazard) -> Array:
         """Return the linear predictor that gives these values, at the same ancillary parameters."""
 
@@ -46,13 +50,23 @@ class Quantity(ABC):
         return solve_each(excess, hazard.predictor, self.given, values, *hazard.ancillary)
 
 
-def _through(hazard: Hazard, ages: Array, cumulative: Array) -> Array:
-    """Return the linear predictor at which the cumulative hazard passes through these points."""
-    u = hazard.distribution.time_scale.standardise(ages)
-    return hazard.distribution.predictor_at(u, cumulative, *hazard.ancillary)
+class _Point(Quantity):
+    """A quantity whose value says that the cumulative hazard passes through a point."""
+
+    @abstractmethod
+    def _point(self, values: Array) -> tuple[Array, Array]:
+        """Return the age, and the cumulative hazard there."""
+
+    def miss(self, values: Array, hazard: Hazard) -> Array:
+        (ages, cumulative), own = self._point(values), hazard.distribution
+        return own.miss(own.time_scale.standardise(ages), cumulative, *hazard.working)
+
+    def predictor(self, values: Array, hazard: Hazard) -> Array:
+        (ages, cumulative), own = self._point(values), hazard.distribution
+        return own.predictor_at(own.time_scale.standardise(ages), cumulative, *hazard.ancillary)
 
 
-class Quantile(Quantity):
+class Quantile(_Point):
     """The age by which a share has failed. Its value is the logarithm of that age."""
 
     def value(self, hazard: Hazard) -> Array:
@@ -61,11 +75,11 @@ class Quantile(Quantity):
     def oldest_age(self, hazard: Hazard) -> Array:
         return hazard.inverse(-np.log1p(-self.given))
 
-    def predictor(self, values: Array, hazard: Hazard) -> Array:
-        return _through(hazard, np.exp(values), -np.log1p(-self.given))
+    def _point(self, values: Array) -> tuple[Array, Array]:
+        return np.exp(values), -np.log1p(-self.given)
 
 
-class Survival(Quantity):
+class Survival(_Point):
     """The share that outlives an age. Its value is minus the log of the cumulative hazard."""
 
     def value(self, hazard: Hazard) -> Array:
@@ -77,8 +91,8 @@ class Survival(Quantity):
     def oldest_age(self, hazard: Hazard) -> Array:
         return self.given
 
-    def predictor(self, values: Array, hazard: Hazard) -> Array:
-        return _through(hazard, self.given, np.exp(-values))
+    def _point(self, values: Array) -> tuple[Array, Array]:
+        return self.given, np.exp(-values)
 
 
 class MeanLife(Quantity):

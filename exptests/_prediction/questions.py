@@ -44,6 +44,23 @@ class Questions:
     def values(self, theta: Array) -> Array:
         return self.quantity.value(self.hazard(theta))[:, 0]
 
+    def miss(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Return `Quantity.miss` of each value, with its gradient and its Hessian."""
+        own = np.hstack(self.hazard(theta).working)
+
+        def at(points: Array) -> Array:
+            rows = np.repeat(np.arange(len(self)), points.shape[1])
+            predictor, *ancillary = points.reshape(rows.size, -1).T[..., None]
+            hazard = Hazard(self.distribution, predictor, tuple(ancillary))
+            return take(self.quantity, rows).miss(values[rows, None], hazard).reshape(len(self), -1)
+
+        miss, slopes, bends = second_derivatives(at, own)
+        # Each coefficient acts through the predictor, in proportion to its covariate.
+        source = np.r_[np.zeros(self.n_linear, np.intp), 1 : own.shape[1]]
+        factors = np.column_stack([np.ones(len(self)), self.x, np.ones_like(own[:, 1:])])
+        bends = bends[:, source[:, None], source] * factors[:, None] * factors[..., None]
+        return miss, slopes[:, source] * factors, bends
+
     def constraint(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Return the excess of each linear predictor over the one that would give the value.
 

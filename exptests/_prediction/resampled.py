@@ -14,7 +14,6 @@ from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
-from exptests._numerics.newton import ascend
 from exptests._prediction.profile import Profile, constrained_fits, signed_roots
 from exptests._prediction.questions import Questions
 from exptests._prediction.replications import Replications, replications
@@ -53,12 +52,12 @@ class _SignedRoots(Source):
         batch = self.study.draw(size, rng)
         if (rows := np.flatnonzero(self.study.would_be_fitted(batch))).size:
             terms = LikelihoodTerms.of(batch, likelihood.distribution.time_scale).part(rows)
-            objective, questions = likelihood.objective(terms), self.question.part(0 * rows)
+            search, questions = likelihood.search(terms), self.question.part(0 * rows)
             values, starts = np.full(rows.size, self.value), np.tile(self.theta, (rows.size, 1))
-            held, _, lower = constrained_fits(objective, questions, values, starts)
-            theta, _, higher = ascend(
-                objective, held, likelihood.search(terms).concave, to_limit=True
+            held, _, lower = constrained_fits(
+                search.objective, questions, values, starts, search.limits
             )
+            theta, _, higher = search.climb(held, to_limit=True)
             roots = signed_roots(questions.values(theta), values, higher - lower)
             found[rows, 0] = np.where(defined := np.isfinite(roots), roots, 0.0)
             found[rows, 1], found[rows, 2] = True, ~defined

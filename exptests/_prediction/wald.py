@@ -36,6 +36,12 @@ def wald_bounds(model: ParametricModel, questions: Questions, critical: Array) -
     is the logarithm of a quantile or of the mean, and the standardised log time for survival.
     """
     theta, values = at_estimate(model, questions), estimated_values(model, questions)
+    if not model.distribution.regular:
+        # No change of the predictor moves a plateau or a threshold, so the value itself is moved.
+        miss, gradient, _ = questions.miss(values, theta)
+        pace = (questions.miss(values + 1e-6, theta)[0] - miss) / 1e-6
+        errors = np.sqrt(dot(product(gradient, model.estimate.covariance), gradient)) / pace
+        return np.asarray(values - critical * errors)
     gradient, hazard = questions.constraint(values, theta)[1], questions.hazard(theta)
     errors = np.sqrt(dot(product(gradient, model.estimate.covariance), gradient))
     moved = replace(hazard, predictor=hazard.predictor + (critical * errors)[:, None])

@@ -12,10 +12,13 @@ from exptests._messages import note_texts
 from exptests._prediction.predictor import UsualLives
 from exptests._results import report
 from exptests._results.base_result import Result, records
+from exptests._results.extra_result import ExtraResult
 from exptests._warnings import PANDAS_LOCK
 
 # In AIC: the usual bound for "about as good".
 _CLOSE = 2
+# How the note in a row starts.
+NOT_NEEDED, NOT_IDENTIFIED, LEFT_OUT = "not needed", "not identified", "left out"
 
 
 def _listed(names: list[str]) -> str:
@@ -29,10 +32,14 @@ class ModelComparisonResult(Result):
     Attributes
     ----------
     table : DataFrame
-        One model a row, the smallest AIC first, with columns ``model``, ``log_likelihood``,
-        ``aic``, ``bic`` and ``pvalue``. Each p-value is for that model alone, and is not adjusted.
+        One model a row, the best first, with columns ``model``, ``log_likelihood``, ``aic``,
+        ``bic`` and ``pvalue``. Each p-value is for that model alone, and is not adjusted. With a
+        threshold, cure or mixture model there is also ``extra_pvalue``, as in `ModelCheckResult`.
+        With one of those, or with a model that is not ranked, ``note`` says which are
+        "not needed", "not identified" or "left out", and why.
     best : str
-        The model with the smallest AIC. It may be rejected all the same.
+        The model with the smallest AIC, of those that are identified and needed. It may be
+        rejected all the same.
     n_obs, n_events, notes, warnings
         As in `GoFResult`.
 
@@ -51,10 +58,13 @@ class ModelComparisonResult(Result):
     warnings: tuple[str, ...]
     _table: pd.DataFrame = field(repr=False)
     _names: Mapping[str, str] = field(repr=False)
+    _extras: Mapping[str, ExtraResult] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _method: str = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _lives: UsualLives | None = field(repr=False)
+    # What to do if all are rejected, while there are distributions left to try.
+    _next_step: str | None = field(default=None, repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -74,19 +84,22 @@ class ModelComparisonResult(Result):
         return f"ModelComparisonResult(best={self.best!r}, not_rejected={kept}, n={self.n_obs})"
 
     def _conclusion(self, alpha: float) -> list[str]:
-        table, level = self._table.dropna(), f"at the {100 * alpha:g}% level"
+        table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
         names, best = table.model.map(self._names), self._names[self.best]
         ranking = f"Fits best: {best}, by AIC."
-        if close := list(names[table.aic - table.aic[0] < _CLOSE][1:]):
+        rivals = (table.index > 0) & (table.get("note", "") == "")
+        if close := list(names[rivals & (table.aic - table.aic[0] < _CLOSE)]):
             ranking += f" About as good, within {_CLOSE} of it: {_listed(close)}."
         kept, rejected = (list(names[(table.pvalue > alpha) == side]) for side in (True, False))
         verdict = f"Not rejected {level}: {_listed(kept or ['none'])}."
         verdict += f" Rejected: {_listed(rejected)}." if rejected else ""
         if not kept:
-            advice = (
-                f"The {best} model is only the best of a poor set. Look at the plots for a bend, "
-                "as from a mix of populations or of causes of failure."
-            )
+            advice = f"The {best} model is only the best of a poor set."
+            if self._next_step is None:
+                advice += (
+                    " Look in the plots for heaped times or outlying units, or try "
+                    "model='spline-3', which bends the most."
+                )
         elif best not in kept:
             advice = f"The best fit is rejected. Of the others, {kept[0]} ranks first."
         elif len(kept) > 1:
@@ -98,7 +111,20 @@ class ModelComparisonResult(Result):
             advice = "That does not confirm it: the sample may be too small to show a departure."
         if self._covariates:
             advice += " Only the distribution is tested: ModelCheck tests how the covariates act."
-        return [ranking, verdict, advice]
+        step = [] if kept or self._next_step is None else [self._next_step]
+        return [ranking, *self._on_extras(alpha), verdict, advice, *step]
+
+    def _on_extras(self, alpha: float) -> list[str]:
+        """Say whether the best model needs what it adds, and why any with a lower AIC gave way."""
+        table, own = self._table, self._extras.get(self.best)
+        paragraphs = [] if own is None else [own.conclusion(alpha)]
+        for row in table[table.aic < table.aic[0]].itertuples():
+            why = f"it is {NOT_IDENTIFIED}"
+            if row.note.startswith(NOT_NEEDED):
+                extra = self._extras[row.model]
+                why = f"the data do not show that {extra.noun} is needed (p = {extra.pvalue:.2g})"
+            paragraphs.append(f"The {self._names[row.model]} model has a lower AIC, but {why}.")
+        return paragraphs
 
     def _report(self, alpha: float) -> report.Report:
         check_number("alpha", alpha, below=1)
@@ -108,7 +134,9 @@ class ModelComparisonResult(Result):
         lives, on_lives = report.lives(self._lives, self.best not in self.not_rejected(alpha))
         rows += [*report.meaning(self._estimates), *lives, ("Its method", self._method)]
         with PANDAS_LOCK:
-            shown = self.table
+            shown = self.table.drop(columns="extra_pvalue", errors="ignore")
+            if "note" in shown:
+                shown["note"] = shown.note.str.partition(":")[0]
             for name in ("log_likelihood", "aic", "bic"):
                 shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
             tables, paragraphs = (shown, report.shown(self._estimates)), self._conclusion(alpha)

@@ -11,6 +11,7 @@ from exptests._messages import note_texts
 from exptests._prediction.predictor import UsualLives
 from exptests._results import report
 from exptests._results.base_result import Verdict, records
+from exptests._results.extra_result import ExtraResult
 from exptests._warnings import PANDAS_LOCK
 
 _MOST_ROWS, _MOST_OTHERS = 15, 3
@@ -40,11 +41,16 @@ class ModelCheckResult(Verdict):
         your table. Otherwise it says that there is no evidence of that fault.
     estimates : DataFrame
         A row for each coefficient, and for each parameter: ``parameter``, ``estimate``,
-        ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. ``ratio``, with
-        ``ratio_lower`` and ``ratio_upper``, is the hazard ratio, or for the log-normal,
-        log-logistic and gamma models the ratio of lifetimes.
+        ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. A threshold or a
+        cured share has a likelihood-ratio interval instead. ``ratio``, with ``ratio_lower`` and
+        ``ratio_upper``, is the hazard ratio, or if hazards are not proportional the ratio of
+        lifetimes.
     not_checked : tuple of str
         What was not tried, and why.
+    extra_pvalue : float or None
+        For a threshold, cure or mixture model, the p-value of the plain distribution against it,
+        by a resampled likelihood ratio. Unless it is small, prefer the plain one. It is None for
+        other models, and with clusters or sampling weights.
     pvalue_interval, null_distribution, n_obs, n_events, method, n_redrawn, notes, warnings
         As in `GoFResult`.
 
@@ -62,6 +68,7 @@ class ModelCheckResult(Verdict):
     pvalue_interval: tuple[float, float]
     findings: tuple[str, ...]
     not_checked: tuple[str, ...]
+    extra_pvalue: float | None
     n_obs: int
     n_events: int
     method: str
@@ -72,6 +79,7 @@ class ModelCheckResult(Verdict):
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _lives: UsualLives | None = field(repr=False)
+    _extra: ExtraResult | None = field(repr=False)
     _strata: tuple[str, ...] = field(repr=False)
     # Each row's finding as it reads if that row is significant, for a summary at another level.
     _faults: tuple[str, ...] = field(repr=False)
@@ -127,6 +135,7 @@ class ModelCheckResult(Verdict):
             shown = self._table.head(_MOST_ROWS).round({"departure": 3})
             tables = report.shown(self._estimates), shown
             paragraphs = self._conclusion(alpha)
+        paragraphs += [] if self._extra is None else [self._extra.conclusion(alpha)]
         if (hidden := len(self._table) - _MOST_ROWS) > 0:
             paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
         paragraphs += [f"Not checked: {text}" for text in self.not_checked]

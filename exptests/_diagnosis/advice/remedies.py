@@ -90,7 +90,8 @@ class Remedies:
 
     def _other_distributions(self) -> Remedy:
         words, code = "compare the other distributions", [*self._call.setup]
-        code.append(self._call.expression("ModelComparison"))
+        models = None if self._call.model in COMMON_DISTRIBUTIONS else "all"
+        code.append(self._call.expression("ModelComparison", models))
         if self._terms and self._record.upper is None:
             words += ", or use the Cox model, which assumes none"
             code.append(self._call.as_cox().expression())

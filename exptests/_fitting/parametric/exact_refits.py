@@ -24,7 +24,14 @@ class ExactFits:
     @classmethod
     def of(cls, batch: Sample, hazard: Hazard, has_covariates: bool) -> Self:
         entry = None if batch.entry is None else hazard.cumulative(batch.entry)
-        residuals = Residuals(hazard.cumulative(batch.times), batch.events, entry)
+        reached = hazard.cumulative(batch.times)
+        if hazard.distribution.kinked:
+            # A threshold may be the first failure itself. Its residual of 0 would swamp a test.
+            next_one = np.min(
+                reached, 1, where=failed(batch) & (reached > 0), initial=1, keepdims=True
+            )
+            reached = np.where(failed(batch) & (reached == 0), next_one / 2, reached)
+        residuals = Residuals(reached, batch.events, entry)
         if batch.events is not None and has_covariates:
             # Unequal risks can hide how much hazard was run up after the last failure.
             last = np.max(batch.times, axis=1, where=batch.events, initial=0.0, keepdims=True)

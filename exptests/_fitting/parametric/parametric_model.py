@@ -177,7 +177,8 @@ class ExactTimesModel(ParametricModel):
         )
         first, *others = density - survival
         x = self.likelihood.covariates.x[units]
-        return ExpectedFailures(residuals, np.column_stack([first, x * first[:, None], *others]))
+        scores = np.column_stack([first, x * first[:, None], *others])
+        return ExpectedFailures(residuals, scores[:, ~self.estimate.at_limit])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

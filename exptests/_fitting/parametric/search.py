@@ -42,7 +42,9 @@ class Search:
     @cached_property
     def _first_failure(self) -> Array:
         cells = self.terms.failures
-        return np.min(cells.upper, axis=1, where=cells.counts > 0, initial=np.inf, keepdims=True)
+        return np.asarray(
+            np.where(cells.counts > 0, cells.upper, np.inf).min(axis=1, keepdims=True)
+        )
 
     @cached_property
     def limits(self) -> Limits | None:
@@ -71,7 +73,7 @@ class Search:
         return self.distribution.concave and (counts is None or counts.min() >= 0)
 
     def covariance(self, theta: Array, information: Array) -> Array:
-        """Invert one sample's information. A parameter at a limit or on a kink is taken as known."""
+        """Invert one sample's information. A parameter at a limit or a kink is taken as known."""
         free = np.ones(theta.size, bool) if self.limits is None else ~self.limits.reached(theta)[0]
         if self.distribution.kinked and free[-1]:
             either_side = theta + np.outer([-_NUDGE, _NUDGE], np.eye(theta.size)[-1])
@@ -89,8 +91,9 @@ class Search:
         return theta, found & self.admits(theta), value
 
     def plain_fit(self, start: Array) -> tuple[Array, Array, Array]:
-        """Climb with the further parameters held at their start, where the distribution is plain."""
-        assert self.limits is not None and self.distribution.plain is not None
+        """Climb with the further parameters held at the start, which is the plain distribution."""
+        assert self.limits is not None
+        assert self.distribution.plain is not None
         first = self.x.shape[1] + len(self.distribution.plain.parameters)
         starts = np.tile(start, (len(self.terms.u), 1))
         return ascend(self.objective, starts, False, True, self.limits.holding(first, start))

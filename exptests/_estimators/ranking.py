@@ -1,0 +1,70 @@
+"""The table of a comparison: the models' likelihoods, their order, and why any is not ranked."""
+
+import numpy as np
+import pandas as pd
+
+from exptests._estimators.model_check import ModelCheck, fit_of
+from exptests._fitting.fitted_model import FittedModel
+from exptests._fitting.parametric.doubts import why_not_identified
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
+from exptests._results.comparison_result import LEFT_OUT, NOT_IDENTIFIED, NOT_NEEDED
+from exptests._results.extra_result import ExtraResult
+
+LEVEL = 0.05
+
+
+def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
+    found = {name: vars(check.result_)["_extra"] for name, check in checks.items()}
+    return {name: extra for name, extra in found.items() if extra is not None}
+
+
+def _log_likelihoods(fits: list[FittedModel]) -> list[float]:
+    own = [fit.log_likelihood for fit in fits]
+    if (best := fits[int(np.argmax(own))].grouped) is None:
+        return own
+    # What a survivor of part of a cell is worth depends on the model. Likelihoods compare only on
+    # the same terms, so all take those of the likeliest.
+    batch, refits = (
+        best.fitted.batch,
+        (fit.grouped.at_estimate.refit for fit in fits if fit.grouped),
+    )
+    with np.errstate(all="ignore"):
+        common = [log_likelihood(batch, refit(batch)) for refit in refits]
+    return list(np.where(np.isfinite(common), common, own))
+
+
+def _criteria(checks: dict[str, ModelCheck]) -> pd.DataFrame:
+    fits = list(map(fit_of, checks.values()))
+    values = np.array(_log_likelihoods(fits))
+    sizes = np.array([fit.estimate.theta.size for fit in fits])
+    columns = {
+        "log_likelihood": values,
+        "aic": 2 * sizes - 2 * values,
+        "bic": np.log(fits[0].record.n_observed) * sizes - 2 * values,
+        "pvalue": [check.result_.pvalue for check in checks.values()],
+    }
+    return pd.DataFrame(columns, index=list(checks))
+
+
+def ranking(checks: dict[str, ModelCheck], errors: dict[str, ValueError]) -> pd.DataFrame:
+    """Order the models by AIC, with two exceptions.
+
+    One that is not needed stays behind its plain distribution. One that is not identified comes
+    after all that are.
+    """
+    table, extras = _criteria(checks), extras_of(checks)
+    notes, places = {}, {name: (False, table.aic[name], False) for name in checks}
+    for name, check in checks.items():
+        if (reason := why_not_identified(fit_of(check))) is not None:
+            notes[name], places[name] = f"{NOT_IDENTIFIED}: {reason}.", (True, *places[name][1:])
+        elif (extra := extras.get(name)) and extra.is_needless(LEVEL):
+            notes[name] = f"{NOT_NEEDED}: {extra.conclusion(LEVEL)}"
+            places[name] = False, max(table.aic[name], table.aic.get(extra.plain, -np.inf)), True
+    notes |= {name: f"{LEFT_OUT}: {error}" for name, error in errors.items()}
+    table = table.reindex([*sorted(checks, key=places.__getitem__), *errors])
+    if extras:
+        pvalues = {name: extra.pvalue for name, extra in extras.items()}
+        table["extra_pvalue"] = pd.Series(pvalues, dtype=np.float64)
+    if notes or extras:
+        table["note"] = [notes.get(name, "") for name in table.index]
+    return table.rename_axis("model").reset_index()
