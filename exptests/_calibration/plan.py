@@ -82,11 +82,16 @@ class Plan:
         return new_centre + (values - centre) * (new_spread / spread)
 
 
+def until_settled() -> Bootstrapper:
+    """Return the default for costly work. Only a p-value under 0.05 gets all its 999 resamples."""
+    return SequentialBootstrap(999, n_extreme=50)
+
+
 def bootstrapper_for(problem: Problem, settings: Settings) -> Bootstrapper | None:
     """Return the user's own, or for a model that is costly to refit, one that stops early."""
     model, own = problem.model, settings.bootstrapper
     if own is None and model and model.distribution and model.distribution.costly:
-        return SequentialBootstrap(999, n_extreme=50) if model.clusters is None else None
+        return until_settled() if model.clusters is None else None
     return own
 
 

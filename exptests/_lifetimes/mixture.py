@@ -9,19 +9,15 @@ from scipy import special
 
 from exptests._lifetimes.distribution import LOG, LOGIT, Derivatives, Extra, Link
 from exptests._lifetimes.location_scale import LogLocationScale, OnLogTime, chain_rule
+from exptests._lifetimes.mixture_starts import LARGEST_RATIO, clusters, runs
 from exptests._lifetimes.search_aids import Evidence, PlainFit
 from exptests._lifetimes.weibull import Weibull
 from exptests._numerics.roots import solve_each
 from exptests._types import Array
 
-# Without a bound on the ratio of the shapes, the likelihood has none (Hathaway, 1985).
-_LARGEST_RATIO = 10.0
 _LARGEST_LOGIT = 20.0
 # Past this z a population has no unit left, and its derivatives would overflow.
 _LAST_Z = 200.0
-# A search starts with each of these runs of the failures, in order of age, as the other population.
-_RUNS = [(0, 0.03), (0, 0.1), (0, 0.25), (0, 0.5), (0, 0.75), (0.5, 1), (0.8, 1), (0.95, 1)]
-_RUNS += [(0.1, 0.3), (0.25, 0.75), (0.3, 0.5), (0.5, 0.7), (0.7, 0.9)]
 # Standard errors past which the data say nothing: of the logit of the share, and of a log ratio.
 _VAGUE_SHARE, _VAGUE_RATIO = 2.5, 5.0
 
@@ -46,36 +42,11 @@ class Mixture(OnLogTime):
         return *super().start(u, failures, counts), 0.0, 1.0, 0.0
 
     def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
-        free, ratios = (-np.inf, np.inf), (1 / _LARGEST_RATIO, _LARGEST_RATIO)
+        free, ratios = (-np.inf, np.inf), (1 / LARGEST_RATIO, LARGEST_RATIO)
         return [free, free, ratios, (-_LARGEST_LOGIT, _LARGEST_LOGIT)]
 
     def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
-        """Put each population through two quantiles of the failures that a start gives it."""
-        predictor, slope = plain.working[:2]
-        levels, inverse = np.array([0.2, 0.8]), self.plain.standard_inverse
-        failed = -np.expm1(-plain.failure_quantiles(np.array([0.98])))
-
-        def through(shares: Array, failed: Array | float) -> tuple[Array, Array, Array]:
-            """Return a central z of the plain fit, the population's own z there, and its slope."""
-            seen, own = (
-                inverse(plain.failure_quantiles(shares)),
-                inverse(-np.log1p(-levels * failed)),
-            )
-            factor = np.fmin(np.diff(own) / np.diff(seen), 30)
-            return seen.mean(axis=1, keepdims=True), own.mean(axis=-1, keepdims=True), factor
-
-        starts = []
-        for first, last in _RUNS:
-            share, rest = (last - first) * failed, levels * (1 - last + first)
-            rest += (last - first) * (rest > first)
-            centre, own, factor = through(rest, (failed - share) / (1 - share))
-            factor = factor.clip(0.3, 4)
-            middle, other, steepness = through(first + levels * (last - first), 1.0)
-            ratio = (steepness / factor).clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)
-            shift = other - ratio * (own + factor * (middle - centre))
-            intercept = own + factor * (predictor - centre)
-            starts.append((intercept, factor * slope, shift, ratio, special.logit(share)))
-        return starts
+        return [*runs(self.plain, plain), *clusters(self.plain, plain)]
 
     def not_identified(self, evidence: Evidence, *ancillary: float) -> str | None:
         (slope, shift, ratio, _), errors = ancillary, evidence.errors
@@ -88,10 +59,10 @@ class Mixture(OnLogTime):
         )
 
     def at_limit(self, *ancillary: float) -> str | None:
-        if 1 / _LARGEST_RATIO < ancillary[2] < _LARGEST_RATIO:
+        if 1 / LARGEST_RATIO < ancillary[2] < LARGEST_RATIO:
             return None
         return (
-            f"One shape is held at {_LARGEST_RATIO:g} times the other, which is the most that is "
+            f"One shape is held at {LARGEST_RATIO:g} times the other, which is the most that is "
             "allowed. A few failures that lie close together can pass for so narrow a population."
         )
 

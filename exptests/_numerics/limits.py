@@ -28,8 +28,8 @@ class Limits:
     def part(self, rows: Array) -> Self:
         return replace(self, low=self.low[rows], high=self.high[rows])
 
-    def without_first(self) -> Self:
-        return replace(self, low=self.low[:, 1:], high=self.high[:, 1:])
+    def of_parameters(self, chosen: Array | slice) -> Self:
+        return replace(self, low=self.low[:, chosen], high=self.high[:, chosen])
 
     def holding(self, first: int, theta: Array) -> "Limits":
         """Hold the parameters from this position on at their values in ``theta``."""

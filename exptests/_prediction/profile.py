@@ -55,7 +55,7 @@ def constrained_fits(
     if starts.shape[1] == 1:
         theta = completed(starts[:, 1:], everything)[0]
         return theta, np.isfinite(highest := objective(theta, everything)[0]), highest
-    limits = limits and limits.without_first()
+    limits = limits and limits.of_parameters(slice(1, None))
     free, converged, highest = ascend(of_the_rest, starts[:, 1:], False, True, limits)
     return completed(free, everything)[0], converged, highest
 

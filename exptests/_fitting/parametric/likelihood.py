@@ -15,7 +15,7 @@ from exptests._fitting.standardised import StandardisedCovariates
 from exptests._lifetimes.distribution import IDENTITY, Derivatives, LifetimeDistribution
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.jacobian import jacobian
-from exptests._numerics.newton import Objective, composed, maximise
+from exptests._numerics.newton import Objective, ascend, composed
 from exptests._numerics.products import WeightedSums, product
 from exptests._numerics.rows import dot, sums_by_key
 from exptests._recording.grouped_batch import GroupedBatch
@@ -176,8 +176,9 @@ class ParametricLikelihood:
         free, complete = self._constraint()
         some, converged = starts[:, free], np.ones(len(starts), bool)
         if free.any():
-            some, converged = maximise(
-                composed(objective, complete), some, search.concave, to_limit
+            limits = search.limits and search.limits.of_parameters(free)
+            some, converged, _ = ascend(
+                composed(objective, complete), some, search.concave, to_limit, limits
             )
         return complete(some), converged
 

@@ -19,9 +19,8 @@ from exptests._numerics.products import product
 from exptests._recording.grouped_batch import expected_residuals
 from exptests._types import Array
 
-# In each round so many starts take so many more steps, and the highest go on to the next.
-_ROUNDS = (None, 4), (6, 5)
-_FINALISTS = 3
+# Of many starts, each takes so many steps, and then so many of the highest go on to their maxima.
+_TRIAL_STEPS, _FINALISTS = 7, 3
 # A move that is sure to cross a kink at which a search has ended.
 _NUDGE = 1e-7
 
@@ -127,15 +126,16 @@ class Search:
         """Return what `climb` does, for the highest maximum that the starts lead to."""
         with np.errstate(all="ignore"):
             starts = self._starts(plain)
-        rounds = _ROUNDS if len(starts) > _FINALISTS else ()
-        for kept, steps in rounds:
+        if len(starts) > _FINALISTS + 1:
             tried = [
-                ascend(self.objective, own, False, True, self.limits, steps)
-                for own in starts[:kept]
+                ascend(self.objective, own, False, True, self.limits, _TRIAL_STEPS)
+                for own in starts
             ]
             starts, _, values = map(np.array, zip(*tried, strict=True))
-            starts = np.take_along_axis(starts, np.argsort(-values, axis=0)[..., None], axis=0)
-        tried = [self.climb(own, to_limit=True) for own in starts[:_FINALISTS]]
+            starts = np.take_along_axis(
+                starts, np.argsort(-values, axis=0)[:_FINALISTS, :, None], 0
+            )
+        tried = [self.climb(own, to_limit=True) for own in starts]
         theta, found, values = map(np.array, zip(*tried, strict=True))
         # A climb that was cut short while it still rose has a second turn, if it is the highest.
         admitted = np.array([self.admits(own) for own in theta])
