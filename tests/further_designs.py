@@ -67,6 +67,20 @@ TRUTH = {
     "lognormal-cure": cure(0.3, stats.lognorm(0.7)),
     "weibull-mixture": mixture(0.3, 1.5, 0.15, 3.5, 1),
 }
+PARAMETERS = {
+    "gengamma": {"mu": 0, "sigma": 0.8, "Q": -0.6},
+    "weibull-threshold": {"shape": 2, "scale": 1, "threshold": 0.5},
+    "exponential-threshold": {"scale": 1, "threshold": 0.5},
+    "weibull-cure": {"shape": 1.5, "scale": 1, "cured": 0.3},
+    "lognormal-cure": {"shape": 1 / 0.7, "scale": 1, "cured": 0.3},
+    "weibull-mixture": {
+        "share_1": 0.3,
+        "shape_1": 1.5,
+        "scale_1": 0.15,
+        "shape_2": 3.5,
+        "scale_2": 1,
+    },
+}
 
 
 @cache
@@ -90,6 +104,15 @@ def complete(rng, truth, n):
 
 def half_censored(rng, truth, n):
     return censored(truth.rvs(size=n, random_state=rng), rng.uniform(0, _latest(truth), n))
+
+
+def stopped(rng, truth, n):
+    return censored(truth.rvs(size=n, random_state=rng), age(truth, 0.9))
+
+
+def rounded(rng, truth, n, step):
+    data = half_censored(rng, truth, n)
+    return data | {"times": np.round(data["times"] / step) * step}
 
 
 def readouts(rng, truth, n):

@@ -86,8 +86,6 @@ def baseline_check(observed: Scorers, model: FittedModel) -> list[ScoredBlocks]:
     """
     ancillary, block, scorer = _polynomials(observed, model)
     scores, mixing = block.scores(scorer), np.eye(len(block.time_basis))
-    if len(ancillary) > len(mixing):
-        return []
     if ancillary:
         weights = np.column_stack([scorer.weight_of(own, scores)[0, 0] for own in ancillary])
         mixing[:, : len(ancillary)] -= weights @ np.linalg.pinv(weights[: len(ancillary)])

@@ -27,7 +27,8 @@ def find_root(function: Decreasing, start: Array, step: Array | float, tolerance
     """
     rows, trial = np.arange(start.size), np.array(start, dtype=np.float64)
     roots, last, last_value = np.full((3, start.size), np.nan)
-    low, high, step = np.full(start.size, -np.inf), np.full(start.size, np.inf), step + 0 * trial
+    low, high = np.full(start.size, -np.inf), np.full(start.size, np.inf)
+    step = step + np.zeros(start.size)
     for _ in range(_MAX_EVALUATIONS):
         with np.errstate(all="ignore"):
             value, moved = function(trial, rows), np.abs(trial - last)

@@ -73,6 +73,17 @@ def _after_last(batch: GroupedBatch, residuals: RiskSetChanges, hazard: Hazard) 
     return np.asarray(residuals.counts * (residuals.times - by_then).clip(0))
 
 
+def off_the_threshold(residuals: Array, events: Array, hazard: Hazard) -> Array:
+    """Move a failure that is the fitted threshold itself halfway to the next one.
+
+    Its residual of 0 would swamp a test. Resamples are treated alike.
+    """
+    if not hazard.distribution.kinked:
+        return residuals
+    following = np.where(events & (residuals > 0), residuals, 1.0).min(axis=1, keepdims=True)
+    return np.where(events & (residuals == 0), following / 2, residuals)
+
+
 @dataclass(frozen=True, eq=False)
 class GroupedFits:
     """A batch of grouped samples, each with its own fit."""
@@ -96,6 +107,7 @@ class GroupedFits:
             times = spread(cells, totals) if rng is None else drawn(cells, rng)
             times[broken[:, 0]] = np.nan
             events = np.arange(times.shape[1]) < totals[:, None]
+            times = off_the_threshold(times, events, self.hazard)
             if events.all() and not alive.counts.any():
                 return Sample(times)
             after_last = None

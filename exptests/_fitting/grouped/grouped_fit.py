@@ -98,7 +98,7 @@ class GroupedFit:
     def weighted(self, weights: Array) -> "GroupedFit":
         """Fit again, with a sampling weight for each pattern."""
         batch = self.fitted.batch.scaled(weights)
-        estimate = _fit_again(self.likelihood, batch, self.estimate)
+        estimate = _fit_again(self.likelihood, batch, self.estimate, stay=False)
         fitted = GroupedFits(batch, self.likelihood.hazard(estimate.theta[None]))
         return replace(self, estimate=estimate, fitted=fitted, weights=weights)
 
@@ -120,12 +120,15 @@ class GroupedFit:
 
 
 def _fit_again(
-    likelihood: ParametricLikelihood, batch: GroupedBatch, last: Estimate | None
+    likelihood: ParametricLikelihood, batch: GroupedBatch, last: Estimate | None, stay: bool = True
 ) -> Estimate:
-    """Start at the last estimate, unless that was a limit, from which no growth could be seen."""
-    if last is not None and not last.unbounded:
-        likelihood = replace(likelihood, start=last.theta)
-    return likelihood.fit(batch)
+    """Start at the last estimate, unless that was a limit, from which no growth could be seen.
+
+    Fits that take turns with their data ``stay`` with one local maximum, so that they can settle.
+    """
+    if last is None or last.unbounded:
+        return likelihood.fit(batch)
+    return replace(likelihood, start=last.theta).fit(batch, nearest=stay)
 
 
 def _check_cells(reading: TableReading, likelihood: ParametricLikelihood) -> None:

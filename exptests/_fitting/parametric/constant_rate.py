@@ -26,7 +26,7 @@ class ConstantRateLikelihood(ParametricLikelihood):
         covariates = StandardisedCovariates.of(np.zeros((1, 0)), pd.Index([]))
         return cls(Exponential(), covariates, np.zeros(1), {"scale": 1 / rate} if rate else {})
 
-    def fit(self, batch: Batch) -> Estimate:
+    def fit(self, batch: Batch, nearest: bool = False) -> Estimate:
         if not np.isfinite(start := self.refit(batch).predictor[0]).all():
             raise ValueError(
                 "No unit is known to have outlived its first cell, so the rate has no finite "

@@ -10,6 +10,7 @@ from exptests._data.sample import Counted, Residuals, Sample, failed, follow_up
 from exptests._data.sources import Source
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._lifetimes.hazard import Hazard
+from exptests._recording.spread import off_the_threshold
 from exptests._types import Array
 
 
@@ -24,13 +25,7 @@ class ExactFits:
     @classmethod
     def of(cls, batch: Sample, hazard: Hazard, has_covariates: bool) -> Self:
         entry = None if batch.entry is None else hazard.cumulative(batch.entry)
-        reached = hazard.cumulative(batch.times)
-        if hazard.distribution.kinked:
-            # A threshold may be the first failure itself. Its residual of 0 would swamp a test.
-            next_one = np.min(
-                reached, 1, where=failed(batch) & (reached > 0), initial=1, keepdims=True
-            )
-            reached = np.where(failed(batch) & (reached == 0), next_one / 2, reached)
+        reached = off_the_threshold(hazard.cumulative(batch.times), failed(batch), hazard)
         residuals = Residuals(reached, batch.events, entry)
         if batch.events is not None and has_covariates:
             # Unequal risks can hide how much hazard was run up after the last failure.

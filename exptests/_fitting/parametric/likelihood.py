@@ -182,12 +182,15 @@ class ParametricLikelihood:
             )
         return complete(some), converged
 
-    def fit(self, batch: Batch) -> Estimate:
-        """Fit a batch of one sample, and raise an error if it has no maximum."""
+    def fit(self, batch: Batch, nearest: bool = False) -> Estimate:
+        """Fit a batch of one sample, and raise an error if it has no maximum.
+
+        If there may be several, take the highest, or else the one ``nearest`` to the start.
+        """
         terms, covariates = LikelihoodTerms.of(batch, self.distribution.time_scale), self.covariates
         own, search = self.distribution, self.search(terms)
         model = own.name, covariates.columns, covariates.x, self._coefficients
-        solve = partial(self._solve, search, own.has_local_maxima)
+        solve = partial(self._solve, search, own.has_local_maxima and not nearest)
         theta, unbounded = find_maximum(solve, *model, own.regular, own.no_fit)
         with np.errstate(all="ignore"):
             information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]

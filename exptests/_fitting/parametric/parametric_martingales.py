@@ -39,9 +39,9 @@ def _rows_of(table: Array, steps: Array) -> Array:
 class ParametricMartingales(Martingales):
     """The martingales of parametric fits.
 
-    The time basis spans the scores of the model's parameters, and three polynomials. The first
-    trend is the shape's score on rescaled time, and a straight line on calendar time. A
-    ``transform`` of time, if given, comes before it.
+    The time basis spans the scores of the model's parameters, and three polynomials, with one more
+    for each ancillary parameter after the first. The first trend is the shape's score on rescaled
+    time, and a straight line on calendar time. A ``transform`` of time, if given, comes before it.
 
     Attributes
     ----------
@@ -152,7 +152,8 @@ class ParametricMartingales(Martingales):
 
     def _make_time_basis(self, transform: Callable[[Array], Array] | None) -> Array:
         shares, (level, shape, *others) = self._shares(), self._parameter_scores()
-        line, *higher = np.moveaxis(legvander(2 * shares - gaps(shares) - 1, 3), -1, 0)[1:]
+        polynomials = legvander(2 * shares - gaps(shares) - 1, 3 + len(others))
+        line, *higher = np.moveaxis(polynomials, -1, 0)[1:]
         own = [] if transform is None else [transform(self._middles())]
         trend, spare = (shape, line) if self._rescaled else (line, shape)
         basis = [level, *own, trend, *higher, spare, *others]

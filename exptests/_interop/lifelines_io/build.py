@@ -156,7 +156,8 @@ def build_fitter(
     if model != COX and model not in PARAMETRIC:
         raise AttributeError(
             f"model_ does not exist for model={model!r}, since lifelines has no fitter for the "
-            f"{fit.name} distribution: read the estimates and their intervals in result_.estimates."
+            f"{fit.name} distribution that takes all the data that fit does: read the estimates "
+            "and their intervals in result_.estimates."
         )
     rows, outcomes = _outcomes(model, fit)
     same_rows = fit.record.counts is None and np.unique(rows).size == rows.size == len(strata)

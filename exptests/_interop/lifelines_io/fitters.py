@@ -94,6 +94,18 @@ PARAMETRIC = {
     ),
     "gamma": Fitters(GammaFitter, GammaAFTFitter, "lambda_", "k_"),
 }
+GENERALISED_GAMMA = "gengamma"
+# These can be read, but only the ones above can be built.
+READABLE = PARAMETRIC | {
+    GENERALISED_GAMMA: Fitters(
+        lifelines.GeneralizedGammaFitter,
+        lifelines.GeneralizedGammaRegressionFitter,
+        "mu_",
+        "sigma_",
+    )
+}
+# The model that a mixture-cure fitter is, by the type of its base.
+CURES = {lifelines.WeibullFitter: "weibull-cure", lifelines.LogNormalFitter: "lognormal-cure"}
 
 
 def accelerated_time_parameters(model: FittedModel, theta: Array) -> tuple[Array, Array, Array]:

@@ -14,7 +14,8 @@ from exptests._design.frames import read_frame
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._interop.fitted_data import FittedData, Shortfall, mismatch
 from exptests._interop.foreign_rows import as_they_are
-from exptests._interop.lifelines_io.fitters import PARAMETRIC
+from exptests._interop.lifelines_io.fitters import GENERALISED_GAMMA, READABLE
+from exptests._interop.lifelines_io.named_parameters import of_regression, of_univariate
 from exptests._interop.lifelines_io.outcome_columns import (
     design_matrix,
     fit_arguments,
@@ -34,6 +35,7 @@ from exptests._interop.row_matching import AMBIGUOUS, match_rows
 from exptests._lifetimes.hazard import Hazard
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import Messages, as_warnings
+from exptests._numerics.signed_root import LARGEST_Q
 from exptests._recording.grouped_batch import GroupedBatch
 from exptests._recording.grouped_table import GroupedTable
 from exptests._types import Array
@@ -42,8 +44,7 @@ from exptests._types import Array
 def _parametric_shortfall(
     model: Any,
     name: str,
-    shape: float,
-    log_scales: Array,
+    named: dict[str, Any],
     record: Record,
     ticks: float | None,
     error: ValueError | None,
@@ -52,9 +53,8 @@ def _parametric_shortfall(
     """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
     # The sample is in days, and a density is per unit of time.
     log_ticks = np.log(ticks or 1.0)
-    hazard = Hazard.at(
-        DISTRIBUTIONS[name], {"shape": np.log(shape), "scale": log_scales - log_ticks}
-    )
+    own = DISTRIBUTIONS[name]
+    hazard = Hazard.at(own, named | {own.location: named[own.location] - log_ticks})
     upper, counts = record.end, record.weights if record.sampling is None else record.sampling
     table = GroupedTable(
         np.arange(record.n_rows), record.start, record.times, upper, counts / counts.mean()
@@ -67,6 +67,11 @@ def _parametric_shortfall(
         model.log_likelihood_ * record.n_rows / np.sum(model.weights),
         1e-8 * record.n_rows,
     )
+    if name == GENERALISED_GAMMA:
+        # Our tail has seven digits within our range of Q, and lifelines' loses its own near 0.
+        if abs(named["Q"]) > LARGEST_Q:
+            return lambda best: 0.0
+        slack *= 100 + named["Q"] ** -2
     if record.upper is not None:
         # lifelines moves bounds of zero and infinity to about these.
         inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
@@ -104,13 +109,11 @@ def read_univariate(model: Any, name: str, df: Any) -> FittedData:
     if ticks is not None:
         entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
         record = replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
-    first, second = (*model.params_, 1.0)[:2]
-    shape, log_scale = (second, np.log(first)) if PARAMETRIC[name].sign > 0 else (1 / second, first)
     edited = ValueError(
         "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
         "and they were edited after the fit. Fit the model again."
     )
-    estimate = name, shape, np.full(1, log_scale)
+    estimate = name, of_univariate(model, name)
     # lifelines puts a floor under the hazard, and then has another likelihood than ours.
     exact = np.asarray(stored_times(model)[0])[model.event_observed > 0]
     floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
@@ -140,7 +143,7 @@ def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float
 
 
 def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
-    fitters = PARAMETRIC[name]
+    fitters = READABLE[name]
     frame = read_frame(df)
     record, rows = weighted(read_outcome(model, frame), weights_of(model, frame), model.robust)
     matrix = design_matrix(model, df, fitters.location)
@@ -149,9 +152,8 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
     ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
     penalty, matrix = _penalty(model, matrix, coef, ancillary), matrix.iloc[rows]
     location = matrix.to_numpy() @ coef.to_numpy()
-    shape = float(np.exp(fitters.sign * ancillary))
     # The model kept no covariates, but its likelihood ties each row's to that row's time.
-    estimate = name, shape, location
+    estimate = name, of_regression(model, name, location, ancillary)
     ticks = ticks_per_day(frame[str(outcome_labels(model)[0])])
     differ = mismatch("its covariates or entry times differ")
     shortfall = _parametric_shortfall(model, *estimate, record, ticks, differ, penalty)

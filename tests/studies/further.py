@@ -1,0 +1,245 @@
+"""The generalised gamma, the splines, and the threshold, cure and mixture models.
+
+python -m tests.studies.further [search size harder power extra bounds] [--scale 0.1]
+"""
+
+import itertools
+import sys
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import exptests as et
+from exptests._design.new_rows import NewUnits
+from exptests._diagnosis.extra_test import extra_test
+from exptests._fitting.estimates import summarise
+from exptests._fitting.parametric.doubts import why_not_identified
+from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
+from exptests._messages import warnings_suppressed
+from exptests._prediction.predictor import Predictor
+from exptests._prediction.quantities import Quantile
+from exptests._prediction.request import Confidence
+from exptests._work.seeds import Seed
+from tests import further_designs as designs
+from tests.bound_designs import fitted
+from tests.further_designs import RECORDINGS, TRUTH
+from tests.studies.tables import MISSES, judge, main, markdown, percent, run
+
+SIZES = 100, 500
+HARDER_TRUTH = {
+    "weibull-threshold, shape 1.3": stats.weibull_min(1.3, 0.5),
+    "weibull-mixture, overlapping": designs.mixture(0.4, 2, 0.45, 4, 1),
+    "weibull-mixture, 10% infant": designs.mixture(0.1, 0.7, 0.03, 3, 1),
+    "weibull-cure, 3% cured": designs.cure(0.03, designs.WEIBULL),
+    "gengamma, Q = 2": designs.generalised_gamma(0, 0.5, 2),
+}
+EVERY_TRUTH = TRUTH | HARDER_TRUTH
+# What each model is given in order to measure its check's power.
+KNEE = designs.mixture(0.25, 3, 0.3, 5, 1)
+WRONG = dict.fromkeys(TRUTH, ("two populations", KNEE)) | {
+    "exponential-threshold": ("a Weibull after 0.5", stats.weibull_min(1.4, 0.5)),
+    "weibull-mixture": ("a log-logistic", stats.fisk(2)),
+}
+PLAIN = {
+    "weibull-threshold": stats.weibull_min(2),
+    "exponential-threshold": stats.expon(),
+    "weibull-cure": designs.WEIBULL,
+    "lognormal-cure": stats.lognorm(0.7),
+    "weibull-mixture": designs.WEIBULL,
+}
+# Where all units fail, no cured share is ever found. So the extras are tried on a stopped test.
+EXTRA_RECORDINGS = {"stopped at 90%": designs.stopped} | dict(list(RECORDINGS.items())[1:])
+
+
+def _model(case):
+    return case.partition(",")[0]
+
+
+def _each(count, job):
+    """Return the answers, and how many samples were refused."""
+    answers = []
+    for _ in range(count):
+        with suppress(ValueError), warnings_suppressed(), np.errstate(all="ignore"):
+            answers.append(job())
+    return np.array(answers, float), count - len(answers)
+
+
+def _cell(share, refused):
+    return percent(share) + f" ({refused} refused)" * bool(refused)
+
+
+def _table(title, found, show):
+    rows = {}
+    for (row, *column, _), value in found.items():
+        rows.setdefault(row, {"Model": row})[", ".join(map(str, column))] = show(value)
+    markdown(title, rows.values())
+
+
+def shortfall(rng, model, n_starts=50):
+    """How far the best of many random starts gets above the fit."""
+    fit, n_linear = model.tabulated, 1 + model.columns.size
+    likelihood, own = fit.at_estimate, model.distribution
+    terms = LikelihoodTerms.of(fit.fitted.batch, own.time_scale).part(np.zeros(n_starts, int))
+    search = likelihood.search(terms)
+    starts = np.tile(likelihood.first_guess, (n_starts, 1))
+    if own.has_local_maxima:
+        starts = likelihood.plain_fits(search)[0]
+    starts[:, 0] += rng.normal(size=n_starts)
+    low, high, last = search.limits.low[:, -1], search.limits.high[:, -1], starts.shape[1] - 1
+    if last > n_linear:
+        starts[:, n_linear:] *= np.exp(rng.uniform(-0.5, 1, (n_starts, 1)))
+    if "share_1" in own.parameters:
+        starts[:, -2] = 10 ** rng.uniform(-1, 1, n_starts)
+        starts[:, -3] = rng.normal(1, 2, n_starts) * starts[:, -2]
+        starts[:, -1] = rng.normal(0, 1.5, n_starts)
+    elif np.isfinite(high).all():
+        starts[:, -1] = rng.uniform(low, high)
+    else:
+        starts[:, -1] = rng.standard_exponential(n_starts)
+    _, found, heights = search.climb(starts, to_limit=True)
+    ours = search.objective(model.estimate.theta[None], np.zeros(1, int))[0][0]
+    return np.max(heights, where=found, initial=-np.inf) - ours
+
+
+def _search(rng, case, recording, scale):
+    def job():
+        data = RECORDINGS[recording](rng, EVERY_TRUTH[case], 100)
+        return shortfall(rng, fitted(_model(case), **data)) < 1e-3
+
+    found, refused = _each(int(200 * scale), job)
+    return found.mean(), refused
+
+
+def search(scale):
+    found = run(_search, list(itertools.product(EVERY_TRUTH, RECORDINGS, [scale])))
+    MISSES.extend(f"search, {key}: {v[0]:.1%}" for key, v in found.items() if v[0] < 0.98)
+    _table("Samples of 100 in which no random start does better, %", found, lambda v: _cell(*v))
+
+
+def _rejections(rng, model, draw, count, n_resamples=19, **settings):
+    def job():
+        test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(n_resamples), random_state=rng)
+        adapter = et.CoxSnellAdapter(test, model=model, **settings)
+        return adapter.fit(**{"X": None} | draw(rng)).result_.reject()
+
+    found, refused = _each(count, job)
+    return found.mean(), refused, found.size
+
+
+def _size(rng, model, recording, n, scale):
+    draw = partial(RECORDINGS[recording], truth=TRUTH[model], n=n)
+    return _rejections(rng, model, draw, int(800 * scale))
+
+
+def _judged(title, found):
+    for key, (share, _, count) in found.items():
+        judge(f"{title}, {key}", share, count, 0.03, 0.07)
+    _table(f"{title}, %", found, lambda v: _cell(*v[:2]))
+
+
+def size(scale):
+    keys = itertools.product(TRUTH, RECORDINGS, SIZES, [scale])
+    _judged("Size of the distribution check", run(_size, list(keys)))
+
+
+def _harder(rng, case, design, scale):
+    model, truth, count = _model(case), EVERY_TRUTH[case], int(400 * scale)
+    if design == "covariates":
+        settings = {"bootstrapper": et.ParametricBootstrap(19), "random_state": rng}
+        check = et.ModelCheck(model, **settings)
+        found, refused = _each(
+            count, lambda: check.fit(**designs.with_covariates(rng, model, 150)).result_.reject()
+        )
+        return found.mean(), refused, found.size
+    if design == "rounded":
+        step = designs.age(truth, 0.5) / 5
+        draw = partial(designs.rounded, truth=truth, n=150, step=step)
+        return _rejections(rng, model, draw, count, resolution=step)
+    draw, n = {
+        "late entry": (designs.late_entry, 150),
+        "n = 2,000": (designs.half_censored, 2000),
+        "50% censored": (designs.half_censored, 100),
+    }[design]
+    return _rejections(rng, model, partial(draw, truth=truth, n=n), count)
+
+
+def harder(scale):
+    models = [name for name in TRUTH if name not in ("spline-1", "spline-3", "lognormal-cure")]
+    keys = [*itertools.product(models, ("covariates", "late entry", "rounded", "n = 2,000"))]
+    keys += [(case, "50% censored") for case in HARDER_TRUTH]
+    _judged("Size on other designs", run(_harder, [(*key, scale) for key in keys]))
+
+
+def _power(rng, model, recording, scale):
+    draw = partial(RECORDINGS[recording], truth=WRONG[model][1], n=200)
+    return _rejections(rng, model, draw, int(100 * scale), 39)
+
+
+def power(scale):
+    found = run(_power, list(itertools.product(TRUTH, RECORDINGS, [scale])))
+    found = {(f"{key[0]}, on {WRONG[key[0]][0]}", *key[1:]): v for key, v in found.items()}
+    _table("Power of the distribution check at n = 200, %", found, lambda v: _cell(*v[:2]))
+
+
+def _extra(rng, model, recording, n, is_needed, scale):
+    """A sample to which the model has no fit counts as one in which it is not needed."""
+
+    def job():
+        data = EXTRA_RECORDINGS[recording](rng, (TRUTH if is_needed else PLAIN)[model], n)
+        found = extra_test(fitted(model, **data), et.ParametricBootstrap(19), Seed.read(rng))
+        return found.pvalue <= 0.05
+
+    found, refused = _each(count := int((100 if is_needed else 600) * scale), job)
+    return found.sum() / count, refused, count
+
+
+def extra(scale):
+    keys = itertools.product(PLAIN, EXTRA_RECORDINGS, SIZES, [False], [scale])
+    _judged("Size of the test of the extra parameter", run(_extra, list(keys)))
+    found = run(_extra, list(itertools.product(PLAIN, EXTRA_RECORDINGS, [100], [True], [scale])))
+    _table("Its power, %", found, lambda v: _cell(*v[:2]))
+
+
+def _bounds(rng, case, recording, n_failures, scale):
+    """Return each side's misses of the B10 and the B50 life, and each parameter's coverage."""
+    model, truth, shares = _model(case), EVERY_TRUTH[case], np.array([0.1, 0.5])
+    n = round(n_failures / (0.5 if recording == "50% censored" else truth.cdf(np.inf)))
+    lives, known = [truth.ppf(share) for share in shares], designs.PARAMETERS.get(case, {})
+
+    def job():
+        fit = fitted(model, **RECORDINGS[recording](rng, truth, n))
+        asked = (
+            Quantile,
+            shares,
+            NewUnits.of(np.zeros((1, 0))),
+            Confidence(0.9, method="likelihood"),
+        )
+        _, lower, upper = Predictor(fit, Seed(0)).answer(*asked).values.T
+        table = summarise(fit, None).table.set_index("parameter").loc[list(known)]
+        covered = (table.lower <= pd.Series(known)) & (pd.Series(known) <= table.upper)
+        return *(lower > lives), *(upper < lives), why_not_identified(fit) is not None, *covered
+
+    found, refused = _each(int(500 * scale), job)
+    return found.mean(axis=0), refused
+
+
+def bounds(scale):
+    keys = [*itertools.product(TRUTH, RECORDINGS, [50]), *((m, "50% censored", 200) for m in TRUTH)]
+    keys += [(case, "50% censored", 50) for case in HARDER_TRUTH]
+    rows = []
+    for (case, recording, n, _), (found, refused) in run(
+        _bounds, [(*k, scale) for k in keys]
+    ).items():
+        names = "B10 lower", "B50 lower", "B10 upper", "B50 upper", "Not identified"
+        row = {"Model": case, "Data": recording, "Failures": n, "Refused": refused}
+        row |= dict(zip(names, map(percent, found), strict=False))
+        rows.append(row | {"Parameters covered": ", ".join(map(percent, found[5:]))})
+    markdown("Misses of one-sided 95% likelihood-ratio bounds, %", rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, search, size, harder, power, extra, bounds)
+    sys.exit("\n".join(MISSES) or None)
