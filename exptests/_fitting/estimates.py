@@ -16,14 +16,15 @@ from exptests._messages import Messages, as_notes
 from exptests._types import Array
 
 _Z = special.ndtri(0.975)
-_FEW_FAILURES = 30
+_FEW_FAILURES, _FEW_IF_NOT_REGULAR = 30, 200
 _WALD = (
     "With so few failures the parameters' intervals are too narrow: at 10, a 95% one for a Weibull "
     "shape or scale covers about 90%."
 )
 _NOT_REGULAR = (
-    "This model is not regular, and so the intervals of its parameters are approximate: from 50 "
-    "failures, a 95% one covers XX% of the time."
+    "The intervals of this model's parameters are approximate. At 50 failures, a 95% one covers "
+    "about 90% for a cured share, and as little as 78% for a shape or a scale beside a threshold "
+    "or in a mixture. The bounds of quantile and survival do better."
 )
 
 
@@ -91,6 +92,7 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
     table = pd.DataFrame(np.vstack([bounds[0], errors, *bounds[1:], *ratios]).T, columns=columns)
     table.insert(0, "parameter", [*model.labels, *links])
     few = distribution is not None and not is_rate and model.record.n_failures < _FEW_FAILURES
+    rough = distribution and distribution.extra and model.record.n_failures < _FEW_IF_NOT_REGULAR
     return Estimates(
         table,
         logs.T,
@@ -100,7 +102,7 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
         None
         if distribution is None
         else "with all covariates at 0, " * bool(p) + distribution.meaning,
-        as_notes(_WALD) * few + as_notes(_NOT_REGULAR) * bool(distribution and distribution.extra),
+        as_notes(_NOT_REGULAR) if rough else as_notes(_WALD) * few,
         model.record.unit,
         tuple(np.ptp(model.values, axis=0).tolist()),
     )

@@ -13,19 +13,18 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
-from exptests._design.new_rows import NewUnits
 from exptests._diagnosis.extra_test import extra_test
 from exptests._fitting.estimates import summarise
-from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._messages import warnings_suppressed
-from exptests._prediction.predictor import Predictor
+from exptests._prediction.profile import Profile
 from exptests._prediction.quantities import Quantile
-from exptests._prediction.request import Confidence
+from exptests._prediction.resampled import resampled_pvalue
 from exptests._work.seeds import Seed
 from tests import further_designs as designs
 from tests.bound_designs import fitted
 from tests.further_designs import RECORDINGS, TRUTH
+from tests.studies.bounds import pair, question
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
 SIZES = 100, 500
@@ -204,23 +203,28 @@ def extra(scale):
 
 
 def _bounds(rng, case, recording, n_failures, scale):
-    """Return each side's misses of the B10 and the B50 life, and each parameter's coverage."""
-    model, truth, shares = _model(case), EVERY_TRUTH[case], np.array([0.1, 0.5])
+    """Return the misses of the B10 and the median life, and each parameter's coverage.
+
+    A bound misses if the test of the true value rejects, which saves the search for the bound.
+    """
+    model, truth, shares = _model(case), EVERY_TRUTH[case], (0.1, 0.5)
     n = round(n_failures / (0.5 if recording == "50% censored" else truth.cdf(np.inf)))
-    lives, known = [truth.ppf(share) for share in shares], designs.PARAMETERS.get(case, {})
+    lives = [np.log(truth.ppf(share)) for share in shares]
+    known = pd.Series(designs.PARAMETERS.get(case, {}), dtype=float)
 
     def job():
-        fit = fitted(model, **RECORDINGS[recording](rng, truth, n))
-        asked = (
-            Quantile,
-            shares,
-            NewUnits.of(np.zeros((1, 0))),
-            Confidence(0.9, method="likelihood"),
-        )
-        _, lower, upper = Predictor(fit, Seed(0)).answer(*asked).values.T
-        table = summarise(fit, None).table.set_index("parameter").loc[list(known)]
-        covered = (table.lower <= pd.Series(known)) & (pd.Series(known) <= table.upper)
-        return *(lower > lives), *(upper < lives), why_not_identified(fit) is not None, *covered
+        fit, misses = fitted(model, **RECORDINGS[recording](rng, truth, n)), np.zeros((2, 2, 2))
+        for i, (share, value) in enumerate(zip(shares, lives, strict=True)):
+            profile = Profile(fit, question(fit, Quantile, share))
+            start = profile.values[0]
+            for step in np.linspace(start, value, 3)[1:]:
+                (root,) = profile.move_to(np.full(1, step), np.zeros(1, int))
+            side = np.sign(root)
+            if abs(root) > 0.6:
+                pvalue = resampled_pvalue(profile, 0, side, 59, Seed.read(rng))
+                misses[:, i, int(side < 0)] = pvalue <= 0.05, abs(root) > stats.norm.isf(0.05)
+        table = summarise(fit, None).table.set_index("parameter").loc[known.index]
+        return *misses.ravel(), *((table.lower <= known) & (known <= table.upper))
 
     found, refused = _each(int(500 * scale), job)
     return found.mean(axis=0), refused
@@ -229,15 +233,14 @@ def _bounds(rng, case, recording, n_failures, scale):
 def bounds(scale):
     keys = [*itertools.product(TRUTH, RECORDINGS, [50]), *((m, "50% censored", 200) for m in TRUTH)]
     keys += [(case, "50% censored", 50) for case in HARDER_TRUTH]
-    rows = []
-    for (case, recording, n, _), (found, refused) in run(
-        _bounds, [(*k, scale) for k in keys]
-    ).items():
-        names = "B10 lower", "B50 lower", "B10 upper", "B50 upper", "Not identified"
-        row = {"Model": case, "Data": recording, "Failures": n, "Refused": refused}
-        row |= dict(zip(names, map(percent, found), strict=False))
-        rows.append(row | {"Parameters covered": ", ".join(map(percent, found[5:]))})
-    markdown("Misses of one-sided 95% likelihood-ratio bounds, %", rows)
+    rows, names = [], ("B10", "Median", "B10, likelihood", "Median, likelihood")
+    for (*key, _), (found, refused) in run(_bounds, [(*key, scale) for key in keys]).items():
+        for share in found[:4]:
+            judge(f"bounds, {key}", share, 500 * scale - refused, 0.025, 0.08)
+        row = dict(zip(("Model", "Data", "Failures"), key, strict=True), Refused=refused)
+        row |= dict(zip(names, map(pair, found[:8].reshape(4, 2)), strict=True))
+        rows.append(row | {"Parameters covered": ", ".join(map(percent, found[8:]))})
+    markdown("Misses of one-sided 95% bounds, lower / upper, %", rows)
 
 
 if __name__ == "__main__":
