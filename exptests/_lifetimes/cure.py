@@ -14,8 +14,9 @@ from exptests._types import Array
 
 # Past this z no unit is left to fail, and the plain distribution's derivatives would overflow.
 _LAST_Z = 300.0
-# There is no plateau if more than this share of those that will fail have yet to.
-_MOST_TO_COME = 0.1
+# There is no plateau if more than this share of those that will fail have yet to. A fit with no
+# cured share claims none, and needs only to have seen most units fail.
+_MOST_TO_COME, _MOST_IF_NONE_CURED = 0.1, 0.3
 
 
 def _log_survival(plain: Array, sparing: Any) -> Array:
@@ -60,7 +61,7 @@ class Cure(OnLogTime):
 
     def not_identified(self, evidence: Evidence, slope: float, sparing: float) -> str | None:
         to_come = 1 + np.exp(sparing) * np.expm1(-evidence.largest_residual)
-        if to_come <= _MOST_TO_COME:
+        if to_come <= (_MOST_TO_COME if sparing > 0 else _MOST_IF_NONE_CURED):
             return None
         return (
             f"the data end before a plateau. By the fit, {to_come:.0%} of the units that will fail "

@@ -10,6 +10,8 @@ from exptests._types import Array
 
 # (gradient, minus the Hessian) -> the step of Newton's method
 Newton = Callable[[Array, Array], Array]
+# The share of the way to a possible pole that one step may go, until it is this near.
+_CAUTION, _NEAR = 0.7, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +20,8 @@ class Limits:
 
     Attributes
     ----------
-    kinked : whether the objective's slope in the last parameter may jump.
+    kinked : whether the objective's slope in the last parameter may jump. It may then also have a
+        pole at the upper limit, and so steps near that slowly, lest they pass over a maximum.
     """
 
     low: Array
@@ -63,7 +66,10 @@ class Limits:
 
     def shortened(self, theta: Array, step: Array) -> Array:
         """Shorten each step so that it ends just past the first limit, to be clipped there."""
+        room = self.high - theta
+        if self.kinked:
+            room = np.where(room > _NEAR, _CAUTION * room, room)
         with np.errstate(all="ignore"):
-            shares = np.where(step > 0, self.high - theta, theta - self.low) / np.abs(step)
+            shares = np.where(step > 0, room, theta - self.low) / np.abs(step)
         share = np.where(step == 0, 1.0, shares * (1 + 1e-9)).min(axis=1, keepdims=True)
         return np.asarray(step * share.clip(max=1))

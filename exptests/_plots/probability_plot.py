@@ -117,10 +117,18 @@ def _bounds_on_line(problem: Problem, ages: Array, level: float) -> Array:
     return np.asarray(-np.log(answers.values[:, :0:-1].T.clip(1e-300)))
 
 
-def _draw_bounds(ax: "Axes", problem: Problem, level: float) -> None:
+def _draw_bounds(ax: "Axes", problem: Problem, hazard: Hazard, level: float) -> None:
     """Resampled bounds are costly, so a smooth curve joins those at a few ages."""
     left, right = np.log(ax.get_xlim())
     knots, logs = (np.linspace(left, right, n) for n in (_BOUND_POINTS, _CURVE_POINTS))
+    if not hazard.distribution.has_own_paper:
+        # Even steps along the curve are close in age where it is steep, as after a threshold.
+        heights = _paper_of(hazard).height(
+            _percent(hazard.cumulative(np.exp(logs))).clip(*ax.get_ylim())
+        )
+        steps = np.hypot(np.diff(logs) / (right - left), np.diff(heights) / np.ptp(heights))
+        lengths = np.append(0, np.cumsum(steps))
+        knots = np.interp(np.linspace(0, lengths[-1], _BOUND_POINTS), lengths, logs)
     bounds = np.log(_bounds_on_line(problem, np.exp(knots), level).clip(1e-16, None))
     lower, upper = _percent(np.exp(interpolate.PchipInterpolator(knots, bounds, axis=1)(logs)))
     label = f"{100 * level:g}% pointwise confidence bounds"
@@ -160,7 +168,7 @@ def draw_probability(
         return hazard.age_at(ages).clip(1e-300, 1e300), _percent(values).clip(bottom, top)
 
     if band == "confidence":
-        _draw_bounds(ax, problem, level)
+        _draw_bounds(ax, problem, hazard, level)
     else:
         edges = zip(curve.above, curve.below, strict=True)
         outline = (np.append(one, other[::-1]) for one, other in edges)

@@ -40,7 +40,8 @@ def penalised_fits(
     """Return the working parameters, whether each search converged, and the log-likelihood."""
     theta, rows = limits.clip(starts), np.arange(len(starts))
     slopes = questions.miss(values, theta)[1]
-    penalties = _STIFFNESS * np.abs(objective(theta, rows)[2][:, 0, 0]) / dot(slopes, slopes)
+    curvatures = np.abs(objective(theta, rows)[2][:, 0, 0])
+    penalties = _STIFFNESS * curvatures / dot(slopes, slopes)
     multipliers, highest = np.zeros(len(theta)), np.full(len(theta), np.nan)
     settled = np.zeros(len(theta), bool)
     for _ in range(_MOST_ROUNDS):
@@ -48,12 +49,16 @@ def penalised_fits(
         each = of_rows(objective, rows), own, values[rows], multipliers[rows], penalties[rows]
         found = ascend_within(_augmented(*each), theta[rows], False, True, limits.part(rows))
         theta[rows], converged, reached = found
-        miss = own.miss(values[rows], theta[rows])[0]
+        miss, slopes, _ = own.miss(values[rows], theta[rows])
         multipliers[rows] += penalties[rows] * miss
         # To first order, this is the log-likelihood where the miss is 0.
         highest[rows] = reached - penalties[rows] * miss**2 / 2
         settled[rows] = converged & (np.abs(multipliers[rows] * miss) < _SETTLED)
-        penalties[rows] *= _GROWTH
+        # If a limit has stopped the parameter that did the work, the others need a stiffer penalty.
+        slopes *= ~limits.part(rows).reached(theta[rows])
+        least = curvatures[rows] / dot(slopes, slopes)
+        settled[rows] &= (penalties[rows] >= least) | (miss == 0)
+        penalties[rows] = _GROWTH * np.fmax(penalties[rows], least)
         if not (rows := rows[~settled[rows] & np.isfinite(reached)]).size:
             break
     return theta, settled, np.where(settled, highest, np.nan)

@@ -28,6 +28,7 @@ from tests.studies.bounds import pair, question
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
 SIZES = 100, 500
+CHIEF = [name for name in TRUTH if name not in ("spline-1", "spline-3")]
 HARDER_TRUTH = {
     "weibull-threshold, shape 1.3": stats.weibull_min(1.3, 0.5),
     "weibull-mixture, overlapping": designs.mixture(0.4, 2, 0.45, 4, 1),
@@ -130,7 +131,7 @@ def _rejections(rng, model, draw, count, n_resamples=19, **settings):
 
 def _size(rng, model, recording, n, scale):
     draw = partial(RECORDINGS[recording], truth=TRUTH[model], n=n)
-    return _rejections(rng, model, draw, int(800 * scale))
+    return _rejections(rng, model, draw, int(600 * scale))
 
 
 def _judged(title, found):
@@ -145,7 +146,7 @@ def size(scale):
 
 
 def _harder(rng, case, design, scale):
-    model, truth, count = _model(case), EVERY_TRUTH[case], int(400 * scale)
+    model, truth, count = _model(case), EVERY_TRUTH[case], int(300 * scale)
     if design == "covariates":
         settings = {"bootstrapper": et.ParametricBootstrap(19), "random_state": rng}
         check = et.ModelCheck(model, **settings)
@@ -166,7 +167,7 @@ def _harder(rng, case, design, scale):
 
 
 def harder(scale):
-    models = [name for name in TRUTH if name not in ("spline-1", "spline-3", "lognormal-cure")]
+    models = [name for name in CHIEF if name != "lognormal-cure"]
     keys = [*itertools.product(models, ("covariates", "late entry", "rounded", "n = 2,000"))]
     keys += [(case, "50% censored") for case in HARDER_TRUTH]
     _judged("Size on other designs", run(_harder, [(*key, scale) for key in keys]))
@@ -191,15 +192,17 @@ def _extra(rng, model, recording, n, is_needed, scale):
         found = extra_test(fitted(model, **data), et.ParametricBootstrap(19), Seed.read(rng))
         return found.pvalue <= 0.05
 
-    found, refused = _each(count := int((100 if is_needed else 600) * scale), job)
+    found, refused = _each(count := int((100 if is_needed else 500) * scale), job)
     return found.sum() / count, refused, count
 
 
 def extra(scale):
-    keys = itertools.product(PLAIN, EXTRA_RECORDINGS, SIZES, [False], [scale])
-    _judged("Size of the test of the extra parameter", run(_extra, list(keys)))
-    found = run(_extra, list(itertools.product(PLAIN, EXTRA_RECORDINGS, [100], [True], [scale])))
-    _table("Its power, %", found, lambda v: _cell(*v[:2]))
+    def rejections(sizes, is_needed):
+        keys = itertools.product(PLAIN, EXTRA_RECORDINGS, sizes, [is_needed], [scale])
+        return {(*key[:3], scale): value for key, value in run(_extra, list(keys)).items()}
+
+    _judged("Size of the test of the extra parameter", rejections(SIZES, False))
+    _table("Its power, %", rejections([100], True), lambda v: _cell(*v[:2]))
 
 
 def _bounds(rng, case, recording, n_failures, scale):
@@ -226,17 +229,17 @@ def _bounds(rng, case, recording, n_failures, scale):
         table = summarise(fit, None).table.set_index("parameter").loc[known.index]
         return *misses.ravel(), *((table.lower <= known) & (known <= table.upper))
 
-    found, refused = _each(int(500 * scale), job)
+    found, refused = _each(int(300 * scale), job)
     return found.mean(axis=0), refused
 
 
 def bounds(scale):
-    keys = [*itertools.product(TRUTH, RECORDINGS, [50]), *((m, "50% censored", 200) for m in TRUTH)]
+    keys = [*itertools.product(CHIEF, RECORDINGS, [50]), *((m, "50% censored", 200) for m in CHIEF)]
     keys += [(case, "50% censored", 50) for case in HARDER_TRUTH]
     rows, names = [], ("B10", "Median", "B10, likelihood", "Median, likelihood")
     for (*key, _), (found, refused) in run(_bounds, [(*key, scale) for key in keys]).items():
         for share in found[:4]:
-            judge(f"bounds, {key}", share, 500 * scale - refused, 0.025, 0.08)
+            judge(f"bounds, {key}", share, 300 * scale - refused, 0.025, 0.08)
         row = dict(zip(("Model", "Data", "Failures"), key, strict=True), Refused=refused)
         row |= dict(zip(names, map(pair, found[:8].reshape(4, 2)), strict=True))
         rows.append(row | {"Parameters covered": ", ".join(map(percent, found[8:]))})

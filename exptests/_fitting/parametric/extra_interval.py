@@ -46,9 +46,7 @@ def extra_interval(fit: GroupedFit) -> tuple[float, float]:
             if trial == last:
                 break
             if excess(trial) < 0:
-                return float(
-                    optimize.brentq(excess, last, trial, xtol=1e-4 * abs(trial - estimate))
-                )
+                return float(optimize.brentq(excess, last, trial, xtol=1e-8))
         return end
 
     bounds = np.tile(theta, (2, 1))
