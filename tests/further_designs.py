@@ -41,6 +41,33 @@ class Mixed:
         return lives
 
 
+@dataclass(frozen=True, eq=False)
+class RoystonParmar:
+    """The spline as its authors wrote it, with knots on log time."""
+
+    gammas: tuple
+    knots: np.ndarray
+
+    def log_cumulative(self, x):
+        first, *inner, last = self.knots
+        basis = [np.ones_like(x), x]
+        for knot in inner:
+            share = (last - knot) / (last - first)
+            own, low, high = (np.maximum(x - k, 0) ** 3 for k in (knot, first, last))
+            basis.append(own - share * low - (1 - share) * high)
+        return sum(gamma * column for gamma, column in zip(self.gammas, basis, strict=True))
+
+    def sf(self, t):
+        with np.errstate(all="ignore"):
+            inside = np.exp(-np.exp(self.log_cumulative(np.log(t))))
+        return np.where(t == 0, 1.0, np.where(t == np.inf, 0.0, inside))
+
+    def pdf(self, t):
+        x = np.log(t)
+        slope = (self.log_cumulative(x + 1e-5) - self.log_cumulative(x - 1e-5)) / 2e-5
+        return slope / t * np.exp(self.log_cumulative(x)) * self.sf(t)
+
+
 def generalised_gamma(mu, sigma, Q):
     return stats.gengamma(Q**-2, Q / sigma, scale=np.exp(mu) * (Q * Q) ** (sigma / Q))
 
@@ -52,6 +79,31 @@ def cure(share, plain):
 def mixture(share_1, shape_1, scale_1, shape_2, scale_2):
     first, second = stats.weibull_min(shape_1, 0, scale_1), stats.weibull_min(shape_2, 0, scale_2)
     return Mixed(((share_1, first), (1 - share_1, second)))
+
+
+def literal(model, named, knots=None):
+    """The distribution that a model's named parameters stand for."""
+    values = list(named)
+    if model.startswith("spline"):
+        return RoystonParmar(values, np.log(knots))
+    return {
+        "gengamma": generalised_gamma,
+        "weibull-threshold": lambda shape, scale, start: stats.weibull_min(shape, start, scale),
+        "exponential-threshold": lambda scale, start: stats.expon(start, scale),
+        "weibull-cure": lambda shape, scale, c: cure(c, stats.weibull_min(shape, 0, scale)),
+        "lognormal-cure": lambda shape, scale, c: cure(c, stats.lognorm(1 / shape, 0, scale)),
+        "weibull-mixture": mixture,
+    }[model](*values)
+
+
+def log_likelihood(life, times, events=None, upper=None, entry=0.0, counts=1):
+    upper = np.where(events, times, np.inf) if upper is None else upper
+    with np.errstate(all="ignore"):
+        beyond = np.where(np.isinf(upper), 0.0, life.sf(upper))
+        chances = np.where(times == upper, life.pdf(times), life.sf(times) - beyond)
+        return np.sum(
+            np.where(counts > 0, counts * np.log(chances / life.sf(0 * times + entry)), 0)
+        )
 
 
 WEIBULL = stats.weibull_min(1.5)

@@ -28,12 +28,21 @@ class CoxSnellAdapter(ModelEstimator):
     ----------
     test : GoFTest or GoFSuite, optional
         It is cloned. `OmnibusTest` by default.
-    model : {"weibull", "exponential", "lognormal", "loglogistic", "gamma", "gompertz", "cox"}
-        With z = shape log(t / scale) + x·coef, H is exp(z) for the Weibull (the default) and the
+    model : str, default "weibull"
+        One of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"``,
+        ``"gompertz"`` and ``"cox"``, or of the further distributions below, in any letter case.
+
+        With z = shape log(t / scale) + x·coef, H is exp(z) for the Weibull and the
         exponential, -log Φ(-z) for the log-normal and log(1 + exp(z)) for the log-logistic. For
         the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma distribution's upper
         tail. The Gompertz hazard is rate exp(shape t + x·coef), and its shape may be
         negative. The Cox model has Efron's likelihood and Breslow's baseline.
+
+        ``"gengamma"`` is Prentice's (1974) generalised gamma. In ``"spline-1"`` to ``"spline-3"``,
+        log H is a natural cubic spline in log t with so many inner knots (Royston and Parmar,
+        2002). ``"weibull-threshold"`` and ``"exponential-threshold"`` have t - threshold for t.
+        ``"weibull-cure"`` and ``"lognormal-cure"`` have the survival cured + (1 - cured) S(t), and
+        ``"weibull-mixture"`` has share_1 S_1(t) + (1 - share_1) S_2(t).
     formula : str, optional
         The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
         which is also what ``.`` stands for, as in ``". - id"``.
@@ -54,14 +63,15 @@ class CoxSnellAdapter(ModelEstimator):
         The residual of each row, and whether it is a failure, in the input's order. A failure
         in a cell or an interval has its mean residual there.
     coef_ : Series
-        By covariate. A positive coefficient shortens life.
+        By covariate. A positive coefficient shortens life, except in the generalised gamma and
+        the mixture, where it is a log time ratio.
     shape_, scale_ : float
-        Not for the Cox model. ``scale_`` is for covariates at 0. The Gompertz model has ``rate_``
-        in its place.
+        Not for the Cox model. ``scale_`` is for covariates at 0. Other models have their own
+        parameters likewise, such as ``rate_``, ``threshold_`` or ``cured_``, and a spline ``knots_``.
     model_ : lifelines fitter
         Fitted to the same data when first read, starting from the estimate above. After
-        `from_fitted`, the model that was given. lifelines has no Gompertz fitter, so for that model
-        it raises an ``AttributeError``.
+        `from_fitted`, the model that was given. For the Gompertz and the further distributions
+        it otherwise raises an ``AttributeError``.
 
     Examples
     --------

@@ -23,7 +23,7 @@ _WALD = (
 )
 _NOT_REGULAR = (
     "The intervals of this model's parameters are approximate. At 50 failures, a 95% one covers "
-    "about 90% for a cured share, and as little as 78% for a shape or a scale beside a threshold "
+    "about 90% for a cured share, and as little as 73% for a shape or a scale beside a threshold "
     "or in a mixture. The bounds of quantile and survival do better."
 )
 

@@ -189,6 +189,10 @@ class LifetimeDistribution(ABC):
         """Say what it means that a fit is at one of the limits, if that needs saying."""
         return None
 
+    def rough_bounds(self, *ancillary: Any) -> str | None:
+        """Name the case, if this fit is one in which bounds need many failures to hold."""
+        return None
+
     def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
         """Return a smooth measure of how far H(u) is above this value."""
         return np.asarray(np.log(self.cumulative_hazard(u, *working) / cumulative))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -58,6 +59,9 @@ class Mixture(OnLogTime):
             "in a single cell, or none. Try model='weibull-cure', or model='spline-1'"
         )
 
+    def rough_bounds(self, *ancillary: float) -> str:
+        return "a mixture whose populations overlap"
+
     def at_limit(self, *ancillary: float) -> str | None:
         if 1 / LARGEST_RATIO < ancillary[2] < LARGEST_RATIO:
             return None
@@ -90,6 +94,29 @@ class Mixture(OnLogTime):
             np.isinf(main), main, solve_each(shortfall, start, cumulative, shift, ratio, logit)
         )
         return np.asarray((z - predictor) / slope)
+
+    def _populations(
+        self, predictor: Any, slope: Any, shift: Any, ratio: Any, logit: Any
+    ) -> list[tuple[Array, tuple[Any, Any]]]:
+        """Return each population's share, and its working parameters in the plain distribution."""
+        other = shift + ratio * predictor, ratio * slope
+        return [(special.expit(-logit), (predictor, slope)), (special.expit(logit), other)]
+
+    def log_mean(self, *working: Any) -> Array:
+        plain = replace(self.plain, time_scale=self.time_scale)
+        logs = (np.log(share) + plain.log_mean(*own) for share, own in self._populations(*working))
+        return np.asarray(np.logaddexp(*logs))
+
+    def mean_of_failures(self, reached: Array, *working: Any) -> Array:
+        # One rule for both would stumble on the gap between them.
+        plain = replace(self.plain, time_scale=self.time_scale)
+        u = self.inverse_cumulative_hazard(reached, *working)
+        return np.asarray(
+            sum(
+                share * plain.mean_of_failures(plain.cumulative_hazard(u, *own), *own)
+                for share, own in self._populations(*working)
+            )
+        )
 
     def to_natural_parameters(
         self, predictor: Any, slope: Any, shift: Any, ratio: Any, logit: Any
@@ -161,3 +188,7 @@ class WeibullMixture(Mixture):
         "of its scale, and a shape over 1 means wear"
     )
     plain = Weibull()
+    no_fit = (
+        "no maximum was found, as when one population has no failures, or has them all at one age: "
+        "try model='weibull-cure', or pass resolution= for rounded times"
+    )

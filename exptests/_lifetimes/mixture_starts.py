@@ -16,7 +16,7 @@ LARGEST_RATIO = 10.0
 # Each of these runs of the failures, in order of age, is tried as the other population.
 _RUNS = [(0, last) for last in (0.03, 0.1, 0.3, 0.6, 0.85)] + [(0.25, 0.6)]
 _RUNS += [(first, 1) for first in (0.6, 0.8, 0.9, 0.97)]
-_LEVELS = np.array([0.2, 0.8])
+_LEVELS, _GRID = np.array([0.2, 0.8]), np.linspace(0.05, 0.95, 19)
 # A narrow population is tried at these quantiles of the failures, which are dense in the tails.
 _CENTRES = np.r_[0, np.geomspace(0.012, 0.1, 7), np.linspace(0.13, 0.97, 15), 1]
 _NARROW_RATIO, _N_CLUSTERS = 8.0, 4
@@ -27,19 +27,23 @@ def runs(own: LogLocationScale, plain: PlainFit) -> Iterator[tuple[Any, ...]]:
     predictor, slope = plain.working[:2]
     failed = -np.expm1(-plain.failure_quantiles(np.array([0.98])))
 
-    def through(shares: Array, failed: Array | float) -> tuple[Array, Array, Array]:
+    def through(shares: Array, failed: Array | float, if_tied: float) -> tuple[Array, Array, Array]:
         """Return a central z of the plain fit, the population's own z there, and its slope."""
         seen = own.standard_inverse(plain.failure_quantiles(shares))
         wanted = own.standard_inverse(-np.log1p(-_LEVELS * failed))
-        factor = np.fmin(np.diff(wanted) / np.diff(seen), 30)
+        # Quantiles that share a cell say only that the population is narrow.
+        factor = np.where(np.diff(seen) > 1e-9, np.diff(wanted) / np.diff(seen), if_tied)
         return seen.mean(axis=1, keepdims=True), wanted.mean(axis=-1, keepdims=True), factor
 
-    for first, last in _RUNS:
+    # One more run ends at the widest gap between the failures.
+    gaps = np.diff(own.standard_inverse(plain.failure_quantiles(_GRID)))
+    split = ((_GRID[:-1] + _GRID[1:]) / 2)[gaps.argmax(axis=1, keepdims=True)]
+    for first, last in [*_RUNS, (0, split)]:
         share, rest = (last - first) * failed, _LEVELS * (1 - last + first)
         rest += (last - first) * (rest > first)
-        centre, main, factor = through(rest, (failed - share) / (1 - share))
-        factor = factor.clip(0.3, 4)
-        middle, other, steepness = through(first + _LEVELS * (last - first), 1.0)
+        centre, main, factor = through(rest, (failed - share) / (1 - share), 4)
+        factor = factor.clip(0.3)
+        middle, other, steepness = through(first + _LEVELS * (last - first), 1.0, 30)
         ratio = (steepness / factor).clip(1 / LARGEST_RATIO, LARGEST_RATIO)
         shift = other - ratio * (main + factor * (middle - centre))
         yield (

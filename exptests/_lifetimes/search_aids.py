@@ -34,7 +34,7 @@ class PlainFit:
     def failure_quantiles(self, shares: Array) -> Array:
         """Return the failures' residuals at these quantiles, shape (n_samples, n_shares)."""
         residuals, reached = self._in_order
-        places = np.column_stack([(reached < share).sum(axis=1) for share in shares])
+        places = np.column_stack([(reached < own[..., None]).sum(axis=1) for own in shares.T])
         return np.take_along_axis(residuals, places.clip(max=residuals.shape[1] - 1), 1)
 
 

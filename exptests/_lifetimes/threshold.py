@@ -149,6 +149,9 @@ class WeibullThreshold(Threshold):
         least, most = -1 / self._birth, (1 - _NEAREST) / np.maximum(-first_failure, 1e-3)
         return [(-np.inf, np.inf), (least, np.maximum(least, most))]
 
+    def rough_bounds(self, slope: float, bend: float) -> str | None:
+        return "a threshold with a shape under 2" if slope < 2 * bend else None
+
     def admits(self, first_failure: Array, slope: Any, bend: Any) -> Array:
         return np.asarray(bend < self.limits(first_failure)[1][1])[:, 0]
 

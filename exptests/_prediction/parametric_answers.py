@@ -18,6 +18,8 @@ from exptests._work.seeds import Seed
 
 _SMALLEST_TAIL = 1e-4
 _FEWEST_MEASURED, _MOST_IN_LAST_CELL = 5, 0.1
+# The same for a distribution that extends another, and for the cases in which those do worst.
+_FEWEST_IF_EXTENDED, _ENOUGH_IF_ROUGH = 50, 200
 # An age is far past the data at so many times the oldest.
 _FAR = 2.0
 # The share of a cumulative hazard that may lie before the first entry without a warning.
@@ -63,6 +65,18 @@ def _approximate(model: ParametricModel) -> Messages:
         texts.append(
             f"With only {failures} failures the bounds are approximate: their level is known to "
             f"hold from {_FEWEST_MEASURED}."
+        )
+    own = model.distribution
+    case = own.rough_bounds(*model.estimate.theta[1 + model.columns.size :])
+    if case is not None and failures < _ENOUGH_IF_ROUGH:
+        texts.append(
+            f"With under {_ENOUGH_IF_ROUGH} failures the bounds of {case} are approximate: at 50, a "
+            "one-sided 95% bound may miss 10% of the time."
+        )
+    elif own.plain is not None and _FEWEST_MEASURED <= failures < _FEWEST_IF_EXTENDED:
+        texts.append(
+            f"With only {failures} failures the bounds of the {own.name} model are approximate: "
+            f"their level is known to hold from {_FEWEST_IF_EXTENDED}."
         )
     if model.grouped and (closing := model.grouped.scheme.closing):
         cells = model.grouped.table.split()[0]

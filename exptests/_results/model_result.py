@@ -68,7 +68,7 @@ class ModelCheckResult(Verdict):
     pvalue_interval: tuple[float, float]
     findings: tuple[str, ...]
     not_checked: tuple[str, ...]
-    extra_pvalue: float | None
+    extra_pvalue: float | None = None
     n_obs: int
     n_events: int
     method: str
@@ -79,7 +79,7 @@ class ModelCheckResult(Verdict):
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _lives: UsualLives | None = field(repr=False)
-    _extra: ExtraResult | None = field(repr=False)
+    _extra: ExtraResult | None = field(default=None, repr=False)
     _strata: tuple[str, ...] = field(repr=False)
     # Each row's finding as it reads if that row is significant, for a summary at another level.
     _faults: tuple[str, ...] = field(repr=False)

@@ -58,7 +58,7 @@ def test_a_weibull_shape_of_one_is_the_exponential_with_its_errors(draw, rng):
     assert_allclose([values[3], covariance[3, 3]], 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", DISTRIBUTIONS)
+@pytest.mark.parametrize("name", [name for name, own in DISTRIBUTIONS.items() if own.regular])
 def test_a_coefficient_held_at_zero_gives_the_fit_without_it(name, rng):
     data = designs.true_model(rng, 80, "weibull")
     (whole, batch), (less, _) = (

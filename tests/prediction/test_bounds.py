@@ -59,7 +59,7 @@ def test_the_bounds_are_those_of_r(outside):
 
 
 @pytest.mark.parametrize("kind", QUANTITIES)
-@pytest.mark.parametrize("model", DISTRIBUTIONS)
+@pytest.mark.parametrize("model", SCIPY)
 def test_each_estimate_is_scipys(model, kind):
     fit, (given, literal) = sample(designs.randomly_censored(60, 40), model), QUANTITIES[kind]
     *shape, location = fit.named_parameters(fit.estimate.theta)
@@ -244,7 +244,7 @@ def test_auto_resamples_only_where_the_failures_are_few_and_says_when_it_cannot(
 
 
 @settings(max_examples=6)
-@given(st.sampled_from(list(DISTRIBUTIONS)), st.integers(-9, 9), st.integers(0, 1000))
+@given(st.sampled_from(list(SCIPY)), st.integers(-9, 9), st.integers(0, 1000))
 def test_the_order_and_the_unit_do_not_matter_and_a_batch_equals_each_alone(model, power, seed):
     rng, unit = np.random.default_rng(seed), 10.0**power
     data, order = designs.one_covariate(40)(rng, designs.TRUTH["weibull"]), rng.permutation(40)

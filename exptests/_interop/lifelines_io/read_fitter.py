@@ -24,7 +24,7 @@ def _model_name(model: Any) -> str:
         if (base := type(vars(model)["_base_fitter"])) in CURES:
             return CURES[base]
         raise unsupported(
-            f"a {base.__name__} for the units that fail",
+            f"base_fitter={base.__name__}()",
             "the cure models here are on a WeibullFitter or a LogNormalFitter, so use one of those",
         )
     if type(model) in (lifelines.SplineFitter, lifelines.CRCSplineFitter):

@@ -1,0 +1,162 @@
+"""The further distributions, as a user checks and compares them."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import exptests as et
+from exptests._diagnosis.extra_test import extra_test
+from exptests._work.seeds import Seed
+from tests import further_designs as designs
+from tests.bound_designs import censored, fitted
+from tests.further_designs import TRUTH
+from tests.helpers import assert_size, model_check, monte_carlo_error, quick
+from tests.studies.further import PLAIN
+
+allow_doubts = pytest.mark.filterwarnings("ignore:.*(not identified|is left out)")
+
+
+def evenly(truth, n=120):
+    """A sample with no noise, in which those that never fail are followed to the age of 8."""
+    shares = (np.arange(n) + 0.5) / n
+    return censored(np.array([truth.ppf(p) if p < truth.cdf(1e9) else np.inf for p in shares]), 8)
+
+
+def text(result):
+    """The summary's conclusions, without its costly bounds."""
+    return " ".join(result._conclusion(0.05))
+
+
+@pytest.mark.parametrize(
+    ("given", "name"), [("Log-Normal", "log-normal"), ("LOG-NORMAL-cure", "log-normal cure")]
+)
+def test_the_spelling_of_a_name_is_free(given, name, rng):
+    check = model_check(9, model=given).fit(None, rng.lognormal(size=30))
+    assert (check.model, check.result_.model) == (given, name)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("model", TRUTH)
+def test_each_takes_rounding_and_covariates_and_is_plotted(model, few_band_draws, rng):
+    data, step = designs.with_covariates(rng, model, 200), 0.05
+    data["times"] = np.ceil(data["times"] / step) * step
+    check = model_check(model=model, resolution=step, rounding="up").fit(**data)
+    assert {"distribution", "form", "link", "interaction"} < set(check.result_.table.check)
+    plain = {"lognormal-cure": "log-normal", "exponential-threshold": "exponential"}
+    title = et.plots.plot_probability(check).get_title()
+    assert title.endswith(f"on {plain.get(model, 'Weibull')} paper")
+    row = check.quantile(0.2, {"a": 0, "g": 0}, level=0.9999, method="likelihood").iloc[0]
+    assert row.lower < TRUTH[model].ppf(0.2) < row.upper
+
+
+@pytest.mark.parametrize("model", ["spline-3", "weibull-mixture"])
+def test_with_clusters_the_distribution_is_still_checked_but_not_the_extra(model, rng):
+    data = designs.complete(rng, TRUTH[model], 200)
+    result = model_check(model=model).fit(None, **data, groups=np.arange(200) // 2).result_
+    assert (list(result.table.check), result.extra_pvalue) == (["distribution"], None)
+
+
+def test_a_first_failure_on_the_threshold_does_not_decide_the_check():
+    data = evenly(stats.expon(0.5), 40)
+    for counts in (np.ones(40, int), np.append(np.ones(39, int), 10**5)):
+        own = data | {"events": np.arange(40) < 39, "counts": counts}
+        assert np.isfinite(
+            model_check(model="exponential-threshold").fit(None, **own).test_.result_.statistic
+        )
+    assert not model_check(model="exponential-threshold").fit(None, **data).result_.reject()
+
+
+def test_the_exponential_thresholds_test_has_its_exact_pvalue():
+    times, n = evenly(stats.expon(0.06), 30)["times"], 30
+    exact = stats.f.sf((n - 1) * n * times.min() / np.sum(times - times.min()), 2, 2 * n - 2)
+    result = model_check(1999, model="exponential-threshold").fit(None, times).result_
+    assert result.extra_pvalue == pytest.approx(exact, abs=monte_carlo_error(exact, 1999))
+    assert "Prefer the simpler model='exponential'" in result._extra.conclusion(0.05)
+    assert result.to_dict()["extra_pvalue"] == result.extra_pvalue
+
+
+def test_a_costly_model_stops_resampling_unless_it_is_given_a_bootstrapper():
+    data = evenly(TRUTH["weibull-cure"], 60)
+    own, given = (
+        et.ModelCheck("weibull-cure", bootstrapper=bootstrapper, random_state=0).fit(None, **data)
+        for bootstrapper in (None, et.ParametricBootstrap(299))
+    )
+    assert own.result_.null_distribution.size < 100
+    assert (given.result_.null_distribution.size, given.result_.extra_pvalue) == (299, 1 / 300)
+
+
+def test_a_model_that_is_not_needed_stays_behind_the_plain_one():
+    times = evenly(stats.expon(0.025), 50)["times"]
+    models = ["exponential-threshold", "exponential"]
+    result = et.ModelComparison(models, **quick()).fit(None, times).result_
+    table = result.table
+    assert (list(table.model), result.best) == (models[::-1], "exponential")
+    assert table.aic[1] < table.aic[0]
+    assert table.note[1].startswith("not needed")
+    assert "has a lower AIC, but the data do not show that a threshold is needed" in text(result)
+
+
+def test_models_without_a_fit_or_not_identified_keep_their_rows_and_never_rank_first():
+    times, models = (
+        evenly(stats.beta(0.4, 1), 80)["times"],
+        ["weibull-threshold", "gengamma", "weibull"],
+    )
+    with pytest.warns(et.ExpTestsWarning) as caught:
+        comparison = et.ModelComparison(models, **quick(19)).fit(None, times)
+    table = (result := comparison.result_).table
+    assert (list(table.model), list(comparison.checks_)) == (models[::-1], models[:0:-1])
+    assert table.aic[1] < table.aic[0]
+    assert [note.partition(":")[0] for note in table.note] == ["", "not identified", "left out"]
+    assert "grows without end" in table.note[2]
+    assert len(caught) == 2
+    assert json.loads(json.dumps(result.to_dict()))["table"][2]["aic"] is None
+    assert pickle.loads(pickle.dumps(result)).table.equals(table)
+
+
+@allow_doubts
+@pytest.mark.parametrize(
+    ("truth", "symptom"),
+    [
+        (designs.cure(0.5, stats.weibull_min(2)), "a plateau"),
+        (stats.weibull_min(1.1, 2), "a late start"),
+        (designs.mixture(0.3, 3, 0.1, 5, 1), "a knee"),
+    ],
+)
+def test_if_the_five_are_rejected_the_summary_says_what_the_data_suggest(truth, symptom):
+    df = pd.DataFrame(evenly(truth, 200))
+    result = et.ModelComparison(**quick(39)).fit(df, "times", "events").result_
+    assert list(result.table) == ["model", "log_likelihood", "aic", "bic", "pvalue"]
+    assert f"The data suggest {symptom}" in text(result)
+    assert result._conclusion(0.05)[-1].endswith(
+        '\n    ModelComparison("all").fit(df, "times", "events")'
+    )
+
+
+@pytest.mark.integration
+@allow_doubts
+def test_the_call_that_the_summary_shows_finds_a_model_that_fits(few_band_draws):
+    df = pd.DataFrame(evenly(designs.cure(0.5, stats.weibull_min(2))))
+    code = et.ModelComparison(**quick(39)).fit(df, "times", "events").result_._conclusion(0.05)[-1]
+    comparison = eval(code.splitlines()[-1], {"ModelComparison": et.ModelComparison, "df": df})
+    result = comparison.result_
+    assert (len(result.table), result.best) == (13, "weibull-cure")
+    assert result.best in result.not_rejected()
+    assert "With a cured share the fit is better" in text(result)
+    assert comparison.plot().axes[0].get_title().startswith("Weibull cure\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", PLAIN)
+def test_the_size_of_the_test_of_the_extra_parameter(model, rng):
+    def rejects():
+        try:
+            fit = fitted(model, **designs.half_censored(rng, PLAIN[model], 100))
+        except ValueError:
+            return False
+        return extra_test(fit, et.ParametricBootstrap(19), Seed.read(rng)).pvalue <= 0.05
+
+    assert_size(np.mean([rejects() for _ in range(1600)]), 1600)
