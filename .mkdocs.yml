@@ -7,6 +7,7 @@ nav:
   - Tasks:
       - constant-rate.md
       - distribution.md
+      - further.md
       - bounds.md
       - field-data.md
       - accelerated.md

@@ -109,7 +109,8 @@ class CoxSnellAdapter(ModelEstimator):
         Parameters
         ----------
         model : fitted model
-            Of lifelines: a Weibull, log-normal or log-logistic fitter (AFT or univariate), an
+            Of lifelines: a Weibull, log-normal, log-logistic or generalised gamma fitter, with
+            covariates or without; a ``MixtureCureFitter`` on a Weibull or a log-normal; an
             ``ExponentialFitter``, a ``CoxPHFitter`` with the Breslow baseline, or a
             ``CoxTimeVaryingFitter``. Of scikit-survival: a ``CoxPHSurvivalAnalysis`` or a
             ``CoxnetSurvivalAnalysis``, alone or ending a pipeline. Of statsmodels: the results of

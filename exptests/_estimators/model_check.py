@@ -48,8 +48,8 @@ class ModelCheck(ModelEstimator):
     model, formula, strata, ties, resolution, rounding, censored_times, random_state
         As in `CoxSnellAdapter`.
     checks : str or list of str, optional
-        Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (for the
-        log-normal, log-logistic and gamma models, ``"common-shape"``), ``"form"``, ``"link"`` and
+        Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (where
+        covariates only rescale time, ``"common-shape"``), ``"form"``, ``"link"`` and
         ``"interaction"``. By default, all that apply.
     test : GoFTest or GoFSuite, optional
         The distribution check's test of the residuals. `OmnibusTest` by default.
@@ -58,7 +58,8 @@ class ModelCheck(ModelEstimator):
         normal limit. ``"auto"`` takes the limit only where it holds its level. Clusters and
         sampling weights always take normal multipliers on each cluster's score.
     bootstrapper : Bootstrapper, optional
-        By default the test's, or else 9,999 draws.
+        By default the test's, or else 9,999 draws. The further distributions are costly to refit,
+        and by default stop early, at 999 draws or fewer.
 
     Attributes
     ----------
