@@ -67,7 +67,8 @@ class CoxSnellAdapter(ModelEstimator):
         the mixture, where it is a log time ratio.
     shape_, scale_ : float
         Not for the Cox model. ``scale_`` is for covariates at 0. Other models have their own
-        parameters likewise, such as ``rate_``, ``threshold_`` or ``cured_``, and a spline ``knots_``.
+        parameters likewise, such as ``rate_``, ``threshold_`` or ``cured_``. A spline also has
+        ``knots_``.
     model_ : lifelines fitter
         Fitted to the same data when first read, starting from the estimate above. After
         `from_fitted`, the model that was given. For the Gompertz and the further distributions

@@ -18,6 +18,7 @@ from exptests._diagnosis.fit_call import Call
 from exptests._estimator import Estimator, forget_fit, record_fit
 from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import unbounded_cautions
+from exptests._lifetimes.registry import standard_name
 from exptests._messages import as_warnings, emit
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
@@ -69,7 +70,9 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         forget_fit(self)
         outcome = named_outcome(times, events, entry, counts, upper)
         with PANDAS_LOCK:
-            inputs, model = Call(self.model, X, outcome, Settings(), self.formula).fit()
+            inputs, model = Call(
+                standard_name(self.model), X, outcome, Settings(), self.formula
+            ).fit()
             emit(unbounded_cautions(model))
             return record_fit(
                 self,

@@ -78,10 +78,10 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
             _wald(model, model.log_ratios)[0],
         )
         if isinstance(model, ParametricModel) and (extra := model.distribution.extra):
+            if extra.parameter and model.estimate.at_limit[-1]:
+                errors[-1] = bounds[1:, -1] = np.nan
             if extra.parameter and model.clusters is None:
                 bounds[1:, -1] = extra_interval(model.tabulated)
-            if extra.parameter and model.estimate.at_limit[-1]:
-                errors[-1] = np.nan
         for i, link in enumerate(links.values(), start=p):
             errors[i] *= link.inverse_slope(bounds[0, i])
             bounds[:, i] = link.inverse(bounds[:, i])

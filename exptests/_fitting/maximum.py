@@ -70,15 +70,15 @@ def find_maximum(
     columns: pd.Index,
     x: Array,
     coefficients: slice,
-    regular: bool = True,
+    has_ridges: bool = False,
     cause: str | None = None,
 ) -> tuple[Array, tuple[str, ...]]:
     """Return the estimate, and the covariates whose coefficients grow without end.
 
     A rare group may have no failure. Its coefficient then has no finite estimate, but the residuals
     have a limit: 0 for that group, and for the rest those of a fit without it. Any other failure to
-    converge is an error, of which ``cause`` may say more, except that a model that is not
-    ``regular`` may have a ridge along which its own parameters are not identified.
+    converge is an error, of which ``cause`` may say more, unless the distribution
+    ``has_ridges`` along which its own parameters are not identified.
     """
     (last,), (converged,) = solve(False)
     if converged:
@@ -87,7 +87,7 @@ def find_maximum(
     low, high = x.min(axis=0), x.max(axis=0)
     growing = np.abs(last - limit)[coefficients] * (high - low) > 0.01
     marks_a_group = (np.isclose(x, low) | np.isclose(x, high)).all(axis=0)
-    if converged and (growing.any() or not regular) and marks_a_group[growing].all():
+    if converged and (growing.any() or has_ridges) and marks_a_group[growing].all():
         return limit, tuple(columns[growing])
     start, sizes = (
         f"The {name} model has no finite maximum-likelihood fit to these data",

@@ -86,6 +86,11 @@ class GeneralisedGamma(OnLogTime):
         ]
 
     def not_identified(self, evidence: Evidence, slope: float, q: float) -> str | None:
+        if not evidence.errors[1] < LARGEST_Q:
+            return (
+                "the likelihood is flat in Q, as when the data end before most units fail. Use a "
+                "model with two parameters, or model='spline-1'"
+            )
         if abs(q) < LARGEST_Q:
             return None
         end, other = ("start", "weibull-threshold") if q < 0 else ("end", "spline-1")

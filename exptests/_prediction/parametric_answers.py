@@ -10,7 +10,7 @@ from exptests._prediction.choice_of_method import OVERHEAD, choose_methods
 from exptests._prediction.profile import Profile
 from exptests._prediction.quantities import Quantity
 from exptests._prediction.questions import Questions
-from exptests._prediction.request import LIKELIHOOD, WALD, Confidence
+from exptests._prediction.request import BOOTSTRAP, LIKELIHOOD, WALD, Confidence
 from exptests._prediction.resampled import resampled_bounds
 from exptests._prediction.wald import at_estimate, estimated_values, wald_bounds
 from exptests._types import Array
@@ -70,8 +70,8 @@ def _approximate(model: ParametricModel) -> Messages:
     case = own.rough_bounds(*model.estimate.theta[1 + model.columns.size :])
     if case is not None and failures < _ENOUGH_IF_ROUGH:
         texts.append(
-            f"With under {_ENOUGH_IF_ROUGH} failures the bounds of {case} are approximate: at 50, a "
-            "one-sided 95% bound may miss 10% of the time."
+            f"With under {_ENOUGH_IF_ROUGH} failures the bounds of {case} are approximate: at 50, "
+            "a one-sided 95% bound may miss 10% of the time."
         )
     elif own.plain is not None and _FEWEST_MEASURED <= failures < _FEWEST_IF_EXTENDED:
         texts.append(
@@ -87,6 +87,20 @@ def _approximate(model: ParametricModel) -> Messages:
                 "that moment, give it as the survivors' time."
             )
     return calibration_warnings(*texts)
+
+
+def _blind_to_a_limit(model: ParametricModel, methods: Array) -> Messages:
+    """Warn of bounds that do not allow for an estimate at the edge of its range."""
+    own = model.distribution
+    if own.extra is None or own.plain is None:
+        return ()
+    biased = own.plain.memoryless and (methods != BOOTSTRAP).any()
+    held = model.estimate.at_limit[-1] and (methods == WALD).any()
+    return calibration_warnings(
+        f"These bounds do not allow fully for the error in {own.extra.noun} at the edge of its "
+        "range, and a lower one may miss a quarter of the time or more. Only resampled bounds do: "
+        "for independent units, pass method='bootstrap'."
+    ) * bool(biased or held)
 
 
 def _extrapolation(model: ParametricModel, questions: Questions) -> Messages:
@@ -137,4 +151,5 @@ def parametric_answers(
             "or for mean_life with horizon=."
         )
     messages += _approximate(model) * (wanted.method == "auto") + _extrapolation(model, questions)
+    messages += _blind_to_a_limit(model, methods)
     return Answers(values, tuple(map(str, np.unique(methods))), messages)

@@ -40,6 +40,7 @@ def test_the_spelling_of_a_name_is_free(given, name, rng):
 
 
 @pytest.mark.integration
+@pytest.mark.filterwarnings("ignore:These bounds do not allow")
 @pytest.mark.parametrize("model", TRUTH)
 def test_each_takes_rounding_and_covariates_and_is_plotted(model, few_band_draws, rng):
     data, step = designs.with_covariates(rng, model, 200), 0.05
@@ -58,6 +59,14 @@ def test_with_clusters_the_distribution_is_still_checked_but_not_the_extra(model
     data = designs.complete(rng, TRUTH[model], 200)
     result = model_check(model=model).fit(None, **data, groups=np.arange(200) // 2).result_
     assert (list(result.table.check), result.extra_pvalue) == (["distribution"], None)
+
+
+def test_with_clusters_a_threshold_at_the_first_failure_is_not_passed_off_as_known(rng):
+    check = model_check(model="exponential-threshold")
+    check.fit(None, 1 + rng.exponential(size=600), groups=np.arange(600) // 2)
+    assert check.result_.estimates.loc[1, ["standard_error", "lower", "upper"]].isna().all()
+    with pytest.warns(et.CalibrationWarning, match="edge of its range"):
+        check.quantile(0.01)
 
 
 def test_a_first_failure_on_the_threshold_does_not_decide_the_check():

@@ -207,6 +207,15 @@ def test_a_fit_that_is_not_identified_says_why(model, truth, end, reason):
     assert any("not identified" in own.text and own.category for own in fit.messages)
 
 
+def test_a_generalised_gamma_on_a_flat_ridge_is_fitted_and_says_so():
+    """Up to its sharp end, the limit for a large Q is a power law, as these data are."""
+    edges = np.arange(9.0)
+    counts = np.append(np.diff(edges**2), 200)
+    fit = fitted("gengamma", times=edges, upper=np.append(edges[1:], np.inf), counts=counts)
+    assert fit.log_likelihood == pytest.approx(counts @ np.log(counts / counts.sum()), abs=1e-4)
+    assert "flat in Q" in why_not_identified(fit)
+
+
 def test_a_spline_whose_hazard_would_be_negative_is_refused(rng):
     times = rng.permutation(np.r_[rng.uniform(1, 1.1, 50), rng.uniform(100, 110, 50)])
     with pytest.raises(ValueError, match=r"hazard is positive at every age.*weibull-mixture"):

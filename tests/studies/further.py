@@ -131,7 +131,7 @@ def _rejections(rng, model, draw, count, n_resamples=19, **settings):
 
 def _size(rng, model, recording, n, scale):
     draw = partial(RECORDINGS[recording], truth=TRUTH[model], n=n)
-    return _rejections(rng, model, draw, int(600 * scale))
+    return _rejections(rng, model, draw, int(1000 * scale))
 
 
 def _judged(title, found):
@@ -192,7 +192,7 @@ def _extra(rng, model, recording, n, is_needed, scale):
         found = extra_test(fitted(model, **data), et.ParametricBootstrap(19), Seed.read(rng))
         return found.pvalue <= 0.05
 
-    found, refused = _each(count := int((100 if is_needed else 500) * scale), job)
+    found, refused = _each(count := int((100 if is_needed else 600) * scale), job)
     return found.sum() / count, refused, count
 
 

@@ -191,7 +191,7 @@ class ParametricLikelihood:
         own, search = self.distribution, self.search(terms)
         model = own.name, covariates.columns, covariates.x, self._coefficients
         solve = partial(self._solve, search, own.has_local_maxima and not nearest)
-        theta, unbounded = find_maximum(solve, *model, own.regular, own.no_fit)
+        theta, unbounded = find_maximum(solve, *model, own.has_local_maxima, own.no_fit)
         with np.errstate(all="ignore"):
             information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
             if not self.fixed:
