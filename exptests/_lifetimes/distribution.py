@@ -189,8 +189,8 @@ class LifetimeDistribution(ABC):
         """Say what it means that a fit is at one of the limits, if that needs saying."""
         return None
 
-    def rough_bounds(self, *ancillary: Any) -> str | None:
-        """Name the case, if this fit is one in which bounds need many failures to hold."""
+    def rough_bounds(self, n_failures: int, gain: float, *ancillary: Any) -> str | None:
+        """Warn if bounds miss too often. ``gain`` is the log-likelihood over the plain fit's."""
         return None
 
     def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:

@@ -17,6 +17,8 @@ from exptests._numerics.roots import solve_each
 from exptests._types import Array
 
 _LARGEST_LOGIT = 20.0
+# A gain in log-likelihood over one population that no chance cluster of failures can match.
+_CLEAR_GAIN = 10.0
 # Past this z a population has no unit left, and its derivatives would overflow.
 _LAST_Z = 200.0
 # Standard errors past which the data say nothing: of the logit of the share, and of a log ratio.
@@ -59,8 +61,14 @@ class Mixture(OnLogTime):
             "in a single cell, or none. Try model='weibull-cure', or model='spline-1'"
         )
 
-    def rough_bounds(self, *ancillary: float) -> str:
-        return "a mixture whose populations overlap"
+    def rough_bounds(self, n_failures: int, gain: float, *ancillary: float) -> str | None:
+        if gain >= _CLEAR_GAIN:
+            return None
+        return (
+            "The data hardly separate the two populations, so the mixture's bounds are "
+            "approximate: a one-sided 95% bound may miss 13% of the time. Compare them with "
+            "those of model='spline-1'."
+        )
 
     def at_limit(self, *ancillary: float) -> str | None:
         if 1 / LARGEST_RATIO < ancillary[2] < LARGEST_RATIO:

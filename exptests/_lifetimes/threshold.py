@@ -27,6 +27,8 @@ from exptests._types import Array
 
 # The nearest that a Weibull threshold comes to the first failure, in units of about the mean life.
 _NEAREST = 1e-7
+# From so many failures, bounds hold their level even with a shape near 1.
+_ENOUGH_FAILURES = 200
 
 
 @dataclass(frozen=True)
@@ -149,8 +151,13 @@ class WeibullThreshold(Threshold):
         least, most = -1 / self._birth, (1 - _NEAREST) / np.maximum(-first_failure, 1e-3)
         return [(-np.inf, np.inf), (least, np.maximum(least, most))]
 
-    def rough_bounds(self, slope: float, bend: float) -> str | None:
-        return "a threshold with a shape under 2" if slope < 2 * bend else None
+    def rough_bounds(self, n_failures: int, gain: float, slope: float, bend: float) -> str | None:
+        if slope >= 2 * bend or n_failures >= _ENOUGH_FAILURES:
+            return None
+        return (
+            f"With a shape under 2 and under {_ENOUGH_FAILURES} failures, the bounds of a "
+            "threshold model are approximate: a one-sided 95% bound may miss 10% of the time."
+        )
 
     def admits(self, first_failure: Array, slope: Any, bend: Any) -> Array:
         return np.asarray(bend < self.limits(first_failure)[1][1])[:, 0]

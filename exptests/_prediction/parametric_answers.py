@@ -3,6 +3,7 @@
 import numpy as np
 
 from exptests._calibration.simulation import batch_sizes
+from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._messages import Messages, as_warnings, calibration_warnings
 from exptests._prediction.answers import Answers, age_in_words
@@ -18,8 +19,8 @@ from exptests._work.seeds import Seed
 
 _SMALLEST_TAIL = 1e-4
 _FEWEST_MEASURED, _MOST_IN_LAST_CELL = 5, 0.1
-# The same for a distribution that extends another, and for the cases in which those do worst.
-_FEWEST_IF_EXTENDED, _ENOUGH_IF_ROUGH = 50, 200
+# The fewest failures that were measured for a distribution that extends another.
+_FEWEST_IF_EXTENDED = 50
 # An age is far past the data at so many times the oldest.
 _FAR = 2.0
 # The share of a cumulative hazard that may lie before the first entry without a warning.
@@ -58,6 +59,16 @@ def _some_may_never_fail(model: ParametricModel, questions: Questions, critical:
     return bool(ends.size and ((hazard.bound > 0) & (hazard.bound < np.inf)).any())
 
 
+def _rough_bounds(model: ParametricModel) -> str | None:
+    if (own := model.distribution).regular:
+        return None
+    fit, theta = model.tabulated, model.estimate.theta
+    search = fit.at_estimate.search(LikelihoodTerms.of(fit.fitted.batch, own.time_scale))
+    highest = search.objective(theta[None], np.zeros(1, np.intp))[0][0]
+    gain = highest - fit.at_estimate.plain_fits(search)[2][0]
+    return own.rough_bounds(model.record.n_failures, gain, *theta[1 + model.columns.size :])
+
+
 def _approximate(model: ParametricModel) -> Messages:
     """Warn where even resampled bounds may not hold their level."""
     texts, failures = [], model.record.n_failures
@@ -67,12 +78,8 @@ def _approximate(model: ParametricModel) -> Messages:
             f"hold from {_FEWEST_MEASURED}."
         )
     own = model.distribution
-    case = own.rough_bounds(*model.estimate.theta[1 + model.columns.size :])
-    if case is not None and failures < _ENOUGH_IF_ROUGH:
-        texts.append(
-            f"With under {_ENOUGH_IF_ROUGH} failures the bounds of {case} are approximate: at 50, "
-            "a one-sided 95% bound may miss 10% of the time."
-        )
+    if (rough := _rough_bounds(model)) is not None:
+        texts.append(rough)
     elif own.plain is not None and _FEWEST_MEASURED <= failures < _FEWEST_IF_EXTENDED:
         texts.append(
             f"With only {failures} failures the bounds of the {own.name} model are approximate: "

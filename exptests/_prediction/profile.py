@@ -22,6 +22,7 @@ from exptests._types import Array
 _TOLERANCE, _FAR_FROM_MARK = 1e-3, 0.05
 # The longest first step of a search, on a quantity's logarithmic scale.
 _LONGEST_STEP = 1.0
+_MOST_RIVALS = 5
 
 
 def constrained_fits(
@@ -78,10 +79,12 @@ class Profile:
         self.questions, self.fit = questions, (fit := model.tabulated)
         self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
         terms = LikelihoodTerms.of(fit.fitted.batch, model.distribution.time_scale)
-        self._limits, self._regular = (
-            fit.at_estimate.search(terms).limits,
-            model.distribution.regular,
-        )
+        search = fit.at_estimate.search(terms)
+        self._limits, self._regular = search.limits, model.distribution.regular
+        # Away from the estimate, the profile may pass over to another local maximum.
+        self._rivals = np.empty((0, model.estimate.theta.size))
+        if not self._regular:
+            self._rivals = search.rivals(fit.at_estimate.plain_fits(search)[0])[:_MOST_RIVALS]
         self.theta = at_estimate(model, questions)
         self._estimates = estimated_values(model, questions)
         self._highest = self._likelihood(self.theta[:1])[0][0]
@@ -115,15 +118,24 @@ class Profile:
         onward, back = np.split(np.nan_to_num(self._likelihood(starts)[0], nan=-np.inf), 2)
         return np.where((onward > back)[:, None], *np.split(starts, 2))
 
-    def move_to(self, values: Array, rows: Array) -> Array:
-        """Return the signed roots of these questions at these values; NaN where no fit is found."""
+    def _fits(self, values: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the best of the `constrained_fits` from the last one, and from each rival."""
+        starts = np.vstack([self._starts(values, rows), np.repeat(self._rivals, rows.size, axis=0)])
+        each = np.resize(rows, len(starts))
         theta, converged, highest = constrained_fits(
             lambda theta, _: self._likelihood(theta),
-            self.questions.part(rows),
-            values,
-            self._starts(values, rows),
-            self._limits and self._limits.part(0 * rows),
+            self.questions.part(each),
+            np.resize(values, len(starts)),
+            starts,
+            self._limits and self._limits.part(0 * each),
         )
+        winners = np.where(converged, highest, -np.inf).reshape(-1, rows.size).argmax(axis=0)
+        best = winners * rows.size + np.arange(rows.size)
+        return theta[best], converged[best], highest[best]
+
+    def move_to(self, values: Array, rows: Array) -> Array:
+        """Return the signed roots of these questions at these values; NaN where no fit is found."""
+        theta, converged, highest = self._fits(values, rows)
         roots = signed_roots(self._estimates[rows], values, self._highest - highest)
         steps = values - self.values[rows]
         moved, reached = converged & (steps != 0), rows[converged]

@@ -60,14 +60,28 @@ def test_the_likelihood_ratio_at_a_bound_is_the_chi_square_quantile(model, age, 
     ("model", "truth", "n", "words"),
     [
         ("weibull-threshold", stats.weibull_min(1.5, 0.5), 150, "a shape under 2"),
-        ("weibull-mixture", TRUTH["weibull-mixture"], 100, "populations overlap"),
+        ("weibull-mixture", designs.mixture(0.4, 2, 0.45, 4, 1), 60, "hardly separate"),
         ("weibull-cure", TRUTH["weibull-cure"], 40, "known to hold from 50"),
     ],
 )
 def test_bounds_that_are_only_approximate_say_so(model, truth, n, words, rng):
-    few, many = (fitted(model, **designs.complete(rng, truth, size)) for size in (n, 400))
+    few, many = (fitted(model, **designs.complete(rng, truth, size)) for size in (n, 3000))
     assert words in _approximate(few)[0].text
     assert not _approximate(many)
+
+
+def test_a_mixtures_profile_passes_over_to_another_local_maximum(monkeypatch):
+    """Where the populations overlap, a fit may be a chance cluster, whose profile is narrow."""
+
+    def widths():
+        rng, truth = np.random.default_rng(0), designs.mixture(0.4, 2, 0.45, 4, 1)
+        fits = (fitted("weibull-mixture", **designs.complete(rng, truth, 60)) for _ in range(3))
+        return np.array([np.ptp(answer(f, Quantile, 0.5, "likelihood").values) for f in fits])
+
+    with_rivals = widths()
+    monkeypatch.setattr("exptests._prediction.profile._MOST_RIVALS", 0)
+    gains = with_rivals - widths()
+    assert (gains.min() > -1e-3, gains.max() > 5e-3) == (True, True)
 
 
 def test_a_share_that_never_fails_has_no_quantile_but_may_have_a_lower_bound(rng):

@@ -1,6 +1,6 @@
 """The generalised gamma, the splines, and the threshold, cure and mixture models.
 
-python -m tests.studies.further [search size harder power extra bounds] [--scale 0.1]
+python -m tests.studies.further [search size harder power extra large bounds] [--scale 0.1]
 """
 
 import itertools
@@ -36,6 +36,7 @@ HARDER_TRUTH = {
     "weibull-cure, 3% cured": designs.cure(0.03, designs.WEIBULL),
     "gengamma, Q = 2": designs.generalised_gamma(0, 0.5, 2),
 }
+ROUGH = ("weibull-threshold, shape 1.3", 50), ("weibull-mixture, overlapping", 200)
 EVERY_TRUTH = TRUTH | HARDER_TRUTH
 # What each model is given in order to measure its check's power.
 KNEE = designs.mixture(0.25, 3, 0.3, 5, 1)
@@ -205,6 +206,13 @@ def extra(scale):
     _table("Its power, %", rejections([100], True), lambda v: _cell(*v[:2]))
 
 
+def large(scale):
+    """The resamples of so large a study are thinned."""
+    keys = [(model, "50% censored", 10_000, False, scale / 3) for model in PLAIN]
+    found = {(*key[:3], scale): value for key, value in run(_extra, keys).items()}
+    _judged("Size of that test in a large sample", found)
+
+
 def _bounds(rng, case, recording, n_failures, scale):
     """Return the misses of the B10 and the median life, and each parameter's coverage.
 
@@ -239,7 +247,7 @@ def bounds(scale):
     rows, names = [], ("B10", "Median", "B10, likelihood", "Median, likelihood")
     for (*key, _), (found, refused) in run(_bounds, [(*key, scale) for key in keys]).items():
         # These are known to miss more often, and the result says so.
-        for share in () if key[0] in list(HARDER_TRUTH)[:2] and key[2] < 200 else found[:4]:
+        for share in () if (key[0], key[2]) in ROUGH else found[:4]:
             judge(f"bounds, {key}", share, 300 * scale - refused, 0.025, 0.08)
         row = dict(zip(("Model", "Data", "Failures"), key, strict=True), Refused=refused)
         row |= dict(zip(names, map(pair, found[:8].reshape(4, 2)), strict=True))
@@ -248,5 +256,5 @@ def bounds(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, search, size, harder, power, extra, bounds)
+    main(__doc__, search, size, harder, power, extra, large, bounds)
     sys.exit("\n".join(MISSES) or None)

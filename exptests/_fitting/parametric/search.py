@@ -21,6 +21,8 @@ from exptests._types import Array
 
 # Of many starts, each takes so many steps, and then so many of the highest go on to their maxima.
 _TRIAL_STEPS, _FINALISTS = 7, 3
+# In log-likelihood: a maximum that is lower by more has no part in a confidence interval.
+_RIVAL_DROP = 6.0
 # A move that is sure to cross a kink at which a search has ended.
 _NUDGE = 1e-7
 
@@ -121,6 +123,15 @@ class Search:
         moved = stacked(replace(plain, working=(theta[:, :1] + 1, *ancillary))) if p > 1 else starts
         coefficients = (moved - starts)[..., :1] * theta[:, 1:p]
         return np.concatenate([starts[..., :1], coefficients, starts[..., 1:]], axis=2)
+
+    def rivals(self, plain: Array) -> Array:
+        """Return one sample's other local maxima that are nearly as high, the highest first."""
+        with np.errstate(all="ignore"):
+            tried = [self.climb(own, to_limit=True) for own in self._starts(plain)]
+        theta, found, values = map(np.concatenate, zip(*tried, strict=True))
+        drops = np.max(values, where=found, initial=-np.inf) - values[found]
+        drops, first = np.unique(drops.round(2), return_index=True)
+        return np.asarray(theta[found][first[(drops > 0) & (drops < _RIVAL_DROP)]])
 
     def best(self, plain: Array, to_limit: bool) -> tuple[Array, Array, Array]:
         """Return what `climb` does, for the highest maximum that the starts lead to."""
