@@ -117,7 +117,8 @@ def test_a_bound_at_other_covariates_is_the_profile_of_the_shifted_fit():
     assert_allclose(2 * (shifted.log_likelihood - held), Z**2, atol=1e-3)
 
 
-@pytest.mark.parametrize("model", DISTRIBUTIONS)
+# On one population a mixture has many maxima, and two searches need not follow the same ones.
+@pytest.mark.parametrize("model", sorted({*DISTRIBUTIONS} - {"weibull-mixture"}))
 def test_a_bound_on_survival_is_the_same_curve_read_the_other_way(model):
     fit = sample(designs.accelerated(45, 30), model)
     lower, upper = answer(fit, Quantile, 0.2, "likelihood", [5.0]).values[0, 1:]
