@@ -18,7 +18,6 @@ from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
-from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._lifetimes.registry import name_of
 from exptests._prediction.replications import Replications, replications
@@ -47,9 +46,9 @@ def _likelihood_ratios(
     likelihood: ParametricLikelihood, batch: GroupedBatch
 ) -> tuple[Array, Array]:
     """Return twice the gain over the plain fit, and that fit. With no maximum there is no gain."""
-    search = likelihood.search(LikelihoodTerms.of(batch, likelihood.distribution.time_scale))
-    plain, fitted, lower = likelihood.plain_fits(search)
-    theta, _, higher = search.best(plain, to_limit=True)
+    search = likelihood.search(batch)
+    plain, fitted, lower = search.plain_fit
+    theta, _, higher = search.best(to_limit=True)
     gains = np.where(search.admits(theta) & (higher > lower + _NO_GAIN), higher - lower, 0.0)
     return np.where(fitted, 2 * gains, np.nan), plain
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,7 +17,7 @@ from exptests._diagnosis.symptoms import suggestion
 from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
 from exptests._estimators.model_estimator import TakesCovariates, call_of
-from exptests._estimators.ranking import LEVEL, extras_of, ranking
+from exptests._estimators.ranking import LEVEL, extras_of, log_likelihoods, ranking
 from exptests._lifetimes.registry import (
     COMMON_DISTRIBUTIONS,
     DISTRIBUTIONS,
@@ -187,8 +188,9 @@ def _result(
     checks: dict[str, ModelCheck], errors: dict[str, ValueError], left_out: list[str]
 ) -> ModelComparisonResult:
     fits, results = list(map(fit_of, checks.values())), [c.result_ for c in checks.values()]
+    values, record = np.array(log_likelihoods(fits)), fits[0].record
     with PANDAS_LOCK:
-        table, record = ranking(checks, errors), fits[0].record
+        table = ranking(checks, values, errors)
         best = checks[table.model[0]].result_
     notes, warnings = (
         _by_model({result.model: getattr(result, kind) for result in results})

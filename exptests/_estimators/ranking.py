@@ -9,6 +9,7 @@ from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._results.comparison_result import LEFT_OUT, NOT_IDENTIFIED, NOT_NEEDED
 from exptests._results.extra_result import ExtraResult
+from exptests._types import Array
 
 LEVEL = 0.05
 
@@ -18,7 +19,7 @@ def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
     return {name: extra for name, extra in found.items() if extra is not None}
 
 
-def _log_likelihoods(fits: list[FittedModel]) -> list[float]:
+def log_likelihoods(fits: list[FittedModel]) -> list[float]:
     own = [fit.log_likelihood for fit in fits]
     if (best := fits[int(np.argmax(own))].grouped) is None:
         return own
@@ -33,9 +34,8 @@ def _log_likelihoods(fits: list[FittedModel]) -> list[float]:
     return list(np.where(np.isfinite(common), common, own))
 
 
-def _criteria(checks: dict[str, ModelCheck]) -> pd.DataFrame:
+def _criteria(checks: dict[str, ModelCheck], values: Array) -> pd.DataFrame:
     fits = list(map(fit_of, checks.values()))
-    values = np.array(_log_likelihoods(fits))
     sizes = np.array([fit.estimate.theta.size for fit in fits])
     columns = {
         "log_likelihood": values,
@@ -46,13 +46,15 @@ def _criteria(checks: dict[str, ModelCheck]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=list(checks))
 
 
-def ranking(checks: dict[str, ModelCheck], errors: dict[str, ValueError]) -> pd.DataFrame:
-    """Order the models by AIC, with two exceptions.
+def ranking(
+    checks: dict[str, ModelCheck], values: Array, errors: dict[str, ValueError]
+) -> pd.DataFrame:
+    """Order the models, whose log-likelihoods are ``values``, by AIC, with two exceptions.
 
     One that is not needed stays behind its plain distribution. One that is not identified comes
     after all that are.
     """
-    table, extras = _criteria(checks), extras_of(checks)
+    table, extras = _criteria(checks, values), extras_of(checks)
     notes, places = {}, {name: (False, table.aic[name], False) for name in checks}
     for name, check in checks.items():
         if (reason := why_not_identified(fit_of(check))) is not None:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from exptests._calibration.simulation import batch_sizes
-from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._messages import Messages, as_warnings, calibration_warnings
 from exptests._prediction.answers import Answers, age_in_words
@@ -63,9 +62,9 @@ def _rough_bounds(model: ParametricModel) -> str | None:
     if (own := model.distribution).regular:
         return None
     fit, theta = model.tabulated, model.estimate.theta
-    search = fit.at_estimate.search(LikelihoodTerms.of(fit.fitted.batch, own.time_scale))
+    search = fit.at_estimate.search(fit.fitted.batch)
     highest = search.objective(theta[None], np.zeros(1, np.intp))[0][0]
-    gain = highest - fit.at_estimate.plain_fits(search)[2][0]
+    gain = highest - search.plain_fit[2][0]
     return own.rough_bounds(model.record.n_failures, gain, *theta[1 + model.columns.size :])
 
 
@@ -157,6 +156,7 @@ def parametric_answers(
             "fail, or fail very late, as in a group with no failure. Ask for survival at an age, "
             "or for mean_life with horizon=."
         )
-    messages += _approximate(model) * (wanted.method == "auto") + _extrapolation(model, questions)
-    messages += _blind_to_a_limit(model, methods)
+    if wanted.method == "auto":
+        messages += _approximate(model)
+    messages += _extrapolation(model, questions) + _blind_to_a_limit(model, methods)
     return Answers(values, tuple(map(str, np.unique(methods))), messages)

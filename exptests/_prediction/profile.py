@@ -6,7 +6,6 @@ best one that has that value. It is about standard normal at the true value.
 
 import numpy as np
 
-from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._numerics.limits import Limits
 from exptests._numerics.newton import Objective, ascend
@@ -78,13 +77,12 @@ class Profile:
     def __init__(self, model: ParametricModel, questions: Questions) -> None:
         self.questions, self.fit = questions, (fit := model.tabulated)
         self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
-        terms = LikelihoodTerms.of(fit.fitted.batch, model.distribution.time_scale)
-        search = fit.at_estimate.search(terms)
+        search = fit.at_estimate.search(fit.fitted.batch)
         self._limits, self._regular = search.limits, model.distribution.regular
         # Away from the estimate, the profile may pass over to another local maximum.
         self._rivals = np.empty((0, model.estimate.theta.size))
         if not self._regular:
-            self._rivals = search.rivals(fit.at_estimate.plain_fits(search)[0])[:_MOST_RIVALS]
+            self._rivals = search.rivals()[:_MOST_RIVALS]
         self.theta = at_estimate(model, questions)
         self._estimates = estimated_values(model, questions)
         self._highest = self._likelihood(self.theta[:1])[0][0]

@@ -12,7 +12,6 @@ from exptests._calibration.simulation import Simulation
 from exptests._data.censoring_transforms import AS_DRAWN
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
-from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._prediction.profile import Profile, constrained_fits, signed_roots
 from exptests._prediction.questions import Questions
@@ -51,8 +50,7 @@ class _SignedRoots(Source):
         found, likelihood = np.zeros((size, 3)), self.study.likelihood
         batch = self.study.draw(size, rng)
         if (rows := np.flatnonzero(self.study.would_be_fitted(batch))).size:
-            terms = LikelihoodTerms.of(batch, likelihood.distribution.time_scale).part(rows)
-            search, questions = likelihood.search(terms), self.question.part(0 * rows)
+            search, questions = likelihood.search(batch, rows), self.question.part(0 * rows)
             values, starts = np.full(rows.size, self.value), np.tile(self.theta, (rows.size, 1))
             held, _, lower = constrained_fits(
                 search.objective, questions, values, starts, search.limits

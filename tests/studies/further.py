@@ -15,7 +15,6 @@ from scipy import stats
 import exptests as et
 from exptests._diagnosis.extra_test import extra_test
 from exptests._fitting.estimates import summarise
-from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._messages import warnings_suppressed
 from exptests._prediction.profile import Profile
 from exptests._prediction.quantities import Quantile
@@ -83,11 +82,10 @@ def shortfall(rng, model, n_starts=50):
     """How far the best of many random starts gets above the fit."""
     fit, n_linear = model.tabulated, 1 + model.columns.size
     likelihood, own = fit.at_estimate, model.distribution
-    terms = LikelihoodTerms.of(fit.fitted.batch, own.time_scale).part(np.zeros(n_starts, int))
-    search = likelihood.search(terms)
+    search = likelihood.search(fit.fitted.batch, np.zeros(n_starts, int))
     starts = np.tile(likelihood.first_guess, (n_starts, 1))
     if own.has_local_maxima:
-        starts = likelihood.plain_fits(search)[0]
+        starts = search.plain_fit[0].copy()
     starts[:, 0] += rng.normal(size=n_starts)
     low, high, last = search.limits.low[:, -1], search.limits.high[:, -1], starts.shape[1] - 1
     if last > n_linear:

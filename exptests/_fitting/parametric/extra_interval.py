@@ -7,7 +7,6 @@ import numpy as np
 from scipy import optimize, special
 
 from exptests._fitting.grouped.grouped_fit import GroupedFit
-from exptests._fitting.parametric.likelihood_terms import LikelihoodTerms
 from exptests._numerics.newton import ascend
 
 # The drop in log-likelihood at a 95% bound. If the estimate is the first failure itself, twice the
@@ -19,9 +18,7 @@ _MOST_STEPS = 16
 def extra_interval(fit: GroupedFit) -> tuple[float, float]:
     """Return the 95% bounds of the last named parameter, on its link's scale."""
     likelihood, theta = fit.at_estimate, fit.estimate.theta[None]
-    search = likelihood.search(
-        LikelihoodTerms.of(fit.fitted.batch, fit.hazard.distribution.time_scale)
-    )
+    search = likelihood.search(fit.fitted.batch)
     limits = search.limits
     assert limits is not None
     estimate, low, high = theta[0, -1], limits.low[0, -1], limits.high[0, -1]

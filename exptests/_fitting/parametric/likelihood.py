@@ -137,12 +137,12 @@ class ParametricLikelihood:
         objective = self.objective(terms)
         return lambda theta: objective(theta, np.zeros(len(theta), np.intp))
 
-    def search(self, terms: LikelihoodTerms) -> Search:
-        return Search(self.distribution, self.covariates.x, terms, self.objective(terms))
-
-    def plain_fits(self, search: Search) -> tuple[Array, Array, Array]:
-        """Fit the plain distribution that this one extends, in this one's working parameters."""
-        return search.plain_fit(self.start if self.first_guess is None else self.first_guess)
+    def search(self, batch: Batch, samples: Array | None = None) -> Search:
+        """Set up the search for the maxima of a batch, or of some of its samples."""
+        terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
+        terms = terms if samples is None else terms.part(samples)
+        own, x = self.distribution, self.covariates.x
+        return Search(own, x, terms, self.objective(terms), self.first_guess)
 
     def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
         """Return which working parameters are free, and the map from those to all of them."""
@@ -171,7 +171,7 @@ class ParametricLikelihood:
         objective, starts = search.objective, np.tile(self.start, (len(search.terms.u), 1))
         if not self.fixed:
             if widely:
-                return search.best(self.plain_fits(search)[0], to_limit)[:2]
+                return search.best(to_limit)[:2]
             return search.climb(starts, to_limit)[:2]
         free, complete = self._constraint()
         some, converged = starts[:, free], np.ones(len(starts), bool)
@@ -187,8 +187,7 @@ class ParametricLikelihood:
 
         If there may be several, take the highest, or else the one ``nearest`` to the start.
         """
-        terms, covariates = LikelihoodTerms.of(batch, self.distribution.time_scale), self.covariates
-        own, search = self.distribution, self.search(terms)
+        own, covariates, search = self.distribution, self.covariates, self.search(batch)
         model = own.name, covariates.columns, covariates.x, self._coefficients
         solve = partial(self._solve, search, own.has_local_maxima and not nearest)
         theta, unbounded = find_maximum(solve, *model, own.has_local_maxima, own.no_fit)
@@ -203,10 +202,9 @@ class ParametricLikelihood:
 
     def refit(self, batch: Batch) -> Hazard:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
-        terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
         # A regular model's resamples have their maximum near the estimate that they are drawn from.
         widely = not self.distribution.regular
-        theta, converged = self._solve(self.search(terms), widely, to_limit=True)
+        theta, converged = self._solve(self.search(batch), widely, to_limit=True)
         if isinstance(batch, GroupedBatch):
             converged &= batch.failed.counts.any(axis=1)
         return self.hazard(np.where(converged[:, None], theta, np.nan))

@@ -35,6 +35,7 @@ class Search:
     x: Array
     terms: LikelihoodTerms
     objective: Objective
+    first_guess: Array | None
 
     @property
     def _n_linear(self) -> int:
@@ -91,17 +92,20 @@ class Search:
         )
         return theta, found & self.admits(theta), value
 
-    def plain_fit(self, start: Array) -> tuple[Array, Array, Array]:
-        """Climb with the further parameters held at the start, which is the plain distribution."""
+    @cached_property
+    def plain_fit(self) -> tuple[Array, Array, Array]:
+        """The climb with the further parameters held at the first guess: the plain distribution."""
+        start = self.first_guess
+        assert start is not None
         assert self.limits is not None
         assert self.distribution.plain is not None
         first = self.x.shape[1] + len(self.distribution.plain.parameters)
         starts = np.tile(start, (len(self.terms.u), 1))
         return ascend(self.objective, starts, False, True, self.limits.holding(first, start))
 
-    def _starts(self, theta: Array) -> Array:
+    def _starts(self) -> Array:
         """Return the distribution's starts, shape (n_starts, n_samples, n_parameters)."""
-        p, cells = self._n_linear, self.terms.failures
+        p, cells, theta = self._n_linear, self.terms.failures, self.plain_fit[0]
         predictor, ancillary = theta[:, :1], tuple(theta[:, p:].T[..., None])
         if p > 1:
             predictor = predictor + product(theta[:, 1:p], self.x.T)
@@ -124,19 +128,19 @@ class Search:
         coefficients = (moved - starts)[..., :1] * theta[:, 1:p]
         return np.concatenate([starts[..., :1], coefficients, starts[..., 1:]], axis=2)
 
-    def rivals(self, plain: Array) -> Array:
+    def rivals(self) -> Array:
         """Return one sample's other local maxima that are nearly as high, the highest first."""
         with np.errstate(all="ignore"):
-            tried = [self.climb(own, to_limit=True) for own in self._starts(plain)]
+            tried = [self.climb(own, to_limit=True) for own in self._starts()]
         theta, found, values = map(np.concatenate, zip(*tried, strict=True))
         drops = np.max(values, where=found, initial=-np.inf) - values[found]
         drops, first = np.unique(drops.round(2), return_index=True)
         return np.asarray(theta[found][first[(drops > 0) & (drops < _RIVAL_DROP)]])
 
-    def best(self, plain: Array, to_limit: bool) -> tuple[Array, Array, Array]:
+    def best(self, to_limit: bool) -> tuple[Array, Array, Array]:
         """Return what `climb` does, for the highest maximum that the starts lead to."""
         with np.errstate(all="ignore"):
-            starts = self._starts(plain)
+            starts = self._starts()
         if len(starts) > _FINALISTS + 1:
             tried = [
                 ascend(self.objective, own, False, True, self.limits, _TRIAL_STEPS)
@@ -150,7 +154,7 @@ class Search:
         theta, found, values = map(np.array, zip(*tried, strict=True))
         # A climb that was cut short while it still rose has a second turn, if it is the highest.
         admitted = np.array([self.admits(own) for own in theta])
-        winner = np.where(admitted, values, -np.inf).argmax(axis=0), np.arange(len(plain))
+        winner = np.where(admitted, values, -np.inf).argmax(axis=0), np.arange(len(self.terms.u))
         if to_limit and (found | ~admitted)[winner].all():
             return theta[winner], found[winner], values[winner]
         return self.climb(theta[winner], to_limit)
