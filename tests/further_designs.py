@@ -162,6 +162,16 @@ def stopped(rng, truth, n):
     return censored(truth.rvs(size=n, random_state=rng), age(truth, 0.9))
 
 
+def stopped_at_a_failure(rng, truth, n):
+    lives = truth.rvs(size=n, random_state=rng)
+    return censored(lives, np.sort(lives)[int(0.4 * n)])
+
+
+def few_failed(rng, truth, n):
+    """A young fleet, of which about 5% have failed."""
+    return censored(truth.rvs(size=n, random_state=rng), rng.uniform(0, truth.ppf(0.12), n))
+
+
 def rounded(rng, truth, n, step):
     data = half_censored(rng, truth, n)
     return data | {"times": np.round(data["times"] / step) * step}
@@ -182,11 +192,11 @@ def late_entry(rng, truth, n):
     return censored(lives[seen], limits) | {"entry": entry[seen]}
 
 
-def with_covariates(rng, model, n, square=0.0):
-    """Two strong covariates, which act as the model says, and uniform censoring."""
+def with_covariates(rng, truth, n):
+    """Two strong covariates, which rescale the time after any threshold, and uniform censoring."""
     X = pd.DataFrame({"a": rng.normal(size=n), "g": np.arange(n) % 2})
-    truth, factor = TRUTH[model], np.exp(-0.5 * X.a + 0.7 * X.g - square * X.a**2).to_numpy()
-    start = truth.support()[0] if "threshold" in model else 0.0
+    factor = np.exp(-0.5 * X.a + 0.7 * X.g).to_numpy()
+    start = 0.0 if isinstance(truth, Mixed) else truth.support()[0]
     lives = start + factor * (truth.rvs(size=n, random_state=rng) - start)
     return {"X": X} | censored(lives, rng.uniform(0, 4 * age(truth, 0.95), n))
 

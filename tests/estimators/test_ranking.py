@@ -43,7 +43,7 @@ def test_the_spelling_of_a_name_is_free(given, name, rng):
 @pytest.mark.filterwarnings("ignore:These bounds do not allow")
 @pytest.mark.parametrize("model", TRUTH)
 def test_each_takes_rounding_and_covariates_and_is_plotted(model, few_band_draws, rng):
-    data, step = designs.with_covariates(rng, model, 200), 0.05
+    data, step = designs.with_covariates(rng, TRUTH[model], 200), 0.05
     data["times"] = np.ceil(data["times"] / step) * step
     check = model_check(model=model, resolution=step, rounding="up").fit(**data)
     assert {"distribution", "form", "link", "interaction"} < set(check.result_.table.check)

@@ -56,7 +56,7 @@ def test_the_fit_is_a_maximum_of_the_literal_likelihood(model, recording, rng):
 @pytest.mark.parametrize("model", TRUTH)
 def test_covariates_act_as_the_manual_says(model, rng):
     """The design has log time ratios of -0.5 and 0.7, which a Weibull shape turns into hazards'."""
-    fit = fitted(model, **designs.with_covariates(rng, model, 1500))
+    fit = fitted(model, **designs.with_covariates(rng, TRUTH[model], 1500))
     shapes = {"weibull-threshold": 2, "exponential-threshold": 1}
     factor = -shapes.get(model, 1.5) if fit.proportional_hazards else 1
     values, covariance = fit.estimate.delta(fit.log_ratios)

@@ -40,7 +40,7 @@ def test_a_fit_without_covariates_is_the_same_model(model, fitter, rng):
 
 @pytest.fixture
 def df(rng):
-    data = designs.with_covariates(rng, "gengamma", 300)
+    data = designs.with_covariates(rng, designs.TRUTH["gengamma"], 300)
     return data.pop("X").assign(**data)
 
 

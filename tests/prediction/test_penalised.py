@@ -85,7 +85,9 @@ def test_a_mixtures_profile_passes_over_to_another_local_maximum(monkeypatch):
 
 
 def test_a_mixtures_bound_on_survival_is_the_same_curve_read_the_other_way(rng):
-    fit = fitted("weibull-mixture", **designs.with_covariates(rng, "weibull-mixture", 200))
+    fit = fitted(
+        "weibull-mixture", **designs.with_covariates(rng, designs.TRUTH["weibull-mixture"], 200)
+    )
     lower, upper = answer(fit, Quantile, 0.2, "likelihood", [1.0, 0.0]).values[0, 1:]
     found = answer(fit, Survival, [lower, upper], "likelihood", [1.0, 0.0]).values
     assert_allclose([found[0, 1], found[1, 2]], 0.8, 1e-5)

@@ -1,6 +1,6 @@
 """The generalised gamma, the splines, and the threshold, cure and mixture models.
 
-python -m tests.studies.further [search size harder power extra large bounds] [--scale 0.1]
+python -m tests.studies.further [PART ...] [--scale 0.1]
 """
 
 import itertools
@@ -52,6 +52,14 @@ PLAIN = {
 }
 # Where all units fail, no cured share is ever found. So the extras are tried on a stopped test.
 EXTRA_RECORDINGS = {"stopped at 90%": designs.stopped} | dict(list(RECORDINGS.items())[1:])
+OTHER_DESIGNS = {
+    "covariates": (designs.with_covariates, 150),
+    "late entry": (designs.late_entry, 150),
+    "n = 30": (designs.stopped, 30),
+    "n = 2,000": (designs.half_censored, 2000),
+    "stopped at a failure": (designs.stopped_at_a_failure, 150),
+    "95% censored": (designs.few_failed, 600),
+}
 
 
 def _model(case):
@@ -144,30 +152,28 @@ def size(scale):
     _judged("Size of the distribution check", run(_size, list(keys)))
 
 
-def _harder(rng, case, design, scale):
-    model, truth, count = _model(case), EVERY_TRUTH[case], int(300 * scale)
-    if design == "covariates":
-        settings = {"bootstrapper": et.ParametricBootstrap(19), "random_state": rng}
-        check = et.ModelCheck(model, **settings)
-        found, refused = _each(
-            count, lambda: check.fit(**designs.with_covariates(rng, model, 150)).result_.reject()
-        )
-        return found.mean(), refused, found.size
+def _other_design(design, truth):
+    """Return a function that draws a sample, and the settings that say how it was recorded."""
     if design == "rounded":
         step = designs.age(truth, 0.5) / 5
-        draw = partial(designs.rounded, truth=truth, n=150, step=step)
-        return _rejections(rng, model, draw, count, resolution=step)
-    draw, n = {
-        "late entry": (designs.late_entry, 150),
-        "n = 2,000": (designs.half_censored, 2000),
-        "50% censored": (designs.half_censored, 100),
-    }[design]
-    return _rejections(rng, model, partial(draw, truth=truth, n=n), count)
+        return partial(designs.rounded, truth=truth, n=150, step=step), {"resolution": step}
+    draw, n = (OTHER_DESIGNS | {"50% censored": (designs.half_censored, 100)})[design]
+    return partial(draw, truth=truth, n=n), {}
+
+
+def _harder(rng, case, design, scale):
+    model, count = _model(case), int(300 * scale)
+    draw, settings = _other_design(design, EVERY_TRUTH[case])
+    if design != "covariates":
+        return _rejections(rng, model, draw, count, **settings)
+    check = et.ModelCheck(model, bootstrapper=et.ParametricBootstrap(19), random_state=rng)
+    found, refused = _each(count, lambda: check.fit(**draw(rng)).result_.reject())
+    return found.mean(), refused, found.size
 
 
 def harder(scale):
     models = [name for name in CHIEF if name != "lognormal-cure"]
-    keys = [*itertools.product(models, ("covariates", "late entry", "rounded", "n = 2,000"))]
+    keys = [*itertools.product(models, [*OTHER_DESIGNS, "rounded"])]
     keys += [(case, "50% censored") for case in HARDER_TRUTH]
     _judged("Size on other designs", run(_harder, [(*key, scale) for key in keys]))
 
@@ -183,16 +189,20 @@ def power(scale):
     _table("Power of the distribution check at n = 200, %", found, lambda v: _cell(*v[:2]))
 
 
-def _extra(rng, model, recording, n, is_needed, scale):
+def _found_needed(rng, model, draw, count, **settings):
     """A sample to which the model has no fit counts as one in which it is not needed."""
 
     def job():
-        data = EXTRA_RECORDINGS[recording](rng, (TRUTH if is_needed else PLAIN)[model], n)
-        found = extra_test(fitted(model, **data), et.ParametricBootstrap(19), Seed.read(rng))
-        return found.pvalue <= 0.05
+        fit = fitted(model, settings=settings, **draw(rng))
+        return extra_test(fit, et.ParametricBootstrap(19), Seed.read(rng)).pvalue <= 0.05
 
-    found, refused = _each(count := int((100 if is_needed else 600) * scale), job)
+    found, refused = _each(count, job)
     return found.sum() / count, refused, count
+
+
+def _extra(rng, model, recording, n, is_needed, scale):
+    draw = partial(EXTRA_RECORDINGS[recording], truth=(TRUTH if is_needed else PLAIN)[model], n=n)
+    return _found_needed(rng, model, draw, int((100 if is_needed else 600) * scale))
 
 
 def extra(scale):
@@ -202,6 +212,17 @@ def extra(scale):
 
     _judged("Size of the test of the extra parameter", rejections(SIZES, False))
     _table("Its power, %", rejections([100], True), lambda v: _cell(*v[:2]))
+
+
+def _extra_harder(rng, model, design, scale):
+    draw, settings = _other_design(design, PLAIN[model])
+    return _found_needed(rng, model, draw, int(400 * scale), **settings)
+
+
+def extra_harder(scale):
+    others = [design for design in OTHER_DESIGNS if design != "n = 2,000"]
+    keys = itertools.product(PLAIN, [*others, "rounded"], [scale])
+    _judged("Size of that test on other designs", run(_extra_harder, list(keys)))
 
 
 def large(scale):
@@ -254,5 +275,5 @@ def bounds(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, search, size, harder, power, extra, large, bounds)
+    main(__doc__, search, size, harder, power, extra, extra_harder, large, bounds)
     sys.exit("\n".join(MISSES) or None)
