@@ -32,6 +32,15 @@ def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
     )
 
 
+def declare_rounding(step: float, unit: str | None) -> str:
+    """Return the remedy for times that seem to be rounded to this step."""
+    shown = shown_step(step, unit)
+    return (
+        f"The apparent resolution is {shown}: pass resolution={shown}, and rounding='up' or "
+        "'down' unless they were rounded to the nearest."
+    )
+
+
 def tie_warnings(
     record: Record, reads_gaps: bool, failures_by: Callable[[float], float] = lambda age: 0.0
 ) -> Messages:
@@ -60,11 +69,7 @@ def tie_warnings(
             "the times to the coarsest step in use and pass it as resolution=."
         )
     else:
-        shown = shown_step(step, record.unit)
-        remedy = (
-            f"The apparent resolution is {shown}: pass resolution={shown}, and rounding='up' or "
-            "'down' unless they were rounded to the nearest."
-        )
+        remedy = declare_rounding(step, record.unit)
         if values[0] == 0:
             remedy += " For gaps between rounded timestamps, pass rounding='timestamps'."
         if not coarse:

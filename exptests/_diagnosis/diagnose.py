@@ -19,7 +19,7 @@ from exptests._diagnosis.advice.wording import word_findings
 from exptests._diagnosis.check_rows import CheckRow, merged
 from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Check
-from exptests._diagnosis.extra_test import extra_test
+from exptests._diagnosis.extra_test import extra_test, threshold_from_rounding
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.limit_cautions import link_notes
 from exptests._diagnosis.observed_checks import ObservedChecks
@@ -128,6 +128,7 @@ def diagnose(
         adjusted = table.adjusted_pvalue.to_numpy()
         findings, faults = word_findings(fit, observed, rows, adjusted, nulls, recheck)
     extra = extra_test(model, settings.bootstrapper, fit.seed)
+    outcome = replace(outcome, messages=outcome.messages + threshold_from_rounding(problem, extra))
     result = ModelCheckResult(
         **shared_fields(outcome, problem),
         findings=findings,

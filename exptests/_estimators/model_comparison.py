@@ -17,7 +17,8 @@ from exptests._diagnosis.symptoms import suggestion
 from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
 from exptests._estimators.model_estimator import TakesCovariates, call_of
-from exptests._estimators.ranking import LEVEL, extras_of, log_likelihoods, ranking
+from exptests._estimators.ranking import extras_of, log_likelihoods, ranking
+from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._lifetimes.registry import (
     COMMON_DISTRIBUTIONS,
     DISTRIBUTIONS,
@@ -27,6 +28,7 @@ from exptests._lifetimes.registry import (
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
 from exptests._results.comparison_result import ModelComparisonResult
+from exptests._results.extra_result import LEVEL
 from exptests._statistics.procedure import Procedure
 from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
@@ -52,6 +54,7 @@ class ModelComparison(TakesCovariates):
 
     AIC favours a threshold, a cured share or a second population too readily. So such a model ranks
     above its plain distribution only if a resampled likelihood ratio rejects that at the 5% level.
+    With clusters or sampling weights there is no such test, and the plain one's own check decides.
 
     Parameters
     ----------
@@ -205,6 +208,7 @@ def _result(
         _table=table,
         _names={name: result.model for name, result in zip(checks, results, strict=True)},
         _extras=extras_of(checks),
+        _unidentified=frozenset(fit.name for fit in fits if why_not_identified(fit)),
         _covariates=tuple(fits[0].labels),
         _method=best.method,
         _estimates=vars(best)["_estimates"],

@@ -8,15 +8,18 @@ from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._results.comparison_result import LEFT_OUT, NOT_IDENTIFIED, NOT_NEEDED
-from exptests._results.extra_result import ExtraResult
+from exptests._results.extra_result import LEVEL, ExtraResult
 from exptests._types import Array
-
-LEVEL = 0.05
 
 
 def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
     found = {name: vars(check.result_)["_extra"] for name, check in checks.items()}
-    return {name: extra for name, extra in found.items() if extra is not None}
+    pvalues = {name: check.result_.pvalue for name, check in checks.items()}
+    return {
+        name: extra._replace(plain_pvalue=pvalues.get(extra.plain))
+        for name, extra in found.items()
+        if extra is not None
+    }
 
 
 def log_likelihoods(fits: list[FittedModel]) -> list[float]:

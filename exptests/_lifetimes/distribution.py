@@ -43,11 +43,13 @@ class Extra(NamedTuple):
     noun, symptom : what a result calls it, and how it shows in data.
     parameter : the named parameter that is 0 in the plain distribution, if there is one. It comes
         last, and rises with the last working parameter.
+    is_age : whether that parameter is an age, which rounding can move.
     """
 
     noun: str
     symptom: str
     parameter: str | None
+    is_age: bool = False
 
 
 class Derivatives(NamedTuple):

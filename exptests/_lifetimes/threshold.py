@@ -40,7 +40,9 @@ class Threshold(LifetimeDistribution):
     data.
     """
 
-    extra = Extra("a threshold", "a late start, as if nothing fails early", "threshold")
+    extra = Extra(
+        "a threshold", "a late start, as if nothing fails early", "threshold", is_age=True
+    )
     proportional_hazards = has_local_maxima = kinked = costly = True
 
     time_scale: LinearTime = field(default_factory=LinearTime)

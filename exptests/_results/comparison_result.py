@@ -19,6 +19,10 @@ from exptests._warnings import PANDAS_LOCK
 _CLOSE = 2
 # How the note in a row starts.
 NOT_NEEDED, NOT_IDENTIFIED, LEFT_OUT = "not needed", "not identified", "left out"
+_NONE_IDENTIFIED = (
+    "None of these models is identified by the data, so none ranks first. Compare them with "
+    "simpler ones, by models='all'."
+)
 
 
 def _listed(names: list[str]) -> str:
@@ -39,7 +43,7 @@ class ModelComparisonResult(Result):
         "not needed", "not identified" or "left out", and why.
     best : str
         The model with the smallest AIC, of those that are identified and needed. It may be
-        rejected all the same.
+        rejected all the same. If none is identified, it is the first row, and the summary says so.
     n_obs, n_events, notes, warnings
         As in `GoFResult`.
 
@@ -59,6 +63,8 @@ class ModelComparisonResult(Result):
     _table: pd.DataFrame = field(repr=False)
     _names: Mapping[str, str] = field(repr=False)
     _extras: Mapping[str, ExtraResult] = field(repr=False)
+    # As sentences name them.
+    _unidentified: frozenset[str] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _method: str = field(repr=False)
     _estimates: Estimates = field(repr=False)
@@ -86,7 +92,8 @@ class ModelComparisonResult(Result):
     def _conclusion(self, alpha: float) -> list[str]:
         table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
         names, best = table.model.map(self._names), self._names[self.best]
-        ranking = f"Fits best: {best}, by AIC."
+        unidentified = self._unidentified
+        ranking = _NONE_IDENTIFIED if best in unidentified else f"Fits best: {best}, by AIC."
         rivals = (table.index > 0) & (table.get("note", "") == "")
         if close := list(names[rivals & (table.aic - table.aic[0] < _CLOSE)]):
             ranking += f" About as good, within {_CLOSE} of it: {_listed(close)}."
@@ -100,6 +107,11 @@ class ModelComparisonResult(Result):
                     " Look in the plots for heaped times or outlying units, or try "
                     "model='spline-3', which bends the most."
                 )
+        elif kept[0] in unidentified:
+            advice = (
+                f"No model that is identified passes its test. The {kept[0]} model describes the "
+                "ages observed, but do not quote its parameters, or extrapolate with it."
+            )
         elif best not in kept:
             advice = f"The best fit is rejected. Of the others, {kept[0]} ranks first."
         elif len(kept) > 1:
@@ -122,7 +134,7 @@ class ModelComparisonResult(Result):
             why = f"it is {NOT_IDENTIFIED}"
             if row.note.startswith(NOT_NEEDED):
                 extra = self._extras[row.model]
-                why = f"the data do not show that {extra.noun} is needed (p = {extra.pvalue:.2g})"
+                why = f"the data do not show that {extra.noun} is needed ({extra.evidence})"
             paragraphs.append(f"The {self._names[row.model]} model has a lower AIC, but {why}.")
         return paragraphs
 
@@ -130,7 +142,8 @@ class ModelComparisonResult(Result):
         check_number("alpha", alpha, below=1)
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
-        rows += [("Best fit", f"{self._names[self.best]}, whose estimates follow the ranking")]
+        label = "Best fit" if self._names[self.best] not in self._unidentified else "Lowest AIC"
+        rows += [(label, f"{self._names[self.best]}, whose estimates follow the ranking")]
         lives, on_lives = report.lives(self._lives, self.best not in self.not_rejected(alpha))
         rows += [*report.meaning(self._estimates), *lives, ("Its method", self._method)]
         with PANDAS_LOCK:

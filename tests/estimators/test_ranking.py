@@ -109,6 +109,37 @@ def test_a_model_that_is_not_needed_stays_behind_the_plain_one():
     assert "has a lower AIC, but the data do not show that a threshold is needed" in text(result)
 
 
+@pytest.mark.parametrize(("start", "best"), [(0.004, "exponential"), (1, "exponential-threshold")])
+def test_with_clusters_the_plain_models_own_check_says_if_the_extra_is_needed(start, best, rng):
+    times = rng.permutation(evenly(stats.expon(start), 400)["times"])
+    comparison = et.ModelComparison(["exponential-threshold", "exponential"], **quick())
+    result = comparison.fit(None, times, groups=np.arange(400) // 2).result_
+    assert result.table.set_index("model").aic.idxmin() == "exponential-threshold"
+    assert result.best == best
+    assert ("own check has p" in text(result)) == (best == "exponential")
+
+
+def test_a_threshold_that_is_one_step_of_rounded_times_warns_and_the_remedy_removes_it():
+    days = np.ceil(stats.expon(0, 1200).ppf((np.arange(5000) + 0.5) / 5000))
+    with pytest.warns(et.TiesWarning, match="from rounding alone.*pass resolution=1,"):
+        result = model_check(99, model="exponential-threshold").fit(None, days).result_
+    assert (result.extra_pvalue < 0.05, len(result.warnings)) == (True, 1)
+    check = model_check(19, model="exponential-threshold", resolution=1, rounding="up")
+    assert check.fit(None, days).result_.extra_pvalue > 0.5
+    later = model_check(19, model="exponential-threshold").fit(None, days + 30).result_
+    assert (later.extra_pvalue, later.warnings) == (0.05, ())
+
+
+@allow_doubts
+@pytest.mark.parametrize("others", [[], ["exponential"]])
+def test_the_summary_never_recommends_a_model_that_is_not_identified(others):
+    data = evenly(designs.cure(0.3, stats.weibull_min(3, 0, 8)), 200)
+    result = et.ModelComparison(["weibull-cure", *others], **quick(39)).fit(None, **data).result_
+    assert result.not_rejected() == ["weibull-cure"]
+    assert ("Fits best: exponential" if others else "none ranks first") in text(result)
+    assert "do not quote its parameters" in text(result)
+
+
 def test_models_without_a_fit_or_not_identified_keep_their_rows_and_never_rank_first():
     times, models = (
         evenly(stats.beta(0.4, 1), 80)["times"],
