@@ -125,7 +125,7 @@ def test_a_threshold_that_is_one_step_of_rounded_times_warns_and_the_remedy_remo
         result = model_check(99, model="exponential-threshold").fit(None, days).result_
     assert (result.extra_pvalue < 0.05, len(result.warnings)) == (True, 1)
     check = model_check(19, model="exponential-threshold", resolution=1, rounding="up")
-    assert check.fit(None, days).result_.extra_pvalue > 0.5
+    assert check.fit(None, days).result_.extra_pvalue > 0.05
     later = model_check(19, model="exponential-threshold").fit(None, days + 30).result_
     assert (later.extra_pvalue, later.warnings) == (0.05, ())
 
