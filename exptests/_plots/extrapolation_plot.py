@@ -1,6 +1,6 @@
 """Each model's survival curve beyond the data, beside the data's own."""
 
-from itertools import cycle
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CURVE_POINTS, _UNITS_AVERAGED, _MOST_CORNERS = 300, 1000, 4000
+# Once the colours run out, markers tell the curves apart.
+_LOOKS = [
+    {"color": colour, "marker": marker, "markersize": 4, "markevery": 0.12, "linewidth": 1.4}
+    for marker, colour in product(("", "o", "^"), style.PALETTE[:-1])
+]
 
 
 def _models_of(comparison: Any) -> list[tuple[ParametricModel, bool]]:
@@ -89,11 +94,11 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
     observed = np.r_[first, corners.clip(first, last), last], np.r_[1.0, shares, shares[-1]]
     ax.plot(*observed, color="black", linewidth=2, label=f"Data ({name})", zorder=3)
     lowest = float(np.interp(end, *observed))
-    for (model, rejected), colour in zip(models, cycle(style.PALETTE[:-1])):
+    for (model, rejected), look in zip(models, cycle(_LOOKS)):
         with np.errstate(all="ignore"):
             curve = _mean_survival(model, units, ages)
         label, lowest = model.name + " (rejected)" * rejected, min(lowest, curve[-1])
-        ax.plot(ages, curve, ":" if rejected else "-", color=colour, linewidth=1.4, label=label)
+        ax.plot(ages, curve, ":" if rejected else "-", label=label, **look)
     if end > last:
         ax.axvspan(last, end, color="0.95", linewidth=0, label="Past the data", zorder=0)
     drop = max(1 - lowest, 1e-9)

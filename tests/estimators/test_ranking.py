@@ -187,6 +187,8 @@ def test_the_call_that_the_summary_shows_finds_a_model_that_fits(few_band_draws)
     assert result.best in result.not_rejected()
     assert "With a cured share the fit is better" in text(result)
     assert comparison.plot().axes[0].get_title().startswith("Weibull cure\n")
+    curves = et.plots.plot_extrapolation(comparison).lines[1:]
+    assert len({(own.get_color(), own.get_marker()) for own in curves}) == len(curves) > 6
 
 
 @pytest.mark.slow
