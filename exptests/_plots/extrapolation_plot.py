@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from exptests._data.sample import take
+from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._fitting.units import has_changing_covariates
 from exptests._numerics.rows import denser_at_ends, dot
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 _CURVE_POINTS, _UNITS_AVERAGED, _MOST_CORNERS = 300, 1000, 4000
 # Once the colours run out, markers tell the curves apart.
-_LOOKS = [
+_LOOKS: list[dict[str, Any]] = [
     {"color": colour, "marker": marker, "markersize": 4, "markevery": 0.12, "linewidth": 1.4}
     for marker, colour in product(("", "o", "^"), style.PALETTE[:-1])
 ]
@@ -97,8 +98,9 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
     for (model, rejected), look in zip(models, cycle(_LOOKS)):
         with np.errstate(all="ignore"):
             curve = _mean_survival(model, units, ages)
-        label, lowest = model.name + " (rejected)" * rejected, min(lowest, curve[-1])
-        ax.plot(ages, curve, ":" if rejected else "-", label=label, **look)
+        doubt = " (rejected)" if rejected else " (not identified)" * bool(why_not_identified(model))
+        label, lowest = model.name + doubt, min(lowest, curve[-1])
+        ax.plot(ages, curve, ":" if doubt else "-", label=label, **look)
     if end > last:
         ax.axvspan(last, end, color="0.95", linewidth=0, label="Past the data", zorder=0)
     drop = max(1 - lowest, 1e-9)

@@ -134,7 +134,9 @@ def test_a_threshold_that_is_one_step_of_rounded_times_warns_and_the_remedy_remo
 @pytest.mark.parametrize("others", [[], ["exponential"]])
 def test_the_summary_never_recommends_a_model_that_is_not_identified(others):
     data = evenly(designs.cure(0.3, stats.weibull_min(3, 0, 8)), 200)
-    result = et.ModelComparison(["weibull-cure", *others], **quick(39)).fit(None, **data).result_
+    comparison = et.ModelComparison(["weibull-cure", *others], **quick(39)).fit(None, **data)
+    curve, result = et.plots.plot_extrapolation(comparison).lines[-1], comparison.result_
+    assert curve.get_label() == "Weibull cure (not identified)"
     assert result.not_rejected() == ["weibull-cure"]
     assert ("Fits best: exponential" if others else "none ranks first") in text(result)
     assert "do not quote its parameters" in text(result)
