@@ -14,7 +14,7 @@ from exptests._calibration.null_distributions import ClosedFormNull, NullDistrib
 from exptests._calibration.observation import Observation
 from exptests._calibration.plan import Plan
 from exptests._calibration.problem import Problem
-from exptests._calibration.simulation import Simulation, Target
+from exptests._calibration.simulation import Simulation, Target, UndefinedResamplesError
 from exptests._calibration.statistic import Statistic
 from exptests._calibration.tails import Tail
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
@@ -54,9 +54,17 @@ class Outcome:
 def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
     """Find the p-value of a test, a suite or a model check."""
     statistic, seed = observation.statistic, problem.seed.child(NULL_DRAWS)
-    nulls, n_redrawn = null_distributions(
-        plan, statistic, seed, _stopping_target(plan, observation)
-    )
+    try:
+        nulls, n_redrawn = null_distributions(
+            plan, statistic, seed, _stopping_target(plan, observation)
+        )
+    except UndefinedResamplesError:
+        if not (own := problem.model and problem.model.distribution) or own.no_fit is None:
+            raise
+        raise ValueError(
+            f"The {own.name} model has a fit to these data, but none to most resamples of them, "
+            f"so no honest p-value exists. In those, {own.no_fit}."
+        ) from None
     conclude = _conclude_test if observation.shares is None else _conclude_checks
     outcome = conclude(plan, observation, problem, nulls, n_redrawn)
     if not _is_of_the_null(plan) or statistic.alternative == "increasing":

@@ -31,8 +31,12 @@ def batch_sizes(total: int, n: int) -> list[int]:
     return [min(rows, total - start) for start in range(0, total, rows)]
 
 
+class UndefinedResamplesError(ValueError):
+    """Most resamples have no statistic."""
+
+
 def _too_many_undefined(n_redrawn: int, n_kept: int) -> ValueError:
-    return ValueError(
+    return UndefinedResamplesError(
         f"The statistic was undefined on most resamples ({n_redrawn:,} of "
         f"{n_redrawn + n_kept:,}), as happens with too few events or a model that cannot be "
         "refitted, so no honest p-value exists: use censoring='total-time', a simpler model, "

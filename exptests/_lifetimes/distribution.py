@@ -111,6 +111,7 @@ class LifetimeDistribution(ABC):
     kinked : whether the likelihood's slope in the last working parameter may jump.
     costly : whether a refit takes so long that resampling should stop once the verdict is settled.
     no_fit : the likely cause, and the remedy, if no maximum is found.
+    check_note : what every result must say of how far its distribution check holds.
     """
 
     name: ClassVar[str]
@@ -130,6 +131,7 @@ class LifetimeDistribution(ABC):
     kinked: ClassVar[bool] = False
     costly: ClassVar[bool] = False
     no_fit: ClassVar[str | None] = None
+    check_note: ClassVar[str | None] = None
 
     time_scale: TimeScale
 

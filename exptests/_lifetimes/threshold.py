@@ -139,7 +139,8 @@ class WeibullThreshold(Threshold):
     plain = Weibull()
     no_fit = (
         "its likelihood grows without end as the threshold nears the first failure, as it does "
-        "when the shape is under or near 1: try model='exponential-threshold', or model='weibull'"
+        "with few failures, or a shape under or near 1: try model='exponential-threshold', or "
+        "model='weibull'"
     )
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:

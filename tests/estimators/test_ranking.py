@@ -59,6 +59,7 @@ def test_with_clusters_the_distribution_is_still_checked_but_not_the_extra(model
     data = designs.complete(rng, TRUTH[model], 200)
     result = model_check(model=model).fit(None, **data, groups=np.arange(200) // 2).result_
     assert (list(result.table.check), result.extra_pvalue) == (["distribution"], None)
+    assert any("conservative" in note for note in result.notes) == (model == "weibull-mixture")
 
 
 def test_with_clusters_a_threshold_at_the_first_failure_is_not_passed_off_as_known(rng):
@@ -86,6 +87,13 @@ def test_the_exponential_thresholds_test_has_its_exact_pvalue():
     assert result.extra_pvalue == pytest.approx(exact, abs=monte_carlo_error(exact, 1999))
     assert "Prefer the simpler model='exponential'" in result._extra.conclusion(0.05)
     assert result.to_dict()["extra_pvalue"] == result.extra_pvalue
+
+
+def test_a_threshold_that_most_resamples_cannot_fit_names_the_cause_and_a_model_that_runs():
+    times = evenly(stats.weibull_min(1.6, 1), 12)["times"]
+    with pytest.raises(ValueError, match=r"none to most resamples.*model='exponential-threshold'"):
+        model_check(199, model="weibull-threshold").fit(None, times)
+    assert not model_check(model="exponential-threshold").fit(None, times).result_.reject()
 
 
 def test_a_costly_model_stops_resampling_unless_it_is_given_a_bootstrapper():
