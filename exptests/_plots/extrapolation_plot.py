@@ -28,6 +28,11 @@ _LOOKS: list[dict[str, Any]] = [
     {"color": colour, "marker": marker, "markersize": 4, "markevery": 0.12, "linewidth": 1.4}
     for marker, colour in product(("", "o", "^"), style.PALETTE[:-1])
 ]
+_BESIDE_THE_FRAME: dict[str, Any] = {
+    "loc": "upper left",
+    "bbox_to_anchor": (1, 1),
+    "frameon": False,
+}
 
 
 def _models_of(comparison: Any) -> list[tuple[ParametricModel, bool]]:
@@ -89,7 +94,10 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
         end = 3 * last if until is None else read_age(until, "until", record)
     if end <= first:
         raise ValueError(f"until={until!r} is before the first entry: give an age above {first:g}.")
-    ax, ages = style.axes(ax), first + (end - first) * np.linspace(0, 1, _CURVE_POINTS) ** 2
+    # A long legend would hide curves, but beside the caller's axes there may be no room for it.
+    place = _BESIDE_THE_FRAME if ax is None else {"loc": "best"}
+    ax = style.axes(ax, figsize=(8.4, 4.8))
+    ages = first + (end - first) * np.linspace(0, 1, _CURVE_POINTS) ** 2
     corners, shares = _observed(models[0][0], units)
     name = "Turnbull" if record.is_grouped else "Kaplan-Meier"
     observed = np.r_[first, corners.clip(first, last), last], np.r_[1.0, shares, shares[-1]]
@@ -108,5 +116,5 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
     title = "Extrapolation" + ", for the mean of the data's units" * bool(models[0][0].labels)
     style.name_axes(ax, title, style.time_label(record), "Share surviving")
     ax.ticklabel_format(axis="y", style="plain", useOffset=False)
-    ax.legend(fontsize=8, loc="best")
+    ax.legend(fontsize=8, **place)
     return ax

@@ -21,12 +21,12 @@ BAND = "#D9D9D9"
 _CROWDED = 0.25
 
 
-def axes(ax: "Axes | None") -> "Axes":
+def axes(ax: "Axes | None", figsize: tuple[float, float] | None = None) -> "Axes":
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(figsize=figsize, layout="constrained")[1]
 
 
 def grid(n_plots: int) -> tuple["Figure", list["Axes"]]:

@@ -4,6 +4,7 @@ import lifelines
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -88,6 +89,15 @@ def test_the_extrapolation_has_each_model_and_the_kaplan_meier_curve():
     assert ax.lines[1].get_ydata()[-1] == pytest.approx(expected)
     with pytest.raises(ValueError, match="until=-1"):
         drawn(plots.plot_extrapolation, comparison, until=-1)
+
+
+def test_the_legend_of_the_extrapolation_hides_no_curve():
+    data = et.datasets.load_locomotive_controls()
+    ax = plots.plot_extrapolation(et.ModelComparison(**quick(19)).fit(data, "time", "event"))
+    ax.figure.canvas.draw()
+    box = ax.get_legend().get_window_extent()
+    pyplot.close(ax.figure)
+    assert ax.bbox.x1 <= box.x0 < box.x1 <= ax.figure.bbox.x1
 
 
 @pytest.mark.parametrize("inspected", [False, True])
