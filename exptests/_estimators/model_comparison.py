@@ -18,7 +18,6 @@ from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
 from exptests._estimators.model_estimator import TakesCovariates, call_of
 from exptests._estimators.ranking import extras_of, log_likelihoods, ranking
-from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._lifetimes.registry import (
     COMMON_DISTRIBUTIONS,
     DISTRIBUTIONS,
@@ -208,7 +207,6 @@ def _result(
         _table=table,
         _names={name: result.model for name, result in zip(checks, results, strict=True)},
         _extras=extras_of(checks),
-        _unidentified=frozenset(fit.name for fit in fits if why_not_identified(fit)),
         _covariates=tuple(fits[0].labels),
         _method=best.method,
         _estimates=vars(best)["_estimates"],

@@ -63,8 +63,6 @@ class ModelComparisonResult(Result):
     _table: pd.DataFrame = field(repr=False)
     _names: Mapping[str, str] = field(repr=False)
     _extras: Mapping[str, ExtraResult] = field(repr=False)
-    # As sentences name them.
-    _unidentified: frozenset[str] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _method: str = field(repr=False)
     _estimates: Estimates = field(repr=False)
@@ -88,6 +86,14 @@ class ModelComparisonResult(Result):
     def __repr__(self) -> str:
         kept = self.not_rejected()
         return f"ModelComparisonResult(best={self.best!r}, not_rejected={kept}, n={self.n_obs})"
+
+    @property
+    def _unidentified(self) -> set[str]:
+        """The models that the data do not identify, as sentences name them."""
+        if "note" not in self._table:
+            return set()
+        notes = zip(self._table.model, self._table.note, strict=True)
+        return {self._names[model] for model, note in notes if note.startswith(NOT_IDENTIFIED)}
 
     def _conclusion(self, alpha: float) -> list[str]:
         table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
