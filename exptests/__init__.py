@@ -20,6 +20,7 @@ from exptests._data.sample import Sample
 from exptests._estimators.adapter import CoxSnellAdapter
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_comparison import ModelComparison
+from exptests._estimators.process_check import ProcessCheck
 from exptests._estimators.transformer import CoxSnellResiduals
 from exptests._power.power_result import PowerResult
 from exptests._power.sample_size import required_sample_size
@@ -143,6 +144,7 @@ __all__ = [
     "PietraTest",
     "PowerResult",
     "PowerStudy",
+    "ProcessCheck",
     "RandomCensoringSampler",
     "RossbergTest",
     "Sample",

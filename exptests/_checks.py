@@ -18,6 +18,18 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name}={value!r} is not a choice here: use one of {listed}.")
 
 
+def check_some(checks: Any, choices: Collection[str], owner: str) -> list[str]:
+    """Return the checks as a list, if they are one or more of the choices."""
+    names = list(checks) if isinstance(checks, list | tuple | set) and checks else [checks]
+    for name in names:
+        if not (isinstance(name, str) and name in choices):
+            raise ValueError(
+                f"checks has {name!r}, which is not a check of {owner}: use one or more of "
+                f"{', '.join(map(repr, choices))}."
+            )
+    return names
+
+
 def check_number(name: str, value: Any, above: float = 0.0, below: float = math.inf) -> float:
     """Return ``value`` as a float, if it lies strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from exptests._calibration.simulation import Simulation
-from exptests._checks import MAX_RESAMPLES, check_count, check_jobs
+from exptests._checks import MAX_RESAMPLES, check_count, check_instance, check_jobs
 from exptests._estimator import Estimator
 from exptests._types import Array
 from exptests._work.progress import Progress, ProgressBar, check_progress
@@ -38,6 +38,12 @@ class Bootstrapper(Estimator, ABC):
 
     def _check(self) -> None:
         """Refuse bad parameters, also where a closed distribution leaves them unused."""
+
+
+def check_bootstrapper(bootstrapper: Bootstrapper | None) -> None:
+    if bootstrapper is not None:
+        check_instance("bootstrapper", bootstrapper, Bootstrapper, "ParametricBootstrap()")
+        bootstrapper._check()  # noqa: SLF001 (a hook that users must not see)
 
 
 @dataclass(eq=False, repr=False)

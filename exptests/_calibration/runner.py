@@ -73,6 +73,13 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
     return replace(outcome, messages=outcome.messages + early)
 
 
+def run_checks(plan: Plan, observation: Observation, seed: Seed) -> Outcome:
+    """Find the p-value of checks that need no lifetimes, as those of events in time."""
+    statistic, target = observation.statistic, _stopping_target(plan, observation)
+    nulls, n_redrawn = null_distributions(plan, statistic, seed.child(NULL_DRAWS), target)
+    return _adjusted(plan, observation, nulls, n_redrawn)
+
+
 def _tails(plan: Plan, statistic: Statistic) -> list[Tail]:
     return [part.tail(plan.transform) for part in statistic.parts]
 
@@ -168,8 +175,7 @@ def _conclude_checks(
     nulls: list[NullDistribution],
     n_redrawn: int,
 ) -> Outcome:
-    """Conclude for checks that each have a share of the level."""
-    assert observation.shares is not None
+    """Conclude for a model's checks, the first of which may be a test of its residuals."""
     statistic, test = observation.statistic, None
     if plan.residual_test is None or observation.residual_test is None:
         messages = cautions.ties(statistic, problem) + problem.messages
@@ -182,12 +188,21 @@ def _conclude_checks(
             plan.residual_test, observation.residual_test, problem, own, n_redrawn
         )
         nulls, messages = test.part_nulls + nulls[n:], test.messages
+    outcome = _adjusted(plan, observation, nulls, n_redrawn)
+    return replace(outcome, messages=messages + outcome.messages, residual_test=test)
+
+
+def _adjusted(
+    plan: Plan, observation: Observation, nulls: list[NullDistribution], n_redrawn: int
+) -> Outcome:
+    """Conclude for checks that each have a share of the level."""
+    assert observation.shares is not None
+    statistic, messages = observation.statistic, observation.messages + plan.messages
     tests = WeightedTests(_tails(plan, statistic), observation.shares)
     value, null, table = tests.adjust(observation.values, nulls)
-    messages += observation.messages + plan.messages
     method, details = _method(plan, null), {"table": table}
     return Outcome(
-        statistic, value, null, nulls, plan.transform, method, n_redrawn, messages, details, test
+        statistic, value, null, nulls, plan.transform, method, n_redrawn, messages, details
     )
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.bootstrappers import Bootstrapper, check_bootstrapper
 from exptests._calibration.samplers import NullSampler
 from exptests._calibration.statistic import Statistic
 from exptests._checks import check_choice, check_instance, check_number
@@ -50,9 +50,7 @@ def check_settings(settings: Settings, statistic: Statistic) -> None:
         _check_rate(settings, statistic)
     if settings.null_sampler is not None:
         check_instance("null_sampler", settings.null_sampler, NullSampler, "ExponentialSampler()")
-    if settings.bootstrapper is not None:
-        check_instance("bootstrapper", settings.bootstrapper, Bootstrapper, "ParametricBootstrap()")
-        settings.bootstrapper._check()  # noqa: SLF001 (a hook that users must not see)
+    check_bootstrapper(settings.bootstrapper)
     for part in statistic.parts:
         form = part.traits.censored
         if settings.censoring not in ("auto", TOTAL_TIME, *(form.names if form else ())):

@@ -132,3 +132,15 @@ def together(name: str, members: Mapping[Any, Statistic], optional: bool = False
         members=members,
         optional=optional,
     )
+
+
+def of_checks(
+    name: str, evaluate: Callable[[Any], Array], checks: list[tuple[str, Tail]]
+) -> Statistic:
+    """Describe labelled checks as one statistic. ``evaluate`` gives a column for each."""
+    describe = partial(Statistic, evaluate=evaluate, identity=None)
+    members = {
+        i: describe(name=label, label=label, traits=Traits(centre=tail.centre), side=tail.side)
+        for i, (label, tail) in enumerate(checks)
+    }
+    return describe(name=name, label=name, traits=Traits(), members=members)

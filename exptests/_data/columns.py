@@ -122,8 +122,8 @@ def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
         column, unit = column / np.timedelta64(1, "D"), "day"
     elif kind in {"datetime64", "datetime", "date", "time", "period"}:
         raise ValueError(
-            f"{name} holds timestamps, not durations: {_FROM_DATES}, or take the gaps between "
-            "one system's successive failures (numpy.diff)."
+            f"{name} holds timestamps, not durations: {_FROM_DATES}. For the times of "
+            "repeated events, such as one system's failures, use ProcessCheck."
         )
     elif kind == "boolean":
         raise ValueError(

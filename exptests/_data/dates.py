@@ -72,12 +72,17 @@ def _parse(text: pd.Series, name: str) -> pd.Series:
     return dates
 
 
-def _read_dates(values: Any, name: str) -> pd.Series:
+def _has_own_type(values: Any) -> bool:
+    """Say whether pandas can take the column whole, which is much faster than cell by cell."""
+    return hasattr(values, "array") or (isinstance(values, np.ndarray) and values.dtype.kind == "M")
+
+
+def read_dates(values: Any, name: str) -> pd.Series:
     """Return a column of datetimes with a plain index, and NaT where a cell is blank."""
     check_length(values, name)
     if np.ndim(values) != 1:
         raise ValueError(f"{name} has several columns, but must be one: select it.")
-    column = pd.Series(values if hasattr(values, "array") else list(values)).reset_index(drop=True)
+    column = pd.Series(values if _has_own_type(values) else list(values)).reset_index(drop=True)
     if pd.api.types.is_datetime64_any_dtype(column) and not isinstance(column.dtype, pd.ArrowDtype):
         return column
     cells = column.dropna().astype(object)
@@ -150,7 +155,7 @@ def lifetimes_from_dates(
     with PANDAS_LOCK:
         one_end = np.ndim(end) == 0
         given = {"start": start, "failure": failure, "end": [end] if one_end else end}
-        dates = {name: _read_dates(values, name) for name, values in given.items()}
+        dates = {name: read_dates(values, name) for name, values in given.items()}
         check_aligned(start=start, failure=failure, end=None if one_end else end)
         began, failed, ended = _in_one_zone(dates, one_end).values()
         ended = ended.repeat(len(began)).reset_index(drop=True) if one_end else ended

@@ -34,7 +34,7 @@ def with_weights(record: Record, values: Any) -> Record:
     return replace(record, sampling=weights / weights.max() if np.ptp(weights) else None)
 
 
-def _numbered(values: Any) -> tuple[Array, Array]:
+def number_groups(values: Any) -> tuple[Array, Array]:
     """Number the groups in their labels' order, so that the order of the rows does not matter."""
     read_column(values, "groups")
     # As floats, long identifiers would run together.
@@ -78,7 +78,7 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
     Unless it is given, ``clustered`` is found from whether rows overlap as a cluster's do. A unit
     that goes on after a failure is a cluster too, since its failures may be dependent.
     """
-    groups, labels = _numbered(values)
+    groups, labels = number_groups(values)
     end = np.where(record.events, record.end, record.times)
     used = (record.weights > 0) & (record.events | (end > record.start))
     own, start, end, failed = groups[used], record.start[used], end[used], record.events[used]

@@ -1,5 +1,6 @@
 """Read a table of pandas, Polars or Arrow, and let arguments name its columns."""
 
+import inspect
 from functools import wraps
 from typing import Any, NamedTuple, cast
 
@@ -9,7 +10,8 @@ import pandas as pd
 from exptests._calls import Method, is_label
 from exptests._warnings import PANDAS_LOCK
 
-_ARGUMENTS = "times", "events", "entry", "counts", "upper"
+# These may be one number or date, so they name a column only if the table has it.
+_MAY_BE_VALUES = "start", "end"
 
 
 class TableColumn(NamedTuple):
@@ -28,6 +30,8 @@ def _from_polars(column: Any) -> Any:
     values = np.asarray(column)
     if type(getattr(column, "dtype", None)).__name__ == "Enum":
         return pd.Categorical(values, list(column.dtype.categories))
+    if zone := getattr(getattr(column, "dtype", None), "time_zone", None):
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
     return values if values.ndim == 1 else list(values)
 
 
@@ -60,19 +64,29 @@ def label_in(table: pd.DataFrame, label: Any) -> Any:
     return found[0]
 
 
+def _names_a_column(table: Any, argument: str, value: Any) -> bool:
+    if argument not in _MAY_BE_VALUES:
+        return is_label(value)
+    labels = getattr(table, "column_names", None) or getattr(table, "columns", ())
+    return isinstance(value, str) and value in list(labels)
+
+
 def takes_labels(method: Method) -> Method:
     """Let a table come first, and the other arguments name its columns."""
+    arguments = list(inspect.signature(method).parameters)[1:]
 
     @wraps(method)
     def call(self: Any, *args: Any, **named: Any) -> Any:
-        given = dict(zip(_ARGUMENTS[:2], args[1:], strict=False)) | named
-        labels = {name: str(given[name]) for name in _ARGUMENTS if is_label(given.get(name))}
-        if not (args and is_table(args[0]) and labels):
+        if not (args and is_table(args[0])):
+            return method(self, *args, **named)
+        given = dict(zip(arguments[:2], args[1:], strict=False)) | named
+        labels = {k: str(given[k]) for k in arguments if _names_a_column(args[0], k, given.get(k))}
+        if not labels:
             return method(self, *args, **named)
         with PANDAS_LOCK:
             table = as_pandas(args[0])
             found = {name: table[label_in(table, label)] for name, label in labels.items()}
-        positional = [found.get(name, v) for name, v in zip(_ARGUMENTS[:2], args[1:], strict=False)]
+        positional = [found.get(name, v) for name, v in zip(arguments[:2], args[1:], strict=False)]
         positional += args[3:]
         named = {name: found.get(name, value) for name, value in named.items()}
         if positional:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from exptests._calibration.observation import Observation
 from exptests._calibration.plan import bootstrapper_for
 from exptests._calibration.problem import Problem
 from exptests._calibration.runner import run
-from exptests._calibration.statistic import Statistic, Traits
+from exptests._calibration.statistic import of_checks
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.advice.wording import word_findings
@@ -29,7 +28,7 @@ from exptests._estimator import record_fit
 from exptests._fitting.fitted_model import FittedModel
 from exptests._messages import emit, listed
 from exptests._results.base_result import shared_fields
-from exptests._results.model_result import ModelCheckResult
+from exptests._results.model_result import ModelCheckResult, checks_table
 from exptests._statistics.procedure import Procedure, describe, fitted_attributes
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
@@ -70,16 +69,8 @@ def _observation(
     observed: ObservedChecks, rows: list[CheckRow], merge: Callable[..., Array]
 ) -> Observation:
     """Describe the checks as one statistic, with a member for each row of the table."""
-    model, describe_part = observed.model, partial(Statistic, evaluate=merge, identity=None)
-    members = {
-        i: describe_part(
-            name=row.term, label=row.term, traits=Traits(centre=row.tail.centre), side=row.tail.side
-        )
-        for i, row in enumerate(rows)
-    }
-    statistic = describe_part(
-        name="ModelCheck", label="ModelCheck", traits=Traits(), members=members
-    )
+    model = observed.model
+    statistic = of_checks("ModelCheck", merge, [(row.term, row.tail) for row in rows])
     checks, messages = [row.check for row in rows], model.score_messages()
     if any(check.kind == kind.LINK for check in checks):
         messages = link_notes(model.record.n_failures, model.columns.size) + messages
@@ -93,12 +84,8 @@ def _observation(
 def _table(rows: list[CheckRow], columns: dict[str, Array]) -> tuple[Array, pd.DataFrame]:
     """Return the order of the rows from the strongest evidence, and the table in that order."""
     discounts = [_LINK_DISCOUNT if row.check.kind == kind.LINK else 1.0 for row in rows]
-    order = np.lexsort((columns["ranking"] * discounts, columns["adjusted_pvalue"]))
-    table = pd.DataFrame(
-        [(rows[i].check.kind, rows[i].term, rows[i].statistic) for i in order],
-        columns=["check", "term", "statistic"],
-    ).assign(**{name: columns[name][order] for name in ("pvalue", "adjusted_pvalue")})
-    return order, table.assign(departure=[rows[i].departure.size for i in order])
+    cells = [(row.check.kind, row.term, row.statistic, row.departure.size) for row in rows]
+    return checks_table(cells, columns, columns["ranking"] * discounts)
 
 
 def diagnose(

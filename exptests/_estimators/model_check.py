@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.settings import Settings
-from exptests._checks import check_choice
+from exptests._checks import check_choice, check_some
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
 from exptests._diagnosis.curves import Curves
@@ -244,13 +244,7 @@ class ModelCheck(ModelEstimator):
         choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
         choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
         given = choices if self.checks is None else self.checks
-        kinds = list(given) if isinstance(given, list | tuple | set) and given else [given]
-        for name in kinds:
-            if not (isinstance(name, str) and name in choices):
-                raise ValueError(
-                    f"checks has {name!r}, which is not a check of model={self.model!r}: use one "
-                    f"or more of {', '.join(map(repr, choices))}."
-                )
+        kinds = check_some(given, choices, f"model={self.model!r}")
         if self.test is not None and kind.DISTRIBUTION not in kinds:
             cause = "the Cox model does not have" if is_cox else "checks leaves out"
             raise ValueError(

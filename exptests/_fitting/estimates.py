@@ -65,6 +65,13 @@ def _wald(model: FittedModel, function: Callable[[Array], Array]) -> tuple[Array
     return np.array([values, values - _Z * errors, values + _Z * errors]), errors
 
 
+def estimates_table(parameters: list[Any], values: list[Array]) -> pd.DataFrame:
+    """Make the table that the user sees, from its columns in order. Any left out are NaN."""
+    names = "estimate", "standard_error", "lower", "upper", "ratio", "ratio_lower", "ratio_upper"
+    columns = dict.fromkeys(names, np.nan) | dict(zip(names, values, strict=False))
+    return pd.DataFrame({"parameter": parameters} | columns)
+
+
 def summarise(model: FittedModel, rate: Rate) -> Estimates:
     """Tabulate the estimates. If the model is a constant ``rate``, that gives a better interval."""
     p, distribution = model.columns.size, model.distribution
@@ -88,9 +95,7 @@ def summarise(model: FittedModel, rate: Rate) -> Estimates:
         if is_rate:
             bounds[1:, 0] = bounds[0, 0] * rate.value / np.array(rate.interval()[::-1])
         ratios = np.exp(np.pad(logs, [(0, 0), (0, len(links))], constant_values=np.nan))
-    columns = "estimate", "standard_error", "lower", "upper", "ratio", "ratio_lower", "ratio_upper"
-    table = pd.DataFrame(np.vstack([bounds[0], errors, *bounds[1:], *ratios]).T, columns=columns)
-    table.insert(0, "parameter", [*model.labels, *links])
+    table = estimates_table([*model.labels, *links], [bounds[0], errors, *bounds[1:], *ratios])
     few = distribution is not None and not is_rate and model.record.n_failures < _FEW_FAILURES
     rough = distribution and distribution.extra and model.record.n_failures < _FEW_IF_NOT_REGULAR
     return Estimates(

@@ -9,7 +9,7 @@ _BLOCK = 8
 _WIDE_BATCH = 16
 
 
-def _log_uniforms(count: int, bits: np.random.BitGenerator) -> Array:
+def log_uniforms(count: int, bits: np.random.BitGenerator) -> Array:
     """Draw minus standard exponentials, from 32 random bits each, never 0 or infinite.
 
     NumPy vectorises the single-precision logarithm, which beats its own exponential generator.
@@ -40,7 +40,7 @@ def sorted_exponentials(size: int, n: int, bits: np.random.BitGenerator, precisi
     Either precision gives the same samples, up to rounding. ``bits`` must give 64 bits a draw.
     Single-precision batches may be in column-major order.
     """
-    logs = _log_uniforms(size * n, bits).reshape(n, size)
+    logs = log_uniforms(size * n, bits).reshape(n, size)
     weights: Array = (1.0 / np.arange(n, 0, -1)).astype(precision)
     if precision is np.float32 and size >= _WIDE_BATCH:
         logs *= n / np.einsum("ij->j", logs)

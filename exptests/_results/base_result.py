@@ -78,25 +78,32 @@ class Verdict(Result):
         return f"{name}(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, n={self.n_obs})"
 
 
-def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str, Any]:
-    """Return the fields that every result with a p-value has. ``method`` adds to the outcome's."""
-    recording, messages, model = [], outcome.messages, problem.model
-    if problem.grouped and problem.record.is_grouped:
-        recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
+def outcome_fields(outcome: Outcome, *method: str) -> dict[str, Any]:
+    """Return the fields that come from a run. ``method`` adds to the outcome's."""
+    messages = outcome.messages
     if outcome.n_redrawn:
         messages += as_notes(f"{outcome.n_redrawn:,} undefined resamples were redrawn.")
     return {
         "statistic": outcome.value,
         "pvalue": (pvalue := outcome.pvalue),
         "pvalue_interval": outcome.null.interval(outcome.value, pvalue),
-        "n_obs": problem.record.n_observed,
-        "n_events": problem.record.n_failures,
-        "method": "; ".join([outcome.method, *method, *recording]),
-        "model": None if model is None else model.name,
+        "method": "; ".join([outcome.method, *method]),
         "n_redrawn": outcome.n_redrawn,
         "notes": note_texts(messages),
         "warnings": warning_texts(messages),
         "_null": outcome.null,
+    }
+
+
+def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str, Any]:
+    """Return the fields that every result on lifetimes has. ``method`` adds to the outcome's."""
+    recording, model = [], problem.model
+    if problem.grouped and problem.record.is_grouped:
+        recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
+    return outcome_fields(outcome, *method, *recording) | {
+        "n_obs": problem.record.n_observed,
+        "n_events": problem.record.n_failures,
+        "model": None if model is None else model.name,
         "_estimates": problem.estimates,
         "_lives": UsualLives(Predictor(model, problem.seed))
         if model and not model.labels

@@ -1,8 +1,9 @@
 """The result of a model check."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from exptests._calibration.null_distributions import NullDistribution
@@ -12,6 +13,7 @@ from exptests._prediction.predictor import UsualLives
 from exptests._results import report
 from exptests._results.base_result import Verdict, records
 from exptests._results.extra_result import ExtraResult
+from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
 _MOST_ROWS, _MOST_OTHERS = 15, 3
@@ -19,9 +21,42 @@ _MOST_ROWS, _MOST_OTHERS = 15, 3
 _SMALL, _SURELY_UNDER = 0.05, 0.1
 
 
+class Subject(NamedTuple):
+    """What a summary says of the kind of check.
+
+    Attributes
+    ----------
+    blind_spot : what a model that is not rejected may still have wrong, as the end of a sentence.
+    observations : the data in words, if they are not lifetimes.
+    answers : labelled numbers to quote, which rest on the model.
+    """
+
+    estimator: str = "ModelCheck"
+    blind_spot: str = ", and no check sees a covariate that is left out"
+    observations: str | None = None
+    answers: tuple[tuple[str, str], ...] = ()
+
+
+_OF_LIFETIMES = Subject()
+
+
+def checks_table(
+    rows: list[tuple[str, str, float, float]], columns: dict[str, Array], precedence: Array
+) -> tuple[Array, pd.DataFrame]:
+    """Return the order of the checks from the strongest evidence, and the table in that order.
+
+    A row has the check, its term, its statistic and its departure. Among equal adjusted p-values,
+    the lowest ``precedence`` comes first.
+    """
+    order = np.lexsort((precedence, columns["adjusted_pvalue"]))
+    table = pd.DataFrame([rows[i][:3] for i in order], columns=["check", "term", "statistic"])
+    pvalues = {name: columns[name][order] for name in ("pvalue", "adjusted_pvalue")}
+    return order, table.assign(**pvalues, departure=[rows[i][3] for i in order])
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelCheckResult(Verdict):
-    """The frozen outcome of a `ModelCheck`, found on it as ``result_``.
+    """The frozen outcome of a `ModelCheck` or a `ProcessCheck`, found on it as ``result_``.
 
     Attributes
     ----------
@@ -44,7 +79,8 @@ class ModelCheckResult(Verdict):
         ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. A threshold or a
         cured share has a likelihood-ratio interval instead. ``ratio``, with ``ratio_lower`` and
         ``ratio_upper``, is the hazard ratio, or if hazards are not proportional the ratio of
-        lifetimes.
+        lifetimes. For a `ProcessCheck` the rows are ``rate``, or ``shape`` and ``scale``, and then
+        ``mtbf``; their intervals hold in small samples.
     not_checked : tuple of str
         What was not tried, and why.
     extra_pvalue : float or None
@@ -78,9 +114,10 @@ class ModelCheckResult(Verdict):
     _null: NullDistribution = field(repr=False)
     _table: pd.DataFrame = field(repr=False)
     _estimates: Estimates = field(repr=False)
-    _lives: UsualLives | None = field(repr=False)
+    _subject: Subject = field(default=_OF_LIFETIMES, repr=False)
+    _lives: UsualLives | None = field(default=None, repr=False)
     _extra: ExtraResult | None = field(default=None, repr=False)
-    _strata: tuple[str, ...] = field(repr=False)
+    _strata: tuple[str, ...] = field(default=(), repr=False)
     # Each row's finding as it reads if that row is significant, for a summary at another level.
     _faults: tuple[str, ...] = field(repr=False)
     # An upper confidence bound for each row's departure.
@@ -105,8 +142,7 @@ class ModelCheckResult(Verdict):
         if not self.reject(alpha):
             return [
                 f"The {self.model} model is not rejected {level}. That does not confirm it: the "
-                "sample may be too small to show a fault, and no check sees a covariate that is "
-                "left out."
+                f"sample may be too small to show a fault{self._subject.blind_spot}."
             ]
         paragraphs = [f"The {self.model} model is rejected {level}. {self._faults[0]}"]
         n_found = int((table.adjusted_pvalue <= alpha).sum())
@@ -126,11 +162,14 @@ class ModelCheckResult(Verdict):
         return paragraphs
 
     def _report(self, alpha: float) -> report.Report:
-        rows = [("Observations", report.observations(self.n_obs, self.n_events))]
+        subject, assumed = self._subject, report.IF_RIGHT * self.reject(alpha)
+        observed = subject.observations or report.observations(self.n_obs, self.n_events)
+        rows = [("Observations", observed)]
         rows += [("Strata", ", ".join(self._strata))] if self._strata else []
         rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
         lives, on_lives = report.lives(self._lives, self.reject(alpha))
         rows += [("Method", self.method), *report.meaning(self._estimates), *lives]
+        rows += [(label, answer + assumed) for label, answer in subject.answers]
         with PANDAS_LOCK:
             shown = self._table.head(_MOST_ROWS).round({"departure": 3})
             tables = report.shown(self._estimates), shown
@@ -142,4 +181,5 @@ class ModelCheckResult(Verdict):
         paragraphs += report.remarks(
             self.notes + note_texts(self._estimates.messages) + on_lives, self.warnings
         )
-        return report.Report(f"ModelCheck of the {self.model} model", rows, paragraphs, tables)
+        title = f"{subject.estimator} of the {self.model} model"
+        return report.Report(title, rows, paragraphs, tables)

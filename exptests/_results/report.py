@@ -15,6 +15,7 @@ from exptests._prediction.predictor import UsualLives
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
+IF_RIGHT = ", if the model were right"
 _WIDTH = 78
 _LABEL_WIDTH = 17
 _NARROW = 0.05
@@ -98,6 +99,11 @@ def in_digits(value: float, lower: float, upper: float) -> list[str]:
     ]
 
 
+def to_quote(estimate_and_bounds: Array, unit: str) -> str:
+    value, lower, upper = in_digits(*estimate_and_bounds)
+    return f"{value}{unit} (95% CI {lower} to {upper})"
+
+
 def _with_interval(value: float, lower: float, upper: float) -> str:
     if np.isinf(value):
         return "too large to show"
@@ -121,10 +127,9 @@ def lives(
     if usual is None:
         return [], ()
     answers, rows = usual.get(), []
-    unit, assumed = f" {usual.unit}s" * bool(usual.unit), ", if the model were right" * rejected
+    unit, assumed = f" {usual.unit}s" * bool(usual.unit), IF_RIGHT * rejected
     for name, values in zip(("B10 life", "Median life"), answers.values, strict=True):
-        value, lower, upper = in_digits(*values)
-        rows.append((name, f"{value}{unit} (95% CI {lower} to {upper}){assumed}"))
+        rows.append((name, to_quote(values, unit) + assumed))
     return rows, tuple(f"(B10 or median life) {message.text}" for message in answers.messages)
 
 

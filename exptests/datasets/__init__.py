@@ -1,4 +1,4 @@
-"""Published data sets: those of the papers that exptests implements, and two from engineering.
+"""Published data sets: those of the papers that exptests implements, and four from engineering.
 
 Each loader returns a new DataFrame, whose ``attrs`` hold its ``"source"`` and ``"units"``.
 """
@@ -12,8 +12,10 @@ __all__ = [
     "load_bank_waiting",
     "load_device_a",
     "load_device_g",
+    "load_halfbeak",
     "load_leukemia_remission",
     "load_locomotive_controls",
+    "load_mine_loaders",
     "load_ph_lognormal",
     "load_ph_weibull",
     "load_proschan_plane3",
@@ -69,6 +71,15 @@ def load_device_g() -> pd.DataFrame:
     return _load("device_g", "Meeker and Escobar (1998)", "thousands of cycles")
 
 
+def load_halfbeak() -> pd.DataFrame:
+    """The operating hours at 71 unscheduled repairs of a diesel engine of the USS Halfbeak.
+
+    Column: ``hours``, the engine's age. The record ends at the last repair.
+    Source: Ascher and Feingold (1984), as given by Meeker and Escobar (1998).
+    """
+    return _load("halfbeak", "Ascher and Feingold (1984); Meeker and Escobar (1998)", "hours")
+
+
 def load_leukemia_remission() -> pd.DataFrame:
     """66 initial remission times of leukemia patients, in whole days; 14 are censored.
 
@@ -83,6 +94,15 @@ def load_locomotive_controls() -> pd.DataFrame:
     Columns: ``time``, ``event``. Source: Lawless (2011).
     """
     return _load("locomotive_controls", "Lawless (2011)", "thousands of miles")
+
+
+def load_mine_loaders() -> pd.DataFrame:
+    """152 failures of the hydraulic systems of six load-haul-dump machines in a mine.
+
+    Columns: ``machine``, and ``hours``, the operating time since its record began. Each record ends
+    at a failure. Source: Kumar and Klefsjö (1992), who give the times between the failures.
+    """
+    return _load("mine_loaders", "Kumar and Klefsjö (1992)", "hours")
 
 
 def load_ph_lognormal() -> pd.DataFrame:

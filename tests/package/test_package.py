@@ -23,7 +23,7 @@ LAYERS = [
     ["_results", "_plots"],
     ["_statistics"],
     ["_diagnosis", "_power"],
-    ["_interop", "plots"],
+    ["_interop", "_processes", "plots"],
     ["_estimators"],
     ["__init__"],
 ]
@@ -117,5 +117,5 @@ def test_installed_elsewhere_it_runs_the_quickstart(source, tmp_path):
     output = run(sys.executable, "-c", code, cwd=site, env=os.environ | {"PYTHONPATH": str(site)})
     assert "Exponentiality is rejected" in output
     assert str(site) in output
-    assert len(list(site.glob("exptests/datasets/*.csv"))) == 9
+    assert len(list(site.glob("exptests/datasets/*.csv"))) == 11
     assert (site / "exptests" / "py.typed").exists()

@@ -100,17 +100,23 @@ def censoring_as_events(label: str | None, record: Record) -> Iterator[str]:
     )
 
 
-def timestamps_as_times(record: Record) -> Iterator[str]:
-    low, high = record.times.min(), record.times.max()
+def like_timestamps(times: Array) -> str | None:
+    """Return the start of a warning, if these numbers look like dates."""
+    low, high = times.min(), times.max()
     ranges = [*_UNIX_TIMES, *(_CALENDARS if high - low < _NARROW * low else ())]
-    if record.entry is not None or not any(a <= low and high <= b for a, b in ranges):
-        return
-    if np.unique(record.times).size >= _FEWEST_VALUES:
+    if not any(a <= low and high <= b for a, b in ranges) or np.unique(times).size < _FEWEST_VALUES:
+        return None
+    return (
+        f"times lie only between {low:.10g} and {high:.10g}, so they look like timestamps or dates"
+    )
+
+
+def timestamps_as_times(record: Record) -> Iterator[str]:
+    if record.entry is None and (found := like_timestamps(record.times)):
         yield (
-            f"times lie only between {low:.10g} and {high:.10g}, so they look like timestamps or "
-            "dates, and not like durations. Subtract each unit's start; or, for the events of one "
-            "system, test the gaps between them, numpy.diff(times). If nothing can fail before a "
-            "threshold, subtract that."
+            f"{found}, and not like durations. Subtract each unit's start; or, if they are the "
+            "times of repeated events, use ProcessCheck().fit(times, start=..., end=...). If "
+            "nothing can fail before a threshold, subtract that."
         )
 
 
@@ -165,9 +171,8 @@ def trend_in_order(record: Record) -> tuple[list[str], list[str]]:
         f"The times {'grow' if score > 0 else 'shrink'} in the order given (p = {pvalue:.1g}), and "
         "this result ignores their order. If they are the gaps between one system's failures, it "
         f"is {'improving' if score > 0 else 'getting worse'}, whatever is said here of the hazard: "
-        "test its rate against its age, with ages = numpy.cumsum(times) and "
-        f"OmnibusTest().fit(ages{events}, entry=ages - times). If they are batches, one after "
-        "the other, make the batch a covariate."
+        f"check it with ProcessCheck().fit(numpy.cumsum(times){events}). If they are batches, one "
+        "after the other, make the batch a covariate."
     )
     # One step and no more is what two batches give, when one is listed after the other.
     is_gradual = np.sign(score) * _trend(scores, _likeliest_step(scores)) > _GRADUAL

@@ -1,0 +1,252 @@
+"""One verdict on the times of repeated events, and what is wrong with their model."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from exptests._calibration.bootstrappers import (
+    Bootstrapper,
+    ParametricBootstrap,
+    check_bootstrapper,
+)
+from exptests._calls import shows_calls
+from exptests._checks import check_choice, check_number, check_some
+from exptests._data.tables import TableColumn, takes_labels
+from exptests._diagnosis.fit_call import literal
+from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._messages import emit, explained_by
+from exptests._plots.process_plot import plot_events
+from exptests._processes import classical
+from exptests._processes.event_curves import event_curves
+from exptests._processes.event_log import EventLog
+from exptests._processes.evidence import CHECKS
+from exptests._processes.fleet_findings import systems_table
+from exptests._processes.gap_findings import gaps_table
+from exptests._processes.read_log import read_log
+from exptests._processes.system_scores import Fleet
+from exptests._processes.verdict import check_process
+from exptests._processes.watching import Watched, watch
+from exptests._types import RandomState
+from exptests._warnings import PANDAS_LOCK
+from exptests._work.seeds import Seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CONSTANT, _POWER_LAW = "constant", "power-law"
+_CALLS = "fit(times, end=...), or fit(df, 'time', 'event', groups='system') with labels of columns"
+
+
+def _power_law_call(given: dict[str, Any], labels: dict[str, str], resolution: Any) -> str:
+    """Write the same call for the power law as code. An array goes by the name of its argument."""
+    arguments = ["df"] * bool(labels)
+    for name, value in given.items():
+        if name in labels or (isinstance(value, int | float | str | np.number) and value == value):
+            code = literal(labels.get(name, value))
+        elif value is None:
+            continue
+        else:
+            is_single = not isinstance(value, Mapping) and np.ndim(value) == 0
+            is_span = isinstance(pd.Series([value] * is_single).dtype, np.dtypes.TimeDelta64DType)
+            code = name if not is_single else literal(value if is_span else str(value))
+        arguments.append(code if name in ("times", "events") else f"{name}={code}")
+    option = "" if resolution is None else f", resolution={literal(resolution)}"
+    return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(arguments)})'
+
+
+@dataclass(eq=False, repr=False)
+class ProcessCheck(Reporting):
+    """Check that repeated events follow a Poisson process, with one p-value, and name what is wrong.
+
+    The rate is constant, or (shape / scale) (age / scale)^(shape - 1). Given a system's count, the
+    shares u of its expected events by each of its events are uniform, and the spacings
+    i log(u_{i+1} / u_i) are independent exponentials. ``"trend"`` has smooth scores of the u,
+    ``"gaps"`` those of the spacings, and ``"serial"`` their correlations. These three are measured
+    within each system, so unequal rates do not pass for a trend. ``"systems"`` has
+    Σ[(count - expected)² - count] and the largest deviance of one system. Each check's statistic is
+    the logarithm of a likelihood ratio, averaged over alternatives. All share one set of null
+    draws, and their p-values are adjusted as in `ModelCheck`.
+
+    Parameters
+    ----------
+    model : {"constant", "power-law"}, default "constant"
+        The power law is the Crow-AMSAA model of reliability growth (Crow, 1974).
+    checks : str or list of str, optional
+        Any of ``"trend"``, ``"gaps"``, ``"serial"`` and ``"systems"``. By default, all that apply.
+    resolution : float, timedelta or "auto", optional
+        The step that the times were rounded to, in any direction. Without it, tied times warn, and
+        their apparent step is used.
+    bootstrapper : Bootstrapper, optional
+        By default 9,999 draws. A fleet of over 100 systems stops early, at 999 draws or fewer.
+    random_state : int, Generator or RandomState, optional
+        The same seed gives the same result, for any ``n_jobs`` and any order of the rows.
+
+    Attributes
+    ----------
+    result_ : ModelCheckResult
+        In the code of its findings, ``check`` is this estimator.
+
+    References
+    ----------
+    Crow (1974); Lewis and Robinson (1974); Lawless and Nadeau (1995); Rigdon and Basu (2000).
+
+    Examples
+    --------
+    >>> hours = [5, 40, 43, 175, 389, 712, 747, 795, 1299, 1478]
+    >>> check = ProcessCheck("power-law", random_state=0).fit(hours, end=1500)
+    >>> check.result_.reject()
+    False
+    >>> check.result_.estimates[["parameter", "estimate"]].round(3)
+      parameter  estimate
+    0     shape     0.537
+    1     scale    20.639
+    2      mtbf   279.212
+    """
+
+    model: str = _CONSTANT
+    _: KW_ONLY
+    checks: Any = None
+    resolution: Any = None
+    bootstrapper: Bootstrapper | None = None
+    random_state: RandomState = None
+
+    # A pipeline passes these two by position, as X and y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
+
+    @takes_labels
+    @shows_calls(_CALLS)
+    def fit(
+        self,
+        times: Any,
+        events: Any = None,
+        *,
+        groups: Any = None,
+        start: Any = None,
+        end: Any = None,
+    ) -> Self:
+        """Run the checks and set ``result_``.
+
+        A table may come first, with labels of its columns for the arguments, as in
+        ``fit(log, "hours", "failed", groups="machine")``.
+
+        Parameters
+        ----------
+        times : array-like of shape (n,)
+            The times *of* the events, and not the gaps between them, in any order. Numbers and
+            timedeltas are ages. Datetimes, or ISO text, become ages in days since ``start``.
+        events : array-like of bool or 0/1, optional
+            False for a row that is no event, and ends its system's record.
+        groups : array-like, optional
+            The system of each row.
+        start, end : one value, a column, or a mapping from system to value, optional
+            When each system was watched from and to. ``start`` is by default 0, and for datetimes
+            the system's first event. A system with no end was watched up to its last event. A
+            mapping may name systems that had no events.
+        """
+        forget_fit(self)
+        self._check_parameters()
+        times, table, labels = times if isinstance(times, TableColumn) else (times, None, {})
+        given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
+        with PANDAS_LOCK:
+            log = read_log(given, table, labels)
+            call = _power_law_call(given, labels, self.resolution)
+        return self._fit_log(replace(log, messages=emit(log.messages)), call)
+
+    def since(self, time: Any, model: str = _CONSTANT) -> Self:
+        """Check only the events after a time, such as that of a change, and return the new check.
+
+        Parameters
+        ----------
+        time : float, timedelta or datetime
+            An age, or for datetimes also a date. Numbers are days if the times were not numbers.
+        model : {"constant", "power-law"}, default "constant"
+            The model of that period. Its ages stay those of the whole record.
+        """
+        watched = self._fitted()[0]
+        later: Self = clone(self).set_params(model=model)
+        later._check_parameters()  # noqa: SLF001 (a copy of this estimator)
+        with PANDAS_LOCK:
+            log = watched.since(time)
+            code = literal(time if isinstance(time, int | float | str) else str(time))
+        return later._fit_log(log, f'check.since({code}, "{_POWER_LAW}")')  # noqa: SLF001
+
+    def trend_tests(self) -> pd.DataFrame:
+        """The classical tests of a constant rate against a trend, whatever the ``model``.
+
+        The rows are ``"Laplace"``, ``"MIL-HDBK-189"`` and ``"Lewis-Robinson"``, with ``statistic``
+        and ``pvalue``. The p-values are two-sided, and are not adjusted. A fleet's tests are pooled
+        over each system's own window. A rising rate makes the first and the last positive, and the
+        second smaller than twice the number of events. Only the last allows for gaps that are not
+        exponential; it is NaN unless some system has two events.
+        """
+        history = self._fitted()[0].history
+        with PANDAS_LOCK:
+            return classical.trend_tests(history.spread_evenly(False) if history.cells else history)
+
+    def mean_cumulative(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean number of events of one system by each age, which needs no model.
+
+        It has a row for each age with an event: ``time``, ``estimate`` (Nelson's), its
+        ``standard_error``, and pointwise bounds at this ``level``, ``lower`` and ``upper``. For a
+        fleet, the standard error is Lawless and Nadeau's, which allows for unequal systems and for
+        bursts. For one system, it is that of a Poisson count.
+        """
+        watched, level = self._fitted()[0], check_number("level", level, below=1)
+        with PANDAS_LOCK:
+            return classical.mean_cumulative(watched, level)
+
+    def by_system(self) -> pd.DataFrame:
+        """A row for each system, the most unusual first.
+
+        The columns are its ``events``, the number ``expected`` under the model, its ``exposure``,
+        its own ``mtbf``, and the ``adjusted_pvalue`` of its count against the rest of the fleet's,
+        by Bonferroni's rule.
+        """
+        with PANDAS_LOCK:
+            return systems_table(*self._fitted()[:2])
+
+    def gaps(self) -> pd.DataFrame:
+        """The times between events, as lifetimes: ``time`` and ``event``, after any ``system``.
+
+        The gap that is still open at a system's end is censored. A system that was not watched from
+        new has no gap before its first event.
+        """
+        with PANDAS_LOCK:
+            return gaps_table(self._fitted()[0])
+
+    def plot(self, *, level: float = 0.95) -> "Figure":
+        """Draw the count of events with a simultaneous band, the rate, and each gap by the last."""
+        curves = event_curves(*self._fitted(), check_number("level", level, below=1))
+        return plot_events(curves, self.result_.model, self.result_.pvalue)
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return {"bootstrapper": ParametricBootstrap()}
+
+    def _check_parameters(self) -> list[str] | None:
+        """Check the parameters that need no data, and return the checks that were asked for."""
+        check_choice("model", _standard_name(self.model), (_CONSTANT, _POWER_LAW))
+        check_bootstrapper(self.bootstrapper)
+        return None if self.checks is None else check_some(self.checks, CHECKS, "ProcessCheck")
+
+    def _fit_log(self, log: EventLog, power_law_call: str) -> Self:
+        seed, kinds = Seed.read(self.random_state), self._check_parameters()
+        with explained_by(log.messages), np.errstate(all="ignore"):
+            watched = watch(log, self.resolution, _standard_name(self.model) == _POWER_LAW)
+            fleet = Fleet(watched.history)
+            result = check_process(watched, fleet, kinds, self.bootstrapper, seed, power_law_call)
+        return record_fit(self, result_=result, _process_=(watched, fleet, seed))
+
+    def _fitted(self) -> tuple[Watched, Fleet, Seed]:
+        check_is_fitted(self)
+        parts: tuple[Watched, Fleet, Seed] = self._process_
+        return parts
+
+
+def _standard_name(model: Any) -> Any:
+    return model.lower() if isinstance(model, str) else model

@@ -1,0 +1,1 @@
+"""Events in time: the checks of a Poisson process, for one system or a fleet."""

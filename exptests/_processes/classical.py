@@ -1,0 +1,99 @@
+"""The standard summaries of repeated events: three trend tests, and the mean cumulative count."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from exptests._numerics.rows import dot
+from exptests._processes.history import History
+from exptests._processes.watching import Watched
+from exptests._types import Array
+
+
+def _coefficient_of_variation(history: History) -> float:
+    """Return that of the gaps, pooled over the systems so that their rates may differ."""
+    stopped, counts = history.stopped, history.totals
+    ages = np.insert(history.ages, np.cumsum(history.counts)[stopped], history.windows.end[stopped])
+    gaps, seen = np.diff(ages, prepend=0.0), counts > 0
+    firsts, n = (np.cumsum(counts) - counts)[seen], counts[seen]
+    gaps[firsts] = ages[firsts] - history.windows.start[seen]
+    relative = gaps / np.repeat(np.add.reduceat(gaps, firsts) / n, n) - 1
+    # Of n exponential gaps, the squared coefficient has the mean n / (n + 1). The last factor gives
+    # a fleet the bias of one system with as many degrees of freedom, and leaves one system as it is.
+    df = np.sum(n - 1)
+    return float(
+        np.sqrt(dot(relative, relative) / np.sum((n - 1) * n / (n + 1)) * (df + 1) / (df + 2))
+    )
+
+
+def trend_tests(history: History) -> pd.DataFrame:
+    windows, n = history.own_windows, history.ages.size
+    centred = history.ages - (windows.start + windows.end) / 2
+    laplace = centred.sum() / np.sqrt(dot(history.counts, history.windows.length**2) / 12)
+    with np.errstate(all="ignore"):
+        handbook = -2 * np.log(windows.share(history.ages, None)).sum()
+        robust = laplace / np.float64(_coefficient_of_variation(history))
+    tails = [
+        special.ndtr(-abs(laplace)),
+        min(special.chdtr(2 * n, handbook), special.chdtrc(2 * n, handbook)),
+        special.ndtr(-abs(robust)),
+    ]
+    pvalues = (2 * np.array(tails)).clip(sys.float_info.min, 1.0)
+    columns = {"statistic": [laplace, handbook, robust], "pvalue": pvalues}
+    return pd.DataFrame(columns, ["Laplace", "MIL-HDBK-189", "Lewis-Robinson"])
+
+
+def _robust_variance(
+    places: Array, owners: Array, spans: Array, at_risk: Array, steps: Array
+) -> Array:
+    """Return Lawless and Nadeau's variance at each time, from each event's place among the times.
+
+    It is the sum of the systems' squared influences. While a system is at risk, in its span of
+    places, its influence is its own sum of 1 / at_risk less a sum that all of them share.
+    """
+    n_times, (first, after) = at_risk.size, spans
+
+    def running(where: Array, values: Array) -> Array:
+        return np.cumsum(np.bincount(where, values, n_times + 1))[:n_times]
+
+    shared, jumps = np.append(0.0, np.cumsum(steps / at_risk)), 1 / at_risk[places]
+    totals = np.bincount(owners, jumps, first.size)
+    own = np.cumsum(jumps) - (np.cumsum(totals) - totals - shared[first])[owners]
+    entering, leaving = shared[first], shared[first] + totals
+    sums, squares = (
+        running(first, entering**power)
+        + running(places, own**power - (own - jumps) ** power)
+        - running(after, leaving**power)
+        for power in (1, 2)
+    )
+    left = running(after, (leaving - shared[after]) ** 2)
+    return np.asarray((squares - 2 * shared[1:] * sums + at_risk * shared[1:] ** 2 + left).clip(0))
+
+
+def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
+    log, recorded = watched.log, watched.recorded
+    counted = np.ones(log.ages.size, bool)
+    counted[log.firsts[recorded.totals < log.counts]] = False
+    ages, owners = log.ages[counted], log.owners[counted]
+    times, places, n_events = np.unique(ages, return_inverse=True, return_counts=True)
+    # A system is at risk after its start and up to its end, and at any event of its own.
+    at_start = "left" if watched.history.cells is not None else "right"
+    first = np.searchsorted(times, recorded.windows.start, "right")
+    first[recorded.windows.start == 0] = np.searchsorted(times, 0.0, at_start)  # type: ignore[call-overload]
+    after = np.maximum(np.searchsorted(times, recorded.windows.end, "right"), first)
+    np.minimum.at(first, owners, places)
+    np.maximum.at(after, owners, places + 1)
+    entered, left = (np.bincount(ends, minlength=times.size + 1) for ends in (first, after))
+    at_risk = np.cumsum(entered - left)[:-1].astype(np.float64)
+    estimate, n_systems = np.cumsum(steps := n_events / at_risk), watched.history.counts.size
+    robust = _robust_variance(places, owners, np.array([first, after]), at_risk, steps)
+    robust *= n_systems > 1
+    # The robust variance falls short by one system's share. That of a Poisson count makes it up.
+    whole = robust + np.cumsum(steps / at_risk**2)
+    df = n_systems * (whole / robust.clip(1e-9 * whole)) ** 2
+    factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
+    errors = np.sqrt(robust if n_systems > 1 else whole)
+    columns = {"time": times, "estimate": estimate, "standard_error": errors}
+    return pd.DataFrame(columns | {"lower": estimate / factors, "upper": estimate * factors})

@@ -1,0 +1,91 @@
+"""The events of each system, and when it was watched, as the user recorded them."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from exptests._messages import Messages
+from exptests._processes.clock import DATETIMES, Clock
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class EventLog:
+    """Validated events. All but ``ages`` have one value for each system.
+
+    Attributes
+    ----------
+    ages : of the events, sorted by system and then by age.
+    end : NaN for a system that was watched up to its last event.
+    opened : whether no start is known, so that the first event begins the record, at age 0.
+    origin : the clock's reading at age 0.
+    labels : the user's names of the systems; None if there is only the one.
+    """
+
+    ages: Array
+    counts: Array
+    start: Array
+    end: Array
+    opened: Array
+    origin: Array
+    clock: Clock
+    labels: Array | None = None
+    messages: Messages = ()
+
+    @cached_property
+    def owners(self) -> Array:
+        """The system of each event."""
+        return np.repeat(np.arange(self.counts.size), self.counts)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The position of each system's first event, or of where it would be."""
+        return np.asarray(np.cumsum(self.counts) - self.counts)
+
+    @property
+    def first_age(self) -> Array:
+        """The age at each system's first event; NaN if it has none."""
+        return np.where(self.counts > 0, self.ages.take(self.firsts, mode="clip"), np.nan)
+
+    @property
+    def last_age(self) -> Array:
+        lasts = self.ages.take(self.firsts + self.counts - 1, mode="clip")
+        return np.where(self.counts > 0, lasts, np.nan)
+
+    def name(self, system: int) -> str:
+        if self.labels is None:
+            return "the system"
+        return f"system {self.labels[[system]].tolist()[0]!r}"
+
+    def moment(self, age: float, precision: float) -> tuple[str, str]:
+        """Return an age in words and as code, rounded to about this precision.
+
+        It is a date if all the systems were new on the same one.
+        """
+        if self.clock.kind == DATETIMES and not np.ptp(self.origin):
+            date = self.clock.date(self.origin[0] + age, precision)
+            return date, f'"{date}"'
+        digits = math.ceil(-math.log10(precision))
+        code = f"{round(age, digits):.{max(digits, 0)}f}"
+        words = f"{float(code):,.{max(digits, 0)}f}"
+        return (f"an age of {words} days" if self.clock.unit else words), code
+
+    def since(self, ages: Array) -> Self:
+        """Return what came after each system's age, without the systems that had ended by then."""
+        later = self.ages > ages[self.owners]
+        counts = np.bincount(self.owners[later], minlength=ages.size)
+        kept = np.where(np.isnan(self.end), counts > 0, self.end > ages)
+        return replace(
+            self,
+            ages=self.ages[later & kept[self.owners]],
+            counts=counts[kept],
+            start=np.maximum(self.start, ages)[kept],
+            end=self.end[kept],
+            opened=(self.opened & (ages < 0))[kept],
+            origin=self.origin[kept],
+            labels=None if self.labels is None else self.labels[kept],
+            messages=(),
+        )

@@ -1,0 +1,153 @@
+"""The scores of when the events came within each system: their trend, gaps and dependence."""
+
+import math
+
+import numpy as np
+
+from exptests._numerics.products import product, whitener
+from exptests._numerics.rows import dot
+from exptests._processes.history import SHORTEST, History, Rescaled
+from exptests._types import Array
+
+# The columns of a row of scores. The first three blocks are normal in the limit.
+TREND, GAPS, SERIAL = slice(0, 5), slice(5, 10), slice(10, 14)
+LONGEST, DISPERSION, N_SCORES = 14, 15, 16
+# Each serial score relates a gap to so many before it.
+MEMORIES = 1, 8, 64, 512
+FEWEST_GAPS = 4
+# A longer memory needs so many times as many gaps, and each term of their trend so many.
+_GAPS_PER_MEMORY, _GAPS_PER_TERM = 16, 15
+# The variance of the fourth root of a standard exponential, which is close to its normal score.
+_ROOT_VARIANCE = math.gamma(1.5) - math.gamma(1.25) ** 2
+# The orthonormal Legendre polynomials of degrees 1 to 4, as multiples of the powers 0 to 4.
+LEGENDRE = np.array([[0, 1, 0, 0, 0], [-1, 0, 3, 0, 0], [0, -3, 0, 5, 0], [3, 0, -30, 0, 35]])
+LEGENDRE = LEGENDRE * (np.sqrt([3, 5, 7, 9]) / [1, 2, 2, 8])[:, None]
+
+
+def _mean(values: Array) -> Array:
+    return np.asarray(np.einsum("ij->i", values) / values.shape[1])
+
+
+def smooth_scores(exponents: Array) -> Array:
+    """Return √n times the mean Legendre polynomials of exp(-exponents), shape (size, 4)."""
+    n, x = exponents.shape[1], np.negative(exponents)
+    np.exp(x, out=x)
+    x -= 0.5
+    squares = x * x
+    sums = [np.einsum("ij->i", x), dot(x, x), dot(squares, x), dot(squares, squares)]
+    powers = np.column_stack([np.full(len(x), n), *sums]) * 2.0 ** np.arange(5)
+    return dot(powers[:, None], LEGENDRE) / math.sqrt(n)
+
+
+def _by_cube_root(means: Array, expected: float, n: int) -> Array:
+    """Return √n (means - expected), with Wilson and Hilferty's root to take out its skewness."""
+    return np.asarray(3 * expected * math.sqrt(n) * (np.cbrt(means / expected) - 1))
+
+
+class EventScorer:
+    """The scores of histories that have the counts of this one."""
+
+    def __init__(self, history: History) -> None:
+        # The spacing after a system's last event is no whole gap, unless an event ends it.
+        is_open = ~history.stopped[history.counts > 0]
+        closed = np.ones(history.ages.size, bool)
+        closed[history.lasts[is_open]] = False
+        self.n_gaps = int(closed.sum())
+        self._closed = slice(self.n_gaps) if closed[: self.n_gaps].all() else np.flatnonzero(closed)
+        ranks = history.ranks[self._closed]
+        self._firsts = np.flatnonzero(ranks == 1)
+        places = (history.ranks / history.of_events(history.counts + 1))[self._closed]
+        terms = [np.ones(self.n_gaps), places, places**2, np.log(places)]
+        self._terms = np.array(terms[: 1 + self.n_gaps // _GAPS_PER_TERM])
+        self._root = np.zeros((0, 0))
+        if self.n_gaps:
+            gram = dot(self._terms[:, None], self._terms)
+            self._root = whitener(gram, np.diag(gram))
+        lengths = np.diff(self._firsts, append=self.n_gaps)
+        self._earlier = ranks.astype(np.intp) - 1
+        self.n_pairs = [
+            int(
+                np.sum(
+                    np.minimum(lengths - 1, memory)
+                    * (lengths - np.minimum(lengths, memory + 1) / 2)
+                )
+            )
+            for memory in MEMORIES
+            if memory == 1
+            or (lengths.max(initial=0) > memory and self.n_gaps >= _GAPS_PER_MEMORY * memory)
+        ]
+
+    def __call__(self, batch: Rescaled) -> Array:
+        """Return the scores of each history, shape (size, N_SCORES)."""
+        size, n = batch.depths.shape
+        scores = np.zeros((size, N_SCORES))
+        scores[:, DISPERSION] = 1.0
+        scores[:, TREND.start] = -_by_cube_root(_mean(batch.depths), 1.0, n)
+        scores[:, TREND.start + 1 : TREND.stop] = smooth_scores(batch.depths)
+        if self.n_gaps >= FEWEST_GAPS:
+            self._score_gaps(batch.spacings[:, self._closed], scores)
+        return scores
+
+    def relative_gaps(self, batch: Rescaled) -> tuple[Array, Array]:
+        """Return one history's detrended gaps with a mean of 1, and which of them follow another."""
+        if self.n_gaps < FEWEST_GAPS:
+            return np.empty(0), np.empty(0, bool)
+        gaps = np.exp(self._detrended_logs(batch.spacings[:, self._closed])[0])
+        return gaps / gaps.mean(), self._earlier > 0
+
+    def longest(self, batch: Rescaled) -> int:
+        """Return the position of the event that the longest of those gaps comes after."""
+        positions = np.arange(batch.spacings.size)[self._closed]
+        return int(positions[self.relative_gaps(batch)[0].argmax()])
+
+    def _detrended_logs(self, gaps: Array) -> Array:
+        """Return the log gaps less their regression on their place in the system's record."""
+        logs = np.maximum(gaps, SHORTEST)
+        np.log(logs, out=logs)
+        terms = self._terms.astype(logs.dtype, copy=False)
+        slopes = product(product(product(logs, terms.T), self._root.T), self._root)
+        logs -= product(slopes.astype(logs.dtype), terms)
+        return logs
+
+    def _score_gaps(self, gaps: Array, scores: Array) -> None:
+        n, roots = self.n_gaps, self._detrended_logs(gaps)
+        roots *= 0.25
+        np.exp(roots, out=roots)
+        y = roots * roots
+        y *= y
+        means = _mean(y)
+        y *= 1 / means[:, None]
+        # The logs have a mean of 0, so this is Moran's statistic.
+        scores[:, GAPS.start] = _by_cube_root(np.log(means).clip(0), np.euler_gamma, n)
+        scores[:, GAPS.start + 1 : GAPS.stop] = smooth_scores(y)
+        longest = np.minimum(y.max(axis=1).astype(np.float64) / n, 1 - 1e-6)
+        scores[:, LONGEST] = -math.log(n) - (n - 1) * np.log1p(-longest)
+        correlation = self._score_dependence(roots, np.sqrt(means), scores)
+        # Bursts and spells make counts vary more. Only what is past two standard errors counts.
+        noise = 2 / math.sqrt(n)
+        variance = np.maximum(dot(y, y) / n - 1 - 2 * noise, 1.0)
+        correlation = np.clip(correlation - noise, 0.0, 0.95)
+        scores[:, DISPERSION] = variance * (1 + correlation) / (1 - correlation)
+
+    def _score_dependence(self, roots: Array, root_means: Array, scores: Array) -> Array:
+        """Fill in the serial scores, and return the correlation of successive gaps."""
+        if self.n_pairs[0] < FEWEST_GAPS:
+            return np.zeros(len(roots))
+        roots -= _mean(roots)[:, None]
+        # Gaps that are all but equal must not show a correlation in their last digits.
+        variance = np.maximum(dot(roots, roots) / self.n_gaps, _ROOT_VARIANCE * root_means)
+        joints = self._firsts[1:]
+        sums = [dot(roots[:, 1:], roots[:, :-1]) - dot(roots[:, joints], roots[:, joints - 1])]
+        if len(self.n_pairs) > 1:
+            before = np.zeros_like(roots)
+            np.cumsum(roots[:, :-1], axis=1, out=before[:, 1:])
+            whole, positions = dot(roots, before), np.arange(self.n_gaps)
+            for memory in MEMORIES[1 : len(self.n_pairs)]:
+                if joints.size:
+                    forgotten = before[:, positions - np.minimum(self._earlier, memory)]
+                    sums.append(whole - dot(roots, forgotten))
+                else:
+                    sums.append(whole - dot(roots[:, memory:], before[:, :-memory]))
+        correlations = np.column_stack(sums) / variance[:, None] / self.n_pairs
+        scores[:, SERIAL.start : SERIAL.start + len(sums)] = correlations * np.sqrt(self.n_pairs)
+        return np.asarray(correlations[:, 0])

@@ -1,0 +1,123 @@
+"""Which systems differ from the rest, in a table and in plain words."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from exptests._messages import Messages, as_notes, as_warnings
+from exptests._processes.system_scores import Fleet, deviances
+from exptests._processes.watching import Watched
+from exptests._types import Array
+
+_LEVEL, _MOST_NAMED, _MOST_SUSPECTS = 0.05, 5, 100
+# The share of the systems' deviance past its expectation that age must explain, to be the cause.
+_BY_AGE, _CLEAR_GAIN = 0.6, 6.0
+# So many systems without events are expected, and none is seen, for a note and for a warning.
+_SOME_MISSING, _SURELY_MISSING = 1.0, 7.0
+
+
+def _pvalues(counts: Array, expected: Array, stopped: Array, totals: tuple[float, float]) -> Array:
+    """Return the two-sided binomial p-value of each system's count, against the rest's."""
+    shares, others = (expected / totals[1]).clip(0, 1), totals[0] - counts
+    # A system that ends at an event may have been about to have none for long.
+    above = special.betainc(counts.clip(1), others + 1, shares) ** (counts > 0)
+    below = special.betainc(others.clip(1), counts + 1 - stopped, 1 - shares) ** (others > 0)
+    return np.asarray((2 * np.minimum(above, below)).clip(max=1))
+
+
+def _outliers(fleet: Fleet) -> list[tuple[int, float]]:
+    """Return the systems that stand out, each with the count that the rest would give it.
+
+    They are set aside one by one, so that a very bad one does not make all the others look good.
+    """
+    history, expected = fleet.history, fleet.expected
+    counts, found = history.totals, []
+    suspects = np.argsort(-deviances(counts, expected))[:_MOST_SUSPECTS]
+    totals = np.array([counts.sum(), expected.sum()])
+    for n_left in range(counts.size, max(counts.size - _MOST_NAMED - 1, counts.size // 2), -1):
+        own = counts[suspects], expected[suspects]
+        pvalues = _pvalues(*own, history.stopped[suspects], (totals[0], totals[1]))
+        at = np.lexsort((own[1] - own[0], pvalues * (1 + 1e-9 * (own[0] < own[1]))))[0]
+        if pvalues[at] * n_left > _LEVEL:
+            break
+        found.append(int(suspects[at]))
+        totals, suspects = totals - [own[0][at], own[1][at]], np.delete(suspects, at)
+    return [(system, expected[system] * totals[0] / totals[1]) for system in found]
+
+
+def _explained_by_age(fleet: Fleet) -> bool:
+    """Say whether the systems differ mostly in having been watched at different ages."""
+    if (history := fleet.history).power_law:
+        return False
+    aged = Fleet(replace(history, power_law=True))
+    before, after = (deviances(history.totals, one.expected).sum() for one in (fleet, aged))
+    needed = max(_CLEAR_GAIN, _BY_AGE * (before - min(history.counts.size, history.totals.sum())))
+    # Unequal rates with windows that depend on them look the same, but not within the systems.
+    own, pooled = aged.history.shape, aged.shape
+    assert own is not None
+    assert pooled is not None
+    information = np.sum(history.counts * history.windows.moments(pooled).variance)
+    return bool(before - after > needed and (own - pooled) ** 2 * information < _CLEAR_GAIN)
+
+
+def systems_finding(watched: Watched, fleet: Fleet, spread: float, power_law_call: str) -> str:
+    history = fleet.history
+    if _explained_by_age(fleet):
+        return (
+            "The systems differ in their rates, as they would if the rate changed with age, since "
+            f"they were watched at different ages. Try a power law.\n    {power_law_call}"
+        )
+    named, outliers = [], _outliers(fleet)
+    for system, expected in outliers[:_MOST_NAMED]:
+        count = history.totals[system]
+        named.append(
+            f"{watched.log.name(history.systems[system])} had {count:,} "
+            f"event{'s' * (count != 1)} for {expected:,.{int(expected < 100)}f}"
+        )
+    if named:
+        more = ", and others stand out too" * (len(outliers) > _MOST_NAMED)
+        which = f"Against what the rest lead one to expect, {'; '.join(named)}{more}."
+    else:
+        excess = (history.totals - fleet.expected) / np.sqrt(fleet.expected + 1)
+        worst, best = (
+            watched.log.name(history.systems[i]) for i in (excess.argmax(), excess.argmin())
+        )
+        which = f"No single one stands out: {worst} is the worst, and {best} the best."
+    size = f", typically by about {spread:.0%}" * (spread >= 0.005)
+    return (
+        f"The systems differ in their rates{size}. {which} The MTBF's interval is then too narrow: "
+        "compare their use and repairs, or quote the mean count, whose bounds allow for this.\n"
+        "    check.by_system()\n    check.mean_cumulative()"
+    )
+
+
+def systems_table(watched: Watched, fleet: Fleet) -> pd.DataFrame:
+    history, labels = fleet.history, watched.log.labels
+    counts, expected, exposure = history.totals, fleet.expected, history.windows.length
+    pvalues = _pvalues(counts, expected, history.stopped, (counts.sum(), expected.sum()))
+    with np.errstate(divide="ignore"):
+        columns = {
+            "events": counts,
+            "expected": expected,
+            "exposure": exposure,
+            "mtbf": exposure / counts,
+        }
+    index = pd.Index(history.systems if labels is None else labels[history.systems], name="system")
+    table = pd.DataFrame(columns | {"adjusted_pvalue": (pvalues * counts.size).clip(max=1)}, index)
+    return table.iloc[np.argsort(pvalues, kind="stable")]
+
+
+def missing_systems(watched: Watched, fleet: Fleet) -> Messages:
+    """Question a fleet in which every system had an event, as in a log that names no others."""
+    history = fleet.history
+    expected = np.exp(-fleet.expected[~history.stopped]).sum()
+    if expected < _SOME_MISSING or not watched.log.counts.all() or watched.log.opened.any():
+        return ()
+    text = (
+        f"Every system had an event, though about {expected:,.0f} should have had none. If systems "
+        "without events were left out, the MTBF is too low: name them in a mapping for end=, or "
+        "give each a row with 0 in events."
+    )
+    return as_warnings(text) if expected >= _SURELY_MISSING else as_notes(text)

@@ -1,0 +1,110 @@
+"""What the gaps between events show, in plain words, and the gaps themselves."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.steps import shown_step
+from exptests._processes import event_scores as column
+from exptests._processes.evidence import Evidence
+from exptests._processes.watching import Watched
+from exptests._types import Array
+
+# The first score says which way the gaps depart if it has this share of their chi-square.
+_MOSTLY = 0.3
+_ROBUST = "    check.mean_cumulative()"
+
+
+def gaps_table(watched: Watched) -> pd.DataFrame:
+    """Return each system's gaps, and its open one. A record that starts late has no first gap."""
+    log, recorded = watched.log, watched.recorded
+    is_open = ~recorded.stopped & (recorded.windows.end > np.fmax(log.last_age, log.start))
+    places = (log.firsts + log.counts)[is_open]
+    ages = np.insert(log.ages, places, recorded.windows.end[is_open])
+    owners = np.insert(log.owners, places, np.flatnonzero(is_open))
+    is_first = np.append(True, owners[1:] != owners[:-1])
+    lengths = np.where(is_first, ages, np.diff(ages, prepend=0.0)).clip(0)
+    from_new = (log.start == 0) & (recorded.totals == log.counts)
+    table = pd.DataFrame({"time": lengths, "event": np.insert(log.ages * 0 == 0, places, False)})
+    if log.labels is not None:
+        table.insert(0, "system", log.labels[owners])
+    return table[~is_first | from_new[owners]].reset_index(drop=True)
+
+
+def _longest(watched: Watched, place: int) -> str:
+    log, history = watched.log, watched.history
+    system = int(np.searchsorted(np.cumsum(history.counts), place, side="right"))
+    start = history.ages[place]
+    end = history.windows.end[system] if place in history.lasts else history.ages[place + 1]
+    whose = f" of {log.name(history.systems[system])}" * (log.counts.size > 1)
+    first, last = (log.moment(age, (end - start) / 20)[0] for age in (start, end))
+    return (
+        f"One gap{whose} is far too long: no event came from {first} to {last}. Check that the "
+        "system was running, and that events were recorded. If not, take that time out of its age."
+    )
+
+
+def _renewal_advice(watched: Watched) -> str:
+    if (history := watched.history).power_law:
+        return (
+            "The model's intervals then do not hold. If a repair leaves the system as good as new, "
+            f"check the constant-rate model; if not, report the count by age.\n{_ROBUST}"
+        )
+    rounding = ""
+    if history.cells is not None:
+        step = shown_step(history.cells.step, None)
+        rounding = f'resolution={step}, rounding="timestamps"'
+    return (
+        "The MTBF's interval then does not hold: find the distribution of the gaps, and take the "
+        "mean life from that.\n    gaps = check.gaps()\n"
+        f"    ModelComparison({rounding}).fit(None, gaps.time, gaps.event)"
+    )
+
+
+def gaps_finding(
+    watched: Watched, evidence: Evidence, scores: Array, longest: Callable[[], int]
+) -> str:
+    *smooth, single = (term[0] for term in evidence.gap_terms(scores))
+    if single > max(smooth):
+        return _longest(watched, longest())
+    z = evidence.standardised(scores, column.GAPS)[0]
+    # More of both very short and very long gaps raises each of the first two scores.
+    burstiness = (z[0] + z[1]) / 2
+    if burstiness**2 < _MOSTLY * evidence.chi_square(scores, column.GAPS)[0][0]:
+        claim = (
+            "The gaps between events are not exponential, though neither plainly bunched nor "
+            "regular. Look for a minimum time between events, or for fixed intervals."
+        )
+    elif burstiness > 0:
+        claim = (
+            "Events come in bursts: very short gaps are too common, as when a repair does not hold, "
+            "or one fault is logged several times."
+        )
+    else:
+        claim = (
+            "Events come more regularly than by chance, as with wear between repairs or with "
+            "scheduled work."
+        )
+    return f"{claim} {_renewal_advice(watched)}"
+
+
+def serial_finding(evidence: Evidence, scores: Array) -> str:
+    strongest = int(np.argmax([term[0] for term in evidence.serial_terms(scores)]))
+    if strongest == 0:
+        claim = (
+            "Short and long gaps alternate, as when two kinds of event take turns. Check each kind "
+            "by itself."
+        )
+    else:
+        memory = column.MEMORIES[strongest - 1]
+        length = f" that last for some {memory} events or more" * (memory > 1)
+        claim = (
+            f"Short gaps follow short ones, and long ones long: there are busy and quiet spells"
+            f"{length}. Look for a cause that comes and goes, such as the load, the season or the "
+            "time of day, and measure age in use if you can."
+        )
+    return (
+        f"{claim} The MTBF is only an average, and its interval does not hold: report the count by "
+        f"age.\n{_ROBUST}"
+    )

@@ -1,0 +1,169 @@
+"""The events of each system inside its window, and resamples that keep each system's count."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from exptests._numerics.order_statistics import log_uniforms
+from exptests._numerics.rows import dot
+from exptests._processes.cells import Cells, even_shares, random_shares
+from exptests._processes.shapes import within_shape
+from exptests._processes.windows import Windows
+from exptests._types import Array
+
+# As a share of the mean gap. A shorter one counts as this, so that a tie cannot decide a check.
+SHORTEST = 1e-5
+_MOST_ROUNDS, _SETTLED = 20, 1e-3
+
+
+class Rescaled(NamedTuple):
+    """A batch of histories on the model's own time scale, each shape (size, n_events).
+
+    Attributes
+    ----------
+    depths : -log u, where u is the share of its window's events that are expected by an event.
+    spacings : i log(u_{i+1} / u_i) for a system's i-th event, with a last u of 1. That is about
+        the gap after it, times the system's rate so far. Under the model these are independent
+        standard exponentials, whatever the system's count (Rényi, 1953).
+    """
+
+    depths: Array
+    spacings: Array
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What the checks read. Each system has a window of some length.
+
+    Attributes
+    ----------
+    ages : of the events inside the windows, sorted by system and then by age.
+    counts : each system's number of those.
+    stopped : whether a further event ended its window.
+    systems : its position among the systems of the log.
+    cells : how the ages were rounded. They are then spread evenly inside their cells.
+    """
+
+    ages: Array
+    counts: Array
+    windows: Windows
+    stopped: Array
+    systems: Array
+    power_law: bool = False
+    cells: Cells | None = None
+
+    @property
+    def totals(self) -> Array:
+        """Each system's number of events, with the one that ended its window."""
+        return np.asarray(self.counts + self.stopped)
+
+    @property
+    def last_age(self) -> float:
+        return float(self.windows.end.max())
+
+    def of_events(self, values: Array) -> Array:
+        """Repeat each system's value for each of its events, unless broadcasting will do."""
+        return values if self.counts.size == 1 else np.repeat(values, self.counts, axis=-1)
+
+    @cached_property
+    def own_windows(self) -> Windows:
+        return Windows(self.of_events(self.windows.start), self.of_events(self.windows.end))
+
+    @cached_property
+    def ranks(self) -> Array:
+        """Each event's number within its system, from 1."""
+        before = self.of_events(np.cumsum(self.counts) - self.counts)
+        return np.asarray(np.arange(1.0, self.ages.size + 1) - before)
+
+    @cached_property
+    def lasts(self) -> Array:
+        """The position of each system's last event, for those that have one."""
+        return np.asarray(np.cumsum(self.counts[self.counts > 0]) - 1)
+
+    def log_sums(self, ages: Array) -> Array:
+        """Return Σ log(end / age) for each row."""
+        return np.asarray(np.log(self.own_windows.end / ages).sum(axis=-1))
+
+    def _shapes(self, ages: Array) -> Array:
+        return within_shape(self.windows, self.counts, self.log_sums(ages))
+
+    @cached_property
+    def shape(self) -> float | None:
+        """The shape within the systems, or None for a constant rate."""
+        return float(self._shapes(self.ages[None])[0]) if self.power_law else None
+
+    def rescaled(self, ages: Array) -> Rescaled:
+        """Fit the model to each row of a batch, and put its events on that fit's time scale."""
+        shapes = self._shapes(ages)[:, None] if self.power_law else None
+        depths = self.own_windows.share(ages, shapes).clip(SHORTEST / ages.shape[1], 1.0)
+        depths = np.negative(np.log(depths, out=depths), out=depths)
+        spacings = np.empty_like(depths)
+        np.subtract(depths[:, :-1], depths[:, 1:], out=spacings[:, :-1])
+        spacings[:, self.lasts] = depths[:, self.lasts]
+        spacings *= self.ranks
+        return Rescaled(depths, spacings)
+
+    def resample(self, size: int, rng: np.random.Generator) -> Rescaled:
+        """Draw from the fitted model given each system's count, record as the data were, refit."""
+        n_events = self.ages.size
+        spacings = -log_uniforms(size * n_events, rng.bit_generator).reshape(size, n_events)
+        # Each depth is the sum of its system's later steps.
+        steps = spacings * (1 / self.ranks)
+        depths = np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
+        if self.lasts.size > 1:
+            later = np.pad(depths[:, self.lasts[:-1] + 1], [(0, 0), (0, 1)])
+            depths = depths - np.repeat(later, self.counts[self.counts > 0], axis=1)
+        if self.cells is not None or (self.power_law and self.windows.start.any()):
+            ages = self.own_windows.quantile(np.exp(-depths), self.shape)
+            return self.rescaled(ages if self.cells is None else self._spread(ages))
+        if self.power_law:  # From age 0, a refit only changes the unit of the depths.
+            factors = n_events / dot(depths, np.ones(n_events))[:, None]
+            depths = depths * factors
+        return Rescaled(depths.astype(np.float32), spacings)
+
+    def _cells_of(self, ages: Array) -> tuple[Array, Windows]:
+        """Return the index of each event's cell, and the part of that cell that was watched."""
+        assert self.cells is not None
+        cells = Cells(self.cells.step, self.of_events(self.cells.edge))
+        return (index := cells.index(ages)), cells.watched(index, self.own_windows)
+
+    @property
+    def own_cells(self) -> Windows:
+        return self._cells_of(self.ages)[1]
+
+    def _spread(self, ages: Array) -> Array:
+        index, cells = self._cells_of(ages)
+        return cells.quantile(even_shares(index, self.ranks == 1), self.shape)
+
+    def spread_evenly(self, power_law: bool) -> Self:
+        """Put rounded events evenly in their cells, as the model that they then give expects."""
+        index, cells = self._cells_of(self.ages)
+        shares, shape = even_shares(index, self.ranks == 1), None
+        for _ in range(_MOST_ROUNDS):
+            history = replace(self, ages=cells.quantile(shares, shape), power_law=power_law)
+            before, shape = shape or 1.0, history.shape
+            if shape is None or abs(shape / before - 1) * np.sqrt(shares.size) < _SETTLED:
+                break
+        return history.of_systems(self.windows.length > 0)
+
+    def randomised(self, rng: np.random.Generator) -> Self:
+        """Draw rounded events inside their cells, which makes exact times of them."""
+        index, cells = self._cells_of(self.ages)
+        ages = cells.quantile(random_shares(index, self.ranks == 1, rng), self.shape)
+        return replace(self, ages=ages, cells=None)
+
+    def of_systems(self, kept: Array) -> Self:
+        """Return the history of the systems in this mask."""
+        if kept.all():
+            return self
+        return replace(
+            self,
+            ages=self.ages[np.repeat(kept, self.counts)],
+            counts=self.counts[kept],
+            windows=self.windows[kept],
+            stopped=self.stopped[kept],
+            systems=self.systems[kept],
+            cells=self.cells and Cells(self.cells.step, self.cells.edge[kept]),
+        )

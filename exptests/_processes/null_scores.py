@@ -1,0 +1,107 @@
+"""The scores of a process that follows the model: from resamples, or from their limit."""
+
+import numpy as np
+
+from exptests._calibration.simulation import Simulation
+from exptests._data.censoring_transforms import AS_DRAWN
+from exptests._data.sample import Sample
+from exptests._data.sources import Source
+from exptests._numerics.products import matrix_power, product
+from exptests._processes import event_scores as column
+from exptests._processes.event_scores import EventScorer, smooth_scores
+from exptests._processes.history import History
+from exptests._processes.system_scores import Fleet
+from exptests._types import Array
+from exptests._work.seeds import REFERENCE, Seed
+
+# The draws that standardise the scores. They only weigh them: the whole is then calibrated.
+_PILOT_DRAWS = 300
+# The trapezoid rule in log x, for the expectation of a function of a standard exponential x.
+_NODES = np.exp(np.arange(-25.0, 3.6, 0.2))
+_WEIGHTS = 0.2 * _NODES * np.exp(-_NODES)
+_MOST_WINDOWS = 500
+
+
+class EventSource(Source):
+    """Rows of event scores, which have about this mean and covariance."""
+
+    mean: Array
+    covariance: Array
+
+
+class ResampledScores(EventSource):
+    def __init__(self, history: History, scorer: EventScorer) -> None:
+        self._history, self._scorer, self.width = history, scorer, history.ages.size
+        self.description = "resamples" + ", recorded as the data were" * (history.cells is not None)
+        pilot = Simulation(np.asarray, self, AS_DRAWN, Seed(0).child(REFERENCE))
+        draws = pilot.draw(_PILOT_DRAWS, n_jobs=1)
+        self.mean = draws.mean(axis=0)
+        self.covariance = product((draws - self.mean).T, draws - self.mean) / _PILOT_DRAWS
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        with np.errstate(all="ignore"):
+            return Sample(self._scorer(self._history.resample(size, rng)))
+
+
+def _covariance(first: Array, fitted: Array | None) -> Array:
+    """Return the covariance of a block of scores, whose first is this function of the nodes.
+
+    ``fitted`` is the score of a fitted parameter at the nodes, with a row for each window.
+    """
+    functions = np.column_stack([first, smooth_scores(_NODES[:, None])]).T
+    functions -= product(functions, _WEIGHTS[:, None])
+    covariance = product(functions * _WEIGHTS, functions.T)
+    if fitted is None:
+        return covariance
+    fitted = fitted - product(fitted, _WEIGHTS[:, None])
+    overlap = product(functions, (fitted.mean(axis=0) * _WEIGHTS)[:, None])
+    return np.asarray(covariance - overlap * overlap.T / np.sum(np.mean(fitted**2, 0) * _WEIGHTS))
+
+
+def _shape_scores(history: History) -> Array | None:
+    """Return the log age at each node, in windows that stand for those of all the events."""
+    if history.shape is None:
+        return None
+    order = np.argsort(history.windows.log_ratio)
+    places = (np.arange(_MOST_WINDOWS) + 0.5) / _MOST_WINDOWS * history.ages.size
+    windows = history.windows[order[np.searchsorted(np.cumsum(history.counts[order]), places)]]
+    return np.log(windows.quantile(np.exp(-_NODES)[:, None], history.shape).clip(1e-300)).T
+
+
+class LimitScores(EventSource):
+    """Draws from the limit distribution, in which the checks are independent."""
+
+    description = "draws"
+    width = column.N_SCORES
+
+    def __init__(self, history: History, scorer: EventScorer) -> None:
+        self.mean, self.covariance = np.zeros(self.width), np.zeros((self.width, self.width))
+        self.covariance[column.TREND, column.TREND] = _covariance(-_NODES, _shape_scores(history))
+        self.covariance[column.GAPS, column.GAPS] = _covariance(-np.log(_NODES), _NODES[None])
+        # A longer memory has all the pairs of a shorter one.
+        pairs = np.maximum(scorer.n_pairs, 1)
+        serial = slice(column.SERIAL.start, column.SERIAL.start + pairs.size)
+        shared = np.minimum.outer(pairs, pairs) / np.maximum.outer(pairs, pairs)
+        self.covariance[serial, serial] = np.sqrt(shared)
+        self._root = matrix_power(self.covariance, 0.5)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        scores = product(rng.standard_normal((size, self.width)), self._root)
+        scores[:, column.LONGEST], scores[:, column.DISPERSION] = rng.gumbel(size=size), 1.0
+        return Sample(scores)
+
+
+class FleetScores(Source):
+    """The event scores, and after them those of the systems' counts.
+
+    The first are conditional on the counts, so the two are drawn independently.
+    """
+
+    def __init__(self, events: Source, fleet: Fleet) -> None:
+        self._events, self._fleet = events, fleet
+        self.description, self.width = events.description, events.width + fleet.expected.size
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        within = self._events.draw(size, rng).times
+        with np.errstate(all="ignore"):
+            return Sample(np.column_stack([within, self._fleet.resample_scores(size, rng)]))

@@ -1,0 +1,110 @@
+"""The estimates of a process's parameters and of its MTBF, with their intervals."""
+
+import numpy as np
+from scipy import interpolate, special
+
+from exptests._fitting.estimates import Estimates, estimates_table
+from exptests._messages import as_notes
+from exptests._numerics.roots import find_root
+from exptests._numerics.rows import cache_blocks, dot
+from exptests._processes.shapes import pooled_moments
+from exptests._processes.system_scores import Fleet
+from exptests._types import Array
+
+_TAILS = np.array([0.025, 0.975])
+# In standard errors of the shape: where the likelihood is evaluated, and where interpolated.
+_COARSE, _FINE = np.linspace(-8, 8, 33), np.linspace(-8, 8, 1201)
+_NO_SCALE = (
+    "The shape is not above 0: the rate falls at least as fast as 1 / age. Such a power law cannot "
+    "be followed back to age 0, so it has no scale."
+)
+
+
+def _constant(fleet: Fleet) -> dict[str, list[float]]:
+    history = fleet.history
+    n, exposure = history.totals.sum(), history.windows.length.sum()
+    # Half an event is between the two chi-square intervals, and covers as often as it says.
+    lower, upper = special.gammaincinv(n + 0.5 * (not history.stopped.all()), _TAILS) / exposure
+    rate, mtbf = n / exposure, exposure / n
+    return {
+        "rate": [rate, rate / np.sqrt(n), lower, upper],
+        "mtbf": [mtbf, mtbf / np.sqrt(n), 1 / upper, 1 / lower],
+    }
+
+
+def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -> tuple[Array, ...]:
+    """Return shapes, their confidence density, and the log of the exposure under each.
+
+    The density is the likelihood times a power of the standard deviation of log age. For systems
+    that were watched from new up to a time, or one up to an event, it is that of the exact pivot.
+    """
+    history = fleet.history
+    from_new = not history.windows.start.all()
+    coarse, fine = (
+        shape * np.exp(grid * error / shape) if from_new else shape + grid * error + 1e-9
+        for grid in (_COARSE, _FINE)
+    )
+    n_parts = min(len(cache_blocks(coarse.size * history.counts.size)), coarse.size)
+    parts = [
+        pooled_moments(history.windows, part[:, None], history.last_age)
+        for part in np.array_split(coarse, n_parts)
+    ]
+    log_totals, _, variances = np.concatenate(parts, axis=1)
+    spline = interpolate.CubicSpline(_COARSE, np.column_stack([log_totals, np.log(variances)]))
+    log_totals, log_variances = spline(_FINE).T
+    logs = history.totals.sum() * ((fine - shape) * mean - log_totals)
+    logs += (1 + history.stopped.all()) / 2 * log_variances + np.log(np.gradient(fine))
+    density = np.exp(logs - logs.max())
+    return fine, density / density.sum(), log_totals
+
+
+def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
+    history, n = fleet.history, fleet.history.totals.sum()
+    unit = history.last_age
+    moments = pooled_moments(history.windows, np.array([[shape]]), unit)
+    log_total, mean, variance = (float(value[0]) for value in moments)
+    error = 1 / np.sqrt(n * variance)
+    shapes, weights, log_totals = _shape_distribution(fleet, shape, mean, error)
+
+    # Given the shape, the expected count has a gamma distribution. Each function returns the log of
+    # the count that is expected if the quantity, in units of the last age, has this logarithm.
+    def of_mtbf(logs: Array) -> Array:
+        return np.asarray(log_totals - np.log(unit) - logs)
+
+    def of_scale(logs: Array) -> Array:
+        return np.asarray(np.log(shapes.clip(0)) + log_totals - np.log(unit) - shapes * logs)
+
+    log_mtbf = log_total - np.log(n * unit)
+    log_scale = (np.log(shape) + log_mtbf) / shape
+    slope = (mean + 1 / shape - log_scale) / shape
+    rows = {"shape": [shape, error, *np.interp(_TAILS, np.cumsum(weights) - weights / 2, shapes)]}
+    for name, function, value, log_error in (
+        ("scale", of_scale, log_scale, np.hypot(1 / shape / np.sqrt(n), slope * error)),
+        ("mtbf", of_mtbf, log_mtbf, np.hypot(1 / np.sqrt(n), mean * error)),
+    ):
+
+        def excess(logs: Array, tails: Array, function=function) -> Array:  # type: ignore[no-untyped-def]
+            above = dot(special.gammainc(n, np.exp(function(logs[:, None]))), weights)
+            return np.asarray(
+                special.ndtri(above.clip(1e-9, 1 - 1e-9)) + special.ndtri(_TAILS[tails])
+            )
+
+        bounds = find_root(excess, np.full(2, value), log_error, 1e-6)
+        estimate = unit * np.exp(value)
+        rows[name] = [estimate, estimate * log_error, *unit * np.exp(bounds)]
+    return rows
+
+
+def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:
+    """Tabulate the parameters, and the MTBF at the ``end`` of the record, which is in words."""
+    with np.errstate(all="ignore"):
+        rows = _constant(fleet) if fleet.shape is None else _power_law(fleet, fleet.shape)
+    meaning = "rate is in events per unit of time and system; mtbf is 1 / rate"
+    if fleet.shape is not None:
+        meaning = (
+            "(age / scale)^shape events are expected by each age; mtbf is 1 / rate at the end of "
+            f"the record, {end}"
+        )
+    table = estimates_table(list(rows), list(np.array(list(rows.values())).T))
+    notes = as_notes(_NO_SCALE) * (fleet.shape is not None and fleet.shape <= 0)
+    return Estimates(table, np.empty((0, 3)), "", "", {}, meaning, notes, unit, ())

@@ -1,0 +1,218 @@
+"""Read the arguments of a process check's ``fit`` into an `EventLog`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.columns import check_length, read_events
+from exptests._data.groups import number_groups
+from exptests._data.validation import check_aligned
+from exptests._design.suspects.names import suggests_censoring, suggests_events
+from exptests._design.suspects.outcome import like_timestamps
+from exptests._messages import as_warnings, listed
+from exptests._processes.clock import DATETIMES, NUMBERS, Clock, read_times
+from exptests._processes.event_log import EventLog
+from exptests._types import Array
+
+_SYSTEM_NAMES = {
+    "id",
+    "system",
+    "machine",
+    "unit",
+    "serial",
+    "asset",
+    "engine",
+    "vehicle",
+    "device",
+}
+
+
+def _as_mapping(values: Any, groups: Any, labels: Array | None, n_rows: int) -> Any:
+    """Return a Series that is indexed by system as a dict, and anything else as it is."""
+    if not isinstance(values, pd.Series) or labels is None or not values.index.is_unique:
+        return values
+    rows = groups.index if isinstance(groups, pd.Series) else pd.RangeIndex(n_rows)
+    is_column = len(values) == n_rows and values.index.equals(rows)
+    return values.to_dict() if not is_column and values.index.isin(labels).any() else values
+
+
+def _with_listed_systems(codes: Array, labels: Array | None, bounds: dict[str, Any]) -> Any:
+    """Number the systems afresh, with those that only a mapping names. They had no events."""
+    for name, values in bounds.items():
+        if not isinstance(values, Mapping):
+            continue
+        if labels is None:
+            raise ValueError(
+                f"{name} is a mapping from system to value, but no systems are named: give groups, "
+                "or one value."
+            )
+        known = set(labels.tolist())
+        new = [key for key in values if key not in known]
+        if len(new) == len(values) or {*map(str, new)} & {*map(str, known)}:
+            raise ValueError(
+                f"{name} has the keys {listed(list(map(repr, new))) or 'none'}, and groups the "
+                f"labels {listed(list(map(repr, labels[:7].tolist())))}: spell the systems alike "
+                "in both, and with the same type."
+            )
+        if new:
+            numbers, labels = number_groups(np.array([*labels.tolist(), *new], dtype=object))
+            codes = numbers[codes]
+    return codes, labels
+
+
+class _Systems:
+    """The system of each row, and the values that the rows give to their systems."""
+
+    def __init__(self, codes: Array, labels: Array | None, clock: Clock) -> None:
+        self.codes, self.labels, self.clock = codes, labels, clock
+        self.size = 1 if labels is None else labels.size
+
+    def name(self, system: int) -> str:
+        if self.labels is None:
+            return "The system"
+        return f"System {self.labels[[system]].tolist()[0]!r}"
+
+    def read(self, values: Any, name: str) -> tuple[Array, Array]:
+        """Return the systems that a start or an end is given for, and its value for each."""
+        if values is None:
+            return np.empty(0, np.intp), np.empty(0)
+        owners, typed = np.arange(self.size), True
+        if isinstance(values, Mapping):
+            assert self.labels is not None
+            column = pd.Series([values.get(label) for label in self.labels.tolist()])
+        elif np.ndim(values) == 0:
+            value = values[()] if isinstance(values, np.ndarray) else values
+            if pd.isna(value):
+                raise ValueError(f"{name} is {value!r}: give a time, or leave {name} out.")
+            return owners, self.clock.read([value], name, typed).repeat(self.size)
+        else:
+            if np.ndim(values) != 1:
+                raise ValueError(f"{name} has several columns, but must be one: select it.")
+            owners, typed = self.codes, False
+            column = pd.Series(values if hasattr(values, "dtype") else list(values))
+        given = column.notna().to_numpy() & (column != "").to_numpy(bool, na_value=True)
+        return owners[given], self.clock.read(
+            column[given], name, typed
+        ) if given.any() else owners[:0]
+
+    def one_each(self, owners: Array, values: Array, name: str, remedy: str) -> Array:
+        """Return each system's value, or NaN if it has none."""
+        found = np.full(self.size, np.nan)
+        found[owners] = values
+        if (differs := found[owners] != values).any():
+            raise self.has_two(owners[differs], name, remedy)
+        return found
+
+    def has_two(self, systems: Array, name: str, remedy: str) -> ValueError:
+        more = np.unique(systems).size - 1
+        if self.labels is None:
+            remedy += ". If the rows are of several systems, name those with groups="
+        return ValueError(
+            f"{self.name(systems[0])} has two {name}s{f', as do {more:,} more' * bool(more)}: "
+            f"{remedy}."
+        )
+
+
+def _ends(systems: _Systems, times: Array, is_event: Array, end: Any) -> Array:
+    remedy = (
+        "a row with 0 in events ends its record, as does end=, so keep one of them, and remove any "
+        "other rows that are not events"
+    )
+    closing = systems.codes[~is_event]
+    if (repeated := np.flatnonzero(np.bincount(closing) > 1)).size:
+        raise systems.has_two(repeated, "end", remedy)
+    owners, values = systems.read(end, "end")
+    return systems.one_each(np.r_[closing, owners], np.r_[times[~is_event], values], "end", remedy)
+
+
+def _starts(systems: _Systems, start: Any) -> Array:
+    remedy = "give the time from which it was watched, and not that of its previous event"
+    starts = systems.one_each(*systems.read(start, "start"), "start", remedy)
+    if start is not None and (missing := np.isnan(starts)).any():
+        raise ValueError(
+            f"{systems.name(int(missing.argmax()))} has no value in start: give every system the "
+            "time from which it was watched."
+        )
+    return starts
+
+
+def _by_system(times: Array, codes: Array, n_systems: int) -> Array:
+    if n_systems == 1:
+        return np.sort(times)
+    order = np.argsort(times)
+    # NumPy sorts short integers by radix.
+    codes = codes.astype(np.min_scalar_type(n_systems))[order]
+    return np.asarray(times[order[np.argsort(codes, kind="stable")]])
+
+
+def _unused_columns(table: pd.DataFrame, named: dict[str, str], given: dict[str, Any]) -> list[str]:
+    """Question the columns that look as if they should have been named, or not as they were."""
+    texts = []
+    if "events" in named and suggests_censoring(named["events"]):
+        texts.append(
+            f"The name {named['events']!r} suggests that 1 marks the end of a record. Here 1 is an "
+            "event: if that is the wrong way round, pass that column == 0 as events."
+        )
+    for label in (label for label in table.columns if str(label) not in named.values()):
+        words = str(label).lower().replace(" ", "_").split("_")
+        if given["events"] is None and suggests_events(str(label)) and table[label].nunique() == 2:
+            texts.append(
+                f"Every row counts as an event, though the table has a column {label!r}. If that "
+                "marks the rows that end a record, pass it as events; if not, leave it out."
+            )
+        is_name = words[-1] in _SYSTEM_NAMES or (words[0] in _SYSTEM_NAMES and words[-1] == "no")
+        if given["groups"] is None and is_name and 1 < table[label].nunique() <= len(table) / 2:
+            texts.append(
+                f"All the rows count as one system's, though the table has a column {label!r}. If "
+                f"that names the systems, pass groups={label!r}; if not, leave it out."
+            )
+    return texts
+
+
+def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str, str]) -> EventLog:
+    """Validate the arguments. ``named`` has the labels of those that are columns of a table."""
+    label = getattr(given["times"], "name", None)
+    times, clock = read_times(given["times"], label if isinstance(label, str) and label else None)
+    events, groups = given["events"], given["groups"]
+    is_event = np.ones(times.size, bool) if events is None else read_events(events, times)
+    if not is_event.any():
+        raise ValueError(
+            "times has no events, which is too few: give a row for each, and if there are events, "
+            "mark it there with 1."
+        )
+    codes, labels = (
+        (np.zeros(times.size, np.intp), None) if groups is None else number_groups(groups)
+    )
+    bounds = {k: _as_mapping(given[k], groups, labels, times.size) for k in ("start", "end")}
+    columns = {k: v for k, v in bounds.items() if not isinstance(v, Mapping) and np.ndim(v) > 0}
+    for name, values in columns.items():
+        check_length(values, name)
+    check_aligned(times=given["times"], events=events, groups=groups, **columns)
+    systems = _Systems(*_with_listed_systems(codes, labels, bounds), clock)
+    start, end = _starts(systems, bounds["start"]), _ends(systems, times, is_event, bounds["end"])
+    times, codes = times[is_event], systems.codes[is_event]
+    counts = np.bincount(codes, minlength=systems.size)
+    if (unknown := (counts == 0) & np.isnan(end)).any():
+        raise ValueError(
+            f"{systems.name(int(unknown.argmax()))} has neither an event nor an end: give the time "
+            "up to which it was watched in end."
+        )
+    times = _by_system(times, codes, systems.size)
+    opened, origin = np.isnan(start) & (clock.kind == DATETIMES), np.zeros(systems.size)
+    if clock.kind == DATETIMES:
+        firsts = np.where(counts > 0, times.take(np.cumsum(counts) - counts, mode="clip"), end)
+        origin = np.where(opened, firsts, start)
+        times -= np.repeat(origin, counts)
+    texts = [] if table is None else _unused_columns(table, named, given)
+    if clock.kind == NUMBERS and given["start"] is None and (found := like_timestamps(times)):
+        texts.append(
+            f"{found}, but the record is taken to begin at 0. Give as start= the time from which "
+            "events were recorded; for a power law, subtract that from the times and the end."
+        )
+    start = np.nan_to_num(start - origin)
+    messages = as_warnings(*texts)
+    return EventLog(
+        times, counts, start, end - origin, opened, origin, clock, systems.labels, messages
+    )

@@ -1,0 +1,147 @@
+"""Processes of events in time. Each design draws the arguments of `ProcessCheck.fit`."""
+
+import numpy as np
+from scipy import special
+
+DAYS = 365.0
+
+
+def windows(rng, k, late=False):
+    """Unequal windows within a year. With ``late``, half of them start after age 0."""
+    if k == 1:
+        return np.array([0.3 * DAYS * late]), np.array([DAYS])
+    ends = DAYS * rng.uniform(0.3, 1, k)
+    return late * ends * rng.uniform(0, 0.8, k) * (np.arange(k) % 2), ends
+
+
+def arguments(times, systems, starts, ends=None):
+    if starts.size == 1:
+        return {"times": times, "start": starts[0], "end": None if ends is None else ends[0]}
+    named = {"start": dict(enumerate(starts)), "end": ends if ends is None else dict(enumerate(ends))}
+    return {"times": times, "groups": systems, **named}
+
+
+def ended_at_times(n, k=1, shape=1.0, late=False, rates=None):
+    """n events in all, of a power law. ``rates`` draws a factor for each system."""
+
+    def draw(rng):
+        starts, ends = windows(rng, k, late)
+        low, high = starts**shape, ends**shape
+        weights = (high - low) * (1.0 if rates is None else rates(rng, k))
+        systems = rng.choice(k, n, p=weights / weights.sum())
+        return arguments(rng.uniform(low[systems], high[systems]) ** (1 / shape), systems, starts, ends)
+
+    return draw
+
+
+def ended_at_events(n, k=1, shape=1.0, late=False, mixed=False):
+    """Each system is watched up to a set count. With ``mixed``, up to that or to a set time."""
+
+    def draw(rng):
+        starts, ends = windows(rng, k, late)
+        each = n // k
+        gaps = rng.exponential(DAYS**shape / each / (1 + mixed), (k, each))
+        times = (starts[:, None] ** shape + gaps.cumsum(axis=1)) ** (1 / shape)
+        ends = np.minimum(ends, times[:, -1]) if mixed else times[:, -1]
+        seen = times <= ends[:, None]
+        return arguments(times[seen], np.nonzero(seen)[0], starts, ends if mixed else None)
+
+    return draw
+
+
+def rounded(design, how=np.round, step=1.0, bounds=np.round):
+    """The same design with its times in whole steps, and its windows too unless ``bounds`` is None.
+
+    A window is exact to the step, as when a record runs from one midnight to another.
+    """
+
+    def to_step(function, values):
+        if isinstance(values, dict):
+            return {key: to_step(function, value) for key, value in values.items()}
+        return values if values is None or function is None else function(values / step) * step
+
+    def draw(rng):
+        data = design(rng)
+        limits = {name: to_step(bounds, data[name]) for name in ("start", "end")}
+        return data | limits | {"times": to_step(how, data["times"])}
+
+    draw.resolution = step
+    return draw
+
+
+def with_rate(rate, n=50):
+    """One system's n events, from this rate on (0, 1)."""
+    grid = np.linspace(0, 1, 20_001)
+    cumulative = np.append(0, np.cumsum(rate((grid[1:] + grid[:-1]) / 2)))
+    return lambda rng: {"times": np.interp(rng.random(n), cumulative / cumulative[-1], grid), "end": 1}
+
+
+def weibull(shape):
+    return lambda rng, size: rng.weibull(shape, size) / special.gamma(1 + 1 / shape)
+
+
+def gamma(shape):
+    return lambda rng, size: rng.gamma(shape, 1 / shape, size)
+
+
+def lognormal(sigma):
+    return lambda rng, size: rng.lognormal(-(sigma**2) / 2, sigma, size)
+
+
+def dependent(correlation):
+    """Exponential gaps, joined by a normal copula of this lag-one correlation."""
+
+    def gaps(rng, size):
+        z = rng.standard_normal(size)
+        for i in range(1, z.shape[-1]):
+            z[..., i] = correlation * z[..., i - 1] + np.sqrt(1 - correlation**2) * z[..., i]
+        return -special.log_ndtr(z)
+
+    return gaps
+
+
+def renewals(gaps, n=50, k=1):
+    """One system up to its n-th event, or a fleet that expects about n events in its windows."""
+
+    def draw(rng):
+        if k == 1:
+            return {"times": gaps(rng, n).cumsum()}
+        starts, ends = windows(rng, k)
+        times = gaps(rng, (k, 10 * n // k + 30)).cumsum(axis=1) * ends.sum() / n
+        seen = times < ends[:, None]
+        return arguments(times[seen], np.nonzero(seen)[0], starts, ends)
+
+    return draw
+
+
+def worse_watched_less(n, k, shape=1.0):
+    """Unequal rates, and the higher a system's is, the sooner its record ends."""
+
+    def draw(rng):
+        rates = rng.gamma(2, 0.5, k)
+        ends = DAYS / (0.3 + rates) ** (0.7 / shape)
+        systems = rng.choice(k, n, p=(weights := rates * ends**shape) / weights.sum())
+        return arguments(ends[systems] * rng.random(n) ** (1 / shape), systems, np.zeros(k), ends)
+
+    return draw
+
+
+def one_bad_system(factor):
+    return lambda rng, k: np.where(np.arange(k) == 0, factor, 1.0)
+
+
+# Each fault with its true check, and the power that an independent prototype had.
+FAULTS = {
+    "power law, shape 1.6": (ended_at_times(50, shape=1.6), "trend", 0.73),
+    "power law, shape 0.65": (ended_at_times(50, shape=0.65), "trend", 0.72),
+    "a step of 2.5 times, at 60%": (with_rate(lambda u: 1 + 1.5 * (u > 0.6)), "trend", 0.72),
+    "a bathtub": (with_rate(lambda u: 1 + 12 * (u - 0.5) ** 2), "trend", 0.72),
+    "Weibull(1.5) gaps": (renewals(weibull(1.5)), "gaps", 0.83),
+    "gamma(0.55) gaps": (renewals(gamma(0.55)), "gaps", 0.83),
+    "gaps correlated by 0.5": (renewals(dependent(0.5)), "serial", 0.76),
+    "fleet, shape 1.4": (ended_at_times(100, 20, 1.4), "trend", 0.75),
+    "fleet, shape 0.75": (ended_at_times(100, 20, 0.75), "trend", 0.63),
+    "fleet, Weibull(1.5) gaps": (renewals(weibull(1.5), 100, 20), "gaps", 0.57),
+    "fleet, gamma(0.6) gaps": (renewals(gamma(0.6), 100, 20), "gaps", 0.92),
+    "fleet, gamma(3) rates": (ended_at_times(100, 20, rates=gamma(3)), "systems", 0.78),
+}
