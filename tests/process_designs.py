@@ -17,7 +17,10 @@ def windows(rng, k, late=False):
 def arguments(times, systems, starts, ends=None):
     if starts.size == 1:
         return {"times": times, "start": starts[0], "end": None if ends is None else ends[0]}
-    named = {"start": dict(enumerate(starts)), "end": ends if ends is None else dict(enumerate(ends))}
+    named = {
+        "start": dict(enumerate(starts)),
+        "end": ends if ends is None else dict(enumerate(ends)),
+    }
     return {"times": times, "groups": systems, **named}
 
 
@@ -29,7 +32,9 @@ def ended_at_times(n, k=1, shape=1.0, late=False, rates=None):
         low, high = starts**shape, ends**shape
         weights = (high - low) * (1.0 if rates is None else rates(rng, k))
         systems = rng.choice(k, n, p=weights / weights.sum())
-        return arguments(rng.uniform(low[systems], high[systems]) ** (1 / shape), systems, starts, ends)
+        return arguments(
+            rng.uniform(low[systems], high[systems]) ** (1 / shape), systems, starts, ends
+        )
 
     return draw
 
@@ -62,7 +67,7 @@ def rounded(design, how=np.round, step=1.0, bounds=np.round):
 
     def draw(rng):
         data = design(rng)
-        limits = {name: to_step(bounds, data[name]) for name in ("start", "end")}
+        limits = {name: to_step(bounds, data.get(name)) for name in ("start", "end")}
         return data | limits | {"times": to_step(how, data["times"])}
 
     draw.resolution = step
@@ -73,7 +78,10 @@ def with_rate(rate, n=50):
     """One system's n events, from this rate on (0, 1)."""
     grid = np.linspace(0, 1, 20_001)
     cumulative = np.append(0, np.cumsum(rate((grid[1:] + grid[:-1]) / 2)))
-    return lambda rng: {"times": np.interp(rng.random(n), cumulative / cumulative[-1], grid), "end": 1}
+    return lambda rng: {
+        "times": np.interp(rng.random(n), cumulative / cumulative[-1], grid),
+        "end": 1,
+    }
 
 
 def weibull(shape):
@@ -126,6 +134,28 @@ def worse_watched_less(n, k, shape=1.0):
     return draw
 
 
+def with_known_scale(rng, n, k, shape, late, stopped):
+    """Return data with n events, or a Poisson count of that mean, and the true scale."""
+    if stopped:
+        return ended_at_events(n, k, shape, late)(rng), DAYS / (n // k) ** (1 / shape)
+    starts, ends = windows(rng, k, late)
+    low, high = starts**shape, ends**shape
+    systems = np.repeat(np.arange(k), rng.poisson(n * (high - low) / np.sum(high - low)))
+    times = rng.uniform(low[systems], high[systems]) ** (1 / shape)
+    bounds = {"start": dict(enumerate(starts)), "end": dict(enumerate(ends))}
+    return {"times": times, "groups": systems, **bounds}, (np.sum(high - low) / n) ** (1 / shape)
+
+
+def in_days(design, days):
+    """A design on (0, 1), with its times rounded down to so many days."""
+
+    def draw(rng):
+        return {"times": np.floor(design(rng)["times"] * days), "end": days}
+
+    draw.resolution = 1
+    return draw
+
+
 def one_bad_system(factor):
     return lambda rng, k: np.where(np.arange(k) == 0, factor, 1.0)
 
@@ -144,4 +174,51 @@ FAULTS = {
     "fleet, Weibull(1.5) gaps": (renewals(weibull(1.5), 100, 20), "gaps", 0.57),
     "fleet, gamma(0.6) gaps": (renewals(gamma(0.6), 100, 20), "gaps", 0.92),
     "fleet, gamma(3) rates": (ended_at_times(100, 20, rates=gamma(3)), "systems", 0.78),
+}
+
+HARD_FAULTS = {
+    "shape 4, 200 events": (ended_at_times(200, shape=4), "trend", None),
+    "shape 0.3, 12 events": (ended_at_times(12, shape=0.3), "trend", None),
+    "a step of 20 times, 200 events": (with_rate(lambda u: 1 + 19 * (u > 0.7), 200), "trend", None),
+    "a step of 1.3 times, 20,000": (
+        with_rate(lambda u: 1 + 0.3 * (u > 0.6), 20_000),
+        "trend",
+        None,
+    ),
+    "no events after half-way, 30": (with_rate(lambda u: u < 0.5, 30), "trend", None),
+    "a step of 2 times, 200 in 30 days": (
+        in_days(with_rate(lambda u: 1 + (u > 0.6), 200), 30),
+        "trend",
+        None,
+    ),
+    "a silence of 3%, 1,000 events": (
+        with_rate(lambda u: abs(u - 0.4) > 0.015, 1000),
+        "gaps",
+        None,
+    ),
+    "gamma(0.1) gaps, 200": (renewals(gamma(0.1), 200), "gaps", None),
+    "gamma(0.1) gaps, 20,000": (renewals(gamma(0.1), 20_000), "gaps", None),
+    "Weibull(8) gaps, 12": (renewals(weibull(8), 12), "gaps", None),
+    "log-normal(1) gaps, 200": (renewals(lognormal(1), 200), "gaps", None),
+    "gamma(0.55) gaps, 200 in whole mean gaps": (rounded(renewals(gamma(0.55), 200)), "gaps", None),
+    "Weibull(1.5) gaps, 200 in whole mean gaps": (
+        rounded(renewals(weibull(1.5), 200)),
+        "gaps",
+        None,
+    ),
+    "gaps correlated by 0.9, 200": (renewals(dependent(0.9), 200), "serial", None),
+    "gaps correlated by -0.5": (renewals(dependent(-0.5)), "serial", None),
+    "30 cycles of ±50%, 1,000": (
+        with_rate(lambda u: 1 + np.sin(60 * np.pi * u) / 2, 1000),
+        "serial",
+        None,
+    ),
+    "fleet, gamma(0.2) gaps": (renewals(gamma(0.2), 200, 20), "gaps", None),
+    "fleet, shape 3, late starts": (ended_at_times(100, 20, 3, True), "trend", None),
+    "fleet, gamma(0.5) rates": (ended_at_times(200, 20, rates=gamma(0.5)), "systems", None),
+    "1 of 1,000 has 10 times the rate": (
+        ended_at_times(2000, 1000, rates=one_bad_system(10)),
+        "systems",
+        None,
+    ),
 }

@@ -17,6 +17,10 @@ MEMORIES = 1, 8, 64, 512
 FEWEST_GAPS = 4
 # A longer memory needs so many times as many gaps, and each term of their trend so many.
 _GAPS_PER_MEMORY, _GAPS_PER_TERM = 16, 15
+# In chi-square: only what a regression gains past this is taken out.
+_PLAIN_TREND = 15.0
+# In standard errors: the same for the gaps' variance and their correlation, in the dispersion.
+_PLAIN_VARIANCE, _PLAIN_CORRELATION = 1.5, 0.6
 # The variance of the fourth root of a standard exponential, which is close to its normal score.
 _ROOT_VARIANCE = math.gamma(1.5) - math.gamma(1.25) ** 2
 # The orthonormal Legendre polynomials of degrees 1 to 4, as multiples of the powers 0 to 4.
@@ -39,9 +43,9 @@ def smooth_scores(exponents: Array) -> Array:
     return dot(powers[:, None], LEGENDRE) / math.sqrt(n)
 
 
-def _by_cube_root(means: Array, expected: float, n: int) -> Array:
-    """Return √n (means - expected), with Wilson and Hilferty's root to take out its skewness."""
-    return np.asarray(3 * expected * math.sqrt(n) * (np.cbrt(means / expected) - 1))
+def _by_cube_root(means: Array, n: int) -> Array:
+    """Return √n (means - 1), with Wilson and Hilferty's root to take out its skewness."""
+    return np.asarray(3 * math.sqrt(n) * (np.cbrt(means) - 1))
 
 
 class EventScorer:
@@ -82,7 +86,7 @@ class EventScorer:
         size, n = batch.depths.shape
         scores = np.zeros((size, N_SCORES))
         scores[:, DISPERSION] = 1.0
-        scores[:, TREND.start] = -_by_cube_root(_mean(batch.depths), 1.0, n)
+        scores[:, TREND.start] = -_by_cube_root(_mean(batch.depths), n)
         scores[:, TREND.start + 1 : TREND.stop] = smooth_scores(batch.depths)
         if self.n_gaps >= FEWEST_GAPS:
             self._score_gaps(batch.spacings[:, self._closed], scores)
@@ -101,32 +105,38 @@ class EventScorer:
         return int(positions[self.relative_gaps(batch)[0].argmax()])
 
     def _detrended_logs(self, gaps: Array) -> Array:
-        """Return the log gaps less their regression on their place in the system's record."""
+        """Return the log gaps less their regression on their place in the system's record.
+
+        Taking out a trend that is only noise would cost much power, so the regression is shrunk.
+        """
         logs = np.maximum(gaps, SHORTEST)
         np.log(logs, out=logs)
         terms = self._terms.astype(logs.dtype, copy=False)
-        slopes = product(product(product(logs, terms.T), self._root.T), self._root)
-        logs -= product(slopes.astype(logs.dtype), terms)
+        components = product(product(logs, terms.T), self._root.T)
+        explained = dot(components[:, 1:], components[:, 1:])
+        noise = (dot(logs, logs) - components[:, 0] ** 2 - explained).clip(0) / self.n_gaps
+        components[:, 1:] *= (1 - _PLAIN_TREND * noise / explained.clip(1e-300)).clip(0)[:, None]
+        logs -= product(product(components, self._root).astype(logs.dtype), terms)
         return logs
 
     def _score_gaps(self, gaps: Array, scores: Array) -> None:
-        n, roots = self.n_gaps, self._detrended_logs(gaps)
-        roots *= 0.25
+        n, logs = self.n_gaps, self._detrended_logs(gaps)
+        roots = logs * 0.25
         np.exp(roots, out=roots)
         y = roots * roots
         y *= y
         means = _mean(y)
         y *= 1 / means[:, None]
-        # The logs have a mean of 0, so this is Moran's statistic.
-        scores[:, GAPS.start] = _by_cube_root(np.log(means).clip(0), np.euler_gamma, n)
-        scores[:, GAPS.start + 1 : GAPS.stop] = smooth_scores(y)
+        # The logs have a mean of 0, so these are the scores of Weibull gaps and of gamma ones.
+        scores[:, GAPS.start] = _by_cube_root(dot(y, logs) / n, n)
+        scores[:, GAPS.start + 1] = _by_cube_root(np.log(means) / np.euler_gamma, n)
+        scores[:, GAPS.start + 2 : GAPS.stop] = smooth_scores(y)[:, 1:]
         longest = np.minimum(y.max(axis=1).astype(np.float64) / n, 1 - 1e-6)
         scores[:, LONGEST] = -math.log(n) - (n - 1) * np.log1p(-longest)
         correlation = self._score_dependence(roots, np.sqrt(means), scores)
-        # Bursts and spells make counts vary more. Only what is past two standard errors counts.
-        noise = 2 / math.sqrt(n)
-        variance = np.maximum(dot(y, y) / n - 1 - 2 * noise, 1.0)
-        correlation = np.clip(correlation - noise, 0.0, 0.95)
+        # Bursts and spells make counts vary more than a Poisson count, by this factor.
+        variance = np.maximum(dot(y, y) / n - 1 - _PLAIN_VARIANCE * 2 / math.sqrt(n), 1.0)
+        correlation = np.clip(correlation - _PLAIN_CORRELATION / math.sqrt(n), 0.0, 0.95)
         scores[:, DISPERSION] = variance * (1 + correlation) / (1 - correlation)
 
     def _score_dependence(self, roots: Array, root_means: Array, scores: Array) -> Array:

@@ -5,25 +5,39 @@ from functools import cached_property
 
 import numpy as np
 
-from exptests._numerics.products import whitener
+from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import dot
 from exptests._processes import event_scores as column
 from exptests._scores.departures import Departure
 from exptests._types import Array
 
 TREND, GAPS, SERIAL, SYSTEMS = CHECKS = "trend", "gaps", "serial", "systems"
-# Each alternative is a set of scores, with its weight. The first score is that of a power law, or
-# of gamma gaps; the others are those of the Legendre polynomials.
-_TRENDS = {(0,): 1.0, (1,): 0.7, (2,): 0.25, (0, 1, 2): 0.5, (0, 1, 2, 3, 4): 0.5}
-_GAP_SHAPES = {(0,): 1.0, (1,): 1.0, (0, 1, 2): 0.5, (0, 1, 2, 3, 4): 0.5}
-# The weights of one very long gap, of each longer memory, and of one system that stands out.
-_LONGEST_GAP, _LONG_MEMORY, _ONE_SYSTEM = 0.03, 0.2, 0.5
-# The weight of gaps that alternate, which is rarer than spells.
-_ALTERNATING = 0.3
 # Each degree of freedom lowers the log of a likelihood ratio by this.
 _COST = 1.2
 # It mutes a score that the fit leaves next to no variance.
 _RIDGE = 0.01
+
+
+def _step(share: float) -> Array:
+    """Return the combination of the trend's scores that is nearest to a step at this share."""
+    powers = np.arange(1, 6)
+    direction = np.append(0.0, dot(column.LEGENDRE, (1 - (2 * share - 1) ** powers) / powers))
+    return np.asarray(direction[None] / np.sqrt(dot(direction, direction)))
+
+
+# The trend's scores are that of a power law, and those of degrees 1 to 4. Each alternative is a
+# matrix of combinations of them, with its weight.
+_ALL = np.eye(5)
+_TRENDS = [(_ALL[[0]], 0.35), (_ALL[[1]], 0.15), (_ALL[[2]], 0.5), (_ALL, 0.1)]
+_TRENDS += [(_step(share), 0.25) for share in (0.2, 0.35, 0.5, 0.65, 0.8)]
+# The weights of the other alternatives. Wear is harder to see than bursts, so it has more.
+_REGULAR, _BURSTS, _OTHER_GAPS, _LONGEST_GAP = 0.8, 0.35, 0.15, 0.01
+_ALTERNATING, _SPELLS, _LONG_SPELLS = 0.1, 1.0, 0.2
+_ONE_SYSTEM = 0.25
+
+
+def _one_sided(z: Array, weight: float) -> Array:
+    return np.asarray(np.log(weight) + z * np.abs(z) / 2)
 
 
 def _log_sum(terms: list[Array]) -> Array:
@@ -47,57 +61,59 @@ class Evidence:
         of = {TREND: self._trend, GAPS: self._gaps, SERIAL: self._serial, SYSTEMS: self._systems}
         return np.column_stack([of[check](scores) for check in self.checks])
 
+    def _whitened(self, block: slice, combinations: Array) -> tuple[Array, float]:
+        """Return independent combinations that span these, and their degrees of freedom."""
+        own = product(product(combinations, self.covariance[block, block]), combinations.T)
+        root = whitener(own + _RIDGE * np.eye(len(own)), np.ones(len(own)))
+        return product(root, combinations), float(np.einsum("ij,jk,ik", root, own, root))
+
     @cached_property
-    def _whiteners(self) -> dict[tuple[int, ...], tuple[Array, float]]:
-        """For each set of columns, what makes them independent, and their degrees of freedom."""
-        sets = [[column.TREND.start + i for i in own] for own in _TRENDS]
-        sets += [[column.GAPS.start + i for i in own] for own in _GAP_SHAPES]
-        found = {}
-        for columns in sets:
-            own = self.covariance[np.ix_(columns, columns)]
-            root = whitener(own + _RIDGE * np.eye(len(own)), np.ones(len(own)))
-            found[tuple(columns)] = root, float(np.einsum("ij,jk,ik", root, own, root))
-        return found
+    def _trends(self) -> list[tuple[Array, float]]:
+        return [self._whitened(column.TREND, combinations) for combinations, _ in _TRENDS]
 
-    def chi_square(
-        self, scores: Array, block: slice, own: tuple[int, ...] = (0, 1, 2, 3, 4)
-    ) -> tuple[Array, float]:
-        """Return the chi-square of some scores of a block, and its degrees of freedom."""
-        columns = [block.start + i for i in own]
-        root, df = self._whiteners[tuple(columns)]
-        components = dot((scores[:, columns] - self.mean[columns])[:, None], root)
+    @cached_property
+    def _whole_blocks(self) -> dict[int, tuple[Array, float]]:
+        return {block.start: self._whitened(block, _ALL) for block in (column.TREND, column.GAPS)}
+
+    def chi_square(self, scores: Array, block: slice) -> tuple[Array, float]:
+        """Return the chi-square of a block of scores, and its degrees of freedom."""
+        root, df = self._whole_blocks[block.start]
+        components = product(scores[:, block] - self.mean[block], root.T)
         return dot(components, components), df
-
-    def _terms(
-        self, scores: Array, block: slice, weights: dict[tuple[int, ...], float], scale: Array
-    ) -> list[Array]:
-        tests = (self.chi_square(scores, block, own) for own in weights)
-        return [
-            chi_square / (2 * scale) - _COST * df + np.log(weight * min(df, 1.0) + 1e-9)
-            for (chi_square, df), weight in zip(tests, weights.values(), strict=True)
-        ]
-
-    def _trend(self, scores: Array) -> Array:
-        # As in Lewis and Robinson's test, bursts must not pass for a trend.
-        return _log_sum(self._terms(scores, column.TREND, _TRENDS, scores[:, column.DISPERSION]))
-
-    def gap_terms(self, scores: Array) -> list[Array]:
-        """Return the terms of the smooth alternatives, and then that of one very long gap."""
-        terms = self._terms(scores, column.GAPS, _GAP_SHAPES, np.ones(1))
-        return [*terms, scores[:, column.LONGEST] + np.log(_LONGEST_GAP)]
-
-    def _gaps(self, scores: Array) -> Array:
-        return _log_sum(self.gap_terms(scores))
 
     def standardised(self, scores: Array, block: slice) -> Array:
         variances = np.diag(self.covariance)[block] + _RIDGE
         return np.asarray((scores[:, block] - self.mean[block]) / np.sqrt(variances))
 
+    def _trend(self, scores: Array) -> Array:
+        # As in Lewis and Robinson's test, bursts must not pass for a trend.
+        errors = np.sqrt(scores[:, [column.DISPERSION]])
+        centred, terms = (scores[:, column.TREND] - self.mean[column.TREND]) / errors, []
+        for (root, df), (_, weight) in zip(self._trends, _TRENDS, strict=True):
+            components = dot(centred[:, None], root)
+            prior = np.log(weight * min(df, 1.0) + 1e-9) - _COST * df
+            terms.append(prior + dot(components, components) / 2)
+        return _log_sum(terms)
+
+    def gap_terms(self, scores: Array) -> list[Array]:
+        """Return the terms of regular gaps, of bursts, of other shapes and of one long gap."""
+        weibull, gamma = self.standardised(scores, column.GAPS).T[:2]
+        chi_square, df = self.chi_square(scores, column.GAPS)
+        return [
+            _one_sided(-weibull, _REGULAR) - _COST,
+            _one_sided(gamma, _BURSTS) - _COST,
+            np.log(_OTHER_GAPS) + chi_square / 2 - _COST * df,
+            np.log(_LONGEST_GAP) + scores[:, column.LONGEST],
+        ]
+
+    def _gaps(self, scores: Array) -> Array:
+        return _log_sum(self.gap_terms(scores))
+
     def serial_terms(self, scores: Array) -> list[Array]:
         """Return the terms of alternating gaps, and then of spells at each memory."""
         first, *longer = self.standardised(scores, column.SERIAL).T[: len(self.n_pairs)]
-        terms = [np.log(_ALTERNATING) - first * np.abs(first) / 2, first * np.abs(first) / 2]
-        return terms + [np.log(_LONG_MEMORY) + z * np.abs(z) / 2 for z in longer]
+        terms = [_one_sided(-first, _ALTERNATING), _one_sided(first, _SPELLS)]
+        return terms + [_one_sided(z, _LONG_SPELLS) for z in longer]
 
     def _serial(self, scores: Array) -> Array:
         return _log_sum(self.serial_terms(scores))
@@ -118,7 +134,9 @@ class Evidence:
             squares, events = scores[0, column.N_SCORES :][:2]
             # The variance of the systems' rates is Σ[(n - μ)² - n] / Σμ².
             unit = 2 * events / n_events
-            return Departure(*np.sqrt(unit * (max(squares - events, 0.0) + np.array([0, 2]))).tolist())
+            return Departure(
+                *np.sqrt(unit * (max(squares - events, 0.0) + np.array([0, 2]))).tolist()
+            )
         if check == SERIAL:
             memory = np.array(column.MEMORIES[: len(self.n_pairs)])
             z = np.abs(self.standardised(scores, column.SERIAL)[0, : memory.size])

@@ -12,7 +12,7 @@ from exptests._processes.watching import Watched
 from exptests._types import Array
 
 # The first score says which way the gaps depart if it has this share of their chi-square.
-_MOSTLY = 0.3
+_MOSTLY = 0.2
 _ROBUST = "    check.mean_cumulative()"
 
 
@@ -68,9 +68,7 @@ def gaps_finding(
     *smooth, single = (term[0] for term in evidence.gap_terms(scores))
     if single > max(smooth):
         return _longest(watched, longest())
-    z = evidence.standardised(scores, column.GAPS)[0]
-    # More of both very short and very long gaps raises each of the first two scores.
-    burstiness = (z[0] + z[1]) / 2
+    burstiness = evidence.standardised(scores, column.GAPS)[0, :2].mean()
     if burstiness**2 < _MOSTLY * evidence.chi_square(scores, column.GAPS)[0][0]:
         claim = (
             "The gaps between events are not exponential, though neither plainly bunched nor "

@@ -43,12 +43,12 @@ class ResampledScores(EventSource):
             return Sample(self._scorer(self._history.resample(size, rng)))
 
 
-def _covariance(first: Array, fitted: Array | None) -> Array:
-    """Return the covariance of a block of scores, whose first is this function of the nodes.
+def _covariance(first: list[Array], fitted: Array | None) -> Array:
+    """Return the covariance of a block of scores, whose first are these functions of the nodes.
 
     ``fitted`` is the score of a fitted parameter at the nodes, with a row for each window.
     """
-    functions = np.column_stack([first, smooth_scores(_NODES[:, None])]).T
+    functions = np.vstack([*first, smooth_scores(_NODES[:, None]).T[len(first) - 1 :]])
     functions -= product(functions, _WEIGHTS[:, None])
     covariance = product(functions * _WEIGHTS, functions.T)
     if fitted is None:
@@ -76,8 +76,9 @@ class LimitScores(EventSource):
 
     def __init__(self, history: History, scorer: EventScorer) -> None:
         self.mean, self.covariance = np.zeros(self.width), np.zeros((self.width, self.width))
-        self.covariance[column.TREND, column.TREND] = _covariance(-_NODES, _shape_scores(history))
-        self.covariance[column.GAPS, column.GAPS] = _covariance(-np.log(_NODES), _NODES[None])
+        self.covariance[column.TREND, column.TREND] = _covariance([-_NODES], _shape_scores(history))
+        shapes = [(_NODES - 1) * np.log(_NODES), -np.log(_NODES) / np.euler_gamma]
+        self.covariance[column.GAPS, column.GAPS] = _covariance(shapes, _NODES[None])
         # A longer memory has all the pairs of a shorter one.
         pairs = np.maximum(scorer.n_pairs, 1)
         serial = slice(column.SERIAL.start, column.SERIAL.start + pairs.size)

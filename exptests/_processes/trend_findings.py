@@ -2,50 +2,60 @@
 
 import numpy as np
 
-from exptests._numerics.rows import dot
 from exptests._processes.change_point import Change, likeliest_change
 from exptests._processes.event_log import EventLog
 from exptests._processes.event_scores import smooth_scores
 from exptests._processes.history import History
 from exptests._processes.shapes import within_likelihood, within_shape
 from exptests._processes.watching import Watched
+from exptests._types import Array
 
-# In chi-square: what a step, a turn and a wave must gain over a steady trend, for their parameters.
-_STEP_COST, _TURN_COST, _WAVE_COST = 5.0, 2.0, 9.0
+_STEADY, _STEP, _TURN, _WAVES = range(4)
+# In chi-square: what each must gain over a steady trend, to pay for its further parameters.
+_STEP_COST, _TURN_COST, _WAVE_COST = 6.0, 2.0, 9.0
+# A first stretch without events is also how a power law begins, so that step must gain more.
+_LATE_BEGINNING_COST = 11.0
+# A steady trend that gains this much is real, whatever waves ride on it.
+_REAL_TREND = 4.0
 # A later change must gain this much by itself.
-_FURTHER_CHANGE, _MOST_CHANGES = 13.0, 5
+_FURTHER_CHANGE, _MOST_CHANGES = 14.0, 5
 # With a quadratic score of this share of the linear one, the turn lies in the record's middle half.
 _TURN_INSIDE = 0.52
-_FEWEST_LATER = 6
+_FEWEST_LATER, _NEXT_TO_NONE = 6, 1e4
 # The change is sought among at most so many systems.
 _MOST_SYSTEMS = 1000
 
 
-def _power_law_gain(history: History) -> float:
-    """Return twice the log-likelihood ratio of a power law to a constant rate."""
+def _power_law_score(history: History) -> float:
+    """Return the signed root of the likelihood ratio of a power law to a constant rate."""
     parts = history.windows, history.counts, history.log_sums(history.ages[None])
     shapes = np.array([within_shape(*parts), [1.0]])
-    return float(-2 * np.diff(within_likelihood(*parts)(shapes, np.zeros(2, np.intp))[0])[0])
+    fitted, constant = within_likelihood(*parts)(shapes, np.zeros(2, np.intp))[0]
+    return float(np.sign(shapes[0, 0] - 1) * np.sqrt(2 * np.nan_to_num(fitted - constant).clip(0)))
 
 
-def _as_often(ratio: float) -> str:
-    if ratio >= 1:
-        return f"{ratio:,.{int(ratio < 9.95)}f} times as often as"
-    return f"{ratio:.{1 if ratio < 0.0095 else 0}%} as often as"
-
-
-def _in_thirds(thirds: np.ndarray) -> str:  # type: ignore[type-arg]
-    first, middle, last = thirds
-    return f"The three thirds of the record had {first:,}, {middle:,} and {last:,} events."
+def _likeliest_pattern(slope: float, scores: Array, change: Change | None, every: int) -> int:
+    """Choose by what each gains over a constant rate. ``change`` is of one system in ``every``."""
+    linear, quadratic = scores[:2] ** 2
+    gains = {_STEADY: slope**2}
+    if change is not None:
+        cost = _LATE_BEGINNING_COST if change.ratio > _NEXT_TO_NONE else _STEP_COST
+        gains[_STEP] = every * (change.gain - cost)
+    if quadratic > _TURN_INSIDE**2 * linear:
+        gains[_TURN] = linear + quadratic - _TURN_COST
+    if slope**2 < max(_REAL_TREND, 0.1 * np.sum(scores**2)) and quadratic < np.sum(scores[2:] ** 2):
+        gains[_WAVES] = np.sum(scores**2) - _WAVE_COST
+    return max(gains, key=gains.__getitem__)
 
 
 def _step_in_words(change: Change, log: EventLog) -> str:
-    when = log.moment(change.age, change.precision)[0]
+    when, ratio = log.moment(change.age, change.precision)[0], change.ratio
     if change.n_later == 0:
         return f"no event has come since {when}"
-    if change.ratio > 1e4:
+    if ratio > _NEXT_TO_NONE:
         return f"next to no events came before {when}"
-    return f"since about {when}, events have come {_as_often(change.ratio)} before"
+    factor = f"{ratio:,.{int(ratio < 9.95)}f} times" if ratio > 1 else f"{100 * ratio:.2g}%"
+    return f"since about {when}, events have come {factor} as often as before"
 
 
 def _latest_period(history: History, change: Change | None, log: EventLog) -> str:
@@ -57,8 +67,8 @@ def _latest_period(history: History, change: Change | None, log: EventLog) -> st
         change = later
     if change is None or change.n_later < _FEWEST_LATER:
         return (
-            "Too few events have come since the latest change to check a rate of their own: "
-            "report the count of events by age, which needs no model.\n"
+            "Too few events have come since the latest change to check a rate of their own: check "
+            "that the record is complete, and report the count by age, which needs no model.\n"
             "    check.mean_cumulative()"
         )
     when, code = log.moment(change.age, change.precision)
@@ -72,51 +82,38 @@ def trend_finding(watched: Watched, power_law_call: str) -> str:
     """Describe the rate by whichever fits best: a steady trend, a step, a turn or waves."""
     log, history = watched.log, watched.history
     shares = history.own_windows.share(history.ages, None).clip(1e-300, 1)
-    thirds = _in_thirds(np.diff([0, *(np.count_nonzero(shares <= i / 3) for i in (1, 2, 3))]))
-    linear, quadratic, *_ = scores = smooth_scores(-np.log(shares)[None])[0]
+    scores = smooth_scores(-np.log(shares)[None])[0]
+    slope = max(_power_law_score(history), float(scores[0]), key=abs)
     every = -(-np.count_nonzero(history.counts) // _MOST_SYSTEMS)
     some = history.of_systems((np.cumsum(history.counts > 0) - 1) % every == 0)
-    change = likeliest_change(some)
-    gains = {
-        "steady": max(_power_law_gain(history), linear**2),
-        "step": change.gain * history.ages.size / some.ages.size - _STEP_COST * every
-        if change
-        else 0,
-        "turn": (linear**2 + quadratic**2 - _TURN_COST)
-        * (abs(quadratic) > _TURN_INSIDE * abs(linear)),
-        "waves": dot(scores, scores) - _WAVE_COST,
-    }
-    gains["waves"] *= scores[2] ** 2 + scores[3] ** 2 > linear**2 + quadratic**2
-    best = max(gains, key=gains.__getitem__)
-    subject = "the system is" if log.counts.size == 1 else "the systems are"
-    lead = "No power law describes the trend. " * history.power_law
-    if best == "turn":
-        how = "falls and later rises, in a bathtub shape"
-        claim = f"The rate {how if quadratic > 0 else 'rises and later falls, in a hump'}. {thirds}"
-    elif best == "waves":
+    pattern = _likeliest_pattern(slope, scores, change := likeliest_change(some), every)
+
+    def verdict(rises: bool) -> str:
+        subject = "the system is" if log.counts.size == 1 else "the systems are"
+        return f"{subject} {'getting worse' if rises else 'improving'}"
+
+    thirds = np.diff([0, *(np.count_nonzero(shares <= i / 3) for i in (1, 2, 3))])
+    whose = "the record" if log.counts.size == 1 else "their records"
+    counted = "The three thirds of {} had {:,}, {:,} and {:,} events.".format(whose, *thirds)
+    if pattern == _WAVES:
         claim = "The rate rises and falls, with no steady trend."
-    elif best == "step" and change:
-        verdict = "getting worse" if change.ratio > 1 else "improving"
-        claim = (
-            f"The rate changed in a step, and {subject} {verdict}: {_step_in_words(change, log)}."
-        )
+    elif pattern == _TURN:
+        falls_first = "falls and later rises, in a bathtub shape"
+        how = falls_first if scores[1] > 0 else "rises and later falls, in a hump"
+        claim = f"The rate {how}. {counted}"
+    elif pattern == _STEP and change is not None:
+        how = _step_in_words(change, log)
+        claim = f"The rate changed in a step, and {verdict(change.ratio > 1)}: {how}."
     else:
-        rises = linear > 0 if gains["steady"] == linear**2 else _shape_rises(history)
-        verdict = "rises with age: {} getting worse" if rises else "falls with age: {} improving"
-        claim = f"The rate {verdict.format(subject)}. {thirds}"
-        if change and (change.ratio > 1) == rises and change.n_later and not history.power_law:
+        rises = slope > 0
+        claim = f"The rate {'rises' if rises else 'falls'} with age: {verdict(rises)}. {counted}"
+        if change is not None and (change.ratio > 1) == rises and not history.power_law:
             when = log.moment(change.age, change.precision)[0]
             claim += f" If it changed in one step, that was near {when}."
         if not rises and np.isnan(log.end).all() and log.clock.zero is None:
-            claim += " (Gaps between events look so too: times must be their running sum.)"
-    if best == "steady" and not history.power_law:
-        advice = f"One MTBF does not describe it: try a power law.\n    {power_law_call}"
-    else:
-        advice = _latest_period(some, change, log)
-    return f"{lead}{claim} {advice}"
-
-
-def _shape_rises(history: History) -> bool:
-    return bool(
-        within_shape(history.windows, history.counts, history.log_sums(history.ages[None])) > 1
-    )
+            claim += " (If times holds the gaps between events, pass their running sum instead.)"
+    if history.power_law:
+        claim = f"No power law describes the rate. {claim}"
+    elif pattern == _STEADY:
+        return f"{claim} One MTBF does not describe it: try a power law.\n    {power_law_call}"
+    return f"{claim} {_latest_period(some, change, log)}"
