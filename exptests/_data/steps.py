@@ -5,6 +5,7 @@ import numpy as np
 from exptests._types import Array
 
 _MOST_DIGITS = 9
+_TIME_UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400, "milliseconds": 864e5}
 # In binary digits: how far floating-point noise lies below a step, and below the longest time.
 _BELOW_STEP, _BELOW_LONGEST = 9, 14
 
@@ -76,4 +77,10 @@ def apparent_resolution(values: Array) -> float | None:
 
 
 def shown_step(step: float, unit: str | None) -> str:
-    return f"pandas.Timedelta(days={step:.6g})" if unit else f"{step:.6g}"
+    """Write a step as code. A timedelta is in the largest unit of which it is a whole number."""
+    if not unit:
+        return f"{step:.6g}"
+    for name, in_a_day in _TIME_UNITS.items():
+        if abs((count := step * in_a_day) - round(count)) < 1e-6 * count < 0.01:
+            return f"pandas.Timedelta({name}={round(count)})"
+    return f"pandas.Timedelta(days={step:.6g})"

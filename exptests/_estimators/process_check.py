@@ -62,7 +62,7 @@ def _power_law_call(given: dict[str, Any], labels: dict[str, str], resolution: A
 
 @dataclass(eq=False, repr=False)
 class ProcessCheck(Reporting):
-    """Check that repeated events follow a Poisson process, with one p-value, and name what is wrong.
+    """Check with one p-value that events follow a Poisson process, and name what is wrong.
 
     The rate is constant, or (shape / scale) (age / scale)^(shape - 1). Given a system's count, the
     shares u of its expected events by each of its events are uniform, and the spacings
@@ -106,7 +106,7 @@ class ProcessCheck(Reporting):
       parameter  estimate
     0     shape     0.537
     1     scale    20.639
-    2      mtbf   279.212
+    2      mtbf   279.211
     """
 
     model: str = _CONSTANT
@@ -170,11 +170,10 @@ class ProcessCheck(Reporting):
         """
         watched = self._fitted()[0]
         later: Self = clone(self).set_params(model=model)
-        later._check_parameters()  # noqa: SLF001 (a copy of this estimator)
         with PANDAS_LOCK:
             log = watched.since(time)
             code = literal(time if isinstance(time, int | float | str) else str(time))
-        return later._fit_log(log, f'check.since({code}, "{_POWER_LAW}")')  # noqa: SLF001
+        return later._fit_log(log, f'check.since({code}, "{_POWER_LAW}")')
 
     def trend_tests(self) -> pd.DataFrame:
         """The classical tests of a constant rate against a trend, whatever the ``model``.

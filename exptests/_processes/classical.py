@@ -21,7 +21,7 @@ def _coefficient_of_variation(history: History) -> float:
     gaps[firsts] = ages[firsts] - history.windows.start[seen]
     relative = gaps / np.repeat(np.add.reduceat(gaps, firsts) / n, n) - 1
     # Of n exponential gaps, the squared coefficient has the mean n / (n + 1). The last factor gives
-    # a fleet the bias of one system with as many degrees of freedom, and leaves one system as it is.
+    # a fleet the bias of one system with as many degrees of freedom, and leaves one as it is.
     df = np.sum(n - 1)
     return float(
         np.sqrt(dot(relative, relative) / np.sum((n - 1) * n / (n + 1)) * (df + 1) / (df + 2))
@@ -78,10 +78,9 @@ def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
     counted[log.firsts[recorded.totals < log.counts]] = False
     ages, owners = log.ages[counted], log.owners[counted]
     times, places, n_events = np.unique(ages, return_inverse=True, return_counts=True)
-    # A system is at risk after its start and up to its end, and at any event of its own.
-    at_start = "left" if watched.history.cells is not None else "right"
-    first = np.searchsorted(times, recorded.windows.start, "right")
-    first[recorded.windows.start == 0] = np.searchsorted(times, 0.0, at_start)  # type: ignore[call-overload]
+    # A system is at risk from age 0 or after its start, up to its end, and at its own events.
+    start = recorded.windows.start
+    first = np.searchsorted(times, start, "right") * (start > 0)
     after = np.maximum(np.searchsorted(times, recorded.windows.end, "right"), first)
     np.minimum.at(first, owners, places)
     np.maximum.at(after, owners, places + 1)

@@ -93,16 +93,17 @@ class EventScorer:
         return scores
 
     def relative_gaps(self, batch: Rescaled) -> tuple[Array, Array]:
-        """Return one history's detrended gaps with a mean of 1, and which of them follow another."""
+        """Return one history's detrended gaps with a mean of 1, and which follow another."""
         if self.n_gaps < FEWEST_GAPS:
             return np.empty(0), np.empty(0, bool)
         gaps = np.exp(self._detrended_logs(batch.spacings[:, self._closed])[0])
         return gaps / gaps.mean(), self._earlier > 0
 
-    def longest(self, batch: Rescaled) -> int:
-        """Return the position of the event that the longest of those gaps comes after."""
-        positions = np.arange(batch.spacings.size)[self._closed]
-        return int(positions[self.relative_gaps(batch)[0].argmax()])
+    def longest(self, batch: Rescaled) -> tuple[int, float]:
+        """Return the event that the longest of those gaps follows, and its ratio to the next."""
+        positions, gaps = np.arange(batch.spacings.size)[self._closed], self.relative_gaps(batch)[0]
+        second, first = np.partition(gaps, -2)[-2:]
+        return int(positions[gaps.argmax()]), float(first / second)
 
     def _detrended_logs(self, gaps: Array) -> Array:
         """Return the log gaps less their regression on their place in the system's record.

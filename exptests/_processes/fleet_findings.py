@@ -71,7 +71,7 @@ def systems_finding(watched: Watched, fleet: Fleet, spread: float, power_law_cal
         )
     named, outliers = [], _outliers(fleet)
     for system, expected in outliers[:_MOST_NAMED]:
-        count = history.totals[system]
+        count = int(history.totals[system])
         named.append(
             f"{watched.log.name(history.systems[system])} had {count:,} "
             f"event{'s' * (count != 1)} for {expected:,.{int(expected < 100)}f}"

@@ -5,14 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from exptests._data.steps import shown_step
 from exptests._processes import event_scores as column
 from exptests._processes.evidence import Evidence
+from exptests._processes.log_rounding import n_ties
 from exptests._processes.watching import Watched
 from exptests._types import Array
 
 # The first score says which way the gaps depart if it has this share of their chi-square.
 _MOSTLY = 0.2
+# A gap so many times as long as any other is a fault by itself.
+_ALONE = 1.7
 _ROBUST = "    check.mean_cumulative()"
 
 
@@ -26,7 +28,10 @@ def gaps_table(watched: Watched) -> pd.DataFrame:
     is_first = np.append(True, owners[1:] != owners[:-1])
     lengths = np.where(is_first, ages, np.diff(ages, prepend=0.0)).clip(0)
     from_new = (log.start == 0) & (recorded.totals == log.counts)
-    table = pd.DataFrame({"time": lengths, "event": np.insert(log.ages * 0 == 0, places, False)})
+    closed = np.insert(np.ones(log.ages.size, bool), places, False)
+    if cells := watched.history.cells:
+        lengths[closed] = np.rint(lengths[closed] / cells.step) * cells.step
+    table = pd.DataFrame({"time": lengths, "event": closed})
     if log.labels is not None:
         table.insert(0, "system", log.labels[owners])
     return table[~is_first | from_new[owners]].reset_index(drop=True)
@@ -51,10 +56,11 @@ def _renewal_advice(watched: Watched) -> str:
             "The model's intervals then do not hold. If a repair leaves the system as good as new, "
             f"check the constant-rate model; if not, report the count by age.\n{_ROBUST}"
         )
+    if history.cells is None and n_ties(watched.log):
+        return "Count events that are logged at the same time as one, and check again."
     rounding = ""
     if history.cells is not None:
-        step = shown_step(history.cells.step, None)
-        rounding = f'resolution={step}, rounding="timestamps"'
+        rounding = f'resolution={history.cells.step:.12g}, rounding="timestamps"'
     return (
         "The MTBF's interval then does not hold: find the distribution of the gaps, and take the "
         "mean life from that.\n    gaps = check.gaps()\n"
@@ -63,21 +69,24 @@ def _renewal_advice(watched: Watched) -> str:
 
 
 def gaps_finding(
-    watched: Watched, evidence: Evidence, scores: Array, longest: Callable[[], int]
+    watched: Watched, evidence: Evidence, scores: Array, longest: Callable[[], tuple[int, float]]
 ) -> str:
-    *smooth, single = (term[0] for term in evidence.gap_terms(scores))
-    if single > max(smooth):
-        return _longest(watched, longest())
+    """Word the fault. ``longest`` finds the longest gap, as `EventScorer.longest` does."""
+    regular, bursts, other, single = (term[0] for term in evidence.gap_terms(scores))
+    if single > max(regular, bursts):
+        place, ratio = longest()
+        if single > other or ratio > _ALONE:
+            return _longest(watched, place)
     burstiness = evidence.standardised(scores, column.GAPS)[0, :2].mean()
     if burstiness**2 < _MOSTLY * evidence.chi_square(scores, column.GAPS)[0][0]:
         claim = (
             "The gaps between events are not exponential, though neither plainly bunched nor "
-            "regular. Look for a minimum time between events, or for fixed intervals."
+            "regular. Look for a minimum time between events, fixed intervals, or long stoppages."
         )
     elif burstiness > 0:
         claim = (
-            "Events come in bursts: very short gaps are too common, as when a repair does not hold, "
-            "or one fault is logged several times."
+            "Events come in bursts: very short gaps are too common, as when a repair does not "
+            "hold, or one fault is logged several times."
         )
     else:
         claim = (

@@ -8,7 +8,7 @@ import numpy as np
 
 from exptests._numerics.order_statistics import log_uniforms
 from exptests._numerics.rows import dot
-from exptests._processes.cells import Cells, even_shares, random_shares
+from exptests._processes.cells import Cells, cell_numbers, even_shares, random_shares
 from exptests._processes.shapes import within_shape
 from exptests._processes.windows import Windows
 from exptests._types import Array
@@ -97,7 +97,7 @@ class History:
     def rescaled(self, ages: Array) -> Rescaled:
         """Fit the model to each row of a batch, and put its events on that fit's time scale."""
         shapes = self._shapes(ages)[:, None] if self.power_law else None
-        depths = self.own_windows.share(ages, shapes).clip(SHORTEST / ages.shape[1], 1.0)
+        depths = self.own_windows.share(ages, shapes).clip(1e-300, 1.0)
         depths = np.negative(np.log(depths, out=depths), out=depths)
         spacings = np.empty_like(depths)
         np.subtract(depths[:, :-1], depths[:, 1:], out=spacings[:, :-1])
@@ -129,9 +129,11 @@ class History:
         cells = Cells(self.cells.step, self.of_events(self.cells.edge))
         return (index := cells.index(ages)), cells.watched(index, self.own_windows)
 
-    @property
-    def own_cells(self) -> Windows:
-        return self._cells_of(self.ages)[1]
+    def occupied_cells(self) -> tuple[Windows, Array]:
+        """Return the watched part of each cell that has events, and their number."""
+        index, cells = self._cells_of(self.ages)
+        counts = np.bincount(cell_numbers(index, self.ranks == 1))
+        return cells[np.cumsum(counts) - 1], counts
 
     def _spread(self, ages: Array) -> Array:
         index, cells = self._cells_of(ages)

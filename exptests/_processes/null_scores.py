@@ -10,7 +10,7 @@ from exptests._numerics.products import matrix_power, product
 from exptests._processes import event_scores as column
 from exptests._processes.event_scores import EventScorer, smooth_scores
 from exptests._processes.history import History
-from exptests._processes.system_scores import Fleet
+from exptests._processes.system_scores import DEVIANCE, Fleet
 from exptests._types import Array
 from exptests._work.seeds import REFERENCE, Seed
 
@@ -65,7 +65,8 @@ def _shape_scores(history: History) -> Array | None:
     order = np.argsort(history.windows.log_ratio)
     places = (np.arange(_MOST_WINDOWS) + 0.5) / _MOST_WINDOWS * history.ages.size
     windows = history.windows[order[np.searchsorted(np.cumsum(history.counts[order]), places)]]
-    return np.log(windows.quantile(np.exp(-_NODES)[:, None], history.shape).clip(1e-300)).T
+    ages = windows.quantile(np.exp(-_NODES)[:, None], history.shape)
+    return np.asarray(np.log(ages.clip(1e-300)).T)
 
 
 class LimitScores(EventSource):
@@ -99,10 +100,15 @@ class FleetScores(Source):
     """
 
     def __init__(self, events: Source, fleet: Fleet) -> None:
-        self._events, self._fleet = events, fleet
-        self.description, self.width = events.description, events.width + fleet.expected.size
+        self._events, self._fleet = events, fleet.stand_in()
+        self.n_systems = self._fleet.expected.size
+        self.description, self.width = events.description, events.width + self.n_systems
+        # The largest of more deviances is larger by twice the logarithm of the factor.
+        self._more = 2 * np.log(fleet.expected.size / self.n_systems)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         within = self._events.draw(size, rng).times
         with np.errstate(all="ignore"):
-            return Sample(np.column_stack([within, self._fleet.resample_scores(size, rng)]))
+            between = self._fleet.resample_scores(size, rng)
+        between[:, DEVIANCE] += self._more
+        return Sample(np.column_stack([within, between]))

@@ -66,33 +66,33 @@ def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
     error = 1 / np.sqrt(n * variance)
     shapes, weights, log_totals = _shape_distribution(fleet, shape, mean, error)
 
-    # Given the shape, the expected count has a gamma distribution. Each function returns the log of
-    # the count that is expected if the quantity, in units of the last age, has this logarithm.
-    def of_mtbf(logs: Array) -> Array:
-        return np.asarray(log_totals - np.log(unit) - logs)
+    log_totals -= np.log(unit)
 
-    def of_scale(logs: Array) -> Array:
-        return np.asarray(np.log(shapes.clip(0)) + log_totals - np.log(unit) - shapes * logs)
+    def row(
+        estimate: float, log_error: float, offsets: Array, slopes: Array | float
+    ) -> list[float]:
+        """Bound a time, of logarithm x in units of the last age, with the log ``estimate``.
+
+        Under each shape, exp(offset - slope x) events are expected in all, and that has a gamma
+        confidence distribution.
+        """
+
+        def excess(x: Array, tails: Array) -> Array:
+            above = dot(special.gammainc(n, np.exp(offsets - slopes * x[:, None])), weights)
+            scores = special.ndtri([above.clip(1e-9, 1 - 1e-9), _TAILS[tails]])
+            return np.asarray(scores.sum(axis=0))
+
+        bounds, value = find_root(excess, np.full(2, estimate), log_error, 1e-6), np.exp(estimate)
+        return list(unit * np.array([value, value * log_error, *np.exp(bounds)]))
 
     log_mtbf = log_total - np.log(n * unit)
     log_scale = (np.log(shape) + log_mtbf) / shape
-    slope = (mean + 1 / shape - log_scale) / shape
-    rows = {"shape": [shape, error, *np.interp(_TAILS, np.cumsum(weights) - weights / 2, shapes)]}
-    for name, function, value, log_error in (
-        ("scale", of_scale, log_scale, np.hypot(1 / shape / np.sqrt(n), slope * error)),
-        ("mtbf", of_mtbf, log_mtbf, np.hypot(1 / np.sqrt(n), mean * error)),
-    ):
-
-        def excess(logs: Array, tails: Array, function=function) -> Array:  # type: ignore[no-untyped-def]
-            above = dot(special.gammainc(n, np.exp(function(logs[:, None]))), weights)
-            return np.asarray(
-                special.ndtri(above.clip(1e-9, 1 - 1e-9)) + special.ndtri(_TAILS[tails])
-            )
-
-        bounds = find_root(excess, np.full(2, value), log_error, 1e-6)
-        estimate = unit * np.exp(value)
-        rows[name] = [estimate, estimate * log_error, *unit * np.exp(bounds)]
-    return rows
+    scale_error = np.hypot(n**-0.5, (mean + 1 / shape - log_scale) * error) / shape
+    return {
+        "shape": [shape, error, *np.interp(_TAILS, np.cumsum(weights) - weights / 2, shapes)],
+        "scale": row(log_scale, scale_error, np.log(shapes.clip(0)) + log_totals, shapes),
+        "mtbf": row(log_mtbf, np.hypot(n**-0.5, mean * error), log_totals, 1.0),
+    }
 
 
 def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:

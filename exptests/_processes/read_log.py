@@ -10,9 +10,8 @@ from exptests._data.columns import check_length, read_events
 from exptests._data.groups import number_groups
 from exptests._data.validation import check_aligned
 from exptests._design.suspects.names import suggests_censoring, suggests_events
-from exptests._design.suspects.outcome import like_timestamps
 from exptests._messages import as_warnings, listed
-from exptests._processes.clock import DATETIMES, NUMBERS, Clock, read_times
+from exptests._processes.clock import DATETIMES, Clock, read_times
 from exptests._processes.event_log import EventLog
 from exptests._types import Array
 
@@ -38,7 +37,9 @@ def _as_mapping(values: Any, groups: Any, labels: Array | None, n_rows: int) -> 
     return values.to_dict() if not is_column and values.index.isin(labels).any() else values
 
 
-def _with_listed_systems(codes: Array, labels: Array | None, bounds: dict[str, Any]) -> Any:
+def _with_listed_systems(
+    codes: Array, labels: Array | None, bounds: dict[str, Any]
+) -> tuple[Array, Array | None]:
     """Number the systems afresh, with those that only a mapping names. They had no events."""
     for name, values in bounds.items():
         if not isinstance(values, Mapping):
@@ -206,11 +207,6 @@ def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str,
         origin = np.where(opened, firsts, start)
         times -= np.repeat(origin, counts)
     texts = [] if table is None else _unused_columns(table, named, given)
-    if clock.kind == NUMBERS and given["start"] is None and (found := like_timestamps(times)):
-        texts.append(
-            f"{found}, but the record is taken to begin at 0. Give as start= the time from which "
-            "events were recorded; for a power law, subtract that from the times and the end."
-        )
     start = np.nan_to_num(start - origin)
     messages = as_warnings(*texts)
     return EventLog(

@@ -13,6 +13,10 @@ from exptests._types import Array
 
 # With a lower shape, a system that is watched up to a set count might never reach it.
 _LOWEST_SHAPE = 0.1
+# So many systems stand for any more, if the skewness of their sum of squares is below this.
+_ENOUGH_SYSTEMS, _NEARLY_NORMAL = 1500, 0.2
+# Two of the columns of the scores.
+SKEWNESS, DEVIANCE = 2, 3
 
 
 def deviances(counts: Array, expected: Array) -> Array:
@@ -65,6 +69,21 @@ class Fleet:
 
     def scores(self) -> Array:
         return _scores(self.history.totals[None], self.expected[None])
+
+    def stand_in(self) -> "Fleet":
+        """Return a sample of a huge fleet's systems, if its scores are as near to their limit."""
+        size = self.expected.size
+        if (every := size // _ENOUGH_SYSTEMS) < 2:
+            return self
+        order = np.lexsort((self.expected, self.history.stopped))
+        while every > 1:
+            kept = np.zeros(size, bool)
+            kept[order[::-every]] = True
+            some = Fleet(self.history.of_systems(kept))
+            if some.history.ages.size and some.scores()[0, SKEWNESS] < _NEARLY_NORMAL:
+                return some
+            every //= 2
+        return self
 
     def resample_scores(self, size: int, rng: np.random.Generator) -> Array:
         """Draw the counts of the systems that end at a time, and the ends of the rest; refit."""

@@ -84,7 +84,7 @@ def trend_finding(watched: Watched, power_law_call: str) -> str:
     shares = history.own_windows.share(history.ages, None).clip(1e-300, 1)
     scores = smooth_scores(-np.log(shares)[None])[0]
     slope = max(_power_law_score(history), float(scores[0]), key=abs)
-    every = -(-np.count_nonzero(history.counts) // _MOST_SYSTEMS)
+    every = -(-history.lasts.size // _MOST_SYSTEMS)
     some = history.of_systems((np.cumsum(history.counts > 0) - 1) % every == 0)
     pattern = _likeliest_pattern(slope, scores, change := likeliest_change(some), every)
 

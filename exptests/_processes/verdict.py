@@ -111,7 +111,8 @@ def _subject(watched: Watched, mtbf: Array) -> Subject:
     time = f"{exposure:,.0f}{days}" if 1e3 <= exposure < 1e12 else f"{exposure:.4g}{days}"
     whose = f"{log.counts.size:,} systems, watched for {time} in all"
     if log.counts.size == 1:
-        whose = f"one system, watched for {time}, to {'the last' if history.stopped[0] else 'a set time'}"
+        until = "the last event" if history.stopped[0] else "a set time"
+        whose = f"one system, watched for {time}, up to {until}"
     answer = "MTBF at the end" if history.power_law else "MTBF", report.to_quote(mtbf, days)
     return Subject("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", (answer,))
 
@@ -138,6 +139,8 @@ def check_process(
     scores, n_systems = scorer(rescaled), history.counts.size
     if SYSTEMS in checks:
         source, scores = FleetScores(source, fleet), np.column_stack([scores, fleet.scores()])
+        if source.n_systems < n_systems:
+            null = null._replace(method=f"{null.method}; counts of {source.n_systems:,} systems")
         if bootstrapper is None and n_systems > _MANY_SYSTEMS:
             bootstrapper = until_settled()
     evidence = Evidence(checks, null.source.mean, null.source.covariance, n_systems, scorer.n_pairs)

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import read_durations
-from exptests._messages import Messages, as_notes
+from exptests._design.suspects.outcome import like_timestamps
+from exptests._messages import Messages, as_notes, as_warnings
 from exptests._processes.clock import DATETIMES, kind_of
 from exptests._processes.event_log import EventLog
-from exptests._processes.history import History
-from exptests._processes.log_rounding import find_step, place_in_cells
+from exptests._processes.history import SHORTEST, History
+from exptests._processes.log_rounding import find_step
+from exptests._processes.rounding_direction import place_in_cells
 from exptests._processes.windows import Windows
 from exptests._types import Array
 
@@ -107,10 +109,22 @@ def _notes(log: EventLog, opened: Array, idle: Array, power_law: bool) -> Messag
         )
     if n := int(idle.sum()):
         texts.append(
-            f"{_count(n, log)} had no time between start and end, and so told nothing: the first is "
-            f"{log.name(int(idle.argmax()))}."
+            f"{_count(n, log)} had no time between start and end, and so told nothing: the first "
+            f"is {log.name(int(idle.argmax()))}."
         )
     return as_notes(*texts)
+
+
+def _timestamps(log: EventLog, power_law: bool) -> Messages:
+    """Question numbers that look like dates, where their distance from 0 matters."""
+    if log.clock.unit or (log.start.all() and not power_law):
+        return ()
+    if (found := like_timestamps(log.ages)) is None:
+        return ()
+    return as_warnings(
+        f"{found}, but they are taken as ages, from 0. Subtract the time at which the record began "
+        "from times, start and end."
+    )
 
 
 def _check_enough(history: History, log: EventLog, power_law: bool) -> None:
@@ -150,11 +164,15 @@ def watch(log: EventLog, resolution: Any, power_law: bool) -> Watched:
     if step is not None:
         history, direction = place_in_cells(history, step, power_law)
         recording = [f"resolution {step:.6g}{' days' * bool(log.clock.unit)} ({direction})"]
+    elif opened.any():  # An event may be tied with the one that begins its record.
+        earliest = history.own_windows.quantile(np.array(SHORTEST / history.ages.size), None)
+        history = replace(history, ages=np.maximum(history.ages, earliest))
     if not (history.ages < history.own_windows.end).any():
         raise ValueError(
             "times has all its events at the very end of their records, so no time passes between "
             "them: record the times more finely, or give the step as resolution=."
         )
-    messages = log.messages + messages + _notes(log, opened, ~used, power_law)
+    messages = log.messages + _timestamps(log, power_law) + messages
+    messages += _notes(log, opened, ~used, power_law)
     history = history if history.power_law == power_law else replace(history, power_law=power_law)
     return Watched(log, recorded, history, tuple(recording), messages)

@@ -75,7 +75,7 @@ ROUNDED = {
         _times(100, 20, True), np.floor, bounds=None
     ),
     "100 in 20, to events, weeks": _rounded(_events(100, 20), step=7),
-    "500 in 20, weeks, rounded down": _rounded(_times(500, 20, True), np.floor, 7),
+    "500 in 20, weeks, rounded down": _rounded(_times(500, 20, True), np.floor, 7, np.floor),
 }
 LARGE = {
     "2,100": _times(2100),
@@ -83,6 +83,8 @@ LARGE = {
     "2,100 in 5, late starts": _times(2100, 5, True),
     "2,100 in 1,000, late starts": _times(2100, 1000, True),
     "4,000 in 1,000, to events": _events(4000, 1000, True),
+    "20,000 in 6,000, late starts": _times(20_000, 6000, True),
+    "18,000 in 6,000, to events": _events(18_000, 6000),
     "20,000, days": _rounded(_times(20_000)),
     "20,000, days, rounded down": _rounded(_times(20_000), np.floor),
     "20,000, to an event, days": _rounded(_events(20_000)),
@@ -90,15 +92,15 @@ LARGE = {
 }
 
 
-def _size(rng, name, model, replications):
+def size(rng, name, model, replications):
     design = (EXACT | ROUNDED | LARGE)[name](MODELS[model])
     return np.mean([fit(rng, design, model).result_.reject() for _ in range(replications)])
 
 
 def _size_table(title, designs, replications):
-    found = run(_size, [(name, model, replications) for name in designs for model in MODELS])
-    for (name, model, _), size in found.items():
-        judge(f"{name}, {model}", size, replications, 0.035, 0.065)
+    found = run(size, [(name, model, replications) for name in designs for model in MODELS])
+    for (name, model, _), share in found.items():
+        judge(f"{name}, {model}", share, replications, 0.035, 0.065)
     rows = [
         {"Events": name} | {model: percent(found[name, model, replications]) for model in MODELS}
         for name in designs
@@ -118,8 +120,8 @@ def large(scale):
     _size_table("Size in large samples", LARGE, round(2000 * scale))
 
 
-def _rejections(rng, name, model, replications):
-    """Return the power, the shares of the first findings, and how often each check is significant."""
+def rejections(rng, name, model, replications):
+    """Return the power, and how often each check comes first and is significant."""
     design, firsts, claims = (d.FAULTS | d.HARD_FAULTS)[name][0], Counter(), Counter()
     for _ in range(replications):
         table = fit(rng, design, model, 999).result_.table
@@ -129,7 +131,7 @@ def _rejections(rng, name, model, replications):
 
 
 def _power_table(title, faults, replications, model="constant"):
-    found, rows = run(_rejections, [(name, model, replications) for name in faults]), []
+    found, rows = run(rejections, [(name, model, replications) for name in faults]), []
     for (name, *_), (rate, firsts, claims) in found.items():
         _, true, prototype = faults[name]
         right = firsts[true] / max(firsts.total(), 1)
@@ -154,7 +156,7 @@ def strong(scale):
     _power_table("Power against a power law", faults, round(300 * scale), "power-law")
 
 
-def _trend_claims(rng, n, k, model, replications):
+def trend_claims(rng, n, k, model, replications):
     design = d.worse_watched_less(n, k, MODELS[model])
     tables = (fit(rng, design, model).result_.table for _ in range(replications))
     return np.mean(
@@ -164,7 +166,7 @@ def _trend_claims(rng, n, k, model, replications):
 
 def unequal(scale):
     replications, fleets = round(2000 * scale), [(30, 5), (100, 20), (1000, 20), (3000, 1000)]
-    found = run(_trend_claims, [(*fleet, m, replications) for fleet in fleets for m in MODELS])
+    found = run(trend_claims, [(*fleet, m, replications) for fleet in fleets for m in MODELS])
     for key, share in found.items():
         judge(f"a trend, {key}", share, replications, 0.0, 0.065)
     rows = [
@@ -174,7 +176,7 @@ def unequal(scale):
     markdown(f"A trend is claimed, where only the rates differ ({replications:,} samples)", rows)
 
 
-def _coverage(rng, n, k, late, stopped, model, replications):
+def coverage(rng, n, k, late, stopped, model, replications):
     """The share of the intervals of each parameter that hold its true value."""
     shape, hits = MODELS[model], []
     for _ in range(replications):
@@ -200,7 +202,7 @@ def intervals(scale):
     designs = [(n, 1, False, stopped) for stopped in (False, True) for n in (10, 15, 30, 200)]
     designs += [(20, 1, True, False), (20, 1, True, True), (10, 5, True, False)]
     designs += [(20, 5, False, True), (100, 20, True, False), (100, 20, True, True)]
-    found, rows = run(_coverage, [(*x, m, replications) for x in designs for m in MODELS]), []
+    found, rows = run(coverage, [(*x, m, replications) for x in designs for m in MODELS]), []
     for n, k, late, stopped in designs:
         name = f"{n} in {k}{', late starts' * late}, to {'an event' if stopped else 'a time'}"
         cells = {m: found[n, k, late, stopped, m, replications] for m in MODELS}

@@ -1,0 +1,310 @@
+"""The forms in which an event log comes, and the mistakes that are made in it."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+import exptests as et
+from tests import process_designs as designs
+from tests.helpers import quick
+
+ORIGIN, DAY = pd.Timestamp("2026-01-01"), pd.Timedelta(days=1)
+AGES = np.sort(np.random.default_rng(1).uniform(0, 180, 30)).round(4)
+STAMPS = ORIGIN + pd.to_timedelta(AGES, "D")
+BERLIN = STAMPS.tz_localize("UTC").tz_convert("Europe/Berlin")
+WINDOW = {"start": "2026-01-01", "end": "2026-06-30"}
+MODELS = ["constant", "power-law"]
+
+
+def numbers(check):
+    result = check.result_
+    columns = result.table.sort_values("check")[["statistic", "adjusted_pvalue"]]
+    return [*np.ravel(columns), *np.ravel(result.estimates[["estimate", "lower", "upper"]])]
+
+
+@pytest.fixture
+def log(rng):
+    """Six machines, with a row for the end of each. The last has no events."""
+    ends = dict(zip("abcdef", [90.0, 120, 150, 180, 200, 15], strict=True))
+    rows = [(k, age, 1) for k in "abcde" for age in rng.uniform(0, ends[k], 6)]
+    rows += [(machine, end, 0) for machine, end in ends.items()]
+    return pd.DataFrame(rows, columns=["machine", "hours", "failed"])
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("times", "bounds"),
+    [
+        (list(AGES[::-1]), {"end": np.float32(180)}),
+        (AGES[:, None], {"start": 0, "end": np.full(30, 180)}),
+        (pl.Series(AGES), {"end": [None] * 29 + [180]}),
+        (STAMPS - ORIGIN, {"start": 0, "end": 180 * DAY}),
+        (list((STAMPS - ORIGIN).to_pytimedelta()), {"end": np.timedelta64(180, "D")}),
+        (STAMPS, WINDOW),
+        (STAMPS.to_numpy(), {"start": ORIGIN.date(), "end": np.datetime64("2026-06-30")}),
+        (STAMPS.astype(str).tolist(), WINDOW),
+        (pd.Series(BERLIN), {"start": "2026-01-01 01:00", "end": "2026-06-30 02:00"}),
+        (BERLIN, {"start": ORIGIN.tz_localize("UTC"), "end": "2026-06-29T20:00-04:00"}),
+        (pl.Series(pd.Series(BERLIN)), {"start": "2026-01-01 01:00", "end": "2026-06-30 02:00"}),
+    ],
+)
+def test_every_kind_of_time_gives_the_same_result(check, model, times, bounds):
+    expected = numbers(check(model).fit(AGES, end=180))
+    assert numbers(check(model).fit(times, **bounds)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_datetimes_start_at_the_first_event(check):
+    fitted = check().fit(STAMPS, end=WINDOW["end"])
+    expected = check().fit(AGES[1:] - AGES[0], end=180 - AGES[0])
+    assert numbers(fitted) == pytest.approx(numbers(expected))
+    assert "first event begins the record" in fitted.result_.notes[0]
+    assert numbers(check().fit(AGES - AGES[0], end=180 - AGES[0])) == pytest.approx(numbers(fitted))
+    assert (fitted.result_.n_events, len(fitted.mean_cumulative())) == (30, 29)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_way_to_give_a_fleet(check, log, model):
+    expected = numbers(check(model).fit(log, "hours", "failed", groups="machine"))
+    events, ends = log[log.failed == 1], log[log.failed == 0].set_index("machine").hours
+    columns = log.assign(until=log.machine.map(ends), since=0)
+    installed = {machine: ORIGIN + 9.5 * i * DAY for i, machine in enumerate(ends.index)}
+    dated = log.assign(installed=log.machine.map(installed))
+    dated["hours"] = dated.installed + pd.to_timedelta(log.hours, "D")
+    by_label = {"groups": "machine"}
+    for args, named in [
+        ((log.hours, log.failed), {"groups": log.machine}),
+        ((log.sample(frac=1, random_state=0), "hours", "failed"), by_label),
+        ((pl.from_pandas(columns), "hours", "failed"), by_label | {"end": "until"}),
+        ((pa.Table.from_pandas(columns), "hours", "failed"), by_label | {"start": "since"}),
+        ((events, "hours"), by_label | {"end": ends}),
+        ((events.hours,), {"groups": events.machine.astype("category"), "end": dict(ends)}),
+        ((dated, "hours", "failed"), by_label | {"start": "installed"}),
+        ((dated, "hours", "failed"), by_label | {"start": installed}),
+    ]:
+        assert numbers(check(model).fit(*args, **named)) == pytest.approx(expected, rel=1e-6)
+
+
+@given(st.integers(0, 999), st.sampled_from([1e-9, 1 / 24, 3e7]), st.sampled_from(MODELS))
+def test_neither_the_order_nor_the_unit_matters(seed, unit, model):
+    rng = np.random.default_rng(seed)
+    data = designs.ended_at_times(25, 5, late=True)(rng)
+    order, check = rng.permutation(25), et.ProcessCheck(model, **quick(19))
+    changed = {k: {system: unit * v for system, v in data[k].items()} for k in ("start", "end")}
+    changed |= {"times": unit * data["times"][order], "groups": data["groups"][order]}
+    first, second = (clone(check).fit(**given).result_ for given in (data, changed))
+    assert first.table.statistic.tolist() == pytest.approx(second.table.statistic, abs=1e-4)
+    assert first.estimates.upper.iloc[-1] * unit == pytest.approx(second.estimates.upper.iloc[-1])
+
+
+def test_the_seed_decides_the_result_and_the_data_stay_as_they_were(log):
+    before = log.copy()
+    results = [
+        et.ProcessCheck(bootstrapper=et.ParametricBootstrap(20_000, n_jobs), random_state=3)
+        .fit(log, "hours", "failed", groups="machine")
+        .result_.to_dict()
+        for n_jobs in (1, 2)
+    ]
+    assert results[0] == results[1] == json.loads(json.dumps(results[0], allow_nan=False))
+    assert log.equals(before)
+
+
+def test_it_is_an_estimator_with_a_model_checks_result(check, log):
+    unfitted = check("Power-Law", checks=["systems", "trend"])
+    for method in ("summary", "plot", "trend_tests", "mean_cumulative", "gaps", "by_system"):
+        with pytest.raises(NotFittedError):
+            getattr(unfitted, method)()
+    log["machine"] = log.machine.replace("a", "<b>")
+    fitted = pickle.loads(
+        pickle.dumps(clone(unfitted).fit(log, "hours", "failed", groups="machine"))
+    )
+    assert isinstance(result := fitted.result_, et.ModelCheckResult)
+    assert set(result.table.check) == {"systems", "trend"}
+    assert result.pvalue == result.table.adjusted_pvalue[0]
+    assert "ProcessCheck of the power-law model" in fitted.summary()
+    assert "&lt;b&gt;" in result._report(0.9999).html()
+    assert et.ProcessCheck().set_params(bootstrapper__n_resamples=9).bootstrapper.n_resamples == 9
+    with pytest.raises(ValueError, match="too few"):
+        fitted.fit([1.0])
+    assert not hasattr(fitted, "result_")
+
+
+FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
+
+
+@pytest.mark.parametrize(
+    ("args", "named", "message"),
+    [
+        ((FOUR,), {"end": 7}, r"after the end, outside its window \(the system\)"),
+        ((FOUR,), {"groups": TWO, "start": {"a": 0, "b": 5}}, r"before start.*\(system 'b'\)"),
+        ((FOUR,), {"start": 1, "end": 0.5}, "end is before start"),
+        ((STAMPS,), {"end": "2025-01-01"}, "after the end"),
+        (([*FOUR, 8, 9], [1, 1, 1, 1, 0, 0]), {}, "two ends.*groups="),
+        (([*FOUR, 8], [1, 1, 1, 1, 0]), {"end": 9}, "two ends"),
+        ((FOUR,), {"groups": TWO, "end": [8, 8, 8, 9]}, "System 'b' has two ends"),
+        ((FOUR,), {"start": [0, 1, 2.5, 4.1]}, "two starts"),
+        ((FOUR,), {"groups": TWO, "start": {"a": 0}}, "System 'b' has no value in start"),
+        (
+            (FOUR,),
+            {"groups": TWO, "start": {"a": 0, "b": 0, "c": 0}},
+            "neither an event nor an end",
+        ),
+        ((FOUR,), {"groups": [1, 1, 2, 2], "end": {"1": 9, "2": 9}}, "spell the systems alike"),
+        ((FOUR,), {"end": {"a": 9}}, "give groups"),
+        ((FOUR,), {"end": [9, 9]}, "differ in length"),
+        ((FOUR,), {"end": np.nan}, "leave end out"),
+        ((FOUR,), {"end": "2026-06-30"}, "not of the same kind"),
+        ((STAMPS,), {"end": 180}, "not of the same kind"),
+        ((STAMPS,), {"end": BERLIN[-1]}, "time zone"),
+        ((STAMPS.insert(0, pd.NaT),), {}, "blank dates"),
+        ((["01/02/2026"] * 5,), {}, "day and month could be swapped"),
+        (([1, 2, np.nan, 4, 5],), {}, "missing"),
+        (([-1, 2, 3, 4, 5],), {}, "negative"),
+        (([],), {}, "no events"),
+        ((FOUR, [0] * 4), {"groups": range(4)}, "no events"),
+        ((FOUR[:2],), {"end": 9}, r"too few events \(2\)"),
+        ((FOUR,), {"groups": range(4)}, "too few events.*OmnibusTest"),
+        ((pd.DataFrame({"t": FOUR}), "t"), {"end": "until"}, "'until'"),
+    ],
+)
+def test_bad_input_is_named(check, args, named, message):
+    with pytest.raises(ValueError, match=message):
+        check().fit(*args, **named)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model": "weibull"}, "'constant', 'power-law'"),
+        ({"checks": "form"}, "not a check of ProcessCheck"),
+        ({"checks": "systems"}, "two systems"),
+        ({"resolution": 2}, "not a multiple of resolution=2"),
+        ({"resolution": DAY}, "give a number"),
+        ({"resolution": 0}, "resolution=0"),
+        ({"bootstrapper": 99}, "not a Bootstrapper"),
+    ],
+)
+def test_bad_parameters_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        et.ProcessCheck(**options).fit(AGES)
+
+
+def test_what_the_data_do_not_allow_is_listed(check):
+    result = check().fit(FOUR, groups=list("abcd"), end=9).result_
+    assert set(result.table.check) == {"trend", "systems"}
+    assert [text.split(",")[0] for text in result.not_checked] == ["gaps", "serial"]
+
+
+@pytest.mark.parametrize(
+    ("origin", "step", "shown"),
+    [
+        (0, 1, "1"),
+        (0, 0.25, "0.25"),
+        (ORIGIN, DAY, "pandas.Timedelta(days=1)"),
+        (ORIGIN, pd.Timedelta(seconds=1), "pandas.Timedelta(seconds=1)"),
+    ],
+)
+def test_ties_warn_and_name_the_step(check, rng, origin, step, shown):
+    steps = rng.integers(1, 30_000, 40)
+    times = [origin + int(k) * step for k in np.append(steps, steps[0])]
+    with pytest.warns(et.TiesWarning, match="1 of 41") as caught:
+        warned = check().fit(times, start=origin)
+    assert f"pass resolution={shown} " in str(caught[0].message)
+    for resolution in (eval(shown, {"pandas": pd}), "auto"):
+        assert numbers(check(resolution=resolution).fit(times, start=origin)) == numbers(warned)
+
+
+def test_too_fine_a_resolution_and_copied_rows_warn(check, rng):
+    with pytest.warns(et.TiesWarning, match="7, is coarser"):
+        check(resolution=1).fit(7 * rng.integers(1, 50, 40))
+    with pytest.warns(et.TiesWarning, match="copied rows"):
+        result = check().fit(np.repeat(rng.random(40), 2), end=1).result_
+    assert "bursts" in result.findings[0]
+    with pytest.warns(et.TiesWarning):
+        assert np.isfinite(numbers(check("power-law").fit([0, 0, *rng.random(20)]))).all()
+    with pytest.raises(ValueError, match="no time passes"):
+        check().fit([5.0] * 6)
+
+
+@pytest.mark.parametrize(
+    ("how", "name"), [(np.floor, "down"), (np.ceil, "up"), (np.round, "nearest")]
+)
+@pytest.mark.parametrize("n", [1500, 50_000])
+def test_the_direction_of_rounding_is_found(check, rng, how, name, n):
+    result = check("power-law", resolution=1).fit(how(60 * rng.random(n) ** 2), end=60).result_
+    assert f"resolution 1 ({name})" in result.method
+    assert result.estimates.estimate[0] == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(n))
+    assert result.pvalue > 0.005
+    assert ("randomised" in result.method) == (n > 2000)
+
+
+def test_local_dates_are_a_day_apart_when_the_clocks_change(check, rng):
+    dates = ORIGIN + pd.to_timedelta(rng.integers(0, 180, 300), "D")
+    local, naive = (
+        numbers(check(resolution=DAY).fit(times, **WINDOW))
+        for times in (dates.tz_localize("Europe/Berlin"), dates)
+    )
+    assert local == naive
+
+
+def test_the_last_day_counts_if_it_has_its_share_of_events(check, rng):
+    days = rng.integers(0, 20, 4000)
+    result = check(resolution=1).fit(
+        days, groups=rng.integers(0, 800, 4000), end=dict.fromkeys(range(800), 19)
+    )
+    assert result.by_system().exposure.unique().tolist() == [20]
+
+
+@pytest.mark.parametrize(
+    ("named", "message"),
+    [({"groups": "machine"}, "has a column 'failed'"), ({"events": None}, "groups='machine'")],
+)
+def test_a_column_that_was_forgotten_is_questioned(check, log, named, message):
+    with pytest.warns(et.ExpTestsWarning) as caught:
+        check().fit(log, "hours", **named)
+    assert any(message in str(warning.message) for warning in caught)
+
+
+def test_numbers_that_look_like_dates_are_questioned(check):
+    unix = 1.7e9 + 86_400 * AGES
+    for model, start in (("constant", None), ("power-law", 1.7e9)):
+        with pytest.warns(et.ExpTestsWarning, match="look like timestamps"):
+            check(model).fit(unix, start=start)
+    assert check().fit(unix, start=1.7e9).result_.pvalue == check().fit(AGES).result_.pvalue
+
+
+def test_systems_without_events_that_were_left_out_are_missed(check, rng):
+    data = {"times": rng.random(100), "groups": rng.integers(0, 100, 100)}
+    with pytest.warns(et.ExpTestsWarning, match="without events were left out"):
+        check().fit(**data, end=1)
+    mended = check().fit(**data, end=dict.fromkeys(range(100), 1))
+    assert mended.result_.estimates.estimate.tolist() == pytest.approx([1, 1])
+
+
+def test_the_gaps_are_lifetimes(check):
+    times, groups = [1, 3, 7, 12, 14, 19, 5], list("aaabbbc")
+    start, end = {"a": 0, "b": 10, "c": 0, "d": 0}, {"a": 9, "b": 20, "d": 6}
+    gaps = check().fit(times, groups=groups, start=start, end=end).gaps()
+    assert gaps.system.tolist() == list("aaaabbbcd")
+    assert gaps.time.tolist() == [1, 2, 4, 2, 2, 5, 1, 5, 6]
+    assert gaps.event.tolist() == [1, 1, 1, 0, 1, 1, 0, 1, 0]
+
+
+def test_a_later_period_is_checked_as_if_it_were_all(check, log):
+    later = check("power-law").fit(log, "hours", "failed", groups="machine").since(100)
+    expected = check().fit(log[log.hours > 100], "hours", "failed", groups="machine", start=100)
+    assert numbers(later) == numbers(expected)
+    dated = check().fit(STAMPS, **WINDOW)
+    for time in ("2026-02-10", 40, 40 * DAY):
+        expected = check().fit(AGES[AGES > 40], start=40, end=180)
+        assert numbers(dated.since(time)) == pytest.approx(numbers(expected))
+    with pytest.raises(ValueError, match="No event came after"):
+        dated.since("2027-01-01")

@@ -1,0 +1,52 @@
+"""The level, the power and the coverage of ProcessCheck. `tests.studies.processes` has more."""
+
+import numpy as np
+import pytest
+
+from tests import process_designs as designs
+from tests.helpers import assert_size, monte_carlo_error
+from tests.studies import processes as study
+
+SIZES = study.EXACT | study.ROUNDED | study.LARGE
+
+
+def test_the_pvalues_of_small_fleets_are_uniform(rng):
+    design, n = SIZES["10 in 5, late starts"](0.5), 150
+    pvalues = [study.fit(rng, design, "power-law", 19).result_.pvalue for _ in range(n)]
+    assert np.mean(np.array(pvalues) <= 0.3) == pytest.approx(0.3, abs=monte_carlo_error(0.3, n))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [
+        ("10, to an event", "constant"),
+        ("10 in 5, late starts", "power-law, 2"),
+        ("about 100 in 20, to a time or a count", "power-law, 0.5"),
+        ("500, rounded down", "constant"),
+        ("2,100 in 5, late starts", "power-law, 0.5"),
+    ],
+)
+def test_size(rng, name, model):
+    assert_size(study.size(rng, name, model, 1600), 1600)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", designs.FAULTS)
+def test_power_and_the_first_finding(rng, name):
+    (_, true, prototype), n = designs.FAULTS[name], 600
+    power, firsts, _ = study.rejections(rng, name, "constant", n)
+    assert power > prototype - 0.05 - monte_carlo_error(prototype, n)
+    assert firsts[true] / firsts.total() > 0.85 - monte_carlo_error(0.85, firsts.total())
+
+
+@pytest.mark.slow
+def test_unequal_rates_are_no_trend(rng):
+    assert study.trend_claims(rng, 100, 20, "constant", 1600) < 0.05 + monte_carlo_error(0.05, 1600)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["constant", "power-law, 0.5"])
+@pytest.mark.parametrize("design", [(15, 1, False, False), (100, 20, True, True)])
+def test_the_mtbf_is_covered(rng, design, model):
+    assert_size(1 - study.coverage(rng, *design, model, 1600)[-1], 1600)
