@@ -169,7 +169,7 @@ class ProcessCheck(Reporting):
             The model of that period. Its ages stay those of the whole record.
         """
         watched = self._fitted()[0]
-        later: Self = clone(self).set_params(model=model)
+        later: Self = clone(self).set_params(model=model, resolution=watched.resolution)
         with PANDAS_LOCK:
             log = watched.since(time)
             code = literal(time if isinstance(time, int | float | str) else str(time))

@@ -50,8 +50,12 @@ def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -
         for part in np.array_split(coarse, n_parts)
     ]
     log_totals, _, variances = np.concatenate(parts, axis=1)
-    spline = interpolate.CubicSpline(_COARSE, np.column_stack([log_totals, np.log(variances)]))
-    log_totals, log_variances = spline(_FINE).T
+    if not np.isfinite(nodes := np.column_stack([log_totals, np.log(variances)])).all():
+        raise ValueError(
+            "times has its events all but at one instant, at an edge of their window, so the power "
+            "law has no fit: check start and end, or use model='constant'."
+        )
+    log_totals, log_variances = interpolate.CubicSpline(_COARSE, nodes)(_FINE).T
     logs = history.totals.sum() * ((fine - shape) * mean - log_totals)
     logs += (1 + history.stopped.all()) / 2 * log_variances + np.log(np.gradient(fine))
     density = np.exp(logs - logs.max())

@@ -143,9 +143,10 @@ def _by_system(times: Array, codes: Array, n_systems: int) -> Array:
     if n_systems == 1:
         return np.sort(times)
     order = np.argsort(times)
-    # NumPy sorts short integers by radix.
-    codes = codes.astype(np.min_scalar_type(n_systems))[order]
-    return np.asarray(times[order[np.argsort(codes, kind="stable")]])
+    # NumPy sorts 16-bit integers by radix, several times as fast as longer ones.
+    for shift in range(0, (n_systems - 1).bit_length(), 16):
+        order = order[np.argsort((codes >> shift).astype(np.uint16)[order], kind="stable")]
+    return np.asarray(times[order])
 
 
 def _unused_columns(table: pd.DataFrame, named: dict[str, str], given: dict[str, Any]) -> list[str]:

@@ -70,7 +70,7 @@ class _Recorded:
         starts_on_grid = late.any() and not off_grid((windows.start - self.first)[late], step).any()
         ends_on_grid = not off_grid(windows.end - self.first, step).any()
         for (direction, offset), watched in product(_DIRECTIONS.items(), _LAST_CELL):
-            if np.any(self.first + (offset + 1) * step < 2 * _LEAST_WATCHED * step):
+            if np.any(self.first / step + offset + 1 < 1e-4):
                 continue  # An event would lie before age 0.
             if offset + watched == 0 or (ends_on_grid and not self.history.stopped.all()):
                 yield _Reading(direction, 0.0, offset + watched)
@@ -85,7 +85,7 @@ class _Recorded:
         start = (start + reading.late_start * step * (start > 0)).clip(0)
         end = end + np.where(stopped, below + step / 2, reading.end * step)
         # Each window must reach into the cells of its first event and its last.
-        wider_start = np.fmin(start, self.first + below + step - margin)
+        wider_start = np.fmin(start, self.first + below + step - margin).clip(0)
         least = (
             np.fmax(self.last + below, np.where(np.isnan(self.first), np.nan, wider_start)) + margin
         )

@@ -1,5 +1,7 @@
 """How the rate changes with age, in plain words, and what to do about it."""
 
+import json
+
 import numpy as np
 
 from exptests._processes.change_point import Change, likeliest_change
@@ -7,7 +9,7 @@ from exptests._processes.event_log import EventLog
 from exptests._processes.event_scores import smooth_scores
 from exptests._processes.history import History
 from exptests._processes.shapes import within_likelihood, within_shape
-from exptests._processes.watching import Watched
+from exptests._processes.watching import Watched, watch
 from exptests._types import Array
 
 _STEADY, _STEP, _TURN, _WAVES = range(4)
@@ -21,7 +23,9 @@ _REAL_TREND = 4.0
 _FURTHER_CHANGE, _MOST_CHANGES = 14.0, 5
 # With a quadratic score of this share of the linear one, the turn lies in the record's middle half.
 _TURN_INSIDE = 0.52
-_FEWEST_LATER, _NEXT_TO_NONE = 6, 1e4
+_FEWEST_LATER, _SURELY_ENOUGH = 6, 10_000
+# As a ratio of two rates.
+_NEXT_TO_NONE = 1e4
 # The change is sought among at most so many systems.
 _MOST_SYSTEMS = 1000
 
@@ -58,20 +62,32 @@ def _step_in_words(change: Change, log: EventLog) -> str:
     return f"since about {when}, events have come {factor} as often as before"
 
 
-def _latest_period(history: History, change: Change | None, log: EventLog) -> str:
+def _can_be_checked(watched: Watched, change: Change) -> bool:
+    """Try the period since the change as the user would, unless it plainly has enough events."""
+    if not _FEWEST_LATER <= change.n_later <= _SURELY_ENOUGH:
+        return change.n_later > _SURELY_ENOUGH
+    time = json.loads(watched.log.moment(change.age, change.precision)[1])
+    try:
+        watch(watched.since(time), watched.resolution, power_law=False)
+    except ValueError:
+        return False
+    return True
+
+
+def _latest_period(history: History, change: Change | None, watched: Watched) -> str:
     """Return the advice to check what came after the last clear change."""
     for _ in range(_MOST_CHANGES):
         later = change and likeliest_change(history, change.age)
         if not later or later.gain < _FURTHER_CHANGE:
             break
         change = later
-    if change is None or change.n_later < _FEWEST_LATER:
+    if change is None or not _can_be_checked(watched, change):
         return (
             "Too few events have come since the latest change to check a rate of their own: check "
             "that the record is complete, and report the count by age, which needs no model.\n"
             "    check.mean_cumulative()"
         )
-    when, code = log.moment(change.age, change.precision)
+    when, code = watched.log.moment(change.age, change.precision)
     return (
         f"Look for a cause near {when}, and take today's MTBF from the period since.\n"
         f"    check.since({code})"
@@ -116,4 +132,4 @@ def trend_finding(watched: Watched, power_law_call: str) -> str:
         claim = f"No power law describes the rate. {claim}"
     elif pattern == _STEADY:
         return f"{claim} One MTBF does not describe it: try a power law.\n    {power_law_call}"
-    return f"{claim} {_latest_period(some, change, log)}"
+    return f"{claim} {_latest_period(some, change, watched)}"

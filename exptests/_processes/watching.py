@@ -47,9 +47,20 @@ class Watched(NamedTuple):
         if self.history.cells is not None:  # No cell is to be cut in two.
             step, first = self.history.cells.step, np.nan_to_num(log.first_age)
             ages = first + step * (np.floor((ages - first) / step + 1e-6) + 0.5)
-        if not (log.ages > ages[log.owners]).any():
+        if (later := log.since(ages)).ages.size == 0:
             raise ValueError(f"No event came after time={time!r}: give an earlier one.")
-        return log.since(ages)
+        return later
+
+    @property
+    def resolution(self) -> Any:
+        """The step that was used, as the user would give it."""
+        if (cells := self.history.cells) is None:
+            return None
+        return (
+            pd.Timedelta(seconds=round(cells.step * 86_400, 9))
+            if self.log.clock.unit
+            else cells.step
+        )
 
 
 def _check_windows(log: EventLog, slack: float) -> None:
