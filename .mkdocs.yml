@@ -6,6 +6,7 @@ nav:
   - index.md
   - Tasks:
       - constant-rate.md
+      - events.md
       - distribution.md
       - further.md
       - bounds.md

@@ -70,10 +70,11 @@ def _rates(fleet: Fleet, level: float) -> Rates:
     exposure = np.diff(_expected_by(windows, windows.length, None, edges))
     counts = np.histogram(np.append(history.ages, windows.end[history.stopped]), edges)[0]
     bounds = special.gammaincinv(counts + 0.5, [[(1 - level) / 2], [(1 + level) / 2]])
-    # A falling power law is infinite at age 0.
-    ages, unit = ages[ages >= min(edges[1] / 4 + edges[0] * 0.75, ages[-2])], history.last_age
+    unit, power = history.last_age, 0.0 if fleet.shape is None else fleet.shape - 1
+    if power < 0:  # Such a rate is infinite at age 0.
+        ages = ages[ages >= 0.75 * edges[0] + 0.25 * edges[1]]
     level_at_end = counts.sum() / np.exp(windows.log_exposure(fleet.shape, unit)).sum()
-    model = level_at_end * (ages / unit) ** (0.0 if fleet.shape is None else fleet.shape - 1)
+    model = level_at_end * (ages / unit) ** power
     lower, upper = bounds * [counts > 0, counts >= 0] / exposure
     return Rates(edges, counts / exposure, lower, upper, ages, model)
 

@@ -1,0 +1,44 @@
+"""ProcessCheck, beside SurPyval 0.32, which must be installed for this alone, and beside a sort.
+
+python -m tests.benchmarks.processes [small] [million]
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import exptests as et
+from tests.benchmarks.speed import RNG, costs, faster, main
+
+
+def small():
+    from surpyval.recurrent import CrowAMSAA
+
+    ages = np.sort(1000 * RNG.random(200) ** 0.7)
+    peer = CrowAMSAA.fit(np.append(ages, 1000), c=np.append(np.zeros(200), 1))
+    ours = partial(et.ProcessCheck("power-law").fit, ages, end=1000)
+    beside = "SurPyval's `cramer_von_mises()`, 200 resamples"
+    faster("Power law, 200 events", ours, beside, peer.cramer_von_mises, repeats=15)
+
+
+def million():
+    n, year = 10**6, 365 * 86_400
+    seconds = year * RNG.random(n)
+    stamps = pd.Timestamp("2026-01-01", tz="UTC") + pd.to_timedelta(seconds.round(), "s")
+    second = pd.Timedelta(seconds=1)
+    cases = {
+        "Constant rate": ("constant", None, seconds, {"end": year}),
+        "Power law": ("power-law", None, seconds, {"end": year}),
+        "Power law, datetimes to the second": ("power-law", second, stamps, {"start": "2026-01-01"}),
+    }
+    for size in (1000, 100_000):
+        fleet = {"groups": RNG.integers(0, size, n), "end": year}
+        cases[f"Power law, {size:,} systems"] = "power-law", None, seconds, fleet
+    for name, (model, step, times, more) in cases.items():
+        ours = partial(et.ProcessCheck(model, resolution=step).fit, times, **more)
+        costs(f"{name}, a million events", ours, "`numpy.sort`", partial(np.sort, seconds))
+
+
+if __name__ == "__main__":
+    main(small, million)
