@@ -11,7 +11,7 @@ from exptests._checks import check_number
 from exptests._data.columns import check_length, read_durations
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.dates import read_dates
-from exptests._data.missing import where
+from exptests._data.missing import MissingValuesError, where
 from exptests._types import Array
 
 NUMBERS, TIMEDELTAS, DATETIMES = "numbers", "timedeltas", "datetimes"
@@ -19,6 +19,7 @@ _DAY = pd.Timedelta(days=1)
 # A date is shown to the coarsest of these units that is within the precision asked for.
 _DATE_FORMATS = (1.0, "D", "%Y-%m-%d"), (1 / 1440, "min", "%Y-%m-%d %H:%M")
 _LARGEST = 1e150
+_FILL_IN = "fill them in. For a system without events, give the end of its record, and 0 in events."
 
 
 def kind_of(values: Any) -> str:
@@ -35,10 +36,7 @@ def kind_of(values: Any) -> str:
 def _dates(values: Any, name: str) -> pd.Series:
     dates = read_dates(values.squeeze(axis=1) if np.ndim(values) == 2 else values, name)
     if (blank := dates.isna().to_numpy()).any():
-        raise ValueError(
-            f"{name} has blank dates ({where(blank)}): fill them in. For a system without events, "
-            "give the end of its record, and 0 in events."
-        )
+        raise ValueError(f"{name} has blank dates ({where(blank)}): {_FILL_IN}")
     return dates
 
 
@@ -121,7 +119,11 @@ def read_times(values: Any, label: str | None) -> tuple[Array, Clock]:
     """Read the times of the rows, and the clock that they are on."""
     check_length(values, "times")
     if (kind := kind_of(values)) != DATETIMES:
-        times = read_durations(values, "times")[0]
+        try:
+            times = read_durations(values, "times")[0]
+        except MissingValuesError:
+            blank = np.ravel(np.ma.filled(pd.isna(np.asanyarray(values)), True))
+            raise ValueError(f"times has missing values ({where(blank)}): {_FILL_IN}") from None
         if times.max(initial=0.0) > _LARGEST:
             raise ValueError(f"times has values above {_LARGEST:g}: give them in a larger unit.")
         return times, Clock(kind, label)

@@ -12,6 +12,10 @@ from exptests._processes.clock import DATETIMES, Clock
 from exptests._types import Array
 
 
+def system_name(labels: Array | None, system: int) -> str:
+    return "the system" if labels is None else f"system {labels[[system]].tolist()[0]!r}"
+
+
 @dataclass(frozen=True, eq=False)
 class EventLog:
     """Validated events. All but ``ages`` have one value for each system.
@@ -56,9 +60,7 @@ class EventLog:
         return np.where(self.counts > 0, lasts, np.nan)
 
     def name(self, system: int) -> str:
-        if self.labels is None:
-            return "the system"
-        return f"system {self.labels[[system]].tolist()[0]!r}"
+        return system_name(self.labels, system)
 
     def moment(self, age: float, precision: float) -> tuple[str, str]:
         """Return an age in words and as code, rounded to about this precision.

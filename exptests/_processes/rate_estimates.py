@@ -103,7 +103,7 @@ def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:
     """Tabulate the parameters, and the MTBF at the ``end`` of the record, which is in words."""
     with np.errstate(all="ignore"):
         rows = _constant(fleet) if fleet.shape is None else _power_law(fleet, fleet.shape)
-    meaning = "rate is in events per unit of time and system; mtbf is 1 / rate"
+    meaning = "rate is one system's events per unit of time"
     if fleet.shape is not None:
         meaning = (
             "(age / scale)^shape events are expected by each age; mtbf is 1 / rate at the end of "

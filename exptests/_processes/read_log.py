@@ -9,23 +9,11 @@ import pandas as pd
 from exptests._data.columns import check_length, read_events
 from exptests._data.groups import number_groups
 from exptests._data.validation import check_aligned
-from exptests._design.suspects.names import suggests_censoring, suggests_events
+from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_system
 from exptests._messages import as_warnings, listed
 from exptests._processes.clock import DATETIMES, Clock, read_times
-from exptests._processes.event_log import EventLog
+from exptests._processes.event_log import EventLog, system_name
 from exptests._types import Array
-
-_SYSTEM_NAMES = {
-    "id",
-    "system",
-    "machine",
-    "unit",
-    "serial",
-    "asset",
-    "engine",
-    "vehicle",
-    "device",
-}
 
 
 def _as_mapping(values: Any, groups: Any, labels: Array | None, n_rows: int) -> Any:
@@ -71,9 +59,9 @@ class _Systems:
         self.size = 1 if labels is None else labels.size
 
     def name(self, system: int) -> str:
-        if self.labels is None:
-            return "The system"
-        return f"System {self.labels[[system]].tolist()[0]!r}"
+        """Return its name, to begin a sentence."""
+        name = system_name(self.labels, system)
+        return name[0].upper() + name[1:]
 
     def read(self, values: Any, name: str) -> tuple[Array, Array]:
         """Return the systems that a start or an end is given for, and its value for each."""
@@ -94,9 +82,9 @@ class _Systems:
             owners, typed = self.codes, False
             column = pd.Series(values if hasattr(values, "dtype") else list(values))
         given = column.notna().to_numpy() & (column != "").to_numpy(bool, na_value=True)
-        return owners[given], self.clock.read(
-            column[given], name, typed
-        ) if given.any() else owners[:0]
+        if not given.any():
+            return self.read(None, name)
+        return owners[given], self.clock.read(column[given], name, typed)
 
     def one_each(self, owners: Array, values: Array, name: str, remedy: str) -> Array:
         """Return each system's value, or NaN if it has none."""
@@ -158,13 +146,12 @@ def _unused_columns(table: pd.DataFrame, named: dict[str, str], given: dict[str,
             "event: if that is the wrong way round, pass that column == 0 as events."
         )
     for label in (label for label in table.columns if str(label) not in named.values()):
-        words = str(label).lower().replace(" ", "_").split("_")
         if given["events"] is None and suggests_events(str(label)) and table[label].nunique() == 2:
             texts.append(
                 f"Every row counts as an event, though the table has a column {label!r}. If that "
                 "marks the rows that end a record, pass it as events; if not, leave it out."
             )
-        is_name = words[-1] in _SYSTEM_NAMES or (words[0] in _SYSTEM_NAMES and words[-1] == "no")
+        is_name = suggests_system(str(label))
         if given["groups"] is None and is_name and 1 < table[label].nunique() <= len(table) / 2:
             texts.append(
                 f"All the rows count as one system's, though the table has a column {label!r}. If "
@@ -181,12 +168,12 @@ def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str,
     is_event = np.ones(times.size, bool) if events is None else read_events(events, times)
     if not is_event.any():
         raise ValueError(
-            "times has no events, which is too few: give a row for each, and if there are events, "
-            "mark it there with 1."
+            "times has no events, which is too few: give a row for each event, with 1 in events if "
+            "that is given."
         )
-    codes, labels = (
-        (np.zeros(times.size, np.intp), None) if groups is None else number_groups(groups)
-    )
+    codes, labels = np.zeros(times.size, np.intp), None
+    if groups is not None:
+        codes, labels = number_groups(groups)
     bounds = {k: _as_mapping(given[k], groups, labels, times.size) for k in ("start", "end")}
     columns = {k: v for k, v in bounds.items() if not isinstance(v, Mapping) and np.ndim(v) > 0}
     for name, values in columns.items():

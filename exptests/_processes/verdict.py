@@ -26,6 +26,7 @@ from exptests._processes.watching import Watched
 from exptests._results import report
 from exptests._results.base_result import outcome_fields
 from exptests._results.model_result import ModelCheckResult, Subject, checks_table
+from exptests._scores.departures import Departure
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
@@ -33,6 +34,8 @@ from exptests._work.seeds import UNROUNDING, Seed
 # Past so many events the scores' limit holds, and past so many systems a draw is costly.
 _MANY_EVENTS, _MANY_SYSTEMS = 2000, 100
 _USUAL_LEVEL = 0.05
+# Spells that are this share of the gaps' departure may be its whole cause.
+_SPELLS_EXPLAIN = 0.5
 _RANDOMISED = (
     "The statistic is randomised: its limit distribution needs exact times, so each event was "
     "drawn inside its cell. Fix random_state before you look at the result."
@@ -105,6 +108,15 @@ def _choose_null(watched: Watched, scorer: EventScorer, seed: Seed) -> _Null:
     return _Null(limit, drawn, method, recording, as_notes(_RANDOMISED))
 
 
+def _precedence(departures: dict[str, Departure]) -> Array:
+    """Rank checks of equal p-values. The largest fault is the likeliest cause of the others."""
+    sizes = {check: departure.size for check, departure in departures.items()}
+    # Busy and quiet spells make the gaps look bunched, but bunched gaps make no spells.
+    if _SPELLS_EXPLAIN * sizes.get(GAPS, np.inf) < sizes.get(SERIAL, 0.0) < sizes[GAPS]:
+        sizes[GAPS], sizes[SERIAL] = sizes[SERIAL], sizes[GAPS]
+    return -np.array(list(sizes.values()))
+
+
 def _subject(watched: Watched, mtbf: Array) -> Subject:
     log, history = watched.log, watched.history
     exposure, days = history.windows.length.sum(), " days" * bool(log.clock.unit)
@@ -163,8 +175,7 @@ def check_process(
         SYSTEMS: lambda: systems_finding(watched, fleet, sizes[SYSTEMS].size, power_law_call),
     }
     with PANDAS_LOCK:
-        # Of faults that are past all the draws, the largest is the likeliest cause of the rest.
-        table = checks_table(rows, outcome.details["table"], -np.array([row[3] for row in rows]))[1]
+        table = checks_table(rows, outcome.details["table"], _precedence(sizes))[1]
         order, adjusted = table.check.tolist(), table.adjusted_pvalue.tolist()
         faults = tuple(words[check]() for check in order)
         end = log.moment(history.last_age, history.last_age / 2000)[0]

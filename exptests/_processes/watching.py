@@ -54,13 +54,8 @@ class Watched(NamedTuple):
     @property
     def resolution(self) -> Any:
         """The step that was used, as the user would give it."""
-        if (cells := self.history.cells) is None:
-            return None
-        return (
-            pd.Timedelta(seconds=round(cells.step * 86_400, 9))
-            if self.log.clock.unit
-            else cells.step
-        )
+        step = self.history.cells and self.history.cells.step
+        return pd.Timedelta(days=step) if step and self.log.clock.unit else step
 
 
 def _check_windows(log: EventLog, slack: float) -> None:

@@ -30,7 +30,12 @@ def million():
     cases = {
         "Constant rate": ("constant", None, seconds, {"end": year}),
         "Power law": ("power-law", None, seconds, {"end": year}),
-        "Power law, datetimes to the second": ("power-law", second, stamps, {"start": "2026-01-01"}),
+        "Power law, datetimes to the second": (
+            "power-law",
+            second,
+            stamps,
+            {"start": "2026-01-01"},
+        ),
     }
     for size in (1000, 100_000):
         fleet = {"groups": RNG.integers(0, size, n), "end": year}

@@ -222,6 +222,13 @@ def test_ties_warn_and_name_the_step(check, rng, origin, step, shown):
         assert numbers(check(resolution=resolution).fit(times, start=origin)) == numbers(warned)
 
 
+def test_a_sparse_fleet_in_whole_months_warns_of_ties_between_its_systems(check, rng):
+    data = {"times": rng.integers(0, 12, 60), "groups": range(60)}
+    with pytest.warns(et.TiesWarning, match="pass resolution=1 "):
+        fitted = check().fit(**data, end=dict.fromkeys(range(2000), 12))
+    assert fitted.result_.estimates.estimate[1] == pytest.approx(2000 * 12 / 60)
+
+
 def test_too_fine_a_resolution_and_copied_rows_warn(check, rng):
     with pytest.warns(et.TiesWarning, match="7, is coarser"):
         check(resolution=1).fit(7 * rng.integers(1, 50, 40))

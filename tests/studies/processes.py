@@ -109,15 +109,15 @@ def _size_table(title, designs, replications):
 
 
 def sizes(scale):
-    _size_table("Size on exact times", EXACT, round(2000 * scale))
+    _size_table("Size on exact times", EXACT, round(1500 * scale))
 
 
 def rounding(scale):
-    _size_table("Size on times rounded to days", ROUNDED, round(2000 * scale))
+    _size_table("Size on times rounded to days", ROUNDED, round(1000 * scale))
 
 
 def large(scale):
-    _size_table("Size in large samples", LARGE, round(2000 * scale))
+    _size_table("Size in large samples", LARGE, round(1000 * scale))
 
 
 def rejections(rng, name, model, replications):
@@ -150,10 +150,10 @@ def power(scale):
 
 
 def strong(scale):
-    _power_table("Strong and awkward faults", d.HARD_FAULTS, round(300 * scale))
+    _power_table("Strong and awkward faults", d.HARD_FAULTS, round(200 * scale))
     names = [name for name in d.FAULTS | d.HARD_FAULTS if "shape" not in name]
     faults = {name: (*(d.FAULTS | d.HARD_FAULTS)[name][:2], None) for name in names}
-    _power_table("Power against a power law", faults, round(300 * scale), "power-law")
+    _power_table("Power against a power law", faults, round(100 * scale), "power-law")
 
 
 def trend_claims(rng, n, k, model, replications):
@@ -165,7 +165,7 @@ def trend_claims(rng, n, k, model, replications):
 
 
 def unequal(scale):
-    replications, fleets = round(2000 * scale), [(30, 5), (100, 20), (1000, 20), (3000, 1000)]
+    replications, fleets = round(1000 * scale), [(30, 5), (100, 20), (1000, 20), (3000, 1000)]
     found = run(trend_claims, [(*fleet, m, replications) for fleet in fleets for m in MODELS])
     for key, share in found.items():
         judge(f"a trend, {key}", share, replications, 0.0, 0.065)

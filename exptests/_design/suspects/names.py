@@ -24,6 +24,9 @@ _IDENTIFIER_NAME = re.compile(
     r"unnamed|index|idx|rownames?|row|obs|sn|s n|(.+ )?(id|serial|serialno)( (no|nr|num|number))?"
     r"|(row|unit|case|patient|subject|record) (no|nr|num|number)|usubjid|subjid"
 )
+_SYSTEM_NAME = re.compile(
+    r"id|(system|machine|unit|serial|asset|engine|vehicle|device|plane)( (id|no|nr|number|name))?"
+)
 
 
 def _words(label: str) -> list[str]:
@@ -50,6 +53,10 @@ def suggests_quantity(label: str) -> bool:
 
 def suggests_identifier(label: str) -> bool:
     return bool(_IDENTIFIER_NAME.fullmatch(" ".join(_words(label))))
+
+
+def suggests_system(label: str) -> bool:
+    return bool(_SYSTEM_NAME.fullmatch(" ".join(_words(label))))
 
 
 def suggests_logarithm(label: str) -> bool:
