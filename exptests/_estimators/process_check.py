@@ -1,6 +1,7 @@
 """One verdict on the times of repeated events, and what is wrong with their model."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Sized
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -43,19 +44,20 @@ _CONSTANT, _POWER_LAW = "constant", "power-law"
 _CALLS = "fit(times, end=...), or fit(df, 'time', 'event', groups='system') with labels of columns"
 
 
+def _code(name: str, value: Any) -> str:
+    """Write an argument as code. An array or a mapping goes by the argument's name."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return literal(str(value))
+    return name if isinstance(value, Sized) and not isinstance(value, str) else literal(value)
+
+
 def _power_law_call(given: dict[str, Any], labels: dict[str, str], resolution: Any) -> str:
-    """Write the same call for the power law as code. An array goes by the name of its argument."""
+    """Write the same call for the power law as code."""
     arguments = ["df"] * bool(labels)
-    for name, value in given.items():
-        if name in labels or (isinstance(value, int | float | str | np.number) and value == value):
-            code = literal(labels.get(name, value))
-        elif value is None:
-            continue
-        else:
-            is_single = not isinstance(value, Mapping) and np.ndim(value) == 0
-            is_span = isinstance(pd.Series([value] * is_single).dtype, np.dtypes.TimeDelta64DType)
-            code = name if not is_single else literal(value if is_span else str(value))
-        arguments.append(code if name in ("times", "events") else f"{name}={code}")
+    for name, value in (given | labels).items():
+        if value is not None:
+            keyword = "" if name in ("times", "events") else f"{name}="
+            arguments.append(keyword + _code(name, value))
     option = "" if resolution is None else f", resolution={literal(resolution)}"
     return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(arguments)})'
 
@@ -172,8 +174,7 @@ class ProcessCheck(Reporting):
         later: Self = clone(self).set_params(model=model, resolution=watched.resolution)
         with PANDAS_LOCK:
             log = watched.since(time)
-            code = literal(time if isinstance(time, int | float | str) else str(time))
-        return later._fit_log(log, f'check.since({code}, "{_POWER_LAW}")')
+        return later._fit_log(log, f'check.since({_code("time", time)}, "{_POWER_LAW}")')
 
     def trend_tests(self) -> pd.DataFrame:
         """The classical tests of a constant rate against a trend, whatever the ``model``.
@@ -214,7 +215,7 @@ class ProcessCheck(Reporting):
         """The times between events, as lifetimes: ``time`` and ``event``, after any ``system``.
 
         The gap that is still open at a system's end is censored. A system that was not watched from
-        new has no gap before its first event.
+        new has no gap before its first event. Gaps between datetimes are in days.
         """
         with PANDAS_LOCK:
             return gaps_table(self._fitted()[0])

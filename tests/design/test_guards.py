@@ -149,7 +149,7 @@ def test_an_event_column_that_is_left_unused(estimator, sheet):
 )
 def test_timestamps_as_lifetimes(origin, step, rng):
     stamps = origin + np.cumsum(rng.exponential(step, 300))
-    with doubted(r"look like timestamps.*numpy.diff"):
+    with doubted(r"look like timestamps.*ProcessCheck"):
         omnibus().fit(stamps)
     with doubted("look like timestamps"):
         adapter().fit(None, stamps)

@@ -57,6 +57,14 @@ def test_valve_seats(check, outside, resolution):
     assert "getting worse" in fitted.result_.findings[0]
 
 
+def test_lewis_and_robinson_in_a_fleet_is_not_misled_by_unequal_rates(check, rng):
+    data = designs.ended_at_events(6000, 2000)(rng)
+    data["times"] = data["times"] * rng.gamma(1, size=2000)[data["groups"]]
+    tests = check().fit(data["times"], groups=data["groups"]).trend_tests().statistic
+    # The coefficient of variation of 4,000 exponential gaps has a standard error of 1 / √4000.
+    assert tests["Lewis-Robinson"] / tests["Laplace"] == pytest.approx(1, abs=4 / np.sqrt(4000))
+
+
 def test_a_record_that_ends_at_an_event_loses_it_in_the_tests(check):
     ended, shorter = check().fit(NIST), check().fit(NIST[:-1], end=1478)
     assert ended.trend_tests()[:2].equals(shorter.trend_tests()[:2])
