@@ -72,7 +72,7 @@ class EventLog:
             return date, f'"{date}"'
         digits = math.ceil(-math.log10(precision))
         code = f"{round(age, digits):.{max(digits, 0)}f}"
-        words = f"{float(code):,.{max(digits, 0)}f}"
+        words = f"{float(code):,.15g}"
         return (f"an age of {words} days" if self.clock.unit else words), code
 
     def since(self, ages: Array) -> Self:

@@ -74,11 +74,11 @@ def systems_finding(watched: Watched, fleet: Fleet, spread: float, power_law_cal
         count = int(history.totals[system])
         named.append(
             f"{watched.log.name(history.systems[system])} had {count:,} "
-            f"event{'s' * (count != 1)} for {expected:,.{int(expected < 100)}f}"
+            f"event{'s' * (count != 1)} ({expected:,.{int(expected < 100)}f} expected)"
         )
     if named:
         more = ", and others stand out too" * (len(outliers) > _MOST_NAMED)
-        which = f"Against what the rest lead one to expect, {'; '.join(named)}{more}."
+        which = f"Against the rest of the fleet, {'; '.join(named)}{more}."
     else:
         excess = (history.totals - fleet.expected) / np.sqrt(fleet.expected + 1)
         worst, best = (

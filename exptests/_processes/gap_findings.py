@@ -4,18 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from exptests._processes import event_scores as column
 from exptests._processes.evidence import Evidence
+from exptests._processes.history import History
 from exptests._processes.log_rounding import n_ties
 from exptests._processes.watching import Watched
+from exptests._results.report import to_quote
 from exptests._types import Array
 
 # The first score says which way the gaps depart if it has this share of their chi-square.
 _MOSTLY = 0.2
 # A gap so many times as long as any other is a fault by itself.
 _ALONE = 1.7
-_ROBUST = "    check.mean_cumulative()"
+# One system's record is cut into so many periods at least and at most, of about so many events.
+_FEWEST_PERIODS, _MOST_PERIODS, _EVENTS_A_PERIOD = 4, 10, 20
 
 
 def gaps_table(watched: Watched) -> pd.DataFrame:
@@ -50,11 +54,26 @@ def _longest(watched: Watched, place: int) -> str:
     )
 
 
+def _without_the_model(history: History) -> str:
+    """Say what to quote when the events are not independent."""
+    if history.counts.size > 1:
+        return (
+            "Quote the mean count by age, whose bounds allow for this.\n    check.mean_cumulative()"
+        )
+    if history.power_law:
+        return "Quote the estimates without their intervals."
+    n = int(np.clip(history.ages.size // _EVENTS_A_PERIOD, _FEWEST_PERIODS, _MOST_PERIODS))
+    counts = np.histogram(history.windows.share(history.ages, None), n, (0, 1))[0]
+    margin = special.stdtrit(n - 1, 0.975) * counts.std(ddof=1) / counts.mean() / np.sqrt(n)
+    mtbf = history.windows.length[0] / history.totals[0] * np.exp([0, -margin, margin])
+    return f"From the counts in {n} equal periods, the long-run MTBF is {to_quote(mtbf, '')}."
+
+
 def _renewal_advice(watched: Watched) -> str:
     if (history := watched.history).power_law:
         return (
             "The model's intervals then do not hold. If a repair leaves the system as good as new, "
-            f"check the constant-rate model; if not, report the count by age.\n{_ROBUST}"
+            f"check the constant-rate model. {_without_the_model(history)}"
         )
     if history.cells is None and n_ties(watched.log):
         return "Count events that are logged at the same time as one, and check again."
@@ -96,7 +115,7 @@ def gaps_finding(
     return f"{claim} {_renewal_advice(watched)}"
 
 
-def serial_finding(evidence: Evidence, scores: Array) -> str:
+def serial_finding(history: History, evidence: Evidence, scores: Array) -> str:
     strongest = int(np.argmax([term[0] for term in evidence.serial_terms(scores)]))
     if strongest == 0:
         claim = (
@@ -111,7 +130,4 @@ def serial_finding(evidence: Evidence, scores: Array) -> str:
             f"{length}. Look for a cause that comes and goes, such as the load, the season or the "
             "time of day, and measure age in use if you can."
         )
-    return (
-        f"{claim} The MTBF is only an average, and its interval does not hold: report the count by "
-        f"age.\n{_ROBUST}"
-    )
+    return f"{claim} The model's intervals then do not hold. {_without_the_model(history)}"

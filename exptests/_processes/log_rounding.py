@@ -70,8 +70,7 @@ def find_step(log: EventLog, resolution: Any) -> tuple[float | None, Messages]:
         )
     found, n_tied = _apparent_step(log, is_auto)
     if is_auto and found:
-        days = " days" * bool(unit)
-        return found, as_notes(f"resolution='auto' found a step of {found:.6g}{days}.")
+        return found, as_notes(f"resolution='auto' found a step of {shown_step(found, unit)}.")
     ties = f"times has ties: {n_tied:,} of {log.ages.size:,} events repeat another's time."
     if found and (step is None or found > 1.5 * step):
         shown = shown_step(found, unit)

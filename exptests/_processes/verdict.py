@@ -171,7 +171,7 @@ def check_process(
     words: dict[str, Callable[[], str]] = {
         TREND: lambda: trend_finding(watched, power_law_call),
         GAPS: lambda: gaps_finding(watched, evidence, scores, lambda: scorer.longest(rescaled)),
-        SERIAL: lambda: serial_finding(evidence, scores),
+        SERIAL: lambda: serial_finding(history, evidence, scores),
         SYSTEMS: lambda: systems_finding(watched, fleet, sizes[SYSTEMS].size, power_law_call),
     }
     with PANDAS_LOCK:

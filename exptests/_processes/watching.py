@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import read_durations
+from exptests._data.steps import shown_step
 from exptests._design.suspects.outcome import like_timestamps
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._processes.clock import DATETIMES, kind_of
@@ -169,7 +170,7 @@ def watch(log: EventLog, resolution: Any, power_law: bool) -> Watched:
     _check_enough(history, log, power_law)
     if step is not None:
         history, direction = place_in_cells(history, step, power_law)
-        recording = [f"resolution {step:.6g}{' days' * bool(log.clock.unit)} ({direction})"]
+        recording = [f"resolution {shown_step(step, log.clock.unit)} ({direction})"]
     elif opened.any():  # An event may be tied with the one that begins its record.
         earliest = history.own_windows.quantile(np.array(SHORTEST / history.ages.size), None)
         history = replace(history, ages=np.maximum(history.ages, earliest))

@@ -11,7 +11,7 @@ from scipy import integrate
 
 import exptests as et
 from tests import process_designs as designs
-from tests.helpers import allow_ties, quick
+from tests.helpers import allow_ties, monte_carlo_error, quick
 
 
 def follow(finding, **names):
@@ -42,7 +42,7 @@ def follow(finding, **names):
         (
             designs.with_rate(lambda u: 1 + 4 * (u > 0.6), 400),
             "trend",
-            r"step.*worse.*0\.(59|60|61).*[456]\.\d times",
+            r"step.*worse.*0\.(59|6\b|60|61).*[456]\.\d times",
         ),
         (
             designs.with_rate(lambda u: 1 + 4 * (u < 0.3), 400),
@@ -66,7 +66,7 @@ def follow(finding, **names):
         (
             designs.ended_at_times(900, 300, rates=designs.one_bad_system(15)),
             "systems",
-            r"system 0 had \d+ events for [^;]+\. The",
+            r"system 0 had \d+ events \([^;]+\. The",
         ),
         (designs.worse_watched_less(400, 20), "systems", "differ in their rates, typically"),
     ],
@@ -122,6 +122,17 @@ def test_systems_watched_at_different_ages_point_to_a_power_law(check, rng):
     assert "watched at different ages" in finding
     shape = follow(finding, **data).result_.estimates.iloc[0]
     assert shape.lower < 2 < shape.upper
+
+
+def test_spells_in_one_system_get_an_interval_that_allows_for_them(check, rng):
+    design, n, covered = designs.renewals(designs.dependent(0.6), 400), 100, 0
+    for _ in range(n):
+        finding = check(n_resamples=39, checks="serial").fit(**design(rng)).result_.findings[0]
+        lower, upper = re.search(
+            r"long-run MTBF is \S+ \(95% CI (\S+) to (\S+)\)", finding
+        ).groups()
+        covered += float(lower) <= 1 <= float(upper)
+    assert covered / n == pytest.approx(0.95, abs=monte_carlo_error(0.05, n))
 
 
 def test_a_shape_under_zero_has_no_scale(check, rng):

@@ -1,9 +1,10 @@
 """The size, the power and the intervals of ProcessCheck.
 
 python -m tests.studies.processes [sizes] [rounding] [large] [power] [unequal] [strong] [intervals]
-[bands]
+[spells] [bands]
 """
 
+import re
 import sys
 import warnings
 from collections import Counter
@@ -235,6 +236,24 @@ def _mean_count(rng, k, variance, replications):
     return np.mean(hits)
 
 
+def _long_run(rng, correlation, n, replications):
+    """The coverage of the interval that a finding of spells gives, and of the model's own."""
+    design, hits = d.renewals(d.dependent(correlation), n), []
+    for _ in range(replications):
+        result = fit(rng, design, "constant", 1).result_
+        found = re.search(r"long-run.*CI (\S+) to (\S+)\)", " ".join(result._faults)).groups()
+        own = result.estimates[["lower", "upper"]].iloc[-1]
+        hits.append([float(lower) <= 1 <= float(upper) for lower, upper in (found, own)])
+    return " / ".join(map(percent, np.mean(hits, axis=0)))
+
+
+def spells(scale):
+    replications = round(1000 * scale)
+    found = run(_long_run, [(r, n, replications) for r in (0.5, 0.9) for n in (50, 500)])
+    rows = [{"Correlation": r, "Events": n, "Covers": cell} for (r, n, _), cell in found.items()]
+    markdown(f"The long-run MTBF's interval / the model's ({replications:,} samples)", rows)
+
+
 def bands(scale):
     replications = round(600 * scale)
     names = ["10, to an event", "200, late start", "100 in 20, late starts", "50, rounded down"]
@@ -251,6 +270,6 @@ def bands(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, sizes, rounding, large, power, unequal, strong, intervals, bands)
+    main(__doc__, sizes, rounding, large, power, unequal, strong, intervals, spells, bands)
     print(*MISSES, sep="\n")
     sys.exit(bool(MISSES))
