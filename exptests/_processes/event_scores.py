@@ -18,9 +18,9 @@ FEWEST_GAPS = 4
 # A longer memory needs so many times as many gaps, and each term of their trend so many.
 _GAPS_PER_MEMORY, _GAPS_PER_TERM = 16, 15
 # In chi-square: only what a regression gains past this is taken out.
-_PLAIN_TREND = 15.0
-# In standard errors: the same for the gaps' variance and their correlation, in the dispersion.
-_PLAIN_VARIANCE, _PLAIN_CORRELATION = 1.5, 0.6
+_PLAIN_TREND = 22.0
+# Over √n: what may be noise in two estimates of the gaps' variance, and in their correlation.
+_PLAIN_VARIANCE, _PLAIN_MORAN, _PLAIN_CORRELATION = 4.0, 1.7, 0.8
 # The variance of the fourth root of a standard exponential, which is close to its normal score.
 _ROOT_VARIANCE = math.gamma(1.5) - math.gamma(1.25) ** 2
 # The orthonormal Legendre polynomials of degrees 1 to 4, as multiples of the powers 0 to 4.
@@ -130,13 +130,19 @@ class EventScorer:
         y *= 1 / means[:, None]
         # The logs have a mean of 0, so these are the scores of Weibull gaps and of gamma ones.
         scores[:, GAPS.start] = _by_cube_root(dot(y, logs) / n, n)
-        scores[:, GAPS.start + 1] = _by_cube_root(np.log(means) / np.euler_gamma, n)
+        moran = np.log(means) / np.euler_gamma
+        scores[:, GAPS.start + 1] = _by_cube_root(moran, n)
         scores[:, GAPS.start + 2 : GAPS.stop] = smooth_scores(y)[:, 1:]
         longest = np.minimum(y.max(axis=1).astype(np.float64) / n, 1 - 1e-6)
         scores[:, LONGEST] = -math.log(n) - (n - 1) * np.log1p(-longest)
         correlation = self._score_dependence(roots, np.sqrt(means), scores)
         # Bursts and spells make counts vary more than a Poisson count, by this factor.
-        variance = np.maximum(dot(y, y) / n - 1 - _PLAIN_VARIANCE * 2 / math.sqrt(n), 1.0)
+        # Moran's statistic estimates the variance of gamma gaps, with less noise than their own.
+        variances = (
+            dot(y, y) / n - 1 - _PLAIN_VARIANCE / math.sqrt(n),
+            moran - _PLAIN_MORAN / math.sqrt(n),
+        )
+        variance = np.maximum(np.maximum(*variances), 1.0)
         correlation = np.clip(correlation - _PLAIN_CORRELATION / math.sqrt(n), 0.0, 0.95)
         scores[:, DISPERSION] = variance * (1 + correlation) / (1 - correlation)
 

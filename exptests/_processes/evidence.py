@@ -28,10 +28,10 @@ def _step(share: float) -> Array:
 # The trend's scores are that of a power law, and those of degrees 1 to 4. Each alternative is a
 # matrix of combinations of them, with its weight.
 _ALL = np.eye(5)
-_TRENDS = [(_ALL[[0]], 0.35), (_ALL[[1]], 0.15), (_ALL[[2]], 0.5), (_ALL, 0.1)]
-_TRENDS += [(_step(share), 0.25) for share in (0.2, 0.35, 0.5, 0.65, 0.8)]
+_TRENDS = [(_ALL[[0]], 0.25), (_ALL[[1]], 0.2), (_ALL[[2]], 0.5), (_ALL, 0.06)]
+_TRENDS += [(_step(share), 0.28) for share in (0.2, 0.35, 0.5, 0.65, 0.8)]
 # The weights of the other alternatives. Wear is harder to see than bursts, so it has more.
-_REGULAR, _BURSTS, _OTHER_GAPS, _LONGEST_GAP = 0.8, 0.35, 0.15, 0.01
+_REGULAR, _BURSTS, _OTHER_GAPS, _LONGEST_GAP = 1.15, 0.35, 0.12, 0.01
 _ALTERNATING, _SPELLS, _LONG_SPELLS = 0.1, 1.0, 0.2
 _ONE_SYSTEM = 0.25
 

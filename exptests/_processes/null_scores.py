@@ -15,7 +15,7 @@ from exptests._types import Array
 from exptests._work.seeds import REFERENCE, Seed
 
 # The draws that standardise the scores. They only weigh them: the whole is then calibrated.
-_PILOT_DRAWS = 300
+_PILOT_EVENTS, _FEWEST_DRAWS, _MOST_DRAWS = 150_000, 300, 3000
 # The trapezoid rule in log x, for the expectation of a function of a standard exponential x.
 _NODES = np.exp(np.arange(-25.0, 3.6, 0.2))
 _WEIGHTS = 0.2 * _NODES * np.exp(-_NODES)
@@ -34,9 +34,11 @@ class ResampledScores(EventSource):
         self._history, self._scorer, self.width = history, scorer, history.ages.size
         self.description = "resamples" + ", recorded as the data were" * (history.cells is not None)
         pilot = Simulation(np.asarray, self, AS_DRAWN, Seed(0).child(REFERENCE))
-        draws = pilot.draw(_PILOT_DRAWS, n_jobs=1)
+        draws = pilot.draw(
+            min(max(_PILOT_EVENTS // self.width, _FEWEST_DRAWS), _MOST_DRAWS), n_jobs=1
+        )
         self.mean = draws.mean(axis=0)
-        self.covariance = product((draws - self.mean).T, draws - self.mean) / _PILOT_DRAWS
+        self.covariance = product((draws - self.mean).T, draws - self.mean) / len(draws)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         with np.errstate(all="ignore"):

@@ -52,8 +52,8 @@ class _Kind(NamedTuple):
 
 _KINDS = {
     TREND: _Kind(0.53, "rate by age", "the rate {} with age"),
-    GAPS: _Kind(0.3, "distribution", "events come in bursts, or more regularly than by chance"),
-    SERIAL: _Kind(0.185, "successive gaps", "a gap depends on those before it"),
+    GAPS: _Kind(0.31, "distribution", "events come in bursts, or more regularly than by chance"),
+    SERIAL: _Kind(0.165, "successive gaps", "a gap depends on those before it"),
     SYSTEMS: _Kind(0.38, "counts", "the systems differ in their rates"),
 }
 
