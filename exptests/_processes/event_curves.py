@@ -31,15 +31,15 @@ class _EventAges(Source):
         self._history, self.width = history, history.ages.size
         self.index = thinned(self.width)
 
-    def of(self, depths: Array) -> Array:
+    def of(self, minus_logs: Array) -> Array:
         """Read a resample's shares of its own fit on the data's, which allows for the fit."""
-        shares = np.exp(-depths.astype(np.float64))
+        shares = np.exp(-minus_logs.astype(np.float64))
         ages = self._history.own_windows.quantile(shares, self._history.shape)
         return np.asarray(np.sort(ages, axis=1)[:, self.index])
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         with np.errstate(all="ignore"):
-            return Sample(self.of(self._history.resample(size, rng).depths))
+            return Sample(self.of(self._history.resample(size, rng).minus_logs))
 
 
 def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Array) -> Array:
@@ -52,7 +52,7 @@ def _counts(history: History, seed: Seed, level: float) -> Counts:
     source, windows = _EventAges(history), history.windows
     simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BANDS))
     draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
-    observed = source.of(history.rescaled(history.ages[None]).depths)
+    observed = source.of(history.rescaled(history.ages[None]).minus_logs)
     earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)
     ages = np.union1d(np.linspace(windows.start.min(), history.last_age, _POINTS), observed)
     expected = _expected_by(windows, history.counts, history.shape, ages)

@@ -48,6 +48,12 @@ def _by_cube_root(means: Array, n: int) -> Array:
     return np.asarray(3 * math.sqrt(n) * (np.cbrt(means) - 1))
 
 
+def _n_pairs(lengths: Array, memory: int) -> int:
+    """Count the pairs of gaps that are at most so far apart, in series of these lengths."""
+    lags = np.minimum(lengths - 1, memory)
+    return int(np.sum(lags * lengths - lags * (lags + 1) // 2))
+
+
 class EventScorer:
     """The scores of histories that have the counts of this one."""
 
@@ -69,25 +75,18 @@ class EventScorer:
             self._root = whitener(gram, np.diag(gram))
         lengths = np.diff(self._firsts, append=self.n_gaps)
         self._earlier = ranks.astype(np.intp) - 1
+        longest = min(lengths.max(initial=0) - 1, self.n_gaps // _GAPS_PER_MEMORY)
         self.n_pairs = [
-            int(
-                np.sum(
-                    np.minimum(lengths - 1, memory)
-                    * (lengths - np.minimum(lengths, memory + 1) / 2)
-                )
-            )
-            for memory in MEMORIES
-            if memory == 1
-            or (lengths.max(initial=0) > memory and self.n_gaps >= _GAPS_PER_MEMORY * memory)
+            _n_pairs(lengths, memory) for memory in MEMORIES if memory <= max(longest, 1)
         ]
 
     def __call__(self, batch: Rescaled) -> Array:
         """Return the scores of each history, shape (size, N_SCORES)."""
-        size, n = batch.depths.shape
+        size, n = batch.minus_logs.shape
         scores = np.zeros((size, N_SCORES))
         scores[:, DISPERSION] = 1.0
-        scores[:, TREND.start] = -_by_cube_root(_mean(batch.depths), n)
-        scores[:, TREND.start + 1 : TREND.stop] = smooth_scores(batch.depths)
+        scores[:, TREND.start] = -_by_cube_root(_mean(batch.minus_logs), n)
+        scores[:, TREND.start + 1 : TREND.stop] = smooth_scores(batch.minus_logs)
         if self.n_gaps >= FEWEST_GAPS:
             self._score_gaps(batch.spacings[:, self._closed], scores)
         return scores

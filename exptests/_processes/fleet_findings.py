@@ -21,8 +21,8 @@ _SOME_MISSING, _SURELY_MISSING = 1.0, 7.0
 def _pvalues(counts: Array, expected: Array, stopped: Array, totals: tuple[float, float]) -> Array:
     """Return the two-sided binomial p-value of each system's count, against the rest's."""
     shares, others = (expected / totals[1]).clip(0, 1), totals[0] - counts
-    # A system that ends at an event may have been about to have none for long.
     above = special.betainc(counts.clip(1), others + 1, shares) ** (counts > 0)
+    # Where the count was set and the time was random, the lower tail has one event fewer.
     below = special.betainc(others.clip(1), counts + 1 - stopped, 1 - shares) ** (others > 0)
     return np.asarray((2 * np.minimum(above, below)).clip(max=1))
 
@@ -39,6 +39,7 @@ def _outliers(fleet: Fleet) -> list[tuple[int, float]]:
     for n_left in range(counts.size, max(counts.size - _MOST_NAMED - 1, counts.size // 2), -1):
         own = counts[suspects], expected[suspects]
         pvalues = _pvalues(*own, history.stopped[suspects], (totals[0], totals[1]))
+        # Of two equal p-values, as two systems have, take the one with too many events.
         at = np.lexsort((own[1] - own[0], pvalues * (1 + 1e-9 * (own[0] < own[1]))))[0]
         if pvalues[at] * n_left > _LEVEL:
             break

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from exptests._messages import Messages, calibration_warnings
 from exptests._processes import event_scores as column
 from exptests._processes.evidence import Evidence
-from exptests._processes.history import History
+from exptests._processes.history import History, Rescaled
 from exptests._processes.log_rounding import n_ties
 from exptests._processes.watching import Watched
 from exptests._results.report import to_quote
@@ -18,6 +19,7 @@ from exptests._types import Array
 _MOSTLY = 0.2
 # A gap so many times as long as any other is a fault by itself.
 _ALONE = 1.7
+_IMPOSSIBLE_SILENCE = 1e-5
 # One system's record is cut into so many periods at least and at most, of about so many events.
 _FEWEST_PERIODS, _MOST_PERIODS, _EVENTS_A_PERIOD = 4, 10, 20
 
@@ -41,16 +43,42 @@ def gaps_table(watched: Watched) -> pd.DataFrame:
     return table[~is_first | from_new[owners]].reset_index(drop=True)
 
 
-def _longest(watched: Watched, place: int) -> str:
-    log, history = watched.log, watched.history
-    system = int(np.searchsorted(np.cumsum(history.counts), place, side="right"))
-    start = history.ages[place]
-    end = history.windows.end[system] if place in history.lasts else history.ages[place + 1]
-    whose = f" of {log.name(history.systems[system])}" * (log.counts.size > 1)
+def _silence(watched: Watched, system: int, start: float, end: float) -> str:
+    log = watched.log
+    whose = f" of {log.name(watched.history.systems[system])}" * (log.counts.size > 1)
     first, last = (log.moment(age, (end - start) / 20)[0] for age in (start, end))
+    return f"no event{whose} came from {first} to {last}"
+
+
+def _longest(watched: Watched, place: int) -> str:
+    history = watched.history
+    system = int(np.searchsorted(np.cumsum(history.counts), place, side="right"))
+    end = history.windows.end[system] if place in history.lasts else history.ages[place + 1]
     return (
-        f"One gap{whose} is far too long: no event came from {first} to {last}. Check that the "
-        "system was running, and that events were recorded. If not, take that time out of its age."
+        f"One gap is far too long: {_silence(watched, system, history.ages[place], end)}. Check "
+        "that the system was running, and that events were recorded. If not, take that time out of "
+        "its age."
+    )
+
+
+def silence_at_an_edge(watched: Watched, rescaled: Rescaled) -> Messages:
+    """Warn of a long time before a first event or after a last, which the gaps leave out."""
+    history, minus_logs = watched.history, rescaled.minus_logs[0]
+    systems, lasts = np.flatnonzero(history.counts), history.lasts
+    firsts = lasts + 1 - history.counts[systems]
+    logs = np.array([np.log1p(-np.exp(-minus_logs[firsts])), -minus_logs[lasts]])
+    log_chances = logs * history.counts[systems] + np.log(logs.size)
+    at_end, i = np.unravel_index(log_chances.argmin(), logs.shape)
+    if log_chances[at_end, i] > np.log(_IMPOSSIBLE_SILENCE):
+        return ()
+    window = history.windows[systems[i]]
+    ages = (
+        (history.ages[lasts[i]], window.end) if at_end else (window.start, history.ages[firsts[i]])
+    )
+    return calibration_warnings(
+        f"The checks do not see that {_silence(watched, int(systems[i]), *map(float, ages))}, "
+        "which chance does less than once in 100,000. Do not take the p-value as support: check "
+        f"{'end' if at_end else 'start'}, and that events were recorded in that time."
     )
 
 

@@ -23,13 +23,13 @@ class Rescaled(NamedTuple):
 
     Attributes
     ----------
-    depths : -log u, where u is the share of its window's events that are expected by an event.
+    minus_logs : -log u, where u is the share of its window's events expected by an event.
     spacings : i log(u_{i+1} / u_i) for a system's i-th event, with a last u of 1. That is about
         the gap after it, times the system's rate so far. Under the model these are independent
         standard exponentials, whatever the system's count (Rényi, 1953).
     """
 
-    depths: Array
+    minus_logs: Array
     spacings: Array
 
 
@@ -97,31 +97,31 @@ class History:
     def rescaled(self, ages: Array) -> Rescaled:
         """Fit the model to each row of a batch, and put its events on that fit's time scale."""
         shapes = self._shapes(ages)[:, None] if self.power_law else None
-        depths = self.own_windows.share(ages, shapes).clip(1e-300, 1.0)
-        depths = np.negative(np.log(depths, out=depths), out=depths)
-        spacings = np.empty_like(depths)
-        np.subtract(depths[:, :-1], depths[:, 1:], out=spacings[:, :-1])
-        spacings[:, self.lasts] = depths[:, self.lasts]
+        minus_logs = self.own_windows.share(ages, shapes).clip(1e-300, 1.0)
+        minus_logs = np.negative(np.log(minus_logs, out=minus_logs), out=minus_logs)
+        spacings = np.empty_like(minus_logs)
+        np.subtract(minus_logs[:, :-1], minus_logs[:, 1:], out=spacings[:, :-1])
+        spacings[:, self.lasts] = minus_logs[:, self.lasts]
         spacings *= self.ranks
-        return Rescaled(depths, spacings)
+        return Rescaled(minus_logs, spacings)
 
     def resample(self, size: int, rng: np.random.Generator) -> Rescaled:
         """Draw from the fitted model given each system's count, record as the data were, refit."""
         n_events = self.ages.size
         spacings = -log_uniforms(size * n_events, rng.bit_generator).reshape(size, n_events)
-        # Each depth is the sum of its system's later steps.
+        # Each -log u is the sum of its system's later steps.
         steps = spacings * (1 / self.ranks)
-        depths = np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
+        minus_logs = np.cumsum(steps[:, ::-1], axis=1)[:, ::-1]
         if self.lasts.size > 1:
-            later = np.pad(depths[:, self.lasts[:-1] + 1], [(0, 0), (0, 1)])
-            depths = depths - np.repeat(later, self.counts[self.counts > 0], axis=1)
+            later = np.pad(minus_logs[:, self.lasts[:-1] + 1], [(0, 0), (0, 1)])
+            minus_logs = minus_logs - np.repeat(later, self.counts[self.counts > 0], axis=1)
         if self.cells is not None or (self.power_law and self.windows.start.any()):
-            ages = self.own_windows.quantile(np.exp(-depths), self.shape)
+            ages = self.own_windows.quantile(np.exp(-minus_logs), self.shape)
             return self.rescaled(ages if self.cells is None else self._spread(ages))
-        if self.power_law:  # From age 0, a refit only changes the unit of the depths.
-            factors = n_events / dot(depths, np.ones(n_events))[:, None]
-            depths = depths * factors
-        return Rescaled(depths.astype(np.float32), spacings)
+        if self.power_law:  # From age 0, a refit only multiplies -log u by a factor.
+            factors = n_events / dot(minus_logs, np.ones(n_events))[:, None]
+            minus_logs = minus_logs * factors
+        return Rescaled(minus_logs.astype(np.float32), spacings)
 
     def _cells_of(self, ages: Array) -> tuple[Array, Windows]:
         """Return the index of each event's cell, and the part of that cell that was watched."""

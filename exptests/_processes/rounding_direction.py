@@ -49,9 +49,8 @@ class _Recorded:
         counts, firsts = history.counts, np.cumsum(history.counts) - history.counts
         only = np.where(history.stopped, history.windows.end, np.nan)
         self.first = np.where(counts > 0, history.ages.take(firsts, mode="clip"), only)
-        self.last = np.where(
-            counts > 0, history.ages.take(firsts + counts - 1, mode="clip"), np.nan
-        )
+        lasts = history.ages.take(firsts + counts - 1, mode="clip")
+        self.last = np.where(counts > 0, lasts, np.nan)
 
     def _edges_matter(self) -> bool:
         history, near = self.history, _NEAR_EDGE * self.step
@@ -86,17 +85,16 @@ class _Recorded:
         end = end + np.where(stopped, below + step / 2, reading.end * step)
         # Each window must reach into the cells of its first event and its last.
         wider_start = np.fmin(start, self.first + below + step - margin).clip(0)
-        least = (
-            np.fmax(self.last + below, np.where(np.isnan(self.first), np.nan, wider_start)) + margin
-        )
+        least = np.fmax(self.last + below, wider_start) + margin
+        least[np.isnan(self.first)] = np.nan
         n_widened = np.sum(wider_start < start) + np.sum((least > end) & ~stopped)
         n_changes = (reading.direction != "nearest") + bool(reading.late_start or reading.end)
-        return replace(
-            history,
-            ages=history.ages + (below + step / 2),
-            windows=Windows(wider_start, np.fmax(np.fmax(end, least), wider_start)),
-            cells=Cells(step, np.nan_to_num(self.first) + below),
-        ), float(_OTHER_READING * n_changes + _WIDENING * n_widened)
+        windows = Windows(wider_start, np.fmax(np.fmax(end, least), wider_start))
+        cells = Cells(step, np.nan_to_num(self.first) + below)
+        read = replace(
+            history, ages=history.ages + (below + step / 2), windows=windows, cells=cells
+        )
+        return read, float(_OTHER_READING * n_changes + _WIDENING * n_widened)
 
 
 def _log_likelihood(history: History, shape: float | None) -> float:

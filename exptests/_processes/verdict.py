@@ -1,6 +1,7 @@
 """Run the checks of a process together, and make one result of them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from exptests._messages import Messages, as_notes, emit
 from exptests._processes.event_scores import FEWEST_GAPS, EventScorer
 from exptests._processes.evidence import GAPS, SERIAL, SYSTEMS, TREND, Evidence
 from exptests._processes.fleet_findings import missing_systems, systems_finding
-from exptests._processes.gap_findings import gaps_finding, serial_finding
+from exptests._processes.gap_findings import gaps_finding, serial_finding, silence_at_an_edge
 from exptests._processes.history import History
 from exptests._processes.null_scores import EventSource, FleetScores, LimitScores, ResampledScores
 from exptests._processes.rate_estimates import estimate_rate
@@ -163,6 +164,10 @@ def check_process(
         _shares(checks, history, scorer),
     )
     outcome = run_checks(Plan(source, null.method, bootstrapper=bootstrapper), observation, seed)
+    if outcome.pvalue > _USUAL_LEVEL:
+        outcome = replace(
+            outcome, messages=outcome.messages + silence_at_an_edge(watched, rescaled)
+        )
 
     n_used = {SYSTEMS: history.totals.sum(), TREND: history.ages.size}
     sizes = {k: evidence.departure(k, scores, n_used.get(k, scorer.n_gaps)) for k in checks}

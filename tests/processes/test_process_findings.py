@@ -135,6 +135,17 @@ def test_spells_in_one_system_get_an_interval_that_allows_for_them(check, rng):
     assert covered / n == pytest.approx(0.95, abs=monte_carlo_error(0.05, n))
 
 
+@pytest.mark.parametrize("bound", ["start", "end"])
+def test_a_silence_at_an_edge_is_not_passed_over(check, rng, bound):
+    data = designs.ended_at_times(5000, 50)(rng)
+    data["start"] = dict.fromkeys(range(50), 100.0)
+    data["times"], data["end"] = data["times"] + 100, {k: v + 100 for k, v in data["end"].items()}
+    # About 25 events are missing.
+    data[bound][7] += 60 if bound == "end" else -60
+    with pytest.warns(et.CalibrationWarning, match=f"no event of system 7 came.*check {bound}"):
+        assert not check().fit(**data).result_.reject()
+
+
 def test_a_shape_under_zero_has_no_scale(check, rng):
     result = check("power-law").fit(10 * (1 + rng.pareto(2, 60)), start=10).result_
     assert result.estimates.upper[0] < 0

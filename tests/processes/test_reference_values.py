@@ -198,7 +198,7 @@ def test_the_limit_has_the_covariance_of_the_resamples(check, rng, model, shape)
 def test_a_resample_is_scored_as_data_would_be(check, rng, model):
     history = history_of(check(model).fit(**designs.ended_at_times(90, 7, 1.5)(rng)))
     batch, scorer = history.resample(5, rng), EventScorer(history)
-    ages = history.own_windows.quantile(np.exp(-batch.depths.astype(float)), history.shape)
+    ages = history.own_windows.quantile(np.exp(-batch.minus_logs.astype(float)), history.shape)
     singly = [scorer(history.rescaled(row[None]))[0] for row in ages]
     assert scorer(batch) == pytest.approx(np.array(singly), abs=5e-3)
 
