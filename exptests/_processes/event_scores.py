@@ -17,8 +17,8 @@ MEMORIES = 1, 8, 64, 512
 FEWEST_GAPS = 4
 # A longer memory needs so many times as many gaps, and each term of their trend so many.
 _GAPS_PER_MEMORY, _GAPS_PER_TERM = 16, 15
-# In chi-square: only what a regression gains past this is taken out.
-_PLAIN_TREND = 22.0
+# In chi-square: the gaps are detrended if their regression, or the trend's scores, gain more.
+_PLAIN_REGRESSION, _PLAIN_TREND = 22.0, 30.0
 # Over √n: what may be noise in two estimates of the gaps' variance, and in their correlation.
 _PLAIN_VARIANCE, _PLAIN_MORAN, _PLAIN_CORRELATION = 4.0, 1.7, 0.8
 # The variance of the fourth root of a standard exponential, which is close to its normal score.
@@ -86,16 +86,16 @@ class EventScorer:
         scores = np.zeros((size, N_SCORES))
         scores[:, DISPERSION] = 1.0
         scores[:, TREND.start] = -_by_cube_root(_mean(batch.minus_logs), n)
-        scores[:, TREND.start + 1 : TREND.stop] = smooth_scores(batch.minus_logs)
+        scores[:, TREND.start + 1 : TREND.stop] = trend = smooth_scores(batch.minus_logs)
         if self.n_gaps >= FEWEST_GAPS:
-            self._score_gaps(batch.spacings[:, self._closed], scores)
+            self._score_gaps(self._detrended_logs(batch, trend), scores)
         return scores
 
     def relative_gaps(self, batch: Rescaled) -> tuple[Array, Array]:
         """Return one history's detrended gaps with a mean of 1, and which follow another."""
         if self.n_gaps < FEWEST_GAPS:
             return np.empty(0), np.empty(0, bool)
-        gaps = np.exp(self._detrended_logs(batch.spacings[:, self._closed])[0])
+        gaps = np.exp(self._detrended_logs(batch, smooth_scores(batch.minus_logs))[0])
         return gaps / gaps.mean(), self._earlier > 0
 
     def longest(self, batch: Rescaled) -> tuple[int, float]:
@@ -104,24 +104,25 @@ class EventScorer:
         second, first = np.partition(gaps, -2)[-2:]
         return int(positions[gaps.argmax()]), float(first / second)
 
-    def _detrended_logs(self, gaps: Array) -> Array:
+    def _detrended_logs(self, batch: Rescaled, trend: Array) -> Array:
         """Return the log gaps less their regression on their place in the system's record.
 
         Taking out a trend that is only noise would cost much power, so the regression is shrunk.
         """
-        logs = np.maximum(gaps, SHORTEST)
+        logs = np.maximum(batch.spacings[:, self._closed], SHORTEST)
         np.log(logs, out=logs)
         terms = self._terms.astype(logs.dtype, copy=False)
         components = product(product(logs, terms.T), self._root.T)
         explained = dot(components[:, 1:], components[:, 1:])
         noise = (dot(logs, logs) - components[:, 0] ** 2 - explained).clip(0) / self.n_gaps
-        components[:, 1:] *= (1 - _PLAIN_TREND * noise / explained.clip(1e-300)).clip(0)[:, None]
+        by_regression = _PLAIN_REGRESSION * noise / explained.clip(1e-300)
+        by_scores = (_PLAIN_TREND / dot(trend, trend).clip(_PLAIN_TREND)) ** 2
+        components[:, 1:] *= 1 - np.minimum(by_regression, by_scores)[:, None]
         logs -= product(product(components, self._root).astype(logs.dtype), terms)
         return logs
 
-    def _score_gaps(self, gaps: Array, scores: Array) -> None:
-        n, logs = self.n_gaps, self._detrended_logs(gaps)
-        roots = logs * 0.25
+    def _score_gaps(self, logs: Array, scores: Array) -> None:
+        n, roots = self.n_gaps, logs * 0.25
         np.exp(roots, out=roots)
         y = roots * roots
         y *= y

@@ -88,6 +88,11 @@ def test_the_first_finding_is_the_fault_and_its_remedy_runs(check, rng, design, 
             assert mended.result_.pvalue > 0.01
 
 
+def test_a_strong_trend_does_not_pass_for_bursts(check):
+    table = check(n_resamples=999).fit(et.datasets.load_halfbeak(), "hours").result_.table
+    assert table.check[table.adjusted_pvalue <= 0.05].tolist() == ["trend"]
+
+
 def test_a_power_law_is_offered_with_the_users_own_call(check):
     df = et.datasets.load_mine_loaders()
     finding = check(resolution=1).fit(df, "hours", groups="machine").result_.findings[0]
