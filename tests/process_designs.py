@@ -54,7 +54,7 @@ def ended_at_events(n, k=1, shape=1.0, late=False, mixed=False):
     return draw
 
 
-def rounded(design, how=np.round, step=1.0, bounds=np.round):
+def rounded(design, how=np.round, step=1.0, bounds=np.round, declared="auto"):
     """The same design with its times in whole steps, and its windows too unless ``bounds`` is None.
 
     A window is exact to the step, as when a record runs from one midnight to another.
@@ -70,7 +70,7 @@ def rounded(design, how=np.round, step=1.0, bounds=np.round):
         limits = {name: to_step(bounds, data.get(name)) for name in ("start", "end")}
         return data | limits | {"times": to_step(how, data["times"])}
 
-    draw.resolution = step
+    draw.resolution, draw.rounding = step, declared
     return draw
 
 

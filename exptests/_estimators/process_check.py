@@ -30,6 +30,7 @@ from exptests._processes.evidence import CHECKS
 from exptests._processes.fleet_findings import systems_table
 from exptests._processes.gap_findings import gaps_table
 from exptests._processes.read_log import read_log
+from exptests._processes.rounding_direction import AUTO, DIRECTIONS
 from exptests._processes.system_scores import Fleet
 from exptests._processes.verdict import check_process
 from exptests._processes.watching import Watched, watch
@@ -51,14 +52,15 @@ def _code(name: str, value: Any) -> str:
     return name if isinstance(value, Sized) and not isinstance(value, str) else literal(value)
 
 
-def _power_law_call(given: dict[str, Any], labels: dict[str, str], resolution: Any) -> str:
+def _power_law_call(given: dict[str, Any], labels: dict[str, str], check: "ProcessCheck") -> str:
     """Write the same call for the power law as code."""
     arguments = ["df"] * bool(labels)
     for name, value in (given | labels).items():
         if value is not None:
             keyword = "" if name in ("times", "events") else f"{name}="
             arguments.append(keyword + _code(name, value))
-    option = "" if resolution is None else f", resolution={literal(resolution)}"
+    option = "" if check.resolution is None else f", resolution={literal(check.resolution)}"
+    option += "" if check.rounding == AUTO else f", rounding={literal(check.rounding)}"
     return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(arguments)})'
 
 
@@ -82,8 +84,11 @@ class ProcessCheck(Reporting):
     checks : str or list of str, optional
         Any of ``"trend"``, ``"gaps"``, ``"serial"`` and ``"systems"``. By default, all that apply.
     resolution : float, timedelta or "auto", optional
-        The step that the times were rounded to, in any direction. Without it, tied times warn, and
-        their apparent step is used.
+        The step that the times were rounded to. Without it, tied times warn, and their apparent
+        step is used.
+    rounding : {"auto", "nearest", "down", "up"}, default "auto"
+        How they were rounded. ``"auto"`` takes the likeliest, and warns if that is in doubt and
+        matters.
     bootstrapper : Bootstrapper, optional
         By default 9,999 draws. A fleet of over 100 systems stops early, at 999 draws or fewer.
     random_state : int, Generator or RandomState, optional
@@ -115,6 +120,7 @@ class ProcessCheck(Reporting):
     _: KW_ONLY
     checks: Any = None
     resolution: Any = None
+    rounding: str = AUTO
     bootstrapper: Bootstrapper | None = None
     random_state: RandomState = None
 
@@ -157,7 +163,7 @@ class ProcessCheck(Reporting):
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
         with PANDAS_LOCK:
             log = read_log(given, table, labels)
-            call = _power_law_call(given, labels, self.resolution)
+            call = _power_law_call(given, labels, self)
         return self._fit_log(replace(log, messages=emit(log.messages)), call)
 
     def since(self, time: Any, model: str = _CONSTANT) -> Self:
@@ -172,6 +178,7 @@ class ProcessCheck(Reporting):
         """
         watched = self._fitted()[0]
         later: Self = clone(self).set_params(model=model, resolution=watched.resolution)
+        later.rounding = AUTO  # The period begins half-way between two recorded times.
         with PANDAS_LOCK:
             log = watched.since(time)
         return later._fit_log(log, f'check.since({_code("time", time)}, "{_POWER_LAW}")')
@@ -231,13 +238,20 @@ class ProcessCheck(Reporting):
     def _check_parameters(self) -> list[str] | None:
         """Check the parameters that need no data, and return the checks that were asked for."""
         check_choice("model", _standard_name(self.model), (_CONSTANT, _POWER_LAW))
+        check_choice("rounding", self.rounding, (AUTO, *DIRECTIONS))
+        if self.resolution is None and self.rounding != AUTO:
+            raise ValueError(
+                f"rounding={self.rounding!r} has no effect without resolution: give the step that "
+                "the times were rounded to as resolution=."
+            )
         check_bootstrapper(self.bootstrapper)
         return None if self.checks is None else check_some(self.checks, CHECKS, "ProcessCheck")
 
     def _fit_log(self, log: EventLog, power_law_call: str) -> Self:
         seed, kinds = Seed.read(self.random_state), self._check_parameters()
+        is_power_law = _standard_name(self.model) == _POWER_LAW
         with explained_by(log.messages), np.errstate(all="ignore"):
-            watched = watch(log, self.resolution, _standard_name(self.model) == _POWER_LAW)
+            watched = watch(log, self.resolution, self.rounding, is_power_law)
             fleet = Fleet(watched.history)
             result = check_process(watched, fleet, kinds, self.bootstrapper, seed, power_law_call)
         return record_fit(self, result_=result, _process_=(watched, fleet, seed))

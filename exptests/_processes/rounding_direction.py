@@ -8,19 +8,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from exptests._messages import Messages, as_warnings
 from exptests._numerics.rows import dot
 from exptests._processes.cells import Cells
 from exptests._processes.history import History
 from exptests._processes.log_rounding import off_grid
 from exptests._processes.windows import Windows
 from exptests._types import Array
+from exptests._warnings import TiesWarning
 
 # Where a cell starts, in steps from the recorded value. The first is the default.
-_DIRECTIONS = {"nearest": -0.5, "down": 0.0, "up": -1.0}
+DIRECTIONS = {"nearest": -0.5, "down": 0.0, "up": -1.0}
+AUTO = "auto"
 # The share of the last cell that was watched.
 _LAST_CELL = 0.5, 0.0, 1.0
 # In log-likelihood: what it costs to leave a default, and to widen a window for one event.
 _OTHER_READING, _WIDENING = 1.0, 5.0
+# In log-likelihood: a reading that is behind by less may be the true one.
+_CLOSE = 3.0
 # In steps: the least of an occupied cell that was watched.
 _LEAST_WATCHED = 0.05
 # With so few events expected in all the first cells, and none seen, no other reading can win.
@@ -38,7 +43,7 @@ class _Reading(NamedTuple):
 
     @property
     def offset(self) -> float:
-        return _DIRECTIONS[self.direction]
+        return DIRECTIONS[self.direction]
 
 
 class _Recorded:
@@ -59,16 +64,17 @@ class _Recorded:
         seen = (self.first < start + near) | (~history.stopped & (self.last > end - self.step))
         return bool(expected > _FEW_AT_EDGES or seen.any())
 
-    def readings(self) -> Iterator[_Reading]:
+    def readings(self, rounding: str) -> Iterator[_Reading]:
         """Yield the default first. A start or an end that is on the grid may be rounded too."""
+        directions = DIRECTIONS if rounding == AUTO else {rounding: DIRECTIONS[rounding]}
         if not self._edges_matter():
-            yield _Reading("nearest", 0.0, 0.0)
+            yield _Reading(next(iter(directions)), 0.0, 0.0)
             return
         windows, step = self.history.windows, self.step
         late = windows.start > 0
         starts_on_grid = late.any() and not off_grid((windows.start - self.first)[late], step).any()
         ends_on_grid = not off_grid(windows.end - self.first, step).any()
-        for (direction, offset), watched in product(_DIRECTIONS.items(), _LAST_CELL):
+        for (direction, offset), watched in product(directions.items(), _LAST_CELL):
             if np.any(self.first / step + offset + 1 < 1e-4):
                 continue  # An event would lie before age 0.
             if offset + watched == 0 or (ends_on_grid and not self.history.stopped.all()):
@@ -97,20 +103,49 @@ class _Recorded:
         return read, float(_OTHER_READING * n_changes + _WIDENING * n_widened)
 
 
-def _log_likelihood(history: History, shape: float | None) -> float:
-    """Return that of the cells given the counts, with what one Newton step in a shape gains."""
-    occupied, unit = history.counts > 0, history.last_age
-    value, slope, curvature = 0.0, 0.0, 0.0
-    for windows, counts in (
-        history.occupied_cells(),
-        (history.windows[occupied], -history.counts[occupied]),
-    ):
+class _Fit(NamedTuple):
+    """A reading's log-likelihood, and the estimate that it moves most, with its standard error."""
+
+    value: float
+    estimate: float
+    error: float
+
+
+def _fit(history: History, cost: float, shape: float | None) -> _Fit:
+    """Fit the cells given the counts, by one Newton step from a shape; or else the rate."""
+    occupied, unit, n = history.counts > 0, history.last_age, history.totals.sum()
+    whole = history.windows[occupied], -history.counts[occupied]
+    value, slope, curvature = -cost, 0.0, 0.0
+    for windows, counts in (history.occupied_cells(), whole):
         value += float(dot(windows.log_exposure(shape, unit), counts))
         if shape is not None:
             moments = windows.moments(shape)
             slope += float(dot(np.log(windows.end / unit) - moments.mean, counts))
             curvature -= float(dot(moments.variance, counts))
-    return value + (slope**2 / (2 * curvature) if curvature > 0 else 0.0)
+    if shape is None or not curvature > 0:
+        rate = n / history.windows.length.sum()
+        return _Fit(value, rate, rate / np.sqrt(n))
+    return _Fit(value + slope**2 / (2 * curvature), shape + slope / curvature, curvature**-0.5)
+
+
+def _doubt(readings: list[_Reading], fits: list[_Fit], best: int, name: str) -> Messages:
+    """Warn if another direction fits about as well, and would change the estimate."""
+    own = fits[best]
+    for reading, rival in zip(readings, fits, strict=True):
+        differs = abs(rival.estimate - own.estimate) > own.error
+        if (
+            differs
+            and rival.value > own.value - _CLOSE
+            and reading.direction != readings[best].direction
+        ):
+            return as_warnings(
+                "The times are so coarse that the direction of their rounding matters, and they do "
+                f"not show it. The {name} is about {own.estimate:.3g} with "
+                f"rounding={readings[best].direction!r}, which is used, and {rival.estimate:.3g} "
+                f"with rounding={reading.direction!r}: pass the one that is right.",
+                category=TiesWarning,
+            )
+    return ()
 
 
 def _last_events(history: History, lower: Array, step: float) -> Array:
@@ -129,21 +164,28 @@ def _last_events(history: History, lower: Array, step: float) -> Array:
     return np.asarray(lower + (upper - lower) * np.where(share > 0, share, m / (m + 1)))
 
 
-def place_in_cells(history: History, step: float, power_law: bool) -> tuple[History, str]:
-    """Return the history with its events inside their cells, and the direction of rounding.
+def place_in_cells(
+    history: History, step: float, rounding: str, power_law: bool
+) -> tuple[History, str, Messages]:
+    """Return the history with its events inside their cells, the direction of rounding, and doubts.
 
     The direction, and how much of the last cell was watched, matter only if the cells at the edges
     hold many events. Those then tell which it is, by their likelihood.
     """
-    recorded = _Recorded(history, step)
-    best, *others = readings = list(recorded.readings())
-    if others:
+    recorded, messages = _Recorded(history, step), as_warnings()
+    if not (readings := list(recorded.readings(rounding))):
+        raise ValueError(
+            f"rounding={rounding!r} puts an event before age 0: check start, or use 'auto'."
+        )
+    best = readings[0]
+    if len(readings) > 1:
         shape = recorded.read(best)[0].spread_evenly(power_law).shape if power_law else None
-        values = [_log_likelihood(own, shape) - cost for own, cost in map(recorded.read, readings)]
-        best = readings[int(np.nan_to_num(values, nan=-np.inf).argmax())]
+        fits = [_fit(*recorded.read(reading), shape) for reading in readings]
+        at = int(np.nan_to_num([fit.value for fit in fits], nan=-np.inf).argmax())
+        best, messages = readings[at], _doubt(readings, fits, at, "shape" if power_law else "rate")
     read = recorded.read(best)[0]
     if read.stopped.any():
         lasts = _last_events(read, history.windows.end + best.offset * step, step)
         ends = np.where(read.stopped, lasts, read.windows.end)
         read = replace(read, windows=Windows(read.windows.start, ends))
-    return read.spread_evenly(power_law), best.direction
+    return read.spread_evenly(power_law), best.direction, messages

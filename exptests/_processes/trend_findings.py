@@ -8,6 +8,7 @@ from exptests._processes.change_point import Change, likeliest_change
 from exptests._processes.event_log import EventLog
 from exptests._processes.event_scores import smooth_scores
 from exptests._processes.history import History
+from exptests._processes.rounding_direction import AUTO
 from exptests._processes.shapes import within_likelihood, within_shape
 from exptests._processes.watching import Watched, watch
 from exptests._types import Array
@@ -68,7 +69,7 @@ def _can_be_checked(watched: Watched, change: Change) -> bool:
         return change.n_later > _SURELY_ENOUGH
     time = json.loads(watched.log.moment(change.age, change.precision)[1])
     try:
-        watch(watched.since(time), watched.resolution, power_law=False)
+        watch(watched.since(time), watched.resolution, AUTO, power_law=False)
     except ValueError:
         return False
     return True

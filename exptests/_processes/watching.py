@@ -146,7 +146,7 @@ def _check_enough(history: History, log: EventLog, power_law: bool) -> None:
     raise ValueError(f"{text}.")
 
 
-def watch(log: EventLog, resolution: Any, power_law: bool) -> Watched:
+def watch(log: EventLog, resolution: Any, rounding: str, power_law: bool) -> Watched:
     """Find each system's window, and the events inside it."""
     (step, messages), noise = find_step(log, resolution), _SLACK * np.abs(log.ages).max()
     _check_windows(log, noise if resolution is None or step is None else 0.999 * step)
@@ -169,7 +169,8 @@ def watch(log: EventLog, resolution: Any, power_law: bool) -> Watched:
     history, recording = recorded.of_systems(used), []
     _check_enough(history, log, power_law)
     if step is not None:
-        history, direction = place_in_cells(history, step, power_law)
+        history, direction, doubts = place_in_cells(history, step, rounding, power_law)
+        messages += doubts
         recording = [f"resolution {shown_step(step, log.clock.unit)} ({direction})"]
     elif opened.any():  # An event may be tied with the one that begins its record.
         earliest = history.own_windows.quantile(np.array(SHORTEST / history.ages.size), None)

@@ -188,6 +188,7 @@ def test_bad_input_is_named(check, args, named, message):
         ({"checks": "systems"}, "two systems"),
         ({"resolution": 2}, "not a multiple of resolution=2"),
         ({"resolution": DAY}, "give a number"),
+        ({"rounding": "down"}, "no effect without resolution"),
         ({"resolution": 0}, "resolution=0"),
         ({"bootstrapper": 99}, "not a Bootstrapper"),
     ],
@@ -251,6 +252,19 @@ def test_the_direction_of_rounding_is_found(check, rng, how, name, n):
     assert result.estimates.estimate[0] == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(n))
     assert result.pvalue > 0.005
     assert ("randomised" in result.method) == (n > 2000)
+
+
+def test_a_direction_that_matters_and_does_not_show_is_asked_for(check):
+    # These are the expected counts by month of a power law of shape 0.5, rounded down.
+    months = np.repeat(
+        np.arange(12), np.diff(np.rint(200 * np.sqrt(np.arange(13) / 12))).astype(int)
+    )
+    with pytest.warns(et.TiesWarning, match="direction of their rounding matters"):
+        check("power-law", resolution=1).fit(months, end=12)
+    result = check("power-law", resolution=1, rounding="down").fit(months, end=12).result_
+    assert result.estimates.estimate[0] == pytest.approx(0.5, abs=0.015)
+    with pytest.raises(ValueError, match="before age 0"):
+        check(resolution=1, rounding="up").fit(months, end=12)
 
 
 def test_local_dates_are_a_day_apart_when_the_clocks_change(check, rng):

@@ -24,6 +24,7 @@ def fit(rng, design, model, n_resamples=199):
     check = et.ProcessCheck(
         model.partition(",")[0],
         resolution=getattr(design, "resolution", None),
+        rounding=getattr(design, "rounding", "auto"),
         bootstrapper=et.ParametricBootstrap(n_resamples),
         random_state=rng,
     )
@@ -71,6 +72,7 @@ ROUNDED = {
     "500, rounded up": _rounded(_times(500), np.ceil),
     "500, to an event, rounded down": _rounded(_events(500), np.floor),
     "200 in 12 months": _rounded(_times(200), np.floor, 365 / 12),
+    "200 in 12 months, direction given": _rounded(_times(200), np.floor, 365 / 12, declared="down"),
     "100 in 20, late starts": _rounded(_times(100, 20, True)),
     "100 in 20, exact windows, rounded down": _rounded(
         _times(100, 20, True), np.floor, bounds=None
