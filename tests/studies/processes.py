@@ -1,7 +1,7 @@
 """The size, the power and the intervals of ProcessCheck.
 
 python -m tests.studies.processes [sizes] [rounding] [large] [power] [unequal] [strong] [intervals]
-[spells] [bands]
+[spells] [bands] [means]
 """
 
 import re
@@ -10,7 +10,6 @@ import warnings
 from collections import Counter
 
 import numpy as np
-from scipy import stats
 
 import exptests as et
 from exptests._processes.event_curves import event_curves
@@ -227,7 +226,7 @@ def _mean_count(rng, k, variance, replications):
     """The coverage of the mean count half-way through equal windows, with 10 events expected."""
     hits = []
     for _ in range(replications):
-        rates = stats.gamma.rvs(1 / variance, 0, variance, k, rng) if variance else np.ones(k)
+        rates = rng.gamma(1 / variance, variance, k) if variance else np.ones(k)
         systems = np.repeat(np.arange(k), rng.poisson(20 * rates))
         if systems.size < 3:
             continue
@@ -262,6 +261,9 @@ def bands(scale):
     found = run(_in_band, [(name, model, replications) for name in names for model in MODELS])
     rows = [{"Events": n} | {m: percent(found[n, m, replications]) for m in MODELS} for n in names]
     markdown(f"The whole count lies in its band ({replications:,} samples)", rows)
+
+
+def means(scale):
     fleets, variances, replications = (1, 3, 10, 40), (0, 0.5), round(2000 * scale)
     found = run(_mean_count, [(k, v, replications) for k in fleets for v in variances])
     rows = [
@@ -272,6 +274,6 @@ def bands(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, sizes, rounding, large, power, unequal, strong, intervals, spells, bands)
+    main(__doc__, sizes, rounding, large, power, unequal, strong, intervals, spells, bands, means)
     print(*MISSES, sep="\n")
     sys.exit(bool(MISSES))
