@@ -1,5 +1,6 @@
 """Read one argument, in any of the forms that users have, into a one-dimensional array."""
 
+import datetime
 import re
 from collections.abc import Mapping, Set
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calls import JOINED
-from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS
+from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS, check_number
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.missing import missing_values, where
 from exptests._types import Array
@@ -107,6 +108,16 @@ def read_column(values: Any, name: str) -> Array:
     if kind in {"timedelta", "timedelta64"}:
         return np.asarray(pd.to_timedelta(column))
     return column
+
+
+def read_step(resolution: Any, unit: str | None, if_unlike: str) -> float:
+    """Read the step of times in this ``unit``. ``if_unlike`` ends the error for another kind."""
+    is_timedelta = isinstance(resolution, datetime.timedelta | np.timedelta64)
+    if is_timedelta != (unit is not None):
+        raise ValueError(f"resolution={resolution!r} {if_unlike}")
+    if is_timedelta:
+        resolution = float(read_durations([resolution], "resolution")[0][0])
+    return check_number("resolution", resolution)
 
 
 def read_durations(values: Any, name: str) -> tuple[Array, str | None]:

@@ -1,13 +1,12 @@
 """What the user recorded, and in what way. No statistic reads it: it is made into a `Sample`."""
 
-import datetime
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from exptests._checks import check_choice, check_number
-from exptests._data.columns import read_durations
+from exptests._checks import check_choice
+from exptests._data.columns import read_step
 from exptests._data.missing import where
 from exptests._data.sample import Counted, Sample, simplified, take
 from exptests._data.steps import apparent_resolution, distinct_values
@@ -229,15 +228,11 @@ class Record:
         return width, f"resolution='auto' found a step of {width:.6g}{unit}."
 
     def _width(self, resolution: Any) -> float:
-        is_timedelta = isinstance(resolution, datetime.timedelta | np.timedelta64)
-        if is_timedelta != (self.unit is not None):
-            raise ValueError(
-                f"resolution={resolution!r} is not of the same kind as times, so its unit is "
-                "unclear: give a timedelta for timedeltas, a number for numbers, or 'auto'."
-            )
-        if is_timedelta:
-            resolution = float(read_durations([resolution], "resolution")[0][0])
-        width = check_number("resolution", resolution)
+        if_unlike = (
+            "is not of the same kind as times, so its unit is unclear: give a timedelta for "
+            "timedeltas, a number for numbers, or 'auto'."
+        )
+        width = read_step(resolution, self.unit, if_unlike)
         stray = self.events & (self.weights > 0) & Grid(width, "nearest").strays(self.times)
         if stray.any():
             raise ValueError(

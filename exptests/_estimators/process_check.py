@@ -158,13 +158,13 @@ class ProcessCheck(Reporting):
             mapping may name systems that had no events.
         """
         forget_fit(self)
-        self._check_parameters()
+        kinds = self._check_parameters()
         times, table, labels = times if isinstance(times, TableColumn) else (times, None, {})
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
         with PANDAS_LOCK:
             log = read_log(given, table, labels)
             call = _power_law_call(given, labels, self)
-        return self._fit_log(replace(log, messages=emit(log.messages)), call)
+        return self._fit_log(replace(log, messages=emit(log.messages)), kinds, call)
 
     def since(self, time: Any, model: str = _CONSTANT) -> Self:
         """Check only the events after a time, such as that of a change, and return the new check.
@@ -177,11 +177,14 @@ class ProcessCheck(Reporting):
             The model of that period. Its ages stay those of the whole record.
         """
         watched = self._fitted()[0]
-        later: Self = clone(self).set_params(model=model, resolution=watched.resolution)
-        later.rounding = AUTO  # The period begins half-way between two recorded times.
+        # The period begins half-way between two recorded times, so no direction carries over.
+        later: Self = clone(self).set_params(
+            model=model, resolution=watched.resolution, rounding=AUTO
+        )
         with PANDAS_LOCK:
             log = watched.since(time)
-        return later._fit_log(log, f'check.since({_code("time", time)}, "{_POWER_LAW}")')
+        call = f'check.since({_code("time", time)}, "{_POWER_LAW}")'
+        return later._fit_log(log, later._check_parameters(), call)
 
     def trend_tests(self) -> pd.DataFrame:
         """The classical tests of a constant rate against a trend, whatever the ``model``.
@@ -247,8 +250,8 @@ class ProcessCheck(Reporting):
         check_bootstrapper(self.bootstrapper)
         return None if self.checks is None else check_some(self.checks, CHECKS, "ProcessCheck")
 
-    def _fit_log(self, log: EventLog, power_law_call: str) -> Self:
-        seed, kinds = Seed.read(self.random_state), self._check_parameters()
+    def _fit_log(self, log: EventLog, kinds: list[str] | None, power_law_call: str) -> Self:
+        seed = Seed.read(self.random_state)
         is_power_law = _standard_name(self.model) == _POWER_LAW
         with explained_by(log.messages), np.errstate(all="ignore"):
             watched = watch(log, self.resolution, self.rounding, is_power_law)

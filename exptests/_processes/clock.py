@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._checks import check_number
-from exptests._data.columns import check_length, read_durations
+from exptests._data.columns import check_length, read_durations, read_step
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.dates import read_dates
 from exptests._data.missing import MissingValuesError, where
@@ -88,18 +87,9 @@ class Clock:
 
     def read_step(self, resolution: Any) -> float:
         """Read the step that the times were rounded to."""
-        is_timedelta = isinstance(resolution, datetime.timedelta | np.timedelta64)
-        if is_timedelta != (self.kind != NUMBERS):
-            wanted = (
-                "a number" if self.kind == NUMBERS else "a timedelta, as pandas.Timedelta('1D')"
-            )
-            raise ValueError(
-                f"resolution={resolution!r} does not suit times that are {self.kind}: give "
-                f"{wanted}, or 'auto'."
-            )
-        if is_timedelta:
-            resolution = float(read_durations([resolution], "resolution")[0][0])
-        return check_number("resolution", resolution)
+        wanted = "a number" if self.kind == NUMBERS else "a timedelta, as pandas.Timedelta('1D')"
+        if_unlike = f"does not suit times that are {self.kind}: give {wanted}, or 'auto'."
+        return read_step(resolution, self.unit, if_unlike)
 
     def local_time(self, days: float) -> Any:
         """Return the datetime that `read` makes this number of, without its time zone."""

@@ -16,6 +16,15 @@ def system_name(labels: Array | None, system: int) -> str:
     return "the system" if labels is None else f"system {labels[[system]].tolist()[0]!r}"
 
 
+def first_ages(ages: Array, counts: Array, if_none: Array | float = np.nan) -> Array:
+    """Return the age at each system's first event, from ages sorted by system and then by age."""
+    return np.where(counts > 0, ages.take(np.cumsum(counts) - counts, mode="clip"), if_none)
+
+
+def last_ages(ages: Array, counts: Array) -> Array:
+    return np.where(counts > 0, ages.take(np.cumsum(counts) - 1, mode="clip"), np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class EventLog:
     """Validated events. All but ``ages`` have one value for each system.
@@ -52,12 +61,11 @@ class EventLog:
     @property
     def first_age(self) -> Array:
         """The age at each system's first event; NaN if it has none."""
-        return np.where(self.counts > 0, self.ages.take(self.firsts, mode="clip"), np.nan)
+        return first_ages(self.ages, self.counts)
 
     @property
     def last_age(self) -> Array:
-        lasts = self.ages.take(self.firsts + self.counts - 1, mode="clip")
-        return np.where(self.counts > 0, lasts, np.nan)
+        return last_ages(self.ages, self.counts)
 
     def name(self, system: int) -> str:
         return system_name(self.labels, system)

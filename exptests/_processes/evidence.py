@@ -41,6 +41,7 @@ def _one_sided(z: Array, weight: float) -> Array:
 
 
 def _log_sum(terms: list[Array]) -> Array:
+    # SciPy's logsumexp is slower, and NumPy's logaddexp warns of an undefined resample.
     stacked = np.array(terms)
     top = stacked.max(axis=0)
     return np.asarray(top + np.log(np.exp(stacked - top).sum(axis=0)))

@@ -12,7 +12,7 @@ from exptests._data.validation import check_aligned
 from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_system
 from exptests._messages import as_warnings, listed
 from exptests._processes.clock import DATETIMES, Clock, read_times
-from exptests._processes.event_log import EventLog, system_name
+from exptests._processes.event_log import EventLog, first_ages, system_name
 from exptests._types import Array
 
 
@@ -191,8 +191,7 @@ def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str,
     times = _by_system(times, codes, systems.size)
     opened, origin = np.isnan(start) & (clock.kind == DATETIMES), np.zeros(systems.size)
     if clock.kind == DATETIMES:
-        firsts = np.where(counts > 0, times.take(np.cumsum(counts) - counts, mode="clip"), end)
-        origin = np.where(opened, firsts, start)
+        origin = np.where(opened, first_ages(times, counts, if_none=end), start)
         times -= np.repeat(origin, counts)
     texts = [] if table is None else _unused_columns(table, named, given)
     start = np.nan_to_num(start - origin)

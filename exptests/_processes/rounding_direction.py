@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from exptests._data.record import CELL_START, TIMESTAMPS
 from exptests._messages import Messages, as_warnings
 from exptests._numerics.rows import dot
 from exptests._processes.cells import Cells
+from exptests._processes.event_log import first_ages, last_ages
 from exptests._processes.history import History
 from exptests._processes.log_rounding import off_grid
 from exptests._processes.windows import Windows
@@ -18,7 +20,7 @@ from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 # Where a cell starts, in steps from the recorded value. The first is the default.
-DIRECTIONS = {"nearest": -0.5, "down": 0.0, "up": -1.0}
+DIRECTIONS = {name: start for name, start in CELL_START.items() if name != TIMESTAMPS}
 AUTO = "auto"
 # The share of the last cell that was watched.
 _LAST_CELL = 0.5, 0.0, 1.0
@@ -51,11 +53,9 @@ class _Recorded:
 
     def __init__(self, history: History, step: float) -> None:
         self.history, self.step = history, step
-        counts, firsts = history.counts, np.cumsum(history.counts) - history.counts
         only = np.where(history.stopped, history.windows.end, np.nan)
-        self.first = np.where(counts > 0, history.ages.take(firsts, mode="clip"), only)
-        lasts = history.ages.take(firsts + counts - 1, mode="clip")
-        self.last = np.where(counts > 0, lasts, np.nan)
+        self.first = first_ages(history.ages, history.counts, if_none=only)
+        self.last = last_ages(history.ages, history.counts)
 
     def _edges_matter(self) -> bool:
         history, near = self.history, _NEAR_EDGE * self.step

@@ -148,9 +148,8 @@ class GoFResult(Verdict):
 
     def _rate_rows(self) -> list[tuple[str, str]]:
         value, (lower, upper) = self._shown_rate.value, self._shown_rate.interval()
-        rate = report.in_digits(value, lower, upper)
         lives = (1 / bound if bound else math.inf for bound in (value, upper, lower))
-        life = report.in_digits(*((self.threshold or 0.0) + own for own in lives))
+        life = [(self.threshold or 0.0) + own for own in lives]
         per, units = (f" a {self._unit}", f" {self._unit}s") if self._unit else ("", "")
         assumed, start = ", if the rate is constant", []
         if self.threshold is not None:
@@ -158,8 +157,8 @@ class GoFResult(Verdict):
             per += " after it"
         return [
             *start,
-            ("Fitted rate", f"{rate[0]}{per} (95% CI {rate[1]} to {rate[2]})"),
-            ("Mean life (MTBF)", f"{life[0]}{units} (95% CI {life[1]} to {life[2]}){assumed}"),
+            ("Fitted rate", report.to_quote([value, lower, upper], per)),
+            ("Mean life (MTBF)", report.to_quote(life, units) + assumed),
         ]
 
     def _conclusion(self, alpha: float) -> str:

@@ -99,7 +99,7 @@ def in_digits(value: float, lower: float, upper: float) -> list[str]:
     ]
 
 
-def to_quote(estimate_and_bounds: Array, unit: str) -> str:
+def to_quote(estimate_and_bounds: Array | list[float], unit: str) -> str:
     value, lower, upper = in_digits(*estimate_and_bounds)
     return f"{value}{unit} (95% CI {lower} to {upper})"
 
