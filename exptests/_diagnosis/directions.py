@@ -22,7 +22,7 @@ DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards
 FORM, LINK, INTERACTION = "form", "link", "interaction"
 PREDICTOR = "linear predictor"
 # A term with more columns is tried against one function of time, and not three.
-_WIDEST_IN_FULL = 5
+WIDEST_IN_FULL = 5
 MOST_PRODUCTS = 60
 # Normal scores stop this far from the ends, or a few units would carry a check.
 _TRIMMED = 0.02
@@ -106,15 +106,22 @@ def _link(fits: Martingales) -> Array:
     return np.stack([z * z, z * z * z], axis=-1)[:, :, None]
 
 
+def normal_scores(values: Array, shares: Array) -> Array:
+    """Return the normal score of each value, where each row has this share of the units."""
+    kind = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(kind, shares)
+    middles = np.cumsum(mass) - mass / 2
+    return np.asarray(special.ndtri(_TRIMMED + (1 - 2 * _TRIMMED) * middles)[kind])
+
+
 def _smooth_curves(values: Array, in_model: Array, counts: Array) -> Array:
     """Return the smoothest curves in a variable that are not collinear with ``in_model``.
 
     They are polynomials in its normal scores. For a symmetric variable the first is a parabola,
     and for a skewed one it is near the logarithm.
     """
-    shares, kind = counts / counts.sum(), np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(kind, shares)
-    scores = special.ndtri(_TRIMMED + (1 - 2 * _TRIMMED) * (np.cumsum(mass) - mass / 2))[kind]
+    shares = counts / counts.sum()
+    scores = normal_scores(values, shares)
 
     def gram(left: Array, right: Array) -> Array:
         return product(left.T * shares, right)
@@ -184,7 +191,7 @@ def _pairs(
     return tried, left
 
 
-def _stacked(alike: list[Array]) -> Array:
+def stacked(alike: list[Array]) -> Array:
     f = np.empty((len(alike[0]), len(alike), alike[0].shape[1]))
     for rows in cache_blocks(len(f)):
         np.stack([values[rows] for values in alike], axis=1, out=f[rows])
@@ -204,7 +211,7 @@ def _shape_blocks(checks: list[Check], f: Array, model: FittedModel) -> Iterator
         return
     if leveled := [i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MOST_LEVELS]:
         bends = [_smooth_curves(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in leveled]
-        curves = np.concatenate([f[:, leveled], _stacked(bends)], axis=-1)
+        curves = np.concatenate([f[:, leveled], stacked(bends)], axis=-1)
         yield Block([checks[i] for i in leveled], curves, TRENDS[:1], 1, True)
 
 
@@ -236,8 +243,8 @@ def choose_blocks(
             )
     blocks = []
     for (kind, width), alike in found.items():
-        checks, f = [check for check, _ in alike], _stacked([values for _, values in alike])
-        timed = TRENDS if width <= _WIDEST_IN_FULL else TRENDS[:1]
+        checks, f = [check for check, _ in alike], stacked([values for _, values in alike])
+        timed = TRENDS if width <= WIDEST_IN_FULL else TRENDS[:1]
         time_basis = [LEVEL] if kind in (FORM, INTERACTION) else timed
         step = 1 if kind == FORM else width
         blocks.append(Block(checks, f, time_basis, step, rescaled and kind != PROPORTIONAL))

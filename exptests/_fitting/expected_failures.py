@@ -21,12 +21,12 @@ class ExpectedFailures:
     free_baseline: bool = False
 
 
-def spread_evenly(expected: Array) -> tuple[Array, Array]:
+def spread_evenly(expected: Array, size: int = _N_EXPECTED) -> tuple[Array, Array]:
     """Lay out a fixed number of failures in proportion to each unit's expected number.
 
     Return the unit of each, and the share of that unit's hazard at which it comes.
     """
-    steps, totals = np.arange(_N_EXPECTED) + 0.5, np.cumsum(expected)
-    units = np.searchsorted(totals, steps * (totals[-1] / _N_EXPECTED))
+    steps, totals = np.arange(size) + 0.5, np.cumsum(expected)
+    units = np.searchsorted(totals, steps * (totals[-1] / size))
     # Multiples of the golden ratio fill (0, 1) evenly, also in any run of them.
     return units, steps * (np.sqrt(5) - 1) / 2 % 1

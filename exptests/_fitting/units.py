@@ -11,12 +11,12 @@ from exptests._recording.grouped_table import GroupedTable, group_rows, spliced
 from exptests._types import Array
 
 
-def check_at_risk(record: Record) -> None:
-    """Refuse a failure at its own entry, since the Cox model never has that unit at risk."""
+def check_at_risk(record: Record, model: str = "the Cox model") -> None:
+    """Refuse a failure at its own entry, since a hazard of steps never has that unit at risk."""
     unseen = record.events & (record.weights > 0) & (record.times <= record.start)
     if (unseen := unseen & (record.start > 0)).any():
         raise ValueError(
-            f"entry equals times for some failures ({where(unseen)}), which the Cox model then "
+            f"entry equals times for some failures ({where(unseen)}), which {model} then "
             "never has at risk: make their entry a little earlier, such as half a day, or move "
             "the failure to the unit's row before."
         )

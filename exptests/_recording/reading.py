@@ -29,14 +29,14 @@ class TableReading:
     ambiguous: RiskSetChanges | None = None
 
 
-def _rounded(grid: Grid, times: Array, reading: str) -> Array:
+def stands_for_a_cell(grid: Grid, times: Array, reading: str) -> Array:
     """Mark those of these times of censoring or entry that stand for a cell."""
     if reading == "auto" and grid.rounding in ("nearest", "down"):
         return ~grid.off_grid(times)
     return np.full(times.shape, reading == "rounded")
 
 
-def _entry_reading(record: Record, grid: Grid) -> str:
+def entry_reading(record: Record, grid: Grid) -> str:
     """Decide whether the times of entry are exact or rounded.
 
     Under rounding up, a failure in the step of its entry shows that they are rounded too.
@@ -51,7 +51,7 @@ def _entry_reading(record: Record, grid: Grid) -> str:
     too_late = used & record.events & (entry >= ends)
     if reading == "auto" and grid.rounding == "up" and too_late.any():
         reading = "rounded"
-    earliest = np.where(_rounded(grid, entry, reading), grid.cell(entry)[0], entry)
+    earliest = np.where(stands_for_a_cell(grid, entry, reading), grid.cell(entry)[0], entry)
     late = np.where(record.events, earliest >= ends, earliest > np.maximum(ends, record.times))
     if (late := used & late).any():
         raise ValueError(
@@ -92,7 +92,7 @@ def _ambiguous(table: GroupedTable, grid: Grid) -> RiskSetChanges:
 
 
 def _as_cells(
-    table: GroupedTable, grid: Grid, common_cells: Rounding, entry_reading: str
+    table: GroupedTable, grid: Grid, common_cells: Rounding, reading: str
 ) -> RoundedExits:
     """Turn recorded values into a failure's cell, and the end of a rounded exit's or entry's."""
 
@@ -100,8 +100,8 @@ def _as_cells(
         return common_cells.cell(np.mean(grid.cell(values), axis=0))
 
     failed, (start, end) = table.failed, cell(table.lower)
-    entering = _rounded(grid, table.entry, entry_reading) & (table.entry > 0)
-    leaving = _rounded(grid, table.lower, grid.censored_times) & ~failed
+    entering = stands_for_a_cell(grid, table.entry, reading) & (table.entry > 0)
+    leaving = stands_for_a_cell(grid, table.lower, grid.censored_times) & ~failed
     leaving &= grid.cell(table.lower)[1] > 0
     table = replace(
         table,
@@ -129,7 +129,7 @@ def _with_last_cell(
 
 def _censoring_words(record: Record, grid: Grid) -> str:
     times = record.times[~record.events & (record.weights > 0)]
-    rounded = _rounded(grid, times, grid.censored_times)
+    rounded = stands_for_a_cell(grid, times, grid.censored_times)
     how = "rounded" if rounded.all() else "rounded or exact" if rounded.any() else "exact"
     return f", censoring times {how}" if times.size else ""
 
@@ -143,7 +143,7 @@ def _may_be_timestamps(record: Record, grid: Grid) -> bool:
 
 
 def _read_grid(record: Record, pattern: Array, grid: Grid) -> TableReading:
-    common_cells, reading, notes = _common_cells(record, grid), _entry_reading(record, grid), []
+    common_cells, reading, notes = _common_cells(record, grid), entry_reading(record, grid), []
     recorded = merged(GroupedTable(pattern, record.start, record.times, record.end, record.weights))
     rounded_exits = _as_cells(recorded, grid, common_cells, reading)
     if record.entry is not None:

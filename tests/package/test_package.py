@@ -23,6 +23,7 @@ LAYERS = [
     ["_results", "_plots"],
     ["_statistics"],
     ["_diagnosis", "_power"],
+    ["_held_out"],
     ["_interop", "_processes", "plots"],
     ["_estimators"],
     ["__init__"],

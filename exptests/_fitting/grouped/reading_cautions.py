@@ -34,12 +34,17 @@ def two_readings(grid: Grid, fit: GroupedFit) -> Messages:
         for edge in (start, end)
     )
     level, shape = shifts.sum(), math.sqrt(3) * np.sum(shifts * (before + through - 1))
+    return readings_differ(grid, level, shape, n)
+
+
+def readings_differ(grid: Grid, level: float, shape: float, n: int) -> Messages:
+    """Warn if the other reading moves the scores of the level or the shape of n failures far."""
     if max(abs(level) / _MATERIAL_LEVEL, abs(shape) / _MATERIAL_SHAPE) < math.sqrt(n):
         return ()
     taken = "exact" if grid.rounding == "up" else "rounded"
     return calibration_warnings(
         "The times of censoring or entry have two readings, which give different answers "
-        f"here; the fitted hazards differ by about {abs(level) / n:.1%}, and more at some "
+        f"here; the estimated hazards differ by about {abs(level) / n:.1%}, and more at some "
         "ages. Pass censored_times='exact' if a survivor was seen working at its time, or "
         f"censored_times='rounded' if it left somewhere in that cell. "
         f"This result takes {taken!r}."

@@ -1,0 +1,1 @@
+"""Check any model's survival curves on units that it has not seen. Nothing is fitted."""

@@ -1,0 +1,145 @@
+"""The failures that the curves expect of each unit while it was watched, period by period."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from exptests._data.missing import where
+from exptests._fitting.grouped.reading_cautions import readings_differ
+from exptests._held_out.observed_ages import ObservedAges
+from exptests._held_out.survival_curves import CERTAIN, SAME_AGE, SurvivalCurves
+from exptests._messages import Messages, as_notes
+from exptests._numerics.rows import gaps
+from exptests._recording.grouped_batch import expected_residuals
+from exptests._types import Array
+
+# A unit has outlived its curve if a true model gives a whole sample this chance of such a unit.
+_NO_CHANCE = 0.01
+# It then counts for so many expected failures: as a unit that outlived 95% of its like.
+_OUTLIVED = 3.0
+_N_ITERATIONS = 30
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Exposures:
+    """What was expected of each unit, and what was seen.
+
+    Attributes
+    ----------
+    survived : the hazard that a unit is known to have survived, shape (n_units, n_periods).
+    period, widths : the period of each unit's exit, and the hazard of the cell of its failure.
+    predicted : its cumulative hazard by the ``middle_age``, by which half the failures are due.
+    """
+
+    ages: ObservedAges
+    survived: Array
+    period: Array
+    widths: Array
+    predicted: Array
+    middle_age: float
+    messages: Messages
+
+    @property
+    def failed(self) -> Array:
+        return self.ages.failed
+
+    def inside(self, factor: float) -> Array:
+        """Return the mean hazard run up in a failure's cell, if hazards are ``factor`` times these."""
+        return expected_residuals(np.zeros(self.widths.size), factor * self.widths)
+
+    @cached_property
+    def factor(self) -> float:
+        """The estimate of the true hazard over the predicted one, by the EM algorithm."""
+        factor, total = 1.0, self.survived.sum()
+        for _ in range(_N_ITERATIONS if self.widths.any() else 1):
+            factor = self.failed.sum() / (total + self.inside(factor).sum() / factor)
+        return float(factor)
+
+    def _at_exit(self, values: Array) -> Array:
+        table = np.zeros(self.survived.shape)
+        table[np.arange(values.size), self.period] = values
+        return table
+
+    @cached_property
+    def observed(self) -> Array:
+        """The failures, shape (n_units, n_periods)."""
+        return self._at_exit(self.failed)
+
+    @cached_property
+    def expected(self) -> Array:
+        """The predicted failures, shape (n_units, n_periods)."""
+        return self.survived + self._at_exit(self.inside(self.factor) / self.factor)
+
+
+def _tamed(spans: Array, dead: Array, n_failures: int) -> tuple[Array, Array]:
+    """Mark the units that outlived their curves, and return the hazard that each then counts for.
+
+    If all the hazards are far too high, that is for the checks to find, so the limit rises too.
+    """
+    limit, scale = np.log(spans.size / _NO_CHANCE), 1.0
+    for _ in range(_N_ITERATIONS):
+        if (grown := spans[~dead].clip(max=scale * limit).sum() / n_failures) <= scale:
+            break
+        scale = grown
+    outlived = dead | (spans > scale * limit)
+    return outlived, np.where(outlived, spans.clip(max=scale * _OUTLIVED), spans)
+
+
+def _no_chance(outlived: Array, unforeseen: Array) -> Messages:
+    texts = []
+    if outlived.any():
+        texts.append(
+            f"Some units ({where(outlived)}) lived to an age that the model gave them next to no "
+            "chance of reaching. Their part in the checks is capped, so that a few cannot decide "
+            "the result. Look for errors in those rows, and if they are many, at the unit of time."
+        )
+    if unforeseen.any():
+        texts.append(
+            f"Some units ({where(unforeseen)}) failed where the model gave them no chance of "
+            "failing. Each counts as one failure like any other."
+        )
+    return as_notes(*texts)
+
+
+def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
+    """Ask the model for each unit's curve, once, and keep what the checks need of it."""
+    own = np.column_stack([ages.entry, ages.lower, ages.upper, ages.other_reading])
+    values, by_period = np.split(curves.cumulative_hazards(own, ages.periods), [own.shape[1]], 1)
+    entered, lower, upper = np.maximum.accumulate(values[:, :3], axis=1).T
+    failed, closing, n_failures = ages.failed, ages.closing, int(ages.failed.sum())
+    widths, messages = upper - lower, ages.messages
+    if values.shape[1] > 3:
+        assert ages.cells.grid is not None
+        open_to_doubt = np.where(failed | closing, 0.0, values[:, 4] - lower)
+        shift = np.sum(open_to_doubt - (values[:, 3] - entered) * (ages.entry > 0))
+        messages += readings_differ(ages.cells.grid, shift, 0.0, n_failures)
+    if closing.any():
+        # The study ended where the last cell's failures suggest, and no later than its end.
+        widths[closing] *= min(1.0, failed[closing].sum() / widths[closing].sum().clip(1e-300))
+        lower = np.where(closing & ~failed, lower + widths, lower)
+    spans = lower - entered
+    outlived, counted = _tamed(spans, lower >= CERTAIN, n_failures)
+    survived = gaps(by_period.clip(entered[:, None], lower[:, None]) - entered[:, None]).clip(0)
+    survived[outlived] *= (counted / spans.clip(1e-300))[outlived, None]
+    widths = np.where(failed & ~outlived, widths, 0.0)
+    period = np.searchsorted(ages.periods, ages.upper * (1 - SAME_AGE))
+    due = np.cumsum(survived.sum(axis=0) + np.bincount(period, widths.clip(max=2) / 2, ages.periods.size))
+    if not due[-1] > 0:
+        raise ValueError(
+            "model expects no failure at all while these units were watched, so its curves cannot "
+            "be checked: give the times in the unit that it was fitted in."
+        )
+    before = np.column_stack([np.zeros(period.size), by_period])[np.arange(period.size), period]
+    flat = (upper == entered) & (ages.upper > ages.entry.clip(0)) | (by_period[:, -1] == before)
+    middle = np.searchsorted(due, due[-1] / 2)
+    return Exposures(
+        ages=ages,
+        survived=survived,
+        period=period,
+        widths=widths,
+        # Rounding error must not rank units that the model does not tell apart.
+        predicted=by_period[:, middle].astype(np.float32).astype(np.float64),
+        middle_age=float(ages.periods[middle]),
+        messages=messages + _no_chance(outlived, failed & flat & ~outlived),
+    )

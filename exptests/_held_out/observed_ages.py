@@ -1,0 +1,163 @@
+"""Between which ages of its curve each unit was watched, and in which cell it failed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exptests._data.record import CELL_START, Grid, Record
+from exptests._data.ties import tie_warnings
+from exptests._data.validation import check_exposure
+from exptests._fitting.units import check_at_risk
+from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
+from exptests._messages import Messages, as_notes
+from exptests._recording.reading import entry_reading, stands_for_a_cell
+from exptests._types import Array
+
+# The periods end at so many quantiles of the failures, and as many of all the times.
+_N_QUANTILES = 12
+_AS_RECORDED = (
+    "The curves step at the rounded times themselves, so they are taken to predict the times as "
+    "recorded, and resolution is not used."
+)
+_AS_TRUE_AGES = (
+    "The curves step at the rounded times, and are taken to give the survival to those exact ages. "
+    "If the model was fitted to times that were rounded in the same way, leave resolution out."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The intervals to which a failure can be placed: those of the rounding and of the steps."""
+
+    grid: Grid | None
+    knots: Array | None
+
+    def edge_by(self, ages: Array | float) -> Array:
+        """Return the last edge of the rounding's cells by each age."""
+        if self.grid is None:
+            return np.asarray(ages)
+        start, width = CELL_START[self.grid.rounding], self.grid.width
+        return np.asarray((np.floor(ages / width - start + SAME_AGE) + start) * width)
+
+    def around(self, ages: Array) -> tuple[Array, Array]:
+        """Return the bounds of the cell that holds each age. An exact age is its own cell."""
+        if self.knots is not None:
+            edges = np.r_[BEFORE_BIRTH, np.unique(self.edge_by(self.knots).clip(0)), np.inf]
+            place = np.searchsorted(edges, ages * (1 - SAME_AGE))
+            return edges[place - 1], edges[place]
+        lower = self.edge_by(ages)
+        return lower, lower + (0.0 if self.grid is None else self.grid.width)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ObservedAges:
+    """Each unit's follow-up, up to the end of its curve.
+
+    Attributes
+    ----------
+    times : one age for each exit, which for a rounded time is the middle of its cell.
+    lower, upper : the cell of a failure. Both are a survivor's age, unless it is ``closing``.
+    closing : marks the units in the last cell, if the study ended at an unknown moment of it.
+    other_reading : the entry and the exit, shape (n_units, 2), if rounded ones were exact and
+        exact ones rounded. It has no columns if the user has said which they are.
+    periods : the last age of each period in which failures are counted. No cell straddles one.
+    """
+
+    cells: Cells
+    entry: Array
+    times: Array
+    lower: Array
+    upper: Array
+    failed: Array
+    closing: Array
+    other_reading: Array
+    periods: Array
+    messages: Messages
+
+
+def _rounding(record: Record, curves: SurvivalCurves) -> tuple[Grid | None, Messages]:
+    """Return the rounding that the curves do not allow for already."""
+    if (grid := record.grid) is None:
+        return None, tie_warnings(record, reads_gaps=False) if curves.knots is None else ()
+    if curves.knots is None or grid.strays(curves.knots).any():
+        return grid, ()
+    if curves.training_times is not None and grid.censored_times != "rounded":
+        return None, as_notes(_AS_RECORDED)
+    return grid, as_notes(_AS_TRUE_AGES) * (grid.rounding != "up")
+
+
+def _moments(record: Record, grid: Grid | None) -> tuple[Array, Array, Array]:
+    """Return the entries and the exits, shape (2, n_units), in both readings; and rounded exits."""
+    recorded = np.array([record.start, record.times])
+    if grid is None:
+        check_exposure(record)
+        return recorded, recorded[:0], np.zeros(record.n_rows, bool)
+    leaves_in_cell = stands_for_a_cell(grid, record.times, grid.censored_times) & ~record.events
+    enters_in_cell = stands_for_a_cell(grid, record.start, entry_reading(record, grid))
+    middles = np.where(recorded > 0, np.mean(grid.cell(recorded), axis=0), 0.0)
+    middles[1] = np.mean(grid.cell(record.times), axis=0)
+    rounded = np.array([enters_in_cell, leaves_in_cell | record.events])
+    moments = np.where(rounded, middles, recorded)
+    if grid.censored_times != "auto":
+        return moments, recorded[:0], leaves_in_cell
+    other = np.where(rounded | grid.off_grid(recorded), recorded, middles)
+    return moments, other, leaves_in_cell
+
+
+def _periods(times: Array, failed: Array, cells: Cells, last: float) -> Array:
+    """Cut time between the exits, and never at a failure, which would then always end its period."""
+    cuts = []
+    for ages in (np.sort(times[failed]), np.unique(times)):
+        places = np.linspace(0, ages.size - 1, _N_QUANTILES + 1).astype(np.intp)[:-1]
+        cuts.append((ages[places] + ages[(places + 1).clip(max=ages.size - 1)]) / 2)
+    return np.unique(np.append(cells.around(np.concatenate(cuts))[1].clip(max=last), last))
+
+
+def _past_the_end(record: Record, past: Array, ends: Array) -> Messages:
+    if not past.any():
+        return ()
+    age = f"the age of {ends[past].min():g}" + " or later" * bool(np.ptp(ends[past]))
+    return as_notes(
+        f"{past.sum():,} of the {past.size:,} units were watched past the end of the model's "
+        f"curves, at {age}, and count as censored there; {np.sum(past & record.events):,} of them "
+        "failed later."
+    )
+
+
+def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
+    """Place each row of a record on its curve."""
+    grid, messages = _rounding(record, curves)
+    if grid is None and curves.knots is not None:
+        check_at_risk(record, "a model whose curves are steps")
+    cells, ((entry, times), other, leaves_in_cell) = Cells(grid, curves.knots), _moments(record, grid)
+    ends = np.broadcast_to(cells.edge_by(curves.ends), times.shape)
+    past = times > ends * (1 + SAME_AGE)
+    if not (failed := record.events & ~past).any():
+        raise ValueError(
+            f"times has no failure before the model's curves end, at the age of {ends.max():g}: "
+            "give the times in the unit that the model was fitted in."
+        )
+    times, other = np.minimum(times, ends), np.minimum(other, ends)
+    # A unit that entered in the cell of its exit was watched from no later than its middle.
+    entry, (lower, upper) = np.minimum(entry, times), cells.around(times)
+    last = times == times.max()
+    if closes := (last & leaves_in_cell & ~past).any():
+        assert grid is not None
+        start, end = grid.cell(record.times[last])
+        lower[last], upper[last] = np.where(failed[last], lower[last], start), end
+    elif (last & ~failed).any():
+        # No failure could be seen after the study had ended.
+        upper = upper.clip(max=times.max())
+    lower, upper = np.where(failed | (last & closes), [lower, upper], times)
+    return ObservedAges(
+        cells=cells,
+        entry=np.where(entry > 0, entry, BEFORE_BIRTH),
+        times=times,
+        lower=lower,
+        upper=upper,
+        failed=failed,
+        closing=last & closes,
+        other_reading=other.T,
+        periods=_periods(times, failed, cells, upper.max()),
+        messages=messages + _past_the_end(record, past, ends),
+    )

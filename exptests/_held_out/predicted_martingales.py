@@ -1,0 +1,101 @@
+"""The martingale residuals of given survival curves, as the score test needs them."""
+
+from copy import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from exptests._fitting.expected_failures import spread_evenly
+from exptests._held_out.exposures import Exposures
+from exptests._numerics.products import product
+from exptests._recording.grouped_batch import information
+from exptests._scores.score_test import (
+    OBSERVED_SHARE,
+    Failures,
+    InformationTerms,
+    Martingales,
+    pair_products,
+)
+from exptests._types import Array
+
+# So many failures stand for the expected ones, in the correlations between the checks.
+_N_EXPECTED = 2000
+
+
+class FailurePoints(NamedTuple):
+    """The unit and the period of some failures, and how many each stands for."""
+
+    units: Array
+    periods: Array
+    counts: Array
+
+
+def failure_points(exposures: Exposures, order: Array) -> FailurePoints:
+    """Return the failures that were seen and some for those expected, weighted as in the variance.
+
+    ``order`` sorts the units by their values alone.
+    """
+    seen = order[exposures.failed[order]]
+    places = spread_evenly(exposures.expected[order].ravel(), _N_EXPECTED)[0]
+    units, periods = np.divmod(places, exposures.expected.shape[1])
+    each = [OBSERVED_SHARE, (1 - OBSERVED_SHARE) * seen.size / _N_EXPECTED]
+    return FailurePoints(
+        np.append(seen, order[units]),
+        np.append(exposures.period[seen], periods),
+        np.repeat(each, [seen.size, _N_EXPECTED]),
+    )
+
+
+class PredictedMartingales(Martingales):
+    """The martingales of hazards that are ``factor`` times the predicted ones.
+
+    The time basis is 1, and polynomials of degrees 1 and 2 in the share of the expected failures.
+    A failure in a cell counts by its mean residual there, which is the grouped likelihood's score.
+    """
+
+    def __init__(self, exposures: Exposures, factor: float, points: FailurePoints) -> None:
+        self._exposures, self._factor, self._points = exposures, factor, points
+        failed, inside = exposures.failed, exposures.inside(factor)
+        by_period = exposures.expected.sum(axis=0) / exposures.expected.sum()
+        self._shares = np.cumsum(by_period)
+        self._time_basis = legvander(2 * self._shares - by_period - 1, 2)
+        self._information = failed * information(factor * exposures.widths)
+        # What a cell hides of a failure's age is lost from the expected information too.
+        at_exit = self._information + (1 - OBSERVED_SHARE) * (inside - failed)
+        self.rows, self.predictor = slice(None), np.zeros((1, failed.size))
+        self.x = np.empty((failed.size, 0))
+        self.integrals = self._integrate(self._time_basis, -1.0, failed - inside)
+        variances = self._integrate(pair_products(self._time_basis), 1 - OBSERVED_SHARE, at_exit)
+        self.parts = [InformationTerms(variances, np.asarray, self.x)]
+
+    def _integrate(self, functions: Array, weight: float, at_exit: Array) -> Array:
+        survived = product(self._exposures.survived, weight * self._factor * functions)
+        total = survived + at_exit[:, None] * functions[self._exposures.period]
+        return np.ascontiguousarray(total.T)[None]
+
+    def given(self, x: Array) -> Self:
+        """Return the same martingales, with the scores of these columns as nuisance scores."""
+        other = copy(self)
+        other.x, other.parts = x, [InformationTerms(self.parts[0].weights, np.asarray, x)]
+        return other
+
+    def residuals(self) -> Array:
+        return self.integrals[:, 0]
+
+    def effective_events(self) -> float:
+        return max(float(self._information.sum()), 1.0)
+
+    def process(self, f: Array) -> Array:
+        residuals = self._exposures.observed - self._factor * self._exposures.expected
+        return np.cumsum(product(residuals.T, f), axis=0)[None]
+
+    def time_points(self) -> tuple[Array, Array, Array]:
+        return self._exposures.ages.periods, self._shares, self._time_basis
+
+    def failures(self, f: Array) -> Failures:
+        units, periods, counts = self._points
+        return Failures(f[units], self._time_basis[periods], counts)
+
+    def row_scores(self, f: Array, g: int) -> Array:
+        return np.asarray(f * self.integrals[0, g, :, None])
