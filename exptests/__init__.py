@@ -20,6 +20,7 @@ from exptests._data.sample import Sample
 from exptests._estimators.adapter import CoxSnellAdapter
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_comparison import ModelComparison
+from exptests._estimators.prediction_check import PredictionCheck, calibration_score
 from exptests._estimators.process_check import ProcessCheck
 from exptests._estimators.transformer import CoxSnellResiduals
 from exptests._power.power_result import PowerResult
@@ -144,6 +145,7 @@ __all__ = [
     "PietraTest",
     "PowerResult",
     "PowerStudy",
+    "PredictionCheck",
     "ProcessCheck",
     "RandomCensoringSampler",
     "RossbergTest",
@@ -167,6 +169,7 @@ __all__ = [
     "WongWongTest",
     "ZardashtTest",
     "all_tests",
+    "calibration_score",
     "datasets",
     "distributions",
     "lifetimes_from_dates",

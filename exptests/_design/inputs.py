@@ -47,7 +47,7 @@ class Inputs:
         )
 
 
-def _events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
+def events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
     """Return the label of the column that was given as the events.
 
     A Series keeps its name when it is negated, so its values are compared too.
@@ -77,7 +77,7 @@ def _question(
         spare,
         has_events=gives_events(outcome),
         has_counts=any(outcome.get(name) is not None for name in ("counts", "weights")),
-        events_label=_events_label(outcome["events"], frame, named),
+        events_label=events_label(outcome["events"], frame, named),
         in_formula=chosen,
         has_covariates=bool(selection.labels),
     )

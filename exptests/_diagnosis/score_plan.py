@@ -18,7 +18,7 @@ from exptests._diagnosis.score_sources import (
 from exptests._fitting.fitted_model import FittedModel
 from exptests._types import Array
 
-_NORMAL = "asymptotic ({n_draws:,} draws from the scores' normal law)"
+NORMAL_LIMIT = "asymptotic ({n_draws:,} draws from the scores' normal law)"
 # Refits of so many units take a few seconds.
 _QUICK_UNITS = 300
 
@@ -44,10 +44,10 @@ def choose_plan(
         if method == "asymptotic" or not messages:
             messages += limit_notes(normal().support)
             if pooled is None:
-                return Plan(normal(), _NORMAL, messages=messages)
+                return Plan(normal(), NORMAL_LIMIT, messages=messages)
             own = pooled.plan()
             source = ResidualTestRefits(pooled.test(own), own.source, normal())
-            how = f"{_NORMAL}; distribution: {own.method}"
+            how = f"{NORMAL_LIMIT}; distribution: {own.method}"
             return Plan(source, how, messages=messages, residual_test=own)
     blocks = [block for scored in checks for block in scored.blocks]
     how = f"bootstrap ({{n_draws:,}} {model.source.description})"

@@ -156,7 +156,7 @@ class ModelCheck(ModelEstimator):
            failed  estimate  lower  upper
         0     0.1      69.9   55.9    inf
         """
-        return _predictions_of(self).quantile(failed, X, Confidence(level, bound, method))
+        return predictions_of(self).quantile(failed, X, Confidence(level, bound, method))
 
     def survival(
         self,
@@ -183,7 +183,7 @@ class ModelCheck(ModelEstimator):
         DataFrame
             As from `quantile`, with ``time`` in place of ``failed``.
         """
-        return _predictions_of(self).survival(times, X, Confidence(level, bound, method))
+        return predictions_of(self).survival(times, X, Confidence(level, bound, method))
 
     def mean_life(
         self, X: Any = None, *, horizon: Any = None, level: float = 0.95, bound: str = "two-sided"
@@ -202,7 +202,7 @@ class ModelCheck(ModelEstimator):
         DataFrame
             As from `survival`. Its ``time`` is the horizon, which is infinite if none is given.
         """
-        return _predictions_of(self).mean_life(horizon, X, Confidence(level, bound))
+        return predictions_of(self).mean_life(horizon, X, Confidence(level, bound))
 
     def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The classical test that each effect is constant in time: R's ``cox.zph``.
@@ -282,7 +282,7 @@ class ModelCheck(ModelEstimator):
         }
 
 
-def _predictions_of(check: ModelCheck) -> Predictions:
+def predictions_of(check: ModelCheck) -> Predictions:
     check_is_fitted(check)
     predictions: Predictions = vars(check)["_predictions_"]
     return predictions

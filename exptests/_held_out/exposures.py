@@ -45,7 +45,7 @@ class Exposures:
         return self.ages.failed
 
     def inside(self, factor: float) -> Array:
-        """Return the mean hazard run up in a failure's cell, if hazards are ``factor`` times these."""
+        """Return the mean hazard run up in a failure's cell, at ``factor`` times these hazards."""
         return expected_residuals(np.zeros(self.widths.size), factor * self.widths)
 
     @cached_property
@@ -124,7 +124,9 @@ def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
     survived[outlived] *= (counted / spans.clip(1e-300))[outlived, None]
     widths = np.where(failed & ~outlived, widths, 0.0)
     period = np.searchsorted(ages.periods, ages.upper * (1 - SAME_AGE))
-    due = np.cumsum(survived.sum(axis=0) + np.bincount(period, widths.clip(max=2) / 2, ages.periods.size))
+    due = np.cumsum(
+        survived.sum(axis=0) + np.bincount(period, widths.clip(max=2) / 2, ages.periods.size)
+    )
     if not due[-1] > 0:
         raise ValueError(
             "model expects no failure at all while these units were watched, so its curves cannot "

@@ -105,7 +105,7 @@ def _moments(record: Record, grid: Grid | None) -> tuple[Array, Array, Array]:
 
 
 def _periods(times: Array, failed: Array, cells: Cells, last: float) -> Array:
-    """Cut time between the exits, and never at a failure, which would then always end its period."""
+    """Cut time between the exits. A cut at a failure would make it always end its period."""
     cuts = []
     for ages in (np.sort(times[failed]), np.unique(times)):
         places = np.linspace(0, ages.size - 1, _N_QUANTILES + 1).astype(np.intp)[:-1]
@@ -129,7 +129,10 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     grid, messages = _rounding(record, curves)
     if grid is None and curves.knots is not None:
         check_at_risk(record, "a model whose curves are steps")
-    cells, ((entry, times), other, leaves_in_cell) = Cells(grid, curves.knots), _moments(record, grid)
+    cells, ((entry, times), other, leaves_in_cell) = (
+        Cells(grid, curves.knots),
+        _moments(record, grid),
+    )
     ends = np.broadcast_to(cells.edge_by(curves.ends), times.shape)
     past = times > ends * (1 + SAME_AGE)
     if not (failed := record.events & ~past).any():

@@ -19,8 +19,8 @@ from exptests._scores.score_test import (
 )
 from exptests._types import Array
 
-# So many failures stand for the expected ones, in the correlations between the checks.
-_N_EXPECTED = 2000
+# So many points stand for the failures, in the correlations between the checks.
+_N_POINTS = 3000
 
 
 class FailurePoints(NamedTuple):
@@ -31,20 +31,22 @@ class FailurePoints(NamedTuple):
     counts: Array
 
 
-def failure_points(exposures: Exposures, order: Array) -> FailurePoints:
-    """Return the failures that were seen and some for those expected, weighted as in the variance.
+def failure_points(exposures: Exposures, order: Array, blocks: list[Array]) -> FailurePoints:
+    """Return points for the failures seen and for those expected, weighted as in the variance.
 
-    ``order`` sorts the units by their values alone.
+    ``order`` sorts the units by their values alone. Units that stand out in some f of the
+    ``blocks`` get more points of less weight, so that a rare level has its own.
     """
-    seen = order[exposures.failed[order]]
-    places = spread_evenly(exposures.expected[order].ravel(), _N_EXPECTED)[0]
-    units, periods = np.divmod(places, exposures.expected.shape[1])
-    each = [OBSERVED_SHARE, (1 - OBSERVED_SHARE) * seen.size / _N_EXPECTED]
-    return FailurePoints(
-        np.append(seen, order[units]),
-        np.append(exposures.period[seen], periods),
-        np.repeat(each, [seen.size, _N_EXPECTED]),
-    )
+    mass = (1 - OBSERVED_SHARE) * exposures.factor * exposures.expected
+    mass += OBSERVED_SHARE * exposures.observed
+    shares, leverage = mass.sum(axis=1)[None] / mass.sum(), np.ones(len(mass))
+    for f in (values.reshape(len(mass), -1) for values in blocks):
+        squares = np.square(f - product(shares, f))
+        squares /= product(shares, squares).clip(1e-12)
+        leverage = np.maximum(leverage, squares.max(axis=1))
+    mass *= leverage[:, None]
+    units, periods = np.divmod(spread_evenly(mass[order].ravel(), _N_POINTS)[0], mass.shape[1])
+    return FailurePoints(order[units], periods, mass.sum() / _N_POINTS / leverage[order[units]])
 
 
 class PredictedMartingales(Martingales):

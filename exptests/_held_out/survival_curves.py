@@ -48,7 +48,9 @@ def checked_survival(values: Any, rows: Array, ages: Array) -> Array:
         unit, age = np.argwhere(~(np.abs(survival - 0.5) <= 0.5 + _ROUNDING_ERROR))[0]
         remedy = "return probabilities, and exp(-H) for a cumulative hazard H"
         if np.isnan(survival[unit, age]):
-            remedy = "fill in that row's missing values; or if the curve ends, censor the data there"
+            remedy = (
+                "fill in that row's missing values; or if the curve ends, censor the data there"
+            )
         raise ValueError(
             f"model gives the row at position {rows[unit]} a survival of {survival[unit, age]:g} "
             f"at the age of {ages[age]:g}, which is outside [0, 1]: {remedy}."

@@ -67,8 +67,12 @@ def first_edge_of_timestamps(record: Record, grid: Grid) -> float:
     return float(timestamp_start(record.n_failures * grid.width / exposure))
 
 
+def grid_in_words(record: Record, grid: Grid) -> str:
+    return f"resolution {grid.width:g} ({grid.rounding}){_censoring_words(record, grid)}"
+
+
 def _common_cells(record: Record, grid: Grid) -> Rounding:
-    description = f"resolution {grid.width:g} ({grid.rounding}){_censoring_words(record, grid)}"
+    description = grid_in_words(record, grid)
     if grid.rounding != TIMESTAMPS:
         return Rounding(grid.width, -(-CELL_START[grid.rounding] % 1), description)
     return Timestamps(grid.width, first_edge_of_timestamps(record, grid), description)

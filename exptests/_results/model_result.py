@@ -29,12 +29,14 @@ class Subject(NamedTuple):
     blind_spot : what a model that is not rejected may still have wrong, as the end of a sentence.
     observations : the data in words, if they are not lifetimes.
     answers : labelled numbers to quote, which rest on the model.
+    sizes : labelled measures of the model's error, which come before the p-value.
     """
 
     estimator: str = "ModelCheck"
     blind_spot: str = ", and no check sees a covariate that is left out"
     observations: str | None = None
     answers: tuple[tuple[str, str], ...] = ()
+    sizes: tuple[tuple[str, str], ...] = ()
 
 
 _OF_LIFETIMES = Subject()
@@ -56,7 +58,7 @@ def checks_table(
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelCheckResult(Verdict):
-    """The frozen outcome of a `ModelCheck` or a `ProcessCheck`, found on it as ``result_``.
+    """The frozen outcome of a `ModelCheck`, `PredictionCheck` or `ProcessCheck`: its ``result_``.
 
     Attributes
     ----------
@@ -72,7 +74,7 @@ class ModelCheckResult(Verdict):
         model's hazard, so that 0.3 is about 30%.
     findings : tuple of str
         One for each row of ``table``. If its adjusted p-value is at most 0.05, it gives the fault,
-        its direction and its size, and on further lines the remedy as code, in which ``df`` is
+        its direction, its size and the remedy. Any further lines are code, in which ``df`` is
         your table. Otherwise it says that there is no evidence of that fault.
     estimates : DataFrame
         A row for each coefficient, and for each parameter: ``parameter``, ``estimate``,
@@ -80,7 +82,8 @@ class ModelCheckResult(Verdict):
         cured share has a likelihood-ratio interval instead. ``ratio``, with ``ratio_lower`` and
         ``ratio_upper``, is the hazard ratio, or if hazards are not proportional the ratio of
         lifetimes. For a `ProcessCheck` the rows are ``rate``, or ``shape`` and ``scale``, and then
-        ``mtbf``; their intervals hold in small samples.
+        ``mtbf``; their intervals hold in small samples. For a `PredictionCheck` they are
+        ``typical error``, ``observed/expected`` and, if the risks differ, ``calibration slope``.
     not_checked : tuple of str
         What was not tried, and why.
     extra_pvalue : float or None
@@ -164,7 +167,7 @@ class ModelCheckResult(Verdict):
     def _report(self, alpha: float) -> report.Report:
         subject, assumed = self._subject, report.IF_RIGHT * self.reject(alpha)
         observed = subject.observations or report.observations(self.n_obs, self.n_events)
-        rows = [("Observations", observed)]
+        rows = [*subject.sizes, ("Observations", observed)]
         rows += [("Strata", ", ".join(self._strata))] if self._strata else []
         rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
         lives, on_lives = report.lives(self._lives, self.reject(alpha))

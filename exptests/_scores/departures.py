@@ -8,6 +8,10 @@ from exptests._scores.score_test import Martingales, Scores
 from exptests._types import Array
 
 
+def in_percent(size: float) -> str:
+    return f"{100 * size:.{1 if 0 < size < 0.0995 else 0}f}%"
+
+
 class Departure(NamedTuple):
     """The estimate, and an upper bound of about 97.5% for it."""
 
@@ -17,8 +21,7 @@ class Departure(NamedTuple):
     def in_words(self) -> str:
         if not self.size > 0:
             return ""
-        percent = f"{100 * self.size:.{1 if self.size < 0.0995 else 0}f}%"
-        return f" The model's hazard is typically off by about {percent}."
+        return f" The model's hazard is typically off by about {in_percent(self.size)}."
 
 
 def departures(scores: Scores, fits: Martingales, parts: Array | None = None) -> list[Departure]:

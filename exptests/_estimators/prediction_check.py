@@ -1,0 +1,248 @@
+"""One verdict on any model's survival curves, on units that it has not seen."""
+
+from copy import deepcopy
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from exptests._calibration.bootstrappers import (
+    Bootstrapper,
+    ParametricBootstrap,
+    check_bootstrapper,
+)
+from exptests._calls import named_outcome, shows_calls
+from exptests._checks import check_number, check_some
+from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._estimators.model_check import ModelCheck, predictions_of
+from exptests._held_out.fitted_curves import fitted_curves
+from exptests._held_out.held_out_rows import HeldOutRows, read_held_out
+from exptests._held_out.prediction_scores import (
+    CHECKS,
+    OVERALL,
+    ScoredCheck,
+)
+from exptests._held_out.prediction_verdict import (
+    ObservedPredictions,
+    check_predictions,
+    observe_predictions,
+)
+from exptests._held_out.risk_groups import risk_groups
+from exptests._held_out.survival_curves import SurvivalCurves
+from exptests._held_out.tallies import tally
+from exptests._interop.fitted_data import not_fitted
+from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
+from exptests._messages import emit, explained_by
+from exptests._plots.calibration_plot import plot_calibration
+from exptests._plots.plot_style import time_label
+from exptests._prediction.request import read_age
+from exptests._scores.departures import in_percent
+from exptests._types import RandomState
+from exptests._warnings import PANDAS_LOCK
+from exptests._work.seeds import Seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CALLS = "fit(X, y) with scikit-survival's y, or fit(df, 'time', 'event') with labels of columns"
+_N_PANELS, _N_GROUPS = 2, 5
+
+
+def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
+    last, X = last_step_with_input(model, rows.covariates)
+    if not isinstance(last, ModelCheck):
+        return foreign_curves(last, X, rows.record.times)
+    if not hasattr(last, "result_"):
+        raise not_fitted()
+    fit = predictions_of(last)
+    X = rows.labelled if X is rows.covariates else X
+    return fitted_curves(fit.predictor.model, fit.new_rows, X, rows.record.n_rows)
+
+
+def _observe(model: Any, rows: HeldOutRows, kinds: list[str]) -> ObservedPredictions:
+    with explained_by(rows.record.messages):
+        return observe_predictions(_curves(model, rows), rows, kinds)
+
+
+@dataclass(eq=False, repr=False)
+class PredictionCheck(Reporting):
+    """Check with one p-value that a model's survival curves are right on new units.
+
+    Each check is the score test of a term f(x) g(t) in the log hazard, U = Σ f(x_i) ∫ g dM_i, where
+    M_i is a unit's failure less the model's own cumulative hazard while it was watched. Nothing is
+    fitted, so the model may be of any kind, and censoring may depend on its covariates.
+
+    ``"level"`` compares all failures with the number predicted. ``"spread"`` asks whether high and
+    low risks lie too far apart, ``"time"`` whether failures come earlier or later, and
+    ``"risk-by-time"`` whether the risks' difference changes as predicted. ``"covariate"`` looks for
+    a missed effect of each column of ``X``. The p-values are adjusted as in `ModelCheck`.
+
+    Parameters
+    ----------
+    model : fitted model or function
+        Anything with scikit-survival's or lifelines' ``predict_survival_function``, a `ModelCheck`,
+        or a pipeline or a search that ends in one. Or a function ``(X, times)`` that is given some
+        rows of ``X`` and sorted times, and returns survival probabilities of shape (n_rows,
+        n_times). It is never refitted, and a clone of this estimator shares it.
+    checks : str or list of str, optional
+        Any of the five above. By default, all that apply.
+    resolution, rounding, censored_times
+        How the times were rounded, as in `GoFTest`. Curves that step at the rounded times of their
+        own training rows need none of these.
+    bootstrapper : Bootstrapper, optional
+        By default 9,999 draws from the scores' normal limit.
+    random_state : int, Generator or RandomState, optional
+        The same seed gives the same result, for any ``n_jobs`` and any order of the rows.
+
+    Attributes
+    ----------
+    result_ : ModelCheckResult
+        Its ``estimates`` are the typical error of the hazard, the ratio of observed to expected
+        failures, and the calibration slope.
+
+    References
+    ----------
+    Breslow (1975); van Houwelingen (2000); Crowson, Atkinson and Therneau (2016).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> def predicted(X, times):
+    ...     return np.exp(-np.exp(X) * times)
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 1))
+    >>> times = rng.exponential(np.exp(-0.5 * X[:, 0]))
+    >>> check = PredictionCheck(predicted, random_state=0).fit(X, times)
+    >>> check.result_.findings[0].split(". ")[0]
+    'The risks are too spread out, as from overfitting'
+    """
+
+    model: Any
+    _: KW_ONLY
+    checks: Any = None
+    resolution: Any = None
+    rounding: str = "nearest"
+    censored_times: str = "auto"
+    bootstrapper: Bootstrapper | None = None
+    random_state: RandomState = None
+
+    # A pipeline passes it by position, as y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
+
+    @shows_calls(_CALLS)
+    def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
+        """Check the model's predictions for these units, and set ``result_``.
+
+        Parameters
+        ----------
+        X : DataFrame, array or None
+            A row for each unit, with the model's columns and any others to check. The rows must
+            have been used neither to fit the model nor to tune it.
+        times, events, entry : array-like, str or int
+            As in `GoFTest.fit`, or the label of a column of ``X``, which the model is then not
+            given. ``times`` may be scikit-survival's structured ``y``.
+        """
+        forget_fit(self)
+        kinds = list(CHECKS)
+        kinds = kinds if self.checks is None else check_some(self.checks, kinds, "PredictionCheck")
+        check_bootstrapper(self.bootstrapper)
+        seed, recording = Seed.read(self.random_state), (self.resolution, self.rounding)
+        rows = read_held_out(
+            X, named_outcome(times, events, entry), *recording, self.censored_times
+        )
+        with np.errstate(all="ignore"):
+            observed = _observe(self.model, rows, kinds)
+            result, checks = check_predictions(observed, self.bootstrapper, seed)
+        with PANDAS_LOCK:
+            kept = self.model, deepcopy(rows), observed.exposures, checks
+        return record_fit(self, result_=result, _held_out_=kept)
+
+    def plot(self, horizon: Any = None, *, level: float = 0.95) -> "Figure":
+        """Draw observed against predicted risk, and the two strongest checks of its pattern.
+
+        Parameters
+        ----------
+        horizon : float or timedelta, optional
+            The age by which the risk is taken. By default, three quarters of the failures come
+            before it. With late entry, the risk starts when a quarter of the units have entered.
+        level : float, default 0.95
+            The level of each group's own interval.
+        """
+        check_is_fitted(self, "result_")
+        model, rows, exposures, checks = self._held_out_
+        level, result = check_number("level", level, below=1), self.result_
+        with PANDAS_LOCK:
+            age = None if horizon is None else read_age(horizon, "horizon", rows.record)
+            adjusted, error = result.table.adjusted_pvalue.tolist(), result.estimates.estimate[0]
+        # A wrong level shows in every plot.
+        shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
+        with np.errstate(all="ignore"):
+            risks = risk_groups(_curves(model, rows), exposures, age, level)
+            findings = {
+                _heading(check, pvalue): tally(exposures, check, _N_GROUPS)
+                for check, pvalue in shown[:_N_PANELS]
+            }
+        title = f"{result.model}: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
+        return plot_calibration(title, risks, findings, level, time_label(rows.record))
+
+    def __sklearn_clone__(self) -> Self:
+        # The usual clone would forget the model's fit.
+        others = {k: v for k, v in self.get_params(deep=False).items() if k != "model"}
+        return type(self)(self.model, **{k: clone(v, safe=False) for k, v in others.items()})
+
+    def _default_parts(self) -> dict[str, Estimator]:
+        return {"bootstrapper": ParametricBootstrap()}
+
+
+def _heading(check: ScoredCheck, pvalue: float) -> str:
+    name = check.kind.capitalize() if check.column is None else f"Effect of {check.term}"
+    return f"{name}: adjusted p = {pvalue:.2g}"
+
+
+def calibration_score(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    resolution: Any = None,
+    rounding: str = "nearest",
+    censored_times: str = "auto",
+) -> float:
+    """Return minus the typical error of a model's hazard on new units: 0 is perfect.
+
+    It is a scorer, for ``scoring=`` in scikit-learn's ``cross_val_score`` and ``GridSearchCV``. The
+    typical error is `PredictionCheck`'s: the root mean square error of the log hazard along all its
+    checks, √((χ² - degrees of freedom) / failures). So a score of -0.2 means that the hazard is
+    typically off by about 20%. An effect of a column that the model misses counts as an error, so
+    one curve for all units does not score well. Nothing is drawn at random.
+
+    Parameters
+    ----------
+    estimator : fitted model or function
+        As ``model`` in `PredictionCheck`.
+    X : DataFrame or array
+    y : array-like
+        scikit-survival's structured array of events and times, or the times if all units failed.
+    resolution, rounding, censored_times
+        As in `PredictionCheck`. In ``scoring=``, bind them with `functools.partial`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from exptests import ModelCheck, ParametricBootstrap
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(600, 1))
+    >>> times = rng.weibull(2, 600) * np.exp(X[:, 0])
+    >>> model = ModelCheck("exponential", bootstrapper=ParametricBootstrap(19))
+    >>> cross_val_score(model, X, times, cv=2, scoring=calibration_score).round(1)
+    array([-0.6, -0.6])
+    """
+    rows = read_held_out(X, named_outcome(y, None, None), resolution, rounding, censored_times)
+    with np.errstate(all="ignore"):
+        observed = _observe(estimator, rows, list(CHECKS))
+        emit(observed.messages)
+        return 0.0 - observed.scores.typical_error().size

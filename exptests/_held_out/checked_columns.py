@@ -1,0 +1,127 @@
+"""The columns of X along which the predictions are checked, whether the model uses them or not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from exptests._checks import MAX_COVARIATES
+from exptests._data.record import Record
+from exptests._design.suspects.leaks import leak_warnings
+from exptests._diagnosis.directions import normal_scores
+from exptests._messages import Messages, as_warnings, listed
+from exptests._types import Array
+
+MISSING, OTHER = "missing", "any rarer level"
+_MOST_LEVELS = 20
+# Text with a level of its own in this share of the rows names the units.
+_NEARLY_ALL = 0.5
+_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
+
+
+def score_and_square(values: Array) -> Array:
+    """Return the values' normal scores and their squares, shape (n_units, 2)."""
+    scores = normal_scores(values, np.full(values.size, 1 / values.size))
+    return np.column_stack([scores, scores**2])
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedColumn:
+    """Numbers, of which missing ones are NaN; or with ``levels``, the number of each unit's level.
+
+    Dates and durations are numbers of days.
+    """
+
+    name: str
+    values: Array
+    levels: tuple[str, ...] = ()
+    is_date: bool = False
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) - 1 if self.levels else 2 + int(np.isnan(self.values).any())
+
+    def functions(self) -> Array:
+        """Return the dummies; or the normal score, its square, and a mark for missing values."""
+        if self.levels:
+            return np.asarray(self.values[:, None] == np.arange(1, len(self.levels)), np.float64)
+        known, f = ~np.isnan(self.values), np.zeros((self.values.size, self.width))
+        f[known, :2], f[~known, 2:] = score_and_square(self.values[known]), 1.0
+        return f
+
+    def shown(self, value: float) -> str:
+        if self.is_date:
+            return str(np.datetime64(int(np.floor(value)), "D"))
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def _as_numbers(values: pd.Series) -> Array | None:
+    if values.dtype.kind == "M":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    if values.dtype.kind == "m":
+        values = values / pd.Timedelta(days=1)
+    if values.dtype.kind in "iuf" or pd.api.types.infer_dtype(values) in _NUMBERS:
+        return np.array(values.to_numpy(np.float64, na_value=np.nan))
+    return None
+
+
+def _factor(name: str, values: pd.Series) -> CheckedColumn | None:
+    """Code the commonest levels in their own order, and the rest as one. Missing is a level."""
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:  # Cells that hold lists, say.
+        return None
+    if levels.size > max(_MOST_LEVELS, _NEARLY_ALL * codes.size):
+        return None
+    labels = np.array([*map(str, levels), MISSING], object)
+    counts = np.bincount(codes := codes % labels.size)
+    common = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
+    place = np.full(counts.size, common.size)
+    place[common] = np.arange(common.size)
+    shown = (*labels[common], *[OTHER] * (common.size < counts.size))
+    return CheckedColumn(name, place[codes].astype(np.float64), shown)
+
+
+def _read_column(name: str, values: pd.Series) -> CheckedColumn | None:
+    if (numbers := _as_numbers(values)) is None:
+        return _factor(name, values)
+    return CheckedColumn(name, numbers, is_date=values.dtype.kind == "M")
+
+
+def _gives_away(column: CheckedColumn, record: Record) -> bool:
+    # A missing value can tell too, as a date of death does.
+    missing = np.isnan(column.values)
+    values = missing.astype(np.float64) if missing.any() else column.values
+    try:
+        return bool(leak_warnings(pd.DataFrame({column.name: values}), record))
+    except ValueError:
+        return True
+
+
+def checked_columns(
+    frame: pd.DataFrame, record: Record
+) -> tuple[list[CheckedColumn], tuple[str, ...], Messages]:
+    """Return the columns that can be checked, why the others cannot, and any warning on those."""
+    columns, unreadable, constant, leaks = [], [], [], []
+    for name, values in frame.iloc[:, :MAX_COVARIATES].items():
+        if (column := _read_column(str(name), values)) is None:
+            unreadable.append(str(name))
+        elif np.array_equal(column.values[1:], column.values[:-1], equal_nan=True):
+            constant.append(column.name)
+        elif _gives_away(column, record):
+            leaks.append(column.name)
+        else:
+            columns.append(column)
+    reasons = {
+        "most rows have a value of their own, which is no number": unreadable,
+        "every row has the same value": constant,
+        "the outcome is given away": leaks,
+        f"only the first {MAX_COVARIATES} columns are": list(frame.columns[MAX_COVARIATES:]),
+    }
+    not_checked = tuple(f"{listed(names)}: {why}." for why, names in reasons.items() if names)
+    warning = (
+        f"X has columns that follow the times or the events exactly, so they may have been made "
+        f"from the outcome: {listed(leaks)}. Drop them. If the model uses them, fit it without "
+        "them, since they are not known when a prediction is needed."
+    )
+    return columns, not_checked, as_warnings(warning) * bool(leaks)

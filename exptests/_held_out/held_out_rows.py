@@ -1,0 +1,74 @@
+"""Read the units on which predictions are checked."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import _safe_indexing
+
+from exptests._checks import MAX_COVARIATES, check_choice
+from exptests._data.record import CELL_START, TIMESTAMPS, Record
+from exptests._design.frames import read_lifetimes, read_table
+from exptests._design.inputs import events_label
+from exptests._design.suspects.guards import gives_events, question_outcome
+from exptests._messages import as_notes, emit
+from exptests._warnings import PANDAS_LOCK
+
+_IN_DAYS = "The times are counted in days, which must be the unit that the model was fitted in."
+
+
+class HeldOutRows(NamedTuple):
+    """The units, without the columns of their outcome.
+
+    Attributes
+    ----------
+    covariates : X in the user's own form, for the model.
+    labelled : the same, but an array that has lost columns has the labels of their positions.
+    frame : the columns to check.
+    """
+
+    covariates: Any
+    labelled: Any
+    frame: pd.DataFrame
+    record: Record
+
+
+def read_held_out(
+    X: Any, outcome: dict[str, Any], resolution: Any, rounding: str, censored_times: str
+) -> HeldOutRows:
+    check_choice("rounding", rounding, [name for name in CELL_START if name != TIMESTAMPS])
+    table, notes = X, []
+    if sparse.issparse(X):
+        table = (X := X.tocsr())[:, :MAX_COVARIATES]
+        if X.shape[1] > MAX_COVARIATES:
+            notes.append(f"Only the first {MAX_COVARIATES} columns of X are checked.")
+    with PANDAS_LOCK:
+        whole, named = read_table(table, outcome)
+        record = read_lifetimes(table, outcome, (whole, named), covariates=[])
+        if record.upper is not None:
+            raise ValueError(
+                "times holds intervals, which PredictionCheck does not take: if all units were "
+                "inspected at one even step, give each interval's end as the time, with "
+                "resolution= and rounding='up'."
+            )
+        frame = whole.drop(columns=list(named.values()))
+        messages = question_outcome(
+            record,
+            frame,
+            has_events=gives_events(outcome),
+            has_counts=True,
+            events_label=events_label(outcome["events"], whole, named),
+            has_covariates=True,
+        )
+        if X is None:
+            X = pd.DataFrame(index=range(record.n_rows))
+        elif named:
+            kept = np.flatnonzero(whole.columns.isin(frame.columns)).tolist()
+            X = _safe_indexing(np.asarray(X) if isinstance(X, list) else X, kept, axis=1)
+    messages += as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
+    record = record.with_messages(messages).rounded(resolution, rounding, censored_times)
+    return HeldOutRows(
+        X, frame if named else X, frame, replace(record, messages=emit(record.messages))
+    )

@@ -1,0 +1,176 @@
+"""Score the checks of given curves, and measure how far off they are. Nothing is drawn here."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from exptests._data.sample import Sample, canonical_order
+from exptests._design.terms import Term
+from exptests._diagnosis.directions import (
+    WIDEST_IN_FULL,
+    Block,
+    Check,
+    ScoredBlocks,
+    drop_aliased_checks,
+    stacked,
+)
+from exptests._held_out.checked_columns import CheckedColumn, score_and_square
+from exptests._held_out.exposures import Exposures
+from exptests._held_out.predicted_martingales import PredictedMartingales, failure_points
+from exptests._scores.departures import Departure, departures
+from exptests._scores.score_test import LEVEL, TRENDS, Scorer
+from exptests._types import Array
+
+CHECKS = "level", "spread", "time", "risk-by-time", "covariate"
+OVERALL, SPREAD, TIME, RISK_BY_TIME, COVARIATE = CHECKS
+_RISK = "predicted risk"
+_COLUMNS_AT_ONCE = 32
+# A covariate counts in the typical error if it stands out at this level, by Bonferroni's rule.
+_STANDS_OUT, _MOST_FUNCTIONS = 0.1, 24
+
+
+class ScoredCheck(NamedTuple):
+    """A check on the data.
+
+    ``components`` are its uncorrelated scores, shape (n_basis, n_functions). Each has variance 1,
+    or is 0 if it is collinear with earlier ones.
+    """
+
+    kind: str
+    term: str
+    statistic: float
+    departure: Departure
+    components: Array
+    df: int
+    column: CheckedColumn | None
+
+
+class TypicalError(NamedTuple):
+    """The root mean square error of the log hazard, from a noncentral chi-square."""
+
+    chi_square: float
+    df: int
+    n_events: float
+
+    @property
+    def size(self) -> float:
+        return float(np.sqrt(max(self.chi_square - self.df, 0.0) / self.n_events))
+
+    def interval(self) -> Array:
+        tails = np.array([0.975, 0.025])
+        # Values that are small for a perfect model would leave no doubt at all.
+        values = np.array([self.chi_square, max(self.chi_square, self.df)])
+        possible = special.chdtr(self.df, values) > tails
+        excess = np.where(possible, special.chndtrinc(values, self.df, tails), 0.0)
+        return np.asarray(np.sqrt(excess / self.n_events))
+
+
+def _check(kind: str, term: str) -> Check:
+    return Check(kind, (Term(term, [], frozenset([term])),))
+
+
+def _covariate_blocks(columns: list[CheckedColumn]) -> Iterator[Block]:
+    alike = defaultdict(list)
+    for column in columns:
+        alike[column.width, bool(column.levels)].append(column)
+    for (width, is_factor), own in alike.items():
+        time_basis = [LEVEL, *TRENDS[: width <= WIDEST_IN_FULL]]
+        for start in range(0, len(own), _COLUMNS_AT_ONCE):
+            some = own[start : start + _COLUMNS_AT_ONCE]
+            checks = [_check(COVARIATE, column.name) for column in some]
+            f = stacked([column.functions() for column in some])
+            yield Block(checks, f, time_basis, width if is_factor else 1, False)
+
+
+class PredictionScores:
+    """The checks of these ``kinds``. Each is given those that would otherwise show in it.
+
+    Attributes
+    ----------
+    scored : the blocks of checks, with their scorers, and ``checks`` their rows in that order.
+    aliased : the checks that the data cannot tell from those that they are given.
+    """
+
+    def __init__(self, exposures: Exposures, columns: list[CheckedColumn], kinds: list[str]):
+        self._exposures, self._columns = exposures, {column.name: column for column in columns}
+        self._risk = risk = score_and_square(exposures.predicted)
+        ages, ones = exposures.ages, np.ones((len(risk), 1, 1))
+        self._time = Block([_check(TIME, "baseline")], ones, TRENDS[:2], 1, False)
+        level = Block([_check(OVERALL, "all units")], ones, [LEVEL], 1, False)
+        spread = Block([_check(SPREAD, _RISK)], risk[:, None], [LEVEL], 1, False)
+        by_time = Block([_check(RISK_BY_TIME, _RISK)], risk[:, None, :1], TRENDS[:1], 1, False)
+        finest = [by_time, *_covariate_blocks(columns)]
+
+        sample = Sample(ages.times, ages.failed, ages.entry)
+        order = canonical_order(sample, *(column.values for column in columns), risk[:, 0])
+        functions = [block.f for block in (spread, *finest) if block.f is not None]
+        points = failure_points(exposures, order, functions)
+        self._fits = fits = PredictedMartingales(exposures, exposures.factor, points)
+        self._given_level = Scorer(fits, [LEVEL])
+        stages = [
+            (Scorer(PredictedMartingales(exposures, 1.0, points), []), [level]),
+            (self._given_level, [spread, self._time]),
+            (Scorer(fits.given(risk)), finest),
+        ]
+        self.scored: list[ScoredBlocks] = []
+        self.aliased: list[Check] = []
+        for scorer, blocks in stages:
+            wanted = [block for block in blocks if block.checks[0].kind in kinds]
+            scored, aliased = drop_aliased_checks(wanted, scorer)
+            self.scored += [scored] * bool(scored.blocks)
+            self.aliased += aliased
+        self.checks = [check for scored in self.scored for check in self._rows(scored)]
+
+    @property
+    def n_events(self) -> float:
+        """The number of exact failures that would tell as much."""
+        return self._fits.effective_events()
+
+    @property
+    def _level_chi_square(self) -> float:
+        # A score would understate a hazard that is far too low, and overstate one far too high.
+        return float(self.n_events * np.log(self._exposures.factor) ** 2)
+
+    def _rows(self, scored: ScoredBlocks) -> Iterator[ScoredCheck]:
+        for block, scores in zip(scored.blocks, scored.scores, strict=True):
+            sizes, statistics = departures(scores, self._fits), block.statistic_of(scores)[0]
+            for i, check in enumerate(block.checks):
+                if check.kind == OVERALL:
+                    level = TypicalError(self._level_chi_square, 1, self.n_events)
+                    sizes[i] = Departure(level.size, float(level.interval()[1]))
+                yield ScoredCheck(
+                    check.kind,
+                    check.name,
+                    float(statistics[i]),
+                    sizes[i],
+                    scores.components[0, i].reshape(len(block.time_basis), -1),
+                    int(scores.kept[0, i].sum()),
+                    self._columns[check.name] if check.kind == COVARIATE else None,
+                )
+
+    def _standing_out(self) -> list[Array]:
+        """Return the functions of the covariates with the plainest faults."""
+        tried = [(check, check.column) for check in self.checks if check.column is not None]
+        chosen: list[Array] = []
+        for check, column in sorted(tried, key=lambda pair: -pair[0].departure.size):
+            pvalue = special.chdtrc(check.df, np.sum(check.components**2))
+            room = _MOST_FUNCTIONS - sum(f.shape[1] for f in chosen)
+            if pvalue * len(tried) < _STANDS_OUT and column.width <= room:
+                chosen.append(column.functions())
+        return chosen
+
+    def typical_error(self) -> TypicalError:
+        """Add up the faults in level, time, risk and covariates, so that none counts twice."""
+        f = np.hstack([self._risk, *self._standing_out()])[:, None]
+        parts = (
+            self._time.scores(self._given_level),
+            Scorer(self._fits).scores(f, [LEVEL, TRENDS[0]]),
+        )
+        return TypicalError(
+            self._level_chi_square + sum(float(np.sum(part.components**2)) for part in parts),
+            1 + sum(int(part.kept.sum()) for part in parts),
+            self.n_events,
+        )
