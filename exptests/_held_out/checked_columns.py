@@ -20,9 +20,9 @@ _NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
 
 
 def score_and_square(values: Array) -> Array:
-    """Return the values' normal scores and their squares, shape (n_units, 2)."""
+    """Return the values' normal scores and their centred squares, shape (n_units, 2)."""
     scores = normal_scores(values, np.full(values.size, 1 / values.size))
-    return np.column_stack([scores, scores**2])
+    return np.column_stack([scores, scores**2 - np.mean(scores**2)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,21 +15,21 @@ from exptests._held_out.tallies import changes_with_time, tally
 from exptests._plots.calibration_plot import Tally
 from exptests._types import Array
 
-_N_GROUPS = 3
+_N_GROUPS, _NEXT_TO_NONE = 3, 0.05
 _TUNE = "compare settings with scoring=calibration_score"
 _FREE_IN_TIME = "Use a model that lets effects change with time, such as a forest, or stratify."
 
 
-def against_prediction(observed: float, expected: float) -> str:
-    """Say how the failures compare with the predicted number, as in "30% more failures"."""
-    if not (observed and expected >= 0.05):
-        failures = "failure" if observed == 1 else "failures"
-        return f"{observed:,.0f} {failures} against {expected:,.1f} predicted"
-    if (ratio := observed / expected) >= 2:
-        return f"{ratio:,.1f} times as many failures as predicted"
-    if (percent := abs(100 * (ratio - 1))) < 0.5:
-        return "as many failures as predicted"
-    return f"{percent:.0f}% {'more' if ratio > 1 else 'fewer'} failures than predicted"
+def _compared(observed: float, expected: float, word: str = "predicted") -> tuple[str, str]:
+    """Compare two numbers of failures in full, and in short for the second part of a sentence."""
+    if not (observed and expected >= _NEXT_TO_NONE):
+        text = f"{observed:,.0f} failure{'s' * bool(observed != 1)} against {expected:,.1f} {word}"
+        return text, text
+    ratio = observed / expected
+    amount, link = f"{abs(ratio - 1):.0%} {'more' if ratio > 1 else 'fewer'}", "than"
+    if ratio >= 2 or amount.startswith("0%"):
+        amount, link = f"{ratio:,.1f} times " * bool(ratio >= 2) + "as many", "as"
+    return f"{amount} failures {link} {word}", amount
 
 
 def _extremes(observed: Array, expected: Array) -> list[int]:
@@ -42,23 +42,23 @@ def _extremes(observed: Array, expected: Array) -> list[int]:
 def _contrast(counts: Tally) -> str:
     """Quote two groups of units, two periods, or one group's two periods."""
     observed, expected = counts.observed, counts.expected
+    opening = "Among units of like predicted risk, there" if counts.at_like_risk else "There"
     if len(counts.periods) == 1:
         cells = [(i, 0) for i in _extremes(observed[:, 0], expected[:, 0])]
-        places = [f"{counts.groups[i]}" for i, _ in cells]
-        places[0], link = f"Where {counts.variable} is {places[0]}", "where it is"
+        subjects = zip((counts.variable, "it"), cells, strict=False)
+        places = [f"where {subject} is {counts.groups[i]}" for subject, (i, _) in subjects]
     else:
         by_period = observed.sum(axis=0) / expected.sum(axis=0).clip(1e-300)
-        swings = np.ptp(np.sqrt(observed) - np.sqrt(by_period * expected), axis=1)
-        group = int(swings.argmax())
+        group = int(np.ptp(np.sqrt(observed) - np.sqrt(by_period * expected), axis=1).argmax())
         cells = [(group, j) for j in _extremes(observed[group], expected[group])]
-        places, link = [counts.periods[j] for _, j in cells], "at ages"
-        where = (
-            f"Where {counts.variable} is {counts.groups[group]}, at" if counts.variable else "At"
-        )
-        places[0] = f"{where} ages {places[0]}"
-    first, *second = (against_prediction(observed[cell], expected[cell]) for cell in cells)
-    rest = "".join(f"; {link} {places[1]}, {words}" for words in second)
-    return f"{places[0]}, there are {first}{rest}."
+        places = [f"at ages {counts.periods[j]}" for _, j in cells]
+        places[0] += f" where {counts.variable} is {counts.groups[group]}" * bool(counts.variable)
+    word = "expected" if counts.at_like_risk else "predicted"
+    parts = (
+        f"{_compared(observed[cell], expected[cell], word)[i]} {places[i]}"
+        for i, cell in enumerate(cells)
+    )
+    return f"{opening} are {', and '.join(parts)}."
 
 
 def _spread(check: ScoredCheck) -> tuple[str, str]:
@@ -99,24 +99,24 @@ def _covariate(check: ScoredCheck) -> tuple[str, str]:
     claim = f"The model misses an effect of {check.term}"
     if changes_with_time(check):
         return f"{claim}, which changes with time", _FREE_IN_TIME
-    remedy = "If it is known when a prediction is needed, add it to the model"
-    if not check.column.levels and np.abs(check.components[0]).argmax() == 1:
-        return f"{claim}, which is curved", f"{remedy}, as a spline."
-    return claim, f"{remedy}; if it is there, give it more freedom."
+    is_curved = not check.column.levels and np.abs(check.components[0]).argmax() == 1
+    how = ", as a spline" * bool(is_curved)
+    remedy = f"If it is known beforehand, add it to the model or give it more freedom{how}."
+    return claim + ", which is curved" * bool(is_curved), remedy
 
 
 def fault_in_words(exposures: Exposures, check: ScoredCheck) -> str:
     if check.kind == OVERALL:
         seen, factor = exposures.failed.sum(), exposures.factor
         return (
-            f"There are {against_prediction(seen, seen / factor)}: {seen:,} against "
+            f"There are {_compared(seen, seen / factor)[0]}: {seen:,} against "
             f"{seen / factor:,.1f}. Refit on units like these, or correct the level by raising "
             f"each predicted survival to the power {factor:.3g}."
         )
     words = {SPREAD: _spread, TIME: _time, RISK_BY_TIME: _risk_by_time, COVARIATE: _covariate}
     claim, remedy = words[check.kind](check)
     contrast = _contrast(tally(exposures, check, _N_GROUPS))
-    return f"{claim}. {contrast}{check.departure.in_words()} {remedy}"
+    return f"{claim}. {contrast} {remedy}"
 
 
 def no_evidence_of(check: ScoredCheck, pvalue: float) -> str:

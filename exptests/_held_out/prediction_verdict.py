@@ -43,6 +43,8 @@ from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
 _SHARES = {OVERALL: 0.25, SPREAD: 0.2, TIME: 0.2, RISK_BY_TIME: 0.07, COVARIATE: 0.3}
+# Once noisy risks are shrunk, every covariate that matters seems to be missed as well.
+_COVARIATE_DISCOUNT = 0.5
 _USUAL_LEVEL, _FEW_EVENTS = 0.05, 50
 _NEW_ROWS = (
     "The rows must be new to the model: used neither to fit it nor to tune it, and independent of "
@@ -90,6 +92,12 @@ def _shares(checks: list[ScoredCheck]) -> Array:
     return np.asarray(shares / shares.sum())
 
 
+def _precedence(checks: list[ScoredCheck]) -> Array:
+    """Rank checks of equal p-values. The largest fault is the likeliest cause of the others."""
+    discounts = [_COVARIATE_DISCOUNT if check.kind == COVARIATE else 1.0 for check in checks]
+    return -np.array([check.departure.size for check in checks]) * discounts
+
+
 def _untried(aliased: list[Check]) -> tuple[str, ...]:
     names = {
         kind: [one.name if kind == COVARIATE else kind for one in aliased if one.kind == kind]
@@ -131,7 +139,7 @@ def check_predictions(
     rows = [(check.kind, check.term, check.statistic, check.departure.size) for check in checks]
     error, columns = scores.typical_error(), outcome.details["table"]
     with PANDAS_LOCK:
-        order, table = checks_table(rows, columns, -np.array([size for *_, size in rows]))
+        order, table = checks_table(rows, columns, _precedence(checks))
         estimates = calibration_estimates(exposures, error, record.unit)
     checks, adjusted = [checks[i] for i in order], columns["adjusted_pvalue"][order]
     faults = tuple(fault_in_words(exposures, check) for check in checks)

@@ -13,10 +13,16 @@ from exptests._numerics.rows import by_cluster
 from exptests._plots.calibration_plot import Tally
 from exptests._types import Array
 
+_FAILURES_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS = 15, 3, 10
+
 
 class _Groups(NamedTuple):
     codes: Array
     labels: list[str]
+
+
+def n_risk_groups(n_failures: int) -> int:
+    return int(np.clip(n_failures // _FAILURES_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS))
 
 
 def in_groups(values: Array, weights: Array, n_groups: int) -> Array:
@@ -76,8 +82,11 @@ def tally(exposures: Exposures, check: ScoredCheck, n_groups: int) -> Tally:
         variable = f"the predicted risk by the age of {exposures.middle_age:.4g}"
     periods = _periods(exposures, n_groups if check.kind == TIME else 1 + changes_with_time(check))
     merge = np.eye(len(periods.labels))[periods.codes]
-    observed, expected = (
-        by_cluster(units.codes, product(table, merge))
-        for table in (exposures.observed, exposures.expected)
-    )
-    return Tally(variable, units.labels, periods.labels, observed, expected)
+    observed, expected = (product(one, merge) for one in (exposures.observed, exposures.expected))
+    if at_like_risk := check.column is not None:
+        # The check is given the level, the spread and the time, so their faults are taken out.
+        alike = in_groups(exposures.predicted, weights, n_risk_groups(exposures.failed.sum()))
+        seen, due = by_cluster(alike, observed), by_cluster(alike, expected)
+        expected *= np.divide(seen, due, out=np.ones(due.shape), where=due > 0)[alike]
+    tables = (by_cluster(units.codes, table) for table in (observed, expected))
+    return Tally(variable, units.labels, periods.labels, at_like_risk, *tables)

@@ -29,11 +29,15 @@ class RiskGroups(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Failures by ``groups`` of a ``variable`` and by period, shape (n_groups, n_periods)."""
+    """Failures by ``groups`` of a ``variable`` and by period, shape (n_groups, n_periods).
+
+    Those expected ``at_like_risk`` are rescaled to the number seen at each level of predicted risk.
+    """
 
     variable: str
     groups: list[str]
     periods: list[str]
+    at_like_risk: bool
     observed: Array
     expected: Array
 
@@ -81,7 +85,8 @@ def _draw_tally(ax: "Axes", title: str, tally: Tally, level: float, time_label: 
     else:
         shown, rotation = [label[:_LONGEST_LABEL] for label in labels], 90
     ax.set_xticks(places, shown, rotation=rotation, fontsize=8, parse_math=False)
-    style.finish(ax, title, xlabel, "Observed / predicted failures")
+    against = "expected, at like risk" if tally.at_like_risk else "predicted failures"
+    style.finish(ax, title, xlabel, f"Observed / {against}")
 
 
 def plot_calibration(
