@@ -44,7 +44,9 @@ FAULTS = {
     "Effects 0.7 as large": {"truth": lambda X: 0.7 * log_risk(X)},
     "A shape of 1.25": {"shape": 1.25},
     "A further 0.35 c": {"truth": lambda X: log_risk(X) + 0.35 * X["c"].to_numpy()},
-    "A further 0.25 (a² - 1)": {"truth": lambda X: log_risk(X) + 0.25 * (X["a"] ** 2 - 1).to_numpy()},
+    "A further 0.25 (a² - 1)": {
+        "truth": lambda X: log_risk(X) + 0.25 * (X["a"] ** 2 - 1).to_numpy()
+    },
 }
 
 
@@ -155,7 +157,9 @@ SIZES = {
     "1,000 events, months rounded down": Design(1430, step=MONTH, rounding="down"),
     "1,000 events, months, late entry": Design(1300, step=MONTH, latest_entry=1.5),
     "1,000 events, months, ended mid-month": Design(2500, step=MONTH, end=0.8),
-    "500 events, 3 inspections": Design(650, 0.0, step=0.5, end=1.5, options={"censored_times": "exact"}),
+    "500 events, 3 inspections": Design(
+        650, 0.0, step=0.5, end=1.5, options={"censored_times": "exact"}
+    ),
     "50 events, 6 steps": Design(80, knots=_COARSE),
     "1,000 events, 6 steps": Design(1600, knots=_COARSE),
     "1,000 events, 6 steps, late entry": Design(1600, knots=_COARSE, latest_entry=1.5),

@@ -32,7 +32,7 @@ from exptests._held_out.prediction_verdict import (
 )
 from exptests._held_out.risk_groups import risk_groups
 from exptests._held_out.survival_curves import SurvivalCurves
-from exptests._held_out.tallies import tally
+from exptests._held_out.tallies import Tallies
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
 from exptests._messages import emit, explained_by
@@ -181,9 +181,9 @@ class PredictionCheck(Reporting):
         shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
         with np.errstate(all="ignore"):
             risks = risk_groups(_curves(model, rows), exposures, age, level)
+            tallies = Tallies(exposures, _N_GROUPS)
             findings = {
-                _heading(check, pvalue): tally(exposures, check, _N_GROUPS)
-                for check, pvalue in shown[:_N_PANELS]
+                _heading(check, pvalue): tallies.of(check) for check, pvalue in shown[:_N_PANELS]
             }
         title = f"{result.model}: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
         return plot_calibration(title, risks, findings, level, time_label(rows.record))

@@ -25,6 +25,10 @@ def score_and_square(values: Array) -> Array:
     return np.column_stack([scores, scores**2 - np.mean(scores**2)])
 
 
+def in_four_digits(value: float) -> str:
+    return f"{value:,.0f}" if 1e4 <= abs(value) + 0.5 < 1e9 else f"{value:.4g}"
+
+
 @dataclass(frozen=True, eq=False)
 class CheckedColumn:
     """Numbers, of which missing ones are NaN; or with ``levels``, the number of each unit's level.
@@ -50,9 +54,7 @@ class CheckedColumn:
         return f
 
     def shown(self, value: float) -> str:
-        if self.is_date:
-            return str(np.datetime64(int(np.floor(value)), "D"))
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+        return str(np.datetime64(int(value // 1), "D")) if self.is_date else in_four_digits(value)
 
 
 def _as_numbers(values: pd.Series) -> Array | None:

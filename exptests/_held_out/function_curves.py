@@ -14,7 +14,7 @@ from exptests._held_out.survival_curves import (
 )
 from exptests._types import Array
 
-_N_PROBES = 2000
+_N_PROBES, _N_PILOTS = 2000, 64
 # Enough to narrow any gap between probes down to two neighbouring floats.
 _MOST_HALVINGS = 70
 # The same sum in another order can differ by so much.
@@ -27,12 +27,9 @@ def _falls(survival: Callable[[Array], Array], *ages: Array) -> Array:
     return np.asarray(-np.diff(survival(asked).mean(axis=0)[place.reshape(len(ages), -1)], axis=0))
 
 
-def _steps(survival: Callable[[Array], Array], probes: Array) -> tuple[Array, Array] | None:
-    """Find the floats on both sides of each step, by bisection; None if the curves are smooth."""
-    falling = _falls(survival, probes[:-1], probes[1:])[0] > _NOISE
-    low, high = probes[:-1][falling], probes[1:][falling]
-    if not low.size:
-        return None
+def _bisect(
+    survival: Callable[[Array], Array], low: Array, high: Array
+) -> tuple[Array, Array] | None:
     for halving in range(_MOST_HALVINGS):
         middle = (low + high) / 2
         first, second = _falls(survival, low, middle, high)
@@ -43,6 +40,19 @@ def _steps(survival: Callable[[Array], Array], probes: Array) -> tuple[Array, Ar
         if (np.nextafter(low, np.inf) >= high).all():
             break
     return low, high
+
+
+def _steps(survival: Callable[[Array], Array], probes: Array) -> tuple[Array, Array] | None:
+    """Find the floats on both sides of each step; None if the curves are smooth."""
+    falling = _falls(survival, probes[:-1], probes[1:])[0] > _NOISE
+    low, high = probes[:-1][falling], probes[1:][falling]
+    # A few gaps are enough to show a smooth curve.
+    some = slice(None, None, 1 + low.size // _N_PILOTS)
+    return (
+        _bisect(survival, low, high)
+        if low.size and _bisect(survival, low[some], high[some])
+        else None
+    )
 
 
 def _knots(survival: Callable[[Array], Array], times: Array) -> Array | None:

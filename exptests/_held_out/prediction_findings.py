@@ -11,11 +11,11 @@ from exptests._held_out.prediction_scores import (
     TIME,
     ScoredCheck,
 )
-from exptests._held_out.tallies import changes_with_time, tally
+from exptests._held_out.tallies import Tallies, changes_with_time
 from exptests._plots.calibration_plot import Tally
 from exptests._types import Array
 
-_N_GROUPS, _NEXT_TO_NONE = 3, 0.05
+_NEXT_TO_NONE = 0.05
 _TUNE = "compare settings with scoring=calibration_score"
 _FREE_IN_TIME = "Use a model that lets effects change with time, such as a forest, or stratify."
 
@@ -105,7 +105,7 @@ def _covariate(check: ScoredCheck) -> tuple[str, str]:
     return claim + ", which is curved" * bool(is_curved), remedy
 
 
-def fault_in_words(exposures: Exposures, check: ScoredCheck) -> str:
+def fault_in_words(check: ScoredCheck, exposures: Exposures, tallies: Tallies) -> str:
     if check.kind == OVERALL:
         seen, factor = exposures.failed.sum(), exposures.factor
         return (
@@ -115,7 +115,7 @@ def fault_in_words(exposures: Exposures, check: ScoredCheck) -> str:
         )
     words = {SPREAD: _spread, TIME: _time, RISK_BY_TIME: _risk_by_time, COVARIATE: _covariate}
     claim, remedy = words[check.kind](check)
-    contrast = _contrast(tally(exposures, check, _N_GROUPS))
+    contrast = _contrast(tallies.of(check))
     return f"{claim}. {contrast} {remedy}"
 
 

@@ -102,18 +102,20 @@ class PredictionScores:
         level = Block([_check(OVERALL, "all units")], ones, [LEVEL], 1, False)
         spread = Block([_check(SPREAD, _RISK)], risk[:, None], [LEVEL], 1, False)
         by_time = Block([_check(RISK_BY_TIME, _RISK)], risk[:, None, :1], TRENDS[:1], 1, False)
-        finest = [by_time, *_covariate_blocks(columns)]
+        covariates = list(_covariate_blocks(columns))
 
         sample = Sample(ages.times, ages.failed, ages.entry)
         order = canonical_order(sample, *(column.values for column in columns), risk[:, 0])
-        functions = [block.f for block in (spread, *finest) if block.f is not None]
+        functions = [block.f for block in (spread, *covariates) if block.f is not None]
         points = failure_points(exposures, order, functions)
         self._fits = fits = PredictedMartingales(exposures, exposures.factor, points)
         self._given_level = Scorer(fits, [LEVEL])
         stages = [
             (Scorer(PredictedMartingales(exposures, 1.0, points), []), [level]),
             (self._given_level, [spread, self._time]),
-            (Scorer(fits.given(risk)), finest),
+            (Scorer(fits.given(risk)), [by_time]),
+            # The risk's square would take up a curve that belongs to the strongest covariate.
+            (Scorer(fits.given(risk[:, :1])), covariates),
         ]
         self.scored: list[ScoredBlocks] = []
         self.aliased: list[Check] = []

@@ -32,17 +32,18 @@ from exptests._held_out.prediction_scores import (
     TypicalError,
 )
 from exptests._held_out.survival_curves import SurvivalCurves
+from exptests._held_out.tallies import Tallies
 from exptests._held_out.training_rows import training_warnings
 from exptests._messages import Messages, as_notes, emit, listed
 from exptests._recording.reading import grid_in_words
 from exptests._results.base_result import outcome_fields
-from exptests._results.model_result import ModelCheckResult, Subject, checks_table
+from exptests._results.model_result import MOST_OTHERS, ModelCheckResult, Subject, checks_table
 from exptests._scores.departures import in_percent
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
-_SHARES = {OVERALL: 0.25, SPREAD: 0.2, TIME: 0.2, RISK_BY_TIME: 0.07, COVARIATE: 0.3}
+_SHARES = {OVERALL: 0.24, SPREAD: 0.33, TIME: 0.13, RISK_BY_TIME: 0.05, COVARIATE: 0.25}
 # Once noisy risks are shrunk, every covariate that matters seems to be missed as well.
 _COVARIATE_DISCOUNT = 0.5
 _USUAL_LEVEL, _FEW_EVENTS = 0.05, 50
@@ -95,7 +96,7 @@ def _shares(checks: list[ScoredCheck]) -> Array:
 def _precedence(checks: list[ScoredCheck]) -> Array:
     """Rank checks of equal p-values. The largest fault is the likeliest cause of the others."""
     discounts = [_COVARIATE_DISCOUNT if check.kind == COVARIATE else 1.0 for check in checks]
-    return -np.array([check.departure.size for check in checks]) * discounts
+    return np.asarray(-np.multiply([check.departure.size for check in checks], discounts))
 
 
 def _untried(aliased: list[Check]) -> tuple[str, ...]:
@@ -142,7 +143,12 @@ def check_predictions(
         order, table = checks_table(rows, columns, _precedence(checks))
         estimates = calibration_estimates(exposures, error, record.unit)
     checks, adjusted = [checks[i] for i in order], columns["adjusted_pvalue"][order]
-    faults = tuple(fault_in_words(exposures, check) for check in checks)
+    # A summary quotes the first few rows, at whatever level it is asked for.
+    n_worded, thirds = max(np.sum(adjusted <= _USUAL_LEVEL), 1 + MOST_OTHERS), Tallies(exposures, 3)
+    faults = tuple(
+        fault_in_words(check, exposures, thirds) if i < n_worded else ""
+        for i, check in enumerate(checks)
+    )
     grid = exposures.ages.cells.grid
     result = ModelCheckResult(
         **outcome_fields(outcome, *([] if grid is None else [grid_in_words(record, grid)])),

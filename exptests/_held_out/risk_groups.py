@@ -8,10 +8,11 @@ from exptests._data.total_time import at_risk
 from exptests._held_out.exposures import Exposures
 from exptests._held_out.observed_ages import ObservedAges
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SurvivalCurves
-from exptests._held_out.tallies import in_groups, n_risk_groups
+from exptests._held_out.tallies import in_groups
 from exptests._plots.calibration_plot import RiskGroups
 from exptests._types import Array
 
+_FAILURES_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS = 15, 3, 10
 # Risks start at the age by which this share has entered, and by default cover that of failures.
 _ENTERED, _COVERED = 0.25, 0.75
 _SAME_HORIZON = 0.02
@@ -82,7 +83,8 @@ def risk_groups(
             "this check's fit again."
         )
     risks, n_failures = -np.expm1(before - after), np.sum(ages.failed & (ages.times <= end))
-    codes = in_groups(risks.astype(np.float32), np.ones(risks.size), n_risk_groups(n_failures))
+    n_groups = int(np.clip(n_failures // _FAILURES_PER_GROUP, _FEWEST_GROUPS, _MOST_GROUPS))
+    codes = in_groups(risks.astype(np.float32), np.ones(risks.size), n_groups)
     groups = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
     observed = [_kaplan_meier(ages, units, start, end, (1 - level) / 2) for units in groups]
     predicted = np.array([risks[units].mean() for units in groups])

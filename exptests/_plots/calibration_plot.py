@@ -31,7 +31,7 @@ class RiskGroups(NamedTuple):
 class Tally(NamedTuple):
     """Failures by ``groups`` of a ``variable`` and by period, shape (n_groups, n_periods).
 
-    Those expected ``at_like_risk`` are rescaled to the number seen at each level of predicted risk.
+    Those expected ``at_like_risk`` allow for any fault in the level, the time and the spread.
     """
 
     variable: str
@@ -51,7 +51,7 @@ def _draw_risks(ax: "Axes", risks: RiskGroups, interval: str) -> None:
     ax.plot(risks.predicted, risks.observed, "o", color=style.DATA, label="Data", clip_on=False)
     ax.set(xlim=(0, top), ylim=(0, top))
     start, horizon = map(style.plain_number, (float(f"{age:.4g}") for age in risks[:2]))
-    span = f"from the age of {start} to" if risks.start else "by the age of"
+    span = f"from age {start} to" if risks.start else "by age"
     style.finish(ax, f"Risk {span} {horizon}", "Predicted risk", "Observed risk (Kaplan-Meier)")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))

@@ -16,7 +16,7 @@ from exptests._results.extra_result import ExtraResult
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
-_MOST_ROWS, _MOST_OTHERS = 15, 3
+_MOST_ROWS, MOST_OTHERS = 15, 3
 # A departure is called small only in a sample that rules out a large one.
 _SMALL, _SURELY_UNDER = 0.05, 0.1
 
@@ -156,12 +156,12 @@ class ModelCheckResult(Verdict):
                 "faults, and the model may serve all the same."
             )
         if others := self._faults[1:n_found]:
-            rest = len(others) - _MOST_OTHERS
+            rest = len(others) - MOST_OTHERS
             paragraphs.append(
                 "Fix that first and check again, since one fault can show in other checks. These "
                 f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
             )
-            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:_MOST_OTHERS]]
+            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:MOST_OTHERS]]
         return paragraphs
 
     def _report(self, alpha: float) -> report.Report:

@@ -12,7 +12,11 @@ from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 def _size(rng, name, replications):
     results = [(d.SIZES | d.LIMITS)[name](rng) for _ in range(replications)]
     pvalues = np.array([result.pvalue for result in results])
-    return np.mean([r.n_events for r in results]), np.mean(pvalues <= 0.05), np.mean(pvalues <= 0.01)
+    return (
+        np.mean([r.n_events for r in results]),
+        np.mean(pvalues <= 0.05),
+        np.mean(pvalues <= 0.01),
+    )
 
 
 def _sizes(title, designs, replications):
