@@ -120,7 +120,7 @@ def _untidy(rng, X):
     }
 
 
-def _noise(rng, X):
+def noise(rng, X):
     return {f"x{i}": rng.normal(size=len(X)) for i in range(50)}
 
 
@@ -135,6 +135,7 @@ def _apart(X):
 # A month is a twelfth of the scale.
 MONTH = 1 / 12
 _COARSE = np.arange(1, 7) / 3
+_INSPECTED = {"censored": 0.0, "step": 0.5, "end": 1.5, "options": {"censored_times": "exact"}}
 SIZES = {
     "50 events, none censored": Design(50, 0.0),
     "50 events, 30% censored": Design(72),
@@ -149,7 +150,7 @@ SIZES = {
     "50 events, groups that do not overlap": Design(100, 0.5, predicted=_apart),
     "50 events, rare levels and missing values": Design(72, columns=_untidy),
     "500 events, rare levels and missing values": Design(5000, 0.9, columns=_untidy),
-    "50 events, 53 columns": Design(72, columns=_noise),
+    "50 events, 53 columns": Design(72, columns=noise),
     "50 events, months": Design(72, step=MONTH),
     "50 events, months, 90% censored": Design(500, 0.9, step=MONTH),
     "1,000 events, months": Design(1430, step=MONTH),
@@ -157,14 +158,49 @@ SIZES = {
     "1,000 events, months rounded down": Design(1430, step=MONTH, rounding="down"),
     "1,000 events, months, late entry": Design(1300, step=MONTH, latest_entry=1.5),
     "1,000 events, months, ended mid-month": Design(2500, step=MONTH, end=0.8),
-    "500 events, 3 inspections": Design(
-        650, 0.0, step=0.5, end=1.5, options={"censored_times": "exact"}
-    ),
+    "500 events, 3 inspections": Design(650, **_INSPECTED),
     "50 events, 6 steps": Design(80, knots=_COARSE),
     "1,000 events, 6 steps": Design(1600, knots=_COARSE),
     "1,000 events, 6 steps, late entry": Design(1600, knots=_COARSE, latest_entry=1.5),
     "1,000 events, 6 steps, months": Design(1600, knots=_COARSE, step=MONTH),
     "50 events, 6 steps, 90% censored": Design(500, 0.9, knots=_COARSE),
+}
+_OVERFITTED, _FURTHER_C = FAULTS["Effects 0.7 as large"], FAULTS["A further 0.35 c"]
+# Each has the check that should come first.
+HARD_FAULTS = {
+    "Effects 0.7 as large, months": (Design(step=MONTH, **_OVERFITTED), "spread"),
+    "Effects 0.7 as large, 6 steps": (Design(knots=_COARSE, **_OVERFITTED), "spread"),
+    "Effects 0.7 as large, late entry": (Design(latest_entry=1.5, **_OVERFITTED), "spread"),
+    "Effects 1.4 times as large": (Design(truth=lambda X: 1.4 * log_risk(X)), "spread"),
+    "Effects 4 times as strong, and 0.9 as large": (
+        Design(predicted=_strong, truth=lambda X: 0.9 * _strong(X)),
+        "spread",
+    ),
+    "Groups that do not overlap, a further 0.35 c": (
+        Design(predicted=_apart, truth=lambda X: _apart(X) + 0.35 * X["c"].to_numpy()),
+        "c",
+    ),
+    "A further 0.35 c, 3 inspections": (Design(**_INSPECTED, **_FURTHER_C), "c"),
+    "A further 0.35 c, among 53 columns": (Design(columns=noise, **_FURTHER_C), "c"),
+    "A further 1.5 c": (Design(truth=lambda X: log_risk(X) + 1.5 * X["c"].to_numpy()), "c"),
+    "A further 0.25 (a² - 1)": (Design(**FAULTS["A further 0.25 (a² - 1)"]), "a"),
+    "5 times the hazard in a level of 3%": (
+        Design(
+            columns=_untidy, truth=lambda X: log_risk(X) + np.log(5) * (X.plan == "D").to_numpy()
+        ),
+        "plan",
+    ),
+    "2.5 times the hazard where fee is missing": (
+        Design(
+            columns=_untidy, truth=lambda X: log_risk(X) + np.log(2.5) * X.fee.isna().to_numpy()
+        ),
+        "fee",
+    ),
+    "A shape of 1.25, months": (Design(step=MONTH, shape=1.25), "time"),
+    "Hazards twice as high, 25 events": (
+        Design(150, 0.9, truth=lambda X: log_risk(X) + np.log(2)),
+        "level",
+    ),
 }
 # Where the check is only approximate.
 LIMITS = {

@@ -16,9 +16,11 @@ from exptests._types import Array
 
 _N_PROBES, _N_PILOTS = 2000, 64
 # Enough to narrow any gap between probes down to two neighbouring floats.
-_MOST_HALVINGS = 70
+_MOST_HALVINGS, _N_NARROWINGS = 70, 6
 # The same sum in another order can differ by so much.
 _NOISE = 1e-13
+# The least fall over the last hundredth of a curve that was cut short.
+_ABRUPT = 1e-8
 
 
 def _falls(survival: Callable[[Array], Array], *ages: Array) -> Array:
@@ -71,17 +73,39 @@ def _knots(survival: Callable[[Array], Array], times: Array) -> Array | None:
     return np.union1d(0.0, knots)
 
 
+def _end(survival: Callable[[Array], Array], last: float) -> float:
+    """Return the age at which smooth curves stop short and stay flat, as `numpy.interp`'s do."""
+
+    def fall_before(age: float, share: float) -> float:
+        return float(_falls(survival, np.full(1, age * (1 - share)), np.full(1, age)).item())
+
+    if fall_before(last, 1e-6) > _NOISE:
+        return np.inf
+    low, high = 1e-12 * last, last
+    for _ in range(_N_NARROWINGS):
+        ages = np.geomspace(low, high, _N_PILOTS)
+        curve = survival(np.append(ages[:-1], last)).mean(axis=0)
+        if not (n_before := np.sum(curve > curve[-1] + _NOISE)) or curve[-1] <= _NOISE:
+            return np.inf
+        low, high = ages[n_before - 1], ages[n_before]
+    # Curves that level off of themselves, as a cure model's do, have not ended.
+    return float(high) if fall_before(high, 0.01) > _ABRUPT else np.inf
+
+
 def function_curves(
     name: str, survival: Callable[[Array, Array], Any], times: Array
 ) -> SurvivalCurves:
     """Describe a function from rows and ages to survival, for units with these recorded times."""
     units = sample_units(times.size)
-    with np.errstate(all="ignore"):
-        knots = _knots(lambda ages: checked_survival(survival(units, ages), units, ages), times)
+
+    def of_sample(ages: Array) -> Array:
+        return checked_survival(survival(units, ages), units, ages)
+
+    knots = _knots(of_sample, times)
     return SurvivalCurves(
         name=name,
         n_units=times.size,
         hazards=at_common_ages(survival, from_zero=knots is not None),
         knots=knots,
-        ends=np.inf if knots is None else knots[-1],
+        ends=_end(of_sample, times.max()) if knots is None else knots[-1],
     )

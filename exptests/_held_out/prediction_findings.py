@@ -27,6 +27,7 @@ def _compared(observed: float, expected: float, word: str = "predicted") -> tupl
         return text, text
     ratio = observed / expected
     amount, link = f"{abs(ratio - 1):.0%} {'more' if ratio > 1 else 'fewer'}", "than"
+    amount = amount.replace("100% fewer", "over 99% fewer")
     if ratio >= 2 or amount.startswith("0%"):
         amount, link = f"{ratio:,.1f} times " * bool(ratio >= 2) + "as many", "as"
     return f"{amount} failures {link} {word}", amount

@@ -46,7 +46,9 @@ def checked_survival(values: Any, rows: Array, ages: Array) -> Array:
         )
     if not (survival.min() >= -_ROUNDING_ERROR and survival.max() <= 1 + _ROUNDING_ERROR):
         unit, age = np.argwhere(~(np.abs(survival - 0.5) <= 0.5 + _ROUNDING_ERROR))[0]
-        remedy = "return probabilities, and exp(-H) for a cumulative hazard H"
+        remedy = (
+            "return exp(-H) for a cumulative hazard H; if it only strays, clip it in a function"
+        )
         if np.isnan(survival[unit, age]):
             remedy = (
                 "fill in that row's missing values; or if the curve ends, censor the data there"

@@ -17,6 +17,10 @@ from exptests._numerics.rows import dot
 from exptests._types import Array
 
 Shortfall = Callable[[FittedModel], float]
+FOR_NEW_ROWS = (
+    "To check any model's survival curves on rows that it has not seen, use "
+    "PredictionCheck(model).fit(X, y), or .fit(df, 'time', 'event')."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,7 @@ def unsupported(feature: str, remedy: str) -> ValueError:
 def mismatch(cause: str) -> ValueError:
     return ValueError(
         f"df is not the data that the model was fitted to ({cause}): pass the same rows and "
-        "values, in any order."
+        f"values, in any order. {FOR_NEW_ROWS}"
     )
 
 

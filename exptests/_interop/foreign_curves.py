@@ -13,6 +13,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
 from exptests._data.tables import as_pandas
+from exptests._design.frames import as_labels
+from exptests._design.matrix import unseen_level
 from exptests._held_out.function_curves import function_curves
 from exptests._held_out.survival_curves import (
     SurvivalCurves,
@@ -113,14 +115,14 @@ def _stratum_ends(model: Any, X: pd.DataFrame) -> Array:
     baselines, strata = model.baseline_cumulative_hazard_, model.strata
     ends = baselines.idxmax().set_axis(baselines.columns.to_flat_index()).to_dict()
     ends = {key if isinstance(key, tuple) else (key,): end for key, end in ends.items()}
-    keys = X[strata if isinstance(strata, list) else [strata]].itertuples(index=False, name=None)
-    return np.array([ends.get(key, 0.0) for key in keys], np.float64)
+    keys = list(X[as_labels(strata)].itertuples(index=False, name=None))
+    if unseen := [key for key in keys if key not in ends]:
+        raise unseen_level(f"The stratum of {as_labels(strata)}", list(unseen[0]))
+    return np.array([ends[key] for key in keys], np.float64)
 
 
 def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
     """Read lifelines' curves, which come as a table with a column for each unit."""
-    if type(model).__module__.startswith("lifelines") and not hasattr(model, "durations"):
-        raise not_fitted()
     with PANDAS_LOCK:
         X = as_pandas(X).reset_index(drop=True) if hasattr(X, "columns") else X
 
@@ -170,7 +172,8 @@ def _of_function(function: Callable[..., Any], X: Any, times: Array) -> Survival
 
 def foreign_curves(model: Any, X: Any, times: Array) -> SurvivalCurves:
     """Return the curves that a model gives the rows of ``X``, which have these recorded times."""
-    if isinstance(model, type):
+    of_lifelines = type(model).__module__.startswith("lifelines")
+    if isinstance(model, type) or (of_lifelines and not hasattr(model, "event_observed")):
         raise not_fitted()
     if hasattr(model, "predict_survival_function"):
         if "times" in inspect.signature(model.predict_survival_function).parameters:

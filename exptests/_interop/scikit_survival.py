@@ -19,6 +19,7 @@ from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import (
+    FOR_NEW_ROWS,
     FittedData,
     Penalised,
     baseline_at_end,
@@ -187,7 +188,9 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
     else:
         raise ValueError(f"y is not a structured array: {_NEEDS_Y}.")
     if not choices:
-        raise ValueError(f"df has no columns with the model's times and events: {_NEEDS_Y}.")
+        raise ValueError(
+            f"df has no columns with the model's times and events: {_NEEDS_Y}. {FOR_NEW_ROWS}"
+        )
     X, matrix, record = _first_that_agrees(model, choices, coef := coef.ravel())
     x = matrix.to_numpy()
     efron, selects = getattr(cox, "ties", "breslow") == "efron", hasattr(cox, "alphas_")

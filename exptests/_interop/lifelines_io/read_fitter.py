@@ -8,7 +8,7 @@ import pandas as pd
 from lifelines.utils import CensoringType
 
 from exptests._fitting.fit_model import COX
-from exptests._interop.fitted_data import FittedData, not_fitted, unsupported
+from exptests._interop.fitted_data import FOR_NEW_ROWS, FittedData, not_fitted, unsupported
 from exptests._interop.lifelines_io.fitters import CURES, GENERALISED_GAMMA, READABLE
 from exptests._interop.lifelines_io.read_cox import read_cox
 from exptests._interop.lifelines_io.read_parametric import read_aft, read_univariate
@@ -37,7 +37,7 @@ def _model_name(model: Any) -> str:
         f"model is a {type(model).__name__}, which is not supported: pass a Cox model of "
         "lifelines, scikit-survival or statsmodels, or a lifelines Weibull, exponential, "
         "log-normal, log-logistic, generalised gamma or mixture-cure fitter; or give the data "
-        "themselves to ModelCheck().fit."
+        f"themselves to ModelCheck().fit. {FOR_NEW_ROWS}"
     )
 
 
