@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import exptests as et
 
 SHAPE = 1.5
+_LOGNORMAL = stats.lognorm(0.8, scale=0.75)
 
 
 def log_risk(X):
@@ -52,7 +53,10 @@ FAULTS = {
 
 @dataclass
 class Design:
-    """`step` rounds the times and the entries; `knots` makes the model a step function."""
+    """`step` rounds the times and the entries; `knots` makes the model a step function.
+
+    A `lognormal` baseline is no power of age, so its steps cannot be interpolated exactly.
+    """
 
     n: int = 300
     censored: float = 0.3
@@ -65,12 +69,17 @@ class Design:
     step: float | None = None
     rounding: str = "up"
     knots: object = None
+    lognormal: bool = False
     columns: object = None
     options: dict = field(default_factory=dict)
 
     @property
     def model(self):
-        smooth = curves(self.predicted)
+        weibull = curves(self.predicted)
+
+        def smooth(X, t):
+            return weibull(X, (-_LOGNORMAL.logsf(t)) ** (1 / SHAPE) if self.lognormal else t)
+
         return smooth if self.knots is None else as_steps(smooth, self.knots)
 
     def draw(self, rng):
@@ -82,6 +91,10 @@ class Design:
         rate = censoring_rate(self.censored) * np.exp(self.censoring_effect * X["a"].to_numpy())
         with np.errstate(divide="ignore"):
             exits = np.minimum(entry + rng.exponential(size=n) / rate, self.end)
+        if self.step and self.options.get("censored_times", "rounded") != "rounded":
+            exits = self.step * np.ceil(exits / self.step)
+        if self.lognormal:
+            lives = _LOGNORMAL.isf(np.exp(-(lives**SHAPE)))
         df = X.assign(time=np.minimum(lives, exits), event=lives <= exits, entry=entry)
         if self.step:
             move = {"up": np.ceil, "down": np.floor, "nearest": np.rint}[self.rounding]
@@ -135,6 +148,7 @@ def _apart(X):
 # A month is a twelfth of the scale.
 MONTH = 1 / 12
 _COARSE = np.arange(1, 7) / 3
+_AS_RECORDED = {"resolution": None, "rounding": "nearest", "censored_times": "auto"}
 _INSPECTED = {"censored": 0.0, "step": 0.5, "end": 1.5, "options": {"censored_times": "exact"}}
 SIZES = {
     "50 events, none censored": Design(50, 0.0),
@@ -163,6 +177,14 @@ SIZES = {
     "1,000 events, 6 steps": Design(1600, knots=_COARSE),
     "1,000 events, 6 steps, late entry": Design(1600, knots=_COARSE, latest_entry=1.5),
     "1,000 events, 6 steps, months": Design(1600, knots=_COARSE, step=MONTH),
+    "500 events, 6 steps, 90% censored": Design(5000, 0.9, knots=_COARSE),
+    "500 events, 6 steps, censoring depends on a": Design(
+        1000, 0.5, censoring_effect=1.5, knots=_COARSE
+    ),
+    "500 events, 6 steps, log-normal": Design(800, knots=_COARSE, lognormal=True),
+    "500 events, monthly steps, no resolution": Design(
+        750, step=MONTH, knots=MONTH * np.arange(1, 25), options=_AS_RECORDED
+    ),
     "50 events, 6 steps, 90% censored": Design(500, 0.9, knots=_COARSE),
 }
 _OVERFITTED, _FURTHER_C = FAULTS["Effects 0.7 as large"], FAULTS["A further 0.35 c"]
@@ -207,9 +229,11 @@ LIMITS = {
     "10 events": Design(15),
     "20 events": Design(29),
     "20 events, 90% censored": Design(200, 0.9),
-    "500 events, 6 steps, 90% censored": Design(5000, 0.9, knots=_COARSE),
-    "10,000 events, 6 steps": Design(16_000, knots=_COARSE),
+    "50 events, 6 steps, log-normal, 90% censored": Design(550, 0.9, knots=_COARSE, lognormal=True),
+    "500 events, 6 steps, log-normal, 90% censored": Design(
+        5500, 0.9, knots=_COARSE, lognormal=True
+    ),
+    "5,000 events, 6 steps, log-normal": Design(8000, knots=_COARSE, lognormal=True),
     "500 events, months, 90% censored": Design(5000, 0.9, step=MONTH),
-    "10,000 events, months": Design(14_300, step=MONTH),
     "500 events, steps of half the scale": Design(715, step=0.5),
 }

@@ -5,16 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from exptests._data.record import CELL_START, Grid, Record
+from exptests._data.sample import Sample
 from exptests._data.ties import tie_warnings
+from exptests._data.total_time import exposure_until
 from exptests._data.validation import check_exposure
 from exptests._fitting.units import check_at_risk
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
 from exptests._messages import Messages, as_notes
 from exptests._recording.reading import entry_reading, stands_for_a_cell
+from exptests._scores.departures import in_percent
 from exptests._types import Array
 
 # The periods end at so many quantiles of the failures, and as many of all the times.
 _N_QUANTILES = 12
+# Past this turnover in a step, a failure's own age on the interpolated curve has the smaller bias.
+_HIGH_TURNOVER = 0.2
+# The error of interpolation, as measured on log-normal curves; and a bias in standard errors.
+_ERROR_PER_TURNOVER, _NOTICEABLE = 0.08, 0.5
 _AS_RECORDED = (
     "The curves step at the rounded times themselves, so they are taken to predict the times as "
     "recorded, and resolution is not used."
@@ -45,7 +52,7 @@ class Cells:
             edges = np.r_[BEFORE_BIRTH, np.unique(self.edge_by(self.knots).clip(0)), np.inf]
             place = np.searchsorted(edges, ages * (1 - SAME_AGE))
             return edges[place - 1], edges[place]
-        lower = self.edge_by(ages)
+        lower = self.edge_by(ages).copy()
         return lower, lower + (0.0 if self.grid is None else self.grid.width)
 
 
@@ -113,6 +120,29 @@ def _periods(times: Array, failed: Array, cells: Cells, last: float) -> Array:
     return np.unique(np.append(cells.around(np.concatenate(cuts))[1].clip(max=last), last))
 
 
+def _turnover(entry: Array, times: Array, failed: Array, lower: Array, upper: Array) -> Array:
+    """Return how many units enter or are censored in each failure's cell, per unit at risk."""
+    moves = np.sort(np.append(times[~failed], entry[entry > 0]))
+    lower, upper = lower[failed].clip(0), upper[failed]
+    first, stop = np.searchsorted(moves, [lower * (1 + SAME_AGE), upper * (1 - SAME_AGE)])
+    exposure = np.diff(
+        exposure_until(Sample(times, failed, entry), np.array([lower, upper])), axis=0
+    )[0]
+    return np.where(
+        (stop > first) & (exposure > 0), (stop - first) * (upper - lower) / exposure, 0.0
+    )
+
+
+def _coarse(turnover: Array) -> Messages:
+    if (error := _ERROR_PER_TURNOVER * turnover.mean()) * np.sqrt(turnover.size) < _NOTICEABLE:
+        return ()
+    return as_notes(
+        "Many units enter or leave within one step of the curves or of the rounding, so the p-value "
+        f"is approximate: that alone can give a typical error of about {in_percent(error)}. Give "
+        "the curves, and the times, on a finer grid if you can."
+    )
+
+
 def _past_the_end(record: Record, past: Array, ends: Array) -> Messages:
     if not past.any():
         return ()
@@ -151,6 +181,11 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     elif (last & ~failed).any():
         # No failure could be seen after the study had ended.
         upper = upper.clip(max=times.max())
+    turnover = _turnover(entry, times, failed, lower, upper)
+    # Where many are censored within a step, the failures that are seen are the earlier ones.
+    placed = np.flatnonzero(failed)[turnover > _HIGH_TURNOVER]
+    own_cells = Cells(grid, None).around(times[placed])
+    lower[placed], upper[placed] = np.clip(own_cells, lower[placed], upper[placed])
     lower, upper = np.where(failed | (last & closes), [lower, upper], times)
     return ObservedAges(
         cells=cells,
@@ -162,5 +197,5 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
         closing=last & closes,
         other_reading=other.T,
         periods=_periods(times, failed, cells, upper.max()),
-        messages=messages + _past_the_end(record, past, ends),
+        messages=messages + _past_the_end(record, past, ends) + _coarse(turnover),
     )

@@ -45,7 +45,7 @@ from exptests._work.seeds import Seed
 
 _SHARES = {OVERALL: 0.24, SPREAD: 0.33, TIME: 0.13, RISK_BY_TIME: 0.05, COVARIATE: 0.25}
 # Once noisy risks are shrunk, every covariate that matters seems to be missed as well.
-_COVARIATE_DISCOUNT = 0.5
+_SPREAD_FIRST = 2.0
 _USUAL_LEVEL, _FEW_EVENTS = 0.05, 50
 _NEW_ROWS = (
     "The rows must be new to the model: used neither to fit it nor to tune it, and independent of "
@@ -95,8 +95,8 @@ def _shares(checks: list[ScoredCheck]) -> Array:
 
 def _precedence(checks: list[ScoredCheck]) -> Array:
     """Rank checks of equal p-values. The largest fault is the likeliest cause of the others."""
-    discounts = [_COVARIATE_DISCOUNT if check.kind == COVARIATE else 1.0 for check in checks]
-    return np.asarray(-np.multiply([check.departure.size for check in checks], discounts))
+    weights = [_SPREAD_FIRST if check.kind == SPREAD else 1.0 for check in checks]
+    return np.asarray(-np.multiply([check.departure.size for check in checks], weights))
 
 
 def _untried(aliased: list[Check]) -> tuple[str, ...]:

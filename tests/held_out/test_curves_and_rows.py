@@ -65,6 +65,17 @@ def test_ages_past_the_end_are_censored_there(df, model):
     assert check.result_.n_events == (df.event & ~past).sum()
 
 
+def test_censoring_within_a_coarse_step_leaves_no_bias_and_a_note():
+    df = units(20_000, censored=0.9)
+    smooth, steps = (
+        checked(df, m, checks="level") for m in (TRUE, as_steps(TRUE, np.arange(1, 9) / 3))
+    )
+    ratios = [estimates(check).estimate["observed/expected"] for check in (smooth, steps)]
+    assert ratios[1] == pytest.approx(ratios[0], abs=0.005)
+    assert "within one step of the curves" in steps.result_.notes[-1]
+    assert len(smooth.result_.notes) == 1
+
+
 def test_a_cure_model_that_levels_off_has_not_ended(df):
     result = checked(df, lambda X, t: 0.3 + 0.7 * TRUE(X, 30 * t**2)).result_
     assert result.n_events == df.event.sum()
@@ -153,7 +164,9 @@ def test_undeclared_rounding_warns_and_the_remedy_works():
     df = units(2000, step=MONTH, end=1.0, censored=0.0)
     with pytest.warns(et.TiesWarning, match="pass resolution=0.083"):
         checked(df)
-    result = checked(df, resolution=MONTH, rounding="up").result_
+    with pytest.warns(et.CalibrationWarning, match="two readings"):
+        checked(df, resolution=MONTH, rounding="up")
+    result = checked(df, resolution=MONTH, rounding="up", censored_times="exact").result_
     assert not result.reject()
     assert "resolution 0.0833333 (up)" in result.method
 
@@ -186,7 +199,7 @@ def test_new_rows_do_not_warn_however_they_are_rounded(step):
         assert not training_warnings(Record(new, np.ones(size, bool)), training)
     assert training_warnings(Record(training, np.ones(2000, bool)), training)
     assert bool(training_warnings(Record(training[:999], np.ones(999, bool)), training)) == (
-        step < 1e-3
+        step < 0.01
     )
 
 

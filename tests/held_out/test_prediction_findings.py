@@ -81,7 +81,9 @@ def test_the_plot_shows_the_strongest_findings():
         "Risk by age 1",
         "Effect of c: adjusted p = 0.005",
     )
-    assert (np.diff(first.lines[-1].get_ydata()) > 0).all()
+    lowest, *_, highest = first.lines[-1].get_ydata()
+    # The outer fifths of c are at about ±1.4, and each has 140 failures.
+    assert np.log(highest / lowest) == pytest.approx(0.35 * 2.8, abs=4 * np.sqrt(2 / 140))
     narrow, wide = (check.plot(level=level).axes[0].collections[0] for level in (0.5, 0.99))
     assert (np.ptp(narrow.get_segments(), axis=1) < np.ptp(wide.get_segments(), axis=1))[:, 1].all()
     with pytest.raises(ValueError, match="horizon=99 is outside"):

@@ -26,7 +26,7 @@ def test_the_size(name):
 
 
 @pytest.mark.parametrize(
-    ("fault", "least"), zip(list(FAULTS)[1:], [0.91, 0.76, 0.63, 0.88, 0.83], strict=True)
+    ("fault", "least"), list(zip(list(FAULTS)[1:], [0.91, 0.76, 0.63, 0.88, 0.83], strict=True))
 )
 def test_the_power(fault, least):
     rng, design = np.random.default_rng(0), Design(**FAULTS[fault])

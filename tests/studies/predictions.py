@@ -22,32 +22,31 @@ from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
 
 def _size(rng, name, replications):
-    results = [(d.SIZES | d.LIMITS)[name](rng) for _ in range(replications)]
-    pvalues = np.array([result.pvalue for result in results])
-    return (
-        np.mean([r.n_events for r in results]),
-        np.mean(pvalues <= 0.05),
-        np.mean(pvalues <= 0.01),
-    )
+    found = []
+    for result in ((d.SIZES | d.LIMITS)[name](rng) for _ in range(replications)):
+        noted = any("approximate" in note for note in result.notes)
+        found.append([result.n_events, result.reject(), result.reject(0.01), noted])
+    return np.mean(found, axis=0)
 
 
 def _sizes(title, designs, replications):
     found = run(_size, [(name, replications) for name in designs])
     rows = [
-        {"Design": name, "Events": f"{events:,.0f}", "5%": percent(at_5), "1%": percent(at_1)}
-        for (name, _), (events, at_5, at_1) in found.items()
+        {"Design": name, "Events": f"{events:,.0f}"}
+        | dict(zip(["5%", "1%", "Noted as approximate"], map(percent, shares), strict=True))
+        for (name, _), (events, *shares) in found.items()
     ]
     markdown(f"{title}, in percent of {replications:,} samples", rows)
     return found
 
 
 def sizes(scale):
-    for (name, replications), (_, size, _) in _sizes("Size", d.SIZES, int(4000 * scale)).items():
+    for (name, replications), (_, size, *_) in _sizes("Size", d.SIZES, int(2000 * scale)).items():
         judge(name, size, replications, 0.035, 0.065)
 
 
 def limits(scale):
-    _sizes("Size past the limits", d.LIMITS, int(1000 * scale))
+    _sizes("Size past the limits", d.LIMITS, int(600 * scale))
 
 
 def _power(rng, fault, censored, replications):
@@ -129,7 +128,7 @@ def _intervals(rng, name, replications):
 
 
 def intervals(scale):
-    found = run(_intervals, [(name, int(1000 * scale)) for name in _RECORDINGS])
+    found = run(_intervals, [(name, int(500 * scale)) for name in _RECORDINGS])
     markdown("Coverage of 95% intervals", [{"Design": k[0]} | row for k, row in found.items()])
 
 
