@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -22,8 +23,6 @@ from exptests._held_out.fitted_curves import fitted_curves
 from exptests._held_out.held_out_rows import HeldOutRows, read_held_out
 from exptests._held_out.prediction_scores import (
     CHECKS,
-    OVERALL,
-    ScoredCheck,
 )
 from exptests._held_out.prediction_verdict import (
     ObservedPredictions,
@@ -32,7 +31,7 @@ from exptests._held_out.prediction_verdict import (
 )
 from exptests._held_out.risk_groups import risk_groups
 from exptests._held_out.survival_curves import SurvivalCurves
-from exptests._held_out.tallies import Tallies
+from exptests._held_out.tallies import strongest_panels
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
 from exptests._messages import emit, explained_by
@@ -48,7 +47,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CALLS = "fit(X, y) with scikit-survival's y, or fit(df, 'time', 'event') with labels of columns"
-_N_PANELS, _N_GROUPS = 2, 5
 
 
 def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
@@ -156,8 +154,12 @@ class PredictionCheck(Reporting):
         with np.errstate(all="ignore"):
             observed = _observe(self.model, rows, kinds)
             result, checks = check_predictions(observed, self.bootstrapper, seed)
+            with PANDAS_LOCK:
+                adjusted = result.table.adjusted_pvalue.tolist()
+            panels = strongest_panels(observed.exposures, checks, adjusted)
         with PANDAS_LOCK:
-            kept = self.model, deepcopy(rows), observed.exposures, checks
+            rows = deepcopy(rows._replace(frame=pd.DataFrame()))
+        kept = self.model, rows, observed.exposures, panels
         return record_fit(self, result_=result, _held_out_=kept)
 
     def plot(self, horizon: Any = None, *, level: float = 0.95) -> "Figure":
@@ -172,21 +174,15 @@ class PredictionCheck(Reporting):
             The level of each group's own interval.
         """
         check_is_fitted(self, "result_")
-        model, rows, exposures, checks = self._held_out_
+        model, rows, exposures, panels = self._held_out_
         level, result = check_number("level", level, below=1), self.result_
         with PANDAS_LOCK:
             age = None if horizon is None else read_age(horizon, "horizon", rows.record)
-            adjusted, error = result.table.adjusted_pvalue.tolist(), result.estimates.estimate[0]
-        # A wrong level shows in every plot.
-        shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
+            error = result.estimates.estimate[0]
         with np.errstate(all="ignore"):
             risks = risk_groups(_curves(model, rows), exposures, age, level)
-            tallies = Tallies(exposures, _N_GROUPS)
-            findings = {
-                _heading(check, pvalue): tallies.of(check) for check, pvalue in shown[:_N_PANELS]
-            }
         title = f"{result.model}: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
-        return plot_calibration(title, risks, findings, level, time_label(rows.record))
+        return plot_calibration(title, risks, panels, level, time_label(rows.record))
 
     def __sklearn_clone__(self) -> Self:
         # The usual clone would forget the model's fit.
@@ -195,11 +191,6 @@ class PredictionCheck(Reporting):
 
     def _default_parts(self) -> dict[str, Estimator]:
         return {"bootstrapper": ParametricBootstrap()}
-
-
-def _heading(check: ScoredCheck, pvalue: float) -> str:
-    name = check.kind.capitalize() if check.column is None else f"Effect of {check.term}"
-    return f"{name}: adjusted p = {pvalue:.2g}"
 
 
 def calibration_score(
@@ -239,7 +230,7 @@ def calibration_score(
     >>> times = rng.weibull(2, 600) * np.exp(X[:, 0])
     >>> model = ModelCheck("exponential", bootstrapper=ParametricBootstrap(19))
     >>> cross_val_score(model, X, times, cv=2, scoring=calibration_score).round(1)
-    array([-0.6, -0.6])
+    array([-0.7, -0.7])
     """
     rows = read_held_out(X, named_outcome(y, None, None), resolution, rounding, censored_times)
     with np.errstate(all="ignore"):

@@ -63,7 +63,7 @@ def _as_numbers(values: pd.Series) -> Array | None:
     if values.dtype.kind == "m":
         values = values / pd.Timedelta(days=1)
     if values.dtype.kind in "iuf" or pd.api.types.infer_dtype(values) in _NUMBERS:
-        return np.array(values.to_numpy(np.float64, na_value=np.nan))
+        return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
     return None
 
 

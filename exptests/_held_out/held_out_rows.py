@@ -70,5 +70,8 @@ def read_held_out(
     messages += as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
     record = record.with_messages(messages).rounded(resolution, rounding, censored_times)
     return HeldOutRows(
-        X, frame if named else X, frame, replace(record, messages=emit(record.messages))
+        X,
+        frame if named and not hasattr(X, "columns") else X,
+        frame,
+        replace(record, messages=emit(record.messages)),
     )

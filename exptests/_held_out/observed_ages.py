@@ -137,9 +137,9 @@ def _coarse(turnover: Array) -> Messages:
     if (error := _ERROR_PER_TURNOVER * turnover.mean()) * np.sqrt(turnover.size) < _NOTICEABLE:
         return ()
     return as_notes(
-        "Many units enter or leave within one step of the curves or of the rounding, so the p-value "
-        f"is approximate: that alone can give a typical error of about {in_percent(error)}. Give "
-        "the curves, and the times, on a finer grid if you can."
+        "Many units enter or leave within one step of the curves or of the rounding, so the "
+        "p-value is approximate: that alone can give a typical error of about "
+        f"{in_percent(error)}. Give the curves, and the times, on a finer grid if you can."
     )
 
 

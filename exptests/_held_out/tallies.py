@@ -14,12 +14,14 @@ from exptests._held_out.checked_columns import (
     score_and_square,
 )
 from exptests._held_out.exposures import Exposures
-from exptests._held_out.prediction_scores import RISK_BY_TIME, TIME, ScoredCheck
+from exptests._held_out.prediction_scores import OVERALL, RISK_BY_TIME, TIME, ScoredCheck
 from exptests._held_out.recalibration import recalibrated
 from exptests._numerics.products import product
 from exptests._numerics.rows import by_cluster
 from exptests._plots.calibration_plot import Tally
 from exptests._types import Array
+
+_N_PANELS = 2
 
 
 class _Groups(NamedTuple):
@@ -102,3 +104,15 @@ class Tallies:
             product(by_cluster(units.codes, one), merge) for one in (exposures.observed, expected)
         )
         return Tally(variable, units.labels, periods.labels, check.column is not None, *tables)
+
+
+def strongest_panels(
+    exposures: Exposures, checks: list[ScoredCheck], adjusted: list[float]
+) -> dict[str, Tally]:
+    """Return the first checks' tallies by their headings. A wrong level shows in any plot."""
+    shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
+    panels, fifths = {}, Tallies(exposures, 5)
+    for check, pvalue in shown[:_N_PANELS]:
+        name = check.kind.capitalize() if check.column is None else f"Effect of {check.term}"
+        panels[f"{name}: adjusted p = {pvalue:.2g}"] = fifths.of(check)
+    return panels

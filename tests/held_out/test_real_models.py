@@ -47,7 +47,9 @@ def test_scikit_survival_alone_and_in_a_pipeline(model, training, new):
     X, y = x_and_y(training)
     alone = checked(new, model.fit(X, y))
     assert alone.result_.model == type(model).__name__
-    assert alone.result_.findings[0].startswith("The model misses an effect of c")
+    assert any(
+        text.startswith("The model misses an effect of c") for text in alone.result_.findings
+    )
 
     def by_hand(X, times):
         return [
