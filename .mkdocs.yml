@@ -13,6 +13,7 @@ nav:
       - field-data.md
       - accelerated.md
       - model-check.md
+      - predictions.md
       - competing-causes.md
   - Reference:
       - data.md

@@ -168,7 +168,7 @@ class PredictionCheck(Reporting):
         Parameters
         ----------
         horizon : float or timedelta, optional
-            The age by which the risk is taken. By default, three quarters of the failures come
+            The time by which the risk is taken. By default, three quarters of the failures come
             before it. With late entry, the risk starts when a quarter of the units have entered.
         level : float, default 0.95
             The level of each group's own interval.
@@ -181,7 +181,9 @@ class PredictionCheck(Reporting):
             error = result.estimates.estimate[0]
         with np.errstate(all="ignore"):
             risks = risk_groups(_curves(model, rows), exposures, age, level)
-        title = f"{result.model}: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
+        title = (
+            f"The {result.model} model: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
+        )
         return plot_calibration(title, risks, panels, level, time_label(rows.record))
 
     def __sklearn_clone__(self) -> Self:

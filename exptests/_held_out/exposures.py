@@ -90,7 +90,7 @@ def _no_chance(outlived: Array, unforeseen: Array) -> Messages:
     texts = []
     if outlived.any():
         texts.append(
-            f"Some units ({where(outlived)}) lived to an age that the model gave them next to no "
+            f"Some units ({where(outlived)}) lived to a time that the model gave them next to no "
             "chance of reaching. Their part in the checks is capped, so that a few cannot decide "
             "the result. Look for errors in those rows, and if they are many, at the unit of time."
         )

@@ -146,7 +146,7 @@ def _coarse(turnover: Array) -> Messages:
 def _past_the_end(record: Record, past: Array, ends: Array) -> Messages:
     if not past.any():
         return ()
-    age = f"the age of {ends[past].min():g}" + " or later" * bool(np.ptp(ends[past]))
+    age = f"time {ends[past].min():g}" + " or later" * bool(np.ptp(ends[past]))
     return as_notes(
         f"{past.sum():,} of the {past.size:,} units were watched past the end of the model's "
         f"curves, at {age}, and count as censored there; {np.sum(past & record.events):,} of them "
@@ -167,7 +167,7 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     past = times > ends * (1 + SAME_AGE)
     if not (failed := record.events & ~past).any():
         raise ValueError(
-            f"times has no failure before the model's curves end, at the age of {ends.max():g}: "
+            f"times has no failure before the model's curves end, at time {ends.max():g}: "
             "give the times in the unit that the model was fitted in."
         )
     times, other = np.minimum(times, ends), np.minimum(other, ends)

@@ -52,7 +52,7 @@ def _contrast(counts: Tally) -> str:
         by_period = observed.sum(axis=0) / expected.sum(axis=0).clip(1e-300)
         group = int(np.ptp(np.sqrt(observed) - np.sqrt(by_period * expected), axis=1).argmax())
         cells = [(group, j) for j in _extremes(observed[group], expected[group])]
-        places = [f"at ages {counts.periods[j]}" for _, j in cells]
+        places = [f"at times {counts.periods[j]}" for _, j in cells]
         places[0] += f" where {counts.variable} is {counts.groups[group]}" * bool(counts.variable)
     word = "expected" if counts.at_like_risk else "predicted"
     parts = (
@@ -85,7 +85,7 @@ def _time(check: ScoredCheck) -> tuple[str, str]:
     claim = f"Failures come {'later' if trend > 0 else 'earlier'} than predicted"
     if abs(bend) > abs(trend):
         claim = (
-            f"Failures are {'less' if bend > 0 else 'more'} bunched at middle ages than predicted"
+            f"Failures are {'less' if bend > 0 else 'more'} bunched at middle times than predicted"
         )
     return claim, "Use a freer baseline, such as a Cox model's, or refit on units like these."
 

@@ -61,7 +61,7 @@ def _span(ages: ObservedAges, horizon: float | None) -> tuple[float, float, floa
         horizon = float(np.clip(float(f"{np.quantile(failures, _COVERED):.2g}"), first, last))
     elif not first <= horizon <= _cell_end(ages, last):
         raise ValueError(
-            f"horizon={horizon:g} is outside the ages at which these data can check the model: "
+            f"horizon={horizon:g} is outside the times at which these data can check the model: "
             f"give one from {first:g} to {last:g}."
         )
     # The data tell of the last exit by the horizon, and of no age between that and the horizon.

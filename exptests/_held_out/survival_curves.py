@@ -55,13 +55,13 @@ def checked_survival(values: Any, rows: Array, ages: Array) -> Array:
             )
         raise ValueError(
             f"model gives the row at position {rows[unit]} a survival of {survival[unit, age]:g} "
-            f"at the age of {ages[age]:g}, which is outside [0, 1]: {remedy}."
+            f"at time {ages[age]:g}, which is outside [0, 1]: {remedy}."
         )
     if (rises := np.diff(survival)).max(initial=0) > _ROUNDING_ERROR:
         unit, age = np.unravel_index(rises.argmax(), rises.shape)
         raise ValueError(
             f"model gives the row at position {rows[unit]} a survival curve that rises, from "
-            f"{survival[unit, age]:.6g} at the age of {ages[age]:g} to "
+            f"{survival[unit, age]:.6g} at time {ages[age]:g} to "
             f"{survival[unit, age + 1]:.6g} at {ages[age + 1]:g}. If it gives the chance of "
             "failure, return 1 minus that. If it only wavers, pass a function that returns "
             "numpy.minimum.accumulate(survival, axis=1)."

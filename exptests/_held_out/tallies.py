@@ -92,7 +92,7 @@ class Tallies:
             units, variable = _Groups(np.zeros(len(expected), np.intp), [""]), ""
         elif check.column is None:
             units = self._ranges(exposures.predicted, _as_risk)
-            variable = f"the predicted risk by age {in_four_digits(exposures.middle_age)}"
+            variable = f"the predicted risk by time {in_four_digits(exposures.middle_age)}"
         else:
             units, variable, expected = (
                 self._of_column(check.column),

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # A group with no failures, or with next to none predicted, must not set the axis.
 _WIDEST_RATIO = 30.0
-_LONGEST_LABEL, _UPRIGHT_LABELS = 24, 6
+_LONGEST_LABEL, _CHARACTERS_ACROSS = 24, 50
 
 
 class RiskGroups(NamedTuple):
@@ -51,7 +51,7 @@ def _draw_risks(ax: "Axes", risks: RiskGroups, interval: str) -> None:
     ax.plot(risks.predicted, risks.observed, "o", color=style.DATA, label="Data", clip_on=False)
     ax.set(xlim=(0, top), ylim=(0, top))
     start, horizon = map(style.plain_number, (float(f"{age:.4g}") for age in risks[:2]))
-    span = f"from age {start} to" if risks.start else "by age"
+    span = f"from time {start} to" if risks.start else "by time"
     style.finish(ax, f"Risk {span} {horizon}", "Predicted risk", "Observed risk (Kaplan-Meier)")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -63,7 +63,8 @@ def _draw_tally(ax: "Axes", title: str, tally: Tally, level: float, time_label: 
     xlabel = tally.variable.removeprefix("the ").replace("predicted risk", "Predicted risk")
     if not tally.variable:
         observed, expected, labels, xlabel = observed.T, expected.T, tally.periods, time_label
-    names = [f"Ages {period}" for period in tally.periods] if len(observed) > 1 else ["Data"]
+    early = f"Up to time {tally.periods[0].partition(' to ')[2]}"
+    names = [early, "Later"] if len(observed) > 1 else ["Data"]
     tail, places = (1 - level) / 2, np.arange(len(labels))
     ax.axhline(1, color=style.MODEL, linestyle="--", label="Model")
     for i, (seen, due, name) in enumerate(zip(observed, expected, names, strict=True)):
@@ -77,14 +78,10 @@ def _draw_tally(ax: "Axes", title: str, tally: Tally, level: float, time_label: 
         ax.plot(x, ratio, "os"[i], color=colour, label=name)
     ax.set(yscale="log", xlim=(-0.5, places.size - 0.5))
     style.log_ticks(ax.yaxis)
-    if (
-        places.size <= _UPRIGHT_LABELS
-        and max(map(len, " ".join(labels).split())) * places.size < 45
-    ):
-        shown, rotation = [label.replace(" to ", " to\n") for label in labels], 0
-    else:
-        shown, rotation = [label[:_LONGEST_LABEL] for label in labels], 90
-    ax.set_xticks(places, shown, rotation=rotation, fontsize=8, parse_math=False)
+    shown = [label.replace(" to ", "\nto\n")[:_LONGEST_LABEL] for label in labels]
+    width = max(map(len, "\n".join(shown).splitlines())) * places.size
+    rotation = 0 if width <= _CHARACTERS_ACROSS else 90
+    ax.set_xticks(places, shown, rotation=rotation, fontsize=7, parse_math=False)
     against = "expected, at like risk" if tally.at_like_risk else "predicted failures"
     style.finish(ax, title, xlabel, f"Observed / {against}")
 

@@ -82,7 +82,7 @@ def test_a_cure_model_that_levels_off_has_not_ended(df):
     assert result.reject()
 
 
-@pytest.mark.parametrize(("survival", "words"), [(1.0, "failed where"), (0.0, "lived to an age")])
+@pytest.mark.parametrize(("survival", "words"), [(1.0, "failed where"), (0.0, "lived to a time")])
 def test_one_impossible_unit_is_reported_and_does_not_decide(df, survival, words):
     row = df.time.where(df.event).idxmax()
     check = checked(df, lambda X, t: np.where((X.index == row)[:, None], survival, TRUE(X, t)))

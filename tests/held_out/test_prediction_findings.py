@@ -29,8 +29,8 @@ def _columns(rng, X):
         (_with(lambda X: 1.1), r"There are [23].\d times as many failures as predicted"),
         (FAULTS["Effects 0.7 as large"], "too spread out, as from overfitting.* more .* fewer"),
         (_with(lambda X: 0.5 * log_risk(X)), "too close together.* fewer .* more"),
-        ({"shape": 1.15}, "come earlier than predicted.* more .* at ages 0 to .* fewer"),
-        ({"shape": 2.0}, "come later than predicted.* fewer .* at ages 0 to"),
+        ({"shape": 1.15}, "come earlier than predicted.* more .* at times 0 to .* fewer"),
+        ({"shape": 2.0}, "come later than predicted.* fewer .* at times 0 to"),
         (_with(lambda X: 0.4 * np.log(X.fee.fillna(20) / 20)), "effect of fee\\..* fewer .* more"),
         (_with(lambda X: 1.0 * X.fee.isna() - 0.1), "effect of fee\\..*where it is missing"),
         (_with(lambda X: 0.3 * (X.c**2 - 1)), "effect of c, which is curved.*as a spline"),
@@ -78,7 +78,7 @@ def test_the_plot_shows_the_strongest_findings():
     check = checked(df)
     risks, first, _ = check.plot(1.0).axes
     assert (risks.get_title(), first.get_title()) == (
-        "Risk by age 1",
+        "Risk by time 1",
         "Effect of c: adjusted p = 0.005",
     )
     lowest, *_, highest = first.lines[-1].get_ydata()
@@ -93,7 +93,7 @@ def test_the_plot_shows_the_strongest_findings():
 def test_on_a_grid_the_horizon_is_the_end_of_a_cell():
     df = units(step=0.25, rounding="nearest", censored=0.0)
     ax = checked(df, resolution=0.25).plot(1.0).axes[0]
-    assert ax.get_title() == "Risk by age 1.125"
+    assert ax.get_title() == "Risk by time 1.125"
     risks = 1 - np.exp(-np.exp(log_risk(df)) * 1.125**SHAPE)
     # Ten groups of 30 units, with nothing censored.
     assert np.mean(ax.lines[-1].get_data(), axis=1) == pytest.approx(
