@@ -10,6 +10,7 @@ from sklearn.utils import _safe_indexing
 
 from exptests._checks import MAX_COVARIATES, check_choice
 from exptests._data.record import CELL_START, TIMESTAMPS, Record
+from exptests._data.validation import check_exposure
 from exptests._design.frames import read_lifetimes, read_table
 from exptests._design.inputs import events_label
 from exptests._design.suspects.guards import gives_events, question_outcome
@@ -53,6 +54,7 @@ def read_held_out(
                 "inspected at one even step, give each interval's end as the time, with "
                 "resolution= and rounding='up'."
             )
+        check_exposure(record)
         frame = whole.drop(columns=list(named.values()))
         messages = question_outcome(
             record,

@@ -8,7 +8,6 @@ from exptests._data.record import CELL_START, Grid, Record
 from exptests._data.sample import Sample
 from exptests._data.ties import tie_warnings
 from exptests._data.total_time import exposure_until
-from exptests._data.validation import check_exposure
 from exptests._fitting.units import check_at_risk
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
 from exptests._messages import Messages, as_notes
@@ -97,7 +96,6 @@ def _moments(record: Record, grid: Grid | None) -> tuple[Array, Array, Array]:
     """Return the entries and the exits, shape (2, n_units), in both readings; and rounded exits."""
     recorded = np.array([record.start, record.times])
     if grid is None:
-        check_exposure(record)
         return recorded, recorded[:0], np.zeros(record.n_rows, bool)
     leaves_in_cell = stands_for_a_cell(grid, record.times, grid.censored_times) & ~record.events
     enters_in_cell = stands_for_a_cell(grid, record.start, entry_reading(record, grid))
@@ -167,7 +165,7 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     past = times > ends * (1 + SAME_AGE)
     if not (failed := record.events & ~past).any():
         raise ValueError(
-            f"times has no failure before the model's curves end, at time {ends.max():g}: "
+            f"times has no failure before the model's curves end, at time {max(ends.max(), 0):g}: "
             "give the times in the unit that the model was fitted in."
         )
     times, other = np.minimum(times, ends), np.minimum(other, ends)

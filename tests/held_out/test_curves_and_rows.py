@@ -154,6 +154,8 @@ def test_bad_arguments_are_refused(df):
         checked(df, checks="form")
     with pytest.raises(ValueError, match="rounding='timestamps' is not a choice"):
         checked(df, resolution=1, rounding="timestamps")
+    with pytest.raises(ValueError, match="times are all zero"):
+        checked(df.assign(time=0.0), resolution=1, rounding="down")
     with pytest.raises(ValueError, match="times holds intervals"):
         et.PredictionCheck(TRUE).fit(df, pd.IntervalIndex.from_arrays(df.time, df.time + 1))
     with pytest.raises(TypeError, match=r"call fit\(X, y\)"):
