@@ -103,7 +103,7 @@ class PredictionCheck(Reporting):
 
     References
     ----------
-    Breslow (1975); van Houwelingen (2000); Crowson, Atkinson and Therneau (2016).
+    Crowson, Atkinson and Therneau (2016), for calibration in the large and the slope.
 
     Examples
     --------
