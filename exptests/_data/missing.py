@@ -98,7 +98,7 @@ def missing_values(
 
     ``labels`` has the columns that they name.
     """
-    own = {name: _blanks(v) for name, v in arguments.items() if name != "upper"}
+    own = {name: _blanks(v) for name, v in arguments.items() if name != "upper" and v is not None}
     others = {label: _blanks(values) for label, values in (covariates or {}).items()}
     own, others = ({k: blank for k, blank in d.items() if blank.any()} for d in (own, others))
     found, labels = [], labels or {}

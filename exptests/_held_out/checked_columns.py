@@ -15,7 +15,7 @@ from exptests._types import Array
 MISSING, OTHER = "missing", "any rarer level"
 _MOST_LEVELS = 20
 # Text with a level of its own in this share of the rows names the units.
-_NEARLY_ALL = 0.5
+_MOST_ROWS = 0.5
 _NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
 
 
@@ -73,7 +73,7 @@ def _factor(name: str, values: pd.Series) -> CheckedColumn | None:
         codes, levels = pd.factorize(values, sort=True)
     except TypeError:  # Cells that hold lists, say.
         return None
-    if levels.size > max(_MOST_LEVELS, _NEARLY_ALL * codes.size):
+    if levels.size > max(_MOST_LEVELS, _MOST_ROWS * codes.size):
         return None
     labels = np.array([*map(str, levels), MISSING], object)
     counts = np.bincount(codes := codes % labels.size)
@@ -115,7 +115,7 @@ def checked_columns(
         else:
             columns.append(column)
     reasons = {
-        "most rows have a value of their own, which is no number": unreadable,
+        "most rows have a text of their own; convert any that are numbers or dates": unreadable,
         "every row has the same value": constant,
         "the outcome is given away": leaks,
         f"only the first {MAX_COVARIATES} columns are": list(frame.columns[MAX_COVARIATES:]),

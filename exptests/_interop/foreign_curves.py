@@ -28,20 +28,20 @@ from exptests._warnings import PANDAS_LOCK
 
 # The values in one batch of whole curves. So few stay in the cache, and are the fastest too.
 _BATCH_VALUES = 2**19
+_AS_FITTED = "Give X with the columns that it was fitted to, and a model that keeps its curves"
 _A_FUNCTION = "a function (X, times) that returns each row's survival probabilities at those times"
 
 
 @contextmanager
-def _predicting() -> Iterator[None]:
-    """Say whose error it is, when the model fails on its first rows."""
+def _predicting(remedy: str = _AS_FITTED) -> Iterator[None]:
+    """Say whose error it is, when the model fails."""
     try:
         yield
     except NotFittedError:
         raise not_fitted() from None
     except Exception as error:
         raise ValueError(
-            f"model cannot predict survival curves for X ({type(error).__name__}: {error}). Give "
-            "X with the columns that it was fitted to, and a model that keeps its survival curves."
+            f"model cannot predict survival curves for X ({type(error).__name__}: {error}). {remedy}."
         ) from error
 
 
@@ -167,7 +167,12 @@ def _of_function(function: Callable[..., Any], X: Any, times: Array) -> Survival
         pass
     name = getattr(function, "__name__", type(function).__name__)
     name = name if name.isidentifier() else "given"
-    return function_curves(name, lambda rows, ages: function(_rows_of(X, rows), ages), times)
+
+    def survival(rows: Array, ages: Array) -> Any:
+        with _predicting("It must take any rows of X, and any times from 0 to the last of yours"):
+            return function(_rows_of(X, rows), ages)
+
+    return function_curves(name, survival, times)
 
 
 def foreign_curves(model: Any, X: Any, times: Array) -> SurvivalCurves:

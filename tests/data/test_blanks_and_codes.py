@@ -117,3 +117,10 @@ def test_summaries_name_the_unit_of_timedeltas(sheet):
     for estimator in (model_check(), adapter(), et.ModelComparison("weibull", **quick(19))):
         assert "Unit of time     days" in estimator.fit(None, ages, sheet.failed).summary()
         assert "Unit of time" not in estimator.fit(sheet, "hours", "failed").summary()
+
+
+@pytest.mark.parametrize("check", [et.ModelCheck(), et.PredictionCheck(None)])
+def test_a_blank_time_is_not_blamed_on_arguments_that_were_left_out(check):
+    df = pd.DataFrame({"a": np.arange(20.0), "time": [np.nan, *range(1, 20)]})
+    with pytest.raises(ValueError, match=r"^Column 'time' has missing[^.]*\. If a blank time"):
+        check.fit(df, "time")

@@ -35,6 +35,7 @@ class RiskScores:
         (lambda X, t: [["high"] * len(t)] * len(X), "not a table of numbers"),
         (lambda X, t: np.ones((len(X), len(t))), "expects no failure"),
         (lambda X: X, "two arguments"),
+        (lambda X, t: X["fee"], r"cannot predict survival curves for X \(KeyError: 'fee'"),
         (RiskScores(), "only risk scores"),
         ("cox", "gives no survival curves"),
         (et.ModelCheck(), "not fitted"),
