@@ -124,9 +124,8 @@ def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
     survived[outlived] *= (counted / spans.clip(1e-300))[outlived, None]
     widths = np.where(failed & ~outlived, widths, 0.0)
     period = np.searchsorted(ages.periods, ages.upper * (1 - SAME_AGE))
-    due = np.cumsum(
-        survived.sum(axis=0) + np.bincount(period, widths.clip(max=2) / 2, ages.periods.size)
-    )
+    in_cells = np.bincount(period, widths.clip(max=2) / 2, ages.periods.size)
+    due = np.cumsum(survived.sum(axis=0) + in_cells)
     if not due[-1] > 0:
         raise ValueError(
             "model expects no failure at all while these units were watched, so its curves cannot "

@@ -6,6 +6,7 @@ import numpy as np
 
 from exptests._data.record import CELL_START, Grid, Record
 from exptests._data.sample import Sample
+from exptests._data.steps import apparent_resolution
 from exptests._data.ties import tie_warnings
 from exptests._data.total_time import exposure_until
 from exptests._fitting.units import check_at_risk
@@ -81,10 +82,18 @@ class ObservedAges:
     messages: Messages
 
 
+def _is_finer(curves: SurvivalCurves, record: Record) -> bool:
+    """Say whether the curves move between the values that the failure times seem rounded to."""
+    if curves.knots is None:
+        return True
+    step = apparent_resolution(record.failure_times()[0])
+    return step is not None and bool(Grid(step, "nearest").strays(curves.knots).any())
+
+
 def _rounding(record: Record, curves: SurvivalCurves) -> tuple[Grid | None, Messages]:
     """Return the rounding that the curves do not allow for already."""
     if (grid := record.grid) is None:
-        return None, tie_warnings(record, reads_gaps=False) if curves.knots is None else ()
+        return None, tie_warnings(record, reads_gaps=False) * _is_finer(curves, record)
     if curves.knots is None or grid.strays(curves.knots).any():
         return grid, ()
     if curves.training_times is not None and grid.censored_times != "rounded":
@@ -123,12 +132,9 @@ def _turnover(entry: Array, times: Array, failed: Array, lower: Array, upper: Ar
     moves = np.sort(np.append(times[~failed], entry[entry > 0]))
     lower, upper = lower[failed].clip(0), upper[failed]
     first, stop = np.searchsorted(moves, [lower * (1 + SAME_AGE), upper * (1 - SAME_AGE)])
-    exposure = np.diff(
-        exposure_until(Sample(times, failed, entry), np.array([lower, upper])), axis=0
-    )[0]
-    return np.where(
-        (stop > first) & (exposure > 0), (stop - first) * (upper - lower) / exposure, 0.0
-    )
+    before, through = exposure_until(Sample(times, failed, entry), np.array([lower, upper]))
+    at_risk = (through - before) / (upper - lower)
+    return np.where((stop > first) & (at_risk > 0), (stop - first) / at_risk, 0.0)
 
 
 def _coarse(turnover: Array) -> Messages:
@@ -157,10 +163,8 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     grid, messages = _rounding(record, curves)
     if grid is None and curves.knots is not None:
         check_at_risk(record, "a model whose curves are steps")
-    cells, ((entry, times), other, leaves_in_cell) = (
-        Cells(grid, curves.knots),
-        _moments(record, grid),
-    )
+    cells = Cells(grid, curves.knots)
+    (entry, times), other, leaves_in_cell = _moments(record, grid)
     ends = np.broadcast_to(cells.edge_by(curves.ends), times.shape)
     past = times > ends * (1 + SAME_AGE)
     if not (failed := record.events & ~past).any():

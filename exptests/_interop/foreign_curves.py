@@ -41,7 +41,8 @@ def _predicting(remedy: str = _AS_FITTED) -> Iterator[None]:
         raise not_fitted() from None
     except Exception as error:
         raise ValueError(
-            f"model cannot predict survival curves for X ({type(error).__name__}: {error}). {remedy}."
+            f"model cannot predict survival curves for X ({type(error).__name__}: {error}). "
+            f"{remedy}."
         ) from error
 
 

@@ -163,6 +163,13 @@ def test_bad_arguments_are_refused(df):
         et.PredictionCheck(TRUE).fit(df, "time", "event", counts="a")
 
 
+def test_undeclared_rounding_is_fine_only_for_curves_that_step_with_it():
+    df = units(2000, step=MONTH, end=1.0, censored=0.0)
+    assert not checked(df, as_steps(TRUE, MONTH * np.arange(1, 13))).result_.reject()
+    with pytest.warns(et.TiesWarning, match="pass resolution=0.083"):
+        checked(df, as_steps(TRUE, np.arange(1, 200) / 100))
+
+
 def test_undeclared_rounding_warns_and_the_remedy_works():
     df = units(2000, step=MONTH, end=1.0, censored=0.0)
     with pytest.warns(et.TiesWarning, match="pass resolution=0.083"):
