@@ -11,7 +11,7 @@ from exptests._data.ties import tie_warnings
 from exptests._data.total_time import exposure_until
 from exptests._fitting.units import check_at_risk
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
-from exptests._messages import Messages, as_notes
+from exptests._messages import Messages, as_notes, calibration_warnings
 from exptests._recording.reading import entry_reading, stands_for_a_cell
 from exptests._scores.departures import in_percent
 from exptests._types import Array
@@ -20,8 +20,8 @@ from exptests._types import Array
 _N_QUANTILES = 12
 # Past this turnover in a step, a failure's own age on the interpolated curve has the smaller bias.
 _HIGH_TURNOVER = 0.2
-# The error of interpolation, as measured on log-normal curves; and a bias in standard errors.
-_ERROR_PER_TURNOVER, _NOTICEABLE = 0.08, 0.5
+# The error of interpolation, as measured on log-normal curves; and biases in standard errors.
+_ERROR_PER_TURNOVER, _NOTICEABLE, _SERIOUS = 0.08, 0.5, 2.0
 _AS_RECORDED = (
     "The curves step at the rounded times themselves, so they are taken to predict the times as "
     "recorded, and resolution is not used."
@@ -138,9 +138,10 @@ def _turnover(entry: Array, times: Array, failed: Array, lower: Array, upper: Ar
 
 
 def _coarse(turnover: Array) -> Messages:
-    if (error := _ERROR_PER_TURNOVER * turnover.mean()) * np.sqrt(turnover.size) < _NOTICEABLE:
+    error = _ERROR_PER_TURNOVER * turnover.mean()
+    if (bias := error * np.sqrt(turnover.size)) < _NOTICEABLE:
         return ()
-    return as_notes(
+    return (as_notes if bias < _SERIOUS else calibration_warnings)(
         "Many units enter or leave within one step of the curves or of the rounding, so the "
         "p-value is approximate: that alone can give a typical error of about "
         f"{in_percent(error)}. Give the curves, and the times, on a finer grid if you can."

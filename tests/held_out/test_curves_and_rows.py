@@ -66,15 +66,15 @@ def test_ages_past_the_end_are_censored_there(df, model):
     assert check.result_.n_events == (df.event & ~past).sum()
 
 
-def test_censoring_within_a_coarse_step_leaves_no_bias_and_a_note():
-    df = units(20_000, censored=0.9)
-    smooth, steps = (
-        checked(df, m, checks="level") for m in (TRUE, as_steps(TRUE, np.arange(1, 9) / 3))
-    )
+def test_censoring_within_a_coarse_step_is_allowed_for_and_reported():
+    df, coarse = units(20_000, censored=0.9), as_steps(TRUE, np.arange(1, 9) / 3)
+    with pytest.warns(et.CalibrationWarning, match="within one step of the curves"):
+        steps = checked(df, coarse, checks="level")
+    smooth = checked(df, checks="level")
     ratios = [estimates(check).estimate["observed/expected"] for check in (smooth, steps)]
     assert ratios[1] == pytest.approx(ratios[0], abs=0.005)
-    assert "within one step of the curves" in steps.result_.notes[-1]
     assert len(smooth.result_.notes) == 1
+    assert "within one step of the curves" in checked(df[:600], coarse).result_.notes[-1]
 
 
 def test_a_cure_model_that_levels_off_has_not_ended(df):

@@ -24,7 +24,7 @@ from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 def _size(rng, name, replications):
     found = []
     for result in ((d.SIZES | d.LIMITS)[name](rng) for _ in range(replications)):
-        noted = any("approximate" in note for note in result.notes)
+        noted = any("approximate" in note for note in result.notes + result.warnings)
         found.append([result.n_events, result.reject(), result.reject(0.01), noted])
     return np.mean(found, axis=0)
 
