@@ -10,6 +10,8 @@ MAX_OBSERVATIONS = 10_000_000
 MAX_UNITS = 1_000_000_000
 MAX_RESAMPLES = 10_000_000
 MAX_COVARIATES = 200
+# The level at which findings and cautions are worded, before the user has chosen one.
+USUAL_LEVEL = 0.05
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
 from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic
+from exptests._checks import USUAL_LEVEL
 from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.sample import Sample, failed, n_units, weights
 from exptests._data.ties import tie_warnings
 from exptests._fitting.grouped.outlying_cell import outlying_cell
 from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 
-_USUAL_LEVEL = 0.05
 _NOTICEABLE_GAP = 0.005
 _IMPOSSIBLE_SILENCE = 1e-6
 _FEW_EVENTS = 50
@@ -74,7 +74,7 @@ def missed_end_of_failures(
     """Warn where failures plainly stopped, and a test for which that counts does not reject."""
     if problem.shape.silence_chance > _IMPOSSIBLE_SILENCE or statistic.alternative == "increasing":
         return ()
-    if null.interval(value, null.pvalue(value))[0] <= _USUAL_LEVEL:
+    if null.interval(value, null.pvalue(value))[0] <= USUAL_LEVEL:
         return ()
     return calibration_warnings(
         f"{problem.shape.describe_silence(problem.model is not None)}, which chance does less "
@@ -90,7 +90,7 @@ def missed_cell(
     explained = warns_of_ties(problem.messages)
     if problem.grouped is None or explained or statistic.alternative != "two-sided":
         return ()
-    if null.interval(value, null.pvalue(value))[0] <= _USUAL_LEVEL:
+    if null.interval(value, null.pvalue(value))[0] <= USUAL_LEVEL:
         return ()
     if (found := outlying_cell(problem.grouped)) is None:
         return ()
@@ -118,10 +118,10 @@ def censored_limit() -> Messages:
 
 def discreteness(null: NullDistribution, value: float) -> Messages:
     """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
-    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= _USUAL_LEVEL:
+    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= USUAL_LEVEL:
         return ()
     strict = null.pvalue_without_ties(value)
-    if strict > _USUAL_LEVEL or pvalue - strict < _NOTICEABLE_GAP:
+    if strict > USUAL_LEVEL or pvalue - strict < _NOTICEABLE_GAP:
         return ()
     return calibration_warnings(
         f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from exptests._calibration.problem import Problem
+from exptests._checks import USUAL_LEVEL
 from exptests._data.record import Record
 from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 from exptests._types import Array
@@ -16,7 +17,6 @@ _SHARE_OF_UNITS, _SHARE_OF_FAILURES = 0.1, 0.5
 _MOST_ROWS, _MOST_NAMED = 30, 10
 # The failures must be so many times those expected, or they are a matter of the hazard's shape.
 _PLAINLY_MORE = 10
-_USUAL_LEVEL = 0.05
 
 
 def _latest_exits(record: Record) -> Array:
@@ -82,6 +82,6 @@ def early_failures(problem: Problem, pvalue: float, messages: Messages) -> Messa
         f"{', '.join(labels[:_MOST_NAMED])}{more}. Look for wrong times there, or for a cause of "
         "early failure, such as a defect, that needs a model of its own."
     )
-    if pvalue <= _USUAL_LEVEL:
+    if pvalue <= USUAL_LEVEL:
         return as_notes(text)
     return calibration_warnings(f"{text} Do not take the p-value as support for the model.")

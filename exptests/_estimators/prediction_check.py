@@ -21,9 +21,7 @@ from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._estimators.model_check import ModelCheck, predictions_of
 from exptests._held_out.fitted_curves import fitted_curves
 from exptests._held_out.held_out_rows import HeldOutRows, read_held_out
-from exptests._held_out.prediction_scores import (
-    CHECKS,
-)
+from exptests._held_out.prediction_scores import CHECKS
 from exptests._held_out.prediction_verdict import (
     ObservedPredictions,
     check_predictions,
@@ -31,7 +29,6 @@ from exptests._held_out.prediction_verdict import (
 )
 from exptests._held_out.risk_groups import risk_groups
 from exptests._held_out.survival_curves import SurvivalCurves
-from exptests._held_out.tallies import strongest_panels
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
 from exptests._messages import emit, explained_by
@@ -153,10 +150,7 @@ class PredictionCheck(Reporting):
         )
         with np.errstate(all="ignore"):
             observed = _observe(self.model, rows, kinds)
-            result, checks = check_predictions(observed, self.bootstrapper, seed)
-            with PANDAS_LOCK:
-                adjusted = result.table.adjusted_pvalue.tolist()
-            panels = strongest_panels(observed.exposures, checks, adjusted)
+            result, panels = check_predictions(observed, self.bootstrapper, seed)
         with PANDAS_LOCK:
             rows = deepcopy(rows._replace(frame=pd.DataFrame()))
         kept = self.model, rows, observed.exposures, panels

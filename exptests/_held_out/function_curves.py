@@ -67,7 +67,7 @@ def _knots(survival: Callable[[Array], Array], times: Array) -> Array | None:
     # Curves that fall just after the recorded times are still meant to be read at them.
     knots = max(steps[::-1], key=lambda ages: np.isin(ages, times).sum())
     # A function may refuse ages past its end.
-    with suppress(ValueError, IndexError):
+    with suppress(ValueError):
         if later := _steps(survival, times.max() * np.geomspace(1, 3, 200)):
             knots = np.append(knots, later[1][0])
     return np.union1d(0.0, knots)

@@ -15,7 +15,7 @@ from exptests._held_out.tallies import Tallies, changes_with_time
 from exptests._plots.calibration_plot import Tally
 from exptests._types import Array
 
-_NEXT_TO_NONE = 0.05
+_N_GROUPS, _NEXT_TO_NONE = 3, 0.05
 _TUNE = "compare settings with scoring=calibration_score"
 _FREE_IN_TIME = "Use a model that lets effects change with time, such as a forest, or stratify."
 
@@ -116,7 +116,7 @@ def fault_in_words(check: ScoredCheck, exposures: Exposures, tallies: Tallies) -
         )
     words = {SPREAD: _spread, TIME: _time, RISK_BY_TIME: _risk_by_time, COVARIATE: _covariate}
     claim, remedy = words[check.kind](check)
-    contrast = _contrast(tallies.of(check))
+    contrast = _contrast(tallies.of(check, _N_GROUPS))
     return f"{claim}. {contrast} {remedy}"
 
 

@@ -11,6 +11,7 @@ from exptests._calibration.plan import Plan
 from exptests._calibration.runner import run_checks
 from exptests._calibration.statistic import of_checks
 from exptests._calibration.tails import Tail
+from exptests._checks import USUAL_LEVEL
 from exptests._data.record import Record
 from exptests._diagnosis.directions import Check
 from exptests._diagnosis.score_plan import NORMAL_LIMIT
@@ -35,6 +36,7 @@ from exptests._held_out.survival_curves import SurvivalCurves
 from exptests._held_out.tallies import Tallies
 from exptests._held_out.training_rows import training_warnings
 from exptests._messages import Messages, as_notes, emit, listed
+from exptests._plots.calibration_plot import Tally
 from exptests._recording.reading import grid_in_words
 from exptests._results.base_result import outcome_fields
 from exptests._results.model_result import MOST_OTHERS, ModelCheckResult, Subject, checks_table
@@ -46,7 +48,7 @@ from exptests._work.seeds import Seed
 _SHARES = {OVERALL: 0.24, SPREAD: 0.33, TIME: 0.13, RISK_BY_TIME: 0.05, COVARIATE: 0.25}
 # Once noisy risks are shrunk, every covariate that matters seems to be missed as well.
 _SPREAD_FIRST = 2.0
-_USUAL_LEVEL, _FEW_EVENTS = 0.05, 50
+_FEW_EVENTS = 50
 _NEW_ROWS = (
     "The rows must be new to the model: used neither to fit it nor to tune it, and independent of "
     "each other."
@@ -119,8 +121,8 @@ def _subject(error: TypicalError, exposures: Exposures) -> Subject:
 
 def check_predictions(
     observed: ObservedPredictions, bootstrapper: Bootstrapper | None, seed: Seed
-) -> tuple[ModelCheckResult, list[ScoredCheck]]:
-    """Return the result, and the checks in the order of its table."""
+) -> tuple[ModelCheckResult, dict[str, Tally]]:
+    """Return the result, and the strongest checks' panels for its plot."""
     name, record, exposures, scores, left_out, messages = observed
     checks, not_checked = scores.checks, _untried(scores.aliased) + left_out
     if not checks:
@@ -144,9 +146,9 @@ def check_predictions(
         estimates = calibration_estimates(exposures, error, record.unit)
     checks, adjusted = [checks[i] for i in order], columns["adjusted_pvalue"][order]
     # A summary quotes the first few rows, at whatever level it is asked for.
-    n_worded, thirds = max(np.sum(adjusted <= _USUAL_LEVEL), 1 + MOST_OTHERS), Tallies(exposures, 3)
+    n_worded, tallies = max(np.sum(adjusted <= USUAL_LEVEL), 1 + MOST_OTHERS), Tallies(exposures)
     faults = tuple(
-        fault_in_words(check, exposures, thirds) if i < n_worded else ""
+        fault_in_words(check, exposures, tallies) if i < n_worded else ""
         for i, check in enumerate(checks)
     )
     grid = exposures.ages.cells.grid
@@ -156,7 +158,7 @@ def check_predictions(
         n_obs=record.n_rows,
         n_events=n_events,
         findings=tuple(
-            fault if pvalue <= _USUAL_LEVEL else no_evidence_of(check, pvalue)
+            fault if pvalue <= USUAL_LEVEL else no_evidence_of(check, pvalue)
             for check, pvalue, fault in zip(checks, adjusted, faults, strict=True)
         ),
         not_checked=not_checked,
@@ -167,4 +169,4 @@ def check_predictions(
         _largest_departures=tuple(check.departure.upper for check in checks),
     )
     emit(outcome.messages)
-    return result, checks
+    return result, tallies.panels(checks, adjusted)

@@ -21,7 +21,7 @@ from exptests._numerics.rows import by_cluster
 from exptests._plots.calibration_plot import Tally
 from exptests._types import Array
 
-_N_PANELS = 2
+_N_PANELS, _N_PLOTTED_GROUPS = 2, 5
 
 
 class _Groups(NamedTuple):
@@ -50,10 +50,10 @@ def changes_with_time(check: ScoredCheck) -> bool:
 
 
 class Tallies:
-    """Count the failures in about ``n_groups`` groups, which are about equally precise."""
+    """Count the failures in groups that are about equally precise."""
 
-    def __init__(self, exposures: Exposures, n_groups: int) -> None:
-        self._exposures, self._n_groups = exposures, n_groups
+    def __init__(self, exposures: Exposures) -> None:
+        self._exposures = exposures
         both = exposures.factor * exposures.expected + exposures.observed
         self._by_unit, self._by_period = both.sum(axis=1), both.sum(axis=0)
 
@@ -61,9 +61,9 @@ class Tallies:
     def _at_like_risk(self) -> Array:
         return recalibrated(self._exposures, score_and_square(self._exposures.predicted)[:, 0])
 
-    def _ranges(self, values: Array, shown: Callable[[float], str]) -> _Groups:
+    def _ranges(self, values: Array, shown: Callable[[float], str], n_groups: int) -> _Groups:
         known, labels = ~np.isnan(values), []
-        own = in_groups(values := values[known], self._by_unit[known], self._n_groups)
+        own = in_groups(values := values[known], self._by_unit[known], n_groups)
         for group in range(own.max() + 1):
             ends = values[own == group].min(), values[own == group].max()
             labels.append(" to ".join(dict.fromkeys(map(shown, ends))))
@@ -71,10 +71,10 @@ class Tallies:
         codes[known] = own
         return _Groups(codes, labels + [MISSING] * (not known.all()))
 
-    def _of_column(self, column: CheckedColumn) -> _Groups:
+    def _of_column(self, column: CheckedColumn, n_groups: int) -> _Groups:
         if column.levels:
             return _Groups(column.values.astype(np.intp), list(column.levels))
-        return self._ranges(column.values, column.shown)
+        return self._ranges(column.values, column.shown, n_groups)
 
     def _periods(self, n_groups: int) -> _Groups:
         ages = self._exposures.ages
@@ -82,37 +82,29 @@ class Tallies:
         edges = [max(ages.entry.min(), 0), *ages.periods[np.append(np.diff(codes) > 0, True)]]
         return _Groups(codes, [" to ".join(pair) for pair in pairwise(map(in_four_digits, edges))])
 
-    def of(self, check: ScoredCheck) -> Tally:
-        """Return the groups of units and the periods that show this check."""
+    def of(self, check: ScoredCheck, n_groups: int) -> Tally:
+        """Return about so many groups of units, or periods, that show this check."""
         exposures, expected = self._exposures, self._exposures.expected
-        periods = self._periods(
-            self._n_groups if check.kind == TIME else 1 + changes_with_time(check)
-        )
+        periods = self._periods(n_groups if check.kind == TIME else 1 + changes_with_time(check))
         if check.kind == TIME:
             units, variable = _Groups(np.zeros(len(expected), np.intp), [""]), ""
         elif check.column is None:
-            units = self._ranges(exposures.predicted, _as_risk)
+            units = self._ranges(exposures.predicted, _as_risk, n_groups)
             variable = f"the predicted risk by time {in_four_digits(exposures.middle_age)}"
         else:
-            units, variable, expected = (
-                self._of_column(check.column),
-                check.term,
-                self._at_like_risk,
-            )
+            units, variable = self._of_column(check.column, n_groups), check.term
+            expected = self._at_like_risk
         merge = np.eye(len(periods.labels))[periods.codes]
         tables = (
             product(by_cluster(units.codes, one), merge) for one in (exposures.observed, expected)
         )
         return Tally(variable, units.labels, periods.labels, check.column is not None, *tables)
 
-
-def strongest_panels(
-    exposures: Exposures, checks: list[ScoredCheck], adjusted: list[float]
-) -> dict[str, Tally]:
-    """Return the first checks' tallies by their headings. A wrong level shows in any plot."""
-    shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
-    panels, fifths = {}, Tallies(exposures, 5)
-    for check, pvalue in shown[:_N_PANELS]:
-        name = check.kind.capitalize() if check.column is None else f"Effect of {check.term}"
-        panels[f"{name}: adjusted p = {pvalue:.2g}"] = fifths.of(check)
-    return panels
+    def panels(self, checks: list[ScoredCheck], adjusted: Array) -> dict[str, Tally]:
+        """Return the first checks' tallies by their headings. A wrong level shows in any plot."""
+        shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
+        panels = {}
+        for check, pvalue in shown[:_N_PANELS]:
+            name = check.kind.capitalize() if check.column is None else f"Effect of {check.term}"
+            panels[f"{name}: adjusted p = {pvalue:.2g}"] = self.of(check, _N_PLOTTED_GROUPS)
+        return panels

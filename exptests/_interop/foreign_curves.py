@@ -125,7 +125,7 @@ def _stratum_ends(model: Any, X: pd.DataFrame) -> Array:
 def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
     """Read lifelines' curves, which come as a table with a column for each unit."""
     with PANDAS_LOCK:
-        X = as_pandas(X).reset_index(drop=True) if hasattr(X, "columns") else X
+        X = as_pandas(X) if hasattr(X, "columns") else X
 
     def table(rows: Array, ages: Array | None) -> pd.DataFrame:
         with PANDAS_LOCK:

@@ -12,6 +12,7 @@ from exptests._calibration.plan import Plan, until_settled
 from exptests._calibration.runner import run_checks
 from exptests._calibration.statistic import of_checks
 from exptests._calibration.tails import Tail
+from exptests._checks import USUAL_LEVEL
 from exptests._data.sources import Source
 from exptests._messages import Messages, as_notes, emit
 from exptests._processes.event_scores import FEWEST_GAPS, EventScorer
@@ -34,7 +35,6 @@ from exptests._work.seeds import UNROUNDING, Seed
 
 # Past so many events the scores' limit holds, and past so many systems a draw is costly.
 _MANY_EVENTS, _MANY_SYSTEMS = 2000, 100
-_USUAL_LEVEL = 0.05
 # Spells that are this share of the gaps' departure may be its whole cause.
 _SPELLS_EXPLAIN = 0.5
 _RANDOMISED = (
@@ -164,7 +164,7 @@ def check_process(
         _shares(checks, history, scorer),
     )
     outcome = run_checks(Plan(source, null.method, bootstrapper=bootstrapper), observation, seed)
-    if outcome.pvalue > _USUAL_LEVEL:
+    if outcome.pvalue > USUAL_LEVEL:
         outcome = replace(
             outcome, messages=outcome.messages + silence_at_an_edge(watched, rescaled)
         )
@@ -192,7 +192,7 @@ def check_process(
         n_obs=log.ages.size + int(np.sum(~history.stopped)),
         n_events=log.ages.size,
         findings=tuple(
-            fault if pvalue <= _USUAL_LEVEL else _no_evidence(check, history.power_law, pvalue)
+            fault if pvalue <= USUAL_LEVEL else _no_evidence(check, history.power_law, pvalue)
             for check, pvalue, fault in zip(order, adjusted, faults, strict=True)
         ),
         not_checked=not_checked,
