@@ -1,8 +1,9 @@
-"""The alternatives on which OmnibusTest was chosen, and those held out from the choice."""
+"""The alternatives on which the general tests were chosen, and those held out from the choice."""
 
 import numpy as np
 from scipy import stats
 
+import exptests as et
 from exptests import distributions
 
 
@@ -24,15 +25,23 @@ class CompetingRisks:
         return np.min([law.rvs(size=size, random_state=random_state) for law in self.laws], axis=0)
 
 
-class StepHazard:
-    """Hazard 1 up to the change point, and `later` after it."""
-
-    def __init__(self, change, later):
-        self.change, self.later = change, later
+class Folded:
+    def __init__(self, law):
+        self.law = law
 
     def rvs(self, size, random_state):
-        x = random_state.standard_exponential(size)
-        return np.where(x < self.change, x, self.change + (x - self.change) / self.later)
+        return np.abs(self.law.rvs(size=size, random_state=random_state))
+
+
+class StepHazard:
+    """A hazard of `rates[0]` up to `changes[0]`, of `rates[1]` from there on, and so forth."""
+
+    def __init__(self, changes, rates):
+        self.ages = np.r_[0, changes, 1e6]
+        self.cumulative = np.r_[0, np.cumsum(np.diff(self.ages) * rates)]
+
+    def rvs(self, size, random_state):
+        return np.interp(random_state.standard_exponential(size), self.cumulative, self.ages)
 
 
 CHOICE_SIZES = [20, 50, 200]
@@ -52,10 +61,6 @@ CHOICE = {
     "mixture: two modes": Mixture(0.5, stats.gamma(2), stats.gamma(10)),
     "heavy tail: Lomax(3)": stats.lomax(3),
     "heavy tail: Lomax(6)": stats.lomax(6),
-}
-
-HELD_OUT_SIZES = [30, 100]
-HELD_OUT = {
     "half-normal": stats.halfnorm(),
     "Gompertz(2)": stats.gompertz(2),
     "Lindley(0.3)": distributions.lindley(0.3),
@@ -64,8 +69,64 @@ HELD_OUT = {
     "Birnbaum-Saunders(1)": stats.fatiguelife(1),
     "Fréchet(1.5)": stats.invweibull(1.5),
     "exponentiated Weibull bathtub": stats.exponweib(0.3, 2),
-    "hazard doubles at 0.7": StepHazard(0.7, 2),
-    "hazard halves at 0.7": StepHazard(0.7, 0.5),
+    "hazard doubles at 0.7": StepHazard([0.7], [1, 2]),
+    "hazard halves at 0.7": StepHazard([0.7], [1, 0.5]),
     "5% outliers, 8 times as long": Mixture(0.05, stats.expon(scale=8), stats.expon()),
     "threshold at 0.1": stats.expon(0.1),
 }
+
+# These, their sizes and the rivals were fixed before any shape or weight of HazardShapeTest was
+# tried. Do not tune a test on them. Each name starts with the kind of its hazard.
+HELD_OUT_SIZES = [30, 80, 200]
+HELD_OUT = {
+    "rising: chi(1.2)": stats.chi(1.2),
+    "rising: half-logistic": stats.halflogistic(),
+    "rising: exponentiated exponential(1.5)": stats.exponweib(1.5, 1),
+    "rising: Makeham": CompetingRisks(stats.expon(), stats.gompertz(0.5, scale=0.8)),
+    "rising: trebles at 1.2": StepHazard([1.2], [1, 3]),
+    "falling: exponentiated exponential(0.7)": stats.exponweib(0.7, 1),
+    "falling: Burr XII(0.9, 6)": stats.burr12(0.9, 6),
+    "falling: three exponentials": Mixture(
+        0.3, stats.expon(scale=0.3), Mixture(0.7, stats.expon(), stats.expon(scale=3))
+    ),
+    "falling: to a third at 1.5": StepHazard([1.5], [1, 1 / 3]),
+    "hump: inverse gamma(2)": stats.invgamma(2),
+    "hump: Burr XII(1.5, 2)": stats.burr12(1.5, 2),
+    "hump: beta prime(2, 4)": stats.betaprime(2, 4),
+    "hump: half-t(2)": Folded(stats.t(2)),
+    "hump: doubles from 0.3 to 1": StepHazard([0.3, 1], [1, 2, 1]),
+    "bathtub: generalised gamma(0.3, 2.2)": stats.gengamma(0.3, 2.2),
+    "bathtub: Johnson SB(0.8, 0.5)": stats.johnsonsb(0.8, 0.5),
+    "bathtub: Hjorth": CompetingRisks(stats.lomax(0.4, scale=0.15), stats.rayleigh()),
+    "bathtub: halves from 0.3 to 1.3": StepHazard([0.3, 1.3], [1, 0.5, 1]),
+    "early failures: 5% of Weibull(0.5)": Mixture(
+        0.05, stats.weibull_min(0.5, scale=0.005), stats.expon()
+    ),
+    "early failures: threefold up to 0.07": StepHazard([0.07], [3, 1]),
+    "early failures: 15% uniform up to 0.1": Mixture(0.15, stats.uniform(0, 0.1), stats.expon()),
+    "late start: a quarter up to 0.15": StepHazard([0.15], [0.25, 1]),
+    "late start: a normal delay": stats.exponnorm(50, loc=0.12, scale=0.02),
+    "late start: threshold, then Lomax(5)": stats.lomax(5, loc=0.015),
+    "abrupt end: truncated at 2.5": stats.truncexpon(2.5),
+    "abrupt end: generalised Pareto(-0.3)": stats.genpareto(-0.3),
+    "abrupt end: wear-out of Weibull(10)": CompetingRisks(
+        stats.expon(), stats.weibull_min(10, scale=2.2)
+    ),
+    "waves: two Weibull populations": Mixture(
+        0.4, stats.weibull_min(1.5, scale=0.3), stats.weibull_min(2, scale=1.6)
+    ),
+    "waves: 12% fail at about 0.8": Mixture(0.12, stats.uniform(0.75, 0.1), stats.expon()),
+    "waves: high and low in turn": StepHazard([0.2, 0.6, 1, 1.8], [1.5, 0.6, 1.5, 0.6, 1.5]),
+}
+CLASSICAL = (
+    et.KolmogorovSmirnovTest,
+    et.CramerVonMisesTest,
+    et.AndersonDarlingTest,
+    et.CoxOakesTest,
+    et.GiniTest,
+    et.EppsPulleyTest,
+    et.BaringhausHenzeTest,
+    et.ShapiroWilkTest,
+    et.MoranTest,
+    et.SmoothTest,
+)
