@@ -29,6 +29,7 @@ from exptests._power.study import PowerStudy
 from exptests._results.comparison_result import ModelComparisonResult
 from exptests._results.gof_result import GoFResult, SuiteResult
 from exptests._results.model_result import ModelCheckResult
+from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.base import GoFTest
 from exptests._statistics.catalogue import all_tests
 from exptests._statistics.edf import (
@@ -121,6 +122,7 @@ __all__ = [
     "GoFSuite",
     "GoFTest",
     "HarrisTest",
+    "HazardShapeTest",
     "HegazyGreenTest",
     "HenzeMeintanisLaplaceTest",
     "HenzeMeintanisTest",

@@ -70,7 +70,7 @@ class Traits:
     max_samples: int | None = None
     # Refuses parameters that do not suit a sample of size n.
     check_size: Callable[[int], None] = lambda n: None
-    # Further fields of the result.
+    # Further fields of the result. A "shape" names the hazard's shape, and is the driver too.
     details: Callable[[Prepared], dict[str, Any]] = lambda data: {}
 
 

@@ -16,6 +16,13 @@ _SIGNIFICANT_TREND = 1.96
 _UNLIKELY_SILENCE = 0.01
 _MOST_CUTS = 40
 _TINY = 1e-200
+_TRENDS = {
+    "rising": "rising",
+    "late start": "rising",
+    "abrupt end": "rising",
+    "falling": "falling",
+    "early failures": "falling",
+}
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,8 @@ class HazardShape:
 
     Attributes
     ----------
-    name : "rising", "falling", "bathtub", "hump" or "irregular".
+    name : "rising", "falling", "bathtub", "hump" or "irregular"; or the kind that a test of many
+        shapes favours, which may also be "early failures", "late start", "abrupt end" or "waves".
     silent_share : the share of all exposure that came after the last failure.
     silence_chance : the chance of so long a silence under a constant hazard.
     """
@@ -35,7 +43,7 @@ class HazardShape:
 
     @property
     def trend(self) -> str:
-        return self.name if self.name in ("rising", "falling") else "neither"
+        return _TRENDS.get(self.name, "neither")
 
     @property
     def stopped(self) -> bool:

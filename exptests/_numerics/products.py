@@ -36,7 +36,7 @@ def product(left: Array, right: Array) -> Array:
         for size, count in zip(sizes, parts, strict=True)
     ]
     stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    result = np.empty((*stack, rows, columns))
+    result = np.empty((*stack, rows, columns), np.result_type(left, right))
     for i, j, k in itertools.product(*blocks):
         if j.start == 0:
             np.matmul(left[..., i, j], right[..., j, k], out=result[..., i, k])

@@ -22,6 +22,8 @@ from exptests._results.base_result import Verdict, records, shared_fields
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
+_STRONGEST = "The strongest evidence comes from {}."
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GoFResult(Verdict):
@@ -59,7 +61,8 @@ class GoFResult(Verdict):
         ``"two-sided"``, ``"increasing"`` or ``"decreasing"``, said of the hazard.
     hazard_trend : str
         ``"rising"``, ``"falling"`` or ``"neither"``, as for a bathtub or a hump, which `summary`
-        names. It means something only after a rejection.
+        names. A late start and an abrupt end count as rising, and early failures as falling. It
+        means something only after a rejection.
     n_redrawn : int
         Resamples that were replaced, because the statistic or the refit was undefined.
     notes, warnings : tuple of str
@@ -68,8 +71,11 @@ class GoFResult(Verdict):
         The standardised process of `WeightedKSTest`.
     a : float or None
         The tuning parameter that ``a="auto"`` chose.
-    components, driver : dict and str, or None
-        Each part's contribution to the statistic of `OmnibusTest`, and the one that drove it.
+    driver : str or None
+        Where the evidence comes from: the kind of hazard that `HazardShapeTest` favours, the
+        largest component of `OmnibusTest`, or a suite's most significant test.
+    components : dict or None
+        Each part's contribution to the statistic of `OmnibusTest`.
 
     Examples
     --------
@@ -173,10 +179,14 @@ class GoFResult(Verdict):
                     f"The fitted rate is {self.rate / known:.3g} times that. To see whether it is "
                     "constant, test again without rate."
                 )
-        if self.driver is not None:
-            driver = self.driver if self.components is None else f"the {self.driver} component"
-            how += f" The strongest evidence comes from {driver}."
+        how = " ".join(dict.fromkeys([how, *self._evidence()]))
         return report.conclusion(subject, self.reject(alpha), alpha, how)
+
+    def _evidence(self) -> list[str]:
+        """Return the driver in words, if there is one."""
+        if self.driver == self._shape.name:
+            return [report.shape_in_words(self._shape, self.model is not None)]
+        return [_STRONGEST.format(f"the {self.driver} component")] if self.driver else []
 
     def _report(self, alpha: float) -> report.Report:
         subject, null = "the lifetimes", "the lifetimes are exponential: the hazard is constant"
@@ -245,6 +255,9 @@ class SuiteResult(GoFResult):
         with PANDAS_LOCK:
             return super().to_dict() | {"table": self._table.to_dict("records")}
 
+    def _evidence(self) -> list[str]:
+        return [_STRONGEST.format(self.driver)]
+
     def _report(self, alpha: float) -> report.Report:
         own = super()._report(alpha)
         return replace(own, tables=(*own.tables, self._table))
@@ -259,6 +272,8 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     threshold, rate, shape = None, problem.rate, problem.shape
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
+    if "shape" in details:
+        shape, details = replace(shape, name=details["shape"]), {"driver": details["shape"]}
     if "table" in details:
         with PANDAS_LOCK:
             table = pd.DataFrame(details["table"])

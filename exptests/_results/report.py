@@ -176,6 +176,10 @@ _LIFETIME_SHAPES = {
     "bathtub": "The hazard has no steady trend: it falls and later rises, in a bathtub shape.",
     "hump": "The hazard has no steady trend: it rises and later falls, in a hump.",
     "irregular": "The hazard departs from a constant with no steady trend either way.",
+    "early failures": "The data favour early failures: the hazard is high at first, then steadier.",
+    "late start": "The data favour a late start: few units fail at first, as with a threshold.",
+    "abrupt end": "The data favour an abrupt end: the hazard shoots up at the oldest ages seen.",
+    "waves": "The data favour a hazard that moves in waves, as with two populations or a cycle.",
 }
 _RESIDUAL_SHAPES = {
     "rising": "Relative to the model's, the hazard is rising with age.",
@@ -183,6 +187,10 @@ _RESIDUAL_SHAPES = {
     "bathtub": "Relative to the model's, the hazard falls and later rises, in a bathtub shape.",
     "hump": "Relative to the model's, the hazard rises and later falls, in a hump.",
     "irregular": "The hazard departs from the model's with no steady trend either way.",
+    "early failures": "The data favour early failures, beyond those that the model expects.",
+    "late start": "The data favour a late start: fewer units fail at first than the model expects.",
+    "abrupt end": "The data favour an abrupt end: the last failures come sooner than expected.",
+    "waves": "Relative to the model's, the hazard moves in waves, as with two populations.",
 }
 
 

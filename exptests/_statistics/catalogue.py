@@ -13,6 +13,7 @@ from exptests._statistics import (
     residual_life,
     weighted_edf,
 )
+from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.base import GoFTest
 from exptests._statistics.omnibus import OmnibusTest
 
@@ -52,17 +53,18 @@ def _descendants(kind: type) -> set[type[GoFTest]]:
 
 
 def all_tests() -> list[type[GoFTest]]:
-    """The 47 test classes: the four papers' 26, then 21 classical ones.
+    """The 48 test classes: the four papers' 26, 21 classical ones, and `HazardShapeTest`.
 
     `OmnibusTest`, which combines several of them, is not in the list.
 
     Examples
     --------
     >>> len(all_tests())
-    47
+    48
     """
     ours = {k for k in _descendants(GoFTest) if k.__module__.startswith(f"{__package__}.")}
     # The examples of the base class define tests of their own.
     ours = {k for k in ours if k.__module__ not in (GoFTest.__module__, OmnibusTest.__module__)}
     others = (kind for kind in ours.difference(PAPER_TESTS) if not inspect.isabstract(kind))
-    return [*PAPER_TESTS, *sorted(others, key=lambda kind: kind.__name__)]
+    # Ours comes last, so that each of the others keeps its position.
+    return [*PAPER_TESTS, *sorted(others, key=lambda k: (k is HazardShapeTest, k.__name__))]
