@@ -31,8 +31,8 @@ def ties(statistic: Statistic, problem: Problem) -> Messages:
     if problem.record.grid:
         return ()
     if problem.model is not None:
-        return problem.model.tie_cautions(statistic.traits.reads_gaps)
-    return tie_warnings(problem.record, statistic.traits.reads_gaps)
+        return problem.model.tie_cautions(statistic.traits.ties)
+    return tie_warnings(problem.record, statistic.traits.ties)
 
 
 def heavy_censoring(

@@ -38,8 +38,8 @@ def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform
         return value
     name, failures = statistic.name, sample.times[failed(sample)]
     remedy = "If the times are rounded, pass the step as resolution=; or use another test."
-    if not failures.any() or (statistic.traits.takes_logarithm and not problem.rebuilt[0, 0] > 0):
-        cause = f"a failure at time zero, and {name} takes its logarithm or divides by it"
+    if not failures.any() or (statistic.traits.refuses_zero and not problem.rebuilt[0, 0] > 0):
+        cause = f"a failure at time zero, and {name} takes its logarithm or needs it to be positive"
     elif failures.min() == failures.max():
         cause = f"constant values (every failure is tied), on which {name} is undefined"
     elif np.unique(problem.rebuilt).size < failures.size:

@@ -11,6 +11,7 @@ from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.tails import Side, Tail
 from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.ties import TieSensitivity
 from exptests._types import Array
 
 LARGE_SAMPLE = 10_000
@@ -58,13 +59,13 @@ class Traits:
     # Where an "absolute" tail measures from, and the direction of a test with an `alternative`.
     centre: float = 0.0
     rises_with_hazard: bool | None = None
-    takes_logarithm: bool = False
+    # Whether a failure at time zero leaves it undefined, as one that takes logarithms is.
+    refuses_zero: bool = False
     # Whether it can test a known rate, on times that are multiplied by it.
     reads_scale: bool = False
     # Whether its null allows an age before which nothing fails.
     allows_threshold: bool = False
-    # Whether it reads single gaps or the smallest time, which a few ties already distort.
-    reads_gaps: bool = False
+    ties: TieSensitivity = TieSensitivity.WHOLE_SAMPLE
     # Whether null draws may be evaluated in single precision, which is twice as fast.
     single_precision: bool = False
     max_samples: int | None = None
@@ -128,7 +129,7 @@ def together(name: str, members: Mapping[Any, Statistic], optional: bool = False
         label=f"{name} of {len(members)} tests",
         evaluate=partial(_columns, [member.evaluate for member in members.values()]),
         identity=None if None in identities else identities,
-        traits=Traits(reads_gaps=any(member.traits.reads_gaps for member in members.values())),
+        traits=Traits(ties=max(member.traits.ties for member in members.values())),
         members=members,
         optional=optional,
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import IntEnum
 
 import numpy as np
 
@@ -14,13 +15,25 @@ from exptests._warnings import TiesWarning
 _STRAY_TIES = 2
 
 
-def _harmless_crowd(n: int, reads_gaps: bool) -> float:
+class TieSensitivity(IntEnum):
+    """The finest detail of a sample that a statistic reads. The finer, the sooner ties harm it."""
+
+    WHOLE_SAMPLE = 0
+    FIRST_FAILURES = 1
+    GAPS = 2
+
+
+def _harmless_crowd(n: int, sensitivity: TieSensitivity) -> float:
     """Return how many of n failures one cell may hold before a 5% test rejects over about 6.5%."""
-    if reads_gaps:
+    if sensitivity is TieSensitivity.GAPS:
         # Each gap's bias is quadratic in the crowd, and their mean has noise 1 / sqrt(n).
         return float(min(0.6, 1.9 * n**-0.25))
     # The cell's share stands against that noise, and a mean of logarithms feels log n times more.
-    return min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
+    crowd = min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
+    if sensitivity is TieSensitivity.FIRST_FAILURES:
+        # An empty first cell looks like a late start, against the noise of a few failures alone.
+        return min(crowd, 1.2 + 0.02 * math.sqrt(n))
+    return crowd
 
 
 def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
@@ -42,7 +55,9 @@ def declare_rounding(step: float, unit: str | None) -> str:
 
 
 def tie_warnings(
-    record: Record, reads_gaps: bool, failures_by: Callable[[float], float] = lambda age: 0.0
+    record: Record,
+    sensitivity: TieSensitivity,
+    failures_by: Callable[[float], float] = lambda age: 0.0,
 ) -> Messages:
     """Warn if the failure times have enough ties to distort a p-value.
 
@@ -55,7 +70,7 @@ def tie_warnings(
 
     step = apparent_resolution(values)
     crowd = max(_crowd(record, values, counts, step), failures_by(step)) if step else 0.0
-    coarse = crowd > _harmless_crowd(n, reads_gaps)
+    coarse = crowd > _harmless_crowd(n, sensitivity)
     # Heaps and copied rows: far more tied pairs than the grid explains.
     heaped = float(np.sum(counts * (counts - 1.0))) / n > 0.25 + 2.0 * crowd
     if not (coarse or heaped):

@@ -10,6 +10,7 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._data.sample import Sample
+from exptests._data.ties import TieSensitivity
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.maximum import Estimate
@@ -176,7 +177,7 @@ class FittedModel(ModelData, ABC):
         """Return what the residuals' limit distribution needs; None if they are not near it."""
 
     @abstractmethod
-    def tie_cautions(self, reads_gaps: bool) -> Messages:
+    def tie_cautions(self, sensitivity: TieSensitivity) -> Messages:
         """Warn of tied times that the resamples do not have."""
 
     def residual_test_messages(self) -> Messages:

@@ -7,7 +7,7 @@ import numpy as np
 from exptests._data.record import CELL_START, Grid, Record
 from exptests._data.sample import Sample
 from exptests._data.steps import apparent_resolution
-from exptests._data.ties import tie_warnings
+from exptests._data.ties import TieSensitivity, tie_warnings
 from exptests._data.total_time import exposure_until
 from exptests._fitting.units import check_at_risk
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
@@ -93,7 +93,7 @@ def _is_finer(curves: SurvivalCurves, record: Record) -> bool:
 def _rounding(record: Record, curves: SurvivalCurves) -> tuple[Grid | None, Messages]:
     """Return the rounding that the curves do not allow for already."""
     if (grid := record.grid) is None:
-        return None, tie_warnings(record, reads_gaps=False) * _is_finer(curves, record)
+        return None, tie_warnings(record, TieSensitivity.WHOLE_SAMPLE) * _is_finer(curves, record)
     if curves.knots is None or grid.strays(curves.knots).any():
         return grid, ()
     if curves.training_times is not None and grid.censored_times != "rounded":

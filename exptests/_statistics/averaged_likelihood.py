@@ -8,6 +8,7 @@ from scipy import special
 
 from exptests._calibration.statistic import Traits, unscaled
 from exptests._data.censoring_transforms import Prepared
+from exptests._data.ties import TieSensitivity
 from exptests._numerics.products import product
 from exptests._numerics.rows import gaps
 from exptests._statistics.base import GoFTest
@@ -68,7 +69,7 @@ def _favoured_kind(y: Array) -> str:
         own, odds = ratios[:, prior.kinds == kind], _PLAIN_ODDS if kind in _PLAIN_KINDS else 1
         return float(special.logsumexp(own) + math.log(odds / own.size))
 
-    return max(dict.fromkeys(prior.kinds.tolist()), key=support)
+    return str(max(np.unique(prior.kinds), key=support))
 
 
 class HazardShapeTest(GoFTest):
@@ -86,7 +87,7 @@ class HazardShapeTest(GoFTest):
     the data favour: ``"rising"``, ``"falling"``, ``"hump"``, ``"bathtub"``, ``"early failures"``,
     ``"late start"``, ``"abrupt end"`` or ``"waves"``. It means something only after a rejection.
     With ``rate``, the mean is also over a higher and a lower rate, and the driver may be
-    ``"rate"``. Minimum n: 3.
+    ``"rate"``. Minimum n: 3; no zeros.
 
     References
     ----------
@@ -104,7 +105,8 @@ class HazardShapeTest(GoFTest):
     min_samples = 3
 
     def batch_statistic(self, y: Array) -> Array:
-        shape = _shape_evidence(y)
+        # A zero nearly always comes from rounding, and would pass for a unit dead on arrival.
+        shape = np.where(y[:, 0] > 0, _shape_evidence(y), np.nan)
         if self.rate is None:
             return shape
         rate = _rate_evidence(y)
@@ -118,5 +120,10 @@ class HazardShapeTest(GoFTest):
 
     def _traits(self) -> Traits:
         return Traits(
-            scaling=unscaled, reads_scale=True, single_precision=True, details=self._details
+            scaling=unscaled,
+            refuses_zero=True,
+            reads_scale=True,
+            ties=TieSensitivity.FIRST_FAILURES,
+            single_precision=True,
+            details=self._details,
         )

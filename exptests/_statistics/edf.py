@@ -8,6 +8,7 @@ from scipy import stats
 from exptests._calibration.statistic import CensoredForm, Traits, unscaled
 from exptests._data.censoring_transforms import KAPLAN_MEIER_FORMS
 from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.ties import TieSensitivity
 from exptests._numerics.rows import dot
 from exptests._statistics.base import GoFTest
 from exptests._statistics.shared import midpoint_gaps, survival
@@ -167,4 +168,4 @@ class KimberMichaelTest(GoFTest):
         return np.asarray(2 / np.pi * distances.max(axis=1))
 
     def _traits(self) -> Traits:
-        return Traits(reads_gaps=True, reads_scale=True)
+        return Traits(ties=TieSensitivity.GAPS, reads_scale=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from exptests._calibration.statistic import Traits
 from exptests._checks import check_count
+from exptests._data.ties import TieSensitivity
 from exptests._numerics.rows import dot
 from exptests._statistics.base import GoFTest
 from exptests._types import Array
@@ -26,7 +27,7 @@ class _WindowTest(GoFTest):
     def _traits(self) -> Traits:
         if self.m is not None:
             check_count("m", self.m)
-        return Traits(reads_gaps=True, check_size=self._check_against_size)
+        return Traits(ties=TieSensitivity.GAPS, check_size=self._check_against_size)
 
 
 def _padded(y: Array, m: int) -> Array:

@@ -52,7 +52,7 @@ class CoxOakesTest(DirectionalTest):
     def _traits(self) -> Traits:
         form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, heaviest=0.7, side="both")
         limit = Limit(lambda n: normal(0.0, n * math.pi**2 / 6))
-        return Traits(limit=limit, censored=form, rises_with_hazard=True, takes_logarithm=True)
+        return Traits(limit=limit, censored=form, rises_with_hazard=True, refuses_zero=True)
 
 
 class WeibullLikelihoodRatioTest(GoFTest):
@@ -95,7 +95,7 @@ class WeibullLikelihoodRatioTest(GoFTest):
         return undefined_if_constant(np.where(converged, 2 * y.shape[1] * best, np.nan), y)
 
     def _traits(self) -> Traits:
-        return Traits(limit=Limit(lambda n: stats.chi2(1)), takes_logarithm=True)
+        return Traits(limit=Limit(lambda n: stats.chi2(1)), refuses_zero=True)
 
 
 def smooth_statistics(y: Array, max_order: int) -> Array:

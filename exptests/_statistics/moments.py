@@ -96,7 +96,7 @@ class MoranTest(DirectionalTest):
 
     def _traits(self) -> Traits:
         limit = Limit(lambda n: normal(1 / (2 * n), (math.pi**2 / 6 - 1) / n))
-        return Traits(limit=limit, rises_with_hazard=True, takes_logarithm=True)
+        return Traits(limit=limit, rises_with_hazard=True, refuses_zero=True)
 
 
 class PietraTest(DirectionalTest):
@@ -194,4 +194,4 @@ class AtkinsonTest(GoFTest):
             raise ValueError("p=0 is not valid: use MoranTest, which is that limit.")
         # Below this the moments that make the limit accurate are infinite.
         limit = Limit(self._limit_null) if self.p > -0.25 else None
-        return Traits(limit=limit, takes_logarithm=True)
+        return Traits(limit=limit, refuses_zero=True)

@@ -90,6 +90,4 @@ class OmnibusTest(GoFTest):
         return {"components": components, "driver": max(components, key=components.__getitem__)}
 
     def _traits(self) -> Traits:
-        return Traits(
-            scaling=unscaled, takes_logarithm=True, reads_scale=True, details=self._details
-        )
+        return Traits(scaling=unscaled, refuses_zero=True, reads_scale=True, details=self._details)

@@ -9,6 +9,7 @@ from scipy import special
 from exptests._calibration.exact_distributions import ExtremeRatioDistribution
 from exptests._calibration.statistic import Traits
 from exptests._checks import check_count
+from exptests._data.ties import TieSensitivity
 from exptests._numerics.rows import dot
 from exptests._statistics.base import DirectionalTest, GoFTest
 from exptests._statistics.shared import plotting_positions
@@ -40,7 +41,7 @@ class DeWetVenterTest(GoFTest):
         return np.asarray(np.sqrt(n / dot(y * y, 1 / plotting_positions(n))))
 
     def _traits(self) -> Traits:
-        return Traits(reads_gaps=True)
+        return Traits(ties=TieSensitivity.GAPS)
 
 
 class WassersteinTest(GoFTest):
@@ -102,7 +103,7 @@ class WeightedWassersteinTest(GoFTest):
         return 1 / dot(y * y, _inverse_quantile_integrals(y.shape[1]))
 
     def _traits(self) -> Traits:
-        return Traits(reads_gaps=True)
+        return Traits(ties=TieSensitivity.GAPS)
 
 
 @dataclass(eq=False, repr=False)
@@ -165,6 +166,6 @@ class WongWongTest(DirectionalTest):
         return Traits(
             exact=ExtremeRatioDistribution,
             rises_with_hazard=False,
-            takes_logarithm=True,
-            reads_gaps=True,
+            refuses_zero=True,
+            ties=TieSensitivity.GAPS,
         )

@@ -10,6 +10,7 @@ from scipy import special, stats
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.statistic import Limit, Traits
 from exptests._checks import check_count
+from exptests._data.ties import TieSensitivity
 from exptests._data.total_time import spacings
 from exptests._numerics.rows import dot
 from exptests._statistics.base import DirectionalTest, GoFTest
@@ -154,7 +155,7 @@ class EpsteinTest(GoFTest):
 
     def _traits(self) -> Traits:
         limit = Limit(self._limit_null, trusted_from=10)
-        return Traits(limit=limit, takes_logarithm=True, reads_gaps=True)
+        return Traits(limit=limit, refuses_zero=True, ties=TieSensitivity.GAPS)
 
 
 class PatwardhanTest(GoFTest):
@@ -183,4 +184,4 @@ class PatwardhanTest(GoFTest):
         return normal(2.0 * n, 4 * n * n * (n - 1) / ((n + 2) * (n + 3)))
 
     def _traits(self) -> Traits:
-        return Traits(limit=Limit(self._limit_null, trusted_from=1000), reads_gaps=True)
+        return Traits(limit=Limit(self._limit_null, trusted_from=1000), ties=TieSensitivity.GAPS)

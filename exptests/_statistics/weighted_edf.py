@@ -11,6 +11,7 @@ from scipy import integrate
 from exptests._calibration.statistic import Traits, unscaled
 from exptests._data.censoring_transforms import Prepared
 from exptests._data.shape import standardised_process
+from exptests._data.ties import TieSensitivity
 from exptests._numerics.antiderivative import Antiderivative
 from exptests._statistics.base import GoFTest
 from exptests._statistics.shared import survival
@@ -59,9 +60,7 @@ class AndersonDarlingTest(GoFTest):
         return anderson_darling(y)
 
     def _traits(self) -> Traits:
-        return Traits(
-            scaling=unscaled, takes_logarithm=True, single_precision=True, reads_scale=True
-        )
+        return Traits(scaling=unscaled, refuses_zero=True, single_precision=True, reads_scale=True)
 
 
 def _extra_weight(y: Any) -> Any:
@@ -112,7 +111,7 @@ class WeightedAndersonDarlingTest(GoFTest):
         return np.asarray(anderson_darling(y) + extra.sum(axis=1))
 
     def _traits(self) -> Traits:
-        return Traits(scaling=unscaled, takes_logarithm=True)
+        return Traits(scaling=unscaled, refuses_zero=True)
 
 
 class WeightedKSTest(GoFTest):
@@ -144,4 +143,4 @@ class WeightedKSTest(GoFTest):
         return {"process": process}
 
     def _traits(self) -> Traits:
-        return Traits(reads_gaps=True, details=self._details)
+        return Traits(ties=TieSensitivity.GAPS, details=self._details)

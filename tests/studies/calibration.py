@@ -17,7 +17,7 @@ from sklearn.base import clone
 import exptests as et
 from examples import papers
 from exptests._calibration.statistic import LARGE_SAMPLE
-from exptests._data.ties import tie_warnings
+from exptests._data.ties import TieSensitivity, tie_warnings
 from exptests._data.validation import read_record
 from tests import designs
 from tests.studies import field
@@ -265,7 +265,8 @@ def ties(scale):
         design = designs.rounded(designs.complete, coarseness / math.sqrt(n), "up")
         records = [read_record(design(rng, n)["times"]) for _ in range(replications)]
         warned = {
-            gaps: np.array([bool(tie_warnings(r, gaps)) for r in records]) for gaps in (False, True)
+            level: np.array([bool(tie_warnings(r, level)) for r in records])
+            for level in TieSensitivity
         }
         y = np.sort([record.times * record.at_face_value().rate for record in records])
         found = {}
@@ -276,12 +277,12 @@ def ties(scale):
             rejected = rejections(test, n, values, rng)
             found[short(test)] = (
                 rejected.mean(),
-                np.mean(rejected & ~warned[test._traits().reads_gaps]),
+                np.mean(rejected & ~warned[test._traits().ties]),
             )
-        return found, warned[False].mean()
+        return found, warned[TieSensitivity.WHOLE_SAMPLE].mean()
 
-    # Each n has a step just short of each of the two warnings.
-    steps = {30: (0.05, 0.1, 0.15, 0.5), 200: (0.033, 0.1, 0.2, 0.5), 2000: (0.006, 0.075)}
+    # Each n has a step just short of each of the warnings.
+    steps = {30: (0.05, 0.1, 0.15, 0.5), 200: (0.033, 0.1, 0.2, 0.5), 2000: (0.006, 0.045, 0.075)}
     rows, keys = [], [(n, step) for n in steps for step in steps[n]]
     for (n, coarseness), (found, warned) in run(cell, keys).items():
         for name, (_, silent) in found.items():

@@ -14,13 +14,11 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
-from exptests._calibration.null_distributions import SimulatedNull
 from exptests._data.censoring_transforms import CensoringTransform
-from exptests._statistics.procedure import describe
 from tests import designs
 from tests.helpers import censored_forms
 from tests.studies import hazards
-from tests.studies.sizes import ALPHA, shapes_named, total_time_sizes
+from tests.studies.sizes import rejected_share, shapes_named, total_time_sizes
 from tests.studies.tables import main, markdown, run, short
 
 TESTS = [et.OmnibusTest(), *(kind() for kind in et.all_tests())]
@@ -83,10 +81,7 @@ def weighted_power(test, batch, rng):
     treatment = CensoringTransform(censored_forms(test)[0], batch.n_obs)
     resamples = et.RandomCensoringSampler().fit(batch).draw(len(batch.times), rng)
     observed, null = (treatment.evaluate(test._evaluate, data) for data in (batch, resamples))
-    tail = describe(test)[0].tail(treatment)
-    law = SimulatedNull(null[np.isfinite(null)], tail, et.ParametricBootstrap().pvalue)
-    low, high = tail.acceptance(law.critical_value(ALPHA))
-    return np.mean((observed < low) | (observed > high))
+    return rejected_share(test, treatment, observed, null)
 
 
 def forms(scale):

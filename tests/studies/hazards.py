@@ -7,7 +7,14 @@ import exptests as et
 from exptests import distributions
 
 
-class Mixture:
+class Simulated:
+    """A distribution that is known by its draws. A censoring scheme asks for its quantiles."""
+
+    def ppf(self, levels):
+        return np.quantile(self.rvs(200_000, np.random.default_rng(0)), levels)
+
+
+class Mixture(Simulated):
     def __init__(self, share, first, second):
         self.share, self.first, self.second = share, first, second
 
@@ -17,7 +24,7 @@ class Mixture:
         return np.where(pick, *draws)
 
 
-class CompetingRisks:
+class CompetingRisks(Simulated):
     def __init__(self, *laws):
         self.laws = laws
 
@@ -25,7 +32,7 @@ class CompetingRisks:
         return np.min([law.rvs(size=size, random_state=random_state) for law in self.laws], axis=0)
 
 
-class Folded:
+class Folded(Simulated):
     def __init__(self, law):
         self.law = law
 
@@ -33,7 +40,7 @@ class Folded:
         return np.abs(self.law.rvs(size=size, random_state=random_state))
 
 
-class StepHazard:
+class StepHazard(Simulated):
     """A hazard of `rates[0]` up to `changes[0]`, of `rates[1]` from there on, and so forth."""
 
     def __init__(self, changes, rates):
@@ -73,6 +80,19 @@ CHOICE = {
     "hazard halves at 0.7": StepHazard([0.7], [1, 0.5]),
     "5% outliers, 8 times as long": Mixture(0.05, stats.expon(scale=8), stats.expon()),
     "threshold at 0.1": stats.expon(0.1),
+    "threshold at 0.03": stats.expon(0.03),
+    "Weibull(1.3)": stats.weibull_min(1.3),
+    "Weibull(0.8)": stats.weibull_min(0.8),
+    "log-normal(1)": stats.lognorm(1),
+    "log-normal(1.25)": stats.lognorm(1.25),
+    "Beta(1, 2.5)": stats.beta(1, 2.5),
+    "Beta(0.8, 1.5)": stats.beta(0.8, 1.5),
+    "all fail from 1.5 to 2.5": CompetingRisks(stats.expon(), stats.uniform(1.5, 1)),
+    "all fail at about 3": CompetingRisks(stats.expon(), stats.norm(3, 0.2)),
+    "20% at an eighth of the life": Mixture(0.2, stats.expon(scale=1 / 8), stats.expon()),
+    "4% dead on arrival": Mixture(0.04, stats.expon(scale=0.001), stats.expon()),
+    "early failures and wear": Mixture(0.12, stats.expon(scale=0.1), stats.weibull_min(1.4)),
+    "20% fail at about 0.4": Mixture(0.2, stats.gamma(40, scale=0.01), stats.expon()),
 }
 
 # These, their sizes and the rivals were fixed before any shape or weight of HazardShapeTest was

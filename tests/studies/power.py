@@ -6,16 +6,16 @@ python -m tests.studies.power [--scale 0.1] [part ...]
 import itertools
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 import exptests as et
 from examples import papers
-from exptests._statistics.catalogue import PAPER_TESTS
 from tests import designs
 from tests.studies import hazards
 from tests.studies.sizes import fit_sizes
 from tests.studies.tables import main, markdown, run, short
+
+GENERAL = ["HazardShape", "Omnibus"]
 
 
 def powers(tests, laws, sizes, scale, **options):
@@ -30,38 +30,6 @@ def two(value):
     return f"{value:.2f}"
 
 
-def stability(scale):
-    tests = [et.OmnibusTest(), *(kind() for kind in PAPER_TESTS)]
-    printed = papers.table("wylupek2025_power")
-    best = printed.groupby("alternative").power.max()
-    sound = printed.query("test not in ['HM', 'CdW']").groupby("alternative").power.max()
-    # The worst ratios are of powers near 0.1, which need more samples to be sharp.
-    laws = {name: papers.make_alternative(name) for name in best.index}
-    talk = powers(tests, laws, 50, 5 * scale)
-    ratios = {
-        "Wyłupek's 36": talk.droplevel("n").div(best, axis=0),
-        "The same, without HM and CdW": talk.droplevel("n").div(sound, axis=0),
-    }
-    for name, laws, sizes in [
-        ("Choice set", hazards.CHOICE, hazards.CHOICE_SIZES),
-        ("Held out", hazards.HELD_OUT, hazards.HELD_OUT_SIZES),
-    ]:
-        table = powers(tests, laws, sizes, scale)
-        ratios[name] = table.div(table.drop(columns="Omnibus").max(axis=1), axis=0)
-    worst = pd.DataFrame({name: table.min() for name, table in ratios.items()})
-    shown = [*worst.mean(axis=1).nlargest(5).index, "KolmogorovSmirnov", "CoxOakes", "Gini"]
-    markdown(
-        "Power as a share of the best test's: worst (mean)",
-        [
-            {"Test": test}
-            | {name: f"{two(t[test].min())} ({two(t[test].mean())})" for name, t in ratios.items()}
-            for test in dict.fromkeys(shown)
-        ],
-    )
-    for name, table in ratios.items():
-        print(f"\n{name}: OmnibusTest is worst at {table.Omnibus.idxmin()}")
-
-
 SHAPES = {
     "Rising: Weibull(1.4)": stats.weibull_min(1.4),
     "Rising late: LFR(2)": et.distributions.linear_failure_rate(2),
@@ -72,15 +40,16 @@ SHAPES = {
     "Bathtub: Beta(0.5, 1)": stats.beta(0.5, 1),
     "Cycle: 1 - 0.8 cos 6t": et.distributions.cosine_hazard(-0.8),
     "Threshold at 0.1": stats.expon(0.1),
+    "Abrupt end: all fail from 1.5 to 2.5": hazards.CHOICE["all fail from 1.5 to 2.5"],
 }
 
 
 def shapes(scale):
     table = powers([et.OmnibusTest(), *(kind() for kind in et.all_tests())], SHAPES, 50, scale)
-    shown = ["Omnibus", "KolmogorovSmirnov", "AndersonDarling", "CoxOakes"]
+    shown = [*GENERAL, "KolmogorovSmirnov", "AndersonDarling", "CoxOakes"]
     rows = []
     for (name, _), row in table.iterrows():
-        single = row.drop("Omnibus")
+        single = row.drop(GENERAL)
         rows.append({"Hazard": name} | {test: two(row[test]) for test in shown})
         rows[-1]["Best of the 47"] = f"{two(single.max())} {single.idxmax()}"
     markdown("Power at n = 50", rows)
@@ -91,11 +60,11 @@ def censored(scale):
     best = printed.groupby(["alternative", "censoring"]).power.max()
     laws = {name: papers.make_alternative(name) for name in printed.alternative.unique()}
     schemes = [(family, 0.3) for family in printed.censoring.unique()]
-    table = powers([et.OmnibusTest()], laws, 50, scale, censoring=schemes).Omnibus
+    table = powers([et.HazardShapeTest()], laws, 50, scale, censoring=schemes).HazardShape
     rows = {name: {"Alternative": name} for name in laws}
     for (name, _, family, _), power in table.items():
         rows[name][f"{family.capitalize()} censoring"] = f"{two(power)} ({two(best[name, family])})"
-    markdown("OmnibusTest at n = 50 with 30% censored (the paper's best)", rows.values())
+    markdown("HazardShapeTest at n = 50 with 30% censored (the paper's best)", rows.values())
 
 
 def omitted(rng, n):
@@ -144,4 +113,4 @@ def models(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, stability, shapes, censored, models)
+    main(__doc__, shapes, censored, models)

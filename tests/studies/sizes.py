@@ -28,6 +28,18 @@ def null_statistics(tests, n, size, rng):
     return np.vstack([np.column_stack([test._evaluate(y) for test in tests]) for y in batches])
 
 
+def accepted(test, transform, draws):
+    """The null distribution that these draws give, and the ends of what the test accepts."""
+    tail = describe(test)[0].tail(transform)
+    law = SimulatedNull(draws[np.isfinite(draws)], tail, et.ParametricBootstrap().pvalue)
+    return law, *tail.acceptance(law.critical_value(ALPHA))
+
+
+def rejected_share(test, transform, values, draws):
+    _, low, high = accepted(test, transform, draws)
+    return np.mean((values < low) | (values > high))
+
+
 def _grouped_sizes(tests, design, options, n, replications, rng):
     statistics, counts = [describe(test)[0] for test in tests], np.zeros((3, len(tests)))
     settings = Settings(bootstrapper=et.ParametricBootstrap(39), random_state=rng, **options)
@@ -71,9 +83,7 @@ def total_time_sizes(tests, design, options, n, replications, rng):
         nulls = null_statistics([tests[i] for i in usable], r, n_null, rng)
         for i, null in zip(usable, nulls.T, strict=True):
             values = np.concatenate([tests[i]._evaluate(y) for y in batches])
-            tail = describe(tests[i])[0].tail(CensoringTransform(TOTAL_TIME, r))
-            law = SimulatedNull(null, tail, et.ParametricBootstrap().pvalue)
-            low, high = tail.acceptance(law.critical_value(ALPHA))
+            law, low, high = accepted(tests[i], CensoringTransform(TOTAL_TIME, r), null)
             rejected[i] += np.sum((values < low) | (values > high))
             total[i] += np.isfinite(values).sum()
             edge = values[np.isclose(values, low, 1e-8, 0) | np.isclose(values, high, 1e-8, 0)]
@@ -98,9 +108,9 @@ def fit_sizes(fit, replications, rng):
     return rejected.mean(axis=0), silent, 1 - quiet.mean(), len(quiet)
 
 
-def shapes_named(design, n, replications, rng):
+def shapes_named(design, n, replications, rng, kind=et.OmnibusTest):
     """The share of each shape among the samples that are rejected, and their number."""
-    test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(999), random_state=0)
+    test = kind(bootstrapper=et.ParametricBootstrap(999), random_state=0)
     names = []
     for _ in range(replications):
         with contextlib.suppress(ValueError):  # Too few events.

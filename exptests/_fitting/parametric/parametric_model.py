@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from exptests._data.sample import Counted, Sample, follow_up
-from exptests._data.ties import tie_warnings
+from exptests._data.ties import TieSensitivity, tie_warnings
 from exptests._data.total_time import at_risk
 from exptests._fitting.expected_failures import ExpectedFailures, spread_evenly
 from exptests._fitting.fitted_model import FittedModel, TimeTransform, lifetime_bounds
@@ -87,8 +87,8 @@ class ParametricModel(FittedModel):
         )
         return self.likelihood.row_scores(self.estimate.theta, table, x)
 
-    def tie_cautions(self, reads_gaps: bool) -> Messages:
-        return tie_warnings(self.record, reads_gaps, self._failures_by)
+    def tie_cautions(self, sensitivity: TieSensitivity) -> Messages:
+        return tie_warnings(self.record, sensitivity, self._failures_by)
 
     @property
     @abstractmethod
