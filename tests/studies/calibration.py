@@ -1,6 +1,6 @@
 """The calibration study: real sizes at a nominal 5%, as Markdown tables.
 
-python -m tests.studies.calibration [--scale 0.1] [part ...]
+python -m tests.studies.calibration [--scale 0.1] [--test HazardShapeTest] [part ...]
 
 It exits with 1 if a cell misses its target, beyond Monte Carlo error, without a warning.
 """
@@ -22,7 +22,7 @@ from exptests._data.validation import read_record
 from tests import designs
 from tests.studies import field
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
-from tests.studies.tables import MISSES, judge, main, markdown, percent, run, short
+from tests.studies.tables import MISSES, general_test, judge, main, markdown, percent, run, short
 
 SIZES = (20, 50, 200)
 FORMS = ("KS", "CM", "EP", "CO", "B", "H", "L", "NDSE")
@@ -73,10 +73,25 @@ def total_time(scale):
     )
 
 
+def one_test(scale):
+    """The designs of `total_time` for the general test alone, which takes minutes."""
+
+    def cell(rng, condition, n):
+        design, options = designs.CONDITIONS[condition]
+        count = round((2000 if options else 8000) * scale)
+        return total_time_sizes([general_test()], design, options, n, count, rng)[0][0], count
+
+    rows, keys = {}, list(itertools.product(designs.CONDITIONS, SIZES))
+    for (condition, n), (size, count) in run(cell, keys).items():
+        judge(f"{condition}, n = {n}", size, count / 1.5)
+        rows.setdefault(condition, {"Data": condition})[f"n = {n}"] = percent(size)
+    markdown(f"{short(general_test())} under total time and resolution", rows.values())
+
+
 def hard_plans(scale):
     """Plans whose end depends most on the failures, where total time is known to be approximate."""
     tests = [
-        et.OmnibusTest(),
+        general_test(),
         *(kind() for kind in et.all_tests() if not kind()._traits().max_samples),
     ]
     plans = {
@@ -90,7 +105,10 @@ def hard_plans(scale):
     rows = {plan: {"Data": plan} for plan in plans}
     for (plan, n), sizes in run(cell, list(itertools.product(plans, (20, 50, 100)))).items():
         rows[plan][f"n = {n}"] = f"{percent(sizes[0])} ({span(sizes)})"
-    markdown("OmnibusTest (range over the tests) where total time is approximate", rows.values())
+    markdown(
+        f"{short(general_test())} (range over the tests) where total time is approximate",
+        rows.values(),
+    )
 
 
 def censored_forms(scale):
@@ -141,7 +159,7 @@ def models(scale):
     def cell(rng, model, setting, n):
         arguments = dict(MODEL_SETTINGS[setting])
         step = arguments.pop("resolution", None)
-        check = et.CoxSnellAdapter(et.OmnibusTest(bootstrapper=FEW), model=model, resolution=step)
+        check = et.CoxSnellAdapter(general_test(bootstrapper=FEW), model=model, resolution=step)
 
         def fit(rng):
             data = designs.regression(rng, n, model, **arguments)
@@ -158,14 +176,14 @@ def models(scale):
         low = 0 if (model, setting) == ("cox", "30%, no effects") else 0.04
         judge(f"{model}, {setting}, n = {n}", size, count, low)
         rows.setdefault((setting, n), {"Censoring": setting, "n": n})[model] = percent(size)
-    markdown("OmnibusTest on residuals", rows.values())
+    markdown(f"{short(general_test())} on residuals", rows.values())
 
 
 def rare_levels(scale):
     """Most resamples leave some rare level with no failure."""
 
     def cell(rng, model, makes):
-        check = et.CoxSnellAdapter(et.OmnibusTest(bootstrapper=FEW), model=model, random_state=rng)
+        check = et.CoxSnellAdapter(general_test(bootstrapper=FEW), model=model, random_state=rng)
 
         def fit(rng):
             return check.fit(**designs.fleet(rng, 300, model, makes)).result_.pvalue
@@ -179,7 +197,7 @@ def rare_levels(scale):
     ).items():
         judge(f"{model}, {makes} rare makes", size, count)
         rows.setdefault(makes, {"Rare makes": makes})[model] = percent(size)
-    markdown("OmnibusTest on the residuals of a fleet", rows.values())
+    markdown(f"{short(general_test())} on the residuals of a fleet", rows.values())
 
 
 def rejections(test, n, values, rng):
@@ -233,6 +251,7 @@ def limit_laws(scale):
 def million(scale):
     n, replications = 1_000_000, round(1000 * scale)
     kinds = [
+        et.HazardShapeTest,
         et.OmnibusTest,
         et.KolmogorovSmirnovTest,
         et.CramerVonMisesTest,
@@ -310,6 +329,7 @@ if __name__ == "__main__":
     main(
         __doc__,
         total_time,
+        one_test,
         hard_plans,
         censored_forms,
         models,

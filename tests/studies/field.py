@@ -10,7 +10,7 @@ import exptests as et
 from tests import field_designs as designs
 from tests.helpers import posed
 from tests.studies.sizes import ALPHA
-from tests.studies.tables import MISSES, judge, markdown, percent, run
+from tests.studies.tables import MISSES, general_test, judge, markdown, percent, run
 
 LAWS = {
     None: designs.EXPONENTIAL,
@@ -27,7 +27,7 @@ def fits(design, n, replications, rng, model=None, covariates=False, law=None, *
     """Each fitted estimator that was not refused, and whether it warned."""
     draw, options = design
     for _ in range(replications):
-        test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(19), random_state=rng, **options)
+        test = general_test(bootstrapper=et.ParametricBootstrap(19), random_state=rng, **options)
         test.set_params(**settings)
         data = draw(rng, n, law or LAWS[model], covariates)
         with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
@@ -188,7 +188,7 @@ def undeclared_ties(scale):
 
 def random_draw_pvalue(data, options, seed):
     """The same test on failures drawn inside their cells, against exact samples."""
-    test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(999), random_state=0)
+    test = general_test(bootstrapper=et.ParametricBootstrap(999), random_state=0)
     problem = posed(et.OmnibusTest(random_state=seed, **options), **data).randomised()
     return test.fit(problem.rebuilt[0]).result_.pvalue
 
@@ -236,7 +236,7 @@ def grouped_power(scale):
         (draw, options), rows = named[name], []
         for _ in range(replications):
             data = draw(rng, 100, ALTERNATIVES[law])
-            test = et.OmnibusTest(
+            test = general_test(
                 bootstrapper=et.ParametricBootstrap(199), random_state=rng, **options
             )
             with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
@@ -250,7 +250,7 @@ def grouped_power(scale):
         if named[name][1] and gain.mean() < -3 * gain.std() / np.sqrt(gain.size):
             MISSES.append(f"{name}, {law}: less power than the random draw")
         rows[name][law] = "{:.2f} / {:.2f}".format(*found.mean(axis=0))
-    markdown("Power at n = 100: OmnibusTest / on a random draw in the cells", rows.values())
+    markdown("Power at n = 100: the test / on a random draw in the cells", rows.values())
 
 
 PARTS = (

@@ -125,7 +125,7 @@ HELD_OUT = {
     "early failures: threefold up to 0.07": StepHazard([0.07], [3, 1]),
     "early failures: 15% uniform up to 0.1": Mixture(0.15, stats.uniform(0, 0.1), stats.expon()),
     "late start: a quarter up to 0.15": StepHazard([0.15], [0.25, 1]),
-    "late start: a normal delay": stats.exponnorm(50, loc=0.12, scale=0.02),
+    "late start: a normal delay": Folded(stats.exponnorm(50, loc=0.12, scale=0.02)),
     "late start: threshold, then Lomax(5)": stats.lomax(5, loc=0.015),
     "abrupt end: truncated at 2.5": stats.truncexpon(2.5),
     "abrupt end: generalised Pareto(-0.3)": stats.genpareto(-0.3),

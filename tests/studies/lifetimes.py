@@ -18,7 +18,13 @@ from tests.helpers import quick
 from tests.studies.sizes import fit_sizes
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
-KINDS = et.OmnibusTest, et.KolmogorovSmirnovTest, et.CramerVonMisesTest, et.AndersonDarlingTest
+KINDS = (
+    et.HazardShapeTest,
+    et.OmnibusTest,
+    et.KolmogorovSmirnovTest,
+    et.CramerVonMisesTest,
+    et.AndersonDarlingTest,
+)
 # name: ((design, the test's parameters), n, the true rate)
 RATES = {
     "complete, n = 30": (designs.CONDITIONS["complete"], 30, 1),

@@ -16,7 +16,7 @@ from exptests._diagnosis import curves
 from tests import model_designs as designs
 from tests.helpers import quick, structured
 from tests.studies.model_check import cell_text, results, sizes
-from tests.studies.tables import MISSES, judge, main, markdown, percent, run
+from tests.studies.tables import MISSES, general_test, judge, main, markdown, percent, run
 
 ROWS = {
     "late entry, n = 60": lambda rng: designs.late_entry(rng, 60, "weibull"),
@@ -36,7 +36,7 @@ def adapter_size(rng, draw, model, replications, n_resamples=39):
     for _ in range(replications):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", et.ExpTestsWarning)
-            test = et.OmnibusTest(**quick(n_resamples, rng))
+            test = general_test(**quick(n_resamples, rng))
             result = et.CoxSnellAdapter(test, model=model).fit(**draw(rng)).result_
         found.append((result.reject(), result.method.startswith("asymptotic")))
     return np.mean(found, axis=0)
