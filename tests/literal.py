@@ -231,6 +231,48 @@ def midpoints(x):
     return (ranks(x) - 0.5) / len(x)
 
 
+def hazard_shapes(s):
+    """(weight, length, log hazard), from the table in the manual."""
+    age, ends = -np.log(1 - s), (0.003, 0.03, 0.1)
+    smooth = [
+        (33, 2, np.log(age)),
+        (3, 0.5, np.log(s)),
+        (2, 6, s),
+        (1, 3, age),
+        (5, 1, np.log(s) - 4 * s),
+        (0, 2, np.log(s) - 2 * s),
+        (2, 0.5, np.log(s * (1 - s))),
+        (3, 0, np.exp(-s / 0.3)),
+    ]
+    smooth += [(0.3, 0.6, np.exp(-((s - c) ** 2) / 0.02)) for c in (0.2, 0.35, 0.5, 0.65, 0.8)]
+    smooth += [(1 / 3, w, np.exp(-s / e)) for w, e in zip((12, 8, 1), ends, strict=True)]
+    smooth += [(1 / 3, w, np.exp((s - 1) / e)) for w, e in zip((1, 1, 0), ends, strict=True)]
+    for k, wave in itertools.product((3, 4, 6), (np.cos, np.sin)):
+        weight = {3: 0.25, 4: 0.15, 6: 0.05}[k]
+        smooth.append((weight, weight, wave(k * math.pi * s)))
+    shapes = [(w, 3, sign * g) for up, down, g in smooth for w, sign in ((up, 1), (down, -1))]
+    return shapes + [(2 / 3, 8, np.exp(-s / e)) for e in (0.003, 0.01, 0.03)]
+
+
+def hazard_shape(x):
+    """Each likelihood ratio is the Bayes factor of the spacings, with the scale integrated out."""
+    n, d = len(x), spacings(scaled(x))
+    edges = sorted({round(n * (1 - math.cos(math.pi * j / 64)) / 2) for j in range(65)})
+    s = np.concatenate([[(a + b) / (2 * n)] * (b - a) for a, b in itertools.pairwise(edges)])
+    weights, lengths, shapes = zip(*hazard_shapes(s), strict=True)
+
+    def log_marginal(g):
+        """The density of the spacings at rates exp(g + u), summed over a fine grid of u."""
+        rates = np.exp(g + np.linspace(-12, 4, 801)[:, None])
+        return special.logsumexp(np.sum(np.log(rates) - rates * d, axis=1))
+
+    ratios = [
+        log_marginal(length * (g - g.mean()) / np.linalg.norm(g - g.mean())) - log_marginal(0 * s)
+        for length, g in zip(lengths, shapes, strict=True)
+    ]
+    return special.logsumexp(ratios, b=np.divide(weights, sum(weights)))
+
+
 STATISTICS = {
     "ConditionalMomentTest": conditional_moment,
     "ConditionalMomentKernelTest": conditional_moment_kernel,
@@ -301,4 +343,5 @@ STATISTICS = {
     "PatwardhanTest": lambda x: len(x) * (len(x) + 1) * np.sum(spacings(x) ** 2) / x.sum() ** 2,
     "KlarTest": klar,
     "WeibullLikelihoodRatioTest": weibull_ratio,
+    "HazardShapeTest": hazard_shape,
 }

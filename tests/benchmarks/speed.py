@@ -1,7 +1,8 @@
 """Speed and memory, each as a ratio to a peer in the same run.
 
-python -m tests.benchmarks.speed [small] [models] [suite] [scaling] [million] [field] [parallel]
+python -m tests.benchmarks.speed [part ...]
 
+The parts are small, general, models, suite, scaling, million, field and parallel.
 The model checks have their own, in `tests.benchmarks.models`.
 """
 
@@ -118,6 +119,20 @@ def models():
     )
 
 
+def general():
+    for n in (20, 50, 200, 1000, 10_000, 100_000, 1_000_000):
+        x = RNG.exponential(size=n)
+        ours, omnibus = (fitting(kind, x) for kind in (et.HazardShapeTest, et.OmnibusTest))
+        faster(f"HazardShapeTest, n = {n:,}", ours, "OmnibusTest", omnibus, repeats=5)
+    data, days = designs.regression(RNG, 100, "weibull", 0.3), np.ceil(RNG.exponential(30, 100))
+    for work, job in {
+        "in whole days": lambda kind: fitting(kind, days, resolution=1, rounding="up"),
+        "on Weibull residuals": lambda kind: lambda: et.CoxSnellAdapter(kind()).fit(**data),
+    }.items():
+        ours, omnibus = job(et.HazardShapeTest), job(et.OmnibusTest)
+        faster(f"HazardShapeTest, n = 100 {work}", ours, "OmnibusTest", omnibus, repeats=5)
+
+
 def suite():
     x = RNG.exponential(size=100)
     costs("Suite of 26, n = 100", fitting(et.GoFSuite, x), "SciPy's KS", scipy_test(x), 5)
@@ -232,4 +247,4 @@ def main(*parts):
 
 
 if __name__ == "__main__":
-    main(small, models, suite, scaling, million, field, parallel)
+    main(small, general, models, suite, scaling, million, field, parallel)

@@ -14,7 +14,7 @@ from tests import designs, field_designs
 from tests.helpers import EVERY_TEST, allow_ties, assert_size, monte_carlo_error, omnibus, quick
 
 FOUR = [et.OmnibusTest, et.KolmogorovSmirnovTest, et.CramerVonMisesTest, et.AndersonDarlingTest]
-ABLE = [*FOUR, et.FroziniTest, et.FinkelsteinSchaferTest, et.KimberMichaelTest]
+ABLE = [*FOUR, et.HazardShapeTest, et.FroziniTest, et.FinkelsteinSchaferTest, et.KimberMichaelTest]
 DATA = {
     "complete": designs.CONDITIONS["complete"],
     "Type I": designs.CONDITIONS["Type I, 40%"],
@@ -44,7 +44,11 @@ def test_the_classical_tests_agree_with_scipy(rng):
 def test_a_wrong_rate_is_rejected_and_the_estimate_stands(rate, data, rng):
     draw, options = DATA[data]
     sample = draw(rng, 100)
-    result = et.GoFSuite(FOUR, rate=rate, **quick(99), **options).fit(**sample).result_
+    result = (
+        et.GoFSuite([*FOUR, et.HazardShapeTest], rate=rate, **quick(99), **options)
+        .fit(**sample)
+        .result_
+    )
     assert result.table.pvalue.max() == 0.01
     free = omnibus(**options).fit(**sample).result_
     assert (result.rate, result.rate_interval()) == (free.rate, free.rate_interval())
@@ -67,7 +71,7 @@ def test_size_at_the_true_rate(data, rng):
     assert_size(np.mean([test.fit(**draw(rng, 30)).result_.reject() for _ in range(2000)]), 2000)
 
 
-@pytest.mark.parametrize("kind", FOUR)
+@pytest.mark.parametrize("kind", [*FOUR, et.HazardShapeTest])
 def test_large_samples_take_the_simple_nulls_limit(kind, rng):
     x = rng.exponential(size=20_000)
     x /= x.mean()

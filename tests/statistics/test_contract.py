@@ -36,7 +36,7 @@ def rejection_rate(test, law, n, replications, rng):
 
 
 def test_the_catalogue_is_complete_and_public():
-    assert len(set(et.all_tests())) == 47
+    assert len(set(et.all_tests())) == 48
     for kind in EVERY_TEST:
         assert getattr(et, kind.__name__) is kind
         assert kind.__name__ in et.__all__
