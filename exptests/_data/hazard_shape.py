@@ -98,6 +98,11 @@ def _turn(shares: Array, sign: int) -> float:
     return float(np.max(evidence - np.sqrt(-2 * np.log(width)), initial=0.0))
 
 
+def clear_turns(shares: Array) -> tuple[bool, bool]:
+    """Say whether failures at these shares of the exposure show a trough, and a peak."""
+    return _turn(shares, -1) > _CLEAR_TURN, _turn(shares, 1) > _CLEAR_TURN
+
+
 def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
     """Name the hazard's shape.
 
@@ -111,7 +116,7 @@ def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
     shape = HazardShape("irregular", 1 - spent, spent**shares.size)
     # A failure that ends the study has a share of 1 whatever the hazard.
     slope = slope_score(shares if spent < 1 else shares[:-1])
-    trough, peak = (_turn(shares, sign) > _CLEAR_TURN for sign in (-1, 1))
+    trough, peak = clear_turns(shares)
     if shape.stopped:
         # The hazard ends by falling, so any rise before that makes a peak.
         peak, slope = peak or trough or slope > _CLEAR_TREND, -math.inf

@@ -8,7 +8,9 @@ from scipy import special
 
 from exptests._calibration.statistic import Traits, unscaled
 from exptests._data.censoring_transforms import Prepared
+from exptests._data.hazard_shape import clear_turns
 from exptests._data.ties import TieSensitivity
+from exptests._data.total_time import spacings
 from exptests._numerics.products import product
 from exptests._numerics.rows import gaps
 from exptests._statistics.base import GoFTest
@@ -69,7 +71,11 @@ def _favoured_kind(y: Array) -> str:
         own, odds = ratios[:, prior.kinds == kind], _PLAIN_ODDS if kind in _PLAIN_KINDS else 1
         return float(special.logsumexp(own) + math.log(odds / own.size))
 
-    return str(max(np.unique(prior.kinds), key=support))
+    # A step in the hazard can fit a turning shape best, so a turn needs evidence of its own.
+    exposure = np.cumsum(spacings(y[0]))
+    trough, peak = clear_turns(exposure / exposure[-1])
+    shown = {"bathtub": trough, "hump": peak, "waves": trough or peak}
+    return str(max((kind for kind in np.unique(prior.kinds) if shown.get(kind, True)), key=support))
 
 
 class HazardShapeTest(GoFTest):

@@ -72,10 +72,12 @@ def test_the_driver_names_the_kind_and_the_summary_says_it(kind, rng):
         (stats.weibull_min(0.3), "falling"),
         (stats.lognorm(1), "hump"),
         (stats.expon(5), "late start"),
+        (hazards.StepHazard([1], [1, 4]), "rising"),
+        (hazards.StepHazard([0.4], [4, 1]), "falling"),
     ],
 )
 def test_a_strong_departure_is_named_by_its_whole_shape(law, kind, rng):
-    """The statistic's largest term would call most of these a late start."""
+    """The statistic's largest term would call most of these a late start, and a step a hump."""
     assert shape_test(19).fit(law.rvs(size=20_000, random_state=rng)).result_.driver == kind
 
 
