@@ -2,7 +2,7 @@
 
 from scipy import stats
 
-from exptests import GoFTest, KolmogorovSmirnovTest, OmnibusTest, PowerStudy, datasets
+from exptests import GoFTest, HazardShapeTest, KolmogorovSmirnovTest, PowerStudy, datasets
 
 
 class MedianTest(GoFTest):
@@ -18,7 +18,7 @@ remission = datasets.load_leukemia_remission()
 print(MedianTest(resolution=1, random_state=0).fit(remission.time, remission.event).result_)
 
 study = PowerStudy(
-    {"median": MedianTest(), "KS": KolmogorovSmirnovTest(), "omnibus": OmnibusTest()},
+    {"median": MedianTest(), "KS": KolmogorovSmirnovTest(), "shape": HazardShapeTest()},
     {"null": stats.expon(), "Weibull(1.4)": stats.weibull_min(1.4), "Lomax(2)": stats.lomax(2)},
     [20, 50],
     random_state=0,

@@ -2,13 +2,13 @@
 
 from lifelines.datasets import load_gbsg2
 
-from exptests import ModelCheck, ModelComparison, OmnibusTest, ParametricBootstrap, datasets
+from exptests import HazardShapeTest, ModelCheck, ModelComparison, ParametricBootstrap, datasets
 
 quick = {"bootstrapper": ParametricBootstrap(1999), "random_state": 0}
 
 print("1. 96 locomotive controls, in thousands of miles; 59 were still working at the end.\n")
 controls = datasets.load_locomotive_controls()
-print(OmnibusTest(**quick).fit(controls, "time", "event").summary(), end="\n\n")
+print(HazardShapeTest(**quick).fit(controls, "time", "event").summary(), end="\n\n")
 print(ModelComparison(**quick).fit(controls, "time", "event").summary())
 
 print("\n2. Days to recurrence in a trial of 686 women with breast cancer: a Cox model.\n")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from exptests import CoxSnellAdapter, OmnibusTest
+from exptests import CoxSnellAdapter, HazardShapeTest
 
 sales = pd.read_csv(Path(__file__).with_name("warranty.csv"), index_col="sold")
 returns = sales.drop(columns="units").rename(columns=int)
@@ -19,7 +19,7 @@ table = pd.concat([failed, pd.DataFrame(working).assign(failed=False)], ignore_i
 
 # A return "in month 3" is rounded up, and survivors were working at their last month's end.
 months = {"resolution": 1, "rounding": "up", "censored_times": "exact", "random_state": 0}
-constant = OmnibusTest(**months).fit(table.month, table.failed, counts=table.units).result_
+constant = HazardShapeTest(**months).fit(table.month, table.failed, counts=table.units).result_
 print(constant.summary())
 
 weibull = CoxSnellAdapter(**months).fit(table, "month", "failed", counts="units")

@@ -20,7 +20,7 @@ EXAMPLES = {
     "life_test": ([], "hazard is rising"),
     "survival_models": ([], r"log-normal +p = \S+ +rejected"),
     "warranty": ([], r"constant rate is rejected.*\nThe Weibull model is not rejected"),
-    "new_test": ([], "median +KS +omnibus"),
+    "new_test": ([], "median +KS +shape"),
     "reproduce_power_tables": (["--papers", "smuts2019", "--replications", "200"], "270 cells"),
 }
 
