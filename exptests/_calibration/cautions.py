@@ -63,8 +63,8 @@ def stopped_at_a_set_time(problem: Problem, transform: CensoringTransform) -> Me
         return ()
     return as_notes(
         "With few failures in a study that stopped at a set time, the level is approximate: a 5% "
-        "test rejects about 5% to 6.5% of such samples for OmnibusTest, and 2% to 10% for the "
-        "tests that read the longest lives.",
+        "test rejects about 5% to 7.5% of such samples for HazardShapeTest, 5% to 6.5% for "
+        "OmnibusTest, and 2% to 10% for the tests that read the longest lives.",
     )
 
 
@@ -125,7 +125,7 @@ def discreteness(null: NullDistribution, value: float) -> Messages:
         return ()
     return calibration_warnings(
         f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
-        f"is conservative ({strict:.3g} without ties): a continuous one such as OmnibusTest "
+        f"is conservative ({strict:.3g} without ties): a continuous one such as HazardShapeTest "
         "has more power."
     )
 
@@ -133,7 +133,7 @@ def discreteness(null: NullDistribution, value: float) -> Messages:
 def uninformative(test: str, model: str) -> Messages:
     return calibration_warnings(
         f"Fitting the {model} model fixes the value of {test}, so it can detect nothing "
-        "and its p-value is 1: use another test, such as OmnibusTest."
+        "and its p-value is 1: use another test, such as HazardShapeTest."
     )
 
 

@@ -33,7 +33,7 @@ def _check_rate(settings: Settings, statistic: Statistic) -> None:
     if blind := [part.name for part in statistic.parts if not part.traits.reads_scale]:
         raise ValueError(
             f"rate={settings.rate!r} cannot be tested by {blind[0]}, which ignores the scale of "
-            "time: leave rate at None, or use OmnibusTest, KolmogorovSmirnovTest, "
+            "time: leave rate at None, or use HazardShapeTest, OmnibusTest, KolmogorovSmirnovTest, "
             "CramerVonMisesTest or AndersonDarlingTest, alone or as a suite's tests."
         )
     if settings.null_sampler is not None or settings.censoring not in ("auto", TOTAL_TIME):

@@ -113,7 +113,7 @@ class Statistic:
         if most is not None and n > most:
             raise ValueError(
                 f"{argument} has {n:,} {noun}, past the limit of {most:,} for {name}, "
-                "whose cost grows as n²: use another test, such as OmnibusTest."
+                "whose cost grows as n²: use another test, such as HazardShapeTest."
             )
         self.traits.check_size(n)
 

@@ -142,7 +142,7 @@ def _check_enough(history: History, log: EventLog, power_law: bool) -> None:
     if n_edges := log.ages.size - n_inside:
         text += f", apart from the {n_edges:,} that begin or end a record. Give start= and end="
     if log.counts.size > needed and log.counts.max() == 1:
-        text += ". If each unit can fail only once, these are lifetimes: use OmnibusTest"
+        text += ". If each unit can fail only once, these are lifetimes: use HazardShapeTest"
     raise ValueError(f"{text}.")
 
 

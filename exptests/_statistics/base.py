@@ -36,8 +36,8 @@ class GoFTest(Procedure):
         events if it has one, and simulates otherwise.
     rate : float, optional
         A known failure rate, 1 / MTBF, to test as well as the shape: 1 for time-rescaled gaps.
-        With timedeltas it is for a day. `OmnibusTest` and the distances from the distribution
-        function take it; a statistic that ignores scale refuses it.
+        With timedeltas it is for a day. `HazardShapeTest`, `OmnibusTest` and the distances from
+        the distribution function take it; a statistic that ignores scale refuses it.
     censoring : {"auto", "total-time", "kaplan-meier", "kaplan-meier-plain", "ipcw"}
         ``"auto"`` is ``"total-time"``, which serves every test and any censoring. The others are
         the published forms of the tests that have one.

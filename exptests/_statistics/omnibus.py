@@ -1,4 +1,4 @@
-"""The recommended test."""
+"""The general test that combines three classical ones. Model checks use it by default."""
 
 from typing import Any
 
@@ -48,7 +48,7 @@ def _rate_term(y: Array) -> Array:
 
 
 class OmnibusTest(GoFTest):
-    """The test to use when in doubt: a weighted Fisher combination, calibrated as a whole.
+    """A test against any departure: a weighted Fisher combination, calibrated as a whole.
 
     With s(T) = -log of T's upper-tail p-value, the statistic is
 

@@ -171,7 +171,7 @@ FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
         (([],), {}, "no events"),
         ((FOUR, [0] * 4), {"groups": range(4)}, "no events"),
         ((FOUR[:2],), {"end": 9}, r"too few events \(2\)"),
-        ((FOUR,), {"groups": range(4)}, "too few events.*OmnibusTest"),
+        ((FOUR,), {"groups": range(4)}, "too few events.*HazardShapeTest"),
         ((pd.DataFrame({"t": FOUR}), "t"), {"end": "until"}, "'until'"),
     ],
 )
