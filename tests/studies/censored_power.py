@@ -52,7 +52,7 @@ def directions(scale):
             f"Shape {shape}: weakest": f"{power.idxmin()} {power.min():.2f}",
             f"Shape {shape}: under {LEAST_POWER}": ", ".join(weak.index),
         }
-    markdown("Power of the 48 defaults at n = 200", rows.values())
+    markdown(f"Power of the {len(TESTS)} defaults at n = 200", rows.values())
 
 
 STOPS = {
