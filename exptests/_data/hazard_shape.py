@@ -49,6 +49,11 @@ class HazardShape:
     def stopped(self) -> bool:
         return self.silence_chance < _UNLIKELY_SILENCE
 
+    def named(self, name: str) -> "HazardShape":
+        """Take the name that a test favours. If failures stopped, a rise before that is a hump."""
+        turned = self.stopped and _TRENDS.get(name) == "rising"
+        return replace(self, name="hump" if turned else name)
+
     def describe_silence(self, of_residuals: bool) -> str:
         whole = "the hazard that the model fits" if of_residuals else "the total time at risk"
         share = min(self.silent_share, 0.999)

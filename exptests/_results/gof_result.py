@@ -22,8 +22,6 @@ from exptests._results.base_result import Verdict, records, shared_fields
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
-_STRONGEST = "The strongest evidence comes from {}."
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GoFResult(Verdict):
@@ -171,6 +169,7 @@ class GoFResult(Verdict):
         subject = "Exponentiality" if self.model is None else f"The {self.model} model"
         subject += " after a threshold" * (self.threshold is not None)
         how = report.shape_in_words(self._shape, self.model is not None)
+        shape_drove = self.driver == self._shape.name
         if (known := self.null_rate) is not None:
             subject = f"A constant rate of {known:.6g}"
             lower, upper = self.rate_interval(1 - alpha)
@@ -178,15 +177,11 @@ class GoFResult(Verdict):
                 how = (
                     f"The fitted rate is {self.rate / known:.3g} times that. To see whether it is "
                     "constant, test again without rate."
-                )
-        how = " ".join(dict.fromkeys([how, *self._evidence()]))
+                ) + f" {how}" * shape_drove
+        if self.driver is not None and not shape_drove:
+            part = self.driver if isinstance(self, SuiteResult) else f"the {self.driver} component"
+            how += f" The strongest evidence comes from {part}."
         return report.conclusion(subject, self.reject(alpha), alpha, how)
-
-    def _evidence(self) -> list[str]:
-        """Return the driver in words, if there is one."""
-        if self.driver == self._shape.name:
-            return [report.shape_in_words(self._shape, self.model is not None)]
-        return [_STRONGEST.format(f"the {self.driver} component")] if self.driver else []
 
     def _report(self, alpha: float) -> report.Report:
         subject, null = "the lifetimes", "the lifetimes are exponential: the hazard is constant"
@@ -255,9 +250,6 @@ class SuiteResult(GoFResult):
         with PANDAS_LOCK:
             return super().to_dict() | {"table": self._table.to_dict("records")}
 
-    def _evidence(self) -> list[str]:
-        return [_STRONGEST.format(self.driver)]
-
     def _report(self, alpha: float) -> report.Report:
         own = super()._report(alpha)
         return replace(own, tables=(*own.tables, self._table))
@@ -273,7 +265,8 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
     if "shape" in details:
-        shape, details = replace(shape, name=details["shape"]), {"driver": details["shape"]}
+        shape = shape.named(details["shape"])
+        details = {"driver": shape.name}
     if "table" in details:
         with PANDAS_LOCK:
             table = pd.DataFrame(details["table"])

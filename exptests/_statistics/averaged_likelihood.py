@@ -98,7 +98,7 @@ class HazardShapeTest(GoFTest):
     References
     ----------
     The shapes and their weights are this library's own. That a weighted likelihood ratio has the
-    greatest weighted power follows from the lemma of Neyman and Pearson (1933).
+    greatest weighted power follows from the Neyman-Pearson lemma.
 
     Examples
     --------

@@ -87,6 +87,14 @@ def test_failures_that_stop_are_a_falling_hazard(rng):
     assert "No unit failed in the last" in words(result)
 
 
+def test_wear_that_stops_is_a_hump(rng):
+    lives = np.sort(rng.weibull(3, 300))
+    times = np.r_[lives, np.full(10, lives[-1] + 1)]
+    result = shape_test().fit(times, times <= lives[-1]).result_
+    assert (result.driver, result.hazard_trend) == ("hump", "neither")
+    assert "No unit failed in the last" in words(result)
+
+
 @pytest.mark.parametrize(
     ("draw", "options"),
     [
