@@ -66,9 +66,8 @@ def _families(s: Array) -> list[_Family]:
         _Family("bathtub", 0.5, [age - log_s]),
         _Family("bathtub", 3, [-peak for peak in peaks]),
         _Family("early failures", 1, [first(0.003), first(0.03), first(0.1)]),
-        _Family(
-            "early failures", 2, [first(0.003), first(0.01), first(0.03)], 8
-        ),  # Dead on arrival
+        # Units that are dead on arrival need a far higher hazard than the usual length gives.
+        _Family("early failures", 2, [first(0.003), first(0.01), first(0.03)], length=8),
         _Family("late start", 12, [-first(0.003)]),
         _Family("late start", 8, [-first(0.03)]),
         _Family("late start", 1, [-first(0.1)]),

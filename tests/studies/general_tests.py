@@ -17,12 +17,13 @@ from examples import papers
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._data.validation import read_record
 from exptests._fitting.fit_model import fit_model
+from tests.helpers import EVERY_TEST
 from tests.studies import hazards
 from tests.studies.power import GENERAL, powers, two
 from tests.studies.sizes import rejected_share, shapes_named
 from tests.studies.tables import MISSES, main, markdown, run, short
 
-TESTS = [et.OmnibusTest(), *(kind() for kind in et.all_tests())]
+TESTS = [kind() for kind in EVERY_TEST]
 SHOWN = [*GENERAL, "AndersonDarling", "KolmogorovSmirnov"]
 
 
