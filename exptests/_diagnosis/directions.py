@@ -98,7 +98,7 @@ class Block:
 
 def _link(fits: Martingales) -> Array:
     """Return the square and cube of x·coef, standardised among the failures and bounded."""
-    weights = fits.parts[0].weights[:, 0]
+    weights = fits.row_information
     weights = weights / weights.sum(axis=1, keepdims=True)
     centred = fits.predictor - dot(weights, fits.predictor)[:, None]
     spread = np.sqrt(dot(weights, centred**2).clip(1e-300))[:, None]

@@ -29,7 +29,7 @@ def _clusters_by_coefficient(model: FittedModel, fits: Martingales) -> Array:
     decides the estimate.
     """
     assert model.clusters is not None
-    information, x = fits.parts[0].weights[0, 0].clip(0)[:, None], model.x
+    information, x = fits.row_information[0].clip(0)[:, None], model.x
     strata = np.zeros(len(x), np.intp) if model.strata is None else model.strata[model.rows]
     totals = by_cluster(strata, information).clip(1e-300)
     x = x - (by_cluster(strata, information * x) / totals)[strata]

@@ -1,5 +1,6 @@
 """The joint null distribution of the checks: from refits, or from the scores' normal limit."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from exptests._scores.score_test import Scorers, best_order
 from exptests._types import Array
 
 # The values in the largest temporary array of a part of a batch.
-_PART_VALUES = 2**19
+_PART_VALUES = 2**20
 
 
 def in_parts(
@@ -24,7 +25,8 @@ def in_parts(
 ) -> Iterator[Scorers]:
     """Yield a batch of refits a few at a time, since each takes ``width`` values for every row."""
     width = max(width, 20, len(model.labels))
-    step = max(1, _PART_VALUES // (width * max(model.source.width, 200 if fine else 50)))
+    n_parts = 1 + size * width * max(model.source.width, 200 if fine else 50) // _PART_VALUES
+    step = math.ceil(size / n_parts)
     return (model.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
 
 

@@ -10,13 +10,8 @@ from exptests._fitting.expected_failures import spread_evenly
 from exptests._held_out.exposures import Exposures
 from exptests._numerics.products import product
 from exptests._recording.grouped_batch import information
-from exptests._scores.score_test import (
-    OBSERVED_SHARE,
-    Failures,
-    InformationTerms,
-    Martingales,
-    pair_products,
-)
+from exptests._scores.information import InformationTerms, pair_products
+from exptests._scores.score_test import OBSERVED_SHARE, Failures, Martingales
 from exptests._types import Array
 
 # So many points stand for the failures, in the correlations between the checks.

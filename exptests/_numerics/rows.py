@@ -1,5 +1,6 @@
 """Operations on each row of a batch that NumPy lacks."""
 
+import itertools
 import math
 from typing import Literal
 
@@ -9,12 +10,18 @@ from scipy import sparse
 from exptests._types import Array
 
 _BLOCK = 2**15
-_LONG_ROW = 16
+_LONG_ROW, _VERY_LONG_ROW = 16, 400
 
 
 def cache_blocks(length: int) -> list[slice]:
     """Return runs of values so short that many passes over one stay in the processor's cache."""
     return [slice(start, min(start + _BLOCK, length)) for start in range(0, length, _BLOCK)]
+
+
+def as_slice(index: Array | list[int]) -> Array | list[int] | slice:
+    """Return consecutive positions as a slice, which selects them without a copy."""
+    first, size = index[0] if len(index) else 0, len(index)
+    return slice(first, first + size) if list(index) == [*range(first, first + size)] else index
 
 
 def gaps(values: Array) -> Array:
@@ -43,12 +50,17 @@ def sum_after(values: Array) -> Array:
 def accumulate(values: Array) -> Array:
     """Take ``cumsum`` down the columns of a matrix, in place.
 
-    NumPy's takes one column at a time. For long rows, adding √n of them at once is much quicker.
+    NumPy's takes one column at a time. For long rows, adding √n of them at once is much quicker,
+    and for very long ones, a single pass.
     """
     if values.shape[1] < _LONG_ROW:
         for rows in cache_blocks(len(values)):
             part = values[max(rows.start - 1, 0) : rows.stop]
             np.cumsum(part, axis=0, out=part)
+        return values
+    if values.shape[1] >= _VERY_LONG_ROW:
+        for earlier, row in itertools.pairwise(values):
+            row += earlier
         return values
     step = max(math.isqrt(len(values)), 1)
     for i in range(1, step):

@@ -6,14 +6,14 @@ information, less the part that the fitted parameters explain.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from exptests._numerics.products import product, whitener
-from exptests._numerics.rows import cache_blocks, dot
+from exptests._numerics.rows import as_slice, dot
+from exptests._scores.information import InformationTerms, pair_index, weighted_sums
 from exptests._types import Array
 
 # The variance takes this share from the failures that were seen, and the rest from those expected.
@@ -25,89 +25,6 @@ OBSERVED_SHARE = 1 / 3
 LEVEL, TRENDS = 0, [1, 2, 3]
 # From f and some basis functions to the parts of their scores, shape (n_parts, n_basis, n_columns).
 Parts = Callable[[Array, list[int]], Array]
-
-
-@cache
-def pair_index(n_basis: int) -> Array:
-    """Return the position of each product of two basis functions, shape (n_basis, n_basis)."""
-    index = np.zeros((n_basis, n_basis), np.intp)
-    first, second = np.triu_indices(n_basis)
-    index[first, second] = index[second, first] = np.arange(first.size)
-    return index
-
-
-def pair_products(time_basis: Array) -> Array:
-    first, second = np.triu_indices(time_basis.shape[-1])
-    return np.asarray(time_basis[..., first] * time_basis[..., second])
-
-
-def _sums(weights: Array, values: Array) -> Array:
-    """Multiply weights (n_samples, n_kinds, n_rows) by values (n_rows, n_columns).
-
-    ``values`` may also have a matrix for each sample.
-    """
-    if values.ndim == 3:
-        return product(weights, values)
-    flat = product(weights.reshape(-1, len(values)), values)
-    return flat.reshape(*weights.shape[:2], values.shape[1])
-
-
-@dataclass(eq=False)
-class InformationTerms:
-    """Terms of the information.
-
-    ``weights`` has the shape (n_samples, n_pairs, n_terms), with one entry for each pair of basis
-    functions. ``at_terms`` turns a function of the covariates into its value in each row.
-    """
-
-    weights: Array
-    at_terms: Callable[[Array], Array]
-    x: Array
-    _weighted_x: dict[int, Array] = field(default_factory=dict)
-
-    def _with_model(self, g: int, values: Array, pairs: Array) -> Array:
-        if g not in self._weighted_x:
-            x = np.ascontiguousarray(self.x.swapaxes(-1, -2))
-            self._weighted_x[g] = self.weights[:, pairs[0, g], None] * x
-        parts = self.weights[:, pairs[g]], self._weighted_x[g]
-        return np.concatenate([_sums(part, values) for part in parts], axis=1)
-
-    def information(self, f: Array, time_basis: list[int], pairs: Array) -> tuple[Array, Array]:
-        """Return the information within each check, and between it and the nuisance scores."""
-        values = self.at_terms(f.reshape(*f.shape[:-2], -1))
-        if len(blocks := cache_blocks(values.shape[-2])) == 1:
-            return self.of_values(values, f.shape[-2], time_basis, pairs)
-        own, cross = zip(
-            *(
-                InformationTerms(
-                    self.weights[..., rows], self.at_terms, self.x[..., rows, :]
-                ).of_values(values[..., rows, :], f.shape[-2], time_basis, pairs)
-                for rows in blocks
-            ),
-            strict=True,
-        )
-        return np.sum(own, axis=0), np.sum(cross, axis=0)
-
-    def of_values(
-        self, values: Array, n_checks: int, time_basis: list[int], pairs: Array
-    ) -> tuple[Array, Array]:
-        width, k = values.shape[-1] // n_checks, len(time_basis)
-        f = values.reshape(*values.shape[:-1], n_checks, width)
-        cross = np.stack(
-            [self._with_model(g, values, pairs) for g in time_basis],
-            axis=2,
-        )
-        size = len(cross)
-        cross = cross.reshape(size, -1, k, n_checks, width).transpose(0, 3, 1, 2, 4)
-        used, where = np.unique(pairs[np.ix_(time_basis, time_basis)].ravel(), return_inverse=True)
-        weights, own = self.weights[:, used], np.empty((size, used.size, n_checks, width, width))
-        for j in range(width):
-            products = (f[..., j, None] * f[..., j:]).reshape(*values.shape[:-1], -1)
-            sums = _sums(weights, products).reshape(size, used.size, n_checks, -1)
-            own[..., j, j:] = own[..., j:, j] = sums
-        own = own[:, where].reshape(size, k, k, n_checks, width, width).transpose(0, 3, 1, 4, 2, 5)
-        shape = size, n_checks, -1, k * width
-        return own.reshape(shape), cross.reshape(shape)
 
 
 class Failures(NamedTuple):
@@ -136,6 +53,18 @@ class Martingales(ABC):
     integrals: Array
     # The information is the sum over these. The first has the rows of the design.
     parts: list[InformationTerms]
+    # Whether the baseline hazard is free, so that a function of time alone has no score.
+    free_baseline = False
+
+    @property
+    def row_information(self) -> Array:
+        """What each row tells of its own log hazard, shape (n_samples, n_rows)."""
+        return self.parts[0].weights[:, 0]
+
+    @property
+    def n_baseline(self) -> int:
+        """The number of basis functions that have a score of their own."""
+        return 0 if self.free_baseline else int(self.integrals.shape[1])
 
     @abstractmethod
     def residuals(self) -> Array:
@@ -174,9 +103,13 @@ class _Moments(NamedTuple):
 
 def _moments(fits: Martingales, f: Array, time_basis: list[int]) -> _Moments:
     pairs, (n_checks, width) = pair_index(fits.integrals.shape[1]), f.shape[-2:]
-    score = _sums(fits.integrals[:, time_basis], f.reshape(*f.shape[:-2], -1))
+    values = f.reshape(*f.shape[:-2], -1)
+    score = weighted_sums(fits.integrals[:, as_slice(time_basis)], values)
     score = score.reshape(len(score), -1, n_checks, width).swapaxes(1, 2)
-    own, cross = zip(*(part.information(f, time_basis, pairs) for part in fits.parts), strict=True)
+    # The parts have the covariates' own values at hand.
+    added = None if width == 1 and np.array_equal(values, fits.x) else f
+    found = (part.information(added, time_basis, pairs, fits.n_baseline) for part in fits.parts)
+    own, cross = zip(*found, strict=True)
     scale = np.diagonal(own[0], axis1=-2, axis2=-1)
     return _Moments(score.reshape(scale.shape), np.sum(own, axis=0), np.sum(cross, axis=0), scale)
 
@@ -216,8 +149,9 @@ class Scorer:
     """
 
     def __init__(self, fits: Martingales, nuisance: Sequence[int] | None = None) -> None:
-        self.fits, self._n_basis = fits, fits.integrals.shape[1]
-        parts = [_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(self._n_basis)))]
+        self.fits, self._n_basis = fits, fits.n_baseline
+        ones, baseline = np.ones((len(fits.x), 1, 1)), list(range(self._n_basis))
+        parts = [_moments(fits, ones, baseline)] if baseline else []
         parts += [_moments(fits, fits.x[..., None], [LEVEL])] if fits.x.size else []
         size = len(fits.integrals)
         score, scale = (

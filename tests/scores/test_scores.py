@@ -13,7 +13,8 @@ from scipy import stats
 from exptests._diagnosis.directions import ScoredBlocks, choose_blocks
 from exptests._diagnosis.score_sources import NormalScores, failure_parts
 from exptests._numerics.products import whitener
-from exptests._scores.score_test import Scorer, best_order, pair_index
+from exptests._scores.information import pair_index
+from exptests._scores.score_test import Scorer, best_order
 from tests import model_designs as designs
 from tests.helpers import MONTHS, model_check
 

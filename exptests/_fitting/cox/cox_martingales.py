@@ -3,24 +3,12 @@
 from functools import partial
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
-from scipy import stats
 
 from exptests._fitting.cox.cox_refits import CoxFits
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._scores.score_test import (
-    OBSERVED_SHARE,
-    Failures,
-    InformationTerms,
-    Martingales,
-    pair_products,
-)
+from exptests._scores.information import InformationTerms, pair_products
+from exptests._scores.score_test import OBSERVED_SHARE, Failures, Martingales
 from exptests._types import Array
-
-
-def polynomial_basis(times: Array) -> Array:
-    """Return Legendre polynomials in the share of the failures so far, shape (n_events, 4)."""
-    return np.asarray(legvander((2 * stats.rankdata(times) - 1) / times.size - 1, 3))
 
 
 def by_sample(values: Array) -> Array:
@@ -28,17 +16,17 @@ def by_sample(values: Array) -> Array:
     return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
-def _at_failures(sets: RiskSets, risks: Array, totals: Array, f: Array) -> Array:
-    """Return the mean of each failure's risk set, and then each failure's own value less that."""
-    result = np.empty((2 * len(totals), sets.size, f.shape[-1]))
-    means, own = np.split(result, 2)
-    if f.ndim == 2:
-        f.take(sets.failing, axis=0, out=own, mode="clip")
-    else:
-        own[:], f = f[np.arange(sets.size), sets.failing], f.swapaxes(0, 1)
-    np.divide(sets.sums(risks, f), totals, out=means)
-    own -= means
-    return result.swapaxes(0, 1)
+def _means_plus(sets: RiskSets, risks: Array, inverses: Array, multiple: float, f: Array) -> Array:
+    """Return the mean of each failure's risk set, plus a multiple of the failure's own value.
+
+    The shape is (n_samples, n_events, n_columns), and ``inverses`` are of the risk sets' totals.
+    """
+    failing = sets.failing.T + len(risks) * np.arange(sets.size)[:, None] * (f.ndim == 3)
+    own = (multiple * f.reshape(-1, f.shape[-1])).take(failing, axis=0)
+    means = by_sample(sets.sums(risks, f if f.ndim == 2 else f.swapaxes(0, 1)))
+    means *= inverses[:, None]
+    means += own.swapaxes(1, 2)
+    return means.swapaxes(1, 2)
 
 
 class CoxMartingales(Martingales):
@@ -48,32 +36,43 @@ class CoxMartingales(Martingales):
     ``seen`` at 0, the information is that of the partial likelihood.
     """
 
+    free_baseline = True
+
     def __init__(
         self, fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = OBSERVED_SHARE
     ) -> None:
         self.rows, self.x, self._sets = slice(None), x, fits.sets
         sets, self._times = fits.sets, fits.sets.risk_index.times
-        time_basis = polynomial_basis(self._times) if time_basis is None else time_basis
+        time_basis = sets.risk_index.polynomials if time_basis is None else time_basis
         self._time_basis, pairs = time_basis, pair_products(time_basis)
         self._risks, self.predictor = sets.risks(fits.predictor), by_sample(fits.predictor)
-        totals = sets.totals(self._risks)[..., None]
+        inverses = np.ascontiguousarray(1 / sets.totals(self._risks).T)
         # A method in its place would make a cycle, and keep each batch's arrays alive.
-        self._at_failures = partial(_at_failures, sets, self._risks, totals)
-        expected = by_sample(
-            sets.sum_while_at_risk((sets.shared_weights * pairs)[:, None] / totals)
-        )
+        self._means_plus = partial(_means_plus, sets, self._risks, inverses)
+        weights = sets.shared_weights * pairs
+        expected = by_sample(sets.sum_while_at_risk(weights[:, None] * inverses.T[..., None]))
         expected *= self._risks.T[:, None]
         # The first basis function is constant, so the first products are the basis itself.
-        self.integrals = by_sample(sets.by_unit(time_basis)) - expected[:, : time_basis.shape[1]]
+        failed, n_basis = by_sample(sets.by_unit(pairs, sets.shared_weights)), time_basis.shape[1]
+        own = failed[:, :n_basis] if sets.weights is None else by_sample(sets.by_unit(time_basis))
+        self.integrals = own - expected[:, :n_basis]
+        self._expected = expected[:, 0] * (1 - seen)
+        # With m the mean of its risk set, a failure adds s (f - m)² - (1 - s) m² to the expected
+        # part. Completing the square leaves one term for its risk set, and one for its own row.
+        multiple = seen / (1 - 2 * seen)
+        expected += np.multiply(failed, multiple, out=failed)
         expected *= 1 - seen
-        # The free baseline takes away the mean of each risk set.
-        shares = (seen - 1) * sets.shared_weights, seen * sets.failure_weights
-        weights = np.hstack([(share * pairs).T for share in shares])
-        weights = np.broadcast_to(weights, (sets.size, *weights.shape))
+        at_terms, weights = partial(self._means_plus, multiple), (2 * seen - 1) * weights.T.copy()
         self.parts = [
             InformationTerms(expected, np.asarray, x),
-            InformationTerms(weights, self._at_failures, self._at_failures(x)),
+            InformationTerms(
+                np.broadcast_to(weights, (sets.size, *weights.shape)), at_terms, at_terms(x)
+            ),
         ]
+
+    @property
+    def row_information(self) -> Array:
+        return self._expected
 
     def _last_at_each_time(self) -> tuple[Array, Array]:
         order = np.argsort(self._times, kind="stable")
@@ -90,14 +89,14 @@ class CoxMartingales(Martingales):
 
         A survivor has NaN, and tied failures share their risk set's mean.
         """
-        risk_index, means = self._sets.risk_index, self._at_failures(self.x)[0, : self._times.size]
+        risk_index, means = self._sets.risk_index, self._means_plus(0, self.x)[0]
         result = np.full(self.x.shape, np.nan)
         result[risk_index.failing] = self.x[risk_index.failing] - risk_index.tie_means(means)
         return result
 
     def process(self, f: Array) -> Array:
         order, last = self._last_at_each_time()
-        means, centred = np.split(self._at_failures(f), 2, axis=1)
+        means, centred = self._means_plus(0, f), -self._means_plus(-1, f)
         own, shared = self._sets.failure_weights, self._sets.shared_weights
         return np.cumsum((own * centred + (own - shared) * means)[:, order], axis=1)[:, last]
 
@@ -106,7 +105,7 @@ class CoxMartingales(Martingales):
         return self._times[order[last]], (last + 1) / order.size, self._time_basis[order[last]]
 
     def failures(self, f: Array) -> Failures:
-        centred = self._at_failures(f)[0, self._times.size :]
+        centred = -self._means_plus(-1, f)[0]
         return Failures(centred, self._time_basis, np.ones(self._times.size))
 
     def row_scores(self, f: Array, g: int) -> Array:

@@ -4,15 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from exptests._fitting.cox.cox_martingales import by_sample, polynomial_basis
+from exptests._fitting.cox.cox_martingales import by_sample
 from exptests._fitting.cox.marginal import MarginalFits, MarginalTerms
-from exptests._scores.score_test import (
-    OBSERVED_SHARE,
-    Failures,
-    InformationTerms,
-    Martingales,
-    pair_products,
-)
+from exptests._scores.information import InformationTerms, pair_products
+from exptests._scores.score_test import OBSERVED_SHARE, Failures, Martingales
 from exptests._types import Array
 
 
@@ -28,11 +23,13 @@ def _means_and_failures(terms: MarginalTerms, f: Array) -> Array:
 class MarginalMartingales(Martingales):
     """The martingales of marginal fits. Without ties, they equal `CoxMartingales`."""
 
+    free_baseline = True
+
     def __init__(self, fits: MarginalFits, x: Array) -> None:
         self.rows, self.x, self.predictor = slice(None), x, by_sample(fits.predictor)
         self._terms = terms = MarginalTerms(fits.sets, fits.predictor, fits.partly)
         self._risk_index = risk_index = fits.sets.risk_index
-        self._time_basis = time_basis = polynomial_basis(risk_index.times)[risk_index.first_of_tie]
+        self._time_basis = time_basis = risk_index.polynomials[risk_index.first_of_tie]
         pairs = pair_products(time_basis)
         exposure = terms.exposure(pairs)
         seen = terms.of_failures(terms.slopes + terms.as_survivors, time_basis)

@@ -1,7 +1,10 @@
 """The Cox model's view of the data: who fails or leaves at which position of the time order."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy import sparse
+from numpy.polynomial.legendre import legvander
+from scipy import sparse, stats
 
 from exptests._data.sample import Sample, failed
 from exptests._types import Array
@@ -33,6 +36,11 @@ class RiskSetIndex:
         self.n_tied = np.bincount(self.tie)[self.tie]
         self.first_of_tie = np.flatnonzero(np.diff(self.tie, prepend=-1))
         self._share_ties()
+
+    @cached_property
+    def polynomials(self) -> Array:
+        """Legendre polynomials in the share of the failures so far, shape (n_events, 4)."""
+        return np.asarray(legvander((2 * stats.rankdata(self.times) - 1) / self.times.size - 1, 3))
 
     def failures_by(self, times: Array | float, strata: Array) -> Array:
         """Return the number of the first failure after each time, in its stratum or a later one."""

@@ -164,10 +164,10 @@ class RiskSets:
             steps = shared / totals
             expected = (risks * sets.sum_while_at_risk(steps).clip(0)).T
             # The risk sets' means, each weighted by the root of its failure's weight.
-            sums *= (steps / np.sqrt(shared))[..., None]
-            means = sums.swapaxes(0, 1)
+            means = np.ascontiguousarray(sums.transpose(1, 2, 0)[:, 1:])
+            means *= (steps / np.sqrt(shared)).T.copy()[:, None]
             information = design.products(expected)
-            information -= product(means.swapaxes(1, 2), means)[:, 1:, 1:]
+            information -= product(means, means.swapaxes(1, 2))
             value = dot(at_failures[rows], beta) - np.sum(shared * np.log(totals), axis=0)
             return value, at_failures[rows] - product(expected, x), information
 

@@ -16,13 +16,8 @@ from exptests._data.sample import take
 from exptests._fitting.parametric.residual_paths import PathPoint, ResidualPaths
 from exptests._numerics.rows import dot, gaps, sum_after, sums_by_key
 from exptests._recording.grouped_batch import expected_residuals, information
-from exptests._scores.score_test import (
-    OBSERVED_SHARE,
-    Failures,
-    InformationTerms,
-    Martingales,
-    pair_products,
-)
+from exptests._scores.information import InformationTerms, pair_products
+from exptests._scores.score_test import OBSERVED_SHARE, Failures, Martingales
 from exptests._types import Array
 
 N_STEPS = 48

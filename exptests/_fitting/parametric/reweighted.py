@@ -8,7 +8,8 @@ import numpy as np
 
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.rows import dot
-from exptests._scores.score_test import LEVEL, InformationTerms, pair_index
+from exptests._scores.information import InformationTerms, pair_index
+from exptests._scores.score_test import LEVEL
 from exptests._types import Array
 
 
