@@ -3,6 +3,7 @@
 On the scale of total exposure, the failures of a true model are a Poisson process. Fitting takes
 from that process its projection on the model's scores (Durbin, 1973). So exponential spacings are
 summed in bands of exposure, and the sums are shrunk to the covariance that the fit leaves.
+A failure that is known only to an interval counts in each band by the share of it that lies there.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ from exptests._data.total_time import rebuild
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._numerics.products import matrix_power, product, whitener
 from exptests._numerics.rows import denser_at_ends, sums_by_key
+from exptests._recording.grouped_batch import information
 from exptests._types import Array
 
 _N_BANDS = 96
@@ -35,9 +37,17 @@ def _left_by_fit(expected: ExpectedFailures, edges: Array) -> Array:
         pairs = np.bincount(first * n_bands + second, minlength=n_bands**2).reshape(own.shape)
         own -= pairs + pairs.T
         scores = scores - scores.reshape(n // 2, 2, -1)[:, ::-1].reshape(n, -1)
-    cross = sums_by_key(np.broadcast_to(band, scores.T.shape), scores.T, n_bands)
-    information = product(scores.T, scores) / (1 + expected.free_baseline)
-    overlap = product(whitener(information, np.diag(information)), cross)
+    if expected.intervals is None:
+        cross = sums_by_key(np.broadcast_to(band, scores.T.shape), scores.T, n_bands)
+    else:
+        lower, upper = expected.intervals
+        ages = np.r_[0, np.quantile(expected.residuals, edges[1:-1]), np.inf][:, None]
+        kept = np.sqrt(information(upper - lower))
+        shares = np.diff(ages.clip(lower, upper), axis=0) * (kept / (upper - lower))
+        scores = scores * kept[:, None]
+        own, cross = product(shares, shares.T), product(shares, scores).T
+    variance = product(scores.T, scores) / (1 + expected.free_baseline)
+    overlap = product(whitener(variance, np.diag(variance)), cross)
     return np.asarray((own - product(overlap.T, overlap)) / np.sqrt(np.outer(counts, counts)))
 
 

@@ -1,11 +1,15 @@
 """The choice of method. It follows the table "How the p-value is found" in the manual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
 from exptests._calibration import cautions
-from exptests._calibration.bootstrappers import Bootstrapper, SequentialBootstrap
+from exptests._calibration.bootstrappers import (
+    Bootstrapper,
+    ParametricBootstrap,
+    SequentialBootstrap,
+)
 from exptests._calibration.fitted_limit import FittedLimit
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.problem import Problem
@@ -15,7 +19,7 @@ from exptests._calibration.statistic import LARGE_SAMPLE, Scaling, Statistic
 from exptests._data.censoring_transforms import AS_DRAWN, TOTAL_TIME, CensoringTransform
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import has_entry, is_complete, one_by_one
-from exptests._data.sources import Exponentials, Source
+from exptests._data.sources import LIMIT_SAMPLE_SIZE, Exponentials, Source
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.grouped.grouped_resampling import (
@@ -25,14 +29,15 @@ from exptests._fitting.grouped.grouped_resampling import (
 )
 from exptests._messages import Messages
 
-# A limit distribution with no closed form is simulated at this size.
-_LIMIT_SAMPLE_SIZE = 2000
+_COSTLY_DRAWS = 1999
 # A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
 _GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
 # With more coefficients, a fit to that many failures is not yet near its limit.
 _FEW_COVARIATES = 10
 # Past so many rows refits take long, and from so many failures the residuals' limit holds.
-_MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 1500, 200, 8
+_MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 500, 200, 8
+# On grouped times it holds if a typical failure's interval has at most this share of them all.
+_FINE_GROUPING = 0.05
 # As a share of the failures seen. Grouped resamples with so few cannot stand for the data.
 _FAR_TOO_FEW = 1 / 3
 _RATE_TOO_LOW = (
@@ -82,17 +87,23 @@ class Plan:
         return new_centre + (values - centre) * (new_spread / spread)
 
 
-def until_settled() -> Bootstrapper:
-    """Return the default for costly work. Only a p-value under 0.05 gets all its 999 resamples."""
-    return SequentialBootstrap(999, n_extreme=50)
+def until_settled(very_costly: bool = False) -> Bootstrapper:
+    """Return the default for costly draws.
+
+    A p-value under 0.1 gets all 1,999 of them, or if they are ``very_costly``, one under 0.05.
+    """
+    return SequentialBootstrap(_COSTLY_DRAWS, n_extreme=100 if very_costly else 200)
 
 
-def bootstrapper_for(problem: Problem, settings: Settings) -> Bootstrapper | None:
-    """Return the user's own, or for a model that is costly to refit, one that stops early."""
-    model, own = problem.model, settings.bootstrapper
-    if own is None and model and model.distribution and model.distribution.costly:
-        return until_settled() if model.clusters is None else None
-    return own
+def with_bootstrapper(
+    plan: Plan, problem: Problem, settings: Settings, can_stop: bool = True
+) -> Plan:
+    """Give a plan the user's bootstrapper, or else one that spends few draws if they are costly."""
+    chosen, own = settings.bootstrapper, problem.model and problem.model.distribution
+    if chosen is None and isinstance(plan.null, Source) and not plan.null.cheap:
+        fixed = ParametricBootstrap(_COSTLY_DRAWS)
+        chosen = until_settled(bool(own and own.costly)) if can_stop else fixed
+    return replace(plan, bootstrapper=chosen)
 
 
 def break_ties(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
@@ -120,10 +131,11 @@ def _is_large(fit: GroupedFit) -> bool:
 
 
 def _near_limit(problem: Problem) -> ExpectedFailures | None:
-    if (model := problem.model) is None or problem.sample.n_obs <= _MANY_ROWS:
+    if (model := problem.model) is None or model.counts.sum() <= _MANY_ROWS:
         return None
     needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.columns.size)
-    return model.expected_failures() if problem.sample.n_events >= needed else None
+    expected = model.expected_failures() if problem.sample.n_events >= needed else None
+    return expected if expected and expected.coarseness <= _FINE_GROUPING else None
 
 
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
@@ -131,12 +143,16 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
 
     Planning draws nothing, and never sees the statistic's value.
     """
+    # A suite has no one statistic on which to stop.
+    plan = _choose_null(statistic, problem, settings)
+    return with_bootstrapper(plan, problem, settings, can_stop=not statistic.members)
+
+
+def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
     transform = choose_transform(statistic, problem, settings)
     traits, method, n = statistic.traits, settings.method, transform.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
-    # A suite has no one statistic on which to stop.
-    chosen = settings.bootstrapper if statistic.members else bootstrapper_for(problem, settings)
-    plan = partial(Plan, transform=transform, bootstrapper=chosen)
+    plan = partial(Plan, transform=transform)
     lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
 
     def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
@@ -151,12 +167,12 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
         return plan(source, f"bootstrap ({{n_draws:,}} {source.description})", messages=messages)
 
     default = auto and settings.null_sampler is None and not transform.weighted
+    if default and traits.scaling and (expected := _near_limit(problem)) is not None:
+        size = min(n, LIMIT_SAMPLE_SIZE)
+        return simulated_limit(FittedLimit(expected, size), size, " of a fit's residuals")
     if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
         source = ResamplesFromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
         return simulated_limit(source, _GROUPED_LIMIT_SIZE)
-    if default and traits.scaling and (expected := _near_limit(problem)) is not None:
-        size = min(n, _LIMIT_SAMPLE_SIZE)
-        return simulated_limit(FittedLimit(expected, size), size, " of a fit's residuals")
     if problem.model is not None:
         return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
     if settings.null_sampler is not None:
@@ -174,8 +190,8 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
     if traits.exact and (method == "exact" or auto):
         return plan(traits.exact(n), "exact law")
     if traits.scaling and auto and n > LARGE_SAMPLE:
-        plain = Exponentials(_LIMIT_SAMPLE_SIZE, problem.null_rate is not None)
-        return simulated_limit(plain, _LIMIT_SAMPLE_SIZE)
+        plain = Exponentials(LIMIT_SAMPLE_SIZE, problem.null_rate is not None)
+        return simulated_limit(plain, LIMIT_SAMPLE_SIZE)
     return bootstrap(lacking, verb="needs")
 
 

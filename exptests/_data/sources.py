@@ -8,6 +8,9 @@ import numpy as np
 from exptests._data.sample import Sample
 from exptests._numerics.order_statistics import sorted_exponentials
 
+# A limit distribution with no closed form is simulated at this size.
+LIMIT_SAMPLE_SIZE = 2000
+
 
 class Source(ABC):
     # What its draws are called in a result, and the number of values in each.
@@ -24,6 +27,11 @@ class Source(ABC):
 
         Workers share the source, so this must not change it.
         """
+
+    @property
+    def cheap(self) -> bool:
+        """Whether 9,999 draws take about a second or less, so that the default takes them all."""
+        return False
 
     def in_single_precision(self) -> "Source":
         """Return the same draws, where they can be had in fewer digits."""
@@ -50,6 +58,10 @@ class Exponentials(Source):
             # A sample's mean is independent of its shape.
             y *= rng.standard_gamma(self.width, (size, 1)) / self.width
         return Sample(y)
+
+    @property
+    def cheap(self) -> bool:
+        return self.width <= LIMIT_SAMPLE_SIZE
 
     def in_single_precision(self) -> "Exponentials":
         return replace(self, precision=np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.observation import Observation
-from exptests._calibration.plan import bootstrapper_for
+from exptests._calibration.plan import with_bootstrapper
 from exptests._calibration.problem import Problem
 from exptests._calibration.runner import run
 from exptests._calibration.statistic import of_checks
@@ -107,7 +107,7 @@ def diagnose(
             parts = [block for scored in checks for block in cluster_parts(scored, model)]
             plan = plan_multipliers(checks, parts, model)
         rows, merge = merged(observed.rows(parts))
-    plan = replace(plan, bootstrapper=bootstrapper_for(problem, settings))
+    plan = with_bootstrapper(plan, problem, settings)
     outcome = run(plan, _observation(observed, rows, merge), problem)
     with PANDAS_LOCK, np.errstate(all="ignore"):
         order, table = _table(rows, outcome.details["table"])

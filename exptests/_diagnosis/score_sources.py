@@ -105,6 +105,10 @@ class NormalScores(Source):
         self.support = float(np.min(supports[used & ~between_strata], initial=np.inf))
         self._root, self.width = matrix_power(covariance, 0.5), used.size
 
+    @property
+    def cheap(self) -> bool:
+        return True
+
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         components = product(rng.standard_normal((size, len(self._root))), self._root)
         ends = np.cumsum([kept.size for kept, _ in self._shapes])

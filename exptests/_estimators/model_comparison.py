@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
-from exptests._calibration.plan import until_settled
 from exptests._calibration.settings import Settings
 from exptests._diagnosis.directions import DISTRIBUTION
 from exptests._diagnosis.fit_call import RECORDING
@@ -63,8 +62,7 @@ class ModelComparison(TakesCovariates):
         ``"spline-2"`` for the splines. One that is not identified, or cannot be fitted or tested,
         comes last, with the reason in its row and a warning.
     formula, test, method, bootstrapper, resolution, rounding, censored_times, random_state
-        As in `ModelCheck`. With ``"all"``, each model's resampling by default stops once it is
-        plainly not rejected, and at 999 resamples otherwise.
+        As in `ModelCheck`.
 
     Attributes
     ----------
@@ -148,14 +146,9 @@ class ModelComparison(TakesCovariates):
     def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
         shared = {k: v for k, v in self.get_params(deep=False).items() if k != "models"}
         checks, errors, names = {}, {}, self._names()
-        # Costly models stop resampling early by themselves. Among so many, the others do too.
-        given = self.bootstrapper or getattr(self.test, "bootstrapper", None)
-        stops_early = given is None and {*names} >= {*FURTHER_DISTRIBUTIONS}
         with each_warning_once():
             for name in names:
                 check = ModelCheck(name, checks=DISTRIBUTION, **shared)
-                if stops_early and not DISTRIBUTIONS[name].costly:
-                    check.set_params(bootstrapper=until_settled())
                 try:
                     checks[name] = check.fit(X, **outcome)
                 except ValueError as error:

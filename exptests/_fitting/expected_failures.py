@@ -13,12 +13,23 @@ _N_EXPECTED = 50_000
 class ExpectedFailures:
     """Failures that stand evenly for those a fit expects, with their residuals and their scores.
 
-    With a ``free_baseline``, they come in pairs from one risk set, and only differences count.
+    With a ``free_baseline``, they come in pairs from one risk set, and only differences count. If
+    they are recorded only to ``intervals``, of which these are the residuals' lower and upper
+    bounds, then a score is the mean over its interval.
     """
 
     residuals: Array
     scores: Array
     free_baseline: bool = False
+    intervals: tuple[Array, Array] | None = None
+
+    @property
+    def coarseness(self) -> float:
+        """The share of all failures that fall within a typical failure's interval."""
+        if self.intervals is None:
+            return 0.0
+        lower, upper = np.searchsorted(np.sort(self.residuals), self.intervals)
+        return float(np.mean(upper - lower) / self.residuals.size)
 
 
 def spread_evenly(expected: Array, size: int = _N_EXPECTED) -> tuple[Array, Array]:

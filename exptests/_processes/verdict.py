@@ -155,7 +155,7 @@ def check_process(
         if source.n_systems < n_systems:
             null = null._replace(method=f"{null.method}; counts of {source.n_systems:,} systems")
         if bootstrapper is None and n_systems > _MANY_SYSTEMS:
-            bootstrapper = until_settled()
+            bootstrapper = until_settled(very_costly=True)
     evidence = Evidence(checks, null.source.mean, null.source.covariance, n_systems, scorer.n_pairs)
     observation = Observation(
         of_checks("ProcessCheck", evidence, [(check, Tail("upper")) for check in checks]),

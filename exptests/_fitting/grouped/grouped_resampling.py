@@ -140,6 +140,12 @@ class ResamplesFromFit(RecordedResamples):
     ) -> tuple[GroupedTable, GroupedTable, RecordingScheme]:
         return *self._units.draw(size, rng, self._pick), self._scheme
 
+    def failures(self, size: int, rng: np.random.Generator) -> GroupedTable:
+        """Return the failures of so many resamples in one table, with the fit's own patterns."""
+        with np.errstate(all="ignore"):
+            table = self._tables(size, rng)[0]
+        return take(replace(table, pattern=self.patterns[table.pattern]), table.counts > 0)
+
 
 def each_unit(fit: GroupedFit) -> Sample:
     """Return exact times that the units could have had, for a sampler to learn from."""

@@ -25,11 +25,15 @@ from exptests._numerics.rows import dot
 from exptests._recording.grouped_batch import GroupedBatch
 from exptests._recording.grouped_table import GroupedTable, group_rows, merged
 from exptests._recording.reading import as_given
-from exptests._recording.spread import GroupedFits
+from exptests._recording.rounding import Timestamps
+from exptests._recording.spread import GroupedFits, truncated_quantiles
 from exptests._scores.score_test import Martingales, Scorer
 from exptests._types import Array
+from exptests._work.seeds import REFERENCE, Seed
 
 _FINE_STEPS = 4 * N_STEPS
+# The failures that stand for those of a grouped fit, and an exact one's width, as a share of it.
+_N_RECORDED, _NARROWEST = 20_000, 1e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,6 +106,15 @@ class ParametricModel(FittedModel):
     def _failures_by(self, age: float) -> float:
         """Return the number of its units that the model expects to fail by this age."""
 
+    def _scores_at(self, rows: Array, residuals: Array, event: float) -> Array:
+        """Return the free parameters' scores, for these rows of the design and these residuals."""
+        own, hazard = self.distribution, self.likelihood.hazard(self.estimate.theta[None])
+        working = hazard.first().of(rows).working
+        u = own.inverse_cumulative_hazard(residuals, *working)
+        first, *others = own.loglik_derivatives(u, np.full(u.size, event), *working).scores(event)
+        x = self.likelihood.covariates.x[rows]
+        return np.column_stack([first, x * first[:, None], *others])[:, ~self.estimate.at_limit]
+
     @property
     @abstractmethod
     def _observed(self) -> ResidualPaths: ...
@@ -168,17 +181,9 @@ class ExactTimesModel(ParametricModel):
     def expected_failures(self) -> ExpectedFailures:
         units, levels = spread_evenly(spans := follow_up(self.sample))
         residuals = self.sample.times[units] - levels * spans[units]
-        own, working = self.distribution, self.fits.hazard.first().of(units).working
-        u = own.inverse_cumulative_hazard(residuals, *working)
         # A failure's score is the gradient of its log hazard: log density less log survival.
-        density, survival = (
-            np.array(own.loglik_derivatives(u, np.full(u.size, event), *working).scores(event))
-            for event in (1.0, 0.0)
-        )
-        first, *others = density - survival
-        x = self.likelihood.covariates.x[units]
-        scores = np.column_stack([first, x * first[:, None], *others])
-        return ExpectedFailures(residuals, scores[:, ~self.estimate.at_limit])
+        density, survival = (self._scores_at(units, residuals, event) for event in (1.0, 0.0))
+        return ExpectedFailures(residuals, density - survival)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -210,5 +215,20 @@ class GroupedTimesModel(ParametricModel):
         )
         return float(early.residuals(self.grouped.fitted.hazard).exposure[0])
 
-    def expected_failures(self) -> None:
-        return None
+    def expected_failures(self) -> ExpectedFailures | None:
+        fit = self.grouped
+        if isinstance(fit.scheme, Timestamps):  # Successive gaps are rounded together.
+            return None
+        # Only draws tell how the scheme records failures. A fixed seed keeps the data's own limit.
+        size, rng = min(self.sample.n_events, _N_RECORDED // 10), Seed(0).generator(REFERENCE)
+        cells = ResamplesFromFit(fit, "", size).failures(_N_RECORDED // size, rng)
+        hazard = fit.hazard.of(cells.pattern)
+        with np.errstate(all="ignore"):
+            upper = hazard.cumulative(cells.upper)
+            lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _NARROWEST))
+            start, end = (self._scores_at(cells.pattern, ends, 0.0) for ends in (lower, upper))
+            scores = (np.where(lower[:, None] > 0, start, 0.0) - end) / (upper - lower)[:, None]
+        if not np.isfinite(scores).all():
+            return None
+        residuals = truncated_quantiles(lower, upper, rng.random(upper.size))
+        return ExpectedFailures(residuals, scores, intervals=(lower, upper))
