@@ -61,11 +61,17 @@ class FittedLimit(Source):
         root = matrix_power(_left_by_fit(expected, edges / width), 0.5)
         self._own = np.diag(root)
         self._others = (root - np.diag(self._own)) * np.sqrt(self._sizes[:, None] / self._sizes)
+        self._centring = -np.sum(self._others**2 / self._sizes[:, None], axis=0) / 2
+        # A first failure that is spread inside its interval comes half a spacing early.
+        self._centring[0] += np.log((1 + self._own[0]) / 2)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         spacings = rng.standard_exponential((size, self.width))
         means = np.add.reduceat(spacings, self._starts, axis=1) / self._sizes
-        # The other bands act as a factor, which keeps every spacing positive.
-        shrunk = (1 + self._own * (means - 1)) * np.exp(product(means - 1, self._others))
+        # The other bands act as a factor, which keeps every spacing positive. They do so through
+        # their cube roots, which are nearly normal, or one long spacing would blow the factor up.
+        deviations = 3 * (np.cbrt(means) - 1) + 1 / (3 * self._sizes)
+        factors = np.exp(product(deviations, self._others) + self._centring)
+        shrunk = (1 + self._own * (means - 1)) * factors
         spacings *= np.repeat(shrunk / means, self._sizes, axis=1)
         return Sample(rebuild(spacings))

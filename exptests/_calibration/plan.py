@@ -30,6 +30,8 @@ from exptests._fitting.grouped.grouped_resampling import (
 from exptests._messages import Messages
 
 _COSTLY_DRAWS = 1999
+# Smaller samples from the limit of a fit's residuals would have too long a tail.
+_SMALLEST_LIMIT_SIZE = 1000
 # A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
 _GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
 # With more coefficients, a fit to that many failures is not yet near its limit.
@@ -37,7 +39,7 @@ _FEW_COVARIATES = 10
 # Past so many rows refits take long, and from so many failures the residuals' limit holds.
 _MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 500, 200, 8
 # On grouped times it holds if a typical failure's interval has at most this share of them all.
-_FINE_GROUPING = 0.05
+_FINE_GROUPING = 0.3
 # As a share of the failures seen. Grouped resamples with so few cannot stand for the data.
 _FAR_TOO_FEW = 1 / 3
 _RATE_TOO_LOW = (
@@ -168,7 +170,7 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
 
     default = auto and settings.null_sampler is None and not transform.weighted
     if default and traits.scaling and (expected := _near_limit(problem)) is not None:
-        size = min(n, LIMIT_SAMPLE_SIZE)
+        size = min(max(n, _SMALLEST_LIMIT_SIZE), LIMIT_SAMPLE_SIZE)
         return simulated_limit(FittedLimit(expected, size), size, " of a fit's residuals")
     if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
         source = ResamplesFromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
