@@ -1,13 +1,19 @@
 """Turnbull's (1976) estimate: the survival curve that makes the intervals likeliest."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize
 
+from exptests._numerics.rows import dot, gaps
 from exptests._recording.grouped_batch import FailureIntervals, RiskSetChanges
 from exptests._types import Array
 
 # A hazard that leaves no one, to the last digit.
 FATAL = 40.0
+# The last gain in log-likelihood is for each failure.
+_MOST_ROUNDS, _LAST_GAIN = 2000, 1e-9
+_STEP_SHARES = 0.5 ** np.arange(8)
 
 
 def _innermost(lower: Array, upper: Array, alive: RiskSetChanges) -> tuple[Array, Array]:
@@ -22,6 +28,61 @@ def _innermost(lower: Array, upper: Array, alive: RiskSetChanges) -> tuple[Array
     return knots[:-1][keep], knots[1:][keep]
 
 
+@dataclass(frozen=True, eq=False)
+class _Spans:
+    """Failures, each somewhere in the innermost intervals from ``first`` up to ``last``."""
+
+    first: Array
+    last: Array
+    counts: Array
+    n_intervals: int
+
+    def at(self, place: Array, amounts: Array) -> Array:
+        return np.bincount(place, amounts, self.n_intervals + 1)
+
+    def past(self, place: Array, amounts: Array) -> Array:
+        """Return, for each interval, the sum of the amounts whose place lies past it."""
+        return np.cumsum(self.at(place, amounts)[::-1])[::-1][1:]
+
+    def covering(self, amounts: Array) -> Array:
+        return np.asarray((self.past(self.last, amounts) - self.past(self.first, amounts)).clip(0))
+
+
+def _maximise(spans: _Spans, outliving: Array, hazards: Array) -> Array:
+    """Return each interval's hazard, by the hybrid algorithm of Wellner and Zhan (1997).
+
+    Steps of EM, which suit narrow spans, take turns with those of the iterative convex minorant,
+    which suit wide ones. ``outliving`` counts the units that are known to survive each interval.
+    """
+    counts, leaving = spans.counts, -np.diff(outliving, append=0.0)
+    exposed = outliving + spans.covering(counts)
+
+    def evaluate(hazards: Array) -> tuple[float, Array]:
+        """Return the log-likelihood, and each failure's odds of having outlived its span."""
+        reached = np.append(0.0, np.cumsum(hazards))
+        odds = 1 / np.expm1((reached[spans.last] - reached[spans.first]).clip(1e-100, 700))
+        return -float(dot(hazards, outliving) + dot(counts, np.log1p(odds))), odds
+
+    value, odds = evaluate(hazards)
+    for _ in range(_MOST_ROUNDS):
+        before, hazards = value, hazards * spans.covering(counts * (1 + odds)) / exposed
+        value, odds = evaluate(hazards)
+        pull, bend = counts * odds, counts * odds * (1 + odds)
+        slopes = (spans.at(spans.last, pull) - spans.at(spans.first, pull))[1:] - leaving
+        weights = (spans.at(spans.last, bend) + spans.at(spans.first, bend))[1:] + 1e-9
+        target = optimize.isotonic_regression(
+            np.cumsum(hazards) + slopes / weights, weights=weights
+        )
+        step = gaps(target.x.clip(0)) - hazards
+        for share in _STEP_SHARES:
+            if (trial := evaluate(hazards + share * step))[0] > value:
+                hazards, (value, odds) = hazards + share * step, trial
+                break
+        if value - before < _LAST_GAIN * counts.sum():
+            break
+    return hazards
+
+
 def turnbull(cells: FailureIntervals, alive: RiskSetChanges) -> tuple[Array, Array]:
     """Return the ages at which one sample's curve bends, and the cumulative hazard at each."""
     used = cells.counts > 0
@@ -29,39 +90,21 @@ def turnbull(cells: FailureIntervals, alive: RiskSetChanges) -> tuple[Array, Arr
     lower = np.minimum(cells.lower[used], np.nextafter(upper, -np.inf))
     starts, ends = _innermost(lower, upper, alive)
     first, last = np.searchsorted(starts, lower), np.searchsorted(ends, upper, side="right")
-
-    def from_place(place: Array, amounts: Array) -> Array:
-        """Return, for each interval, the sum of the amounts whose position lies past it."""
-        return np.cumsum(np.bincount(place, amounts, starts.size + 1)[::-1])[::-1][1:]
-
-    def covering(amounts: Array) -> Array:
-        return np.asarray((from_place(last, amounts) - from_place(first, amounts)).clip(0))
-
-    outliving = from_place(np.searchsorted(ends, alive.times, side="right"), alive.counts)
-    outliving = (outliving + from_place(first, counts)).clip(0)
+    spans = _Spans(first, last, counts, starts.size)
+    outliving = spans.past(np.searchsorted(ends, alive.times, side="right"), alive.counts)
+    outliving = (outliving + spans.past(first, counts)).clip(0)
     # An even split of each interval's failures is the answer already if no two overlap.
-    each = counts / (last - first)
-    failing = covering(each)
-    later = np.cumsum(failing[::-1])[::-1] - failing - from_place(first, counts)
-    scale = np.log1p(failing / (outliving + later).clip(1e-300 + 1e-17 * failing)).clip(1e-12)
-
-    def loss(multiples: Array) -> tuple[float, Array]:
-        hazards = multiples * scale
-        reached = np.append(0.0, np.cumsum(hazards))
-        inside = (reached[last] - reached[first]).clip(1e-15, 700)
-        value = np.sum(hazards * outliving) - np.sum(counts * np.log(-np.expm1(-inside)))
-        return float(value), scale * (outliving - covering(counts / np.expm1(inside)))
-
-    best = optimize.minimize(
-        loss,
-        np.ones(scale.size),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(
-            np.where(np.isin(starts, lower[last - first == 1]), 1e-6, 0.0), np.inf
-        ),
-        options={"ftol": 1e-13, "gtol": 1e-6, "maxiter": 2000},
-    )
-    hazards = np.where((outliving < 1e-9) & (failing > 1e-9), FATAL, best.x * scale)
+    failing = spans.covering(counts / (last - first))
+    later = np.cumsum(failing[::-1])[::-1] - failing - spans.past(first, counts)
+    start = np.log1p(failing / (outliving + later).clip(1e-3 * failing + 1e-300))
+    # An interval that no one outlives explains every failure that may lie in it.
+    fatal = (outliving < 1e-9) & (failing > 1e-9)
+    passed = np.append(0, np.cumsum(fatal))
+    left = passed[first] == passed[last]
+    free = spans.covering(1.0 * left) > 0.5
+    hazards, place = FATAL * fatal, np.append(0, np.cumsum(free))
+    if free.any():
+        spans = _Spans(place[first[left]], place[last[left]], counts[left], int(place[-1]))
+        hazards[free] = _maximise(spans, outliving[free], start[free].clip(1e-12))
     reached = np.repeat(np.append(0.0, np.cumsum(hazards)), 2)[1:-1]
     return np.column_stack([starts, ends]).ravel(), reached
