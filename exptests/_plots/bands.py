@@ -15,7 +15,7 @@ from exptests._types import Array
 from exptests._work.seeds import BANDS
 
 MOST_POINTS = 200
-_FEWEST_DRAWS, _MOST_DRAWS = 199, 999
+_ENOUGH_DRAWS, _MOST_DRAWS = 199, 999
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +55,16 @@ class PlotData:
 
         source, seed = self.source(), problem.seed.child(BANDS)
         simulation = Simulation(at_index, source, problem.total_time.of_draws(), seed)
-        draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
+        draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
         # A Cox model's residuals are tied to their ranks, and are exponential only in the limit.
         centre = expected[index] if problem.null_hazard else np.median(draws, axis=0)
         return Band(index, *envelope(observed[:, index], draws, centre, level), centre)
 
-    def draw_curves(self, curves: Source) -> Array:
+    def draw_curves(self, curves: Source, level: float) -> Array:
         """Draw from a source whose draws are curves already, and costly."""
         simulation = Simulation(np.asarray, curves, AS_DRAWN, self.problem.seed.child(BANDS))
-        return simulation.draw(_FEWEST_DRAWS, n_jobs=1, progress="auto")
+        size = affordable_draws(curves, level, _ENOUGH_DRAWS)
+        return simulation.draw(size, n_jobs=1, progress="auto")
 
 
 def thinned(n: int) -> Array:
@@ -74,8 +75,16 @@ def thinned(n: int) -> Array:
     return np.unique(np.r_[early - 1, denser_at_ends(n, MOST_POINTS), n - early])
 
 
-def affordable_draws(width: int) -> int:
-    return int(np.clip(2e7 / width, _FEWEST_DRAWS, _MOST_DRAWS))
+def affordable_draws(source: Source, level: float, most: int = _MOST_DRAWS) -> int:
+    """Return how many curves to draw for a band. Its level holds with any number of them.
+
+    Draws that depend on a fit are some twenty times as costly as plain ones.
+    """
+    budget = (2e7 if source.standard else 1e6) / source.width
+    usual = min(max(budget, _ENOUGH_DRAWS), most)
+    # Even for a very large sample, there must be enough to leave two curves outside.
+    fewest = min(2 / (1 - level), _ENOUGH_DRAWS)
+    return round(max(min(usual, 5 * budget), fewest))
 
 
 def envelope(

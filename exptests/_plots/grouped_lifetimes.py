@@ -73,7 +73,7 @@ class GroupedLifetimes(Lifetimes):
         own = _between_knots(*self._knots, ages)
         return np.where(own > FATAL / 2, FATAL, self.origin + own)
 
-    def _draws(self, ages: Array) -> Array:
+    def _draws(self, ages: Array, level: float) -> Array:
         """Draw the resamples' curves at these ages, of which the first is the origin."""
         source, fit = self._evidence.source(), self._fit
         source = (
@@ -86,7 +86,7 @@ class GroupedLifetimes(Lifetimes):
                 return ages
             return fitted.hazard.cumulative(fit.hazard.age_at(ages)[None])
 
-        return self._evidence.draw_curves(_Curves(source, ages, place))
+        return self._evidence.draw_curves(_Curves(source, ages, place), level)
 
     def curve(self, level: float) -> tuple[Array, Array, Array, Array]:
         """Return ages that start with the origin, the cumulative hazard at each, and its band."""
@@ -94,7 +94,7 @@ class GroupedLifetimes(Lifetimes):
         early = np.geomspace(self._early, self.end, MOST_POINTS // 2)
         ages = np.unique(np.r_[even, early, self._ends[thinned(self._ends.size)]].clip(self.origin))
         observed = self._at(ages)
-        lower, upper = envelope(observed[1:], self._draws(ages)[:, 1:], ages[1:], level)
+        lower, upper = envelope(observed[1:], self._draws(ages, level)[:, 1:], ages[1:], level)
         return ages, observed, np.append(self.origin, lower), np.append(self.origin, upper)
 
     def cumulative(self, level: float) -> Cumulative:
@@ -111,7 +111,7 @@ class GroupedLifetimes(Lifetimes):
         if (edges := edges[self._at(edges) < FATAL]).size < 2:
             return ExactLifetimes(self._evidence).binned(level)
         observed, draws = (
-            np.diff(c) / np.diff(edges) for c in (self._at(edges), self._draws(edges))
+            np.diff(c) / np.diff(edges) for c in (self._at(edges), self._draws(edges, level))
         )
         return Binned(edges, observed, *envelope(observed, draws, 1.0, level))
 

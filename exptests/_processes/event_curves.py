@@ -51,7 +51,7 @@ def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Arr
 def _counts(history: History, seed: Seed, level: float) -> Counts:
     source, windows = _EventAges(history), history.windows
     simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BANDS))
-    draws = simulation.draw(affordable_draws(source.width), n_jobs=1, progress="auto")
+    draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
     observed = source.of(history.rescaled(history.ages[None]).minus_logs)
     earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)
     ages = np.union1d(np.linspace(windows.start.min(), history.last_age, _POINTS), observed)

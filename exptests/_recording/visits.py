@@ -77,9 +77,9 @@ class _Plans:
         lasting = np.exp(-hazard.of(patterns[:, None]).cumulative(self._ages[None]))
         lasting = np.sum(lasting * shares[:, None], axis=0) / _PATTERNS_AVERAGED
         span = 1 - lasting[-1]
-        self._risk_index = (1 - lasting) / span
-        self._lower = np.interp(units.lower, self._ages, self._risk_index)
-        self._upper = np.interp(units.upper, self._ages, self._risk_index)
+        self._failed_shares = (1 - lasting) / span
+        self._lower = np.interp(units.lower, self._ages, self._failed_shares)
+        self._upper = np.interp(units.upper, self._ages, self._failed_shares)
         chance = np.where(failed, self._upper, 1 / span) - self._lower
         width, first = units.upper - units.lower, failed & (units.lower <= units.entry)
 
@@ -90,6 +90,15 @@ class _Plans:
         self._backwards = steps(failed, 1 - self._upper, first)
         self._first = first
 
+    def _ages_at(self, places: Array, moved: Array, stayed: Array) -> Array:
+        """Return the age of each place of the walks, looking up only those that are new."""
+        ages = np.tile(stayed, (len(places), 1))
+        fresh = moved & (np.diff(places, axis=0, prepend=np.nan) != 0)
+        ages[fresh] = np.interp(places[fresh], self._failed_shares, self._ages)
+        for step in range(1, len(ages)):
+            np.copyto(ages[step], ages[step - 1], where=moved[step] & ~fresh[step])
+        return ages
+
     def _draw(self, n_plans: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return each unit's visits and the spacing of looks before each, with units on axis 1."""
         units = self._units
@@ -99,12 +108,10 @@ class _Plans:
         upper = np.where(failed, upper, lower)
         start = np.tile(np.where(units.failed, self._upper, self._lower), n_plans)
         places, later_widths = self._forwards.walk(start, failed, rng)
-        later = np.where(places > start, np.interp(places, self._risk_index, self._ages), upper)
+        later = self._ages_at(places, places > start, upper)
         start = 1 - np.tile(self._lower, n_plans)
         places, widths = self._backwards.walk(start, ~np.tile(self._first, n_plans), rng)
-        earlier = np.where(
-            places > start, np.interp(1 - places, self._risk_index, self._ages), lower
-        )
+        earlier = self._ages_at(1 - places, places > start, lower)
         visits = np.vstack(
             [entry, earlier[::-1].clip(entry, lower), lower, upper, later.clip(upper)]
         )
