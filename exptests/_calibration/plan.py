@@ -125,11 +125,8 @@ def break_ties(statistic: Statistic, problem: Problem, settings: Settings) -> Pr
 
 
 def _is_large(fit: GroupedFit) -> bool:
-    n_failures = fit.table.counts[fit.table.failed].sum()
-    return bool(
-        n_failures > _LARGE_GROUPED_SAMPLE
-        and fit.likelihood.covariates.columns.size <= _FEW_COVARIATES
-    )
+    n_covariates = fit.likelihood.covariates.columns.size
+    return fit.table.n_failures > _LARGE_GROUPED_SAMPLE and n_covariates <= _FEW_COVARIATES
 
 
 def _near_limit(problem: Problem) -> ExpectedFailures | None:

@@ -52,7 +52,7 @@ class Replications(ABC):
 
 def _with_fewer_rows(table: GroupedTable) -> GroupedTable:
     """Gather the survivors of each pattern apart, so that a rare one keeps its own."""
-    most = max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum()))
+    most = max(_ENOUGH_ROWS, 2 * table.n_failures)
     crowded = np.flatnonzero(np.bincount(table.pattern) > most)
     parts = (coarsened(take(table, table.pattern == own), most) for own in crowded)
     return joined(take(table, ~np.isin(table.pattern, crowded)), *parts)
@@ -131,7 +131,7 @@ class _StoppedTogether(Replications):
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
         table = fit.table
-        self._n_failures = int(table.counts[table.failed].sum())
+        self._n_failures = table.n_failures
         super().__init__(fit.at_estimate, table)
         # Any one pattern might have all the failures. Its last row stands for its other units too.
         most = self.sizes.clip(max=self._n_failures)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._data.sample import Sample, take
+from exptests._numerics.representatives import representatives
 from exptests._types import Array
 
 
@@ -32,6 +33,10 @@ class GroupedTable:
     @property
     def failed(self) -> Array:
         return np.asarray(np.isfinite(self.upper))
+
+    @property
+    def n_failures(self) -> int:
+        return int(self.counts[self.failed].sum())
 
     @property
     def exits(self) -> Array:
@@ -123,12 +128,15 @@ def thinned(table: GroupedTable, n_failures: int) -> GroupedTable:
     return merged(joined(*(replace(part, counts=np.diff(t, prepend=0)) for part, t in pairs)))
 
 
-def coarsened(table: GroupedTable, most_rows: int) -> GroupedTable:
-    """Gather the survivors into an evenly spread choice of their rows, if they have too many."""
+def coarsened(table: GroupedTable, most_rows: int, hazards: Array | None = None) -> GroupedTable:
+    """Gather the survivors into a sample of their rows, if they have too many.
+
+    ``hazards`` has what a unit of each row ran up, if that differs much between the patterns.
+    """
     failed, alive = table.split()
     if alive.counts.size <= most_rows:
         return table
-    totals = np.cumsum(alive.counts)
-    bounds = np.rint(np.linspace(0, totals[-1], most_rows + 1)).astype(np.int64)
-    chosen = take(alive, np.searchsorted(totals, (bounds[:-1] + bounds[1:]) / 2))
-    return merged(joined(failed, replace(chosen, counts=np.diff(bounds))))
+    own = 1.0 if hazards is None else hazards[~table.failed]
+    rows, counts = representatives(alive.counts, own, most_rows)
+    whole = np.diff(np.rint(np.cumsum(counts)).astype(np.int64), prepend=0)
+    return merged(joined(failed, replace(take(alive, rows), counts=whole)))

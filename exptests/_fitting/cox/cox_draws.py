@@ -80,7 +80,8 @@ class Intensity:
         failing = units[(np.cumsum(counts) - counts)[:, None] + np.arange(size)]
         position_of = np.repeat(self._sets.position_of, size, axis=1)
         # Tied failures are drawn independently, for which Breslow's likelihood is the exact one.
-        return RiskSets(self._sets.risk_index, position_of, failing, efron=False)
+        sets = self._sets
+        return RiskSets(sets.risk_index, position_of, failing, efron=False, counts=sets.counts)
 
 
 def without_repeats(sets: RiskSets, risks: Array, rng: np.random.Generator) -> RiskSets:

@@ -41,7 +41,8 @@ class CoxMartingales(Martingales):
     def __init__(
         self, fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = OBSERVED_SHARE
     ) -> None:
-        self.rows, self.x, self._sets = slice(None), x, fits.sets
+        self.rows = slice(None) if fits.rows is None else fits.rows
+        self.x, self._sets = (x := x[self.rows]), fits.sets
         sets, self._times = fits.sets, fits.sets.risk_index.times
         time_basis = sets.risk_index.polynomials if time_basis is None else time_basis
         self._time_basis, pairs = time_basis, pair_products(time_basis)

@@ -15,6 +15,7 @@ from exptests._fitting.cox.marginal import MarginalCox, MarginalFits
 from exptests._fitting.cox.marginal_martingales import MarginalMartingales
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._fitting.cox.sampled_cohort import SampledCohort, can_be_sampled
 from exptests._fitting.cox.tie_cautions import heavy_ties, tie_messages, unknown_exits
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.fitted_model import FittedModel, TimeTransform
@@ -119,8 +120,14 @@ class CoxModel(FittedModel):
         return MarginalCox(self.partial_fit, partly, self.marginal_start) if self.has_ties else None
 
     @property
-    def source(self) -> CoxRefits | MarginalCox:
+    def _scored_fit(self) -> CoxRefits | MarginalCox:
+        """The fit at which the scores are taken."""
         return self._marginal_fit or self.partial_fit
+
+    @cached_property
+    def source(self) -> CoxRefits | MarginalCox | SampledCohort:
+        cohort = self.partial_fit
+        return SampledCohort(cohort) if can_be_sampled(cohort) else self._scored_fit
 
     def expected_failures(self) -> ExpectedFailures | None:
         return self.partial_fit.expected_failures()
@@ -136,7 +143,7 @@ class CoxModel(FittedModel):
 
     @property
     def coef(self) -> Array:
-        return self.coefficients(self.source.beta)
+        return self.coefficients(self._scored_fit.beta)
 
     def other_readings(self) -> Iterator[Self]:
         if (marginal := self._marginal_fit) is not None:
@@ -155,7 +162,7 @@ class CoxModel(FittedModel):
     def martingales(
         self, fits: CoxFits | None, samples: slice, fine: bool, rescaled: bool
     ) -> Martingales:
-        fits = (self.source.observed if fits is None else fits).part(samples)
+        fits = (self._scored_fit.observed if fits is None else fits).part(samples)
         if isinstance(fits, MarginalFits):
             return MarginalMartingales(fits, self.x)
         return CoxMartingales(fits, self.x)
@@ -166,4 +173,4 @@ class CoxModel(FittedModel):
         return CoxMartingales(self.partial_fit.observed, self.x, time_basis, seen=0.0)
 
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
-        return self.martingales(self.source.reweighted(factors), slice(None), True, rescaled)
+        return self.martingales(self._scored_fit.reweighted(factors), slice(None), True, rescaled)

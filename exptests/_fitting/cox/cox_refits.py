@@ -1,6 +1,6 @@
 """Refit the Cox model to a whole batch of resamples at once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -22,22 +22,27 @@ _FEWEST_FOR_LIMIT, _MOST_BIAS = 500, 0.1
 
 @dataclass(frozen=True, eq=False)
 class CoxFits:
-    """A batch of fits. ``predictor`` is x·coef, as (unit, sample)."""
+    """A batch of fits to these ``rows`` of the design, or to all of them.
+
+    ``predictor`` is x·coef, as (unit, sample).
+    """
 
     sets: RiskSets
     predictor: Array
+    rows: Array | None = field(default=None, kw_only=True)
 
     def part(self, samples: slice) -> Self:
         return replace(self, sets=self.sets.part(samples), predictor=self.predictor[:, samples])
 
     def sample(self) -> Sample:
         sets, risk_index, risks = self.sets, self.sets.risk_index, np.exp(self.predictor)
-        baseline = sets.baseline(risks)
+        units = np.ones(len(risks)) if sets.counts is None else sets.counts
+        baseline = sets.baseline(risks * units[:, None])
         origin = baseline[risk_index.origin] if risk_index.origin.any() else 0.0
         exits = risks * (
             np.take_along_axis(baseline, risk_index.until[sets.position_of], 0) - origin
         )
-        if not risk_index.has_entry:
+        if not risk_index.has_entry and sets.counts is None:
             return Sample(
                 *map(np.ascontiguousarray, (exits.T, risk_index.events[sets.position_of].T))
             )
@@ -49,8 +54,7 @@ class CoxFits:
         failures = np.take_along_axis(risks, sets.failing, 0) * reached
         entries = risks * (baseline[risk_index.since] - origin)
         times = np.hstack([failures.T, exits.T, entries.T])
-        counts = np.repeat([0.0, 1.0, -1.0], [len(failures), len(exits), len(exits)])
-        counts = np.broadcast_to(counts, times.shape)
+        counts = np.broadcast_to(np.r_[np.zeros(len(failures)), units, -units], times.shape)
         return Counted(times, counts == 0, counts=counts)
 
 
@@ -72,7 +76,7 @@ class CoxRefits(Source):
         self.baseline = sets.baseline(sets.risks(self.observed.predictor))[:, 0]
 
     @cached_property
-    def _intensity(self) -> Intensity:
+    def intensity(self) -> Intensity:
         return Intensity(self.observed.sets, self.risks)
 
     def residuals(self) -> Sample:
@@ -91,8 +95,8 @@ class CoxRefits(Source):
         further = steps.sum() - np.sum(1 / np.arange(1, ends.size + 1))
         if ends.size < _FEWEST_FOR_LIMIT or further > _MOST_BIAS * np.sqrt(ends.size):
             return None
-        units, levels = spread_evenly(self._intensity.expected)
-        failures = self._intensity.failure_of(units, levels)
+        units, levels = spread_evenly(self.intensity.expected)
+        failures = self.intensity.failure_of(units, levels)
         # Neighbours in time make the pairs. Within a risk set, their order must be haphazard.
         order = np.argsort(failures + levels * 997 * np.sqrt(2) % 1)
         units, reached = (
@@ -113,7 +117,7 @@ class CoxRefits(Source):
 
     def refits(self, size: int, rng: np.random.Generator) -> CoxFits:
         if self._risk_index.has_entry:
-            return self.refit(self._intensity.draw(size, rng))
+            return self.refit(self.intensity.draw(size, rng))
         return self.refit(draw_event_order(self._risk_index, self.strata, self.risks, size, rng))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:

@@ -19,6 +19,7 @@ class RiskSets:
     """The place of each unit, and the unit of each failure, with a column for each sample.
 
     Every array here is (unit or failure, sample, ...). A unit's risk is exp(x·coef) × its weight.
+    A row with ``counts`` stands for so many units in a risk set, and for one when it fails.
     """
 
     risk_index: RiskSetIndex
@@ -26,6 +27,7 @@ class RiskSets:
     failing: Array
     efron: bool
     weights: Array | None = None
+    counts: Array | None = None
 
     @classmethod
     def observed(cls, risk_index: RiskSetIndex, weights: Array | None = None) -> Self:
@@ -74,7 +76,10 @@ class RiskSets:
 
     def risks(self, predictor: Array) -> Array:
         risks = np.exp(predictor)
-        return np.asarray(risks if self.weights is None else risks * self.weights[:, None])
+        for factors in (self.weights, self.counts):
+            if factors is not None:
+                risks *= factors[:, None]
+        return np.asarray(risks)
 
     def _gather(self, cells: Array, n_slots: int, amounts: Array, values: Array) -> Array:
         """Add amounts × values into their cells. A sparse product does it in one pass."""

@@ -180,7 +180,7 @@ def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> Grou
         return fit_batch(scheme, scheme.grouped_batch(failed, alive, hazard), maximise)
 
     exits = table.exits
-    hazard = constant_hazard(table.counts[table.failed].sum() / np.sum(table.counts * exits))
+    hazard = constant_hazard(table.n_failures / np.sum(table.counts * exits))
     if not (isinstance(scheme, Rounding) and scheme.partial):
         fitted = fit(table, hazard)[0]
         return GroupedFit(likelihood, estimates[-1], reading, table, fitted, 1.0)

@@ -9,6 +9,7 @@ import numpy as np
 from exptests._data.sample import Sample, Unrounded, check_one_by_one, failed, simplified, take
 from exptests._data.sources import Source
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_batch
+from exptests._fitting.rare_failures import enough_survivors
 from exptests._lifetimes.hazard import Hazard
 from exptests._recording.grouped_table import GroupedTable, coarsened, thinned
 from exptests._recording.rounding import Rounding
@@ -16,8 +17,6 @@ from exptests._recording.schemes import CommonCells, RecordingScheme, imputed_ti
 from exptests._recording.spread import GroupedFits, truncated_quantiles
 from exptests._types import Array
 
-# A null distribution needs only the survivors' distribution, which so many rows describe well.
-_ENOUGH_ROWS = 2000
 # From the number of failures in each row of each resample, to the rows of those that are kept, the
 # count of each, and the factor on the survivors' counts.
 Pick = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
@@ -118,7 +117,11 @@ class ResamplesFromFit(RecordedResamples):
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
         table = fit.table if n_failures is None else thinned(fit.table, n_failures)
-        table = coarsened(table, max(_ENOUGH_ROWS, 2 * int(table.counts[table.failed].sum())))
+        own, most = fit.hazard.of(table.pattern), enough_survivors(table.n_failures)
+        with np.errstate(all="ignore"):
+            table = coarsened(
+                table, most, own.cumulative(table.lower) - own.cumulative(table.entry)
+            )
         self._units = units = ObservedUnits(table, fit.scheme, fit.hazard)
         self.patterns, self._hazard = units.patterns, units.hazard
         self._likelihood = fit.at_estimate.select(self.patterns)

@@ -18,6 +18,7 @@ from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.parametric_martingales import N_STEPS, ParametricMartingales
 from exptests._fitting.parametric.residual_paths import ResidualPaths
 from exptests._fitting.parametric.reweighted import Reweighted
+from exptests._fitting.rare_failures import has_rare_failures
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages
@@ -153,7 +154,9 @@ class ExactTimesModel(ParametricModel):
     fits: ExactFits
 
     @cached_property
-    def source(self) -> ExactRefits:
+    def source(self) -> ExactRefits | ResamplesFromFit:
+        if self.record.is_simple_sample and has_rare_failures(self.data.n_obs, self.data.n_events):
+            return ResamplesFromFit(self.tabulated, f"refits of the {self.name} model")
         return ExactRefits(self.likelihood, self.data)
 
     @cached_property
@@ -161,8 +164,13 @@ class ExactTimesModel(ParametricModel):
         return ResidualPaths.of_exact(self.fits)
 
     @cached_property
+    def _patterns(self) -> tuple[Array, Array]:
+        """One design row with each distinct set of covariates, and each row's set."""
+        return group_rows(self.counts, *self.values.T)
+
+    @cached_property
     def tabulated(self) -> GroupedFit:
-        first, pattern = group_rows(self.counts, *self.values.T)
+        first, pattern = self._patterns
         table = merged(replace(GroupedTable.of_sample(self.data, self.counts), pattern=pattern))
         likelihood = self.likelihood.select(first)
         fitted = GroupedFits(
@@ -170,8 +178,11 @@ class ExactTimesModel(ParametricModel):
         )
         return GroupedFit(likelihood, self.estimate, as_given(table), table, fitted, 1.0)
 
-    def read_refits(self, refits: ExactFits) -> ResidualPaths:
-        return ResidualPaths.of_exact(refits)
+    def read_refits(self, refits: ExactFits | GroupedFits) -> ResidualPaths:
+        if isinstance(refits, ExactFits):
+            return ResidualPaths.of_exact(refits)
+        assert isinstance(self.source, ResamplesFromFit)
+        return ResidualPaths.of_grouped(refits, self._patterns[0][self.source.patterns])
 
     def _failures_by(self, age: float) -> float:
         early = self.fits.hazard.first().cumulative(np.full(self.data.n_obs, age))
@@ -205,7 +216,7 @@ class GroupedTimesModel(ParametricModel):
         return self.grouped
 
     def read_refits(self, refits: GroupedFits) -> ResidualPaths:
-        return replace(ResidualPaths.of_grouped(refits), design_rows=self.source.patterns)
+        return ResidualPaths.of_grouped(refits, self.source.patterns)
 
     def _failures_by(self, age: float) -> float:
         failed, alive = self.grouped.fitted.batch.failed, self.grouped.fitted.batch.alive

@@ -57,7 +57,7 @@ class ResidualPaths:
         )
 
     @classmethod
-    def of_grouped(cls, fits: GroupedFits) -> "ResidualPaths":
+    def of_grouped(cls, fits: GroupedFits, design_rows: Array | None = None) -> "ResidualPaths":
         """Read grouped fits.
 
         A failure in an interval has its mean score there, and the interval's information.
@@ -73,7 +73,7 @@ class ResidualPaths:
             PathPoint(cells.pattern, cells.upper, -odds, lived),
             PathPoint(alive.pattern, alive.times, alive.counts, alive.counts),
         ]
-        return cls(fits.hazard, cells, cells.counts * ~wide, points)
+        return cls(fits.hazard, cells, cells.counts * ~wide, points, design_rows)
 
     @property
     def has_cells(self) -> bool:
