@@ -42,7 +42,7 @@ def outside():
 @pytest.fixture
 def few_band_draws(monkeypatch):
     """The envelope is exact for any number of draws."""
-    monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda width: 39)
+    monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda *_: 39)
     yield
     pyplot.close("all")
 

@@ -272,6 +272,36 @@ def fleet(rng, n=30_000, failed=0.02, n_sites=20):
     return {"X": X} | _censored(lifetimes, (failed / 0.55) ** (1 / 1.5) * waits)
 
 
+def _rare(rng, n, twist):
+    X = pd.DataFrame({"x": rng.normal(size=n), "z": rng.integers(2, size=n) * 1.0})
+    shift = X.x.to_numpy() * (2.0 if twist == "strong" else 0.5) + 0.5 * X.z.to_numpy()
+    if twist == "small group":
+        X["group"] = 1.0 * (np.arange(n) < n // 250)
+        shift += 4.5 * X.group.to_numpy()
+    shift += 0.35 * X.x.to_numpy() ** 2 * (twist == "square")
+    return X, _weibull(rng.standard_exponential(n), shift), rng.random(n)
+
+
+def rare_failures(rng, n, n_failures, twist=None):
+    """About so many Weibull failures, each unit with its own follow-up.
+
+    A "small group" is one unit in 250, with a quarter of the failures.
+    """
+    X, lifetimes, waits = _rare(rng, n, twist)
+    limits = (end := _rare_limit(twist, n_failures / n)) * waits
+    data = {"X": X} | _censored(lifetimes, limits)
+    if twist == "late entry":
+        entry = limits * rng.random(n) / 2
+        return {name: v[lifetimes > entry] for name, v in (data | {"entry": entry}).items()}
+    return in_steps(data, end / 12) if twist == "months" else data
+
+
+@cache
+def _rare_limit(twist, share):
+    _, lifetimes, waits = _rare(np.random.default_rng(0), 200_000, twist)
+    return np.quantile(lifetimes / waits, share)
+
+
 def _risk_scores(rng, n, effect):
     X = pd.DataFrame({"x": rng.integers(2, size=n) * 1.0, "z": rng.normal(size=n)})
     return X, np.exp(0.7 * X.x.to_numpy() + effect * X.z.to_numpy())

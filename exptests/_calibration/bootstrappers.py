@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exptests._calibration.null_distributions import binomial_interval
 from exptests._calibration.simulation import Simulation
 from exptests._checks import MAX_RESAMPLES, check_count, check_instance, check_jobs
 from exptests._estimator import Estimator
@@ -35,6 +36,10 @@ class Bootstrapper(Estimator, ABC):
     def pvalue(self, n_extreme: int, n_resamples: int) -> float:
         """The one-tailed p-value, (b + 1) / (B + 1). It must not fall as ``n_extreme`` grows."""
         return (n_extreme + 1) / (n_resamples + 1)
+
+    def _interval(self, n_extreme: int, n_resamples: int) -> tuple[float, float]:
+        """Return the 95% Monte Carlo interval of the one-tailed p-value."""
+        return binomial_interval(n_extreme, n_resamples)
 
     def _check(self) -> None:
         """Refuse bad parameters, also where a closed distribution leaves them unused."""
@@ -123,14 +128,23 @@ class SequentialBootstrap(_BudgetedBootstrap):
         simulation.count_extreme(draws)  # A suite is refused before any work.
         with ProgressBar(self.progress, most, " resamples") as bar:
             while len(draws) < most:
-                size = min(max(2 * wanted, len(draws) // 2), most - len(draws))
+                size = min(self._next_size(len(draws)), most - len(draws))
                 more = simulation.draw(size, n_jobs=self.n_jobs)
                 draws = np.concatenate([draws, more]) if len(draws) else more
                 bar.advance(size)
                 counts = simulation.count_extreme(draws)
                 if counts[-1] >= wanted:
                     return draws[: int(np.searchsorted(counts, wanted)) + 1]
+                if self._is_settled(counts):
+                    break
         return draws
+
+    def _next_size(self, n_drawn: int) -> int:
+        return max(2 * self.n_extreme, n_drawn // 2)
+
+    def _is_settled(self, counts: Array) -> bool:
+        """Say whether to stop for another reason, given the running count of extreme draws."""
+        return False
 
     def pvalue(self, n_extreme: int, n_resamples: int) -> float:
         if n_extreme >= self.n_extreme:

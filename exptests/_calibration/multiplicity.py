@@ -1,6 +1,6 @@
 """Westfall and Young's adjustment for multiplicity, from one set of null draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -48,7 +48,7 @@ def smallest_pvalue(
     pairs = zip(values, shared, strict=True)
     pvalues = np.column_stack([pooled_pvalues(np.append(v, s.draws), s.tail) for v, s in pairs])
     smallest = pvalues.min(axis=1)
-    null = SimulatedNull(smallest[1:], Tail("lower"), shared[0].rule)
+    null = replace(shared[0], draws=smallest[1:], tail=Tail("lower"))
     return float(smallest[0]), null, {"pvalue": pvalues[0], "adjusted_pvalue": step_down(pvalues)}
 
 
@@ -93,7 +93,7 @@ class WeightedTests:
         draws = np.column_stack([null.draws for null in shared])
         pvalues, ranking = self.ranking(np.vstack([values, draws]))
         evidence, adjusted = -ranking.min(axis=1), step_down(pvalues, ranking)
-        null = SimulatedNull(evidence[1:], Tail("upper"), shared[0].rule)
+        null = replace(shared[0], draws=evidence[1:], tail=Tail("upper"))
         # The bootstrapper's own rule gives the overall p-value, and nothing may undercut that.
         adjusted = np.where(adjusted > adjusted.min(), adjusted, 0.0).clip(null.pvalue(evidence[0]))
         columns = {"pvalue": np.minimum(pvalues[0], adjusted), "adjusted_pvalue": adjusted}

@@ -67,11 +67,12 @@ def binomial_interval(successes: int, trials: int) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedNull:
-    """A simulated null distribution, with a bootstrapper's rule for the p-value of one tail."""
+    """A simulated null distribution, with a bootstrapper's rules for the p-value of one tail."""
 
     draws: Array
     tail: Tail
     rule: Callable[[int, int], float]
+    interval_rule: Callable[[int, int], tuple[float, float]] = binomial_interval
 
     def _n_extreme(self, statistic: float) -> int:
         return min(map(int, map(np.count_nonzero, self.tail.reaches(self.draws, statistic))))
@@ -97,7 +98,7 @@ class SimulatedNull:
         )
 
     def interval(self, statistic: float, pvalue: float) -> tuple[float, float]:
-        lower, upper = binomial_interval(self._n_extreme(statistic), self.draws.size)
+        lower, upper = self.interval_rule(self._n_extreme(statistic), self.draws.size)
         times = self.tail.multiplier
         return min(times * lower, pvalue), min(max(times * upper, pvalue), 1.0)
 

@@ -5,11 +5,8 @@ from functools import partial
 from typing import Any, cast
 
 from exptests._calibration import cautions
-from exptests._calibration.bootstrappers import (
-    Bootstrapper,
-    ParametricBootstrap,
-    SequentialBootstrap,
-)
+from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
+from exptests._calibration.default_stopping import COSTLY_DRAWS, until_settled
 from exptests._calibration.fitted_limit import FittedLimit
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.problem import Problem
@@ -29,7 +26,6 @@ from exptests._fitting.grouped.grouped_resampling import (
 )
 from exptests._messages import Messages
 
-_COSTLY_DRAWS = 1999
 # Smaller samples from the limit of a fit's residuals would have too long a tail.
 _SMALLEST_LIMIT_SIZE = 1000
 # A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
@@ -89,22 +85,14 @@ class Plan:
         return new_centre + (values - centre) * (new_spread / spread)
 
 
-def until_settled(very_costly: bool = False) -> Bootstrapper:
-    """Return the default for costly draws.
-
-    A p-value under 0.1 gets all 1,999 of them, or if they are ``very_costly``, one under 0.05.
-    """
-    return SequentialBootstrap(_COSTLY_DRAWS, n_extreme=100 if very_costly else 200)
-
-
 def with_bootstrapper(
     plan: Plan, problem: Problem, settings: Settings, can_stop: bool = True
 ) -> Plan:
     """Give a plan the user's bootstrapper, or else one that spends few draws if they are costly."""
     chosen, own = settings.bootstrapper, problem.model and problem.model.distribution
     if chosen is None and isinstance(plan.null, Source) and not plan.null.cheap:
-        fixed = ParametricBootstrap(_COSTLY_DRAWS)
-        chosen = until_settled(bool(own and own.costly)) if can_stop else fixed
+        fixed = ParametricBootstrap(COSTLY_DRAWS)
+        chosen = until_settled(bool(own and own.costly), plan.null.width) if can_stop else fixed
     return replace(plan, bootstrapper=chosen)
 
 

@@ -125,7 +125,8 @@ def null_distributions(
     tails = _tails(plan, statistic)
     columns = plan.carry(draws, to_data=True).reshape(-1, len(tails)).T
     pairs = zip(columns, tails, strict=True)
-    return [SimulatedNull(*pair, bootstrapper.pvalue) for pair in pairs], simulation.n_redrawn
+    rules = bootstrapper.pvalue, bootstrapper._interval  # noqa: SLF001 (a hook that users must not see)
+    return [SimulatedNull(*pair, *rules) for pair in pairs], simulation.n_redrawn
 
 
 def _method(plan: Plan, null: NullDistribution) -> str:

@@ -16,6 +16,9 @@ from exptests._estimator import Estimator, is_builtin
 from exptests._numerics.order_statistics import sorted_exponentials
 from exptests._types import Array
 
+# Up to this size, 9,999 censored resamples take about a second.
+_SMALL_SAMPLE = 500
+
 
 class NullSampler(Estimator, ABC):
     """Base of the samplers: fitted to the observed sample, it draws batches like it.
@@ -63,6 +66,10 @@ class _CheckedDraws(Source):
         self._sampler, self._transform, self.width = sampler, transform, sampler.sample_.n_obs
         self.description = f"resamples from {type(sampler).__name__}"
         self.known_null = is_builtin(sampler)
+
+    @property
+    def cheap(self) -> bool:
+        return self.width <= _SMALL_SAMPLE
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         drawn, name = self._sampler.draw(size, rng), type(self._sampler).__name__

@@ -58,8 +58,8 @@ class ModelCheck(ModelEstimator):
         normal limit. ``"auto"`` takes the limit only where it holds its level. Clusters and
         sampling weights always take normal multipliers on each cluster's score.
     bootstrapper : Bootstrapper, optional
-        By default the test's, or else 9,999 draws. The further distributions are costly to refit,
-        and by default stop early, at 999 draws or fewer.
+        By default the test's. With none, a normal limit gets 9,999 draws, and refits stop at 1,999,
+        or sooner if the p-value is plainly over 0.05. One that you give is always obeyed.
 
     Attributes
     ----------

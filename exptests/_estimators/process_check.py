@@ -90,7 +90,8 @@ class ProcessCheck(Reporting):
         How they were rounded. ``"auto"`` takes the likeliest, and warns if that is in doubt and
         matters.
     bootstrapper : Bootstrapper, optional
-        By default 9,999 draws. A fleet of over 100 systems stops early, at 999 draws or fewer.
+        By default 9,999 draws. A fleet of over 100 systems stops at 1,999, or sooner if the
+        p-value is plainly over 0.05.
     random_state : int, Generator or RandomState, optional
         The same seed gives the same result, for any ``n_jobs`` and any order of the rows.
 

@@ -109,7 +109,7 @@ class LifetimeDistribution(ABC):
     has_local_maxima : whether a search needs several `starts`. If so, the plain distribution has
         the first working parameters, and `start` gives the others the values that make it plain.
     kinked : whether the likelihood's slope in the last working parameter may jump.
-    costly : whether a refit takes so long that resampling should stop once the verdict is settled.
+    costly : whether a refit takes so long that resampling should stop as early as it may.
     no_fit : the likely cause, and the remedy, if no maximum is found.
     check_note : what every result must say of how far its distribution check holds.
     """

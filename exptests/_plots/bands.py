@@ -75,13 +75,13 @@ def thinned(n: int) -> Array:
     return np.unique(np.r_[early - 1, denser_at_ends(n, MOST_POINTS), n - early])
 
 
-def affordable_draws(source: Source, level: float, most: int = _MOST_DRAWS) -> int:
+def affordable_draws(source: Source, level: float, most: int | None = None) -> int:
     """Return how many curves to draw for a band. Its level holds with any number of them.
 
     Draws that depend on a fit are some twenty times as costly as plain ones.
     """
     budget = (2e7 if source.standard else 1e6) / source.width
-    usual = min(max(budget, _ENOUGH_DRAWS), most)
+    usual = min(max(budget, _ENOUGH_DRAWS), most or _MOST_DRAWS)
     # Even for a very large sample, there must be enough to leave two curves outside.
     fewest = min(2 / (1 - level), _ENOUGH_DRAWS)
     return round(max(min(usual, 5 * budget), fewest))

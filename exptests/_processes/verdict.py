@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.default_stopping import until_settled
 from exptests._calibration.observation import Observation
-from exptests._calibration.plan import Plan, until_settled
+from exptests._calibration.plan import Plan
 from exptests._calibration.runner import run_checks
 from exptests._calibration.statistic import of_checks
 from exptests._calibration.tails import Tail

@@ -52,7 +52,9 @@ class GoFTest(Procedure):
     null_sampler : NullSampler, optional
         What data look like under the null. None picks the right one.
     bootstrapper : Bootstrapper, optional
-        How a simulation becomes a p-value; `ParametricBootstrap` by default.
+        How a simulation becomes a p-value. By default it has 9,999 draws. Costly ones, as of
+        grouped times or of a model's residuals, stop at 1,999, or sooner if the p-value is plainly
+        over 0.05. One that you give is always obeyed.
     random_state : int, Generator or RandomState, optional
         The same seed gives the same result, for any ``n_jobs`` and any order of the data.
 

@@ -5,7 +5,7 @@ import pytest
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import adapter, allow_ties, assert_size, quick
+from tests.helpers import adapter, allow_ties, assert_size, monte_carlo_error, omnibus, quick
 
 
 @pytest.mark.slow
@@ -19,7 +19,7 @@ from tests.helpers import adapter, allow_ties, assert_size, quick
     ],
 )
 def test_size_of_the_limit_among_refits(model, draw, rng):
-    data = draw(rng, 1501, model)
+    data = draw(rng, 750, model)
     limit, refits = (
         et.CoxSnellAdapter(et.OmnibusTest(method=method, **quick(3999)), model=model)
         .fit(**data)
@@ -38,8 +38,9 @@ def test_size_of_the_limit_among_refits(model, draw, rng):
 @pytest.mark.parametrize(
     ("model", "draw", "options"),
     [
-        ("weibull", lambda rng: designs.true_model(rng, 1500, "weibull"), {}),
+        ("weibull", lambda rng: designs.true_model(rng, 500, "weibull"), {}),
         ("weibull", lambda rng: designs.true_model(rng, 3000, "weibull", fraction=0.95), {}),
+        ("weibull", lambda rng: designs.inspected(rng, 1500, "weibull", 3.0), {}),
         ("cox", lambda rng: designs.true_model(rng, 3000, "cox", fraction=0.88), {}),
         ("cox", lambda rng: designs.in_steps(designs.true_model(rng, 3000, "cox"), 0.01), {}),
         ("cox", lambda rng: designs.stratified(rng, 3000, 100), {"strata": "centre"}),
@@ -49,6 +50,19 @@ def test_it_refits_where_the_limit_is_far(model, draw, options, rng):
     assert (
         adapter(1, model=model, **options).fit(**draw(rng)).result_.method.startswith("bootstrap")
     )
+
+
+def test_size_of_the_limit_on_grouped_times(rng):
+    data = designs.in_steps(designs.true_model(rng, 520, "weibull", width=1), 0.1)
+    limit, refits = (
+        et.CoxSnellAdapter(omnibus(1999, method=method), resolution=0.1, rounding="up")
+        .fit(**data)
+        .result_
+        for method in ("auto", "bootstrap")
+    )
+    assert limit.method.startswith("asymptotic (limit law of a fit's residuals")
+    share = np.mean(refits.null_distribution > limit.critical_value(0.05))
+    assert share == pytest.approx(0.05, abs=monte_carlo_error(0.05, 1999, 1999))
 
 
 @pytest.mark.parametrize("model", ["weibull", "cox"])

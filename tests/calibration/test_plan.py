@@ -20,9 +20,9 @@ KS, NDSE = et.KolmogorovSmirnovTest, et.SurvivalExtropyTest
 PLANNED = et.TypeIICensoringSampler()
 # Each row of the manual, with cases that must reach it: a test, the kind of data, and their size.
 ROWS = {
+    "of a fit's residuals": [(KS(), "residuals", 501)],
     "at n = 1,000": [(KS(resolution=0.5), "rounded", 2001)],
-    "of a fit's residuals": [(KS(), "residuals", 1501)],
-    "refits of the": [(et.GiniTest(), "residuals", 10_001), (KS(), "residuals", 1500)],
+    "refits of the": [(et.GiniTest(), "residuals", 10_001), (KS(), "residuals", 500)],
     "resamples from": [(et.GiniTest(null_sampler=PLANNED), "complete", 10_001)],
     "asymptotic (normal law)": [(NDSE(censoring="ipcw", method="asymptotic"), "censored", 30)],
     "RandomCensoringSampler": [(NDSE(censoring="ipcw"), "censored", 20_000)],

@@ -213,7 +213,7 @@ def test_a_multipliers_draw_is_a_refit_to_first_order(model, gap, rng):
 
 @pytest.mark.parametrize("model", ["weibull", "lognormal"])
 def test_pairs_of_independent_units_get_the_band_of_independent_units(model, rng, monkeypatch):
-    monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda width: 399)
+    monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda *_: 399)
     data, widths = designs.true_model(rng, 400, model), []
     for groups in (None, np.arange(400) // 2):
         curves = model_check(1, model=model).fit(**data, groups=groups)._curves_

@@ -102,7 +102,7 @@ def test_a_costly_model_stops_resampling_unless_it_is_given_a_bootstrapper():
         et.ModelCheck("weibull-cure", bootstrapper=bootstrapper, random_state=0).fit(None, **data)
         for bootstrapper in (None, et.ParametricBootstrap(299))
     )
-    assert own.result_.null_distribution.size < 100
+    assert own.result_.null_distribution.size < 200
     assert (given.result_.null_distribution.size, given.result_.extra_pvalue) == (299, 1 / 300)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import exptests as et
 from examples import papers
-from tests.helpers import allow_discreteness, allow_ties, assert_printed_pvalue
+from tests.helpers import allow_discreteness, allow_ties, assert_printed_pvalue, quick
 
 pytestmark = [allow_ties, allow_discreteness]
 
@@ -21,7 +21,7 @@ def load(name):
 
 @pytest.mark.parametrize("row", rows("smuts2019"))
 def test_smuts2019(row):
-    data, test = load(row.data), papers.make_test(row.test, random_state=0)
+    data, test = load(row.data), papers.make_test(row.test, **quick(9999))
     printed = float(row.statistic)
     if row.data.startswith("ph_"):
         result = et.CoxSnellAdapter(test).fit(data, "time").result_
@@ -44,7 +44,7 @@ def test_smuts2019_estimates():
 
 
 def test_skipping_the_refit_hides_a_wrong_baseline():
-    test = et.ConditionalMomentTest(a=1.0, random_state=0)
+    test = et.ConditionalMomentTest(a=1.0, **quick(9999))
     check = et.CoxSnellAdapter(test).fit(load("ph_lognormal"), "time")
     assert_printed_pvalue(check.result_, "0.010")
     assert_printed_pvalue(test.fit(check.residuals_).result_, "0.145")

@@ -1,6 +1,6 @@
 """The limit laws of model checks, where "auto" first takes them and far past that.
 
-python -m tests.studies.model_limits [scores residuals statistics switch] [--scale 0.1]
+python -m tests.studies.model_limits [scores residuals statistics switch rare] [--scale 0.1]
 """
 
 import sys
@@ -188,6 +188,35 @@ def switch(scale):
     markdown("The limit against refits, where 'auto' first takes it", table)
 
 
+# name: (the failures among 10,000 units, and the twist)
+RARE = {
+    "15 failures": (15, None),
+    "80 failures": (80, None),
+    "a coefficient of 2": (60, "strong"),
+    "a small group at high risk": (60, "small group"),
+    "late entry": (80, "late entry"),
+    "12 months": (80, "months"),
+}
+
+
+def _rare(rng, model, name, scale):
+    draw, count = lambda rng: designs.rare_failures(rng, 10_000, *RARE[name]), int(600 * scale)
+    found = sizes(results(lambda rng: (draw(rng), {}), count, rng, 19, model=model))
+    cells = {model: cell_text(f"{model} {name}", *found)}
+    if model == "cox":
+        cells["Cox adapter"] = percent(size := adapter_size(rng, draw, model, count, 19)[0])
+        judge(f"Cox adapter, {name}", size, count, low=0)
+    return cells
+
+
+def rare(scale):
+    keys = [(m, name, scale) for name in RARE for m in ("cox", "weibull")][:-1]
+    table = defaultdict(dict)
+    for (_, name, _), cells in run(_rare, keys).items():
+        table[name] |= {"Data": name} | cells
+    markdown("Size where resamples keep a sample of the survivors", list(table.values()))
+
+
 if __name__ == "__main__":
-    main(__doc__, scores, residuals, statistics, switch)
+    main(__doc__, scores, residuals, statistics, switch, rare)
     sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)
