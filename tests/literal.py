@@ -232,7 +232,7 @@ def midpoints(x):
 
 
 def hazard_shapes(s):
-    """(weight, length, log hazard), from the table in the manual."""
+    """(weight, length, log hazard), written out apart from the library's table."""
     age, ends = -np.log(1 - s), (0.003, 0.03, 0.1)
     smooth = [
         (33, 2, np.log(age)),

@@ -104,7 +104,7 @@ def early_limit(n: int, trusted_from: int) -> Messages:
     if n >= trusted_from:
         return ()
     return calibration_warnings(
-        f"This limit law holds its size from about {trusted_from:,} events, and there are "
+        f"This limit distribution holds its size from about {trusted_from:,} events, and there are "
         f"{n:,}: use method='auto'."
     )
 

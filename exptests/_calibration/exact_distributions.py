@@ -53,7 +53,7 @@ def _probability_not_positive(coefficients: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SpacingsRatioDistribution(_InvertedDistribution):
-    """The law of Σ d_i D_i / Σ D_i, for independent exponential D_i. It takes O(n²) time."""
+    """The distribution of Σ d_i D_i / Σ D_i, for independent exponential D_i, in O(n²) time."""
 
     weights: Array
 
@@ -76,7 +76,7 @@ class SpacingsRatioDistribution(_InvertedDistribution):
 
 @dataclass(frozen=True)
 class ExtremeRatioDistribution(_InvertedDistribution):
-    """The law of max / min of n exponentials: P(ratio ≤ c) = Π_{k<n} k / (k + n / (c - 1))."""
+    """Max / min of n exponentials has P(ratio ≤ c) = Π_{k<n} k / (k + n / (c - 1))."""
 
     n: int
 

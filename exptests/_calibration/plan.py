@@ -140,7 +140,7 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
     traits, method, n = statistic.traits, settings.method, transform.size
     limit, form, auto = traits.limit, traits.censored, method == "auto"
     plan = partial(Plan, transform=transform)
-    lacking = f"a law that {statistic.name} does not have: use method='auto', which simulates one"
+    lacking = f"a null distribution that {statistic.name} lacks: use method='auto' to simulate one"
 
     def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
         how = f"simulated by {{n_draws:,}} resamples at n = {size:,}"

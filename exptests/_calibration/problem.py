@@ -33,8 +33,8 @@ from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
 
 _RANDOMISED = (
-    "The statistic is randomised: an exact or limit law needs exact times, so each failure was "
-    "drawn inside its cell. Fix random_state before you look at the result, or pass "
+    "The statistic is randomised: an exact or limit distribution needs exact times, so each "
+    "failure was drawn inside its cell. Fix random_state before you look at the result, or pass "
     "method='bootstrap', whose statistic depends on the data alone."
 )
 

@@ -32,7 +32,7 @@ def limit_notes(support: float) -> Messages:
     if support >= _LONE_FAILURE:
         return ()
     return as_notes(
-        "Some check rests on one or two failures, as with a rare level, so the normal law is "
+        "Some check rests on one or two failures, as with a rare level, so the normal limit is "
         "approximate: it rejects up to 7% of true models. method='bootstrap' is slow, but holds.",
     )
 

@@ -1,4 +1,4 @@
-"""Plan a model check's null distribution, as in "The law of a model check" in the manual."""
+"""Plan a model check's null distribution, as under "Model checks" in the manual."""
 
 from functools import cache
 

@@ -81,7 +81,7 @@ class TakesCovariates(Reporting, ABC):
             sample against the model's distribution.
         times, events, entry, counts, upper : array-like, str or int
             As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
-            With ``entry``, a row may be one (entry, times] stretch of a unit whose covariates
+            With ``entry``, a row may be one (entry, times] interval of a unit whose covariates
             change.
         groups : array-like, str or int, optional
             Labels that mark the rows of one unit, which may not overlap; or those of one cluster

@@ -149,9 +149,10 @@ class ModelComparisonResult(Result):
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
         label = "Best fit" if self._names[self.best] not in self._unidentified else "Lowest AIC"
-        rows += [(label, f"{self._names[self.best]}, whose estimates follow the ranking")]
+        rows += [(label, f"{self._names[self.best]}; the second table has its parameters")]
         lives, on_lives = report.lives(self._lives, self.best not in self.not_rejected(alpha))
-        rows += [*report.meaning(self._estimates), *lives, ("Its method", self._method)]
+        method = f"{self._method}, for the best fit; each model has its own"
+        rows += [*report.meaning(self._estimates), *lives, ("P-value method", method)]
         with PANDAS_LOCK:
             shown = self.table.drop(columns="extra_pvalue", errors="ignore")
             if "note" in shown:

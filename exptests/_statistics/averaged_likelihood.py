@@ -89,7 +89,7 @@ class HazardShapeTest(GoFTest):
         log Σ_g w_g (Σ_i exp(g_i) D_i / Σ_i D_i)^(-n).
 
     Large values reject. No scale-invariant test has more power, on average, against those shapes.
-    They are fixed, and the manual's Methods page lists them. ``result_.driver`` is the kind that
+    They are fixed, in ``_statistics/shape_prior.py``. ``result_.driver`` is the kind that
     the data favour: ``"rising"``, ``"falling"``, ``"hump"``, ``"bathtub"``, ``"early failures"``,
     ``"late start"``, ``"abrupt end"`` or ``"waves"``. It means something only after a rejection.
     With ``rate``, the mean is also over a higher and a lower rate, and the driver may be

@@ -39,7 +39,7 @@ class _LinearTest(DirectionalTest):
         if n > _MAX_EXACT:
             raise ValueError(
                 f"method='exact' takes O(n²) time, and {n:,} failures are past its limit of "
-                f"{_MAX_EXACT:,}: use method='auto', whose normal law is accurate here."
+                f"{_MAX_EXACT:,}: use method='auto', whose normal limit is accurate here."
             )
         return self._ratio_null(n)
 

@@ -1,97 +1,101 @@
-"""The speed and memory of the model checks, on five covariates with 30% censored.
+"""Model checks at their defaults, each beside its peers' work on the same rows.
 
-python -m tests.benchmarks.models [every_size] [surpyval] [adapters] [fleet] [million]
+python -m tests.benchmarks.models [checks] [comparisons] [refits] [million]
+
+SurPyval must be installed for this alone.
 """
 
-import itertools
-import sys
+import warnings
 
 import lifelines
+import numpy as np
+import surpyval
+from matplotlib import pyplot
 
 import exptests as et
 from tests import model_designs as designs
-from tests.benchmarks.speed import RNG, SEEDS, costs, faster, main, row, seconds
+from tests.benchmarks.speed import RNG, SEEDS, costs, faster, main, peak_megabytes, seconds, show
 
-CHECKS = list(itertools.product((et.ModelCheck, et.CoxSnellAdapter), ("cox", "weibull")))
-# These take in the last size before each switch to a limit law, where the work is longest.
-SIZES = 100, 300, 700, 1500, 10_000, 100_000
+PEERS = {
+    "cox": (lifelines.CoxPHFitter, surpyval.CoxPH),
+    "weibull": (lifelines.WeibullAFTFitter, surpyval.WeibullPH),
+}
 
 
 def sample(n):
+    """Five covariates, with 30% censored."""
     return designs.true_model(RNG, n, "weibull", 5)
 
 
-def checking(kind, model, data):
-    return lambda: kind(model=model, random_state=next(SEEDS)).fit(**data)
+def checking(model, data, kind=et.ModelCheck, **options):
+    return lambda: kind(model, random_state=next(SEEDS), **options).fit(**data)
 
 
-def lifelines_cox(data):
+def lifelines_fit(model, data):
     frame = data["X"].assign(time=data["times"], event=data["events"])
-    formula = " + ".join(data["X"].columns)
-    return lambda: lifelines.CoxPHFitter().fit(frame, "time", "event", formula=formula)
+    return lambda: PEERS[model][0]().fit(frame, "time", "event")
 
 
-def label(kind, model):
-    return f"`{kind.__name__}`, {model.capitalize()}"
+def surpyval_check(model, data):
+    """Its fit, and its diagnostics, whose p-values are from limit distributions."""
+    rows = {"x": data["times"], "Z": data["X"].to_numpy(), "c": 1 - data["events"]}
+    return lambda: PEERS[model][1].fit(**rows).diagnose()
 
 
-def every_size():
-    """Each at its slowest size, and at the largest."""
-    samples = {n: sample(n) for n in SIZES}
-    peer = lifelines_cox(samples[100_000])
-    for kind, model in CHECKS:
-        jobs = {n: checking(kind, model, data) for n, data in samples.items()}
-        theirs, *ours = seconds(peer, *jobs.values(), repeats=3)
-        times = dict(zip(jobs, ours, strict=True))
-        slowest = max(times, key=times.get)
-        for n, note in ((slowest, ", its slowest"), (100_000, "")):
-            work, ratio = (
-                f"{label(kind, model)}, n = {n:,}{note}",
-                f"{times[n] / theirs:.2f}× its time",
-            )
-            row(work, times[n], "lifelines' Cox fit, n = 100,000", theirs, ratio, jobs[n])
+def checks():
+    """The time of refits depends on the p-value, so each repeat has new rows."""
+    for model in PEERS:
+        for n, repeats in ((100, 9), (300, 9), (1000, 5), (100_000, 1)):
+            times = []
+            for data in (sample(n) for _ in range(repeats)):
+                jobs = [make(model, data) for make in (checking, lifelines_fit, surpyval_check)]
+                times.append(seconds(*jobs, repeats=1))
+            ours, *theirs = np.median(times, axis=0)
+            cells = [f"`ModelCheck`, {model}, n = {n:,}", show(ours)]
+            cells += ["lifelines; SurPyval", "; ".join(map(show, theirs))]
+            cells += ["; ".join(f"{ours / own:.2g}× its time" for own in theirs)]
+            print("| " + " | ".join(cells) + f" | {peak_megabytes(jobs[0]):,.0f} MB |", flush=True)
 
 
-def surpyval():
-    """It resamples only without covariates. With them, its p-values are from limit laws."""
-    try:
-        from surpyval import Weibull, WeibullPH
-    except ImportError:
-        print("SurPyval is not installed, so its rows are skipped.", file=sys.stderr)
-        return
-    data = sample(100)
-    times, censored = data["times"], 1 - data["events"]
-    plain, regression = (
-        Weibull.fit(times, censored),
-        WeibullPH.fit(x=times, Z=data["X"].to_numpy(), c=censored),
-    )
-    work, job = "`ModelCheck`, Weibull, n = 100", checking(et.ModelCheck, "weibull", data)
-    beside = "SurPyval's `diagnose()`, no covariates, 200 refits"
-    faster(work, job, beside, plain.diagnose, repeats=3)
-    faster(work, job, "SurPyval's `diagnose()`, no refits", regression.diagnose, repeats=3)
+def _in_steps(lifetimes, limits):
+    return {"times": np.ceil(np.minimum(lifetimes, limits)), "events": lifetimes <= limits}
 
 
-def adapters():
-    data = sample(1000)
-    cox, weibull = (checking(et.CoxSnellAdapter, model, data) for model in ("cox", "weibull"))
-    costs("`CoxSnellAdapter`, Cox, n = 1,000", cox, "the Weibull one", weibull, 3)
+def comparisons():
+    """Five distributions with a p-value each, beside the diagnostics of one Weibull."""
+    defective = np.where(RNG.random(13_000) < 0.12, 170 * RNG.weibull(1.3, 13_000), np.inf)
+    tables = {
+        "1,384 rows in months": _in_steps(130 * RNG.weibull(0.9, 1384), RNG.uniform(50, 400, 1384)),
+        "13,000 in days, 12% defective": _in_steps(defective, RNG.uniform(0, 1100, 13_000)),
+    }
+    for name, data in tables.items():
+
+        def compare(data=data):
+            options = {"resolution": 1, "rounding": "up", "random_state": next(SEEDS)}
+            return et.ModelComparison(**options).fit(None, **data)
+
+        def peer(data=data):
+            return surpyval.Weibull.fit(data["times"], 1 - data["events"]).diagnose()
+
+        faster(f"`ModelComparison`, {name}", compare, "SurPyval, one Weibull", peer, repeats=3)
+    comparison = compare()
+    costs("Its plot", lambda: pyplot.close(comparison.plot()), "its fit", compare, 3)
 
 
-def fleet():
-    data = designs.fleet(RNG)
-    for kind, model in CHECKS:
-        job = checking(kind, model, data)
-        costs(
-            f"{label(kind, model)}, the fleet", job, "its lifelines Cox fit", lifelines_cox(data), 3
-        )
+def refits():
+    data = sample(300)
+    job = checking("cox", data, bootstrapper=et.ParametricBootstrap())
+    work, fit = "`ModelCheck`, cox, n = 300, 9,999 refits", lifelines_fit("cox", data)
+    faster(work, job, "as many lifelines fits", fit, factor=9999, repeats=3)
 
 
 def million():
     whole, tenth = sample(1_000_000), sample(100_000)
-    for model in ("cox", "weibull"):
-        jobs = [checking(et.ModelCheck, model, data) for data in (whole, tenth)]
-        costs(f"{label(et.ModelCheck, model)}, n = 10⁶", jobs[0], "itself at n = 10⁵", jobs[1], 3)
+    for model in PEERS:
+        jobs = [checking(model, data) for data in (whole, tenth)]
+        costs(f"`ModelCheck`, {model}, n = 10⁶", jobs[0], "itself at n = 10⁵", jobs[1], 3)
 
 
 if __name__ == "__main__":
-    main(every_size, surpyval, adapters, fleet, million)
+    warnings.simplefilter("ignore")
+    main(checks, comparisons, refits, million)

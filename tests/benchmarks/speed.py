@@ -81,15 +81,6 @@ def scipy_test(x, statistic="ks"):
 
 
 def small():
-    kinds = {
-        "ks": et.KolmogorovSmirnovTest,
-        "cvm": et.CramerVonMisesTest,
-        "ad": et.AndersonDarlingTest,
-    }
-    for (name, kind), n in itertools.product(kinds.items(), (30, 100, 1000)):
-        x = RNG.exponential(size=n)
-        label = name.upper().replace("CVM", "CM")
-        faster(f"{label}, n = {n:,}", fitting(kind, x), "SciPy", scipy_test(x, name))
     for n in (30, 100, 1000):
         job = fitting(et.KolmogorovSmirnovTest, RNG.exponential(size=n))
         costs(
@@ -110,10 +101,11 @@ def lifelines_loop(frame, duration, event, rounds=20):
 
 def models():
     data, rossi, beside = et.datasets.load_ph_weibull(), load_rossi(), "9,999 lifelines fits"
-    job, loop = fitting(et.CoxSnellAdapter, data, "time"), lifelines_loop(data, "time", None)
+    adapter = partial(et.CoxSnellAdapter, bootstrapper=et.ParametricBootstrap(B))
+    job, loop = fitting(adapter, data, "time"), lifelines_loop(data, "time", None)
     faster("Weibull adapter, n = 100", job, beside, loop, B / 20, 5)
     faster("The same, reading `model_` too", lambda: job().model_, beside, loop, B / 20, 5)
-    job = fitting(et.CoxSnellAdapter, rossi, "week", "arrest")
+    job = fitting(adapter, rossi, "week", "arrest")
     faster(
         "Weibull adapter, rossi", job, beside, lifelines_loop(rossi, "week", "arrest"), B / 20, 3
     )
@@ -204,7 +196,7 @@ def field():
     visits = field_designs.INSPECTIONS["irregular visits"][0](RNG, 200)
     faster(
         "Weibull adapter, irregular visits, n = 200",
-        lambda: et.CoxSnellAdapter().fit(None, **visits),
+        lambda: et.CoxSnellAdapter(bootstrapper=et.ParametricBootstrap(B)).fit(None, **visits),
         "9,999 lifelines fits",
         lambda: lifelines.WeibullFitter().fit_interval_censoring(*visits.values()),
         B,

@@ -241,7 +241,7 @@ def test_it_says_where_it_is_approximate(rng):
     rare = model_check(1, model="cox").fit(
         **designs.true_model(rng, 2000, "cox", twist="rare levels")
     )
-    assert "normal law is approximate" in rare.result_.notes[0]
+    assert "normal limit is approximate" in rare.result_.notes[0]
     data = designs.tied_strata(rng, 2000, 2, 0.2)
     with pytest.warns(et.CalibrationWarning, match="very small strata"):
         result = model_check(1, model="cox", strata="centre").fit(**data).result_

@@ -190,7 +190,7 @@ def switch(scale):
 
 # name: (the failures among 10,000 units, and the twist)
 RARE = {
-    "15 failures": (15, None),
+    "25 failures": (25, None),
     "80 failures": (80, None),
     "a coefficient of 2": (60, "strong"),
     "a small group at high risk": (60, "small group"),
