@@ -15,6 +15,7 @@ nav:
       - model-check.md
       - predictions.md
       - competing-causes.md
+      - power.md
   - Reference:
       - data.md
       - rounding.md
@@ -24,7 +25,6 @@ nav:
       - model-data.md
       - choosing.md
       - catalogue.md
-      - power.md
       - pipelines.md
       - migrating.md
       - upgrading.md

@@ -279,6 +279,7 @@ def _rare(rng, n, twist):
         X["group"] = 1.0 * (np.arange(n) < n // 250)
         shift += 4.5 * X.group.to_numpy()
     shift += 0.35 * X.x.to_numpy() ** 2 * (twist == "square")
+    shift *= twist != "no covariates"
     return X, _weibull(rng.standard_exponential(n), shift), rng.random(n)
 
 
@@ -290,6 +291,8 @@ def rare_failures(rng, n, n_failures, twist=None):
     X, lifetimes, waits = _rare(rng, n, twist)
     limits = (end := _rare_limit(twist, n_failures / n)) * waits
     data = {"X": X} | _censored(lifetimes, limits)
+    if twist == "no covariates":
+        return data | {"X": None}
     if twist == "late entry":
         entry = limits * rng.random(n) / 2
         return {name: v[lifetimes > entry] for name, v in (data | {"entry": entry}).items()}

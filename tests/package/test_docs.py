@@ -60,13 +60,17 @@ def test_examples(name, capsys, monkeypatch):
 @pytest.mark.parametrize("kind", EVERY_TEST)
 def test_the_catalogue_is_true(kind):
     (row,) = re.findall(rf"^\| `{kind.__name__}\b.*", read(ROOT / "docs" / "catalogue.md"), re.M)
-    laws, form = (cell.strip() for cell in row.split("|")[3:5])
     traits = kind()._traits()
-    assert ("exact" in laws) == bool(traits.exact)
-    assert ("asymptotic" in laws) == bool(traits.limit)
-    assert ("simulated" in laws) == bool(traits.scaling)
-    assert form.lower() == "".join(censored_forms(kind())[:1])
+    known = {"exact": traits.exact, "asymptotic": traits.limit, "simulated": traits.scaling}
+    expected = [name for name, has in known.items() if has] + [*censored_forms(kind())[:1]]
+    assert row.split("|")[3].strip().lower() == ", ".join(expected)
     assert ("↕" in row) == ("alternative" in kind().get_params())
+
+
+def test_the_manual_is_short():
+    words = {page.name: len(read(page).split()) for page in PAGES}
+    assert words["validation.md"] <= 3000
+    assert sum(words.values()) < 24_000
 
 
 def test_the_architecture_is_short_and_its_paths_and_names_exist():

@@ -3,6 +3,7 @@
 python -m tests.studies.model_kinds [rows clusters penalties power bands] [--scale 0.1]
 """
 
+import contextlib
 import sys
 import warnings
 from collections import defaultdict
@@ -31,14 +32,14 @@ ROWS = {
 
 
 def adapter_size(rng, draw, model, replications, n_resamples=39):
-    """And the share that took the limit law."""
+    """And the share that took the limit. Samples that are refused are left out, as in `results`."""
     found = []
     for _ in range(replications):
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.suppress(ValueError):
             warnings.simplefilter("ignore", et.ExpTestsWarning)
             test = general_test(**quick(n_resamples, rng))
             result = et.CoxSnellAdapter(test, model=model).fit(**draw(rng)).result_
-        found.append((result.reject(), result.method.startswith("asymptotic")))
+            found.append((result.reject(), result.method.startswith("asymptotic")))
     return np.mean(found, axis=0)
 
 

@@ -196,7 +196,9 @@ RARE = {
     "a small group at high risk": (60, "small group"),
     "late entry": (80, "late entry"),
     "12 months": (80, "months"),
+    "no covariates": (60, "no covariates"),
 }
+_RARE_MODELS = {"12 months": ["cox"], "no covariates": ["weibull", "lognormal"]}
 
 
 def _rare(rng, model, name, scale):
@@ -210,7 +212,7 @@ def _rare(rng, model, name, scale):
 
 
 def rare(scale):
-    keys = [(m, name, scale) for name in RARE for m in ("cox", "weibull")][:-1]
+    keys = [(m, name, scale) for name in RARE for m in _RARE_MODELS.get(name, ["cox", "weibull"])]
     table = defaultdict(dict)
     for (_, name, _), cells in run(_rare, keys).items():
         table[name] |= {"Data": name} | cells
