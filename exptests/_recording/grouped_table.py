@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._data.sample import Sample, take
+from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.representatives import representatives
 from exptests._types import Array
 
@@ -42,6 +43,12 @@ class GroupedTable:
     def exits(self) -> Array:
         """The time at which each row was last observed."""
         return np.where(self.failed, self.upper, self.lower)
+
+    def hazards(self, hazard: Hazard) -> Array:
+        """Return the hazard that a unit of each row ran up while it was known to be working."""
+        own = hazard.of(self.pattern)
+        with np.errstate(all="ignore"):
+            return np.asarray(own.cumulative(self.lower) - own.cumulative(self.entry))
 
     def split(self) -> tuple["GroupedTable", "GroupedTable"]:
         """Return the failures, and the survivors."""

@@ -117,12 +117,8 @@ class ResamplesFromFit(RecordedResamples):
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
         table = fit.table if n_failures is None else thinned(fit.table, n_failures)
-        own = fit.hazard.of(table.pattern)
         most = enough_survivors(table.n_failures, int(table.pattern.max()) + 1)
-        with np.errstate(all="ignore"):
-            table = coarsened(
-                table, most, own.cumulative(table.lower) - own.cumulative(table.entry)
-            )
+        table = coarsened(table, most, table.hazards(fit.hazard))
         self._units = units = ObservedUnits(table, fit.scheme, fit.hazard)
         self.patterns, self._hazard = units.patterns, units.hazard
         self._likelihood = fit.at_estimate.select(self.patterns)

@@ -16,6 +16,7 @@ from exptests._fitting.grouped.grouped_resampling import ResamplesFromFit
 from exptests._fitting.parametric.exact_refits import ExactFits, ExactRefits
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.parametric_martingales import N_STEPS, ParametricMartingales
+from exptests._fitting.parametric.rare_resamples import RareResamples
 from exptests._fitting.parametric.residual_paths import ResidualPaths
 from exptests._fitting.parametric.reweighted import Reweighted
 from exptests._fitting.rare_failures import has_rare_failures
@@ -154,9 +155,9 @@ class ExactTimesModel(ParametricModel):
     fits: ExactFits
 
     @cached_property
-    def source(self) -> ExactRefits | ResamplesFromFit:
+    def source(self) -> ExactRefits | RareResamples:
         if self.record.is_simple_sample and has_rare_failures(self.data.n_obs, self.data.n_events):
-            return ResamplesFromFit(self.tabulated, f"refits of the {self.name} model")
+            return RareResamples(self.tabulated, f"refits of the {self.name} model")
         return ExactRefits(self.likelihood, self.data)
 
     @cached_property
@@ -181,7 +182,7 @@ class ExactTimesModel(ParametricModel):
     def read_refits(self, refits: ExactFits | GroupedFits) -> ResidualPaths:
         if isinstance(refits, ExactFits):
             return ResidualPaths.of_exact(refits)
-        assert isinstance(self.source, ResamplesFromFit)
+        assert isinstance(self.source, RareResamples)
         return ResidualPaths.of_grouped(refits, self._patterns[0][self.source.patterns])
 
     def _failures_by(self, age: float) -> float:
