@@ -89,10 +89,10 @@ def with_bootstrapper(
     plan: Plan, problem: Problem, settings: Settings, can_stop: bool = True
 ) -> Plan:
     """Give a plan the user's bootstrapper, or else one that spends few draws if they are costly."""
-    chosen, own = settings.bootstrapper, problem.model and problem.model.distribution
+    chosen = settings.bootstrapper
     if chosen is None and isinstance(plan.null, Source) and not plan.null.cheap:
         fixed = ParametricBootstrap(COSTLY_DRAWS)
-        chosen = until_settled(bool(own and own.costly), plan.null.width) if can_stop else fixed
+        chosen = until_settled(problem.costly_refits, plan.null.width) if can_stop else fixed
     return replace(plan, bootstrapper=chosen)
 
 

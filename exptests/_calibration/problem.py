@@ -67,6 +67,11 @@ class Problem:
     def of_model(cls, model: FittedModel, seed: Seed) -> Self:
         return cls(model.record, model.sample, seed, model.messages, model, model.grouped)
 
+    @property
+    def costly_refits(self) -> bool:
+        own = self.model and self.model.distribution
+        return bool(own and own.costly)
+
     @cached_property
     def estimates(self) -> Estimates | None:
         with PANDAS_LOCK:

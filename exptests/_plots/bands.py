@@ -55,7 +55,8 @@ class PlotData:
 
         source, seed = self.source(), problem.seed.child(BANDS)
         simulation = Simulation(at_index, source, problem.total_time.of_draws(), seed)
-        draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
+        size = affordable_draws(source, level, few=problem.costly_refits)
+        draws = simulation.draw(size, n_jobs=1, progress="auto")
         # A Cox model's residuals are tied to their ranks, and are exponential only in the limit.
         centre = expected[index] if problem.null_hazard else np.median(draws, axis=0)
         return Band(index, *envelope(observed[:, index], draws, centre, level), centre)
@@ -63,7 +64,7 @@ class PlotData:
     def draw_curves(self, curves: Source, level: float) -> Array:
         """Draw from a source whose draws are curves already, and costly."""
         simulation = Simulation(np.asarray, curves, AS_DRAWN, self.problem.seed.child(BANDS))
-        size = affordable_draws(curves, level, _ENOUGH_DRAWS)
+        size = affordable_draws(curves, level, few=True)
         return simulation.draw(size, n_jobs=1, progress="auto")
 
 
@@ -75,13 +76,14 @@ def thinned(n: int) -> Array:
     return np.unique(np.r_[early - 1, denser_at_ends(n, MOST_POINTS), n - early])
 
 
-def affordable_draws(source: Source, level: float, most: int | None = None) -> int:
+def affordable_draws(source: Source, level: float, few: bool = False) -> int:
     """Return how many curves to draw for a band. Its level holds with any number of them.
 
-    Draws that depend on a fit are some twenty times as costly as plain ones.
+    Draws that depend on a fit are some twenty times as costly as plain ones. For those that cost
+    far more again, ask for ``few``.
     """
     budget = (2e7 if source.standard else 1e6) / source.width
-    usual = min(max(budget, _ENOUGH_DRAWS), most or _MOST_DRAWS)
+    usual = _ENOUGH_DRAWS if few else min(max(budget, _ENOUGH_DRAWS), _MOST_DRAWS)
     # Even for a very large sample, there must be enough to leave two curves outside.
     fewest = min(2 / (1 - level), _ENOUGH_DRAWS)
     return round(max(min(usual, 5 * budget), fewest))

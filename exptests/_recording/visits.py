@@ -13,11 +13,14 @@ from exptests._lifetimes.hazard import Hazard
 from exptests._recording.grouped_table import GroupedTable
 from exptests._recording.schemes import Observer, Recorder, RecordingScheme
 from exptests._types import Array
+from exptests._work.seeds import REFERENCE, Seed
 
 # A step takes at least 1 / _STEPS of the failures. A shorter one is repeated to fill that much.
 _STEPS = 12
 _RESAMPLES_PER_PLAN = 16
 _PATTERNS_AVERAGED = 64
+# With so many rows, one draw of their visits is like any other, and all resamples share it.
+_ROWS_FOR_ONE_PLAN = 10_000
 
 
 class _Steps:
@@ -88,7 +91,9 @@ class _Plans:
 
         self._forwards = steps(~first, self._lower, ~failed)
         self._backwards = steps(failed, 1 - self._upper, first)
-        self._first = first
+        self._first, self._shared = first, None
+        if units.counts.size > _ROWS_FOR_ONE_PLAN:
+            self._shared = self._draw(1, Seed(0).generator(REFERENCE))
 
     def _ages_at(self, places: Array, moved: Array, stayed: Array) -> Array:
         """Return the age of each place of the walks, looking up only those that are new."""
@@ -120,7 +125,8 @@ class _Plans:
 
     def __call__(self, size: int, rng: np.random.Generator) -> tuple[Array, Recorder]:
         n, plan = self._units.counts.size, np.arange(size)[:, None] // _RESAMPLES_PER_PLAN
-        visits, widths = self._draw(int(plan[-1, 0]) + 1, rng)
+        plan *= self._shared is None
+        visits, widths = self._shared or self._draw(int(plan[-1, 0]) + 1, rng)
 
         def record(units: Array, lifetimes: Array) -> tuple[Array, Array]:
             column = plan * n + units

@@ -22,6 +22,9 @@ from exptests._recording.grouped_batch import GroupedBatch
 from exptests._recording.grouped_table import GroupedTable
 from exptests._types import Array
 
+# The most rows for which a resample is searched from every start.
+_WIDEST_SEARCHED = 10_000
+
 
 @dataclass(frozen=True, eq=False)
 class ParametricLikelihood:
@@ -203,8 +206,10 @@ class ParametricLikelihood:
     def refit(self, batch: Batch) -> Hazard:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
         # A regular model's resamples have their maximum near the estimate that they are drawn from.
-        widely = not self.distribution.regular
-        theta, converged = self._solve(self.search(batch), widely, to_limit=True)
+        # So have very large ones of the others, unless a kink lies in between.
+        own, search = self.distribution, self.search(batch)
+        widely = not own.regular and (own.kinked or search.terms.u.shape[1] <= _WIDEST_SEARCHED)
+        theta, converged = self._solve(search, widely, to_limit=True)
         if isinstance(batch, GroupedBatch):
             converged &= batch.failed.counts.any(axis=1)
         return self.hazard(np.where(converged[:, None], theta, np.nan))
