@@ -280,6 +280,8 @@ def _rare(rng, n, twist):
         shift += 4.5 * X.group.to_numpy()
     shift += 0.35 * X.x.to_numpy() ** 2 * (twist == "square")
     shift *= twist != "no covariates"
+    if twist == "log-normal":
+        return X, np.exp(rng.normal(size=n) - shift), rng.random(n)
     return X, _weibull(rng.standard_exponential(n), shift), rng.random(n)
 
 

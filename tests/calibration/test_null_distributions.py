@@ -104,8 +104,8 @@ def test_a_closed_pvalue_is_never_zero():
 @pytest.mark.parametrize(
     ("test", "message"),
     [
-        (et.KolmogorovSmirnovTest(method="exact", censoring="total-time"), "does not have"),
-        (et.VasicekEntropyTest(method="asymptotic"), "does not have"),
+        (et.KolmogorovSmirnovTest(method="exact", censoring="total-time"), "lacks"),
+        (et.VasicekEntropyTest(method="asymptotic"), "lacks"),
         (
             et.EppsPulleyTest(method="asymptotic", censoring="kaplan-meier"),
             "to the kaplan-meier form",

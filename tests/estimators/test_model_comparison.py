@@ -70,7 +70,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(kind, rng, monkeypatch):
     monkeypatch.setattr("exptests._plots.bands._MOST_DRAWS", 19)
-    monkeypatch.setattr("exptests._plots.bands._FEWEST_DRAWS", 19)
+    monkeypatch.setattr("exptests._plots.bands._ENOUGH_DRAWS", 19)
     data, options = KINDS[kind](rng)
     fitted = compare(**options).fit(**data)
     table = fitted.result_.table.set_index("model")

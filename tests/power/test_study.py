@@ -101,7 +101,7 @@ def test_undefined_statistics_are_reported():
     [
         ({"tests": {}}, "tests="),
         ({"tests": [et.GiniTest(resolution=1)]}, "has a resolution"),
-        ({"tests": [et.KlarTest(method="exact")]}, "does not have"),
+        ({"tests": [et.KlarTest(method="exact")]}, "lacks"),
         ({"alternatives": [stats.expon()]}, "not a dict"),
         ({"alternatives": {"normal": stats.norm()}}, "non-negative"),
         ({"alternatives": {"bare": stats.gamma}}, "not a frozen"),

@@ -88,11 +88,11 @@ def test_survivors_in_many_rows_are_resampled_from_a_choice_of_them(rng):
     times = np.append(np.ceil(rng.uniform(0, 9, 60)), rng.uniform(0, 12, 50_000))
     test = omnibus(**MONTHS).fit(times, np.arange(times.size) < 60)
     source = test._evidence_.source()
-    assert source.width == 2060
+    assert source.width == 460
     # Resamples still have the data's rate, to the error of their 60 failures each.
     rates = source.refits(100, rng).hazard.rate(np.ones(1)) / test.result_.rate
     assert rates.mean() == pytest.approx(1, abs=SIGMAS / np.sqrt(6000))
-    assert pickle.loads(pickle.dumps(source)).width == 2060
+    assert pickle.loads(pickle.dumps(source)).width == 460
 
 
 def test_many_alike_survivors_give_one_answer_as_counts_or_as_rows(rng):

@@ -197,8 +197,13 @@ RARE = {
     "late entry": (80, "late entry"),
     "12 months": (80, "months"),
     "no covariates": (60, "no covariates"),
+    "log-normal lives": (60, "log-normal"),
 }
-_RARE_MODELS = {"12 months": ["cox"], "no covariates": ["weibull", "lognormal"]}
+_RARE_MODELS = {
+    "12 months": ["cox"],
+    "no covariates": ["weibull"],
+    "log-normal lives": ["lognormal"],
+}
 
 
 def _rare(rng, model, name, scale):
