@@ -229,3 +229,11 @@ def test_the_knots_count_repeated_failures_and_stay_apart(rng):
     assert_allclose(np.log(knots), np.quantile(np.log(np.repeat(times, counts)), np.arange(4) / 3))
     heaped = fitted("spline-2", times=times - 1, upper=times, counts=[90, 20, 9, 5, 3, 2, 1, 1])
     assert (np.diff(named(heaped)[1]) > 0).all()
+
+
+@pytest.mark.parametrize("model", ["weibull-cure", "weibull-mixture"])
+def test_a_very_large_resample_has_its_best_maximum_near_the_estimate(model, rng, monkeypatch):
+    source = fitted(model, **designs.half_censored(rng, TRUTH[model], 10_001)).source
+    near = source.draw(2, np.random.default_rng(0))
+    monkeypatch.setattr("exptests._fitting.parametric.likelihood._WIDEST_SEARCHED", np.inf)
+    assert_allclose(near.times, source.draw(2, np.random.default_rng(0)).times, rtol=1e-3)

@@ -12,6 +12,7 @@ from scipy import stats
 import exptests as et
 from exptests._data.bounds import split_bounds
 from tests import field_designs as designs
+from tests.bound_designs import fitted
 from tests.helpers import EVERY_TEST, MONTHS, SIGMAS, adapter, omnibus, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::exptests.ExpTestsWarning")
@@ -243,3 +244,18 @@ def test_auto_leaves_exact_times_alone(x):
     found = omnibus(resolution="auto").fit(x)
     assert answer(found) == answer(omnibus().fit(x))
     assert "no common step" in found.result_.notes[0]
+
+
+def test_resamples_that_share_their_visits_are_like_those_with_their_own(rng, monkeypatch):
+    data = designs.INSPECTIONS["irregular visits"][0](rng, 10_500)
+
+    def shapes():
+        source = fitted("weibull", **data).source
+        hazards = source.refits(30, rng).hazard.cumulative(np.array([[0.5, 2.0]]))
+        return np.diff(np.log(hazards)).ravel()
+
+    shared = shapes()
+    monkeypatch.setattr("exptests._recording.visits._ROWS_FOR_ONE_PLAN", np.inf)
+    own = shapes()
+    assert shared.mean() == pytest.approx(own.mean(), abs=SIGMAS * own.std() * np.sqrt(2 / 30))
+    assert np.log(shared.std() / own.std()) == pytest.approx(0, abs=SIGMAS / np.sqrt(30))
