@@ -286,7 +286,7 @@ def _rare(rng, n, twist):
 
 
 def rare_failures(rng, n, n_failures, twist=None):
-    """About so many Weibull failures, each unit with its own follow-up.
+    """About so many failures, Weibull by default, each unit with its own follow-up.
 
     A "small group" is one unit in 250, with a quarter of the failures.
     """
