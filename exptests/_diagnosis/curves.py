@@ -142,7 +142,8 @@ class Curves:
             if clustered := model.clusters is not None:
                 source = _CurvesOfMultipliers(model, wanted, np.hstack(observed))
             simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
-            size = affordable_draws(source, level, self.problem.costly_refits)
+            # More multipliers would reach into tails that they imitate poorly, and cover less.
+            size = affordable_draws(source, level, clustered or self.problem.costly_refits)
             draws = simulation.draw(size, n_jobs=1, progress="auto")
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
         found = []

@@ -77,10 +77,10 @@ def thinned(n: int) -> Array:
 
 
 def affordable_draws(source: Source, level: float, few: bool = False) -> int:
-    """Return how many curves to draw for a band. Its level holds with any number of them.
+    """Return how many curves to draw for a band. Any number of resamples keeps its level.
 
     Draws that depend on a fit are some twenty times as costly as plain ones. For those that cost
-    far more again, ask for ``few``.
+    far more again, and for multipliers, ask for ``few``.
     """
     budget = (2e7 if source.standard else 1e6) / source.width
     usual = _ENOUGH_DRAWS if few else min(max(budget, _ENOUGH_DRAWS), _MOST_DRAWS)

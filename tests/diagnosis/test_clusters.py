@@ -1,6 +1,7 @@
 """Clusters and sampling weights: the estimates against lifelines, the size, and the guards."""
 
 import pickle
+from unittest import mock
 
 import lifelines
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 import exptests as et
 from exptests import plots
 from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS
+from exptests._plots.bands import envelope
 from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error, quick
 from tests.studies.model_check import results, sizes
@@ -221,6 +223,13 @@ def test_pairs_of_independent_units_get_the_band_of_independent_units(model, rng
         widths.append(np.mean(curve.upper - curve.lower))
     # A spread taken from 200 clusters has a standard error of 5%.
     assert widths[1] / widths[0] == pytest.approx(1, abs=0.15)
+
+
+def test_a_band_of_multipliers_has_the_number_of_draws_whose_coverage_is_measured(rng):
+    curves = model_check(1).fit(**designs.clustered(rng, 60, (2, 4), "cox"))._curves_
+    with mock.patch("exptests._diagnosis.curves.envelope", wraps=envelope) as made:
+        curves.with_bands([curves.over_time("x0")], 0.95)
+    assert len(made.call_args.args[1]) == 199
 
 
 def test_it_says_when_the_weights_depend_on_the_outcome(rng):

@@ -192,11 +192,12 @@ BANDED = {
 
 
 def _left_band(rng, model, name, scale):
-    left = []
+    # An envelope of refits is exact for any number of draws. One of multipliers is not.
+    left, n_draws = [], 199 if name in CLUSTERS else 39
     for _ in range(int(250 * scale)):
         with (
             warnings.catch_warnings(),
-            mock.patch.object(curves, "affordable_draws", return_value=39),
+            mock.patch.object(curves, "affordable_draws", return_value=n_draws),
         ):
             warnings.simplefilter("ignore", et.ExpTestsWarning)
             check = et.ModelCheck(model=model, **quick(1, rng)).fit(**BANDED[name](rng, model))
