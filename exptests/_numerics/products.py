@@ -8,6 +8,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dsbev
 
 from exptests._types import Array
 
@@ -73,12 +74,31 @@ def solve_definite(matrices: Array, vectors: Array) -> Array:
     return solution.T
 
 
+def _eigendecomposition(matrices: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, in rising order, and eigenvectors of a stack of symmetric matrices.
+
+    LAPACK's solver for band matrices works by plane rotations, which stay on one thread. The
+    last digits of `numpy.linalg.eigh` can depend on the number of threads past about 70 rows.
+    """
+    values, vectors = np.empty(matrices.shape[:-1]), np.empty(matrices.shape)
+    if matrices.size == 0:
+        return values, vectors
+    rows, columns = np.tril_indices(matrices.shape[-1])
+    bands = np.zeros(matrices.shape)
+    bands[..., rows - columns, columns] = matrices[..., rows, columns]
+    for index in np.ndindex(matrices.shape[:-2]):
+        values[index], vectors[index], failed = dsbev(bands[index], lower=1)
+        if failed:
+            raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
+
+
 def matrix_power(matrices: Array, power: float) -> Array:
     """Raise a stack of covariance matrices to a power.
 
     A direction with no variance stays without.
     """
-    variances, axes = np.linalg.eigh(matrices)
+    variances, axes = _eigendecomposition(matrices)
     none = variances <= _NO_VARIANCE * variances[..., -1:].clip(0)
     scales = np.where(none, 1.0, variances) ** power * ~none
     return product(axes * scales[..., None, :], axes.swapaxes(-1, -2))
