@@ -91,7 +91,7 @@ from exptests._statistics.weighted_edf import (
 )
 from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AhsanullahTest",

@@ -14,7 +14,7 @@ JOINED = (
 )
 TEST_CALLS = "fit(times, events), or fit(df, 'time', 'event') with the labels of columns"
 MODEL_CALLS = (
-    "fit(None, times, events) for a plain sample, or fit(df, 'time', 'event') with the labels of "
+    "fit(times, events) for a plain sample, or fit(df, 'time', 'event') with the labels of "
     "columns, where the other columns are covariates"
 )
 

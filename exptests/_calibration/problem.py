@@ -6,19 +6,18 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from exptests._calibration.settings import Settings, as_recorded
 from exptests._calibration.statistic import Statistic
+from exptests._data.arguments import read_arguments
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform, Prepared
 from exptests._data.hazard_shape import HazardShape, hazard_shape
 from exptests._data.rate import Rate, is_time_terminated
 from exptests._data.record import Record
 from exptests._data.sample import Sample, failed, is_complete, take
-from exptests._data.tables import TableColumn
 from exptests._data.total_time import exposure_gaps, spacings
-from exptests._data.validation import check_exposure, read_record
-from exptests._design.suspects.guards import gives_events, question_outcome
+from exptests._data.validation import check_exposure, read_lifetimes
+from exptests._design.suspects.guards import question_outcome
 from exptests._fitting.estimates import Estimates, summarise
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_grouped
@@ -152,36 +151,27 @@ def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sampl
     return replace(residuals, times=fit.hazard.inverse(residuals.times))
 
 
-def row_labels(*tables: Any) -> pd.Index | None:
-    """Return the index of the first of these tables that has one."""
-    return next((t.index for t in tables if isinstance(t, pd.DataFrame | pd.Series)), None)
-
-
 def build_problem(
     outcome: dict[str, Any], settings: Settings, statistic: Statistic | None = None
 ) -> Problem:
     """Read the arguments of a test's ``fit`` into a problem."""
     seed = Seed.read(settings.random_state)
     with PANDAS_LOCK:
-        given = outcome["times"]
-        times, table, labels = given if isinstance(given, TableColumn) else (given, None, {})
-        outcome = outcome | {"times": times}
-        record = read_record(**outcome, labels=labels)
-        if table is not None:
-            table = table.loc[:, [str(label) not in labels.values() for label in table.columns]]
+        arguments = read_arguments(None, outcome)
+        record = read_lifetimes(arguments)
         messages = question_outcome(
             record,
-            table,
-            has_events=gives_events(outcome),
+            arguments.spare,
+            has_events=arguments.has_events,
             has_counts=outcome.get("counts") is not None,
-            events_label=labels.get("events"),
+            events_label=arguments.events_label,
             has_threshold=statistic is not None and statistic.traits.allows_threshold,
         )
     with explained_by(messages := emit(messages)):
         problem = _problem_of_record(
             as_recorded(record.with_messages(messages), settings), settings, seed
         )
-    index = row_labels(times)
+    index = arguments.index
     return problem if index is None else replace(problem, label_rows=index.take)
 
 

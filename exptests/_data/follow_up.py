@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._checks import MAX_OBSERVATIONS
+from exptests._data.arguments import read_arguments
 from exptests._data.columns import read_durations
 from exptests._data.tables import as_pandas, is_table, label_in
 from exptests._data.validation import check_exposure, read_record
@@ -91,13 +92,13 @@ def split_follow_up(
             "split_follow_up(df, 'time', 'event', at=[90, 365])."
         )
     with PANDAS_LOCK:
-        table = as_pandas(df)
+        table = as_pandas(read_arguments(df, {"times": time}).X)
         if event is None:
             if "event" in table:
                 raise ValueError("df has a column 'event' that is not used: pass event='event'.")
             table, event = table.assign(event=True), "event"
-        time, event = label_in(table, time), label_in(table, event)
-        entry = None if entry is None else label_in(table, entry)
+        time, event = label_in(table, time, "time"), label_in(table, event, "event")
+        entry = None if entry is None else label_in(table, entry, "entry")
         _refuse_taken_labels(table, entry)
         record = read_record(
             table[time], table[event], None if entry is None else table[entry], needs_events=False

@@ -30,7 +30,7 @@ def where(mask: Array) -> str:
     return f"{np.count_nonzero(mask):,} of {mask.size:,}, the first at position {mask.argmax()}"
 
 
-def _blanks(values: Any) -> Array:
+def blanks(values: Any) -> Array:
     """Mark the missing cells. Anything but one column has none, and is refused elsewhere."""
     if np.ma.is_masked(values):
         return np.ravel(np.ma.getmaskarray(values))
@@ -68,9 +68,9 @@ def _times_remedy(blank: Array, arguments: Mapping[str, Any]) -> str:
     )
 
 
-def _covariate_remedies(blanks: dict[str, Array], arguments: Mapping[str, Any]) -> Iterator[str]:
+def _covariate_remedies(columns: dict[str, Array], arguments: Mapping[str, Any]) -> Iterator[str]:
     of_outcome = []
-    for label, blank in blanks.items():
+    for label, blank in columns.items():
         survivors = _known_survivors(arguments, blank.size)
         if survivors is None or survivors.all() or not survivors.any():
             continue
@@ -82,7 +82,7 @@ def _covariate_remedies(blanks: dict[str, Array], arguments: Mapping[str, Any]) 
             f"The blanks of {of_outcome} tell which units failed, so that is part of the outcome "
             "and no covariate: keep the rows, and drop the column or leave it out with formula=."
         )
-    if others := [label for label in blanks if label not in of_outcome][:_MOST_COLUMNS]:
+    if others := [label for label in columns if label not in of_outcome][:_MOST_COLUMNS]:
         yield (
             "For a covariate, leave it out with formula=, or fill it in; or, if the blanks have "
             f"nothing to do with the lifetimes, remove those rows with df.dropna(subset={others})."
@@ -98,8 +98,8 @@ def missing_values(
 
     ``labels`` has the columns that they name.
     """
-    own = {name: _blanks(v) for name, v in arguments.items() if name != "upper" and v is not None}
-    others = {label: _blanks(values) for label, values in (covariates or {}).items()}
+    own = {name: blanks(v) for name, v in arguments.items() if name != "upper" and v is not None}
+    others = {label: blanks(values) for label, values in (covariates or {}).items()}
     own, others = ({k: blank for k, blank in d.items() if blank.any()} for d in (own, others))
     found, labels = [], labels or {}
     for name, blank in own.items():

@@ -1,38 +1,47 @@
-"""Read a table of pandas, Polars or Arrow, and let arguments name its columns."""
+"""Read the tables and columns of pandas, Polars, Arrow and NumPy as those of pandas."""
 
-import inspect
-from functools import wraps
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from exptests._calls import Method, is_label
-from exptests._warnings import PANDAS_LOCK
-
-# These may be one number or date, so they name a column only if the table has it.
-_MAY_BE_VALUES = "start", "end"
-
-
-class TableColumn(NamedTuple):
-    """The times, with the table that they came from and the labels that the arguments named."""
-
-    values: Any
-    table: pd.DataFrame
-    labels: dict[str, str]
+from exptests._checks import MAX_COVARIATES
+from exptests._data.columns import check_length
 
 
 def is_table(value: Any) -> bool:
     return hasattr(value, "columns") or (isinstance(value, np.ndarray) and value.ndim == 2)
 
 
+def check_width(n_columns: float, source: str = "X") -> None:
+    if n_columns > MAX_COVARIATES:
+        count = f"{n_columns:,}" if n_columns < np.inf else "too many"
+        raise ValueError(
+            f"{source} gives {count} covariates, past the limit of {MAX_COVARIATES}: "
+            "drop identifiers, merge rare levels, or choose columns with formula=."
+        )
+
+
 def _from_polars(column: Any) -> Any:
+    """Convert a Polars column through NumPy, since its own conversion needs Arrow."""
     values = np.asarray(column)
     if type(getattr(column, "dtype", None)).__name__ == "Enum":
         return pd.Categorical(values, list(column.dtype.categories))
     if zone := getattr(getattr(column, "dtype", None), "time_zone", None):
         return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
     return values if values.ndim == 1 else list(values)
+
+
+def as_series(column: Any) -> pd.Series:
+    """Convert one column to pandas, with a plain index, keeping its blanks and its time zone."""
+    if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
+        column = pd.array(column).__arrow_array__()
+    if hasattr(column, "to_pylist"):
+        column = column.to_pandas()
+    elif hasattr(column, "to_arrow"):
+        column = _from_polars(column)
+    return pd.Series(column if hasattr(column, "dtype") else list(column)).reset_index(drop=True)
 
 
 def _is_arrow_dictionary(dtype: Any) -> bool:
@@ -50,49 +59,51 @@ def as_pandas(table: Any) -> pd.DataFrame:
     if factors := [i for i, dtype in enumerate(table.dtypes) if _is_arrow_dictionary(dtype)]:
         table = table.copy(deep=False)
         for position in factors:
-            levels = table.iloc[:, position].array.__arrow_array__().to_pandas()
-            table.isetitem(position, levels.array)
+            table.isetitem(position, as_series(table.iloc[:, position]).array)
     return table
 
 
-def label_in(table: pd.DataFrame, label: Any) -> Any:
-    """Return the table's own label for a column, which may be a number where text was given."""
+def read_frame(X: Any) -> pd.DataFrame:
+    """Return ``X`` as a DataFrame with text labels and a plain index."""
+    if sparse.issparse(X):
+        check_width(X.shape[1])
+        X = X.toarray()
+    check_length(X, "X")
+    if isinstance(X, pd.Series):
+        X = X.to_frame("x0" if X.name is None else X.name)
+    if hasattr(X, "columns"):
+        frame = as_pandas(X).copy(deep=False)
+    elif np.ndim(X) > 2:
+        raise ValueError(f"X has {np.ndim(X)} dimensions: pass a table, with one unit a row.")
+    else:
+        frame = pd.DataFrame(X)
+        if isinstance(frame.columns, pd.RangeIndex):
+            frame = frame.add_prefix("x")
+    frame.index, frame.columns = pd.RangeIndex(len(frame)), list(map(str, frame.columns))
+    return frame
+
+
+def matching_labels(table: pd.DataFrame, label: Any) -> list[Any]:
+    """Return the table's own labels that this one stands for. An array's columns are numbered."""
     labels = list(table.columns)
-    if len(found := [own for own in labels if str(own) == str(label)]) != 1:
-        cause = "names several columns" if found else "is not a column"
-        raise ValueError(f"{label!r} {cause} of the table: use one of {labels[:20]}, each once.")
+    of_array = labels == [f"x{i}" for i in range(len(labels))]
+    return [own for own in labels if str(own) == str(label) or (of_array and own == f"x{label}")]
+
+
+def label_in(table: pd.DataFrame, label: Any, argument: str) -> Any:
+    """Return the table's own label of the one column that an argument names."""
+    if len(found := matching_labels(table, label)) > 1:
+        raise ValueError(f"The table has more than one column named {label!r}: rename or drop one.")
+    if not found:
+        raise ValueError(
+            f"{argument}={label!r} is not a column of the table: use one of "
+            f"{list(table.columns[:20])}."
+        )
     return found[0]
 
 
-def _names_a_column(table: Any, argument: str, value: Any) -> bool:
-    if argument not in _MAY_BE_VALUES:
-        return is_label(value)
-    labels = getattr(table, "column_names", None) or getattr(table, "columns", ())
-    return isinstance(value, str) and value in list(labels)
-
-
-def takes_labels(method: Method) -> Method:
-    """Let a table come first, and the other arguments name its columns."""
-    arguments = list(inspect.signature(method).parameters)[1:]
-
-    @wraps(method)
-    def call(self: Any, *args: Any, **named: Any) -> Any:
-        if not (args and is_table(args[0])):
-            return method(self, *args, **named)
-        given = dict(zip(arguments[:2], args[1:], strict=False)) | named
-        labels = {k: str(given[k]) for k in arguments if _names_a_column(args[0], k, given.get(k))}
-        if not labels:
-            return method(self, *args, **named)
-        with PANDAS_LOCK:
-            table = as_pandas(args[0])
-            found = {name: table[label_in(table, label)] for name, label in labels.items()}
-        positional = [found.get(name, v) for name, v in zip(arguments[:2], args[1:], strict=False)]
-        positional += args[3:]
-        named = {name: found.get(name, value) for name, value in named.items()}
-        if positional:
-            positional[0] = TableColumn(positional[0], table, labels)
-        elif "times" in named:
-            named["times"] = TableColumn(named["times"], table, labels)
-        return method(self, *positional, **named)
-
-    return cast(Method, call)
+def width_without_labels(X: Any) -> int | None:
+    """Return the number of columns of an array, which are known by their positions alone."""
+    if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
+        return None
+    return int(np.prod(np.shape(X)[1:]))

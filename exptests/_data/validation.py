@@ -1,5 +1,9 @@
 """Read the arguments of ``fit`` together, into a `Record`."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,14 +11,17 @@ import pandas as pd
 from scipy import stats
 
 from exptests._checks import MAX_OBSERVATIONS
+from exptests._data.arguments import Arguments
 from exptests._data.bounds import holds_bounds, read_upper, split_bounds
 from exptests._data.columns import (
+    check_length,
     read_counts,
     read_durations,
     read_events,
     refuse_residuals,
     split_structured,
 )
+from exptests._data.groups import with_groups, with_weights
 from exptests._data.missing import MissingValuesError, missing_values, where
 from exptests._data.record import Record
 from exptests._types import Array
@@ -116,12 +123,8 @@ def read_record(
     upper: Any = None,
     *,
     needs_events: bool = True,
-    labels: dict[str, str] | None = None,
 ) -> Record:
-    """Validate each argument and their alignment; the input's order is kept.
-
-    ``labels`` has the labels of the arguments that are columns of a table, for errors to quote.
-    """
+    """Validate each argument and their alignment; the input's order is kept."""
     refuse_residuals(times)
     labelled = times if isinstance(times, pd.Series) else None
     label = name if isinstance(name := getattr(times, "name", None), str) and name else None
@@ -131,10 +134,12 @@ def read_record(
         units = None if counts is None else read_counts(counts)
         durations, unit = read_durations(times, "times")
         failed = np.ones(durations.size, bool) if events is None else read_events(events, durations)
+        if isinstance(entry, Real | timedelta | np.timedelta64):
+            entry = np.full(durations.size, entry) if entry else None
         start, entry_unit = (None, unit) if entry is None else read_durations(entry, "entry")
     except MissingValuesError:
         given = {"times": times, "events": events, "entry": entry, "counts": counts, "upper": upper}
-        raise missing_values(given, labels=labels) from None
+        raise missing_values(given) from None
     ends, upper_unit = (None, unit) if upper is None else read_upper(upper, unit)
     times = times if labelled is None else labelled
     check_aligned(times=times, events=events, entry=entry, counts=counts, upper=upper)
@@ -156,6 +161,43 @@ def read_record(
     ).simplified()
     if needs_events:
         _check_events(record, "events" if upper is None else "upper")
+    return record
+
+
+def read_lifetimes(
+    arguments: Arguments, covariates: Sequence[str] = (), needs_events: bool = True
+) -> Record:
+    """Return the outcome of each row. None of the ``covariates`` may be missing."""
+    X, frame, values = arguments.X, arguments.frame, dict(arguments.values)
+    groups, weights = values.pop("groups", None), values.pop("weights", None)
+    arrays = {
+        name: given
+        for name, given in arguments.given.items()
+        if name not in arguments.labels and hasattr(given, "__len__")
+    }
+    try:
+        if "times" in arguments.labels:
+            refuse_residuals(frame[arguments.labels["times"]])
+        record = replace(
+            read_record(**values, needs_events=needs_events), label=arguments.time_label
+        )
+        for name, given in (("groups", groups), ("weights", weights), ("X", X)):
+            if given is not None:
+                refuse_unordered(values["times"], "covariates" if name == "X" else name)
+                check_length(frame if name == "X" else given, name)
+        if X is not None:
+            check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **arrays)
+        elif groups is not None or weights is not None:
+            check_aligned(**arrays)
+        if groups is not None:
+            record = with_groups(record, groups, True if values["entry"] is None else None)
+        if weights is not None:
+            record = with_weights(record, weights)
+        if any(frame[label].hasnans for label in covariates):
+            raise MissingValuesError
+    except MissingValuesError:
+        columns = {label: frame[label] for label in covariates}
+        raise missing_values(arguments.values, columns, arguments.labels) from None
     return record
 
 

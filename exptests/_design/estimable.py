@@ -8,7 +8,7 @@ import pandas as pd
 
 from exptests._data.missing import where
 from exptests._data.record import Record
-from exptests._design.frames import check_width
+from exptests._data.tables import check_width
 from exptests._design.suspects.leaks import times_themselves
 from exptests._types import Array
 

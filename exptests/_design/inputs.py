@@ -5,25 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+from exptests._data.arguments import Arguments, is_flat
 from exptests._data.record import Record
+from exptests._data.tables import label_in, read_frame, width_without_labels
+from exptests._data.validation import read_lifetimes
 from exptests._design.estimable import check_groups
 from exptests._design.formulas.formula_text import made_a_factor, mentions
 from exptests._design.formulas.mistakes import formula_warnings, lost_arithmetic
-from exptests._design.frames import (
-    as_labels,
-    is_flat,
-    read_frame,
-    read_lifetimes,
-    read_strata,
-    read_table,
-    resolve,
-    width_without_labels,
-)
+from exptests._design.frames import as_labels, read_strata
 from exptests._design.matrix import Design, Selection, select_columns
 from exptests._design.new_rows import NewRows
-from exptests._design.suspects.guards import gives_events, question_covariates, question_outcome
+from exptests._design.suspects.guards import question_covariates, question_outcome
 from exptests._design.suspects.identifiers import lifetimes_as_covariate
 from exptests._design.suspects.leaks import is_function_of_time, leak_warnings
+from exptests._design.suspects.outcome import refuse_events_as_times
 from exptests._messages import Messages, as_warnings, emit, explained_by
 from exptests._types import Array
 
@@ -47,60 +42,50 @@ class Inputs:
         )
 
 
-def events_label(events: Any, frame: pd.DataFrame, named: dict[str, str]) -> str | None:
-    """Return the label of the column that was given as the events.
-
-    A Series keeps its name when it is negated, so its values are compared too.
-    """
-    if isinstance(events, pd.Series) and (label := str(events.name)) in frame.columns:
-        return label if events.reset_index(drop=True).equals(frame[label]) else None
-    return named.get("events")
-
-
 def _question(
-    frame: pd.DataFrame,
-    named: dict[str, str],
-    outcome: dict[str, Any],
-    record: Record,
-    selection: Selection,
-    formula: str,
-    strata: list[str],
+    arguments: Arguments, record: Record, selection: Selection, formula: str, strata: list[str]
 ) -> Messages:
     """Run the guards against mistaken columns.
 
     ``formula`` is as the user wrote it, and empty if there is none.
     """
-    spare = frame.drop(columns=list(named.values()))
+    spare = arguments.spare
     chosen = [c for c in selection.labels if mentions(formula, c)] + strata
     found = question_outcome(
         record,
         spare,
-        has_events=gives_events(outcome),
-        has_counts=any(outcome.get(name) is not None for name in ("counts", "weights")),
-        events_label=events_label(outcome["events"], frame, named),
+        has_events=arguments.has_events,
+        has_counts=any(arguments.given.get(name) is not None for name in ("counts", "weights")),
+        events_label=arguments.events_label,
         in_formula=chosen,
         has_covariates=bool(selection.labels),
     )
     if selection.terms is not None:
         found += as_warnings(*formula_warnings(formula, selection.terms, spare, selection.labels))
     factors = [c for c in chosen if c in strata or made_a_factor(formula, c)]
+    frame = arguments.frame.reindex(range(record.n_rows))
     used = frame.loc[record.weights > 0, list(dict.fromkeys(selection.labels + strata))]
     return found + question_covariates(used, chosen, factors)
 
 
 def read_inputs(
-    X: Any, outcome: dict[str, Any], formula: Any, strata: Any = None, is_cox: bool = False
+    arguments: Arguments, formula: Any, strata: Any = None, is_cox: bool = False
 ) -> Inputs:
-    frame, named = table = read_table(X, outcome)
-    labels = [resolve(frame, label, "strata") for label in as_labels(strata)]
-    roles = {label: name for name, label in named.items()} | dict.fromkeys(labels, "strata")
+    X, frame = arguments.X, arguments.frame
+    for label in frame.columns[frame.columns.duplicated()]:
+        label_in(frame, label, "X")
+    labels = [label_in(frame, label, "strata") for label in as_labels(strata)]
+    roles = {label: name for name, label in arguments.labels.items()}
+    roles |= dict.fromkeys(labels, "strata")
     selection = select_columns([c for c in frame.columns if c not in roles], formula, roles)
-    record = read_lifetimes(X, outcome, table, list(dict.fromkeys(selection.labels + labels)))
+    record = read_lifetimes(arguments, list(dict.fromkeys(selection.labels + labels)))
+    if X is not None:
+        refuse_events_as_times(record)
     frame = frame.reindex(range(record.n_rows)) if X is None else frame
     # A lone column was given on purpose, whatever it looks like.
     written = "x0" if is_flat(X) and formula is None else formula or ""
-    messages = _question(frame, named, outcome, record, selection, written, labels)
-    if is_flat(X) and not isinstance(X, pd.Series) and not gives_events(outcome):
+    messages = _question(arguments, record, selection, written, labels)
+    if is_flat(X) and not isinstance(X, pd.Series) and not arguments.has_events:
         messages += as_warnings(*lifetimes_as_covariate(frame.iloc[:, 0], record))
 
     # A column is coded as it would be in repeated rows.

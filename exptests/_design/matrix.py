@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exptests._data.tables import check_width
 from exptests._design.estimable import constant_column
 from exptests._design.formulas.formula_text import expand, lookups, used_in_logic
 from exptests._design.formulas.mistakes import (
@@ -18,7 +19,7 @@ from exptests._design.formulas.mistakes import (
     refuse_unknown_names,
 )
 from exptests._design.formulas.parsed import Terms, cannot_evaluate, code_of
-from exptests._design.frames import check_width, column
+from exptests._design.frames import column
 from exptests._design.suspects.text_levels import words_among_numbers
 from exptests._design.terms import Term, formula_terms, single_columns
 from exptests._types import Array

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.missing import where
-from exptests._design.frames import column, read_frame
+from exptests._data.tables import read_frame
+from exptests._design.frames import column
 from exptests._design.matrix import unseen_level
 from exptests._messages import listed
 from exptests._types import Array

@@ -11,10 +11,10 @@ import pandas as pd
 
 from exptests._calibration.settings import DEFAULTS, Settings, as_recorded
 from exptests._calls import is_label
+from exptests._data.arguments import read_arguments
 from exptests._data.columns import split_structured
 from exptests._data.record import Record
-from exptests._data.tables import as_pandas
-from exptests._design.frames import read_frame, resolve
+from exptests._data.tables import as_pandas, label_in, read_frame
 from exptests._design.inputs import Inputs, read_inputs
 from exptests._fitting.fit_model import COX, fit_model
 from exptests._fitting.fitted_model import FittedModel
@@ -33,6 +33,11 @@ def literal(value: Any) -> str:
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def _code(name: str, value: Any) -> str:
+    """Write an argument as code. An array goes by the argument's name."""
+    return literal(value) if np.isscalar(value) or isinstance(value, timedelta) else name
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,8 @@ class Call:
     setup: tuple[str, ...] = ()
 
     def fit(self) -> tuple[Inputs, FittedModel]:
-        data = read_inputs(self.X, dict(self.outcome), self.formula, self.strata, self.model == COX)
+        arguments = read_arguments(self.X, self.outcome)
+        data = read_inputs(arguments, self.formula, self.strata, self.model == COX)
         with explained_by(data.record.messages):
             record, efron = as_recorded(data.record, self.settings), self.ties == "efron"
             return data, fit_model(self.model, data.design.matrix, record, data.strata, efron)
@@ -86,11 +92,11 @@ class Call:
         frame, outcome, columns, codes = read_frame(table), {}, {}, []
         for name, (values, text) in self._arguments().items():
             if is_label(values):
-                outcome[name] = table.columns[frame.columns.get_loc(resolve(frame, values, name))]
+                outcome[name] = table.columns[frame.columns.get_loc(label_in(frame, values, name))]
                 continue
             outcome[name] = label = name + "_" * (name in frame)
-            is_bare = isinstance(X, pd.DataFrame) and np.ndim(values) == 1
-            columns[label] = np.ravel(values)
+            is_bare = np.ndim(values) == 0 or (isinstance(X, pd.DataFrame) and np.ndim(values) == 1)
+            columns[label] = np.ravel(values) if np.ndim(values) else values
             codes.append(f"{label}={text if is_bare else f'np.ravel({text})'}")
         code += f".assign({', '.join(codes)})" * bool(codes)
         outcome = dict.fromkeys(self.outcome) | outcome
@@ -98,7 +104,7 @@ class Call:
 
     def _arguments(self) -> dict[str, tuple[Any, str]]:
         """Return each argument that was given, with its code. A structured array is taken apart."""
-        given = {name: (v, name) for name, v in self.outcome.items() if v is not None}
+        given = {name: (v, _code(name, v)) for name, v in self.outcome.items() if v is not None}
         for name in ("times", "events"):
             if split_structured(y := self.outcome[name], name):
                 time, event = sorted(y.dtype.names, key=lambda field: y[field].dtype == bool)
@@ -124,8 +130,7 @@ class Call:
         arguments = [self.table]
         for name, value in self.outcome.items():
             if value is not None:
-                array = "y" if split_structured(value, name) else name
-                text = literal(value) if is_label(value) else array
+                text = "y" if split_structured(value, name) else _code(name, value)
                 arguments.append(text if name in ("times", "events") else f"{name}={text}")
         return f"{estimator}({', '.join(made)}).fit({', '.join(arguments)})"
 

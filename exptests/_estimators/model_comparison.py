@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.settings import Settings
+from exptests._data.arguments import Arguments
 from exptests._diagnosis.directions import DISTRIBUTION
 from exptests._diagnosis.fit_call import RECORDING
 from exptests._diagnosis.symptoms import suggestion
@@ -143,14 +144,14 @@ class ModelComparison(TakesCovariates):
                 )
         return list(dict.fromkeys(names))
 
-    def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
+    def _fit(self, arguments: Arguments) -> Self:
         shared = {k: v for k, v in self.get_params(deep=False).items() if k != "models"}
         checks, errors, names = {}, {}, self._names()
         with each_warning_once():
             for name in names:
                 check = ModelCheck(name, checks=DISTRIBUTION, **shared)
                 try:
-                    checks[name] = check.fit(X, **outcome)
+                    checks[name] = check.fit(arguments.X, **arguments.given)
                 except ValueError as error:
                     errors[name] = error
         if not checks:
@@ -159,19 +160,17 @@ class ModelComparison(TakesCovariates):
         left_out = [f"model={name!r} is left out: {error}" for name, error in errors.items()]
         result = _result(checks, errors, left_out)
         if not {*names} >= {*FURTHER_DISTRIBUTIONS}:
-            result = replace(result, _next_step=_next_step(checks[result.best], X, outcome, result))
+            result = replace(result, _next_step=_next_step(checks[result.best], arguments, result))
         emit(as_warnings(*left_out))
         ranked = {name: checks[name] for name in result.table.model if name in checks}
         return record_fit(self, result_=result, checks_=ranked)
 
 
-def _next_step(
-    best: ModelCheck, X: Any, outcome: dict[str, Any], result: ModelComparisonResult
-) -> str:
+def _next_step(best: ModelCheck, arguments: Arguments, result: ModelComparisonResult) -> str:
     """Write the call to try if all are rejected. If the five are, say what the data suggest."""
     # The recording may have been given to the test. With clusters there is none.
     settings = Settings(**{name: getattr(best.test_ or best, name) for name in RECORDING})
-    call, fit, words = call_of(best, X, outcome, settings), fit_of(best), ""
+    call, fit, words = call_of(best, arguments, settings), fit_of(best), ""
     with PANDAS_LOCK:
         if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
             words = suggestion(call, fit) + " "

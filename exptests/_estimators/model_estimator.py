@@ -7,15 +7,16 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
-from exptests._calibration.problem import row_labels
 from exptests._calibration.settings import DEFAULTS, Settings
 from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
 from exptests._checks import check_choice, check_instance
-from exptests._design.frames import as_labels, named_columns
+from exptests._data.arguments import Arguments, read_model_arguments
+from exptests._design.frames import as_labels
 from exptests._diagnosis.fit_call import RECORDING, Call
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
@@ -62,8 +63,8 @@ class TakesCovariates(Reporting, ABC):
     @shows_calls(MODEL_CALLS)
     def fit(
         self,
-        X: Any,
-        times: Any,
+        X: Any = None,
+        times: Any = None,
         events: Any = None,
         *,
         entry: Any = None,
@@ -74,11 +75,12 @@ class TakesCovariates(Reporting, ABC):
     ) -> Self:
         """Fit the model, check it, and set ``result_``.
 
+        With no covariates, call it as a test's: ``fit(times)`` or ``fit(times, events)``.
+
         Parameters
         ----------
         X : DataFrame, array or None
-            The covariates. Text and categorical columns are dummy-coded. None checks a plain
-            sample against the model's distribution.
+            The covariates. Text and categorical columns are dummy-coded.
         times, events, entry, counts, upper : array-like, str or int
             As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
             With ``entry``, a row may be one (entry, times] interval of a unit whose covariates
@@ -92,10 +94,12 @@ class TakesCovariates(Reporting, ABC):
         """
         forget_fit(self)
         outcome = named_outcome(times, events, entry, counts, upper, groups, weights)
-        return self._fit(X, outcome)
+        with PANDAS_LOCK:
+            arguments = read_model_arguments(X, outcome)
+        return self._fit(arguments)
 
     @abstractmethod
-    def _fit(self, X: Any, outcome: dict[str, Any]) -> Self: ...
+    def _fit(self, arguments: Arguments) -> Self: ...
 
     def _default_parts(self) -> dict[str, Estimator]:
         return {"test": OmnibusTest(), "bootstrapper": ParametricBootstrap()}
@@ -110,20 +114,20 @@ class ModelEstimator(TakesCovariates):
     bootstrapper: Bootstrapper | None
     random_state: RandomState
 
-    def _fit(self, X: Any, outcome: dict[str, Any]) -> Self:
+    def _fit(self, arguments: Arguments) -> Self:
         test, settings = self._configured_test()
         check_choice("ties", self.ties, ("efron", "breslow"))
         if self.ties != "efron" and standard_name(self.model) != COX:
             raise ValueError(f"ties is for model='cox', and not {self.model!r}: leave it out.")
-        call = call_of(self, X, outcome, settings)
+        call = call_of(self, arguments, settings)
         with PANDAS_LOCK:
             data, model = call.fit()
-        names = named_columns(outcome)
+        names = arguments.labels
         build = partial(_build_fitter, call.model, data.design, model, names, data.strata_columns)
         with PANDAS_LOCK:
-            new_rows = data.new_rows(X)
+            new_rows = data.new_rows(arguments.X)
         call = call.simplified(data.record)
-        seed, index = Seed.read(settings.random_state), row_labels(X, outcome["times"])
+        seed, index = Seed.read(settings.random_state), arguments.index
         fit = LabelledFit(model, seed, data.design.terms, slice(None), index, call, new_rows)
         return self._record(test, fit, _LazyFitter(build))
 
@@ -140,7 +144,7 @@ class ModelEstimator(TakesCovariates):
             test, settings = self._configured_test()
             ours, call = refit(data, df, settings), equivalent_call(data, df, settings)
         first_copies = np.unique(data.rows, return_index=True)[1]
-        index = row_labels(df) if data.index is None else data.index
+        index = df.index if data.index is None and isinstance(df, pd.DataFrame) else data.index
         terms = partial(data.terms, data.matrix.columns)
         fit = LabelledFit(
             ours, Seed.read(settings.random_state), terms, first_copies, index, call, data.new_rows
@@ -205,8 +209,9 @@ class ModelEstimator(TakesCovariates):
         )
 
 
-def call_of(estimator: ModelEstimator, X: Any, outcome: dict[str, Any], settings: Settings) -> Call:
+def call_of(estimator: ModelEstimator, arguments: Arguments, settings: Settings) -> Call:
     """Return the estimator's fit of these data, as a call that can be varied and written out."""
     name, strata = standard_name(estimator.model), tuple(as_labels(estimator.strata))
+    X, outcome = arguments.X, arguments.given
     table = "None" if X is None else "df" if hasattr(X, "columns") else "X"
     return Call(name, X, outcome, settings, estimator.formula, strata, estimator.ties, table)

@@ -18,7 +18,7 @@ from exptests._calibration.bootstrappers import (
 )
 from exptests._calls import shows_calls
 from exptests._checks import check_choice, check_number, check_some
-from exptests._data.tables import TableColumn, takes_labels
+from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
 from exptests._diagnosis.fit_call import literal
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._messages import emit, explained_by
@@ -52,16 +52,16 @@ def _code(name: str, value: Any) -> str:
     return name if isinstance(value, Sized) and not isinstance(value, str) else literal(value)
 
 
-def _power_law_call(given: dict[str, Any], labels: dict[str, str], check: "ProcessCheck") -> str:
+def _power_law_call(arguments: Arguments, check: "ProcessCheck") -> str:
     """Write the same call for the power law as code."""
-    arguments = ["df"] * bool(labels)
-    for name, value in (given | labels).items():
+    codes = [] if arguments.X is None else ["df"]
+    for name, value in arguments.given.items():
         if value is not None:
             keyword = "" if name in ("times", "events") else f"{name}="
-            arguments.append(keyword + _code(name, value))
+            codes.append(keyword + _code(name, value))
     option = "" if check.resolution is None else f", resolution={literal(check.resolution)}"
     option += "" if check.rounding == AUTO else f", rounding={literal(check.rounding)}"
-    return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(arguments)})'
+    return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(codes)})'
 
 
 @dataclass(eq=False, repr=False)
@@ -128,7 +128,7 @@ class ProcessCheck(Reporting):
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
-    @takes_labels
+    @table_may_come_first
     @shows_calls(_CALLS)
     def fit(
         self,
@@ -160,11 +160,10 @@ class ProcessCheck(Reporting):
         """
         forget_fit(self)
         kinds = self._check_parameters()
-        times, table, labels = times if isinstance(times, TableColumn) else (times, None, {})
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
         with PANDAS_LOCK:
-            log = read_log(given, table, labels)
-            call = _power_law_call(given, labels, self)
+            arguments = read_arguments(None, given)
+            log, call = read_log(arguments), _power_law_call(arguments, self)
         return self._fit_log(replace(log, messages=emit(log.messages)), kinds, call)
 
     def since(self, time: Any, model: str = _CONSTANT) -> Self:

@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.settings import Settings
 from exptests._calls import named_outcome
+from exptests._data.arguments import read_arguments
 from exptests._data.columns import RESIDUAL_COLUMN
-from exptests._design.frames import named_columns, read_lifetimes, read_table, width_without_labels
-from exptests._design.suspects.guards import gives_events
+from exptests._data.tables import width_without_labels
+from exptests._data.validation import read_lifetimes
 from exptests._diagnosis.fit_call import Call
 from exptests._estimator import Estimator, forget_fit, record_fit
 from exptests._fitting.estimates import fitted_parameters
@@ -70,16 +71,16 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         forget_fit(self)
         outcome = named_outcome(times, events, entry, counts, upper)
         with PANDAS_LOCK:
-            inputs, model = Call(
-                standard_name(self.model), X, outcome, Settings(), self.formula
-            ).fit()
+            arguments = read_arguments(X, outcome)
+            name = standard_name(self.model)
+            inputs, model = Call(name, arguments.X, arguments.given, Settings(), self.formula).fit()
             emit(unbounded_cautions(model))
             return record_fit(
                 self,
                 **fitted_parameters(model),
                 _new_rows_=inputs.new_rows(X),
                 _fitted_model_=model,
-                _names_=named_columns(outcome),
+                _names_=arguments.labels,
                 _censored_=not inputs.record.events.all(),
                 _late_entry_=entry is not None,
                 _unit_=inputs.record.unit,
@@ -97,16 +98,16 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
             self._new_rows_.check_width(width_without_labels(X))
-            table = read_table(X, outcome)
-            record = read_lifetimes(X, outcome, table, [], for_fit=False)
-            frame = table[0].reindex(range(record.n_rows))
+            arguments = read_arguments(X, outcome)
+            record = read_lifetimes(arguments, needs_events=False)
+            frame = arguments.frame.reindex(range(record.n_rows))
             covariates = self._new_rows_.encode(frame).to_numpy(dtype=np.float64)
             hazard = self._fitted_model_.cumulative_hazard
             columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
             if self._late_entry_:
                 columns.append(hazard(covariates, record.start))
             texts = []
-            if self._censored_ and not gives_events(outcome):
+            if self._censored_ and not arguments.has_events:
                 columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
                 texts.append("The fit had events, and these rows have none: pass events=.")
             if self._late_entry_ and outcome["entry"] is None:
@@ -128,7 +129,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             emit(as_warnings(*texts))
             return pd.DataFrame(
                 dict(zip(self.get_feature_names_out(), columns, strict=True)),
-                index=X.index if isinstance(X, pd.DataFrame | pd.Series) else None,
+                index=arguments.index,
             )
 
     def fit_transform(

@@ -9,11 +9,11 @@ from scipy import sparse
 from sklearn.utils import _safe_indexing
 
 from exptests._checks import MAX_COVARIATES, check_choice
+from exptests._data.arguments import read_model_arguments
 from exptests._data.record import CELL_START, TIMESTAMPS, Record
-from exptests._data.validation import check_exposure
-from exptests._design.frames import read_lifetimes, read_table
-from exptests._design.inputs import events_label
-from exptests._design.suspects.guards import gives_events, question_outcome
+from exptests._data.validation import check_exposure, read_lifetimes
+from exptests._design.suspects.guards import question_outcome
+from exptests._design.suspects.outcome import refuse_events_as_times
 from exptests._messages import as_notes, emit
 from exptests._warnings import PANDAS_LOCK
 
@@ -46,8 +46,10 @@ def read_held_out(
         if X.shape[1] > MAX_COVARIATES:
             notes.append(f"Only the first {MAX_COVARIATES} columns of X are checked.")
     with PANDAS_LOCK:
-        whole, named = read_table(table, outcome)
-        record = read_lifetimes(table, outcome, (whole, named), covariates=[])
+        arguments = read_model_arguments(table, outcome)
+        whole, named, frame = arguments.frame, arguments.labels, arguments.spare
+        record = read_lifetimes(arguments)
+        refuse_events_as_times(record)
         if record.upper is not None:
             raise ValueError(
                 "times holds intervals, which PredictionCheck does not take: if all units were "
@@ -55,15 +57,15 @@ def read_held_out(
                 "resolution= and rounding='up'."
             )
         check_exposure(record)
-        frame = whole.drop(columns=list(named.values()))
         messages = question_outcome(
             record,
             frame,
-            has_events=gives_events(outcome),
+            has_events=arguments.has_events,
             has_counts=True,
-            events_label=events_label(outcome["events"], whole, named),
+            events_label=arguments.events_label,
             has_covariates=True,
         )
+        X = X if sparse.issparse(X) else arguments.X
         if X is None:
             X = pd.DataFrame(index=range(record.n_rows))
         elif named:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exptests._data.tables import read_frame, width_without_labels
 from exptests._design.formulas.formula_text import made_a_factor, mentions
-from exptests._design.frames import read_frame, width_without_labels
 from exptests._design.new_rows import NewRows
 from exptests._types import Array
 

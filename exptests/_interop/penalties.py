@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from exptests._design.frames import check_width
+from exptests._data.tables import check_width
 from exptests._interop.fitted_data import FittedData, Penalised
 from exptests._messages import as_notes, listed
 from exptests._numerics.products import product, whitener

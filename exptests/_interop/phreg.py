@@ -11,8 +11,8 @@ import pandas as pd
 from exptests._data.groups import with_groups
 from exptests._data.record import Record
 from exptests._data.sample import take
+from exptests._data.tables import read_frame
 from exptests._data.validation import read_record
-from exptests._design.frames import read_frame
 from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
 from exptests._fitting.fit_model import COX

@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 
 from exptests._data.columns import split_structured
 from exptests._data.record import Record
+from exptests._data.tables import read_frame
 from exptests._data.validation import check_aligned, read_record
-from exptests._design.frames import read_frame
 from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
 from exptests._fitting.fit_model import COX

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exptests._data.arguments import Arguments
 from exptests._data.columns import check_length, read_events
 from exptests._data.groups import number_groups
+from exptests._data.tables import as_series
 from exptests._data.validation import check_aligned
 from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_system
 from exptests._messages import as_warnings, listed
@@ -16,12 +18,11 @@ from exptests._processes.event_log import EventLog, first_ages, system_name
 from exptests._types import Array
 
 
-def _as_mapping(values: Any, groups: Any, labels: Array | None, n_rows: int) -> Any:
+def _as_mapping(values: Any, labels: Array | None, rows: pd.Index) -> Any:
     """Return a Series that is indexed by system as a dict, and anything else as it is."""
     if not isinstance(values, pd.Series) or labels is None or not values.index.is_unique:
         return values
-    rows = groups.index if isinstance(groups, pd.Series) else pd.RangeIndex(n_rows)
-    is_column = len(values) == n_rows and values.index.equals(rows)
+    is_column = values.index.equals(rows)
     return values.to_dict() if not is_column and values.index.isin(labels).any() else values
 
 
@@ -80,7 +81,7 @@ class _Systems:
             if np.ndim(values) != 1:
                 raise ValueError(f"{name} has several columns, but must be one: select it.")
             owners, typed = self.codes, False
-            column = pd.Series(values if hasattr(values, "dtype") else list(values))
+            column = as_series(values)
         given = column.notna().to_numpy() & (column != "").to_numpy(bool, na_value=True)
         if not given.any():
             return self.read(None, name)
@@ -160,10 +161,9 @@ def _unused_columns(table: pd.DataFrame, named: dict[str, str], given: dict[str,
     return texts
 
 
-def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str, str]) -> EventLog:
-    """Validate the arguments. ``named`` has the labels of those that are columns of a table."""
-    label = getattr(given["times"], "name", None)
-    times, clock = read_times(given["times"], label if isinstance(label, str) and label else None)
+def read_log(arguments: Arguments) -> EventLog:
+    given = arguments.values
+    times, clock = read_times(given["times"], arguments.time_label)
     events, groups = given["events"], given["groups"]
     is_event = np.ones(times.size, bool) if events is None else read_events(events, times)
     if not is_event.any():
@@ -174,7 +174,9 @@ def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str,
     codes, labels = np.zeros(times.size, np.intp), None
     if groups is not None:
         codes, labels = number_groups(groups)
-    bounds = {k: _as_mapping(given[k], groups, labels, times.size) for k in ("start", "end")}
+    rows = groups.index if isinstance(groups, pd.Series) else arguments.index
+    rows = pd.RangeIndex(times.size) if rows is None else rows
+    bounds = {k: _as_mapping(given[k], labels, rows) for k in ("start", "end")}
     columns = {k: v for k, v in bounds.items() if not isinstance(v, Mapping) and np.ndim(v) > 0}
     for name, values in columns.items():
         check_length(values, name)
@@ -193,7 +195,7 @@ def read_log(given: dict[str, Any], table: pd.DataFrame | None, named: dict[str,
     if clock.kind == DATETIMES:
         origin = np.where(opened, first_ages(times, counts, if_none=end), start)
         times -= np.repeat(origin, counts)
-    texts = [] if table is None else _unused_columns(table, named, given)
+    texts = _unused_columns(arguments.frame, arguments.labels, given)
     start = np.nan_to_num(start - origin)
     messages = as_warnings(*texts)
     return EventLog(

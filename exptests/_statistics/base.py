@@ -15,9 +15,9 @@ from exptests._calibration.statistic import Statistic, Traits
 from exptests._calibration.tails import SIDES, Side
 from exptests._calls import named_outcome
 from exptests._checks import check_choice
+from exptests._data.arguments import table_may_come_first
 from exptests._data.censoring_transforms import Prepared
 from exptests._data.kaplan_meier import CensoredBatch
-from exptests._data.tables import takes_labels
 from exptests._estimator import is_builtin
 from exptests._statistics.procedure import Procedure
 from exptests._types import Array
@@ -88,7 +88,7 @@ class GoFTest(Procedure):
         Each row is a complete sample, sorted and divided by its mean. ``y`` is read-only.
         """
 
-    @takes_labels
+    @table_may_come_first
     def statistic(
         self,
         times: Any,

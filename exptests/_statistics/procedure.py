@@ -15,7 +15,7 @@ from exptests._calibration.runner import Outcome, run
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
 from exptests._calls import TEST_CALLS, named_outcome, shows_calls
-from exptests._data.tables import takes_labels
+from exptests._data.arguments import table_may_come_first
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._messages import emit
 from exptests._plots.bands import PlotData
@@ -30,7 +30,7 @@ class Procedure(Settings, Reporting, ABC):
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
-    @takes_labels
+    @table_may_come_first
     @shows_calls(TEST_CALLS)
     def fit(
         self,
@@ -53,8 +53,9 @@ class Procedure(Settings, Reporting, ABC):
             or a pandas ``IntervalIndex`` gives the outcomes too.
         events : array-like of bool or 0/1, optional
             True for a failure and False for a right-censored time.
-        entry : array-like, optional
-            The age at which each unit came under observation.
+        entry : array-like or one value, optional
+            The age at which each unit came under observation. One value serves all the units, as
+            does a lower cut-off on what was recorded.
         counts : array-like of whole numbers, optional
             How many identical units each row stands for. The result is that of repeated rows.
         upper : array-like, optional

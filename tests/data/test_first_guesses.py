@@ -9,14 +9,13 @@ import pytest
 from sklearn.exceptions import NotFittedError
 
 import exptests as et
-from tests.helpers import adapter, model_check, omnibus, quick
+from tests.helpers import adapter, model_check, omnibus, quick, structured
 
 HOURS = np.random.default_rng(0).weibull(1.5, 30) * 100
 FAILED = np.arange(30) % 3 > 0
 CODES = np.where(FAILED, "F", "S")
 TABLE = pd.DataFrame({"h": HOURS, "f": FAILED * 1})
 NUMBERED = TABLE.set_axis([0, 1], axis=1)
-PLAIN = r"fit\(None, times, events\)"
 
 
 @pytest.mark.parametrize(
@@ -37,6 +36,72 @@ def test_a_table_with_labels(args, named):
         expected = estimator.fit(*first, HOURS, FAILED).result_.to_dict()
         assert estimator.fit(*args, **named).result_.to_dict() == expected
     assert omnibus().statistic(*args, **named) == omnibus().statistic(HOURS, FAILED)
+
+
+@pytest.mark.parametrize("make", [adapter, model_check, lambda: et.ModelComparison(**quick(9))])
+@pytest.mark.parametrize(
+    ("args", "named", "events"),
+    [
+        ((HOURS,), {}, None),
+        ((), {"times": HOURS}, None),
+        ((HOURS, FAILED), {}, FAILED),
+        ((list(HOURS), list(FAILED * 1)), {}, FAILED),
+        ((TABLE.h, TABLE.f), {}, FAILED),
+        ((HOURS,), {"events": FAILED}, FAILED),
+        ((HOURS,), {"upper": np.where(FAILED, HOURS, np.inf)}, FAILED),
+        ((structured(HOURS, FAILED),), {}, FAILED),
+        ((pl.Series(HOURS), pl.Series(FAILED)), {}, FAILED),
+    ],
+)
+def test_a_model_takes_times_and_events_as_a_test_does(make, args, named, events):
+    expected = make().fit(None, HOURS, events).result_.to_dict()
+    assert make().fit(*args, **named).result_.to_dict() == expected
+
+
+@pytest.mark.parametrize("make", [omnibus, model_check])
+@pytest.mark.parametrize(("entry", "unit"), [(2, 1), (2.5, 1), (0, 1), (2.5, pd.Timedelta("1D"))])
+def test_one_entry_serves_all_units(make, entry, unit):
+    table = TABLE.assign(h=(HOURS + 3) * unit)
+    expected = make().fit(table, "h", "f", entry=[entry * unit] * 30).result_.to_dict()
+    assert make().fit(table, "h", "f", entry=entry * unit).result_.to_dict() == expected
+    assert make().fit(table.h, table.f, entry=entry * unit).result_.to_dict() == expected
+
+
+def survival_curves(X, times):
+    return np.exp(-np.ones((len(X), 1)) * times / 100)
+
+
+@pytest.mark.parametrize("form", [lambda table: table, pl.from_pandas])
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda table: omnibus().fit(table, "h", "f"),
+        lambda table: model_check().fit(table, "h", "f"),
+        lambda table: model_check().fit(table[["site"]], table["h"], table["f"]),
+        lambda table: et.PredictionCheck(survival_curves, **quick(19)).fit(table, "h", "f"),
+        lambda table: et.ProcessCheck(**quick(19)).fit(table[["h", "site"]], "h", end=400),
+        lambda table: model_check(model="cox", formula="site").fit(
+            et.split_follow_up(table, "h", "f", at=50), "h", "f", entry="start", groups="id"
+        ),
+    ],
+)
+def test_rows_that_are_wholly_blank_are_skipped(fit, form):
+    clean = TABLE.assign(site=np.resize(["North", "South"], 30))
+    lines = clean.to_csv(index=False).splitlines()
+    typed = pd.read_csv(io.StringIO("\n".join([*lines[:9], ",,", *lines[9:], ",, ", ",,"])))
+    found, expected = (fit(table).result_ for table in (form(typed), clean))
+    assert found.n_obs == expected.n_obs
+    assert (found.statistic, found.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+
+
+def test_a_blank_in_a_lone_column_may_be_a_survivor():
+    with pytest.raises(ValueError, match="keep its row"):
+        omnibus().fit(TABLE[["h"]].reindex(range(31)), "h")
+
+
+def test_an_outcome_of_two_columns_is_not_blamed_on_the_table():
+    with pytest.raises(ValueError, match=r"^times has several columns"):
+        adapter().fit(pd.DataFrame({"x": np.arange(30) % 4}), TABLE)
 
 
 def test_summary_on_the_estimator():
@@ -71,12 +136,9 @@ def test_a_bootstrapper_on_the_adapter_and_a_model_by_position():
         (lambda: omnibus().fit(HOURS, np.arange(30) % 3), "causes of failure"),
         (lambda: omnibus().fit(HOURS[FAILED], HOURS[~FAILED]), r"\[\*failures, \*suspensions\]"),
         (lambda: adapter().fit(HOURS[FAILED], HOURS[~FAILED]), r"\[\*failures, \*suspensions\]"),
-        (lambda: adapter().fit(HOURS, FAILED), PLAIN),
-        (lambda: adapter().fit(list(HOURS[:6]), [1, 1, 0, 1, 1, 1]), PLAIN),
-        (lambda: adapter().fit(HOURS, CODES), PLAIN),
+        (lambda: adapter().fit(HOURS, CODES), r"\(status\) == 'F'"),
         (lambda: adapter().fit("h", "f", TABLE), "must come first"),
-        (lambda: adapter().fit(None, "h", "f"), "X is None"),
-        (lambda: et.ModelComparison().fit(TABLE.h, TABLE.f), PLAIN),
+        (lambda: adapter().fit(None, "h", "f"), "there is no table"),
         (lambda: et.CoxSnellAdapter("weibull").fit(TABLE, "h"), r"Adapter\(model='weibull'\)"),
         (lambda: et.CoxSnellAdapter(adapter()).fit(TABLE, "h"), r"from_fitted\(model, df\)"),
         (lambda: et.ModelCheck.from_fitted(TABLE, object()), r"from_fitted\(model, df\)"),
@@ -93,7 +155,6 @@ def test_the_error_shows_the_right_call(call, message):
         (lambda: omnibus().fit("h", "f", data=TABLE), r"'data'.*fit\(df, 'time', 'event'\)"),
         (lambda: omnibus().fit(HOURS, FAILED, HOURS / 2), "entry, counts, upper by keyword"),
         (lambda: omnibus().fit(failures=HOURS, right_censored=HOURS), "join them"),
-        (lambda: adapter().fit(HOURS), PLAIN),
     ],
 )
 def test_a_call_that_does_not_bind_shows_the_right_one(call, message):

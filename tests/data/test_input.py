@@ -132,8 +132,8 @@ BAD_TIMES = [
     (np.array([1, 2, 3], "timedelta64[M]"), "no fixed length"),
     (np.zeros(3, [("a", float), ("b", float)]), "structured"),
     (5.0, "not a sequence"),
-    ("time", "not a sequence"),
-    (None, "not a sequence"),
+    ("time", "names a column"),
+    (None, "missing"),
     ({1: 2.0, 3: 4.0}, "not a sequence"),
     (iter(TIMES), "not a sequence"),
     (range(10**12), "limit of 10,000,000"),
@@ -142,7 +142,7 @@ BAD_TIMES = [
 
 @pytest.mark.parametrize(("times", "message"), BAD_TIMES)
 def test_bad_times(times, message):
-    with pytest.raises(ValueError, match=f"^times .*{message}"):
+    with pytest.raises(ValueError, match=f"^times.*{message}"):
         fit(times)
 
 

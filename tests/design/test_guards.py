@@ -10,6 +10,7 @@ import pytest
 from sksurv import datasets as sksurv_datasets
 
 import exptests as et
+from exptests._data.arguments import read_arguments
 from exptests._data.validation import read_record
 from exptests._design.inputs import read_inputs
 from exptests._design.suspects.outcome import trend_in_order
@@ -222,7 +223,7 @@ REAL = {
 
 def doubts_about(X, times, events=None, **more):
     outcome = dict.fromkeys(["entry", "counts", "upper", "groups", "weights"]) | more
-    inputs = read_inputs(X, {"times": times, "events": events} | outcome, None)
+    inputs = read_inputs(read_arguments(X, {"times": times, "events": events} | outcome), None)
     return warning_texts(inputs.record.messages) + note_texts(inputs.record.messages)
 
 

@@ -1,25 +1,12 @@
 """Which guards apply to a call."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import pandas as pd
 
-from exptests._data.bounds import holds_bounds
-from exptests._data.columns import split_structured
 from exptests._data.record import Record
 from exptests._design.suspects import identifiers, outcome, text_levels
 from exptests._messages import Messages, as_notes, as_warnings
-
-
-def gives_events(arguments: Mapping[str, Any]) -> bool:
-    """Say whether the arguments of ``fit`` tell which units failed, in any of their forms."""
-    times, given = arguments["times"], (arguments.get(name) for name in ("events", "upper"))
-    return (
-        any(v is not None for v in given)
-        or holds_bounds(times)
-        or bool(split_structured(times, "times"))
-    )
 
 
 def question_outcome(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from exptests._calls import MODEL_CALLS
 from exptests._data.record import Record
 from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_quantity
 from exptests._types import Array
@@ -25,6 +26,17 @@ _GRADUAL = 1.645
 _MOST_RANKED = 2000
 # Half of the steps rise in any random sequence, with or without a trend, and most in sorted runs.
 _SORTED = 0.7
+
+
+def refuse_events_as_times(record: Record) -> None:
+    if record.upper is not None or record.n_rows <= _FEWEST_VALUES:
+        return
+    if set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
+        raise ValueError(
+            "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
+            "pipeline, give y as the durations, or as a structured array of (event, time). "
+            f"Elsewhere, call {MODEL_CALLS}."
+        )
 
 
 def _marks_survivors(codes: Array, times: Array) -> bool:

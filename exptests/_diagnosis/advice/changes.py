@@ -94,7 +94,7 @@ def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -
     table, name, setup = call.X, call.table, list(call.setup)
     if not name.isidentifier():
         name, setup = "table", [*setup, f"table = {name}"]
-    own = [label_in(table, label) for label in labels]
+    own = [label_in(table, label, "X") for label in labels]
     keys: Any = own[0] if len(own) == 1 else own
     code = literal(keys)
     if cut is not None:
@@ -115,7 +115,7 @@ def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -
 def below(words: str, call: Call, label: str, limit: float) -> Remedy:
     """Suggest a fit to the rows in which this column is under a limit."""
     call = call.in_one_table()
-    own = label_in(call.X, label)
+    own = label_in(call.X, label, "X")
     code = f"{call.table}.loc[lambda rows: rows[{literal(own)}] < {literal(limit)}]"
     return refit(words, replace(call, X=call.X[call.X[own] < limit], table=code))
 

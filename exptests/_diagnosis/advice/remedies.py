@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.follow_up import PERIOD
+from exptests._data.tables import read_frame
 from exptests._design.formulas.formula_text import made_a_factor, written
-from exptests._design.frames import read_frame
 from exptests._design.suspects.leaks import is_function_of_time
 from exptests._design.terms import Term, by_variables
 from exptests._diagnosis import directions as kind

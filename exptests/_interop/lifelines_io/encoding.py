@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from lifelines.utils import CovariateParameterMappings
 
-from exptests._design.frames import read_frame
+from exptests._data.tables import read_frame
 from exptests._design.matrix import Design
 
 

@@ -12,8 +12,9 @@ from exptests._checks import MAX_OBSERVATIONS
 from exptests._data.groups import with_weights
 from exptests._data.record import Record
 from exptests._data.sample import take
+from exptests._data.tables import read_frame
 from exptests._data.validation import read_record
-from exptests._design.frames import column, read_frame
+from exptests._design.frames import column
 from exptests._design.new_rows import NewRows
 from exptests._design.terms import Term, formula_terms, single_columns
 from exptests._interop.fitted_data import Penalised, mismatch, unsupported

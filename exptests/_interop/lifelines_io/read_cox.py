@@ -10,8 +10,9 @@ import pandas as pd
 
 from exptests._data.groups import with_groups
 from exptests._data.record import Record
+from exptests._data.tables import read_frame
 from exptests._data.validation import check_exposure, read_record
-from exptests._design.frames import as_labels, read_frame, read_strata
+from exptests._design.frames import as_labels, read_strata
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.fit_model import COX

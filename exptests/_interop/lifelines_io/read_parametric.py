@@ -9,8 +9,8 @@ import pandas as pd
 
 from exptests._data.record import Record
 from exptests._data.sample import take
+from exptests._data.tables import read_frame
 from exptests._design.formulas.parsed import code_of
-from exptests._design.frames import read_frame
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._interop.fitted_data import FittedData, Shortfall, mismatch
 from exptests._interop.foreign_rows import as_they_are
