@@ -12,6 +12,8 @@ MAX_RESAMPLES = 10_000_000
 MAX_COVARIATES = 200
 # The level at which findings and cautions are worded, before the user has chosen one.
 USUAL_LEVEL = 0.05
+# A pattern in the input counts as real if chance gives it less often than this.
+BY_CHANCE = 1e-4
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

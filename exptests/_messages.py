@@ -14,11 +14,10 @@ _QUIET = ContextVar("quiet", default=False)
 
 
 class Message(NamedTuple):
-    """A text for the result. With a ``category`` it is a warning, perhaps ``raised`` already."""
+    """A text for the result. With a ``category`` it is also raised as a warning."""
 
     text: str
     category: type[ExpTestsWarning] | None = None
-    raised: bool = False
 
 
 Messages = tuple[Message, ...]
@@ -41,9 +40,7 @@ def note_texts(messages: Messages) -> tuple[str, ...]:
 
 
 def warning_texts(messages: Messages) -> tuple[str, ...]:
-    """Return the texts of the warnings, in the order in which they are raised."""
-    in_order = sorted(messages, key=lambda message: not message.raised)
-    return tuple(message.text for message in in_order if message.category is not None)
+    return tuple(message.text for message in messages if message.category is not None)
 
 
 def warns_of_ties(messages: Messages) -> bool:
@@ -75,28 +72,16 @@ def warnings_suppressed() -> Iterator[None]:
         _QUIET.reset(token)
 
 
-def emit(messages: Messages) -> Messages:
-    """Raise each new warning at the first caller outside the package, and mark it as raised."""
+def emit(messages: Messages) -> None:
+    """Raise each warning at the first caller outside the package."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("exptests."):
         level, frame = level + 1, frame.f_back
-    for text, category, raised in () if _QUIET.get() else messages:
-        if category is None or raised:
+    for text, category in () if _QUIET.get() else messages:
+        if category is None:
             continue
         if (seen := _RAISED.get()) is not None:
             if text in seen:
                 continue
             seen.add(text)
         warnings.warn(category(text), stacklevel=level)
-    return tuple(message._replace(raised=True) for message in messages)
-
-
-@contextmanager
-def explained_by(messages: Messages) -> Iterator[None]:
-    """Put the warnings before any error that follows, whose own remedy may be the wrong one."""
-    try:
-        yield
-    except ValueError as error:
-        if not (texts := warning_texts(messages)):
-            raise
-        raise ValueError(f"{' '.join(texts)} That may be why the fit failed: {error}") from None

@@ -17,7 +17,8 @@ from exptests._data.record import Record
 from exptests._data.sample import Sample, failed, is_complete, take
 from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.validation import check_exposure, read_lifetimes
-from exptests._design.suspects.guards import question_outcome
+from exptests._design.suspects.guards import refuse_mistaken_outcome
+from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._fitting.estimates import Estimates, summarise
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_grouped
@@ -25,7 +26,7 @@ from exptests._fitting.grouped.rounding_cautions import rounding_cautions
 from exptests._fitting.parametric.constant_rate import ConstantRateLikelihood
 from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
-from exptests._messages import Messages, as_notes, emit, explained_by
+from exptests._messages import Messages, as_notes
 from exptests._recording.reading import read_table
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
@@ -159,18 +160,10 @@ def build_problem(
     with PANDAS_LOCK:
         arguments = read_arguments(None, outcome)
         record = read_lifetimes(arguments)
-        messages = question_outcome(
-            record,
-            arguments.spare,
-            has_events=arguments.has_events,
-            has_counts=outcome.get("counts") is not None,
-            events_label=arguments.events_label,
-            has_threshold=statistic is not None and statistic.traits.allows_threshold,
-        )
-    with explained_by(messages := emit(messages)):
-        problem = _problem_of_record(
-            as_recorded(record.with_messages(messages), settings), settings, seed
-        )
+        has_threshold = statistic is not None and statistic.traits.allows_threshold
+        refuse_mistaken_outcome(arguments, record, has_threshold=has_threshold)
+    record = record.with_messages(trend_in_order(record))
+    problem = _problem_of_record(as_recorded(record, settings), settings, seed)
     index = arguments.index
     return problem if index is None else replace(problem, label_rows=index.take)
 

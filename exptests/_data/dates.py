@@ -1,6 +1,9 @@
-"""Turn the dates of a spreadsheet into lifetimes."""
+"""Read dates, and turn those of a spreadsheet into lifetimes."""
 
 import re
+from contextlib import suppress
+from datetime import date
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,8 +11,9 @@ import pandas as pd
 
 from exptests._checks import check_choice
 from exptests._data.columns import check_length
-from exptests._data.date_text import NAMED_MONTH, YEAR_FIRST, YEAR_LAST
+from exptests._data.date_text import UNAMBIGUOUS_DATE, YEAR_LAST
 from exptests._data.missing import where
+from exptests._data.tables import as_series
 from exptests._data.validation import check_aligned
 from exptests._warnings import PANDAS_LOCK
 
@@ -26,7 +30,8 @@ _SECONDS = {
     )
     for name in names
 }
-_ZONE = r":\d\d(?:\.\d+)?\s*(?:Z|UTC|[-+]\d\d:?(?:\d\d)?)$"
+# Databases write "never" as the last day of this year.
+_YEAR_OF_NEVER = 9999
 
 
 def _day_or_month_first(text: pd.Series, name: str) -> ValueError:
@@ -47,34 +52,53 @@ def _day_or_month_first(text: pd.Series, name: str) -> ValueError:
     )
 
 
-def _parse(text: pd.Series, name: str) -> pd.Series:
-    """Parse dates from text with no blanks. Only forms that have one meaning are read."""
-    if text.str.fullmatch(YEAR_LAST).any():
-        raise _day_or_month_first(text, name)
-    if (zoned := text.str.contains(_ZONE)).any() and not zoned.all():
-        raise ValueError(
-            f"{name} has a time zone in only some cells, such as {text[zoned].iloc[0]!r}: give "
-            "one in all of them, or in none."
-        )
-    readable = text.str.fullmatch(f"{YEAR_FIRST}|{NAMED_MONTH}", case=False)
-    dates = pd.to_datetime(
-        text.where(readable), format="mixed", errors="coerce", utc=bool(zoned.any())
-    )
-    # pandas would rather swap the day and the month than refuse a month of 13.
-    months = pd.to_numeric(text.str.extract(r"^\d{4}\D(\d+)")[0])
-    if (unread := dates.isna() | (months > 12)).any():
-        blank = " If it stands for a unit that has not failed, make it blank." * (name == "failure")
-        raise ValueError(
-            f"{name} has {text[unread].iloc[0]!r} at position {unread.idxmax()}, which is not a "
-            f"date such as '2026-06-30'.{blank} If it is a date, convert the column with "
-            "pandas.to_datetime and its format=."
-        )
-    return dates
+def _parse_text(text: pd.Series, name: str) -> pd.Series:
+    """Parse text with no blanks into timestamps. Only forms that have one meaning are read."""
+    distinct = text.drop_duplicates()
+    if distinct.str.fullmatch(YEAR_LAST).any():
+        raise _day_or_month_first(distinct, name)
+    parsed = {}
+    for position, cell in distinct.items():
+        with suppress(ValueError):
+            if UNAMBIGUOUS_DATE.fullmatch(cell):
+                parsed[cell] = pd.Timestamp(cell)
+        if cell not in parsed:
+            blank = " If it stands for a unit that has not failed, make it blank."
+            raise ValueError(
+                f"{name} has {cell!r} at position {position}, which is not a date with one "
+                "meaning, such as '2026-06-30' or '2026-06-30 14:00+01:00'."
+                f"{blank if name == 'failure' else ''} If it is a date, convert the column with "
+                "pandas.to_datetime and its format=."
+            )
+    return text.map(pd.Series(parsed, dtype=object))
 
 
-def _has_own_type(values: Any) -> bool:
-    """Say whether pandas can take the column whole, which is much faster than cell by cell."""
-    return hasattr(values, "array") or (isinstance(values, np.ndarray) and values.dtype.kind == "M")
+def _as_timestamps(cells: pd.Series, name: str) -> pd.Series:
+    """Make a column of datetimes of single cells. Those of several zones take the latest's."""
+    if (is_number := cells.map(lambda cell: isinstance(cell, Real)).astype(bool)).any():
+        raise ValueError(
+            f"{name} holds numbers, such as {cells[is_number].iloc[0]}, and not dates: convert "
+            "them with pandas.to_datetime, giving unit='D', origin='1899-12-30' for a "
+            "spreadsheet's serial numbers, unit='s' for Unix times, or format='%Y%m%d' for dates "
+            "such as 20260630."
+        )
+    is_date = cells.map(lambda cell: isinstance(cell, date | np.datetime64)).astype(bool)
+    text = cells[~is_date].map(str).astype(object).str.strip()
+    stamps = dict(cells[is_date].items()) | dict(_parse_text(text[text != ""], name).items())
+    zoned = [stamp for stamp in stamps.values() if getattr(stamp, "tzinfo", None)]
+    if 0 < len(zoned) < len(stamps):
+        raise ValueError(
+            f"{name} has a time zone in only some cells, such as '{zoned[0]}': give one in all of "
+            "them, or in none."
+        )
+    zone = max(zoned).tzinfo if zoned else None
+    dates = pd.DatetimeIndex(list(map(pd.Timestamp, stamps.values())), dtype=_datetimes_in(zone))
+    return pd.Series(dates, list(stamps))
+
+
+def _datetimes_in(zone: Any) -> Any:
+    """Return the type of a column of dates. Microseconds reach to the year 9999."""
+    return "datetime64[us]" if zone is None else pd.DatetimeTZDtype("us", zone)
 
 
 def read_dates(values: Any, name: str) -> pd.Series:
@@ -82,35 +106,33 @@ def read_dates(values: Any, name: str) -> pd.Series:
     check_length(values, name)
     if np.ndim(values) != 1:
         raise ValueError(f"{name} has several columns, but must be one: select it.")
-    column = pd.Series(values if _has_own_type(values) else list(values)).reset_index(drop=True)
-    if pd.api.types.is_datetime64_any_dtype(column) and not isinstance(column.dtype, pd.ArrowDtype):
+    column = as_series(values)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time
+    if column.dtype.kind == "M":
         return column
-    cells = column.dropna().astype(object)
-    if numbers := [cell for cell in cells.iloc[:100] if isinstance(cell, int | float | np.number)]:
-        raise ValueError(
-            f"{name} holds numbers, such as {numbers[0]}, and not dates: convert them with "
-            "pandas.to_datetime, giving unit='D', origin='1899-12-30' for a spreadsheet's serial "
-            "numbers, unit='s' for Unix times, or format='%Y%m%d' for dates such as 20260630."
-        )
-    text = cells.map(str).astype(object).str.strip()
-    return _parse(text[text != ""], name).reindex(column.index)
+    return _as_timestamps(column.dropna().astype(object), name).reindex(column.index)
 
 
-def _in_one_zone(dates: dict[str, pd.Series], one_end: bool) -> dict[str, pd.Series]:
-    """Put the dates in one time zone, and then drop it.
+def in_zone_of(dates: pd.Series, zone: Any, names: tuple[str, str], typed: bool) -> pd.Series:
+    """Put dates in the time zone of another argument. Those that were ``typed`` may lack one.
 
-    A single end date with no zone is in that of the start.
+    ``names`` are those of the other argument and of these dates.
     """
-    zone = dates["start"].dt.tz
-    if zone is not None and one_end and dates["end"].dt.tz is None:
-        dates = dates | {"end": dates["end"].dt.tz_localize(zone)}
-    for name, column in dates.items():
-        if column.notna().any() and (column.dt.tz is None) != (zone is None):
+    if dates.dt.tz is None and zone is not None and (typed or dates.isna().all()):
+        local = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
+        if (twice := local.isna() & dates.notna()).any():
             raise ValueError(
-                f"Only one of start and {name} has a time zone: give the other its own, with "
-                ".dt.tz_localize."
+                f"{names[1]} is {dates[twice].iloc[0]}, which comes twice in {zone} as the clocks "
+                "go back: add its offset from UTC, as in '2026-10-25 02:30+02:00'."
             )
-    return {k: v if v.dt.tz is None else v.dt.tz_convert(None) for k, v in dates.items()}
+        return local
+    if (dates.dt.tz is None) != (zone is None):
+        raise ValueError(
+            f"Only one of {names[0]} and {names[1]} has a time zone: give the other its own, with "
+            "tz_localize."
+        )
+    return dates if zone is None else dates.dt.tz_convert(zone)
 
 
 def _refuse(faulty: pd.Series, problem: str, remedy: str) -> None:
@@ -131,7 +153,7 @@ def lifetimes_from_dates(
     start, failure : array-like of shape (n,)
         Datetimes, dates, or text with the year first or the month's name, as in ``"2026-06-30"``
         and ``"30 Jun 2026"``. Text such as ``"01/02/2026"`` is refused, since its day and month
-        could be swapped.
+        could be swapped, and so is a time zone such as ``"EST"``, which has several meanings.
     end : date, or array-like of shape (n,), optional
         When the units that have not failed were last known to work: one date for all, or one for
         each row. It may be blank for a failure, and may be left out if all the units failed.
@@ -155,9 +177,11 @@ def lifetimes_from_dates(
     with PANDAS_LOCK:
         one_end = np.ndim(end) == 0
         given = {"start": start, "failure": failure, "end": [end] if one_end else end}
-        dates = {name: read_dates(values, name) for name, values in given.items()}
+        dates = {name: read_dates(values, name).dt.as_unit("us") for name, values in given.items()}
         check_aligned(start=start, failure=failure, end=None if one_end else end)
-        began, failed, ended = _in_one_zone(dates, one_end).values()
+        began = dates["start"]
+        failed = in_zone_of(dates["failure"], began.dt.tz, ("start", "failure"), typed=False)
+        ended = in_zone_of(dates["end"], began.dt.tz, ("start", "end"), typed=one_end)
         ended = ended.repeat(len(began)).reset_index(drop=True) if one_end else ended
         event = failed.notna()
         _refuse(
@@ -170,6 +194,13 @@ def lifetimes_from_dates(
             "end is missing for units with no failure date",
             "give as end= the date on which they were last known to work. Do not remove them, or "
             "lives will look far too short",
+        )
+        last_seen = failed.where(event, ended)
+        _refuse(
+            last_seen.dt.year == _YEAR_OF_NEVER,
+            f"failure or end is in the year {_YEAR_OF_NEVER}, which stands for 'never'",
+            "make such a failure blank, and give as end the date up to which the records are "
+            "complete",
         )
         _refuse(
             failed < began,
@@ -187,7 +218,7 @@ def lifetimes_from_dates(
             "end is before start",
             "give a later end, or remove the units that started after it",
         )
-        seconds = (failed.where(event, ended) - began).dt.total_seconds()
+        seconds = (last_seen - began).dt.total_seconds()
         lifetimes = pd.DataFrame({"time": seconds / _SECONDS[unit], "event": event})
         labelled = [values for values in (start, failure, end) if isinstance(values, pd.Series)]
         return lifetimes.set_axis(labelled[0].index) if labelled else lifetimes

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import read_column, read_numbers
+from exptests._data.levels import clean_levels
 from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._messages import as_notes
@@ -40,7 +41,7 @@ def number_groups(values: Any) -> tuple[Array, Array]:
     # As floats, long identifiers would run together.
     column = np.ravel(np.asarray(values))
     try:
-        codes, labels = pd.factorize(column, sort=True)
+        codes, labels = pd.factorize(clean_levels(pd.Series(column)).to_numpy(), sort=True)
     except TypeError:
         raise ValueError(
             "groups holds labels that cannot be compared: give numbers or text, as with "

@@ -90,10 +90,17 @@ def matching_labels(table: pd.DataFrame, label: Any) -> list[Any]:
     return [own for own in labels if str(own) == str(label) or (of_array and own == f"x{label}")]
 
 
+def check_distinct_labels(labels: pd.Index) -> None:
+    if (repeated := labels[labels.duplicated()]).size:
+        raise ValueError(
+            f"The table has more than one column named {repeated[0]!r}: rename or drop one."
+        )
+
+
 def label_in(table: pd.DataFrame, label: Any, argument: str) -> Any:
     """Return the table's own label of the one column that an argument names."""
-    if len(found := matching_labels(table, label)) > 1:
-        raise ValueError(f"The table has more than one column named {label!r}: rename or drop one.")
+    found = matching_labels(table, label)
+    check_distinct_labels(pd.Index(map(str, found)))
     if not found:
         raise ValueError(
             f"{argument}={label!r} is not a column of the table: use one of "

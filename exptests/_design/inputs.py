@@ -1,4 +1,4 @@
-"""Read the arguments of a model's ``fit``, and question the columns that look mistaken."""
+"""Read the arguments of a model's ``fit``, and refuse the columns that look mistaken."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,26 +6,32 @@ from typing import Any
 import pandas as pd
 
 from exptests._data.arguments import Arguments, is_flat
+from exptests._data.levels import clean_levels
 from exptests._data.record import Record
-from exptests._data.tables import label_in, read_frame, width_without_labels
+from exptests._data.tables import check_distinct_labels, label_in, read_frame, width_without_labels
 from exptests._data.validation import read_lifetimes
 from exptests._design.estimable import check_groups
-from exptests._design.formulas.formula_text import made_a_factor, mentions
-from exptests._design.formulas.mistakes import formula_warnings, lost_arithmetic
+from exptests._design.formulas.formula_text import mentions, taken_as_is
+from exptests._design.formulas.mistakes import refuse_arithmetic, refuse_misleading_syntax
 from exptests._design.frames import as_labels, read_strata
 from exptests._design.matrix import Design, Selection, select_columns
 from exptests._design.new_rows import NewRows
-from exptests._design.suspects.guards import question_covariates, question_outcome
-from exptests._design.suspects.identifiers import lifetimes_as_covariate
-from exptests._design.suspects.leaks import is_function_of_time, leak_warnings
-from exptests._design.suspects.outcome import refuse_events_as_times
-from exptests._messages import Messages, as_warnings, emit, explained_by
+from exptests._design.suspects.guards import refuse_mistaken_covariates, refuse_mistaken_outcome
+from exptests._design.suspects.identifiers import refuse_lifetimes_as_covariate
+from exptests._design.suspects.leaks import is_function_of_time, refuse_leaks
+from exptests._design.suspects.outcome import (
+    refuse_censoring_as_events,
+    refuse_events_as_times,
+    refuse_timestamps_as_times,
+    refuse_unused_events,
+)
+from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The arguments of a model's ``fit``, read. The record's warnings are raised already."""
+    """The arguments of a model's ``fit``, read."""
 
     design: Design
     record: Record
@@ -42,51 +48,43 @@ class Inputs:
         )
 
 
-def _question(
-    arguments: Arguments, record: Record, selection: Selection, formula: str, strata: list[str]
-) -> Messages:
-    """Run the guards against mistaken columns.
+def _with_clean_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({label: clean_levels(own) for label, own in frame.items()}, frame.index)
 
-    ``formula`` is as the user wrote it, and empty if there is none.
-    """
-    spare = arguments.spare
-    chosen = [c for c in selection.labels if mentions(formula, c)] + strata
-    found = question_outcome(
-        record,
-        spare,
-        has_events=arguments.has_events,
-        has_counts=any(arguments.given.get(name) is not None for name in ("counts", "weights")),
-        events_label=arguments.events_label,
-        in_formula=chosen,
-        has_covariates=bool(selection.labels),
-    )
+
+def _refuse_mistakes(
+    arguments: Arguments, record: Record, selection: Selection, formula: str, strata: list[str]
+) -> None:
+    """Run the guards that need no matrix. ``formula`` is the user's, and empty if there is none."""
+    if arguments.X is not None:
+        refuse_events_as_times(record)
+    chosen = [label for label in selection.labels if mentions(formula, label)] + strata
+    refuse_mistaken_outcome(arguments, record, chosen)
     if selection.terms is not None:
-        found += as_warnings(*formula_warnings(formula, selection.terms, spare, selection.labels))
-    factors = [c for c in chosen if c in strata or made_a_factor(formula, c)]
-    frame = arguments.frame.reindex(range(record.n_rows))
-    used = frame.loc[record.weights > 0, list(dict.fromkeys(selection.labels + strata))]
-    return found + question_covariates(used, chosen, factors)
+        refuse_misleading_syntax(formula, selection.terms, arguments.spare, selection.labels)
+    X, frame = arguments.X, arguments.frame
+    if is_flat(X):
+        if not (arguments.has_events or isinstance(X, pd.Series)):
+            refuse_lifetimes_as_covariate(frame.iloc[:, 0], record)
+        # A lone column was given on purpose, whatever it looks like.
+        formula = formula or frame.columns[0]
+    if used := list(dict.fromkeys(selection.labels + strata)):
+        covariates = _with_clean_levels(frame.loc[record.weights > 0, used])
+        refuse_mistaken_covariates(covariates, formula, strata)
 
 
 def read_inputs(
     arguments: Arguments, formula: Any, strata: Any = None, is_cox: bool = False
 ) -> Inputs:
-    X, frame = arguments.X, arguments.frame
-    for label in frame.columns[frame.columns.duplicated()]:
-        label_in(frame, label, "X")
+    frame = arguments.frame
+    check_distinct_labels(frame.columns)
     labels = [label_in(frame, label, "strata") for label in as_labels(strata)]
     roles = {label: name for name, label in arguments.labels.items()}
     roles |= dict.fromkeys(labels, "strata")
     selection = select_columns([c for c in frame.columns if c not in roles], formula, roles)
     record = read_lifetimes(arguments, list(dict.fromkeys(selection.labels + labels)))
-    if X is not None:
-        refuse_events_as_times(record)
-    frame = frame.reindex(range(record.n_rows)) if X is None else frame
-    # A lone column was given on purpose, whatever it looks like.
-    written = "x0" if is_flat(X) and formula is None else formula or ""
-    messages = _question(arguments, record, selection, written, labels)
-    if is_flat(X) and not isinstance(X, pd.Series) and not arguments.has_events:
-        messages += as_warnings(*lifetimes_as_covariate(frame.iloc[:, 0], record))
+    _refuse_mistakes(arguments, record, selection, formula or "", labels)
+    frame = frame.reindex(range(record.n_rows)) if arguments.X is None else frame
 
     # A column is coded as it would be in repeated rows.
     units, rows = record.stand_in()
@@ -94,35 +92,32 @@ def read_inputs(
     absorbed = []
     if is_cox and selection.terms is not None and any(len(t) > 1 for t in selection.terms.codes):
         absorbed = labels + [c for c in selection.labels if is_function_of_time(seen[c], units)]
-    with explained_by(messages := emit(messages)):
-        design = Design(seen, selection, absorbed)
-        # A term such as I(end - start) can leak where none of its columns does.
-        derived = design.matrix.drop(columns=selection.labels, errors="ignore")
-        own = design.frame.drop(columns=labels, errors="ignore")
-        messages += emit(as_warnings(*(leak_warnings(own, units) or leak_warnings(derived, units))))
-        check_groups(own.drop(columns=absorbed, errors="ignore"), units)
+    design = Design(seen, selection, absorbed)
+    own = design.frame.drop(columns=labels, errors="ignore")
+    vouched_for = [label for label in own if taken_as_is(formula or "", label)]
+    # A term such as I(end - start) can leak where none of its columns does.
+    for columns in (own, design.matrix.drop(columns=selection.labels, errors="ignore")):
+        refuse_leaks(columns, units, vouched_for)
+    check_groups(own.drop(columns=absorbed, errors="ignore"), units)
     if record.counts is not None:
         design.collapse(rows, frame)
-    codes = read_strata(frame, labels) if labels else None
-    return Inputs(design, record.with_messages(messages), codes, frame[labels].copy())
+    messages = () if selection.labels else trend_in_order(record)
+    strata_columns = _with_clean_levels(frame[labels])
+    codes = read_strata(strata_columns, labels) if labels else None
+    return Inputs(design, record.with_messages(messages), codes, strata_columns)
 
 
-def question_fitted(
+def refuse_mistakes_in_fit(
     df: Any, matrix: pd.DataFrame, record: Record, strata: Any, formula: str | None, events: Any
-) -> Messages:
+) -> None:
     """Run the same guards on a model that was fitted elsewhere. ``events`` labels their column."""
     frame = pd.DataFrame() if df is None else read_frame(df)
-    names, groups = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
-    found = question_outcome(
-        record,
-        frame,
-        has_events=not (record.events.all() and record.upper is None),
-        has_counts=True,
-        events_label=None if events is None else str(events),
-        has_covariates=matrix.shape[1] > 0,
-    )
-    used = [label for label in frame if label in groups or mentions(names, label)]
-    factors = [label for label in used if label in groups or made_a_factor(names, label)]
-    found += question_covariates(frame[used], groups if formula is None else used, factors)
-    arithmetic = filter(None, [lost_arithmetic(formula or "")])
-    return found + as_warnings(*arithmetic, *leak_warnings(matrix, record))
+    names, strata = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
+    refuse_censoring_as_events(None if events is None else str(events), record)
+    if record.events.all() and record.upper is None and len(frame) == record.n_rows:
+        refuse_unused_events(frame, record)
+    refuse_timestamps_as_times(record)
+    refuse_arithmetic(formula or "", [])
+    used = [label for label in frame if label in strata or mentions(names, label)]
+    refuse_mistaken_covariates(frame[used], "" if formula is None else names, strata)
+    refuse_leaks(matrix, record, [label for label in used if taken_as_is(names, label)])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from exptests._data.levels import clean_levels
 from exptests._data.tables import check_width
 from exptests._design.estimable import constant_column
 from exptests._design.formulas.formula_text import expand, lookups, used_in_logic
@@ -32,14 +33,14 @@ _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boole
 def _covariate(values: pd.Series) -> pd.Series:
     """Convert a column to floats, or to a categorical with no unused level."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+        return clean_levels(values).cat.remove_unused_categories()
     kind = pd.api.types.infer_dtype(values)
     if kind in _NUMBER_KINDS:
         return values.astype(np.float64)
     if kind in {"timedelta", "timedelta64"}:
         return pd.to_timedelta(values) / pd.Timedelta(days=1)
     if kind == "string":
-        return values.astype(object).astype("category")
+        return clean_levels(values).astype(object).astype("category")
     words = words_among_numbers(values)
     raise ValueError(
         f"Column {values.name!r} holds {f'numbers and also {words[:3]}' if words else kind} "
@@ -55,7 +56,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         # As objects, 1, 1.0 and True are one level, whatever types the two columns have.
         codes = {level: code for code, level in enumerate(fitted.cat.categories)}
-        found = values.astype(object).map(codes.get)
+        found = clean_levels(values, codes).astype(object).map(codes.get)
         if found.isna().any():
             raise unseen_level(f"Column {values.name!r}", values[found.isna()].tolist()[0])
         return pd.Series(pd.Categorical.from_codes(found.astype(int), dtype=fitted.dtype))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from exptests._data.levels import clean_levels
 from exptests._data.missing import where
 from exptests._data.tables import read_frame
 from exptests._design.frames import column
@@ -134,7 +135,8 @@ class NewRows:
         if self.strata.shape[1] == 0:
             return np.zeros(len(frame), np.intp)
         number = dict(zip(map(tuple, self.strata.to_numpy(object)), self.strata.index, strict=True))
-        keys = list(map(tuple, frame[self.strata.columns].to_numpy(object)))
+        columns = [clean_levels(frame[label], known) for label, known in self.strata.items()]
+        keys = list(zip(*columns, strict=True))
         if unseen := [key for key in keys if key not in number]:
             raise unseen_level(f"The stratum of {list(self.strata.columns)}", list(unseen[0]))
         return np.array([number[key] for key in keys])

@@ -18,7 +18,6 @@ from exptests._data.tables import as_pandas, label_in, read_frame
 from exptests._design.inputs import Inputs, read_inputs
 from exptests._fitting.fit_model import COX, fit_model
 from exptests._fitting.fitted_model import FittedModel
-from exptests._messages import explained_by
 
 # The settings that say how the times were recorded.
 RECORDING = "resolution", "rounding", "censored_times"
@@ -61,9 +60,8 @@ class Call:
     def fit(self) -> tuple[Inputs, FittedModel]:
         arguments = read_arguments(self.X, self.outcome)
         data = read_inputs(arguments, self.formula, self.strata, self.model == COX)
-        with explained_by(data.record.messages):
-            record, efron = as_recorded(data.record, self.settings), self.ties == "efron"
-            return data, fit_model(self.model, data.design.matrix, record, data.strata, efron)
+        record, efron = as_recorded(data.record, self.settings), self.ties == "efron"
+        return data, fit_model(self.model, data.design.matrix, record, data.strata, efron)
 
     def simplified(self, record: Record) -> Self:
         """Drop any arrays that made no difference to the record, such as equal weights."""

@@ -31,7 +31,7 @@ from exptests._held_out.risk_groups import risk_groups
 from exptests._held_out.survival_curves import SurvivalCurves
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
-from exptests._messages import emit, explained_by
+from exptests._messages import emit
 from exptests._plots.calibration_plot import plot_calibration
 from exptests._plots.plot_style import time_label
 from exptests._prediction.request import read_age
@@ -58,8 +58,7 @@ def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
 
 
 def _observe(model: Any, rows: HeldOutRows, kinds: list[str]) -> ObservedPredictions:
-    with explained_by(rows.record.messages):
-        return observe_predictions(_curves(model, rows), rows, kinds)
+    return observe_predictions(_curves(model, rows), rows, kinds)
 
 
 @dataclass(eq=False, repr=False)

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sized
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -21,7 +21,6 @@ from exptests._checks import check_choice, check_number, check_some
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
 from exptests._diagnosis.fit_call import literal
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
-from exptests._messages import emit, explained_by
 from exptests._plots.process_plot import plot_events
 from exptests._processes import classical
 from exptests._processes.event_curves import event_curves
@@ -164,7 +163,7 @@ class ProcessCheck(Reporting):
         with PANDAS_LOCK:
             arguments = read_arguments(None, given)
             log, call = read_log(arguments), _power_law_call(arguments, self)
-        return self._fit_log(replace(log, messages=emit(log.messages)), kinds, call)
+        return self._fit_log(log, kinds, call)
 
     def since(self, time: Any, model: str = _CONSTANT) -> Self:
         """Check only the events after a time, such as that of a change, and return the new check.
@@ -253,7 +252,7 @@ class ProcessCheck(Reporting):
     def _fit_log(self, log: EventLog, kinds: list[str] | None, power_law_call: str) -> Self:
         seed = Seed.read(self.random_state)
         is_power_law = _standard_name(self.model) == _POWER_LAW
-        with explained_by(log.messages), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             watched = watch(log, self.resolution, self.rounding, is_power_law)
             fleet = Fleet(watched.history)
             result = check_process(watched, fleet, kinds, self.bootstrapper, seed, power_law_call)

@@ -74,7 +74,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             arguments = read_arguments(X, outcome)
             name = standard_name(self.model)
             inputs, model = Call(name, arguments.X, arguments.given, Settings(), self.formula).fit()
-            emit(unbounded_cautions(model))
+            emit(model.record.messages + unbounded_cautions(model))
             return record_fit(
                 self,
                 **fitted_parameters(model),

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from exptests._checks import MAX_COVARIATES
+from exptests._data.levels import clean_levels
 from exptests._data.record import Record
-from exptests._design.suspects.leaks import leak_warnings
+from exptests._design.suspects.leaks import leaks
 from exptests._diagnosis.directions import normal_scores
-from exptests._messages import Messages, as_warnings, listed
+from exptests._messages import listed
 from exptests._types import Array
 
 MISSING, OTHER = "missing", "any rarer level"
@@ -70,7 +71,7 @@ def _as_numbers(values: pd.Series) -> Array | None:
 def _factor(name: str, values: pd.Series) -> CheckedColumn | None:
     """Code the commonest levels in their own order, and the rest as one. Missing is a level."""
     try:
-        codes, levels = pd.factorize(values, sort=True)
+        codes, levels = pd.factorize(clean_levels(values), sort=True)
     except TypeError:  # Cells that hold lists, say.
         return None
     if levels.size > max(_MOST_LEVELS, _MOST_ROWS * codes.size):
@@ -95,35 +96,32 @@ def _gives_away(column: CheckedColumn, record: Record) -> bool:
     missing = np.isnan(column.values)
     values = missing.astype(np.float64) if missing.any() else column.values
     try:
-        return bool(leak_warnings(pd.DataFrame({column.name: values}), record))
+        return any(leaks(pd.DataFrame({column.name: values}), record))
     except ValueError:
         return True
 
 
 def checked_columns(
     frame: pd.DataFrame, record: Record
-) -> tuple[list[CheckedColumn], tuple[str, ...], Messages]:
-    """Return the columns that can be checked, why the others cannot, and any warning on those."""
-    columns, unreadable, constant, leaks = [], [], [], []
+) -> tuple[list[CheckedColumn], tuple[str, ...]]:
+    """Return the columns that can be checked, and why the others cannot."""
+    columns, unreadable, constant = [], [], []
     for name, values in frame.iloc[:, :MAX_COVARIATES].items():
         if (column := _read_column(str(name), values)) is None:
             unreadable.append(str(name))
         elif np.array_equal(column.values[1:], column.values[:-1], equal_nan=True):
             constant.append(column.name)
-        elif _gives_away(column, record):
-            leaks.append(column.name)
         else:
             columns.append(column)
+    if leaking := [column.name for column in columns if _gives_away(column, record)]:
+        raise ValueError(
+            "X has columns that follow the times or the events exactly, so they look to have been "
+            f"made from the outcome: {listed(leaking)}. Drop them, and if the model uses them, fit "
+            "it without them. If they were known beforehand, leave 'covariate' out of checks=."
+        )
     reasons = {
         "most rows have a text of their own; convert any that are numbers or dates": unreadable,
         "every row has the same value": constant,
-        "the outcome is given away": leaks,
         f"only the first {MAX_COVARIATES} columns are": list(frame.columns[MAX_COVARIATES:]),
     }
-    not_checked = tuple(f"{listed(names)}: {why}." for why, names in reasons.items() if names)
-    warning = (
-        f"X has columns that follow the times or the events exactly, so they may have been made "
-        f"from the outcome: {listed(leaks)}. Drop them. If the model uses them, fit it without "
-        "them, since they are not known when a prediction is needed."
-    )
-    return columns, not_checked, as_warnings(warning) * bool(leaks)
+    return columns, tuple(f"{listed(names)}: {why}." for why, names in reasons.items() if names)

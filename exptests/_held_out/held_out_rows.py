@@ -1,6 +1,5 @@
 """Read the units on which predictions are checked."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from exptests._checks import MAX_COVARIATES, check_choice
 from exptests._data.arguments import read_model_arguments
 from exptests._data.record import CELL_START, TIMESTAMPS, Record
 from exptests._data.validation import check_exposure, read_lifetimes
-from exptests._design.suspects.guards import question_outcome
+from exptests._design.suspects.guards import refuse_mistaken_outcome
 from exptests._design.suspects.outcome import refuse_events_as_times
-from exptests._messages import as_notes, emit
+from exptests._messages import as_notes
 from exptests._warnings import PANDAS_LOCK
 
 _IN_DAYS = "The times are counted in days, which must be the unit that the model was fitted in."
@@ -57,25 +56,13 @@ def read_held_out(
                 "resolution= and rounding='up'."
             )
         check_exposure(record)
-        messages = question_outcome(
-            record,
-            frame,
-            has_events=arguments.has_events,
-            has_counts=True,
-            events_label=arguments.events_label,
-            has_covariates=True,
-        )
+        refuse_mistaken_outcome(arguments, record)
         X = X if sparse.issparse(X) else arguments.X
         if X is None:
             X = pd.DataFrame(index=range(record.n_rows))
         elif named:
             kept = np.flatnonzero(whole.columns.isin(frame.columns)).tolist()
             X = _safe_indexing(np.asarray(X) if isinstance(X, list) else X, kept, axis=1)
-    messages += as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
+    messages = as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
     record = record.with_messages(messages).rounded(resolution, rounding, censored_times)
-    return HeldOutRows(
-        X,
-        frame if named and not hasattr(X, "columns") else X,
-        frame,
-        replace(record, messages=emit(record.messages)),
-    )
+    return HeldOutRows(X, frame if named and not hasattr(X, "columns") else X, frame, record)

@@ -80,8 +80,8 @@ def observe_predictions(
     exposures = exposures_of(curves, observed_ages(record, curves))
     with PANDAS_LOCK:
         frame = rows.frame if COVARIATE in kinds else rows.frame.iloc[:, :0]
-        columns, left_out, leaks = checked_columns(frame, record)
-    messages = record.messages + training_warnings(record, curves.training_times) + leaks
+        columns, left_out = checked_columns(frame, record)
+    messages = record.messages + training_warnings(record, curves.training_times)
     scores = PredictionScores(exposures, columns, kinds)
     return ObservedPredictions(
         curves.name, record, exposures, scores, left_out, messages + exposures.messages

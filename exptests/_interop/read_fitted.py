@@ -10,7 +10,8 @@ import pandas as pd
 from exptests._calibration.settings import Settings, as_recorded
 from exptests._calls import OUTCOME_ARGUMENTS
 from exptests._data.sample import take
-from exptests._design.inputs import question_fitted
+from exptests._design.inputs import refuse_mistakes_in_fit
+from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._diagnosis.fit_call import Call
 from exptests._fitting.fit_model import fit_model
 from exptests._fitting.fitted_model import FittedModel
@@ -18,7 +19,7 @@ from exptests._interop.fitted_data import FittedData, not_fitted
 from exptests._interop.penalties import ADVICE, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
-from exptests._messages import as_warnings, emit, explained_by
+from exptests._messages import as_warnings
 
 # In log-likelihood: an estimate about a third of a standard error from the best.
 _NOTICEABLE_SHORTFALL = 0.05
@@ -86,12 +87,12 @@ def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
 def refit(data: FittedData, df: Any, settings: Settings) -> FittedModel:
     """Fit the same model to the same data, and warn if the other package stopped short."""
     described = data.strata_labels, data.formula, (data.columns or {}).get("events")
-    record = data.record.with_messages(question_fitted(df, data.matrix, data.record, *described))
-    record = replace(record, messages=emit(record.messages))
+    record = data.record
+    refuse_mistakes_in_fit(df, data.matrix, record, *described)
+    record = record.with_messages(() if data.matrix.shape[1] else trend_in_order(record))
     fit = partial(fit_model, data.model, data.matrix, strata=data.strata, efron=data.efron)
     try:
-        with explained_by(record.messages):
-            model = fit(as_recorded(record, settings))
+        model = fit(as_recorded(record, settings))
     except ValueError as error:
         if data.penalised is None:
             raise

@@ -9,7 +9,7 @@ import pandas as pd
 
 from exptests._data.columns import check_length, read_durations, read_step
 from exptests._data.date_text import DATE_TEXT
-from exptests._data.dates import read_dates
+from exptests._data.dates import in_zone_of, read_dates
 from exptests._data.missing import MissingValuesError, where
 from exptests._types import Array
 
@@ -29,7 +29,11 @@ def kind_of(values: Any) -> str:
     if isinstance(cell, datetime.timedelta | np.timedelta64):
         return TIMEDELTAS
     is_text = isinstance(cell, str) and DATE_TEXT.fullmatch(cell) is not None
-    return DATETIMES if is_text or isinstance(cell, datetime.date | np.datetime64) else NUMBERS
+    return (
+        DATETIMES
+        if is_text or isinstance(cell, datetime.date | np.datetime64 | pd.Period)
+        else NUMBERS
+    )
 
 
 def _dates(values: Any, name: str) -> pd.Series:
@@ -61,7 +65,7 @@ class Clock:
     def _days(self, dates: pd.Series) -> Array:
         zero = self.zero
         if self.by_wall_clock:
-            dates, zero = dates.dt.tz_convert(zero.tz).dt.tz_localize(None), zero.tz_localize(None)
+            dates, zero = dates.dt.tz_localize(None), zero.tz_localize(None)
         return np.asarray(((dates - zero) / _DAY).to_numpy(np.float64))
 
     def read(self, values: Any, name: str, typed: bool = False) -> Array:
@@ -75,15 +79,7 @@ class Clock:
             )
         if kind != DATETIMES:
             return read_durations(values, name)[0]
-        dates, zone = _dates(values, name), self.zero.tz
-        if typed and zone is not None and dates.dt.tz is None:
-            dates = dates.dt.tz_localize(zone)
-        if (dates.dt.tz is None) != (zone is None):
-            raise ValueError(
-                f"Only one of times and {name} has a time zone: give the other its own, with "
-                "tz_localize."
-            )
-        return self._days(dates)
+        return self._days(in_zone_of(_dates(values, name), self.zero.tz, ("times", name), typed))
 
     def read_step(self, resolution: Any) -> float:
         """Read the step that the times were rounded to."""

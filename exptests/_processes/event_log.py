@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from exptests._messages import Messages
 from exptests._processes.clock import DATETIMES, Clock
 from exptests._types import Array
 
@@ -46,7 +45,6 @@ class EventLog:
     origin: Array
     clock: Clock
     labels: Array | None = None
-    messages: Messages = ()
 
     @cached_property
     def owners(self) -> Array:
@@ -97,5 +95,4 @@ class EventLog:
             opened=(self.opened & (ages < 0))[kept],
             origin=self.origin[kept],
             labels=None if self.labels is None else self.labels[kept],
-            messages=(),
         )

@@ -12,7 +12,7 @@ from exptests._data.groups import number_groups
 from exptests._data.tables import as_series
 from exptests._data.validation import check_aligned
 from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_system
-from exptests._messages import as_warnings, listed
+from exptests._messages import listed
 from exptests._processes.clock import DATETIMES, Clock, read_times
 from exptests._processes.event_log import EventLog, first_ages, system_name
 from exptests._types import Array
@@ -138,32 +138,32 @@ def _by_system(times: Array, codes: Array, n_systems: int) -> Array:
     return np.asarray(times[order])
 
 
-def _unused_columns(table: pd.DataFrame, named: dict[str, str], given: dict[str, Any]) -> list[str]:
-    """Question the columns that look as if they should have been named, or not as they were."""
-    texts = []
+def _refuse_unused_columns(arguments: Arguments) -> None:
+    """Refuse columns that look as if they should have been named, or not as they were."""
+    given, named = arguments.given, arguments.labels
     if "events" in named and suggests_censoring(named["events"]):
-        texts.append(
-            f"The name {named['events']!r} suggests that 1 marks the end of a record. Here 1 is an "
-            "event: if that is the wrong way round, pass that column == 0 as events."
+        raise ValueError(
+            f"The name {named['events']!r} suggests that 1 marks the end of a record, but here 1 "
+            "is an event: pass that column == 0 as events. If 1 does mark an event, rename it."
         )
-    for label in (label for label in table.columns if str(label) not in named.values()):
-        if given["events"] is None and suggests_events(str(label)) and table[label].nunique() == 2:
-            texts.append(
-                f"Every row counts as an event, though the table has a column {label!r}. If that "
-                "marks the rows that end a record, pass it as events; if not, leave it out."
+    for label, values in arguments.spare.items():
+        if given["events"] is None and suggests_events(label) and values.nunique() == 2:
+            raise ValueError(
+                f"Every row would count as an event, though the table has a column {label!r}: if "
+                "that marks the rows that end a record, pass it as events. If not, drop it."
             )
-        is_name = suggests_system(str(label))
-        if given["groups"] is None and is_name and 1 < table[label].nunique() <= len(table) / 2:
-            texts.append(
-                f"All the rows count as one system's, though the table has a column {label!r}. If "
-                f"that names the systems, pass groups={label!r}; if not, leave it out."
+        names_systems = given["groups"] is None and suggests_system(label)
+        if names_systems and 1 < values.nunique() <= len(values) / 2:
+            raise ValueError(
+                f"All the rows would count as one system's, though the table has a column "
+                f"{label!r}: if that names the systems, pass groups={label!r}. If not, drop it."
             )
-    return texts
 
 
 def read_log(arguments: Arguments) -> EventLog:
     given = arguments.values
     times, clock = read_times(given["times"], arguments.time_label)
+    _refuse_unused_columns(arguments)
     events, groups = given["events"], given["groups"]
     is_event = np.ones(times.size, bool) if events is None else read_events(events, times)
     if not is_event.any():
@@ -195,9 +195,5 @@ def read_log(arguments: Arguments) -> EventLog:
     if clock.kind == DATETIMES:
         origin = np.where(opened, first_ages(times, counts, if_none=end), start)
         times -= np.repeat(origin, counts)
-    texts = _unused_columns(arguments.frame, arguments.labels, given)
     start = np.nan_to_num(start - origin)
-    messages = as_warnings(*texts)
-    return EventLog(
-        times, counts, start, end - origin, opened, origin, clock, systems.labels, messages
-    )
+    return EventLog(times, counts, start, end - origin, opened, origin, clock, systems.labels)

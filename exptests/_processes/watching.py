@@ -180,7 +180,7 @@ def watch(log: EventLog, resolution: Any, rounding: str, power_law: bool) -> Wat
             "times has all its events at the very end of their records, so no time passes between "
             "them: record the times more finely, or give the step as resolution=."
         )
-    messages = log.messages + _timestamps(log, power_law) + messages
+    messages = _timestamps(log, power_law) + messages
     messages += _notes(log, opened, ~used, power_law)
     history = history if history.power_law == power_law else replace(history, power_law=power_law)
     return Watched(log, recorded, history, tuple(recording), messages)

@@ -7,12 +7,13 @@ import re
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from exptests import lifetimes_from_dates
-from tests.helpers import omnibus
+from exptests import ProcessCheck, lifetimes_from_dates
+from tests.helpers import omnibus, quick
 
 START = pd.Series(pd.to_datetime(["2026-01-02", "2026-03-01", "2026-02-03"]), index=[7, 5, 9])
 FAILURE = pd.Series(pd.to_datetime(["2026-02-11", None, "2026-02-03"]), index=START.index)
@@ -57,6 +58,62 @@ def test_a_file_in_which_nothing_has_failed_yet():
 def test_hours_are_elapsed_ones_across_a_change_of_clocks():
     start, failure = pd.to_datetime(["2026-03-28", "2026-03-30"]).tz_localize("Europe/Berlin")
     assert lifetimes_from_dates([start], [failure], unit="h").time[0] == 47
+
+
+ZONED_FORMS = {
+    "Arrow in pandas": lambda dates: pd.Series(pd.arrays.ArrowExtensionArray(pa.array(dates))),
+    "Arrow": lambda dates: pa.table({"dates": dates})["dates"],
+    "Polars": pl.from_pandas,
+    "objects": lambda dates: dates.astype(object),
+    "a list": lambda dates: [None if pd.isna(d) else d.to_pydatetime() for d in dates],
+    "text": lambda dates: dates.astype(str).where(dates.notna()),
+}
+
+
+@pytest.mark.parametrize("form", ZONED_FORMS.values(), ids=ZONED_FORMS)
+def test_every_container_keeps_its_time_zone(form):
+    start, failure = (form(dates.dt.tz_localize("Asia/Tokyo")) for dates in (START, FAILURE))
+    assert lifetimes_from_dates(start, failure, END).time.tolist() == [40, 121, 0]
+    times = pd.Series(pd.date_range("2026-01-02", periods=8, freq="101h", tz="Asia/Tokyo"))
+    check = ProcessCheck(**quick(19)).fit(form(times), start="2026-01-01")
+    assert check.mean_cumulative().time[0] == 1
+
+
+@pytest.mark.parametrize("zone", ["EST", "BST", "UTC+01:00", "GMT+0100", "Europe/Berlin"])
+def test_a_zone_in_words_is_refused(zone):
+    with pytest.raises(ValueError, match="not a date with one meaning"):
+        lifetimes_from_dates([f"2026-03-28 12:00 {zone}"], [f"2026-03-29 12:00 {zone}"])
+
+
+def test_offsets_may_change_with_the_clocks_but_not_be_left_out():
+    start = ["2026-03-28 12:00+01:00", "2026-03-29 12:00+02:00"]
+    assert list(lifetimes_from_dates(start, ["2026-03-30 10:00Z"] * 2, unit="h").time) == [47, 24]
+    with pytest.raises(ValueError, match="zone in only some cells"):
+        lifetimes_from_dates([start[0], "2026-03-29 12:00"], [None, None], END)
+
+
+def test_an_end_that_the_clocks_skip_or_repeat():
+    start = pd.to_datetime(["2026-04-23"]).tz_localize("Africa/Cairo")
+    assert lifetimes_from_dates(start, [None], "2026-04-24").time[0] == 1
+    with pytest.raises(ValueError, match="comes twice"):
+        lifetimes_from_dates(start.tz_convert("Europe/Berlin"), [None], "2026-10-25 02:30")
+
+
+@pytest.mark.parametrize("form", [list, lambda dates: np.array(dates, "M8[s]")])
+def test_the_year_9999_is_no_end_of_a_life(form):
+    never = "9999-12-31"
+    assert list(lifetimes_from_dates(START, FAILURE, form([never, END, never])).time) == [
+        40,
+        121,
+        0,
+    ]
+    with pytest.raises(ValueError, match="stands for 'never'"):
+        lifetimes_from_dates(START, FAILURE, form([END, never, END]))
+
+
+def test_periods_count_from_their_starts():
+    start, failure = (dates.dt.to_period("D") for dates in (START, FAILURE))
+    assert list(lifetimes_from_dates(start, failure, END).time) == [40, 121, 0]
 
 
 @given(st.lists(st.integers(0, 5000), min_size=1, max_size=8), st.integers(-9000, 9000))

@@ -162,9 +162,10 @@ def test_a_call_that_does_not_bind_shows_the_right_one(call, message):
         call()
 
 
-def test_two_lists_of_one_length_are_questioned():
-    with pytest.warns(et.ExpTestsWarning, match="taken as a covariate"):
+def test_two_lists_of_one_length_are_refused():
+    with pytest.raises(ValueError, match=r"or a covariate.*reshape\(X, \(-1, 1\)\)"):
         adapter().fit(list(HOURS[:15]), list(HOURS[15:]))
+    assert adapter().fit(np.reshape(HOURS[:15], (-1, 1)), HOURS[15:]).coef_.size == 1
 
 
 @pytest.mark.parametrize("argument", ["times", "entry", "counts", "upper", "weights"])
@@ -185,5 +186,5 @@ def test_the_wrong_cell_is_quoted(cell, remedy, argument):
 
 
 def test_a_covariate_with_decimal_commas_is_not_silently_a_factor():
-    with pytest.warns(et.ExpTestsWarning, match="'volts' .* such as '1,5'.*decimal=','"):
+    with pytest.raises(ValueError, match=r"'volts' .* such as '1,5'.*decimal=','"):
         adapter().fit(TABLE.assign(volts=np.resize(["1,5", "2", "2,5", "3"], 30)), "h", "f")

@@ -8,7 +8,8 @@ from lifelines import datasets
 
 import exptests as et
 from exptests._design.formulas.parsed import Terms
-from tests.helpers import allow_ties, quick, structured
+from exptests._messages import warnings_suppressed
+from tests.helpers import allow_ties, model_check, quick, structured
 
 pytestmark = [allow_ties]
 
@@ -69,8 +70,8 @@ def test_no_label_loses_its_column(label, df):
     assert list(adapter().fit(df, "time", "status").coef_.index) == [label, "z", "ward[T.b]"]
 
 
-def test_a_bare_number_that_is_also_a_label_warns(df):
-    with pytest.warns(et.ExpTestsWarning, match="write `1` in backticks"):
+def test_a_bare_number_that_is_also_a_label_is_refused(df):
+    with pytest.raises(ValueError, match="write `1` in backticks"):
         adapter("x + 1").fit(df.rename(columns={"z": 1}), "time", "status")
     assert len(adapter("I(x**2)").fit(df.assign(**{"2": None}), "time", "status").coef_) == 1
 
@@ -129,7 +130,9 @@ def test_transform_warns_of_an_entry_or_a_unit_that_the_fit_did_not_have(df):
     [lambda t: t / 365.25, np.log, np.sqrt, lambda t: 1 / t, pd.Series.rank, lambda t: t.round(1)],
 )
 def test_a_function_of_the_times_is_refused(leak, estimator, df):
-    with pytest.raises(ValueError, match="'leak' is the times themselves, or a function"):
+    with pytest.raises(
+        ValueError, match=r"'leak' (is the times themselves|looks like row numbers)"
+    ):
         estimator.fit(df.assign(leak=leak(df.time)), "time", "status")
 
 
@@ -154,11 +157,12 @@ def test_the_times_are_found_behind_rounding_entry_and_a_difference(df, rng):
         lambda t: pd.qcut(t, 3, labels=["short", "medium", "long"]).astype(str),
     ],
 )
-def test_groups_cut_from_the_times_warn(leak, df):
-    with pytest.warns(et.ExpTestsWarning, match="'leak' is in exactly the order") as caught:
-        result = adapter().fit(df.assign(leak=leak(df.time)), "time", "status").result_
-    assert result.warnings == (str(caught[0].message),)
-    assert caught[0].filename == __file__
+def test_groups_cut_from_the_times_are_refused(leak, df):
+    df = df.assign(leak=leak(df.time))
+    for formula in (None, "x + leak"):
+        with pytest.raises(ValueError, match=r"'leak' is in exactly the order.*write I\(leak\)"):
+            adapter(formula).fit(df, "time", "status")
+    assert not adapter("x + I(leak)").fit(df, "time", "status").result_.warnings
 
 
 def test_an_accelerated_test_whose_groups_do_not_overlap_is_no_leak(rng):
@@ -168,26 +172,25 @@ def test_an_accelerated_test_whose_groups_do_not_overlap_is_no_leak(rng):
         assert not check.result_.warnings
 
 
-def test_a_column_made_from_the_events_warns(df, rng):
-    with pytest.warns(et.ExpTestsWarning, match="'cost' tells exactly which units failed"):
+def test_a_column_made_from_the_events_is_refused(df, rng):
+    with pytest.raises(ValueError, match="'cost' tells exactly which units failed"):
         adapter().fit(df.assign(cost=df.status * rng.normal(size=200)), "time", "status")
 
 
 @pytest.mark.parametrize("formula", [None, "x + z"])
 @pytest.mark.parametrize("label", ["status", "E", "DEATH_EVENT", "isCensored", "vital status"])
 @pytest.mark.parametrize("codes", [[0, 1], [1, 2], ["alive", "dead"]])
-def test_an_event_column_that_was_not_named_warns(codes, label, formula, df):
+def test_an_event_column_that_was_not_named_is_refused(codes, label, formula, df):
     df = df.assign(status=np.take(codes, df.status)).rename(columns={"status": label})
-    with pytest.warns(et.ExpTestsWarning, match=f"'{label}' looks like an event indicator"):
+    with pytest.raises(ValueError, match=f"'{label}' looks like an event indicator"):
         adapter(formula).fit(df, "time")
     assert not adapter(formula).fit(df, "time", np.ones(200)).result_.warnings
 
 
 def test_an_event_column_of_any_name_is_found_where_a_study_stopped():
     rossi = datasets.load_rossi().rename(columns={"arrest": "y2"})
-    with pytest.warns(et.ExpTestsWarning, match="'y2' looks like an event") as caught:
-        adapter("fin + age", resolution=1).fit(rossi, "week")
-    assert len(caught) == 1
+    with pytest.raises(ValueError, match="'y2' looks like an event"):
+        adapter("fin + age").fit(rossi, "week")
 
 
 def test_ordinary_binary_covariates_raise_no_doubt(df, rng):
@@ -197,32 +200,60 @@ def test_ordinary_binary_covariates_raise_no_doubt(df, rng):
     assert not adapter("x").fit(df, outcome).result_.warnings
 
 
-@pytest.mark.parametrize("twin", ["Acme ", "acme", "Ac me", "Acme\xa0", "\ufeffAcme"])
+@pytest.mark.parametrize("twin", ["acme", "Ac me", "ACME "])
 @pytest.mark.parametrize("options", [{}, {"model": "cox", "strata": "maker"}])
 @pytest.mark.parametrize("kind", [object, "category", "string"])
-def test_levels_that_differ_by_spaces_or_case_warn(kind, options, twin, df):
+def test_levels_that_differ_by_case_are_refused(kind, options, twin, df):
     df["maker"] = pd.Series(np.resize(["Acme", "Bolt", twin], 200)).astype(kind)
-    with pytest.warns(et.ExpTestsWarning, match="'maker' has levels that differ only"):
+    with pytest.raises(ValueError, match="'maker' has levels that differ only"):
         adapter(**options).fit(df, "time", "status")
+
+
+@pytest.mark.parametrize(
+    "twin", ["Acmé 1 ", " Acmé  1", "Acmé\xa01", "\ufeffAcmé 1", "Acme\u0301 1", "Acmé \uff11"]
+)
+@pytest.mark.parametrize("options", [{}, {"model": "cox", "strata": "maker"}])
+@pytest.mark.parametrize("kind", [object, "category", "string"])
+def test_spaces_and_unicode_forms_give_the_clean_tables_result(kind, options, twin, df):
+    clean, typed = (
+        df.assign(maker=pd.Series(np.resize(["Acmé 1", "Bolt", "Acmé 1", last], 200)).astype(kind))
+        for last in ("Acmé 1", twin)
+    )
+    expected, found = (model_check(**options).fit(one, "time", "status") for one in (clean, typed))
+    assert found.result_.to_dict() == expected.result_.to_dict()
+    with warnings_suppressed():
+        answers = [
+            check.survival(1, rows[:4], method="wald")
+            for check, rows in ((expected, clean), (found, typed), (expected, typed))
+        ]
+    assert answers[0].equals(answers[1])
+    assert answers[0].equals(answers[2])
+
+
+def test_a_level_keeps_its_own_signs_and_groups_are_cleaned_too(df):
+    df["cycles"] = np.resize(["10³", "10⁶"], 200)
+    assert adapter().fit(df, "time", "status").coef_.index[-1] == "cycles[T.10⁶]"
+    batches = np.array([f"B{i // 4}" for i in range(200)], object)
+    clean, typed = (
+        model_check().fit(df, "time", "status", groups=groups).result_.to_dict()
+        for groups in (batches, batches + np.resize(["", " "], 200))
+    )
+    assert typed == clean
 
 
 def test_a_word_among_numbers_is_quoted(df):
     first_failure = df.index == df.status.idxmax()
     doses = pd.Series(np.resize(["10", "20", "40"], 200)).mask(first_failure, "n/a ")
-    with pytest.warns(et.ExpTestsWarning, match=r"'dose' holds numbers and also \['n/a '\]"):
+    with pytest.raises(ValueError, match=r"'dose' holds numbers and also \['n/a'\]"):
         adapter().fit(df.assign(dose=doses), "time", "status")
-    # The warning comes before the error that it explains.
-    with (
-        pytest.warns(et.ExpTestsWarning, match=r"'x' holds numbers and also \['\?'\]"),
-        pytest.raises(ValueError, match="200 covariates"),
-    ):
+    with pytest.raises(ValueError, match=r"'x' holds numbers and also \['\?'\]"):
         adapter().fit(df.assign(x=df.x.astype(str).mask(first_failure, "?")), "time", "status")
     with pytest.raises(ValueError, match=r"'x' holds numbers and also \['\?'\]"):
         adapter().fit(df.assign(x=df.x.astype(object).mask(first_failure, "?")), "time", "status")
 
 
-def test_numbers_as_text_warn_unless_groups_are_meant(df):
-    with pytest.warns(et.ExpTestsWarning, match="'age' holds numbers as text"):
+def test_numbers_as_text_are_refused_unless_groups_are_meant(df):
+    with pytest.raises(ValueError, match="'age' holds numbers as text"):
         adapter().fit(df.assign(age=(df.index % 25).astype(str)), "time", "status")
     stage = pd.Series(np.resize(["1", "2", "3", "3b"], 200))
     for formula, values in [("C(stage)", stage), (None, stage.astype("category"))]:

@@ -62,14 +62,14 @@ def test_the_operators_keep_their_meaning_for_terms(formula, df):
     ("formula", "words"),
     [("age/z", r"I\(age/z\)"), ("age - z", "does not subtract"), ("age - 60", "does not subtract")],
 )
-def test_a_ratio_or_a_difference_of_measurements_warns(formula, words, df):
-    with pytest.warns(et.ExpTestsWarning, match=words):
+def test_a_ratio_or_a_difference_of_measurements_is_refused(formula, words, df):
+    with pytest.raises(ValueError, match=words):
         fitted(formula, df)
 
 
-def test_lost_arithmetic_in_a_lifelines_fit_warns(df):
+def test_lost_arithmetic_in_a_lifelines_fit_is_refused(df):
     model = CoxPHFitter().fit(df, "time", "dead", formula="age + age**2")
-    with pytest.warns(et.ExpTestsWarning, match=r"age \+ I\(age\*\*2\)"):
+    with pytest.raises(ValueError, match=r"age \+ I\(age\*\*2\)"):
         et.CoxSnellAdapter.from_fitted(model, df, adapter().test)
 
 

@@ -1,4 +1,4 @@
-"""Columns that are not what they were given as are questioned, and real tables are not."""
+"""Columns that are not what they were given as are refused, and real tables are not."""
 
 import re
 import warnings
@@ -7,13 +7,16 @@ import lifelines
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sksurv import datasets as sksurv_datasets
 
 import exptests as et
 from exptests._data.arguments import read_arguments
 from exptests._data.validation import read_record
 from exptests._design.inputs import read_inputs
-from exptests._design.suspects.outcome import trend_in_order
+from exptests._design.suspects.identifiers import _kind_of_identifier
+from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._messages import note_texts, warning_texts
 from tests.helpers import adapter, allow_ties, model_check, monte_carlo_error, omnibus, quick
 
@@ -25,8 +28,8 @@ EVERY_KIND = pytest.mark.parametrize(
 )
 
 
-def doubted(words):
-    return pytest.warns(et.ExpTestsWarning, match=words)
+def refused(words):
+    return pytest.raises(ValueError, match=words)
 
 
 @pytest.fixture
@@ -41,10 +44,8 @@ def test_row_numbers(name, rng):
     times = np.r_[np.sort(200 * rng.weibull(0.8, 40)), np.sort(100 * rng.weibull(0.8, 40))]
     rows = pd.DataFrame({name: np.arange(1, 81), "arm": np.repeat([0, 1], 40), "t": times})
     for formula in (None, "."):
-        with doubted(f"'{name}' looks like row numbers") as caught:
-            result = adapter(formula=formula).fit(rows, "t").result_
-        assert result.warnings == (str(caught[0].message),)
-        assert len(result.estimates) == 4
+        with refused(f"'{name}' looks like row numbers"):
+            adapter(formula=formula).fit(rows, "t")
     assert not adapter().fit(rows.drop(columns=name), "t").result_.warnings
     assert not adapter(formula=f"arm + `{name}`").fit(rows, "t").result_.warnings
 
@@ -52,22 +53,33 @@ def test_row_numbers(name, rng):
 @pytest.mark.parametrize("name", ["id", "Serial No", "patient_id", "unitID", "S/N"])
 def test_serial_numbers_in_any_order(name, sheet, rng):
     sheet[name] = rng.choice(10**6, 150, replace=False)
-    with doubted("looks like serial numbers"):
+    with refused("looks like serial numbers"):
         adapter().fit(sheet, "hours", "failed")
     sheet[name] = sheet.index // 3
-    with doubted(f"pass groups='{name}'"):
+    with refused(f"pass groups='{name}'"):
         adapter().fit(sheet, "hours", "failed")
 
 
-def test_serial_numbers_as_text_explain_the_refusal(sheet):
+def test_whole_numbers_that_never_repeat_are_an_identifier_under_any_name(sheet, rng):
+    with refused("'pat' looks like row numbers or serial"):
+        adapter().fit(sheet.assign(pat=rng.choice(600, 150, replace=False)), "hours", "failed")
+
+
+@given(st.integers(0, 2**31), st.integers(10, 300), st.sampled_from([3, 30, 300, 3e3, 3e4, 3e6]))
+def test_a_measurement_in_whole_numbers_is_no_identifier(seed, n, spread):
+    values = np.random.default_rng(seed).uniform(0, spread, n).round()
+    assert _kind_of_identifier(pd.Series(values, name="income")) is None
+
+
+def test_serial_numbers_as_text(sheet):
     sheet["tag"] = [f"SN{i:03d}" for i in range(150)]
-    with doubted("serial"), pytest.raises(ValueError, match=r"^Column 'tag' looks like serial"):
+    with refused(r"^Column 'tag' looks like serial"):
         model_check().fit(sheet, "hours", "failed")
 
 
 def test_row_numbers_in_another_packages_fit(sheet):
     sheet = sheet.reset_index()
-    with doubted("'index' looks like row numbers"):
+    with refused("'index' looks like row numbers"):
         fitter = lifelines.WeibullAFTFitter().fit(sheet, "hours", "failed")
         et.ModelCheck.from_fitted(fitter, sheet, **quick(19))
 
@@ -76,8 +88,8 @@ def test_row_numbers_in_another_packages_fit(sheet):
 @pytest.mark.parametrize("name", ["quantity", "Qty", "n_units", "Number in State"])
 def test_a_quantity_that_is_not_given_as_counts(name, estimator, sheet, rng):
     sheet[name] = rng.integers(1, 9, 150)
-    with doubted(f"{sheet[name].sum()} in all.*counts='{name}'"):
-        assert estimator.fit(sheet, "hours", "failed").result_.n_obs == 150
+    with refused(f"{sheet[name].sum()} in all.*counts='{name}'"):
+        estimator.fit(sheet, "hours", "failed")
     with warnings.catch_warnings(action="ignore"):
         found = estimator.fit(sheet, "hours", "failed", counts=name).result_
     assert found.n_obs == sheet[name].sum()
@@ -86,17 +98,24 @@ def test_a_quantity_that_is_not_given_as_counts(name, estimator, sheet, rng):
 
 def test_a_quantity_that_a_formula_leaves_out_or_names():
     devices = et.datasets.load_device_a()
-    with doubted("counts='units'"):
+    with refused("counts='units'"):
         adapter(formula="celsius").fit(devices, "hours", "failed")
     devices["units"] = np.resize([1, 2, 3], len(devices))
     assert not adapter(formula="celsius + units").fit(devices, "hours", "failed").result_.warnings
 
 
-def test_a_quantity_explains_the_error_that_it_causes(sheet):
-    running = pd.DataFrame({"hours": np.arange(60.0, 160, 5), "failed": False, "Qty": 27})
-    sheet = pd.concat([sheet.query("failed").assign(Qty=1), running], ignore_index=True)
-    with doubted("Qty"), pytest.raises(ValueError, match=r"counts='Qty'.*no events"):
-        et.ModelComparison(**quick(19)).fit(sheet, "hours", "failed")
+@EVERY_KIND
+def test_a_quantity_of_any_name_shows_in_its_values(estimator, sheet):
+    running = pd.DataFrame({"hours": np.arange(60.0, 160, 5), "failed": False, "Stück": 27})
+    sheet = pd.concat([sheet.query("failed").assign(Stück=1), running], ignore_index=True)
+    with refused("counts='Stück'"):
+        estimator.fit(sheet, "hours", "failed")
+
+
+def test_units_of_blood_in_a_table_of_patients_are_no_quantity(sheet, rng):
+    patients = sheet.assign(age=rng.normal(60, 8, 150), psa=rng.lognormal(size=150))
+    patients["Units"] = rng.integers(1, 9, 150)
+    assert "Units" in adapter().fit(patients, "hours", "failed").coef_
 
 
 @pytest.mark.parametrize(
@@ -104,7 +123,7 @@ def test_a_quantity_explains_the_error_that_it_causes(sheet):
 )
 def test_dates_as_text(form, sheet):
     sheet["installed"] = pd.Series(np.resize(pd.date_range("2020", periods=9).strftime(form), 150))
-    with doubted("'installed' holds dates as text.* 9 dates.*lifetimes_from_dates"):
+    with refused("'installed' holds dates as text.* 9 values.*lifetimes_from_dates"):
         adapter().fit(sheet, "hours", "failed")
     assert not adapter(formula="C(installed)").fit(sheet, "hours", "failed").result_.warnings
 
@@ -114,9 +133,9 @@ def test_dates_as_text(form, sheet):
 def test_a_censoring_flag_as_events(name, estimator, sheet):
     expected = estimator.fit(sheet, "hours", "failed").result_.to_dict()
     sheet[name] = 1 - sheet.pop("failed")
-    with doubted(f"'{name}'.* 1 marks a censored unit") as caught:
-        assert estimator.fit(sheet, "hours", name).result_.n_events == sheet[name].sum()
-    exec(re.search(r"make (.*), and pass", str(caught[0].message))[1], {"df": sheet})
+    with refused(f"'{name}'.* 1 marks a censored unit") as caught:
+        estimator.fit(sheet, "hours", name)
+    exec(re.search(r"make (.*), and pass", str(caught.value))[1], {"df": sheet})
     assert estimator.fit(sheet, "hours", "failed").result_.to_dict() == expected
 
 
@@ -129,19 +148,19 @@ def test_a_series_is_questioned_only_if_it_is_the_tables_own_column(sheet):
     sheet["censored"] = ~sheet.pop("failed")
     assert not omnibus().fit(sheet.hours, ~sheet.censored).result_.warnings
     assert not adapter(formula="1").fit(sheet, "hours", ~sheet.censored).result_.warnings
-    with doubted("'censored'"):
+    with refused("'censored'"):
         adapter(formula="1").fit(sheet, "hours", sheet.censored)
 
 
 def test_a_censoring_flag_of_any_name_shows_where_a_study_stopped():
     controls = et.datasets.load_locomotive_controls()
-    with pytest.raises(ValueError, match=r"very last time.*events == 0"), doubted("last time"):
+    with refused(r"very last time.*events == 0"):
         adapter().fit(None, controls.time, 1 - controls.event)
 
 
 @EVERY_KIND
 def test_an_event_column_that_is_left_unused(estimator, sheet):
-    with doubted("'event' looks like an event indicator"):
+    with refused("'event' looks like an event indicator"):
         estimator.fit(sheet.rename(columns={"failed": "event"}), "hours")
 
 
@@ -150,10 +169,11 @@ def test_an_event_column_that_is_left_unused(estimator, sheet):
 )
 def test_timestamps_as_lifetimes(origin, step, rng):
     stamps = origin + np.cumsum(rng.exponential(step, 300))
-    with doubted(r"look like timestamps.*ProcessCheck"):
+    with refused(r"look like timestamps.*ProcessCheck"):
         omnibus().fit(stamps)
-    with doubted("look like timestamps"):
+    with refused("look like timestamps"):
         adapter().fit(None, stamps)
+    assert omnibus().fit(stamps, entry=0).result_.reject()
     assert not omnibus().fit(np.diff(stamps)).result_.warnings
     assert not omnibus().fit(stamps[1:], entry=stamps[:-1]).result_.warnings
 
@@ -177,9 +197,9 @@ def test_a_system_that_gets_worse_is_not_called_falling_without_a_caveat():
 )
 def test_a_plain_trend_warns_and_its_remedy_finds_the_direction(shape, words, trend, rng):
     times = power_law_gaps(rng, 300, shape)
-    with doubted(words):
+    with pytest.warns(et.ExpTestsWarning, match=words):
         adapter().fit(None, times)
-    with doubted(words):
+    with pytest.warns(et.ExpTestsWarning, match=words):
         omnibus().fit(times, np.arange(300) < 299)
     ages = np.cumsum(times)
     result = omnibus(99).fit(ages, entry=ages - times).result_
@@ -189,21 +209,23 @@ def test_a_plain_trend_warns_and_its_remedy_finds_the_direction(shape, words, tr
 def test_sorted_samples_and_batches_do_not_warn(rng):
     first, second = rng.exponential([[1], [6]], (2, 60))
     for times in (np.sort(first), np.sort(first)[::-1], np.r_[np.sort(first), np.sort(second)]):
-        assert trend_in_order(read_record(times)) == ([], [])
+        assert trend_in_order(read_record(times)) == ()
     result = omnibus().fit(np.r_[first, second]).result_
     assert (result.warnings, "make the batch a covariate" in result.notes[0]) == ((), True)
 
 
 def test_independent_times_seldom_get_a_note_of_a_trend(rng):
     found = [trend_in_order(read_record(times)) for times in rng.lognormal(size=(1000, 60))]
-    assert not any(warned for warned, _ in found)
-    assert np.mean([bool(notes) for _, notes in found]) < 0.01 + monte_carlo_error(0.01, 1000)
+    assert not any(map(warning_texts, found))
+    assert np.mean(list(map(bool, found))) < 0.01 + monte_carlo_error(0.01, 1000)
 
 
-def test_a_code_for_a_missing_value_gets_a_note(sheet, rng):
+def test_a_code_for_a_missing_value(sheet, rng):
     sheet["age"] = np.where(sheet.index % 15, rng.uniform(20, 80, 150).round(), 999)
-    notes = adapter().fit(sheet, "hours", "failed").result_.notes
-    assert notes[0].startswith("Column 'age' is 999 in 10 of its rows")
+    for formula in (None, "np.log(age)"):
+        with refused(r"'age' is 999 in 10 of its rows.*write I\(age\)"):
+            adapter(formula=formula).fit(sheet, "hours", "failed")
+    assert adapter(formula="I(age)").fit(sheet, "hours", "failed").coef_.size == 1
 
 
 REAL = {
@@ -256,4 +278,4 @@ def test_quiet_on_our_own_data(name):
 def test_quiet_on_the_gaps_of_real_systems(outside):
     aircraft, pumps = outside("proschan_aircon"), outside("reactor_pumps")
     for table in (aircraft, pumps):
-        assert trend_in_order(read_record(table.iloc[:, -1]))[0] == []
+        assert warning_texts(trend_in_order(read_record(table.iloc[:, -1]))) == ()

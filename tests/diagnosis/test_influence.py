@@ -57,24 +57,24 @@ def patients(rng):
 @pytest.mark.parametrize(
     ("rows", "subject"),
     [
-        (["P17"], "Row P17 (age = 999) alone causes"),
-        (["P17", "P80"], "Rows P17 (age = 999) and P80 (age = 999) alone cause"),
+        (["P17"], "Row P17 (age = 950) alone causes"),
+        (["P17", "P80"], "Rows P17 (age = 950) and P80 (age = 950) alone cause"),
     ],
 )
-def test_an_age_of_999_is_named(rows, subject, model, patients):
+def test_a_mistyped_age_is_named(rows, subject, model, patients):
     expected = model_check(99, model=model).fit(patients.drop(index=rows), "t", "dead")
-    patients.loc[rows, "age"] = 999
+    patients.loc[rows, "age"] = 950
     finding = model_check(99, model=model).fit(patients, "t", "dead").result_.findings[0]
     assert finding.startswith(subject)
     assert paste(finding, df=patients)[0].result_.to_dict() == expected.result_.to_dict()
 
 
 def test_a_unit_with_several_rows_and_a_repeated_index(patients):
-    patients.loc[patients.t.idxmax(), "age"] = 999
+    patients.loc[patients.t.idxmax(), "age"] = 950
     rows = et.split_follow_up(patients, "t", "dead", [0.5, 1])
     check = model_check(99, model="cox", formula="age + arm")
     finding = check.fit(rows, "t", "dead", entry="start", groups="id").result_.findings[0]
-    assert f"drop(index={list(rows.index[rows.age == 999])})" in finding
+    assert f"drop(index={list(rows.index[rows.age == 950])})" in finding
     finding = check.fit(patients := patients.set_axis([0] * 400), "t", "dead").result_.findings[0]
     assert paste(finding, df=patients)[0].result_.n_obs == 399
 

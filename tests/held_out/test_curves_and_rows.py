@@ -133,9 +133,10 @@ def test_columns_that_cannot_be_checked_are_named(df):
         "joined": pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(df.c, "D"),
         "plan": pd.array([None, True, False] * 100, "boolean"),
     }
-    with pytest.warns(et.ExpTestsWarning, match="made from the outcome: left"):
-        check = checked(df.assign(**more))
-    assert [text.split(":")[0] for text in check.result_.not_checked] == ["serial", "site", "left"]
+    with pytest.raises(ValueError, match="made from the outcome: left"):
+        checked(df.assign(**more))
+    check = checked(df.assign(**more).drop(columns="left"))
+    assert [text.split(":")[0] for text in check.result_.not_checked] == ["serial", "site"]
     found = statistics(check)["covariate"]
     assert set(found.index) == {"a", "b", "c", "joined", "plan"}
     assert found["joined"] == pytest.approx(found["c"])

@@ -288,10 +288,9 @@ def test_the_last_day_counts_if_it_has_its_share_of_events(check, rng):
     ("named", "message"),
     [({"groups": "machine"}, "has a column 'failed'"), ({"events": None}, "groups='machine'")],
 )
-def test_a_column_that_was_forgotten_is_questioned(check, log, named, message):
-    with pytest.warns(et.ExpTestsWarning) as caught:
-        check().fit(log, "hours", **named)
-    assert any(message in str(warning.message) for warning in caught)
+def test_a_column_that_was_forgotten_is_refused(check, log, named, message):
+    with pytest.raises(ValueError, match=message):
+        check().fit(log[["hours", "machine", *["failed"] * ("groups" in named)]], "hours", **named)
 
 
 def test_numbers_that_look_like_dates_are_questioned(check):

@@ -186,7 +186,7 @@ def test_the_guards_of_the_tests_point_here(check, rng):
     code = re.search(r"ProcessCheck\(\)\S+\)", str(caught[0].message))[0]
     fitted = eval(code, {"ProcessCheck": check, "numpy": np, "times": times})
     assert "getting worse" in fitted.result_.findings[0]
-    with pytest.warns(et.ExpTestsWarning, match="timestamps.*ProcessCheck"):
+    with pytest.raises(ValueError, match=r"timestamps.*ProcessCheck"):
         et.OmnibusTest(**quick()).fit(1.7e9 + times.cumsum())
     with pytest.raises(ValueError, match="ProcessCheck"):
         et.OmnibusTest().fit(pd.date_range("2026-01-01", periods=9))

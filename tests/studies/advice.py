@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from exptests._data.validation import read_record
-from exptests._design.suspects.outcome import trend_in_order
+from exptests._design.suspects.trend_in_order import trend_in_order
 from tests import model_designs as designs
 from tests.helpers import model_check
 from tests.remedies import is_gone, paste, planted

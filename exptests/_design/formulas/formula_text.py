@@ -83,6 +83,11 @@ def made_a_factor(formula: str, label: str) -> bool:
     return re.search(rf"\b(C|factor)\(\s*`?{re.escape(label)}`?\s*[,)]", formula) is not None
 
 
+def taken_as_is(formula: str, label: str) -> bool:
+    """Say whether the formula has I(column), by which the user vouches for its values."""
+    return re.search(rf"\bI\(\s*`?{re.escape(label)}`?\s*\)", formula) is not None
+
+
 def used_in_logic(formula: str, label: str) -> bool:
     """Say whether the column stands beside an "and", an "or" or a "not"."""
     name = f"`?{_name(label)}`?"

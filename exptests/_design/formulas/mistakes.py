@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -107,7 +107,7 @@ def _in_backticks(formula: str, label: str) -> str:
     )
 
 
-def lost_arithmetic(formula: str) -> str | None:
+def _lost_arithmetic(formula: str) -> str | None:
     """Return a sentence with the formula to use, if this one's arithmetic would be misread."""
     if not _has_arithmetic(text := _without_dots(formula)):
         return None
@@ -123,7 +123,7 @@ def refuse_arithmetic(formula: str, labels: list[str]) -> None:
 
     ``labels`` are those of the columns, for which a bare number may be meant.
     """
-    if (text := lost_arithmetic(formula)) is not None:
+    if (text := _lost_arithmetic(formula)) is not None:
         numbers = sorted(_bare_numbers(formula) & set(labels) - {"0", "1"})
         raise ValueError(_in_backticks(formula, numbers[0]) if numbers else text)
 
@@ -175,28 +175,31 @@ def _is_measurement(frame: pd.DataFrame, names: set[str]) -> bool:
     return all(c is not None and c.dtype.kind in "iuf" and c.nunique() > 2 for c in columns)
 
 
-def formula_warnings(
+def refuse_misleading_syntax(
     formula: str, terms: Terms, spare: pd.DataFrame, used: list[str]
-) -> Iterator[str]:
-    """Warn of valid syntax that was more likely meant otherwise.
+) -> None:
+    """Refuse valid syntax that was more likely meant otherwise.
 
     ``spare`` has the possible covariates.
     """
-    for label in sorted(_bare_numbers(formula) & set(spare.columns) - set(used)):
-        yield _in_backticks(formula, label)
+    if numbers := _bare_numbers(formula) & set(spare.columns) - set(used):
+        raise ValueError(
+            f"{_in_backticks(formula, min(numbers))} To leave it out, drop the column."
+        )
     for node in with_nodes(syntax_tree(terms.formula)):
         if len(getattr(node, "args", ())) != 2:
             continue
         left, right = map(_variables, node.args)
         if node.operator.symbol == "/" and _is_measurement(spare, left | right):
-            yield (
-                f"In formula={formula!r}, / does not divide: a/b stands for a + a:b. For the "
-                f"ratio, write I({written(min(left))}/{written(min(right))})."
+            first, second = written(min(left)), written(min(right))
+            raise ValueError(
+                f"In formula={formula!r}, / does not divide: for the ratio, write "
+                f"I({first}/{second}). If nesting is meant, write {first} + {first}:{second}."
             )
-        elif node.operator.symbol == "-" and left and not left & right:
+        if node.operator.symbol == "-" and left and not left & right:
             removed = _leaves(node.args[1]) - {"0", "1"}
             if removed and _is_measurement(spare, right):
-                yield (
+                raise ValueError(
                     f"In formula={formula!r}, - does not subtract: it takes a term out, and "
                     f"{min(removed)} was not in. For a difference, put it in I(), as in I(a - b)."
                 )

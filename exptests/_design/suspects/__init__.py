@@ -1,1 +1,1 @@
-"""Guards against columns that are not what they were given as. They warn, and never reinterpret."""
+"""Guards that refuse columns which are not what they were given as. They never reinterpret."""

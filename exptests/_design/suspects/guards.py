@@ -1,52 +1,41 @@
-"""Which guards apply to a call."""
+"""Which guards apply to a call, and how the user says that a column is meant after all."""
 
 from collections.abc import Collection
 
 import pandas as pd
 
+from exptests._data.arguments import Arguments
 from exptests._data.record import Record
+from exptests._design.formulas.formula_text import made_a_factor, mentions, taken_as_is
 from exptests._design.suspects import identifiers, outcome, text_levels
-from exptests._messages import Messages, as_notes, as_warnings
 
 
-def question_outcome(
-    record: Record,
-    spare: pd.DataFrame | None,
-    *,
-    has_events: bool,
-    has_counts: bool,
-    events_label: str | None,
-    in_formula: Collection[str] = (),
-    has_covariates: bool = False,
-    has_threshold: bool = False,
-) -> Messages:
-    """Run the guards on the times and the events.
+def refuse_mistaken_outcome(
+    arguments: Arguments, record: Record, chosen: Collection[str] = (), has_threshold: bool = False
+) -> None:
+    """Run the guards on the times and the events, and on the columns that no argument names.
 
-    ``spare`` has the table's columns that no argument names, in the record's order. A column that
-    is ``in_formula`` was chosen as a covariate, so it is no forgotten count.
+    A column that was ``chosen`` as a covariate is no forgotten argument.
     """
-    found = [*outcome.censoring_as_events(events_label, record)]
-    if spare is not None and len(spare) == record.n_rows:
-        found += [] if has_events else outcome.unused_events(spare, record)
-        unchosen = spare.loc[:, ~spare.columns.isin(list(in_formula))]
-        found += [] if has_counts else outcome.unused_counts(unchosen)
-    found += [] if has_threshold else outcome.timestamps_as_times(record)
-    warnings, notes = ([], []) if has_covariates or found else outcome.trend_in_order(record)
-    return as_warnings(*found, *warnings) + as_notes(*notes)
+    outcome.refuse_censoring_as_events(arguments.events_label, record)
+    if arguments.X is not None:
+        if not arguments.has_events:
+            outcome.refuse_unused_events(arguments.spare, record, chosen)
+        takes_counts = "counts" in arguments.given
+        if takes_counts and all(arguments.given.get(k) is None for k in ("counts", "weights")):
+            outcome.refuse_unused_counts(arguments.spare, record, chosen)
+    if not has_threshold and arguments.given.get("entry") is None:
+        outcome.refuse_timestamps_as_times(record)
 
 
-def question_covariates(
-    frame: pd.DataFrame, chosen: Collection[str], factors: Collection[str]
-) -> Messages:
-    """Run the guards on the covariates.
-
-    The user named the ``chosen`` columns one by one, and asked for groups of the ``factors``.
-    """
-    messages: Messages = ()
+def refuse_mistaken_covariates(frame: pd.DataFrame, formula: str, strata: Collection[str]) -> None:
+    """Run the guards on the covariates' own values. ``formula`` is empty if there is none."""
     for label, values in frame.items():
-        found = text_levels.label_warnings(values, label in factors)
-        messages += as_warnings(
-            *(found if found or label in chosen else identifiers.identifier(values))
-        )
-        messages += as_notes(*identifiers.missing_value_code(values))
-    return messages
+        if made_a_factor(formula, label) or taken_as_is(formula, label):
+            continue
+        text_levels.refuse_twin_levels(values)
+        if label not in strata:
+            text_levels.refuse_text_that_is_no_factor(values)
+            if not mentions(formula, label):
+                identifiers.refuse_identifier(values)
+            identifiers.refuse_missing_value_code(values)

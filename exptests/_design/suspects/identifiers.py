@@ -1,13 +1,14 @@
-"""Question covariates that look like identifiers, or that hold a code for a missing value."""
-
-from collections.abc import Iterator
+"""Refuse covariates that are identifiers, or that hold a code for a missing value."""
 
 import numpy as np
 import pandas as pd
 
 from exptests._calls import JOINED
+from exptests._checks import BY_CHANCE
 from exptests._data.record import Record
+from exptests._design.formulas.formula_text import written
 from exptests._design.suspects.names import suggests_identifier
+from exptests._types import Array
 
 _FEWEST_ROWS = 10
 # Text with a level of its own in this share of the rows cannot be a factor.
@@ -17,60 +18,69 @@ _MISSING_CODES = 99, 999, 9999, 99999, -9, -99, -999, -9999
 _FAR = 2
 
 
-def identifier(values: pd.Series) -> Iterator[str]:
-    """Warn if a column looks like an identifier.
+def _never_repeats(numbers: Array) -> bool:
+    """Say whether these whole numbers all differ, where chance would have tied some.
 
-    It is a covariate only because no formula leaves it out.
+    A measurement that is no denser anywhere than it is over the whole range ties least often.
     """
+    if np.unique(numbers).size < numbers.size:
+        return False
+    log_chance = np.log1p(-np.arange(numbers.size) / (np.ptp(numbers) + 1)).sum()
+    return bool(log_chance < np.log(BY_CHANCE) or (np.diff(numbers) == 1).all())
+
+
+def _kind_of_identifier(values: pd.Series) -> str | None:
+    if pd.api.types.infer_dtype(values) in ("string", "categorical"):
+        return "serial numbers or names" if values.nunique() >= _NEARLY_ALL * len(values) else None
+    if values.dtype.kind not in "iuf":
+        return None
+    numbers = values.to_numpy(dtype=np.float64)
+    if (numbers != np.rint(numbers)).any():
+        return None
+    if _never_repeats(numbers):
+        return "row numbers or serial numbers"
+    # Long serial numbers, and those that several rows share, show only by their name.
+    named = suggests_identifier(str(values.name)) and values.nunique() >= _FEWEST_ROWS
+    return "serial numbers or identifiers" if named else None
+
+
+def refuse_identifier(values: pd.Series) -> None:
+    """Refuse an identifier that is a covariate only because no formula leaves it out."""
     label, n_rows = str(values.name), len(values)
-    if n_rows < _FEWEST_ROWS:
+    if n_rows < _FEWEST_ROWS or (kind := _kind_of_identifier(values)) is None:
         return
-    named, kind = suggests_identifier(label), None
-    if values.dtype.kind in "iuf":
-        numbers = values.to_numpy(dtype=np.float64)
-        if (numbers != np.rint(numbers)).any() or not (
-            named or numbers[-1] - numbers[0] == n_rows - 1
-        ):
-            return
-        n_distinct = values.nunique()
-        if (np.diff(numbers) == 1).all():
-            kind = "row numbers"
-        elif named and n_distinct >= _FEWEST_ROWS:
-            kind = "serial numbers or identifiers"
-    elif pd.api.types.infer_dtype(values) in ("string", "categorical"):
-        n_distinct = values.nunique()
-        kind = "serial numbers or names" if n_distinct >= _NEARLY_ALL * n_rows else None
-    if kind is not None:
-        shared = f" If rows share it, pass groups={label!r}." * (n_distinct < n_rows)
-        yield (
-            f"Column {label!r} looks like {kind}, with {n_distinct:,} values in {n_rows:,} rows, "
-            f"and is taken as a covariate. Drop it, with df.drop(columns={label!r}), or name the "
-            f"covariates that you mean in formula=.{shared}"
-        )
+    n_distinct = values.nunique()
+    shared = f", or pass groups={label!r} if it marks units or clusters"
+    raise ValueError(
+        f"Column {label!r} looks like {kind}, with {n_distinct:,} values in {n_rows:,} rows, and "
+        f"would be taken as a covariate: drop it, with df.drop(columns={label!r})"
+        f"{shared if n_distinct < n_rows else ''}. If it is meant, name it in formula=."
+    )
 
 
-def missing_value_code(values: pd.Series) -> Iterator[str]:
+def refuse_missing_value_code(values: pd.Series) -> None:
     if values.dtype.kind not in "iuf":
         return
     numbers = values.to_numpy(dtype=np.float64)
     for code in {numbers.min(), numbers.max()}.intersection(_MISSING_CODES):
         rest = numbers[numbers != code]
         if rest.size > numbers.size / 2 and 0 < _FAR * np.ptp(rest) < np.abs(rest - code).min():
-            yield (
+            raise ValueError(
                 f"Column {values.name!r} is {code:g} in {numbers.size - rest.size:,} of its rows, "
-                f"and otherwise lies between {rest.min():g} and {rest.max():g}. If {code:g} stands "
-                "for a missing value, it distorts the fit: fill in or remove those rows."
+                f"and otherwise lies between {rest.min():g} and {rest.max():g}, so {code:g} looks "
+                "like a code for a missing value: fill in those cells, or leave the column out. If "
+                f"it is a real value, write I({written(str(values.name))}) in formula=."
             )
 
 
-def lifetimes_as_covariate(values: pd.Series, record: Record) -> Iterator[str]:
-    """Warn if an ``X`` of one bare column, in a call with no events, looks like lifetimes."""
+def refuse_lifetimes_as_covariate(values: pd.Series, record: Record) -> None:
+    """Refuse an ``X`` of one bare column that looks like lifetimes, in a call with no events."""
     times = record.times
     if values.dtype.kind not in "iuf" or not 0 < values.min() <= 10 * times.max():
         return
     # Failure times seldom repeat, as the levels of a stress do.
     if values.max() >= times.min() and 2 * values.nunique() > len(values):
-        yield (
-            "X is a bare list of positive numbers, and is taken as a covariate. If that is meant, "
-            f"pass it as a column of a table. If not, call fit(None, times, events). {JOINED}"
+        raise ValueError(
+            "X is a bare list of positive numbers, which may be lifetimes or a covariate. If it is "
+            f"a covariate, pass it as a column, with numpy.reshape(X, (-1, 1)). {JOINED}"
         )

@@ -1,12 +1,14 @@
-"""Notice a covariate that is really the outcome: the times, or the events."""
+"""Refuse a covariate that is really the outcome: the times, or the events."""
 
 import math
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from exptests._data.record import Record
+from exptests._design.formulas.formula_text import mentions, written
 from exptests._types import Array
 
 _LOG_IMPOSSIBLE = math.log(1e-6)
@@ -64,32 +66,20 @@ def times_themselves(labels: list[str]) -> ValueError:
     )
 
 
-def _time_leak(values: pd.Series, record: Record, times: Array, order: Array) -> str | None:
+def _values_in_order_of_time(values: pd.Series, record: Record, times: Array, order: Array) -> int:
+    """Return how many values a covariate takes if it follows the times, or else 0."""
     x, n_orders = _as_numbers(values, times)
     n_values = _ordered_values(x, times, order, n_orders) if np.isfinite(x).all() else 0
-    if not n_values or is_function_of_time(values, record):
-        return None
-    if n_values >= _MANY_VALUES:
-        raise times_themselves([values.name])
-    return (
-        f"Column {values.name!r} is in exactly the order of the times, so it may have been made "
-        "from the outcome. If so, drop it from X, or choose the covariates with formula=. A stress "
-        "that was set beforehand can do that too, and should stay."
-    )
+    return 0 if not n_values or is_function_of_time(values, record) else n_values
 
 
-def _event_leak(values: pd.Series, failed: Array) -> str | None:
+def _tells_who_failed(values: pd.Series, failed: Array) -> bool:
     n, n_events = failed.size, np.count_nonzero(failed)
     if special.betaln(n_events + 1, n - n_events + 1) + math.log(n + 1) > _LOG_IMPOSSIBLE:
-        return None
+        return False
     categories = isinstance(values.dtype, pd.CategoricalDtype)
     codes = (values.cat.codes if categories else values).to_numpy()
-    if not any(np.array_equal(codes == codes[side.argmax()], side) for side in (failed, ~failed)):
-        return None
-    return (
-        f"Column {values.name!r} tells exactly which units failed, so it may have been made from "
-        "the outcome. If so, drop it from X, or choose the covariates with formula=."
-    )
+    return any(np.array_equal(codes == codes[side.argmax()], side) for side in (failed, ~failed))
 
 
 def is_function_of_time(values: pd.Series, record: Record) -> bool:
@@ -107,18 +97,32 @@ def is_function_of_time(values: pd.Series, record: Record) -> bool:
     return bool(1 < len(spans) <= at_risk.sum() / 2 and (stops[:-1] <= starts[1:]).all())
 
 
-def leak_warnings(covariates: pd.DataFrame, record: Record) -> list[str]:
-    """Warn of covariates that seem to give away the outcome.
+def leaks(covariates: pd.DataFrame, record: Record) -> Iterator[tuple[str, str]]:
+    """Yield each covariate that seems to give away the outcome, and how it does, in words.
 
-    They must be floats or categories. A leak past all doubt is an error.
+    They must be floats or categories. One that is the times past all doubt is refused here.
     """
     durations = (
         [record.times] if record.entry is None else [record.times, record.times - record.entry]
     )
     orders = [np.argsort(duration) for duration in durations] if covariates.shape[1] else []
-    texts = []
-    for _, values in covariates.items():
-        found = [_time_leak(values, record, *pair) for pair in zip(durations, orders, strict=True)]
-        if text := _event_leak(values, record.events) or next(filter(None, found), None):
-            texts.append(text)
-    return texts
+    for label, values in covariates.items():
+        pairs = zip(durations, orders, strict=True)
+        n_values = max(_values_in_order_of_time(values, record, *pair) for pair in pairs)
+        if n_values >= _MANY_VALUES:
+            raise times_themselves([label])
+        if _tells_who_failed(values, record.events):
+            yield label, "tells exactly which units failed"
+        elif n_values:
+            yield label, "is in exactly the order of the times"
+
+
+def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collection[str]) -> None:
+    """Refuse the first such covariate, unless it is made of a column that is ``vouched_for``."""
+    for label, how in leaks(covariates, record):
+        if not any(label == column or mentions(label, column) for column in vouched_for):
+            raise ValueError(
+                f"Column {label!r} {how}, so it looks to have been made from the outcome: drop it "
+                "from X, or choose the covariates with formula=. If it was known beforehand, as a "
+                f"stress is, write I({written(label)}) in formula=."
+            )

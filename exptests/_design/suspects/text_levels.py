@@ -1,4 +1,4 @@
-"""Notice text columns whose levels are not the groups that the user has in mind."""
+"""Refuse text columns whose levels are not the groups that the user has in mind."""
 
 import re
 
@@ -6,11 +6,11 @@ import pandas as pd
 
 from exptests._data.columns import SEPARATORS, has_separator
 from exptests._data.date_text import DATE_TEXT
+from exptests._data.levels import plain_text
+from exptests._design.formulas.formula_text import written
 
 # More levels than this, all of them numbers, are measurements rather than codes.
 _MOST_CODES = 20
-# Spaces, and the marks of no width that come with pasted text.
-_BLANK = "[\\s\u200b\ufeff]"
 _NUMBER = r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
 
 
@@ -22,60 +22,56 @@ def words_among_numbers(values: pd.Series) -> list[str]:
     return list(counts.index[~numeric]) if mostly and numeric.sum() > 1 else []
 
 
-def _dates_as_text(values: pd.Series, levels: pd.Index) -> str | None:
+def _text_levels(values: pd.Series) -> pd.Index:
+    """Return the levels of a column of text, and none of any other."""
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":
+        return pd.Index([], dtype=object)
+    return pd.Index(values.dropna().unique().tolist(), dtype=object)
+
+
+def _misreading(values: pd.Series, levels: pd.Index) -> tuple[str, str] | None:
+    """Return what the text really holds, and the remedy, if it is dates or numbers."""
     dates = [level for level in levels[:_MOST_CODES] if DATE_TEXT.fullmatch(level)]
-    if len(levels) < 3 or 2 * len(dates) <= len(levels[:_MOST_CODES]):
-        return None
-    return (
-        f"Column {values.name!r} holds dates as text, such as {dates[0]!r}, so each of its "
-        f"{len(levels):,} dates is taken as a group of its own. Leave it out with formula=, or "
-        "make a number of it, such as pandas.to_datetime(column).dt.year. To turn dates into "
-        "lifetimes, use lifetimes_from_dates."
-    )
-
-
-def _numbers_as_text(values: pd.Series, levels: pd.Index) -> str | None:
+    if len(levels) >= 3 and 2 * len(dates) > len(levels[:_MOST_CODES]):
+        return f"dates as text, such as {dates[0]!r}", (
+            "leave it out with formula=, or make a number of it, such as "
+            "pandas.to_datetime(column).dt.year. To turn dates into lifetimes, use "
+            "lifetimes_from_dates"
+        )
     if (cell := next(filter(has_separator, levels), None)) and all(
         has_separator(level) or re.fullmatch(_NUMBER, level) for level in levels
     ):
-        return (
-            f"Column {values.name!r} holds numbers as text, such as {cell!r}, so each value is "
-            f"taken as a group of its own: {SEPARATORS}."
-        )
+        return f"numbers as text, such as {cell!r}", SEPARATORS
+    remedy = "correct the cells, and use pandas.to_numeric"
     if words := words_among_numbers(values):
-        cause = f"holds numbers and also {words[:3]}"
-    elif len(levels) > _MOST_CODES and levels.str.fullmatch(_NUMBER).all():
-        cause = f"holds numbers as text, such as {levels[0]!r}"
-    else:
-        return None
-    return (
-        f"Column {values.name!r} {cause}, so each value is taken as a group of its own: correct "
-        "the cells and use pandas.to_numeric, or use .astype('category') if groups are meant."
-    )
+        return f"numbers and also {words[:3]}", remedy
+    if len(levels) > _MOST_CODES and levels.str.fullmatch(_NUMBER).all():
+        return f"numbers as text, such as {levels[0]!r}", remedy
+    return None
 
 
-def _twin_levels(values: pd.Series, levels: pd.Index) -> str | None:
-    plain = levels.str.normalize("NFKC").str.replace(_BLANK, "", regex=True).str.casefold()
-    if not plain.has_duplicates:
-        return None
-    twins = list(levels[plain == plain[plain.duplicated()][0]])
-    return (
-        f"Column {values.name!r} has levels that differ only by spaces or case ({twins}), and "
-        "they are taken as different groups: merge them, as with .str.strip().str.lower(), or "
-        "give them distinct names."
-    )
+def refuse_text_that_is_no_factor(values: pd.Series) -> None:
+    """Refuse dates or numbers that came as text. A categorical column is a factor on purpose."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or (levels := _text_levels(values)).empty:
+        return
+    if (found := _misreading(values, levels)) is not None:
+        raise ValueError(
+            f"Column {values.name!r} holds {found[0]}, so each of its {len(levels):,} values would "
+            f"be a group of its own: {found[1]}. If groups are meant, write "
+            f"C({written(str(values.name))}) in formula=."
+        )
 
 
-def label_warnings(values: pd.Series, grouping: bool = False) -> list[str]:
-    """Warn of text levels that are not the groups which the user has in mind.
-
-    ``grouping`` says that the user asked for groups, so numbers as text are no mistake.
-    """
-    declared = isinstance(values.dtype, pd.CategoricalDtype)
-    if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":
-        return []
-    levels = pd.Index(values.dropna().unique().tolist(), dtype=object)
-    misread = None
-    if not (declared or grouping):
-        misread = _dates_as_text(values, levels) or _numbers_as_text(values, levels)
-    return [text for text in (misread, _twin_levels(values, levels)) if text]
+def refuse_twin_levels(values: pd.Series) -> None:
+    if (levels := _text_levels(values)).empty:
+        return
+    plain = levels.map(plain_text).str.replace(" ", "").str.casefold()
+    if plain.has_duplicates:
+        twins = list(levels[plain == plain[plain.duplicated()][0]])
+        raise ValueError(
+            f"Column {values.name!r} has levels that differ only by case or by spaces "
+            f"({twins}): spell them alike, as with .str.strip().str.lower(). If they are "
+            "different groups, give them distinct names, or write "
+            f"C({written(str(values.name))}) in formula=."
+        )
