@@ -12,7 +12,7 @@ class ExpTestsWarning(UserWarning):
 
 
 class TiesWarning(ExpTestsWarning):
-    """The times are tied enough to distort the p-value; pass ``resolution=``."""
+    """The times have ties that no rounding explains, or that a Cox model cannot allow for."""
 
 
 class CalibrationWarning(ExpTestsWarning):

@@ -8,6 +8,7 @@ from lifelines import datasets
 
 import exptests as et
 from exptests._calibration.problem import build_problem
+from exptests._statistics.procedure import describe
 
 ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.
@@ -36,7 +37,9 @@ def broken(base, **methods):
 
 def posed(test, times, events=None, entry=None, **more):
     """The problem that `test.fit` makes of these data."""
-    return build_problem({"times": times, "events": events, "entry": entry, **more}, test)
+    return build_problem(
+        {"times": times, "events": events, "entry": entry, **more}, test, describe(test)[0]
+    )
 
 
 def censored_forms(test):

@@ -10,7 +10,6 @@ from exptests._calibration.statistic import Statistic
 from exptests._checks import USUAL_LEVEL
 from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.sample import Sample, failed, n_units, weights
-from exptests._data.ties import tie_warnings
 from exptests._fitting.grouped.outlying_cell import outlying_cell
 from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 
@@ -25,14 +24,6 @@ def _cut_off_share(sample: Sample) -> float:
     late = ~failed(sample) & (sample.times >= 0.75 * sample.times.max())
     survivors = np.sum(late * weights(sample))
     return float(survivors / n_units(sample)) if survivors > 1 else 0.0
-
-
-def ties(statistic: Statistic, problem: Problem) -> Messages:
-    if problem.record.grid:
-        return ()
-    if problem.model is not None:
-        return problem.model.tie_cautions(statistic.traits.ties)
-    return tie_warnings(problem.record, statistic.traits.ties)
 
 
 def heavy_censoring(

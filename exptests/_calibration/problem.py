@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from exptests._calibration.settings import Settings, as_recorded
+from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
 from exptests._data.arguments import read_arguments
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform, Prepared
@@ -22,12 +22,13 @@ from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._fitting.estimates import Estimates, summarise
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_grouped
-from exptests._fitting.grouped.rounding_cautions import rounding_cautions
+from exptests._fitting.grouped.plausible_fits import plausible_fits
 from exptests._fitting.parametric.constant_rate import ConstantRateLikelihood
 from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
 from exptests._messages import Messages, as_notes
-from exptests._recording.reading import read_table
+from exptests._recording.readings import Recording
+from exptests._recording.table_reading import read_table
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
@@ -50,6 +51,7 @@ class Problem:
         spread evenly inside their cells, or ``drawn`` there at random.
     null_rate : a known rate. ``grouped`` is then at that rate, and ``free_fit`` at the likeliest.
     label_rows : the map from positions in the record to the user's labels of those rows.
+    also_plausible : the problem under each other reading of rounded times that the data allow.
     """
 
     record: Record
@@ -62,10 +64,19 @@ class Problem:
     null_rate: float | None = None
     free_fit: GroupedFit | None = None
     label_rows: Callable[[Array], Iterable[Any]] = np.asarray
+    also_plausible: tuple["Problem", ...] = ()
 
     @classmethod
     def of_model(cls, model: FittedModel, seed: Seed) -> Self:
-        return cls(model.record, model.sample, seed, model.messages, model, model.grouped)
+        others = tuple(cls.of_model(other, seed) for other in model.also_plausible)
+        own = model.record, model.sample, seed, model.messages, model, model.grouped
+        return cls(*own, also_plausible=others)
+
+    @cached_property
+    def readings(self) -> list["Problem"]:
+        """The problem under each plausible reading of the times, the likeliest first."""
+        shared: dict[str, Any] = {"messages": self.messages, "label_rows": self.label_rows}
+        return [self, *(replace(other, **shared) for other in self.also_plausible)]
 
     @property
     def costly_refits(self) -> bool:
@@ -74,8 +85,11 @@ class Problem:
 
     @cached_property
     def estimates(self) -> Estimates | None:
+        if self.model is None:
+            return None
         with PANDAS_LOCK:
-            return None if self.model is None else summarise(self.model, self.rate)
+            others = [other.estimates for other in self.also_plausible]
+            return summarise(self.model, self.rate).spanning(filter(None, others))
 
     @cached_property
     def rebuilt(self) -> Array:
@@ -106,7 +120,8 @@ class Problem:
             if self.model is None:
                 value = float(grouped.hazard.cumulative(np.ones(1))[0])
             n_events = grouped.effective_events
-        return Rate(value, n_events, is_time_terminated(self.record))
+        others = tuple(other.rate for other in self.also_plausible)
+        return Rate(value, n_events, is_time_terminated(self.record), others)
 
     @property
     def null_hazard(self) -> Hazard | None:
@@ -131,7 +146,7 @@ class Problem:
         """Return the first failure's age, and the rate and the hazard's shape from there on."""
         whole, later, n = self.rate, self.exposures[1:], self.sample.n_events
         value = whole.value * (1 - 1 / n) * self.exposures.sum() / later.sum()
-        rate = replace(whole, value=float(value), n_events=whole.n_events * (1 - 1 / n))
+        rate = Rate(float(value), whole.n_events * (1 - 1 / n), whole.time_terminated)
         return float(self.sample.times[failed(self.sample)].min()), rate, hazard_shape(later)
 
     def prepared(self, transform: CensoringTransform) -> Prepared:
@@ -152,31 +167,33 @@ def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sampl
     return replace(residuals, times=fit.hazard.inverse(residuals.times))
 
 
-def build_problem(
-    outcome: dict[str, Any], settings: Settings, statistic: Statistic | None = None
-) -> Problem:
+def build_problem(outcome: dict[str, Any], settings: Settings, statistic: Statistic) -> Problem:
     """Read the arguments of a test's ``fit`` into a problem."""
     seed = Seed.read(settings.random_state)
     with PANDAS_LOCK:
         arguments = read_arguments(None, outcome)
         record = read_lifetimes(arguments)
-        has_threshold = statistic is not None and statistic.traits.allows_threshold
-        refuse_mistaken_outcome(arguments, record, has_threshold=has_threshold)
+        refuse_mistaken_outcome(arguments, record, has_threshold=statistic.traits.allows_threshold)
     record = record.with_messages(trend_in_order(record))
-    problem = _problem_of_record(as_recorded(record, settings), settings, seed)
-    index = arguments.index
-    return problem if index is None else replace(problem, label_rows=index.take)
+    readings = Recording.of(settings).readings(record, statistic.traits.ties)
+    problems = plausible_fits(readings, partial(_problem_of_record, seed=seed))
+    if settings.rate is not None:
+        problems = [_at_known_rate(problem, float(settings.rate)) for problem in problems]
+    label_rows = np.asarray if arguments.index is None else arguments.index.take
+    return replace(problems[0], also_plausible=tuple(problems[1:]), label_rows=label_rows)
 
 
-def _problem_of_record(record: Record, settings: Settings, seed: Seed) -> Problem:
-    rate = None if settings.rate is None else float(settings.rate)
+def _problem_of_record(record: Record, seed: Seed) -> Problem:
     if not record.is_grouped:
         check_exposure(record)
-        return Problem(record, record.at_face_value(), seed, record.messages, null_rate=rate)
-    reading = read_table(record, np.zeros(record.n_rows, np.intp))
-    free = fit_grouped(reading, ConstantRateLikelihood.at_rate(None))
-    fit = free if rate is None else fit_grouped(reading, ConstantRateLikelihood.at_rate(rate))
-    messages = record.messages + fit.messages + rounding_cautions(record, free)
-    return Problem(
-        record, _lifetimes(fit), seed, messages, grouped=fit, null_rate=rate, free_fit=free
-    )
+        return Problem(record, record.at_face_value(), seed, record.messages)
+    table = read_table(record, np.zeros(record.n_rows, np.intp))
+    fit = fit_grouped(table, ConstantRateLikelihood.at_rate(None))
+    return Problem(record, _lifetimes(fit), seed, record.messages, grouped=fit)
+
+
+def _at_known_rate(problem: Problem, rate: float) -> Problem:
+    if (free := problem.grouped) is None:
+        return replace(problem, null_rate=rate)
+    fit = fit_grouped(free.reading, ConstantRateLikelihood.at_rate(rate))
+    return replace(problem, sample=_lifetimes(fit), grouped=fit, null_rate=rate, free_fit=free)

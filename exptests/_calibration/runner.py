@@ -33,6 +33,7 @@ class Outcome:
     part_nulls : the null distribution of each part of the statistic.
     details : further fields of the result; for several parts, the columns of their ``table``.
     residual_test : for a model check, the outcome of its test of the pooled residuals.
+    recording : how the times were read for it, if not as exact.
     """
 
     statistic: Statistic
@@ -45,10 +46,24 @@ class Outcome:
     messages: Messages
     details: dict[str, Any]
     residual_test: "Outcome | None" = None
+    recording: str | None = None
 
     @property
     def pvalue(self) -> float:
         return self.null.pvalue(self.value)
+
+    def pvalue_of(self, other: Observation) -> float:
+        """Return the p-value that other values of the statistic have under these nulls."""
+        if len(other.values) != len(self.part_nulls):
+            return 1.0
+        if other.shares is not None:
+            tests = WeightedTests([null.tail for null in self.part_nulls], other.shares)
+            value, null, _ = tests.adjust(other.values, self.part_nulls)
+        elif self.statistic.members:
+            value, null, _ = smallest_pvalue(other.values, self.part_nulls)
+        else:
+            return self.null.pvalue(other.values[0])
+        return null.pvalue(value)
 
 
 def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
@@ -67,6 +82,11 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:
         ) from None
     conclude = _conclude_test if observation.shares is None else _conclude_checks
     outcome = conclude(plan, observation, problem, nulls, n_redrawn)
+    if problem.grouped and problem.record.is_grouped:
+        drawn = "randomised within " if problem.drawn else ""
+        recording = drawn + problem.grouped.scheme.description
+        test = outcome.residual_test and replace(outcome.residual_test, recording=recording)
+        outcome = replace(outcome, recording=recording, residual_test=test)
     if not _is_of_the_null(plan) or statistic.alternative == "increasing":
         return outcome
     early = early_failures(problem, outcome.pvalue, outcome.messages)
@@ -142,8 +162,7 @@ def _conclude_test(
 ) -> Outcome:
     """Conclude for one statistic, or for a suite by its smallest p-value."""
     (statistic, values), model, method = observation[:2], problem.model, _method(plan, nulls[0])
-    messages = cautions.ties(statistic, problem) + problem.messages
-    messages += observation.messages + plan.messages
+    messages = problem.messages + observation.messages + plan.messages
     pooled = model is not None and statistic.traits.transform is None
     fixed = _pin_fixed(nulls, values, statistic, plan.transform.size) if pooled else []
     null: NullDistribution
@@ -177,9 +196,9 @@ def _conclude_checks(
     n_redrawn: int,
 ) -> Outcome:
     """Conclude for a model's checks, the first of which may be a test of its residuals."""
-    statistic, test = observation.statistic, None
+    test = None
     if plan.residual_test is None or observation.residual_test is None:
-        messages = cautions.ties(statistic, problem) + problem.messages
+        messages = problem.messages
     else:
         n, carry = len(observation.residual_test.values), plan.residual_test.carry
         own: list[NullDistribution] = [

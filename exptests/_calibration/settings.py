@@ -8,7 +8,6 @@ from exptests._calibration.samplers import NullSampler
 from exptests._calibration.statistic import Statistic
 from exptests._checks import check_choice, check_instance, check_number
 from exptests._data.censoring_transforms import CENSORING_TRANSFORMS, TOTAL_TIME
-from exptests._data.record import Record
 from exptests._types import RandomState
 
 
@@ -17,8 +16,8 @@ class Settings:
     method: str = "auto"
     rate: float | None = None
     censoring: str = "auto"
-    resolution: Any = None
-    rounding: str = "nearest"
+    resolution: Any = "auto"
+    rounding: str = "auto"
     censored_times: str = "auto"
     null_sampler: NullSampler | None = None
     bootstrapper: Bootstrapper | None = None
@@ -58,8 +57,3 @@ def check_settings(settings: Settings, statistic: Statistic) -> None:
                 f"censoring={settings.censoring!r} is not a form that {part.name} has: "
                 "use 'total-time', which serves every test."
             )
-
-
-def as_recorded(record: Record, settings: Settings) -> Record:
-    """Read the record's times as rounded, if the settings say that they are."""
-    return record.rounded(settings.resolution, settings.rounding, settings.censored_times)

@@ -1,6 +1,5 @@
 """Read one argument, in any of the forms that users have, into a one-dimensional array."""
 
-import datetime
 import re
 from collections.abc import Mapping, Set
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calls import JOINED
-from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS, check_number
+from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.missing import missing_values, where
 from exptests._types import Array
@@ -110,18 +109,11 @@ def read_column(values: Any, name: str) -> Array:
     return column
 
 
-def read_step(resolution: Any, unit: str | None, if_unlike: str) -> float:
-    """Read the step of times in this ``unit``. ``if_unlike`` ends the error for another kind."""
-    is_timedelta = isinstance(resolution, datetime.timedelta | np.timedelta64)
-    if is_timedelta != (unit is not None):
-        raise ValueError(f"resolution={resolution!r} {if_unlike}")
-    if is_timedelta:
-        resolution = float(read_durations([resolution], "resolution")[0][0])
-    return check_number("resolution", resolution)
+def read_durations(values: Any, name: str, signed: bool = False) -> tuple[Array, str | None]:
+    """Return a float copy, and ``"day"`` if it was made from timedeltas.
 
-
-def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
-    """Return a float copy, and ``"day"`` if it was made from timedeltas."""
+    Only ``signed`` values may be negative.
+    """
     column, unit = read_column(values, name), None
     kind = pd.api.types.infer_dtype(column)
     if column.dtype.kind == "m":
@@ -149,7 +141,7 @@ def read_durations(values: Any, name: str) -> tuple[Array, str | None]:
             f"{name} has infinite values ({where(np.isinf(durations))}): for a unit that never "
             "failed, give the time it was last seen and mark it 0 in `events`."
         )
-    if (durations < 0).any():
+    if not signed and (durations < 0).any():
         raise ValueError(
             f"{name} has negative values ({where(durations < 0)}), which no lifetime can be: "
             "check the order of the subtraction that made them, or a code for missing values."

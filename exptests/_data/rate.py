@@ -13,19 +13,23 @@ from exptests._data.record import Record
 class Rate:
     """An estimate of a constant failure rate.
 
-    ``n_events`` is the number of exact failures that would fix it as well.
+    ``n_events`` is the number of exact failures that would fix it as well. The interval also
+    spans those of the estimates under other plausible readings of rounded times.
     """
 
     value: float
     n_events: float
     time_terminated: bool
+    also_plausible: tuple["Rate", ...] = ()
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         tail = (1 - check_number("confidence", confidence, below=1)) / 2
         # A test that stopped at a set time might have been about to see one more failure.
         counts = [self.n_events, self.n_events + self.time_terminated]
         lower, upper = special.gammaincinv(counts, [tail, 1 - tail]) / self.n_events
-        return float(self.value * lower), float(self.value * upper)
+        bounds = [self.value * lower, self.value * upper]
+        bounds += [bound for other in self.also_plausible for bound in other.interval(confidence)]
+        return float(min(bounds)), float(max(bounds))
 
 
 def is_time_terminated(record: Record) -> bool:

@@ -1,56 +1,17 @@
 """What the user recorded, and in what way. No statistic reads it: it is made into a `Sample`."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from exptests._checks import check_choice
-from exptests._data.columns import read_step
-from exptests._data.missing import where
+from exptests._data.grid import Grid
 from exptests._data.sample import Counted, Sample, simplified, take
-from exptests._data.steps import apparent_resolution, distinct_values
-from exptests._messages import Messages, as_notes
+from exptests._data.steps import distinct_values
+from exptests._messages import Messages
 from exptests._types import Array
 
-TIMESTAMPS = "timestamps"
-# Where a cell starts, in cells, relative to the recorded value.
-CELL_START = {"nearest": -0.5, "down": 0.0, "up": -1.0, TIMESTAMPS: -0.5}
-# In cells.
-_GRID_TOLERANCE = 0.01
 _ENOUGH_SURVIVORS = 200_000
-
-
-@dataclass(frozen=True)
-class Grid:
-    """How times were rounded, and how the censoring times are to be read."""
-
-    width: float
-    rounding: str
-    censored_times: str = "auto"
-
-    def off_grid(self, values: Array) -> Array:
-        steps = values / self.width
-        return np.asarray(np.abs(steps - np.rint(steps)) > 1e-9 + 1e-14 * steps)
-
-    def strays(self, values: Array) -> Array:
-        """Mark values that are further off the grid than a change of unit or precision explains."""
-        steps = values / self.width
-        return np.asarray(np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + 1e-7 * steps)
-
-    def snapped(self, values: Array) -> Array:
-        """Move values near the grid onto it, unless most are not near and that is chance."""
-        strays = self.strays(values)
-        if strays.any() and self.strays(np.unique(values)).mean() > 0.5:
-            strays = self.off_grid(values)
-        return np.where(strays, values, np.rint(values / self.width) * self.width)
-
-    def cell(self, values: Array) -> tuple[Array, Array]:
-        """Return the cell of each recorded value, or the one that holds an unrounded value."""
-        steps, offset = values / self.width, CELL_START[self.rounding]
-        index = np.where(self.off_grid(values), np.floor(steps - offset), np.rint(steps))
-        start = index + offset
-        return np.maximum(start, 0.0) * self.width, (start + 1.0) * self.width
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +19,7 @@ class Record:
     """Validated rows. ``unit`` is ``"day"`` if the times were timedeltas.
 
     A row stands for ``counts`` units. With ``upper``, a failure lies in (``times``, ``upper``].
+    With a ``grid``, the times are rounded, and are read as it says.
     ``groups`` numbers the rows of one unit, or of one cluster if they are ``clustered``, as they
     are if a unit has ``recurrent`` failures. ``sampling`` holds sampling weights.
     """
@@ -73,6 +35,8 @@ class Record:
     clustered: bool = False
     recurrent: bool = False
     sampling: Array | None = None
+    # The step of times that count as exact, since it is too fine to matter.
+    fine_step: float | None = None
     # What was inferred in reading it, and what looked mistaken.
     messages: Messages = ()
     # What the user calls the times.
@@ -185,58 +149,3 @@ class Record:
         if not rows.any():
             return np.empty(0), np.empty(0, np.int64)
         return distinct_values(self.times[rows], self.weights[rows])
-
-    def rounded(self, resolution: Any, rounding: str, censored_times: str) -> Self:
-        """Return the same rows, read as these settings say."""
-        check_choice("rounding", rounding, CELL_START)
-        check_choice("censored_times", censored_times, ("auto", "exact", "rounded"))
-        if resolution is None:
-            if rounding != "nearest" or censored_times == "rounded":
-                setting = "censored_times='rounded'" if rounding == "nearest" else f"{rounding=}"
-                raise ValueError(
-                    f"{setting} has no effect without resolution: "
-                    "give the step that the times were rounded to as resolution=."
-                )
-            return self
-        auto = isinstance(resolution, str) and resolution == "auto"
-        if self.upper is not None:
-            if auto:
-                return self
-            raise ValueError(
-                "resolution cannot be used with intervals, whose bounds already say how precisely "
-                "each failure is known: leave it out, and give a rounded time as its cell's bounds."
-            )
-        if not auto:
-            return self._on(Grid(self._width(resolution), rounding, censored_times))
-        width, note = self._found_step()
-        record = self if width is None else self._on(Grid(width, rounding, censored_times))
-        return record.with_messages(as_notes(note))
-
-    def _on(self, grid: Grid) -> Self:
-        times = self.times.copy()
-        for rows in (self.events, ~self.events):
-            times[rows] = grid.snapped(times[rows])
-        entry = None if self.entry is None else grid.snapped(self.entry)
-        return replace(self, times=times, entry=entry, grid=grid)
-
-    def _found_step(self) -> tuple[float | None, str]:
-        values = self.failure_times()[0]
-        width = apparent_resolution(np.union1d(0.0, values))
-        if width is None or Grid(width, "nearest").strays(values).any():
-            return None, "resolution='auto' found no common step, so the times count as exact."
-        unit = f" {self.unit}s" if self.unit else ""
-        return width, f"resolution='auto' found a step of {width:.6g}{unit}."
-
-    def _width(self, resolution: Any) -> float:
-        if_unlike = (
-            "is not of the same kind as times, so its unit is unclear: give a timedelta for "
-            "timedeltas, a number for numbers, or 'auto'."
-        )
-        width = read_step(resolution, self.unit, if_unlike)
-        stray = self.events & (self.weights > 0) & Grid(width, "nearest").strays(self.times)
-        if stray.any():
-            raise ValueError(
-                f"times has failures that are not multiples of resolution={width:g} "
-                f"({where(stray)}): give the step they were rounded to, in their unit."
-            )
-        return width

@@ -1,13 +1,25 @@
-"""Find the step that times were rounded to."""
+"""Find the step that times were rounded to, and the round numbers at which they are heaped."""
 
 import numpy as np
+from scipy import special
 
+from exptests._checks import BY_CHANCE
 from exptests._types import Array
 
-_MOST_DIGITS = 9
+# In steps: calendar months, and days across a change of the clocks, stray from a grid by less.
+MOST_STRAY = 0.11
+_MOST_DIGITS, _MOST_DIVISORS = 9, 20
+# In steps: the round numbers that people report.
+_HEAPS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 15, 20, 24, 25, 28, 30, 50, 60, 100, 168, 365, 500, 1000)
+# A heap has at least so many times the failures of its neighbours.
+_CLEAR_HEAP = 1.3
 _TIME_UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400, "milliseconds": 864e5}
 # In binary digits: how far floating-point noise lies below a step, and below the longest time.
 _BELOW_STEP, _BELOW_LONGEST = 9, 14
+
+
+def distance_from_grid(steps: Array) -> Array:
+    return np.asarray(np.abs(steps - np.rint(steps)))
 
 
 def _noise_level(times: Array) -> float:
@@ -51,29 +63,72 @@ def _plain_step(gaps: Array) -> float | None:
 
 
 def _odd_step(gaps: Array) -> float | None:
-    """Return a step that a change of unit has made odd, such as days in years."""
-    for divisor in range(1, 21):
-        step, usable = gaps.min() / divisor, gaps[gaps < 30 * gaps.min()]
+    """Return a step that a calendar or a change of unit has made odd, such as days in years."""
+    gaps = np.sort(gaps)
+    # Among few gaps, some step would fit by chance unless it had to fit closely.
+    by_chance = (BY_CHANCE / _MOST_DIVISORS) ** (1 / max(gaps.size - 1, 1)) / 2
+    doublings = 2.0 ** np.arange(1, np.log2(gaps[-1] / gaps[0]) + 2)
+    ends = np.unique(np.searchsorted(gaps, gaps[0] * doublings))
+    for divisor in range(1, _MOST_DIVISORS + 1):
+        step = gaps[0] / divisor
         # Short gaps sharpen the step before long ones multiply its error.
-        for part in (usable[:20], usable, gaps):
-            whole = np.rint(part / step)
-            if np.abs(part / step - whole).max() > 0.02:
+        for end in ends:
+            step = gaps[:end].sum() / np.rint(gaps[:end] / step).sum()
+            if (stray := distance_from_grid(gaps[:end] / step).max()) > MOST_STRAY:
                 break
-            step = part.sum() / whole.sum()
-        else:
+        if stray <= min(MOST_STRAY, by_chance):
             return float(step)
     return None
 
 
 def apparent_resolution(values: Array) -> float | None:
     """Return the widest step that divides every gap between the sorted, distinct values."""
-    gaps = np.diff(values) if values.size > 1 else values
-    if gaps.min() <= 0:
+    if (gaps := np.diff(values)).size == 0:
         return None
-    plain = _plain_step(gaps)
-    # Among few gaps, some odd step fits by chance.
-    odd = _odd_step(gaps) if plain is None or gaps.size > 5 else None
+    plain, odd = _plain_step(gaps), _odd_step(gaps)
     return odd if odd is not None and (plain is None or odd > 1.5 * plain) else plain
+
+
+def _with_neighbours(steps: Array, counts: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the steps at and beside the occupied ones, and the counts below, at and above each.
+
+    The first two steps are left out, since the cell of 0 may be short or empty.
+    """
+    around = np.unique(steps + np.array([[-1], [0], [1]]))
+    wanted = (around := around[around >= 2]) + np.array([[-1], [0], [1]])
+    place = np.searchsorted(steps, wanted).clip(max=steps.size - 1)
+    below, own, above = counts[place] * (steps[place] == wanted)
+    return around, below, own, above
+
+
+def heap_spacing(steps: Array, counts: Array) -> int:
+    """Return the spacing of the steps whose counts stand well above both neighbours', or else 1.
+
+    One such step may be a real peak, so the tallest is left out.
+    """
+    around, below, own, above = _with_neighbours(steps, counts)
+    best, clearest = 1, 0.0
+    for spacing in _HEAPS:
+        if np.count_nonzero(rows := around % spacing == 0) < 2:
+            continue
+        rows[np.flatnonzero(rows)[(own - np.maximum(below, above))[rows].argmax()]] = False
+        heap, beside = own[rows].sum(), max(below[rows].sum(), above[rows].sum())
+        if heap <= _CLEAR_HEAP * beside or special.betainc(heap, beside + 1, 0.5) >= BY_CHANCE:
+            continue
+        if (score := (heap - beside) / np.sqrt(heap + beside)) >= clearest:
+            best, clearest = spacing, score
+    return best
+
+
+def has_scattered_heaps(steps: Array, counts: Array) -> bool:
+    """Say whether far more pairs share a step than lie a step apart, as copied rows do."""
+    _, below, own, above = _with_neighbours(steps, counts)
+    rest = np.delete(own, own.argmax()) if own.size else own
+    pairs, beside = np.sum(rest * (rest - 1.0)) / 2, np.sum(own * (above + below) / 2) / 2
+    # The pairs of one heap are not independent.
+    scale = max(1.0, float(np.sum(rest**3.0)) / max(float(np.sum(rest**2.0)), 1.0))
+    chance = special.betainc(pairs / scale, beside / scale + 1, 0.5)
+    return bool(pairs > 3 * beside and chance < BY_CHANCE)
 
 
 def shown_step(step: float, unit: str | None) -> str:

@@ -1,16 +1,17 @@
 """Run the checks of a fitted model together, and make one result of them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from exptests._calibration.largest_pvalue import largest_pvalue
 from exptests._calibration.observation import Observation
 from exptests._calibration.plan import with_bootstrapper
 from exptests._calibration.problem import Problem
-from exptests._calibration.runner import run
+from exptests._calibration.runner import Outcome, run
+from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import of_checks
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
@@ -18,7 +19,7 @@ from exptests._diagnosis.advice.wording import word_findings
 from exptests._diagnosis.check_rows import CheckRow, merged
 from exptests._diagnosis.clusters import cluster_parts
 from exptests._diagnosis.directions import Check
-from exptests._diagnosis.extra_test import extra_test, threshold_from_rounding
+from exptests._diagnosis.extra_test import extra_test
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.limit_cautions import link_notes
 from exptests._diagnosis.observed_checks import ObservedChecks
@@ -81,6 +82,26 @@ def _observation(
     )
 
 
+class _Reading:
+    """The checks on the data, under one reading of the times."""
+
+    def __init__(self, problem: Problem, observed: ObservedChecks) -> None:
+        self.problem, self.observed, self._parts = problem, observed, None
+        if (model := observed.model).clusters is not None:
+            self._parts = [part for own in observed.scored for part in cluster_parts(own, model)]
+        self.rows, merge = merged(observed.rows(self._parts))
+        self.observation = _observation(observed, self.rows, merge)
+
+    def run(self, method: str, settings: Settings) -> Outcome:
+        checks, model = self.observed.scored, self.observed.model
+        with np.errstate(all="ignore"):
+            if self._parts is None:
+                plan = choose_plan(method, checks, model, self.observed.pooled)
+            else:
+                plan = plan_multipliers(checks, self._parts, model)
+        return run(with_bootstrapper(plan, self.problem, settings), self.observation, self.problem)
+
+
 def _table(rows: list[CheckRow], columns: dict[str, Array]) -> tuple[Array, pd.DataFrame]:
     """Return the order of the rows from the strongest evidence, and the table in that order."""
     discounts = [_LINK_DISCOUNT if row.check.kind == kind.LINK else 1.0 for row in rows]
@@ -99,23 +120,23 @@ def diagnose(
         return merged(checks.rows())[0]
 
     with np.errstate(all="ignore"):
-        observed = ObservedChecks(problem, terms, kinds, test, strata)
-        model, checks = observed.model, observed.scored
-        if model.clusters is None:
-            parts, plan = None, choose_plan(method, checks, model, observed.pooled)
-        else:
-            parts = [block for scored in checks for block in cluster_parts(scored, model)]
-            plan = plan_multipliers(checks, parts, model)
-        rows, merge = merged(observed.rows(parts))
-    plan = with_bootstrapper(plan, problem, settings)
-    outcome = run(plan, _observation(observed, rows, merge), problem)
+        readings = [
+            _Reading(own, ObservedChecks(own, terms, kinds, test, strata))
+            for own in problem.readings
+        ]
+    chosen, outcome = largest_pvalue(
+        [own.observation for own in readings],
+        [own.problem.record.grid for own in readings],
+        lambda i: readings[i].run(method, settings),
+    )
+    observed, rows = readings[chosen].observed, readings[chosen].rows
+    model = readings[0].observed.model
     with PANDAS_LOCK, np.errstate(all="ignore"):
         order, table = _table(rows, outcome.details["table"])
         rows, nulls = [rows[i] for i in order], [outcome.part_nulls[i] for i in order]
         adjusted = table.adjusted_pvalue.to_numpy()
         findings, faults = word_findings(fit, observed, rows, adjusted, nulls, recheck)
     extra = extra_test(model, settings.bootstrapper, fit.seed)
-    outcome = replace(outcome, messages=outcome.messages + threshold_from_rounding(problem, extra))
     result = ModelCheckResult(
         **shared_fields(outcome, problem),
         findings=findings,

@@ -9,18 +9,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.settings import DEFAULTS, Settings, as_recorded
 from exptests._calls import is_label
 from exptests._data.arguments import read_arguments
 from exptests._data.columns import split_structured
 from exptests._data.record import Record
 from exptests._data.tables import as_pandas, label_in, read_frame
+from exptests._data.ties import TieSensitivity
 from exptests._design.inputs import Inputs, read_inputs
 from exptests._fitting.fit_model import COX, fit_model
 from exptests._fitting.fitted_model import FittedModel
-
-# The settings that say how the times were recorded.
-RECORDING = "resolution", "rounding", "censored_times"
+from exptests._recording.readings import Recording
 
 
 def literal(value: Any) -> str:
@@ -45,23 +43,26 @@ class Call:
 
     ``outcome`` holds its arguments but ``X``: labels, arrays or None. In the code, ``table`` stands
     for ``X``, and an array goes by the name of its argument. The lines of ``setup`` come first.
+    ``sensitivity`` is that of the test that will read the residuals.
     """
 
     model: str
     X: Any
     outcome: Mapping[str, Any]
-    settings: Settings
+    recording: Recording
     formula: str | None = None
     strata: tuple[Any, ...] = ()
     ties: str = "efron"
     table: str = "df"
     setup: tuple[str, ...] = ()
+    sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE
 
     def fit(self) -> tuple[Inputs, FittedModel]:
         arguments = read_arguments(self.X, self.outcome)
         data = read_inputs(arguments, self.formula, self.strata, self.model == COX)
-        record, efron = as_recorded(data.record, self.settings), self.ties == "efron"
-        return data, fit_model(self.model, data.design.matrix, record, data.strata, efron)
+        rows = data.design.matrix, data.record, data.strata
+        efron = self.ties == "efron"
+        return data, fit_model(self.model, *rows, efron, self.recording, self.sensitivity)
 
     def simplified(self, record: Record) -> Self:
         """Drop any arrays that made no difference to the record, such as equal weights."""
@@ -72,7 +73,7 @@ class Call:
 
     def as_cox(self) -> Self:
         """Return the same call for the Cox model, which takes the times as they are recorded."""
-        return replace(self, model=COX, settings=Settings())
+        return replace(self, model=COX, recording=Recording())
 
     def in_one_table(self) -> Self:
         """Return the same call, with a pandas table for ``X`` and labels for the rest."""
@@ -119,12 +120,10 @@ class Call:
         options: dict[str, Any] = {"formula": self.formula}
         options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata or None
         options["ties"] = None if self.ties == "efron" else self.ties
-        for name in RECORDING:
-            if repr(value := getattr(self.settings, name)) != repr(DEFAULTS[name]):
-                options[name] = value
+        options = {k: v for k, v in options.items() if v is not None} | self.recording.declared
         first = self.model if estimator == "ModelCheck" else models
         made = [] if first is None else [literal(first)]
-        made += [f"{name}={literal(value)}" for name, value in options.items() if value is not None]
+        made += [f"{name}={literal(value)}" for name, value in options.items()]
         arguments = [self.table]
         for name, value in self.outcome.items():
             if value is not None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from exptests._diagnosis.fit_call import Call
-from exptests._fitting.fitted_model import FittedModel
+from exptests._fitting.fitted_model import FittedModel, comparable_log_likelihoods
 from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._lifetimes.registry import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS
 from exptests._messages import warnings_suppressed
@@ -26,7 +26,8 @@ def suggestion(call: Call, best: FittedModel) -> str:
             if why_not_identified(fit := replace(call, model=name).fit()[1]) is None:
                 fits[name] = fit
     price = np.log(best.record.n_failures) / 2
-    rises = {name: fit.log_likelihood - best.log_likelihood for name, fit in fits.items()}
+    plain, *further = comparable_log_likelihoods([best, *fits.values()])
+    rises = {name: value - plain for name, value in zip(fits, further, strict=True)}
     gains = {
         name: rises[name] - price * (fit.estimate.theta.size - best.estimate.theta.size)
         for name, fit in fits.items()

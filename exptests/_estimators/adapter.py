@@ -90,8 +90,8 @@ class CoxSnellAdapter(ModelEstimator):
     strata: Any = field(default=None, kw_only=True)
     ties: str = field(default="efron", kw_only=True)
     bootstrapper: Bootstrapper | None = field(default=None, kw_only=True)
-    resolution: Any = field(default=None, kw_only=True)
-    rounding: str = field(default="nearest", kw_only=True)
+    resolution: Any = field(default="auto", kw_only=True)
+    rounding: str = field(default="auto", kw_only=True)
     censored_times: str = field(default="auto", kw_only=True)
     random_state: RandomState = field(default=None, kw_only=True)
 

@@ -89,8 +89,8 @@ class ModelCheck(ModelEstimator):
     test: Procedure | None = None
     method: str = "auto"
     bootstrapper: Bootstrapper | None = None
-    resolution: Any = None
-    rounding: str = "nearest"
+    resolution: Any = "auto"
+    rounding: str = "auto"
     censored_times: str = "auto"
     random_state: RandomState = None
 

@@ -4,20 +4,18 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
-from exptests._calibration.settings import Settings
 from exptests._data.arguments import Arguments
 from exptests._diagnosis.directions import DISTRIBUTION
-from exptests._diagnosis.fit_call import RECORDING
 from exptests._diagnosis.symptoms import suggestion
 from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
 from exptests._estimators.model_estimator import TakesCovariates, call_of
-from exptests._estimators.ranking import extras_of, log_likelihoods, ranking
+from exptests._estimators.ranking import extras_of, ranking
+from exptests._fitting.fitted_model import comparable_log_likelihoods
 from exptests._lifetimes.registry import (
     COMMON_DISTRIBUTIONS,
     DISTRIBUTIONS,
@@ -26,6 +24,7 @@ from exptests._lifetimes.registry import (
 )
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
+from exptests._recording.readings import Recording
 from exptests._results.comparison_result import ModelComparisonResult
 from exptests._results.extra_result import LEVEL
 from exptests._statistics.procedure import Procedure
@@ -86,8 +85,8 @@ class ModelComparison(TakesCovariates):
     test: Procedure | None = None
     method: str = "auto"
     bootstrapper: Bootstrapper | None = None
-    resolution: Any = None
-    rounding: str = "nearest"
+    resolution: Any = "auto"
+    rounding: str = "auto"
     censored_times: str = "auto"
     random_state: RandomState = None
 
@@ -169,8 +168,8 @@ class ModelComparison(TakesCovariates):
 def _next_step(best: ModelCheck, arguments: Arguments, result: ModelComparisonResult) -> str:
     """Write the call to try if all are rejected. If the five are, say what the data suggest."""
     # The recording may have been given to the test. With clusters there is none.
-    settings = Settings(**{name: getattr(best.test_ or best, name) for name in RECORDING})
-    call, fit, words = call_of(best, arguments, settings), fit_of(best), ""
+    call = call_of(best, arguments, Recording.of(best.test_ or best))
+    fit, words = fit_of(best), ""
     with PANDAS_LOCK:
         if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
             words = suggestion(call, fit) + " "
@@ -182,7 +181,7 @@ def _result(
     checks: dict[str, ModelCheck], errors: dict[str, ValueError], left_out: list[str]
 ) -> ModelComparisonResult:
     fits, results = list(map(fit_of, checks.values())), [c.result_ for c in checks.values()]
-    values, record = np.array(log_likelihoods(fits)), fits[0].record
+    values, record = comparable_log_likelihoods(fits), fits[0].record
     with PANDAS_LOCK:
         table = ranking(checks, values, errors)
         best = checks[table.model[0]].result_
@@ -201,6 +200,7 @@ def _result(
         _extras=extras_of(checks),
         _covariates=tuple(fits[0].labels),
         _method=best.method,
+        _recording=best.recording,
         _estimates=vars(best)["_estimates"],
         _lives=vars(best)["_lives"],
     )

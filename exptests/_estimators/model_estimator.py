@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -12,18 +12,19 @@ from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
-from exptests._calibration.settings import DEFAULTS, Settings
+from exptests._calibration.settings import Settings
 from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
 from exptests._checks import check_choice, check_instance
 from exptests._data.arguments import Arguments, read_model_arguments
 from exptests._design.frames import as_labels
-from exptests._diagnosis.fit_call import RECORDING, Call
+from exptests._diagnosis.fit_call import Call
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import COX
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._lifetimes.registry import standard_name
+from exptests._recording.readings import Recording
 from exptests._statistics.omnibus import OmnibusTest
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import RandomState
@@ -119,7 +120,8 @@ class ModelEstimator(TakesCovariates):
         check_choice("ties", self.ties, ("efron", "breslow"))
         if self.ties != "efron" and standard_name(self.model) != COX:
             raise ValueError(f"ties is for model='cox', and not {self.model!r}: leave it out.")
-        call = call_of(self, arguments, settings)
+        call = call_of(self, arguments, Recording.of(settings))
+        call = replace(call, sensitivity=describe(test)[0].traits.ties)
         with PANDAS_LOCK:
             data, model = call.fit()
         names = arguments.labels
@@ -142,7 +144,9 @@ class ModelEstimator(TakesCovariates):
             own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
             self = cls(**own, ties="efron" if data.efron else "breslow", **parameters)
             test, settings = self._configured_test()
-            ours, call = refit(data, df, settings), equivalent_call(data, df, settings)
+            recording = Recording.of(settings)
+            ours = refit(data, df, recording, describe(test)[0].traits.ties)
+            call = equivalent_call(data, df, recording)
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = df.index if data.index is None and isinstance(df, pd.DataFrame) else data.index
         terms = partial(data.terms, data.matrix.columns)
@@ -180,15 +184,13 @@ class ModelEstimator(TakesCovariates):
         test: Procedure = clone(template)
         # A clone copies a generator, which would repeat its draws on every fit.
         test.random_state = (template if self.random_state is None else self).random_state
-        for name in RECORDING:
-            default, own, theirs = DEFAULTS[name], getattr(self, name), getattr(test, name)
-            if repr(own) != repr(default):
-                if repr(theirs) != repr(default) and theirs != own:
-                    raise ValueError(
-                        f"{name}={own!r} on the {type(self).__name__} disagrees with {theirs!r} on "
-                        "its test: give it once."
-                    )
-                setattr(test, name, own)
+        for name, own in Recording.of(self).declared.items():
+            if (theirs := Recording.of(test).declared.get(name, own)) != own:
+                raise ValueError(
+                    f"{name}={own!r} on the {type(self).__name__} disagrees with {theirs!r} on "
+                    "its test: give it once."
+                )
+            setattr(test, name, own)
         if self.bootstrapper is not None:
             test.bootstrapper = self.bootstrapper
         if (settings := describe(test)[1]).rate is not None:
@@ -209,9 +211,9 @@ class ModelEstimator(TakesCovariates):
         )
 
 
-def call_of(estimator: ModelEstimator, arguments: Arguments, settings: Settings) -> Call:
+def call_of(estimator: ModelEstimator, arguments: Arguments, recording: Recording) -> Call:
     """Return the estimator's fit of these data, as a call that can be varied and written out."""
     name, strata = standard_name(estimator.model), tuple(as_labels(estimator.strata))
     X, outcome = arguments.X, arguments.given
     table = "None" if X is None else "df" if hasattr(X, "columns") else "X"
-    return Call(name, X, outcome, settings, estimator.formula, strata, estimator.ties, table)
+    return Call(name, X, outcome, recording, estimator.formula, strata, estimator.ties, table)

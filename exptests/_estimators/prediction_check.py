@@ -23,7 +23,6 @@ from exptests._held_out.fitted_curves import fitted_curves
 from exptests._held_out.held_out_rows import HeldOutRows, read_held_out
 from exptests._held_out.prediction_scores import CHECKS
 from exptests._held_out.prediction_verdict import (
-    ObservedPredictions,
     check_predictions,
     observe_predictions,
 )
@@ -35,6 +34,7 @@ from exptests._messages import emit
 from exptests._plots.calibration_plot import plot_calibration
 from exptests._plots.plot_style import time_label
 from exptests._prediction.request import read_age
+from exptests._recording.readings import Recording
 from exptests._scores.departures import in_percent
 from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
@@ -55,10 +55,6 @@ def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
     fit = predictions_of(last)
     X = rows.labelled if X is rows.covariates else X
     return fitted_curves(fit.predictor.model, fit.new_rows, X, rows.record.n_rows)
-
-
-def _observe(model: Any, rows: HeldOutRows, kinds: list[str]) -> ObservedPredictions:
-    return observe_predictions(_curves(model, rows), rows, kinds)
 
 
 @dataclass(eq=False, repr=False)
@@ -84,8 +80,8 @@ class PredictionCheck(Reporting):
     checks : str or list of str, optional
         Any of the five above. By default, all that apply.
     resolution, rounding, censored_times
-        How the times were rounded, as in `GoFTest`. Curves that step at the rounded times of their
-        own training rows need none of these.
+        How the times were recorded, as in `GoFTest`. Curves that step only at the rounded times
+        themselves are taken to predict the times as they are recorded.
     bootstrapper : Bootstrapper, optional
         By default 9,999 draws from the scores' normal limit.
     random_state : int, Generator or RandomState, optional
@@ -117,8 +113,8 @@ class PredictionCheck(Reporting):
     model: Any
     _: KW_ONLY
     checks: Any = None
-    resolution: Any = None
-    rounding: str = "nearest"
+    resolution: Any = "auto"
+    rounding: str = "auto"
     censored_times: str = "auto"
     bootstrapper: Bootstrapper | None = None
     random_state: RandomState = None
@@ -143,16 +139,14 @@ class PredictionCheck(Reporting):
         kinds = list(CHECKS)
         kinds = kinds if self.checks is None else check_some(self.checks, kinds, "PredictionCheck")
         check_bootstrapper(self.bootstrapper)
-        seed, recording = Seed.read(self.random_state), (self.resolution, self.rounding)
-        rows = read_held_out(
-            X, named_outcome(times, events, entry), *recording, self.censored_times
-        )
+        seed, recording = Seed.read(self.random_state), Recording.of(self)
+        rows = read_held_out(X, named_outcome(times, events, entry))
         with np.errstate(all="ignore"):
-            observed = _observe(self.model, rows, kinds)
-            result, panels = check_predictions(observed, self.bootstrapper, seed)
+            readings = observe_predictions(_curves(self.model, rows), rows, kinds, recording)
+            result, panels = check_predictions(readings, self.bootstrapper, seed)
         with PANDAS_LOCK:
             rows = deepcopy(rows._replace(frame=pd.DataFrame()))
-        kept = self.model, rows, observed.exposures, panels
+        kept = self.model, rows, readings[0].exposures, panels
         return record_fit(self, result_=result, _held_out_=kept)
 
     def plot(self, horizon: Any = None, *, level: float = 0.95) -> "Figure":
@@ -193,8 +187,8 @@ def calibration_score(
     X: Any,
     y: Any,
     *,
-    resolution: Any = None,
-    rounding: str = "nearest",
+    resolution: Any = "auto",
+    rounding: str = "auto",
     censored_times: str = "auto",
 ) -> float:
     """Return minus the typical error of a model's hazard on new units: 0 is perfect.
@@ -227,8 +221,9 @@ def calibration_score(
     >>> cross_val_score(model, X, times, cv=2, scoring=calibration_score).round(1)
     array([-0.7, -0.7])
     """
-    rows = read_held_out(X, named_outcome(y, None, None), resolution, rounding, censored_times)
+    recording = Recording(resolution, rounding, censored_times)
+    rows = read_held_out(X, named_outcome(y, None, None))
     with np.errstate(all="ignore"):
-        observed = _observe(estimator, rows, list(CHECKS))
+        observed = observe_predictions(_curves(estimator, rows), rows, list(CHECKS), recording)[0]
         emit(observed.messages)
         return 0.0 - observed.scores.typical_error().size

@@ -29,10 +29,9 @@ from exptests._processes.evidence import CHECKS
 from exptests._processes.fleet_findings import systems_table
 from exptests._processes.gap_findings import gaps_table
 from exptests._processes.read_log import read_log
-from exptests._processes.rounding_direction import AUTO, DIRECTIONS
-from exptests._processes.system_scores import Fleet
 from exptests._processes.verdict import check_process
 from exptests._processes.watching import Watched, watch
+from exptests._recording.readings import Recording
 from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
@@ -58,8 +57,7 @@ def _power_law_call(arguments: Arguments, check: "ProcessCheck") -> str:
         if value is not None:
             keyword = "" if name in ("times", "events") else f"{name}="
             codes.append(keyword + _code(name, value))
-    option = "" if check.resolution is None else f", resolution={literal(check.resolution)}"
-    option += "" if check.rounding == AUTO else f", rounding={literal(check.rounding)}"
+    option = "".join(f", {k}={literal(v)}" for k, v in Recording.of(check).declared.items())
     return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(codes)})'
 
 
@@ -82,12 +80,11 @@ class ProcessCheck(Reporting):
         The power law is the Crow-AMSAA model of reliability growth (Crow, 1974).
     checks : str or list of str, optional
         Any of ``"trend"``, ``"gaps"``, ``"serial"`` and ``"systems"``. By default, all that apply.
-    resolution : float, timedelta or "auto", optional
-        The step that the times were rounded to. Without it, tied times warn, and their apparent
-        step is used.
-    rounding : {"auto", "nearest", "down", "up"}, default "auto"
-        How they were rounded. ``"auto"`` takes the likeliest, and warns if that is in doubt and
-        matters.
+    resolution : "auto", float, timedelta or None, default "auto"
+        The step that the times were rounded to. ``"auto"`` finds it from their ties, and None takes
+        them as exact.
+    rounding : {"auto", "up", "nearest", "down"}, default "auto"
+        How they were rounded. ``"auto"`` allows for each way that fits the data, as in `GoFTest`.
     bootstrapper : Bootstrapper, optional
         By default 9,999 draws. A fleet of over 100 systems stops at 1,999, or sooner if the
         p-value is plainly over 0.05.
@@ -119,8 +116,8 @@ class ProcessCheck(Reporting):
     model: str = _CONSTANT
     _: KW_ONLY
     checks: Any = None
-    resolution: Any = None
-    rounding: str = AUTO
+    resolution: Any = "auto"
+    rounding: str = "auto"
     bootstrapper: Bootstrapper | None = None
     random_state: RandomState = None
 
@@ -154,8 +151,8 @@ class ProcessCheck(Reporting):
             The system of each row.
         start, end : one value, a column, or a mapping from system to value, optional
             When each system was watched from and to. ``start`` is by default 0, and for datetimes
-            the system's first event. A system with no end was watched up to its last event. A
-            mapping may name systems that had no events.
+            the system's first event. A lone system with no end was watched up to its last event,
+            and a fleet needs an end. A mapping may name systems that had no events.
         """
         forget_fit(self)
         kinds = self._check_parameters()
@@ -178,7 +175,7 @@ class ProcessCheck(Reporting):
         watched = self._fitted()[0]
         # The period begins half-way between two recorded times, so no direction carries over.
         later: Self = clone(self).set_params(
-            model=model, resolution=watched.resolution, rounding=AUTO
+            model=model, resolution=watched.resolution, rounding="auto"
         )
         with PANDAS_LOCK:
             log = watched.since(time)
@@ -194,9 +191,8 @@ class ProcessCheck(Reporting):
         second smaller than twice the number of events. Only the last allows for gaps that are not
         exponential; it is NaN unless some system has two events.
         """
-        history = self._fitted()[0].history
         with PANDAS_LOCK:
-            return classical.trend_tests(history.spread_evenly(False) if history.cells else history)
+            return classical.trend_tests(self._fitted()[0].history)
 
     def mean_cumulative(self, *, level: float = 0.95) -> pd.DataFrame:
         """The mean number of events of one system by each age, which needs no model.
@@ -218,7 +214,7 @@ class ProcessCheck(Reporting):
         by Bonferroni's rule.
         """
         with PANDAS_LOCK:
-            return systems_table(*self._fitted()[:2])
+            return systems_table(self._fitted()[0])
 
     def gaps(self) -> pd.DataFrame:
         """The times between events, as lifetimes: ``time`` and ``event``, after any ``system``.
@@ -240,12 +236,7 @@ class ProcessCheck(Reporting):
     def _check_parameters(self) -> list[str] | None:
         """Check the parameters that need no data, and return the checks that were asked for."""
         check_choice("model", _standard_name(self.model), (_CONSTANT, _POWER_LAW))
-        check_choice("rounding", self.rounding, (AUTO, *DIRECTIONS))
-        if self.resolution is None and self.rounding != AUTO:
-            raise ValueError(
-                f"rounding={self.rounding!r} has no effect without resolution: give the step that "
-                "the times were rounded to as resolution=."
-            )
+        check_choice("rounding", self.rounding, ("auto", "up", "nearest", "down"))
         check_bootstrapper(self.bootstrapper)
         return None if self.checks is None else check_some(self.checks, CHECKS, "ProcessCheck")
 
@@ -253,14 +244,13 @@ class ProcessCheck(Reporting):
         seed = Seed.read(self.random_state)
         is_power_law = _standard_name(self.model) == _POWER_LAW
         with np.errstate(all="ignore"):
-            watched = watch(log, self.resolution, self.rounding, is_power_law)
-            fleet = Fleet(watched.history)
-            result = check_process(watched, fleet, kinds, self.bootstrapper, seed, power_law_call)
-        return record_fit(self, result_=result, _process_=(watched, fleet, seed))
+            readings = watch(log, Recording.of(self), is_power_law)
+            result = check_process(readings, kinds, self.bootstrapper, seed, power_law_call)
+        return record_fit(self, result_=result, _process_=(readings[0], seed))
 
-    def _fitted(self) -> tuple[Watched, Fleet, Seed]:
+    def _fitted(self) -> tuple[Watched, Seed]:
         check_is_fitted(self)
-        parts: tuple[Watched, Fleet, Seed] = self._process_
+        parts: tuple[Watched, Seed] = self._process_
         return parts
 
 

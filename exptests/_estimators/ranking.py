@@ -4,9 +4,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._estimators.model_check import ModelCheck, fit_of
-from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.doubts import why_not_identified
-from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._results.comparison_result import LEFT_OUT, NOT_IDENTIFIED, NOT_NEEDED
 from exptests._results.extra_result import LEVEL, ExtraResult
 from exptests._types import Array
@@ -20,21 +18,6 @@ def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
         for name, extra in found.items()
         if extra is not None
     }
-
-
-def log_likelihoods(fits: list[FittedModel]) -> list[float]:
-    own = [fit.log_likelihood for fit in fits]
-    if (best := fits[int(np.argmax(own))].grouped) is None:
-        return own
-    # What a survivor of part of a cell is worth depends on the model. Likelihoods compare only on
-    # the same terms, so all take those of the likeliest.
-    batch, refits = (
-        best.fitted.batch,
-        (fit.grouped.at_estimate.refit for fit in fits if fit.grouped),
-    )
-    with np.errstate(all="ignore"):
-        common = [log_likelihood(batch, refit(batch)) for refit in refits]
-    return list(np.where(np.isfinite(common), common, own))
 
 
 def _criteria(checks: dict[str, ModelCheck], values: Array) -> pd.DataFrame:

@@ -9,7 +9,6 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._calibration.settings import Settings
 from exptests._calls import named_outcome
 from exptests._data.arguments import read_arguments
 from exptests._data.columns import RESIDUAL_COLUMN
@@ -21,6 +20,7 @@ from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import unbounded_cautions
 from exptests._lifetimes.registry import standard_name
 from exptests._messages import as_warnings, emit
+from exptests._recording.readings import Recording, read_like
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -30,13 +30,13 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
     """Turn covariates and times into Cox-Snell residuals, r = H(t | x) (Cox and Snell, 1968).
 
     The output is a DataFrame with the columns ``cox_snell_residual``, ``event`` and, with
-    delayed entry, ``entry``. A failure in an interval gets its mean residual there.
-    The output is for plots and further analysis. A test refuses it, because a
+    delayed entry, ``entry``. A failure in an interval, or in the cell of a rounded time, gets its
+    mean residual there. The output is for plots and further analysis. A test refuses it, because a
     p-value that ignores the fit is far too large: use `CoxSnellAdapter` to test.
 
     Parameters
     ----------
-    model, formula
+    model, formula, resolution, rounding, censored_times
         As in `CoxSnellAdapter`.
 
     Attributes
@@ -54,6 +54,9 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
 
     model: str = "weibull"
     formula: str | None = None
+    resolution: Any = "auto"
+    rounding: str = "auto"
+    censored_times: str = "auto"
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
@@ -73,7 +76,9 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         with PANDAS_LOCK:
             arguments = read_arguments(X, outcome)
             name = standard_name(self.model)
-            inputs, model = Call(name, arguments.X, arguments.given, Settings(), self.formula).fit()
+            inputs, model = Call(
+                name, arguments.X, arguments.given, Recording.of(self), self.formula
+            ).fit()
             emit(model.record.messages + unbounded_cautions(model))
             return record_fit(
                 self,
@@ -100,6 +105,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             self._new_rows_.check_width(width_without_labels(X))
             arguments = read_arguments(X, outcome)
             record = read_lifetimes(arguments, needs_events=False)
+            record = read_like(record, self._fitted_model_.record)
             frame = arguments.frame.reindex(range(record.n_rows))
             covariates = self._new_rows_.encode(frame).to_numpy(dtype=np.float64)
             hazard = self._fitted_model_.cumulative_hazard

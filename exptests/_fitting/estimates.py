@@ -1,7 +1,7 @@
 """A model's estimates as results and plots show them, with their Wald intervals."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,21 @@ class Estimates:
     messages: Messages
     unit: str | None
     spans: tuple[float, ...]
+
+    def spanning(self, others: Iterable["Estimates"]) -> "Estimates":
+        """Widen each interval to span those under the other plausible readings of the times."""
+        if not (others := list(others)):
+            return self
+        table, logs = self.table.set_index("parameter"), self.log_ratios.copy()
+        for other in others:
+            theirs = other.table.set_index("parameter")
+            # A covariate may have the name of a parameter, so rows are matched only if they differ.
+            theirs = theirs if theirs.index.equals(table.index) else theirs.reindex(table.index)
+            for side, column, widest in (("lower", 1, np.fmin), ("upper", 2, np.fmax)):
+                names = [side, f"ratio_{side}"]
+                table[names] = widest(table[names].to_numpy(), theirs[names].to_numpy())
+                logs[:, column] = widest(logs[:, column], other.log_ratios[:, column])
+        return replace(self, table=table.reset_index(), log_ratios=logs)
 
 
 def _wald(model: FittedModel, function: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Fit the model that the user named to a validated record."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,14 @@ from exptests._data.sample import (
     simplified,
     take,
 )
+from exptests._data.ties import TieSensitivity
 from exptests._data.validation import check_exposure
 from exptests._design.estimable import check_matrix
 from exptests._fitting.cox.cox_model import CoxModel
 from exptests._fitting.cox.partial_likelihood import fit_cox
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import fit_grouped
-from exptests._fitting.grouped.rounding_cautions import rounding_cautions
+from exptests._fitting.grouped.plausible_fits import plausible_fits
 from exptests._fitting.model_data import ModelData
 from exptests._fitting.parametric.doubts import doubts
 from exptests._fitting.parametric.exact_refits import ExactFits
@@ -34,14 +36,14 @@ from exptests._fitting.units import check_at_risk, has_changing_covariates, unit
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._recording.grouped_table import GroupedTable, group_rows
-from exptests._recording.reading import read_table
+from exptests._recording.readings import Recording
+from exptests._recording.table_reading import read_table
 from exptests._types import Array
 
 COX = "cox"
 # Counted survivors are taken one by one, unless that makes the sample so many times longer.
 _WORTH_COUNTING = 4
 _BRESLOW = "Tied failures follow Breslow's rule."
-_AS_RECORDED = "The Cox model takes the times as recorded, so resolution has no effect on it."
 _SWITCHES = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
     "always had the new ones. That is not the cumulative exposure model of a step-stress test, in "
@@ -51,9 +53,18 @@ _SWITCHES = (
 
 
 def fit_model(
-    name: str, matrix: pd.DataFrame, record: Record, strata: Array | None = None, efron: bool = True
+    name: str,
+    matrix: pd.DataFrame,
+    record: Record,
+    strata: Array | None,
+    efron: bool,
+    recording: Recording,
+    sensitivity: TieSensitivity,
 ) -> FittedModel:
-    """Fit it, with a row of ``matrix`` and of ``strata`` for each row of the record."""
+    """Fit it, with a row of ``matrix`` and of ``strata`` for each row of the record.
+
+    ``sensitivity`` is that of the test that will read its residuals.
+    """
     check_choice("model", name, (*DISTRIBUTIONS, COX))
     if strata is not None and name != COX:
         raise ValueError(f"strata cannot be used with model={name!r}: use model='cox'.")
@@ -70,12 +81,13 @@ def fit_model(
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
         model = _fit_cox(matrix, record, strata, efron)
     else:
-        counted = record.is_grouped or _mostly_repeats(matrix, record)
-        model = _fit_grouped(name, matrix, record) if counted else _fit_exact(name, matrix, record)
+        if (extra := DISTRIBUTIONS[name].extra) is not None and extra.is_age:
+            sensitivity = TieSensitivity.THRESHOLD
+        model = _fit_parametric(name, matrix, recording.readings(record, sensitivity))
         if not DISTRIBUTIONS[name].memoryless and has_changing_covariates(record, model.matrix):
             model = replace(model, messages=model.messages + as_notes(_SWITCHES))
     cautions = unbounded_cautions(model) + doubts(model)
-    return replace(model, messages=record.messages + model.messages + cautions)
+    return replace(model, messages=model.record.messages + model.messages + cautions)
 
 
 def unbounded_cautions(model: FittedModel) -> Messages:
@@ -115,12 +127,21 @@ def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -
         estimate=estimate,
         log_likelihood=float(sets.log_likelihood(predictor)[0]),
         sample=refits.residuals(),
-        messages=as_notes(_BRESLOW) * by_breslow + as_notes(_AS_RECORDED) * bool(record.grid),
+        messages=as_notes(_BRESLOW) * by_breslow,
         strata=strata,
         covariates=covariates,
         centres=centres,
         partial_fit=refits,
     )
+
+
+def _fit_parametric(name: str, matrix: pd.DataFrame, readings: list[Record]) -> FittedModel:
+    """Return the fit under the likeliest reading, which holds those under the others."""
+    if not (readings[0].is_grouped or _mostly_repeats(matrix, readings[0])):
+        return _fit_exact(name, matrix, readings[0])
+    data, pattern = _one_row_a_pattern(matrix, readings[0])
+    likeliest, *others = plausible_fits(readings, partial(_fit_grouped, name, data, pattern))
+    return replace(likeliest, also_plausible=tuple(others))
 
 
 def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesModel:
@@ -169,11 +190,15 @@ def _kept_apart(record: Record) -> Array:
     return np.array([own] if record.sampling is None else [own, record.sampling])
 
 
-def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTimesModel:
+def _one_row_a_pattern(matrix: pd.DataFrame, record: Record) -> tuple[ModelData, Array]:
+    """Return the design of a model of grouped times, and the design's row for each record row."""
     values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
     pattern = np.zeros(record.n_rows, np.intp)
     first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *values[used].T)
-    data = ModelData.of(matrix, record, used[first], used)
+    return ModelData.of(matrix, record, used[first], used), pattern
+
+
+def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> GroupedTimesModel:
     if not record.is_grouped:
         check_exposure(record)
     reading = read_table(record, pattern)
@@ -182,20 +207,20 @@ def _fit_grouped(name: str, matrix: pd.DataFrame, record: Record) -> GroupedTime
     fit = fit_grouped(
         reading, ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
     )
-    sample, messages = take(fit.fitted.sample(), 0), fit.messages + rounding_cautions(record, fit)
+    sample = take(fit.fitted.sample(), 0)
     fit = fit if data.weights is None else fit.weighted(data.weights)
     estimate = fit.estimate
     if data.clusters is not None:
         scores = fit.likelihood.row_scores(estimate.theta, fit.likelihood_rows())
         estimate = estimate.with_sandwich(scores, data.clusters)
-    data = replace(data, counts=np.bincount(fit.table.pattern, fit.table.counts, first.size))
+    counts = np.bincount(fit.table.pattern, fit.table.counts, data.rows.size)
+    data = replace(data, record=record, counts=counts)
     return GroupedTimesModel(
         **data.as_fields(),
         likelihood=fit.at_estimate,
         estimate=estimate,
-        log_likelihood=log_likelihood(fit.fitted.batch, fit.fitted.hazard),
+        log_likelihood=fit.log_likelihood,
         sample=sample,
-        messages=messages,
         grouped=fit,
     )
 

@@ -1,7 +1,7 @@
 """A fitted survival model, with the one interface through which it is checked and reported."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -10,7 +10,6 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._data.sample import Sample
-from exptests._data.ties import TieSensitivity
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.maximum import Estimate
@@ -60,6 +59,7 @@ class FittedModel(ModelData, ABC):
     messages : what must be said of the data and of the fit.
     grouped : the details of a fit to times that are known only to an interval.
     strata : each record row's stratum, if the model has a baseline for each.
+    also_plausible : the same model under each other reading of rounded times that the data allow.
     """
 
     estimate: Estimate
@@ -68,6 +68,12 @@ class FittedModel(ModelData, ABC):
     messages: Messages = ()
     grouped: GroupedFit | None = None
     strata: Array | None = None
+    also_plausible: tuple[Self, ...] = ()
+
+    @property
+    def readings(self) -> list[Self]:
+        """The model under each plausible reading of the times, the likeliest first."""
+        return [self, *self.also_plausible]
 
     @property
     def distribution(self) -> LifetimeDistribution | None:
@@ -176,10 +182,6 @@ class FittedModel(ModelData, ABC):
     def expected_failures(self) -> ExpectedFailures | None:
         """Return what the residuals' limit distribution needs; None if they are not near it."""
 
-    @abstractmethod
-    def tie_cautions(self, sensitivity: TieSensitivity) -> Messages:
-        """Warn of tied times that the resamples do not have."""
-
     def residual_test_messages(self) -> Messages:
         """Say what limits a test of the pooled residuals."""
         return ()
@@ -230,3 +232,18 @@ class FittedModel(ModelData, ABC):
     @abstractmethod
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
         """Return fine ones of the data, refitted with each design row's weight times its factor."""
+
+
+def comparable_log_likelihoods(fits: Sequence[FittedModel]) -> Array:
+    """Return the log-likelihoods of models of the same rows, on the terms of the likeliest.
+
+    Each model may have read rounded times in its own way, so each is set against its own life
+    table. Where only some took a fine step into account, their cells' chances become densities.
+    """
+    values = np.array([fit.log_likelihood for fit in fits])
+    rounded = [fit.grouped for fit in fits if fit.grouped and fit.record.grid]
+    if len(rounded) == len(fits):
+        life_tables = np.array([fit.life_table_log_likelihood for fit in rounded])
+        return np.asarray(values - (life_tables - life_tables[np.argmax(values - life_tables)]))
+    steps = [1.0 if fit.record.grid is None else fit.record.grid.width for fit in fits]
+    return np.asarray(values - fits[0].record.n_failures * np.log(steps))

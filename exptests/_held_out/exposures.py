@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from exptests._data.missing import where
-from exptests._fitting.grouped.reading_cautions import readings_differ
 from exptests._held_out.observed_ages import ObservedAges
 from exptests._held_out.survival_curves import CERTAIN, SAME_AGE, SurvivalCurves
 from exptests._messages import Messages, as_notes
@@ -104,16 +103,11 @@ def _no_chance(outlived: Array, unforeseen: Array) -> Messages:
 
 def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
     """Ask the model for each unit's curve, once, and keep what the checks need of it."""
-    own = np.column_stack([ages.entry, ages.lower, ages.upper, ages.other_reading])
+    own = np.column_stack([ages.entry, ages.lower, ages.upper])
     values, by_period = np.split(curves.cumulative_hazards(own, ages.periods), [own.shape[1]], 1)
-    entered, lower, upper = np.maximum.accumulate(values[:, :3], axis=1).T
+    entered, lower, upper = np.maximum.accumulate(values, axis=1).T
     failed, closing, n_failures = ages.failed, ages.closing, int(ages.failed.sum())
-    widths, messages = upper - lower, ages.messages
-    if values.shape[1] > 3:
-        assert ages.cells.grid is not None
-        open_to_doubt = np.where(failed | closing, 0.0, values[:, 4] - lower)
-        shift = np.sum(open_to_doubt - (values[:, 3] - entered) * (ages.entry > 0))
-        messages += readings_differ(ages.cells.grid, shift, 0.0, n_failures)
+    widths = upper - lower
     if closing.any():
         # The study ended where the last cell's failures suggest, and no later than its end.
         widths[closing] *= min(1.0, failed[closing].sum() / widths[closing].sum().clip(1e-300))
@@ -142,5 +136,5 @@ def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
         # Rounding error must not rank units that the model does not tell apart.
         predicted=by_period[:, middle].astype(np.float32).astype(np.float64),
         middle_age=float(ages.periods[middle]),
-        messages=messages + _no_chance(outlived, failed & flat & ~outlived),
+        messages=ages.messages + _no_chance(outlived, failed & flat & ~outlived),
     )

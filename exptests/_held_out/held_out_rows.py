@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import _safe_indexing
 
-from exptests._checks import MAX_COVARIATES, check_choice
+from exptests._checks import MAX_COVARIATES
 from exptests._data.arguments import read_model_arguments
-from exptests._data.record import CELL_START, TIMESTAMPS, Record
-from exptests._data.validation import check_exposure, read_lifetimes
+from exptests._data.record import Record
+from exptests._data.validation import read_lifetimes
 from exptests._design.suspects.guards import refuse_mistaken_outcome
 from exptests._design.suspects.outcome import refuse_events_as_times
 from exptests._messages import as_notes
@@ -35,10 +35,7 @@ class HeldOutRows(NamedTuple):
     record: Record
 
 
-def read_held_out(
-    X: Any, outcome: dict[str, Any], resolution: Any, rounding: str, censored_times: str
-) -> HeldOutRows:
-    check_choice("rounding", rounding, [name for name in CELL_START if name != TIMESTAMPS])
+def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
     table, notes = X, []
     if sparse.issparse(X):
         table = (X := X.tocsr())[:, :MAX_COVARIATES]
@@ -53,9 +50,8 @@ def read_held_out(
             raise ValueError(
                 "times holds intervals, which PredictionCheck does not take: if all units were "
                 "inspected at one even step, give each interval's end as the time, with "
-                "resolution= and rounding='up'."
+                "rounding='up'."
             )
-        check_exposure(record)
         refuse_mistaken_outcome(arguments, record)
         X = X if sparse.issparse(X) else arguments.X
         if X is None:
@@ -64,5 +60,5 @@ def read_held_out(
             kept = np.flatnonzero(whole.columns.isin(frame.columns)).tolist()
             X = _safe_indexing(np.asarray(X) if isinstance(X, list) else X, kept, axis=1)
     messages = as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
-    record = record.with_messages(messages).rounded(resolution, rounding, censored_times)
+    record = record.with_messages(messages)
     return HeldOutRows(X, frame if named and not hasattr(X, "columns") else X, frame, record)

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._data.record import CELL_START, Grid, Record
+from exptests._data.grid import Grid
+from exptests._data.record import Record
 from exptests._data.sample import Sample
-from exptests._data.steps import apparent_resolution
-from exptests._data.ties import TieSensitivity, tie_warnings
 from exptests._data.total_time import exposure_until
 from exptests._fitting.units import check_at_risk
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
 from exptests._messages import Messages, as_notes, calibration_warnings
-from exptests._recording.reading import entry_reading, stands_for_a_cell
 from exptests._scores.departures import in_percent
 from exptests._types import Array
 
@@ -22,14 +20,6 @@ _N_QUANTILES = 12
 _HIGH_TURNOVER = 0.2
 # The error of interpolation, as measured on log-normal curves; and biases in standard errors.
 _ERROR_PER_TURNOVER, _NOTICEABLE, _SERIOUS = 0.08, 0.5, 2.0
-_AS_RECORDED = (
-    "The curves step at the rounded times themselves, so they are taken to predict the times as "
-    "recorded, and resolution is not used."
-)
-_AS_TRUE_AGES = (
-    "The curves step at the rounded times, and are taken to give the survival to those exact ages. "
-    "If the model was fitted to times that were rounded in the same way, leave resolution out."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +33,7 @@ class Cells:
         """Return the last edge of the rounding's cells by each age."""
         if self.grid is None:
             return np.asarray(ages)
-        start, width = CELL_START[self.grid.rounding], self.grid.width
+        start, width = self.grid.first_edge, self.grid.width
         return np.asarray((np.floor(ages / width - start + SAME_AGE) + start) * width)
 
     def around(self, ages: Array) -> tuple[Array, Array]:
@@ -65,8 +55,6 @@ class ObservedAges:
     times : one age for each exit, which for a rounded time is the middle of its cell.
     lower, upper : the cell of a failure. Both are a survivor's age, unless it is ``closing``.
     closing : marks the units in the last cell, if the study ended at an unknown moment of it.
-    other_reading : the entry and the exit, shape (n_units, 2), if rounded ones were exact and
-        exact ones rounded. It has no columns if the user has said which they are.
     periods : the last age of each period in which failures are counted. No cell straddles one.
     """
 
@@ -77,45 +65,21 @@ class ObservedAges:
     upper: Array
     failed: Array
     closing: Array
-    other_reading: Array
     periods: Array
     messages: Messages
 
 
-def _is_finer(curves: SurvivalCurves, record: Record) -> bool:
-    """Say whether the curves move between the values that the failure times seem rounded to."""
-    if curves.knots is None:
-        return True
-    step = apparent_resolution(record.failure_times()[0])
-    return step is not None and bool(Grid(step, "nearest").strays(curves.knots).any())
+def moments_of(record: Record, grid: Grid | None) -> tuple[Array, Array]:
+    """Return the entries and the exits, shape (2, n_units), and mark the rounded censoring times.
 
-
-def _rounding(record: Record, curves: SurvivalCurves) -> tuple[Grid | None, Messages]:
-    """Return the rounding that the curves do not allow for already."""
-    if (grid := record.grid) is None:
-        return None, tie_warnings(record, TieSensitivity.WHOLE_SAMPLE) * _is_finer(curves, record)
-    if curves.knots is None or grid.strays(curves.knots).any():
-        return grid, ()
-    if curves.training_times is not None and grid.censored_times != "rounded":
-        return None, as_notes(_AS_RECORDED)
-    return grid, as_notes(_AS_TRUE_AGES) * (grid.rounding != "up")
-
-
-def _moments(record: Record, grid: Grid | None) -> tuple[Array, Array, Array]:
-    """Return the entries and the exits, shape (2, n_units), in both readings; and rounded exits."""
+    A time that stands for its cell is put at that cell's middle.
+    """
     recorded = np.array([record.start, record.times])
     if grid is None:
-        return recorded, recorded[:0], np.zeros(record.n_rows, bool)
-    leaves_in_cell = stands_for_a_cell(grid, record.times, grid.censored_times) & ~record.events
-    enters_in_cell = stands_for_a_cell(grid, record.start, entry_reading(record, grid))
-    middles = np.where(recorded > 0, np.mean(grid.cell(recorded), axis=0), 0.0)
-    middles[1] = np.mean(grid.cell(record.times), axis=0)
-    rounded = np.array([enters_in_cell, leaves_in_cell | record.events])
-    moments = np.where(rounded, middles, recorded)
-    if grid.censored_times != "auto":
-        return moments, recorded[:0], leaves_in_cell
-    other = np.where(rounded | grid.off_grid(recorded), recorded, middles)
-    return moments, other, leaves_in_cell
+        return recorded, np.zeros(record.n_rows, bool)
+    leaves_in_cell = grid.leaves_in_cell(record.times) & ~record.events
+    rounded = np.array([grid.enters_in_cell(record.start), leaves_in_cell | record.events])
+    return np.where(rounded, np.mean(grid.cell(recorded), axis=0), recorded), leaves_in_cell
 
 
 def _periods(times: Array, failed: Array, cells: Cells, last: float) -> Array:
@@ -161,11 +125,10 @@ def _past_the_end(record: Record, past: Array, ends: Array) -> Messages:
 
 def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     """Place each row of a record on its curve."""
-    grid, messages = _rounding(record, curves)
-    if grid is None and curves.knots is not None:
+    if (grid := record.grid) is None and curves.knots is not None:
         check_at_risk(record, "a model whose curves are steps")
     cells = Cells(grid, curves.knots)
-    (entry, times), other, leaves_in_cell = _moments(record, grid)
+    (entry, times), leaves_in_cell = moments_of(record, grid)
     ends = np.broadcast_to(cells.edge_by(curves.ends), times.shape)
     past = times > ends * (1 + SAME_AGE)
     if not (failed := record.events & ~past).any():
@@ -173,7 +136,7 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
             f"times has no failure before the model's curves end, at time {max(ends.max(), 0):g}: "
             "give the times in the unit that the model was fitted in."
         )
-    times, other = np.minimum(times, ends), np.minimum(other, ends)
+    times = np.minimum(times, ends)
     # A unit that entered in the cell of its exit was watched from no later than its middle.
     entry, (lower, upper) = np.minimum(entry, times), cells.around(times)
     last = times == times.max()
@@ -198,7 +161,6 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
         upper=upper,
         failed=failed,
         closing=last & closes,
-        other_reading=other.T,
         periods=_periods(times, failed, cells, upper.max()),
-        messages=messages + _past_the_end(record, past, ends) + _coarse(turnover),
+        messages=_past_the_end(record, past, ends) + _coarse(turnover),
     )

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._calibration.settings import Settings, as_recorded
 from exptests._calls import OUTCOME_ARGUMENTS
 from exptests._data.sample import take
+from exptests._data.ties import TieSensitivity
 from exptests._design.inputs import refuse_mistakes_in_fit
 from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._diagnosis.fit_call import Call
@@ -20,6 +20,7 @@ from exptests._interop.penalties import ADVICE, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
 from exptests._messages import as_warnings
+from exptests._recording.readings import Recording
 
 # In log-likelihood: an estimate about a third of a standard error from the best.
 _NOTICEABLE_SHORTFALL = 0.05
@@ -60,14 +61,14 @@ def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
     return data if data.penalised is None else without_penalty(data, data.penalised)
 
 
-def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
+def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
     """Return the call of ``fit`` that gives the model, for remedies to start from."""
     outcome: dict[str, Any] = dict.fromkeys(OUTCOME_ARGUMENTS)
     strata, ties = tuple(data.strata_labels or ()), "efron" if data.efron else "breslow"
     if data.columns is not None:
         terms = data.terms(data.matrix.columns)
         formula = " + ".join(":".join(term.factors) for term in terms) or "1"
-        return Call(data.model, df, outcome | data.columns, settings, formula, strata, ties)
+        return Call(data.model, df, outcome | data.columns, recording, formula, strata, ties)
     _, first, counts = np.unique(data.rows, return_index=True, return_counts=True)
     record, X = take(data.record, first), data.matrix.iloc[first]
     index = getattr(df, "index", None) if data.index is None else data.index
@@ -77,28 +78,30 @@ def equivalent_call(data: FittedData, df: Any, settings: Settings) -> Call:
     outcome["events"] = record.events if record.upper is None else None
     outcome["counts"] = counts if counts.max() > 1 else None
     if X.shape[1] == 0:
-        return Call(data.model, None, outcome, settings, table="None")
+        return Call(data.model, None, outcome, recording, table="None")
     if strata and data.strata is not None:
         X = X.assign(strata=data.strata[first])
     legend = "# X has the model's covariates, labelled as in coef_" + ", and strata" * bool(strata)
-    return Call(data.model, X, outcome, settings, None, strata, ties, "X", (legend,))
+    return Call(data.model, X, outcome, recording, None, strata, ties, "X", (legend,))
 
 
-def refit(data: FittedData, df: Any, settings: Settings) -> FittedModel:
+def refit(
+    data: FittedData, df: Any, recording: Recording, sensitivity: TieSensitivity
+) -> FittedModel:
     """Fit the same model to the same data, and warn if the other package stopped short."""
     described = data.strata_labels, data.formula, (data.columns or {}).get("events")
     record = data.record
     refuse_mistakes_in_fit(df, data.matrix, record, *described)
     record = record.with_messages(() if data.matrix.shape[1] else trend_in_order(record))
-    fit = partial(fit_model, data.model, data.matrix, strata=data.strata, efron=data.efron)
+    fit = partial(fit_model, data.model, data.matrix, record, data.strata, data.efron)
     try:
-        model = fit(as_recorded(record, settings))
+        model = fit(recording, sensitivity)
     except ValueError as error:
         if data.penalised is None:
             raise
         raise ValueError(f"{error} {ADVICE}") from None
     # The other package took the times as exact, so that is the maximum it should have found.
-    best = model if model.record.grid is None else fit(record)
+    best = model if model.record.grid is None else fit(Recording(None), sensitivity)
     if not (shortfall := data.shortfall(best)) > _NOTICEABLE_SHORTFALL:
         return model
     stopped = as_warnings(

@@ -47,10 +47,12 @@ class EventCurves(NamedTuple):
     label: str
     unit: str | None
     origin: np.datetime64 | None
+    # What the user calls age 0, where the times are numbers.
+    offset: float
 
     def shown(self, ages: Array) -> Array:
         if self.origin is None:
-            return ages
+            return ages + self.offset
         return np.asarray(self.origin + (ages * _NANOSECONDS_A_DAY).astype("m8[ns]"))
 
 

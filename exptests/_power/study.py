@@ -141,10 +141,10 @@ def _checked_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
     tests = {name: clone(test) for name, test in name_tests(study.tests).items()}
     kinds = {(cell.n, cell.scheme): cell for cell in cells}
     for (name, test), cell in itertools.product(tests.items(), kinds.values()):
-        if test.resolution is not None or test.null_sampler is not None:
+        if test.resolution not in (None, "auto") or test.null_sampler is not None:
             raise ValueError(
                 f"tests[{name!r}] has a resolution or a null_sampler, but a study draws exact "
-                "times and calibrates them itself: leave both at None."
+                "times and calibrates them itself: leave both out."
             )
         statistic, settings = describe(test)
         statistic.check_size(cell.n, argument="sample_sizes")

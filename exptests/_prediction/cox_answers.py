@@ -72,7 +72,7 @@ class _Curves:
         if (bias / self._reached[places] > _MOST_BIAS * self._errors_at(places)).any():
             self.messages += as_warnings(
                 "So many failures are tied that Breslow's curve is too high, and its lower bounds "
-                "miss more often than they should: use a parametric model with resolution=.",
+                "miss more often than they should: use a parametric model.",
                 category=TiesWarning,
             )
         if self._first > 0:

@@ -17,7 +17,7 @@ from exptests._types import Array
 from exptests._work.seeds import Seed
 
 _SMALLEST_TAIL = 1e-4
-_FEWEST_MEASURED, _MOST_IN_LAST_CELL = 5, 0.1
+_FEWEST_MEASURED = 5
 # The fewest failures that were measured for a distribution that extends another.
 _FEWEST_IF_EXTENDED = 50
 # An age is far past the data at so many times the oldest.
@@ -27,11 +27,14 @@ _UNSEEN = 0.1
 
 
 def _bounds(
-    model: ParametricModel, questions: Questions, method: str, wanted: Confidence, seed: Seed
+    model: ParametricModel,
+    each: Questions,
+    sides: Array,
+    method: str,
+    wanted: Confidence,
+    seed: Seed,
 ) -> Array:
-    """Return the wanted bounds on the scale of the values, shape (n_questions, n_sides)."""
-    each = questions.part(np.repeat(np.arange(len(questions)), wanted.sides.size))
-    sides = np.tile(wanted.sides, len(questions))
+    """Return one bound of each question, on the scale of the values. A side of 1 is the lower."""
     if method == WALD:
         found = wald_bounds(model, each, wanted.critical * sides)
     elif method == LIKELIHOOD:
@@ -44,7 +47,29 @@ def _bounds(
     else:
         found = resampled_bounds(model, each, sides, wanted.tail, seed)
     # A bound that cannot be found excludes nothing.
-    return np.where(np.isnan(found), -np.inf * sides, found).reshape(len(questions), -1)
+    return np.where(np.isnan(found), -np.inf * sides, found)
+
+
+def _spanning_bounds(
+    readings: list[tuple[ParametricModel, Questions]], method: str, wanted: Confidence, seed: Seed
+) -> Array:
+    """Return the wanted bounds, shape (n_questions, n_sides), over all readings of the times.
+
+    A lower bound comes from the reading with the lowest estimate, and an upper from the highest.
+    """
+    n_questions = len(readings[0][1])
+    asked, sides = (
+        np.repeat(np.arange(n_questions), wanted.sides.size),
+        np.tile(wanted.sides, n_questions),
+    )
+    estimates = np.array([estimated_values(*reading)[asked] for reading in readings])
+    outermost, found = (estimates * sides).argmin(axis=0), np.empty(sides.size)
+    for i, (model, questions) in enumerate(readings):
+        if (rows := outermost == i).any():
+            found[rows] = _bounds(
+                model, questions.part(asked[rows]), sides[rows], method, wanted, seed
+            )
+    return found.reshape(n_questions, -1)
 
 
 def _some_may_never_fail(model: ParametricModel, questions: Questions, critical: float) -> bool:
@@ -84,14 +109,6 @@ def _approximate(model: ParametricModel) -> Messages:
             f"With only {failures} failures the bounds of the {own.name} model are approximate: "
             f"their level is known to hold from {_FEWEST_IF_EXTENDED}."
         )
-    if model.grouped and (closing := model.grouped.scheme.closing):
-        cells = model.grouped.table.split()[0]
-        if cells.counts[cells.lower >= closing[0]].sum() > _MOST_IN_LAST_CELL * failures:
-            texts.append(
-                "Many failures are in the last rounding cell, in which the study ended at an "
-                "unknown moment, so a one-sided 95% bound may miss 7% of the time. If you know "
-                "that moment, give it as the survivors' time."
-            )
     return calibration_warnings(*texts)
 
 
@@ -138,16 +155,17 @@ def parametric_answers(
     model: ParametricModel, quantity: Quantity, covariates: Array, wanted: Confidence, seed: Seed
 ) -> Answers:
     x = model.likelihood.covariates.standardise(covariates)
-    questions, values = Questions(quantity, model.distribution, x), np.empty((len(x), 3))
+    readings = [(own, Questions(quantity, own.distribution, x)) for own in model.readings]
+    questions, values = readings[0][1], np.empty((len(x), 3))
     methods, messages = choose_methods(model, questions, wanted)
     values[:, 1:] = -np.inf, np.inf
     for method in np.unique(methods):
         rows = np.flatnonzero(methods == method)
         width = OVERHEAD + (0 if method == WALD else model.tabulated.table.counts.size)
         for part in np.split(rows, np.cumsum(batch_sizes(rows.size, 4 * width))[:-1]):
-            some = questions.part(part)
-            values[part, 0] = estimated_values(model, some)
-            values[part[:, None], wanted.columns] = _bounds(model, some, method, wanted, seed)
+            some = [(own, asked.part(part)) for own, asked in readings]
+            values[part, 0] = estimated_values(*some[0])
+            values[part[:, None], wanted.columns] = _spanning_bounds(some, method, wanted, seed)
     if np.isinf(quantity.given).any() and _some_may_never_fail(model, questions, wanted.critical):
         values[:, 2] = np.inf
     if np.isinf((values := quantity.reported(values))[:, 0]).any():

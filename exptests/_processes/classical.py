@@ -1,6 +1,7 @@
 """The standard summaries of repeated events: three trend tests, and the mean cumulative count."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import special
 from exptests._numerics.rows import dot
 from exptests._processes.history import History
 from exptests._processes.watching import Watched
+from exptests._processes.windows import Windows
 from exptests._types import Array
 
 
@@ -28,12 +30,26 @@ def _coefficient_of_variation(history: History) -> float:
     )
 
 
+def _minus_log_shares(history: History) -> float:
+    """Return -Σ log u under a constant rate. A rounded event adds its mean over its cell."""
+    windows = history.own_windows
+    if history.cells is None:
+        return float(-np.log(windows.share(history.ages, None)).sum())
+    cells, counts = history.occupied_cells
+    shares = Windows(
+        *(windows.share(np.repeat(edge, counts), None) for edge in (cells.start, cells.end))
+    )
+    return float(np.sum(shares.moments(1.0).mean - np.log(shares.end)))
+
+
 def trend_tests(history: History) -> pd.DataFrame:
+    if history.cells is not None:
+        history = replace(history, power_law=False).spread_evenly()
     windows, n = history.own_windows, history.ages.size
     centred = history.ages - (windows.start + windows.end) / 2
     laplace = centred.sum() / np.sqrt(dot(history.counts, history.windows.length**2) / 12)
     with np.errstate(all="ignore"):
-        handbook = -2 * np.log(windows.share(history.ages, None)).sum()
+        handbook = 2 * _minus_log_shares(history)
         robust = laplace / np.float64(_coefficient_of_variation(history))
     tails = [
         special.ndtr(-abs(laplace)),
@@ -94,5 +110,5 @@ def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
     df = n_systems * (whole / robust.clip(1e-9 * whole)) ** 2
     factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
     errors = np.sqrt(robust if n_systems > 1 else whole)
-    columns = {"time": times, "estimate": estimate, "standard_error": errors}
+    columns = {"time": times + log.offset, "estimate": estimate, "standard_error": errors}
     return pd.DataFrame(columns | {"lower": estimate / factors, "upper": estimate * factors})

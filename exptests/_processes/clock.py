@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.columns import check_length, read_durations, read_step
+from exptests._data.columns import check_length, read_durations
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.dates import in_zone_of, read_dates
 from exptests._data.missing import MissingValuesError, where
@@ -78,14 +78,8 @@ class Clock:
                 f"{self.kind} for both. Text is read only as a date, or as the label of a column."
             )
         if kind != DATETIMES:
-            return read_durations(values, name)[0]
+            return read_durations(values, name, signed=True)[0]
         return self._days(in_zone_of(_dates(values, name), self.zero.tz, ("times", name), typed))
-
-    def read_step(self, resolution: Any) -> float:
-        """Read the step that the times were rounded to."""
-        wanted = "a number" if self.kind == NUMBERS else "a timedelta, as pandas.Timedelta('1D')"
-        if_unlike = f"does not suit times that are {self.kind}: give {wanted}, or 'auto'."
-        return read_step(resolution, self.unit, if_unlike)
 
     def local_time(self, days: float) -> Any:
         """Return the datetime that `read` makes this number of, without its time zone."""
@@ -106,11 +100,11 @@ def read_times(values: Any, label: str | None) -> tuple[Array, Clock]:
     check_length(values, "times")
     if (kind := kind_of(values)) != DATETIMES:
         try:
-            times = read_durations(values, "times")[0]
+            times = read_durations(values, "times", signed=True)[0]
         except MissingValuesError:
             blank = np.ravel(np.ma.filled(pd.isna(np.asanyarray(values)), True))
             raise ValueError(f"times has missing values ({where(blank)}): {_FILL_IN}") from None
-        if times.max(initial=0.0) > _LARGEST:
+        if np.abs(times).max(initial=0.0) > _LARGEST:
             raise ValueError(f"times has values above {_LARGEST:g}: give them in a larger unit.")
         return times, Clock(kind, label)
     dates = _dates(values, "times")

@@ -64,16 +64,18 @@ def _rates(fleet: Fleet, level: float) -> Rates:
     history, windows = fleet.history, fleet.history.windows
     n_bins = int(np.clip(np.sqrt(history.totals.sum()) * 0.9, _FEWEST_BINS, _MOST_BINS))
     ages = np.linspace(windows.start.min(), history.last_age, _POINTS + 1)
-    exposures = _expected_by(windows, windows.length, None, ages)
+    exposures = _expected_by(windows, fleet.weights * windows.length, None, ages)
     edges = np.interp(np.linspace(0, exposures[-1], n_bins + 1), exposures, ages)
     edges[[0, -1]] = ages[[0, -1]]
-    exposure = np.diff(_expected_by(windows, windows.length, None, edges))
+    exposure = np.diff(_expected_by(windows, fleet.weights * windows.length, None, edges))
     counts = np.histogram(np.append(history.ages, windows.end[history.stopped]), edges)[0]
     bounds = special.gammaincinv(counts + 0.5, [[(1 - level) / 2], [(1 + level) / 2]])
     unit, power = history.last_age, 0.0 if fleet.shape is None else fleet.shape - 1
     if power < 0:  # Such a rate is infinite at age 0.
         ages = ages[ages >= 0.75 * edges[0] + 0.25 * edges[1]]
-    level_at_end = counts.sum() / np.exp(windows.log_exposure(fleet.shape, unit)).sum()
+    level_at_end = counts.sum() / np.sum(
+        fleet.weights * np.exp(windows.log_exposure(fleet.shape, unit))
+    )
     model = level_at_end * (ages / unit) ** power
     lower, upper = bounds * [counts > 0, counts >= 0] / exposure
     return Rates(edges, counts / exposure, lower, upper, ages, model)
@@ -87,10 +89,14 @@ def _successive_gaps(history: History) -> Array:
     return np.array([gaps[later - 1], gaps[later]])
 
 
-def event_curves(watched: Watched, fleet: Fleet, seed: Seed, level: float) -> EventCurves:
+def event_curves(watched: Watched, seed: Seed, level: float) -> EventCurves:
     log, history = watched.log, watched.history
     with np.errstate(all="ignore"):
-        parts = _counts(history, seed, level), _rates(fleet, level), _successive_gaps(history)
+        parts = (
+            _counts(history, seed, level),
+            _rates(watched.fleet, level),
+            _successive_gaps(history),
+        )
     origin = None
     if log.clock.zero is not None and not np.ptp(log.origin):
         origin = log.clock.local_time(log.origin[0]).to_datetime64()
@@ -99,4 +105,6 @@ def event_curves(watched: Watched, fleet: Fleet, seed: Seed, level: float) -> Ev
     )
     label = name or ("Age" if origin is None else "Date")
     label += " (days)" * (bool(log.clock.unit) and origin is None)
-    return EventCurves(*parts, level, history.counts.size > 1, label, log.clock.unit, origin)
+    return EventCurves(
+        *parts, level, history.counts.size > 1, label, log.clock.unit, origin, log.offset
+    )

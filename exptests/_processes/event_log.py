@@ -34,6 +34,7 @@ class EventLog:
     end : NaN for a system that was watched up to its last event.
     opened : whether no start is known, so that the first event begins the record, at age 0.
     origin : the clock's reading at age 0.
+    has_start, lists_systems : whether a start was given, and whether a mapping gave the ends.
     labels : the user's names of the systems; None if there is only the one.
     """
 
@@ -44,6 +45,8 @@ class EventLog:
     opened: Array
     origin: Array
     clock: Clock
+    has_start: bool
+    lists_systems: bool
     labels: Array | None = None
 
     @cached_property
@@ -65,6 +68,17 @@ class EventLog:
     def last_age(self) -> Array:
         return last_ages(self.ages, self.counts)
 
+    @cached_property
+    def n_ties(self) -> int:
+        """The number of events that repeat the time of their system's previous one."""
+        tied = np.flatnonzero(self.ages[1:] == self.ages[:-1]) + 1
+        return int(np.count_nonzero(~np.isin(tied, self.firsts)))
+
+    @property
+    def offset(self) -> float:
+        """What the user calls age 0. It is negative for numbers that start before 0."""
+        return 0.0 if self.clock.kind == DATETIMES else float(self.origin[0])
+
     def name(self, system: int) -> str:
         return system_name(self.labels, system)
 
@@ -77,7 +91,7 @@ class EventLog:
             date = self.clock.date(self.origin[0] + age, precision)
             return date, f'"{date}"'
         digits = math.ceil(-math.log10(precision))
-        code = f"{round(age, digits):.{max(digits, 0)}f}"
+        code = f"{round(age + self.offset, digits):.{max(digits, 0)}f}"
         words = f"{float(code):,.15g}"
         return (f"an age of {words} days" if self.clock.unit else words), code
 
@@ -94,5 +108,6 @@ class EventLog:
             end=self.end[kept],
             opened=(self.opened & (ages < 0))[kept],
             origin=self.origin[kept],
+            has_start=True,
             labels=None if self.labels is None else self.labels[kept],
         )

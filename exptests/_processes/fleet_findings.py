@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._messages import Messages, as_notes, as_warnings
 from exptests._processes.system_scores import Fleet, deviances
 from exptests._processes.watching import Watched
 from exptests._types import Array
@@ -14,8 +13,6 @@ from exptests._types import Array
 _LEVEL, _MOST_NAMED, _MOST_SUSPECTS = 0.05, 5, 100
 # The share of the systems' deviance past its expectation that age must explain, to be the cause.
 _BY_AGE, _CLEAR_GAIN = 0.6, 6.0
-# So many systems without events are expected, and none is seen, for a note and for a warning.
-_SOME_MISSING, _SURELY_MISSING = 1.0, 7.0
 
 
 def _pvalues(counts: Array, expected: Array, stopped: Array, totals: tuple[float, float]) -> Array:
@@ -52,7 +49,7 @@ def _explained_by_age(fleet: Fleet) -> bool:
     """Say whether the systems differ mostly in having been watched at different ages."""
     if (history := fleet.history).power_law:
         return False
-    aged = Fleet(replace(history, power_law=True))
+    aged = Fleet(replace(history, power_law=True), fleet.weights)
     before, after = (deviances(history.totals, one.expected).sum() for one in (fleet, aged))
     needed = max(_CLEAR_GAIN, _BY_AGE * (before - min(history.counts.size, history.totals.sum())))
     # Unequal rates with windows that depend on them look the same, but not within the systems.
@@ -63,8 +60,8 @@ def _explained_by_age(fleet: Fleet) -> bool:
     return bool(before - after > needed and (own - pooled) ** 2 * information < _CLEAR_GAIN)
 
 
-def systems_finding(watched: Watched, fleet: Fleet, spread: float, power_law_call: str) -> str:
-    history = fleet.history
+def systems_finding(watched: Watched, spread: float, power_law_call: str) -> str:
+    fleet, history = watched.fleet, watched.history
     if _explained_by_age(fleet):
         return (
             "The systems differ in their rates, as they would if the rate changed with age, since "
@@ -94,8 +91,8 @@ def systems_finding(watched: Watched, fleet: Fleet, spread: float, power_law_cal
     )
 
 
-def systems_table(watched: Watched, fleet: Fleet) -> pd.DataFrame:
-    history, labels = fleet.history, watched.log.labels
+def systems_table(watched: Watched) -> pd.DataFrame:
+    fleet, history, labels = watched.fleet, watched.history, watched.log.labels
     counts, expected, exposure = history.totals, fleet.expected, history.windows.length
     pvalues = _pvalues(counts, expected, history.stopped, (counts.sum(), expected.sum()))
     with np.errstate(divide="ignore"):
@@ -108,17 +105,3 @@ def systems_table(watched: Watched, fleet: Fleet) -> pd.DataFrame:
     index = pd.Index(history.systems if labels is None else labels[history.systems], name="system")
     table = pd.DataFrame(columns | {"adjusted_pvalue": (pvalues * counts.size).clip(max=1)}, index)
     return table.iloc[np.argsort(pvalues, kind="stable")]
-
-
-def missing_systems(watched: Watched, fleet: Fleet) -> Messages:
-    """Question a fleet in which every system had an event, as in a log that names no others."""
-    history = fleet.history
-    expected = np.exp(-fleet.expected[~history.stopped]).sum()
-    if expected < _SOME_MISSING or not watched.log.counts.all() or watched.log.opened.any():
-        return ()
-    text = (
-        f"Every system had an event, though about {expected:,.0f} should have had none. If systems "
-        "without events were left out, the MTBF is too low: name them in a mapping for end=, or "
-        "give each a row with 0 in events."
-    )
-    return as_warnings(text) if expected >= _SURELY_MISSING else as_notes(text)

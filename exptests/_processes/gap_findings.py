@@ -10,7 +10,6 @@ from exptests._messages import Messages, calibration_warnings
 from exptests._processes import event_scores as column
 from exptests._processes.evidence import Evidence
 from exptests._processes.history import History, Rescaled
-from exptests._processes.log_rounding import n_ties
 from exptests._processes.watching import Watched
 from exptests._results.report import to_quote
 from exptests._types import Array
@@ -103,15 +102,13 @@ def _renewal_advice(watched: Watched) -> str:
             "The model's intervals then do not hold. If a repair leaves the system as good as new, "
             f"check the constant-rate model. {_without_the_model(history)}"
         )
-    if history.cells is None and n_ties(watched.log):
+    if history.cells is None and watched.log.n_ties:
         return "Count events that are logged at the same time as one, and check again."
-    rounding = ""
-    if history.cells is not None:
-        rounding = f'resolution={history.cells.step:.12g}, rounding="timestamps"'
+    rounding = "" if history.cells is None else 'rounding="timestamps"'
     return (
         "The MTBF's interval then does not hold: find the distribution of the gaps, and take the "
         "mean life from that.\n    gaps = check.gaps()\n"
-        f"    ModelComparison({rounding}).fit(None, gaps.time, gaps.event)"
+        f"    ModelComparison({rounding}).fit(gaps.time, gaps.event)"
     )
 
 

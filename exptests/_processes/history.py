@@ -9,13 +9,12 @@ import numpy as np
 from exptests._numerics.order_statistics import log_uniforms
 from exptests._numerics.rows import dot
 from exptests._processes.cells import Cells, cell_numbers, even_shares, random_shares
-from exptests._processes.shapes import within_shape
+from exptests._processes.shapes import rounded_shape, within_likelihood, within_shape
 from exptests._processes.windows import Windows
 from exptests._types import Array
 
 # As a share of the mean gap. A shorter one counts as this, so that a tie cannot decide a check.
 SHORTEST = 1e-5
-_MOST_ROUNDS, _SETTLED = 20, 1e-3
 
 
 class Rescaled(NamedTuple):
@@ -92,7 +91,12 @@ class History:
     @cached_property
     def shape(self) -> float | None:
         """The shape within the systems, or None for a constant rate."""
-        return float(self._shapes(self.ages[None])[0]) if self.power_law else None
+        if not self.power_law:
+            return None
+        if self.cells is None:
+            return float(self._shapes(self.ages[None])[0])
+        at_cell_ends = within_likelihood(self.windows, self.counts, self.log_sums(self.cell_ends))
+        return rounded_shape(at_cell_ends, *self.occupied_cells)
 
     def rescaled(self, ages: Array) -> Rescaled:
         """Fit the model to each row of a batch, and put its events on that fit's time scale."""
@@ -129,8 +133,15 @@ class History:
         cells = Cells(self.cells.step, self.of_events(self.cells.edge))
         return (index := cells.index(ages)), cells.watched(index, self.own_windows)
 
+    @property
+    def cell_ends(self) -> Array:
+        """The end of each event's cell, as a batch of one."""
+        cells, counts = self.occupied_cells
+        return np.repeat(cells.end, counts)[None]
+
+    @cached_property
     def occupied_cells(self) -> tuple[Windows, Array]:
-        """Return the watched part of each cell that has events, and their number."""
+        """The watched part of each cell that has events, and their number."""
         index, cells = self._cells_of(self.ages)
         counts = np.bincount(cell_numbers(index, self.ranks == 1))
         return cells[np.cumsum(counts) - 1], counts
@@ -139,16 +150,9 @@ class History:
         index, cells = self._cells_of(ages)
         return cells.quantile(even_shares(index, self.ranks == 1), self.shape)
 
-    def spread_evenly(self, power_law: bool) -> Self:
-        """Put rounded events evenly in their cells, as the model that they then give expects."""
-        index, cells = self._cells_of(self.ages)
-        shares, shape = even_shares(index, self.ranks == 1), None
-        for _ in range(_MOST_ROUNDS):
-            history = replace(self, ages=cells.quantile(shares, shape), power_law=power_law)
-            before, shape = shape or 1.0, history.shape
-            if shape is None or abs(shape / before - 1) * np.sqrt(shares.size) < _SETTLED:
-                break
-        return history.of_systems(self.windows.length > 0)
+    def spread_evenly(self) -> Self:
+        """Put rounded events evenly in their cells, as the fitted model expects them."""
+        return replace(self, ages=self._spread(self.ages)).of_systems(self.windows.length > 0)
 
     def randomised(self, rng: np.random.Generator) -> Self:
         """Draw rounded events inside their cells, which makes exact times of them."""

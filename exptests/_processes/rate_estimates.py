@@ -7,7 +7,8 @@ from exptests._fitting.estimates import Estimates, estimates_table
 from exptests._messages import as_notes
 from exptests._numerics.roots import find_root
 from exptests._numerics.rows import cache_blocks, dot
-from exptests._processes.shapes import pooled_moments
+from exptests._processes.history import History
+from exptests._processes.shapes import pooled_moments, within_likelihood
 from exptests._processes.system_scores import Fleet
 from exptests._types import Array
 
@@ -18,18 +19,38 @@ _NO_SCALE = (
     "The shape is not above 0: the rate falls at least as fast as 1 / age. Such a power law cannot "
     "be followed back to age 0, so it has no scale."
 )
+_GIVEN_AN_EVENT = (
+    "Every system had an event, and the estimates are conditional on that, so they hold whether or "
+    "not systems without events were left out. Naming those in end= makes them more precise, and "
+    "mean_cumulative() needs them."
+)
 
 
 def _constant(fleet: Fleet) -> dict[str, list[float]]:
     history = fleet.history
-    n, exposure = history.totals.sum(), history.windows.length.sum()
+    n, exposure = fleet.effective_events, np.sum(fleet.weights * history.windows.length)
+    rate = history.totals.sum() / exposure
     # Half an event is between the two chi-square intervals, and covers as often as it says.
-    lower, upper = special.gammaincinv(n + 0.5 * (not history.stopped.all()), _TAILS) / exposure
-    rate, mtbf = n / exposure, exposure / n
+    lower, upper = rate * special.gammaincinv(n + 0.5 * (not history.stopped.all()), _TAILS) / n
+    mtbf = 1 / rate
     return {
         "rate": [rate, rate / np.sqrt(n), lower, upper],
         "mtbf": [mtbf, mtbf / np.sqrt(n), 1 / upper, 1 / lower],
     }
+
+
+def _rounding_loss(history: History, shape: float, shapes: Array) -> tuple[Array, float]:
+    """Return what rounding adds to the log-likelihood at these shapes, and the information lost.
+
+    Without that, the likelihood is of events at the mean log age of their cells under ``shape``.
+    """
+    if history.cells is None:
+        return np.zeros(shapes.size), 0.0
+    cells, counts = history.occupied_cells
+    moments = cells.moments(shape)
+    inside = within_likelihood(cells, counts, np.atleast_1d(dot(moments.mean, counts)))
+    values = inside(shapes[:, None], np.zeros(shapes.size, np.intp))[0]
+    return -values, float(dot(moments.variance, counts))
 
 
 def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -> tuple[Array, ...]:
@@ -46,17 +67,20 @@ def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -
     )
     n_parts = min(len(cache_blocks(coarse.size * history.counts.size)), coarse.size)
     parts = [
-        pooled_moments(history.windows, part[:, None], history.last_age)
+        pooled_moments(history.windows, fleet.weights, part[:, None], history.last_age)
         for part in np.array_split(coarse, n_parts)
     ]
     log_totals, _, variances = np.concatenate(parts, axis=1)
-    if not np.isfinite(nodes := np.column_stack([log_totals, np.log(variances)])).all():
+    nodes = np.column_stack(
+        [log_totals, np.log(variances), _rounding_loss(history, shape, coarse)[0]]
+    )
+    if not np.isfinite(nodes).all():
         raise ValueError(
             "times has its events all but at one instant, at an edge of their window, so the power "
             "law has no fit: check start and end, or use model='constant'."
         )
-    log_totals, log_variances = interpolate.CubicSpline(_COARSE, nodes)(_FINE).T
-    logs = history.totals.sum() * ((fine - shape) * mean - log_totals)
+    log_totals, log_variances, of_cells = interpolate.CubicSpline(_COARSE, nodes)(_FINE).T
+    logs = history.totals.sum() * ((fine - shape) * mean - log_totals) + of_cells
     logs += (1 + history.stopped.all()) / 2 * log_variances + np.log(np.gradient(fine))
     density = np.exp(logs - logs.max())
     return fine, density / density.sum(), log_totals
@@ -65,12 +89,13 @@ def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -
 def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
     history, n = fleet.history, fleet.history.totals.sum()
     unit = history.last_age
-    moments = pooled_moments(history.windows, np.array([[shape]]), unit)
+    moments = pooled_moments(history.windows, fleet.weights, np.array([[shape]]), unit)
     log_total, mean, variance = (float(value[0]) for value in moments)
-    error = 1 / np.sqrt(n * variance)
+    error = 1 / np.sqrt(n * variance - _rounding_loss(history, shape, np.array([shape]))[1])
     shapes, weights, log_totals = _shape_distribution(fleet, shape, mean, error)
 
-    log_totals -= np.log(unit)
+    effective = fleet.effective_events
+    log_totals -= np.log(unit * n / effective)
 
     def row(
         estimate: float, log_error: float, offsets: Array, slopes: Array | float
@@ -82,7 +107,7 @@ def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
         """
 
         def excess(x: Array, tails: Array) -> Array:
-            above = dot(special.gammainc(n, np.exp(offsets - slopes * x[:, None])), weights)
+            above = dot(special.gammainc(effective, np.exp(offsets - slopes * x[:, None])), weights)
             scores = special.ndtri([above.clip(1e-9, 1 - 1e-9), _TAILS[tails]])
             return np.asarray(scores.sum(axis=0))
 
@@ -91,11 +116,11 @@ def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
 
     log_mtbf = log_total - np.log(n * unit)
     log_scale = (np.log(shape) + log_mtbf) / shape
-    scale_error = np.hypot(n**-0.5, (mean + 1 / shape - log_scale) * error) / shape
+    scale_error = np.hypot(effective**-0.5, (mean + 1 / shape - log_scale) * error) / shape
     return {
         "shape": [shape, error, *np.interp(_TAILS, np.cumsum(weights) - weights / 2, shapes)],
         "scale": row(log_scale, scale_error, np.log(shapes.clip(0)) + log_totals, shapes),
-        "mtbf": row(log_mtbf, np.hypot(n**-0.5, mean * error), log_totals, 1.0),
+        "mtbf": row(log_mtbf, np.hypot(effective**-0.5, mean * error), log_totals, 1.0),
     }
 
 
@@ -111,4 +136,6 @@ def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:
         )
     table = estimates_table(list(rows), list(np.array(list(rows.values())).T))
     notes = as_notes(_NO_SCALE) * (fleet.shape is not None and fleet.shape <= 0)
+    if np.sum(fleet.weights - 1) >= 1:
+        notes += as_notes(_GIVEN_AN_EVENT)
     return Estimates(table, np.empty((0, 3)), "", "", {}, meaning, notes, unit, ())

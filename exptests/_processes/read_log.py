@@ -9,6 +9,8 @@ import pandas as pd
 from exptests._data.arguments import Arguments
 from exptests._data.columns import check_length, read_events
 from exptests._data.groups import number_groups
+from exptests._data.levels import clean_levels
+from exptests._data.missing import where
 from exptests._data.tables import as_series
 from exptests._data.validation import check_aligned
 from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_system
@@ -19,11 +21,15 @@ from exptests._types import Array
 
 
 def _as_mapping(values: Any, labels: Array | None, rows: pd.Index) -> Any:
-    """Return a Series that is indexed by system as a dict, and anything else as it is."""
-    if not isinstance(values, pd.Series) or labels is None or not values.index.is_unique:
+    """Return a mapping, or a Series indexed by system, as a dict, and anything else as it is."""
+    if labels is None:
         return values
-    is_column = values.index.equals(rows)
-    return values.to_dict() if not is_column and values.index.isin(labels).any() else values
+    if isinstance(values, pd.Series) and values.index.is_unique and not values.index.equals(rows):
+        values = values.to_dict() if values.index.isin(labels).any() else values
+    if not isinstance(values, Mapping):
+        return values
+    systems = clean_levels(pd.Series(list(values), dtype=object), labels.tolist())
+    return dict(zip(systems, values.values(), strict=True))
 
 
 def _with_listed_systems(
@@ -160,6 +166,12 @@ def _refuse_unused_columns(arguments: Arguments) -> None:
             )
 
 
+def _code_of_last_events(arguments: Arguments) -> str:
+    if {"times", "groups"} <= arguments.labels.keys() and isinstance(arguments.X, pd.DataFrame):
+        return "df.groupby({groups!r})[{times!r}].transform('max')".format(**arguments.given)
+    return "pandas.Series(list(times)).groupby(list(groups)).transform('max').array"
+
+
 def read_log(arguments: Arguments) -> EventLog:
     given = arguments.values
     times, clock = read_times(given["times"], arguments.time_label)
@@ -190,10 +202,33 @@ def read_log(arguments: Arguments) -> EventLog:
             f"{systems.name(int(unknown.argmax()))} has neither an event nor an end: give the time "
             "up to which it was watched in end."
         )
+    if systems.size > 1 and np.isnan(end).all():
+        raise ValueError(
+            "No system has an end, so the time that each ran after its last event would be lost, "
+            "and the MTBF too low: give the time up to which they were watched as end=. If each "
+            f"record does stop at its last event, pass end={_code_of_last_events(arguments)}."
+        )
     times = _by_system(times, codes, systems.size)
-    opened, origin = np.isnan(start) & (clock.kind == DATETIMES), np.zeros(systems.size)
+    has_start = not np.isnan(start).all()
+    opened = np.isnan(start) & (clock.kind == DATETIMES)
     if clock.kind == DATETIMES:
         origin = np.where(opened, first_ages(times, counts, if_none=end), start)
-        times -= np.repeat(origin, counts)
-    start = np.nan_to_num(start - origin)
-    return EventLog(times, counts, start, end - origin, opened, origin, clock, systems.labels)
+    elif has_start or times.min() >= 0:
+        origin = np.full(systems.size, np.nan_to_num(start).min(initial=0.0))
+    else:
+        raise ValueError(
+            f"times has negative values ({where(times < 0)}), but with no start the record begins "
+            "at 0: give the time at which it began as start=."
+        )
+    return EventLog(
+        ages=times - np.repeat(origin, counts),
+        counts=counts,
+        start=np.nan_to_num(start - origin),
+        end=end - origin,
+        opened=opened,
+        origin=origin,
+        clock=clock,
+        has_start=has_start,
+        lists_systems=isinstance(bounds["end"], Mapping),
+        labels=systems.labels,
+    )

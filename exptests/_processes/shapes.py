@@ -1,4 +1,4 @@
-"""The two estimates of a power law's shape: within each system, and from the fleet as a whole."""
+"""The likelihoods of a power law's shape: within each system, and of the fleet as a whole."""
 
 import numpy as np
 
@@ -35,30 +35,60 @@ def within_shape(windows: Windows, counts: Array, log_sums: Array) -> Array:
     return maximise(within_likelihood(windows, counts, log_sums), start)[0][:, 0]
 
 
-def pooled_moments(windows: Windows, shape: Array, unit: float) -> tuple[Array, Array, Array]:
+def signed_root(windows: Windows, counts: Array, log_sums: Array) -> tuple[float, float]:
+    """Return one sample's shape, and the signed root of its likelihood ratio to a constant rate."""
+    shapes = np.array([within_shape(windows, counts, log_sums), [1.0]])
+    fitted, constant = within_likelihood(windows, counts, log_sums)(shapes, np.zeros(2, np.intp))[0]
+    root = np.sqrt(2 * np.nan_to_num(fitted - constant).clip(0))
+    return float(shapes[0, 0]), float(np.sign(shapes[0, 0] - 1) * root)
+
+
+def rounded_shape(at_cell_ends: Objective, cells: Windows, counts: Array) -> float:
+    """Return the shape that maximises the likelihood of the cells' counts, for one sample.
+
+    That is the likelihood of events at the ends of their cells, times ∫ (t / end)^shape dt / t
+    over each event's cell.
+    """
+    reciprocal = within_likelihood(cells, counts, np.zeros(1))
+
+    def objective(shape: Array, rows: Array) -> tuple[Array, Array, Array]:
+        value, slope, information = (
+            whole - part
+            for whole, part in zip(at_cell_ends(shape, rows), reciprocal(shape, rows), strict=True)
+        )
+        return value, slope, information
+
+    return float(maximise(objective, np.ones((1, 1)), concave=False)[0][0, 0])
+
+
+def pooled_moments(
+    windows: Windows, weights: Array | float, shape: Array, unit: float
+) -> tuple[Array, Array, Array]:
     """Return the log of the whole exposure, and the mean and variance of log(age / unit) in it.
 
-    ``shape`` is a column, with a row for each sample.
+    Each window stands for ``weights`` systems. ``shape`` is a column, with a row for each sample.
     """
     own, log_ends = windows.moments(shape), np.log(windows.end / unit)
     logs = own.log_integral + shape * log_ends
-    weights = np.exp(logs - (top := logs.max(axis=1, keepdims=True)))
+    weights = weights * np.exp(logs - (top := logs.max(axis=1, keepdims=True)))
     total, centres = weights.sum(axis=1), log_ends - own.mean
     mean = dot(weights, centres) / total
     variance = dot(weights, own.variance + (centres - mean[:, None]) ** 2) / total
     return np.log(total * unit) + top[:, 0], mean, variance
 
 
-def pooled_shape(windows: Windows, mean_logs: Array, unit: float, start: float) -> Array:
-    """Return the maximum-likelihood shape when all systems share one rate, for each sample.
+def pooled_likelihood(
+    windows: Windows, weights: Array | float, mean_logs: Array, unit: float, n_events: float = 1.0
+) -> Objective:
+    """Return the log-likelihood of the shape when all systems share one rate, for a batch.
 
     ``mean_logs`` has each sample's mean of log(age / unit). Each may have ends of its own.
     """
 
     def objective(shape: Array, rows: Array) -> tuple[Array, Array, Array]:
         own = windows if windows.end.ndim == 1 else Windows(windows.start, windows.end[rows])
-        log_total, mean, variance = pooled_moments(own, shape, unit)
-        value = shape[:, 0] * mean_logs[rows] - log_total
-        return value, (mean_logs[rows] - mean)[:, None], variance[:, None, None]
+        log_total, mean, variance = pooled_moments(own, weights, shape, unit)
+        value, slope = shape[:, 0] * mean_logs[rows] - log_total, mean_logs[rows] - mean
+        return n_events * value, n_events * slope[:, None], n_events * variance[:, None, None]
 
-    return maximise(objective, np.full((mean_logs.size, 1), start))[0][:, 0]
+    return objective

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import optimize
 
+from exptests._numerics.newton import Objective, maximise
 from exptests._numerics.rows import dot
 from exptests._processes.history import History
-from exptests._processes.shapes import pooled_shape
+from exptests._processes.shapes import pooled_likelihood, rounded_shape
 from exptests._processes.windows import Windows
 from exptests._types import Array
 
@@ -15,6 +17,7 @@ from exptests._types import Array
 _LOWEST_SHAPE = 0.1
 # So many systems stand for any more, if the skewness of their sum of squares is below this.
 _ENOUGH_SYSTEMS, _NEARLY_NORMAL = 1500, 0.2
+_MOST_ROUNDS = 50
 # Two of the columns of the scores.
 SKEWNESS, DEVIANCE = 2, 3
 
@@ -36,36 +39,47 @@ def _scores(counts: Array, expected: Array) -> Array:
     return np.column_stack([*sums, skewness, deviances(counts, expected).max(axis=1)])
 
 
-def _expected(windows: Windows, counts: Array, shape: Array | float | None, unit: float) -> Array:
-    logs = windows.log_exposure(shape, unit)
-    weights = np.exp((logs - logs.max(axis=-1, keepdims=True)).clip(-200))
-    return np.asarray(
-        weights / weights.sum(axis=-1, keepdims=True) * counts.sum(axis=-1)[..., None]
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """The maximum-likelihood fit of one process to all the systems."""
+    """The maximum-likelihood fit of one process to all the systems.
+
+    Each system stands for ``weights`` like it, of which the others had no event and are unseen.
+    """
 
     history: History
+    weights: Array | float = 1.0
 
-    def _shapes(self, windows: Windows, counts: Array, log_sums: Array, start: float) -> Array:
-        unit = self.history.last_age
+    def _likelihood(self, windows: Windows, counts: Array, log_sums: Array) -> Objective:
+        unit, n_events = self.history.last_age, self.history.totals.sum()
         mean_logs = (dot(counts, np.log(windows.end / unit)) - log_sums) / counts.sum(axis=1)
-        return pooled_shape(windows, mean_logs, unit, start)
+        return pooled_likelihood(windows, self.weights, mean_logs, unit, n_events)
+
+    def _expected(self, windows: Windows, counts: Array, shape: Array | float | None) -> Array:
+        logs = windows.log_exposure(shape, self.history.last_age)
+        shares = self.weights * np.exp((logs - logs.max(axis=-1, keepdims=True)).clip(-200))
+        shares /= shares.sum(axis=-1, keepdims=True)
+        return np.asarray(shares * counts.sum(axis=-1)[..., None])
 
     @cached_property
     def shape(self) -> float | None:
         if not (history := self.history).power_law:
             return None
-        log_sums = history.log_sums(history.ages[None])
-        return float(self._shapes(history.windows, history.totals[None], log_sums, 1.0)[0])
+        ages = history.ages[None] if history.cells is None else history.cell_ends
+        likelihood = self._likelihood(history.windows, history.totals[None], history.log_sums(ages))
+        if history.cells is not None:
+            return rounded_shape(likelihood, *history.occupied_cells)
+        return float(maximise(likelihood, np.ones((1, 1)))[0][0, 0])
 
     @cached_property
     def expected(self) -> Array:
-        history = self.history
-        return _expected(history.windows, history.totals, self.shape, history.last_age)
+        return self._expected(self.history.windows, self.history.totals, self.shape)
+
+    @property
+    def effective_events(self) -> float:
+        """The number of events that would fix the rate as well, if no system were unseen."""
+        # A Poisson count of mean μ that is known to be positive has the variance m (1 + μ - m).
+        means = self.expected / self.weights
+        return float(self.history.totals.sum() - dot(self.expected, self.expected - means))
 
     def scores(self) -> Array:
         return _scores(self.history.totals[None], self.expected[None])
@@ -79,7 +93,7 @@ class Fleet:
         while every > 1:
             kept = np.zeros(size, bool)
             kept[order[::-every]] = True
-            some = Fleet(self.history.of_systems(kept))
+            some = Fleet(self.history.of_systems(kept), np.broadcast_to(self.weights, size)[kept])
             if some.history.ages.size and some.scores()[0, SKEWNESS] < _NEARLY_NORMAL:
                 return some
             every //= 2
@@ -92,7 +106,7 @@ class Fleet:
         if stopped.any():
             if shape is not None and shape < _LOWEST_SHAPE:
                 shape = _LOWEST_SHAPE
-                expected = _expected(windows, totals, shape, history.last_age)
+                expected = self._expected(windows, totals, shape)
             counts, ends = np.tile(totals, (size, 1)), np.tile(windows.end, (size, 1))
             counts[:, ~stopped] = rng.poisson(expected[~stopped], (size, np.sum(~stopped)))
             needed = rng.standard_gamma(totals[stopped], (size, stopped.sum()))
@@ -105,5 +119,33 @@ class Fleet:
             # Σ log(end / age) has this gamma distribution exactly if all the windows start at 0.
             mean, variance = (dot(part, counts - stopped) for part in windows.moments(shape)[1:])
             log_sums = rng.gamma(mean**2 / variance.clip(1e-300), variance / mean.clip(1e-300))
-            shapes = self._shapes(windows, counts, log_sums, shape)[:, None]
-        return _scores(counts, _expected(windows, counts, shapes, history.last_age))
+            likelihood = self._likelihood(windows, counts, log_sums)
+            shapes = maximise(likelihood, np.full((size, 1), shape))[0]
+        return _scores(counts, self._expected(windows, counts, shapes))
+
+
+def _weights_given_an_event(fleet: Fleet) -> Array:
+    """Return 1 / P(an event) for each system, at the rate that best fits counts of 1 or more."""
+    means, stopped = fleet.expected / fleet.weights, fleet.history.stopped
+
+    def weights(log_factor: float) -> Array:
+        return np.where(stopped, 1.0, -1 / np.expm1(-np.exp(log_factor) * means))
+
+    def excess(log_factor: float) -> float:
+        expected = np.exp(log_factor) * dot(means, weights(log_factor))
+        return float(expected - fleet.history.totals.sum())
+
+    return weights(optimize.brentq(excess, -40.0, 40.0))
+
+
+def fit_given_an_event(history: History) -> Fleet:
+    """Fit a fleet in which every system had an event, by the zero-truncated Poisson likelihood.
+
+    That is right whether or not the log leaves out systems that had none.
+    """
+    fleet = Fleet(history)
+    for _ in range(_MOST_ROUNDS):
+        before, fleet = fleet, Fleet(history, _weights_given_an_event(fleet))
+        if np.allclose(fleet.weights, before.weights, rtol=1e-6):
+            break
+    return fleet

@@ -8,9 +8,9 @@ from exptests._processes.change_point import Change, likeliest_change
 from exptests._processes.event_log import EventLog
 from exptests._processes.event_scores import smooth_scores
 from exptests._processes.history import History
-from exptests._processes.rounding_direction import AUTO
-from exptests._processes.shapes import within_likelihood, within_shape
+from exptests._processes.shapes import signed_root
 from exptests._processes.watching import Watched, watch
+from exptests._recording.readings import Recording
 from exptests._types import Array
 
 _STEADY, _STEP, _TURN, _WAVES = range(4)
@@ -29,14 +29,6 @@ _FEWEST_LATER, _SURELY_ENOUGH = 6, 10_000
 _NEXT_TO_NONE = 1e4
 # The change is sought among at most so many systems.
 _MOST_SYSTEMS = 1000
-
-
-def _power_law_score(history: History) -> float:
-    """Return the signed root of the likelihood ratio of a power law to a constant rate."""
-    parts = history.windows, history.counts, history.log_sums(history.ages[None])
-    shapes = np.array([within_shape(*parts), [1.0]])
-    fitted, constant = within_likelihood(*parts)(shapes, np.zeros(2, np.intp))[0]
-    return float(np.sign(shapes[0, 0] - 1) * np.sqrt(2 * np.nan_to_num(fitted - constant).clip(0)))
 
 
 def _likeliest_pattern(slope: float, scores: Array, change: Change | None, every: int) -> int:
@@ -69,7 +61,7 @@ def _can_be_checked(watched: Watched, change: Change) -> bool:
         return change.n_later > _SURELY_ENOUGH
     time = json.loads(watched.log.moment(change.age, change.precision)[1])
     try:
-        watch(watched.since(time), watched.resolution, AUTO, power_law=False)
+        watch(watched.since(time), Recording(watched.resolution), power_law=False)
     except ValueError:
         return False
     return True
@@ -100,7 +92,8 @@ def trend_finding(watched: Watched, power_law_call: str) -> str:
     log, history = watched.log, watched.history
     shares = history.own_windows.share(history.ages, None).clip(1e-300, 1)
     scores = smooth_scores(-np.log(shares)[None])[0]
-    slope = max(_power_law_score(history), float(scores[0]), key=abs)
+    as_power = signed_root(history.windows, history.counts, history.log_sums(history.ages[None]))[1]
+    slope = max(as_power, float(scores[0]), key=abs)
     every = -(-history.lasts.size // _MOST_SYSTEMS)
     some = history.of_systems((np.cumsum(history.counts > 0) - 1) % every == 0)
     pattern = _likeliest_pattern(slope, scores, change := likeliest_change(some), every)

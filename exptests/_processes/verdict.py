@@ -8,24 +8,26 @@ import numpy as np
 
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.default_stopping import until_settled
+from exptests._calibration.largest_pvalue import largest_pvalue
 from exptests._calibration.observation import Observation
 from exptests._calibration.plan import Plan
-from exptests._calibration.runner import run_checks
+from exptests._calibration.runner import Outcome, run_checks
 from exptests._calibration.statistic import of_checks
 from exptests._calibration.tails import Tail
 from exptests._checks import USUAL_LEVEL
 from exptests._data.sources import Source
+from exptests._fitting.estimates import Estimates
 from exptests._messages import Messages, as_notes, emit
 from exptests._processes.event_scores import FEWEST_GAPS, EventScorer
 from exptests._processes.evidence import GAPS, SERIAL, SYSTEMS, TREND, Evidence
-from exptests._processes.fleet_findings import missing_systems, systems_finding
+from exptests._processes.fleet_findings import systems_finding
 from exptests._processes.gap_findings import gaps_finding, serial_finding, silence_at_an_edge
 from exptests._processes.history import History
 from exptests._processes.null_scores import EventSource, FleetScores, LimitScores, ResampledScores
 from exptests._processes.rate_estimates import estimate_rate
-from exptests._processes.system_scores import Fleet
 from exptests._processes.trend_findings import trend_finding
 from exptests._processes.watching import Watched
+from exptests._recording.reading_in_words import AS_EXACT, grid_in_method, grids_in_words
 from exptests._results import report
 from exptests._results.base_result import outcome_fields
 from exptests._results.model_result import ModelCheckResult, Subject, checks_table
@@ -93,12 +95,13 @@ class _Null(NamedTuple):
     source: EventSource
     history: History
     method: str
-    recording: tuple[str, ...]
+    recording: str | None
     messages: Messages = ()
 
 
 def _choose_null(watched: Watched, scorer: EventScorer, seed: Seed) -> _Null:
-    history, recording = watched.history, watched.recording
+    history = watched.history
+    recording = None if watched.grid is None else grid_in_method(watched.grid)
     if history.ages.size <= _MANY_EVENTS:
         source = ResampledScores(history, scorer)
         return _Null(source, history, f"bootstrap ({{n_draws:,}} {source.description})", recording)
@@ -106,8 +109,7 @@ def _choose_null(watched: Watched, scorer: EventScorer, seed: Seed) -> _Null:
     if history.cells is None:
         return _Null(limit, history, method, recording)
     drawn = history.randomised(seed.generator(UNROUNDING))
-    recording = tuple(f"randomised within {words}" for words in recording)
-    return _Null(limit, drawn, method, recording, as_notes(_RANDOMISED))
+    return _Null(limit, drawn, method, f"randomised within {recording}", as_notes(_RANDOMISED))
 
 
 def _precedence(departures: dict[str, Departure]) -> Array:
@@ -136,35 +138,62 @@ def _no_evidence(check: str, power_law: bool, pvalue: float) -> str:
     return f"There is no evidence that {fault} (adjusted p = {pvalue:.3g})."
 
 
+class _ObservedProcess:
+    """The checks on the data, under one reading of the times."""
+
+    def __init__(self, watched: Watched, asked: list[str] | None, seed: Seed) -> None:
+        self.watched, self.scorer, history = watched, EventScorer(watched.history), watched.history
+        self.checks, self.not_checked = _possible_checks(watched, self.scorer, asked)
+        self._null = null = _choose_null(watched, self.scorer, seed)
+        self.rescaled = null.history.rescaled(null.history.ages[None])
+        self.scores = self.scorer(self.rescaled)
+        if SYSTEMS in self.checks:
+            self.scores = np.column_stack([self.scores, watched.fleet.scores()])
+        moments = null.source.mean, null.source.covariance
+        self.evidence = Evidence(self.checks, *moments, history.counts.size, self.scorer.n_pairs)
+        self.observation = Observation(
+            of_checks("ProcessCheck", self.evidence, [(own, Tail("upper")) for own in self.checks]),
+            self.evidence(self.scores)[0].tolist(),
+            watched.messages + null.messages,
+            _shares(self.checks, history, self.scorer),
+        )
+
+    def run(self, bootstrapper: Bootstrapper | None, seed: Seed) -> Outcome:
+        source: Source = self._null.source
+        method, n_systems = self._null.method, self.watched.history.counts.size
+        if SYSTEMS in self.checks:
+            source = FleetScores(source, self.watched.fleet)
+            if source.n_systems < n_systems:
+                method += f"; counts of {source.n_systems:,} systems"
+            if bootstrapper is None and n_systems > _MANY_SYSTEMS:
+                bootstrapper = until_settled(very_costly=True)
+        plan = Plan(source, method, bootstrapper=bootstrapper)
+        return replace(run_checks(plan, self.observation, seed), recording=self._null.recording)
+
+
+def _estimates(watched: Watched) -> Estimates:
+    end = watched.log.moment(watched.history.last_age, watched.history.last_age / 2000)[0]
+    return estimate_rate(watched.fleet, watched.log.clock.unit, end)
+
+
 def check_process(
-    watched: Watched,
-    fleet: Fleet,
+    readings: list[Watched],
     asked: list[str] | None,
     bootstrapper: Bootstrapper | None,
     seed: Seed,
     power_law_call: str,
 ) -> ModelCheckResult:
     """Observe the checks, plan and run their simulation, and put what they find into words."""
-    log, history, scorer = watched.log, watched.history, EventScorer(watched.history)
-    checks, not_checked = _possible_checks(watched, scorer, asked)
-    null = _choose_null(watched, scorer, seed)
-    rescaled = null.history.rescaled(null.history.ages[None])
-    source: Source = null.source
-    scores, n_systems = scorer(rescaled), history.counts.size
-    if SYSTEMS in checks:
-        source, scores = FleetScores(source, fleet), np.column_stack([scores, fleet.scores()])
-        if source.n_systems < n_systems:
-            null = null._replace(method=f"{null.method}; counts of {source.n_systems:,} systems")
-        if bootstrapper is None and n_systems > _MANY_SYSTEMS:
-            bootstrapper = until_settled(very_costly=True)
-    evidence = Evidence(checks, null.source.mean, null.source.covariance, n_systems, scorer.n_pairs)
-    observation = Observation(
-        of_checks("ProcessCheck", evidence, [(check, Tail("upper")) for check in checks]),
-        evidence(scores)[0].tolist(),
-        watched.messages + missing_systems(watched, fleet) + null.messages,
-        _shares(checks, history, scorer),
+    all_observed = [_ObservedProcess(watched, asked, seed) for watched in readings]
+    chosen, outcome = largest_pvalue(
+        [own.observation for own in all_observed],
+        [watched.grid for watched in readings],
+        lambda i: all_observed[i].run(bootstrapper, seed),
+        takes_censored_times=False,
     )
-    outcome = run_checks(Plan(source, null.method, bootstrapper=bootstrapper), observation, seed)
+    observed, watched = all_observed[chosen], readings[chosen]
+    log, history, checks, scorer = watched.log, watched.history, observed.checks, observed.scorer
+    evidence, scores, rescaled = observed.evidence, observed.scores, observed.rescaled
     if outcome.pvalue > USUAL_LEVEL:
         outcome = replace(
             outcome, messages=outcome.messages + silence_at_an_edge(watched, rescaled)
@@ -172,23 +201,24 @@ def check_process(
 
     n_used = {SYSTEMS: history.totals.sum(), TREND: history.ages.size}
     sizes = {k: evidence.departure(k, scores, n_used.get(k, scorer.n_gaps)) for k in checks}
-    pairs = zip(checks, observation.values, strict=True)
+    pairs = zip(checks, observed.observation.values, strict=True)
     rows = [(check, _KINDS[check].term, value, sizes[check].size) for check, value in pairs]
     words: dict[str, Callable[[], str]] = {
         TREND: lambda: trend_finding(watched, power_law_call),
         GAPS: lambda: gaps_finding(watched, evidence, scores, lambda: scorer.longest(rescaled)),
         SERIAL: lambda: serial_finding(history, evidence, scores),
-        SYSTEMS: lambda: systems_finding(watched, fleet, sizes[SYSTEMS].size, power_law_call),
+        SYSTEMS: lambda: systems_finding(watched, sizes[SYSTEMS].size, power_law_call),
     }
     with PANDAS_LOCK:
         table = checks_table(rows, outcome.details["table"], _precedence(sizes))[1]
         order, adjusted = table.check.tolist(), table.adjusted_pvalue.tolist()
         faults = tuple(words[check]() for check in order)
-        end = log.moment(history.last_age, history.last_age / 2000)[0]
-        estimates = estimate_rate(fleet, log.clock.unit, end)
+        estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
         mtbf = estimates.table[["estimate", "lower", "upper"]].to_numpy()[-1]
+    grids = [own.grid for own in readings if own.grid is not None]
     result = ModelCheckResult(
-        **outcome_fields(outcome, *null.recording),
+        **outcome_fields(outcome),
+        recording=grids_in_words(grids, log.clock.unit) if grids else AS_EXACT,
         model="power-law" if history.power_law else "constant-rate",
         n_obs=log.ages.size + int(np.sum(~history.stopped)),
         n_events=log.ages.size,
@@ -196,10 +226,10 @@ def check_process(
             fault if pvalue <= USUAL_LEVEL else _no_evidence(check, history.power_law, pvalue)
             for check, pvalue, fault in zip(order, adjusted, faults, strict=True)
         ),
-        not_checked=not_checked,
+        not_checked=observed.not_checked,
         _table=table,
         _estimates=estimates,
-        _subject=_subject(watched, mtbf),
+        _subject=_subject(readings[0], mtbf),
         _faults=faults,
         _largest_departures=tuple(sizes[check].upper for check in order),
     )

@@ -5,36 +5,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from exptests._checks import BY_CHANCE
 from exptests._data.columns import read_durations
-from exptests._data.steps import shown_step
+from exptests._data.grid import Grid
 from exptests._design.suspects.outcome import like_timestamps
 from exptests._messages import Messages, as_notes, as_warnings
+from exptests._numerics.rows import dot
 from exptests._processes.clock import DATETIMES, kind_of
 from exptests._processes.event_log import EventLog
 from exptests._processes.history import SHORTEST, History
-from exptests._processes.log_rounding import find_step
-from exptests._processes.rounding_direction import place_in_cells
+from exptests._processes.rounded_events import find_step, place_in_cells
+from exptests._processes.shapes import signed_root
+from exptests._processes.system_scores import Fleet, fit_given_an_event
 from exptests._processes.windows import Windows
+from exptests._recording.readings import Recording
 from exptests._types import Array
+from exptests._warnings import TiesWarning
 
 _FEWEST_EVENTS = 3
 # As a share of the oldest age: the rounding error of times that were added up.
 _SLACK = 1e-12
+# A first gap stands out at so many times the longest later one, and a rate rises at this z-score.
+_STANDS_OUT, _RISING = 1.7, 1.645
 
 
 class Watched(NamedTuple):
     """A log as it was read.
 
     ``recorded`` has the same systems as the log, with its ages and windows at face value.
-    ``recording`` has any words on the rounding, for the result's method.
+    ``fleet`` is the fit under one reading of any rounded times, which ``grid`` describes.
     """
 
     log: EventLog
     recorded: History
-    history: History
-    recording: tuple[str, ...]
+    fleet: Fleet
+    grid: Grid | None
     messages: Messages
+
+    @property
+    def history(self) -> History:
+        return self.fleet.history
 
     def since(self, time: Any) -> EventLog:
         """Return the log of what came after an age or a date."""
@@ -44,7 +56,9 @@ class Watched(NamedTuple):
         if kind == DATETIMES or log.clock.unit is None:
             ages = log.clock.read([time], "time", typed=True) - log.origin
         else:
-            ages = read_durations([time], "time")[0].repeat(log.counts.size)
+            ages = (
+                read_durations([time], "time", signed=True)[0].repeat(log.counts.size) - log.offset
+            )
         if self.history.cells is not None:  # No cell is to be cut in two.
             step, first = self.history.cells.step, np.nan_to_num(log.first_age)
             ages = first + step * (np.floor((ages - first) / step + 1e-6) + 0.5)
@@ -86,13 +100,13 @@ def _check_windows(log: EventLog, slack: float) -> None:
 def _ended_at_events(log: EventLog, step: float | None, noise: float) -> Array:
     """Mark the systems that were watched up to an event.
 
-    An end that equals a rounded time of an event may do so by chance.
+    A stated end that equals a rounded time of an event does so by chance, unless far too many do.
     """
     matched, given = np.abs(log.end - log.last_age) <= noise, ~np.isnan(log.end) & (log.counts > 0)
-    if step and not matched[given].all():
+    if step and matched.any():
         lengths = np.maximum(log.end - log.start, step)[given]
         by_chance = -np.expm1(-log.counts[given] * step / lengths).sum()
-        matched &= matched.sum() > by_chance + 3 * np.sqrt(by_chance)
+        matched &= special.gammainc(matched.sum(), by_chance) < BY_CHANCE
     return np.asarray(matched | np.isnan(log.end))
 
 
@@ -122,15 +136,62 @@ def _notes(log: EventLog, opened: Array, idle: Array, power_law: bool) -> Messag
     return as_notes(*texts)
 
 
-def _timestamps(log: EventLog, power_law: bool) -> Messages:
-    """Question numbers that look like dates, where their distance from 0 matters."""
-    if log.clock.unit or (log.start.all() and not power_law):
-        return ()
-    if (found := like_timestamps(log.ages)) is None:
-        return ()
+def _refuse_timestamps(log: EventLog, power_law: bool) -> None:
+    """Refuse numbers that look like dates, where a power law would count their age from 0."""
+    if (
+        power_law
+        and not log.clock.unit
+        and log.start.all()
+        and (found := like_timestamps(log.ages))
+    ):
+        raise ValueError(
+            f"{found}, but a power law takes them as ages, from 0: subtract the time at which the "
+            "system was new from times, start and end. If they are ages, give them in another unit."
+        )
+
+
+def _refuse_late_beginning(log: EventLog, history: History, step: float) -> None:
+    """Refuse a record with no start whose first event came too late for it to have begun at 0.
+
+    Bursts, or a rate that goes on rising, can explain a long wait.
+    """
+    if log.has_start or log.opened.any():
+        return
+    first = float(log.ages.min())
+    if first - step <= _STANDS_OUT * np.diff(np.sort(log.ages)).max():
+        return
+    later = history.of_systems(history.windows.end > first)
+    since_first = Windows(np.full(later.counts.size, first), later.windows.end)
+    shape, rise = signed_root(since_first, later.counts, later.log_sums(later.ages[None]))
+    shares = later.windows.share(np.array(first - step), shape if rise > _RISING else None)
+    if dot(later.counts, np.log1p(-shares)) < np.log(BY_CHANCE):
+        raise ValueError(
+            f"No event came before {first:.10g}, which is far too long a wait for a record that "
+            "began at 0, so times looks like timestamps or years: give the time at which the "
+            "record began as start=. If it did begin at 0, pass start=0."
+        )
+
+
+def _unexplained_ties(log: EventLog) -> Messages:
     return as_warnings(
-        f"{found}, but they are taken as ages, from 0. Subtract the time at which the record began "
-        "from times, start and end."
+        f"times has ties: {log.n_ties:,} of {log.ages.size:,} events repeat another's time. No "
+        "common step explains them, so they count as bursts: look for copied rows.",
+        category=TiesWarning,
+    )
+
+
+def _fit(history: History, log: EventLog) -> Fleet:
+    """Fit the fleet. If every system had an event, others may have had none and been left out."""
+    if log.counts.size == 1 or not log.counts.all() or log.opened.any() or history.stopped.all():
+        return Fleet(history)
+    if history.stopped.any() or history.totals.max() > 1:
+        return fit_given_an_event(history)
+    if log.lists_systems:
+        return Fleet(history)
+    raise ValueError(
+        "Every system has exactly one event, so the rate rests wholly on how many had none: give "
+        "end= as a mapping from every system to its end. If each unit can fail only once, these "
+        "are lifetimes: use HazardShapeTest."
     )
 
 
@@ -146,10 +207,11 @@ def _check_enough(history: History, log: EventLog, power_law: bool) -> None:
     raise ValueError(f"{text}.")
 
 
-def watch(log: EventLog, resolution: Any, rounding: str, power_law: bool) -> Watched:
-    """Find each system's window, and the events inside it."""
-    (step, messages), noise = find_step(log, resolution), _SLACK * np.abs(log.ages).max()
-    _check_windows(log, noise if resolution is None or step is None else 0.999 * step)
+def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]:
+    """Find each system's window and its events, under each plausible reading of the times."""
+    step, noise = find_step(log, recording), _SLACK * np.abs(log.ages).max()
+    _check_windows(log, noise if step is None else 0.999 * step)
+    _refuse_timestamps(log, power_law)
     opened = log.opened | ((log.first_age <= log.start + noise) & (step is None))
     opened &= log.counts > 0
     stopped = _ended_at_events(log, step, noise)
@@ -166,21 +228,19 @@ def watch(log: EventLog, resolution: Any, rounding: str, power_law: bool) -> Wat
     )
     has_cell = (recorded.totals > 0) & (step is not None)
     used = (end > log.start + noise) | has_cell
-    history, recording = recorded.of_systems(used), []
+    history = replace(recorded.of_systems(used), power_law=power_law)
     _check_enough(history, log, power_law)
-    if step is not None:
-        history, direction, doubts = place_in_cells(history, step, rounding, power_law)
-        messages += doubts
-        recording = [f"resolution {shown_step(step, log.clock.unit)} ({direction})"]
-    elif opened.any():  # An event may be tied with the one that begins its record.
+    messages = _notes(log, opened, ~used, power_law)
+    if step is None and log.n_ties and recording.resolution is not None:
+        messages += _unexplained_ties(log)
+    if step is None and opened.any():  # An event may be tied with the one that begins its record.
         earliest = history.own_windows.quantile(np.array(SHORTEST / history.ages.size), None)
         history = replace(history, ages=np.maximum(history.ages, earliest))
-    if not (history.ages < history.own_windows.end).any():
+    readings = [(None, history)] if step is None else place_in_cells(history, step, recording)
+    if not (readings[0][1].ages < readings[0][1].own_windows.end).any():
         raise ValueError(
             "times has all its events at the very end of their records, so no time passes between "
             "them: record the times more finely, or give the step as resolution=."
         )
-    messages = _timestamps(log, power_law) + messages
-    messages += _notes(log, opened, ~used, power_law)
-    history = history if history.power_law == power_law else replace(history, power_law=power_law)
-    return Watched(log, recorded, history, tuple(recording), messages)
+    _refuse_late_beginning(log, history, step or 0.0)
+    return [Watched(log, recorded, _fit(own, log), grid, messages) for grid, own in readings]

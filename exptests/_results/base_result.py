@@ -13,6 +13,7 @@ from exptests._calibration.runner import Outcome
 from exptests._checks import check_number
 from exptests._messages import as_notes, note_texts, warning_texts
 from exptests._prediction.predictor import Predictor, UsualLives
+from exptests._recording.reading_in_words import times_in_words
 from exptests._results import report
 from exptests._types import Array
 
@@ -87,7 +88,7 @@ def outcome_fields(outcome: Outcome, *method: str) -> dict[str, Any]:
         "statistic": outcome.value,
         "pvalue": (pvalue := outcome.pvalue),
         "pvalue_interval": outcome.null.interval(outcome.value, pvalue),
-        "method": "; ".join([outcome.method, *method]),
+        "method": "; ".join(filter(None, [outcome.method, *method, outcome.recording])),
         "n_redrawn": outcome.n_redrawn,
         "notes": note_texts(messages),
         "warnings": warning_texts(messages),
@@ -97,10 +98,11 @@ def outcome_fields(outcome: Outcome, *method: str) -> dict[str, Any]:
 
 def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str, Any]:
     """Return the fields that every result on lifetimes has. ``method`` adds to the outcome's."""
-    recording, model = [], problem.model
-    if problem.grouped and problem.record.is_grouped:
-        recording = ["randomised within " * problem.drawn + problem.grouped.scheme.description]
-    return outcome_fields(outcome, *method, *recording) | {
+    model, recording = problem.model, times_in_words([own.record for own in problem.readings])
+    if model is not None and model.distribution is None:
+        recording = "taken as recorded, since the Cox model reads only their order and their ties"
+    return outcome_fields(outcome, *method) | {
+        "recording": recording,
         "n_obs": problem.record.n_observed,
         "n_events": problem.record.n_failures,
         "model": None if model is None else model.name,

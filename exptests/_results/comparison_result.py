@@ -65,6 +65,7 @@ class ModelComparisonResult(Result):
     _extras: Mapping[str, ExtraResult] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _method: str = field(repr=False)
+    _recording: str = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _lives: UsualLives | None = field(repr=False)
     # What to do if all are rejected, while there are distributions left to try.
@@ -147,6 +148,7 @@ class ModelComparisonResult(Result):
     def _report(self, alpha: float) -> report.Report:
         check_number("alpha", alpha, below=1)
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
+        rows += [("Times", self._recording)]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
         label = "Best fit" if self._names[self.best] not in self._unidentified else "Lowest AIC"
         rows += [(label, f"{self._names[self.best]}; the second table has its parameters")]

@@ -53,6 +53,8 @@ class GoFResult(Verdict):
         The numbers of units and of failures in the data.
     method : str
         How the p-value was obtained, with the treatment of censoring and rounding.
+    recording : str
+        How the times were read: as exact, or as rounded, with the readings that are allowed for.
     model : str or None
         The fitted model, if residuals were tested.
     alternative : str
@@ -91,6 +93,7 @@ class GoFResult(Verdict):
     n_obs: int
     n_events: int
     method: str
+    recording: str
     model: str | None
     alternative: str
     hazard_trend: str
@@ -199,6 +202,7 @@ class GoFResult(Verdict):
             alternative = f"the hazard of {subject} is {self.alternative}"
         counts = report.observations(self.n_obs, self.n_events)
         rows = [("Null", null), ("Alternative", alternative), ("Observations", counts)]
+        rows.append(("Times", self.recording))
         tables, notes = [], self.notes
         if self._estimates is None:
             rows += self._rate_rows()

@@ -90,7 +90,9 @@ class ModelCheckResult(Verdict):
         For a threshold, cure or mixture model, the p-value of the plain distribution against it,
         by a resampled likelihood ratio. Unless it is small, prefer the plain one. It is None for
         other models, and with clusters or sampling weights.
-    pvalue_interval, null_distribution, n_obs, n_events, method, n_redrawn, notes, warnings
+    pvalue_interval, null_distribution, n_obs, n_events, method, recording
+        As in `GoFResult`.
+    n_redrawn, notes, warnings
         As in `GoFResult`.
 
     Examples
@@ -111,6 +113,7 @@ class ModelCheckResult(Verdict):
     n_obs: int
     n_events: int
     method: str
+    recording: str
     n_redrawn: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -167,7 +170,7 @@ class ModelCheckResult(Verdict):
     def _report(self, alpha: float) -> report.Report:
         subject, assumed = self._subject, report.IF_RIGHT * self.reject(alpha)
         observed = subject.observations or report.observations(self.n_obs, self.n_events)
-        rows = [*subject.sizes, ("Observations", observed)]
+        rows = [*subject.sizes, ("Observations", observed), ("Times", self.recording)]
         rows += [("Strata", ", ".join(self._strata))] if self._strata else []
         rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
         lives, on_lives = report.lives(self._lives, self.reject(alpha))

@@ -41,14 +41,16 @@ class GoFTest(Procedure):
     censoring : {"auto", "total-time", "kaplan-meier", "kaplan-meier-plain", "ipcw"}
         ``"auto"`` is ``"total-time"``, which serves every test and any censoring. The others are
         the published forms of the tests that have one.
-    resolution : float, timedelta or "auto", optional
-        The step that the times were rounded to. ``"auto"`` finds it in the failure times.
-    rounding : {"nearest", "down", "up", "timestamps"}, default "nearest"
+    resolution : "auto", float, timedelta or None, default "auto"
+        The step that the times were rounded to. ``"auto"`` finds it in the failure times, and
+        allows for it if it matters. None takes the times as exact, as a paper or a peer does.
+    rounding : {"auto", "up", "nearest", "down", "timestamps"}, default "auto"
         How they were rounded. ``"timestamps"`` is for the gaps between rounded timestamps.
+        ``"auto"`` allows for each way that fits the data: the p-value is their largest, the
+        estimate is the likeliest one's, and an interval spans theirs.
     censored_times : {"auto", "exact", "rounded"}, default "auto"
-        With ``resolution``, whether a survivor was seen working at its time, or left somewhere in
-        that cell; and likewise for entry. ``"auto"`` takes times off the grid, and all under
-        ``rounding="up"`` or ``"timestamps"``, as exact, and the rest as rounded.
+        Whether a survivor was seen working at its time, or left somewhere in that step; and
+        likewise for entry. ``"auto"`` allows for both. A time that is off the grid is exact.
     null_sampler : NullSampler, optional
         What data look like under the null. None picks the right one.
     bootstrapper : Bootstrapper, optional
@@ -98,7 +100,10 @@ class GoFTest(Procedure):
         counts: Any = None,
         upper: Any = None,
     ) -> float:
-        """The bare statistic, with no p-value. The arguments are those of `fit`."""
+        """The bare statistic, with no p-value. The arguments are those of `fit`.
+
+        Rounded times are taken in their likeliest reading.
+        """
         statistic, settings = self._describe()
         outcome = named_outcome(times, events, entry, counts, upper)
         problem = break_ties(statistic, build_problem(outcome, settings, statistic), settings)

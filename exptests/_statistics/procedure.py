@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
+from exptests._calibration.largest_pvalue import largest_pvalue
 from exptests._calibration.observation import observe
 from exptests._calibration.plan import band_source, break_ties, choose_transform, make_plan
 from exptests._calibration.problem import Problem, build_problem
@@ -65,7 +66,7 @@ class Procedure(Settings, Reporting, ABC):
         forget_fit(self)
         statistic, settings = self._describe()
         outcome = named_outcome(times, events, entry, counts, upper)
-        problem = break_ties(statistic, build_problem(outcome, settings, statistic), settings)
+        problem = build_problem(outcome, settings, statistic)
         return record_fit(self, **solve(statistic, problem, settings))
 
     def plot(self) -> "Figure":
@@ -86,10 +87,18 @@ def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
 
 def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
     """Observe, plan, run and warn; return the fitted attributes."""
-    observation = observe(statistic, problem, choose_transform(statistic, problem, settings))
-    plan = make_plan(observation.statistic, problem, settings)
-    outcome = run(plan, observation, problem)
-    fitted = fitted_attributes(outcome, problem, settings)
+    readings = [break_ties(statistic, reading, settings) for reading in problem.readings]
+    observations = [
+        observe(statistic, reading, choose_transform(statistic, reading, settings))
+        for reading in readings
+    ]
+
+    def run_reading(i: int) -> Outcome:
+        plan = make_plan(observations[i].statistic, readings[i], settings)
+        return run(plan, observations[i], readings[i])
+
+    outcome = largest_pvalue(observations, [own.record.grid for own in readings], run_reading)[1]
+    fitted = fitted_attributes(outcome, readings[0], settings)
     emit(outcome.messages)
     return fitted
 

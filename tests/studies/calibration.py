@@ -17,7 +17,7 @@ from sklearn.base import clone
 import exptests as et
 from examples import papers
 from exptests._calibration.statistic import LARGE_SAMPLE
-from exptests._data.ties import TieSensitivity, tie_warnings
+from exptests._data.ties import TieSensitivity
 from exptests._data.validation import read_record
 from tests import designs
 from tests.studies import field

@@ -1,12 +1,11 @@
 """Fit a remedy before it is offered, so that it is known to run."""
 
-import math
 from collections.abc import Iterable
 
 from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import Remedy
 from exptests._diagnosis.fit_call import Call
-from exptests._fitting.fitted_model import FittedModel
+from exptests._fitting.fitted_model import FittedModel, comparable_log_likelihoods
 from exptests._messages import warning_texts, warnings_suppressed
 
 # In chi-square, what a further coefficient must gain. A check would not find a smaller fault.
@@ -30,25 +29,28 @@ def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | 
     return None if is_worse else (inputs, model)
 
 
-def _merit(remedy: Remedy, original: FittedModel) -> float:
-    """Return twice the log-likelihood, less the parameters' cost; -inf if it cannot be fitted."""
-    total = 0.0
+def _fits(remedy: Remedy, original: FittedModel) -> list[FittedModel] | None:
+    """Return the fit of each of a remedy's calls, or None if any cannot be fitted."""
+    fits = []
     try:
         for call in remedy.calls:
             if (found := try_call(call, original)) is None:
-                return -math.inf
-            total += 2 * found[1].log_likelihood - _COST * found[1].estimate.theta.size
+                return None
+            fits.append(found[1])
     except ValueError:
-        return -math.inf
-    return total
+        return None
+    return fits
 
 
 def first_that_runs(remedies: Iterable[Remedy], original: FittedModel) -> Remedy | None:
-    return next((one for one in remedies if _merit(one, original) > -math.inf), None)
+    return next((one for one in remedies if _fits(one, original) is not None), None)
 
 
 def likeliest(remedies: Iterable[Remedy], original: FittedModel) -> Remedy | None:
-    """Return the best of several remedies on the same rows, whose likelihoods can be compared."""
-    merits = ((_merit(one, original), one) for one in remedies)
-    merit, best = max(merits, key=lambda pair: pair[0], default=(-math.inf, None))
-    return best if merit > -math.inf else None
+    """Return the best of several remedies, each of which is one fit to the same rows."""
+    tried = [(one, fits[0]) for one in remedies if (fits := _fits(one, original))]
+    if not tried:
+        return None
+    models = [model for _, model in tried]
+    costs = [_COST * model.estimate.theta.size for model in models]
+    return tried[int((2 * comparable_log_likelihoods(models) - costs).argmax())][0]

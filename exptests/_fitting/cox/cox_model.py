@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from exptests._data.ties import TieSensitivity
 from exptests._fitting.cox.cox_martingales import CoxMartingales
 from exptests._fitting.cox.cox_readings import ExitReading, other_readings
 from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
@@ -131,9 +130,6 @@ class CoxModel(FittedModel):
 
     def expected_failures(self) -> ExpectedFailures | None:
         return self.partial_fit.expected_failures()
-
-    def tie_cautions(self, sensitivity: TieSensitivity) -> Messages:
-        return ()  # Its resamples keep the data's ties.
 
     def residual_test_messages(self) -> Messages:
         found = as_notes(_NO_TEST_OF_PROPORTIONALITY) + heavy_ties(self.risk_sets.risk_index)

@@ -36,7 +36,7 @@ def heavy_ties(risk_index: RiskSetIndex) -> Messages:
         found += as_warnings(
             f"{share:.0%} of the pairs of failures are tied, and the Cox check then loses "
             "much or all of its power, so do not take a large p-value as support: check a "
-            "parametric model with resolution=, or record the times more finely.",
+            "parametric model, or record the times more finely.",
             category=TiesWarning,
         )
     return found

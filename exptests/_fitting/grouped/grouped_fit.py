@@ -9,20 +9,25 @@ import numpy as np
 from exptests._data.sample import take
 from exptests._fitting.maximum import Estimate
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._lifetimes.exponential import constant_hazard
 from exptests._lifetimes.hazard import Hazard
-from exptests._messages import Messages, as_notes
 from exptests._recording.grouped_batch import GroupedBatch, information
 from exptests._recording.grouped_table import GroupedTable, joined
-from exptests._recording.reading import TableReading
+from exptests._recording.life_table import life_table_log_likelihood
 from exptests._recording.rounded_exits import ExactTimes
-from exptests._recording.rounding import Rounding, Timestamps
+from exptests._recording.rounding import Rounding
 from exptests._recording.schemes import RecordingScheme
 from exptests._recording.spread import GroupedFits
 from exptests._recording.study_end import fit_study_end
+from exptests._recording.table_reading import TableReading
 from exptests._types import Array
 
 _MOST_ROUNDS = 100
+
+
+class TooCoarseError(ValueError):
+    """The table has so few cells that the model fits it whatever its counts."""
 
 
 def fit_batch(
@@ -59,15 +64,6 @@ class GroupedFit:
     @property
     def scheme(self) -> RecordingScheme:
         return self.reading.scheme
-
-    @property
-    def messages(self) -> Messages:
-        if not isinstance(self.scheme, Timestamps) or self.likelihood.distribution.memoryless:
-            return self.reading.messages
-        return self.reading.messages + as_notes(
-            "Gaps between rounded timestamps are grouped as exponential ones would be. The level "
-            "holds, but the shape leans towards 1: by about 3% where the step is half the mean."
-        )
 
     @cached_property
     def at_estimate(self) -> ParametricLikelihood:
@@ -108,6 +104,16 @@ class GroupedFit:
         batch = self.fitted.batch.residuals(self.fitted.hazard)
         cells = batch.failed
         return float(batch.exposure[0] + np.sum(cells.counts * (cells.upper - cells.lower)))
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return log_likelihood(self.fitted.batch, self.fitted.hazard)
+
+    @cached_property
+    def life_table_log_likelihood(self) -> float:
+        failed, alive = take(self.fitted.batch.failed, 0), take(self.fitted.batch.alive, 0)
+        seen_alive = np.append(failed.lower, alive.times), np.append(failed.counts, alive.counts)
+        return life_table_log_likelihood(failed, *seen_alive)
 
     @property
     def effective_events(self) -> float:
@@ -150,7 +156,9 @@ def _check_cells(reading: TableReading, likelihood: ParametricLikelihood) -> Non
     remedy = "Record them more finely, or add a readout."
     if scheme.closing is not None:
         remedy = "If the survivors were seen working at their times, pass censored_times='exact'."
-    raise ValueError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
+    elif isinstance(scheme, Rounding):
+        remedy = "Record them more finely; or, if the tied times are exact, pass resolution=None."
+    raise TooCoarseError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
 
 
 def _ended(

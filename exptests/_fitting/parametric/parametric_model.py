@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from exptests._data.sample import Counted, Sample, follow_up
-from exptests._data.ties import TieSensitivity, tie_warnings
 from exptests._data.total_time import at_risk
 from exptests._fitting.expected_failures import ExpectedFailures, spread_evenly
 from exptests._fitting.fitted_model import FittedModel, TimeTransform, lifetime_bounds
@@ -22,13 +21,12 @@ from exptests._fitting.parametric.reweighted import Reweighted
 from exptests._fitting.rare_failures import has_rare_failures
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.hazard import Hazard
-from exptests._messages import Messages
 from exptests._numerics.rows import dot
 from exptests._recording.grouped_batch import GroupedBatch
 from exptests._recording.grouped_table import GroupedTable, group_rows, merged
-from exptests._recording.reading import as_given
 from exptests._recording.rounding import Timestamps
 from exptests._recording.spread import GroupedFits, truncated_quantiles
+from exptests._recording.table_reading import as_given
 from exptests._scores.score_test import Martingales, Scorer
 from exptests._types import Array
 from exptests._work.seeds import REFERENCE, Seed
@@ -93,9 +91,6 @@ class ParametricModel(FittedModel):
         )
         return self.likelihood.row_scores(self.estimate.theta, table, x)
 
-    def tie_cautions(self, sensitivity: TieSensitivity) -> Messages:
-        return tie_warnings(self.record, sensitivity, self._failures_by)
-
     @property
     @abstractmethod
     def tabulated(self) -> GroupedFit:
@@ -103,10 +98,6 @@ class ParametricModel(FittedModel):
 
         It is for simple samples, and need not have any sampling weights.
         """
-
-    @abstractmethod
-    def _failures_by(self, age: float) -> float:
-        """Return the number of its units that the model expects to fail by this age."""
 
     def _scores_at(self, rows: Array, residuals: Array, event: float) -> Array:
         """Return the free parameters' scores, for these rows of the design and these residuals."""
@@ -185,11 +176,6 @@ class ExactTimesModel(ParametricModel):
         assert isinstance(self.source, RareResamples)
         return ResidualPaths.of_grouped(refits, self._patterns[0][self.source.patterns])
 
-    def _failures_by(self, age: float) -> float:
-        early = self.fits.hazard.first().cumulative(np.full(self.data.n_obs, age))
-        entered = 0.0 if self.sample.entry is None else self.sample.entry
-        return float(-np.expm1(-(early - entered).clip(0)).sum())
-
     def expected_failures(self) -> ExpectedFailures:
         units, levels = spread_evenly(spans := follow_up(self.sample))
         residuals = self.sample.times[units] - levels * spans[units]
@@ -218,14 +204,6 @@ class GroupedTimesModel(ParametricModel):
 
     def read_refits(self, refits: GroupedFits) -> ResidualPaths:
         return ResidualPaths.of_grouped(refits, self.source.patterns)
-
-    def _failures_by(self, age: float) -> float:
-        failed, alive = self.grouped.fitted.batch.failed, self.grouped.fitted.batch.alive
-        early = GroupedBatch(
-            replace(failed, lower=failed.lower.clip(max=age)),
-            replace(alive, times=alive.times.clip(max=age)),
-        )
-        return float(early.residuals(self.grouped.fitted.hazard).exposure[0])
 
     def expected_failures(self) -> ExpectedFailures | None:
         fit = self.grouped

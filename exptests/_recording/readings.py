@@ -1,0 +1,273 @@
+"""What the user said of how the times were recorded, and the readings that this leaves open.
+
+Whatever was not said is a nuisance parameter, with a few values. Each is a *reading*, described by
+a `Grid`. Those that fit the data about as well as the best are kept: the p-value is their largest,
+the estimate is the likeliest one's, and an interval spans theirs.
+"""
+
+import datetime
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from exptests._checks import BY_CHANCE, check_choice, check_number
+from exptests._data.columns import read_durations
+from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, TIMESTAMPS, Grid
+from exptests._data.missing import where
+from exptests._data.record import Record
+from exptests._data.steps import apparent_resolution, has_scattered_heaps, heap_spacing, shown_step
+from exptests._data.ties import TieSensitivity, step_matters
+from exptests._messages import Messages, as_warnings
+from exptests._types import Array
+from exptests._warnings import TiesWarning
+
+AUTO = "auto"
+# In log-likelihood. The true reading falls so far behind another in under one sample of 100.
+_PLAUSIBLE_SHORTFALL = 3.0
+# Times with no common step are taken for copies if a failure ties with so many others on average.
+_TIES_OF_COPIES = 0.25
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The three parameters that say how the times were recorded."""
+
+    resolution: Any = AUTO
+    rounding: str = AUTO
+    censored_times: str = AUTO
+
+    def __post_init__(self) -> None:
+        check_choice("rounding", self.rounding, (AUTO, *CELL_START))
+        check_choice("censored_times", self.censored_times, (AUTO, EXACT, ROUNDED))
+        says_rounded = self.rounding not in (AUTO, "nearest") or self.censored_times == ROUNDED
+        if self.resolution is None and says_rounded:
+            raise ValueError(
+                f"resolution=None takes the times as exact, so {self._other_settings} has no "
+                "effect: leave resolution out, or give the step that they were rounded to."
+            )
+
+    @classmethod
+    def of(cls, estimator: Any) -> Self:
+        return cls(**{own.name: getattr(estimator, own.name, AUTO) for own in fields(cls)})
+
+    @property
+    def declared(self) -> dict[str, Any]:
+        """The parameters that are not at their defaults."""
+        return {k: v for k, v in vars(self).items() if not (isinstance(v, str) and v == AUTO)}
+
+    @property
+    def _other_settings(self) -> str:
+        return ", ".join(f"{k}={v!r}" for k, v in self.declared.items() if k != "resolution")
+
+    def declared_step(self, unit: str | None) -> float | None:
+        """Return the step that the user gave, in this unit of the times."""
+        if (step := self.declared.get("resolution")) is None:
+            return None
+        if isinstance(step, datetime.timedelta | np.timedelta64) != (unit is not None):
+            raise ValueError(
+                f"resolution={step!r} is not of the same kind as times, so its unit is unclear: "
+                "give a timedelta for timedeltas or dates, give a number for numbers, or leave it "
+                "out."
+            )
+        days = step if unit is None else read_durations([step], "resolution")[0][0]
+        return check_number("resolution", days)
+
+    def directions(self, timestamps: bool) -> list[str]:
+        """Return the directions of rounding to try, perhaps with gaps between timestamps."""
+        if self.rounding != AUTO:
+            return [self.rounding]
+        return [name for name in CELL_START if timestamps or name != TIMESTAMPS]
+
+    def readings(self, record: Record, sensitivity: TieSensitivity) -> list[Record]:
+        """Return the record under each reading that its values allow.
+
+        There is one, with no grid, if the times are exact or their step is too fine to matter.
+        """
+        if self.resolution is None:
+            return [record]
+        step = self.declared_step(record.unit)
+        if record.upper is not None:
+            if step is not None:
+                raise ValueError(
+                    "resolution cannot be used with intervals, whose bounds already say how "
+                    "precisely each failure is known: leave it out, and give a rounded time as its "
+                    "cell's bounds."
+                )
+            return [record]
+        values, counts = record.failure_times()
+        has_ties = counts.max() > 1 or (record.times <= record.start)[record.events].any()
+        if not (has_ties or self.declared):
+            return [record]
+        grid = (
+            _find_grid(values, counts) if step is None else _on_step(record, values, counts, step)
+        )
+        record = record.with_messages(_unexplained_ties(values, counts, grid))
+        if grid is None:
+            return [record]
+        if not (self.declared or step_matters(record, values, counts, grid.width, sensitivity)):
+            return [replace(record, fine_step=grid.width)]
+        return self.on_grid(record, grid)
+
+    def on_grid(self, record: Record, grid: Grid) -> list[Record]:
+        """Return the record under each reading of this grid that does not contradict it."""
+        record = _snapped(record, grid)
+        found = [_read_as(record, own) for own in dict.fromkeys(self._grids(record, grid))]
+        if not (possible := [own for own in found if _contradiction(own) is None]):
+            raise ValueError(_contradiction(found[-1]))
+        return possible
+
+    def _grids(self, record: Record, grid: Grid) -> Iterator[Grid]:
+        used = record.weights > 0
+        exits, entry = record.times[used & ~record.events], record.start[used]
+        has_exits, has_entries = (not grid.off_grid(t).all() for t in (exits, entry[entry > 0]))
+        failures = record.times[used & record.events]
+        for rounding in self.directions(timestamps=failures.min() == 0 and not entry.any()):
+            meanings = [EXACT] if rounding == TIMESTAMPS else [EXACT, ROUNDED]
+            for meaning in meanings if self.censored_times == AUTO else [self.censored_times]:
+                own = replace(
+                    grid, rounding=rounding, censored_times=meaning if has_exits else None
+                )
+                if not has_entries:
+                    yield own
+                    continue
+                for of_entry in self._meanings_of_entry(record, own, meaning):
+                    yield replace(own, entry_times=of_entry)
+
+    def _meanings_of_entry(self, record: Record, grid: Grid, of_exits: str) -> list[str]:
+        """Return what the times of entry may mean, if the survivors' have this meaning."""
+        if self.censored_times != AUTO:
+            return [of_exits]
+        used = record.weights > 0
+        fails_at_entry = (record.times == record.start)[used & record.events].any()
+        if np.ptp(record.start[used]) == 0:
+            # One entry for all is a stated age, or else a cut-off on the recorded values.
+            is_cut_off = fails_at_entry and grid.rounding != "down"
+            return [EXACT, INCLUSIVE] if is_cut_off else [EXACT]
+        return [ROUNDED if fails_at_entry and grid.rounding == "up" else of_exits]
+
+
+def _find_grid(values: Array, counts: Array) -> Grid | None:
+    """Return the grid of these failure times, or of the round numbers at which they are heaped."""
+    if (grid := _common_grid(values, counts)) is None or grid.origin:
+        return grid
+    return Grid(grid.width * heap_spacing(*_counts_by_step(values, counts, grid)))
+
+
+def _common_grid(values: Array, counts: Array) -> Grid | None:
+    """Return the coarsest grid that holds all the values. Mid-points make one that misses 0."""
+    if values.size < 2:
+        return None
+    step, wider = apparent_resolution(np.union1d(0.0, values)), apparent_resolution(values)
+    grids = [] if step is None else [Grid(step)]
+    # A few failures can share a wider step by chance.
+    chance = (step / wider) ** (counts.sum() - 1) if step and wider else 0.0
+    if wider is not None and values.size > 2 and chance < BY_CHANCE:
+        grids += [Grid(wider, float(values[0] / wider % 1)), Grid(wider)]
+    return next((grid for grid in grids[::-1] if not grid.strays(values).any()), None)
+
+
+def _counts_by_step(values: Array, counts: Array, grid: Grid) -> tuple[Array, Array]:
+    steps = np.rint(values / grid.width - grid.origin).astype(np.int64)
+    steps, position = np.unique(steps, return_inverse=True)
+    return steps, np.bincount(position, counts)
+
+
+def _on_step(record: Record, values: Array, counts: Array, step: float) -> Grid:
+    """Return the grid of a declared step, unless the failure times contradict it."""
+    grids = Grid(step), Grid(step, float(values[0] / step % 1))
+    if (grid := next((own for own in grids if not own.strays(values).any()), None)) is None:
+        stray = record.events & (record.weights > 0) & grids[0].strays(record.times)
+        raise ValueError(
+            f"times has failures that are not multiples of resolution={step:g} ({where(stray)}): "
+            "give the step that they were rounded to, in their unit, or leave resolution out."
+        )
+    steps = _counts_by_step(values, counts, grid)[0]
+    factor = int(np.gcd.reduce(np.diff(steps))) if steps.size > 2 else 1
+    if float(factor) ** (1 - counts.sum()) < BY_CHANCE:
+        raise coarser_than_declared(factor * step, record.unit)
+    return grid
+
+
+def coarser_than_declared(step: float, unit: str | None) -> ValueError:
+    return ValueError(
+        "All the times lie on a coarser grid than resolution says, and its empty cells would count "
+        f"against the model: pass resolution={shown_step(step, unit)}, or leave resolution out."
+    )
+
+
+def _unexplained_ties(values: Array, counts: Array, grid: Grid | None) -> Messages:
+    """Warn of ties that the grid does not explain. Only the user can know where they came from."""
+    if grid is None:
+        is_plain = np.sum(counts * (counts - 1.0)) > _TIES_OF_COPIES * counts.sum()
+        is_plain &= np.count_nonzero(counts > 1) > 2
+    else:
+        is_plain = has_scattered_heaps(*_counts_by_step(values, counts, grid))
+    if not is_plain:
+        return ()
+    return as_warnings(
+        f"times has more ties than rounding explains ({counts.sum() - values.size:,} of "
+        f"{counts.sum():,} failure times repeat another), which can make the p-value too small. "
+        "Look for copied rows; or, if units were inspected, give the bounds as times and upper=.",
+        category=TiesWarning,
+    )
+
+
+def _snapped(record: Record, grid: Grid) -> Record:
+    """Move onto the grid the times that miss it by no more than the failures show they can."""
+    failures = record.times[record.events & (record.weights > 0)]
+    # A step that was typed to six digits is further out with every step.
+    noise = 2 * grid.distance(failures[~grid.strays(failures)]).max(initial=0.0)
+
+    def snap(times: Array) -> Array:
+        is_near = grid.distance(times) <= noise + 1e-9 + 1e-6 * times / grid.width
+        return np.where(is_near & ~grid.strays(times) & (times > 0), grid.nearest(times), times)
+
+    entry = None if record.entry is None else snap(record.entry)
+    return replace(record, times=snap(record.times), entry=entry)
+
+
+def _read_as(record: Record, grid: Grid) -> Record:
+    if grid.entry_times == INCLUSIVE:
+        record = replace(record, entry=grid.cell(record.start)[0]).simplified()
+    return replace(record, grid=grid)
+
+
+def read_like(record: Record, fitted: Record) -> Record:
+    """Read new rows as those of a fit were read, unless they were recorded in another way."""
+    if fitted.grid is None or record.upper is not None:
+        return record
+    was_heaped = fitted.grid.strays(fitted.times[fitted.events]).any()
+    if fitted.grid.strays(record.times[record.events]).any() and not was_heaped:
+        return record
+    return _read_as(_snapped(record, fitted.grid), fitted.grid)
+
+
+def _contradiction(record: Record) -> str | None:
+    """Say why the record cannot have been written as its grid says, if it cannot."""
+    grid, used = record.grid, record.weights > 0
+    assert grid is not None
+    ends = grid.cell(record.times)[1]
+    if (zero := used & record.events & (ends <= 0)).any():
+        return (
+            f"times has a failure at zero ({where(zero)}), which rounding='up' cannot produce: "
+            "leave rounding out."
+        )
+    earliest = np.where(grid.enters_in_cell(record.start), grid.cell(record.start)[0], record.start)
+    late = np.where(record.events, earliest >= ends, earliest > np.maximum(ends, record.times))
+    if (late := used & late).any():
+        return (
+            f"entry is later than times ({where(late)}), by more than rounding explains: measure "
+            "both from the same origin, or pass censored_times='rounded' if entry is rounded too."
+        )
+    return None
+
+
+def plausible(log_likelihoods: Sequence[float]) -> list[int]:
+    """Return the positions of the readings that the data allow, the likeliest first."""
+    values = np.nan_to_num(log_likelihoods, nan=-np.inf, neginf=-1e300)
+    # The error of a search must not choose between readings that fit alike.
+    shortfalls = np.round(values.max() - values, 3)
+    order = np.argsort(shortfalls, kind="stable")
+    return [int(i) for i in order if shortfalls[i] <= _PLAUSIBLE_SHORTFALL]
