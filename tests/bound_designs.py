@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from exptests._calibration.settings import Settings
 from exptests._calls import OUTCOME_ARGUMENTS
 from exptests._diagnosis.fit_call import Call
 from exptests._messages import warnings_suppressed
+from exptests._recording.readings import Recording
 
 TRUTH = {
     "weibull": stats.weibull_min(1.5),
@@ -29,7 +29,7 @@ def fitted(model, X=None, settings=None, **outcome):
     """The fit alone, without the cost of its check."""
     outcome = dict.fromkeys(OUTCOME_ARGUMENTS) | outcome
     with warnings_suppressed():
-        return Call(model, X, outcome, Settings(**settings or {})).fit()[1]
+        return Call(model, X, outcome, Recording(**settings or {})).fit()[1]
 
 
 def censored(lives, limits):

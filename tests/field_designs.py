@@ -138,3 +138,29 @@ INSPECTIONS = {
     "missed visits": inspected(_missed),
     "visits, 30% exact": inspected(_irregular, lambda rng, times, _: rng.random(times.size) < 0.3),
 }
+
+
+def cut_off(step, rounding):
+    """Only the units whose recorded time reaches a cut-off, of about half the mean, are kept."""
+
+    def draw(rng, n, law=EXPONENTIAL, covariates=False):
+        least = step * max(round(0.5 / step), 1 + (rounding == "up"))
+        edge = least - step * {"up": 1, "nearest": 0.5, "down": 0}[rounding]
+        lifetimes, data = _units(rng, n, law, covariates, edge)
+        return data | {"times": round_to(lifetimes, step, rounding), "entry": least}
+
+    return draw, {"resolution": step, "rounding": rounding}
+
+
+# Ways to record lifetimes, each from a step and a direction to a design and its declaration.
+RECORDINGS = {
+    "complete": rounded,
+    "exact censoring": lambda *grid: rounded(*grid, "readouts"),
+    "rounded censoring": lambda *grid: rounded(*grid, "random", "rounded"),
+    "a rounded end": lambda *grid: rounded(*grid, "set time", "rounded"),
+    "rounded batches": lambda *grid: rounded(*grid, "batches", "rounded"),
+    "exact entry": lambda *grid: rounded(*grid, "random", "exact", True),
+    "rounded entry": lambda *grid: rounded(*grid, "random", "rounded", True),
+    "a cut-off": cut_off,
+    "timestamps": lambda step, _: timestamps(step),
+}

@@ -37,8 +37,9 @@ def broken(base, **methods):
 
 def posed(test, times, events=None, entry=None, **more):
     """The problem that `test.fit` makes of these data."""
+    statistic, settings = describe(test)
     return build_problem(
-        {"times": times, "events": events, "entry": entry, **more}, test, describe(test)[0]
+        {"times": times, "events": events, "entry": entry, **more}, settings, statistic
     )
 
 

@@ -222,3 +222,39 @@ HARD_FAULTS = {
         None,
     ),
 }
+
+
+def in_months(k, mean, how, rounded_ends=False, all_listed=True):
+    """A fleet that expects ``mean`` events of a system in 12 months, and its true MTBF by then.
+
+    The systems of a fleet are watched for 4 to 12 months, and a lone one for 12.
+    """
+
+    def of_shape(shape):
+        def draw(rng):
+            ends = np.append(12.0, rng.uniform(4, 12, k - 1))
+            ends = ends if rounded_ends else np.ceil(ends)
+            systems = np.repeat(np.arange(k), rng.poisson(mean * (ends / 12) ** shape))
+            times = how(ends[systems] * rng.random(systems.size) ** (1 / shape))
+            ends = how(ends) if rounded_ends else ends
+            end = dict(enumerate(ends)) if all_listed else ends[systems]
+            return {"times": times, "groups": systems, "end": end}, 12 / mean / shape
+
+        return draw
+
+    return of_shape
+
+
+MONTHLY = {
+    "one system, 200 events, up": in_months(1, 200, np.ceil),
+    "one system, 200 events, down": in_months(1, 200, np.floor),
+    "one system, 200 events, nearest": in_months(1, 200, np.round),
+    "30 systems, up": in_months(30, 6, np.ceil),
+    "30 systems, down": in_months(30, 6, np.floor),
+    "1,000 systems, up": in_months(1000, 6, np.ceil),
+    "1,000 systems, down": in_months(1000, 6, np.floor),
+    "1,000 systems, nearest": in_months(1000, 6, np.round),
+    "300 systems, ends rounded up too": in_months(300, 6, np.ceil, rounded_ends=True),
+    "200 systems, those without events missing": in_months(200, 1.5, np.ceil, all_listed=False),
+    "the same in exact times": in_months(200, 1.5, np.asarray, all_listed=False),
+}

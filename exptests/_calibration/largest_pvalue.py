@@ -24,13 +24,16 @@ def largest_pvalue(
     and ranks the others by its draws. Only the kindest of those is then run as well.
     """
     outcome, chosen = run(0), 0
-    pvalues = [outcome.pvalue, *map(outcome.pvalue_of, observations[1:])]
-    if kindest := int(np.argmax(pvalues)):
+    if len(observations) == 1:
+        return chosen, outcome
+    pvalues = list(map(outcome.rough_pvalue, observations))
+    kindest, pvalues[0] = int(np.argmax(pvalues)), outcome.pvalue
+    if kindest:
         other = run(kindest)
         pvalues[kindest] = other.pvalue
         if other.pvalue > outcome.pvalue:
             outcome, chosen = other, kindest
-    if outcome.pvalue <= USUAL_LEVEL or len(grids) == 1:
+    if outcome.pvalue <= USUAL_LEVEL:
         return chosen, outcome
     settings = [_settings(grid, takes_censored_times) for grid in grids if grid is not None]
     return chosen, replace(outcome, messages=outcome.messages + _disagreement(settings, pvalues))

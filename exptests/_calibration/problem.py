@@ -175,7 +175,9 @@ def build_problem(outcome: dict[str, Any], settings: Settings, statistic: Statis
         record = read_lifetimes(arguments)
         refuse_mistaken_outcome(arguments, record, has_threshold=statistic.traits.allows_threshold)
     record = record.with_messages(trend_in_order(record))
-    readings = Recording.of(settings).readings(record, statistic.traits.ties)
+    readings = Recording.of(settings).readings(
+        record, statistic.traits.ties, memoryless=settings.null_sampler is None
+    )
     problems = plausible_fits(readings, partial(_problem_of_record, seed=seed))
     if settings.rate is not None:
         problems = [_at_known_rate(problem, float(settings.rate)) for problem in problems]

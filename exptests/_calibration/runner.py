@@ -52,18 +52,15 @@ class Outcome:
     def pvalue(self) -> float:
         return self.null.pvalue(self.value)
 
-    def pvalue_of(self, other: Observation) -> float:
-        """Return the p-value that other values of the statistic have under these nulls."""
+    def rough_pvalue(self, other: Observation) -> float:
+        """Return about the p-value that other values of the statistic have under these draws."""
         if len(other.values) != len(self.part_nulls):
             return 1.0
+        pairs = zip(self.part_nulls, other.values, strict=True)
+        pvalues = np.array([null.pvalue(value) for null, value in pairs])
         if other.shares is not None:
-            tests = WeightedTests([null.tail for null in self.part_nulls], other.shares)
-            value, null, _ = tests.adjust(other.values, self.part_nulls)
-        elif self.statistic.members:
-            value, null, _ = smallest_pvalue(other.values, self.part_nulls)
-        else:
-            return self.null.pvalue(other.values[0])
-        return null.pvalue(value)
+            return self.null.pvalue(float(np.log(other.shares / pvalues).max()))
+        return self.null.pvalue(pvalues.min()) if self.statistic.members else float(pvalues[0])
 
 
 def run(plan: Plan, observation: Observation, problem: Problem) -> Outcome:

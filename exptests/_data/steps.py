@@ -36,7 +36,8 @@ def _noise_level(times: Array) -> float:
     if (below := below[below < np.frexp(times[-1])[1] - _BELOW_LONGEST]).size == 0:
         return 0.0
     level = float(np.ldexp(1.0, below[-1]))
-    return level if _odd_step(gaps[gaps > level]) is not None else 0.0
+    steps = gaps[gaps > level]
+    return level if steps.size > 1 and _odd_step(steps) is not None else 0.0
 
 
 def distinct_values(times: Array, counts: Array) -> tuple[Array, Array]:

@@ -41,6 +41,7 @@ from exptests._recording.table_reading import read_table
 from exptests._types import Array
 
 COX = "cox"
+_NOTHING_DECLARED = Recording()
 # Counted survivors are taken one by one, unless that makes the sample so many times longer.
 _WORTH_COUNTING = 4
 _BRESLOW = "Tied failures follow Breslow's rule."
@@ -56,10 +57,10 @@ def fit_model(
     name: str,
     matrix: pd.DataFrame,
     record: Record,
-    strata: Array | None,
-    efron: bool,
-    recording: Recording,
-    sensitivity: TieSensitivity,
+    strata: Array | None = None,
+    efron: bool = True,
+    recording: Recording = _NOTHING_DECLARED,
+    sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE,
 ) -> FittedModel:
     """Fit it, with a row of ``matrix`` and of ``strata`` for each row of the record.
 
@@ -83,7 +84,8 @@ def fit_model(
     else:
         if (extra := DISTRIBUTIONS[name].extra) is not None and extra.is_age:
             sensitivity = TieSensitivity.THRESHOLD
-        model = _fit_parametric(name, matrix, recording.readings(record, sensitivity))
+        readings = recording.readings(record, sensitivity, DISTRIBUTIONS[name].memoryless)
+        model = _fit_parametric(name, matrix, readings)
         if not DISTRIBUTIONS[name].memoryless and has_changing_covariates(record, model.matrix):
             model = replace(model, messages=model.messages + as_notes(_SWITCHES))
     cautions = unbounded_cautions(model) + doubts(model)

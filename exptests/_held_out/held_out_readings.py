@@ -59,12 +59,9 @@ def _score(record: Record, curves: SurvivalCurves) -> float:
     fitted = -optimize.minimize_scalar(minus_log_likelihood, bounds=bounds).fun
     ones = np.ones(record.n_rows)
     cells = FailureIntervals(ones, lower, upper, ones * failed)
-    saturated = life_table_log_likelihood(
-        cells, np.append(last_alive, entry), np.append(ones, -ones)
-    )
-    # A unit that entered in the cell of its failure was at risk for only a part of it.
-    saturated += np.log(((upper - last_alive) / (upper - lower))[failed]).sum()
-    return float(fitted - saturated)
+    moves = np.append(last_alive, entry), np.append(ones, -ones)
+    watched = (upper - last_alive) / (upper - lower)
+    return float(fitted - life_table_log_likelihood(cells, *moves, watched))
 
 
 def plausible_readings(

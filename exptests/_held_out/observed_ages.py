@@ -11,6 +11,7 @@ from exptests._data.total_time import exposure_until
 from exptests._fitting.units import check_at_risk
 from exptests._held_out.survival_curves import BEFORE_BIRTH, SAME_AGE, SurvivalCurves
 from exptests._messages import Messages, as_notes, calibration_warnings
+from exptests._recording.table_reading import equivalent_exact_times
 from exptests._scores.departures import in_percent
 from exptests._types import Array
 
@@ -72,14 +73,15 @@ class ObservedAges:
 def moments_of(record: Record, grid: Grid | None) -> tuple[Array, Array]:
     """Return the entries and the exits, shape (2, n_units), and mark the rounded censoring times.
 
-    A time that stands for its cell is put at that cell's middle.
+    A failure is put in the middle of its cell, as is a rounded end of the study.
     """
     recorded = np.array([record.start, record.times])
     if grid is None:
         return recorded, np.zeros(record.n_rows, bool)
     leaves_in_cell = grid.leaves_in_cell(record.times) & ~record.events
-    rounded = np.array([grid.enters_in_cell(record.start), leaves_in_cell | record.events])
-    return np.where(rounded, np.mean(grid.cell(recorded), axis=0), recorded), leaves_in_cell
+    exact, middles = equivalent_exact_times(record, grid), np.mean(grid.cell(record.times), axis=0)
+    in_middle = record.events | (leaves_in_cell & (middles == middles.max()))
+    return np.array([exact.entry, np.where(in_middle, middles, exact.lower)]), leaves_in_cell
 
 
 def _periods(times: Array, failed: Array, cells: Cells, last: float) -> Array:

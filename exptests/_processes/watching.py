@@ -100,13 +100,16 @@ def _check_windows(log: EventLog, slack: float) -> None:
 def _ended_at_events(log: EventLog, step: float | None, noise: float) -> Array:
     """Mark the systems that were watched up to an event.
 
-    A stated end that equals a rounded time of an event does so by chance, unless far too many do.
+    A stated end that equals a rounded time of an event does so by chance, unless far more do than
+    would at twice the rate of the whole record, or of the step before the end.
     """
     matched, given = np.abs(log.end - log.last_age) <= noise, ~np.isnan(log.end) & (log.counts > 0)
     if step and matched.any():
-        lengths = np.maximum(log.end - log.start, step)[given]
-        by_chance = -np.expm1(-log.counts[given] * step / lengths).sum()
-        matched &= special.gammainc(matched.sum(), by_chance) < BY_CHANCE
+        steps = np.maximum(log.end - log.start, step) / step
+        just_before = np.rint((log.end[log.owners] - log.ages) / step) == 1
+        recent = np.bincount(log.owners, just_before, steps.size)
+        chance = -np.expm1(-2 * max(np.mean((log.counts / steps)[given]), recent[given].mean()))
+        matched &= special.bdtrc(matched.sum() - 1, given.sum(), chance) < BY_CHANCE
     return np.asarray(matched | np.isnan(log.end))
 
 

@@ -17,7 +17,14 @@ from exptests._data.columns import read_durations
 from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, TIMESTAMPS, Grid
 from exptests._data.missing import where
 from exptests._data.record import Record
-from exptests._data.steps import apparent_resolution, has_scattered_heaps, heap_spacing, shown_step
+from exptests._data.steps import (
+    MOST_STRAY,
+    apparent_resolution,
+    distinct_values,
+    has_scattered_heaps,
+    heap_spacing,
+    shown_step,
+)
 from exptests._data.ties import TieSensitivity, step_matters
 from exptests._messages import Messages, as_warnings
 from exptests._types import Array
@@ -80,10 +87,13 @@ class Recording:
             return [self.rounding]
         return [name for name in CELL_START if timestamps or name != TIMESTAMPS]
 
-    def readings(self, record: Record, sensitivity: TieSensitivity) -> list[Record]:
+    def readings(
+        self, record: Record, sensitivity: TieSensitivity, memoryless: bool = False
+    ) -> list[Record]:
         """Return the record under each reading that its values allow.
 
         There is one, with no grid, if the times are exact or their step is too fine to matter.
+        ``memoryless`` says that the model to be fitted has a constant hazard.
         """
         if self.resolution is None:
             return [record]
@@ -100,52 +110,63 @@ class Recording:
         has_ties = counts.max() > 1 or (record.times <= record.start)[record.events].any()
         if not (has_ties or self.declared):
             return [record]
-        grid = (
-            _find_grid(values, counts) if step is None else _on_step(record, values, counts, step)
-        )
+        if step is not None:
+            grid: Grid | None = _on_step(record, values, counts, step)
+        elif values.size > 1:
+            grid = _find_grid(values, counts)
+        else:  # Failures that are all tied show no step, but the survivors may.
+            grid = _common_grid(*distinct_values(record.times, record.weights))
         record = record.with_messages(_unexplained_ties(values, counts, grid))
         if grid is None:
             return [record]
         if not (self.declared or step_matters(record, values, counts, grid.width, sensitivity)):
             return [replace(record, fine_step=grid.width)]
-        return self.on_grid(record, grid)
+        # Given that no unit failed in the first step, a constant hazard gives times of 1, 2, 3
+        # and so on the same chances in every direction, which are those of rounding up.
+        starts_at_one = (
+            record.entry is None and not grid.origin and values[0] > (1 - MOST_STRAY) * grid.width
+        )
+        if memoryless and starts_at_one and self.rounding == AUTO:
+            return _on_grid(record, grid, replace(self, rounding="up"))
+        return _on_grid(record, grid, self)
 
-    def on_grid(self, record: Record, grid: Grid) -> list[Record]:
-        """Return the record under each reading of this grid that does not contradict it."""
-        record = _snapped(record, grid)
-        found = [_read_as(record, own) for own in dict.fromkeys(self._grids(record, grid))]
-        if not (possible := [own for own in found if _contradiction(own) is None]):
-            raise ValueError(_contradiction(found[-1]))
-        return possible
 
-    def _grids(self, record: Record, grid: Grid) -> Iterator[Grid]:
-        used = record.weights > 0
-        exits, entry = record.times[used & ~record.events], record.start[used]
-        has_exits, has_entries = (not grid.off_grid(t).all() for t in (exits, entry[entry > 0]))
-        failures = record.times[used & record.events]
-        for rounding in self.directions(timestamps=failures.min() == 0 and not entry.any()):
-            meanings = [EXACT] if rounding == TIMESTAMPS else [EXACT, ROUNDED]
-            for meaning in meanings if self.censored_times == AUTO else [self.censored_times]:
-                own = replace(
-                    grid, rounding=rounding, censored_times=meaning if has_exits else None
-                )
-                if not has_entries:
-                    yield own
-                    continue
-                for of_entry in self._meanings_of_entry(record, own, meaning):
-                    yield replace(own, entry_times=of_entry)
+def _on_grid(record: Record, grid: Grid, recording: Recording) -> list[Record]:
+    """Return the record under each reading of this grid that does not contradict it."""
+    record = _snapped(record, grid)
+    found = [_read_as(record, own) for own in dict.fromkeys(_grids(record, grid, recording))]
+    if not (possible := [own for own in found if _contradiction(own) is None]):
+        raise ValueError(_contradiction(found[-1]))
+    return possible
 
-    def _meanings_of_entry(self, record: Record, grid: Grid, of_exits: str) -> list[str]:
-        """Return what the times of entry may mean, if the survivors' have this meaning."""
-        if self.censored_times != AUTO:
-            return [of_exits]
-        used = record.weights > 0
-        fails_at_entry = (record.times == record.start)[used & record.events].any()
-        if np.ptp(record.start[used]) == 0:
-            # One entry for all is a stated age, or else a cut-off on the recorded values.
-            is_cut_off = fails_at_entry and grid.rounding != "down"
-            return [EXACT, INCLUSIVE] if is_cut_off else [EXACT]
-        return [ROUNDED if fails_at_entry and grid.rounding == "up" else of_exits]
+
+def _grids(record: Record, grid: Grid, recording: Recording) -> Iterator[Grid]:
+    used, declared = record.weights > 0, recording.censored_times
+    exits, entry = record.times[used & ~record.events], record.start[used]
+    has_exits, has_entries = (not grid.off_grid(t).all() for t in (exits, entry[entry > 0]))
+    failures = record.times[used & record.events]
+    for rounding in recording.directions(timestamps=failures.min() == 0 and not entry.any()):
+        meanings = [EXACT] if rounding == TIMESTAMPS else [EXACT, ROUNDED]
+        for meaning in meanings if declared == AUTO else [declared]:
+            own = replace(grid, rounding=rounding, censored_times=meaning if has_exits else None)
+            if not has_entries:
+                yield own
+                continue
+            for of_entry in (
+                _meanings_of_entry(record, rounding, meaning) if declared == AUTO else [meaning]
+            ):
+                yield replace(own, entry_times=of_entry)
+
+
+def _meanings_of_entry(record: Record, rounding: str, of_exits: str) -> list[str]:
+    """Return what the times of entry may mean, if the survivors' have this meaning."""
+    used = record.weights > 0
+    fails_at_entry = (record.times == record.start)[used & record.events].any()
+    if np.ptp(record.start[used]) == 0:
+        # One entry for all is a stated age, or else a cut-off on the recorded values.
+        is_cut_off = fails_at_entry and rounding != "down"
+        return [EXACT, INCLUSIVE] if is_cut_off else [EXACT]
+    return [ROUNDED if fails_at_entry and rounding == "up" else of_exits]
 
 
 def _find_grid(values: Array, counts: Array) -> Grid | None:

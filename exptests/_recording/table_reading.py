@@ -6,9 +6,10 @@ import numpy as np
 
 from exptests._data.grid import CELL_START, TIMESTAMPS, Grid
 from exptests._data.record import Record
+from exptests._lifetimes.exponential import constant_hazard
 from exptests._recording.grouped_table import GroupedTable, merged, spliced
 from exptests._recording.reading_in_words import grid_in_method
-from exptests._recording.rounded_exits import RoundedExits
+from exptests._recording.rounded_exits import ExactTimes, RoundedExits
 from exptests._recording.rounding import Rounding, Timestamps, timestamp_start
 from exptests._recording.schemes import Readouts, RecordingScheme
 from exptests._recording.visits import Visits
@@ -62,6 +63,32 @@ def _as_cells(table: GroupedTable, grid: Grid, common_cells: Rounding) -> Rounde
     return RoundedExits(table, entering.astype(np.float64), leaving)
 
 
+def _with_late_zeros(
+    recorded: GroupedTable, rounded_exits: RoundedExits, grid: Grid, common_cells: Rounding
+) -> RoundedExits:
+    """Let a share of the entries at 0 stand for the first cell, as later ones do for theirs."""
+    if not (share := _zero_entries(recorded, rounded_exits.entry > 0, grid)):
+        return rounded_exits
+    table, zero = rounded_exits.table, recorded.entry == 0
+    table = replace(table, entry=np.where(zero, common_cells.edge(np.ones(1)), table.entry))
+    return RoundedExits(table, np.where(zero, share, rounded_exits.entry), rounded_exits.exit)
+
+
+def equivalent_exact_times(record: Record, grid: Grid) -> GroupedTable:
+    """Return the record's own rows, with exact times for any rounded entry or censoring.
+
+    They are those that have the same effect under a constant hazard.
+    """
+    common_cells, pattern = _common_cells(record, grid), np.zeros(record.n_rows, np.intp)
+    recorded = GroupedTable(pattern, record.start, record.times, record.end, record.weights)
+    cells = _with_late_zeros(recorded, _as_cells(recorded, grid, common_cells), grid, common_cells)
+    exposure = np.sum(
+        record.weights * (np.mean(grid.cell(record.times), axis=0) - record.start).clip(0)
+    )
+    hazard = constant_hazard(record.n_failures / max(exposure, grid.width))
+    return ExactTimes(cells, common_cells, np.zeros((1, 0)), hazard)(hazard)
+
+
 def _with_last_cell(
     rounded_exits: RoundedExits, common_cells: Rounding
 ) -> tuple[RoundedExits, Rounding]:
@@ -86,15 +113,7 @@ def _read_grid(record: Record, pattern: Array, grid: Grid) -> TableReading:
         same_cell = (entry > 0) & (common_cells.index(entry) >= common_cells.index(exits))
         recorded = spliced(recorded, same_cell | (recorded.lower == 0), rounded_exits.entry > 0)
         rounded_exits = _as_cells(recorded, grid, common_cells)
-    if share := _zero_entries(recorded, rounded_exits.entry > 0, grid):
-        zero = recorded.entry == 0
-        table = replace(
-            rounded_exits.table,
-            entry=np.where(zero, common_cells.edge(np.ones(1)), rounded_exits.table.entry),
-        )
-        rounded_exits = RoundedExits(
-            table, np.where(zero, share, rounded_exits.entry), rounded_exits.exit
-        )
+    rounded_exits = _with_late_zeros(recorded, rounded_exits, grid, common_cells)
     rounded_exits, common_cells = _with_last_cell(rounded_exits, common_cells)
     moves = np.append(rounded_exits.table.entry, rounded_exits.table.exits)
     inside = (moves > 0) & (common_cells.cell(moves)[1] != moves)

@@ -59,7 +59,7 @@ def plan_for(test, kind, n, rng):
     statistic, settings = describe(test)
     design = designs.random_censoring(0.2) if kind == "censored" else designs.complete
     design = designs.rounded(design, 0.5) if kind == "rounded" else design
-    problem = break_ties(statistic, posed(settings, **design(rng, n)), settings)
+    problem = break_ties(statistic, posed(test, **design(rng, n)), settings)
     if kind == "residuals":
         no_covariates = pd.DataFrame(index=range(n))
         problem = Problem.of_model(

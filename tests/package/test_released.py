@@ -2,10 +2,12 @@
 
 import ast
 import json
+import re
 
 import pytest
 
 import exptests as et
+from tests.helpers import ROOT
 from tests.released import record
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in record.FOLDER.glob("*.json")}
@@ -54,11 +56,37 @@ def test_the_comparison_of_signatures(new, works):
     assert still_works("(a, b=1, *, c=2)", new) == works
 
 
+def with_new_defaults(signature, changes):
+    """The old signature, with each default changed as a row of Upgrading's table says."""
+    for name, old, new in changes:
+        signature = re.sub(rf"\b{name}={re.escape(old)}(?=[,)])", f"{name}={new}", signature)
+    return signature
+
+
+def changed_defaults(version):
+    """Each (parameter, old default, new default) that Upgrading names after this release."""
+    page = (ROOT / "docs" / "upgrading.md").read_text(encoding="utf-8").replace('"', "'")
+    sections = re.findall(r"^## From (\d+)\.(\d+) to (.*?)(?=^## |\Z)", page, re.M | re.S)
+    since = tuple(map(int, version.split(".")[:2]))
+    later = [text for *start, text in sections[::-1] if tuple(map(int, start)) >= since]
+    return re.findall(r"^\| `(\w+)` \| `(.+?)` \| `(.+?)` \|", "".join(later), re.M)
+
+
+def test_only_a_change_that_upgrading_names_is_allowed():
+    old = with_new_defaults("(a, b=None, *, rounding='nearest')", changed_defaults("0.3.0"))
+    assert still_works(old, "(a, b=None, *, rounding='auto')")
+    assert not still_works(old, "(a, b=None, *, rounding='up')")
+    assert not still_works(old, "(a, b='auto', *, rounding='auto')")
+    assert changed_defaults(et.__version__) == []
+
+
 @pytest.mark.parametrize("version", sorted(RELEASES))
 def test_every_name_parameter_default_and_position(version):
     now, then = record.public_names(), RELEASES[version]["names"]
     assert not then.keys() - now.keys()
-    assert not [name for name, old in then.items() if old and not still_works(old, now[name])]
+    changes = changed_defaults(version)
+    promised = {name: with_new_defaults(old, changes) for name, old in then.items() if old}
+    assert not [name for name, old in promised.items() if not still_works(old, now[name])]
 
 
 @pytest.mark.parametrize(("key", "values"), recorded("statistics"))

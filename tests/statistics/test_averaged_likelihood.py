@@ -134,19 +134,18 @@ def test_with_a_known_rate_the_driver_is_the_rate_or_the_shape(rng):
     assert "rising with age" in words(both)
 
 
-def test_a_zero_from_rounding_is_refused_and_the_remedy_works(rng):
+def test_a_zero_is_rounded_unless_the_times_are_said_to_be_exact(rng):
     days = np.r_[0, np.rint(rng.exponential(100, 49))]
+    assert not shape_test().fit(days).result_.reject()
     with pytest.raises(ValueError, match=r"time zero.*resolution="):
-        shape_test().fit(days)
-    assert not shape_test(resolution=1).fit(days).result_.reject()
+        shape_test(resolution=None).fit(days)
 
 
-def test_an_empty_first_cell_warns_before_it_passes_for_a_late_start(rng):
-    times = designs.round_to(rng.exponential(size=10_000), 5e-4, "up")
-    assert not et.OmnibusTest(**quick(1)).fit(times).result_.warnings
+def test_an_empty_first_cell_is_allowed_for_before_it_passes_for_a_late_start(rng):
+    times = designs.round_to(rng.exponential(size=10_000), 4e-4, "up")
+    assert "too fine to matter" in et.OmnibusTest(**quick(1)).fit(times).result_.recording
     for test in (shape_test(1), et.GoFSuite([et.HazardShapeTest, et.GiniTest], **quick(1))):
-        with pytest.warns(et.TiesWarning, match="resolution=0.0005"):
-            test.fit(times)
+        assert "resolution 0.0004" in test.fit(times).result_.method
 
 
 def test_the_older_tests_keep_their_positions_in_the_catalogue():

@@ -114,9 +114,10 @@ def test_critical_values_agree_with_reject(kind, rng):
         ([1e-200, 1, 2.5, 3, 7, 1e12], "^$"),
     ],
 )
-def test_awkward_samples_give_a_number_or_a_named_cause(kind, x, cause):
+@pytest.mark.parametrize("resolution", ["auto", None])
+def test_awkward_samples_give_a_number_or_a_named_cause(resolution, kind, x, cause):
     try:
-        outcome = kind(**quick(19)).fit(x).result_
+        outcome = kind(resolution=resolution, **quick(19)).fit(x).result_
     except ValueError as error:
         outcome = error
     if isinstance(outcome, ValueError):

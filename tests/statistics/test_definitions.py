@@ -46,10 +46,12 @@ def test_statistic_equals_its_definition(kind, parameters, sample):
     x = SAMPLES[sample]
     if (kind, sample) == (et.EpsteinTest, "tied"):
         with pytest.raises(ValueError, match=r"tied values.*resolution"):
-            kind().statistic(x)
+            kind(resolution=None).statistic(x)
         return
     expected = literal.STATISTICS[kind.__name__](x, **parameters)
-    assert kind(**parameters).statistic(x[::-1]) == pytest.approx(expected, rel=1e-8, abs=1e-13)
+    assert kind(**parameters, resolution=None).statistic(x[::-1]) == pytest.approx(
+        expected, rel=1e-8, abs=1e-13
+    )
 
 
 PEER_FUNCTIONS = {
@@ -103,7 +105,7 @@ def test_agrees_with_scipy(kind, name, sample):
     peer = stats.goodness_of_fit(
         stats.expon, x, known_params={"loc": 0}, statistic=name, random_state=0
     )
-    result = kind(random_state=0).fit(x).result_
+    result = kind(resolution=None, random_state=0).fit(x).result_
     assert result.statistic == pytest.approx(peer.statistic, rel=1e-10)
     assert result.pvalue == pytest.approx(
         peer.pvalue, abs=monte_carlo_error(peer.pvalue, 9999, 9999)
@@ -127,4 +129,4 @@ def test_kernel_test_survives_an_interquartile_range_of_zero():
     x = np.array([1.0, *[4.0] * 9, 9.0])
     bandwidth = 0.9 * (x / x.mean()).std(ddof=1) * 11**-0.2
     expected = literal.conditional_moment_kernel(x, bandwidth=bandwidth)
-    assert et.ConditionalMomentKernelTest().statistic(x) == pytest.approx(expected)
+    assert et.ConditionalMomentKernelTest(resolution=None).statistic(x) == pytest.approx(expected)

@@ -21,7 +21,7 @@ def load(name):
 
 @pytest.mark.parametrize("row", rows("smuts2019"))
 def test_smuts2019(row):
-    data, test = load(row.data), papers.make_test(row.test, **quick(9999))
+    data, test = load(row.data), papers.make_test(row.test, resolution=None, **quick(9999))
     printed = float(row.statistic)
     if row.data.startswith("ph_"):
         result = et.CoxSnellAdapter(test).fit(data, "time").result_
@@ -62,7 +62,9 @@ def test_wylupek2025(row, outside):
         "reactor_pumps": outside("reactor_pumps"),
     }[row.data]
     printed = "0.008" if (row.data, row.test) == ("proschan_7915", "WKS") else row.pvalue
-    assert_printed_pvalue(papers.make_test(row.test, random_state=0).fit(x).result_, printed)
+    assert_printed_pvalue(
+        papers.make_test(row.test, resolution=None, random_state=0).fit(x).result_, printed
+    )
 
 
 @pytest.mark.parametrize("row", rows("bothma2020"))
@@ -70,7 +72,9 @@ def test_bothma2020(row):
     """Four printed values do not reproduce; these are from an independent implementation."""
     corrected = {"EP": "<0.01", "H_0.5": "0.03", "L_0.25": "0.10", "L_0.5": "0.02"}
     data = load(row.data)
-    test = papers.make_test(row.test, censoring="kaplan-meier-plain", random_state=0)
+    test = papers.make_test(
+        row.test, censoring="kaplan-meier-plain", resolution=None, random_state=0
+    )
     assert_printed_pvalue(
         test.fit(data.time, data.event).result_, corrected.get(row.test, row.pvalue)
     )

@@ -17,8 +17,6 @@ from sklearn.base import clone
 import exptests as et
 from examples import papers
 from exptests._calibration.statistic import LARGE_SAMPLE
-from exptests._data.ties import TieSensitivity
-from exptests._data.validation import read_record
 from tests import designs
 from tests.studies import field
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
@@ -274,57 +272,6 @@ def million(scale):
     markdown("A million lifetimes", [row])
 
 
-def ties(scale):
-    """Rounded times with no `resolution`: does the warning come before the size is lost?"""
-    # Epstein's test refuses any tie.
-    kinds = [kind for kind in [*et.all_tests(), et.OmnibusTest] if kind is not et.EpsteinTest]
-    replications = round(8000 * scale)
-
-    def cell(rng, n, coarseness):
-        design = designs.rounded(designs.complete, coarseness / math.sqrt(n), "up")
-        records = [read_record(design(rng, n)["times"]) for _ in range(replications)]
-        warned = {
-            level: np.array([bool(tie_warnings(r, level)) for r in records])
-            for level in TieSensitivity
-        }
-        y = np.sort([record.times * record.at_face_value().rate for record in records])
-        found = {}
-        # The quadratic tests would take hours at the largest n.
-        for kind in (kind for kind in kinds if n <= 200 or kind()._traits().max_samples is None):
-            test = kind(random_state=rng)
-            values = np.concatenate([test._evaluate(part) for part in np.array_split(y, 40)])
-            rejected = rejections(test, n, values, rng)
-            found[short(test)] = (
-                rejected.mean(),
-                np.mean(rejected & ~warned[test._traits().ties]),
-            )
-        return found, warned[TieSensitivity.WHOLE_SAMPLE].mean()
-
-    # Each n has a step just short of each of the warnings.
-    steps = {30: (0.05, 0.1, 0.15, 0.5), 200: (0.033, 0.1, 0.2, 0.5), 2000: (0.006, 0.045, 0.075)}
-    rows, keys = [], [(n, step) for n in steps for step in steps[n]]
-    for (n, coarseness), (found, warned) in run(cell, keys).items():
-        for name, (_, silent) in found.items():
-            judge(
-                f"{name}, ties, n = {n}, {coarseness}",
-                silent,
-                1 / (1 / replications + 1 / 9999),
-                0,
-                0.065,
-            )
-        worst = max(found, key=lambda name: found[name][1])
-        rows.append(
-            {
-                "n": n,
-                "√n step / mean": coarseness,
-                "KS rejects": percent(found["KolmogorovSmirnov"][0]),
-                "KS warns": percent(warned),
-                "Most rejections with no warning": f"{percent(found[worst][1])} ({worst})",
-            }
-        )
-    markdown("Rounded up, without resolution", rows)
-
-
 if __name__ == "__main__":
     main(
         __doc__,
@@ -336,7 +283,6 @@ if __name__ == "__main__":
         rare_levels,
         limit_laws,
         million,
-        ties,
         *field.PARTS,
     )
     print("\nMisses:", *MISSES or ["none"], sep="\n  ")

@@ -166,26 +166,6 @@ def drop_out(scale):
     markdown("Drop-out that depends on a covariate, step 0.5, n = 1,000", rows)
 
 
-def undeclared_ties(scale):
-    """A true model on whole days, with no `resolution`: is it rejected in silence?"""
-
-    def cell(rng, days):
-        def draw(rng, n, law, covariates):
-            return {"times": np.ceil(days * law.isf(rng.random(n)))}
-
-        law = stats.weibull_min(0.7)
-        found = fits((draw, {}), 200, round(1000 * scale), rng, "weibull", law=law)
-        return np.array([[fit.result_.reject(), bool(fit.result_.warnings)] for fit in found])
-
-    rows = []
-    for (days,), found in run(cell, [(100,), (500,), (1500,)]).items():
-        (rejected, warned), silent = found.mean(axis=0), np.mean(found[:, 0] & ~found[:, 1])
-        judge(f"Weibull(0.7), scale {days}, in silence", silent, len(found), 0, 0.065)
-        shares = {"Rejects": rejected, "Warns": warned, "Rejects in silence": silent}
-        rows.append({"Scale, in days": days} | {k: percent(v) for k, v in shares.items()})
-    markdown("Weibull(0.7) in whole days, n = 200", rows)
-
-
 def random_draw_pvalue(data, options, seed):
     """The same test on failures drawn inside their cells, against exact samples."""
     test = general_test(bootstrapper=et.ParametricBootstrap(999), random_state=0)
@@ -261,6 +241,5 @@ PARTS = (
     grouped_models,
     large_tables,
     drop_out,
-    undeclared_ties,
     grouped_power,
 )

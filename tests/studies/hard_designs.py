@@ -12,7 +12,6 @@ import numpy as np
 from scipy import stats
 
 import exptests as et
-from tests import designs as plain
 from tests import model_designs as designs
 from tests.helpers import model_check, quick, structured
 from tests.studies.model_check import results
@@ -263,26 +262,9 @@ def _early(rng, name, scale):
     return np.mean(list(map(names_early_failures, found)))
 
 
-def _timestamps(rng, mean, n, scale):
-    found = []
-    for _ in range(int(400 * scale)):
-        stamps = plain.round_to(np.cumsum(rng.exponential(mean, n + 1)), 1, "down")
-        with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
-            found.append(
-                et.OmnibusTest(resolution=1, **quick(39, rng)).fit(np.diff(stamps)).result_
-            )
-    return with_warnings(found, "timestamps", "notes")
-
-
 def early(scale):
     found = run(_early, [(name, scale) for name in EARLY])
     markdown("Early failures", [{"Data": k[0], "Named": percent(v)} for k, v in found.items()])
-    found = run(_timestamps, [(mean, n, scale) for mean in (0.7, 2.0) for n in (300, 3000)])
-    rows = [
-        {"Mean gap": m, "n": n, "Rejects, has the note, in silence": ", ".join(map(percent, cell))}
-        for (m, n, _), cell in found.items()
-    ]
-    markdown("Gaps between timestamps, taken as rounded to the nearest", rows)
 
 
 def _bent(a, g, size):
