@@ -14,6 +14,8 @@ ROOT = Path(__file__).parents[1]
 # A correct method strays this many standard errors in one check of 16,000.
 SIGMAS = 4
 EVERY_TEST = [*et.all_tests(), et.OmnibusTest]
+# As the peers and the papers take them.
+AS_EXACT = {"resolution": None}
 MONTHS = {"resolution": 1, "rounding": "up", "censored_times": "exact"}
 
 allow_ties = pytest.mark.filterwarnings("ignore::exptests.TiesWarning")

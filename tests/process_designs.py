@@ -49,7 +49,7 @@ def ended_at_events(n, k=1, shape=1.0, late=False, mixed=False):
         times = (starts[:, None] ** shape + gaps.cumsum(axis=1)) ** (1 / shape)
         ends = np.minimum(ends, times[:, -1]) if mixed else times[:, -1]
         seen = times <= ends[:, None]
-        return arguments(times[seen], np.nonzero(seen)[0], starts, ends if mixed else None)
+        return arguments(times[seen], np.nonzero(seen)[0], starts, ends if mixed or k > 1 else None)
 
     return draw
 

@@ -37,7 +37,7 @@ def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform
     if np.isfinite(value):
         return value
     name, failures = statistic.name, sample.times[failed(sample)]
-    remedy = "If the times are rounded, give their step as resolution=; or use another test."
+    remedy = "Use another test; or, if the times are rounded, give their step as resolution=."
     if not failures.any() or (statistic.traits.refuses_zero and not problem.rebuilt[0, 0] > 0):
         cause = f"a failure at time zero, and {name} takes its logarithm or needs it to be positive"
     elif failures.min() == failures.max():

@@ -75,7 +75,7 @@ class RowResiduals:
 
     def _transform(self, name: str) -> TimeTransform:
         record = self.model.record
-        if record.groups is not None and record.entry is not None and not record.is_grouped:
+        if record.groups is not None and record.entry is not None:
             # The end of a row that only goes on in the next is no time of its unit's.
             keys = self.model.strata, record.groups, *self.model.matrix.T
             record = joined_rows(record, [key for key in keys if key is not None])[0]

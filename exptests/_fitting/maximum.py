@@ -102,6 +102,5 @@ def find_maximum(
         )
     raise ValueError(
         f"{start}, as when the failures are all tied, or all in the first or last cell, or "
-        "entry leaves too little follow-up: try model='exponential', or pass resolution= for "
-        "rounded times."
+        "entry leaves too little follow-up: try model='exponential'."
     )

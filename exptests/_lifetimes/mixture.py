@@ -202,5 +202,5 @@ class WeibullMixture(Mixture):
     plain = Weibull()
     no_fit = (
         "no maximum was found, as when one population has no failures, or has them all at one age: "
-        "try model='weibull-cure', or pass resolution= for rounded times"
+        "try model='weibull-cure'"
     )

@@ -17,6 +17,7 @@ from exptests._data.sample import has_entry, is_complete
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
 from exptests._prediction.predictor import UsualLives
+from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Verdict, records, shared_fields
 from exptests._types import Array
@@ -93,7 +94,7 @@ class GoFResult(Verdict):
     n_obs: int
     n_events: int
     method: str
-    recording: str
+    recording: str = AS_EXACT
     model: str | None
     alternative: str
     hazard_trend: str

@@ -10,6 +10,7 @@ from exptests._calibration.null_distributions import NullDistribution
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
 from exptests._prediction.predictor import UsualLives
+from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Verdict, records
 from exptests._results.extra_result import ExtraResult
@@ -113,7 +114,7 @@ class ModelCheckResult(Verdict):
     n_obs: int
     n_events: int
     method: str
-    recording: str
+    recording: str = AS_EXACT
     n_redrawn: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]

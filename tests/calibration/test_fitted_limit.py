@@ -5,7 +5,7 @@ import pytest
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import adapter, allow_ties, assert_size, monte_carlo_error, omnibus, quick
+from tests.helpers import adapter, assert_size, monte_carlo_error, omnibus, quick
 
 
 @pytest.mark.slow
@@ -34,7 +34,6 @@ def test_size_of_the_limit_among_refits(model, draw, rng):
     assert model == "exponential" or plain.critical_value(0.05) > 1.3 * limit.critical_value(0.05)
 
 
-@allow_ties
 @pytest.mark.parametrize(
     ("model", "draw", "options"),
     [

@@ -11,7 +11,7 @@ from scipy import stats
 
 import exptests as et
 from tests import designs, field_designs
-from tests.helpers import EVERY_TEST, allow_ties, assert_size, monte_carlo_error, omnibus, quick
+from tests.helpers import EVERY_TEST, assert_size, monte_carlo_error, omnibus, quick
 
 FOUR = [et.OmnibusTest, et.KolmogorovSmirnovTest, et.CramerVonMisesTest, et.AndersonDarlingTest]
 ABLE = [*FOUR, et.HazardShapeTest, et.FroziniTest, et.FinkelsteinSchaferTest, et.KimberMichaelTest]
@@ -63,7 +63,6 @@ def test_the_right_rate_with_a_wrong_shape_is_rejected_for_its_shape(rng):
 
 
 @pytest.mark.slow
-@allow_ties
 @pytest.mark.parametrize("data", ["complete", "Type I", "rounded"])
 def test_size_at_the_true_rate(data, rng):
     draw, options = DATA[data]

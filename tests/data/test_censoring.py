@@ -15,7 +15,6 @@ from tests import designs, literal
 from tests.helpers import (
     EVERY_TEST,
     allow_discreteness,
-    allow_ties,
     censored_forms,
     posed,
     quick,
@@ -68,7 +67,7 @@ def literal_form(kind, last_takes_rest):
 @pytest.mark.parametrize("form", ["kaplan-meier", "kaplan-meier-plain"])
 @pytest.mark.parametrize("kind", [k for k in WEIGHTED if k is not et.SurvivalExtropyTest])
 def test_kaplan_meier_forms_equal_their_definitions(kind, form):
-    found = kind(censoring=form).statistic(TIMES[::-1], EVENTS[::-1])
+    found = kind(censoring=form, resolution=None).statistic(TIMES[::-1], EVENTS[::-1])
     assert found == pytest.approx(literal_form(kind, form == "kaplan-meier"), rel=1e-8)
 
 
@@ -123,7 +122,7 @@ def test_total_time_equals_its_definition(seed, late, tied, end):
     if (spare := whole - totals[-1] - whole / (len(totals) + 1)) > 1e-6:
         spacings.append(spare)
     x = np.cumsum(spacings / np.arange(len(spacings), 0, -1))
-    rebuilt = posed(et.GiniTest(), times, events, entry).rebuilt[0]
+    rebuilt = posed(et.GiniTest(resolution=None), times, events, entry).rebuilt[0]
     np.testing.assert_allclose(rebuilt, x / x.mean(), atol=1e-12)
 
 
@@ -174,7 +173,6 @@ def test_resamples_with_too_few_events_are_redrawn():
     assert result.null_distribution.size == 199
 
 
-@allow_ties
 @pytest.mark.parametrize(
     "sampler", [None, et.TypeICensoringSampler(), et.TypeICensoringSampler(135)]
 )

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from lifelines import CoxTimeVaryingFitter
 
 from exptests import split_follow_up
-from tests.helpers import adapter, allow_ties, model_check
+from tests.helpers import adapter, model_check
 
 TABLE = pd.DataFrame({"t": [5, 10, 25, 0], "dead": [1, 1, 0, 1], "x": list("abcd")}, index=[3] * 4)
 
@@ -86,7 +86,6 @@ def test_cutting_changes_no_fit(model, rng):
     assert (found.statistic, found.n_obs) == (pytest.approx(expected), 80)
 
 
-@allow_ties
 def test_an_effect_for_each_period_is_that_of_lifelines(outside):
     rows = split_follow_up(outside("survival/data/veteran"), "time", "event", [90, 180])
     check = model_check(model="cox", formula="trt + karno:C(period)")

@@ -186,7 +186,6 @@ def test_events_beside_a_structured_array_are_refused():
         (et.GiniTest, "resolution", 0),
         (et.GiniTest, "resolution", "1"),
         (et.GiniTest, "resolution", datetime.timedelta(1)),
-        (et.GiniTest, "rounding", "up"),
         (et.GiniTest, "rounding", "floor"),
         (et.GiniTest, "random_state", -1),
         (et.GiniTest, "random_state", 0.5),
@@ -218,7 +217,8 @@ def test_a_bad_parameter_is_named_with_a_remedy(kind, name, value):
         kind().set_params(**{name: value}).fit(TIMES)
 
 
-def test_a_zero_is_refused_only_where_a_logarithm_is_taken():
-    assert fit([0, *TIMES]).n_obs == 11
-    with pytest.raises(ValueError, match=r"zero.*logarithm.*resolution="):
-        et.CoxOakesTest().fit([0, *TIMES])
+def test_an_exact_zero_is_refused_only_where_a_logarithm_is_taken():
+    assert et.GiniTest(resolution=None).fit([0, *TIMES]).result_.n_obs == 11
+    assert et.CoxOakesTest().fit([0, *TIMES]).result_.n_obs == 11
+    with pytest.raises(ValueError, match=r"zero.*logarithm.*resolution"):
+        et.CoxOakesTest(resolution=None).fit([0, *TIMES])

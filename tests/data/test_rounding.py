@@ -1,4 +1,4 @@
-"""`resolution=`, and the warning that asks for it."""
+"""Finding the step of rounded times, and declaring it."""
 
 import numpy as np
 import pandas as pd
@@ -16,16 +16,15 @@ def ks(**options):
 
 
 @pytest.mark.slow
-def test_resolution_mends_what_rounding_breaks(rng):
+def test_the_default_mends_what_rounding_breaks(rng):
     design = designs.rounded(designs.complete, 0.1, "up")
-    plain, _, warned, _ = fit_sizes(
-        lambda rng: ks().fit(**design(rng, 200)).result_.pvalue, 50, rng
-    )
+    plain = fit_sizes(
+        lambda rng: ks(resolution=None).fit(**design(rng, 200)).result_.pvalue, 50, rng
+    )[0]
     assert plain[0] > 0.9
-    assert warned == 1
 
     def mended(rng):
-        test = et.GiniTest(resolution=0.1, rounding="up", method="asymptotic", random_state=rng)
+        test = et.GiniTest(method="asymptotic", random_state=rng)
         return test.fit(**design(rng, 200)).result_.pvalue
 
     size, _, warned, count = fit_sizes(mended, 2000, rng)
@@ -45,11 +44,11 @@ def test_for_a_closed_law_each_time_is_drawn_inside_its_cell(rounding, start, rn
 
 @allow_discreteness
 @pytest.mark.parametrize("kind", EVERY_TEST)
-def test_every_test_takes_zeros_and_ties_with_a_resolution(kind):
+def test_every_test_takes_zeros_and_ties(kind):
     times = [0, 0, 0, 1, 1, 1, 1, 2, 2, 3, 5, 8]
-    result = kind(resolution=1, **quick(39)).fit(times).result_
-    assert "resolution 1 (nearest)" in result.method
-    assert kind(resolution=1, random_state=1).statistic(times[::-1]) == result.statistic
+    result = kind(**quick(39)).fit(times).result_
+    assert "step of 1;" in result.recording
+    assert kind(random_state=1).statistic(times[::-1]) == result.statistic
 
 
 def test_a_timedelta_resolution():
@@ -61,16 +60,15 @@ def test_a_timedelta_resolution():
 
 
 @pytest.mark.parametrize(
-    ("rounding", "data", "note"),
+    ("rounding", "data"),
     [
-        ("nearest", {"events": [1] * 7 + [0]}, "ended at an unknown moment"),
-        ("up", {"entry": [1, 0, 0, 0, 0, 0, 0, 0]}, "entry times count as rounded"),
-        ("down", {"entry": [1, 0, 0, 0, 0, 0, 0, 0]}, "of the entry times of 0 count as rounded"),
+        ("nearest", {"events": [1] * 7 + [0]}),
+        ("up", {"entry": [1, 0, 0, 0, 0, 0, 0, 0]}),
+        ("down", {"entry": [1, 0, 0, 0, 0, 0, 0, 0]}),
     ],
 )
-def test_no_failure_is_set_aside_and_each_reading_is_noted(rounding, data, note):
+def test_no_failure_is_set_aside(rounding, data):
     test = ks(resolution=1, rounding=rounding).fit([1, 1, 2, 2, 3, 4, 4, 4], **data)
-    assert note in test.result_.notes[0]
     assert test._evidence_.problem.sample.n_events == test.result_.n_events
 
 
@@ -91,25 +89,25 @@ def test_data_that_the_resolution_cannot_explain(options, data, message):
 
 
 @pytest.mark.parametrize("step", [1, 0.25, 7, 1 / 365.25, 1e-9])
-def test_the_warning_names_the_resolution_that_then_works(step, rng):
+def test_the_step_is_found_in_any_unit(step, rng):
     times = np.ceil(rng.exponential(10, size=200)) * step
-    with pytest.warns(et.TiesWarning, match=f"pass resolution={step:.6g},") as caught:
-        ks().fit(times)
-    assert caught[0].filename == __file__
-    assert not ks(resolution=float(f"{step:.6g}"), rounding="up").fit(times).result_.warnings
+    found = ks().fit(times).result_
+    declared = ks(resolution=float(f"{step:.6g}"), rounding="up").fit(times).result_
+    assert found.recording == declared.recording == f"rounded up to a step of {step:.6g}"
+    assert (found.pvalue, found.rate) == pytest.approx((declared.pvalue, declared.rate), rel=1e-5)
 
 
-def test_the_warning_speaks_of_timedeltas_where_they_were_given(rng):
-    with pytest.warns(et.TiesWarning, match=r"resolution=pandas.Timedelta\(days=7\)"):
-        ks().fit(pd.to_timedelta(np.ceil(rng.exponential(5, size=200)) * 7, unit="D"))
+def test_the_step_of_timedeltas_is_in_days(rng):
+    weeks = pd.to_timedelta(np.ceil(rng.exponential(5, size=200)) * 7, unit="D")
+    assert ks().fit(weeks).result_.recording == "rounded up to a step of 7 days"
 
 
-def test_harmless_ties_raise_no_warning(rng):
+def test_harmless_ties_are_taken_as_exact(rng):
     x = rng.exponential(size=30)
     fine = designs.round_to(rng.exponential(size=200), 0.002)
     assert len(set(fine)) < 190
     for data in ({"times": np.r_[x, x[:2]]}, {"times": fine}, designs.type_one()(rng, 100)):
-        assert not ks().fit(**data).result_.warnings
+        assert ks().fit(**data).result_.recording.startswith("taken as exact")
 
 
 def test_copied_rows_raise_a_warning_of_their_own(rng):
@@ -118,26 +116,25 @@ def test_copied_rows_raise_a_warning_of_their_own(rng):
 
 
 @pytest.mark.parametrize("kind", [et.PatwardhanTest, et.VasicekEntropyTest, et.CorreaEntropyTest])
-def test_tests_of_gaps_are_warned_sooner(kind, rng):
-    times = designs.round_to(rng.exponential(size=400), 0.005, "up")
-    assert not ks().fit(times).result_.warnings
-    with pytest.warns(et.TiesWarning):
-        kind(**quick()).fit(times)
+def test_a_step_matters_sooner_to_tests_of_gaps(kind, rng):
+    times = designs.round_to(rng.exponential(size=400), 0.003, "up")
+    assert "too fine to matter" in ks().fit(times).result_.recording
+    assert "rounded up" in kind(**quick()).fit(times).result_.recording
 
 
 @pytest.mark.parametrize(("kind", "step"), [(et.PatwardhanTest, 0.00025), (et.MoranTest, 0.003)])
-def test_the_warning_comes_sooner_in_large_samples(kind, step, rng):
+def test_a_step_matters_sooner_in_large_samples(kind, step, rng):
     """At these steps a 5% test rejects 7% to 10% of exponential samples."""
-    with pytest.warns(et.TiesWarning):
-        kind(**quick()).fit(designs.round_to(rng.exponential(size=2000), step, "up"))
+    times = designs.round_to(rng.exponential(size=2000), step, "up")
+    assert "rounded up" in kind(**quick(19)).fit(times).result_.recording
 
 
 @pytest.mark.parametrize(("origin", "step"), [(1990, 1 / 365.25), (1.7e9, 1e-3), (2.46e6, 1 / 24)])
 def test_auto_finds_the_step_of_gaps_between_large_timestamps(origin, step, rng):
     ticks = np.floor(np.cumsum(rng.exponential(30, 200)))
-    test = et.OmnibusTest(resolution="auto", rounding="timestamps", **quick())
+    test = et.OmnibusTest(rounding="timestamps", **quick())
     noisy, clean = (test.fit(np.diff(t)).result_ for t in (origin + ticks * step, ticks))
-    assert float(noisy.notes[0].split()[-1][:-1]) == pytest.approx(step, rel=1e-3)
+    assert float(noisy.recording.split()[-1]) == pytest.approx(step, rel=1e-3)
     assert noisy.statistic == pytest.approx(clean.statistic, rel=1e-3)
 
 
@@ -146,13 +143,9 @@ def test_tiny_times_that_are_on_no_grid_are_not_taken_for_noise(rng):
     assert distinct_values(times, np.ones(54))[0].size == 54
 
 
-def test_dense_timestamps_name_their_rounding(rng):
+def test_gaps_between_dense_timestamps_are_known_for_what_they_are(rng):
     gaps = np.diff(np.floor(np.cumsum(rng.exponential(0.7, 30_000))))
-    with pytest.warns(et.TiesWarning, match="pass rounding='timestamps'"):
-        result = et.OmnibusTest(resolution=1, **quick(19)).fit(gaps).result_
-    assert "pass rounding='timestamps'" in result.notes[0]
-    mended = et.OmnibusTest(resolution=1, rounding="timestamps", **quick(999)).fit(gaps).result_
-    assert mended.pvalue > 0.001
-    # Sorted, so that the guard against a trend in the order given has nothing to say.
-    fine = np.sort(np.rint(rng.exponential(10, 3000)))
-    assert et.OmnibusTest(resolution=1, **quick(19)).fit(fine).result_.notes == ()
+    result = et.OmnibusTest(**quick(199)).fit(gaps).result_
+    assert "differences of timestamps" in result.recording
+    assert result.pvalue > 0.005
+    assert result.rate == pytest.approx(1 / 0.7, rel=4 / np.sqrt(30_000))

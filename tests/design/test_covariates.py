@@ -9,9 +9,7 @@ from lifelines import datasets
 import exptests as et
 from exptests._design.formulas.parsed import Terms
 from exptests._messages import warnings_suppressed
-from tests.helpers import allow_ties, model_check, quick, structured
-
-pytestmark = [allow_ties]
+from tests.helpers import model_check, quick, structured
 
 
 def adapter(formula=None, **options):

@@ -10,9 +10,7 @@ from lifelines import CoxPHFitter
 from numpy.testing import assert_allclose
 
 import exptests as et
-from tests.helpers import adapter, allow_ties, model_check
-
-pytestmark = [allow_ties]
+from tests.helpers import adapter, model_check
 
 
 @pytest.fixture

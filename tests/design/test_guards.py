@@ -18,9 +18,8 @@ from exptests._design.inputs import read_inputs
 from exptests._design.suspects.identifiers import _kind_of_identifier
 from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._messages import note_texts, warning_texts
-from tests.helpers import adapter, allow_ties, model_check, monte_carlo_error, omnibus, quick
+from tests.helpers import adapter, model_check, monte_carlo_error, omnibus, quick
 
-pytestmark = [allow_ties]
 EVERY_KIND = pytest.mark.parametrize(
     "estimator",
     [omnibus(), adapter(), model_check(), et.ModelComparison(["weibull"], **quick(19))],

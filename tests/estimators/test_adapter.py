@@ -14,10 +14,9 @@ from scipy import stats
 import exptests as et
 from exptests._data.sample import take
 from tests import designs
-from tests.helpers import allow_ties, assert_size, lifelines_residuals, quick, survival_data
+from tests.helpers import assert_size, lifelines_residuals, quick, survival_data
 from tests.studies.sizes import fit_sizes
 
-pytestmark = [allow_ties]
 PARAMETRIC = ["weibull", "exponential", "lognormal", "loglogistic", "gamma"]
 MODELS = [*PARAMETRIC, "cox"]
 FITTERS = {
@@ -47,7 +46,7 @@ def frame(rng):
 def test_estimates_and_residuals_agree_with_lifelines(model, name):
     df, duration, event = survival_data(name)
     peer = FITTERS[model]().fit(df, duration, event)
-    check = adapter(model).fit(df, duration, event)
+    check = adapter(model, resolution=None).fit(df, duration, event)
     coef = peer.params_
     if model != "cox":
         coef = -check.shape_ * coef[peer._primary_parameter_name]
@@ -65,7 +64,7 @@ def test_estimates_and_residuals_agree_with_lifelines(model, name):
 @pytest.mark.parametrize("name", ["rossi", "lung", "larynx"])
 def test_exponential_model_agrees_with_a_cold_lifelines_fit(name):
     df, duration, event = survival_data(name)
-    check = adapter("exponential").fit(df, duration, event)
+    check = adapter("exponential", resolution=None).fit(df, duration, event)
     peer = type(check.model_)().fit(
         df, duration, event, regressors={"lambda_": " + ".join(f"`{c}`" for c in check.coef_.index)}
     )
@@ -219,11 +218,11 @@ def test_bad_settings(options, message, frame):
         et.CoxSnellAdapter(**options).fit(frame, "time", "dead")
 
 
-def test_zero_times_need_a_resolution(frame):
+def test_zero_times_are_rounded_times(frame):
     frame["time"] = designs.round_to(frame.time, 0.25)
-    with pytest.raises(ValueError, match=r"failure at zero.*resolution="):
-        adapter().fit(frame, "time", "dead")
-    assert "resolution 0.25" in adapter(resolution=0.25).fit(frame, "time", "dead").result_.method
+    assert "resolution 0.25" in adapter().fit(frame, "time", "dead").result_.method
+    with pytest.raises(ValueError, match=r"failure at zero.*resolution"):
+        adapter(resolution=None).fit(frame, "time", "dead")
 
 
 def test_resolution_recovers_the_shape_that_zeros_would_spoil(rng):

@@ -86,11 +86,11 @@ def test_many_covariates_leave_most_interactions_untried(rng):
 
 
 @pytest.mark.parametrize("test", [None, et.GoFSuite([et.GiniTest(), et.AndersonDarlingTest()])])
-@pytest.mark.parametrize("resolution", [None, 0.01])
-def test_the_distribution_check_is_the_adapters(test, resolution, frame):
-    frame["t"] = frame.t.round(2) if resolution else frame.t
-    check = model_check(99, test=test, resolution=resolution).fit(frame, "t", "e")
-    same = adapter(99, resolution=resolution)
+@pytest.mark.parametrize("options", [{}, {"rounding": "nearest", "censored_times": "exact"}])
+def test_the_distribution_check_is_the_adapters(test, options, frame):
+    frame["t"] = frame.t.round(2) if options else frame.t
+    check = model_check(99, test=test, **options).fit(frame, "t", "e")
+    same = adapter(99, **options)
     same.set_params(test=clone(test or same.test).set_params(**quick(99))).fit(frame, "t", "e")
     assert check.test_.result_.to_dict() == same.result_.to_dict()
     expected = same.result_.table.pvalue if test else [same.result_.pvalue]

@@ -115,7 +115,7 @@ def test_a_model_that_cannot_be_tested_stays_in_the_table():
 
 def test_a_warning_comes_once_and_bad_input_is_an_error(rng):
     with pytest.warns(et.TiesWarning) as caught:
-        result = compare().fit(None, np.ceil(3 * rng.weibull(1.5, 50))).result_
+        result = compare().fit(np.repeat(rng.weibull(1.5, 25), 2)).result_
     assert len(caught) == len(result.warnings) == 1
     with pytest.raises(ValueError, match="negative"):
         compare().fit(None, [1, 2, -3])

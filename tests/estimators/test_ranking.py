@@ -127,13 +127,11 @@ def test_with_clusters_the_plain_models_own_check_says_if_the_extra_is_needed(st
     assert ("own check has p" in text(result)) == (best == "exponential")
 
 
-def test_a_threshold_that_is_one_step_of_rounded_times_warns_and_the_remedy_removes_it():
+def test_one_step_of_rounded_times_is_no_threshold():
     days = np.ceil(stats.expon(0, 1200).ppf((np.arange(5000) + 0.5) / 5000))
-    with pytest.warns(et.TiesWarning, match="from rounding alone.*pass resolution=1,"):
-        result = model_check(99, model="exponential-threshold").fit(None, days).result_
-    assert (result.extra_pvalue < 0.05, len(result.warnings)) == (True, 1)
-    check = model_check(19, model="exponential-threshold", resolution=1, rounding="up")
-    assert check.fit(None, days).result_.extra_pvalue > 0.05
+    check = model_check(19, model="exponential-threshold")
+    assert check.fit(days).result_.extra_pvalue > 0.05
+    assert check.set_params(resolution=None).fit(days).result_.extra_pvalue == 0.05
     later = model_check(19, model="exponential-threshold").fit(None, days + 30).result_
     assert (later.extra_pvalue, later.warnings) == (0.05, ())
 

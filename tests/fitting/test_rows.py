@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import adapter, allow_ties, assert_size, model_check, quick
+from tests.helpers import adapter, assert_size, model_check, quick
 from tests.studies.model_check import results, sizes
 from tests.studies.model_kinds import adapter_size
 
@@ -31,7 +31,6 @@ def split(frame, rng):
     return pd.concat([frame[~inside], first, second]).sample(frac=1, random_state=rng)
 
 
-@allow_ties
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.sampled_from(["cox", "weibull"]), st.booleans())
 def test_splitting_rows_changes_nothing(seed, model, late):

@@ -15,6 +15,7 @@ from exptests._fitting.parametric.doubts import why_not_identified
 from tests import further_designs as designs
 from tests.bound_designs import censored, fitted
 from tests.further_designs import TRUTH
+from tests.helpers import AS_EXACT
 from tests.studies.further import shortfall
 
 
@@ -33,7 +34,7 @@ def test_the_fits_are_those_of_r_in_any_unit(outside, unit):
     for (name, model, covariates), theirs in rows.groupby(["data", "model", "covariates"]):
         data, labels = outside(f"families/{name}"), covariates.split(" + ") * (covariates != "1")
         X = data[labels] if labels else None
-        fit = fitted(model, X, times=data.time * unit, events=data.event)
+        fit = fitted(model, X, AS_EXACT, times=data.time * unit, events=data.event)
         ours = fit.log_likelihood + data.event.sum() * np.log(unit)
         assert ours == pytest.approx(theirs.loglik.iloc[0], abs=1e-3)
         assert_allclose(fit.reported_coef, theirs.set_index("parameter").estimate[labels], 2e-3)
@@ -225,7 +226,7 @@ def test_a_spline_whose_hazard_would_be_negative_is_refused(rng):
 
 def test_the_knots_count_repeated_failures_and_stay_apart(rng):
     times, counts = np.arange(1.0, 9), np.array([1, 5, 2, 7, 1, 1, 3, 2])
-    knots = named(fitted("spline-2", times=times, counts=counts))[1]
+    knots = named(fitted("spline-2", settings=AS_EXACT, times=times, counts=counts))[1]
     assert_allclose(np.log(knots), np.quantile(np.log(np.repeat(times, counts)), np.arange(4) / 3))
     heaped = fitted("spline-2", times=times - 1, upper=times, counts=[90, 20, 9, 5, 3, 2, 1, 1])
     assert (np.diff(named(heaped)[1]) > 0).all()

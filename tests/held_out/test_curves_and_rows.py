@@ -154,7 +154,7 @@ def test_one_curve_for_all_units_has_no_spread(df):
 def test_bad_arguments_are_refused(df):
     with pytest.raises(ValueError, match="not a check of PredictionCheck"):
         checked(df, checks="form")
-    with pytest.raises(ValueError, match="rounding='timestamps' is not a choice"):
+    with pytest.raises(ValueError, match="rounding='timestamps'"):
         checked(df, resolution=1, rounding="timestamps")
     with pytest.raises(ValueError, match="times are all zero"):
         checked(df.assign(time=0.0), resolution=1, rounding="down")
@@ -164,19 +164,19 @@ def test_bad_arguments_are_refused(df):
         et.PredictionCheck(TRUE).fit(df, "time", "event", counts="a")
 
 
-def test_undeclared_rounding_is_fine_only_for_curves_that_step_with_it():
+def test_rounding_is_allowed_for_unless_the_curves_step_with_it():
     df = units(2000, step=MONTH, end=1.0, censored=0.0)
-    assert not checked(df, as_steps(TRUE, MONTH * np.arange(1, 13))).result_.reject()
-    with pytest.warns(et.TiesWarning, match="pass resolution=0.083"):
-        checked(df, as_steps(TRUE, np.arange(1, 200) / 100))
+    monthly = checked(df, as_steps(TRUE, MONTH * np.arange(1, 13))).result_
+    assert "resolution" not in monthly.method
+    for result in (monthly, checked(df, as_steps(TRUE, np.arange(1, 200) / 100)).result_):
+        assert not result.reject()
+    assert "rounded up to a step of 0.0833333" in result.recording
 
 
-def test_undeclared_rounding_warns_and_the_remedy_works():
+def test_right_curves_pass_on_whole_months_that_would_fail_as_exact_times():
     df = units(2000, step=MONTH, end=1.0, censored=0.0)
-    with pytest.warns(et.TiesWarning, match="pass resolution=0.083"):
-        checked(df)
-    with pytest.warns(et.CalibrationWarning, match="two readings"):
-        checked(df, resolution=MONTH, rounding="up")
+    assert checked(df, resolution=None).result_.reject()
+    assert not checked(df).result_.reject()
     result = checked(df, resolution=MONTH, rounding="up", censored_times="exact").result_
     assert not result.reject()
     assert "resolution 0.0833333 (up)" in result.method

@@ -102,7 +102,7 @@ def test_a_model_of_whole_months_needs_no_resolution():
     model = Cox(ties="efron").fit(*x_and_y(training))
     plain, declared = checked(new, model).result_, checked(new, model, resolution=MONTH).result_
     assert plain.pvalue == declared.pvalue
-    assert "resolution is not used" in declared.notes[1]
+    assert plain.recording == declared.recording
 
 
 def test_the_score_prefers_the_true_model_in_scikit_learn():

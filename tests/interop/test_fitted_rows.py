@@ -10,10 +10,10 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from statsmodels.duration.hazard_regression import PHReg
 
 import exptests as et
-from tests.helpers import allow_ties, quick, structured
+from tests.helpers import quick, structured
 from tests.remedies import is_gone, paste
 
-pytestmark = [pytest.mark.integration, allow_ties]
+pytestmark = [pytest.mark.integration]
 
 
 def check(model, *data):

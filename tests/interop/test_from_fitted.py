@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import exptests as et
-from tests.helpers import allow_ties, lifelines_residuals, quick, survival_data
+from tests.helpers import AS_EXACT, lifelines_residuals, quick, survival_data
 
-pytestmark = [allow_ties, pytest.mark.integration]
+pytestmark = [pytest.mark.integration]
 REGRESSIONS = [
     lifelines.WeibullAFTFitter,
     lifelines.LogNormalAFTFitter,
@@ -26,6 +26,7 @@ UNIVARIATE = [
 
 
 def check(model, df=None, **options):
+    options = AS_EXACT | options
     return et.CoxSnellAdapter.from_fitted(model, df, test=et.OmnibusTest(**quick(39)), **options)
 
 
@@ -44,7 +45,7 @@ def test_regressions_with_rows_shuffled(fitter, name):
     assert found.model_ is model
     assert (pickle.dumps(model.params_), set(vars(model))) == before
     np.testing.assert_allclose(found.residuals_, lifelines_residuals(model, df, duration), 1e-2)
-    direct = et.CoxSnellAdapter(found.test, model=found.model).fit(df, duration, event)
+    direct = et.CoxSnellAdapter(found.test, model=found.model, **AS_EXACT).fit(df, duration, event)
     assert found.result_.statistic == pytest.approx(direct.result_.statistic)
 
 
@@ -252,8 +253,8 @@ def test_timedeltas_are_read_in_days(fitter, unit, larynx):
 @pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("fitter", [AFT, COX])
 def test_the_columns_of_a_lifelines_fit_are_questioned_too(fitter, larynx):
-    with pytest.warns(et.ExpTestsWarning, match="'death' looks like an event indicator"):
+    with pytest.raises(ValueError, match="'death' looks like an event indicator"):
         check(fitter().fit(larynx, "time"), larynx)
     df = larynx.assign(ward=np.resize(["a", "A", "b"], len(larynx)))
-    with pytest.warns(et.ExpTestsWarning, match="'ward' has levels that differ only"):
+    with pytest.raises(ValueError, match="'ward' has levels that differ only"):
         check(fitter().fit(df, "time", "death", formula="age + ward"), df)

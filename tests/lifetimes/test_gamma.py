@@ -9,7 +9,7 @@ from exptests._estimators.model_check import fit_of
 from exptests._lifetimes.gamma import Gamma
 from exptests._lifetimes.hazard import Hazard
 from tests import model_designs as designs
-from tests.helpers import adapter, allow_ties, model_check
+from tests.helpers import adapter, model_check
 
 
 @pytest.mark.parametrize("k", [0.05, 0.3, 1, 2.5, 40, 3000])
@@ -23,7 +23,6 @@ def test_the_tabulated_hazard_is_scipys(k):
         assert function(np.array([0, np.inf])).tolist() == [0, np.inf]
 
 
-@allow_ties
 @pytest.mark.parametrize("unit", [1, 1000])
 def test_the_fans_agree_with_r(unit, outside):
     fans, table = outside("survival/data/genfan"), outside("survival/gamma_genfan")

@@ -14,11 +14,10 @@ import exptests as et
 from exptests._data.sample import failed
 from exptests._estimators.model_check import fit_of
 from tests import gompertz_designs as designs
-from tests.helpers import SIGMAS, allow_ties, assert_size, model_check, quick
+from tests.helpers import SIGMAS, assert_size, model_check, quick
 from tests.studies.model_check import results
 
 either_shape = pytest.mark.parametrize("shape", [0.8, -0.8])
-pytestmark = allow_ties
 
 
 def gompertz(data, options, n_resamples=19):
@@ -28,7 +27,9 @@ def gompertz(data, options, n_resamples=19):
 def test_the_fits_are_flexsurvs(outside):
     table = outside("families/fits").query("model == 'gompertz'")
     for (name, formula), theirs in table.groupby(["data", "covariates"]):
-        check = model_check(1, model="gompertz", formula=formula, checks="distribution")
+        check = model_check(
+            1, model="gompertz", formula=formula, checks="distribution", resolution=None
+        )
         check.fit(outside(f"families/{name}"), "time", "event")
         ours = check.result_.estimates.set_index("parameter").estimate
         assert_allclose(ours[theirs.parameter], theirs.estimate, 1e-5)

@@ -11,7 +11,7 @@ from scipy import special, stats
 import exptests as et
 from exptests import plots
 from tests import designs, lifetime_designs, model_designs
-from tests.helpers import adapter, allow_ties, model_check, monte_carlo_error, omnibus
+from tests.helpers import adapter, model_check, monte_carlo_error, omnibus
 
 BANDED = [
     plots.plot_probability,
@@ -167,7 +167,6 @@ def veterans(outside):
     )
 
 
-@allow_ties
 def test_the_cox_models_line_lies_in_its_band(outside):
     check = veterans(outside)
     for plot in BANDED[2:]:
@@ -191,7 +190,7 @@ def test_with_few_failed_nothing_is_flat_or_covered_or_outside_its_band(name, rn
 
 
 def test_what_has_no_place_on_the_paper_points_off_its_edge():
-    early = drawn(plots.plot_probability, et.GiniTest().fit([0, 1, 2, 5]))
+    early = drawn(plots.plot_probability, et.GiniTest(resolution=None).fit([0, 1, 2, 5]))
     full = omnibus().fit([0, 1, 2], upper=[1, 2, 4], counts=[9, 6, 5])
     assert "<" in [own.get_marker() for own in early.lines]
     assert "^" in [own.get_marker() for own in drawn(plots.plot_probability, full).lines]

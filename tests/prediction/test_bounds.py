@@ -19,7 +19,7 @@ from exptests._prediction.replications import replications
 from exptests._prediction.request import Confidence
 from exptests._work.seeds import Seed
 from tests import bound_designs as designs
-from tests.helpers import assert_size, monte_carlo_error
+from tests.helpers import AS_EXACT, assert_size, monte_carlo_error
 
 Z = stats.norm.ppf(0.975)
 # From a location on the log scale, and a shape on its link's scale, to the distribution.
@@ -52,7 +52,7 @@ def sample(design, model="weibull", seed=0):
 def test_the_bounds_are_those_of_r(outside):
     for (name, model), rows in outside("families/quantiles").groupby(["data", "model"]):
         data = outside(f"families/{name}")
-        fit = designs.fitted(model, times=data.time, events=data.event)
+        fit = designs.fitted(model, settings=AS_EXACT, times=data.time, events=data.event)
         for method, prefix in (("likelihood", ""), ("wald", "wald_")):
             theirs = rows[["estimate", f"{prefix}lower", f"{prefix}upper"]]
             assert_allclose(answer(fit, Quantile, rows.failed, method).values, theirs, 1e-5)
@@ -302,12 +302,11 @@ def test_bounds_that_cannot_be_computed_are_open(monkeypatch):
     assert found == pytest.approx([plain[0], 0, 1], abs=1e-3)
 
 
-def test_an_unknown_end_of_the_study_is_resampled_and_warns(monkeypatch, rng):
+def test_an_unknown_end_of_the_study_is_resampled(monkeypatch, rng):
     monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 99)
     data = designs.coarsely_rounded(900, 300)(rng, truth := designs.TRUTH["weibull"])
     found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto", bound="lower")
     assert found.methods == ("bootstrap",)
-    assert "unknown moment" in found.messages[0].text
     data["times"][~data["events"]] = truth.ppf(1 / 3)
     found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto")
     assert (found.methods, found.messages) == (("likelihood",), ())

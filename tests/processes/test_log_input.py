@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import exptests as et
 from tests import process_designs as designs
-from tests.helpers import quick
+from tests.helpers import SIGMAS, quick
 
 ORIGIN, DAY = pd.Timestamp("2026-01-01"), pd.Timedelta(days=1)
 AGES = np.sort(np.random.default_rng(1).uniform(0, 180, 30)).round(4)
@@ -144,7 +146,11 @@ FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
     ("args", "named", "message"),
     [
         ((FOUR,), {"end": 7}, r"after the end, outside its window \(the system\)"),
-        ((FOUR,), {"groups": TWO, "start": {"a": 0, "b": 5}}, r"before start.*\(system 'b'\)"),
+        (
+            (FOUR,),
+            {"groups": TWO, "start": {"a": 0, "b": 5}, "end": 9},
+            r"before start.*\(system 'b'\)",
+        ),
         ((FOUR,), {"start": 1, "end": 0.5}, "end is before start"),
         ((STAMPS,), {"end": "2025-01-01"}, "after the end"),
         (([*FOUR, 8, 9], [1, 1, 1, 1, 0, 0]), {}, "two ends.*groups="),
@@ -171,7 +177,8 @@ FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
         (([],), {}, "no events"),
         ((FOUR, [0] * 4), {"groups": range(4)}, "no events"),
         ((FOUR[:2],), {"end": 9}, r"too few events \(2\)"),
-        ((FOUR,), {"groups": range(4)}, "too few events.*HazardShapeTest"),
+        ((FOUR,), {"groups": range(4)}, "No system has an end"),
+        ((FOUR,), {"groups": range(4), "end": 9}, "exactly one event.*mapping"),
         ((pd.DataFrame({"t": FOUR}), "t"), {"end": "until"}, "'until'"),
     ],
 )
@@ -188,7 +195,7 @@ def test_bad_input_is_named(check, args, named, message):
         ({"checks": "systems"}, "two systems"),
         ({"resolution": 2}, "not a multiple of resolution=2"),
         ({"resolution": DAY}, "give a number"),
-        ({"rounding": "down"}, "no effect without resolution"),
+        ({"rounding": "down", "resolution": None}, "has no effect"),
         ({"resolution": 0}, "resolution=0"),
         ({"bootstrapper": 99}, "not a Bootstrapper"),
     ],
@@ -199,7 +206,7 @@ def test_bad_parameters_are_named(options, message):
 
 
 def test_what_the_data_do_not_allow_is_listed(check):
-    result = check().fit(FOUR, groups=list("abcd"), end=9).result_
+    result = check().fit(FOUR, groups=list("abcd"), end=dict.fromkeys("abcd", 9)).result_
     assert set(result.table.check) == {"trend", "systems"}
     assert [text.split(",")[0] for text in result.not_checked] == ["gaps", "serial"]
 
@@ -209,29 +216,27 @@ def test_what_the_data_do_not_allow_is_listed(check):
     [
         (0, 1, "1"),
         (0, 0.25, "0.25"),
-        (ORIGIN, DAY, "pandas.Timedelta(days=1)"),
-        (ORIGIN, pd.Timedelta(seconds=1), "pandas.Timedelta(seconds=1)"),
+        (ORIGIN, DAY, "1 day"),
+        (ORIGIN, pd.Timedelta(seconds=1), "1.15741e-05 days"),
     ],
 )
-def test_ties_warn_and_name_the_step(check, rng, origin, step, shown):
+def test_a_tie_shows_the_step(check, rng, origin, step, shown):
     steps = rng.integers(1, 30_000, 40)
     times = [origin + int(k) * step for k in np.append(steps, steps[0])]
-    with pytest.warns(et.TiesWarning, match="1 of 41") as caught:
-        warned = check().fit(times, start=origin)
-    assert f"pass resolution={shown} " in str(caught[0].message)
-    for resolution in (eval(shown, {"pandas": pd}), "auto"):
-        assert numbers(check(resolution=resolution).fit(times, start=origin)) == numbers(warned)
+    found = check().fit(times, start=origin)
+    assert f"step of {shown}" in found.result_.recording
+    assert numbers(check(resolution=step).fit(times, start=origin)) == numbers(found)
 
 
-def test_a_sparse_fleet_in_whole_months_warns_of_ties_between_its_systems(check, rng):
+def test_ties_between_the_systems_of_a_sparse_fleet_show_the_step(check, rng):
     data = {"times": rng.integers(0, 12, 60), "groups": range(60)}
-    with pytest.warns(et.TiesWarning, match="pass resolution=1 "):
-        fitted = check().fit(**data, end=dict.fromkeys(range(2000), 12))
+    fitted = check().fit(**data, end=dict.fromkeys(range(2000), 12))
+    assert "step of 1" in fitted.result_.recording
     assert fitted.result_.estimates.estimate[1] == pytest.approx(2000 * 12 / 60)
 
 
-def test_too_fine_a_resolution_and_copied_rows_warn(check, rng):
-    with pytest.warns(et.TiesWarning, match="7, is coarser"):
+def test_ties_that_the_step_does_not_explain(check, rng):
+    with pytest.raises(ValueError, match="pass resolution=7,"):
         check(resolution=1).fit(7 * rng.integers(1, 50, 40))
     with pytest.warns(et.TiesWarning, match="copied rows"):
         result = check().fit(np.repeat(rng.random(40), 2), end=1).result_
@@ -247,21 +252,23 @@ def test_too_fine_a_resolution_and_copied_rows_warn(check, rng):
 )
 @pytest.mark.parametrize("n", [1500, 50_000])
 def test_the_direction_of_rounding_is_found(check, rng, how, name, n):
-    result = check("power-law", resolution=1).fit(how(60 * rng.random(n) ** 2), end=60).result_
-    assert f"resolution 1 ({name})" in result.method
-    assert result.estimates.estimate[0] == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(n))
+    result = check("power-law").fit(how(60 * rng.random(n) ** 2), end=60).result_
+    assert name in result.recording
+    shape = result.estimates.iloc[0]
+    # These are 95% intervals, and twice as wide they all but surely cover.
+    assert 2 * shape.lower - shape.estimate < 0.5 < 2 * shape.upper - shape.estimate
     assert result.pvalue > 0.005
     assert ("randomised" in result.method) == (n > 2000)
 
 
-def test_a_direction_that_matters_and_does_not_show_is_asked_for(check):
+def test_the_interval_spans_the_directions_that_the_data_allow(check):
     # These are the expected counts by month of a power law of shape 0.5, rounded down.
     months = np.repeat(
         np.arange(12), np.diff(np.rint(200 * np.sqrt(np.arange(13) / 12))).astype(int)
     )
-    with pytest.warns(et.TiesWarning, match="direction of their rounding matters"):
-        check("power-law", resolution=1).fit(months, end=12)
-    result = check("power-law", resolution=1, rounding="down").fit(months, end=12).result_
+    spanned = check("power-law").fit(months, end=12).result_.estimates.iloc[0]
+    result = check("power-law", rounding="down").fit(months, end=12).result_
+    assert spanned.lower <= result.estimates.lower[0] < result.estimates.upper[0] <= spanned.upper
     assert result.estimates.estimate[0] == pytest.approx(0.5, abs=0.015)
     with pytest.raises(ValueError, match="before age 0"):
         check(resolution=1, rounding="up").fit(months, end=12)
@@ -293,20 +300,45 @@ def test_a_column_that_was_forgotten_is_refused(check, log, named, message):
         check().fit(log[["hours", "machine", *["failed"] * ("groups" in named)]], "hours", **named)
 
 
-def test_numbers_that_look_like_dates_are_questioned(check):
+def test_a_first_gap_too_long_for_chance_needs_a_start(check):
     unix = 1.7e9 + 86_400 * AGES
-    for model, start in (("constant", None), ("power-law", 1.7e9)):
-        with pytest.warns(et.ExpTestsWarning, match="look like timestamps"):
-            check(model).fit(unix, start=start)
+    with pytest.raises(ValueError, match=r"far too long a wait.*start=0"):
+        check().fit(unix)
     assert check().fit(unix, start=1.7e9).result_.pvalue == check().fit(AGES).result_.pvalue
+    assert check().fit(400 + AGES, start=0).result_.reject()
 
 
-def test_systems_without_events_that_were_left_out_are_missed(check, rng):
-    data = {"times": rng.random(100), "groups": rng.integers(0, 100, 100)}
-    with pytest.warns(et.ExpTestsWarning, match="without events were left out"):
-        check().fit(**data, end=1)
-    mended = check().fit(**data, end=dict.fromkeys(range(100), 1))
-    assert mended.result_.estimates.estimate.tolist() == pytest.approx([1, 1])
+def test_events_may_come_before_0_if_the_start_does(check):
+    shifted = check().fit(AGES - 100, start=-100, end=80)
+    assert numbers(shifted) == pytest.approx(numbers(check().fit(AGES, end=180)))
+
+
+def test_a_fleet_with_no_end_is_refused_and_the_remedy_runs(check, log):
+    df = log.loc[log.failed == 1, ["hours", "machine"]]
+    with pytest.raises(ValueError, match="No system has an end") as refusal:
+        check().fit(df, "hours", groups="machine")
+    remedy = re.search(r"end=df.groupby.*?'max'\)", str(refusal.value))[0]
+    fitted = check().fit(df, "hours", groups="machine", **eval(f"dict({remedy})", {"df": df}))
+    exposure = df.groupby("machine").hours.max().sum()
+    assert fitted.by_system().exposure.sum() == pytest.approx(exposure)
+
+
+def test_the_rate_is_the_same_whether_or_not_systems_without_events_are_missing(check, rng):
+    data = {"times": rng.random(2000), "groups": rng.integers(0, 2000, 2000)}
+    assert check().fit(**data, end=dict.fromkeys(range(2000), 1)).result_.estimates.estimate[0] == (
+        pytest.approx(1)
+    )
+    rate = check().fit(**data, end=1).result_.estimates.iloc[0]
+    # The estimate from Poisson counts that are known to be positive.
+    mean = 2000 / np.unique(data["groups"]).size
+    literal = optimize.brentq(lambda rate: rate / -np.expm1(-rate) - mean, 0.1, 10)
+    assert rate.estimate == pytest.approx(literal, rel=1e-5)
+    assert rate.estimate == pytest.approx(1, abs=SIGMAS * rate.standard_error)
+
+
+def test_a_stated_end_is_obeyed_when_an_event_falls_in_the_last_month(check, rng):
+    months = np.append(np.ceil(rng.uniform(0, 24, 30)), 24)
+    assert check().fit(months, end=24).by_system().exposure.tolist() == [24]
 
 
 def test_the_gaps_are_lifetimes(check):

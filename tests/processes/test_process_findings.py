@@ -11,7 +11,7 @@ from scipy import integrate
 
 import exptests as et
 from tests import process_designs as designs
-from tests.helpers import allow_ties, monte_carlo_error, quick
+from tests.helpers import monte_carlo_error, quick
 
 
 def follow(finding, **names):
@@ -71,7 +71,6 @@ def follow(finding, **names):
         (designs.worse_watched_less(400, 20), "systems", "differ in their rates, typically"),
     ],
 )
-@allow_ties
 def test_the_first_finding_is_the_fault_and_its_remedy_runs(check, rng, design, kind, words):
     data = design(rng)
     fitted = check(resolution=getattr(design, "resolution", None)).fit(**data)
@@ -95,9 +94,10 @@ def test_a_strong_trend_does_not_pass_for_bursts(check):
 
 def test_a_power_law_is_offered_with_the_users_own_call(check):
     df = et.datasets.load_mine_loaders()
-    finding = check(resolution=1).fit(df, "hours", groups="machine").result_.findings[0]
+    df["end"] = df.groupby("machine").hours.transform("max")
+    finding = check(resolution=1).fit(df, "hours", groups="machine", end="end").result_.findings[0]
     assert finding.endswith(
-        'ProcessCheck("power-law", resolution=1).fit(df, "hours", groups="machine")'
+        'ProcessCheck("power-law", resolution=1).fit(df, "hours", groups="machine", end="end")'
     )
     assert not follow(finding, df=df).result_.reject()
 

@@ -10,7 +10,6 @@ from exptests._processes.event_scores import EventScorer
 from exptests._processes.null_scores import LimitScores, ResampledScores
 from exptests._processes.windows import Windows
 from tests import process_designs as designs
-from tests.helpers import allow_ties
 
 # NIST/SEMATECH e-Handbook of Statistical Methods, 8.4.5.2.
 NIST = [5, 40, 43, 175, 389, 712, 747, 795, 1299, 1478]
@@ -39,11 +38,9 @@ def test_nist(check):
     assert estimates(fitted).estimate["mtbf"] == pytest.approx(1500 / 10 / 0.5372, rel=1e-4)
 
 
-@allow_ties
-@pytest.mark.parametrize("resolution", [None, 1])
-def test_valve_seats(check, outside, resolution):
+def test_valve_seats(check, outside):
     seats, mean = outside("events/valve_seats"), outside("events/valve_seats_mean")
-    fitted = check("power-law", resolution=resolution).fit(seats, "time", "status", groups="id")
+    fitted = check("power-law", resolution=None).fit(seats, "time", "status", groups="id")
     tests, table = fitted.trend_tests(), fitted.mean_cumulative()
     assert tests.loc["Laplace"].tolist() == pytest.approx([2.37869, 0.01737], abs=1e-5)
     assert tests.statistic["MIL-HDBK-189"] == pytest.approx(66.14835, abs=1e-5)
@@ -54,13 +51,17 @@ def test_valve_seats(check, outside, resolution):
     assert table.time.tolist() == mean.time.tolist()
     assert table.estimate.to_numpy() == pytest.approx(mean["mean"].to_numpy(), abs=1e-7)
     assert table.standard_error.to_numpy() == pytest.approx(mean.se.to_numpy(), abs=1e-7)
-    assert "getting worse" in fitted.result_.findings[0]
+    # The ages are whole days, and two replacements on one day are no burst.
+    default = check("power-law").fit(seats, "time", "status", groups="id")
+    assert "getting worse" in default.result_.findings[0]
+    assert estimates(default).estimate[:2].tolist() == pytest.approx([1.39958, 553.643], rel=1e-4)
 
 
 def test_lewis_and_robinson_in_a_fleet_is_not_misled_by_unequal_rates(check, rng):
     data = designs.ended_at_events(6000, 2000)(rng)
-    data["times"] = data["times"] * rng.gamma(1, size=2000)[data["groups"]]
-    tests = check().fit(data["times"], groups=data["groups"]).trend_tests().statistic
+    times = data["times"] * rng.gamma(1, size=2000)[data["groups"]]
+    ends = dict(enumerate(times[2::3]))
+    tests = check().fit(times, groups=data["groups"], end=ends).trend_tests().statistic
     # The coefficient of variation of 4,000 exponential gaps has a standard error of 1 / √4000.
     assert tests["Lewis-Robinson"] / tests["Laplace"] == pytest.approx(1, abs=4 / np.sqrt(4000))
 
@@ -92,6 +93,7 @@ def test_the_exact_intervals_of_one_system(check):
 @pytest.mark.parametrize("shape", [0.4, 2.5])
 def test_a_fleet_with_late_starts_has_the_maximum_likelihood_fit(check, rng, shape):
     data = designs.ended_at_times(80, 12, shape, late=True)(rng)
+    data["start"]["idle"], data["end"]["idle"] = 0.0, 1.0
     start, end = (np.array(list(data[name].values())) for name in ("start", "end"))
 
     def minus_loglik(logs):
@@ -110,6 +112,22 @@ def test_a_fleet_with_late_starts_has_the_maximum_likelihood_fit(check, rng, sha
     ]
     errors = np.exp(best) * np.sqrt(np.diag(np.linalg.inv(information)))
     assert table.standard_error[:2].tolist() == pytest.approx(errors, rel=1e-3)
+
+
+@pytest.mark.parametrize("shape", [0.4, 2.5])
+def test_a_fleet_whose_every_system_has_an_event_is_fitted_given_that(check, rng, shape):
+    data = designs.ended_at_times(80, 60, shape)(rng)
+    ends = {system: data["end"][system] for system in np.unique(data["groups"])}
+
+    def minus_loglik(logs):
+        shape, scale = np.exp(logs)
+        rates = shape / scale * (data["times"] / scale) ** (shape - 1)
+        means = (np.array(list(ends.values())) / scale) ** shape
+        return means.sum() - np.log(rates).sum() + np.log(-np.expm1(-means)).sum()
+
+    best = optimize.minimize(minus_loglik, [0, 5], method="Nelder-Mead", tol=1e-10).x
+    fitted = check("power-law").fit(data["times"], groups=data["groups"], end=ends)
+    assert estimates(fitted).estimate[:2].tolist() == pytest.approx(np.exp(best), rel=1e-4)
 
 
 @pytest.mark.parametrize("shape", [-3.0, 1e-5, 0.5, 4.0])

@@ -237,13 +237,13 @@ def test_auto_finds_the_step_and_names_it(scale, shown, rng):
         answer(omnibus(resolution=scale, rounding="up").fit(times))
     )
     assert f"resolution {shown} (up)" in found.result_.method
-    assert f"a step of {shown}." in found.result_.notes[0]
+    assert found.result_.recording == f"rounded up to a step of {shown}"
 
 
 def test_auto_leaves_exact_times_alone(x):
-    found = omnibus(resolution="auto").fit(x)
-    assert answer(found) == answer(omnibus().fit(x))
-    assert "no common step" in found.result_.notes[0]
+    found = omnibus().fit(x)
+    assert answer(found) == answer(omnibus(resolution=None).fit(x))
+    assert found.result_.recording == "taken as exact"
 
 
 def test_resamples_that_share_their_visits_are_like_those_with_their_own(rng, monkeypatch):

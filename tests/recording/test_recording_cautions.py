@@ -48,7 +48,6 @@ def test_bad_input_is_named(data, message):
     ("estimator", "data", "message"),
     [
         (omnibus(resolution=1), VISITS, "resolution cannot be used with intervals"),
-        (omnibus(censored_times="rounded"), VISITS, "no effect without resolution"),
         (omnibus(censored_times="no"), VISITS, "censored_times='no' is not a choice"),
         (omnibus(null_sampler=et.ExponentialSampler()), VISITS, "irregular inspections"),
         (omnibus(**MONTHS), {"times": [1, 2, 3], "entry": [0, 2, 0]}, "censored_times='rounded'"),
@@ -81,30 +80,20 @@ def test_what_cannot_be_done_is_refused(estimator, data, message):
         estimator.fit(**data)
 
 
-def heaped(rng):
-    days = rng.exponential(30, 300)
-    return np.where(rng.random(300) < 0.3, 5 * np.rint(days / 5), np.rint(days))
+@pytest.mark.parametrize("estimator", [omnibus, adapter])
+def test_a_resolution_that_is_too_fine_is_refused(estimator, rng):
+    hours = 168 * np.ceil(rng.exponential(3, 100))
+    with pytest.raises(ValueError, match="pass resolution=168, or leave resolution out"):
+        estimator(**MONTHS).fit(hours)
+    assert "step of 168" in estimator().fit(hours).result_.recording
 
 
-@pytest.mark.parametrize("model", [None, "exponential"])
-@pytest.mark.parametrize(
-    ("options", "draw", "message"),
-    [
-        (MONTHS, lambda rng: 168 * np.ceil(rng.exponential(3, 100)), "pass resolution=168"),
-        ({}, lambda rng: 5 + 10 * np.floor(rng.exponential(3, 100)), "bounds as times and upper"),
-        ({}, heaped, "heaped at multiples of 5"),
-        (MONTHS, lambda rng: np.rint(30.44 * np.ceil(rng.exponential(4, 200))), "heaped far more"),
-        ({}, lambda rng: np.ceil(rng.exponential(10, 200)), "pass rounding='up'"),
-        ({}, lambda rng: np.floor(rng.exponential(4.3, 500)), "pass rounding='down'"),
-        ({"rounding": "down"}, lambda rng: np.rint(rng.exponential(4, 500)), "rounding='nearest'"),
-    ],
-)
-def test_a_resolution_leaves_the_checks_on(options, draw, message, model, rng):
-    options = {"resolution": 1} | options
-    with pytest.warns(et.TiesWarning, match=message):
-        adapter(model=model, **options).fit(None, draw(rng)) if model else omnibus(**options).fit(
-            draw(rng)
-        )
+@pytest.mark.parametrize("estimator", [omnibus, adapter])
+def test_ties_that_no_step_explains_are_questioned(estimator, rng):
+    days = np.ceil(rng.exponential(300, 600))
+    days[:150] = rng.choice([17, 101, 233, 410], 150)
+    with pytest.warns(et.TiesWarning, match="more ties than rounding explains"):
+        estimator().fit(days)
 
 
 @pytest.mark.parametrize(
@@ -122,61 +111,12 @@ def test_rightly_declared_data_seldom_warn_whatever_their_law(step, law, rng):
     )
 
 
-def test_two_readings_that_differ_are_both_named(rng):
-    table = designs.warranty(6)[0](rng, 30_000)
-    with pytest.warns(et.CalibrationWarning, match="='exact' if .*='rounded' if .*takes 'exact'"):
-        auto = omnibus(resolution=1, rounding="up").fit(**table).result_
-    exact, rounded = (
-        omnibus(**MONTHS | {"censored_times": reading}).fit(**table).result_
-        for reading in ("exact", "rounded")
-    )
-    assert auto.rate == exact.rate == pytest.approx(0.02, rel=4 / np.sqrt(exact.n_events))
-    assert rounded.rate > 1.1 * exact.rate
-    # With a fine step the readings agree, and there is nothing to choose.
-    data = designs.rounded(0.02, "down", "random", "rounded")[0](rng, 200)
-    assert not omnibus(resolution=0.02, rounding="down").fit(**data).result_.warnings
-
-
-@pytest.mark.parametrize(
-    ("case", "message"),
-    [
-        ((0.5, "down", "batches", "rounded"), "If they left together"),
-        ((1, "down", "random", "rounded", True), "rounded to 0"),
-    ],
-)
-def test_moments_that_rounding_has_hidden(case, message, rng):
-    draw, options = designs.rounded(*case)
-    with pytest.warns(et.CalibrationWarning, match=message):
-        omnibus(**options).fit(**draw(rng, 1000))
-
-
 def test_a_cell_that_the_test_overlooks_is_named():
     counts = np.where(np.arange(1, 61) == 24, 60, 20)
     table = np.append(np.arange(1, 61), 60), np.arange(61) < 60
     with pytest.warns(et.CalibrationWarning, match="From 23 to 24 there are 60 failures"):
         result = et.GiniTest(**MONTHS, **quick()).fit(*table, counts=[*counts, 10**6]).result_
     assert not result.reject()
-
-
-def test_a_models_ties_warning_follows_its_own_density(rng):
-    """An exponential law with this mean would put too few in the first day to matter."""
-    days = np.ceil(rng.weibull(0.7, 200) * 150)
-    assert not omnibus().fit(days).result_.warnings
-    with pytest.warns(et.TiesWarning, match="pass resolution=1,"):
-        adapter().fit(None, days)
-
-
-def test_so_it_does_where_survivors_are_counted(rng):
-    days = np.ceil(1000 * rng.random(150) ** 2)
-    data = {"times": [*days, 1000], "events": [1] * 150 + [0], "counts": [1] * 150 + [50_000]}
-    assert not omnibus().fit(**data).result_.warnings
-    with pytest.warns(et.TiesWarning, match="pass resolution=1,"):
-        adapter().fit(None, **data)
-
-
-def test_whole_days_are_found_however_far_apart():
-    with pytest.warns(et.TiesWarning, match="pass resolution=1,"):
-        omnibus().fit([1] * 8 + [52, 131, 300, 457, 700, 1000, 1123])
 
 
 def test_cox_warns_of_ties_that_take_its_power(rng):

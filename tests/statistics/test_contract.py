@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
 import exptests as et
-from tests.helpers import EVERY_TEST, allow_discreteness, allow_ties, monte_carlo_error, quick
+from tests.helpers import EVERY_TEST, allow_discreteness, monte_carlo_error, quick
 
 pytestmark = [allow_discreteness]
 every_test = pytest.mark.parametrize("kind", EVERY_TEST)
@@ -103,7 +103,6 @@ def test_critical_values_agree_with_reject(kind, rng):
 
 
 @every_test
-@allow_ties
 @pytest.mark.parametrize(
     ("x", "cause"),
     [

@@ -5,9 +5,9 @@ import pytest
 
 import exptests as et
 from examples import papers
-from tests.helpers import allow_discreteness, allow_ties, assert_printed_pvalue, quick
+from tests.helpers import allow_discreteness, assert_printed_pvalue, quick
 
-pytestmark = [allow_ties, allow_discreteness]
+pytestmark = [allow_discreteness]
 
 
 def rows(name):

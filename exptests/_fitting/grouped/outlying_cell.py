@@ -18,7 +18,7 @@ def outlying_cell(fit: GroupedFit) -> str | None:
     if not isinstance(scheme, CommonCells) or scheme.watches:
         return None
     failed, alive = take(fit.fitted.batch.failed, 0), take(fit.fitted.batch.alive, 0)
-    index = scheme.index(failed.upper)
+    index = scheme.index((failed.lower + failed.upper) / 2)
     cells, kind = np.unique(index, return_inverse=True)
     # The fullest cells, and the ones after them, which may be empty.
     cells = cells[np.argsort(-np.bincount(kind, failed.counts), kind="stable")[:_MOST_CELLS]]

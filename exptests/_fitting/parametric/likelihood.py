@@ -58,8 +58,8 @@ class ParametricLikelihood:
         if (table.upper == 0).any():
             raise ValueError(
                 f"times has a failure at zero, where the {distribution.name} model takes a "
-                "logarithm. If the times are rounded, pass resolution=; a small constant in its "
-                "place would bias the fit."
+                "logarithm. If the times are rounded, leave resolution out; or give that failure "
+                "as an interval from 0, with upper=. A small constant would bias the fit."
             )
         table = take(table, table.exits > 0)
         times, failures = (table.lower + table.exits) / 2, table.counts * table.failed
