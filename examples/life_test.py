@@ -12,10 +12,10 @@ from exptests import (
 
 # 96 controls ran for 135,000 miles, and failures were logged to the nearest 500.
 controls = datasets.load_locomotive_controls()
-wear = CoxOakesTest(alternative="increasing", resolution=0.5, random_state=0)
+wear = CoxOakesTest(alternative="increasing", random_state=0)
 print(wear.fit(controls.time, controls.event).result_.summary(), end="\n\n")
 
-comparison = ModelComparison(bootstrapper=SequentialBootstrap(), resolution=0.5, random_state=0)
+comparison = ModelComparison(bootstrapper=SequentialBootstrap(), random_state=0)
 print(comparison.fit(controls, "time", "event").summary())
 
 test = CoxOakesTest(alternative="increasing")

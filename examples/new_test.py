@@ -15,7 +15,7 @@ class MedianTest(GoFTest):
 
 
 remission = datasets.load_leukemia_remission()
-print(MedianTest(resolution=1, random_state=0).fit(remission.time, remission.event).result_)
+print(MedianTest(random_state=0).fit(remission.time, remission.event).result_)
 
 study = PowerStudy(
     {"median": MedianTest(), "KS": KolmogorovSmirnovTest(), "shape": HazardShapeTest()},

@@ -16,7 +16,7 @@ for fitter in (
 ):
     fitter.fit(patients, "time", "status")
     # This bootstrapper stops early on a model that is plainly not rejected.
-    options = {"bootstrapper": SequentialBootstrap(), "resolution": 1, "random_state": 0}
+    options = {"bootstrapper": SequentialBootstrap(), "random_state": 0}
     result = ModelCheck.from_fitted(fitter, patients, **options).result_
     verdict = f"rejected. {result.findings[0]}" if result.reject() else "not rejected"
     print(f"{result.model:13} p = {result.pvalue:.4f}  {verdict}")

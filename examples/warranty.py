@@ -18,7 +18,7 @@ working = {"month": returns.count(axis=1), "units": sales.units - returns.sum(ax
 table = pd.concat([failed, pd.DataFrame(working).assign(failed=False)], ignore_index=True)
 
 # A return "in month 3" is rounded up, and survivors were working at their last month's end.
-months = {"resolution": 1, "rounding": "up", "censored_times": "exact", "random_state": 0}
+months = {"rounding": "up", "censored_times": "exact", "random_state": 0}
 constant = HazardShapeTest(**months).fit(table.month, table.failed, counts=table.units).result_
 print(constant.summary())
 

@@ -14,6 +14,7 @@ from exptests._calls import OUTCOME_ARGUMENTS
 from exptests._diagnosis.fit_call import Call
 from exptests._messages import warnings_suppressed
 from exptests._recording.readings import Recording
+from tests.designs import NEAREST
 
 TRUTH = {
     "weibull": stats.weibull_min(1.5),
@@ -157,7 +158,7 @@ def coarsely_rounded(n, failures, n_cells=4):
         data, width = censored(truth.ppf(rng.random(n)), end), end / (n_cells + 0.2)
         return data | {
             "times": np.rint(data["times"] / width) * width,
-            "settings": {"resolution": width},
+            "settings": {"resolution": width, **NEAREST},
         }
 
     return draw

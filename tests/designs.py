@@ -84,6 +84,9 @@ def cured(rng, n, share=0.3):
     return _censored(np.where(rng.random(n) < share, np.inf, rng.exponential(size=n)), 6.0)
 
 
+NEAREST = {"rounding": "nearest", "censored_times": "rounded"}
+
+
 def round_to(values, step, rounding="nearest"):
     return {"nearest": np.rint, "down": np.floor, "up": np.ceil}[rounding](values / step) * step
 
@@ -111,13 +114,19 @@ CONDITIONS = {
     "leaving over a window": (window, {}),
     "delayed entry": (delayed_entry, {}),
     "rounded up to 0.1": (rounded(complete, 0.1, "up"), {"resolution": 0.1, "rounding": "up"}),
-    "rounded to 0.5": (rounded(complete, 0.5), {"resolution": 0.5}),
-    "rounded to 0.5, 30% random": (rounded(random_censoring(0.3), 0.5), {"resolution": 0.5}),
+    "rounded to 0.5": (rounded(complete, 0.5), {"resolution": 0.5, **NEAREST}),
+    "rounded to 0.5, 30% random": (
+        rounded(random_censoring(0.3), 0.5),
+        {"resolution": 0.5, **NEAREST},
+    ),
     "rounded down to 0.25, Type I": (
         rounded(type_one(), 0.25, "down"),
-        {"resolution": 0.25, "rounding": "down"},
+        {"resolution": 0.25, "rounding": "down", "censored_times": "rounded"},
     ),
-    "rounded to 0.25, delayed entry": (rounded(delayed_entry, 0.25), {"resolution": 0.25}),
+    "rounded to 0.25, delayed entry": (
+        rounded(delayed_entry, 0.25),
+        {"resolution": 0.25, **NEAREST},
+    ),
 }
 
 _LOG_TIMES = {

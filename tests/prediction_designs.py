@@ -148,7 +148,7 @@ def _apart(X):
 # A month is a twelfth of the scale.
 MONTH = 1 / 12
 _COARSE = np.arange(1, 7) / 3
-_AS_RECORDED = {"resolution": None, "rounding": "nearest", "censored_times": "auto"}
+_AS_RECORDED = dict.fromkeys(["resolution", "rounding", "censored_times"], "auto")
 _INSPECTED = {"censored": 0.0, "step": 0.5, "end": 1.5, "options": {"censored_times": "exact"}}
 SIZES = {
     "50 events, none censored": Design(50, 0.0),

@@ -77,7 +77,7 @@ def plausible_readings(
         recording = Recording(resolution=None)
     readings = recording.readings(record, TieSensitivity.WHOLE_SAMPLE)
     readings = [own for own in readings if not own.grid or own.grid.rounding != TIMESTAMPS]
-    if (grid := readings[0].grid) is None or not record.times.any():
+    if (grid := readings[0].grid) is None:
         check_exposure(readings[0])
         return readings
     if curves.knots is not None:

@@ -10,7 +10,7 @@ from sklearn.utils import _safe_indexing
 from exptests._checks import MAX_COVARIATES
 from exptests._data.arguments import read_model_arguments
 from exptests._data.record import Record
-from exptests._data.validation import read_lifetimes
+from exptests._data.validation import check_exposure, read_lifetimes
 from exptests._design.suspects.guards import refuse_mistaken_outcome
 from exptests._design.suspects.outcome import refuse_events_as_times
 from exptests._messages import as_notes
@@ -46,6 +46,8 @@ def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
         whole, named, frame = arguments.frame, arguments.labels, arguments.spare
         record = read_lifetimes(arguments)
         refuse_events_as_times(record)
+        if not record.times.any():  # The curves could be read at no age, whatever the rounding.
+            check_exposure(record)
         if record.upper is not None:
             raise ValueError(
                 "times holds intervals, which PredictionCheck does not take: if all units were "

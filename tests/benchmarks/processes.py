@@ -28,8 +28,8 @@ def million():
     stamps = pd.Timestamp("2026-01-01", tz="UTC") + pd.to_timedelta(seconds.round(), "s")
     second = pd.Timedelta(seconds=1)
     cases = {
-        "Constant rate": ("constant", None, seconds, {"end": year}),
-        "Power law": ("power-law", None, seconds, {"end": year}),
+        "Constant rate": ("constant", "auto", seconds, {"end": year}),
+        "Power law": ("power-law", "auto", seconds, {"end": year}),
         "Power law, datetimes to the second": (
             "power-law",
             second,
@@ -39,7 +39,7 @@ def million():
     }
     for size in (1000, 100_000):
         fleet = {"groups": RNG.integers(0, size, n), "end": year}
-        cases[f"Power law, {size:,} systems"] = "power-law", None, seconds, fleet
+        cases[f"Power law, {size:,} systems"] = "power-law", "auto", seconds, fleet
     for name, (model, step, times, more) in cases.items():
         ours = partial(et.ProcessCheck(model, resolution=step).fit, times, **more)
         costs(f"{name}, a million events", ours, "`numpy.sort`", partial(np.sort, seconds))

@@ -35,7 +35,7 @@ def ratio(name, kind, samples, declared):
         return lambda: [kind(**options, random_state=next(SEEDS)).fit(**one) for one in samples]
 
     own, other = np.divide(seconds(job({}), job(declared), repeats=1), len(samples))
-    print(f"| {name} | {own:.3g} s | {other:.3g} s | {own / other:.2f} |", flush=True)
+    print(f"| {name} | {own:.3g} s | declared | {other:.3g} s | {own / other:.2f} | |", flush=True)
 
 
 def coarse():

@@ -11,7 +11,6 @@ import statistics
 import sys
 import time
 import tracemalloc
-import warnings
 from functools import partial
 
 import lifelines
@@ -230,7 +229,6 @@ def parallel():
 
 
 def main(*parts):
-    warnings.simplefilter("ignore", et.TiesWarning)
     parts = {part.__name__: part for part in parts}
     print("| Work | Time | Beside | Its time | Ratio | Peak memory |\n|---|---|---|---|---|---|")
     with threadpool_limits(1):

@@ -48,7 +48,9 @@ def test_every_test_takes_zeros_and_ties(kind):
     times = [0, 0, 0, 1, 1, 1, 1, 2, 2, 3, 5, 8]
     result = kind(**quick(39)).fit(times).result_
     assert "step of 1;" in result.recording
-    assert kind(random_state=1).statistic(times[::-1]) == result.statistic
+    test = kind(rounding="nearest", **quick(39))
+    assert kind(random_state=1).statistic(times[::-1]) == kind().statistic(times)
+    assert test.statistic(times) == test.fit(times).result_.statistic
 
 
 def test_a_timedelta_resolution():
@@ -117,7 +119,7 @@ def test_copied_rows_raise_a_warning_of_their_own(rng):
 
 @pytest.mark.parametrize("kind", [et.PatwardhanTest, et.VasicekEntropyTest, et.CorreaEntropyTest])
 def test_a_step_matters_sooner_to_tests_of_gaps(kind, rng):
-    times = designs.round_to(rng.exponential(size=400), 0.003, "up")
+    times = designs.round_to(rng.exponential(size=400), 0.002, "up")
     assert "too fine to matter" in ks().fit(times).result_.recording
     assert "rounded up" in kind(**quick()).fit(times).result_.recording
 

@@ -16,7 +16,7 @@ from exptests import plots
 from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS
 from exptests._plots.bands import envelope
 from tests import model_designs as designs
-from tests.helpers import adapter, assert_size, model_check, monte_carlo_error, quick
+from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error, quick
 from tests.studies.model_check import results, sizes
 
 
@@ -46,6 +46,7 @@ def test_cox_estimates_and_robust_errors_are_those_of_lifelines(used, sample):
         assert_allclose(direct.result_.estimates.standard_error, peer.standard_errors_, 1e-3)
 
 
+@allow_ties
 @pytest.mark.parametrize(
     "model", ["cox", "weibull", "exponential", "lognormal", "loglogistic", "gamma"]
 )
@@ -79,6 +80,7 @@ def test_parametric_robust_errors_are_those_of_the_infinitesimal_jackknife(model
     assert_allclose(plain.standard_error, np.linalg.norm(influences, axis=0), 2e-3)
 
 
+@allow_ties
 @pytest.mark.parametrize("fitter", [lifelines.WeibullAFTFitter, lifelines.LogLogisticAFTFitter])
 @pytest.mark.integration
 def test_whole_weights_are_counts_unless_the_fit_was_robust(fitter, sample):
@@ -170,6 +172,7 @@ def test_the_classical_table_allows_for_clusters(rng):
     assert (ignored / once, allowed / once) == pytest.approx((5, 1), rel=0.3)
 
 
+@allow_ties
 @pytest.mark.parametrize(("model", "gap"), [("cox", None), ("weibull", None), ("weibull", 0.3)])
 def test_the_bands_widen_with_the_clusters(model, gap, rng, few_band_draws):
     data = designs.clustered(rng, 100, (2, 2), model, gap=gap)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import MONTHS, model_check
+from tests.helpers import MONTHS, allow_ties, model_check
 from tests.remedies import paste, planted
 
 
@@ -20,6 +20,7 @@ def test_dfbeta_is_that_of_r(outside):
     )
 
 
+@allow_ties
 @pytest.mark.parametrize("model", ["cox", "weibull", "exponential", "lognormal", "gamma"])
 @pytest.mark.parametrize("design", ["entry", "counts", "weights", "months"])
 @pytest.mark.filterwarnings("ignore::exptests.CalibrationWarning")

@@ -17,7 +17,7 @@ from exptests._fitting.cox.marginal import MarginalCox, watched_share
 from exptests._fitting.cox.marginal_martingales import MarginalMartingales
 from exptests._scores.score_test import Scorer
 from tests import model_designs as designs
-from tests.helpers import adapter, assert_size, model_check, monte_carlo_error
+from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error
 from tests.studies.hard_designs import MONTHLY, checked, rejected, with_warnings
 from tests.studies.model_kinds import adapter_size
 
@@ -144,6 +144,7 @@ def test_the_order_of_the_rows_and_the_unit_change_nothing(seed, unit):
     pd.testing.assert_frame_equal(*(cox(19).fit(**own).result_.table for own in (data, moved)))
 
 
+@allow_ties
 def test_the_residual_test_warns_where_drop_outs_may_be_rounded(rng):
     with pytest.warns(et.CalibrationWarning, match="use ModelCheck, which allows for that"):
         adapter(1, model="cox").fit(**designs.monthly(rng, 8000, 12, "rounded"))

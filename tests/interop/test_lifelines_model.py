@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import exptests as et
-from tests.helpers import MONTHS, model_check, quick
+from tests.helpers import MONTHS, allow_ties, model_check, quick
 
-pytestmark = [pytest.mark.integration]
+pytestmark = [pytest.mark.integration, allow_ties]
 PARAMETRIC = ["weibull", "exponential", "lognormal", "loglogistic", "gamma"]
 
 

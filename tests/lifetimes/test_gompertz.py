@@ -14,10 +14,12 @@ import exptests as et
 from exptests._data.sample import failed
 from exptests._estimators.model_check import fit_of
 from tests import gompertz_designs as designs
-from tests.helpers import SIGMAS, assert_size, model_check, quick
+from tests.helpers import SIGMAS, allow_ties, assert_size, model_check, quick
 from tests.studies.model_check import results
 
 either_shape = pytest.mark.parametrize("shape", [0.8, -0.8])
+
+pytestmark = allow_ties
 
 
 def gompertz(data, options, n_resamples=19):

@@ -18,6 +18,7 @@ import exptests as et
 from examples import papers
 from exptests._calibration.statistic import LARGE_SAMPLE
 from tests import designs
+from tests.designs import NEAREST
 from tests.studies import field
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
 from tests.studies.tables import MISSES, general_test, judge, main, markdown, percent, run, short
@@ -157,7 +158,8 @@ def models(scale):
     def cell(rng, model, setting, n):
         arguments = dict(MODEL_SETTINGS[setting])
         step = arguments.pop("resolution", None)
-        check = et.CoxSnellAdapter(general_test(bootstrapper=FEW), model=model, resolution=step)
+        options = {"resolution": step, **NEAREST} if step else {}
+        check = et.CoxSnellAdapter(general_test(bootstrapper=FEW), model=model, **options)
 
         def fit(rng):
             data = designs.regression(rng, n, model, **arguments)

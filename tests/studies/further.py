@@ -22,6 +22,7 @@ from exptests._prediction.resampled import resampled_pvalue
 from exptests._work.seeds import Seed
 from tests import further_designs as designs
 from tests.bound_designs import fitted
+from tests.designs import NEAREST
 from tests.further_designs import RECORDINGS, TRUTH
 from tests.studies.bounds import pair, question
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
@@ -156,7 +157,10 @@ def _other_design(design, truth):
     """Return a function that draws a sample, and the settings that say how it was recorded."""
     if design == "rounded":
         step = designs.age(truth, 0.5) / 5
-        return partial(designs.rounded, truth=truth, n=150, step=step), {"resolution": step}
+        return partial(designs.rounded, truth=truth, n=150, step=step), {
+            "resolution": step,
+            **NEAREST,
+        }
     draw, n = (OTHER_DESIGNS | {"50% censored": (designs.half_censored, 100)})[design]
     return partial(draw, truth=truth, n=n), {}
 

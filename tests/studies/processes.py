@@ -22,7 +22,7 @@ MODELS = {"constant": 1.0, "power-law, 0.5": 0.5, "power-law, 2": 2.0}
 def fit(rng, design, model, n_resamples=199):
     check = et.ProcessCheck(
         model.partition(",")[0],
-        resolution=getattr(design, "resolution", None),
+        resolution=getattr(design, "resolution", "auto"),
         rounding=getattr(design, "rounding", "auto"),
         bootstrapper=et.ParametricBootstrap(n_resamples),
         random_state=rng,
