@@ -87,11 +87,20 @@ def _names_a_column(frame: pd.DataFrame, argument: str, value: Any) -> bool:
     return is_label(value)
 
 
+def _compares_a_column(frame: pd.DataFrame, values: Any) -> bool:
+    """Say whether these are such as ``df.status == "F"``, which is False in a blank row too."""
+    if not (isinstance(values, pd.Series) and values.dtype == bool and len(values) == len(frame)):
+        return False
+    label = str(values.name)
+    return label in frame.columns and values[frame[label].notna().to_numpy()].nunique() == 2
+
+
 def _blank_rows(frame: pd.DataFrame, arrays: list[Any]) -> pd.Index:
     """Return the positions of the rows that are blank in every column and every array.
 
     In a lone column, a blank may be a survivor's time, and so is left to be refused.
     """
+    arrays = [values for values in arrays if not _compares_a_column(frame, values)]
     in_arrays = [blanks(values) for values in arrays]
     if frame.shape[1] + len(arrays) < 2 or any(blank.size != len(frame) for blank in in_arrays):
         return frame.index[:0]

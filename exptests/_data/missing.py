@@ -69,6 +69,9 @@ def _times_remedy(blank: Array, arguments: Mapping[str, Any]) -> str:
 
 
 def _covariate_remedies(columns: dict[str, Array], arguments: Mapping[str, Any]) -> Iterator[str]:
+    if empty := [label for label, blank in columns.items() if blank.all()]:
+        yield f"Nothing is in {empty}: remove that with df.drop(columns={empty})."
+    columns = {label: blank for label, blank in columns.items() if label not in empty}
     of_outcome = []
     for label, blank in columns.items():
         survivors = _known_survivors(arguments, blank.size)

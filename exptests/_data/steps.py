@@ -1,5 +1,7 @@
 """Find the step that times were rounded to, and the round numbers at which they are heaped."""
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -9,6 +11,8 @@ from exptests._types import Array
 # In steps: calendar months, and days across a change of the clocks, stray from a grid by less.
 MOST_STRAY = 0.11
 _MOST_DIGITS, _MOST_DIVISORS = 9, 20
+# One or two tight clusters of values may be real peaks.
+_FEWEST_CELLS = 3
 # In steps: the round numbers that people report.
 _HEAPS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 15, 20, 24, 25, 28, 30, 50, 60, 100, 168, 365, 500, 1000)
 # A heap has at least so many times the failures of its neighbours.
@@ -87,6 +91,10 @@ def apparent_resolution(values: Array) -> float | None:
     if (gaps := np.diff(values)).size == 0:
         return None
     plain, odd = _plain_step(gaps), _odd_step(gaps)
+    # Months that began on different dates last 28 to 31 days, so one cell holds several values.
+    spans = values[1:] - values[0]
+    if (months := _odd_step(spans)) and np.unique(np.rint(spans / months)).size >= _FEWEST_CELLS:
+        odd = months if odd is None or months > 1.5 * odd else odd
     return odd if odd is not None and (plain is None or odd > 1.5 * plain) else plain
 
 
@@ -132,11 +140,25 @@ def has_scattered_heaps(steps: Array, counts: Array) -> bool:
     return bool(pairs > 3 * beside and chance < BY_CHANCE)
 
 
+def _in_whole_units(days: float) -> tuple[float, str]:
+    """Return a step in the largest unit of time of which it is a whole number, or else in days."""
+    for name, in_a_day in _TIME_UNITS.items():
+        count = days * in_a_day
+        if count < 10_000 and math.isclose(count, round(count), rel_tol=1e-6):
+            return round(count), name
+    return days, "days"
+
+
 def shown_step(step: float, unit: str | None) -> str:
-    """Write a step as code. A timedelta is in the largest unit of which it is a whole number."""
+    """Write a step as code. With a ``unit``, the step is in days."""
     if not unit:
         return f"{step:.6g}"
-    for name, in_a_day in _TIME_UNITS.items():
-        if abs((count := step * in_a_day) - round(count)) < 1e-6 * count < 0.01:
-            return f"pandas.Timedelta({name}={round(count)})"
-    return f"pandas.Timedelta(days={step:.6g})"
+    count, name = _in_whole_units(step)
+    return f"pandas.Timedelta({name}={count:.6g})"
+
+
+def step_in_words(step: float, unit: str | None) -> str:
+    if not unit:
+        return f"{step:g}"
+    count, name = _in_whole_units(step)
+    return f"{count:.4g} {name.removesuffix('s') if count == 1 else name}"

@@ -19,14 +19,19 @@ class TieSensitivity(IntEnum):
 
 
 def _harmless_crowd(n: int, sensitivity: TieSensitivity) -> float:
-    """Return how many of n failures one cell may hold before a 5% test rejects over about 6.5%."""
+    """Return how many of n failures one cell may hold before a 5% test rejects over about 6.5%.
+
+    Each rule's form follows from how its bias grows, and its constants from simulation:
+    see ``other_tests`` in the study ``rounding``.
+    """
     if sensitivity is TieSensitivity.THRESHOLD:
         # The first failure alone fixes a threshold. Its test's size grows by exp(crowd / 2).
         return 0.1
     if sensitivity is TieSensitivity.GAPS:
         # Each gap's bias is quadratic in the crowd, and their mean has noise 1 / sqrt(n).
         return float(min(0.6, 1.9 * n**-0.25))
-    # The cell's share stands against that noise, and a mean of logarithms feels log n times more.
+    # The bias is of order crowd / n, or log n times that for a mean of logarithms, and it must stay
+    # well under the noise of 1 / sqrt(n).
     crowd = min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
     if sensitivity is TieSensitivity.FIRST_FAILURES:
         # An empty first cell looks like a late start, against the noise of a few failures alone.

@@ -200,7 +200,7 @@ def _result(
         _extras=extras_of(checks),
         _covariates=tuple(fits[0].labels),
         _method=best.method,
-        _recording=best.recording,
+        recording=best.recording,
         _estimates=vars(best)["_estimates"],
         _lives=vars(best)["_lives"],
     )

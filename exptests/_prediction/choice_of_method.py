@@ -26,10 +26,8 @@ def _needs_resamples(model: ParametricModel, questions: Questions) -> Array:
     x, own = np.column_stack([np.ones(len(questions)), questions.x]), slice(questions.n_linear)
     variances = dot(product(x, model.estimate.inverse_information[own, own]), x)
     enough = max(_ENOUGH_FAILURES, _PER_SQUARED_PARAMETER * model.estimate.theta.size**2)
-    # The likelihood takes an estimated end of the study as known. Only resamples allow for that.
-    always = model.record.n_failures < enough or model.tabulated.scheme.closing is not None
     # A threshold's estimate is biased, and need not be normal however many units fail.
-    always |= model.distribution.kinked
+    always = model.record.n_failures < enough or model.distribution.kinked
     return np.asarray((variances * _ENOUGH_OF_ITS_KIND > 1) | always)
 
 

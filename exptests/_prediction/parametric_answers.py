@@ -38,7 +38,8 @@ def _bounds(
     if method == WALD:
         found = wald_bounds(model, each, wanted.critical * sides)
     elif method == LIKELIHOOD:
-        found = Profile(model, each).bounds(wanted.critical * sides, np.arange(sides.size))
+        profile = Profile(model, each, model.tabulated.informative_batch)
+        found = profile.bounds(wanted.critical * sides, np.arange(sides.size))
     elif min(wanted.tail, 1 - wanted.tail) < _SMALLEST_TAIL * (1 - 1e-9):
         raise ValueError(
             f"level={wanted.level!r} leaves a tail of under {_SMALLEST_TAIL:g}, which is too far "

@@ -15,6 +15,7 @@ from exptests._numerics.rows import dot
 from exptests._prediction.penalised import penalised_fits
 from exptests._prediction.questions import Questions
 from exptests._prediction.wald import at_estimate, estimated_values
+from exptests._recording.grouped_batch import GroupedBatch
 from exptests._types import Array
 
 # In the signed root. The secant's last step leaves a far smaller error.
@@ -74,10 +75,10 @@ class Profile:
         it, and the signed root there.
     """
 
-    def __init__(self, model: ParametricModel, questions: Questions) -> None:
+    def __init__(self, model: ParametricModel, questions: Questions, batch: GroupedBatch) -> None:
         self.questions, self.fit = questions, (fit := model.tabulated)
-        self._likelihood = fit.at_estimate.objective_of_one(fit.fitted.batch)
-        search = fit.at_estimate.search(fit.fitted.batch)
+        self._likelihood = fit.at_estimate.objective_of_one(batch)
+        search = fit.at_estimate.search(batch)
         self._limits, self._regular = search.limits, model.distribution.regular
         # Away from the estimate, the profile may pass over to another local maximum.
         self._rivals = np.empty((0, model.estimate.theta.size))

@@ -90,7 +90,8 @@ def resampled_bounds(
     ``sides`` is 1 for a lower bound and -1 for an upper one. The search starts at the
     likelihood-ratio bound, and each round of resamples corrects its critical value.
     """
-    profile, rows = Profile(model, questions), np.arange(len(questions))
+    profile = Profile(model, questions, model.tabulated.fitted.batch)
+    rows = np.arange(len(questions))
     critical, total = -special.ndtri(tail) * sides, n_resamples(tail)
     bounds, least = profile.bounds(critical, rows), 0.0 if tail < 0.5 else -np.inf
     widest = bounds.copy()

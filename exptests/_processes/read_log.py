@@ -13,7 +13,12 @@ from exptests._data.levels import clean_levels
 from exptests._data.missing import where
 from exptests._data.tables import as_series
 from exptests._data.validation import check_aligned
-from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_system
+from exptests._design.suspects.names import (
+    suggests_censoring,
+    suggests_events,
+    suggests_quantity,
+    suggests_system,
+)
 from exptests._messages import listed
 from exptests._processes.clock import DATETIMES, Clock, read_times
 from exptests._processes.event_log import EventLog, first_ages, system_name
@@ -157,6 +162,12 @@ def _refuse_unused_columns(arguments: Arguments) -> None:
             raise ValueError(
                 f"Every row would count as an event, though the table has a column {label!r}: if "
                 "that marks the rows that end a record, pass it as events. If not, drop it."
+            )
+        if suggests_quantity(label) and values.dtype.kind in "iuf" and (values != 1).any():
+            raise ValueError(
+                f"Each row would count as one event, though the table has a column {label!r}: if "
+                "that is the number of events, give each a row of its own, with "
+                f"df.loc[df.index.repeat(df[{label!r}])].drop(columns={label!r}). If not, drop it."
             )
         names_systems = given["groups"] is None and suggests_system(label)
         if names_systems and 1 < values.nunique() <= len(values) / 2:

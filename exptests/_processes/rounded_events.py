@@ -56,7 +56,8 @@ def find_step(log: EventLog, recording: Recording) -> float | None:
         )
     on_clock = _distinct(log, log.ages + np.repeat(log.origin, log.counts))
     has_ties = log.n_ties or on_clock.size < (1 - _MANY_SHARED) * log.ages.size
-    if not has_ties and (declared or not recording.declared):
+    only_direction_given = declared is None and bool(recording.declared)
+    if not (has_ties or only_direction_given):
         return declared
     # A step of datetimes is a plain number of seconds, and seldom of days.
     unit = _SECONDS_A_DAY if log.clock.unit else 1.0
@@ -109,15 +110,14 @@ class _Recorded:
             return
         for rounding in directions:
             lower, margin = CELL_START[rounding] * step, _LEAST_WATCHED * step
-            if np.any(self.first + lower + step < margin):
+            if np.any(self.first + lower + step < 1e-9 * step):
                 continue  # An event would lie before age 0.
             early = np.any(self.first + lower + step < windows.start + margin)
             late = np.any((self.last + lower > windows.end - margin) & ~stopped)
-            # The middle of a cell of the nearest step is the recorded value itself.
-            needless = ROUNDED if rounding == "nearest" else ""
             for start in self._meanings(windows.start, windows.start > 0, bool(early)):
                 for end in self._meanings(windows.end, ~stopped, bool(late)):
-                    if needless not in (start, end):
+                    # To the nearest step, a cell's middle is the recorded value, as if exact.
+                    if rounding != "nearest" or ROUNDED not in (start, end):
                         yield Grid(step, rounding=rounding, censored_times=end, entry_times=start)
 
     def read(self, grid: Grid) -> tuple[History, int]:

@@ -27,7 +27,12 @@ from exptests._processes.null_scores import EventSource, FleetScores, LimitScore
 from exptests._processes.rate_estimates import estimate_rate
 from exptests._processes.trend_findings import trend_finding
 from exptests._processes.watching import Watched
-from exptests._recording.reading_in_words import AS_EXACT, grid_in_method, grids_in_words
+from exptests._recording.reading_in_words import (
+    AS_EXACT,
+    OF_SYSTEMS,
+    grid_in_method,
+    grids_in_words,
+)
 from exptests._results import report
 from exptests._results.base_result import outcome_fields
 from exptests._results.model_result import ModelCheckResult, Subject, checks_table
@@ -101,7 +106,7 @@ class _Null(NamedTuple):
 
 def _choose_null(watched: Watched, scorer: EventScorer, seed: Seed) -> _Null:
     history = watched.history
-    recording = None if watched.grid is None else grid_in_method(watched.grid)
+    recording = None if watched.grid is None else grid_in_method(watched.grid, OF_SYSTEMS)
     if history.ages.size <= _MANY_EVENTS:
         source = ResampledScores(history, scorer)
         return _Null(source, history, f"bootstrap ({{n_draws:,}} {source.description})", recording)
@@ -218,7 +223,7 @@ def check_process(
     grids = [own.grid for own in readings if own.grid is not None]
     result = ModelCheckResult(
         **outcome_fields(outcome),
-        recording=grids_in_words(grids, log.clock.unit) if grids else AS_EXACT,
+        recording=grids_in_words(grids, log.clock.unit, OF_SYSTEMS) if grids else AS_EXACT,
         model="power-law" if history.power_law else "constant-rate",
         n_obs=log.ages.size + int(np.sum(~history.stopped)),
         n_events=log.ages.size,

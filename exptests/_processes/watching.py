@@ -87,7 +87,8 @@ def _check_windows(log: EventLog, slack: float) -> None:
     refuse(
         log.first_age < log.start - slack,
         "times has an event before start, outside its window",
-        "give an earlier start, or remove the events that came before the record is complete",
+        "give an earlier start, or remove the events that came before the record is complete. If "
+        "the events are dated to the day or month, and start is within one, give it as resolution=",
     )
     refuse(
         log.last_age > log.end + slack,
@@ -100,8 +101,9 @@ def _check_windows(log: EventLog, slack: float) -> None:
 def _ended_at_events(log: EventLog, step: float | None, noise: float) -> Array:
     """Mark the systems that were watched up to an event.
 
-    A stated end that equals a rounded time of an event does so by chance, unless far more do than
-    would at twice the rate of the whole record, or of the step before the end.
+    On rounded times, a stated end often equals the last event's time by chance. So such systems
+    count as ended at that event only if there are far too many of them for chance. To be safe, that
+    chance is found at twice the mean rate, or twice the rate just before the ends if that is more.
     """
     matched, given = np.abs(log.end - log.last_age) <= noise, ~np.isnan(log.end) & (log.counts > 0)
     if step and matched.any():

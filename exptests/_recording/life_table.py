@@ -15,7 +15,7 @@ def life_table_log_likelihood(
 ) -> float:
     """Return the log-likelihood of one sample if each cell has a hazard of its own.
 
-    So many ``counts`` of units are last known to work at these ``times``; negative counts enter.
+    ``counts`` units are last known to work at each of the ``times``; negative counts enter.
     ``watched`` is the share of its cell for which each failure was at risk, if that is not all.
 
     A reading that keeps the survivors for less time raises any model's likelihood, though it
@@ -26,8 +26,11 @@ def life_table_log_likelihood(
     lower, first, cell = np.unique(failed.lower, return_index=True, return_inverse=True)
     upper, failures = failed.upper[first], np.bincount(cell, failed.counts)
     before, through = (sums_of_minima(times, counts, edge) for edge in (lower, upper))
+    # The time that units survived in each cell, in cell widths.
     survivors = ((through - before) / (upper - lower)).clip(1e-12)
     hazards = np.log1p(failures / survivors)
+    # That is the maximum if each failure was at risk for its whole cell. Otherwise use EM: a cell's
+    # hazard is its failures over its exposure, which includes their expected time before failing.
     for _ in range(0 if np.all(shares == 1) else _EM_STEPS):
         inside = np.bincount(cell, failed.counts * (1 - early_share(hazards[cell] * shares)))
         hazards *= failures / (hazards * survivors + inside)

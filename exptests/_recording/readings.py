@@ -31,9 +31,9 @@ from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 AUTO = "auto"
-# In log-likelihood. The true reading falls so far behind another in under one sample of 100.
+# The true reading's log-likelihood is over 3 below another's in under one sample of 100.
 _PLAUSIBLE_SHORTFALL = 3.0
-# Times with no common step are taken for copies if a failure ties with so many others on average.
+# Times with no common step look copied if a failure ties with over 0.25 others, on average.
 _TIES_OF_COPIES = 0.25
 
 
@@ -163,7 +163,9 @@ def _meanings_of_entry(record: Record, rounding: str, of_exits: str) -> list[str
     used = record.weights > 0
     fails_at_entry = (record.times == record.start)[used & record.events].any()
     if np.ptp(record.start[used]) == 0:
-        # One entry for all is a stated age, or else a cut-off on the recorded values.
+        # An entry of 3 for all may mean "watched from age 3". If some units fail at 3, it may also
+        # mean "only recorded times of 3 or more were kept", which takes in the whole of cell 3.
+        # Under rounding down that cell starts at 3, so the two meanings are one.
         is_cut_off = fails_at_entry and rounding != "down"
         return [EXACT, INCLUSIVE] if is_cut_off else [EXACT]
     return [ROUNDED if fails_at_entry and rounding == "up" else of_exits]
@@ -171,7 +173,8 @@ def _meanings_of_entry(record: Record, rounding: str, of_exits: str) -> list[str
 
 def _find_grid(values: Array, counts: Array) -> Grid | None:
     """Return the grid of these failure times, or of the round numbers at which they are heaped."""
-    if (grid := _common_grid(values, counts)) is None or grid.origin:
+    grid = _common_grid(values, counts)
+    if (grid := _grid_of_ties(values, counts, grid) or grid) is None or grid.origin:
         return grid
     return Grid(grid.width * heap_spacing(*_counts_by_step(values, counts, grid)))
 
@@ -183,10 +186,24 @@ def _common_grid(values: Array, counts: Array) -> Grid | None:
     step, wider = apparent_resolution(np.union1d(0.0, values)), apparent_resolution(values)
     grids = [] if step is None else [Grid(step)]
     # A few failures can share a wider step by chance.
-    chance = (step / wider) ** (counts.sum() - 1) if step and wider else 0.0
+    chance = min(step / wider, 1.0) ** (counts.sum() - 1) if step and wider else 0.0
     if wider is not None and values.size > 2 and chance < BY_CHANCE:
         grids += [Grid(wider, float(values[0] / wider % 1)), Grid(wider)]
     return next((grid for grid in grids[::-1] if not grid.strays(values).any()), None)
+
+
+def _mostly_tied(counts: Array) -> bool:
+    return bool(2 * counts[counts > 1].sum() > counts.sum())
+
+
+def _grid_of_ties(values: Array, counts: Array, of_all: Grid | None) -> Grid | None:
+    """Return a wider grid that holds the ties, if a minority of finer times hides it."""
+    tied = counts > 1
+    if tied.all() or not _mostly_tied(counts):
+        return None
+    if (grid := _common_grid(values[tied], np.ones(tied.sum()))) is None or of_all is None:
+        return grid
+    return grid if np.log(of_all.width / grid.width) * tied.sum() < np.log(BY_CHANCE) else None
 
 
 def _counts_by_step(values: Array, counts: Array, grid: Grid) -> tuple[Array, Array]:
@@ -237,7 +254,10 @@ def _unexplained_ties(values: Array, counts: Array, grid: Grid | None) -> Messag
 
 def _snapped(record: Record, grid: Grid) -> Record:
     """Move onto the grid the times that miss it by no more than the failures show they can."""
-    failures = record.times[record.events & (record.weights > 0)]
+    failures, counts = record.failure_times()
+    # Beside ties that lie exactly on the grid, a time that lies near it is a finer one.
+    if _mostly_tied(counts) and not grid.off_grid(failures[counts > 1]).any():
+        failures = failures[counts > 1]
     # A step that was typed to six digits is further out with every step.
     noise = 2 * grid.distance(failures[~grid.strays(failures)]).max(initial=0.0)
 

@@ -15,7 +15,8 @@ from exptests._types import Array
 _MOST_STEPS = 30
 
 
-def _without(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
+def censored_at(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
+    """Return the batch as it was when the last cell began."""
     failed, alive = batch.failed, batch.alive
     late = failed.lower >= start
     moved = RiskSetChanges(failed.pattern, np.full(late.shape, start), failed.counts * late)
@@ -32,7 +33,7 @@ def fit_study_end(
     against the model, since the share stops at 1.
     """
     (start, end), middle = cell, (cell[0] + cell[1]) / 2
-    hazard, failed, alive = fit(_without(batch, start)), batch.failed, batch.alive
+    hazard, failed, alive = fit(censored_at(batch, start)), batch.failed, batch.alive
     columns = np.flatnonzero((alive.times > middle).any(axis=0))
     last = RiskSetChanges(*(values[:, columns] for values in vars(alive).values()))
     counts = last.counts * (last.times > middle)

@@ -10,6 +10,7 @@ from exptests._checks import check_number
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
 from exptests._prediction.predictor import UsualLives
+from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Result, records
 from exptests._results.extra_result import ExtraResult
@@ -44,6 +45,8 @@ class ModelComparisonResult(Result):
     best : str
         The model with the smallest AIC, of those that are identified and needed. It may be
         rejected all the same. If none is identified, it is the first row, and the summary says so.
+    recording : str
+        How the best model read the times.
     n_obs, n_events, notes, warnings
         As in `GoFResult`.
 
@@ -56,6 +59,7 @@ class ModelComparisonResult(Result):
     """
 
     best: str
+    recording: str = AS_EXACT
     n_obs: int
     n_events: int
     notes: tuple[str, ...]
@@ -65,7 +69,6 @@ class ModelComparisonResult(Result):
     _extras: Mapping[str, ExtraResult] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _method: str = field(repr=False)
-    _recording: str = field(repr=False)
     _estimates: Estimates = field(repr=False)
     _lives: UsualLives | None = field(repr=False)
     # What to do if all are rejected, while there are distributions left to try.
@@ -148,7 +151,7 @@ class ModelComparisonResult(Result):
     def _report(self, alpha: float) -> report.Report:
         check_number("alpha", alpha, below=1)
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
-        rows += [("Times", self._recording)]
+        rows += [("Times", self.recording)]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
         label = "Best fit" if self._names[self.best] not in self._unidentified else "Lowest AIC"
         rows += [(label, f"{self._names[self.best]}; the second table has its parameters")]

@@ -124,3 +124,18 @@ def test_a_blank_time_is_not_blamed_on_arguments_that_were_left_out(check):
     df = pd.DataFrame({"a": np.arange(20.0), "time": [np.nan, *range(1, 20)]})
     with pytest.raises(ValueError, match=r"^Column 'time' has missing[^.]*\. If a blank time"):
         check.fit(df, "time")
+
+
+def test_a_blank_row_is_skipped_if_the_events_are_a_comparison_of_its_column():
+    df = pd.DataFrame({"t": [3, 5, None, 8, 13, 21], "s": ["F", "S", None, "F", "F", "F"]})
+    assert et.GiniTest().fit(df, "t", df.s == "F").result_.n_obs == 5
+    # Here the blank is what marks a survivor.
+    with pytest.raises(ValueError, match="survivors"):
+        et.GiniTest().fit(df, "t", df.s.notna())
+
+
+def test_an_empty_column_is_to_be_dropped_and_not_its_rows():
+    df = pd.DataFrame({"t": [3.0, 5, 8, 13, 21], "Unnamed: 1": np.nan})
+    with pytest.raises(ValueError, match=r"df.drop\(columns=\['Unnamed: 1'\]\)") as refusal:
+        et.ModelCheck().fit(df, "t")
+    assert "dropna" not in str(refusal.value)

@@ -302,14 +302,18 @@ def test_bounds_that_cannot_be_computed_are_open(monkeypatch):
     assert found == pytest.approx([plain[0], 0, 1], abs=1e-3)
 
 
-def test_an_unknown_end_of_the_study_is_resampled(monkeypatch, rng):
-    monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 99)
-    data = designs.coarsely_rounded(900, 300)(rng, truth := designs.TRUTH["weibull"])
-    found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto", bound="lower")
-    assert found.methods == ("bootstrap",)
-    data["times"][~data["events"]] = truth.ppf(1 / 3)
+def test_the_cell_in_which_a_study_ended_at_an_unknown_moment_narrows_no_bound(rng):
+    data = designs.coarsely_rounded(900, 300)(rng, designs.TRUTH["weibull"])
     found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto")
-    assert (found.methods, found.messages) == (("likelihood",), ())
+    assert found.methods == ("likelihood",)
+    last, step = data["times"].max(), data["settings"]["resolution"]
+    earlier = {
+        "times": np.minimum(data["times"], last - step / 2),
+        "events": data["events"] & (data["times"] < last),
+        "settings": data["settings"],
+    }
+    expected = answer(designs.fitted("weibull", **earlier), Quantile, 0.1, "likelihood")
+    assert_allclose(found.values, expected.values, 1e-3)
 
 
 def test_a_profile_that_levels_off_gives_no_bound(rng):

@@ -217,7 +217,7 @@ def test_what_the_data_do_not_allow_is_listed(check):
         (0, 1, "1"),
         (0, 0.25, "0.25"),
         (ORIGIN, DAY, "1 day"),
-        (ORIGIN, pd.Timedelta(seconds=1), "1.15741e-05 days"),
+        (ORIGIN, pd.Timedelta(seconds=1), "1 second"),
     ],
 )
 def test_a_tie_shows_the_step(check, rng, origin, step, shown):
@@ -298,6 +298,22 @@ def test_the_last_day_counts_if_it_has_its_share_of_events(check, rng):
 def test_a_column_that_was_forgotten_is_refused(check, log, named, message):
     with pytest.raises(ValueError, match=message):
         check().fit(log[["hours", "machine", *["failed"] * ("groups" in named)]], "hours", **named)
+
+
+def test_a_count_of_events_is_refused_and_the_remedy_runs(check, rng):
+    df = pd.DataFrame({"month": np.arange(1, 37), "count": rng.poisson(5, 36)})
+    with pytest.raises(ValueError, match="column 'count'") as refusal:
+        check().fit(df, "month", end=36)
+    events = eval(re.search(r"df.loc.*\)", str(refusal.value))[0], {"df": df})
+    rate = check().fit(events, "month", end=36).result_.estimates.estimate[0]
+    assert rate == pytest.approx(df["count"].mean())
+
+
+@pytest.mark.parametrize("day", [15, 30, 31])
+def test_a_record_may_start_late_in_a_month_that_has_events(check, day):
+    months = pd.date_range("2020-01-01", periods=24, freq="MS").repeat(2)
+    fitted = check().fit(months, start=f"2020-01-{day}", end="2021-12-31")
+    assert fitted.result_.estimates.estimate[0] == pytest.approx(48 / (731 - day), rel=0.01)
 
 
 def test_a_first_gap_too_long_for_chance_needs_a_start(check):

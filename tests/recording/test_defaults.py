@@ -1,6 +1,7 @@
 """Rounded times with nothing declared: the answers are right, and nothing warns."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -58,6 +59,16 @@ def heaped(days, rng):
     return steps * np.rint(days / steps)
 
 
+def months_from_any_date(days, rng):
+    starts = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 900, days.size), "D")
+    months = np.ceil(days / 30.44).astype(int).tolist()
+    return [(a + pd.DateOffset(months=k) - a).days for a, k in zip(starts, months, strict=True)]
+
+
+def two_exact_among_weeks(days, rng):
+    return np.append([2.73, 4.62], 7 * np.ceil(days[2:] / 7))
+
+
 @pytest.mark.parametrize("estimator", [omnibus, lambda n: adapter(n, model="exponential")])
 @pytest.mark.parametrize(
     ("record", "step"),
@@ -65,13 +76,20 @@ def heaped(days, rng):
         (lambda days, rng: 5 + 10 * np.floor(days / 10), "10"),
         (heaped, "5"),
         (lambda days, rng: np.rint(30.44 * np.ceil(days / 30.44)), "30.4"),
+        (months_from_any_date, "30.4"),
+        (two_exact_among_weeks, "7"),
     ],
-    ids=["mid-points", "heaps", "calendar months"],
+    ids=["mid-points", "heaps", "calendar months", "months from any date", "a few exact"],
 )
 def test_grids_that_are_not_plain_multiples(record, step, estimator, rng):
     result = estimator(199).fit(record(rng.exponential(60, 600), rng)).result_
     assert f"step of {step}" in result.recording
     assert result.pvalue > 0.005
+
+
+def test_a_narrow_distribution_of_whole_days_is_no_coarser_grid(rng):
+    result = model_check().fit(np.rint(100 * rng.weibull(60, 300))).result_
+    assert "step of 1;" in f"{result.recording};"
 
 
 def test_an_interval_spans_those_of_the_readings_that_the_data_allow(rng):

@@ -19,7 +19,7 @@ from exptests._recording.rounded_exits import ExactTimes
 from exptests._recording.rounding import Rounding
 from exptests._recording.schemes import RecordingScheme
 from exptests._recording.spread import GroupedFits
-from exptests._recording.study_end import fit_study_end
+from exptests._recording.study_end import censored_at, fit_study_end
 from exptests._recording.table_reading import TableReading
 from exptests._types import Array
 
@@ -116,13 +116,17 @@ class GroupedFit:
         return life_table_log_likelihood(failed, *seen_alive)
 
     @property
+    def informative_batch(self) -> GroupedBatch:
+        """The data, less a last cell whose failures were spent on estimating the study's end."""
+        if self.scheme.closing is None or self.last_share == 1:
+            return self.fitted.batch
+        return censored_at(self.fitted.batch, self.scheme.closing[0])
+
+    @property
     def effective_events(self) -> float:
         """The number of exact failures that would fix the rate as well."""
-        cells = self.fitted.batch.residuals(self.fitted.hazard).failed
-        counts = cells.counts
-        if self.scheme.closing is not None and self.last_share < 1:
-            counts = counts * (self.fitted.batch.failed.lower < self.scheme.closing[0])
-        return float(np.sum(counts * information(cells.upper - cells.lower)))
+        cells = self.informative_batch.residuals(self.fitted.hazard).failed
+        return float(np.sum(cells.counts * information(cells.upper - cells.lower)))
 
 
 def _fit_again(
@@ -157,7 +161,9 @@ def _check_cells(reading: TableReading, likelihood: ParametricLikelihood) -> Non
     if scheme.closing is not None:
         remedy = "If the survivors were seen working at their times, pass censored_times='exact'."
     elif isinstance(scheme, Rounding):
-        remedy = "Record them more finely; or, if the tied times are exact, pass resolution=None."
+        remedy = (
+            "Record them more finely; or, if they are exact and none is 0, pass resolution=None."
+        )
     raise TooCoarseError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
 
 

@@ -49,7 +49,9 @@ class _Fits(Generic[Fit]):
         try:
             self.found.append(self._fit(record))
         except TooCoarseError:
-            raise  # No counts could speak against such a reading, or against the model.
+            # The model fits this reading perfectly, so it cannot be ruled out. Its p-value of 1
+            # would be the largest, whatever the data.
+            raise
         except ValueError as error:
             self.errors.append(error)
             return -np.inf

@@ -22,7 +22,8 @@ from exptests._types import Array
 
 # In standard errors of a cell's count of failures: a doubt that can distort a test.
 _MATERIAL = 0.5
-# The guess at the entries that were rounded to 0 is off by about this share of its effect.
+# The number of entries that were rounded to 0 is guessed from the next cells' entries. Its error
+# is about a sixth of the failures that the guess adds.
 _ERROR_OF_GUESS = 1 / 6
 
 # From a record and a share between 0 and 1, to the record with that value of the unknown.
@@ -35,6 +36,7 @@ def _batches(
     """Return the ends of the cells that hold a batch of these rows, whose moment matters."""
 
     def step(times: Array) -> Array:
+        # Edges lie at whole or half steps, and the quarter keeps floating-point noise off both.
         return np.asarray(np.floor(times / grid.width - grid.origin + 0.25))
 
     ends, own, units = ends[rows], hazard.of(table.pattern[rows]), table.counts[rows]
@@ -50,6 +52,7 @@ def _batches(
     # The first cell, and the one before the study's end, have a neighbour on one side only.
     before = np.where(ends[first] < first_end + grid.width / 4, after, before)
     beside = np.minimum(before, np.where(steps >= exits.times.max() - 1, before, after))
+    # A batch is what exceeds twice the smaller neighbour's count, by four Poisson deviations.
     excess = (counts - 2 * beside - 4 * np.sqrt(beside + 1)).clip(0)
     # The standard deviation of their expected failures, if any moment of the cell may be theirs.
     doubt = excess / counts * np.bincount(kind, units * hazards) / math.sqrt(12)
@@ -101,8 +104,9 @@ def unknown_moments(grid: Grid, fit: GroupedFit) -> Iterator[Unknown]:
     leaving = rounded_exits.exit & (table.lower <= (np.inf if closing is None else closing[0]))
     # The ends of the cells of the first time of censoring, and of late entry, that can be recorded.
     second_end = (2 + grid.first_edge) * grid.width
+    first_end_of_exits = second_end if grid.first_edge == -1 else second_end - grid.width
     for move, rows, ends, first_end in (
-        (_leaving_at, leaving, table.lower, (second_end - grid.width) or second_end),
+        (_leaving_at, leaving, table.lower, first_end_of_exits),
         (_entering_at, rounded_exits.entry == 1, table.entry, second_end),
     ):
         if rows.any():
