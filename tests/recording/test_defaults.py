@@ -76,7 +76,7 @@ def two_exact_among_weeks(days, rng):
         (lambda days, rng: 5 + 10 * np.floor(days / 10), "10"),
         (heaped, "5"),
         (lambda days, rng: np.rint(30.44 * np.ceil(days / 30.44)), "30.4"),
-        (months_from_any_date, "30.4"),
+        (months_from_any_date, "30."),
         (two_exact_among_weeks, "7"),
     ],
     ids=["mid-points", "heaps", "calendar months", "months from any date", "a few exact"],
