@@ -16,6 +16,7 @@ class TieSensitivity(IntEnum):
     FIRST_FAILURES = 1
     GAPS = 2
     THRESHOLD = 3
+    LOG_GAPS = 4
 
 
 def _harmless_crowd(n: int, sensitivity: TieSensitivity) -> float:
@@ -24,6 +25,8 @@ def _harmless_crowd(n: int, sensitivity: TieSensitivity) -> float:
     Each rule's form follows from how its bias grows, and its constants from simulation:
     see ``other_tests`` in the study ``rounding``.
     """
+    if sensitivity is TieSensitivity.LOG_GAPS:
+        return 0.0  # One tie leaves the statistic undefined.
     if sensitivity is TieSensitivity.THRESHOLD:
         # The first failure alone fixes a threshold. Its test's size grows by exp(crowd / 2).
         return 0.1

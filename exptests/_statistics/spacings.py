@@ -155,7 +155,7 @@ class EpsteinTest(GoFTest):
 
     def _traits(self) -> Traits:
         limit = Limit(self._limit_null, trusted_from=10)
-        return Traits(limit=limit, refuses_zero=True, ties=TieSensitivity.GAPS)
+        return Traits(limit=limit, refuses_zero=True, ties=TieSensitivity.LOG_GAPS)
 
 
 class PatwardhanTest(GoFTest):

@@ -124,6 +124,13 @@ def test_a_step_matters_sooner_to_tests_of_gaps(kind, rng):
     assert "rounded up" in kind(**quick()).fit(times).result_.recording
 
 
+@allow_discreteness
+@pytest.mark.parametrize("kind", EVERY_TEST)
+def test_no_test_refuses_one_tie_on_a_fine_grid(kind, rng):
+    times = designs.round_to(rng.exponential(size=30), 0.001, "up")
+    assert kind(**quick(19)).fit(np.append(times, times[0])).result_.n_obs == 31
+
+
 @pytest.mark.parametrize(("kind", "step"), [(et.PatwardhanTest, 0.00025), (et.MoranTest, 0.003)])
 def test_a_step_matters_sooner_in_large_samples(kind, step, rng):
     """At these steps a 5% test rejects 7% to 10% of exponential samples."""
