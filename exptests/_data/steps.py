@@ -103,11 +103,13 @@ def _with_neighbours(steps: Array, counts: Array) -> tuple[Array, Array, Array, 
 
     The first two steps are left out, since the cell of 0 may be short or empty.
     """
-    around = np.unique(steps + np.array([[-1], [0], [1]]))
-    wanted = (around := around[around >= 2]) + np.array([[-1], [0], [1]])
-    place = np.searchsorted(steps, wanted).clip(max=steps.size - 1)
-    below, own, above = counts[place] * (steps[place] == wanted)
-    return around, below, own, above
+    # Lay the steps out in a row, with each run of empty ones shortened to two.
+    place = np.cumsum(np.append(1, np.diff(steps).clip(max=3)))
+    around, row = np.zeros(place[-1] + 2, np.int64), np.zeros(place[-1] + 4)
+    around[place - 1], around[place + 1], around[place] = steps - 1, steps + 1, steps
+    row[place + 1] = counts
+    first = np.searchsorted(around, 2)
+    return around[first:], row[first:-2], row[first + 1 : -1], row[first + 2 :]
 
 
 def heap_spacing(steps: Array, counts: Array) -> int:
@@ -118,9 +120,9 @@ def heap_spacing(steps: Array, counts: Array) -> int:
     around, below, own, above = _with_neighbours(steps, counts)
     best, clearest = 1, 0.0
     for spacing in _HEAPS:
-        if np.count_nonzero(rows := around % spacing == 0) < 2:
+        if (rows := np.flatnonzero(around // spacing * spacing == around)).size < 2:
             continue
-        rows[np.flatnonzero(rows)[(own - np.maximum(below, above))[rows].argmax()]] = False
+        rows = np.delete(rows, np.argmax(own[rows] - np.maximum(below[rows], above[rows])))
         heap, beside = own[rows].sum(), max(below[rows].sum(), above[rows].sum())
         if heap <= _CLEAR_HEAP * beside or special.betainc(heap, beside + 1, 0.5) >= BY_CHANCE:
             continue

@@ -71,8 +71,7 @@ def comparisons():
     for name, data in tables.items():
 
         def compare(data=data):
-            options = {"resolution": 1, "rounding": "up", "random_state": next(SEEDS)}
-            return et.ModelComparison(**options).fit(None, **data)
+            return et.ModelComparison(random_state=next(SEEDS)).fit(**data)
 
         def peer(data=data):
             return surpyval.Weibull.fit(data["times"], 1 - data["events"]).diagnose()
