@@ -29,7 +29,8 @@ def fit(rng, design, model, n_resamples=199):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", et.ExpTestsWarning)
-        return check.fit(**design(rng))
+        # With no start, the rare sample whose first event comes very late would be refused.
+        return check.fit(**{"start": 0} | design(rng))
 
 
 def _times(n, k=1, late=False):
