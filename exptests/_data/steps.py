@@ -98,6 +98,11 @@ def apparent_resolution(values: Array) -> float | None:
     return odd if odd is not None and (plain is None or odd > 1.5 * plain) else plain
 
 
+def is_really_wider(factor: float, n_times: float) -> bool:
+    """Say whether these times are too many to share a step ``factor`` times as wide by chance."""
+    return bool(max(float(factor), 1.0) ** (1 - n_times) < BY_CHANCE)
+
+
 def _with_neighbours(steps: Array, counts: Array) -> tuple[Array, Array, Array, Array]:
     """Return the steps at and beside the occupied ones, and the counts below, at and above each.
 

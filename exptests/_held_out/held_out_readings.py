@@ -39,7 +39,7 @@ def _predicts_recorded_times(record: Record, curves: SurvivalCurves, recording: 
 def _score(record: Record, curves: SurvivalCurves) -> float:
     """Return the log-likelihood of the curves, at their best level, less that of a life table."""
     assert record.grid is not None
-    (entry, exits), leaves_in_cell = moments_of(record, record.grid)
+    (entry, exits), leaves_in_cell = moments_of(record)
     lower, upper = record.grid.cell(record.times)
     # A last cell that ended at an unknown moment tells nothing, nor does one past the curves.
     closing = (lower == lower.max()) & leaves_in_cell[lower == lower.max()].any()

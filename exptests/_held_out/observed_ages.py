@@ -70,13 +70,13 @@ class ObservedAges:
     messages: Messages
 
 
-def moments_of(record: Record, grid: Grid | None) -> tuple[Array, Array]:
+def moments_of(record: Record) -> tuple[Array, Array]:
     """Return the entries and the exits, shape (2, n_units), and mark the rounded censoring times.
 
     A failure is put in the middle of its cell, as is a rounded end of the study.
     """
     recorded = np.array([record.start, record.times])
-    if grid is None:
+    if (grid := record.grid) is None:
         return recorded, np.zeros(record.n_rows, bool)
     leaves_in_cell = grid.leaves_in_cell(record.times) & ~record.events
     exact, middles = equivalent_exact_times(record, grid), np.mean(grid.cell(record.times), axis=0)
@@ -130,7 +130,7 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     if (grid := record.grid) is None and curves.knots is not None:
         check_at_risk(record, "a model whose curves are steps")
     cells = Cells(grid, curves.knots)
-    (entry, times), leaves_in_cell = moments_of(record, grid)
+    (entry, times), leaves_in_cell = moments_of(record)
     ends = np.broadcast_to(cells.edge_by(curves.ends), times.shape)
     past = times > ends * (1 + SAME_AGE)
     if not (failed := record.events & ~past).any():

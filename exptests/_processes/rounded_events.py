@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from exptests._checks import BY_CHANCE
 from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, Grid
-from exptests._data.steps import apparent_resolution, shown_step
+from exptests._data.steps import apparent_resolution, is_really_wider, shown_step
 from exptests._numerics.rows import dot
 from exptests._processes.cells import Cells
 from exptests._processes.event_log import EventLog, first_ages, last_ages
@@ -66,8 +65,7 @@ def find_step(log: EventLog, recording: Recording) -> float | None:
         found = apparent_resolution(unit * _distinct(log, since_first))
     if declared is None:
         return None if found is None else found / unit
-    factor = round((found or 0.0) / unit / declared)
-    if found and factor > 1 and float(factor) ** (1 - log.ages.size) < BY_CHANCE:
+    if found and is_really_wider(round(found / unit / declared), log.ages.size):
         raise coarser_than_declared(found / unit, log.clock.unit)
     return declared
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from exptests._checks import BY_CHANCE, check_choice, check_number
+from exptests._checks import check_choice, check_number
 from exptests._data.columns import read_durations
 from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, TIMESTAMPS, Grid
 from exptests._data.missing import where
@@ -23,6 +23,7 @@ from exptests._data.steps import (
     distinct_values,
     has_scattered_heaps,
     heap_spacing,
+    is_really_wider,
     shown_step,
 )
 from exptests._data.ties import TieSensitivity, step_matters
@@ -185,9 +186,7 @@ def _common_grid(values: Array, counts: Array) -> Grid | None:
         return None
     step, wider = apparent_resolution(np.union1d(0.0, values)), apparent_resolution(values)
     grids = [] if step is None else [Grid(step)]
-    # A few failures can share a wider step by chance.
-    chance = min(step / wider, 1.0) ** (counts.sum() - 1) if step and wider else 0.0
-    if wider is not None and values.size > 2 and chance < BY_CHANCE:
+    if wider and values.size > 2 and (not step or is_really_wider(wider / step, counts.sum())):
         grids += [Grid(wider, float(values[0] / wider % 1)), Grid(wider)]
     return next((grid for grid in grids[::-1] if not grid.strays(values).any()), None)
 
@@ -203,7 +202,8 @@ def _grid_of_ties(values: Array, counts: Array, of_all: Grid | None) -> Grid | N
         return None
     if (grid := _common_grid(values[tied], np.ones(tied.sum()))) is None or of_all is None:
         return grid
-    return grid if np.log(of_all.width / grid.width) * tied.sum() < np.log(BY_CHANCE) else None
+    # The grid holds 0 as well.
+    return grid if is_really_wider(grid.width / of_all.width, tied.sum() + 1) else None
 
 
 def _counts_by_step(values: Array, counts: Array, grid: Grid) -> tuple[Array, Array]:
@@ -223,7 +223,7 @@ def _on_step(record: Record, values: Array, counts: Array, step: float) -> Grid:
         )
     steps = _counts_by_step(values, counts, grid)[0]
     factor = int(np.gcd.reduce(np.diff(steps))) if steps.size > 2 else 1
-    if float(factor) ** (1 - counts.sum()) < BY_CHANCE:
+    if is_really_wider(factor, counts.sum()):
         raise coarser_than_declared(factor * step, record.unit)
     return grid
 

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
+from exptests._checks import BY_CHANCE
 from exptests._data.sample import take
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._recording.grouped_batch import expected_residuals
 from exptests._recording.schemes import CommonCells
 
 _MOST_CELLS = 100
-_BY_CHANCE = 1e-4
 
 
 def outlying_cell(fit: GroupedFit) -> str | None:
@@ -36,7 +36,7 @@ def outlying_cell(fit: GroupedFit) -> str | None:
     seen = np.array([failed.counts[index == cell].sum() for cell in cells])
     expected = (through - before).clip(1e-300)
     chances = np.minimum(special.pdtr(seen, expected), special.gammainc(seen, expected))
-    if 2 * chances[worst := chances.argmin()] * scheme.n_cells(fit.table) > _BY_CHANCE:
+    if 2 * chances[worst := chances.argmin()] * scheme.n_cells(fit.table) > BY_CHANCE:
         return None
     return (
         f"From {starts[worst]:g} to {ends[worst]:g} there are {seen[worst]:,.0f} failures where "
