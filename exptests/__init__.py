@@ -14,9 +14,11 @@ from exptests._calibration.samplers import (
     TypeIICensoringSampler,
 )
 from exptests._calibration.simulation import Simulation
+from exptests._checks.check import Finding
 from exptests._data.dates import lifetimes_from_dates
 from exptests._data.follow_up import split_follow_up
 from exptests._data.sample import Sample
+from exptests._errors import FitError
 from exptests._estimators.adapter import CoxSnellAdapter
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_comparison import ModelComparison
@@ -114,7 +116,9 @@ __all__ = [
     "EpsteinTest",
     "ExpTestsWarning",
     "ExponentialSampler",
+    "Finding",
     "FinkelsteinSchaferTest",
+    "FitError",
     "FroziniTest",
     "GiniTest",
     "GnedenkoTest",

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._calibration.null_distributions import binomial_interval
 from exptests._calibration.simulation import Simulation
-from exptests._checks import MAX_RESAMPLES, check_count, check_instance, check_jobs
+from exptests._data.sources import Source
 from exptests._estimator import Estimator
+from exptests._parameters import MAX_RESAMPLES, check_count, check_instance, check_jobs
+from exptests._resampling import policy
 from exptests._types import Array
 from exptests._work.progress import Progress, ProgressBar, check_progress
 
@@ -36,10 +37,6 @@ class Bootstrapper(Estimator, ABC):
     def pvalue(self, n_extreme: int, n_resamples: int) -> float:
         """The one-tailed p-value, (b + 1) / (B + 1). It must not fall as ``n_extreme`` grows."""
         return (n_extreme + 1) / (n_resamples + 1)
-
-    def _interval(self, n_extreme: int, n_resamples: int) -> tuple[float, float]:
-        """Return the 95% Monte Carlo interval of the one-tailed p-value."""
-        return binomial_interval(n_extreme, n_resamples)
 
     def _check(self) -> None:
         """Refuse bad parameters, also where a closed distribution leaves them unused."""
@@ -128,25 +125,28 @@ class SequentialBootstrap(_BudgetedBootstrap):
         simulation.count_extreme(draws)  # A suite is refused before any work.
         with ProgressBar(self.progress, most, " resamples") as bar:
             while len(draws) < most:
-                size = min(self._next_size(len(draws)), most - len(draws))
+                size = min(max(2 * wanted, len(draws) // 2), most - len(draws))
                 more = simulation.draw(size, n_jobs=self.n_jobs)
                 draws = np.concatenate([draws, more]) if len(draws) else more
                 bar.advance(size)
                 counts = simulation.count_extreme(draws)
                 if counts[-1] >= wanted:
                     return draws[: int(np.searchsorted(counts, wanted)) + 1]
-                if self._is_settled(counts):
-                    break
         return draws
-
-    def _next_size(self, n_drawn: int) -> int:
-        return max(2 * self.n_extreme, n_drawn // 2)
-
-    def _is_settled(self, counts: Array) -> bool:
-        """Say whether to stop for another reason, given the running count of extreme draws."""
-        return False
 
     def pvalue(self, n_extreme: int, n_resamples: int) -> float:
         if n_extreme >= self.n_extreme:
             return n_extreme / n_resamples
         return super().pvalue(n_extreme, n_resamples)
+
+
+def default_bootstrapper(source: Source, can_stop: bool = True) -> Bootstrapper:
+    """Return the one rule for the number of draws, where the user gives none.
+
+    Cheap draws are all taken. Costly ones stop as soon as the p-value is plainly over 0.05.
+    """
+    if source.cheap:
+        return ParametricBootstrap()
+    if not can_stop:
+        return ParametricBootstrap(policy.MAX_COSTLY_DRAWS)
+    return SequentialBootstrap(policy.MAX_COSTLY_DRAWS, n_extreme=policy.EXTREME_DRAWS_TO_STOP)

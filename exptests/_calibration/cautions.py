@@ -7,14 +7,12 @@ import numpy as np
 from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
 from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic
-from exptests._checks import USUAL_LEVEL
 from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.sample import Sample, failed, n_units, weights
-from exptests._fitting.grouped.outlying_cell import outlying_cell
-from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
+from exptests._messages import Messages, as_notes, calibration_warnings
+from exptests._parameters import USUAL_LEVEL
 
 _NOTICEABLE_GAP = 0.005
-_IMPOSSIBLE_SILENCE = 1e-6
 _FEW_EVENTS = 50
 _LARGEST_UNSEEN_TAIL = 0.1
 
@@ -56,38 +54,6 @@ def stopped_at_a_set_time(problem: Problem, transform: CensoringTransform) -> Me
         "With few failures in a study that stopped at a set time, the level is approximate: a 5% "
         "test rejects about 5% to 7.5% of such samples for HazardShapeTest, 5% to 6.5% for "
         "OmnibusTest, and 2% to 10% for the tests that read the longest lives.",
-    )
-
-
-def missed_end_of_failures(
-    statistic: Statistic, problem: Problem, null: NullDistribution, value: float
-) -> Messages:
-    """Warn where failures plainly stopped, and a test for which that counts does not reject."""
-    if problem.shape.silence_chance > _IMPOSSIBLE_SILENCE or statistic.alternative == "increasing":
-        return ()
-    if null.interval(value, null.pvalue(value))[0] <= USUAL_LEVEL:
-        return ()
-    return calibration_warnings(
-        f"{problem.shape.describe_silence(problem.model is not None)}, which chance does less "
-        "than once in a million. This test does not see it, so do not take its p-value as support: "
-        "check that failures were recorded to the end, and if so the hazard has fallen."
-    )
-
-
-def missed_cell(
-    statistic: Statistic, problem: Problem, null: NullDistribution, value: float
-) -> Messages:
-    """Warn where one cell is plainly off, and the test does not reject."""
-    explained = warns_of_ties(problem.messages)
-    if problem.grouped is None or explained or statistic.alternative != "two-sided":
-        return ()
-    if null.interval(value, null.pvalue(value))[0] <= USUAL_LEVEL:
-        return ()
-    if (found := outlying_cell(problem.grouped)) is None:
-        return ()
-    return calibration_warnings(
-        f"{found}. This test does not see it, so do not take its p-value as support: look for a "
-        "cause at that age, such as the end of a warranty or a scheduled service."
     )
 
 

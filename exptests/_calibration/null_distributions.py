@@ -13,6 +13,8 @@ from exptests._calibration.tails import Tail, with_tolerance
 from exptests._types import Array
 
 Critical = float | tuple[float, float]
+# From the number of extreme draws, and that of all draws, to the p-value of one tail.
+PValueRule = Callable[[int, int], float]
 
 
 class Distribution(Protocol):
@@ -71,8 +73,7 @@ class SimulatedNull:
 
     draws: Array
     tail: Tail
-    rule: Callable[[int, int], float]
-    interval_rule: Callable[[int, int], tuple[float, float]] = binomial_interval
+    rule: PValueRule
 
     def _n_extreme(self, statistic: float) -> int:
         return min(map(int, map(np.count_nonzero, self.tail.reaches(self.draws, statistic))))
@@ -98,7 +99,7 @@ class SimulatedNull:
         )
 
     def interval(self, statistic: float, pvalue: float) -> tuple[float, float]:
-        lower, upper = self.interval_rule(self._n_extreme(statistic), self.draws.size)
+        lower, upper = binomial_interval(self._n_extreme(statistic), self.draws.size)
         times = self.tail.multiplier
         return min(times * lower, pvalue), min(max(times * upper, pvalue), 1.0)
 

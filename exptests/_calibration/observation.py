@@ -8,8 +8,8 @@ from exptests._calibration.problem import Problem
 from exptests._calibration.statistic import Statistic, together
 from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.sample import failed
+from exptests._errors import FitError
 from exptests._messages import Messages, as_warnings
-from exptests._types import Array
 
 
 class Observation(NamedTuple):
@@ -19,15 +19,11 @@ class Observation(NamedTuple):
     ----------
     statistic : the statistic, without any optional members that the data leave undefined.
     values : the value of each of its parts.
-    shares : each part's share of the level, if the parts are a model's checks.
-    residual_test : the test of the pooled residuals, if its parts are the first of those checks.
     """
 
     statistic: Statistic
     values: list[float]
     messages: Messages = ()
-    shares: Array | None = None
-    residual_test: "Observation | None" = None
 
 
 def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> float:
@@ -46,7 +42,7 @@ def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform
         cause = f"tied values, whose gaps of zero leave {name} undefined"
     else:
         cause = f"values, such as zeros or extreme outliers, on which {name} is undefined"
-    raise ValueError(f"times has {cause}. {remedy}")
+    raise FitError(f"times has {cause}. {remedy}")
 
 
 def observe(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> Observation:
@@ -54,7 +50,7 @@ def observe(statistic: Statistic, problem: Problem, transform: CensoringTransfor
     for label, member in (statistic.members or {statistic.label: statistic}).items():
         try:
             values[label] = _value(member, problem, transform)
-        except ValueError as error:
+        except FitError as error:
             if not statistic.optional:
                 raise
             refused[label] = error

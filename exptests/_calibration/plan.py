@@ -5,18 +5,20 @@ from functools import partial
 from typing import Any, cast
 
 from exptests._calibration import cautions
-from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
-from exptests._calibration.default_stopping import COSTLY_DRAWS, until_settled
+from exptests._calibration.bootstrappers import (
+    Bootstrapper,
+    default_bootstrapper,
+)
 from exptests._calibration.fitted_limit import FittedLimit
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.problem import Problem
 from exptests._calibration.samplers import RandomCensoringSampler, fitted_source
 from exptests._calibration.settings import Settings
-from exptests._calibration.statistic import LARGE_SAMPLE, Scaling, Statistic
+from exptests._calibration.statistic import Scaling, Statistic
 from exptests._data.censoring_transforms import AS_DRAWN, TOTAL_TIME, CensoringTransform
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.sample import has_entry, is_complete, one_by_one
-from exptests._data.sources import LIMIT_SAMPLE_SIZE, Exponentials, Source
+from exptests._data.sources import Exponentials, Source
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.grouped.grouped_resampling import (
@@ -25,19 +27,8 @@ from exptests._fitting.grouped.grouped_resampling import (
     each_unit,
 )
 from exptests._messages import Messages
+from exptests._resampling import policy
 
-# Smaller samples from the limit of a fit's residuals would have too long a tail.
-_SMALLEST_LIMIT_SIZE = 1000
-# A grouped resample costs several plain ones, so its limit is simulated smaller, and sooner.
-_GROUPED_LIMIT_SIZE, _LARGE_GROUPED_SAMPLE = 1000, 2000
-# With more coefficients, a fit to that many failures is not yet near its limit.
-_FEW_COVARIATES = 10
-# Past so many rows refits take long, and from so many failures the residuals' limit holds.
-_MANY_ROWS, _MANY_FAILURES, _FAILURES_PER_COEFFICIENT = 500, 200, 8
-# On grouped times it holds if a typical failure's interval has at most this share of them all.
-_FINE_GROUPING = 0.3
-# As a share of the failures seen. Grouped resamples with so few cannot stand for the data.
-_FAR_TOO_FEW = 1 / 3
 _RATE_TOO_LOW = (
     "The statistic is randomised: the known rate expects under a third of these failures, too few "
     "to resample the table, so each failure was drawn inside its cell."
@@ -54,7 +45,6 @@ class Plan:
     method : what the result says of it, with a place for the number of draws.
     transform : how the data, and samples like them, become the statistic's input.
     scaling, size : for a simulated limit, how it is carried from samples of that size.
-    residual_test : for a model check, the plan of the test that has the first columns of the draws.
     """
 
     null: Distribution | Source
@@ -64,7 +54,6 @@ class Plan:
     bootstrapper: Bootstrapper | None = None
     scaling: Scaling | None = None
     size: int = 0
-    residual_test: "Plan | None" = None
 
     @property
     def source(self) -> Source:
@@ -76,6 +65,11 @@ class Plan:
         limit = CensoringTransform(TOTAL_TIME, self.size, rate=self.transform.rate)
         return (self.transform if self.scaling is None else limit).of_draws()
 
+    @property
+    def is_of_stated_null(self) -> bool:
+        """Whether the null is the one that a result states, and not that of a user's sampler."""
+        return not isinstance(self.null, Source) or self.null.known_null
+
     def carry(self, values: Any, to_data: bool) -> Any:
         """Carry statistics from the size of the draws to that of the data, or the other way."""
         if self.scaling is None:
@@ -85,44 +79,50 @@ class Plan:
         return new_centre + (values - centre) * (new_spread / spread)
 
 
-def with_bootstrapper(
-    plan: Plan, problem: Problem, settings: Settings, can_stop: bool = True
-) -> Plan:
-    """Give a plan the user's bootstrapper, or else one that spends few draws if they are costly."""
-    chosen = settings.bootstrapper
-    if chosen is None and isinstance(plan.null, Source) and not plan.null.cheap:
-        fixed = ParametricBootstrap(COSTLY_DRAWS)
-        chosen = until_settled(problem.costly_refits, plan.null.width) if can_stop else fixed
-    return replace(plan, bootstrapper=chosen)
-
-
 def break_ties(statistic: Statistic, problem: Problem, settings: Settings) -> Problem:
     """Draw grouped failures inside their cells, if the plan will need exact times."""
     traits, method = statistic.traits, settings.method
     if problem.grouped is None or problem.model is not None or settings.null_sampler is not None:
         return problem
     n, limit = problem.sample.n_events, traits.limit
-    large = (limit and n > limit.preferred_past) or (traits.exact and n > LARGE_SAMPLE)
+    large = (limit and n > limit.preferred_past) or (
+        traits.exact and n > policy.MAX_FAILURES_TO_SIMULATE
+    )
     # A test that can simulate its limit has no need of the draw.
     large = large and not traits.scaling
     weighted = choose_transform(statistic, problem, settings).weighted
     closed = method in ("exact", "asymptotic") or (method == "auto" and large and not weighted)
-    if problem.null_rate and problem.grouped.expected_failures < _FAR_TOO_FEW * n:
+    if (
+        problem.null_rate
+        and problem.grouped.expected_failures < policy.MIN_EXPECTED_SHARE_TO_RESAMPLE * n
+    ):
         return problem.randomised(_RATE_TOO_LOW)
     return problem.randomised() if closed else problem
 
 
 def _is_large(fit: GroupedFit) -> bool:
     n_covariates = fit.likelihood.covariates.columns.size
-    return fit.table.n_failures > _LARGE_GROUPED_SAMPLE and n_covariates <= _FEW_COVARIATES
+    return (
+        fit.table.n_failures > policy.EVENTS_AT_LIMIT
+        and n_covariates <= policy.MAX_COVARIATES_AT_REFITTED_LIMIT
+    )
 
 
 def _near_limit(problem: Problem) -> ExpectedFailures | None:
-    if (model := problem.model) is None or model.counts.sum() <= _MANY_ROWS:
+    if (
+        model := problem.model
+    ) is None or model.counts.sum() <= policy.MAX_UNITS_TO_REFIT_RESIDUALS:
         return None
-    needed = max(_MANY_FAILURES, _FAILURES_PER_COEFFICIENT * model.columns.size)
+    needed = max(
+        policy.MIN_FAILURES_FOR_RESIDUAL_LIMIT,
+        policy.FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT * model.columns.size,
+    )
     expected = model.expected_failures() if problem.sample.n_events >= needed else None
-    return expected if expected and expected.coarseness <= _FINE_GROUPING else None
+    return (
+        expected
+        if expected and expected.coarseness <= policy.MAX_COARSENESS_FOR_RESIDUAL_LIMIT
+        else None
+    )
 
 
 def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
@@ -130,9 +130,11 @@ def make_plan(statistic: Statistic, problem: Problem, settings: Settings) -> Pla
 
     Planning draws nothing, and never sees the statistic's value.
     """
-    # A suite has no one statistic on which to stop.
-    plan = _choose_null(statistic, problem, settings)
-    return with_bootstrapper(plan, problem, settings, can_stop=not statistic.members)
+    plan, chosen = _choose_null(statistic, problem, settings), settings.bootstrapper
+    if chosen is None and isinstance(plan.null, Source):
+        # A suite has no one statistic on which to stop.
+        chosen = default_bootstrapper(plan.null, can_stop=not statistic.members)
+    return replace(plan, bootstrapper=chosen)
 
 
 def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> Plan:
@@ -155,11 +157,11 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
 
     default = auto and settings.null_sampler is None and not transform.weighted
     if default and traits.scaling and (expected := _near_limit(problem)) is not None:
-        size = min(max(n, _SMALLEST_LIMIT_SIZE), LIMIT_SAMPLE_SIZE)
+        size = min(max(n, policy.EVENTS_AT_REFITTED_LIMIT), policy.EVENTS_AT_LIMIT)
         return simulated_limit(FittedLimit(expected, size), size, " of a fit's residuals")
     if problem.grouped and default and traits.scaling and _is_large(problem.grouped):
-        source = ResamplesFromFit(problem.grouped, "resamples", _GROUPED_LIMIT_SIZE)
-        return simulated_limit(source, _GROUPED_LIMIT_SIZE)
+        source = ResamplesFromFit(problem.grouped, "resamples", policy.EVENTS_AT_REFITTED_LIMIT)
+        return simulated_limit(source, policy.EVENTS_AT_REFITTED_LIMIT)
     if problem.model is not None:
         return bootstrap("the residuals of a fitted model: use method='auto', which refits it")
     if settings.null_sampler is not None:
@@ -176,9 +178,9 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
         return plan(limit.distribution(n), "asymptotic (limit law)", messages=messages)
     if traits.exact and (method == "exact" or auto):
         return plan(traits.exact(n), "exact law")
-    if traits.scaling and auto and n > LARGE_SAMPLE:
-        plain = Exponentials(LIMIT_SAMPLE_SIZE, problem.null_rate is not None)
-        return simulated_limit(plain, LIMIT_SAMPLE_SIZE)
+    if traits.scaling and auto and n > policy.MAX_FAILURES_TO_SIMULATE:
+        plain = Exponentials(policy.EVENTS_AT_LIMIT, problem.null_rate is not None)
+        return simulated_limit(plain, policy.EVENTS_AT_LIMIT)
     return bootstrap(lacking, verb="needs")
 
 

@@ -79,6 +79,14 @@ class Problem:
         return [self, *(replace(other, **shared) for other in self.also_plausible)]
 
     @property
+    def recording(self) -> str | None:
+        """How the times were read, in the words of a result's method; None if as exact."""
+        if self.grouped is None or not self.record.is_grouped:
+            return None
+        description = self.grouped.scheme.description
+        return f"randomised within {description}" if self.drawn else description
+
+    @property
     def costly_refits(self) -> bool:
         own = self.model and self.model.distribution
         return bool(own and own.costly)

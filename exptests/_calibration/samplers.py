@@ -7,17 +7,15 @@ from typing import Self
 import numpy as np
 from sklearn.base import clone
 
-from exptests._checks import check_number
 from exptests._data.censoring_transforms import CensoringTransform
 from exptests._data.kaplan_meier import CensoringDistribution
 from exptests._data.sample import Sample, Unrounded, canonical_order, failed, follow_up, take
 from exptests._data.sources import Exponentials, Source
 from exptests._estimator import Estimator, is_builtin
 from exptests._numerics.order_statistics import sorted_exponentials
+from exptests._parameters import check_number
+from exptests._resampling import policy
 from exptests._types import Array
-
-# Up to this size, 9,999 censored resamples take about a second.
-_SMALL_SAMPLE = 500
 
 
 class NullSampler(Estimator, ABC):
@@ -69,7 +67,7 @@ class _CheckedDraws(Source):
 
     @property
     def cheap(self) -> bool:
-        return self.width <= _SMALL_SAMPLE
+        return self.width <= policy.MAX_VALUES_IN_CHEAP_RESAMPLE
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         drawn, name = self._sampler.draw(size, rng), type(self._sampler).__name__

@@ -6,8 +6,8 @@ from typing import Any
 from exptests._calibration.bootstrappers import Bootstrapper, check_bootstrapper
 from exptests._calibration.samplers import NullSampler
 from exptests._calibration.statistic import Statistic
-from exptests._checks import check_choice, check_instance, check_number
 from exptests._data.censoring_transforms import CENSORING_TRANSFORMS, TOTAL_TIME
+from exptests._parameters import check_choice, check_instance, check_number
 from exptests._types import RandomState
 
 

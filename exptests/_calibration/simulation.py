@@ -1,15 +1,13 @@
 """The one simulation loop: seeded batches of null samples, turned into statistics."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 
-from exptests._calibration.multiplicity import WeightedTests
-from exptests._calibration.tails import Tail
-from exptests._checks import MAX_RESAMPLES, check_count
 from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.sources import Source
+from exptests._errors import FitError
+from exptests._parameters import MAX_RESAMPLES, check_count
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.progress import Progress, ProgressBar
@@ -21,8 +19,8 @@ _BATCH_VALUES = 2**16
 _BATCHES_PER_TASK = 8
 # Up to this size, single precision moves a statistic by under 1/1000 of its null spread.
 _LARGEST_SINGLE = 2000
-# What tells the draws that are extreme, and the observed value to compare them with.
-Target = tuple[Tail | WeightedTests, Any]
+# A function that marks, for each tail, the draws that are at least as extreme as the data.
+Target = Callable[[Array], list[Array]]
 
 
 def batch_sizes(total: int, n: int) -> list[int]:
@@ -31,7 +29,7 @@ def batch_sizes(total: int, n: int) -> list[int]:
     return [min(rows, total - start) for start in range(0, total, rows)]
 
 
-class UndefinedResamplesError(ValueError):
+class UndefinedResamplesError(FitError):
     """Most resamples have no statistic."""
 
 
@@ -81,8 +79,7 @@ class Simulation:
                 "This bootstrapper stops on one observed statistic, but a suite has many: "
                 "use ParametricBootstrap."
             )
-        tail, observed = self._target
-        return np.asarray(np.cumsum(tail.reaches(draws, observed), axis=1).min(axis=0))
+        return np.asarray(np.cumsum(self._target(draws), axis=1).min(axis=0))
 
     def draw(self, size: int, *, n_jobs: int | None = None, progress: Progress = False) -> Array:
         """The next ``size`` null statistics, read-only; ``n_jobs`` never changes them."""

@@ -12,9 +12,10 @@ from exptests._calibration.tails import Side, Tail
 from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._data.ties import TieSensitivity
+from exptests._errors import FitError
+from exptests._resampling import policy
 from exptests._types import Array
 
-LARGE_SAMPLE = 10_000
 # From n to (c, s), such that (statistic - c) / s has a proper limit.
 Scaling = Callable[[int], tuple[float, float]]
 
@@ -29,7 +30,7 @@ class Limit:
 
     distribution: Callable[[int], Distribution]
     trusted_from: int = 100
-    preferred_past: float = LARGE_SAMPLE
+    preferred_past: float = policy.MAX_FAILURES_TO_SIMULATE
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Traits:
     reads_scale: bool = False
     # Whether its null allows an age before which nothing fails.
     allows_threshold: bool = False
+    # Whether it is meant for any departure, so that its verdict takes in the local checks too.
+    general: bool = False
     ties: TieSensitivity = TieSensitivity.WHOLE_SAMPLE
     # Whether null draws may be evaluated in single precision, which is twice as fast.
     single_precision: bool = False
@@ -107,11 +110,11 @@ class Statistic:
     def check_size(self, n: int, noun: str = "observations", argument: str = "times") -> None:
         name, most = self.name, self.traits.max_samples
         if n < self.min_samples:
-            raise ValueError(
+            raise FitError(
                 f"{argument} has too few {noun} ({n}): {name} needs at least {self.min_samples}."
             )
         if most is not None and n > most:
-            raise ValueError(
+            raise FitError(
                 f"{argument} has {n:,} {noun}, past the limit of {most:,} for {name}, "
                 "whose cost grows as n²: use another test, such as HazardShapeTest."
             )
@@ -133,15 +136,3 @@ def together(name: str, members: Mapping[Any, Statistic], optional: bool = False
         members=members,
         optional=optional,
     )
-
-
-def of_checks(
-    name: str, evaluate: Callable[[Any], Array], checks: list[tuple[str, Tail]]
-) -> Statistic:
-    """Describe labelled checks as one statistic. ``evaluate`` gives a column for each."""
-    describe = partial(Statistic, evaluate=evaluate, identity=None)
-    members = {
-        i: describe(name=label, label=label, traits=Traits(centre=tail.centre), side=tail.side)
-        for i, (label, tail) in enumerate(checks)
-    }
-    return describe(name=name, label=name, traits=Traits(), members=members)

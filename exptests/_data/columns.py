@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from exptests._calls import JOINED
-from exptests._checks import MAX_OBSERVATIONS, MAX_UNITS
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.missing import missing_values, where
+from exptests._parameters import MAX_OBSERVATIONS, MAX_UNITS
 from exptests._types import Array
 
 RESIDUAL_COLUMN = "cox_snell_residual"

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._checks import check_choice
 from exptests._data.columns import check_length
 from exptests._data.date_text import UNAMBIGUOUS_DATE, YEAR_LAST
 from exptests._data.missing import where
 from exptests._data.tables import as_series
 from exptests._data.validation import check_aligned
+from exptests._parameters import check_choice
 from exptests._warnings import PANDAS_LOCK
 
 _SECONDS = {

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._checks import MAX_OBSERVATIONS
 from exptests._data.arguments import read_arguments
 from exptests._data.columns import read_durations
 from exptests._data.tables import as_pandas, is_table, label_in
 from exptests._data.validation import check_exposure, read_record
+from exptests._errors import FitError
+from exptests._parameters import MAX_OBSERVATIONS
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -108,7 +109,7 @@ def split_follow_up(
         last = np.searchsorted(cuts, record.times, side="left")
         first = np.minimum(np.searchsorted(cuts, record.start, side="right"), last)
         if (n_rows := (sizes := last - first + 1).sum()) > MAX_OBSERVATIONS:
-            raise ValueError(
+            raise FitError(
                 f"at cuts the data into {n_rows:,} rows, past the limit of {MAX_OBSERVATIONS:,}: "
                 "give fewer cuts."
             )

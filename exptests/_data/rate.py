@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from exptests._checks import check_number
 from exptests._data.record import Record
+from exptests._parameters import check_number
 
 
 @dataclass(frozen=True)

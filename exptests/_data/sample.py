@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from exptests._checks import MAX_OBSERVATIONS
+from exptests._errors import FitError
+from exptests._parameters import MAX_OBSERVATIONS
 from exptests._types import Array
 
 Rows = TypeVar("Rows", bound=Any)
@@ -92,7 +93,7 @@ def has_entry(sample: Sample) -> bool:
 
 def check_one_by_one(total: float, what: str, remedy: str) -> None:
     if total > MAX_OBSERVATIONS:
-        raise ValueError(
+        raise FitError(
             f"counts add up to {total:,.0f} units, past the limit of {MAX_OBSERVATIONS:,} for "
             f"{what}, which takes them one by one: {remedy}."
         )

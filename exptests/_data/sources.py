@@ -7,9 +7,7 @@ import numpy as np
 
 from exptests._data.sample import Sample
 from exptests._numerics.order_statistics import sorted_exponentials
-
-# A limit distribution with no closed form is simulated at this size.
-LIMIT_SAMPLE_SIZE = 2000
+from exptests._resampling import policy
 
 
 class Source(ABC):
@@ -61,7 +59,7 @@ class Exponentials(Source):
 
     @property
     def cheap(self) -> bool:
-        return self.width <= LIMIT_SAMPLE_SIZE
+        return self.width <= policy.EVENTS_AT_LIMIT
 
     def in_single_precision(self) -> "Exponentials":
         return replace(self, precision=np.float32)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from exptests._checks import BY_CHANCE
+from exptests._parameters import BY_CHANCE
 from exptests._types import Array
 
 # In steps: calendar months, and days across a change of the clocks, stray from a grid by less.

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from exptests._checks import MAX_COVARIATES
 from exptests._data.columns import check_length
+from exptests._errors import FitError
+from exptests._parameters import MAX_COVARIATES
 
 
 def is_table(value: Any) -> bool:
@@ -17,7 +18,7 @@ def is_table(value: Any) -> bool:
 def check_width(n_columns: float, source: str = "X") -> None:
     if n_columns > MAX_COVARIATES:
         count = f"{n_columns:,}" if n_columns < np.inf else "too many"
-        raise ValueError(
+        raise FitError(
             f"{source} gives {count} covariates, past the limit of {MAX_COVARIATES}: "
             "drop identifiers, merge rare levels, or choose columns with formula=."
         )

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from exptests._checks import MAX_OBSERVATIONS
 from exptests._data.arguments import Arguments
 from exptests._data.bounds import holds_bounds, read_upper, split_bounds
 from exptests._data.columns import (
@@ -24,6 +23,8 @@ from exptests._data.columns import (
 from exptests._data.groups import with_groups, with_weights
 from exptests._data.missing import MissingValuesError, missing_values, where
 from exptests._data.record import Record
+from exptests._errors import FitError
+from exptests._parameters import MAX_OBSERVATIONS
 from exptests._types import Array
 
 
@@ -101,10 +102,10 @@ def _check_bounds(lower: Array, upper: Array, entry: Array | None) -> None:
 
 def _check_events(record: Record, argument: str) -> None:
     if record.n_units == 0:
-        raise ValueError("counts are all zero, so there are no units: give the number in each row.")
+        raise FitError("counts are all zero, so there are no units: give the number in each row.")
     if record.n_failures == 0:
         meaning = "1 (True)" if argument == "events" else "a finite bound"
-        raise ValueError(
+        raise FitError(
             f"{argument} marks no events: every time is censored, so there is nothing to test. "
             f"Check that {meaning} means a failure."
         )
@@ -150,7 +151,7 @@ def read_record(
                 "pass both as timedeltas or both as numbers."
             )
     if durations.size == 0:
-        raise ValueError("times is empty, which is too few observations: pass at least 2.")
+        raise FitError("times is empty, which is too few observations: pass at least 2.")
     if ends is not None:
         _check_bounds(durations, ends, start)
         failed = np.isfinite(ends)
@@ -210,7 +211,7 @@ def check_exposure(record: Record) -> None:
             "origin, with times as the age at failure or censoring, not the time since entry."
         )
     if not spans.any():
-        raise ValueError(
+        raise FitError(
             "times are all zero, or all equal to entry, so no unit was ever at risk: "
             "record the times more finely."
         )

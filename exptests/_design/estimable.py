@@ -10,6 +10,7 @@ from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._data.tables import check_width
 from exptests._design.suspects.leaks import times_themselves
+from exptests._errors import FitError
 from exptests._types import Array
 
 # A group with at most this share of the units may well have no failure. The fit takes its limit.
@@ -17,14 +18,14 @@ _RARE = 0.1
 
 
 def constant_column(label: str) -> ValueError:
-    return ValueError(
+    return FitError(
         f"Column {label!r} is constant, so its effect cannot be estimated: drop it. "
         "The model has its own intercept."
     )
 
 
 def _no_events(label: str, level: Any) -> ValueError:
-    return ValueError(
+    return FitError(
         f"Column {label!r} has a group with no events ({level!r}), so its coefficient is "
         "infinite: merge that group with another, or drop its rows or the column."
     )
@@ -60,13 +61,13 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     spared = np.count_nonzero(values, axis=0) <= _RARE * n
     needed = fewest_failures(width) - np.count_nonzero(spared & ~values[record.events].any(axis=0))
     if n_events < needed or n < width + 3:
-        raise ValueError(
+        raise FitError(
             f"times has too few events ({n_events}) to check a model with {width} "
             f"covariates: at least {needed if n_events < needed else width + 3} are needed."
         )
     for label, x in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(x).all():
-            raise ValueError(
+            raise FitError(
                 f"Column {label!r} has infinite or missing values ({where(~np.isfinite(x))}): "
                 "correct them. If it is the logarithm of a 0, use np.log1p, or a spline."
             )
@@ -83,7 +84,7 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     collinear = np.abs(np.diag(triangle)) < 1e-5 * np.sqrt(n)
     if collinear[:-1].any():
         position = int(collinear.argmax())
-        raise ValueError(
+        raise FitError(
             f"Column {matrix.columns[position]!r} is collinear with the columns before it "
             f"({list(matrix.columns[:position][-10:])}), so their effects cannot be told apart: "
             "drop it."

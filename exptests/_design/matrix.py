@@ -23,6 +23,7 @@ from exptests._design.formulas.parsed import Terms, cannot_evaluate, code_of
 from exptests._design.frames import column
 from exptests._design.suspects.text_levels import words_among_numbers
 from exptests._design.terms import Term, formula_terms, single_columns
+from exptests._errors import FitError
 from exptests._types import Array
 
 # formulaic and lifelines both keep this name for their own constant column.
@@ -70,7 +71,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
 
 
 def unseen_level(source: str, level: Any) -> ValueError:
-    return ValueError(
+    return FitError(
         f"{source} has the level {level!r}, which the fit did not see: "
         "remove those rows, or fit on data that has it."
     )
@@ -213,7 +214,7 @@ class Design:
             for part in (self.frame, self.matrix)
         )
         if (empty := frame.index.difference(used)).size:
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(FitError):
                 self.matrix.loc[empty] = self.apply(
                     frame.loc[empty].reset_index(drop=True)
                 ).to_numpy()
@@ -249,7 +250,7 @@ class Design:
 def _refuse_missing_levels(levels: dict[str, pd.Index]) -> None:
     for code, found in levels.items():
         if found.hasnans:
-            raise ValueError(
+            raise FitError(
                 f"The term {code!r} is missing in some rows, which would count as its first "
                 "level: give every row a level."
             )

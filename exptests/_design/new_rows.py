@@ -13,6 +13,7 @@ from exptests._data.missing import where
 from exptests._data.tables import read_frame
 from exptests._design.frames import column
 from exptests._design.matrix import unseen_level
+from exptests._errors import FitError
 from exptests._messages import listed
 from exptests._types import Array
 
@@ -90,7 +91,7 @@ class NewRows:
         for row in range(len(self.probes)):
             try:
                 alone = self.encode(self.probes.iloc[[row]].reset_index(drop=True))
-            except ValueError:  # One row has no quantiles to be cut at, say.
+            except FitError:  # One row has no quantiles to be cut at, say.
                 return str(_computed(self.expected).columns[0])
             own = alone[self.expected.columns].to_numpy(np.float64)[0]
             if not (same := np.isclose(own, self.expected.iloc[row].to_numpy(np.float64))).all():

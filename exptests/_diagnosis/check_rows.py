@@ -1,17 +1,17 @@
 """Score the checks on the data, and make a row of the result's table of each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from exptests._calibration.problem import Problem
-from exptests._calibration.tails import Tail
+from exptests._calibration.reference import TailTable
 from exptests._diagnosis.directions import (
     DISTRIBUTION,
+    AddedTerm,
     Block,
-    Check,
     ScoredBlocks,
     drop_aliased_checks,
 )
@@ -33,7 +33,7 @@ class Observed(NamedTuple):
     model: FittedModel
     scorers: Scorers
     scored: list[ScoredBlocks]
-    aliased: list[Check]
+    aliased: list[AddedTerm]
 
     @property
     def chi_square(self) -> float:
@@ -43,7 +43,7 @@ class Observed(NamedTuple):
 def _observe(blocks: list[Block], model: FittedModel) -> Observed:
     scorers = model.scorers()
     scored: list[ScoredBlocks] = []
-    aliased: list[Check] = []
+    aliased: list[AddedTerm] = []
     for rescaled in dict.fromkeys(block.rescaled for block in blocks):
         alike = [block for block in blocks if block.rescaled == rescaled]
         own, left = drop_aliased_checks(alike, scorers[rescaled])
@@ -67,10 +67,9 @@ def observe_scores(blocks: list[Block], model: FittedModel) -> Observed:
 
 
 class CheckRow(NamedTuple):
-    check: Check
+    check: AddedTerm
     term: str
     statistic: float
-    tail: Tail
     fault: Fault
     departure: Departure
     # What is taken off the statistic, and off its draws, where it competes with another score.
@@ -82,8 +81,8 @@ def pooled_rows(
 ) -> Iterator[CheckRow]:
     """Yield a row for each test of the residuals. The smooth score gives them the fault's size."""
     departure = distribution_departure(observed.scorers, observed.model)
-    for part in zip(pooled.labels, pooled.observation.values, pooled.tails, strict=True):
-        yield CheckRow(Check(DISTRIBUTION, ()), *part, distribution_fault(problem), departure)
+    for part in zip(pooled.labels, pooled.observation.values, strict=True):
+        yield CheckRow(AddedTerm(DISTRIBUTION, ()), *part, distribution_fault(problem), departure)
 
 
 def _handicaps(scores: Scores) -> Array:
@@ -114,21 +113,38 @@ def score_rows(
             for check, value, text, size, cost in zip(
                 block.checks, values - costs, findings, sizes, costs, strict=True
             ):
-                yield CheckRow(check, check.name, float(value), Tail("upper"), text, size, cost)
+                yield CheckRow(check, check.name, float(value), text, size, cost)
+
+
+class MergedRows:
+    """One row for each check. If it is scored in several ways, that has the largest statistic."""
+
+    def __init__(self, rows: list[CheckRow]) -> None:
+        groups: dict[object, list[int]] = {}
+        for column, row in enumerate(rows):
+            groups.setdefault((row.check.key, row.term), []).append(column)
+        self._groups, self._handicaps = list(groups.values()), [row.handicap for row in rows]
+        self.rows = [max((rows[i] for i in own), key=lambda r: r.statistic) for own in self._groups]
+
+    @property
+    def of_draws(self) -> Callable[[Any], Array]:
+        """The function that merges the draws' columns in the same way."""
+        return partial(_largest_of_each, self._groups, self._handicaps)
+
+    def scales(self, survivals: list[Callable[[Array], Array]]) -> list[TailTable]:
+        """Return the scale of each score check, from the survival function of each of its ways.
+
+        The ways of one check are highly correlated, so the heaviest tail stands for their maximum.
+        """
+        first = len(self._handicaps) - len(survivals)
+
+        def survival(columns: list[int], values: Array) -> Array:
+            ways = [survivals[i - first](values + self._handicaps[i]) for i in columns]
+            return np.asarray(np.max(ways, axis=0))
+
+        return [TailTable.of_chi_squares(partial(survival, own)) for own in self._groups[first:]]
 
 
 def _largest_of_each(groups: list[list[int]], handicaps: list[float], draws: Array) -> Array:
     draws = draws - handicaps
     return np.column_stack([draws[:, group].max(axis=1) for group in groups])
-
-
-def merged(rows: list[CheckRow]) -> tuple[list[CheckRow], partial[Array]]:
-    """Keep the largest statistic of a check that is scored in several ways.
-
-    Also return the function that does the same to its draws.
-    """
-    groups: dict[object, list[int]] = {}
-    for column, row in enumerate(rows):
-        groups.setdefault((row.check.key, row.term), []).append(column)
-    kept = [max((rows[i] for i in group), key=lambda r: r.statistic) for group in groups.values()]
-    return kept, partial(_largest_of_each, list(groups.values()), [r.handicap for r in rows])

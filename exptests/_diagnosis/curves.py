@@ -19,7 +19,7 @@ from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._design.terms import Term, by_variables
 from exptests._diagnosis import directions as kind
-from exptests._diagnosis.directions import Check, term_products, term_values
+from exptests._diagnosis.directions import AddedTerm, term_products, term_values
 from exptests._diagnosis.score_sources import in_parts
 from exptests._fitting.fitted_model import TYPICAL_UNIT, FittedModel
 from exptests._numerics.products import product
@@ -116,7 +116,7 @@ class Curves:
     problem: Problem
     model: FittedModel
     terms: list[Term]
-    checks: list[Check]
+    checks: list[AddedTerm]
 
     @cached_property
     def _scorers(self) -> Scorers:
@@ -317,7 +317,7 @@ class Curves:
                 return self._by(values, title, ", ".join(sorted(term.variables)))
         tried = [check.terms for check in self.checks if check.kind == kind.INTERACTION]
         for pair in (*itertools.permutations(self.terms, 2), *tried):
-            if Check(kind.INTERACTION, pair).name == name:
+            if AddedTerm(kind.INTERACTION, pair).name == name:
                 products = term_products(pair, model.x)
                 best = self._strongest(products, [LEVEL])
                 labels = (

@@ -1,42 +1,41 @@
-"""Run the checks of a fitted model together, and make one result of them."""
+"""List the checks of a fitted model, and make one result of them."""
 
-from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from exptests._calibration.largest_pvalue import largest_pvalue
-from exptests._calibration.observation import Observation
-from exptests._calibration.plan import with_bootstrapper
+from exptests._calibration.bootstrappers import default_bootstrapper
+from exptests._calibration.largest_pvalue import declaration
 from exptests._calibration.problem import Problem
-from exptests._calibration.runner import Outcome, run
-from exptests._calibration.settings import Settings
-from exptests._calibration.statistic import of_checks
+from exptests._calibration.runner import explaining_failed_refits
+from exptests._checks.check import Check
+from exptests._checks.joint_test import Checklist, JointNull, draws_from, run_checks
+from exptests._checks.lifetime_checks import local_checks
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
-from exptests._diagnosis.advice.wording import word_findings
-from exptests._diagnosis.check_rows import CheckRow, merged
+from exptests._diagnosis.advice.wording import Advice
+from exptests._diagnosis.check_rows import CheckRow, MergedRows
 from exptests._diagnosis.clusters import cluster_parts
-from exptests._diagnosis.directions import Check
+from exptests._diagnosis.directions import AddedTerm
 from exptests._diagnosis.extra_test import extra_test
+from exptests._diagnosis.findings import fault_sought
 from exptests._diagnosis.labelled_fit import LabelledFit
-from exptests._diagnosis.limit_cautions import link_notes
 from exptests._diagnosis.observed_checks import ObservedChecks
-from exptests._diagnosis.score_plan import choose_plan, plan_multipliers
+from exptests._diagnosis.score_plan import ScorePlan, choose_plan, link_notes, plan_multipliers
+from exptests._diagnosis.score_sources import score_survivals
 from exptests._diagnosis.shares import shares
 from exptests._estimator import record_fit
 from exptests._fitting.fitted_model import FittedModel
 from exptests._messages import emit, listed
-from exptests._results.base_result import shared_fields
-from exptests._results.model_result import ModelCheckResult, checks_table
+from exptests._results.base_result import problem_fields
+from exptests._results.model_result import ModelCheckResult, check_fields
 from exptests._statistics.procedure import Procedure, describe, fitted_attributes
-from exptests._types import Array
-from exptests._warnings import PANDAS_LOCK
 
-# Among equal adjusted p-values, the link comes first only if it is clearly the strongest: any
-# wrong form shows in it too, and says more.
-_LINK_DISCOUNT = 0.7
+# The link comes first only if it is clearly the largest fault: any wrong form shows in it too, and
+# says more.
+_LINK_PRECEDENCE = 0.8
 
 
 class Diagnosis(NamedTuple):
@@ -46,12 +45,12 @@ class Diagnosis(NamedTuple):
     """
 
     result: ModelCheckResult
-    checks: list[Check]
+    checks: list[AddedTerm]
     test: Procedure | None
     model: FittedModel
 
 
-def _untried(aliased: list[Check], model: FittedModel) -> list[str]:
+def _untried(aliased: list[AddedTerm], model: FittedModel) -> list[str]:
     sentences = []
     if names := [f"{check.name} ({check.kind})" for check in aliased if check.terms]:
         sentences.append(
@@ -66,90 +65,106 @@ def _untried(aliased: list[Check], model: FittedModel) -> list[str]:
     return sentences
 
 
-def _observation(
-    observed: ObservedChecks, rows: list[CheckRow], merge: Callable[..., Array]
-) -> Observation:
-    """Describe the checks as one statistic, with a member for each row of the table."""
-    model = observed.model
-    statistic = of_checks("ModelCheck", merge, [(row.term, row.tail) for row in rows])
-    checks, messages = [row.check for row in rows], model.score_messages()
-    if any(check.kind == kind.LINK for check in checks):
-        messages = link_notes(model.record.n_failures, model.columns.size) + messages
-    residual_test = observed.pooled.observation if observed.pooled else None
-    values = [row.statistic for row in rows]
-    return Observation(
-        statistic, values, messages, shares(checks, observed.strength), residual_test
-    )
-
-
 class _Reading:
     """The checks on the data, under one reading of the times."""
 
-    def __init__(self, problem: Problem, observed: ObservedChecks) -> None:
-        self.problem, self.observed, self._parts = problem, observed, None
-        if (model := observed.model).clusters is not None:
-            self._parts = [part for own in observed.scored for part in cluster_parts(own, model)]
-        self.rows, merge = merged(observed.rows(self._parts))
-        self.observation = _observation(observed, self.rows, merge)
+    def __init__(
+        self,
+        fit: LabelledFit,
+        problem: Problem,
+        terms: list[Term],
+        kinds: list[str],
+        method: str,
+        test: Procedure,
+    ) -> None:
+        self._fit, self._problem, self._kinds = fit, problem, kinds
+        self._method, self._test = method, test
+        self.observed, self._parts = self._observe(problem, terms), None
+        if (model := self.observed.model).clusters is not None:
+            scored = self.observed.scored
+            self._parts = [part for own in scored for part in cluster_parts(own, model)]
+        self.merged = MergedRows(self.observed.rows(self._parts))
 
-    def run(self, method: str, settings: Settings) -> Outcome:
-        checks, model = self.observed.scored, self.observed.model
-        with np.errstate(all="ignore"):
-            if self._parts is None:
-                plan = choose_plan(method, checks, model, self.observed.pooled)
-            else:
-                plan = plan_multipliers(checks, self._parts, model)
-        return run(with_bootstrapper(plan, self.problem, settings), self.observation, self.problem)
+    def _observe(self, problem: Problem, terms: list[Term]) -> ObservedChecks:
+        strata = tuple(map(str, self._fit.call.strata))
+        return ObservedChecks(problem, terms, self._kinds, self._test, strata)
 
+    def _recheck(self, model: FittedModel, terms: list[Term]) -> list[CheckRow]:
+        return MergedRows(self._observe(Problem.of_model(model, self._fit.seed), terms).rows()).rows
 
-def _table(rows: list[CheckRow], columns: dict[str, Array]) -> tuple[Array, pd.DataFrame]:
-    """Return the order of the rows from the strongest evidence, and the table in that order."""
-    discounts = [_LINK_DISCOUNT if row.check.kind == kind.LINK else 1.0 for row in rows]
-    cells = [(row.check.kind, row.term, row.statistic, row.departure.size) for row in rows]
-    return checks_table(cells, columns, columns["ranking"] * discounts)
+    def checklist(self) -> Checklist:
+        rows, model, problem = self.merged.rows, self.observed.model, self._problem
+        advice = Advice(self._fit, self.observed, self._recheck)
+        row_shares = shares([row.check for row in rows], self.observed.strength)
+        checks = [
+            Check(
+                name=row.check.kind,
+                term=row.term,
+                statistic=row.statistic,
+                share=share,
+                departure=row.departure,
+                fault=fault_sought(row.check, model.name),
+                explain=partial(advice.explain, row),
+                precedence=_LINK_PRECEDENCE if row.check.kind == kind.LINK else 1.0,
+            )
+            for row, share in zip(rows, row_shares, strict=True)
+        ]
+        if kind.DISTRIBUTION in self._kinds:
+            checks += local_checks(problem)
+        messages = model.score_messages()
+        if any(check.name == kind.LINK for check in checks):
+            messages = link_notes(model) + messages
+        declared = declaration(problem.record.grid)
+        return Checklist(checks, self._null, messages, declared, problem.recording)
+
+    @cached_property
+    def plan(self) -> ScorePlan:
+        scored, model = self.observed.scored, self.observed.model
+        if self._parts is None:
+            return choose_plan(self._method, scored, model, self.observed.pooled)
+        return plan_multipliers(scored, self._parts, model)
+
+    def _null(self) -> JointNull:
+        plan, pooled = self.plan, self.observed.pooled
+        bootstrapper = describe(self._test)[1].bootstrapper or default_bootstrapper(plan.source)
+        scales = []
+        if pooled is not None and plan.residual_test is not None:
+            scales = pooled.scales(plan.residual_test, bootstrapper)
+        scales += self.merged.scales(score_survivals(self.observed.scored, plan.covariance))
+        simulate = draws_from(plan.source, self.merged.of_draws)
+        return JointNull(simulate, bootstrapper, scales, plan.method, plan.messages)
 
 
 def diagnose(
     fit: LabelledFit, terms: list[Term], kinds: list[str], method: str, test: Procedure
 ) -> Diagnosis:
-    """Observe the checks, plan and run their simulation, and put what they find into words."""
-    problem, strata, settings = fit.problem, tuple(map(str, fit.call.strata)), describe(test)[1]
-
-    def recheck(other: FittedModel, terms: list[Term]) -> list[CheckRow]:
-        checks = ObservedChecks(Problem.of_model(other, fit.seed), terms, kinds, test, strata)
-        return merged(checks.rows())[0]
-
-    with np.errstate(all="ignore"):
-        readings = [
-            _Reading(own, ObservedChecks(own, terms, kinds, test, strata))
-            for own in problem.readings
-        ]
-    chosen, outcome = largest_pvalue(
-        [own.observation for own in readings],
-        [own.problem.record.grid for own in readings],
-        lambda i: readings[i].run(method, settings),
-    )
-    observed, rows = readings[chosen].observed, readings[chosen].rows
-    model = readings[0].observed.model
-    with PANDAS_LOCK, np.errstate(all="ignore"):
-        order, table = _table(rows, outcome.details["table"])
-        rows, nulls = [rows[i] for i in order], [outcome.part_nulls[i] for i in order]
-        adjusted = table.adjusted_pvalue.to_numpy()
-        findings, faults = word_findings(fit, observed, rows, adjusted, nulls, recheck)
+    """Run the checks of these ``kinds``, where ``test`` is that of the distribution."""
+    problem, settings, fitted_test = fit.problem, describe(test)[1], None
+    with np.errstate(all="ignore"), explaining_failed_refits(problem):
+        readings = [_Reading(fit, own, terms, kinds, method, test) for own in problem.readings]
+        outcome = run_checks([reading.checklist() for reading in readings], fit.seed)
+        chosen, model, messages = (
+            readings[outcome.reading],
+            readings[0].observed.model,
+            problem.messages,
+        )
+        if (pooled := chosen.observed.pooled) and chosen.plan.residual_test:
+            alone = pooled.outcome(chosen.plan.residual_test, outcome)
+            fitted_test = record_fit(test, **fitted_attributes(alone, problem, settings))
+            messages = alone.messages
+        outcome = replace(outcome, messages=messages + outcome.messages)
+        fields = check_fields(outcome)
     extra = extra_test(model, settings.bootstrapper, fit.seed)
     result = ModelCheckResult(
-        **shared_fields(outcome, problem),
-        findings=findings,
-        not_checked=(*observed.untried, *_untried(observed.aliased, model)),
+        **fields,
+        **problem_fields(problem),
+        not_checked=(*chosen.observed.untried, *_untried(chosen.observed.aliased, model)),
         extra_pvalue=None if extra is None else extra.pvalue,
         _extra=extra,
-        _table=table,
-        _strata=strata,
-        _faults=faults,
-        _largest_departures=tuple(row.departure.upper for row in rows),
+        _strata=tuple(map(str, fit.call.strata)),
     )
-    fitted = None
-    if outcome.residual_test is not None:
-        fitted = record_fit(test, **fitted_attributes(outcome.residual_test, problem, settings))
+    # A local check is shown by the plots of the distribution.
+    tried = dict(enumerate(row.check for row in chosen.merged.rows))
+    checks = [tried.get(i, AddedTerm(kind.DISTRIBUTION, ())) for i in outcome.standings()]
     emit(outcome.messages)
-    return Diagnosis(result, [row.check for row in rows], fitted, model)
+    return Diagnosis(result, checks, fitted_test, model)

@@ -33,7 +33,9 @@ _N_BENDS = 3
 _MOST_LEVELS = 8
 
 
-class Check(NamedTuple):
+class AddedTerm(NamedTuple):
+    """What a score check would add to the model: a fault of some ``kind`` in these ``terms``."""
+
     kind: str
     terms: tuple[Term, ...]
     # Whether other terms are curves in the same variable.
@@ -67,7 +69,7 @@ class Block:
     ``step`` directions make one order. The basis runs on calendar time, or on ``rescaled`` time.
     """
 
-    checks: list[Check]
+    checks: list[AddedTerm]
     f: Array | None
     time_basis: list[int]
     step: int
@@ -156,19 +158,19 @@ def term_products(terms: tuple[Term, ...], x: Array) -> Array:
     return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
 
 
-def _forms(terms: list[Term], model: FittedModel) -> Iterator[tuple[Check, Array]]:
+def _forms(terms: list[Term], model: FittedModel) -> Iterator[tuple[AddedTerm, Array]]:
     for alike in by_variables(terms).values():
         in_model = model.x[:, [column for term in alike for column in term.columns]]
         values = term_values(alike[0], model)
         if values is None or ((values == values.min()) | (values == values.max())).all():
             continue
         if (bends := _smooth_curves(values, in_model, model.counts)).any():
-            yield Check(FORM, (alike[0],), len(alike) > 1), bends
+            yield AddedTerm(FORM, (alike[0],), len(alike) > 1), bends
 
 
 def _pairs(
     terms: list[Term], strata: Term | None, strength: dict[Term, float]
-) -> tuple[list[Check], list[Check]]:
+) -> tuple[list[AddedTerm], list[AddedTerm]]:
     """Return the interactions to try, of the strongest terms first, and those past the limit."""
     ranked = sorted(terms, key=strength.__getitem__)[::-1]
     place = {term: i for i, term in enumerate(ranked)}
@@ -184,10 +186,10 @@ def _pairs(
         room = MOST_PRODUCTS
         for pair in candidates:
             if (width := pair[0].width * pair[1].width) <= room:
-                tried.append(Check(INTERACTION, pair))
+                tried.append(AddedTerm(INTERACTION, pair))
                 room -= width
             elif pair[0].variables | pair[1].variables not in written:
-                left.append(Check(INTERACTION, pair))
+                left.append(AddedTerm(INTERACTION, pair))
     return tried, left
 
 
@@ -198,7 +200,7 @@ def stacked(alike: list[Array]) -> Array:
     return f
 
 
-def _shape_blocks(checks: list[Check], f: Array, model: FittedModel) -> Iterator[Block]:
+def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iterator[Block]:
     """Yield further scores for the same checks, of a shape that changes with the term.
 
     Calendar time cannot compare the shapes of groups that fail in different periods, and a straight
@@ -224,10 +226,10 @@ def choose_blocks(
 ) -> tuple[list[Block], list[str]]:
     """Return the checks of these kinds, and a sentence for each thing that is not tried."""
     x, untried, rescaled = model.x, [], model.accelerated_time
-    found: dict[tuple[str, int], list[tuple[Check, Array]]] = defaultdict(list)
+    found: dict[tuple[str, int], list[tuple[AddedTerm, Array]]] = defaultdict(list)
     for kind in {PROPORTIONAL, COMMON_SHAPE}.intersection(kinds):
         for term in terms:
-            check = Check(kind, (term,), of_shape=kind == COMMON_SHAPE)
+            check = AddedTerm(kind, (term,), of_shape=kind == COMMON_SHAPE)
             found[kind, term.width].append((check, x[:, term.columns]))
     if FORM in kinds and (forms := list(_forms(terms, model))):
         found[FORM, _N_BENDS] = forms
@@ -252,7 +254,7 @@ def choose_blocks(
             blocks += _shape_blocks(checks, f, model)
     # With one variable, the link is that variable's form.
     if LINK in kinds and len({v for term in terms for v in term.variables}) > (FORM in kinds):
-        blocks.append(Block([Check(LINK, ())], None, [LEVEL], 1, rescaled))
+        blocks.append(Block([AddedTerm(LINK, ())], None, [LEVEL], 1, rescaled))
     return blocks, untried
 
 
@@ -264,7 +266,9 @@ class ScoredBlocks(NamedTuple):
     scores: list[Scores]
 
 
-def drop_aliased_checks(blocks: list[Block], scorer: Scorer) -> tuple[ScoredBlocks, list[Check]]:
+def drop_aliased_checks(
+    blocks: list[Block], scorer: Scorer
+) -> tuple[ScoredBlocks, list[AddedTerm]]:
     """Score the checks, apart from those whose every direction is collinear with the model's."""
     kept, scores, aliased = [], [], []
     for block in blocks:

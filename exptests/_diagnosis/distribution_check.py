@@ -5,14 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
 from exptests._calibration.observation import observe
 from exptests._calibration.plan import Plan, choose_transform, make_plan
 from exptests._calibration.problem import Problem
+from exptests._calibration.reference import NominalScale, simulated_scale
+from exptests._calibration.runner import GoFOutcome, conclude, rounding_errors
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
+from exptests._checks.joint_test import JointOutcome, draws_from, reference_draws
 from exptests._data.censoring_transforms import CensoringTransform, Prepared
 from exptests._data.sample import Sample, failed, take
-from exptests._diagnosis.directions import DISTRIBUTION, Block, Check, ScoredBlocks
+from exptests._data.sources import Source
+from exptests._diagnosis.directions import DISTRIBUTION, AddedTerm, Block, ScoredBlocks
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.products import whitener
@@ -23,18 +29,38 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class ResidualTest:
-    """A test's statistic on a batch of residuals, shape (n_samples, n_parts); NaN if undefined."""
+    """A test's statistic on a batch of residuals, shape (n_samples, n_parts); NaN if undefined.
+
+    A simulated limit is carried to the size of the data by ``shift`` and ``factor``.
+    """
 
     evaluate: Callable[[Prepared], Array]
     transform: CensoringTransform
     n_parts: int
+    shift: float
+    factor: float
 
     def __call__(self, batch: Sample) -> Array:
         values = np.full((len(batch.times), self.n_parts), np.nan)
         if (enough := failed(batch).sum(axis=1) >= self.transform.n_events).any():
             found = self.transform.evaluate(self.evaluate, take(batch, enough))
             values[enough] = found.reshape(-1, self.n_parts)
-        return values
+        return np.asarray(self.shift + self.factor * values)
+
+
+class ResidualTestRefits(Source):
+    """The test of the residuals has no normal limit, so it is drawn apart from the scores.
+
+    The scores leave the baseline free, and so are nearly independent of it.
+    """
+
+    def __init__(self, test: ResidualTest, refits: Source, scores: Source | None = None) -> None:
+        self._test, self._refits, self._scores, self.width = test, refits, scores, refits.width
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        residuals = self._test(self._refits.draw(size, rng))
+        scores = [] if self._scores is None else [self._scores.draw(size, rng).times]
+        return Sample(np.hstack([residuals, *scores]))
 
 
 class DistributionCheck:
@@ -57,7 +83,24 @@ class DistributionCheck:
 
     def test(self, plan: Plan) -> ResidualTest:
         evaluate = self.observation.statistic.evaluate
-        return ResidualTest(evaluate, plan.transform_of_draws, len(self.tails))
+        shift, one = plan.carry(np.array([0.0, 1.0]), to_data=True)
+        return ResidualTest(evaluate, plan.transform_of_draws, len(self.tails), shift, one - shift)
+
+    def scales(self, plan: Plan, bootstrapper: Bootstrapper) -> list[NominalScale]:
+        """Return each part's scale, from reference refits. One that the fit fixes has p = 1."""
+        simulate = draws_from(ResidualTestRefits(self.test(plan), plan.source))
+        draws = reference_draws(simulate, bootstrapper).T
+        errors = rounding_errors(self.observation.statistic, plan.transform.size)
+        return [
+            np.zeros_like if np.ptp(own) < error else simulated_scale(own, tail)
+            for own, tail, error in zip(draws, self.tails, errors, strict=True)
+        ]
+
+    def outcome(self, plan: Plan, joint: JointOutcome) -> GoFOutcome:
+        """Return what the test finds by itself, on the first columns of the checks' draws."""
+        pairs = zip(joint.draws.T, self.tails, strict=False)
+        nulls: list[NullDistribution] = [SimulatedNull(*pair, joint.rule) for pair in pairs]
+        return conclude(plan, self.observation, self._problem, nulls, joint.n_redrawn)
 
 
 def _polynomials(observed: Scorers, model: FittedModel) -> tuple[list[int], Block, Scorer]:
@@ -68,7 +111,7 @@ def _polynomials(observed: Scorers, model: FittedModel) -> tuple[list[int], Bloc
     fits, rescaled = observed[model.accelerated_time].fits, model.accelerated_time
     assert isinstance(fits, ParametricMartingales)
     ones = np.ones((len(fits.x), 1, 1))
-    block = Block([Check(DISTRIBUTION, ())], ones, fits.polynomials, 1, rescaled)
+    block = Block([AddedTerm(DISTRIBUTION, ())], ones, fits.polynomials, 1, rescaled)
     return fits.fitted[1:], block, Scorer(fits, fits.fitted)
 
 

@@ -6,14 +6,19 @@ each of which gets the same search as the data (McLachlan, 1987).
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from exptests._calibration.bootstrappers import Bootstrapper, SequentialBootstrap
-from exptests._calibration.plan import Plan
-from exptests._calibration.runner import null_distributions
-from exptests._calibration.statistic import Statistic, Traits
-from exptests._data.censoring_transforms import Prepared
+from exptests._calibration.bootstrappers import (
+    Bootstrapper,
+    default_bootstrapper,
+)
+from exptests._calibration.null_distributions import SimulatedNull
+from exptests._calibration.runner import resample
+from exptests._calibration.simulation import Simulation
+from exptests._calibration.tails import Tail
+from exptests._data.censoring_transforms import AS_DRAWN, Prepared
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._fitting.fitted_model import FittedModel
@@ -23,23 +28,13 @@ from exptests._lifetimes.registry import name_of
 from exptests._prediction.replications import Replications, replications
 from exptests._recording.grouped_batch import GroupedBatch
 from exptests._recording.grouped_table import thinned
+from exptests._resampling import policy
 from exptests._results.extra_result import ExtraResult
 from exptests._types import Array
 from exptests._work.seeds import EXTRA, Seed
 
-# The null distribution hardly changes past so many failures, so a larger study is thinned to them.
-_ENOUGH_FAILURES = 1000
 # A gain in log-likelihood that is within the search's own error.
 _NO_GAIN = 1e-4
-
-
-def _as_drawn(ratios: Prepared) -> Array:
-    return np.asarray(ratios)[:, 0]
-
-
-_STATISTIC = Statistic(
-    name="ratio", label="ratio", evaluate=_as_drawn, identity=None, traits=Traits(), side="upper"
-)
 
 
 def _likelihood_ratios(
@@ -67,6 +62,10 @@ class _NullRatios(Source):
         return Sample(np.where(self.study.would_be_fitted(batch), ratios, np.nan)[:, None])
 
 
+def _ratios(drawn: Prepared) -> Array:
+    return np.asarray(drawn)[:, 0]
+
+
 def _pvalue(model: ParametricModel, bootstrapper: Bootstrapper | None, seed: Seed) -> float | None:
     fits = [reading.tabulated for reading in model.readings]
     with np.errstate(all="ignore"):
@@ -76,12 +75,14 @@ def _pvalue(model: ParametricModel, bootstrapper: Bootstrapper | None, seed: See
     fit, ((ratio,), (plain,)) = fits[kindest], found[kindest]
     if not ratio > 0:
         return None if np.isnan(ratio) else 1.0
-    if model.record.n_failures > _ENOUGH_FAILURES:
-        fit = replace(fit, table=thinned(fit.table, _ENOUGH_FAILURES))
-    bootstrapper = bootstrapper or SequentialBootstrap(499, n_extreme=25)
-    plan = Plan(_NullRatios(replications(fit, plain)), "", bootstrapper=bootstrapper)
-    target = _STATISTIC.tail(plan.transform), ratio
-    return null_distributions(plan, _STATISTIC, seed.child(EXTRA), target)[0][0].pvalue(ratio)
+    if model.record.n_failures > policy.EVENTS_AT_REFITTED_LIMIT:
+        fit = replace(fit, table=thinned(fit.table, policy.EVENTS_AT_REFITTED_LIMIT))
+    source, tail = _NullRatios(replications(fit, plain)), Tail("upper")
+    simulation = Simulation(
+        _ratios, source, AS_DRAWN, seed.child(EXTRA), target=partial(tail.reaches, observed=ratio)
+    )
+    draws, rule = resample(simulation, bootstrapper or default_bootstrapper(source))
+    return SimulatedNull(draws, tail, rule).pvalue(ratio)
 
 
 def extra_test(

@@ -8,7 +8,7 @@ import numpy as np
 
 from exptests._calibration.problem import Problem
 from exptests._diagnosis import directions as kind
-from exptests._diagnosis.directions import Block, Check
+from exptests._diagnosis.directions import AddedTerm, Block
 from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
@@ -38,7 +38,7 @@ class Fault(NamedTuple):
 class _Alternative(NamedTuple):
     """A check's best order, fitted by one Newton step, on the standardised covariates."""
 
-    check: Check
+    check: AddedTerm
     f: Array
     added: Array
     coef: Array
@@ -46,11 +46,11 @@ class _Alternative(NamedTuple):
     simple: bool
 
 
-def no_evidence(check: Check, model: str, pvalue: float) -> str:
-    """Return the finding of a row that is not significant."""
+def fault_sought(check: AddedTerm, model: str) -> str:
+    """Return the fault that a check looks for, as a clause."""
     first, second, *_ = *(term.name for term in check.terms), "", ""
     how = "differs between the strata of" if check.between_strata else "depends on"
-    fault = {
+    return {
         kind.DISTRIBUTION: f"the lifetimes depart from the {model} distribution",
         kind.PROPORTIONAL: f"the effect of {first} changes with time",
         kind.COMMON_SHAPE: f"the shape of the distribution changes with {first}",
@@ -58,7 +58,6 @@ def no_evidence(check: Check, model: str, pvalue: float) -> str:
         kind.LINK: "the risk departs from the linear predictor",
         kind.INTERACTION: f"the effect of {first} {how} {second}",
     }[check.kind]
-    return f"There is no evidence that {fault} (adjusted p = {pvalue:.3g})."
 
 
 def distribution_fault(problem: Problem) -> Fault:

@@ -10,6 +10,7 @@ from exptests._diagnosis.directions import choose_blocks
 from exptests._diagnosis.distribution_check import DistributionCheck, baseline_check
 from exptests._diagnosis.shares import strengths
 from exptests._diagnosis.strata import strata_factor
+from exptests._errors import FitError
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import Array
 
@@ -51,7 +52,7 @@ class ObservedChecks:
         if kind.DISTRIBUTION in kinds and self.pooled is None:
             self.scored = baseline_check(self.scorers, self.model) + self.scored
         if self.pooled is None and not self.scored:
-            raise ValueError(
+            raise FitError(
                 f"checks={kinds!r} leaves nothing to check: the model has no term that they apply "
                 "to, or holds all that they would try. Leave checks at None."
             )

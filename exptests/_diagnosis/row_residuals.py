@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._checks import check_choice
 from exptests._data.sample import Counted
 from exptests._data.total_time import at_risk
 from exptests._design.terms import Term
@@ -15,6 +14,7 @@ from exptests._diagnosis.clusters import robust_chi_square
 from exptests._fitting.fitted_model import FittedModel, TimeTransform
 from exptests._fitting.units import joined_rows
 from exptests._numerics.products import product
+from exptests._parameters import check_choice
 from exptests._scores.score_test import TRENDS, Scorer
 from exptests._types import Array
 

@@ -1,7 +1,8 @@
 """The joint null distribution of the checks: from refits, or from the scores' normal limit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from exptests._diagnosis.distribution_check import ResidualTest
 from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import matrix_power, product
 from exptests._numerics.rows import cache_blocks
-from exptests._scores.score_test import Scorers, best_order
+from exptests._scores.score_test import Scorers, best_order, best_order_survival
 from exptests._types import Array
 
 # The values in the largest temporary array of a part of a batch.
@@ -103,6 +104,7 @@ class NormalScores(Source):
         )
         supports = np.diag(covariance) ** 2 / fourth.clip(1e-300)
         self.support = float(np.min(supports[used & ~between_strata], initial=np.inf))
+        self.covariance = covariance
         self._root, self.width = matrix_power(covariance, 0.5), used.size
 
     @property
@@ -118,16 +120,18 @@ class NormalScores(Source):
         )
 
 
-class ResidualTestRefits(Source):
-    """The test of the residuals has no normal limit, so it is drawn apart from the scores.
+def score_survivals(
+    checks: list[ScoredBlocks], covariance: Array | None = None
+) -> list[Callable[[Array], Array]]:
+    """Return the nominal survival function of each score check's statistic.
 
-    The scores leave the baseline free, and so are nearly independent of it.
+    ``covariance`` is that of all their components, if it is not the model's own, the identity.
     """
-
-    def __init__(self, test: ResidualTest, refits: Source, scores: Source | None = None) -> None:
-        self._test, self._refits, self._scores, self.width = test, refits, scores, refits.width
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        residuals = self._test(self._refits.draw(size, rng))
-        scores = [] if self._scores is None else [self._scores.draw(size, rng).times]
-        return Sample(np.hstack([residuals, *scores]))
+    found, start = [], 0
+    for scored in checks:
+        for block, scores in zip(scored.blocks, scored.scores, strict=True):
+            for kept in scores.kept[0]:
+                own = slice(start, start := start + kept.size)
+                variance = np.eye(kept.size) if covariance is None else covariance[own, own]
+                found.append(partial(best_order_survival, kept, block.step, variance))
+    return list(found)

@@ -7,7 +7,7 @@ import numpy as np
 
 from exptests._design.terms import Term
 from exptests._diagnosis import directions as kind
-from exptests._diagnosis.directions import Check
+from exptests._diagnosis.directions import AddedTerm
 from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.products import whitener
 from exptests._numerics.rows import dot
@@ -38,7 +38,7 @@ def strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
     return found
 
 
-def _kind_shares(checks: list[Check]) -> dict[str, float]:
+def _kind_shares(checks: list[AddedTerm]) -> dict[str, float]:
     """Return each kind of check's share of the level.
 
     With few checks each is a likely fault, as in a life test. The link only repeats others.
@@ -51,7 +51,7 @@ def _kind_shares(checks: list[Check]) -> dict[str, float]:
     return dict(zip(kinds, found, strict=True))
 
 
-def shares(checks: list[Check], strength: dict[Term, float]) -> Array:
+def shares(checks: list[AddedTerm], strength: dict[Term, float]) -> Array:
     """Return each check's share of the level, shape (n_checks,).
 
     Within a kind, terms that matter get more, since faults are mostly found in those. This costs

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from exptests._diagnosis.fit_call import Call
+from exptests._errors import FitError
 from exptests._fitting.fitted_model import FittedModel, comparable_log_likelihoods
 from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._lifetimes.registry import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS
@@ -22,7 +23,7 @@ def suggestion(call: Call, best: FittedModel) -> str:
     """
     fits = {}
     for name in FURTHER_DISTRIBUTIONS:
-        with suppress(ValueError), warnings_suppressed():
+        with suppress(FitError), warnings_suppressed():
             if why_not_identified(fit := replace(call, model=name).fit()[1]) is None:
                 fits[name] = fit
     price = np.log(best.record.n_failures) / 2

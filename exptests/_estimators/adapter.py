@@ -27,7 +27,7 @@ class CoxSnellAdapter(ModelEstimator):
     Parameters
     ----------
     test : GoFTest or GoFSuite, optional
-        It is cloned. `OmnibusTest` by default.
+        It is cloned. `HazardShapeTest` by default.
     model : str, default "weibull"
         One of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"``,
         ``"gompertz"`` and ``"cox"``, or of the further distributions below, in any letter case.
@@ -120,7 +120,7 @@ class CoxSnellAdapter(ModelEstimator):
             The data that it was fitted to, in any order. Optional for a univariate fitter and for
             statsmodels.
         test : GoFTest or GoFSuite, optional
-            `OmnibusTest` by default.
+            `HazardShapeTest` by default.
         y : structured array, optional
             For scikit-survival: the events and times, unless they are columns of ``df``.
         **parameters

@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.settings import Settings
-from exptests._checks import check_choice, check_some
 from exptests._diagnosis import directions as kind
 from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
 from exptests._diagnosis.curves import Curves
@@ -21,6 +20,7 @@ from exptests._estimators.predictions import Predictions
 from exptests._fitting.fit_model import COX
 from exptests._fitting.fitted_model import FittedModel
 from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
+from exptests._parameters import check_choice, check_some
 from exptests._plots.plot_model import plot_findings
 from exptests._prediction.predictor import Predictor
 from exptests._prediction.request import Confidence
@@ -52,7 +52,7 @@ class ModelCheck(ModelEstimator):
         covariates only rescale time, ``"common-shape"``), ``"form"``, ``"link"`` and
         ``"interaction"``. By default, all that apply.
     test : GoFTest or GoFSuite, optional
-        The distribution check's test of the residuals. `OmnibusTest` by default.
+        The distribution check's test of the residuals. `HazardShapeTest` by default.
     method : {"auto", "bootstrap", "asymptotic"}, default "auto"
         Whether the scores' null distribution comes from resamples, each refitted, or from their
         normal limit. ``"auto"`` takes the limit only where it holds its level. Clusters and

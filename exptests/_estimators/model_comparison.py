@@ -11,6 +11,7 @@ from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._data.arguments import Arguments
 from exptests._diagnosis.directions import DISTRIBUTION
 from exptests._diagnosis.symptoms import suggestion
+from exptests._errors import FitError
 from exptests._estimator import record_fit
 from exptests._estimators.model_check import ModelCheck, fit_of
 from exptests._estimators.model_estimator import TakesCovariates, call_of
@@ -25,7 +26,7 @@ from exptests._lifetimes.registry import (
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
 from exptests._recording.readings import Recording
-from exptests._results.comparison_result import ModelComparisonResult
+from exptests._results.comparison_result import ModelComparisonResult, best_of
 from exptests._results.extra_result import LEVEL
 from exptests._statistics.procedure import Procedure
 from exptests._types import RandomState
@@ -36,8 +37,8 @@ if TYPE_CHECKING:
 
 _ALL = "all"
 _NOT_SIMPLE = (
-    "The likelihood takes the units as independent, and any weights as counts with a mean of 1. So "
-    "the differences in AIC and BIC overstate the evidence. The p-values allow for that."
+    "The likelihood takes the units as independent, and any weights as counts with a mean of 1. To "
+    "allow for that, AIC and BIC charge each parameter by its design effect."
 )
 
 
@@ -48,7 +49,9 @@ class ModelComparison(TakesCovariates):
     With L the maximised likelihood, k the number of parameters and n that of units, the models are
     ranked by AIC = 2k - 2 log L (Akaike, 1974); BIC = k log n - 2 log L (Schwarz, 1978). A rank
     does not say that any of them fits. Each one's p-value does: it is that of `ModelCheck` with
-    ``checks="distribution"``, and so allows for censoring and for the fit.
+    ``checks="distribution"``, and so allows for censoring and for the fit. With clusters or
+    sampling weights, k is Takeuchi's (1976) tr(V⁻¹ W), for the model-based covariance V and the
+    robust one W, as in Lumley and Scott (2015).
 
     AIC favours a threshold, a cured share or a second population too readily. So such a model ranks
     above its plain distribution only if a resampled likelihood ratio rejects that at the 5% level.
@@ -68,7 +71,7 @@ class ModelComparison(TakesCovariates):
     ----------
     result_ : ModelComparisonResult
     checks_ : dict from str to ModelCheck
-        Each model that was fitted, the best first, with its estimates and its plots.
+        Each model that was fitted, in the order of the table, with its estimates and its plots.
 
     Examples
     --------
@@ -99,7 +102,7 @@ class ModelComparison(TakesCovariates):
         bound: str = "two-sided",
         method: str = "auto",
     ) -> pd.DataFrame:
-        """The table of `ModelCheck.quantile` for each model, the best first, named in ``model``."""
+        """The table of `ModelCheck.quantile` for each model in their order, named in ``model``."""
         return self._each(lambda c: c.quantile(failed, X, level=level, bound=bound, method=method))
 
     def survival(
@@ -111,7 +114,7 @@ class ModelComparison(TakesCovariates):
         bound: str = "two-sided",
         method: str = "auto",
     ) -> pd.DataFrame:
-        """The table of `ModelCheck.survival` for each model, the best first, named in ``model``."""
+        """The table of `ModelCheck.survival` for each model in their order, named in ``model``."""
         return self._each(lambda c: c.survival(times, X, level=level, bound=bound, method=method))
 
     def _each(self, ask: Callable[[ModelCheck], pd.DataFrame]) -> pd.DataFrame:
@@ -121,11 +124,11 @@ class ModelComparison(TakesCovariates):
         with PANDAS_LOCK:
             table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
         methods = {name for own in tables.values() for name in own.attrs["method"].split(", ")}
-        table.attrs = tables[self.result_.best].attrs | {"method": ", ".join(sorted(methods))}
+        table.attrs = next(iter(tables.values())).attrs | {"method": ", ".join(sorted(methods))}
         return table
 
     def plot(self) -> "Figure":
-        """Draw each model's probability plot, the best first."""
+        """Draw each model's probability plot, in the order of the table."""
         return plot_comparison(self)
 
     def _names(self) -> list[str]:
@@ -151,58 +154,57 @@ class ModelComparison(TakesCovariates):
                 check = ModelCheck(name, checks=DISTRIBUTION, **shared)
                 try:
                     checks[name] = check.fit(arguments.X, **arguments.given)
-                except ValueError as error:
+                except FitError as error:
                     errors[name] = error
         if not checks:
             # The simplest model asks the least of the data, so its complaint is the real one.
             raise errors.get("exponential", next(iter(errors.values())))
         left_out = [f"model={name!r} is left out: {error}" for name, error in errors.items()]
         result = _result(checks, errors, left_out)
-        if not {*names} >= {*FURTHER_DISTRIBUTIONS}:
-            result = replace(result, _next_step=_next_step(checks[result.best], arguments, result))
-        emit(as_warnings(*left_out))
         ranked = {name: checks[name] for name in result.table.model if name in checks}
+        if not {*names} >= {*FURTHER_DISTRIBUTIONS}:
+            first = next(iter(ranked.values()))
+            result = replace(result, _next_step=_next_step(first, arguments, result))
+        emit(as_warnings(*left_out))
         return record_fit(self, result_=result, checks_=ranked)
 
 
-def _next_step(best: ModelCheck, arguments: Arguments, result: ModelComparisonResult) -> str:
+def _next_step(first: ModelCheck, arguments: Arguments, result: ModelComparisonResult) -> str:
     """Write the call to try if all are rejected. If the five are, say what the data suggest."""
     # The recording may have been given to the test. With clusters there is none.
-    call = call_of(best, arguments, Recording.of(best.test_ or best))
-    fit, words = fit_of(best), ""
+    call = call_of(first, arguments, Recording.of(first.test_ or first))
+    fit, words = fit_of(first), ""
     with PANDAS_LOCK:
-        if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
+        if result.best is None and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
             words = suggestion(call, fit) + " "
         code = call.simplified(fit.record).expression("ModelComparison", _ALL)
     return f"{words}Fit and test the further distributions:\n    {code}"
 
 
 def _result(
-    checks: dict[str, ModelCheck], errors: dict[str, ValueError], left_out: list[str]
+    checks: dict[str, ModelCheck], errors: dict[str, FitError], left_out: list[str]
 ) -> ModelComparisonResult:
     fits, results = list(map(fit_of, checks.values())), [c.result_ for c in checks.values()]
     values, record = comparable_log_likelihoods(fits), fits[0].record
     with PANDAS_LOCK:
         table = ranking(checks, values, errors)
-        best = checks[table.model[0]].result_
+        ranked = {name: checks[name].result_ for name in table.model if name in checks}
+    best = best_of(ranked, LEVEL)
     notes, warnings = (
         _by_model({result.model: getattr(result, kind) for result in results})
         for kind in ("notes", "warnings")
     )
     return ModelComparisonResult(
-        best=table.model[0],
+        best=best,
         n_obs=record.n_observed,
         n_events=record.n_failures,
         notes=notes + (_NOT_SIMPLE,) * (not record.is_simple_sample),
         warnings=(*warnings, *left_out),
         _table=table,
-        _names={name: result.model for name, result in zip(checks, results, strict=True)},
+        _results=ranked,
         _extras=extras_of(checks),
         _covariates=tuple(fits[0].labels),
-        _method=best.method,
-        recording=best.recording,
-        _estimates=vars(best)["_estimates"],
-        _lives=vars(best)["_lives"],
+        recording=ranked[best or next(iter(ranked))].recording,
     )
 
 

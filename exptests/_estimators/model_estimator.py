@@ -14,7 +14,6 @@ from sklearn.utils.metadata_routing import UNUSED
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._calibration.settings import Settings
 from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
-from exptests._checks import check_choice, check_instance
 from exptests._data.arguments import Arguments, read_model_arguments
 from exptests._design.frames import as_labels
 from exptests._diagnosis.fit_call import Call
@@ -24,8 +23,9 @@ from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import COX
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._lifetimes.registry import standard_name
+from exptests._parameters import check_choice, check_instance
 from exptests._recording.readings import Recording
-from exptests._statistics.omnibus import OmnibusTest
+from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
@@ -103,7 +103,7 @@ class TakesCovariates(Reporting, ABC):
     def _fit(self, arguments: Arguments) -> Self: ...
 
     def _default_parts(self) -> dict[str, Estimator]:
-        return {"test": OmnibusTest(), "bootstrapper": ParametricBootstrap()}
+        return {"test": HazardShapeTest(), "bootstrapper": ParametricBootstrap()}
 
 
 class ModelEstimator(TakesCovariates):
@@ -169,10 +169,10 @@ class ModelEstimator(TakesCovariates):
 
     def _configured_test(self) -> tuple[Procedure, Settings]:
         """Return a clone of the test with the estimator's settings, and those settings checked."""
-        template = OmnibusTest() if self.test is None else self.test
+        template = HazardShapeTest() if self.test is None else self.test
         if isinstance(template, str):
             raise ValueError(
-                f"test={template!r} is not a test, such as OmnibusTest(). Name a model by "
+                f"test={template!r} is not a test, such as HazardShapeTest(). Name a model by "
                 f"keyword: {type(self).__name__}(model={template!r})."
             )
         if not isinstance(template, Procedure | type) and hasattr(template, "fit"):
@@ -180,7 +180,7 @@ class ModelEstimator(TakesCovariates):
                 f"test is a {type(template).__name__}, not a test. To check a fitted model, call "
                 f"{type(self).__name__}.from_fitted(model, df)."
             )
-        check_instance("test", template, Procedure, "OmnibusTest() or GoFSuite()")
+        check_instance("test", template, Procedure, "HazardShapeTest() or GoFSuite()")
         test: Procedure = clone(template)
         # A clone copies a generator, which would repeat its draws on every fit.
         test.random_state = (template if self.random_state is None else self).random_state

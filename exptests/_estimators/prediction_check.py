@@ -1,12 +1,11 @@
 """One verdict on any model's survival curves, on units that it has not seen."""
 
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,7 +15,6 @@ from exptests._calibration.bootstrappers import (
     check_bootstrapper,
 )
 from exptests._calls import named_outcome, shows_calls
-from exptests._checks import check_number, check_some
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._estimators.model_check import ModelCheck, predictions_of
 from exptests._held_out.fitted_curves import fitted_curves
@@ -31,6 +29,7 @@ from exptests._held_out.survival_curves import SurvivalCurves
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
 from exptests._messages import emit
+from exptests._parameters import check_number, check_some
 from exptests._plots.calibration_plot import plot_calibration
 from exptests._plots.plot_style import time_label
 from exptests._prediction.request import read_age
@@ -175,8 +174,11 @@ class PredictionCheck(Reporting):
 
     def __sklearn_clone__(self) -> Self:
         # The usual clone would forget the model's fit.
-        others = {k: v for k, v in self.get_params(deep=False).items() if k != "model"}
-        return type(self)(self.model, **{k: clone(v, safe=False) for k, v in others.items()})
+        without_model = copy(self)
+        without_model.model = None
+        cloned: Self = super(PredictionCheck, without_model).__sklearn_clone__()
+        cloned.model = self.model
+        return cloned
 
     def _default_parts(self) -> dict[str, Estimator]:
         return {"bootstrapper": ParametricBootstrap()}

@@ -17,10 +17,10 @@ from exptests._calibration.bootstrappers import (
     check_bootstrapper,
 )
 from exptests._calls import shows_calls
-from exptests._checks import check_choice, check_number, check_some
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
 from exptests._diagnosis.fit_call import literal
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._parameters import check_choice, check_number, check_some
 from exptests._plots.process_plot import plot_events
 from exptests._processes import classical
 from exptests._processes.event_curves import event_curves

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from exptests._errors import FitError
 from exptests._estimators.model_check import ModelCheck, fit_of
+from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._results.comparison_result import LEFT_OUT, NOT_IDENTIFIED, NOT_NEEDED
 from exptests._results.extra_result import LEVEL, ExtraResult
@@ -20,9 +22,22 @@ def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
     }
 
 
+def _effective_parameters(fit: FittedModel) -> float:
+    """Return the number of parameters, or the sum of their design effects if there are any."""
+    estimate = fit.estimate
+    if estimate.sandwich is None or fit.clusters is None:
+        return estimate.theta.size
+    free, n_clusters = ~estimate.at_limit, fit.clusters.max() + 1
+    model_based, robust = (
+        own[np.ix_(free, free)] for own in (estimate.inverse_information, estimate.sandwich)
+    )
+    effects = np.diag(np.linalg.solve(model_based, robust)) * n_clusters / max(n_clusters - 1, 1)
+    return float(effects.sum() + np.sum(~free) * effects.mean())
+
+
 def _criteria(checks: dict[str, ModelCheck], values: Array) -> pd.DataFrame:
     fits = list(map(fit_of, checks.values()))
-    sizes = np.array([fit.estimate.theta.size for fit in fits])
+    sizes = np.array([_effective_parameters(fit) for fit in fits])
     columns = {
         "log_likelihood": values,
         "aic": 2 * sizes - 2 * values,
@@ -33,7 +48,7 @@ def _criteria(checks: dict[str, ModelCheck], values: Array) -> pd.DataFrame:
 
 
 def ranking(
-    checks: dict[str, ModelCheck], values: Array, errors: dict[str, ValueError]
+    checks: dict[str, ModelCheck], values: Array, errors: dict[str, FitError]
 ) -> pd.DataFrame:
     """Order the models, whose log-likelihoods are ``values``, by AIC, with two exceptions.
 

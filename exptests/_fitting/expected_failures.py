@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from exptests._resampling.thinning import systematic_sample
 from exptests._types import Array
 
 _N_EXPECTED = 50_000
@@ -37,7 +38,6 @@ def spread_evenly(expected: Array, size: int = _N_EXPECTED) -> tuple[Array, Arra
 
     Return the unit of each, and the share of that unit's hazard at which it comes.
     """
-    steps, totals = np.arange(size) + 0.5, np.cumsum(expected)
-    units = np.searchsorted(totals, steps * (totals[-1] / size))
+    units = np.repeat(np.arange(expected.size), systematic_sample(expected, size))
     # Multiples of the golden ratio fill (0, 1) evenly, also in any run of them.
-    return units, steps * (np.sqrt(5) - 1) / 2 % 1
+    return units, (np.arange(size) + 0.5) * (np.sqrt(5) - 1) / 2 % 1

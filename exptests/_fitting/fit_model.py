@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from exptests._checks import check_choice
 from exptests._data.record import Record
 from exptests._data.sample import (
     Counted,
@@ -20,6 +19,7 @@ from exptests._data.sample import (
 from exptests._data.ties import TieSensitivity
 from exptests._data.validation import check_exposure
 from exptests._design.estimable import check_matrix
+from exptests._errors import FitError
 from exptests._fitting.cox.cox_model import CoxModel
 from exptests._fitting.cox.partial_likelihood import fit_cox
 from exptests._fitting.fitted_model import FittedModel
@@ -35,15 +35,15 @@ from exptests._fitting.standardised import StandardisedCovariates
 from exptests._fitting.units import check_at_risk, has_changing_covariates, units_of
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import Messages, as_notes, as_warnings
+from exptests._parameters import check_choice
 from exptests._recording.grouped_table import GroupedTable, group_rows
 from exptests._recording.readings import Recording
 from exptests._recording.table_reading import read_table
+from exptests._resampling import policy
 from exptests._types import Array
 
 COX = "cox"
 _NOTHING_DECLARED = Recording()
-# Counted survivors are taken one by one, unless that makes the sample so many times longer.
-_WORTH_COUNTING = 4
 _BRESLOW = "Tied failures follow Breslow's rule."
 _SWITCHES = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
@@ -70,7 +70,7 @@ def fit_model(
     if strata is not None and name != COX:
         raise ValueError(f"strata cannot be used with model={name!r}: use model='cox'.")
     if name == COX and record.upper is not None:
-        raise ValueError(
+        raise FitError(
             "model='cox' cannot take intervals, which leave the order of the failures unknown: "
             "use a parametric model, or, for readouts that all units share, give the readout at "
             "which each was found failed as times, with events."
@@ -229,7 +229,7 @@ def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> 
 
 def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
     """Say whether survivors are many and alike. Counts and repeated rows get the same answer."""
-    allowed = (record.n_units - 1000) / _WORTH_COUNTING - record.n_failures
+    allowed = (record.n_units - 1000) / policy.MIN_GAIN_FROM_WEIGHTED_ROWS - record.n_failures
     if allowed <= 0 or record.groups is not None or record.sampling is not None:
         return False
     rows = ~record.events & (record.weights > 0)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from exptests._errors import FitError
 from exptests._numerics.jacobian import jacobian
 from exptests._numerics.products import product
 from exptests._numerics.rows import by_cluster
@@ -94,13 +95,13 @@ def find_maximum(
         np.abs(last[coefficients]),
     )
     if cause is not None and not (converged and growing.any()):
-        raise ValueError(f"The {name} model has no fit to these data: {cause}.")
+        raise FitError(f"The {name} model has no fit to these data: {cause}.")
     if sizes.max(initial=0) > 3:
-        raise ValueError(
+        raise FitError(
             f"{start}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, or "
             "marks a group with no events. Drop it, or merge its groups."
         )
-    raise ValueError(
+    raise FitError(
         f"{start}, as when the failures are all tied, or all in the first or last cell, or "
         "entry leaves too little follow-up: try model='exponential'."
     )

@@ -7,6 +7,7 @@ import numpy as np
 from exptests._data.missing import where
 from exptests._data.record import Record
 from exptests._data.sample import canonical_order, take
+from exptests._errors import FitError
 from exptests._recording.grouped_table import GroupedTable, group_rows, spliced
 from exptests._types import Array
 
@@ -15,7 +16,7 @@ def check_at_risk(record: Record, model: str = "the Cox model") -> None:
     """Refuse a failure at its own entry, since a hazard of steps never has that unit at risk."""
     unseen = record.events & (record.weights > 0) & (record.times <= record.start)
     if (unseen := unseen & (record.start > 0)).any():
-        raise ValueError(
+        raise FitError(
             f"entry equals times for some failures ({where(unseen)}), which {model} then "
             "never has at risk: make their entry a little earlier, such as half a day, or move "
             "the failure to the unit's row before."

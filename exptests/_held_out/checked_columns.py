@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from exptests._checks import MAX_COVARIATES
 from exptests._data.levels import clean_levels
 from exptests._data.record import Record
 from exptests._design.suspects.leaks import leaks
 from exptests._diagnosis.directions import normal_scores
+from exptests._errors import FitError
 from exptests._messages import listed
+from exptests._parameters import MAX_COVARIATES
 from exptests._types import Array
 
 MISSING, OTHER = "missing", "any rarer level"
@@ -97,7 +98,7 @@ def _gives_away(column: CheckedColumn, record: Record) -> bool:
     values = missing.astype(np.float64) if missing.any() else column.values
     try:
         return any(leaks(pd.DataFrame({column.name: values}), record))
-    except ValueError:
+    except FitError:
         return True
 
 

@@ -29,6 +29,8 @@ class Exposures:
     survived : the hazard that a unit is known to have survived, shape (n_units, n_periods).
     period, widths : the period of each unit's exit, and the hazard of the cell of its failure.
     predicted : its cumulative hazard by the ``middle_age``, by which half the failures are due.
+    expected_early : the failures predicted by the end of the cell of each of the first few.
+    expected_late : those predicted after the cell of the last failure.
     """
 
     ages: ObservedAges
@@ -37,6 +39,8 @@ class Exposures:
     widths: Array
     predicted: Array
     middle_age: float
+    expected_early: Array
+    expected_late: float
     messages: Messages
 
     @property
@@ -101,10 +105,25 @@ def _no_chance(outlived: Array, unforeseen: Array) -> Messages:
     return as_notes(*texts)
 
 
+def _early_ages(curves: SurvivalCurves, ages: ObservedAges) -> Array:
+    """Return the latest age at which each of the first failures may have come, for the model.
+
+    A failure at zero was rounded. Steps that were fitted to other units cannot tell of any age
+    before their own first failure.
+    """
+    ends = ages.upper[ages.failed]
+    least = max(np.min(ends, where=ends > 0, initial=ages.upper.max()), curves.first_fall)
+    return np.asarray(ages.upper[ages.first_failures].clip(least))
+
+
 def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
     """Ask the model for each unit's curve, once, and keep what the checks need of it."""
     own = np.column_stack([ages.entry, ages.lower, ages.upper])
-    values, by_period = np.split(curves.cumulative_hazards(own, ages.periods), [own.shape[1]], 1)
+    early, last = _early_ages(curves, ages), ages.upper[ages.failed].max()
+    hazards = curves.cumulative_hazards(own, np.r_[ages.periods, early, last])
+    values, by_period, by_early, by_last = np.split(
+        hazards, np.cumsum([3, ages.periods.size, early.size]), 1
+    )
     entered, lower, upper = np.maximum.accumulate(values, axis=1).T
     failed, closing, n_failures = ages.failed, ages.closing, int(ages.failed.sum())
     widths = upper - lower
@@ -136,5 +155,11 @@ def exposures_of(curves: SurvivalCurves, ages: ObservedAges) -> Exposures:
         # Rounding error must not rank units that the model does not tell apart.
         predicted=by_period[:, middle].astype(np.float32).astype(np.float64),
         middle_age=float(ages.periods[middle]),
+        expected_early=np.sum(
+            by_early.clip(entered[:, None], upper[:, None]) - entered[:, None], 0
+        ),
+        expected_late=float(
+            np.minimum(lower - np.maximum(by_last[:, 0], entered), counted).clip(0).sum()
+        ),
         messages=ages.messages + _no_chance(outlived, failed & flat & ~outlived),
     )

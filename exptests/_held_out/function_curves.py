@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from exptests._errors import FitError
 from exptests._held_out.survival_curves import (
     SurvivalCurves,
     at_common_ages,
@@ -67,7 +68,7 @@ def _knots(survival: Callable[[Array], Array], times: Array) -> Array | None:
     # Curves that fall just after the recorded times are still meant to be read at them.
     knots = max(steps[::-1], key=lambda ages: np.isin(ages, times).sum())
     # A function may refuse ages past its end.
-    with suppress(ValueError):
+    with suppress(FitError):
         if later := _steps(survival, times.max() * np.geomspace(1, 3, 200)):
             knots = np.append(knots, later[1][0])
     return np.union1d(0.0, knots)

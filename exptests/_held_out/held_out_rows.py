@@ -7,13 +7,13 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import _safe_indexing
 
-from exptests._checks import MAX_COVARIATES
 from exptests._data.arguments import read_model_arguments
 from exptests._data.record import Record
 from exptests._data.validation import check_exposure, read_lifetimes
 from exptests._design.suspects.guards import refuse_mistaken_outcome
 from exptests._design.suspects.outcome import refuse_events_as_times
 from exptests._messages import as_notes
+from exptests._parameters import MAX_COVARIATES
 from exptests._warnings import PANDAS_LOCK
 
 _IN_DAYS = "The times are counted in days, which must be the unit that the model was fitted in."

@@ -1,9 +1,11 @@
 """Between which ages of its curve each unit was watched, and in which cell it failed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from exptests._checks.local_checks import MAX_EARLY_ROWS
 from exptests._data.grid import Grid
 from exptests._data.record import Record
 from exptests._data.sample import Sample
@@ -68,6 +70,12 @@ class ObservedAges:
     closing: Array
     periods: Array
     messages: Messages
+
+    @cached_property
+    def first_failures(self) -> Array:
+        """The rows of the first few failures, in the order of their cells."""
+        rows = np.flatnonzero(self.failed)
+        return np.asarray(rows[np.argsort(self.upper[rows], kind="stable")[:MAX_EARLY_ROWS]])
 
 
 def moments_of(record: Record) -> tuple[Array, Array]:

@@ -120,12 +120,12 @@ def fault_in_words(check: ScoredCheck, exposures: Exposures, tallies: Tallies) -
     return f"{claim}. {contrast} {remedy}"
 
 
-def no_evidence_of(check: ScoredCheck, pvalue: float) -> str:
-    fault = {
+def fault_sought(check: ScoredCheck) -> str:
+    """Return the fault that a check looks for, as a clause."""
+    return {
         OVERALL: "there are more or fewer failures than predicted",
         SPREAD: "the risks are too spread out or too close together",
         TIME: "failures come earlier or later than predicted",
         RISK_BY_TIME: "the difference between high and low risks changes other than as predicted",
         COVARIATE: f"the model misses an effect of {check.term}",
     }[check.kind]
-    return f"There is no evidence that {fault} (adjusted p = {pvalue:.3g})."

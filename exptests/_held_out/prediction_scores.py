@@ -11,8 +11,8 @@ from exptests._data.sample import Sample, canonical_order
 from exptests._design.terms import Term
 from exptests._diagnosis.directions import (
     WIDEST_IN_FULL,
+    AddedTerm,
     Block,
-    Check,
     ScoredBlocks,
     drop_aliased_checks,
     stacked,
@@ -68,8 +68,8 @@ class TypicalError(NamedTuple):
         return np.asarray(np.sqrt(excess / self.n_events))
 
 
-def _check(kind: str, term: str) -> Check:
-    return Check(kind, (Term(term, [], frozenset([term])),))
+def _check(kind: str, term: str) -> AddedTerm:
+    return AddedTerm(kind, (Term(term, [], frozenset([term])),))
 
 
 def _covariate_blocks(columns: list[CheckedColumn]) -> Iterator[Block]:
@@ -118,7 +118,7 @@ class PredictionScores:
             (Scorer(fits.given(risk[:, :1])), covariates),
         ]
         self.scored: list[ScoredBlocks] = []
-        self.aliased: list[Check] = []
+        self.aliased: list[AddedTerm] = []
         for scorer, blocks in stages:
             wanted = [block for block in blocks if block.checks[0].kind in kinds]
             scored, aliased = drop_aliased_checks(wanted, scorer)

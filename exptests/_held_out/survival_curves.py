@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
+from exptests._errors import FitError
 from exptests._types import Array
 
 # The cumulative hazard that stands for a survival of 0. Past it, exp(-H) is 0 in floating point.
@@ -53,7 +54,7 @@ def checked_survival(values: Any, rows: Array, ages: Array) -> Array:
             remedy = (
                 "fill in that row's missing values; or if the curve ends, censor the data there"
             )
-        raise ValueError(
+        raise FitError(
             f"model gives the row at position {rows[unit]} a survival of {survival[unit, age]:g} "
             f"at time {ages[age]:g}, which is outside [0, 1]: {remedy}."
         )
@@ -155,6 +156,15 @@ class SurvivalCurves:
                 )
             share[inside] = np.where(np.isfinite(curved), curved, straight).clip(0, 1)
         return before, after, share
+
+    @cached_property
+    def first_fall(self) -> float:
+        """The first knot by which step functions have fallen, as a few units show; 0 if smooth."""
+        if self.knots is None:
+            return 0.0
+        knots, units = self.knots[:_N_SHAPE_KNOTS], sample_units(self.n_units)
+        fallen = self._in_batches(units, np.empty((units.size, 0)), knots).any(axis=0)
+        return float(knots[fallen.argmax() if fallen.any() else -1])
 
     @cached_property
     def _typical_hazard(self) -> Callable[[Array], Array]:

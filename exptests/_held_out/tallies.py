@@ -100,9 +100,12 @@ class Tallies:
         )
         return Tally(variable, units.labels, periods.labels, check.column is not None, *tables)
 
-    def panels(self, checks: list[ScoredCheck], adjusted: Array) -> dict[str, Tally]:
-        """Return the first checks' tallies by their headings. A wrong level shows in any plot."""
-        shown = [pair for pair in zip(checks, adjusted, strict=True) if pair[0].kind != OVERALL]
+    def panels(self, checks: list[tuple[ScoredCheck, float]]) -> dict[str, Tally]:
+        """Return the first checks' tallies, by headings that quote their adjusted p-values.
+
+        A wrong level shows in any plot.
+        """
+        shown = [pair for pair in checks if pair[0].kind != OVERALL]
         panels = {}
         for check, pvalue in shown[:_N_PANELS]:
             name = check.kind.capitalize() if check.column is None else f"Effect of {check.term}"

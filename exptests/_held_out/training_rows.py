@@ -1,10 +1,9 @@
-"""Notice that the rows are not new to the model, from the times that it keeps."""
+"""Refuse rows that are not new to the model, as the times that it keeps show."""
 
 import numpy as np
 from scipy import special
 
 from exptests._data.record import Record
-from exptests._messages import Messages, calibration_warnings
 from exptests._types import Array
 
 # Two samples next to never have the same distinct times, if so many occur only once in one.
@@ -36,18 +35,17 @@ def _too_many_shared(failures: Array, training: Array) -> int:
     return shared * bool(chance < 1 and special.bdtrc(shared - 1, n, chance) < _CHANCE)
 
 
-def training_warnings(record: Record, training: Array | None) -> Messages:
+def refuse_training_rows(record: Record, training: Array | None) -> None:
     if training is None:
-        return ()
+        return
     if _are_the_same(record.times, training):
         cause = "these times are exactly those that it was fitted to"
     elif shared := _too_many_shared(record.times[record.events], training):
         cause = f"{shared:,} of the {record.n_failures:,} failure times are ones it was fitted to"
     else:
-        return ()
-    return calibration_warnings(
-        f"The rows do not seem to be new to the model: {cause}. The p-value and the typical error "
-        "are then wrong. Check rows that were held out, or use cross_val_score with "
-        "scoring=calibration_score. For a Cox or a parametric model on its own rows, use "
-        "ModelCheck.from_fitted."
+        return
+    raise ValueError(
+        f"X has rows that are not new to the model: {cause}. A model looks better on those than it "
+        "is. Pass rows that were held out, or use cross_val_score with scoring=calibration_score. "
+        "For a Cox or a parametric model on its own rows, use ModelCheck.from_fitted."
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from exptests._data.record import Record
 from exptests._design.new_rows import NewRows
 from exptests._design.terms import Term, single_columns
+from exptests._errors import FitError
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.fitted_model import FittedModel
@@ -64,8 +65,8 @@ def unsupported(feature: str, remedy: str) -> ValueError:
     )
 
 
-def mismatch(cause: str) -> ValueError:
-    return ValueError(
+def mismatch(cause: str) -> FitError:
+    return FitError(
         f"df is not the data that the model was fitted to ({cause}): pass the same rows and "
         f"values, in any order. {FOR_NEW_ROWS}"
     )

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
 from exptests._data.tables import as_pandas
 from exptests._design.frames import as_labels
 from exptests._design.matrix import unseen_level
+from exptests._errors import FitError
 from exptests._held_out.function_curves import function_curves
 from exptests._held_out.survival_curves import (
     SurvivalCurves,
@@ -40,7 +42,7 @@ def _predicting(remedy: str = _AS_FITTED) -> Iterator[None]:
     except NotFittedError:
         raise not_fitted() from None
     except Exception as error:
-        raise ValueError(
+        raise FitError(
             f"model cannot predict survival curves for X ({type(error).__name__}: {error}). "
             f"{remedy}."
         ) from error
@@ -73,17 +75,24 @@ def _own_columns(model: Any, X: Any) -> Any:
 
 
 def last_step_with_input(model: Any, X: Any) -> tuple[Any, Any]:
-    """Return the model that predicts, inside any searches and pipelines, and the X that it gets."""
+    """Return the model that predicts, inside any wrappers and pipelines, and the X that it gets."""
     if hasattr(model, "best_estimator_"):
         return last_step_with_input(model.best_estimator_, X)
+    if isinstance(model, FrozenEstimator):
+        return last_step_with_input(model.estimator, X)
+    # scikit-survival's scorers wrap a model. An ensemble has this name too, for an unfitted one.
+    if hasattr(getattr(model, "estimator_", None), "n_features_in_"):
+        return last_step_with_input(model.estimator_, X)
     if not isinstance(model, Pipeline):
         return model, X
-    with PANDAS_LOCK:
-        if len(model) > 1:
+    steps = [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
+    if steps:
+        with PANDAS_LOCK:
             # A step may be set to work in place.
-            X = deepcopy(_own_columns(model, X))
+            X = deepcopy(_own_columns(steps[0], X))
             with _predicting():
-                X = model[:-1].transform(X)
+                for step in steps:
+                    X = step.transform(X)
     return last_step_with_input(model[-1], X)
 
 
@@ -96,7 +105,10 @@ def _on_own_grid(model: Any, X: Any, n_units: int) -> SurvivalCurves:
 
     def hazards(rows: Array, ages: Array) -> Array:
         some = _rows_of(X, rows)
-        values = predict(some, return_array=True) if as_array else [f(knots) for f in predict(some)]
+        with _predicting():
+            values = (
+                predict(some, return_array=True) if as_array else [f(knots) for f in predict(some)]
+            )
         columns = np.searchsorted(knots, ages, side="right") - 1
         return hazards_at(checked_survival(values, rows, knots), columns)
 
@@ -127,33 +139,46 @@ def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
     with PANDAS_LOCK:
         X = as_pandas(X) if hasattr(X, "columns") else X
 
-    def table(rows: Array, ages: Array | None) -> pd.DataFrame:
+    def table(rows: Array, ages: Array) -> pd.DataFrame:
         with PANDAS_LOCK:
             some = _rows_of(X, rows)
             some = some.reset_index(drop=True) if hasattr(some, "columns") else some
-            # Strata come back in their own order.
-            return model.predict_survival_function(some, times=ages).sort_index(axis=1)
+            # Strata come back in their own order, and rows with missing values not at all.
+            curves = model.predict_survival_function(some, times=ages)
+            return curves.reindex(columns=range(rows.size))
 
-    with _predicting():
-        ignores_times = len(table(np.arange(1), times.max(keepdims=True))) != 1
-    knots, ends = None, np.full(1, np.inf)
+    def explained_table(rows: Array, ages: Array) -> pd.DataFrame:
+        """If the model fails, halve the batch until the row that it fails on is found."""
+        try:
+            with _predicting(f"It fails on the row at position {rows[0]}. {_AS_FITTED}"):
+                return table(rows, ages)
+        except FitError:
+            for half in np.array_split(rows, 2) if rows.size > 1 else ():
+                explained_table(half, ages)
+            raise
+
+    durations = getattr(model, "durations", None)
+    durations = None if durations is None else np.asarray(durations, np.float64)
+    first = explained_table(np.arange(1), times.max(keepdims=True))
+    knots, ends, ignores_times = None, np.full(1, np.inf), len(first) != 1
     if ignores_times or getattr(model, "baseline_estimation_method", None) == "breslow":
-        knots = table(np.arange(1), None).index.to_numpy(np.float64)
+        # Breslow's curve steps at the training times, whatever timeline= it was given for display.
+        own_times = first.index if ignores_times or durations is None else durations
+        knots = np.unique(np.asarray(own_times, np.float64))
         with PANDAS_LOCK:
             ends = _stratum_ends(model, X) if getattr(model, "strata", None) else knots[-1:]
 
     def survival(rows: Array, ages: Array) -> Array:
-        values = table(rows, ages)
+        values = explained_table(rows, ages)
         return np.asarray(values.loc[ages] if ignores_times else values).T
 
-    durations = getattr(model, "durations", None)
     return SurvivalCurves(
         name=type(model).__name__,
         n_units=times.size,
         hazards=at_common_ages(survival, from_zero=knots is not None),
         knots=knots,
         ends=ends,
-        training_times=None if durations is None else np.asarray(durations, np.float64),
+        training_times=durations,
     )
 
 

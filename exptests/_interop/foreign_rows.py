@@ -10,6 +10,7 @@ import pandas as pd
 from exptests._data.tables import read_frame, width_without_labels
 from exptests._design.formulas.formula_text import made_a_factor, mentions
 from exptests._design.new_rows import NewRows
+from exptests._errors import FitError
 from exptests._types import Array
 
 
@@ -27,7 +28,7 @@ class _Encoder:
             with np.errstate(all="ignore"):
                 return self.transform(table).astype(np.float64)
         except Exception as error:
-            raise ValueError(
+            raise FitError(
                 f"X cannot be encoded as the model's table was ({error}): give the same kinds of "
                 "values as that table has."
             ) from error

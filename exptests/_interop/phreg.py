@@ -15,6 +15,7 @@ from exptests._data.tables import read_frame
 from exptests._data.validation import read_record
 from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
+from exptests._errors import FitError
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import (
     FittedData,
@@ -51,8 +52,8 @@ def _match(model: Any, record: Record, table: Any) -> Matched:
         frame = frame.add_suffix(" ")
     try:
         return match_rows(stored, frame, ["durations"])
-    except ValueError as error:
-        raise ValueError(f"{error} Or leave df out.") from None
+    except FitError as error:
+        raise FitError(f"{error} Or leave df out.") from None
 
 
 def _formula_of(model: Any) -> Any:

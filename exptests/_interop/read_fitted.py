@@ -13,6 +13,7 @@ from exptests._data.ties import TieSensitivity
 from exptests._design.inputs import refuse_mistakes_in_fit
 from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._diagnosis.fit_call import Call
+from exptests._errors import FitError
 from exptests._fitting.fit_model import fit_model
 from exptests._fitting.fitted_model import FittedModel
 from exptests._interop.fitted_data import FittedData, not_fitted
@@ -96,10 +97,10 @@ def refit(
     fit = partial(fit_model, data.model, data.matrix, record, data.strata, data.efron)
     try:
         model = fit(recording, sensitivity)
-    except ValueError as error:
+    except FitError as error:
         if data.penalised is None:
             raise
-        raise ValueError(f"{error} {ADVICE}") from None
+        raise FitError(f"{error} {ADVICE}") from None
     # The other package took the times as exact, so that is the maximum it should have found.
     best = model if model.record.grid is None else fit(Recording(None), sensitivity)
     if not (shortfall := data.shortfall(best)) > _NOTICEABLE_SHORTFALL:

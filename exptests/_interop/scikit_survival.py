@@ -17,6 +17,7 @@ from exptests._data.tables import read_frame
 from exptests._data.validation import check_aligned, read_record
 from exptests._design.new_rows import NewRows
 from exptests._design.terms import named_terms
+from exptests._errors import FitError
 from exptests._fitting.fit_model import COX
 from exptests._interop.fitted_data import (
     FOR_NEW_ROWS,
@@ -148,7 +149,7 @@ def _first_that_agrees(
     for X, times, events in choices:
         try:
             matrix, record = _matrix(model, X), read_record(times, events)
-        except ValueError as error:
+        except FitError as error:
             errors.append(error)
             continue
         if _agrees(last_step(model), matrix.to_numpy(), coef, record):

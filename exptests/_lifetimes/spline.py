@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from exptests._errors import FitError
 from exptests._lifetimes.distribution import IDENTITY, Derivatives, LifetimeDistribution, Link
 from exptests._lifetimes.time_scales import LogTime
 from exptests._lifetimes.weibull import Weibull
@@ -61,7 +62,7 @@ class Spline(LifetimeDistribution):
         scale, failed = self.time_scale.adapted_to(times, failures), failures > 0
         u, same = np.unique(scale.standardise(times[failed]), return_inverse=True)
         if u.size < (n_knots := len(self.parameters)):
-            raise ValueError(
+            raise FitError(
                 f"The {self.name} model needs failures at {n_knots} or more different times, and "
                 f"these data have {u.size}: use fewer knots, or model='weibull'."
             )

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from exptests._errors import FitError
 from exptests._lifetimes.distribution import (
     IDENTITY,
     LOG,
@@ -50,7 +51,7 @@ class Threshold(LifetimeDistribution):
     def adapted_to(self, times: Array, failures: Array) -> Self:
         first = times[failures > 0].min()
         if not (later := times[(failures > 0) & (times > first)]).size:
-            raise ValueError(
+            raise FitError(
                 f"The {self.name} model needs failures at two or more different times: use "
                 "model='exponential'."
             )

@@ -4,21 +4,23 @@ from typing import Any
 
 from sklearn.exceptions import NotFittedError
 
-from exptests._checks import check_number
 from exptests._lifetimes.hazard import Hazard
+from exptests._parameters import check_number
 from exptests._plots.bands import PlotData
 from exptests._plots.grouped_lifetimes import lifetimes_of
 from exptests._plots.lifetimes import Lifetimes
 
 
 def single(fitted: Any) -> Any:
-    """Return the fitted estimator, or of a comparison its best model's check."""
+    """Return the fitted estimator, or of a comparison the check of its best or first model."""
     if not hasattr(fitted, "result_"):
         raise NotFittedError(
             f"fitted={fitted!r} is not a fitted test or model: call fit, and pass the estimator "
             "itself rather than its result_."
         )
-    return fitted.checks_[fitted.result_.best] if hasattr(fitted, "checks_") else fitted
+    if not hasattr(fitted, "checks_"):
+        return fitted
+    return fitted.checks_[fitted.result_.best or next(iter(fitted.checks_))]
 
 
 def tested(fitted: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from sklearn.exceptions import NotFittedError
 
-from exptests._checks import check_number
+from exptests._parameters import check_number
 from exptests._plots import plot_style as style
 from exptests._plots.probability_plot import draw_probability
 from exptests._types import Array

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import interpolate
 
 from exptests._calibration.problem import Problem
-from exptests._checks import check_choice
 from exptests._design.new_rows import NewUnits
 from exptests._lifetimes.hazard import Hazard
 from exptests._lifetimes.weibull import Weibull
 from exptests._messages import emit
+from exptests._parameters import check_choice
 from exptests._plots import plot_style as style
 from exptests._plots.fitted_inputs import lifetimes_and_model, single
 from exptests._prediction.predictor import Predictor

@@ -18,12 +18,13 @@ from exptests._calibration.samplers import RandomCensoringSampler, censor
 from exptests._calibration.settings import Settings
 from exptests._calibration.simulation import batch_sizes
 from exptests._calibration.statistic import Statistic, together
-from exptests._checks import MAX_RESAMPLES
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._data.record import Record
 from exptests._data.sample import Sample
 from exptests._data.sources import Source
 from exptests._data.total_time import by_event_count
+from exptests._errors import FitError
+from exptests._parameters import MAX_RESAMPLES
 from exptests._power.censoring import CensoringScheme
 from exptests._statistics.base import GoFTest
 from exptests._statistics.procedure import describe
@@ -85,7 +86,7 @@ class Cell:
 def accepts(statistic: Statistic, n_events: int) -> bool:
     try:
         statistic.check_size(n_events)
-    except ValueError:
+    except FitError:
         return False
     return True
 

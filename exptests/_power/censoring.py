@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-from exptests._checks import check_choice, check_number
+from exptests._parameters import check_choice, check_number
 from exptests.distributions import lindley
 
 # From a typical censoring time to a SciPy distribution and its arguments.

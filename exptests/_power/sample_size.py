@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from exptests._checks import MAX_OBSERVATIONS, check_count, check_number
+from exptests._parameters import MAX_OBSERVATIONS, check_count, check_number
 from exptests._power.study import PowerStudy, tabulate
 from exptests._statistics.base import GoFTest
 from exptests._types import RandomState

@@ -11,9 +11,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from exptests._calibration.plan import make_plan
-from exptests._checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
 from exptests._estimator import Estimator
 from exptests._messages import as_warnings, emit
+from exptests._parameters import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
 from exptests._power.behaviour import behaviour
 from exptests._power.cell import Cell, Job, run_cell, stand_in
 from exptests._power.censoring import read_schemes

@@ -10,13 +10,9 @@ from exptests._prediction.answers import robust_cautions
 from exptests._prediction.questions import Questions
 from exptests._prediction.replications import replication_width
 from exptests._prediction.request import BOOTSTRAP, LIKELIHOOD, WALD, Confidence
+from exptests._resampling import policy
 from exptests._types import Array
 
-# The likelihood-ratio bound holds its level from so many failures in all, so many for the square of
-# the number of parameters, and so many that bear on the unit in question.
-_ENOUGH_FAILURES, _PER_SQUARED_PARAMETER, _ENOUGH_OF_ITS_KIND = 200, 25, 50
-# In bounds × rows × parameters: about a minute's work for each method.
-_MOST_RESAMPLED, _MOST_PROFILED = 100_000, 100_000_000
 # The cost of a refit that does not depend on its rows, in rows.
 OVERHEAD = 50
 
@@ -25,10 +21,13 @@ def _needs_resamples(model: ParametricModel, questions: Questions) -> Array:
     """Mark the questions for which the signed root is not near enough to its normal limit."""
     x, own = np.column_stack([np.ones(len(questions)), questions.x]), slice(questions.n_linear)
     variances = dot(product(x, model.estimate.inverse_information[own, own]), x)
-    enough = max(_ENOUGH_FAILURES, _PER_SQUARED_PARAMETER * model.estimate.theta.size**2)
+    enough = max(
+        policy.MIN_FAILURES_FOR_PROFILE,
+        policy.FAILURES_PER_SQUARED_PARAMETER * model.estimate.theta.size**2,
+    )
     # A threshold's estimate is biased, and need not be normal however many units fail.
     always = model.record.n_failures < enough or model.distribution.kinked
-    return np.asarray((variances * _ENOUGH_OF_ITS_KIND > 1) | always)
+    return np.asarray((variances * policy.MIN_FAILURES_OF_LIKE_UNITS > 1) | always)
 
 
 def choose_methods(
@@ -46,9 +45,9 @@ def choose_methods(
         return np.full(len(questions), wanted.method), ()
     resampled, fit = _needs_resamples(model, questions), model.tabulated
     each = wanted.sides.size * model.estimate.theta.size
-    if len(questions) * each * fit.table.counts.size > _MOST_PROFILED:
+    if len(questions) * each * fit.table.counts.size > policy.MAX_WORK_TO_PROFILE:
         cheaper, name = WALD, "Wald"
-    elif resampled.sum() * each * (replication_width(fit) + OVERHEAD) > _MOST_RESAMPLED:
+    elif resampled.sum() * each * (replication_width(fit) + OVERHEAD) > policy.MAX_WORK_TO_RESAMPLE:
         cheaper, name = LIKELIHOOD, "likelihood-ratio"
     else:
         return np.where(resampled, BOOTSTRAP, LIKELIHOOD), ()

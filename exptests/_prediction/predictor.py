@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._checks import MAX_OBSERVATIONS
 from exptests._design.new_rows import NewUnits
 from exptests._fitting.cox.cox_model import CoxModel
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.parametric_model import ParametricModel
+from exptests._parameters import MAX_OBSERVATIONS
 from exptests._prediction.answers import Answers
 from exptests._prediction.cox_answers import cox_answers
 from exptests._prediction.parametric_answers import parametric_answers

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._checks import check_choice, check_number
 from exptests._data.columns import read_durations
 from exptests._data.record import Record
+from exptests._parameters import check_choice, check_number
 from exptests._types import Array
 
 WALD, LIKELIHOOD, BOOTSTRAP = "wald", "likelihood", "bootstrap"

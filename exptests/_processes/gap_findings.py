@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._messages import Messages, calibration_warnings
+from exptests._checks.check import Check
+from exptests._checks.local_checks import silence_check
 from exptests._processes import event_scores as column
 from exptests._processes.evidence import Evidence
 from exptests._processes.history import History, Rescaled
@@ -18,7 +19,6 @@ from exptests._types import Array
 _MOSTLY = 0.2
 # A gap so many times as long as any other is a fault by itself.
 _ALONE = 1.7
-_IMPOSSIBLE_SILENCE = 1e-5
 # One system's record is cut into so many periods at least and at most, of about so many events.
 _FEWEST_PERIODS, _MOST_PERIODS, _EVENTS_A_PERIOD = 4, 10, 20
 
@@ -60,24 +60,27 @@ def _longest(watched: Watched, place: int) -> str:
     )
 
 
-def silence_at_an_edge(watched: Watched, rescaled: Rescaled) -> Messages:
-    """Warn of a long time before a first event or after a last, which the gaps leave out."""
+def silence_at_an_edge(watched: Watched, rescaled: Rescaled) -> Check:
+    """Check for a long time before a first event or after a last, which the gaps leave out."""
     history, minus_logs = watched.history, rescaled.minus_logs[0]
     systems, lasts = np.flatnonzero(history.counts), history.lasts
     firsts = lasts + 1 - history.counts[systems]
     logs = np.array([np.log1p(-np.exp(-minus_logs[firsts])), -minus_logs[lasts]])
     log_chances = logs * history.counts[systems] + np.log(logs.size)
     at_end, i = np.unravel_index(log_chances.argmin(), logs.shape)
-    if log_chances[at_end, i] > np.log(_IMPOSSIBLE_SILENCE):
-        return ()
     window = history.windows[systems[i]]
     ages = (
         (history.ages[lasts[i]], window.end) if at_end else (window.start, history.ages[firsts[i]])
     )
-    return calibration_warnings(
-        f"The checks do not see that {_silence(watched, int(systems[i]), *map(float, ages))}, "
-        "which chance does less than once in 100,000. Do not take the p-value as support: check "
-        f"{'end' if at_end else 'start'}, and that events were recorded in that time."
+
+    def explain() -> str:
+        return (
+            f"A silence is far too long: {_silence(watched, int(systems[i]), *map(float, ages))}. "
+            f"Check {'end' if at_end else 'start'}, and that events were recorded in that time."
+        )
+
+    return silence_check(
+        "start and end", np.exp(log_chances[at_end, i]), history.ages.size, explain
     )
 
 

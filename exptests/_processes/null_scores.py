@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from exptests._calibration.reference import REFERENCE_SEED
 from exptests._calibration.simulation import Simulation
 from exptests._data.censoring_transforms import AS_DRAWN
 from exptests._data.sample import Sample
@@ -11,8 +12,8 @@ from exptests._processes import event_scores as column
 from exptests._processes.event_scores import EventScorer, smooth_scores
 from exptests._processes.history import History
 from exptests._processes.system_scores import DEVIANCE, Fleet
+from exptests._resampling import policy
 from exptests._types import Array
-from exptests._work.seeds import REFERENCE, Seed
 
 # The draws that standardise the scores. They only weigh them: the whole is then calibrated.
 _PILOT_EVENTS, _FEWEST_DRAWS, _MOST_DRAWS = 150_000, 300, 3000
@@ -28,12 +29,16 @@ class EventSource(Source):
     mean: Array
     covariance: Array
 
+    @property
+    def cheap(self) -> bool:
+        return self.width <= policy.MAX_VALUES_IN_CHEAP_RESAMPLE
+
 
 class ResampledScores(EventSource):
     def __init__(self, history: History, scorer: EventScorer) -> None:
         self._history, self._scorer, self.width = history, scorer, history.ages.size
         self.description = "resamples" + ", recorded as the data were" * (history.cells is not None)
-        pilot = Simulation(np.asarray, self, AS_DRAWN, Seed(0).child(REFERENCE))
+        pilot = Simulation(np.asarray, self, AS_DRAWN, REFERENCE_SEED)
         draws = pilot.draw(
             min(max(_PILOT_EVENTS // self.width, _FEWEST_DRAWS), _MOST_DRAWS), n_jobs=1
         )
@@ -107,6 +112,10 @@ class FleetScores(Source):
         self.description, self.width = events.description, events.width + self.n_systems
         # The largest of more deviances is larger by twice the logarithm of the factor.
         self._more = 2 * np.log(fleet.expected.size / self.n_systems)
+
+    @property
+    def cheap(self) -> bool:
+        return self.width <= policy.MAX_VALUES_IN_CHEAP_RESAMPLE
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         within = self._events.draw(size, rng).times

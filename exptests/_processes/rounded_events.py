@@ -8,6 +8,7 @@ from scipy import special
 
 from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, Grid
 from exptests._data.steps import apparent_resolution, is_really_wider, shown_step
+from exptests._errors import FitError
 from exptests._numerics.rows import dot
 from exptests._processes.cells import Cells
 from exptests._processes.event_log import EventLog, first_ages, last_ages
@@ -48,7 +49,7 @@ def find_step(log: EventLog, recording: Recording) -> float | None:
         return None
     since_first = log.ages - np.repeat(log.first_age, log.counts)
     if declared and Grid(declared).strays(since_first).any():
-        raise ValueError(
+        raise FitError(
             "times has events of one system that are not a multiple of "
             f"resolution={shown_step(declared, log.clock.unit)} apart: give the step that they "
             "were rounded to, or leave resolution out."
@@ -175,7 +176,7 @@ def place_in_cells(
     """
     recorded = _Recorded(history, step)
     if not (grids := list(recorded.readings(recording))):
-        raise ValueError(
+        raise FitError(
             f"rounding={recording.rounding!r} puts an event before age 0: check start, or leave "
             "rounding out."
         )

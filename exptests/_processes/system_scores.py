@@ -11,12 +11,12 @@ from exptests._numerics.rows import dot
 from exptests._processes.history import History
 from exptests._processes.shapes import pooled_likelihood, rounded_shape
 from exptests._processes.windows import Windows
+from exptests._resampling import policy
+from exptests._resampling.thinning import systematic_sample
 from exptests._types import Array
 
 # With a lower shape, a system that is watched up to a set count might never reach it.
 _LOWEST_SHAPE = 0.1
-# So many systems stand for any more, if the skewness of their sum of squares is below this.
-_ENOUGH_SYSTEMS, _NEARLY_NORMAL = 1500, 0.2
 _MOST_ROUNDS = 50
 # Two of the columns of the scores.
 SKEWNESS, DEVIANCE = 2, 3
@@ -86,17 +86,16 @@ class Fleet:
 
     def stand_in(self) -> "Fleet":
         """Return a sample of a huge fleet's systems, if its scores are as near to their limit."""
-        size = self.expected.size
-        if (every := size // _ENOUGH_SYSTEMS) < 2:
-            return self
+        n_systems, size = self.expected.size, policy.SYSTEMS_AT_LIMIT
         order = np.lexsort((self.expected, self.history.stopped))
-        while every > 1:
-            kept = np.zeros(size, bool)
-            kept[order[::-every]] = True
-            some = Fleet(self.history.of_systems(kept), np.broadcast_to(self.weights, size)[kept])
-            if some.history.ages.size and some.scores()[0, SKEWNESS] < _NEARLY_NORMAL:
+        while 2 * size <= n_systems:
+            kept = np.zeros(n_systems, bool)
+            kept[order] = systematic_sample(np.ones(n_systems), size) > 0
+            weights = np.broadcast_to(self.weights, n_systems)[kept]
+            some = Fleet(self.history.of_systems(kept), weights)
+            if some.history.ages.size and some.scores()[0, SKEWNESS] < policy.MAX_SKEWNESS_AT_LIMIT:
                 return some
-            every //= 2
+            size *= 2
         return self
 
     def resample_scores(self, size: int, rng: np.random.Generator) -> Array:

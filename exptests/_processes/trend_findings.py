@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 
+from exptests._errors import FitError
 from exptests._processes.change_point import Change, likeliest_change
 from exptests._processes.event_log import EventLog
 from exptests._processes.event_scores import smooth_scores
@@ -11,6 +12,8 @@ from exptests._processes.history import History
 from exptests._processes.shapes import signed_root
 from exptests._processes.watching import Watched, watch
 from exptests._recording.readings import Recording
+from exptests._resampling import policy
+from exptests._resampling.thinning import systematic_sample
 from exptests._types import Array
 
 _STEADY, _STEP, _TURN, _WAVES = range(4)
@@ -27,11 +30,9 @@ _TURN_INSIDE = 0.52
 _FEWEST_LATER, _SURELY_ENOUGH = 6, 10_000
 # As a ratio of two rates.
 _NEXT_TO_NONE = 1e4
-# The change is sought among at most so many systems.
-_MOST_SYSTEMS = 1000
 
 
-def _likeliest_pattern(slope: float, scores: Array, change: Change | None, every: int) -> int:
+def _likeliest_pattern(slope: float, scores: Array, change: Change | None, every: float) -> int:
     """Choose by what each gains over a constant rate. ``change`` is of one system in ``every``."""
     linear, quadratic = scores[:2] ** 2
     gains = {_STEADY: slope**2}
@@ -62,7 +63,7 @@ def _can_be_checked(watched: Watched, change: Change) -> bool:
     time = json.loads(watched.log.moment(change.age, change.precision)[1])
     try:
         watch(watched.since(time), Recording(watched.resolution), power_law=False)
-    except ValueError:
+    except FitError:
         return False
     return True
 
@@ -94,8 +95,8 @@ def trend_finding(watched: Watched, power_law_call: str) -> str:
     scores = smooth_scores(-np.log(shares)[None])[0]
     as_power = signed_root(history.windows, history.counts, history.log_sums(history.ages[None]))[1]
     slope = max(as_power, float(scores[0]), key=abs)
-    every = -(-history.lasts.size // _MOST_SYSTEMS)
-    some = history.of_systems((np.cumsum(history.counts > 0) - 1) % every == 0)
+    some = history.of_systems(systematic_sample(history.counts > 0, policy.SYSTEMS_AT_LIMIT) > 0)
+    every = history.lasts.size / some.lasts.size
     pattern = _likeliest_pattern(slope, scores, change := likeliest_change(some), every)
 
     def verdict(rises: bool) -> str:

@@ -1,20 +1,21 @@
-"""Run the checks of a process together, and make one result of them."""
+"""List the checks of a process, and make one result of them."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from exptests._calibration.bootstrappers import Bootstrapper
-from exptests._calibration.default_stopping import until_settled
-from exptests._calibration.largest_pvalue import largest_pvalue
-from exptests._calibration.observation import Observation
-from exptests._calibration.plan import Plan
-from exptests._calibration.runner import Outcome, run_checks
-from exptests._calibration.statistic import of_checks
-from exptests._calibration.tails import Tail
-from exptests._checks import USUAL_LEVEL
+from exptests._calibration.bootstrappers import Bootstrapper, default_bootstrapper
+from exptests._calibration.largest_pvalue import declaration
+from exptests._calibration.reference import TailTable
+from exptests._checks.check import Check, Standing
+from exptests._checks.joint_test import (
+    Checklist,
+    JointNull,
+    draws_from,
+    reference_draws,
+    run_checks,
+)
 from exptests._data.sources import Source
 from exptests._fitting.estimates import Estimates
 from exptests._messages import Messages, as_notes, emit
@@ -33,16 +34,14 @@ from exptests._recording.reading_in_words import (
     grid_in_method,
     grids_in_words,
 )
+from exptests._resampling import policy
 from exptests._results import report
-from exptests._results.base_result import outcome_fields
-from exptests._results.model_result import ModelCheckResult, Subject, checks_table
+from exptests._results.model_result import ModelCheckResult, Subject, check_fields
 from exptests._scores.departures import Departure
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import UNROUNDING, Seed
 
-# Past so many events the scores' limit holds, and past so many systems a draw is costly.
-_MANY_EVENTS, _MANY_SYSTEMS = 2000, 100
 # Spells that are this share of the gaps' departure may be its whole cause.
 _SPELLS_EXPLAIN = 0.5
 _RANDOMISED = (
@@ -107,7 +106,7 @@ class _Null(NamedTuple):
 def _choose_null(watched: Watched, scorer: EventScorer, seed: Seed) -> _Null:
     history = watched.history
     recording = None if watched.grid is None else grid_in_method(watched.grid, OF_SYSTEMS)
-    if history.ages.size <= _MANY_EVENTS:
+    if history.ages.size <= policy.EVENTS_AT_LIMIT:
         source = ResampledScores(history, scorer)
         return _Null(source, history, f"bootstrap ({{n_draws:,}} {source.description})", recording)
     limit, method = LimitScores(history, scorer), "asymptotic ({n_draws:,} draws from the limit)"
@@ -117,13 +116,12 @@ def _choose_null(watched: Watched, scorer: EventScorer, seed: Seed) -> _Null:
     return _Null(limit, drawn, method, f"randomised within {recording}", as_notes(_RANDOMISED))
 
 
-def _precedence(departures: dict[str, Departure]) -> Array:
-    """Rank checks of equal p-values. The largest fault is the likeliest cause of the others."""
-    sizes = {check: departure.size for check, departure in departures.items()}
-    # Busy and quiet spells make the gaps look bunched, but bunched gaps make no spells.
-    if _SPELLS_EXPLAIN * sizes.get(GAPS, np.inf) < sizes.get(SERIAL, 0.0) < sizes[GAPS]:
-        sizes[GAPS], sizes[SERIAL] = sizes[SERIAL], sizes[GAPS]
-    return -np.array(list(sizes.values()))
+def _precedence(check: str, departures: dict[str, Departure]) -> float:
+    """Put spells before bunched gaps that they may explain. Bunched gaps make no spells."""
+    if check != SERIAL or GAPS not in departures:
+        return 1.0
+    spells, gaps = departures[SERIAL].size, departures[GAPS].size
+    return 1.001 * gaps / spells if _SPELLS_EXPLAIN * gaps < spells < gaps else 1.0
 
 
 def _subject(watched: Watched, mtbf: Array) -> Subject:
@@ -138,42 +136,81 @@ def _subject(watched: Watched, mtbf: Array) -> Subject:
     return Subject("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", (answer,))
 
 
-def _no_evidence(check: str, power_law: bool, pvalue: float) -> str:
-    fault = _KINDS[check].fault.format("departs from a power law" if power_law else "changes")
-    return f"There is no evidence that {fault} (adjusted p = {pvalue:.3g})."
-
-
-class _ObservedProcess:
+class _Reading:
     """The checks on the data, under one reading of the times."""
 
     def __init__(self, watched: Watched, asked: list[str] | None, seed: Seed) -> None:
-        self.watched, self.scorer, history = watched, EventScorer(watched.history), watched.history
-        self.checks, self.not_checked = _possible_checks(watched, self.scorer, asked)
-        self._null = null = _choose_null(watched, self.scorer, seed)
-        self.rescaled = null.history.rescaled(null.history.ages[None])
-        self.scores = self.scorer(self.rescaled)
-        if SYSTEMS in self.checks:
-            self.scores = np.column_stack([self.scores, watched.fleet.scores()])
-        moments = null.source.mean, null.source.covariance
-        self.evidence = Evidence(self.checks, *moments, history.counts.size, self.scorer.n_pairs)
-        self.observation = Observation(
-            of_checks("ProcessCheck", self.evidence, [(own, Tail("upper")) for own in self.checks]),
-            self.evidence(self.scores)[0].tolist(),
-            watched.messages + null.messages,
-            _shares(self.checks, history, self.scorer),
+        self._watched, self._scorer = watched, EventScorer(watched.history)
+        self._names, self.not_checked = _possible_checks(watched, self._scorer, asked)
+        self._events = null = _choose_null(watched, self._scorer, seed)
+        self._rescaled = null.history.rescaled(null.history.ages[None])
+        self._scores = self._scorer(self._rescaled)
+        if SYSTEMS in self._names:
+            self._scores = np.column_stack([self._scores, watched.fleet.scores()])
+        moments, n_systems = (null.source.mean, null.source.covariance), watched.history.counts.size
+        self._evidence = Evidence(self._names, *moments, n_systems, self._scorer.n_pairs)
+
+    def _departure(self, name: str) -> Departure:
+        history = self._watched.history
+        n_used = {SYSTEMS: history.totals.sum(), TREND: history.ages.size}
+        return self._evidence.departure(name, self._scores, n_used.get(name, self._scorer.n_gaps))
+
+    def _explain(self, name: str, power_law_call: str, _: Standing) -> str:
+        watched, evidence, scores = self._watched, self._evidence, self._scores
+        with PANDAS_LOCK:
+            if name == TREND:
+                return trend_finding(watched, power_law_call)
+            if name == SYSTEMS:
+                return systems_finding(watched, self._departure(name).size, power_law_call)
+            if name == SERIAL:
+                return serial_finding(watched.history, evidence, scores)
+            longest = partial(self._scorer.longest, self._rescaled)
+            return gaps_finding(watched, evidence, scores, longest)
+
+    def checklist(self, bootstrapper: Bootstrapper | None, power_law_call: str) -> Checklist:
+        watched, names = self._watched, self._names
+        departures = {name: self._departure(name) for name in names}
+        shares, change = _shares(names, watched.history, self._scorer), "changes"
+        if watched.history.power_law:
+            change = "departs from a power law"
+        checks = [
+            Check(
+                name=name,
+                term=_KINDS[name].term,
+                statistic=float(statistic),
+                share=share,
+                departure=departures[name],
+                fault=_KINDS[name].fault.format(change),
+                explain=partial(self._explain, name, power_law_call),
+                precedence=_precedence(name, departures),
+            )
+            for name, statistic, share in zip(
+                names, self._evidence(self._scores)[0], shares, strict=True
+            )
+        ]
+        if TREND in names:
+            checks.append(silence_at_an_edge(watched, self._rescaled))
+        return Checklist(
+            checks,
+            partial(self._null, bootstrapper),
+            watched.messages + self._events.messages,
+            declaration(watched.grid, takes_censored_times=False),
+            self._events.recording,
         )
 
-    def run(self, bootstrapper: Bootstrapper | None, seed: Seed) -> Outcome:
-        source: Source = self._null.source
-        method, n_systems = self._null.method, self.watched.history.counts.size
-        if SYSTEMS in self.checks:
-            source = FleetScores(source, self.watched.fleet)
+    def _null(self, bootstrapper: Bootstrapper | None) -> JointNull:
+        source: Source = self._events.source
+        method, n_systems = self._events.method, self._watched.history.counts.size
+        if SYSTEMS in self._names:
+            source = FleetScores(source, self._watched.fleet)
             if source.n_systems < n_systems:
                 method += f"; counts of {source.n_systems:,} systems"
-            if bootstrapper is None and n_systems > _MANY_SYSTEMS:
-                bootstrapper = until_settled(very_costly=True)
-        plan = Plan(source, method, bootstrapper=bootstrapper)
-        return replace(run_checks(plan, self.observation, seed), recording=self._null.recording)
+        simulate, bootstrapper = (
+            draws_from(source, self._evidence),
+            bootstrapper or default_bootstrapper(source),
+        )
+        scales = list(map(TailTable.of_draws, reference_draws(simulate, bootstrapper).T))
+        return JointNull(simulate, bootstrapper, scales, method)
 
 
 def _estimates(watched: Watched) -> Estimates:
@@ -188,55 +225,23 @@ def check_process(
     seed: Seed,
     power_law_call: str,
 ) -> ModelCheckResult:
-    """Observe the checks, plan and run their simulation, and put what they find into words."""
-    all_observed = [_ObservedProcess(watched, asked, seed) for watched in readings]
-    chosen, outcome = largest_pvalue(
-        [own.observation for own in all_observed],
-        [watched.grid for watched in readings],
-        lambda i: all_observed[i].run(bootstrapper, seed),
-        takes_censored_times=False,
-    )
-    observed, watched = all_observed[chosen], readings[chosen]
-    log, history, checks, scorer = watched.log, watched.history, observed.checks, observed.scorer
-    evidence, scores, rescaled = observed.evidence, observed.scores, observed.rescaled
-    if outcome.pvalue > USUAL_LEVEL:
-        outcome = replace(
-            outcome, messages=outcome.messages + silence_at_an_edge(watched, rescaled)
-        )
-
-    n_used = {SYSTEMS: history.totals.sum(), TREND: history.ages.size}
-    sizes = {k: evidence.departure(k, scores, n_used.get(k, scorer.n_gaps)) for k in checks}
-    pairs = zip(checks, observed.observation.values, strict=True)
-    rows = [(check, _KINDS[check].term, value, sizes[check].size) for check, value in pairs]
-    words: dict[str, Callable[[], str]] = {
-        TREND: lambda: trend_finding(watched, power_law_call),
-        GAPS: lambda: gaps_finding(watched, evidence, scores, lambda: scorer.longest(rescaled)),
-        SERIAL: lambda: serial_finding(history, evidence, scores),
-        SYSTEMS: lambda: systems_finding(watched, sizes[SYSTEMS].size, power_law_call),
-    }
+    """Run the ``asked`` checks, or all that apply, on a record under each of its readings."""
+    observed = [_Reading(watched, asked, seed) for watched in readings]
+    outcome = run_checks([own.checklist(bootstrapper, power_law_call) for own in observed], seed)
+    log, history = readings[outcome.reading].log, readings[outcome.reading].history
     with PANDAS_LOCK:
-        table = checks_table(rows, outcome.details["table"], _precedence(sizes))[1]
-        order, adjusted = table.check.tolist(), table.adjusted_pvalue.tolist()
-        faults = tuple(words[check]() for check in order)
         estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
         mtbf = estimates.table[["estimate", "lower", "upper"]].to_numpy()[-1]
     grids = [own.grid for own in readings if own.grid is not None]
     result = ModelCheckResult(
-        **outcome_fields(outcome),
+        **check_fields(outcome),
         recording=grids_in_words(grids, log.clock.unit, OF_SYSTEMS) if grids else AS_EXACT,
         model="power-law" if history.power_law else "constant-rate",
         n_obs=log.ages.size + int(np.sum(~history.stopped)),
         n_events=log.ages.size,
-        findings=tuple(
-            fault if pvalue <= USUAL_LEVEL else _no_evidence(check, history.power_law, pvalue)
-            for check, pvalue, fault in zip(order, adjusted, faults, strict=True)
-        ),
-        not_checked=observed.not_checked,
-        _table=table,
+        not_checked=observed[outcome.reading].not_checked,
         _estimates=estimates,
         _subject=_subject(readings[0], mtbf),
-        _faults=faults,
-        _largest_departures=tuple(sizes[check].upper for check in order),
     )
     emit(outcome.messages)
     return result

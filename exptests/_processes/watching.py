@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._checks import BY_CHANCE
 from exptests._data.columns import read_durations
 from exptests._data.grid import Grid
 from exptests._design.suspects.outcome import like_timestamps
+from exptests._errors import FitError
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._numerics.rows import dot
+from exptests._parameters import BY_CHANCE
 from exptests._processes.clock import DATETIMES, kind_of
 from exptests._processes.event_log import EventLog
 from exptests._processes.history import SHORTEST, History
@@ -63,7 +64,7 @@ class Watched(NamedTuple):
             step, first = self.history.cells.step, np.nan_to_num(log.first_age)
             ages = first + step * (np.floor((ages - first) / step + 1e-6) + 0.5)
         if (later := log.since(ages)).ages.size == 0:
-            raise ValueError(f"No event came after time={time!r}: give an earlier one.")
+            raise FitError(f"No event came after time={time!r}: give an earlier one.")
         return later
 
     @property
@@ -77,7 +78,7 @@ def _check_windows(log: EventLog, slack: float) -> None:
     def refuse(faulty: Array, problem: str, remedy: str) -> None:
         if n_faulty := int(faulty.sum()):
             more = f", and {n_faulty - 1:,} more" * (n_faulty > 1)
-            raise ValueError(f"{problem} ({log.name(int(faulty.argmax()))}{more}): {remedy}.")
+            raise FitError(f"{problem} ({log.name(int(faulty.argmax()))}{more}): {remedy}.")
 
     refuse(
         (log.end < log.start) & ~log.opened,
@@ -149,7 +150,7 @@ def _refuse_timestamps(log: EventLog, power_law: bool) -> None:
         and log.start.all()
         and (found := like_timestamps(log.ages))
     ):
-        raise ValueError(
+        raise FitError(
             f"{found}, but a power law takes them as ages, from 0: subtract the time at which the "
             "system was new from times, start and end. If they are ages, give them in another unit."
         )
@@ -170,7 +171,7 @@ def _refuse_late_beginning(log: EventLog, history: History, step: float) -> None
     shape, rise = signed_root(since_first, later.counts, later.log_sums(later.ages[None]))
     shares = later.windows.share(np.array(first - step), shape if rise > _RISING else None)
     if dot(later.counts, np.log1p(-shares)) < np.log(BY_CHANCE):
-        raise ValueError(
+        raise FitError(
             f"No event came before {first:.10g}, which is far too long a wait for a record that "
             "began at 0, so times looks like timestamps or years: give the time at which the "
             "record began as start=. If it did begin at 0, pass start=0."
@@ -193,7 +194,7 @@ def _fit(history: History, log: EventLog) -> Fleet:
         return fit_given_an_event(history)
     if log.lists_systems:
         return Fleet(history)
-    raise ValueError(
+    raise FitError(
         "Every system has exactly one event, so the rate rests wholly on how many had none: give "
         "end= as a mapping from every system to its end. If each unit can fail only once, these "
         "are lifetimes: use HazardShapeTest."
@@ -209,7 +210,7 @@ def _check_enough(history: History, log: EventLog, power_law: bool) -> None:
         text += f", apart from the {n_edges:,} that begin or end a record. Give start= and end="
     if log.counts.size > needed and log.counts.max() == 1:
         text += ". If each unit can fail only once, these are lifetimes: use HazardShapeTest"
-    raise ValueError(f"{text}.")
+    raise FitError(f"{text}.")
 
 
 def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]:
@@ -243,7 +244,7 @@ def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]
         history = replace(history, ages=np.maximum(history.ages, earliest))
     readings = [(None, history)] if step is None else place_in_cells(history, step, recording)
     if not (readings[0][1].ages < readings[0][1].own_windows.end).any():
-        raise ValueError(
+        raise FitError(
             "times has all its events at the very end of their records, so no time passes between "
             "them: record the times more finely, or give the step as resolution=."
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from exptests._data.sample import Sample, take
 from exptests._lifetimes.hazard import Hazard
-from exptests._numerics.representatives import representatives
+from exptests._resampling.thinning import representatives, systematic_sample
 from exptests._types import Array
 
 
@@ -130,9 +130,12 @@ def thinned(table: GroupedTable, n_failures: int) -> GroupedTable:
     """Return an evenly spread share of the units, with so many failures."""
     parts = table.split()
     share = n_failures / parts[0].counts.sum()
-    totals = [np.rint(np.cumsum(part.counts) * share).astype(np.int64) for part in parts]
-    pairs = zip(parts, totals, strict=True)
-    return merged(joined(*(replace(part, counts=np.diff(t, prepend=0)) for part, t in pairs)))
+    kept = (
+        replace(part, counts=systematic_sample(part.counts, round(share * part.counts.sum())))
+        for part in parts
+        if part.counts.size
+    )
+    return merged(joined(*kept))
 
 
 def coarsened(table: GroupedTable, most_rows: int, hazards: Array | None = None) -> GroupedTable:
@@ -145,5 +148,5 @@ def coarsened(table: GroupedTable, most_rows: int, hazards: Array | None = None)
         return table
     own = 1.0 if hazards is None else hazards[~table.failed]
     rows, counts = representatives(alive.counts, own, most_rows)
-    whole = np.diff(np.rint(np.cumsum(counts)).astype(np.int64), prepend=0)
+    whole = systematic_sample(counts, round(counts.sum()))
     return merged(joined(failed, replace(take(alive, rows), counts=whole)))

@@ -12,7 +12,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from exptests._checks import check_choice, check_number
 from exptests._data.columns import read_durations
 from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, TIMESTAMPS, Grid
 from exptests._data.missing import where
@@ -27,7 +26,9 @@ from exptests._data.steps import (
     shown_step,
 )
 from exptests._data.ties import TieSensitivity, step_matters
+from exptests._errors import FitError
 from exptests._messages import Messages, as_warnings
+from exptests._parameters import check_choice, check_number
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
@@ -137,7 +138,7 @@ def _on_grid(record: Record, grid: Grid, recording: Recording) -> list[Record]:
     record = _snapped(record, grid)
     found = [_read_as(record, own) for own in dict.fromkeys(_grids(record, grid, recording))]
     if not (possible := [own for own in found if _contradiction(own) is None]):
-        raise ValueError(_contradiction(found[-1]))
+        raise FitError(_contradiction(found[-1]))
     return possible
 
 
@@ -229,7 +230,7 @@ def _on_step(record: Record, values: Array, counts: Array, step: float) -> Grid:
 
 
 def coarser_than_declared(step: float, unit: str | None) -> ValueError:
-    return ValueError(
+    return FitError(
         "All the times lie on a coarser grid than resolution says, and its empty cells would count "
         f"against the model: pass resolution={shown_step(step, unit)}, or leave resolution out."
     )

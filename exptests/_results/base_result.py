@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.null_distributions import NullDistribution
+from exptests._calibration.outcome import Outcome
 from exptests._calibration.problem import Problem
-from exptests._calibration.runner import Outcome
-from exptests._checks import check_number
 from exptests._messages import as_notes, note_texts, warning_texts
+from exptests._parameters import check_number
 from exptests._prediction.predictor import Predictor, UsualLives
 from exptests._recording.reading_in_words import times_in_words
 from exptests._results import report
@@ -96,12 +96,12 @@ def outcome_fields(outcome: Outcome, *method: str) -> dict[str, Any]:
     }
 
 
-def shared_fields(outcome: Outcome, problem: Problem, *method: str) -> dict[str, Any]:
-    """Return the fields that every result on lifetimes has. ``method`` adds to the outcome's."""
+def problem_fields(problem: Problem) -> dict[str, Any]:
+    """Return the fields that every result on lifetimes has."""
     model, recording = problem.model, times_in_words([own.record for own in problem.readings])
     if model is not None and model.distribution is None:
         recording = "taken as recorded, since the Cox model reads only their order and their ties"
-    return outcome_fields(outcome, *method) | {
+    return {
         "recording": recording,
         "n_obs": problem.record.n_observed,
         "n_events": problem.record.n_failures,

@@ -6,14 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from exptests._checks import check_number
-from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
-from exptests._prediction.predictor import UsualLives
+from exptests._parameters import check_number
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Result, records
 from exptests._results.extra_result import ExtraResult
+from exptests._results.model_result import ModelCheckResult, serves
 from exptests._warnings import PANDAS_LOCK
 
 # In AIC: the usual bound for "about as good".
@@ -30,6 +29,11 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def best_of(results: Mapping[str, ModelCheckResult], alpha: float) -> str | None:
+    """Return the first of these ranked models that serves, if any does."""
+    return next((name for name, result in results.items() if serves(result, alpha)), None)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelComparisonResult(Result):
     """The frozen outcome of a `ModelComparison`, found on it as ``result_``.
@@ -37,16 +41,16 @@ class ModelComparisonResult(Result):
     Attributes
     ----------
     table : DataFrame
-        One model a row, the best first, with columns ``model``, ``log_likelihood``, ``aic``,
+        One model a row, in the order of AIC, with columns ``model``, ``log_likelihood``, ``aic``,
         ``bic`` and ``pvalue``. Each p-value is for that model alone, and is not adjusted. With a
         threshold, cure or mixture model there is also ``extra_pvalue``, as in `ModelCheckResult`.
         With one of those, or with a model that is not ranked, ``note`` says which are
         "not needed", "not identified" or "left out", and why.
-    best : str
-        The model with the smallest AIC, of those that are identified and needed. It may be
-        rejected all the same. If none is identified, it is the first row, and the summary says so.
+    best : str or None
+        The first model in the table that is not rejected at the 5% level, or only for a departure
+        that is under 5%. It is None if there is no such model.
     recording : str
-        How the best model read the times.
+        How the best model read the times, or else the first.
     n_obs, n_events, notes, warnings
         As in `GoFResult`.
 
@@ -58,19 +62,17 @@ class ModelComparisonResult(Result):
     ['weibull', 'exponential']
     """
 
-    best: str
+    best: str | None
     recording: str = AS_EXACT
     n_obs: int
     n_events: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _table: pd.DataFrame = field(repr=False)
-    _names: Mapping[str, str] = field(repr=False)
     _extras: Mapping[str, ExtraResult] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
-    _method: str = field(repr=False)
-    _estimates: Estimates = field(repr=False)
-    _lives: UsualLives | None = field(repr=False)
+    # The models that were fitted, by their names in the table.
+    _results: Mapping[str, ModelCheckResult] = field(repr=False)
     # What to do if all are rejected, while there are distributions left to try.
     _next_step: str | None = field(default=None, repr=False)
 
@@ -79,7 +81,7 @@ class ModelComparisonResult(Result):
         return self._table.copy()
 
     def not_rejected(self, alpha: float = 0.05) -> list[str]:
-        """The models whose p-value is above ``alpha``, the best first."""
+        """The models whose p-value is above ``alpha``, in the order of the table."""
         return list(self._table.model[self._table.pvalue > check_number("alpha", alpha, below=1)])
 
     def to_dict(self) -> dict[str, Any]:
@@ -92,6 +94,10 @@ class ModelComparisonResult(Result):
         return f"ModelComparisonResult(best={self.best!r}, not_rejected={kept}, n={self.n_obs})"
 
     @property
+    def _names(self) -> dict[str, str]:
+        return {name: result.model for name, result in self._results.items()}
+
+    @property
     def _unidentified(self) -> set[str]:
         """The models that the data do not identify, as sentences name them."""
         if "note" not in self._table:
@@ -101,17 +107,22 @@ class ModelComparisonResult(Result):
 
     def _conclusion(self, alpha: float) -> list[str]:
         table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
-        names, best = table.model.map(self._names), self._names[self.best]
-        unidentified = self._unidentified
-        ranking = _NONE_IDENTIFIED if best in unidentified else f"Fits best: {best}, by AIC."
+        names, unidentified = table.model.map(self._names), self._unidentified
+        first, best = names[0], best_of(self._results, alpha)
+        ranking = _NONE_IDENTIFIED if first in unidentified else f"Fits best: {first}, by AIC."
         rivals = (table.index > 0) & (table.get("note", "") == "")
         if close := list(names[rivals & (table.aic - table.aic[0] < _CLOSE)]):
             ranking += f" About as good, within {_CLOSE} of it: {_listed(close)}."
         kept, rejected = (list(names[(table.pvalue > alpha) == side]) for side in (True, False))
         verdict = f"Not rejected {level}: {_listed(kept or ['none'])}."
         verdict += f" Rejected: {_listed(rejected)}." if rejected else ""
-        if not kept:
-            advice = f"The {best} model is only the best of a poor set."
+        if best is not None and self._results[best].reject(alpha):
+            advice = (
+                f"The {self._names[best]} model is rejected only for a departure under 5%. So "
+                "large a sample shows even small faults, and it may serve all the same."
+            )
+        elif not kept:
+            advice = f"No model is best: the {first} model only ranks first of a poor set."
             if self._next_step is None:
                 advice += (
                     " Look in the plots for heaped times or outlying units, or try "
@@ -122,8 +133,8 @@ class ModelComparisonResult(Result):
                 f"No model that is identified passes its test. The {kept[0]} model describes the "
                 "ages observed, but do not quote its parameters, or extrapolate with it."
             )
-        elif best not in kept:
-            advice = f"The best fit is rejected. Of the others, {kept[0]} ranks first."
+        elif first not in kept:
+            advice = f"The {first} model is rejected. Of the others, {kept[0]} is the best."
         elif len(kept) > 1:
             advice = (
                 "The tests do not rule out any of those that are not rejected. They can differ "
@@ -133,12 +144,12 @@ class ModelComparisonResult(Result):
             advice = "That does not confirm it: the sample may be too small to show a departure."
         if self._covariates:
             advice += " Only the distribution is tested: ModelCheck tests how the covariates act."
-        step = [] if kept or self._next_step is None else [self._next_step]
+        step = [] if best or self._next_step is None else [self._next_step]
         return [ranking, *self._on_extras(alpha), verdict, advice, *step]
 
     def _on_extras(self, alpha: float) -> list[str]:
-        """Say whether the best model needs what it adds, and why any with a lower AIC gave way."""
-        table, own = self._table, self._extras.get(self.best)
+        """Say whether the first model needs what it adds, and why any with a lower AIC gave way."""
+        table, own = self._table, self._extras.get(self._table.model[0])
         paragraphs = [] if own is None else [own.conclusion(alpha)]
         for row in table[table.aic < table.aic[0]].itertuples():
             why = f"it is {NOT_IDENTIFIED}"
@@ -153,19 +164,22 @@ class ModelComparisonResult(Result):
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
         rows += [("Times", self.recording)]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
-        label = "Best fit" if self._names[self.best] not in self._unidentified else "Lowest AIC"
-        rows += [(label, f"{self._names[self.best]}; the second table has its parameters")]
-        lives, on_lives = report.lives(self._lives, self.best not in self.not_rejected(alpha))
-        method = f"{self._method}, for the best fit; each model has its own"
-        rows += [*report.meaning(self._estimates), *lives, ("P-value method", method)]
+        best = best_of(self._results, alpha)
+        result = self._results[best or self._table.model[0]]
+        estimates, usual = vars(result)["_estimates"], vars(result)["_lives"]
+        label = "Best fit" if best and result.model not in self._unidentified else "Shown"
+        rows += [(label, f"{result.model}; the second table has its parameters")]
+        lives, on_lives = report.lives(usual if best else None)
+        method = f"{result.method}, for that model; each has its own"
+        rows += [*report.meaning(estimates), *lives, ("P-value method", method)]
         with PANDAS_LOCK:
             shown = self.table.drop(columns="extra_pvalue", errors="ignore")
             if "note" in shown:
                 shown["note"] = shown.note.str.partition(":")[0]
             for name in ("log_likelihood", "aic", "bic"):
                 shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
-            tables, paragraphs = (shown, report.shown(self._estimates)), self._conclusion(alpha)
+            tables, paragraphs = (shown, report.shown(estimates)), self._conclusion(alpha)
         paragraphs += report.remarks(
-            self.notes + note_texts(self._estimates.messages) + on_lives, self.warnings
+            self.notes + note_texts(estimates.messages) + on_lives, self.warnings
         )
         return report.Report("ModelComparison", rows, paragraphs, tables)

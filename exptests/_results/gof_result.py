@@ -9,17 +9,17 @@ import pandas as pd
 
 from exptests._calibration.null_distributions import NullDistribution
 from exptests._calibration.problem import Problem
-from exptests._calibration.runner import Outcome
-from exptests._checks import check_number
+from exptests._calibration.runner import GoFOutcome
 from exptests._data.hazard_shape import HazardShape
 from exptests._data.rate import Rate
 from exptests._data.sample import has_entry, is_complete
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
+from exptests._parameters import check_number
 from exptests._prediction.predictor import UsualLives
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
-from exptests._results.base_result import Verdict, records, shared_fields
+from exptests._results.base_result import Verdict, outcome_fields, problem_fields, records
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -74,7 +74,8 @@ class GoFResult(Verdict):
         The tuning parameter that ``a="auto"`` chose.
     driver : str or None
         Where the evidence comes from: the kind of hazard that `HazardShapeTest` favours, the
-        largest component of `OmnibusTest`, or a suite's most significant test.
+        largest component of `OmnibusTest`, or a suite's most significant test. For the first two it
+        may be a local check: ``"early-failures"``, ``"outlying-cell"`` or ``"silence"``.
     components : dict or None
         Each part's contribution to the statistic of `OmnibusTest`.
 
@@ -110,6 +111,8 @@ class GoFResult(Verdict):
     rate_after_threshold: float | None = None
     _null: NullDistribution = field(repr=False)
     _shape: HazardShape = field(repr=False)
+    # The finding of a local check, if that is more significant than the statistic.
+    _cause: str | None = field(default=None, repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _rate: Rate = field(repr=False)
     # The summary's rate: with a threshold, the one after it.
@@ -129,7 +132,8 @@ class GoFResult(Verdict):
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
         """The bound, or for a two-sided test the pair, beyond which `reject` is true.
 
-        It is infinite if there were too few resamples to reject at ``alpha``.
+        It is infinite if there were too few resamples to reject at ``alpha``. A general test also
+        rejects if a local check does, whatever its statistic.
         """
         return self._null.critical_value(check_number("alpha", alpha, below=1))
 
@@ -154,7 +158,7 @@ class GoFResult(Verdict):
             estimates = None if self._estimates is None else records(self._estimates.table)
         return super().to_dict() | {"estimates": estimates}
 
-    def _rate_rows(self) -> list[tuple[str, str]]:
+    def _rate_rows(self, rejected: bool) -> list[tuple[str, str]]:
         value, (lower, upper) = self._shown_rate.value, self._shown_rate.interval()
         lives = (1 / bound if bound else math.inf for bound in (value, upper, lower))
         life = [(self.threshold or 0.0) + own for own in lives]
@@ -163,11 +167,10 @@ class GoFResult(Verdict):
         if self.threshold is not None:
             start = [("Threshold", f"{self.threshold:.6g}{units}, the first failure")]
             per += " after it"
-        return [
-            *start,
-            ("Fitted rate", report.to_quote([value, lower, upper], per)),
-            ("Mean life (MTBF)", report.to_quote(life, units) + assumed),
-        ]
+        rows = [*start, ("Fitted rate", report.to_quote([value, lower, upper], per))]
+        if rejected:
+            return rows
+        return [*rows, ("Mean life (MTBF)", report.to_quote(life, units) + assumed)]
 
     def _conclusion(self, alpha: float) -> str:
         subject = "Exponentiality" if self.model is None else f"The {self.model} model"
@@ -185,7 +188,7 @@ class GoFResult(Verdict):
         if self.driver is not None and not shape_drove:
             part = self.driver if isinstance(self, SuiteResult) else f"the {self.driver} component"
             how += f" The strongest evidence comes from {part}."
-        return report.conclusion(subject, self.reject(alpha), alpha, how)
+        return report.conclusion(subject, self.reject(alpha), alpha, self._cause or how)
 
     def _report(self, alpha: float) -> report.Report:
         subject, null = "the lifetimes", "the lifetimes are exponential: the hazard is constant"
@@ -206,9 +209,9 @@ class GoFResult(Verdict):
         rows.append(("Times", self.recording))
         tables, notes = [], self.notes
         if self._estimates is None:
-            rows += self._rate_rows()
+            rows += self._rate_rows(self.reject(alpha))
         else:
-            lives, on_lives = report.lives(self._lives, self.reject(alpha))
+            lives, on_lives = report.lives(None if self.reject(alpha) else self._lives)
             rows += [("Covariates", ", ".join(self._covariates) or "none")]
             rows += report.meaning(self._estimates) + lives
             with PANDAS_LOCK:
@@ -217,7 +220,10 @@ class GoFResult(Verdict):
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),
-            ("P-value", report.pvalue(self.pvalue, self.pvalue_interval)),
+            (
+                "P-value" if self.model is None else report.PVALUE_OF_FIT,
+                report.pvalue(self.pvalue, self.pvalue_interval),
+            ),
             ("Critical values", report.critical_values(self._null)),
             ("Method", self.method),
         ]
@@ -260,8 +266,8 @@ class SuiteResult(GoFResult):
         return replace(own, tables=(*own.tables, self._table))
 
 
-def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
-    sample, model, details, censoring = problem.sample, problem.model, outcome.details, []
+def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
+    sample, model, details, censoring = problem.sample, problem.model, dict(outcome.details), []
     if not is_complete(sample):
         entry = " with delayed entry" if has_entry(sample) else ""
         censoring.append(f"censoring: {outcome.transform.name}{entry}")
@@ -270,15 +276,18 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
     if "shape" in details:
-        shape = shape.named(details["shape"])
-        details = {"driver": shape.name}
+        shape = shape.named(details.pop("shape"))
+        details.setdefault("driver", shape.name)
     if "table" in details:
         with PANDAS_LOCK:
             table = pd.DataFrame(details["table"])
             driver = str(table.test[table.pvalue.argmin()])
         kind, details = SuiteResult, {"_table": table, "driver": driver}
+    fields = outcome_fields(outcome, *censoring)
+    fields["statistic"] = outcome.own_value
     return kind(
-        **shared_fields(outcome, problem, *censoring),
+        **fields,
+        **problem_fields(problem),
         test=outcome.statistic.label,
         rate=problem.rate.value,
         alternative=outcome.statistic.alternative,
@@ -287,6 +296,7 @@ def make_result(outcome: Outcome, problem: Problem) -> GoFResult:
         threshold=threshold,
         rate_after_threshold=None if threshold is None else rate.value,
         _shape=shape,
+        _cause=details.pop("cause", None),
         _covariates=() if model is None else tuple(model.labels),
         _rate=problem.rate,
         _shown_rate=rate,

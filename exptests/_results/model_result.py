@@ -3,21 +3,22 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from exptests._calibration.null_distributions import NullDistribution
+from exptests._checks.check import Finding
+from exptests._checks.joint_test import JointOutcome
 from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
+from exptests._parameters import USUAL_LEVEL, check_number
 from exptests._prediction.predictor import UsualLives
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
-from exptests._results.base_result import Verdict, records
+from exptests._results.base_result import Verdict, outcome_fields, records
 from exptests._results.extra_result import ExtraResult
-from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
-_MOST_ROWS, MOST_OTHERS = 15, 3
+_MOST_ROWS, _MOST_OTHERS = 15, 3
 # A departure is called small only in a sample that rules out a large one.
 _SMALL, _SURELY_UNDER = 0.05, 0.1
 
@@ -43,18 +44,32 @@ class Subject(NamedTuple):
 _OF_LIFETIMES = Subject()
 
 
-def checks_table(
-    rows: list[tuple[str, str, float, float]], columns: dict[str, Array], precedence: Array
-) -> tuple[Array, pd.DataFrame]:
-    """Return the order of the checks from the strongest evidence, and the table in that order.
-
-    A row has the check, its term, its statistic and its departure. Among equal adjusted p-values,
-    the lowest ``precedence`` comes first.
-    """
-    order = np.lexsort((precedence, columns["adjusted_pvalue"]))
-    table = pd.DataFrame([rows[i][:3] for i in order], columns=["check", "term", "statistic"])
-    pvalues = {name: columns[name][order] for name in ("pvalue", "adjusted_pvalue")}
-    return order, table.assign(**pvalues, departure=[rows[i][3] for i in order])
+def check_fields(outcome: JointOutcome) -> dict[str, Any]:
+    """Return the fields that come from running the checks: the verdict, the table, the findings."""
+    rows, findings, faults, large_fault_pvalue = [], [], [], 1.0
+    for position, standing in outcome.standings().items():
+        check, adjusted = outcome.checks[position], standing.adjusted_pvalue
+        pvalue = min(standing.pvalue_of(check.statistic), adjusted)
+        rows.append(
+            (check.name, check.term, check.statistic, pvalue, adjusted, check.departure.size)
+        )
+        if not (check.departure.size < _SMALL and check.departure.upper < _SURELY_UNDER):
+            large_fault_pvalue = min(large_fault_pvalue, adjusted)
+        # A summary quotes the first few rows, at whatever level it is asked for.
+        if adjusted <= USUAL_LEVEL or standing.place <= _MOST_OTHERS:
+            faults.append(check.explain(standing))
+        no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
+        text = faults[-1] if adjusted <= USUAL_LEVEL else no_evidence
+        findings.append(Finding(text, check.name, check.term))
+    columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
+    with PANDAS_LOCK:
+        table = pd.DataFrame(rows, columns=columns)
+    return outcome_fields(outcome) | {
+        "findings": tuple(findings),
+        "_table": table,
+        "_faults": tuple(faults),
+        "_large_fault_pvalue": large_fault_pvalue,
+    }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -65,7 +80,7 @@ class ModelCheckResult(Verdict):
     ----------
     model : str
     pvalue : float
-        For "something is wrong with this model". It is the smallest adjusted one.
+        For "something is wrong with this model", and not for any effect. It is the smallest adjusted one.
     statistic : float
         The largest -log(p / share) over the checks, each of which has a share of the level.
     table : DataFrame
@@ -73,10 +88,11 @@ class ModelCheckResult(Verdict):
         ``statistic``, ``pvalue``, ``adjusted_pvalue`` and ``departure``. Judge a row by its
         adjusted p-value. ``departure`` is the fault's size: the typical relative error of the
         model's hazard, so that 0.3 is about 30%.
-    findings : tuple of str
-        One for each row of ``table``. If its adjusted p-value is at most 0.05, it gives the fault,
-        its direction, its size and the remedy. Any further lines are code, in which ``df`` is
-        your table. Otherwise it says that there is no evidence of that fault.
+    findings : tuple of Finding
+        A string for each row of ``table``, with that row's ``check`` and ``term``. If its adjusted
+        p-value is at most 0.05, it gives the fault, its direction, its size and the remedy. Any
+        further lines are code, in which ``df`` is your table. Otherwise it says that there is no
+        evidence of that fault.
     estimates : DataFrame
         A row for each coefficient, and for each parameter: ``parameter``, ``estimate``,
         ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. A threshold or a
@@ -108,7 +124,7 @@ class ModelCheckResult(Verdict):
     statistic: float
     pvalue: float
     pvalue_interval: tuple[float, float]
-    findings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     not_checked: tuple[str, ...]
     extra_pvalue: float | None = None
     n_obs: int
@@ -125,10 +141,10 @@ class ModelCheckResult(Verdict):
     _lives: UsualLives | None = field(default=None, repr=False)
     _extra: ExtraResult | None = field(default=None, repr=False)
     _strata: tuple[str, ...] = field(default=(), repr=False)
-    # Each row's finding as it reads if that row is significant, for a summary at another level.
+    # The first rows' findings as they read if significant, for a summary at another level.
     _faults: tuple[str, ...] = field(repr=False)
-    # An upper confidence bound for each row's departure.
-    _largest_departures: tuple[float, ...] = field(repr=False)
+    # The adjusted p-value of the most significant fault that is not surely small, or else 1.
+    _large_fault_pvalue: float = field(repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -153,33 +169,33 @@ class ModelCheckResult(Verdict):
             ]
         paragraphs = [f"The {self.model} model is rejected {level}. {self._faults[0]}"]
         n_found = int((table.adjusted_pvalue <= alpha).sum())
-        small = table.departure[:n_found].max() < _SMALL
-        if small and max(self._largest_departures[:n_found]) < _SURELY_UNDER:
+        if serves(self, alpha):
             paragraphs.append(
                 f"Every departure found is under {_SMALL:.0%}. So large a sample shows even small "
                 "faults, and the model may serve all the same."
             )
         if others := self._faults[1:n_found]:
-            rest = len(others) - MOST_OTHERS
+            rest = n_found - 1 - _MOST_OTHERS
             paragraphs.append(
                 "Fix that first and check again, since one fault can show in other checks. These "
                 f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
             )
-            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:MOST_OTHERS]]
+            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:_MOST_OTHERS]]
         return paragraphs
 
     def _report(self, alpha: float) -> report.Report:
-        subject, assumed = self._subject, report.IF_RIGHT * self.reject(alpha)
+        check_number("alpha", alpha, below=1)
+        subject, quotes_lives = self._subject, serves(self, alpha)
         observed = subject.observations or report.observations(self.n_obs, self.n_events)
         rows = [*subject.sizes, ("Observations", observed), ("Times", self.recording)]
         rows += [("Strata", ", ".join(self._strata))] if self._strata else []
-        rows += [("P-value", report.pvalue(self.pvalue, self.pvalue_interval))]
-        lives, on_lives = report.lives(self._lives, self.reject(alpha))
+        rows += [(report.PVALUE_OF_FIT, report.pvalue(self.pvalue, self.pvalue_interval))]
+        lives, on_lives = report.lives(self._lives if quotes_lives else None)
         rows += [("Method", self.method), *report.meaning(self._estimates), *lives]
-        rows += [(label, answer + assumed) for label, answer in subject.answers]
+        rows += subject.answers if quotes_lives else ()
         with PANDAS_LOCK:
             shown = self._table.head(_MOST_ROWS).round({"departure": 3})
-            tables = report.shown(self._estimates), shown
+            tables = report.shown(self._estimates, quotes_lives), shown
             paragraphs = self._conclusion(alpha)
         paragraphs += [] if self._extra is None else [self._extra.conclusion(alpha)]
         if (hidden := len(self._table) - _MOST_ROWS) > 0:
@@ -190,3 +206,8 @@ class ModelCheckResult(Verdict):
         )
         title = f"{subject.estimator} of the {self.model} model"
         return report.Report(title, rows, paragraphs, tables)
+
+
+def serves(result: ModelCheckResult, alpha: float) -> bool:
+    """Say whether a model is not rejected, or only for faults that are surely small."""
+    return bool(vars(result)["_large_fault_pvalue"] > alpha)

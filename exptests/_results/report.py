@@ -15,7 +15,8 @@ from exptests._prediction.predictor import UsualLives
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
-IF_RIGHT = ", if the model were right"
+# A bare "P-value" beside a table of coefficients is read as a test of the treatment.
+PVALUE_OF_FIT = "P-value of fit"
 _WIDTH = 78
 _LABEL_WIDTH = 17
 _NARROW = 0.05
@@ -120,16 +121,14 @@ def meaning(estimates: Estimates) -> list[tuple[str, str]]:
     return rows
 
 
-def lives(
-    usual: UsualLives | None, rejected: bool
-) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
+def lives(usual: UsualLives | None) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
     """Return the rows of the B10 and the median life, and the notes on them."""
     if usual is None:
         return [], ()
     answers, rows = usual.get(), []
-    unit, assumed = f" {usual.unit}s" * bool(usual.unit), IF_RIGHT * rejected
+    unit = f" {usual.unit}s" if usual.unit else ""
     for name, values in zip(("B10 life", "Median life"), answers.values, strict=True):
-        rows.append((name, to_quote(values, unit) + assumed))
+        rows.append((name, to_quote(values, unit)))
     return rows, tuple(f"(B10 or median life) {message.text}" for message in answers.messages)
 
 
@@ -140,8 +139,11 @@ def _ratio(logs: Array, span: float) -> str:
         return _with_interval(*np.exp(step * logs)) + f" per {step:g}" * bool(step != 1)
 
 
-def shown(estimates: Estimates) -> pd.DataFrame:
+def shown(estimates: Estimates, with_lives: bool = True) -> pd.DataFrame:
+    """Return the table of estimates to print, with or without a process's MTBF."""
     table = estimates.table
+    if not with_lives and not estimates.spans:
+        table = table[table.parameter != "mtbf"]
     rows = list(
         zip(table.parameter, *table[["estimate", "lower", "upper"]].to_numpy().T, strict=True)
     )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from exptests._numerics.products import product, whitener
 from exptests._numerics.rows import as_slice, dot
@@ -222,10 +223,29 @@ def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]
     Each order after the first costs its mean and √2 standard deviations: 3 for one direction.
     """
     gains, df = (v.reshape(*v.shape[:-1], -1, step).sum(axis=-1) for v in (components**2, kept))
-    so_far = np.cumsum(df, axis=-1)
-    costs = (df + 2 * np.sqrt(df)) * (so_far > df)
-    totals = np.cumsum(gains - costs, axis=-1)
+    totals = np.cumsum(gains - _order_costs(df), axis=-1)
     return totals.max(axis=-1), totals.argmax(axis=-1)
+
+
+def _order_costs(df: Array) -> Array:
+    return np.asarray((df + 2 * np.sqrt(df)) * (np.cumsum(df, axis=-1) > df))
+
+
+def best_order_survival(kept: Array, step: int, covariance: Array, values: Array) -> Array:
+    """Return about the chance that one check's `best_order` exceeds each value.
+
+    Its components are normal with this ``covariance``, so each order's sum of squares is near a
+    scaled chi-square (Satterthwaite, 1946). A high order mostly exceeds a value together with a
+    lower one, so the k-th counts by 1 / k, as in Spitzer's (1956) mean of a random walk's maximum.
+    """
+    df, covariance = kept.reshape(-1, step).sum(axis=1), covariance * np.outer(kept, kept)
+    costs, survival = np.cumsum(_order_costs(df)), np.zeros(values.shape)
+    for k, order in enumerate(np.flatnonzero(df), start=1):
+        own = covariance[: (order + 1) * step, : (order + 1) * step]
+        if (mean := np.trace(own)) > 0:
+            scale = np.sum(own**2) / mean
+            survival += special.chdtrc(mean / scale, (values + costs[order]).clip(0) / scale) / k
+    return survival
 
 
 class Scorers:

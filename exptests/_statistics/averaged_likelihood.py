@@ -127,6 +127,7 @@ class HazardShapeTest(GoFTest):
     def _traits(self) -> Traits:
         return Traits(
             scaling=unscaled,
+            general=True,
             refuses_zero=True,
             reads_scale=True,
             ties=TieSensitivity.FIRST_FAILURES,

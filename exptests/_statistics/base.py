@@ -14,11 +14,11 @@ from exptests._calibration.settings import DEFAULTS, Settings, check_settings
 from exptests._calibration.statistic import Statistic, Traits
 from exptests._calibration.tails import SIDES, Side
 from exptests._calls import named_outcome
-from exptests._checks import check_choice
 from exptests._data.arguments import table_may_come_first
 from exptests._data.censoring_transforms import Prepared
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._estimator import is_builtin
+from exptests._parameters import check_choice
 from exptests._statistics.procedure import Procedure
 from exptests._types import Array
 
@@ -123,6 +123,7 @@ class GoFTest(Procedure):
         if self.method == "auto" and not self.batch_statistic.__module__.startswith("exptests."):
             # The distributions that a subclass inherits are those of another statistic.
             traits = replace(traits, exact=None, limit=None, scaling=None)
+        traits = replace(traits, general=traits.general and is_builtin(self))
         statistic = Statistic(
             name=name,
             label=name + (f"({', '.join(changed)})" if changed else ""),

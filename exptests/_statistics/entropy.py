@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from exptests._calibration.statistic import Traits
-from exptests._checks import check_count
 from exptests._data.ties import TieSensitivity
+from exptests._errors import FitError
 from exptests._numerics.rows import dot
+from exptests._parameters import check_count
 from exptests._statistics.base import GoFTest
 from exptests._types import Array
 
@@ -22,7 +23,7 @@ class _WindowTest(GoFTest):
 
     def _check_against_size(self, n: int) -> None:
         if self.m is not None and 2 * self.m >= n:
-            raise ValueError(f"m={self.m} is too wide for {n} failures: give m < n / 2, or None.")
+            raise FitError(f"m={self.m} is too wide for {n} failures: give m < n / 2, or None.")
 
     def _traits(self) -> Traits:
         if self.m is not None:

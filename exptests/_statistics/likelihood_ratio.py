@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special, stats
 
 from exptests._calibration.statistic import CensoredForm, Limit, Traits
-from exptests._checks import check_count
 from exptests._data.censoring_transforms import KAPLAN_MEIER_FORMS
 from exptests._data.kaplan_meier import CensoredBatch
 from exptests._numerics.newton import maximise
 from exptests._numerics.rows import dot
+from exptests._parameters import check_count
 from exptests._statistics.base import DirectionalTest, GoFTest
 from exptests._statistics.shared import normal, survival, undefined_if_constant
 from exptests._types import Array

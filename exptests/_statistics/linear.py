@@ -9,10 +9,11 @@ import numpy as np
 from exptests._calibration.exact_distributions import SpacingsRatioDistribution
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.statistic import CensoredForm, Limit, Traits
-from exptests._checks import check_number
 from exptests._data.censoring_transforms import IPCW
 from exptests._data.kaplan_meier import CensoredBatch
+from exptests._errors import FitError
 from exptests._numerics.rows import dot, sum_after
+from exptests._parameters import check_number
 from exptests._statistics.base import DirectionalTest
 from exptests._statistics.shared import normal
 from exptests._types import Array
@@ -37,7 +38,7 @@ class _LinearTest(DirectionalTest):
 
     def _exact_null(self, n: int) -> Distribution:
         if n > _MAX_EXACT:
-            raise ValueError(
+            raise FitError(
                 f"method='exact' takes O(n²) time, and {n:,} failures are past its limit of "
                 f"{_MAX_EXACT:,}: use method='auto', whose normal limit is accurate here."
             )
@@ -115,7 +116,7 @@ class LorenzTest(_LinearTest):
 
     def _check_share(self, n: int) -> None:
         if not 0 < self._n_smallest(n) < n:
-            raise ValueError(f"p={self.p!r} selects none or all of {n} failures: give p ≥ 1/n.")
+            raise FitError(f"p={self.p!r} selects none or all of {n} failures: give p ≥ 1/n.")
 
     def _coefficients(self, n: int) -> Array:
         return np.asarray(np.arange(n) < self._n_smallest(n), dtype=float)

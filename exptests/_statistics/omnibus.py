@@ -1,4 +1,4 @@
-"""The general test that combines three classical ones. Model checks use it by default."""
+"""The general test that combines three classical ones."""
 
 from typing import Any
 
@@ -90,4 +90,10 @@ class OmnibusTest(GoFTest):
         return {"components": components, "driver": max(components, key=components.__getitem__)}
 
     def _traits(self) -> Traits:
-        return Traits(scaling=unscaled, refuses_zero=True, reads_scale=True, details=self._details)
+        return Traits(
+            scaling=unscaled,
+            general=True,
+            refuses_zero=True,
+            reads_scale=True,
+            details=self._details,
+        )

@@ -8,14 +8,14 @@ from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calibration.largest_pvalue import largest_pvalue
 from exptests._calibration.observation import observe
-from exptests._calibration.plan import band_source, break_ties, choose_transform, make_plan
+from exptests._calibration.plan import band_source, break_ties, choose_transform
 from exptests._calibration.problem import Problem, build_problem
-from exptests._calibration.runner import Outcome, run
+from exptests._calibration.runner import GoFOutcome, explaining_failed_refits
 from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import Statistic
 from exptests._calls import TEST_CALLS, named_outcome, shows_calls
+from exptests._checks.gof_verdict import verdict_of_test
 from exptests._data.arguments import table_may_come_first
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
 from exptests._messages import emit
@@ -92,18 +92,14 @@ def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[st
         observe(statistic, reading, choose_transform(statistic, reading, settings))
         for reading in readings
     ]
-
-    def run_reading(i: int) -> Outcome:
-        plan = make_plan(observations[i].statistic, readings[i], settings)
-        return run(plan, observations[i], readings[i])
-
-    outcome = largest_pvalue(observations, [own.record.grid for own in readings], run_reading)[1]
+    with explaining_failed_refits(problem):
+        outcome = verdict_of_test(readings, observations, settings)
     fitted = fitted_attributes(outcome, readings[0], settings)
     emit(outcome.messages)
     return fitted
 
 
-def fitted_attributes(outcome: Outcome, problem: Problem, settings: Settings) -> dict[str, Any]:
+def fitted_attributes(outcome: GoFOutcome, problem: Problem, settings: Settings) -> dict[str, Any]:
     return {
         "result_": make_result(outcome, problem),
         "_evidence_": evidence_of(problem, settings),

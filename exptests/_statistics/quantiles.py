@@ -8,9 +8,9 @@ from scipy import special
 
 from exptests._calibration.exact_distributions import ExtremeRatioDistribution
 from exptests._calibration.statistic import Traits
-from exptests._checks import check_count
 from exptests._data.ties import TieSensitivity
 from exptests._numerics.rows import dot
+from exptests._parameters import check_count
 from exptests._statistics.base import DirectionalTest, GoFTest
 from exptests._statistics.shared import plotting_positions
 from exptests._types import Array

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._calibration.statistic import Traits, unscaled
-from exptests._checks import check_number
 from exptests._numerics.kernels import gaussian_sums
 from exptests._numerics.rows import dot, gaps, sum_after
+from exptests._parameters import check_number
 from exptests._statistics.base import GoFTest
 from exptests._statistics.shared import survival
 from exptests._statistics.tuned import TunedTest

@@ -9,10 +9,11 @@ from scipy import special, stats
 
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.statistic import Limit, Traits
-from exptests._checks import check_count
 from exptests._data.ties import TieSensitivity
 from exptests._data.total_time import spacings
+from exptests._errors import FitError
 from exptests._numerics.rows import dot
+from exptests._parameters import check_count
 from exptests._statistics.base import DirectionalTest, GoFTest
 from exptests._statistics.shared import normal
 from exptests._types import Array
@@ -30,7 +31,7 @@ class _TwoGroupTest(GoFTest):
 
     def _check_against_size(self, n: int) -> None:
         if self._numerator(n).all():
-            raise ValueError(
+            raise FitError(
                 f"r={self.r} leaves none of the {n} spacings to compare with: "
                 "give a smaller r, or None."
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 from exptests._calibration.settings import DEFAULTS, Settings, check_settings
 from exptests._calibration.statistic import Statistic, together
-from exptests._checks import check_instance
+from exptests._parameters import check_instance
 from exptests._statistics.base import GoFTest, has_own_rate
 from exptests._statistics.catalogue import PAPER_TESTS
 from exptests._statistics.procedure import Procedure, describe

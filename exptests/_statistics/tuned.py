@@ -8,9 +8,9 @@ import numpy as np
 
 from exptests._calibration.reference import minus_log_pvalues
 from exptests._calibration.statistic import Traits, unscaled
-from exptests._checks import check_number
 from exptests._data.censoring_transforms import Prepared
 from exptests._data.kaplan_meier import CensoredBatch
+from exptests._parameters import check_number
 from exptests._statistics.base import GoFTest, own_parameters
 from exptests._types import Array
 

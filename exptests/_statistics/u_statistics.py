@@ -8,8 +8,8 @@ import numpy as np
 
 from exptests._calibration.null_distributions import Distribution
 from exptests._calibration.statistic import Limit, Traits
-from exptests._checks import check_number
 from exptests._numerics.rows import count_below, dot
+from exptests._parameters import check_number
 from exptests._statistics.base import DirectionalTest
 from exptests._statistics.shared import normal
 from exptests._types import Array

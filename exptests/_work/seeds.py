@@ -8,7 +8,7 @@ import numpy as np
 from exptests._types import RandomState
 
 # The first step of a stream's path says what it is for.
-NULL_DRAWS, UNROUNDING, BANDS, REFERENCE, POWER, BOUNDS, EXTRA = range(7)
+NULL_DRAWS, UNROUNDING, BANDS, REFERENCE, POWER, BOUNDS, EXTRA, UNIFORMS = range(8)
 
 
 @dataclass(frozen=True)

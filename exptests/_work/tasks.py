@@ -12,7 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
-from exptests._checks import check_jobs
+from exptests._parameters import check_jobs
 
 T = TypeVar("T")
 _SHORT_WORK_SECONDS = 2.0

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from exptests._calibration.default_stopping import until_settled
 from scipy import special, stats
 
 import exptests as et
-from exptests._calibration.default_stopping import until_settled
 from tests import model_designs as designs
 
 RULES = {

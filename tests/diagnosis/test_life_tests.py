@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from exptests._design.terms import single_columns
-from exptests._diagnosis.directions import Check
+from exptests._diagnosis.directions import AddedTerm
 from exptests._diagnosis.shares import shares
 from tests import model_designs as designs
 from tests.helpers import assert_size, model_check, monte_carlo_error
@@ -47,7 +47,8 @@ def test_an_effect_that_ends_at_a_set_time_is_still_called_so(rng):
 def test_few_checks_share_the_level_equally_and_many_leave_the_distribution_over_half():
     terms = single_columns(pd.Index(list("abcd")))
     few, many = (
-        [Check("distribution", ())] + [Check(k, (t,)) for k in (designs.PH, "form") for t in own]
+        [AddedTerm("distribution", ())]
+        + [AddedTerm(k, (t,)) for k in (designs.PH, "form") for t in own]
         for own in (terms[:1], terms)
     )
     assert shares(few, {}) == pytest.approx([1 / 3] * 3)

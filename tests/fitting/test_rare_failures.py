@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from exptests._fitting import rare_failures
-from exptests._numerics.representatives import representatives
+from exptests._resampling.thinning import representatives
 from tests import model_designs as designs
 from tests.helpers import adapter, model_check
 

@@ -13,13 +13,13 @@ from tests.helpers import ROOT
 
 # Each may import only from itself and from the rows above it.
 LAYERS = [
-    ["_types", "_warnings", "_checks", "_estimator", "datasets"],
-    ["_messages", "_calls", "_work", "_numerics", "distributions"],
+    ["_types", "_errors", "_warnings", "_parameters", "_estimator", "datasets"],
+    ["_messages", "_calls", "_work", "_numerics", "_resampling", "distributions"],
     ["_data", "_lifetimes", "_scores"],
     ["_design", "_recording"],
     ["_fitting"],
     ["_calibration"],
-    ["_prediction"],
+    ["_checks", "_prediction"],
     ["_results", "_plots"],
     ["_statistics"],
     ["_diagnosis", "_power"],
@@ -62,7 +62,7 @@ def test_no_file_name_occurs_twice():
 def test_running_work_knows_no_statistics():
     for path in (ROOT / "exptests" / "_work").glob("*.py"):
         ours = {rest[0] for top, *rest in imported(path) if top == "exptests"}
-        assert ours <= {"_work", "_types", "_checks"}, path
+        assert ours <= {"_work", "_types", "_parameters"}, path
 
 
 def test_each_folder_has_its_tests():

@@ -16,7 +16,7 @@ from sklearn.base import clone
 
 import exptests as et
 from examples import papers
-from exptests._calibration.statistic import LARGE_SAMPLE
+from exptests._resampling import policy
 from tests import designs
 from tests.designs import NEAREST
 from tests.studies import field
@@ -224,7 +224,7 @@ def limit_laws(scale):
         if method == "asymptotic":
             n = limit and limit.trusted_from
         else:
-            n = (limit.preferred_past if limit else LARGE_SAMPLE) + 1
+            n = (limit.preferred_past if limit else policy.MAX_FAILURES_TO_SIMULATE) + 1
         if n in (None, math.inf):
             return None
         replications = round((20_000 if n < 500 else 10_000) * scale)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from exptests._checks import MAX_COVARIATES, check_count
+from exptests._parameters import MAX_COVARIATES, check_count
 from exptests._types import Array
 
 # The columns of these splines add up to 1, unless they are given constraints.

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._checks import MAX_COVARIATES
 from exptests._data.tables import check_width
 from exptests._design.formulas.formula_text import mentions, split_at, tokens, written
 from exptests._design.formulas.functions import SPLINES_WITH_INTERCEPT, further_functions
+from exptests._parameters import MAX_COVARIATES
 
 _PROBE_ROWS = 256
 _ESCAPES = re.compile(r"\x1b\[[\d;]*m")

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from exptests._calls import JOINED
-from exptests._checks import BY_CHANCE
 from exptests._data.record import Record
 from exptests._design.formulas.formula_text import written
 from exptests._design.suspects.names import suggests_identifier
+from exptests._errors import FitError
+from exptests._parameters import BY_CHANCE
 from exptests._types import Array
 
 _FEWEST_ROWS = 10
@@ -51,7 +52,7 @@ def refuse_identifier(values: pd.Series) -> None:
         return
     n_distinct = values.nunique()
     shared = f", or pass groups={label!r} if it marks units or clusters"
-    raise ValueError(
+    raise FitError(
         f"Column {label!r} looks like {kind}, with {n_distinct:,} values in {n_rows:,} rows, and "
         f"would be taken as a covariate: drop it, with df.drop(columns={label!r})"
         f"{shared if n_distinct < n_rows else ''}. If it is meant, name it in formula=."
@@ -65,7 +66,7 @@ def refuse_missing_value_code(values: pd.Series) -> None:
     for code in {numbers.min(), numbers.max()}.intersection(_MISSING_CODES):
         rest = numbers[numbers != code]
         if rest.size > numbers.size / 2 and 0 < _FAR * np.ptp(rest) < np.abs(rest - code).min():
-            raise ValueError(
+            raise FitError(
                 f"Column {values.name!r} is {code:g} in {numbers.size - rest.size:,} of its rows, "
                 f"and otherwise lies between {rest.min():g} and {rest.max():g}, so {code:g} looks "
                 "like a code for a missing value: fill in those cells, or leave the column out. If "

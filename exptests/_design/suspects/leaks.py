@@ -9,6 +9,7 @@ from scipy import special
 
 from exptests._data.record import Record
 from exptests._design.formulas.formula_text import mentions, written
+from exptests._errors import FitError
 from exptests._types import Array
 
 _LOG_IMPOSSIBLE = math.log(1e-6)
@@ -60,7 +61,7 @@ def _as_numbers(values: pd.Series, times: Array) -> tuple[Array, float]:
 
 def times_themselves(labels: list[str]) -> ValueError:
     subject = f"Column {labels[0]!r} is" if len(labels) == 1 else f"Columns {labels} together are"
-    return ValueError(
+    return FitError(
         f"{subject} the times themselves, or a function of them, and no covariate: drop it from "
         "X, or choose the covariates with formula=."
     )
@@ -121,7 +122,7 @@ def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collecti
     """Refuse the first such covariate, unless it is made of a column that is ``vouched_for``."""
     for label, how in leaks(covariates, record):
         if not any(label == column or mentions(label, column) for column in vouched_for):
-            raise ValueError(
+            raise FitError(
                 f"Column {label!r} {how}, so it looks to have been made from the outcome: drop it "
                 "from X, or choose the covariates with formula=. If it was known beforehand, as a "
                 f"stress is, write I({written(label)}) in formula=."

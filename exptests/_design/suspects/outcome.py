@@ -8,6 +8,7 @@ import pandas as pd
 from exptests._calls import MODEL_CALLS
 from exptests._data.record import Record
 from exptests._design.suspects.names import suggests_censoring, suggests_events, suggests_quantity
+from exptests._errors import FitError
 from exptests._types import Array
 
 _FIRST_ROWS = 20
@@ -50,7 +51,7 @@ def refuse_unused_events(frame: pd.DataFrame, record: Record, chosen: Collection
         units = np.repeat(np.arange(record.n_rows), record.weights.clip(max=_FIRST_ROWS))
         codes = pd.factorize(values)[0][units]
         if suggests_events(label) or _marks_survivors(codes, record.times[units]):
-            raise ValueError(
+            raise FitError(
                 f"Column {label!r} looks like an event indicator, but no events were given, so "
                 "every unit would count as failed: pass it as the events. If all units did fail, "
                 "pass events=numpy.ones(len(df))."
@@ -81,7 +82,7 @@ def refuse_unused_counts(frame: pd.DataFrame, record: Record, chosen: Collection
             continue
         by_name = suggests_quantity(label) and not _rows_are_individuals(frame)
         if by_name or (not values.hasnans and _counts_the_survivors(numbers, record)):
-            raise ValueError(
+            raise FitError(
                 f"Column {label!r} looks like the number of units in each row "
                 f"({numbers.sum():,.0f} in all), but each of the {len(values):,} rows would count "
                 f"as one unit: pass counts={label!r}. If it is something else, drop it, or name it "
@@ -120,7 +121,7 @@ def refuse_censoring_as_events(label: str | None, record: Record) -> None:
     remedy = "pass events == 0"
     if label is not None:
         remedy = f"make df['failed'] = df.pop({label!r}) == 0, and pass 'failed'"
-    raise ValueError(
+    raise FitError(
         f"{cause} that 1 marks a censored unit. Here 1 is a failure, so {record.n_failures:,} of "
         f"{record.n_units:,} would count as failed: {remedy}. {if_meant}"
     )
@@ -139,7 +140,7 @@ def like_timestamps(times: Array) -> str | None:
 
 def refuse_timestamps_as_times(record: Record) -> None:
     if record.entry is None and (found := like_timestamps(record.times)):
-        raise ValueError(
+        raise FitError(
             f"{found}, and not like durations: subtract each unit's start; or, if they are the "
             "times of repeated events, use ProcessCheck().fit(times, start=..., end=...). If they "
             "are ages from new, pass entry=0."

@@ -8,6 +8,7 @@ from exptests._data.columns import SEPARATORS, has_separator
 from exptests._data.date_text import DATE_TEXT
 from exptests._data.levels import plain_text
 from exptests._design.formulas.formula_text import written
+from exptests._errors import FitError
 
 # More levels than this, all of them numbers, are measurements rather than codes.
 _MOST_CODES = 20
@@ -56,7 +57,7 @@ def refuse_text_that_is_no_factor(values: pd.Series) -> None:
     if isinstance(values.dtype, pd.CategoricalDtype) or (levels := _text_levels(values)).empty:
         return
     if (found := _misreading(values, levels)) is not None:
-        raise ValueError(
+        raise FitError(
             f"Column {values.name!r} holds {found[0]}, so each of its {len(levels):,} values would "
             f"be a group of its own: {found[1]}. If groups are meant, write "
             f"C({written(str(values.name))}) in formula=."
@@ -69,7 +70,7 @@ def refuse_twin_levels(values: pd.Series) -> None:
     plain = levels.map(plain_text).str.replace(" ", "").str.casefold()
     if plain.has_duplicates:
         twins = list(levels[plain == plain[plain.duplicated()][0]])
-        raise ValueError(
+        raise FitError(
             f"Column {values.name!r} has levels that differ only by case or by spaces "
             f"({twins}): spell them alike, as with .str.strip().str.lower(). If they are "
             "different groups, give them distinct names, or write "

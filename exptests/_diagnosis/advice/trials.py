@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import Remedy
 from exptests._diagnosis.fit_call import Call
+from exptests._errors import FitError
 from exptests._fitting.fitted_model import FittedModel, comparable_log_likelihoods
 from exptests._messages import warning_texts, warnings_suppressed
 
@@ -21,7 +22,7 @@ def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | 
     with warnings_suppressed():
         try:
             inputs, model = call.fit()
-        except ValueError:
+        except FitError:
             return None
     is_worse = len(warning_texts(inputs.record.messages)) > len(
         warning_texts(original.record.messages)
@@ -37,7 +38,7 @@ def _fits(remedy: Remedy, original: FittedModel) -> list[FittedModel] | None:
             if (found := try_call(call, original)) is None:
                 return None
             fits.append(found[1])
-    except ValueError:
+    except FitError:
         return None
     return fits
 

@@ -13,11 +13,8 @@ from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.expected_failures import ExpectedFailures, spread_evenly
 from exptests._numerics.newton import maximise
 from exptests._numerics.products import WeightedSums, product
+from exptests._resampling import policy
 from exptests._types import Array
-
-# The failures that the limit distribution needs, and the bias that it bears, in standard
-# deviations.
-_FEWEST_FOR_LIMIT, _MOST_BIAS = 500, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +90,10 @@ class CoxRefits(Source):
         ends = risk_index.failures_by(np.finfo(float).max, risk_index.strata[risk_index.events])
         steps = risk_index.n_tied / (ends - np.searchsorted(risk_index.tie, risk_index.tie))
         further = steps.sum() - np.sum(1 / np.arange(1, ends.size + 1))
-        if ends.size < _FEWEST_FOR_LIMIT or further > _MOST_BIAS * np.sqrt(ends.size):
+        if (
+            ends.size < policy.MIN_FAILURES_FOR_ESTIMATED_LIMIT
+            or further > policy.MAX_BIAS_FOR_RESIDUAL_LIMIT * np.sqrt(ends.size)
+        ):
             return None
         units, levels = spread_evenly(self.intensity.expected)
         failures = self.intensity.failure_of(units, levels)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from exptests._data.sample import Sample
+from exptests._errors import FitError
 from exptests._fitting.cox.cox_refits import CoxRefits
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
@@ -24,7 +25,7 @@ def fit_cox(
 ) -> tuple[CoxRefits, Estimate, Array]:
     """Return the fit with its resamples, its estimate, and each stratum's mean covariates."""
     if (columns := covariates.columns).size == 0:
-        raise ValueError(
+        raise FitError(
             "model='cox' needs covariates: without them its residuals are fixed by the "
             "ranks, and there is nothing to test. Use a parametric model."
         )
@@ -33,7 +34,7 @@ def fit_cox(
     centres = sums / np.bincount(strata).clip(1)[:, None]
     design = WeightedSums(covariates.x - centres[strata])
     if (flat := design.x.std(axis=0) < 1e-8).any():
-        raise ValueError(
+        raise FitError(
             f"Column {columns[flat.argmax()]!r} is constant within every stratum, "
             "so its effect cannot be estimated: drop it."
         )
@@ -47,7 +48,7 @@ def fit_cox(
     if sets.risk_index.has_entry:
         estimable = np.diag(whitener(information(start), np.ones(columns.size))) > 0
         if not estimable.all():
-            raise ValueError(
+            raise FitError(
                 f"Column {columns[estimable.argmin()]!r} does not differ between the "
                 "rows at risk at any failure, or only as the columns before it do, so its effect "
                 "cannot be estimated: drop it. The baseline holds all that depends on time alone."

@@ -12,10 +12,8 @@ from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.rare_failures import enough_survivors, has_rare_failures
 from exptests._numerics.products import WeightedSums
-from exptests._numerics.representatives import representatives
-
-# Up to this chance of failing at one recorded time, every rule for ties gives the same fit.
-_SMALL_CHANCE = 0.05
+from exptests._resampling import policy
+from exptests._resampling.thinning import representatives
 
 
 def can_be_sampled(cohort: CoxRefits) -> bool:
@@ -25,7 +23,9 @@ def can_be_sampled(cohort: CoxRefits) -> bool:
     if sets.weights is not None or not has_rare_failures(cohort.width, risk_index.failing.size):
         return False
     steps = np.diff(cohort.baseline) * risk_index.n_tied
-    return bool(np.mean(cohort.risks[risk_index.failing] * steps) <= _SMALL_CHANCE)
+    return bool(
+        np.mean(cohort.risks[risk_index.failing] * steps) <= policy.MAX_CHANCE_FOR_THINNED_COX
+    )
 
 
 class SampledCohort(Source):

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from exptests._data.sample import take
+from exptests._errors import FitError
 from exptests._fitting.maximum import Estimate
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.likelihood_terms import log_likelihood
@@ -26,7 +27,7 @@ from exptests._types import Array
 _MOST_ROUNDS = 100
 
 
-class TooCoarseError(ValueError):
+class TooCoarseError(FitError):
     """The table has so few cells that the model fits it whatever its counts."""
 
 
@@ -209,7 +210,7 @@ def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> Grou
             break
         before = reached
     else:
-        raise ValueError(
+        raise FitError(
             f"The {likelihood.distribution.name} fit does not settle, as it turns on when units "
             "came or went inside their cells: the times are recorded too coarsely to test. Give "
             "the times of entry and censoring unrounded, or use a simpler model."

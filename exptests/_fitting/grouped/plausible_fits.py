@@ -8,6 +8,7 @@ from scipy import optimize
 
 from exptests._data.grid import ROUNDED
 from exptests._data.record import Record
+from exptests._errors import FitError
 from exptests._fitting.grouped.grouped_fit import GroupedFit, TooCoarseError
 from exptests._fitting.grouped.unknown_moments import Unknown, unknown_moments
 from exptests._recording.readings import plausible
@@ -42,7 +43,7 @@ class _Fits(Generic[Fit]):
     def __init__(self, fit: Callable[[Record], Fit]) -> None:
         self._fit = fit
         self.found: list[Fit] = []
-        self.errors: list[ValueError] = []
+        self.errors: list[FitError] = []
 
     def add(self, record: Record) -> float:
         """Fit one more reading, and return its score. One that has no fit is ruled out."""
@@ -52,7 +53,7 @@ class _Fits(Generic[Fit]):
             # The model fits this reading perfectly, so it cannot be ruled out. Its p-value of 1
             # would be the largest, whatever the data.
             raise
-        except ValueError as error:
+        except FitError as error:
             self.errors.append(error)
             return -np.inf
         return _score(self.found[-1])

@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from exptests._errors import FitError
 from exptests._fitting.maximum import Estimate
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.likelihood_terms import Batch
@@ -28,7 +29,7 @@ class ConstantRateLikelihood(ParametricLikelihood):
 
     def fit(self, batch: Batch, nearest: bool = False) -> Estimate:
         if not np.isfinite(start := self.refit(batch).predictor[0]).all():
-            raise ValueError(
+            raise FitError(
                 "No unit is known to have outlived its first cell, so the rate has no finite "
                 "estimate: the times are recorded too coarsely to test."
             )

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from exptests._data.sample import take
+from exptests._errors import FitError
 from exptests._fitting.maximum import Estimate, find_maximum, invert_information
 from exptests._fitting.parametric.likelihood_terms import Batch, LikelihoodTerms, log_likelihood
 from exptests._fitting.parametric.search import Search
@@ -56,7 +57,7 @@ class ParametricLikelihood:
     ) -> Self:
         """Take the time scale and the starting values from the data."""
         if (table.upper == 0).any():
-            raise ValueError(
+            raise FitError(
                 f"times has a failure at zero, where the {distribution.name} model takes a "
                 "logarithm. If the times are rounded, leave resolution out; or give that failure "
                 "as an interval from 0, with upper=. A small constant would bias the fit."

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from lifelines.utils import CensoringType
 
-from exptests._checks import MAX_OBSERVATIONS
 from exptests._data.groups import with_weights
 from exptests._data.record import Record
 from exptests._data.sample import take
@@ -20,6 +19,7 @@ from exptests._design.terms import Term, formula_terms, single_columns
 from exptests._interop.fitted_data import Penalised, mismatch, unsupported
 from exptests._interop.foreign_rows import foreign_rows
 from exptests._messages import as_notes
+from exptests._parameters import MAX_OBSERVATIONS
 from exptests._types import Array
 
 _AS_COUNTS = (

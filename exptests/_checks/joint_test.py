@@ -1,0 +1,192 @@
+"""The one runner: a single p-value for any list of checks, and an adjusted one for each.
+
+A check's *evidence* is -log(p / share), where p is its nominal p-value. The overall statistic is
+the largest evidence, and its null distribution is resampled. The nominal p-values do not depend on
+those draws, so the Monte Carlo error is that of one binomial count, however many checks there are.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._calibration.largest_pvalue import largest_pvalue
+from exptests._calibration.multiplicity import step_down
+from exptests._calibration.null_distributions import PValueRule, SimulatedNull
+from exptests._calibration.outcome import Outcome
+from exptests._calibration.reference import REFERENCE_SEED, NominalScale
+from exptests._calibration.runner import resample
+from exptests._calibration.simulation import Simulation, Target
+from exptests._calibration.tails import Tail
+from exptests._checks.check import Check, Standing
+from exptests._data.censoring_transforms import AS_DRAWN
+from exptests._data.sources import Source
+from exptests._messages import Messages
+from exptests._resampling import policy
+from exptests._types import Array
+from exptests._work.seeds import NULL_DRAWS, UNIFORMS, Seed
+
+_UPPER = Tail("upper")
+
+# From a seed, and what a stopping rule counts, to a stream of draws with a column for each check.
+Simulate = Callable[[Seed, Target | None], Simulation]
+
+
+def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) -> Simulate:
+    """Describe a source whose rows are the checks' ``statistics``, or become them."""
+    return lambda seed, target: Simulation(statistics, source, AS_DRAWN, seed, target=target)
+
+
+def reference_draws(simulate: Simulate, bootstrapper: Bootstrapper) -> Array:
+    """Return the same few draws for any seed, to give a scale to statistics with no formula."""
+    n_resamples = getattr(bootstrapper, "n_resamples", policy.MAX_COSTLY_DRAWS)
+    size = max(n_resamples // 10, min(n_resamples, policy.REFERENCE_DRAWS), 10)
+    draws = simulate(REFERENCE_SEED, None).draw(size, n_jobs=getattr(bootstrapper, "n_jobs", None))
+    return draws.reshape(size, -1)
+
+
+class JointNull(NamedTuple):
+    """The joint null distribution of the checks that are resampled, in their order.
+
+    ``method`` has a place for the number of draws.
+    """
+
+    simulate: Simulate
+    bootstrapper: Bootstrapper
+    scales: Sequence[NominalScale]
+    method: str
+    messages: Messages = ()
+
+
+class Checklist(NamedTuple):
+    """All the checks under one reading of the times.
+
+    Attributes
+    ----------
+    null : what sets up their null distribution. Most readings never need it.
+    declaration, recording : the arguments that would declare the reading, and its words in a
+        result's method.
+    """
+
+    checks: list[Check]
+    null: Callable[[], JointNull]
+    messages: Messages
+    declaration: str
+    recording: str | None
+
+
+class _Evidence:
+    """The map from the statistics of these checks to their evidence."""
+
+    def __init__(self, checks: list[Check], scales: Sequence[NominalScale], seed: Seed) -> None:
+        self.resampled, self._seed = np.array([check.resampled for check in checks]), seed
+        shares, remaining = np.array([check.share for check in checks]), iter(scales)
+        self.log_shares = np.log(shares / shares.sum())
+        self.scales = [next(remaining) if check.resampled else np.asarray for check in checks]
+
+    def _of(self, statistics: Array) -> Array:
+        columns = [scale(own) for scale, own in zip(self.scales, statistics.T, strict=True)]
+        return np.asarray(np.column_stack(columns) + self.log_shares)
+
+    def of_data(self, checks: list[Check]) -> Array:
+        return np.asarray(self._of(np.array([[check.statistic for check in checks]]))[0])
+
+    def of_draws(self, draws: Array) -> Array:
+        """Return the evidence of each draw, shape (n_draws, n_checks).
+
+        A check that is not resampled gets an independent, uniform p-value in each. Its own is at
+        least that large, and tends to be small together with the others, so the level holds.
+        """
+        statistics = np.empty((len(draws), self.resampled.size))
+        statistics[:, self.resampled] = draws.reshape(len(draws), self.resampled.sum())
+        shape = len(draws), np.sum(~self.resampled)
+        statistics[:, ~self.resampled] = self._seed.generator(UNIFORMS).standard_exponential(shape)
+        return self._of(statistics)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointOutcome(Outcome):
+    """The outcome of one reading's checks. Its arrays are in the order of those checks.
+
+    Attributes
+    ----------
+    reading : the position of that reading.
+    observed, null_evidence : the evidence of the data, and that of each draw.
+    draws, rule : the resampled statistics, and the bootstrapper's rule for a p-value.
+    """
+
+    reading: int
+    checks: list[Check]
+    evidence: _Evidence
+    observed: Array
+    null_evidence: Array
+    draws: Array
+    rule: PValueRule
+
+    def pvalue_of(self, position: int, statistic: float) -> float:
+        """Return the unadjusted p-value that this value of one check's statistic has."""
+        if not self.checks[position].resampled:
+            return float(np.exp(-statistic))
+        nominal = self.evidence.scales[position](np.array([statistic]))[0]
+        null = SimulatedNull(self.null_evidence[:, position], _UPPER, self.rule)
+        return null.pvalue(nominal + self.evidence.log_shares[position])
+
+    def standings(self) -> dict[int, Standing]:
+        """Map each check's position to its standing, the strongest evidence first."""
+        counts = step_down(self.observed, self.null_evidence)
+        sizes = [check.departure.size * check.precedence for check in self.checks]
+        return {
+            i: Standing(
+                place,
+                min(1.0, float(self.rule(int(counts[i]), len(self.draws)))),
+                partial(self.pvalue_of, i),
+            )
+            for place, i in enumerate(np.lexsort((np.negative(sizes), counts)).tolist())
+        }
+
+    def rough_pvalue(self, checks: list[Check]) -> float:
+        """Return about the p-value that another reading's checks have, under these draws."""
+        if [check.resampled for check in checks] != self.evidence.resampled.tolist():
+            return 1.0
+        return self.null.pvalue(self.evidence.of_data(checks).max())
+
+
+def _run(readings: Sequence[Checklist], seed: Seed, position: int) -> JointOutcome:
+    checks, null = readings[position].checks, readings[position].null()
+    evidence = _Evidence(checks, null.scales, seed)
+    observed = evidence.of_data(checks)
+
+    def as_extreme(draws: Array) -> list[Array]:
+        return _UPPER.reaches(evidence.of_draws(draws).max(axis=1), observed.max())
+
+    simulation = null.simulate(seed.child(NULL_DRAWS), as_extreme)
+    draws, rule = resample(simulation, null.bootstrapper)
+    draws = draws.reshape(-1, len(null.scales))
+    null_evidence = evidence.of_draws(draws)
+    return JointOutcome(
+        value=float(observed.max()),
+        null=SimulatedNull(null_evidence.max(axis=1), _UPPER, rule),
+        method=null.method.format(n_draws=len(draws)),
+        n_redrawn=simulation.n_redrawn,
+        messages=readings[position].messages + null.messages,
+        recording=readings[position].recording,
+        reading=position,
+        checks=checks,
+        evidence=evidence,
+        observed=observed,
+        null_evidence=null_evidence,
+        draws=draws,
+        rule=rule,
+    )
+
+
+def run_checks(readings: Sequence[Checklist], seed: Seed) -> JointOutcome:
+    """Test the checks together, under the reading of the times that is kindest to the model."""
+    return largest_pvalue(
+        [reading.declaration for reading in readings],
+        partial(_run, readings, seed),
+        lambda outcome, i: outcome.rough_pvalue(readings[i].checks),
+    )

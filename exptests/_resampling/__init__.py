@@ -1,0 +1,1 @@
+"""How much is resampled: the thresholds that choose a method, and the thinning of large samples."""
