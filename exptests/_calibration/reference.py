@@ -24,6 +24,8 @@ _N_DRAWS = 4000
 # Past this size the statistics are near enough to their limits for weighing.
 _LARGEST_N = 500
 _LEVELS = np.array([1, 0.9, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.005])
+# An exponential tail is fitted to this many draws, by their mean excess.
+_N_IN_TAIL = 24
 # The values at which a formula for a chi-square statistic is tabulated.
 _CHI_SQUARES = np.append(0.0, np.geomspace(0.1, 1e4, 100))
 
@@ -44,12 +46,12 @@ class TailTable:
 
     @classmethod
     def of_draws(cls, draws: Array) -> Self:
-        """Fit an exponential tail to the largest draws, by their mean excess."""
-        ordered, n_largest = np.sort(draws), int(draws.size**0.6)
-        threshold = ordered[-n_largest - 1]
-        excess = np.mean(ordered[-n_largest:] - threshold) or np.ptp(ordered) or 1.0
-        heights = np.log([1.0, (draws.size + 1) / (n_largest + 1)])
-        return cls(np.array([ordered[0], threshold]), heights, float(1 / excess))
+        """Join the draws' quantiles, and fit an exponential tail to the few that are largest."""
+        ordered, n = np.sort(draws), draws.size
+        n_larger = np.unique(np.geomspace(min(_N_IN_TAIL, n // 2), n - 1, 8).round())[::-1]
+        knots = ordered[-1 - n_larger.astype(np.intp)]
+        excess = np.mean(ordered[-int(n_larger[-1]) :] - knots[-1]) or np.ptp(ordered) or 1.0
+        return cls(knots, np.log(n / (n_larger + 1)), float(1 / excess))
 
     @classmethod
     def of_chi_squares(cls, survival: Callable[[Array], Array]) -> Self:

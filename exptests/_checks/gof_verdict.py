@@ -25,6 +25,7 @@ from exptests._checks.lifetime_checks import local_checks
 from exptests._checks.local_checks import EARLY_FAILURES
 from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 from exptests._parameters import BY_CHANCE, USUAL_LEVEL
+from exptests._resampling import policy
 from exptests._scores.departures import Departure
 from exptests._types import Array
 
@@ -53,8 +54,10 @@ class _GeneralTest:
         plan = self.plan()
         assert plan.bootstrapper is not None
         simulate = partial(simulation_of, plan, self.observation.statistic)
-        scale = TailTable.of_draws(reference_draws(simulate, plan.bootstrapper)[:, 0])
-        return JointNull(simulate, plan.bootstrapper, [scale], plan.method)
+        draws = reference_draws(simulate, plan.bootstrapper, policy.REFERENCE_DRAWS_OF_TEST)
+        return JointNull(
+            simulate, plan.bootstrapper, [TailTable.of_draws(draws[:, 0])], plan.method
+        )
 
 
 def _general_verdict(tests: list[_GeneralTest]) -> GoFOutcome:

@@ -30,6 +30,7 @@ from exptests._types import Array
 from exptests._work.seeds import NULL_DRAWS, UNIFORMS, Seed
 
 _UPPER = Tail("upper")
+_MIN_REFERENCE_DRAWS = 10
 
 # From a seed, and what a stopping rule counts, to a stream of draws with a column for each check.
 Simulate = Callable[[Seed, Target | None], Simulation]
@@ -40,10 +41,13 @@ def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) 
     return lambda seed, target: Simulation(statistics, source, AS_DRAWN, seed, target=target)
 
 
-def reference_draws(simulate: Simulate, bootstrapper: Bootstrapper) -> Array:
-    """Return the same few draws for any seed, to give a scale to statistics with no formula."""
+def reference_draws(simulate: Simulate, bootstrapper: Bootstrapper, most: int) -> Array:
+    """Return the same draws for any seed, to give a scale to statistics that have no formula.
+
+    They are half as many as the bootstrapper's, up to ``most``.
+    """
     n_resamples = getattr(bootstrapper, "n_resamples", policy.MAX_COSTLY_DRAWS)
-    size = max(n_resamples // 10, min(n_resamples, policy.REFERENCE_DRAWS), 10)
+    size = min(max(n_resamples // 2, _MIN_REFERENCE_DRAWS), most)
     draws = simulate(REFERENCE_SEED, None).draw(size, n_jobs=getattr(bootstrapper, "n_jobs", None))
     return draws.reshape(size, -1)
 

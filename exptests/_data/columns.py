@@ -160,12 +160,16 @@ def _tally(column: Array) -> str:
     return f"{shown[0]} of its rows{''.join(f', {text}' for text in shown[1:])}{more}"
 
 
+class CodedEventsError(ValueError):
+    """The events are codes, which may be causes of failure."""
+
+
 def _coded_events(column: Array) -> ValueError:
     codes = pd.unique(column.astype(object))[:_MOST_CODES].tolist()
     failures = [code for code in codes if str(code).strip().lower().startswith(_FAILURE_WORDS)]
     # "False" starts as "Failed" does.
     code = next((code for code in failures if str(code).strip().lower() != "false"), codes[0])
-    return ValueError(
+    return CodedEventsError(
         f"events holds text or other labels ({_tally(column)}): pass booleans or 0/1, with 1 for a "
         f"failure. If {code!r} marks one, give as events numpy.asarray(status) == {code!r}. "
         f"{_KEEP_OUT}"
@@ -181,19 +185,20 @@ def read_events(values: Any, times: Array | None = None) -> Array:
         return column.astype(bool)
     codes = np.unique(column)
     if set(codes[:3].tolist()) <= {1, 2}:
-        raise ValueError(
+        raise CodedEventsError(
             f"events is coded 1/2, as in R ({_tally(column)}): pass booleans or 0/1, with 1 for a "
             f"failure, as in `status == 2`. {_KEEP_OUT}"
         )
-    hint = JOINED
+    hint, kind = JOINED, ValueError
     if times is not None and np.isin(times, (0, 1)).all():
         hint = _SWAPPED
     elif codes.size < min(_MOST_CODES, column.size) and (codes == np.rint(codes)).all():
+        kind = CodedEventsError
         hint = (
             "If they are causes of failure, or other codes, take one cause at a time, as in "
             f"`cause == {codes[codes != 0][0]:g}`, so that the rest count as censored. {_KEEP_OUT}"
         )
-    raise ValueError(
+    raise kind(
         f"events has values other than 0 and 1 ({_tally(column)}): pass booleans or 0/1, "
         f"with 1 for a failure and 0 for a censored time. {hint}"
     )

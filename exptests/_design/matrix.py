@@ -19,7 +19,7 @@ from exptests._design.formulas.mistakes import (
     refuse_strata_terms,
     refuse_unknown_names,
 )
-from exptests._design.formulas.parsed import Terms, cannot_evaluate, code_of
+from exptests._design.formulas.parsed import Terms, cannot_apply, cannot_evaluate, code_of
 from exptests._design.frames import column
 from exptests._design.suspects.text_levels import words_among_numbers
 from exptests._design.terms import Term, formula_terms, single_columns
@@ -64,7 +64,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
     try:
         return _covariate(values).astype(bool if fitted.dtype == bool else np.float64)
     except ValueError:
-        raise ValueError(
+        raise FitError(
             f"Column {values.name!r} held numbers in the fit, but now holds other values, such "
             f"as {(words_among_numbers(values) or values.tolist())[0]!r}: convert it to numbers."
         ) from None
@@ -238,7 +238,9 @@ class Design:
                     self._spec, frame, context=self._terms.context(), na_action="ignore"
                 )
         except (formulaic.errors.FormulaicError, TypeError) as error:
-            raise cannot_evaluate(self.formula, error) from None
+            # After the fit, the formula has become a specification, and is known to be valid.
+            explain = cannot_evaluate if isinstance(self._spec, str) else cannot_apply
+            raise explain(self.formula, error) from None
         self._spec = built.model_spec
         implied, left_out = set(map(frozenset, self._implied)), [_RESERVED]
         for part in self._spec.structure:

@@ -22,6 +22,7 @@ from exptests._diagnosis.directions import DISTRIBUTION, AddedTerm, Block, Score
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.parametric_martingales import ParametricMartingales
 from exptests._numerics.products import whitener
+from exptests._resampling import policy
 from exptests._scores.departures import Departure, departures
 from exptests._scores.score_test import Scorer, Scorers, Scores
 from exptests._types import Array
@@ -89,7 +90,7 @@ class DistributionCheck:
     def scales(self, plan: Plan, bootstrapper: Bootstrapper) -> list[NominalScale]:
         """Return each part's scale, from reference refits. One that the fit fixes has p = 1."""
         simulate = draws_from(ResidualTestRefits(self.test(plan), plan.source))
-        draws = reference_draws(simulate, bootstrapper).T
+        draws = reference_draws(simulate, bootstrapper, policy.REFERENCE_DRAWS_OF_TEST).T
         errors = rounding_errors(self.observation.statistic, plan.transform.size)
         return [
             np.zeros_like if np.ptp(own) < error else simulated_scale(own, tail)

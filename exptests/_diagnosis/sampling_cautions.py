@@ -3,8 +3,9 @@
 import numpy as np
 
 from exptests._data.record import Record
+from exptests._diagnosis.clusters import weight_ratio
 from exptests._fitting.fitted_model import FittedModel
-from exptests._messages import Messages, as_notes, calibration_warnings, listed
+from exptests._messages import Messages, calibration_warnings, listed
 from exptests._numerics.products import matrix_power, product
 from exptests._numerics.rows import by_cluster
 from exptests._scores.score_test import Martingales
@@ -12,8 +13,9 @@ from exptests._types import Array
 
 # The clusters that the checks need, and those at which a 95% robust interval covers over 90%.
 _FEW_CLUSTERS, _FEW_FOR_INTERVAL = 30, 12
-# The survivors' mean weight over the failures': when it is worth a note, and when it can be grave.
-_UNEQUAL_WEIGHTS, _VERY_UNEQUAL = 1.5, 5.5
+# The survivors' mean weight over the failures', and the degrees of freedom of their variance, from
+# which a robust interval is in doubt.
+_VERY_UNEQUAL = 5.5
 _FEW_SURVIVORS = 150
 
 
@@ -73,19 +75,12 @@ def _too_few_clusters(model: FittedModel, fits: Martingales) -> str:
     return " ".join(sentences)
 
 
-def _weight_ratio(record: Record) -> float:
-    """Return the survivors' mean sampling weight over the failures'."""
-    if record.sampling is None or record.events.all():
-        return 1.0
-    return float(record.sampling[~record.events].mean() / record.sampling[record.events].mean())
-
-
 def _too_few_survivors(record: Record, model: FittedModel, fits: Martingales) -> str:
     """Return a warning's text if a few sampled survivors of high risk carry most of the variance.
 
     That can happen in a case-cohort study.
     """
-    if (ratio := _weight_ratio(record)) < _VERY_UNEQUAL:
+    if (ratio := weight_ratio(record)) < _VERY_UNEQUAL:
         return ""
     residuals = fits.residuals()[0]
     variances = np.where(record.events[model.rows], 0.0, residuals**2)
@@ -94,20 +89,12 @@ def _too_few_survivors(record: Record, model: FittedModel, fits: Martingales) ->
         return ""
     return (
         f"The survivors' weights are {ratio:.0f} times the failures', and the few of them at high "
-        "risk decide the checks. The p-value can then be far too small, so that a 5% check "
-        "rejects 10% to 25% of true models, and the intervals too narrow: sample more of the "
-        "survivors, above all those at high risk."
+        "risk decide the estimates. The checks allow for that, but the intervals can be too "
+        "narrow: sample more of the survivors, above all those at high risk."
     )
 
 
 def sampling_cautions(model: FittedModel, fits: Martingales) -> Messages:
-    """Say where the clusters or the weights leave the level in doubt."""
-    record = model.record
-    survivors, ratio = _too_few_survivors(record, model, fits), _weight_ratio(record)
-    texts = filter(None, [_too_few_clusters(model, fits), survivors])
-    note = (
-        "The weights differ between failures and survivors, so the level is approximate: a 5% "
-        "check rejects about 5% to 7.5% of true models."
-    )
-    noted = max(ratio, 1 / ratio) >= _UNEQUAL_WEIGHTS and not survivors
-    return calibration_warnings(*texts) + as_notes(note) * noted
+    """Say where the clusters or the weights are too few for a robust variance."""
+    texts = _too_few_clusters(model, fits), _too_few_survivors(model.record, model, fits)
+    return calibration_warnings(*filter(None, texts))

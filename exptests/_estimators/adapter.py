@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._data.grid import EXACT
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import record_fit
 from exptests._estimators.model_estimator import ModelEstimator
@@ -139,8 +140,9 @@ class CoxSnellAdapter(ModelEstimator):
                 f"The data have {cause} but a test of the pooled residuals needs independent units "
                 "that count alike: use ModelCheck, which allows for them."
             )
-        messages = fit.model.residual_test_messages() + fit.problem.messages
-        problem = replace(fit.problem, messages=messages)
         statistic, settings = describe(test)
+        is_exact = settings.censored_times == EXACT or settings.resolution is None
+        messages = fit.model.residual_test_messages(is_exact) + fit.problem.messages
+        problem = replace(fit.problem, messages=messages)
         fitted = solve(statistic, problem, settings)
         return fitted | {"test_": record_fit(test, **fitted)}

@@ -182,8 +182,8 @@ class FittedModel(ModelData, ABC):
     def expected_failures(self) -> ExpectedFailures | None:
         """Return what the residuals' limit distribution needs; None if they are not near it."""
 
-    def residual_test_messages(self) -> Messages:
-        """Say what limits a test of the pooled residuals."""
+    def residual_test_messages(self, exits_are_exact: bool) -> Messages:
+        """Say what limits a test of the pooled residuals, or refuse one that would not hold."""
         return ()
 
     # What the score checks need.

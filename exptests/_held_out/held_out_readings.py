@@ -1,5 +1,7 @@
 """The readings of held-out times that a model's curves allow."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize
 
@@ -9,11 +11,12 @@ from exptests._data.steps import apparent_resolution
 from exptests._data.ties import TieSensitivity
 from exptests._data.validation import check_exposure
 from exptests._held_out.observed_ages import moments_of
-from exptests._held_out.survival_curves import SurvivalCurves
+from exptests._held_out.survival_curves import SAME_AGE, SurvivalCurves
 from exptests._messages import as_notes
 from exptests._recording.grouped_batch import FailureIntervals
 from exptests._recording.life_table import life_table_log_likelihood
 from exptests._recording.readings import Recording, plausible
+from exptests._types import Array
 
 _AS_TRUE_AGES = (
     "The curves step at the rounded times, and are taken to give the survival to those exact ages. "
@@ -34,6 +37,24 @@ def _predicts_recorded_times(record: Record, curves: SurvivalCurves, recording: 
         return False
     step = recording.declared_step(record.unit) or apparent_resolution(record.failure_times()[0])
     return step is None or not Grid(step).strays(curves.knots).any()
+
+
+def _back_at_last_step(record: Record, knots: Array) -> list[Record]:
+    """Return the reading in which units can fail only at the curves' steps, if the data allow it.
+
+    A unit that comes or goes between two steps has then run up none of the next one's hazard.
+    """
+    edges = np.union1d(0.0, knots)
+
+    def last_step(ages: Array) -> Array:
+        return edges[np.searchsorted(edges, ages * (1 + SAME_AGE), side="right") - 1]
+
+    times, entry = last_step(record.times), last_step(record.start)
+    on_a_step = np.isclose(times, record.times, rtol=SAME_AGE, atol=0) | (times == edges[-1])
+    if not on_a_step[record.events].all() or (on_a_step.all() and (entry == record.start).all()):
+        return []
+    times = np.where(on_a_step, record.times, times)
+    return [replace(record, times=times, entry=None if record.entry is None else entry)]
 
 
 def _score(record: Record, curves: SurvivalCurves) -> float:
@@ -74,7 +95,10 @@ def plausible_readings(
             "needs independent units: leave rounding out."
         )
     if _predicts_recorded_times(record, curves, recording):
-        recording = Recording(resolution=None)
+        assert curves.knots is not None
+        (exact,) = Recording(resolution=None).readings(record, TieSensitivity.WHOLE_SAMPLE)
+        check_exposure(exact)
+        return [*_back_at_last_step(exact, curves.knots), exact]
     readings = recording.readings(record, TieSensitivity.WHOLE_SAMPLE)
     readings = [own for own in readings if not own.grid or own.grid.rounding != TIMESTAMPS]
     if (grid := readings[0].grid) is None:

@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn.utils import _safe_indexing
 
 from exptests._data.arguments import read_model_arguments
+from exptests._data.columns import CodedEventsError
 from exptests._data.record import Record
 from exptests._data.validation import check_exposure, read_lifetimes
 from exptests._design.suspects.guards import refuse_mistaken_outcome
@@ -17,6 +18,12 @@ from exptests._parameters import MAX_COVARIATES
 from exptests._warnings import PANDAS_LOCK
 
 _IN_DAYS = "The times are counted in days, which must be the unit that the model was fitted in."
+_NO_INCIDENCE = (
+    "With competing causes, `cause == 1` checks the curve exp(-H) of that cause's own hazard. It "
+    "does not check a cumulative incidence, as from a Fine-Gray model, and would reject a true "
+    "one. For such a model, check 1 minus the sum of all the causes' incidences against "
+    "`cause != 0`."
+)
 
 
 class HeldOutRows(NamedTuple):
@@ -44,7 +51,10 @@ def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
     with PANDAS_LOCK:
         arguments = read_model_arguments(table, outcome)
         whole, named, frame = arguments.frame, arguments.labels, arguments.spare
-        record = read_lifetimes(arguments)
+        try:
+            record = read_lifetimes(arguments)
+        except CodedEventsError as error:
+            raise ValueError(f"{error} {_NO_INCIDENCE}") from None
         refuse_events_as_times(record)
         if not record.times.any():  # The curves could be read at no age, whatever the rounding.
             check_exposure(record)

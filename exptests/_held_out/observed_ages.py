@@ -58,6 +58,7 @@ class ObservedAges:
     times : one age for each exit, which for a rounded time is the middle of its cell.
     lower, upper : the cell of a failure. Both are a survivor's age, unless it is ``closing``.
     closing : marks the units in the last cell, if the study ended at an unknown moment of it.
+    step_bias : how far an error in interpolating the curves' steps moves the checks.
     periods : the last age of each period in which failures are counted. No cell straddles one.
     """
 
@@ -68,6 +69,7 @@ class ObservedAges:
     upper: Array
     failed: Array
     closing: Array
+    step_bias: float
     periods: Array
     messages: Messages
 
@@ -111,14 +113,24 @@ def _turnover(entry: Array, times: Array, failed: Array, lower: Array, upper: Ar
     return np.where((stop > first) & (at_risk > 0), (stop - first) / at_risk, 0.0)
 
 
-def _coarse(turnover: Array) -> Messages:
+def _step_bias(turnover: Array, upper: Array) -> float:
+    """Return the bias from interpolated steps, in standard errors of the failures, up to a factor.
+
+    It comes from the units that enter or leave inside a step, and a curve's course there is the
+    less certain, the larger the step's share of all the failures.
+    """
+    _, step, n_in_step = np.unique(upper, return_inverse=True, return_counts=True)
+    return float(np.sum(turnover * n_in_step[step] / upper.size) / np.sqrt(upper.size))
+
+
+def _coarse_rounding(turnover: Array) -> Messages:
     error = _ERROR_PER_TURNOVER * turnover.mean()
     if (bias := error * np.sqrt(turnover.size)) < _NOTICEABLE:
         return ()
     return (as_notes if bias < _SERIOUS else calibration_warnings)(
-        "Many units enter or leave within one step of the curves or of the rounding, so the "
-        "p-value is approximate: that alone can give a typical error of about "
-        f"{in_percent(error)}. Give the curves, and the times, on a finer grid if you can."
+        "Many units enter or leave within one step of the rounding, so the p-value is approximate: "
+        f"that alone can give a typical error of about {in_percent(error)}. Give the times on a "
+        "finer grid if you can."
     )
 
 
@@ -158,6 +170,10 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
         # No failure could be seen after the study had ended.
         upper = upper.clip(max=times.max())
     turnover = _turnover(entry, times, failed, lower, upper)
+    # Where the rounding's cell is as wide as the step, the curves hide nothing that the times show.
+    width = 0.0 if grid is None else grid.width * (1 + 1e-6)
+    in_step = (upper - lower.clip(0) > width)[failed] & (curves.knots is not None)
+    step_bias = _step_bias(turnover * in_step, upper[failed])
     # Where many are censored within a step, the failures that are seen are the earlier ones.
     placed = np.flatnonzero(failed)[turnover > _HIGH_TURNOVER]
     own_cells = Cells(grid, None).around(times[placed])
@@ -171,6 +187,8 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
         upper=upper,
         failed=failed,
         closing=last & closes,
+        step_bias=step_bias,
         periods=_periods(times, failed, cells, upper.max()),
-        messages=_past_the_end(record, past, ends) + _coarse(turnover),
+        messages=_past_the_end(record, past, ends)
+        + _coarse_rounding(turnover * ~in_step * (grid is not None)),
     )

@@ -20,6 +20,7 @@ from exptests._data.record import Record
 from exptests._diagnosis.directions import AddedTerm
 from exptests._diagnosis.score_plan import NORMAL_LIMIT
 from exptests._diagnosis.score_sources import NormalScores, failure_parts, score_survivals
+from exptests._errors import FitError
 from exptests._fitting.estimates import Estimates
 from exptests._held_out.calibration_estimates import calibration_estimates
 from exptests._held_out.checked_columns import checked_columns
@@ -45,6 +46,7 @@ from exptests._messages import Messages, as_notes, emit, listed
 from exptests._plots.calibration_plot import Tally
 from exptests._recording.reading_in_words import grid_in_method, times_in_words
 from exptests._recording.readings import Recording
+from exptests._resampling import policy
 from exptests._results.model_result import (
     ModelCheckResult,
     Subject,
@@ -64,6 +66,12 @@ _NEW_ROWS = (
     "each other."
 )
 _FEW = f"With under {_FEW_EVENTS} failures the p-value is approximate."
+_TOO_FEW_STEPS = (
+    "model has curves with too few steps for these data: many units enter or are censored between "
+    "two steps, where the curves do not say what to expect of them. Pass a function (X, times) "
+    "that gives the survival at every age, as you would use it between the steps; or fit the model "
+    "on a finer grid of times."
+)
 _ALIASED = {
     SPREAD: "the model gives every unit the same risk",
     TIME: "the failures fall in one period",
@@ -89,7 +97,10 @@ def observe_predictions(
     """Return the checks under each plausible reading of the times, the likeliest first."""
     refuse_training_rows(rows.record, curves.training_times)
     readings = plausible_readings(rows.record, curves, recording)
-    all_exposures = [exposures_of(curves, observed_ages(record, curves)) for record in readings]
+    all_ages = [observed_ages(record, curves) for record in readings]
+    if min(ages.step_bias for ages in all_ages) > policy.MAX_BIAS_FROM_STEPS:
+        raise FitError(_TOO_FEW_STEPS)
+    all_exposures = [exposures_of(curves, ages) for ages in all_ages]
     with PANDAS_LOCK:
         frame = rows.frame if COVARIATE in kinds else rows.frame.iloc[:, :0]
         columns, left_out = checked_columns(frame, rows.record)

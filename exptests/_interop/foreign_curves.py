@@ -137,15 +137,21 @@ def _stratum_ends(model: Any, X: pd.DataFrame) -> Array:
 def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
     """Read lifelines' curves, which come as a table with a column for each unit."""
     with PANDAS_LOCK:
-        X = as_pandas(X) if hasattr(X, "columns") else X
+        if hasattr(X, "columns"):
+            X = as_pandas(X)
+            # lifelines fails on a category of its strata that a batch has no row of.
+            strata = [c for c in as_labels(getattr(model, "strata", None)) if c in X]
+            X = X.astype({c: object for c in strata if X[c].dtype == "category"})
 
     def table(rows: Array, ages: Array) -> pd.DataFrame:
         with PANDAS_LOCK:
             some = _rows_of(X, rows)
             some = some.reset_index(drop=True) if hasattr(some, "columns") else some
-            # Strata come back in their own order, and rows with missing values not at all.
             curves = model.predict_survival_function(some, times=ages)
-            return curves.reindex(columns=range(rows.size))
+            if curves.shape[1] < rows.size:
+                raise FitError("it leaves out a row, as it does one with a missing value")
+            # Strata come back in their own order.
+            return curves.sort_index(axis=1)
 
     def explained_table(rows: Array, ages: Array) -> pd.DataFrame:
         """If the model fails, halve the batch until the row that it fails on is found."""

@@ -205,12 +205,10 @@ class _Reading:
             source = FleetScores(source, self._watched.fleet)
             if source.n_systems < n_systems:
                 method += f"; counts of {source.n_systems:,} systems"
-        simulate, bootstrapper = (
-            draws_from(source, self._evidence),
-            bootstrapper or default_bootstrapper(source),
-        )
-        scales = list(map(TailTable.of_draws, reference_draws(simulate, bootstrapper).T))
-        return JointNull(simulate, bootstrapper, scales, method)
+        simulate = draws_from(source, self._evidence)
+        bootstrapper = bootstrapper or default_bootstrapper(source)
+        draws = reference_draws(simulate, bootstrapper, policy.REFERENCE_DRAWS_OF_PROCESS)
+        return JointNull(simulate, bootstrapper, list(map(TailTable.of_draws, draws.T)), method)
 
 
 def _estimates(watched: Watched) -> Estimates:

@@ -14,8 +14,8 @@ MAX_VALUES_IN_CHEAP_RESAMPLE = 500
 # Study: verdicts.
 EXTREME_DRAWS_TO_STOP, MAX_COSTLY_DRAWS = 100, 1999
 # A statistic with no formula for its p-value is weighed against the other checks by this many
-# draws, or by a tenth of the resamples if that is more. Study: verdicts.
-REFERENCE_DRAWS = 200
+# reference draws: of a test, which may need refits, and of a process's scores. Study: verdicts.
+REFERENCE_DRAWS_OF_TEST, REFERENCE_DRAWS_OF_PROCESS = 200, 2000
 
 # When a test of exponentiality takes its limit distribution. Study: calibration.
 
@@ -81,3 +81,12 @@ SYSTEMS_AT_LIMIT, MAX_SKEWNESS_AT_LIMIT = 1500, 0.2
 MIN_FAILURES_FOR_PROFILE, FAILURES_PER_SQUARED_PARAMETER, MIN_FAILURES_OF_LIKE_UNITS = 200, 25, 50
 # About a minute's work for each method, in bounds × rows × parameters.
 MAX_WORK_TO_RESAMPLE, MAX_WORK_TO_PROFILE = 100_000, 100_000_000
+
+# When the data cannot say, and a check refuses them.
+
+# Past this `step_bias`, true curves that are known at few ages are rejected too often.
+# Study: predictions.
+MAX_BIAS_FROM_STEPS = 2.5
+# Survivors that may have left inside a tie may move a Cox model's expected failures by at most this
+# many standard errors, for a test of its residuals. Study: verdicts.
+MAX_SHIFT_FROM_TIED_SURVIVORS = 0.3

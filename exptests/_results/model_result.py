@@ -80,7 +80,8 @@ class ModelCheckResult(Verdict):
     ----------
     model : str
     pvalue : float
-        For "something is wrong with this model", and not for any effect. It is the smallest adjusted one.
+        For "something is wrong with this model", and no test of any effect. It is the smallest
+        adjusted one.
     statistic : float
         The largest -log(p / share) over the checks, each of which has a share of the level.
     table : DataFrame

@@ -8,8 +8,6 @@ import pytest
 from lifelines.datasets import load_gbsg2
 from scipy import stats
 
-from exptests._calibration.multiplicity import WeightedTests
-from exptests._calibration.tails import Tail
 from tests import model_designs as designs
 from tests.helpers import assert_size, model_check, monte_carlo_error
 from tests.studies.model_check import results, sizes, true_data
@@ -25,18 +23,6 @@ def test_size_overall_and_of_each_kind(model, condition, rng):
     assert count == 2000
     for share in (size, *by_kind.values()):
         assert_size(share, count)
-
-
-def test_weighted_tests_hold_their_level_with_few_draws_and_a_small_share_can_reject(rng):
-    tests = WeightedTests(
-        [Tail("upper"), Tail("both"), Tail("upper")], np.array([0.9, 0.099, 0.001])
-    )
-    rejected = []
-    for _ in range(2000):
-        pooled = rng.standard_t(3, (20, 3))
-        rejected.append(not tests.reaches(pooled[1:], pooled[0])[0].any())
-    assert_size(np.mean(rejected), 2000)
-    assert not tests.reaches(rng.normal(size=(19, 3)), np.array([0, 0, 30]))[0].any()
 
 
 @pytest.mark.slow

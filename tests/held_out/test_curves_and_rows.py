@@ -11,7 +11,6 @@ from sklearn.base import clone
 
 import exptests as et
 from exptests._data.record import Record
-from exptests._held_out.training_rows import training_warnings
 from tests.held_out.conftest import checked, estimates, statistics, units
 from tests.helpers import model_check, quick, structured
 from tests.prediction_designs import MONTH, as_steps, curves, log_risk

@@ -13,11 +13,10 @@ from exptests._calibration.null_distributions import SimulatedNull
 from exptests._calibration.observation import observe
 from exptests._calibration.plan import make_plan
 from exptests._calibration.runner import null_distributions
-from exptests._calibration.settings import Settings
 from exptests._calibration.statistic import together
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
 from exptests._statistics.procedure import describe
-from tests.helpers import posed
+from tests.helpers import posed, quick
 
 ALPHA = 0.05
 
@@ -42,10 +41,11 @@ def rejected_share(test, transform, values, draws):
 
 def _grouped_sizes(tests, design, options, n, replications, rng):
     statistics, counts = [describe(test)[0] for test in tests], np.zeros((3, len(tests)))
-    settings = Settings(bootstrapper=et.ParametricBootstrap(39), random_state=rng, **options)
+    reader = et.KolmogorovSmirnovTest(**quick(39, rng), **options)
+    settings = describe(reader)[1]
     for _ in range(replications):
         with contextlib.suppress(ValueError):
-            problem = posed(settings, **design(rng, n))
+            problem = posed(reader, **design(rng, n))
             joint = together("all", dict(enumerate(statistics)), optional=True)
             joint, values = observe(joint, problem, problem.total_time)[:2]
             laws = null_distributions(make_plan(joint, problem, settings), joint, problem.seed)[0]

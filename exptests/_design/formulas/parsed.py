@@ -14,6 +14,7 @@ import pandas as pd
 from exptests._data.tables import check_width
 from exptests._design.formulas.formula_text import mentions, split_at, tokens, written
 from exptests._design.formulas.functions import SPLINES_WITH_INTERCEPT, further_functions
+from exptests._errors import FitError
 from exptests._parameters import MAX_COVARIATES
 
 _PROBE_ROWS = 256
@@ -26,13 +27,23 @@ def names_column(factor: Any, label: str) -> bool:
     return code == label if factor.eval_method.value == "lookup" else mentions(code, label)
 
 
-def cannot_evaluate(formula: str | None, error: Exception) -> ValueError:
+def _cause(error: Exception) -> str:
     # formulaic's messages go on to repeat the formula, in a terminal's colours.
-    cause = _ESCAPES.sub("", str(error)).split("\n")[0][:_MOST_QUOTED]
+    return _ESCAPES.sub("", str(error)).split("\n")[0][:_MOST_QUOTED]
+
+
+def cannot_apply(formula: str | None, error: Exception) -> ValueError:
+    return FitError(
+        f"X has values at which the fitted formula={formula!r} is not defined: give values in the "
+        f"range of the fit's, or fit ns() in place of bs(), to go beyond it. {_cause(error)}"
+    )
+
+
+def cannot_evaluate(formula: str | None, error: Exception) -> ValueError:
     return ValueError(
         f"formula={formula!r} cannot be evaluated on X: check its syntax, and that it names only "
         "covariates. A label with spaces or signs goes in backticks, and arithmetic in I(), as in "
-        f"I((`load kg` > 2) & (x**2 > 1)). {cause}"
+        f"I((`load kg` > 2) & (x**2 > 1)). {_cause(error)}"
     )
 
 

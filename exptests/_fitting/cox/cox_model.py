@@ -15,7 +15,7 @@ from exptests._fitting.cox.marginal_martingales import MarginalMartingales
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.cox.sampled_cohort import SampledCohort, can_be_sampled
-from exptests._fitting.cox.tie_cautions import heavy_ties, tie_messages, unknown_exits
+from exptests._fitting.cox.tie_cautions import heavy_ties, refuse_unknown_exits, tie_messages
 from exptests._fitting.expected_failures import ExpectedFailures
 from exptests._fitting.fitted_model import FittedModel, TimeTransform
 from exptests._fitting.standardised import StandardisedCovariates
@@ -131,11 +131,13 @@ class CoxModel(FittedModel):
     def expected_failures(self) -> ExpectedFailures | None:
         return self.partial_fit.expected_failures()
 
-    def residual_test_messages(self) -> Messages:
+    def residual_test_messages(self, exits_are_exact: bool) -> Messages:
         found = as_notes(_NO_TEST_OF_PROPORTIONALITY) + heavy_ties(self.risk_sets.risk_index)
         if (marginal := self._marginal_fit) is None:
             return found
-        return found + self.score_messages() + unknown_exits(marginal, self.record, self.rows)
+        if not exits_are_exact:
+            refuse_unknown_exits(marginal, self.record, self.rows)
+        return found + self.score_messages()
 
     @property
     def coef(self) -> Array:

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from exptests._data.record import Record
+from exptests._errors import FitError
 from exptests._fitting.cox.cox_readings import ExitReading, other_readings
 from exptests._fitting.cox.marginal import MarginalCox
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._messages import Messages, as_notes, as_warnings, calibration_warnings, listed
+from exptests._resampling import policy
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
 # In the units of `_small_strata_bias`. At twice this, a 5% check rejects about 7% of true models.
 _MOST_BIAS = 0.3
-# In the units of `ExitReading.shift`.
-_MOST_SHIFT = 0.3
 # The share of tied pairs of failures past which the test rejects well under its level.
 _HEAVY_TIES, _HEAVY_WITH_ENTRY, _NOTICEABLE_WITH_ENTRY = 0.15, 0.03, 0.005
 
@@ -63,19 +63,18 @@ def _reading_note(reading: ExitReading) -> str:
     )
 
 
-def unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> Messages:
-    """Warn a test of the residuals, which cannot try the other readings of the times."""
+def refuse_unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> None:
+    """Refuse a test of the residuals, which cannot try the other readings of the times."""
     # With entry and ties that test is conservative, and says so.
     late = marginal.observed.sets.risk_index.has_entry
     readings = [] if late else other_readings(marginal.observed, record, rows)
-    if not any(reading.shift > _MOST_SHIFT for reading in readings):
-        return ()
-    text = (
-        "Many survivors are tied with failures. If they left during the interval that ends at "
-        "their time, and not at its end, this p-value can be too small: use ModelCheck, which "
-        "allows for that."
-    )
-    return calibration_warnings(text)
+    if any(reading.shift > policy.MAX_SHIFT_FROM_TIED_SURVIVORS for reading in readings):
+        raise FitError(
+            "times has many survivors that are tied with failures. If they left during the "
+            "interval that ends at their time, a test of Cox residuals rejects true models: use "
+            "ModelCheck('cox'), which allows for that. If each was seen working at its time, pass "
+            "censored_times='exact'."
+        )
 
 
 def tie_messages(
