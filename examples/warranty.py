@@ -1,4 +1,4 @@
-"""From a table of warranty returns to a verdict: is the return rate constant, or is it Weibull?
+"""From a table of warranty returns to a verdict: is the rate constant, and what fits?
 
 The table is simulated. It has a row for each month's sales, and a column for each month in service.
 """
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from exptests import CoxSnellAdapter, HazardShapeTest
+from exptests import HazardShapeTest, ModelComparison
 
 sales = pd.read_csv(Path(__file__).with_name("warranty.csv"), index_col="sold")
 returns = sales.drop(columns="units").rename(columns=int)
@@ -22,7 +22,5 @@ months = {"rounding": "up", "censored_times": "exact", "random_state": 0}
 constant = HazardShapeTest(**months).fit(table.month, table.failed, counts=table.units).result_
 print(constant.summary())
 
-weibull = CoxSnellAdapter(**months).fit(table, "month", "failed", counts="units")
-print(f"\nWeibull: shape {weibull.shape_:.2f}, scale {weibull.scale_:.0f} months")
-for name, result in {"A constant rate": constant, "The Weibull model": weibull.result_}.items():
-    print(f"{name} is {'' if result.reject() else 'not '}rejected (p = {result.pvalue:.2g}).")
+comparison = ModelComparison(**months).fit(table, "month", "failed", counts="units")
+print(comparison.summary())

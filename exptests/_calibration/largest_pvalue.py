@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from exptests._calibration.outcome import Outcome
+from exptests._calibration.pvalue_outcome import Outcome
 from exptests._data.grid import EXACT, ROUNDED, Grid
 from exptests._messages import Messages, as_notes
 from exptests._parameters import USUAL_LEVEL

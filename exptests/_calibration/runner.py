@@ -19,9 +19,9 @@ from exptests._calibration.null_distributions import (
     SimulatedNull,
 )
 from exptests._calibration.observation import Observation
-from exptests._calibration.outcome import Outcome
 from exptests._calibration.plan import Plan
 from exptests._calibration.problem import Problem
+from exptests._calibration.pvalue_outcome import Outcome
 from exptests._calibration.simulation import Simulation, Target, UndefinedResamplesError
 from exptests._calibration.statistic import Statistic
 from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform

@@ -91,19 +91,16 @@ def _overlooked(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Messages:
     one_sided = outcome.statistic.alternative == "increasing"
     if one_sided or not plan.is_of_stated_null or warns_of_ties(outcome.messages):
         return ()
-    found: Messages = ()
-    for check in local_checks(problem):
-        if (pvalue := float(np.exp(-check.statistic))) > BY_CHANCE:
-            continue
-        text = check.explain(Standing(0, pvalue, float))
-        if outcome.pvalue > USUAL_LEVEL:
-            found += calibration_warnings(
-                f"{text} This test does not see it, so do not take its p-value as support: use "
-                "HazardShapeTest, which does."
-            )
-        elif check.name == EARLY_FAILURES:
-            found += as_notes(text)
-    return found
+    found = [own for own in local_checks(problem) if np.exp(-own.statistic) < BY_CHANCE * own.share]
+    unranked = Standing(0, 0.0, float)
+    if outcome.pvalue <= USUAL_LEVEL:
+        return as_notes(*(own.explain(unranked) for own in found if own.name == EARLY_FAILURES))
+    if not found:
+        return ()
+    return calibration_warnings(
+        f"{max(found, key=lambda own: own.statistic).explain(unranked)} This test does not see it, "
+        "so do not take its p-value as support: use HazardShapeTest, which does."
+    )
 
 
 def verdict_of_test(

@@ -16,11 +16,11 @@ from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._calibration.largest_pvalue import largest_pvalue
 from exptests._calibration.multiplicity import step_down
 from exptests._calibration.null_distributions import PValueRule, SimulatedNull
-from exptests._calibration.outcome import Outcome
+from exptests._calibration.pvalue_outcome import Outcome
 from exptests._calibration.reference import REFERENCE_SEED, NominalScale
 from exptests._calibration.runner import resample
 from exptests._calibration.simulation import Simulation, Target
-from exptests._calibration.tails import Tail
+from exptests._calibration.tails import Tail, with_tolerance
 from exptests._checks.check import Check, Standing
 from exptests._data.censoring_transforms import AS_DRAWN
 from exptests._data.sources import Source
@@ -30,7 +30,7 @@ from exptests._types import Array
 from exptests._work.seeds import NULL_DRAWS, UNIFORMS, Seed
 
 _UPPER = Tail("upper")
-_MIN_REFERENCE_DRAWS = 10
+_MIN_REFERENCE_DRAWS = 20
 
 # From a seed, and what a stopping rule counts, to a stream of draws with a column for each check.
 Simulate = Callable[[Seed, Target | None], Simulation]
@@ -44,10 +44,10 @@ def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) 
 def reference_draws(simulate: Simulate, bootstrapper: Bootstrapper, most: int) -> Array:
     """Return the same draws for any seed, to give a scale to statistics that have no formula.
 
-    They are half as many as the bootstrapper's, up to ``most``.
+    They are as many as the bootstrapper's, up to ``most``.
     """
     n_resamples = getattr(bootstrapper, "n_resamples", policy.MAX_COSTLY_DRAWS)
-    size = min(max(n_resamples // 2, _MIN_REFERENCE_DRAWS), most)
+    size = min(max(n_resamples, _MIN_REFERENCE_DRAWS), most)
     draws = simulate(REFERENCE_SEED, None).draw(size, n_jobs=getattr(bootstrapper, "n_jobs", None))
     return draws.reshape(size, -1)
 
@@ -141,6 +141,10 @@ class JointOutcome(Outcome):
     def standings(self) -> dict[int, Standing]:
         """Map each check's position to its standing, the strongest evidence first."""
         counts = step_down(self.observed, self.null_evidence)
+        # A local check keeps to its small share, and inherits none from the checks that reject.
+        strongest = with_tolerance(self.null_evidence.max(axis=1, keepdims=True))
+        single_step = np.sum(strongest >= self.observed, axis=0)
+        counts = np.where(self.evidence.resampled, counts, single_step)
         sizes = [check.departure.size * check.precedence for check in self.checks]
         return {
             i: Standing(

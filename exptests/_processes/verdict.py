@@ -207,7 +207,8 @@ class _Reading:
                 method += f"; counts of {source.n_systems:,} systems"
         simulate = draws_from(source, self._evidence)
         bootstrapper = bootstrapper or default_bootstrapper(source)
-        draws = reference_draws(simulate, bootstrapper, policy.REFERENCE_DRAWS_OF_PROCESS)
+        most = policy.CHEAP_REFERENCE_DRAWS if source.cheap else policy.COSTLY_REFERENCE_DRAWS
+        draws = reference_draws(simulate, bootstrapper, most)
         return JointNull(simulate, bootstrapper, list(map(TailTable.of_draws, draws.T)), method)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.null_distributions import NullDistribution
-from exptests._calibration.outcome import Outcome
 from exptests._calibration.problem import Problem
+from exptests._calibration.pvalue_outcome import Outcome
 from exptests._messages import as_notes, note_texts, warning_texts
 from exptests._parameters import check_number
 from exptests._prediction.predictor import Predictor, UsualLives

@@ -19,7 +19,7 @@ EXAMPLES = {
     "quickstart": ([], "The Cox model is rejected at the 5% level. pnodes is not linear"),
     "life_test": ([], "hazard is rising"),
     "survival_models": ([], r"log-normal +p = \S+ +rejected"),
-    "warranty": ([], r"constant rate is rejected.*\nThe Weibull model is not rejected"),
+    "warranty": ([], r"(?s)Exponentiality is rejected.*Fits best: log-normal"),
     "new_test": ([], "median +KS +shape"),
     "reproduce_power_tables": (["--papers", "smuts2019", "--replications", "200"], "270 cells"),
 }

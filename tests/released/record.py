@@ -55,7 +55,7 @@ def public_names(module=et, prefix=""):
             found |= public_names(value, f"{name}.")
         elif isinstance(value, stats.rv_continuous):
             found[prefix + name] = f"({value.shapes})"
-        elif inspect.isclass(value) and issubclass(value, Warning):
+        elif inspect.isclass(value) and issubclass(value, Exception):
             found[prefix + name] = None
         else:
             found[prefix + name] = signature(value)

@@ -27,6 +27,10 @@ def names_column(factor: Any, label: str) -> bool:
     return code == label if factor.eval_method.value == "lookup" else mentions(code, label)
 
 
+class FormulaError(ValueError):
+    """formulaic cannot read the formula."""
+
+
 def _cause(error: Exception) -> str:
     # formulaic's messages go on to repeat the formula, in a terminal's colours.
     return _ESCAPES.sub("", str(error)).split("\n")[0][:_MOST_QUOTED]
@@ -40,7 +44,7 @@ def cannot_apply(formula: str | None, error: Exception) -> ValueError:
 
 
 def cannot_evaluate(formula: str | None, error: Exception) -> ValueError:
-    return ValueError(
+    return FormulaError(
         f"formula={formula!r} cannot be evaluated on X: check its syntax, and that it names only "
         "covariates. A label with spaces or signs goes in backticks, and arithmetic in I(), as in "
         f"I((`load kg` > 2) & (x**2 > 1)). {_cause(error)}"

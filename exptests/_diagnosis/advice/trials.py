@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from exptests._design.formulas.parsed import FormulaError
 from exptests._design.inputs import Inputs
 from exptests._diagnosis.advice.changes import Remedy
 from exptests._diagnosis.fit_call import Call
@@ -22,7 +23,8 @@ def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | 
     with warnings_suppressed():
         try:
             inputs, model = call.fit()
-        except FitError:
+        # formulaic cannot read some labels, such as one with a quotation mark, in a longer formula.
+        except (FitError, FormulaError):
             return None
     is_worse = len(warning_texts(inputs.record.messages)) > len(
         warning_texts(original.record.messages)
