@@ -18,6 +18,7 @@ EVERY_TEST = [*et.all_tests(), et.OmnibusTest]
 AS_EXACT = {"resolution": None}
 MONTHS = {"resolution": 1, "rounding": "up", "censored_times": "exact"}
 
+LOCAL_CHECKS = {"early-failures", "outlying-cell", "silence"}
 allow_ties = pytest.mark.filterwarnings("ignore::exptests.TiesWarning")
 allow_discreteness = pytest.mark.filterwarnings("ignore:This statistic takes few values")
 

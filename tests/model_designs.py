@@ -147,7 +147,7 @@ FURTHER_FAULTS = {
     ),
 }
 BASELINES = {
-    name: (_aft(law), "distribution", "OmnibusTest")
+    name: (_aft(law), "distribution", "HazardShapeTest")
     for name, law in [
         ("Weibull", stats.gumbel_l),
         ("log-normal", stats.norm),

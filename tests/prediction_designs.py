@@ -9,6 +9,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 import exptests as et
+from exptests._data.record import Record
+from exptests._held_out.training_rows import refuse_training_rows
 
 SHAPE = 1.5
 _LOGNORMAL = stats.lognorm(0.8, scale=0.75)
@@ -237,3 +239,14 @@ LIMITS = {
     "500 events, months, 90% censored": Design(5000, 0.9, step=MONTH),
     "500 events, steps of half the scale": Design(715, step=0.5),
 }
+
+
+def is_refused(times, training, events=None):
+    """Whether these times are taken for rows that the model was fitted to."""
+    try:
+        refuse_training_rows(
+            Record(times, np.ones(times.size, bool) if events is None else events), training
+        )
+    except ValueError:
+        return True
+    return False

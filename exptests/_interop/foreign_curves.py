@@ -148,8 +148,9 @@ def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
             some = _rows_of(X, rows)
             some = some.reset_index(drop=True) if hasattr(some, "columns") else some
             curves = model.predict_survival_function(some, times=ages)
-            if curves.shape[1] < rows.size:
-                raise FitError("it leaves out a row, as it does one with a missing value")
+            # lifelines leaves out a row with a missing value, which moves all the later ones up.
+            if curves.shape[1] < rows.size or curves.isna().to_numpy().any():
+                raise FitError("it gives a row no curve, as for one with a missing value")
             # Strata come back in their own order.
             return curves.sort_index(axis=1)
 

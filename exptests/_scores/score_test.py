@@ -235,17 +235,17 @@ def best_order_survival(kept: Array, step: int, covariance: Array, values: Array
     """Return about the chance that one check's `best_order` exceeds each value.
 
     Its components are normal with this ``covariance``, so each order's sum of squares is near a
-    scaled chi-square (Satterthwaite, 1946). A high order mostly exceeds a value together with a
-    lower one, so the k-th counts by 1 / k, as in Spitzer's (1956) mean of a random walk's maximum.
+    scaled chi-square (Satterthwaite, 1946). The orders mostly exceed a value together, so the k-th
+    likeliest counts by 1 / k, as in Spitzer's (1956) mean of a random walk's maximum.
     """
     df, covariance = kept.reshape(-1, step).sum(axis=1), covariance * np.outer(kept, kept)
-    costs, survival = np.cumsum(_order_costs(df)), np.zeros(values.shape)
-    for k, order in enumerate(np.flatnonzero(df), start=1):
+    costs, chances = np.cumsum(_order_costs(df)), np.zeros((df.size, values.size))
+    for order in np.flatnonzero(df):
         own = covariance[: (order + 1) * step, : (order + 1) * step]
         if (mean := np.trace(own)) > 0:
             scale = np.sum(own**2) / mean
-            survival += special.chdtrc(mean / scale, (values + costs[order]).clip(0) / scale) / k
-    return survival
+            chances[order] = special.chdtrc(mean / scale, (values + costs[order]) / scale)
+    return np.asarray(1 / np.arange(df.size, 0, -1) @ np.sort(chances, axis=0))
 
 
 class Scorers:

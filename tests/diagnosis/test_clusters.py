@@ -106,7 +106,7 @@ def test_fractional_weights_of_a_univariate_fitter_are_sampling_weights(sample):
     )
     check = et.ModelCheck.from_fitted(model, **quick())
     assert (check.shape_, check.scale_) == pytest.approx((model.rho_, model.lambda_), rel=1e-3)
-    assert list(check.result_.table.check) == ["distribution"]
+    assert list(check.result_.table.check) == ["distribution", "early-failures"]
 
 
 @given(st.integers(0, 1000), st.sampled_from(["cox", "weibull"]))
@@ -232,12 +232,6 @@ def test_a_band_of_multipliers_has_the_number_of_draws_whose_coverage_is_measure
     assert len(made.call_args.args[1]) == 199
 
 
-def test_it_says_when_the_weights_depend_on_the_outcome(rng):
-    for by, noted in (("outcome", True), ("covariate", False)):
-        notes = model_check(1).fit(**designs.weighted(rng, 200, "weibull", by)).result_.notes
-        assert any("level is approximate" in note for note in notes) == noted
-
-
 def test_too_few_clusters_warn(rng):
     with pytest.warns(et.CalibrationWarning, match="too few clusters"):
         model_check().fit(**designs.clustered(rng, 12, (20, 20), "weibull"))
@@ -253,11 +247,21 @@ def test_heavy_ties_leave_the_multipliers_unbiased(rng):
     assert result.table.departure.max() < 0.05
 
 
-def test_a_thin_case_cohort_sample_warns_and_a_fair_one_has_the_note(rng):
+def test_a_thin_case_cohort_sample_warns_of_its_intervals_and_a_fair_one_does_not(rng):
     with pytest.warns(et.CalibrationWarning, match="weights are 100 times the failures'"):
-        thin = model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.01)).result_
+        model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.01))
     fair = model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.15)).result_
-    assert [any("7.5%" in note for note in r.notes) for r in (thin, fair)] == [False, True]
+    assert fair.warnings == ()
+
+
+@pytest.mark.filterwarnings("ignore:The survivors' weights")
+def test_a_thin_case_cohort_sample_is_not_rejected_for_the_survivors_that_it_lacks(rng):
+    """With the sampled survivors' own variance, 23% of these were rejected."""
+    check, n = model_check(99, model="cox", random_state=rng), 150
+    rejected = [
+        check.fit(**designs.rare_cases(rng, 20_000, 0.01)).result_.reject() for _ in range(n)
+    ]
+    assert np.mean(rejected) < 0.05 + monte_carlo_error(0.05, n)
 
 
 @pytest.mark.parametrize("model", ["cox", "weibull"])

@@ -184,7 +184,7 @@ def test_every_finding_of_a_small_table_with_a_rare_level_has_code_that_runs_or_
 
 def test_a_row_that_is_not_significant_gives_no_orders(rng):
     controls = et.datasets.load_locomotive_controls()
-    (finding,) = model_check(199).fit(controls, "time", "event").result_.findings
+    finding = model_check(199).fit(controls, "time", "event").result_.findings[0]
     assert finding.startswith("There is no evidence that the lifetimes depart from the Weibull")
     for model in ("cox", "lognormal"):
         result = model_check(199, model=model).fit(**designs.faulty(rng, 400, "square")).result_

@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import adapter, model_check, quick, structured
+from tests.helpers import LOCAL_CHECKS, adapter, model_check, quick, structured
 
 PH = "proportional-hazards"
 
@@ -40,9 +40,10 @@ def test_the_table_has_each_check_of_each_term(model, timed, frame):
     expected = {(timed, "x0"), (timed, "x1"), (timed, "kind"), ("form", "x0")}
     expected |= {("interaction", name) for name in ("x0:x1", "x0:kind", "x1:kind")}
     expected |= {("link", "linear predictor")}
-    assert rows(check) == expected | (
-        {("distribution", "OmnibusTest")} if model != "cox" else set()
-    )
+    if model != "cox":
+        expected |= {("distribution", "HazardShapeTest"), ("early-failures", "first failures")}
+        expected |= {("silence", "after the last failure")}
+    assert rows(check) == expected
     result, table = check.result_, check.result_.table
     assert list(table) == ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
     assert table.adjusted_pvalue.is_monotonic_increasing
@@ -85,15 +86,17 @@ def test_many_covariates_leave_most_interactions_untried(rng):
     assert "Not checked: The interactions" in result.summary()
 
 
-@pytest.mark.parametrize("test", [None, et.GoFSuite([et.GiniTest(), et.AndersonDarlingTest()])])
+@pytest.mark.parametrize(
+    "test", [et.AndersonDarlingTest(), et.GoFSuite([et.SmoothTest(), et.AndersonDarlingTest()])]
+)
 @pytest.mark.parametrize("options", [{}, {"rounding": "nearest", "censored_times": "exact"}])
 def test_the_distribution_check_is_the_adapters(test, options, frame):
     frame["t"] = frame.t.round(2) if options else frame.t
     check = model_check(99, test=test, **options).fit(frame, "t", "e")
     same = adapter(99, **options)
-    same.set_params(test=clone(test or same.test).set_params(**quick(99))).fit(frame, "t", "e")
+    same.set_params(test=clone(test).set_params(**quick(99))).fit(frame, "t", "e")
     assert check.test_.result_.to_dict() == same.result_.to_dict()
-    expected = same.result_.table.pvalue if test else [same.result_.pvalue]
+    expected = same.result_.table.pvalue if isinstance(test, et.GoFSuite) else [same.result_.pvalue]
     assert sorted(check.result_.table.query("check == 'distribution'").pvalue) == sorted(expected)
     for name in ("residuals_", "events_", "coef_", "shape_", "scale_"):
         assert_array_equal(getattr(check, name), getattr(same, name))
@@ -130,7 +133,13 @@ def test_residuals_under_late_entry_follow_their_definitions(rng):
 
 def test_on_intervals_it_lists_what_is_not_done(rng):
     check = model_check().fit(**designs.inspected(rng, 100, "weibull", 0.3))
-    assert set(check.result_.table.check) == {"distribution", PH, "form", "link", "interaction"}
+    assert set(check.result_.table.check) - LOCAL_CHECKS == {
+        "distribution",
+        PH,
+        "form",
+        "link",
+        "interaction",
+    }
     assert "not done on intervals" in check.result_.not_checked[0]
     assert check.residuals().sum() == pytest.approx(0, abs=1e-6)
     for call in (check.proportional_hazards, lambda: check.residuals("schoenfeld")):

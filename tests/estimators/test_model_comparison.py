@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import exptests as et
+from exptests._lifetimes.registry import DISTRIBUTIONS
 from tests import field_designs
 from tests import model_designs as designs
 from tests.helpers import MONTHS, model_check, quick
@@ -78,7 +79,7 @@ def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(kind, rng, monk
     alone = model_check(model="gamma", checks="distribution", **options).fit(**data)
     assert table.pvalue["gamma"] == alone.result_.pvalue
     assert table.log_likelihood[["weibull", "gamma"]].min() > table.log_likelihood["exponential"]
-    assert ("overstate" in words(fitted)) == (kind in ("clusters", "weights"))
+    assert ("design effect" in words(fitted)) == (kind in ("clusters", "weights"))
     titles = [ax.get_title().split()[0].lower().replace("-", "") for ax in fitted.plot().axes]
     assert titles == list(table.index)
     pyplot.close("all")
@@ -96,7 +97,8 @@ def test_the_summary_tells_the_best_fit_from_a_good_one(rng):
     mixed = compare(n_resamples=99).fit(None, np.r_[rng.weibull(4, 60), 9 * rng.weibull(4, 60)])
     assert mixed.result_.not_rejected() == []
     assert "Not rejected at the 5% level: none." in words(mixed)
-    assert "only the best of a poor set" in words(mixed)
+    assert mixed.result_.best is None
+    assert "B10" not in words(mixed)
     true = compare(n_resamples=99).fit(None, stats.lognorm(1).ppf(np.arange(0.5, 300) / 300))
     assert "Fits best: log-normal, by AIC." in words(true)
     assert "weibull" not in true.result_.not_rejected()
@@ -133,3 +135,38 @@ def test_it_is_an_estimator_that_ignores_order_and_unit_and_escapes_labels(rng):
     np.testing.assert_allclose(other.aic - table.aic, 2 * frame.e.sum() * np.log(60))
     assert "&lt;b&gt;x" in fitted.result_._repr_html_()
     assert "<b>x" not in fitted.result_._repr_html_()
+
+
+def test_best_passes_over_a_rejected_model_but_not_over_a_small_departure():
+    def evenly(law, n):
+        return np.random.default_rng(0).permutation(law.ppf((np.arange(n) + 0.5) / n))
+
+    nearly = compare("exponential", n_resamples=99).fit(evenly(stats.weibull_min(1.02), 50_000))
+    assert (nearly.result_.not_rejected(), nearly.result_.best) == ([], "exponential")
+    assert "B10" in nearly.summary()
+    plainly = compare("exponential", n_resamples=99).fit(evenly(stats.weibull_min(1.2), 2000))
+    assert (plainly.result_.best, plainly.result_.to_dict()["best"]) == (None, None)
+
+
+def test_with_clusters_a_parameter_is_charged_by_its_design_effect(rng):
+    """Ten copies of each unit tell no more than one, so each parameter counts ten times."""
+    times = rng.exponential(size=3000)
+    alone = compare("weibull", n_resamples=1).fit(times).result_.table
+    copies = compare("weibull", n_resamples=1).fit(
+        None, times.repeat(10), groups=np.arange(30_000) // 10
+    )
+    row = copies.result_.table.iloc[0]
+    assert row.log_likelihood == pytest.approx(10 * alone.log_likelihood[0])
+    assert row.aic / 2 + row.log_likelihood == pytest.approx(10 * 2, rel=0.1)
+
+
+def test_only_a_model_without_a_fit_is_left_out_and_a_bug_is_raised(monkeypatch, rng):
+    def broken(*_):
+        raise ValueError("a bug")
+
+    times = np.repeat([3.0, 8.0, 9.0], 2)
+    with pytest.raises(et.FitError):
+        et.ModelCheck("spline-3", resolution=None).fit(times)
+    monkeypatch.setattr(type(DISTRIBUTIONS["gamma"]), "start", broken)
+    with pytest.raises(ValueError, match="a bug"):
+        compare("weibull", "gamma", n_resamples=1).fit(rng.exponential(size=30))

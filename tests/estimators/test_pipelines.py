@@ -85,7 +85,7 @@ def test_clone_nested_parameters_and_html(data):
     assert copy[-1].result_.null_distribution.size == 59
     assert not hasattr(pipeline[-1], "result_")
     for view in map(estimator_html_repr, (pipeline, copy)):
-        assert "OmnibusTest" in view
+        assert "HazardShapeTest" in view
         assert "x1<1" not in view
 
 

@@ -241,7 +241,8 @@ def test_the_summary_quotes_the_lives_of_the_table(controls, check, table):
     assert "B10 life" in adapter().fit(controls, "time", "event").summary()
     assert "B10" not in fitted(table).summary()
     rejected = model_check(99, model="exponential").fit(controls, "time", "event")
-    assert "if the model were right" in rejected.summary()
+    assert "B10" not in rejected.summary()
+    assert "B10" in rejected.summary(alpha=0.001)
     json.dumps(check.result_.to_dict())
 
 
@@ -267,3 +268,11 @@ def test_the_summary_gives_the_lognormals_sigma(table):
         in " ".join(check.summary().split())
     )
     assert "sigma" not in check.result_.estimates.parameter.tolist()
+
+
+def test_a_spline_beyond_its_range_does_not_blame_the_formulas_syntax(rng):
+    df = pd.DataFrame({"a": rng.random(80), "time": rng.exponential(size=80)})
+    with pytest.raises(et.FitError, match=r"range of the fit's, or fit ns\(\)"):
+        model_check(1, formula="bs(a, df=4)").fit(df, "time").survival(1, {"a": 2}, method="wald")
+    natural = model_check(1, formula="ns(a, 4)").fit(df, "time")
+    assert 0 < natural.survival(1, {"a": 1.0}, method="wald").estimate[0] < 1

@@ -45,7 +45,7 @@ def test_the_spelling_of_a_name_is_free(given, name, rng):
 def test_each_takes_rounding_and_covariates_and_is_plotted(model, few_band_draws, rng):
     data, step = designs.with_covariates(rng, TRUTH[model], 200), 0.05
     data["times"] = np.ceil(data["times"] / step) * step
-    check = model_check(model=model, resolution=step, rounding="up").fit(**data)
+    check = model_check(1, model=model, resolution=step, rounding="up").fit(**data)
     assert {"distribution", "form", "link", "interaction"} < set(check.result_.table.check)
     plain = {"lognormal-cure": "log-normal", "exponential-threshold": "exponential"}
     title = et.plots.plot_probability(check).get_title()
@@ -58,7 +58,10 @@ def test_each_takes_rounding_and_covariates_and_is_plotted(model, few_band_draws
 def test_with_clusters_the_distribution_is_still_checked_but_not_the_extra(model, rng):
     data = designs.complete(rng, TRUTH[model], 200)
     result = model_check(model=model).fit(None, **data, groups=np.arange(200) // 2).result_
-    assert (list(result.table.check), result.extra_pvalue) == (["distribution"], None)
+    assert (list(result.table.check), result.extra_pvalue) == (
+        ["distribution", "early-failures"],
+        None,
+    )
     assert any("conservative" in note for note in result.notes) == (model == "weibull-mixture")
 
 

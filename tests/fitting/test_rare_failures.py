@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from exptests._fitting import rare_failures
+from exptests._resampling import policy
 from exptests._resampling.thinning import representatives
 from tests import model_designs as designs
 from tests.helpers import adapter, model_check
@@ -19,15 +19,15 @@ def test_representatives_keep_the_units_the_hazard_and_a_small_group_at_high_ris
     np.testing.assert_allclose(counts[hazards[rows] == 1000], np.ones(10), atol=0.13)
 
 
-@pytest.mark.filterwarnings("ignore:Many survivors are tied")
 @pytest.mark.parametrize(
     ("model", "twist"), [("weibull", "small group"), ("cox", "strong"), ("cox", "months")]
 )
 def test_the_null_distribution_is_that_of_the_whole_cohort(model, twist, rng, monkeypatch):
     data = designs.rare_failures(rng, 8500, 40, twist)
-    sampled = adapter(299, model=model).fit(**data).result_
-    monkeypatch.setattr(rare_failures, "_WORTH_SAMPLING", np.inf)
-    whole = adapter(149, model=model).fit(**data).result_
+    exact = {"censored_times": "exact"} if twist == "months" else {}
+    sampled = adapter(299, model=model, **exact).fit(**data).result_
+    monkeypatch.setattr(policy, "MIN_GAIN_FROM_WEIGHTED_ROWS", np.inf)
+    whole = adapter(149, model=model, **exact).fit(**data).result_
     assert sampled.method.split("model")[1] != whole.method.split("model")[1]
     assert sampled.statistic == whole.statistic
     assert stats.ks_2samp(sampled.null_distribution, whole.null_distribution).pvalue > 0.001

@@ -145,9 +145,11 @@ def test_the_order_of_the_rows_and_the_unit_change_nothing(seed, unit):
 
 
 @allow_ties
-def test_the_residual_test_warns_where_drop_outs_may_be_rounded(rng):
-    with pytest.warns(et.CalibrationWarning, match="use ModelCheck, which allows for that"):
+def test_the_residual_test_refuses_drop_outs_that_may_be_rounded_unless_they_are_exact(rng):
+    with pytest.raises(et.FitError, match="use ModelCheck"):
         adapter(1, model="cox").fit(**designs.monthly(rng, 8000, 12, "rounded"))
+    exact = adapter(99, model="cox", censored_times="exact")
+    assert exact.fit(**designs.monthly(rng, 8000, 12, "exact")).result_.pvalue > 0.01
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import exptests as et
-from tests.helpers import quick
+from tests.helpers import LOCAL_CHECKS, quick
 from tests.prediction_designs import Design, curves
 
 
@@ -16,7 +16,11 @@ def checked(df, model=None, **options):
 
 
 def statistics(check):
-    return check.result_.table.set_index(["check", "term"]).statistic.sort_index()
+    return (
+        check.result_.table.loc[lambda rows: ~rows.check.isin(LOCAL_CHECKS)]
+        .set_index(["check", "term"])
+        .statistic.sort_index()
+    )
 
 
 def estimates(check):

@@ -10,10 +10,9 @@ from scipy import sparse
 from sklearn.base import clone
 
 import exptests as et
-from exptests._data.record import Record
 from tests.held_out.conftest import checked, estimates, statistics, units
-from tests.helpers import model_check, quick, structured
-from tests.prediction_designs import MONTH, as_steps, curves, log_risk
+from tests.helpers import LOCAL_CHECKS, model_check, quick, structured
+from tests.prediction_designs import MONTH, as_steps, curves, is_refused, log_risk
 
 TRUE, GRID = curves(), np.arange(1, 5) / 4
 
@@ -65,15 +64,38 @@ def test_ages_past_the_end_are_censored_there(df, model):
     assert check.result_.n_events == (df.event & ~past).sum()
 
 
-def test_censoring_within_a_coarse_step_is_allowed_for_and_reported():
-    df, coarse = units(20_000, censored=0.9), as_steps(TRUE, np.arange(1, 9) / 3)
-    with pytest.warns(et.CalibrationWarning, match="within one step of the curves"):
-        steps = checked(df, coarse, checks="level")
-    smooth = checked(df, checks="level")
+def test_censoring_within_a_step_is_allowed_for_or_refused():
+    df = units(20_000, censored=0.9)
+    smooth, steps = (
+        checked(df, model, checks="level")
+        for model in (TRUE, as_steps(TRUE, np.arange(1, 90) / 60))
+    )
     ratios = [estimates(check).estimate["observed/expected"] for check in (smooth, steps)]
     assert ratios[1] == pytest.approx(ratios[0], abs=0.005)
-    assert len(smooth.result_.notes) == 1
-    assert "within one step of the curves" in checked(df[:600], coarse).result_.notes[-1]
+    assert not steps.result_.warnings
+    with pytest.raises(et.FitError, match="too few steps"):
+        checked(df, as_steps(TRUE, np.arange(1, 9) / 3))
+
+
+@pytest.mark.parametrize("rounded_up", [False, True])
+def test_true_steps_pass_if_units_fail_only_there_and_leave_in_between(rounded_up, rng):
+    """Lives are in whole months, or are exact and then rounded up. Either way the level is off by
+    a tenth under the other reading."""
+
+    def monthly(X, times):
+        return np.exp(-np.exp(0.7 * X[["a"]].to_numpy()) * np.floor(times) / 12)
+
+    a, left = rng.normal(size=20_000), rng.uniform(0, 12, 20_000)
+    life = 12 * rng.exponential(size=a.size) / np.exp(0.7 * a)
+    failed = (life if rounded_up else np.ceil(life)) <= left
+    df = pd.DataFrame({"a": a, "time": np.where(failed, np.ceil(life), left), "event": failed})
+    assert checked(df, monthly).result_.pvalue > 0.01
+    assert checked(df.assign(a=a + 0.25), monthly).result_.pvalue == 0.005
+
+
+def test_cause_codes_are_refused_with_a_word_on_cumulative_incidence(df):
+    with pytest.raises(ValueError, match="does not check a cumulative incidence"):
+        checked(df.assign(event=np.arange(len(df)) % 3))
 
 
 def test_a_cure_model_that_levels_off_has_not_ended(df):
@@ -144,7 +166,7 @@ def test_columns_that_cannot_be_checked_are_named(df):
 def test_one_curve_for_all_units_has_no_spread(df):
     check = et.PredictionCheck(lambda X, t: [np.exp(-t)] * len(X), **quick())
     result = check.fit(None, df.time, df.event).result_
-    assert set(result.table.check) == {"level", "time"}
+    assert set(result.table.check) - LOCAL_CHECKS == {"level", "time"}
     assert result.not_checked[0] == "spread: the model gives every unit the same risk."
     with pytest.raises(ValueError, match="checks has none that these data allow"):
         check.set_params(checks="spread").fit(None, df.time, df.event)
@@ -197,20 +219,18 @@ def test_a_model_check_is_read_as_its_own_curves(df, name):
     hazards = sum(peer.loc[time, label] for label, time in seen.time.items())
     ratio = estimates(check).estimate["observed/expected"]
     assert ratio == pytest.approx(seen.event.sum() / hazards, rel=2e-3)
-    with pytest.warns(et.CalibrationWarning, match="do not seem to be new.*exactly those"):
+    with pytest.raises(ValueError, match=r"not new to the model.*exactly those"):
         checked(training, model)
 
 
 @pytest.mark.parametrize("step", [1e-9, 0.001, 0.01, 0.25])
-def test_new_rows_do_not_warn_however_they_are_rounded(step):
+def test_new_rows_are_not_refused_however_they_are_rounded(step):
     rng = np.random.default_rng(0)
     for size in rng.integers(10, 2000, 50):
         new, training = (step * np.ceil(rng.exponential(size=n) / step) for n in (size, 2000))
-        assert not training_warnings(Record(new, np.ones(size, bool)), training)
-    assert training_warnings(Record(training, np.ones(2000, bool)), training)
-    assert bool(training_warnings(Record(training[:999], np.ones(999, bool)), training)) == (
-        step < 0.01
-    )
+        assert not is_refused(new, training)
+    assert is_refused(training, training)
+    assert is_refused(training[:999], training) == (step < 0.01)
 
 
 def test_a_clone_and_a_pickle_keep_the_fitted_model(df):

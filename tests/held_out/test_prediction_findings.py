@@ -66,7 +66,7 @@ def test_the_correction_of_the_level_works():
 def test_the_summary_leads_with_the_size_of_the_error(df):
     check = checked(df)
     labels = [line[:16].strip() for line in check.summary().splitlines()[2:7]]
-    assert labels == ["Typical error", "Failures", "Observations", "Times", "P-value"]
+    assert labels == ["Typical error", "Failures", "Observations", "Times", "P-value of fit"]
     assert "The rows must be new to the model" in check.summary()
     assert all(text.startswith("There is no evidence") for text in check.result_.findings)
     # At a looser level the first row is worded as a fault.

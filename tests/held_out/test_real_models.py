@@ -3,9 +3,12 @@
 import lifelines
 import numpy as np
 import pytest
+import sklearn
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import exptests as et
 from tests.held_out.conftest import checked, estimates, statistics, units
@@ -63,7 +66,7 @@ def test_scikit_survival_alone_and_in_a_pipeline(model, training, new):
     )
     in_pipeline = checked(new, make_pipeline(StandardScaler(), model).fit(X, y))
     assert statistics(in_pipeline).to_dict() == pytest.approx(statistics(alone).to_dict(), rel=1e-3)
-    with pytest.warns(et.CalibrationWarning, match="do not seem to be new"):
+    with pytest.raises(ValueError, match="not new to the model"):
         checked(training, in_pipeline.model)
 
 
@@ -153,3 +156,68 @@ def test_from_fitted_points_here(training, new):
     ]:
         with pytest.raises(ValueError, match=r"use PredictionCheck\(model\)"):
             et.ModelCheck.from_fitted(model, df, y=outcome)
+
+
+def test_a_lifelines_timeline_does_not_change_the_curves(training, new):
+    table = training[["a", "b", "time", "event"]]
+    plain, gridded = (
+        lifelines.CoxPHFitter().fit(table, "time", "event", timeline=own)
+        for own in (None, np.arange(9.0))
+    )
+    assert statistics(checked(new, gridded)).to_dict() == pytest.approx(
+        statistics(checked(new, plain)).to_dict()
+    )
+
+
+@pytest.mark.parametrize("kind", ["CoxPHFitter", "WeibullAFTFitter"])
+def test_the_row_that_lifelines_cannot_predict_is_named(kind, training, new):
+    model = getattr(lifelines, kind)().fit(training, "time", "event", formula="bs(a, df=4) + b")
+    inside = new.assign(a=new.a.clip(-1, 1))
+    for wrong in (np.nan, 9.0):
+        with pytest.raises(et.FitError, match="row at position 17"):
+            checked(inside.assign(a=inside.a.mask(np.arange(len(new)) == 17, wrong)), model)
+
+
+def test_lifelines_strata_may_be_categories(training, new):
+    def found(dtype):
+        old, later = (df.assign(s=(df.b > 0).astype(int).astype(dtype)) for df in (training, new))
+        model = lifelines.CoxPHFitter().fit(
+            old[["a", "s", "time", "event"]], "time", "event", strata="s"
+        )
+        return estimates(checked(later, model)).estimate[1:]
+
+    np.testing.assert_allclose(found("category"), found(int))
+
+
+class Doubled(TransformerMixin, BaseEstimator):
+    """It learns nothing, so scikit-learn takes it for unfitted."""
+
+    def fit(self, X, y=None):
+        return self
+
+    def transform(self, X):
+        return 2 * X[["a", "b"]]
+
+
+def test_wrappers_give_the_curves_of_the_model_inside(training, new):
+    from sksurv.metrics import as_concordance_index_ipcw_scorer
+
+    X, y = x_and_y(training)
+    expected = statistics(checked(new, Cox().fit(X, y))).to_dict()
+    for model in (
+        make_pipeline(Doubled(), "passthrough", Cox()).fit(X, y),
+        as_concordance_index_ipcw_scorer(Cox(), tau=1).fit(X, y),
+        FrozenEstimator(Cox().fit(X, y)),
+    ):
+        assert statistics(checked(new, model)).to_dict() == pytest.approx(expected, rel=1e-3)
+    ours = et.ModelCheck(bootstrapper=et.ParametricBootstrap(1)).fit(X, y)
+    assert statistics(checked(new, FrozenEstimator(ours))).equals(statistics(checked(new, ours)))
+
+
+def test_a_clone_keeps_the_fitted_model_and_the_metadata_request(training, new):
+    (X, y), model = x_and_y(new), Cox().fit(*x_and_y(training))
+    with sklearn.config_context(enable_metadata_routing=True):
+        check = et.PredictionCheck(model, random_state=0).set_fit_request(entry=True)
+        pipeline = clone(make_pipeline(FunctionTransformer(), check)).fit(X, y, entry=new.time / 10)
+    assert pipeline[-1].model is model
+    assert pipeline[-1].result_.statistic == check.fit(X, y, entry=new.time / 10).result_.statistic

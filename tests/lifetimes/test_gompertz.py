@@ -14,7 +14,7 @@ import exptests as et
 from exptests._data.sample import failed
 from exptests._estimators.model_check import fit_of
 from tests import gompertz_designs as designs
-from tests.helpers import SIGMAS, allow_ties, assert_size, model_check, quick
+from tests.helpers import LOCAL_CHECKS, SIGMAS, allow_ties, assert_size, model_check, quick
 from tests.studies.model_check import results
 
 either_shape = pytest.mark.parametrize("shape", [0.8, -0.8])
@@ -75,7 +75,7 @@ def test_the_fit_and_its_errors_are_those_of_the_literal_likelihood(draw, shape,
 def test_a_plateau_gets_every_check_and_no_resample_is_lost(name, rng):
     check = gompertz(*designs.RECORDINGS[name](rng, 150, -0.8))
     kinds = {"distribution", "proportional-hazards", "form", "link", "interaction"}
-    assert (set(check.result_.table.check), check.result_.n_redrawn) == (kinds, 0)
+    assert (set(check.result_.table.check) - LOCAL_CHECKS, check.result_.n_redrawn) == (kinds, 0)
     for kind in ("cox-snell", "deviance", "dfbeta"):
         assert np.isfinite(check.residuals(kind).to_numpy()).all()
 

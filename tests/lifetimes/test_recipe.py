@@ -9,7 +9,7 @@ import pytest
 
 import exptests as et
 from tests.designs import _censored
-from tests.helpers import ROOT, assert_size, model_check
+from tests.helpers import LOCAL_CHECKS, ROOT, assert_size, model_check
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def cured(rng, n, square=0.0):
 def test_true_samples_are_fitted_and_get_every_check(recipe, rng):
     checks = [recipe().fit(**cured(rng, 150)) for _ in range(10)]
     kinds = {"distribution", "common-shape", "form", "link", "interaction"}
-    assert all(set(check.result_.table.check) == kinds for check in checks)
+    assert all(set(check.result_.table.check) - LOCAL_CHECKS == kinds for check in checks)
     assert sum(check.result_.n_redrawn for check in checks) == 0
     tables = [check.result_.estimates for check in checks]
     errors = np.mean(

@@ -129,7 +129,7 @@ def test_it_is_an_estimator_with_a_model_checks_result(check, log):
         pickle.dumps(clone(unfitted).fit(log, "hours", "failed", groups="machine"))
     )
     assert isinstance(result := fitted.result_, et.ModelCheckResult)
-    assert set(result.table.check) == {"systems", "trend"}
+    assert set(result.table.check) == {"systems", "trend", "silence"}
     assert result.pvalue == result.table.adjusted_pvalue[0]
     assert "ProcessCheck of the power-law model" in fitted.summary()
     assert "&lt;b&gt;" in result._report(0.9999).html()
@@ -207,7 +207,7 @@ def test_bad_parameters_are_named(options, message):
 
 def test_what_the_data_do_not_allow_is_listed(check):
     result = check().fit(FOUR, groups=list("abcd"), end=dict.fromkeys("abcd", 9)).result_
-    assert set(result.table.check) == {"trend", "systems"}
+    assert set(result.table.check) == {"trend", "systems", "silence"}
     assert [text.split(",")[0] for text in result.not_checked] == ["gaps", "serial"]
 
 

@@ -80,7 +80,7 @@ def test_the_first_finding_is_the_fault_and_its_remedy_runs(check, rng, design, 
     assert re.search(words, result.findings[0])
     for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True):
         assert finding.startswith("There is no evidence") == (pvalue > 0.05)
-    assert "if the model were right" in " ".join(fitted.summary().split())
+    assert not re.search(r"^(MTBF| *mtbf)", fitted.summary(), re.M)
     if "\n" in result.findings[0]:
         mended = follow(result.findings[0], check=fitted, **data)
         if isinstance(mended, et.ProcessCheck) and re.search("with age|step", words):
@@ -147,8 +147,9 @@ def test_a_silence_at_an_edge_is_not_passed_over(check, rng, bound):
     data["times"], data["end"] = data["times"] + 100, {k: v + 100 for k, v in data["end"].items()}
     # About 25 events are missing.
     data[bound][7] += 60 if bound == "end" else -60
-    with pytest.warns(et.CalibrationWarning, match=f"no event of system 7 came.*check {bound}"):
-        assert not check().fit(**data).result_.reject()
+    result = check().fit(**data).result_
+    assert (result.reject(), result.findings[0].check) == (True, "silence")
+    assert re.search(f"no event of system 7 came.*Check {bound}", result.findings[0])
 
 
 def test_a_shape_under_zero_has_no_scale(check, rng):

@@ -35,7 +35,8 @@ def test_a_large_exponential_sample_passes_and_has_its_rate(way, direction, rng)
 @pytest.mark.parametrize("way", ["complete", "rounded censoring", "rounded entry"])
 def test_the_shape_and_the_b10_are_those_of_the_unrounded_lives(way, direction, rng):
     law = study.weibull(1.5)
-    check = model_check().fit(**designs.RECORDINGS[way](0.25, direction)[0](rng, 2000, law))
+    # With one draw no model is rejected, which would warn. The estimates do not depend on it.
+    check = model_check(1).fit(**designs.RECORDINGS[way](0.25, direction)[0](rng, 2000, law))
     assert is_near(check.result_.estimates.iloc[0], 1.5)
     assert is_near(check.quantile(0.1).iloc[0], law.ppf(0.1))
 

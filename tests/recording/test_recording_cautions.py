@@ -114,7 +114,7 @@ def test_rightly_declared_data_seldom_warn_whatever_their_law(step, law, rng):
 def test_a_cell_that_the_test_overlooks_is_named():
     counts = np.where(np.arange(1, 61) == 24, 60, 20)
     table = np.append(np.arange(1, 61), 60), np.arange(61) < 60
-    with pytest.warns(et.CalibrationWarning, match="From 23 to 24 there are 60 failures"):
+    with pytest.warns(et.CalibrationWarning, match="from 23 to 24 there are 60 failures"):
         result = et.GiniTest(**MONTHS, **quick()).fit(*table, counts=[*counts, 10**6]).result_
     assert not result.reject()
 

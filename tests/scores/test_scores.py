@@ -16,7 +16,7 @@ from exptests._numerics.products import whitener
 from exptests._scores.information import pair_index
 from exptests._scores.score_test import Scorer, best_order
 from tests import model_designs as designs
-from tests.helpers import MONTHS, model_check
+from tests.helpers import LOCAL_CHECKS, MONTHS, model_check
 
 KINDS = ["proportional-hazards", "form", "link", "interaction"]
 
@@ -231,7 +231,11 @@ def test_finely_rounded_times_give_the_scores_of_exact_ones(rng):
     data = designs.true_model(rng, 100, "weibull")
     exact = model_check().fit(**data)
     rounded = model_check(resolution=1e-7, rounding="up").fit(**designs.in_steps(data, 1e-7))
-    assert_allclose(by_name(rounded).statistic[1:], by_name(exact).statistic[1:], 1e-3, 1e-4)
+    scores = [
+        by_name(check).drop(["distribution", *LOCAL_CHECKS], errors="ignore")
+        for check in (rounded, exact)
+    ]
+    assert_allclose(scores[0].statistic, scores[1].statistic, 1e-3, 1e-4)
 
 
 @pytest.mark.parametrize("model", ["cox", "weibull"])

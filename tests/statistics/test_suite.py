@@ -47,8 +47,8 @@ def test_step_down_equals_its_definition(rng):
     expected, running = np.empty(4), 0.0
     for rank, column in enumerate(order := [1, 3, 2, 0]):
         running = max(running, np.mean(pvalues[:, order[rank:]].min(axis=1) <= pvalues[0, column]))
-        expected[column] = max(running, pvalues[0, column])
-    np.testing.assert_allclose(step_down(pvalues), expected)
+        expected[column] = running
+    np.testing.assert_allclose((1 + step_down(-pvalues[0], -pvalues[1:])) / 400, expected)
 
 
 @pytest.mark.slow

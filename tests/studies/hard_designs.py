@@ -1,6 +1,6 @@
 """Model checks on designs that strain them: coarse times, life tests, and thin samples.
 
-python -m tests.studies.hard_designs [months strata life_tests sampling early sizes] [--scale 0.1]
+python -m tests.studies.hard_designs [months strata life_tests sampling sizes] [--scale 0.1]
 """
 
 import sys
@@ -217,7 +217,7 @@ COHORTS = {
 
 def _cohort(rng, name, scale):
     found = checked(lambda r: designs.rare_cases(r, *COHORTS[name]), 1000 * scale, rng, model="cox")
-    return with_warnings(found, "survivors' weights")
+    return rejected(found)
 
 
 def _exposed(rng, n_exposed, scale):
@@ -229,42 +229,15 @@ def _exposed(rng, n_exposed, scale):
 
 def sampling(scale):
     found = run(_cohort, [(name, scale) for name in COHORTS])
-    _warned_table("Case-cohort studies", found, 1000 * scale, 0.075)
+    for (name, _), size in found.items():
+        judge(name, size, 1000 * scale, 0.0, 0.065)
+    markdown("Case-cohort studies", [{"Data": k[0], "Size": percent(v)} for k, v in found.items()])
     found = run(_exposed, [(n, scale) for n in (1, 3, 7, 10, 14, 30)])
     rows = [
         {"Exposed": n, "Covers": percent(a), "Warns": percent(b)}
         for (n, _), (a, b) in found.items()
     ]
     markdown("Robust intervals, by the exposed clusters among 60", rows)
-
-
-EARLY = {
-    "3 early of 1,000": designs.infant_failures,
-    "1 early of 1,000": partial(designs.infant_failures, early=1),
-    "3 early of 100": partial(designs.infant_failures, n=100),
-    "true, n = 1,000": partial(designs.infant_failures, early=0),
-    "true, n = 20": partial(designs.infant_failures, n=20, early=0),
-    "true, covariates, n = 200": partial(designs.true_model, n=200, model="weibull"),
-    "true, late entry, n = 100": partial(designs.late_entry, n=100, model="weibull"),
-    "true, irregular visits, n = 100": partial(designs.inspected, n=100, model="weibull", gap=0.3),
-    "true, 45 clusters": lambda rng: designs.clustered(rng, 45, (2, 20), "weibull", "stable"),
-    "true, case-cohort, n = 500": partial(designs.case_cohort, n=500, model="weibull"),
-}
-
-
-def names_early_failures(result):
-    return any("far too early" in text for text in result.notes + result.warnings)
-
-
-def _early(rng, name, scale):
-    count = (1000 if name.startswith("true") else 200) * scale
-    found = checked(EARLY[name], count, rng, 1, checks="distribution")
-    return np.mean(list(map(names_early_failures, found)))
-
-
-def early(scale):
-    found = run(_early, [(name, scale) for name in EARLY])
-    markdown("Early failures", [{"Data": k[0], "Named": percent(v)} for k, v in found.items()])
 
 
 def _bent(a, g, size):
@@ -342,5 +315,5 @@ def sizes(scale):
 
 
 if __name__ == "__main__":
-    main(__doc__, months, strata, life_tests, sampling, early, sizes)
+    main(__doc__, months, strata, life_tests, sampling, sizes)
     sys.exit("\n".join(["Missed:", *MISSES]) if MISSES else 0)

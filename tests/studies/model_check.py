@@ -12,7 +12,7 @@ import numpy as np
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import MONTHS, quick
+from tests.helpers import LOCAL_CHECKS, MONTHS, quick
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
 # name: the keywords of `true_model`
@@ -62,7 +62,7 @@ def sizes(found):
     for result in found:
         overall.append((result.reject(), result.method.startswith("asymptotic")))
         table = result.table
-        for kind in set(table.check):
+        for kind in set(table.check) - LOCAL_CHECKS:
             by_kind[kind].append(np.mean(table.pvalue.to_numpy()[table.check == kind] <= 0.05))
     size, limit = np.mean(overall, axis=0)
     return size, {kind: np.mean(rates) for kind, rates in by_kind.items()}, limit, len(overall)

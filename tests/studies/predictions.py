@@ -3,6 +3,7 @@
 python -m tests.studies.predictions [sizes] [limits] [power] [hard] [intervals] [scores] [new_rows]
 """
 
+import contextlib
 from functools import partial
 
 import numpy as np
@@ -12,28 +13,30 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import exptests as et
-from exptests._data.record import Record
 from exptests._estimators.prediction_check import _curves
 from exptests._held_out.risk_groups import risk_groups
-from exptests._held_out.training_rows import training_warnings
 from tests import prediction_designs as d
 from tests.helpers import structured
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
 
 def _size(rng, name, replications):
+    """The events, the size at 5% and 1%, and the share with a note, of the samples not refused."""
     found = []
-    for result in ((d.SIZES | d.LIMITS)[name](rng) for _ in range(replications)):
-        noted = any("approximate" in note for note in result.notes + result.warnings)
-        found.append([result.n_events, result.reject(), result.reject(0.01), noted])
-    return np.mean(found, axis=0)
+    for _ in range(replications):
+        with contextlib.suppress(et.FitError):
+            result = (d.SIZES | d.LIMITS)[name](rng)
+            noted = any("approximate" in note for note in result.notes + result.warnings)
+            found.append([result.n_events, result.reject(), result.reject(0.01), noted])
+    return *np.mean(found or [[np.nan] * 4], axis=0), 1 - len(found) / replications
 
 
 def _sizes(title, designs, replications):
     found = run(_size, [(name, replications) for name in designs])
+    columns = "5%", "1%", "Noted as approximate", "Refused"
     rows = [
         {"Design": name, "Events": f"{events:,.0f}"}
-        | dict(zip(["5%", "1%", "Noted as approximate"], map(percent, shares), strict=True))
+        | dict(zip(columns, map(percent, shares), strict=True))
         for (name, _), (events, *shares) in found.items()
     ]
     markdown(f"{title}, in percent of {replications:,} samples", rows)
@@ -166,16 +169,17 @@ def _new_rows(rng, name, replications):
 
     y = getattr(datasets, f"load_{name}")()[1]
     events, times = (y[field] for field in y.dtype.names)
-    warned = []
+    refused = []
     for _ in range(replications):
         training, new = np.split(rng.permutation(len(y)), [int(len(y) * rng.uniform(0.5, 0.8))])
         given = new, training, training[: training.size // 2]
-        records = (Record(times[rows], events[rows]) for rows in given)
-        warned.append([bool(training_warnings(r, np.unique(times[training]))) for r in records])
+        refused.append(
+            [d.is_refused(times[rows], np.unique(times[training]), events[rows]) for rows in given]
+        )
     return dict(
         zip(
             ["New", "The training rows", "Half of them"],
-            map(percent, np.mean(warned, 0)),
+            map(percent, np.mean(refused, 0)),
             strict=True,
         )
     )
@@ -185,7 +189,7 @@ def new_rows(scale):
     names = "gbsg2", "whas500", "flchain", "veterans_lung_cancer", "aids", "breast_cancer"
     found = run(_new_rows, [(name, int(1000 * scale)) for name in names])
     rows = [{"Data": key[0]} | row for key, row in found.items()]
-    markdown("Percent of random splits that warn of rows that are not new", rows)
+    markdown("Percent of random splits that are refused as not new", rows)
 
 
 if __name__ == "__main__":
