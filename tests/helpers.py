@@ -8,6 +8,7 @@ from lifelines import datasets
 
 import exptests as et
 from exptests._calibration.problem import build_problem
+from exptests._checks import local_checks
 from exptests._statistics.procedure import describe
 
 ROOT = Path(__file__).parents[1]
@@ -18,7 +19,7 @@ EVERY_TEST = [*et.all_tests(), et.OmnibusTest]
 AS_EXACT = {"resolution": None}
 MONTHS = {"resolution": 1, "rounding": "up", "censored_times": "exact"}
 
-LOCAL_CHECKS = {"early-failures", "outlying-cell", "silence"}
+LOCAL_CHECKS = set(local_checks.LOCAL_CHECKS)
 allow_ties = pytest.mark.filterwarnings("ignore::exptests.TiesWarning")
 allow_discreteness = pytest.mark.filterwarnings("ignore:This statistic takes few values")
 

@@ -20,9 +20,8 @@ from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import REFERENCE, Seed
 
 REFERENCE_SEED = Seed(0, repeatable=True).child(REFERENCE)
-_N_DRAWS = 4000
-# Past this size the statistics are near enough to their limits for weighing.
-_LARGEST_N = 500
+# These three define the statistics that combine others, such as OmnibusTest's, and so never change.
+_N_DRAWS, _LARGEST_N = 4000, 500
 _LEVELS = np.array([1, 0.9, 0.7, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02, 0.005])
 # An exponential tail is fitted to this many draws, by their mean excess.
 _N_IN_TAIL = 24
@@ -83,7 +82,10 @@ def simulated_scale(draws: Array, tail: Tail) -> NominalScale:
 def minus_log_pvalues(
     values: Array, statistics: Callable[[Prepared], Array], n: int, identity: Hashable
 ) -> Array:
-    """Approximate -log p for each column of ``values``, which ``statistics`` gave at size ``n``."""
+    """Approximate -log p for each column of ``values``, which ``statistics`` gave at size ``n``.
+
+    It is for the parts of one test's statistic, whose reference is a plain exponential sample.
+    """
     n = min(n, _LARGEST_N)
 
     def simulate() -> Entry:

@@ -22,7 +22,7 @@ from exptests._calibration.tails import Tail
 from exptests._checks.check import Check, Standing
 from exptests._checks.joint_test import Checklist, JointNull, reference_draws, run_checks
 from exptests._checks.lifetime_checks import local_checks
-from exptests._checks.local_checks import EARLY_FAILURES
+from exptests._checks.local_checks import EARLY_FAILURES, LOCAL_CHECKS
 from exptests._messages import Messages, as_notes, calibration_warnings, warns_of_ties
 from exptests._parameters import BY_CHANCE, USUAL_LEVEL
 from exptests._resampling import policy
@@ -78,7 +78,7 @@ def _general_verdict(tests: list[_GeneralTest]) -> GoFOutcome:
     details, notes = outcome.details, []
     for i, standing in joint.standings().items():
         check = joint.checks[i]
-        if i and standing.place == 0:
+        if check.name in LOCAL_CHECKS and standing.place == 0:
             details = details | {"driver": check.name, "cause": check.explain(standing)}
         elif check.name == EARLY_FAILURES and standing.adjusted_pvalue <= USUAL_LEVEL:
             notes.append(check.explain(standing))
@@ -92,7 +92,8 @@ def _overlooked(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Messages:
     if one_sided or not plan.is_of_stated_null or warns_of_ties(outcome.messages):
         return ()
     found = [own for own in local_checks(problem) if np.exp(-own.statistic) < BY_CHANCE * own.share]
-    unranked = Standing(0, 0.0, float)
+    # A local check's words do not depend on how it stands among others.
+    unranked = Standing(place=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
     if outcome.pvalue <= USUAL_LEVEL:
         return as_notes(*(own.explain(unranked) for own in found if own.name == EARLY_FAILURES))
     if not found:

@@ -82,6 +82,10 @@ class Checklist(NamedTuple):
     recording: str | None
 
 
+def _as_it_is(minus_log_pvalues: Array) -> Array:
+    return minus_log_pvalues
+
+
 class _Evidence:
     """The map from the statistics of these checks to their evidence."""
 
@@ -89,7 +93,7 @@ class _Evidence:
         self.resampled, self._seed = np.array([check.resampled for check in checks]), seed
         shares, remaining = np.array([check.share for check in checks]), iter(scales)
         self.log_shares = np.log(shares / shares.sum())
-        self.scales = [next(remaining) if check.resampled else np.asarray for check in checks]
+        self.scales = [next(remaining) if check.resampled else _as_it_is for check in checks]
 
     def _of(self, statistics: Array) -> Array:
         columns = [scale(own) for scale, own in zip(self.scales, statistics.T, strict=True)]
@@ -101,8 +105,9 @@ class _Evidence:
     def of_draws(self, draws: Array) -> Array:
         """Return the evidence of each draw, shape (n_draws, n_checks).
 
-        A check that is not resampled gets an independent, uniform p-value in each. Its own is at
-        least that large, and tends to be small together with the others, so the level holds.
+        A check that is not resampled gets an independent, uniform p-value in each draw. That errs
+        on the safe side if its formula is conservative, and if it tends to be significant together
+        with the other checks, as the local checks do.
         """
         statistics = np.empty((len(draws), self.resampled.size))
         statistics[:, self.resampled] = draws.reshape(len(draws), self.resampled.sum())

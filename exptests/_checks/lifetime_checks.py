@@ -53,7 +53,7 @@ def _early_failures(problem: Problem, hazard: Hazard) -> Check:
     counts = record.weights[rows]
     if record.clustered and record.groups is not None:
         # A cluster's failures may have one cause, and so count once.
-        counts = np.isin(np.arange(rows.size), np.unique(record.groups[rows], True)[1])
+        counts = np.isin(np.arange(rows.size), np.unique(record.groups[rows], return_index=True)[1])
     return early_failures_check(
         np.cumsum(counts),
         expected,
@@ -87,10 +87,11 @@ def _outlying_cell(fit: GroupedFit, scheme: CommonCells) -> Check:
 
 def _silence(problem: Problem) -> Check:
     def explain() -> str:
+        last = problem.record.end[problem.record.events & (problem.record.weights > 0)].max()
         return (
-            f"{problem.shape.describe_silence(problem.model is not None)}. Check that failures "
-            "were recorded to the end. If they were, the hazard has fallen, as when some units "
-            "can never fail."
+            f"{problem.shape.describe_silence(problem.model is not None)}, after the last failure "
+            f"at time {last:g}. Check that failures were recorded to the end. If they were, the "
+            "hazard has fallen, as when some units can never fail."
         )
 
     # Failures fall uniformly over the exposure.

@@ -1,7 +1,8 @@
 """Checks of faults that lie in a few failures, which a test of the whole sample overlooks.
 
 Each compares a count with the failures that the model expects there. Its p-value is a Poisson tail,
-with Bonferroni's factor for the places that were tried. Fitting the model only makes it larger.
+with Bonferroni's factor for the places that were tried. A fit bends towards the count, which
+makes that p-value conservative: see ``tails`` in the study ``verdicts``.
 """
 
 import math
@@ -18,9 +19,9 @@ from exptests._scores.departures import Departure
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
-EARLY_FAILURES, OUTLYING_CELL, SILENCE = "early-failures", "outlying-cell", "silence"
-# Beside a share of 1 for all the other checks. A heap that is plain to the eye is still far
-# likelier by chance than a failure that is far too early, so it needs more.
+EARLY_FAILURES, OUTLYING_CELL, SILENCE = LOCAL_CHECKS = "early-failures", "outlying-cell", "silence"
+# Beside a share of 1 for all the other checks. Failures that are far too early have tiny p-values,
+# and a heap that matters often has not, so the cells get a larger share.
 _SHARES = {EARLY_FAILURES: 0.01, OUTLYING_CELL: 0.1, SILENCE: 0.01}
 # A wrong distribution shows here too, so a local fault comes first only if it is twice as large.
 _PRECEDENCE = 0.5
@@ -71,10 +72,13 @@ def early_failures_check(
     def explain() -> str:
         with PANDAS_LOCK:
             rows = list(dict.fromkeys(map(str, labels(last + 1))))
-        count = int(counts[last])
+        count, due = (
+            int(counts[last]),
+            f"{expected[last]:.2g}" if expected[last] > 1e-100 else "none",
+        )
         return (
             f"{count:,} {'failure' if count == 1 else 'failures'} came far too early for the "
-            f"{model} model, which expects {round(expected[last], 100):.2g} so soon: "
+            f"{model} model, which expects {due} so soon: "
             f"{'row' if len(rows) == 1 else 'rows'} {listed(rows, _MAX_ROWS_NAMED)}. Look for "
             "wrong times there, or for a cause of early failure, such as a defect, that needs a "
             "model of its own."

@@ -8,8 +8,9 @@ from scipy import special
 from exptests._parameters import BY_CHANCE
 from exptests._types import Array
 
-# In steps: calendar months, and days across a change of the clocks, stray from a grid by less.
-MOST_STRAY = 0.11
+# In steps. Calendar months stray from a grid by less, as do days across a change of the clocks, and
+# days that were converted to months with two decimals, or to years with three.
+MOST_STRAY = 0.2
 _MOST_DIGITS, _MOST_DIVISORS = 9, 20
 # One or two tight clusters of values may be real peaks.
 _FEWEST_CELLS = 3

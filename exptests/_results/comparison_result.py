@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from exptests._checks.local_checks import LOCAL_CHECKS
 from exptests._messages import note_texts
-from exptests._parameters import check_number
+from exptests._parameters import USUAL_LEVEL, check_number
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Result, records
@@ -109,7 +110,8 @@ class ModelComparisonResult(Result):
         table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
         names, unidentified = table.model.map(self._names), self._unidentified
         first, best = names[0], best_of(self._results, alpha)
-        ranking = _NONE_IDENTIFIED if first in unidentified else f"Fits best: {first}, by AIC."
+        opening = "Fits best" if best == table.model[0] else "Ranks first"
+        ranking = _NONE_IDENTIFIED if first in unidentified else f"{opening}: {first}, by AIC."
         rivals = (table.index > 0) & (table.get("note", "") == "")
         if close := list(names[rivals & (table.aic - table.aic[0] < _CLOSE)]):
             ranking += f" About as good, within {_CLOSE} of it: {_listed(close)}."
@@ -122,7 +124,7 @@ class ModelComparisonResult(Result):
                 "large a sample shows even small faults, and it may serve all the same."
             )
         elif not kept:
-            advice = f"No model is best: the {first} model only ranks first of a poor set."
+            advice = "So none of them is the best, or should be quoted."
             if self._next_step is None:
                 advice += (
                     " Look in the plots for heaped times or outlying units, or try "
@@ -145,7 +147,24 @@ class ModelComparisonResult(Result):
         if self._covariates:
             advice += " Only the distribution is tested: ModelCheck tests how the covariates act."
         step = [] if best or self._next_step is None else [self._next_step]
-        return [ranking, *self._on_extras(alpha), verdict, advice, *step]
+        return [
+            ranking,
+            *self._on_extras(alpha),
+            verdict,
+            *self._local_faults(alpha),
+            advice,
+            *step,
+        ]
+
+    def _local_faults(self, alpha: float) -> list[str]:
+        """Quote what rejects the first model, if that lies in a few failures."""
+        result = self._results[self._table.model[0]]
+        rows = zip(result.findings, result.table.adjusted_pvalue, strict=True)
+        return [
+            f"({result.model}) {finding}"
+            for finding, pvalue in rows
+            if finding.check in LOCAL_CHECKS and pvalue <= min(alpha, USUAL_LEVEL)
+        ]
 
     def _on_extras(self, alpha: float) -> list[str]:
         """Say whether the first model needs what it adds, and why any with a lower AIC gave way."""

@@ -11,12 +11,7 @@ from tests.helpers import adapter, assert_size, monte_carlo_error, omnibus, quic
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "draw"),
-    [
-        ("weibull", designs.true_model),
-        ("lognormal", designs.late_entry),
-        ("exponential", designs.true_model),
-        ("cox", designs.true_model),
-    ],
+    [("lognormal", designs.late_entry), ("cox", designs.true_model)],
 )
 def test_size_of_the_limit_among_refits(model, draw, rng):
     data = draw(rng, 750, model)

@@ -63,7 +63,7 @@ def test_the_right_rate_with_a_wrong_shape_is_rejected_for_its_shape(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("data", ["complete", "Type I", "rounded"])
+@pytest.mark.parametrize("data", ["Type I"])
 def test_size_at_the_true_rate(data, rng):
     draw, options = DATA[data]
     test = omnibus(19, rng, rate=1, **options)

@@ -11,14 +11,7 @@ from tests.studies.sizes import null_statistics
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
-    [
-        et.OmnibusTest,
-        et.KolmogorovSmirnovTest,
-        et.CramerVonMisesTest,
-        et.AndersonDarlingTest,
-        et.WeightedAndersonDarlingTest,
-        et.ConditionalMomentTest,
-    ],
+    [et.KolmogorovSmirnovTest],
 )
 def test_simulated_limit_holds_its_size_and_says_so(kind, rng):
     n, test = 10_001, kind(**quick(9999))

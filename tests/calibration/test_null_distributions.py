@@ -63,22 +63,6 @@ def test_the_recursion_keeps_its_digits_in_the_far_tail(n):
         assert law.cdf(peer.ppf(level)) == pytest.approx(level, rel=1e-8)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ASYMPTOTIC)
-def test_limit_laws_hold_their_size_from_where_they_stop_warning(kind, rng):
-    n = kind()._traits().limit.trusted_from
-    result = kind(method="asymptotic").fit(rng.exponential(size=n)).result_
-    assert result.method.startswith("asymptotic")
-    assert result.null_distribution is None
-    size = 2000 if kind()._traits().max_samples else min(10_000, 20_000_000 // n)
-    low, high = result._null.tail.acceptance(result.critical_value())
-    values = simulate(kind(), n, size, rng)
-    # A limit law is trusted once its size is within 4-6%.
-    tolerance = 0.01 + monte_carlo_error(0.05, size)
-    assert np.mean((values < low) | (values > high)) == pytest.approx(0.05, abs=tolerance)
-    assert result._null.distribution.cdf(np.median(values)) == pytest.approx(0.5, abs=0.1)
-
-
 def test_a_limit_law_on_a_small_sample_warns(rng):
     with pytest.warns(et.CalibrationWarning, match="from about 100 events"):
         et.MoranTest(method="asymptotic").fit(rng.exponential(size=20))

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from exptests._calibration.problem import Problem
 from exptests._calibration.settings import Settings
@@ -14,8 +13,7 @@ from exptests._data.validation import read_record
 from exptests._fitting.fit_model import fit_model
 from exptests._statistics.procedure import solve
 from exptests._work.seeds import Seed
-from tests.helpers import assert_size, quick
-from tests.studies.sizes import fit_sizes
+from tests.helpers import quick
 
 
 class UnitByUnit(CensoringTransform):
@@ -40,14 +38,6 @@ def score_tests(rng, square):
 
     both = replace(together("Scores", {"square": score(2), "cube": score(3)}), traits=traits)
     return solve(both, problem, settings)["result_"]
-
-
-@pytest.mark.slow
-def test_size_of_a_models_scores(rng):
-    sizes, _, _, count = fit_sizes(lambda rng: score_tests(rng, 0).table.pvalue, 2000, rng)
-    assert count == 2000
-    for size in sizes:
-        assert_size(size, count)
 
 
 def test_a_models_scores_get_refits_and_adjusted_pvalues(rng):

@@ -41,7 +41,7 @@ def test_early_rows_are_named_and_their_pvalue_is_a_poisson_tail(frame):
     hazards = (frame.t.to_numpy() / check.scale_) ** check.shape_
     expected = np.minimum(hazards, hazards[:3].max()).sum()
     assert check.result_.table.pvalue[0] == pytest.approx(
-        3 * 4 * stats.poisson.sf(2, expected), abs=0
+        3 * 4 * stats.poisson.sf(2, expected), rel=1e-6, abs=0
     )
     assert "rows unit 0, unit 1, unit 2." in " ".join(adapter(99).fit(frame, "t").summary().split())
 
@@ -92,7 +92,7 @@ def test_the_silence_has_the_chance_that_all_failures_fall_before_it(rng):
     )
     before = np.minimum(data["times"], data["times"][data["events"]].max()).sum()
     assert row.pvalue == pytest.approx(
-        (before / data["times"].sum()) ** data["events"].sum(), abs=0
+        (before / data["times"].sum()) ** data["events"].sum(), rel=1e-6, abs=0
     )
 
 
@@ -118,3 +118,10 @@ def test_a_failure_that_smooth_curves_rule_out_rejects_them(rng):
     times = np.append(0.5, 1 + rng.exponential(size=500))
     result = et.PredictionCheck(after_a_threshold, **quick()).fit(None, times).result_
     assert (result.pvalue, result.findings[0].check) == (0.005, "early-failures")
+
+
+def test_a_comparison_names_the_rows_that_reject_its_first_model(frame):
+    summary = et.ModelComparison(["weibull", "lognormal"], **quick(99)).fit(frame, "t").summary()
+    assert re.search(
+        r"\(Weibull\) 3 failures .* rows unit 0, unit 1, unit 2", " ".join(summary.split())
+    )

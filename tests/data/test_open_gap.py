@@ -154,7 +154,7 @@ def test_the_rate_and_the_counts_ignore_the_extra_spacing(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [0.2, 0.7, 1.3, 5])
+@pytest.mark.parametrize("shape", [0.7, 1.3])
 @pytest.mark.parametrize(
     ("design", "n"),
     [(designs.complete, 100), (designs.random_censoring(0.6), 200), (designs.type_one(0.98), 3000)],

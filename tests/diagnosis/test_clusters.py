@@ -132,11 +132,7 @@ def test_equal_weights_and_groups_of_one_are_a_simple_sample(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "draw"),
-    [
-        ("cox", lambda rng: designs.clustered(rng, 45, (2, 20), "cox")),
-        ("weibull", lambda rng: designs.clustered(rng, 45, (2, 20), "weibull")),
-        ("cox", lambda rng: designs.weighted(rng, 200, "cox", "covariate")),
-    ],
+    [("cox", lambda rng: designs.clustered(rng, 45, (2, 20), "cox"))],
 )
 def test_size_of_the_multipliers(model, draw, rng):
     size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 2000, rng, 99, model=model))

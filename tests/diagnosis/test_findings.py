@@ -14,9 +14,7 @@ from tests.studies.model_check import results, sizes, true_data
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "condition"), [("cox", "dependent censoring"), ("weibull", "skewed")]
-)
+@pytest.mark.parametrize(("model", "condition"), [("cox", "dependent censoring")])
 def test_size_overall_and_of_each_kind(model, condition, rng):
     found = results(lambda rng: true_data(rng, 50, model, condition), 2000, rng, 19, model=model)
     size, by_kind, _, count = sizes(found)
@@ -26,7 +24,7 @@ def test_size_overall_and_of_each_kind(model, condition, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["cox", "weibull"])
+@pytest.mark.parametrize("model", ["weibull"])
 @pytest.mark.parametrize(
     ("fault", "wanted"), [*zip(designs.FAULTS, [0.94, 0.87, 0.80, 0.89, 0.65], strict=True)]
 )

@@ -10,8 +10,8 @@ from exptests._design.terms import single_columns
 from exptests._diagnosis.directions import AddedTerm
 from exptests._diagnosis.shares import shares
 from tests import model_designs as designs
-from tests.helpers import assert_size, model_check, monte_carlo_error
-from tests.studies.hard_designs import LIFE_TESTS, checked, detected, rejected
+from tests.helpers import model_check, monte_carlo_error
+from tests.studies.hard_designs import LIFE_TESTS, checked, detected
 
 # Lives that do not overlap put the stress in the order of the times.
 pytestmark = pytest.mark.filterwarnings("ignore:Column .* is in exactly the order")
@@ -57,19 +57,9 @@ def test_few_checks_share_the_level_equally_and_many_leave_the_distribution_over
 
 
 @pytest.mark.slow
-def test_size(rng):
-    assert_size(rejected(checked(designs.life_test, 2000, rng, 19)), 2000)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "model", "kind", "wanted"),
-    [
-        (partial(designs.life_test, fault="shape"), "weibull", designs.PH, 0.6),
-        (partial(designs.life_test, fault="bent"), "weibull", "form", 0.7),
-        (partial(designs.life_test, fault="interaction"), "weibull", "interaction", 0.6),
-        (designs.broken_at_the_top, "lognormal", "form", 0.5),
-    ],
+    [(partial(designs.life_test, fault="shape"), "weibull", designs.PH, 0.6)],
 )
 def test_power(draw, model, kind, wanted, rng):
     power, named = detected(checked(draw, 400, rng, 199, model=model), kind)

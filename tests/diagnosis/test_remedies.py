@@ -1,6 +1,7 @@
 """A finding's remedy can be pasted, runs with no warning, and removes that finding."""
 
 import re
+import textwrap
 
 import numpy as np
 import pandas as pd
@@ -213,3 +214,27 @@ def test_trying_remedies_leaves_the_data_and_the_generator_alone(rng):
         states.append(generator.random())
     assert states[0] == states[1]
     pd.testing.assert_frame_equal(df, before)
+
+
+def test_failures_at_zero_get_no_period_of_their_own(rng):
+    x = rng.integers(0, 2, 400)
+    years = np.floor(rng.weibull(np.where(x, 3, 0.6)))
+    df = pd.DataFrame({"t": years.clip(max=3), "e": years < 3, "x": x})
+    finding = model_check(99, model="cox").fit(df, "t", "e").result_.findings[0]
+    assert (finding.check, finding.term) == ("proportional-hazards", "x")
+    assert "at=[]" not in finding
+
+
+def test_groups_are_fitted_apart_though_the_index_has_their_name(rng):
+    group = np.repeat(["a", "b"], 100)
+    df = pd.DataFrame({"group": group, "t": rng.weibull(np.where(group == "a", 1, 3))})
+    df = df.set_index("group", drop=False)
+    finding = (
+        model_check(99, model="lognormal", checks="common-shape").fit(df, "t").result_.findings[0]
+    )
+    names = {
+        "df": df,
+        "ModelCheck": lambda model, **options: model_check(1, model=model, **options),
+    }
+    exec(textwrap.dedent(finding.partition("\n")[2]), names)
+    assert [check.result_.n_obs for check in names["checks"].values()] == [100, 100]

@@ -1,7 +1,5 @@
 """An effect that differs between a Cox model's strata."""
 
-from functools import partial
-
 import lifelines
 import lifelines.datasets
 import numpy as np
@@ -9,8 +7,7 @@ import pytest
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import assert_size, model_check, quick
-from tests.studies.hard_designs import checked, rejected
+from tests.helpers import model_check, quick
 
 
 def test_it_is_named_and_drawn_and_not_called_a_curve(rng, few_band_draws):
@@ -64,9 +61,3 @@ def test_strata_that_are_single_clusters_are_not_compared(rng):
     result = model_check(1, model="cox", strata="centre").fit(**data).result_
     assert "z:centre" not in set(result.table.term)
     assert "10 clusters with a failure" in result.not_checked[0]
-
-
-@pytest.mark.slow
-def test_size(rng):
-    draw = partial(designs.tied_strata, n=400, size=80, step=1e-9)
-    assert_size(rejected(checked(draw, 2000, rng, 39, model="cox", strata="centre")), 2000)

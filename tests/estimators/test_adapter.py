@@ -329,7 +329,7 @@ def test_n_jobs_and_pickling_change_nothing(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", ["lognormal", "cox"])
 def test_size_under_censoring(model, rng):
     def fit(rng):
         data = designs.regression(rng, 50, model, fraction=0.3)

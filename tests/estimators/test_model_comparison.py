@@ -14,7 +14,7 @@ import exptests as et
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from tests import field_designs
 from tests import model_designs as designs
-from tests.helpers import MONTHS, model_check, quick
+from tests.helpers import MONTHS, allow_ties, model_check, quick
 
 
 def compare(*models, n_resamples=19, **options):
@@ -148,6 +148,7 @@ def test_best_passes_over_a_rejected_model_but_not_over_a_small_departure():
     assert (plainly.result_.best, plainly.result_.to_dict()["best"]) == (None, None)
 
 
+@allow_ties
 def test_with_clusters_a_parameter_is_charged_by_its_design_effect(rng):
     """Ten copies of each unit tell no more than one, so each parameter counts ten times."""
     times = rng.exponential(size=3000)

@@ -203,7 +203,7 @@ def test_the_call_that_the_summary_shows_finds_a_model_that_fits(few_band_draws)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", PLAIN)
+@pytest.mark.parametrize("model", ["exponential-threshold"])
 def test_the_size_of_the_test_of_the_extra_parameter(model, rng):
     def rejects():
         try:

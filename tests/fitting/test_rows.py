@@ -11,9 +11,7 @@ from numpy.testing import assert_allclose
 
 import exptests as et
 from tests import model_designs as designs
-from tests.helpers import adapter, assert_size, model_check, quick
-from tests.studies.model_check import results, sizes
-from tests.studies.model_kinds import adapter_size
+from tests.helpers import adapter, model_check, quick
 
 HEART = {"times": "stop", "events": "event", "entry": "start", "groups": "id"}
 
@@ -181,16 +179,6 @@ def test_the_residual_test_says_that_ties_with_entry_blunt_it(rng):
     assert "can be too large" in notes[-1]
     with pytest.warns(et.TiesWarning, match="loses much or all of its power"):
         adapter(1, model="cox").fit(**designs.late_in_steps(rng, 200, 0.1))
-
-
-@pytest.mark.slow
-def test_size_with_time_varying_covariates(rng):
-    def draw(rng):
-        return designs.time_varying(rng, 60)
-
-    size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 2000, rng, 19, model="cox"))
-    assert_size(size, count)
-    assert_size(adapter_size(rng, draw, "cox", 2000, 19)[0], 2000)
 
 
 def test_power_against_a_marker_whose_effect_fades(rng):

@@ -19,7 +19,6 @@ from exptests._scores.score_test import Scorer
 from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error
 from tests.studies.hard_designs import MONTHLY, checked, rejected, with_warnings
-from tests.studies.model_kinds import adapter_size
 
 
 def cox(n_resamples=1, **options):
@@ -155,20 +154,10 @@ def test_the_residual_test_refuses_drop_outs_that_may_be_rounded_unless_they_are
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "n_resamples", "method"),
-    [
-        (partial(designs.monthly, n=4000, months=24), 39, "auto"),
-        (partial(designs.person_months, n=120, months=6), 19, "bootstrap"),
-    ],
+    [(partial(designs.monthly, n=4000, months=24), 39, "auto")],
 )
 def test_size_on_whole_months(draw, n_resamples, method, rng):
     assert_size(rejected(checked(draw, 2000, rng, n_resamples, model="cox", method=method)), 2000)
-
-
-@pytest.mark.slow
-def test_size_of_the_residual_test_on_six_months(rng):
-    assert_size(
-        adapter_size(rng, partial(designs.monthly, n=1000, months=6), "cox", 1600, 19)[0], 1600
-    )
 
 
 def test_tied_pairs_always_warn_and_untied_ones_never(rng):

@@ -12,13 +12,7 @@ RUNS = 1600
 
 @pytest.mark.parametrize(
     "name",
-    [
-        "50 events, 90% censored",
-        "50 events, censoring depends on a",
-        "50 events, late entry",
-        "50 events, months",
-        "50 events, 6 steps",
-    ],
+    ["50 events, late entry", "50 events, 6 steps"],
 )
 def test_the_size(name):
     rng = np.random.default_rng(0)

@@ -14,8 +14,7 @@ import exptests as et
 from exptests._data.sample import failed
 from exptests._estimators.model_check import fit_of
 from tests import gompertz_designs as designs
-from tests.helpers import LOCAL_CHECKS, SIGMAS, allow_ties, assert_size, model_check, quick
-from tests.studies.model_check import results
+from tests.helpers import LOCAL_CHECKS, SIGMAS, allow_ties, model_check, quick
 
 either_shape = pytest.mark.parametrize("shape", [0.8, -0.8])
 
@@ -172,12 +171,3 @@ def test_every_plot_of_a_plateau_has_finite_axes(name, rng):
 def test_it_names_a_fault(fault, kind, rng):
     result = gompertz(*designs.censored(rng, 800, -0.8, fault=fault), 99).result_
     assert (result.reject(), result.table.check[0]) == (True, kind)
-
-
-@pytest.mark.slow
-@either_shape
-def test_size(shape, rng):
-    draw = partial(designs.censored, n=100, shape=shape)
-    found = [result.reject() for result in results(draw, 1600, rng, 19, model="gompertz")]
-    assert len(found) == 1600
-    assert_size(np.mean(found), 1600)

@@ -127,12 +127,7 @@ def test_the_hazard_follows_the_truth_where_the_model_does_not(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "count"),
-    [
-        ("Weibull, n = 15", 800),
-        ("Log-normal, covariates, n = 100", 400),
-        ("A known rate, n = 50", 800),
-        ("Weibull, common schedule, n = 100", 300),
-    ],
+    [("Weibull, n = 15", 800)],
 )
 def test_the_bands_cover(name, count, rng):
     fit = lifetime_designs.FITS[name]

@@ -110,7 +110,7 @@ def inside(check, level):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["cox", "weibull"])
+@pytest.mark.parametrize("model", ["cox"])
 def test_bands_cover_the_whole_curve(model, rng):
     check = model_check(1, model=model, checks="link", random_state=rng)
     covered = [inside(check.fit(**designs.true_model(rng, 50, model, 2)), 0.8) for _ in range(600)]

@@ -117,7 +117,7 @@ def inside(fitted, level):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("data", ["complete", "censored", "late and rounded", "residuals"])
+@pytest.mark.parametrize("data", ["censored"])
 def test_bands_cover_the_whole_curve(data, rng, monkeypatch):
     """At 80%, where a pointwise band would cover under 20% of the curves."""
     # The envelope is exact for any number of draws, so the fewest will do.

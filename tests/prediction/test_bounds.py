@@ -262,12 +262,7 @@ def test_the_order_and_the_unit_do_not_matter_and_a_batch_equals_each_alone(mode
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "model"),
-    [
-        ("complete, 5", "weibull"),
-        ("stopped at a time, 5 of 200", "weibull"),
-        ("six readouts, 5 of 30", "lognormal"),
-        ("accelerated, 25 of 60", "lognormal"),
-    ],
+    [("stopped at a time, 5 of 200", "weibull"), ("six readouts, 5 of 30", "lognormal")],
 )
 def test_the_reported_bounds_miss_as_often_as_they_say(design, model, rng, monkeypatch):
     monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 399)

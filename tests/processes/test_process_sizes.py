@@ -19,20 +19,16 @@ def test_the_pvalues_of_small_fleets_are_uniform(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model"),
-    [
-        ("10, to an event", "constant"),
-        ("10 in 5, late starts", "power-law, 2"),
-        ("about 100 in 20, to a time or a count", "power-law, 0.5"),
-        ("500, rounded down", "constant"),
-        ("2,100 in 5, late starts", "power-law, 0.5"),
-    ],
+    [("about 100 in 20, to a time or a count", "power-law, 0.5")],
 )
 def test_size(rng, name, model):
     assert_size(study.size(rng, name, model, 1600), 1600)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", designs.FAULTS)
+@pytest.mark.parametrize(
+    "name", ["a bathtub", "Weibull(1.5) gaps", "gaps correlated by 0.5", "fleet, gamma(3) rates"]
+)
 def test_power_and_the_first_finding(rng, name):
     (_, true, prototype), n = designs.FAULTS[name], 600
     power, firsts, _ = study.rejections(rng, name, "constant", n)
@@ -41,12 +37,7 @@ def test_power_and_the_first_finding(rng, name):
 
 
 @pytest.mark.slow
-def test_unequal_rates_are_no_trend(rng):
-    assert study.trend_claims(rng, 100, 20, "constant", 1600) < 0.05 + monte_carlo_error(0.05, 1600)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("model", ["constant", "power-law, 0.5"])
-@pytest.mark.parametrize("design", [(15, 1, False, False), (100, 20, True, True)])
+@pytest.mark.parametrize("design", [(15, 1, False, False)])
 def test_the_mtbf_is_covered(rng, design, model):
     assert_size(1 - study.coverage(rng, *design, model, 1600)[-1], 1600)

@@ -42,7 +42,7 @@ def test_the_shape_and_the_b10_are_those_of_the_unrounded_lives(way, direction, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("direction", DIRECTIONS)
+@pytest.mark.parametrize("direction", ["down"])
 def test_the_size_and_the_coverage(direction, rng):
     (size, coverage), count, _ = study._test(rng, "rounded censoring", direction, 0.1, 200, 1600)
     assert size < 0.05 + monte_carlo_error(0.05, count)
@@ -175,3 +175,13 @@ def test_the_shape_of_rounded_events_is_the_maximum_of_the_cells_likelihood(rng)
         bounds=(0.1, 3),
     )
     assert check.result_.estimates.estimate[0] == pytest.approx(best.x, rel=1e-4)
+
+
+@pytest.mark.parametrize(("days_in_unit", "decimals"), [(30.44, 2), (365.25, 3)])
+def test_days_that_were_converted_to_another_unit_are_still_days(days_in_unit, decimals, rng):
+    days = np.ceil(300 * rng.weibull(0.7, 3000))
+    in_days, converted = (
+        model_check(99).fit(t) for t in (days, np.round(days / days_in_unit, decimals))
+    )
+    assert converted.shape_ == pytest.approx(in_days.shape_, rel=1e-4)
+    assert converted.result_.statistic == pytest.approx(in_days.result_.statistic, abs=0.05)

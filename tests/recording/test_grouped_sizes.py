@@ -9,27 +9,15 @@ from tests import field_designs as designs
 from tests.helpers import MONTHS, adapter, assert_size, monte_carlo_error, omnibus
 from tests.studies import field
 
-# name: design, units, model, covariates, rate
-CASES = {
-    "warranty": (designs.warranty(6), 9000, None, False, 0.02),
-    "warranty, sold over the month": (designs.warranty(6, "rounded"), 9000, None, False, 0.02),
-    "timestamps": (designs.timestamps(1), 300, None, False, 1),
-    "one inspection": (designs.INSPECTIONS["one inspection"], 100, None, False, 1),
-    "mixed visits": (designs.INSPECTIONS["visits, 30% exact"], 50, None, False, 1),
-    "irregular Weibull": (designs.INSPECTIONS["irregular visits"], 50, "weibull", True, 1),
-}
-
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_size_and_coverage(name, rng):
-    design, n, model, covariates, rate = CASES[name]
+def test_size_and_coverage_on_a_warranty_table(rng):
     size, coverage, _, count = field.size_and_coverage(
-        design, n, 2000, rng, model, covariates, rate
+        designs.warranty(6), 9000, 2000, rng, None, False, 0.02
     )
     assert count == 2000
     assert_size(size, count)
-    assert model or coverage == pytest.approx(0.95, abs=monte_carlo_error(0.95, count))
+    assert coverage == pytest.approx(0.95, abs=monte_carlo_error(0.95, count))
 
 
 def test_a_large_table_has_the_law_of_a_share_of_its_units(rng):

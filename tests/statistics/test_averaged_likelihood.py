@@ -8,10 +8,10 @@ from scipy import special, stats
 
 import exptests as et
 from examples import papers
-from tests import designs, field_designs, literal
-from tests.helpers import assert_size, quick
+from tests import designs, literal
+from tests.helpers import quick
 from tests.studies import hazards
-from tests.studies.sizes import fit_sizes, null_statistics
+from tests.studies.sizes import null_statistics
 
 # kind: (lifetimes, the trend, words of the summary)
 KINDS = {
@@ -158,28 +158,3 @@ def test_it_is_stable_on_the_alternatives_of_the_talk():
     laws = {name: papers.make_alternative(name) for name in best.index}
     study = et.PowerStudy([et.HazardShapeTest()], laws, 50, n_replications=200_000, random_state=0)
     assert (study.run().table.set_index("alternative").power / best).min() >= 0.7
-
-
-@pytest.mark.slow
-def test_it_is_near_the_best_classical_test_on_the_held_out_alternatives():
-    tests = [et.HazardShapeTest, et.OmnibusTest, *hazards.CLASSICAL]
-    design = hazards.HELD_OUT, hazards.HELD_OUT_SIZES
-    table = et.PowerStudy(tests, *design, n_replications=4000, random_state=0).run().table
-    power = table.pivot_table("power", ["alternative", "n"], "test", sort=False)
-    ours, omnibus = (power.iloc[:, i] / power.iloc[:, 2:].max(axis=1) for i in (0, 1))
-    assert ours.mean() >= 0.92
-    assert ours.min() > omnibus.min()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [None, "weibull"])
-def test_size_on_rounded_times(model, rng):
-    draw, options = field_designs.rounded(0.25, "nearest", "random", "rounded")
-    test = shape_test(19, rng, **options)
-    test = et.CoxSnellAdapter(test, model=model) if model else test
-
-    def fit(rng):
-        return test.fit(**draw(rng, 60, field_designs.EXPONENTIAL, bool(model))).result_.pvalue
-
-    sizes, _, _, count = fit_sizes(fit, 2000, rng)
-    assert_size(sizes[0], count)

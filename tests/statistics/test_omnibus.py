@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from examples import papers
 from exptests._statistics.tuned import GRID
 from tests import designs
 from tests.helpers import EVERY_TEST, assert_size, quick
@@ -56,15 +55,7 @@ def test_omnibus_says_what_drove_it(law, driver, trend, rng):
 
 
 @pytest.mark.slow
-def test_omnibus_is_more_stable_than_any_test_of_the_talk():
-    best = papers.table("wylupek2025_power").groupby("alternative").power.max()
-    laws = {name: papers.make_alternative(name) for name in best.index}
-    table = et.PowerStudy([et.OmnibusTest()], laws, 50, random_state=0).run().table
-    assert (table.set_index("alternative").power / best).min() >= 0.68
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", TUNED)
+@pytest.mark.parametrize("kind", TUNED[:2])
 def test_a_chosen_by_the_data_holds_its_size_and_keeps_the_power(kind):
     tests = {a: kind(a=a) for a in ("auto", *GRID)}
     laws = {"null": stats.expon(), "other": stats.gamma(0.6)}

@@ -25,7 +25,7 @@ def refuse_events_as_times(record: Record) -> None:
     if record.upper is not None or record.n_rows <= _FEWEST_VALUES:
         return
     if set(np.unique(record.times)[:3].tolist()) == {0.0, 1.0}:
-        raise ValueError(
+        raise FitError(
             "times holds only 0 and 1, so it looks like the events: pass the durations. In a "
             "pipeline, give y as the durations, or as a structured array of (event, time). "
             f"Elsewhere, call {MODEL_CALLS}."

@@ -62,6 +62,8 @@ def split(words: str, call: Call, term: Factors, cuts: Sequence[Any], again: boo
     call = call.in_one_table().as_cox()
     if START in call.X and call.outcome["entry"] != START:
         call, term = _renamed(call, START), _renamed_in(term, START)
+    if "event" in call.X and call.outcome["events"] is None:
+        call, term = _renamed(call, "event"), _renamed_in(term, "event")
     if PERIOD in call.X and not again:
         call, term = _renamed(call, PERIOD), _renamed_in(term, PERIOD)
     varying = ":".join((*term, f"C({PERIOD})"))
@@ -92,6 +94,8 @@ def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -
     """Suggest a fit for each level of these columns, or for each side of a ``cut`` in the first."""
     call = call.in_one_table()
     table, name, setup = call.X, call.table, list(call.setup)
+    if table.columns.isin(table.index.names).any():  # groupby could not tell which is meant.
+        table, name = table.reset_index(drop=True), f"{name}.reset_index(drop=True)"
     if not name.isidentifier():
         name, setup = "table", [*setup, f"table = {name}"]
     own = [label_in(table, label, "X") for label in labels]

@@ -64,4 +64,6 @@ def choose_cuts(fits: Martingales, columns: list[int]) -> list[list[float]]:
         )
 
     chosen = partitions[int(np.argmax(merits)) :: -1]
-    return [sorted({cut for cut in map(cut_at, path) if cut > 0}) for _, path in chosen]
+    # Failures that are recorded at 0 cannot have a period of their own.
+    found = (sorted({cut for cut in map(cut_at, path) if cut > 0}) for _, path in chosen)
+    return [cuts for cuts in found if cuts]
