@@ -177,9 +177,7 @@ SIZES = {
     "500 events, 3 inspections": Design(650, **_INSPECTED),
     "50 events, 6 steps": Design(80, knots=_COARSE),
     "1,000 events, 6 steps": Design(1600, knots=_COARSE),
-    "1,000 events, 6 steps, late entry": Design(1600, knots=_COARSE, latest_entry=1.5),
     "1,000 events, 6 steps, months": Design(1600, knots=_COARSE, step=MONTH),
-    "500 events, 6 steps, 90% censored": Design(5000, 0.9, knots=_COARSE),
     "500 events, 6 steps, censoring depends on a": Design(
         1000, 0.5, censoring_effect=1.5, knots=_COARSE
     ),
@@ -187,7 +185,6 @@ SIZES = {
     "500 events, monthly steps, no resolution": Design(
         750, step=MONTH, knots=MONTH * np.arange(1, 25), options=_AS_RECORDED
     ),
-    "50 events, 6 steps, 90% censored": Design(500, 0.9, knots=_COARSE),
 }
 _OVERFITTED, _FURTHER_C = FAULTS["Effects 0.7 as large"], FAULTS["A further 0.35 c"]
 # Each has the check that should come first.
@@ -226,7 +223,7 @@ HARD_FAULTS = {
         "level",
     ),
 }
-# Where the check is only approximate.
+# Where the check is only approximate, or refuses.
 LIMITS = {
     "10 events": Design(15),
     "20 events": Design(29),
@@ -235,7 +232,11 @@ LIMITS = {
     "500 events, 6 steps, log-normal, 90% censored": Design(
         5500, 0.9, knots=_COARSE, lognormal=True
     ),
+    "2,500 events, 6 steps, log-normal": Design(4000, knots=_COARSE, lognormal=True),
     "5,000 events, 6 steps, log-normal": Design(8000, knots=_COARSE, lognormal=True),
+    "1,000 events, 6 steps, late entry": Design(1600, knots=_COARSE, latest_entry=1.5),
+    "500 events, 6 steps, 90% censored": Design(5000, 0.9, knots=_COARSE),
+    "50 events, 6 steps, 90% censored": Design(500, 0.9, knots=_COARSE),
     "500 events, months, 90% censored": Design(5000, 0.9, step=MONTH),
     "500 events, steps of half the scale": Design(715, step=0.5),
 }

@@ -30,7 +30,7 @@ class ScorePlan(NamedTuple):
     Attributes
     ----------
     source : its first columns are those of any test of the residuals, which has its own plan.
-    covariance : that of the scores' components, if they are drawn as normal.
+    covariance : that of the scores' components, unless it is taken to be the identity.
     """
 
     source: Source
@@ -101,10 +101,12 @@ def choose_plan(
         return _normal_plan(normal(), pooled, ())
     blocks = [block for scored in checks for block in scored.blocks]
     how = f"bootstrap ({{n_draws:,}} {model.source.description})"
+    # The model's information overstates the variance of a score on coarsely grouped times.
+    covariance = normal().covariance if checks and model.grouped is not None else None
     if pooled is None:
-        return ScorePlan(RefittedChecks(model, blocks, None), how)
+        return ScorePlan(RefittedChecks(model, blocks, None), how, None, covariance)
     own = pooled.plan(force_bootstrap=True)
-    return ScorePlan(RefittedChecks(model, blocks, pooled.test(own)), how, own)
+    return ScorePlan(RefittedChecks(model, blocks, pooled.test(own)), how, own, covariance)
 
 
 def plan_multipliers(

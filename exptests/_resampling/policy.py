@@ -87,7 +87,7 @@ MAX_WORK_TO_RESAMPLE, MAX_WORK_TO_PROFILE = 100_000, 100_000_000
 
 # Past this `step_bias`, true curves that are known at few ages are rejected too often.
 # Study: predictions.
-MAX_BIAS_FROM_STEPS = 2.5
+MAX_BIAS_FROM_STEPS = 2.0
 # Survivors that may have left inside a tie may move a Cox model's expected failures by at most this
 # many standard errors, for a test of its residuals. Study: verdicts.
 MAX_SHIFT_FROM_TIED_SURVIVORS = 0.3
