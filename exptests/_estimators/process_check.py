@@ -86,8 +86,8 @@ class ProcessCheck(Reporting):
     rounding : {"auto", "up", "nearest", "down"}, default "auto"
         How they were rounded. ``"auto"`` allows for each way that fits the data, as in `GoFTest`.
     bootstrapper : Bootstrapper, optional
-        By default 9,999 draws. A fleet of over 100 systems stops at 1,999, or sooner if the
-        p-value is plainly over 0.05.
+        By default 9,999 draws. Resamples of over 500 events or 100 systems stop at 1,999, or sooner
+        if the p-value is plainly over 0.05.
     random_state : int, Generator or RandomState, optional
         The same seed gives the same result, for any ``n_jobs`` and any order of the rows.
 

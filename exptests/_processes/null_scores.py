@@ -115,7 +115,7 @@ class FleetScores(Source):
 
     @property
     def cheap(self) -> bool:
-        return self.width <= policy.MAX_VALUES_IN_CHEAP_RESAMPLE
+        return self._events.cheap and self.n_systems <= policy.MAX_SYSTEMS_IN_CHEAP_RESAMPLE
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         within = self._events.draw(size, rng).times

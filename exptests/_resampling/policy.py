@@ -9,6 +9,8 @@ page on methods states the same rules in words.
 # Up to this many values in a resample, 9,999 of them take about a second, and all are drawn.
 # Benchmarks: speed, processes.
 MAX_VALUES_IN_CHEAP_RESAMPLE = 500
+# The same for a fleet's systems, whose counts are refitted in each resample.
+MAX_SYSTEMS_IN_CHEAP_RESAMPLE = 100
 # Costlier draws stop at the 100th that is as extreme as the data, or else after 1,999 (Besag and
 # Clifford, 1991). Either way, a p-value near 0.05 has a standard deviation of 0.005.
 # Study: verdicts.

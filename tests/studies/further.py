@@ -129,9 +129,7 @@ def search(scale):
 
 def _rejections(rng, model, draw, count, n_resamples=19, **settings):
     def job():
-        test = et.HazardShapeTest(
-            bootstrapper=et.ParametricBootstrap(n_resamples), random_state=rng
-        )
+        test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(n_resamples), random_state=rng)
         adapter = et.CoxSnellAdapter(test, model=model, **settings)
         return adapter.fit(**{"X": None} | draw(rng)).result_.reject()
 

@@ -98,7 +98,7 @@ def models(scale):
     names = ("weibull", "exponential", "lognormal", "loglogistic", "gamma", "cox")
 
     def cell(rng, fault, model):
-        test = et.HazardShapeTest(bootstrapper=et.ParametricBootstrap(99), random_state=rng)
+        test = et.OmnibusTest(bootstrapper=et.ParametricBootstrap(99), random_state=rng)
         check = et.CoxSnellAdapter(test, model=model)
 
         def fit(rng):

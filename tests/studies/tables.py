@@ -19,7 +19,7 @@ _GENERAL_TEST = "EXPTESTS_STUDY_TEST"
 
 def general_test(**options):
     """The test that a study of one test measures: the one that `--test` names."""
-    return getattr(et, os.environ.get(_GENERAL_TEST, "HazardShapeTest"))(**options)
+    return getattr(et, os.environ.get(_GENERAL_TEST, "OmnibusTest"))(**options)
 
 
 def judge(name, size, replications, low=0.04, high=0.06):
@@ -54,9 +54,7 @@ def main(description, *parts):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the replications")
-    parser.add_argument(
-        "--test", default="HazardShapeTest", help="for the sizes of one general test"
-    )
+    parser.add_argument("--test", default="OmnibusTest", help="for the sizes of one general test")
     arguments = parser.parse_args()
     os.environ[_GENERAL_TEST] = arguments.test
     for name in arguments.parts or parts:
