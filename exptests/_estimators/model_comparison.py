@@ -175,7 +175,7 @@ def _next_step(first: ModelCheck, arguments: Arguments, result: ModelComparisonR
     call = call_of(first, arguments, Recording.of(first.test_ or first))
     fit, words = fit_of(first), ""
     with PANDAS_LOCK:
-        if result.best is None and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
+        if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
             words = suggestion(call, fit) + " "
         code = call.simplified(fit.record).expression("ModelComparison", _ALL)
     return f"{words}Fit and test the further distributions:\n    {code}"
@@ -189,7 +189,7 @@ def _result(
     with PANDAS_LOCK:
         table = ranking(checks, values, errors)
         ranked = {name: checks[name].result_ for name in table.model if name in checks}
-    best = best_of(ranked, LEVEL)
+        best = best_of(table, ranked, LEVEL)
     notes, warnings = (
         _by_model({result.model: getattr(result, kind) for result in results})
         for kind in ("notes", "warnings")

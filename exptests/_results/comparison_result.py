@@ -30,9 +30,15 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def best_of(results: Mapping[str, ModelCheckResult], alpha: float) -> str | None:
-    """Return the first of these ranked models that serves, if any does."""
-    return next((name for name, result in results.items() if serves(result, alpha)), None)
+def best_of(
+    table: pd.DataFrame, results: Mapping[str, ModelCheckResult], alpha: float
+) -> str | None:
+    """Return the first model of the table that is identified and serves, if any does."""
+    notes = table.note if "note" in table else [""] * len(table)
+    for name, note in zip(table.model, notes, strict=True):
+        if name in results and not note.startswith(NOT_IDENTIFIED) and serves(results[name], alpha):
+            return str(name)
+    return None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -48,8 +54,8 @@ class ModelComparisonResult(Result):
         With one of those, or with a model that is not ranked, ``note`` says which are
         "not needed", "not identified" or "left out", and why.
     best : str or None
-        The first model in the table that is not rejected at the 5% level, or only for a departure
-        that is under 5%. It is None if there is no such model.
+        The first identified model in the table that is not rejected at the 5% level, or only for a
+        departure that is under 5%. It is None if there is no such model.
     recording : str
         How the best model read the times, or else the first.
     n_obs, n_events, notes, warnings
@@ -109,7 +115,7 @@ class ModelComparisonResult(Result):
     def _conclusion(self, alpha: float) -> list[str]:
         table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
         names, unidentified = table.model.map(self._names), self._unidentified
-        first, best = names[0], best_of(self._results, alpha)
+        first, best = names[0], best_of(self._table, self._results, alpha)
         opening = "Fits best" if best == table.model[0] else "Ranks first"
         ranking = _NONE_IDENTIFIED if first in unidentified else f"{opening}: {first}, by AIC."
         rivals = (table.index > 0) & (table.get("note", "") == "")
@@ -146,7 +152,7 @@ class ModelComparisonResult(Result):
             advice = "That does not confirm it: the sample may be too small to show a departure."
         if self._covariates:
             advice += " Only the distribution is tested: ModelCheck tests how the covariates act."
-        step = [] if best or self._next_step is None else [self._next_step]
+        step = [] if best or kept or self._next_step is None else [self._next_step]
         return [
             ranking,
             *self._on_extras(alpha),
@@ -183,10 +189,10 @@ class ModelComparisonResult(Result):
         rows = [("Observations", report.observations(self.n_obs, self.n_events))]
         rows += [("Times", self.recording)]
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
-        best = best_of(self._results, alpha)
+        best = best_of(self._table, self._results, alpha)
         result = self._results[best or self._table.model[0]]
         estimates, usual = vars(result)["_estimates"], vars(result)["_lives"]
-        label = "Best fit" if best and result.model not in self._unidentified else "Shown"
+        label = "Best fit" if best else "Shown"
         rows += [(label, f"{result.model}; the second table has its parameters")]
         lives, on_lives = report.lives(usual if best else None)
         method = f"{result.method}, for that model; each has its own"

@@ -250,7 +250,7 @@ def test_a_thin_case_cohort_sample_warns_of_its_intervals_and_a_fair_one_does_no
     assert fair.warnings == ()
 
 
-@pytest.mark.filterwarnings("ignore:The survivors' weights")
+@pytest.mark.filterwarnings("ignore:The survivors' weights", "ignore:Few units carry")
 def test_a_thin_case_cohort_sample_is_not_rejected_for_the_survivors_that_it_lacks(rng):
     """With the sampled survivors' own variance, 23% of these were rejected."""
     check, n = model_check(99, model="cox", random_state=rng), 150

@@ -147,7 +147,8 @@ def test_the_summary_never_recommends_a_model_that_is_not_identified(others):
     curve, result = et.plots.plot_extrapolation(comparison).lines[-1], comparison.result_
     assert curve.get_label() == "Weibull cure (not identified)"
     assert result.not_rejected() == ["weibull-cure"]
-    assert ("Fits best: exponential" if others else "none ranks first") in text(result)
+    assert result.best is None
+    assert ("Ranks first: exponential" if others else "none ranks first") in text(result)
     assert "do not quote its parameters" in text(result)
 
 

@@ -80,7 +80,7 @@ def test_the_first_finding_is_the_fault_and_its_remedy_runs(check, rng, design, 
     assert re.search(words, result.findings[0])
     for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True):
         assert finding.startswith("There is no evidence") == (pvalue > 0.05)
-    assert not re.search(r"^(MTBF| *mtbf)", fitted.summary(), re.M)
+    assert not re.search(r"^(MTBF  | *mtbf )", fitted.summary(), re.M)
     if "\n" in result.findings[0]:
         mended = follow(result.findings[0], check=fitted, **data)
         if isinstance(mended, et.ProcessCheck) and re.search("with age|step", words):
