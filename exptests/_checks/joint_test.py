@@ -41,13 +41,15 @@ def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) 
     return lambda seed, target: Simulation(statistics, source, AS_DRAWN, seed, target=target)
 
 
-def reference_draws(simulate: Simulate, bootstrapper: Bootstrapper, most: int) -> Array:
+def reference_draws(
+    simulate: Simulate, bootstrapper: Bootstrapper, most: int, per_resample: int = 1
+) -> Array:
     """Return the same draws for any seed, to give a scale to statistics that have no formula.
 
-    They are as many as the bootstrapper's, up to ``most``.
+    There are ``per_resample`` for each that the bootstrapper may draw, up to ``most``.
     """
     n_resamples = getattr(bootstrapper, "n_resamples", policy.MAX_COSTLY_DRAWS)
-    size = min(max(n_resamples, _MIN_REFERENCE_DRAWS), most)
+    size = min(max(per_resample * n_resamples, _MIN_REFERENCE_DRAWS), most)
     draws = simulate(REFERENCE_SEED, None).draw(size, n_jobs=getattr(bootstrapper, "n_jobs", None))
     return draws.reshape(size, -1)
 

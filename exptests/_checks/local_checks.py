@@ -23,8 +23,9 @@ EARLY_FAILURES, OUTLYING_CELL, SILENCE = LOCAL_CHECKS = "early-failures", "outly
 # Beside a share of 1 for all the other checks. Failures that are far too early have tiny p-values,
 # and a heap that matters often has not, so the cells get a larger share.
 _SHARES = {EARLY_FAILURES: 0.01, OUTLYING_CELL: 0.1, SILENCE: 0.01}
-# A wrong distribution shows here too, so a local fault comes first only if it is twice as large.
-_PRECEDENCE = 0.5
+# A wrong distribution also shows in a cell or as a silence, so those come first only if they are
+# twice as large.
+_PRECEDENCE = {EARLY_FAILURES: 1.0, OUTLYING_CELL: 0.5, SILENCE: 0.5}
 MAX_EARLY_ROWS, _MAX_ROWS_NAMED = 30, 10
 # More than these shares of the units and of the failures are not a few, but the distribution.
 _MAX_SHARE_OF_UNITS, _MAX_SHARE_OF_FAILURES = 0.1, 0.5
@@ -46,7 +47,7 @@ def _local_check(
         departure=Departure(size, size + 2 / math.sqrt(n_failures)),
         fault=fault,
         explain=lambda _: explain(),
-        precedence=_PRECEDENCE,
+        precedence=_PRECEDENCE[name],
         resampled=False,
     )
 

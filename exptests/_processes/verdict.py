@@ -207,8 +207,9 @@ class _Reading:
                 method += f"; counts of {source.n_systems:,} systems"
         simulate = draws_from(source, self._evidence)
         bootstrapper = bootstrapper or default_bootstrapper(source)
+        # No check here has a formula, so the whole balance between them rests on these draws.
         most = policy.CHEAP_REFERENCE_DRAWS if source.cheap else policy.COSTLY_REFERENCE_DRAWS
-        draws = reference_draws(simulate, bootstrapper, most)
+        draws = reference_draws(simulate, bootstrapper, most, per_resample=4)
         return JointNull(simulate, bootstrapper, list(map(TailTable.of_draws, draws.T)), method)
 
 

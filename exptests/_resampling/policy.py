@@ -18,7 +18,7 @@ EXTREME_DRAWS_TO_STOP, MAX_COSTLY_DRAWS = 100, 1999
 # A statistic with no formula for its p-value is weighed against the other checks by this many
 # reference draws: of a test, which may need refits, and of a process's scores where those are cheap
 # and where they are costly. Study: verdicts.
-REFERENCE_DRAWS_OF_TEST, CHEAP_REFERENCE_DRAWS, COSTLY_REFERENCE_DRAWS = 200, 2000, 1000
+REFERENCE_DRAWS_OF_TEST, CHEAP_REFERENCE_DRAWS, COSTLY_REFERENCE_DRAWS = 200, 4000, 1000
 
 # When a test of exponentiality takes its limit distribution. Study: calibration.
 
