@@ -20,6 +20,7 @@ from exptests._data.follow_up import split_follow_up
 from exptests._data.sample import Sample
 from exptests._errors import FitError
 from exptests._estimators.adapter import CoxSnellAdapter
+from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_comparison import ModelComparison
 from exptests._estimators.prediction_check import PredictionCheck, calibration_score
@@ -136,6 +137,7 @@ __all__ = [
     "KlarTest",
     "KocharTest",
     "KolmogorovSmirnovTest",
+    "LifetimeModel",
     "LorenzTest",
     "MeanResidualLifeCvMTest",
     "MeanResidualLifeKSTest",

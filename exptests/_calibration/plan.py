@@ -146,7 +146,9 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
 
     def simulated_limit(source: Source, size: int, of: str = "") -> Plan:
         how = f"simulated by {{n_draws:,}} resamples at n = {size:,}"
-        return plan(source, f"asymptotic (limit law{of}, {how})", scaling=traits.scaling, size=size)
+        return plan(
+            source, f"asymptotic (limit distribution{of}, {how})", scaling=traits.scaling, size=size
+        )
 
     def bootstrap(obstacle: str, verb: str = "does not apply to") -> Plan:
         if method in ("exact", "asymptotic"):
@@ -169,15 +171,15 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
     if isinstance(batch := problem.prepared(transform), CensoredBatch):
         if method == "asymptotic" and form and form.limit:
             messages = cautions.censored_limit()
-            return plan(form.limit(batch), "asymptotic (normal law)", messages=messages)
+            return plan(form.limit(batch), "asymptotic (normal limit)", messages=messages)
         return bootstrap(f"the {transform.name} form: use censoring='total-time', or method='auto'")
     if problem.grouped and not problem.drawn:
         return bootstrap(lacking, verb="needs")
     if limit and (method == "asymptotic" or (auto and n > limit.preferred_past)):
         messages = cautions.early_limit(n, limit.trusted_from)
-        return plan(limit.distribution(n), "asymptotic (limit law)", messages=messages)
+        return plan(limit.distribution(n), "asymptotic (limit distribution)", messages=messages)
     if traits.exact and (method == "exact" or auto):
-        return plan(traits.exact(n), "exact law")
+        return plan(traits.exact(n), "exact distribution")
     if traits.scaling and auto and n > policy.MAX_FAILURES_TO_SIMULATE:
         plain = Exponentials(policy.EVENTS_AT_LIMIT, problem.null_rate is not None)
         return simulated_limit(plain, policy.EVENTS_AT_LIMIT)

@@ -19,7 +19,6 @@ from exptests._data.total_time import exposure_gaps, spacings
 from exptests._data.validation import check_exposure, read_lifetimes
 from exptests._design.suspects.guards import refuse_mistaken_outcome
 from exptests._design.suspects.trend_in_order import trend_in_order
-from exptests._fitting.estimates import Estimates, summarise
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.grouped.grouped_fit import GroupedFit, fit_grouped
 from exptests._fitting.grouped.plausible_fits import plausible_fits
@@ -69,7 +68,10 @@ class Problem:
     @classmethod
     def of_model(cls, model: FittedModel, seed: Seed) -> Self:
         others = tuple(cls.of_model(other, seed) for other in model.also_plausible)
-        own = model.record, model.sample, seed, model.messages, model, model.grouped
+        messages = model.messages
+        if model.distribution is not None and model.distribution.check_note is not None:
+            messages += as_notes(model.distribution.check_note)
+        own = model.record, model.sample, seed, messages, model, model.grouped
         return cls(*own, also_plausible=others)
 
     @cached_property
@@ -90,14 +92,6 @@ class Problem:
     def costly_refits(self) -> bool:
         own = self.model and self.model.distribution
         return bool(own and own.costly)
-
-    @cached_property
-    def estimates(self) -> Estimates | None:
-        if self.model is None:
-            return None
-        with PANDAS_LOCK:
-            others = [other.estimates for other in self.also_plausible]
-            return summarise(self.model, self.rate).spanning(filter(None, others))
 
     @cached_property
     def rebuilt(self) -> Array:

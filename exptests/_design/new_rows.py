@@ -50,6 +50,7 @@ class NewRows:
     ----------
     labels : the columns that the model reads.
     probes, expected : a few rows of the fit's table, and their rows of its matrix.
+    computed : the columns of that matrix that a function has computed.
     levels : the values that the fit saw in any factors that ``encode`` does not check itself.
     strata : the values that make each stratum, with its number as the index.
     width : the number of columns of the fit's table, if it was an array.
@@ -59,6 +60,7 @@ class NewRows:
     labels: list[str]
     probes: pd.DataFrame
     expected: pd.DataFrame
+    computed: pd.DataFrame
     levels: Mapping[str, pd.Index]
     strata: pd.DataFrame
     width: int | None = None
@@ -80,6 +82,7 @@ class NewRows:
             labels=list(dict.fromkeys([*frame.columns, *strata.columns])),
             probes=frame.iloc[rows].copy(),
             expected=matrix.iloc[rows].copy(),
+            computed=_computed(matrix),
             levels={label: pd.Index(frame[label].astype(object).unique()) for label in factors},
             strata=strata[~strata.index.duplicated()],
             width=width,
@@ -98,6 +101,21 @@ class NewRows:
                 return str(self.expected.columns[same.argmin()])
         return None
 
+    def matrix(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Encode these rows. If a term depends on the other rows, they must be the fit's own."""
+        if (term := self.column_of_other_rows) is None:
+            return self.encode(frame)
+        if len(frame) == len(self.computed):
+            matrix = self.encode(frame)
+            now, then = (np.sort(own[self.computed.columns], 0) for own in (matrix, self.computed))
+            if np.allclose(now, then):
+                return matrix
+        raise ValueError(
+            f"The term {term!r} depends on the other rows of its table, so it would mean something "
+            "else in X: fit again with a number in place of that part of the formula, or with "
+            "center() or scale(), which keep the fit's values."
+        )
+
     def check_width(self, width: int | None) -> None:
         """Refuse an array with another number of columns than the fit's. A table has None."""
         if None not in (width, self.width) and width != self.width:
@@ -106,7 +124,7 @@ class NewRows:
                 "same columns, in the same order."
             )
 
-    def _table(self, X: Any) -> tuple[pd.DataFrame, pd.Index]:
+    def table(self, X: Any) -> tuple[pd.DataFrame, pd.Index]:
         """Return ``X`` as a frame, and the user's label of each row."""
         is_bare = not hasattr(X, "columns") and getattr(X, "name", None) in (None, *self.labels)
         if isinstance(X, pd.Series) and set(self.labels) <= set(map(str, X.index)):
@@ -153,18 +171,12 @@ class NewRows:
             return NewUnits.of(np.zeros((1, 0))), None
         if X is None:
             raise ValueError(f"X is missing, and the model has covariates: {self._remedy}.")
-        frame, index = self._table(X)
+        frame, index = self.table(X)
         for label in self.labels:
             values = column(frame, label, "covariate").astype(object)
             if label in self.levels and (new := values[~values.isin(self.levels[label])]).size:
                 raise unseen_level(f"Column {label!r}", new.iloc[0])
-        if (term := self.column_of_other_rows) is not None:
-            raise ValueError(
-                f"The term {term!r} depends on the other rows of its table, so it would mean "
-                "something else in X: fit again with a number in place of that part of the "
-                "formula, or with center() or scale(), which keep the fit's values."
-            )
-        covariates = self.encode(frame)[columns].to_numpy(dtype=np.float64)
+        covariates = self.matrix(frame)[columns].to_numpy(dtype=np.float64)
         if (wrong := ~np.isfinite(covariates)).any():
             raise ValueError(
                 f"X makes the term {columns[wrong.any(axis=0).argmax()]!r} infinite or undefined "

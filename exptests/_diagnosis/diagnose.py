@@ -157,7 +157,7 @@ def diagnose(
     extra = extra_test(model, settings.bootstrapper, fit.seed)
     result = ModelCheckResult(
         **fields,
-        **problem_fields(problem),
+        **problem_fields(problem, fit.predictor),
         not_checked=(*chosen.observed.untried, *_untried(chosen.observed.aliased, model)),
         extra_pvalue=None if extra is None else extra.pvalue,
         _extra=extra,

@@ -5,7 +5,7 @@ models too readily. Its null distribution comes from replications of the study u
 each of which gets the same search as the data (McLachlan, 1987).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -25,10 +25,8 @@ from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._lifetimes.registry import name_of
-from exptests._prediction.replications import Replications, replications
+from exptests._prediction.replications import Replications, at_most_at_limit, replications
 from exptests._recording.grouped_batch import GroupedBatch
-from exptests._recording.grouped_table import thinned
-from exptests._resampling import policy
 from exptests._results.extra_result import ExtraResult
 from exptests._types import Array
 from exptests._work.seeds import EXTRA, Seed
@@ -75,9 +73,7 @@ def _pvalue(model: ParametricModel, bootstrapper: Bootstrapper | None, seed: See
     fit, ((ratio,), (plain,)) = fits[kindest], found[kindest]
     if not ratio > 0:
         return None if np.isnan(ratio) else 1.0
-    if model.record.n_failures > policy.EVENTS_AT_REFITTED_LIMIT:
-        fit = replace(fit, table=thinned(fit.table, policy.EVENTS_AT_REFITTED_LIMIT))
-    source, tail = _NullRatios(replications(fit, plain)), Tail("upper")
+    source, tail = _NullRatios(replications(at_most_at_limit(fit), plain)), Tail("upper")
     simulation = Simulation(
         _ratios, source, AS_DRAWN, seed.child(EXTRA), target=partial(tail.reaches, observed=ratio)
     )

@@ -18,7 +18,7 @@ from exptests._data.ties import TieSensitivity
 from exptests._design.inputs import Inputs, read_inputs
 from exptests._fitting.fit_model import COX, fit_model
 from exptests._fitting.fitted_model import FittedModel
-from exptests._recording.readings import Recording
+from exptests._recording.readings import AUTO, Recording
 
 
 def literal(value: Any) -> str:
@@ -52,7 +52,7 @@ class Call:
     recording: Recording
     formula: str | None = None
     strata: tuple[Any, ...] = ()
-    ties: str = "efron"
+    ties: str = AUTO
     table: str = "df"
     setup: tuple[str, ...] = ()
     sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE
@@ -61,8 +61,7 @@ class Call:
         arguments = read_arguments(self.X, self.outcome)
         data = read_inputs(arguments, self.formula, self.strata, self.model == COX)
         rows = data.design.matrix, data.record, data.strata
-        efron = self.ties == "efron"
-        return data, fit_model(self.model, *rows, efron, self.recording, self.sensitivity)
+        return data, fit_model(self.model, *rows, self.ties, self.recording, self.sensitivity)
 
     def simplified(self, record: Record) -> Self:
         """Drop any arrays that made no difference to the record, such as equal weights."""
@@ -119,7 +118,7 @@ class Call:
         """
         options: dict[str, Any] = {"formula": self.formula}
         options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata or None
-        options["ties"] = None if self.ties == "efron" else self.ties
+        options["ties"] = None if self.ties == AUTO or self.model != COX else self.ties
         options = {k: v for k, v in options.items() if v is not None} | self.recording.declared
         first = self.model if estimator == "ModelCheck" else models
         made = [] if first is None else [literal(first)]

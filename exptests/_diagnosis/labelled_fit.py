@@ -13,6 +13,7 @@ from exptests._design.new_rows import NewRows
 from exptests._design.terms import Term
 from exptests._diagnosis.fit_call import Call
 from exptests._fitting.fitted_model import FittedModel
+from exptests._prediction.predictor import Predictor
 from exptests._types import Array
 from exptests._work.seeds import Seed
 
@@ -28,6 +29,7 @@ class LabelledFit:
     index : the user's labels of those rows.
     call : a call that would make the same fit of a table with those rows.
     new_rows : how the model reads the covariates of other units.
+    predictor : the model's estimates and answers, with their bounds.
     """
 
     model: FittedModel
@@ -37,6 +39,7 @@ class LabelledFit:
     index: pd.Index | None
     call: Call
     new_rows: NewRows
+    predictor: Predictor
 
     @cached_property
     def problem(self) -> Problem:

@@ -17,7 +17,7 @@ from exptests._messages import Messages, as_notes, calibration_warnings
 from exptests._resampling import policy
 from exptests._types import Array
 
-NORMAL_LIMIT = "asymptotic ({n_draws:,} draws from the scores' normal law)"
+NORMAL_LIMIT = "asymptotic ({n_draws:,} draws from the scores' normal limit)"
 _THIN_SCORE = (
     "Some check rests on one or two failures, as with a rare level, so the normal limit is "
     "approximate: it rejects up to 7% of true models. method='bootstrap' is slow, but holds."

@@ -7,6 +7,7 @@ from exptests._calibration.bootstrappers import Bootstrapper
 from exptests._data.grid import EXACT
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import record_fit
+from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
 from exptests._plots.plot_panel import plot_panel
 from exptests._statistics.procedure import Procedure, describe, solve
@@ -29,28 +30,8 @@ class CoxSnellAdapter(ModelEstimator):
     ----------
     test : GoFTest or GoFSuite, optional
         It is cloned. `HazardShapeTest` by default.
-    model : str, default "weibull"
-        One of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"``,
-        ``"gompertz"`` and ``"cox"``, or of the further distributions below, in any letter case.
-
-        With z = shape log(t / scale) + x·coef, H is exp(z) for the Weibull and the
-        exponential, -log Φ(-z) for the log-normal and log(1 + exp(z)) for the log-logistic. For
-        the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma distribution's upper
-        tail. The Gompertz hazard is rate exp(shape t + x·coef), and its shape may be
-        negative. The Cox model has Efron's likelihood and Breslow's baseline.
-
-        ``"gengamma"`` is Prentice's (1974) generalised gamma. In ``"spline-1"`` to ``"spline-3"``,
-        log H is a natural cubic spline in log t with so many inner knots (Royston and Parmar,
-        2002). ``"weibull-threshold"`` and ``"exponential-threshold"`` have t - threshold for t.
-        ``"weibull-cure"`` and ``"lognormal-cure"`` have the survival cured + (1 - cured) S(t), and
-        ``"weibull-mixture"`` has share_1 S_1(t) + (1 - share_1) S_2(t).
-    formula : str, optional
-        The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
-        which is also what ``.`` stands for, as in ``". - id"``.
-    strata : str or list of str, optional
-        Columns whose groups have their own Cox baseline. A formula may have them in products.
-    ties : {"efron", "breslow"}, default "efron"
-        The rule for tied failures in the Cox model's estimates. The checks do not depend on it.
+    model, formula, strata, ties
+        As in `ModelCheck`.
     bootstrapper, resolution, rounding, censored_times, random_state
         As in `GoFTest`; left at their defaults, the test's are used. The rounding is that of
         the times, which the Cox model takes as they are recorded.
@@ -63,16 +44,14 @@ class CoxSnellAdapter(ModelEstimator):
     residuals_, events_ : ndarray
         The residual of each row, and whether it is a failure, in the input's order. A failure
         in a cell or an interval has its mean residual there.
-    coef_ : Series
-        By covariate. A positive coefficient shortens life, except in the generalised gamma and
-        the mixture, where it is a log time ratio.
-    shape_, scale_ : float
-        Not for the Cox model. ``scale_`` is for covariates at 0. Other models have their own
-        parameters likewise, such as ``rate_``, ``threshold_`` or ``cured_``. A spline also has
-        ``knots_``.
+    fitted_ : LifetimeModel
+        The model that was checked.
+    coef_, shape_, scale_
+        Those of ``fitted_``.
     model_ : lifelines fitter
         Fitted to the same data when first read, starting from the estimate above. After
-        `from_fitted`, the model that was given. For the Gompertz and the further distributions
+        `from_fitted`, another package's model that was given.
+        For the Gompertz and the further distributions
         it otherwise raises an ``AttributeError``.
 
     Examples
@@ -86,10 +65,10 @@ class CoxSnellAdapter(ModelEstimator):
     """
 
     test: Procedure | None = None
-    model: str = field(default="weibull", kw_only=True)
+    model: str | LifetimeModel = field(default="weibull", kw_only=True)
     formula: str | None = field(default=None, kw_only=True)
     strata: Any = field(default=None, kw_only=True)
-    ties: str = field(default="efron", kw_only=True)
+    ties: str = field(default="auto", kw_only=True)
     bootstrapper: Bootstrapper | None = field(default=None, kw_only=True)
     resolution: Any = field(default="auto", kw_only=True)
     rounding: str = field(default="auto", kw_only=True)
@@ -106,11 +85,12 @@ class CoxSnellAdapter(ModelEstimator):
         y: Any = None,
         **parameters: Any,
     ) -> Self:
-        """Check a model that is fitted already. It is left untouched, and becomes ``model_``.
+        """Check a model that is fitted already. It is left untouched.
 
         Parameters
         ----------
         model : fitted model
+            A `LifetimeModel`, which needs no ``df``.
             Of lifelines: a Weibull, log-normal, log-logistic or generalised gamma fitter, with
             covariates or without; a ``MixtureCureFitter`` on a Weibull or a log-normal; an
             ``ExponentialFitter``, a ``CoxPHFitter`` with the Breslow baseline, or a

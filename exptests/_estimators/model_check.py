@@ -15,15 +15,16 @@ from exptests._diagnosis.curves import Curves
 from exptests._diagnosis.diagnose import diagnose
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._diagnosis.row_residuals import RowResiduals
+from exptests._estimators.life_questions import LifeQuestions, Question
+from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
-from exptests._estimators.predictions import Predictions
+from exptests._estimators.predictions import Predictions, predictions_of
 from exptests._fitting.fit_model import COX
-from exptests._fitting.fitted_model import FittedModel
 from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
+from exptests._messages import Messages, as_warnings
 from exptests._parameters import check_choice, check_some
 from exptests._plots.plot_model import plot_findings
-from exptests._prediction.predictor import Predictor
-from exptests._prediction.request import Confidence
+from exptests._results.model_result import ModelCheckResult
 from exptests._statistics.procedure import Procedure, evidence_of
 from exptests._types import RandomState
 from exptests._warnings import PANDAS_LOCK
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False, repr=False)
-class ModelCheck(ModelEstimator):
+class ModelCheck(LifeQuestions, ModelEstimator):
     """Check all that a survival model assumes, with one p-value, and name what is wrong.
 
     A check asks whether a term f(x) g(t) belongs in the log hazard. Its score is
@@ -45,8 +46,10 @@ class ModelCheck(ModelEstimator):
 
     Parameters
     ----------
-    model, formula, strata, ties, resolution, rounding, censored_times, random_state
-        As in `CoxSnellAdapter`.
+    model : str or LifetimeModel, default "weibull"
+        A `LifetimeModel`, which is cloned, or the name of its distribution.
+    formula, strata, ties, resolution, rounding, censored_times, random_state
+        As in `LifetimeModel`. The checks of a Cox model do not depend on ``ties``.
     checks : str or list of str, optional
         Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (where
         covariates only rescale time, ``"common-shape"``), ``"form"``, ``"link"`` and
@@ -66,7 +69,7 @@ class ModelCheck(ModelEstimator):
     result_ : ModelCheckResult
     test_ : GoFTest, GoFSuite or None
         The fitted clone; None if the distribution was not checked, or only by a score test.
-    residuals_, events_, coef_, shape_, scale_, model_
+    fitted_, residuals_, events_, coef_, shape_, scale_, model_
         As in `CoxSnellAdapter`.
 
     Examples
@@ -80,11 +83,11 @@ class ModelCheck(ModelEstimator):
         ModelCheck("cox", formula="np.log(dose) + age").fit(df, "time")
     """
 
-    model: str = "weibull"
+    model: str | LifetimeModel = "weibull"
     _: KW_ONLY
     formula: str | None = None
     strata: Any = None
-    ties: str = "efron"
+    ties: str = "auto"
     checks: Any = None
     test: Procedure | None = None
     method: str = "auto"
@@ -96,7 +99,7 @@ class ModelCheck(ModelEstimator):
 
     @classmethod
     def from_fitted(cls, model: Any, df: Any = None, y: Any = None, **parameters: Any) -> Self:
-        """Check a model that is fitted already. It is left untouched, and becomes ``model_``.
+        """Check a model that is fitted already. It is left untouched.
 
         Parameters
         ----------
@@ -106,103 +109,6 @@ class ModelCheck(ModelEstimator):
             Any but ``model``, ``formula``, ``strata`` and ``ties``, which the fit gives.
         """
         return cls._from_fitted(model, df, y, **parameters)
-
-    def quantile(
-        self,
-        failed: Any,
-        X: Any = None,
-        *,
-        level: float = 0.95,
-        bound: str = "two-sided",
-        method: str = "auto",
-    ) -> pd.DataFrame:
-        """The age by which a share of the units fail, with confidence bounds.
-
-        ``quantile(0.1)`` is the B10 life, and ``quantile(0.5)`` the median. It warns if the model
-        is rejected, or the age is far past the data. A Cox model refuses a share that its curve
-        does not reach.
-
-        Parameters
-        ----------
-        failed : float or list of float
-            The shares, each between 0 and 1.
-        X : DataFrame, dict or array, optional
-            The covariates of the units in question, and any strata, as `fit` had them. It is
-            required if the model has covariates.
-        level : float, default 0.95
-            The confidence level.
-        bound : {"two-sided", "lower", "upper"}, default "two-sided"
-            A one-sided bound leaves the other column at the end of its range.
-        method : {"auto", "wald", "likelihood", "bootstrap"}, default "auto"
-            ``"wald"`` is the delta method, and ``"likelihood"`` the profile likelihood ratio.
-            ``"bootstrap"`` calibrates that ratio's signed root by resampling at the bound
-            (DiCiccio, Martin and Stern, 2001), which holds its level from five failures.
-            ``"auto"`` resamples unless failures are in the hundreds. The Cox model, clusters and
-            sampling weights have only Wald bounds.
-
-        Returns
-        -------
-        DataFrame
-            It has the columns ``failed``, ``estimate``, ``lower`` and ``upper``, after ``row``,
-            the label in ``X``, if that is given. A bound that does not exist is 0 or infinite.
-            Ages are in days if the times were timedeltas. ``attrs["method"]`` names the method.
-
-        Examples
-        --------
-        >>> from exptests import ParametricBootstrap, datasets
-        >>> check = ModelCheck(bootstrapper=ParametricBootstrap(99), random_state=0)
-        >>> check = check.fit(datasets.load_locomotive_controls(), "time", "event")
-        >>> check.quantile(0.1, bound="lower").round(1)
-           failed  estimate  lower  upper
-        0     0.1      69.9   55.9    inf
-        """
-        return predictions_of(self).quantile(failed, X, Confidence(level, bound, method))
-
-    def survival(
-        self,
-        times: Any,
-        X: Any = None,
-        *,
-        level: float = 0.95,
-        bound: str = "two-sided",
-        method: str = "auto",
-    ) -> pd.DataFrame:
-        """The share of the units that outlive each age, or reliability, with confidence bounds.
-
-        A Cox model gives Breslow's curve, and refuses ages past the data.
-
-        Parameters
-        ----------
-        times : float, timedelta, or a list of them
-            The ages. If the model was fitted to timedeltas, numbers are days.
-        X, level, bound, method
-            As in `quantile`.
-
-        Returns
-        -------
-        DataFrame
-            As from `quantile`, with ``time`` in place of ``failed``.
-        """
-        return predictions_of(self).survival(times, X, Confidence(level, bound, method))
-
-    def mean_life(
-        self, X: Any = None, *, horizon: Any = None, level: float = 0.95, bound: str = "two-sided"
-    ) -> pd.DataFrame:
-        """The mean life, which is the area under the survival curve, with confidence bounds.
-
-        Parameters
-        ----------
-        horizon : float or timedelta, optional
-            With it, the restricted mean: the time lived up to that age. A Cox model needs one.
-        X, level, bound
-            As in `quantile`. The method is its ``"auto"``.
-
-        Returns
-        -------
-        DataFrame
-            As from `survival`. Its ``time`` is the horizon, which is infinite if none is given.
-        """
-        return predictions_of(self).mean_life(horizon, X, Confidence(level, bound))
 
     def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The classical test that each effect is constant in time: R's ``cox.zph``.
@@ -237,14 +143,18 @@ class ModelCheck(ModelEstimator):
         """Draw the strongest findings, and a parametric model's probability plot."""
         return plot_findings(self)
 
+    def _ask(self, question: Question, X: Any) -> pd.DataFrame:
+        return question(predictions_of(self), X)
+
     def _kinds(self) -> list[str]:
-        check_choice("model", model := standard_name(self.model), (*DISTRIBUTIONS, COX))
+        model = standard_name(self._unfitted_model().distribution)
+        check_choice("distribution", model, (*DISTRIBUTIONS, COX))
         is_cox = model == COX
         timed = is_cox or DISTRIBUTIONS[model].proportional_hazards
         choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
         choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
         given = choices if self.checks is None else self.checks
-        kinds = check_some(given, choices, f"model={self.model!r}")
+        kinds = check_some(given, choices, f"model={model!r}")
         if self.test is not None and kind.DISTRIBUTION not in kinds:
             cause = "the Cox model does not have" if is_cox else "checks leaves out"
             raise ValueError(
@@ -276,19 +186,16 @@ class ModelCheck(ModelEstimator):
             "test_": found.test,
             "_residuals_": RowResiduals(model, terms, rows, index),
             "_curves_": curves,
-            "_predictions_": Predictions(Predictor(model, fit.seed), fit.new_rows, found.result),
+            "_predictions_": Predictions(fit, _if_rejected(found.result)),
             "_evidence_": evidence_of(fit.problem, Settings()),
             "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
 
 
-def predictions_of(check: ModelCheck) -> Predictions:
-    check_is_fitted(check)
-    predictions: Predictions = vars(check)["_predictions_"]
-    return predictions
-
-
-def fit_of(check: ModelCheck) -> FittedModel:
-    """Return the fitted model behind a check."""
-    curves: Curves = vars(check)["_curves_"]
-    return curves.model
+def _if_rejected(result: ModelCheckResult) -> Messages:
+    if not result.reject():
+        return ()
+    return as_warnings(
+        f"The {result.model} model is rejected (p = {result.pvalue:.2g}), so its answers may be "
+        "biased, and their bounds ignore that: see its summary for a remedy."
+    )

@@ -1,6 +1,6 @@
 """Rank the parametric models, and test each."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,9 +13,12 @@ from exptests._diagnosis.directions import DISTRIBUTION
 from exptests._diagnosis.symptoms import suggestion
 from exptests._errors import FitError
 from exptests._estimator import record_fit
-from exptests._estimators.model_check import ModelCheck, fit_of
-from exptests._estimators.model_estimator import TakesCovariates, call_of
-from exptests._estimators.ranking import extras_of, ranking
+from exptests._estimators.life_questions import LifeQuestions, Question
+from exptests._estimators.lifetime_model import LifetimeModel
+from exptests._estimators.model_check import ModelCheck
+from exptests._estimators.model_estimator import ChecksModels
+from exptests._estimators.predictions import predictions_of
+from exptests._estimators.ranking import extras_of, model_of, ranking
 from exptests._fitting.fitted_model import comparable_log_likelihoods
 from exptests._lifetimes.registry import (
     COMMON_DISTRIBUTIONS,
@@ -25,7 +28,6 @@ from exptests._lifetimes.registry import (
 )
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
-from exptests._recording.readings import Recording
 from exptests._results.comparison_result import ModelComparisonResult, best_of
 from exptests._results.extra_result import LEVEL
 from exptests._statistics.procedure import Procedure
@@ -43,7 +45,7 @@ _NOT_SIMPLE = (
 
 
 @dataclass(eq=False, repr=False)
-class ModelComparison(TakesCovariates):
+class ModelComparison(LifeQuestions, ChecksModels):
     """Which distribution? Rank the parametric models by how well they fit, and test each.
 
     With L the maximised likelihood, k the number of parameters and n that of units, the models are
@@ -53,14 +55,17 @@ class ModelComparison(TakesCovariates):
     sampling weights, k is Takeuchi's (1976) tr(V⁻¹ W), for the model-based covariance V and the
     robust one W, as in Lumley and Scott (2015).
 
+    `quantile`, `survival` and `mean_life` give each model's answers in turn, named in ``model``.
+
     AIC favours a threshold, a cured share or a second population too readily. So such a model ranks
     above its plain distribution only if a resampled likelihood ratio rejects that at the 5% level.
     With clusters or sampling weights there is no such test, and the plain one's own check decides.
 
     Parameters
     ----------
-    models : list of str, or "all", optional
-        Any of `ModelCheck`'s parametric models. By default ``"weibull"``, ``"exponential"``,
+    models : list, dict or "all", optional
+        Parametric models, each a name or a `LifetimeModel`; a dict gives them labels. By default
+        ``"weibull"``, ``"exponential"``,
         ``"lognormal"``, ``"loglogistic"`` and ``"gamma"``. ``"all"`` adds the others, with
         ``"spline-2"`` for the splines. One that is not identified, or cannot be fitted or tested,
         comes last, with the reason in its row and a warning.
@@ -93,34 +98,16 @@ class ModelComparison(TakesCovariates):
     censored_times: str = "auto"
     random_state: RandomState = None
 
-    def quantile(
-        self,
-        failed: Any,
-        X: Any = None,
-        *,
-        level: float = 0.95,
-        bound: str = "two-sided",
-        method: str = "auto",
-    ) -> pd.DataFrame:
-        """The table of `ModelCheck.quantile` for each model in their order, named in ``model``."""
-        return self._each(lambda c: c.quantile(failed, X, level=level, bound=bound, method=method))
-
-    def survival(
-        self,
-        times: Any,
-        X: Any = None,
-        *,
-        level: float = 0.95,
-        bound: str = "two-sided",
-        method: str = "auto",
-    ) -> pd.DataFrame:
-        """The table of `ModelCheck.survival` for each model in their order, named in ``model``."""
-        return self._each(lambda c: c.survival(times, X, level=level, bound=bound, method=method))
-
-    def _each(self, ask: Callable[[ModelCheck], pd.DataFrame]) -> pd.DataFrame:
+    def _ask(self, question: Question, X: Any) -> pd.DataFrame:
         check_is_fitted(self)
+        # Beside models with covariates, one without them gives one answer for all the units.
+        plain = {label for label, check in self.checks_.items() if check.coef_.empty}
+        plain = set() if len(plain) == len(self.checks_) else plain
         with each_warning_once():
-            tables = {name: ask(check) for name, check in self.checks_.items()}
+            tables = {
+                label: question(predictions_of(check), None if label in plain else X)
+                for label, check in self.checks_.items()
+            }
         with PANDAS_LOCK:
             table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
         methods = {name for own in tables.values() for name in own.attrs["method"].split(", ")}
@@ -131,27 +118,34 @@ class ModelComparison(TakesCovariates):
         """Draw each model's probability plot, in the order of the table."""
         return plot_comparison(self)
 
-    def _names(self) -> list[str]:
+    def _models(self) -> dict[str, str | LifetimeModel]:
+        """Return each model by its label."""
         given = list(COMMON_DISTRIBUTIONS) if self.models is None else self.models
         if isinstance(given, str) and given.lower() == _ALL:
-            return [*COMMON_DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS]
-        given = given if isinstance(given, list | tuple) and given else [given]
-        names = list(map(standard_name, given))
-        for name in names:
+            given = [*COMMON_DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS]
+        if isinstance(given, Mapping) and given:
+            models = {str(label): model for label, model in given.items()}
+        else:
+            given = given if isinstance(given, list | tuple) and given else [given]
+            models = {_label(model): model for model in given}
+        for model in models.values():
+            name = standard_name(getattr(model, "distribution", model))
             if not (isinstance(name, str) and name in DISTRIBUTIONS):
                 raise ValueError(
                     f"models has {name!r}, which is not a parametric model: use 'all', or a list "
                     f"of any of {', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with "
                     "ModelCheck, since its partial likelihood cannot be compared with theirs."
                 )
-        return list(dict.fromkeys(names))
+        return models
 
     def _fit(self, arguments: Arguments) -> Self:
         shared = {k: v for k, v in self.get_params(deep=False).items() if k != "models"}
-        checks, errors, names = {}, {}, self._names()
+        checks, errors, models = {}, {}, self._models()
         with each_warning_once():
-            for name in names:
-                check = ModelCheck(name, checks=DISTRIBUTION, **shared)
+            for name, model in models.items():
+                # A model's own formula comes before the one that the others share.
+                own: dict[str, Any] = {"formula": None} if getattr(model, "formula", None) else {}
+                check = ModelCheck(model, checks=DISTRIBUTION, **shared | own)
                 try:
                     checks[name] = check.fit(arguments.X, **arguments.given)
                 except FitError as error:
@@ -162,36 +156,58 @@ class ModelComparison(TakesCovariates):
         left_out = [f"model={name!r} is left out: {error}" for name, error in errors.items()]
         result = _result(checks, errors, left_out)
         ranked = {name: checks[name] for name in result.table.model if name in checks}
-        if not {*names} >= {*FURTHER_DISTRIBUTIONS}:
+        if not {*models} >= {*FURTHER_DISTRIBUTIONS}:
             first = next(iter(ranked.values()))
-            result = replace(result, _next_step=_next_step(first, arguments, result))
+            result = replace(result, _next_step=_next_step(first, result))
         emit(as_warnings(*left_out))
         return record_fit(self, result_=result, checks_=ranked)
 
 
-def _next_step(first: ModelCheck, arguments: Arguments, result: ModelComparisonResult) -> str:
+def _label(model: Any) -> str:
+    """Return a model's name, with any parameters that it was given."""
+    if not isinstance(model, LifetimeModel):
+        return str(standard_name(model))
+    settings = {
+        name: value
+        for name, value in model.get_params().items()
+        if name not in ("distribution", "random_state")
+        and repr(value) != repr(getattr(LifetimeModel, name))
+    }
+    shown = [
+        value if name == "formula" else f"{name}={value!r}" for name, value in settings.items()
+    ]
+    return str(standard_name(model.distribution)) + (
+        f" ({', '.join(map(str, shown))})" if shown else ""
+    )
+
+
+def _next_step(first: ModelCheck, result: ModelComparisonResult) -> str:
     """Write the call to try if all are rejected. If the five are, say what the data suggest."""
-    # The recording may have been given to the test. With clusters there is none.
-    call = call_of(first, arguments, Recording.of(first.test_ or first))
-    fit, words = fit_of(first), ""
+    call, fit, words = predictions_of(first).fit.call, model_of(first), ""
     with PANDAS_LOCK:
         if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
             words = suggestion(call, fit) + " "
-        code = call.simplified(fit.record).expression("ModelComparison", _ALL)
+        code = call.expression("ModelComparison", _ALL)
     return f"{words}Fit and test the further distributions:\n    {code}"
 
 
 def _result(
     checks: dict[str, ModelCheck], errors: dict[str, FitError], left_out: list[str]
 ) -> ModelComparisonResult:
-    fits, results = list(map(fit_of, checks.values())), [c.result_ for c in checks.values()]
+    fits, results = list(map(model_of, checks.values())), [c.result_ for c in checks.values()]
     values, record = comparable_log_likelihoods(fits), fits[0].record
     with PANDAS_LOCK:
         table = ranking(checks, values, errors)
         ranked = {name: checks[name].result_ for name in table.model if name in checks}
         best = best_of(table, ranked, LEVEL)
+    names = [
+        own.model if label in DISTRIBUTIONS else label
+        for label, own in zip(checks, results, strict=True)
+    ]
     notes, warnings = (
-        _by_model({result.model: getattr(result, kind) for result in results})
+        _by_model(
+            {name: getattr(result, kind) for name, result in zip(names, results, strict=True)}
+        )
         for kind in ("notes", "warnings")
     )
     return ModelComparisonResult(
@@ -203,7 +219,7 @@ def _result(
         _table=table,
         _results=ranked,
         _extras=extras_of(checks),
-        _covariates=tuple(fits[0].labels),
+        _covariates=tuple(dict.fromkeys(label for fit in fits for label in fit.labels)),
         recording=ranked[best or next(iter(ranked))].recording,
     )
 

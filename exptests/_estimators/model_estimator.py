@@ -1,29 +1,35 @@
-"""What the estimators that check a model share: they read data or a fitted model, and fit it."""
+"""What the estimators that check a model share: each holds a `LifetimeModel`, and has a test."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from abc import abstractmethod
+from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._calibration.settings import Settings
-from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
-from exptests._data.arguments import Arguments, read_model_arguments
-from exptests._design.frames import as_labels
-from exptests._diagnosis.fit_call import Call
+from exptests._data.arguments import Arguments, read_arguments
 from exptests._diagnosis.labelled_fit import LabelledFit
-from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
-from exptests._fitting.estimates import fitted_parameters
+from exptests._estimator import Estimator, Reporting, record_fit
+from exptests._estimators.lifetime_model import (
+    LazyFitter,
+    LifetimeModel,
+    fit_of,
+    fit_quietly,
+    record_model,
+)
+from exptests._estimators.takes_covariates import TakesCovariates, features_of
 from exptests._fitting.fit_model import COX
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
-from exptests._lifetimes.registry import standard_name
+from exptests._interop.scikit_survival import last_step
+from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
 from exptests._parameters import check_choice, check_instance
+from exptests._prediction.parameters import fitted_parameters
+from exptests._prediction.predictor import Predictor
 from exptests._recording.readings import Recording
 from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.procedure import Procedure, describe
@@ -32,106 +38,53 @@ from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
 
-def _build_fitter(*arguments: Any) -> Any:
-    from exptests._interop.lifelines_io.build import build_fitter
-
-    return build_fitter(*arguments)
-
-
-@dataclass(eq=False)
-class _LazyFitter:
-    """A lifelines fitter that is built when first asked for.
-
-    lifelines takes longer to import and fit than the whole test.
-    """
-
-    build: Callable[[], Any] | None = None
-    fitter: Any = None
-
-    def get(self) -> Any:
-        with PANDAS_LOCK:
-            if self.build is not None:
-                self.fitter, self.build = self.build(), None
-        return self.fitter
+def with_settings(model: LifetimeModel, owner: str, **settings: Any) -> LifetimeModel:
+    """Return a clone of the model with those of its ``owner``'s settings that are not defaults."""
+    result: LifetimeModel = clone(model)
+    # A clone copies a generator, which would repeat its draws on every fit.
+    result.random_state = model.random_state
+    for name, value in settings.items():
+        default, own = getattr(LifetimeModel, name), getattr(model, name)
+        if repr(value) == repr(default):
+            continue
+        if repr(own) not in (repr(default), repr(value)):
+            raise ValueError(
+                f"{name}={value!r} on the {owner} disagrees with {own!r} on its model: give "
+                "it once."
+            )
+        setattr(result, name, value)
+    return result
 
 
-class TakesCovariates(Reporting, ABC):
-    """The ``fit`` of all that check or compare models."""
-
-    # A pipeline passes it by position, as y.
-    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
-
-    @shows_calls(MODEL_CALLS)
-    def fit(
-        self,
-        X: Any = None,
-        times: Any = None,
-        events: Any = None,
-        *,
-        entry: Any = None,
-        counts: Any = None,
-        upper: Any = None,
-        groups: Any = None,
-        weights: Any = None,
-    ) -> Self:
-        """Fit the model, check it, and set ``result_``.
-
-        With no covariates, call it as a test's: ``fit(times)`` or ``fit(times, events)``.
-
-        Parameters
-        ----------
-        X : DataFrame, array or None
-            The covariates. Text and categorical columns are dummy-coded.
-        times, events, entry, counts, upper : array-like, str or int
-            As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
-            With ``entry``, a row may be one (entry, times] interval of a unit whose covariates
-            change.
-        groups : array-like, str or int, optional
-            Labels that mark the rows of one unit, which may not overlap; or those of one cluster
-            of units that may be dependent, such as a batch or a family.
-        weights : array-like, str or int, optional
-            Sampling weights. For numbers of identical units, use ``counts``. Only `ModelCheck`
-            takes weights and clusters.
-        """
-        forget_fit(self)
-        outcome = named_outcome(times, events, entry, counts, upper, groups, weights)
-        with PANDAS_LOCK:
-            arguments = read_model_arguments(X, outcome)
-        return self._fit(arguments)
-
-    @abstractmethod
-    def _fit(self, arguments: Arguments) -> Self: ...
-
+class ChecksModels(Reporting, TakesCovariates):
     def _default_parts(self) -> dict[str, Estimator]:
         return {"test": HazardShapeTest(), "bootstrapper": ParametricBootstrap()}
 
 
-class ModelEstimator(TakesCovariates):
+class ModelEstimator(ChecksModels):
     test: Procedure | None
-    model: str
+    model: str | LifetimeModel
     formula: str | None
     strata: Any
     ties: str
     bootstrapper: Bootstrapper | None
     random_state: RandomState
 
+    def _unfitted_model(self) -> LifetimeModel:
+        """Return the model that this estimator's own parameters describe."""
+        model = self.model
+        if not isinstance(model, LifetimeModel):
+            check_choice("model", standard_name(model), (*DISTRIBUTIONS, COX))
+            model = LifetimeModel(model)
+        own = {"formula": self.formula, "strata": self.strata, "ties": self.ties}
+        return with_settings(model, type(self).__name__, **own, **Recording.of(self).declared)
+
     def _fit(self, arguments: Arguments) -> Self:
         test, settings = self._configured_test()
-        check_choice("ties", self.ties, ("efron", "breslow"))
-        if self.ties != "efron" and standard_name(self.model) != COX:
-            raise ValueError(f"ties is for model='cox', and not {self.model!r}: leave it out.")
-        call = call_of(self, arguments, Recording.of(settings))
-        call = replace(call, sensitivity=describe(test)[0].traits.ties)
-        with PANDAS_LOCK:
-            data, model = call.fit()
-        names = arguments.labels
-        build = partial(_build_fitter, call.model, data.design, model, names, data.strata_columns)
-        with PANDAS_LOCK:
-            new_rows = data.new_rows(arguments.X)
-        call = call.simplified(data.record)
-        seed, index = Seed.read(settings.random_state), arguments.index
-        fit = LabelledFit(model, seed, data.design.terms, slice(None), index, call, new_rows)
-        return self._record(test, fit, _LazyFitter(build))
+        model = self._unfitted_model().set_params(**Recording.of(settings).declared)
+        model.random_state = settings.random_state
+        fit_quietly(model, arguments, describe(test)[0].traits.ties)
+        return self._record(test, record_fit(model, **features_of(arguments)), fit_of(model))
 
     @abstractmethod
     def _check(self, test: Procedure, fit: LabelledFit) -> dict[str, Any]:
@@ -139,21 +92,44 @@ class ModelEstimator(TakesCovariates):
 
     @classmethod
     def _from_fitted(cls, model: Any, df: Any, y: Any, **parameters: Any) -> Self:
+        if isinstance(ours := last_step(model), LifetimeModel):
+            return cls._from_lifetime_model(ours, **parameters)
         with PANDAS_LOCK:
             data = read_fitted(model, df, y)
             own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
-            self = cls(**own, ties="efron" if data.efron else "breslow", **parameters)
+            self = cls(**own, ties=data.ties, **parameters)
             test, settings = self._configured_test()
             recording = Recording.of(settings)
-            ours = refit(data, df, recording, describe(test)[0].traits.ties)
+            fitted = refit(data, df, recording, describe(test)[0].traits.ties)
             call = equivalent_call(data, df, recording)
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = df.index if data.index is None and isinstance(df, pd.DataFrame) else data.index
-        terms = partial(data.terms, data.matrix.columns)
-        fit = LabelledFit(
-            ours, Seed.read(settings.random_state), terms, first_copies, index, call, data.new_rows
+        labels = partial(data.terms, data.matrix.columns), first_copies, index
+        seed = Seed.read(settings.random_state)
+        fit = LabelledFit(fitted, seed, *labels, call, data.new_rows, Predictor(fitted, seed))
+        ours = self._unfitted_model().set_params(
+            **recording.declared, random_state=settings.random_state
         )
-        return self._record(test, fit, _LazyFitter(fitter=model))
+        record_model(ours, fit, LazyFitter(fitter=model))
+        return self._record(test, ours, fit)
+
+    @classmethod
+    def _from_lifetime_model(cls, model: LifetimeModel, **parameters: Any) -> Self:
+        fit, self = fit_of(model), cls(model=clone(model), **parameters)
+        test, settings = self._configured_test()
+        same_model = repr(self._unfitted_model()) == repr(model)
+        same_reading = Recording.of(settings) == fit.call.recording
+        if not (
+            same_model and same_reading and describe(test)[0].traits.ties <= fit.call.sensitivity
+        ):
+            # The test reads finer details of the times, or the parameters ask for another fit.
+            with PANDAS_LOCK:
+                arguments = read_arguments(fit.call.X, fit.call.outcome)
+            return self._fit(replace(arguments, index=fit.index))
+        if settings.random_state is not None:
+            fit = replace(fit, seed=Seed.read(settings.random_state))
+        # The user may fit the model again, and this check is of its present fit.
+        return self._record(test, copy(model), fit)
 
     @property
     def model_(self) -> Any:
@@ -183,8 +159,10 @@ class ModelEstimator(TakesCovariates):
         check_instance("test", template, Procedure, "HazardShapeTest() or GoFSuite()")
         test: Procedure = clone(template)
         # A clone copies a generator, which would repeat its draws on every fit.
-        test.random_state = (template if self.random_state is None else self).random_state
-        for name, own in Recording.of(self).declared.items():
+        model = self._unfitted_model()
+        seeds = (own.random_state for own in (self, template, model))
+        test.random_state = next((seed for seed in seeds if seed is not None), None)
+        for name, own in Recording.of(model).declared.items():
             if (theirs := Recording.of(test).declared.get(name, own)) != own:
                 raise ValueError(
                     f"{name}={own!r} on the {type(self).__name__} disagrees with {theirs!r} on "
@@ -200,20 +178,13 @@ class ModelEstimator(TakesCovariates):
             )
         return test, settings
 
-    def _record(self, test: Procedure, fit: LabelledFit, fitter: _LazyFitter) -> Self:
+    def _record(self, test: Procedure, model: LifetimeModel, fit: LabelledFit) -> Self:
         return record_fit(
             self,
             **self._check(test, fit),
             **fitted_parameters(fit.model),
+            fitted_=model,
             residuals_=fit.model.cox_snell_residuals[fit.rows],
             events_=fit.model.record.events[fit.rows].copy(),
-            _fitter_=fitter,
+            _fitter_=vars(model)["_fitter_"],
         )
-
-
-def call_of(estimator: ModelEstimator, arguments: Arguments, recording: Recording) -> Call:
-    """Return the estimator's fit of these data, as a call that can be varied and written out."""
-    name, strata = standard_name(estimator.model), tuple(as_labels(estimator.strata))
-    X, outcome = arguments.X, arguments.given
-    table = "None" if X is None else "df" if hasattr(X, "columns") else "X"
-    return Call(name, X, outcome, recording, estimator.formula, strata, estimator.ties, table)

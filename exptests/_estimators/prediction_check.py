@@ -16,7 +16,9 @@ from exptests._calibration.bootstrappers import (
 )
 from exptests._calls import named_outcome, shows_calls
 from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
-from exptests._estimators.model_check import ModelCheck, predictions_of
+from exptests._estimators.lifetime_model import LifetimeModel
+from exptests._estimators.model_check import ModelCheck
+from exptests._estimators.predictions import predictions_of
 from exptests._held_out.fitted_curves import fitted_curves
 from exptests._held_out.held_out_rows import HeldOutRows, read_held_out
 from exptests._held_out.prediction_scores import CHECKS
@@ -47,13 +49,13 @@ _CALLS = "fit(X, y) with scikit-survival's y, or fit(df, 'time', 'event') with l
 
 def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
     last, X = last_step_with_input(model, rows.covariates)
-    if not isinstance(last, ModelCheck):
+    if not isinstance(last, LifetimeModel | ModelCheck):
         return foreign_curves(last, X, rows.record.times)
-    if not hasattr(last, "result_"):
+    if not hasattr(last, "coef_"):
         raise not_fitted()
-    fit = predictions_of(last)
+    fit = predictions_of(last).fit
     X = rows.labelled if X is rows.covariates else X
-    return fitted_curves(fit.predictor.model, fit.new_rows, X, rows.record.n_rows)
+    return fitted_curves(fit.model, fit.new_rows, X, rows.record.n_rows)
 
 
 @dataclass(eq=False, repr=False)
@@ -72,7 +74,8 @@ class PredictionCheck(Reporting):
     Parameters
     ----------
     model : fitted model or function
-        Anything with scikit-survival's or lifelines' ``predict_survival_function``, a `ModelCheck`,
+        Anything with scikit-survival's or lifelines' ``predict_survival_function``, a
+        `LifetimeModel` or a `ModelCheck`,
         or a pipeline or a search that ends in one. Or a function ``(X, times)`` that is given some
         rows of ``X`` and sorted times, and returns survival probabilities of shape (n_rows,
         n_times). It is never refitted, and a clone of this estimator shares it.

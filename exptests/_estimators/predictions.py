@@ -1,67 +1,150 @@
-"""A checked model's answers, as the tables that the user gets."""
+"""A model's answers, as the tables that the user gets."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from exptests._design.new_rows import NewRows
-from exptests._messages import as_warnings, emit
-from exptests._prediction.predictor import Predictor
+from exptests._design.new_rows import NewUnits
+from exptests._design.time_columns import TimeColumns
+from exptests._diagnosis.labelled_fit import LabelledFit
+from exptests._estimator import Estimator
+from exptests._fitting.units import has_changing_covariates
+from exptests._messages import Messages, emit
+from exptests._numerics.rows import dot
 from exptests._prediction.quantities import (
+    LifeQuantity,
     MeanLife,
     Quantile,
-    Quantity,
     RestrictedMeanLife,
     Survival,
 )
-from exptests._prediction.request import Confidence, read_age, read_ages, read_shares
-from exptests._results.model_result import ModelCheckResult
+from exptests._prediction.request import Confidence, read_age, read_ages, read_given, read_shares
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
 
 @dataclass(frozen=True, eq=False)
+class _Asked:
+    """The units in question.
+
+    ``labels`` are the user's, ``given`` is the age that each has reached, and ``until`` the age up
+    to which its covariates can hold.
+    """
+
+    units: NewUnits
+    labels: pd.Index | None
+    given: Array
+    until: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Predictions:
-    """The model, how it reads new rows, and the result of its check."""
+    """Reads a question, asks the model, and raises the ``cautions`` with every answer."""
 
-    predictor: Predictor
-    new_rows: NewRows
-    result: ModelCheckResult
+    fit: LabelledFit
+    cautions: Messages = ()
 
-    def quantile(self, failed: Any, X: Any, wanted: Confidence) -> pd.DataFrame:
-        return self._table(Quantile, "failed", read_shares(failed), X, wanted)
+    @cached_property
+    def _time_columns(self) -> TimeColumns:
+        fit, record = self.fit, self.fit.model.record
+        if not has_changing_covariates(record, fit.model.matrix):
+            return TimeColumns({})
+        return TimeColumns.of(fit.call.X, fit.new_rows.labels, record, fit.rows)
 
-    def survival(self, times: Any, X: Any, wanted: Confidence) -> pd.DataFrame:
+    def _read(self, X: Any, given: Any, oldest: float) -> _Asked:
+        """Read the units, whose covariates must hold up to the ``oldest`` age in the question."""
+        model, new_rows = self.fit.model, self.fit.new_rows
         with PANDAS_LOCK:
-            ages = read_ages(times, "times", self.predictor.model.record)
-        return self._table(Survival, "time", ages, X, wanted)
+            units, labels = new_rows.read(X, model.columns)
+            ages = read_given(given, None if labels is None else labels.size, model.record)
+            if labels is None:
+                return _Asked(NewUnits.of(np.zeros((ages.size, 0))), None, ages, ages + np.inf)
+            until = self._time_columns.last_ages(new_rows.table(X)[0], ages, oldest)
+        return _Asked(units, labels, ages, until)
 
-    def mean_life(self, horizon: Any, X: Any, wanted: Confidence) -> pd.DataFrame:
-        if horizon is None:
-            return self._table(MeanLife, "time", np.full(1, np.inf), X, wanted)
+    def _ages(self, times: Any) -> Array:
         with PANDAS_LOCK:
-            age = read_age(horizon, "horizon", self.predictor.model.record)
-        return self._table(RestrictedMeanLife, "time", np.full(1, age), X, wanted)
+            return read_ages(times, "times", self.fit.model.record)
+
+    def quantile(self, failed: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
+        shares, asked = read_shares(failed), self._read(X, given, 0.0)
+        table = self._table(Quantile, shares, asked, wanted, given is not None)
+        # Nothing is known of a unit past the age at which its covariates would have to change.
+        until = asked.until.repeat(shares.size)
+        with PANDAS_LOCK:
+            table["estimate"] = table.estimate.mask(table.estimate > until)
+            table["lower"] = table.lower.clip(upper=until)
+            table["upper"] = table.upper.mask(table.upper > until, np.inf)
+        return table
+
+    def survival(self, times: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
+        ages = self._ages(times)
+        return self._table(
+            Survival, ages, self._read(X, given, ages.max()), wanted, given is not None
+        )
+
+    def mean_life(self, horizon: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
+        with PANDAS_LOCK:
+            age = np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record)
+        if (asked := self._read(X, given, age)).given.max() >= age:
+            raise ValueError(
+                f"horizon={horizon!r} is not after the age in given, and both count from new: give "
+                "a later horizon."
+            )
+        kind = MeanLife if horizon is None else RestrictedMeanLife
+        return self._table(kind, np.full(1, age), asked, wanted, given is not None)
 
     def _table(
-        self, kind: type[Quantity], name: str, given: Array, X: Any, wanted: Confidence
+        self,
+        kind: type[LifeQuantity],
+        at: Array,
+        asked: _Asked,
+        wanted: Confidence,
+        has_given: bool,
     ) -> pd.DataFrame:
-        model = self.predictor.model
+        answers = self.fit.predictor.answer(kind, at, asked.units, wanted, asked.given)
+        emit(answers.messages + self.cautions)
         with PANDAS_LOCK:
-            units, labels = self.new_rows.read(X, model.columns)
-        values, methods, messages = self.predictor.answer(kind, given, units, wanted)
-        if self.result.reject():
-            messages = messages + as_warnings(
-                f"The {model.name} model is rejected (p = {self.result.pvalue:.2g}), so its "
-                "answers may be biased, and their bounds ignore that: see its summary for a remedy."
-            )
-        emit(messages)
-        with PANDAS_LOCK:
-            table = pd.DataFrame(values, columns=["estimate", "lower", "upper"])
-            table.insert(0, name, np.resize(given, len(table)))
-            if labels is not None:
-                table.insert(0, "row", labels.to_flat_index().repeat(given.size))
-        table.attrs = {"method": ", ".join(methods), "unit": model.record.unit}
+            table = pd.DataFrame(answers.values, columns=["estimate", "lower", "upper"])
+            table.insert(0, "failed" if kind is Quantile else "time", np.resize(at, len(table)))
+            if has_given:
+                table.insert(0, "given", asked.given.repeat(at.size))
+            if asked.labels is not None:
+                table.insert(0, "row", asked.labels.to_flat_index().repeat(at.size))
+        table.attrs = {"method": ", ".join(answers.methods), "unit": self.fit.model.record.unit}
         return table
+
+    def risk_scores(self, X: Any) -> Array:
+        model = self.fit.model
+        if not model.labels:
+            return np.zeros(len(X))
+        with PANDAS_LOCK:
+            units = self.fit.new_rows.read(X, model.columns)[0]
+        return dot(units.covariates, model.coefficients(model.estimate.theta))
+
+    def curves(self, X: Any, times: Any, given: Any) -> pd.DataFrame:
+        model = self.fit.model
+        ages = np.unique(model.record.times) if times is None else self._ages(times)
+        # Without covariates, all the rows have the same curve.
+        alike = X is not None and not model.labels
+        asked = self._read(None if alike else X, given, 0.0)
+        values = self.fit.predictor.curves(ages, asked.units, asked.given)
+        values = np.where(ages[:, None] <= asked.until, values, np.nan)
+        with PANDAS_LOCK:
+            if alike:
+                labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
+                return pd.DataFrame(
+                    np.broadcast_to(values, (ages.size, len(X))), ages, labels, copy=True
+                )
+            return pd.DataFrame(values, ages, asked.labels)
+
+
+def predictions_of(estimator: Estimator) -> Predictions:
+    """Return those of a fitted `LifetimeModel` or `ModelCheck`."""
+    check_is_fitted(estimator)
+    predictions: Predictions = vars(estimator)["_predictions_"]
+    return predictions

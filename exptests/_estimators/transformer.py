@@ -16,10 +16,10 @@ from exptests._data.tables import width_without_labels
 from exptests._data.validation import read_lifetimes
 from exptests._diagnosis.fit_call import Call
 from exptests._estimator import Estimator, forget_fit, record_fit
-from exptests._fitting.estimates import fitted_parameters
 from exptests._fitting.fit_model import unbounded_cautions
 from exptests._lifetimes.registry import standard_name
 from exptests._messages import as_warnings, emit
+from exptests._prediction.parameters import fitted_parameters
 from exptests._recording.readings import Recording, read_like
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
@@ -37,12 +37,12 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
     Parameters
     ----------
     model, formula, resolution, rounding, censored_times
-        As in `CoxSnellAdapter`.
+        As in `LifetimeModel`, of which ``model`` is the distribution.
 
     Attributes
     ----------
     coef_, shape_, scale_
-        As in `CoxSnellAdapter`.
+        As in `LifetimeModel`.
 
     Examples
     --------
@@ -107,7 +107,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
             record = read_lifetimes(arguments, needs_events=False)
             record = read_like(record, self._fitted_model_.record)
             frame = arguments.frame.reindex(range(record.n_rows))
-            covariates = self._new_rows_.encode(frame).to_numpy(dtype=np.float64)
+            covariates = self._new_rows_.matrix(frame).to_numpy(dtype=np.float64)
             hazard = self._fitted_model_.cumulative_hazard
             columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
             if self._late_entry_:
@@ -121,12 +121,6 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
                 texts.append("The fit had entry times, and these rows have none: pass entry=.")
             if record.entry is not None and not self._late_entry_:
                 texts.append("entry is not in the output, as the fit had none: give it to fit.")
-            term = self._new_rows_.column_of_other_rows
-            if term and not np.array_equal(covariates, self._fitted_model_.matrix, equal_nan=True):
-                texts.append(
-                    f"The term {term!r} depends on the other rows of its table, so it means "
-                    "something else here than in the fit: use center() or scale(), or a number."
-                )
             if record.unit != self._unit_:
                 texts.append(
                     "times holds timedeltas, which are read in days, in only one of fit and "

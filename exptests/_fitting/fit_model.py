@@ -37,7 +37,7 @@ from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._parameters import check_choice
 from exptests._recording.grouped_table import GroupedTable, group_rows
-from exptests._recording.readings import Recording
+from exptests._recording.readings import AUTO, Recording
 from exptests._recording.table_reading import read_table
 from exptests._resampling import policy
 from exptests._types import Array
@@ -58,7 +58,7 @@ def fit_model(
     matrix: pd.DataFrame,
     record: Record,
     strata: Array | None = None,
-    efron: bool = True,
+    ties: str = AUTO,
     recording: Recording = _NOTHING_DECLARED,
     sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE,
 ) -> FittedModel:
@@ -67,6 +67,9 @@ def fit_model(
     ``sensitivity`` is that of the test that will read its residuals.
     """
     check_choice("model", name, (*DISTRIBUTIONS, COX))
+    check_choice("ties", ties, (AUTO, "efron", "breslow"))
+    if ties == "breslow" and name != COX:
+        raise ValueError(f"ties is for model='cox', and not {name!r}: leave it out.")
     if strata is not None and name != COX:
         raise ValueError(f"strata cannot be used with model={name!r}: use model='cox'.")
     if name == COX and record.upper is not None:
@@ -80,7 +83,7 @@ def fit_model(
     model: FittedModel
     if name == COX:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
-        model = _fit_cox(matrix, record, strata, efron)
+        model = _fit_cox(matrix, record, strata, ties)
     else:
         if (extra := DISTRIBUTIONS[name].extra) is not None and extra.is_age:
             sensitivity = TieSensitivity.THRESHOLD
@@ -97,9 +100,8 @@ def unbounded_cautions(model: FittedModel) -> Messages:
         return ()
     more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
     return as_warnings(
-        f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a "
-        "small group has no events, so their values mean nothing. The residuals and the test "
-        "are those of the fit's limit, and hold. To estimate them, merge such groups."
+        f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a small "
+        "group has no events. They are reported as infinite, with a bound on one side."
     )
 
 
@@ -115,26 +117,28 @@ def _one_row_a_unit(
     return data, units.at_face_value(), StandardisedCovariates.of(data.values, data.columns)
 
 
-def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, efron: bool) -> CoxModel:
+def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, ties: str) -> CoxModel:
     data, units, covariates = _one_row_a_unit(COX, matrix, record, strata)
     check_at_risk(record)
+    efron = ties != "breslow"
     refits, estimate, centres = fit_cox(units, data.weights, covariates, strata[data.rows], efron)
-    sets, predictor = refits.observed.sets, refits.observed.predictor
-    if data.clusters is not None:
-        scores = sets.unit_scores(sets.risks(predictor), refits.design.x, np.ones(units.n_events))
-        estimate = estimate.with_sandwich(scores, data.clusters)
     by_breslow = not efron and bool(record.failure_times()[1].max() > 1)
-    return CoxModel(
+    model = CoxModel(
         **data.as_fields(),
         estimate=estimate,
-        log_likelihood=float(sets.log_likelihood(predictor)[0]),
+        log_likelihood=float(refits.observed.sets.log_likelihood(refits.observed.predictor)[0]),
         sample=refits.residuals(),
         messages=as_notes(_BRESLOW) * by_breslow,
         strata=strata,
         covariates=covariates,
         centres=centres,
         partial_fit=refits,
+        ties=ties,
     )
+    model = model.without_bias_from_ties() if ties == AUTO else model
+    if data.clusters is None:
+        return model
+    return replace(model, estimate=model.estimate.with_sandwich(model.unit_scores(), data.clusters))
 
 
 def _fit_parametric(name: str, matrix: pd.DataFrame, readings: list[Record]) -> FittedModel:

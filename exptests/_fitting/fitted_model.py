@@ -11,6 +11,7 @@ import numpy as np
 from exptests._data.record import Record
 from exptests._data.sample import Sample
 from exptests._fitting.expected_failures import ExpectedFailures
+from exptests._fitting.few_clusters import FewClusters
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.maximum import Estimate
 from exptests._fitting.model_data import ModelData
@@ -104,9 +105,31 @@ class FittedModel(ModelData, ABC):
         """Return the reported coefficients, and then any parameters on their links' scales."""
         return self.coefficients(theta)
 
-    def log_ratios(self, theta: Array) -> Array:
-        """Return the log hazard ratios, or if hazards are not proportional the log time ratios."""
-        return self.coefficients(theta)
+    @property
+    def effective_parameters(self) -> float:
+        """The number of parameters, or the sum of their design effects (Takeuchi, 1976)."""
+        estimate = self.estimate
+        if estimate.sandwich is None or self.clusters is None:
+            return estimate.theta.size
+        free, n_clusters = ~estimate.at_limit, self.clusters.max() + 1
+        model_based, robust = (
+            own[np.ix_(free, free)] for own in (estimate.inverse_information, estimate.sandwich)
+        )
+        effects = np.diag(np.linalg.solve(model_based, robust))
+        effects = effects * n_clusters / max(n_clusters - 1, 1)
+        return float(effects.sum() + np.sum(~free) * effects.mean())
+
+    @cached_property
+    def row_information(self) -> Array:
+        """What each row of the design tells of its own log hazard, shape (n_design_rows,)."""
+        with np.errstate(all="ignore"):
+            fits = self.martingales(None, slice(None), False, not self.proportional_hazards)
+        return np.asarray(fits.row_information[0].clip(0))
+
+    @property
+    @abstractmethod
+    def few_clusters(self) -> FewClusters:
+        """The correction of robust intervals, for directions in the standardised covariates."""
 
     @property
     def reported_coef(self) -> Array:

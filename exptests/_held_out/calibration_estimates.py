@@ -4,11 +4,11 @@ import numpy as np
 from scipy import special
 
 from exptests._data.rate import Rate
-from exptests._fitting.estimates import Estimates, estimates_table
 from exptests._held_out.exposures import Exposures
 from exptests._held_out.prediction_scores import TypicalError
 from exptests._held_out.recalibration import further_effect
 from exptests._held_out.survival_curves import CERTAIN
+from exptests._prediction.estimates import Estimates, estimates_table
 
 _MEANING = "a perfect model has a typical error of 0, and 1 for the others"
 
@@ -40,4 +40,4 @@ def calibration_estimates(exposures: Exposures, error: TypicalError, unit: str |
     if (slope := _slope(exposures, n_events)) is not None:
         rows["calibration slope"] = slope
     table = estimates_table(list(rows), list(np.transpose(list(rows.values()))))
-    return Estimates(table, np.empty((0, 3)), "", "", {}, _MEANING, (), unit, ())
+    return Estimates(table, _MEANING, unit)

@@ -21,7 +21,6 @@ from exptests._diagnosis.directions import AddedTerm
 from exptests._diagnosis.score_plan import NORMAL_LIMIT
 from exptests._diagnosis.score_sources import NormalScores, failure_parts, score_survivals
 from exptests._errors import FitError
-from exptests._fitting.estimates import Estimates
 from exptests._held_out.calibration_estimates import calibration_estimates
 from exptests._held_out.checked_columns import checked_columns
 from exptests._held_out.exposures import Exposures, exposures_of
@@ -44,6 +43,7 @@ from exptests._held_out.tallies import Tallies
 from exptests._held_out.training_rows import refuse_training_rows
 from exptests._messages import Messages, as_notes, emit, listed
 from exptests._plots.calibration_plot import Tally
+from exptests._prediction.estimates import Estimates
 from exptests._recording.reading_in_words import grid_in_method, times_in_words
 from exptests._recording.readings import Recording
 from exptests._resampling import policy

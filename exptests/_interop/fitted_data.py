@@ -13,8 +13,10 @@ from exptests._design.terms import Term, single_columns
 from exptests._errors import FitError
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
+from exptests._fitting.fit_model import COX
 from exptests._fitting.fitted_model import FittedModel
 from exptests._numerics.rows import dot
+from exptests._recording.readings import AUTO
 from exptests._types import Array
 
 Shortfall = Callable[[FittedModel], float]
@@ -56,6 +58,13 @@ class FittedData:
     index: pd.Index | None = None
     # If the formula reads ``df``: the arguments of ``fit`` that would name its other columns.
     columns: dict[str, Any] | None = None
+
+    @property
+    def ties(self) -> str:
+        """The value of ``ties=`` that gives the same estimates."""
+        if self.model != COX:
+            return AUTO
+        return "efron" if self.efron else "breslow"
 
 
 def unsupported(feature: str, remedy: str) -> ValueError:

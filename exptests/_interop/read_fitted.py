@@ -65,7 +65,7 @@ def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
 def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
     """Return the call of ``fit`` that gives the model, for remedies to start from."""
     outcome: dict[str, Any] = dict.fromkeys(OUTCOME_ARGUMENTS)
-    strata, ties = tuple(data.strata_labels or ()), "efron" if data.efron else "breslow"
+    strata, ties = tuple(data.strata_labels or ()), data.ties
     if data.columns is not None:
         terms = data.terms(data.matrix.columns)
         formula = " + ".join(":".join(term.factors) for term in terms) or "1"
@@ -94,7 +94,7 @@ def refit(
     record = data.record
     refuse_mistakes_in_fit(df, data.matrix, record, *described)
     record = record.with_messages(() if data.matrix.shape[1] else trend_in_order(record))
-    fit = partial(fit_model, data.model, data.matrix, record, data.strata, data.efron)
+    fit = partial(fit_model, data.model, data.matrix, record, data.strata, data.ties)
     try:
         model = fit(recording, sensitivity)
     except FitError as error:

@@ -38,7 +38,7 @@ class Cure(OnLogTime):
 
     plain: ClassVar[LogLocationScale]
     parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG, "cured": LOGIT}
-    log_ratio = "-coefficient / shape"
+    log_time_ratio = "-coefficient / shape"
     extra = Extra("a cured share", "a plateau, as if some units never fail", "cured")
     has_own_paper = False
     has_local_maxima = costly = True

@@ -100,7 +100,7 @@ class LifetimeDistribution(ABC):
     parameters : the link of each named parameter. The ancillary ones keep their working order. If
         covariates rescale time, the first is a shape, and a larger one means less spread.
     location : the named parameter on which the covariates act.
-    log_ratio : how the log hazard ratio, or else the log time ratio, follows from a coefficient.
+    log_time_ratio : how that follows from a coefficient, if covariates rescale time.
     reciprocals : the name under which a summary also shows the reciprocal of a parameter.
     concave : whether the log-likelihood is concave, on intervals too, when no unit enters late.
     has_own_paper : whether a probability plot can show it as a straight line.
@@ -118,7 +118,7 @@ class LifetimeDistribution(ABC):
     meaning: ClassVar[str]
     parameters: ClassVar[Mapping[str, Link]]
     location: ClassVar[str] = "scale"
-    log_ratio: ClassVar[str] = "coefficient"
+    log_time_ratio: ClassVar[str] = "coefficient"
     reciprocals: ClassVar[Mapping[str, str]] = {}
     proportional_hazards: ClassVar[bool] = False
     accelerated_time: ClassVar[bool] = False
@@ -205,6 +205,12 @@ class LifetimeDistribution(ABC):
         """Return the ratio of a reported coefficient to its term in the linear predictor."""
         return 1.0
 
+    def log_time_factor(self, *ancillary: Any) -> Any:
+        """Return the change in the log lifetime for a rise of 1 in the linear predictor."""
+        location = list(self.parameters).index(self.location)
+        before, after = (self.to_natural_parameters(v, *ancillary)[location] for v in (0.0, 1.0))
+        return after - before
+
     def predictor_at(self, u: Array, cumulative: Array, *ancillary: Any) -> Array:
         """Return the linear predictor at which H(u) has this value. A formula is much faster."""
 
@@ -220,16 +226,18 @@ class LifetimeDistribution(ABC):
             logs = np.log(self.mean_of_failures(np.full(1, _ALL_FAILED), *working))
         return np.where(np.isinf(bound), logs, np.inf)
 
-    def mean_of_failures(self, reached: Array, *working: Any) -> Array:
+    def mean_of_failures(self, reached: Array, *working: Any, entered: Any = 0.0) -> Array:
         """Return ∫ t dF(t), up to the age at which H has the value ``reached``.
 
-        The rule is the double-exponential one in H, and so suits any scale and any shape.
+        F is the distribution of the units that are alive where H has the value ``entered``. The
+        rule is the double-exponential one in H, and so suits any scale and any shape.
         """
-        reached, *each = (v[..., None] for v in np.broadcast_arrays(reached, *working))
-        reached = reached.clip(max=_ALL_FAILED)
+        arrays = np.broadcast_arrays(reached, entered, *working)
+        reached, entered, *each = (values[..., None] for values in arrays)
+        reached = (reached - entered).clip(max=_ALL_FAILED)
         share = 1 / (1 + (1 + reached) * _ODDS)
         cumulative = reached * share
-        flat = [values.reshape(-1, values.shape[-1]) for values in (cumulative, *each)]
+        flat = [values.reshape(-1, values.shape[-1]) for values in (entered + cumulative, *each)]
         ages = self.time_scale.to_times(self.inverse_cumulative_hazard(*flat))
         weights = _WIDTHS * cumulative * (1 - share) * np.exp(-cumulative)
         return dot(np.nan_to_num(ages, posinf=0.0).reshape(weights.shape), weights)

@@ -20,6 +20,7 @@ class Exponential(LifetimeDistribution):
     name = "exponential"
     meaning = "scale is the mean life (MTBF)"
     parameters: ClassVar[Mapping[str, Link]] = {"scale": LOG}
+    log_time_ratio = "-coefficient"
     proportional_hazards = accelerated_time = memoryless = concave = has_own_paper = True
 
     time_scale: LinearTime = field(default_factory=LinearTime)

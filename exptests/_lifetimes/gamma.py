@@ -60,7 +60,7 @@ class Gamma(OnLogTime):
 
     name = "gamma"
     meaning = "shape times scale is the mean life; a shape over 1 means wear"
-    log_ratio = "-coefficient"
+    log_time_ratio = "-coefficient"
 
     def _standard(self, slope: Any) -> _StandardGamma:
         return _StandardGamma(slope / self.time_scale.spread)

@@ -77,7 +77,7 @@ def chain_rule(
 class LogLocationScale(OnLogTime):
     """A subclass gives three functions of z, whose density must be log-concave, and its moments."""
 
-    log_ratio = "-coefficient / shape"
+    log_time_ratio = "-coefficient / shape"
     concave = True
 
     @abstractmethod

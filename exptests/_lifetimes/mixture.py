@@ -119,16 +119,18 @@ class Mixture(OnLogTime):
         logs = (np.log(share) + plain.log_mean(*own) for share, own in self._populations(*working))
         return np.asarray(np.logaddexp(*logs))
 
-    def mean_of_failures(self, reached: Array, *working: Any) -> Array:
+    def mean_of_failures(self, reached: Array, *working: Any, entered: Any = 0.0) -> Array:
         # One rule for both would stumble on the gap between them.
-        plain = replace(self.plain, time_scale=self.time_scale)
-        u = self.inverse_cumulative_hazard(reached, *working)
-        return np.asarray(
-            sum(
-                share * plain.mean_of_failures(plain.cumulative_hazard(u, *own), *own)
-                for share, own in self._populations(*working)
-            )
-        )
+        plain, total = replace(self.plain, time_scale=self.time_scale), np.zeros(1)
+        ends = [
+            self.inverse_cumulative_hazard(cumulative, *working)
+            for cumulative in np.broadcast_arrays(entered, reached)
+        ]
+        for share, own in self._populations(*working):
+            first, last = (plain.cumulative_hazard(u, *own) for u in ends)
+            mean = plain.mean_of_failures(last, *own, entered=first)
+            total = total + share * np.exp(entered - first) * mean
+        return total
 
     def to_natural_parameters(
         self, predictor: Any, slope: Any, shift: Any, ratio: Any, logit: Any

@@ -10,7 +10,6 @@ from exptests._types import Array
 class Weibull(LogLocationScale):
     name = "Weibull"
     meaning = "63.2% fail by the age of scale; a shape over 1 means wear"
-    log_ratio = "coefficient"
     proportional_hazards = True
 
     def log_moment(self, power: Array) -> Array:

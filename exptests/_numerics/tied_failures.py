@@ -25,8 +25,10 @@ def _derivatives(hazards: Array) -> tuple[Array, Array]:
     return slopes, slopes * (slopes + hazards - 1)
 
 
-def tie_derivatives(ratios: Array, weights: Array | float, sizes: Array) -> tuple[Array, Array]:
-    """Return each failure's slope and curvature in its log risk, averaged with the integrand.
+def tie_derivatives(
+    ratios: Array, weights: Array | float, sizes: Array
+) -> tuple[Array, Array, Array]:
+    """Return each failure's slope and curvature in its log risk, and each integral's logarithm.
 
     ``sizes`` gives the number of failures in each tie. A failure's factor is raised to its weight.
     """
@@ -55,10 +57,10 @@ def tie_derivatives(ratios: Array, weights: Array | float, sizes: Array) -> tupl
         terms.append(derivatives := _derivatives(own))
         jacobian = (_ROOT - 1) * np.log(root) + np.log(node_weight) + node**2 / 2
         logs.append(by_tie(np.log(own / (own + derivatives[0]))) - v + jacobian)
-    shares = np.exp(logs - np.max(logs, axis=0))
-    shares /= shares.sum(axis=0)
+    shares = np.exp(logs - (highest := np.max(logs, axis=0)))
+    shares /= (total := shares.sum(axis=0))
     slopes, curvatures = np.zeros((2, *ratios.shape))
     for share, (slope, curvature) in zip(np.repeat(shares, sizes, axis=1), terms, strict=True):
         slopes += share * slope
         curvatures += share * curvature
-    return slopes, curvatures.clip(0)
+    return slopes, curvatures.clip(0), highest + np.log(total * mode / np.sqrt(precision))

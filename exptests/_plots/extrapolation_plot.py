@@ -1,14 +1,16 @@
 """Each model's survival curve beyond the data, beside the data's own."""
 
-from itertools import cycle, product
+from itertools import cycle, pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from exptests._data.sample import take
+from exptests._fitting.fitted_model import lifetime_bounds
 from exptests._fitting.parametric.doubts import why_not_identified
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._fitting.units import has_changing_covariates
+from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._numerics.rows import denser_at_ends, dot
 from exptests._plots import plot_style as style
 from exptests._plots.fitted_inputs import single
@@ -22,7 +24,7 @@ from exptests._warnings import PANDAS_LOCK
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURVE_POINTS, _UNITS_AVERAGED, _MOST_CORNERS = 300, 1000, 4000
+_CURVE_POINTS, _UNITS_AVERAGED, _MOST_CORNERS, _STEPS = 300, 1000, 4000, 60
 # Once the colours run out, markers tell the curves apart.
 _LOOKS: list[dict[str, Any]] = [
     {"color": colour, "marker": marker, "markersize": 4, "markevery": 0.12, "linewidth": 1.4}
@@ -35,21 +37,25 @@ _BESIDE_THE_FRAME: dict[str, Any] = {
 }
 
 
-def _models_of(comparison: Any) -> list[tuple[ParametricModel, bool]]:
-    """Return each model, and whether its check rejects it."""
+def _models_of(comparison: Any) -> list[tuple[str, ParametricModel, bool]]:
+    """Return each model's label, the model, and whether a check rejects it."""
     best = single(comparison)
-    checks = comparison.checks_.values() if best is not comparison else [best]
     if not isinstance(model := best._evidence_.problem.model, ParametricModel):
         raise ValueError(
             "comparison has no parametric model, and only those can extrapolate: pass a fitted "
-            "ModelComparison, or a ModelCheck of a model other than 'cox'."
+            "ModelComparison, or a LifetimeModel or a ModelCheck other than 'cox'."
         )
     if has_changing_covariates(model.record, model.matrix):
         raise ValueError(
             "comparison has covariates that change with time, whose future is not known: choose "
             "values for them, and draw the table of its survival method."
         )
-    return [(check._evidence_.problem.model, check.result_.reject()) for check in checks]
+    found = []
+    for label, fitted in getattr(comparison, "checks_", {None: best}).items():
+        model = fitted._evidence_.problem.model
+        name = model.name if label is None or label in DISTRIBUTIONS else label
+        found.append((name, model, hasattr(fitted, "result_") and fitted.result_.reject()))
+    return found
 
 
 def _observed(model: ParametricModel, units: Array) -> tuple[Array, Array]:
@@ -78,16 +84,47 @@ def _mean_survival(model: ParametricModel, units: Array, ages: Array) -> Array:
     return np.asarray(surviving / surviving[0])
 
 
+def _hazard_of_those_at_risk(model: ParametricModel, units: Array, ages: Array) -> Array:
+    """Return the hazard that the model expects the pooled data to run up between these ages.
+
+    It is the mean hazard of the units at risk, and NaN if there are none.
+    """
+    lower, upper = lifetime_bounds(model.record)
+    exits, start = np.where(model.record.events, (lower + upper) / 2, lower), model.record.start
+    hazard, steps = model.hazard_of(model.matrix), []
+    for earlier, later in pairwise(ages):
+        rows = np.flatnonzero((start < later) & (exits > earlier) & (units > 0))
+        first, last, own = start[rows].clip(earlier), exits[rows].clip(max=later), hazard.of(rows)
+        expected = units[rows] @ (own.cumulative(last) - own.cumulative(first))
+        steps.append(expected / (units[rows] @ (last - first)) * (later - earlier))
+    return np.array(steps)
+
+
+def _as_if_none_had_left(model: ParametricModel, units: Array, ages: Array, shares: Array) -> Array:
+    """Adjust the data's curve for the change in the mix of units, as the model sees their risks.
+
+    Censoring may depend on the covariates, as when hotter ovens are stopped sooner. The pooled
+    curve is then of whoever is left, and lies off the mean curve of a true model.
+    """
+    edges = np.unique(np.quantile(ages, np.linspace(0, 1, _STEPS), method="lower"))
+    edges = np.union1d(edges, np.linspace(ages[0], ages[-1], _STEPS))
+    of_all = -np.diff(np.log(_mean_survival(model, units, edges)))
+    missed = np.nan_to_num(of_all - _hazard_of_those_at_risk(model, units, edges), posinf=0.0)
+    factors = np.exp(-np.interp(ages, edges, np.append(0.0, np.cumsum(missed))))
+    return np.asarray(np.minimum.accumulate(shares * factors))
+
+
 def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Each model's survival curve up to the age of ``until``, and the data's as far as they go.
 
     Models that fit alike can part widely after the data end. ``comparison`` is a
-    `ModelComparison`, or one parametric `ModelCheck`. ``until`` is by default three times the
-    oldest age observed. With covariates, each curve is the mean over the data's units. With late
-    entry, all start at the first entry.
+    `ModelComparison`, or one parametric `LifetimeModel` or `ModelCheck`. ``until`` is by default
+    three times the oldest age observed. With covariates, each curve is the mean over the data's
+    units, and the data's curve is adjusted by the first model for any kind of unit that left
+    sooner than the rest. With late entry, all start at the first entry.
     """
     models = _models_of(comparison)
-    record = models[0][0].record
+    record = (best := models[0][1]).record
     units = record.weights * (1.0 if record.sampling is None else record.sampling)
     first, last = record.first_age, record.last_age
     with PANDAS_LOCK:
@@ -98,23 +135,35 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
     place = _BESIDE_THE_FRAME if ax is None else {"loc": "best"}
     ax = style.axes(ax, figsize=(8.4, 4.8))
     ages = first + (end - first) * np.linspace(0, 1, _CURVE_POINTS) ** 2
-    corners, shares = _observed(models[0][0], units)
+    corners, shares = _observed(best, units)
     name = "Turnbull" if record.is_grouped else "Kaplan-Meier"
     observed = np.r_[first, corners.clip(first, last), last], np.r_[1.0, shares, shares[-1]]
-    ax.plot(*observed, color="black", linewidth=2, label=f"Data ({name})", zorder=3)
+    if best.labels:
+        # The adjustment is smooth, so the curve needs points between its corners too.
+        between = ages[ages < last]
+        points = np.sort(np.append(observed[0], between))
+        heights = np.sort(np.append(observed[1], np.interp(between, *observed)))[::-1]
+        with np.errstate(all="ignore"):
+            observed = points, _as_if_none_had_left(best, units, points, heights)
+        name += ", adjusted"
+    drawn: list[Any] = ax.plot(
+        *observed, color="black", linewidth=2, label=f"Data ({name})", zorder=3
+    )
     lowest = float(np.interp(end, *observed))
-    for (model, rejected), look in zip(models, cycle(_LOOKS)):
+    for (label, model, rejected), look in zip(models, cycle(_LOOKS)):
         with np.errstate(all="ignore"):
             curve = _mean_survival(model, units, ages)
         doubt = " (rejected)" if rejected else " (not identified)" * bool(why_not_identified(model))
-        label, lowest = model.name + doubt, min(lowest, curve[-1])
-        ax.plot(ages, curve, ":" if doubt else "-", label=label, **look)
+        lowest = min(lowest, curve[-1])
+        drawn += ax.plot(ages, curve, ":" if doubt else "-", label=label + doubt, **look)
     if end > last:
-        ax.axvspan(last, end, color="0.95", linewidth=0, label="Past the data", zorder=0)
+        drawn.append(
+            ax.axvspan(last, end, color="0.95", linewidth=0, label="Past the data", zorder=0)
+        )
     drop = max(1 - lowest, 1e-9)
     ax.set(xlim=(first, end), ylim=(max(0.0, 1 - 1.05 * drop), 1 + 0.02 * drop))
-    title = "Extrapolation" + ", for the mean of the data's units" * bool(models[0][0].labels)
+    title = "Extrapolation" + ", for the mean of the data's units" * bool(best.labels)
     style.name_axes(ax, title, style.time_label(record), "Share surviving")
     ax.ticklabel_format(axis="y", style="plain", useOffset=False)
-    ax.legend(fontsize=8, **place)
+    style.legend_as_typed(ax, drawn, fontsize=8, **place)
     return ax

@@ -13,7 +13,7 @@ from exptests._plots.lifetimes import Lifetimes
 
 def single(fitted: Any) -> Any:
     """Return the fitted estimator, or of a comparison the check of its best or first model."""
-    if not hasattr(fitted, "result_"):
+    if not (hasattr(fitted, "result_") or hasattr(fitted, "_evidence_")):
         raise NotFittedError(
             f"fitted={fitted!r} is not a fitted test or model: call fit, and pass the estimator "
             "itself rather than its result_."
@@ -25,7 +25,9 @@ def single(fitted: Any) -> Any:
 
 def tested(fitted: Any) -> Any:
     """Return the fitted test, which for a model check is its test of the residuals."""
-    if (test := getattr(fitted := single(fitted), "test_", fitted)) is None:
+    if (test := getattr(fitted := single(fitted), "test_", fitted)) is None or not hasattr(
+        test, "result_"
+    ):
         raise ValueError(
             "fitted has no distribution check, whose residuals this plot shows: use its plot "
             "method, or a CoxSnellAdapter."

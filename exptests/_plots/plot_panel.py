@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._plots import plot_diagnostics as diagnostics
 from exptests._plots.fitted_inputs import evidence_of, single, tested
 from exptests._plots.hazard_plot import plot_hazard
@@ -45,8 +46,13 @@ def plot_comparison(comparison: Any, *, level: float = 0.95) -> "Figure":
     for row, ax in zip(table.itertuples(), places, strict=True):
         draw_probability(check := comparison.checks_[row.model], ax, level)
         name, remark = check.result_.model, getattr(row, "note", "").partition(":")[0]
-        title = name[0].upper() + name[1:] + f" ({remark})" * bool(remark)
-        ax.set_title(f"{title}\nAIC {row.aic:,.1f}, p = {row.pvalue:.2g}", fontsize="medium")
+        name = name[0].upper() + name[1:] if row.model in DISTRIBUTIONS else row.model
+        title = name + f" ({remark})" * bool(remark)
+        ax.set_title(
+            f"{title}\nAIC {row.aic:,.1f}, p = {row.pvalue:.2g}",
+            fontsize="medium",
+            parse_math=False,
+        )
     share_legend(figure)
     figure.suptitle("Probability plots, the best fit first")
     return figure

@@ -105,6 +105,13 @@ def add_legend(ax: "Axes") -> "Axes":
     return ax
 
 
+def legend_as_typed(ax: "Axes", handles: list[Any], **options: Any) -> None:
+    """Add a legend whose labels are the user's, and may start with an underscore or hold a $."""
+    legend = ax.legend(handles, ["label"] * len(handles), **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)
+
+
 def share_legend(figure: "Figure") -> None:
     """Add one legend to a figure whose plots have none of their own."""
     from matplotlib import lines, patches

@@ -204,18 +204,19 @@ def plot_probability(
 ) -> "Axes":
     """The percent failed by each age, on paper that makes the fitted distribution a straight line.
 
-    ``fitted`` is a test, for exponential paper; a `ModelCheck` or `CoxSnellAdapter`, for its
+    ``fitted`` is a test, for exponential paper; a `LifetimeModel` or a check of one, for that
     model's; or a `ModelComparison`, for its best model's. Exact failures are at their median
     ranks, and grouped ones on Turnbull's curve. A dotted line runs on to the last survivor. With
     covariates, each age is rescaled to a unit with the mean covariates of those that failed. A
     distribution with no paper of its own is a curve on that of the one it extends, or on Weibull
-    paper. A box gives the line's parameters, the numbers of failures and suspensions, and the
+    paper. A box gives the line's parameters, the numbers of failures and suspensions, and any
     p-value.
 
     With ``band="test"``, the points stay inside the band if the model is right. With
     ``band="confidence"``, it is the two-sided confidence bounds on the line, from
-    `ModelCheck.survival`.
+    `LifetimeModel.survival`.
     """
     check_choice("band", band, ("test", "confidence"))
-    pvalue = f"p = {single(fitted).result_.pvalue:.2g}"
-    return style.add_legend(draw_probability(fitted, ax, level, band, [pvalue]))
+    result = getattr(single(fitted), "result_", None)
+    remarks = [] if result is None else [f"p = {result.pvalue:.2g}"]
+    return style.add_legend(draw_probability(fitted, ax, level, band, remarks))

@@ -25,10 +25,6 @@ class CensoringScheme:
     family: str
     fraction: float
 
-    def __repr__(self) -> str:
-        # A cell's seed is made from this text, so a change to it would change seeded studies.
-        return f"Scheme(family={self.family!r}, fraction={self.fraction!r})"
-
     def distribution(self, lifetimes: Any) -> Any:
         """Return the member of the family that censors `fraction` of these lifetimes."""
         family, arguments = _FAMILIES[self.family]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from exptests._plots.plot_style import PALETTE, axes, name_axes
+from exptests._plots.plot_style import PALETTE, axes, legend_as_typed, name_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,11 +76,11 @@ def plot_power(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     varying = ["test", *(name for name in settings if table[name].nunique() > 1)]
     colour_of = {test: index for index, test in enumerate(table.test.unique())}
     drawn = dict.fromkeys(colour_of, 0)
-    ax = axes(ax)
+    ax, curves = axes(ax), []
     for key, curve in table.groupby(varying, sort=False):
         index = colour_of[key[0]]
         curve = curve.sort_values("n", kind="stable")
-        ax.errorbar(
+        bars = ax.errorbar(
             curve.n if across == "n" else curve.alternative.map(_plain),
             curve.power,
             2 * curve.stderr,
@@ -88,13 +88,15 @@ def plot_power(result: Any, *, ax: "Axes | None" = None) -> "Axes":
             marker=_MARKERS[index % len(_MARKERS)],
             markersize=4,
             linestyle=_LINES[drawn[key[0]] % len(_LINES)],
-            label=", ".join(map(_plain, key)),
+            label=", ".join(map(str, key)),
         )
+        curves.append(bars)
         drawn[key[0]] += 1
     ax.axhline(result.alpha, color="0.6", linewidth=0.8)
     ax.set_ylim(0, 1.02)
     if across == "alternative":
         ax.tick_params(axis="x", labelrotation=45)
     name_axes(ax, "Power", "Sample size" if across == "n" else "Alternative", "Power")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend_as_typed(ax, curves, fontsize="small", **place)
     return ax

@@ -2,75 +2,23 @@
 
 import numpy as np
 
-from exptests._calibration.simulation import batch_sizes
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._messages import Messages, as_warnings, calibration_warnings
 from exptests._prediction.answers import Answers, age_in_words
-from exptests._prediction.choice_of_method import OVERHEAD, choose_methods
-from exptests._prediction.profile import Profile
-from exptests._prediction.quantities import Quantity
+from exptests._prediction.bounds import Readings, estimates_and_bounds
+from exptests._prediction.quantities import LifeQuantity
 from exptests._prediction.questions import Questions
-from exptests._prediction.request import BOOTSTRAP, LIKELIHOOD, WALD, Confidence
-from exptests._prediction.resampled import resampled_bounds
-from exptests._prediction.wald import at_estimate, estimated_values, wald_bounds
+from exptests._prediction.request import BOOTSTRAP, WALD, Confidence
+from exptests._prediction.wald import at_estimate
 from exptests._types import Array
 from exptests._work.seeds import Seed
 
-_SMALLEST_TAIL = 1e-4
-_FEWEST_MEASURED = 5
 # The fewest failures that were measured for a distribution that extends another.
 _FEWEST_IF_EXTENDED = 50
 # An age is far past the data at so many times the oldest.
 _FAR = 2.0
 # The share of a cumulative hazard that may lie before the first entry without a warning.
 _UNSEEN = 0.1
-
-
-def _bounds(
-    model: ParametricModel,
-    each: Questions,
-    sides: Array,
-    method: str,
-    wanted: Confidence,
-    seed: Seed,
-) -> Array:
-    """Return one bound of each question, on the scale of the values. A side of 1 is the lower."""
-    if method == WALD:
-        found = wald_bounds(model, each, wanted.critical * sides)
-    elif method == LIKELIHOOD:
-        profile = Profile(model, each, model.tabulated.informative_batch)
-        found = profile.bounds(wanted.critical * sides, np.arange(sides.size))
-    elif min(wanted.tail, 1 - wanted.tail) < _SMALLEST_TAIL * (1 - 1e-9):
-        raise ValueError(
-            f"level={wanted.level!r} leaves a tail of under {_SMALLEST_TAIL:g}, which is too far "
-            "out to resample: give a lower level."
-        )
-    else:
-        found = resampled_bounds(model, each, sides, wanted.tail, seed)
-    # A bound that cannot be found excludes nothing.
-    return np.where(np.isnan(found), -np.inf * sides, found)
-
-
-def _spanning_bounds(
-    readings: list[tuple[ParametricModel, Questions]], method: str, wanted: Confidence, seed: Seed
-) -> Array:
-    """Return the wanted bounds, shape (n_questions, n_sides), over all readings of the times.
-
-    A lower bound comes from the reading with the lowest estimate, and an upper from the highest.
-    """
-    n_questions = len(readings[0][1])
-    asked, sides = (
-        np.repeat(np.arange(n_questions), wanted.sides.size),
-        np.tile(wanted.sides, n_questions),
-    )
-    estimates = np.array([estimated_values(*reading)[asked] for reading in readings])
-    outermost, found = (estimates * sides).argmin(axis=0), np.empty(sides.size)
-    for i, (model, questions) in enumerate(readings):
-        if (rows := outermost == i).any():
-            found[rows] = _bounds(
-                model, questions.part(asked[rows]), sides[rows], method, wanted, seed
-            )
-    return found.reshape(n_questions, -1)
 
 
 def _some_may_never_fail(model: ParametricModel, questions: Questions, critical: float) -> bool:
@@ -97,15 +45,10 @@ def _rough_bounds(model: ParametricModel) -> str | None:
 def _approximate(model: ParametricModel) -> Messages:
     """Warn where even resampled bounds may not hold their level."""
     texts, failures = [], model.record.n_failures
-    if failures < _FEWEST_MEASURED:
-        texts.append(
-            f"With only {failures} failures the bounds are approximate: their level is known to "
-            f"hold from {_FEWEST_MEASURED}."
-        )
     own = model.distribution
     if (rough := _rough_bounds(model)) is not None:
         texts.append(rough)
-    elif own.plain is not None and _FEWEST_MEASURED <= failures < _FEWEST_IF_EXTENDED:
+    elif own.plain is not None and failures < _FEWEST_IF_EXTENDED:
         texts.append(
             f"With only {failures} failures the bounds of the {own.name} model are approximate: "
             f"their level is known to hold from {_FEWEST_IF_EXTENDED}."
@@ -127,9 +70,11 @@ def _blind_to_a_limit(model: ParametricModel, methods: Array) -> Messages:
     ) * bool(biased or held)
 
 
-def _extrapolation(model: ParametricModel, questions: Questions) -> Messages:
+def _extrapolation(
+    model: ParametricModel, quantity: LifeQuantity, questions: Questions
+) -> Messages:
     hazard, record = questions.hazard(at_estimate(model, questions)), model.record
-    used, ages = record.weights > 0, questions.quantity.oldest_age(hazard)
+    used, ages = record.weights > 0, quantity.oldest_age(hazard)
     first, oldest = record.first_age, record.last_age
     reach, texts = np.full(ages.shape, oldest), []
     if model.accelerated_time and model.columns.size:
@@ -143,31 +88,30 @@ def _extrapolation(model: ParametricModel, questions: Questions) -> Messages:
             "only if it is right: see how much other distributions differ, with ModelComparison "
             "and plots.plot_extrapolation."
         )
-    if (hazard.cumulative(np.full(ages.shape, first)) > _UNSEEN * hazard.cumulative(ages)).any():
+    entered = quantity.entered(hazard)
+    unseen = hazard.cumulative(np.full(ages.shape, first)) - entered
+    if (unseen > _UNSEEN * (hazard.cumulative(ages) - entered)).any():
         texts.append(
             f"No unit was observed before the age of {age_in_words(first, model)}, and this answer "
             "counts the failures that the model puts there. For units that have reached that age, "
-            "divide the survival at a later age by the survival at that one."
+            f"pass given={first:.10g}."
         )
     return as_warnings(*texts)
 
 
 def parametric_answers(
-    model: ParametricModel, quantity: Quantity, covariates: Array, wanted: Confidence, seed: Seed
+    model: ParametricModel,
+    quantity: LifeQuantity,
+    covariates: Array,
+    wanted: Confidence,
+    seed: Seed,
 ) -> Answers:
-    x = model.likelihood.covariates.standardise(covariates)
-    readings = [(own, Questions(quantity, own.distribution, x)) for own in model.readings]
-    questions, values = readings[0][1], np.empty((len(x), 3))
-    methods, messages = choose_methods(model, questions, wanted)
-    values[:, 1:] = -np.inf, np.inf
-    for method in np.unique(methods):
-        rows = np.flatnonzero(methods == method)
-        width = OVERHEAD + (0 if method == WALD else model.tabulated.table.counts.size)
-        for part in np.split(rows, np.cumsum(batch_sizes(rows.size, 4 * width))[:-1]):
-            some = [(own, asked.part(part)) for own, asked in readings]
-            values[part, 0] = estimated_values(*some[0])
-            values[part[:, None], wanted.columns] = _spanning_bounds(some, method, wanted, seed)
-    if np.isinf(quantity.given).any() and _some_may_never_fail(model, questions, wanted.critical):
+    readings: Readings = [
+        (own, Questions.of_units(quantity, own, covariates)) for own in model.readings
+    ]
+    values, methods = estimates_and_bounds(readings, wanted, seed)
+    questions, messages = readings[0][1], as_warnings()
+    if np.isinf(quantity.at).any() and _some_may_never_fail(model, questions, wanted.critical):
         values[:, 2] = np.inf
     if np.isinf((values := quantity.reported(values))[:, 0]).any():
         messages += as_warnings(
@@ -177,5 +121,5 @@ def parametric_answers(
         )
     if wanted.method == "auto":
         messages += _approximate(model)
-    messages += _extrapolation(model, questions) + _blind_to_a_limit(model, methods)
+    messages += _extrapolation(model, quantity, questions) + _blind_to_a_limit(model, methods)
     return Answers(values, tuple(map(str, np.unique(methods))), messages)

@@ -1,7 +1,6 @@
 """Fits that hold a quantity at a value, where that cannot be done by solving for the intercept.
 
-On a plateau the intercept has no effect on survival, and before a threshold it has none either. So
-the constraint is met by the method of multipliers (Hestenes, 1969), which moves all parameters.
+The constraint is met by the method of multipliers (Hestenes, 1969), which moves all parameters.
 """
 
 import numpy as np
@@ -35,12 +34,14 @@ def _augmented(
 
 
 def penalised_fits(
-    objective: Objective, questions: Questions, values: Array, starts: Array, limits: Limits
+    objective: Objective, questions: Questions, values: Array, starts: Array, limits: Limits | None
 ) -> tuple[Array, Array, Array]:
     """Return the working parameters, whether each search converged, and the log-likelihood."""
+    limits = limits or Limits(np.full(starts.shape, -np.inf), np.full(starts.shape, np.inf))
     theta, rows = limits.clip(starts), np.arange(len(starts))
     slopes = questions.miss(values, theta)[1]
-    curvatures = np.abs(objective(theta, rows)[2][:, 0, 0])
+    diagonals = np.diagonal(objective(theta, rows)[2], axis1=1, axis2=2)
+    curvatures = np.abs(diagonals[:, : questions.n_linear]).max(axis=1)
     penalties = _STIFFNESS * curvatures / dot(slopes, slopes)
     multipliers, highest = np.zeros(len(theta)), np.full(len(theta), np.nan)
     settled = np.zeros(len(theta), bool)

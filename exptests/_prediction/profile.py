@@ -4,8 +4,12 @@ The signed root is r = sign(estimate - value) √(2 log LR), where LR compares t
 best one that has that value. It is about standard normal at the true value.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from exptests._fitting.cox.cox_model import CoxModel
+from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._numerics.limits import Limits
 from exptests._numerics.newton import Objective, ascend
@@ -13,15 +17,17 @@ from exptests._numerics.products import product
 from exptests._numerics.roots import find_root
 from exptests._numerics.rows import dot
 from exptests._prediction.penalised import penalised_fits
+from exptests._prediction.quantities import LifeQuantity
 from exptests._prediction.questions import Questions
 from exptests._prediction.wald import at_estimate, estimated_values
-from exptests._recording.grouped_batch import GroupedBatch
 from exptests._types import Array
 
 # In the signed root. The secant's last step leaves a far smaller error.
 _TOLERANCE, _FAR_FROM_MARK = 1e-3, 0.05
 # The longest first step of a search, on a quantity's logarithmic scale.
 _LONGEST_STEP = 1.0
+# The first step for a parameter at a limit of its range, which has no standard error.
+_STEP_FROM_LIMIT = 0.02
 _MOST_RIVALS = 5
 
 
@@ -32,8 +38,7 @@ def constrained_fits(
 
     Returns the working parameters, whether each search converged, and the log-likelihood.
     """
-    if not questions.distribution.regular:
-        assert limits is not None
+    if not questions.by_intercept:
         return penalised_fits(objective, questions, values, starts, limits)
     ancillary = slice(questions.n_linear - 1, None)
 
@@ -66,38 +71,57 @@ def signed_roots(estimates: Array, values: Array, drops: Array) -> Array:
     return np.asarray(np.sign(estimates - values) * np.sqrt(2 * drops.clip(0)))
 
 
+def _ordinary_values(model: FittedModel, questions: Questions) -> Array:
+    """Return values from which to seek the bound of an estimate that is infinite."""
+    typical = model.hazard_of(model.reference_unit.covariates)
+    if typical is None or not isinstance(questions.quantity, LifeQuantity):
+        return np.zeros(len(questions))
+    values = questions.quantity.value(typical).ravel()
+    return np.where(np.isfinite(values), values, np.log(model.record.last_age))
+
+
 class Profile:
     """The profile likelihood of each question, followed outwards from the estimate.
 
     Attributes
     ----------
+    estimates : each quantity's estimate, on the scale of the values.
     values, theta, roots : for each question, the last value that was reached, the best fit that has
         it, and the signed root there.
     """
 
-    def __init__(self, model: ParametricModel, questions: Questions, batch: GroupedBatch) -> None:
-        self.questions, self.fit = questions, (fit := model.tabulated)
-        self._likelihood = fit.at_estimate.objective_of_one(batch)
-        search = fit.at_estimate.search(batch)
-        self._limits, self._regular = search.limits, model.distribution.regular
+    def __init__(self, model: FittedModel, questions: Questions, whole: bool = False) -> None:
+        """Start at the estimate.
+
+        Unless the ``whole`` likelihood is wanted, as for comparison with replications, it leaves
+        out a last cell whose failures were spent on estimating the study's end.
+        """
+        self.questions, self._by_intercept = questions, questions.by_intercept
         # Away from the estimate, the profile may pass over to another local maximum.
-        self._rivals = np.empty((0, model.estimate.theta.size))
-        if not self._regular:
-            self._rivals = search.rivals()[:_MOST_RIVALS]
+        self._limits, self._rivals = None, np.empty((0, model.estimate.theta.size))
+        self._likelihood: Callable[[Array], tuple[Array, Array, Array]]
+        if isinstance(model, CoxModel):
+            self._likelihood = model.objective
+        else:
+            assert isinstance(model, ParametricModel)
+            fit = model.tabulated
+            batch = fit.fitted.batch if whole else fit.informative_batch
+            self._likelihood = fit.at_estimate.objective_of_one(batch)
+            self._limits = (search := fit.at_estimate.search(batch)).limits
+            if not model.distribution.regular:
+                self._rivals = search.rivals()[:_MOST_RIVALS]
         self.theta = at_estimate(model, questions)
-        self._estimates = estimated_values(model, questions)
+        self.estimates = estimated_values(model, questions)
         self._highest = self._likelihood(self.theta[:1])[0][0]
         self.roots, covariance = np.zeros(len(questions)), model.estimate.inverse_information
-        # An estimate that is infinite may still have a bound, which is sought from inside the data.
-        inside = questions.quantity.value(model.hazard_of(model.reference_unit.covariates)).ravel()
-        inside = np.where(np.isfinite(inside), inside, np.log(model.record.last_age))
-        self.values = np.where(np.isfinite(self._estimates), self._estimates, inside)
-        constraint = questions.constraint if self._regular else questions.miss
-        excess, gradient, _ = constraint(self.values, self.theta)
-        pace = (constraint(self.values + 0.01, self.theta)[0] - excess) / 0.01
+        self.values = np.where(
+            np.isfinite(self.estimates), self.estimates, _ordinary_values(model, questions)
+        )
+        gradient, pace = questions.gradients(self.values, self.theta)
         # What a quadratic log-likelihood would give: the standard error, and the path of the fit.
         along = product(gradient, covariance)
-        self._errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
+        errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
+        self._errors = np.where(errors > 0, errors, _STEP_FROM_LIMIT)
         self._path = np.nan_to_num(along * (-pace / dot(along, gradient))[:, None])
         # The change in the coefficients that moves the predictor by 1 at the least cost in fit.
         linear = slice(questions.n_linear)
@@ -108,7 +132,7 @@ class Profile:
     def _starts(self, values: Array, rows: Array) -> Array:
         """Go on along the path, unless the last fit makes a better start."""
         last, twice = self.theta[rows], np.tile(rows, 2)
-        if not self._regular:
+        if not self._by_intercept:
             return last
         starts = np.vstack([last + self._path[rows] * (values - self.values[rows])[:, None], last])
         starts = starts if self._limits is None else self._limits.clip(starts)
@@ -135,7 +159,7 @@ class Profile:
     def move_to(self, values: Array, rows: Array) -> Array:
         """Return the signed roots of these questions at these values; NaN where no fit is found."""
         theta, converged, highest = self._fits(values, rows)
-        roots = signed_roots(self._estimates[rows], values, self._highest - highest)
+        roots = signed_roots(self.estimates[rows], values, self._highest - highest)
         steps = values - self.values[rows]
         moved, reached = converged & (steps != 0), rows[converged]
         self._path[rows[moved]] = ((theta - self.theta[rows]) / steps[:, None])[moved]
@@ -143,9 +167,16 @@ class Profile:
         self.roots[reached] = roots[converged]
         return np.where(converged, roots, np.nan)
 
+    def walk_to(self, values: Array) -> Array:
+        """Return every question's signed root at a distant value, which is reached in steps."""
+        rows = np.arange(len(self.questions))
+        for on_the_way in np.linspace(self.values, values, 4)[1:]:
+            roots = self.move_to(on_the_way, rows)
+        return roots
+
     def bounds(self, critical: Array, rows: Array) -> Array:
         """Return the values at which these questions' signed roots equal the critical values."""
-        bounds = self._estimates[rows]
+        bounds = self.estimates[rows]
         # Nothing lies beyond an infinite estimate.
         sought = np.flatnonzero(bounds * critical != -np.inf)
         own, wanted = rows[sought], critical[sought]
@@ -160,4 +191,4 @@ class Profile:
             np.nan
         )
         # A search that ran off on the wrong side of the estimate has found nothing.
-        return np.where((bounds - self._estimates[rows]) * critical == np.inf, np.nan, bounds)
+        return np.where((bounds - self.estimates[rows]) * critical == np.inf, np.nan, bounds)

@@ -5,6 +5,7 @@ could. That number is most of what a short test says about a quantile.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from exptests._fitting.parametric.likelihood import ParametricLikelihood
 from exptests._lifetimes.hazard import Hazard
 from exptests._numerics.rows import dot, sums_by_key
 from exptests._recording.grouped_batch import FailureIntervals, GroupedBatch, RiskSetChanges
-from exptests._recording.grouped_table import GroupedTable, coarsened, joined
+from exptests._recording.grouped_table import GroupedTable, coarsened, joined, thinned
 from exptests._recording.study_end import fit_study_end
+from exptests._resampling import policy
 from exptests._types import Array
 
 # So many rows of a pattern's survivors describe their follow-up well.
@@ -50,12 +52,16 @@ class Replications(ABC):
         return np.asarray(enough)
 
 
-def _with_fewer_rows(table: GroupedTable) -> GroupedTable:
-    """Gather the survivors of each pattern apart, so that a rare one keeps its own."""
+def _with_fewer_rows(table: GroupedTable, hazard: Hazard) -> GroupedTable:
+    """Gather the survivors of each pattern apart, so that a rare one keeps its own.
+
+    If the patterns are very many, as with a measured covariate, keep a weighted sample of them.
+    """
     most = max(_ENOUGH_ROWS, 2 * table.n_failures)
     crowded = np.flatnonzero(np.bincount(table.pattern) > most)
     parts = (coarsened(take(table, table.pattern == own), most) for own in crowded)
-    return joined(take(table, ~np.isin(table.pattern, crowded)), *parts)
+    table = joined(take(table, ~np.isin(table.pattern, crowded)), *parts)
+    return coarsened(table, policy.MIN_GAIN_FROM_WEIGHTED_ROWS * most, table.hazards(hazard))
 
 
 def _keep_all(failures: Array, _: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -70,7 +76,7 @@ class _StoppedByTime(Replications):
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
         self._units, self._scheme = (
-            ObservedUnits(_with_fewer_rows(fit.table), fit.scheme, hazard),
+            ObservedUnits(_with_fewer_rows(fit.table, hazard), fit.scheme, hazard),
             fit.scheme,
         )
         super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
@@ -166,7 +172,14 @@ def replications(fit: GroupedFit, theta: Array) -> Replications:
     return _StoppedByTime(fit, hazard)
 
 
+def at_most_at_limit(fit: GroupedFit) -> GroupedFit:
+    """Thin a large study to the size past which a likelihood ratio's distribution is settled."""
+    if fit.table.n_failures <= policy.EVENTS_AT_REFITTED_LIMIT:
+        return fit
+    return replace(fit, table=thinned(fit.table, policy.EVENTS_AT_REFITTED_LIMIT))
+
+
 def replication_width(fit: GroupedFit) -> int:
     """Return about how many rows a replication has."""
-    failed, alive = _with_fewer_rows(fit.table).split()
+    failed, alive = _with_fewer_rows(fit.table, fit.hazard).split()
     return int(failed.counts.sum() + alive.counts.size)

@@ -101,3 +101,14 @@ def read_age(value: Any, name: str, record: Record) -> float:
     if (ages := read_ages(value, name, record)).size > 1 or ages[0] == 0:
         raise ValueError(f"{name}={value!r} is not valid: give one age, above 0.")
     return float(ages[0])
+
+
+def read_given(values: Any, n_units: int | None, record: Record) -> Array:
+    """Read the age that each unit has reached. With no covariates, each age makes a unit."""
+    ages = np.zeros(1) if values is None else read_ages(values, "given", record)
+    if n_units is not None and ages.size not in (1, n_units):
+        raise ValueError(
+            f"given has {ages.size:,} ages, and X has {n_units:,} rows: give one age, or one for "
+            "each row."
+        )
+    return ages if n_units is None else np.resize(ages, n_units)

@@ -1,48 +1,80 @@
-"""A parametric model's estimates of quantities, and their bounds by the delta method."""
+"""The estimates of quantities, and their bounds by the delta method."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
+from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.maximum import UNBOUNDED_VARIANCE
-from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._numerics.products import product
 from exptests._numerics.rows import dot
 from exptests._prediction.questions import Questions
 from exptests._types import Array
 
 
-def at_estimate(model: ParametricModel, questions: Questions) -> Array:
+def at_estimate(model: FittedModel, questions: Questions) -> Array:
     """Return the estimate once for each question, shape (n_questions, n_parameters)."""
     return np.tile(model.estimate.theta, (len(questions), 1))
 
 
-def estimated_values(model: ParametricModel, questions: Questions) -> Array:
-    """Return each estimate. It is infinite for a unit of a group that had no failure."""
-    theta = at_estimate(model, questions)
-    values = questions.values(theta)
+def estimated_values(model: FittedModel, questions: Questions) -> Array:
+    """Return each estimate. It is infinite if it moves with a coefficient that is."""
+    hazard = questions.hazard(at_estimate(model, questions))
+    values = questions.quantity.value(hazard)[:, 0]
     if not model.estimate.unbounded:
         return values
-    away = questions.x - model.likelihood.covariates.standardise(model.reference_unit.covariates)
-    own = slice(1, questions.n_linear)
-    variances = dot(product(away, model.estimate.inverse_information[own, own]), away)
-    return np.where(variances > UNBOUNDED_VARIANCE, -np.inf * dot(away, theta[:, own]), values)
+    linear, weights = slice(questions.n_linear), questions.weights
+    # The direction in which the coefficients grow dominates their covariance.
+    along = product(weights, model.estimate.inverse_information[linear, linear])
+    # A unit that lies many ranges outside the data has a large variance in any case.
+    ranges_away = np.abs(weights[:, -model.columns.size :] / np.ptp(model.x, axis=0)).max(axis=1)
+    unbounded = dot(along, weights) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
+    growth = np.sign(dot(along, model.estimate.theta[linear]))
+    further = replace(hazard, predictor=hazard.predictor + growth[:, None])
+    change = questions.quantity.value(further)[:, 0] - values
+    return np.where(unbounded & (change != 0) & np.isfinite(values), np.inf * change, values)
 
 
-def wald_bounds(model: ParametricModel, questions: Questions, critical: Array) -> Array:
-    """Return the values that lie so many standard errors below the estimates.
-
-    The errors are taken on the scale of the linear predictor. For a distribution of log time, that
-    is the logarithm of a quantile or of the mean, and the standardised log time for survival.
-    """
-    theta, values = at_estimate(model, questions), estimated_values(model, questions)
-    if not model.distribution.regular:
-        # No change of the predictor moves a plateau or a threshold, so the value itself is moved.
-        miss, gradient, _ = questions.miss(values, theta)
-        pace = (questions.miss(values + 1e-6, theta)[0] - miss) / 1e-6
-        errors = np.sqrt(dot(product(gradient, model.estimate.covariance), gradient)) / pace
-        return np.asarray(values - critical * errors)
-    gradient, hazard = questions.constraint(values, theta)[1], questions.hazard(theta)
+def standard_errors(model: FittedModel, questions: Questions) -> tuple[Array, Array]:
+    """Return the standard error of each value, and the gradient of `Questions.gradients`."""
+    theta = at_estimate(model, questions)
+    gradient, pace = questions.gradients(questions.values(theta), theta)
     errors = np.sqrt(dot(product(gradient, model.estimate.covariance), gradient))
-    moved = replace(hazard, predictor=hazard.predictor + (critical * errors)[:, None])
-    return np.where(np.isfinite(values), questions.quantity.value(moved)[:, 0], np.nan)
+    return errors / pace, gradient
+
+
+def small_sample_corrections(model: FittedModel, gradient: Array) -> tuple[Array, Array]:
+    """Return the factor on the standard error of each quantity, and its degrees of freedom."""
+    if model.clusters is None:
+        return np.ones(len(gradient)), np.full(len(gradient), np.inf)
+    if model.distribution is None:
+        return model.few_clusters.corrections(np.pad(gradient, [(0, 0), (1, 0)]))
+    directions = np.nan_to_num(gradient[:, : 1 + model.columns.size])
+    # A shape rests on all the clusters, as the mean unit's predictor does.
+    directions[~directions.any(axis=1), 0] = 1.0
+    return model.few_clusters.corrections(directions)
+
+
+def wald_bounds(model: FittedModel, questions: Questions, sides: Array, tail: float) -> Array:
+    """Return the lower bound where ``sides`` is 1, and the upper where it is -1.
+
+    If the intercept can move the quantity, the errors are taken on the scale of the linear
+    predictor. For a distribution of log time, that is the logarithm of a quantile or of the mean,
+    and the standardised log time for survival.
+    """
+    values, (errors, gradient) = (
+        estimated_values(model, questions),
+        standard_errors(model, questions),
+    )
+    factors, df = small_sample_corrections(model, gradient)
+    critical = -sides * factors * special.stdtrit(df, tail)
+    if questions.by_intercept:
+        hazard = questions.hazard(at_estimate(model, questions))
+        shifts = critical * np.sqrt(dot(product(gradient, model.estimate.covariance), gradient))
+        moved = replace(hazard, predictor=hazard.predictor + shifts[:, None])
+        bounds = questions.quantity.value(moved)[:, 0]
+    else:
+        bounds = values - critical * errors
+    # A parameter that is held at a limit has no error, and so no bound by this method.
+    return np.where(np.isfinite(values) & np.isfinite(critical) & (errors != 0), bounds, np.nan)

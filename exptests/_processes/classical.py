@@ -88,6 +88,17 @@ def _robust_variance(
     return np.asarray((squares - 2 * shared[1:] * sums + at_risk * shared[1:] ** 2 + left).clip(0))
 
 
+def _degrees_of_freedom(spans: Array, at_risk: Array, steps: Array) -> Array:
+    """Return the effective number of systems behind the mean count at each time, less one.
+
+    A system's weight is its share of the estimate. The number falls towards 0 as more of the
+    estimate comes from ages at which one system was watched alone.
+    """
+    no_events = np.empty(0, np.intp)
+    squared_weights = _robust_variance(no_events, no_events, spans, at_risk, steps)
+    return np.asarray((squared_weights / np.cumsum(steps / at_risk) ** 2 - 1).clip(1e-3))
+
+
 def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
     log, recorded = watched.log, watched.recorded
     counted = np.ones(log.ages.size, bool)
@@ -103,12 +114,14 @@ def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
     entered, left = (np.bincount(ends, minlength=times.size + 1) for ends in (first, after))
     at_risk = np.cumsum(entered - left)[:-1].astype(np.float64)
     estimate, n_systems = np.cumsum(steps := n_events / at_risk), watched.history.counts.size
-    robust = _robust_variance(places, owners, np.array([first, after]), at_risk, steps)
-    robust *= n_systems > 1
-    # The robust variance falls short by one system's share. That of a Poisson count makes it up.
-    whole = robust + np.cumsum(steps / at_risk**2)
-    df = n_systems * (whole / robust.clip(1e-9 * whole)) ** 2
-    factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
+    spans = np.array([first, after])
+    robust = _robust_variance(places, owners, spans, at_risk, steps) * (n_systems > 1)
+    # The robust variance falls short by one system's share. That of a Poisson count makes it up,
+    # unless the systems differ more than Poisson counts do.
+    df = _degrees_of_freedom(spans, at_risk, steps) if n_systems > 1 else np.inf
+    whole = robust + np.maximum(np.cumsum(steps / at_risk**2), robust / df)
+    with np.errstate(over="ignore"):
+        factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
     errors = np.sqrt(robust if n_systems > 1 else whole)
     columns = {"time": times + log.offset, "estimate": estimate, "standard_error": errors}
     return pd.DataFrame(columns | {"lower": estimate / factors, "upper": estimate * factors})

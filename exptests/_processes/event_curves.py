@@ -29,12 +29,15 @@ class _EventAges(Source):
 
     def __init__(self, history: History) -> None:
         self._history, self.width = history, history.ages.size
-        self.index = thinned(self.width)
+        # An event that ended its system's record is the same in every resample.
+        self._last_events = history.windows.end[history.stopped]
+        self.index = thinned(self.width + self._last_events.size)
 
     def of(self, minus_logs: Array) -> Array:
         """Read a resample's shares of its own fit on the data's, which allows for the fit."""
         shares = np.exp(-minus_logs.astype(np.float64))
         ages = self._history.own_windows.quantile(shares, self._history.shape)
+        ages = np.hstack([ages, np.tile(self._last_events, (len(ages), 1))])
         return np.asarray(np.sort(ages, axis=1)[:, self.index])
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
@@ -55,7 +58,7 @@ def _counts(history: History, seed: Seed, level: float) -> Counts:
     observed = source.of(history.rescaled(history.ages[None]).minus_logs)
     earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)
     ages = np.union1d(np.linspace(windows.start.min(), history.last_age, _POINTS), observed)
-    expected = _expected_by(windows, history.counts, history.shape, ages)
+    expected = _expected_by(windows, history.totals, history.shape, ages)
     return Counts(source.index + 1, observed[0], earliest, latest, ages, expected)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import interpolate, special
 
-from exptests._fitting.estimates import Estimates, estimates_table
 from exptests._messages import as_notes
 from exptests._numerics.roots import find_root
 from exptests._numerics.rows import cache_blocks, dot
+from exptests._prediction.estimates import Estimates, estimates_table
 from exptests._processes.history import History
 from exptests._processes.shapes import pooled_moments, within_likelihood
 from exptests._processes.system_scores import Fleet
@@ -138,4 +138,4 @@ def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:
     notes = as_notes(_NO_SCALE) * (fleet.shape is not None and fleet.shape <= 0)
     if np.sum(fleet.weights - 1) >= 1:
         notes += as_notes(_GIVEN_AN_EVENT)
-    return Estimates(table, np.empty((0, 3)), "", "", {}, meaning, notes, unit, ())
+    return Estimates(table, meaning, unit, notes)

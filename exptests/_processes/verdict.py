@@ -17,8 +17,8 @@ from exptests._checks.joint_test import (
     run_checks,
 )
 from exptests._data.sources import Source
-from exptests._fitting.estimates import Estimates
 from exptests._messages import Messages, as_notes, emit
+from exptests._prediction.estimates import Estimates
 from exptests._processes.event_scores import FEWEST_GAPS, EventScorer
 from exptests._processes.evidence import GAPS, SERIAL, SYSTEMS, TREND, Evidence
 from exptests._processes.fleet_findings import systems_finding

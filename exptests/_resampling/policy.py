@@ -82,8 +82,20 @@ SYSTEMS_AT_LIMIT, MAX_SKEWNESS_AT_LIMIT = 1500, 0.2
 # The likelihood-ratio bound holds its level from this many failures: in all, for the square of the
 # number of parameters, and among the units that bear on the one in question.
 MIN_FAILURES_FOR_PROFILE, FAILURES_PER_SQUARED_PARAMETER, MIN_FAILURES_OF_LIKE_UNITS = 200, 25, 50
-# About a minute's work for each method, in bounds × rows × parameters.
-MAX_WORK_TO_RESAMPLE, MAX_WORK_TO_PROFILE = 100_000, 100_000_000
+# A parameter's two-sided interval needs fewer: in all, and for each parameter. The distribution's
+# own parameters also need this many units for the square of their number, or the fit biases them.
+MIN_FAILURES_FOR_PARAMETER, FAILURES_PER_PARAMETER, UNITS_PER_SQUARED_PARAMETER = 50, 8, 2
+# Half a minute's work for one bound, in rows × parameters. A table so large has many failures.
+MAX_WORK_TO_RESAMPLE = 50_000
+# Of more bounds on one side, this many are resampled, and their critical values are interpolated.
+MAX_RESAMPLED_BOUNDS = 16
+# Clusters past this many, by leverage, count as known in a robust interval's correction.
+CLUSTERS_AT_LIMIT = 200
+
+# When a Cox model leaves Efron's rule and Breslow's curve. Study: estimates.
+
+# In standard errors: a bias that makes a two-sided 95% interval cover 94%.
+MAX_BIAS_FROM_TIES = 0.25
 
 # When the data cannot say, and a check refuses them.
 
@@ -93,3 +105,6 @@ MAX_BIAS_FROM_STEPS = 2.0
 # Survivors that may have left inside a tie may move a Cox model's expected failures by at most this
 # many standard errors, for a test of its residuals. Study: verdicts.
 MAX_SHIFT_FROM_TIED_SURVIVORS = 0.3
+# If deleting one cluster would multiply an estimate's variance by more, it has no robust interval.
+# Study: estimates.
+MAX_VARIANCE_RATIO_WITHOUT_A_CLUSTER = 10

@@ -12,7 +12,7 @@ from exptests._calibration.problem import Problem
 from exptests._calibration.pvalue_outcome import Outcome
 from exptests._messages import as_notes, note_texts, warning_texts
 from exptests._parameters import check_number
-from exptests._prediction.predictor import Predictor, UsualLives
+from exptests._prediction.predictor import Predictor
 from exptests._recording.reading_in_words import times_in_words
 from exptests._results import report
 from exptests._types import Array
@@ -96,18 +96,19 @@ def outcome_fields(outcome: Outcome, *method: str) -> dict[str, Any]:
     }
 
 
-def problem_fields(problem: Problem) -> dict[str, Any]:
+def recording_in_words(problem: Problem) -> str:
+    if problem.model is not None and problem.model.distribution is None:
+        return "taken as recorded, since the Cox model reads only their order and their ties"
+    return times_in_words([own.record for own in problem.readings])
+
+
+def problem_fields(problem: Problem, predictor: Predictor | None = None) -> dict[str, Any]:
     """Return the fields that every result on lifetimes has."""
-    model, recording = problem.model, times_in_words([own.record for own in problem.readings])
-    if model is not None and model.distribution is None:
-        recording = "taken as recorded, since the Cox model reads only their order and their ties"
+    model = problem.model
     return {
-        "recording": recording,
+        "recording": recording_in_words(problem),
         "n_obs": problem.record.n_observed,
         "n_events": problem.record.n_failures,
         "model": None if model is None else model.name,
-        "_estimates": problem.estimates,
-        "_lives": UsualLives(Predictor(model, problem.seed))
-        if model and not model.labels
-        else None,
+        "_predictor": None if model is None else predictor or Predictor(model, problem.seed),
     }

@@ -7,13 +7,14 @@ from typing import Any
 import pandas as pd
 
 from exptests._checks.local_checks import LOCAL_CHECKS
+from exptests._lifetimes.registry import DISTRIBUTIONS
 from exptests._messages import note_texts
 from exptests._parameters import USUAL_LEVEL, check_number
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Result, records
 from exptests._results.extra_result import ExtraResult
-from exptests._results.model_result import ModelCheckResult, serves
+from exptests._results.model_result import ModelCheckResult, estimates_of, serves
 from exptests._warnings import PANDAS_LOCK
 
 # In AIC: the usual bound for "about as good".
@@ -102,7 +103,11 @@ class ModelComparisonResult(Result):
 
     @property
     def _names(self) -> dict[str, str]:
-        return {name: result.model for name, result in self._results.items()}
+        """What a sentence calls each model: its distribution, unless the user gave it a label."""
+        return {
+            label: result.model if label in DISTRIBUTIONS else label
+            for label, result in self._results.items()
+        }
 
     @property
     def _unidentified(self) -> set[str]:
@@ -167,7 +172,7 @@ class ModelComparisonResult(Result):
         result = self._results[self._table.model[0]]
         rows = zip(result.findings, result.table.adjusted_pvalue, strict=True)
         return [
-            f"({result.model}) {finding}"
+            f"({self._names[self._table.model[0]]}) {finding}"
             for finding, pvalue in rows
             if finding.check in LOCAL_CHECKS and pvalue <= min(alpha, USUAL_LEVEL)
         ]
@@ -191,10 +196,15 @@ class ModelComparisonResult(Result):
         rows += [("Covariates", ", ".join(self._covariates) or "none")]
         best = best_of(self._table, self._results, alpha)
         result = self._results[best or self._table.model[0]]
-        estimates, usual = vars(result)["_estimates"], vars(result)["_lives"]
+        estimates, predictor = estimates_of(result), vars(result)["_predictor"]
         label = "Best fit" if best else "Shown"
-        rows += [(label, f"{result.model}; the second table has its parameters")]
-        lives, on_lives = report.lives(usual if best else None)
+        rows += [
+            (
+                label,
+                f"{self._names[best or self._table.model[0]]}; the second table has its parameters",
+            )
+        ]
+        lives, on_lives = report.lives(predictor if best else None)
         method = f"{result.method}, for that model; each has its own"
         rows += [*report.meaning(estimates), *lives, ("P-value method", method)]
         with PANDAS_LOCK:

@@ -13,10 +13,9 @@ from exptests._calibration.runner import GoFOutcome
 from exptests._data.hazard_shape import HazardShape
 from exptests._data.rate import Rate
 from exptests._data.sample import has_entry, is_complete
-from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
 from exptests._parameters import check_number
-from exptests._prediction.predictor import UsualLives
+from exptests._prediction.predictor import Predictor
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Verdict, outcome_fields, problem_fields, records
@@ -118,8 +117,7 @@ class GoFResult(Verdict):
     # The summary's rate: with a threshold, the one after it.
     _shown_rate: Rate = field(repr=False)
     _unit: str | None = field(repr=False)
-    _estimates: Estimates | None = field(repr=False)
-    _lives: UsualLives | None = field(repr=False)
+    _predictor: Predictor | None = field(repr=False)
 
     @property
     def mean_life(self) -> float:
@@ -127,7 +125,7 @@ class GoFResult(Verdict):
 
     @property
     def estimates(self) -> pd.DataFrame | None:
-        return None if self._estimates is None else self._estimates.table.copy()
+        return None if self._predictor is None else self._predictor.estimates().table.copy()
 
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
         """The bound, or for a two-sided test the pair, beyond which `reject` is true.
@@ -154,8 +152,9 @@ class GoFResult(Verdict):
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
+        table = self.estimates
         with PANDAS_LOCK:
-            estimates = None if self._estimates is None else records(self._estimates.table)
+            estimates = None if table is None else records(table)
         return super().to_dict() | {"estimates": estimates}
 
     def _rate_rows(self, rejected: bool) -> list[tuple[str, str]]:
@@ -208,15 +207,16 @@ class GoFResult(Verdict):
         rows = [("Null", null), ("Alternative", alternative), ("Observations", counts)]
         rows.append(("Times", self.recording))
         tables, notes = [], self.notes
-        if self._estimates is None:
+        if self._predictor is None:
             rows += self._rate_rows(self.reject(alpha))
         else:
-            lives, on_lives = report.lives(None if self.reject(alpha) else self._lives)
+            estimates = self._predictor.estimates()
+            lives, on_lives = report.lives(None if self.reject(alpha) else self._predictor)
             rows += [("Covariates", ", ".join(self._covariates) or "none")]
-            rows += report.meaning(self._estimates) + lives
+            rows += report.meaning(estimates) + lives
             with PANDAS_LOCK:
-                tables.append(report.shown(self._estimates))
-            notes += note_texts(self._estimates.messages) + on_lives
+                tables.append(report.shown(estimates))
+            notes += note_texts(estimates.messages) + on_lives
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
             ("Statistic", f"{self.statistic:.4g}{chosen}"),
@@ -258,8 +258,9 @@ class SuiteResult(GoFResult):
         return self._table.copy()
 
     def to_dict(self) -> dict[str, Any]:
+        values = super().to_dict()
         with PANDAS_LOCK:
-            return super().to_dict() | {"table": self._table.to_dict("records")}
+            return values | {"table": self._table.to_dict("records")}
 
     def _report(self, alpha: float) -> report.Report:
         own = super()._report(alpha)

@@ -8,10 +8,10 @@ import pandas as pd
 from exptests._calibration.null_distributions import NullDistribution
 from exptests._checks.check import Finding
 from exptests._checks.joint_test import JointOutcome
-from exptests._fitting.estimates import Estimates
 from exptests._messages import note_texts
 from exptests._parameters import USUAL_LEVEL, check_number
-from exptests._prediction.predictor import UsualLives
+from exptests._prediction.estimates import Estimates
+from exptests._prediction.predictor import Predictor
 from exptests._recording.reading_in_words import AS_EXACT
 from exptests._results import report
 from exptests._results.base_result import Verdict, outcome_fields, records
@@ -95,11 +95,8 @@ class ModelCheckResult(Verdict):
         further lines are code, in which ``df`` is your table. Otherwise it says that there is no
         evidence of that fault.
     estimates : DataFrame
-        A row for each coefficient, and for each parameter: ``parameter``, ``estimate``,
-        ``standard_error``, and the 95% Wald interval, ``lower`` to ``upper``. A threshold or a
-        cured share has a likelihood-ratio interval instead. ``ratio``, with ``ratio_lower`` and
-        ``ratio_upper``, is the hazard ratio, or if hazards are not proportional the ratio of
-        lifetimes. For a `ProcessCheck` the rows are ``rate``, or ``shape`` and ``scale``, and then
+        As `LifetimeModel`'s ``estimates_``, without the p-values, and computed when first read.
+        For a `ProcessCheck` the rows are ``rate``, or ``shape`` and ``scale``, and then
         ``mtbf``; their intervals hold in small samples. For a `PredictionCheck` they are
         ``typical error``, ``observed/expected`` and, if the risks differ, ``calibration slope``.
     not_checked : tuple of str
@@ -137,9 +134,10 @@ class ModelCheckResult(Verdict):
     warnings: tuple[str, ...]
     _null: NullDistribution = field(repr=False)
     _table: pd.DataFrame = field(repr=False)
-    _estimates: Estimates = field(repr=False)
+    # The estimates of a model of lifetimes come from its predictor, when first asked for.
+    _predictor: Predictor | None = field(default=None, repr=False)
+    _estimates: Estimates | None = field(default=None, repr=False)
     _subject: Subject = field(default=_OF_LIFETIMES, repr=False)
-    _lives: UsualLives | None = field(default=None, repr=False)
     _extra: ExtraResult | None = field(default=None, repr=False)
     _strata: tuple[str, ...] = field(default=(), repr=False)
     # The first rows' findings as they read if significant, for a summary at another level.
@@ -153,12 +151,13 @@ class ModelCheckResult(Verdict):
 
     @property
     def estimates(self) -> pd.DataFrame:
-        return self._estimates.table.copy()
+        return estimates_of(self).table.copy()
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
+        estimates = self.estimates
         with PANDAS_LOCK:
-            tables = {"table": records(self._table), "estimates": records(self.estimates)}
+            tables = {"table": records(self._table), "estimates": records(estimates)}
         return super().to_dict() | tables
 
     def _conclusion(self, alpha: float) -> list[str]:
@@ -186,27 +185,32 @@ class ModelCheckResult(Verdict):
 
     def _report(self, alpha: float) -> report.Report:
         check_number("alpha", alpha, below=1)
-        subject, quotes_lives = self._subject, serves(self, alpha)
+        subject, quotes_lives, estimates = self._subject, serves(self, alpha), estimates_of(self)
         observed = subject.observations or report.observations(self.n_obs, self.n_events)
         rows = [*subject.sizes, ("Observations", observed), ("Times", self.recording)]
         rows += [("Strata", ", ".join(self._strata))] if self._strata else []
         rows += [(report.PVALUE_OF_FIT, report.pvalue(self.pvalue, self.pvalue_interval))]
-        lives, on_lives = report.lives(self._lives if quotes_lives else None)
-        rows += [("Method", self.method), *report.meaning(self._estimates), *lives]
+        lives, on_lives = report.lives(self._predictor if quotes_lives else None)
+        rows += [("Method", self.method), *report.meaning(estimates), *lives]
         rows += subject.answers if quotes_lives else ()
         with PANDAS_LOCK:
             shown = self._table.head(_MOST_ROWS).round({"departure": 3})
-            tables = report.shown(self._estimates, quotes_lives), shown
+            tables = report.shown(estimates, quotes_lives), shown
             paragraphs = self._conclusion(alpha)
         paragraphs += [] if self._extra is None else [self._extra.conclusion(alpha)]
         if (hidden := len(self._table) - _MOST_ROWS) > 0:
             paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
         paragraphs += [f"Not checked: {text}" for text in self.not_checked]
         paragraphs += report.remarks(
-            self.notes + note_texts(self._estimates.messages) + on_lives, self.warnings
+            self.notes + note_texts(estimates.messages) + on_lives, self.warnings
         )
         title = f"{subject.estimator} of the {self.model} model"
         return report.Report(title, rows, paragraphs, tables)
+
+
+def estimates_of(result: ModelCheckResult) -> Estimates:
+    estimates: Estimates = vars(result)["_estimates"] or vars(result)["_predictor"].estimates()
+    return estimates
 
 
 def serves(result: ModelCheckResult, alpha: float) -> bool:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from exptests._calibration.null_distributions import NullDistribution
 from exptests._data.hazard_shape import HazardShape
-from exptests._fitting.estimates import Estimates
-from exptests._prediction.predictor import UsualLives
+from exptests._prediction.estimates import TIME_RATIO, Estimates
+from exptests._prediction.predictor import Predictor
 from exptests._types import Array
 from exptests._warnings import PANDAS_LOCK
 
@@ -100,35 +100,34 @@ def in_digits(value: float, lower: float, upper: float) -> list[str]:
     ]
 
 
-def to_quote(estimate_and_bounds: Array | list[float], unit: str) -> str:
+def to_quote(estimate_and_bounds: Array | list[float], unit: str, level: float = 0.95) -> str:
     value, lower, upper = in_digits(*estimate_and_bounds)
-    return f"{value}{unit} (95% CI {lower} to {upper})"
+    return f"{value}{unit} ({100 * level:g}% CI {lower} to {upper})"
 
 
 def _with_interval(value: float, lower: float, upper: float) -> str:
-    if np.isinf(value):
-        return "too large to show"
     return "" if np.isnan(value) else "{} ({} to {})".format(*in_digits(value, lower, upper))
 
 
 def meaning(estimates: Estimates) -> list[tuple[str, str]]:
     rows = [] if estimates.unit is None else [("Unit of time", f"{estimates.unit}s")]
     rows += [] if estimates.meaning is None else [("Parameters", estimates.meaning)]
-    if estimates.spans:
-        factor = f"the factor on {'life' if estimates.ratio == 'time ratio' else 'the hazard'}"
-        ratio = f"exp({estimates.log_ratio}), {factor} for one more unit of the covariate"
-        rows.append((estimates.ratio.capitalize(), ratio))
+    for ratio in estimates.log_ratios:
+        factor = f"the factor on {'life' if ratio == TIME_RATIO else 'the hazard'}"
+        text = f"exp({estimates.formulas[ratio]}), {factor} for one more unit of the covariate"
+        rows.append((ratio.capitalize(), text))
     return rows
 
 
-def lives(usual: UsualLives | None) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
+def lives(
+    predictor: Predictor | None, level: float = 0.95
+) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
     """Return the rows of the B10 and the median life, and the notes on them."""
-    if usual is None:
+    if predictor is None or (answers := predictor.usual_lives(level)) is None:
         return [], ()
-    answers, rows = usual.get(), []
-    unit = f" {usual.unit}s" if usual.unit else ""
-    for name, values in zip(("B10 life", "Median life"), answers.values, strict=True):
-        rows.append((name, to_quote(values, unit)))
+    unit = f" {predictor.model.record.unit}s" if predictor.model.record.unit else ""
+    pairs = zip(("B10 life", "Median life"), answers.values, strict=True)
+    rows = [(name, to_quote(values, unit, level)) for name, values in pairs]
     return rows, tuple(f"(B10 or median life) {message.text}" for message in answers.messages)
 
 
@@ -136,7 +135,10 @@ def _ratio(logs: Array, span: float) -> str:
     """Format a ratio, for a smaller step if one unit of the covariate is far beyond its range."""
     step = 1.0 if span >= _NARROW else 10 ** np.floor(np.log10(span))
     with np.errstate(over="ignore"):
-        return _with_interval(*np.exp(step * logs)) + f" per {step:g}" * bool(step != 1)
+        ratios = np.exp(step * logs)
+    if np.isinf(ratios[0]) and np.isfinite(logs[0]):
+        return "too large to show"
+    return _with_interval(*ratios) + f" per {step:g}" * bool(step != 1)
 
 
 def shown(estimates: Estimates, with_lives: bool = True) -> pd.DataFrame:
@@ -153,12 +155,14 @@ def shown(estimates: Estimates, with_lives: bool = True) -> pd.DataFrame:
             for name, value, lower, upper in rows[len(estimates.spans) :]
             if name in estimates.reciprocals
         ]
+    interval = f"({100 * estimates.level:g}% CI)"
     columns = {
         "parameter": [name for name, *_ in rows],
-        "estimate (95% CI)": [_with_interval(*values) for _, *values in rows],
+        f"estimate {interval}": [_with_interval(*values) for _, *values in rows],
     }
-    if ratios := list(map(_ratio, estimates.log_ratios, estimates.spans)):
-        columns[f"{estimates.ratio} (95% CI)"] = ratios + [""] * (len(rows) - len(ratios))
+    for name, logs in estimates.log_ratios.items():
+        ratios = list(map(_ratio, logs, estimates.spans))
+        columns[f"{name} {interval}"] = ratios + [""] * (len(rows) - len(ratios))
     return pd.DataFrame(columns)
 
 

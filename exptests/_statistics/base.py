@@ -1,6 +1,5 @@
 """The base class of every test."""
 
-import inspect
 from abc import abstractmethod
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
@@ -136,8 +135,6 @@ class GoFTest(Procedure):
             min_samples=self.min_samples,
         )
         settings = Settings(**{name: getattr(self, name) for name in DEFAULTS})
-        if has_own_rate(self):
-            settings.rate = None
         check_settings(settings, statistic)
         return statistic, settings
 
@@ -161,21 +158,7 @@ class GoFTest(Procedure):
 
 
 def own_parameters(test: GoFTest) -> dict[str, Any]:
-    shared = DEFAULTS.keys() - {"rate"} if has_own_rate(test) else DEFAULTS.keys()
-    return {k: v for k, v in test.get_params(deep=False).items() if k not in shared}
-
-
-def has_own_rate(test: GoFTest) -> bool:
-    """Say whether a user's subclass has a ``rate`` of its own, which is then not the known rate."""
-    for kind in type(test).__mro__:
-        if kind.__module__.startswith("exptests."):
-            break
-        by_hand = "__init__" in vars(kind) and "__dataclass_fields__" not in vars(kind)
-        if "rate" in {*vars(kind), *inspect.get_annotations(kind)} or (
-            by_hand and "rate" in inspect.signature(kind).parameters
-        ):
-            return True
-    return False
+    return {k: v for k, v in test.get_params(deep=False).items() if k not in DEFAULTS}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -13,7 +13,6 @@ from exptests._statistics import (
     residual_life,
     weighted_edf,
 )
-from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.base import GoFTest
 from exptests._statistics.omnibus import OmnibusTest
 
@@ -55,7 +54,7 @@ def _descendants(kind: type) -> set[type[GoFTest]]:
 def all_tests() -> list[type[GoFTest]]:
     """The 48 test classes: the four papers' 26, 21 classical ones, and `HazardShapeTest`.
 
-    `OmnibusTest`, which combines several of them, is not in the list.
+    They are in alphabetical order. `OmnibusTest`, which combines several, is not in the list.
 
     Examples
     --------
@@ -65,6 +64,4 @@ def all_tests() -> list[type[GoFTest]]:
     ours = {k for k in _descendants(GoFTest) if k.__module__.startswith(f"{__package__}.")}
     # The examples of the base class define tests of their own.
     ours = {k for k in ours if k.__module__ not in (GoFTest.__module__, OmnibusTest.__module__)}
-    others = (kind for kind in ours.difference(PAPER_TESTS) if not inspect.isabstract(kind))
-    # Ours comes last, so that each of the others keeps its position.
-    return [*PAPER_TESTS, *sorted(others, key=lambda k: (k is HazardShapeTest, k.__name__))]
+    return sorted((k for k in ours if not inspect.isabstract(k)), key=lambda k: k.__name__)

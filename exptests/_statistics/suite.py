@@ -8,7 +8,7 @@ from typing import Any
 from exptests._calibration.settings import DEFAULTS, Settings, check_settings
 from exptests._calibration.statistic import Statistic, together
 from exptests._parameters import check_instance
-from exptests._statistics.base import GoFTest, has_own_rate
+from exptests._statistics.base import GoFTest
 from exptests._statistics.catalogue import PAPER_TESTS
 from exptests._statistics.procedure import Procedure, describe
 
@@ -34,8 +34,7 @@ def name_tests(tests: Any) -> dict[Any, GoFTest]:
 
 def _member(test: GoFTest, rate: float | None) -> Statistic:
     test = copy(test)
-    if not has_own_rate(test):
-        test.rate = rate
+    test.rate = rate
     return describe(test)[0]
 
 

@@ -1,4 +1,4 @@
-"""The limit law of a test on residuals: where it is taken, and that it is the refits' law."""
+"""The limit distribution of a test on residuals: where it is taken, and that refits share it."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ def test_size_of_the_limit_among_refits(model, draw, rng):
         .result_
         for method in ("auto", "bootstrap")
     )
-    assert limit.method.startswith("asymptotic (limit law of a fit's residuals")
+    assert limit.method.startswith("asymptotic (limit distribution of a fit's residuals")
     assert refits.method.startswith("bootstrap")
     assert_size(np.mean(refits.null_distribution > limit.critical_value(0.05)), 3999, 3999)
     # The law of plain exponential samples is far from both.
@@ -54,7 +54,7 @@ def test_size_of_the_limit_on_grouped_times(rng):
         .result_
         for method in ("auto", "bootstrap")
     )
-    assert limit.method.startswith("asymptotic (limit law of a fit's residuals")
+    assert limit.method.startswith("asymptotic (limit distribution of a fit's residuals")
     share = np.mean(refits.null_distribution > limit.critical_value(0.05))
     assert share == pytest.approx(0.05, abs=monte_carlo_error(0.05, 1999, 1999))
 

@@ -16,7 +16,7 @@ from tests.studies.sizes import null_statistics
 def test_simulated_limit_holds_its_size_and_says_so(kind, rng):
     n, test = 10_001, kind(**quick(9999))
     result = test.fit(rng.exponential(size=n)).result_
-    assert "limit law" in result.method
+    assert "limit distribution" in result.method
     assert_size(
         np.mean(null_statistics([test], n, 2500, rng) > result.critical_value()), 2500, 9999
     )
@@ -25,7 +25,7 @@ def test_simulated_limit_holds_its_size_and_says_so(kind, rng):
 @pytest.mark.parametrize("kind", [et.OmnibusTest, et.KolmogorovSmirnovTest, et.GiniTest])
 def test_a_million_lifetimes(kind, rng):
     result = kind(**quick()).fit(rng.weibull(1.01, size=1_000_000)).result_
-    assert "limit law" in result.method
+    assert "limit distribution" in result.method
     assert result.reject()
     assert result.hazard_trend == "rising"
 
@@ -36,7 +36,7 @@ def test_large_censored_samples_take_total_time_and_the_limit(rng):
         .fit(rng.exponential(size=20_000), rng.random(20_000) < 0.8)
         .result_
     )
-    assert "limit law" in result.method
+    assert "limit distribution" in result.method
     assert "total-time" in result.method
 
 

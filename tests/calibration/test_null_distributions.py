@@ -1,4 +1,4 @@
-"""Exact and limit laws, against closed forms and simulation."""
+"""Exact and limit distributions, against closed forms and simulation."""
 
 import math
 from fractions import Fraction

@@ -24,27 +24,27 @@ ROWS = {
     "at n = 1,000": [(KS(resolution=0.5), "rounded", 2001)],
     "refits of the": [(et.GiniTest(), "residuals", 10_001), (KS(), "residuals", 500)],
     "resamples from": [(et.GiniTest(null_sampler=PLANNED), "complete", 10_001)],
-    "asymptotic (normal law)": [(NDSE(censoring="ipcw", method="asymptotic"), "censored", 30)],
+    "asymptotic (normal limit)": [(NDSE(censoring="ipcw", method="asymptotic"), "censored", 30)],
     "RandomCensoringSampler": [(NDSE(censoring="ipcw"), "censored", 20_000)],
     "recorded as the data were": [
         (KS(resolution=0.5), "rounded", 2000),
         (et.GiniTest(resolution=0.5), "rounded", 10_000),
         (et.GiniTest(resolution=0.5, method="bootstrap"), "rounded", 10_001),
     ],
-    "asymptotic (limit law)": [
+    "asymptotic (limit distribution)": [
         (et.GiniTest(resolution=0.5), "rounded", 10_001),
         (et.GiniTest(method="asymptotic"), "censored", 30),
         (et.GiniTest(), "complete", 10_001),
         (et.RossbergTest(), "complete", 501),
     ],
-    "exact law": [
+    "exact distribution": [
         (et.GiniTest(), "complete", 10_000),
         (et.GiniTest(method="exact"), "complete", 10_001),
         (et.HarrisTest(), "complete", 10_001),
         (et.HarrisTest(resolution=0.5), "rounded", 10_001),
         (NDSE(censoring="ipcw"), "complete", 30),
     ],
-    "limit law, simulated": [(KS(), "complete", 10_001), (KS(), "censored", 20_000)],
+    "limit distribution, simulated": [(KS(), "complete", 10_001), (KS(), "censored", 20_000)],
     "ExponentialSampler": [
         (KS(), "complete", 10_000),
         (KS(method="bootstrap"), "complete", 10_001),

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from exptests._data.sample import Sample, take
-from exptests._fitting.estimates import fitted_parameters, summarise
 from exptests._fitting.parametric.doubts import why_not_identified
+from exptests._prediction.estimates import fitted_parameters, summarise
 from tests import further_designs as designs
 from tests.bound_designs import censored, fitted
 from tests.further_designs import TRUTH

@@ -214,7 +214,7 @@ def with_alternatives(test):
 
 
 def limit_laws(scale):
-    """Each limit law where it is first trusted, and where "auto" first takes it."""
+    """Each limit distribution where it is first trusted, and where "auto" first takes it."""
     kinds = [*et.all_tests(), et.OmnibusTest]
     kinds = {k.__name__: k for k in kinds if k()._traits().limit or k()._traits().scaling}
 

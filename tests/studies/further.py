@@ -14,8 +14,8 @@ from scipy import stats
 
 import exptests as et
 from exptests._diagnosis.extra_test import extra_test
-from exptests._fitting.estimates import summarise
 from exptests._messages import warnings_suppressed
+from exptests._prediction.estimates import summarise
 from exptests._prediction.profile import Profile
 from exptests._prediction.quantities import Quantile
 from exptests._prediction.resampled import resampled_pvalue

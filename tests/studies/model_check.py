@@ -57,7 +57,7 @@ def results(draw, replications, rng, n_resamples, **options):
 
 
 def sizes(found):
-    """The overall size, each kind's unadjusted one, the share by the limit law, and the count."""
+    """The overall size, each kind's unadjusted one, the share by the limit, and the count."""
     overall, by_kind = [], defaultdict(list)
     for result in found:
         overall.append((result.reject(), result.method.startswith("asymptotic")))
@@ -94,7 +94,9 @@ def size(scale):
     rows = defaultdict(dict)
     for (model, n, name, _), cell in found.items():
         rows[name] |= {"Design": name, f"{model}, {n:,}": cell_text(f"{model} {n} {name}", *cell)}
-    markdown("Size, and that of the worst kind of check; * by the limit law", rows.values())
+    markdown(
+        "Size, and that of the worst kind of check; * by the limit distribution", rows.values()
+    )
 
 
 RECORDINGS = {

@@ -1,4 +1,4 @@
-"""The limit laws of model checks, where "auto" first takes them and far past that.
+"""The limit distributions of model checks, where "auto" first takes them and far past that.
 
 python -m tests.studies.model_limits [scores residuals statistics switch rare] [--scale 0.1]
 """
@@ -91,11 +91,13 @@ def residuals(scale):
         low = 0 if name.endswith("no effects") else 0.04
         judge(f"{model} adapter, {name}", size, int(RESIDUALS[name][1] * scale), low)
         table[name] |= {"Data": name, model: f"{percent(size)} ({limit:.0%})"}
-    markdown("Size of the adapter, and the share by the limit law", list(table.values())[::-1])
+    markdown(
+        "Size of the adapter, and the share by the limit distribution", list(table.values())[::-1]
+    )
 
 
 def _against_refits(rng, model, fraction, scale):
-    """For each test, the share of the refits that its limit law would reject."""
+    """For each test, the share of the refits that its limit distribution would reject."""
     data = designs.true_model(rng, 1501, model, 5, fraction)
 
     def law(kind, method, draws):
@@ -121,7 +123,7 @@ def statistics(scale):
         {"Model": model, "Censored": fraction} | {name: percent(v) for name, v in found.items()}
         for (model, fraction, _), found in run(_against_refits, keys).items()
     ]
-    markdown("Each test's limit law against refits, at n = 1,501", table)
+    markdown("Each test's limit distribution against refits, at n = 1,501", table)
 
 
 def _grouped(design, n, covariates=False):

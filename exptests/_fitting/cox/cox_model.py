@@ -1,4 +1,4 @@
-"""A fitted Cox model, with Breslow's baseline in each stratum."""
+"""A fitted Cox model, with a baseline hazard in each stratum."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from exptests._fitting.cox.baseline import Baseline, MarginalBaseline, PartialBaseline
 from exptests._fitting.cox.cox_martingales import CoxMartingales
 from exptests._fitting.cox.cox_readings import ExitReading, other_readings
 from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
@@ -15,15 +16,30 @@ from exptests._fitting.cox.marginal_martingales import MarginalMartingales
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
 from exptests._fitting.cox.sampled_cohort import SampledCohort, can_be_sampled
-from exptests._fitting.cox.tie_cautions import heavy_ties, refuse_unknown_exits, tie_messages
+from exptests._fitting.cox.tied_times import (
+    heavy_ties,
+    refuse_ties_in_small_strata,
+    refuse_unknown_exits,
+    rule_biases_coefficients,
+    tie_messages,
+    ties_bias_breslow,
+)
 from exptests._fitting.expected_failures import ExpectedFailures
+from exptests._fitting.few_clusters import FewClusters
 from exptests._fitting.fitted_model import FittedModel, TimeTransform
+from exptests._fitting.maximum import Estimate, invert_information
 from exptests._fitting.standardised import StandardisedCovariates
 from exptests._messages import Messages, as_notes
-from exptests._numerics.rows import dot
-from exptests._scores.score_test import Martingales
+from exptests._numerics.products import product
+from exptests._numerics.rows import by_cluster, dot
+from exptests._recording.readings import AUTO
+from exptests._scores.score_test import OBSERVED_SHARE, Martingales
 from exptests._types import Array
 
+_BY_MARGINAL = (
+    "So many failures are tied that Efron's rule would bias the estimates, which therefore come "
+    "from the exact marginal likelihood. To match other software, pass ties='efron'."
+)
 _NO_TEST_OF_PROPORTIONALITY = (
     "This test does not check proportional hazards: for that, use ModelCheck. Cox residuals "
     "depend on the times only through their ranks, so it says nothing of the baseline "
@@ -31,15 +47,25 @@ _NO_TEST_OF_PROPORTIONALITY = (
 )
 
 
+def _martingales_of(
+    fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = OBSERVED_SHARE
+) -> CoxMartingales | MarginalMartingales:
+    if isinstance(fits, MarginalFits):
+        return MarginalMartingales(fits, x, time_basis, seen)
+    return CoxMartingales(fits, x, time_basis, seen)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoxModel(FittedModel):
-    """The estimate follows Efron's or Breslow's rule for ties; the checks, the marginal likelihood.
+    """The estimate follows a rule for ties, or the marginal likelihood, which the checks always do.
 
     Attributes
     ----------
     covariates : the design, before each stratum's mean is taken off.
     centres : those means, shape (n_strata, n_covariates).
     partial_fit : the fit by the partial likelihood, and its resamples.
+    ties : the rule that the user asked for.
+    by_marginal : whether the estimate is that of the marginal likelihood.
     reading, marginal_start : another meaning of the recorded times, and where its fit starts.
     """
 
@@ -47,6 +73,8 @@ class CoxModel(FittedModel):
     covariates: StandardisedCovariates
     centres: Array
     partial_fit: CoxRefits
+    ties: str
+    by_marginal: bool = False
     reading: ExitReading | None = None
     marginal_start: Array | None = None
 
@@ -57,6 +85,57 @@ class CoxModel(FittedModel):
     @property
     def has_ties(self) -> bool:
         return bool(self.risk_sets.risk_index.n_tied.max() > 1)
+
+    @cached_property
+    def fits(self) -> CoxFits:
+        """The data at the estimate, as a batch of one."""
+        if not self.by_marginal:
+            return self.partial_fit.observed
+        predictor = product(self.partial_fit.design.x, self.estimate.theta[:, None])
+        return MarginalFits(replace(self.risk_sets, efron=False), predictor)
+
+    def objective(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood, its gradient and its information, for each row of theta."""
+        samples = np.zeros(len(theta), np.intp)
+        sets = self.fits.sets.part(samples)
+        if self._marginal_fit is not None and self.by_marginal:
+            return self._marginal_fit.objective(sets)(theta, np.arange(len(theta)))
+        return sets.objective(self.partial_fit.design)(theta, np.arange(len(theta)))
+
+    def unit_scores(self) -> Array:
+        """Return the score of each row of the design, shape (n_design_rows, n_covariates)."""
+        (sets, predictor), x = (self.fits.sets, self.fits.predictor), self.partial_fit.design.x
+        if isinstance(self.fits, MarginalFits):
+            return MarginalMartingales(self.fits, x).row_scores(x, 0)
+        return sets.unit_scores(sets.risks(predictor), x, np.ones(len(sets.failing)))
+
+    @cached_property
+    def breslow_is_biased(self) -> bool:
+        return self.has_ties and ties_bias_breslow(self.fits, self.partial_fit.design.x)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """Breslow's estimate, unless ties bias it and the user has left the rule to us."""
+        exact = self.by_marginal or (self.ties == AUTO and self.breslow_is_biased)
+        kind = MarginalBaseline if exact else PartialBaseline
+        return kind(self.fits, self.partial_fit.design.x)
+
+    @cached_property
+    def few_clusters(self) -> FewClusters:
+        return self.few_clusters_of(None)
+
+    def few_clusters_of(self, stratum: int | None) -> FewClusters:
+        """Return the correction whose intercept is the baseline of this stratum, or of them all."""
+        assert self.clusters is not None
+        x, strata, expected = (
+            self.partial_fit.design.x,
+            self.partial_fit.strata,
+            self.row_information,
+        )
+        totals = by_cluster(strata, expected).clip(1e-300)
+        means = by_cluster(strata, expected[:, None] * x) / totals[:, None]
+        intercept = np.ones(len(x)) if stratum is None else strata == stratum
+        return FewClusters(np.column_stack([intercept, x - means[strata]]), expected, self.clusters)
 
     def coefficients(self, theta: Array) -> Array:
         return np.asarray(theta / self.covariates.spread)
@@ -71,11 +150,15 @@ class CoxModel(FittedModel):
         """Return x·coef of any rows, on the scale of their stratum's baseline."""
         return dot(self.centred(covariates, strata), self.estimate.theta)
 
+    @cached_property
+    def _cumulative_baseline(self) -> Array:
+        return np.append(0.0, np.cumsum(self.baseline.steps))
+
     def cumulative_hazard(
         self, covariates: Array, times: Array, strata: Array | None = None
     ) -> Array:
         strata = np.zeros(len(times), np.intp) if strata is None else strata
-        risk_index, baseline = self.risk_sets.risk_index, self.partial_fit.baseline
+        risk_index, baseline = self.risk_sets.risk_index, self._cumulative_baseline
         # A search is several times quicker for times that are in order.
         order, end = np.argsort(times), np.empty(len(times))
         end[order] = baseline[risk_index.failures_by(times[order], strata[order])]
@@ -86,18 +169,19 @@ class CoxModel(FittedModel):
     def cox_snell_residuals(self) -> Array:
         return self.cumulative_hazard(self.matrix, self.record.times, self.strata)
 
-    def _by_record_row(self, read: Callable[[CoxMartingales], Array]) -> Array:
+    def _by_record_row(
+        self, read: Callable[[CoxMartingales | MarginalMartingales], Array]
+    ) -> Array:
         """Read the martingales of the record's own rows, which the fit may have joined.
 
         The result is for one unit of each row. A row with no units gets NaN.
         """
         units, rows = self.record.repeated(self.record.weights)
         x, strata = self.matrix[rows], self.strata[rows]
-        risk_index = RiskSetIndex(units.at_face_value(), strata, self.risk_sets.efron)
-        fits = CoxFits(
-            RiskSets.observed(risk_index, units.sampling), self._predictor(x, strata)[:, None]
-        )
-        values = read(CoxMartingales(fits, x - x.mean(axis=0)))
+        risk_index = RiskSetIndex(units.at_face_value(), strata, self.fits.sets.efron)
+        sets, predictor = RiskSets.observed(risk_index, units.sampling), self._predictor(x, strata)
+        fits = replace(self.fits, sets=sets, predictor=predictor[:, None])
+        values = read(_martingales_of(fits, x - x.mean(axis=0)))
         result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
         result[rows] = values
         return result
@@ -107,7 +191,7 @@ class CoxModel(FittedModel):
         return self._by_record_row(lambda fits: fits.residuals()[0]) / weights
 
     def schoenfeld_residuals(self) -> Array:
-        return self._by_record_row(CoxMartingales.schoenfeld)
+        return self._by_record_row(lambda fits: fits.schoenfeld())
 
     def score_residuals(self) -> Array:
         scores = self._by_record_row(lambda fits: fits.row_scores(fits.x, 0))
@@ -117,6 +201,26 @@ class CoxModel(FittedModel):
     def _marginal_fit(self) -> MarginalCox | None:
         partly = None if self.reading is None else self.reading.partly
         return MarginalCox(self.partial_fit, partly, self.marginal_start) if self.has_ties else None
+
+    def without_bias_from_ties(self) -> Self:
+        """Return the fit by the marginal likelihood, if Efron's rule is too far from it."""
+        if (marginal := self._marginal_fit) is None:
+            return self
+        refuse_ties_in_small_strata(marginal)
+        if not rule_biases_coefficients(marginal, self.estimate):
+            return self
+        objective = marginal.objective(marginal.observed.sets)
+        (value,), _, (information,) = objective(marginal.beta[None], np.zeros(1, np.intp))
+        return replace(
+            self,
+            estimate=Estimate(
+                marginal.beta, invert_information(information), self.estimate.unbounded
+            ),
+            log_likelihood=float(value),
+            messages=self.messages + as_notes(_BY_MARGINAL),
+            by_marginal=True,
+            marginal_start=marginal.beta,
+        )
 
     @property
     def _scored_fit(self) -> CoxRefits | MarginalCox:
@@ -160,15 +264,13 @@ class CoxModel(FittedModel):
     def martingales(
         self, fits: CoxFits | None, samples: slice, fine: bool, rescaled: bool
     ) -> Martingales:
-        fits = (self._scored_fit.observed if fits is None else fits).part(samples)
-        if isinstance(fits, MarginalFits):
-            return MarginalMartingales(fits, self.x)
-        return CoxMartingales(fits, self.x)
+        fits = self._scored_fit.observed if fits is None else fits
+        return _martingales_of(fits.part(samples), self.x)
 
     def classical_martingales(self, transform: TimeTransform) -> Martingales:
         trend = transform(self.risk_sets.risk_index.times)
         time_basis = np.column_stack([np.ones(trend.size), trend])
-        return CoxMartingales(self.partial_fit.observed, self.x, time_basis, seen=0.0)
+        return _martingales_of(self.fits, self.x, time_basis, seen=0.0)
 
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
         return self.martingales(self._scored_fit.reweighted(factors), slice(None), True, rescaled)

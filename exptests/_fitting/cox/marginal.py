@@ -1,8 +1,8 @@
-"""The Cox model's exact marginal likelihood, by which the checks treat tied times.
+"""The Cox model's exact marginal likelihood, for tied times.
 
 Efron's and Breslow's rules are biased once the riskiest units run up a large hazard between two
-recorded times, and the checks would take that bias for a fault of the model. Without ties, all
-three are Cox's partial likelihood.
+recorded times. The checks always use this likelihood, and the estimates do where that bias matters.
+Without ties, all three are Cox's partial likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from exptests._data.sources import Source
 from exptests._fitting.cox.cox_draws import Intensity, draw_event_order, without_repeats
 from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
 from exptests._fitting.cox.risk_sets import RiskSets
-from exptests._numerics.newton import maximise
+from exptests._numerics.newton import Objective, maximise
 from exptests._numerics.products import product, solve_definite
 from exptests._numerics.rows import dot
 from exptests._numerics.tied_failures import tie_derivatives
@@ -93,14 +93,27 @@ class MarginalTerms:
         weights, shares = self.sets.failure_weights, 1.0
         if self.sets.weights is not None:
             shares = (weights / self.sets.shared_weights)[tied]
-        slopes[tied], curvatures[tied] = tie_derivatives(
+        slopes[tied], curvatures[tied], self._log_integrals = tie_derivatives(
             ratios[tied] / shares, shares, sizes[sizes > 1]
         )
+        self._ratios = ratios
         self.slopes, self.curvatures = weights * slopes, weights * curvatures
         self.steps = self.by_time(self.slopes) / survivors
         self.totals = self.by_time(self.slopes + self.curvatures)
         # The sums over a risk set count its failures as survivors, and this is taken off again.
         self.as_survivors = self.steps[risk_index.tie] * own
+
+    def log_likelihood(self) -> Array:
+        """Return each sample's log-likelihood, on the scale of Efron's approximation to it.
+
+        That is the mean over the orders of each tie, where the integral is their sum.
+        """
+        risk_index, weights = self.sets.risk_index, self.sets.shared_weights
+        weights = np.broadcast_to(weights, self._ratios.shape)
+        alone, sizes = risk_index.n_tied == 1, risk_index.n_tied[self._first]
+        of_alone = -weights[alone] * np.log1p(1 / self._ratios[alone])
+        of_ties = self._log_integrals - special.gammaln(1 + sizes[sizes > 1, None])
+        return np.asarray(of_alone.sum(0) + (weights[self._first[sizes > 1]] * of_ties).sum(0))
 
     def by_time(self, values: Array) -> Array:
         """Add up the values of the failures at each distinct time."""
@@ -158,9 +171,7 @@ class MarginalCox(Source):
         self.beta = self._maximum(sets, regression.beta if start is None else start, partly)[0][0]
         self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
 
-    def _maximum(
-        self, sets: RiskSets, start: Array, partly: PartlyObserved | None
-    ) -> tuple[Array, Array]:
+    def objective(self, sets: RiskSets, partly: PartlyObserved | None = None) -> Objective:
         design, x = self._regression.design, self._regression.design.x
         constant = np.ones((sets.risk_index.first_of_tie.size, 1))
 
@@ -180,11 +191,22 @@ class MarginalCox(Source):
             means = means.swapaxes(0, 1)
             information = design.products((information + exposure).T)
             information -= product(means.swapaxes(1, 2), means)
-            # The integral's own error would hide the last gains, so the score's size judges a step.
-            step = solve_definite(information + 1e-9 * len(x) * np.eye(x.shape[1]), gradient)
+            return terms.log_likelihood(), gradient, information
+
+        return objective
+
+    def _maximum(
+        self, sets: RiskSets, start: Array, partly: PartlyObserved | None
+    ) -> tuple[Array, Array]:
+        objective, ridge = self.objective(sets, partly), 1e-9 * self.width * np.eye(start.size)
+
+        # The integral's own error would hide the last gains, so the score's size judges a step.
+        def by_score(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
+            _, gradient, information = objective(beta, rows)
+            step = solve_definite(information + ridge, gradient)
             return -np.abs(dot(gradient, step)), gradient, information
 
-        return maximise(objective, np.tile(start, (sets.size, 1)), to_limit=True)
+        return maximise(by_score, np.tile(start, (sets.size, 1)), to_limit=True)
 
     def _refit(self, sets: RiskSets, partly: PartlyObserved | None = None) -> MarginalFits:
         sets = replace(sets, efron=False)

@@ -21,27 +21,35 @@ def _means_and_failures(terms: MarginalTerms, f: Array) -> Array:
 
 
 class MarginalMartingales(Martingales):
-    """The martingales of marginal fits. Without ties, they equal `CoxMartingales`."""
+    """The martingales of marginal fits. Without ties, they equal `CoxMartingales`.
+
+    ``time_basis`` and ``seen`` are as they are there.
+    """
 
     free_baseline = True
 
-    def __init__(self, fits: MarginalFits, x: Array) -> None:
+    def __init__(
+        self,
+        fits: MarginalFits,
+        x: Array,
+        time_basis: Array | None = None,
+        seen: float = OBSERVED_SHARE,
+    ) -> None:
         self.rows, self.x, self.predictor = slice(None), x, by_sample(fits.predictor)
         self._terms = terms = MarginalTerms(fits.sets, fits.predictor, fits.partly)
         self._risk_index = risk_index = fits.sets.risk_index
-        self._time_basis = time_basis = risk_index.polynomials[risk_index.first_of_tie]
+        time_basis = risk_index.polynomials if time_basis is None else time_basis
+        self._time_basis = time_basis = time_basis[risk_index.first_of_tie]
         pairs = pair_products(time_basis)
         exposure = terms.exposure(pairs)
-        seen = terms.of_failures(terms.slopes + terms.as_survivors, time_basis)
+        failed = terms.of_failures(terms.slopes + terms.as_survivors, time_basis)
         # The first basis function is constant, so the first products are the basis itself.
-        self.integrals = by_sample(seen - exposure[..., : time_basis.shape[1]])
+        self.integrals = by_sample(failed - exposure[..., : time_basis.shape[1]])
         exposure += terms.of_failures(terms.curvatures - terms.as_survivors, pairs)
-        exposure *= 1 - OBSERVED_SHARE
+        exposure *= 1 - seen
         # What a failure in its tie tells, as a share of what one that is tied with none does.
         self._informations = terms.slopes + terms.curvatures
-        shares = np.vstack(
-            [(OBSERVED_SHARE - 1) * terms.totals, OBSERVED_SHARE * self._informations]
-        )
+        shares = np.vstack([(seen - 1) * terms.totals, seen * self._informations])
         weights = shares.T[:, None] * np.vstack([pairs, pairs[risk_index.tie]]).T
         # A method in its place would make a cycle, and keep each batch's arrays alive.
         self._at_terms = partial(_means_and_failures, terms)
@@ -64,6 +72,12 @@ class MarginalMartingales(Martingales):
 
     def effective_events(self) -> float:
         return float(self._informations.sum())
+
+    def schoenfeld(self) -> Array:
+        """Return one sample's Schoenfeld residuals, with NaN for a survivor."""
+        result, weights = np.full(self.x.shape, np.nan), self._terms.sets.failure_weights
+        result[self._risk_index.failing] = self._informations / weights * self._split(self.x)[1][0]
+        return result
 
     def process(self, f: Array) -> Array:
         # The survivors' part follows from the mean, in which they and the curvatures balance.

@@ -21,8 +21,7 @@ def why_not_identified(model: FittedModel) -> str | None:
 def doubts(model: FittedModel) -> Messages:
     if (own := model.distribution) is None:
         return ()
-    on_check = () if own.check_note is None else as_notes(own.check_note)
     if (reason := why_not_identified(model)) is not None:
-        return on_check + as_warnings(f"The {own.name} model is not identified: {reason}.")
+        return as_warnings(f"The {own.name} model is not identified: {reason}.")
     note = own.at_limit(*model.estimate.theta[1 + model.columns.size :])
-    return on_check + (() if note is None else as_notes(note))
+    return () if note is None else as_notes(note)

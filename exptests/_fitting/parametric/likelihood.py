@@ -1,6 +1,6 @@
 """The likelihood of every parametric model, maximised for a whole batch of samples at once."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
@@ -10,7 +10,7 @@ import numpy as np
 from exptests._data.sample import take
 from exptests._errors import FitError
 from exptests._fitting.maximum import Estimate, find_maximum, invert_information
-from exptests._fitting.parametric.likelihood_terms import Batch, LikelihoodTerms, log_likelihood
+from exptests._fitting.parametric.likelihood_terms import Batch, LikelihoodTerms
 from exptests._fitting.parametric.search import Search
 from exptests._fitting.standardised import StandardisedCovariates
 from exptests._lifetimes.distribution import IDENTITY, Derivatives, LifetimeDistribution
@@ -106,10 +106,9 @@ class ParametricLikelihood:
 
     def log_time_ratios(self, theta: Array) -> Array:
         """Return the log of the factor by which a unit of each covariate multiplies lifetimes."""
-        own, ancillary = self.distribution, self._ancillary(theta)
-        location = list(own.parameters).index(own.location)
-        before, after = (own.to_natural_parameters(v, *ancillary)[location] for v in (0.0, 1.0))
-        return np.asarray(self.coefficients(theta) * (after - before))
+        return np.asarray(
+            self.coefficients(theta) * self.distribution.log_time_factor(*self._ancillary(theta))
+        )
 
     def hazard(self, theta: Array, x: Array | None = None) -> Hazard:
         """Return the hazards of a batch of estimates, for the design or other standardised rows."""
@@ -214,11 +213,6 @@ class ParametricLikelihood:
         if isinstance(batch, GroupedBatch):
             converged &= batch.failed.counts.any(axis=1)
         return self.hazard(np.where(converged[:, None], theta, np.nan))
-
-    def profile(self, batch: Batch, name: str, values: Iterable[float]) -> Array:
-        """Return one sample's highest log-likelihood with a named parameter at each value."""
-        held = (replace(self, fixed={**self.fixed, name: value}) for value in values)
-        return np.array([log_likelihood(batch, own.refit(batch)) for own in held])
 
     def row_scores(self, theta: Array, table: GroupedTable, x: Array | None = None) -> Array:
         """Return the score of each row of the design, or of ``x``, shape (n_rows, n_parameters)."""

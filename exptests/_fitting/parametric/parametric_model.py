@@ -9,6 +9,7 @@ import numpy as np
 from exptests._data.sample import Counted, Sample, follow_up
 from exptests._data.total_time import at_risk
 from exptests._fitting.expected_failures import ExpectedFailures, spread_evenly
+from exptests._fitting.few_clusters import FewClusters
 from exptests._fitting.fitted_model import FittedModel, TimeTransform, lifetime_bounds
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.grouped.grouped_resampling import ResamplesFromFit
@@ -52,9 +53,13 @@ class ParametricModel(FittedModel):
     def named_parameters(self, theta: Array) -> Array:
         return self.likelihood.to_named(theta)
 
-    def log_ratios(self, theta: Array) -> Array:
-        own = self.coefficients if self.proportional_hazards else self.likelihood.log_time_ratios
-        return own(theta)
+    @cached_property
+    def few_clusters(self) -> FewClusters:
+        assert self.clusters is not None
+        x = self.likelihood.covariates.x
+        return FewClusters(
+            np.column_stack([np.ones(len(x)), x]), self.row_information, self.clusters
+        )
 
     def hazard_of(self, covariates: Array) -> Hazard:
         x = self.likelihood.covariates.standardise(covariates)

@@ -8,7 +8,8 @@ import pandas as pd
 from lifelines.fitters import ParametericAFTRegressionFitter
 
 from exptests._data.sample import Sample, take
-from exptests._design.matrix import Design
+from exptests._design.inputs import Inputs
+from exptests._design.new_rows import NewRows
 from exptests._fitting.cox.cox_model import CoxModel
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
@@ -26,8 +27,8 @@ from exptests._messages import as_warnings, emit
 from exptests._types import Array
 
 _EFRON_ONLY = (
-    "lifelines has only Efron's rule for tied failures, so the estimates of model_ differ a little "
-    "from those in coef_, which follow Breslow's."
+    "lifelines has only Efron's rule for tied failures, so the estimates of model_ differ from "
+    "those in coef_."
 )
 
 
@@ -79,7 +80,7 @@ def _build_cox(
     groups = frame.groupby(strata or np.zeros(len(frame)), observed=True)
     risk_index = RiskSetIndex(Sample(times, events, entry), groups.ngroup().to_numpy())
     sets = RiskSets.observed(risk_index, weights)
-    if fit.has_ties and not fit.risk_sets.efron:
+    if fit.has_ties and not fit.fits.sets.efron:
         emit(as_warnings(_EFRON_ONLY))
     if (start := options.pop("entry_col")) is None:
         fitter = lifelines.CoxPHFitter(strata=strata or None)
@@ -150,7 +151,7 @@ def _build_parametric(
 
 
 def build_fitter(
-    model: str, design: Design, fit: FittedModel, names: dict[str, str], strata: pd.DataFrame
+    model: str, inputs: Inputs, new_rows: NewRows, fit: FittedModel, names: dict[str, str]
 ) -> Any:
     """Start lifelines at our estimate: from its own start it can stop far from the optimum."""
     if model != COX and model not in PARAMETRIC:
@@ -159,11 +160,13 @@ def build_fitter(
             f"{fit.name} distribution that takes all the data that fit does: read the estimates "
             "and their intervals in result_.estimates."
         )
+    design, strata = inputs.design, inputs.strata_columns
     rows, outcomes = _outcomes(model, fit)
     same_rows = fit.record.counts is None and np.unique(rows).size == rows.size == len(strata)
     # lifelines hides the strata from its formula.
     prebuilt = not design.is_plain_formula or strata.columns.isin(design.frame.columns).any()
-    encoding = Encoding(design, prebuilt or (design.learns_from_rows and not same_rows))
+    prebuilt |= new_rows.column_of_other_rows is not None
+    encoding = Encoding(design, new_rows, prebuilt or (design.learns_from_rows and not same_rows))
     frame = encoding.fitted_rows().assign(**dict(strata.items())).iloc[rows].copy()
     if frame.index.has_duplicates:
         frame = frame.reset_index(drop=True)

@@ -8,6 +8,7 @@ from lifelines.utils import CovariateParameterMappings
 
 from exptests._data.tables import read_frame
 from exptests._design.matrix import Design
+from exptests._design.new_rows import NewRows
 
 
 class Encoding:
@@ -17,8 +18,8 @@ class Encoding:
     columns, and a formula that only lists them.
     """
 
-    def __init__(self, design: Design, prebuilt: bool) -> None:
-        self._design, self._prebuilt = design, prebuilt
+    def __init__(self, design: Design, rows: NewRows, prebuilt: bool) -> None:
+        self._design, self._rows, self._prebuilt = design, rows, prebuilt
         self.names, self.formula = design.lifelines_names, design.formula
         if prebuilt:
             self.names = [name.replace("`", "") for name in self.names]
@@ -32,9 +33,9 @@ class Encoding:
         return self._joined(design.frame, design.matrix) if self._prebuilt else design.frame
 
     def new_rows(self, df: pd.DataFrame) -> pd.DataFrame:
-        cleaned = self._design.clean(read_frame(df))
+        cleaned = self._design.clean(frame := read_frame(df))
         if self._prebuilt:
-            cleaned = self._joined(cleaned, self._design.encode(cleaned))
+            cleaned = self._joined(cleaned, self._rows.matrix(frame))
         return cleaned.set_axis(df.index)
 
 

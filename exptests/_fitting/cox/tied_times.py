@@ -1,4 +1,4 @@
-"""What a result says of a Cox model's tied times."""
+"""When tied times bias a Cox model's usual estimates, and what a result says of them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +7,12 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._errors import FitError
+from exptests._fitting.cox.baseline import PartialBaseline
 from exptests._fitting.cox.cox_readings import ExitReading, other_readings
+from exptests._fitting.cox.cox_refits import CoxFits
 from exptests._fitting.cox.marginal import MarginalCox
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
+from exptests._fitting.maximum import Estimate
 from exptests._messages import Messages, as_notes, as_warnings, calibration_warnings, listed
 from exptests._resampling import policy
 from exptests._types import Array
@@ -54,6 +57,37 @@ def _small_strata_bias(marginal: MarginalCox) -> float:
     return float(shift * marginal.observed.predictor.std() / np.sqrt(risk_index.times.size))
 
 
+def refuse_ties_in_small_strata(marginal: MarginalCox) -> None:
+    if _small_strata_bias(marginal) > _MOST_BIAS:
+        raise FitError(
+            "strata has many very small groups with tied failures, as matched pairs with coarse "
+            "times have, and every rule for ties then biases the hazard ratios. Record the times "
+            "more finely; or pass that column to fit as groups=, in place of strata, for the "
+            "effect averaged over the groups."
+        )
+
+
+def rule_biases_coefficients(marginal: MarginalCox, estimate: Estimate) -> bool:
+    """Say whether any combination of the coefficients is too far from its marginal estimate."""
+    shift = marginal.beta - estimate.theta
+    in_errors = np.sqrt(np.abs(shift @ np.linalg.solve(estimate.inverse_information, shift)))
+    return bool(in_errors > policy.MAX_BIAS_FROM_TIES)
+
+
+def ties_bias_breslow(fits: CoxFits, x: Array) -> bool:
+    """Say whether Breslow's baseline falls too far short of Efron's, at any age of any stratum."""
+    breslow, efron = (PartialBaseline(fits, x, efron) for efron in (False, True))
+    risk_index = fits.sets.risk_index
+    origins = risk_index.origin[risk_index.failing]
+
+    def so_far(values: Array) -> Array:
+        sums = np.append(0.0, np.cumsum(values))
+        return np.asarray(sums[1:] - sums[origins])
+
+    bias, variance = so_far(efron.steps - breslow.steps), so_far(breslow.variances)
+    return bool((bias > policy.MAX_BIAS_FROM_TIES * np.sqrt(variance)).any())
+
+
 def _reading_note(reading: ExitReading) -> str:
     taken = ["survivors to have left during the interval that ends at their time"] * reading.exits
     taken += ["late units to have come during the interval after their entry"] * reading.entries
@@ -92,8 +126,8 @@ def tie_messages(
         rule = "Efron's" if efron else "Breslow's"
         found += as_notes(
             f"The estimates follow {rule} rule for ties, which these times bias by more than a "
-            "standard error, as they do proportional_hazards(). The p-value allows for that. The "
-            "exact marginal likelihood gives the coefficients "
+            "standard error, as they do proportional_hazards(). The p-value allows for that. With "
+            "ties='auto', the exact marginal likelihood gives the coefficients "
             f"{listed([f'{coef:.4g} for {label}' for label, coef in better.items()])}."
         )
     return found

@@ -1,0 +1,253 @@
+"""A regression model of lifetimes, which is fitted and predicts."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from exptests._calibration.settings import Settings
+from exptests._calls import named_outcome
+from exptests._data.arguments import Arguments, read_arguments
+from exptests._data.ties import TieSensitivity
+from exptests._data.validation import read_lifetimes
+from exptests._design.frames import as_labels
+from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
+from exptests._diagnosis.curves import Curves
+from exptests._diagnosis.fit_call import Call
+from exptests._diagnosis.labelled_fit import LabelledFit
+from exptests._estimator import record_fit
+from exptests._estimators.life_questions import LifeQuestions, Question
+from exptests._estimators.predictions import Predictions, predictions_of
+from exptests._estimators.takes_covariates import TakesCovariates
+from exptests._fitting.fit_model import COX
+from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
+from exptests._messages import emit
+from exptests._parameters import check_choice, check_number
+from exptests._plots.estimates_plot import plot_estimates
+from exptests._prediction.parameters import covariance_table, fitted_parameters
+from exptests._prediction.predictor import Predictor
+from exptests._recording.readings import Recording
+from exptests._results.model_summary import model_summary
+from exptests._statistics.procedure import evidence_of
+from exptests._types import Array, RandomState
+from exptests._warnings import PANDAS_LOCK
+from exptests._work.seeds import Seed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _build_fitter(*arguments: Any) -> Any:
+    from exptests._interop.lifelines_io.build import build_fitter
+
+    return build_fitter(*arguments)
+
+
+@dataclass(eq=False)
+class LazyFitter:
+    """A lifelines fitter that is built when first asked for.
+
+    lifelines takes longer to import and fit than the whole test.
+    """
+
+    build: Callable[[], Any] | None = None
+    fitter: Any = None
+
+    def get(self) -> Any:
+        with PANDAS_LOCK:
+            if self.build is not None:
+                self.fitter, self.build = self.build(), None
+        return self.fitter
+
+
+@dataclass(eq=False, repr=False)
+class LifetimeModel(LifeQuestions, TakesCovariates):
+    """A parametric or Cox model of lifetimes, with bounds that hold from a few failures.
+
+    It maximises Σ [d_i log h(t_i | x_i) - H(t_i | x_i)], where h is the hazard, H its integral and
+    d_i marks a failure (Meeker and Escobar, 1998); or else Cox's (1972) partial likelihood. Fitting
+    tests nothing: to see whether the model holds, give it to `ModelCheck`.
+
+    Parameters
+    ----------
+    distribution : str, default "weibull"
+        One of ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"``, ``"gamma"``,
+        ``"gompertz"`` and ``"cox"``, or of the further distributions below, in any letter case.
+
+        With z = shape log(t / scale) + x·coef, H is exp(z) for the Weibull and the
+        exponential, -log Φ(-z) for the log-normal and log(1 + exp(z)) for the log-logistic. For
+        the gamma it is -log Q(shape, exp(x·coef) t / scale), with Q the gamma distribution's upper
+        tail. The Gompertz hazard is rate exp(shape t + x·coef), and its shape may be
+        negative. The Cox model's is H₀(t) exp(x·coef), with H₀ left free.
+
+        ``"gengamma"`` is Prentice's (1974) generalised gamma. In ``"spline-1"`` to ``"spline-3"``,
+        log H is a natural cubic spline in log t with so many inner knots (Royston and Parmar,
+        2002). ``"weibull-threshold"`` and ``"exponential-threshold"`` have t - threshold for t.
+        ``"weibull-cure"`` and ``"lognormal-cure"`` have the survival cured + (1 - cured) S(t), and
+        ``"weibull-mixture"`` has share_1 S_1(t) + (1 - share_1) S_2(t).
+    formula : str, optional
+        The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
+        which is also what ``.`` stands for, as in ``". - id"``.
+    strata : str or list of str, optional
+        Columns whose groups have their own Cox baseline. A formula may have them in products.
+    ties : {"auto", "efron", "breslow"}, default "auto"
+        The rule for tied failures in the Cox model. ``"auto"`` is Efron's, with Breslow's curve,
+        unless either would be biased by a quarter of a standard error. The exact marginal
+        likelihood (Kalbfleisch and Prentice, 1973) then takes its place.
+    resolution, rounding, censored_times
+        As in `GoFTest`. The Cox model takes the times as they are recorded.
+    random_state : int, Generator or RandomState, optional
+        The seed of resampled bounds. The fit itself is not random.
+
+    Attributes
+    ----------
+    estimates_ : DataFrame
+        A row for each coefficient and each parameter: ``parameter``, ``estimate``,
+        ``standard_error``, and the 95% interval, ``lower`` to ``upper``. ``ratio``, with
+        ``ratio_lower`` and ``ratio_upper``, is the hazard ratio, or if hazards are not proportional
+        the time ratio. ``pvalue`` tests each coefficient against 0. With few failures the intervals
+        are resampled, so the table is computed when first read.
+    coef_ : Series
+        By covariate. A positive coefficient shortens life, except in the generalised gamma and
+        the mixture, where it is a log time ratio. That of a group with no failure is infinite.
+    shape_, scale_ : float
+        Not for the Cox model. ``scale_`` is for covariates at 0. Other models have their own
+        parameters likewise, such as ``rate_``, ``threshold_`` or ``cured_``. A spline also has
+        ``knots_``.
+    covariance_ : DataFrame
+        The large-sample covariance of the rows of ``estimates_``, each on its own scale. With
+        clusters or sampling weights it is the sandwich.
+    log_likelihood_, aic_ : float
+        For the Cox model, those of the partial likelihood. AIC is as in `ModelComparison`.
+    n_features_in_, feature_names_in_
+        The columns of ``X``, as in scikit-learn.
+
+    Examples
+    --------
+    >>> from exptests import datasets
+    >>> model = LifetimeModel("weibull").fit(datasets.load_locomotive_controls(), "time", "event")
+    >>> round(model.shape_, 2), round(model.scale_)
+    (2.33, 183)
+    """
+
+    distribution: str = "weibull"
+    _: KW_ONLY
+    formula: str | None = None
+    strata: Any = None
+    ties: str = "auto"
+    resolution: Any = "auto"
+    rounding: str = "auto"
+    censored_times: str = "auto"
+    random_state: RandomState = None
+
+    @property
+    def estimates_(self) -> pd.DataFrame:
+        predictor = fit_of(self).predictor
+        table, pvalues = predictor.estimates().table, predictor.pvalues
+        with PANDAS_LOCK:
+            return table.assign(pvalue=pd.Series(pvalues, dtype=np.float64))
+
+    def predict(self, X: Any) -> Array:
+        """A risk score for each row, as in scikit-survival: the higher, the sooner it fails.
+
+        It is the linear predictor, without any stratum's baseline. For an age, see `quantile`.
+        """
+        return predictions_of(self).risk_scores(X)
+
+    def predict_survival_function(
+        self, X: Any = None, times: Any = None, *, given: Any = None
+    ) -> pd.DataFrame:
+        """The survival curves without bounds: a row for each time and a column for each unit.
+
+        The arguments are those of `survival`, and ``times`` is by default those of the fit. A Cox
+        model's curve is NaN at the ages that it does not reach.
+        """
+        return predictions_of(self).curves(X, times, given)
+
+    def score(self, X: Any, y: Any, events: Any = None) -> float:
+        """Harrell's concordance: the share of pairs in which the higher risk failed first.
+
+        ``y`` and ``events`` are as ``times`` and ``events`` in `fit`. It judges only the ranking.
+        `calibration_score` judges the curves.
+        """
+        from exptests._interop.lifelines_io.concordance import concordance
+
+        with PANDAS_LOCK:
+            arguments = read_arguments(X, named_outcome(y, events))
+            record = read_lifetimes(arguments, needs_events=False)
+        if record.upper is not None:
+            raise ValueError(
+                "y holds intervals, which leave the order of the failures unknown: use "
+                "calibration_score."
+            )
+        return concordance(record, self.predict(arguments.X))
+
+    def summary(self, level: float = 0.95) -> str:
+        """Return a report to print, with intervals at this confidence ``level``."""
+        fit, level = fit_of(self), check_number("level", level, below=1)
+        return model_summary(fit.predictor, list(map(str, fit.call.strata)), self.aic_, level)
+
+    def plot(self, *, level: float = 0.95) -> "Figure":
+        """Draw a parametric model's probability plot, and each covariate's ratio, with bounds."""
+        fit, level = fit_of(self), check_number("level", level, below=1)
+        return plot_estimates(self, fit.predictor, level)
+
+    def __dir__(self) -> list[str]:
+        # A notebook's view reads all that is listed, and reading estimates_ can take resamples.
+        return [name for name in super().__dir__() if name != "estimates_"]
+
+    def _ask(self, question: Question, X: Any) -> pd.DataFrame:
+        return question(predictions_of(self), X)
+
+    def _fit(self, arguments: Arguments) -> Self:
+        # A step counts as exact just where it does for the default check.
+        fit_quietly(self, arguments, TieSensitivity.FIRST_FAILURES)
+        emit(fit_of(self).model.messages)
+        return self
+
+
+def fit_of(model: LifetimeModel) -> LabelledFit:
+    return predictions_of(model).fit
+
+
+def fit_quietly(model: LifetimeModel, arguments: Arguments, sensitivity: TieSensitivity) -> None:
+    """Fit the model for a test of this ``sensitivity``, and leave its warnings to the caller."""
+    name, X = standard_name(model.distribution), arguments.X
+    check_choice("distribution", name, (*DISTRIBUTIONS, COX))
+    table = "None" if X is None else "df" if hasattr(X, "columns") else "X"
+    # A later check tries its remedies on these data, which the user may have changed by then.
+    outcome = {argument: copy(values) for argument, values in arguments.given.items()}
+    settings = Recording.of(model), model.formula, tuple(as_labels(model.strata)), model.ties
+    call = Call(name, copy(X), outcome, *settings, table, sensitivity=sensitivity)
+    with PANDAS_LOCK:
+        inputs, fitted = call.fit()
+        new_rows = inputs.new_rows(X)
+    seed, call = Seed.read(model.random_state), call.simplified(inputs.record)
+    labels = inputs.design.terms, slice(None), arguments.index
+    fit = LabelledFit(fitted, seed, *labels, call, new_rows, Predictor(fitted, seed))
+    build = partial(_build_fitter, name, inputs, new_rows, fitted, arguments.labels)
+    record_model(model, fit, LazyFitter(build))
+
+
+def record_model(model: LifetimeModel, fit: LabelledFit, fitter: LazyFitter) -> None:
+    """Set the fitted attributes."""
+    fitted = fit.model
+    with PANDAS_LOCK:
+        parameters, covariance = fitted_parameters(fitted), covariance_table(fitted)
+    record_fit(
+        model,
+        **parameters,
+        covariance_=covariance,
+        log_likelihood_=fitted.log_likelihood,
+        aic_=2 * fitted.effective_parameters - 2 * fitted.log_likelihood,
+        _predictions_=Predictions(fit),
+        _fitter_=fitter,
+        _evidence_=evidence_of(fit.problem, Settings()),
+        _lifetimes_=None
+        if fitted.clusters is None
+        else ClusteredLifetimes(Curves(fit.problem, fitted, [], [])),
+    )
