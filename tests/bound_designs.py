@@ -4,6 +4,7 @@ A design is a function of a generator and a SciPy distribution, which returns th
 ``fit``. The unit that is asked about has all covariates at 0, and so has that distribution.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import optimize, stats
 
 from exptests._calls import OUTCOME_ARGUMENTS
 from exptests._diagnosis.fit_call import Call
+from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._messages import warnings_suppressed
 from exptests._recording.readings import Recording
 from tests.designs import NEAREST
@@ -31,6 +33,12 @@ def fitted(model, X=None, settings=None, **outcome):
     outcome = dict.fromkeys(OUTCOME_ARGUMENTS) | outcome
     with warnings_suppressed():
         return Call(model, X, outcome, Recording(**settings or {})).fit()[1]
+
+
+def held_log_likelihoods(fit, batch, name, values):
+    """The profile by another route than the package's own: refits with the parameter fixed."""
+    held = (replace(fit.likelihood, fixed={name: value}) for value in values)
+    return np.array([log_likelihood(batch, own.refit(batch)) for own in held])
 
 
 def censored(lives, limits):

@@ -119,20 +119,6 @@ TRUTH = {
     "lognormal-cure": cure(0.3, stats.lognorm(0.7)),
     "weibull-mixture": mixture(0.3, 1.5, 0.15, 3.5, 1),
 }
-PARAMETERS = {
-    "gengamma": {"mu": 0, "sigma": 0.8, "Q": -0.6},
-    "weibull-threshold": {"shape": 2, "scale": 1, "threshold": 0.5},
-    "exponential-threshold": {"scale": 1, "threshold": 0.5},
-    "weibull-cure": {"shape": 1.5, "scale": 1, "cured": 0.3},
-    "lognormal-cure": {"shape": 1 / 0.7, "scale": 1, "cured": 0.3},
-    "weibull-mixture": {
-        "share_1": 0.3,
-        "shape_1": 1.5,
-        "scale_1": 0.15,
-        "shape_2": 3.5,
-        "scale_2": 1,
-    },
-}
 
 
 @cache

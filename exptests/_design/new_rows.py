@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from exptests._data.levels import clean_levels
 from exptests._data.missing import where
@@ -120,12 +121,13 @@ class NewRows:
         """Refuse an array with another number of columns than the fit's. A table has None."""
         if None not in (width, self.width) and width != self.width:
             raise ValueError(
-                f"X has {width} columns and no labels, but the fit had {self.width}: give the "
-                "same columns, in the same order."
+                f"X has {width} features, but LifetimeModel is expecting {self.width} features as "
+                "input. Its columns have no labels, so give the same ones, in the same order."
             )
 
     def table(self, X: Any) -> tuple[pd.DataFrame, pd.Index]:
         """Return ``X`` as a frame, and the user's label of each row."""
+        X = X.toarray() if sparse.issparse(X) else X
         is_bare = not hasattr(X, "columns") and getattr(X, "name", None) in (None, *self.labels)
         if isinstance(X, pd.Series) and set(self.labels) <= set(map(str, X.index)):
             X = pd.DataFrame([X.to_dict()], [0 if X.name is None else X.name])

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import CubicSpline
 
 from exptests._calibration.problem import Problem
@@ -134,6 +135,16 @@ class Curves:
         """
         return not self.model.proportional_hazards
 
+    def _widening(self, level: float) -> float:
+        """Return the factor on the multipliers' curves that allows for few clusters.
+
+        It is that of the robust interval of the mean unit's hazard.
+        """
+        mean_unit = np.eye(1, 1 + self.model.columns.size)
+        (factor,), (df,) = self.model.few_clusters.corrections(mean_unit)
+        tail = (1 - level) / 2
+        return float(min(factor * special.stdtrit(df, tail) / special.ndtri(tail), 1e3))
+
     def with_bands(self, wanted: list[CurveRequest], level: float) -> list[Curve]:
         model, seed = self.model, self.problem.seed.child(BANDS)
         with np.errstate(all="ignore"):
@@ -148,6 +159,8 @@ class Curves:
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
         found = []
         for (frame, *_), curve, null in zip(wanted, observed, parts, strict=True):
+            if clustered:
+                null = null * self._widening(level)
             lower, upper = frame.model + np.array(envelope(curve, null, 0.0, level))
             found.append(Curve(frame, frame.model + curve[0], lower, upper, approximate=clustered))
         return found

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._calibration.settings import Settings
-from exptests._calls import named_outcome
+from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
 from exptests._data.arguments import Arguments, read_arguments
 from exptests._data.ties import TieSensitivity
 from exptests._data.validation import read_lifetimes
@@ -99,7 +99,8 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         unless either would be biased by a quarter of a standard error. The exact marginal
         likelihood (Kalbfleisch and Prentice, 1973) then takes its place.
     resolution, rounding, censored_times
-        As in `GoFTest`. The Cox model takes the times as they are recorded.
+        As in `GoFTest`. The Cox model takes the times as they are recorded, and reads only
+        ``censored_times``.
     random_state : int, Generator or RandomState, optional
         The seed of resampled bounds. The fit itself is not random.
 
@@ -144,6 +145,24 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
     censored_times: str = "auto"
     random_state: RandomState = None
 
+    @shows_calls(MODEL_CALLS)
+    def fit(  # type: ignore[override]  # scikit-learn asks for y as the second argument
+        self,
+        X: Any = None,
+        y: Any = None,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+        times: Any = None,
+    ) -> Self:
+        """Fit the model. The arguments are those of `ModelCheck.fit`, where ``y`` is ``times``."""
+        others = {"entry": entry, "counts": counts, "upper": upper, "groups": groups}
+        return super().fit(X, times, events, **others, weights=weights, y=y)
+
     @property
     def estimates_(self) -> pd.DataFrame:
         predictor = fit_of(self).predictor
@@ -156,7 +175,10 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
 
         It is the linear predictor, without any stratum's baseline. For an age, see `quantile`.
         """
-        return predictions_of(self).risk_scores(X)
+        predictions = predictions_of(self)
+        if isinstance(X, np.ndarray) and X.ndim == 1 and len(predictions.fit.new_rows.labels) > 1:
+            raise ValueError("X has one dimension. Reshape your data to have a row for each unit.")
+        return predictions.risk_scores(X)
 
     def predict_survival_function(
         self, X: Any = None, times: Any = None, *, given: Any = None
@@ -195,6 +217,12 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         """Draw a parametric model's probability plot, and each covariate's ratio, with bounds."""
         fit, level = fit_of(self), check_number("level", level, below=1)
         return plot_estimates(self, fit.predictor, level)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        tags.input_tags.sparse = True
+        return tags
 
     def __dir__(self) -> list[str]:
         # A notebook's view reads all that is listed, and reading estimates_ can take resamples.

@@ -41,7 +41,7 @@ class TakesCovariates(Estimator, ABC):
         weights: Any = None,
         y: Any = None,
     ) -> Self:
-        """Fit the model. A check or a comparison also tests it, and sets ``result_``.
+        """Fit the model, check it, and set ``result_``.
 
         With no covariates, call it as a test's: ``fit(times)`` or ``fit(times, events)``.
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from exptests._data.grid import EXACT
 from exptests._data.record import Record
 from exptests._data.sample import (
     Counted,
@@ -83,7 +84,7 @@ def fit_model(
     model: FittedModel
     if name == COX:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
-        model = _fit_cox(matrix, record, strata, ties)
+        model = _fit_cox(matrix, record, strata, ties, recording)
     else:
         if (extra := DISTRIBUTIONS[name].extra) is not None and extra.is_age:
             sensitivity = TieSensitivity.THRESHOLD
@@ -117,7 +118,9 @@ def _one_row_a_unit(
     return data, units.at_face_value(), StandardisedCovariates.of(data.values, data.columns)
 
 
-def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, ties: str) -> CoxModel:
+def _fit_cox(
+    matrix: pd.DataFrame, record: Record, strata: Array, ties: str, recording: Recording
+) -> CoxModel:
     data, units, covariates = _one_row_a_unit(COX, matrix, record, strata)
     check_at_risk(record)
     efron = ties != "breslow"
@@ -134,11 +137,9 @@ def _fit_cox(matrix: pd.DataFrame, record: Record, strata: Array, ties: str) -> 
         centres=centres,
         partial_fit=refits,
         ties=ties,
+        censored_times=EXACT if recording.resolution is None else recording.censored_times,
     )
-    model = model.without_bias_from_ties() if ties == AUTO else model
-    if data.clusters is None:
-        return model
-    return replace(model, estimate=model.estimate.with_sandwich(model.unit_scores(), data.clusters))
+    return (model.without_bias_from_ties() if ties == AUTO else model).with_sandwich()
 
 
 def _fit_parametric(name: str, matrix: pd.DataFrame, readings: list[Record]) -> FittedModel:

@@ -119,7 +119,7 @@ class Stratum:
             parts = by_cluster(model.clusters, baseline.influences(padded))
             variances += np.sum(parts**2, axis=0)[kind] / sums**2
             variances += 2 * dot(product(parts.T, self._cluster_influences)[kind], slopes) / sums
-            directions = np.column_stack([np.ones(len(x)), np.nan_to_num(slopes)])
+            directions = np.column_stack([np.ones(len(x)), x])
             factors, df = self._few_clusters.corrections(directions)
             critical = -factors * special.stdtrit(df, tail)
         model_based = dot(product(slopes, model.estimate.inverse_information), slopes)
@@ -225,14 +225,10 @@ class _Curves:
         return np.asarray(self._given + np.column_stack([means, np.nan_to_num(bounds, nan=length)]))
 
 
-def cox_answers(
+def _values(
     model: CoxModel, quantity: LifeQuantity, covariates: Array, strata: Array, wanted: Confidence
-) -> Answers:
-    if wanted.method not in ("auto", WALD):
-        raise ValueError(
-            f"method={wanted.method!r} needs a distribution, which the Cox model does not have: "
-            "leave it at 'auto', for Wald bounds."
-        )
+) -> Array:
+    """Return each estimate and its two bounds, under one reading of the times."""
     values = quantity.reported(np.tile([0.0, -np.inf, np.inf], (len(strata), 1)))
     readers: dict[type, Any] = {Quantile: _Curves.quantile, Survival: _Curves.survival}
     read = readers.get(type(quantity), _Curves.restricted_mean)
@@ -249,6 +245,23 @@ def cox_answers(
         rows = np.flatnonzero(batch == number)
         curves = _Curves(at_risk[strata[row]], given[row], covariates[rows], wanted)
         values[rows[:, None], [0, *wanted.columns]] = read(curves, at[rows])
+    return values
+
+
+def cox_answers(
+    model: CoxModel, quantity: LifeQuantity, covariates: Array, strata: Array, wanted: Confidence
+) -> Answers:
+    if wanted.method not in ("auto", WALD):
+        raise ValueError(
+            f"method={wanted.method!r} needs a distribution, which the Cox model does not have: "
+            "leave it at 'auto', for Wald bounds."
+        )
+    values, *others = (_values(own, quantity, covariates, strata, wanted) for own in model.readings)
+    for other in others:
+        values[:, 1], values[:, 2] = (
+            np.fmin(values[:, 1], other[:, 1]),
+            np.fmax(values[:, 2], other[:, 2]),
+        )
     if model.ties == "auto" or not model.breslow_is_biased:
         return Answers(values, (WALD,), ())
     text = (

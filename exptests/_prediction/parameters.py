@@ -13,7 +13,7 @@ from exptests._fitting.units import has_changing_covariates
 from exptests._lifetimes.distribution import LifetimeDistribution
 from exptests._lifetimes.exponential import Exponential
 from exptests._messages import as_notes, listed
-from exptests._prediction.bounds import Readings, estimates_and_bounds, pvalues
+from exptests._prediction.confidence_bounds import Readings, estimates_and_bounds, pvalues
 from exptests._prediction.estimates import HAZARD_RATIO, TIME_RATIO, Estimates, estimates_table
 from exptests._prediction.quantities import (
     COEFFICIENT,
@@ -56,14 +56,16 @@ def _questions(model: FittedModel, kind: int) -> Questions:
 def _standardised(model: FittedModel, kind: int) -> tuple[Readings, Parameter]:
     """Measure each parameter from its estimate, in standard errors, as suits the searches."""
     questions = _questions(model, kind)
-    estimates, errors = estimated_values(model, questions), standard_errors(model, questions)[0]
-    usual = (np.isfinite(estimates) & (errors > 0))[:, None]
-    assert isinstance(questions.quantity, Parameter)
-    quantity = replace(
-        questions.quantity,
-        origin=np.where(usual, estimates[:, None], 0.0),
-        unit=np.where(usual, errors[:, None], 1.0),
+    estimates, (errors, gradient) = (
+        estimated_values(model, questions),
+        standard_errors(model, questions),
     )
+    # One that is at a limit has no standard error, and takes the unit of the working parameters.
+    units = np.where(errors > 0, errors, np.linalg.norm(gradient, axis=1))
+    units = np.where(np.isfinite(estimates), units, 1.0)
+    assert isinstance(questions.quantity, Parameter)
+    origins = np.where(np.isfinite(estimates), estimates, 0.0)
+    quantity = replace(questions.quantity, origin=origins[:, None], unit=units[:, None])
     return [
         (own, replace(_questions(own, kind), quantity=quantity)) for own in model.readings
     ], quantity

@@ -5,7 +5,7 @@ import numpy as np
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._messages import Messages, as_warnings, calibration_warnings
 from exptests._prediction.answers import Answers, age_in_words
-from exptests._prediction.bounds import Readings, estimates_and_bounds
+from exptests._prediction.confidence_bounds import Readings, estimates_and_bounds
 from exptests._prediction.quantities import LifeQuantity
 from exptests._prediction.questions import Questions
 from exptests._prediction.request import BOOTSTRAP, WALD, Confidence

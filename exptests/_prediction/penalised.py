@@ -59,7 +59,7 @@ def penalised_fits(
         slopes *= ~limits.part(rows).reached(theta[rows])
         least = curvatures[rows] / dot(slopes, slopes)
         settled[rows] &= (penalties[rows] >= least) | (miss == 0)
-        penalties[rows] = _GROWTH * np.fmax(penalties[rows], least)
+        penalties[rows] = _GROWTH * np.fmax(penalties[rows], np.nan_to_num(least, posinf=0.0))
         if not (rows := rows[~settled[rows] & np.isfinite(reached)]).size:
             break
     return theta, settled, np.where(settled, highest, np.nan)

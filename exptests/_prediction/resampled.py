@@ -15,6 +15,7 @@ from exptests._data.sources import Source
 from exptests._fitting.grouped.grouped_fit import GroupedFit
 from exptests._fitting.parametric.parametric_model import ParametricModel
 from exptests._prediction.profile import Profile, constrained_fits, signed_roots
+from exptests._prediction.quantities import Parameter
 from exptests._prediction.questions import Questions
 from exptests._prediction.replications import Replications, at_most_at_limit, replications
 from exptests._prediction.wald import standard_errors
@@ -62,8 +63,11 @@ class _SignedRoots(Source):
         return Sample(np.column_stack([np.where(undefined, 0.0, roots), undefined]))
 
 
-def n_resamples(tail: float) -> int:
-    return max(N_RESAMPLES, round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1)
+def _n_resamples(questions: Questions, tail: float) -> int:
+    """A summary waits for all of a costly distribution's parameters, so those get the fewest."""
+    fewest = round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1
+    in_summary = isinstance(questions.quantity, Parameter) and questions.distribution.costly
+    return max(fewest, N_RESAMPLES // 4 if in_summary else N_RESAMPLES)
 
 
 def replicated_study(model: ParametricModel) -> GroupedFit:
@@ -96,7 +100,7 @@ def _calibrated(
     The search starts at the likelihood-ratio bound, and each round of resamples corrects it.
     """
     profile, fit = Profile(model, questions, whole=True), replicated_study(model)
-    rows, total = np.arange(len(questions)), n_resamples(tail)
+    rows, total = np.arange(len(questions)), _n_resamples(questions, tail)
     critical = np.full(rows.size, -special.ndtri(tail))
     largest, least = critical.copy(), 0.0 if tail < 0.5 else -np.inf
     for update in range(_MOST_UPDATES):

@@ -108,3 +108,6 @@ MAX_SHIFT_FROM_TIED_SURVIVORS = 0.3
 # If deleting one cluster would multiply an estimate's variance by more, it has no robust interval.
 # Study: estimates.
 MAX_VARIANCE_RATIO_WITHOUT_A_CLUSTER = 10
+# In standard errors: the most that ties in small strata may bias a Cox coefficient. With fewer
+# strata than this, such ties are chance ones among the last units. Study: estimates.
+MAX_BIAS_FROM_SMALL_STRATA, MIN_STRATA_TO_REFUSE_TIES = 0.4, 10

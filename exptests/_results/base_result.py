@@ -98,7 +98,13 @@ def outcome_fields(outcome: Outcome, *method: str) -> dict[str, Any]:
 
 def recording_in_words(problem: Problem) -> str:
     if problem.model is not None and problem.model.distribution is None:
-        return "taken as recorded, since the Cox model reads only their order and their ties"
+        words = "taken as recorded, since the Cox model reads only their order and their ties"
+        if len(problem.model.readings) > 1:
+            words += (
+                "; but units may have come or gone between two of them, and the intervals allow "
+                "for that unless you pass censored_times='exact' or 'rounded'"
+            )
+        return words
     return times_in_words([own.record for own in problem.readings])
 
 

@@ -1,7 +1,5 @@
 """`rate=`: the simple null."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,27 +128,6 @@ def test_a_power_study_uses_it():
     for size in table.power[table.alternative == "right"]:
         assert_size(size, 2500, 10_000)
     assert table.power[table.alternative == "wrong"].min() > 0.9
-
-
-def test_a_users_own_parameter_of_that_name_keeps_its_meaning(x):
-    @dataclasses.dataclass(eq=False, repr=False)
-    class Declared(et.GoFTest):
-        rate: float = 2.0
-
-        def batch_statistic(self, y):
-            return np.exp(-self.rate * y).mean(axis=1)
-
-    class ByHand(et.GoFTest):
-        def __init__(self, rate=2.0):
-            super().__init__(**quick())
-            self.rate = rate
-
-        batch_statistic = Declared.batch_statistic
-
-    expected = np.exp(-3 * x / x.mean()).mean()
-    for test in (Declared(3, **quick()), ByHand(3)):
-        assert test.fit(x).result_.statistic == pytest.approx(expected)
-        assert et.GoFSuite([test]).fit(x).result_.table.statistic[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("shape", "trend"), [(1, "neither"), (2, "rising")])

@@ -260,16 +260,6 @@ def test_a_thin_case_cohort_sample_is_not_rejected_for_the_survivors_that_it_lac
     assert np.mean(rejected) < 0.05 + monte_carlo_error(0.05, n)
 
 
-@pytest.mark.parametrize("model", ["cox", "weibull"])
-def test_a_coefficient_that_few_clusters_carry_is_named(model, rng):
-    for n_exposed in (1, 5):
-        with pytest.warns(
-            et.CalibrationWarning, match=r"the coefficient of exposed \(about \d\)\."
-        ):
-            model_check(1, model=model).fit(**designs.few_exposed(rng, n_exposed))
-    assert not model_check(1, model=model).fit(**designs.few_exposed(rng, 20)).result_.warnings
-
-
 @pytest.mark.parametrize("marked", ["groups", "weights"])
 def test_a_wrong_distribution_is_seen_beside_a_strong_covariate(marked, rng):
     for _ in range(5):

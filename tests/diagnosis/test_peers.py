@@ -155,19 +155,19 @@ def test_on_pbc_it_names_bilirubin_until_that_is_logged(fitted):
     ],
 )
 @pytest.mark.parametrize("intervals", [False, True])
-def test_the_intervals_are_those_of_lifelines(model, fitter, location, intervals, rng):
+def test_the_estimates_and_errors_are_those_of_lifelines(model, fitter, location, intervals, rng):
     data = model_designs.inspected(rng, 150, model, 0.3)
     data = data if intervals else model_designs.late_entry(rng, 150, model)
     check = model_check(1, model=model).fit(**data)
     assert type(check.model_) is fitter
     ours, theirs = check.result_.estimates.set_index("parameter"), check.model_.summary
-    bounds = theirs[["exp(coef) lower 95%", "exp(coef) upper 95%"]]
-    own, shape = bounds.loc[location], bounds.drop(location).to_numpy()[0]
-    shape = 1 / shape[::-1] if model == "lognormal" else shape
-    assert_allclose(ours.loc["scale", ["lower", "upper"]], own.loc["Intercept"], 1e-3)
-    assert_allclose(ours.loc["shape", ["lower", "upper"]], shape, 1e-3)
+    own, shape = theirs.loc[location], theirs.drop(location).iloc[0]
+    relative_errors = ours.standard_error / ours.estimate
+    assert ours.estimate["scale"] == pytest.approx(own["exp(coef)"]["Intercept"], 1e-3)
+    assert relative_errors["scale"] == pytest.approx(own["se(coef)"]["Intercept"], 1e-3)
+    assert relative_errors["shape"] == pytest.approx(shape["se(coef)"], 1e-3)
     if model != "weibull":
-        assert_allclose(ours.iloc[:3][["ratio_lower", "ratio_upper"]], own.iloc[:3], 1e-3)
+        assert_allclose(ours.ratio.iloc[:3], own["exp(coef)"].iloc[:3], 1e-3)
 
 
 def test_a_stratified_fit_has_lifelines_schoenfeld_residuals():

@@ -163,12 +163,14 @@ def test_the_summary_the_html_and_the_dict(frame):
     pd.testing.assert_frame_equal(pd.DataFrame(stored["table"]), result.table)
 
 
-def test_a_level_with_no_failure_has_an_endless_interval(frame):
+def test_a_level_with_no_failure_has_a_bound_on_one_side(frame):
     frame.loc[frame.index[~frame.e][:3], "kind"] = "rare"
     with pytest.warns(et.ExpTestsWarning, match="no finite estimate"):
         result = model_check().fit(frame, "t", "e").result_
     estimates = {row["parameter"]: row for row in result.to_dict()["estimates"]}
-    assert estimates["kind[T.rare]"]["upper"] is None
+    rare = estimates["kind[T.rare]"]
+    assert (rare["estimate"], rare["lower"], rare["ratio"]) == (None, None, 0)
+    assert rare["upper"] > -2
     assert 0 < estimates["x0"]["standard_error"] < 0.3
     assert np.isfinite(result.table.statistic).all()
 
@@ -253,7 +255,7 @@ def test_it_says_where_it_is_approximate(rng):
     assert "normal limit is approximate" in rare.result_.notes[0]
     data = designs.tied_strata(rng, 2000, 2, 0.2)
     with pytest.warns(et.CalibrationWarning, match="very small strata"):
-        result = model_check(1, model="cox", strata="centre").fit(**data).result_
+        result = model_check(1, model="cox", strata="centre", ties="efron").fit(**data).result_
     assert "Not checked: Whether an effect differs between the strata of centre" in " ".join(
         result.summary().split()
     )

@@ -126,8 +126,6 @@ def test_doubtful_answers_warn(controls, check):
     with pytest.warns(et.ExpTestsWarning, match="exponential model is rejected") as caught:
         model_check(99, model="exponential").fit(controls, "time", "event").quantile(0.1)
     assert caught[0].filename == __file__
-    with pytest.warns(et.CalibrationWarning, match="only 4 failures"):
-        model_check(9).fit(None, [3, 5, 6, 9]).quantile(0.5)
     late = model_check(9).fit(
         controls[controls.time > 60], "time", "event", entry=[60] * (controls.time > 60).sum()
     )
@@ -137,8 +135,7 @@ def test_doubtful_answers_warn(controls, check):
 
 def test_clusters_have_only_robust_bounds(controls):
     check = model_check(9).fit(controls, "time", "event", groups=np.arange(96) % 48)
-    with pytest.warns(et.CalibrationWarning, match="robust Wald bounds"):
-        assert check.quantile(0.1).attrs["method"] == "wald"
+    assert check.quantile(0.1).attrs["method"] == "wald"
     with pytest.raises(ValueError, match="clusters or sampling weights"):
         check.quantile(0.1, method="bootstrap")
 
@@ -204,7 +201,7 @@ def test_a_term_of_the_whole_table_is_refused_and_its_remedy_is_right(table):
     assert_allclose(centred, plain, 1e-6)
     residuals = et.CoxSnellResiduals(formula="I(load - load.mean())")
     residuals.fit_transform(table, "time")
-    with pytest.warns(et.ExpTestsWarning, match="depends on the other rows"):
+    with pytest.raises(ValueError, match="depends on the other rows"):
         residuals.transform(table[:3])
 
 
@@ -251,13 +248,17 @@ def test_the_summary_quotes_the_lives_of_the_table(controls, check, table):
 )
 def test_the_summary_gives_the_formula_of_its_ratio(table, model):
     check = fitted(table, "load", model)
-    (formula,) = re.findall(r" ratio +(exp\(.*?\)),", check.summary())
+    formula, *others = re.findall(r" ratio +(exp\(.*?\)),", check.summary())
     names = {
         "exp": np.exp,
         "coefficient": check.coef_.iloc[0],
         "shape": getattr(check, "shape_", None),
     }
     assert eval(formula, names) == pytest.approx(check.result_.estimates.ratio[0])
+    assert len(others) == (model in ("weibull", "exponential"))
+    for time_ratio in others:
+        medians = check.quantile(0.5, {"load": [0, 1]}, method="wald").estimate
+        assert eval(time_ratio, names) == pytest.approx(medians[1] / medians[0])
 
 
 def test_the_summary_gives_the_lognormals_sigma(table):

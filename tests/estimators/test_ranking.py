@@ -68,7 +68,12 @@ def test_with_clusters_the_distribution_is_still_checked_but_not_the_extra(model
 def test_with_clusters_a_threshold_at_the_first_failure_is_not_passed_off_as_known(rng):
     check = model_check(model="exponential-threshold")
     check.fit(None, 1 + rng.exponential(size=600), groups=np.arange(600) // 2)
-    assert check.result_.estimates.loc[1, ["standard_error", "lower", "upper"]].isna().all()
+    row = check.result_.estimates.loc[1]
+    assert (np.isnan(row.standard_error), row.lower, row.upper) == (
+        True,
+        0,
+        pytest.approx(row.estimate),
+    )
     with pytest.warns(et.CalibrationWarning, match="edge of its range"):
         check.quantile(0.01)
 

@@ -19,6 +19,7 @@ from exptests._fitting.parametric.likelihood_terms import log_likelihood
 from exptests._lifetimes.registry import DISTRIBUTIONS
 from tests import gompertz_designs
 from tests import model_designs as designs
+from tests.bound_designs import held_log_likelihoods
 from tests.lifetimes.test_gompertz import literal_log_likelihood
 
 
@@ -67,7 +68,7 @@ def test_a_coefficient_held_at_zero_gives_the_fit_without_it(name, rng):
     )
     ours = named(replace(whole.likelihood, fixed={"x1": 0.0}), batch)
     assert_allclose(np.delete(ours, 1), less.named_parameters(less.estimate.theta), 1e-5, 1e-6)
-    assert whole.likelihood.profile(batch, "x1", [0.0]) == pytest.approx([less.log_likelihood])
+    assert held_log_likelihoods(whole, batch, "x1", [0.0]) == pytest.approx([less.log_likelihood])
 
 
 @pytest.mark.parametrize(
@@ -82,7 +83,7 @@ def test_a_profile_is_the_literal_likelihoods(position, name, value, rng):
         method="Nelder-Mead",
         tol=1e-8,
     )
-    assert model.likelihood.profile(batch, name, [value]) == pytest.approx([-best.fun], abs=1e-6)
+    assert held_log_likelihoods(model, batch, name, [value]) == pytest.approx([-best.fun], abs=1e-6)
 
 
 def test_with_every_parameter_fixed_it_is_the_likelihood_there(rng):

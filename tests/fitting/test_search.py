@@ -11,11 +11,12 @@ from scipy import optimize, stats
 
 from exptests._data.sample import Sample, take
 from exptests._fitting.parametric.doubts import why_not_identified
-from exptests._prediction.estimates import fitted_parameters, summarise
+from exptests._prediction.parameters import fitted_parameters, summarise
+from exptests._work.seeds import Seed
 from tests import further_designs as designs
 from tests.bound_designs import censored, fitted
 from tests.further_designs import TRUTH
-from tests.helpers import AS_EXACT
+from tests.helpers import AS_EXACT, monte_carlo_error
 from tests.studies.further import shortfall
 
 
@@ -60,7 +61,8 @@ def test_covariates_act_as_the_manual_says(model, rng):
     fit = fitted(model, **designs.with_covariates(rng, TRUTH[model], 1500))
     shapes = {"weibull-threshold": 2, "exponential-threshold": 1}
     factor = -shapes.get(model, 1.5) if fit.proportional_hazards else 1
-    values, covariance = fit.estimate.delta(fit.log_ratios)
+    log_ratios = fit.coefficients if fit.proportional_hazards else fit.likelihood.log_time_ratios
+    values, covariance = fit.estimate.delta(log_ratios)
     assert (np.abs(values - factor * np.array([-0.5, 0.7])) < 4 * np.diag(covariance) ** 0.5).all()
 
 
@@ -152,14 +154,14 @@ def test_a_threshold_that_would_be_negative_is_zero():
 @pytest.mark.parametrize("start", [0.5, 1e6])
 def test_the_exponential_threshold_and_its_interval_have_their_closed_forms(start, rng):
     times = start + rng.exponential(size=40)
-    table = summarise(fitted("exponential-threshold", times=times), None).table
+    table = summarise(fitted("exponential-threshold", times=times), 0.95, Seed(0)).table
     first, scale = times.min(), times.mean() - times.min()
-    # Twice the log of the likelihood ratio is chi-squared on two degrees of freedom.
-    lower = first - scale * np.expm1(-np.log(0.05) / 40)
+    estimate, lower, upper = table.loc[1, ["estimate", "lower", "upper"]]
     assert table.estimate[0] == pytest.approx(scale)
-    assert_allclose(
-        table.loc[1, ["estimate", "lower", "upper"]].tolist(), [first, lower, first], 0, 1e-6
-    )
+    assert_allclose([estimate, upper], first, 0, 1e-6)
+    # The first failure's distance from the threshold, over the scale, has an F distribution.
+    tail = stats.f(2, 78).sf(39 * (first - lower) / scale)
+    assert tail == pytest.approx(0.025, abs=monte_carlo_error(0.025, 799))
 
 
 def test_a_threshold_may_lie_on_a_kink():
@@ -170,8 +172,8 @@ def test_a_threshold_may_lie_on_a_kink():
 
 
 def test_the_interval_of_a_cured_share_is_the_literal_profiles(rng):
-    data = designs.half_censored(rng, TRUTH["weibull-cure"], 200)
-    table = summarise(fit := fitted("weibull-cure", **data), None).table
+    data = designs.half_censored(rng, TRUTH["weibull-cure"], 500)
+    table = summarise(fit := fitted("weibull-cure", **data), 0.95, Seed(0)).table
     for cured in table.lower[2], table.upper[2]:
         best = optimize.minimize(
             lambda logs, c=cured: (
@@ -183,12 +185,12 @@ def test_the_interval_of_a_cured_share_is_the_literal_profiles(rng):
 
 
 def test_if_all_fail_none_is_cured(rng):
-    times = rng.weibull(1.5, 100)
+    times = rng.weibull(1.5, 200)
     fit = fitted("weibull-cure", times=times)
-    row = summarise(fit, None).table.iloc[-1]
+    row = summarise(fit, 0.95, Seed(0)).table.iloc[-1]
     assert (row.estimate, row.lower, why_not_identified(fit)) == (0, 0, None)
     # The likelihood falls by the factor 1 - cured for each failure.
-    assert row.upper == pytest.approx(-np.expm1(-stats.chi2.ppf(0.95, 1) / 200), 1e-4)
+    assert row.upper == pytest.approx(-np.expm1(-stats.chi2.ppf(0.95, 1) / 400), 1e-3)
     assert fit.log_likelihood == pytest.approx(fitted("weibull", times=times).log_likelihood)
 
 

@@ -100,7 +100,7 @@ def test_with_entry_the_tied_failures_of_a_resample_are_the_first_of_a_race(rng)
 
 
 @pytest.mark.parametrize("name", list(MONTHLY)[:-1])
-def test_a_large_true_model_on_six_months_is_not_rejected_and_efrons_bias_is_told(name, rng):
+def test_a_large_true_model_on_six_months_is_not_rejected_and_its_effect_is_covered(name, rng):
     """Efron's scores put every one of these below 0.001."""
     check = cox(1999).fit(**MONTHLY[name](rng, 30_000, 6))
     result, truth = check.result_, 1.2 if name.startswith("person") else 2.0
@@ -108,8 +108,8 @@ def test_a_large_true_model_on_six_months_is_not_rejected_and_efrons_bias_is_tol
     assert result.pvalue > 0.001
     error = result.estimates.standard_error[1]
     assert check._curves_.model.coef[1] == pytest.approx(truth, abs=5 * error)
-    assert check.coef_.iloc[1] < truth - 4 * error
-    assert "follow Efron's rule for ties" in result.notes[-1]
+    assert check.coef_.iloc[1] == pytest.approx(truth, abs=4 * error)
+    assert result.estimates.lower[1] - error < truth < result.estimates.upper[1] + error
 
 
 @pytest.mark.parametrize(("leaving", "noted"), [("exact", False), ("by risk", True)])
@@ -163,4 +163,9 @@ def test_size_on_whole_months(draw, n_resamples, method, rng):
 def test_tied_pairs_always_warn_and_untied_ones_never(rng):
     for step, share in ((0.2, 1), (1e-9, 0)):
         draw = partial(designs.tied_strata, n=2000, size=2, step=step)
-        assert with_warnings(checked(draw, 5, rng, 1, model="cox", strata="centre"), "")[1] == share
+        assert (
+            with_warnings(checked(draw, 5, rng, 1, model="cox", strata="centre", ties="efron"), "")[
+                1
+            ]
+            == share
+        )

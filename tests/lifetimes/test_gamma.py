@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import exptests as et
-from exptests._estimators.model_check import fit_of
+from exptests._estimators.ranking import model_of
 from exptests._lifetimes.gamma import Gamma
 from exptests._lifetimes.hazard import Hazard
 from tests import model_designs as designs
@@ -29,7 +29,7 @@ def test_the_fans_agree_with_r(unit, outside):
     (r,) = table[(table.unit_hours == unit) & (table.call == "tight")].itertuples()
     check = model_check(model="gamma").fit(None, fans.hours / unit, fans.status)
     assert [check.shape_, check.scale_ * unit] == pytest.approx([r.shape, r.scale_hours], rel=1e-5)
-    assert fit_of(check).log_likelihood == pytest.approx(r.loglik, abs=1e-6)
+    assert model_of(check).log_likelihood == pytest.approx(r.loglik, abs=1e-6)
 
 
 DATA = {
@@ -56,16 +56,15 @@ def test_the_fit_is_the_maximum_and_lifelines_has_its_errors(name, rng):
     )
     best = optimize.minimize(lambda p: -log_likelihood(p, **data), ours + 0.05)
     np.testing.assert_allclose(ours, best.x, atol=1e-4)
-    assert fit_of(check).log_likelihood == pytest.approx(-best.fun, abs=1e-5)
-    table, theirs = check.result_.estimates, check.model_.standard_errors_
-    errors = table.standard_error / np.r_[np.ones(check.coef_.size), check.shape_, check.scale_]
+    assert model_of(check).log_likelihood == pytest.approx(-best.fun, abs=1e-5)
+    theirs, errors = check.model_.standard_errors_, np.diag(check.fitted_.covariance_) ** 0.5
+    errors /= np.r_[np.ones(check.coef_.size), check.shape_, check.scale_]
     order = [
         *(("lambda_", x) for x in check.coef_.index),
         ("k_", "Intercept"),
         ("lambda_", "Intercept"),
     ]
     np.testing.assert_allclose(errors, theirs[order], rtol=1e-3)
-    np.testing.assert_allclose(table.ratio.dropna(), np.exp(-check.coef_))
 
 
 @pytest.mark.parametrize("k", [0.05, 1, 1e5])

@@ -12,7 +12,7 @@ from scipy import stats
 
 import exptests as et
 from exptests._data.sample import failed
-from exptests._estimators.model_check import fit_of
+from exptests._estimators.ranking import model_of
 from tests import gompertz_designs as designs
 from tests.helpers import LOCAL_CHECKS, SIGMAS, allow_ties, model_check, quick
 
@@ -35,7 +35,7 @@ def test_the_fits_are_flexsurvs(outside):
         ours = check.result_.estimates.set_index("parameter").estimate
         assert_allclose(ours[theirs.parameter], theirs.estimate, 1e-5)
         assert (check.shape_, check.rate_) == pytest.approx((ours["shape"], ours["rate"]))
-        assert fit_of(check).log_likelihood == pytest.approx(theirs.loglik.iloc[0], abs=1e-6)
+        assert model_of(check).log_likelihood == pytest.approx(theirs.loglik.iloc[0], abs=1e-6)
     assert len(table) == 19
 
 
@@ -60,7 +60,7 @@ def test_the_fit_and_its_errors_are_those_of_the_literal_likelihood(draw, shape,
     check = gompertz(data, options, 1)
     ours, steps = np.r_[check.coef_, check.shape_, np.log(check.rate_)], 1e-4 * np.eye(4)
     at = partial(literal_log_likelihood, **data)
-    assert fit_of(check).log_likelihood == pytest.approx(at(ours))
+    assert model_of(check).log_likelihood == pytest.approx(at(ours))
     assert_allclose([at(ours + a) - at(ours - a) for a in steps], 0, atol=1e-9)
     differences = [
         [at(ours + a - b) + at(ours - a + b) - at(ours + a + b) - at(ours - a - b) for b in steps]
@@ -88,7 +88,7 @@ def test_a_survivors_residual_is_its_hazard_so_far_though_that_is_bounded(rng):
 
 @pytest.mark.parametrize("draw", [designs.stopped, designs.complete])
 def test_resamples_keep_the_number_of_failures_and_are_of_the_fit(draw, rng):
-    model = fit_of(gompertz(*draw(rng, 400, -0.8, covariates=False), 1))
+    model = model_of(gompertz(*draw(rng, 400, -0.8, covariates=False), 1))
     fits = model.source.refits(100, rng)
     assert (failed(fits.residuals).sum(axis=1) == model.record.n_failures).all()
     shapes = fits.hazard.ancillary[0]

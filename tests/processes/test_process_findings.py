@@ -200,7 +200,7 @@ def test_the_plot(check, model):
     assert [ax.get_title() for ax in figure.axes] == ["Cumulative count", "Rate", "Successive gaps"]
     assert counts.get_xlabel() == rates.get_xlabel() == "hours"
     band, points = counts.collections[0].get_paths()[0], counts.lines[1].get_xydata()
-    assert points[:, 0] == pytest.approx(et.datasets.load_halfbeak().hours[:-1])
+    assert points[:, 0] == pytest.approx(et.datasets.load_halfbeak().hours)
     assert not band.contains_points(points[1:-1]).all()
     assert integrate.trapezoid(*rates.lines[0].get_xydata().T[::-1]) == pytest.approx(71, rel=0.05)
     assert len(pairs.lines[2].get_xydata()) == 69

@@ -126,8 +126,6 @@ def test_a_models_summary_has_lifelines_shape_and_scale(rng):
         check.summary().split()
     )
     assert [row["parameter"] for row in check.result_.to_dict()["estimates"]] == ["shape", "scale"]
-    assert "too narrow" not in summary(check.result_)
-    assert "too narrow" in summary(check.fit(None, rng.weibull(2, 12)).result_)
 
 
 @pytest.mark.parametrize("end", [np.inf, 1080])

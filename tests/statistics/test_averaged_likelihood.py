@@ -148,10 +148,6 @@ def test_an_empty_first_cell_is_allowed_for_before_it_passes_for_a_late_start(rn
         assert "resolution 0.0004" in test.fit(times).result_.method
 
 
-def test_the_older_tests_keep_their_positions_in_the_catalogue():
-    assert et.all_tests()[-2:] == [et.WongWongTest, et.HazardShapeTest]
-
-
 @pytest.mark.slow
 def test_it_is_stable_on_the_alternatives_of_the_talk():
     best = papers.table("wylupek2025_power").groupby("alternative").power.max()

@@ -17,9 +17,8 @@ from exptests._prediction.profile import Profile
 from exptests._prediction.quantities import MeanLife, Quantile, RestrictedMeanLife, Survival
 from exptests._prediction.questions import Questions
 from exptests._prediction.request import Confidence
-from exptests._prediction.resampled import resampled_bounds, resampled_pvalue
+from exptests._prediction.resampled import resampled_critical_values, resampled_pvalue
 from exptests._prediction.wald import wald_bounds
-from exptests._warnings import CalibrationWarning
 from exptests._work.seeds import Seed
 from tests import bound_designs as designs
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
@@ -54,8 +53,8 @@ def fits(rng, design, model, replications):
 
 
 def question(fit, kind, given):
-    x = fit.likelihood.covariates.standardise(np.zeros((1, fit.columns.size)))
-    return Questions(kind(np.full((1, 1), given)), fit.distribution, x)
+    quantity = kind(np.full((1, 1), given), np.zeros((1, 1)))
+    return Questions.of_units(quantity, fit, np.zeros((1, fit.columns.size)))
 
 
 def on_search_scale(kind, given, value):
@@ -65,25 +64,25 @@ def on_search_scale(kind, given, value):
 
 
 def at_true_value(rng, design, model, names, replications, resamples=199):
-    """The misses as (method, quantity, side), and the share of the samples that were fitted."""
+    """The misses as (method, quantity, side) among all samples, and the share that were fitted."""
     wanted, misses, n_fitted = targets(designs.TRUTH[model]), np.zeros((3, len(names), 2)), 0
     for fit in fits(rng, design, model, replications):
         n_fitted += 1
         for i, (kind, given, truth) in enumerate(map(wanted.get, names)):
             asked, value = question(fit, kind, given), on_search_scale(kind, given, truth)
-            profile, row = Profile(fit, asked), np.zeros(1, int)
-            # A long way from the estimate, the profile is followed in steps.
-            for step in np.linspace(profile.values[0], value, 3)[1:]:
-                (root,) = profile.move_to(np.full(1, step), row)
+            profile = Profile(fit, asked, whole=True)
+            (root,) = profile.walk_to(np.full(1, value))
             side, seed = np.sign(root), Seed(int(rng.integers(2**62)))
             # Without covariates, no critical value is near so low.
             if resamples and abs(root) > (0.0 if fit.labels else 0.6):
                 misses[0, i, int(side < 0)] += (
-                    resampled_pvalue(profile, 0, side, resamples, seed) <= 0.05
+                    resampled_pvalue(fit.tabulated, profile, 0, side, resamples, seed) <= 0.05
                 )
             misses[1, i, int(side < 0)] += abs(root) > Z
-            misses[2, i, int(side < 0)] += side * (wald_bounds(fit, asked, Z * side)[0] - value) > 0
-    return misses / n_fitted, n_fitted / replications
+            misses[2, i, int(side < 0)] += (
+                side * (wald_bounds(fit, asked, np.full(1, side), 0.05)[0] - value) > 0
+            )
+    return misses / replications, n_fitted / replications
 
 
 def pair(misses):
@@ -104,7 +103,7 @@ def table(title, keys, names, replications, judged=False):
         if judged:
             for name, sizes in zip(names, misses[0], strict=True):
                 for size in sizes:
-                    judge(f"{design}, {model}, {name}", size, share * replications, 0.035, 0.065)
+                    judge(f"{design}, {model}, {name}", size, replications, 0.035, 0.065)
     markdown(title, rows)
 
 
@@ -128,16 +127,13 @@ def searched(rng, design, replications):
     for i, fit in enumerate(fits(rng, design, "weibull", replications)):
         asked, side = question(fit, *wanted[USUAL[i // 2 % 4]][:2]), (1.0, -1.0)[i % 2]
         first, second = (Seed(int(seed)) for seed in rng.integers(2**62, size=2))
-        (bound,), profile = (
-            resampled_bounds(fit, asked, np.full(1, side), 0.05, first),
-            Profile(fit, asked),
-        )
+        critical = resampled_critical_values(fit, asked, side, 0.05, first)
+        profile = Profile(fit, asked, whole=True)
+        (bound,) = profile.bounds(side * critical, np.zeros(1, int))
         if not np.isfinite(bound):
             found.append(np.nan)
             continue
-        for step in np.linspace(profile.values[0], bound, 9)[1:]:
-            profile.move_to(np.full(1, step), np.zeros(1, int))
-        found.append(resampled_pvalue(profile, 0, side, 3999, second))
+        found.append(resampled_pvalue(fit.tabulated, profile, 0, side, 3999, second))
     return np.array(found)
 
 
@@ -175,9 +171,9 @@ def large(scale):
 
 
 def by_wald(rng, design, model, replications):
-    """The misses of the bounds as the user gets them, and the share of the fits that warn."""
+    """The misses of the bounds as the user gets them."""
     wanted, unit = targets(designs.TRUTH["weibull"]), NewUnits.of(np.zeros((1, 1)))
-    misses, warned = {name: [] for name in ("B10", "Median", "Survival", "Restricted mean")}, []
+    misses = {name: [] for name in ("B10", "Median", "Survival", "Restricted mean")}
     for fit in fits(rng, design, model, replications):
         for name, found in misses.items():
             kind, given, truth = wanted[name]
@@ -188,10 +184,7 @@ def by_wald(rng, design, model, replications):
             except ValueError:  # The Cox model's curve does not reach that far.
                 continue
             found.append([answers.values[0, 1] > truth, answers.values[0, 2] < truth])
-        warned.append(any(own.category is CalibrationWarning for own in answers.messages))
-    return {name: pair(np.mean(found, axis=0)) for name, found in misses.items()} | {
-        "Warned": percent(np.mean(warned))
-    }
+    return {name: pair(np.mean(found, axis=0)) for name, found in misses.items()}
 
 
 def wald(scale):

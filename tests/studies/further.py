@@ -9,13 +9,11 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 import exptests as et
 from exptests._diagnosis.extra_test import extra_test
 from exptests._messages import warnings_suppressed
-from exptests._prediction.estimates import summarise
 from exptests._prediction.profile import Profile
 from exptests._prediction.quantities import Quantile
 from exptests._prediction.resampled import resampled_pvalue
@@ -237,28 +235,24 @@ def large(scale):
 
 
 def _bounds(rng, case, recording, n_failures, scale):
-    """Return the misses of the B10 and the median life, and each parameter's coverage.
+    """Return the misses of the B10 and the median life.
 
     A bound misses if the test of the true value rejects, which saves the search for the bound.
     """
     model, truth, shares = _model(case), EVERY_TRUTH[case], (0.1, 0.5)
     n = round(n_failures / (0.5 if recording == "50% censored" else truth.cdf(np.inf)))
     lives = [np.log(truth.ppf(share)) for share in shares]
-    known = pd.Series(designs.PARAMETERS.get(case, {}), dtype=float)
 
     def job():
         fit, misses = fitted(model, **RECORDINGS[recording](rng, truth, n)), np.zeros((2, 2, 2))
         for i, (share, value) in enumerate(zip(shares, lives, strict=True)):
-            profile = Profile(fit, question(fit, Quantile, share))
-            start = profile.values[0]
-            for step in np.linspace(start, value, 3)[1:]:
-                (root,) = profile.move_to(np.full(1, step), np.zeros(1, int))
+            profile = Profile(fit, question(fit, Quantile, share), whole=True)
+            (root,) = profile.walk_to(np.full(1, value))
             side = np.sign(root)
             if abs(root) > 0.6:
-                pvalue = resampled_pvalue(profile, 0, side, 59, Seed.read(rng))
+                pvalue = resampled_pvalue(fit.tabulated, profile, 0, side, 59, Seed.read(rng))
                 misses[:, i, int(side < 0)] = pvalue <= 0.05, abs(root) > stats.norm.isf(0.05)
-        table = summarise(fit, None).table.set_index("parameter").loc[known.index]
-        return *misses.ravel(), *((table.lower <= known) & (known <= table.upper))
+        return misses.ravel()
 
     found, refused = _each(int(300 * scale), job)
     return found.mean(axis=0), refused
@@ -274,7 +268,7 @@ def bounds(scale):
             judge(f"bounds, {key}", share, 300 * scale - refused, 0.025, 0.08)
         row = dict(zip(("Model", "Data", "Failures"), key, strict=True), Refused=refused)
         row |= dict(zip(names, map(pair, found[:8].reshape(4, 2)), strict=True))
-        rows.append(row | {"Parameters covered": ", ".join(map(percent, found[8:]))})
+        rows.append(row)
     markdown("Misses of one-sided 95% bounds, lower / upper, %", rows)
 
 

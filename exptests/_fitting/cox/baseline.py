@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from exptests._fitting.cox.cox_refits import CoxFits
-from exptests._fitting.cox.marginal import MarginalTerms
+from exptests._fitting.cox.marginal import MarginalFits, MarginalTerms
 from exptests._types import Array
 
 
@@ -61,7 +61,8 @@ class MarginalBaseline(Baseline):
     """
 
     def __init__(self, fits: CoxFits, x: Array) -> None:
-        self._terms = terms = MarginalTerms(replace(fits.sets, efron=False), fits.predictor)
+        partly = fits.partly if isinstance(fits, MarginalFits) else None
+        self._terms = terms = MarginalTerms(replace(fits.sets, efron=False), fits.predictor, partly)
         efron, risk_index = PartialBaseline(fits, x, efron=True), fits.sets.risk_index
         tie, n_tied = risk_index.tie, risk_index.n_tied
         steps, information = terms.steps[:, 0], terms.totals[:, 0]

@@ -7,11 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from exptests._data.grid import EXACT, ROUNDED
 from exptests._fitting.cox.baseline import Baseline, MarginalBaseline, PartialBaseline
 from exptests._fitting.cox.cox_martingales import CoxMartingales
 from exptests._fitting.cox.cox_readings import ExitReading, other_readings
 from exptests._fitting.cox.cox_refits import CoxFits, CoxRefits
-from exptests._fitting.cox.marginal import MarginalCox, MarginalFits
+from exptests._fitting.cox.marginal import MarginalCox, MarginalFits, PartlyObserved
 from exptests._fitting.cox.marginal_martingales import MarginalMartingales
 from exptests._fitting.cox.risk_set_index import RiskSetIndex
 from exptests._fitting.cox.risk_sets import RiskSets
@@ -33,6 +34,7 @@ from exptests._messages import Messages, as_notes
 from exptests._numerics.products import product
 from exptests._numerics.rows import by_cluster, dot
 from exptests._recording.readings import AUTO
+from exptests._resampling import policy
 from exptests._scores.score_test import OBSERVED_SHARE, Martingales
 from exptests._types import Array
 
@@ -64,9 +66,10 @@ class CoxModel(FittedModel):
     covariates : the design, before each stratum's mean is taken off.
     centres : those means, shape (n_strata, n_covariates).
     partial_fit : the fit by the partial likelihood, and its resamples.
-    ties : the rule that the user asked for.
-    by_marginal : whether the estimate is that of the marginal likelihood.
-    reading, marginal_start : another meaning of the recorded times, and where its fit starts.
+    ties, censored_times : the rule that the user asked for, and what a survivor's time means.
+    by_marginal, partly : whether the estimate is that of the marginal likelihood, and any units
+        that it takes to have come or gone inside an interval.
+    reading, marginal_start : the meaning of the times for the checks, and where their fit starts.
     """
 
     strata: Array
@@ -74,7 +77,9 @@ class CoxModel(FittedModel):
     centres: Array
     partial_fit: CoxRefits
     ties: str
+    censored_times: str
     by_marginal: bool = False
+    partly: PartlyObserved | None = None
     reading: ExitReading | None = None
     marginal_start: Array | None = None
 
@@ -92,7 +97,7 @@ class CoxModel(FittedModel):
         if not self.by_marginal:
             return self.partial_fit.observed
         predictor = product(self.partial_fit.design.x, self.estimate.theta[:, None])
-        return MarginalFits(replace(self.risk_sets, efron=False), predictor)
+        return MarginalFits(replace(self.risk_sets, efron=False), predictor, self.partly)
 
     def objective(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the log-likelihood, its gradient and its information, for each row of theta."""
@@ -125,7 +130,10 @@ class CoxModel(FittedModel):
         return self.few_clusters_of(None)
 
     def few_clusters_of(self, stratum: int | None) -> FewClusters:
-        """Return the correction whose intercept is the baseline of this stratum, or of them all."""
+        """Return the correction whose intercept is the baseline of this stratum, or of them all.
+
+        Taking off a stratum's mean covariates stands in for its own intercept.
+        """
         assert self.clusters is not None
         x, strata, expected = (
             self.partial_fit.design.x,
@@ -134,7 +142,9 @@ class CoxModel(FittedModel):
         )
         totals = by_cluster(strata, expected).clip(1e-300)
         means = by_cluster(strata, expected[:, None] * x) / totals[:, None]
-        intercept = np.ones(len(x)) if stratum is None else strata == stratum
+        intercept = np.ones(len(x))
+        if stratum is not None:
+            intercept, means[stratum] = 1.0 * (strata == stratum), 0.0
         return FewClusters(np.column_stack([intercept, x - means[strata]]), expected, self.clusters)
 
     def coefficients(self, theta: Array) -> Array:
@@ -180,7 +190,7 @@ class CoxModel(FittedModel):
         x, strata = self.matrix[rows], self.strata[rows]
         risk_index = RiskSetIndex(units.at_face_value(), strata, self.fits.sets.efron)
         sets, predictor = RiskSets.observed(risk_index, units.sampling), self._predictor(x, strata)
-        fits = replace(self.fits, sets=sets, predictor=predictor[:, None])
+        fits = type(self.fits)(sets, predictor[:, None])
         values = read(_martingales_of(fits, x - x.mean(axis=0)))
         result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
         result[rows] = values
@@ -202,14 +212,17 @@ class CoxModel(FittedModel):
         partly = None if self.reading is None else self.reading.partly
         return MarginalCox(self.partial_fit, partly, self.marginal_start) if self.has_ties else None
 
-    def without_bias_from_ties(self) -> Self:
-        """Return the fit by the marginal likelihood, if Efron's rule is too far from it."""
-        if (marginal := self._marginal_fit) is None:
+    def with_sandwich(self) -> Self:
+        """Add the robust covariance, if there are clusters or sampling weights."""
+        if self.clusters is None:
             return self
-        refuse_ties_in_small_strata(marginal)
-        if not rule_biases_coefficients(marginal, self.estimate):
-            return self
-        objective = marginal.objective(marginal.observed.sets)
+        return replace(
+            self, estimate=self.estimate.with_sandwich(self.unit_scores(), self.clusters)
+        )
+
+    def _at_marginal(self, marginal: MarginalCox) -> Self:
+        partly = marginal.observed.partly
+        objective = marginal.objective(marginal.observed.sets, partly)
         (value,), _, (information,) = objective(marginal.beta[None], np.zeros(1, np.intp))
         return replace(
             self,
@@ -217,10 +230,39 @@ class CoxModel(FittedModel):
                 marginal.beta, invert_information(information), self.estimate.unbounded
             ),
             log_likelihood=float(value),
-            messages=self.messages + as_notes(_BY_MARGINAL),
             by_marginal=True,
+            partly=partly,
             marginal_start=marginal.beta,
         )
+
+    def _fits_of_other_readings(self) -> list[Self]:
+        """Fit each meaning of the survivors' and the entrants' times that would move the curve."""
+        if self.ties != AUTO or self.censored_times == EXACT or self._marginal_fit is None:
+            return []
+        return [
+            self._at_marginal(MarginalCox(self.partial_fit, reading.partly, self.estimate.theta))
+            for reading in other_readings(self._marginal_fit.observed, self.record, self.rows)
+            if reading.shift > policy.MAX_BIAS_FROM_TIES
+        ]
+
+    @cached_property
+    def readings(self) -> list[Self]:
+        """The fit to the times as recorded, and to any other meanings that are left open."""
+        others = self._fits_of_other_readings() if self.censored_times == AUTO else []
+        return [self, *(other.with_sandwich() for other in others)]
+
+    def without_bias_from_ties(self) -> Self:
+        """Return the fit by the marginal likelihood, if Efron's rule is too far from it."""
+        if (marginal := self._marginal_fit) is None:
+            return self
+        refuse_ties_in_small_strata(marginal)
+        if self.censored_times == ROUNDED and (rounded := self._fits_of_other_readings()):
+            exact = rounded[-1]
+        elif rule_biases_coefficients(marginal, self.estimate):
+            exact = self._at_marginal(marginal)
+        else:
+            return self
+        return replace(exact, messages=self.messages + as_notes(_BY_MARGINAL))
 
     @property
     def _scored_fit(self) -> CoxRefits | MarginalCox:

@@ -18,8 +18,8 @@ from exptests._resampling import policy
 from exptests._types import Array
 from exptests._warnings import TiesWarning
 
-# In the units of `_small_strata_bias`. At twice this, a 5% check rejects about 7% of true models.
-_MOST_BIAS = 0.3
+# In standard errors. At twice this `_small_strata_bias`, a 5% check rejects 7% of true models.
+_MOST_BIAS = 1.0
 # The share of tied pairs of failures past which the test rejects well under its level.
 _HEAVY_TIES, _HEAVY_WITH_ENTRY, _NOTICEABLE_WITH_ENTRY = 0.15, 0.03, 0.005
 
@@ -46,19 +46,21 @@ def heavy_ties(risk_index: RiskSetIndex) -> Messages:
 
 
 def _small_strata_bias(marginal: MarginalCox) -> float:
-    """Return how far ties in small risk sets shift the scores, in their standard errors.
+    """Return how far ties in small risk sets bias the marginal estimate, in standard errors.
 
     Units of like risk tie more often than others, which the marginal likelihood does not allow
     for. That matters only in small risk sets, and in proportion to the spread of the log risks.
-    The power of the risk set's size was fitted to the bias in strata of 2 to 100 units.
+    The factor and the power were fitted to the bias in strata of 2 to 100 units.
     """
     risk_index = marginal.observed.sets.risk_index
-    shift = np.sum((risk_index.n_tied - 1) / risk_index.n_at_risk() ** 2.5)
+    shift = 3.3 * np.sum((risk_index.n_tied - 1) / risk_index.n_at_risk() ** 2.5)
     return float(shift * marginal.observed.predictor.std() / np.sqrt(risk_index.times.size))
 
 
 def refuse_ties_in_small_strata(marginal: MarginalCox) -> None:
-    if _small_strata_bias(marginal) > _MOST_BIAS:
+    n_strata = marginal.observed.sets.risk_index.strata[-1] + 1
+    is_biased = _small_strata_bias(marginal) > policy.MAX_BIAS_FROM_SMALL_STRATA
+    if is_biased and n_strata >= policy.MIN_STRATA_TO_REFUSE_TIES:
         raise FitError(
             "strata has many very small groups with tied failures, as matched pairs with coarse "
             "times have, and every rule for ties then biases the hazard ratios. Record the times "
@@ -71,7 +73,8 @@ def rule_biases_coefficients(marginal: MarginalCox, estimate: Estimate) -> bool:
     """Say whether any combination of the coefficients is too far from its marginal estimate."""
     shift = marginal.beta - estimate.theta
     in_errors = np.sqrt(np.abs(shift @ np.linalg.solve(estimate.inverse_information, shift)))
-    return bool(in_errors > policy.MAX_BIAS_FROM_TIES)
+    # In small strata the two estimates err by as much on either side, and neither is the better.
+    return bool(in_errors > policy.MAX_BIAS_FROM_TIES + 2 * _small_strata_bias(marginal))
 
 
 def ties_bias_breslow(fits: CoxFits, x: Array) -> bool:

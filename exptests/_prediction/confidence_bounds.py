@@ -40,6 +40,8 @@ def _needs_of_parameters(model: ParametricModel, parameters: Parameter) -> tuple
     n_failures, size = model.record.n_failures, model.estimate.theta.size
     of_distribution = parameters.kind[:, 0] >= FIRST_OF_DISTRIBUTION
     fewest = max(policy.MIN_FAILURES_FOR_PARAMETER, policy.FAILURES_PER_PARAMETER * size)
+    if not model.distribution.regular:
+        fewest = max(fewest, policy.MIN_FAILURES_FOR_PROFILE)
     biased = of_distribution & (model.record.n_units < policy.UNITS_PER_SQUARED_PARAMETER * size**2)
     enough = np.where(of_distribution, policy.EVENTS_AT_LIMIT, policy.MIN_FAILURES_FOR_PROFILE)
     return biased | (n_failures < fewest), n_failures >= enough
