@@ -9,6 +9,7 @@ nav:
       - events.md
       - distribution.md
       - further.md
+      - pipelines.md
       - bounds.md
       - field-data.md
       - accelerated.md
@@ -25,7 +26,6 @@ nav:
       - model-data.md
       - choosing.md
       - catalogue.md
-      - pipelines.md
       - migrating.md
       - upgrading.md
       - performance.md

@@ -404,15 +404,6 @@ def rare_cases(rng, cohort, sampled, effect=1.0):
     return data | {"weights": np.where(data["events"], 1, 1 / sampled)}
 
 
-def few_exposed(rng, n_exposed, n_sites=60, size=15):
-    """Dependent units at sites, of which a few have an exposure, with a log hazard ratio of 0.5."""
-    site = np.repeat(np.arange(n_sites), size)
-    X = pd.DataFrame({"exposed": (site < n_exposed) * 1.0, "z": rng.normal(size=site.size)})
-    normal = 0.7 * rng.normal(size=n_sites)[site] + np.sqrt(0.51) * rng.normal(size=site.size)
-    life = _weibull(-stats.norm.logcdf(normal), 0.5 * X.exposed.to_numpy())
-    return {"X": X, "groups": site} | _censored(life, rng.exponential(3, site.size))
-
-
 def opposite_in_strata(rng, n, effect):
     """The coefficient of z is 0.5 - `effect` where x is 0, and 0.5 + `effect` where it is 1."""
     X, _ = _risk_scores(rng, n, 0.0)

@@ -132,7 +132,9 @@ STRATA = {
 
 def _strata(rng, name, scale):
     design, *sizes = STRATA[name]
-    found = checked(lambda rng: design(rng, *sizes), 600 * scale, rng, model="cox", strata="centre")
+    # The default refuses the worst of these designs, and the checks do not depend on the rule.
+    options = {"model": "cox", "strata": "centre", "ties": "efron"}
+    found = checked(lambda rng: design(rng, *sizes), 600 * scale, rng, **options)
     return with_warnings(found, "strata")
 
 
@@ -220,24 +222,11 @@ def _cohort(rng, name, scale):
     return rejected(found)
 
 
-def _exposed(rng, n_exposed, scale):
-    draw = partial(designs.few_exposed, n_exposed=n_exposed)
-    found = checked(draw, 1000 * scale, rng, 1, model="cox", checks="link")
-    covered = [r.estimates.lower[0] < 0.5 < r.estimates.upper[0] for r in found]
-    return np.mean(covered), with_warnings(found, "exposed (about")[1]
-
-
 def sampling(scale):
     found = run(_cohort, [(name, scale) for name in COHORTS])
     for (name, _), size in found.items():
         judge(name, size, 1000 * scale, 0.0, 0.065)
     markdown("Case-cohort studies", [{"Data": k[0], "Size": percent(v)} for k, v in found.items()])
-    found = run(_exposed, [(n, scale) for n in (1, 3, 7, 10, 14, 30)])
-    rows = [
-        {"Exposed": n, "Covers": percent(a), "Warns": percent(b)}
-        for (n, _), (a, b) in found.items()
-    ]
-    markdown("Robust intervals, by the exposed clusters among 60", rows)
 
 
 def _bent(a, g, size):

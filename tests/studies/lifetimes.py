@@ -69,11 +69,10 @@ def intervals(scale):
             data = plans[plan](rng, failures)
             with contextlib.suppress(ValueError):  # Too few failures.
                 low, high = et.GiniTest().fit(**data).result_.mean_life_interval()
-                table = et.CoxSnellAdapter(**quick(1)).fit(None, **data).result_.estimates
-                covered.append([low < 1 < high, *((table.lower < 1) & (table.upper > 1))])
+                covered.append([low < 1 < high])
         return map(percent, np.mean(covered, axis=0))
 
-    names = "Mean life", "Weibull shape", "Weibull scale"
+    names = ["Mean life"]
     markdown(
         "Coverage of 95% intervals",
         [

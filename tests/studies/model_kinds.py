@@ -187,7 +187,8 @@ def power(scale):
 
 BANDED = {
     "time-varying, n = 120": lambda rng, model: designs.time_varying(rng, 120),
-    **{name: CLUSTERS[name] for name in ("45 clusters of 2 to 20", "weights by chance, n = 300")},
+    **{name: CLUSTERS[name] for name in CLUSTERS if name[:3] in ("10 ", "20 ", "45 ")},
+    "weights by chance, n = 300": CLUSTERS["weights by chance, n = 300"],
 }
 
 
