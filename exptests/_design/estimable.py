@@ -62,7 +62,7 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     needed = fewest_failures(width) - np.count_nonzero(spared & ~values[record.events].any(axis=0))
     if n_events < needed or n < width + 3:
         raise FitError(
-            f"times has too few events ({n_events}) to check a model with {width} "
+            f"times has too few events ({n_events}) for a model with {width} "
             f"covariates: at least {needed if n_events < needed else width + 3} are needed."
         )
     for label, x in zip(matrix.columns, values.T, strict=True):

@@ -117,11 +117,11 @@ class NewRows:
             "center() or scale(), which keep the fit's values."
         )
 
-    def check_width(self, width: int | None) -> None:
+    def check_width(self, width: int | None, estimator: str = "LifetimeModel") -> None:
         """Refuse an array with another number of columns than the fit's. A table has None."""
         if None not in (width, self.width) and width != self.width:
             raise ValueError(
-                f"X has {width} features, but LifetimeModel is expecting {self.width} features as "
+                f"X has {width} features, but {estimator} is expecting {self.width} features as "
                 "input. Its columns have no labels, so give the same ones, in the same order."
             )
 

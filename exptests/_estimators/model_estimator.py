@@ -13,6 +13,7 @@ from sklearn.base import clone
 from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._calibration.settings import Settings
 from exptests._data.arguments import Arguments, read_arguments
+from exptests._data.tables import read_frame
 from exptests._diagnosis.labelled_fit import LabelledFit
 from exptests._estimator import Estimator, Reporting, record_fit
 from exptests._estimators.lifetime_model import (
@@ -24,6 +25,7 @@ from exptests._estimators.lifetime_model import (
 )
 from exptests._estimators.takes_covariates import TakesCovariates, features_of
 from exptests._fitting.fit_model import COX
+from exptests._interop.fitted_data import mismatch
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._interop.scikit_survival import last_step
 from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
@@ -54,6 +56,16 @@ def with_settings(model: LifetimeModel, owner: str, **settings: Any) -> Lifetime
             )
         setattr(result, name, value)
     return result
+
+
+def _refuse_other_table(df: Any, fitted: Any) -> None:
+    """Refuse a table whose rows are not the fit's, which the user may think are being checked."""
+    given, own = (read_frame(table).dropna(how="all") for table in (df, fitted))
+    shared = own.columns.intersection(given.columns)
+    if len(shared):
+        now, then = (pd.util.hash_pandas_object(one[shared], index=False) for one in (given, own))
+        if not np.array_equal(np.sort(now), np.sort(then)):
+            raise mismatch("its rows differ, and this model needs no df")
 
 
 class ChecksModels(Reporting, TakesCovariates):
@@ -93,6 +105,9 @@ class ModelEstimator(ChecksModels):
     @classmethod
     def _from_fitted(cls, model: Any, df: Any, y: Any, **parameters: Any) -> Self:
         if isinstance(ours := last_step(model), LifetimeModel):
+            if ours is model and df is not None and fit_of(ours).call.X is not None:
+                with PANDAS_LOCK:
+                    _refuse_other_table(df, fit_of(ours).call.X)
             return cls._from_lifetime_model(ours, **parameters)
         with PANDAS_LOCK:
             data = read_fitted(model, df, y)

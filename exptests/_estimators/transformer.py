@@ -102,7 +102,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         given = {"times": times, "events": events, "entry": entry, "upper": upper}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
         with PANDAS_LOCK:
-            self._new_rows_.check_width(width_without_labels(X))
+            self._new_rows_.check_width(width_without_labels(X), type(self).__name__)
             arguments = read_arguments(X, outcome)
             record = read_lifetimes(arguments, needs_events=False)
             record = read_like(record, self._fitted_model_.record)

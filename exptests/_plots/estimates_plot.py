@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from exptests._plots import plot_style as style
-from exptests._plots.probability_plot import plot_probability
+from exptests._plots.probability_plot import draw_probability
 from exptests._prediction.estimates import Estimates
 from exptests._prediction.predictor import Predictor
 
@@ -55,7 +55,8 @@ def plot_estimates(fitted: Any, predictor: Predictor, level: float) -> "Figure":
     height = max(4.4, 1.2 + _INCHES_A_ROW * len(model.labels))
     figure.set_size_inches(1 + 5 * len(places), height)
     if model.distribution is not None:
-        plot_probability(fitted, ax=places[0], level=level, band="confidence")
+        draw_probability(fitted, places[0], level, band="confidence")
+        places[0].legend(loc="lower right", fontsize=8)
     if model.labels:
         _draw_ratios(places[-1], predictor, predictor.estimates(level))
     return figure

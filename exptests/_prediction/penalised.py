@@ -42,6 +42,8 @@ def penalised_fits(
     slopes = questions.miss(values, theta)[1]
     diagonals = np.diagonal(objective(theta, rows)[2], axis1=1, axis2=2)
     curvatures = np.abs(diagonals[:, : questions.n_linear]).max(axis=1)
+    # Where a coefficient is infinite the likelihood is flat, and one failure's information serves.
+    curvatures = np.maximum(curvatures, 1.0)
     penalties = _STIFFNESS * curvatures / dot(slopes, slopes)
     multipliers, highest = np.zeros(len(theta)), np.full(len(theta), np.nan)
     settled = np.zeros(len(theta), bool)

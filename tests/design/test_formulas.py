@@ -186,5 +186,5 @@ def test_labels_in_backticks_are_kept_apart(df):
 def test_transform_refuses_an_array_of_another_width(df):
     X = df[["age", "z"]].to_numpy()
     step = et.CoxSnellResiduals().fit(X, df.time, df.dead)
-    with pytest.raises(ValueError, match="3 columns and no labels, but the fit had 2"):
+    with pytest.raises(ValueError, match="3 features, but CoxSnellResiduals is expecting 2"):
         step.transform(np.column_stack([df.index, X]), df.time, df.dead)

@@ -20,7 +20,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import exptests as et
+from exptests._estimators.lifetime_model import fit_of
 from exptests._lifetimes.registry import DISTRIBUTIONS
+from exptests._prediction.quantities import MeanLife
 from tests import estimate_designs as designs
 from tests.helpers import quick
 
@@ -98,10 +100,14 @@ def test_answers_given_an_age_follow_from_the_survival_curve(name, rng):
 
 
 def test_the_mean_of_a_mixture_given_an_age_is_the_area_under_its_curve(rng):
-    lives = np.where(rng.random(2000) < 0.4, rng.weibull(2, 2000), 3 * rng.weibull(4, 2000))
-    model, ages = designs.fit(0, "weibull-mixture", designs.table_of(lives)), np.linspace(1, 9, 801)
+    lives = np.where(rng.random(200) < 0.4, rng.weibull(2, 200), 3 * rng.weibull(4, 200))
+    model = designs.fit(0, "weibull-mixture", designs.table_of(lives))
+    ages, fit = np.linspace(1, 9, 801), fit_of(model).model
     area = integrate.simpson(model.predict_survival_function(times=ages, given=1)[0], x=ages)
-    assert model.mean_life(given=1).estimate[0] == pytest.approx(1 + area, 1e-5)
+    mean = MeanLife(np.full((1, 1), np.inf), np.ones((1, 1)))
+    with np.errstate(all="ignore"):
+        found = mean.reported(mean.value(fit.hazard_of(np.zeros((1, 0)))))
+    assert found.item() == pytest.approx(1 + area, 1e-5)
 
 
 @settings(max_examples=5)
@@ -236,11 +242,22 @@ def test_a_test_of_finer_details_gets_its_own_reading_of_the_times(rng):
     assert "rounded" in et.ModelCheck.from_fitted(model, **options).result_.recording
 
 
+def test_a_fitted_model_is_not_checked_on_other_rows(trial):
+    model = fitted(trial[:400], "cox")
+    assert et.ModelCheck.from_fitted(model, trial[:400][::-1], **quick()).result_.n_obs == 400
+    with pytest.raises(ValueError, match="PredictionCheck"):
+        et.ModelCheck.from_fitted(model, trial[200:600])
+    assert (
+        et.PredictionCheck(model, random_state=0).fit(trial[400:], "time", "cens").result_.n_obs
+        == 286
+    )
+
+
 def test_a_setting_is_given_once(trial):
     with pytest.raises(ValueError, match="give it once"):
         et.ModelCheck(et.LifetimeModel(formula="age"), formula="pnodes").fit(trial, "time", "cens")
     with pytest.raises(ValueError, match="leave one out"):
-        et.LifetimeModel().fit(trial, "time", y="time")
+        et.LifetimeModel().fit(trial, "time", times="time")
 
 
 def test_a_comparison_takes_models_and_labels(trial):

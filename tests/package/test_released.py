@@ -108,7 +108,9 @@ def test_stored_results_keep_their_keys_and_meaning(name, stored):
     now = record.stored_results()[name]
     for key, value in stored.items():
         # The method is prose, which may be reworded.
-        assert isinstance(now[key], str) if key == "method" else now[key] == pytest.approx(value)
+        assert (
+            type(now[key]) is type(value) if key == "method" else now[key] == pytest.approx(value)
+        )
 
 
 def test_fitted_attributes_and_warning_classes():
