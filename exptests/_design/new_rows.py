@@ -168,7 +168,7 @@ class NewRows:
             if X is not None:
                 raise ValueError(
                     "X was given, but the model has no covariates: leave it out. Several shares or "
-                    "ages go in one list, and a level is given as level=."
+                    "ages go in one list, a curve's as times=, and a level is given as level=."
                 )
             return NewUnits.of(np.zeros((1, 0))), None
         if X is None:

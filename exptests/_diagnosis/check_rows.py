@@ -60,7 +60,7 @@ def observe_scores(blocks: list[Block], model: FittedModel) -> Observed:
     """
     best = _observe(blocks, model)
     least = best.chi_square - _CLEARLY_BETTER
-    for other in map(partial(_observe, blocks), model.other_readings()):
+    for other in map(partial(_observe, blocks), model.readings_for_checks()):
         if other.chi_square < least:
             best, least = other, other.chi_square
     return best

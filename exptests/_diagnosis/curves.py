@@ -138,11 +138,10 @@ class Curves:
     def _widening(self, level: float) -> float:
         """Return the factor on the multipliers' curves that allows for few clusters.
 
-        It is that of a robust interval for the mean unit's hazard, at the level that each of a
+        It is that of a robust interval for the overall hazard, at the level that each of a
         smooth curve's coefficients needs.
         """
-        mean_unit = np.eye(1, 1 + self.model.columns.size)
-        (factor,), (df,) = self.model.few_clusters.corrections(mean_unit)
+        factor, df = self.model.few_clusters.overall
         tail = (1 - level) / 2 / (1 + len(TRENDS))
         return float(min(factor * special.stdtrit(df, tail) / special.ndtri(tail), 1e3))
 

@@ -51,8 +51,8 @@ class LifeQuestions(ABC):
             ``"wald"`` is the delta method, and ``"likelihood"`` the profile likelihood ratio.
             ``"bootstrap"`` calibrates that ratio's signed root by resampling at the bound
             (DiCiccio, Martin and Stern, 2001), which holds its level from five failures.
-            ``"auto"`` resamples unless failures are in the hundreds. The Cox model, clusters and
-            sampling weights have only Wald bounds.
+            ``"auto"`` resamples unless failures are in the hundreds, and takes Wald's bounds if
+            they are in the thousands. The Cox model, clusters and sampling weights have only those.
 
         Returns
         -------
@@ -111,6 +111,7 @@ class LifeQuestions(ABC):
         given: Any = None,
         level: float = 0.95,
         bound: str = "two-sided",
+        method: str = "auto",
     ) -> pd.DataFrame:
         """The mean life, which is the area under the survival curve, with confidence bounds.
 
@@ -118,13 +119,13 @@ class LifeQuestions(ABC):
         ----------
         horizon : float or timedelta, optional
             With it, the restricted mean: the time lived up to that age. A Cox model needs one.
-        X, given, level, bound
-            As in `quantile`. The method is its ``"auto"``.
+        X, given, level, bound, method
+            As in `quantile`.
 
         Returns
         -------
         DataFrame
             As from `survival`. Its ``time`` is the horizon, which is infinite if none is given.
         """
-        wanted = Confidence(level, bound)
+        wanted = Confidence(level, bound, method)
         return self._ask(lambda model, X: model.mean_life(horizon, X, given, wanted), X)

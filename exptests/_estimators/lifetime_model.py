@@ -24,6 +24,7 @@ from exptests._estimators.life_questions import LifeQuestions, Question
 from exptests._estimators.predictions import Predictions, predictions_of
 from exptests._estimators.takes_covariates import TakesCovariates
 from exptests._fitting.fit_model import COX
+from exptests._fitting.units import has_changing_covariates
 from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
 from exptests._messages import emit
 from exptests._parameters import check_choice, check_number
@@ -173,7 +174,8 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
     def predict(self, X: Any) -> Array:
         """A risk score for each row, as in scikit-survival: the higher, the sooner it fails.
 
-        It is the linear predictor, without any stratum's baseline. For an age, see `quantile`.
+        It is the linear predictor, so it ranks only the units of one stratum. For an age, see
+        `quantile`.
         """
         predictions = predictions_of(self)
         if isinstance(X, np.ndarray) and X.ndim == 1 and len(predictions.fit.new_rows.labels) > 1:
@@ -201,6 +203,17 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         with PANDAS_LOCK:
             arguments = read_arguments(X, named_outcome(y, events))
             record = read_lifetimes(arguments, needs_events=False)
+        model = fit_of(self).model
+        if not (arguments.has_events or model.record.events.all()):
+            raise ValueError(
+                "y has no events, though the fit had survivors, which would count as failures: "
+                "pass events too, or give y as a structured array of (event, time)."
+            )
+        if has_changing_covariates(model.record, model.matrix):
+            raise ValueError(
+                "The model's covariates change with time, so its rows are not units whose lives "
+                "can be ranked: compare such models by aic_."
+            )
         if record.upper is not None:
             raise ValueError(
                 "y holds intervals, which leave the order of the failures unknown: use "
@@ -214,7 +227,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         return model_summary(fit.predictor, list(map(str, fit.call.strata)), self.aic_, level)
 
     def plot(self, *, level: float = 0.95) -> "Figure":
-        """Draw a parametric model's probability plot, and each covariate's ratio, with bounds."""
+        """Draw a parametric model's probability plot, and each covariate's ratio."""
         fit, level = fit_of(self), check_number("level", level, below=1)
         return plot_estimates(self, fit.predictor, level)
 
@@ -232,7 +245,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         return question(predictions_of(self), X)
 
     def _fit(self, arguments: Arguments) -> Self:
-        # A step counts as exact just where it does for the default check.
+        # Rounding is ignored just where it is too fine to matter to the default check.
         fit_quietly(self, arguments, TieSensitivity.FIRST_FAILURES)
         emit(fit_of(self).model.messages)
         return self
@@ -274,6 +287,7 @@ def record_model(model: LifetimeModel, fit: LabelledFit, fitter: LazyFitter) -> 
         aic_=2 * fitted.effective_parameters - 2 * fitted.log_likelihood,
         _predictions_=Predictions(fit),
         _fitter_=fitter,
+        _parameters_=model.get_params(),
         _evidence_=evidence_of(fit.problem, Settings()),
         _lifetimes_=None
         if fitted.clusters is None

@@ -28,6 +28,7 @@ from exptests._lifetimes.registry import (
 )
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._plots.plot_panel import plot_comparison
+from exptests._recording.readings import Recording
 from exptests._results.comparison_result import ModelComparisonResult, best_of
 from exptests._results.extra_result import LEVEL
 from exptests._statistics.procedure import Procedure
@@ -136,6 +137,11 @@ class ModelComparison(LifeQuestions, ChecksModels):
                     f"of any of {', '.join(map(repr, DISTRIBUTIONS))}. Check a Cox model with "
                     "ModelCheck, since its partial likelihood cannot be compared with theirs."
                 )
+        if len({repr(Recording.of(model)) for model in models.values()}) > 1:
+            raise ValueError(
+                "models differ in resolution, rounding or censored_times, so their likelihoods are "
+                "not of the same data: give those to ModelComparison, for all of them."
+            )
         return models
 
     def _fit(self, arguments: Arguments) -> Self:

@@ -104,11 +104,13 @@ class ModelEstimator(ChecksModels):
 
     @classmethod
     def _from_fitted(cls, model: Any, df: Any, y: Any, **parameters: Any) -> Self:
-        if isinstance(ours := last_step(model), LifetimeModel):
-            if ours is model and df is not None and fit_of(ours).call.X is not None:
-                with PANDAS_LOCK:
-                    _refuse_other_table(df, fit_of(ours).call.X)
-            return cls._from_lifetime_model(ours, **parameters)
+        if isinstance(model, LifetimeModel):
+            return cls._from_lifetime_model(model, df, y, **parameters)
+        if isinstance(last_step(model), LifetimeModel):
+            raise ValueError(
+                "model is a pipeline: pass its last step, model[-1], without df. That step's "
+                "answers take the columns as the earlier steps have transformed them."
+            )
         with PANDAS_LOCK:
             data = read_fitted(model, df, y)
             own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
@@ -129,8 +131,16 @@ class ModelEstimator(ChecksModels):
         return self._record(test, ours, fit)
 
     @classmethod
-    def _from_lifetime_model(cls, model: LifetimeModel, **parameters: Any) -> Self:
-        fit, self = fit_of(model), cls(model=clone(model), **parameters)
+    def _from_lifetime_model(cls, model: LifetimeModel, df: Any, y: Any, **parameters: Any) -> Self:
+        fit = fit_of(model)
+        if y is not None:
+            raise ValueError("y was given, but a LifetimeModel knows its own times: leave y out.")
+        if df is not None and fit.call.X is not None:
+            with PANDAS_LOCK:
+                _refuse_other_table(df, fit.call.X)
+        # The user may have changed the model's parameters since its fit, and may fit it again.
+        model = copy(model).set_params(**vars(model)["_parameters_"])
+        self = cls(model=clone(model), **parameters)
         test, settings = self._configured_test()
         same_model = repr(self._unfitted_model()) == repr(model)
         same_reading = Recording.of(settings) == fit.call.recording
@@ -143,8 +153,7 @@ class ModelEstimator(ChecksModels):
             return self._fit(replace(arguments, index=fit.index))
         if settings.random_state is not None:
             fit = replace(fit, seed=Seed.read(settings.random_state))
-        # The user may fit the model again, and this check is of its present fit.
-        return self._record(test, copy(model), fit)
+        return self._record(test, model, fit)
 
     @property
     def model_(self) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from exptests._data.tables import is_table, read_frame
 from exptests._design.new_rows import NewUnits
 from exptests._design.time_columns import TimeColumns
 from exptests._diagnosis.labelled_fit import LabelledFit
@@ -121,7 +122,7 @@ class Predictions:
     def risk_scores(self, X: Any) -> Array:
         model = self.fit.model
         if not model.labels:
-            return np.zeros(len(X))
+            return np.zeros(1 if X is None else len(read_frame(X)))
         with PANDAS_LOCK:
             units = self.fit.new_rows.read(X, model.columns)[0]
         return dot(units.covariates, model.coefficients(model.estimate.theta))
@@ -130,7 +131,7 @@ class Predictions:
         model = self.fit.model
         ages = np.unique(model.record.times) if times is None else self._ages(times)
         # Without covariates, all the rows have the same curve.
-        alike = X is not None and not model.labels
+        alike = is_table(X) and not model.labels
         asked = self._read(None if alike else X, given, 0.0)
         values = self.fit.predictor.curves(ages, asked.units, asked.given)
         values = np.where(ages[:, None] <= asked.until, values, np.nan)

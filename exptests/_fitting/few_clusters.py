@@ -6,6 +6,8 @@ a t distribution on Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002
 Both come from a working model: a Poisson regression of each row's failures on its covariates.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from exptests._numerics.rows import by_cluster, dot
@@ -22,6 +24,7 @@ class FewClusters:
     """
 
     def __init__(self, design: Array, expected: Array, clusters: Array) -> None:
+        self._expected, self._clusters = expected, clusters
         rows = design * np.sqrt(expected.clip(0))[:, None]
         sizes, axes = np.linalg.eigh(rows.T @ rows)
         # In these coordinates the information of all the clusters is the identity matrix.
@@ -34,6 +37,13 @@ class FewClusters:
         # What deleting each cluster adds to the covariance.
         identity = np.eye(design.shape[1])
         self._losses = np.linalg.inv((1 + 1e-9) * identity - self._informations) - identity
+
+    @cached_property
+    def overall(self) -> tuple[float, float]:
+        """The `corrections` of an estimate that rests on all failures alike, such as a shape."""
+        intercept = FewClusters(np.ones((self._clusters.size, 1)), self._expected, self._clusters)
+        (factor,), (df,) = intercept.corrections(np.ones((1, 1)))
+        return factor, df
 
     def corrections(self, directions: Array) -> tuple[Array, Array]:
         """Return the factor on each robust standard error, and its degrees of freedom.

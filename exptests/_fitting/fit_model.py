@@ -102,7 +102,8 @@ def unbounded_cautions(model: FittedModel) -> Messages:
     more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
     return as_warnings(
         f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a small "
-        "group has no events. They are reported as infinite, with a bound on one side."
+        "group has no events. They are reported as infinite, and for independent units that count "
+        "alike they have a bound on one side."
     )
 
 

@@ -224,7 +224,7 @@ class FittedModel(ModelData, ABC):
             return None
         return self.counts if self.weights is None else self.weights
 
-    def other_readings(self) -> Iterator[Self]:
+    def readings_for_checks(self) -> Iterator[Self]:
         """Yield the same model under each other meaning that the recorded times can have."""
         return iter(())
 

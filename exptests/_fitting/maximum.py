@@ -17,6 +17,8 @@ from exptests._types import Array
 Solver = Callable[[bool], tuple[Array, Array]]
 # As a variance of a linear predictor. A coefficient that grows without end gives a far larger one.
 UNBOUNDED_VARIANCE = 1e4
+# Past this log hazard ratio a group's score may round to 0, and so pass for that at a maximum.
+_LOST_IN_ROUNDING = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +83,15 @@ def find_maximum(
     converge is an error, of which ``cause`` may say more, unless the distribution
     ``has_ridges`` along which its own parameters are not identified.
     """
-    (last,), (converged,) = solve(False)
-    if converged:
+    (last,), (settled,) = solve(False)
+    low, high = x.min(axis=0), x.max(axis=0)
+    if settled and (np.abs(last[coefficients]) * (high - low) < _LOST_IN_ROUNDING).all():
         return last, ()
     (limit,), (converged,) = solve(True)
-    low, high = x.min(axis=0), x.max(axis=0)
     growing = np.abs(last - limit)[coefficients] * (high - low) > 0.01
     marks_a_group = (np.isclose(x, low) | np.isclose(x, high)).all(axis=0)
+    if settled and not (growing & marks_a_group).any():
+        return last, ()
     if converged and (growing.any() or has_ridges) and marks_a_group[growing].all():
         return limit, tuple(columns[growing])
     start, sizes = (

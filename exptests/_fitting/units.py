@@ -73,4 +73,10 @@ def has_changing_covariates(record: Record, values: Array) -> bool:
     owner = np.zeros(record.n_rows) if record.groups is None else record.groups
     patterns = group_rows(owner, *np.nan_to_num(values).T)[1]
     changed = follows(owner) & ~follows(patterns)
-    return bool(changed.any() if record.groups is not None else changed.mean() > 0.5)
+    if record.groups is not None:
+        return bool(changed.any())
+    # On coarse times, new units also enter as others leave. But a row continues at most one other.
+    ages, n_entering = np.unique(record.start[late][changed], return_counts=True)
+    exits = np.sort(record.times[ended])
+    n_leaving = np.searchsorted(exits, ages, "right") - np.searchsorted(exits, ages, "left")
+    return bool(np.minimum(n_entering, n_leaving).sum() > changed.size / 2)

@@ -37,7 +37,8 @@ def _draw_ratios(ax: "Axes", predictor: Predictor, estimates: Estimates) -> None
         ("<", np.isneginf(logs[:, 0])),
         (">", np.isposinf(logs[:, 0])),
     ):
-        ax.plot(estimate[shown], rows[shown], marker, color=style.DATA, clip_on=False)
+        if shown.any():
+            ax.plot(estimate[shown], rows[shown], marker, color=style.DATA, clip_on=False)
     ax.set(xscale="log", xlim=np.exp(limits), ylim=(len(logs) - 0.5, -0.5))
     style.log_ticks(ax.xaxis)
     labels = [
@@ -55,7 +56,7 @@ def plot_estimates(fitted: Any, predictor: Predictor, level: float) -> "Figure":
     height = max(4.4, 1.2 + _INCHES_A_ROW * len(model.labels))
     figure.set_size_inches(1 + 5 * len(places), height)
     if model.distribution is not None:
-        draw_probability(fitted, places[0], level, band="confidence")
+        draw_probability(fitted, places[0], level)
         places[0].legend(loc="lower right", fontsize=8)
     if model.labels:
         _draw_ratios(places[-1], predictor, predictor.estimates(level))

@@ -48,7 +48,8 @@ def _models_of(comparison: Any) -> list[tuple[str, ParametricModel, bool]]:
     if has_changing_covariates(model.record, model.matrix):
         raise ValueError(
             "comparison has covariates that change with time, whose future is not known: choose "
-            "values for them, and draw the table of its survival method."
+            "values for them, and draw the table of its survival method. If each row is a unit of "
+            "its own, say so by fitting with groups=np.arange(len(df))."
         )
     found = []
     for label, fitted in getattr(comparison, "checks_", {None: best}).items():

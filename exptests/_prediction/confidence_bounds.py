@@ -112,8 +112,8 @@ def _one_side(
         assert isinstance(model, ParametricModel)
         critical = resampled_critical_values(model, questions, side, wanted.tail, seed)
     elif wanted.method == "auto" and model.estimate.unbounded and wanted.tail < 0.5:
-        # The likelihood ratio of a group with no failure is the chance of that, whose half is the
-        # mid-p-value.
+        # If a group had no failure, its likelihood ratio exp(-r² / 2) is the chance of none. Half
+        # of that chance is the mid-p-value, which is set equal to the tail.
         infinite = np.isinf(estimated_values(model, questions))
         critical[infinite] = np.sqrt(-2 * np.log(2 * wanted.tail))
     found = np.empty(len(questions))
@@ -170,4 +170,6 @@ def pvalues(readings: Readings, values: Array, seed: Seed) -> Array:
     for row, method in enumerate(methods):
         model, questions = readings[nearest[row]]
         found.append(_pvalue(model, questions.part(np.array([row])), values[[row]], method, seed))
-    return np.array(found).clip(np.finfo(float).tiny)
+    # Readings on both sides of a value leave no evidence against it.
+    straddled = np.ptp(np.sign(estimates - values), axis=0) > 0
+    return np.where(straddled, 1.0, found).clip(np.finfo(float).tiny)

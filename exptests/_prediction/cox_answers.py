@@ -71,7 +71,7 @@ class Stratum:
             return ValueError(
                 f"This answer needs ages past {self.whose}, which end at "
                 f"{age_in_words(self.ages[-1], self.model)}, and the Cox model says nothing of "
-                f"later ages: give an age up to that, {_PARAMETRIC}."
+                f"later ages: give an age of at most {float(self.ages[-1])}, {_PARAMETRIC}."
             )
         first, suggested = (
             self.ages[np.argmax(later >= least)]
@@ -80,7 +80,7 @@ class Stratum:
         return ValueError(
             f"No unit in {self.whose} was at risk between the ages of {age:g} and "
             f"{age_in_words(first, self.model)}, so the Cox model cannot say how many fail there. "
-            f"Ask about the units that have reached a later age, as with given={suggested:.10g}, "
+            f"Ask about the units that have reached a later age, as with given={float(suggested)}, "
             f"{_PARAMETRIC}."
         )
 
@@ -134,8 +134,8 @@ class _Curves:
     """The curves of some units of one stratum, from a given age up to the first break.
 
     Where few units were at risk, much hazard can pass without a failure, and Wald's bound does not
-    see that. So a cumulative hazard's upper bound is at least what could have gone unseen in the
-    span with the least risk.
+    see that. So a cumulative hazard's upper bound is at least what could have passed without a
+    failure in the span whose units at risk have the smallest total of exp(x·coef).
     """
 
     def __init__(
@@ -204,7 +204,7 @@ class _Curves:
         if np.isinf(horizon := horizons[0]):
             raise ValueError(
                 "horizon is missing, and the Cox model says nothing of ages past "
-                f"{self._stratum.whose}: give a horizon of at most {self._until:.10g}, "
+                f"{self._stratum.whose}: give a horizon of at most {self._until}, "
                 f"{_PARAMETRIC}."
             )
         self._refuse_later_ages(horizons)

@@ -174,6 +174,11 @@ def summarise(model: FittedModel, level: float, seed: Seed) -> Estimates:
             f"One cluster decides the coefficient of {listed(list(np.array(model.labels)[alone]))}."
             " Its effect cannot be told from that cluster's own, so it has no interval."
         )
+    if model.labels and model.accelerated_time and TIME_RATIO not in logs:
+        notes += as_notes(
+            "There is no time ratio, since the covariates change with time. If each row is a unit "
+            "of its own, say so by fitting with groups=np.arange(len(df))."
+        )
     return Estimates(
         table,
         None if own is None else "with all covariates at 0, " * bool(model.labels) + own.meaning,

@@ -27,6 +27,7 @@ N_RESAMPLES = 1999
 # A far tail gets enough resamples to expect so many in it.
 _FEWEST_IN_TAIL = 20
 _SMALLEST_TAIL = 1e-4
+_EXTREME_ROOT = 100.0
 _MOST_UPDATES = 5
 # A change in the critical value, after which the next would be under the Monte Carlo error.
 _SETTLED = 0.2
@@ -51,7 +52,7 @@ class _SignedRoots(Source):
         self.width = self.study.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        search = self.study.likelihood.search(self.study.draw(size, rng))
+        search = self.study.likelihood.search(batch := self.study.draw(size, rng))
         questions, values = self.question.part(np.zeros(size, np.intp)), np.full(size, self.value)
         starts = np.tile(self.theta, (size, 1))
         held, _, lower = constrained_fits(
@@ -59,6 +60,9 @@ class _SignedRoots(Source):
         )
         theta, _, higher = search.climb(held, to_limit=True)
         roots = signed_roots(questions.values(theta), values, higher - lower)
+        # Too few failures for a fit speak for a long life, and say nothing of a parameter.
+        too_few = ~np.isfinite(roots) & ~self.study.would_be_fitted(batch)
+        roots[too_few] = 0.0 if isinstance(questions.quantity, Parameter) else _EXTREME_ROOT
         undefined = ~np.isfinite(roots)
         return Sample(np.column_stack([np.where(undefined, 0.0, roots), undefined]))
 

@@ -51,9 +51,11 @@ def small_sample_corrections(model: FittedModel, gradient: Array) -> tuple[Array
     if model.distribution is None:
         return model.few_clusters.corrections(np.pad(gradient, [(0, 0), (1, 0)]))
     directions = np.nan_to_num(gradient[:, : 1 + model.columns.size])
-    # A shape rests on all the clusters, as the mean unit's predictor does.
-    directions[~directions.any(axis=1), 0] = 1.0
-    return model.few_clusters.corrections(directions)
+    factors, df = (np.full(len(gradient), value) for value in model.few_clusters.overall)
+    # A shape does not move with the linear predictor, and keeps the overall corrections.
+    if (moves := directions.any(axis=1)).any():
+        factors[moves], df[moves] = model.few_clusters.corrections(directions[moves])
+    return factors, df
 
 
 def wald_bounds(model: FittedModel, questions: Questions, sides: Array, tail: float) -> Array:

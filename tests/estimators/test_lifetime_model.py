@@ -145,9 +145,12 @@ def test_pipelines_searches_and_pickles(X_y):
     copy = pickle.loads(pickle.dumps(model))
     pd.testing.assert_frame_equal(copy.estimates_, model.estimates_)
     assert not hasattr(clone(model), "coef_")
-    assert (
-        et.ModelCheck.from_fitted(search.best_estimator_, **quick()).result_.model == "log-normal"
-    )
+    with pytest.raises(ValueError, match="its last step"):
+        et.ModelCheck.from_fitted(search.best_estimator_)
+    last = search.best_estimator_[-1].set_params(distribution="cox")
+    assert et.ModelCheck.from_fitted(last, **quick()).result_.model == "log-normal"
+    with pytest.raises(ValueError, match="no events"):
+        model.score(X, y["time"])
 
 
 def test_an_unfitted_model_says_so():
@@ -253,6 +256,21 @@ def test_a_fitted_model_is_not_checked_on_other_rows(trial):
     )
 
 
+def test_a_model_without_covariates_takes_a_table_or_none(trial):
+    model = fitted(trial, formula="1")
+    assert model.predict(trial[:3]).tolist() == [0, 0, 0]
+    assert model.predict_survival_function(trial[:3], [9, 99]).shape == (2, 3)
+    with pytest.raises(ValueError, match="times="):
+        model.predict_survival_function([100, 200])
+
+
+def test_models_that_read_the_times_differently_are_not_compared(trial):
+    with pytest.raises(ValueError, match="not of the same data"):
+        et.ModelComparison(["weibull", et.LifetimeModel(resolution=None)]).fit(
+            trial, "time", "cens"
+        )
+
+
 def test_a_setting_is_given_once(trial):
     with pytest.raises(ValueError, match="give it once"):
         et.ModelCheck(et.LifetimeModel(formula="age"), formula="pnodes").fit(trial, "time", "cens")
@@ -282,7 +300,7 @@ def test_the_summary_has_no_time_ratio_if_covariates_change():
     for name, ratios in (("weibull", ["Hazard"]), ("lognormal", [])):
         model = et.LifetimeModel(name, formula="transplant", resolution=None)
         summary = model.fit(rows, "stop", "event", entry="start", groups="id").summary(level=0.9)
-        assert [kind for kind in ("Hazard", "Time") if f"{kind} ratio" in summary] == ratios
+        assert [kind for kind in ("Hazard", "Time") if f"\n{kind} ratio" in summary] == ratios
         assert "(90% CI)" in summary
 
 
@@ -290,7 +308,9 @@ def test_the_summary_has_no_time_ratio_if_covariates_change():
 def test_the_plot_shows_the_ratios(trial, name, n_axes):
     model = fitted(trial, name, "age")
     figure = model.plot()
+    figure.draw_without_rendering()
     assert len(figure.axes) == n_axes
+    assert sum(ax.get_position().width for ax in figure.axes) > 0.7
     assert_allclose(figure.axes[-1].lines[1].get_xdata(), np.exp(model.coef_ * 10))
     pyplot.close(figure)
 

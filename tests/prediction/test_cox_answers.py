@@ -125,7 +125,7 @@ def test_ages_past_the_data_are_refused_and_each_remedy_runs(df):
             lambda: check.survival(2.01, NEW),
             "past its stratum's data, which end at 2",
         ),
-        (lambda: check.mean_life(NEW), "give a horizon of at most 2,"),
+        (lambda: check.mean_life(NEW), "give a horizon of at most 2.0,"),
         (lambda: check.mean_life(NEW, horizon=3), "ages past"),
         (lambda: check.survival(1, NEW, method="likelihood"), "needs a distribution"),
         (lambda: check.survival(1, NEW.assign(site="c")), "did not see"),
@@ -160,6 +160,19 @@ def test_after_late_entry_the_curve_needs_an_age_and_the_one_suggested_serves(rn
     row = model.survival(1.5, {"x": 0}, given=given, level=0.999).iloc[0]
     assert row.lower < np.exp(given - 1.5) < row.upper
     assert row.upper - row.lower < 0.3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_ages_that_an_error_suggests_are_accepted(seed):
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(10, 90)
+    table = designs.table_of(entry + rng.exponential(100, 50), x=rng.normal(size=50), entry=entry)
+    model, arguments = cox(table, entry="entry"), {}
+    for name, words in (("given", "given="), ("horizon", "at most ")):
+        with pytest.raises(ValueError, match=words) as caught:
+            model.mean_life({"x": 0}, **arguments)
+        arguments[name] = float(re.search(words + r"([\d.]+),", str(caught.value))[1])
+    assert entry < model.mean_life({"x": 0}, **arguments).estimate[0] < table.time.max()
 
 
 def test_a_curve_stops_at_a_gap_and_starts_again_after_it(rng):

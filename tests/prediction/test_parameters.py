@@ -112,6 +112,34 @@ def test_a_robust_pvalue_agrees_with_its_interval(name, rng):
     assert min(abs(row.lower), abs(row.upper)) < 1e-6
 
 
+def test_a_level_inside_one_cluster_leaves_the_shape_its_interval(rng):
+    table = designs.clustered_table(rng, [20] * 40, 20).assign(rare=1.0 * (np.arange(800) < 2))
+    shapes = [
+        rows_of(designs.fit(0, "weibull", table, {"formula": formula}, groups="site")).loc[
+            "shape", BOUNDS
+        ]
+        for formula in ("x", "x + rare")
+    ]
+    assert_allclose(*shapes, 0.02)
+
+
+def test_a_group_with_no_failure_is_fitted_beside_strata(rng):
+    rare = np.arange(200) < 4
+    table = designs.table_of(np.where(rare, np.inf, rng.exponential(size=200)), 1.0, g=1.0 * rare)
+    with pytest.warns(et.ExpTestsWarning, match="no finite estimate"):
+        model = designs.fit(0, "cox", table.assign(site=np.arange(200) % 3), {"strata": "site"})
+    assert model.coef_["g"] == -np.inf
+
+
+def test_replications_that_cannot_be_fitted_do_not_open_the_far_bound():
+    table = designs.table_of(np.r_[120.5, 340.2, 410.7, 655.1, 890.3, [np.inf] * 25], 1000)
+    plain, late = (
+        rows_of(designs.fit(0, name, table)).upper["scale"]
+        for name in ("exponential", "exponential-threshold")
+    )
+    assert late < 3 * plain
+
+
 def test_matched_pairs_on_coarse_times_are_refused_and_the_remedy_runs(rng):
     table = designs.pairs_table(rng, 1000, 0.5)
     with pytest.raises(et.FitError, match="groups="):

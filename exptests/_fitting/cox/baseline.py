@@ -56,8 +56,8 @@ class PartialBaseline(Baseline):
 class MarginalBaseline(Baseline):
     """The steps that go with the marginal likelihood. Tied failures share theirs equally.
 
-    Efron's step is the least that a tie allows. It stands in where hardly any unit survives the
-    tie, since the integral then has its mass between the nodes of the quadrature.
+    Efron's step is the least that a tie allows. Where hardly any unit survives a tie, the numerical
+    integral is inaccurate and gives less, so Efron's step is taken.
     """
 
     def __init__(self, fits: CoxFits, x: Array) -> None:
@@ -73,7 +73,8 @@ class MarginalBaseline(Baseline):
         self.steps = np.where(higher, steps[tie] / n_tied, efron.steps)
         self.variances = np.where(higher, variances, efron.variances)
         self.means = np.where(higher[:, None], means, efron.means)
-        # A step moves by its score over its information. The scores' weights are the failures'.
+        # A step moves by its score times its variance, over the step itself. Efron's variance has
+        # the failures' sampling weight twice, where that formula needs it once.
         weights = fits.sets.shared_weights[:, 0]
         self._per_score = np.where(higher, variances, efron.variances / weights)
         self._per_score /= terms.by_time(self.steps)[tie]

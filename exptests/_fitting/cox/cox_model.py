@@ -289,7 +289,7 @@ class CoxModel(FittedModel):
     def coef(self) -> Array:
         return self.coefficients(self._scored_fit.beta)
 
-    def other_readings(self) -> Iterator[Self]:
+    def readings_for_checks(self) -> Iterator[Self]:
         if (marginal := self._marginal_fit) is not None:
             for reading in other_readings(marginal.observed, self.record, self.rows):
                 yield replace(self, reading=reading, marginal_start=marginal.beta)

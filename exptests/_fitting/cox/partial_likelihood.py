@@ -26,8 +26,8 @@ def fit_cox(
     """Return the fit with its resamples, its estimate, and each stratum's mean covariates."""
     if (columns := covariates.columns).size == 0:
         raise FitError(
-            "model='cox' needs covariates: without them its residuals are fixed by the "
-            "ranks, and there is nothing to test. Use a parametric model."
+            "model='cox' needs covariates: without them it has no coefficient to estimate, and "
+            "nothing to test. Use a parametric model."
         )
     # Each baseline absorbs its stratum's mean, and risks of one size cancel less.
     sums = np.column_stack([np.bincount(strata, column) for column in covariates.x.T])
@@ -54,6 +54,6 @@ def fit_cox(
                 "cannot be estimated: drop it. The baseline holds all that depends on time alone."
             )
     solve = partial(maximise, objective, start, True)
-    beta, unbounded = find_maximum(solve, "Cox", columns, design.x, slice(None))
+    beta, unbounded = find_maximum(solve, "Cox", columns, covariates.x, slice(None))
     estimate = Estimate(beta, invert_information(information(beta[None])), unbounded)
     return CoxRefits(sets, design, strata, beta), estimate, centres
