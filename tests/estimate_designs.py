@@ -70,10 +70,13 @@ def rare_level(name, expected):
     return design
 
 
-def mixture(rng):
-    lives = np.where(rng.random(60) < 0.4, rng.weibull(2, 60), 3 * rng.weibull(4, 60))
-    truths = {"share_1": 0.4, "shape_1": 2, "scale_1": 1, "shape_2": 4, "scale_2": 3}
-    return of_parameters(fit(rng, "weibull-mixture", table_of(lives)), truths)
+def mixture(ratio):
+    def design(rng):
+        lives = np.where(rng.random(60) < 0.4, rng.weibull(2, 60), ratio * rng.weibull(4, 60))
+        truths = {"share_1": 0.4, "shape_1": 2, "scale_1": 1, "shape_2": 4, "scale_2": ratio}
+        return of_parameters(fit(rng, "weibull-mixture", table_of(lives)), truths)
+
+    return design
 
 
 def cure(rng):
@@ -192,7 +195,8 @@ PARAMETERS = {
     "Cox, a level that expects 2": rare_level("cox", 2),
 }
 FURTHER = {
-    "mixture, 60": mixture,
+    "mixture, 60, overlapping": mixture(3),
+    "mixture, 60, apart": mixture(5),
     "cure, 60": cure,
     "Weibull threshold, 50": threshold("weibull-threshold", 2.5),
     "exponential threshold, 50": threshold("exponential-threshold", 1),
@@ -242,5 +246,6 @@ def coverage(rng, name, replications):
                 rows = EVERY[name](rng)
         except ValueError:  # Refused.
             continue
-        hits.append({key: low <= truth <= high for key, (low, high, truth) in rows.items()})
+        if not np.isnan(list(rows.values())).any():
+            hits.append({key: low <= truth <= high for key, (low, high, truth) in rows.items()})
     return pd.DataFrame(hits).mean().to_dict(), len(hits) / replications

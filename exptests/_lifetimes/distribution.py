@@ -197,6 +197,10 @@ class LifetimeDistribution(ABC):
         """Warn if bounds miss too often. ``gain`` is the log-likelihood over the plain fit's."""
         return None
 
+    def why_no_intervals(self, gain: float) -> str | None:
+        """Say why no interval of the parameters would hold its level, at such a ``gain``."""
+        return None
+
     def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
         """Return a smooth measure of how far H(u) is above this value."""
         return np.asarray(np.log(self.cumulative_hazard(u, *working) / cumulative))

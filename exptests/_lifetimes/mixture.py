@@ -74,6 +74,15 @@ class Mixture(OnLogTime):
             "those of model='spline-1'."
         )
 
+    def why_no_intervals(self, gain: float) -> str | None:
+        if gain >= _CLEAR_GAIN:
+            return None
+        return (
+            "The data hardly separate the two populations, so other splits fit about as well, and "
+            "the parameters have no intervals. Ask for quantile or survival, which all those "
+            "splits share."
+        )
+
     def at_limit(self, *ancillary: float) -> str | None:
         if 1 / LARGEST_RATIO < ancillary[2] < LARGEST_RATIO:
             return None

@@ -98,6 +98,13 @@ def _in_own_units(model: ParametricModel, values: Array) -> Array:
     )
 
 
+def _why_no_intervals(model: FittedModel) -> str | None:
+    if not isinstance(model, ParametricModel) or model.distribution.regular:
+        return None
+    with np.errstate(all="ignore"):
+        return model.distribution.why_no_intervals(model.gain_over_plain)
+
+
 def _of_distribution(model: FittedModel, level: float, seed: Seed) -> Array:
     """Return the estimate and bounds of each of the distribution's parameters."""
     if not isinstance(model, ParametricModel):
@@ -106,6 +113,9 @@ def _of_distribution(model: FittedModel, level: float, seed: Seed) -> Array:
         # Reliability standards ask for the chi-square interval of a mean life.
         rate, scale = Problem.of_model(model, seed).rate, fitted_parameters(model)["scale_"]
         return np.array([[scale, *(scale * rate.value / np.array(rate.interval(level)[::-1]))]])
+    if _why_no_intervals(model) is not None:
+        linked = _linked_estimates(model)[model.columns.size :]
+        return _in_own_units(model, linked[:, None] * [1, np.nan, np.nan])
     readings, quantity = _standardised(model, FIRST_OF_DISTRIBUTION)
     values = quantity.reported(estimates_and_bounds(readings, Confidence(level), seed)[0])
     return _in_own_units(model, values)
@@ -167,10 +177,10 @@ def summarise(model: FittedModel, level: float, seed: Seed) -> Estimates:
     with PANDAS_LOCK, np.errstate(invalid="ignore"):
         errors = np.sqrt(np.diag(covariance_table(model)))
         table = estimates_table(_names(model), [estimates, errors, lower, upper, *ratios.T])
-    notes = as_notes()
+    notes = as_notes(*filter(None, [_why_no_intervals(model)]))
     alone = np.isfinite(coefficients[:, 0]) & np.isinf(coefficients[:, 1:]).all(axis=1)
     if model.clusters is not None and alone.any():
-        notes = as_notes(
+        notes += as_notes(
             f"One cluster decides the coefficient of {listed(list(np.array(model.labels)[alone]))}."
             " Its effect cannot be told from that cluster's own, so it has no interval."
         )

@@ -35,11 +35,8 @@ def _some_may_never_fail(model: ParametricModel, questions: Questions, critical:
 def _rough_bounds(model: ParametricModel) -> str | None:
     if (own := model.distribution).regular:
         return None
-    fit, theta = model.tabulated, model.estimate.theta
-    search = fit.at_estimate.search(fit.fitted.batch)
-    highest = search.objective(theta[None], np.zeros(1, np.intp))[0][0]
-    gain = highest - search.plain_fit[2][0]
-    return own.rough_bounds(model.record.n_failures, gain, *theta[1 + model.columns.size :])
+    ancillary = model.estimate.theta[1 + model.columns.size :]
+    return own.rough_bounds(model.record.n_failures, model.gain_over_plain, *ancillary)
 
 
 def _approximate(model: ParametricModel) -> Messages:

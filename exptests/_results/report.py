@@ -106,6 +106,8 @@ def to_quote(estimate_and_bounds: Array | list[float], unit: str, level: float =
 
 
 def _with_interval(value: float, lower: float, upper: float) -> str:
+    if np.isnan(lower) and not np.isnan(value):
+        return in_digits(value, lower, upper)[0]
     return "" if np.isnan(value) else "{} ({} to {})".format(*in_digits(value, lower, upper))
 
 

@@ -140,6 +140,14 @@ def test_replications_that_cannot_be_fitted_do_not_open_the_far_bound():
     assert late < 3 * plain
 
 
+def test_populations_that_the_data_hardly_separate_have_no_intervals():
+    shares = (np.arange(30) + 0.5) / 30
+    lives = np.append(stats.weibull_min(2).ppf(shares), stats.weibull_min(4, scale=2.5).ppf(shares))
+    rows = rows_of(designs.fit(0, "weibull-mixture", designs.table_of(lives)))
+    assert rows[BOUNDS].isna().all(axis=None)
+    assert rows.estimate["scale_2"] == pytest.approx(2.5, 0.1)
+
+
 def test_matched_pairs_on_coarse_times_are_refused_and_the_remedy_runs(rng):
     table = designs.pairs_table(rng, 1000, 0.5)
     with pytest.raises(et.FitError, match="groups="):

@@ -104,6 +104,13 @@ class ParametricModel(FittedModel):
         It is for simple samples, and need not have any sampling weights.
         """
 
+    @cached_property
+    def gain_over_plain(self) -> float:
+        """The rise in log-likelihood over the plain distribution, for a model that extends one."""
+        search = self.tabulated.at_estimate.search(self.tabulated.fitted.batch)
+        highest = search.objective(self.estimate.theta[None], np.zeros(1, np.intp))[0][0]
+        return float(highest - search.plain_fit[2][0])
+
     def _scores_at(self, rows: Array, residuals: Array, event: float) -> Array:
         """Return the free parameters' scores, for these rows of the design and these residuals."""
         own, hazard = self.distribution, self.likelihood.hazard(self.estimate.theta[None])
