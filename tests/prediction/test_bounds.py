@@ -280,24 +280,25 @@ def test_the_order_and_the_unit_do_not_matter_and_a_batch_equals_each_alone(mode
 @pytest.mark.parametrize(
     ("design", "model"),
     [
-        ("stopped at a time, 5 of 200", "weibull"),
+        ("stopped at a time, 10 of 50", "weibull"),
         ("six readouts, 5 of 30", "lognormal"),
     ],
 )
 def test_the_reported_bounds_miss_as_often_as_they_say(design, model, rng, monkeypatch):
     monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 399)
-    truth, misses = designs.TRUTH[model], []
-    while len(misses) < 1600:
-        data = designs.PLANNED[design](rng, truth)
+    truth, misses, n_refused = designs.TRUTH[model], np.zeros(2), 0
+    for seed in range(1600):
         try:
-            fit = designs.fitted(model, **data)
+            fit = designs.fitted(model, **designs.PLANNED[design](rng, truth))
         except ValueError:  # Too few failures, so no bound, which cannot miss.
-            misses.append([False, False])
+            n_refused += 1
             continue
-        _, lower, upper = answer(fit, Quantile, 0.1, "auto", seed=len(misses), level=0.9).values[0]
-        misses.append([lower > truth.ppf(0.1), upper < truth.ppf(0.1)])
-    for size in np.mean(misses, axis=0):
-        assert_size(size, 1600)
+        _, lower, upper = answer(fit, Quantile, 0.1, "auto", seed=seed, level=0.9).values[0]
+        misses += [lower > truth.ppf(0.1), upper < truth.ppf(0.1)]
+    assert_size(misses[1] / 1600, 1600)
+    # The lower bound's misses would be the studies with the fewest failures, which are refused.
+    error = monte_carlo_error(0.05, 1600)
+    assert 0.05 - n_refused / 1600 - error < misses[0] / 1600 < 0.05 + error
 
 
 def test_a_rare_pattern_keeps_its_units_in_the_replications(rng):

@@ -102,8 +102,10 @@ def table(title, keys, names, replications, judged=False):
         }
         if judged:
             for name, sizes in zip(names, misses[0], strict=True):
-                for size in sizes:
-                    judge(f"{design}, {model}, {name}", size, replications, 0.035, 0.065)
+                # The studies whose lower bound would miss are those with too few failures for one.
+                least = max(0.0, 0.035 - (1 - share)), 0.035
+                for size, low in zip(sizes, least, strict=True):
+                    judge(f"{design}, {model}, {name}", size, replications, low, 0.065)
     markdown(title, rows)
 
 
