@@ -8,6 +8,7 @@ from scipy import special
 from exptests._fitting.fitted_model import FittedModel
 from exptests._fitting.maximum import UNBOUNDED_VARIANCE
 from exptests._numerics.products import product
+from exptests._numerics.roots import find_root
 from exptests._numerics.rows import dot
 from exptests._prediction.questions import Questions
 from exptests._types import Array
@@ -58,6 +59,24 @@ def small_sample_corrections(model: FittedModel, gradient: Array) -> tuple[Array
     return factors, df
 
 
+def _inverted_bounds(
+    model: FittedModel, questions: Questions, errors: Array, critical: Array
+) -> Array:
+    """Return the values that Wald's test just rejects, with the error taken there.
+
+    This is Fieller's (1954) method. The error of a low quantile grows as it falls. Where that is
+    ignored, a robust lower bound misses twice as often as it should.
+    """
+    theta = at_estimate(model, questions)
+
+    def shortfall(values: Array, rows: Array) -> Array:
+        excess, gradient, _ = questions.part(rows).constraint(values, theta[rows])
+        variances = dot(product(gradient, model.estimate.covariance), gradient)
+        return np.asarray(-excess / np.sqrt(variances) - critical[rows])
+
+    return find_root(shortfall, questions.values(theta), errors, 1e-8)
+
+
 def wald_bounds(model: FittedModel, questions: Questions, sides: Array, tail: float) -> Array:
     """Return the lower bound where ``sides`` is 1, and the upper where it is -1.
 
@@ -71,7 +90,9 @@ def wald_bounds(model: FittedModel, questions: Questions, sides: Array, tail: fl
     )
     factors, df = small_sample_corrections(model, gradient)
     critical = -sides * factors * special.stdtrit(df, tail)
-    if questions.by_intercept:
+    if questions.by_intercept and model.clusters is not None:
+        bounds = _inverted_bounds(model, questions, errors, critical)
+    elif questions.by_intercept:
         hazard = questions.hazard(at_estimate(model, questions))
         shifts = critical * np.sqrt(dot(product(gradient, model.estimate.covariance), gradient))
         moved = replace(hazard, predictor=hazard.predictor + shifts[:, None])

@@ -84,7 +84,7 @@ SYSTEMS_AT_LIMIT, MAX_SKEWNESS_AT_LIMIT = 1500, 0.2
 MIN_FAILURES_FOR_PROFILE, FAILURES_PER_SQUARED_PARAMETER, MIN_FAILURES_OF_LIKE_UNITS = 200, 25, 50
 # A parameter's two-sided interval needs fewer: in all, and for each parameter. The distribution's
 # own parameters also need this many units for the square of their number, or the fit biases them.
-MIN_FAILURES_FOR_PARAMETER, FAILURES_PER_PARAMETER, UNITS_PER_SQUARED_PARAMETER = 50, 8, 2
+MIN_FAILURES_FOR_PARAMETER, FAILURES_PER_PARAMETER, UNITS_PER_SQUARED_PARAMETER = 50, 8, 4
 # Half a minute's work for one bound, in rows × parameters. A table so large has many failures.
 MAX_WORK_TO_RESAMPLE = 50_000
 # Of more bounds on one side, this many are resampled, and their critical values are interpolated.
