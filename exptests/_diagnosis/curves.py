@@ -51,6 +51,8 @@ class CurveRequest(NamedTuple):
     frame: CurveAxes
     values: Callable[[Scorer], Array]
     rescaled: bool
+    # The number of coefficients of a fitted curve. A sum of residuals counts as one.
+    size: int = 1
 
 
 def _thinned(positions: Array) -> Array:
@@ -135,15 +137,16 @@ class Curves:
         """
         return not self.model.proportional_hazards
 
-    def _widening(self, level: float) -> float:
+    def _widening(self, level: float, size: int) -> float:
         """Return the factor on the multipliers' curves that allows for few clusters.
 
-        It is that of a robust interval for the overall hazard, at the level that each of a
-        smooth curve's coefficients needs.
+        For a curve with ``size`` coefficients, it is the root of Hotelling's quantile over the
+        chi-square's. A curve with more coefficients than there are clusters has next to no limits.
         """
         factor, df = self.model.few_clusters.overall
-        tail = (1 - level) / 2 / (1 + len(TRENDS))
-        return float(min(factor * special.stdtrit(df, tail) / special.ndtri(tail), 1e3))
+        left = max(df - size + 1, 0.5)
+        hotelling = size * df / left * special.fdtri(size, left, level)
+        return float(min(factor * np.sqrt(hotelling / special.chdtri(size, 1 - level)), 1e3))
 
     def with_bands(self, wanted: list[CurveRequest], level: float) -> list[Curve]:
         model, seed = self.model, self.problem.seed.child(BANDS)
@@ -154,13 +157,13 @@ class Curves:
                 source = _CurvesOfMultipliers(model, wanted, np.hstack(observed))
             simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
             # More multipliers would reach into tails that they imitate poorly, and cover less.
-            size = affordable_draws(source, level, clustered or self.problem.costly_refits)
-            draws = simulation.draw(size, n_jobs=1, progress="auto")
+            n_draws = affordable_draws(source, level, clustered or self.problem.costly_refits)
+            draws = simulation.draw(n_draws, n_jobs=1, progress="auto")
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
         found = []
-        for (frame, *_), curve, null in zip(wanted, observed, parts, strict=True):
+        for (frame, _, _, size), curve, null in zip(wanted, observed, parts, strict=True):
             if clustered:
-                null = null * self._widening(level)
+                null = null * self._widening(level, size)
             lower, upper = frame.model + np.array(envelope(curve, null, 0.0, level))
             found.append(Curve(frame, frame.model + curve[0], lower, upper, approximate=clustered))
         return found
@@ -239,7 +242,7 @@ class Curves:
         if not model.proportional_hazards:
             ylabel, fitted = "Log hazard ratio, less the model's", 0.0
         frame = CurveAxes(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
-        return CurveRequest(frame, values, rescaled)
+        return CurveRequest(frame, values, rescaled, 1 + len(TRENDS))
 
     def over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
         rescaled = rescaled or self._rescaled
@@ -315,7 +318,7 @@ class Curves:
         frame = CurveAxes(
             distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, fitted, False, False
         )
-        return CurveRequest(frame, departure, self._rescaled)
+        return CurveRequest(frame, departure, self._rescaled, basis.shape[1])
 
     def by_covariate(self, name: object) -> CurveRequest:
         model, title = self.model, f"Residuals by {name}"
