@@ -226,7 +226,9 @@ def test_the_robust_bounds_do_not_narrow_when_each_unit_is_copied(rng):
     assert_allclose(found.values, expected.values, 1e-6)
     assert (found.methods, found.messages) == (("wald",), ())
     assert_allclose(
-        found.values, answer(designs.fitted("weibull", **data), Quantile, 0.1, "wald").values, 0.03
+        found.values,
+        answer(designs.fitted("weibull", **data), Quantile, 0.1, "likelihood").values,
+        0.03,
     )
 
 
