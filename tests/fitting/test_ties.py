@@ -81,7 +81,7 @@ def test_entries_that_were_rounded_down_to_zero_are_not_taken_for_a_curve(rng):
     """Taken as there from 0, they add about 20 to the chi-square of the form."""
     result = cox(1999).fit(**designs.monthly(rng, 1_500_000, 6, entering="rounded")).result_
     assert result.pvalue > 0.001
-    assert "late units to have come during" in result.notes[0]
+    assert any("late units to have come during" in note for note in result.notes)
 
 
 def test_with_entry_the_tied_failures_of_a_resample_are_the_first_of_a_race(rng):
