@@ -1,46 +1,46 @@
 """Calibrated tests of exponentiality, and of the fit of survival models."""
 
 from exptests import datasets, distributions, plots
-from exptests._calibration.bootstrappers import (
+from exptests._data.dates import lifetimes_from_dates
+from exptests._data.follow_up import split_follow_up
+from exptests._data.sample import Sample
+from exptests._estimators.cox_snell import CoxSnellAdapter, CoxSnellResiduals
+from exptests._estimators.lifetime_model import LifetimeModel
+from exptests._estimators.model_check import ModelCheck
+from exptests._estimators.model_comparison import ModelComparison
+from exptests._estimators.prediction_check import PredictionCheck, calibration_score
+from exptests._estimators.process_check import ProcessCheck
+from exptests._exceptions import CalibrationWarning, ExpTestsWarning, FitError, TiesWarning
+from exptests._power.power_result import PowerResult
+from exptests._power.study import PowerStudy, required_sample_size
+from exptests._pvalues.joint_test import Finding
+from exptests._report.comparison_result import ModelComparisonResult
+from exptests._report.gof_result import GoFResult, SuiteResult
+from exptests._report.model_result import ModelCheckResult
+from exptests._resampling.bootstrappers import (
     Bootstrapper,
     ParametricBootstrap,
     SequentialBootstrap,
 )
-from exptests._calibration.samplers import (
+from exptests._resampling.samplers import (
     ExponentialSampler,
     NullSampler,
     RandomCensoringSampler,
     TypeICensoringSampler,
     TypeIICensoringSampler,
 )
-from exptests._calibration.simulation import Simulation
-from exptests._checks.check import Finding
-from exptests._data.dates import lifetimes_from_dates
-from exptests._data.follow_up import split_follow_up
-from exptests._data.sample import Sample
-from exptests._errors import FitError
-from exptests._estimators.adapter import CoxSnellAdapter
-from exptests._estimators.lifetime_model import LifetimeModel
-from exptests._estimators.model_check import ModelCheck
-from exptests._estimators.model_comparison import ModelComparison
-from exptests._estimators.prediction_check import PredictionCheck, calibration_score
-from exptests._estimators.process_check import ProcessCheck
-from exptests._estimators.transformer import CoxSnellResiduals
-from exptests._power.power_result import PowerResult
-from exptests._power.sample_size import required_sample_size
-from exptests._power.study import PowerStudy
-from exptests._results.comparison_result import ModelComparisonResult
-from exptests._results.gof_result import GoFResult, SuiteResult
-from exptests._results.model_result import ModelCheckResult
+from exptests._resampling.simulation import Simulation
 from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.base import GoFTest
-from exptests._statistics.catalogue import all_tests
 from exptests._statistics.edf import (
+    AndersonDarlingTest,
     CramerVonMisesTest,
     FinkelsteinSchaferTest,
     FroziniTest,
     KimberMichaelTest,
     KolmogorovSmirnovTest,
+    WeightedAndersonDarlingTest,
+    WeightedKSTest,
 )
 from exptests._statistics.entropy import BaratpourRadTest, CorreaEntropyTest, VasicekEntropyTest
 from exptests._statistics.integral_transforms import (
@@ -80,19 +80,13 @@ from exptests._statistics.residual_life import (
     MeanResidualLifeKSTest,
 )
 from exptests._statistics.spacings import EpsteinTest, GnedenkoTest, HarrisTest, PatwardhanTest
-from exptests._statistics.suite import GoFSuite
+from exptests._statistics.suite import GoFSuite, all_tests
 from exptests._statistics.u_statistics import (
     AhsanullahTest,
     DeshpandeTest,
     HollanderProschanTest,
     RossbergTest,
 )
-from exptests._statistics.weighted_edf import (
-    AndersonDarlingTest,
-    WeightedAndersonDarlingTest,
-    WeightedKSTest,
-)
-from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
 
 __version__ = "0.4.0"
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from exptests._warnings import CalibrationWarning, ExpTestsWarning, TiesWarning
+from exptests._exceptions import CalibrationWarning, ExpTestsWarning, TiesWarning
 
 _RAISED: ContextVar[set[str] | None] = ContextVar("raised", default=None)
 _QUIET = ContextVar("quiet", default=False)

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from exptests._calls import OUTCOME_ARGUMENTS
-from exptests._diagnosis.fit_call import Call
-from exptests._fitting.parametric.likelihood_terms import log_likelihood
+from exptests._base_estimator import OUTCOME_ARGUMENTS
+from exptests._checks.model.fit_call import Call
 from exptests._messages import warnings_suppressed
+from exptests._models.parametric.likelihood import log_likelihood
 from exptests._recording.readings import Recording
 from tests.designs import NEAREST
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 from matplotlib import pyplot
 
-from exptests._lifetimes.registry import DISTRIBUTIONS
+from exptests._distributions.registry import DISTRIBUTIONS
 
 # For pytest's workers, which start after this. One runs on every core already.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -42,7 +42,7 @@ def outside():
 @pytest.fixture
 def few_band_draws(monkeypatch):
     """The envelope is exact for any number of draws."""
-    monkeypatch.setattr("exptests._diagnosis.curves.affordable_draws", lambda *_: 39)
+    monkeypatch.setattr("exptests._checks.model.curves.affordable_draws", lambda *_: 39)
     yield
     pyplot.close("all")
 

@@ -7,8 +7,8 @@ import pytest
 from lifelines import datasets
 
 import exptests as et
-from exptests._calibration.problem import build_problem
-from exptests._checks import local_checks
+from exptests._pvalues import local_checks
+from exptests._pvalues.problem import build_problem
 from exptests._statistics.procedure import describe
 
 ROOT = Path(__file__).parents[1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 import exptests as et
-from exptests._plots.fitted_inputs import lifetimes_and_model
+from exptests._report.plots.lifetime_plots import lifetimes_and_model
 from tests import designs, field_designs, model_designs
 from tests.helpers import MONTHS, quick
 

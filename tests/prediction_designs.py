@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 import exptests as et
+from exptests._checks.predictions.held_out_rows import refuse_training_rows
 from exptests._data.record import Record
-from exptests._held_out.training_rows import refuse_training_rows
 
 SHAPE = 1.5
 _LOGNORMAL = stats.lognorm(0.8, scale=0.75)

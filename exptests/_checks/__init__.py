@@ -1,1 +1,1 @@
-"""A check, the one runner of any list of them, and the checks that every estimator shares."""
+"""The checks of a model, of its predictions and of a process, with their findings."""

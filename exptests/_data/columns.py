@@ -1,17 +1,43 @@
-"""Read one argument, in any of the forms that users have, into a one-dimensional array."""
+"""The ways in which dates are written as text.
+
+Read one argument, in any of the forms that users have, into a one-dimensional array.
+
+Read the tables and columns of pandas, Polars, Arrow and NumPy as those of pandas.
+
+Make one level of texts that differ only by spaces or by their form in Unicode.
+"""
 
 import re
-from collections.abc import Mapping, Set
-from typing import Any
+import unicodedata
+from collections.abc import Iterable, Mapping, Set
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from exptests._calls import JOINED
-from exptests._data.date_text import DATE_TEXT
-from exptests._data.missing import missing_values, where
-from exptests._parameters import MAX_OBSERVATIONS, MAX_UNITS
+from exptests._base_estimator import JOINED
+from exptests._data.missing_values import missing_values, where
+from exptests._exceptions import FitError
+from exptests._parameter_checks import MAX_COVARIATES, MAX_OBSERVATIONS, MAX_UNITS
 from exptests._types import Array
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR_FIRST = r"\d{4}[-/.](?:0?[1-9]|1[0-2])[-/.]\d\d?"
+_NAMED_MONTH = rf"(?:\d\d?[- ]?{_MONTH}[- ,]*|{_MONTH} \d\d?,? )\d{{4}}"
+_SHORT_YEAR = rf"\d\d?[- ]{_MONTH}[- ]\d\d"
+_ANY_CLOCK = r"(?:[T ,]+\d{1,2}:\d\d.*)?"
+# A zone's name has several meanings, and the sign in "GMT+1" has two, so ISO 8601's are the only
+# ones here.
+_PLAIN_CLOCK = r"(?:[T ,]+\d{1,2}:\d\d[\d:.,]*(?: ?[AP]M)?(?: ?(?:Z|UTC|GMT|[-+][\d:]+))?)?"
+YEAR_LAST = rf"(\d\d?)[-/.](\d\d?)[-/.](?:\d\d){{1,2}}{_ANY_CLOCK}"
+# The forms that have one meaning.
+UNAMBIGUOUS_DATE = re.compile(rf"(?:{_YEAR_FIRST}|{_NAMED_MONTH}){_PLAIN_CLOCK}", re.I)
+# Every way of writing a date that is recognised, whether or not it can be read safely.
+DATE_TEXT = re.compile(
+    rf"\s*(?:(?:{_YEAR_FIRST}|{_NAMED_MONTH}|{_SHORT_YEAR}){_ANY_CLOCK}|{YEAR_LAST})\s*", re.I
+)
+
 
 RESIDUAL_COLUMN = "cox_snell_residual"
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -257,3 +283,137 @@ def refuse_residuals(values: Any) -> None:
             "times holds the residuals of a fitted model, on which a plain test gives a wrong "
             "p-value: use CoxSnellAdapter(test), which refits the model in every resample."
         )
+
+
+def is_table(value: Any) -> bool:
+    return hasattr(value, "columns") or (isinstance(value, np.ndarray) and value.ndim == 2)
+
+
+def check_width(n_columns: float, source: str = "X") -> None:
+    if n_columns > MAX_COVARIATES:
+        count = f"{n_columns:,}" if n_columns < np.inf else "too many"
+        raise FitError(
+            f"{source} gives {count} covariates, past the limit of {MAX_COVARIATES}: "
+            "drop identifiers, merge rare levels, or choose columns with formula=."
+        )
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert a Polars column through NumPy, since its own conversion needs Arrow."""
+    values = np.asarray(column)
+    if type(getattr(column, "dtype", None)).__name__ == "Enum":
+        return pd.Categorical(values, list(column.dtype.categories))
+    if zone := getattr(getattr(column, "dtype", None), "time_zone", None):
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+    return values if values.ndim == 1 else list(values)
+
+
+def as_series(column: Any) -> pd.Series:
+    """Convert one column to pandas, with a plain index, keeping its blanks and its time zone."""
+    if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
+        column = pd.array(column).__arrow_array__()
+    if hasattr(column, "to_pylist"):
+        column = column.to_pandas()
+    elif hasattr(column, "to_arrow"):
+        column = _from_polars(column)
+    return pd.Series(column if hasattr(column, "dtype") else list(column)).reset_index(drop=True)
+
+
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
+def as_pandas(table: Any) -> pd.DataFrame:
+    """Convert the table to pandas, keeping the order of each factor's levels."""
+    if not hasattr(table, "columns"):
+        return pd.DataFrame(table)
+    if hasattr(table, "column_names"):  # Arrow's columns are the arrays themselves.
+        return table.to_pandas()
+    if not isinstance(table, pd.DataFrame):
+        return pd.DataFrame({name: _from_polars(table[name]) for name in table.columns})
+    if factors := [i for i, dtype in enumerate(table.dtypes) if _is_arrow_dictionary(dtype)]:
+        table = table.copy(deep=False)
+        for position in factors:
+            table.isetitem(position, as_series(table.iloc[:, position]).array)
+    return table
+
+
+def read_frame(X: Any) -> pd.DataFrame:
+    """Return ``X`` as a DataFrame with text labels and a plain index."""
+    if sparse.issparse(X):
+        check_width(X.shape[1])
+        X = X.toarray()
+    check_length(X, "X")
+    if isinstance(X, pd.Series):
+        X = X.to_frame("x0" if X.name is None else X.name)
+    if hasattr(X, "columns"):
+        frame = as_pandas(X).copy(deep=False)
+    elif np.ndim(X) > 2:
+        raise ValueError(f"X has {np.ndim(X)} dimensions: pass a table, with one unit a row.")
+    else:
+        frame = pd.DataFrame(X)
+        if isinstance(frame.columns, pd.RangeIndex):
+            frame = frame.add_prefix("x")
+    frame.index, frame.columns = pd.RangeIndex(len(frame)), list(map(str, frame.columns))
+    return frame
+
+
+def matching_labels(table: pd.DataFrame, label: Any) -> list[Any]:
+    """Return the table's own labels that this one stands for. An array's columns are numbered."""
+    labels = list(table.columns)
+    of_array = labels == [f"x{i}" for i in range(len(labels))]
+    return [own for own in labels if str(own) == str(label) or (of_array and own == f"x{label}")]
+
+
+def check_distinct_labels(labels: pd.Index) -> None:
+    if (repeated := labels[labels.duplicated()]).size:
+        raise ValueError(
+            f"The table has more than one column named {repeated[0]!r}: rename or drop one."
+        )
+
+
+def label_in(table: pd.DataFrame, label: Any, argument: str) -> Any:
+    """Return the table's own label of the one column that an argument names."""
+    found = matching_labels(table, label)
+    check_distinct_labels(pd.Index(map(str, found)))
+    if not found:
+        raise ValueError(
+            f"{argument}={label!r} is not a column of the table: use one of "
+            f"{list(table.columns[:20])}."
+        )
+    return found[0]
+
+
+def width_without_labels(X: Any) -> int | None:
+    """Return the number of columns of an array, which are known by their positions alone."""
+    if X is None or hasattr(X, "columns") or isinstance(X, pd.Series):
+        return None
+    return int(np.prod(np.shape(X)[1:]))
+
+
+# The marks of no width that come with pasted text.
+_INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+
+
+def plain_text(text: str, form: Literal["NFC", "NFKC"] = "NFKC") -> str:
+    """Return the text in one Unicode form, with single spaces between its words and no others."""
+    return " ".join(unicodedata.normalize(form, _INVISIBLE.sub("", text)).split())
+
+
+def clean_levels(values: pd.Series, known: Iterable[Any] = ()) -> pd.Series:
+    """Spell each level in one way: as in the ``known`` levels, or else as most of its rows do."""
+    is_factor = isinstance(values.dtype, pd.CategoricalDtype)
+    if values.dtype.kind not in "OU":
+        return values
+    texts = [level for level in values.value_counts().index if isinstance(level, str)]
+    spellings = {plain_text(level): level for level in known if isinstance(level, str)}
+    cleaned = {
+        text: spellings.setdefault(plain_text(text), plain_text(text, "NFC")) for text in texts
+    }
+    if not (changes := {text: clean for text, clean in cleaned.items() if clean != text}):
+        return values
+    merged = values.astype(object).map(lambda level: changes.get(level, level))
+    if not is_factor:
+        return merged
+    levels = dict.fromkeys(changes.get(level, level) for level in values.cat.categories)
+    return merged.astype(pd.CategoricalDtype(list(levels), values.cat.ordered))

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.columns import check_length
-from exptests._data.date_text import UNAMBIGUOUS_DATE, YEAR_LAST
-from exptests._data.missing import where
-from exptests._data.tables import as_series
-from exptests._data.validation import check_aligned
-from exptests._parameters import check_choice
-from exptests._warnings import PANDAS_LOCK
+from exptests._data.columns import UNAMBIGUOUS_DATE, YEAR_LAST, as_series, check_length
+from exptests._data.missing_values import where
+from exptests._data.read_record import check_aligned
+from exptests._exceptions import PANDAS_LOCK
+from exptests._parameter_checks import check_choice
 
 _SECONDS = {
     name: seconds

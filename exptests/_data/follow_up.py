@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.arguments import read_arguments
-from exptests._data.columns import read_durations
-from exptests._data.tables import as_pandas, is_table, label_in
-from exptests._data.validation import check_exposure, read_record
-from exptests._errors import FitError
-from exptests._parameters import MAX_OBSERVATIONS
+from exptests._data.columns import as_pandas, is_table, label_in, read_durations
+from exptests._data.read_record import check_exposure, read_record
+from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
-from exptests._warnings import PANDAS_LOCK
 
 ID, START, PERIOD = "id", "start", "period"
 

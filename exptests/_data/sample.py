@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from exptests._errors import FitError
-from exptests._parameters import MAX_OBSERVATIONS
+from exptests._exceptions import FitError
+from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
 
 Rows = TypeVar("Rows", bound=Any)

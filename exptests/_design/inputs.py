@@ -6,26 +6,33 @@ from typing import Any
 import pandas as pd
 
 from exptests._data.arguments import Arguments, is_flat
-from exptests._data.levels import clean_levels
+from exptests._data.columns import (
+    check_distinct_labels,
+    clean_levels,
+    label_in,
+    read_frame,
+    width_without_labels,
+)
+from exptests._data.read_record import read_lifetimes
 from exptests._data.record import Record
-from exptests._data.tables import check_distinct_labels, label_in, read_frame, width_without_labels
-from exptests._data.validation import read_lifetimes
-from exptests._design.estimable import check_groups
-from exptests._design.formulas.formula_text import mentions, taken_as_is
-from exptests._design.formulas.mistakes import refuse_arithmetic, refuse_misleading_syntax
-from exptests._design.frames import as_labels, read_strata
-from exptests._design.matrix import Design, Selection, select_columns
+from exptests._design.covariate_guards import (
+    check_groups,
+    is_function_of_time,
+    refuse_leaks,
+    refuse_lifetimes_as_covariate,
+)
+from exptests._design.formula_guards import refuse_arithmetic, refuse_misleading_syntax
+from exptests._design.formulas import mentions, taken_as_is
+from exptests._design.guards import refuse_mistaken_covariates, refuse_mistaken_outcome
+from exptests._design.matrix import Design, Selection, as_labels, read_strata, select_columns
 from exptests._design.new_rows import NewRows
-from exptests._design.suspects.guards import refuse_mistaken_covariates, refuse_mistaken_outcome
-from exptests._design.suspects.identifiers import refuse_lifetimes_as_covariate
-from exptests._design.suspects.leaks import is_function_of_time, refuse_leaks
-from exptests._design.suspects.outcome import (
+from exptests._design.outcome_guards import (
     refuse_censoring_as_events,
     refuse_events_as_times,
     refuse_timestamps_as_times,
     refuse_unused_events,
+    trend_in_order,
 )
-from exptests._design.suspects.trend_in_order import trend_in_order
 from exptests._types import Array
 
 

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from exptests._data.levels import clean_levels
-from exptests._data.missing import where
-from exptests._data.tables import read_frame
-from exptests._design.frames import column
-from exptests._design.matrix import unseen_level
-from exptests._errors import FitError
+from exptests._data.columns import clean_levels, read_frame
+from exptests._data.missing_values import where
+from exptests._design.matrix import column, unseen_level
+from exptests._exceptions import FitError
 from exptests._messages import listed
 from exptests._types import Array
 

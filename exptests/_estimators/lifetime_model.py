@@ -1,49 +1,120 @@
-"""A regression model of lifetimes, which is fitted and predicts."""
+"""The ``fit`` that takes a table of covariates.
 
+A regression model of lifetimes, which is fitted and predicts.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.metadata_routing import UNUSED
 
-from exptests._calibration.settings import Settings
-from exptests._calls import MODEL_CALLS, named_outcome, shows_calls
-from exptests._data.arguments import Arguments, read_arguments
-from exptests._data.ties import TieSensitivity
-from exptests._data.validation import read_lifetimes
-from exptests._design.frames import as_labels
-from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
-from exptests._diagnosis.curves import Curves
-from exptests._diagnosis.fit_call import Call
-from exptests._diagnosis.labelled_fit import LabelledFit
-from exptests._estimator import record_fit
-from exptests._estimators.life_questions import LifeQuestions, Question
-from exptests._estimators.predictions import Predictions, predictions_of
-from exptests._estimators.takes_covariates import TakesCovariates
-from exptests._fitting.fit_model import COX
-from exptests._fitting.units import has_changing_covariates
-from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
+from exptests._base_estimator import (
+    MODEL_CALLS,
+    Estimator,
+    forget_fit,
+    named_outcome,
+    record_fit,
+    shows_calls,
+)
+from exptests._checks.model.curves import ClusteredLifetimes, Curves
+from exptests._checks.model.fit_call import Call, LabelledFit
+from exptests._data.arguments import Arguments, read_arguments, read_model_arguments
+from exptests._data.read_record import read_lifetimes
+from exptests._data.record import TieSensitivity
+from exptests._design.matrix import as_labels
+from exptests._distributions.registry import DISTRIBUTIONS, standard_name
+from exptests._estimators.predicting import LifeQuestions, Predictions, Question, predictions_of
+from exptests._exceptions import PANDAS_LOCK
+from exptests._intervals.parameters import covariance_table, fitted_parameters
+from exptests._intervals.predictor import Predictor
 from exptests._messages import emit
-from exptests._parameters import check_choice, check_number
-from exptests._plots.estimates_plot import plot_estimates
-from exptests._prediction.parameters import covariance_table, fitted_parameters
-from exptests._prediction.predictor import Predictor
+from exptests._models.fit_model import COX
+from exptests._models.model_data import has_changing_covariates
+from exptests._parameter_checks import check_choice, check_number
+from exptests._pvalues.statistic import Settings
 from exptests._recording.readings import Recording
-from exptests._results.model_summary import model_summary
+from exptests._report.plots.probability_plot import plot_estimates
+from exptests._report.summary import model_summary
 from exptests._statistics.procedure import evidence_of
 from exptests._types import Array, RandomState
-from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def features_of(arguments: Arguments) -> dict[str, Any]:
+    """Return scikit-learn's attributes for the columns of ``X``."""
+    found: dict[str, Any] = {"n_features_in_": arguments.frame.shape[1]}
+    labels = list(getattr(arguments.X, "columns", [None]))
+    if all(isinstance(label, str) for label in labels):
+        found["feature_names_in_"] = np.array(labels, dtype=object)
+    return found
+
+
+class TakesCovariates(Estimator, ABC):
+    """The ``fit`` of a model, and of all that check or compare models."""
+
+    # A pipeline passes it by position, as y.
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
+
+    @shows_calls(MODEL_CALLS)
+    def fit(
+        self,
+        X: Any = None,
+        times: Any = None,
+        events: Any = None,
+        *,
+        entry: Any = None,
+        counts: Any = None,
+        upper: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+        y: Any = None,
+    ) -> Self:
+        """Fit the model, check it, and set ``result_``.
+
+        With no covariates, call it as a test's: ``fit(times)`` or ``fit(times, events)``.
+
+        Parameters
+        ----------
+        X : DataFrame, array or None
+            The covariates. Text and categorical columns are dummy-coded.
+        times, events, entry, counts, upper : array-like, str or int
+            As in `GoFTest.fit`, or the label of a column of ``X``, which is then no covariate.
+            With ``entry``, a row may be one (entry, times] interval of a unit whose covariates
+            change.
+        groups : array-like, str or int, optional
+            Labels that mark the rows of one unit, which may not overlap; or those of one cluster
+            of units that may be dependent, such as a batch or a family.
+        weights : array-like, str or int, optional
+            Sampling weights. For numbers of identical units, use ``counts``. `CoxSnellAdapter`
+            takes neither weights nor clusters.
+        y : structured array, optional
+            scikit-learn's name for ``times``.
+        """
+        forget_fit(self)
+        if y is not None and times is not None:
+            raise ValueError("y is another name for times, and both were given: leave one out.")
+        outcome = named_outcome(
+            times if y is None else y, events, entry, counts, upper, groups, weights
+        )
+        with PANDAS_LOCK:
+            arguments = read_model_arguments(X, outcome)
+        return record_fit(self._fit(arguments), **features_of(arguments))
+
+    @abstractmethod
+    def _fit(self, arguments: Arguments) -> Self: ...
+
+
 def _build_fitter(*arguments: Any) -> Any:
-    from exptests._interop.lifelines_io.build import build_fitter
+    from exptests._interop.lifelines_io.build_fitter import build_fitter
 
     return build_fitter(*arguments)
 
@@ -198,7 +269,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         ``y`` and ``events`` are as ``times`` and ``events`` in `fit`. It judges only the ranking.
         `calibration_score` judges the curves.
         """
-        from exptests._interop.lifelines_io.concordance import concordance
+        from exptests._interop.lifelines_io.fitters import concordance
 
         with PANDAS_LOCK:
             arguments = read_arguments(X, named_outcome(y, events))

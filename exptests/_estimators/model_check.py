@@ -7,27 +7,25 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._calibration.bootstrappers import Bootstrapper
-from exptests._calibration.settings import Settings
-from exptests._diagnosis import directions as kind
-from exptests._diagnosis.clustered_lifetimes import ClusteredLifetimes
-from exptests._diagnosis.curves import Curves
-from exptests._diagnosis.diagnose import diagnose
-from exptests._diagnosis.labelled_fit import LabelledFit
-from exptests._diagnosis.row_residuals import RowResiduals
-from exptests._estimators.life_questions import LifeQuestions, Question
+from exptests._checks.model import added_terms as kind
+from exptests._checks.model.curves import ClusteredLifetimes, Curves
+from exptests._checks.model.fit_call import LabelledFit
+from exptests._checks.model.plots import plot_findings
+from exptests._checks.model.residuals import RowResiduals
+from exptests._checks.model.verdict import diagnose
+from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
-from exptests._estimators.predictions import Predictions, predictions_of
-from exptests._fitting.fit_model import COX
-from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
+from exptests._estimators.predicting import LifeQuestions, Predictions, Question, predictions_of
+from exptests._exceptions import PANDAS_LOCK
 from exptests._messages import Messages, as_warnings
-from exptests._parameters import check_choice, check_some
-from exptests._plots.plot_model import plot_findings
-from exptests._results.model_result import ModelCheckResult
+from exptests._models.fit_model import COX
+from exptests._parameter_checks import check_choice, check_some
+from exptests._pvalues.statistic import Settings
+from exptests._report.model_result import ModelCheckResult
+from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure, evidence_of
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,42 +1,122 @@
-"""Rank the parametric models, and test each."""
+"""The table of a comparison: the models' likelihoods, their order, and why any is not ranked.
+
+Rank the parametric models, and test each.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._calibration.bootstrappers import Bootstrapper
+from exptests._base_estimator import record_fit
+from exptests._checks.model.added_terms import DISTRIBUTION
+from exptests._checks.model.explanations import suggestion
 from exptests._data.arguments import Arguments
-from exptests._diagnosis.directions import DISTRIBUTION
-from exptests._diagnosis.symptoms import suggestion
-from exptests._errors import FitError
-from exptests._estimator import record_fit
-from exptests._estimators.life_questions import LifeQuestions, Question
-from exptests._estimators.lifetime_model import LifetimeModel
-from exptests._estimators.model_check import ModelCheck
-from exptests._estimators.model_estimator import ChecksModels
-from exptests._estimators.predictions import predictions_of
-from exptests._estimators.ranking import extras_of, model_of, ranking
-from exptests._fitting.fitted_model import comparable_log_likelihoods
-from exptests._lifetimes.registry import (
+from exptests._distributions.registry import (
     COMMON_DISTRIBUTIONS,
     DISTRIBUTIONS,
     FURTHER_DISTRIBUTIONS,
     standard_name,
 )
+from exptests._estimators.lifetime_model import LifetimeModel
+from exptests._estimators.model_check import ModelCheck
+from exptests._estimators.model_estimator import ChecksModels
+from exptests._estimators.predicting import LifeQuestions, Question, predictions_of
+from exptests._exceptions import PANDAS_LOCK, FitError
 from exptests._messages import as_warnings, each_warning_once, emit
-from exptests._plots.plot_panel import plot_comparison
+from exptests._models.fitted_model import (
+    FittedModel,
+    comparable_log_likelihoods,
+    why_not_identified,
+)
 from exptests._recording.readings import Recording
-from exptests._results.comparison_result import ModelComparisonResult, best_of
-from exptests._results.extra_result import LEVEL
+from exptests._report.comparison_result import (
+    LEFT_OUT,
+    NOT_IDENTIFIED,
+    NOT_NEEDED,
+    ModelComparisonResult,
+    best_of,
+)
+from exptests._report.model_result import LEVEL, ExtraResult
+from exptests._report.plots.probability_plot import plot_comparison
+from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure
-from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK
+from exptests._types import Array, RandomState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def model_of(check: ModelCheck) -> FittedModel:
+    return predictions_of(check).fit.model
+
+
+def _plain_label(checks: dict[str, ModelCheck], label: str) -> str | None:
+    """Return the label of the model that this one extends, with the same covariates, if any."""
+    model = model_of(checks[label])
+    assert model.distribution is not None
+    for other, fit in zip(checks, map(model_of, checks.values()), strict=True):
+        if type(fit.distribution) is type(model.distribution.plain) and fit.labels == model.labels:
+            return other
+    return None
+
+
+def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
+    found = {label: vars(check.result_)["_extra"] for label, check in checks.items()}
+    pvalues: dict[str | None, float] = {
+        label: check.result_.pvalue for label, check in checks.items()
+    }
+    return {
+        label: extra._replace(plain_pvalue=pvalues.get(_plain_label(checks, label)))
+        for label, extra in found.items()
+        if extra is not None
+    }
+
+
+def _criteria(checks: dict[str, ModelCheck], values: Array) -> pd.DataFrame:
+    fits = list(map(model_of, checks.values()))
+    sizes = np.array([fit.effective_parameters for fit in fits])
+    columns = {
+        "log_likelihood": values,
+        "aic": 2 * sizes - 2 * values,
+        "bic": np.log(fits[0].record.n_observed) * sizes - 2 * values,
+        "pvalue": [check.result_.pvalue for check in checks.values()],
+    }
+    return pd.DataFrame(columns, index=list(checks))
+
+
+def ranking(
+    checks: dict[str, ModelCheck], values: Array, errors: dict[str, FitError]
+) -> pd.DataFrame:
+    """Order the models, whose log-likelihoods are ``values``, by AIC, with two exceptions.
+
+    One that is not needed stays behind its plain distribution. One that is not identified comes
+    after all that are.
+    """
+    table, extras = _criteria(checks, values), extras_of(checks)
+    notes, places = {}, {name: (False, table.aic[name], False) for name in checks}
+    for name, check in checks.items():
+        if (reason := why_not_identified(model_of(check))) is not None:
+            notes[name], places[name] = f"{NOT_IDENTIFIED}: {reason}.", (True, *places[name][1:])
+        elif (extra := extras.get(name)) and extra.is_needless(LEVEL):
+            notes[name] = f"{NOT_NEEDED}: {extra.conclusion(LEVEL)}"
+            places[name] = (
+                False,
+                max(table.aic[name], table.aic.get(_plain_label(checks, name), -np.inf)),
+                True,
+            )
+    notes |= {name: f"{LEFT_OUT}: {error}" for name, error in errors.items()}
+    table = table.reindex([*sorted(checks, key=places.__getitem__), *errors])
+    if extras:
+        pvalues = {name: extra.pvalue for name, extra in extras.items()}
+        table["extra_pvalue"] = pd.Series(pvalues, dtype=np.float64)
+    if notes or extras:
+        table["note"] = [notes.get(name, "") for name in table.index]
+    return table.rename_axis("model").reset_index()
+
 
 _ALL = "all"
 _NOT_SIMPLE = (

@@ -10,33 +10,34 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from exptests._calibration.bootstrappers import Bootstrapper, ParametricBootstrap
-from exptests._calibration.settings import Settings
+from exptests._base_estimator import Estimator, Reporting, record_fit
+from exptests._checks.model.fit_call import LabelledFit
 from exptests._data.arguments import Arguments, read_arguments
-from exptests._data.tables import read_frame
-from exptests._diagnosis.labelled_fit import LabelledFit
-from exptests._estimator import Estimator, Reporting, record_fit
+from exptests._data.columns import read_frame
+from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._estimators.lifetime_model import (
     LazyFitter,
     LifetimeModel,
+    TakesCovariates,
+    features_of,
     fit_of,
     fit_quietly,
     record_model,
 )
-from exptests._estimators.takes_covariates import TakesCovariates, features_of
-from exptests._fitting.fit_model import COX
+from exptests._exceptions import PANDAS_LOCK
 from exptests._interop.fitted_data import mismatch
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._interop.scikit_survival import last_step
-from exptests._lifetimes.registry import DISTRIBUTIONS, standard_name
-from exptests._parameters import check_choice, check_instance
-from exptests._prediction.parameters import fitted_parameters
-from exptests._prediction.predictor import Predictor
+from exptests._intervals.parameters import fitted_parameters
+from exptests._intervals.predictor import Predictor
+from exptests._models.fit_model import COX
+from exptests._parameter_checks import check_choice, check_instance
+from exptests._pvalues.statistic import Settings
 from exptests._recording.readings import Recording
+from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap
 from exptests._statistics.averaged_likelihood import HazardShapeTest
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
 

@@ -9,36 +9,34 @@ import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._calibration.bootstrappers import (
-    Bootstrapper,
-    ParametricBootstrap,
-    check_bootstrapper,
+from exptests._base_estimator import (
+    Estimator,
+    Reporting,
+    forget_fit,
+    named_outcome,
+    record_fit,
+    shows_calls,
 )
-from exptests._calls import named_outcome, shows_calls
-from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
+from exptests._checks.predictions.held_out_rows import HeldOutRows, read_held_out
+from exptests._checks.predictions.observed_and_expected import risk_groups
+from exptests._checks.predictions.plots import plot_calibration
+from exptests._checks.predictions.scores import CHECKS
+from exptests._checks.predictions.survival_curves import SurvivalCurves, fitted_curves
+from exptests._checks.predictions.verdict import check_predictions, observe_predictions
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_check import ModelCheck
-from exptests._estimators.predictions import predictions_of
-from exptests._held_out.fitted_curves import fitted_curves
-from exptests._held_out.held_out_rows import HeldOutRows, read_held_out
-from exptests._held_out.prediction_scores import CHECKS
-from exptests._held_out.prediction_verdict import (
-    check_predictions,
-    observe_predictions,
-)
-from exptests._held_out.risk_groups import risk_groups
-from exptests._held_out.survival_curves import SurvivalCurves
+from exptests._estimators.predicting import predictions_of
+from exptests._exceptions import PANDAS_LOCK
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
+from exptests._intervals.quantities import read_age
 from exptests._messages import emit
-from exptests._parameters import check_number, check_some
-from exptests._plots.calibration_plot import plot_calibration
-from exptests._plots.plot_style import time_label
-from exptests._prediction.request import read_age
+from exptests._models.score_test import in_percent
+from exptests._parameter_checks import check_number, check_some
 from exptests._recording.readings import Recording
-from exptests._scores.departures import in_percent
+from exptests._report.plots.style import time_label
+from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:

@@ -11,29 +11,21 @@ from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._calibration.bootstrappers import (
-    Bootstrapper,
-    ParametricBootstrap,
-    check_bootstrapper,
-)
-from exptests._calls import shows_calls
+from exptests._base_estimator import Estimator, Reporting, forget_fit, record_fit, shows_calls
+from exptests._checks.model.fit_call import literal
+from exptests._checks.process import estimates as classical
+from exptests._checks.process.evidence import CHECKS
+from exptests._checks.process.findings import gaps_table, systems_table
+from exptests._checks.process.plots import event_curves, plot_events
+from exptests._checks.process.verdict import check_process
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
-from exptests._diagnosis.fit_call import literal
-from exptests._estimator import Estimator, Reporting, forget_fit, record_fit
-from exptests._parameters import check_choice, check_number, check_some
-from exptests._plots.process_plot import plot_events
-from exptests._processes import classical
-from exptests._processes.event_curves import event_curves
-from exptests._processes.event_log import EventLog
-from exptests._processes.evidence import CHECKS
-from exptests._processes.fleet_findings import systems_table
-from exptests._processes.gap_findings import gaps_table
-from exptests._processes.read_log import read_log
-from exptests._processes.verdict import check_process
-from exptests._processes.watching import Watched, watch
+from exptests._exceptions import PANDAS_LOCK
+from exptests._models.process.event_log import EventLog, read_log
+from exptests._models.process.observation_windows import Watched, watch
+from exptests._parameter_checks import check_choice, check_number, check_some
 from exptests._recording.readings import Recording
+from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
-from exptests._warnings import PANDAS_LOCK
 from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:

@@ -13,20 +13,18 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 
-from exptests._data.tables import as_pandas
-from exptests._design.frames import as_labels
-from exptests._design.matrix import unseen_level
-from exptests._errors import FitError
-from exptests._held_out.function_curves import function_curves
-from exptests._held_out.survival_curves import (
+from exptests._checks.predictions.survival_curves import (
     SurvivalCurves,
     at_common_ages,
     checked_survival,
+    function_curves,
     hazards_at,
 )
+from exptests._data.columns import as_pandas
+from exptests._design.matrix import as_labels, unseen_level
+from exptests._exceptions import PANDAS_LOCK, FitError
 from exptests._interop.fitted_data import not_fitted
 from exptests._types import Array
-from exptests._warnings import PANDAS_LOCK
 
 # The values in one batch of whole curves. So few stay in the cache, and are the fastest too.
 _BATCH_VALUES = 2**19

@@ -8,24 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.groups import with_groups
+from exptests._data.columns import read_frame
+from exptests._data.read_record import read_record, with_groups
 from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._data.tables import read_frame
-from exptests._data.validation import read_record
+from exptests._design.matrix import named_terms
 from exptests._design.new_rows import NewRows
-from exptests._design.terms import named_terms
-from exptests._errors import FitError
-from exptests._fitting.fit_model import COX
+from exptests._exceptions import FitError
 from exptests._interop.fitted_data import (
+    AMBIGUOUS,
     FittedData,
+    Matched,
     Penalised,
+    as_they_are,
     cox_shortfall,
+    foreign_rows,
+    match_rows,
+    strata_values,
     unsupported,
 )
-from exptests._interop.foreign_rows import as_they_are, foreign_rows, strata_values
-from exptests._interop.row_matching import AMBIGUOUS, Matched, match_rows
 from exptests._messages import as_notes, as_warnings
+from exptests._models.fit_model import COX
 
 _ENTRY_RULE = (
     "Some rows enter just at a failure's time. statsmodels has them at risk for it; here, as in R, "

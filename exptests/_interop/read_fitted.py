@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._calls import OUTCOME_ARGUMENTS
+from exptests._base_estimator import OUTCOME_ARGUMENTS
+from exptests._checks.model.fit_call import Call
+from exptests._data.record import TieSensitivity
 from exptests._data.sample import take
-from exptests._data.ties import TieSensitivity
 from exptests._design.inputs import refuse_mistakes_in_fit
-from exptests._design.suspects.trend_in_order import trend_in_order
-from exptests._diagnosis.fit_call import Call
-from exptests._errors import FitError
-from exptests._fitting.fit_model import fit_model
-from exptests._fitting.fitted_model import FittedModel
-from exptests._interop.fitted_data import FittedData, not_fitted
-from exptests._interop.penalties import ADVICE, without_penalty
+from exptests._design.outcome_guards import trend_in_order
+from exptests._exceptions import FitError
+from exptests._interop.fitted_data import ADVICE, FittedData, not_fitted, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
 from exptests._messages import as_warnings
+from exptests._models.fit_model import fit_model
+from exptests._models.fitted_model import FittedModel
 from exptests._recording.readings import Recording
 
 # In log-likelihood: an estimate about a third of a standard error from the best.

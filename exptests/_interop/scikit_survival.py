@@ -11,25 +11,24 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from exptests._data.columns import split_structured
+from exptests._data.columns import read_frame, split_structured
+from exptests._data.read_record import check_aligned, read_record
 from exptests._data.record import Record
-from exptests._data.tables import read_frame
-from exptests._data.validation import check_aligned, read_record
+from exptests._design.matrix import named_terms
 from exptests._design.new_rows import NewRows
-from exptests._design.terms import named_terms
-from exptests._errors import FitError
-from exptests._fitting.fit_model import COX
+from exptests._exceptions import FitError
 from exptests._interop.fitted_data import (
     FOR_NEW_ROWS,
     FittedData,
     Penalised,
     baseline_at_end,
     cox_shortfall,
+    foreign_rows,
     mismatch,
     not_fitted,
 )
-from exptests._interop.foreign_rows import foreign_rows
-from exptests._numerics.rows import dot
+from exptests._models.fit_model import COX
+from exptests._numerics.batches import dot
 from exptests._types import Array
 
 # As a share of the spread of the linear predictor. Ties in another order move a fit a little.

@@ -1,36 +1,92 @@
-"""One cell of a power study: every test against one alternative, size and censoring scheme."""
+"""Censoring schemes: a family of censoring times, scaled to censor a target fraction.
 
+One cell of a power study: every test against one alternative, size and censoring scheme.
+
+What a cell's alternative and tests do on a fixed probe.
+
+A user's code can change through any helper, global or file, so it is run rather than read.
+"""
+
+import math
 import zlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from numbers import Number
 from typing import Any
 
 import numpy as np
+from scipy import optimize, stats
 
-from exptests._calibration.bootstrappers import ParametricBootstrap
-from exptests._calibration.null_distributions import NullDistribution, SimulatedNull
-from exptests._calibration.plan import choose_transform, make_plan
-from exptests._calibration.problem import Problem
-from exptests._calibration.runner import null_distributions
-from exptests._calibration.samplers import RandomCensoringSampler, censor
-from exptests._calibration.settings import Settings
-from exptests._calibration.simulation import batch_sizes
-from exptests._calibration.statistic import Statistic, together
-from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
+from exptests._data.censoring import TOTAL_TIME, CensoringTransform, by_event_count
 from exptests._data.record import Record
 from exptests._data.sample import Sample
-from exptests._data.sources import Source
-from exptests._data.total_time import by_event_count
-from exptests._errors import FitError
-from exptests._parameters import MAX_RESAMPLES
-from exptests._power.censoring import CensoringScheme
-from exptests._statistics.base import GoFTest
+from exptests._exceptions import FitError
+from exptests._parameter_checks import MAX_RESAMPLES, check_choice, check_number
+from exptests._pvalues.plan import choose_transform, make_plan
+from exptests._pvalues.problem import Problem
+from exptests._pvalues.runner import null_distributions
+from exptests._pvalues.statistic import Settings, Statistic, together
+from exptests._resampling.bootstrappers import ParametricBootstrap
+from exptests._resampling.null_distributions import NullDistribution, SimulatedNull
+from exptests._resampling.samplers import RandomCensoringSampler, censor
+from exptests._resampling.simulation import Source, batch_sizes
+from exptests._statistics.base import GoFTest, own_parameters
 from exptests._statistics.procedure import describe
 from exptests._types import Array
 from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import NULL_DRAWS, POWER, Seed
+from exptests.distributions import lindley
+
+# From a typical censoring time to a SciPy distribution and its arguments.
+_FAMILIES: dict[str, tuple[Any, Callable[[float], tuple[float, ...]]]] = {
+    "exponential": (stats.expon, lambda scale: (0.0, scale)),
+    "uniform": (stats.uniform, lambda scale: (0.0, scale)),
+    "lindley": (lindley, lambda scale: (1 / scale,)),
+}
+_QUANTILES = 20_000
+
+
+@dataclass(frozen=True)
+class CensoringScheme:
+    family: str
+    fraction: float
+
+    def distribution(self, lifetimes: Any) -> Any:
+        """Return the member of the family that censors `fraction` of these lifetimes."""
+        family, arguments = _FAMILIES[self.family]
+        typical = lifetimes.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+
+        def excess(log_scale: float) -> float:
+            return float(
+                family.cdf(typical, *arguments(math.exp(log_scale))).mean() - self.fraction
+            )
+
+        middle = math.log(np.median(typical))
+        return family(*arguments(math.exp(optimize.brentq(excess, middle - 60, middle + 60))))
+
+
+def read_schemes(censoring: Any) -> list[CensoringScheme | None]:
+    if censoring is None:
+        return [None]
+    if isinstance(censoring, Mapping):
+        censoring = [(family, f) for family, fs in censoring.items() for f in np.ravel(fs).tolist()]
+    is_list = isinstance(censoring, list | tuple) and len(censoring) > 0
+    pairs = censoring if is_list and not isinstance(censoring[0], str) else [censoring]
+    schemes: list[CensoringScheme | None] = []
+    for pair in pairs:
+        if not (isinstance(pair, list | tuple) and len(pair) == 2):
+            raise ValueError(
+                f"censoring={censoring!r} is not valid: give a family and a fraction, "
+                "such as ('uniform', 0.3), or a list of such pairs."
+            )
+        check_choice("censoring family", pair[0], _FAMILIES)
+        schemes.append(
+            CensoringScheme(pair[0], check_number("censoring fraction", pair[1], below=1))
+        )
+    return list(dict.fromkeys(schemes))
+
 
 # The tests of one censoring transform, by their column in the study.
 Group = dict[int, tuple[Statistic, Settings]]
@@ -171,3 +227,32 @@ def run_cell(job: Job, cell: Cell) -> Array:
         group = groups[transform]
         counts[:, list(group)] = _count_warp_speed(job, group, transform, found)
     return counts
+
+
+# The null, which sets the critical values, and departures far from it either way.
+_WEIBULL_SHAPES = (1.0, 1.0, 0.3, 1.0, 4.0, 1.0, 0.7, 1.5)
+_FEWEST_ROWS = 16
+
+
+def _settings(test: GoFTest) -> str:
+    """Return the test's plain parameters.
+
+    Those that are objects have no stable text, and show in the statistic instead.
+    """
+    plain = {k: v for k, v in own_parameters(test).items() if isinstance(v, Number | str)}
+    return repr((plain, test.tail, test.min_samples, test.method, test.censoring, test.rate))
+
+
+def behaviour(job: Job, cell: Cell) -> Iterator[Any]:
+    """Yield values that change whenever the cell's counts are likely to."""
+    rng = Seed(0).generator()
+    size = batch_sizes(max(job.n_replications // 10, _FEWEST_ROWS), cell.n)[0]
+    drawn = cell.draw(size, rng)
+    others = rng.weibull(np.resize(_WEIBULL_SHAPES, (size, 1)), (size, cell.n))
+    yield from (cell.label, drawn.times, drawn.events)
+    yield from map(_settings, job.tests)
+    tests = [(pair[0], cell.transform(*pair)) for pair in map(describe, job.tests)]
+    for n_events, group in [*by_event_count(drawn), (cell.n, Sample(others))]:
+        for statistic, transform in tests:
+            if accepts(statistic, n_events):
+                yield replace(transform, n_events=n_events).evaluate(statistic.evaluate, group)

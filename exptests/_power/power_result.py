@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from exptests._plots.plot_style import PALETTE, axes, legend_as_typed, name_axes
+from exptests._report.plots.style import PALETTE, axes, legend_as_typed, name_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,34 +3,41 @@
 Whatever was not said is a nuisance parameter, with a few values. Each is a *reading*, described by
 a `Grid`. Those that fit the data about as well as the best are kept: the p-value is their largest,
 the estimate is the likeliest one's, and an interval spans theirs.
+
+What a result says of how the times were read.
 """
 
 import datetime
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 
 from exptests._data.columns import read_durations
-from exptests._data.grid import CELL_START, EXACT, INCLUSIVE, ROUNDED, TIMESTAMPS, Grid
-from exptests._data.missing import where
-from exptests._data.record import Record
-from exptests._data.steps import (
+from exptests._data.missing_values import where
+from exptests._data.record import Record, TieSensitivity, step_matters
+from exptests._data.rounding_step import (
+    CELL_START,
+    EXACT,
+    INCLUSIVE,
     MOST_STRAY,
+    ROUNDED,
+    TIMESTAMPS,
+    Grid,
     apparent_resolution,
     distinct_values,
     has_scattered_heaps,
     heap_spacing,
     is_really_wider,
     shown_step,
+    step_in_words,
 )
-from exptests._data.ties import TieSensitivity, step_matters
-from exptests._errors import FitError
+from exptests._exceptions import FitError, TiesWarning
 from exptests._messages import Messages, as_warnings
-from exptests._parameters import check_choice, check_number
+from exptests._parameter_checks import check_choice, check_number
 from exptests._types import Array
-from exptests._warnings import TiesWarning
 
 AUTO = "auto"
 # The true reading's log-likelihood is over 3 below another's in under one sample of 100.
@@ -313,3 +320,61 @@ def plausible(log_likelihoods: Sequence[float]) -> list[int]:
     shortfalls = np.round(values.max() - values, 3)
     order = np.argsort(shortfalls, kind="stable")
     return [int(i) for i in order if shortfalls[i] <= _PLAUSIBLE_SHORTFALL]
+
+
+AS_EXACT = "taken as exact"
+_DIRECTIONS = {
+    "up": "rounded up to a step of {}",
+    "nearest": "rounded to the nearest step of {}",
+    "down": "rounded down to a step of {}",
+    TIMESTAMPS: "differences of timestamps that were rounded to a step of {}",
+}
+_EXITS = {EXACT: "{} exact", ROUNDED: "{} rounded", INCLUSIVE: "{} at the end of their step"}
+_ENTRIES = {ROUNDED: "{} rounded", INCLUSIVE: "{} at the start of their step"}
+# What the times at which watching ended and began are called.
+OF_UNITS, OF_SYSTEMS = ("censoring times", "entry times"), ("ends", "starts")
+
+
+def _other_times(grid: Grid, names: tuple[str, str]) -> str:
+    phrases = _EXITS.get(grid.censored_times or ""), _ENTRIES.get(grid.entry_times or "")
+    return "".join(
+        f", {phrase.format(name)}" for phrase, name in zip(phrases, names, strict=True) if phrase
+    )
+
+
+def grid_in_method(grid: Grid, names: tuple[str, str] = OF_UNITS) -> str:
+    """Describe a reading in the few words that a result's ``method`` has for it."""
+    return f"resolution {grid.width:g} ({grid.rounding}){_other_times(grid, names)}"
+
+
+def grids_in_words(
+    grids: Sequence[Grid], unit: str | None, names: tuple[str, str] = OF_UNITS
+) -> str:
+    """Describe the likeliest of these readings, and the others that are allowed for."""
+    first, *others = grids
+    words = _DIRECTIONS[first.rounding].format(step_in_words(first.width, unit))
+    words += _other_times(first, names)
+    if not others:
+        return words
+    directions = dict.fromkeys(grid.rounding for grid in others if grid.rounding != first.rounding)
+    allowed = [f"rounding={' or '.join(map(repr, directions))}"] if directions else []
+    if len({grid.rounding for grid in grids}) < len(grids):
+        in_doubt = compress(names, (first.censored_times, first.entry_times))
+        allowed.append(f"another meaning of the {' or '.join(in_doubt)}")
+    return (
+        f"most likely {words}; but the data also allow {', and '.join(allowed)}, so the p-value "
+        "is the largest of these readings', and the intervals span them"
+    )
+
+
+def times_in_words(readings: Sequence[Record]) -> str:
+    """Return the summary's line on how the times were read."""
+    record = readings[0]
+    if grids := [own.grid for own in readings if own.grid is not None]:
+        return grids_in_words(grids, record.unit)
+    if record.upper is not None:
+        return "known to lie between the bounds that were given"
+    if record.fine_step is None:
+        return AS_EXACT
+    step = step_in_words(record.fine_step, record.unit)
+    return f"{AS_EXACT}, since a step of {step} is too fine to matter"

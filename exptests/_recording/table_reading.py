@@ -4,15 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._data.grid import CELL_START, TIMESTAMPS, Grid
 from exptests._data.record import Record
-from exptests._lifetimes.exponential import constant_hazard
-from exptests._recording.grouped_table import GroupedTable, merged, spliced
-from exptests._recording.reading_in_words import grid_in_method
-from exptests._recording.rounded_exits import ExactTimes, RoundedExits
-from exptests._recording.rounding import Rounding, Timestamps, timestamp_start
-from exptests._recording.schemes import Readouts, RecordingScheme
-from exptests._recording.visits import Visits
+from exptests._data.rounding_step import CELL_START, TIMESTAMPS, Grid
+from exptests._distributions.exponential import constant_hazard
+from exptests._recording.grouped_data import GroupedTable, merged, spliced
+from exptests._recording.readings import grid_in_method
+from exptests._recording.rounding import (
+    ExactTimes,
+    RoundedExits,
+    Rounding,
+    Timestamps,
+    timestamp_start,
+)
+from exptests._recording.schemes import Readouts, RecordingScheme, Visits
 from exptests._types import Array
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from exptests._numerics.rows import dot, gaps
-from exptests._recording.grouped_batch import FailureIntervals, RiskSetChanges
+from exptests._numerics.batches import dot, gaps
+from exptests._recording.grouped_data import FailureIntervals, RiskSetChanges
 from exptests._types import Array
 
 # A hazard that leaves no one, to the last digit.

@@ -1,1 +1,1 @@
-"""How much is resampled: the thresholds that choose a method, and the thinning of large samples."""
+"""Null samples, the one simulation loop, and the thresholds that choose a method."""

@@ -1,23 +1,33 @@
-"""The base class of every test."""
+"""The base class of every test.
 
+Tests with a tuning parameter, which the data may choose.
+
+Small pieces that several families of tests use.
+"""
+
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
 
-from exptests._calibration.observation import observe
-from exptests._calibration.plan import break_ties, choose_transform
-from exptests._calibration.problem import build_problem
-from exptests._calibration.settings import DEFAULTS, Settings, check_settings
-from exptests._calibration.statistic import Statistic, Traits
-from exptests._calibration.tails import SIDES, Side
-from exptests._calls import named_outcome
+from exptests._base_estimator import is_builtin, named_outcome
 from exptests._data.arguments import table_may_come_first
-from exptests._data.censoring_transforms import Prepared
-from exptests._data.kaplan_meier import CensoredBatch
-from exptests._estimator import is_builtin
-from exptests._parameters import check_choice
+from exptests._data.censoring import CensoredBatch, Prepared
+from exptests._parameter_checks import check_choice, check_number
+from exptests._pvalues.plan import break_ties, choose_transform
+from exptests._pvalues.problem import build_problem, observe
+from exptests._pvalues.statistic import (
+    DEFAULTS,
+    Settings,
+    Statistic,
+    Traits,
+    check_settings,
+    unscaled,
+)
+from exptests._resampling.null_distributions import SIDES, Distribution, Side, minus_log_pvalues
 from exptests._statistics.procedure import Procedure
 from exptests._types import Array
 
@@ -172,3 +182,84 @@ class DirectionalTest(GoFTest):
     def _describe(self) -> tuple[Statistic, Settings]:
         check_choice("alternative", self.alternative, ("two-sided", "increasing", "decreasing"))
         return super()._describe()
+
+
+GRID = (0.25, 0.5, 1.0, 2.0, 4.0)
+
+
+@dataclass(eq=False, repr=False)
+class TunedTest(GoFTest):
+    """With ``a="auto"``, the statistic is the largest -log p over `GRID`.
+
+    The choice is thus part of the statistic, and is made again in every null resample.
+    """
+
+    a: float | str = 1.0
+
+    @abstractmethod
+    def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
+        """Return the statistic, with each observation given a mass; 1/n in a complete sample."""
+
+    def batch_statistic(self, y: Array) -> Array:
+        return self._tuned_statistic(y)
+
+    def _details(self, prepared: Prepared) -> dict[str, Any]:
+        return {"a": GRID[self._evidence(prepared)[0].argmax()]} if self.a == "auto" else {}
+
+    def _tuned_statistic(self, prepared: Prepared) -> Array:
+        if self.a == "auto":
+            return np.asarray(self._evidence(prepared).max(axis=1))
+        return self._statistic_at(*_weighted(prepared), float(self.a))
+
+    def _over_grid(self, prepared: Prepared) -> Array:
+        return np.column_stack([self._statistic_at(*_weighted(prepared), a) for a in GRID])
+
+    def _evidence(self, prepared: Prepared) -> Array:
+        n = _weighted(prepared)[0].shape[1]
+        identity = type(self), repr(own_parameters(self))
+        return minus_log_pvalues(self._over_grid(prepared), self._over_grid, n, identity)
+
+    def _traits(self) -> Traits:
+        if not isinstance(self.a, str):
+            check_number("a", self.a, above=1e-6, below=1e3)
+        elif self.a != "auto":
+            raise ValueError(f"a={self.a!r} is not valid: give a positive number or 'auto'.")
+        return Traits(scaling=unscaled, details=self._details)
+
+
+def _weighted(prepared: Prepared) -> tuple[Array, Array | float]:
+    if isinstance(prepared, CensoredBatch):
+        return prepared.y, prepared.weights
+    return prepared, 1.0 / prepared.shape[1]
+
+
+def normal(mean: float, variance: float) -> Distribution:
+    distribution: Distribution = stats.norm(mean, math.sqrt(variance))
+    return distribution
+
+
+def survival(y: Array) -> Array:
+    """Return exp(-y), in a new array. It is twice as fast as ``expm1``."""
+    values = np.negative(y)
+    return np.asarray(np.exp(values, out=values))
+
+
+def midpoint_gaps(y: Array) -> Array:
+    """Return (i - 1/2)/n - z_i, with z = 1 - exp(-y)."""
+    n = y.shape[1]
+    differences = survival(y)
+    differences -= (np.arange(n - 0.5, 0.0, -1.0) / n).astype(y.dtype)
+    return differences
+
+
+def plotting_positions(n: int) -> Array:
+    """Return the exponential quantiles at i / (n + 1)."""
+    return np.asarray(-np.log1p(-np.arange(1, n + 1) / (n + 1)))
+
+
+def undefined_if_constant(values: Array, y: Array) -> Array:
+    """Give NaN to a constant row.
+
+    Rounding would otherwise turn a division by zero into a huge number.
+    """
+    return np.where(y[:, 0] == y[:, -1], np.nan, values)

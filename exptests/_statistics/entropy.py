@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._calibration.statistic import Traits
-from exptests._data.ties import TieSensitivity
-from exptests._errors import FitError
-from exptests._numerics.rows import dot
-from exptests._parameters import check_count
+from exptests._data.record import TieSensitivity
+from exptests._exceptions import FitError
+from exptests._numerics.batches import dot
+from exptests._parameter_checks import check_count
+from exptests._pvalues.statistic import Traits
 from exptests._statistics.base import GoFTest
 from exptests._types import Array
 

@@ -5,14 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._calibration.statistic import CensoredForm, Limit, Traits
-from exptests._data.censoring_transforms import KAPLAN_MEIER_FORMS
-from exptests._data.kaplan_meier import CensoredBatch
-from exptests._numerics.kernels import double_sum, laplace_integral
-from exptests._numerics.rows import dot
-from exptests._statistics.base import DirectionalTest
-from exptests._statistics.shared import normal, survival
-from exptests._statistics.tuned import TunedTest
+from exptests._data.censoring import KAPLAN_MEIER_FORMS, CensoredBatch
+from exptests._numerics.batches import dot
+from exptests._numerics.kernel_sums import double_sum, laplace_integral
+from exptests._pvalues.statistic import CensoredForm, Limit, Traits
+from exptests._statistics.base import DirectionalTest, TunedTest, normal, survival
 from exptests._types import Array
 
 

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from exptests._calibration.statistic import CensoredForm, Limit, Traits
-from exptests._data.censoring_transforms import KAPLAN_MEIER_FORMS
-from exptests._data.kaplan_meier import CensoredBatch
-from exptests._numerics.newton import maximise
-from exptests._numerics.rows import dot
-from exptests._parameters import check_count
-from exptests._statistics.base import DirectionalTest, GoFTest
-from exptests._statistics.shared import normal, survival, undefined_if_constant
+from exptests._data.censoring import KAPLAN_MEIER_FORMS, CensoredBatch
+from exptests._numerics.batches import dot
+from exptests._numerics.optimisation import maximise
+from exptests._parameter_checks import check_count
+from exptests._pvalues.statistic import CensoredForm, Limit, Traits
+from exptests._statistics.base import (
+    DirectionalTest,
+    GoFTest,
+    normal,
+    survival,
+    undefined_if_constant,
+)
 from exptests._types import Array
 
 

@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._calibration.exact_distributions import SpacingsRatioDistribution
-from exptests._calibration.null_distributions import Distribution
-from exptests._calibration.statistic import CensoredForm, Limit, Traits
-from exptests._data.censoring_transforms import IPCW
-from exptests._data.kaplan_meier import CensoredBatch
-from exptests._errors import FitError
-from exptests._numerics.rows import dot, sum_after
-from exptests._parameters import check_number
-from exptests._statistics.base import DirectionalTest
-from exptests._statistics.shared import normal
+from exptests._data.censoring import IPCW, CensoredBatch
+from exptests._exceptions import FitError
+from exptests._numerics.batches import dot, sum_after
+from exptests._parameter_checks import check_number
+from exptests._pvalues.statistic import CensoredForm, Limit, Traits
+from exptests._resampling.null_distributions import Distribution
+from exptests._statistics.base import DirectionalTest, normal
+from exptests._statistics.exact_distributions import SpacingsRatioDistribution
 from exptests._types import Array
 
 _MAX_EXACT = 50_000

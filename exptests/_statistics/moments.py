@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from exptests._calibration.null_distributions import Distribution
-from exptests._calibration.statistic import Limit, Traits
-from exptests._numerics.rows import dot
-from exptests._parameters import check_number
-from exptests._statistics.base import DirectionalTest, GoFTest
-from exptests._statistics.shared import normal, survival, undefined_if_constant
+from exptests._numerics.batches import dot
+from exptests._parameter_checks import check_number
+from exptests._pvalues.statistic import Limit, Traits
+from exptests._resampling.null_distributions import Distribution
+from exptests._statistics.base import (
+    DirectionalTest,
+    GoFTest,
+    normal,
+    survival,
+    undefined_if_constant,
+)
 from exptests._types import Array
 
 

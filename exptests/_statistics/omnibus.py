@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from exptests._calibration.reference import minus_log_pvalues
-from exptests._calibration.statistic import Traits, unscaled
-from exptests._data.censoring_transforms import Prepared
-from exptests._data.shape import with_mean_one
-from exptests._numerics.rows import dot
+from exptests._data.censoring import Prepared
+from exptests._data.hazard_estimates import with_mean_one
+from exptests._numerics.batches import dot
+from exptests._pvalues.statistic import Traits, unscaled
+from exptests._resampling.null_distributions import minus_log_pvalues
 from exptests._statistics.base import GoFTest
+from exptests._statistics.edf import anderson_darling
 from exptests._statistics.likelihood_ratio import smooth_statistics, weibull_score
-from exptests._statistics.weighted_edf import anderson_darling
 from exptests._types import Array
 
 # How much each of `_parts` counts, and the component that it is reported under.

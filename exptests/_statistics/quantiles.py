@@ -6,13 +6,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from exptests._calibration.exact_distributions import ExtremeRatioDistribution
-from exptests._calibration.statistic import Traits
-from exptests._data.ties import TieSensitivity
-from exptests._numerics.rows import dot
-from exptests._parameters import check_count
-from exptests._statistics.base import DirectionalTest, GoFTest
-from exptests._statistics.shared import plotting_positions
+from exptests._data.record import TieSensitivity
+from exptests._numerics.batches import dot
+from exptests._parameter_checks import check_count
+from exptests._pvalues.statistic import Traits
+from exptests._statistics.base import DirectionalTest, GoFTest, plotting_positions
+from exptests._statistics.exact_distributions import ExtremeRatioDistribution
 from exptests._types import Array
 
 

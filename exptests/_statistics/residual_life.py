@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from exptests._calibration.statistic import Traits, unscaled
-from exptests._numerics.kernels import gaussian_sums
-from exptests._numerics.rows import dot, gaps, sum_after
-from exptests._parameters import check_number
-from exptests._statistics.base import GoFTest
-from exptests._statistics.shared import survival
-from exptests._statistics.tuned import TunedTest
+from exptests._numerics.batches import dot, gaps, sum_after
+from exptests._numerics.kernel_sums import gaussian_sums
+from exptests._parameter_checks import check_number
+from exptests._pvalues.statistic import Traits, unscaled
+from exptests._statistics.base import GoFTest, TunedTest, survival
 from exptests._types import Array
 
 

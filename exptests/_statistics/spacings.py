@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
-from exptests._calibration.null_distributions import Distribution
-from exptests._calibration.statistic import Limit, Traits
-from exptests._data.ties import TieSensitivity
-from exptests._data.total_time import spacings
-from exptests._errors import FitError
-from exptests._numerics.rows import dot
-from exptests._parameters import check_count
-from exptests._statistics.base import DirectionalTest, GoFTest
-from exptests._statistics.shared import normal
+from exptests._data.censoring import spacings
+from exptests._data.record import TieSensitivity
+from exptests._exceptions import FitError
+from exptests._numerics.batches import dot
+from exptests._parameter_checks import check_count
+from exptests._pvalues.statistic import Limit, Traits
+from exptests._resampling.null_distributions import Distribution
+from exptests._statistics.base import DirectionalTest, GoFTest, normal
 from exptests._types import Array
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._calibration.null_distributions import Distribution
-from exptests._calibration.statistic import Limit, Traits
-from exptests._numerics.rows import count_below, dot
-from exptests._parameters import check_number
-from exptests._statistics.base import DirectionalTest
-from exptests._statistics.shared import normal
+from exptests._numerics.batches import count_below, dot
+from exptests._parameter_checks import check_number
+from exptests._pvalues.statistic import Limit, Traits
+from exptests._resampling.null_distributions import Distribution
+from exptests._statistics.base import DirectionalTest, normal
 from exptests._types import Array
 
 # Whole-number data often have x_i = x_j + x_k exactly. Scaling must not turn that into ">".

@@ -21,7 +21,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import exptests as et
-from exptests._statistics.catalogue import PAPER_TESTS
+from exptests._statistics.suite import PAPER_TESTS
 from tests import designs, field_designs
 
 B = 9999

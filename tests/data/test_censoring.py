@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
 
 import exptests as et
-from exptests._data.kaplan_meier import CensoredBatch
+from exptests._data.censoring import CensoredBatch
 from tests import designs, literal
 from tests.helpers import (
     EVERY_TEST,

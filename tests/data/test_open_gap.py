@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import exptests as et
-from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
-from exptests._data.shape import scaled_total_time, standardised_process
-from exptests._data.total_time import last_spacing
+from exptests._data.censoring import TOTAL_TIME, CensoringTransform, last_spacing
+from exptests._data.hazard_estimates import scaled_total_time, standardised_process
 from tests import designs
 from tests.helpers import EVERY_TEST, allow_discreteness, monte_carlo_error, quick
 from tests.studies import censored_power

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import exptests as et
-from exptests._data.steps import distinct_values
+from exptests._data.rounding_step import distinct_values
 from tests import designs
 from tests.helpers import EVERY_TEST, allow_discreteness, assert_size, posed, quick
 from tests.studies.sizes import fit_sizes

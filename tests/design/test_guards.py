@@ -13,10 +13,10 @@ from sksurv import datasets as sksurv_datasets
 
 import exptests as et
 from exptests._data.arguments import read_arguments
-from exptests._data.validation import read_record
+from exptests._data.read_record import read_record
+from exptests._design.covariate_guards import _kind_of_identifier
 from exptests._design.inputs import read_inputs
-from exptests._design.suspects.identifiers import _kind_of_identifier
-from exptests._design.suspects.trend_in_order import trend_in_order
+from exptests._design.outcome_guards import trend_in_order
 from exptests._messages import note_texts, warning_texts
 from tests.helpers import adapter, model_check, monte_carlo_error, omnibus, quick
 

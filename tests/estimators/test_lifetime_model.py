@@ -20,9 +20,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import exptests as et
+from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._estimators.lifetime_model import fit_of
-from exptests._lifetimes.registry import DISTRIBUTIONS
-from exptests._prediction.quantities import MeanLife
+from exptests._intervals.quantities import MeanLife
 from tests import estimate_designs as designs
 from tests.helpers import quick
 

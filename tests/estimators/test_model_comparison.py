@@ -11,7 +11,7 @@ from scipy import stats
 from sklearn.base import clone
 
 import exptests as et
-from exptests._lifetimes.registry import DISTRIBUTIONS
+from exptests._distributions.registry import DISTRIBUTIONS
 from tests import field_designs
 from tests import model_designs as designs
 from tests.helpers import MONTHS, allow_ties, model_check, quick
@@ -70,8 +70,8 @@ KINDS = {
 @pytest.mark.usefixtures("few_band_draws")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(kind, rng, monkeypatch):
-    monkeypatch.setattr("exptests._plots.bands._MOST_DRAWS", 19)
-    monkeypatch.setattr("exptests._plots.bands._ENOUGH_DRAWS", 19)
+    monkeypatch.setattr("exptests._intervals.bands._MOST_DRAWS", 19)
+    monkeypatch.setattr("exptests._intervals.bands._ENOUGH_DRAWS", 19)
     data, options = KINDS[kind](rng)
     fitted = compare(**options).fit(**data)
     table = fitted.result_.table.set_index("model")

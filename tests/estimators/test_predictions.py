@@ -19,8 +19,8 @@ BOUNDS = ["estimate", "lower", "upper"]
 
 @pytest.fixture(autouse=True)
 def few_resamples(monkeypatch):
-    monkeypatch.setattr("exptests._prediction.resampled.N_RESAMPLES", 99)
-    monkeypatch.setattr("exptests._prediction.resampled._FEWEST_IN_TAIL", 2)
+    monkeypatch.setattr("exptests._intervals.resampled_bounds.N_RESAMPLES", 99)
+    monkeypatch.setattr("exptests._intervals.resampled_bounds._FEWEST_IN_TAIL", 2)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from exptests._diagnosis.extra_test import extra_test
+from exptests._checks.model.distribution_check import extra_test
 from exptests._work.seeds import Seed
 from tests import further_designs as designs
 from tests.bound_designs import censored, fitted

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from exptests._data.kaplan_meier import CensoredBatch
-from exptests._numerics.order_statistics import sorted_exponentials
+from exptests._data.censoring import CensoredBatch
+from exptests._numerics.batches import sorted_exponentials
 from tests import literal
 
 N = 1200
@@ -110,5 +110,5 @@ def test_working_in_blocks_changes_no_statistic(kind, rng, monkeypatch):
     y = np.sort(rng.lognormal(0, 1.5, (3, 400)), axis=1)
     y /= y.mean(axis=1, keepdims=True)
     whole = kind().batch_statistic(y)
-    monkeypatch.setattr("exptests._numerics.rows._BLOCK", 37)
+    monkeypatch.setattr("exptests._numerics.batches._BLOCK", 37)
     np.testing.assert_allclose(kind().batch_statistic(y), whole, 1e-10)

@@ -1,8 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from exptests._numerics.jacobian import second_derivatives
-from exptests._numerics.roots import find_root
+from exptests._numerics.optimisation import find_root, second_derivatives
 
 
 def test_each_root_is_found_or_is_infinite():

@@ -15,7 +15,7 @@ from scipy import stats
 import exptests as et
 from examples import papers, reproduce_power_tables
 from exptests._power import study as study_module
-from exptests._power.censoring import CensoringScheme
+from exptests._power.cell import CensoringScheme
 from tests.helpers import ROOT, MomentTest, assert_size, monte_carlo_error, quick
 from tests.studies.hazards import Mixture
 

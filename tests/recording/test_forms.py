@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import exptests as et
-from exptests._data.bounds import split_bounds
+from exptests._data.arguments import split_bounds
 from tests import field_designs as designs
 from tests.bound_designs import fitted
 from tests.helpers import EVERY_TEST, MONTHS, SIGMAS, adapter, omnibus, quick
@@ -255,7 +255,7 @@ def test_resamples_that_share_their_visits_are_like_those_with_their_own(rng, mo
         return np.diff(np.log(hazards)).ravel()
 
     shared = shapes()
-    monkeypatch.setattr("exptests._recording.visits._ROWS_FOR_ONE_PLAN", np.inf)
+    monkeypatch.setattr("exptests._recording.schemes._ROWS_FOR_ONE_PLAN", np.inf)
     own = shapes()
     assert shared.mean() == pytest.approx(own.mean(), abs=SIGMAS * own.std() * np.sqrt(2 / 30))
     assert np.log(shared.std() / own.std()) == pytest.approx(0, abs=SIGMAS / np.sqrt(30))

@@ -8,10 +8,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import exptests as et
-from exptests._fitting.grouped.grouped_resampling import ResamplesFromFit
-from exptests._plots.grouped_lifetimes import GroupedLifetimes
-from exptests._recording.grouped_batch import FailureIntervals, RiskSetChanges
-from exptests._recording.spread import spread
+from exptests._intervals.bands import GroupedLifetimes
+from exptests._models.parametric.resamples import ResamplesFromFit
+from exptests._recording.grouped_data import FailureIntervals, RiskSetChanges, spread
 from exptests._recording.turnbull import turnbull
 from tests import field_designs as designs
 from tests.helpers import MONTHS, adapter, monte_carlo_error, omnibus, posed

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from exptests._statistics.tuned import GRID
+from exptests._statistics.base import GRID
 from tests import designs
 from tests.helpers import EVERY_TEST, assert_size, quick
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import exptests as et
-from exptests._calibration.multiplicity import step_down
-from exptests._fitting.parametric.exact_refits import ExactRefits
+from exptests._models.parametric.resamples import ExactRefits
+from exptests._resampling.null_distributions import step_down
 from tests import designs
 from tests.helpers import assert_size, quick
 from tests.studies.sizes import fit_sizes

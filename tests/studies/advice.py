@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from exptests._data.validation import read_record
-from exptests._design.suspects.trend_in_order import trend_in_order
+from exptests._data.read_record import read_record
+from exptests._design.outcome_guards import trend_in_order
 from tests import model_designs as designs
 from tests.helpers import model_check
 from tests.remedies import is_gone, paste, planted

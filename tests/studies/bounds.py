@@ -12,13 +12,17 @@ import numpy as np
 from scipy import integrate, special
 
 from exptests._design.new_rows import NewUnits
-from exptests._prediction.predictor import Predictor
-from exptests._prediction.profile import Profile
-from exptests._prediction.quantities import MeanLife, Quantile, RestrictedMeanLife, Survival
-from exptests._prediction.questions import Questions
-from exptests._prediction.request import Confidence
-from exptests._prediction.resampled import resampled_critical_values, resampled_pvalue
-from exptests._prediction.wald import wald_bounds
+from exptests._intervals.predictor import Predictor
+from exptests._intervals.profile import Profile, wald_bounds
+from exptests._intervals.quantities import (
+    Confidence,
+    MeanLife,
+    Quantile,
+    Questions,
+    RestrictedMeanLife,
+    Survival,
+)
+from exptests._intervals.resampled_bounds import resampled_critical_values, resampled_pvalue
 from exptests._work.seeds import Seed
 from tests import bound_designs as designs
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
-from exptests._data.censoring_transforms import CensoringTransform
+from exptests._data.censoring import CensoringTransform
 from tests import designs
 from tests.helpers import censored_forms
 from tests.studies import hazards

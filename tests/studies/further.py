@@ -12,11 +12,11 @@ import numpy as np
 from scipy import stats
 
 import exptests as et
-from exptests._diagnosis.extra_test import extra_test
+from exptests._checks.model.distribution_check import extra_test
+from exptests._intervals.profile import Profile
+from exptests._intervals.quantities import Quantile
+from exptests._intervals.resampled_bounds import resampled_pvalue
 from exptests._messages import warnings_suppressed
-from exptests._prediction.profile import Profile
-from exptests._prediction.quantities import Quantile
-from exptests._prediction.resampled import resampled_pvalue
 from exptests._work.seeds import Seed
 from tests import further_designs as designs
 from tests.bound_designs import fitted

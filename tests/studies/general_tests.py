@@ -14,9 +14,9 @@ from scipy import stats
 
 import exptests as et
 from examples import papers
-from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
-from exptests._data.validation import read_record
-from exptests._fitting.fit_model import fit_model
+from exptests._data.censoring import TOTAL_TIME, CensoringTransform
+from exptests._data.read_record import read_record
+from exptests._models.fit_model import fit_model
 from tests.helpers import EVERY_TEST
 from tests.studies import hazards
 from tests.studies.power import GENERAL, powers, two

@@ -11,8 +11,8 @@ import warnings
 import numpy as np
 
 import exptests as et
-from exptests._lifetimes.registry import COMMON_DISTRIBUTIONS
-from exptests._plots import bands as band_settings
+from exptests._distributions.registry import COMMON_DISTRIBUTIONS
+from exptests._intervals import bands as band_settings
 from tests import designs, field_designs, lifetime_designs, model_designs
 from tests.helpers import quick
 from tests.studies.sizes import fit_sizes

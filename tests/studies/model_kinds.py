@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 
 import exptests as et
-from exptests._diagnosis import curves
+from exptests._checks.model import curves
 from tests import model_designs as designs
 from tests.helpers import quick, structured
 from tests.studies.model_check import cell_text, results, sizes

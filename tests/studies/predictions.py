@@ -13,8 +13,8 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import exptests as et
+from exptests._checks.predictions.observed_and_expected import risk_groups
 from exptests._estimators.prediction_check import _curves
-from exptests._held_out.risk_groups import risk_groups
 from tests import prediction_designs as d
 from tests.helpers import structured
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run

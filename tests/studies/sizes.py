@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 import exptests as et
-from exptests._calibration import cautions
-from exptests._calibration.null_distributions import SimulatedNull
-from exptests._calibration.observation import observe
-from exptests._calibration.plan import make_plan
-from exptests._calibration.runner import null_distributions
-from exptests._calibration.statistic import together
-from exptests._data.censoring_transforms import TOTAL_TIME, CensoringTransform
+from exptests._data.censoring import TOTAL_TIME, CensoringTransform
+from exptests._pvalues import plan as cautions
+from exptests._pvalues.plan import make_plan
+from exptests._pvalues.problem import observe
+from exptests._pvalues.runner import null_distributions
+from exptests._pvalues.statistic import together
+from exptests._resampling.null_distributions import SimulatedNull
 from exptests._statistics.procedure import describe
 from tests.helpers import posed, quick
 

@@ -19,7 +19,7 @@ from sklearn.pipeline import make_pipeline
 
 import exptests as et
 from exptests._estimators import lifetime_model as estimator
-from exptests._warnings import PANDAS_LOCK
+from exptests._exceptions import PANDAS_LOCK
 from exptests._work.cache import Cache
 from exptests._work.tasks import run_tasks
 from tests import designs

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import exptests as et
-from exptests._calibration import simulation
-from exptests._data import sources
+from exptests._resampling import simulation
+from exptests._resampling import simulation as sources
 from exptests._work.cache import Cache
 from tests.helpers import MomentTest, quick
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import exptests as et
-from exptests._work import progress as bars
 from exptests._work import tasks
+from exptests._work import tasks as bars
 from tests import designs
 from tests.helpers import MomentTest, broken, quick
 

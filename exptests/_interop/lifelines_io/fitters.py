@@ -1,4 +1,9 @@
-"""Which lifelines fitter is which model, and how its parameters are written."""
+"""Which lifelines fitter is which model, and how its parameters are written.
+
+The parameters of a lifelines fitter, under our names and on the scales of their links.
+
+Harrell's concordance, as lifelines computes it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +13,13 @@ import numpy as np
 from autograd import numpy as anp
 from autograd_gamma import gammainccln
 from lifelines.fitters import KnownModelParametricUnivariateFitter, ParametricRegressionFitter
+from lifelines.utils import concordance_index
+from scipy import special
 
-from exptests._fitting.fitted_model import FittedModel
-from exptests._fitting.parametric.parametric_model import ParametricModel
+from exptests._data.record import Record
+from exptests._exceptions import FitError
+from exptests._models.fitted_model import FittedModel
+from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._types import Array
 
 
@@ -114,3 +123,35 @@ def accelerated_time_parameters(model: FittedModel, theta: Array) -> tuple[Array
     named = model.named_parameters(theta)
     log_shape = named[..., -2] if "shape" in model.distribution.parameters else 0 * named[..., -1]
     return log_shape, named[..., -1], model.likelihood.log_time_ratios(theta)
+
+
+def _shape_and_scale(name: str, first: float, second: float = 1.0) -> dict[str, Any]:
+    if READABLE[name].sign > 0:
+        return {"shape": np.log(second), "scale": np.log(first)}
+    return {"shape": -np.log(second), "scale": first}
+
+
+def of_univariate(model: Any, name: str) -> dict[str, Any]:
+    if name == GENERALISED_GAMMA:
+        return {"mu": model.mu_, "sigma": model.ln_sigma_, "Q": model.lambda_}
+    if name in READABLE:
+        return _shape_and_scale(name, *model.params_)
+    cured, *plain = model.params_
+    return _shape_and_scale(name.removesuffix("-cure"), *plain) | {"cured": special.logit(cured)}
+
+
+def of_regression(model: Any, name: str, location: Array, ancillary: float) -> dict[str, Any]:
+    if name == GENERALISED_GAMMA:
+        return {"mu": location, "sigma": ancillary, "Q": model.params_["lambda_"].iloc[0]}
+    return {"shape": READABLE[name].sign * ancillary, "scale": location}
+
+
+def concordance(record: Record, risks: Array) -> float:
+    """Return the share of comparable pairs in which the unit at higher risk failed first."""
+    try:
+        return float(concordance_index(record.times, -risks, record.events))
+    except ZeroDivisionError:
+        raise FitError(
+            "y has no failure that another unit outlived, so no pair can be compared: score more "
+            "rows, or use fewer folds."
+        ) from None

@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 from lifelines.utils import CensoringType
 
-from exptests._data.groups import with_weights
+from exptests._data.columns import read_frame
+from exptests._data.read_record import read_record, with_weights
 from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._data.tables import read_frame
-from exptests._data.validation import read_record
-from exptests._design.frames import column
+from exptests._design.matrix import Term, column, formula_terms, single_columns
 from exptests._design.new_rows import NewRows
-from exptests._design.terms import Term, formula_terms, single_columns
-from exptests._interop.fitted_data import Penalised, mismatch, unsupported
-from exptests._interop.foreign_rows import foreign_rows
+from exptests._interop.fitted_data import Penalised, foreign_rows, mismatch, unsupported
 from exptests._messages import as_notes
-from exptests._parameters import MAX_OBSERVATIONS
+from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
 
 _AS_COUNTS = (

@@ -1,1 +1,0 @@
-"""Null distributions, and the samplers and the one simulation loop that make them."""

@@ -1,1 +1,0 @@
-"""The formula language. formulaic is imported only when a formula is read."""

@@ -1,1 +1,0 @@
-"""Guards that refuse columns which are not what they were given as. They never reinterpret."""

@@ -1,1 +1,0 @@
-"""ModelCheck: score tests of how covariates act, joined with a test of the distribution."""

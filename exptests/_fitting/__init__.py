@@ -1,1 +1,0 @@
-"""The likelihoods, the fitted models, and their resamples."""

@@ -1,1 +1,0 @@
-"""Fits to rounded and inspected times, their resamples and their warnings."""

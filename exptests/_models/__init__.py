@@ -1,0 +1,1 @@
+"""The models of lifetimes and of events: their likelihoods, fits, resamples and scores."""

@@ -1,0 +1,251 @@
+"""A fitted parametric model, on exact or on grouped times."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from exptests._data.censoring import at_risk
+from exptests._data.sample import Counted, Sample, follow_up
+from exptests._distributions.base import Hazard, LifetimeDistribution
+from exptests._models.fitted_model import (
+    ExpectedFailures,
+    FittedModel,
+    TimeTransform,
+    lifetime_bounds,
+    spread_evenly,
+)
+from exptests._models.maximum_likelihood import FewClusters
+from exptests._models.model_data import has_rare_failures
+from exptests._models.parametric.grouped_fit import GroupedFit
+from exptests._models.parametric.likelihood import ParametricLikelihood
+from exptests._models.parametric.martingales import (
+    N_STEPS,
+    ParametricMartingales,
+    ResidualPaths,
+    Reweighted,
+)
+from exptests._models.parametric.resamples import (
+    ExactFits,
+    ExactRefits,
+    RareResamples,
+    ResamplesFromFit,
+)
+from exptests._models.score_test import Martingales, Scorer
+from exptests._numerics.batches import dot
+from exptests._recording.grouped_data import (
+    GroupedBatch,
+    GroupedFits,
+    GroupedTable,
+    group_rows,
+    merged,
+    truncated_quantiles,
+)
+from exptests._recording.rounding import Timestamps
+from exptests._recording.table_reading import as_given
+from exptests._types import Array
+from exptests._work.seeds import REFERENCE, Seed
+
+_FINE_STEPS = 4 * N_STEPS
+# The failures that stand for those of a grouped fit, and an exact one's width, as a share of it.
+_N_RECORDED, _NARROWEST = 20_000, 1e-4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParametricModel(FittedModel):
+    """What fits to exact and to grouped times share. The likelihood starts at the estimate."""
+
+    likelihood: ParametricLikelihood
+
+    @property
+    def distribution(self) -> LifetimeDistribution:
+        return self.likelihood.distribution
+
+    def coefficients(self, theta: Array) -> Array:
+        return self.likelihood.coefficients(theta)
+
+    def named_parameters(self, theta: Array) -> Array:
+        return self.likelihood.to_named(theta)
+
+    @cached_property
+    def few_clusters(self) -> FewClusters:
+        assert self.clusters is not None
+        x = self.likelihood.covariates.x
+        return FewClusters(
+            np.column_stack([np.ones(len(x)), x]), self.row_information, self.clusters
+        )
+
+    def hazard_of(self, covariates: Array) -> Hazard:
+        x = self.likelihood.covariates.standardise(covariates)
+        return self.likelihood.hazard(self.estimate.theta[None], x).first()
+
+    def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
+        return self.hazard_of(covariates).cumulative(times)
+
+    def martingale_residuals(self) -> Array:
+        entered = self.cumulative_hazard(self.matrix, self.record.start)
+        return np.asarray(self.record.events - (self.cox_snell_residuals - entered).clip(0))
+
+    def schoenfeld_residuals(self) -> Array:
+        record, used = self.record, self.record.weights > 0
+        centred = self.matrix - self.matrix[used].mean(axis=0)
+        x = np.nan_to_num(centred)
+        predictor = dot(x, self.coef)
+        risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
+        risks *= 1.0 if record.sampling is None else record.sampling
+        # A unit that failed as it entered, as rounding allows, was at risk then.
+        entry = np.minimum(record.start, np.nextafter(record.times, -np.inf))
+        total, *sums = (
+            at_risk(Counted(record.times, None, entry, counts=risks * column), record.times)
+            for column in (1.0, *x.T)
+        )
+        with np.errstate(all="ignore"):
+            return np.asarray(centred - np.transpose(sums / total))
+
+    def score_residuals(self) -> Array:
+        record, x = self.record, self.likelihood.covariates.standardise(self.matrix)
+        weights = np.ones(record.n_rows) if record.sampling is None else record.sampling
+        table = GroupedTable(
+            np.arange(record.n_rows), record.start, *lifetime_bounds(record), weights
+        )
+        return self.likelihood.row_scores(self.estimate.theta, table, x)
+
+    @property
+    @abstractmethod
+    def tabulated(self) -> GroupedFit:
+        """The same fit, with its data as a table in which like units share a row.
+
+        It is for simple samples, and need not have any sampling weights.
+        """
+
+    @cached_property
+    def gain_over_plain(self) -> float:
+        """The rise in log-likelihood over the plain distribution, for a model that extends one."""
+        search = self.tabulated.at_estimate.search(self.tabulated.fitted.batch)
+        highest = search.objective(self.estimate.theta[None], np.zeros(1, np.intp))[0][0]
+        return float(highest - search.plain_fit[2][0])
+
+    def _scores_at(self, rows: Array, residuals: Array, event: float) -> Array:
+        """Return the free parameters' scores, for these rows of the design and these residuals."""
+        own, hazard = self.distribution, self.likelihood.hazard(self.estimate.theta[None])
+        working = hazard.first().of(rows).working
+        u = own.inverse_cumulative_hazard(residuals, *working)
+        first, *others = own.loglik_derivatives(u, np.full(u.size, event), *working).scores(event)
+        x = self.likelihood.covariates.x[rows]
+        return np.column_stack([first, x * first[:, None], *others])[:, ~self.estimate.at_limit]
+
+    @property
+    @abstractmethod
+    def _observed(self) -> ResidualPaths: ...
+
+    def martingales(
+        self, fits: ResidualPaths | None, samples: slice, fine: bool, rescaled: bool
+    ) -> ParametricMartingales:
+        paths = (self._observed if fits is None else fits).part(samples)
+        return ParametricMartingales(paths, self.x, rescaled, _FINE_STEPS if fine else N_STEPS)
+
+    def classical_martingales(self, transform: TimeTransform) -> Martingales:
+        return ParametricMartingales(
+            self._observed, self.x, False, 8 * N_STEPS, transform, seen=0.0
+        )
+
+    @cached_property
+    def _influences(self) -> dict[bool, tuple[ParametricMartingales, Array]]:
+        """A cache of the data's martingales and each row's influence, for each scale of time."""
+        return {}
+
+    def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
+        if rescaled not in self._influences:
+            fits = self.martingales(None, slice(None), True, rescaled)
+            self._influences[rescaled] = fits, Scorer(fits, fits.fitted).influences()
+        return Reweighted(*self._influences[rescaled], factors)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactTimesModel(ParametricModel):
+    """A parametric model of exact times.
+
+    ``data`` has the lifetime of each row of the design, and ``fits`` is a batch of one.
+    """
+
+    data: Sample
+    fits: ExactFits
+
+    @cached_property
+    def source(self) -> ExactRefits | RareResamples:
+        if self.record.is_simple_sample and has_rare_failures(self.data.n_obs, self.data.n_events):
+            return RareResamples(self.tabulated, f"refits of the {self.name} model")
+        return ExactRefits(self.likelihood, self.data)
+
+    @cached_property
+    def _observed(self) -> ResidualPaths:
+        return ResidualPaths.of_exact(self.fits)
+
+    @cached_property
+    def _patterns(self) -> tuple[Array, Array]:
+        """One design row with each distinct set of covariates, and each row's set."""
+        return group_rows(self.counts, *self.values.T)
+
+    @cached_property
+    def tabulated(self) -> GroupedFit:
+        first, pattern = self._patterns
+        table = merged(replace(GroupedTable.of_sample(self.data, self.counts), pattern=pattern))
+        likelihood = self.likelihood.select(first)
+        fitted = GroupedFits(
+            GroupedBatch.of_table(table), likelihood.hazard(likelihood.start[None])
+        )
+        return GroupedFit(likelihood, self.estimate, as_given(table), table, fitted, 1.0)
+
+    def read_refits(self, refits: ExactFits | GroupedFits) -> ResidualPaths:
+        if isinstance(refits, ExactFits):
+            return ResidualPaths.of_exact(refits)
+        assert isinstance(self.source, RareResamples)
+        return ResidualPaths.of_grouped(refits, self._patterns[0][self.source.patterns])
+
+    def expected_failures(self) -> ExpectedFailures:
+        units, levels = spread_evenly(spans := follow_up(self.sample))
+        residuals = self.sample.times[units] - levels * spans[units]
+        # A failure's score is the gradient of its log hazard: log density less log survival.
+        density, survival = (self._scores_at(units, residuals, event) for event in (1.0, 0.0))
+        return ExpectedFailures(residuals, density - survival)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupedTimesModel(ParametricModel):
+    """A parametric model of rounded or inspected times, or of many alike that are counted."""
+
+    grouped: GroupedFit
+
+    @cached_property
+    def source(self) -> ResamplesFromFit:
+        return ResamplesFromFit(self.grouped, f"refits of the {self.name} model")
+
+    @cached_property
+    def _observed(self) -> ResidualPaths:
+        return ResidualPaths.of_grouped(self.grouped.fitted)
+
+    @property
+    def tabulated(self) -> GroupedFit:
+        return self.grouped
+
+    def read_refits(self, refits: GroupedFits) -> ResidualPaths:
+        return ResidualPaths.of_grouped(refits, self.source.patterns)
+
+    def expected_failures(self) -> ExpectedFailures | None:
+        fit = self.grouped
+        if isinstance(fit.scheme, Timestamps):  # Successive gaps are rounded together.
+            return None
+        # Only draws tell how the scheme records failures. A fixed seed keeps the data's own limit.
+        size, rng = min(self.sample.n_events, _N_RECORDED // 10), Seed(0).generator(REFERENCE)
+        cells = ResamplesFromFit(fit, "", size).failures(_N_RECORDED // size, rng)
+        hazard = fit.hazard.of(cells.pattern)
+        with np.errstate(all="ignore"):
+            upper = hazard.cumulative(cells.upper)
+            lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _NARROWEST))
+            start, end = (self._scores_at(cells.pattern, ends, 0.0) for ends in (lower, upper))
+            scores = (np.where(lower[:, None] > 0, start, 0.0) - end) / (upper - lower)[:, None]
+        if not np.isfinite(scores).all():
+            return None
+        residuals = truncated_quantiles(lower, upper, rng.random(upper.size))
+        return ExpectedFailures(residuals, scores, intervals=(lower, upper))

@@ -1,1 +1,0 @@
-"""The plots, and their simultaneous bands."""

@@ -1,0 +1,1 @@
+"""From a statistic, or from a list of checks, to a p-value."""

@@ -1,0 +1,1 @@
+"""The results, their summaries and their plots."""

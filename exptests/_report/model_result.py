@@ -1,0 +1,271 @@
+"""The answer to whether a threshold, a cured share or a second population is needed.
+
+The result of a model check.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from exptests._exceptions import PANDAS_LOCK
+from exptests._intervals.parameters import Estimates
+from exptests._intervals.predictor import Predictor
+from exptests._messages import note_texts
+from exptests._parameter_checks import USUAL_LEVEL, check_number
+from exptests._pvalues.joint_test import Finding, JointOutcome
+from exptests._recording.readings import AS_EXACT
+from exptests._report import summary as report
+from exptests._report.summary import Verdict, outcome_fields, records
+from exptests._resampling.null_distributions import NullDistribution
+
+# The level at which a comparison is ranked, and its advice is chosen.
+LEVEL = 0.05
+
+
+class ExtraResult(NamedTuple):
+    """The likelihood-ratio test of a model against the plain distribution that it extends.
+
+    Attributes
+    ----------
+    noun : what the model adds.
+    plain, plain_name : the plain distribution, as ``model=`` names it and as a sentence does.
+    pvalue : None if the test cannot be done.
+    plain_pvalue : that of the plain distribution's own check, if a comparison has one. It stands
+        in where the test cannot be done.
+    """
+
+    noun: str
+    plain: str
+    plain_name: str
+    pvalue: float | None
+    plain_pvalue: float | None = None
+
+    def is_needed(self, alpha: float) -> bool:
+        return self.pvalue is not None and self.pvalue <= alpha
+
+    def is_needless(self, alpha: float) -> bool:
+        pvalue = self.plain_pvalue if self.pvalue is None else self.pvalue
+        return pvalue is not None and pvalue > alpha
+
+    @property
+    def evidence(self) -> str:
+        if self.pvalue is None:
+            return f"the plain {self.plain_name} model's own check has p = {self.plain_pvalue:.2g}"
+        return f"against the plain {self.plain_name} model, p = {self.pvalue:.2g}"
+
+    def conclusion(self, alpha: float) -> str:
+        if self.is_needless(alpha):
+            return (
+                f"The data do not show that {self.noun} is needed ({self.evidence}). Prefer the "
+                f"simpler model={self.plain!r}."
+            )
+        if self.is_needed(alpha):
+            return (
+                f"With {self.noun} the fit is better than chance would make it ({self.evidence})."
+            )
+        return (
+            f"Whether {self.noun} is needed is not tested. That takes independent units that "
+            f"count alike, and a fit of the plain {self.plain_name} model. Prefer that model, "
+            "unless its own check rejects it."
+        )
+
+
+_MOST_ROWS, _MOST_OTHERS = 15, 3
+# A departure is called small only in a sample that rules out a large one.
+_SMALL, _SURELY_UNDER = 0.05, 0.1
+
+
+class Subject(NamedTuple):
+    """What a summary says of the kind of check.
+
+    Attributes
+    ----------
+    blind_spot : what a model that is not rejected may still have wrong, as the end of a sentence.
+    observations : the data in words, if they are not lifetimes.
+    answers : labelled numbers to quote, which rest on the model.
+    sizes : labelled measures of the model's error, which come before the p-value.
+    """
+
+    estimator: str = "ModelCheck"
+    blind_spot: str = ", and no check sees a covariate that is left out"
+    observations: str | None = None
+    answers: tuple[tuple[str, str], ...] = ()
+    sizes: tuple[tuple[str, str], ...] = ()
+
+
+_OF_LIFETIMES = Subject()
+
+
+def check_fields(outcome: JointOutcome) -> dict[str, Any]:
+    """Return the fields that come from running the checks: the verdict, the table, the findings."""
+    rows, findings, faults, large_fault_pvalue = [], [], [], 1.0
+    for position, standing in outcome.standings().items():
+        check, adjusted = outcome.checks[position], standing.adjusted_pvalue
+        pvalue = min(standing.pvalue_of(check.statistic), adjusted)
+        rows.append(
+            (check.name, check.term, check.statistic, pvalue, adjusted, check.departure.size)
+        )
+        if not (check.departure.size < _SMALL and check.departure.upper < _SURELY_UNDER):
+            large_fault_pvalue = min(large_fault_pvalue, adjusted)
+        # A summary quotes the first few rows, at whatever level it is asked for.
+        if adjusted <= USUAL_LEVEL or standing.place <= _MOST_OTHERS:
+            faults.append(check.explain(standing))
+        no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
+        text = faults[-1] if adjusted <= USUAL_LEVEL else no_evidence
+        findings.append(Finding(text, check.name, check.term))
+    columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
+    with PANDAS_LOCK:
+        table = pd.DataFrame(rows, columns=columns)
+    return outcome_fields(outcome) | {
+        "findings": tuple(findings),
+        "_table": table,
+        "_faults": tuple(faults),
+        "_large_fault_pvalue": large_fault_pvalue,
+    }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModelCheckResult(Verdict):
+    """The frozen outcome of a `ModelCheck`, `PredictionCheck` or `ProcessCheck`: its ``result_``.
+
+    Attributes
+    ----------
+    model : str
+    pvalue : float
+        For "something is wrong with this model", and no test of any effect. It is the smallest
+        adjusted one.
+    statistic : float
+        The largest -log(p / share) over the checks, each of which has a share of the level.
+    table : DataFrame
+        One check a row, the strongest evidence first, with columns ``check``, ``term``,
+        ``statistic``, ``pvalue``, ``adjusted_pvalue`` and ``departure``. Judge a row by its
+        adjusted p-value. ``departure`` is the fault's size: the typical relative error of the
+        model's hazard, so that 0.3 is about 30%.
+    findings : tuple of Finding
+        A string for each row of ``table``, with that row's ``check`` and ``term``. If its adjusted
+        p-value is at most 0.05, it gives the fault, its direction, its size and the remedy. Any
+        further lines are code, in which ``df`` is your table. Otherwise it says that there is no
+        evidence of that fault.
+    estimates : DataFrame
+        As `LifetimeModel`'s ``estimates_``, without the p-values, and computed when first read.
+        For a `ProcessCheck` the rows are ``rate``, or ``shape`` and ``scale``, and then
+        ``mtbf``; their intervals hold in small samples. For a `PredictionCheck` they are
+        ``typical error``, ``observed/expected`` and, if the risks differ, ``calibration slope``.
+    not_checked : tuple of str
+        What was not tried, and why.
+    extra_pvalue : float or None
+        For a threshold, cure or mixture model, the p-value of the plain distribution against it,
+        by a resampled likelihood ratio. Unless it is small, prefer the plain one. It is None for
+        other models, and with clusters or sampling weights.
+    pvalue_interval, null_distribution, n_obs, n_events, method, recording
+        As in `GoFResult`.
+    n_redrawn, notes, warnings
+        As in `GoFResult`.
+
+    Examples
+    --------
+    >>> from exptests import ModelCheck, datasets
+    >>> result = ModelCheck(random_state=0).fit(datasets.load_ph_lognormal(), "time").result_
+    >>> list(result.table.columns)
+    ['check', 'term', 'statistic', 'pvalue', 'adjusted_pvalue', 'departure']
+    """
+
+    model: str
+    statistic: float
+    pvalue: float
+    pvalue_interval: tuple[float, float]
+    findings: tuple[Finding, ...]
+    not_checked: tuple[str, ...]
+    extra_pvalue: float | None = None
+    n_obs: int
+    n_events: int
+    method: str
+    recording: str = AS_EXACT
+    n_redrawn: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _null: NullDistribution = field(repr=False)
+    _table: pd.DataFrame = field(repr=False)
+    # The estimates of a model of lifetimes come from its predictor, when first asked for.
+    _predictor: Predictor | None = field(default=None, repr=False)
+    _estimates: Estimates | None = field(default=None, repr=False)
+    _subject: Subject = field(default=_OF_LIFETIMES, repr=False)
+    _extra: ExtraResult | None = field(default=None, repr=False)
+    _strata: tuple[str, ...] = field(default=(), repr=False)
+    # The first rows' findings as they read if significant, for a summary at another level.
+    _faults: tuple[str, ...] = field(repr=False)
+    # The adjusted p-value of the most significant fault that is not surely small, or else 1.
+    _large_fault_pvalue: float = field(repr=False)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return estimates_of(self).table.copy()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, ready for JSON, without the null draws."""
+        estimates = self.estimates
+        with PANDAS_LOCK:
+            tables = {"table": records(self._table), "estimates": records(estimates)}
+        return super().to_dict() | tables
+
+    def _conclusion(self, alpha: float) -> list[str]:
+        level, table = f"at the {100 * alpha:g}% level", self._table
+        if not self.reject(alpha):
+            return [
+                f"The {self.model} model is not rejected {level}. That does not confirm it: the "
+                f"sample may be too small to show a fault{self._subject.blind_spot}."
+            ]
+        paragraphs = [f"The {self.model} model is rejected {level}. {self._faults[0]}"]
+        n_found = int((table.adjusted_pvalue <= alpha).sum())
+        if serves(self, alpha):
+            paragraphs.append(
+                f"Every departure found is under {_SMALL:.0%}. So large a sample shows even small "
+                "faults, and the model may serve all the same."
+            )
+        if others := self._faults[1:n_found]:
+            rest = n_found - 1 - _MOST_OTHERS
+            paragraphs.append(
+                "Fix that first and check again, since one fault can show in other checks. These "
+                f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
+            )
+            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:_MOST_OTHERS]]
+        return paragraphs
+
+    def _report(self, alpha: float) -> report.Report:
+        check_number("alpha", alpha, below=1)
+        subject, quotes_lives, estimates = self._subject, serves(self, alpha), estimates_of(self)
+        observed = subject.observations or report.observations(self.n_obs, self.n_events)
+        rows = [*subject.sizes, ("Observations", observed), ("Times", self.recording)]
+        rows += [("Strata", ", ".join(self._strata))] if self._strata else []
+        rows += [(report.PVALUE_OF_FIT, report.pvalue(self.pvalue, self.pvalue_interval))]
+        lives, on_lives = report.lives(self._predictor if quotes_lives else None)
+        rows += [("Method", self.method), *report.meaning(estimates), *lives]
+        rows += subject.answers if quotes_lives else ()
+        with PANDAS_LOCK:
+            shown = self._table.head(_MOST_ROWS).round({"departure": 3})
+            tables = report.shown(estimates, quotes_lives), shown
+            paragraphs = self._conclusion(alpha)
+        paragraphs += [] if self._extra is None else [self._extra.conclusion(alpha)]
+        if (hidden := len(self._table) - _MOST_ROWS) > 0:
+            paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
+        paragraphs += [f"Not checked: {text}" for text in self.not_checked]
+        paragraphs += report.remarks(
+            self.notes + note_texts(estimates.messages) + on_lives, self.warnings
+        )
+        title = f"{subject.estimator} of the {self.model} model"
+        return report.Report(title, rows, paragraphs, tables)
+
+
+def estimates_of(result: ModelCheckResult) -> Estimates:
+    estimates: Estimates = vars(result)["_estimates"] or vars(result)["_predictor"].estimates()
+    return estimates
+
+
+def serves(result: ModelCheckResult, alpha: float) -> bool:
+    """Say whether a model is not rejected, or only for faults that are surely small."""
+    return bool(vars(result)["_large_fault_pvalue"] > alpha)

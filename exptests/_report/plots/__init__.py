@@ -1,0 +1,1 @@
+"""The plots of lifetimes and of a fitted distribution."""

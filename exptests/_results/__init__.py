@@ -1,1 +1,0 @@
-"""The results, and the text of their summaries."""

@@ -1,1 +1,0 @@
-"""The score test of a term in the log hazard. It knows no particular model."""
