@@ -1,9 +1,4 @@
-"""The package's own kind of error.
-
-The package's warning classes.
-"""
-
-import threading
+"""The package's own error and warnings."""
 
 
 class FitError(ValueError):
@@ -21,11 +16,6 @@ class FitError(ValueError):
     ...     print("no fit")
     no fit
     """
-
-
-# pandas and lifelines swap the warning filters for a moment, and two threads doing so at once
-# leave the wrong ones behind. Code that calls them takes turns. No simulation runs under it.
-PANDAS_LOCK = threading.RLock()
 
 
 class ExpTestsWarning(UserWarning):

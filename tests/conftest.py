@@ -52,3 +52,10 @@ def own_registry():
     """Forget any distribution that the test registers."""
     with mock.patch.dict(DISTRIBUTIONS):
         yield DISTRIBUTIONS
+
+
+@pytest.fixture
+def as_in_an_entry_point():
+    """For a test that calls private code directly. A public call must raise no such warning."""
+    with np.errstate(all="ignore"):
+        yield

@@ -242,15 +242,14 @@ class CensoringTransform:
         if batch.n_obs == 0:  # No resample had a failure.
             return []
         # A row without exposure becomes NaN, which callers treat as an undefined statistic.
-        with np.errstate(invalid="ignore", divide="ignore"):
-            if self.weighted:
-                units = one_by_one(batch)
-                return [(everything, CensoredBatch.of(units, self.name == "kaplan-meier"))]
-            if is_complete(batch) and batch.n_obs == self.size:
-                y = np.sort(batch.times, axis=1)
-                y /= y.mean(axis=1, keepdims=True) if self.rate is None else 1 / self.rate
-                return [(everything, y)]
-            return list(self.rebuild_rows(*exposure_gaps(batch, self.n_events)))
+        if self.weighted:
+            units = one_by_one(batch)
+            return [(everything, CensoredBatch.of(units, self.name == "kaplan-meier"))]
+        if is_complete(batch) and batch.n_obs == self.size:
+            y = np.sort(batch.times, axis=1)
+            y /= y.mean(axis=1, keepdims=True) if self.rate is None else 1 / self.rate
+            return [(everything, y)]
+        return list(self.rebuild_rows(*exposure_gaps(batch, self.n_events)))
 
     def rebuild_rows(self, exposures: Array, more: Array) -> list[tuple[Array, Array]]:
         """Return what `prepare` gives under total time, from the output of `exposure_gaps`."""

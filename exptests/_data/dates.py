@@ -12,8 +12,8 @@ import pandas as pd
 from exptests._data.columns import UNAMBIGUOUS_DATE, YEAR_LAST, as_series, check_length
 from exptests._data.missing_values import where
 from exptests._data.read_record import check_aligned
-from exptests._exceptions import PANDAS_LOCK
 from exptests._parameter_checks import check_choice
+from exptests._work.host import entry_point
 
 _SECONDS = {
     name: seconds
@@ -138,6 +138,7 @@ def _refuse(faulty: pd.Series, problem: str, remedy: str) -> None:
         raise ValueError(f"{problem} ({where(faulty.to_numpy())}): {remedy}.")
 
 
+@entry_point
 def lifetimes_from_dates(
     start: Any, failure: Any, end: Any = None, unit: str = "D"
 ) -> pd.DataFrame:
@@ -172,51 +173,49 @@ def lifetimes_from_dates(
     1  121.0  False
     """
     check_choice("unit", unit, _SECONDS)
-    with PANDAS_LOCK:
-        one_end = np.ndim(end) == 0
-        given = {"start": start, "failure": failure, "end": [end] if one_end else end}
-        dates = {name: read_dates(values, name).dt.as_unit("us") for name, values in given.items()}
-        check_aligned(start=start, failure=failure, end=None if one_end else end)
-        began = dates["start"]
-        failed = in_zone_of(dates["failure"], began.dt.tz, ("start", "failure"), typed=False)
-        ended = in_zone_of(dates["end"], began.dt.tz, ("start", "end"), typed=one_end)
-        ended = ended.repeat(len(began)).reset_index(drop=True) if one_end else ended
-        event = failed.notna()
-        _refuse(
-            began.isna(),
-            "start has blank dates",
-            "fill them in, or remove the units that never went into service",
-        )
-        _refuse(
-            ~event & ended.isna(),
-            "end is missing for units with no failure date",
-            "give as end= the date on which they were last known to work. Do not remove them, or "
-            "lives will look far too short",
-        )
-        last_seen = failed.where(event, ended)
-        _refuse(
-            last_seen.dt.year == _YEAR_OF_NEVER,
-            f"failure or end is in the year {_YEAR_OF_NEVER}, which stands for 'never'",
-            "make such a failure blank, and give as end the date up to which the records are "
-            "complete",
-        )
-        _refuse(
-            failed < began,
-            "failure is before start",
-            "correct those dates, and check that start comes first in the call",
-        )
-        _refuse(
-            failed > ended,
-            "failure is after end",
-            "give as end the date up to which the records are complete. To stop the study "
-            "earlier, make the later failure dates blank, so that those units are censored",
-        )
-        _refuse(
-            ended < began,
-            "end is before start",
-            "give a later end, or remove the units that started after it",
-        )
-        seconds = (last_seen - began).dt.total_seconds()
-        lifetimes = pd.DataFrame({"time": seconds / _SECONDS[unit], "event": event})
-        labelled = [values for values in (start, failure, end) if isinstance(values, pd.Series)]
-        return lifetimes.set_axis(labelled[0].index) if labelled else lifetimes
+    one_end = np.ndim(end) == 0
+    given = {"start": start, "failure": failure, "end": [end] if one_end else end}
+    dates = {name: read_dates(values, name).dt.as_unit("us") for name, values in given.items()}
+    check_aligned(start=start, failure=failure, end=None if one_end else end)
+    began = dates["start"]
+    failed = in_zone_of(dates["failure"], began.dt.tz, ("start", "failure"), typed=False)
+    ended = in_zone_of(dates["end"], began.dt.tz, ("start", "end"), typed=one_end)
+    ended = ended.repeat(len(began)).reset_index(drop=True) if one_end else ended
+    event = failed.notna()
+    _refuse(
+        began.isna(),
+        "start has blank dates",
+        "fill them in, or remove the units that never went into service",
+    )
+    _refuse(
+        ~event & ended.isna(),
+        "end is missing for units with no failure date",
+        "give as end= the date on which they were last known to work. Do not remove them, or "
+        "lives will look far too short",
+    )
+    last_seen = failed.where(event, ended)
+    _refuse(
+        last_seen.dt.year == _YEAR_OF_NEVER,
+        f"failure or end is in the year {_YEAR_OF_NEVER}, which stands for 'never'",
+        "make such a failure blank, and give as end the date up to which the records are complete",
+    )
+    _refuse(
+        failed < began,
+        "failure is before start",
+        "correct those dates, and check that start comes first in the call",
+    )
+    _refuse(
+        failed > ended,
+        "failure is after end",
+        "give as end the date up to which the records are complete. To stop the study "
+        "earlier, make the later failure dates blank, so that those units are censored",
+    )
+    _refuse(
+        ended < began,
+        "end is before start",
+        "give a later end, or remove the units that started after it",
+    )
+    seconds = (last_seen - began).dt.total_seconds()
+    lifetimes = pd.DataFrame({"time": seconds / _SECONDS[unit], "event": event})
+    labelled = [values for values in (start, failure, end) if isinstance(values, pd.Series)]
+    return lifetimes.set_axis(labelled[0].index) if labelled else lifetimes

@@ -8,9 +8,10 @@ import pandas as pd
 from exptests._data.arguments import read_arguments
 from exptests._data.columns import as_pandas, is_table, label_in, read_durations
 from exptests._data.read_record import check_exposure, read_record
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 ID, START, PERIOD = "id", "start", "period"
 
@@ -45,6 +46,7 @@ def _refuse_taken_labels(table: pd.DataFrame, entry: Any) -> None:
         )
 
 
+@entry_point
 def split_follow_up(
     df: Any, time: Any, event: Any = None, at: Any = None, *, entry: Any = None
 ) -> pd.DataFrame:
@@ -90,39 +92,38 @@ def split_follow_up(
             "df is not a table, or at is missing: call "
             "split_follow_up(df, 'time', 'event', at=[90, 365])."
         )
-    with PANDAS_LOCK:
-        table = as_pandas(read_arguments(df, {"times": time}).X)
-        if event is None:
-            if "event" in table:
-                raise ValueError("df has a column 'event' that is not used: pass event='event'.")
-            table, event = table.assign(event=True), "event"
-        time, event = label_in(table, time, "time"), label_in(table, event, "event")
-        entry = None if entry is None else label_in(table, entry, "entry")
-        _refuse_taken_labels(table, entry)
-        record = read_record(
-            table[time], table[event], None if entry is None else table[entry], needs_events=False
+    table = as_pandas(read_arguments(df, {"times": time}).X)
+    if event is None:
+        if "event" in table:
+            raise ValueError("df has a column 'event' that is not used: pass event='event'.")
+        table, event = table.assign(event=True), "event"
+    time, event = label_in(table, time, "time"), label_in(table, event, "event")
+    entry = None if entry is None else label_in(table, entry, "entry")
+    _refuse_taken_labels(table, entry)
+    record = read_record(
+        table[time], table[event], None if entry is None else table[entry], needs_events=False
+    )
+    check_exposure(record)
+    cuts, shown = _read_cuts(at, record.unit)
+    last = np.searchsorted(cuts, record.times, side="left")
+    first = np.minimum(np.searchsorted(cuts, record.start, side="right"), last)
+    if (n_rows := (sizes := last - first + 1).sum()) > MAX_OBSERVATIONS:
+        raise FitError(
+            f"at cuts the data into {n_rows:,} rows, past the limit of {MAX_OBSERVATIONS:,}: "
+            "give fewer cuts."
         )
-        check_exposure(record)
-        cuts, shown = _read_cuts(at, record.unit)
-        last = np.searchsorted(cuts, record.times, side="left")
-        first = np.minimum(np.searchsorted(cuts, record.start, side="right"), last)
-        if (n_rows := (sizes := last - first + 1).sum()) > MAX_OBSERVATIONS:
-            raise FitError(
-                f"at cuts the data into {n_rows:,} rows, past the limit of {MAX_OBSERVATIONS:,}: "
-                "give fewer cuts."
-            )
-        source = np.repeat(np.arange(record.n_rows), sizes)
-        period = np.arange(n_rows) - (np.cumsum(sizes) - sizes - first)[source]
-        begins, ends = period == first[source], period == last[source]
-        rows = table.iloc[source].reset_index(drop=True)
-        stop, start = record.times[source], record.start[source]
-        if record.unit is not None:
-            # The user's own timedeltas have more digits than their lengths in days.
-            stop = np.asarray(pd.to_timedelta(rows[time]))
-            start = 0 * stop if entry is None else np.asarray(pd.to_timedelta(rows[entry]))
-        rows[time] = np.where(ends, stop, np.asarray(shown).take(period, mode="clip"))
-        rows[event] = pd.Series(record.events[source] & ends).astype(rows[event].dtype)
-        rows[ID] = rows.get(ID, source)
-        rows[START] = np.where(begins, start, np.asarray(shown).take(period - 1, mode="clip"))
-        rows[PERIOD] = period + 1
-        return rows
+    source = np.repeat(np.arange(record.n_rows), sizes)
+    period = np.arange(n_rows) - (np.cumsum(sizes) - sizes - first)[source]
+    begins, ends = period == first[source], period == last[source]
+    rows = table.iloc[source].reset_index(drop=True)
+    stop, start = record.times[source], record.start[source]
+    if record.unit is not None:
+        # The user's own timedeltas have more digits than their lengths in days.
+        stop = np.asarray(pd.to_timedelta(rows[time]))
+        start = 0 * stop if entry is None else np.asarray(pd.to_timedelta(rows[entry]))
+    rows[time] = np.where(ends, stop, np.asarray(shown).take(period, mode="clip"))
+    rows[event] = pd.Series(record.events[source] & ends).astype(rows[event].dtype)
+    rows[ID] = rows.get(ID, source)
+    rows[START] = np.where(begins, start, np.asarray(shown).take(period - 1, mode="clip"))
+    rows[PERIOD] = period + 1
+    return rows

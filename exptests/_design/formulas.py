@@ -347,8 +347,7 @@ class Terms:
                 values = frame[code]
             else:
                 names = PandasMaterializer(frame, context=self.context()).layered_context
-                with np.errstate(all="ignore"):
-                    values = stateful_eval(code, names, None, None, None)
+                values = stateful_eval(code, names, None, None, None)
         except Exception:
             # Building the matrix reports it, unless the fault was only that of too few rows.
             return None, False

@@ -355,10 +355,9 @@ class Design:
         import formulaic
 
         try:
-            with np.errstate(all="ignore"):
-                built: Any = formulaic.model_matrix(
-                    self._spec, frame, context=self._terms.context(), na_action="ignore"
-                )
+            built: Any = formulaic.model_matrix(
+                self._spec, frame, context=self._terms.context(), na_action="ignore"
+            )
         except (formulaic.errors.FormulaicError, TypeError) as error:
             # After the fit, the formula has become a specification, and is known to be valid.
             explain = cannot_evaluate if isinstance(self._spec, str) else cannot_apply

@@ -325,8 +325,7 @@ class LifetimeDistribution(ABC):
     def log_mean(self, *working: Any) -> Array:
         """Return the logarithm of the mean life in the user's unit of time. It may be infinite."""
         bound = self.cumulative_hazard(np.full(1, np.inf), *working)
-        with np.errstate(all="ignore"):
-            logs = np.log(self.mean_of_failures(np.full(1, _ALL_FAILED), *working))
+        logs = np.log(self.mean_of_failures(np.full(1, _ALL_FAILED), *working))
         return np.where(np.isinf(bound), logs, np.inf)
 
     def mean_of_failures(self, reached: Array, *working: Any, entered: Any = 0.0) -> Array:
@@ -414,15 +413,13 @@ class Hazard:
         return replace(self, predictor=self.predictor[0], ancillary=ancillary)
 
     def cumulative(self, times: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            u = self.distribution.time_scale.standardise(times)
-            return self.distribution.cumulative_hazard(u, *self.working)
+        u = self.distribution.time_scale.standardise(times)
+        return self.distribution.cumulative_hazard(u, *self.working)
 
     def inverse(self, cumulative: Array) -> Array:
         """Return the time at which the cumulative hazard has this value, or else infinity."""
-        with np.errstate(divide="ignore", over="ignore"):
-            u = self.distribution.inverse_cumulative_hazard(cumulative, *self.working)
-            return self.distribution.time_scale.to_times(u)
+        u = self.distribution.inverse_cumulative_hazard(cumulative, *self.working)
+        return self.distribution.time_scale.to_times(u)
 
     def age_at(self, cumulative: Array) -> Array:
         """Invert it for a plot, where a value that is never reached needs a late but finite age."""

@@ -21,11 +21,10 @@ _MOST_TO_COME, _MOST_IF_NONE_CURED = 0.1, 0.3
 def _log_survival(plain: Array, sparing: Any) -> Array:
     """Return log S from log S₀, by whichever form keeps its digits."""
     failed = -np.exp(-sparing) * np.expm1(plain)
-    with np.errstate(all="ignore"):
-        logs = np.log1p(-failed)
-        if (late := failed > 0.999).any():
-            log_cured = np.log(-np.expm1(-np.maximum(sparing, 0)))
-            logs = np.where(late, np.logaddexp(log_cured, plain - sparing), logs)
+    logs = np.log1p(-failed)
+    if (late := failed > 0.999).any():
+        log_cured = np.log(-np.expm1(-np.maximum(sparing, 0)))
+        logs = np.where(late, np.logaddexp(log_cured, plain - sparing), logs)
     return np.asarray(logs)
 
 
@@ -69,21 +68,18 @@ class Cure(OnLogTime):
         )
 
     def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, sparing: Any) -> Array:
-        with np.errstate(over="ignore"):
-            plain = self.plain.standard_cumulative_hazard(slope * u + predictor)
+        plain = self.plain.standard_cumulative_hazard(slope * u + predictor)
         return -_log_survival(-plain, sparing)
 
     def inverse_cumulative_hazard(
         self, cumulative: Array, predictor: Any, slope: Any, sparing: Any
     ) -> Array:
-        with np.errstate(all="ignore"):
-            plain = -np.log1p(np.maximum(np.exp(sparing) * np.expm1(-cumulative), -1))
-            z = self.plain.standard_inverse(np.where(sparing == 0, cumulative, plain))
+        plain = -np.log1p(np.maximum(np.exp(sparing) * np.expm1(-cumulative), -1))
+        z = self.plain.standard_inverse(np.where(sparing == 0, cumulative, plain))
         return np.asarray((z - predictor) / slope)
 
     def to_natural_parameters(self, predictor: Any, slope: Any, sparing: Any) -> tuple[Any, ...]:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return *super().to_natural_parameters(predictor, slope), np.log(np.expm1(sparing))
+        return *super().to_natural_parameters(predictor, slope), np.log(np.expm1(sparing))
 
     def to_working_parameters(self, log_shape: Any, log_scale: Any, logit: Any) -> tuple[Any, ...]:
         return *super().to_working_parameters(log_shape, log_scale), np.logaddexp(0, logit)

@@ -105,8 +105,7 @@ class GeneralisedGamma(OnLogTime):
 
     def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, q: Any) -> Array:
         w = (slope * u + predictor) * _spread(q)
-        with np.errstate(invalid="ignore"):
-            scores = np.where(np.isinf(w), w, normal_score(q, signed_root(q, w)))
+        scores = np.where(np.isinf(w), w, normal_score(q, signed_root(q, w)))
         return np.asarray(-special.log_ndtr(-scores))
 
     def inverse_cumulative_hazard(
@@ -128,9 +127,8 @@ class GeneralisedGamma(OnLogTime):
     def log_mean(self, predictor: Any, slope: Any, q: Any) -> Array:
         mu, log_sigma, _ = self.to_natural_parameters(predictor, slope, q)
         k, power = _nonzero(q) ** -2, np.exp(log_sigma) / _nonzero(q)
-        with np.errstate(all="ignore"):
-            errors = _stirling_error(k + power) - _stirling_error(k)
-            logs = (k + power - 0.5) * np.log1p(power / k) - power + errors
+        errors = _stirling_error(k + power) - _stirling_error(k)
+        logs = (k + power - 0.5) * np.log1p(power / k) - power + errors
         return np.where(k + power > 0, mu + logs, np.inf)
 
     def loglik_derivatives(

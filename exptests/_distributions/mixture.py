@@ -165,12 +165,11 @@ class Mixture(OnLogTime):
         )
 
     def _of_z(self, z: Array, shift: Any, ratio: Any, logit: Any) -> Array:
-        with np.errstate(all="ignore"):
-            main, other = map(self.plain.standard_cumulative_hazard, (z, shift + ratio * z))
-            rest, share = special.expit(-logit), special.expit(logit)
-            failed = -rest * np.expm1(-main) - share * np.expm1(-other)
-            late = np.logaddexp(np.log(rest) - main, np.log(share) - other)
-            return np.asarray(-np.where(failed < 0.999, np.log1p(-failed), late))
+        main, other = map(self.plain.standard_cumulative_hazard, (z, shift + ratio * z))
+        rest, share = special.expit(-logit), special.expit(logit)
+        failed = -rest * np.expm1(-main) - share * np.expm1(-other)
+        late = np.logaddexp(np.log(rest) - main, np.log(share) - other)
+        return np.asarray(-np.where(failed < 0.999, np.log1p(-failed), late))
 
     def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, *others: Any) -> Array:
         return self._of_z(slope * u + predictor, *others)

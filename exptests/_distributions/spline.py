@@ -11,7 +11,6 @@ from scipy.interpolate import CubicSpline
 from exptests._distributions.base import IDENTITY, Derivatives, LifetimeDistribution, Link, LogTime
 from exptests._distributions.weibull import Weibull
 from exptests._exceptions import FitError
-from exptests._numerics.linear_algebra import product
 from exptests._types import Array
 
 # Beyond the outer knots log H is a straight line, which must rise.
@@ -96,10 +95,10 @@ class Spline(LifetimeDistribution):
         (values, slopes, cubes), first, last = self._powers, self.knots[0], self.knots[-1]
         past = np.minimum(np.ravel(u), last) - np.array(self.knots[:-1])[:, None]
         powers = np.maximum(past, 0, out=past) * past
-        rises = product(3 * cubes, powers)
+        rises = (3 * cubes) @ powers
         rises += slopes
         powers *= past
-        basis = product(cubes, powers)
+        basis = cubes @ powers
         basis += values
         basis += np.multiply(slopes, past[0], out=powers)
         basis, rises = (own.reshape(len(own), *np.shape(u)) for own in (basis, rises))

@@ -172,13 +172,11 @@ class WeibullThreshold(Threshold):
         return [(predictor, slope, least + share * (most - least)) for share in (0, 0.9)]
 
     def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, bend: Any) -> Array:
-        with np.errstate(divide="ignore"):
-            logs = np.log1p(np.where(u > self._birth, np.maximum(bend * u, -1), -1))
+        logs = np.log1p(np.where(u > self._birth, np.maximum(bend * u, -1), -1))
         return np.asarray(np.exp(predictor + slope / bend * logs))
 
     def log_hazard(self, u: Array, predictor: Any, slope: Any, bend: Any) -> Array:
-        with np.errstate(all="ignore"):
-            logs = predictor + np.log(slope) + (slope / bend - 1) * np.log1p(bend * u)
+        logs = predictor + np.log(slope) + (slope / bend - 1) * np.log1p(bend * u)
         return np.where(bend * u > -1, logs, -np.inf)
 
     def inverse_cumulative_hazard(

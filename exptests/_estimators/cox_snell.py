@@ -21,7 +21,6 @@ from exptests._data.rounding_step import EXACT
 from exptests._distributions.registry import standard_name
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.parameters import fitted_parameters
 from exptests._messages import as_warnings, emit
 from exptests._models.fit_model import unbounded_cautions
@@ -30,6 +29,7 @@ from exptests._report.plots.probability_plot import plot_panel
 from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure, describe, solve
 from exptests._types import Array, RandomState
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,6 +94,7 @@ class CoxSnellAdapter(ModelEstimator):
     random_state: RandomState = field(default=None, kw_only=True)
 
     @classmethod
+    @entry_point
     def from_fitted(
         cls,
         model: Any,
@@ -127,6 +128,7 @@ class CoxSnellAdapter(ModelEstimator):
         """
         return cls._from_fitted(model, df, y, test=test, **parameters)
 
+    @entry_point
     def plot(self) -> "Figure":
         """Draw the useful panel of diagnostic plots for the residuals."""
         return plot_panel(self)
@@ -181,6 +183,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
+    @entry_point
     def fit(
         self,
         X: Any,
@@ -194,24 +197,24 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
         forget_fit(self)
         outcome = named_outcome(times, events, entry, counts, upper)
-        with PANDAS_LOCK:
-            arguments = read_arguments(X, outcome)
-            name = standard_name(self.model)
-            inputs, model = Call(
-                name, arguments.X, arguments.given, Recording.of(self), self.formula
-            ).fit()
-            emit(model.record.messages + unbounded_cautions(model))
-            return record_fit(
-                self,
-                **fitted_parameters(model),
-                _new_rows_=inputs.new_rows(X),
-                _fitted_model_=model,
-                _names_=arguments.labels,
-                _censored_=not inputs.record.events.all(),
-                _late_entry_=entry is not None,
-                _unit_=inputs.record.unit,
-            )
+        arguments = read_arguments(X, outcome)
+        name = standard_name(self.model)
+        inputs, model = Call(
+            name, arguments.X, arguments.given, Recording.of(self), self.formula
+        ).fit()
+        emit(model.record.messages + unbounded_cautions(model))
+        return record_fit(
+            self,
+            **fitted_parameters(model),
+            _new_rows_=inputs.new_rows(X),
+            _fitted_model_=model,
+            _names_=arguments.labels,
+            _censored_=not inputs.record.events.all(),
+            _late_entry_=entry is not None,
+            _unit_=inputs.record.unit,
+        )
 
+    @entry_point
     def transform(
         self, X: Any, times: Any = None, events: Any = None, *, entry: Any = None, upper: Any = None
     ) -> pd.DataFrame:
@@ -222,36 +225,35 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         check_is_fitted(self)
         given = {"times": times, "events": events, "entry": entry, "upper": upper}
         outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
-        with PANDAS_LOCK:
-            self._new_rows_.check_width(width_without_labels(X), type(self).__name__)
-            arguments = read_arguments(X, outcome)
-            record = read_lifetimes(arguments, needs_events=False)
-            record = read_like(record, self._fitted_model_.record)
-            frame = arguments.frame.reindex(range(record.n_rows))
-            covariates = self._new_rows_.matrix(frame).to_numpy(dtype=np.float64)
-            hazard = self._fitted_model_.cumulative_hazard
-            columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
-            if self._late_entry_:
-                columns.append(hazard(covariates, record.start))
-            texts = []
-            if self._censored_ and not arguments.has_events:
-                columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
-                texts.append("The fit had events, and these rows have none: pass events=.")
-            if self._late_entry_ and outcome["entry"] is None:
-                columns[2] = np.full(record.n_rows, np.nan)
-                texts.append("The fit had entry times, and these rows have none: pass entry=.")
-            if record.entry is not None and not self._late_entry_:
-                texts.append("entry is not in the output, as the fit had none: give it to fit.")
-            if record.unit != self._unit_:
-                texts.append(
-                    "times holds timedeltas, which are read in days, in only one of fit and "
-                    "transform: give the same kind to both."
-                )
-            emit(as_warnings(*texts))
-            return pd.DataFrame(
-                dict(zip(self.get_feature_names_out(), columns, strict=True)),
-                index=arguments.index,
+        self._new_rows_.check_width(width_without_labels(X), type(self).__name__)
+        arguments = read_arguments(X, outcome)
+        record = read_lifetimes(arguments, needs_events=False)
+        record = read_like(record, self._fitted_model_.record)
+        frame = arguments.frame.reindex(range(record.n_rows))
+        covariates = self._new_rows_.matrix(frame).to_numpy(dtype=np.float64)
+        hazard = self._fitted_model_.cumulative_hazard
+        columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
+        if self._late_entry_:
+            columns.append(hazard(covariates, record.start))
+        texts = []
+        if self._censored_ and not arguments.has_events:
+            columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
+            texts.append("The fit had events, and these rows have none: pass events=.")
+        if self._late_entry_ and outcome["entry"] is None:
+            columns[2] = np.full(record.n_rows, np.nan)
+            texts.append("The fit had entry times, and these rows have none: pass entry=.")
+        if record.entry is not None and not self._late_entry_:
+            texts.append("entry is not in the output, as the fit had none: give it to fit.")
+        if record.unit != self._unit_:
+            texts.append(
+                "times holds timedeltas, which are read in days, in only one of fit and "
+                "transform: give the same kind to both."
             )
+        emit(as_warnings(*texts))
+        return pd.DataFrame(
+            dict(zip(self.get_feature_names_out(), columns, strict=True)),
+            index=arguments.index,
+        )
 
     def fit_transform(
         self,

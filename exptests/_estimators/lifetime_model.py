@@ -30,7 +30,6 @@ from exptests._data.record import TieSensitivity
 from exptests._design.matrix import as_labels
 from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._estimators.predicting import LifeQuestions, Predictions, Question, predictions_of
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.parameters import covariance_table, fitted_parameters
 from exptests._intervals.predictor import Predictor
 from exptests._messages import emit
@@ -43,6 +42,7 @@ from exptests._report.plots.probability_plot import plot_estimates
 from exptests._report.summary import model_summary
 from exptests._statistics.procedure import evidence_of
 from exptests._types import Array, RandomState
+from exptests._work.host import entry_point
 from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:
@@ -64,6 +64,7 @@ class TakesCovariates(Estimator, ABC):
     # A pipeline passes it by position, as y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
+    @entry_point
     @shows_calls(MODEL_CALLS)
     def fit(
         self,
@@ -105,8 +106,7 @@ class TakesCovariates(Estimator, ABC):
         outcome = named_outcome(
             times if y is None else y, events, entry, counts, upper, groups, weights
         )
-        with PANDAS_LOCK:
-            arguments = read_model_arguments(X, outcome)
+        arguments = read_model_arguments(X, outcome)
         return record_fit(self._fit(arguments), **features_of(arguments))
 
     @abstractmethod
@@ -129,10 +129,10 @@ class LazyFitter:
     build: Callable[[], Any] | None = None
     fitter: Any = None
 
+    @entry_point
     def get(self) -> Any:
-        with PANDAS_LOCK:
-            if self.build is not None:
-                self.fitter, self.build = self.build(), None
+        if self.build is not None:
+            self.fitter, self.build = self.build(), None
         return self.fitter
 
 
@@ -236,12 +236,13 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         return super().fit(X, times, events, **others, weights=weights, y=y)
 
     @property
+    @entry_point
     def estimates_(self) -> pd.DataFrame:
         predictor = fit_of(self).predictor
         table, pvalues = predictor.estimates().table, predictor.pvalues
-        with PANDAS_LOCK:
-            return table.assign(pvalue=pd.Series(pvalues, dtype=np.float64))
+        return table.assign(pvalue=pd.Series(pvalues, dtype=np.float64))
 
+    @entry_point
     def predict(self, X: Any) -> Array:
         """A risk score for each row, as in scikit-survival: the higher, the sooner it fails.
 
@@ -253,6 +254,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
             raise ValueError("X has one dimension. Reshape your data to have a row for each unit.")
         return predictions.risk_scores(X)
 
+    @entry_point
     def predict_survival_function(
         self, X: Any = None, times: Any = None, *, given: Any = None
     ) -> pd.DataFrame:
@@ -263,6 +265,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         """
         return predictions_of(self).curves(X, times, given)
 
+    @entry_point
     def score(self, X: Any, y: Any, events: Any = None) -> float:
         """Harrell's concordance: the share of pairs in which the higher risk failed first.
 
@@ -271,9 +274,8 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         """
         from exptests._interop.lifelines_io.fitters import concordance
 
-        with PANDAS_LOCK:
-            arguments = read_arguments(X, named_outcome(y, events))
-            record = read_lifetimes(arguments, needs_events=False)
+        arguments = read_arguments(X, named_outcome(y, events))
+        record = read_lifetimes(arguments, needs_events=False)
         model = fit_of(self).model
         if not (arguments.has_events or model.record.events.all()):
             raise ValueError(
@@ -292,11 +294,13 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
             )
         return concordance(record, self.predict(arguments.X))
 
+    @entry_point
     def summary(self, level: float = 0.95) -> str:
         """Return a report to print, with intervals at this confidence ``level``."""
         fit, level = fit_of(self), check_number("level", level, below=1)
         return model_summary(fit.predictor, list(map(str, fit.call.strata)), self.aic_, level)
 
+    @entry_point
     def plot(self, *, level: float = 0.95) -> "Figure":
         """Draw a parametric model's probability plot, and each covariate's ratio."""
         fit, level = fit_of(self), check_number("level", level, below=1)
@@ -335,9 +339,8 @@ def fit_quietly(model: LifetimeModel, arguments: Arguments, sensitivity: TieSens
     outcome = {argument: copy(values) for argument, values in arguments.given.items()}
     settings = Recording.of(model), model.formula, tuple(as_labels(model.strata)), model.ties
     call = Call(name, copy(X), outcome, *settings, table, sensitivity=sensitivity)
-    with PANDAS_LOCK:
-        inputs, fitted = call.fit()
-        new_rows = inputs.new_rows(X)
+    inputs, fitted = call.fit()
+    new_rows = inputs.new_rows(X)
     seed, call = Seed.read(model.random_state), call.simplified(inputs.record)
     labels = inputs.design.terms, slice(None), arguments.index
     fit = LabelledFit(fitted, seed, *labels, call, new_rows, Predictor(fitted, seed))
@@ -348,8 +351,7 @@ def fit_quietly(model: LifetimeModel, arguments: Arguments, sensitivity: TieSens
 def record_model(model: LifetimeModel, fit: LabelledFit, fitter: LazyFitter) -> None:
     """Set the fitted attributes."""
     fitted = fit.model
-    with PANDAS_LOCK:
-        parameters, covariance = fitted_parameters(fitted), covariance_table(fitted)
+    parameters, covariance = fitted_parameters(fitted), covariance_table(fitted)
     record_fit(
         model,
         **parameters,

@@ -17,7 +17,6 @@ from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
 from exptests._estimators.predicting import LifeQuestions, Predictions, Question, predictions_of
-from exptests._exceptions import PANDAS_LOCK
 from exptests._messages import Messages, as_warnings
 from exptests._models.fit_model import COX
 from exptests._parameter_checks import check_choice, check_some
@@ -26,6 +25,7 @@ from exptests._report.model_result import ModelCheckResult
 from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure, evidence_of
 from exptests._types import RandomState
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,6 +96,7 @@ class ModelCheck(LifeQuestions, ModelEstimator):
     random_state: RandomState = None
 
     @classmethod
+    @entry_point
     def from_fitted(cls, model: Any, df: Any = None, y: Any = None, **parameters: Any) -> Self:
         """Check a model that is fitted already. It is left untouched.
 
@@ -108,6 +109,7 @@ class ModelCheck(LifeQuestions, ModelEstimator):
         """
         return cls._from_fitted(model, df, y, **parameters)
 
+    @entry_point
     def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """The classical test that each effect is constant in time: R's ``cox.zph``.
 
@@ -121,9 +123,9 @@ class ModelCheck(LifeQuestions, ModelEstimator):
             The scale of time on which a straight trend is tested.
         """
         check_is_fitted(self)
-        with PANDAS_LOCK:
-            return self._residuals_.proportional_hazards(transform)
+        return self._residuals_.proportional_hazards(transform)
 
+    @entry_point
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """The residuals of one unit of each row, in the input's order and with its index.
 
@@ -134,9 +136,9 @@ class ModelCheck(LifeQuestions, ModelEstimator):
             failure. ``"dfbeta"`` is about the coefficient less what it would be without that unit.
         """
         check_is_fitted(self)
-        with PANDAS_LOCK:
-            return self._residuals_.table(kind)
+        return self._residuals_.table(kind)
 
+    @entry_point
     def plot(self) -> "Figure":
         """Draw the strongest findings, and a parametric model's probability plot."""
         return plot_findings(self)
@@ -173,10 +175,9 @@ class ModelCheck(LifeQuestions, ModelEstimator):
                 "test needs independent units that count alike, and these data have clusters or "
                 "sampling weights: leave it at None, and a score test checks the distribution."
             )
-        with PANDAS_LOCK:
-            terms = fit.terms()
-            rows = np.arange(model.record.n_rows)[fit.rows]
-            index = pd.RangeIndex(rows.size) if fit.index is None else fit.index
+        terms = fit.terms()
+        rows = np.arange(model.record.n_rows)[fit.rows]
+        index = pd.RangeIndex(rows.size) if fit.index is None else fit.index
         found = diagnose(fit, terms, self._kinds(), self.method, test)
         curves = Curves(fit.problem, found.model, terms, found.checks)
         return {

@@ -25,7 +25,7 @@ from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_estimator import ChecksModels
 from exptests._estimators.predicting import LifeQuestions, Question, predictions_of
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._models.fitted_model import (
     FittedModel,
@@ -45,6 +45,7 @@ from exptests._report.plots.probability_plot import plot_comparison
 from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure
 from exptests._types import Array, RandomState
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,12 +190,12 @@ class ModelComparison(LifeQuestions, ChecksModels):
                 label: question(predictions_of(check), None if label in plain else X)
                 for label, check in self.checks_.items()
             }
-        with PANDAS_LOCK:
-            table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
+        table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
         methods = {name for own in tables.values() for name in own.attrs["method"].split(", ")}
         table.attrs = next(iter(tables.values())).attrs | {"method": ", ".join(sorted(methods))}
         return table
 
+    @entry_point
     def plot(self) -> "Figure":
         """Draw each model's probability plot, in the order of the table."""
         return plot_comparison(self)
@@ -270,10 +271,9 @@ def _label(model: Any) -> str:
 def _next_step(first: ModelCheck, result: ModelComparisonResult) -> str:
     """Write the call to try if all are rejected. If the five are, say what the data suggest."""
     call, fit, words = predictions_of(first).fit.call, model_of(first), ""
-    with PANDAS_LOCK:
-        if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
-            words = suggestion(call, fit) + " "
-        code = call.expression("ModelComparison", _ALL)
+    if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
+        words = suggestion(call, fit) + " "
+    code = call.expression("ModelComparison", _ALL)
     return f"{words}Fit and test the further distributions:\n    {code}"
 
 
@@ -282,10 +282,9 @@ def _result(
 ) -> ModelComparisonResult:
     fits, results = list(map(model_of, checks.values())), [c.result_ for c in checks.values()]
     values, record = comparable_log_likelihoods(fits), fits[0].record
-    with PANDAS_LOCK:
-        table = ranking(checks, values, errors)
-        ranked = {name: checks[name].result_ for name in table.model if name in checks}
-        best = best_of(table, ranked, LEVEL)
+    table = ranking(checks, values, errors)
+    ranked = {name: checks[name].result_ for name in table.model if name in checks}
+    best = best_of(table, ranked, LEVEL)
     names = [
         own.model if label in DISTRIBUTIONS else label
         for label, own in zip(checks, results, strict=True)

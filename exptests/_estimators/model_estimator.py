@@ -24,7 +24,6 @@ from exptests._estimators.lifetime_model import (
     fit_quietly,
     record_model,
 )
-from exptests._exceptions import PANDAS_LOCK
 from exptests._interop.fitted_data import mismatch
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._interop.scikit_survival import last_step
@@ -112,14 +111,13 @@ class ModelEstimator(ChecksModels):
                 "model is a pipeline: pass its last step, model[-1], without df. That step's "
                 "answers take the columns as the earlier steps have transformed them."
             )
-        with PANDAS_LOCK:
-            data = read_fitted(model, df, y)
-            own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
-            self = cls(**own, ties=data.ties, **parameters)
-            test, settings = self._configured_test()
-            recording = Recording.of(settings)
-            fitted = refit(data, df, recording, describe(test)[0].traits.ties)
-            call = equivalent_call(data, df, recording)
+        data = read_fitted(model, df, y)
+        own = {"model": data.model, "formula": data.formula, "strata": data.strata_labels}
+        self = cls(**own, ties=data.ties, **parameters)
+        test, settings = self._configured_test()
+        recording = Recording.of(settings)
+        fitted = refit(data, df, recording, describe(test)[0].traits.ties)
+        call = equivalent_call(data, df, recording)
         first_copies = np.unique(data.rows, return_index=True)[1]
         index = df.index if data.index is None and isinstance(df, pd.DataFrame) else data.index
         labels = partial(data.terms, data.matrix.columns), first_copies, index
@@ -137,8 +135,7 @@ class ModelEstimator(ChecksModels):
         if y is not None:
             raise ValueError("y was given, but a LifetimeModel knows its own times: leave y out.")
         if df is not None and fit.call.X is not None:
-            with PANDAS_LOCK:
-                _refuse_other_table(df, fit.call.X)
+            _refuse_other_table(df, fit.call.X)
         # The user may have changed the model's parameters since its fit, and may fit it again.
         model = copy(model).set_params(**vars(model)["_parameters_"])
         self = cls(model=clone(model), **parameters)
@@ -149,8 +146,7 @@ class ModelEstimator(ChecksModels):
             same_model and same_reading and describe(test)[0].traits.ties <= fit.call.sensitivity
         ):
             # The test reads finer details of the times, or the parameters ask for another fit.
-            with PANDAS_LOCK:
-                arguments = read_arguments(fit.call.X, fit.call.outcome)
+            arguments = read_arguments(fit.call.X, fit.call.outcome)
             return self._fit(replace(arguments, index=fit.index))
         if settings.random_state is not None:
             fit = replace(fit, seed=Seed.read(settings.random_state))

@@ -18,7 +18,6 @@ from exptests._checks.model.fit_call import LabelledFit
 from exptests._data.columns import is_table, read_frame
 from exptests._design.covariate_guards import TimeColumns
 from exptests._design.new_rows import NewUnits
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.quantities import (
     Confidence,
     LifeQuantity,
@@ -33,8 +32,8 @@ from exptests._intervals.quantities import (
 )
 from exptests._messages import Messages, emit
 from exptests._models.model_data import has_changing_covariates
-from exptests._numerics.batches import dot
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,27 +67,24 @@ class Predictions:
     def _read(self, X: Any, given: Any, oldest: float) -> _Asked:
         """Read the units, whose covariates must hold up to the ``oldest`` age in the question."""
         model, new_rows = self.fit.model, self.fit.new_rows
-        with PANDAS_LOCK:
-            units, labels = new_rows.read(X, model.columns)
-            ages = read_given(given, None if labels is None else labels.size, model.record)
-            if labels is None:
-                return _Asked(NewUnits.of(np.zeros((ages.size, 0))), None, ages, ages + np.inf)
-            until = self._time_columns.last_ages(new_rows.table(X)[0], ages, oldest)
+        units, labels = new_rows.read(X, model.columns)
+        ages = read_given(given, None if labels is None else labels.size, model.record)
+        if labels is None:
+            return _Asked(NewUnits.of(np.zeros((ages.size, 0))), None, ages, ages + np.inf)
+        until = self._time_columns.last_ages(new_rows.table(X)[0], ages, oldest)
         return _Asked(units, labels, ages, until)
 
     def _ages(self, times: Any) -> Array:
-        with PANDAS_LOCK:
-            return read_ages(times, "times", self.fit.model.record)
+        return read_ages(times, "times", self.fit.model.record)
 
     def quantile(self, failed: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
         shares, asked = read_shares(failed), self._read(X, given, 0.0)
         table = self._table(Quantile, shares, asked, wanted, given is not None)
         # Nothing is known of a unit past the age at which its covariates would have to change.
         until = asked.until.repeat(shares.size)
-        with PANDAS_LOCK:
-            table["estimate"] = table.estimate.mask(table.estimate > until)
-            table["lower"] = table.lower.clip(upper=until)
-            table["upper"] = table.upper.mask(table.upper > until, np.inf)
+        table["estimate"] = table.estimate.mask(table.estimate > until)
+        table["lower"] = table.lower.clip(upper=until)
+        table["upper"] = table.upper.mask(table.upper > until, np.inf)
         return table
 
     def survival(self, times: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
@@ -98,8 +94,7 @@ class Predictions:
         )
 
     def mean_life(self, horizon: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
-        with PANDAS_LOCK:
-            age = np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record)
+        age = np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record)
         if (asked := self._read(X, given, age)).given.max() >= age:
             raise ValueError(
                 f"horizon={horizon!r} is not after the age in given, and both count from new: give "
@@ -118,13 +113,12 @@ class Predictions:
     ) -> pd.DataFrame:
         answers = self.fit.predictor.answer(kind, at, asked.units, wanted, asked.given)
         emit(answers.messages + self.cautions)
-        with PANDAS_LOCK:
-            table = pd.DataFrame(answers.values, columns=["estimate", "lower", "upper"])
-            table.insert(0, "failed" if kind is Quantile else "time", np.resize(at, len(table)))
-            if has_given:
-                table.insert(0, "given", asked.given.repeat(at.size))
-            if asked.labels is not None:
-                table.insert(0, "row", asked.labels.to_flat_index().repeat(at.size))
+        table = pd.DataFrame(answers.values, columns=["estimate", "lower", "upper"])
+        table.insert(0, "failed" if kind is Quantile else "time", np.resize(at, len(table)))
+        if has_given:
+            table.insert(0, "given", asked.given.repeat(at.size))
+        if asked.labels is not None:
+            table.insert(0, "row", asked.labels.to_flat_index().repeat(at.size))
         table.attrs = {"method": ", ".join(answers.methods), "unit": self.fit.model.record.unit}
         return table
 
@@ -132,9 +126,8 @@ class Predictions:
         model = self.fit.model
         if not model.labels:
             return np.zeros(1 if X is None else len(read_frame(X)))
-        with PANDAS_LOCK:
-            units = self.fit.new_rows.read(X, model.columns)[0]
-        return dot(units.covariates, model.coefficients(model.estimate.theta))
+        units = self.fit.new_rows.read(X, model.columns)[0]
+        return units.covariates @ model.coefficients(model.estimate.theta)
 
     def curves(self, X: Any, times: Any, given: Any) -> pd.DataFrame:
         model = self.fit.model
@@ -144,13 +137,12 @@ class Predictions:
         asked = self._read(None if alike else X, given, 0.0)
         values = self.fit.predictor.curves(ages, asked.units, asked.given)
         values = np.where(ages[:, None] <= asked.until, values, np.nan)
-        with PANDAS_LOCK:
-            if alike:
-                labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
-                return pd.DataFrame(
-                    np.broadcast_to(values, (ages.size, len(X))), ages, labels, copy=True
-                )
-            return pd.DataFrame(values, ages, asked.labels)
+        if alike:
+            labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
+            return pd.DataFrame(
+                np.broadcast_to(values, (ages.size, len(X))), ages, labels, copy=True
+            )
+        return pd.DataFrame(values, ages, asked.labels)
 
 
 def predictions_of(estimator: Estimator) -> Predictions:
@@ -168,6 +160,7 @@ class LifeQuestions(ABC):
     @abstractmethod
     def _ask(self, question: Question, X: Any) -> pd.DataFrame: ...
 
+    @entry_point
     def quantile(
         self,
         failed: Any,
@@ -225,6 +218,7 @@ class LifeQuestions(ABC):
         wanted = Confidence(level, bound, method)
         return self._ask(lambda model, X: model.quantile(failed, X, given, wanted), X)
 
+    @entry_point
     def survival(
         self,
         times: Any,
@@ -254,6 +248,7 @@ class LifeQuestions(ABC):
         wanted = Confidence(level, bound, method)
         return self._ask(lambda model, X: model.survival(times, X, given, wanted), X)
 
+    @entry_point
     def mean_life(
         self,
         X: Any = None,

@@ -4,7 +4,6 @@ from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
@@ -26,7 +25,6 @@ from exptests._checks.predictions.verdict import check_predictions, observe_pred
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.predicting import predictions_of
-from exptests._exceptions import PANDAS_LOCK
 from exptests._interop.fitted_data import not_fitted
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
 from exptests._intervals.quantities import read_age
@@ -37,6 +35,7 @@ from exptests._recording.readings import Recording
 from exptests._report.plots.style import time_label
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
+from exptests._work.host import entry_point
 from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:
@@ -122,6 +121,7 @@ class PredictionCheck(Reporting):
     # A pipeline passes it by position, as y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
+    @entry_point
     @shows_calls(_CALLS)
     def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
         """Check the model's predictions for these units, and set ``result_``.
@@ -141,14 +141,13 @@ class PredictionCheck(Reporting):
         check_bootstrapper(self.bootstrapper)
         seed, recording = Seed.read(self.random_state), Recording.of(self)
         rows = read_held_out(X, named_outcome(times, events, entry))
-        with np.errstate(all="ignore"):
-            readings = observe_predictions(_curves(self.model, rows), rows, kinds, recording)
-            result, panels = check_predictions(readings, self.bootstrapper, seed)
-        with PANDAS_LOCK:
-            rows = deepcopy(rows._replace(frame=pd.DataFrame()))
+        readings = observe_predictions(_curves(self.model, rows), rows, kinds, recording)
+        result, panels = check_predictions(readings, self.bootstrapper, seed)
+        rows = deepcopy(rows._replace(frame=pd.DataFrame()))
         kept = self.model, rows, readings[0].exposures, panels
         return record_fit(self, result_=result, _held_out_=kept)
 
+    @entry_point
     def plot(self, horizon: Any = None, *, level: float = 0.95) -> "Figure":
         """Draw observed against predicted risk, and the two strongest checks of its pattern.
 
@@ -163,11 +162,9 @@ class PredictionCheck(Reporting):
         check_is_fitted(self, "result_")
         model, rows, exposures, panels = self._held_out_
         level, result = check_number("level", level, below=1), self.result_
-        with PANDAS_LOCK:
-            age = None if horizon is None else read_age(horizon, "horizon", rows.record)
-            error = result.estimates.estimate[0]
-        with np.errstate(all="ignore"):
-            risks = risk_groups(_curves(model, rows), exposures, age, level)
+        age = None if horizon is None else read_age(horizon, "horizon", rows.record)
+        error = result.estimates.estimate[0]
+        risks = risk_groups(_curves(model, rows), exposures, age, level)
         title = (
             f"The {result.model} model: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
         )
@@ -185,6 +182,7 @@ class PredictionCheck(Reporting):
         return {"bootstrapper": ParametricBootstrap()}
 
 
+@entry_point
 def calibration_score(
     estimator: Any,
     X: Any,
@@ -226,7 +224,6 @@ def calibration_score(
     """
     recording = Recording(resolution, rounding, censored_times)
     rows = read_held_out(X, named_outcome(y, None, None))
-    with np.errstate(all="ignore"):
-        observed = observe_predictions(_curves(estimator, rows), rows, list(CHECKS), recording)[0]
-        emit(observed.messages)
-        return 0.0 - observed.scores.typical_error().size
+    observed = observe_predictions(_curves(estimator, rows), rows, list(CHECKS), recording)[0]
+    emit(observed.messages)
+    return 0.0 - observed.scores.typical_error().size

@@ -19,13 +19,13 @@ from exptests._checks.process.findings import gaps_table, systems_table
 from exptests._checks.process.plots import event_curves, plot_events
 from exptests._checks.process.verdict import check_process
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
-from exptests._exceptions import PANDAS_LOCK
 from exptests._models.process.event_log import EventLog, read_log
 from exptests._models.process.observation_windows import Watched, watch
 from exptests._parameter_checks import check_choice, check_number, check_some
 from exptests._recording.readings import Recording
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
+from exptests._work.host import entry_point
 from exptests._work.seeds import Seed
 
 if TYPE_CHECKING:
@@ -116,6 +116,7 @@ class ProcessCheck(Reporting):
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
+    @entry_point
     @table_may_come_first
     @shows_calls(_CALLS)
     def fit(
@@ -149,11 +150,11 @@ class ProcessCheck(Reporting):
         forget_fit(self)
         kinds = self._check_parameters()
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
-        with PANDAS_LOCK:
-            arguments = read_arguments(None, given)
-            log, call = read_log(arguments), _power_law_call(arguments, self)
+        arguments = read_arguments(None, given)
+        log, call = read_log(arguments), _power_law_call(arguments, self)
         return self._fit_log(log, kinds, call)
 
+    @entry_point
     def since(self, time: Any, model: str = _CONSTANT) -> Self:
         """Check only the events after a time, such as that of a change, and return the new check.
 
@@ -169,11 +170,11 @@ class ProcessCheck(Reporting):
         later: Self = clone(self).set_params(
             model=model, resolution=watched.resolution, rounding="auto"
         )
-        with PANDAS_LOCK:
-            log = watched.since(time)
+        log = watched.since(time)
         call = f'check.since({_code("time", time)}, "{_POWER_LAW}")'
         return later._fit_log(log, later._check_parameters(), call)
 
+    @entry_point
     def trend_tests(self) -> pd.DataFrame:
         """The classical tests of a constant rate against a trend, whatever the ``model``.
 
@@ -183,9 +184,9 @@ class ProcessCheck(Reporting):
         second smaller than twice the number of events. Only the last allows for gaps that are not
         exponential; it is NaN unless some system has two events.
         """
-        with PANDAS_LOCK:
-            return classical.trend_tests(self._fitted()[0].history)
+        return classical.trend_tests(self._fitted()[0].history)
 
+    @entry_point
     def mean_cumulative(self, *, level: float = 0.95) -> pd.DataFrame:
         """The mean number of events of one system by each age, which needs no model.
 
@@ -195,9 +196,9 @@ class ProcessCheck(Reporting):
         bursts. For one system, it is that of a Poisson count.
         """
         watched, level = self._fitted()[0], check_number("level", level, below=1)
-        with PANDAS_LOCK:
-            return classical.mean_cumulative(watched, level)
+        return classical.mean_cumulative(watched, level)
 
+    @entry_point
     def by_system(self) -> pd.DataFrame:
         """A row for each system, the most unusual first.
 
@@ -205,18 +206,18 @@ class ProcessCheck(Reporting):
         its own ``mtbf``, and the ``adjusted_pvalue`` of its count against the rest of the fleet's,
         by Bonferroni's rule.
         """
-        with PANDAS_LOCK:
-            return systems_table(self._fitted()[0])
+        return systems_table(self._fitted()[0])
 
+    @entry_point
     def gaps(self) -> pd.DataFrame:
         """The times between events, as lifetimes: ``time`` and ``event``, after any ``system``.
 
         The gap that is still open at a system's end is censored. A system that was not watched from
         new has no gap before its first event. Gaps between datetimes are in days.
         """
-        with PANDAS_LOCK:
-            return gaps_table(self._fitted()[0])
+        return gaps_table(self._fitted()[0])
 
+    @entry_point
     def plot(self, *, level: float = 0.95) -> "Figure":
         """Draw the count of events with a simultaneous band, the rate, and each gap by the last."""
         curves = event_curves(*self._fitted(), check_number("level", level, below=1))
@@ -235,9 +236,8 @@ class ProcessCheck(Reporting):
     def _fit_log(self, log: EventLog, kinds: list[str] | None, power_law_call: str) -> Self:
         seed = Seed.read(self.random_state)
         is_power_law = _standard_name(self.model) == _POWER_LAW
-        with np.errstate(all="ignore"):
-            readings = watch(log, Recording.of(self), is_power_law)
-            result = check_process(readings, kinds, self.bootstrapper, seed, power_law_call)
+        readings = watch(log, Recording.of(self), is_power_law)
+        result = check_process(readings, kinds, self.bootstrapper, seed, power_law_call)
         return record_fit(self, result_=result, _process_=(readings[0], seed))
 
     def _fitted(self) -> tuple[Watched, Seed]:

@@ -26,8 +26,7 @@ from exptests._messages import as_notes, listed
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
-from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product, whitener
+from exptests._numerics.linear_algebra import whitener
 from exptests._recording.readings import AUTO
 from exptests._types import Array
 
@@ -116,7 +115,7 @@ def cox_shortfall(
     sets = RiskSets.observed(RiskSetIndex(record.at_face_value(), strata, efron), weights)
 
     def at(coef: Array) -> float:
-        predictor = dot(x, coef)
+        predictor = x @ coef
         predictor -= (np.bincount(strata, predictor) / np.bincount(strata))[strata]
         return float(sets.log_likelihood(predictor[:, None])[0])
 
@@ -134,8 +133,7 @@ class _Encoder:
     def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
         try:
             table = frame[list(self.labels)].astype(self.types).rename(columns=self.labels)
-            with np.errstate(all="ignore"):
-                return self.transform(table).astype(np.float64)
+            return self.transform(table).astype(np.float64)
         except Exception as error:
             raise FitError(
                 f"X cannot be encoded as the model's table was ({error}): give the same kinds of "
@@ -213,9 +211,8 @@ def _refined(keys: Array, values: Array) -> Array:
 
     Values count as equal if they agree to 11 digits.
     """
-    with np.errstate(all="ignore"):
-        fraction, exponent = np.frexp(values)
-        codes = pd.factorize(np.ldexp(np.round(fraction, 11), exponent))[0]
+    fraction, exponent = np.frexp(values)
+    codes = pd.factorize(np.ldexp(np.round(fraction, 11), exponent))[0]
     return np.asarray(pd.factorize(keys * (codes.max() + 1) + codes)[0])
 
 
@@ -300,7 +297,7 @@ def without_penalty(data: FittedData, penalised: Penalised) -> FittedData:
     check_width(matrix.shape[1])
     # A penalty lets a full set of dummies be fitted. Without the last, the model is the same.
     centred = (matrix - matrix.mean()).to_numpy(dtype=np.float64)
-    moments = product(centred.T, centred)
+    moments = centred.T @ centred
     own = (np.diag(whitener(moments, np.diag(moments))) > 0) & (matrix.max() > matrix.min())
     if held := list(map(str, matrix.columns[~own])):
         notes.append(f"Left out, as the others hold them: {listed(held)}.")

@@ -22,9 +22,10 @@ from exptests._checks.predictions.survival_curves import (
 )
 from exptests._data.columns import as_pandas
 from exptests._design.matrix import as_labels, unseen_level
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._interop.fitted_data import not_fitted
 from exptests._types import Array
+from exptests._work.host import lock_released
 
 # The values in one batch of whole curves. So few stay in the cache, and are the fastest too.
 _BATCH_VALUES = 2**19
@@ -47,8 +48,7 @@ def _predicting(remedy: str = _AS_FITTED) -> Iterator[None]:
 
 
 def _rows_of(X: Any, rows: Array) -> Any:
-    with PANDAS_LOCK:
-        return _safe_indexing(X, rows)
+    return _safe_indexing(X, rows)
 
 
 def _own_columns(model: Any, X: Any) -> Any:
@@ -85,12 +85,11 @@ def last_step_with_input(model: Any, X: Any) -> tuple[Any, Any]:
         return model, X
     steps = [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
     if steps:
-        with PANDAS_LOCK:
-            # A step may be set to work in place.
-            X = deepcopy(_own_columns(steps[0], X))
-            with _predicting():
-                for step in steps:
-                    X = step.transform(X)
+        # A step may be set to work in place.
+        X = deepcopy(_own_columns(steps[0], X))
+        with _predicting():
+            for step in steps:
+                X = step.transform(X)
     return last_step_with_input(model[-1], X)
 
 
@@ -134,23 +133,21 @@ def _stratum_ends(model: Any, X: pd.DataFrame) -> Array:
 
 def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
     """Read lifelines' curves, which come as a table with a column for each unit."""
-    with PANDAS_LOCK:
-        if hasattr(X, "columns"):
-            X = as_pandas(X)
-            # lifelines fails on a category of its strata that a batch has no row of.
-            strata = [c for c in as_labels(getattr(model, "strata", None)) if c in X]
-            X = X.astype({c: object for c in strata if X[c].dtype == "category"})
+    if hasattr(X, "columns"):
+        X = as_pandas(X)
+        # lifelines fails on a category of its strata that a batch has no row of.
+        strata = [c for c in as_labels(getattr(model, "strata", None)) if c in X]
+        X = X.astype({c: object for c in strata if X[c].dtype == "category"})
 
     def table(rows: Array, ages: Array) -> pd.DataFrame:
-        with PANDAS_LOCK:
-            some = _rows_of(X, rows)
-            some = some.reset_index(drop=True) if hasattr(some, "columns") else some
-            curves = model.predict_survival_function(some, times=ages)
-            # lifelines leaves out a row with a missing value, which moves all the later ones up.
-            if curves.shape[1] < rows.size or curves.isna().to_numpy().any():
-                raise FitError("it gives a row no curve, as for one with a missing value")
-            # Strata come back in their own order.
-            return curves.sort_index(axis=1)
+        some = _rows_of(X, rows)
+        some = some.reset_index(drop=True) if hasattr(some, "columns") else some
+        curves = model.predict_survival_function(some, times=ages)
+        # lifelines leaves out a row with a missing value, which moves all the later ones up.
+        if curves.shape[1] < rows.size or curves.isna().to_numpy().any():
+            raise FitError("it gives a row no curve, as for one with a missing value")
+        # Strata come back in their own order.
+        return curves.sort_index(axis=1)
 
     def explained_table(rows: Array, ages: Array) -> pd.DataFrame:
         """If the model fails, halve the batch until the row that it fails on is found."""
@@ -170,8 +167,7 @@ def _at_given_times(model: Any, X: Any, times: Array) -> SurvivalCurves:
         # Breslow's curve steps at the training times, whatever timeline= it was given for display.
         own_times = first.index if ignores_times or durations is None else durations
         knots = np.unique(np.asarray(own_times, np.float64))
-        with PANDAS_LOCK:
-            ends = _stratum_ends(model, X) if getattr(model, "strata", None) else knots[-1:]
+        ends = _stratum_ends(model, X) if getattr(model, "strata", None) else knots[-1:]
 
     def survival(rows: Array, ages: Array) -> Array:
         values = explained_table(rows, ages)
@@ -201,7 +197,9 @@ def _of_function(function: Callable[..., Any], X: Any, times: Array) -> Survival
 
     def survival(rows: Array, ages: Array) -> Any:
         with _predicting("It must take any rows of X, and any times from 0 to the last of yours"):
-            return function(_rows_of(X, rows), ages)
+            units = _rows_of(X, rows)
+            with lock_released():
+                return function(units, ages)
 
     return function_curves(name, survival, times)
 

@@ -28,7 +28,6 @@ from exptests._interop.fitted_data import (
     not_fitted,
 )
 from exptests._models.fit_model import COX
-from exptests._numerics.batches import dot
 from exptests._types import Array
 
 # As a share of the spread of the linear predictor. Ties in another order move a fit a little.
@@ -118,11 +117,11 @@ def _refits_alike(coxnet: Any, x: Array, coef: Array, record: Record) -> bool:
             again = clone(coxnet).set_params(fit_baseline_model=False).fit(x, y)
         except ArithmeticError:
             return False
-    return bool(np.std(dot(x, again.coef_[:, 0] - coef)) <= _SAME_FIT * np.std(dot(x, coef)))
+    return bool(np.std(x @ (again.coef_[:, 0] - coef)) <= _SAME_FIT * np.std(x @ coef))
 
 
 def _agrees(cox: Any, x: Array, coef: Array, record: Record) -> bool:
-    predictor = dot(x, coef)
+    predictor = x @ coef
     if hasattr(cox, "offset_"):
         return bool(np.isclose(predictor.mean(), cox.offset_[0], rtol=1e-6)) and _refits_alike(
             cox, x, coef, record

@@ -261,15 +261,14 @@ class _Curves(Source):
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         fitted, curves = self.source.refits(size, rng), np.full((size, self.ages.size), np.nan)
-        with np.errstate(all="ignore"):
-            residuals = fitted.batch.residuals(fitted.hazard)
-            places = np.broadcast_to(self.place(fitted), curves.shape)
-            usable = np.isfinite(residuals.exposure) & residuals.failed.counts.any(axis=1)
-            for row in np.flatnonzero(usable):
-                knots = turnbull(take(residuals.failed, row), take(residuals.alive, row))
-                own = _between_knots(*knots, places[row])
-                ratios = np.nan_to_num((places[row, 0] + own) / places[row], nan=1.0)
-                curves[row] = np.where(own > FATAL / 2, FATAL, ratios * self.ages)
+        residuals = fitted.batch.residuals(fitted.hazard)
+        places = np.broadcast_to(self.place(fitted), curves.shape)
+        usable = np.isfinite(residuals.exposure) & residuals.failed.counts.any(axis=1)
+        for row in np.flatnonzero(usable):
+            knots = turnbull(take(residuals.failed, row), take(residuals.alive, row))
+            own = _between_knots(*knots, places[row])
+            ratios = np.nan_to_num((places[row, 0] + own) / places[row], nan=1.0)
+            curves[row] = np.where(own > FATAL / 2, FATAL, ratios * self.ages)
         return Sample(curves)
 
 

@@ -29,7 +29,6 @@ from exptests._intervals.resampled_bounds import (
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product
 from exptests._resampling import policy
 from exptests._resampling.simulation import batch_sizes
 from exptests._types import Array
@@ -62,7 +61,7 @@ def _needs_of_lives(model: ParametricModel, questions: Questions) -> tuple[Array
     )
     covariance = model.estimate.inverse_information[linear, linear]
     # The variance of a log hazard is about one over the number of failures that it rests on.
-    of_like_units = 1 / dot(product(questions.weights, covariance), questions.weights)
+    of_like_units = 1 / dot(questions.weights @ covariance, questions.weights)
     thin = of_like_units < policy.MIN_FAILURES_OF_LIKE_UNITS
     fewest = max(policy.MIN_FAILURES_FOR_PROFILE, policy.FAILURES_PER_SQUARED_PARAMETER * size**2)
     return thin | (n_failures < fewest), ~thin & (n_failures >= policy.EVENTS_AT_LIMIT)

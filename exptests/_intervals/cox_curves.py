@@ -20,7 +20,6 @@ from exptests._messages import as_warnings
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE, FewClusters
 from exptests._numerics.batches import by_cluster, dot, sum_after
-from exptests._numerics.linear_algebra import product
 from exptests._recording.grouped_data import group_rows
 from exptests._types import Array
 
@@ -94,9 +93,7 @@ class Stratum:
         """Each cluster's influence on the coefficients."""
         model = self.model
         assert model.clusters is not None
-        return product(
-            by_cluster(model.clusters, model.unit_scores()), model.estimate.inverse_information
-        )
+        return by_cluster(model.clusters, model.unit_scores()) @ model.estimate.inverse_information
 
     @cached_property
     def _few_clusters(self) -> FewClusters:
@@ -110,24 +107,22 @@ class Stratum:
         clusters' squared influences instead, as in Lin (2000).
         """
         model, baseline, own = self.model, self.model.baseline, self.failures
-        sums = dot(weights, baseline.steps[own])[kind]
-        slopes = (
-            x - product(weights * baseline.steps[own], baseline.means[own])[kind] / sums[:, None]
-        )
-        variances = dot(product(slopes, model.estimate.covariance), slopes)
+        sums = (weights @ baseline.steps[own])[kind]
+        slopes = x - ((weights * baseline.steps[own]) @ baseline.means[own])[kind] / sums[:, None]
+        variances = dot(slopes @ model.estimate.covariance, slopes)
         if model.clusters is None:
-            variances += dot(weights**2, baseline.variances[own])[kind] / sums**2
+            variances += (weights**2 @ baseline.variances[own])[kind] / sums**2
             critical = -special.ndtri(tail)
         else:
             padded = np.zeros((baseline.steps.size, len(weights)))
             padded[own] = weights.T
             parts = by_cluster(model.clusters, baseline.influences(padded))
             variances += np.sum(parts**2, axis=0)[kind] / sums**2
-            variances += 2 * dot(product(parts.T, self._cluster_influences)[kind], slopes) / sums
+            variances += 2 * dot((parts.T @ self._cluster_influences)[kind], slopes) / sums
             directions = np.column_stack([np.ones(len(x)), x])
             factors, df = self._few_clusters.corrections(directions)
             critical = -factors * special.stdtrit(df, tail)
-        model_based = dot(product(slopes, model.estimate.inverse_information), slopes)
+        model_based = dot(slopes @ model.estimate.inverse_information, slopes)
         margins = np.where(
             model_based > UNBOUNDED_VARIANCE, np.inf, critical * np.sqrt(variances.clip(0))
         )
@@ -150,7 +145,7 @@ class _Curves:
         self._stratum, self._given, self._wanted = stratum, given, wanted
         self._until = stratum.known_until(given)
         self._x = model.centred(covariates, np.full(len(covariates), stratum.number))
-        self._risks = np.exp(dot(self._x, model.estimate.theta))
+        self._risks = np.exp(self._x @ model.estimate.theta)
         # A failure at age 0 counts against a new unit.
         self._counted = (stratum.times > given) | (given == 0)
         self._steps = model.baseline.steps[stratum.failures] * self._counted
@@ -222,7 +217,7 @@ class _Curves:
         at_failures = np.searchsorted(self._ages, self._stratum.times)
         weights, means = later.take(at_failures, axis=1, mode="clip") * self._counted, later[:, 0]
         margins = self._stratum.margins(weights, np.arange(means.size), self._x, self._wanted.tail)
-        margins *= self._risks * dot(weights, self._steps) * length / (means * (length - means))
+        margins *= self._risks * (weights @ self._steps) * length / (means * (length - means))
         centres, sides = special.logit(means / length)[:, None], self._wanted.sides
         bounds = length * special.expit(centres - sides * np.nan_to_num(margins[:, None]))
         unseen_loss = np.max(later[:, :-1] * -np.expm1(-risks * self._unseen), axis=1)

@@ -12,7 +12,6 @@ import pandas as pd
 
 from exptests._distributions.base import LifetimeDistribution
 from exptests._distributions.exponential import Exponential
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.confidence_bounds import Readings, estimates_and_bounds, pvalues
 from exptests._intervals.profile import estimated_values, standard_errors
 from exptests._intervals.quantities import (
@@ -151,8 +150,7 @@ def _in_own_units(model: ParametricModel, values: Array) -> Array:
 def _why_no_intervals(model: FittedModel) -> str | None:
     if not isinstance(model, ParametricModel) or model.distribution.regular:
         return None
-    with np.errstate(all="ignore"):
-        return model.distribution.why_no_intervals(model.gain_over_plain)
+    return model.distribution.why_no_intervals(model.gain_over_plain)
 
 
 def _of_distribution(model: FittedModel, level: float, seed: Seed) -> Array:
@@ -179,11 +177,10 @@ def covariance_table(model: FittedModel) -> pd.DataFrame:
     """Return the delta method's covariance, with each parameter on its own scale."""
     linked, covariance = model.estimate.delta(model.named_parameters)
     slopes, infinite = np.ones(linked.size), np.flatnonzero(np.isinf(_linked_estimates(model)))
-    with np.errstate(all="ignore"):
-        if (own := model.distribution) is not None:
-            for i, link in enumerate(own.parameters.values(), start=model.columns.size):
-                slopes[i] = link.inverse_slope(linked[i])
-        covariance = covariance * np.outer(slopes, slopes)
+    if (own := model.distribution) is not None:
+        for i, link in enumerate(own.parameters.values(), start=model.columns.size):
+            slopes[i] = link.inverse_slope(linked[i])
+    covariance = covariance * np.outer(slopes, slopes)
     covariance[infinite] = covariance[:, infinite] = np.nan
     covariance[infinite, infinite] = np.inf
     if own is not None and own.extra and own.extra.parameter and model.estimate.at_limit[-1]:
@@ -212,21 +209,16 @@ def _log_time_ratios(
 def summarise(model: FittedModel, level: float, seed: Seed) -> Estimates:
     """Tabulate the estimates with their intervals."""
     own, logs = model.distribution, {}
-    with np.errstate(all="ignore"):
-        coefficients = _of_covariates(model, COEFFICIENT, level, seed)
-        estimates, lower, upper = np.vstack([coefficients, _of_distribution(model, level, seed)]).T
-        if model.labels and model.proportional_hazards:
-            logs[HAZARD_RATIO] = coefficients
-        if (
-            model.labels
-            and (found := _log_time_ratios(model, level, seed, coefficients)) is not None
-        ):
-            logs[TIME_RATIO] = found
-        ratios = np.full((estimates.size, 3), np.nan)
-        ratios[: model.columns.size] = np.exp(next(iter(logs.values()), np.nan))
-    with PANDAS_LOCK, np.errstate(invalid="ignore"):
-        errors = np.sqrt(np.diag(covariance_table(model)))
-        table = estimates_table(_names(model), [estimates, errors, lower, upper, *ratios.T])
+    coefficients = _of_covariates(model, COEFFICIENT, level, seed)
+    estimates, lower, upper = np.vstack([coefficients, _of_distribution(model, level, seed)]).T
+    if model.labels and model.proportional_hazards:
+        logs[HAZARD_RATIO] = coefficients
+    if model.labels and (found := _log_time_ratios(model, level, seed, coefficients)) is not None:
+        logs[TIME_RATIO] = found
+    ratios = np.full((estimates.size, 3), np.nan)
+    ratios[: model.columns.size] = np.exp(next(iter(logs.values()), np.nan))
+    errors = np.sqrt(np.diag(covariance_table(model)))
+    table = estimates_table(_names(model), [estimates, errors, lower, upper, *ratios.T])
     notes = as_notes(*filter(None, [_why_no_intervals(model)]))
     alone = np.isfinite(coefficients[:, 0]) & np.isinf(coefficients[:, 1:]).all(axis=1)
     if model.clusters is not None and alone.any():
@@ -256,23 +248,17 @@ def coefficient_pvalues(model: FittedModel, seed: Seed) -> Array:
     """Return the p-value of each coefficient against 0, which agrees with its interval."""
     if not model.labels:
         return np.empty(0)
-    with np.errstate(all="ignore"):
-        readings, quantity = _standardised(model, COEFFICIENT)
-        return pvalues(readings, (-quantity.origin / quantity.unit)[:, 0], seed)
+    readings, quantity = _standardised(model, COEFFICIENT)
+    return pvalues(readings, (-quantity.origin / quantity.unit)[:, 0], seed)
 
 
 def _linked_estimates(model: FittedModel) -> Array:
     """Return the named parameters on their links' scales, with infinity where the fit leads."""
-    with np.errstate(all="ignore"):
-        values = model.named_parameters(model.estimate.theta)
-        if not model.estimate.unbounded:
-            return values
-        kinds = (
-            [COEFFICIENT] if model.distribution is None else [COEFFICIENT, FIRST_OF_DISTRIBUTION]
-        )
-        limits = np.concatenate(
-            [estimated_values(model, _questions(model, kind)) for kind in kinds]
-        )
+    values = model.named_parameters(model.estimate.theta)
+    if not model.estimate.unbounded:
+        return values
+    kinds = [COEFFICIENT] if model.distribution is None else [COEFFICIENT, FIRST_OF_DISTRIBUTION]
+    limits = np.concatenate([estimated_values(model, _questions(model, kind)) for kind in kinds])
     return np.where(np.isinf(limits), limits, values)
 
 
@@ -280,12 +266,11 @@ def fitted_parameters(model: FittedModel) -> dict[str, Any]:
     """Return ``coef_``, and a fitted attribute such as ``shape_`` for each named parameter."""
     values = _linked_estimates(model)
     # Covariates far from 0 can put a scale beyond the range of a float.
-    with np.errstate(over="ignore"):
-        attributes = {"coef_": pd.Series(values[: model.columns.size], model.columns, name="coef")}
-        if (own := model.distribution) is not None:
-            attributes |= {f"{name}_": value for name, value in own.constants.items()}
-            for (name, link), value in zip(
-                own.parameters.items(), values[model.columns.size :], strict=True
-            ):
-                attributes[f"{name}_"] = float(link.inverse(value))
+    attributes = {"coef_": pd.Series(values[: model.columns.size], model.columns, name="coef")}
+    if (own := model.distribution) is not None:
+        attributes |= {f"{name}_": value for name, value in own.constants.items()}
+        for (name, link), value in zip(
+            own.parameters.items(), values[model.columns.size :], strict=True
+        ):
+            attributes[f"{name}_"] = float(link.inverse(value))
     return attributes

@@ -213,11 +213,10 @@ class Predictor:
         return Answers(values[first[same]], tuple(methods), tuple(messages))
 
     def _answer(self, quantity: LifeQuantity, units: NewUnits, wanted: Confidence) -> Answers:
-        with np.errstate(all="ignore"):
-            if isinstance(self.model, ParametricModel):
-                return parametric_answers(self.model, quantity, units.covariates, wanted, self.seed)
-            assert isinstance(self.model, CoxModel)
-            return cox_answers(self.model, quantity, *units, wanted)
+        if isinstance(self.model, ParametricModel):
+            return parametric_answers(self.model, quantity, units.covariates, wanted, self.seed)
+        assert isinstance(self.model, CoxModel)
+        return cox_answers(self.model, quantity, *units, wanted)
 
     def curves(self, ages: Array, units: NewUnits, given: Array) -> Array:
         """Return the survival without bounds, shape (n_ages, n_units).
@@ -226,15 +225,14 @@ class Predictor:
         """
         self._check_question(ages.size * given.size)
         model, later = self.model, np.maximum(ages[:, None], given)
-        with np.errstate(all="ignore"):
-            if isinstance(model, ParametricModel):
-                hazard = model.hazard_of(units.covariates)
-                return np.asarray(np.exp(hazard.cumulative(given) - hazard.cumulative(later)))
-            assert isinstance(model, CoxModel)
-            entered, *reached = (
-                model.cumulative_hazard(units.covariates, own, units.strata) * (own > 0)
-                for own in (given, *later)
-            )
+        if isinstance(model, ParametricModel):
+            hazard = model.hazard_of(units.covariates)
+            return np.asarray(np.exp(hazard.cumulative(given) - hazard.cumulative(later)))
+        assert isinstance(model, CoxModel)
+        entered, *reached = (
+            model.cumulative_hazard(units.covariates, own, units.strata) * (own > 0)
+            for own in (given, *later)
+        )
         strata = {number: Stratum(model, number) for number in np.unique(units.strata).tolist()}
         first, same = group_rows(units.strata, given)
         until = np.array([strata[units.strata[row]].known_until(given[row]) for row in first])[same]

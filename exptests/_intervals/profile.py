@@ -22,7 +22,6 @@ from exptests._models.fitted_model import FittedModel
 from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product
 from exptests._numerics.optimisation import (
     Limits,
     Objective,
@@ -47,11 +46,11 @@ def estimated_values(model: FittedModel, questions: Questions) -> Array:
         return values
     linear, weights = slice(questions.n_linear), questions.weights
     # The direction in which the coefficients grow dominates their covariance.
-    along = product(weights, model.estimate.inverse_information[linear, linear])
+    along = weights @ model.estimate.inverse_information[linear, linear]
     # A unit that lies many ranges outside the data has a large variance in any case.
     ranges_away = np.abs(weights[:, -model.columns.size :] / np.ptp(model.x, axis=0)).max(axis=1)
     unbounded = dot(along, weights) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
-    growth = np.sign(dot(along, model.estimate.theta[linear]))
+    growth = np.sign(along @ model.estimate.theta[linear])
     further = replace(hazard, predictor=hazard.predictor + growth[:, None])
     change = questions.quantity.value(further)[:, 0] - values
     return np.where(unbounded & (change != 0) & np.isfinite(values), np.inf * change, values)
@@ -61,7 +60,7 @@ def standard_errors(model: FittedModel, questions: Questions) -> tuple[Array, Ar
     """Return the standard error of each value, and the gradient of `Questions.gradients`."""
     theta = at_estimate(model, questions)
     gradient, pace = questions.gradients(questions.values(theta), theta)
-    errors = np.sqrt(dot(product(gradient, model.estimate.covariance), gradient))
+    errors = np.sqrt(dot(gradient @ model.estimate.covariance, gradient))
     return errors / pace, gradient
 
 
@@ -91,7 +90,7 @@ def _inverted_bounds(
 
     def shortfall(values: Array, rows: Array) -> Array:
         excess, gradient, _ = questions.part(rows).constraint(values, theta[rows])
-        variances = dot(product(gradient, model.estimate.covariance), gradient)
+        variances = dot(gradient @ model.estimate.covariance, gradient)
         return np.asarray(-excess / np.sqrt(variances) - critical[rows])
 
     return find_root(shortfall, questions.values(theta), errors, 1e-8)
@@ -114,7 +113,7 @@ def wald_bounds(model: FittedModel, questions: Questions, sides: Array, tail: fl
         bounds = _inverted_bounds(model, questions, errors, critical)
     elif questions.by_intercept:
         hazard = questions.hazard(at_estimate(model, questions))
-        shifts = critical * np.sqrt(dot(product(gradient, model.estimate.covariance), gradient))
+        shifts = critical * np.sqrt(dot(gradient @ model.estimate.covariance, gradient))
         moved = replace(hazard, predictor=hazard.predictor + shifts[:, None])
         bounds = questions.quantity.value(moved)[:, 0]
     else:
@@ -275,14 +274,14 @@ class Profile:
         )
         gradient, pace = questions.gradients(self.values, self.theta)
         # What a quadratic log-likelihood would give: the standard error, and the path of the fit.
-        along = product(gradient, covariance)
+        along = gradient @ covariance
         errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
         self._errors = np.where(errors > 0, errors, _STEP_FROM_LIMIT)
         self._path = np.nan_to_num(along * (-pace / dot(along, gradient))[:, None])
         # The change in the coefficients that moves the predictor by 1 at the least cost in fit.
         linear = slice(questions.n_linear)
         along = np.zeros(along.shape)
-        along[:, linear] = product(gradient[:, linear], covariance[linear, linear])
+        along[:, linear] = gradient[:, linear] @ covariance[linear, linear]
         self._cheapest = along / dot(along, gradient)[:, None]
 
     def _starts(self, values: Array, rows: Array) -> Array:

@@ -21,8 +21,7 @@ from exptests._models.maximum_likelihood import Estimate, FewClusters
 from exptests._models.model_data import ModelData
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.score_test import Martingales, Scorers
-from exptests._numerics.batches import dot, systematic_sample
-from exptests._numerics.linear_algebra import product
+from exptests._numerics.batches import systematic_sample
 from exptests._numerics.optimisation import jacobian
 from exptests._recording.grouped_data import expected_residuals
 from exptests._types import Array
@@ -160,8 +159,7 @@ class FittedModel(ModelData, ABC):
     @cached_property
     def row_information(self) -> Array:
         """What each row of the design tells of its own log hazard, shape (n_design_rows,)."""
-        with np.errstate(all="ignore"):
-            fits = self.martingales(None, slice(None), False, not self.proportional_hazards)
+        fits = self.martingales(None, slice(None), False, not self.proportional_hazards)
         return np.asarray(fits.row_information[0].clip(0))
 
     @property
@@ -189,7 +187,7 @@ class FittedModel(ModelData, ABC):
         # With clusters, the plots of such a model pool the units by age, and not by residual.
         if typical is None or self.clusters is not None or self.sample.times.max() <= typical.bound:
             return ReferenceUnit(typical, mean)
-        riskiest = self.values[dot(self.values, self.coef).argmax()][None]
+        riskiest = self.values[(self.values @ self.coef).argmax()][None]
         return ReferenceUnit(self.hazard_of(riskiest), riskiest, "the unit at highest risk")
 
     @abstractmethod
@@ -227,10 +225,9 @@ class FittedModel(ModelData, ABC):
 
         The shape is (n_rows, n_parameters).
         """
-        with np.errstate(all="ignore"):
-            slopes = jacobian(self.named_parameters, self.estimate.theta)
-            inverse = product(self.estimate.inverse_information, slopes.T)
-            return product(self.score_residuals() / self.mean_weight, inverse)
+        slopes = jacobian(self.named_parameters, self.estimate.theta)
+        inverse = self.estimate.inverse_information @ slopes.T
+        return np.asarray((self.score_residuals() / self.mean_weight) @ inverse)
 
     # What a test of the pooled residuals needs.
 
@@ -315,10 +312,9 @@ def why_not_identified(model: FittedModel) -> str | None:
     if (own := model.distribution) is None or own.plain is None:
         return None
     ancillary = slice(1 + model.columns.size, None)
-    with np.errstate(all="ignore"):
-        errors = np.sqrt(np.diag(model.estimate.inverse_information))[ancillary]
-        reached = float(np.nanmax(model.cox_snell_residuals[model.record.weights > 0]))
-        return own.not_identified(Evidence(errors, reached), *model.estimate.theta[ancillary])
+    errors = np.sqrt(np.diag(model.estimate.inverse_information))[ancillary]
+    reached = float(np.nanmax(model.cox_snell_residuals[model.record.weights > 0]))
+    return own.not_identified(Evidence(errors, reached), *model.estimate.theta[ancillary])
 
 
 def doubts(model: FittedModel) -> Messages:

@@ -18,7 +18,6 @@ import pandas as pd
 
 from exptests._exceptions import FitError
 from exptests._numerics.batches import by_cluster, dot
-from exptests._numerics.linear_algebra import product
 from exptests._numerics.optimisation import jacobian
 from exptests._resampling import policy
 from exptests._types import Array
@@ -61,14 +60,13 @@ class Estimate:
     def delta(self, function: Callable[[Array], Array], robust: bool = True) -> tuple[Array, Array]:
         """Return a function of the parameters, and its covariance by the delta method."""
         own = self.covariance if robust else self.inverse_information
-        with np.errstate(all="ignore"):
-            slopes = jacobian(function, self.theta)
-            return function(self.theta), product(product(slopes, own), slopes.T)
+        slopes = jacobian(function, self.theta)
+        return function(self.theta), slopes @ own @ slopes.T
 
     def with_sandwich(self, scores: Array, clusters: Array) -> Self:
         """Add Lin and Wei's (1989) covariance, from scores of shape (n_rows, n_parameters)."""
-        influences = product(by_cluster(clusters, scores), self.inverse_information)
-        return replace(self, sandwich=product(influences.T, influences))
+        influences = by_cluster(clusters, scores) @ self.inverse_information
+        return replace(self, sandwich=influences.T @ influences)
 
 
 def invert_information(information: Array) -> Array:
@@ -176,7 +174,6 @@ class FewClusters:
         spread += np.sum((pulls.swapaxes(1, 2) @ pulls) ** 2, axis=(1, 2))
         mean_of_deletions = 1 + np.sum(losses - shares, axis=1)
         alone = losses.max(axis=1) > policy.MAX_VARIANCE_RATIO_WITHOUT_A_CLUSTER - 1
-        with np.errstate(all="ignore"):
-            return np.where(
-                alone, [[np.inf], [1.0]], [np.sqrt(mean_of_deletions / mean), mean**2 / spread]
-            )
+        return np.where(
+            alone, [[np.inf], [1.0]], [np.sqrt(mean_of_deletions / mean), mean**2 / spread]
+        )

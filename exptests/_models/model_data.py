@@ -18,7 +18,6 @@ from exptests._data.missing_values import where
 from exptests._data.record import Record
 from exptests._data.sample import canonical_order, take
 from exptests._exceptions import FitError
-from exptests._numerics.batches import dot
 from exptests._recording.grouped_data import GroupedTable, group_rows, spliced
 from exptests._resampling import policy
 from exptests._types import Array
@@ -40,8 +39,8 @@ class StandardisedCovariates:
     def of(cls, values: Array, columns: pd.Index, counts: Array | None = None) -> Self:
         """Standardise the values, of which each row may stand for ``counts`` units."""
         shares = np.full(len(values), 1 / len(values)) if counts is None else counts / counts.sum()
-        centred = values - (mean := dot(values.T, shares))
-        spread = np.sqrt(dot(centred.T**2, shares))
+        centred = values - (mean := values.T @ shares)
+        spread = np.sqrt(centred.T**2 @ shares)
         return cls(columns, mean, spread, centred / spread)
 
     def select(self, rows: Array) -> Self:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from exptests._numerics.batches import as_slice, cache_blocks, dot
-from exptests._numerics.linear_algebra import product, whitener
+from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
 
 
@@ -49,8 +49,8 @@ def weighted_sums(weights: Array, values: Array) -> Array:
     ``values`` may also have a matrix for each sample.
     """
     if values.ndim == 3:
-        return product(weights, values)
-    flat = product(weights.reshape(-1, len(values)), values)
+        return weights @ values
+    flat = weights.reshape(-1, len(values)) @ values
     return flat.reshape(*weights.shape[:2], values.shape[1])
 
 
@@ -78,7 +78,7 @@ class InformationTerms:
         if values.ndim == x.ndim == 2 and len(weights) > values.shape[1]:
             # The samples share these products, and are more in number.
             table = (x[:, None] * values.T).reshape(-1, len(values))
-            return product(weights, table.T).reshape(len(weights), len(x), values.shape[1])
+            return np.asarray((weights @ table.T).reshape(len(weights), len(x), values.shape[1]))
         if pair not in self._weighted_x:
             self._weighted_x[pair] = weights[:, None] * x
         return weighted_sums(self._weighted_x[pair], values)
@@ -286,8 +286,8 @@ class Scorer:
         ``f`` has the shape (n_rows, n_checks, n_columns), or has such an array for each sample.
         """
         score, own, cross, scale = _moments(self.fits, f, time_basis)
-        overlap = product(self._whitener[:, None], cross).swapaxes(-1, -2)
-        own = whitener(own - product(overlap, overlap.swapaxes(-1, -2)), scale)
+        overlap = (self._whitener[:, None] @ cross).swapaxes(-1, -2)
+        own = whitener(own - overlap @ overlap.swapaxes(-1, -2), scale)
         efficient = score - _applied(overlap, self._components[:, None])
         return Scores(_applied(own, efficient), own, overlap)
 
@@ -299,21 +299,21 @@ class Scorer:
 
     def weight_of(self, g: int, scores: Scores) -> Array:
         """Return how much of one nuisance score is taken out of each component."""
-        overlap = product(scores.whitener, scores.overlap)
+        overlap = scores.whitener @ scores.overlap
         return _applied(overlap, self._whitener[:, None, :, g])
 
     def _model_parts(self, parts: Parts) -> Array:
         ones, x = np.ones((len(self.fits.x), 1)), self.fits.x
         columns = [parts(ones, [g]) for g in range(self._n_basis)]
         columns += [parts(x, [LEVEL])] if x.size else []
-        return product(np.hstack([column[:, 0] for column in columns]), self._whitener[0].T)
+        return np.asarray(np.hstack([column[:, 0] for column in columns]) @ self._whitener[0].T)
 
     def influences(self) -> Array:
         """Return how far each row moves the estimates, shape (n_rows, n_basis + n_covariates)."""
         parts = self._model_parts(
             lambda f, time_basis: self.fits.row_scores(f, time_basis[0])[:, None]
         )
-        return product(parts, self._whitener[0])
+        return np.asarray(parts @ self._whitener[0])
 
     def split(self, parts: Parts) -> Split:
         """Return a function that shares one sample's components among its failures, or its rows."""
@@ -326,7 +326,7 @@ class Scorer:
                 zip(scores.overlap[0], scores.whitener[0], strict=True)
             ):
                 own = parts(np.ascontiguousarray(f[:, i]), time_basis).reshape(len(model), -1)
-                found[i] = product(own - product(model, overlap.T), root.T)
+                found[i] = (own - model @ overlap.T) @ root.T
             return found
 
         return of_checks

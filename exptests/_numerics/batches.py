@@ -38,10 +38,7 @@ def gaps(values: Array) -> Array:
 
 
 def dot(left: Array, right: Array) -> Array:
-    """Return the inner product of each pair of rows.
-
-    BLAS would make its last digits depend on the thread count.
-    """
+    """Return the inner product of each pair of rows, as NumPy 2's ``vecdot`` does."""
     return np.asarray(np.einsum("...j,...j->...", left, right))
 
 

@@ -61,8 +61,7 @@ def log_cumulative(k: Array, log_x: Array) -> Array:
 @cache
 def _tables() -> tuple[Array, Array]:
     k, y = np.exp(_nodes(_LOG_SHAPES))[:, None], _nodes(_YS)
-    with np.errstate(all="ignore"):
-        logs = log_cumulative(k, np.log1p(k) + np.sinh(y) / np.sqrt(1 + k))
+    logs = log_cumulative(k, np.log1p(k) + np.sinh(y) / np.sqrt(1 + k))
     inverse = np.array([np.interp(_nodes(_LEVELS), np.arcsinh(row), y) for row in logs])
     return ndimage.spline_filter(logs), ndimage.spline_filter(inverse)
 
@@ -100,8 +99,7 @@ class GammaTail:
 
     def cumulative(self, q: Array) -> Array:
         logs = self._cubic(self._forward, self._rows(q), np.arcsinh(q), _YS)[0]
-        with np.errstate(over="ignore"):
-            return np.where(np.isinf(q), q.clip(0), np.exp(logs))
+        return np.where(np.isinf(q), q.clip(0), np.exp(logs))
 
     def derivatives(self, q: Array, where: Array) -> tuple[Array, Array, Array]:
         """Return H at the marked values, and its first two derivatives in q."""
@@ -132,8 +130,7 @@ _PER_UNIT_SIGNED_ROOT, _STRETCH, _LARGEST_Y, _MARGIN_SIGNED_ROOT = 32, 4.0, 7, 0
 def _root_ratio(x: Array) -> Array:
     """Return √(2 (exp(x) - 1 - x)) / |x|, by its series where that would lose digits."""
     series = 1 + x * (1 / 6 + x * (1 / 36 + x * (1 / 270 + x * (1 / 2592 + x * 17 / 544_320))))
-    with np.errstate(all="ignore"):
-        direct = np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x)
+    direct = np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x)
     return np.asarray(np.where(np.abs(x) < 0.02, series, direct))
 
 
@@ -145,10 +142,9 @@ def _from_signed_root(q: Array, root: Array) -> Array:
     """Invert `signed_root` by Newton's method, from a start that is right in both tails."""
     s = q * root
     x = np.where(s > 0, np.log1p(np.abs(s) + s * s / 2), s - s * s / (2 + 4 / (1 + np.abs(s))))
-    with np.errstate(all="ignore"):
-        for _ in range(4):
-            x -= (np.expm1(x) - x - s * s / 2) / np.expm1(x)
-        return np.asarray(np.where(np.abs(s) < 1e-3, root * (1 - s / 6 + s * s / 36), x / q))
+    for _ in range(4):
+        x -= (np.expm1(x) - x - s * s / 2) / np.expm1(x)
+    return np.asarray(np.where(np.abs(s) < 1e-3, root * (1 - s / 6 + s * s / 36), x / q))
 
 
 def _nodes_signed_root(largest: float) -> Array:
@@ -161,9 +157,8 @@ def _tables_signed_root() -> tuple[Array, Array]:
     """Return the splines of the correction: against the signed root, and against the score."""
     q, y = (q := _nodes_signed_root(LARGEST_Q))[q > 0, None], _nodes_signed_root(_LARGEST_Y)
     roots = np.sinh(y) / _STRETCH
-    with np.errstate(all="ignore"):
-        logs = log_cumulative(q**-2, q * _from_signed_root(q, roots) - 2 * np.log(q))
-        scores = np.where(logs < -40, special.ndtri_exp(logs), -special.ndtri_exp(-np.exp(logs)))
+    logs = log_cumulative(q**-2, q * _from_signed_root(q, roots) - 2 * np.log(q))
+    scores = np.where(logs < -40, special.ndtri_exp(logs), -special.ndtri_exp(-np.exp(logs)))
     inverse = [interpolate.CubicSpline(row, row - roots)(roots) for row in scores]
     # The distribution for -Q is the mirror image of that for Q.
     halves = scores - roots, np.array(inverse)
@@ -187,6 +182,5 @@ def normal_score(q: Array, root: Array) -> Array:
 
 def from_normal_score(q: Array, score: Array) -> Array:
     """Return the W that has each normal score."""
-    with np.errstate(invalid="ignore"):
-        found = _from_signed_root(q, score - _correction(_tables_signed_root()[1], q, score))
+    found = _from_signed_root(q, score - _correction(_tables_signed_root()[1], q, score))
     return np.where(np.isinf(score), score, found)

@@ -15,7 +15,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from exptests._numerics.batches import cache_blocks, dot
-from exptests._numerics.linear_algebra import product
 from exptests._types import Array
 
 _CELLS_PER_UNIT = 128
@@ -108,7 +107,7 @@ class Panels:
         for points, panels, starts in self._blocks():
             polynomials = self._polynomials(points, flat[points])
             moments[:, panels] += [np.add.reduceat(p, starts) for p in polynomials]
-        return product(moments.T, _TO_COEFFICIENTS)
+        return np.asarray(moments.T @ _TO_COEFFICIENTS)
 
     def on_common_nodes(self, weights: Array | float) -> tuple[Array, Array]:
         """Return the nodes of all rows' panels, and each row's weights on them."""
@@ -120,7 +119,7 @@ class Panels:
     def interpolate(self, node_values: Array) -> Array:
         """Interpolate a function at the points, from its values at each panel's nodes."""
         values = np.zeros(self._local.size)
-        coefficients = product(_TO_COEFFICIENTS, node_values.T)
+        coefficients = _TO_COEFFICIENTS @ node_values.T
         for points, panels, starts in self._blocks():
             own = values[points]
             counts = np.diff(starts, append=own.size)
@@ -158,8 +157,8 @@ def laplace_integral(
     # The trapezoid rule in log t converges geometrically and resolves every scale of y.
     step = 0.3
     t = np.exp(np.arange(np.log(60.0 / a), -32.0 - np.log1p(a), -step))
-    difference = product(node_weights, term(t, nodes) * np.exp(-t * nodes)) - target(t)
-    return np.asarray(dot(difference**2, step * t * np.exp(-a * t)) + flags)
+    difference = node_weights @ (term(t, nodes) * np.exp(-t * nodes)) - target(t)
+    return np.asarray(difference**2 @ (step * t * np.exp(-a * t)) + flags)
 
 
 def _quadratic_form(kernel: Kernel, nodes: Array, weights: Array) -> Array:
@@ -169,7 +168,7 @@ def _quadratic_form(kernel: Kernel, nodes: Array, weights: Array) -> Array:
     for start in range(0, nodes.size, step):
         block = kernel(nodes[start:, None], nodes[start : start + step])
         block[step:] *= 2.0
-        total += dot(product(weights[:, start:], block), weights[:, start : start + step])
+        total += dot(weights[:, start:] @ block, weights[:, start : start + step])
     return total
 
 
@@ -204,5 +203,5 @@ def gaussian_sums(x: Array) -> Array:
     sums = np.zeros_like(sources)
     for shift in range(-reach, reach + 1):
         transfer = np.exp(-0.5 * (width * (NODES[:, None] + shift - NODES)) ** 2)
-        sums += product(padded.take(occupant[position + shift], axis=0), transfer)
+        sums += padded.take(occupant[position + shift], axis=0) @ transfer
     return np.asarray(panels.interpolate(sums) + flags[:, None])

@@ -19,7 +19,6 @@ from typing import Self
 import numpy as np
 
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product, solve_definite
 from exptests._types import Array
 
 
@@ -117,8 +116,7 @@ class Limits:
         room = self.high - theta
         if self.kinked:
             room = np.where(room > _NEAR, _CAUTION * room, room)
-        with np.errstate(all="ignore"):
-            shares = np.where(step > 0, room, theta - self.low) / np.abs(step)
+        shares = np.where(step > 0, room, theta - self.low) / np.abs(step)
         share = np.where(step == 0, 1.0, shares * (1 + 1e-9)).min(axis=1, keepdims=True)
         return np.asarray(step * share.clip(max=1))
 
@@ -139,7 +137,7 @@ def _ascent_step(gradient: Array, information: Array, concave: bool) -> Array:
     floor = 1e-10 * np.abs(np.trace(information, axis1=1, axis2=2))[:, None] + 1e-12
     if concave:
         ridged = information + floor[..., None] * np.eye(gradient.shape[1])
-        return solve_definite(ridged, gradient)
+        return np.linalg.solve(ridged, gradient[..., None])[..., 0]
     curvature, axes = np.linalg.eigh(information)
     along = dot(axes.transpose(0, 2, 1), gradient[:, None]) / (np.abs(curvature) + floor)
     return dot(axes, along[:, None])
@@ -173,10 +171,9 @@ def ascend(
     for _ in range(most_evaluations):
         trial = best[rows] + step[rows]
         trial = trial if limits is None else limits.part(rows).clip(trial)
-        with np.errstate(all="ignore"):
-            value, gradient, information = objective(trial, rows)
-            finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
-            better = finite & (value >= best_value[rows] - 1e-11 * (1.0 + np.abs(value)))
+        value, gradient, information = objective(trial, rows)
+        finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
+        better = finite & (value >= best_value[rows] - 1e-11 * (1.0 + np.abs(value)))
         step[rows[~better]] /= 2.0
         moved = rows[better]
         best[moved], best_value[moved] = trial[better], value[better]
@@ -215,7 +212,7 @@ def composed(objective: Objective, inner: Callable[[Array], Array]) -> Objective
             jacobian(inner, some),
         )
         across = slopes.swapaxes(1, 2)
-        return value, dot(across, gradient[:, None]), product(product(across, information), slopes)
+        return value, dot(across, gradient[:, None]), across @ information @ slopes
 
     return outer
 
@@ -252,12 +249,11 @@ def _bisect(
         held = own.holding(theta.shape[1] - 1, theta[rows])
         found = ascend(of_rows(objective, rows), theta[rows], False, to_limit, held)
         theta[rows], converged[rows], value[rows] = found
-        with np.errstate(all="ignore"):
-            # Where the objective is undefined, the parameter has gone too far.
-            rises = (objective(theta[rows], rows)[1][:, -1] > 0) & np.isfinite(value[rows])
-            at = theta[rows, -1]
-            rising_at[rows[rises]], falling_at[rows[~rises]] = at[rises], at[~rises]
-            middle = (rising_at[rows] + falling_at[rows]) / 2
+        # Where the objective is undefined, the parameter has gone too far.
+        rises = (objective(theta[rows], rows)[1][:, -1] > 0) & np.isfinite(value[rows])
+        at = theta[rows, -1]
+        rising_at[rows[rises]], falling_at[rows[~rises]] = at[rises], at[~rises]
+        middle = (rising_at[rows] + falling_at[rows]) / 2
         onward = (at + np.where(rises, step, -step)).clip(own.low[:, -1], own.high[:, -1])
         following = np.where(np.isfinite(middle), middle, onward)
         going = np.abs(following - at) > _TOLERANCE
@@ -290,22 +286,21 @@ def find_root(function: Decreasing, start: Array, step: Array | float, tolerance
     low, high = np.full(start.size, -np.inf), np.full(start.size, np.inf)
     step = step + np.zeros(start.size)
     for _ in range(_MAX_EVALUATIONS_ROOTS):
-        with np.errstate(all="ignore"):
-            value, moved = function(trial, rows), np.abs(trial - last)
-            low, high = np.where(value > 0, trial, low), np.where(value < 0, trial, high)
-            secant = np.where(np.isnan(last), step, (last - trial) / (value - last_value))
-            longest = _GROWTH * np.fmax(moved, step)
-            length = np.where(secant > 0, np.fmin(secant * np.abs(value), longest), longest)
-            proposal = (trial + np.sign(value) * length).clip(-_LARGEST, _LARGEST)
-            overshoots = np.isfinite(high - low) & ((proposal <= low) | (proposal >= high))
-            proposal = np.where(overshoots, (low + high) / 2, proposal)
-            found = (np.abs(value) < tolerance) | (high - low < tolerance * step)
-            failed = np.isnan(value)
-            proposal = np.where(failed, (trial + last) / 2, proposal)
-            last, last_value = np.where(failed, last, trial), np.where(failed, last_value, value)
-            stuck = (proposal == trial) | (failed & ~(moved > 1e-3 * step))
-            near = np.where(overshoots & (np.abs(value) < tolerance), trial, proposal)
-            roots[rows] = np.where(found, near, last_value * np.inf)
+        value, moved = function(trial, rows), np.abs(trial - last)
+        low, high = np.where(value > 0, trial, low), np.where(value < 0, trial, high)
+        secant = np.where(np.isnan(last), step, (last - trial) / (value - last_value))
+        longest = _GROWTH * np.fmax(moved, step)
+        length = np.where(secant > 0, np.fmin(secant * np.abs(value), longest), longest)
+        proposal = (trial + np.sign(value) * length).clip(-_LARGEST, _LARGEST)
+        overshoots = np.isfinite(high - low) & ((proposal <= low) | (proposal >= high))
+        proposal = np.where(overshoots, (low + high) / 2, proposal)
+        found = (np.abs(value) < tolerance) | (high - low < tolerance * step)
+        failed = np.isnan(value)
+        proposal = np.where(failed, (trial + last) / 2, proposal)
+        last, last_value = np.where(failed, last, trial), np.where(failed, last_value, value)
+        stuck = (proposal == trial) | (failed & ~(moved > 1e-3 * step))
+        near = np.where(overshoots & (np.abs(value) < tolerance), trial, proposal)
+        roots[rows] = np.where(found, near, last_value * np.inf)
         if not (going := ~(found | stuck)).any():
             break
         rows, trial, last, last_value, low, high, step = (

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from exptests._report.plots.style import PALETTE, axes, legend_as_typed, name_axes
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +39,7 @@ class PowerResult:
     table: pd.DataFrame
     alpha: float
 
+    @entry_point
     def stability(self) -> pd.Series:
         """Each test's worst ratio, over all cells, of its power to the best test's.
 
@@ -52,9 +54,11 @@ class PowerResult:
         """Draw the power curves; see `exptests.plots.plot_power`."""
         return plot_power(self, ax=ax)
 
+    @entry_point
     def __repr__(self) -> str:
         return f"PowerResult({self.table.test.nunique()} tests, {len(self.table)} rows)"
 
+    @entry_point
     def _repr_html_(self) -> str:
         return str(self.table.to_html(index=False, escape=True, max_rows=60))
 
@@ -64,6 +68,7 @@ def _plain(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
+@entry_point
 def plot_power(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Power against n, or against the alternative if the study had one n, with ±2 errors.
 

@@ -14,7 +14,6 @@ import pandas as pd
 from sklearn.base import clone
 
 from exptests._base_estimator import Estimator
-from exptests._exceptions import PANDAS_LOCK
 from exptests._messages import as_warnings, emit
 from exptests._parameter_checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
 from exptests._power.cell import Cell, Job, behaviour, read_schemes, run_cell, stand_in
@@ -25,6 +24,7 @@ from exptests._statistics.procedure import describe
 from exptests._statistics.suite import name_tests
 from exptests._types import Array, RandomState
 from exptests._work.cache import Checkpoints
+from exptests._work.host import entry_point
 from exptests._work.seeds import Seed
 from exptests._work.tasks import Progress, ProgressBar, run_tasks
 
@@ -78,6 +78,7 @@ class PowerStudy(Estimator):
     progress: Progress = "auto"
     random_state: RandomState = None
 
+    @entry_point
     def run(self) -> PowerResult:
         """Run every cell that ``memory`` does not hold already."""
         result, undefined = tabulate(self)
@@ -110,9 +111,8 @@ def tabulate(study: PowerStudy) -> tuple[PowerResult, list[str]]:
             rows.append({"test": name, **place, "power": rejected / job.n_replications})
             if defined < job.n_replications:
                 undefined.append(f"{job.n_replications - defined:,} for {name} at {place}")
-    with PANDAS_LOCK:
-        table = pd.DataFrame(rows)
-        table["stderr"] = np.sqrt(table.power * (1 - table.power) / job.n_replications)
+    table = pd.DataFrame(rows)
+    table["stderr"] = np.sqrt(table.power * (1 - table.power) / job.n_replications)
     return PowerResult(table, job.alpha), undefined
 
 
@@ -184,6 +184,7 @@ def _keys(study: PowerStudy, job: Job, cells: list[Cell]) -> list[str]:
     return [Checkpoints.key(*shared, *behaviour(job, cell)) for cell in cells]
 
 
+@entry_point
 def required_sample_size(
     test: GoFTest,
     alternative: Any,

@@ -18,7 +18,6 @@ from scipy import special
 from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._distributions.base import Hazard
-from exptests._exceptions import PANDAS_LOCK
 from exptests._messages import listed
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.score_test import Departure
@@ -80,8 +79,7 @@ def early_failures_check(
     last = int(pvalues.argmin())
 
     def explain() -> str:
-        with PANDAS_LOCK:
-            rows = list(dict.fromkeys(map(str, labels(last + 1))))
+        rows = list(dict.fromkeys(map(str, labels(last + 1))))
         count, due = (
             int(counts[last]),
             f"{expected[last]:.2g}" if expected[last] > 1e-100 else "none",
@@ -212,15 +210,14 @@ def local_checks(problem: Problem) -> list[Check]:
         return []
     checks, record, fit = [], problem.record, problem.grouped
     extra = hazard.distribution.extra
-    with np.errstate(all="ignore"):
-        # A fitted threshold lies at the first failure, however early that is.
-        if extra is None or not extra.is_age:
-            checks.append(_early_failures(problem, hazard))
-        # The counts of clustered or weighted units are not Poisson.
-        if not record.is_simple_sample:
-            return checks
-        if fit is not None and isinstance(fit.scheme, CommonCells) and not fit.scheme.watches:
-            checks.append(_outlying_cell(fit, fit.scheme))
-        if record.n_failures < record.n_units:
-            checks.append(_silence(problem))
+    # A fitted threshold lies at the first failure, however early that is.
+    if extra is None or not extra.is_age:
+        checks.append(_early_failures(problem, hazard))
+    # The counts of clustered or weighted units are not Poisson.
+    if not record.is_simple_sample:
+        return checks
+    if fit is not None and isinstance(fit.scheme, CommonCells) and not fit.scheme.watches:
+        checks.append(_outlying_cell(fit, fit.scheme))
+    if record.n_failures < record.n_units:
+        checks.append(_silence(problem))
     return checks

@@ -37,7 +37,7 @@ from exptests._models.fitted_model import ExpectedFailures
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.resamples import ResamplesFromFit, ResamplesFromSampler, each_unit
 from exptests._numerics.batches import denser_at_ends, sums_by_key
-from exptests._numerics.linear_algebra import matrix_power, product, whitener
+from exptests._numerics.linear_algebra import matrix_power, whitener
 from exptests._parameter_checks import USUAL_LEVEL
 from exptests._pvalues.problem import Problem
 from exptests._pvalues.statistic import Scaling, Settings, Statistic
@@ -165,10 +165,10 @@ def _left_by_fit(expected: ExpectedFailures, edges: Array) -> Array:
         kept = np.sqrt(information(upper - lower))
         shares = np.diff(ages.clip(lower, upper), axis=0) * (kept / (upper - lower))
         scores = scores * kept[:, None]
-        own, cross = product(shares, shares.T), product(shares, scores).T
-    variance = product(scores.T, scores) / (1 + expected.free_baseline)
-    overlap = product(whitener(variance, np.diag(variance)), cross)
-    return np.asarray((own - product(overlap.T, overlap)) / np.sqrt(np.outer(counts, counts)))
+        own, cross = shares @ shares.T, (shares @ scores).T
+    variance = scores.T @ scores / (1 + expected.free_baseline)
+    overlap = whitener(variance, np.diag(variance)) @ cross
+    return np.asarray((own - overlap.T @ overlap) / np.sqrt(np.outer(counts, counts)))
 
 
 class FittedLimit(Source):
@@ -191,7 +191,7 @@ class FittedLimit(Source):
         # The other bands act as a factor, which keeps every spacing positive. They do so through
         # their cube roots, which are nearly normal, or one long spacing would blow the factor up.
         deviations = 3 * (np.cbrt(means) - 1) + 1 / (3 * self._sizes)
-        factors = np.exp(product(deviations, self._others) + self._centring)
+        factors = np.exp(deviations @ self._others + self._centring)
         shrunk = (1 + self._own * (means - 1)) * factors
         spacings *= np.repeat(shrunk / means, self._sizes, axis=1)
         return Sample(rebuild(spacings))

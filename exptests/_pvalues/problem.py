@@ -26,7 +26,7 @@ from exptests._design.guards import refuse_mistaken_outcome
 from exptests._design.outcome_guards import trend_in_order
 from exptests._distributions.base import Hazard
 from exptests._distributions.exponential import constant_hazard
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.grouped_fit import (
@@ -181,10 +181,9 @@ def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sampl
 def build_problem(outcome: dict[str, Any], settings: Settings, statistic: Statistic) -> Problem:
     """Read the arguments of a test's ``fit`` into a problem."""
     seed = Seed.read(settings.random_state)
-    with PANDAS_LOCK:
-        arguments = read_arguments(None, outcome)
-        record = read_lifetimes(arguments)
-        refuse_mistaken_outcome(arguments, record, has_threshold=statistic.traits.allows_threshold)
+    arguments = read_arguments(None, outcome)
+    record = read_lifetimes(arguments)
+    refuse_mistaken_outcome(arguments, record, has_threshold=statistic.traits.allows_threshold)
     record = record.with_messages(trend_in_order(record))
     readings = Recording.of(settings).readings(
         record, statistic.traits.ties, memoryless=settings.null_sampler is None

@@ -55,8 +55,7 @@ class GroupedTable:
     def hazards(self, hazard: Hazard) -> Array:
         """Return the hazard that a unit of each row ran up while it was known to be working."""
         own = hazard.of(self.pattern)
-        with np.errstate(all="ignore"):
-            return np.asarray(own.cumulative(self.lower) - own.cumulative(self.entry))
+        return np.asarray(own.cumulative(self.lower) - own.cumulative(self.entry))
 
     def split(self) -> tuple["GroupedTable", "GroupedTable"]:
         """Return the failures, and the survivors."""
@@ -373,24 +372,23 @@ class GroupedFits:
 
         Failures are spread, or drawn from ``rng``.
         """
-        with np.errstate(all="ignore"):
-            residuals = self.batch.residuals(self.hazard)
-            cells, alive = residuals.failed, residuals.alive
-            broken = np.isnan(cells.upper - cells.lower).any(axis=1, keepdims=True)
-            if broken.any():
-                lower, upper = (np.where(broken, 0.0, end) for end in (cells.lower, cells.upper))
-                cells = replace(cells, lower=lower, upper=upper)
-            totals = np.rint(cells.counts.sum(axis=1))
-            times = spread(cells, totals) if rng is None else drawn(cells, rng)
-            times[broken[:, 0]] = np.nan
-            events = np.arange(times.shape[1]) < totals[:, None]
-            times = off_the_threshold(times, events, self.hazard)
-            if events.all() and not alive.counts.any():
-                return Sample(times)
-            after_last = None
-            if alive.pattern.any():
-                after_last = _after_last(self.batch, alive, self.hazard)
-                after_last = np.hstack([np.zeros(times.shape), after_last])
+        residuals = self.batch.residuals(self.hazard)
+        cells, alive = residuals.failed, residuals.alive
+        broken = np.isnan(cells.upper - cells.lower).any(axis=1, keepdims=True)
+        if broken.any():
+            lower, upper = (np.where(broken, 0.0, end) for end in (cells.lower, cells.upper))
+            cells = replace(cells, lower=lower, upper=upper)
+        totals = np.rint(cells.counts.sum(axis=1))
+        times = spread(cells, totals) if rng is None else drawn(cells, rng)
+        times[broken[:, 0]] = np.nan
+        events = np.arange(times.shape[1]) < totals[:, None]
+        times = off_the_threshold(times, events, self.hazard)
+        if events.all() and not alive.counts.any():
+            return Sample(times)
+        after_last = None
+        if alive.pattern.any():
+            after_last = _after_last(self.batch, alive, self.hazard)
+            after_last = np.hstack([np.zeros(times.shape), after_last])
         return Counted(
             np.hstack([times, alive.times]),
             np.hstack([events, np.zeros(alive.times.shape, bool)]),

@@ -18,7 +18,6 @@ from scipy import special
 from exptests._data.censoring import sums_of_minima
 from exptests._distributions.base import Hazard
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product, solve_definite
 from exptests._recording.grouped_data import (
     FailureIntervals,
     GroupedBatch,
@@ -32,8 +31,7 @@ from exptests._types import Array
 
 def odds_ratio(part: Array, whole: Array) -> Array:
     """Return the odds of failing under part of a cell's hazard, over those under all of it."""
-    with np.errstate(all="ignore"):
-        ratio = np.exp(part - whole) * np.expm1(-part) / np.expm1(-whole)
+    ratio = np.exp(part - whole) * np.expm1(-part) / np.expm1(-whole)
     return np.asarray(np.nan_to_num(ratio).clip(0, 1))
 
 
@@ -198,8 +196,8 @@ def _drop_out(rounded_exits: RoundedExits, grid: Rounding, x: Array, hazard: Haz
             expected, means = table.counts * (at_exit - at_entry), spent[1:] / exposure
             # A weak ridge keeps a group that never leaves finite.
             score = np.einsum("i,ij->j", leavers - expected, x) - 0.1 * coef
-            curvature = product(x.T * expected, x) - product(means * left, means.T)
-            step = solve_definite((curvature + 0.1 * np.eye(coef.size))[None], score[None])[0]
+            curvature = (x.T * expected) @ x - (means * left) @ means.T
+            step = np.linalg.solve(curvature + 0.1 * np.eye(coef.size), score)
             coef += step / max(1.0, np.abs(step).max())
             risks = np.exp(np.einsum("ij,j->i", x, coef).clip(-30, 30))
 
@@ -312,18 +310,17 @@ def fit_study_end(
         own, ones = hazard.of(pattern), np.ones(pattern.shape)
         return np.asarray((own.cumulative(end * ones) - own.cumulative(start * ones)).clip(1e-300))
 
-    with np.errstate(all="ignore"):
-        widths, whole = across(failed.pattern), across(last.pattern)
-        wanted = dot(failed.counts * (failed.upper > middle), widths / np.expm1(widths))
-        share = np.ones((len(counts), 1))
-        for _ in range(_MOST_STEPS):
-            # The survivors' side of the score is convex, so Newton's steps fall steadily.
-            ratios = odds_ratio(share * whole, whole)
-            slope = dot(counts * whole**2, np.exp((share - 1) * whole) / -np.expm1(-whole))
-            step = ((dot(counts * whole, ratios) - wanted) / slope)[:, None]
-            share, before = np.nan_to_num(share - step, nan=1.0).clip(0, 1), share
-            if (before - share).max() < 1e-6:
-                break
+    widths, whole = across(failed.pattern), across(last.pattern)
+    wanted = dot(failed.counts * (failed.upper > middle), widths / np.expm1(widths))
+    share = np.ones((len(counts), 1))
+    for _ in range(_MOST_STEPS):
+        # The survivors' side of the score is convex, so Newton's steps fall steadily.
+        ratios = odds_ratio(share * whole, whole)
+        slope = dot(counts * whole**2, np.exp((share - 1) * whole) / -np.expm1(-whole))
+        step = ((dot(counts * whole, ratios) - wanted) / slope)[:, None]
+        share, before = np.nan_to_num(share - step, nan=1.0).clip(0, 1), share
+        if (before - share).max() < 1e-6:
+            break
     early = counts * (1 - odds_ratio(share * whole, whole))
     kept = alive.counts.astype(np.float64)
     kept[:, columns] -= early

@@ -88,8 +88,7 @@ class _FollowUp:
         leaving = np.bincount(kind, units.counts[~failed], ages.size)
         everyone = Counted(times, failed, units.entry, counts=units.counts)
         staying = at_risk(everyone, np.nextafter(ages, np.inf))
-        with np.errstate(divide="ignore"):
-            self._reached = np.cumsum(np.log1p(leaving / staying.clip(0)).clip(0, _CERTAIN))
+        self._reached = np.cumsum(np.log1p(leaving / staying.clip(0)).clip(0, _CERTAIN))
         self._before = np.append(0.0, self._reached)[np.searchsorted(ages, times[failed])]
         self._ages, self._own = (
             np.append(ages, common_cells.end),
@@ -323,8 +322,7 @@ class _Plans:
                 visits[after, column],
                 widths[after, column],
             )
-            with np.errstate(all="ignore"):
-                looked = np.where(width > 0, lifetimes - (lifetimes - lower) % width, lifetimes)
+            looked = np.where(width > 0, lifetimes - (lifetimes - lower) % width, lifetimes)
             lower = np.where(np.isfinite(width), looked, lower)
             return lower, np.minimum(upper, lower + width)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from exptests._numerics.batches import dot, gaps
+from exptests._numerics.batches import gaps
 from exptests._recording.grouped_data import FailureIntervals, RiskSetChanges
 from exptests._types import Array
 
@@ -61,7 +61,7 @@ def _maximise(spans: _Spans, outliving: Array, hazards: Array) -> Array:
         """Return the log-likelihood, and each failure's odds of having outlived its span."""
         reached = np.append(0.0, np.cumsum(hazards))
         odds = 1 / np.expm1((reached[spans.last] - reached[spans.first]).clip(1e-100, 700))
-        return -float(dot(hazards, outliving) + dot(counts, np.log1p(odds))), odds
+        return -float(hazards @ outliving + counts @ np.log1p(odds)), odds
 
     value, odds = evaluate(hazards)
     for _ in range(_MOST_ROUNDS):

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from exptests._distributions.registry import DISTRIBUTIONS
-from exptests._exceptions import PANDAS_LOCK
 from exptests._messages import note_texts
 from exptests._parameter_checks import USUAL_LEVEL, check_number
 from exptests._pvalues.local_checks import LOCAL_CHECKS
@@ -15,6 +14,7 @@ from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
 from exptests._report.model_result import ExtraResult, ModelCheckResult, estimates_of, serves
 from exptests._report.summary import Result, records
+from exptests._work.host import entry_point
 
 # In AIC: the usual bound for "about as good".
 _CLOSE = 2
@@ -91,10 +91,10 @@ class ModelComparisonResult(Result):
         """The models whose p-value is above ``alpha``, in the order of the table."""
         return list(self._table.model[self._table.pvalue > check_number("alpha", alpha, below=1)])
 
+    @entry_point
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON."""
-        with PANDAS_LOCK:
-            return super().to_dict() | {"table": records(self._table)}
+        return super().to_dict() | {"table": records(self._table)}
 
     def __repr__(self) -> str:
         kept = self.not_rejected()
@@ -206,13 +206,12 @@ class ModelComparisonResult(Result):
         lives, on_lives = report.lives(predictor if best else None)
         method = f"{result.method}, for that model; each has its own"
         rows += [*report.meaning(estimates), *lives, ("P-value method", method)]
-        with PANDAS_LOCK:
-            shown = self.table.drop(columns="extra_pvalue", errors="ignore")
-            if "note" in shown:
-                shown["note"] = shown.note.str.partition(":")[0]
-            for name in ("log_likelihood", "aic", "bic"):
-                shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
-            tables, paragraphs = (shown, report.shown(estimates)), self._conclusion(alpha)
+        shown = self.table.drop(columns="extra_pvalue", errors="ignore")
+        if "note" in shown:
+            shown["note"] = shown.note.str.partition(":")[0]
+        for name in ("log_likelihood", "aic", "bic"):
+            shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
+        tables, paragraphs = (shown, report.shown(estimates)), self._conclusion(alpha)
         paragraphs += report.remarks(
             self.notes + note_texts(estimates.messages) + on_lives, self.warnings
         )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from exptests._data.hazard_estimates import HazardShape, Rate
 from exptests._data.sample import has_entry, is_complete
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.predictor import Predictor
 from exptests._messages import note_texts
 from exptests._parameter_checks import check_number
@@ -20,6 +19,7 @@ from exptests._report import summary as report
 from exptests._report.summary import Verdict, outcome_fields, problem_fields, records
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -123,9 +123,11 @@ class GoFResult(Verdict):
         return 1 / self.rate
 
     @property
+    @entry_point
     def estimates(self) -> pd.DataFrame | None:
         return None if self._predictor is None else self._predictor.estimates().table.copy()
 
+    @entry_point
     def critical_value(self, alpha: float = 0.05) -> float | tuple[float, float]:
         """The bound, or for a two-sided test the pair, beyond which `reject` is true.
 
@@ -134,6 +136,7 @@ class GoFResult(Verdict):
         """
         return self._null.critical_value(check_number("alpha", alpha, below=1))
 
+    @entry_point
     def rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """The chi-square interval for `rate`, from r failures in a total time T.
 
@@ -149,11 +152,11 @@ class GoFResult(Verdict):
         lower, upper = self.rate_interval(confidence)
         return 1 / upper, 1 / lower if lower else math.inf
 
+    @entry_point
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
         table = self.estimates
-        with PANDAS_LOCK:
-            estimates = None if table is None else records(table)
+        estimates = None if table is None else records(table)
         return super().to_dict() | {"estimates": estimates}
 
     def _rate_rows(self, rejected: bool) -> list[tuple[str, str]]:
@@ -213,8 +216,7 @@ class GoFResult(Verdict):
             lives, on_lives = report.lives(None if self.reject(alpha) else self._predictor)
             rows += [("Covariates", ", ".join(self._covariates) or "none")]
             rows += report.meaning(estimates) + lives
-            with PANDAS_LOCK:
-                tables.append(report.shown(estimates))
+            tables.append(report.shown(estimates))
             notes += note_texts(estimates.messages) + on_lives
         chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
         rows += [
@@ -256,10 +258,10 @@ class SuiteResult(GoFResult):
     def table(self) -> pd.DataFrame:
         return self._table.copy()
 
+    @entry_point
     def to_dict(self) -> dict[str, Any]:
         values = super().to_dict()
-        with PANDAS_LOCK:
-            return values | {"table": self._table.to_dict("records")}
+        return values | {"table": self._table.to_dict("records")}
 
     def _report(self, alpha: float) -> report.Report:
         own = super()._report(alpha)
@@ -279,9 +281,8 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
         shape = shape.named(details.pop("shape"))
         details.setdefault("driver", shape.name)
     if "table" in details:
-        with PANDAS_LOCK:
-            table = pd.DataFrame(details["table"])
-            driver = str(table.test[table.pvalue.argmin()])
+        table = pd.DataFrame(details["table"])
+        driver = str(table.test[table.pvalue.argmin()])
         kind, details = SuiteResult, {"_table": table, "driver": driver}
     fields = outcome_fields(outcome, *censoring)
     fields["statistic"] = outcome.own_value

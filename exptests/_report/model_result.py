@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.parameters import Estimates
 from exptests._intervals.predictor import Predictor
 from exptests._messages import note_texts
@@ -18,6 +17,7 @@ from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
 from exptests._report.summary import Verdict, outcome_fields, records
 from exptests._resampling.null_distributions import NullDistribution
+from exptests._work.host import entry_point
 
 # The level at which a comparison is ranked, and its advice is chosen.
 LEVEL = 0.05
@@ -115,8 +115,7 @@ def check_fields(outcome: JointOutcome) -> dict[str, Any]:
         text = faults[-1] if adjusted <= USUAL_LEVEL else no_evidence
         findings.append(Finding(text, check.name, check.term))
     columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
-    with PANDAS_LOCK:
-        table = pd.DataFrame(rows, columns=columns)
+    table = pd.DataFrame(rows, columns=columns)
     return outcome_fields(outcome) | {
         "findings": tuple(findings),
         "_table": table,
@@ -203,14 +202,15 @@ class ModelCheckResult(Verdict):
         return self._table.copy()
 
     @property
+    @entry_point
     def estimates(self) -> pd.DataFrame:
         return estimates_of(self).table.copy()
 
+    @entry_point
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
         estimates = self.estimates
-        with PANDAS_LOCK:
-            tables = {"table": records(self._table), "estimates": records(estimates)}
+        tables = {"table": records(self._table), "estimates": records(estimates)}
         return super().to_dict() | tables
 
     def _conclusion(self, alpha: float) -> list[str]:
@@ -246,10 +246,9 @@ class ModelCheckResult(Verdict):
         lives, on_lives = report.lives(self._predictor if quotes_lives else None)
         rows += [("Method", self.method), *report.meaning(estimates), *lives]
         rows += subject.answers if quotes_lives else ()
-        with PANDAS_LOCK:
-            shown = self._table.head(_MOST_ROWS).round({"departure": 3})
-            tables = report.shown(estimates, quotes_lives), shown
-            paragraphs = self._conclusion(alpha)
+        shown = self._table.head(_MOST_ROWS).round({"departure": 3})
+        tables = report.shown(estimates, quotes_lives), shown
+        paragraphs = self._conclusion(alpha)
         paragraphs += [] if self._extra is None else [self._extra.conclusion(alpha)]
         if (hidden := len(self._table) - _MOST_ROWS) > 0:
             paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.hazard_estimates import HazardShape
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.parameters import TIME_RATIO, Estimates
 from exptests._intervals.predictor import Predictor
 from exptests._messages import as_notes, note_texts, warning_texts
@@ -25,6 +24,7 @@ from exptests._pvalues.runner import Outcome
 from exptests._recording.readings import times_in_words
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 # A bare "P-value" beside a table of coefficients is read as a test of the treatment.
 PVALUE_OF_FIT = "P-value of fit"
@@ -66,10 +66,9 @@ class Report:
         for label, value in self.rows:
             first, rest = label.ljust(_LABEL_WIDTH), " " * _LABEL_WIDTH
             lines += textwrap.wrap(value, initial_indent=first, subsequent_indent=rest, **_WRAP)
-        with PANDAS_LOCK:
-            for table in self.tables:
-                rows = table.to_string(**_TABLE_STYLE).splitlines()
-                lines += ["-" * _WIDTH, *map(str.rstrip, rows)]
+        for table in self.tables:
+            rows = table.to_string(**_TABLE_STYLE).splitlines()
+            lines += ["-" * _WIDTH, *map(str.rstrip, rows)]
         lines += ["-" * _WIDTH, *map(_wrapped, self.paragraphs)]
         return Text("\n".join(lines))
 
@@ -79,8 +78,7 @@ class Report:
             f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
             for label, value in self.rows
         )
-        with PANDAS_LOCK:
-            tables = "".join(table.to_html(escape=True, **_TABLE_STYLE) for table in self.tables)
+        tables = "".join(table.to_html(escape=True, **_TABLE_STYLE) for table in self.tables)
         paragraphs = "".join(map(_in_html, self.paragraphs))
         title = f"<p><b>{escape(self.title)}</b></p>"
         return f"<div>{title}<table>{rows}</table>{tables}{paragraphs}</div>"
@@ -102,8 +100,7 @@ def pvalue(value: float, interval: tuple[float, float]) -> str:
 
 def in_digits(value: float, lower: float, upper: float) -> list[str]:
     """Format an estimate and its bounds with enough digits to tell them apart."""
-    with np.errstate(all="ignore"):
-        wanted = 2.5 + np.log10(np.abs(value) / (upper - lower))
+    wanted = 2.5 + np.log10(np.abs(value) / (upper - lower))
     digits = int(np.clip(np.nan_to_num(wanted), 3, 8))
     return [
         f"{number:,.0f}" if 10**digits <= abs(number) + 0.5 < 1e9 else f"{number:.{digits}g}"
@@ -147,8 +144,7 @@ def lives(
 def _ratio(logs: Array, span: float) -> str:
     """Format a ratio, for a smaller step if one unit of the covariate is far beyond its range."""
     step = 1.0 if span >= _NARROW else 10 ** np.floor(np.log10(span))
-    with np.errstate(over="ignore"):
-        ratios = np.exp(step * logs)
+    ratios = np.exp(step * logs)
     if np.isinf(ratios[0]) and np.isfinite(logs[0]):
         return "too large to show"
     return _with_interval(*ratios) + f" per {step:g}" * bool(step != 1)
@@ -162,12 +158,11 @@ def shown(estimates: Estimates, with_lives: bool = True) -> pd.DataFrame:
     rows = list(
         zip(table.parameter, *table[["estimate", "lower", "upper"]].to_numpy().T, strict=True)
     )
-    with np.errstate(divide="ignore"):
-        rows += [
-            (estimates.reciprocals[name], 1 / value, 1 / upper, 1 / lower)
-            for name, value, lower, upper in rows[len(estimates.spans) :]
-            if name in estimates.reciprocals
-        ]
+    rows += [
+        (estimates.reciprocals[name], 1 / value, 1 / upper, 1 / lower)
+        for name, value, lower, upper in rows[len(estimates.spans) :]
+        if name in estimates.reciprocals
+    ]
     interval = f"({100 * estimates.level:g}% CI)"
     columns = {
         "parameter": [name for name, *_ in rows],
@@ -248,6 +243,7 @@ class Result:
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
+    @entry_point
     def summary(self, alpha: float = 0.05) -> str:
         """Return a report to print, with its conclusion at level ``alpha``."""
         return self._report(alpha).text()
@@ -256,6 +252,7 @@ class Result:
         """Return the attributes as plain Python values, ready for JSON, without the null draws."""
         return {f.name: _plain(getattr(self, f.name)) for f in fields(self) if f.name[0] != "_"}
 
+    @entry_point
     def _repr_html_(self) -> str:
         return self._report(0.05).html()
 
@@ -348,10 +345,9 @@ def model_summary(predictor: Predictor, strata: list[str], aic: float, level: fl
         *life_rows,
     ]
     pvalues = [f"{pvalue:.2g}" for pvalue in predictor.pvalues]
-    with PANDAS_LOCK:
-        table = shown(estimates)
-        if pvalues:
-            table["pvalue"] = pvalues + [""] * (len(table) - len(pvalues))
+    table = shown(estimates)
+    if pvalues:
+        table["pvalue"] = pvalues + [""] * (len(table) - len(pvalues))
     notes = note_texts(model.messages + estimates.messages) + on_lives
     paragraphs = [_UNCHECKED, *remarks(notes, warning_texts(model.messages))]
     return Report(f"The {model.name} model", rows, paragraphs, (table,)).text()

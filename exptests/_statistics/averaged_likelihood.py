@@ -16,8 +16,7 @@ from scipy import special
 from exptests._data.censoring import Prepared, spacings
 from exptests._data.hazard_estimates import clear_turns
 from exptests._data.record import TieSensitivity
-from exptests._numerics.batches import denser_at_ends, dot, gaps
-from exptests._numerics.linear_algebra import product
+from exptests._numerics.batches import denser_at_ends, gaps
 from exptests._pvalues.statistic import Traits, unscaled
 from exptests._statistics.base import GoFTest
 from exptests._types import Array
@@ -118,8 +117,8 @@ def shape_prior(n: int) -> ShapePrior:
         for shape in shapes
     ]
     kinds, weights, directions, lengths = map(np.array, zip(*rows, strict=True))
-    directions -= dot(directions, sizes)[:, None] / n
-    norms = np.sqrt(dot(directions**2, sizes))
+    directions -= (directions @ sizes)[:, None] / n
+    norms = np.sqrt(directions**2 @ sizes)
     directions /= np.where(norms > _FLAT, norms, np.inf)[:, None]
     return ShapePrior(edges, directions, lengths, weights / weights.sum(), kinds)
 
@@ -141,10 +140,10 @@ def _exposure_shares(y: Array) -> Array:
 
 def _log_ratios(shares: Array, log_hazards: Array, n: int) -> Array:
     """Return the log-likelihood ratio of each centred shape, shape (n_shapes, n_samples)."""
-    ratios = product(np.exp(log_hazards).astype(shares.dtype), shares)
+    ratios = np.exp(log_hazards).astype(shares.dtype) @ shares
     np.log(ratios, out=ratios)
     ratios *= -n
-    return ratios
+    return np.asarray(ratios)
 
 
 def _shape_evidence(y: Array) -> Array:

@@ -30,6 +30,7 @@ from exptests._pvalues.statistic import (
 from exptests._resampling.null_distributions import SIDES, Distribution, Side, minus_log_pvalues
 from exptests._statistics.procedure import Procedure
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 
 class GoFTest(Procedure):
@@ -99,6 +100,7 @@ class GoFTest(Procedure):
         Each row is a complete sample, sorted and divided by its mean. ``y`` is read-only.
         """
 
+    @entry_point
     @table_may_come_first
     def statistic(
         self,
@@ -149,15 +151,14 @@ class GoFTest(Procedure):
         return statistic, settings
 
     def _evaluate(self, prepared: Prepared) -> Array:
-        with np.errstate(all="ignore"):
-            if isinstance(prepared, CensoredBatch):
-                form = self._traits().censored
-                assert form is not None
-                enough = prepared.events.sum(axis=1) >= self.min_samples
-                return np.where(enough, form.statistic(prepared), np.nan)
-            y = prepared.view()
-            y.flags.writeable = False
-            values = np.asarray(self.batch_statistic(y), dtype=np.float64)
+        if isinstance(prepared, CensoredBatch):
+            form = self._traits().censored
+            assert form is not None
+            enough = prepared.events.sum(axis=1) >= self.min_samples
+            return np.where(enough, form.statistic(prepared), np.nan)
+        y = prepared.view()
+        y.flags.writeable = False
+        values = np.asarray(self.batch_statistic(y), dtype=np.float64)
         if values.shape != y.shape[:1]:
             raise ValueError(
                 f"{type(self).__name__}.batch_statistic returned shape {values.shape}: "

@@ -137,4 +137,4 @@ class BaratpourRadTest(GoFTest):
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         share = np.arange(n - 1, 0, -1) / n
-        return np.asarray(1 + 2 * n * dot(np.diff(y), share * np.log(share)) / dot(y, y))
+        return np.asarray(1 + 2 * n * (np.diff(y) @ (share * np.log(share))) / dot(y, y))

@@ -26,7 +26,7 @@ class _LinearTest(DirectionalTest):
     def _coefficients(self, n: int) -> Array: ...
 
     def batch_statistic(self, y: Array) -> Array:
-        return np.asarray(dot(y, self._coefficients(y.shape[1])) / y.shape[1])
+        return np.asarray(y @ self._coefficients(y.shape[1]) / y.shape[1])
 
     def _ratio_null(self, n: int) -> SpacingsRatioDistribution:
         coefficients = self._coefficients(n)

@@ -7,7 +7,6 @@ from scipy import special
 
 from exptests._data.censoring import Prepared
 from exptests._data.hazard_estimates import with_mean_one
-from exptests._numerics.batches import dot
 from exptests._pvalues.statistic import Traits, unscaled
 from exptests._resampling.null_distributions import minus_log_pvalues
 from exptests._statistics.base import GoFTest
@@ -78,8 +77,8 @@ class OmnibusTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         if self.rate is None:
-            return dot(_evidence(y), _WEIGHTS)
-        return np.asarray(dot(_evidence(with_mean_one(y)), _WEIGHTS) + _rate_term(y))
+            return np.asarray(_evidence(y) @ _WEIGHTS)
+        return np.asarray(_evidence(with_mean_one(y)) @ _WEIGHTS + _rate_term(y))
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         y = np.asarray(prepared)

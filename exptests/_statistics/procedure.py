@@ -57,6 +57,7 @@ from exptests._resampling import policy
 from exptests._resampling.bootstrappers import ParametricBootstrap
 from exptests._resampling.null_distributions import SimulatedNull, Tail, TailTable
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,6 +161,7 @@ class Procedure(Settings, Reporting, ABC):
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
+    @entry_point
     @table_may_come_first
     @shows_calls(TEST_CALLS)
     def fit(
@@ -198,6 +200,7 @@ class Procedure(Settings, Reporting, ABC):
         problem = build_problem(outcome, settings, statistic)
         return record_fit(self, **solve(statistic, problem, settings))
 
+    @entry_point
     def plot(self) -> "Figure":
         """Draw the useful panel of diagnostic plots for the fitted data."""
         return plot_panel(self)

@@ -37,7 +37,7 @@ class DeWetVenterTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
-        return np.asarray(np.sqrt(n / dot(y * y, 1 / plotting_positions(n))))
+        return np.asarray(np.sqrt(n / ((y * y) @ (1 / plotting_positions(n)))))
 
     def _traits(self) -> Traits:
         return Traits(ties=TieSensitivity.GAPS)
@@ -67,7 +67,7 @@ class WassersteinTest(GoFTest):
         n = y.shape[1]
         share = np.arange(n, -1, -1) / n
         weights = -np.diff(share + special.entr(share))
-        return np.asarray(n * dot(y, weights) ** 2 / (2 * dot(y, y)))
+        return np.asarray(n * (y @ weights) ** 2 / (2 * dot(y, y)))
 
 
 @lru_cache(maxsize=2)
@@ -99,7 +99,7 @@ class WeightedWassersteinTest(GoFTest):
     tail = "lower"
 
     def batch_statistic(self, y: Array) -> Array:
-        return 1 / dot(y * y, _inverse_quantile_integrals(y.shape[1]))
+        return np.asarray(1 / ((y * y) @ _inverse_quantile_integrals(y.shape[1])))
 
     def _traits(self) -> Traits:
         return Traits(ties=TieSensitivity.GAPS)

@@ -37,7 +37,7 @@ class _TwoGroupTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         d, chosen = spacings(y), self._numerator(y.shape[1])
-        return np.asarray(dot(d, chosen / chosen.sum()) / dot(d, ~chosen / (~chosen).sum()))
+        return np.asarray(d @ (chosen / chosen.sum()) / (d @ (~chosen / (~chosen).sum())))
 
     def _exact_null(self, n: int) -> Distribution:
         count = int(self._numerator(n).sum())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exptests._numerics.batches import count_below, dot
+from exptests._numerics.batches import count_below
 from exptests._parameter_checks import check_number
 from exptests._pvalues.statistic import Limit, Traits
 from exptests._resampling.null_distributions import Distribution
@@ -107,7 +107,7 @@ class AhsanullahTest(_PairTest):
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         close = 2 * self._sum_over_pairs(y) + n * np.count_nonzero(y, axis=1)
-        doubled = dot(_n_above(y, 2 * y), np.arange(2.0 * n - 1, 0, -2))
+        doubled = _n_above(y, 2 * y) @ np.arange(2.0 * n - 1, 0, -2)
         return np.asarray((close - doubled) / n**3)
 
     def _traits(self) -> Traits:
@@ -136,12 +136,12 @@ class RossbergTest(_PairTest):
 
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
         differences = _differences(y.take(i, axis=1), y.take(j, axis=1))
-        return dot(_n_above(y, differences), y.shape[1] - 1 - j)
+        return np.asarray(_n_above(y, differences) @ (y.shape[1] - 1 - j))
 
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
         pairs, triples = n * (n - 1) / 2, n * (n - 1) * (n - 2) / 6
-        minima = dot(_n_above(y, y), np.arange(n - 1.0, -1, -1))
+        minima = _n_above(y, y) @ np.arange(n - 1.0, -1, -1)
         return np.asarray((self._sum_over_pairs(y) / triples - minima / pairs) / n)
 
     def _traits(self) -> Traits:

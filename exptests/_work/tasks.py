@@ -5,7 +5,6 @@ Run tasks in order through joblib, under the same conditions in any thread or pr
 
 import contextlib
 import contextvars
-import functools
 import sys
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -16,6 +15,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from exptests._parameter_checks import check_jobs
+from exptests._work.host import lock_released
 
 Progress = bool | Literal["auto"]
 _PATIENCE_SECONDS = 2.0
@@ -60,17 +60,7 @@ class ProgressBar:
 T = TypeVar("T")
 _SHORT_WORK_SECONDS = 2.0
 _TASKS_PER_ROUND = 4
-_LARGE_BLOCK_BYTES = 24 * 2**20
 _IN_TASK = contextvars.ContextVar("in_task", default=False)
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Free one large block, after which glibc reuses smaller ones instead of remapping them.
-
-    Without it, page faults on each batch's temporaries take up to half of a fresh process's time.
-    """
-    np.empty(_LARGE_BLOCK_BYTES, np.uint8)
 
 
 def _on_dask_worker() -> bool:
@@ -88,10 +78,11 @@ def _inside_task() -> bool:
 
 
 def _run_task(function: Callable[..., T], task: tuple[Any, ...]) -> T:
-    _keep_freed_memory()
     token = _IN_TASK.set(True)
     try:
-        return function(*task)
+        # A worker does not inherit the state that `entry_point` has set.
+        with np.errstate(all="ignore"):
+            return function(*task)
     finally:
         _IN_TASK.reset(token)
 
@@ -135,7 +126,7 @@ def run_tasks(
     check_jobs(n_jobs)
     finished = []
     # On Ctrl-C, closing stops the workers at once.
-    with contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes:
+    with lock_released(), contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes:
         for outcome in outcomes:
             finished.append(outcome)
             on_done(outcome)

@@ -47,6 +47,7 @@ def hazard_of(name, **natural):
 
 
 @each_distribution
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_functions_are_scipys(name):
     ours, theirs = hazard_of(name), SCIPY[name]
     reached, bound = -np.log(theirs.sf(TIMES)), np.log(4) if "cure" in name else np.inf

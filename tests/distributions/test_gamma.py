@@ -13,6 +13,7 @@ from tests.helpers import adapter, model_check
 
 
 @pytest.mark.parametrize("k", [0.05, 0.3, 1, 2.5, 40, 3000])
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_tabulated_hazard_is_scipys(k):
     hazards, law = np.geomspace(1e-10, 60, 500), stats.gamma(k, scale=3)
     times = np.where(hazards < 1, law.ppf(-np.expm1(-hazards)), law.isf(np.exp(-hazards)))

@@ -65,6 +65,7 @@ def test_the_bounds_are_those_of_r(outside):
 
 @pytest.mark.parametrize("kind", QUANTITIES)
 @pytest.mark.parametrize("model", SCIPY)
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_each_estimate_is_scipys(model, kind):
     fit, (given, literal) = sample(designs.randomly_censored(60, 40), model), QUANTITIES[kind]
     *shape, location = fit.named_parameters(fit.estimate.theta)
@@ -101,6 +102,7 @@ def literal_profile(model, data, literal, value, shape):
         ("exponential", Quantile, designs.stopped_at_count(30, 10)),
     ],
 )
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_likelihood_ratio_at_a_bound_is_the_chi_square_quantile(model, kind, design, rng):
     data, (given, literal) = design(rng, designs.TRUTH["weibull"]), QUANTITIES[kind]
     fit, literal = (
@@ -124,6 +126,7 @@ def test_a_bound_at_other_covariates_is_the_profile_of_the_shifted_fit():
 
 # On one population a mixture has many maxima, and two searches need not follow the same ones.
 @pytest.mark.parametrize("model", sorted({*DISTRIBUTIONS} - {"weibull-mixture"}))
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_bound_on_survival_is_the_same_curve_read_the_other_way(model):
     fit = sample(designs.accelerated(45, 30), model)
     lower, upper = answer(fit, Quantile, 0.2, "likelihood", [5.0]).values[0, 1:]
@@ -202,12 +205,14 @@ def test_a_share_that_may_never_fail_has_no_upper_bound(rng):
 @pytest.mark.parametrize(
     ("model", "truth"), [("loglogistic", stats.fisk(1.15)), ("gompertz", stats.gompertz(10))]
 )
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_mean_that_may_be_infinite_has_no_upper_bound(model, truth):
     fit = designs.fitted(model, times=truth.ppf((np.arange(40) + 0.5) / 40))
     estimate, lower, upper = answer(fit, MeanLife, np.inf, "likelihood").values[0]
     assert 0 < lower < estimate < upper == np.inf
 
 
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_level_with_no_failure_has_only_a_lower_bound(rng):
     rare = 1.0 * (np.arange(100) < 5)
     lives = np.where(rare, np.inf, rng.exponential(size=100))
@@ -270,6 +275,7 @@ def test_three_failures_demonstrate_no_more_than_the_likelihood_ratio():
 
 @settings(max_examples=6)
 @given(st.sampled_from(list(SCIPY)), st.integers(-9, 9), st.integers(0, 1000))
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_order_and_the_unit_do_not_matter_and_a_batch_equals_each_alone(model, power, seed):
     rng, unit = np.random.default_rng(seed), 10.0**power
     data, order = designs.one_covariate(40)(rng, designs.TRUTH["weibull"]), rng.permutation(40)

@@ -93,6 +93,7 @@ def test_a_mixtures_bound_on_survival_is_the_same_curve_read_the_other_way(rng):
     assert_allclose([found[0, 1], found[1, 2]], 0.8, 1e-5)
 
 
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_share_that_never_fails_has_no_quantile_but_may_have_a_lower_bound(rng):
     fit = fitted("weibull-cure", **designs.complete(rng, TRUTH["weibull-cure"], 100))
     ever = 1 - named(fit)[0][2]

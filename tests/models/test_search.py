@@ -30,6 +30,7 @@ def literal(model, fit):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 365e4])
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_fits_are_those_of_r_in_any_unit(outside, unit):
     rows = outside("families/fits").query("model in @TRUTH")
     for (name, model, covariates), theirs in rows.groupby(["data", "model", "covariates"]):
@@ -43,6 +44,7 @@ def test_the_fits_are_those_of_r_in_any_unit(outside, unit):
 
 @pytest.mark.parametrize("recording", [designs.late_entry, designs.readouts])
 @pytest.mark.parametrize("model", TRUTH)
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_fit_is_a_maximum_of_the_literal_likelihood(model, recording, rng):
     data = recording(rng, TRUTH[model], 200)
     values, knots = named(fit := fitted(model, **data))

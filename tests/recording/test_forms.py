@@ -85,6 +85,7 @@ def test_survivors_are_counted_and_never_listed(model, options, rng):
     assert model or fitted.result_.rate == pytest.approx(90 / 12 / 9e8)
 
 
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_survivors_in_many_rows_are_resampled_from_a_choice_of_them(rng):
     times = np.append(np.ceil(rng.uniform(0, 9, 60)), rng.uniform(0, 12, 50_000))
     test = omnibus(**MONTHS).fit(times, np.arange(times.size) < 60)
@@ -246,6 +247,7 @@ def test_auto_leaves_exact_times_alone(x):
     assert found.result_.recording == "taken as exact"
 
 
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_resamples_that_share_their_visits_are_like_those_with_their_own(rng, monkeypatch):
     data = designs.INSPECTIONS["irregular visits"][0](rng, 10_500)
 

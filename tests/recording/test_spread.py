@@ -47,6 +47,7 @@ def test_a_fine_step_gives_the_statistic_of_exact_times(rng):
 
 
 @pytest.mark.parametrize("name", designs.INSPECTIONS)
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_resamples_are_recorded_as_the_data_were(name, rng):
     """They have as many failures, and about as many exact, left-censored and surviving units."""
     fit = posed(omnibus(), **designs.INSPECTIONS[name][0](rng, 1000)).grouped

@@ -19,8 +19,8 @@ from sklearn.pipeline import make_pipeline
 
 import exptests as et
 from exptests._estimators import lifetime_model as estimator
-from exptests._exceptions import PANDAS_LOCK
 from exptests._work.cache import Cache
+from exptests._work.host import PANDAS_LOCK
 from exptests._work.tasks import run_tasks
 from tests import designs
 from tests.helpers import model_check, quick
@@ -167,7 +167,7 @@ def test_the_warning_filters_are_swapped_by_one_thread_at_a_time(df, monkeypatch
 @pytest.mark.parametrize(
     ("model", "n", "width"), [("weibull", 700, 12), ("weibull", 1500, 110), ("cox", 12_000, 1)]
 )
-def test_draws_do_not_depend_on_the_blas_thread_count(model, n, width, rng):
+def test_the_blas_thread_count_changes_draws_only_by_rounding(model, n, width, rng):
     X, times, draws = rng.normal(size=(n, width)), rng.exponential(size=n), []
     suite = et.GoFSuite([et.HenzeMeintanisTest(), et.ConditionalMomentKernelTest()], **quick(19))
     check = et.CoxSnellAdapter(suite, model=model).fit(X, times)
@@ -177,17 +177,17 @@ def test_draws_do_not_depend_on_the_blas_thread_count(model, n, width, rng):
             y = np.sort(batch.times)
             draws.append([y, *(test._evaluate(y) for test in suite.tests)])
     for one, two in zip(*draws, strict=True):
-        np.testing.assert_array_equal(one, two)
+        np.testing.assert_allclose(one, two, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("model", ["weibull", "cox"])
-def test_nor_do_those_of_a_model_check(model, rng):
+def test_the_same_holds_for_a_model_check(model, rng):
     X, times, draws = rng.normal(size=(2000, 8)), rng.exponential(size=2000), []
     for threads in (1, 2):
         with threadpoolctl.threadpool_limits(threads):
             check = model_check(model=model, method="bootstrap").fit(X, times)
             draws.append(check.result_.null_distribution)
-    np.testing.assert_array_equal(*draws)
+    np.testing.assert_allclose(*draws, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("model", ["weibull", "cox"])

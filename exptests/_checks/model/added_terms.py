@@ -21,7 +21,7 @@ from exptests._messages import listed
 from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import LEVEL, TRENDS, Martingales, Scorer, Scores, best_order
 from exptests._numerics.batches import cache_blocks, dot
-from exptests._numerics.linear_algebra import product, whitener
+from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
 
 DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards", "common-shape"
@@ -132,22 +132,22 @@ def _smooth_curves(values: Array, in_model: Array, counts: Array) -> Array:
     scores = normal_scores(values, shares)
 
     def gram(left: Array, right: Array) -> Array:
-        return product(left.T * shares, right)
+        return np.asarray((left.T * shares) @ right)
 
     def orthonormal(columns: Array) -> Array:
         columns = np.column_stack([np.ones(len(columns)), columns])
         moments = gram(columns, columns)
-        return product(columns, whitener(moments, np.diag(moments)).T)[:, 1:]
+        return (columns @ whitener(moments, np.diag(moments)).T)[:, 1:]
 
     curves = (
         orthonormal(np.vander(scores, _SMOOTHNESS.size + 1, increasing=True)[:, 1:]) * _SMOOTHNESS
     )
     in_model = orthonormal(in_model)
-    curves -= product(in_model, gram(in_model, curves))
+    curves -= in_model @ gram(in_model, curves)
     sizes, axes = (part[..., ::-1][..., :_N_BENDS] for part in np.linalg.eigh(gram(curves, curves)))
     # A fixed sign keeps a seed's draws the same in any unit.
-    axes = axes * np.sign(dot(axes.T, _SMOOTHNESS * np.sqrt([2, 3, 5, 7])))
-    return product(curves, axes / np.sqrt(np.where(sizes > 1e-8, sizes, np.inf)))
+    axes = axes * np.sign(axes.T @ (_SMOOTHNESS * np.sqrt([2, 3, 5, 7])))
+    return np.asarray(curves @ (axes / np.sqrt(np.where(sizes > 1e-8, sizes, np.inf))))
 
 
 def term_values(term: Term, model: FittedModel) -> Array | None:
@@ -340,7 +340,7 @@ def strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
     found, (coef, covariance) = {}, model.estimate.delta(model.coefficients)
     for term in terms:
         own, df = covariance[np.ix_(term.columns, term.columns)], len(term.columns)
-        components = dot(whitener(own, np.diag(own)), coef[term.columns])
+        components = whitener(own, np.diag(own)) @ coef[term.columns]
         found[term] = float(1 + (np.sum(components**2) - df) / math.sqrt(df))
     return found
 

@@ -33,8 +33,7 @@ from exptests._intervals.bands import (
 from exptests._models.fitted_model import TYPICAL_UNIT, FittedModel
 from exptests._models.parametric.martingales import ParametricMartingales
 from exptests._models.score_test import LEVEL, TRENDS, Scorer, Scorers
-from exptests._numerics.batches import dot, gaps
-from exptests._numerics.linear_algebra import product
+from exptests._numerics.batches import gaps
 from exptests._pvalues.problem import Problem
 from exptests._report.plots.style import time_label
 from exptests._resampling.simulation import Simulation, Source
@@ -135,8 +134,7 @@ class Curves:
         return self.model.scorers(fine=True)
 
     def scorer(self, rescaled: bool) -> Scorer:
-        with np.errstate(all="ignore"):
-            return self._scorers[rescaled]
+        return self._scorers[rescaled]
 
     @property
     def _rescaled(self) -> bool:
@@ -159,15 +157,14 @@ class Curves:
 
     def with_bands(self, wanted: list[CurveRequest], level: float) -> list[Curve]:
         model, seed = self.model, self.problem.seed.child(BANDS)
-        with np.errstate(all="ignore"):
-            observed = [one.values(self.scorer(one.rescaled)) for one in wanted]
-            source: Source = _CurvesOfRefits(model, wanted)
-            if clustered := model.clusters is not None:
-                source = _CurvesOfMultipliers(model, wanted, np.hstack(observed))
-            simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
-            # More multipliers would reach into tails that they imitate poorly, and cover less.
-            n_draws = affordable_draws(source, level, clustered or self.problem.costly_refits)
-            draws = simulation.draw(n_draws, n_jobs=1, progress="auto")
+        observed = [one.values(self.scorer(one.rescaled)) for one in wanted]
+        source: Source = _CurvesOfRefits(model, wanted)
+        if clustered := model.clusters is not None:
+            source = _CurvesOfMultipliers(model, wanted, np.hstack(observed))
+        simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
+        # More multipliers would reach into tails that they imitate poorly, and cover less.
+        n_draws = affordable_draws(source, level, clustered or self.problem.costly_refits)
+        draws = simulation.draw(n_draws, n_jobs=1, progress="auto")
         parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
         found = []
         for (frame, _, _, size), curve, null in zip(wanted, observed, parts, strict=True):
@@ -214,8 +211,7 @@ class Curves:
         return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
 
     def _strongest(self, f: Array, time_basis: list[int]) -> int:
-        with np.errstate(all="ignore"):
-            components = self.scorer(self._rescaled).scores(f[..., None], time_basis).components[0]
+        components = self.scorer(self._rescaled).scores(f[..., None], time_basis).components[0]
         return int(np.argmax(np.sum(components**2, axis=-1)))
 
     def _column(self, name: object) -> int:
@@ -231,8 +227,7 @@ class Curves:
         return f"{label}, rescaled to {TYPICAL_UNIT}" if rescaled and self.terms else label
 
     def _time_points(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
-        with np.errstate(all="ignore"):
-            times, shares, time_basis = self.scorer(rescaled).fits.time_points()
+        times, shares, time_basis = self.scorer(rescaled).fits.time_points()
         first, last = np.searchsorted(shares, [trimmed, 1 - trimmed - 1e-9])
         index = _thinned(np.arange(first, last + 1))
         return index, times[index], time_basis[index]
@@ -244,7 +239,7 @@ class Curves:
         def values(scorer: Scorer) -> Array:
             added, change = scorer.step(scorer.scores(scorer.fits.x[:, column, None, None], TRENDS))
             coefficients = np.column_stack([change[:, 0, column], added[:, 0]])
-            return np.asarray(product(coefficients, time_basis[:, :4].T) / model.spread[column])
+            return np.asarray(coefficients @ time_basis[:, :4].T / model.spread[column])
 
         title = f"Effect of {model.labels[column]} over time"
         ylabel, fitted = "Log hazard ratio", float(model.coef[column])
@@ -309,17 +304,15 @@ class Curves:
         ends = np.searchsorted(np.cumsum(shares), [_SPARSE_END, 1 - _SPARSE_END])
         shown = _thinned(np.arange(ends[0], ends[1] + 1) if np.ptp(ends) > 1 else np.unique(place))
         basis = _spline_basis(distinct, shares, len(columns) + 2)
-        basis, own = basis - dot(basis.T, shares), model.x[first][:, columns]
+        basis, own = basis - basis.T @ shares, model.x[first][:, columns]
 
         def departure(scorer: Scorer) -> Array:
             added, change = scorer.step(
                 scorer.scores(basis[place[scorer.fits.rows], None], [LEVEL])
             )
-            return product(added[:, 0], basis[shown].T) + product(
-                change[:, 0, columns], own[shown].T
-            )
+            return np.asarray(added[:, 0] @ basis[shown].T + change[:, 0, columns] @ own[shown].T)
 
-        fitted = dot(own[shown], (model.coef * model.spread)[columns])
+        fitted = own[shown] @ (model.coef * model.spread)[columns]
         xlabel = term.name if term.width == 1 else ", ".join(sorted(term.variables))
         ylabel = (
             "Log hazard ratio" if model.proportional_hazards else "Effect on the linear predictor"
@@ -357,7 +350,7 @@ class Curves:
     def by_predictor(self) -> CurveRequest:
         if not self.terms:
             raise ValueError("check has no covariates, and so no linear predictor to plot against.")
-        values = dot(self.model.values, self.model.reported_coef)
+        values = self.model.values @ self.model.reported_coef
         return self._by(values, "Residuals by the linear predictor", "Linear predictor")
 
 
@@ -386,16 +379,13 @@ class ClusteredLifetimes(Lifetimes):
     @cached_property
     def _observed(self) -> list[Array]:
         """The steps of the data, and the share of the expected failures by the end of each."""
-        with np.errstate(all="ignore"):
-            ages, seen, expected = (
-                values[0] for values in _steps(self._curves.scorer(self._rescaled))
-            )
-            return [
-                ages,
-                seen,
-                _cumulative(ages, seen, expected),
-                expected.cumsum() / expected.sum(),
-            ]
+        ages, seen, expected = (values[0] for values in _steps(self._curves.scorer(self._rescaled)))
+        return [
+            ages,
+            seen,
+            _cumulative(ages, seen, expected),
+            expected.cumsum() / expected.sum(),
+        ]
 
     def _with_band(self, ratios: Callable[..., Array], level: float) -> tuple[Array, Array, Array]:
         """Return the data's hazard over the model's, and its band.

@@ -178,9 +178,8 @@ class _NullRatios(Source):
         self.width = self.study.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        with np.errstate(all="ignore"):
-            batch = self.study.draw(size, rng)
-            ratios = _likelihood_ratios(self.study.likelihood, batch)[0]
+        batch = self.study.draw(size, rng)
+        ratios = _likelihood_ratios(self.study.likelihood, batch)[0]
         return Sample(np.where(self.study.would_be_fitted(batch), ratios, np.nan)[:, None])
 
 
@@ -190,8 +189,7 @@ def _ratios(drawn: Prepared) -> Array:
 
 def _pvalue(model: ParametricModel, bootstrapper: Bootstrapper | None, seed: Seed) -> float | None:
     fits = [reading.tabulated for reading in model.readings]
-    with np.errstate(all="ignore"):
-        found = [_likelihood_ratios(fit.at_estimate, fit.fitted.batch) for fit in fits]
+    found = [_likelihood_ratios(fit.at_estimate, fit.fitted.batch) for fit in fits]
     # The reading of the times that is kindest to the plain model has the largest p-value.
     kindest = int(np.nan_to_num([ratios[0] for ratios, _ in found], nan=np.inf).argmin())
     fit, ((ratio,), (plain,)) = fits[kindest], found[kindest]

@@ -20,7 +20,7 @@ from exptests._checks.model.remedies import Remedies
 from exptests._design.inputs import Inputs
 from exptests._design.matrix import Term
 from exptests._distributions.registry import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._messages import listed, warnings_suppressed
 from exptests._models.fitted_model import (
     FittedModel,
@@ -179,11 +179,10 @@ class Advice:
         if standing.adjusted_pvalue > _WORTH_A_REMEDY:
             return _sentences(row, "", [])
         is_found = standing.adjusted_pvalue <= USUAL_LEVEL
-        with PANDAS_LOCK:
-            cause = self._cause(row, standing) if is_found else None
-            remedy = self._remedies.of(row, standing.place if is_found and not cause else None)
-            words, code = (_NO_REMEDY, []) if remedy is None else (remedy.words, remedy.code)
-            return _sentences(row, words, code) if cause is None else _caused_by(row, cause, words)
+        cause = self._cause(row, standing) if is_found else None
+        remedy = self._remedies.of(row, standing.place if is_found and not cause else None)
+        words, code = (_NO_REMEDY, []) if remedy is None else (remedy.words, remedy.code)
+        return _sentences(row, words, code) if cause is None else _caused_by(row, cause, words)
 
 
 # A model that names a cause is taken if it gains this share of what the best further model does.

@@ -34,8 +34,8 @@ from exptests._models.score_test import (
     best_order,
     best_order_survival,
 )
-from exptests._numerics.batches import by_cluster, cache_blocks, dot
-from exptests._numerics.linear_algebra import matrix_power, product, whitener
+from exptests._numerics.batches import by_cluster, cache_blocks
+from exptests._numerics.linear_algebra import matrix_power, whitener
 from exptests._pvalues.plan import Plan
 from exptests._resampling import policy
 from exptests._resampling.simulation import Source
@@ -67,9 +67,8 @@ class RefittedChecks(Source):
         columns = [] if self._test is None else [self._test(drawn.sample())]
         if blocks := self._blocks:
             width = max(block.n_columns for block in blocks)
-            with np.errstate(all="ignore"):
-                parts = in_parts(self._model, self._model.read_refits(drawn), size, width)
-                rows = [np.hstack([b.statistics(s[b.rescaled]) for b in blocks]) for s in parts]
+            parts = in_parts(self._model, self._model.read_refits(drawn), size, width)
+            rows = [np.hstack([b.statistics(s[b.rescaled]) for b in blocks]) for s in parts]
             columns.append(np.vstack(rows))
         return Sample(np.hstack(columns))
 
@@ -79,7 +78,7 @@ def at_model_variance(parts: Array, weights: Array) -> Array:
 
     Parts are skewed, so a large score often comes with a sum of squares that is too small.
     """
-    return product(parts, matrix_power(product(parts.swapaxes(1, 2) / weights, parts), -0.5))
+    return parts @ matrix_power((parts.swapaxes(1, 2) / weights) @ parts, -0.5)
 
 
 def _failure_parts(scored: ScoredBlocks) -> Iterator[Array]:
@@ -118,8 +117,8 @@ class NormalScores(Source):
         covariance, fourth = np.zeros((used.size, used.size)), np.zeros(used.size)
         for rows in cache_blocks(counts.size):
             some = np.hstack([check[rows] for block in parts for check in block])
-            covariance += product(some.T * counts[rows], some)
-            fourth += product(counts[None, rows], np.square(np.square(some)))[0]
+            covariance += (some.T * counts[rows]) @ some
+            fourth += (counts[None, rows] @ np.square(np.square(some)))[0]
         between_strata = np.concatenate(
             [
                 np.repeat([check.between_strata for check in block.checks], own.kept.shape[-1])
@@ -136,7 +135,7 @@ class NormalScores(Source):
         return True
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        components = product(rng.standard_normal((size, len(self._root))), self._root)
+        components = rng.standard_normal((size, len(self._root))) @ self._root
         ends = np.cumsum([kept.size for kept, _ in self._shapes])
         parts = zip(np.split(components, ends[:-1], axis=1), self._shapes, strict=True)
         return Sample(
@@ -214,8 +213,8 @@ def robust_chi_square(
 ) -> tuple[float, int]:
     """Return one check's cluster-robust chi-square, and its degrees of freedom."""
     parts = by_cluster(clusters, _by_row(scorer)(f, time_basis, scores)[0])
-    root = whitener(product(parts.T, parts), np.ones(parts.shape[1]))
-    return float(np.sum(dot(root, parts.sum(axis=0)) ** 2)), int(np.count_nonzero(np.diag(root)))
+    root = whitener(parts.T @ parts, np.ones(parts.shape[1]))
+    return float(np.sum((root @ parts.sum(axis=0)) ** 2)), int(np.count_nonzero(np.diag(root)))
 
 
 # The number of clusters that the checks need.

@@ -32,8 +32,6 @@ from exptests._design.matrix import Term
 from exptests._exceptions import FitError
 from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import Departure, Scorer, Scorers, Scores, best_order, departures
-from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product
 from exptests._pvalues.problem import Problem
 from exptests._report.summary import shape_in_words
 from exptests._resampling.null_distributions import TailTable
@@ -102,8 +100,7 @@ class Findings:
     def __init__(self, problem: Problem, model: FittedModel, scorer: Scorer) -> None:
         self._problem, self._model, self._scorer = problem, model, scorer
         self._coef = model.coef * model.spread
-        with np.errstate(all="ignore"):
-            _, shares, time_basis = scorer.fits.time_points()
+        _, shares, time_basis = scorer.fits.time_points()
         self._early_and_late = time_basis[np.searchsorted(shares, [0.15, 0.85])]
 
     def of(self, block: Block, scores: Scores) -> list[Fault]:
@@ -133,8 +130,8 @@ class Findings:
         columns = found.check.terms[0].columns
         added = found.added.reshape(-1, len(columns))
         effects = found.coef[columns] + self._early_and_late[:, 1 : 1 + len(added)] @ added
-        by_unit = product(found.f, effects.T)
-        (early, both), (_, late) = product(by_unit.T * self._model.counts, by_unit)
+        by_unit = found.f @ effects.T
+        (early, both), (_, late) = (by_unit.T * self._model.counts) @ by_unit
         if not found.simple:
             how = "changes with time, and not steadily"
         elif both < -_MUCH_LESS * max(early, late) / 2:
@@ -167,7 +164,7 @@ class Findings:
             return Fault(f"The curve in {term.name} is too stiff")
         column = term.columns[0]
         x = model.x[:, column]
-        curve = found.coef[column] * x + dot(found.f, found.added)
+        curve = found.coef[column] * x + found.f @ found.added
         rows = _low_middle_high(x, model.counts)
         low, high = np.diff(curve[rows]) / np.diff(x[rows])
         rises = np.abs(np.diff(curve[rows]))

@@ -10,6 +10,7 @@ from exptests._parameter_checks import check_number
 from exptests._report.plots import style
 from exptests._report.plots.probability_plot import draw_probability
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,6 +75,7 @@ def _single(curves: Any, wanted: Any, ax: "Axes | None", level: float) -> "Axes"
     return style.add_legend(_draw(curve, style.axes(ax), level))
 
 
+@entry_point
 def plot_effect_over_time(
     check: Any, covariate: str, *, ax: "Axes | None" = None, level: float = 0.95
 ) -> "Axes":
@@ -85,6 +87,7 @@ def plot_effect_over_time(
     return _single(curves, curves.effect(covariate), ax, level)
 
 
+@entry_point
 def plot_effect_by_covariate(
     check: Any, covariate: str, *, ax: "Axes | None" = None, level: float = 0.95
 ) -> "Axes":
@@ -97,6 +100,7 @@ def plot_effect_by_covariate(
     return _single(curves, curves.form(covariate), ax, level)
 
 
+@entry_point
 def plot_residuals_over_time(
     check: Any, covariate: str | None = None, *, ax: "Axes | None" = None, level: float = 0.95
 ) -> "Axes":
@@ -109,6 +113,7 @@ def plot_residuals_over_time(
     return _single(curves, curves.over_time(covariate), ax, level)
 
 
+@entry_point
 def plot_residuals_by_covariate(
     check: Any, covariate: str, *, ax: "Axes | None" = None, level: float = 0.95
 ) -> "Axes":
@@ -120,6 +125,7 @@ def plot_residuals_by_covariate(
     return _single(curves, curves.by_covariate(covariate), ax, level)
 
 
+@entry_point
 def plot_residuals_by_predictor(
     check: Any, *, ax: "Axes | None" = None, level: float = 0.95
 ) -> "Axes":
@@ -128,6 +134,7 @@ def plot_residuals_by_predictor(
     return _single(curves, curves.by_predictor(), ax, level)
 
 
+@entry_point
 def plot_findings(check: Any, *, level: float = 0.95) -> "Figure":
     """A figure of a `ModelCheck`'s strongest findings, up to six plots, the worst first.
 

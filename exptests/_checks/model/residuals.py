@@ -14,7 +14,6 @@ from exptests._design.matrix import Term
 from exptests._models.fitted_model import FittedModel, TimeTransform
 from exptests._models.model_data import joined_rows
 from exptests._models.score_test import TRENDS, Scorer
-from exptests._numerics.linear_algebra import product
 from exptests._parameter_checks import check_choice
 from exptests._types import Array
 
@@ -45,14 +44,13 @@ class RowResiduals:
             values = model.schoenfeld_residuals()
             if kind != "schoenfeld":
                 coef, covariance = model.estimate.delta(model.coefficients, robust=False)
-                values = product(values, record.n_failures * covariance) + coef
+                values = values @ (record.n_failures * covariance) + coef
             shown = record.events[self.rows]
             return pd.DataFrame(values[self.rows[shown]], self.index[shown], labels)
         values = model.cox_snell_residuals if kind == "cox-snell" else model.martingale_residuals()
         if kind == "deviance":
             events = record.events
-            with np.errstate(all="ignore"):
-                deviances = -2 * (values + special.xlogy(events, events - values))
+            deviances = -2 * (values + special.xlogy(events, events - values))
             values = np.sign(values) * np.sqrt(deviances.clip(0))
         return pd.Series(values[self.rows], self.index, name=kind)
 
@@ -104,16 +102,13 @@ class RowResiduals:
         seen = function(record.times[record.events & (record.weights > 0) & (record.times > 0)])
         centre, spread = seen.mean(), seen.std() or 1.0
         x, clusters, rows = self.model.x, self.model.clusters, []
-        with np.errstate(all="ignore"):
-            scorer = Scorer(
-                self.model.classical_martingales(lambda t: (function(t) - centre) / spread)
-            )
-            for columns in (*(term.columns for term in self.terms), list(range(x.shape[1]))):
-                scores = scorer.scores(f := x[:, columns][:, None], TRENDS[:1])
-                if clusters is None:
-                    rows.append((float(np.sum(scores.components**2)), int(scores.kept.sum())))
-                else:
-                    rows.append(robust_chi_square(scorer, f, TRENDS[:1], scores, clusters))
+        scorer = Scorer(self.model.classical_martingales(lambda t: (function(t) - centre) / spread))
+        for columns in (*(term.columns for term in self.terms), list(range(x.shape[1]))):
+            scores = scorer.scores(f := x[:, columns][:, None], TRENDS[:1])
+            if clusters is None:
+                rows.append((float(np.sum(scores.components**2)), int(scores.kept.sum())))
+            else:
+                rows.append(robust_chi_square(scorer, f, TRENDS[:1], scores, clusters))
         names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")
         table = pd.DataFrame(rows, names, ["chisq", "df"])
         table["pvalue"] = special.chdtrc(table.df.clip(1), table.chisq).clip(sys.float_info.min)

@@ -4,8 +4,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
-import numpy as np
-
 from exptests._base_estimator import record_fit
 from exptests._checks.model import added_terms as kind
 from exptests._checks.model.added_terms import AddedTerm, shares
@@ -145,7 +143,7 @@ def diagnose(
 ) -> Diagnosis:
     """Run the checks of these ``kinds``, where ``test`` is that of the distribution."""
     problem, settings, fitted_test = fit.problem, describe(test)[1], None
-    with np.errstate(all="ignore"), explaining_failed_refits(problem):
+    with explaining_failed_refits(problem):
         readings = [_Reading(fit, own, terms, kinds, method, test) for own in problem.readings]
         outcome = run_checks([reading.checklist() for reading in readings], fit.seed)
         chosen, model, messages = (

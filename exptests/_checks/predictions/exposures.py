@@ -26,7 +26,6 @@ from exptests._models.score_test import (
     pair_products,
 )
 from exptests._numerics.batches import gaps
-from exptests._numerics.linear_algebra import product
 from exptests._numerics.optimisation import maximise
 from exptests._recording.grouped_data import expected_residuals, information
 from exptests._types import Array
@@ -205,8 +204,8 @@ def failure_points(exposures: Exposures, order: Array, blocks: list[Array]) -> F
     mass += OBSERVED_SHARE * exposures.observed
     shares, leverage = mass.sum(axis=1)[None] / mass.sum(), np.ones(len(mass))
     for f in (values.reshape(len(mass), -1) for values in blocks):
-        squares = np.square(f - product(shares, f))
-        squares /= product(shares, squares).clip(1e-12)
+        squares = np.square(f - shares @ f)
+        squares /= (shares @ squares).clip(1e-12)
         leverage = np.maximum(leverage, squares.max(axis=1))
     mass *= leverage[:, None]
     units, periods = np.divmod(spread_evenly(mass[order].ravel(), _N_POINTS)[0], mass.shape[1])
@@ -236,7 +235,7 @@ class PredictedMartingales(Martingales):
         self.parts = [InformationTerms(variances, np.asarray, self.x)]
 
     def _integrate(self, functions: Array, weight: float, at_exit: Array) -> Array:
-        survived = product(self._exposures.survived, weight * self._factor * functions)
+        survived = self._exposures.survived @ (weight * self._factor * functions)
         total = survived + at_exit[:, None] * functions[self._exposures.period]
         return np.ascontiguousarray(total.T)[None]
 
@@ -254,7 +253,7 @@ class PredictedMartingales(Martingales):
 
     def process(self, f: Array) -> Array:
         residuals = self._exposures.observed - self._factor * self._exposures.expected
-        return np.cumsum(product(residuals.T, f), axis=0)[None]
+        return np.cumsum(residuals.T @ f, axis=0)[None]
 
     def time_points(self) -> tuple[Array, Array, Array]:
         return self._exposures.ages.periods, self._shares, self._time_basis
@@ -276,7 +275,7 @@ def further_effect(exposures: Exposures, z: Array) -> tuple[float, float]:
     powers = np.array([np.ones(z.size), z, z * z])
 
     def likelihood(theta: Array, _: Array) -> tuple[Array, Array, Array]:
-        sums = product(np.exp(theta * z) * powers, expected)
+        sums = (np.exp(theta * z) * powers) @ expected
         means, squares = sums[1:] / sums[0]
         value = theta[0] * total - np.sum(by_period * np.log(sums[0]))
         score = total - np.sum(by_period * means)

@@ -21,7 +21,7 @@ from exptests._data.record import Record
 from exptests._design.covariate_guards import leaks
 from exptests._design.guards import refuse_mistaken_outcome
 from exptests._design.outcome_guards import refuse_events_as_times
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._messages import as_notes, listed
 from exptests._parameter_checks import MAX_COVARIATES
 from exptests._types import Array
@@ -57,29 +57,28 @@ def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
         table = (X := X.tocsr())[:, :MAX_COVARIATES]
         if X.shape[1] > MAX_COVARIATES:
             notes.append(f"Only the first {MAX_COVARIATES} columns of X are checked.")
-    with PANDAS_LOCK:
-        arguments = read_model_arguments(table, outcome)
-        whole, named, frame = arguments.frame, arguments.labels, arguments.spare
-        try:
-            record = read_lifetimes(arguments)
-        except CodedEventsError as error:
-            raise ValueError(f"{error} {_NO_INCIDENCE}") from None
-        refuse_events_as_times(record)
-        if not record.times.any():  # The curves could be read at no age, whatever the rounding.
-            check_exposure(record)
-        if record.upper is not None:
-            raise ValueError(
-                "times holds intervals, which PredictionCheck does not take: if all units were "
-                "inspected at one even step, give each interval's end as the time, with "
-                "rounding='up'."
-            )
-        refuse_mistaken_outcome(arguments, record)
-        X = X if sparse.issparse(X) else arguments.X
-        if X is None:
-            X = pd.DataFrame(index=range(record.n_rows))
-        elif named:
-            kept = np.flatnonzero(whole.columns.isin(frame.columns)).tolist()
-            X = _safe_indexing(np.asarray(X) if isinstance(X, list) else X, kept, axis=1)
+    arguments = read_model_arguments(table, outcome)
+    whole, named, frame = arguments.frame, arguments.labels, arguments.spare
+    try:
+        record = read_lifetimes(arguments)
+    except CodedEventsError as error:
+        raise ValueError(f"{error} {_NO_INCIDENCE}") from None
+    refuse_events_as_times(record)
+    if not record.times.any():  # The curves could be read at no age, whatever the rounding.
+        check_exposure(record)
+    if record.upper is not None:
+        raise ValueError(
+            "times holds intervals, which PredictionCheck does not take: if all units were "
+            "inspected at one even step, give each interval's end as the time, with "
+            "rounding='up'."
+        )
+    refuse_mistaken_outcome(arguments, record)
+    X = X if sparse.issparse(X) else arguments.X
+    if X is None:
+        X = pd.DataFrame(index=range(record.n_rows))
+    elif named:
+        kept = np.flatnonzero(whole.columns.isin(frame.columns)).tolist()
+        X = _safe_indexing(np.asarray(X) if isinstance(X, list) else X, kept, axis=1)
     messages = as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
     record = record.with_messages(messages)
     return HeldOutRows(X, frame if named and not hasattr(X, "columns") else X, frame, record)

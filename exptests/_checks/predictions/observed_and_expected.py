@@ -25,7 +25,6 @@ from exptests._checks.predictions.survival_curves import BEFORE_BIRTH, SurvivalC
 from exptests._data.censoring import at_risk
 from exptests._data.sample import Sample
 from exptests._numerics.batches import by_cluster
-from exptests._numerics.linear_algebra import product
 from exptests._types import Array
 
 _N_PANELS, _N_PLOTTED_GROUPS = 2, 5
@@ -102,9 +101,7 @@ class Tallies:
             units, variable = self._of_column(check.column, n_groups), check.term
             expected = self._at_like_risk
         merge = np.eye(len(periods.labels))[periods.codes]
-        tables = (
-            product(by_cluster(units.codes, one), merge) for one in (exposures.observed, expected)
-        )
+        tables = (by_cluster(units.codes, one) @ merge for one in (exposures.observed, expected))
         return Tally(variable, units.labels, periods.labels, check.column is not None, *tables)
 
     def panels(self, checks: list[tuple[ScoredCheck, float]]) -> dict[str, Tally]:

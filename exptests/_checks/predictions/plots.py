@@ -69,10 +69,9 @@ def _draw_tally(ax: "Axes", title: str, tally: Tally, level: float, time_label: 
     ax.axhline(1, color=style.MODEL, linestyle="--", label="Model")
     for i, (seen, due, name) in enumerate(zip(observed, expected, names, strict=True)):
         bounds = special.gammaincinv([seen.clip(1e-9), seen + 1], [[tail], [1 - tail]])
-        with np.errstate(all="ignore"):
-            ratio, lower, upper = (np.array([seen, *bounds]) / due).clip(
-                1 / _WIDEST_RATIO, _WIDEST_RATIO
-            )
+        ratio, lower, upper = (np.array([seen, *bounds]) / due).clip(
+            1 / _WIDEST_RATIO, _WIDEST_RATIO
+        )
         x, colour = places + 0.2 * (i - (len(names) - 1) / 2), style.PALETTE[2 * i]
         ax.vlines(x, lower, upper, color=colour, alpha=0.35)
         ax.plot(x, ratio, "os"[i], color=colour, label=name)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import interpolate
 
 from exptests._design.new_rows import NewRows, NewUnits
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.fitted_model import FittedModel
 from exptests._types import Array
@@ -82,8 +82,7 @@ def checked_survival(values: Any, rows: Array, ages: Array) -> Array:
 def hazards_at(survival: Array, columns: Array) -> Array:
     """Return -log(survival) at each unit's own columns. A column of -1 is before the first."""
     chosen = np.take_along_axis(survival, columns, axis=1).clip(0, 1)
-    with np.errstate(divide="ignore"):
-        return np.where(columns < 0, 0.0, -np.log(chosen))
+    return np.where(columns < 0, 0.0, -np.log(chosen))
 
 
 def at_common_ages(survival: Callable[[Array, Array], Any], from_zero: bool) -> CumulativeHazards:
@@ -96,8 +95,7 @@ def at_common_ages(survival: Callable[[Array, Array], Any], from_zero: bool) -> 
         asked = np.unique(ages[ages >= 0 if from_zero else ages > 0])
         if not asked.size:
             return np.zeros(ages.shape)
-        with np.errstate(all="ignore"):
-            values = checked_survival(survival(rows, asked.copy()), rows, asked)
+        values = checked_survival(survival(rows, asked.copy()), rows, asked)
         return hazards_at(values, np.searchsorted(asked, ages, side="right") - 1)
 
     return hazards
@@ -158,11 +156,10 @@ class SurvivalCurves:
         share = (ages >= after * (1 - SAME_AGE)).astype(np.float64)
         if (inside := (share == 0) & (ages > 0)).any():
             points = np.array([before[inside].clip(0), ages[inside], after[inside]])
-            with np.errstate(all="ignore"):
-                curved, straight = (
-                    (middle - low) / (high - low)
-                    for low, middle, high in (self._typical_hazard(points), points)
-                )
+            curved, straight = (
+                (middle - low) / (high - low)
+                for low, middle, high in (self._typical_hazard(points), points)
+            )
             share[inside] = np.where(np.isfinite(curved), curved, straight).clip(0, 1)
         return before, after, share
 
@@ -199,8 +196,7 @@ class SurvivalCurves:
 def _partway(bounds: Array, share: Array) -> Array:
     """Interpolate between the two halves of the columns. A step down to 0 is straight in S."""
     lower, upper = np.split(bounds, 2, axis=1)
-    with np.errstate(divide="ignore"):
-        rise = np.where(upper < CERTAIN, share * (upper - lower), -np.log1p(-share))
+    rise = np.where(upper < CERTAIN, share * (upper - lower), -np.log1p(-share))
     return np.asarray(np.minimum(lower + rise, CERTAIN))
 
 
@@ -306,9 +302,8 @@ _BATCH_SIZE = 4096
 
 def fitted_curves(model: FittedModel, new_rows: NewRows, X: Any, n_units: int) -> SurvivalCurves:
     """Describe a parametric model's curves, or Breslow's, which end with their stratum's data."""
-    with PANDAS_LOCK:
-        units = NewUnits.of(np.zeros((n_units, 0)))
-        units = new_rows.read(X, model.columns)[0] if model.columns.size else units
+    units = NewUnits.of(np.zeros((n_units, 0)))
+    units = new_rows.read(X, model.columns)[0] if model.columns.size else units
     used = model.record.weights > 0
     times = model.record.times[used]
     curves = partial(
@@ -323,8 +318,7 @@ def fitted_curves(model: FittedModel, new_rows: NewRows, X: Any, n_units: int) -
         at = partial(model.cumulative_hazard, units.covariates[rows])
         if isinstance(model, CoxModel):
             at = partial(model.cumulative_hazard, units.covariates[rows], strata=units.strata[rows])
-        with np.errstate(all="ignore"):
-            return np.where(ages < 0, 0.0, np.column_stack([at(own) for own in ages.T.clip(0)]))
+        return np.where(ages < 0, 0.0, np.column_stack([at(own) for own in ages.T.clip(0)]))
 
     if not isinstance(model, CoxModel):
         return curves(hazards=hazards)

@@ -38,7 +38,7 @@ from exptests._checks.predictions.scores import (
 )
 from exptests._checks.predictions.survival_curves import SurvivalCurves
 from exptests._data.record import Record
-from exptests._exceptions import PANDAS_LOCK, FitError
+from exptests._exceptions import FitError
 from exptests._intervals.parameters import Estimates
 from exptests._messages import Messages, as_notes, emit, listed
 from exptests._models.score_test import in_percent
@@ -219,9 +219,8 @@ def observe_predictions(
     if min(ages.step_bias for ages in all_ages) > policy.MAX_BIAS_FROM_STEPS:
         raise FitError(_TOO_FEW_STEPS)
     all_exposures = [exposures_of(curves, ages) for ages in all_ages]
-    with PANDAS_LOCK:
-        frame = rows.frame if COVARIATE in kinds else rows.frame.iloc[:, :0]
-        columns, left_out = checked_columns(frame, rows.record)
+    frame = rows.frame if COVARIATE in kinds else rows.frame.iloc[:, :0]
+    columns, left_out = checked_columns(frame, rows.record)
     messages = readings[0].messages + all_exposures[0].messages
     return [
         ObservedPredictions(
@@ -317,9 +316,8 @@ def check_predictions(
     pairs = zip(readings, tallies, strict=True)
     outcome = run_checks([_checklist(*pair, bootstrapper) for pair in pairs], seed)
     chosen = readings[outcome.reading]
-    with PANDAS_LOCK:
-        estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
-        subject = _subject(estimates, readings[0].exposures)
+    estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
+    subject = _subject(estimates, readings[0].exposures)
     result = ModelCheckResult(
         **check_fields(outcome),
         recording=times_in_words([reading.record for reading in readings]),

@@ -15,7 +15,7 @@ from exptests._messages import as_notes
 from exptests._models.process.history import History, Windows, pooled_moments, within_likelihood
 from exptests._models.process.observation_windows import Watched
 from exptests._models.process.rate_model import Fleet
-from exptests._numerics.batches import cache_blocks, dot
+from exptests._numerics.batches import cache_blocks
 from exptests._numerics.optimisation import find_root
 from exptests._types import Array
 
@@ -55,9 +55,9 @@ def _rounding_loss(history: History, shape: float, shapes: Array) -> tuple[Array
         return np.zeros(shapes.size), 0.0
     cells, counts = history.occupied_cells
     moments = cells.moments(shape)
-    inside = within_likelihood(cells, counts, np.atleast_1d(dot(moments.mean, counts)))
+    inside = within_likelihood(cells, counts, np.atleast_1d(moments.mean @ counts))
     values = inside(shapes[:, None], np.zeros(shapes.size, np.intp))[0]
-    return -values, float(dot(moments.variance, counts))
+    return -values, float(moments.variance @ counts)
 
 
 def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -> tuple[Array, ...]:
@@ -114,7 +114,7 @@ def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
         """
 
         def excess(x: Array, tails: Array) -> Array:
-            above = dot(special.gammainc(effective, np.exp(offsets - slopes * x[:, None])), weights)
+            above = special.gammainc(effective, np.exp(offsets - slopes * x[:, None])) @ weights
             scores = special.ndtri([above.clip(1e-9, 1 - 1e-9), _TAILS[tails]])
             return np.asarray(scores.sum(axis=0))
 
@@ -133,8 +133,7 @@ def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
 
 def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:
     """Tabulate the parameters, and the MTBF at the ``end`` of the record, which is in words."""
-    with np.errstate(all="ignore"):
-        rows = _constant(fleet) if fleet.shape is None else _power_law(fleet, fleet.shape)
+    rows = _constant(fleet) if fleet.shape is None else _power_law(fleet, fleet.shape)
     meaning = "rate is one system's events per unit of time"
     if fleet.shape is not None:
         meaning = (
@@ -159,9 +158,7 @@ def _coefficient_of_variation(history: History) -> float:
     # Of n exponential gaps, the squared coefficient has the mean n / (n + 1). The last factor gives
     # a fleet the bias of one system with as many degrees of freedom, and leaves one as it is.
     df = np.sum(n - 1)
-    return float(
-        np.sqrt(dot(relative, relative) / np.sum((n - 1) * n / (n + 1)) * (df + 1) / (df + 2))
-    )
+    return float(np.sqrt(relative @ relative / np.sum((n - 1) * n / (n + 1)) * (df + 1) / (df + 2)))
 
 
 def _minus_log_shares(history: History) -> float:
@@ -181,10 +178,9 @@ def trend_tests(history: History) -> pd.DataFrame:
         history = replace(history, power_law=False).spread_evenly()
     windows, n = history.own_windows, history.ages.size
     centred = history.ages - (windows.start + windows.end) / 2
-    laplace = centred.sum() / np.sqrt(dot(history.counts, history.windows.length**2) / 12)
-    with np.errstate(all="ignore"):
-        handbook = 2 * _minus_log_shares(history)
-        robust = laplace / np.float64(_coefficient_of_variation(history))
+    laplace = centred.sum() / np.sqrt(history.counts @ history.windows.length**2 / 12)
+    handbook = 2 * _minus_log_shares(history)
+    robust = laplace / np.float64(_coefficient_of_variation(history))
     tails = [
         special.ndtr(-abs(laplace)),
         min(special.chdtr(2 * n, handbook), special.chdtrc(2 * n, handbook)),
@@ -254,8 +250,7 @@ def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
     # unless the systems differ more than Poisson counts do.
     df = _degrees_of_freedom(spans, at_risk, steps) if n_systems > 1 else np.inf
     whole = robust + np.maximum(np.cumsum(steps / at_risk**2), robust / df)
-    with np.errstate(over="ignore"):
-        factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
+    factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
     errors = np.sqrt(robust if n_systems > 1 else whole)
     columns = {"time": times + log.offset, "estimate": estimate, "standard_error": errors}
     return pd.DataFrame(columns | {"lower": estimate / factors, "upper": estimate * factors})

@@ -8,7 +8,7 @@ import numpy as np
 from exptests._checks.process import scores as column
 from exptests._models.score_test import Departure
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product, whitener
+from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
 
 TREND, GAPS, SERIAL, SYSTEMS = CHECKS = "trend", "gaps", "serial", "systems"
@@ -64,9 +64,9 @@ class Evidence:
 
     def _whitened(self, block: slice, combinations: Array) -> tuple[Array, float]:
         """Return independent combinations that span these, and their degrees of freedom."""
-        own = product(product(combinations, self.covariance[block, block]), combinations.T)
+        own = combinations @ self.covariance[block, block] @ combinations.T
         root = whitener(own + _RIDGE * np.eye(len(own)), np.ones(len(own)))
-        return product(root, combinations), float(np.einsum("ij,jk,ik", root, own, root))
+        return root @ combinations, float(np.einsum("ij,jk,ik", root, own, root))
 
     @cached_property
     def _trends(self) -> list[tuple[Array, float]]:
@@ -79,7 +79,7 @@ class Evidence:
     def chi_square(self, scores: Array, block: slice) -> tuple[Array, float]:
         """Return the chi-square of a block of scores, and its degrees of freedom."""
         root, df = self._whole_blocks[block.start]
-        components = product(scores[:, block] - self.mean[block], root.T)
+        components = (scores[:, block] - self.mean[block]) @ root.T
         return dot(components, components), df
 
     def standardised(self, scores: Array, block: slice) -> Array:

@@ -24,7 +24,7 @@ from exptests._models.process.event_log import EventLog
 from exptests._models.process.history import History, Rescaled, Windows, signed_root
 from exptests._models.process.observation_windows import Watched, watch
 from exptests._models.process.rate_model import Fleet, deviances
-from exptests._numerics.batches import dot, systematic_sample
+from exptests._numerics.batches import systematic_sample
 from exptests._numerics.optimisation import maximise
 from exptests._pvalues.joint_test import Check
 from exptests._pvalues.local_checks import silence_check
@@ -58,11 +58,11 @@ def _fit_steps(windows: Windows, counts: Array, ages: Array, later: Array) -> tu
     def objective(log_ratio: Array, rows: Array) -> tuple[Array, Array, Array]:
         after = (1 - before[rows]) * np.exp(log_ratio)
         shares = after / (whole := before[rows] + after)
-        value = log_ratio[:, 0] * later[rows] - dot(np.log(whole), counts)
-        slope, curvature = later[rows] - dot(shares, counts), dot(shares * (1 - shares), counts)
+        value = log_ratio[:, 0] * later[rows] - np.log(whole) @ counts
+        slope, curvature = later[rows] - shares @ counts, (shares * (1 - shares)) @ counts
         return value, slope[:, None], curvature[:, None, None]
 
-    expected, total = dot(1 - before, counts), counts.sum()
+    expected, total = (1 - before) @ counts, counts.sum()
     odds = (later + 0.5) / (total - later + 0.5) * (total - expected + 0.5) / (expected + 0.5)
     log_ratios = maximise(objective, np.log(odds)[:, None], to_limit=True)[0]
     gains = 2 * objective(log_ratios, np.arange(ages.size))[0]
@@ -442,13 +442,12 @@ def systems_table(watched: Watched) -> pd.DataFrame:
     fleet, history, labels = watched.fleet, watched.history, watched.log.labels
     counts, expected, exposure = history.totals, fleet.expected, history.windows.length
     pvalues = _pvalues(counts, expected, history.stopped, (counts.sum(), expected.sum()))
-    with np.errstate(divide="ignore"):
-        columns = {
-            "events": counts,
-            "expected": expected,
-            "exposure": exposure,
-            "mtbf": exposure / counts,
-        }
+    columns = {
+        "events": counts,
+        "expected": expected,
+        "exposure": exposure,
+        "mtbf": exposure / counts,
+    }
     index = pd.Index(history.systems if labels is None else labels[history.systems], name="system")
     table = pd.DataFrame(columns | {"adjusted_pvalue": (pvalues * counts.size).clip(max=1)}, index)
     return table.iloc[np.argsort(pvalues, kind="stable")]

@@ -15,7 +15,6 @@ from exptests._intervals.bands import affordable_draws, envelope, thinned
 from exptests._models.process.history import History, Windows
 from exptests._models.process.observation_windows import Watched
 from exptests._models.process.rate_model import Fleet
-from exptests._numerics.batches import dot
 from exptests._report.plots import style
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
@@ -157,14 +156,13 @@ class _EventAges(Source):
         return np.asarray(np.sort(ages, axis=1)[:, self.index])
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        with np.errstate(all="ignore"):
-            return Sample(self.of(self._history.resample(size, rng).minus_logs))
+        return Sample(self.of(self._history.resample(size, rng).minus_logs))
 
 
 def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Array) -> Array:
     """Return how many of these counts are expected by each age."""
     shares = (windows.share(np.clip(age, windows.start, windows.end), shape) for age in ages)
-    return np.array([dot(share, counts) for share in shares])
+    return np.array([share @ counts for share in shares])
 
 
 def _counts(history: History, seed: Seed, level: float) -> Counts:
@@ -210,12 +208,11 @@ def _successive_gaps(history: History) -> Array:
 
 def event_curves(watched: Watched, seed: Seed, level: float) -> EventCurves:
     log, history = watched.log, watched.history
-    with np.errstate(all="ignore"):
-        parts = (
-            _counts(history, seed, level),
-            _rates(watched.fleet, level),
-            _successive_gaps(history),
-        )
+    parts = (
+        _counts(history, seed, level),
+        _rates(watched.fleet, level),
+        _successive_gaps(history),
+    )
     origin = None
     if log.clock.zero is not None and not np.ptp(log.origin):
         origin = log.clock.local_time(log.origin[0]).to_datetime64()

@@ -12,7 +12,7 @@ from exptests._data.sample import Sample
 from exptests._models.process.history import SHORTEST, History, Rescaled
 from exptests._models.process.rate_model import DEVIANCE, Fleet
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import matrix_power, product, whitener
+from exptests._numerics.linear_algebra import matrix_power, whitener
 from exptests._resampling import policy
 from exptests._resampling.null_distributions import REFERENCE_SEED
 from exptests._resampling.simulation import Simulation, Source
@@ -121,13 +121,13 @@ class EventScorer:
         logs = np.maximum(batch.spacings[:, self._closed], SHORTEST)
         np.log(logs, out=logs)
         terms = self._terms.astype(logs.dtype, copy=False)
-        components = product(product(logs, terms.T), self._root.T)
+        components = logs @ terms.T @ self._root.T
         explained = dot(components[:, 1:], components[:, 1:])
         noise = (dot(logs, logs) - components[:, 0] ** 2 - explained).clip(0) / self.n_gaps
         by_regression = _PLAIN_REGRESSION * noise / explained.clip(1e-300)
         by_scores = (_PLAIN_TREND / dot(trend, trend).clip(_PLAIN_TREND)) ** 2
         components[:, 1:] *= 1 - np.minimum(by_regression, by_scores)[:, None]
-        logs -= product(product(components, self._root).astype(logs.dtype), terms)
+        logs -= (components @ self._root).astype(logs.dtype) @ terms
         return logs
 
     def _score_gaps(self, logs: Array, scores: Array) -> None:
@@ -207,11 +207,10 @@ class ResampledScores(EventSource):
             min(max(_PILOT_EVENTS // self.width, _FEWEST_DRAWS), _MOST_DRAWS), n_jobs=1
         )
         self.mean = draws.mean(axis=0)
-        self.covariance = product((draws - self.mean).T, draws - self.mean) / len(draws)
+        self.covariance = (draws - self.mean).T @ (draws - self.mean) / len(draws)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        with np.errstate(all="ignore"):
-            return Sample(self._scorer(self._history.resample(size, rng)))
+        return Sample(self._scorer(self._history.resample(size, rng)))
 
 
 def _covariance(first: list[Array], fitted: Array | None) -> Array:
@@ -220,12 +219,12 @@ def _covariance(first: list[Array], fitted: Array | None) -> Array:
     ``fitted`` is the score of a fitted parameter at the nodes, with a row for each window.
     """
     functions = np.vstack([*first, smooth_scores(_NODES[:, None]).T[len(first) - 1 :]])
-    functions -= product(functions, _WEIGHTS[:, None])
-    covariance = product(functions * _WEIGHTS, functions.T)
+    functions -= functions @ _WEIGHTS[:, None]
+    covariance = (functions * _WEIGHTS) @ functions.T
     if fitted is None:
-        return covariance
-    fitted = fitted - product(fitted, _WEIGHTS[:, None])
-    overlap = product(functions, (fitted.mean(axis=0) * _WEIGHTS)[:, None])
+        return np.asarray(covariance)
+    fitted = fitted - fitted @ _WEIGHTS[:, None]
+    overlap = functions @ (fitted.mean(axis=0) * _WEIGHTS)[:, None]
     return np.asarray(covariance - overlap * overlap.T / np.sum(np.mean(fitted**2, 0) * _WEIGHTS))
 
 
@@ -259,7 +258,7 @@ class LimitScores(EventSource):
         self._root = matrix_power(self.covariance, 0.5)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        scores = product(rng.standard_normal((size, self.width)), self._root)
+        scores = rng.standard_normal((size, self.width)) @ self._root
         scores[:, LONGEST], scores[:, DISPERSION] = rng.gumbel(size=size), 1.0
         return Sample(scores)
 
@@ -283,7 +282,6 @@ class FleetScores(Source):
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         within = self._events.draw(size, rng).times
-        with np.errstate(all="ignore"):
-            between = self._fleet.resample_scores(size, rng)
+        between = self._fleet.resample_scores(size, rng)
         between[:, DEVIANCE] += self._more
         return Sample(np.column_stack([within, between]))

@@ -22,7 +22,6 @@ from exptests._checks.process.scores import (
     LimitScores,
     ResampledScores,
 )
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.parameters import Estimates
 from exptests._messages import Messages, as_notes, emit
 from exptests._models.process.history import History
@@ -163,15 +162,14 @@ class _Reading:
 
     def _explain(self, name: str, power_law_call: str, _: Standing) -> str:
         watched, evidence, scores = self._watched, self._evidence, self._scores
-        with PANDAS_LOCK:
-            if name == TREND:
-                return trend_finding(watched, power_law_call)
-            if name == SYSTEMS:
-                return systems_finding(watched, self._departure(name).size, power_law_call)
-            if name == SERIAL:
-                return serial_finding(watched.history, evidence, scores)
-            longest = partial(self._scorer.longest, self._rescaled)
-            return gaps_finding(watched, evidence, scores, longest)
+        if name == TREND:
+            return trend_finding(watched, power_law_call)
+        if name == SYSTEMS:
+            return systems_finding(watched, self._departure(name).size, power_law_call)
+        if name == SERIAL:
+            return serial_finding(watched.history, evidence, scores)
+        longest = partial(self._scorer.longest, self._rescaled)
+        return gaps_finding(watched, evidence, scores, longest)
 
     def checklist(self, bootstrapper: Bootstrapper | None, power_law_call: str) -> Checklist:
         watched, names = self._watched, self._names
@@ -235,9 +233,8 @@ def check_process(
     observed = [_Reading(watched, asked, seed) for watched in readings]
     outcome = run_checks([own.checklist(bootstrapper, power_law_call) for own in observed], seed)
     log, history = readings[outcome.reading].log, readings[outcome.reading].history
-    with PANDAS_LOCK:
-        estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
-        mtbf = estimates.table[["estimate", "lower", "upper"]].to_numpy()[-1]
+    estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
+    mtbf = estimates.table[["estimate", "lower", "upper"]].to_numpy()[-1]
     grids = [own.grid for own in readings if own.grid is not None]
     result = ModelCheckResult(
         **check_fields(outcome),

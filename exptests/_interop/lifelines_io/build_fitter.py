@@ -26,6 +26,7 @@ from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 
 class Encoding:
@@ -49,6 +50,7 @@ class Encoding:
         design = self._design
         return self._joined(design.frame, design.matrix) if self._prebuilt else design.frame
 
+    @entry_point
     def new_rows(self, df: pd.DataFrame) -> pd.DataFrame:
         cleaned = self._design.clean(frame := read_frame(df))
         if self._prebuilt:

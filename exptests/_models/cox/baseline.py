@@ -67,9 +67,8 @@ class MarginalBaseline(Baseline):
         tie, n_tied = risk_index.tie, risk_index.n_tied
         steps, information = terms.steps[:, 0], terms.totals[:, 0]
         higher = (steps > terms.by_time(efron.steps))[tie]
-        with np.errstate(all="ignore"):
-            means = terms.means(x, x[fits.sets.failing])[tie, 0]
-            variances = (steps**2 / information)[tie] / n_tied
+        means = terms.means(x, x[fits.sets.failing])[tie, 0]
+        variances = (steps**2 / information)[tie] / n_tied
         self.steps = np.where(higher, steps[tie] / n_tied, efron.steps)
         self.variances = np.where(higher, variances, efron.variances)
         self.means = np.where(higher[:, None], means, efron.means)

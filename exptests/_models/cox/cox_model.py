@@ -38,8 +38,8 @@ from exptests._models.maximum_likelihood import (
 )
 from exptests._models.model_data import StandardisedCovariates
 from exptests._models.score_test import OBSERVED_SHARE, Martingales
-from exptests._numerics.batches import by_cluster, dot
-from exptests._numerics.linear_algebra import WeightedSums, product, whitener
+from exptests._numerics.batches import by_cluster
+from exptests._numerics.linear_algebra import WeightedSums, whitener
 from exptests._numerics.optimisation import maximise
 from exptests._recording.readings import AUTO
 from exptests._resampling import policy
@@ -72,8 +72,7 @@ def fit_cox(
     objective, start = sets.objective(design), np.zeros((1, columns.size))
 
     def information(beta: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(objective(beta, np.zeros(1, np.intp))[2][0])
+        return np.asarray(objective(beta, np.zeros(1, np.intp))[2][0])
 
     if sets.risk_index.has_entry:
         estimable = np.diag(whitener(information(start), np.ones(columns.size))) > 0
@@ -147,7 +146,7 @@ class CoxModel(FittedModel):
         """The data at the estimate, as a batch of one."""
         if not self.by_marginal:
             return self.partial_fit.observed
-        predictor = product(self.partial_fit.design.x, self.estimate.theta[:, None])
+        predictor = self.partial_fit.design.x @ self.estimate.theta[:, None]
         return MarginalFits(replace(self.risk_sets, efron=False), predictor, self.partly)
 
     def objective(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -209,7 +208,7 @@ class CoxModel(FittedModel):
 
     def _predictor(self, covariates: Array, strata: Array) -> Array:
         """Return x·coef of any rows, on the scale of their stratum's baseline."""
-        return dot(self.centred(covariates, strata), self.estimate.theta)
+        return self.centred(covariates, strata) @ self.estimate.theta
 
     @cached_property
     def _cumulative_baseline(self) -> Array:

@@ -30,7 +30,6 @@ from exptests._models.cox.resamples import (
 )
 from exptests._models.cox.risk_sets import RiskSets
 from exptests._numerics.batches import dot
-from exptests._numerics.linear_algebra import product, solve_definite
 from exptests._numerics.optimisation import Objective, maximise
 from exptests._resampling.simulation import Source
 from exptests._types import Array
@@ -236,7 +235,7 @@ class MarginalCox(Source):
         self._regression, self._partly = regression, partly
         sets = replace(regression.observed.sets, efron=False)
         self.beta = self._maximum(sets, regression.beta if start is None else start, partly)[0][0]
-        self.observed = MarginalFits(sets, product(regression.design.x, self.beta[:, None]), partly)
+        self.observed = MarginalFits(sets, regression.design.x @ self.beta[:, None], partly)
 
     def objective(self, sets: RiskSets, partly: PartlyObserved | None = None) -> Objective:
         design, x = self._regression.design, self._regression.design.x
@@ -244,7 +243,7 @@ class MarginalCox(Source):
 
         def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
             own = sets if rows.size == sets.size else sets.part(rows)
-            terms = MarginalTerms(own, product(x, beta.T), partly)
+            terms = MarginalTerms(own, x @ beta.T, partly)
             exposure = terms.exposure(constant)[..., 0]
             seen, information = (
                 terms.of_failures(amounts, constant)[..., 0]
@@ -253,11 +252,11 @@ class MarginalCox(Source):
                     terms.curvatures - terms.as_survivors,
                 )
             )
-            gradient = product((seen - exposure).T, x)
+            gradient = (seen - exposure).T @ x
             means = terms.means(x, x[own.failing]) * np.sqrt(terms.totals)[..., None]
             means = means.swapaxes(0, 1)
             information = design.products((information + exposure).T)
-            information -= product(means.swapaxes(1, 2), means)
+            information -= means.swapaxes(1, 2) @ means
             return terms.log_likelihood(), gradient, information
 
         return objective
@@ -270,7 +269,7 @@ class MarginalCox(Source):
         # The integral's own error would hide the last gains, so the score's size judges a step.
         def by_score(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
             _, gradient, information = objective(beta, rows)
-            step = solve_definite(information + ridge, gradient)
+            step = np.linalg.solve(information + ridge, gradient[..., None])[..., 0]
             return -np.abs(dot(gradient, step)), gradient, information
 
         return maximise(by_score, np.tile(start, (sets.size, 1)), to_limit=True)
@@ -279,7 +278,7 @@ class MarginalCox(Source):
         sets = replace(sets, efron=False)
         beta, converged = self._maximum(sets, self.beta, partly)
         beta[~converged] = np.nan
-        return MarginalFits(sets, product(self._regression.design.x, beta.T), partly)
+        return MarginalFits(sets, self._regression.design.x @ beta.T, partly)
 
     def reweighted(self, factors: Array) -> MarginalFits:
         return self._refit(self.observed.sets.reweighted(factors), self._partly)

@@ -21,7 +21,7 @@ from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fitted_model import ExpectedFailures, spread_evenly
 from exptests._models.model_data import enough_survivors, has_rare_failures
 from exptests._numerics.batches import representatives
-from exptests._numerics.linear_algebra import WeightedSums, product
+from exptests._numerics.linear_algebra import WeightedSums
 from exptests._numerics.optimisation import maximise
 from exptests._resampling import policy
 from exptests._resampling.simulation import Source
@@ -171,7 +171,7 @@ class CoxRefits(Source):
     def __init__(self, sets: RiskSets, design: WeightedSums, strata: Array, beta: Array) -> None:
         self.design, self.strata, self.beta, self.width = design, strata, beta, strata.size
         self.observed, self._risk_index = (
-            CoxFits(sets, product(design.x, beta[:, None])),
+            CoxFits(sets, design.x @ beta[:, None]),
             sets.risk_index,
         )
         self.risks = np.exp(self.observed.predictor[:, 0])
@@ -215,7 +215,7 @@ class CoxRefits(Source):
         starts = np.tile(self.beta, (sets.size, 1))
         beta, converged = maximise(sets.objective(self.design), starts, to_limit=True)
         beta[~converged] = np.nan
-        return CoxFits(sets, product(self.design.x, beta.T))
+        return CoxFits(sets, self.design.x @ beta.T)
 
     def reweighted(self, factors: Array) -> CoxFits:
         return self.refit(self.observed.sets.reweighted(factors))

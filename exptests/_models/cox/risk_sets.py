@@ -13,7 +13,7 @@ from scipy import sparse, stats
 
 from exptests._data.sample import Sample, failed
 from exptests._numerics.batches import accumulate, dot
-from exptests._numerics.linear_algebra import WeightedSums, product
+from exptests._numerics.linear_algebra import WeightedSums
 from exptests._numerics.optimisation import Objective
 from exptests._types import Array
 
@@ -229,12 +229,12 @@ class RiskSets:
 
     def objective(self, design: WeightedSums) -> Objective:
         x, with_one = design.x, np.column_stack([np.ones(len(design.x)), design.x])
-        at_failures = product(self.by_unit(np.ones((len(self.failing), 1)))[..., 0].T, x)
+        at_failures = self.by_unit(np.ones((len(self.failing), 1)))[..., 0].T @ x
         shared = self.shared_weights
 
         def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
             sets = self if rows.size == self.size else self.part(rows)
-            risks = sets.risks(product(x, beta.T))
+            risks = sets.risks(x @ beta.T)
             sums = sets.sums(risks, with_one)
             totals = sums[..., 0].copy()
             steps = shared / totals
@@ -243,8 +243,8 @@ class RiskSets:
             means = np.ascontiguousarray(sums.transpose(1, 2, 0)[:, 1:])
             means *= (steps / np.sqrt(shared)).T.copy()[:, None]
             information = design.products(expected)
-            information -= product(means, means.swapaxes(1, 2))
+            information -= means @ means.swapaxes(1, 2)
             value = dot(at_failures[rows], beta) - np.sum(shared * np.log(totals), axis=0)
-            return value, at_failures[rows] - product(expected, x), information
+            return value, at_failures[rows] - expected @ x, information
 
         return objective

@@ -76,16 +76,15 @@ class ConstantRateLikelihood(ParametricLikelihood):
         widths, counts = failed.upper - failed.lower, failed.counts
         most = exposure + dot(counts, widths) / 2
         # The score is convex in the mean, so Newton's steps fall steadily from this upper bound.
-        with np.errstate(all="ignore"):
-            mean = np.where(exposure > 1e-12 * most, most / counts.sum(axis=1), np.nan)
-            for _ in range(_MOST_STEPS):
-                scaled = widths / mean[:, None]
-                early = counts * (share := early_share(scaled))
-                step = (mean * early.sum(axis=1) - exposure) / dot(early, share + scaled)
-                mean = mean - step
-                if not (np.abs(step) > 1e-6 * mean).any():
-                    break
-            return constant_hazard(1 / mean[:, None])
+        mean = np.where(exposure > 1e-12 * most, most / counts.sum(axis=1), np.nan)
+        for _ in range(_MOST_STEPS):
+            scaled = widths / mean[:, None]
+            early = counts * (share := early_share(scaled))
+            step = (mean * early.sum(axis=1) - exposure) / dot(early, share + scaled)
+            mean = mean - step
+            if not (np.abs(step) > 1e-6 * mean).any():
+                break
+        return constant_hazard(1 / mean[:, None])
 
 
 _MOST_ROUNDS = 100
@@ -426,12 +425,11 @@ class _Fits(Generic[Fit]):
     def search(self, unknown: Unknown, start: Fit) -> Fit:
         """Try values of an unknown moment, each as a reading, and return the likeliest."""
         n_before = len(self.found)
-        with np.errstate(invalid="ignore"):
-            optimize.minimize_scalar(
-                lambda share: -self.add(unknown(start.record, float(share))),
-                bounds=(0, 1),
-                options={"xatol": _MOMENT_TOLERANCE},
-            )
+        optimize.minimize_scalar(
+            lambda share: -self.add(unknown(start.record, float(share))),
+            bounds=(0, 1),
+            options={"xatol": _MOMENT_TOLERANCE},
+        )
         return max([start, *self.found[n_before:]], key=_score)
 
 

@@ -30,8 +30,8 @@ from exptests._distributions.base import (
 from exptests._exceptions import FitError
 from exptests._models.maximum_likelihood import Estimate, find_maximum, invert_information
 from exptests._models.model_data import StandardisedCovariates
-from exptests._numerics.batches import dot, sums_by_key
-from exptests._numerics.linear_algebra import WeightedSums, product
+from exptests._numerics.batches import sums_by_key
+from exptests._numerics.linear_algebra import WeightedSums
 from exptests._numerics.optimisation import (
     Limits,
     Objective,
@@ -111,8 +111,7 @@ class LikelihoodTerms:
         terms, first = side_by_side(*changes), batch.alive.times.shape[1]
         # A term that counts for nothing is moved to a time at which it cannot overflow.
         used, events = (terms.times > 0) & (terms.counts != 0), np.zeros(terms.times.shape)
-        with np.errstate(divide="ignore"):
-            u = np.where(used, scale.standardise(terms.times), 0.0)
+        u = np.where(used, scale.standardise(terms.times), 0.0)
         counts, last = terms.counts * used * 1.0, first + is_wide.shape[1]
         events[:, first:last], counts[:, last:] = cells.lower == cells.upper, 0.0
         return cls(u, events, counts, terms.pattern, intervals)
@@ -181,8 +180,7 @@ def _with_intervals(own: Derivatives, counts: Array, intervals: _Intervals) -> D
 def log_likelihood(batch: Batch, hazard: Hazard) -> float:
     """Return the log-likelihood of a batch of one, with densities in the user's unit of time."""
     terms = LikelihoodTerms.of(batch, scale := hazard.distribution.time_scale)
-    with np.errstate(all="ignore"):
-        found = terms.contributions(hazard if terms.pattern is None else hazard.of(terms.pattern))
+    found = terms.contributions(hazard if terms.pattern is None else hazard.of(terms.pattern))
     exact = terms.exact_failures > 0
     shared = scale.log_jacobian(scale.to_times(terms.u[exact]))
     if found.per_failure is not None:
@@ -279,7 +277,7 @@ class Search:
         p, cells, theta = self._n_linear, self.terms.failures, self.plain_fit[0]
         predictor, ancillary = theta[:, :1], tuple(theta[:, p:].T[..., None])
         if p > 1:
-            predictor = predictor + product(theta[:, 1:p], self.x.T)
+            predictor = predictor + theta[:, 1:p] @ self.x.T
             pattern = np.broadcast_to(cells.pattern, cells.counts.shape)
             predictor = np.take_along_axis(predictor, pattern, axis=1)
         lower, upper = (
@@ -301,8 +299,7 @@ class Search:
 
     def rivals(self) -> Array:
         """Return one sample's other local maxima that are nearly as high, the highest first."""
-        with np.errstate(all="ignore"):
-            tried = [self.climb(own, to_limit=True) for own in self._starts()]
+        tried = [self.climb(own, to_limit=True) for own in self._starts()]
         theta, found, values = map(np.concatenate, zip(*tried, strict=True))
         drops = np.max(values, where=found, initial=-np.inf) - values[found]
         drops, first = np.unique(drops.round(2), return_index=True)
@@ -310,8 +307,7 @@ class Search:
 
     def best(self, to_limit: bool) -> tuple[Array, Array, Array]:
         """Return what `climb` does, for the highest maximum that the starts lead to."""
-        with np.errstate(all="ignore"):
-            starts = self._starts()
+        starts = self._starts()
         if len(starts) > _FINALISTS + 1:
             tried = [
                 ascend(self.objective, own, False, True, self.limits, _TRIAL_STEPS)
@@ -400,7 +396,7 @@ class ParametricLikelihood:
     def to_named(self, theta: Array) -> Array:
         """Map working parameters, along the last axis, to named ones on their links' scales."""
         coef, ancillary = self.coefficients(theta), self._ancillary(theta)
-        at_zero = theta[..., :1] - dot(coef, self.covariates.mean)[..., None]
+        at_zero = theta[..., :1] - (coef @ self.covariates.mean)[..., None]
         own = self.distribution.to_natural_parameters(at_zero, *ancillary)
         return np.concatenate([coef * self.distribution.coefficient_factor(*ancillary), *own], -1)
 
@@ -410,7 +406,7 @@ class ParametricLikelihood:
         own = (named[..., i, None] for i in range(p, named.shape[-1]))
         at_zero, *ancillary = self.distribution.to_working_parameters(*own)
         coef = named[..., :p] / self.distribution.coefficient_factor(*ancillary)
-        return np.concatenate([at_zero + dot(coef, mean)[..., None], coef * spread, *ancillary], -1)
+        return np.concatenate([at_zero + (coef @ mean)[..., None], coef * spread, *ancillary], -1)
 
     def log_time_ratios(self, theta: Array) -> Array:
         """Return the log of the factor by which a unit of each covariate multiplies lifetimes."""
@@ -421,7 +417,7 @@ class ParametricLikelihood:
     def hazard(self, theta: Array, x: Array | None = None) -> Hazard:
         """Return the hazards of a batch of estimates, for the design or other standardised rows."""
         x = self.covariates.x if x is None else x
-        predictor = theta[:, :1] + product(theta[:, self._coefficients], x.T)
+        predictor = theta[:, :1] + theta[:, self._coefficients] @ x.T
         return Hazard(self.distribution, predictor, self._ancillary(theta))
 
     def objective(self, terms: LikelihoodTerms) -> Objective:
@@ -433,7 +429,7 @@ class ParametricLikelihood:
 
         def objective(theta: Array, samples: Array) -> tuple[Array, Array, Array]:
             own = terms if np.array_equal(samples, everything) else terms.part(samples)
-            predictor = product(theta[:, :p], design.x.T) if p > 1 else theta[:, :1]
+            predictor = theta[:, :p] @ design.x.T if p > 1 else theta[:, :1]
             hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
             found = own.contributions(hazard if own.pattern is None else hazard.of(own.pattern))
             return _totals(found, design, own.pattern, n_exact[samples])
@@ -502,14 +498,13 @@ class ParametricLikelihood:
         model = own.name, covariates.columns, covariates.x, self._coefficients
         solve = partial(self._solve, search, own.has_local_maxima and not nearest)
         theta, unbounded = find_maximum(solve, *model, own.has_local_maxima, own.no_fit)
-        with np.errstate(all="ignore"):
-            information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
-            if not self.fixed:
-                return Estimate(theta, search.covariance(theta, information), unbounded)
-            free, complete = self._constraint()
-            slopes = jacobian(complete, theta[free])
-            covariance = invert_information(product(product(slopes.T, information), slopes))
-        return Estimate(theta, product(product(slopes, covariance), slopes.T), unbounded)
+        information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
+        if not self.fixed:
+            return Estimate(theta, search.covariance(theta, information), unbounded)
+        free, complete = self._constraint()
+        slopes = jacobian(complete, theta[free])
+        covariance = invert_information(slopes.T @ information @ slopes)
+        return Estimate(theta, slopes @ covariance @ slopes.T, unbounded)
 
     def refit(self, batch: Batch) -> Hazard:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
@@ -527,9 +522,8 @@ class ParametricLikelihood:
         x = self.covariates.x if x is None else x
         terms = LikelihoodTerms.of(GroupedBatch.of_table(table), self.distribution.time_scale)
         assert terms.pattern is not None
-        with np.errstate(all="ignore"):
-            found = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))
-            scores = found.scores(terms.exact_failures)
+        found = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))
+        scores = found.scores(terms.exact_failures)
         first, *others = (_by_row(terms.pattern, len(x), own)[0] for own in scores)
         return np.column_stack([first, x * first[:, None], *others])
 
@@ -552,10 +546,10 @@ def _totals(
     value, gradient = np.zeros(size), np.zeros((size, width))
     information = np.zeros((size, width, width))
     by_row = partial(_by_row, pattern, n_rows)
-    gradient[:, :p] = product(by_row(found.gradient[0]), design.x)
+    gradient[:, :p] = by_row(found.gradient[0]) @ design.x
     information[:, :p, :p] = design.products(by_row(found.information[0][0]))
     for i, row in enumerate(found.information[1:], start=p):
-        information[:, :p, i] = information[:, i, :p] = product(by_row(row[0]), design.x)
+        information[:, :p, i] = information[:, i, :p] = by_row(row[0]) @ design.x
     shared = found.per_failure and found.per_failure.mapped(lambda values: n_exact * values)
     for part in filter(None, (found, shared)):
         value += part.value.sum(axis=1)

@@ -355,10 +355,10 @@ class Reweighted(ParametricMartingales):
     def __init__(self, fits: ParametricMartingales, influences: Array, factors: Array) -> None:
         vars(self).update(vars(fits))
         pairs = pair_index(n_basis := fits.integrals.shape[1])
-        change, self._factors = dot(influences.T, factors - 1), factors
+        change, self._factors = influences.T @ (factors - 1), factors
         # The refit adds to each row's log hazard these multiples of the parameters' scores.
         self._shifts = {g: change[g] for g in self.fitted}
-        self._shifts[LEVEL] = change[LEVEL] + dot(self.x, change[n_basis:])
+        self._shifts[LEVEL] = change[LEVEL] + self.x @ change[n_basis:]
         variances = fits.parts[0].weights
         explained = sum(shift * variances[:, pairs[c]] for c, shift in self._shifts.items())
         self.integrals = factors * fits.integrals - explained

@@ -33,7 +33,6 @@ from exptests._models.parametric.resamples import (
     ResamplesFromFit,
 )
 from exptests._models.score_test import Martingales, Scorer
-from exptests._numerics.batches import dot
 from exptests._recording.grouped_data import (
     GroupedBatch,
     GroupedFits,
@@ -91,7 +90,7 @@ class ParametricModel(FittedModel):
         record, used = self.record, self.record.weights > 0
         centred = self.matrix - self.matrix[used].mean(axis=0)
         x = np.nan_to_num(centred)
-        predictor = dot(x, self.coef)
+        predictor = x @ self.coef
         risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
         risks *= 1.0 if record.sampling is None else record.sampling
         # A unit that failed as it entered, as rounding allows, was at risk then.
@@ -100,8 +99,7 @@ class ParametricModel(FittedModel):
             at_risk(Counted(record.times, None, entry, counts=risks * column), record.times)
             for column in (1.0, *x.T)
         )
-        with np.errstate(all="ignore"):
-            return np.asarray(centred - np.transpose(sums / total))
+        return np.asarray(centred - np.transpose(sums / total))
 
     def score_residuals(self) -> Array:
         record, x = self.record, self.likelihood.covariates.standardise(self.matrix)
@@ -240,11 +238,10 @@ class GroupedTimesModel(ParametricModel):
         size, rng = min(self.sample.n_events, _N_RECORDED // 10), Seed(0).generator(REFERENCE)
         cells = ResamplesFromFit(fit, "", size).failures(_N_RECORDED // size, rng)
         hazard = fit.hazard.of(cells.pattern)
-        with np.errstate(all="ignore"):
-            upper = hazard.cumulative(cells.upper)
-            lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _NARROWEST))
-            start, end = (self._scores_at(cells.pattern, ends, 0.0) for ends in (lower, upper))
-            scores = (np.where(lower[:, None] > 0, start, 0.0) - end) / (upper - lower)[:, None]
+        upper = hazard.cumulative(cells.upper)
+        lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _NARROWEST))
+        start, end = (self._scores_at(cells.pattern, ends, 0.0) for ends in (lower, upper))
+        scores = (np.where(lower[:, None] > 0, start, 0.0) - end) / (upper - lower)[:, None]
         if not np.isfinite(scores).all():
             return None
         residuals = truncated_quantiles(lower, upper, rng.random(upper.size))

@@ -93,11 +93,10 @@ class ExactRefits(Source):
 
     def refits(self, size: int, rng: np.random.Generator) -> ExactFits:
         waits, entry = rng.standard_exponential((size, self.width)), self._data.entry
-        with np.errstate(all="ignore"):
-            draw = self._rescale_time if self._can_rescale_time else self._rescale_hazard
-            batch = replace(draw(waits, rng), entry=None if entry is None else entry[None])
-            hazard = self._likelihood.refit(batch)
-            return ExactFits.of(batch, hazard, self._likelihood.covariates.columns.size > 0)
+        draw = self._rescale_time if self._can_rescale_time else self._rescale_hazard
+        batch = replace(draw(waits, rng), entry=None if entry is None else entry[None])
+        hazard = self._likelihood.refit(batch)
+        return ExactFits.of(batch, hazard, self._likelihood.covariates.columns.size > 0)
 
     def _censoring_spans(self, size: int, rng: np.random.Generator) -> Array:
         """Draw each unit's follow-up by Davison and Hinkley's conditional method.
@@ -180,10 +179,9 @@ class RecordedResamples(Source):
         """Return the failures and the survivors of each resample, and how they were recorded."""
 
     def refits(self, size: int, rng: np.random.Generator) -> GroupedFits:
-        with np.errstate(all="ignore"):
-            failures, alive, scheme = self._tables(size, rng)
-            batch = scheme.grouped_batch(failures, alive, self._hazard)
-            return fit_batch(scheme, batch, self._likelihood.refit)[0]
+        failures, alive, scheme = self._tables(size, rng)
+        batch = scheme.grouped_batch(failures, alive, self._hazard)
+        return fit_batch(scheme, batch, self._likelihood.refit)[0]
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         return self.refits(size, rng).sample()
@@ -271,8 +269,7 @@ class ResamplesFromFit(RecordedResamples):
 
     def failures(self, size: int, rng: np.random.Generator) -> GroupedTable:
         """Return the failures of so many resamples in one table, with the fit's own patterns."""
-        with np.errstate(all="ignore"):
-            table = self._tables(size, rng)[0]
+        table = self._tables(size, rng)[0]
         return take(replace(table, pattern=self.patterns[table.pattern]), table.counts > 0)
 
 

@@ -50,8 +50,7 @@ class Windows:
 
     @cached_property
     def log_ratio(self) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log1p(self.length / self.start).clip(max=_FROM_NEW))
+        return np.asarray(np.log1p(self.length / self.start).clip(max=_FROM_NEW))
 
     def share(self, ages: Array, shape: Array | float | None) -> Array:
         """Return the share of a window's events that are expected by each age in it."""
@@ -235,7 +234,7 @@ class History:
             ages = self.own_windows.quantile(np.exp(-minus_logs), self.shape)
             return self.rescaled(ages if self.cells is None else self._spread(ages))
         if self.power_law:  # From age 0, a refit only multiplies -log u by a factor.
-            factors = n_events / dot(minus_logs, np.ones(n_events))[:, None]
+            factors = n_events / (minus_logs @ np.ones(n_events))[:, None]
             minus_logs = minus_logs * factors
         return Rescaled(minus_logs.astype(np.float32), spacings)
 
@@ -297,7 +296,7 @@ def within_likelihood(windows: Windows, counts: Array, log_sums: Array) -> Objec
     distinct, counts = distinct[counts > 0], counts[counts > 0]
 
     def objective(shape: Array, rows: Array) -> tuple[Array, Array, Array]:
-        log_integral, mean, variance = (dot(part, counts) for part in distinct.moments(shape))
+        log_integral, mean, variance = (part @ counts for part in distinct.moments(shape))
         value = -shape[:, 0] * log_sums[rows] - log_integral
         return value, (mean - log_sums[rows])[:, None], variance[:, None, None]
 

@@ -28,7 +28,6 @@ from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.process.event_log import DATETIMES, EventLog, first_ages, kind_of, last_ages
 from exptests._models.process.history import SHORTEST, Cells, History, Windows, signed_root
 from exptests._models.process.rate_model import Fleet, fit_given_an_event
-from exptests._numerics.batches import dot
 from exptests._parameter_checks import BY_CHANCE
 from exptests._recording.readings import Recording, coarser_than_declared, plausible
 from exptests._types import Array
@@ -162,9 +161,7 @@ def _log_likelihood(history: History) -> float:
     occupied, unit, shape = history.counts > 0, history.last_age, history.shape
     cells, counts = history.occupied_cells
     whole = history.windows[occupied].log_exposure(shape, unit)
-    return float(
-        dot(cells.log_exposure(shape, unit), counts) - dot(whole, history.counts[occupied])
-    )
+    return float(cells.log_exposure(shape, unit) @ counts - whole @ history.counts[occupied])
 
 
 def _last_events(history: History, lower: Array, step: float) -> Array:
@@ -357,7 +354,7 @@ def _refuse_late_beginning(log: EventLog, history: History, step: float) -> None
     since_first = Windows(np.full(later.counts.size, first), later.windows.end)
     shape, rise = signed_root(since_first, later.counts, later.log_sums(later.ages[None]))
     shares = later.windows.share(np.array(first - step), shape if rise > _RISING else None)
-    if dot(later.counts, np.log1p(-shares)) < np.log(BY_CHANCE):
+    if later.counts @ np.log1p(-shares) < np.log(BY_CHANCE):
         raise FitError(
             f"No event came before {first:.10g}, which is far too long a wait for a record that "
             "began at 0, so times looks like timestamps or years: give the time at which the "

@@ -81,7 +81,7 @@ class Fleet:
         """The number of events that would fix the rate as well, if no system were unseen."""
         # A Poisson count of mean μ that is known to be positive has the variance m (1 + μ - m).
         means = self.expected / self.weights
-        return float(self.history.totals.sum() - dot(self.expected, self.expected - means))
+        return float(self.history.totals.sum() - self.expected @ (self.expected - means))
 
     def scores(self) -> Array:
         return _scores(self.history.totals[None], self.expected[None])
@@ -133,7 +133,7 @@ def _weights_given_an_event(fleet: Fleet) -> Array:
         return np.where(stopped, 1.0, -1 / np.expm1(-np.exp(log_factor) * means))
 
     def excess(log_factor: float) -> float:
-        expected = np.exp(log_factor) * dot(means, weights(log_factor))
+        expected = np.exp(log_factor) * (means @ weights(log_factor))
         return float(expected - fleet.history.totals.sum())
 
     return weights(optimize.brentq(excess, -40.0, 40.0))

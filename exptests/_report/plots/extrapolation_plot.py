@@ -7,17 +7,17 @@ import numpy as np
 
 from exptests._data.sample import take
 from exptests._distributions.registry import DISTRIBUTIONS
-from exptests._exceptions import PANDAS_LOCK
 from exptests._intervals.quantities import read_age
 from exptests._models.fitted_model import lifetime_bounds, why_not_identified
 from exptests._models.model_data import has_changing_covariates
 from exptests._models.parametric.parametric_model import ParametricModel
-from exptests._numerics.batches import denser_at_ends, dot
+from exptests._numerics.batches import denser_at_ends
 from exptests._recording.grouped_data import GroupedBatch, GroupedTable
 from exptests._recording.turnbull import turnbull
 from exptests._report.plots import style
 from exptests._report.plots.lifetime_plots import single
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,13 +73,13 @@ def _observed(model: ParametricModel, units: Array) -> tuple[Array, Array]:
 def _mean_survival(model: ParametricModel, units: Array, ages: Array) -> Array:
     """Return the mean survival of the data's units, from the first of these ages."""
     record, used = model.record, np.flatnonzero(units)
-    used = used[np.argsort(dot(model.matrix[used], model.coef), kind="stable")]
+    used = used[np.argsort(model.matrix[used] @ model.coef, kind="stable")]
     entered = model.cumulative_hazard(model.matrix[used], record.start[used])
     # A late entrant also stands for those like it that failed before they could enter.
     totals = np.cumsum(units[used] * np.exp(entered - entered.max()))
     levels = (np.arange(_UNITS_AVERAGED) + 0.5) / _UNITS_AVERAGED
     rows, counts = np.unique(used[np.searchsorted(totals, levels * totals[-1])], return_counts=True)
-    surviving = dot(np.exp(-model.hazard_of(model.matrix[rows]).cumulative(ages[:, None])), counts)
+    surviving = np.exp(-model.hazard_of(model.matrix[rows]).cumulative(ages[:, None])) @ counts
     return np.asarray(surviving / surviving[0])
 
 
@@ -113,6 +113,7 @@ def _as_if_none_had_left(model: ParametricModel, units: Array, ages: Array, shar
     return np.asarray(np.minimum.accumulate(shares * factors))
 
 
+@entry_point
 def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" = None) -> "Axes":
     """Each model's survival curve up to the age of ``until``, and the data's as far as they go.
 
@@ -126,8 +127,7 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
     record = (best := models[0][1]).record
     units = record.weights * (1.0 if record.sampling is None else record.sampling)
     first, last = record.first_age, record.last_age
-    with PANDAS_LOCK:
-        end = 3 * last if until is None else read_age(until, "until", record)
+    end = 3 * last if until is None else read_age(until, "until", record)
     if end <= first:
         raise ValueError(f"until={until!r} is before the first entry: give an age above {first:g}.")
     # A long legend would hide curves, but beside the caller's axes there may be no room for it.
@@ -142,16 +142,14 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
         between = ages[ages < last]
         points = np.sort(np.append(observed[0], between))
         heights = np.sort(np.append(observed[1], np.interp(between, *observed)))[::-1]
-        with np.errstate(all="ignore"):
-            observed = points, _as_if_none_had_left(best, units, points, heights)
+        observed = points, _as_if_none_had_left(best, units, points, heights)
         name += ", adjusted"
     drawn: list[Any] = ax.plot(
         *observed, color="black", linewidth=2, label=f"Data ({name})", zorder=3
     )
     lowest = float(np.interp(end, *observed))
     for (label, model, rejected), look in zip(models, cycle(_LOOKS)):
-        with np.errstate(all="ignore"):
-            curve = _mean_survival(model, units, ages)
+        curve = _mean_survival(model, units, ages)
         doubt = " (rejected)" if rejected else " (not identified)" * bool(why_not_identified(model))
         lowest = min(lowest, curve[-1])
         drawn += ax.plot(ages, curve, ":" if doubt else "-", label=label + doubt, **look)

@@ -28,6 +28,7 @@ from exptests._report.plots import style
 from exptests._report.plots.style import BAND, DATA, MODEL, axes, band_style, finish, model_style
 from exptests._resampling.null_distributions import ClosedFormNull
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,8 +105,7 @@ def _draw_curve(
         # Each step is taken at its middle, which is finite even where no one is left.
         band = data.band(hazards - 0.5 / data.at_risk, level)
         if survival:
-            with np.errstate(divide="ignore"):
-                hazards = -np.cumsum(np.log1p(-1 / data.at_risk))
+            hazards = -np.cumsum(np.log1p(-1 / data.at_risk))
         steps = height(np.append(0.0, hazards[band.index]))
         lower, centre, upper = (
             axis.age_at(np.append(data.origin, v)) for v in (band.lower, band.expected, band.upper)
@@ -131,6 +131,7 @@ def _draw_curve(
     return float(reached.max()), float(expected[-1] - data.origin)
 
 
+@entry_point
 def plot_survival(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The Kaplan-Meier curve, or for grouped times Turnbull's, against the fitted distribution."""
     evidence = evidence_of(fitted, level)
@@ -141,6 +142,7 @@ def plot_survival(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95)
     return finish(ax, "Survival", label, "Share surviving")
 
 
+@entry_point
 def plot_cumulative_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The Nelson-Aalen curve, or for grouped times Turnbull's, against a straight line.
 
@@ -154,6 +156,7 @@ def plot_cumulative_hazard(fitted: Any, *, ax: "Axes | None" = None, level: floa
     return finish(ax, "Cumulative hazard", label, "Cumulative hazard")
 
 
+@entry_point
 def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """Each failure time against the one that the fitted distribution expects."""
     data = ExactLifetimes(evidence_of(fitted, level))
@@ -173,6 +176,7 @@ def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "A
     return finish(ax, "Q-Q plot", "Expected under the model", label.replace(", ", ",\n"))
 
 
+@entry_point
 def plot_total_time(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The scaled total time on test: above the diagonal if the hazard rises, below if it falls."""
     evidence = evidence_of(fitted, level)
@@ -191,6 +195,7 @@ def plot_total_time(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.9
     return finish(ax, "Total time on test", "Share of failures", "Share of the time at risk")
 
 
+@entry_point
 def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """Wyłupek's standardised process: a bar above 0 means more failures by then than expected."""
     evidence = evidence_of(fitted, level)
@@ -208,6 +213,7 @@ def plot_process(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) 
     return finish(ax, "Standardised process", "Share of failures expected", ylabel)
 
 
+@entry_point
 def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
     """The null distribution, its critical values at ``alpha``, and the observed statistic."""
     null, result = tested(fitted)._null_, tested(fitted).result_
@@ -239,6 +245,7 @@ def plot_null_distribution(fitted: Any, *, ax: "Axes | None" = None, alpha: floa
     return finish(ax, "Null distribution", "Statistic", "Density")
 
 
+@entry_point
 def plot_hazard(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
     """The failure rate at each age, as the data and as the fitted distribution have it.
 

@@ -34,6 +34,7 @@ from exptests._report.plots.lifetime_plots import (
 )
 from exptests._report.plots.style import grid, share_legend
 from exptests._types import Array
+from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,8 +73,7 @@ class _Paper:
 
     def percent(self, height: Any) -> Array:
         ages = np.exp(np.ravel(height).clip(-690, 690))
-        with np.errstate(over="ignore"):
-            return _percent(self.hazard.cumulative(ages).clip(max=30)).reshape(np.shape(height))
+        return _percent(self.hazard.cumulative(ages).clip(max=30)).reshape(np.shape(height))
 
     def ticks(self, low: float, high: float) -> Array:
         least, chosen = np.ptp(self.height([low, high])) / _MOST_TICKS, np.empty(0)
@@ -215,6 +215,7 @@ def draw_probability(
     return ax
 
 
+@entry_point
 def plot_probability(
     fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95, band: str = "test"
 ) -> "Axes":
@@ -293,6 +294,7 @@ _OF_A_DISTRIBUTION = plot_probability, plot_hazard, diagnostics.plot_survival
 _OF_COX = diagnostics.plot_cumulative_hazard, diagnostics.plot_total_time, diagnostics.plot_process
 
 
+@entry_point
 def plot_panel(fitted: Any, *, level: float = 0.95) -> "Figure":
     """A figure of three plots that suit the test or the model, and of the null distribution."""
     from matplotlib import pyplot
@@ -310,6 +312,7 @@ def plot_panel(fitted: Any, *, level: float = 0.95) -> "Figure":
     return figure
 
 
+@entry_point
 def plot_comparison(comparison: Any, *, level: float = 0.95) -> "Figure":
     """A figure of a `ModelComparison`: each model's probability plot, the best first."""
     if single(comparison) is comparison:

@@ -192,6 +192,7 @@ def test_the_bands_widen_with_the_clusters(model, gap, rng, few_band_draws):
 
 @pytest.mark.parametrize("gap", [None, 0.3])
 @pytest.mark.parametrize("model", COMMON_DISTRIBUTIONS)
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_multipliers_draw_is_a_refit_to_first_order(model, gap, rng):
     data = designs.clustered(rng, 300, (3, 3), "weibull" if model == "gamma" else model, gap=gap)
     factors = 1 + 0.05 * rng.choice([-1, 1], 900)
@@ -210,6 +211,7 @@ def test_a_multipliers_draw_is_a_refit_to_first_order(model, gap, rng):
 
 
 @pytest.mark.parametrize("model", ["weibull", "lognormal"])
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_pairs_of_independent_units_get_the_band_of_independent_units(model, rng, monkeypatch):
     monkeypatch.setattr("exptests._checks.model.curves.affordable_draws", lambda *_: 399)
     data, widths = designs.true_model(rng, 400, model), []
@@ -221,6 +223,7 @@ def test_pairs_of_independent_units_get_the_band_of_independent_units(model, rng
     assert widths[1] / widths[0] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_band_of_multipliers_has_the_number_of_draws_whose_coverage_is_measured(rng):
     curves = model_check(1).fit(**designs.clustered(rng, 60, (2, 4), "cox"))._curves_
     with mock.patch("exptests._checks.model.curves.envelope", wraps=envelope) as made:
