@@ -1,1 +1,1 @@
-"""From the user's input to validated samples, and the transformations of those."""
+"""Read the user's input into a validated `Record`, and prepare the `Sample` that a test reads."""

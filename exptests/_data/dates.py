@@ -1,8 +1,12 @@
-"""Read dates, and turn those of a spreadsheet into lifetimes."""
+"""Read columns of dates, and turn the dates of starts and failures into lifetimes.
+
+Nothing is guessed: text is read only in forms that have one meaning, and either all dates have a
+time zone or none has.
+"""
 
 import re
 from contextlib import suppress
-from datetime import date
+from datetime import date, tzinfo
 from numbers import Real
 from typing import Any
 
@@ -15,7 +19,7 @@ from exptests._data.read_record import check_aligned
 from exptests._parameter_checks import check_choice
 from exptests._work.host import entry_point
 
-_SECONDS = {
+_SECONDS_PER_UNIT = {
     name: seconds
     for names, seconds in (
         (("s", "seconds"), 1),
@@ -30,112 +34,6 @@ _SECONDS = {
 }
 # Databases write "never" as the last day of this year.
 _YEAR_OF_NEVER = 9999
-
-
-def _day_or_month_first(text: pd.Series, name: str) -> ValueError:
-    fields = text.str.extract(f"^{YEAR_LAST}$").dropna()
-    cell, largest = text[fields.index[0]], fields.astype(int).max()
-    mark = re.split(r"\d+", cell)[1]
-    year = "%Y" if re.match(r"\d+\D\d+\D\d{4}", cell) else "%y"
-    clock = ["", " %H:%M", " %H:%M:%S"][min(cell.count(":"), 2)]
-    orders = [
-        f"pandas.to_datetime(column, format='{mark.join([*codes, year])}{clock}') if the {first} "
-        "comes first"
-        for first, codes, month in (("day", ("%d", "%m"), 1), ("month", ("%m", "%d"), 0))
-        if largest[month] <= 12 or largest.min() > 12
-    ]
-    return ValueError(
-        f"{name} has dates such as {cell!r}, whose day and month could be swapped: convert the "
-        f"column with {', or '.join(orders)}."
-    )
-
-
-def _parse_text(text: pd.Series, name: str) -> pd.Series:
-    """Parse text with no blanks into timestamps. Only forms that have one meaning are read."""
-    distinct = text.drop_duplicates()
-    if distinct.str.fullmatch(YEAR_LAST).any():
-        raise _day_or_month_first(distinct, name)
-    parsed = {}
-    for position, cell in distinct.items():
-        with suppress(ValueError):
-            if UNAMBIGUOUS_DATE.fullmatch(cell):
-                parsed[cell] = pd.Timestamp(cell)
-        if cell not in parsed:
-            blank = " If it stands for a unit that has not failed, make it blank."
-            raise ValueError(
-                f"{name} has {cell!r} at position {position}, which is not a date with one "
-                "meaning, such as '2026-06-30' or '2026-06-30 14:00+01:00'."
-                f"{blank if name == 'failure' else ''} If it is a date, convert the column with "
-                "pandas.to_datetime and its format=."
-            )
-    return text.map(pd.Series(parsed, dtype=object))
-
-
-def _as_timestamps(cells: pd.Series, name: str) -> pd.Series:
-    """Make a column of datetimes of single cells. Those of several zones take the latest's."""
-    if (is_number := cells.map(lambda cell: isinstance(cell, Real)).astype(bool)).any():
-        raise ValueError(
-            f"{name} holds numbers, such as {cells[is_number].iloc[0]}, and not dates: convert "
-            "them with pandas.to_datetime, giving unit='D', origin='1899-12-30' for a "
-            "spreadsheet's serial numbers, unit='s' for Unix times, or format='%Y%m%d' for dates "
-            "such as 20260630."
-        )
-    is_date = cells.map(lambda cell: isinstance(cell, date | np.datetime64)).astype(bool)
-    text = cells[~is_date].map(str).astype(object).str.strip()
-    stamps = dict(cells[is_date].items()) | dict(_parse_text(text[text != ""], name).items())
-    zoned = [stamp for stamp in stamps.values() if getattr(stamp, "tzinfo", None)]
-    if 0 < len(zoned) < len(stamps):
-        raise ValueError(
-            f"{name} has a time zone in only some cells, such as '{zoned[0]}': give one in all of "
-            "them, or in none."
-        )
-    zone = max(zoned).tzinfo if zoned else None
-    dates = pd.DatetimeIndex(list(map(pd.Timestamp, stamps.values())), dtype=_datetimes_in(zone))
-    return pd.Series(dates, list(stamps))
-
-
-def _datetimes_in(zone: Any) -> Any:
-    """Return the type of a column of dates. Microseconds reach to the year 9999."""
-    return "datetime64[us]" if zone is None else pd.DatetimeTZDtype("us", zone)
-
-
-def read_dates(values: Any, name: str) -> pd.Series:
-    """Return a column of datetimes with a plain index, and NaT where a cell is blank."""
-    check_length(values, name)
-    if np.ndim(values) != 1:
-        raise ValueError(f"{name} has several columns, but must be one: select it.")
-    column = as_series(values)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.start_time
-    if column.dtype.kind == "M":
-        return column
-    return _as_timestamps(column.dropna().astype(object), name).reindex(column.index)
-
-
-def in_zone_of(dates: pd.Series, zone: Any, names: tuple[str, str], typed: bool) -> pd.Series:
-    """Put dates in the time zone of another argument. Those that were ``typed`` may lack one.
-
-    ``names`` are those of the other argument and of these dates.
-    """
-    if dates.dt.tz is None and zone is not None and (typed or dates.isna().all()):
-        local = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
-        if (twice := local.isna() & dates.notna()).any():
-            raise ValueError(
-                f"{names[1]} is {dates[twice].iloc[0]}, which comes twice in {zone} as the clocks "
-                "go back: add its offset from UTC, as in '2026-10-25 02:30+02:00'."
-            )
-        return local
-    if (dates.dt.tz is None) != (zone is None):
-        raise ValueError(
-            f"Only one of {names[0]} and {names[1]} has a time zone: give the other its own, with "
-            "tz_localize."
-        )
-    return dates if zone is None else dates.dt.tz_convert(zone)
-
-
-def _refuse(faulty: pd.Series, problem: str, remedy: str) -> None:
-    if faulty.any():
-        raise ValueError(f"{problem} ({where(faulty.to_numpy())}): {remedy}.")
 
 
 @entry_point
@@ -172,50 +70,168 @@ def lifetimes_from_dates(
     0   40.0   True
     1  121.0  False
     """
-    check_choice("unit", unit, _SECONDS)
-    one_end = np.ndim(end) == 0
-    given = {"start": start, "failure": failure, "end": [end] if one_end else end}
+    check_choice("unit", unit, _SECONDS_PER_UNIT)
+    has_one_end = np.ndim(end) == 0
+    given = {"start": start, "failure": failure, "end": [end] if has_one_end else end}
     dates = {name: read_dates(values, name).dt.as_unit("us") for name, values in given.items()}
-    check_aligned(start=start, failure=failure, end=None if one_end else end)
-    began = dates["start"]
-    failed = in_zone_of(dates["failure"], began.dt.tz, ("start", "failure"), typed=False)
-    ended = in_zone_of(dates["end"], began.dt.tz, ("start", "end"), typed=one_end)
-    ended = ended.repeat(len(began)).reset_index(drop=True) if one_end else ended
+    check_aligned(start=start, failure=failure, end=None if has_one_end else end)
+    started = dates["start"]
+    failed = in_zone_of(dates["failure"], started.dt.tz, ("start", "failure"), typed=False)
+    ended = in_zone_of(dates["end"], started.dt.tz, ("start", "end"), typed=has_one_end)
+    if has_one_end:
+        ended = ended.repeat(len(started)).reset_index(drop=True)
     event = failed.notna()
-    _refuse(
-        began.isna(),
+    _refuse_rows(
+        started.isna(),
         "start has blank dates",
         "fill them in, or remove the units that never went into service",
     )
-    _refuse(
+    _refuse_rows(
         ~event & ended.isna(),
         "end is missing for units with no failure date",
         "give as end= the date on which they were last known to work. Do not remove them, or "
         "lives will look far too short",
     )
     last_seen = failed.where(event, ended)
-    _refuse(
+    _refuse_rows(
         last_seen.dt.year == _YEAR_OF_NEVER,
         f"failure or end is in the year {_YEAR_OF_NEVER}, which stands for 'never'",
         "make such a failure blank, and give as end the date up to which the records are complete",
     )
-    _refuse(
-        failed < began,
+    _refuse_rows(
+        failed < started,
         "failure is before start",
         "correct those dates, and check that start comes first in the call",
     )
-    _refuse(
+    _refuse_rows(
         failed > ended,
         "failure is after end",
         "give as end the date up to which the records are complete. To stop the study "
         "earlier, make the later failure dates blank, so that those units are censored",
     )
-    _refuse(
-        ended < began,
+    _refuse_rows(
+        ended < started,
         "end is before start",
         "give a later end, or remove the units that started after it",
     )
-    seconds = (last_seen - began).dt.total_seconds()
-    lifetimes = pd.DataFrame({"time": seconds / _SECONDS[unit], "event": event})
-    labelled = [values for values in (start, failure, end) if isinstance(values, pd.Series)]
-    return lifetimes.set_axis(labelled[0].index) if labelled else lifetimes
+    seconds = (last_seen - started).dt.total_seconds()
+    lifetimes = pd.DataFrame({"time": seconds / _SECONDS_PER_UNIT[unit], "event": event})
+    indexed = [values for values in (start, failure, end) if isinstance(values, pd.Series)]
+    return lifetimes.set_axis(indexed[0].index) if indexed else lifetimes
+
+
+def _refuse_rows(faulty: pd.Series, problem: str, remedy: str) -> None:
+    if faulty.any():
+        raise ValueError(f"{problem} ({where(faulty.to_numpy())}): {remedy}.")
+
+
+def read_dates(values: Any, name: str) -> pd.Series:
+    """Return a column of datetimes, numbered from 0, with NaT where a cell is blank."""
+    check_length(values, name)
+    if np.ndim(values) != 1:
+        raise ValueError(f"{name} has several columns, but must be one: select it.")
+    column = as_series(values)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time
+    if column.dtype.kind == "M":
+        return column
+    return _as_timestamps(column.dropna().astype(object), name).reindex(column.index)
+
+
+def _as_timestamps(cells: pd.Series, name: str) -> pd.Series:
+    """Convert date objects and text to a column of datetimes, without the cells of blank text.
+
+    Dates in several time zones are all put in that of the latest.
+    """
+    is_number = cells.map(lambda cell: isinstance(cell, Real)).astype(bool)
+    if is_number.any():
+        raise ValueError(
+            f"{name} holds numbers, such as {cells[is_number].iloc[0]}, and not dates: convert "
+            "them with pandas.to_datetime, giving unit='D', origin='1899-12-30' for a "
+            "spreadsheet's serial numbers, unit='s' for Unix times, or format='%Y%m%d' for dates "
+            "such as 20260630."
+        )
+    is_date = cells.map(lambda cell: isinstance(cell, date | np.datetime64)).astype(bool)
+    text = cells[~is_date].map(str).astype(object).str.strip()
+    by_row = dict(cells[is_date].items()) | dict(_parse_text(text[text != ""], name).items())
+    with_zone = [stamp for stamp in by_row.values() if getattr(stamp, "tzinfo", None)]
+    if 0 < len(with_zone) < len(by_row):
+        raise ValueError(
+            f"{name} has a time zone in only some cells, such as '{with_zone[0]}': give one in all "
+            "of them, or in none."
+        )
+    # Microseconds reach to the year 9999.
+    dtype = pd.DatetimeTZDtype("us", max(with_zone).tzinfo) if with_zone else "datetime64[us]"
+    dates = pd.DatetimeIndex(list(map(pd.Timestamp, by_row.values())), dtype=dtype)
+    return pd.Series(dates, list(by_row))
+
+
+def _parse_text(text: pd.Series, name: str) -> pd.Series:
+    """Parse text with no blanks into timestamps. Only forms that have one meaning are read."""
+    distinct = text.drop_duplicates()
+    if distinct.str.fullmatch(YEAR_LAST).any():
+        raise _ambiguous_order_error(distinct, name)
+    parsed = {}
+    for position, cell in distinct.items():
+        with suppress(ValueError):
+            if UNAMBIGUOUS_DATE.fullmatch(cell):
+                parsed[cell] = pd.Timestamp(cell)
+        if cell not in parsed:
+            if_survivor = ""
+            if name == "failure":
+                if_survivor = " If it stands for a unit that has not failed, make it blank."
+            raise ValueError(
+                f"{name} has {cell!r} at position {position}, which is not a date with one "
+                f"meaning, such as '2026-06-30' or '2026-06-30 14:00+01:00'.{if_survivor} If it is "
+                "a date, convert the column with pandas.to_datetime and its format=."
+            )
+    return text.map(pd.Series(parsed, dtype=object))
+
+
+def _ambiguous_order_error(text: pd.Series, name: str) -> ValueError:
+    """Return the error for dates such as 01/02/2026, with a format for each order that fits."""
+    fields = text.str.extract(f"^{YEAR_LAST}$").dropna()
+    example = text[fields.index[0]]
+    separator = re.split(r"\d+", example)[1]
+    year = "%Y" if re.match(r"\d+\D\d+\D\d{4}", example) else "%y"
+    clock = ["", " %H:%M", " %H:%M:%S"][min(example.count(":"), 2)]
+    first_may_be_month, second_may_be_month = fields.astype(int).max() <= 12
+    # If neither field can be the month, both orders are offered.
+    orders = {}
+    if second_may_be_month or not first_may_be_month:
+        orders["day"] = separator.join(["%d", "%m", year])
+    if first_may_be_month or not second_may_be_month:
+        orders["month"] = separator.join(["%m", "%d", year])
+    conversions = ", or ".join(
+        f"pandas.to_datetime(column, format='{form}{clock}') if the {first} comes first"
+        for first, form in orders.items()
+    )
+    return ValueError(
+        f"{name} has dates such as {example!r}, whose day and month could be swapped: convert the "
+        f"column with {conversions}."
+    )
+
+
+def in_zone_of(
+    dates: pd.Series, zone: tzinfo | None, names: tuple[str, str], typed: bool
+) -> pd.Series:
+    """Return the dates in the time ``zone`` of another argument.
+
+    A single date that was ``typed`` into the call may lack a zone, and is then read as local time.
+    ``names`` are those of the other argument and of these dates.
+    """
+    other_name, name = names
+    if dates.dt.tz is None and zone is not None and (typed or dates.isna().all()):
+        local = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
+        if (ambiguous := local.isna() & dates.notna()).any():
+            raise ValueError(
+                f"{name} is {dates[ambiguous].iloc[0]}, which comes twice in {zone} as the clocks "
+                "go back: add its offset from UTC, as in '2026-10-25 02:30+02:00'."
+            )
+        return local
+    if (dates.dt.tz is None) != (zone is None):
+        raise ValueError(
+            f"Only one of {other_name} and {name} has a time zone: give the other its own, with "
+            "tz_localize."
+        )
+    return dates if zone is None else dates.dt.tz_convert(zone)

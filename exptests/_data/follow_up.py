@@ -1,5 +1,6 @@
 """Cut each unit's follow-up into periods, so that an effect can differ between them."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -13,37 +14,8 @@ from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
 from exptests._work.host import entry_point
 
+# The labels of the columns that `split_follow_up` adds.
 ID, START, PERIOD = "id", "start", "period"
-
-
-def _read_cuts(at: Any, unit: str | None) -> tuple[Array, Any]:
-    """Return the distinct cuts in order: as floats, and as numbers or timedeltas like the times."""
-    given = np.atleast_1d(at) if np.ndim(at) == 0 else at
-    if unit is not None and len(given) and all(isinstance(cut, str) for cut in given):
-        given = pd.to_timedelta(list(map(str, given)))
-    cuts, own_unit = read_durations(given, "at")
-    if cuts.size == 0 or cuts.min() == 0:
-        raise ValueError(f"at={at!r} is not valid: give one or more times above 0.")
-    if own_unit != unit:
-        raise ValueError(
-            "Only one of time and at holds timedeltas, so their units may differ: give numbers "
-            "for numbers, and for timedeltas text such as '90 days'."
-        )
-    cuts, first = np.unique(cuts, return_index=True)
-    return cuts, cuts if unit is None else pd.to_timedelta(np.asarray(given)[first])
-
-
-def _refuse_taken_labels(table: pd.DataFrame, entry: Any) -> None:
-    if START in table and entry != START:
-        raise ValueError(
-            f"df has a column {START!r}, which the result needs for each row's start: pass it as "
-            f"entry={START!r} if it is the age at which the row begins, or else rename it."
-        )
-    if PERIOD in table:
-        raise ValueError(
-            f"df has a column {PERIOD!r}, which the result needs for each row's period: rename "
-            "it; or, to cut the rows again, drop it and give all the cuts in at=."
-        )
 
 
 @entry_point
@@ -72,7 +44,7 @@ def split_follow_up(
     Returns
     -------
     DataFrame
-        The columns of ``df``, where ``time`` is now the end of each row, and three more. ``id``
+        The columns of ``df``, with the end of each row in ``time``, and three more. ``id``
         is the position in ``df`` of the row that was cut, unless ``df`` has an ``id`` of its own.
         ``start`` is where the row begins, and ``period`` counts from 1. Fit it with
         ``entry="start", groups="id"``.
@@ -104,26 +76,68 @@ def split_follow_up(
         table[time], table[event], None if entry is None else table[entry], needs_events=False
     )
     check_exposure(record)
-    cuts, shown = _read_cuts(at, record.unit)
-    last = np.searchsorted(cuts, record.times, side="left")
-    first = np.minimum(np.searchsorted(cuts, record.start, side="right"), last)
-    if (n_rows := (sizes := last - first + 1).sum()) > MAX_OBSERVATIONS:
+    cuts, cuts_as_given = _read_cuts(at, record.unit)
+
+    # Periods are numbered from 0 here. Period k runs from cut k - 1 to cut k.
+    last_period = np.searchsorted(cuts, record.times, side="left")
+    first_period = np.minimum(np.searchsorted(cuts, record.start, side="right"), last_period)
+    n_periods = last_period - first_period + 1
+    n_rows = n_periods.sum()
+    if n_rows > MAX_OBSERVATIONS:
         raise FitError(
             f"at cuts the data into {n_rows:,} rows, past the limit of {MAX_OBSERVATIONS:,}: "
             "give fewer cuts."
         )
-    source = np.repeat(np.arange(record.n_rows), sizes)
-    period = np.arange(n_rows) - (np.cumsum(sizes) - sizes - first)[source]
-    begins, ends = period == first[source], period == last[source]
-    rows = table.iloc[source].reset_index(drop=True)
-    stop, start = record.times[source], record.start[source]
+    source_row = np.repeat(np.arange(record.n_rows), n_periods)
+    first_new_row = np.cumsum(n_periods) - n_periods
+    period = first_period[source_row] + np.arange(n_rows) - first_new_row[source_row]
+    is_first, is_last = period == first_period[source_row], period == last_period[source_row]
+
+    rows = table.iloc[source_row].reset_index(drop=True)
+    start, stop = record.start[source_row], record.times[source_row]
     if record.unit is not None:
         # The user's own timedeltas have more digits than their lengths in days.
         stop = np.asarray(pd.to_timedelta(rows[time]))
         start = 0 * stop if entry is None else np.asarray(pd.to_timedelta(rows[entry]))
-    rows[time] = np.where(ends, stop, np.asarray(shown).take(period, mode="clip"))
-    rows[event] = pd.Series(record.events[source] & ends).astype(rows[event].dtype)
-    rows[ID] = rows.get(ID, source)
-    rows[START] = np.where(begins, start, np.asarray(shown).take(period - 1, mode="clip"))
+    rows[time] = np.where(is_last, stop, cuts_as_given.take(period, mode="clip"))
+    rows[event] = pd.Series(record.events[source_row] & is_last).astype(rows[event].dtype)
+    rows[ID] = rows.get(ID, source_row)
+    rows[START] = np.where(is_first, start, cuts_as_given.take(period - 1, mode="clip"))
     rows[PERIOD] = period + 1
     return rows
+
+
+def _refuse_taken_labels(table: pd.DataFrame, entry: Hashable) -> None:
+    """Refuse a table with a column that the result would overwrite."""
+    if START in table and entry != START:
+        raise ValueError(
+            f"df has a column {START!r}, which the result needs for each row's start: pass it as "
+            f"entry={START!r} if it is the age at which the row begins, or else rename it."
+        )
+    if PERIOD in table:
+        raise ValueError(
+            f"df has a column {PERIOD!r}, which the result needs for each row's period: rename "
+            "it; or, to cut the rows again, drop it and give all the cuts in at=."
+        )
+
+
+def _read_cuts(at: Any, unit: str | None) -> tuple[Array, Array]:
+    """Return the sorted, distinct cuts twice: as floats, and in the type of the user's times.
+
+    ``unit`` is that of the times, which is None unless they are timedeltas.
+    """
+    given = np.atleast_1d(at) if np.ndim(at) == 0 else at
+    if unit is not None and len(given) and all(isinstance(cut, str) for cut in given):
+        given = pd.to_timedelta(list(map(str, given)))
+    cuts, unit_of_cuts = read_durations(given, "at")
+    if cuts.size == 0 or cuts.min() == 0:
+        raise ValueError(f"at={at!r} is not valid: give one or more times above 0.")
+    if unit_of_cuts != unit:
+        raise ValueError(
+            "Only one of time and at holds timedeltas, so their units may differ: give numbers "
+            "for numbers, and for timedeltas text such as '90 days'."
+        )
+    cuts, positions = np.unique(cuts, return_index=True)
+    if unit is None:
+        return cuts, cuts
+    return cuts, np.asarray(pd.to_timedelta(np.asarray(given)[positions]))

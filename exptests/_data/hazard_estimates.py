@@ -1,12 +1,13 @@
-"""The estimate of a constant failure rate, and its interval.
+"""Describe the hazard of one sample: its level, its shape, and how it departs from a constant.
 
-Name the shape of the hazard, from the exposures between failures and the open gap.
-
-Curves that show how a sample departs from the exponential.
+`Rate` is the estimate of a constant hazard, with its interval. `hazard_shape` names the shape from
+the *shares*: the fraction of the total exposure that had accrued by each failure. Under a constant
+hazard those are uniform order statistics. The curves at the end are for plots and for statistics.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -17,49 +18,20 @@ from exptests._numerics.batches import denser_at_ends
 from exptests._parameter_checks import check_number
 from exptests._types import Array
 
-
-@dataclass(frozen=True)
-class Rate:
-    """An estimate of a constant failure rate.
-
-    ``n_events`` is the number of exact failures that would fix it as well. The interval also
-    spans those of the estimates under other plausible readings of rounded times.
-    """
-
-    value: float
-    n_events: float
-    time_terminated: bool
-    also_plausible: tuple["Rate", ...] = ()
-
-    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        tail = (1 - check_number("confidence", confidence, below=1)) / 2
-        # A test that stopped at a set time might have been about to see one more failure.
-        counts = [self.n_events, self.n_events + self.time_terminated]
-        lower, upper = special.gammaincinv(counts, [tail, 1 - tail]) / self.n_events
-        bounds = [self.value * lower, self.value * upper]
-        bounds += [bound for other in self.also_plausible for bound in other.interval(confidence)]
-        return float(min(bounds)), float(max(bounds))
-
-
-def is_time_terminated(record: Record) -> bool:
-    """Say whether some survivor was taken off test other than at a failure."""
-    used = record.weights > 0
-    exits = record.times[used & ~record.events & (record.times > record.start)]
-    # A row that another takes up is a unit that went on.
-    exits = exits[~np.isin(exits, record.start[used])]
-    if record.is_grouped:
-        return exits.size > 0
-    return not np.isin(exits, record.times[used & record.events]).all()
-
-
-# In standard errors. A monotone hazard shows so clear a turn in about 1 sample of 20, or fewer.
-_CLEAR_TREND = 0.5
-_CLEAR_TURN = 1.8
-_SIGNIFICANT_TREND = 1.96
-_UNLIKELY_SILENCE = 0.01
-_MOST_CUTS = 40
-_TINY = 1e-200
-_TRENDS = {
+# The z-score that names a trend once a test has shown that the hazard is not constant, and the one
+# that it needs without such a test.
+_MIN_TREND_SCORE = 0.5
+_MIN_SIGNIFICANT_TREND_SCORE = 1.96
+# The evidence, in standard errors, that names a peak or a trough. A monotone hazard reaches it in
+# about 1 sample of 20, or fewer.
+_MIN_TURN_SCORE = 1.8
+# The number of cut points between which a peak or a trough is sought.
+_MAX_CUTS = 40
+# A share of the exposure that counts as 0, and still has a finite logarithm.
+_MIN_SHARE = 1e-200
+# Failures are said to have stopped if so long an open gap has a smaller p-value than this.
+_MAX_OPEN_GAP_PVALUE = 0.01
+_TREND_OF_SHAPE = {
     "rising": "rising",
     "late start": "rising",
     "abrupt end": "rising",
@@ -69,42 +41,119 @@ _TRENDS = {
 
 
 @dataclass(frozen=True)
-class HazardShape:
-    """What the data show.
+class Rate:
+    """An estimate of a constant failure rate.
 
     Attributes
     ----------
-    name : "rising", "falling", "bathtub", "hump" or "irregular"; or the kind that a test of many
+    value : the estimate.
+    n_events : the effective number of failures: that of exact times with the same precision.
+    time_terminated : whether observation ended at a set time, rather than at a failure.
+    also_plausible : the estimates under the other plausible readings of rounded times.
+    """
+
+    value: float
+    n_events: float
+    time_terminated: bool
+    also_plausible: tuple["Rate", ...] = ()
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """Return the chi-square interval, widened to span those of the other plausible readings.
+
+        With r failures it has 2r degrees of freedom. The upper bound of a time-terminated test has
+        2r + 2, since that test might have been about to see one more failure.
+        """
+        tail = (1 - check_number("confidence", confidence, below=1)) / 2
+        gamma_shapes = [self.n_events, self.n_events + self.time_terminated]
+        lower, upper = special.gammaincinv(gamma_shapes, [tail, 1 - tail]) / self.n_events
+        bounds = [self.value * lower, self.value * upper]
+        bounds += [bound for other in self.also_plausible for bound in other.interval(confidence)]
+        return float(min(bounds)), float(max(bounds))
+
+
+def is_time_terminated(record: Record) -> bool:
+    """Say whether some survivor was taken off test other than at a failure."""
+    has_units = record.weights > 0
+    exits = record.times[has_units & ~record.events & (record.times > record.start)]
+    # A row that ends where another begins is of a unit that stayed on test.
+    exits = exits[~np.isin(exits, record.start[has_units])]
+    if record.is_grouped:
+        return exits.size > 0
+    return not np.isin(exits, record.times[has_units & record.events]).all()
+
+
+@dataclass(frozen=True)
+class HazardShape:
+    """The shape of the hazard that the data show.
+
+    Attributes
+    ----------
+    name : "rising", "falling", "bathtub", "hump" or "irregular"; or the shape that a test of many
         shapes favours, which may also be "early failures", "late start", "abrupt end" or "waves".
-    silent_share : the share of all exposure that came after the last failure.
-    silence_chance : the chance of so long a silence under a constant hazard.
+    open_gap_share : the share of all exposure that came after the last failure.
+    open_gap_pvalue : the probability of so large a share under a constant hazard.
     """
 
     name: str
-    silent_share: float
-    silence_chance: float
+    open_gap_share: float
+    open_gap_pvalue: float
 
     @property
     def trend(self) -> str:
-        return _TRENDS.get(self.name, "neither")
+        """The direction of the hazard: "rising", "falling" or "neither"."""
+        return _TREND_OF_SHAPE.get(self.name, "neither")
 
     @property
     def stopped(self) -> bool:
-        return self.silence_chance < _UNLIKELY_SILENCE
+        """Whether failures stopped: the open gap is too long for a constant hazard."""
+        return self.open_gap_pvalue < _MAX_OPEN_GAP_PVALUE
 
-    def named(self, name: str) -> "HazardShape":
-        """Take the name that a test favours. If failures stopped, a rise before that is a hump."""
-        turned = self.stopped and _TRENDS.get(name) == "rising"
-        return replace(self, name="hump" if turned else name)
+    def named(self, name: str) -> Self:
+        """Return the shape under the name that a test favours.
+
+        If failures stopped, a rise before that is a hump.
+        """
+        rose_and_fell = self.stopped and _TREND_OF_SHAPE.get(name) == "rising"
+        return replace(self, name="hump" if rose_and_fell else name)
 
     def describe_silence(self, of_residuals: bool) -> str:
-        whole = "the hazard that the model fits" if of_residuals else "the total time at risk"
-        share = min(self.silent_share, 0.999)
-        return f"No unit failed in the last {100 * share:.3g}% of {whole}"
+        """Return a clause that gives the length of the open gap."""
+        total = "the hazard that the model fits" if of_residuals else "the total time at risk"
+        share = min(self.open_gap_share, 0.999)
+        return f"No unit failed in the last {100 * share:.3g}% of {total}"
 
 
-def slope_score(shares: Array) -> float:
-    """Return the standardised sum of the scores for a linear hazard and for a power of exposure."""
+def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
+    """Name the hazard's shape, from one sample's exposures between failures and its open gap.
+
+    The shape is meant to be read after a test has shown that the hazard is not constant. If that
+    is ``unproven``, a trend must be significant by itself.
+    """
+    cumulative = np.cumsum(exposures)
+    shares = cumulative[:-1] / cumulative[-1]
+    last_share = float(shares[-1])
+    shape = HazardShape("irregular", 1 - last_share, last_share**shares.size)
+    # A failure that ends the study has a share of 1 whatever the hazard.
+    trend = _trend_score(shares if last_share < 1 else shares[:-1])
+    has_trough, has_peak = clear_turns(shares)
+    if shape.stopped:
+        # The hazard ends by falling, so any rise before that makes a peak.
+        has_peak = has_peak or has_trough or trend > _MIN_TREND_SCORE
+        trend = -math.inf
+    if has_peak != has_trough:
+        return replace(shape, name="hump" if has_peak else "bathtub")
+    min_score = _MIN_SIGNIFICANT_TREND_SCORE if unproven else _MIN_TREND_SCORE
+    if not has_peak and abs(trend) > min_score:
+        return replace(shape, name="rising" if trend > 0 else "falling")
+    return shape
+
+
+def _trend_score(shares: Array) -> float:
+    """Return a z-score for a trend in the hazard, which is positive if the hazard rises.
+
+    A share u has the scores √12 (u - ½) for a hazard that is linear in the exposure, and log u + 1
+    for a power of it. Under a constant hazard their sum has mean 0 and variance 2 + √3.
+    """
     if shares.size == 0:
         return 0.0
     # One failure at or near zero must not outweigh the rest.
@@ -113,74 +162,66 @@ def slope_score(shares: Array) -> float:
     return float(scores.sum() / math.sqrt((2 + math.sqrt(3)) * shares.size))
 
 
-def _rise(before: Array, after: Array) -> Array:
-    """Return the signed root of the likelihood ratio for a change of rate.
-
-    Each argument has a row of failures and a row of exposures.
-    """
-
-    def fit(interval: Array) -> Array:
-        return np.asarray(special.xlogy(interval[0], interval[0] / interval[1]))
-
-    gain = (fit(before) + fit(after) - fit(before + after)).clip(0)
-    return np.asarray(np.sign(after[0] * before[1] - before[0] * after[1]) * np.sqrt(2 * gain))
+def clear_turns(shares: Array) -> tuple[bool, bool]:
+    """Say whether failures at these sorted shares of the exposure show a trough, and a peak."""
+    return _turn_score(shares, -1) > _MIN_TURN_SCORE, _turn_score(shares, 1) > _MIN_TURN_SCORE
 
 
-def _turn(shares: Array, sign: int) -> float:
-    """Return the evidence for a peak (sign 1) or a trough (-1) of the hazard.
+def _turn_score(shares: Array, sign: int) -> float:
+    """Return the evidence for a peak (sign 1) or a trough (-1) of the hazard, in standard errors.
 
-    It compares each interval with both of its sides.
+    Each pair of cuts divides the exposure in three. The middle interval's rate is compared with
+    the rates on both sides, and the weaker contrast counts. The result is the best over all pairs.
     """
     # Early failures and wear-out show at the ends.
-    cuts = np.unique(shares[denser_at_ends(shares.size, _MOST_CUTS)])
-    cuts = cuts[(cuts > _TINY) & (cuts < 1)]
-    before, through = (np.array([shares.searchsorted(cuts, s), cuts]) for s in ("left", "right"))
-    first, last = np.triu_indices(cuts.size, 1)
+    cuts = np.unique(shares[denser_at_ends(shares.size, _MAX_CUTS)])
+    cuts = cuts[(cuts > _MIN_SHARE) & (cuts < 1)]
+    # From here on, an interval is a column of two numbers: its failures and its exposure.
+    before_cut = np.array([shares.searchsorted(cuts, "left"), cuts])
+    through_cut = np.array([shares.searchsorted(cuts, "right"), cuts])
+    whole = np.array([[shares.size], [1.0]])
+    first_cut, second_cut = np.triu_indices(cuts.size, 1)
     # Cuts lie on failures, so those failures go to the side where they speak against the turn.
-    start, end = (through, before) if sign > 0 else (before, through)
-    start, end, everything = start[:, first], end[:, last], np.array([[shares.size], [1.0]])
-    middle = end - start
-    evidence = np.minimum(sign * _rise(start, middle), -sign * _rise(middle, everything - end))
-    # Narrow intervals are many, so some stand out by chance: this is their expected best.
-    width = (middle / everything)[0 if sign > 0 else 1].clip(_TINY, 1)
-    return float(np.max(evidence - np.sqrt(-2 * np.log(width)), initial=0.0))
+    if sign > 0:
+        early, early_and_middle = through_cut[:, first_cut], before_cut[:, second_cut]
+    else:
+        early, early_and_middle = before_cut[:, first_cut], through_cut[:, second_cut]
+    middle, late = early_and_middle - early, whole - early_and_middle
+    contrast = np.minimum(sign * _rate_change(early, middle), -sign * _rate_change(middle, late))
+    # Narrow intervals are many, so some stand out by chance. The penalty is their expected best.
+    share_of_failures, share_of_exposure = middle / whole
+    width = (share_of_failures if sign > 0 else share_of_exposure).clip(_MIN_SHARE, 1)
+    penalty = np.sqrt(-2 * np.log(width))
+    return float(np.max(contrast - penalty, initial=0.0))
 
 
-def clear_turns(shares: Array) -> tuple[bool, bool]:
-    """Say whether failures at these shares of the exposure show a trough, and a peak."""
-    return _turn(shares, -1) > _CLEAR_TURN, _turn(shares, 1) > _CLEAR_TURN
+def _rate_change(before: Array, after: Array) -> Array:
+    """Return the signed root of the Poisson likelihood ratio for a rise from one rate to another.
 
-
-def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
-    """Name the hazard's shape.
-
-    Under a constant hazard, failures fall uniformly over the exposure. The shape is read after a
-    test has shown that there is one. If that is ``unproven``, a trend must be significant by
-    itself.
+    Each argument has shape (2, n_pairs): a row of failures and a row of exposures.
     """
-    shares = np.cumsum(exposures)
-    shares = shares[:-1] / shares[-1]
-    spent = float(shares[-1])
-    shape = HazardShape("irregular", 1 - spent, spent**shares.size)
-    # A failure that ends the study has a share of 1 whatever the hazard.
-    slope = slope_score(shares if spent < 1 else shares[:-1])
-    trough, peak = clear_turns(shares)
-    if shape.stopped:
-        # The hazard ends by falling, so any rise before that makes a peak.
-        peak, slope = peak or trough or slope > _CLEAR_TREND, -math.inf
-    if peak != trough:
-        return replace(shape, name="hump" if peak else "bathtub")
-    if not peak and abs(slope) > (_SIGNIFICANT_TREND if unproven else _CLEAR_TREND):
-        return replace(shape, name="rising" if slope > 0 else "falling")
-    return shape
+
+    def log_likelihood(interval: Array) -> Array:
+        n_failures, exposure = interval
+        return np.asarray(special.xlogy(n_failures, n_failures / exposure))
+
+    log_ratio = log_likelihood(before) + log_likelihood(after) - log_likelihood(before + after)
+    direction = np.sign(after[0] * before[1] - before[0] * after[1])
+    return np.asarray(direction * np.sqrt(2 * log_ratio.clip(0)))
 
 
 def with_mean_one(y: Array) -> Array:
+    """Divide each sample by its mean."""
     return np.asarray(y / y.mean(axis=-1, keepdims=True))
 
 
 def standardised_process(y: Array) -> Array:
-    """Return Wyłupek's process at t = j/n, j < n, which is positive where failures came early."""
+    """Return the standardised empirical process of Wyłupek (2024), shape (size, n - 1).
+
+    ``y`` has sorted samples of mean 1. At t = j/n, j < n, the process is the number of values with
+    1 - exp(-y) ≤ t, less j, over its standard deviation when the mean is estimated. It is positive
+    where failures came early.
+    """
     size, n = y.shape
     # A NaN row, from a failed refit, must not become an index.
     cell = np.clip(np.ceil(np.nan_to_num(-n * np.expm1(-y))), 1, n).astype(np.intp)
@@ -194,8 +235,8 @@ def standardised_process(y: Array) -> Array:
 
 
 def scaled_total_time(y: Array) -> Array:
-    """Return the share of all exposure that was spent by each failure but the last.
+    """Return the scaled total time on test at each failure but the last, shape (..., n - 1).
 
-    These are uniform under the null.
+    ``y`` has sorted samples of mean 1. Under the null, the results are uniform order statistics.
     """
     return np.asarray(np.cumsum(spacings(y)[..., :-1], axis=-1) / y.shape[-1])

@@ -1,6 +1,7 @@
-"""What the user recorded, and in what way. No statistic reads it: it is made into a `Sample`.
+"""The data as the user recorded them, and whether their rounding is fine enough to ignore.
 
-Decide whether a step is coarse enough to distort what is made for continuous times.
+A `Record` may hold counts, intervals, groups and weights. No statistic reads it: it is first made
+into a `Sample`. `step_matters` decides whether rounded times may pass for exact ones in that.
 """
 
 import math
@@ -15,17 +16,30 @@ from exptests._data.sample import Counted, Sample, simplified, take
 from exptests._messages import Messages
 from exptests._types import Array
 
-_ENOUGH_SURVIVORS = 200_000
+# Roughly how many survivors are kept when counted rows are expanded to check their covariates.
+_MAX_EXPANDED_SURVIVORS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Validated rows. ``unit`` is ``"day"`` if the times were timedeltas.
+    """The validated outcome of each row of the data. Every array has shape (n_rows,).
 
-    A row stands for ``counts`` units. With ``upper``, a failure lies in (``times``, ``upper``].
-    With a ``grid``, the times are rounded, and are read as it says.
-    ``groups`` numbers the rows of one unit, or of one cluster if they are ``clustered``, as they
-    are if a unit has ``recurrent`` failures. ``sampling`` holds sampling weights.
+    Attributes
+    ----------
+    times : the age at failure or censoring. With ``upper``, it is a failure's lower bound.
+    events : True for a failure.
+    entry : the age at which observation began; None if that is always 0.
+    unit : ``"day"`` if the times were timedeltas.
+    grid : how rounded times are read; None if they are taken as exact.
+    counts : the number of units that each row stands for; None if that is always 1.
+    upper : a failure lies in (``times``, ``upper``]. It is infinite for a survivor.
+    groups : the number of the unit, or of the cluster, to which each row belongs.
+    clustered : whether the groups are clusters, whose failures may be dependent.
+    recurrent : whether some unit goes on after a failure, which makes it a cluster.
+    sampling : the sampling weights; None if they are all equal.
+    fine_step : the step of rounded times that are taken as exact, since it is too fine to matter.
+    messages : what was inferred in reading the data, and what looked mistaken.
+    label : what the user calls the times.
     """
 
     times: Array
@@ -39,11 +53,8 @@ class Record:
     clustered: bool = False
     recurrent: bool = False
     sampling: Array | None = None
-    # The step of times that count as exact, since it is too fine to matter.
     fine_step: float | None = None
-    # What was inferred in reading it, and what looked mistaken.
     messages: Messages = ()
-    # What the user calls the times.
     label: str | None = None
 
     @property
@@ -52,10 +63,12 @@ class Record:
 
     @property
     def weights(self) -> Array:
+        """The number of units in each row, which may be 0. These are not the sampling weights."""
         return np.ones(self.n_rows, np.int64) if self.counts is None else self.counts
 
     @property
     def start(self) -> Array:
+        """The age at which observation of each row began."""
         return np.zeros(self.n_rows) if self.entry is None else self.entry
 
     @property
@@ -80,19 +93,15 @@ class Record:
 
     @property
     def n_units(self) -> int:
+        """The sum of the counts, in which a unit with several rows counts once for each."""
         return self.n_rows if self.counts is None else int(self.counts.sum())
 
     @property
     def n_observed(self) -> int:
-        """The number of units, where several rows may be one unit's."""
+        """The number of distinct units, in which a unit with several rows counts once."""
         if self.groups is None or self.clustered:
             return self.n_units
         return int(np.count_nonzero(np.bincount(self.groups, self.weights)))
-
-    @property
-    def is_simple_sample(self) -> bool:
-        """Whether the units are independent, and count alike."""
-        return not self.clustered and self.sampling is None
 
     @property
     def n_failures(self) -> int:
@@ -105,48 +114,66 @@ class Record:
         return np.asarray(failures * (1.0 if self.sampling is None else self.sampling))
 
     @property
+    def is_simple_sample(self) -> bool:
+        """Whether the units are independent, and equally weighted."""
+        return not self.clustered and self.sampling is None
+
+    @property
     def is_grouped(self) -> bool:
+        """Whether failures are known only to intervals, through rounding or inspections."""
         return self.grid is not None or self.upper is not None
 
     def with_messages(self, messages: Messages) -> Self:
+        """Return a copy with these messages added."""
         return replace(self, messages=self.messages + messages)
 
     def simplified(self) -> Self:
         """Drop entry times that are all 0, counts that are all 1, and bounds that are all exact."""
-        used, upper = self.weights > 0, self.upper
-        wide = upper is not None and (used & self.events & (upper > self.times)).any()
+        has_units = self.weights > 0
+        has_late_entry = self.entry is not None and self.entry[has_units].any()
+        has_intervals = (
+            self.upper is not None and (has_units & self.events & (self.upper > self.times)).any()
+        )
         return replace(
             self,
-            entry=self.entry if self.entry is not None and self.entry[used].any() else None,
+            entry=self.entry if has_late_entry else None,
             counts=None if self.counts is None or (self.counts == 1).all() else self.counts,
-            upper=upper if wide else None,
+            upper=self.upper if has_intervals else None,
         )
 
     def repeated(self, repeats: Array) -> tuple[Self, Array]:
-        """Repeat each row so many times, and also return the row that each copy came from."""
+        """Return a record with ``repeats[i]`` uncounted copies of row i, and each copy's i."""
         rows = np.repeat(np.arange(self.n_rows), repeats)
         return take(replace(self, counts=None), rows), rows
 
     def stand_in(self) -> tuple[Self, Array]:
-        """Repeat the counted rows, for checking the covariates. Very many survivors are thinned."""
-        survivors = self.n_units - self.n_failures
-        share = min(1.0, (_ENOUGH_SURVIVORS + self.n_rows) / max(survivors, 1))
-        return self.repeated(
-            np.ceil(self.weights * np.where(self.events, 1, share)).astype(np.intp)
-        )
+        """Return a record with one row for each unit, and the row that each came from.
+
+        It serves to code and check the covariates, so very many survivors are thinned in
+        proportion. Every failure is kept, and at least one unit of every row that has any.
+        """
+        n_survivors = self.n_units - self.n_failures
+        share_kept = min(1.0, (_MAX_EXPANDED_SURVIVORS + self.n_rows) / max(n_survivors, 1))
+        repeats = np.ceil(self.weights * np.where(self.events, 1, share_kept))
+        return self.repeated(repeats.astype(np.intp))
 
     def at_face_value(self) -> Sample:
         """Return the sample that the rows would be if their times were exact."""
         if self.counts is None:
             return simplified(Sample(self.times, self.events, self.entry))
+        # Each failure gets a row of its own, while survivors stay counted.
         record, rows = self.repeated(np.where(self.events, self.counts, self.counts > 0))
-        sample, counts = record.at_face_value(), np.where(record.events, 1, self.counts[rows])
+        sample = record.at_face_value()
+        counts = np.where(record.events, 1, self.counts[rows])
         if (counts == 1).all():
             return sample
         return Counted(sample.times, sample.events, sample.entry, counts=counts)
 
     def failure_times(self) -> tuple[Array, Array]:
-        """Return the distinct times that are given as those of failures, and their counts."""
+        """Return the sorted, distinct times of failure, and the number of failures at each.
+
+        Failures that were given as intervals are left out.
+        """
         rows = self.events & (self.weights > 0)
         if self.upper is not None:
             rows &= self.upper == self.times
@@ -165,8 +192,24 @@ class TieSensitivity(IntEnum):
     LOG_GAPS = 4
 
 
-def _harmless_crowd(n: int, sensitivity: TieSensitivity) -> float:
-    """Return how many of n failures one cell may hold before a 5% test rejects over about 6.5%.
+def step_matters(
+    record: Record, values: Array, counts: Array, step: float, sensitivity: TieSensitivity
+) -> bool:
+    """Say whether failure times that were rounded to this step cannot pass for exact ones.
+
+    ``values`` and ``counts`` are the distinct times of failure, and the number of failures at each.
+    """
+    # A continuous lifetime never ends at the very moment at which its observation begins.
+    fails_at_entry = record.events & (record.weights > 0) & (record.times <= record.start)
+    limit = _max_failures_per_cell(int(counts.sum()), sensitivity)
+    return (
+        bool(fails_at_entry.any())
+        or _failures_in_fullest_cell(record, values, counts, step) > limit
+    )
+
+
+def _max_failures_per_cell(n: int, sensitivity: TieSensitivity) -> float:
+    """Return c, how many of n failures one cell may hold before a 5% test rejects over about 6.5%.
 
     Each rule's form follows from how its bias grows, and its constants from simulation:
     see ``other_tests`` in the study ``rounding``.
@@ -174,37 +217,31 @@ def _harmless_crowd(n: int, sensitivity: TieSensitivity) -> float:
     if sensitivity is TieSensitivity.LOG_GAPS:
         return 0.0  # One tie leaves the statistic undefined.
     if sensitivity is TieSensitivity.THRESHOLD:
-        # The first failure alone fixes a threshold. Its test's size grows by exp(crowd / 2).
+        # The first failure alone fixes a threshold. Its test's size grows by exp(c / 2).
         return 0.1
     if sensitivity is TieSensitivity.GAPS:
-        # Each gap's bias is quadratic in the crowd, and their mean has noise 1 / sqrt(n).
+        # Each gap's bias is quadratic in c, and their mean has noise 1 / √n.
         return float(min(0.6, 1.9 * n**-0.25))
-    # The bias is of order crowd / n, or log n times that for a mean of logarithms, and it must stay
-    # well under the noise of 1 / sqrt(n).
-    crowd = min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
+    # The bias is of order c / n, or log n times that for a mean of logarithms, and it must stay
+    # well under the noise of 1 / √n.
+    limit = min(0.15, 0.6 / math.log(n)) * math.sqrt(n)
     if sensitivity is TieSensitivity.FIRST_FAILURES:
         # An empty first cell looks like a late start, against the noise of a few failures alone.
-        return min(crowd, 1.2 + 0.02 * math.sqrt(n))
-    return crowd
+        return min(limit, 1.2 + 0.02 * math.sqrt(n))
+    return limit
 
 
-def _crowd(record: Record, values: Array, counts: Array, step: float) -> float:
-    """Return the failures in the fullest cell: the first, unless they bunch later.
+def _failures_in_fullest_cell(record: Record, values: Array, counts: Array, step: float) -> float:
+    """Estimate the number of failures in the fullest cell, from the peak of their density.
 
-    A falling hazard puts more in the first than a constant one would, so those seen there count.
+    That is the first cell under a constant hazard. If the failures bunch later, the peak is taken
+    as a normal density's, 0.4 / sd. A falling hazard puts more in the first cells than either
+    gives, so the counts that are seen there are a lower bound.
     """
-    spread = math.sqrt(np.cov(values, fweights=counts, ddof=0))
-    if not spread * (exposure := record.exposure) > 0:
+    sd = math.sqrt(np.cov(values, fweights=counts, ddof=0))
+    exposure = record.exposure
+    if not sd * exposure > 0:
         return math.inf
-    expected = step * counts.sum() * max(0.4 / spread, record.n_units / exposure)
-    return float(max(expected, counts[values < 1.5 * step].max(initial=0)))
-
-
-def step_matters(
-    record: Record, values: Array, counts: Array, step: float, sensitivity: TieSensitivity
-) -> bool:
-    """Say whether failure times with these distinct values and counts cannot pass for exact."""
-    # No continuous lifetime ends as soon as it is watched.
-    at_once = record.events & (record.weights > 0) & (record.times <= record.start)
-    harmless = _harmless_crowd(int(counts.sum()), sensitivity)
-    return bool(at_once.any()) or _crowd(record, values, counts, step) > harmless
+    peak_density = max(0.4 / sd, record.n_units / exposure)
+    seen_in_first_cells = counts[values < 1.5 * step].max(initial=0)
+    return float(max(step * counts.sum() * peak_density, seen_in_first_cells))

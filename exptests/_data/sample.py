@@ -1,4 +1,9 @@
-"""What a statistic reads: exact lifetimes, each a failure or a right-censored time."""
+"""The samples that statistics read: exact lifetimes, each a failure or a right-censored time.
+
+`Sample` is public, and holds only times, events and entry times. Its private subclasses add what
+residuals and counted rows need. The functions here take any of them, and supply the default of
+each field that is None.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -9,7 +14,8 @@ from exptests._exceptions import FitError
 from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
 
-Rows = TypeVar("Rows", bound=Any)
+# A dataclass whose arrays all have the same rows, such as a `Sample` or a `Record`.
+_Rows = TypeVar("_Rows", bound=Any)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +62,18 @@ class Sample:
 
 
 class Unrounded(Sample):
-    """Times that were placed inside rounding cells, and so no longer show a test plan exactly."""
+    """A sample whose times were imputed inside their rounding cells.
+
+    Its censoring times need not agree exactly with the test plan that produced the data.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals(Sample):
-    """A sample of Cox-Snell residuals.
+    """A sample of Cox-Snell residuals: each time is a unit's fitted cumulative hazard.
 
-    ``after_last`` is the part of each that was run up after the last failure in time.
+    ``after_last``, shaped like ``times``, is the part of each residual that accrued after the last
+    failure on the original time scale.
     """
 
     after_last: Array | None = None
@@ -73,67 +83,41 @@ class Residuals(Sample):
 class Counted(Residuals):
     """A sample in which each failure is one unit, and a censored time stands for ``counts`` units.
 
-    A count may be fractional. A negative one is of units that come under observation then.
+    A count may be fractional. A negative count stands for units that enter observation at that
+    time, instead of leaving it.
     """
 
     counts: Array
 
 
 def weights(sample: Sample) -> Array | float:
+    """Return the number of units that each time stands for, or 1.0 if there are no counts."""
     return sample.counts if isinstance(sample, Counted) else 1.0
 
 
 def n_units(sample: Sample) -> float:
+    """Return the number of units in one sample, allowing for counts."""
     return float(sample.counts.clip(0).sum()) if isinstance(sample, Counted) else sample.n_obs
 
 
-def has_entry(sample: Sample) -> bool:
-    return sample.entry is not None or bool(np.any(weights(sample) < 0))
-
-
-def check_one_by_one(total: float, what: str, remedy: str) -> None:
-    if total > MAX_OBSERVATIONS:
-        raise FitError(
-            f"counts add up to {total:,.0f} units, past the limit of {MAX_OBSERVATIONS:,} for "
-            f"{what}, which takes them one by one: {remedy}."
-        )
-
-
-def one_by_one(sample: Sample) -> Sample:
-    """Expand a counted sample to one value for each unit.
-
-    No count may be negative. In a batch, the survivors are scaled to a common number.
-    """
-    if not isinstance(sample, Counted):
-        return sample
-    events, n = failed(sample), round(float(sample.counts.sum(axis=-1).mean()))
-    check_one_by_one(n, "a null_sampler or a published form", "leave both at their defaults")
-    alive = np.where(events, 0.0, sample.counts)
-    alive[..., -1] += 1e-12
-    alive *= (n - events.sum(axis=-1, keepdims=True)).clip(0) / alive.sum(axis=-1, keepdims=True)
-    totals = np.rint(np.cumsum(alive + events, axis=-1) + 1e-6).astype(np.intp)
-    cells = np.repeat(np.arange(totals.size), np.diff(totals, prepend=0).ravel())
-    cells = cells.reshape(*totals.shape[:-1], -1)
-    entry = None if sample.entry is None else sample.entry.ravel()[cells]
-    return Sample(sample.times.ravel()[cells], events.ravel()[cells], entry)
-
-
-def follow_up(sample: Sample) -> Array:
-    return sample.times if sample.entry is None else sample.times - sample.entry
-
-
 def failed(sample: Sample) -> Array:
+    """Return the event indicators, as booleans shaped like the times."""
     return np.ones(sample.times.shape, bool) if sample.events is None else sample.events
 
 
+def follow_up(sample: Sample) -> Array:
+    """Return each unit's time at risk, from its entry to its failure or censoring."""
+    return sample.times if sample.entry is None else sample.times - sample.entry
+
+
+def has_entry(sample: Sample) -> bool:
+    """Say whether there is late entry, given either as entry times or as negative counts."""
+    return sample.entry is not None or bool(np.any(weights(sample) < 0))
+
+
 def is_complete(sample: Sample) -> bool:
+    """Say whether the sample has neither events nor entry times. See `simplified`."""
     return sample.events is None and sample.entry is None
-
-
-def take(rows: Rows, index: Any) -> Rows:
-    """Index every array of a sample or a record alike; ``None`` makes a batch of one."""
-    arrays = {k: v[index] for k, v in vars(rows).items() if isinstance(v, np.ndarray)}
-    return replace(rows, **arrays)
 
 
 def simplified(sample: Sample) -> Sample:
@@ -145,15 +129,65 @@ def simplified(sample: Sample) -> Sample:
     )
 
 
+def take(rows: _Rows, index: Any) -> _Rows:
+    """Apply one NumPy index to every array of a sample or a record.
+
+    An ``index`` of None adds an axis, and so makes one sample into a batch of one.
+    """
+    fields = vars(rows).items()
+    arrays = {name: value[index] for name, value in fields if isinstance(value, np.ndarray)}
+    return replace(rows, **arrays)
+
+
+def check_one_by_one(total: float, what: str, remedy: str) -> None:
+    """Refuse to expand counts into ``total`` single units, if that is too many to hold.
+
+    ``what`` names the method that needs the expansion.
+    """
+    if total > MAX_OBSERVATIONS:
+        raise FitError(
+            f"counts add up to {total:,.0f} units, past the limit of {MAX_OBSERVATIONS:,} for "
+            f"{what}, which takes them one by one: {remedy}."
+        )
+
+
+def one_by_one(sample: Sample) -> Sample:
+    """Expand a counted sample to one time for each unit. No count may be negative.
+
+    The samples of a batch must end up equally long, so the counts of each one's survivors are
+    scaled to give the batch's mean number of units.
+    """
+    if not isinstance(sample, Counted):
+        return sample
+    events = failed(sample)
+    n_wanted = round(float(sample.counts.sum(axis=-1).mean()))
+    check_one_by_one(n_wanted, "a null_sampler or a published form", "leave both at their defaults")
+    survivors = np.where(events, 0.0, sample.counts)
+    survivors[..., -1] += 1e-12  # A sample with no survivors must not divide by zero.
+    n_survivors = (n_wanted - events.sum(axis=-1, keepdims=True)).clip(0)
+    survivors *= n_survivors / survivors.sum(axis=-1, keepdims=True)
+    # Rounding the running totals makes fractional counts whole, and keeps their sum.
+    totals = np.rint(np.cumsum(survivors + events, axis=-1) + 1e-6).astype(np.intp)
+    repeats = np.diff(totals, prepend=0).ravel()
+    positions = np.repeat(np.arange(totals.size), repeats).reshape(*totals.shape[:-1], -1)
+    entry = None if sample.entry is None else sample.entry.ravel()[positions]
+    return Sample(sample.times.ravel()[positions], events.ravel()[positions], entry)
+
+
 def canonical_order(sample: Sample, *tie_breakers: Array) -> Array:
-    """Return an order set by the values alone, so that a seed ignores the input's order."""
-    entry = () if sample.entry is None else (sample.entry,)
+    """Return the order that sorts one sample by its values alone.
+
+    A seeded result then does not depend on the order of the input. At a tied time, failures come
+    first. Further ties are broken by the entry times, and then by ``tie_breakers``, last to first.
+    """
     order = np.argsort(sample.times)
-    same = np.diff(sample.times[order]) == 0
     # Sorting by every key is slow, so only the tied times are.
-    tied = np.append(same, False) | np.append(False, same)
-    rows, keys = np.sort(order[tied]), (*tie_breakers, *entry, ~failed(sample), sample.times)
-    order[tied] = rows[np.lexsort([key[rows] for key in keys])]
+    equals_next = np.diff(sample.times[order]) == 0
+    is_tied = np.append(equals_next, False) | np.append(False, equals_next)
+    tied_rows = np.sort(order[is_tied])
+    entry = () if sample.entry is None else (sample.entry,)
+    keys = (*tie_breakers, *entry, ~failed(sample), sample.times)
+    order[is_tied] = tied_rows[np.lexsort([key[tied_rows] for key in keys])]
     return order
 
 

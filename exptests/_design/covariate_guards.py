@@ -22,11 +22,11 @@ from scipy import special
 from exptests._base_estimator import JOINED
 from exptests._data.columns import (
     DATE_TEXT,
-    SEPARATORS,
+    SEPARATOR_REMEDY,
     check_width,
     clean_levels,
     has_separator,
-    plain_text,
+    normalise_text,
     read_frame,
 )
 from exptests._data.missing_values import where
@@ -147,7 +147,7 @@ def _misreading(values: pd.Series, levels: pd.Index) -> tuple[str, str] | None:
     if (cell := next(filter(has_separator, levels), None)) and all(
         has_separator(level) or re.fullmatch(_NUMBER, level) for level in levels
     ):
-        return f"numbers as text, such as {cell!r}", SEPARATORS
+        return f"numbers as text, such as {cell!r}", SEPARATOR_REMEDY
     remedy = "correct the cells, and use pandas.to_numeric"
     if words := words_among_numbers(values):
         return f"numbers and also {words[:3]}", remedy
@@ -171,7 +171,7 @@ def refuse_text_that_is_no_factor(values: pd.Series) -> None:
 def refuse_twin_levels(values: pd.Series) -> None:
     if (levels := _text_levels(values)).empty:
         return
-    plain = levels.map(plain_text).str.replace(" ", "").str.casefold()
+    plain = levels.map(normalise_text).str.replace(" ", "").str.casefold()
     if plain.has_duplicates:
         twins = list(levels[plain == plain[plain.duplicated()][0]])
         raise FitError(

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from exptests._data.arguments import Arguments, is_flat
+from exptests._data.arguments import Arguments, is_numeric_column
 from exptests._data.columns import (
     check_distinct_labels,
     clean_levels,
@@ -70,7 +70,7 @@ def _refuse_mistakes(
     if selection.terms is not None:
         refuse_misleading_syntax(formula, selection.terms, arguments.spare, selection.labels)
     X, frame = arguments.X, arguments.frame
-    if is_flat(X):
+    if is_numeric_column(X):
         if not (arguments.has_events or isinstance(X, pd.Series)):
             refuse_lifetimes_as_covariate(frame.iloc[:, 0], record)
         # A lone column was given on purpose, whatever it looks like.

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import check_width, clean_levels, label_in
-from exptests._data.missing_values import missing_values
+from exptests._data.missing_values import missing_values_error
 from exptests._design.covariate_guards import constant_column, words_among_numbers
 from exptests._design.formula_guards import (
     refuse_arithmetic,
@@ -43,7 +43,7 @@ from exptests._types import Array
 def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
     values = frame[label_in(frame, label, name)]
     if values.isna().any():
-        raise missing_values({}, {values.name: values})
+        raise missing_values_error({}, {values.name: values})
     return values
 
 
