@@ -1,1 +1,1 @@
-"""From the user's table and formula to a matrix of covariates."""
+"""From the user's table and formula to a design matrix, refusing columns that look mistaken."""

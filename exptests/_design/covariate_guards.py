@@ -1,12 +1,14 @@
-"""Refuse covariates that are identifiers, or that hold a code for a missing value.
+"""Refuse covariates that look mistaken, or whose coefficients cannot be estimated.
 
-Refuse text columns whose levels are not the groups that the user has in mind.
+In the order of this file, those are:
 
-Refuse a covariate that is really the outcome: the times, or the events.
+- identifiers, lifetimes, and numbers among which is a code for a missing value;
+- text whose levels are not the groups that the user has in mind;
+- *leaks*, which were made from the outcome: from the times, or from the events;
+- columns whose coefficients have no finite, unique estimate.
 
-Refuse covariates whose coefficients have no finite, unique estimate.
-
-Covariates that are functions of age, as a period's number is. No unit keeps one for life.
+A function of age, such as the number of a period, follows the times but is no leak. No unit keeps
+one value of it for life, so `TimeColumns` limits the ages at which predictions may use each value.
 """
 
 import math
@@ -38,28 +40,57 @@ from exptests._exceptions import FitError
 from exptests._parameter_checks import BY_CHANCE
 from exptests._types import Array
 
-_FEWEST_ROWS = 10
+# A column with fewer rows than this is never taken for an identifier, nor by its label with fewer
+# distinct values.
+_MIN_IDENTIFIER_VALUES = 10
 # Text with a level of its own in this share of the rows cannot be a factor.
-_NEARLY_ALL = 0.9
-_MISSING_CODES = 99, 999, 9999, 99999, -9, -99, -999, -9999
-# A code lies so many times the range of the other values beyond them.
-_FAR = 2
+_MIN_DISTINCT_SHARE_OF_NAMES = 0.9
+_MISSING_VALUE_CODES = 99, 999, 9999, 99999, -9, -99, -999, -9999
+# How far such a code lies beyond the other values, in multiples of their range.
+_MIN_DISTANCE_OF_CODE = 2
+
+# More levels than this, all of them numbers, are measurements rather than codes.
+_MAX_NUMERIC_LEVELS = 20
+# How many of a column's levels are read, to see whether they are dates.
+_N_LEVELS_SCREENED = 20
+_NUMBER = r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
+
+# Agreement with the outcome is a leak only if an unrelated column has at most this chance of it.
+_MAX_LOG_CHANCE_OF_LEAK = math.log(1e-6)
+# No real covariate puts this many values in exactly the order of the times.
+_MIN_VALUES_FOR_CERTAIN_LEAK = 20
+# Fewer groups than this may truly fail in turn, as in an accelerated test, but then lie far apart.
+# Groups that were cut from the times touch: the median gap between their log times is at most this
+# many standard deviations within a group.
+_MIN_VALUES_FOR_LEAK_BY_ORDER = 10
+_MAX_GAP_BETWEEN_CUT_GROUPS = 0.25
+
+# A group with at most this share of the units may well have no failure. Its coefficient is then
+# infinite, and the fit takes that limit.
+_MAX_SHARE_OF_RARE_GROUP = 0.1
 
 
-def _never_repeats(numbers: Array) -> bool:
-    """Say whether these whole numbers all differ, where chance would have tied some.
+def refuse_identifier(values: pd.Series) -> None:
+    """Refuse an identifier that is a covariate only because no formula leaves it out."""
+    label, n_rows = str(values.name), len(values)
+    if n_rows < _MIN_IDENTIFIER_VALUES or (description := _describe_identifier(values)) is None:
+        return
+    n_distinct = values.nunique()
+    or_groups = ""
+    if n_distinct < n_rows:
+        or_groups = f", or pass groups={label!r} if it marks units or clusters"
+    raise FitError(
+        f"Column {label!r} looks like {description}, with {n_distinct:,} values in {n_rows:,} "
+        f"rows, and would be taken as a covariate: drop it, with df.drop(columns={label!r})"
+        f"{or_groups}. If it is meant, name it in formula=."
+    )
 
-    A measurement that is no denser anywhere than it is over the whole range ties least often.
-    """
-    if np.unique(numbers).size < numbers.size:
-        return False
-    log_chance = np.log1p(-np.arange(numbers.size) / (np.ptp(numbers) + 1)).sum()
-    return bool(log_chance < np.log(BY_CHANCE) or (np.diff(numbers) == 1).all())
 
-
-def _kind_of_identifier(values: pd.Series) -> str | None:
+def _describe_identifier(values: pd.Series) -> str | None:
+    """Return what sort of identifier a column looks like, in words; None if it looks like none."""
     if pd.api.types.infer_dtype(values) in ("string", "categorical"):
-        return "serial numbers or names" if values.nunique() >= _NEARLY_ALL * len(values) else None
+        nearly_all_differ = values.nunique() >= _MIN_DISTINCT_SHARE_OF_NAMES * len(values)
+        return "serial numbers or names" if nearly_all_differ else None
     if values.dtype.kind not in "iuf":
         return None
     numbers = values.to_numpy(dtype=np.float64)
@@ -67,32 +98,34 @@ def _kind_of_identifier(values: pd.Series) -> str | None:
         return None
     if _never_repeats(numbers):
         return "row numbers or serial numbers"
-    # Long serial numbers, and those that several rows share, show only by their name.
-    named = suggests_identifier(str(values.name)) and values.nunique() >= _FEWEST_ROWS
-    return "serial numbers or identifiers" if named else None
+    # Long serial numbers, and those that several rows share, show only by their label.
+    if suggests_identifier(str(values.name)) and values.nunique() >= _MIN_IDENTIFIER_VALUES:
+        return "serial numbers or identifiers"
+    return None
 
 
-def refuse_identifier(values: pd.Series) -> None:
-    """Refuse an identifier that is a covariate only because no formula leaves it out."""
-    label, n_rows = str(values.name), len(values)
-    if n_rows < _FEWEST_ROWS or (kind := _kind_of_identifier(values)) is None:
-        return
-    n_distinct = values.nunique()
-    shared = f", or pass groups={label!r} if it marks units or clusters"
-    raise FitError(
-        f"Column {label!r} looks like {kind}, with {n_distinct:,} values in {n_rows:,} rows, and "
-        f"would be taken as a covariate: drop it, with df.drop(columns={label!r})"
-        f"{shared if n_distinct < n_rows else ''}. If it is meant, name it in formula=."
-    )
+def _never_repeats(numbers: Array) -> bool:
+    """Say whether these integers count up by 1, or all differ where chance would have tied some.
+
+    The chance of no tie is that of the birthday problem. It is greatest for a measurement that is
+    uniform over its range, so that is assumed.
+    """
+    if np.unique(numbers).size < numbers.size:
+        return False
+    log_chance = np.log1p(-np.arange(numbers.size) / (np.ptp(numbers) + 1)).sum()
+    return bool(log_chance < np.log(BY_CHANCE) or (np.diff(numbers) == 1).all())
 
 
 def refuse_missing_value_code(values: pd.Series) -> None:
+    """Refuse a value such as 999 in under half of the rows, if it lies far from all the others."""
     if values.dtype.kind not in "iuf":
         return
     numbers = values.to_numpy(dtype=np.float64)
-    for code in {numbers.min(), numbers.max()}.intersection(_MISSING_CODES):
+    for code in {numbers.min(), numbers.max()}.intersection(_MISSING_VALUE_CODES):
         rest = numbers[numbers != code]
-        if rest.size > numbers.size / 2 and 0 < _FAR * np.ptp(rest) < np.abs(rest - code).min():
+        if rest.size <= numbers.size / 2:
+            continue
+        if 0 < _MIN_DISTANCE_OF_CODE * np.ptp(rest) < np.abs(rest - code).min():
             raise FitError(
                 f"Column {values.name!r} is {code:g} in {numbers.size - rest.size:,} of its rows, "
                 f"and otherwise lies between {rest.min():g} and {rest.max():g}, so {code:g} looks "
@@ -102,11 +135,14 @@ def refuse_missing_value_code(values: pd.Series) -> None:
 
 
 def refuse_lifetimes_as_covariate(values: pd.Series, record: Record) -> None:
-    """Refuse an ``X`` of one bare column that looks like lifetimes, in a call with no events."""
+    """Refuse an ``X`` of one bare column that looks like lifetimes, in a call with no events.
+
+    The call may have been meant as fit(failure times, censoring times).
+    """
     times = record.times
     if values.dtype.kind not in "iuf" or not 0 < values.min() <= 10 * times.max():
         return
-    # Failure times seldom repeat, as the levels of a stress do.
+    # Failure times seldom repeat, whereas the levels of a stress do.
     if values.max() >= times.min() and 2 * values.nunique() > len(values):
         raise ValueError(
             "X is a bare list of positive numbers, which may be lifetimes or a covariate. If it is "
@@ -114,122 +150,111 @@ def refuse_lifetimes_as_covariate(values: pd.Series, record: Record) -> None:
         )
 
 
-# More levels than this, all of them numbers, are measurements rather than codes.
-_MOST_CODES = 20
-_NUMBER = r"\s*[-+]?(\d[\d,]*\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
-
-
-def words_among_numbers(values: pd.Series) -> list[str]:
-    """Return the values that keep a mostly numeric column from being read as numbers."""
-    counts = values.astype(str).value_counts(sort=False)
-    numeric = counts.index.str.fullmatch(_NUMBER)
-    mostly = 2 * numeric.sum() > len(counts) or 2 * counts[numeric].sum() > len(values)
-    return list(counts.index[~numeric]) if mostly and numeric.sum() > 1 else []
+def refuse_dates_or_numbers_as_text(values: pd.Series) -> None:
+    """Refuse dates or numbers that came as text. A categorical column is a factor on purpose."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or (levels := _text_levels(values)).empty:
+        return
+    if (diagnosis := _diagnose_text(values, levels)) is not None:
+        content, remedy = diagnosis
+        raise FitError(
+            f"Column {values.name!r} holds {content}, so each of its {len(levels):,} values would "
+            f"be a group of its own: {remedy}. If groups are meant, write "
+            f"C({written(str(values.name))}) in formula=."
+        )
 
 
 def _text_levels(values: pd.Series) -> pd.Index:
-    """Return the levels of a column of text, and none of any other."""
-    declared = isinstance(values.dtype, pd.CategoricalDtype)
-    if pd.api.types.infer_dtype(values.cat.categories if declared else values) != "string":
+    """Return the distinct values of a column of text, or an empty index for any other column."""
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    if pd.api.types.infer_dtype(values.cat.categories if is_categorical else values) != "string":
         return pd.Index([], dtype=object)
     return pd.Index(values.dropna().unique().tolist(), dtype=object)
 
 
-def _misreading(values: pd.Series, levels: pd.Index) -> tuple[str, str] | None:
+def _diagnose_text(values: pd.Series, levels: pd.Index) -> tuple[str, str] | None:
     """Return what the text really holds, and the remedy, if it is dates or numbers."""
-    dates = [level for level in levels[:_MOST_CODES] if DATE_TEXT.fullmatch(level)]
-    if len(levels) >= 3 and 2 * len(dates) > len(levels[:_MOST_CODES]):
+    screened = levels[:_N_LEVELS_SCREENED]
+    dates = [level for level in screened if DATE_TEXT.fullmatch(level)]
+    if len(levels) >= 3 and 2 * len(dates) > len(screened):
         return f"dates as text, such as {dates[0]!r}", (
             "leave it out with formula=, or make a number of it, such as "
             "pandas.to_datetime(column).dt.year. To turn dates into lifetimes, use "
             "lifetimes_from_dates"
         )
-    if (cell := next(filter(has_separator, levels), None)) and all(
-        has_separator(level) or re.fullmatch(_NUMBER, level) for level in levels
-    ):
-        return f"numbers as text, such as {cell!r}", SEPARATOR_REMEDY
+    example = next(filter(has_separator, levels), None)
+    if example and all(has_separator(level) or re.fullmatch(_NUMBER, level) for level in levels):
+        return f"numbers as text, such as {example!r}", SEPARATOR_REMEDY
     remedy = "correct the cells, and use pandas.to_numeric"
     if words := words_among_numbers(values):
         return f"numbers and also {words[:3]}", remedy
-    if len(levels) > _MOST_CODES and levels.str.fullmatch(_NUMBER).all():
+    if len(levels) > _MAX_NUMERIC_LEVELS and levels.str.fullmatch(_NUMBER).all():
         return f"numbers as text, such as {levels[0]!r}", remedy
     return None
 
 
-def refuse_text_that_is_no_factor(values: pd.Series) -> None:
-    """Refuse dates or numbers that came as text. A categorical column is a factor on purpose."""
-    if isinstance(values.dtype, pd.CategoricalDtype) or (levels := _text_levels(values)).empty:
-        return
-    if (found := _misreading(values, levels)) is not None:
-        raise FitError(
-            f"Column {values.name!r} holds {found[0]}, so each of its {len(levels):,} values would "
-            f"be a group of its own: {found[1]}. If groups are meant, write "
-            f"C({written(str(values.name))}) in formula=."
-        )
+def words_among_numbers(values: pd.Series) -> list[str]:
+    """Return the values that keep a mostly numeric column from being read as numbers."""
+    counts = values.astype(str).value_counts(sort=False)
+    is_number = counts.index.str.fullmatch(_NUMBER)
+    most_levels = 2 * is_number.sum() > len(counts)
+    most_rows = 2 * counts[is_number].sum() > len(values)
+    if (most_levels or most_rows) and is_number.sum() > 1:
+        return list(counts.index[~is_number])
+    return []
 
 
-def refuse_twin_levels(values: pd.Series) -> None:
+def refuse_near_duplicate_levels(values: pd.Series) -> None:
+    """Refuse levels of a text column that differ only by case or by spaces."""
     if (levels := _text_levels(values)).empty:
         return
-    plain = levels.map(normalise_text).str.replace(" ", "").str.casefold()
-    if plain.has_duplicates:
-        twins = list(levels[plain == plain[plain.duplicated()][0]])
+    folded = levels.map(normalise_text).str.replace(" ", "").str.casefold()
+    if folded.has_duplicates:
+        duplicates = list(levels[folded == folded[folded.duplicated()][0]])
         raise FitError(
             f"Column {values.name!r} has levels that differ only by case or by spaces "
-            f"({twins}): spell them alike, as with .str.strip().str.lower(). If they are "
+            f"({duplicates}): spell them alike, as with .str.strip().str.lower(). If they are "
             "different groups, give them distinct names, or write "
             f"C({written(str(values.name))}) in formula=."
         )
 
 
-_LOG_IMPOSSIBLE = math.log(1e-6)
-# No real covariate puts this many values in exactly the order of the times.
-_MANY_VALUES = 20
-# A few groups may be far apart, as in an accelerated test. Those cut from the times touch.
-_FEW_VALUES = 10
-_TOUCHING = 0.25
+def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collection[str]) -> None:
+    """Refuse the first of the `leaks`, unless it is made of a column that is ``vouched_for``."""
+    for label, evidence in leaks(covariates, record):
+        if not any(label == column or mentions(label, column) for column in vouched_for):
+            raise FitError(
+                f"Column {label!r} {evidence}, so it looks to have been made from the outcome: "
+                "drop it from X, or choose the covariates with formula=. If it was known "
+                f"beforehand, as a stress is, write I({written(label)}) in formula=."
+            )
 
 
-def _log_arrangements(codes: Array) -> float:
-    return float(special.gammaln(np.bincount(codes) + 1).sum())
+def leaks(covariates: pd.DataFrame, record: Record) -> Iterator[tuple[str, str]]:
+    """Yield the label of each covariate that seems to give away the outcome, and how, in words.
 
-
-def _ordered_values(x: Array, times: Array, order: Array, n_orders: float) -> int:
-    """Return how many values x takes if it follows the times as a function would, or else 0."""
-    x, times = x[order], times[order]
-    new_time = np.append(True, np.diff(times) > 0)
-    starts = np.flatnonzero(new_time)
-    low, high = np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)
-    if not ((high[:-1] <= low[1:]).all() or (low[:-1] >= high[1:]).all()):
-        return 0
-    group, moment = np.unique(x, return_inverse=True)[1], np.cumsum(new_time) - 1
-    cell = np.unique(group * starts.size + moment, return_inverse=True)[1]
-    # Fisher's exact chance of this table of values by times.
-    chance = _log_arrangements(group) + _log_arrangements(moment) - _log_arrangements(cell)
-    if chance - math.lgamma(x.size + 1) + n_orders > _LOG_IMPOSSIBLE:
-        return 0
-    n_values = int(min(group.max() + 1, starts.size))
-    if n_values >= _FEW_VALUES or group.max() + 1 == cell.max() + 1 > 2:
-        return n_values
-    logs = pd.Series(np.log(times + 0.5 * times[times > 0].min() * (times[0] == 0)))
-    ends = logs.groupby(group).agg(["min", "max"]).sort_values(["min", "max"]).to_numpy()
-    spread = (logs - logs.groupby(group).transform("mean")).std()
-    return n_values * bool(np.median(ends[1:, 0] - ends[:-1, 1]) <= _TOUCHING * spread)
-
-
-def _as_numbers(values: pd.Series, times: Array) -> tuple[Array, float]:
-    """Convert a column to numbers, with any levels in the order of their times.
-
-    Also return the log of the number of such orders.
+    The covariates must be floats or categories. One that is certainly a function of the times is
+    refused here. With late entry, the times since entry are compared as well as the ages.
     """
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        return values.to_numpy(dtype=np.float64), 0.0
-    codes = values.cat.codes.to_numpy()
-    means = np.bincount(codes, times) / np.bincount(codes)
-    return means[codes], math.lgamma(means.size + 1)
+    if covariates.shape[1] == 0:
+        return
+    time_scales = [record.times]
+    if record.entry is not None:
+        time_scales.append(record.times - record.entry)
+    orders = [np.argsort(times) for times in time_scales]
+    for label, values in covariates.items():
+        n_values = max(
+            _n_leaked_values(values, record, times, order)
+            for times, order in zip(time_scales, orders, strict=True)
+        )
+        if n_values >= _MIN_VALUES_FOR_CERTAIN_LEAK:
+            raise _function_of_times_error([label])
+        if _tells_who_failed(values, record.events):
+            yield label, "tells exactly which units failed"
+        elif n_values:
+            yield label, "is in exactly the order of the times"
 
 
-def times_themselves(labels: list[str]) -> ValueError:
+def _function_of_times_error(labels: list[str]) -> FitError:
     subject = f"Column {labels[0]!r} is" if len(labels) == 1 else f"Columns {labels} together are"
     return FitError(
         f"{subject} the times themselves, or a function of them, and no covariate: drop it from "
@@ -237,120 +262,92 @@ def times_themselves(labels: list[str]) -> ValueError:
     )
 
 
-def _values_in_order_of_time(values: pd.Series, record: Record, times: Array, order: Array) -> int:
-    """Return how many values a covariate takes if it follows the times, or else 0."""
-    x, n_orders = _as_numbers(values, times)
-    n_values = _ordered_values(x, times, order, n_orders) if np.isfinite(x).all() else 0
+def _n_leaked_values(values: pd.Series, record: Record, times: Array, order: Array) -> int:
+    """Return how many values a covariate takes if it was made from the times, or else 0.
+
+    ``order`` sorts the ``times``.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        # Levels are put in the order of their mean times, which is the best of k! orders.
+        codes = values.cat.codes.to_numpy()
+        mean_times = np.bincount(codes, times) / np.bincount(codes)
+        x, log_n_orders = mean_times[codes], math.lgamma(mean_times.size + 1)
+    else:
+        x, log_n_orders = values.to_numpy(dtype=np.float64), 0.0
+    if not np.isfinite(x).all():
+        return 0
+    n_values = _n_monotone_values(x[order], times[order], log_n_orders)
     return 0 if not n_values or is_function_of_time(values, record) else n_values
 
 
-def _tells_who_failed(values: pd.Series, failed: Array) -> bool:
-    n, n_events = failed.size, np.count_nonzero(failed)
-    if special.betaln(n_events + 1, n - n_events + 1) + math.log(n + 1) > _LOG_IMPOSSIBLE:
-        return False
-    categories = isinstance(values.dtype, pd.CategoricalDtype)
-    codes = (values.cat.codes if categories else values).to_numpy()
-    return any(np.array_equal(codes == codes[side.argmax()], side) for side in (failed, ~failed))
+def _n_monotone_values(x: Array, times: Array, log_n_orders: float) -> int:
+    """Return how many values x takes if it looks like a monotone function of the times, or else 0.
 
-
-def is_function_of_time(values: pd.Series, record: Record) -> bool:
-    """Say whether each risk set shares one value, as it does a period's number."""
-    if record.entry is None:
-        return False
-    failures = record.failure_times()[0]
-    first, stop = (np.searchsorted(failures, t, "right") for t in (record.entry, record.times))
-    first[record.entry == 0] = 0
-    at_risk = (stop > first) & (record.weights > 0)
-    spans = pd.DataFrame({"first": first, "stop": stop})[at_risk]
-    spans = spans.groupby(pd.factorize(values)[0][at_risk]).agg({"first": "min", "stop": "max"})
-    starts, stops = spans.sort_values("first").to_numpy().T
-    # Rows that are each at risk alone, as one system's are, would pass with any values.
-    return bool(1 < len(spans) <= at_risk.sum() / 2 and (stops[:-1] <= starts[1:]).all())
-
-
-def leaks(covariates: pd.DataFrame, record: Record) -> Iterator[tuple[str, str]]:
-    """Yield each covariate that seems to give away the outcome, and how it does, in words.
-
-    They must be floats or categories. One that is the times past all doubt is refused here.
+    The rows are sorted by time. Values are counted only as far as the times tell them apart.
+    ``log_n_orders`` is the log of the number of codings of x from which this one was picked.
     """
-    durations = (
-        [record.times] if record.entry is None else [record.times, record.times - record.entry]
-    )
-    orders = [np.argsort(duration) for duration in durations] if covariates.shape[1] else []
-    for label, values in covariates.items():
-        pairs = zip(durations, orders, strict=True)
-        n_values = max(_values_in_order_of_time(values, record, *pair) for pair in pairs)
-        if n_values >= _MANY_VALUES:
-            raise times_themselves([label])
-        if _tells_who_failed(values, record.events):
-            yield label, "tells exactly which units failed"
-        elif n_values:
-            yield label, "is in exactly the order of the times"
+    is_new_time = np.append(True, np.diff(times) > 0)
+    starts = np.flatnonzero(is_new_time)
+    low, high = np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)
+    if not ((high[:-1] <= low[1:]).all() or (low[:-1] >= high[1:]).all()):
+        return 0
+    value_codes, time_codes = np.unique(x, return_inverse=True)[1], np.cumsum(is_new_time) - 1
+    cell_codes = np.unique(value_codes * starts.size + time_codes, return_inverse=True)[1]
+    # Fisher's exact probability of this table of values by times, given its margins.
+    log_margins = _log_factorials(value_codes) + _log_factorials(time_codes)
+    log_chance = log_margins - _log_factorials(cell_codes) - math.lgamma(x.size + 1)
+    if log_chance + log_n_orders > _MAX_LOG_CHANCE_OF_LEAK:
+        return 0
+    n_distinct, n_cells = value_codes.max() + 1, cell_codes.max() + 1
+    n_values = int(min(n_distinct, starts.size))
+    each_value_has_one_time = n_distinct == n_cells > 2
+    if n_values >= _MIN_VALUES_FOR_LEAK_BY_ORDER or each_value_has_one_time:
+        return n_values
+    return n_values if _groups_touch(value_codes, times) else 0
 
 
-def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collection[str]) -> None:
-    """Refuse the first such covariate, unless it is made of a column that is ``vouched_for``."""
-    for label, how in leaks(covariates, record):
-        if not any(label == column or mentions(label, column) for column in vouched_for):
-            raise FitError(
-                f"Column {label!r} {how}, so it looks to have been made from the outcome: drop it "
-                "from X, or choose the covariates with formula=. If it was known beforehand, as a "
-                f"stress is, write I({written(label)}) in formula=."
-            )
+def _log_factorials(codes: Array) -> float:
+    """Return Σ log n_k!, where n_k is the number of rows with code k."""
+    return float(special.gammaln(np.bincount(codes) + 1).sum())
 
 
-# A group with at most this share of the units may well have no failure. The fit takes its limit.
-_RARE = 0.1
+def _groups_touch(groups: Array, times: Array) -> bool:
+    """Say whether each group's times begin about where another's end. The times are sorted."""
+    if times[0] == 0:
+        times = times + 0.5 * times[times > 0].min()
+    log_times = pd.Series(np.log(times))
+    by_group = log_times.groupby(groups)
+    first, last = by_group.agg(["min", "max"]).sort_values(["min", "max"]).to_numpy().T
+    within_sd = (log_times - by_group.transform("mean")).std()
+    return bool(np.median(first[1:] - last[:-1]) <= _MAX_GAP_BETWEEN_CUT_GROUPS * within_sd)
 
 
-def constant_column(label: str) -> ValueError:
-    return FitError(
-        f"Column {label!r} is constant, so its effect cannot be estimated: drop it. "
-        "The model has its own intercept."
-    )
-
-
-def _no_events(label: str, level: Any) -> ValueError:
-    return FitError(
-        f"Column {label!r} has a group with no events ({level!r}), so its coefficient is "
-        "infinite: merge that group with another, or drop its rows or the column."
-    )
+def _tells_who_failed(values: pd.Series, failed: Array) -> bool:
+    """Say whether one value marks exactly the failures, or exactly the survivors, beyond chance."""
+    n, n_events = failed.size, np.count_nonzero(failed)
+    # The chance of picking out those rows is one over the binomial coefficient.
+    log_chance = special.betaln(n_events + 1, n - n_events + 1) + math.log(n + 1)
+    if log_chance > _MAX_LOG_CHANCE_OF_LEAK:
+        return False
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    codes = (values.cat.codes if is_categorical else values).to_numpy()
+    return any(np.array_equal(codes == codes[rows.argmax()], rows) for rows in (failed, ~failed))
 
 
 def check_groups(frame: pd.DataFrame, record: Record) -> None:
+    """Refuse a factor with a level that has no failure, unless that level is rare."""
     for label in frame.select_dtypes("category"):
-        groups = pd.Series(record.events).groupby(frame[label], observed=True)
-        if (empty := (groups.sum() == 0) & (groups.size() > _RARE * record.n_rows)).any():
-            raise _no_events(label, empty.idxmax())
-
-
-def fewest_failures(n_covariates: int) -> int:
-    """Return the number of failures that a model needs, to be fitted and checked."""
-    return n_covariates + 3
-
-
-def needing_a_failure(x: Array, counts: Array | None = None) -> Iterator[tuple[Array, float]]:
-    """Yield the rows that are away from each extreme of a covariate, and their own far end.
-
-    Without a failure among them its coefficient is infinite. That is allowed if they are rare.
-    """
-    for extreme, other in ((x.min(), x.max()), (x.max(), x.min())):
-        if np.average(rows := x != extreme, weights=counts) > _RARE:
-            yield rows, float(other)
+        events = pd.Series(record.events).groupby(frame[label], observed=True)
+        is_common = events.size() > _MAX_SHARE_OF_RARE_GROUP * record.n_rows
+        if (faulty := is_common & (events.sum() == 0)).any():
+            raise _no_events_error(label, faulty.idxmax())
 
 
 def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
-    (n, width), n_events = matrix.shape, np.count_nonzero(record.events)
-    check_width(width)
+    """Refuse a design matrix whose coefficients have no finite, unique estimate on these rows."""
+    check_width(matrix.shape[1])
     values = matrix.to_numpy(dtype=np.float64)
-    # A rare group with no failure uses up none of them.
-    spared = np.count_nonzero(values, axis=0) <= _RARE * n
-    needed = fewest_failures(width) - np.count_nonzero(spared & ~values[record.events].any(axis=0))
-    if n_events < needed or n < width + 3:
-        raise FitError(
-            f"times has too few events ({n_events}) for a model with {width} "
-            f"covariates: at least {needed if n_events < needed else width + 3} are needed."
-        )
+    _check_enough_failures(values, record.events)
     for label, x in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(x).all():
             raise FitError(
@@ -358,58 +355,139 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
                 "correct them. If it is the logarithm of a 0, use np.log1p, or a spline."
             )
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
-            raise constant_column(label)
+            raise constant_column_error(label)
         for rows, far_end in needing_a_failure(x):
             if not record.events[rows].any():
-                raise _no_events(label, far_end)
-    # The times come last, to show whether the covariates add up to them.
-    centred = np.column_stack([values, record.times / (record.times.max() or 1.0)])
-    centred -= centred.mean(axis=0)
-    spread = centred.std(axis=0)
-    triangle = np.asarray(np.linalg.qr(centred / np.where(spread > 0, spread, 1.0), mode="r"))
-    collinear = np.abs(np.diag(triangle)) < 1e-5 * np.sqrt(n)
-    if collinear[:-1].any():
-        position = int(collinear.argmax())
+                raise _no_events_error(label, far_end)
+    _check_collinearity(values, matrix.columns, record.times)
+
+
+def fewest_failures(n_covariates: int) -> int:
+    """Return the number of failures that a model needs, to be fitted and checked."""
+    return n_covariates + 3
+
+
+def _check_enough_failures(values: Array, events: Array) -> None:
+    """Refuse too few failures, or too few rows, for a matrix of shape (n, n_covariates)."""
+    (n, n_covariates), n_events = values.shape, np.count_nonzero(events)
+    # The column of a rare group that has no failure uses up none of the failures.
+    is_rare = np.count_nonzero(values, axis=0) <= _MAX_SHARE_OF_RARE_GROUP * n
+    has_failure = values[events].any(axis=0)
+    min_rows = fewest_failures(n_covariates)
+    min_events = min_rows - np.count_nonzero(is_rare & ~has_failure)
+    if n_events < min_events or n < min_rows:
         raise FitError(
-            f"Column {matrix.columns[position]!r} is collinear with the columns before it "
-            f"({list(matrix.columns[:position][-10:])}), so their effects cannot be told apart: "
-            "drop it."
+            f"times has too few events ({n_events}) for a model with {n_covariates} "
+            f"covariates: at least {min_events if n_events < min_events else min_rows} are needed."
         )
-    if collinear[-1] and spread[-1] > 0 and width:
-        weights = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
-        raise times_themselves(list(matrix.columns[np.abs(weights) > 1e-4]))
+
+
+def needing_a_failure(x: Array, counts: Array | None = None) -> Iterator[tuple[Array, float]]:
+    """Yield each mask of rows that must hold a failure, for a covariate's estimate to be finite.
+
+    If all the failures are at one extreme of x, its coefficient is infinite. So each mask is of the
+    rows away from one extreme, and comes with the opposite extreme, by which to name those rows.
+    Rows that are rare among the ``counts`` of units need no failure, and are not yielded.
+    """
+    for extreme, opposite in ((x.min(), x.max()), (x.max(), x.min())):
+        rows = x != extreme
+        if np.average(rows, weights=counts) > _MAX_SHARE_OF_RARE_GROUP:
+            yield rows, float(opposite)
+
+
+def _check_collinearity(values: Array, labels: pd.Index, times: Array) -> None:
+    """Refuse a column that is linear in those before it, and columns in which the times are."""
+    # The times come last, to show whether the covariates add up to them.
+    centred = np.column_stack([values, times / (times.max() or 1.0)])
+    centred -= centred.mean(axis=0)
+    sd = centred.std(axis=0)
+    # The diagonal of R has the norm of each column's residual on the columns before it.
+    r = np.asarray(np.linalg.qr(centred / np.where(sd > 0, sd, 1.0), mode="r"))
+    is_collinear = np.abs(np.diag(r)) < 1e-5 * np.sqrt(len(values))
+    if is_collinear[:-1].any():
+        position = int(is_collinear.argmax())
+        raise FitError(
+            f"Column {labels[position]!r} is collinear with the columns before it "
+            f"({list(labels[:position][-10:])}), so their effects cannot be told apart: drop it."
+        )
+    if is_collinear[-1] and sd[-1] > 0 and labels.size:
+        coefficients = np.linalg.solve(r[:-1, :-1], r[:-1, -1])
+        raise _function_of_times_error(list(labels[np.abs(coefficients) > 1e-4]))
+
+
+def constant_column_error(label: str) -> FitError:
+    return FitError(
+        f"Column {label!r} is constant, so its effect cannot be estimated: drop it. "
+        "The model has its own intercept."
+    )
+
+
+def _no_events_error(label: str, level: object) -> FitError:
+    return FitError(
+        f"Column {label!r} has a group with no events ({level!r}), so its coefficient is "
+        "infinite: merge that group with another, or drop its rows or the column."
+    )
+
+
+def is_function_of_time(values: pd.Series, record: Record) -> bool:
+    """Say whether all the rows of each risk set share one value, as they do a period's number."""
+    if record.entry is None:
+        return False
+    # Each row is at risk at the failure times numbered from ``first`` up to, but not at, ``stop``.
+    failure_times = record.failure_times()[0]
+    first = np.searchsorted(failure_times, record.entry, "right")
+    first[record.entry == 0] = 0
+    stop = np.searchsorted(failure_times, record.times, "right")
+    at_risk = (stop > first) & (record.weights > 0)
+    rows = pd.DataFrame({"first": first, "stop": stop})[at_risk]
+    by_value = rows.groupby(pd.factorize(values)[0][at_risk]).agg({"first": "min", "stop": "max"})
+    firsts, stops = by_value.sort_values("first").to_numpy().T
+    # Rows that are each at risk alone, as one system's are, would pass with any values.
+    values_are_shared = 1 < len(by_value) <= at_risk.sum() / 2
+    return bool(values_are_shared and (stops[:-1] <= firsts[1:]).all())
 
 
 @dataclass(frozen=True, eq=False)
 class TimeColumns:
-    """For each such column, the ``first`` and the ``last`` age of each value."""
+    """The covariates of a fit that are functions of age, and the ages at which each value holds.
+
+    ``ranges`` has a table for each one's label, with the ``first`` and ``last`` age of each value.
+    """
 
     ranges: Mapping[str, pd.DataFrame]
 
     @classmethod
-    def of(cls, X: Any, labels: list[str], record: Record, rows: Any) -> Self:
-        """Find them among these labels of the fit's table, whose ``rows`` the record has."""
-        frame, record, ranges = read_frame(X), take(record, rows), {}
+    def of(cls, X: Any, labels: list[str], record: Record, rows: Array | slice) -> Self:
+        """Find them among these ``labels`` of the fit's table ``X``.
+
+        ``rows`` indexes the record, to put it in the order of the table.
+        """
+        frame, record = read_frame(X), take(record, rows)
         ages = pd.DataFrame({"first": record.start, "last": record.times})
+        ranges = {}
         for label in frame.columns.intersection(labels):
-            if is_function_of_time(values := clean_levels(frame[label]).astype(object), record):
-                own = ages.groupby(values.to_numpy()).agg({"first": "min", "last": "max"})
+            values = clean_levels(frame[label]).astype(object)
+            if is_function_of_time(values, record):
+                by_value = ages.groupby(values.to_numpy()).agg({"first": "min", "last": "max"})
+                first, last = by_value["first"], by_value["last"]
                 # The first value holds from new, and the last for ever.
-                own["first"] = own["first"].mask(own["first"] == own["first"].min(), 0.0)
-                own["last"] = own["last"].mask(own["last"] == own["last"].max(), np.inf)
-                ranges[label] = own
+                ranges[label] = by_value.assign(
+                    first=first.mask(first == first.min(), 0.0),
+                    last=last.mask(last == last.max(), np.inf),
+                )
         return cls(ranges)
 
     def last_ages(self, frame: pd.DataFrame, given: Array, oldest: float) -> Array:
-        """Return the age up to which each row's values hold.
+        """Return the age up to which each row's values hold, shape (n_rows,).
 
-        Refuse a row whose values do not hold from its ``given`` age to the ``oldest``.
+        Refuse a row whose values do not hold from its ``given`` age to the ``oldest`` one asked of.
         """
         until = np.full(len(frame), np.inf)
         for label, ranges in self.ranges.items():
             values = clean_levels(frame[label], ranges.index).astype(object)
             first, last = ranges.reindex(values).to_numpy().T
-            if not (holds := (first <= given) & (np.maximum(given, oldest) <= last)).all():
+            holds = (first <= given) & (np.maximum(given, oldest) <= last)
+            if not holds.all():
                 row = holds.argmin()
                 raise ValueError(
                     f"X has {label}={values.iloc[row]!r}, which in the data holds only between the "

@@ -1,4 +1,11 @@
-"""Which guards apply to a call, and how the user says that a column is meant after all."""
+"""Decide which guards to run on a call to ``fit``.
+
+A *guard* refuses input that could be fitted, but that was almost surely not meant: row numbers as a
+covariate, say, or a censoring indicator as the events. The guards themselves are in
+`outcome_guards`, `covariate_guards` and `formula_guards`. The two functions here run those on the
+outcome and on each covariate, and skip any that the user has overruled, as by writing ``I(x)`` or
+``C(x)`` in the formula, or by giving the argument that seemed to be forgotten.
+"""
 
 from collections.abc import Collection
 
@@ -6,38 +13,53 @@ import pandas as pd
 
 from exptests._data.arguments import Arguments
 from exptests._data.record import Record
-from exptests._design import covariate_guards as identifiers
-from exptests._design import covariate_guards as text_levels
-from exptests._design import outcome_guards as outcome
-from exptests._design.formulas import made_a_factor, mentions, taken_as_is
+from exptests._design.covariate_guards import (
+    refuse_dates_or_numbers_as_text,
+    refuse_identifier,
+    refuse_missing_value_code,
+    refuse_near_duplicate_levels,
+)
+from exptests._design.formulas import is_wrapped_in_identity, made_a_factor, mentions
+from exptests._design.outcome_guards import (
+    refuse_censoring_as_events,
+    refuse_timestamps_as_times,
+    refuse_unused_counts,
+    refuse_unused_events,
+)
 
 
 def refuse_mistaken_outcome(
     arguments: Arguments, record: Record, chosen: Collection[str] = (), has_threshold: bool = False
 ) -> None:
-    """Run the guards on the times and the events, and on the columns that no argument names.
+    """Refuse reversed events, forgotten columns of events or counts, and dates given as times.
 
-    A column that was ``chosen`` as a covariate is no forgotten argument.
+    A column that was ``chosen`` as a covariate is not taken for a forgotten argument. Times far
+    from 0 are not taken for dates if the distribution ``has_threshold``, or if entry was given.
     """
-    outcome.refuse_censoring_as_events(arguments.events_label, record)
+    given = arguments.given
+    refuse_censoring_as_events(arguments.events_label, record)
     if arguments.X is not None:
         if not arguments.has_events:
-            outcome.refuse_unused_events(arguments.spare, record, chosen)
-        takes_counts = "counts" in arguments.given
-        if takes_counts and all(arguments.given.get(k) is None for k in ("counts", "weights")):
-            outcome.refuse_unused_counts(arguments.spare, record, chosen)
-    if not has_threshold and arguments.given.get("entry") is None:
-        outcome.refuse_timestamps_as_times(record)
+            refuse_unused_events(arguments.spare, record, chosen)
+        accepts_counts = "counts" in given
+        if accepts_counts and given["counts"] is None and given.get("weights") is None:
+            refuse_unused_counts(arguments.spare, record, chosen)
+    if not has_threshold and given.get("entry") is None:
+        refuse_timestamps_as_times(record)
 
 
 def refuse_mistaken_covariates(frame: pd.DataFrame, formula: str, strata: Collection[str]) -> None:
-    """Run the guards on the covariates' own values. ``formula`` is empty if there is none."""
+    """Refuse misspelt levels, dates or numbers as text, identifiers and codes for missing values.
+
+    ``formula`` is empty if there is none. The ``strata`` are checked only for their spelling.
+    """
     for label, values in frame.items():
-        if made_a_factor(formula, label) or taken_as_is(formula, label):
+        if made_a_factor(formula, label) or is_wrapped_in_identity(formula, label):
             continue
-        text_levels.refuse_twin_levels(values)
-        if label not in strata:
-            text_levels.refuse_text_that_is_no_factor(values)
-            if not mentions(formula, label):
-                identifiers.refuse_identifier(values)
-            identifiers.refuse_missing_value_code(values)
+        refuse_near_duplicate_levels(values)
+        if label in strata:
+            continue
+        refuse_dates_or_numbers_as_text(values)
+        if not mentions(formula, label):
+            refuse_identifier(values)
+        refuse_missing_value_code(values)

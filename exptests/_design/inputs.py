@@ -1,5 +1,10 @@
-"""Read the arguments of a model's ``fit``, and refuse the columns that look mistaken."""
+"""Read all that a model is fitted to: the outcome, the design matrix and the strata.
 
+`read_inputs` does so for a call to ``fit``, and runs the guards as it goes.
+`refuse_mistakes_in_fit` runs the same guards on a model that another package has fitted.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +27,7 @@ from exptests._design.covariate_guards import (
     refuse_lifetimes_as_covariate,
 )
 from exptests._design.formula_guards import refuse_arithmetic, refuse_misleading_syntax
-from exptests._design.formulas import mentions, taken_as_is
+from exptests._design.formulas import is_wrapped_in_identity, mentions
 from exptests._design.guards import refuse_mistaken_covariates, refuse_mistaken_outcome
 from exptests._design.matrix import Design, Selection, as_labels, read_strata, select_columns
 from exptests._design.new_rows import NewRows
@@ -38,7 +43,15 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The arguments of a model's ``fit``, read."""
+    """The validated data of a model's ``fit``, in the order of the user's rows.
+
+    Attributes
+    ----------
+    design : the covariates, and their design matrix.
+    record : the outcome.
+    strata : the number of each row's stratum; None if there are no strata.
+    strata_columns : the columns that define the strata.
+    """
 
     design: Design
     record: Record
@@ -46,85 +59,115 @@ class Inputs:
     strata_columns: pd.DataFrame
 
     def new_rows(self, X: Any) -> NewRows:
-        """Return the reader of further rows like those of ``X``, from which these were read."""
+        """Return the reader of further rows like those of ``X``, the table of this fit."""
         design, strata = self.design, pd.DataFrame()
         if self.strata is not None:
             strata = self.strata_columns.set_axis(self.strata)[self.record.weights > 0]
-        return NewRows.of(
-            design.apply, design.as_given(), design.matrix, strata, width=width_without_labels(X)
-        )
+        frame, width = design.with_user_labels(), width_without_labels(X)
+        return NewRows.of(design.apply, frame, design.matrix, strata, width=width)
+
+
+def read_inputs(
+    arguments: Arguments, formula: str | None, strata: Any = None, is_cox: bool = False
+) -> Inputs:
+    """Return the data of a model's ``fit``, after refusing any column that looks mistaken."""
+    frame = arguments.frame
+    check_distinct_labels(frame.columns)
+    strata_labels = [label_in(frame, label, "strata") for label in as_labels(strata)]
+    roles = {label: name for name, label in arguments.labels.items()}
+    roles |= dict.fromkeys(strata_labels, "strata")
+    candidates = [label for label in frame.columns if label not in roles]
+    selection = select_columns(candidates, formula, roles)
+    record = read_lifetimes(arguments, list(dict.fromkeys(selection.labels + strata_labels)))
+    _refuse_mistaken_columns(arguments, record, selection, formula or "", strata_labels)
+    if arguments.X is None:
+        frame = frame.reindex(range(record.n_rows))
+    design = _build_design(frame, record, selection, formula or "", strata_labels, is_cox)
+    if not selection.labels:
+        record = record.with_messages(trend_in_order(record))
+    strata_columns = _with_clean_levels(frame[strata_labels])
+    strata_numbers = read_strata(strata_columns, strata_labels) if strata_labels else None
+    return Inputs(design, record, strata_numbers, strata_columns)
 
 
 def _with_clean_levels(frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({label: clean_levels(own) for label, own in frame.items()}, frame.index)
+    columns = {label: clean_levels(values) for label, values in frame.items()}
+    return pd.DataFrame(columns, frame.index)
 
 
-def _refuse_mistakes(
+def _refuse_mistaken_columns(
     arguments: Arguments, record: Record, selection: Selection, formula: str, strata: list[str]
 ) -> None:
     """Run the guards that need no matrix. ``formula`` is the user's, and empty if there is none."""
-    if arguments.X is not None:
+    X, frame = arguments.X, arguments.frame
+    if X is not None:
         refuse_events_as_times(record)
     chosen = [label for label in selection.labels if mentions(formula, label)] + strata
     refuse_mistaken_outcome(arguments, record, chosen)
-    if selection.terms is not None:
-        refuse_misleading_syntax(formula, selection.terms, arguments.spare, selection.labels)
-    X, frame = arguments.X, arguments.frame
+    if selection.parsed is not None:
+        refuse_misleading_syntax(formula, selection.parsed, arguments.spare, selection.labels)
     if is_numeric_column(X):
         if not (arguments.has_events or isinstance(X, pd.Series)):
             refuse_lifetimes_as_covariate(frame.iloc[:, 0], record)
-        # A lone column was given on purpose, whatever it looks like.
+        # A lone column was given on purpose, as if a formula had named it.
         formula = formula or frame.columns[0]
     if used := list(dict.fromkeys(selection.labels + strata)):
         covariates = _with_clean_levels(frame.loc[record.weights > 0, used])
         refuse_mistaken_covariates(covariates, formula, strata)
 
 
-def read_inputs(
-    arguments: Arguments, formula: Any, strata: Any = None, is_cox: bool = False
-) -> Inputs:
-    frame = arguments.frame
-    check_distinct_labels(frame.columns)
-    labels = [label_in(frame, label, "strata") for label in as_labels(strata)]
-    roles = {label: name for name, label in arguments.labels.items()}
-    roles |= dict.fromkeys(labels, "strata")
-    selection = select_columns([c for c in frame.columns if c not in roles], formula, roles)
-    record = read_lifetimes(arguments, list(dict.fromkeys(selection.labels + labels)))
-    _refuse_mistakes(arguments, record, selection, formula or "", labels)
-    frame = frame.reindex(range(record.n_rows)) if arguments.X is None else frame
-
-    # A column is coded as it would be in repeated rows.
+def _build_design(
+    frame: pd.DataFrame,
+    record: Record,
+    selection: Selection,
+    formula: str,
+    strata: list[str],
+    is_cox: bool,
+) -> Design:
+    """Return the design, after refusing leaks of the outcome, and levels with no failure."""
+    # Counted rows are coded as repeated rows would be, which gives a spline the same knots.
     units, rows = record.stand_in()
-    seen = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
-    absorbed = []
-    if is_cox and selection.terms is not None and any(len(t) > 1 for t in selection.terms.codes):
-        absorbed = labels + [c for c in selection.labels if is_function_of_time(seen[c], units)]
-    design = Design(seen, selection, absorbed)
-    own = design.frame.drop(columns=labels, errors="ignore")
-    vouched_for = [label for label in own if taken_as_is(formula or "", label)]
+    unit_frame = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
+    parsed, absorbed = selection.parsed, []
+    has_interaction = parsed is not None and any(len(term) > 1 for term in parsed.terms)
+    if is_cox and has_interaction:
+        absorbed = strata + [
+            label for label in selection.labels if is_function_of_time(unit_frame[label], units)
+        ]
+    design = Design(unit_frame, selection, absorbed)
+
+    covariates = design.frame.drop(columns=strata, errors="ignore")
+    vouched_for = [label for label in covariates if is_wrapped_in_identity(formula, label)]
+    refuse_leaks(covariates, units, vouched_for)
     # A term such as I(end - start) can leak where none of its columns does.
-    for columns in (own, design.matrix.drop(columns=selection.labels, errors="ignore")):
-        refuse_leaks(columns, units, vouched_for)
-    check_groups(own.drop(columns=absorbed, errors="ignore"), units)
+    refuse_leaks(design.matrix.drop(columns=selection.labels, errors="ignore"), units, vouched_for)
+    check_groups(covariates.drop(columns=absorbed, errors="ignore"), units)
     if record.counts is not None:
         design.collapse(rows, frame)
-    messages = () if selection.labels else trend_in_order(record)
-    strata_columns = _with_clean_levels(frame[labels])
-    codes = read_strata(strata_columns, labels) if labels else None
-    return Inputs(design, record.with_messages(messages), codes, strata_columns)
+    return design
 
 
 def refuse_mistakes_in_fit(
-    df: Any, matrix: pd.DataFrame, record: Record, strata: Any, formula: str | None, events: Any
+    df: Any,
+    matrix: pd.DataFrame,
+    record: Record,
+    strata: Any,
+    formula: str | None,
+    events: Hashable,
 ) -> None:
-    """Run the same guards on a model that was fitted elsewhere. ``events`` labels their column."""
+    """Run the guards on a model that was fitted elsewhere, with this design ``matrix``.
+
+    ``df`` is its table and ``events`` the label of its column of events. Either may be None.
+    """
     frame = pd.DataFrame() if df is None else read_frame(df)
-    names, strata = " ".join(map(str, matrix.columns)), list(map(str, as_labels(strata)))
+    strata_labels = list(map(str, as_labels(strata)))
     refuse_censoring_as_events(None if events is None else str(events), record)
     if record.events.all() and record.upper is None and len(frame) == record.n_rows:
         refuse_unused_events(frame, record)
     refuse_timestamps_as_times(record)
     refuse_arithmetic(formula or "", [])
-    used = [label for label in frame if label in strata or mentions(names, label)]
-    refuse_mistaken_covariates(frame[used], "" if formula is None else names, strata)
-    refuse_leaks(matrix, record, [label for label in used if taken_as_is(names, label)])
+    # The names of the matrix's columns show how each variable is used, as a formula would.
+    names = " ".join(map(str, matrix.columns))
+    used = [label for label in frame if label in strata_labels or mentions(names, label)]
+    refuse_mistaken_covariates(frame[used], "" if formula is None else names, strata_labels)
+    refuse_leaks(matrix, record, [label for label in used if is_wrapped_in_identity(names, label)])

@@ -1,14 +1,14 @@
-"""Read the columns of ``X`` that are covariates or strata.
+"""Build a model's design matrix from a table and a formula, and keep track of its terms.
 
-Which columns of the model's matrix belong to which term of the user's formula.
-
-From a data frame to a matrix of covariates that a model can be fitted to.
+`select_columns` finds the columns that are in use. `Design` learns how to code them, builds the
+matrix, and codes new rows alike. A `Term` says which columns of the matrix belong together, so that
+a check can test them, and name them, as one.
 """
 
 import contextlib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,55 +17,73 @@ import pandas as pd
 
 from exptests._data.columns import check_width, clean_levels, label_in
 from exptests._data.missing_values import missing_values_error
-from exptests._design.covariate_guards import constant_column, words_among_numbers
+from exptests._design.covariate_guards import constant_column_error, words_among_numbers
 from exptests._design.formula_guards import (
+    check_right_hand_side,
     refuse_arithmetic,
-    refuse_outcome,
     refuse_strata_terms,
     refuse_unknown_names,
 )
 from exptests._design.formulas import (
-    Terms,
-    cannot_apply,
-    cannot_evaluate,
+    ParsedFormula,
     code_of,
     expand,
-    lookups,
+    invalid_formula_error,
+    is_bare_column,
+    is_literal,
+    is_logical_operand,
     mentions,
-    names_column,
-    used_in_logic,
+    quoted_lookups,
+    undefined_formula_error,
+    uses_column,
     written,
 )
 from exptests._exceptions import FitError
 from exptests._types import Array
 
+# formulaic and lifelines both keep this name for their own constant column, so a user's column of
+# that name goes by the alias while they handle it.
+_INTERCEPT = "Intercept"
+_INTERCEPT_ALIAS = "Intercept_"
+# What pandas infers for a column that can be converted to floats.
+_NUMERIC_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
-def column(frame: pd.DataFrame, label: Any, name: str) -> pd.Series:
+
+def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
+    """Return the column that the argument ``name`` labels, refusing any missing value in it."""
     values = frame[label_in(frame, label, name)]
     if values.isna().any():
         raise missing_values_error({}, {values.name: values})
     return values
 
 
-def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Any:
-    """Return one integer for each row, the same within a stratum."""
-    keys = [column(frame, label, "strata") for label in labels]
-    return frame.groupby(keys, observed=True).ngroup().to_numpy()
-
-
 def as_labels(strata: Any) -> list[Any]:
+    """Return a parameter that is None, one label or several as a list of labels."""
     if strata is None:
         return []
     return list(strata) if isinstance(strata, list | tuple) else [strata]
 
 
+def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Array:
+    """Return the number of each row's stratum: its combination of values in these columns."""
+    keys = [column(frame, label, "strata") for label in labels]
+    return np.asarray(frame.groupby(keys, observed=True).ngroup())
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One term of a formula.
+    """One term of a model, and its columns in the design matrix.
 
-    ``variables`` are the data's columns that it is made of, and ``factors`` its formula's text.
-    ``source`` has the values of the one number that several columns are a curve in, as a spline's.
-    The strata are a term with no columns, and have ``indicators`` for the fit's units instead.
+    Attributes
+    ----------
+    name : what a result calls it.
+    columns : the positions of its columns in the matrix.
+    variables : the labels of the data's columns that it is made of.
+    is_product : whether it is an interaction.
+    source : if it is a function of one numeric variable, as a spline is, that variable's values.
+    indicators : for the strata, which are a term with no columns, their dummy variables, with a row
+        for each unit of the fit.
+    factors : the code of each of its factors, as a formula needs it.
     """
 
     name: str
@@ -78,11 +96,12 @@ class Term:
 
     @property
     def width(self) -> int:
+        """The number of its columns, or of its indicators."""
         return len(self.columns) if self.indicators is None else int(self.indicators.shape[1])
 
 
 def by_variables(terms: list[Term]) -> dict[frozenset[str], list[Term]]:
-    """Group the terms, apart from products, that make one curve, as x and its square do."""
+    """Group the terms that make one curve, as x and its square do. Interactions are left out."""
     groups: dict[frozenset[str], list[Term]] = {}
     for term in terms:
         if not term.is_product:
@@ -91,155 +110,135 @@ def by_variables(terms: list[Term]) -> dict[frozenset[str], list[Term]]:
 
 
 def single_columns(labels: pd.Index) -> list[Term]:
+    """Return a term for each column of a matrix that no formula made."""
     return [
-        Term(label, [i], frozenset([label]), factors=(written(label),))
-        for i, label in enumerate(map(str, labels))
+        Term(label, [position], frozenset([label]), factors=(written(label),))
+        for position, label in enumerate(map(str, labels))
     ]
 
 
 def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.Index) -> list[Term]:
-    """Group columns into terms by their labels alone. ``frame`` has what they were made from."""
-    columns, terms = defaultdict(list), []
+    """Return the terms of a matrix from the ``labels`` of its columns alone.
+
+    ``name_of`` gives the name of a column's term, and ``frame`` has the data that it was made from.
+    """
+    columns_by_name = defaultdict(list)
     for position, label in enumerate(labels):
-        columns[name_of(str(label))].append(position)
-    for name, own in columns.items():
-        variables = [c for c in frame.columns if mentions(name, c)] or [name]
-        source = None if name.startswith("C(") else _source(frame, variables)
-        code = " + ".join(written(str(labels[i])) for i in own)
-        factors = (f"({code})" if len(own) > 1 else code,)
-        terms.append(Term(name, own, frozenset(variables), ":" in name, source, factors=factors))
+        columns_by_name[name_of(str(label))].append(position)
+    terms = []
+    for name, columns in columns_by_name.items():
+        variables = [label for label in frame.columns if mentions(name, label)] or [name]
+        code = " + ".join(written(str(labels[position])) for position in columns)
+        terms.append(
+            Term(
+                name,
+                columns,
+                frozenset(variables),
+                is_product=":" in name,
+                source=None if name.startswith("C(") else _numeric_source(frame, variables),
+                factors=(f"({code})" if len(columns) > 1 else code,),
+            )
+        )
     return terms
 
 
-def _source(frame: pd.DataFrame, variables: list[str]) -> Array | None:
+def formula_terms(
+    spec: Any, labels: list[str], frame: pd.DataFrame, formula: str, rename: Callable[[str], str]
+) -> list[Term]:
+    """Return the terms of a matrix that formulaic built.
+
+    ``spec`` is the ``ModelSpec`` that made the columns ``labels`` from ``frame``. ``rename`` turns
+    the text of a factor into its name for the user.
+    """
+    position_of = {label: position for position, label in enumerate(labels)}
+    terms = []
+    for encoded in spec.structure:
+        columns = [position_of[label] for label in encoded.columns if label in position_of]
+        if not columns:
+            continue
+        factors = [factor for factor in encoded.term.factors if not is_literal(factor)]
+        variables = [
+            label for label in frame.columns if any(uses_column(f, label) for f in factors)
+        ]
+        names = [f.expr if is_bare_column(f) else _as_typed(f.expr, formula) for f in factors]
+        codes = [
+            _as_typed(code, formula) if code.endswith(")") else code
+            for code in map(code_of, factors)
+        ]
+        is_categorical = any(factor.expr.startswith(("C(", "factor(")) for factor in factors)
+        terms.append(
+            Term(
+                ":".join(map(rename, names)),
+                columns,
+                frozenset(variables),
+                is_product=len(factors) > 1,
+                source=None if is_categorical else _numeric_source(frame, variables),
+                factors=tuple(codes),
+            )
+        )
+    return terms
+
+
+def _numeric_source(frame: pd.DataFrame, variables: list[str]) -> Array | None:
+    """Return the values of a term's variable, if it has only one and that is numeric."""
     values = frame.get(variables[0]) if len(variables) == 1 and len(frame) else None
     if values is None or values.dtype.kind not in "iuf":
         return None
     return np.asarray(values.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def _as_written(code: str, formula: str) -> str:
-    """Return a factor as the user wrote it, since formulaic puts its own spaces into code."""
-    found = re.search(r"\s*".join(map(re.escape, code.replace(" ", ""))), formula)
-    return found.group() if found else code
-
-
-def formula_terms(
-    spec: Any, labels: list[str], frame: pd.DataFrame, formula: str, rename: Callable[[str], str]
-) -> list[Term]:
-    """Group a matrix's columns by the terms of its formula.
-
-    ``spec`` is the formulaic ``ModelSpec`` that made the columns ``labels`` from ``frame``.
-    """
-    terms, position = [], {label: i for i, label in enumerate(labels)}
-    for part in spec.structure:
-        if not (columns := [position[label] for label in part.columns if label in position]):
-            continue
-        factors = [f for f in part.term.factors if f.eval_method.value != "literal"]
-        variables = [c for c in frame.columns if any(names_column(f, c) for f in factors)]
-        name = ":".join(
-            rename(f.expr if f.eval_method.value == "lookup" else _as_written(f.expr, formula))
-            for f in factors
-        )
-        is_factor = any(f.expr.startswith(("C(", "factor(")) for f in factors)
-        source = None if is_factor else _source(frame, variables)
-        codes = tuple(_as_written(c, formula) if c[-1] == ")" else c for c in map(code_of, factors))
-        terms.append(Term(name, columns, frozenset(variables), len(codes) > 1, source, None, codes))
-    return terms
-
-
-# formulaic and lifelines both keep this name for their own constant column.
-_RESERVED, _STAND_IN = "Intercept", "Intercept_"
-_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
-
-
-def _covariate(values: pd.Series) -> pd.Series:
-    """Convert a column to floats, or to a categorical with no unused level."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return clean_levels(values).cat.remove_unused_categories()
-    kind = pd.api.types.infer_dtype(values)
-    if kind in _NUMBER_KINDS:
-        return values.astype(np.float64)
-    if kind in {"timedelta", "timedelta64"}:
-        return pd.to_timedelta(values) / pd.Timedelta(days=1)
-    if kind == "string":
-        return clean_levels(values).astype(object).astype("category")
-    words = words_among_numbers(values)
-    raise ValueError(
-        f"Column {values.name!r} holds {f'numbers and also {words[:3]}' if words else kind} "
-        "values, which cannot be a covariate: convert it to numbers or to text, drop it, or "
-        "choose columns with formula=."
-        + " To turn dates into lifetimes, use lifetimes_from_dates."
-        * kind.startswith("date")
-    )
-
-
-def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
-    """Code new values of a covariate as categories or as numbers, whichever it was in the fit."""
-    if isinstance(fitted.dtype, pd.CategoricalDtype):
-        # As objects, 1, 1.0 and True are one level, whatever types the two columns have.
-        codes = {level: code for code, level in enumerate(fitted.cat.categories)}
-        found = clean_levels(values, codes).astype(object).map(codes.get)
-        if found.isna().any():
-            raise unseen_level(f"Column {values.name!r}", values[found.isna()].tolist()[0])
-        return pd.Series(pd.Categorical.from_codes(found.astype(int), dtype=fitted.dtype))
-    try:
-        return _covariate(values).astype(bool if fitted.dtype == bool else np.float64)
-    except ValueError:
-        raise FitError(
-            f"Column {values.name!r} held numbers in the fit, but now holds other values, such "
-            f"as {(words_among_numbers(values) or values.tolist())[0]!r}: convert it to numbers."
-        ) from None
-
-
-def unseen_level(source: str, level: Any) -> ValueError:
-    return FitError(
-        f"{source} has the level {level!r}, which the fit did not see: "
-        "remove those rows, or fit on data that has it."
-    )
-
-
-def _inside(label: str) -> str:
-    return _STAND_IN if label == _RESERVED else label
+def _as_typed(code: str, formula: str) -> str:
+    """Return a factor as the user typed it, since formulaic puts its own spaces into code."""
+    with_any_spaces = r"\s*".join(map(re.escape, code.replace(" ", "")))
+    match = re.search(with_any_spaces, formula)
+    return match.group() if match else code
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The columns in use, and the terms of the user's formula, if there is one."""
+    """The labels of the columns in use, and the user's formula, if there is one."""
 
     labels: list[str]
-    terms: Terms | None = None
+    parsed: ParsedFormula | None = None
 
 
-def select_columns(spare: list[str], formula: Any, roles: dict[str, str]) -> Selection:
-    """Select the covariates' columns, by the formula if there is one.
+def select_columns(candidates: list[str], formula: str | None, roles: dict[str, str]) -> Selection:
+    """Select the covariates' columns: those that the formula uses, or else all the ``candidates``.
 
-    ``roles`` says what each column that is not ``spare`` was given as, such as the times.
+    ``roles`` says what each of the table's other columns was given as, such as the times.
     """
     if formula is None:
-        check_width(len(spare))
-        return Selection(spare)
-    refuse_outcome(formula)
-    refuse_arithmetic(formula, spare)
-    # These are no covariates by default, but a term may name them.
-    by_name = [label for label, role in roles.items() if role in ("strata", "groups", "entry")]
-    terms = Terms(re.sub(rf"\b{_RESERVED}\b", _STAND_IN, expand(formula, spare, by_name)))
-    known = list(map(_inside, spare + by_name))
-    refuse_unknown_names(formula, terms, known, roles)
-    refuse_strata_terms(formula, terms, [c for c in roles if roles[c] == "strata"], known)
-    return Selection([label for label in spare + by_name if terms.uses(_inside(label))], terms)
+        check_width(len(candidates))
+        return Selection(candidates)
+    check_right_hand_side(formula)
+    refuse_arithmetic(formula, candidates)
+    # These are not covariates by default, but a term may name them.
+    if_named = [label for label, role in roles.items() if role in ("strata", "groups", "entry")]
+    expanded = expand(formula, candidates, if_named)
+    parsed = ParsedFormula(re.sub(rf"\b{_INTERCEPT}\b", _INTERCEPT_ALIAS, expanded))
+    allowed = candidates + if_named
+    internal_labels = list(map(_internal_label, allowed))
+    refuse_unknown_names(formula, parsed, internal_labels, roles)
+    strata = [label for label, role in roles.items() if role == "strata"]
+    refuse_strata_terms(formula, parsed, strata, internal_labels)
+    return Selection([label for label in allowed if parsed.uses(_internal_label(label))], parsed)
+
+
+def _internal_label(label: str) -> str:
+    """Return the label under which formulaic and lifelines see one of the user's columns."""
+    return _INTERCEPT_ALIAS if label == _INTERCEPT else label
 
 
 class Design:
-    """The encoding of a frame's columns, learnt once and applicable to new rows.
+    """The design matrix of a fit, and the coding that makes it, which also applies to new rows.
 
-    ``absorbed`` are the columns whose own effects a Cox model's baselines take up: the strata, and
+    ``absorbed`` are the columns whose main effects a Cox model's baselines take up: the strata, and
     functions of time such as the period.
 
     Attributes
     ----------
-    frame : the columns in use, cleaned.
-    formula : what builds the matrix from them; None if they are the matrix already.
+    frame : the columns in use, as floats, booleans or categories, under their internal labels.
+    formula : the formula that builds the matrix from them; None if they are the matrix already.
     matrix : one float column for each coefficient, with no intercept.
     lifelines_names : what lifelines calls the matrix's columns.
     """
@@ -247,52 +246,60 @@ class Design:
     def __init__(
         self, frame: pd.DataFrame, selection: Selection, absorbed: Collection[str] = ()
     ) -> None:
-        self._labels, self._terms = selection.labels, selection.terms
-        if _RESERVED in self._labels and _STAND_IN in self._labels:
-            raise ValueError(f"X has columns {_RESERVED!r} and {_STAND_IN!r}: rename one of them.")
-        columns = {_inside(c): _covariate(column(frame, c, "covariate")) for c in self._labels}
-        for label, values in columns.items():
-            in_logic = self._terms is not None and used_in_logic(self._terms.formula, label)
-            if in_logic and values.dtype.kind == "f" and values.isin([0, 1]).all():
-                columns[label] = values.astype(bool)
-        self.frame = pd.DataFrame(columns, index=frame.index)
-        factors = self.frame.select_dtypes("category")
-        for label in factors:
-            check_width(len(factors[label].cat.categories) - 1, f"Column {label!r}")
-            if len(factors[label].cat.categories) == 1:
-                raise constant_column(label)
-        if self._terms is None and not factors.empty:
-            self._terms = Terms(expand(".", list(self.frame.columns)))
-        self.formula = None if self._terms is None else self._terms.formula
+        self._labels, self._parsed = selection.labels, selection.parsed
+        self.frame = _read_covariates(frame, selection)
+        categorical = self.frame.select_dtypes("category")
+        for label, values in categorical.items():
+            n_levels = len(values.cat.categories)
+            check_width(n_levels - 1, f"Column {label!r}")
+            if n_levels == 1:
+                raise constant_column_error(label)
+        if self._parsed is None and not categorical.empty:
+            self._parsed = ParsedFormula(expand(".", list(self.frame.columns)))
+        self.formula = None if self._parsed is None else self._parsed.formula
+        # This is the text of a formula until the first matrix is built, and then its ``ModelSpec``.
         self._spec: Any = None
-        self._implied: list[tuple[str, ...]] = []
-        if self._terms is not None:
-            widths, self._levels = self._terms.measure(self.frame)
-            self._terms.check_width(widths, self._levels)
+        self._absorbed_terms: list[tuple[str, ...]] = []
+        if self._parsed is not None:
+            widths, self._levels = self._parsed.measure(self.frame)
+            self._parsed.check_width(widths, self._levels)
             _refuse_missing_levels(self._levels)
-            self._implied = self._implied_terms(self._terms, absorbed)
-            self._spec = " + ".join([self._terms.formula, *map(":".join, self._implied), "1"])
+            self._absorbed_terms = self._find_absorbed_terms(self._parsed, absorbed)
+            added = map(":".join, self._absorbed_terms)
+            self._spec = " + ".join([self._parsed.formula, *added, "1"])
         encoded = self.encode(self.frame)
         self.lifelines_names = list(encoded.columns)
-        self.matrix = encoded.rename(columns=self._outside)
+        self.matrix = encoded.rename(columns=self._user_label)
 
-    def _implied_terms(self, terms: Terms, absorbed: Collection[str]) -> list[tuple[str, ...]]:
-        """Return the terms that the baselines absorb, and a product with a factor would bring in.
+    def _find_absorbed_terms(
+        self, parsed: ParsedFormula, absorbed: Collection[str]
+    ) -> list[tuple[str, ...]]:
+        """Return the terms that the baselines absorb, and that an interaction would bring in.
 
-        They are in the formula while its matrix is built, and their columns are then left out.
+        Without the main effect of period, formulaic gives g:period a column for every level of a
+        categorical g, and those add up to that main effect. So it is put in the formula while the
+        matrix is built, and its columns are then left out.
         """
-        found, labels = [], list(self.frame.columns)
-        for term in terms.codes:
-            own = tuple(code for code in term if terms.is_made_of((code,), absorbed, labels))
-            others = (terms.factor(code).expr for code in term if code not in own)
-            if own and own not in terms.codes and any(expr in self._levels for expr in others):
-                found.append(own)
-        return list(dict.fromkeys(found))
+        terms, labels = [], list(self.frame.columns)
+        for term in parsed.terms:
+            margin = tuple(code for code in term if parsed.uses_only((code,), absorbed, labels))
+            others = (parsed.factor(code).expr for code in term if code not in margin)
+            if margin and margin not in parsed.terms and any(e in self._levels for e in others):
+                terms.append(margin)
+        return list(dict.fromkeys(terms))
+
+    def _user_label(self, name: str) -> str:
+        """Return the name of a factor, or of a column of the matrix, in the user's own labels."""
+        if name == _INTERCEPT_ALIAS and _INTERCEPT in self._labels:
+            return _INTERCEPT
+        for label, code in quoted_lookups(self._labels).items():
+            name = name.replace(code, label)
+        return name
 
     @property
     def is_plain_formula(self) -> bool:
         """Whether formulaic alone, as lifelines uses it, would build the same matrix."""
-        return self._terms is None or not (self._implied or self._terms.context())
+        return self._parsed is None or not (self._absorbed_terms or self._parsed.context())
 
     @property
     def learns_from_rows(self) -> bool:
@@ -300,80 +307,145 @@ class Design:
         return self._spec is not None and bool(self._spec.transform_state)
 
     def terms(self) -> list[Term]:
+        """Return the terms of the matrix."""
         if self.formula is None:
             return single_columns(self.matrix.columns)
         names = self.lifelines_names
-        return formula_terms(self._spec, names, self.frame, self.formula, self._outside)
+        return formula_terms(self._spec, names, self.frame, self.formula, self._user_label)
 
-    def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return the columns in use of new rows, coded as they were in the fit."""
-        columns = {
-            _inside(c): _coded_like(self.frame[_inside(c)], column(frame, c, "covariate"))
-            for c in self._labels
-        }
-        cleaned = pd.DataFrame(columns, index=frame.index)
-        if self._terms is not None:
-            for factor, levels in self._terms.measure(cleaned)[1].items():
-                if unseen := levels[~levels.isin(self._levels[factor])].tolist():
-                    raise unseen_level(f"The term {factor!r}", unseen[0])
-        return cleaned
-
-    def as_given(self) -> pd.DataFrame:
+    def with_user_labels(self) -> pd.DataFrame:
         """Return the fit's columns in use, under the user's labels."""
         return self.frame.set_axis(self._labels, axis=1)
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the design matrix of new rows."""
         return self.encode(self.clean(frame))
 
-    def collapse(self, rows: Array, frame: pd.DataFrame) -> None:
-        """Go back from repeated ``rows`` of a frame to one of each.
-
-        A row with no units is missing if it has a level that no unit has.
-        """
-        used, first = np.unique(rows, return_index=True)
-        self.frame, self.matrix = (
-            part.iloc[first].set_axis(used).reindex(frame.index)
-            for part in (self.frame, self.matrix)
-        )
-        if (empty := frame.index.difference(used)).size:
-            with contextlib.suppress(FitError):
-                self.matrix.loc[empty] = self.apply(
-                    frame.loc[empty].reset_index(drop=True)
-                ).to_numpy()
-
-    def _outside(self, name: str) -> str:
-        if name == _STAND_IN and _RESERVED in self._labels:
-            return _RESERVED
-        for label, code in lookups(self._labels).items():
-            name = name.replace(code, label)
-        return name
+    def clean(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns in use of new rows, with the types and levels of the fit's."""
+        columns = {}
+        for label in self._labels:
+            internal = _internal_label(label)
+            columns[internal] = _coded_like(self.frame[internal], column(frame, label, "covariate"))
+        cleaned = pd.DataFrame(columns, index=frame.index)
+        if self._parsed is not None:
+            _, levels_by_factor = self._parsed.measure(cleaned)
+            for factor, levels in levels_by_factor.items():
+                if unseen := levels[~levels.isin(self._levels[factor])].tolist():
+                    raise unseen_level(f"The term {factor!r}", unseen[0])
+        return cleaned
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return the matrix of rows that `clean` has given."""
-        if self._terms is None:
+        """Return the design matrix of rows that `clean` has given, under `lifelines_names`."""
+        if self._parsed is None:
             return frame
         import formulaic
 
         try:
             built: Any = formulaic.model_matrix(
-                self._spec, frame, context=self._terms.context(), na_action="ignore"
+                self._spec, frame, context=self._parsed.context(), na_action="ignore"
             )
         except (formulaic.errors.FormulaicError, TypeError) as error:
-            # After the fit, the formula has become a specification, and is known to be valid.
-            explain = cannot_evaluate if isinstance(self._spec, str) else cannot_apply
-            raise explain(self.formula, error) from None
+            if isinstance(self._spec, str):
+                raise invalid_formula_error(self.formula, error) from None
+            # The formula has built the fit's matrix, so the fault lies in these rows.
+            raise undefined_formula_error(self.formula, error) from None
         self._spec = built.model_spec
-        implied, left_out = set(map(frozenset, self._implied)), [_RESERVED]
-        for part in self._spec.structure:
-            if frozenset(map(code_of, part.term.factors)) in implied:
-                left_out += part.columns
+        absorbed, left_out = set(map(frozenset, self._absorbed_terms)), [_INTERCEPT]
+        for encoded in self._spec.structure:
+            if frozenset(map(code_of, encoded.term.factors)) in absorbed:
+                left_out += encoded.columns
         return pd.DataFrame(built).drop(columns=left_out).astype(np.float64)
 
+    def collapse(self, rows: Array, frame: pd.DataFrame) -> None:
+        """Go back from a design of the repeated ``rows`` of a frame to one row for each of its own.
 
-def _refuse_missing_levels(levels: dict[str, pd.Index]) -> None:
-    for code, found in levels.items():
-        if found.hasnans:
+        Rows with a count of 0 were not among the repeats, and are coded as new rows. They are left
+        missing if one has a level that no unit has.
+        """
+        used, first_copies = np.unique(rows, return_index=True)
+        self.frame, self.matrix = (
+            repeated.iloc[first_copies].set_axis(used).reindex(frame.index)
+            for repeated in (self.frame, self.matrix)
+        )
+        if (unused := frame.index.difference(used)).size:
+            with contextlib.suppress(FitError):
+                encoded = self.apply(frame.loc[unused].reset_index(drop=True))
+                self.matrix.loc[unused] = encoded.to_numpy()
+
+
+def _read_covariates(frame: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+    """Return the selected columns as floats, booleans or categories, under internal labels."""
+    labels, parsed = selection.labels, selection.parsed
+    if _INTERCEPT in labels and _INTERCEPT_ALIAS in labels:
+        raise ValueError(
+            f"X has columns {_INTERCEPT!r} and {_INTERCEPT_ALIAS!r}: rename one of them."
+        )
+    columns = {}
+    for label in labels:
+        internal = _internal_label(label)
+        values = _as_covariate(column(frame, label, "covariate"))
+        # The operators &, | and ~ do not take floats.
+        is_logical = parsed is not None and is_logical_operand(parsed.formula, internal)
+        if is_logical and values.dtype.kind == "f" and values.isin([0, 1]).all():
+            values = values.astype(bool)
+        columns[internal] = values
+    return pd.DataFrame(columns, index=frame.index)
+
+
+def _as_covariate(values: pd.Series) -> pd.Series:
+    """Convert a column to floats, or to a categorical with no unused level. Timedeltas are days."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return clean_levels(values).cat.remove_unused_categories()
+    inferred_type = pd.api.types.infer_dtype(values)
+    if inferred_type in _NUMERIC_TYPES:
+        return values.astype(np.float64)
+    if inferred_type in {"timedelta", "timedelta64"}:
+        return pd.to_timedelta(values) / pd.Timedelta(days=1)
+    if inferred_type == "string":
+        return clean_levels(values).astype(object).astype("category")
+    words = words_among_numbers(values)
+    content = f"numbers and also {words[:3]}" if words else inferred_type
+    message = (
+        f"Column {values.name!r} holds {content} values, which cannot be a covariate: convert it "
+        "to numbers or to text, drop it, or choose columns with formula=."
+    )
+    if inferred_type.startswith("date"):
+        message += " To turn dates into lifetimes, use lifetimes_from_dates."
+    raise ValueError(message)
+
+
+def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
+    """Code new values of a covariate as categories or as numbers, whichever it was in the fit."""
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        # As objects, 1, 1.0 and True are one level, whatever types the two columns have.
+        code_by_level = {level: code for code, level in enumerate(fitted.cat.categories)}
+        codes = clean_levels(values, code_by_level).astype(object).map(code_by_level.get)
+        if codes.isna().any():
+            raise unseen_level(f"Column {values.name!r}", values[codes.isna()].tolist()[0])
+        return pd.Series(pd.Categorical.from_codes(codes.astype(int), dtype=fitted.dtype))
+    try:
+        return _as_covariate(values).astype(bool if fitted.dtype == bool else np.float64)
+    except ValueError:
+        example = (words_among_numbers(values) or values.tolist())[0]
+        raise FitError(
+            f"Column {values.name!r} held numbers in the fit, but now holds other values, such "
+            f"as {example!r}: convert it to numbers."
+        ) from None
+
+
+def unseen_level(source: str, level: object) -> FitError:
+    """Return the error for a level that is new to the column or term which ``source`` names."""
+    return FitError(
+        f"{source} has the level {level!r}, which the fit did not see: "
+        "remove those rows, or fit on data that has it."
+    )
+
+
+def _refuse_missing_levels(levels_by_factor: dict[str, pd.Index]) -> None:
+    for factor, levels in levels_by_factor.items():
+        if levels.hasnans:
             raise FitError(
-                f"The term {code!r} is missing in some rows, which would count as its first "
+                f"The term {factor!r} is missing in some rows, which would count as its first "
                 "level: give every row a level."
             )

@@ -7,7 +7,7 @@ import pytest
 from lifelines import datasets
 
 import exptests as et
-from exptests._design.formulas import Terms
+from exptests._design.formulas import ParsedFormula
 from exptests._messages import warnings_suppressed
 from tests.helpers import model_check, quick, structured
 
@@ -294,7 +294,7 @@ def test_a_formula_past_the_limit_is_refused_before_it_is_built(formula, rng, mo
 )
 def test_the_width_that_is_foreseen_is_the_one_that_is_built(formula, df, monkeypatch):
     df = df.assign(a=np.resize(list("pqr"), 200), b=np.resize(list("stuv"), 200))
-    counts, terms = [], Terms(formula)
+    counts, terms = [], ParsedFormula(formula)
     monkeypatch.setattr("exptests._design.formulas.check_width", lambda n, _: counts.append(n))
     terms.check_width(*terms.measure(df))
     assert counts[-1] == formulaic.model_matrix(formula, df).shape[1] - 1

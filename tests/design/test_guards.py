@@ -14,7 +14,7 @@ from sksurv import datasets as sksurv_datasets
 import exptests as et
 from exptests._data.arguments import read_arguments
 from exptests._data.read_record import read_record
-from exptests._design.covariate_guards import _kind_of_identifier
+from exptests._design.covariate_guards import _describe_identifier
 from exptests._design.inputs import read_inputs
 from exptests._design.outcome_guards import trend_in_order
 from exptests._messages import note_texts, warning_texts
@@ -67,7 +67,7 @@ def test_whole_numbers_that_never_repeat_are_an_identifier_under_any_name(sheet,
 @given(st.integers(0, 2**31), st.integers(10, 300), st.sampled_from([3, 30, 300, 3e3, 3e4, 3e6]))
 def test_a_measurement_in_whole_numbers_is_no_identifier(seed, n, spread):
     values = np.random.default_rng(seed).uniform(0, spread, n).round()
-    assert _kind_of_identifier(pd.Series(values, name="income")) is None
+    assert _describe_identifier(pd.Series(values, name="income")) is None
 
 
 def test_serial_numbers_as_text(sheet):
