@@ -1,4 +1,4 @@
-"""Kaplan-Meier, IPCW and total-time forms."""
+"""The ways to allow for censoring: Kaplan-Meier, IPCW, and total time on test."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ from tests.helpers import (
     quick,
 )
 
-WEIGHTED = [kind for kind in EVERY_TEST if censored_forms(kind())]
+WEIGHTED = [cls for cls in EVERY_TEST if censored_forms(cls())]
 # Failures tie with each other and with censorings, and the last time is censored.
 TIMES = np.array([1, 2, 2, 2, 3, 5, 5, 6, 8, 11, 11, 14, 19, 25, 36.0])
 EVENTS = np.array([1, 1, 1, 0, 0, 1, 0, 1, 1, 1, 1, 0, 1, 1, 0], bool)
@@ -38,8 +38,8 @@ def test_kaplan_meier_equals_lifelines_with_ties():
     np.testing.assert_allclose(batch_of(times, events).survival[0, last_of_tie], peer, atol=1e-12)
 
 
-def literal_form(kind, last_takes_rest):
-    """From lifelines' curve, on the scale of y."""
+def literal_form(cls, last_takes_rest):
+    """Compute a statistic from its definition, with lifelines' Kaplan-Meier curve."""
     y, n = TIMES * EVENTS.sum() / TIMES.sum(), len(TIMES)
     curve = KaplanMeierFitter().fit(y, EVENTS).survival_function_at_times
     points = np.unique(y)
@@ -61,49 +61,51 @@ def literal_form(kind, last_takes_rest):
         et.HenzeMeintanisLaplaceTest: lambda: literal.laplace(y, masses, 0.25),
         et.BaringhausHenzeTest: lambda: literal.baringhaus_henze(y, masses, 1.5),
         et.HenzeMeintanisTest: lambda: literal.characteristic(y, masses, 2.5),
-    }[kind]()
+    }[cls]()
 
 
 @pytest.mark.parametrize("form", ["kaplan-meier", "kaplan-meier-plain"])
-@pytest.mark.parametrize("kind", [k for k in WEIGHTED if k is not et.SurvivalExtropyTest])
-def test_kaplan_meier_forms_equal_their_definitions(kind, form):
-    found = kind(censoring=form, resolution=None).statistic(TIMES[::-1], EVENTS[::-1])
-    assert found == pytest.approx(literal_form(kind, form == "kaplan-meier"), rel=1e-8)
+@pytest.mark.parametrize("cls", [cls for cls in WEIGHTED if cls is not et.SurvivalExtropyTest])
+def test_kaplan_meier_forms_equal_their_definitions(cls, form):
+    found = cls(censoring=form, resolution=None).statistic(TIMES[::-1], EVENTS[::-1])
+    assert found == pytest.approx(literal_form(cls, form == "kaplan-meier"), rel=1e-8)
 
 
 def test_ipcw_equals_its_sum_over_triples(rng):
     data = designs.random_censoring(0.3)(rng, 18)
     times, events = data["times"], data["events"]
-    escape = KaplanMeierFitter().fit(times, ~events).survival_function_at_times(times * (1 - 1e-12))
-    weights = events / escape.to_numpy()
+    uncensored = (
+        KaplanMeierFitter().fit(times, ~events).survival_function_at_times(times * (1 - 1e-12))
+    )
+    weights = events / uncensored.to_numpy()
     triples = map(list, itertools.combinations(range(18), 3))
     total = np.mean([literal.extropy_kernel(times[t]) * weights[t].prod() for t in triples])
     found = et.SurvivalExtropyTest(censoring="ipcw").statistic(times, events)
     assert found == pytest.approx(total / np.mean(times * weights), rel=1e-10)
 
 
-@pytest.mark.parametrize("kind", WEIGHTED)
+@pytest.mark.parametrize("cls", WEIGHTED)
 @given(seed=st.integers(0, 2**32), n=st.integers(5, 40))
-def test_with_no_censoring_a_form_is_the_complete_statistic(kind, seed, n):
+def test_with_no_censoring_a_form_is_the_complete_statistic(cls, seed, n):
     x = np.random.default_rng(seed).lognormal(size=n)
-    found = kind()._evaluate(batch_of(x, np.ones(n, bool), True))[0]
-    assert found == pytest.approx(kind().statistic(x), rel=1e-8, abs=1e-11)
+    found = cls()._evaluate(batch_of(x, np.ones(n, bool), True))[0]
+    assert found == pytest.approx(cls().statistic(x), rel=1e-8, abs=1e-11)
 
 
-@pytest.mark.parametrize("kind", WEIGHTED)
-def test_a_censored_batch_equals_its_rows(kind, rng):
+@pytest.mark.parametrize("cls", WEIGHTED)
+def test_a_censored_batch_equals_its_rows(cls, rng):
     times, events = rng.exponential(size=(5, 30)), rng.random((5, 30)) < 0.8
-    form = censored_forms(kind())[0]
+    form = censored_forms(cls())[0]
     batch = CensoredBatch.of(et.Sample(times, events), form == "kaplan-meier")
-    rows = list(map(kind(censoring=form).statistic, times, events))
-    np.testing.assert_allclose(kind()._evaluate(batch), rows, rtol=1e-8)
+    rows = list(map(cls(censoring=form).statistic, times, events))
+    np.testing.assert_allclose(cls()._evaluate(batch), rows, rtol=1e-8)
 
 
 def test_the_ipcw_normal_test_warns_and_has_the_right_variance(rng):
     """Under light censoring, where the variance is finite and n = 2,000 is large."""
     test, design = et.SurvivalExtropyTest(method="asymptotic"), designs.random_censoring
     test.set_params(censoring="ipcw")
-    with pytest.warns(et.CalibrationWarning, match="far more often"):
+    with pytest.warns(et.CalibrationWarning, match="more often"):
         results = [test.fit(**design(0.1, "exponential")(rng, 2000)).result_ for _ in range(500)]
     assert "ipcw" in results[0].method
     scores = [result.statistic / result._null.distribution.std() for result in results]
@@ -119,28 +121,28 @@ def test_total_time_equals_its_definition(seed, late, tied, end):
         times, entry = np.ceil(times * 4), np.floor(entry * 4)
     totals = [np.clip(np.minimum(times, t) - entry, 0, None).sum() for t in np.sort(times[events])]
     spacings, whole = list(np.diff(totals, prepend=0)), np.sum(times - entry)
-    if (spare := whole - totals[-1] - whole / (len(totals) + 1)) > 1e-6:
-        spacings.append(spare)
+    if (excess := whole - totals[-1] - whole / (len(totals) + 1)) > 1e-6:
+        spacings.append(excess)
     x = np.cumsum(spacings / np.arange(len(spacings), 0, -1))
     rebuilt = posed(et.GiniTest(resolution=None), times, events, entry).rebuilt[0]
     np.testing.assert_allclose(rebuilt, x / x.mean(), atol=1e-12)
 
 
 @allow_discreteness
-@pytest.mark.parametrize("kind", EVERY_TEST)
-def test_every_test_takes_censoring_and_entry_and_says_how(kind, rng):
+@pytest.mark.parametrize("cls", EVERY_TEST)
+def test_every_test_takes_censoring_and_entry_and_says_how(cls, rng):
     data = designs.delayed_entry(rng, 30)
-    result = kind(**quick(39)).fit(**data).result_
+    result = cls(**quick(39)).fit(**data).result_
     assert "total-time with delayed entry" in result.method
     assert (result.n_obs, result.n_events) == (30, data["events"].sum())
     assert result.rate == pytest.approx(result.n_events / np.sum(data["times"] - data["entry"]))
 
 
-@pytest.mark.parametrize("kind", WEIGHTED)
-def test_auto_is_total_time_and_the_published_form_is_there_by_name(kind, rng):
-    data, form = designs.random_censoring(0.2)(rng, 100), censored_forms(kind())[0]
+@pytest.mark.parametrize("cls", WEIGHTED)
+def test_auto_is_total_time_and_the_published_form_is_there_by_name(cls, rng):
+    data, form = designs.random_censoring(0.2)(rng, 100), censored_forms(cls())[0]
     auto, total, named = (
-        kind(censoring=censoring, **quick()).fit(**data).result_
+        cls(censoring=censoring, **quick()).fit(**data).result_
         for censoring in ("auto", "total-time", form)
     )
     assert auto.to_dict() == total.to_dict()
@@ -148,21 +150,19 @@ def test_auto_is_total_time_and_the_published_form_is_there_by_name(kind, rng):
 
 
 @pytest.mark.parametrize("design", [designs.type_one(0.25), designs.type_two(0.25), designs.window])
-@pytest.mark.parametrize(
-    "kind", [kind for kind in WEIGHTED if kind()._traits().censored.needs_tail]
-)
-def test_forms_that_need_the_tail_warn_when_the_study_stops_early(kind, design, rng):
-    with pytest.warns(et.CalibrationWarning, match="at the end of the study"):
-        kind(censoring="kaplan-meier", **quick(19)).fit(**design(rng, 200))
+@pytest.mark.parametrize("cls", [cls for cls in WEIGHTED if cls()._traits().censored.needs_tail])
+def test_forms_that_need_the_tail_warn_when_the_study_stops_early(cls, design, rng):
+    with pytest.warns(et.CalibrationWarning, match="end of the study"):
+        cls(censoring="kaplan-meier", **quick(19)).fit(**design(rng, 200))
 
 
 def test_a_kaplan_meier_form_warns_under_heavy_censoring_and_refuses_entry(rng):
     test = et.CramerVonMisesTest(censoring="kaplan-meier", **quick())
-    with pytest.warns(et.CalibrationWarning, match="too heavy.*total-time") as caught:
+    with pytest.warns(et.CalibrationWarning, match="heavy.*total-time") as caught:
         test.fit(**designs.random_censoring(0.7)(rng, 100))
     assert caught[0].filename == __file__
-    assert "too heavy" in test.result_.summary()
-    with pytest.raises(ValueError, match="does not allow delayed entry"):
+    assert str(caught[0].message) in test.result_.warnings
+    with pytest.raises(ValueError, match="delayed entry"):
         test.fit(**designs.delayed_entry(rng, 30))
 
 
@@ -176,9 +176,9 @@ def test_resamples_with_too_few_events_are_redrawn():
 @pytest.mark.parametrize(
     "sampler", [None, et.TypeICensoringSampler(), et.TypeICensoringSampler(135)]
 )
-@pytest.mark.parametrize("kind", [et.OmnibusTest, et.KolmogorovSmirnovTest, et.CoxOakesTest])
-def test_locomotive_controls(kind, sampler):
+@pytest.mark.parametrize("cls", [et.OmnibusTest, et.KolmogorovSmirnovTest, et.CoxOakesTest])
+def test_locomotive_controls(cls, sampler):
     data = et.datasets.load_locomotive_controls()
-    result = kind(null_sampler=sampler, **quick(999)).fit(data.time, data.event).result_
+    result = cls(null_sampler=sampler, **quick(999)).fit(data.time, data.event).result_
     assert result.pvalue < 0.01
     assert (result.hazard_trend, result.n_events) == ("rising", 37)

@@ -81,21 +81,21 @@ def test_every_container_keeps_its_time_zone(form):
 
 @pytest.mark.parametrize("zone", ["EST", "BST", "UTC+01:00", "GMT+0100", "Europe/Berlin"])
 def test_a_zone_in_words_is_refused(zone):
-    with pytest.raises(ValueError, match="not a date with one meaning"):
+    with pytest.raises(ValueError, match=f"^start .*{re.escape(zone)}.*format="):
         lifetimes_from_dates([f"2026-03-28 12:00 {zone}"], [f"2026-03-29 12:00 {zone}"])
 
 
 def test_offsets_may_change_with_the_clocks_but_not_be_left_out():
     start = ["2026-03-28 12:00+01:00", "2026-03-29 12:00+02:00"]
     assert list(lifetimes_from_dates(start, ["2026-03-30 10:00Z"] * 2, unit="h").time) == [47, 24]
-    with pytest.raises(ValueError, match="zone in only some cells"):
+    with pytest.raises(ValueError, match=r"^start .*time zone"):
         lifetimes_from_dates([start[0], "2026-03-29 12:00"], [None, None], END)
 
 
 def test_an_end_that_the_clocks_skip_or_repeat():
     start = pd.to_datetime(["2026-04-23"]).tz_localize("Africa/Cairo")
     assert lifetimes_from_dates(start, [None], "2026-04-24").time[0] == 1
-    with pytest.raises(ValueError, match="comes twice"):
+    with pytest.raises(ValueError, match=r"^end .*offset from UTC"):
         lifetimes_from_dates(start.tz_convert("Europe/Berlin"), [None], "2026-10-25 02:30")
 
 
@@ -107,7 +107,7 @@ def test_the_year_9999_is_no_end_of_a_life(form):
         121,
         0,
     ]
-    with pytest.raises(ValueError, match="stands for 'never'"):
+    with pytest.raises(ValueError, match="year 9999"):
         lifetimes_from_dates(START, FAILURE, form([END, never, END]))
 
 
@@ -127,7 +127,7 @@ def test_the_origin_does_not_matter(ages, shift):
 @pytest.mark.parametrize("days", [0, 19])
 def test_day_and_month_are_never_guessed_and_the_remedy_runs(form, days):
     dates = START + pd.Timedelta(days=days)
-    with pytest.raises(ValueError, match=r"start has dates .* could be swapped") as error:
+    with pytest.raises(ValueError, match=r"^start .*to_datetime") as error:
         lifetimes_from_dates(dates.dt.strftime(form), [None] * 3, END)
     offered = re.findall("format='(.*?)'", str(error.value))
     assert (form in offered, len(offered)) == (True, 1 if days else 2)
@@ -137,17 +137,17 @@ def test_day_and_month_are_never_guessed_and_the_remedy_runs(form, days):
     ("arguments", "message"),
     [
         ({"end": None}, "end is missing.*Do not remove"),
-        ({"end": "2026-02-10"}, r"failure is after end \(1 of 3, the first at position 0"),
+        ({"end": "2026-02-10"}, "failure is after end .*1 of 3.*position 0"),
         ({"end": "2026-02-28"}, "end is before start"),
-        ({"end": "30/06/2026"}, "end has dates"),
+        ({"end": "30/06/2026"}, "^end .*%d/%m/%Y"),
         ({"start": FAILURE.fillna(START), "failure": START}, "failure is before start"),
         ({"start": FAILURE}, "start has blank"),
-        ({"failure": ["2026-02-11", "running", ""]}, "'running' at position 1.*make it blank"),
+        ({"failure": ["2026-02-11", "running", ""]}, "'running' at position 1.*blank"),
         ({"failure": ["2026-13-02", "", ""]}, "'2026-13-02' at position 0"),
         ({"failure": ["11-Feb-26", "", ""]}, "format="),
         ({"failure": [46064, None, 46056]}, "numbers.*origin='1899-12-30'"),
-        ({"failure": FAILURE.dt.tz_localize("UTC")}, "Only one of start and failure"),
-        ({"failure": FAILURE[::-1]}, "indexes .* disagree"),
+        ({"failure": FAILURE.dt.tz_localize("UTC")}, "start and failure .*tz_localize"),
+        ({"failure": FAILURE[::-1]}, "start and failure .*reindex"),
         ({"failure": FAILURE[:2]}, "differ in length"),
         ({"unit": "m"}, "'min'.*'months'"),
     ],

@@ -9,6 +9,7 @@ import pytest
 from sklearn.exceptions import NotFittedError
 
 import exptests as et
+from exptests._data.missing_values import MissingValuesError
 from tests.helpers import adapter, model_check, omnibus, quick, structured
 
 HOURS = np.random.default_rng(0).weibull(1.5, 30) * 100
@@ -19,7 +20,7 @@ NUMBERED = TABLE.set_axis([0, 1], axis=1)
 
 
 @pytest.mark.parametrize(
-    ("args", "named"),
+    ("args", "keywords"),
     [
         ((TABLE, "h", "f"), {}),
         ((TABLE, "h"), {"events": "f"}),
@@ -31,16 +32,16 @@ NUMBERED = TABLE.set_axis([0, 1], axis=1)
         ((TABLE.to_numpy(), 0, 1), {}),
     ],
 )
-def test_a_table_with_labels(args, named):
+def test_a_table_with_labels(args, keywords):
     for estimator, first in ((omnibus(), ()), (adapter(), (None,))):
         expected = estimator.fit(*first, HOURS, FAILED).result_.to_dict()
-        assert estimator.fit(*args, **named).result_.to_dict() == expected
-    assert omnibus().statistic(*args, **named) == omnibus().statistic(HOURS, FAILED)
+        assert estimator.fit(*args, **keywords).result_.to_dict() == expected
+    assert omnibus().statistic(*args, **keywords) == omnibus().statistic(HOURS, FAILED)
 
 
 @pytest.mark.parametrize("make", [adapter, model_check, lambda: et.ModelComparison(**quick(9))])
 @pytest.mark.parametrize(
-    ("args", "named", "events"),
+    ("args", "keywords", "events"),
     [
         ((HOURS,), {}, None),
         ((), {"times": HOURS}, None),
@@ -53,9 +54,9 @@ def test_a_table_with_labels(args, named):
         ((pl.Series(HOURS), pl.Series(FAILED)), {}, FAILED),
     ],
 )
-def test_a_model_takes_times_and_events_as_a_test_does(make, args, named, events):
+def test_a_model_takes_times_and_events_as_a_test_does(make, args, keywords, events):
     expected = make().fit(None, HOURS, events).result_.to_dict()
-    assert make().fit(*args, **named).result_.to_dict() == expected
+    assert make().fit(*args, **keywords).result_.to_dict() == expected
 
 
 @pytest.mark.parametrize("make", [omnibus, model_check])
@@ -95,12 +96,12 @@ def test_rows_that_are_wholly_blank_are_skipped(fit, form):
 
 
 def test_a_blank_in_a_lone_column_may_be_a_survivor():
-    with pytest.raises(ValueError, match="keep its row"):
+    with pytest.raises(MissingValuesError, match="keep its row"):
         omnibus().fit(TABLE[["h"]].reindex(range(31)), "h")
 
 
 def test_an_outcome_of_two_columns_is_not_blamed_on_the_table():
-    with pytest.raises(ValueError, match=r"^times has several columns"):
+    with pytest.raises(ValueError, match=r"^times .*columns"):
         adapter().fit(pd.DataFrame({"x": np.arange(30) % 4}), TABLE)
 
 
@@ -127,18 +128,18 @@ def test_a_bootstrapper_on_the_adapter_and_a_model_by_position():
     [
         (lambda: omnibus().fit(TABLE), r"fit\(df, 'time', 'event'\)"),
         (lambda: omnibus().fit("h", "f"), r"fit\(df, 'time', 'event'\)"),
-        (lambda: omnibus().fit(TABLE, "t"), r"'t' is not a column .* \['h', 'f'\]"),
-        (lambda: omnibus().fit(FAILED, HOURS), "swapped, put the times first"),
-        (lambda: omnibus().fit(TABLE, "f", "h"), "swapped, put the times first"),
-        (lambda: omnibus().fit(CODES, HOURS), "outcomes come second"),
+        (lambda: omnibus().fit(TABLE, "t"), r"times='t'.*\['h', 'f'\]"),
+        (lambda: omnibus().fit(FAILED, HOURS), "times first"),
+        (lambda: omnibus().fit(TABLE, "f", "h"), "times first"),
+        (lambda: omnibus().fit(CODES, HOURS), r"^times .*fit\(times, events\)"),
         (lambda: omnibus().fit(HOURS, CODES), r"\(status\) == 'F'"),
         (lambda: omnibus().fit(HOURS, np.where(FAILED, "True", "False")), "== 'True'"),
-        (lambda: omnibus().fit(HOURS, np.arange(30) % 3), "causes of failure"),
+        (lambda: omnibus().fit(HOURS, np.arange(30) % 3), "cause == 1"),
         (lambda: omnibus().fit(HOURS[FAILED], HOURS[~FAILED]), r"\[\*failures, \*suspensions\]"),
         (lambda: adapter().fit(HOURS[FAILED], HOURS[~FAILED]), r"\[\*failures, \*suspensions\]"),
         (lambda: adapter().fit(HOURS, CODES), r"\(status\) == 'F'"),
-        (lambda: adapter().fit("h", "f", TABLE), "must come first"),
-        (lambda: adapter().fit(None, "h", "f"), "there is no table"),
+        (lambda: adapter().fit("h", "f", TABLE), "^X .*first"),
+        (lambda: adapter().fit(None, "h", "f"), "^times='h'.*no table"),
         (lambda: et.CoxSnellAdapter("weibull").fit(TABLE, "h"), r"Adapter\(model='weibull'\)"),
         (lambda: et.CoxSnellAdapter(adapter()).fit(TABLE, "h"), r"from_fitted\(model, df\)"),
         (lambda: et.ModelCheck.from_fitted(TABLE, object()), r"from_fitted\(model, df\)"),
@@ -163,7 +164,7 @@ def test_a_call_that_does_not_bind_shows_the_right_one(call, message):
 
 
 def test_two_lists_of_one_length_are_refused():
-    with pytest.raises(ValueError, match=r"or a covariate.*reshape\(X, \(-1, 1\)\)"):
+    with pytest.raises(ValueError, match=r"reshape\(X, \(-1, 1\)\)"):
         adapter().fit(list(HOURS[:15]), list(HOURS[15:]))
     assert adapter().fit(np.reshape(HOURS[:15], (-1, 1)), HOURS[15:]).coef_.size == 1
 
@@ -176,7 +177,7 @@ def test_two_lists_of_one_length_are_refused():
         ("1,300", "thousands=','"),
         ("1 300", "thousands=','"),
         ("1.300.000", "thousands=','"),
-        ("13 h", "correct such cells"),
+        ("13 h", "correct .*to_numeric"),
     ],
 )
 def test_the_wrong_cell_is_quoted(cell, remedy, argument):
@@ -186,5 +187,5 @@ def test_the_wrong_cell_is_quoted(cell, remedy, argument):
 
 
 def test_a_covariate_with_decimal_commas_is_not_silently_a_factor():
-    with pytest.raises(ValueError, match=r"'volts' .* such as '1,5'.*decimal=','"):
+    with pytest.raises(et.FitError, match=r"'volts'.*'1,5'.*decimal=','"):
         adapter().fit(TABLE.assign(volts=np.resize(["1,5", "2", "2,5", "3"], 30)), "h", "f")

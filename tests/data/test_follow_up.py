@@ -61,15 +61,15 @@ def test_other_tables_and_times():
     ("table", "at", "message"),
     [
         (TABLE, None, "at is missing"),
-        (TABLE, [], "above 0"),
-        (TABLE, [0, 5], "above 0"),
+        (TABLE, [], "^at=.*above 0"),
+        (TABLE, [0, 5], "^at=.*above 0"),
         (TABLE, [np.nan], "at has missing"),
-        (TABLE, pd.Timedelta(days=1), "Only one of time and at"),
+        (TABLE, pd.Timedelta(days=1), "time and at .*timedeltas"),
         (TABLE.assign(start=0), 5, "entry='start'"),
-        (TABLE.assign(period=1), 5, "rename"),
+        (TABLE.assign(period=1), 5, "'period'.*rename"),
         (TABLE.assign(dead=[1, 2, 2, 1]), 5, "coded 1/2"),
-        (TABLE.rename(columns={"t": "u"}), 5, "'t' is not a column"),
-        (TABLE.iloc[np.full(5000, 2)], np.linspace(1, 24, 5000), "past the limit"),
+        (TABLE.rename(columns={"t": "u"}), 5, "times='t'"),
+        (TABLE.iloc[np.full(5000, 2)], np.linspace(1, 24, 5000), "^at .*limit"),
     ],
 )
 def test_bad_input(table, at, message):

@@ -95,9 +95,9 @@ def test_the_unit_of_time_changes_only_the_rate(unit, events, late, step):
         entry = np.floor_divide(TIMES, 3) * unit if late else None
         return test.fit(np.multiply(TIMES, unit), events, entry=entry).result_
 
-    plain, scaled = result(1), result(unit)
-    assert scaled.pvalue == plain.pvalue
-    assert (scaled.statistic, scaled.rate * unit) == pytest.approx((plain.statistic, plain.rate))
+    base, scaled = result(1), result(unit)
+    assert scaled.pvalue == base.pvalue
+    assert (scaled.statistic, scaled.rate * unit) == pytest.approx((base.statistic, base.rate))
 
 
 def test_no_censoring_and_no_delay_is_a_complete_sample():
@@ -149,7 +149,7 @@ def test_bad_times(times, message):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"events": EVENTS[1:]}, "times and events differ in length"),
+        ({"events": EVENTS[1:]}, "times and events .*length"),
         ({"events": np.add(EVENTS, 1)}, "coded 1/2.*status == 2"),
         ({"events": [2] * 10}, "coded 1/2"),
         ({"events": [0, 1, 2, *EVENTS[3:]]}, "other than 0 and 1"),
@@ -159,11 +159,11 @@ def test_bad_times(times, message):
         ({"events": [0] * 10}, "no events"),
         ({"events": [1] + [0] * 9}, "too few events"),
         ({"events": [None, *EVENTS[1:]]}, "events has missing"),
-        ({"events": pd.Series(EVENTS)}, "indexes of times and events disagree"),
-        ({"entry": pd.Series(0.5, INDEX[::-1])}, "indexes of times and entry disagree"),
-        ({"entry": [5] * 10}, "entry is later than times"),
+        ({"events": pd.Series(EVENTS)}, "times and events .*reindex"),
+        ({"entry": pd.Series(0.5, INDEX[::-1])}, "times and entry .*reindex"),
+        ({"entry": [5] * 10}, "^entry .*origin"),
         ({"entry": [-1] * 10}, "entry has negative"),
-        ({"entry": pd.to_timedelta([1] * 10, unit="h")}, "units may differ"),
+        ({"entry": pd.to_timedelta([1] * 10, unit="h")}, "times and entry .*timedeltas"),
     ],
 )
 def test_bad_events_and_entry(keywords, message):
@@ -172,12 +172,12 @@ def test_bad_events_and_entry(keywords, message):
 
 
 def test_events_beside_a_structured_array_are_refused():
-    with pytest.raises(ValueError, match="already holds the events"):
+    with pytest.raises(ValueError, match="leave events out"):
         fit(structured(TIMES, EVENTS), EVENTS)
 
 
 @pytest.mark.parametrize(
-    ("kind", "name", "value"),
+    ("cls", "name", "value"),
     [
         (et.GiniTest, "method", "fast"),
         (et.GiniTest, "censoring", "km"),
@@ -212,9 +212,9 @@ def test_events_beside_a_structured_array_are_refused():
         (et.HegazyGreenTest, "power", 3),
     ],
 )
-def test_a_bad_parameter_is_named_with_a_remedy(kind, name, value):
+def test_a_bad_parameter_is_named_with_a_remedy(cls, name, value):
     with pytest.raises(ValueError, match=f"^{name.split('__')[-1]}=.*: (give|use)"):
-        kind().set_params(**{name: value}).fit(TIMES)
+        cls().set_params(**{name: value}).fit(TIMES)
 
 
 def test_an_exact_zero_is_refused_only_where_a_logarithm_is_taken():

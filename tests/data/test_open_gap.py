@@ -20,25 +20,25 @@ from tests.studies.sizes import shapes_named
 COUNTING = [et.AhsanullahTest, et.DeshpandeTest, et.HollanderProschanTest, et.RossbergTest]
 
 
-def words(result):
+def summary_text(result):
     return " ".join(result.summary().split())
 
 
-@pytest.mark.parametrize("kind", [k for k in [*EVERY_TEST, et.GoFSuite] if k not in COUNTING])
-def test_failures_that_stop_are_rejected(kind, rng):
-    result = kind(**quick(999)).fit(**designs.failures_stop(rng)).result_
+@pytest.mark.parametrize("cls", [cls for cls in [*EVERY_TEST, et.GoFSuite] if cls not in COUNTING])
+def test_failures_that_stop_are_rejected(cls, rng):
+    result = cls(**quick(999)).fit(**designs.failures_stop(rng)).result_
     assert result.reject()
     assert result.hazard_trend == "falling"
-    assert "No unit failed in the last 98% of the total time at risk" in words(result)
+    assert "last 98%" in summary_text(result)
 
 
-@pytest.mark.parametrize("kind", COUNTING)
-def test_a_test_that_cannot_see_them_stop_says_so(kind, rng):
-    with pytest.warns(et.CalibrationWarning, match="No unit failed in the last 98%"):
-        kind(**quick(999)).fit(**designs.failures_stop(rng))
+@pytest.mark.parametrize("cls", COUNTING)
+def test_a_test_that_cannot_see_failures_stop_warns(cls, rng):
+    with pytest.warns(et.CalibrationWarning, match="last 98%"):
+        cls(**quick(999)).fit(**designs.failures_stop(rng))
 
 
-def test_a_test_for_wear_alone_does_not_warn_of_them(rng):
+def test_a_test_for_wear_alone_does_not_warn_that_failures_stop(rng):
     test = et.CoxOakesTest(alternative="increasing", **quick())
     assert test.fit(**designs.failures_stop(rng)).result_.pvalue == 1
 
@@ -52,7 +52,7 @@ def test_a_test_for_wear_alone_does_not_warn_of_them(rng):
         {"resolution": 10},
     ],
 )
-def test_every_sampler_and_a_resolution_see_them_stop(options, rng):
+def test_every_sampler_and_a_resolution_see_failures_stop(options, rng):
     data = (
         designs.rounded(designs.failures_stop, 10)(rng, 1000) if "resolution" in options else None
     )
@@ -80,7 +80,7 @@ def test_covariates_do_not_hide_failures_that_stop(model, late, rng):
             times**check.shape_ - entry.clip(times[failed].max()) ** check.shape_
         ).clip(0)
         share = since / (rates @ (times**check.shape_ - entry**check.shape_))
-        assert f"No unit failed in the last {100 * share:.3g}% of" in words(check.result_)
+        assert f"last {100 * share:.3g}%" in summary_text(check.result_)
 
 
 def test_the_bands_exclude_failures_that_stop(rng):
@@ -111,10 +111,10 @@ def test_at_a_fixed_exposure_the_last_spacing_is_like_the_others(n_events, rng):
 
 
 @allow_discreteness
-@pytest.mark.parametrize("kind", EVERY_TEST)
-def test_survivors_withdrawn_just_after_a_failure_change_nothing(kind):
+@pytest.mark.parametrize("cls", EVERY_TEST)
+def test_survivors_withdrawn_just_after_a_failure_change_nothing(cls):
     at_once, later = (
-        kind().statistic(**designs.type_two(delay=delay)(np.random.default_rng(0), 40))
+        cls().statistic(**designs.type_two(delay=delay)(np.random.default_rng(0), 40))
         for delay in (0, 1e-9)
     )
     assert later == at_once
@@ -139,9 +139,8 @@ def test_a_batch_equals_its_rows_in_any_unit_and_order(seed, unit):
     ],
 )
 def test_the_result_says_where_total_time_is_approximate(design, n, noted, rng):
-    assert (
-        "the level is approximate" in words(et.GiniTest().fit(**design(rng, n)).result_)
-    ) == noted
+    result = et.GiniTest().fit(**design(rng, n)).result_
+    assert ("level is approximate" in summary_text(result)) == noted
 
 
 def test_the_rate_and_the_counts_ignore_the_extra_spacing(rng):
@@ -163,11 +162,11 @@ def test_a_weibulls_trend_is_named_rightly(shape, design, n, rng):
     assert shares["rising" if shape > 1 else "falling"] > 0.95 - monte_carlo_error(0.95, count)
 
 
-@pytest.mark.parametrize("law", censored_power.TURNS)
-def test_a_bathtub_or_a_hump_is_named(law, rng):
-    name, lifetimes = censored_power.TURNS[law]
+@pytest.mark.parametrize("distribution", censored_power.TURNS)
+def test_a_bathtub_or_a_hump_is_named(distribution, rng):
+    name, lifetimes = censored_power.TURNS[distribution]
     result = et.OmnibusTest(**quick()).fit(lifetimes.rvs(size=1000, random_state=rng)).result_
-    assert [word for word in ("bathtub", "hump", "wear") if word in words(result)] == [name]
+    assert [word for word in ("bathtub", "hump", "wear") if word in summary_text(result)] == [name]
     assert result.hazard_trend == "neither"
 
 
@@ -177,4 +176,4 @@ def test_failures_that_stopped_are_never_wear(first, end, rng):
         times = np.r_[rng.uniform(first, 100, 30), np.full(970, end)]
         result = et.OmnibusTest(**quick()).fit(times, times < end).result_
         assert result.hazard_trend != "rising"
-        assert "wear" not in words(result)
+        assert "wear" not in summary_text(result)

@@ -33,7 +33,7 @@ def test_the_default_mends_what_rounding_breaks(rng):
 
 
 @pytest.mark.parametrize(("rounding", "start"), [("nearest", -0.5), ("down", 0), ("up", -1)])
-def test_for_a_closed_law_each_time_is_drawn_inside_its_cell(rounding, start, rng):
+def test_for_a_closed_form_null_each_time_is_drawn_inside_its_cell(rounding, start, rng):
     times = np.sort(designs.round_to(rng.exponential(size=3000), 1.0, rounding))
     drawn = posed(ks(resolution=1, rounding=rounding), times).randomised().sample
     assert (drawn.times > np.maximum(times + start, 0)).all()
@@ -43,13 +43,13 @@ def test_for_a_closed_law_each_time_is_drawn_inside_its_cell(rounding, start, rn
 
 
 @allow_discreteness
-@pytest.mark.parametrize("kind", EVERY_TEST)
-def test_every_test_takes_zeros_and_ties(kind):
+@pytest.mark.parametrize("cls", EVERY_TEST)
+def test_every_test_takes_zeros_and_ties(cls):
     times = [0, 0, 0, 1, 1, 1, 1, 2, 2, 3, 5, 8]
-    result = kind(**quick(39)).fit(times).result_
+    result = cls(**quick(39)).fit(times).result_
     assert "step of 1;" in result.recording
-    test = kind(rounding="nearest", **quick(39))
-    assert kind(random_state=1).statistic(times[::-1]) == kind().statistic(times)
+    test = cls(rounding="nearest", **quick(39))
+    assert cls(random_state=1).statistic(times[::-1]) == cls().statistic(times)
     assert test.statistic(times) == test.fit(times).result_.statistic
 
 
@@ -57,7 +57,7 @@ def test_a_timedelta_resolution():
     hours = np.array([0, 1, 1, 2, 3, 3, 7, 12])
     timed = ks(resolution=pd.Timedelta(hours=1)).statistic(pd.to_timedelta(hours, unit="h"))
     assert timed == pytest.approx(ks(resolution=1).statistic(hours))
-    with pytest.raises(ValueError, match="give a timedelta for timedeltas"):
+    with pytest.raises(ValueError, match=r"resolution.*timedelta"):
         ks(resolution=1).fit(pd.to_timedelta(hours, unit="h"))
 
 
@@ -77,9 +77,9 @@ def test_no_failure_is_set_aside(rounding, data):
 @pytest.mark.parametrize(
     ("options", "data", "message"),
     [
-        ({}, {"times": [1, 2.5, 3]}, "not multiples of resolution=1"),
-        ({"rounding": "up"}, {"times": [0, 1, 3]}, "rounding='up' cannot produce"),
-        ({}, {"times": [1, 2, 3], "entry": [3, 0, 0]}, "entry is later than times"),
+        ({}, {"times": [1, 2.5, 3]}, "multiples of resolution=1"),
+        ({"rounding": "up"}, {"times": [0, 1, 3]}, "rounding='up'"),
+        ({}, {"times": [1, 2, 3], "entry": [3, 0, 0]}, "^entry .*later"),
         ({}, {"times": [1, 1, 1], "events": [1, 1, 0]}, "too coarsely"),
         ({}, {"times": [0, 0, 0, 0]}, "too coarsely"),
         ({"rounding": "up"}, {"times": [1, 1, 1, 1]}, "too coarsely"),
@@ -117,25 +117,25 @@ def test_copied_rows_raise_a_warning_of_their_own(rng):
         ks().fit(np.repeat(rng.exponential(size=40), 2))
 
 
-@pytest.mark.parametrize("kind", [et.PatwardhanTest, et.VasicekEntropyTest, et.CorreaEntropyTest])
-def test_a_step_matters_sooner_to_tests_of_gaps(kind, rng):
+@pytest.mark.parametrize("cls", [et.PatwardhanTest, et.VasicekEntropyTest, et.CorreaEntropyTest])
+def test_a_step_matters_sooner_to_tests_of_gaps(cls, rng):
     times = designs.round_to(rng.exponential(size=400), 0.002, "up")
     assert "too fine to matter" in ks().fit(times).result_.recording
-    assert "rounded up" in kind(**quick()).fit(times).result_.recording
+    assert "rounded up" in cls(**quick()).fit(times).result_.recording
 
 
 @allow_discreteness
-@pytest.mark.parametrize("kind", EVERY_TEST)
-def test_no_test_refuses_one_tie_on_a_fine_grid(kind, rng):
+@pytest.mark.parametrize("cls", EVERY_TEST)
+def test_no_test_refuses_one_tie_on_a_fine_grid(cls, rng):
     times = designs.round_to(rng.exponential(size=30), 0.001, "up")
-    assert kind(**quick(19)).fit(np.append(times, times[0])).result_.n_obs == 31
+    assert cls(**quick(19)).fit(np.append(times, times[0])).result_.n_obs == 31
 
 
-@pytest.mark.parametrize(("kind", "step"), [(et.PatwardhanTest, 0.00025), (et.MoranTest, 0.003)])
-def test_a_step_matters_sooner_in_large_samples(kind, step, rng):
+@pytest.mark.parametrize(("cls", "step"), [(et.PatwardhanTest, 0.00025), (et.MoranTest, 0.003)])
+def test_a_step_matters_sooner_in_large_samples(cls, step, rng):
     """At these steps a 5% test rejects 7% to 10% of exponential samples."""
     times = designs.round_to(rng.exponential(size=2000), step, "up")
-    assert "rounded up" in kind(**quick(19)).fit(times).result_.recording
+    assert "rounded up" in cls(**quick(19)).fit(times).result_.recording
 
 
 @pytest.mark.parametrize(("origin", "step"), [(1990, 1 / 365.25), (1.7e9, 1e-3), (2.46e6, 1 / 24)])

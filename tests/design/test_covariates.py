@@ -69,7 +69,7 @@ def test_no_label_loses_its_column(label, df):
 
 
 def test_a_bare_number_that_is_also_a_label_is_refused(df):
-    with pytest.raises(ValueError, match="write `1` in backticks"):
+    with pytest.raises(ValueError, match="`1` in backticks"):
         adapter("x + 1").fit(df.rename(columns={"z": 1}), "time", "status")
     assert len(adapter("I(x**2)").fit(df.assign(**{"2": None}), "time", "status").coef_) == 1
 
@@ -97,9 +97,9 @@ def test_transform_keeps_the_fitted_coding(fitted, formula, df, rng):
 def test_transform_refuses_what_the_fit_did_not_see(df):
     df["stage"] = np.resize([1, 2, 3], 200)
     step = et.CoxSnellResiduals(formula="x + C(stage)").fit(df, "time", "status")
-    with pytest.raises(ValueError, match=r"'C\(stage\)' has the level 4"):
+    with pytest.raises(et.FitError, match=r"'C\(stage\)'.*level 4"):
         step.transform(df.assign(stage=df.stage + 1))
-    with pytest.raises(ValueError, match=r"'x' held numbers.*'n/a'"):
+    with pytest.raises(et.FitError, match=r"'x'.*'n/a'"):
         step.transform(df.assign(x=df.x.astype(object).mask(df.index == 5, "n/a")))
 
 
@@ -128,22 +128,20 @@ def test_transform_warns_of_an_entry_or_a_unit_that_the_fit_did_not_have(df):
     [lambda t: t / 365.25, np.log, np.sqrt, lambda t: 1 / t, pd.Series.rank, lambda t: t.round(1)],
 )
 def test_a_function_of_the_times_is_refused(leak, estimator, df):
-    with pytest.raises(
-        ValueError, match=r"'leak' (is the times themselves|looks like row numbers)"
-    ):
+    with pytest.raises(et.FitError, match=r"'leak'.*(the times|row numbers)"):
         estimator.fit(df.assign(leak=leak(df.time)), "time", "status")
 
 
 def test_the_times_are_found_behind_rounding_entry_and_a_difference(df, rng):
-    with pytest.raises(ValueError, match="'time' is the times"):
+    with pytest.raises(et.FitError, match=r"'time'.*the times"):
         adapter().fit(df, np.ceil(10 * df.time), "status")
     entry = rng.random(200)
-    with pytest.raises(ValueError, match="'time' is the times"):
+    with pytest.raises(et.FitError, match=r"'time'.*the times"):
         adapter().fit(df, df.time + entry, "status", entry=entry)
     dates = df.assign(start=50 * entry, end=50 * entry + df.time)
-    with pytest.raises(ValueError, match=r"\['start', 'end'\] together are the times"):
+    with pytest.raises(et.FitError, match=r"\['start', 'end'\].*the times"):
         adapter().fit(dates, "time", "status")
-    with pytest.raises(ValueError, match=r"'np.log\(end - start\)' is the times"):
+    with pytest.raises(et.FitError, match=r"'np.log\(end - start\)'.*the times"):
         adapter("np.log(end - start)").fit(dates, "time", "status")
 
 
@@ -158,7 +156,7 @@ def test_the_times_are_found_behind_rounding_entry_and_a_difference(df, rng):
 def test_groups_cut_from_the_times_are_refused(leak, df):
     df = df.assign(leak=leak(df.time))
     for formula in (None, "x + leak"):
-        with pytest.raises(ValueError, match=r"'leak' is in exactly the order.*write I\(leak\)"):
+        with pytest.raises(et.FitError, match=r"order of the times.*I\(leak\)"):
             adapter(formula).fit(df, "time", "status")
     assert not adapter("x + I(leak)").fit(df, "time", "status").result_.warnings
 
@@ -171,7 +169,7 @@ def test_an_accelerated_test_whose_groups_do_not_overlap_is_no_leak(rng):
 
 
 def test_a_column_made_from_the_events_is_refused(df, rng):
-    with pytest.raises(ValueError, match="'cost' tells exactly which units failed"):
+    with pytest.raises(et.FitError, match=r"failed.*I\(cost\)"):
         adapter().fit(df.assign(cost=df.status * rng.normal(size=200)), "time", "status")
 
 
@@ -180,18 +178,18 @@ def test_a_column_made_from_the_events_is_refused(df, rng):
 @pytest.mark.parametrize("codes", [[0, 1], [1, 2], ["alive", "dead"]])
 def test_an_event_column_that_was_not_named_is_refused(codes, label, formula, df):
     df = df.assign(status=np.take(codes, df.status)).rename(columns={"status": label})
-    with pytest.raises(ValueError, match=f"'{label}' looks like an event indicator"):
+    with pytest.raises(et.FitError, match=f"'{label}'.*events="):
         adapter(formula).fit(df, "time")
     assert not adapter(formula).fit(df, "time", np.ones(200)).result_.warnings
 
 
 def test_an_event_column_of_any_name_is_found_where_a_study_stopped():
     rossi = datasets.load_rossi().rename(columns={"arrest": "y2"})
-    with pytest.raises(ValueError, match="'y2' looks like an event"):
+    with pytest.raises(et.FitError, match=r"'y2'.*events="):
         adapter("fin + age").fit(rossi, "week")
 
 
-def test_ordinary_binary_covariates_raise_no_doubt(df, rng):
+def test_ordinary_binary_covariates_raise_no_warning(df, rng):
     flags = {name: rng.integers(0, 2, 200) for name in ("sex", "smoking_status", "heart_failure")}
     assert not adapter().fit(df.drop(columns="status").assign(**flags), "time").result_.warnings
     outcome = structured(df.time, df.status == 1)
@@ -200,10 +198,10 @@ def test_ordinary_binary_covariates_raise_no_doubt(df, rng):
 
 @pytest.mark.parametrize("twin", ["acme", "Ac me", "ACME "])
 @pytest.mark.parametrize("options", [{}, {"model": "cox", "strata": "maker"}])
-@pytest.mark.parametrize("kind", [object, "category", "string"])
-def test_levels_that_differ_by_case_are_refused(kind, options, twin, df):
-    df["maker"] = pd.Series(np.resize(["Acme", "Bolt", twin], 200)).astype(kind)
-    with pytest.raises(ValueError, match="'maker' has levels that differ only"):
+@pytest.mark.parametrize("dtype", [object, "category", "string"])
+def test_levels_that_differ_by_case_are_refused(dtype, options, twin, df):
+    df["maker"] = pd.Series(np.resize(["Acme", "Bolt", twin], 200)).astype(dtype)
+    with pytest.raises(et.FitError, match=r"'maker'.*str\.lower"):
         adapter(**options).fit(df, "time", "status")
 
 
@@ -211,10 +209,10 @@ def test_levels_that_differ_by_case_are_refused(kind, options, twin, df):
     "twin", ["Acmé 1 ", " Acmé  1", "Acmé\xa01", "\ufeffAcmé 1", "Acme\u0301 1", "Acmé \uff11"]
 )
 @pytest.mark.parametrize("options", [{}, {"model": "cox", "strata": "maker"}])
-@pytest.mark.parametrize("kind", [object, "category", "string"])
-def test_spaces_and_unicode_forms_give_the_clean_tables_result(kind, options, twin, df):
+@pytest.mark.parametrize("dtype", [object, "category", "string"])
+def test_spaces_and_unicode_forms_give_the_clean_tables_result(dtype, options, twin, df):
     clean, typed = (
-        df.assign(maker=pd.Series(np.resize(["Acmé 1", "Bolt", "Acmé 1", last], 200)).astype(kind))
+        df.assign(maker=pd.Series(np.resize(["Acmé 1", "Bolt", "Acmé 1", last], 200)).astype(dtype))
         for last in ("Acmé 1", twin)
     )
     expected, found = (model_check(**options).fit(one, "time", "status") for one in (clean, typed))
@@ -242,16 +240,16 @@ def test_a_level_keeps_its_own_signs_and_groups_are_cleaned_too(df):
 def test_a_word_among_numbers_is_quoted(df):
     first_failure = df.index == df.status.idxmax()
     doses = pd.Series(np.resize(["10", "20", "40"], 200)).mask(first_failure, "n/a ")
-    with pytest.raises(ValueError, match=r"'dose' holds numbers and also \['n/a'\]"):
+    with pytest.raises(ValueError, match=r"'dose'.*\['n/a'\]"):
         adapter().fit(df.assign(dose=doses), "time", "status")
-    with pytest.raises(ValueError, match=r"'x' holds numbers and also \['\?'\]"):
+    with pytest.raises(ValueError, match=r"'x'.*\['\?'\]"):
         adapter().fit(df.assign(x=df.x.astype(str).mask(first_failure, "?")), "time", "status")
-    with pytest.raises(ValueError, match=r"'x' holds numbers and also \['\?'\]"):
+    with pytest.raises(ValueError, match=r"'x'.*\['\?'\]"):
         adapter().fit(df.assign(x=df.x.astype(object).mask(first_failure, "?")), "time", "status")
 
 
 def test_numbers_as_text_are_refused_unless_groups_are_meant(df):
-    with pytest.raises(ValueError, match="'age' holds numbers as text"):
+    with pytest.raises(et.FitError, match=r"'age'.*to_numeric"):
         adapter().fit(df.assign(age=(df.index % 25).astype(str)), "time", "status")
     stage = pd.Series(np.resize(["1", "2", "3", "3b"], 200))
     for formula, values in [("C(stage)", stage), (None, stage.astype("category"))]:
@@ -285,7 +283,7 @@ def test_a_formula_past_the_limit_is_refused_before_it_is_built(formula, rng, mo
     monkeypatch.delattr(formulaic, "model_matrix")
     df = pd.DataFrame(rng.random((20_000, 12))).add_prefix("v").assign(x=rng.random(20_000))
     df = df.assign(id=df.index, a=df.index % 20, b=df.index % 21)
-    with pytest.raises(ValueError, match="past the limit of 200"):
+    with pytest.raises(et.FitError, match="limit of 200"):
         adapter(formula).fit(df, rng.random(20_000))
 
 
@@ -294,7 +292,7 @@ def test_a_formula_past_the_limit_is_refused_before_it_is_built(formula, rng, mo
 )
 def test_the_width_that_is_foreseen_is_the_one_that_is_built(formula, df, monkeypatch):
     df = df.assign(a=np.resize(list("pqr"), 200), b=np.resize(list("stuv"), 200))
-    counts, terms = [], ParsedFormula(formula)
+    counts, parsed = [], ParsedFormula(formula)
     monkeypatch.setattr("exptests._design.formulas.check_width", lambda n, _: counts.append(n))
-    terms.check_width(*terms.measure(df))
+    parsed.check_width(*parsed.measure(df))
     assert counts[-1] == formulaic.model_matrix(formula, df).shape[1] - 1

@@ -1,7 +1,7 @@
 """A formula fits the model that it seems to, or the error gives one that does."""
 
-import importlib.metadata
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ def fitted(formula, df, **options):
 )
 def test_arithmetic_is_refused_with_the_formula_that_does_it(typed, meant, df):
     df = df.drop(columns="id")
-    with pytest.raises(ValueError, match="does no arithmetic") as error:
+    with pytest.raises(ValueError, match="arithmetic") as error:
         fitted(typed, df)
     assert str(error.value).endswith(f'formula="{meant}".')
     assert any(label.startswith("I(") for label in fitted(meant, df).coef_.index)
@@ -58,7 +58,7 @@ def test_the_operators_keep_their_meaning_for_terms(formula, df):
 
 @pytest.mark.parametrize(
     ("formula", "words"),
-    [("age/z", r"I\(age/z\)"), ("age - z", "does not subtract"), ("age - 60", "does not subtract")],
+    [("age/z", r"I\(age/z\)"), ("age - z", "subtract"), ("age - 60", "subtract")],
 )
 def test_a_ratio_or_a_difference_of_measurements_is_refused(formula, words, df):
     with pytest.raises(ValueError, match=words):
@@ -113,20 +113,20 @@ def test_a_spline_keeps_its_knots_for_new_rows_and_survives_heavy_ties(df):
         ("age + cluster(id)", 'groups="id"'),
         ("age + frailty(id)", 'groups="id"'),
         ("pspline(age)", r"ns\(age, 4\)"),
-        ("age + offset(log(z))", r"use log\(z\) as an ordinary term"),
+        ("age + offset(log(z))", r"use log\(z\) as"),
         ("age + tt(age)", "split_follow_up"),
-        ("age + age:time", "time was given as times.*split_follow_up"),
-        ("age:np.log(time)", "time was given as times.*split_follow_up"),
-        ("age + dead", "dead was given as events"),
+        ("age + age:time", "as times.*split_follow_up"),
+        ("age:np.log(time)", "as times.*split_follow_up"),
+        ("age + dead", "dead .*as events"),
         ("Surv(time, dead) ~ age + g", r'formula="age \+ g"'),
-        ("Age", "Age is not a column of X: the nearest is age"),
-        ("log(weight)", r"weight is not a column of X: use any of \['age'"),
-        ("cube(age)", "cube is not a function"),
+        ("Age", "Age .*nearest is age"),
+        ("log(weight)", r"weight .*\['age'"),
+        ("cube(age)", "cube .*function"),
         ("age z", "backticks"),
-        ("age + (z", "check its syntax"),
+        ("age + (z", "syntax"),
         ("ns(b, 3)", "only 2 values"),
-        ("log(ph.ecog)", "infinite or missing .*np.log1p"),
-        ("age + C(g.map({'a': 'u', 'b': 'v'}))", "is missing in some rows"),
+        ("log(ph.ecog)", "np.log1p"),
+        ("age + C(g.map({'a': 'u', 'b': 'v'}))", r"C\(g.map.*missing"),
     ],
 )
 def test_the_error_says_what_to_write(formula, message, df):
@@ -165,7 +165,7 @@ def test_a_function_of_time_on_split_rows_is_no_leak(formula, n_coefficients, df
 def test_each_rows_own_end_is_still_a_leak(df):
     rows = et.split_follow_up(df, "time", "dead", [0.1, 0.3])
     check = model_check(model="cox", formula="age + age:stop")
-    with pytest.raises(ValueError, match="'stop' is the times themselves"):
+    with pytest.raises(et.FitError, match=r"'stop'.*the times"):
         check.fit(rows.assign(stop=rows.time), "time", "dead", entry="start")
 
 
@@ -178,7 +178,7 @@ def test_the_arrhenius_law_has_a_ratio_that_can_be_read():
 
 def test_labels_in_backticks_are_kept_apart(df):
     """formulaic before 1.2.2 took this for the square of one column."""
-    assert "formulaic>=1.2.2" in importlib.metadata.requires("exptests")
+    assert "formulaic>=1.2.2" in (Path(__file__).parents[2] / "setup.cfg").read_text()
     named = df.rename(columns={"age": "load %", "z": "load $"})
     assert_allclose(fitted("I(`load %` * `load $`)", named).coef_, fitted("age:z", df).coef_)
 
@@ -186,5 +186,5 @@ def test_labels_in_backticks_are_kept_apart(df):
 def test_transform_refuses_an_array_of_another_width(df):
     X = df[["age", "z"]].to_numpy()
     step = et.CoxSnellResiduals().fit(X, df.time, df.dead)
-    with pytest.raises(ValueError, match="3 features, but CoxSnellResiduals is expecting 2"):
+    with pytest.raises(ValueError, match=r"3 features.*CoxSnellResiduals.* 2 features"):
         step.transform(np.column_stack([df.index, X]), df.time, df.dead)

@@ -20,15 +20,15 @@ from exptests._design.outcome_guards import trend_in_order
 from exptests._messages import note_texts, warning_texts
 from tests.helpers import adapter, model_check, monte_carlo_error, omnibus, quick
 
-EVERY_KIND = pytest.mark.parametrize(
+EVERY_ESTIMATOR = pytest.mark.parametrize(
     "estimator",
     [omnibus(), adapter(), model_check(), et.ModelComparison(["weibull"], **quick(19))],
     ids=lambda estimator: type(estimator).__name__,
 )
 
 
-def refused(words):
-    return pytest.raises(ValueError, match=words)
+def refused(pattern):
+    return pytest.raises(et.FitError, match=pattern)
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_row_numbers(name, rng):
     times = np.r_[np.sort(200 * rng.weibull(0.8, 40)), np.sort(100 * rng.weibull(0.8, 40))]
     rows = pd.DataFrame({name: np.arange(1, 81), "arm": np.repeat([0, 1], 40), "t": times})
     for formula in (None, "."):
-        with refused(f"'{name}' looks like row numbers"):
+        with refused(f"'{name}'.*row numbers"):
             adapter(formula=formula).fit(rows, "t")
     assert not adapter().fit(rows.drop(columns=name), "t").result_.warnings
     assert not adapter(formula=f"arm + `{name}`").fit(rows, "t").result_.warnings
@@ -52,7 +52,7 @@ def test_row_numbers(name, rng):
 @pytest.mark.parametrize("name", ["id", "Serial No", "patient_id", "unitID", "S/N"])
 def test_serial_numbers_in_any_order(name, sheet, rng):
     sheet[name] = rng.choice(10**6, 150, replace=False)
-    with refused("looks like serial numbers"):
+    with refused(f"'{name}'.*serial numbers"):
         adapter().fit(sheet, "hours", "failed")
     sheet[name] = sheet.index // 3
     with refused(f"pass groups='{name}'"):
@@ -60,7 +60,7 @@ def test_serial_numbers_in_any_order(name, sheet, rng):
 
 
 def test_whole_numbers_that_never_repeat_are_an_identifier_under_any_name(sheet, rng):
-    with refused("'pat' looks like row numbers or serial"):
+    with refused("'pat'.*serial numbers"):
         adapter().fit(sheet.assign(pat=rng.choice(600, 150, replace=False)), "hours", "failed")
 
 
@@ -72,18 +72,18 @@ def test_a_measurement_in_whole_numbers_is_no_identifier(seed, n, spread):
 
 def test_serial_numbers_as_text(sheet):
     sheet["tag"] = [f"SN{i:03d}" for i in range(150)]
-    with refused(r"^Column 'tag' looks like serial"):
+    with refused("'tag'.*serial numbers"):
         model_check().fit(sheet, "hours", "failed")
 
 
 def test_row_numbers_in_another_packages_fit(sheet):
     sheet = sheet.reset_index()
-    with refused("'index' looks like row numbers"):
+    with refused("'index'.*row numbers"):
         fitter = lifelines.WeibullAFTFitter().fit(sheet, "hours", "failed")
         et.ModelCheck.from_fitted(fitter, sheet, **quick(19))
 
 
-@EVERY_KIND
+@EVERY_ESTIMATOR
 @pytest.mark.parametrize("name", ["quantity", "Qty", "n_units", "Number in State"])
 def test_a_quantity_that_is_not_given_as_counts(name, estimator, sheet, rng):
     sheet[name] = rng.integers(1, 9, 150)
@@ -103,7 +103,7 @@ def test_a_quantity_that_a_formula_leaves_out_or_names():
     assert not adapter(formula="celsius + units").fit(devices, "hours", "failed").result_.warnings
 
 
-@EVERY_KIND
+@EVERY_ESTIMATOR
 def test_a_quantity_of_any_name_shows_in_its_values(estimator, sheet):
     running = pd.DataFrame({"hours": np.arange(60.0, 160, 5), "failed": False, "Stück": 27})
     sheet = pd.concat([sheet.query("failed").assign(Stück=1), running], ignore_index=True)
@@ -122,17 +122,17 @@ def test_units_of_blood_in_a_table_of_patients_are_no_quantity(sheet, rng):
 )
 def test_dates_as_text(form, sheet):
     sheet["installed"] = pd.Series(np.resize(pd.date_range("2020", periods=9).strftime(form), 150))
-    with refused("'installed' holds dates as text.* 9 values.*lifetimes_from_dates"):
+    with refused("'installed'.* 9 values.*lifetimes_from_dates"):
         adapter().fit(sheet, "hours", "failed")
     assert not adapter(formula="C(installed)").fit(sheet, "hours", "failed").result_.warnings
 
 
-@EVERY_KIND
+@EVERY_ESTIMATOR
 @pytest.mark.parametrize("name", ["CNSR", "is_censored", "censored", "Suspended", "alive"])
 def test_a_censoring_flag_as_events(name, estimator, sheet):
     expected = estimator.fit(sheet, "hours", "failed").result_.to_dict()
     sheet[name] = 1 - sheet.pop("failed")
-    with refused(f"'{name}'.* 1 marks a censored unit") as caught:
+    with refused(f"'{name}'.*censored unit") as caught:
         estimator.fit(sheet, "hours", name)
     exec(re.search(r"make (.*), and pass", str(caught.value))[1], {"df": sheet})
     assert estimator.fit(sheet, "hours", "failed").result_.to_dict() == expected
@@ -153,13 +153,13 @@ def test_a_series_is_questioned_only_if_it_is_the_tables_own_column(sheet):
 
 def test_a_censoring_flag_of_any_name_shows_where_a_study_stopped():
     controls = et.datasets.load_locomotive_controls()
-    with refused(r"very last time.*events == 0"):
+    with refused(r"last time.*events == 0"):
         adapter().fit(None, controls.time, 1 - controls.event)
 
 
-@EVERY_KIND
+@EVERY_ESTIMATOR
 def test_an_event_column_that_is_left_unused(estimator, sheet):
-    with refused("'event' looks like an event indicator"):
+    with refused("'event'.*events="):
         estimator.fit(sheet.rename(columns={"failed": "event"}), "hours")
 
 
@@ -168,9 +168,9 @@ def test_an_event_column_that_is_left_unused(estimator, sheet):
 )
 def test_timestamps_as_lifetimes(origin, step, rng):
     stamps = origin + np.cumsum(rng.exponential(step, 300))
-    with refused(r"look like timestamps.*ProcessCheck"):
+    with refused(r"timestamps.*ProcessCheck"):
         omnibus().fit(stamps)
-    with refused("look like timestamps"):
+    with refused("timestamps.*entry=0"):
         adapter().fit(None, stamps)
     assert omnibus().fit(stamps, entry=0).result_.reject()
     assert not omnibus().fit(np.diff(stamps)).result_.warnings
@@ -187,14 +187,15 @@ def power_law_gaps(rng, n, shape):
 
 
 def test_a_system_that_gets_worse_is_not_called_falling_without_a_caveat():
-    summary = omnibus(199).fit(power_law_gaps(np.random.default_rng(1), 50, 2)).summary()
-    assert re.search("hazard is falling.* shrink in the order given", " ".join(summary.split()))
+    result = omnibus(199).fit(power_law_gaps(np.random.default_rng(1), 50, 2)).result_
+    assert (result.reject(), result.hazard_trend) == (True, "falling")
+    assert re.search("shrink.*ProcessCheck", " ".join(result.summary().split()))
 
 
 @pytest.mark.parametrize(
-    ("shape", "words", "trend"), [(2, "worse", "rising"), (0.5, "impro", "falling")]
+    ("shape", "words", "trend"), [(2, "worse", "rising"), (0.5, "improving", "falling")]
 )
-def test_a_plain_trend_warns_and_its_remedy_finds_the_direction(shape, words, trend, rng):
+def test_a_clear_trend_warns_and_its_remedy_finds_the_direction(shape, words, trend, rng):
     times = power_law_gaps(rng, 300, shape)
     with pytest.warns(et.ExpTestsWarning, match=words):
         adapter().fit(None, times)
@@ -210,7 +211,8 @@ def test_sorted_samples_and_batches_do_not_warn(rng):
     for times in (np.sort(first), np.sort(first)[::-1], np.r_[np.sort(first), np.sort(second)]):
         assert trend_in_order(read_record(times)) == ()
     result = omnibus().fit(np.r_[first, second]).result_
-    assert (result.warnings, "make the batch a covariate" in result.notes[0]) == ((), True)
+    assert not result.warnings
+    assert any("batch" in note for note in result.notes)
 
 
 def test_independent_times_seldom_get_a_note_of_a_trend(rng):
@@ -222,7 +224,7 @@ def test_independent_times_seldom_get_a_note_of_a_trend(rng):
 def test_a_code_for_a_missing_value(sheet, rng):
     sheet["age"] = np.where(sheet.index % 15, rng.uniform(20, 80, 150).round(), 999)
     for formula in (None, "np.log(age)"):
-        with refused(r"'age' is 999 in 10 of its rows.*write I\(age\)"):
+        with refused(r"'age' is 999 in 10 .*I\(age\)"):
             adapter(formula=formula).fit(sheet, "hours", "failed")
     assert adapter(formula="I(age)").fit(sheet, "hours", "failed").coef_.size == 1
 
@@ -242,7 +244,7 @@ REAL = {
 }
 
 
-def doubts_about(X, times, events=None, **more):
+def messages_about(X, times, events=None, **more):
     outcome = dict.fromkeys(["entry", "counts", "upper", "groups", "weights"]) | more
     inputs = read_inputs(read_arguments(X, {"times": times, "events": events} | outcome), None)
     return warning_texts(inputs.record.messages) + note_texts(inputs.record.messages)
@@ -252,14 +254,14 @@ def doubts_about(X, times, events=None, **more):
 def test_quiet_on_lifelines_data(name):
     times, events, more = REAL[name]
     table = getattr(lifelines.datasets, f"load_{name}")().dropna()
-    assert doubts_about(table, times, events, **more) == ()
+    assert messages_about(table, times, events, **more) == ()
 
 
 @pytest.mark.parametrize("name", ["aids", "breast_cancer", "whas500", "veterans_lung_cancer"])
 def test_quiet_on_scikit_survivals_data(name):
     X, y = getattr(sksurv_datasets, f"load_{name}")()
     table = X.assign(**{field: y[field] for field in y.dtype.names})
-    assert doubts_about(table, *y.dtype.names[::-1]) == ()
+    assert messages_about(table, *y.dtype.names[::-1]) == ()
 
 
 @pytest.mark.parametrize("name", et.datasets.__all__)
@@ -271,7 +273,7 @@ def test_quiet_on_our_own_data(name):
         next((c for c in labels if c in table), None)
         for labels in (["time", "hours", "kilocycles"], ["event", "failed"], ["units"])
     )
-    assert doubts_about(table, times, events, counts=counts) == ()
+    assert messages_about(table, times, events, counts=counts) == ()
 
 
 def test_quiet_on_the_gaps_of_real_systems(outside):
