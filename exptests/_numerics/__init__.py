@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of lifetimes."""
+"""Numerical building blocks that do not depend on any model of lifetimes."""

@@ -1,8 +1,8 @@
-"""Operations on each row of a batch that NumPy lacks.
+"""Array operations on batches, where NumPy has none or a slow one.
 
-Exponential samples, drawn already sorted. Most of a simulation's time is spent here.
-
-Systematic sampling, by which a few rows stand for many. Nothing here is random.
+A *batch* is an array with one sample in each row, so that one call serves all the resamples of a
+simulation. This module has the sums and searches along such rows, the draw of a batch of sorted
+exponential samples, and the systematic sampling by which a large table is thinned.
 """
 
 import itertools
@@ -14,19 +14,20 @@ from scipy import sparse
 
 from exptests._types import Array
 
+# The number of values that stay in the processor's cache over many passes.
 _BLOCK = 2**15
-_LONG_ROW, _VERY_LONG_ROW = 16, 400
 
 
 def cache_blocks(length: int) -> list[slice]:
-    """Return runs of values so short that many passes over one stay in the processor's cache."""
+    """Cut ``range(length)`` into slices that each fit in the processor's cache."""
     return [slice(start, min(start + _BLOCK, length)) for start in range(0, length, _BLOCK)]
 
 
 def as_slice(index: Array | list[int]) -> Array | list[int] | slice:
-    """Return consecutive positions as a slice, which selects them without a copy."""
-    first, size = index[0] if len(index) else 0, len(index)
-    return slice(first, first + size) if list(index) == [*range(first, first + size)] else index
+    """Return consecutive positions as a slice, which selects without a copy; others as they are."""
+    first = index[0] if len(index) else 0
+    stop = first + len(index)
+    return slice(first, stop) if list(index) == list(range(first, stop)) else index
 
 
 def gaps(values: Array) -> Array:
@@ -49,102 +50,87 @@ def sum_after(values: Array) -> Array:
     return sums
 
 
-def accumulate(values: Array) -> Array:
-    """Take ``cumsum`` down the columns of a matrix, in place.
+# NumPy's cumsum takes one column at a time. From the first of these widths it is much quicker to
+# add √n rows at once, and from the second to add each row to the next in a single pass.
+_MIN_COLUMNS_FOR_BLOCKS = 16
+_MIN_COLUMNS_FOR_ONE_PASS = 400
 
-    NumPy's takes one column at a time. For long rows, adding √n of them at once is much quicker,
-    and for very long ones, a single pass.
-    """
-    if values.shape[1] < _LONG_ROW:
-        for rows in cache_blocks(len(values)):
-            part = values[max(rows.start - 1, 0) : rows.stop]
-            np.cumsum(part, axis=0, out=part)
-        return values
-    if values.shape[1] >= _VERY_LONG_ROW:
-        for earlier, row in itertools.pairwise(values):
-            row += earlier
-        return values
-    step = max(math.isqrt(len(values)), 1)
-    for i in range(1, step):
-        later = values[i::step]
-        later += values[i - 1 :: step][: len(later)]
-    for start in range(step, len(values), step):
-        values[start : start + step] += values[start - 1]
+
+def accumulate(values: Array) -> Array:
+    """Take the cumulative sum down the columns of a matrix in place, and return the matrix."""
+    n_rows, n_columns = values.shape[:2]
+    if n_columns < _MIN_COLUMNS_FOR_BLOCKS:
+        for rows in cache_blocks(n_rows):
+            block = values[max(rows.start - 1, 0) : rows.stop]
+            np.cumsum(block, axis=0, out=block)
+    elif n_columns >= _MIN_COLUMNS_FOR_ONE_PASS:
+        for previous, row in itertools.pairwise(values):
+            row += previous
+    else:
+        block_size = max(math.isqrt(n_rows), 1)
+        _cumsum_within_blocks(values, block_size)
+        for start in range(block_size, n_rows, block_size):
+            values[start : start + block_size] += values[start - 1]
     return values
 
 
+def _cumsum_within_blocks(values: Array, block_size: int) -> None:
+    """Take the cumulative sum along axis 0 in place, starting afresh at each block of rows."""
+    for offset in range(1, min(block_size, len(values))):
+        rows = values[offset::block_size]
+        rows += values[offset - 1 :: block_size][: len(rows)]
+
+
 def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:
-    """Take the ``bincount`` of each row, shape (n_rows, n_keys)."""
-    size = len(keys)
-    keys = keys + n_keys * np.arange(size)[:, None]
+    """Sum the values that share a key in each row, as ``bincount`` does; shape (n_rows, n_keys)."""
+    n_rows = len(keys)
+    keys = keys + n_keys * np.arange(n_rows)[:, None]
     values = np.broadcast_to(values, keys.shape)
-    return np.bincount(keys.ravel(), values.ravel(), size * n_keys).reshape(size, n_keys)
-
-
-def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> Array:
-    """Take ``searchsorted`` of each row of queries in its own sorted row."""
-    counts = np.empty(queries.shape, np.intp)
-    for row, wanted, out in zip(rows, queries, counts, strict=True):
-        out[:] = row.searchsorted(wanted, side)
-    return counts
-
-
-def denser_at_ends(length: int, most: int) -> Array:
-    """Return at most ``most`` distinct positions in a row, closer together at both ends."""
-    spread = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
-    return np.unique(np.rint(spread * (length - 1)).astype(np.intp))
+    return np.bincount(keys.ravel(), values.ravel(), n_rows * n_keys).reshape(n_rows, n_keys)
 
 
 def by_cluster(clusters: Array, values: Array) -> Array:
     """Sum the rows of each cluster, shape (n_clusters, ...). Clusters are numbered from 0."""
-    adder = sparse.csc_array((np.ones(clusters.size), clusters, np.arange(clusters.size + 1)))
-    return np.asarray(adder @ values)
+    ones, column_starts = np.ones(clusters.size), np.arange(clusters.size + 1)
+    membership = sparse.csc_array((ones, clusters, column_starts))
+    return np.asarray(membership @ values)
 
 
-_BLOCK_ORDER_STATISTICS = 8
-# With fewer samples than this in a batch, vectors across them are too short to pay.
-_WIDE_BATCH = 16
+def count_below(rows: Array, queries: Array, side: Literal["left", "right"]) -> Array:
+    """Count the values below each query in the matching sorted row, as ``searchsorted`` does."""
+    counts = np.empty(queries.shape, np.intp)
+    for row, row_queries, row_counts in zip(rows, queries, counts, strict=True):
+        row_counts[:] = row.searchsorted(row_queries, side)
+    return counts
 
 
-def log_uniforms(count: int, bits: np.random.BitGenerator) -> Array:
-    """Draw minus standard exponentials, from 32 random bits each, never 0 or infinite.
-
-    NumPy vectorises the single-precision logarithm, which beats its own exponential generator.
-    """
-    uniforms = np.asarray(bits.random_raw((count + 1) // 2)).view(np.uint32)[:count].astype("f4")
-    uniforms += np.float32(0.5)
-    uniforms *= np.float32(2.0**-32 * (1 - 2.0**-24))
-    return np.asarray(np.log(uniforms, out=uniforms))
+def denser_at_ends(length: int, max_positions: int) -> Array:
+    """Return distinct positions in ``range(length)`` that lie closer together at both ends."""
+    fractions = (1 - np.cos(np.linspace(0, np.pi, max_positions))) / 2
+    return np.unique(np.rint(fractions * (length - 1)).astype(np.intp))
 
 
-def _accumulate_down(values: Array) -> None:
-    """Take the cumulative sum along axis 0 in place, by vector additions: ``cumsum`` is scalar."""
-    for offset in range(1, min(_BLOCK_ORDER_STATISTICS, len(values))):
-        later = values[offset::_BLOCK_ORDER_STATISTICS]
-        later += values[offset - 1 :: _BLOCK_ORDER_STATISTICS][: len(later)]
-    n_blocks = len(values) // _BLOCK_ORDER_STATISTICS
-    if len(values) > _BLOCK_ORDER_STATISTICS:
-        totals = values[_BLOCK_ORDER_STATISTICS - 1 :: _BLOCK_ORDER_STATISTICS].copy()
-        _accumulate_down(totals)
-        blocks = values[: n_blocks * _BLOCK_ORDER_STATISTICS].reshape(
-            n_blocks, _BLOCK_ORDER_STATISTICS, -1
-        )
-        blocks[1:] += totals[:-1, None]
-        values[n_blocks * _BLOCK_ORDER_STATISTICS :] += totals[-1]
+# With fewer samples than this in a batch, vectors across the samples are too short to pay.
+_MIN_SAMPLES_FOR_COLUMN_MAJOR = 16
+# The number of rows in each block of `_cumsum_recursively`.
+_ROWS_PER_BLOCK = 8
 
 
 def sorted_exponentials(size: int, n: int, bits: np.random.BitGenerator, precision: type) -> Array:
-    """Draw sorted samples with mean 1, shape (size, n).
+    """Draw ``size`` sorted exponential samples, each scaled to a mean of 1; shape (size, n).
+
+    Most of a simulation's time is spent here. Nothing is sorted: by Rényi's representation, the
+    j-th order statistic is Σ_{i ≤ j} E_i / (n - i + 1), for independent exponentials E_i.
 
     Either precision gives the same samples, up to rounding. ``bits`` must give 64 bits a draw.
     Single-precision batches may be in column-major order.
     """
     logs = log_uniforms(size * n, bits).reshape(n, size)
     weights: Array = (1.0 / np.arange(n, 0, -1)).astype(precision)
-    if precision is np.float32 and size >= _WIDE_BATCH:
+    if precision is np.float32 and size >= _MIN_SAMPLES_FOR_COLUMN_MAJOR:
         logs *= n / np.einsum("ij->j", logs)
         logs *= weights[:, None]
-        _accumulate_down(logs)
+        _cumsum_recursively(logs)
         return logs.T
     times: Array = logs.T.astype(precision, order="C")
     times *= (n / times.sum(axis=1))[:, None]
@@ -152,10 +138,37 @@ def sorted_exponentials(size: int, n: int, bits: np.random.BitGenerator, precisi
     return np.cumsum(times, axis=1, out=times)
 
 
+def log_uniforms(count: int, bits: np.random.BitGenerator) -> Array:
+    """Draw log U, which is minus a standard exponential, and is never 0 or infinite.
+
+    Each draw takes 32 random bits. NumPy vectorises the single-precision logarithm, which makes
+    this quicker than its own exponential generator.
+    """
+    integers = np.asarray(bits.random_raw((count + 1) // 2)).view(np.uint32)[:count]
+    uniforms = integers.astype(np.float32)
+    uniforms += np.float32(0.5)
+    uniforms *= np.float32(2.0**-32 * (1 - 2.0**-24))
+    return np.asarray(np.log(uniforms, out=uniforms))
+
+
+def _cumsum_recursively(values: Array) -> None:
+    """Take the cumulative sum along axis 0 in place, by vector additions: ``cumsum`` is scalar."""
+    _cumsum_within_blocks(values, _ROWS_PER_BLOCK)
+    if len(values) <= _ROWS_PER_BLOCK:
+        return
+    totals = values[_ROWS_PER_BLOCK - 1 :: _ROWS_PER_BLOCK].copy()
+    _cumsum_recursively(totals)
+    n_in_full_blocks = len(totals) * _ROWS_PER_BLOCK
+    blocks = values[:n_in_full_blocks].reshape(len(totals), _ROWS_PER_BLOCK, -1)
+    blocks[1:] += totals[:-1, None]
+    values[n_in_full_blocks:] += totals[-1]
+
+
 def systematic_sample(weights: Array, size: int) -> Array:
     """Return how often each row is drawn, by ``size`` equal steps along the summed weights.
 
-    Each count is within 1 of its expectation, and so is the total of any run of rows.
+    Nothing is random. Each count is within 1 of its expectation, and so is the total of any run of
+    consecutive rows.
     """
     totals = np.cumsum(weights)
     drawn_so_far = np.floor(totals * (size / totals[-1]) + 0.5).astype(np.int64)
@@ -163,13 +176,15 @@ def systematic_sample(weights: Array, size: int) -> Array:
 
 
 def representatives(counts: Array, hazards: Array | float, size: int) -> tuple[Array, Array]:
-    """Return at most ``size`` rows, and the number of units that each stands for.
+    """Return a systematic sample of at most ``size`` rows, and how many units each stands for.
 
-    Half of the draws go by the rows' ``counts`` of units. The other half go by the ``hazards`` that
-    those units ran up, so that a small group at high risk is kept.
+    Half of the draws are in proportion to the rows' ``counts`` of units. The other half are in
+    proportion to their expected failures, which are the counts times the cumulative ``hazards``,
+    so that a small group at high risk is kept. Each row is weighted by the inverse of its
+    expected number of draws.
     """
-    expected = counts * hazards
-    shares = counts / counts.sum() + expected / max(expected.sum(), 1e-300)
-    hits = systematic_sample(shares, size)
-    rows = np.flatnonzero(hits)
-    return rows, counts[rows] * hits[rows] * shares.sum() / (size * shares[rows])
+    expected_failures = counts * hazards
+    shares = counts / counts.sum() + expected_failures / max(expected_failures.sum(), 1e-300)
+    n_draws = systematic_sample(shares, size)
+    rows = np.flatnonzero(n_draws)
+    return rows, counts[rows] * n_draws[rows] * shares.sum() / (size * shares[rows])

@@ -1,73 +1,120 @@
-"""The gamma cumulative hazard, -log Q(k, x), and its inverse, for a batch of shapes.
+"""The incomplete gamma function, in the forms that the gamma and generalised gamma models need.
 
 SciPy's functions would take most of the time of a refit. So their values are tabulated once, and
-read off by cubic splines, several times faster and to about eight digits. The table holds the
-logarithm, against log k and y = asinh(q), where q = √(1 + k) log(x / (1 + k)).
+interpolated by cubic splines. There are two tables.
 
-The normal score of a log-gamma variable, as a smooth function of Prentice's Q.
+- `GammaTail` is the gamma distribution's cumulative hazard H = -log P(G > x), for a batch of
+  shapes k. It is several times faster than SciPy, and right to about eight digits.
+- `normal_score` is Φ⁻¹ of the distribution function of W = log(Q² G) / Q, where G is gamma with
+  shape 1 / Q². It is right to about seven digits, and is smooth through Q = 0, where W is normal
+  and SciPy's function has no limit.
 
-Let W = log(Q² G) / Q, where G is gamma with shape 1 / Q². Its density is proportional to
-exp(-ζ² / 2), where the signed root ζ has ζ² = 2 (exp(Q W) - 1 - Q W) / Q². Its distribution
-function is Φ(ζ + d), with a correction d that is small and smooth in both tails, and 0 at Q = 0.
-
-SciPy's incomplete gamma function is slow, and has no limit at Q = 0. So d is tabulated once from
-it, and read off by cubic splines, to about seven digits.
+The density of W is proportional to exp(-ζ² / 2), where the *signed root* ζ has the sign of W and
+ζ² = 2 (exp(Q W) - 1 - Q W) / Q². Its distribution function is Φ(ζ + d). The second table holds the
+correction d, which is small and smooth in both tails, and is 0 at Q = 0.
 """
 
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import interpolate, ndimage, special
 
 from exptests._types import Array
 
-_PER_UNIT = 32
-# A spline is wrong near the ends of its table, by a factor that shrinks fourfold with each node.
-_MARGIN = 16
-# Past the largest shape the distribution of q is normal, and no longer changes.
-_LOG_SHAPES, _YS = (-6, 14), (-11, 8)
-# The inverse is tabulated against asinh(log H).
-_LEVELS = (-8, 7)
+_NODES_PER_UNIT = 32
+# Each table runs this many nodes past its range. A spline is wrong near the ends of its table, by
+# an error that shrinks fourfold with each node.
+_MARGIN_NODES = 16
+
+# The ranges of `GammaTail`'s tables. Past the largest shape the distribution of q is normal, and
+# does not change. The inverse is tabulated against the level, asinh(log H).
+_LOG_SHAPE_RANGE = (-6, 14)
+_ASINH_Q_RANGE = (-11, 8)
+_LEVEL_RANGE = (-8, 7)
 # From four neighbouring coefficients of a cubic B-spline to its polynomial between the middle two.
-_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_B_SPLINE_TO_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+# The table of the correction d runs over Q and asinh(4 ζ), each as far below 0 as above it.
+LARGEST_Q = 5
+_ROOT_STRETCH = 4.0
+_MAX_ASINH_ROOT = 7
 
 
 def _nodes(span: tuple[int, int]) -> Array:
-    return np.arange(span[0] * _PER_UNIT - _MARGIN, span[1] * _PER_UNIT + _MARGIN + 1) / _PER_UNIT
+    """Return the nodes of a table's axis that covers this range, with its margins."""
+    low, high = (end * _NODES_PER_UNIT for end in span)
+    return np.arange(low - _MARGIN_NODES, high + _MARGIN_NODES + 1) / _NODES_PER_UNIT
 
 
 def _locate(values: Array, span: tuple[int, int]) -> tuple[Array, Array]:
     """Return the first of the four nodes around each value, and how far it is past the second."""
-    position = (values.clip(*span) - span[0]) * _PER_UNIT + (_MARGIN - 1)
+    position = (values.clip(*span) - span[0]) * _NODES_PER_UNIT + (_MARGIN_NODES - 1)
     first = np.fmax(position, 0).astype(np.intp)
     return first, position - first
 
 
-def log_cumulative(k: Array, log_x: Array) -> Array:
-    """Return log H by SciPy, or by the first terms of the series where a tail underflows."""
+def _log_cumulative_hazard(k: Array, log_x: Array) -> Array:
+    """Return log H by SciPy, or by the first terms of its series where a tail underflows."""
     x = np.exp(log_x)
-    below, front = special.gammainc(k, x), k * log_x - x - special.gammaln(k)
-    above, far = 1 - below, below > 0.99
-    above[far] = special.gammaincc(np.broadcast_to(k, x.shape)[far], x[far])
-    early = np.where(
-        np.minimum(below, x) > 1e-300,
-        np.log(-np.log1p(-below)),
-        front - np.log(k) - np.log1p(-x / (k + 1)),
+    log_prefactor = k * log_x - x - special.gammaln(k)
+    cdf = special.gammainc(k, x)
+    survival, in_upper_tail = 1 - cdf, cdf > 0.99
+    shapes = np.broadcast_to(k, x.shape)
+    survival[in_upper_tail] = special.gammaincc(shapes[in_upper_tail], x[in_upper_tail])
+    from_cdf = np.where(
+        np.minimum(cdf, x) > 1e-300,
+        np.log(-np.log1p(-cdf)),
+        log_prefactor - np.log(k) - np.log1p(-x / (k + 1)),
     )
-    late = np.log(-np.where(above > 1e-300, np.log(above), front - np.log(x + 1 - k)))
-    return np.where(log_x > 100, log_x, np.where(far, late, early))
+    log_survival = np.where(survival > 1e-300, np.log(survival), log_prefactor - np.log(x + 1 - k))
+    return np.where(log_x > 100, log_x, np.where(in_upper_tail, np.log(-log_survival), from_cdf))
 
 
 @cache
-def _tables() -> tuple[Array, Array]:
-    k, y = np.exp(_nodes(_LOG_SHAPES))[:, None], _nodes(_YS)
-    logs = log_cumulative(k, np.log1p(k) + np.sinh(y) / np.sqrt(1 + k))
-    inverse = np.array([np.interp(_nodes(_LEVELS), np.arcsinh(row), y) for row in logs])
+def _hazard_tables() -> tuple[Array, Array]:
+    """Return the spline coefficients of log H against asinh(q), and of asinh(q) against the level.
+
+    Each has a row for each node of log k.
+    """
+    k, asinh_q = np.exp(_nodes(_LOG_SHAPE_RANGE))[:, None], _nodes(_ASINH_Q_RANGE)
+    logs = _log_cumulative_hazard(k, np.log1p(k) + np.sinh(asinh_q) / np.sqrt(1 + k))
+    levels = _nodes(_LEVEL_RANGE)
+    inverse = np.array([np.interp(levels, np.arcsinh(row), asinh_q) for row in logs])
     return ndimage.spline_filter(logs), ndimage.spline_filter(inverse)
 
 
+class _SplinePoints(NamedTuple):
+    """A spline's values, with the cubic in t that holds between the two nodes around each point."""
+
+    value: Array
+    t: Array
+    linear: Array
+    square: Array
+    cube: Array
+
+    def slope_in_t(self) -> Array:
+        return np.asarray(self.linear + self.t * (2 * self.square + 3 * self.t * self.cube))
+
+    def half_curvature_in_t(self) -> Array:
+        return np.asarray(self.square + 3 * self.t * self.cube)
+
+
+def _evaluate_splines(
+    splines: Array, rows: Array, points: Array, span: tuple[int, int]
+) -> _SplinePoints:
+    """Evaluate each point on the spline whose coefficients are in its row of ``splines``."""
+    first, t = _locate(points, span)
+    first += rows * splines.shape[1]
+    a, b, c, d = (splines.ravel()[i:].take(first) for i in range(4))
+    linear, square = (c - a) / 2, (a + c) / 2 - b
+    cube = (d - a) / 6 + (b - c) / 2
+    value = b + square / 3 + t * (linear + t * (square + t * cube))
+    return _SplinePoints(value, t, linear, square, cube)
+
+
 class GammaTail:
-    """The gamma distribution's cumulative hazard as a function of q, and its inverse.
+    """The gamma distribution's cumulative hazard H, as a function of q = √(1 + k) log(x / (1 + k)).
 
     ``k`` is one shape, or a column of them, one for each row of the arguments.
     """
@@ -75,71 +122,71 @@ class GammaTail:
     def __init__(self, k: Array) -> None:
         self._k = k
 
-    def _curves(self, table: Array) -> Array:
-        first, part = _locate(np.log(self._k).reshape(-1, 1), _LOG_SHAPES)
-        weights = np.einsum("rp,pn->rn", part ** np.arange(4), _POWERS)
-        return np.asarray(np.einsum("rn,rnc->rc", weights, table[first + np.arange(4)]))
-
-    @cached_property
-    def _forward(self) -> Array:
-        return self._curves(_tables()[0])
-
-    def _rows(self, values: Array) -> Array:
-        return np.broadcast_to(np.arange(self._k.size).reshape(self._k.shape), values.shape)
-
-    @staticmethod
-    def _cubic(curves: Array, rows: Array, at: Array, span: tuple[int, int]) -> list[Array]:
-        """Return the value, the place in the cell, and the cubic's three upper coefficients."""
-        first, t = _locate(at, span)
-        first += rows * curves.shape[1]
-        a, b, c, d = (curves.ravel()[i:].take(first) for i in range(4))
-        linear, square = (c - a) / 2, (a + c) / 2 - b
-        cube = (d - a) / 6 + (b - c) / 2
-        return [b + square / 3 + t * (linear + t * (square + t * cube)), t, linear, square, cube]
-
     def cumulative(self, q: Array) -> Array:
-        logs = self._cubic(self._forward, self._rows(q), np.arcsinh(q), _YS)[0]
+        """Return H at each q."""
+        logs = self._log_cumulative(self._shape_rows(q), np.arcsinh(q)).value
         return np.where(np.isinf(q), q.clip(0), np.exp(logs))
 
     def derivatives(self, q: Array, where: Array) -> tuple[Array, Array, Array]:
-        """Return H at the marked values, and its first two derivatives in q."""
-        rows, q = self._rows(q)[where], q[where]
-        logs, t, linear, square, cube = self._cubic(self._forward, rows, np.arcsinh(q), _YS)
-        pace, hazard = 1 / np.sqrt(1 + q * q), np.exp(logs)
-        slope = (linear + t * (2 * square + 3 * t * cube)) * (_PER_UNIT * pace)
-        bend = ((square + 3 * t * cube) * (2 * _PER_UNIT**2) - slope * q) * pace * pace
-        return hazard, hazard * slope, hazard * (slope * slope + bend)
+        """Return H at the values that ``where`` marks, and its first two derivatives in q."""
+        rows, q = self._shape_rows(q)[where], q[where]
+        logs = self._log_cumulative(rows, np.arcsinh(q))
+        cumulative, asinh_slope = np.exp(logs.value), 1 / np.sqrt(1 + q * q)
+        # The first two derivatives of log H in q.
+        first = logs.slope_in_t() * (_NODES_PER_UNIT * asinh_slope)
+        second = logs.half_curvature_in_t() * (2 * _NODES_PER_UNIT**2) - first * q
+        second = second * asinh_slope * asinh_slope
+        return cumulative, cumulative * first, cumulative * (first * first + second)
 
     def inverse(self, cumulative: Array) -> Array:
-        """Return the q of each cumulative hazard.
+        """Return the q at which H has each value."""
+        rows, target = self._shape_rows(cumulative), np.log(cumulative)
+        splines = self._splines_at_shapes(_hazard_tables()[1])
+        asinh_q = _evaluate_splines(splines, rows, np.arcsinh(target), _LEVEL_RANGE).value
+        # The table of the inverse is rough, so one step of Newton's method refines it.
+        logs = self._log_cumulative(rows, asinh_q)
+        asinh_q += (target - logs.value) / (_NODES_PER_UNIT * logs.slope_in_t())
+        return np.asarray(np.sinh(asinh_q))
 
-        The second table is rough, and a step of Newton's method fixes that.
-        """
-        rows, wanted = self._rows(cumulative), np.log(cumulative)
-        y = self._cubic(self._curves(_tables()[1]), rows, np.arcsinh(wanted), _LEVELS)[0]
-        logs, t, linear, square, cube = self._cubic(self._forward, rows, y, _YS)
-        y += (wanted - logs) / (_PER_UNIT * (linear + t * (2 * square + 3 * t * cube)))
-        return np.asarray(np.sinh(y))
+    def _log_cumulative(self, rows: Array, asinh_q: Array) -> _SplinePoints:
+        return _evaluate_splines(self._forward_splines, rows, asinh_q, _ASINH_Q_RANGE)
+
+    @cached_property
+    def _forward_splines(self) -> Array:
+        return self._splines_at_shapes(_hazard_tables()[0])
+
+    def _splines_at_shapes(self, table: Array) -> Array:
+        """Interpolate a table in log k, which leaves one spline for each shape."""
+        first, t = _locate(np.log(self._k).reshape(-1, 1), _LOG_SHAPE_RANGE)
+        weights = (t ** np.arange(4)) @ _B_SPLINE_TO_POWERS
+        return np.asarray(np.einsum("rn,rnc->rc", weights, table[first + np.arange(4)]))
+
+    def _shape_rows(self, values: Array) -> Array:
+        """Return the position, among the shapes, of the one that belongs to each value."""
+        return np.broadcast_to(np.arange(self._k.size).reshape(self._k.shape), values.shape)
 
 
-LARGEST_Q = 5
-# The table runs over Q and y = asinh(4 ζ). It has a margin, since a spline is wrong near its ends.
-_PER_UNIT_SIGNED_ROOT, _STRETCH, _LARGEST_Y, _MARGIN_SIGNED_ROOT = 32, 4.0, 7, 0.5
-
-
-def _root_ratio(x: Array) -> Array:
-    """Return √(2 (exp(x) - 1 - x)) / |x|, by its series where that would lose digits."""
+def signed_root(q: Array | float, w: Array) -> Array:
+    """Return the signed root ζ of each W, by its series where the formula would lose digits."""
+    x = q * w
     series = 1 + x * (1 / 6 + x * (1 / 36 + x * (1 / 270 + x * (1 / 2592 + x * 17 / 544_320))))
     direct = np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x)
-    return np.asarray(np.where(np.abs(x) < 0.02, series, direct))
+    return np.asarray(w * np.where(np.abs(x) < 0.02, series, direct))
 
 
-def signed_root(q: Array, w: Array) -> Array:
-    return np.asarray(w * _root_ratio(q * w))
+def normal_score(q: Array | float, root: Array) -> Array:
+    """Return Φ⁻¹ of the distribution function of W, at these signed roots."""
+    return np.asarray(root + _correction(_correction_tables()[0], q, root))
 
 
-def _from_signed_root(q: Array, root: Array) -> Array:
-    """Invert `signed_root` by Newton's method, from a start that is right in both tails."""
+def from_normal_score(q: Array | float, score: Array) -> Array:
+    """Return the W that has each normal score."""
+    w = _from_signed_root(q, score - _correction(_correction_tables()[1], q, score))
+    return np.where(np.isinf(score), score, w)
+
+
+def _from_signed_root(q: Array | float, root: Array) -> Array:
+    """Invert `signed_root` by Newton's method for x = Q W, from a start that suits both tails."""
     s = q * root
     x = np.where(s > 0, np.log1p(np.abs(s) + s * s / 2), s - s * s / (2 + 4 / (1 + np.abs(s))))
     for _ in range(4):
@@ -147,40 +194,32 @@ def _from_signed_root(q: Array, root: Array) -> Array:
     return np.asarray(np.where(np.abs(s) < 1e-3, root * (1 - s / 6 + s * s / 36), x / q))
 
 
-def _nodes_signed_root(largest: float) -> Array:
-    n = round((largest + _MARGIN_SIGNED_ROOT) * _PER_UNIT_SIGNED_ROOT)
-    return np.arange(-n, n + 1) / _PER_UNIT_SIGNED_ROOT
-
-
 @cache
-def _tables_signed_root() -> tuple[Array, Array]:
-    """Return the splines of the correction: against the signed root, and against the score."""
-    q, y = (q := _nodes_signed_root(LARGEST_Q))[q > 0, None], _nodes_signed_root(_LARGEST_Y)
-    roots = np.sinh(y) / _STRETCH
-    logs = log_cumulative(q**-2, q * _from_signed_root(q, roots) - 2 * np.log(q))
+def _correction_tables() -> tuple[Array, Array]:
+    """Return the spline coefficients of d: against the signed root, and against the normal score.
+
+    Each has a row for each node of Q.
+    """
+    q = _nodes((-LARGEST_Q, LARGEST_Q))
+    q = q[q > 0, None]
+    roots = np.sinh(_nodes((-_MAX_ASINH_ROOT, _MAX_ASINH_ROOT))) / _ROOT_STRETCH
+    logs = _log_cumulative_hazard(q**-2, q * _from_signed_root(q, roots) - 2 * np.log(q))
     scores = np.where(logs < -40, special.ndtri_exp(logs), -special.ndtri_exp(-np.exp(logs)))
-    inverse = [interpolate.CubicSpline(row, row - roots)(roots) for row in scores]
-    # The distribution for -Q is the mirror image of that for Q.
-    halves = scores - roots, np.array(inverse)
-    forward, back = (ndimage.spline_filter(np.vstack([-d[::-1, ::-1], 0 * y, d])) for d in halves)
-    return forward, back
+    by_root = scores - roots
+    by_score = np.array([interpolate.CubicSpline(row, row - roots)(roots) for row in scores])
+
+    def for_every_q(positive: Array) -> Array:
+        # The distribution for -Q is the mirror image of that for Q.
+        table = np.vstack([-positive[::-1, ::-1], np.zeros(roots.size), positive])
+        return np.asarray(ndimage.spline_filter(table))
+
+    return for_every_q(by_root), for_every_q(by_score)
 
 
-def _correction(table: Array, q: Array, at: Array) -> Array:
-    y = np.arcsinh(_STRETCH * at).clip(-_LARGEST_Y, _LARGEST_Y)
-    places = np.array(np.broadcast_arrays(q + LARGEST_Q, y + _LARGEST_Y))
-    flat = np.fmax((places.reshape(2, -1) + _MARGIN_SIGNED_ROOT) * _PER_UNIT_SIGNED_ROOT, 0)
-    return np.asarray(ndimage.map_coordinates(table, flat, prefilter=False)).reshape(
-        places[0].shape
-    )
-
-
-def normal_score(q: Array, root: Array) -> Array:
-    """Return Φ⁻¹ of the distribution function, at these signed roots."""
-    return np.asarray(root + _correction(_tables_signed_root()[0], q, root))
-
-
-def from_normal_score(q: Array, score: Array) -> Array:
-    """Return the W that has each normal score."""
-    found = _from_signed_root(q, score - _correction(_tables_signed_root()[1], q, score))
-    return np.where(np.isinf(score), score, found)
+def _correction(table: Array, q: Array | float, points: Array) -> Array:
+    """Interpolate one of the `_correction_tables`, at signed roots or at normal scores."""
+    stretched = np.arcsinh(_ROOT_STRETCH * points).clip(-_MAX_ASINH_ROOT, _MAX_ASINH_ROOT)
+    offsets = np.array(np.broadcast_arrays(q + LARGEST_Q, stretched + _MAX_ASINH_ROOT))
+    positions = np.fmax(offsets.reshape(2, -1) * _NODES_PER_UNIT + _MARGIN_NODES, 0)
+    values = ndimage.map_coordinates(table, positions, prefilter=False)
+    return np.asarray(values).reshape(offsets[0].shape)
