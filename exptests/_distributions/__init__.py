@@ -1,1 +1,1 @@
-"""The lifetime distributions, one in each file."""
+"""The lifetime distributions, one family in each file. Start with `base.LifetimeDistribution`."""

@@ -1,10 +1,9 @@
-"""The standardised time u on which a distribution is written, so that no fit depends on a unit.
+"""What a lifetime distribution must provide, to be fitted, checked and plotted.
 
-What a search for the maximum tells a distribution, to get its starts and its doubts.
-
-What a lifetime distribution must provide, to be fitted, checked and plotted.
-
-A distribution at given parameters, as functions of time in the user's own unit.
+`LifetimeDistribution` is a family, such as the Weibull. It is written on a standardised time u
+(`LinearTime` or `LogTime`), so that no fit depends on the unit of time. `Hazard` is a family at
+given parameters, as functions of time in the user's own unit. The small types before them are the
+arguments and results of a family's methods.
 """
 
 import math
@@ -12,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -21,15 +20,30 @@ from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import solve_each
 from exptests._types import Array
 
+# The value of a parameter: one number, or an array with one for each sample or unit. The base class
+# types its variable arguments as Any, which lets each family name its own parameters.
+Floats: TypeAlias = Array | float
+
+# The step of the numerical derivatives. The working parameters are of the order of 1.
+_DIFFERENCE_STEP = 1e-4
+# The cumulative hazard past which too few units survive to add to a mean.
+_MAX_CUMULATIVE_HAZARD = 100.0
+# The double-exponential rule for a mean. Its nodes x lie 1/8 apart, and each maps to a fraction of
+# the range by the odds exp(-2 sinh x). The weights are the spacing times the slope of 2 sinh x.
+_QUADRATURE_NODES = np.linspace(-3, 3, 49)
+_QUADRATURE_ODDS = np.exp(-2 * np.sinh(_QUADRATURE_NODES))
+_QUADRATURE_WEIGHTS = np.cosh(_QUADRATURE_NODES) / 4
+
 
 @dataclass(frozen=True)
 class LinearTime:
-    """Time in a unit that suits the data, such as the mean failure: u = (t - origin) / unit."""
+    """Time in a unit that suits the data: u = (t - origin) / unit."""
 
     unit: float = 1.0
     origin: float = 0.0
 
     def adapted_to(self, times: Array, failures: Array) -> "LinearTime":
+        """Return the scale whose unit is the mean time of the failures."""
         return LinearTime(float(np.average(times, weights=failures)))
 
     def standardise(self, times: Array) -> Array:
@@ -45,12 +59,13 @@ class LinearTime:
 
 @dataclass(frozen=True)
 class LogTime:
-    """Log time, less its mean and over its standard deviation: u = (log t - centre) / spread."""
+    """Standardised log time: u = (log t - centre) / spread."""
 
     centre: float = 0.0
     spread: float = 1.0
 
     def adapted_to(self, times: Array, failures: Array) -> "LogTime":
+        """Return the scale on which these times have mean 0 and standard deviation 1."""
         logs = np.log(times)
         return LogTime(float(logs.mean()), float(logs.std()) or 1.0)
 
@@ -71,13 +86,83 @@ class LogTime:
 TimeScale = LinearTime | LogTime
 
 
-@dataclass(frozen=True, eq=False)
-class PlainFit:
-    """Each sample's fit with the further parameters held, so that it is the plain distribution.
+class Link(NamedTuple):
+    """A map from a parameter's range to the real line, on which its Wald interval is made.
 
     Attributes
     ----------
-    working : the intercept and the ancillary parameters, each of shape (n_samples, 1).
+    inverse_slope : the derivative of the inverse, at a value on the real line.
+    """
+
+    function: Callable[[Any], Array]
+    inverse: Callable[[Any], Array]
+    inverse_slope: Callable[[Any], Array]
+
+
+IDENTITY = Link(np.positive, np.positive, np.ones_like)
+LOG = Link(np.log, np.exp, np.exp)
+LOGIT = Link(special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x))
+
+
+class Derivatives(NamedTuple):
+    """Each observation's log-likelihood, with its derivatives in the working parameters.
+
+    Attributes
+    ----------
+    value : the log density of u for a failure, and the log survival otherwise.
+    gradient : one array for the linear predictor, and then one for each ancillary parameter.
+    information : minus the second derivatives, as a lower triangle: ``[i][j]`` with j <= i.
+    per_failure : a further term that is the same for every failure, in arrays of shape
+        (n_samples, 1). It must not depend on the predictor. Keeping it apart saves several passes
+        over the data.
+    """
+
+    value: Array
+    gradient: Sequence[Array]
+    information: Sequence[Sequence[Array]]
+    per_failure: "Derivatives | None" = None
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Derivatives":
+        """Apply a function to each array but those of ``per_failure``."""
+        information = [list(map(function, row)) for row in self.information]
+        gradient = list(map(function, self.gradient))
+        return Derivatives(function(self.value), gradient, information, self.per_failure)
+
+    def scores(self, failures: Array | float) -> list[Array]:
+        """Return the gradient with its ``per_failure`` term, given each observation's failures."""
+        if self.per_failure is None:
+            return list(self.gradient)
+        pairs = zip(self.gradient, self.per_failure.gradient, strict=True)
+        return [individual + failures * shared for individual, shared in pairs]
+
+
+class Extra(NamedTuple):
+    """A feature that makes a family non-regular: a threshold, a cured share or a second population.
+
+    The usual large-sample theory fails for the test of whether the feature is needed.
+
+    Attributes
+    ----------
+    noun, symptom : what a result calls it, and how it shows in data.
+    parameter : the named parameter that is 0 in the `plain` family, if there is one. It comes
+        last, and rises with the last working parameter.
+    is_age : whether that parameter is an age, which rounding can move.
+    """
+
+    noun: str
+    symptom: str
+    parameter: str | None
+    is_age: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PlainFit:
+    """Each sample's fit of the simpler, `plain` family, from which a family derives its `starts`.
+
+    Attributes
+    ----------
+    working : the intercept and the ancillary parameters, each of shape (n_samples, 1). Those that
+        the simpler family lacks have the values that `start` gives them.
     first_failure : the u by which a unit is known to have failed, shape (n_samples, 1).
     residuals, counts : the failures' Cox-Snell residuals and numbers, shape (n_samples, n_terms).
     """
@@ -87,21 +172,25 @@ class PlainFit:
     residuals: Array
     counts: Array
 
+    def failure_quantiles(self, levels: Array) -> Array:
+        """Return quantiles of the failures' residuals, shape (n_samples, n_levels).
+
+        ``levels`` has the shape (n_levels,) or (n_samples, n_levels).
+        """
+        residuals, cdf = self._empirical_distribution
+        positions = np.column_stack([(cdf < level[..., None]).sum(axis=1) for level in levels.T])
+        return np.take_along_axis(residuals, positions.clip(max=residuals.shape[1] - 1), 1)
+
     @cached_property
-    def _in_order(self) -> tuple[Array, Array]:
+    def _empirical_distribution(self) -> tuple[Array, Array]:
+        """Each sample's sorted residuals, and the share of its failures up to each."""
         order = np.argsort(np.where(self.counts > 0, self.residuals, np.inf), axis=1)
         totals = np.cumsum(np.take_along_axis(self.counts, order, 1), axis=1)
         return np.take_along_axis(self.residuals, order, 1), totals / totals[:, -1:]
 
-    def failure_quantiles(self, shares: Array) -> Array:
-        """Return the failures' residuals at these quantiles, shape (n_samples, n_shares)."""
-        residuals, reached = self._in_order
-        places = np.column_stack([(reached < own[..., None]).sum(axis=1) for own in shares.T])
-        return np.take_along_axis(residuals, places.clip(max=residuals.shape[1] - 1), 1)
-
 
 class Evidence(NamedTuple):
-    """What shows whether the data identify a fit's parameters.
+    """The summaries of a fit by which a family judges whether the data identify its parameters.
 
     Attributes
     ----------
@@ -113,156 +202,56 @@ class Evidence(NamedTuple):
     largest_residual: float
 
 
-# The step of the numerical derivatives. The working parameters are of the order of 1.
-_STEP = 1e-4
-# A cumulative hazard past which no unit adds to a mean, and the nodes of the rule for that mean.
-_ALL_FAILED = 100.0
-_NODES = np.linspace(-3, 3, 49)
-_ODDS, _WIDTHS = np.exp(-2 * np.sinh(_NODES)), np.cosh(_NODES) / 4
-
-
-class Link(NamedTuple):
-    """A map from a parameter's range to the real line, on which its Wald interval is made."""
-
-    function: Callable[[Any], Array]
-    inverse: Callable[[Any], Array]
-    # The derivative of the inverse, at a value on the real line.
-    inverse_slope: Callable[[Any], Array]
-
-
-IDENTITY, LOG = Link(np.positive, np.positive, np.ones_like), Link(np.log, np.exp, np.exp)
-LOGIT = Link(special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x))
-
-
-class Extra(NamedTuple):
-    """What a distribution adds to the plain one, if the usual large-sample theory fails for it.
-
-    Attributes
-    ----------
-    noun, symptom : what a result calls it, and how it shows in data.
-    parameter : the named parameter that is 0 in the plain distribution, if there is one. It comes
-        last, and rises with the last working parameter.
-    is_age : whether that parameter is an age, which rounding can move.
-    """
-
-    noun: str
-    symptom: str
-    parameter: str | None
-    is_age: bool = False
-
-
-class Derivatives(NamedTuple):
-    """Each observation's log-likelihood, with its derivatives in the working parameters.
-
-    Attributes
-    ----------
-    value : the log density of u for a failure, and the log survival otherwise.
-    gradient : one array for the linear predictor, and then one for each ancillary parameter.
-    information : minus the second derivatives, as a lower triangle: ``[i][j]`` with j <= i.
-    per_failure : a further term that all failures share, in arrays of shape (n_samples, 1). It may
-        not depend on the predictor. Keeping it apart saves several passes over the data.
-    """
-
-    value: Array
-    gradient: Sequence[Array]
-    information: Sequence[Sequence[Array]]
-    per_failure: "Derivatives | None" = None
-
-    def mapped(self, function: Callable[[Array], Array]) -> "Derivatives":
-        """Apply a function to each array of the observations."""
-        information = [list(map(function, row)) for row in self.information]
-        gradient = list(map(function, self.gradient))
-        return Derivatives(function(self.value), gradient, information, self.per_failure)
-
-    def scores(self, failures: Array | float) -> list[Array]:
-        """Return the whole gradient, where each observation stands for so many failures."""
-        if self.per_failure is None:
-            return list(self.gradient)
-        pairs = zip(self.gradient, self.per_failure.gradient, strict=True)
-        return [own + failures * shared for own, shared in pairs]
-
-
 @dataclass(frozen=True)
 class LifetimeDistribution(ABC):
     """A family of lifetime distributions, written on standardised time u.
 
-    Its functions take the *working* parameters, which suit the optimiser: a unit's linear
-    predictor, which raises the hazard, and then any ancillary parameters, such as a shape. All
-    arguments broadcast, and in a batch each ancillary parameter has the shape (n_samples, 1).
+    The members come in four sections, and a new family needs little beyond the first.
 
-    The cumulative hazard H may be bounded, so that some units never fail. Covariates must multiply
-    the hazard, or rescale time, or both.
+    1. **The mathematics**: `time_scale`, `parameters`, `cumulative_hazard`, its inverse,
+       `log_hazard`, the maps to and from the named parameters, and how covariates act.
+    2. **Derived quantities**, such as the mean and the derivatives. They follow numerically from
+       the mathematics, and a family overrides them only with a quicker formula.
+    3. **Hints for the optimiser.** Only `start` is required.
+    4. **Prose for reports.** Only `name` and `meaning` are required.
 
-    Attributes
-    ----------
-    name, meaning : what a result calls the distribution, and what it says of the parameters.
-    parameters : the link of each named parameter. The ancillary ones keep their working order. If
-        covariates rescale time, the first is a shape, and a larger one means less spread.
-    location : the named parameter on which the covariates act.
-    log_time_ratio : how that follows from a coefficient, if covariates rescale time.
-    reciprocals : the name under which a summary also shows the reciprocal of a parameter.
-    concave : whether the log-likelihood is concave, on intervals too, when no unit enters late.
-    has_own_paper : whether a probability plot can show it as a straight line.
-    plain : the distribution that it extends, on whose paper it is drawn.
-    extra : what it adds to that, if it is not a regular model.
-    has_local_maxima : whether a search needs several `starts`. If so, the plain distribution has
-        the first working parameters, and `start` gives the others the values that make it plain.
-    kinked : whether the likelihood's slope in the last working parameter may jump.
-    costly : whether a refit takes so long that resampling should stop as early as it may.
-    no_fit : the likely cause, and the remedy, if no maximum is found.
-    check_note : what every result must say of how far its distribution check holds.
+    A family has two sets of parameters. The *named* or *natural* ones are those that a user sees,
+    such as a shape and a scale. The *working* ones suit the optimiser, and are what the functions
+    take: a unit's linear *predictor*, which raises the hazard, and then any *ancillary* parameters,
+    which all units share. All arguments broadcast, and in a batch each ancillary parameter has the
+    shape (n_samples, 1).
+
+    The cumulative hazard H may be bounded, so that some units never fail.
     """
 
-    name: ClassVar[str]
-    meaning: ClassVar[str]
-    parameters: ClassVar[Mapping[str, Link]]
-    location: ClassVar[str] = "scale"
-    log_time_ratio: ClassVar[str] = "coefficient"
-    reciprocals: ClassVar[Mapping[str, str]] = {}
-    proportional_hazards: ClassVar[bool] = False
-    accelerated_time: ClassVar[bool] = False
-    memoryless: ClassVar[bool] = False
-    concave: ClassVar[bool] = False
-    has_own_paper: ClassVar[bool] = False
-    plain: ClassVar["LifetimeDistribution | None"] = None
-    extra: ClassVar[Extra | None] = None
-    has_local_maxima: ClassVar[bool] = False
-    kinked: ClassVar[bool] = False
-    costly: ClassVar[bool] = False
-    no_fit: ClassVar[str | None] = None
-    check_note: ClassVar[str | None] = None
+    # ---- 1. The mathematics ----
 
     time_scale: TimeScale
-
-    @property
-    def regular(self) -> bool:
-        """Whether estimates and likelihood ratios have their usual limit distributions."""
-        return self.extra is None
-
-    @property
-    def constants(self) -> Mapping[str, Any]:
-        """Any further values that an estimator reports, and that are not fitted."""
-        return {}
-
-    def adapted_to(self, times: Array, failures: Array) -> Self:
-        """Return a copy whose time scale suits these positive times, with so many failures each."""
-        return replace(self, time_scale=self.time_scale.adapted_to(times, failures))
-
-    @abstractmethod
-    def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
-        """Guess the working parameters, from the failures and all the units that leave at u."""
+    # The link of each named parameter. The ancillary ones keep their working order. If covariates
+    # rescale time, the first is a shape, and a larger one means less spread.
+    parameters: ClassVar[Mapping[str, Link]]
+    # The named parameter on which the covariates act.
+    location: ClassVar[str] = "scale"
+    # Whether covariates multiply the hazard, and whether they rescale time. At least one must hold.
+    proportional_hazards: ClassVar[bool] = False
+    accelerated_time: ClassVar[bool] = False
+    # Whether the hazard is constant.
+    memoryless: ClassVar[bool] = False
+    # The simpler family that this one extends, and what it adds to that, if it is not regular.
+    plain: ClassVar["LifetimeDistribution | None"] = None
+    extra: ClassVar[Extra | None] = None
 
     @abstractmethod
     def cumulative_hazard(self, u: Array, *working: Any) -> Array:
         """Return H(u), also at the u of time zero and of infinity."""
 
     @abstractmethod
-    def log_hazard(self, u: Array, *working: Any) -> Array:
-        """Return the logarithm of dH/du."""
-
-    @abstractmethod
     def inverse_cumulative_hazard(self, cumulative: Array, *working: Any) -> Array:
         """Return the u at which H has this value, or infinity if it never does."""
+
+    @abstractmethod
+    def log_hazard(self, u: Array, *working: Any) -> Array:
+        """Return the logarithm of dH/du."""
 
     @abstractmethod
     def to_natural_parameters(self, *working: Any) -> tuple[Any, ...]:
@@ -272,47 +261,40 @@ class LifetimeDistribution(ABC):
     def to_working_parameters(self, *natural: Any) -> tuple[Any, ...]:
         """Invert `to_natural_parameters`."""
 
-    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
-        """Return the range of each ancillary parameter, given the u of each first failure."""
-        return []
+    # ---- 2. Derived quantities ----
 
-    def admits(self, first_failure: Array, *ancillary: Any) -> Array:
-        """Mark the samples in which a maximum within those limits counts as a fit."""
-        return np.ones(len(first_failure), bool)
+    @property
+    def regular(self) -> bool:
+        """Whether estimates and likelihood ratios have their usual limit distributions."""
+        return self.extra is None
 
-    def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
-        """Return the working parameters of each start. Its predictor is linear in the plain one."""
-        return [plain.working]
+    def loglik_derivatives(self, u: Array, events: Array, *working: Any) -> Derivatives:
+        """Return each observation's log-likelihood, events × log h(u) - H(u), and its derivatives.
 
-    def not_identified(self, evidence: Evidence, *ancillary: Any) -> str | None:
-        """Say why the data do not identify a fit, if they do not, and what to do."""
-        return None
+        ``events`` is 1 for an exact failure and 0 otherwise, and has the shape of the result.
+        These are central differences. A formula in a subclass is several times faster.
+        """
 
-    def at_limit(self, *ancillary: Any) -> str | None:
-        """Say what it means that a fit is at one of the limits, if that needs saying."""
-        return None
+        def loglik(direction: Array) -> Array:
+            pairs = zip(working, direction, strict=True)
+            moved = [parameter + _DIFFERENCE_STEP * move for parameter, move in pairs]
+            log_hazard = np.where(events > 0, self.log_hazard(u, *moved), 0.0)
+            return np.asarray(log_hazard - self.cumulative_hazard(u, *moved))
 
-    def rough_bounds(self, n_failures: int, gain: float, *ancillary: Any) -> str | None:
-        """Warn if bounds miss too often. ``gain`` is the log-likelihood over the plain fit's."""
-        return None
+        def curvature(direction: Array) -> Array:
+            difference = 2 * value - loglik(direction) - loglik(-direction)
+            return np.asarray(difference / _DIFFERENCE_STEP**2)
 
-    def why_no_intervals(self, gain: float) -> str | None:
-        """Say why no interval of the parameters would hold its level, at such a ``gain``."""
-        return None
-
-    def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
-        """Return a smooth measure of how far H(u) is above this value."""
-        return np.asarray(np.log(self.cumulative_hazard(u, *working) / cumulative))
-
-    def coefficient_factor(self, *ancillary: Any) -> Any:
-        """Return the ratio of a reported coefficient to its term in the linear predictor."""
-        return 1.0
-
-    def log_time_factor(self, *ancillary: Any) -> Any:
-        """Return the change in the log lifetime for a rise of 1 in the linear predictor."""
-        location = list(self.parameters).index(self.location)
-        before, after = (self.to_natural_parameters(v, *ancillary)[location] for v in (0.0, 1.0))
-        return after - before
+        axes = np.eye(len(working))
+        value = loglik(np.zeros(len(working)))
+        gradient = [(loglik(axis) - loglik(-axis)) / (2 * _DIFFERENCE_STEP) for axis in axes]
+        diagonal = [curvature(axis) for axis in axes]
+        information = []
+        for i, axis in enumerate(axes):
+            # Along the sum of two axes, the curvature is I_ii + 2 I_ij + I_jj.
+            mixed = [(curvature(axis + axes[j]) - diagonal[i] - diagonal[j]) / 2 for j in range(i)]
+            information.append([*mixed, diagonal[i]])
+        return Derivatives(value, gradient, information)
 
     def predictor_at(self, u: Array, cumulative: Array, *ancillary: Any) -> Array:
         """Return the linear predictor at which H(u) has this value. A formula is much faster."""
@@ -324,53 +306,130 @@ class LifetimeDistribution(ABC):
 
     def log_mean(self, *working: Any) -> Array:
         """Return the logarithm of the mean life in the user's unit of time. It may be infinite."""
-        bound = self.cumulative_hazard(np.full(1, np.inf), *working)
-        logs = np.log(self.mean_of_failures(np.full(1, _ALL_FAILED), *working))
-        return np.where(np.isinf(bound), logs, np.inf)
+        all_fail = np.isinf(self.cumulative_hazard(np.full(1, np.inf), *working))
+        mean = self.mean_of_failures(np.full(1, _MAX_CUMULATIVE_HAZARD), *working)
+        return np.where(all_fail, np.log(mean), np.inf)
 
-    def mean_of_failures(self, reached: Array, *working: Any, entered: Any = 0.0) -> Array:
-        """Return ∫ t dF(t), up to the age at which H has the value ``reached``.
+    def mean_of_failures(self, reached: Array, *working: Any, entered: Floats = 0.0) -> Array:
+        """Return the partial mean ∫ t dF(t), up to the age at which H has the value ``reached``.
 
         F is the distribution of the units that are alive where H has the value ``entered``. The
-        rule is the double-exponential one in H, and so suits any scale and any shape.
+        integral is taken over H, by the double-exponential rule, and so suits any scale and shape.
         """
         arrays = np.broadcast_arrays(reached, entered, *working)
-        reached, entered, *each = (values[..., None] for values in arrays)
-        reached = (reached - entered).clip(max=_ALL_FAILED)
-        share = 1 / (1 + (1 + reached) * _ODDS)
-        cumulative = reached * share
-        flat = [values.reshape(-1, values.shape[-1]) for values in (entered + cumulative, *each)]
-        ages = self.time_scale.to_times(self.inverse_cumulative_hazard(*flat))
-        weights = _WIDTHS * cumulative * (1 - share) * np.exp(-cumulative)
+        end, start, *parameters = (values[..., None] for values in arrays)
+        span = (end - start).clip(max=_MAX_CUMULATIVE_HAZARD)
+        fraction = 1 / (1 + (1 + span) * _QUADRATURE_ODDS)
+        since_entry = span * fraction
+        arguments = [v.reshape(-1, v.shape[-1]) for v in (start + since_entry, *parameters)]
+        ages = self.time_scale.to_times(self.inverse_cumulative_hazard(*arguments))
+        weights = _QUADRATURE_WEIGHTS * since_entry * (1 - fraction) * np.exp(-since_entry)
         return dot(np.nan_to_num(ages, posinf=0.0).reshape(weights.shape), weights)
 
-    def loglik_derivatives(self, u: Array, events: Array, *working: Any) -> Derivatives:
-        """Differentiate by central differences. A formula in a subclass is several times faster.
+    def log_time_factor(self, *ancillary: Any) -> Any:
+        """Return the change in the log lifetime for a rise of 1 in the linear predictor."""
+        location = list(self.parameters).index(self.location)
+        at_zero = self.to_natural_parameters(0.0, *ancillary)[location]
+        at_one = self.to_natural_parameters(1.0, *ancillary)[location]
+        return at_one - at_zero
 
-        ``events`` is 1 for an exact failure and 0 otherwise, and has the shape of the result.
+    # ---- 3. Hints for the optimiser ----
+
+    # Whether the log-likelihood is concave, on intervals too, when no unit enters late.
+    concave: ClassVar[bool] = False
+    # Whether a search needs several `starts`. If so, the first working parameters are those of the
+    # `plain` family, and `start` gives the others the values at which the two families agree.
+    has_local_maxima: ClassVar[bool] = False
+    # Whether the likelihood's slope in the last working parameter may jump.
+    kinked: ClassVar[bool] = False
+    # Whether a refit takes so long that resampling should stop as early as it may.
+    costly: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
+        """Guess the working parameters, from the numbers of failures and of all exits at each u."""
+
+    def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
+        """Return the working parameters from which to search, if there may be several maxima.
+
+        Each start's predictor must be linear in that of the ``plain`` fit, since the coefficients
+        of any covariates are stretched by the same factor.
         """
+        return [plain.working]
 
-        def at(moves: Array) -> Array:
-            moved = [value + _STEP * move for value, move in zip(working, moves, strict=True)]
-            log_hazard = np.where(events > 0, self.log_hazard(u, *moved), 0.0)
-            return np.asarray(log_hazard - self.cumulative_hazard(u, *moved))
+    def adapted_to(self, times: Array, failures: Array) -> Self:
+        """Return a copy whose time scale suits these positive times and their failure counts."""
+        return replace(self, time_scale=self.time_scale.adapted_to(times, failures))
 
-        def curvature(axis: Array) -> Array:
-            return np.asarray((2 * value - at(axis) - at(-axis)) / _STEP**2)
+    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
+        """Return the range of each ancillary parameter, or an empty list if none is limited.
 
-        axes = np.eye(len(working))
-        value = at(0 * axes[0])
-        own = [curvature(axis) for axis in axes]
-        information = [
-            [*((curvature(axes[i] + axes[j]) - own[i] - own[j]) / 2 for j in range(i)), own[i]]
-            for i in range(len(axes))
-        ]
-        return Derivatives(value, [(at(a) - at(-a)) / (2 * _STEP) for a in axes], information)
+        ``first_failure`` is the u of each sample's first failure, shape (n_samples, 1).
+        """
+        return []
+
+    def admits(self, first_failure: Array, *ancillary: Any) -> Array:
+        """Mark the samples in which a maximum within those limits counts as a fit."""
+        return np.ones(len(first_failure), bool)
+
+    def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
+        """Return a smooth measure of how far H(u) is above ``cumulative``.
+
+        A profile likelihood holds a quantile or a survival probability by driving this to 0.
+        """
+        return np.asarray(np.log(self.cumulative_hazard(u, *working) / cumulative))
+
+    # ---- 4. Prose and conventions for reports ----
+
+    # What a result calls the family, and what it says of the parameters.
+    name: ClassVar[str]
+    meaning: ClassVar[str]
+    # The log time ratio in terms of a reported coefficient, if covariates rescale time.
+    log_time_ratio: ClassVar[str] = "coefficient"
+    # The name under which a summary also shows the reciprocal of a parameter.
+    reciprocals: ClassVar[Mapping[str, str]] = {}
+    # Whether a probability plot can show the family as a straight line. If not, it is drawn on the
+    # probability paper of any `plain` family.
+    has_own_paper: ClassVar[bool] = False
+    # The likely cause, and the remedy, if no maximum is found.
+    no_fit: ClassVar[str | None] = None
+    # A note for every result, if the distribution check does not hold its level exactly.
+    check_note: ClassVar[str | None] = None
+
+    @property
+    def constants(self) -> Mapping[str, Any]:
+        """Any further values that an estimator reports, and that are not fitted."""
+        return {}
+
+    def coefficient_factor(self, *ancillary: Any) -> Any:
+        """Return the ratio of a reported coefficient to its term in the linear predictor."""
+        return 1.0
+
+    def not_identified(self, evidence: Evidence, *ancillary: Any) -> str | None:
+        """Return the reason and the remedy, if the data do not identify the parameters."""
+        return None
+
+    def at_limit(self, *ancillary: Any) -> str | None:
+        """Return a note on what it means that the fit is at one of its `limits`, if it is."""
+        return None
+
+    def rough_bounds(self, n_failures: int, gain: float, *ancillary: Any) -> str | None:
+        """Return a warning, if this fit's confidence bounds miss more often than they should.
+
+        ``gain`` is the fit's log-likelihood less that of the `plain` family.
+        """
+        return None
+
+    def why_no_intervals(self, gain: float) -> str | None:
+        """Return the reason, if at this ``gain`` no parameter's interval would hold its level."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
 class Hazard:
-    """The cumulative hazard of each row of a design, for one sample or for each of a batch.
+    """A distribution at given parameters, for each row of a design, in the user's unit of time.
+
+    It describes one sample, or each sample of a batch.
 
     Attributes
     ----------
@@ -392,10 +451,36 @@ class Hazard:
 
     @property
     def working(self) -> tuple[Any, ...]:
+        """The working parameters, as the distribution's functions take them."""
         return self.predictor, *self.ancillary
 
+    def cumulative(self, times: Array) -> Array:
+        """Return the cumulative hazard at these times."""
+        u = self.distribution.time_scale.standardise(times)
+        return self.distribution.cumulative_hazard(u, *self.working)
+
+    def rate(self, times: Array) -> Array:
+        """Return the hazard itself, in failures for each unit of time."""
+        scale = self.distribution.time_scale
+        log_hazard = self.distribution.log_hazard(scale.standardise(times), *self.working)
+        return np.asarray(np.exp(log_hazard + scale.log_jacobian(times)))
+
+    def inverse(self, cumulative: Array) -> Array:
+        """Return the time at which the cumulative hazard has this value, or else infinity."""
+        u = self.distribution.inverse_cumulative_hazard(cumulative, *self.working)
+        return self.distribution.time_scale.to_times(u)
+
+    def age_at(self, cumulative: Array) -> Array:
+        """Return the `inverse` for a plot: a value that is never reached gets a finite age."""
+        return self.inverse(np.minimum(cumulative, self.bound.max() * (1 - 1e-9)))
+
+    @property
+    def bound(self) -> Array:
+        """The cumulative hazard at infinite age, which is finite if some units never fail."""
+        return self.cumulative(np.full(self.predictor.shape, np.inf))
+
     def of(self, pattern: Array) -> Self:
-        """Select these rows of the design. In a batch, each sample has its own selection."""
+        """Select these rows of the design. In a batch, each sample may have its own selection."""
         if self.predictor.shape[-1] == 1:
             return self
         if self.predictor.ndim == 1 or pattern.ndim == 1:
@@ -411,27 +496,3 @@ class Hazard:
         """Select the first sample of a batch, and drop the batch's axis."""
         ancillary = tuple(float(values[0, 0]) for values in self.ancillary)
         return replace(self, predictor=self.predictor[0], ancillary=ancillary)
-
-    def cumulative(self, times: Array) -> Array:
-        u = self.distribution.time_scale.standardise(times)
-        return self.distribution.cumulative_hazard(u, *self.working)
-
-    def inverse(self, cumulative: Array) -> Array:
-        """Return the time at which the cumulative hazard has this value, or else infinity."""
-        u = self.distribution.inverse_cumulative_hazard(cumulative, *self.working)
-        return self.distribution.time_scale.to_times(u)
-
-    def age_at(self, cumulative: Array) -> Array:
-        """Invert it for a plot, where a value that is never reached needs a late but finite age."""
-        return self.inverse(np.minimum(cumulative, self.bound.max() * (1 - 1e-9)))
-
-    def rate(self, times: Array) -> Array:
-        """Return the hazard itself, in failures for each unit of time."""
-        scale = self.distribution.time_scale
-        own = self.distribution.log_hazard(scale.standardise(times), *self.working)
-        return np.asarray(np.exp(own + scale.log_jacobian(times)))
-
-    @property
-    def bound(self) -> Array:
-        """The cumulative hazard at infinite age, which is finite if some units never fail."""
-        return self.cumulative(np.full(self.predictor.shape, np.inf))

@@ -1,37 +1,52 @@
-"""A distribution in which a share never fails: S = cured + (1 - cured) S₀ (Boag, 1949)."""
+"""Mixture cure models, in which a share never fails: S = cured + (1 - cured) S₀ (Boag, 1949).
+
+The units that can fail are the *susceptible* ones, and S₀ is their survival function.
+"""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from exptests._distributions.base import LOG, LOGIT, Derivatives, Evidence, Extra, Link, PlainFit
+from exptests._distributions.base import (
+    LOG,
+    LOGIT,
+    Derivatives,
+    Evidence,
+    Extra,
+    Floats,
+    Link,
+    PlainFit,
+)
 from exptests._distributions.location_scale import LogLocationScale, OnLogTime, chain_rule
 from exptests._distributions.lognormal import LogNormal
 from exptests._distributions.weibull import Weibull
 from exptests._types import Array
 
-# Past this z no unit is left to fail, and the plain distribution's derivatives would overflow.
-_LAST_Z = 300.0
-# There is no plateau if more than this share of those that will fail have yet to. A fit with no
-# cured share claims none, and needs only to have seen most units fail.
-_MOST_TO_COME, _MOST_IF_NONE_CURED = 0.1, 0.3
+# Past this z no susceptible unit is left, and the derivatives of log S₀ would overflow.
+_MAX_Z = 300.0
+# The data show no plateau if more than this share of the susceptible units have yet to fail.
+_MAX_SHARE_YET_TO_FAIL = 0.1
+# A fit with no cured share claims no plateau, and needs only to have seen most units fail.
+_MAX_SHARE_YET_TO_FAIL_WITHOUT_CURE = 0.3
 
 
-def _log_survival(plain: Array, sparing: Any) -> Array:
+def _log_survival(log_s0: Array, cure: Floats) -> Array:
     """Return log S from log S₀, by whichever form keeps its digits."""
-    failed = -np.exp(-sparing) * np.expm1(plain)
-    logs = np.log1p(-failed)
-    if (late := failed > 0.999).any():
-        log_cured = np.log(-np.expm1(-np.maximum(sparing, 0)))
-        logs = np.where(late, np.logaddexp(log_cured, plain - sparing), logs)
-    return np.asarray(logs)
+    cdf = -np.exp(-cure) * np.expm1(log_s0)
+    log_survival = np.log1p(-cdf)
+    in_upper_tail = cdf > 0.999
+    if in_upper_tail.any():
+        log_cured = np.log(-np.expm1(-np.maximum(cure, 0)))
+        log_survival = np.where(in_upper_tail, np.logaddexp(log_cured, log_s0 - cure), log_survival)
+    return np.asarray(log_survival)
 
 
-class Cure(OnLogTime):
-    """The last working parameter is the sparing, -log(1 - cured), which may be 0.
+class _Cure(OnLogTime):
+    """The susceptible units have the `plain` distribution.
 
-    Covariates rescale the time of those that fail, and leave the cured share as it is.
+    The ancillary parameters are the slope and ``cure`` = -log(1 - cured), which may be 0.
+    Covariates rescale the time of the susceptible units, and leave the cured share as it is.
     """
 
     plain: ClassVar[LogLocationScale]
@@ -44,67 +59,81 @@ class Cure(OnLogTime):
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         return *super().start(u, failures, counts), 0.0
 
-    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
+    def limits(self, first_failure: Array) -> list[tuple[Floats, Floats]]:
         return [(-np.inf, np.inf), (0.0, np.inf)]
 
-    def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
-        """Start at the plain fit, and where the failures seen are nearly all that will come."""
-        (predictor, slope, _), shares = plain.working, np.array([0.15, 0.85, 0.95])
-        *quantiles, late = plain.failure_quantiles(shares).T[..., None]
-        low, high = map(self.plain.standard_inverse, quantiles)
-        wanted = self.plain.standard_inverse(-np.log1p(-shares[:2]))
-        factor = np.fmin(np.diff(wanted) / (high - low), 3 + 1 / np.sqrt(late)) * 0.8
-        sparing = -np.log(-np.expm1(-late))
-        return [plain.working, (wanted[1] + factor * (predictor - high), factor * slope, sparing)]
+    def starts(self, plain: PlainFit) -> list[tuple[Floats, ...]]:
+        """Start at the fit with no cure, and at one by which nearly all failures have been seen."""
+        predictor, slope, _ = plain.working
+        levels = np.array([0.15, 0.85, 0.95])
+        low, high, late = plain.failure_quantiles(levels).T[..., None]
+        # Stretch z so that two quantiles of the failures move towards those of S₀.
+        low_z, high_z = self.plain.standard_inverse(low), self.plain.standard_inverse(high)
+        target_z = self.plain.standard_inverse(-np.log1p(-levels[:2]))
+        stretch = np.fmin(np.diff(target_z) / (high_z - low_z), 3 + 1 / np.sqrt(late)) * 0.8
+        # Take as cured the share that outlives the late quantile.
+        cure = -np.log(-np.expm1(-late))
+        return [
+            plain.working,
+            (target_z[1] + stretch * (predictor - high_z), stretch * slope, cure),
+        ]
 
-    def not_identified(self, evidence: Evidence, slope: float, sparing: float) -> str | None:
-        to_come = 1 + np.exp(sparing) * np.expm1(-evidence.largest_residual)
-        if to_come <= (_MOST_TO_COME if sparing > 0 else _MOST_IF_NONE_CURED):
+    def not_identified(self, evidence: Evidence, slope: float, cure: float) -> str | None:
+        yet_to_fail = 1 + np.exp(cure) * np.expm1(-evidence.largest_residual)
+        allowed = _MAX_SHARE_YET_TO_FAIL if cure > 0 else _MAX_SHARE_YET_TO_FAIL_WITHOUT_CURE
+        if yet_to_fail <= allowed:
             return None
         return (
-            f"the data end before a plateau. By the fit, {to_come:.0%} of the units that will fail "
-            "have yet to, so the cured share rests on the form of the distribution alone. Follow "
-            "the units for longer, or use model='spline-1' for the ages observed"
+            f"the data end before a plateau. By the fit, {yet_to_fail:.0%} of the units that will "
+            "fail have yet to, so the cured share rests on the form of the distribution alone. "
+            "Follow the units for longer, or use model='spline-1' for the ages observed"
         )
 
-    def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, sparing: Any) -> Array:
-        plain = self.plain.standard_cumulative_hazard(slope * u + predictor)
-        return -_log_survival(-plain, sparing)
+    def cumulative_hazard(self, u: Array, predictor: Floats, slope: Floats, cure: Floats) -> Array:
+        of_susceptible = self.plain.standard_cumulative_hazard(slope * u + predictor)
+        return -_log_survival(-of_susceptible, cure)
 
     def inverse_cumulative_hazard(
-        self, cumulative: Array, predictor: Any, slope: Any, sparing: Any
+        self, cumulative: Array, predictor: Floats, slope: Floats, cure: Floats
     ) -> Array:
-        plain = -np.log1p(np.maximum(np.exp(sparing) * np.expm1(-cumulative), -1))
-        z = self.plain.standard_inverse(np.where(sparing == 0, cumulative, plain))
+        of_susceptible = -np.log1p(np.maximum(np.exp(cure) * np.expm1(-cumulative), -1))
+        z = self.plain.standard_inverse(np.where(cure == 0, cumulative, of_susceptible))
         return np.asarray((z - predictor) / slope)
 
-    def to_natural_parameters(self, predictor: Any, slope: Any, sparing: Any) -> tuple[Any, ...]:
-        return *super().to_natural_parameters(predictor, slope), np.log(np.expm1(sparing))
+    def to_natural_parameters(
+        self, predictor: Floats, slope: Floats, cure: Floats
+    ) -> tuple[Floats, ...]:
+        return *super().to_natural_parameters(predictor, slope), np.log(np.expm1(cure))
 
-    def to_working_parameters(self, log_shape: Any, log_scale: Any, logit: Any) -> tuple[Any, ...]:
+    def to_working_parameters(
+        self, log_shape: Floats, log_scale: Floats, logit: Floats
+    ) -> tuple[Floats, ...]:
         return *super().to_working_parameters(log_shape, log_scale), np.logaddexp(0, logit)
 
     def loglik_derivatives(
-        self, u: Array, events: Array, predictor: Any, slope: Any, sparing: Any
+        self, u: Array, events: Array, predictor: Floats, slope: Floats, cure: Floats
     ) -> Derivatives:
-        z, failed = np.minimum(slope * u + predictor, _LAST_Z), events > 0
-        plain, rise, curvature = self.plain.standard_derivatives(z, events)
-        value = np.where(failed, plain - sparing, _log_survival(plain * ~failed, sparing))
-        # The chance that a unit is one of those that fail, given what was seen of it.
-        chance = np.exp(plain - sparing - value)
-        by_sparing = np.exp(np.minimum(-sparing - value, 100)) * ~failed - chance
-        by_z, rest = chance * rise, 1 + by_sparing
-        in_z = value, by_z, chance * curvature - (1 - chance) * by_z * rise
-        return chain_rule(in_z, u, slope, (by_sparing, [by_z * rest, by_sparing * rest]))
+        z, failed = np.minimum(slope * u + predictor, _MAX_Z), events > 0
+        # The log-likelihood of a susceptible unit, and its score and information in z.
+        loglik, score, curvature = self.plain.standard_derivatives(z, events)
+        value = np.where(failed, loglik - cure, _log_survival(loglik * ~failed, cure))
+        # The probability that a unit is susceptible, given what was seen of it.
+        posterior = np.exp(loglik - cure - value)
+        z_score = posterior * score
+        z_information = posterior * curvature - (1 - posterior) * z_score * score
+        cure_score = np.exp(np.minimum(-cure - value, 100)) * ~failed - posterior
+        factor = 1 + cure_score
+        cure_information = [z_score * factor, cure_score * factor]
+        return chain_rule((value, z_score, z_information), u, slope, (cure_score, cure_information))
 
 
-class WeibullCure(Cure):
+class WeibullCure(_Cure):
     name = "Weibull cure"
     meaning = "cured is the share that never fails; of the others, 63.2% fail by the age of scale"
     plain = Weibull()
 
 
-class LogNormalCure(Cure):
+class LogNormalCure(_Cure):
     name = "log-normal cure"
     meaning = (
         "cured is the share that never fails; for the others, scale is the median life, and shape "

@@ -2,12 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from exptests._distributions.base import IDENTITY, LOG, Derivatives, Evidence, Link, PlainFit
+from exptests._distributions.base import (
+    IDENTITY,
+    LOG,
+    Derivatives,
+    Evidence,
+    Floats,
+    Link,
+    PlainFit,
+)
 from exptests._distributions.location_scale import OnLogTime, StandardDerivatives, chain_rule
 from exptests._distributions.weibull import Weibull
 from exptests._numerics.gamma_functions import (
@@ -18,16 +26,16 @@ from exptests._numerics.gamma_functions import (
 )
 from exptests._types import Array
 
-# The tail has no closed derivative in Q, so Q is moved by this much each way.
-_STEP = 3e-4
+# The tail has no closed derivative in Q, so a central difference moves Q by this each way.
+_Q_STEP = 3e-4
 
 
-def _spread(q: Any) -> Array:
+def _w_per_z(q: Floats) -> Array:
     """Return the ratio of W to z, which gives z about the same spread for every Q."""
     return np.asarray(np.sqrt((1 + q * q) / 2))
 
 
-def _nonzero(q: Any) -> Array:
+def _nonzero(q: Floats) -> Array:
     """Move Q off 0, by so little that the formulas give their limit, the log-normal."""
     return np.where(np.abs(q) < 1e-7, 1e-7, q)
 
@@ -39,19 +47,22 @@ def _stirling_error(k: Array) -> Array:
     return np.asarray(np.where(k > 30, series, exact))
 
 
-def _in_z(z: Array, censored: Array, q: Any) -> StandardDerivatives:
-    spread, own = _spread(q), np.where(q == 0, 1e-50, q)
-    root, excess = signed_root(q, w := z * spread), np.expm1(own * w)
-    constant = np.log(spread / math.sqrt(2 * math.pi)) - _stirling_error(own**-2.0)
-    value, slope = constant - root * root / 2, excess * (-spread / own)
-    curvature = (excess + 1) * spread**2
+def _standard_derivatives(z: Array, censored: Array, q: Floats) -> StandardDerivatives:
+    """Return each observation's log-likelihood, score and information in z."""
+    w_per_z, nonzero_q = _w_per_z(q), np.where(q == 0, 1e-50, q)
+    w = z * w_per_z
+    root, excess = signed_root(q, w), np.expm1(nonzero_q * w)
+    constant = np.log(w_per_z / math.sqrt(2 * math.pi)) - _stirling_error(nonzero_q**-2.0)
+    value = constant - root * root / 2
+    score = excess * (-w_per_z / nonzero_q)
+    curvature = (excess + 1) * w_per_z**2
     if censored.any():
-        scores = normal_score(np.broadcast_to(q, z.shape)[censored], root[censored])
-        log_survival = special.log_ndtr(-scores)
+        normal_scores = normal_score(np.broadcast_to(q, z.shape)[censored], root[censored])
+        log_survival = special.log_ndtr(-normal_scores)
         hazard = np.exp(value[censored] - log_survival)
-        curvature[censored] = np.where(hazard > 0, hazard * (hazard + slope[censored]), 0.0)
-        value[censored], slope[censored] = log_survival, -hazard
-    return value, slope, curvature
+        curvature[censored] = np.where(hazard > 0, hazard * (hazard + score[censored]), 0.0)
+        value[censored], score[censored] = log_survival, -hazard
+    return value, score, curvature
 
 
 class GeneralisedGamma(OnLogTime):
@@ -59,6 +70,8 @@ class GeneralisedGamma(OnLogTime):
 
     As Q grows, the distribution nears a limit with a sharp end, and the likelihood may rise for
     ever. So Q is kept within ±5.
+
+    The ancillary parameters are the slope and Q, and z is W rescaled by `_w_per_z`.
     """
 
     name = "generalised gamma"
@@ -75,12 +88,13 @@ class GeneralisedGamma(OnLogTime):
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         return *super().start(u, failures, counts), 1.0
 
-    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
+    def limits(self, first_failure: Array) -> list[tuple[Floats, Floats]]:
         return [(-np.inf, np.inf), (-LARGEST_Q, LARGEST_Q)]
 
-    def starts(self, plain: PlainFit) -> list[tuple[Any, ...]]:
+    def starts(self, plain: PlainFit) -> list[tuple[Floats, ...]]:
+        """Start at the Weibull fit, at a log-normal, and at Q = -3 and Q = 3."""
         predictor, slope, _ = plain.working
-        # A large Q has a sharp end, which must start out beyond the data.
+        # A large |Q| gives the density a sharp end, which must start out beyond the failures.
         first, last = np.log(plain.failure_quantiles(np.array([0.0, 1.0]))).T[..., None]
         return [
             plain.working,
@@ -90,54 +104,59 @@ class GeneralisedGamma(OnLogTime):
         ]
 
     def not_identified(self, evidence: Evidence, slope: float, q: float) -> str | None:
-        if not evidence.errors[1] < LARGEST_Q:
+        q_error = evidence.errors[1]
+        if not q_error < LARGEST_Q:
             return (
                 "the likelihood is flat in Q, as when the data end before most units fail. Use a "
                 "model with two parameters, or model='spline-1'"
             )
         if abs(q) < LARGEST_Q:
             return None
-        end, other = ("start", "weibull-threshold") if q < 0 else ("end", "spline-1")
+        end, remedy = ("start", "weibull-threshold") if q < 0 else ("end", "spline-1")
         return (
             f"the likelihood still rises at Q = {q:g}, where the search ends, as if the lifetimes "
-            f"had a sharp {end}. Try model={other!r}"
+            f"had a sharp {end}. Try model={remedy!r}"
         )
 
-    def cumulative_hazard(self, u: Array, predictor: Any, slope: Any, q: Any) -> Array:
-        w = (slope * u + predictor) * _spread(q)
-        scores = np.where(np.isinf(w), w, normal_score(q, signed_root(q, w)))
-        return np.asarray(-special.log_ndtr(-scores))
+    def cumulative_hazard(self, u: Array, predictor: Floats, slope: Floats, q: Floats) -> Array:
+        w = (slope * u + predictor) * _w_per_z(q)
+        normal_scores = np.where(np.isinf(w), w, normal_score(q, signed_root(q, w)))
+        return np.asarray(-special.log_ndtr(-normal_scores))
 
     def inverse_cumulative_hazard(
-        self, cumulative: Array, predictor: Any, slope: Any, q: Any
+        self, cumulative: Array, predictor: Floats, slope: Floats, q: Floats
     ) -> Array:
         w = from_normal_score(q, -special.ndtri_exp(-cumulative))
-        return np.asarray((w / _spread(q) - predictor) / slope)
+        return np.asarray((w / _w_per_z(q) - predictor) / slope)
 
-    def to_natural_parameters(self, predictor: Any, slope: Any, q: Any) -> tuple[Any, ...]:
+    def to_natural_parameters(
+        self, predictor: Floats, slope: Floats, q: Floats
+    ) -> tuple[Floats, ...]:
         log_shape, mu = super().to_natural_parameters(predictor, slope)
-        return mu, -log_shape - np.log(_spread(q)), q
+        return mu, -log_shape - np.log(_w_per_z(q)), q
 
-    def to_working_parameters(self, mu: Any, log_sigma: Any, q: Any) -> tuple[Any, ...]:
-        return *super().to_working_parameters(-log_sigma - np.log(_spread(q)), mu), q
+    def to_working_parameters(self, mu: Floats, log_sigma: Floats, q: Floats) -> tuple[Floats, ...]:
+        return *super().to_working_parameters(-log_sigma - np.log(_w_per_z(q)), mu), q
 
-    def coefficient_factor(self, slope: Any, q: Any) -> Any:
+    def coefficient_factor(self, slope: Floats, q: Floats) -> Floats:
         return -self.time_scale.spread / slope
 
-    def log_mean(self, predictor: Any, slope: Any, q: Any) -> Array:
+    def log_mean(self, predictor: Floats, slope: Floats, q: Floats) -> Array:
         mu, log_sigma, _ = self.to_natural_parameters(predictor, slope, q)
         k, power = _nonzero(q) ** -2, np.exp(log_sigma) / _nonzero(q)
-        errors = _stirling_error(k + power) - _stirling_error(k)
-        logs = (k + power - 0.5) * np.log1p(power / k) - power + errors
-        return np.where(k + power > 0, mu + logs, np.inf)
+        # The mean is exp(mu) Γ(k + power) / (Γ(k) k^power), here by way of Stirling's formula.
+        correction = _stirling_error(k + power) - _stirling_error(k)
+        log_moment = (k + power - 0.5) * np.log1p(power / k) - power + correction
+        return np.where(k + power > 0, mu + log_moment, np.inf)
 
     def loglik_derivatives(
-        self, u: Array, events: Array, predictor: Any, slope: Any, q: Any
+        self, u: Array, events: Array, predictor: Floats, slope: Floats, q: Floats
     ) -> Derivatives:
         z, censored = slope * u + predictor, events == 0
-        own, up, down = (_in_z(z, censored, q + step) for step in (0, _STEP, -_STEP))
-        mixed, curvature = (
-            (down[1] - up[1]) / (2 * _STEP),
-            (2 * own[0] - up[0] - down[0]) / _STEP**2,
-        )
-        return chain_rule(own, u, slope, ((up[0] - down[0]) / (2 * _STEP), [mixed, curvature]))
+        in_z = _standard_derivatives(z, censored, q)
+        value_up, score_up, _ = _standard_derivatives(z, censored, q + _Q_STEP)
+        value_down, score_down, _ = _standard_derivatives(z, censored, q - _Q_STEP)
+        q_score = (value_up - value_down) / (2 * _Q_STEP)
+        cross_information = (score_down - score_up) / (2 * _Q_STEP)
+        q_information = (2 * in_z[0] - value_up - value_down) / _Q_STEP**2
+        return chain_rule(in_z, u, slope, (q_score, [cross_information, q_information]))

@@ -8,11 +8,10 @@ from exptests._types import Array
 
 
 class LogLogistic(LogLocationScale):
+    """The variable z has the standard logistic distribution."""
+
     name = "log-logistic"
     meaning = "scale is the median life"
-
-    def log_moment(self, power: Array) -> Array:
-        return np.where(power < 1, -np.log(np.sinc(np.minimum(power, 1))), np.inf)
 
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(-special.log_expit(-z))
@@ -22,6 +21,10 @@ class LogLogistic(LogLocationScale):
 
     def standard_derivatives(self, z: Array, events: Array) -> StandardDerivatives:
         odds = np.exp(z)
-        share, count = odds / (1 + odds), 1.0 + events
-        value = events * z - count * np.log(1 + odds)
-        return value, events - count * share, count * share * (1 - share)
+        # The density is odds / (1 + odds)², and the survival is 1 / (1 + odds).
+        cdf, exponent = odds / (1 + odds), 1.0 + events
+        value = events * z - exponent * np.log(1 + odds)
+        return value, events - exponent * cdf, exponent * cdf * (1 - cdf)
+
+    def log_moment(self, power: Array) -> Array:
+        return np.where(power < 1, -np.log(np.sinc(np.minimum(power, 1))), np.inf)

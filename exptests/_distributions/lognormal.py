@@ -12,12 +12,11 @@ from exptests._types import Array
 
 
 class LogNormal(LogLocationScale):
+    """The variable z has the standard normal distribution."""
+
     name = "log-normal"
     meaning = "scale is the median life, and shape is 1 / sigma"
     reciprocals: ClassVar[Mapping[str, str]] = {"shape": "sigma"}
-
-    def log_moment(self, power: Array) -> Array:
-        return np.asarray(power**2 / 2)
 
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(-special.log_ndtr(-z))
@@ -26,11 +25,14 @@ class LogNormal(LogLocationScale):
         return np.asarray(-special.ndtri_exp(-cumulative))
 
     def standard_derivatives(self, z: Array, events: Array) -> StandardDerivatives:
-        value, slope, curvature = -0.5 * (z * z + math.log(2 * math.pi)), -z, np.ones_like(z)
+        value, score, curvature = -0.5 * (z * z + math.log(2 * math.pi)), -z, np.ones_like(z)
         censored = events == 0
-        tail = z[censored]
-        log_survival = special.log_ndtr(-tail)
+        censored_z = z[censored]
+        log_survival = special.log_ndtr(-censored_z)
         hazard = np.exp(value[censored] - log_survival)
-        value[censored], slope[censored] = log_survival, -hazard
-        curvature[censored] = hazard * (hazard - tail)
-        return value, slope, curvature
+        value[censored], score[censored] = log_survival, -hazard
+        curvature[censored] = hazard * (hazard - censored_z)
+        return value, score, curvature
+
+    def log_moment(self, power: Array) -> Array:
+        return np.asarray(power**2 / 2)

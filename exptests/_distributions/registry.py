@@ -41,12 +41,13 @@ FURTHER_DISTRIBUTIONS = tuple(
 
 
 def name_of(distribution: LifetimeDistribution) -> str:
-    """Return the value of ``model=`` that gives this kind of distribution."""
-    return next(name for name, own in DISTRIBUTIONS.items() if type(own) is type(distribution))
+    """Return the value of ``model=`` that gives this family."""
+    family = type(distribution)
+    return next(name for name, listed in DISTRIBUTIONS.items() if type(listed) is family)
 
 
 def standard_name(given: Any) -> Any:
-    """Return a model's name as it is spelt here. Anything but a string is left for its error."""
+    """Return a model's name as it is spelt here, and anything but a string as it is."""
     if not isinstance(given, str):
         return given
     return given.lower().replace("log-normal", "lognormal").replace("log-logistic", "loglogistic")

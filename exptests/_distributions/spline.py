@@ -8,37 +8,53 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from exptests._distributions.base import IDENTITY, Derivatives, LifetimeDistribution, Link, LogTime
+from exptests._distributions.base import (
+    IDENTITY,
+    Derivatives,
+    Floats,
+    LifetimeDistribution,
+    Link,
+    LogTime,
+)
 from exptests._distributions.weibull import Weibull
 from exptests._exceptions import FitError
 from exptests._types import Array
 
 # Beyond the outer knots log H is a straight line, which must rise.
-_LEAST_SLOPE = 1e-4
-_POINTS_BETWEEN_KNOTS = 12
+_MIN_END_SLOPE = 1e-4
+# The density of the grid on which the hazard must be positive, and from which H is inverted.
+_GRID_POINTS_PER_PIECE = 12
 
 
-def _quantiles(values: Array, counts: Array, shares: Array) -> Array:
+def _quantiles(values: Array, counts: Array, levels: Array) -> Array:
     """Return NumPy's default quantiles of sorted values, each repeated as often as its count."""
     totals = np.cumsum(counts)
-    places = shares * (totals[-1] - 1)
+    ranks = levels * (totals[-1] - 1)
     below, above = (
-        values.take(np.searchsorted(totals, np.floor(places) + i, "right"), mode="clip")
+        values.take(np.searchsorted(totals, np.floor(ranks) + i, "right"), mode="clip")
         for i in (0, 1)
     )
-    return np.asarray(below + places % 1 * (above - below))
+    return np.asarray(below + ranks % 1 * (above - below))
 
 
-def _combined(basis: Array, slopes: tuple[Any, ...]) -> Array:
-    return np.asarray(sum(slope * own for slope, own in zip(slopes, basis, strict=True)))
+def _combine(basis: Array, coefficients: tuple[Floats, ...]) -> Array:
+    """Return Σ_j coefficients[j] basis[j], where each coefficient broadcasts with its function."""
+    pairs = zip(coefficients, basis, strict=True)
+    return np.asarray(sum(coefficient * function for coefficient, function in pairs))
 
 
 @dataclass(frozen=True)
-class Spline(LifetimeDistribution):
-    """The ancillary parameters are the slopes of log H on u, in which log H is linear.
+class _Spline(LifetimeDistribution):
+    """log H = predictor + Σ_j slope_j B_j(u), for a basis B of natural cubic splines.
 
-    They are taken at the first knot, between each pair of inner knots, and at the last knot. If all
-    are equal, the distribution is a Weibull. The named parameters are those of R's flexsurv.
+    The basis makes the ancillary parameters the slopes of log H on u: at the first knot, midway
+    between each pair of inner knots, and at the last knot. If all are equal, the distribution is a
+    Weibull. The predictor is log H at the last inner knot. The named parameters are those of R's
+    flexsurv.
+
+    Attributes
+    ----------
+    knots : the u of the first and last failures, and of evenly spaced quantiles between them.
     """
 
     meaning = (
@@ -46,7 +62,8 @@ class Spline(LifetimeDistribution):
         "R's flexsurv, and have no meaning one by one"
     )
     location = "gamma0"
-    proportional_hazards = concave = costly = True
+    proportional_hazards = True
+    concave = costly = True
     plain = Weibull()
     no_fit = (
         "no maximum was found at which its hazard is positive at every age, as when a long gap "
@@ -58,148 +75,172 @@ class Spline(LifetimeDistribution):
 
     def adapted_to(self, times: Array, failures: Array) -> Self:
         scale, failed = self.time_scale.adapted_to(times, failures), failures > 0
-        u, same = np.unique(scale.standardise(times[failed]), return_inverse=True)
-        if u.size < (n_knots := len(self.parameters)):
+        u, position = np.unique(scale.standardise(times[failed]), return_inverse=True)
+        n_knots = len(self.parameters)
+        if u.size < n_knots:
             raise FitError(
                 f"The {self.name} model needs failures at {n_knots} or more different times, and "
                 f"these data have {u.size}: use fewer knots, or model='weibull'."
             )
-        shares = np.linspace(0, 1, n_knots)
-        inner = _quantiles(u, np.bincount(same, failures[failed]), shares[1:-1])
+        levels = np.linspace(0, 1, n_knots)
+        inner = _quantiles(u, np.bincount(position, failures[failed]), levels[1:-1])
         knots = np.r_[u[0], inner, u[-1]]
         if (np.diff(knots) <= 0).any():
             # Coarse times can put two quantiles in one cell.
-            knots = np.quantile(u, shares)
+            knots = np.quantile(u, levels)
         return replace(self, time_scale=scale, knots=tuple(knots.tolist()))
 
     @property
-    def constants(self) -> Mapping[str, Any]:
+    def constants(self) -> Mapping[str, Floats]:
         return {"knots": self.time_scale.to_times(np.array(self.knots))}
 
     @cached_property
-    def _powers(self) -> tuple[Array, Array, Array]:
-        """Each function of the basis: its value and slope at the first knot, and its cubes.
+    def _truncated_powers(self) -> tuple[Array, Array, Array]:
+        """Each basis function's value and slope at the first knot, and its coefficients of cubes.
 
-        Each has slope 1 at its own point, and 0 at the others. As truncated powers, they make
-        a refit about a third faster than SciPy's own evaluation does.
+        The cubes are (u - knot)₊³, for each knot but the last. This form makes a refit about a
+        third faster than SciPy's own evaluation does.
         """
         knots = np.array(self.knots)
         cardinal = CubicSpline(knots, np.eye(knots.size), bc_type="natural")
+        # Each function is 0 at the last inner knot. Its slope is 1 at one of these points, and 0 at
+        # the others.
         points = np.r_[knots[0], (knots[1:-2] + knots[2:-1]) / 2, knots[-1]]
         conditions = np.vstack([cardinal(knots[-2]), cardinal(points, 1)])
         pieces = CubicSpline(knots, np.linalg.inv(conditions)[:, 1:], bc_type="natural").c
         return pieces[3, :1].T, pieces[2, :1].T, np.diff(pieces[0], axis=0, prepend=0).T
 
-    def _basis_and_rises(self, u: Array) -> tuple[Array, Array]:
-        """Return each function of the basis at u, and its derivative."""
-        (values, slopes, cubes), first, last = self._powers, self.knots[0], self.knots[-1]
-        past = np.minimum(np.ravel(u), last) - np.array(self.knots[:-1])[:, None]
-        powers = np.maximum(past, 0, out=past) * past
-        rises = (3 * cubes) @ powers
-        rises += slopes
-        powers *= past
-        basis = cubes @ powers
-        basis += values
-        basis += np.multiply(slopes, past[0], out=powers)
-        basis, rises = (own.reshape(len(own), *np.shape(u)) for own in (basis, rises))
+    def _basis_and_derivatives(self, u: Array) -> tuple[Array, Array]:
+        """Return the basis functions at u and their derivatives, shape (n_slopes, *u.shape)."""
+        first_values, first_slopes, cubic_coefficients = self._truncated_powers
+        first, last = self.knots[0], self.knots[-1]
+        past_knots = np.minimum(np.ravel(u), last) - np.array(self.knots[:-1])[:, None]
+        np.maximum(past_knots, 0, out=past_knots)
+        powers = past_knots * past_knots
+        derivatives = (3 * cubic_coefficients) @ powers
+        derivatives += first_slopes
+        powers *= past_knots
+        basis = cubic_coefficients @ powers
+        basis += first_values
+        basis += np.multiply(first_slopes, past_knots[0], out=powers)
+        shape = len(basis), *np.shape(u)
+        basis, derivatives = basis.reshape(shape), derivatives.reshape(shape)
+        # Beyond each outer knot only one function has a slope, which is 1.
         basis[0] += np.minimum(u - first, 0)
         basis[-1] += np.maximum(u - last, 0)
-        return basis, rises
+        return basis, derivatives
 
     def _basis(self, u: Array) -> Array:
-        return self._basis_and_rises(u)[0]
+        return self._basis_and_derivatives(u)[0]
+
+    def _spline_and_derivative(self, u: Array, slopes: tuple[Floats, ...]) -> tuple[Array, Array]:
+        """Return log H less the predictor, and its derivative in u."""
+        basis, derivatives = self._basis_and_derivatives(u)
+        return _combine(basis, slopes), _combine(derivatives, slopes)
 
     @cached_property
     def _grid(self) -> Array:
-        n = len(self.knots)
-        places = np.linspace(0, n - 1, (n - 1) * _POINTS_BETWEEN_KNOTS + 1)
-        return np.asarray(np.interp(places, np.arange(n), self.knots))
+        """Values of u from the first knot to the last, evenly spaced between each two."""
+        n_knots = len(self.knots)
+        positions = np.linspace(0, n_knots - 1, (n_knots - 1) * _GRID_POINTS_PER_PIECE + 1)
+        return np.asarray(np.interp(positions, np.arange(n_knots), self.knots))
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         predictor, slope = self.plain.start(u, failures, counts)
         return predictor + slope * self.knots[-2], *[slope] * (len(self.knots) - 1)
 
-    def limits(self, first_failure: Array) -> list[tuple[Any, Any]]:
-        end, free = (_LEAST_SLOPE, np.inf), (-np.inf, np.inf)
+    def limits(self, first_failure: Array) -> list[tuple[Floats, Floats]]:
+        end, free = (_MIN_END_SLOPE, np.inf), (-np.inf, np.inf)
         return [end, *[free] * (len(self.knots) - 3), end]
 
-    def admits(self, first_failure: Array, *slopes: Any) -> Array:
-        return np.asarray(
-            (_combined(self._basis_and_rises(self._grid)[1], slopes) > 0).all(axis=-1)
-        )
+    def admits(self, first_failure: Array, *slopes: Floats) -> Array:
+        """Mark the samples whose hazard is positive all along the grid."""
+        _, derivatives = self._basis_and_derivatives(self._grid)
+        return np.asarray((_combine(derivatives, slopes) > 0).all(axis=-1))
 
-    def cumulative_hazard(self, u: Array, predictor: Any, *slopes: Any) -> Array:
-        return np.asarray(np.exp(predictor + _combined(self._basis(u), slopes)))
+    def cumulative_hazard(self, u: Array, predictor: Floats, *slopes: Floats) -> Array:
+        return np.asarray(np.exp(predictor + _combine(self._basis(u), slopes)))
 
-    def log_hazard(self, u: Array, predictor: Any, *slopes: Any) -> Array:
-        logs, rise = (_combined(own, slopes) for own in self._basis_and_rises(u))
-        return np.asarray(predictor + logs + np.log(rise))
+    def log_hazard(self, u: Array, predictor: Floats, *slopes: Floats) -> Array:
+        spline, derivative = self._spline_and_derivative(u, slopes)
+        return np.asarray(predictor + spline + np.log(derivative))
 
-    def inverse_cumulative_hazard(self, cumulative: Array, predictor: Any, *slopes: Any) -> Array:
-        wanted, grid = np.log(cumulative) - predictor, self._grid
-        table = self._basis(grid)
-        levels = [_combined(own, slopes) for own in table.T]
-        inside = np.clip(wanted, levels[0], levels[-1])
-        cell = np.asarray(sum(inside >= level for level in levels[1:-1]))
-        low, high = grid[cell], grid[cell + 1]
-        below, above = (_combined(table.take(end, axis=1), slopes) for end in (cell, cell + 1))
-        u = low + (high - low) * (inside - below) / (above - below)
+    def inverse_cumulative_hazard(
+        self, cumulative: Array, predictor: Floats, *slopes: Floats
+    ) -> Array:
+        target, grid = np.log(cumulative) - predictor, self._grid
+        basis = self._basis(grid)
+        on_grid = [_combine(at_point, slopes) for at_point in basis.T]
+        # Between the outer knots, interpolate on the grid and take two steps of Newton's method.
+        inner_target = np.clip(target, on_grid[0], on_grid[-1])
+        index = np.asarray(sum(inner_target >= value for value in on_grid[1:-1]))
+        low, high = grid[index], grid[index + 1]
+        below, above = (_combine(basis.take(end, axis=1), slopes) for end in (index, index + 1))
+        u = low + (high - low) * (inner_target - below) / (above - below)
         for _ in range(2):
-            logs, rise = (_combined(own, slopes) for own in self._basis_and_rises(u))
-            u = (u - (logs - inside) / rise).clip(low, high)
-        return np.asarray(u + (wanted - inside) / np.where(wanted < inside, slopes[0], slopes[-1]))
+            spline, derivative = self._spline_and_derivative(u, slopes)
+            u = (u - (spline - inner_target) / derivative).clip(low, high)
+        # Beyond them, the spline is a straight line.
+        end_slope = np.where(target < inner_target, slopes[0], slopes[-1])
+        return np.asarray(u + (target - inner_target) / end_slope)
 
-    def predictor_at(self, u: Array, cumulative: Array, *slopes: Any) -> Array:
-        return np.asarray(np.log(cumulative) - _combined(self._basis(u), slopes))
+    def predictor_at(self, u: Array, cumulative: Array, *slopes: Floats) -> Array:
+        return np.asarray(np.log(cumulative) - _combine(self._basis(u), slopes))
 
     @cached_property
     def _to_gammas(self) -> Array:
         """The matrix from the working parameters to the coefficients of flexsurv's basis."""
         x = np.log(self.constants["knots"])
-        cubes, shares = (x[:, None] - x).clip(0) ** 3, (x[-1] - x[1:-1]) / (x[-1] - x[0])
-        theirs = np.column_stack([x**0, x, cubes[:, 1:-1] - shares * cubes[:, :1]])
-        return np.linalg.solve(theirs, np.column_stack([x**0, *self._basis(np.array(self.knots))]))
+        # Both bases are evaluated at the knots, where the last knot's truncated cube is 0.
+        ones, cubes = np.ones(x.size), (x[:, None] - x).clip(0) ** 3
+        lambdas = (x[-1] - x[1:-1]) / (x[-1] - x[0])
+        flexsurv_basis = np.column_stack([ones, x, cubes[:, 1:-1] - lambdas * cubes[:, :1]])
+        working_basis = np.column_stack([ones, *self._basis(np.array(self.knots))])
+        return np.linalg.solve(flexsurv_basis, working_basis)
 
-    def to_natural_parameters(self, *working: Any) -> tuple[Any, ...]:
-        return tuple(_combined(row, working) for row in self._to_gammas)
+    def to_natural_parameters(self, *working: Any) -> tuple[Floats, ...]:
+        return tuple(_combine(row, working) for row in self._to_gammas)
 
-    def to_working_parameters(self, *gammas: Any) -> tuple[Any, ...]:
-        return tuple(_combined(row, gammas) for row in np.linalg.inv(self._to_gammas))
+    def to_working_parameters(self, *gammas: Floats) -> tuple[Floats, ...]:
+        return tuple(_combine(row, gammas) for row in np.linalg.inv(self._to_gammas))
 
     def loglik_derivatives(
-        self, u: Array, events: Array, predictor: Any, *slopes: Any
+        self, u: Array, events: Array, predictor: Floats, *slopes: Floats
     ) -> Derivatives:
-        basis, rises = self._basis_and_rises(u)
-        logs = predictor + _combined(basis, slopes)
-        rise, cumulative = np.where(events > 0, _combined(rises, slopes), 1.0), np.exp(logs)
-        residual, scale = events - cumulative, events / rise
-        relative = [own * scale for own in rises]
-        information = [[cumulative]]
-        for i, own in enumerate(basis):
-            weighted = cumulative * own
-            mixed = [weighted * other for other in basis[: i + 1]]
-            for entry, other in zip(mixed, relative, strict=False):
-                entry += relative[i] * other
-            information.append([weighted, *mixed])
-        gradient = [residual * own + part for own, part in zip(basis, relative, strict=True)]
-        value = events * logs + np.log(rise) - cumulative
-        return Derivatives(value, [residual, *gradient], information)
+        # The log-likelihood is events (log H + log D) - H, where D is the derivative of log H in u.
+        basis, derivatives = self._basis_and_derivatives(u)
+        log_cumulative = predictor + _combine(basis, slopes)
+        derivative = np.where(events > 0, _combine(derivatives, slopes), 1.0)
+        cumulative = np.exp(log_cumulative)
+        value = events * log_cumulative + np.log(derivative) - cumulative
+
+        residual, events_over_d = events - cumulative, events / derivative
+        log_d_scores = [function * events_over_d for function in derivatives]
+        gradient, information = [residual], [[cumulative]]
+        for i, function in enumerate(basis):
+            gradient.append(residual * function + log_d_scores[i])
+            with_predictor = cumulative * function
+            with_slopes = [with_predictor * other for other in basis[: i + 1]]
+            for j, entry in enumerate(with_slopes):
+                entry += log_d_scores[i] * log_d_scores[j]
+            information.append([with_predictor, *with_slopes])
+        return Derivatives(value, gradient, information)
 
 
 def _gammas(n_inner_knots: int) -> dict[str, Link]:
     return {f"gamma{i}": IDENTITY for i in range(n_inner_knots + 2)}
 
 
-class OneKnotSpline(Spline):
+class OneKnotSpline(_Spline):
     name = "1-knot spline"
     parameters: ClassVar[Mapping[str, Link]] = _gammas(1)
 
 
-class TwoKnotSpline(Spline):
+class TwoKnotSpline(_Spline):
     name = "2-knot spline"
     parameters: ClassVar[Mapping[str, Link]] = _gammas(2)
 
 
-class ThreeKnotSpline(Spline):
+class ThreeKnotSpline(_Spline):
     name = "3-knot spline"
     parameters: ClassVar[Mapping[str, Link]] = _gammas(3)

@@ -8,12 +8,11 @@ from exptests._types import Array
 
 
 class Weibull(LogLocationScale):
+    """The variable z has the smallest extreme value distribution."""
+
     name = "Weibull"
     meaning = "63.2% fail by the age of scale; a shape over 1 means wear"
     proportional_hazards = True
-
-    def log_moment(self, power: Array) -> Array:
-        return np.asarray(special.gammaln(1 + power))
 
     def standard_cumulative_hazard(self, z: Array) -> Array:
         return np.asarray(np.exp(z))
@@ -24,3 +23,6 @@ class Weibull(LogLocationScale):
     def standard_derivatives(self, z: Array, events: Array) -> StandardDerivatives:
         cumulative = np.exp(z)
         return events * z - cumulative, events - cumulative, cumulative
+
+    def log_moment(self, power: Array) -> Array:
+        return np.asarray(special.gammaln(1 + power))
