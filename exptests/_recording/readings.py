@@ -1,10 +1,14 @@
-"""What the user said of how the times were recorded, and the readings that this leaves open.
+"""The readings of rounded times: which of them the data allow, and how a result describes them.
 
-Whatever was not said is a nuisance parameter, with a few values. Each is a *reading*, described by
-a `Grid`. Those that fit the data about as well as the best are kept: the p-value is their largest,
-the estimate is the likeliest one's, and an interval spans theirs.
+Rounded times lie on a *grid*, the multiples of one step, and each value stands for a *cell* of true
+times. Which cell depends on the direction of rounding: a recorded 3 may mean (2, 3], (2.5, 3.5] or
+(3, 4]. Times of censoring and entry may be exact, or rounded too. A *reading* is one answer to all
+these questions, and a `Grid` holds it.
 
-What a result says of how the times were read.
+`Recording` is what the user said. Whatever was not said is a nuisance parameter with a few values,
+and `Recording.readings` lists the readings that it leaves open. Each is fitted, and those that fit
+about as well as the best are `plausible`. The p-value is the largest of theirs, the estimate is the
+likeliest one's, and an interval spans theirs.
 """
 
 import datetime
@@ -40,15 +44,23 @@ from exptests._parameter_checks import check_choice, check_number
 from exptests._types import Array
 
 AUTO = "auto"
-# The true reading's log-likelihood is over 3 below another's in under one sample of 100.
-_PLAUSIBLE_SHORTFALL = 3.0
-# Times with no common step look copied if a failure ties with over 0.25 others, on average.
-_TIES_OF_COPIES = 0.25
+# A reading is kept if its log-likelihood is within this of the best. The true reading falls further
+# short in under one sample of 100.
+_MAX_LOG_LIKELIHOOD_SHORTFALL = 3.0
+# Times with no common step look copied if a failure ties with more others than this, on average.
+_MAX_TIES_PER_FAILURE = 0.25
 
 
 @dataclass(frozen=True)
 class Recording:
-    """The three parameters that say how the times were recorded."""
+    """An estimator's three parameters that say how the times were recorded.
+
+    Attributes
+    ----------
+    resolution : the step, as a number or a timedelta; None if the times are exact; or "auto".
+    rounding : the direction, which is a key of `CELL_START`, or "auto".
+    censored_times : whether times of censoring and entry are "exact" or "rounded", or "auto".
+    """
 
     resolution: Any = AUTO
     rounding: str = AUTO
@@ -65,20 +77,25 @@ class Recording:
             )
 
     @classmethod
-    def of(cls, estimator: Any) -> Self:
-        return cls(**{own.name: getattr(estimator, own.name, AUTO) for own in fields(cls)})
+    def of(cls, estimator: object) -> Self:
+        """Read the parameters from an estimator. Any that it lacks is "auto"."""
+        return cls(**{field.name: getattr(estimator, field.name, AUTO) for field in fields(cls)})
 
     @property
     def declared(self) -> dict[str, Any]:
         """The parameters that are not at their defaults."""
-        return {k: v for k, v in vars(self).items() if not (isinstance(v, str) and v == AUTO)}
+        settings = vars(self).items()
+        return {name: v for name, v in settings if not (isinstance(v, str) and v == AUTO)}
 
     @property
     def _other_settings(self) -> str:
-        return ", ".join(f"{k}={v!r}" for k, v in self.declared.items() if k != "resolution")
+        """The declared parameters but ``resolution``, as they would be typed."""
+        return ", ".join(
+            f"{name}={value!r}" for name, value in self.declared.items() if name != "resolution"
+        )
 
     def declared_step(self, unit: str | None) -> float | None:
-        """Return the step that the user gave, in this unit of the times."""
+        """Return any step that the user gave. If the times have a ``unit``, it is in days."""
         if (step := self.declared.get("resolution")) is None:
             return None
         if isinstance(step, datetime.timedelta | np.timedelta64) != (unit is not None):
@@ -91,7 +108,7 @@ class Recording:
         return check_number("resolution", days)
 
     def directions(self, timestamps: bool) -> list[str]:
-        """Return the directions of rounding to try, perhaps with gaps between timestamps."""
+        """Return the directions to try. ``timestamps`` allows gaps between rounded timestamps."""
         if self.rounding != AUTO:
             return [self.rounding]
         return [name for name in CELL_START if timestamps or name != TIMESTAMPS]
@@ -102,7 +119,8 @@ class Recording:
         """Return the record under each reading that its values allow.
 
         There is one, with no grid, if the times are exact or their step is too fine to matter.
-        ``memoryless`` says that the model to be fitted has a constant hazard.
+        ``sensitivity`` says how soon ties harm the statistic, and ``memoryless`` that the model to
+        be fitted has a constant hazard.
         """
         if self.resolution is None:
             return [record]
@@ -116,11 +134,12 @@ class Recording:
                 )
             return [record]
         values, counts = record.failure_times()
-        has_ties = counts.max() > 1 or (record.times <= record.start)[record.events].any()
+        fails_at_entry = (record.times <= record.start)[record.events].any()
+        has_ties = counts.max() > 1 or fails_at_entry
         if not (has_ties or self.declared):
             return [record]
         if step is not None:
-            grid: Grid | None = _on_step(record, values, counts, step)
+            grid: Grid | None = _declared_grid(record, values, counts, step)
         elif values.size > 1:
             grid = _find_grid(values, counts)
         else:  # Failures that are all tied show no step, but the survivors may.
@@ -136,39 +155,50 @@ class Recording:
             record.entry is None and not grid.origin and values[0] > (1 - MOST_STRAY) * grid.width
         )
         if memoryless and starts_at_one and self.rounding == AUTO:
-            return _on_grid(record, grid, replace(self, rounding="up"))
-        return _on_grid(record, grid, self)
+            return _readings_of_grid(record, grid, replace(self, rounding="up"))
+        return _readings_of_grid(record, grid, self)
 
 
-def _on_grid(record: Record, grid: Grid, recording: Recording) -> list[Record]:
+def _readings_of_grid(record: Record, grid: Grid, recording: Recording) -> list[Record]:
     """Return the record under each reading of this grid that does not contradict it."""
     record = _snapped(record, grid)
-    found = [_read_as(record, own) for own in dict.fromkeys(_grids(record, grid, recording))]
-    if not (possible := [own for own in found if _contradiction(own) is None]):
-        raise FitError(_contradiction(found[-1]))
+    distinct = dict.fromkeys(_candidate_readings(record, grid, recording))
+    candidates = [_read_as(record, reading) for reading in distinct]
+    possible = [candidate for candidate in candidates if _contradiction(candidate) is None]
+    if not possible:
+        raise FitError(_contradiction(candidates[-1]))
     return possible
 
 
-def _grids(record: Record, grid: Grid, recording: Recording) -> Iterator[Grid]:
+def _candidate_readings(record: Record, grid: Grid, recording: Recording) -> Iterator[Grid]:
+    """Yield the grid with each direction, and each meaning of the times of censoring and entry.
+
+    Such times have no meaning to choose if none of them is on the grid, so readings may repeat.
+    """
     used, declared = record.weights > 0, recording.censored_times
     exits, entry = record.times[used & ~record.events], record.start[used]
-    has_exits, has_entries = (not grid.off_grid(t).all() for t in (exits, entry[entry > 0]))
-    failures = record.times[used & record.events]
-    for rounding in recording.directions(timestamps=failures.min() == 0 and not entry.any()):
-        meanings = [EXACT] if rounding == TIMESTAMPS else [EXACT, ROUNDED]
-        for meaning in meanings if declared == AUTO else [declared]:
-            own = replace(grid, rounding=rounding, censored_times=meaning if has_exits else None)
-            if not has_entries:
-                yield own
-                continue
-            for of_entry in (
-                _meanings_of_entry(record, rounding, meaning) if declared == AUTO else [meaning]
-            ):
-                yield replace(own, entry_times=of_entry)
+    has_exit_on_grid = not grid.off_grid(exits).all()
+    has_entry_on_grid = not grid.off_grid(entry[entry > 0]).all()
+    may_be_gaps = record.times[used & record.events].min() == 0 and not entry.any()
+    for rounding in recording.directions(timestamps=may_be_gaps):
+        if declared != AUTO:
+            meanings = [declared]
+        else:
+            meanings = [EXACT] if rounding == TIMESTAMPS else [EXACT, ROUNDED]
+        for meaning in meanings:
+            of_exits = meaning if has_exit_on_grid else None
+            reading = replace(grid, rounding=rounding, censored_times=of_exits)
+            if not has_entry_on_grid:
+                yield reading
+            elif declared != AUTO:
+                yield replace(reading, entry_times=declared)
+            else:
+                for of_entry in _meanings_of_entry(record, rounding, meaning):
+                    yield replace(reading, entry_times=of_entry)
 
 
 def _meanings_of_entry(record: Record, rounding: str, of_exits: str) -> list[str]:
-    """Return what the times of entry may mean, if the survivors' have this meaning."""
+    """Return what the times of entry may mean, given what the times of censoring mean."""
     used = record.weights > 0
     fails_at_entry = (record.times == record.start)[used & record.events].any()
     if np.ptp(record.start[used]) == 0:
@@ -181,22 +211,33 @@ def _meanings_of_entry(record: Record, rounding: str, of_exits: str) -> list[str
 
 
 def _find_grid(values: Array, counts: Array) -> Grid | None:
-    """Return the grid of these failure times, or of the round numbers at which they are heaped."""
-    grid = _common_grid(values, counts)
-    if (grid := _grid_of_ties(values, counts, grid) or grid) is None or grid.origin:
+    """Return the grid of these failure times, or of the round numbers at which they are heaped.
+
+    Here and below, ``values`` are the sorted, distinct times, and ``counts`` their frequencies.
+    """
+    of_all = _common_grid(values, counts)
+    grid = _grid_of_ties(values, counts, of_all) or of_all
+    if grid is None or grid.origin:
         return grid
     return Grid(grid.width * heap_spacing(*_counts_by_step(values, counts, grid)))
 
 
 def _common_grid(values: Array, counts: Array) -> Grid | None:
-    """Return the coarsest grid that holds all the values. Mid-points make one that misses 0."""
+    """Return the coarsest grid that holds all the values.
+
+    It need not hold 0, since the values may be the mid-points of their cells, such as 5, 15 and 25.
+    """
     if values.size < 2:
         return None
     step, wider = apparent_resolution(np.union1d(0.0, values)), apparent_resolution(values)
     grids = [] if step is None else [Grid(step)]
     if wider and values.size > 2 and (not step or is_really_wider(wider / step, counts.sum())):
-        grids += [Grid(wider, float(values[0] / wider % 1)), Grid(wider)]
-    return next((grid for grid in grids[::-1] if not grid.strays(values).any()), None)
+        grids = [Grid(wider), Grid(wider, float(values[0] / wider % 1)), *grids]
+    return _first_that_holds(grids, values)
+
+
+def _first_that_holds(grids: Sequence[Grid], values: Array) -> Grid | None:
+    return next((grid for grid in grids if not grid.strays(values).any()), None)
 
 
 def _mostly_tied(counts: Array) -> bool:
@@ -204,27 +245,30 @@ def _mostly_tied(counts: Array) -> bool:
 
 
 def _grid_of_ties(values: Array, counts: Array, of_all: Grid | None) -> Grid | None:
-    """Return a wider grid that holds the ties, if a minority of finer times hides it."""
+    """Return a wider grid that holds the tied values, if a minority of finer times hides it."""
     tied = counts > 1
     if tied.all() or not _mostly_tied(counts):
         return None
-    if (grid := _common_grid(values[tied], np.ones(tied.sum()))) is None or of_all is None:
+    grid = _common_grid(values[tied], np.ones(tied.sum()))
+    if grid is None or of_all is None:
         return grid
-    # The grid holds 0 as well.
+    # The grid holds 0 as well, which counts as one more value.
     return grid if is_really_wider(grid.width / of_all.width, tied.sum() + 1) else None
 
 
 def _counts_by_step(values: Array, counts: Array, grid: Grid) -> tuple[Array, Array]:
+    """Return the occupied points of the grid, as whole numbers of steps, and their counts."""
     steps = np.rint(values / grid.width - grid.origin).astype(np.int64)
     steps, position = np.unique(steps, return_inverse=True)
     return steps, np.bincount(position, counts)
 
 
-def _on_step(record: Record, values: Array, counts: Array, step: float) -> Grid:
+def _declared_grid(record: Record, values: Array, counts: Array, step: float) -> Grid:
     """Return the grid of a declared step, unless the failure times contradict it."""
-    grids = Grid(step), Grid(step, float(values[0] / step % 1))
-    if (grid := next((own for own in grids if not own.strays(values).any()), None)) is None:
-        stray = record.events & (record.weights > 0) & grids[0].strays(record.times)
+    through_zero = Grid(step)
+    grid = _first_that_holds([through_zero, Grid(step, float(values[0] / step % 1))], values)
+    if grid is None:
+        stray = record.events & (record.weights > 0) & through_zero.strays(record.times)
         raise ValueError(
             f"times has failures that are not multiples of resolution={step:g} ({where(stray)}): "
             "give the step that they were rounded to, in their unit, or leave resolution out."
@@ -236,7 +280,8 @@ def _on_step(record: Record, values: Array, counts: Array, step: float) -> Grid:
     return grid
 
 
-def coarser_than_declared(step: float, unit: str | None) -> ValueError:
+def coarser_than_declared(step: float, unit: str | None) -> FitError:
+    """Return the error for times that all lie on this step, which is wider than was declared."""
     return FitError(
         "All the times lie on a coarser grid than resolution says, and its empty cells would count "
         f"against the model: pass resolution={shown_step(step, unit)}, or leave resolution out."
@@ -246,11 +291,12 @@ def coarser_than_declared(step: float, unit: str | None) -> ValueError:
 def _unexplained_ties(values: Array, counts: Array, grid: Grid | None) -> Messages:
     """Warn of ties that the grid does not explain. Only the user can know where they came from."""
     if grid is None:
-        is_plain = np.sum(counts * (counts - 1.0)) > _TIES_OF_COPIES * counts.sum()
-        is_plain &= np.count_nonzero(counts > 1) > 2
+        n_tied_pairs = np.sum(counts * (counts - 1.0))  # Each pair is counted from both sides.
+        has_many_ties = n_tied_pairs > _MAX_TIES_PER_FAILURE * counts.sum()
+        looks_copied = has_many_ties and np.count_nonzero(counts > 1) > 2
     else:
-        is_plain = has_scattered_heaps(*_counts_by_step(values, counts, grid))
-    if not is_plain:
+        looks_copied = has_scattered_heaps(*_counts_by_step(values, counts, grid))
+    if not looks_copied:
         return ()
     return as_warnings(
         f"times has more ties than rounding explains ({counts.sum() - values.size:,} of "
@@ -261,15 +307,18 @@ def _unexplained_ties(values: Array, counts: Array, grid: Grid | None) -> Messag
 
 
 def _snapped(record: Record, grid: Grid) -> Record:
-    """Move onto the grid the times that miss it by no more than the failures show they can."""
+    """Move onto the grid the times that miss it only by noise, as from a change of unit.
+
+    The size of that noise is estimated from how far the failure times miss the grid.
+    """
     failures, counts = record.failure_times()
     # Beside ties that lie exactly on the grid, a time that lies near it is a finer one.
     if _mostly_tied(counts) and not grid.off_grid(failures[counts > 1]).any():
         failures = failures[counts > 1]
-    # A step that was typed to six digits is further out with every step.
     noise = 2 * grid.distance(failures[~grid.strays(failures)]).max(initial=0.0)
 
     def snap(times: Array) -> Array:
+        # The last term allows for a step that was typed to six digits, whose error accumulates.
         is_near = grid.distance(times) <= noise + 1e-9 + 1e-6 * times / grid.width
         return np.where(is_near & ~grid.strays(times) & (times > 0), grid.nearest(times), times)
 
@@ -278,6 +327,7 @@ def _snapped(record: Record, grid: Grid) -> Record:
 
 
 def _read_as(record: Record, grid: Grid) -> Record:
+    """Return the record under this reading. An inclusive entry moves to the start of its cell."""
     if grid.entry_times == INCLUSIVE:
         record = replace(record, entry=grid.cell(record.start)[0]).simplified()
     return replace(record, grid=grid)
@@ -303,9 +353,11 @@ def _contradiction(record: Record) -> str | None:
             f"times has a failure at zero ({where(zero)}), which rounding='up' cannot produce: "
             "leave rounding out."
         )
-    earliest = np.where(grid.enters_in_cell(record.start), grid.cell(record.start)[0], record.start)
-    late = np.where(record.events, earliest >= ends, earliest > np.maximum(ends, record.times))
-    if (late := used & late).any():
+    entry = record.start
+    earliest_entry = np.where(grid.enters_in_cell(entry), grid.cell(entry)[0], entry)
+    latest_exit = np.maximum(ends, record.times)
+    late = used & np.where(record.events, earliest_entry >= ends, earliest_entry > latest_exit)
+    if late.any():
         return (
             f"entry is later than times ({where(late)}), by more than rounding explains: measure "
             "both from the same origin, or pass censored_times='rounded' if entry is rounded too."
@@ -316,10 +368,10 @@ def _contradiction(record: Record) -> str | None:
 def plausible(log_likelihoods: Sequence[float]) -> list[int]:
     """Return the positions of the readings that the data allow, the likeliest first."""
     values = np.nan_to_num(log_likelihoods, nan=-np.inf, neginf=-1e300)
-    # The error of a search must not choose between readings that fit alike.
+    # Rounding keeps the optimiser's error from choosing between readings that fit alike.
     shortfalls = np.round(values.max() - values, 3)
     order = np.argsort(shortfalls, kind="stable")
-    return [int(i) for i in order if shortfalls[i] <= _PLAUSIBLE_SHORTFALL]
+    return [int(i) for i in order if shortfalls[i] <= _MAX_LOG_LIKELIHOOD_SHORTFALL]
 
 
 AS_EXACT = "taken as exact"
@@ -329,36 +381,43 @@ _DIRECTIONS = {
     "down": "rounded down to a step of {}",
     TIMESTAMPS: "differences of timestamps that were rounded to a step of {}",
 }
-_EXITS = {EXACT: "{} exact", ROUNDED: "{} rounded", INCLUSIVE: "{} at the end of their step"}
-_ENTRIES = {ROUNDED: "{} rounded", INCLUSIVE: "{} at the start of their step"}
-# What the times at which watching ended and began are called.
-OF_UNITS, OF_SYSTEMS = ("censoring times", "entry times"), ("ends", "starts")
+_EXIT_MEANINGS = {EXACT: "exact", ROUNDED: "rounded", INCLUSIVE: "at the end of their step"}
+_ENTRY_MEANINGS = {ROUNDED: "rounded", INCLUSIVE: "at the start of their step"}
+# What a result calls the times at which observation ended and began: for the units of a lifetime
+# model, and for the systems of a process.
+_OF_UNITS = ("censoring times", "entry times")
+OF_SYSTEMS = ("ends", "starts")
 
 
-def _other_times(grid: Grid, names: tuple[str, str]) -> str:
-    phrases = _EXITS.get(grid.censored_times or ""), _ENTRIES.get(grid.entry_times or "")
-    return "".join(
-        f", {phrase.format(name)}" for phrase, name in zip(phrases, names, strict=True) if phrase
-    )
+def _exits_and_entries_in_words(grid: Grid, names: tuple[str, str]) -> str:
+    """Return a clause, with its leading comma, for each of the two whose meaning needs saying."""
+    exit_name, entry_name = names
+    words = ""
+    if grid.censored_times in _EXIT_MEANINGS:
+        words += f", {exit_name} {_EXIT_MEANINGS[grid.censored_times]}"
+    if grid.entry_times in _ENTRY_MEANINGS:
+        words += f", {entry_name} {_ENTRY_MEANINGS[grid.entry_times]}"
+    return words
 
 
-def grid_in_method(grid: Grid, names: tuple[str, str] = OF_UNITS) -> str:
+def grid_in_method(grid: Grid, names: tuple[str, str] = _OF_UNITS) -> str:
     """Describe a reading in the few words that a result's ``method`` has for it."""
-    return f"resolution {grid.width:g} ({grid.rounding}){_other_times(grid, names)}"
+    return f"resolution {grid.width:g} ({grid.rounding}){_exits_and_entries_in_words(grid, names)}"
 
 
 def grids_in_words(
-    grids: Sequence[Grid], unit: str | None, names: tuple[str, str] = OF_UNITS
+    grids: Sequence[Grid], unit: str | None, names: tuple[str, str] = _OF_UNITS
 ) -> str:
     """Describe the likeliest of these readings, and the others that are allowed for."""
     first, *others = grids
     words = _DIRECTIONS[first.rounding].format(step_in_words(first.width, unit))
-    words += _other_times(first, names)
+    words += _exits_and_entries_in_words(first, names)
     if not others:
         return words
     directions = dict.fromkeys(grid.rounding for grid in others if grid.rounding != first.rounding)
     allowed = [f"rounding={' or '.join(map(repr, directions))}"] if directions else []
-    if len({grid.rounding for grid in grids}) < len(grids):
+    some_share_a_direction = len({grid.rounding for grid in grids}) < len(grids)
+    if some_share_a_direction:
         in_doubt = compress(names, (first.censored_times, first.entry_times))
         allowed.append(f"another meaning of the {' or '.join(in_doubt)}")
     return (
@@ -370,7 +429,7 @@ def grids_in_words(
 def times_in_words(readings: Sequence[Record]) -> str:
     """Return the summary's line on how the times were read."""
     record = readings[0]
-    if grids := [own.grid for own in readings if own.grid is not None]:
+    if grids := [reading.grid for reading in readings if reading.grid is not None]:
         return grids_in_words(grids, record.unit)
     if record.upper is not None:
         return "known to lie between the bounds that were given"

@@ -1,16 +1,17 @@
-"""The scheme of rounded times: cells of one width, which units may enter or leave part-way.
+"""Rounded times, whose cells all have one width, and which units may enter or leave part-way.
 
-Units that entered or left somewhere in a cell: find exact times that have the same effect.
+A *cell* is the interval of true times that are recorded as one value. A failure's cell is all that
+the likelihood needs. The work here is for units that were at risk for only part of a cell.
 
-That time gives the unit the chance of failing in the cell that it has on average, over the moments
-at which it may have come or gone. How those moments lean is estimated from the drop-outs.
-
-Fit a study that ended at an unknown moment of its last cell, which is then a parameter too.
+1. If the time of such an entry or exit is exact, `Rounding` shares the unit between the two edges
+   of the cell, with the weights that keep the estimates unbiased.
+2. If that time is itself rounded, `ExactTimes` first finds an exact time with the same effect.
+3. If the whole study ended at an unknown moment of its last cell, `fit_study_end` estimates it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -28,26 +29,38 @@ from exptests._recording.grouped_data import (
 from exptests._recording.schemes import CommonCells
 from exptests._types import Array
 
-
-def odds_ratio(part: Array, whole: Array) -> Array:
-    """Return the odds of failing under part of a cell's hazard, over those under all of it."""
-    ratio = np.exp(part - whole) * np.expm1(-part) / np.expm1(-whole)
-    return np.asarray(np.nan_to_num(ratio).clip(0, 1))
+# The Gauss-Legendre rule for a mean over a cell. The nodes are a column of fractions of the cell.
+_LEGENDRE_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NODES = (_LEGENDRE_NODES[:, None] + 1) / 2
+# The most by which the log density of entries or exits may rise or fall across one cell.
+_MAX_TILT = 8.0
+# The passes that fit the model of drop-out. Without covariates it has no coefficients to settle.
+_N_DROP_OUT_PASSES = 6
+_N_DROP_OUT_PASSES_WITHOUT_COVARIATES = 2
+# A weak ridge on that model's coefficients, which keeps those of a group that never leaves finite.
+_DROP_OUT_RIDGE = 0.1
+# The most steps of Newton's method for the moment at which a study ended.
+_MAX_STUDY_END_STEPS = 30
 
 
 @dataclass(frozen=True)
 class Rounding(CommonCells):
-    """Cells of one width, with edges at (k + ``start``) widths, cut off at zero."""
+    """The scheme of rounded times. The edges of its cells are (k + start) × width, cut off at zero.
+
+    Attributes
+    ----------
+    partial : whether any unit enters or leaves inside a cell.
+    """
 
     width: float
     start: float
     description: str = ""
     closing: tuple[Any, Any] | None = None
-    # Whether any unit comes or goes inside a cell.
     partial: bool = True
 
     def index(self, times: Array) -> Array:
         steps = times / self.width - self.start
+        # The factor keeps a time that is an edge, but for rounding error, in the cell that it ends.
         return np.asarray(np.ceil(steps * (1 - 1e-13) - 1).clip(0))
 
     def edge(self, index: Array) -> Array:
@@ -56,95 +69,111 @@ class Rounding(CommonCells):
     def n_cells(self, table: GroupedTable) -> float:
         last = self.index(table.exits.max())
         first = self.index(table.entry.min() + 1e-6 * self.width)
-        return float(last - first + 1 - (self.closing is not None))
+        # A cell in which the study ended is spent on estimating that moment.
+        return float(last - first + (1 if self.closing is None else 0))
 
     def shares(self, rows: GroupedTable, hazard: Hazard) -> tuple[Array, Array]:
-        """Return each row's weight in the cell of its entry, and in the cell of its exit.
+        """Return each row's weight in the risk set of its entry's cell, and in that of its exit's.
 
         A failure counts in full, as its cell does not show whether it was watched throughout. The
-        score has mean zero if a survivor of part of a cell then counts by the ratio of the odds.
+        score then has mean zero if a survivor of part of a cell counts by its `_odds_ratio`.
         """
-        own, failed = hazard.of(rows.pattern), rows.failed
-        start, end = self.cell(rows.exits)
-        before, entered = own.cumulative(start), own.cumulative(rows.entry)
-        part = (own.cumulative(rows.lower) - np.maximum(before, entered)).clip(0)
-        leaving = np.where(failed, 1.0, odds_ratio(part, own.cumulative(end) - before))
+        cumulative = hazard.of(rows.pattern).cumulative
+        exit_start, exit_end = self.cell(rows.exits)
+        at_entry, at_exit_start = cumulative(rows.entry), cumulative(exit_start)
+        survived = (cumulative(rows.lower) - np.maximum(at_exit_start, at_entry)).clip(0)
+        of_survivor = _odds_ratio(survived, cumulative(exit_end) - at_exit_start)
+        exit_weights = np.where(rows.failed, 1.0, of_survivor)
         if self.closing is not None:
-            leaving[rows.lower > self.closing[0]] = 1.0
+            exit_weights[rows.lower > self.closing[0]] = 1.0
         if not rows.entry.any():
-            return np.ones(leaving.shape), leaving
-        first, second = self.cell(rows.entry)
-        after = own.cumulative(second)
-        entering = odds_ratio(after - entered, after - own.cumulative(first))
-        return np.where(second == end, 1.0, entering), leaving
-
-    def _on_edges(
-        self, rows: GroupedTable, times: Array, early: Array, sign: int
-    ) -> list[RiskSetChanges]:
-        pairs = zip(self.cell(times), (early, 1 - early), strict=True)
-        return [
-            RiskSetChanges(rows.pattern, edge, sign * rows.counts * share) for edge, share in pairs
-        ]
+            return np.ones(exit_weights.shape), exit_weights
+        entry_start, entry_end = self.cell(rows.entry)
+        at_entry_end = cumulative(entry_end)
+        entry_weights = _odds_ratio(at_entry_end - at_entry, at_entry_end - cumulative(entry_start))
+        # If a unit enters and leaves in one cell, the weight of its exit allows for both.
+        return np.where(entry_end == exit_end, 1.0, entry_weights), exit_weights
 
     def grouped_batch(
         self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
     ) -> GroupedBatch:
-        """Make a batch, sharing units that come or go inside a cell between its two edges."""
+        """Make a batch, sharing units that enter or leave inside a cell between its two edges."""
         if not self.partial:
             return super().grouped_batch(failed, alive, hazard)
-        entering, leaving = self.shares(alive, hazard)
-        changes = self._on_edges(alive, alive.lower, 1 - leaving, 1)
+        entry_weights, exit_weights = self.shares(alive, hazard)
+        changes = self._on_edges(alive.pattern, alive.lower, alive.counts, 1 - exit_weights)
         if alive.entry.any():
-            changes += self._on_edges(alive, alive.entry, entering, -1)
+            changes += self._on_edges(alive.pattern, alive.entry, -alive.counts, entry_weights)
         if failed.entry.any():
-            changes += self._on_edges(failed, failed.entry, self.shares(failed, hazard)[0], -1)
+            entry_weights, _ = self.shares(failed, hazard)
+            changes += self._on_edges(failed.pattern, failed.entry, -failed.counts, entry_weights)
         cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
-        return self._gathered(GroupedBatch(cells, side_by_side(*changes)))
+        return self._tabulated(GroupedBatch(cells, side_by_side(*changes)))
+
+    def _on_edges(
+        self, pattern: Array, times: Array, counts: Array, share_at_start: Array
+    ) -> list[RiskSetChanges]:
+        """Move a share of each count to the start of its time's cell, and the rest to the end."""
+        start, end = self.cell(times)
+        return [
+            RiskSetChanges(pattern, start, counts * share_at_start),
+            RiskSetChanges(pattern, end, counts * (1 - share_at_start)),
+        ]
 
 
-def timestamp_start(hazard_in_step: Array | float) -> Array:
-    """Return the first cell's edge for gaps between rounded timestamps, which is a little early."""
-    return np.asarray(-np.log(special.exprel(-hazard_in_step)) / hazard_in_step - 1)
+def _odds_ratio(partial: Array, whole: Array) -> Array:
+    """Return the odds of failing in part of a cell over the odds of failing in the whole of it.
+
+    The arguments are the two cumulative hazards, and the odds are exp(H) - 1.
+    """
+    ratio = np.exp(partial - whole) * np.expm1(-partial) / np.expm1(-whole)
+    return np.asarray(np.nan_to_num(ratio).clip(0, 1))
 
 
 @dataclass(frozen=True)
 class Timestamps(Rounding):
-    """The rounding of gaps between timestamps.
+    """The scheme of gaps between timestamps, where the timestamps are rounded and not the gaps.
 
     Successive gaps share a rounded timestamp, so resamples are rounded as a whole sequence.
     """
 
     def record(self, lifetimes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         phase = rng.random((len(lifetimes), 1))
-        ticks = np.floor(phase + np.cumsum(lifetimes / self.width, axis=1))
-        index = np.diff(ticks, prepend=0.0)
+        timestamps = np.floor(phase + np.cumsum(lifetimes / self.width, axis=1))
+        index = np.diff(timestamps, prepend=0.0)
         return self.edge(index), self.edge(index + 1)
 
     def grouped_batch(
         self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
     ) -> GroupedBatch:
         # The edges follow each sample's own mean gap, as they do the data's.
-        steps = dot(failed.counts, self.index(failed.upper) - failed.entry / self.width)
-        steps += dot(alive.counts, alive.lower - alive.entry) / self.width
-        start = timestamp_start(failed.counts.sum(axis=1) / steps.clip(1e-9))
-        return (
-            super()
-            .grouped_batch(failed, alive, hazard)
-            .shifted((start[:, None] - self.start) * self.width)
-        )
+        exposure_in_steps = dot(failed.counts, self.index(failed.upper) - failed.entry / self.width)
+        exposure_in_steps += dot(alive.counts, alive.lower - alive.entry) / self.width
+        start = timestamp_start(failed.counts.sum(axis=1) / exposure_in_steps.clip(1e-9))
+        batch = super().grouped_batch(failed, alive, hazard)
+        return batch.shifted((start[:, None] - self.start) * self.width)
 
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
-_NODES = (_NODES[:, None] + 1) / 2
-_STEEPEST = 8.0
-_ROUNDS = 6
+def timestamp_start(hazard_in_step: Array | float) -> Array:
+    """Return the ``start`` of `Timestamps`, which is a little under the -1/2 of the nearest step.
+
+    With it, the cells of an exponential gap with this cumulative hazard in one step have exactly
+    the probabilities of the recorded differences.
+    """
+    return np.asarray(-np.log(special.exprel(-hazard_in_step)) / hazard_in_step - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class RoundedExits:
-    """A table whose marked times are the ends of cells, somewhere inside which they belong.
+    """A table in which some times of entry or censoring are known only to a cell.
 
-    ``entry`` is the chance that a row's entry is such a time.
+    The table holds the end of that cell in place of each such time.
+
+    Attributes
+    ----------
+    entry : the probability that each row's entry is such a time. It is 0 or 1, except for entries
+        that were recorded as 0, of which only some were late.
+    exit : whether each row's time of censoring is such a time.
     """
 
     table: GroupedTable
@@ -152,177 +181,234 @@ class RoundedExits:
     exit: Array
 
 
-def _drop_out(rounded_exits: RoundedExits, grid: Rounding, x: Array, hazard: Hazard) -> list[Array]:
-    """Fit proportional hazards of leaving, with a level for each cell.
-
-    Returns each row's hazard of leaving over the cells of its entry and exit, and how that
-    hazard's logarithm rises across the second.
-    """
-    table, exits = rounded_exits.table, rounded_exits.table.exits
-    own = grid.index(exits)
-    cells = np.unique((own[rounded_exits.exit] + np.array([[-1], [0], [1]])).clip(0))
-    starts, ends = grid.edge(cells), grid.edge(cells + 1)
-    last = np.inf if grid.closing is None else grid.closing[0]
-    leavers = table.counts * (rounded_exits.exit & (exits <= last))
-    left = np.bincount(
-        np.searchsorted(cells, own[rounded_exits.exit]), leavers[rounded_exits.exit], cells.size
-    )
-    lower, upper = grid.cell(exits)
-    lower = np.maximum(lower, table.entry * (rounded_exits.entry == 0))
-    failing = np.diff(hazard.of(table.pattern).cumulative(np.array([lower, upper])), axis=0)[0]
-    opens, closes = grid.cell(table.entry)
-    entry = np.where(
-        rounded_exits.entry > 0, opens + rounded_exits.entry * (closes - opens) / 2, table.entry
-    )
-    x, knots = x[table.pattern], np.column_stack([starts, ends]).ravel()
-    columns = np.vstack([np.ones(len(x)), x.T])
-    coef, risks, leaving = np.zeros(x.shape[1]), np.ones(len(x)), np.zeros(len(x))
-    for _ in range(_ROUNDS if coef.size else 2):
-        # The mean place in a cell of one who goes at a constant hazard.
-        rate = (failing + leaving).clip(1e-3, 50)
-        inside = lower + (upper - lower) * (1 / rate - 1 / np.expm1(rate))
-        times = np.maximum(np.where(rounded_exits.exit | table.failed, inside, exits), entry)
-        amounts = columns * table.counts * risks
-        spent = sums_of_minima(np.append(times, entry), np.hstack([amounts, -amounts]), knots)
-        spent = spent[:, 1::2] - spent[:, ::2]
-        exposure = spent[0].clip(1e-9 * grid.width)
-        reached = np.repeat(np.append(0.0, np.cumsum(left / exposure * (ends - starts))), 2)[1:-1]
-        at_entry, at_exit, before, after, first, second = (
-            risks * np.interp(ages, knots, reached)
-            for ages in (entry, times, lower, upper, opens, closes)
-        )
-        leaving = after - before
-        if coef.size:
-            expected, means = table.counts * (at_exit - at_entry), spent[1:] / exposure
-            # A weak ridge keeps a group that never leaves finite.
-            score = np.einsum("i,ij->j", leavers - expected, x) - 0.1 * coef
-            curvature = (x.T * expected) @ x - (means * left) @ means.T
-            step = np.linalg.solve(curvature + 0.1 * np.eye(coef.size), score)
-            coef += step / max(1.0, np.abs(step).max())
-            risks = np.exp(np.einsum("ij,j->i", x, coef).clip(-30, 30))
-
-    # Pulling each cell towards the common level keeps empty ones from giving steep slopes.
-    levels = np.log(left + 1) - np.log(exposure + exposure.sum() / (left.sum() + 1))
-    usable = (spent[0] > 1e-6 * grid.width) & (ends <= last)
-    here = np.searchsorted(cells, own).clip(max=cells.size - 1)
-    sides = (here + np.array([[-1], [1]])).clip(0, cells.size - 1)
-    low, high = np.where(usable[sides], sides, here)
-    middles = (starts + ends) / 2
-    rise = (levels[high] - levels[low]) / (middles[high] - middles[low] + 1e-300) * (upper - lower)
-    return [second - first, leaving, rise]
-
-
-def _entry_rise(rounded_exits: RoundedExits, grid: Rounding) -> Array:
-    """Return how the logarithm of the entries' density rises across each row's cell of entry.
-
-    It is the gentler of two slopes nearby, so that where entries start or stop does not count.
-    """
-    table, rows = rounded_exits.table, rounded_exits.entry == 1
-    if not rows.any():
-        return np.zeros(rows.size)
-    own, first = grid.index(table.entry), grid.index(table.entry[rows].min())
-    cells, kind = np.unique(own[rows], return_inverse=True)
-    counts = np.bincount(kind, table.counts[rows])
-    around = np.maximum(own, first + 1) + np.array([[-1], [0], [1]])
-    place = np.searchsorted(cells, around).clip(max=cells.size - 1)
-    before, after = np.diff(np.log(counts[place] * (cells[place] == around) + 2), axis=0)
-    return np.asarray(np.median([before, after, np.zeros(own.size)], axis=0))
-
-
-def _mean_hazard(hazards: Array, lean: Array, prior: Array | float = 1.0) -> Array:
-    """Return -log of the mean survival, over moments whose density is prior × exp(lean × place)."""
-    weights = _WEIGHTS[:, None] * prior * np.exp(lean.clip(-_STEEPEST, _STEEPEST) * _NODES)
-    least = hazards.min(axis=0)
-    return np.asarray(least - np.log(np.average(np.exp(least - hazards), 0, weights)))
-
-
 class ExactTimes:
-    """A function from a hazard to the table with equivalent exact times.
+    """A function from a hazard to the table in which each rounded entry or exit has an exact time.
 
-    ``pilot`` is a first fit.
+    That time gives the unit the chance of failing in the cell that it has on average, over the
+    moments at which it may have entered or left. The density of those moments is taken to be
+    log-linear across the cell. Its rise, the *tilt*, is estimated from the entries and drop-outs.
+
+    Parameters
+    ----------
+    x : the covariates of each pattern, shape (n_patterns, n_covariates).
+    pilot : a first fit of the hazard of failing, which the model of drop-out needs.
     """
 
     def __init__(
-        self, rounded_exits: RoundedExits, grid: Rounding, x: Array, pilot: Hazard
+        self, rounded_exits: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard
     ) -> None:
-        self._rounded_exits, self._grid, table = rounded_exits, grid, rounded_exits.table
-        self._leaving: list[Array] = [np.zeros(table.counts.size)] * 3
-        self._entry_rise = _entry_rise(rounded_exits, grid)
+        self._cells, self._scheme = rounded_exits, scheme
         if rounded_exits.exit.any():
-            self._leaving = _drop_out(rounded_exits, grid, x, pilot)
+            drop_out = _fit_drop_out(rounded_exits, scheme, x, pilot)
+        else:
+            drop_out = _DropOut(*np.zeros((3, rounded_exits.table.counts.size)))
+        # The tilt of an entry is measured back from the end of its cell.
+        self._entry_tilt = -drop_out.in_entry_cell - _entry_density_rise(rounded_exits, scheme)
+        self._exit_tilt = drop_out.log_rise - drop_out.in_exit_cell
 
     def __call__(self, hazard: Hazard) -> GroupedTable:
-        rounded_exits, grid, (at_entry, at_exit, rise) = (
-            self._rounded_exits,
-            self._grid,
-            self._leaving,
+        table = self._cells.table
+        entry, lower = table.entry.copy(), table.lower.copy()
+        if (rows := self._cells.entry > 0).any():
+            entry[rows] = self._entries(rows, hazard.of(table.pattern[rows]))
+        if (rows := self._cells.exit).any():
+            lower[rows] = self._exits(rows, hazard.of(table.pattern[rows]), entry[rows])
+        entry = np.where(table.failed, entry, entry.clip(max=lower))
+        return replace(table, entry=entry, lower=lower)
+
+    def _entries(self, rows: Array, hazard: Hazard) -> Array:
+        """Return the entries that give these rows their mean survival to the end of the cell."""
+        start, end = self._scheme.cell(self._cells.table.entry[rows])
+        at_end = hazard.cumulative(end)
+        from_nodes = at_end - hazard.cumulative(end - (end - start) * _NODES)
+        remaining = _hazard_of_mean_survival(from_nodes, self._entry_tilt[rows])
+        # An entry that was not rounded after all was at the start of the cell.
+        p_rounded, whole = self._cells.entry[rows], at_end - hazard.cumulative(start)
+        remaining -= np.log(p_rounded + (1 - p_rounded) * np.exp(remaining - whole))
+        return np.asarray(hazard.inverse((at_end - remaining).clip(0)).clip(start, end))
+
+    def _exits(self, rows: Array, hazard: Hazard, entry: Array) -> Array:
+        """Return the times of censoring at which these rows have their mean survival."""
+        start, end = self._scheme.cell(self._cells.table.lower[rows])
+        # A unit that also entered at an unknown moment of this cell stayed a third of it on
+        # average. A uniform exit after its mean entry would give a quarter.
+        prior = np.where(entry > start, _NODES ** self._cells.entry[rows], 1.0)
+        start = np.maximum(start, entry).clip(max=end)
+        at_nodes = hazard.cumulative(start + (end - start) * _NODES)
+        at_exit = _hazard_of_mean_survival(at_nodes, self._exit_tilt[rows], prior)
+        return np.asarray(hazard.inverse(at_exit).clip(start, end))
+
+
+def _hazard_of_mean_survival(cumulative: Array, tilt: Array, prior: Array | float = 1.0) -> Array:
+    """Return -log E[exp(-H)], over a fraction f of the cell with density ∝ prior × exp(tilt × f).
+
+    ``cumulative`` has H at the `_NODES`, with the shape (n_nodes, n_rows).
+    """
+    weights = _NODE_WEIGHTS[:, None] * prior * np.exp(tilt.clip(-_MAX_TILT, _MAX_TILT) * _NODES)
+    smallest = cumulative.min(axis=0)
+    mean = np.average(np.exp(smallest - cumulative), axis=0, weights=weights)
+    return np.asarray(smallest - np.log(mean))
+
+
+def _entry_density_rise(cells: RoundedExits, scheme: Rounding) -> Array:
+    """Estimate the rise in the log density of the entries across each row's cell of entry.
+
+    It is the gentler of the slopes of the log counts on either side, or 0 if they differ in sign.
+    So the jump where entries begin or stop does not count as a slope.
+    """
+    table, rounded = cells.table, cells.entry == 1
+    if not rounded.any():
+        return np.zeros(rounded.size)
+    entry_cell = scheme.index(table.entry)
+    occupied, position = np.unique(entry_cell[rounded], return_inverse=True)
+    n_entries = np.bincount(position, table.counts[rounded])
+    # Each row's cell with its two neighbours, or the first three cells for a row at the start.
+    around = np.maximum(entry_cell, occupied[0] + 1) + np.array([[-1], [0], [1]])
+    nearest = np.searchsorted(occupied, around).clip(max=occupied.size - 1)
+    n_around = n_entries[nearest] * (occupied[nearest] == around)
+    slope_before, slope_after = np.diff(np.log(n_around + 2), axis=0)
+    return np.asarray(np.median([slope_before, slope_after, np.zeros(rounded.size)], axis=0))
+
+
+class _DropOut(NamedTuple):
+    """Each row's fitted hazard of drop-out, which is leaving the study before it ends, unfailed.
+
+    Attributes
+    ----------
+    in_entry_cell, in_exit_cell : its cumulative hazard over the cells of the row's entry and exit.
+    log_rise : the rise in its logarithm across the cell of the exit.
+    """
+
+    in_entry_cell: Array
+    in_exit_cell: Array
+    log_rise: Array
+
+
+def _fit_drop_out(cells: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard) -> _DropOut:
+    """Fit a proportional hazards model of drop-out, with a constant baseline in each cell.
+
+    The exposure depends on when in their cells the units left, which depends on the fit. So each
+    pass imputes those times, estimates the baseline, and takes one Newton step in the coefficients.
+    """
+    table, exits = cells.table, cells.table.exits
+    # The baseline is estimated in the cells that have a rounded exit, and in their neighbours.
+    exit_cell = scheme.index(exits)
+    indices = np.unique((exit_cell[cells.exit] + np.array([[-1], [0], [1]])).clip(0))
+    position = np.searchsorted(indices, exit_cell).clip(max=indices.size - 1)
+    starts, ends = scheme.edge(indices), scheme.edge(indices + 1)
+    knots = np.column_stack([starts, ends]).ravel()
+    # Exits in the cell in which the study ended are not drop-outs.
+    last_age = np.inf if scheme.closing is None else scheme.closing[0]
+    drop_outs = table.counts * (cells.exit & (exits <= last_age))
+    n_drop_outs = np.bincount(position[cells.exit], drop_outs[cells.exit], indices.size)
+
+    exit_start, exit_end = scheme.cell(exits)
+    exit_start = np.maximum(exit_start, table.entry * (cells.entry == 0))
+    at_start, at_end = pilot.of(table.pattern).cumulative(np.array([exit_start, exit_end]))
+    failure_hazard = at_end - at_start
+    entry_start, entry_end = scheme.cell(table.entry)
+    mean_entry = entry_start + cells.entry * (entry_end - entry_start) / 2
+    entry = np.where(cells.entry > 0, mean_entry, table.entry)
+
+    x = x[table.pattern]
+    n_rows, n_covariates = x.shape
+    ones_and_x = np.vstack([np.ones(n_rows), x.T])
+    coef, risk_score, in_exit_cell = np.zeros(n_covariates), np.ones(n_rows), np.zeros(n_rows)
+    for _ in range(_N_DROP_OUT_PASSES if n_covariates else _N_DROP_OUT_PASSES_WITHOUT_COVARIATES):
+        # Impute the mean moment of a unit that fails or leaves in its cell at a constant hazard.
+        rate = (failure_hazard + in_exit_cell).clip(1e-3, 50)
+        mean_exit = exit_start + (exit_end - exit_start) * (1 / rate - 1 / np.expm1(rate))
+        times = np.maximum(np.where(cells.exit | table.failed, mean_exit, exits), entry)
+
+        # Each cell's time at risk, weighted by the risk score, and then by each covariate too.
+        weights = ones_and_x * table.counts * risk_score
+        to_knots = sums_of_minima(np.append(times, entry), np.hstack([weights, -weights]), knots)
+        exposures = to_knots[:, 1::2] - to_knots[:, ::2]
+        exposure = exposures[0].clip(1e-9 * scheme.width)
+        increments = n_drop_outs / exposure * (ends - starts)
+        baseline = np.repeat(np.append(0.0, np.cumsum(increments)), 2)[1:-1]
+        at_entry, at_exit, at_exit_start, at_exit_end, at_entry_start, at_entry_end = (
+            risk_score * np.interp(ages, knots, baseline)
+            for ages in (entry, times, exit_start, exit_end, entry_start, entry_end)
         )
-        table = rounded_exits.table
-        entry, times = table.entry.copy(), table.lower.copy()
-        if (rows := rounded_exits.entry > 0).any():
-            own, (start, end) = hazard.of(table.pattern[rows]), grid.cell(entry[rows])
-            top, share = own.cumulative(end), rounded_exits.entry[rows]
-            spans = top - own.cumulative(end - (end - start) * _NODES)
-            span = _mean_hazard(spans, -at_entry[rows] - self._entry_rise[rows])
-            whole = top - own.cumulative(start)
-            span -= np.log(share + (1 - share) * np.exp(span - whole))
-            entry[rows] = own.inverse((top - span).clip(0)).clip(start, end)
-        if (rows := rounded_exits.exit).any():
-            own, (start, end) = hazard.of(table.pattern[rows]), grid.cell(times[rows])
-            # One that entered somewhere in this cell too stayed a third of it, not a quarter.
-            prior = np.where(entry[rows] > start, _NODES ** rounded_exits.entry[rows], 1.0)
-            start = np.maximum(start, entry[rows]).clip(max=end)
-            hazards = own.cumulative(start + (end - start) * _NODES)
-            reached = _mean_hazard(hazards, (rise - at_exit)[rows], prior)
-            times[rows] = own.inverse(reached).clip(start, end)
-        return replace(
-            table, entry=np.where(table.failed, entry, entry.clip(max=times)), lower=times
-        )
+        in_exit_cell = at_exit_end - at_exit_start
 
+        if n_covariates:
+            expected, mean_x = table.counts * (at_exit - at_entry), exposures[1:] / exposure
+            score = (drop_outs - expected) @ x - _DROP_OUT_RIDGE * coef
+            information = (x.T * expected) @ x - (mean_x * n_drop_outs) @ mean_x.T
+            step = np.linalg.solve(information + _DROP_OUT_RIDGE * np.eye(n_covariates), score)
+            coef += step / max(1.0, np.abs(step).max())
+            risk_score = np.exp((x @ coef).clip(-30, 30))
 
-_MOST_STEPS = 30
-
-
-def censored_at(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
-    """Return the batch as it was when the last cell began."""
-    failed, alive = batch.failed, batch.alive
-    late = failed.lower >= start
-    moved = RiskSetChanges(failed.pattern, np.full(late.shape, start), failed.counts * late)
-    alive = side_by_side(replace(alive, times=alive.times.clip(max=start)), moved)
-    return GroupedBatch(replace(failed, counts=failed.counts * ~late), alive)
+    # The slope of the log baseline is taken between a cell's neighbours. Shrinking each cell
+    # towards the common rate keeps empty ones from giving steep slopes.
+    prior_exposure = exposure.sum() / (n_drop_outs.sum() + 1)
+    log_rates = np.log(n_drop_outs + 1) - np.log(exposure + prior_exposure)
+    usable = (exposures[0] > 1e-6 * scheme.width) & (ends <= last_age)
+    neighbours = (position + np.array([[-1], [1]])).clip(0, indices.size - 1)
+    before, after = np.where(usable[neighbours], neighbours, position)
+    middles = (starts + ends) / 2
+    slope = (log_rates[after] - log_rates[before]) / (middles[after] - middles[before] + 1e-300)
+    return _DropOut(at_entry_end - at_entry_start, in_exit_cell, slope * (exit_end - exit_start))
 
 
 def fit_study_end(
     batch: GroupedBatch, cell: tuple[Any, Any], fit: Callable[[GroupedBatch], Hazard]
 ) -> tuple[GroupedBatch, Array]:
-    """Return the batch with its last survivors at the likeliest moment, and its share of the cell.
+    """Estimate the moment of its last cell at which each sample's study ended.
 
-    The earlier cells give the hazard. More failures than the whole cell explains still count
-    against the model, since the share stops at 1.
+    The hazard is fitted to the earlier cells, and the moment is the one that best explains the
+    failures in the last. More failures than the whole cell explains still count against the model,
+    since the moment cannot pass its end.
+
+    Parameters
+    ----------
+    cell : the start and end of the last cell: numbers, or columns with one for each sample.
+
+    Returns
+    -------
+    The batch with its last survivors leaving at that moment, and the share of the cell's cumulative
+    hazard that had passed by then, shape (n_samples,).
     """
-    (start, end), middle = cell, (cell[0] + cell[1]) / 2
+    start, end = cell
+    middle = (start + end) / 2
     hazard, failed, alive = fit(censored_at(batch, start)), batch.failed, batch.alive
     columns = np.flatnonzero((alive.times > middle).any(axis=0))
-    last = RiskSetChanges(*(values[:, columns] for values in vars(alive).values()))
-    counts = last.counts * (last.times > middle)
+    pattern = alive.pattern[:, columns]
+    n_survivors = alive.counts[:, columns] * (alive.times[:, columns] > middle)
 
-    def across(pattern: Array) -> Array:
-        own, ones = hazard.of(pattern), np.ones(pattern.shape)
-        return np.asarray((own.cumulative(end * ones) - own.cumulative(start * ones)).clip(1e-300))
+    def hazard_in_cell(pattern: Array) -> Array:
+        cumulative, ones = hazard.of(pattern).cumulative, np.ones(pattern.shape)
+        return np.asarray((cumulative(end * ones) - cumulative(start * ones)).clip(1e-300))
 
-    widths, whole = across(failed.pattern), across(last.pattern)
-    wanted = dot(failed.counts * (failed.upper > middle), widths / np.expm1(widths))
-    share = np.ones((len(counts), 1))
-    for _ in range(_MOST_STEPS):
-        # The survivors' side of the score is convex, so Newton's steps fall steadily.
-        ratios = odds_ratio(share * whole, whole)
-        slope = dot(counts * whole**2, np.exp((share - 1) * whole) / -np.expm1(-whole))
-        step = ((dot(counts * whole, ratios) - wanted) / slope)[:, None]
-        share, before = np.nan_to_num(share - step, nan=1.0).clip(0, 1), share
-        if (before - share).max() < 1e-6:
+    # The share solves the cell's score equation for the log hazard, in which the failures' term
+    # must equal the survivors'. That is convex in the share, so Newton's steps fall steadily.
+    of_failures, whole = hazard_in_cell(failed.pattern), hazard_in_cell(pattern)
+    n_failures = failed.counts * (failed.upper > middle)
+    failure_term = dot(n_failures, of_failures / np.expm1(of_failures))
+    share = np.ones((len(n_survivors), 1))
+    for _ in range(_MAX_STUDY_END_STEPS):
+        survivor_term = dot(n_survivors * whole, _odds_ratio(share * whole, whole))
+        slope = dot(n_survivors * whole**2, np.exp((share - 1) * whole) / -np.expm1(-whole))
+        step = ((survivor_term - failure_term) / slope)[:, None]
+        share, previous = np.nan_to_num(share - step, nan=1.0).clip(0, 1), share
+        if (previous - share).max() < 1e-6:
             break
-    early = counts * (1 - odds_ratio(share * whole, whole))
-    kept = alive.counts.astype(np.float64)
-    kept[:, columns] -= early
-    moved = RiskSetChanges(last.pattern, np.full(early.shape, start), early)
-    return GroupedBatch(failed, side_by_side(replace(alive, counts=kept), moved)), share[:, 0]
+
+    # Share the survivors between the cell's two edges, as `Rounding` does.
+    n_at_start = n_survivors * (1 - _odds_ratio(share * whole, whole))
+    counts = alive.counts.astype(np.float64)
+    counts[:, columns] -= n_at_start
+    at_start = RiskSetChanges(pattern, np.full(n_at_start.shape, start), n_at_start)
+    return GroupedBatch(failed, side_by_side(replace(alive, counts=counts), at_start)), share[:, 0]
+
+
+def censored_at(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
+    """Return the batch as it stood at ``start``, the start of a cell: later failures survive."""
+    failed, alive = batch.failed, batch.alive
+    is_later = failed.lower >= start
+    times = np.full(is_later.shape, start)
+    not_yet_failed = RiskSetChanges(failed.pattern, times, failed.counts * is_later)
+    alive = side_by_side(replace(alive, times=alive.times.clip(max=start)), not_yet_failed)
+    return GroupedBatch(replace(failed, counts=failed.counts * ~is_later), alive)

@@ -1,4 +1,9 @@
-"""Read a record as a table, with the scheme by which it was recorded."""
+"""Turn the user's rows into a table of cells, and find the scheme by which they were recorded.
+
+A *table* has rows of identical units, with the interval, or *cell*, in which they failed. A
+*scheme* is the rule that puts a lifetime into a cell. `read_table` gives rounded times the scheme
+`Rounding`, and intervals either `Readouts` or `Visits`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -22,130 +27,141 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class TableReading:
+    """A table, with its rounded entries and exits marked, and the scheme that recorded it."""
+
     rounded_exits: RoundedExits
     scheme: RecordingScheme
 
 
-def _common_cells(record: Record, grid: Grid) -> Rounding:
-    description = grid_in_method(grid)
-    if grid.rounding != TIMESTAMPS:
-        return Rounding(grid.width, -(-grid.first_edge % 1), description)
-    # Where the cell of a recorded 0 starts depends on the mean gap.
-    exposure = max(record.exposure, 1e-9 * grid.width)
-    start = timestamp_start(record.n_failures * grid.width / exposure)
-    return Timestamps(grid.width, float(start), description)
-
-
-def _zero_entries(table: GroupedTable, rounded: Array, grid: Grid) -> float:
-    """Return the share of entries at 0 that were rounded to it, as the next cells suggest."""
-    if grid.late_zeros is not None:
-        return grid.late_zeros
-    zeros = table.counts[table.entry == 0].sum()
-    first, second = (table.counts[rounded & (table.entry == k * grid.width)].sum() for k in (1, 2))
-    # A fall is carried back, but not the drop at the end of all entries.
-    fall = min((first + 10) / (second + 10), np.e) if 4 * second > first > second else 1.0
-    width = 1 + CELL_START[grid.rounding]
-    return float(min(1.0, first * width * fall ** ((1 + width) / 2) / max(zeros, 1)))
-
-
-def _as_cells(table: GroupedTable, grid: Grid, common_cells: Rounding) -> RoundedExits:
-    """Turn recorded values into a failure's cell, and the end of a rounded exit's or entry's."""
-
-    def cell(values: Array) -> tuple[Array, Array]:
-        return common_cells.cell(np.mean(grid.cell(values), axis=0))
-
-    failed, (start, end) = table.failed, cell(table.lower)
-    entering = grid.enters_in_cell(table.entry)
-    leaving = grid.leaves_in_cell(table.lower) & ~failed
-    leaving &= grid.cell(table.lower)[1] > 0
-    table = replace(
-        table,
-        entry=np.where(entering, cell(table.entry)[1], table.entry),
-        lower=np.select([failed, leaving], [start, end], table.lower),
-        upper=np.where(failed, end, np.inf),
-    )
-    return RoundedExits(table, entering.astype(np.float64), leaving)
-
-
-def _with_late_zeros(
-    recorded: GroupedTable, rounded_exits: RoundedExits, grid: Grid, common_cells: Rounding
-) -> RoundedExits:
-    """Let a share of the entries at 0 stand for the first cell, as later ones do for theirs."""
-    if not (share := _zero_entries(recorded, rounded_exits.entry > 0, grid)):
-        return rounded_exits
-    table, zero = rounded_exits.table, recorded.entry == 0
-    table = replace(table, entry=np.where(zero, common_cells.edge(np.ones(1)), table.entry))
-    return RoundedExits(table, np.where(zero, share, rounded_exits.entry), rounded_exits.exit)
-
-
-def equivalent_exact_times(record: Record, grid: Grid) -> GroupedTable:
-    """Return the record's own rows, with exact times for any rounded entry or censoring.
-
-    They are those that have the same effect under a constant hazard.
-    """
-    common_cells, pattern = _common_cells(record, grid), np.zeros(record.n_rows, np.intp)
-    recorded = GroupedTable(pattern, record.start, record.times, record.end, record.weights)
-    cells = _with_late_zeros(recorded, _as_cells(recorded, grid, common_cells), grid, common_cells)
-    exposure = np.sum(
-        record.weights * (np.mean(grid.cell(record.times), axis=0) - record.start).clip(0)
-    )
-    hazard = constant_hazard(record.n_failures / max(exposure, grid.width))
-    return ExactTimes(cells, common_cells, np.zeros((1, 0)), hazard)(hazard)
-
-
-def _with_last_cell(
-    rounded_exits: RoundedExits, common_cells: Rounding
-) -> tuple[RoundedExits, Rounding]:
-    """Mark the last cell as the study's uncertain end, if survivors left somewhere inside it."""
-    table, (start, end) = rounded_exits.table, common_cells.cell(rounded_exits.table.exits)
-    last = end == end.max()
-    if not (leaving := last & rounded_exits.exit).any():
-        return rounded_exits, common_cells
-    if (last & table.failed).any():
-        return rounded_exits, replace(common_cells, closing=(float(start.max()), float(end.max())))
-    # With no failure in it, the likeliest moment is its start.
-    table = replace(table, lower=np.where(leaving, start, table.lower))
-    return RoundedExits(table, rounded_exits.entry, rounded_exits.exit & ~last), common_cells
-
-
-def _read_grid(record: Record, pattern: Array, grid: Grid) -> TableReading:
-    common_cells = _common_cells(record, grid)
-    recorded = merged(GroupedTable(pattern, record.start, record.times, record.end, record.weights))
-    rounded_exits = _as_cells(recorded, grid, common_cells)
-    if record.entry is not None:
-        entry, exits = rounded_exits.table.entry, rounded_exits.table.exits
-        same_cell = (entry > 0) & (common_cells.index(entry) >= common_cells.index(exits))
-        recorded = spliced(recorded, same_cell | (recorded.lower == 0), rounded_exits.entry > 0)
-        rounded_exits = _as_cells(recorded, grid, common_cells)
-    rounded_exits = _with_late_zeros(recorded, rounded_exits, grid, common_cells)
-    rounded_exits, common_cells = _with_last_cell(rounded_exits, common_cells)
-    moves = np.append(rounded_exits.table.entry, rounded_exits.table.exits)
-    inside = (moves > 0) & (common_cells.cell(moves)[1] != moves)
-    common_cells = replace(
-        common_cells,
-        partial=bool(inside.any() or rounded_exits.exit.any() or rounded_exits.entry.any()),
-    )
-    return TableReading(rounded_exits, common_cells)
-
-
 def read_table(record: Record, pattern: Array) -> TableReading:
+    """Return a record's table and scheme. ``pattern`` numbers each row's covariate pattern."""
     if record.grid is not None:
-        return _read_grid(record, pattern, record.grid)
-    # Bounds that were worked out in different ways must still meet.
+        return _read_rounded(record, pattern, record.grid)
+    # Bounds that differ only by floating-point error are made equal, so that their cells meet.
     bounds = np.array([record.start, record.times, record.end])
-    values = np.unique(bounds)
-    values = values[np.append(True, values[1:] > values[:-1] * (1 + 1e-12))]
-    entry, lower, upper = values[np.searchsorted(values, bounds, side="right") - 1]
+    distinct = np.unique(bounds)
+    distinct = distinct[np.append(True, distinct[1:] > distinct[:-1] * (1 + 1e-12))]
+    entry, lower, upper = distinct[np.searchsorted(distinct, bounds, side="right") - 1]
     table = merged(GroupedTable(pattern, entry, lower, upper, record.weights))
     if record.entry is not None:
-        table = spliced(table, (table.entry == table.lower) & ~table.failed)
+        table = spliced(table, brief=(table.entry == table.lower) & ~table.failed)
     return as_given(table)
 
 
 def as_given(table: GroupedTable) -> TableReading:
-    """Read a table whose times are not rounded."""
-    nothing = np.zeros(table.counts.size, bool)
-    return TableReading(
-        RoundedExits(table, nothing, nothing),
-        Readouts(table) if Readouts.suits(table) else Visits(),
+    """Return a table whose times are not rounded, with its scheme of inspections."""
+    no_rows = np.zeros(table.counts.size, bool)
+    scheme = Readouts(table) if Readouts.suits(table) else Visits()
+    return TableReading(RoundedExits(table, no_rows, no_rows), scheme)
+
+
+def equivalent_exact_times(record: Record, grid: Grid) -> GroupedTable:
+    """Return the record's own rows, with an exact time for each rounded entry or censoring.
+
+    Each exact time has the same effect as the rounded one under a constant hazard.
+    """
+    scheme, pattern = _rounding_scheme(record, grid), np.zeros(record.n_rows, np.intp)
+    recorded = GroupedTable(pattern, record.start, record.times, record.end, record.weights)
+    cells = _with_entries_rounded_to_zero(recorded, _as_cells(recorded, grid, scheme), grid, scheme)
+    midpoints = np.mean(grid.cell(record.times), axis=0)
+    exposure = np.sum(record.weights * (midpoints - record.start).clip(0))
+    hazard = constant_hazard(record.n_failures / max(exposure, grid.width))
+    return ExactTimes(cells, scheme, np.zeros((1, 0)), hazard)(hazard)
+
+
+def _read_rounded(record: Record, pattern: Array, grid: Grid) -> TableReading:
+    scheme = _rounding_scheme(record, grid)
+    recorded = merged(GroupedTable(pattern, record.start, record.times, record.end, record.weights))
+    cells = _as_cells(recorded, grid, scheme)
+    if record.entry is not None:
+        entry, exits = cells.table.entry, cells.table.exits
+        in_one_cell = (entry > 0) & (scheme.index(entry) >= scheme.index(exits))
+        brief = in_one_cell | (recorded.lower == 0)
+        recorded = spliced(recorded, brief, rounded=cells.entry > 0)
+        cells = _as_cells(recorded, grid, scheme)
+    cells = _with_entries_rounded_to_zero(recorded, cells, grid, scheme)
+    cells, scheme = _with_study_end(cells, scheme)
+    times = np.append(cells.table.entry, cells.table.exits)
+    inside_cell = (times > 0) & (scheme.cell(times)[1] != times)
+    has_partial_cells = bool(inside_cell.any() or cells.exit.any() or cells.entry.any())
+    return TableReading(cells, replace(scheme, partial=has_partial_cells))
+
+
+def _rounding_scheme(record: Record, grid: Grid) -> Rounding:
+    description = grid_in_method(grid)
+    if grid.rounding != TIMESTAMPS:
+        # The edge at or just below time zero, in steps.
+        start = -(-grid.first_edge % 1)
+        return Rounding(grid.width, start, description)
+    # Where the cell of a recorded 0 starts depends on the mean gap.
+    exposure = max(record.exposure, 1e-9 * grid.width)
+    hazard_in_step = record.n_failures * grid.width / exposure
+    return Timestamps(grid.width, float(timestamp_start(hazard_in_step)), description)
+
+
+def _as_cells(recorded: GroupedTable, grid: Grid, scheme: Rounding) -> RoundedExits:
+    """Replace each failure's time by its cell, and each rounded entry or exit by its cell's end."""
+
+    def cell(values: Array) -> tuple[Array, Array]:
+        return scheme.cell(np.mean(grid.cell(values), axis=0))
+
+    failed = recorded.failed
+    start, end = cell(recorded.lower)
+    rounded_entry = grid.enters_in_cell(recorded.entry)
+    rounded_exit = grid.leaves_in_cell(recorded.lower) & ~failed
+    rounded_exit &= grid.cell(recorded.lower)[1] > 0
+    table = replace(
+        recorded,
+        entry=np.where(rounded_entry, cell(recorded.entry)[1], recorded.entry),
+        lower=np.select([failed, rounded_exit], [start, end], recorded.lower),
+        upper=np.where(failed, end, np.inf),
     )
+    return RoundedExits(table, rounded_entry.astype(np.float64), rounded_exit)
+
+
+def _with_entries_rounded_to_zero(
+    recorded: GroupedTable, cells: RoundedExits, grid: Grid, scheme: Rounding
+) -> RoundedExits:
+    """Give each entry at 0 its probability of being a late entry inside the first cell."""
+    share = _share_rounded_to_zero(recorded, cells.entry > 0, grid)
+    if not share:
+        return cells
+    at_zero, first_cell_end = recorded.entry == 0, scheme.edge(np.ones(1))
+    table = replace(cells.table, entry=np.where(at_zero, first_cell_end, cells.table.entry))
+    return RoundedExits(table, np.where(at_zero, share, cells.entry), cells.exit)
+
+
+def _share_rounded_to_zero(recorded: GroupedTable, rounded_entry: Array, grid: Grid) -> float:
+    """Estimate the share of the entries at 0 that were late, and were rounded to 0.
+
+    The data cannot tell them from units that were watched from new, so their number is extrapolated
+    from the entries that were recorded at one step and at two.
+    """
+    if grid.late_zeros is not None:
+        return grid.late_zeros
+    n_at_zero = recorded.counts[recorded.entry == 0].sum()
+    n_at_one, n_at_two = (
+        recorded.counts[rounded_entry & (recorded.entry == k * grid.width)].sum() for k in (1, 2)
+    )
+    # A steady fall is extrapolated back, but not the drop where all entries come to an end.
+    falls_steadily = 4 * n_at_two > n_at_one > n_at_two
+    fall_per_step = min((n_at_one + 10) / (n_at_two + 10), np.e) if falls_steadily else 1.0
+    # In steps: the width of the cell of 0, and the distance from its middle to the next cell's.
+    width = 1 + CELL_START[grid.rounding]
+    distance = (1 + width) / 2
+    return float(min(1.0, n_at_one * width * fall_per_step**distance / max(n_at_zero, 1)))
+
+
+def _with_study_end(cells: RoundedExits, scheme: Rounding) -> tuple[RoundedExits, Rounding]:
+    """Take rounded exits in the last cell as the end of the study, at one unknown moment of it."""
+    table = cells.table
+    start, end = scheme.cell(table.exits)
+    in_last_cell = end == end.max()
+    leaves_at_end = in_last_cell & cells.exit
+    if not leaves_at_end.any():
+        return cells, scheme
+    if (in_last_cell & table.failed).any():
+        return cells, replace(scheme, closing=(float(start.max()), float(end.max())))
+    # With no failure in the cell, the likeliest moment is its start.
+    table = replace(table, lower=np.where(leaves_at_end, start, table.lower))
+    return RoundedExits(table, cells.entry, cells.exit & ~in_last_cell), scheme

@@ -1,4 +1,8 @@
-"""Turnbull's (1976) estimate: the survival curve that makes the intervals likeliest."""
+"""Turnbull's (1976) nonparametric maximum likelihood estimate from interval-censored data.
+
+The likelihood depends only on the cumulative hazard of each *innermost interval*, which runs from
+one of the data's lower bounds to the very next upper bound. Only those can hold failures.
+"""
 
 from dataclasses import dataclass
 
@@ -9,102 +13,128 @@ from exptests._numerics.batches import gaps
 from exptests._recording.grouped_data import FailureIntervals, RiskSetChanges
 from exptests._types import Array
 
-# A hazard that leaves no one, to the last digit.
+# The cumulative hazard past which exp(-H) is lost in rounding. It stands for certain failure.
 FATAL = 40.0
-# The last gain in log-likelihood is for each failure.
-_MOST_ROUNDS, _LAST_GAIN = 2000, 1e-9
+_MAX_ITERATIONS = 2000
+# The search ends when an iteration adds less than this to the log-likelihood, for each failure.
+_GAIN_TOLERANCE = 1e-9
+# The shares of a full step that the line search tries in turn.
 _STEP_SHARES = 0.5 ** np.arange(8)
-
-
-def _innermost(lower: Array, upper: Array, alive: RiskSetChanges) -> tuple[Array, Array]:
-    """Return the innermost intervals, which run from a lower bound to the very next upper one.
-
-    Only they can hold failures.
-    """
-    starts = np.append(lower, alive.times[alive.counts > 0])
-    ends = np.append(upper, alive.times[alive.counts < 0])
-    knots = np.union1d(starts, ends)
-    keep = np.isin(knots[:-1], starts) & np.isin(knots[1:], ends)
-    return knots[:-1][keep], knots[1:][keep]
 
 
 @dataclass(frozen=True, eq=False)
 class _Spans:
-    """Failures, each somewhere in the innermost intervals from ``first`` up to ``last``."""
+    """Rows of failures, each somewhere in the innermost intervals ``first`` to ``stop`` - 1.
+
+    A *boundary* is a position from 0 to ``n_intervals``. Boundary i is the start of interval i.
+    """
 
     first: Array
-    last: Array
+    stop: Array
     counts: Array
     n_intervals: int
 
-    def at(self, place: Array, amounts: Array) -> Array:
-        return np.bincount(place, amounts, self.n_intervals + 1)
+    def sum_at(self, boundaries: Array, amounts: Array) -> Array:
+        """Return, for each boundary, the sum of the amounts that lie at it."""
+        return np.bincount(boundaries, amounts, self.n_intervals + 1)
 
-    def past(self, place: Array, amounts: Array) -> Array:
-        """Return, for each interval, the sum of the amounts whose place lies past it."""
-        return np.cumsum(self.at(place, amounts)[::-1])[::-1][1:]
+    def sum_past(self, boundaries: Array, amounts: Array) -> Array:
+        """Return, for each interval, the sum of the amounts that lie at its end or later."""
+        return np.cumsum(self.sum_at(boundaries, amounts)[::-1])[::-1][1:]
 
-    def covering(self, amounts: Array) -> Array:
-        return np.asarray((self.past(self.last, amounts) - self.past(self.first, amounts)).clip(0))
-
-
-def _maximise(spans: _Spans, outliving: Array, hazards: Array) -> Array:
-    """Return each interval's hazard, by the hybrid algorithm of Wellner and Zhan (1997).
-
-    Steps of EM, which suit narrow spans, take turns with those of the iterative convex minorant,
-    which suit wide ones. ``outliving`` counts the units that are known to survive each interval.
-    """
-    counts, leaving = spans.counts, -np.diff(outliving, append=0.0)
-    exposed = outliving + spans.covering(counts)
-
-    def evaluate(hazards: Array) -> tuple[float, Array]:
-        """Return the log-likelihood, and each failure's odds of having outlived its span."""
-        reached = np.append(0.0, np.cumsum(hazards))
-        odds = 1 / np.expm1((reached[spans.last] - reached[spans.first]).clip(1e-100, 700))
-        return -float(hazards @ outliving + counts @ np.log1p(odds)), odds
-
-    value, odds = evaluate(hazards)
-    for _ in range(_MOST_ROUNDS):
-        before, hazards = value, hazards * spans.covering(counts * (1 + odds)) / exposed
-        value, odds = evaluate(hazards)
-        pull, bend = counts * odds, counts * odds * (1 + odds)
-        slopes = (spans.at(spans.last, pull) - spans.at(spans.first, pull))[1:] - leaving
-        weights = (spans.at(spans.last, bend) + spans.at(spans.first, bend))[1:] + 1e-9
-        target = optimize.isotonic_regression(
-            np.cumsum(hazards) + slopes / weights, weights=weights
-        )
-        step = gaps(target.x.clip(0)) - hazards
-        for share in _STEP_SHARES:
-            if (trial := evaluate(hazards + share * step))[0] > value:
-                hazards, (value, odds) = hazards + share * step, trial
-                break
-        if value - before < _LAST_GAIN * counts.sum():
-            break
-    return hazards
+    def sum_covering(self, amounts: Array) -> Array:
+        """Return, for each interval, the sum of the amounts of the spans that include it."""
+        sums = self.sum_past(self.stop, amounts) - self.sum_past(self.first, amounts)
+        return np.asarray(sums.clip(0))
 
 
 def turnbull(cells: FailureIntervals, alive: RiskSetChanges) -> tuple[Array, Array]:
-    """Return the ages at which one sample's curve bends, and the cumulative hazard at each."""
-    used = cells.counts > 0
-    counts, upper = cells.counts[used], cells.upper[used]
-    lower = np.minimum(cells.lower[used], np.nextafter(upper, -np.inf))
-    starts, ends = _innermost(lower, upper, alive)
-    first, last = np.searchsorted(starts, lower), np.searchsorted(ends, upper, side="right")
-    spans = _Spans(first, last, counts, starts.size)
-    outliving = spans.past(np.searchsorted(ends, alive.times, side="right"), alive.counts)
-    outliving = (outliving + spans.past(first, counts)).clip(0)
-    # An even split of each interval's failures is the answer already if no two overlap.
-    failing = spans.covering(counts / (last - first))
-    later = np.cumsum(failing[::-1])[::-1] - failing - spans.past(first, counts)
-    start = np.log1p(failing / (outliving + later).clip(1e-3 * failing + 1e-300))
-    # An interval that no one outlives explains every failure that may lie in it.
-    fatal = (outliving < 1e-9) & (failing > 1e-9)
-    passed = np.append(0, np.cumsum(fatal))
-    left = passed[first] == passed[last]
-    free = spans.covering(1.0 * left) > 0.5
-    hazards, place = FATAL * fatal, np.append(0, np.cumsum(free))
-    if free.any():
-        spans = _Spans(place[first[left]], place[last[left]], counts[left], int(place[-1]))
-        hazards[free] = _maximise(spans, outliving[free], start[free].clip(1e-12))
-    reached = np.repeat(np.append(0.0, np.cumsum(hazards)), 2)[1:-1]
-    return np.column_stack([starts, ends]).ravel(), reached
+    """Return the ends of one sample's innermost intervals, and the cumulative hazard at each."""
+    occupied = cells.counts > 0
+    counts, upper = cells.counts[occupied], cells.upper[occupied]
+    # An exact failure becomes the narrowest interval that ends at it.
+    lower = np.minimum(cells.lower[occupied], np.nextafter(upper, -np.inf))
+    starts, ends = _innermost_intervals(lower, upper, alive)
+    first, stop = np.searchsorted(starts, lower), np.searchsorted(ends, upper, side="right")
+    spans = _Spans(first, stop, counts, starts.size)
+    n_failing_later = spans.sum_past(first, counts)
+    n_leaving_later = spans.sum_past(np.searchsorted(ends, alive.times, side="right"), alive.counts)
+    n_surviving = (n_leaving_later + n_failing_later).clip(0)
+
+    # Start by sharing each span's failures evenly among its intervals. If no two spans overlap,
+    # that is the answer already.
+    n_failing = spans.sum_covering(counts / (stop - first))
+    n_shared_later = np.cumsum(n_failing[::-1])[::-1] - n_failing - n_failing_later
+    initial = np.log1p(n_failing / (n_surviving + n_shared_later).clip(1e-3 * n_failing + 1e-300))
+
+    # An interval that no unit is known to survive has an infinite hazard. It explains every failure
+    # whose span includes it, and the other spans are left to the search.
+    is_fatal = (n_surviving < 1e-9) & (n_failing > 1e-9)
+    hazards = FATAL * is_fatal
+    n_fatal_before = np.append(0, np.cumsum(is_fatal))
+    unexplained = n_fatal_before[first] == n_fatal_before[stop]
+    is_free = spans.sum_covering(1.0 * unexplained) > 0.5
+    if is_free.any():
+        renumbered = np.append(0, np.cumsum(is_free))
+        free_spans = _Spans(
+            renumbered[first[unexplained]],
+            renumbered[stop[unexplained]],
+            counts[unexplained],
+            int(renumbered[-1]),
+        )
+        hazards[is_free] = _maximise(free_spans, n_surviving[is_free], initial[is_free].clip(1e-12))
+    cumulative = np.repeat(np.append(0.0, np.cumsum(hazards)), 2)[1:-1]
+    return np.column_stack([starts, ends]).ravel(), cumulative
+
+
+def _innermost_intervals(lower: Array, upper: Array, alive: RiskSetChanges) -> tuple[Array, Array]:
+    """Return their starts and ends. An exit counts as a lower bound, and an entry as an upper."""
+    starts = np.append(lower, alive.times[alive.counts > 0])
+    ends = np.append(upper, alive.times[alive.counts < 0])
+    knots = np.union1d(starts, ends)
+    is_innermost = np.isin(knots[:-1], starts) & np.isin(knots[1:], ends)
+    return knots[:-1][is_innermost], knots[1:][is_innermost]
+
+
+def _maximise(spans: _Spans, n_surviving: Array, hazards: Array) -> Array:
+    """Return each interval's cumulative hazard, by Wellner and Zhan's (1997) hybrid algorithm.
+
+    Steps of EM, which suit narrow spans, take turns with those of the iterative convex minorant,
+    which suit wide ones. ``n_surviving`` counts the units that are known to survive each interval,
+    and ``hazards`` is the start.
+    """
+    counts, n_leaving = spans.counts, -np.diff(n_surviving, append=0.0)
+    n_exposed = n_surviving + spans.sum_covering(counts)
+
+    def evaluate(hazards: Array) -> tuple[float, Array]:
+        """Return the log-likelihood, and the odds of surviving each span."""
+        cumulative = np.append(0.0, np.cumsum(hazards))
+        odds = 1 / np.expm1((cumulative[spans.stop] - cumulative[spans.first]).clip(1e-100, 700))
+        return -float(hazards @ n_surviving + counts @ np.log1p(odds)), odds
+
+    def convex_minorant_step(hazards: Array, odds: Array) -> Array:
+        """Return Newton's step on the diagonal of the Hessian, kept to a rising curve."""
+        scores = counts * odds
+        curvatures = scores * (1 + odds)
+        gradient = spans.sum_at(spans.stop, scores) - spans.sum_at(spans.first, scores)
+        diagonal = spans.sum_at(spans.stop, curvatures) + spans.sum_at(spans.first, curvatures)
+        weights = diagonal[1:] + 1e-9
+        target = np.cumsum(hazards) + (gradient[1:] - n_leaving) / weights
+        rising = optimize.isotonic_regression(target, weights=weights).x
+        return np.asarray(gaps(rising.clip(0)) - hazards)
+
+    loglik, odds = evaluate(hazards)
+    for _ in range(_MAX_ITERATIONS):
+        previous_loglik = loglik
+        hazards = hazards * spans.sum_covering(counts * (1 + odds)) / n_exposed
+        loglik, odds = evaluate(hazards)
+        step = convex_minorant_step(hazards, odds)
+        for share in _STEP_SHARES:
+            trial = hazards + share * step
+            trial_loglik, trial_odds = evaluate(trial)
+            if trial_loglik > loglik:
+                hazards, loglik, odds = trial, trial_loglik, trial_odds
+                break
+        if loglik - previous_loglik < _GAIN_TOLERANCE * counts.sum():
+            break
+    return hazards
