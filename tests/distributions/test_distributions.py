@@ -13,7 +13,8 @@ from tests import further_designs as designs
 
 each_distribution = pytest.mark.parametrize("name", DISTRIBUTIONS)
 TIMES = np.geomspace(0.3, 9, 12)
-# At a shape of 1.7 and a scale of 3; the Gompertz has a shape of log 1.7 and a rate of 0.2.
+# Every family's named parameters, on their links' scales.
+# Most have a shape of 1.7 and a scale of 3. The Gompertz has a shape of log 1.7 and a rate of 0.2.
 NATURAL = {"shape": np.log(1.7), "scale": np.log(3), "rate": np.log(0.2)}
 NATURAL |= {"mu": 1.0, "sigma": np.log(0.7), "Q": -0.8, "threshold": 0.2, "cured": np.log(1 / 3)}
 NATURAL |= {"share_1": np.log(1 / 3), "shape_1": np.log(3), "scale_1": 0.0}
@@ -42,6 +43,7 @@ SCIPY = {
 
 
 def hazard_of(name, **natural):
+    """Return the distribution at the NATURAL parameters, with any changes to them."""
     distribution = DISTRIBUTIONS[name].adapted_to(TIMES, np.ones(TIMES.size))
     return Hazard.at(distribution, NATURAL | natural)
 
@@ -50,10 +52,10 @@ def hazard_of(name, **natural):
 @pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_functions_are_scipys(name):
     ours, theirs = hazard_of(name), SCIPY[name]
-    reached, bound = -np.log(theirs.sf(TIMES)), np.log(4) if "cure" in name else np.inf
-    assert_allclose(ours.cumulative(TIMES), reached, 1e-6)
+    cumulative, bound = -np.log(theirs.sf(TIMES)), np.log(4) if "cure" in name else np.inf
+    assert_allclose(ours.cumulative(TIMES), cumulative, 1e-6)
     assert_allclose(ours.rate(TIMES), theirs.pdf(TIMES) / theirs.sf(TIMES), 1e-6)
-    assert_allclose(ours.inverse(reached), TIMES, 1e-6)
+    assert_allclose(ours.inverse(cumulative), TIMES, 1e-6)
     ends, earliest = np.array([0, np.inf]), 0.2 if "threshold" in name else 0
     assert_allclose(ours.cumulative(ends), [0, bound], 1e-12)
     assert_allclose(ours.inverse(ends), [earliest, np.inf], 1e-12)
@@ -68,21 +70,20 @@ def test_the_named_parameters_come_back(name):
 
 @pytest.mark.parametrize("shape", [0.5, -0.7, 0.0, 1e-5, -2e-3])
 @each_distribution
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_derivatives_are_the_numerical_ones(name, shape):
-    hazard, events = (
-        hazard_of(name, shape=shape, Q=3 * shape, shape_2=shape),
-        np.arange(TIMES.size) % 2 * 1.0,
-    )
+    hazard = hazard_of(name, shape=shape, Q=3 * shape, shape_2=shape)
+    events = np.arange(TIMES.size) % 2 * 1.0
     distribution = hazard.distribution
     arguments = distribution.time_scale.standardise(TIMES), events, *hazard.working
     ours = distribution.loglik_derivatives(*arguments)
-    slow = LifetimeDistribution.loglik_derivatives(distribution, *arguments)
+    numerical = LifetimeDistribution.loglik_derivatives(distribution, *arguments)
     shared = ours.per_failure or ours.mapped(np.zeros_like)
-    assert_allclose(ours.value + events * shared.value, slow.value, atol=1e-7)
-    assert_allclose(ours.scores(events), slow.gradient, 1e-5, 1e-5)
-    for rows in zip(ours.information, shared.information, slow.information, strict=True):
-        for own, more, expected in zip(*rows, strict=True):
-            assert_allclose(own + events * more, expected, 2e-3, 2e-3)
+    assert_allclose(ours.value + events * shared.value, numerical.value, atol=1e-7)
+    assert_allclose(ours.scores(events), numerical.gradient, 1e-5, 1e-5)
+    for rows in zip(ours.information, shared.information, numerical.information, strict=True):
+        for individual, per_failure, expected in zip(*rows, strict=True):
+            assert_allclose(individual + events * per_failure, expected, 2e-3, 2e-3)
 
 
 @given(st.sampled_from(list(DISTRIBUTIONS)), st.lists(st.floats(-2, 2), min_size=2, max_size=4))

@@ -15,11 +15,11 @@ from tests.helpers import adapter, model_check
 @pytest.mark.parametrize("k", [0.05, 0.3, 1, 2.5, 40, 3000])
 @pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_tabulated_hazard_is_scipys(k):
-    hazards, law = np.geomspace(1e-10, 60, 500), stats.gamma(k, scale=3)
-    times = np.where(hazards < 1, law.ppf(-np.expm1(-hazards)), law.isf(np.exp(-hazards)))
+    hazards, gamma = np.geomspace(1e-10, 60, 500), stats.gamma(k, scale=3)
+    times = np.where(hazards < 1, gamma.ppf(-np.expm1(-hazards)), gamma.isf(np.exp(-hazards)))
     ours = Hazard.at(Gamma(), {"shape": np.log(k), "scale": np.log(3)})
     np.testing.assert_allclose(ours.cumulative(times), hazards, rtol=1e-6)
-    np.testing.assert_allclose(-law.logsf(ours.inverse(hazards)), hazards, rtol=1e-6)
+    np.testing.assert_allclose(-gamma.logsf(ours.inverse(hazards)), hazards, rtol=1e-6)
     for function in (ours.cumulative, ours.inverse):
         assert function(np.array([0, np.inf])).tolist() == [0, np.inf]
 
@@ -41,20 +41,18 @@ DATA = {
 
 
 def log_likelihood(parameters, X, times, events=None, entry=0.0, upper=None):
-    law = stats.gamma(np.exp(parameters[-2]), scale=np.exp(parameters[-1] - X @ parameters[:-2]))
+    gamma = stats.gamma(np.exp(parameters[-2]), scale=np.exp(parameters[-1] - X @ parameters[:-2]))
     if upper is not None:
-        return np.log(law.sf(times) - law.sf(upper)).sum()
-    return (np.where(events, law.logpdf(times), law.logsf(times)) - law.logsf(entry)).sum()
+        return np.log(gamma.sf(times) - gamma.sf(upper)).sum()
+    return (np.where(events, gamma.logpdf(times), gamma.logsf(times)) - gamma.logsf(entry)).sum()
 
 
 @pytest.mark.parametrize("name", DATA)
 def test_the_fit_is_the_maximum_and_lifelines_has_its_errors(name, rng):
     data = DATA[name](rng)
     check = model_check(model="gamma").fit(**data)
-    ours, data = (
-        np.r_[check.coef_, np.log([check.shape_, check.scale_])],
-        data | {"X": data["X"].to_numpy()},
-    )
+    ours = np.r_[check.coef_, np.log([check.shape_, check.scale_])]
+    data = data | {"X": data["X"].to_numpy()}
     best = optimize.minimize(lambda p: -log_likelihood(p, **data), ours + 0.05)
     np.testing.assert_allclose(ours, best.x, atol=1e-4)
     assert model_of(check).log_likelihood == pytest.approx(-best.fun, abs=1e-5)
@@ -71,10 +69,8 @@ def test_the_fit_is_the_maximum_and_lifelines_has_its_errors(name, rng):
 @pytest.mark.parametrize("k", [0.05, 1, 1e5])
 def test_extreme_shapes_are_scipys(k, rng):
     times = rng.gamma(k, size=50)
-    check, (shape, _, scale) = (
-        adapter(model="gamma").fit(None, times),
-        stats.gamma.fit(times, floc=0),
-    )
+    check = adapter(model="gamma").fit(None, times)
+    shape, _, scale = stats.gamma.fit(times, floc=0)
     assert [check.shape_, check.scale_] == pytest.approx([shape, scale], rel=1e-4)
     assert check.result_.n_redrawn == 0
 

@@ -59,13 +59,15 @@ def test_the_fit_and_its_errors_are_those_of_the_literal_likelihood(draw, shape,
     data, options = draw(rng, 150, shape)
     check = gompertz(data, options, 1)
     ours, steps = np.r_[check.coef_, check.shape_, np.log(check.rate_)], 1e-4 * np.eye(4)
-    at = partial(literal_log_likelihood, **data)
-    assert model_of(check).log_likelihood == pytest.approx(at(ours))
-    assert_allclose([at(ours + a) - at(ours - a) for a in steps], 0, atol=1e-9)
-    differences = [
-        [at(ours + a - b) + at(ours - a + b) - at(ours + a + b) - at(ours - a - b) for b in steps]
-        for a in steps
-    ]
+    loglik = partial(literal_log_likelihood, **data)
+    assert model_of(check).log_likelihood == pytest.approx(loglik(ours))
+    assert_allclose([loglik(ours + a) - loglik(ours - a) for a in steps], 0, atol=1e-9)
+
+    def minus_second_difference(a, b):
+        across = loglik(ours + a - b) + loglik(ours - a + b)
+        return across - loglik(ours + a + b) - loglik(ours - a - b)
+
+    differences = [[minus_second_difference(a, b) for b in steps] for a in steps]
     errors = np.sqrt(np.diag(np.linalg.inv(differences)) * 4e-8) * [1, 1, 1, check.rate_]
     assert_allclose(check.result_.estimates.standard_error, errors, 1e-4)
 
@@ -73,10 +75,10 @@ def test_the_fit_and_its_errors_are_those_of_the_literal_likelihood(draw, shape,
 @pytest.mark.parametrize("name", designs.RECORDINGS)
 def test_a_plateau_gets_every_check_and_no_resample_is_lost(name, rng):
     check = gompertz(*designs.RECORDINGS[name](rng, 150, -0.8))
-    kinds = {"distribution", "proportional-hazards", "form", "link", "interaction"}
-    assert (set(check.result_.table.check) - LOCAL_CHECKS, check.result_.n_redrawn) == (kinds, 0)
-    for kind in ("cox-snell", "deviance", "dfbeta"):
-        assert np.isfinite(check.residuals(kind).to_numpy()).all()
+    expected = {"distribution", "proportional-hazards", "form", "link", "interaction"}
+    assert (set(check.result_.table.check) - LOCAL_CHECKS, check.result_.n_redrawn) == (expected, 0)
+    for residual_type in ("cox-snell", "deviance", "dfbeta"):
+        assert np.isfinite(check.residuals(residual_type).to_numpy()).all()
 
 
 def test_a_survivors_residual_is_its_hazard_so_far_though_that_is_bounded(rng):
@@ -87,6 +89,7 @@ def test_a_survivors_residual_is_its_hazard_so_far_though_that_is_bounded(rng):
 
 
 @pytest.mark.parametrize("draw", [designs.stopped, designs.complete])
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_resamples_keep_the_number_of_failures_and_are_of_the_fit(draw, rng):
     model = model_of(gompertz(*draw(rng, 400, -0.8, covariates=False), 1))
     fits = model.source.refits(100, rng)
@@ -106,7 +109,8 @@ def test_counts_are_repeated_rows(rng):
         "events": data["events"][rows],
     }
     first, second = (
-        gompertz(own, options).result_ for own in (data | {"counts": counts}, repeated)
+        gompertz(rows_or_counts, options).result_
+        for rows_or_counts in (data | {"counts": counts}, repeated)
     )
     assert_allclose(first.table.statistic, second.table.statistic, 1e-6)
 
@@ -130,7 +134,7 @@ def test_lives_that_are_nearly_equal_do_not_overflow(rng):
 
 def test_lifelines_has_no_fitter_and_the_error_says_so(rng):
     check = gompertz(*designs.censored(rng, 60, 0.8))
-    with pytest.raises(AttributeError, match="lifelines has no fitter for the Gompertz"):
+    with pytest.raises(AttributeError, match="no fitter"):
         _ = check.model_
     assert "model_" not in dir(check)
 
@@ -167,7 +171,9 @@ def test_every_plot_of_a_plateau_has_finite_axes(name, rng):
     assert all(np.isfinite(line.get_xydata()).all() for ax in axes for line in ax.lines)
 
 
-@pytest.mark.parametrize(("fault", "kind"), [("square", "form"), ("Weibull-like", "distribution")])
-def test_it_names_a_fault(fault, kind, rng):
+@pytest.mark.parametrize(
+    ("fault", "check_name"), [("square", "form"), ("Weibull-like", "distribution")]
+)
+def test_it_names_a_fault(fault, check_name, rng):
     result = gompertz(*designs.censored(rng, 800, -0.8, fault=fault), 99).result_
-    assert (result.reject(), result.table.check[0]) == (True, kind)
+    assert (result.reject(), result.table.check[0]) == (True, check_name)

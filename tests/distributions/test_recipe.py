@@ -30,8 +30,8 @@ def cured(rng, n, square=0.0):
 
 def test_true_samples_are_fitted_and_get_every_check(recipe, rng):
     checks = [recipe().fit(**cured(rng, 150)) for _ in range(10)]
-    kinds = {"distribution", "common-shape", "form", "link", "interaction"}
-    assert all(set(check.result_.table.check) - LOCAL_CHECKS == kinds for check in checks)
+    expected = {"distribution", "common-shape", "form", "link", "interaction"}
+    assert all(set(check.result_.table.check) - LOCAL_CHECKS == expected for check in checks)
     assert sum(check.result_.n_redrawn for check in checks) == 0
     tables = [check.result_.estimates for check in checks]
     errors = np.mean(

@@ -45,20 +45,20 @@ def direct_l(u, v, a):
 @pytest.mark.parametrize("censored", [False, True])
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize(
-    ("kind", "kernel"),
+    ("test_class", "kernel"),
     [
         (et.BaringhausHenzeTest, direct_b),
         (et.HenzeMeintanisTest, direct_h),
         (et.HenzeMeintanisLaplaceTest, direct_l),
     ],
 )
-def test_kernels_equal_the_papers_double_sums(kind, kernel, sample, censored, rng):
+def test_kernels_equal_the_papers_double_sums(test_class, kernel, sample, censored, rng):
     x, events = SAMPLES[sample](rng), rng.random(N) > 0.3 * censored
     batch = CensoredBatch.of(et.Sample(x[None], events[None]), last_takes_rest=True)
     y, w = batch.y[0].astype(np.longdouble), batch.weights[0].astype(np.longdouble)
     for a in (0.25, 2.5):
         expected = float(N * w @ kernel(y[:, None], y, np.longdouble(a)) @ w)
-        test = kind(a=a, censoring="kaplan-meier")
+        test = test_class(a=a, censoring="kaplan-meier")
         assert test.statistic(x, events) == pytest.approx(expected, rel=1e-7)
 
 
@@ -86,11 +86,12 @@ def test_laplace_statistic_of_a_nearly_perfect_sample_does_not_cancel():
 
 @pytest.mark.parametrize("n", [2, 9, 64, 65, 2000])
 @pytest.mark.parametrize(
-    "kind", [kind for kind in et.all_tests() if kind()._traits().single_precision]
+    "test_class",
+    [test_class for test_class in et.all_tests() if test_class()._traits().single_precision],
 )
-def test_single_precision_moves_null_draws_by_a_negligible_amount(kind, n):
+def test_single_precision_moves_null_draws_by_a_negligible_amount(test_class, n):
     single, double = (
-        kind()._evaluate(sorted_exponentials(200, n, np.random.SFC64(0), precision))
+        test_class()._evaluate(sorted_exponentials(200, n, np.random.SFC64(0), precision))
         for precision in (np.float32, np.float64)
     )
     assert np.abs(single - double).max() < 1e-3 * double.std()
@@ -103,12 +104,12 @@ def test_pair_sums_are_the_same_across_blocks(rng):
 
 
 @pytest.mark.parametrize(
-    "kind",
+    "test_class",
     [et.ConditionalMomentKernelTest, et.HenzeMeintanisLaplaceTest, et.WeightedAndersonDarlingTest],
 )
-def test_working_in_blocks_changes_no_statistic(kind, rng, monkeypatch):
+def test_working_in_blocks_changes_no_statistic(test_class, rng, monkeypatch):
     y = np.sort(rng.lognormal(0, 1.5, (3, 400)), axis=1)
     y /= y.mean(axis=1, keepdims=True)
-    whole = kind().batch_statistic(y)
+    whole = test_class().batch_statistic(y)
     monkeypatch.setattr("exptests._numerics.batches._BLOCK", 37)
-    np.testing.assert_allclose(kind().batch_statistic(y), whole, 1e-10)
+    np.testing.assert_allclose(test_class().batch_statistic(y), whole, 1e-10)

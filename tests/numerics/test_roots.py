@@ -1,9 +1,13 @@
+"""The batched search for roots, and the numerical derivatives."""
+
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from exptests._numerics.optimisation import find_root, second_derivatives
 
 
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_each_root_is_found_or_is_infinite():
     functions = [
         lambda x: 2 - x,
@@ -15,11 +19,11 @@ def test_each_root_is_found_or_is_infinite():
         lambda x: np.nan,
     ]
 
-    def each(points, rows):
+    def at_rows(points, rows):
         return np.array([functions[row](x) for x, row in zip(points, rows, strict=True)])
 
     expected = [2, np.log(1e-3) / 5, -300, 1.5, np.inf, -np.inf, np.nan]
-    assert_allclose(find_root(each, np.zeros(7), 3.0, 1e-12), expected, 1e-9)
+    assert_allclose(find_root(at_rows, np.zeros(7), 3.0, 1e-12), expected, 1e-9)
 
 
 def test_the_second_derivatives_of_a_product():

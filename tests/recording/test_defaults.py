@@ -17,7 +17,7 @@ DIRECTIONS = "up", "nearest", "down"
 
 
 def is_near(row, truth):
-    """Twice as wide as a 95% interval, it all but surely covers."""
+    """Say whether the truth is in the row's 95% interval, widened to twice its length."""
     return 2 * row.lower - row.estimate < truth < 2 * row.upper - row.estimate
 
 
@@ -34,11 +34,11 @@ def test_a_large_exponential_sample_passes_and_has_its_rate(way, direction, rng)
 @pytest.mark.parametrize("direction", DIRECTIONS)
 @pytest.mark.parametrize("way", ["complete", "rounded censoring", "rounded entry"])
 def test_the_shape_and_the_b10_are_those_of_the_unrounded_lives(way, direction, rng):
-    law = study.weibull(1.5)
+    weibull = study.weibull(1.5)
     # With one draw no model is rejected, which would warn. The estimates do not depend on it.
-    check = model_check(1).fit(**designs.RECORDINGS[way](0.25, direction)[0](rng, 2000, law))
+    check = model_check(1).fit(**designs.RECORDINGS[way](0.25, direction)[0](rng, 2000, weibull))
     assert is_near(check.result_.estimates.iloc[0], 1.5)
-    assert is_near(check.quantile(0.1).iloc[0], law.ppf(0.1))
+    assert is_near(check.quantile(0.1).iloc[0], weibull.ppf(0.1))
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ def two_exact_among_weeks(days, rng):
     ],
     ids=["mid-points", "heaps", "calendar months", "months from any date", "a few exact"],
 )
-def test_grids_that_are_not_plain_multiples(record, step, estimator, rng):
+def test_the_step_is_found_where_times_are_not_exact_multiples_of_it(record, step, estimator, rng):
     result = estimator(199).fit(record(rng.exponential(60, 600), rng)).result_
     assert f"step of {step}" in result.recording
     assert result.pvalue > 0.005
@@ -96,11 +96,11 @@ def test_a_narrow_distribution_of_whole_days_is_no_coarser_grid(rng):
 def test_an_interval_spans_those_of_the_readings_that_the_data_allow(rng):
     months = np.ceil(6 * rng.weibull(2, 60))
     default = model_check().fit(months)
-    assert all(own in default.result_.recording for own in DIRECTIONS)
-    declared = [model_check(rounding=own).fit(months).quantile(0.1) for own in DIRECTIONS]
+    assert all(direction in default.result_.recording for direction in DIRECTIONS)
+    declared = [model_check(rounding=way).fit(months).quantile(0.1) for way in DIRECTIONS]
     b10 = default.quantile(0.1)
-    assert b10.lower[0] == pytest.approx(min(own.lower[0] for own in declared))
-    assert b10.upper[0] == pytest.approx(max(own.upper[0] for own in declared))
+    assert b10.lower[0] == pytest.approx(min(bounds.lower[0] for bounds in declared))
+    assert b10.upper[0] == pytest.approx(max(bounds.upper[0] for bounds in declared))
 
 
 def test_the_fit_is_the_maximum_of_the_cells_likelihood(rng):
@@ -108,8 +108,8 @@ def test_the_fit_is_the_maximum_of_the_cells_likelihood(rng):
     check = model_check().fit(months)
 
     def minus_log_likelihood(logs):
-        law = stats.weibull_min(np.exp(logs[0]), scale=np.exp(logs[1]))
-        return -np.log(law.sf(months) - law.sf(months + 1)).sum()
+        weibull = stats.weibull_min(np.exp(logs[0]), scale=np.exp(logs[1]))
+        return -np.log(weibull.sf(months) - weibull.sf(months + 1)).sum()
 
     best = optimize.minimize(minus_log_likelihood, [0, 2], method="Nelder-Mead", tol=1e-9).x
     assert "rounded down" in check.result_.recording
@@ -125,12 +125,12 @@ def test_warranty_cohorts_have_their_rate_whichever_way_their_ages_are_meant(rng
 
 
 def test_a_step_matters_to_a_model_whose_own_density_crowds_the_first_cell(rng):
-    """An exponential law with this mean would put too few in the first day to matter."""
+    """An exponential distribution with this mean would put too few in the first day to matter."""
     days = np.ceil(rng.weibull(0.7, 200) * 150)
     assert "rounded" in adapter().fit(days).result_.recording
 
 
-def test_so_it_does_where_survivors_are_counted(rng):
+def test_a_step_matters_to_a_crowded_first_cell_where_survivors_are_counted(rng):
     days = np.ceil(1000 * rng.random(150) ** 2)
     data = {"times": [*days, 1000], "events": [1] * 150 + [0], "counts": [1] * 150 + [50_000]}
     assert "rounded" in adapter().fit(**data).result_.recording
@@ -154,10 +154,10 @@ def test_neither_the_unit_nor_the_order_changes_the_answer(seed, direction, unit
     rng = np.random.default_rng(seed)
     data = designs.rounded(0.25, direction, "random", "rounded")[0](rng, 80)
     order = rng.permutation(80)
-    plain = omnibus().fit(**data).result_
+    original = omnibus().fit(**data).result_
     other = omnibus().fit(unit * data["times"][order], data["events"][order]).result_
-    assert (other.statistic, other.pvalue) == pytest.approx((plain.statistic, plain.pvalue))
-    assert unit * other.rate == pytest.approx(plain.rate)
+    assert (other.statistic, other.pvalue) == pytest.approx((original.statistic, original.pvalue))
+    assert unit * other.rate == pytest.approx(original.rate)
 
 
 @pytest.mark.parametrize("design", ["1,000 systems, up", "1,000 systems, down"])

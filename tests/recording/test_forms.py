@@ -26,6 +26,7 @@ DESIGNS = {
 
 
 def answer(fitted):
+    """Return the statistic, p-value, numbers of units and failures, rate and coefficients."""
     result = fitted.result_
     numbers = [result.statistic, result.pvalue, result.n_obs, result.n_events, result.rate]
     return [*numbers, *getattr(fitted, "coef_", [])]
@@ -44,7 +45,8 @@ def test_counts_equal_repeated_rows_in_any_order_and_unit(seed, name, model):
     scaled = {k: v * 64 if k == "resolution" else v for k, v in options.items()}
     counted, listed = fit(model, options, data | {"counts": counts}), fit(model, scaled, repeated)
     expected = answer(listed)
-    expected[4] *= 1 if model else 64
+    if not model:
+        expected[4] *= 64  # The rate is in the unit of the times.
     assert answer(counted) == pytest.approx(expected, rel=1e-6)
     if model:
         assert counted.residuals_[rows] == pytest.approx(listed.residuals_, rel=1e-6)
@@ -126,13 +128,10 @@ def test_splitting_units_into_rows_changes_nothing(width, rounding, model, rng):
         for x, end, failed in zip(group, stop, stop == month, strict=True)
         for start in range(0, end, width)
     ]
-    split = dict(
-        zip(("X", "entry", "times", "events"), map(np.array, zip(*rows, strict=True)), strict=True)
-    )
-    whole, options = (
-        {"X": group, "times": stop, "events": stop == month},
-        {"resolution": 1, "rounding": rounding},
-    )
+    columns = map(np.array, zip(*rows, strict=True))
+    split = dict(zip(("X", "entry", "times", "events"), columns, strict=True))
+    whole = {"X": group, "times": stop, "events": stop == month}
+    options = {"resolution": 1, "rounding": rounding}
     found, expected = (
         answer(fit(model, options, {k: v for k, v in data.items() if model or k != "X"}))
         for data in (split, whole)
@@ -193,20 +192,20 @@ def test_months_rounded_up_are_intervals(rng):
     bounds = {"times": month - failed, "upper": np.where(failed, month, np.inf)}
     found = answer(omnibus().fit(**bounds, counts=data["counts"]))
     expected = answer(omnibus(**MONTHS).fit(**data))
-    found[1] = expected[1]  # The resamples are other ones of the same law.
+    found[1] = expected[1]  # The resamples differ, but have the same distribution.
     assert found == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("kind", EVERY_TEST)
-def test_every_test_takes_a_schedule_and_no_seed_moves_its_statistic(kind):
+@pytest.mark.parametrize("test_class", EVERY_TEST)
+def test_every_test_takes_a_schedule_and_no_seed_moves_its_statistic(test_class):
     table = {
         "times": [0, 24, 168, 500, 1000],
         "upper": [24, 168, 500, 1000, None],
         "counts": [1, 4, 9, 7, 9],
     }
-    result = kind(**quick(19)).fit(**table).result_
+    result = test_class(**quick(19)).fit(**table).result_
     assert "recorded as the data were" in result.method
-    assert kind(random_state=1).statistic(**table) == result.statistic
+    assert test_class(random_state=1).statistic(**table) == result.statistic
 
 
 @pytest.mark.parametrize("name", ["rounded", "irregular"])
@@ -257,7 +256,9 @@ def test_resamples_that_share_their_visits_are_like_those_with_their_own(rng, mo
         return np.diff(np.log(hazards)).ravel()
 
     shared = shapes()
-    monkeypatch.setattr("exptests._recording.schemes._ROWS_FOR_ONE_PLAN", np.inf)
-    own = shapes()
-    assert shared.mean() == pytest.approx(own.mean(), abs=SIGMAS * own.std() * np.sqrt(2 / 30))
-    assert np.log(shared.std() / own.std()) == pytest.approx(0, abs=SIGMAS / np.sqrt(30))
+    monkeypatch.setattr("exptests._recording.schemes._MAX_ROWS_FOR_SEPARATE_SCHEDULES", np.inf)
+    separate = shapes()
+    assert shared.mean() == pytest.approx(
+        separate.mean(), abs=SIGMAS * separate.std() * np.sqrt(2 / 30)
+    )
+    assert np.log(shared.std() / separate.std()) == pytest.approx(0, abs=SIGMAS / np.sqrt(30))

@@ -34,10 +34,10 @@ def test_the_jth_failure_goes_where_j_less_a_half_are_expected(seed):
 def test_a_cells_failures_lie_at_its_conditional_quantiles(rounding, start):
     times = np.array([1, 1, 1, 2, 4, 4])
     problem = posed(omnibus(resolution=1, rounding=rounding), times)
-    law = stats.truncexpon(rate := problem.rate.value, times + start, 1 / rate)
-    assert problem.sample.times == pytest.approx(
-        law.ppf([1 / 6, 1 / 2, 5 / 6, 1 / 2, 1 / 4, 3 / 4])
-    )
+    rate = problem.rate.value
+    in_cell = stats.truncexpon(rate, times + start, 1 / rate)
+    expected = in_cell.ppf([1 / 6, 1 / 2, 5 / 6, 1 / 2, 1 / 4, 3 / 4])
+    assert problem.sample.times == pytest.approx(expected)
 
 
 def test_a_fine_step_gives_the_statistic_of_exact_times(rng):
@@ -52,24 +52,25 @@ def test_resamples_are_recorded_as_the_data_were(name, rng):
     """They have as many failures, and about as many exact, left-censored and surviving units."""
     fit = posed(omnibus(), **designs.INSPECTIONS[name][0](rng, 1000)).grouped
 
-    def kinds(tally):
-        cells = tally.failed
+    def composition(batch):
+        cells = batch.failed
         shares = [
             cells.lower == cells.upper,
             cells.lower == 0,
             -np.expm1(cells.lower - cells.upper),
         ]
         means = [np.average(share, weights=cells.counts) for share in shares]
-        return [*means, tally.alive.counts.sum() / cells.counts.sum()]
+        return [*means, batch.alive.counts.sum() / cells.counts.sum()]
 
     resamples = ResamplesFromFit(fit, "").refits(160, rng).batch
     assert (resamples.failed.counts.sum(axis=1) == fit.fitted.batch.failed.counts.sum()).all()
-    assert kinds(resamples) == pytest.approx(
-        kinds(fit.fitted.batch), abs=monte_carlo_error(0.5, 700)
+    assert composition(resamples) == pytest.approx(
+        composition(fit.fitted.batch), abs=monte_carlo_error(0.5, 700)
     )
 
 
 def curve(lower, upper, ages, entry=0.0):
+    """Return Turnbull's estimate of the survival at these ages."""
     failed, ones = np.isfinite(upper), np.ones(lower.size)
     cells = FailureIntervals(ones[failed], lower[failed], upper[failed], ones[failed])
     times = np.append(lower[~failed], entry * ones)
