@@ -194,16 +194,14 @@ class ExactTimes:
     pilot : a first fit of the hazard of failing, which the model of drop-out needs.
     """
 
-    def __init__(
-        self, rounded_exits: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard
-    ) -> None:
-        self._cells, self._scheme = rounded_exits, scheme
-        if rounded_exits.exit.any():
-            drop_out = _fit_drop_out(rounded_exits, scheme, x, pilot)
+    def __init__(self, cells: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard) -> None:
+        self._cells, self._scheme = cells, scheme
+        if cells.exit.any():
+            drop_out = _fit_drop_out(cells, scheme, x, pilot)
         else:
-            drop_out = _DropOut(*np.zeros((3, rounded_exits.table.counts.size)))
+            drop_out = _DropOut(*np.zeros((3, cells.table.counts.size)))
         # The tilt of an entry is measured back from the end of its cell.
-        self._entry_tilt = -drop_out.in_entry_cell - _entry_density_rise(rounded_exits, scheme)
+        self._entry_tilt = -drop_out.in_entry_cell - _entry_density_rise(cells, scheme)
         self._exit_tilt = drop_out.log_rise - drop_out.in_exit_cell
 
     def __call__(self, hazard: Hazard) -> GroupedTable:
