@@ -1,4 +1,9 @@
-"""Fit the model that the user named to a validated record."""
+"""Fit the model that the user named to a validated record.
+
+`fit_model` takes one of three routes. The Cox model, and a parametric model of exact times, have a
+row of the design for each unit. A parametric model of rounded or inspected times has a row for each
+*pattern*, or distinct set of covariates, and is fitted under each plausible reading of the times.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -23,13 +28,13 @@ from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.cox.cox_model import CoxModel, fit_cox
-from exptests._models.fitted_model import FittedModel, doubts
+from exptests._models.fitted_model import FittedModel, identification_messages
 from exptests._models.model_data import (
     ModelData,
     StandardisedCovariates,
     check_at_risk,
     has_changing_covariates,
-    units_of,
+    one_row_per_unit,
 )
 from exptests._models.parametric.grouped_fit import fit_grouped, plausible_fits
 from exptests._models.parametric.likelihood import ParametricLikelihood, log_likelihood
@@ -44,8 +49,10 @@ from exptests._types import Array
 
 COX = "cox"
 _NOTHING_DECLARED = Recording()
-_BRESLOW = "Tied failures follow Breslow's rule."
-_SWITCHES = (
+# The rows that a table must save, beyond its proportional gain, before exact times are tabulated.
+_MIN_ROWS_SAVED = 1000
+_BRESLOW_NOTE = "Tied failures follow Breslow's rule."
+_CHANGING_COVARIATES_NOTE = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
     "always had the new ones. That is not the cumulative exposure model of a step-stress test, in "
     "which earlier stress uses up life. On such a test the coefficients are biased, and a "
@@ -62,9 +69,10 @@ def fit_model(
     recording: Recording = _NOTHING_DECLARED,
     sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE,
 ) -> FittedModel:
-    """Fit it, with a row of ``matrix`` and of ``strata`` for each row of the record.
+    """Fit the model of this name: a distribution's, or "cox".
 
-    ``sensitivity`` is that of the test that will read its residuals.
+    ``matrix`` and ``strata`` have a row for each row of the record. ``sensitivity`` says how far
+    ties disturb the test that will read the residuals, and so whether rounding must be allowed for.
     """
     check_choice("model", name, (*DISTRIBUTIONS, COX))
     check_choice("ties", ties, (AUTO, "efron", "breslow"))
@@ -85,17 +93,19 @@ def fit_model(
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
         model = _fit_cox(matrix, record, strata, ties, recording)
     else:
-        if (extra := DISTRIBUTIONS[name].extra) is not None and extra.is_age:
+        distribution = DISTRIBUTIONS[name]
+        if (extra := distribution.extra) is not None and extra.is_age:
             sensitivity = TieSensitivity.THRESHOLD
-        readings = recording.readings(record, sensitivity, DISTRIBUTIONS[name].memoryless)
+        readings = recording.readings(record, sensitivity, distribution.memoryless)
         model = _fit_parametric(name, matrix, readings)
-        if not DISTRIBUTIONS[name].memoryless and has_changing_covariates(record, model.matrix):
-            model = replace(model, messages=model.messages + as_notes(_SWITCHES))
-    cautions = unbounded_cautions(model) + doubts(model)
+        if not distribution.memoryless and has_changing_covariates(record, model.matrix):
+            model = replace(model, messages=model.messages + as_notes(_CHANGING_COVARIATES_NOTE))
+    cautions = unbounded_cautions(model) + identification_messages(model)
     return replace(model, messages=model.record.messages + model.messages + cautions)
 
 
 def unbounded_cautions(model: FittedModel) -> Messages:
+    """Warn of any coefficients that have no finite estimate."""
     if not (labels := model.estimate.unbounded):
         return ()
     more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
@@ -106,14 +116,14 @@ def unbounded_cautions(model: FittedModel) -> Messages:
     )
 
 
-def _one_row_a_unit(
+def _design_of_units(
     name: str, matrix: pd.DataFrame, record: Record, strata: Array
 ) -> tuple[ModelData, Sample, StandardisedCovariates]:
     """Return the design of a model of exact times, and its units' lifetimes and covariates."""
     check_exposure(record)
     check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
     values = matrix.to_numpy(dtype=np.float64)
-    units, rows = units_of(record, [strata, *values.T], risk_sets_only=name == COX)
+    units, rows = one_row_per_unit(record, [strata, *values.T], risk_sets_only=name == COX)
     data = ModelData.of(matrix, record, rows, rows)
     return data, units.at_face_value(), StandardisedCovariates.of(data.values, data.columns)
 
@@ -121,43 +131,50 @@ def _one_row_a_unit(
 def _fit_cox(
     matrix: pd.DataFrame, record: Record, strata: Array, ties: str, recording: Recording
 ) -> CoxModel:
-    data, units, covariates = _one_row_a_unit(COX, matrix, record, strata)
+    data, units, covariates = _design_of_units(COX, matrix, record, strata)
     check_at_risk(record)
     efron = ties != "breslow"
-    refits, estimate, centres = fit_cox(units, data.weights, covariates, strata[data.rows], efron)
-    by_breslow = not efron and bool(record.failure_times()[1].max() > 1)
+    partial_fit, estimate, stratum_means = fit_cox(
+        units, data.weights, covariates, strata[data.rows], efron
+    )
+    has_breslow_ties = not efron and record.failure_times()[1].max() > 1
+    observed = partial_fit.observed
     model = CoxModel(
         **data.as_fields(),
         estimate=estimate,
-        log_likelihood=float(refits.observed.sets.log_likelihood(refits.observed.predictor)[0]),
-        sample=refits.residuals(),
-        messages=as_notes(_BRESLOW) * by_breslow,
+        log_likelihood=float(observed.sets.log_likelihood(observed.predictor)[0]),
+        sample=partial_fit.residuals(),
+        messages=as_notes(_BRESLOW_NOTE) if has_breslow_ties else (),
         strata=strata,
         covariates=covariates,
-        centres=centres,
-        partial_fit=refits,
+        stratum_means=stratum_means,
+        partial_fit=partial_fit,
         ties=ties,
         censored_times=EXACT if recording.resolution is None else recording.censored_times,
     )
-    return (model.without_bias_from_ties() if ties == AUTO else model).with_sandwich()
+    if ties == AUTO:
+        model = model.without_bias_from_ties()
+    return model.with_sandwich()
 
 
 def _fit_parametric(name: str, matrix: pd.DataFrame, readings: list[Record]) -> FittedModel:
     """Return the fit under the likeliest reading, which holds those under the others."""
-    if not (readings[0].is_grouped or _mostly_repeats(matrix, readings[0])):
+    if not (readings[0].is_grouped or _has_many_like_survivors(matrix, readings[0])):
         return _fit_exact(name, matrix, readings[0])
-    data, pattern = _one_row_a_pattern(matrix, readings[0])
+    data, pattern = _design_of_patterns(matrix, readings[0])
     likeliest, *others = plausible_fits(readings, partial(_fit_grouped, name, data, pattern))
     return replace(likeliest, also_plausible=tuple(others))
 
 
 def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesModel:
-    data, units, covariates = _one_row_a_unit(name, matrix, record, np.zeros(record.n_rows))
+    data, units, covariates = _design_of_units(name, matrix, record, np.zeros(record.n_rows))
     # A unit that was never at risk has no part in the likelihood.
-    if not (seen := failed(units) | (follow_up(units) > 0)).all():
-        units, covariates = simplified(take(units, seen)), covariates.select(seen)
-        clusters = None if data.clusters is None else data.clusters[seen]
-        data = replace(data, rows=data.rows[seen], counts=data.counts[seen], clusters=clusters)
+    if not (ever_at_risk := failed(units) | (follow_up(units) > 0)).all():
+        units, covariates = simplified(take(units, ever_at_risk)), covariates.select(ever_at_risk)
+        clusters = None if data.clusters is None else data.clusters[ever_at_risk]
+        data = replace(
+            data, rows=data.rows[ever_at_risk], counts=data.counts[ever_at_risk], clusters=clusters
+        )
     weights, batch = data.counts, take(units, None)
     if data.weights is not None:
         weights = data.weights
@@ -167,9 +184,8 @@ def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesMod
     estimate = likelihood.fit(batch)
     fits = ExactFits.of(batch, likelihood.hazard(estimate.theta[None]), matrix.shape[1] > 0)
     if data.clusters is not None:
-        estimate = estimate.with_sandwich(
-            likelihood.row_scores(estimate.theta, table), data.clusters
-        )
+        scores = likelihood.row_scores(estimate.theta, table)
+        estimate = estimate.with_sandwich(scores, data.clusters)
     return ExactTimesModel(
         **data.as_fields(),
         likelihood=replace(likelihood, start=estimate.theta),
@@ -181,7 +197,7 @@ def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesMod
     )
 
 
-def _kept_apart(record: Record) -> Array:
+def _merge_keys(record: Record) -> Array:
     """Return the keys that rows must share to be merged.
 
     The sandwich needs the score of each cluster, or of each weighted unit.
@@ -193,29 +209,30 @@ def _kept_apart(record: Record) -> Array:
             "weights and counts cannot be used together on intervals or rounded times: repeat "
             "each row as often as its count, and leave counts out."
         )
-    own = np.arange(record.n_rows) if record.groups is None else record.groups
-    return np.array([own] if record.sampling is None else [own, record.sampling])
+    labels = np.arange(record.n_rows) if record.groups is None else record.groups
+    return np.array([labels] if record.sampling is None else [labels, record.sampling])
 
 
-def _one_row_a_pattern(matrix: pd.DataFrame, record: Record) -> tuple[ModelData, Array]:
+def _design_of_patterns(matrix: pd.DataFrame, record: Record) -> tuple[ModelData, Array]:
     """Return the design of a model of grouped times, and the design's row for each record row."""
     values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
     pattern = np.zeros(record.n_rows, np.intp)
-    first, pattern[used] = group_rows(*_kept_apart(record)[:, used], *values[used].T)
+    first, pattern[used] = group_rows(*_merge_keys(record)[:, used], *values[used].T)
     return ModelData.of(matrix, record, used[first], used), pattern
 
 
 def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> GroupedTimesModel:
+    """Fit one reading of the times. ``pattern`` gives the design's row for each record row."""
     if not record.is_grouped:
         check_exposure(record)
     reading = read_table(record, pattern)
     covariates = StandardisedCovariates.of(data.values, data.columns)
     table = reading.rounded_exits.table
-    fit = fit_grouped(
-        reading, ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
-    )
+    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
+    fit = fit_grouped(reading, likelihood)
     sample = take(fit.fitted.sample(), 0)
-    fit = fit if data.weights is None else fit.weighted(data.weights)
+    if data.weights is not None:
+        fit = fit.weighted(data.weights)
     estimate = fit.estimate
     if data.clusters is not None:
         scores = fit.likelihood.row_scores(estimate.theta, fit.likelihood_rows())
@@ -232,11 +249,16 @@ def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> 
     )
 
 
-def _mostly_repeats(matrix: pd.DataFrame, record: Record) -> bool:
-    """Say whether survivors are many and alike. Counts and repeated rows get the same answer."""
-    allowed = (record.n_units - 1000) / policy.MIN_GAIN_FROM_WEIGHTED_ROWS - record.n_failures
-    if allowed <= 0 or record.groups is not None or record.sampling is not None:
+def _has_many_like_survivors(matrix: pd.DataFrame, record: Record) -> bool:
+    """Say whether survivors are so many and alike that a table of them is much shorter.
+
+    Counts and repeated rows get the same answer.
+    """
+    max_rows = (record.n_units - _MIN_ROWS_SAVED) / policy.MIN_GAIN_FROM_WEIGHTED_ROWS
+    max_survivor_rows = max_rows - record.n_failures
+    if max_survivor_rows <= 0 or record.groups is not None or record.sampling is not None:
         return False
-    rows = ~record.events & (record.weights > 0)
-    values = matrix.to_numpy(dtype=np.float64)[rows]
-    return bool(group_rows(record.times[rows], record.start[rows], *values.T)[0].size < allowed)
+    survivors = ~record.events & (record.weights > 0)
+    values = matrix.to_numpy(dtype=np.float64)[survivors]
+    distinct = group_rows(record.times[survivors], record.start[survivors], *values.T)[0]
+    return bool(distinct.size < max_survivor_rows)

@@ -1,15 +1,15 @@
-"""The failures that a fitted model expects, from which its residuals' limit is simulated.
+"""A fitted survival model, as the one interface through which it is checked and reported.
 
-A fitted survival model, with the one interface through which it is checked and reported.
-
-What must be said of a fit whose further parameters are at a limit, or are not identified.
+`FittedModel` is the base of the parametric and Cox models. The types before it describe what it
+hands out: its refitted resamples, the failures that it expects, and the unit that plots refer to.
+The functions after it compare fits, and say when one is not identified.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -24,18 +24,54 @@ from exptests._models.score_test import Martingales, Scorers
 from exptests._numerics.batches import systematic_sample
 from exptests._numerics.optimisation import jacobian
 from exptests._recording.grouped_data import expected_residuals
+from exptests._resampling.simulation import Source
 from exptests._types import Array
 
-_N_EXPECTED = 50_000
+# The number of evenly spread failures that stand for those which a fit expects.
+_N_EXPECTED_FAILURES = 50_000
+TYPICAL_UNIT = "a typical failed unit"
+
+# A function of time, applied to each element of an array.
+TimeTransform = Callable[[Array], Array]
+
+
+class Refits(Protocol):
+    """A batch of resamples, each with its own fit."""
+
+    def sample(self) -> Sample:
+        """Return their Cox-Snell residuals, with NaN for a resample that has no fit."""
+
+
+class RefitSource(Source):
+    """A source of resamples from a fitted model, each of which is refitted."""
+
+    @abstractmethod
+    def refits(self, size: int, rng: np.random.Generator) -> Refits:
+        """Draw ``size`` resamples, and fit the model to each."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        return self.refits(size, rng).sample()
+
+
+class FitBatch(Protocol):
+    """A batch of fits, in the form from which a model makes its martingales."""
+
+    def part(self, samples: slice) -> "FitBatch":
+        """Select some samples of the batch."""
 
 
 @dataclass(frozen=True, eq=False)
 class ExpectedFailures:
-    """Failures that stand evenly for those a fit expects, with their residuals and their scores.
+    """An even sample of the failures that a fit expects, which gives its residuals' limit.
 
-    With a ``free_baseline``, they come in pairs from one risk set, and only differences count. If
-    they are recorded only to ``intervals``, of which these are the residuals' lower and upper
-    bounds, then a score is the mean over its interval.
+    Attributes
+    ----------
+    residuals : the Cox-Snell residual of each failure, shape (n_failures,).
+    scores : the gradient of its log hazard in the parameters, shape (n_failures, n_parameters).
+    free_baseline : whether the baseline hazard is free. If so, the failures come in pairs from one
+        risk set, and only the differences of their scores count.
+    intervals : the residuals' lower and upper bounds, if failures are recorded only to intervals.
+        Each score is then the mean over its interval.
     """
 
     residuals: Array
@@ -52,7 +88,7 @@ class ExpectedFailures:
         return float(np.mean(upper - lower) / self.residuals.size)
 
 
-def spread_evenly(expected: Array, size: int = _N_EXPECTED) -> tuple[Array, Array]:
+def spread_evenly(expected: Array, size: int = _N_EXPECTED_FAILURES) -> tuple[Array, Array]:
     """Lay out a fixed number of failures in proportion to each unit's expected number.
 
     Return the unit of each, and the share of that unit's hazard at which it comes.
@@ -62,13 +98,11 @@ def spread_evenly(expected: Array, size: int = _N_EXPECTED) -> tuple[Array, Arra
     return units, (np.arange(size) + 0.5) * (np.sqrt(5) - 1) / 2 % 1
 
 
-# A function of time, applied to each element of an array.
-TimeTransform = Callable[[Array], Array]
-TYPICAL_UNIT = "a typical failed unit"
-
-
 class ReferenceUnit(NamedTuple):
-    """The unit to whose age a plot rescales the others'. A free baseline gives it no hazard."""
+    """The unit to whose age a plot rescales the ages of the others.
+
+    ``hazard`` is None if the baseline hazard is free.
+    """
 
     hazard: Hazard | None
     covariates: Array
@@ -81,8 +115,9 @@ def lifetime_bounds(record: Record) -> tuple[Array, Array]:
     if record.grid is not None:
         start, end = record.grid.cell(lower)
         lower, upper = np.where(record.events, start, lower), np.where(record.events, end, upper)
-        entered = np.where(record.start < np.where(record.events, end, lower), record.start, 0.0)
-        lower = np.maximum(lower, entered)
+        # A unit that entered inside its cell is known to have lived until then.
+        latest = np.where(record.events, end, lower)
+        lower = np.maximum(lower, np.where(record.start < latest, record.start, 0.0))
     return lower, upper
 
 
@@ -120,6 +155,7 @@ class FittedModel(ModelData, ABC):
 
     @property
     def name(self) -> str:
+        """The model's name, as a message gives it."""
         return "Cox" if self.distribution is None else self.distribution.name
 
     @property
@@ -149,17 +185,17 @@ class FittedModel(ModelData, ABC):
         if estimate.sandwich is None or self.clusters is None:
             return estimate.theta.size
         free, n_clusters = ~estimate.at_limit, self.clusters.max() + 1
-        model_based, robust = (
-            own[np.ix_(free, free)] for own in (estimate.inverse_information, estimate.sandwich)
-        )
-        effects = np.diag(np.linalg.solve(model_based, robust))
-        effects = effects * n_clusters / max(n_clusters - 1, 1)
+        block = np.ix_(free, free)
+        ratios = np.linalg.solve(estimate.inverse_information[block], estimate.sandwich[block])
+        effects = np.diag(ratios) * n_clusters / max(n_clusters - 1, 1)
+        # A parameter that is held at a limit counts with the mean effect of the others.
         return float(effects.sum() + np.sum(~free) * effects.mean())
 
     @cached_property
     def row_information(self) -> Array:
-        """What each row of the design tells of its own log hazard, shape (n_design_rows,)."""
-        fits = self.martingales(None, slice(None), False, not self.proportional_hazards)
+        """Each design row's information about its own log hazard, shape (n_design_rows,)."""
+        rescaled = not self.proportional_hazards
+        fits = self.martingales(None, slice(None), fine=False, rescaled=rescaled)
         return np.asarray(fits.row_information[0].clip(0))
 
     @property
@@ -180,10 +216,14 @@ class FittedModel(ModelData, ABC):
 
     @cached_property
     def reference_unit(self) -> ReferenceUnit:
-        """A unit with the failures' mean covariates, unless residuals lie beyond its whole life."""
+        """A unit with the failures' mean covariates, or else the unit at highest risk.
+
+        The second is taken if some residuals exceed any cumulative hazard that the first can reach.
+        """
         failures = self.record.weighted_failures
         rows = failures > 0
-        typical = self.hazard_of(mean := np.average(self.matrix[rows], 0, failures[rows])[None])
+        mean = np.average(self.matrix[rows], axis=0, weights=failures[rows])[None]
+        typical = self.hazard_of(mean)
         # With clusters, the plots of such a model pool the units by age, and not by residual.
         if typical is None or self.clusters is not None or self.sample.times.max() <= typical.bound:
             return ReferenceUnit(typical, mean)
@@ -233,8 +273,8 @@ class FittedModel(ModelData, ABC):
 
     @property
     @abstractmethod
-    def source(self) -> Any:
-        """The `Source` of refitted resamples. Its ``refits`` method gives the whole fits."""
+    def source(self) -> RefitSource:
+        """The source of this model's refitted resamples."""
 
     @abstractmethod
     def expected_failures(self) -> ExpectedFailures | None:
@@ -267,60 +307,67 @@ class FittedModel(ModelData, ABC):
         """Say what limits the score checks."""
         return ()
 
-    def read_refits(self, refits: Any) -> Any:
-        """Turn a batch from the source's ``refits`` into what `martingales` takes."""
-        return refits
+    @abstractmethod
+    def read_refits(self, refits: Refits) -> FitBatch:
+        """Turn a batch from the source's `refits` into what `martingales` takes."""
 
     @abstractmethod
-    def martingales(self, fits: Any, samples: slice, fine: bool, rescaled: bool) -> Martingales:
+    def martingales(
+        self, fits: FitBatch | None, samples: slice, fine: bool, rescaled: bool
+    ) -> Martingales:
         """Return the martingales of some samples of a batch, or with None those of the data.
 
         They run on calendar or on ``rescaled`` time. ``fine`` ones have enough steps for a plot.
         """
 
     def scorers(
-        self, fits: Any = None, samples: slice = slice(None), fine: bool = False
+        self, fits: FitBatch | None = None, samples: slice = slice(None), fine: bool = False
     ) -> Scorers:
+        """Return the score tests of these `martingales`, on either scale of time."""
         return Scorers(partial(self.martingales, fits, samples, fine))
 
     @abstractmethod
     def classical_martingales(self, transform: TimeTransform) -> Martingales:
-        """Return the data's, with the usual information and this function of time as the trend."""
+        """Return the data's martingales with the usual information, and ``transform`` as trend."""
 
     @abstractmethod
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
-        """Return fine ones of the data, refitted with each design row's weight times its factor."""
+        """Return the data's fine martingales, refitted with each row's weight times its factor."""
 
 
 def comparable_log_likelihoods(fits: Sequence[FittedModel]) -> Array:
-    """Return the log-likelihoods of models of the same rows, on the terms of the likeliest.
+    """Return the log-likelihoods of models of the same rows, on a common scale.
 
-    Each model may have read rounded times in its own way, so each is set against its own life
-    table. Where only some took a fine step into account, their cells' chances become densities.
+    Each model may have read rounded times in its own way, so each is measured from its own life
+    table, and then put on the scale of the likeliest. Where only some models took a fine step into
+    account, their cells' probabilities are turned into densities.
     """
     values = np.array([fit.log_likelihood for fit in fits])
     rounded = [fit.grouped for fit in fits if fit.grouped and fit.record.grid]
     if len(rounded) == len(fits):
         life_tables = np.array([fit.life_table_log_likelihood for fit in rounded])
-        return np.asarray(values - (life_tables - life_tables[np.argmax(values - life_tables)]))
+        likeliest = np.argmax(values - life_tables)
+        return np.asarray(values - (life_tables - life_tables[likeliest]))
     steps = [1.0 if fit.record.grid is None else fit.record.grid.width for fit in fits]
     return np.asarray(values - fits[0].record.n_failures * np.log(steps))
 
 
 def why_not_identified(model: FittedModel) -> str | None:
     """Return the reason, with a remedy, if the data do not identify the distribution."""
-    if (own := model.distribution) is None or own.plain is None:
+    if (distribution := model.distribution) is None or distribution.plain is None:
         return None
     ancillary = slice(1 + model.columns.size, None)
     errors = np.sqrt(np.diag(model.estimate.inverse_information))[ancillary]
-    reached = float(np.nanmax(model.cox_snell_residuals[model.record.weights > 0]))
-    return own.not_identified(Evidence(errors, reached), *model.estimate.theta[ancillary])
+    largest_residual = float(np.nanmax(model.cox_snell_residuals[model.record.weights > 0]))
+    evidence = Evidence(errors, largest_residual)
+    return distribution.not_identified(evidence, *model.estimate.theta[ancillary])
 
 
-def doubts(model: FittedModel) -> Messages:
-    if (own := model.distribution) is None:
+def identification_messages(model: FittedModel) -> Messages:
+    """Warn if the distribution is not identified, or else note any parameter at a limit."""
+    if (distribution := model.distribution) is None:
         return ()
     if (reason := why_not_identified(model)) is not None:
-        return as_warnings(f"The {own.name} model is not identified: {reason}.")
-    note = own.at_limit(*model.estimate.theta[1 + model.columns.size :])
+        return as_warnings(f"The {distribution.name} model is not identified: {reason}.")
+    note = distribution.at_limit(*model.estimate.theta[1 + model.columns.size :])
     return () if note is None else as_notes(note)

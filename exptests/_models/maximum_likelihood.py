@@ -1,11 +1,8 @@
-"""The maximum of a likelihood: its covariance, and what to do where it lies at infinity.
+"""Maximum-likelihood estimates and their covariance, for every model.
 
-How much a robust interval must be widened, when few clusters carry its estimate.
-
-The sandwich variance is too small, since each cluster pulls the fit towards itself, and it is
-uncertain. So it is scaled up to what deleting one cluster at a time would give on average, and gets
-a t distribution on Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002; Hansen, 2025).
-Both come from a working model: a Poisson regression of each row's failures on its covariates.
+`find_maximum` tells a maximum from a supremum at infinity, and explains a failure to converge.
+`Estimate` holds the result, with its model-based and robust covariances. `FewClusters` widens a
+robust interval that rests on few clusters.
 """
 
 from collections.abc import Callable
@@ -22,12 +19,16 @@ from exptests._numerics.optimisation import jacobian
 from exptests._resampling import policy
 from exptests._types import Array
 
-# From whether a limit at infinity counts, to a batch of one estimate and whether it converged.
-Solver = Callable[[bool], tuple[Array, Array]]
-# As a variance of a linear predictor. A coefficient that grows without end gives a far larger one.
+# Runs a search, and returns a batch of one estimate and whether it converged. The argument says
+# whether a supremum that is reached only at infinity counts as convergence.
+_Solver = Callable[[bool], tuple[Array, Array]]
+# A linear predictor with a larger variance is taken to have no finite estimate. A coefficient that
+# grows without end gives a far larger one.
 UNBOUNDED_VARIANCE = 1e4
-# Past this log hazard ratio a group's score may round to 0, and so pass for that at a maximum.
-_LOST_IN_ROUNDING = 20.0
+# Past this log hazard ratio a group's score may round to 0, and so pass for the score at a maximum.
+_MAX_LOG_HAZARD_RATIO = 20.0
+# The number of directions whose corrections are computed at once.
+_DIRECTIONS_PER_BATCH = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +60,9 @@ class Estimate:
 
     def delta(self, function: Callable[[Array], Array], robust: bool = True) -> tuple[Array, Array]:
         """Return a function of the parameters, and its covariance by the delta method."""
-        own = self.covariance if robust else self.inverse_information
+        covariance = self.covariance if robust else self.inverse_information
         slopes = jacobian(function, self.theta)
-        return function(self.theta), slopes @ own @ slopes.T
+        return function(self.theta), slopes @ covariance @ slopes.T
 
     def with_sandwich(self, scores: Array, clusters: Array) -> Self:
         """Add Lin and Wei's (1989) covariance, from scores of shape (n_rows, n_parameters)."""
@@ -70,13 +71,16 @@ class Estimate:
 
 
 def invert_information(information: Array) -> Array:
-    """Invert it with a ridge. At a limit it is singular, and the variances must come out huge."""
+    """Return the inverse of an information matrix, after adding a tiny ridge.
+
+    Where a coefficient is unbounded the matrix is singular, and the variances must come out huge.
+    """
     ridge = 1e-15 * np.trace(information) * np.eye(len(information))
     return np.asarray(np.linalg.inv(information + ridge))
 
 
 def find_maximum(
-    solve: Solver,
+    solve: _Solver,
     name: str,
     columns: pd.Index,
     x: Array,
@@ -88,42 +92,47 @@ def find_maximum(
 
     A rare group may have no failure. Its coefficient then has no finite estimate, but the residuals
     have a limit: 0 for that group, and for the rest those of a fit without it. Any other failure to
-    converge is an error, of which ``cause`` may say more, unless the distribution
-    ``has_ridges`` along which its own parameters are not identified.
+    converge is an error, unless the distribution ``has_ridges`` along which its own parameters are
+    not identified.
+
+    ``coefficients`` locates those of the covariates ``x`` among the parameters. ``name`` is the
+    model's name, and ``cause`` the likely reason to give if it has no fit.
     """
-    (last,), (settled,) = solve(False)
+    (last,), (is_maximum,) = solve(False)
     low, high = x.min(axis=0), x.max(axis=0)
-    if settled and (np.abs(last[coefficients]) * (high - low) < _LOST_IN_ROUNDING).all():
+    sizes = np.abs(last[coefficients])
+    if is_maximum and (sizes * (high - low) < _MAX_LOG_HAZARD_RATIO).all():
         return last, ()
+    # This search stops once the likelihood is flat, so it ends earlier on a growing coefficient.
     (limit,), (converged,) = solve(True)
     growing = np.abs(last - limit)[coefficients] * (high - low) > 0.01
-    marks_a_group = (np.isclose(x, low) | np.isclose(x, high)).all(axis=0)
-    if settled and not (growing & marks_a_group).any():
+    is_indicator = (np.isclose(x, low) | np.isclose(x, high)).all(axis=0)
+    if is_maximum and not (growing & is_indicator).any():
         return last, ()
-    if converged and (growing.any() or has_ridges) and marks_a_group[growing].all():
+    if converged and (growing.any() or has_ridges) and is_indicator[growing].all():
         return limit, tuple(columns[growing])
-    start, sizes = (
-        f"The {name} model has no finite maximum-likelihood fit to these data",
-        np.abs(last[coefficients]),
-    )
     if cause is not None and not (converged and growing.any()):
         raise FitError(f"The {name} model has no fit to these data: {cause}.")
+    no_fit = f"The {name} model has no finite maximum-likelihood fit to these data"
     if sizes.max(initial=0) > 3:
         raise FitError(
-            f"{start}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, or "
+            f"{no_fit}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, or "
             "marks a group with no events. Drop it, or merge its groups."
         )
     raise FitError(
-        f"{start}, as when the failures are all tied, or all in the first or last cell, or "
+        f"{no_fit}, as when the failures are all tied, or all in the first or last cell, or "
         "entry leaves too little follow-up: try model='exponential'."
     )
 
 
-_BATCH_SIZE = 256
-
-
 class FewClusters:
-    """The information that each cluster has of a linear predictor.
+    """The widening of a robust interval whose estimate rests on few clusters.
+
+    The sandwich variance is too small, since each cluster pulls the fit towards itself, and it is
+    uncertain. So it is scaled up to what deleting one cluster at a time would give on average, and
+    gets a t distribution on Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002; Hansen,
+    2025). Both come from a working model: a Poisson regression of each row's failures on its
+    covariates.
 
     ``design`` has each row's intercept and covariates, and ``expected`` its expected failures.
     """
@@ -131,17 +140,18 @@ class FewClusters:
     def __init__(self, design: Array, expected: Array, clusters: Array) -> None:
         self._expected, self._clusters = expected, clusters
         rows = design * np.sqrt(expected.clip(0))[:, None]
-        sizes, axes = np.linalg.eigh(rows.T @ rows)
-        # In these coordinates the information of all the clusters is the identity matrix.
-        self._whitener = axes / np.sqrt(sizes.clip(1e-12 * sizes[-1]))
+        eigenvalues, axes = np.linalg.eigh(rows.T @ rows)
+        # In these coordinates the clusters' informations A_c add up to the identity matrix.
+        self._whitener = axes / np.sqrt(eigenvalues.clip(1e-12 * eigenvalues[-1]))
         rows = rows @ self._whitener
         leverages = by_cluster(clusters, dot(rows, rows))
         largest = np.argsort(-leverages, kind="stable")[: policy.CLUSTERS_AT_LIMIT]
-        parts = (rows[clusters == cluster] for cluster in largest)
-        self._informations = np.array([own.T @ own for own in parts])
-        # What deleting each cluster adds to the covariance.
+        blocks = (rows[clusters == cluster] for cluster in largest)
+        self._informations = np.array([block.T @ block for block in blocks])
+        # Deleting a cluster adds (1 - A_c)⁻¹ - 1 to the covariance.
         identity = np.eye(design.shape[1])
-        self._losses = np.linalg.inv((1 + 1e-9) * identity - self._informations) - identity
+        inverses = np.linalg.inv((1 + 1e-9) * identity - self._informations)
+        self._added_covariances = inverses - identity
 
     @cached_property
     def overall(self) -> tuple[float, float]:
@@ -153,27 +163,27 @@ class FewClusters:
     def corrections(self, directions: Array) -> tuple[Array, Array]:
         """Return the factor on each robust standard error, and its degrees of freedom.
 
-        Each row of ``directions`` weighs the intercept and the coefficients. The factor is infinite
-        where the estimate rests on one cluster, whose error no other can show.
+        Each row of ``directions`` is a linear combination of the intercept and the coefficients.
+        The factor is infinite where the estimate rests on one cluster, whose error no other shows.
         """
         directions = directions @ self._whitener
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        parts = np.split(directions, np.arange(_BATCH_SIZE, len(directions), _BATCH_SIZE))
-        factors, df = np.hstack([self._corrections(part) for part in parts])
+        cuts = np.arange(_DIRECTIONS_PER_BATCH, len(directions), _DIRECTIONS_PER_BATCH)
+        factors, df = np.hstack([self._corrections(batch) for batch in np.split(directions, cuts)])
         return factors, df
 
     def _corrections(self, directions: Array) -> Array:
-        # Each array is (direction, cluster, ...). The variance of each estimate is 1.
+        """Return the factors and the degrees of freedom, for directions d of variance 1."""
+        # Each array has the axes (direction, cluster, ...). `pulls` is A_c d.
         pulls = np.moveaxis(self._informations @ directions.T, -1, 0)
-        shares, absorbed = dot(pulls, directions[:, None]), dot(pulls, pulls)
-        losses = dot(np.moveaxis(self._losses @ directions.T, -1, 0), directions[:, None])
-        # The sandwich is a quadratic form in the clusters' scores. These are its mean and half of
-        # its variance.
-        mean = 1 - absorbed.sum(axis=1)
-        spread = np.sum(shares * (shares - 2 * absorbed), axis=1)
-        spread += np.sum((pulls.swapaxes(1, 2) @ pulls) ** 2, axis=(1, 2))
-        mean_of_deletions = 1 + np.sum(losses - shares, axis=1)
-        alone = losses.max(axis=1) > policy.MAX_VARIANCE_RATIO_WITHOUT_A_CLUSTER - 1
-        return np.where(
-            alone, [[np.inf], [1.0]], [np.sqrt(mean_of_deletions / mean), mean**2 / spread]
-        )
+        variance_shares, absorbed_by_fit = dot(pulls, directions[:, None]), dot(pulls, pulls)
+        added = np.moveaxis(self._added_covariances @ directions.T, -1, 0)
+        added_variances = dot(added, directions[:, None])
+        # The sandwich is a quadratic form in the clusters' scores, which has these moments.
+        mean = 1 - absorbed_by_fit.sum(axis=1)
+        half_variance = np.sum(variance_shares * (variance_shares - 2 * absorbed_by_fit), axis=1)
+        half_variance += np.sum((pulls.swapaxes(1, 2) @ pulls) ** 2, axis=(1, 2))
+        jackknife_mean = 1 + np.sum(added_variances - variance_shares, axis=1)
+        factors, df = np.sqrt(jackknife_mean / mean), mean**2 / half_variance
+        on_one = added_variances.max(axis=1) > policy.MAX_VARIANCE_RATIO_WITHOUT_A_CLUSTER - 1
+        return np.where(on_one, [[np.inf], [1.0]], [factors, df])

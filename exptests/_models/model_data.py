@@ -1,10 +1,8 @@
-"""Covariates with mean 0 and variance 1, on which every model is fitted and checked.
+"""The data of a model: from the user's rows to the design that is fitted.
 
-The data of a model, and the rows of the design that it is fitted to.
-
-From the user's rows to the units that a model of exact times is fitted to.
-
-When failures are rare, resamples need only a weighted sample of the survivors.
+`ModelData` holds the record, its covariates and the rows of the design. The functions build that
+design for exact times, by joining rows that only continue one another, and say when a weighted
+sample of the survivors can stand for all of them.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -25,9 +23,10 @@ from exptests._types import Array
 
 @dataclass(frozen=True, eq=False)
 class StandardisedCovariates:
-    """The covariates of a design, with what turns them back into the user's.
+    """Covariates with mean 0 and variance 1, on which every model is fitted and checked.
 
-    ``x`` has the shape (n_rows, n_covariates). ``mean`` and ``spread`` are in the user's units.
+    ``x`` has the shape (n_rows, n_covariates). ``mean`` and ``spread`` are the mean and the
+    standard deviation of each column, in the user's units.
     """
 
     columns: pd.Index
@@ -39,11 +38,13 @@ class StandardisedCovariates:
     def of(cls, values: Array, columns: pd.Index, counts: Array | None = None) -> Self:
         """Standardise the values, of which each row may stand for ``counts`` units."""
         shares = np.full(len(values), 1 / len(values)) if counts is None else counts / counts.sum()
-        centred = values - (mean := values.T @ shares)
+        mean = values.T @ shares
+        centred = values - mean
         spread = np.sqrt(centred.T**2 @ shares)
         return cls(columns, mean, spread, centred / spread)
 
     def select(self, rows: Array) -> Self:
+        """Keep these rows, on the same scale."""
         return replace(self, x=self.x[rows])
 
     def standardise(self, values: Array) -> Array:
@@ -53,7 +54,7 @@ class StandardisedCovariates:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelData:
-    """A record with its covariates.
+    """A record with its covariates, and the design that a model is fitted to.
 
     The *design* has a row for each unit, in an order that depends on the values alone, or for
     grouped times a row for each distinct set of covariates.
@@ -78,8 +79,12 @@ class ModelData:
 
     @staticmethod
     def of(matrix: pd.DataFrame, record: Record, rows: Array, weighted: Array) -> "ModelData":
-        """Count one unit in each of these ``rows``. The ``weighted`` ones give the mean weight."""
-        own = np.arange(rows.size) if record.groups is None else record.groups[rows]
+        """Return the data whose design has one unit for each of these ``rows`` of the record.
+
+        The mean sampling weight is taken over the rows in ``weighted``.
+        """
+        labels = np.arange(rows.size) if record.groups is None else record.groups[rows]
+        clusters = None if record.is_simple_sample else np.unique(labels, return_inverse=True)[1]
         return ModelData(
             record=record,
             matrix=matrix.to_numpy(dtype=np.float64),
@@ -87,25 +92,24 @@ class ModelData:
             index=matrix.index.to_numpy(),
             rows=rows,
             counts=np.ones(rows.size),
-            clusters=None if record.is_simple_sample else np.unique(own, return_inverse=True)[1],
+            clusters=clusters,
             mean_weight=1.0 if record.sampling is None else float(record.sampling[weighted].mean()),
         )
 
     def as_fields(self) -> dict[str, Any]:
         """Return the arguments from which a fitted model takes these data."""
-        return {own.name: getattr(self, own.name) for own in fields(ModelData)}
+        return {field.name: getattr(self, field.name) for field in fields(ModelData)}
 
     @property
     def weights(self) -> Array | None:
         """The sampling weight of each row of the design, if there are any."""
-        return (
-            None
-            if self.record.sampling is None
-            else self.record.sampling[self.rows] / self.mean_weight
-        )
+        if self.record.sampling is None:
+            return None
+        return self.record.sampling[self.rows] / self.mean_weight
 
     @property
     def labels(self) -> list[str]:
+        """The names of the covariates."""
         return list(map(str, self.columns))
 
     @cached_property
@@ -131,8 +135,8 @@ class ModelData:
 
 def check_at_risk(record: Record, model: str = "the Cox model") -> None:
     """Refuse a failure at its own entry, since a hazard of steps never has that unit at risk."""
-    unseen = record.events & (record.weights > 0) & (record.times <= record.start)
-    if (unseen := unseen & (record.start > 0)).any():
+    failed_late = record.events & (record.weights > 0) & (record.start > 0)
+    if (unseen := failed_late & (record.times <= record.start)).any():
         raise FitError(
             f"entry equals times for some failures ({where(unseen)}), which {model} then "
             "never has at risk: make their entry a little earlier, such as half a day, or move "
@@ -143,29 +147,30 @@ def check_at_risk(record: Record, model: str = "the Cox model") -> None:
 def joined_rows(record: Record, keys: list[Array]) -> tuple[Record, Array]:
     """Join each row that only continues another with the same keys to that row.
 
-    Also gives, for each row that is left, a row of the record with its keys.
+    Return the joined record, and for each of its rows a row of ``record`` that has its keys.
     """
-    used = (record.weights > 0) & (
-        record.events | (record.times > record.start) | (record.start == 0)
-    )
+    has_follow_up = record.times > record.start
+    used = (record.weights > 0) & (record.events | has_follow_up | (record.start == 0))
     first, pattern = group_rows(*(key[used] for key in keys))
-    seen = take(record, used)
-    table = GroupedTable(pattern, seen.start, seen.times, seen.end, seen.weights)
-    table = spliced(table, brief=seen.times == seen.start)
+    kept = take(record, used)
+    table = GroupedTable(pattern, kept.start, kept.times, kept.end, kept.weights)
+    table = spliced(table, brief=kept.times == kept.start)
     rows = np.flatnonzero(used)[first[table.pattern]]
     joined = replace(take(record, rows), times=table.lower, events=table.failed)
     return replace(joined, entry=table.entry, counts=table.counts), rows
 
 
-def units_of(record: Record, keys: list[Array], risk_sets_only: bool) -> tuple[Record, Array]:
+def one_row_per_unit(
+    record: Record, keys: list[Array], risk_sets_only: bool
+) -> tuple[Record, Array]:
     """Return one row for each unit, in an order set by the values alone, and each one's input row.
 
     ``keys`` are the columns that the model reads. If it reads nothing else but who is at risk,
     rows can be joined without knowing whose they are.
     """
     rows, anonymous = np.arange(record.n_rows), risk_sets_only and record.is_simple_sample
-    marks = () if anonymous else (record.sampling, record.groups)
-    keys = [*keys, *(mark for mark in marks if mark is not None)]
+    if not anonymous:
+        keys = [*keys, *(key for key in (record.sampling, record.groups) if key is not None)]
     if record.entry is not None and (anonymous or record.groups is not None):
         record, rows = joined_rows(record, keys)
     units, copies = record.repeated(record.weights)
@@ -184,12 +189,13 @@ def has_changing_covariates(record: Record, values: Array) -> bool:
     if not late.any():
         return False
 
-    def follows(keys: Array | int) -> Array:
+    def continues_a_row(keys: Array) -> Array:
+        """Mark the late rows that start as a row with the same key ends."""
         return np.isin((keys + 1j * record.start)[late], (keys + 1j * record.times)[ended])
 
-    owner = np.zeros(record.n_rows) if record.groups is None else record.groups
-    patterns = group_rows(owner, *np.nan_to_num(values).T)[1]
-    changed = follows(owner) & ~follows(patterns)
+    unit = np.zeros(record.n_rows) if record.groups is None else record.groups
+    unit_and_covariates = group_rows(unit, *np.nan_to_num(values).T)[1]
+    changed = continues_a_row(unit) & ~continues_a_row(unit_and_covariates)
     if record.groups is not None:
         return bool(changed.any())
     # On coarse times, new units also enter as others leave. But a row continues at most one other.
@@ -199,12 +205,15 @@ def has_changing_covariates(record: Record, values: Array) -> bool:
     return bool(np.minimum(n_entering, n_leaving).sum() > changed.size / 2)
 
 
-def enough_survivors(n_failures: int, n_patterns: int = policy.SURVIVOR_ROWS) -> int:
-    """Return the number of rows that can stand for any number of survivors."""
-    return max(
-        min(policy.SURVIVOR_ROWS, policy.SURVIVOR_ROWS_PER_PATTERN * n_patterns), 2 * n_failures
-    )
+def n_survivor_rows(n_failures: int, n_patterns: int = policy.SURVIVOR_ROWS) -> int:
+    """Return the number of weighted rows that can stand for any number of survivors.
+
+    ``n_patterns`` is the number of distinct sets of covariates.
+    """
+    for_patterns = min(policy.SURVIVOR_ROWS, policy.SURVIVOR_ROWS_PER_PATTERN * n_patterns)
+    return max(for_patterns, 2 * n_failures)
 
 
 def has_rare_failures(n_rows: int, n_failures: int) -> bool:
-    return n_rows > policy.MIN_GAIN_FROM_WEIGHTED_ROWS * (n_failures + enough_survivors(n_failures))
+    """Say whether resamples would be much smaller with only a weighted sample of the survivors."""
+    return n_rows > policy.MIN_GAIN_FROM_WEIGHTED_ROWS * (n_failures + n_survivor_rows(n_failures))

@@ -1,17 +1,32 @@
-"""The information of added terms f(x) g(t): weighted sums of the products of their values.
+"""The score test of a term that is added to a fitted model's log hazard.
 
-The one score test: does a term f(x) g(t) belong in the log hazard?
+Let unit i have the counting process N_i, the fitted cumulative hazard Λ_i while it is at risk, and
+the martingale residual M_i = N_i - Λ_i. Every check adds a term γ'z_i(t) to the log hazard, where
+z_i(t) = f(x_i) g(t) is a function of the covariates times a function of time, and tests γ = 0.
+The score and the information are
 
-Its score is U = Σ f(x_i) ∫ g dM_i, with M the martingale residual. Its variance is the model's
-information, less the part that the fitted parameters explain.
+    U = Σ_i ∫ z_i dM_i        I = Σ_i ∫ z_i z_i' {(1 - s) dΛ_i + s dN_i}
 
-The size of a fault: the root mean square error of the log hazard, along one check.
+With s = 0 this is the usual information; the checks take s = `OBSERVED_SHARE`. In a Cox model, z
+is measured from its mean over the risk set. The fitted parameters θ have scores of the same form,
+and allowing for their estimation gives the efficient score, its variance and the test:
+
+    U* = U_γ - I_γθ I_θθ⁻¹ U_θ        I* = I_γγ - I_γθ I_θθ⁻¹ I_θγ        χ² = U*' I*⁻¹ U*
+
+No matrix is inverted as such. The *whitener* of I is the lower triangular W with W I W' = 1, so
+that I⁻¹ = W'W. The *components* W U* are uncorrelated, with variance 1, and their squares add up
+to χ².
+
+A model supplies the integrals as `Martingales`, and a `Scorer` turns them into `Scores`. From
+those, `best_order` gives a check's statistic, and `departures` the size of the fault. The sums that
+make up I are at the end, in `InformationTerms`. Everything works on a batch of samples at once,
+and on a block of checks that share their functions of time.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -21,132 +36,19 @@ from exptests._numerics.batches import as_slice, cache_blocks, dot
 from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
 
-
-@cache
-def pair_index(n_basis: int) -> Array:
-    """Return the position of each product of two basis functions, shape (n_basis, n_basis)."""
-    index = np.zeros((n_basis, n_basis), np.intp)
-    first, second = np.triu_indices(n_basis)
-    index[first, second] = index[second, first] = np.arange(first.size)
-    return index
-
-
-@cache
-def _distinct_pairs(n_basis: int, *time_basis: int) -> tuple[Array, Array]:
-    """Return the positions of these functions' products, and which of those each pair has."""
-    pairs = pair_index(n_basis)[np.ix_(time_basis, time_basis)]
-    return np.unique(pairs.ravel(), return_inverse=True)
-
-
-def pair_products(time_basis: Array) -> Array:
-    first, second = np.triu_indices(time_basis.shape[-1])
-    return np.asarray(time_basis[..., first] * time_basis[..., second])
-
-
-def weighted_sums(weights: Array, values: Array) -> Array:
-    """Multiply weights (n_samples, n_kinds, n_rows) by values (n_rows, n_columns).
-
-    ``values`` may also have a matrix for each sample.
-    """
-    if values.ndim == 3:
-        return weights @ values
-    flat = weights.reshape(-1, len(values)) @ values
-    return flat.reshape(*weights.shape[:2], values.shape[1])
-
-
-@dataclass(eq=False)
-class InformationTerms:
-    """Terms of the information.
-
-    ``weights`` has the shape (n_samples, n_pairs, n_terms), with one entry for each pair of basis
-    functions. ``at_terms`` turns a function of the covariates into its value in each term, and
-    ``x`` is what it makes of the model's own.
-    """
-
-    weights: Array
-    at_terms: Callable[[Array], Array]
-    x: Array
-    _weighted_x: dict[int, Array] = field(default_factory=dict)
-
-    @cached_property
-    def _x_by_column(self) -> Array:
-        return np.ascontiguousarray(self.x.swapaxes(-1, -2))
-
-    def _with_covariates(self, pair: int, values: Array) -> Array:
-        """Return Σ weight × x × value, shape (n_samples, n_covariates, n_columns)."""
-        weights, x = self.weights[:, pair], self._x_by_column
-        if values.ndim == x.ndim == 2 and len(weights) > values.shape[1]:
-            # The samples share these products, and are more in number.
-            table = (x[:, None] * values.T).reshape(-1, len(values))
-            return np.asarray((weights @ table.T).reshape(len(weights), len(x), values.shape[1]))
-        if pair not in self._weighted_x:
-            self._weighted_x[pair] = weights[:, None] * x
-        return weighted_sums(self._weighted_x[pair], values)
-
-    def _with_model(self, g: int, values: Array, pairs: Array, n_baseline: int) -> Array:
-        baseline = weighted_sums(self.weights[:, as_slice(pairs[g, :n_baseline])], values)
-        return np.concatenate([baseline, self._with_covariates(pairs[0, g], values)], axis=1)
-
-    def information(
-        self, f: Array | None, time_basis: list[int], pairs: Array, n_baseline: int
-    ) -> tuple[Array, Array]:
-        """Return the information within each check, and between it and the nuisance scores.
-
-        Those are of the first ``n_baseline`` basis functions, and of the covariates. With no ``f``,
-        each covariate is a check.
-        """
-        values = self.x if f is None else self.at_terms(f.reshape(*f.shape[:-2], -1))
-        layout = values.shape[-1] if f is None else f.shape[-2], time_basis, pairs, n_baseline
-        if len(blocks := cache_blocks(values.shape[-2])) == 1:
-            return self.of_values(values, *layout)
-        own, cross = zip(
-            *(
-                InformationTerms(
-                    self.weights[..., rows], self.at_terms, self.x[..., rows, :]
-                ).of_values(values[..., rows, :], *layout)
-                for rows in blocks
-            ),
-            strict=True,
-        )
-        return np.sum(own, axis=0), np.sum(cross, axis=0)
-
-    def of_values(
-        self, values: Array, n_checks: int, time_basis: list[int], pairs: Array, n_baseline: int
-    ) -> tuple[Array, Array]:
-        (size, _, n_terms), k = self.weights.shape, len(time_basis)
-        width = values.shape[-1] // n_checks
-        cross = np.stack([self._with_model(g, values, pairs, n_baseline) for g in time_basis], 2)
-        cross = cross.reshape(size, -1, k, n_checks, width).transpose(0, 3, 1, 2, 4)
-        used, where = _distinct_pairs(len(pairs), *time_basis)
-        weights = self.weights[:, as_slice(used)]
-        own = np.empty((size, used.size, n_checks, width, width))
-        # Products are quickest with the terms along the last axis.
-        f = np.ascontiguousarray(values.swapaxes(-1, -2))
-        f = f.reshape(*f.shape[:-2], n_checks, width, n_terms)
-        for j in range(width):
-            products = (f[..., j, None, :] * f[..., j:, :]).reshape(*f.shape[:-3], -1, n_terms)
-            sums = weighted_sums(weights, products.swapaxes(-1, -2))
-            own[..., j, j:] = own[..., j:, j] = sums.reshape(size, used.size, n_checks, -1)
-        own = own[:, where].reshape(size, k, k, n_checks, width, width).transpose(0, 3, 1, 4, 2, 5)
-        shape = size, n_checks, -1, k * width
-        return own.reshape(shape), cross.reshape(shape)
-
-
-# The variance takes this share from the failures that were seen, and the rest from those expected.
-# A score's chi-square then matches the likelihood ratio's to the next order, which keeps a few
-# extreme units from stretching its tail.
+# The share s of the information that comes from the observed failures; the rest is from the
+# expected ones. At 1/3 a score's chi-square matches the likelihood ratio's to the next order, which
+# keeps a few extreme units from stretching its tail.
 OBSERVED_SHARE = 1 / 3
-# The first functions of every time basis: that of the model's own coefficients, and then those
-# that let an effect change with time, the simplest first.
+# Positions in every time basis: of the function that goes with the model's own coefficients, and of
+# those that let an effect change with time, the simplest first.
 LEVEL, TRENDS = 0, [1, 2, 3]
-# From f and some basis functions to the parts of their scores, shape (n_parts, n_basis, n_columns).
-Parts = Callable[[Array, list[int]], Array]
 
 
 class Failures(NamedTuple):
-    """One sample's failures.
+    """The failures of one sample, each of which adds f × g to a score, ``counts`` times over.
 
-    Each one's part in a score is its f times its time basis, ``counts`` times.
+    ``f`` has the shape (n_failures, n_columns), and ``time_basis`` (n_failures, n_basis).
     """
 
     f: Array
@@ -155,31 +57,36 @@ class Failures(NamedTuple):
 
 
 class Martingales(ABC):
-    """A batch of fits, as the scores need it.
+    """The martingale residuals of a batch of fits, integrated against a basis of functions of time.
 
-    The time basis is a set of functions g of time. It starts with `LEVEL` and the `TRENDS`, and
-    any further ones are there to be nuisance scores.
+    The time basis starts with `LEVEL` and the `TRENDS`. Any further functions serve only for
+    nuisance scores.
+
+    Attributes
+    ----------
+    rows : the rows of the design that the batch has.
+    x : their standardised covariates, shape (n_rows, n_covariates).
+    predictor : x·coef, shape (n_samples, n_rows).
+    integrals : ∫ g dM_i for each function g of the basis, shape (n_samples, n_basis, n_rows).
+    parts : the sets of terms that add up to the information. The first has a term for each row.
+    free_baseline : whether the baseline hazard is free, so that a function of time has no score.
     """
 
-    # The rows of the design that the batch has, and their standardised covariates.
     rows: Array | slice
     x: Array
-    # x·coef, shape (n_samples, n_rows); and ∫ g dM, shape (n_samples, n_basis, n_rows).
     predictor: Array
     integrals: Array
-    # The information is the sum over these. The first has the rows of the design.
-    parts: list[InformationTerms]
-    # Whether the baseline hazard is free, so that a function of time alone has no score.
+    parts: list["InformationTerms"]
     free_baseline = False
 
     @property
     def row_information(self) -> Array:
-        """What each row tells of its own log hazard, shape (n_samples, n_rows)."""
+        """Each row's information about its own log hazard, shape (n_samples, n_rows)."""
         return self.parts[0].weights[:, 0]
 
     @property
     def n_baseline(self) -> int:
-        """The number of basis functions that have a score of their own."""
+        """The number of basis functions that have a score without a covariate."""
         return 0 if self.free_baseline else int(self.integrals.shape[1])
 
     @abstractmethod
@@ -188,7 +95,7 @@ class Martingales(ABC):
 
     @abstractmethod
     def effective_events(self) -> float:
-        """Return the number of exact failures that would tell as much as one sample's own do."""
+        """Return the number of exact failures that has the information of a batch of one."""
 
     @abstractmethod
     def process(self, f: Array) -> Array:
@@ -202,191 +109,264 @@ class Martingales(ABC):
         """Return one sample's times, its share of failures by each, and the time basis there."""
 
     @abstractmethod
-    def failures(self, f: Array) -> Failures: ...
+    def failures(self, f: Array) -> Failures:
+        """Return the values of f and of the time basis at one sample's failures."""
 
     @abstractmethod
     def row_scores(self, f: Array, g: int) -> Array:
-        """Return each row's part in one sample's score of f, shape (n_rows, n_columns)."""
+        """Return each row's contribution to one sample's score, shape (n_rows, n_columns).
 
-
-class _Moments(NamedTuple):
-    score: Array
-    own: Array
-    cross: Array
-    # The variances before any is explained, against which one counts as nothing.
-    scale: Array
-
-
-def _moments(fits: Martingales, f: Array, time_basis: list[int]) -> _Moments:
-    pairs, (n_checks, width) = pair_index(fits.integrals.shape[1]), f.shape[-2:]
-    values = f.reshape(*f.shape[:-2], -1)
-    score = weighted_sums(fits.integrals[:, as_slice(time_basis)], values)
-    score = score.reshape(len(score), -1, n_checks, width).swapaxes(1, 2)
-    # The parts have the covariates' own values at hand.
-    added = None if width == 1 and np.array_equal(values, fits.x) else f
-    found = (part.information(added, time_basis, pairs, fits.n_baseline) for part in fits.parts)
-    own, cross = zip(*found, strict=True)
-    scale = np.diagonal(own[0], axis1=-2, axis2=-1)
-    return _Moments(score.reshape(scale.shape), np.sum(own, axis=0), np.sum(cross, axis=0), scale)
-
-
-def _applied(matrices: Array, vectors: Array) -> Array:
-    return dot(matrices, vectors[..., None, :])
+        The term is f times the function at position ``g`` of the time basis.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The scores of a block of checks, shape (n_samples, n_checks, n_directions).
+    """The efficient scores of a block of checks.
 
-    Directions run by basis function, and then by column of f. ``components`` are uncorrelated, with
-    variance 1; one collinear with earlier ones is 0.
+    A *direction* is one element of z. They are ordered by basis function, and then by column of f.
+
+    Attributes
+    ----------
+    components : W U*, shape (n_samples, n_checks, n_directions). A direction that is collinear with
+        earlier ones has the component 0.
+    whitener : the whitener W of I*, shape (n_samples, n_checks, n_directions, n_directions).
+    overlap : I_γθ W_θ', the covariance of U_γ with the components of the nuisance scores, shape
+        (n_samples, n_checks, n_directions, n_nuisance).
     """
 
     components: Array
     whitener: Array
-    # Each direction's covariance with the model's whitened scores.
     overlap: Array
 
     @property
     def kept(self) -> Array:
+        """Marks the directions that are not collinear with earlier ones."""
         return np.asarray(np.diagonal(self.whitener, axis1=-2, axis2=-1) > 0)
 
 
-# From a block's f, time basis and scores to its parts, shape (n_checks, n_parts, n_directions).
+# Given f and positions in the time basis, returns what each failure, or each row, contributes to U.
+# The shape is (n_contributions, n_basis, n_columns).
+_Contributions = Callable[[Array, list[int]], Array]
+# Given a block's f, time basis and scores, returns the contributions to its components.
+# The shape is (n_checks, n_contributions, n_directions).
 Split = Callable[[Array, list[int], Scores], Array]
 
 
 class Scorer:
-    """Score tests of added terms, each adjusted for the nuisance scores.
+    """Score tests of added terms, each adjusted for the nuisance parameters θ.
 
-    Those are the scores of the fitted covariates, and of the ``nuisance`` functions of the time
-    basis. There may be any number of either, or none. By default the whole basis is a nuisance,
-    which keeps a wrong baseline from showing as a fault of the covariates.
+    θ has a coefficient for each function of the time basis whose position is in ``nuisance``, and
+    then one for each fitted covariate. There may be any number of either, or none. By default the
+    whole basis is a nuisance, which keeps a wrong baseline from showing as a covariate's fault.
     """
 
     def __init__(self, fits: Martingales, nuisance: Sequence[int] | None = None) -> None:
-        self.fits, self._n_basis = fits, fits.n_baseline
-        ones, baseline = np.ones((len(fits.x), 1, 1)), list(range(self._n_basis))
-        parts = [_moments(fits, ones, baseline)] if baseline else []
-        parts += [_moments(fits, fits.x[..., None], [LEVEL])] if fits.x.size else []
-        size = len(fits.integrals)
-        score, scale = (
-            np.hstack([values.reshape(size, -1) for values in both])
-            for both in zip(*((part.score, part.scale) for part in parts), strict=True)
-        )
-        cross = [part.cross.swapaxes(1, 2).reshape(size, score.shape[1], -1) for part in parts]
+        self.fits, self._n_baseline = fits, fits.n_baseline
+        U_nuisance, I_nuisance, scale = _nuisance_moments(fits)
         if nuisance is not None:
-            scale[:, np.delete(np.arange(self._n_basis), list(nuisance))] = np.inf
-        self._whitener = whitener(np.concatenate(cross, axis=2), scale)
-        self._components = _applied(self._whitener, score)
+            # Beside an infinite scale any variance is negligible, so the whitener drops these.
+            scale[:, np.delete(np.arange(self._n_baseline), list(nuisance))] = np.inf
+        self._nuisance_whitener = whitener(I_nuisance, scale)
+        self._nuisance_components = _times_vector(self._nuisance_whitener, U_nuisance)
 
     def scores(self, f: Array, time_basis: list[int]) -> Scores:
-        """Score the terms f(x) g(t), for these functions g of the time basis.
+        """Return the efficient scores of f(x) g(t), for the g at these positions of the time basis.
 
         ``f`` has the shape (n_rows, n_checks, n_columns), or has such an array for each sample.
         """
-        score, own, cross, scale = _moments(self.fits, f, time_basis)
-        overlap = (self._whitener[:, None] @ cross).swapaxes(-1, -2)
-        own = whitener(own - overlap @ overlap.swapaxes(-1, -2), scale)
-        efficient = score - _applied(overlap, self._components[:, None])
-        return Scores(_applied(own, efficient), own, overlap)
+        U, I_added, I_cross, scale = _moments(self.fits, f, time_basis)
+        # With this factor, I_γθ I_θθ⁻¹ = overlap W_θ.
+        overlap = _transposed(self._nuisance_whitener[:, None] @ I_cross)
+        U_efficient = U - _times_vector(overlap, self._nuisance_components[:, None])
+        I_efficient = I_added - overlap @ _transposed(overlap)
+        W = whitener(I_efficient, scale)
+        return Scores(_times_vector(W, U_efficient), W, overlap)
 
     def step(self, scores: Scores, used: Array | bool = True) -> tuple[Array, Array]:
-        """Take a Newton step: return the new terms' coefficients, and the change in the others."""
-        added = _applied(scores.whitener.swapaxes(-1, -2), scores.components * used)
-        rest = self._components[:, None] - _applied(scores.overlap.swapaxes(-1, -2), added)
-        return added, _applied(self._whitener.swapaxes(-1, -2)[:, None], rest)[..., self._n_basis :]
+        """Return the one-step estimate of γ, and the change in the covariates' coefficients.
+
+        These are γ = I*⁻¹ U* and I_θθ⁻¹ (U_θ - I_θγ γ), from the components that are ``used``.
+        """
+        gamma = _times_vector(_transposed(scores.whitener), scores.components * used)
+        explained = _times_vector(_transposed(scores.overlap), gamma)
+        remaining = self._nuisance_components[:, None] - explained
+        change = _times_vector(_transposed(self._nuisance_whitener)[:, None], remaining)
+        return gamma, change[..., self._n_baseline :]
 
     def weight_of(self, g: int, scores: Scores) -> Array:
-        """Return how much of one nuisance score is taken out of each component."""
+        """Return the multiple of nuisance score ``g`` that is subtracted from each component."""
         overlap = scores.whitener @ scores.overlap
-        return _applied(overlap, self._whitener[:, None, :, g])
-
-    def _model_parts(self, parts: Parts) -> Array:
-        ones, x = np.ones((len(self.fits.x), 1)), self.fits.x
-        columns = [parts(ones, [g]) for g in range(self._n_basis)]
-        columns += [parts(x, [LEVEL])] if x.size else []
-        return np.asarray(np.hstack([column[:, 0] for column in columns]) @ self._whitener[0].T)
+        return _times_vector(overlap, self._nuisance_whitener[:, None, :, g])
 
     def influences(self) -> Array:
-        """Return how far each row moves the estimates, shape (n_rows, n_basis + n_covariates)."""
-        parts = self._model_parts(
-            lambda f, time_basis: self.fits.row_scores(f, time_basis[0])[:, None]
-        )
-        return np.asarray(parts @ self._whitener[0])
+        """Return each row's influence I_θθ⁻¹ U_θi on the estimate, shape (n_rows, n_nuisance)."""
 
-    def split(self, parts: Parts) -> Split:
-        """Return a function that shares one sample's components among its failures, or its rows."""
-        model = self._model_parts(parts)
+        def by_row(f: Array, time_basis: list[int]) -> Array:
+            return self.fits.row_scores(f, time_basis[0])[:, None]
 
-        def of_checks(f: Array, time_basis: list[int], scores: Scores) -> Array:
+        return np.asarray(self._nuisance_contributions(by_row) @ self._nuisance_whitener[0])
+
+    def split(self, contributions: _Contributions) -> Split:
+        """Return a function that splits one sample's components among its failures, or its rows.
+
+        It applies the formula of the components to each one's contribution to U.
+        """
+        to_nuisance = self._nuisance_contributions(contributions)
+        n_contributions = len(to_nuisance)
+
+        def split_block(f: Array, time_basis: list[int], scores: Scores) -> Array:
             f = f.reshape(len(self.fits.x), *f.shape[-2:])
-            found = np.empty((f.shape[1], len(model), scores.components.shape[-1]))
-            for i, (overlap, root) in enumerate(
-                zip(scores.overlap[0], scores.whitener[0], strict=True)
-            ):
-                own = parts(np.ascontiguousarray(f[:, i]), time_basis).reshape(len(model), -1)
-                found[i] = (own - model @ overlap.T) @ root.T
-            return found
+            n_checks, n_directions = f.shape[1], scores.components.shape[-1]
+            result = np.empty((n_checks, n_contributions, n_directions))
+            for check in range(n_checks):
+                U = contributions(np.ascontiguousarray(f[:, check]), time_basis)
+                U = U.reshape(n_contributions, -1)
+                U_efficient = U - to_nuisance @ scores.overlap[0, check].T
+                result[check] = U_efficient @ scores.whitener[0, check].T
+            return result
 
-        return of_checks
+        return split_block
+
+    def _nuisance_contributions(self, contributions: _Contributions) -> Array:
+        """Return the contributions to W_θ U_θ, shape (n_contributions, n_nuisance)."""
+        x = self.fits.x
+        ones = np.ones((len(x), 1))
+        columns = [contributions(ones, [g])[:, 0] for g in range(self._n_baseline)]
+        if x.size:
+            columns.append(contributions(x, [LEVEL])[:, 0])
+        return np.asarray(np.hstack(columns) @ self._nuisance_whitener[0].T)
+
+
+class Scorers:
+    """The scorers of one batch of fits, on calendar and on rescaled time, each made when needed."""
+
+    def __init__(self, martingales: Callable[[bool], Martingales]) -> None:
+        self._martingales = martingales
+        self._cache: dict[bool, Scorer] = {}
+
+    def __getitem__(self, rescaled: bool) -> Scorer:
+        if rescaled not in self._cache:
+            self._cache[rescaled] = Scorer(self._martingales(rescaled))
+        return self._cache[rescaled]
+
+
+class _Moments(NamedTuple):
+    """The score and the information of a block of checks, before any adjustment for θ.
+
+    Attributes
+    ----------
+    U : U_γ, shape (n_samples, n_checks, n_directions).
+    I_added : I_γγ, shape (n_samples, n_checks, n_directions, n_directions).
+    I_cross : I_θγ, shape (n_samples, n_checks, n_nuisance, n_directions).
+    scale : each direction's variance before any of it is explained. What is left of a variance is
+        judged to be negligible against this.
+    """
+
+    U: Array
+    I_added: Array
+    I_cross: Array
+    scale: Array
+
+
+def _moments(fits: Martingales, f: Array, time_basis: list[int]) -> _Moments:
+    n_samples, n_basis, _ = fits.integrals.shape
+    n_checks, n_columns = f.shape[-2:]
+    columns = f.reshape(*f.shape[:-2], -1)
+    U = _weighted_sums(fits.integrals[:, as_slice(time_basis)], columns)
+    U = U.reshape(n_samples, -1, n_checks, n_columns).swapaxes(1, 2)
+
+    # The terms already hold the values of the model's own covariates.
+    is_own_covariates = n_columns == 1 and np.array_equal(columns, fits.x)
+    added, pairs = None if is_own_covariates else f, pair_index(n_basis)
+    by_part = [terms.information(added, time_basis, pairs, fits.n_baseline) for terms in fits.parts]
+    I_added, I_cross = zip(*by_part, strict=True)
+    scale = np.diagonal(I_added[0], axis1=-2, axis2=-1)
+    return _Moments(U.reshape(scale.shape), np.sum(I_added, axis=0), np.sum(I_cross, axis=0), scale)
+
+
+def _nuisance_moments(fits: Martingales) -> tuple[Array, Array, Array]:
+    """Return U_θ, I_θθ and the scale of each variance, for the whole time basis and covariates."""
+    n_samples, blocks = len(fits.integrals), []
+    if fits.n_baseline:
+        blocks.append(_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(fits.n_baseline))))
+    if fits.x.size:
+        blocks.append(_moments(fits, fits.x[..., None], [LEVEL]))
+    U = np.hstack([block.U.reshape(n_samples, -1) for block in blocks])
+    scale = np.hstack([block.scale.reshape(n_samples, -1) for block in blocks])
+    columns = [block.I_cross.swapaxes(1, 2).reshape(*U.shape, -1) for block in blocks]
+    return U, np.concatenate(columns, axis=2), scale
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def _times_vector(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix of a stack by its own vector."""
+    return dot(matrices, vectors[..., None, :])
+
+
+# A check's statistic, and the size of its fault.
 
 
 def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]:
-    """Return the largest chi-square over nested orders of ``step`` directions, and its order.
+    """Return the largest penalised chi-square over nested orders, and the order that has it.
 
-    Each order after the first costs its mean and √2 standard deviations: 3 for one direction.
+    Each order adds ``step`` directions to the one before. The orders are counted from 0.
     """
-    gains, df = (v.reshape(*v.shape[:-1], -1, step).sum(axis=-1) for v in (components**2, kept))
-    totals = np.cumsum(gains - _order_costs(df), axis=-1)
-    return totals.max(axis=-1), totals.argmax(axis=-1)
+
+    def by_order(values: Array) -> Array:
+        return np.asarray(values.reshape(*values.shape[:-1], -1, step).sum(axis=-1))
+
+    penalised = np.cumsum(by_order(components**2) - _order_penalties(by_order(kept)), axis=-1)
+    return penalised.max(axis=-1), penalised.argmax(axis=-1)
 
 
-def _order_costs(df: Array) -> Array:
-    return np.asarray((df + 2 * np.sqrt(df)) * (np.cumsum(df, axis=-1) > df))
+def _order_penalties(df: Array) -> Array:
+    """Return the penalty of each order, from the degrees of freedom that it adds.
+
+    The first is free. A later one costs its null mean and √2 standard deviations: 3 for one degree.
+    """
+    is_later = np.cumsum(df, axis=-1) > df
+    return np.asarray((df + 2 * np.sqrt(df)) * is_later)
 
 
 def best_order_survival(kept: Array, step: int, covariance: Array, values: Array) -> Array:
-    """Return about the chance that one check's `best_order` exceeds each value.
+    """Return the approximate probability that one check's `best_order` exceeds each value.
 
     Its components are normal with this ``covariance``, so each order's sum of squares is near a
     scaled chi-square (Satterthwaite, 1946). The orders mostly exceed a value together, so the k-th
     likeliest counts by 1 / k, as in Spitzer's (1956) mean of a random walk's maximum.
     """
     df, covariance = kept.reshape(-1, step).sum(axis=1), covariance * np.outer(kept, kept)
-    costs, chances = np.cumsum(_order_costs(df)), np.zeros((df.size, values.size))
+    penalties, tails = np.cumsum(_order_penalties(df)), np.zeros((df.size, values.size))
     for order in np.flatnonzero(df):
-        own = covariance[: (order + 1) * step, : (order + 1) * step]
-        if (mean := np.trace(own)) > 0:
-            scale = np.sum(own**2) / mean
-            chances[order] = special.chdtrc(mean / scale, (values + costs[order]) / scale)
-    return np.asarray(1 / np.arange(df.size, 0, -1) @ np.sort(chances, axis=0))
-
-
-class Scorers:
-    """The scorers of one batch of fits, by whether their time is rescaled, each made once."""
-
-    def __init__(self, martingales: Callable[[bool], Martingales]) -> None:
-        self._martingales = martingales
-        self._made: dict[bool, Scorer] = {}
-
-    def __getitem__(self, rescaled: bool) -> Scorer:
-        if rescaled not in self._made:
-            self._made[rescaled] = Scorer(self._martingales(rescaled))
-        return self._made[rescaled]
+        n_directions = (order + 1) * step
+        leading = covariance[:n_directions, :n_directions]
+        if (mean := np.trace(leading)) > 0:
+            scale = np.sum(leading**2) / mean
+            tails[order] = special.chdtrc(mean / scale, (values + penalties[order]) / scale)
+    return np.asarray(1 / np.arange(df.size, 0, -1) @ np.sort(tails, axis=0))
 
 
 def in_percent(size: float) -> str:
-    return f"{100 * size:.{1 if 0 < size < 0.0995 else 0}f}%"
+    """Format a share as a percentage, with one decimal if it is under 10%."""
+    decimals = 1 if 0 < size < 0.0995 else 0
+    return f"{100 * size:.{decimals}f}%"
 
 
 class Departure(NamedTuple):
-    """The estimate, and an upper bound of about 97.5% for it."""
+    """The root mean square error of the log hazard along one check.
+
+    ``size`` is its estimate, and ``upper`` a confidence bound of about 97.5%.
+    """
 
     size: float
     upper: float
 
     def in_words(self) -> str:
+        """Return a sentence to append to a finding, or nothing if no departure is seen."""
         if not self.size > 0:
             return ""
         return f" The model's hazard is typically off by about {in_percent(self.size)}."
@@ -395,11 +375,142 @@ class Departure(NamedTuple):
 def departures(scores: Scores, fits: Martingales, parts: Array | None = None) -> list[Departure]:
     """Return √((χ² - its null mean) / failures), for each check of a block.
 
-    The null mean is the degrees of freedom, unless the clusters' ``parts`` in the scores are given.
+    The null mean is the degrees of freedom. With clusters it is the sum of the squares of
+    ``parts``, their contributions to the components, shape (n_checks, n_clusters, n_directions).
     """
     chi_square, df = np.sum(scores.components[0] ** 2, axis=-1), scores.kept[0].sum(axis=-1)
-    noise = df if parts is None else np.sum(parts**2, axis=(1, 2))
-    excess, n_events = (chi_square - noise).clip(0), fits.effective_events()
-    bounds = np.sqrt(excess) + 2 * np.sqrt(noise / df.clip(1))
-    pairs = zip(np.sqrt(excess / n_events), bounds / np.sqrt(n_events), strict=True)
-    return [Departure(float(size), float(upper)) for size, upper in pairs]
+    null_mean = df if parts is None else np.sum(parts**2, axis=(1, 2))
+    noncentrality, n_events = (chi_square - null_mean).clip(0), fits.effective_events()
+    sizes = np.sqrt(noncentrality / n_events)
+    uppers = (np.sqrt(noncentrality) + 2 * np.sqrt(null_mean / df.clip(1))) / np.sqrt(n_events)
+    return [Departure(float(size), float(upper)) for size, upper in zip(sizes, uppers, strict=True)]
+
+
+# The sums that make up the information.
+
+
+def pair_products(time_basis: Array) -> Array:
+    """Return the products g_j g_k with j <= k, of the functions along the last axis."""
+    first, second = np.triu_indices(time_basis.shape[-1])
+    return np.asarray(time_basis[..., first] * time_basis[..., second])
+
+
+@cache
+def pair_index(n_basis: int) -> Array:
+    """Return the position of g_j g_k among the `pair_products`, shape (n_basis, n_basis)."""
+    index = np.zeros((n_basis, n_basis), np.intp)
+    first, second = np.triu_indices(n_basis)
+    index[first, second] = index[second, first] = np.arange(first.size)
+    return index
+
+
+@cache
+def _distinct_pairs(n_basis: int, *time_basis: int) -> tuple[Array, Array]:
+    """Return the positions of these functions' products, and which of those each pair has."""
+    pairs = pair_index(n_basis)[np.ix_(time_basis, time_basis)]
+    return np.unique(pairs.ravel(), return_inverse=True)
+
+
+def _weighted_sums(weights: Array, values: Array) -> Array:
+    """Multiply weights (n_samples, n_sums, n_rows) by values (n_rows, n_columns).
+
+    ``values`` may also have a matrix for each sample.
+    """
+    if values.ndim == 3:
+        return weights @ values
+    flat = weights.reshape(-1, len(values)) @ values
+    return flat.reshape(*weights.shape[:2], values.shape[1])
+
+
+@dataclass(eq=False)
+class InformationTerms:
+    """A sum of terms r in the information between f_a g_j and f_b g_k: Σ_r w_rjk f_a(r) f_b(r).
+
+    In the simplest case the terms are the rows, and w_rjk = ∫ g_j g_k {(1 - s) dΛ_r + s dN_r}.
+    A Cox model has further terms, for the means of its risk sets.
+
+    Attributes
+    ----------
+    weights : w, shape (n_samples, n_pairs, n_terms), with the pairs (j, k) of `pair_products`.
+    at_terms : maps the values of f in the rows to its values in the terms.
+    x : the model's own covariates in the terms, shape ([n_samples,] n_terms, n_covariates).
+    """
+
+    weights: Array
+    at_terms: Callable[[Array], Array]
+    x: Array
+    _weighted_x: dict[int, Array] = field(default_factory=dict)
+
+    def information(
+        self, f: Array | None, time_basis: list[int], pairs: Array, n_baseline: int
+    ) -> tuple[Array, Array]:
+        """Return these terms' share of I_γγ and of I_θγ, shaped as in `_Moments`.
+
+        θ is for the first ``n_baseline`` basis functions and the covariates, and ``pairs`` is the
+        `pair_index`. If ``f`` is None, each of the model's covariates is a check.
+        """
+        if f is None:
+            values, n_checks = self.x, self.x.shape[-1]
+        else:
+            values, n_checks = self.at_terms(f.reshape(*f.shape[:-2], -1)), f.shape[-2]
+        blocks, I_added, I_cross = cache_blocks(values.shape[-2]), [], []
+        for rows in blocks:
+            terms, in_block = self if len(blocks) == 1 else self._select(rows), values[..., rows, :]
+            I_cross.append(terms.with_nuisance(in_block, n_checks, time_basis, pairs, n_baseline))
+            I_added.append(terms.within_checks(in_block, n_checks, time_basis, len(pairs)))
+        return reduce(np.add, I_added), reduce(np.add, I_cross)
+
+    def _select(self, rows: slice) -> "InformationTerms":
+        return InformationTerms(self.weights[..., rows], self.at_terms, self.x[..., rows, :])
+
+    def within_checks(
+        self, values: Array, n_checks: int, time_basis: list[int], n_basis: int
+    ) -> Array:
+        """Return I_γγ, from f in the terms, shape ([n_samples,] n_terms, n_checks × n_columns)."""
+        n_samples, _, n_terms = self.weights.shape
+        n_functions, n_columns = len(time_basis), values.shape[-1] // n_checks
+        distinct, of_pair = _distinct_pairs(n_basis, *time_basis)
+        weights = self.weights[:, as_slice(distinct)]
+        # Products are quickest with the terms along the last axis.
+        f = np.ascontiguousarray(_transposed(values))
+        f = f.reshape(*f.shape[:-2], n_checks, n_columns, n_terms)
+        sums = np.empty((n_samples, distinct.size, n_checks, n_columns, n_columns))
+        for a in range(n_columns):
+            products = (f[..., a, None, :] * f[..., a:, :]).reshape(*f.shape[:-3], -1, n_terms)
+            row = _weighted_sums(weights, _transposed(products))
+            sums[..., a, a:] = sums[..., a:, a] = row.reshape(*sums.shape[:3], -1)
+        # From (sample, j, k, check, a, b) to (sample, check, j and a, k and b).
+        sums = sums[:, of_pair].reshape(n_samples, n_functions, n_functions, *sums.shape[2:])
+        sums = sums.transpose(0, 3, 1, 4, 2, 5)
+        return sums.reshape(n_samples, n_checks, -1, n_functions * n_columns)
+
+    def with_nuisance(
+        self, values: Array, n_checks: int, time_basis: list[int], pairs: Array, n_baseline: int
+    ) -> Array:
+        """Return I_θγ, from the same ``values`` as `within_checks` takes."""
+        n_samples, n_functions = len(self.weights), len(time_basis)
+        n_columns, by_function = values.shape[-1] // n_checks, []
+        for g in time_basis:
+            with_baseline = _weighted_sums(self.weights[:, as_slice(pairs[g, :n_baseline])], values)
+            with_covariates = self._with_covariates(pairs[LEVEL, g], values)
+            by_function.append(np.concatenate([with_baseline, with_covariates], axis=1))
+        # From (sample, nuisance, g, check, column) to (sample, check, nuisance, g and column).
+        sums = np.stack(by_function, 2).reshape(n_samples, -1, n_functions, n_checks, n_columns)
+        sums = sums.transpose(0, 3, 1, 2, 4)
+        return sums.reshape(n_samples, n_checks, -1, n_functions * n_columns)
+
+    @cached_property
+    def _x_by_column(self) -> Array:
+        return np.ascontiguousarray(_transposed(self.x))
+
+    def _with_covariates(self, pair: int, values: Array) -> Array:
+        """Return Σ weight × x × value, shape (n_samples, n_covariates, n_columns)."""
+        weights, x = self.weights[:, pair], self._x_by_column
+        n_samples, n_columns = len(weights), values.shape[-1]
+        if values.ndim == x.ndim == 2 and n_samples > n_columns:
+            # The products x × value are the same in every sample, and are the smaller table.
+            products = (x[:, None] * values.T).reshape(-1, len(values))
+            return np.asarray((weights @ products.T).reshape(n_samples, len(x), n_columns))
+        if pair not in self._weighted_x:
+            self._weighted_x[pair] = weights[:, None] * x
+        return _weighted_sums(self._weighted_x[pair], values)

@@ -1,6 +1,7 @@
-"""Fit the Cox model to the data by its partial likelihood, or say why it cannot be fitted.
+"""The fitted Cox model, with a baseline hazard in each stratum.
 
-A fitted Cox model, with a baseline hazard in each stratum.
+`fit_cox` maximises the partial likelihood, or says why it has no maximum. `CoxModel` holds that
+fit, and turns to the marginal likelihood where ties call for it.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,17 +12,17 @@ from typing import Self
 import numpy as np
 
 from exptests._data.rounding_step import EXACT, ROUNDED
-from exptests._data.sample import Sample
+from exptests._data.sample import Sample, failed
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes
-from exptests._models.cox.baseline import Baseline, MarginalBaseline, PartialBaseline
+from exptests._models.cox.baseline import Baseline, BreslowEstimator, MarginalBaseline
 from exptests._models.cox.marginal_likelihood import MarginalCox, MarginalFits, PartlyObserved
 from exptests._models.cox.martingales import CoxMartingales, MarginalMartingales
-from exptests._models.cox.resamples import CoxFits, CoxRefits, SampledCohort, can_be_sampled
+from exptests._models.cox.resamples import CoxFits, CoxRefits, SampledCohort, can_sample_survivors
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.cox.tied_times import (
     ExitReading,
-    heavy_ties,
+    lost_power_messages,
     other_readings,
     refuse_ties_in_small_strata,
     refuse_unknown_exits,
@@ -29,7 +30,13 @@ from exptests._models.cox.tied_times import (
     tie_messages,
     ties_bias_breslow,
 )
-from exptests._models.fitted_model import ExpectedFailures, FittedModel, TimeTransform
+from exptests._models.fitted_model import (
+    ExpectedFailures,
+    FitBatch,
+    FittedModel,
+    Refits,
+    TimeTransform,
+)
 from exptests._models.maximum_likelihood import (
     Estimate,
     FewClusters,
@@ -37,13 +44,23 @@ from exptests._models.maximum_likelihood import (
     invert_information,
 )
 from exptests._models.model_data import StandardisedCovariates
-from exptests._models.score_test import OBSERVED_SHARE, Martingales
+from exptests._models.score_test import LEVEL, OBSERVED_SHARE, Martingales
 from exptests._numerics.batches import by_cluster
 from exptests._numerics.linear_algebra import WeightedSums, whitener
 from exptests._numerics.optimisation import maximise
 from exptests._recording.readings import AUTO
 from exptests._resampling import policy
 from exptests._types import Array
+
+_MARGINAL_ESTIMATES_NOTE = (
+    "So many failures are tied that Efron's rule would bias the estimates, which therefore come "
+    "from the exact marginal likelihood. To match other software, pass ties='efron'."
+)
+_RESIDUAL_TEST_NOTE = (
+    "This test does not check proportional hazards: for that, use ModelCheck. Cox residuals "
+    "depend on the times only through their ranks, so it says nothing of the baseline "
+    "hazard's shape either."
+)
 
 
 def fit_cox(
@@ -53,19 +70,19 @@ def fit_cox(
     strata: Array,
     efron: bool,
 ) -> tuple[CoxRefits, Estimate, Array]:
-    """Return the fit with its resamples, its estimate, and each stratum's mean covariates."""
+    """Return the fit by the partial likelihood, its estimate, and the strata's mean covariates."""
     if (columns := covariates.columns).size == 0:
         raise FitError(
             "model='cox' needs covariates: without them it has no coefficient to estimate, and "
             "nothing to test. Use a parametric model."
         )
-    # Each baseline absorbs its stratum's mean, and risks of one size cancel less.
+    # Each baseline absorbs its stratum's mean, and sums of risks of one size lose fewer digits.
     sums = np.column_stack([np.bincount(strata, column) for column in covariates.x.T])
-    centres = sums / np.bincount(strata).clip(1)[:, None]
-    design = WeightedSums(covariates.x - centres[strata])
-    if (flat := design.x.std(axis=0) < 1e-8).any():
+    stratum_means = sums / np.bincount(strata).clip(1)[:, None]
+    design = WeightedSums(covariates.x - stratum_means[strata])
+    if (constant := design.x.std(axis=0) < 1e-8).any():
         raise FitError(
-            f"Column {columns[flat.argmax()]!r} is constant within every stratum, "
+            f"Column {columns[constant.argmax()]!r} is constant within every stratum, "
             "so its effect cannot be estimated: drop it."
         )
     sets = RiskSets.observed(RiskSetIndex(units, strata, efron), weights)
@@ -85,95 +102,95 @@ def fit_cox(
     solve = partial(maximise, objective, start, True)
     beta, unbounded = find_maximum(solve, "Cox", columns, covariates.x, slice(None))
     estimate = Estimate(beta, invert_information(information(beta[None])), unbounded)
-    return CoxRefits(sets, design, strata, beta), estimate, centres
-
-
-_BY_MARGINAL = (
-    "So many failures are tied that Efron's rule would bias the estimates, which therefore come "
-    "from the exact marginal likelihood. To match other software, pass ties='efron'."
-)
-_NO_TEST_OF_PROPORTIONALITY = (
-    "This test does not check proportional hazards: for that, use ModelCheck. Cox residuals "
-    "depend on the times only through their ranks, so it says nothing of the baseline "
-    "hazard's shape either."
-)
+    return CoxRefits(sets, design, strata, beta), estimate, stratum_means
 
 
 def _martingales_of(
-    fits: CoxFits, x: Array, time_basis: Array | None = None, seen: float = OBSERVED_SHARE
+    fits: CoxFits, x: Array, time_basis: Array | None = None, observed_share: float = OBSERVED_SHARE
 ) -> CoxMartingales | MarginalMartingales:
     if isinstance(fits, MarginalFits):
-        return MarginalMartingales(fits, x, time_basis, seen)
-    return CoxMartingales(fits, x, time_basis, seen)
+        return MarginalMartingales(fits, x, time_basis, observed_share)
+    return CoxMartingales(fits, x, time_basis, observed_share)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoxModel(FittedModel):
-    """The estimate follows a rule for ties, or the marginal likelihood, which the checks always do.
+    """A fitted Cox model.
+
+    The reported estimate maximises the partial likelihood, or the marginal likelihood if ties would
+    bias that. The checks use the marginal likelihood whenever there are ties.
 
     Attributes
     ----------
-    covariates : the design, before each stratum's mean is taken off.
-    centres : those means, shape (n_strata, n_covariates).
-    partial_fit : the fit by the partial likelihood, and its resamples.
+    covariates : the standardised design, before each stratum's mean is subtracted.
+    stratum_means : those means, shape (n_strata, n_covariates).
+    partial_fit : the fit by the partial likelihood.
     ties, censored_times : the rule that the user asked for, and what a survivor's time means.
-    by_marginal, partly : whether the estimate is that of the marginal likelihood, and any units
-        that it takes to have come or gone inside an interval.
-    reading, marginal_start : the meaning of the times for the checks, and where their fit starts.
+    is_marginal : whether the reported estimate is that of the marginal likelihood.
+    partly : the units that this estimate takes to have entered or left inside an interval.
+    reading : how the checks read the times of censoring and entry, if not as recorded.
+    known_marginal_fit : a marginal fit that is already made. It is used again if its reading is
+        that of the checks, and is otherwise where their fit starts.
     """
 
     strata: Array
     covariates: StandardisedCovariates
-    centres: Array
+    stratum_means: Array
     partial_fit: CoxRefits
     ties: str
     censored_times: str
-    by_marginal: bool = False
+    is_marginal: bool = False
     partly: PartlyObserved | None = None
     reading: ExitReading | None = None
-    marginal_start: Array | None = None
+    known_marginal_fit: MarginalCox | None = None
 
     @property
-    def risk_sets(self) -> RiskSets:
+    def _risk_sets(self) -> RiskSets:
         return self.partial_fit.observed.sets
 
     @property
+    def _centred_x(self) -> Array:
+        """The standardised design, less the mean of each row's stratum."""
+        return self.partial_fit.design.x
+
+    @property
     def has_ties(self) -> bool:
-        return bool(self.risk_sets.risk_index.n_tied.max() > 1)
+        return bool(self._risk_sets.risk_index.n_tied.max() > 1)
+
+    # The reported estimate.
 
     @cached_property
     def fits(self) -> CoxFits:
-        """The data at the estimate, as a batch of one."""
-        if not self.by_marginal:
+        """The data at the reported estimate, as a batch of one."""
+        if not self.is_marginal:
             return self.partial_fit.observed
-        predictor = self.partial_fit.design.x @ self.estimate.theta[:, None]
-        return MarginalFits(replace(self.risk_sets, efron=False), predictor, self.partly)
+        predictor = self._centred_x @ self.estimate.theta[:, None]
+        return MarginalFits(replace(self._risk_sets, efron=False), predictor, self.partly)
+
+    def coefficients(self, theta: Array) -> Array:
+        return np.asarray(theta / self.covariates.spread)
 
     def objective(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the log-likelihood, its gradient and its information, for each row of theta."""
-        samples = np.zeros(len(theta), np.intp)
-        sets = self.fits.sets.part(samples)
-        if self._marginal_fit is not None and self.by_marginal:
-            return self._marginal_fit.objective(sets)(theta, np.arange(len(theta)))
-        return sets.objective(self.partial_fit.design)(theta, np.arange(len(theta)))
+        copies, samples = self.fits.sets.part(np.zeros(len(theta), np.intp)), np.arange(len(theta))
+        if self.is_marginal and self._marginal_fit is not None:
+            return self._marginal_fit.objective(copies)(theta, samples)
+        return copies.objective(self.partial_fit.design)(theta, samples)
 
     def unit_scores(self) -> Array:
         """Return the score of each row of the design, shape (n_design_rows, n_covariates)."""
-        (sets, predictor), x = (self.fits.sets, self.fits.predictor), self.partial_fit.design.x
-        if isinstance(self.fits, MarginalFits):
-            return MarginalMartingales(self.fits, x).row_scores(x, 0)
-        return sets.unit_scores(sets.risks(predictor), x, np.ones(len(sets.failing)))
+        fits, x = self.fits, self._centred_x
+        if isinstance(fits, MarginalFits):
+            return MarginalMartingales(fits, x).row_scores(x, LEVEL)
+        sets = fits.sets
+        return sets.unit_scores(sets.risks(fits.predictor), x, np.ones(len(sets.failing)))
 
-    @cached_property
-    def breslow_is_biased(self) -> bool:
-        return self.has_ties and ties_bias_breslow(self.fits, self.partial_fit.design.x)
-
-    @cached_property
-    def baseline(self) -> Baseline:
-        """Breslow's estimate, unless ties bias it and the user has left the rule to us."""
-        exact = self.by_marginal or (self.ties == AUTO and self.breslow_is_biased)
-        kind = MarginalBaseline if exact else PartialBaseline
-        return kind(self.fits, self.partial_fit.design.x)
+    def with_sandwich(self) -> Self:
+        """Add the robust covariance, if there are clusters or sampling weights."""
+        if self.clusters is None:
+            return self
+        estimate = self.estimate.with_sandwich(self.unit_scores(), self.clusters)
+        return replace(self, estimate=estimate)
 
     @cached_property
     def few_clusters(self) -> FewClusters:
@@ -182,14 +199,10 @@ class CoxModel(FittedModel):
     def few_clusters_of(self, stratum: int | None) -> FewClusters:
         """Return the correction whose intercept is the baseline of this stratum, or of them all.
 
-        Taking off a stratum's mean covariates stands in for its own intercept.
+        Subtracting a stratum's mean covariates stands in for giving it an intercept.
         """
         assert self.clusters is not None
-        x, strata, expected = (
-            self.partial_fit.design.x,
-            self.partial_fit.strata,
-            self.row_information,
-        )
+        x, strata, expected = self._centred_x, self.partial_fit.strata, self.row_information
         totals = by_cluster(strata, expected).clip(1e-300)
         means = by_cluster(strata, expected[:, None] * x) / totals[:, None]
         intercept = np.ones(len(x))
@@ -197,42 +210,130 @@ class CoxModel(FittedModel):
             intercept, means[stratum] = 1.0 * (strata == stratum), 0.0
         return FewClusters(np.column_stack([intercept, x - means[strata]]), expected, self.clusters)
 
-    def coefficients(self, theta: Array) -> Array:
-        return np.asarray(theta / self.covariates.spread)
+    # Ties.
+
+    @cached_property
+    def _marginal_fit(self) -> MarginalCox | None:
+        """The marginal fit under the checks' reading of the times, or None without ties."""
+        if not self.has_ties:
+            return None
+        partly = None if self.reading is None else self.reading.partly
+        if (known := self.known_marginal_fit) is None:
+            return MarginalCox(self.partial_fit, partly)
+        if known.observed.partly is partly:
+            return known
+        return MarginalCox(self.partial_fit, partly, known.beta)
+
+    def without_bias_from_ties(self) -> Self:
+        """Return the model at its marginal estimate, if Efron's is too far from that."""
+        if (marginal := self._marginal_fit) is None:
+            return self
+        refuse_ties_in_small_strata(marginal)
+        if self.censored_times == ROUNDED and (rounded := self._under_other_readings()):
+            unbiased = rounded[-1]
+        elif rule_biases_coefficients(marginal, self.estimate):
+            unbiased = self._at_marginal(marginal)
+        else:
+            return replace(self, known_marginal_fit=marginal)
+        return replace(unbiased, messages=self.messages + as_notes(_MARGINAL_ESTIMATES_NOTE))
+
+    def _at_marginal(self, marginal: MarginalCox) -> Self:
+        """Return the model that reports this marginal fit as its estimate."""
+        partly = marginal.observed.partly
+        objective = marginal.objective(marginal.observed.sets, partly)
+        (value,), _, (information,) = objective(marginal.beta[None], np.zeros(1, np.intp))
+        estimate = Estimate(marginal.beta, invert_information(information), self.estimate.unbounded)
+        return replace(
+            self,
+            estimate=estimate,
+            log_likelihood=float(value),
+            is_marginal=True,
+            partly=partly,
+            known_marginal_fit=marginal,
+        )
+
+    def _under_other_readings(self) -> list[Self]:
+        """Fit each reading of the times of censoring and entry that would move the baseline."""
+        if self.ties != AUTO or self.censored_times == EXACT or self._marginal_fit is None:
+            return []
+        return [
+            self._at_marginal(MarginalCox(self.partial_fit, reading.partly, self.estimate.theta))
+            for reading in other_readings(self._marginal_fit.observed, self.record, self.rows)
+            if reading.shift > policy.MAX_BIAS_FROM_TIES
+        ]
+
+    @cached_property
+    def readings(self) -> list[Self]:
+        """The fit to the times as recorded, and to any other readings that the user left open."""
+        others = self._under_other_readings() if self.censored_times == AUTO else []
+        return [self, *(other.with_sandwich() for other in others)]
+
+    # Hazards and residuals.
+
+    @cached_property
+    def _breslow(self) -> BreslowEstimator:
+        units = self._risk_sets.risk_index.sample
+        return BreslowEstimator(
+            units.times,
+            failed(units),
+            risk_score=np.exp(self.fits.predictor[:, 0]),
+            x=self._centred_x,
+            entry=units.entry,
+            strata=self.partial_fit.strata,
+            weights=self._risk_sets.weights,
+        )
+
+    @cached_property
+    def breslow_is_biased(self) -> bool:
+        return self.has_ties and ties_bias_breslow(self._breslow, self._risk_sets.risk_index)
+
+    @property
+    def _has_marginal_baseline(self) -> bool:
+        return self.is_marginal or (self.ties == AUTO and self.breslow_is_biased)
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """Breslow's estimate, unless ties bias it and the user has not chosen a rule for them."""
+        if self._has_marginal_baseline:
+            return MarginalBaseline(self.fits, self._centred_x, self._breslow)
+        return self._breslow
+
+    @cached_property
+    def _cumulative_baseline(self) -> Array:
+        """The running sum of the baseline's steps through all strata, shape (n_failures + 1,)."""
+        if self._has_marginal_baseline:
+            return np.append(0.0, np.cumsum(self.baseline.steps))
+        return self.partial_fit.baseline
 
     def centred(self, covariates: Array, strata: Array) -> Array:
         """Return the standardised covariates of any rows, less the mean of their stratum."""
-        # A stratum with no units has no baseline either.
-        centres = self.centres.take(strata, axis=0, mode="clip")
-        return np.asarray(self.covariates.standardise(covariates) - centres)
+        # A stratum with no units has no baseline either, so any mean will do for it.
+        means = self.stratum_means.take(strata, axis=0, mode="clip")
+        return np.asarray(self.covariates.standardise(covariates) - means)
 
     def _predictor(self, covariates: Array, strata: Array) -> Array:
         """Return x·coef of any rows, on the scale of their stratum's baseline."""
         return self.centred(covariates, strata) @ self.estimate.theta
 
-    @cached_property
-    def _cumulative_baseline(self) -> Array:
-        return np.append(0.0, np.cumsum(self.baseline.steps))
-
     def cumulative_hazard(
         self, covariates: Array, times: Array, strata: Array | None = None
     ) -> Array:
         strata = np.zeros(len(times), np.intp) if strata is None else strata
-        risk_index, baseline = self.risk_sets.risk_index, self._cumulative_baseline
+        risk_index, baseline = self._risk_sets.risk_index, self._cumulative_baseline
         # A search is several times quicker for times that are in order.
-        order, end = np.argsort(times), np.empty(len(times))
-        end[order] = baseline[risk_index.failures_by(times[order], strata[order])]
-        risks = np.exp(self._predictor(covariates, strata))
-        return np.asarray((end - baseline[risk_index.origin_of(strata)]) * risks)
+        order, at_times = np.argsort(times), np.empty(len(times))
+        at_times[order] = baseline[risk_index.next_failure(times[order], strata[order])]
+        risk_score = np.exp(self._predictor(covariates, strata))
+        return np.asarray((at_times - baseline[risk_index.origin_of(strata)]) * risk_score)
 
     @cached_property
     def cox_snell_residuals(self) -> Array:
         return self.cumulative_hazard(self.matrix, self.record.times, self.strata)
 
     def _by_record_row(
-        self, read: Callable[[CoxMartingales | MarginalMartingales], Array]
+        self, residuals: Callable[[CoxMartingales | MarginalMartingales], Array]
     ) -> Array:
-        """Read the martingales of the record's own rows, which the fit may have joined.
+        """Compute residuals for the record's own rows, which the fit may have joined.
 
         The result is for one unit of each row. A row with no units gets NaN.
         """
@@ -241,7 +342,7 @@ class CoxModel(FittedModel):
         risk_index = RiskSetIndex(units.at_face_value(), strata, self.fits.sets.efron)
         sets, predictor = RiskSets.observed(risk_index, units.sampling), self._predictor(x, strata)
         fits = type(self.fits)(sets, predictor[:, None])
-        values = read(_martingales_of(fits, x - x.mean(axis=0)))
+        values = residuals(_martingales_of(fits, x - x.mean(axis=0)))
         result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
         result[rows] = values
         return result
@@ -254,115 +355,66 @@ class CoxModel(FittedModel):
         return self._by_record_row(lambda fits: fits.schoenfeld())
 
     def score_residuals(self) -> Array:
-        scores = self._by_record_row(lambda fits: fits.row_scores(fits.x, 0))
+        scores = self._by_record_row(lambda fits: fits.row_scores(fits.x, LEVEL))
         return np.asarray(scores / self.covariates.spread)
 
-    @cached_property
-    def _marginal_fit(self) -> MarginalCox | None:
-        partly = None if self.reading is None else self.reading.partly
-        return MarginalCox(self.partial_fit, partly, self.marginal_start) if self.has_ties else None
-
-    def with_sandwich(self) -> Self:
-        """Add the robust covariance, if there are clusters or sampling weights."""
-        if self.clusters is None:
-            return self
-        return replace(
-            self, estimate=self.estimate.with_sandwich(self.unit_scores(), self.clusters)
-        )
-
-    def _at_marginal(self, marginal: MarginalCox) -> Self:
-        partly = marginal.observed.partly
-        objective = marginal.objective(marginal.observed.sets, partly)
-        (value,), _, (information,) = objective(marginal.beta[None], np.zeros(1, np.intp))
-        return replace(
-            self,
-            estimate=Estimate(
-                marginal.beta, invert_information(information), self.estimate.unbounded
-            ),
-            log_likelihood=float(value),
-            by_marginal=True,
-            partly=partly,
-            marginal_start=marginal.beta,
-        )
-
-    def _fits_of_other_readings(self) -> list[Self]:
-        """Fit each meaning of the survivors' and the entrants' times that would move the curve."""
-        if self.ties != AUTO or self.censored_times == EXACT or self._marginal_fit is None:
-            return []
-        return [
-            self._at_marginal(MarginalCox(self.partial_fit, reading.partly, self.estimate.theta))
-            for reading in other_readings(self._marginal_fit.observed, self.record, self.rows)
-            if reading.shift > policy.MAX_BIAS_FROM_TIES
-        ]
-
-    @cached_property
-    def readings(self) -> list[Self]:
-        """The fit to the times as recorded, and to any other meanings that are left open."""
-        others = self._fits_of_other_readings() if self.censored_times == AUTO else []
-        return [self, *(other.with_sandwich() for other in others)]
-
-    def without_bias_from_ties(self) -> Self:
-        """Return the fit by the marginal likelihood, if Efron's rule is too far from it."""
-        if (marginal := self._marginal_fit) is None:
-            return self
-        refuse_ties_in_small_strata(marginal)
-        if self.censored_times == ROUNDED and (rounded := self._fits_of_other_readings()):
-            exact = rounded[-1]
-        elif rule_biases_coefficients(marginal, self.estimate):
-            exact = self._at_marginal(marginal)
-        else:
-            return self
-        return replace(exact, messages=self.messages + as_notes(_BY_MARGINAL))
+    # What the checks need.
 
     @property
-    def _scored_fit(self) -> CoxRefits | MarginalCox:
+    def _checked_fit(self) -> CoxRefits | MarginalCox:
         """The fit at which the scores are taken."""
         return self._marginal_fit or self.partial_fit
 
+    @property
+    def coef(self) -> Array:
+        return self.coefficients(self._checked_fit.beta)
+
     @cached_property
     def source(self) -> CoxRefits | MarginalCox | SampledCohort:
-        cohort = self.partial_fit
-        return SampledCohort(cohort) if can_be_sampled(cohort) else self._scored_fit
+        if can_sample_survivors(self.partial_fit):
+            return SampledCohort(self.partial_fit)
+        return self._checked_fit
 
     def expected_failures(self) -> ExpectedFailures | None:
         return self.partial_fit.expected_failures()
 
     def residual_test_messages(self, exits_are_exact: bool) -> Messages:
-        found = as_notes(_NO_TEST_OF_PROPORTIONALITY) + heavy_ties(self.risk_sets.risk_index)
+        messages = as_notes(_RESIDUAL_TEST_NOTE) + lost_power_messages(self._risk_sets.risk_index)
         if (marginal := self._marginal_fit) is None:
-            return found
+            return messages
         if not exits_are_exact:
             refuse_unknown_exits(marginal, self.record, self.rows)
-        return found + self.score_messages()
-
-    @property
-    def coef(self) -> Array:
-        return self.coefficients(self._scored_fit.beta)
+        return messages + self.score_messages()
 
     def readings_for_checks(self) -> Iterator[Self]:
         if (marginal := self._marginal_fit) is not None:
             for reading in other_readings(marginal.observed, self.record, self.rows):
-                yield replace(self, reading=reading, marginal_start=marginal.beta)
+                yield replace(self, reading=reading, known_marginal_fit=marginal)
 
     def score_messages(self) -> Messages:
         if (marginal := self._marginal_fit) is None:
             return ()
-        own, covariance = self.estimate.delta(self.coefficients)
-        biased = np.abs(self.coef - own) > np.sqrt(np.diag(covariance))
+        reported, covariance = self.estimate.delta(self.coefficients)
+        biased = np.abs(self.coef - reported) > np.sqrt(np.diag(covariance))
         biased &= not self.estimate.unbounded
-        better = dict(zip(self.columns[biased], self.coef[biased], strict=True))
-        return tie_messages(marginal, self.risk_sets.efron, better, self.reading)
+        unbiased_coef = dict(zip(self.columns[biased], self.coef[biased], strict=True))
+        return tie_messages(marginal, self._risk_sets.efron, unbiased_coef, self.reading)
+
+    def read_refits(self, refits: Refits) -> CoxFits:
+        assert isinstance(refits, CoxFits)
+        return refits
 
     def martingales(
-        self, fits: CoxFits | None, samples: slice, fine: bool, rescaled: bool
+        self, fits: FitBatch | None, samples: slice, fine: bool, rescaled: bool
     ) -> Martingales:
-        fits = self._scored_fit.observed if fits is None else fits
+        fits = self._checked_fit.observed if fits is None else fits
+        assert isinstance(fits, CoxFits)
         return _martingales_of(fits.part(samples), self.x)
 
     def classical_martingales(self, transform: TimeTransform) -> Martingales:
-        trend = transform(self.risk_sets.risk_index.times)
+        trend = transform(self._risk_sets.risk_index.times)
         time_basis = np.column_stack([np.ones(trend.size), trend])
-        return _martingales_of(self.fits, self.x, time_basis, seen=0.0)
+        return _martingales_of(self.fits, self.x, time_basis, observed_share=0.0)
 
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
-        return self.martingales(self._scored_fit.reweighted(factors), slice(None), True, rescaled)
+        return self.martingales(self._checked_fit.reweighted(factors), slice(None), True, rescaled)

@@ -1,15 +1,17 @@
-"""The integral that tied failures contribute to the Cox model's exact marginal likelihood.
-
-Let a failure have ``ratio`` times the total risk of the survivors of its time, and let a = v ratio.
-The chance that all the failures of a tie come before any survivor is ∫ Π (1 - exp(-a)) exp(-v) dv
-(Kalbfleisch and Prentice, 1973). Arrays have a row for each failure, with those of a tie together,
-and a column for each sample.
-
-The Cox model's exact marginal likelihood, for tied times.
+"""The Cox model's exact marginal likelihood, for tied times.
 
 Efron's and Breslow's rules are biased once the riskiest units run up a large hazard between two
 recorded times. The checks always use this likelihood, and the estimates do where that bias matters.
 Without ties, all three are Cox's partial likelihood.
+
+Let each failure of a tie have ``ratio`` times the total risk of the survivors of that time. The
+probability that all of them fail before any survivor is (Kalbfleisch and Prentice, 1973)
+
+    ∫ Π (1 - exp(-a)) exp(-v) dv,        a = v × ratio
+
+`_tie_integrals` evaluates it, `MarginalTerms` assembles the likelihood and its derivatives, and
+`MarginalCox` maximises it for the data and for resamples. Arrays have a row for each failure, with
+those of a tie together, and a column for each sample.
 """
 
 from dataclasses import dataclass, replace
@@ -29,68 +31,77 @@ from exptests._models.cox.resamples import (
     without_repeats,
 )
 from exptests._models.cox.risk_sets import RiskSets
+from exptests._models.fitted_model import RefitSource
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import Objective, maximise
-from exptests._resampling.simulation import Source
 from exptests._types import Array
 
 # The integrand is nearly normal in this root of v, so that a few nodes give three digits.
 _ROOT = 4
 _NODES, _NODE_WEIGHTS = hermegauss(5)
-_MOST_STEPS, _LAST_STEP = 50, 1e-3
+# Newton's search for the integrand's mode ends at a relative step below the tolerance.
+_MAX_MODE_ITERATIONS, _MODE_TOLERANCE = 50, 1e-3
 # Beyond this hazard a failure is certain, to all the digits of a float.
-_CERTAIN = 60.0
+_MAX_HAZARD = 60.0
+# The baseline and the weights of partly observed units depend a little on each other, so they are
+# updated in turn.
+_N_ALTERNATIONS = 3
 
 
-def _derivatives(hazards: Array) -> tuple[Array, Array]:
+def _factor_derivatives(hazards: Array) -> tuple[Array, Array]:
     """Return the slope of log(1 - exp(-a)) in log a, and minus its second derivative."""
     slopes = hazards / np.expm1(hazards)
     return slopes, slopes * (slopes + hazards - 1)
 
 
-def tie_derivatives(
-    ratios: Array, weights: Array | float, sizes: Array
+def _tie_integrals(
+    ratios: Array, powers: Array | float, sizes: Array
 ) -> tuple[Array, Array, Array]:
     """Return each failure's slope and curvature in its log risk, and each integral's logarithm.
 
-    ``sizes`` gives the number of failures in each tie. A failure's factor is raised to its weight.
+    The slopes and curvatures are the `_factor_derivatives`, averaged over v by Gauss-Hermite
+    quadrature about the integrand's mode. ``sizes`` gives the number of failures in each tie, and
+    each failure's factor is raised to its entry in ``powers``.
     """
     first = np.cumsum(sizes) - sizes
 
-    def hazards(v: Array) -> Array:
-        return np.asarray((np.repeat(v, sizes, axis=0) * ratios).clip(1e-100, _CERTAIN))
+    def hazards_at(v: Array) -> Array:
+        return np.asarray((np.repeat(v, sizes, axis=0) * ratios).clip(1e-100, _MAX_HAZARD))
 
-    def by_tie(values: Array) -> Array:
-        return np.asarray(np.add.reduceat(weights * values, first))
+    def sum_by_tie(values: Array) -> Array:
+        return np.asarray(np.add.reduceat(powers * values, first))
 
     # The mode in log v solves v = 1 + Σ slopes. From above, Newton's steps cannot pass zero.
     mode = np.ones((sizes.size, ratios.shape[1])) + sizes[:, None]
-    for _ in range(_MOST_STEPS):
-        slope, curvature = map(by_tie, _derivatives(hazards(mode)))
-        step = (1 + slope - mode) / (precision := mode + curvature)
+    for _ in range(_MAX_MODE_ITERATIONS):
+        slope, curvature = map(sum_by_tie, _factor_derivatives(hazards_at(mode)))
+        precision = mode + curvature
+        step = (1 + slope - mode) / precision
         # A tie that has converged stays as it is, so that the rest of the batch cannot change it.
-        if not (moving := np.abs(step) > _LAST_STEP).any():
+        if not (moving := np.abs(step) > _MODE_TOLERANCE).any():
             break
         mode *= 1 + step * moving
 
-    logs, terms = [], []
+    log_masses, derivatives = [], []
     for node, node_weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
         root = 1 + node / (_ROOT * np.sqrt(precision))
-        own = hazards(v := mode * root**_ROOT)
-        terms.append(derivatives := _derivatives(own))
-        jacobian = (_ROOT - 1) * np.log(root) + np.log(node_weight) + node**2 / 2
-        logs.append(by_tie(np.log(own / (own + derivatives[0]))) - v + jacobian)
-    shares = np.exp(logs - (highest := np.max(logs, axis=0)))
-    shares /= (total := shares.sum(axis=0))
+        v = mode * root**_ROOT
+        hazards = hazards_at(v)
+        slope, curvature = _factor_derivatives(hazards)
+        derivatives.append((slope, curvature))
+        log_weight = (_ROOT - 1) * np.log(root) + np.log(node_weight) + node**2 / 2
+        # a / (a + slope) equals 1 - exp(-a), without a further exponential.
+        log_masses.append(sum_by_tie(np.log(hazards / (hazards + slope))) - v + log_weight)
+    log_largest = np.max(log_masses, axis=0)
+    masses = np.exp(log_masses - log_largest)
+    total = masses.sum(axis=0)
+
     slopes, curvatures = np.zeros((2, *ratios.shape))
-    for share, (slope, curvature) in zip(np.repeat(shares, sizes, axis=1), terms, strict=True):
+    shares = np.repeat(masses / total, sizes, axis=1)
+    for share, (slope, curvature) in zip(shares, derivatives, strict=True):
         slopes += share * slope
         curvatures += share * curvature
-    return slopes, curvatures.clip(0), highest + np.log(total * mode / np.sqrt(precision))
-
-
-# The baseline and what partly watched units count for depend a little on each other.
-_ROUNDS = 3
+    return slopes, curvatures.clip(0), log_largest + np.log(total * mode / np.sqrt(precision))
 
 
 def watched_share(hazards: Array, entering: Array | bool = False) -> Array:
@@ -105,114 +116,137 @@ def watched_share(hazards: Array, entering: Array | bool = False) -> Array:
 
 
 class PartlyObserved(NamedTuple):
-    """Survivors that came or went at an unknown moment of the interval that ends at a failure time.
+    """Survivors that entered or left at an unknown moment of the interval before an event time.
 
-    For each of ``units``, ``ties`` numbers that time, ``entering`` says whether it came or went,
-    and ``chances`` how likely it is to have done so.
+    For each of ``units``, ``ties`` numbers that event time, ``entering`` says whether it entered or
+    left, and ``probabilities`` how likely it is to have done so inside the interval.
     """
 
     units: Array
     ties: Array
     entering: Array
-    chances: Array
+    probabilities: Array
 
-    def hazards(self, steps: Array, predictor: Array) -> Array:
+    def hazards(self, jumps: Array, predictor: Array) -> Array:
         """Return each unit's hazard over its whole interval, in the first fit of a batch."""
-        return np.asarray(steps[self.ties, 0] * np.exp(predictor[self.units, 0]))
+        return np.asarray(jumps[self.ties, 0] * np.exp(predictor[self.units, 0]))
 
-    def unwatched(self, hazards: Array) -> Array:
-        return np.asarray(self.chances * (1 - watched_share(hazards, self.entering)))
+    def unobserved_share(self, hazards: Array) -> Array:
+        """Return the share of each unit that is taken out of its interval's risk set."""
+        return np.asarray(self.probabilities * (1 - watched_share(hazards, self.entering)))
 
 
 class MarginalTerms:
-    """The terms of the likelihood's derivatives, for a batch of linear predictors.
+    """The terms of the marginal likelihood's derivatives, for a batch of linear predictors.
+
+    At each event time, the derivative in a unit's log risk is its slope if it fails, and minus its
+    hazard, jump × risk, if it survives. Its information is its curvature, or else that hazard.
 
     Attributes
     ----------
-    steps : the baseline hazard at each distinct failure time, shape (time, sample).
-    slopes, curvatures : each failure's derivatives in its log risk, shape (failure, sample).
-    totals : the information that the risk set has of its step, shape (time, sample).
+    slopes, curvatures : those of each failure, times its weight; shape (n_failures, n_samples).
+    jumps : the baseline hazard at each event time, Σ slopes / the survivors' total risk; shape
+        (n_times, n_samples).
+    information : the information about the logarithm of each jump, Σ (slope + curvature).
     """
 
     def __init__(
         self, sets: RiskSets, predictor: Array, partly: PartlyObserved | None = None
     ) -> None:
-        self.sets, self.risks = sets, sets.risks(predictor)
-        self._first, self._unwatched = sets.risk_index.first_of_tie, None
-        self._own_risks = np.take_along_axis(self.risks, sets.failing, axis=0)
-        self._solve()
-        for _ in range(0 if partly is None else _ROUNDS):
-            assert partly is not None
-            shares = partly.unwatched(partly.hazards(self.steps, predictor))
-            entries = shares, (partly.ties, partly.units)
-            self._unwatched = sparse.csr_array(entries, (self._first.size, len(predictor)))
-            self._solve()
+        self.sets, self._risks = sets, sets.risks(predictor)
+        self._first_of_tie = sets.risk_index.first_of_tie
+        self._failure_risks = np.take_along_axis(self._risks, sets.failing, axis=0)
+        # The share of each unit that each risk set lacks, shape (n_times, n_units).
+        self._unobserved: sparse.csr_array | None = None
+        self._evaluate()
+        if partly is not None:
+            shape = self._first_of_tie.size, len(predictor)
+            for _ in range(_N_ALTERNATIONS):
+                shares = partly.unobserved_share(partly.hazards(self.jumps, predictor))
+                self._unobserved = sparse.csr_array((shares, (partly.ties, partly.units)), shape)
+                self._evaluate()
 
-    def _solve(self) -> None:
-        risk_index, own = self.sets.risk_index, self._own_risks
-        at_risk = self._risk_set_sums(np.ones((len(self.risks), 1)))[..., 0]
-        survivors = np.maximum(at_risk - self.by_time(own), 1e-13 * self.by_time(own))
-        ratios = own / survivors[risk_index.tie]
+    def _evaluate(self) -> None:
+        """Set the attributes, for the risk sets as they stand."""
+        tie, n_tied = self.sets.risk_index.tie, self.sets.risk_index.n_tied
+        total_risk = self._sum_at_risk(np.ones((len(self._risks), 1)))[..., 0]
+        failing_risk = self.sum_by_time(self._failure_risks)
+        surviving_risk = np.maximum(total_risk - failing_risk, 1e-13 * failing_risk)
+        self._ratios = ratios = self._failure_risks / surviving_risk[tie]
         # For a failure that is tied with none, the integral is Cox's own factor.
         slopes = 1 / (1 + ratios)
-        curvatures, tied, sizes = 1 - slopes, risk_index.n_tied > 1, risk_index.n_tied[self._first]
-        weights, shares = self.sets.failure_weights, 1.0
+        curvatures = 1 - slopes
+        tied, sizes = n_tied > 1, n_tied[self._first_of_tie]
+        weights, powers = self.sets.failure_weights, 1.0
         if self.sets.weights is not None:
-            shares = (weights / self.sets.shared_weights)[tied]
-        slopes[tied], curvatures[tied], self._log_integrals = tie_derivatives(
-            ratios[tied] / shares, shares, sizes[sizes > 1]
+            powers = (weights / self.sets.tie_mean_weights)[tied]
+        slopes[tied], curvatures[tied], self._log_integrals = _tie_integrals(
+            ratios[tied] / powers, powers, sizes[sizes > 1]
         )
-        self._ratios = ratios
         self.slopes, self.curvatures = weights * slopes, weights * curvatures
-        self.steps = self.by_time(self.slopes) / survivors
-        self.totals = self.by_time(self.slopes + self.curvatures)
-        # The sums over a risk set count its failures as survivors, and this is taken off again.
-        self.as_survivors = self.steps[risk_index.tie] * own
+        self.jumps = self.sum_by_time(self.slopes) / surviving_risk
+        self.information = self.sum_by_time(self.slopes + self.curvatures)
+        # A sum over a risk set counts each of its failures as a survivor with this hazard.
+        self._failure_hazards = self.jumps[tie] * self._failure_risks
 
     def log_likelihood(self) -> Array:
         """Return each sample's log-likelihood, on the scale of Efron's approximation to it.
 
-        That is the mean over the orders of each tie, where the integral is their sum.
+        Efron's is the mean over the orders of each tie, where the integral is their sum.
         """
-        risk_index, weights = self.sets.risk_index, self.sets.shared_weights
-        weights = np.broadcast_to(weights, self._ratios.shape)
-        alone, sizes = risk_index.n_tied == 1, risk_index.n_tied[self._first]
-        of_alone = -weights[alone] * np.log1p(1 / self._ratios[alone])
-        of_ties = self._log_integrals - special.gammaln(1 + sizes[sizes > 1, None])
-        return np.asarray(of_alone.sum(0) + (weights[self._first[sizes > 1]] * of_ties).sum(0))
+        n_tied = self.sets.risk_index.n_tied
+        weights = np.broadcast_to(self.sets.tie_mean_weights, self._ratios.shape)
+        untied, sizes = n_tied == 1, n_tied[self._first_of_tie]
+        of_untied = -weights[untied] * np.log1p(1 / self._ratios[untied])
+        log_means = self._log_integrals - special.gammaln(1 + sizes[sizes > 1, None])
+        of_ties = weights[self._first_of_tie[sizes > 1]] * log_means
+        return np.asarray(of_untied.sum(axis=0) + of_ties.sum(axis=0))
 
-    def by_time(self, values: Array) -> Array:
-        """Add up the values of the failures at each distinct time."""
-        return np.asarray(np.add.reduceat(values, self._first))
+    def sum_by_time(self, values: Array) -> Array:
+        """Add up the values of the failures at each event time."""
+        return np.asarray(np.add.reduceat(values, self._first_of_tie))
 
-    def _risk_set_sums(self, f: Array) -> Array:
-        sums = self.sets.sums(self.risks, f)[self._first]
-        if self._unwatched is not None:
-            sums -= (self._unwatched @ (self.risks * f.reshape(len(f), -1)))[:, None]
+    def _sum_at_risk(self, f: Array) -> Array:
+        """Sum risk × f over the risk set of each event time."""
+        sums = self.sets.sums(self._risks, f)[self._first_of_tie]
+        if self._unobserved is not None:
+            sums -= (self._unobserved @ (self._risks * f.reshape(len(f), -1)))[:, None]
         return np.asarray(sums)
 
     def means(self, f: Array, at_failures: Array) -> Array:
-        """Return f's information-weighted mean in each risk set, shape (n_times, n_samples, k)."""
-        sums = self.steps[..., None] * self._risk_set_sums(f)
-        sums += self.by_time((self.curvatures - self.as_survivors)[..., None] * at_failures)
-        return np.asarray(sums / self.totals[..., None])
+        """Return the mean of f in each risk set, weighted by the units' information.
 
-    def exposure(self, time_basis: Array) -> Array:
-        """Return each unit's hazard times each basis function, summed while it was at risk.
-
-        ``time_basis`` is (time, column), and the result is (unit, sample, column).
+        ``at_failures`` is f at each failure. The shape is (n_times, n_samples, n_columns).
         """
-        steps = np.zeros((len(self.slopes), self.sets.size, time_basis.shape[1]))
-        steps[self._first] = own = self.steps[..., None] * time_basis[:, None]
+        sums = self.jumps[..., None] * self._sum_at_risk(f)
+        excess = self.curvatures - self._failure_hazards
+        sums += self.sum_by_time(excess[..., None] * at_failures)
+        return np.asarray(sums / self.information[..., None])
+
+    # These three take functions of time g, shape (n_times, n_columns), and return the shape
+    # (n_units, n_samples, n_columns). A unit's score ∫ g dM is `observed` less `expected`, and its
+    # information is `expected` plus `excess_information`.
+
+    def expected(self, g: Array) -> Array:
+        """Return the sum of g times each unit's hazard, over the times at which it was at risk."""
+        by_time = self.jumps[..., None] * g[:, None]
+        steps = np.zeros((len(self.slopes), self.sets.n_samples, g.shape[1]))
+        steps[self._first_of_tie] = by_time
         sums = self.sets.sum_while_at_risk(steps)
-        if self._unwatched is not None:
-            sums[:, 0] -= self._unwatched.T @ own[:, 0]
-        sums *= self.risks[..., None]
+        if self._unobserved is not None:
+            sums[:, 0] -= self._unobserved.T @ by_time[:, 0]
+        sums *= self._risks[..., None]
         return sums
 
-    def of_failures(self, amounts: Array, time_basis: Array) -> Array:
-        """Return each unit's failure amounts times each basis function, shaped as `exposure`."""
-        return self.sets.by_unit(time_basis[self.sets.risk_index.tie], amounts)
+    def observed(self, g: Array) -> Array:
+        """Return g at each unit's failure, times its slope plus the hazard that `expected` has."""
+        multipliers = self.slopes + self._failure_hazards
+        return self.sets.sum_own_failures(g[self.sets.risk_index.tie], multipliers)
+
+    def excess_information(self, g: Array) -> Array:
+        """Return g at each unit's failure, times its curvature less that hazard."""
+        multipliers = self.curvatures - self._failure_hazards
+        return self.sets.sum_own_failures(g[self.sets.risk_index.tie], multipliers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,66 +256,79 @@ class MarginalFits(CoxFits):
     partly: PartlyObserved | None = None
 
 
-class MarginalCox(Source):
-    """The regression's model, fitted again by the marginal likelihood, and its resamples."""
+class MarginalCox(RefitSource):
+    """A Cox model fitted by the marginal likelihood, and the source of its refitted resamples.
+
+    The search begins at ``start``, or else at the estimate of ``partial_fit``.
+
+    Attributes
+    ----------
+    beta : the coefficients of the standardised covariates.
+    observed : the data at that estimate, as a batch of one.
+    """
 
     def __init__(
         self,
-        regression: CoxRefits,
+        partial_fit: CoxRefits,
         partly: PartlyObserved | None = None,
         start: Array | None = None,
     ) -> None:
-        self.width, self.description = regression.width, regression.description
-        self._regression, self._partly = regression, partly
-        sets = replace(regression.observed.sets, efron=False)
-        self.beta = self._maximum(sets, regression.beta if start is None else start, partly)[0][0]
-        self.observed = MarginalFits(sets, regression.design.x @ self.beta[:, None], partly)
+        self.width, self.description = partial_fit.width, partial_fit.description
+        self._partial_fit, self._design = partial_fit, partial_fit.design
+        sets = replace(partial_fit.observed.sets, efron=False)
+        (self.beta,), _ = self._maximise(sets, partial_fit.beta if start is None else start, partly)
+        self.observed = MarginalFits(sets, self._design.x @ self.beta[:, None], partly)
 
     def objective(self, sets: RiskSets, partly: PartlyObserved | None = None) -> Objective:
-        design, x = self._regression.design, self._regression.design.x
-        constant = np.ones((sets.risk_index.first_of_tie.size, 1))
+        """Return the log-likelihood as a function of the coefficients, with U and I."""
 
-        def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
-            own = sets if rows.size == sets.size else sets.part(rows)
-            terms = MarginalTerms(own, x @ beta.T, partly)
-            exposure = terms.exposure(constant)[..., 0]
-            seen, information = (
-                terms.of_failures(amounts, constant)[..., 0]
-                for amounts in (
-                    terms.slopes + terms.as_survivors,
-                    terms.curvatures - terms.as_survivors,
-                )
-            )
-            gradient = (seen - exposure).T @ x
-            means = terms.means(x, x[own.failing]) * np.sqrt(terms.totals)[..., None]
-            means = means.swapaxes(0, 1)
-            information = design.products((information + exposure).T)
-            information -= means.swapaxes(1, 2) @ means
-            return terms.log_likelihood(), gradient, information
+        def objective(beta: Array, samples: Array) -> tuple[Array, Array, Array]:
+            terms = self._terms(sets, samples, beta, partly)
+            return terms.log_likelihood(), *self._score_and_information(terms)
 
         return objective
 
-    def _maximum(
+    def _terms(
+        self, sets: RiskSets, samples: Array, beta: Array, partly: PartlyObserved | None
+    ) -> MarginalTerms:
+        selected = sets if samples.size == sets.n_samples else sets.part(samples)
+        return MarginalTerms(selected, self._design.x @ beta.T, partly)
+
+    def _score_and_information(self, terms: MarginalTerms) -> tuple[Array, Array]:
+        x, constant = self._design.x, np.ones((len(terms.jumps), 1))
+        expected = terms.expected(constant)[..., 0]
+        score = (terms.observed(constant)[..., 0] - expected).T @ x
+        means = terms.means(x, x[terms.sets.failing]) * np.sqrt(terms.information)[..., None]
+        means = means.swapaxes(0, 1)
+        by_unit = terms.excess_information(constant)[..., 0] + expected
+        information = self._design.products(by_unit.T)
+        information -= means.swapaxes(1, 2) @ means
+        return score, information
+
+    def _maximise(
         self, sets: RiskSets, start: Array, partly: PartlyObserved | None
     ) -> tuple[Array, Array]:
-        objective, ridge = self.objective(sets, partly), 1e-9 * self.width * np.eye(start.size)
+        """Solve U = 0 in each sample. Return the coefficients, and whether they converged."""
+        ridge = 1e-9 * self.width * np.eye(start.size)
 
-        # The integral's own error would hide the last gains, so the score's size judges a step.
-        def by_score(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
-            _, gradient, information = objective(beta, rows)
-            step = np.linalg.solve(information + ridge, gradient[..., None])[..., 0]
-            return -np.abs(dot(gradient, step)), gradient, information
+        # The quadrature's error would hide the likelihood's last gains, so -U' I⁻¹ U judges a step.
+        def by_score(beta: Array, samples: Array) -> tuple[Array, Array, Array]:
+            terms = self._terms(sets, samples, beta, partly)
+            score, information = self._score_and_information(terms)
+            step = np.linalg.solve(information + ridge, score[..., None])[..., 0]
+            return -np.abs(dot(score, step)), score, information
 
-        return maximise(by_score, np.tile(start, (sets.size, 1)), to_limit=True)
+        return maximise(by_score, np.tile(start, (sets.n_samples, 1)), to_limit=True)
 
     def _refit(self, sets: RiskSets, partly: PartlyObserved | None = None) -> MarginalFits:
         sets = replace(sets, efron=False)
-        beta, converged = self._maximum(sets, self.beta, partly)
+        beta, converged = self._maximise(sets, self.beta, partly)
         beta[~converged] = np.nan
-        return MarginalFits(sets, self._regression.design.x @ beta.T, partly)
+        return MarginalFits(sets, self._design.x @ beta.T, partly)
 
     def reweighted(self, factors: Array) -> MarginalFits:
-        return self._refit(self.observed.sets.reweighted(factors), self._partly)
+        """Refit the data, with each unit's sampling weight multiplied by its factor."""
+        return self._refit(self.observed.sets.reweighted(factors), self.observed.partly)
 
     @cached_property
     def _risks(self) -> Array:
@@ -291,18 +338,17 @@ class MarginalCox(Source):
     def _intensity(self) -> Intensity:
         return Intensity(self.observed.sets, self._risks)
 
+    def _draw_event_order(self, size: int, rng: np.random.Generator) -> RiskSets:
+        risk_index = self.observed.sets.risk_index
+        return draw_event_order(risk_index, self._partial_fit.strata, self._risks, size, rng)
+
     def refits(self, size: int, rng: np.random.Generator) -> MarginalFits:
         if self.observed.sets.risk_index.has_entry:
             return self._refit(without_repeats(self._intensity.draw(size, rng), self._risks, rng))
-        return self._refit(self._event_orders(size, rng))
-
-    def _event_orders(self, size: int, rng: np.random.Generator) -> RiskSets:
-        return draw_event_order(
-            self.observed.sets.risk_index, self._regression.strata, self._risks, size, rng
-        )
+        return self._refit(self._draw_event_order(size, rng))
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        """Draw residuals of refits by the estimate's rule for ties, which share the data's bias."""
+        """Draw residuals of refits by the partial likelihood, which share the data's bias."""
         if self.observed.sets.risk_index.has_entry:
-            return self._regression.draw(size, rng)
-        return self._regression.refit(self._event_orders(size, rng)).sample()
+            return self._partial_fit.draw(size, rng)
+        return self._partial_fit.refit(self._draw_event_order(size, rng)).sample()

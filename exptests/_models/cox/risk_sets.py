@@ -1,6 +1,8 @@
-"""The Cox model's view of the data: who fails or leaves at which position of the time order.
+"""Sums over the risk sets of a Cox model, and the partial likelihood that they give.
 
-Sums over the risk sets of a batch of samples, and the partial likelihood that they give.
+The model sees only who fails or leaves at which *position* of the order by stratum and time.
+`RiskSetIndex` describes those positions, which all resamples share with the data. `RiskSets` says
+which unit is at each, for a whole batch of samples.
 """
 
 from dataclasses import dataclass, replace
@@ -19,78 +21,98 @@ from exptests._types import Array
 
 
 class RiskSetIndex:
-    """Who is in which risk set.
+    """The risk sets of one sample, as ranges of its failures.
 
-    Failures are numbered by stratum and time, and a unit is at risk for a range of those numbers.
-    The range starts at the unit's ``since``, and stops short of the ``until`` of its position.
-    Arrays by position follow ``order``. Without ``efron``, ties follow Breslow's rule.
+    Failures are numbered by stratum and time. A unit is at risk for the failures j with
+    ``since[unit] <= j < until[position]``. Ties follow Efron's rule, or else Breslow's.
+
+    Attributes
+    ----------
+    order : the unit at each position. At equal times, failures come before survivors.
+    strata, events, until : for each position, its stratum, whether it is a failure, and the end of
+        its range of failures.
+    since, origin : for each unit, the start of its range, and the first failure of its stratum.
+    failing, times : for each failure, its unit and its time.
+    tie, n_tied : for each failure, the number of its distinct event time, and the failures there.
+    first_of_tie : the first failure at each distinct event time.
+    efron_slots, efron_shares : see `_efron_sharing`.
     """
 
     def __init__(self, sample: Sample, strata: Array, efron: bool = True) -> None:
-        self.efron, self.order = efron, np.lexsort((~failed(sample), sample.times, strata))
-        self.sample = sample
+        self.sample, self.efron = sample, efron
+        self.order = np.lexsort((~failed(sample), sample.times, strata))
         self.strata, self.events = strata[self.order], failed(sample)[self.order]
         self.failing = self.order[self.events]
         self.times = sample.times[self.failing]
         # Complex numbers sort by their real part first.
         self._keys = strata[self.failing] + 1j * self.times
-        self.until = self.failures_by(sample.times[self.order], self.strata)
-        # Who is there from time 0 is at risk for a failure at time 0.
+        self.until = self.next_failure(sample.times[self.order], self.strata)
         self.origin = self.since = self.origin_of(strata)
         if sample.entry is not None:
-            self.since = self.failures_by(np.where(sample.entry > 0, sample.entry, -1.0), strata)
+            # A unit that is there from time 0 is at risk for a failure at time 0.
+            self.since = self.next_failure(np.where(sample.entry > 0, sample.entry, -1.0), strata)
         self.has_entry = bool((self.since > self.origin).any())
         self.tie = np.cumsum(np.append(False, self._keys[1:] != self._keys[:-1]))
         self.n_tied = np.bincount(self.tie)[self.tie]
         self.first_of_tie = np.flatnonzero(np.diff(self.tie, prepend=-1))
-        self._share_ties()
+        self.efron_slots, self.efron_shares = self._efron_sharing()
+
+    def _efron_sharing(self) -> tuple[Array, sparse.csr_array | None]:
+        """Return the slot at which each position leaves, and a matrix that shares out the slots.
+
+        Ordinarily a position's slot is its ``until``. Under Efron's rule, an equal share of each
+        tied failure leaves after each of them. So every tie gets an extra slot, which the matrix
+        spreads evenly over the ordinary slots of its failures. It is None if that is not needed.
+        """
+        n_ordinary, tied = self.times.size + 1, np.flatnonzero(self.n_tied > 1)
+        if not (self.efron and tied.size):
+            return self.until, None
+        extra = n_ordinary + np.unique(self.tie[tied], return_inverse=True)[1]
+        slots, ordinary = self.until.copy(), np.arange(n_ordinary)
+        slots[np.flatnonzero(self.events)[tied]] = extra
+        rows, columns = np.append(ordinary, tied + 1), np.append(ordinary, extra)
+        shares = np.append(np.ones(n_ordinary), 1 / self.n_tied[tied])
+        return slots, sparse.csr_array((shares, (rows, columns)))
 
     @cached_property
     def polynomials(self) -> Array:
-        """Legendre polynomials in the share of the failures so far, shape (n_events, 4)."""
+        """Legendre polynomials in the share of the failures so far, shape (n_failures, 4)."""
         return np.asarray(legvander((2 * stats.rankdata(self.times) - 1) / self.times.size - 1, 3))
 
-    def failures_by(self, times: Array | float, strata: Array) -> Array:
+    def next_failure(self, times: Array | float, strata: Array) -> Array:
         """Return the number of the first failure after each time, in its stratum or a later one."""
         return np.asarray(np.searchsorted(self._keys, strata + 1j * times, side="right"))
 
     def origin_of(self, strata: Array) -> Array:
-        """Return the number of each stratum's first failure."""
-        return np.asarray(self.failures_by(-1.0, np.arange(strata.max(initial=0) + 1))[strata])
-
-    def _share_ties(self) -> None:
-        """Set up Efron's rule: an equal share of each tied failure leaves after each of them.
-
-        Each tie gets a slot of its own past the last number, and ``sharing`` shares it out.
-        """
-        n_slots, tied = self.times.size + 1, np.flatnonzero(self.n_tied > 1)
-        self.slots, self.sharing = self.until, None
-        if self.efron and tied.size:
-            own = np.unique(self.tie[tied], return_inverse=True)[1]
-            self.slots = self.until.copy()
-            self.slots[np.flatnonzero(self.events)[tied]] = n_slots + own
-            plain = np.arange(n_slots)
-            where = np.append(plain, tied + 1), np.append(plain, n_slots + own)
-            shares = np.append(np.ones(n_slots), 1 / self.n_tied[tied])
-            self.sharing = sparse.csr_array((shares, where))
+        """Return the number of the first failure of each of these strata."""
+        return np.asarray(self.next_failure(-1.0, np.arange(strata.max(initial=0) + 1))[strata])
 
     def tie_means(self, values: Array) -> Array:
-        """Return the mean of the values of each failure's tie, shape (n_events, ...)."""
-        return np.asarray((np.add.reduceat(values, self.first_of_tie)[self.tie].T / self.n_tied).T)
+        """Replace each failure's values by their mean over its tie, shape (n_failures, ...)."""
+        sums = np.add.reduceat(values, self.first_of_tie)[self.tie]
+        return np.asarray((sums.T / self.n_tied).T)
 
     def n_at_risk(self) -> Array:
-        """Return the number of units at risk at each failure time, shape (n_events,)."""
+        """Return the number of units at risk at each failure, shape (n_failures,)."""
         size = self.times.size + 1
-        moves = np.bincount(self.since, minlength=size) - np.bincount(self.until, minlength=size)
-        return np.asarray(np.cumsum(moves)[:-1])
+        n_entering = np.bincount(self.since, minlength=size)
+        n_leaving = np.bincount(self.until, minlength=size)
+        return np.asarray(np.cumsum(n_entering - n_leaving)[:-1])
 
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """The place of each unit, and the unit of each failure, with a column for each sample.
+    """The risk sets of a batch of samples, which differ in the unit that has each position.
 
-    Every array here is (unit or failure, sample, ...). A unit's risk is exp(x·coef) × its weight.
-    A row with ``counts`` stands for so many units in a risk set, and for one when it fails.
+    Arrays have a row for each unit or failure, and a column for each sample.
+
+    Attributes
+    ----------
+    position_of : each unit's position, shape (n_units, n_samples).
+    failing : each failure's unit, shape (n_failures, n_samples).
+    efron : whether ties follow Efron's rule, and not Breslow's.
+    weights : the units' sampling weights, shape (n_units,).
+    counts : the number of units that each row stands for in a risk set. It fails as one unit.
     """
 
     risk_index: RiskSetIndex
@@ -102,107 +124,97 @@ class RiskSets:
 
     @classmethod
     def observed(cls, risk_index: RiskSetIndex, weights: Array | None = None) -> Self:
+        """Return the risk sets of the data, as a batch of one."""
         position_of = np.empty((risk_index.order.size, 1), np.intp)
         position_of[risk_index.order, 0] = np.arange(risk_index.order.size)
         return cls(risk_index, position_of, risk_index.failing[:, None], risk_index.efron, weights)
 
     def part(self, samples: Array | slice) -> Self:
+        """Select some samples of the batch."""
         return replace(
             self, position_of=self.position_of[:, samples], failing=self.failing[:, samples]
         )
 
     def reweighted(self, factors: Array) -> Self:
+        """Multiply each unit's sampling weight by its factor."""
         return replace(self, weights=factors if self.weights is None else factors * self.weights)
 
     @property
-    def size(self) -> int:
+    def n_samples(self) -> int:
         return int(self.failing.shape[1])
-
-    @property
-    def _sharing(self) -> sparse.csr_array | None:
-        return self.risk_index.sharing if self.efron else None
-
-    def _cells(self, slots: Array) -> Array:
-        return np.asarray(slots * self.size + np.arange(self.size)).astype(np.int32)
-
-    @cached_property
-    def _exits(self) -> Array:
-        return self._cells(
-            (self.risk_index.slots if self.efron else self.risk_index.until)[self.position_of]
-        )
-
-    @cached_property
-    def _entries(self) -> Array | None:
-        return self._cells(self.risk_index.since[:, None]) if self.risk_index.since.any() else None
 
     @cached_property
     def failure_weights(self) -> Array:
+        """The sampling weight of each failure, which broadcasts to (n_failures, n_samples)."""
         return np.ones((1, 1)) if self.weights is None else self.weights[self.failing]
 
     @cached_property
-    def shared_weights(self) -> Array:
-        """The weight of each failure. As in R and lifelines, tied ones share their mean weight."""
-        own = self.failure_weights
-        return own if self.weights is None else self.risk_index.tie_means(own)
+    def tie_mean_weights(self) -> Array:
+        """The `failure_weights` averaged over each tie, as R and lifelines weigh its risk sets."""
+        weights = self.failure_weights
+        return weights if self.weights is None else self.risk_index.tie_means(weights)
 
     def risks(self, predictor: Array) -> Array:
+        """Return each row's risk score exp(x·coef), times its weight and its count."""
         risks = np.exp(predictor)
         for factors in (self.weights, self.counts):
             if factors is not None:
                 risks *= factors[:, None]
         return np.asarray(risks)
 
-    def _gather(self, cells: Array, n_slots: int, amounts: Array, values: Array) -> Array:
-        """Add amounts × values into their cells. A sparse product does it in one pass."""
-        starts = np.arange(0, cells.size + 1, cells.size // len(values), dtype=np.int32)
-        shape = n_slots * self.size, len(values)
-        adder = sparse.csc_array((amounts.ravel(), cells.ravel(), starts), shape)
-        return np.asarray(adder @ values).reshape(n_slots, -1)
-
     def sums(self, risks: Array, f: Array) -> Array:
-        """Sum risk × f over each failure's risk set, shape (n_events, n_samples, n_columns).
+        """Sum risk × f over each failure's risk set, shape (n_failures, n_samples, n_columns).
 
         ``f`` has the shape (n_units, n_columns), or (n_units, n_samples, n_columns).
         """
-        f, n_slots, sharing = f.reshape(-1, f.shape[-1]), len(self.failing) + 1, self._sharing
-        sums = self._gather(self._exits, n_slots if sharing is None else sharing.shape[1], risks, f)
-        if sharing is not None:
-            sums = sharing @ sums
-        if self._entries is not None:
-            sums -= self._gather(self._entries, n_slots, risks, f)
-        accumulate(sums[:0:-1])
-        return sums[1:].reshape(n_slots - 1, self.size, -1)
+        f, n_slots, shares = f.reshape(-1, f.shape[-1]), len(self.failing) + 1, self._efron_shares
+        # Going back in time, a unit joins the sum at its exit, and drops out at its entry.
+        if shares is None:
+            changes = self._add_into(self._exit_cells, n_slots, risks, f)
+        else:
+            changes = shares @ self._add_into(self._exit_cells, shares.shape[1], risks, f)
+        if self._entry_cells is not None:
+            changes -= self._add_into(self._entry_cells, n_slots, risks, f)
+        accumulate(changes[:0:-1])
+        return changes[1:].reshape(n_slots - 1, self.n_samples, -1)
 
     def totals(self, risks: Array) -> Array:
+        """Return S0, the total risk of each failure's risk set, shape (n_failures, n_samples)."""
         return self.sums(risks, np.ones((len(risks), 1)))[..., 0]
 
     def sum_while_at_risk(self, steps: Array) -> Array:
-        """Sum the failures' steps at which each unit was at risk, shape (n_units, ...)."""
-        so_far = np.zeros((len(steps) + 1, steps[0].size))
-        so_far[1:] = steps.reshape(len(steps), -1)
-        accumulate(so_far)
-        at_exit = so_far if self._sharing is None else self._sharing.T @ so_far
-        sums = at_exit.reshape(-1, *steps.shape[2:]).take(self._exits, axis=0)
-        if self._entries is not None:
-            sums -= so_far.take(self.risk_index.since, axis=0).reshape(sums.shape)
+        """Sum the steps of the failures for which each unit was at risk.
+
+        ``steps`` has the shape (n_failures, n_samples, ...), and the result a row for each unit.
+        """
+        cumulative = np.zeros((len(steps) + 1, steps[0].size))
+        cumulative[1:] = steps.reshape(len(steps), -1)
+        accumulate(cumulative)
+        at_slots = cumulative if self._efron_shares is None else self._efron_shares.T @ cumulative
+        sums = at_slots.reshape(-1, *steps.shape[2:]).take(self._exit_cells, axis=0)
+        if self._entry_cells is not None:
+            sums -= cumulative.take(self.risk_index.since, axis=0).reshape(sums.shape)
         return np.asarray(sums)
 
-    def by_unit(self, values: Array, amounts: Array | None = None) -> Array:
-        """Sum the values of each unit's failures, shape (n_units, n_samples, n_columns).
+    def sum_own_failures(self, values: Array, multipliers: Array | None = None) -> Array:
+        """Sum multiplier × value over each unit's failures, shape (n_units, n_samples, n_columns).
 
-        They are multiplied by ``amounts``, as (failure, sample), or else by the failures' weights.
+        ``values`` has the shape (n_failures, n_columns), and ``multipliers`` the shape
+        (n_failures, n_samples). By default they are the failures' sampling weights.
         """
-        amounts = self.failure_weights if amounts is None else amounts
-        amounts, n = np.broadcast_to(amounts, self.failing.shape), len(self.position_of)
-        return self._gather(self._cells(self.failing), n, amounts, values).reshape(n, self.size, -1)
+        multipliers = self.failure_weights if multipliers is None else multipliers
+        multipliers = np.broadcast_to(multipliers, self.failing.shape)
+        n_units = len(self.position_of)
+        sums = self._add_into(self._cells(self.failing), n_units, multipliers, values)
+        return sums.reshape(n_units, self.n_samples, -1)
 
     def baseline(self, risks: Array) -> Array:
-        """Return Breslow's cumulative hazard over all strata, shape (n_events + 1, n_samples).
+        """Return the running sum of Breslow's steps 1 / S0, shape (n_failures + 1, n_samples).
 
-        It is taken before each failure, and after the last.
+        It is taken before each failure, and after the last, and runs on through all the strata.
         """
-        steps = self.shared_weights / replace(self, efron=False).totals(risks)
-        return accumulate(np.vstack([np.zeros(self.size), steps]))
+        steps = self.tie_mean_weights / replace(self, efron=False).totals(risks)
+        return accumulate(np.vstack([np.zeros(self.n_samples), steps]))
 
     def unit_scores(self, risks: Array, f: Array, g: Array) -> Array:
         """Return one sample's score residuals, shape (n_units, n_columns).
@@ -211,40 +223,71 @@ class RiskSets:
         """
         totals = self.totals(risks)[..., None]
         means, g = self.sums(risks, f) / totals, g[:, None, None]
-        steps = self.shared_weights[..., None] * g / totals
+        steps = self.tie_mean_weights[..., None] * g / totals
         scores = self.sum_while_at_risk(steps * means)[:, 0]
         scores -= f * self.sum_while_at_risk(steps)[:, 0]
         scores *= risks
-        failing, centres = (
-            self.failing[:, 0],
-            self.risk_index.tie_means((g * means)[:, 0]),
-        )
+        failing = self.failing[:, 0]
+        centres = self.risk_index.tie_means((g * means)[:, 0])
         scores[failing] += self.failure_weights * (f[failing] * g[:, 0] - centres)
         return scores
 
     def log_likelihood(self, predictor: Array) -> Array:
-        own = self.failure_weights * np.take_along_axis(predictor, self.failing, axis=0)
+        """Return each sample's log partial likelihood: Σ (x·coef - log S0) over its failures."""
+        at_failures = self.failure_weights * np.take_along_axis(predictor, self.failing, axis=0)
         totals = self.totals(self.risks(predictor))
-        return np.asarray(np.sum(own - self.shared_weights * np.log(totals), axis=0))
+        return np.asarray(np.sum(at_failures - self.tie_mean_weights * np.log(totals), axis=0))
 
     def objective(self, design: WeightedSums) -> Objective:
-        x, with_one = design.x, np.column_stack([np.ones(len(design.x)), design.x])
-        at_failures = self.by_unit(np.ones((len(self.failing), 1)))[..., 0].T @ x
-        shared = self.shared_weights
+        """Return the log partial likelihood as a function of the coefficients, with U and I.
 
-        def objective(beta: Array, rows: Array) -> tuple[Array, Array, Array]:
-            sets = self if rows.size == self.size else self.part(rows)
+        If e_i is a unit's expected number of failures, and m_j the mean of x in a risk set, then
+        U = Σ_failures x - Σ e_i x_i, and I = Σ e_i x_i x_i' - Σ m_j m_j'.
+        """
+        x, one_and_x = design.x, np.column_stack([np.ones(len(design.x)), design.x])
+        x_at_failures = self.sum_own_failures(np.ones((len(self.failing), 1)))[..., 0].T @ x
+        weights = self.tie_mean_weights
+
+        def objective(beta: Array, samples: Array) -> tuple[Array, Array, Array]:
+            sets = self if samples.size == self.n_samples else self.part(samples)
             risks = sets.risks(x @ beta.T)
-            sums = sets.sums(risks, with_one)
+            sums = sets.sums(risks, one_and_x)
             totals = sums[..., 0].copy()
-            steps = shared / totals
+            steps = weights / totals
             expected = (risks * sets.sum_while_at_risk(steps).clip(0)).T
             # The risk sets' means, each weighted by the root of its failure's weight.
             means = np.ascontiguousarray(sums.transpose(1, 2, 0)[:, 1:])
-            means *= (steps / np.sqrt(shared)).T.copy()[:, None]
+            means *= (steps / np.sqrt(weights)).T.copy()[:, None]
             information = design.products(expected)
             information -= means @ means.swapaxes(1, 2)
-            value = dot(at_failures[rows], beta) - np.sum(shared * np.log(totals), axis=0)
-            return value, at_failures[rows] - expected @ x, information
+            value = dot(x_at_failures[samples], beta) - np.sum(weights * np.log(totals), axis=0)
+            return value, x_at_failures[samples] - expected @ x, information
 
         return objective
+
+    @property
+    def _efron_shares(self) -> sparse.csr_array | None:
+        return self.risk_index.efron_shares if self.efron else None
+
+    def _cells(self, slots: Array) -> Array:
+        """Return the flat index of each slot in a table of shape (n_slots, n_samples)."""
+        return np.asarray(slots * self.n_samples + np.arange(self.n_samples)).astype(np.int32)
+
+    @cached_property
+    def _exit_cells(self) -> Array:
+        slots = self.risk_index.efron_slots if self.efron else self.risk_index.until
+        return self._cells(slots[self.position_of])
+
+    @cached_property
+    def _entry_cells(self) -> Array | None:
+        return self._cells(self.risk_index.since[:, None]) if self.risk_index.since.any() else None
+
+    def _add_into(self, cells: Array, n_slots: int, multipliers: Array, values: Array) -> Array:
+        """Add multipliers × values into their cells, shape (n_slots, n_samples × n_columns).
+
+        A sparse product does it in one pass.
+        """
+        starts = np.arange(0, cells.size + 1, cells.size // len(values), dtype=np.int32)
+        shape = n_slots * self.n_samples, len(values)
+        adder = sparse.csc_array((multipliers.ravel(), cells.ravel(), starts), shape)
+        return np.asarray(adder @ values).reshape(n_slots, -1)

@@ -1,15 +1,15 @@
-"""The fast path of the likelihood for a test of exponentiality on grouped times.
+"""Parametric fits to grouped times: those that are rounded, or known only between inspections.
 
-Fit a model to grouped data.
-
-Moments that rounding has hidden, and that matter: each is a further nuisance parameter.
+`fit_grouped` fits one *reading* of the times, which says what each recorded time stands for.
+`plausible_fits` fits them all, and keeps those that the data allow.
 
 Rounded times of censoring or entry are taken to be spread over their cells. That is wrong for a
-batch that came or went together, and an entry of 0 may or may not have been rounded to it.
-
-Fit each reading of rounded times, and keep those that the data allow.
+batch of units that entered or left together, and an entry of 0 may or may not have been rounded to
+it. Where such an unknown moment matters, it is a further nuisance parameter, and each value that
+is tried counts as a reading.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -46,11 +46,25 @@ from exptests._recording.schemes import RecordingScheme
 from exptests._recording.table_reading import TableReading
 from exptests._types import Array
 
-_MOST_STEPS = 100
+# The limits on Newton's steps for a constant rate, and on the alternations between a fit and the
+# exact times that it implies.
+_MAX_NEWTON_STEPS, _MAX_ALTERNATIONS = 100, 100
+# In standard errors of a cell's count of failures. An unknown moment that leaves the expected count
+# more uncertain than this can distort a test.
+_MAX_UNCERTAINTY_IGNORED = 0.5
+# The number of entries that were rounded to 0 is guessed from the next cells' entries. Its error
+# is about a sixth of the failures that the guess adds.
+_RELATIVE_ERROR_OF_LATE_ZEROS = 1 / 6
+# As a share of a cell: how closely the search finds an unknown moment.
+_MOMENT_TOLERANCE = 0.05
 
 
 class ConstantRateLikelihood(ParametricLikelihood):
-    """The exponential model without covariates, whose score is solved for the mean life."""
+    """The exponential model without covariates: a fast path for tests of exponentiality.
+
+    If failure i lies in a cell of width w_i, and T is the time that all units are known to have
+    lived, then the mean life m solves m Σ s(w_i / m) = T, where s(x) = x / (exp(x) - 1).
+    """
 
     @classmethod
     def at_rate(cls, rate: float | None) -> Self:
@@ -64,9 +78,8 @@ class ConstantRateLikelihood(ParametricLikelihood):
                 "No unit is known to have outlived its first cell, so the rate has no finite "
                 "estimate: the times are recorded too coarsely to test."
             )
-        return ParametricLikelihood(self.distribution, self.covariates, start, self.fixed).fit(
-            batch
-        )
+        general = ParametricLikelihood(self.distribution, self.covariates, start, self.fixed)
+        return general.fit(batch)
 
     def refit(self, batch: Batch) -> Hazard:
         assert isinstance(batch, GroupedBatch)
@@ -74,23 +87,21 @@ class ConstantRateLikelihood(ParametricLikelihood):
         if self.fixed:
             return constant_hazard(np.full((exposure.size, 1), 1 / self.fixed["scale"]))
         widths, counts = failed.upper - failed.lower, failed.counts
-        most = exposure + dot(counts, widths) / 2
+        to_midpoints = exposure + dot(counts, widths) / 2
         # The score is convex in the mean, so Newton's steps fall steadily from this upper bound.
-        mean = np.where(exposure > 1e-12 * most, most / counts.sum(axis=1), np.nan)
-        for _ in range(_MOST_STEPS):
-            scaled = widths / mean[:, None]
-            early = counts * (share := early_share(scaled))
-            step = (mean * early.sum(axis=1) - exposure) / dot(early, share + scaled)
+        mean = np.where(exposure > 1e-12 * to_midpoints, to_midpoints / counts.sum(axis=1), np.nan)
+        for _ in range(_MAX_NEWTON_STEPS):
+            hazards = widths / mean[:, None]
+            s = early_share(hazards)
+            weighted = counts * s
+            step = (mean * weighted.sum(axis=1) - exposure) / dot(weighted, s + hazards)
             mean = mean - step
             if not (np.abs(step) > 1e-6 * mean).any():
                 break
         return constant_hazard(1 / mean[:, None])
 
 
-_MOST_ROUNDS = 100
-
-
-class TooCoarseError(FitError):
+class _TooCoarseError(FitError):
     """The table has so few cells that the model fits it whatever its counts."""
 
 
@@ -111,6 +122,7 @@ class GroupedFit:
     Attributes
     ----------
     likelihood : the likelihood, which starts from where the first fit to these data did.
+    reading : the table as it was recorded, and the scheme that recorded it.
     table : the data, with exact times of entry and censoring.
     fitted : the data and their fit, as a batch of one.
     last_share : the share of its last cell that the study lasted.
@@ -136,10 +148,14 @@ class GroupedFit:
 
     @cached_property
     def hazard(self) -> Hazard:
+        """The fitted hazard of each pattern."""
         return self.fitted.hazard.first()
 
     def likelihood_rows(self) -> GroupedTable:
-        """Return weighted rows whose plain interval likelihood has this fit as its maximum."""
+        """Return weighted rows whose ordinary interval likelihood has this fit as its maximum.
+
+        A unit that entered or left inside a cell is shared between the two edges of that cell.
+        """
         table, scheme = self.table, self.scheme
         if self.weights is not None:
             table = replace(table, counts=table.counts * self.weights[table.pattern])
@@ -147,18 +163,19 @@ class GroupedFit:
             return table
         entering, leaving = replace(scheme, closing=None).shares(table, self.hazard)
         exits = [np.where(table.failed, table.lower, edge) for edge in scheme.cell(table.lower)]
-        parts = [
-            replace(table, entry=entry, lower=lower, counts=table.counts * first * second)
-            for entry, first in zip(scheme.cell(table.entry), (entering, 1 - entering), strict=True)
-            for lower, second in zip(exits, (1 - leaving, leaving), strict=True)
+        by_entry = zip(scheme.cell(table.entry), (entering, 1 - entering), strict=True)
+        by_exit = zip(exits, (1 - leaving, leaving), strict=True)
+        copies = [
+            replace(table, entry=entry, lower=lower, counts=table.counts * of_entry * of_exit)
+            for (entry, of_entry), (lower, of_exit) in itertools.product(by_entry, by_exit)
         ]
-        table = joined(*parts)
+        table = joined(*copies)
         return take(table, table.counts > 1e-9)
 
     def weighted(self, weights: Array) -> "GroupedFit":
         """Fit again, with a sampling weight for each pattern."""
         batch = self.fitted.batch.scaled(weights)
-        estimate = _fit_again(self.likelihood, batch, self.estimate, stay=False)
+        estimate = _fit_again(self.likelihood, batch, self.estimate, nearest=False)
         fitted = GroupedFits(batch, self.likelihood.hazard(estimate.theta[None]))
         return replace(self, estimate=estimate, fitted=fitted, weights=weights)
 
@@ -175,6 +192,7 @@ class GroupedFit:
 
     @cached_property
     def life_table_log_likelihood(self) -> float:
+        """The log-likelihood of the saturated model, in which each cell has its own hazard."""
         failed, alive = take(self.fitted.batch.failed, 0), take(self.fitted.batch.alive, 0)
         seen_alive = np.append(failed.lower, alive.times), np.append(failed.counts, alive.counts)
         return life_table_log_likelihood(failed, *seen_alive)
@@ -188,30 +206,36 @@ class GroupedFit:
 
     @property
     def effective_events(self) -> float:
-        """The number of exact failures that would fix the rate as well."""
+        """The number of exact failures that would estimate the rate as precisely."""
         cells = self.informative_batch.residuals(self.fitted.hazard).failed
         return float(np.sum(cells.counts * information(cells.upper - cells.lower)))
 
 
 def _fit_again(
-    likelihood: ParametricLikelihood, batch: GroupedBatch, last: Estimate | None, stay: bool = True
+    likelihood: ParametricLikelihood,
+    batch: GroupedBatch,
+    last: Estimate | None,
+    nearest: bool = True,
 ) -> Estimate:
-    """Start at the last estimate, unless that was a limit, from which no growth could be seen.
+    """Fit from the last estimate, unless that was unbounded: no growth could be seen from there.
 
-    Fits that take turns with their data ``stay`` with one local maximum, so that they can settle.
+    Fits that alternate with their data keep to the ``nearest`` maximum, so that they can converge.
     """
     if last is None or last.unbounded:
         return likelihood.fit(batch)
-    return replace(likelihood, start=last.theta).fit(batch, nearest=stay)
+    return replace(likelihood, start=last.theta).fit(batch, nearest=nearest)
 
 
-def _check_cells(reading: TableReading, likelihood: ParametricLikelihood) -> None:
+def _refuse_too_few_cells(reading: TableReading, likelihood: ParametricLikelihood) -> None:
+    """Raise an error if the model would fit the table whatever its counts."""
     x, distribution = likelihood.covariates.x, likelihood.distribution
-    table, scheme, width = reading.rounded_exits.table, reading.scheme, x.shape[1]
-    n_cells, own = scheme.n_cells(table), len(distribution.parameters)
+    table, scheme = reading.rounded_exits.table, reading.scheme
+    n_cells, n_parameters = scheme.n_cells(table), len(distribution.parameters)
+    n_covariates = x.shape[1]
     # As many cells as the baseline has parameters will do if several patterns must share it.
-    n_patterns = len(np.unique(x, axis=0)) if width and n_cells <= own else 1
-    needed = max(2, own + (n_patterns * own <= own + width))
+    n_patterns = len(np.unique(x, axis=0)) if n_covariates and n_cells <= n_parameters else 1
+    would_be_saturated = n_patterns * n_parameters <= n_parameters + n_covariates
+    needed = max(2, n_parameters + 1 if would_be_saturated else n_parameters)
     if scheme.closing is not None and table.upper.min() > scheme.closing[0]:
         cause = "Every failure is in the last cell, in which the study ended at an unknown moment"
     elif n_cells < needed:
@@ -228,25 +252,29 @@ def _check_cells(reading: TableReading, likelihood: ParametricLikelihood) -> Non
         remedy = (
             "Record them more finely; or, if they are exact and none is 0, pass resolution=None."
         )
-    raise TooCoarseError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
+    raise _TooCoarseError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
 
 
-def _ended(
+def _with_study_end(
     table: GroupedTable, cell: tuple[float, float], share: float, hazard: Hazard
 ) -> GroupedTable:
-    """Move the last survivors to the estimated end of the study."""
+    """Move the last survivors to the study's estimated end, after a share of the cell's hazard."""
     rows = ~table.failed & (table.lower > cell[0])
-    own, times = hazard.of(table.pattern[rows]), table.lower.copy()
-    start, end = (own.cumulative(np.full(np.count_nonzero(rows), edge)) for edge in cell)
-    times[rows] = own.inverse(start + max(share, 1e-6) * (end - start)).clip(*cell)
-    return replace(
-        table, entry=np.where(rows, np.minimum(table.entry, times), table.entry), lower=times
-    )
+    hazard, times = hazard.of(table.pattern[rows]), table.lower.copy()
+    start, end = (hazard.cumulative(np.full(np.count_nonzero(rows), edge)) for edge in cell)
+    times[rows] = hazard.inverse(start + max(share, 1e-6) * (end - start)).clip(*cell)
+    entry = np.where(rows, np.minimum(table.entry, times), table.entry)
+    return replace(table, entry=entry, lower=times)
 
 
 def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> GroupedFit:
+    """Fit one reading of a table.
+
+    A unit that entered or left inside a cell is given an equivalent exact time. That time depends a
+    little on the hazard, so the times and the fit are updated in turn until they agree.
+    """
     scheme, table = reading.scheme, reading.rounded_exits.table
-    _check_cells(reading, likelihood)
+    _refuse_too_few_cells(reading, likelihood)
     estimates: list[Estimate] = []
 
     def maximise(batch: GroupedBatch) -> Hazard:
@@ -262,16 +290,16 @@ def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> Grou
     if not (isinstance(scheme, Rounding) and scheme.partial):
         fitted = fit(table, hazard)[0]
         return GroupedFit(likelihood, estimates[-1], reading, table, fitted, 1.0)
-    # What part of a cell is worth depends a little on the hazard, so the two take turns.
     exact_times = ExactTimes(reading.rounded_exits, scheme, likelihood.covariates.x, hazard)
-    before = np.zeros(exits.size)
-    for _ in range(_MOST_ROUNDS):
-        fitted, share = fit(table := exact_times(hazard), hazard)
+    previous = np.zeros(exits.size)
+    for _ in range(_MAX_ALTERNATIONS):
+        table = exact_times(hazard)
+        fitted, share = fit(table, hazard)
         hazard = fitted.hazard.first()
-        reached = hazard.of(table.pattern).cumulative(exits)
-        if np.allclose(reached, before, rtol=1e-4, atol=1e-9):
+        residuals = hazard.of(table.pattern).cumulative(exits)
+        if np.allclose(residuals, previous, rtol=1e-4, atol=1e-9):
             break
-        before = reached
+        previous = residuals
     else:
         raise FitError(
             f"The {likelihood.distribution.name} fit does not settle, as it turns on when units "
@@ -279,48 +307,54 @@ def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> Grou
             "the times of entry and censoring unrounded, or use a simpler model."
         )
     if scheme.closing is not None:
-        table = _ended(table, scheme.closing, share[0], hazard)
+        table = _with_study_end(table, scheme.closing, share[0], hazard)
     return GroupedFit(likelihood, estimates[-1], reading, table, fitted, float(share[0]))
 
 
-# In standard errors of a cell's count of failures: a doubt that can distort a test.
-_MATERIAL = 0.5
-# The number of entries that were rounded to 0 is guessed from the next cells' entries. Its error
-# is about a sixth of the failures that the guess adds.
-_ERROR_OF_GUESS = 1 / 6
+# Moments that rounding has hidden.
 
-# From a record and a share between 0 and 1, to the record with that value of the unknown.
-Unknown = Callable[[Record, float], Record]
+# Given a record and a share between 0 and 1, returns the record with that value of the unknown.
+_UnknownMoment = Callable[[Record, float], Record]
 
 
-def _batches(
+def _cells_with_batches(
     table: GroupedTable, rows: Array, ends: Array, first_end: float, grid: Grid, hazard: Hazard
 ) -> Array:
-    """Return the ends of the cells that hold a batch of these rows, whose moment matters."""
+    """Return the ends of the cells in which a batch of units moved, at a moment that matters.
 
-    def step(times: Array) -> Array:
+    ``rows`` marks the rows that entered, or else left, inside the cell that stops at their value of
+    ``ends``. ``first_end`` is the end of the first cell in which that can be recorded.
+    """
+
+    def cell_number(times: Array) -> Array:
         # Edges lie at whole or half steps, and the quarter keeps floating-point noise off both.
         return np.asarray(np.floor(times / grid.width - grid.origin + 0.25))
 
-    ends, own, units = ends[rows], hazard.of(table.pattern[rows]), table.counts[rows]
-    steps, first, kind = np.unique(step(ends), return_index=True, return_inverse=True)
-    hazards = own.cumulative(ends) - own.cumulative((ends - grid.width).clip(0))
-    counts, adjacent = np.bincount(kind, units), np.diff(steps) == 1
-    exits = Counted(step(table.exits), counts=table.counts)
-    failures = replace(exits, counts=table.counts * table.failed)
-    # Where cells are wide, far fewer units are left in the next one.
-    left = at_risk(exits, steps).clip(1)
-    after = np.append(counts[1:] * adjacent * left[:-1] / left[1:], 0.0)
-    before = np.append(0.0, counts[:-1] * adjacent)
+    ends, hazard, counts = ends[rows], hazard.of(table.pattern[rows]), table.counts[rows]
+    cells, first_row, cell_of = np.unique(cell_number(ends), return_index=True, return_inverse=True)
+    n_moving, adjacent = np.bincount(cell_of, counts), np.diff(cells) == 1
+    exits = Counted(cell_number(table.exits), counts=table.counts)
+
+    # The numbers in the neighbouring cells. The next one's is scaled up, since far fewer units are
+    # left there if cells are wide.
+    n_at_risk = at_risk(exits, cells).clip(1)
+    n_after = np.append(n_moving[1:] * adjacent * n_at_risk[:-1] / n_at_risk[1:], 0.0)
+    n_before = np.append(0.0, n_moving[:-1] * adjacent)
     # The first cell, and the one before the study's end, have a neighbour on one side only.
-    before = np.where(ends[first] < first_end + grid.width / 4, after, before)
-    beside = np.minimum(before, np.where(steps >= exits.times.max() - 1, before, after))
+    n_before = np.where(ends[first_row] < first_end + grid.width / 4, n_after, n_before)
+    n_after = np.where(cells >= exits.times.max() - 1, n_before, n_after)
+    n_usual = np.minimum(n_before, n_after)
     # A batch is what exceeds twice the smaller neighbour's count, by four Poisson deviations.
-    excess = (counts - 2 * beside - 4 * np.sqrt(beside + 1)).clip(0)
-    # The standard deviation of their expected failures, if any moment of the cell may be theirs.
-    doubt = excess / counts * np.bincount(kind, units * hazards) / math.sqrt(12)
-    doubt /= np.sqrt(1 + at_risk(failures, steps) - at_risk(failures, steps + 1))
-    return np.asarray(ends[first[doubt > _MATERIAL]])
+    n_in_batch = (n_moving - 2 * n_usual - 4 * np.sqrt(n_usual + 1)).clip(0)
+
+    # The standard deviation of the batch's expected failures, if its moment is uniform in the cell,
+    # in standard errors of the cell's count of failures.
+    cell_hazards = hazard.cumulative(ends) - hazard.cumulative((ends - grid.width).clip(0))
+    expected = n_in_batch / n_moving * np.bincount(cell_of, counts * cell_hazards)
+    failures = replace(exits, counts=table.counts * table.failed)
+    n_failures = at_risk(failures, cells) - at_risk(failures, cells + 1)
+    uncertainty = expected / math.sqrt(12) / np.sqrt(1 + n_failures)
+    return np.asarray(ends[first_row[uncertainty > _MAX_UNCERTAINTY_IGNORED]])
 
 
 def _leaving_at(end: float, record: Record, share: float) -> Record:
@@ -343,22 +377,27 @@ def _entering_at(end: float, record: Record, share: float) -> Record:
 
 
 def _with_late_zeros(record: Record, share: float) -> Record:
+    """Set the share of the entries at 0 that were late ones, rounded down."""
     assert record.grid is not None
     return replace(record, grid=replace(record.grid, late_zeros=share))
 
 
 def _late_zeros_matter(grid: Grid, fit: GroupedFit) -> bool:
-    table, shares = fit.reading.rounded_exits.table, fit.reading.rounded_exits.entry
-    if not (rows := (shares > 0) & (table.entry < (1.25 + grid.first_edge) * grid.width)).any():
+    """Say whether the error in the guessed number of entries rounded to 0 can distort a test."""
+    table, late_shares = fit.reading.rounded_exits.table, fit.reading.rounded_exits.entry
+    in_first_cell = (late_shares > 0) & (table.entry < (1.25 + grid.first_edge) * grid.width)
+    if not in_first_cell.any():
         return False
-    missed = fit.hazard.of(table.pattern[rows]).cumulative(table.entry[rows] / 2)
-    failures = table.counts[table.upper <= table.entry[rows].max()].sum()
-    error = _ERROR_OF_GUESS * np.sum((table.counts * shares)[rows] * missed)
-    return bool(error > _MATERIAL * math.sqrt(failures + 1))
+    entry = table.entry[in_first_cell]
+    missed_hazards = fit.hazard.of(table.pattern[in_first_cell]).cumulative(entry / 2)
+    missed_failures = np.sum((table.counts * late_shares)[in_first_cell] * missed_hazards)
+    n_failures = table.counts[table.upper <= entry.max()].sum()
+    error = _RELATIVE_ERROR_OF_LATE_ZEROS * missed_failures
+    return bool(error > _MAX_UNCERTAINTY_IGNORED * math.sqrt(n_failures + 1))
 
 
-def unknown_moments(grid: Grid, fit: GroupedFit) -> Iterator[Unknown]:
-    """Yield each unknown that matters to this fit."""
+def _unknown_moments(grid: Grid, fit: GroupedFit) -> Iterator[_UnknownMoment]:
+    """Yield each unknown moment that matters to this fit."""
     if _late_zeros_matter(grid, fit):
         yield _with_late_zeros
     rounded_exits, closing = fit.reading.rounded_exits, fit.scheme.closing
@@ -373,15 +412,16 @@ def unknown_moments(grid: Grid, fit: GroupedFit) -> Iterator[Unknown]:
         (_entering_at, rounded_exits.entry == 1, table.entry, second_end),
     ):
         if rows.any():
-            for end in _batches(table, rows, ends, first_end, grid, fit.hazard):
+            for end in _cells_with_batches(table, rows, ends, first_end, grid, fit.hazard):
                 yield partial(move, end)
 
 
-# As a share of a cell: how closely the search finds an unknown moment.
-_MOMENT_TOLERANCE = 0.05
+# The choice among readings.
 
 
-class FitOfReading(Protocol):
+class _FitOfReading(Protocol):
+    """A fit together with the record, under one reading of its times, that it was made from."""
+
     @property
     def record(self) -> Record: ...
 
@@ -389,67 +429,68 @@ class FitOfReading(Protocol):
     def grouped(self) -> GroupedFit | None: ...
 
 
-Fit = TypeVar("Fit", bound=FitOfReading)
+_Fit = TypeVar("_Fit", bound=_FitOfReading)
 
 
-def _grouped(fit: FitOfReading) -> GroupedFit:
+def _grouped(fit: _FitOfReading) -> GroupedFit:
     assert fit.grouped is not None
     return fit.grouped
 
 
-def _score(fit: FitOfReading) -> float:
+def _relative_log_likelihood(fit: _FitOfReading) -> float:
+    """Return the log-likelihood less the saturated model's, by which readings are compared."""
     return _grouped(fit).log_likelihood - _grouped(fit).life_table_log_likelihood
 
 
-class _Fits(Generic[Fit]):
+class _ReadingFits(Generic[_Fit]):
     """The fits of all the readings that have been tried."""
 
-    def __init__(self, fit: Callable[[Record], Fit]) -> None:
+    def __init__(self, fit: Callable[[Record], _Fit]) -> None:
         self._fit = fit
-        self.found: list[Fit] = []
+        self.tried: list[_Fit] = []
         self.errors: list[FitError] = []
 
     def add(self, record: Record) -> float:
-        """Fit one more reading, and return its score. One that has no fit is ruled out."""
+        """Fit one more reading, and return its relative log-likelihood, or -inf if it has none."""
         try:
-            self.found.append(self._fit(record))
-        except TooCoarseError:
+            self.tried.append(self._fit(record))
+        except _TooCoarseError:
             # The model fits this reading perfectly, so it cannot be ruled out. Its p-value of 1
             # would be the largest, whatever the data.
             raise
         except FitError as error:
             self.errors.append(error)
             return -np.inf
-        return _score(self.found[-1])
+        return _relative_log_likelihood(self.tried[-1])
 
-    def search(self, unknown: Unknown, start: Fit) -> Fit:
+    def search(self, unknown: _UnknownMoment, start: _Fit) -> _Fit:
         """Try values of an unknown moment, each as a reading, and return the likeliest."""
-        n_before = len(self.found)
+        n_before = len(self.tried)
         optimize.minimize_scalar(
             lambda share: -self.add(unknown(start.record, float(share))),
             bounds=(0, 1),
             options={"xatol": _MOMENT_TOLERANCE},
         )
-        return max([start, *self.found[n_before:]], key=_score)
+        return max([start, *self.tried[n_before:]], key=_relative_log_likelihood)
 
 
-def plausible_fits(readings: list[Record], fit: Callable[[Record], Fit]) -> list[Fit]:
+def plausible_fits(readings: list[Record], fit: Callable[[Record], _Fit]) -> list[_Fit]:
     """Return the fits of the readings that the data allow, the likeliest first."""
     if readings[0].grid is None:
         return [fit(readings[0])]
-    fits = _Fits(fit)
+    fits = _ReadingFits(fit)
     for record in readings:
         fits.add(record)
-    if not fits.found:
+    if not fits.tried:
         raise fits.errors[0]
     with_moments = [
-        own
-        for own in fits.found
-        if (grid := own.record.grid) and ROUNDED in (grid.censored_times, grid.entry_times)
+        tried
+        for tried in fits.tried
+        if (grid := tried.record.grid) and ROUNDED in (grid.censored_times, grid.entry_times)
     ]
     if with_moments:
-        best = max(with_moments, key=_score)
+        best = max(with_moments, key=_relative_log_likelihood)
         assert best.record.grid is not None
-        for unknown in list(unknown_moments(best.record.grid, _grouped(best))):
+        for unknown in list(_unknown_moments(best.record.grid, _grouped(best))):
             best = fits.search(unknown, best)
-    return [fits.found[i] for i in plausible(list(map(_score, fits.found)))]
+    return [fits.tried[i] for i in plausible(list(map(_relative_log_likelihood, fits.tried)))]

@@ -1,14 +1,12 @@
-"""Exact, interval-censored and late-entry rows, as the terms of one log-likelihood.
+"""The likelihood of every parametric model, maximised for a whole batch of samples at once.
 
-Each term is a count times the log density or the log survival at one time. A late entry is a
-survivor with a negative count. A failure in (lower, upper] is a survivor at ``lower``, plus
+`LikelihoodTerms` puts exact, interval-censored and late-entry rows in one form. Each term is a
+count times the log density or the log survival at one time. A late entry is a survivor with a
+negative count. A failure in (lower, upper] is a survivor at ``lower``, plus
 log(1 - exp(H(lower) - H(upper))).
 
-The search from several starts, for a likelihood that may have more than one maximum.
-
-The starts follow from each sample alone, so that resamples get the same search as the data.
-
-The likelihood of every parametric model, maximised for a whole batch of samples at once.
+`ParametricLikelihood` joins a distribution to a design, and fits it. `Search` finds the highest
+maximum, for the distributions that may have more than one.
 """
 
 from collections.abc import Callable, Mapping
@@ -50,12 +48,21 @@ from exptests._recording.grouped_data import (
 )
 from exptests._types import Array
 
+# Of many starts, each takes a few trial steps, and only the highest go on to their maxima.
+_N_TRIAL_STEPS, _N_FINALISTS = 7, 3
+# In log-likelihood: a local maximum that is lower by more has no part in a confidence interval.
+_MAX_DROP_OF_RIVAL = 6.0
+# A move that is sure to cross a kink at which a search has ended.
+_STEP_ACROSS_KINK = 1e-7
+# A resample with more terms is searched only from the estimate, near which its maximum lies.
+_MAX_TERMS_FOR_ALL_STARTS = 10_000
+
 # Exact times have a column for each row of the design, and may have weights as their counts.
 Batch = Sample | GroupedBatch
 
 
 class _Intervals(NamedTuple):
-    """The failures' counts, whether each has a lower bound above 0, and whether it is wide."""
+    """The failures' counts, whether each has a lower bound above 0, and whether it is not exact."""
 
     counts: Array
     has_lower: Array
@@ -84,6 +91,7 @@ class LikelihoodTerms:
 
     @classmethod
     def of(cls, batch: Batch, scale: TimeScale) -> Self:
+        """Return the terms of a batch, with its times standardised by ``scale``."""
         if isinstance(batch, GroupedBatch):
             return cls._of_grouped(batch, scale)
         u, events = scale.standardise(batch.times), failed(batch).astype(np.float64)
@@ -92,11 +100,12 @@ class LikelihoodTerms:
             return cls(u, events, counts)
         # Resamples keep the data's times of entry.
         late = np.flatnonzero(batch.entry[0] > 0)
-        own, shape = np.ones(u.shape) if counts is None else counts, (len(u), late.size)
+        counts = np.ones(u.shape) if counts is None else counts
+        shape = len(u), late.size
         return cls(
             np.hstack([u, np.broadcast_to(scale.standardise(batch.entry[0, late]), shape)]),
             np.hstack([events, np.zeros(shape)]),
-            np.hstack([own, -own[:, late]]),
+            np.hstack([counts, -counts[:, late]]),
             np.append(np.arange(batch.n_obs), late),
         )
 
@@ -108,12 +117,16 @@ class LikelihoodTerms:
         if is_wide.any():
             changes.append(RiskSetChanges(cells.pattern, cells.upper, is_wide))
             intervals = _Intervals(cells.counts, cells.lower > 0, is_wide)
-        terms, first = side_by_side(*changes), batch.alive.times.shape[1]
+        terms = side_by_side(*changes)
         # A term that counts for nothing is moved to a time at which it cannot overflow.
-        used, events = (terms.times > 0) & (terms.counts != 0), np.zeros(terms.times.shape)
+        used = (terms.times > 0) & (terms.counts != 0)
         u = np.where(used, scale.standardise(terms.times), 0.0)
-        counts, last = terms.counts * used * 1.0, first + is_wide.shape[1]
-        events[:, first:last], counts[:, last:] = cells.lower == cells.upper, 0.0
+        counts, events = terms.counts * used * 1.0, np.zeros(terms.times.shape)
+        first_lower = batch.alive.times.shape[1]
+        first_upper = first_lower + is_wide.shape[1]
+        events[:, first_lower:first_upper] = cells.lower == cells.upper
+        # An upper bound is no term of its own: it enters through `_with_intervals`.
+        counts[:, first_upper:] = 0.0
         return cls(u, events, counts, terms.pattern, intervals)
 
     @cached_property
@@ -123,7 +136,7 @@ class LikelihoodTerms:
 
     @cached_property
     def failures(self) -> FailureIntervals:
-        """The failures' bounds on standardised time, among terms that count no failure."""
+        """The failures' bounds on standardised time. Some entries may have the count 0."""
         pattern = np.arange(self.u.shape[1]) if self.pattern is None else self.pattern
         if self.intervals is None:
             return FailureIntervals(pattern, self.u, self.u, self.exact_failures)
@@ -143,62 +156,62 @@ class LikelihoodTerms:
 
     def contributions(self, hazard: Hazard) -> Derivatives:
         """Return what each term adds to the log-likelihood. ``hazard`` has a row for each term."""
-        own = hazard.distribution.loglik_derivatives(self.u, self.events, *hazard.working)
+        per_unit = hazard.distribution.loglik_derivatives(self.u, self.events, *hazard.working)
         if (counts := self.counts) is None:
-            return own
+            return per_unit
         if self.intervals is None:
-            return own.mapped(lambda values: counts * values)
-        return _with_intervals(own, counts, self.intervals)
+            return per_unit.mapped(lambda values: counts * values)
+        return _with_intervals(per_unit, counts, self.intervals)
 
 
-def _with_intervals(own: Derivatives, counts: Array, intervals: _Intervals) -> Derivatives:
-    """Weigh the terms, and add each interval's log(1 - exp(-hazard)) at its upper bound."""
-    failures, has_lower, is_wide = intervals
-    lower, upper = (
-        np.s_[:, -2 * is_wide.shape[1] : -is_wide.shape[1]],
-        np.s_[:, -is_wide.shape[1] :],
-    )
-    # The odds of outliving the interval, for a unit that is alive as it starts.
-    odds = 1 / np.expm1(np.where(is_wide, has_lower * own.value[lower] - own.value[upper], np.inf))
+def _with_intervals(per_unit: Derivatives, counts: Array, intervals: _Intervals) -> Derivatives:
+    """Multiply the terms by their counts, and add each interval's term at its upper bound.
+
+    That term is log(1 - exp(-D)), where D = log S(lower) - log S(upper). Its first derivative in D
+    is odds = 1 / (exp(D) - 1), and its second is -odds (1 + odds).
+    """
+    n_failures, has_lower, is_wide = intervals
+    n_intervals = is_wide.shape[1]
+    lower, upper = np.s_[:, -2 * n_intervals : -n_intervals], np.s_[:, -n_intervals:]
+    hazards = has_lower * per_unit.value[lower] - per_unit.value[upper]
+    odds = 1 / np.expm1(np.where(is_wide, hazards, np.inf))
     if (is_wide & (odds == 0)).any():
         # An upper bound that no unit outlives adds nothing, though its terms may have overflowed.
-        idle = np.zeros(counts.shape, bool)
-        idle[upper] = odds == 0
-        own = own.mapped(lambda values: np.where(idle, 0.0, values))
-    weights, value = counts.copy(), counts * own.value
+        ignored = np.zeros(counts.shape, bool)
+        ignored[upper] = odds == 0
+        per_unit = per_unit.mapped(lambda values: np.where(ignored, 0.0, values))
+    weights, value = counts.copy(), counts * per_unit.value
     weights[lower] *= 1 + odds
-    weights[upper], value[upper] = -failures * odds, -failures * np.log1p(odds)
-    rises = [has_lower * slope[lower] - slope[upper] for slope in own.gradient]
-    information = [[weights * entry for entry in row] for row in own.information]
-    for rise, row in zip(rises, information, strict=True):
-        bend = failures * odds * (1 + odds) * rise
-        for other, entry in zip(rises, row, strict=False):
-            entry[upper] += bend * other
-    return Derivatives(value, [weights * g for g in own.gradient], information, own.per_failure)
+    weights[upper], value[upper] = -n_failures * odds, -n_failures * np.log1p(odds)
+    gradient = [weights * slope for slope in per_unit.gradient]
+    information = [[weights * entry for entry in row] for row in per_unit.information]
+    hazard_slopes = [has_lower * slope[lower] - slope[upper] for slope in per_unit.gradient]
+    for slope_i, row in zip(hazard_slopes, information, strict=True):
+        factor = n_failures * odds * (1 + odds) * slope_i
+        for slope_j, entry in zip(hazard_slopes, row, strict=False):
+            entry[upper] += factor * slope_j
+    return Derivatives(value, gradient, information, per_unit.per_failure)
 
 
 def log_likelihood(batch: Batch, hazard: Hazard) -> float:
     """Return the log-likelihood of a batch of one, with densities in the user's unit of time."""
-    terms = LikelihoodTerms.of(batch, scale := hazard.distribution.time_scale)
-    found = terms.contributions(hazard if terms.pattern is None else hazard.of(terms.pattern))
+    scale = hazard.distribution.time_scale
+    terms = LikelihoodTerms.of(batch, scale)
+    by_term = terms.contributions(hazard if terms.pattern is None else hazard.of(terms.pattern))
     exact = terms.exact_failures > 0
-    shared = scale.log_jacobian(scale.to_times(terms.u[exact]))
-    if found.per_failure is not None:
-        shared += np.ravel(found.per_failure.value)
-    return float(found.value.sum() + np.sum(terms.exact_failures[exact] * shared))
-
-
-# Of many starts, each takes so many steps, and then so many of the highest go on to their maxima.
-_TRIAL_STEPS, _FINALISTS = 7, 3
-# In log-likelihood: a maximum that is lower by more has no part in a confidence interval.
-_RIVAL_DROP = 6.0
-# A move that is sure to cross a kink at which a search has ended.
-_NUDGE = 1e-7
+    per_failure = scale.log_jacobian(scale.to_times(terms.u[exact]))
+    if by_term.per_failure is not None:
+        per_failure += np.ravel(by_term.per_failure.value)
+    return float(by_term.value.sum() + np.sum(terms.exact_failures[exact] * per_failure))
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The search of a batch of samples, whose design has the standardised covariates ``x``."""
+    """The search for each sample's maximum, where there may be limits and several local maxima.
+
+    The starts follow from each sample alone, so that resamples get the same search as the data.
+    ``x`` and ``first_guess`` are those of the `ParametricLikelihood`.
+    """
 
     distribution: LifetimeDistribution
     x: Array
@@ -208,31 +221,31 @@ class Search:
 
     @property
     def _n_linear(self) -> int:
+        """The number of parameters in the linear predictor, with its intercept."""
         return int(1 + self.x.shape[1])
 
     @cached_property
     def _first_failure(self) -> Array:
+        """The standardised time by which each sample had a failure, shape (n_samples, 1)."""
         cells = self.terms.failures
-        return np.asarray(
-            np.where(cells.counts > 0, cells.upper, np.inf).min(axis=1, keepdims=True)
-        )
+        upper = np.where(cells.counts > 0, cells.upper, np.inf)
+        return np.asarray(upper.min(axis=1, keepdims=True))
 
     @cached_property
     def limits(self) -> Limits | None:
         """The range of the working parameters in each sample, or None if they are all free."""
         if not self.distribution.limits(np.zeros((1, 1))):
             return None
-        ranges = [(-np.inf, np.inf)] * self._n_linear + self.distribution.limits(
-            self._first_failure
-        )
+        of_ancillary = self.distribution.limits(self._first_failure)
+        ranges = [(-np.inf, np.inf)] * self._n_linear + of_ancillary
         low, high = (
-            np.hstack([np.broadcast_to(own, self._first_failure.shape) for own in side])
+            np.hstack([np.broadcast_to(limit, self._first_failure.shape) for limit in side])
             for side in zip(*ranges, strict=True)
         )
         return Limits(low, high, self.distribution.kinked)
 
     def admits(self, theta: Array) -> Array:
-        """Mark the samples whose parameters the distribution takes for a fit."""
+        """Mark the samples whose parameters the distribution accepts as a fit."""
         if self.limits is None:
             return np.ones(len(theta), bool)
         ancillary = theta[:, self._n_linear :].T[..., None]
@@ -240,6 +253,7 @@ class Search:
 
     @property
     def concave(self) -> bool:
+        """Whether the log-likelihood is concave. The negative counts of late entry undo that."""
         counts = self.terms.counts
         return self.distribution.concave and (counts is None or counts.min() >= 0)
 
@@ -247,88 +261,94 @@ class Search:
         """Invert one sample's information. A parameter at a limit or a kink is taken as known."""
         free = np.ones(theta.size, bool) if self.limits is None else ~self.limits.reached(theta)[0]
         if self.distribution.kinked and free[-1]:
-            either_side = theta + np.outer([-_NUDGE, _NUDGE], np.eye(theta.size)[-1])
+            step = _STEP_ACROSS_KINK
+            either_side = theta + np.outer([-step, step], np.eye(theta.size)[-1])
             before, after = self.objective(either_side, np.zeros(2, np.intp))[1][:, -1]
-            free[-1] = abs(before - after) < 10 * _NUDGE * abs(information[-1, -1])
-        covariance, own = np.zeros(information.shape), np.ix_(free, free)
-        covariance[own] = invert_information(information[own])
+            # At a kink the slope changes by far more than the curvature explains.
+            free[-1] = abs(before - after) < 10 * step * abs(information[-1, -1])
+        covariance, block = np.zeros(information.shape), np.ix_(free, free)
+        covariance[block] = invert_information(information[block])
         return covariance
 
     def climb(self, starts: Array, to_limit: bool) -> tuple[Array, Array, Array]:
-        """Return the maximum that each start leads to, whether it is one, and its height."""
-        theta, found, value = ascend_within(
+        """Return where each start leads, whether that is a maximum, and its log-likelihood.
+
+        With ``to_limit``, a supremum that is reached only at infinity counts as a maximum.
+        """
+        theta, converged, value = ascend_within(
             self.objective, starts, self.concave, to_limit, self.limits
         )
-        return theta, found & self.admits(theta), value
+        return theta, converged & self.admits(theta), value
 
     @cached_property
     def plain_fit(self) -> tuple[Array, Array, Array]:
-        """The climb with the further parameters held at the first guess: the plain distribution."""
+        """The fit of the simpler distribution that this one extends, in the form of `climb`.
+
+        The further parameters are held at the first guess, where the two distributions agree.
+        """
         start = self.first_guess
         assert start is not None
         assert self.limits is not None
         assert self.distribution.plain is not None
-        first = self.x.shape[1] + len(self.distribution.plain.parameters)
+        n_free = self.x.shape[1] + len(self.distribution.plain.parameters)
         starts = np.tile(start, (len(self.terms.u), 1))
-        return ascend(self.objective, starts, False, True, self.limits.holding(first, start))
+        return ascend(self.objective, starts, False, True, self.limits.holding(n_free, start))
 
     def _starts(self) -> Array:
-        """Return the distribution's starts, shape (n_starts, n_samples, n_parameters)."""
+        """Return the distribution's starts, shape (n_starts, n_samples, n_parameters).
+
+        It derives them from the fit of the simpler distribution, and from that fit's residuals.
+        """
         p, cells, theta = self._n_linear, self.terms.failures, self.plain_fit[0]
-        predictor, ancillary = theta[:, :1], tuple(theta[:, p:].T[..., None])
+        intercept, coefficients = theta[:, :1], theta[:, 1:p]
+        predictor, ancillary = intercept, tuple(theta[:, p:].T[..., None])
         if p > 1:
-            predictor = predictor + theta[:, 1:p] @ self.x.T
             pattern = np.broadcast_to(cells.pattern, cells.counts.shape)
-            predictor = np.take_along_axis(predictor, pattern, axis=1)
+            predictor = np.take_along_axis(intercept + coefficients @ self.x.T, pattern, axis=1)
         lower, upper = (
             self.distribution.cumulative_hazard(u, predictor, *ancillary)
             for u in (cells.lower, cells.upper)
         )
         residuals = expected_residuals(lower, upper) if self.terms.intervals else lower
-        plain = PlainFit((theta[:, :1], *ancillary), self._first_failure, residuals, cells.counts)
 
-        def stacked(plain: PlainFit) -> Array:
-            starts = self.distribution.starts(plain)
-            return np.array([np.hstack(np.broadcast_arrays(*own)) for own in starts])
+        def starts_from(intercept: Array) -> Array:
+            fit = PlainFit((intercept, *ancillary), self._first_failure, residuals, cells.counts)
+            starts = self.distribution.starts(fit)
+            return np.array([np.hstack(np.broadcast_arrays(*start)) for start in starts])
 
-        starts = stacked(plain)
+        starts = starts_from(intercept)
         # A start that stretches the predictor stretches its coefficients too.
-        moved = stacked(replace(plain, working=(theta[:, :1] + 1, *ancillary))) if p > 1 else starts
-        coefficients = (moved - starts)[..., :1] * theta[:, 1:p]
-        return np.concatenate([starts[..., :1], coefficients, starts[..., 1:]], axis=2)
+        shifted = starts_from(intercept + 1) if p > 1 else starts
+        stretch = (shifted - starts)[..., :1]
+        return np.concatenate([starts[..., :1], stretch * coefficients, starts[..., 1:]], axis=2)
 
     def rivals(self) -> Array:
         """Return one sample's other local maxima that are nearly as high, the highest first."""
-        tried = [self.climb(own, to_limit=True) for own in self._starts()]
-        theta, found, values = map(np.concatenate, zip(*tried, strict=True))
-        drops = np.max(values, where=found, initial=-np.inf) - values[found]
+        climbs = [self.climb(start, to_limit=True) for start in self._starts()]
+        theta, converged, values = map(np.concatenate, zip(*climbs, strict=True))
+        drops = np.max(values, where=converged, initial=-np.inf) - values[converged]
         drops, first = np.unique(drops.round(2), return_index=True)
-        return np.asarray(theta[found][first[(drops > 0) & (drops < _RIVAL_DROP)]])
+        return np.asarray(theta[converged][first[(drops > 0) & (drops < _MAX_DROP_OF_RIVAL)]])
 
     def best(self, to_limit: bool) -> tuple[Array, Array, Array]:
-        """Return what `climb` does, for the highest maximum that the starts lead to."""
+        """Return the highest maximum that the starts lead to, in the form of `climb`."""
         starts = self._starts()
-        if len(starts) > _FINALISTS + 1:
-            tried = [
-                ascend(self.objective, own, False, True, self.limits, _TRIAL_STEPS)
-                for own in starts
+        if len(starts) > _N_FINALISTS + 1:
+            trials = [
+                ascend(self.objective, start, False, True, self.limits, _N_TRIAL_STEPS)
+                for start in starts
             ]
-            starts, _, values = map(np.array, zip(*tried, strict=True))
-            starts = np.take_along_axis(
-                starts, np.argsort(-values, axis=0)[:_FINALISTS, :, None], 0
-            )
-        tried = [self.climb(own, to_limit=True) for own in starts]
-        theta, found, values = map(np.array, zip(*tried, strict=True))
-        # A climb that was cut short while it still rose has a second turn, if it is the highest.
-        admitted = np.array([self.admits(own) for own in theta])
+            starts, _, values = map(np.array, zip(*trials, strict=True))
+            finalists = np.argsort(-values, axis=0)[:_N_FINALISTS]
+            starts = np.take_along_axis(starts, finalists[..., None], 0)
+        climbs = [self.climb(start, to_limit=True) for start in starts]
+        theta, converged, values = map(np.array, zip(*climbs, strict=True))
+        admitted = np.array([self.admits(end) for end in theta])
         winner = np.where(admitted, values, -np.inf).argmax(axis=0), np.arange(len(self.terms.u))
-        if to_limit and (found | ~admitted)[winner].all():
-            return theta[winner], found[winner], values[winner]
+        if to_limit and (converged | ~admitted)[winner].all():
+            return theta[winner], converged[winner], values[winner]
+        # A climb that was cut short while it still rose has a second turn, if it is the highest.
         return self.climb(theta[winner], to_limit)
-
-
-# The most rows for which a resample is searched from every start.
-_WIDEST_SEARCHED = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -384,6 +404,7 @@ class ParametricLikelihood:
 
     @property
     def _coefficients(self) -> slice:
+        """The place of the covariates' coefficients among the working parameters."""
         return slice(1, 1 + self.covariates.columns.size)
 
     def _ancillary(self, theta: Array) -> tuple[Array, ...]:
@@ -397,22 +418,22 @@ class ParametricLikelihood:
         """Map working parameters, along the last axis, to named ones on their links' scales."""
         coef, ancillary = self.coefficients(theta), self._ancillary(theta)
         at_zero = theta[..., :1] - (coef @ self.covariates.mean)[..., None]
-        own = self.distribution.to_natural_parameters(at_zero, *ancillary)
-        return np.concatenate([coef * self.distribution.coefficient_factor(*ancillary), *own], -1)
+        natural = self.distribution.to_natural_parameters(at_zero, *ancillary)
+        reported = coef * self.distribution.coefficient_factor(*ancillary)
+        return np.concatenate([reported, *natural], -1)
 
-    def to_working(self, named: Array) -> Array:
+    def _to_working(self, named: Array) -> Array:
         """Invert `to_named`."""
         p, mean, spread = self.covariates.columns.size, self.covariates.mean, self.covariates.spread
-        own = (named[..., i, None] for i in range(p, named.shape[-1]))
-        at_zero, *ancillary = self.distribution.to_working_parameters(*own)
+        natural = (named[..., i, None] for i in range(p, named.shape[-1]))
+        at_zero, *ancillary = self.distribution.to_working_parameters(*natural)
         coef = named[..., :p] / self.distribution.coefficient_factor(*ancillary)
         return np.concatenate([at_zero + (coef @ mean)[..., None], coef * spread, *ancillary], -1)
 
     def log_time_ratios(self, theta: Array) -> Array:
         """Return the log of the factor by which a unit of each covariate multiplies lifetimes."""
-        return np.asarray(
-            self.coefficients(theta) * self.distribution.log_time_factor(*self._ancillary(theta))
-        )
+        factor = self.distribution.log_time_factor(*self._ancillary(theta))
+        return np.asarray(self.coefficients(theta) * factor)
 
     def hazard(self, theta: Array, x: Array | None = None) -> Hazard:
         """Return the hazards of a batch of estimates, for the design or other standardised rows."""
@@ -425,14 +446,16 @@ class ParametricLikelihood:
         design, n_exact = self._design, terms.exact_failures.sum(axis=1, keepdims=True)
         if terms.pattern is not None and terms.pattern.ndim == 1:
             design, terms = WeightedSums(design.x[terms.pattern]), replace(terms, pattern=None)
-        p, everything = design.x.shape[1], np.arange(len(terms.u))
+        p, all_samples = design.x.shape[1], np.arange(len(terms.u))
 
         def objective(theta: Array, samples: Array) -> tuple[Array, Array, Array]:
-            own = terms if np.array_equal(samples, everything) else terms.part(samples)
+            selected = terms if np.array_equal(samples, all_samples) else terms.part(samples)
             predictor = theta[:, :p] @ design.x.T if p > 1 else theta[:, :1]
             hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
-            found = own.contributions(hazard if own.pattern is None else hazard.of(own.pattern))
-            return _totals(found, design, own.pattern, n_exact[samples])
+            if selected.pattern is not None:
+                hazard = hazard.of(selected.pattern)
+            by_term = selected.contributions(hazard)
+            return _add_up_terms(by_term, design, selected.pattern, n_exact[samples])
 
         return objective
 
@@ -448,56 +471,64 @@ class ParametricLikelihood:
         """Set up the search for the maxima of a batch, or of some of its samples."""
         terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
         terms = terms if samples is None else terms.part(samples)
-        own, x = self.distribution, self.covariates.x
-        return Search(own, x, terms, self.objective(terms), self.first_guess)
+        objective = self.objective(terms)
+        return Search(self.distribution, self.covariates.x, terms, objective, self.first_guess)
 
     def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
-        """Return which working parameters are free, and the map from those to all of them."""
-        own, p = self.distribution, self.covariates.columns.size
-        names = [*map(str, self.covariates.columns), *own.parameters]
-        links = dict(
-            zip(names, enumerate([IDENTITY] * p + [*own.parameters.values()]), strict=True)
-        )
-        held = [links[name][0] for name in self.fixed]
-        values = [links[name][1].function(value) for name, value in self.fixed.items()]
+        """Return which working parameters are not `fixed`, and the map from those to them all."""
+        parameters, columns = self.distribution.parameters, self.covariates.columns
+        names = [*map(str, columns), *parameters]
+        links = [IDENTITY] * columns.size + [*parameters.values()]
+        position = {name: i for i, name in enumerate(names)}
+        held = [position[name] for name in self.fixed]
+        values = [links[position[name]].function(value) for name, value in self.fixed.items()]
         # The location goes with the intercept, which is the first working parameter.
-        order = [location := links[own.location][0], *np.delete(range(len(names)), location)]
-        free = ~np.isin(order, held)
+        location = position[self.distribution.location]
+        in_working_order = [location, *np.delete(range(len(names)), location)]
+        free = ~np.isin(in_working_order, held)
 
-        def complete(some: Array) -> Array:
-            theta = np.tile(self.start, (*some.shape[:-1], 1))
-            theta[..., free] = some
+        def complete(free_theta: Array) -> Array:
+            theta = np.tile(self.start, (*free_theta.shape[:-1], 1))
+            theta[..., free] = free_theta
             named = self.to_named(theta)
             named[..., held] = values
-            return self.to_working(named)
+            return self._to_working(named)
 
         return free, complete
 
-    def _solve(self, search: Search, widely: bool, to_limit: bool) -> tuple[Array, Array]:
-        """Climb from the start, or else ``widely``, from each of the distribution's starts."""
-        objective, starts = search.objective, np.tile(self.start, (len(search.terms.u), 1))
+    def _solve(self, search: Search, all_starts: bool, to_limit: bool) -> tuple[Array, Array]:
+        """Return each sample's estimate and whether it converged.
+
+        The search is from `start`, or with ``all_starts`` from each of the distribution's starts.
+        """
+        starts = np.tile(self.start, (len(search.terms.u), 1))
         if not self.fixed:
-            if widely:
-                return search.best(to_limit)[:2]
-            return search.climb(starts, to_limit)[:2]
+            return (search.best(to_limit) if all_starts else search.climb(starts, to_limit))[:2]
         free, complete = self._constraint()
-        some, converged = starts[:, free], np.ones(len(starts), bool)
+        free_theta, converged = starts[:, free], np.ones(len(starts), bool)
         if free.any():
             limits = search.limits and search.limits.of_parameters(free)
-            some, converged, _ = ascend(
-                composed(objective, complete), some, search.concave, to_limit, limits
+            objective = composed(search.objective, complete)
+            free_theta, converged, _ = ascend(
+                objective, free_theta, search.concave, to_limit, limits
             )
-        return complete(some), converged
+        return complete(free_theta), converged
 
     def fit(self, batch: Batch, nearest: bool = False) -> Estimate:
         """Fit a batch of one sample, and raise an error if it has no maximum.
 
         If there may be several, take the highest, or else the one ``nearest`` to the start.
         """
-        own, covariates, search = self.distribution, self.covariates, self.search(batch)
-        model = own.name, covariates.columns, covariates.x, self._coefficients
-        solve = partial(self._solve, search, own.has_local_maxima and not nearest)
-        theta, unbounded = find_maximum(solve, *model, own.has_local_maxima, own.no_fit)
+        distribution, search = self.distribution, self.search(batch)
+        theta, unbounded = find_maximum(
+            partial(self._solve, search, distribution.has_local_maxima and not nearest),
+            distribution.name,
+            self.covariates.columns,
+            self.covariates.x,
+            self._coefficients,
+            has_ridges=distribution.has_local_maxima,
+            cause=distribution.no_fit,
+        )
         information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
         if not self.fixed:
             return Estimate(theta, search.covariance(theta, information), unbounded)
@@ -510,9 +541,10 @@ class ParametricLikelihood:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""
         # A regular model's resamples have their maximum near the estimate that they are drawn from.
         # So have very large ones of the others, unless a kink lies in between.
-        own, search = self.distribution, self.search(batch)
-        widely = not own.regular and (own.kinked or search.terms.u.shape[1] <= _WIDEST_SEARCHED)
-        theta, converged = self._solve(search, widely, to_limit=True)
+        distribution, search = self.distribution, self.search(batch)
+        is_small = search.terms.u.shape[1] <= _MAX_TERMS_FOR_ALL_STARTS
+        all_starts = not distribution.regular and (distribution.kinked or is_small)
+        theta, converged = self._solve(search, all_starts, to_limit=True)
         if isinstance(batch, GroupedBatch):
             converged &= batch.failed.counts.any(axis=1)
         return self.hazard(np.where(converged[:, None], theta, np.nan))
@@ -522,13 +554,15 @@ class ParametricLikelihood:
         x = self.covariates.x if x is None else x
         terms = LikelihoodTerms.of(GroupedBatch.of_table(table), self.distribution.time_scale)
         assert terms.pattern is not None
-        found = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))
-        scores = found.scores(terms.exact_failures)
-        first, *others = (_by_row(terms.pattern, len(x), own)[0] for own in scores)
-        return np.column_stack([first, x * first[:, None], *others])
+        by_term = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))
+        of_predictor, *of_ancillary = (
+            _sum_by_row(terms.pattern, len(x), scores)[0]
+            for scores in by_term.scores(terms.exact_failures)
+        )
+        return np.column_stack([of_predictor, x * of_predictor[:, None], *of_ancillary])
 
 
-def _by_row(pattern: Array | None, n_rows: int, values: Array) -> Array:
+def _sum_by_row(pattern: Array | None, n_rows: int, values: Array) -> Array:
     """Add up values of shape (n_samples, n_terms) by their rows of the design."""
     if pattern is None:
         return values
@@ -537,26 +571,34 @@ def _by_row(pattern: Array | None, n_rows: int, values: Array) -> Array:
     return sums_by_key(pattern, values, n_rows)
 
 
-def _totals(
-    found: Derivatives, design: WeightedSums, pattern: Array | None, n_exact: Array
+def _add_up_terms(
+    by_term: Derivatives, design: WeightedSums, pattern: Array | None, n_exact: Array
 ) -> tuple[Array, Array, Array]:
-    """Add up the terms into each sample's log-likelihood, gradient and information."""
+    """Return each sample's log-likelihood, gradient and information.
+
+    ``n_exact`` is its number of exact failures, shape (n_samples, 1).
+    """
     n_rows, p = design.x.shape
-    size, width = len(n_exact), p + len(found.gradient) - 1
-    value, gradient = np.zeros(size), np.zeros((size, width))
-    information = np.zeros((size, width, width))
-    by_row = partial(_by_row, pattern, n_rows)
-    gradient[:, :p] = by_row(found.gradient[0]) @ design.x
-    information[:, :p, :p] = design.products(by_row(found.information[0][0]))
-    for i, row in enumerate(found.information[1:], start=p):
+    n_samples, n_parameters = len(n_exact), p + len(by_term.gradient) - 1
+    value, gradient = np.zeros(n_samples), np.zeros((n_samples, n_parameters))
+    information = np.zeros((n_samples, n_parameters, n_parameters))
+
+    # The first p parameters act through the linear predictor, so the chain rule brings in x.
+    by_row = partial(_sum_by_row, pattern, n_rows)
+    gradient[:, :p] = by_row(by_term.gradient[0]) @ design.x
+    information[:, :p, :p] = design.products(by_row(by_term.information[0][0]))
+    for i, row in enumerate(by_term.information[1:], start=p):
         information[:, :p, i] = information[:, i, :p] = by_row(row[0]) @ design.x
-    shared = found.per_failure and found.per_failure.mapped(lambda values: n_exact * values)
-    for part in filter(None, (found, shared)):
-        value += part.value.sum(axis=1)
-        for i, (slope, row) in enumerate(
-            zip(part.gradient[1:], part.information[1:], strict=True), p
-        ):
+
+    # The value and the ancillary parameters also have the term that all exact failures share.
+    summands = [by_term]
+    if by_term.per_failure is not None:
+        summands.append(by_term.per_failure.mapped(lambda values: n_exact * values))
+    for summand in summands:
+        value += summand.value.sum(axis=1)
+        for i, slope in enumerate(summand.gradient[1:], start=p):
             gradient[:, i] += slope.sum(axis=1)
+        for i, row in enumerate(summand.information[1:], start=p):
             for j, entry in enumerate(row[1:], start=p):
                 information[:, i, j] += entry.sum(axis=1)
                 information[:, j, i] = information[:, i, j]

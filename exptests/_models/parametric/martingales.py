@@ -1,19 +1,17 @@
-"""Parametric fits to exact and to grouped times, in one form: points on the residuals' scale.
+"""The martingale residuals of parametric fits, and their information, as the score test needs them.
 
-The martingale residuals of parametric fits, to exact or grouped times.
+`ResidualPaths` puts fits to exact and to grouped times in one form: points on the scale of each
+unit's cumulative hazard. `ParametricMartingales` integrates the time basis up to those points.
+`ReweightedMartingales` changes the weights of the rows, for a confidence band.
 
 Each function of the time basis is a step function of a reference unit's cumulative hazard, so that
 every integral is a look-up in a table. Under proportional hazards that can be a function of
-calendar time. With each unit as its own reference, it is one of rescaled time: of its own residual.
-
-A parametric fit with other weights for its rows, refitted to first order.
-
-A true refit would move failures from step to step. That is noise which no change of weights
-stands for, and it makes a band both wider and lopsided.
+calendar time. With each unit as its own reference, it is one of *rescaled* time: of its residual.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -21,6 +19,7 @@ from scipy import sparse
 
 from exptests._data.sample import failed, take
 from exptests._distributions.base import Hazard
+from exptests._models.fitted_model import TimeTransform
 from exptests._models.parametric.resamples import ExactFits
 from exptests._models.score_test import (
     LEVEL,
@@ -41,94 +40,129 @@ from exptests._recording.grouped_data import (
 )
 from exptests._types import Array
 
-# An interval that is narrower, as a share of its bound, is a point.
-_NARROWEST = 1e-7
+# The number of steps of each function of the time basis.
+N_STEPS = 48
+# The steps are equal in log cumulative hazard. They span this range about the failures' mean, in
+# the failures' standard deviations.
+_STEPS_FROM, _STEPS_TO = -3.0, 2.0
+# An interval that is narrower, as a share of its upper bound, is taken as an exact failure.
+_MIN_RELATIVE_WIDTH = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class PathPoint:
+class _PathPoint:
     """One point of each unit's path on the scale of its cumulative hazard, such as its exit.
 
-    A score takes off ``in_score`` times the integral up to that residual, and a variance adds
-    ``in_variance`` times its own.
-
-    With no ``pattern``, there is one point for each row of the design.
+    Attributes
+    ----------
+    pattern : each point's row of the design; None if there is one point for each row.
+    residuals : the cumulative hazard at each point, shape (n_samples, n_points).
+    score_weight : the multiple of ∫ g dΛ, from 0 to the point, that the score subtracts.
+    information_weight : the multiple of ∫ g_j g_k dΛ that the expected information adds.
     """
 
     pattern: Array | None
     residuals: Array
-    in_score: Array | float
-    in_variance: Array | float
+    score_weight: Array | float
+    information_weight: Array | float
+
+
+# Returns the weight with which each of these points enters an integral.
+_PointWeights = Callable[[_PathPoint], Array | float]
 
 
 @dataclass(frozen=True, eq=False)
 class ResidualPaths:
-    """A batch of fits on the residuals' scale. ``exact`` counts the failures that are points."""
+    """A batch of fits, with their data on the scale of the cumulative hazard.
+
+    Attributes
+    ----------
+    failed : the bounds of each failure's residual.
+    exact_counts : the failures' counts where they are exact, and 0 where they are intervals.
+    points : the points up to which the hazard is integrated.
+    design_rows : the rows of the design that the patterns number, if not all of them.
+    """
 
     hazard: Hazard
     failed: FailureIntervals
-    exact: Array
-    points: list[PathPoint]
-    # The rows of the design that the patterns number.
+    exact_counts: Array
+    points: list[_PathPoint]
     design_rows: Array | None = None
 
     @classmethod
     def of_exact(cls, fits: ExactFits) -> "ResidualPaths":
-        sample, own = fits.residuals, 1.0 if fits.weights is None else fits.weights[None]
-        points = [PathPoint(None, sample.times, own, own)]
-        points += [] if sample.entry is None else [PathPoint(None, sample.entry, -own, -own)]
-        counts = failed(sample) * own
+        """Read fits to exact times, where each unit has its exit, less any late entry."""
+        sample, weights = fits.residuals, 1.0 if fits.weights is None else fits.weights[None]
+        points = [_PathPoint(None, sample.times, weights, weights)]
+        if sample.entry is not None:
+            points.append(_PathPoint(None, sample.entry, -weights, -weights))
+        counts = failed(sample) * weights
         pattern = np.broadcast_to(np.arange(sample.n_obs), counts.shape)
-        return cls(
-            fits.hazard,
-            FailureIntervals(pattern, sample.times, sample.times, counts),
-            counts,
-            points,
-        )
+        failures = FailureIntervals(pattern, sample.times, sample.times, counts)
+        return cls(fits.hazard, failures, counts, points)
 
     @classmethod
     def of_grouped(cls, fits: GroupedFits, design_rows: Array | None = None) -> "ResidualPaths":
-        """Read grouped fits.
+        """Read fits to grouped times.
 
-        A failure in an interval has its mean score there, and the interval's information.
+        A failure in an interval of hazard D is a survivor to its lower bound. Across the interval,
+        its score adds odds = 1 / (exp(D) - 1) times the integral, and its information is that of
+        the interval.
         """
         batch = fits.batch.residuals(fits.hazard)
         cells, alive, widths = batch.failed, batch.alive, batch.failed.upper - batch.failed.lower
-        wide = widths > _NARROWEST * cells.upper
+        is_wide = widths > _MIN_RELATIVE_WIDTH * cells.upper
         share = early_share(widths)
-        per_width = cells.counts / np.where(wide, widths, np.inf)
-        odds, lived = per_width * share, per_width * (information(widths) - share)
+        per_width = cells.counts / np.where(is_wide, widths, np.inf)
+        odds, inside = per_width * share, per_width * (information(widths) - share)
         points = [
-            PathPoint(cells.pattern, cells.lower, cells.counts + odds, cells.counts - lived),
-            PathPoint(cells.pattern, cells.upper, -odds, lived),
-            PathPoint(alive.pattern, alive.times, alive.counts, alive.counts),
+            _PathPoint(cells.pattern, cells.lower, cells.counts + odds, cells.counts - inside),
+            _PathPoint(cells.pattern, cells.upper, -odds, inside),
+            _PathPoint(alive.pattern, alive.times, alive.counts, alive.counts),
         ]
-        return cls(fits.hazard, cells, cells.counts * ~wide, points, design_rows)
+        return cls(fits.hazard, cells, cells.counts * ~is_wide, points, design_rows)
 
     @property
-    def has_cells(self) -> bool:
+    def is_grouped(self) -> bool:
         """Whether the times are grouped. If so, the first two points are the failures' bounds."""
         return self.points[0].pattern is not None
 
     def part(self, samples: slice) -> "ResidualPaths":
+        """Select some samples of the batch."""
         return ResidualPaths(
             self.hazard.part(samples),
             take(self.failed, samples),
-            self.exact[samples],
+            self.exact_counts[samples],
             [take(point, samples) for point in self.points],
             self.design_rows,
         )
 
 
-N_STEPS = 48
-# The steps span the failures' log cumulative hazards, from and to so many standard deviations.
-_SPAN = -3.0, 2.0
+class _Location(NamedTuple):
+    """Where some points lie among the steps, in arrays of shape (n_samples, n_points).
+
+    Attributes
+    ----------
+    steps : the step that holds each point.
+    risks : its unit's hazard, relative to the reference unit's.
+    hazard_in_step : the hazard that its unit ran up in that step.
+    """
+
+    steps: Array
+    risks: Array
+    hazard_in_step: Array
 
 
-def _rows_of(table: Array, steps: Array) -> Array:
+def _look_up(table: Array, steps: Array) -> Array:
     """Look up a table (n_samples, n_steps, n_columns) at steps of shape (n_samples, n_points)."""
-    size, n_steps, width = table.shape
-    return np.asarray(table.reshape(-1, width).take(steps + n_steps * np.arange(size)[:, None], 0))
+    n_samples, n_steps, n_columns = table.shape
+    rows = steps + n_steps * np.arange(n_samples)[:, None]
+    return np.asarray(table.reshape(-1, n_columns).take(rows, 0))
+
+
+def _at_points(values: Array, pattern: Array | None) -> Array:
+    """Return the value of each point's row of the design."""
+    return values if pattern is None else np.take_along_axis(values, pattern, axis=1)
 
 
 class ParametricMartingales(Martingales):
@@ -144,100 +178,86 @@ class ParametricMartingales(Martingales):
     polynomials : the basis functions that are polynomials in the share of the failures, by degree.
     """
 
+    fitted: list[int]
+    polynomials: list[int]
+
     def __init__(
         self,
         paths: ResidualPaths,
         x: Array,
         rescaled: bool,
         n_steps: int = N_STEPS,
-        transform: Callable[[Array], Array] | None = None,
-        seen: float = OBSERVED_SHARE,
+        transform: TimeTransform | None = None,
+        observed_share: float = OBSERVED_SHARE,
     ) -> None:
         self.rows = slice(None) if paths.design_rows is None else paths.design_rows
         self.x, self.predictor = x[self.rows], paths.hazard.predictor
         self._paths, self._rescaled = paths, rescaled
-        self._lay_steps(n_steps)
-        self._located = [self._locate(m.pattern, m.residuals) for m in paths.points]
-        self._failed_in = self._located[paths.has_cells][0]
-        self._expected = self._by_step(lambda point: point.in_variance)
-        self._time_basis = self._make_time_basis(transform)
-        failed_at = self._basis_at_failures()
-        pattern = paths.failed.pattern if paths.has_cells else None
-        self.integrals = self._by_row([(pattern, failed_at * paths.exact[..., None])])
-        self.integrals -= self._integrate(self._time_basis, lambda point: point.in_score)
-        variances = self._integrate(
-            pair_products(self._time_basis), lambda m: (1 - seen) * m.in_variance
-        )
-        weighted = failed_at * np.sqrt(seen * paths.failed.counts)[..., None]
-        variances += self._by_row([(pattern, pair_products(weighted))])
-        self.parts = [InformationTerms(variances, np.asarray, self.x)]
+        self._set_steps(n_steps)
+        self._locations = [self._locate(point) for point in paths.points]
+        self._failure_steps = self._locations[1 if paths.is_grouped else 0].steps
+        self._expected = self._hazard_by_step(lambda point: point.information_weight)
+        self._set_time_basis(transform)
 
-    def _basis_at_failures(self) -> Array:
-        """Return the time basis at each failure, shape (n_samples, n_failures, n_basis).
+        # ∫ g dN - ∫ g dΛ.
+        at_failures = self._basis_at_failures()
+        pattern = paths.failed.pattern if paths.is_grouped else None
+        self.integrals = self._sum_by_row([(pattern, at_failures * paths.exact_counts[..., None])])
+        self.integrals -= self._integrate(self._time_basis, lambda point: point.score_weight)
 
-        Over an interval it is the mean, scaled by what the interval keeps of the information.
+        # (1 - s) ∫ g_j g_k dΛ + s ∫ g_j g_k dN.
+        s, products = observed_share, pair_products(self._time_basis)
+        weights = self._integrate(products, lambda point: (1 - s) * point.information_weight)
+        observed = pair_products(at_failures * np.sqrt(s * paths.failed.counts)[..., None])
+        weights += self._sum_by_row([(pattern, observed)])
+        self.parts = [InformationTerms(weights, np.asarray, self.x)]
+
+    # The steps and the time basis.
+
+    def _set_steps(self, n_steps: int) -> None:
+        """Choose the reference unit, and the edges of the steps on its cumulative hazard.
+
+        It has the failures' mean predictor. The first step starts at 0, and the last also takes
+        whatever lies beyond its edge.
         """
-        cells, time_basis = self._paths.failed, _rows_of(self._time_basis, self._failed_in)
-        if not self._paths.has_cells:
-            return time_basis
-        lower, upper = (self._integrals(self._time_basis, bound) for bound in self._located[:2])
-        widths = (cells.upper - cells.lower)[..., None]
-        means = (upper - lower) * (np.sqrt(information(widths)) / widths)
-        return np.where((cells.counts > self._paths.exact)[..., None], means, time_basis)
-
-    def _lay_steps(self, n_steps: int) -> None:
         cells = self._paths.failed
         shares = cells.counts / cells.counts.sum(axis=1, keepdims=True)
         typical = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
         self._reference = replace(self._paths.hazard, predictor=typical)
-        self._risks = np.exp((self.predictor - typical) * (not self._rescaled))
-        reached = cells.lower
-        if self._paths.has_cells:
-            reached = expected_residuals(cells.lower, cells.upper)
-        logs = np.log((reached / self._at(self._risks, cells.pattern)).clip(1e-300))
+        # On rescaled time every relative risk is 1, and a sample that has no fit keeps its NaN.
+        self._risks = np.exp((self.predictor - typical) * (0.0 if self._rescaled else 1.0))
+        residuals = cells.lower
+        if self._paths.is_grouped:
+            residuals = expected_residuals(cells.lower, cells.upper)
+        logs = np.log((residuals / _at_points(self._risks, cells.pattern)).clip(1e-300))
         mean = dot(shares, logs)[:, None]
-        spread = np.sqrt(dot(shares, (logs - mean) ** 2))[:, None].clip(1e-3)
+        deviation = np.sqrt(dot(shares, (logs - mean) ** 2))[:, None].clip(1e-3)
         # If some units never fail, the last step ends just short of the highest cumulative hazard.
-        last = np.minimum(mean + _SPAN[1] * spread, np.log(self._reference.bound) - 1e-3)
-        self._first = mean + _SPAN[0] * spread
-        self._width = (last - self._first) / (n_steps - 1)
-        edges = np.exp(self._first + self._width * np.arange(n_steps))
-        self._edges = np.hstack([np.zeros_like(mean), edges])
+        log_last = np.minimum(mean + _STEPS_TO * deviation, np.log(self._reference.bound) - 1e-3)
+        self._log_first = mean + _STEPS_FROM * deviation
+        self._log_width = (log_last - self._log_first) / (n_steps - 1)
+        ends = np.exp(self._log_first + self._log_width * np.arange(n_steps))
+        self._edges = np.hstack([np.zeros_like(mean), ends])
 
-    @staticmethod
-    def _at(values: Array, pattern: Array | None) -> Array:
-        return values if pattern is None else np.take_along_axis(values, pattern, axis=1)
-
-    def _locate(self, pattern: Array | None, residuals: Array) -> tuple[Array, Array, Array]:
-        """Return each residual's step, its unit's risk, and the hazard run up in that step."""
-        risks = self._at(self._risks, pattern)
-        steps = (np.log(residuals / risks) - self._first) / self._width + 1
+    def _locate(self, point: _PathPoint) -> _Location:
+        risks = _at_points(self._risks, point.pattern)
+        steps = (np.log(point.residuals / risks) - self._log_first) / self._log_width + 1
         steps = np.fmin(np.fmax(steps, 0), self._edges.shape[1] - 2).astype(np.intp)
-        return steps, risks, residuals - risks * np.take_along_axis(self._edges, steps, axis=1)
+        before_step = risks * np.take_along_axis(self._edges, steps, axis=1)
+        return _Location(steps, risks, point.residuals - before_step)
 
-    def _by_step(self, amounts: Callable[[PathPoint], Array | float]) -> Array:
-        """Return the weighted hazard that was run up in each step, shape (n_samples, n_steps)."""
-        widths = np.diff(self._edges)
-        total, n_steps = np.zeros_like(widths), widths.shape[1]
-        for point, (steps, risks, inside) in zip(self._paths.points, self._located, strict=True):
-            amount = amounts(point)
-            ending = sums_by_key(steps, amount * risks, n_steps)
-            total += sum_after(ending) * widths + sums_by_key(steps, amount * inside, n_steps)
-        return total
-
-    def _shares(self) -> Array:
+    def _expected_shares(self) -> Array:
         """Return the share of expected failures by each step's end, shape (n_samples, n_steps)."""
         return np.asarray(np.cumsum(self._expected, 1) / self._expected.sum(axis=1, keepdims=True))
-
-    def _middles(self) -> Array:
-        return self._reference.inverse(self._edges[:, 1:] * np.exp(-self._width / 2))
 
     def _parameter_scores(self) -> list[Array]:
         """Return the mean in each step of each working parameter's effect on the log hazard."""
         distribution, ends = self._reference.distribution, self._edges[:, 1:]
         predictor, *ancillary = self._reference.working
-        # Where covariates rescale time, any unit serves. At 0, a change of shape keeps the scale.
-        working = predictor * (not distribution.accelerated_time), *ancillary
+        if distribution.accelerated_time:
+            # Covariates rescale time, so any unit serves. At 0, a change of shape keeps the scale.
+            predictor = 0.0 * predictor
+        working = predictor, *ancillary
         u = distribution.inverse_cumulative_hazard(ends, *working)
         slopes = distribution.loglik_derivatives(u, np.zeros(u.shape), *working).gradient
         if not ancillary:
@@ -245,134 +265,182 @@ class ParametricMartingales(Martingales):
             slopes = [*slopes, -ends * np.log(ends)]
         return [-gaps(slope) / np.diff(self._edges) for slope in slopes]
 
-    def _make_time_basis(self, transform: Callable[[Array], Array] | None) -> Array:
-        shares, (level, shape, *others) = self._shares(), self._parameter_scores()
-        polynomials = legvander(2 * shares - gaps(shares) - 1, 3 + len(others))
+    def _set_time_basis(self, transform: TimeTransform | None) -> None:
+        """Set the basis, shape (n_samples, n_steps, n_basis), with `fitted` and `polynomials`."""
+        shares, (level, shape, *other_scores) = self._expected_shares(), self._parameter_scores()
+        polynomials = legvander(2 * shares - gaps(shares) - 1, 3 + len(other_scores))
         line, *higher = np.moveaxis(polynomials, -1, 0)[1:]
-        own = [] if transform is None else [transform(self._middles())]
-        trend, spare = (shape, line) if self._rescaled else (line, shape)
-        basis = [level, *own, trend, *higher, spare, *others]
+        basis = [level]
+        if transform is not None:
+            middles = self._edges[:, 1:] * np.exp(-self._log_width / 2)
+            basis.append(transform(self._reference.inverse(middles)))
+        first_trend, spare = (shape, line) if self._rescaled else (line, shape)
+        basis += [first_trend, *higher, spare, *other_scores]
+        self._time_basis = np.stack(basis, axis=-1)
+
         position = {id(function): i for i, function in enumerate(basis)}
-        fitted = [level, shape, *others][: len(self._reference.working)]
+        fitted = [level, shape, *other_scores][: len(self._reference.working)]
         self.fitted = [position[id(function)] for function in fitted]
         self.polynomials = [position[id(function)] for function in (line, *higher)]
-        return np.stack(basis, axis=-1)
 
-    def _integrals(self, time_basis: Array, located: tuple[Array, Array, Array]) -> Array:
-        steps, risks, inside = located
-        whole = time_basis * np.diff(self._edges)[..., None]
-        before, own = _rows_of(np.cumsum(whole, axis=1) - whole, steps), _rows_of(time_basis, steps)
-        before *= risks[..., None]
-        own *= inside[..., None]
-        before += own
-        return before
+    def _basis_at_failures(self) -> Array:
+        """Return the time basis at each failure, shape (n_samples, n_failures, n_basis).
 
-    def _integrate(self, time_basis: Array, amounts: Callable[[PathPoint], Array | float]) -> Array:
-        pairs = zip(self._paths.points, self._located, strict=True)
-        return self._by_row(
-            (
-                m.pattern,
-                self._integrals(time_basis, (steps, amounts(m) * risks, amounts(m) * inside)),
-            )
-            for m, (steps, risks, inside) in pairs
+        Over an interval it is the mean, times the root of the share of information that is kept.
+        """
+        cells, at_steps = self._paths.failed, _look_up(self._time_basis, self._failure_steps)
+        if not self._paths.is_grouped:
+            return at_steps
+        lower, upper = (self._integrals_to(self._time_basis, end) for end in self._locations[:2])
+        widths = (cells.upper - cells.lower)[..., None]
+        means = (upper - lower) * (np.sqrt(information(widths)) / widths)
+        return np.where((cells.counts > self._paths.exact_counts)[..., None], means, at_steps)
+
+    # Integrals, by row of the design and by step.
+
+    def _integrals_to(self, functions: Array, location: _Location) -> Array:
+        """Return ∫ g dΛ from 0 to each point, shape (n_samples, n_points, n_functions)."""
+        over_steps = functions * np.diff(self._edges)[..., None]
+        integrals = _look_up(np.cumsum(over_steps, axis=1) - over_steps, location.steps)
+        integrals *= location.risks[..., None]
+        in_step = _look_up(functions, location.steps)
+        in_step *= location.hazard_in_step[..., None]
+        integrals += in_step
+        return integrals
+
+    def _integrate(self, functions: Array, weights_of: _PointWeights) -> Array:
+        """Return each row's weighted ∫ g dΛ, shape (n_samples, n_functions, n_rows)."""
+
+        def weighted_integrals(point: _PathPoint, at: _Location) -> Array:
+            # An integral is linear in these two, which are smaller arrays than it is.
+            weights = weights_of(point)
+            weighted = _Location(at.steps, weights * at.risks, weights * at.hazard_in_step)
+            return self._integrals_to(functions, weighted)
+
+        return self._sum_by_row(
+            (point.pattern, weighted_integrals(point, location))
+            for point, location in zip(self._paths.points, self._locations, strict=True)
         )
 
-    def _by_row(self, pieces: Iterable[tuple[Array | None, Array]]) -> Array:
-        """Sum each point's values by its design row, shape (n_samples, n_columns, n_rows)."""
-        (size, n), total = self.predictor.shape, None
+    def _sum_by_row(self, pieces: Iterable[tuple[Array | None, Array]]) -> Array:
+        """Sum the points' values by their design row, shape (n_samples, n_columns, n_rows).
+
+        Each piece is a pattern, and values of shape (n_samples, n_points, n_columns).
+        """
+        (n_samples, n_rows), total = self.predictor.shape, None
         for pattern, values in pieces:
             if pattern is not None:
-                keys = (pattern + n * np.arange(size)[:, None]).ravel()
-                columns = np.arange(keys.size + 1)
-                adder = sparse.csc_array((np.ones(keys.size), keys, columns), (size * n, keys.size))
-                values = (adder @ values.reshape(-1, values.shape[-1])).reshape(size, n, -1)
+                keys = (pattern + n_rows * np.arange(n_samples)[:, None]).ravel()
+                entries = np.ones(keys.size), keys, np.arange(keys.size + 1)
+                adder = sparse.csc_array(entries, (n_samples * n_rows, keys.size))
+                sums = adder @ values.reshape(-1, values.shape[-1])
+                values = sums.reshape(n_samples, n_rows, -1)
             total = values if total is None else total + values
         return np.ascontiguousarray(np.swapaxes(np.asarray(total), 1, 2))
 
+    def _hazard_by_step(self, weights_of: _PointWeights) -> Array:
+        """Return the weighted hazard that was run up in each step, shape (n_samples, n_steps)."""
+        widths = np.diff(self._edges)
+        total, n_steps = np.zeros_like(widths), widths.shape[1]
+        for point, at in zip(self._paths.points, self._locations, strict=True):
+            weights = weights_of(point)
+            risk_passing_through = sum_after(sums_by_key(at.steps, weights * at.risks, n_steps))
+            of_those_ending = sums_by_key(at.steps, weights * at.hazard_in_step, n_steps)
+            total += risk_passing_through * widths + of_those_ending
+        return total
+
+    def _expected_by_step(self, f: Array) -> Array:
+        """Return the sum of f over each step's expected failures."""
+        f = np.broadcast_to(f, self.predictor.shape)
+        return self._hazard_by_step(
+            lambda point: point.information_weight * _at_points(f, point.pattern)
+        )
+
+    def _score_by_step(self, f: Array) -> tuple[Array, Array]:
+        """Return Σ f dM in each step, and the `_expected_by_step`."""
+        paths, f = self._paths, np.broadcast_to(f, self.predictor.shape)
+        observed = paths.exact_counts * _at_points(f, paths.failed.pattern)
+        score = sums_by_key(self._failure_steps, observed, self._expected.shape[1])
+        score -= self._hazard_by_step(
+            lambda point: point.score_weight * _at_points(f, point.pattern)
+        )
+        return score, self._expected_by_step(f)
+
+    # What the checks and the plots read.
+
     def residuals(self) -> Array:
         paths = self._paths
-        pieces = [(m.pattern, -(m.in_score * m.residuals)[..., None]) for m in paths.points]
-        return self._by_row([*pieces, (paths.failed.pattern, paths.exact[..., None])])[:, 0]
+        minus_expected = [
+            (point.pattern, -(point.score_weight * point.residuals)[..., None])
+            for point in paths.points
+        ]
+        observed = paths.failed.pattern, paths.exact_counts[..., None]
+        return self._sum_by_row([*minus_expected, observed])[:, 0]
 
     def effective_events(self) -> float:
         cells = self._paths.failed
         return float(np.sum(cells.counts * information(cells.upper - cells.lower)))
 
-    def _expected_by_step(self, values: Array) -> Array:
-        values = np.broadcast_to(values, self.predictor.shape)
-        return self._by_step(lambda point: point.in_variance * self._at(values, point.pattern))
-
-    def _score_by_step(self, values: Array) -> tuple[Array, Array]:
-        """Return each step's weighted observed less expected failures, and the expected ones."""
-        paths, values = self._paths, np.broadcast_to(values, self.predictor.shape)
-        seen = paths.exact * self._at(values, paths.failed.pattern)
-        score = sums_by_key(self._failed_in, seen, self._expected.shape[1])
-        score -= self._by_step(lambda point: point.in_score * self._at(values, point.pattern))
-        return score, self._expected_by_step(values)
-
     def process(self, f: Array) -> Array:
         """Return the score process.
 
-        A column is taken about its mean over the risk set, unless it is constant.
+        Each column is measured from its mean over the risk set, unless it is constant.
         """
-        (overall, total), columns = self._score_by_step(np.ones(1)), []
-        at_risk = total > 1e-9 * total.max(axis=1, keepdims=True)
-        for values in f.T:
-            score, expected = self._score_by_step(values)
-            mean = np.where(at_risk & (np.ptp(values) > 0), expected / total, 0.0)
-            columns.append(np.cumsum(score - mean * overall, axis=1))
-        return np.stack(columns, axis=-1)
+        (score_of_one, total), processes = self._score_by_step(np.ones(1)), []
+        any_at_risk = total > 1e-9 * total.max(axis=1, keepdims=True)
+        for column in f.T:
+            score, expected = self._score_by_step(column)
+            mean = np.where(any_at_risk & (np.ptp(column) > 0), expected / total, 0.0)
+            processes.append(np.cumsum(score - mean * score_of_one, axis=1))
+        return np.stack(processes, axis=-1)
 
     def steps(self) -> tuple[Array, Array, Array]:
-        """Return each step's end, as a cumulative hazard, and its seen and expected failures."""
+        """Return each step's end as a cumulative hazard, and its observed and expected failures."""
         score, expected = self._score_by_step(np.ones(1))
         return self._edges[:, 1:], expected + score, expected
 
     def time_points(self) -> tuple[Array, Array, Array]:
-        return (
-            self._reference.inverse(self._edges[:, 1:])[0],
-            self._shares()[0],
-            self._time_basis[0],
-        )
+        times = self._reference.inverse(self._edges[:, 1:])
+        return times[0], self._expected_shares()[0], self._time_basis[0]
 
     def failures(self, f: Array) -> Failures:
         cells = take(self._paths.failed, 0)
         used = cells.counts > 0
-        return Failures(
-            f[cells.pattern[used]], self._basis_at_failures()[0, used], cells.counts[used]
-        )
+        time_basis = self._basis_at_failures()[0, used]
+        return Failures(f[cells.pattern[used]], time_basis, cells.counts[used])
 
     def row_scores(self, f: Array, g: int) -> Array:
         return np.asarray(f * self.integrals[0, g, :, None])
 
 
-class Reweighted(ParametricMartingales):
+class ReweightedMartingales(ParametricMartingales):
     """The martingales of one sample, with each row's weight multiplied by its factor.
 
-    ``influences`` is what `Scorer.influences` gives for the model's own parameters.
+    The model is refitted to first order, from the ``influences`` that `Scorer.influences` gives for
+    its own parameters. A true refit would move failures from step to step. That is noise which no
+    change of weights stands for, and it makes a band both wider and lopsided.
     """
 
     def __init__(self, fits: ParametricMartingales, influences: Array, factors: Array) -> None:
         vars(self).update(vars(fits))
-        pairs = pair_index(n_basis := fits.integrals.shape[1])
-        change, self._factors = influences.T @ (factors - 1), factors
+        self._factors, n_basis = factors, fits.integrals.shape[1]
+        change = influences.T @ (factors - 1)
         # The refit adds to each row's log hazard these multiples of the parameters' scores.
         self._shifts = {g: change[g] for g in self.fitted}
         self._shifts[LEVEL] = change[LEVEL] + self.x @ change[n_basis:]
-        variances = fits.parts[0].weights
-        explained = sum(shift * variances[:, pairs[c]] for c, shift in self._shifts.items())
+        weights, pairs = fits.parts[0].weights, pair_index(n_basis)
+        explained = sum(shift * weights[:, pairs[g]] for g, shift in self._shifts.items())
         self.integrals = factors * fits.integrals - explained
-        self.parts = [InformationTerms(factors * variances, np.asarray, self.x)]
+        self.parts = [InformationTerms(factors * weights, np.asarray, self.x)]
 
     def residuals(self) -> Array:
-        expected = self._integrate(
-            self._time_basis[..., list(self._shifts)], lambda m: m.in_variance
-        )
+        shifted = self._time_basis[..., list(self._shifts)]
+        expected = self._integrate(shifted, lambda point: point.information_weight)
         explained = sum(shift * expected[:, i] for i, shift in enumerate(self._shifts.values()))
         return np.asarray(self._factors * super().residuals() - explained)
 
-    def _score_by_step(self, values: Array) -> tuple[Array, Array]:
-        score, expected = super()._score_by_step(values * self._factors)
+    def _score_by_step(self, f: Array) -> tuple[Array, Array]:
+        score, expected = super()._score_by_step(f * self._factors)
         for g, shift in self._shifts.items():
-            score -= self._time_basis[..., g] * self._expected_by_step(values * shift)
+            score -= self._time_basis[..., g] * self._expected_by_step(f * shift)
         return score, expected

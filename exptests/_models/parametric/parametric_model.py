@@ -1,4 +1,8 @@
-"""A fitted parametric model, on exact or on grouped times."""
+"""The fitted parametric model.
+
+`ParametricModel` has the estimates, hazards and residuals. Its two subclasses, for exact and for
+grouped times, differ in how they are resampled and how their failures enter the scores.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -11,7 +15,9 @@ from exptests._data.sample import Counted, Sample, follow_up
 from exptests._distributions.base import Hazard, LifetimeDistribution
 from exptests._models.fitted_model import (
     ExpectedFailures,
+    FitBatch,
     FittedModel,
+    Refits,
     TimeTransform,
     lifetime_bounds,
     spread_evenly,
@@ -24,7 +30,7 @@ from exptests._models.parametric.martingales import (
     N_STEPS,
     ParametricMartingales,
     ResidualPaths,
-    Reweighted,
+    ReweightedMartingales,
 )
 from exptests._models.parametric.resamples import (
     ExactFits,
@@ -46,14 +52,17 @@ from exptests._recording.table_reading import as_given
 from exptests._types import Array
 from exptests._work.seeds import REFERENCE, Seed
 
-_FINE_STEPS = 4 * N_STEPS
-# The failures that stand for those of a grouped fit, and an exact one's width, as a share of it.
-_N_RECORDED, _NARROWEST = 20_000, 1e-4
+# The steps of the time basis for a plot, and for the classical test of proportional hazards.
+_N_FINE_STEPS, _N_CLASSICAL_STEPS = 4 * N_STEPS, 8 * N_STEPS
+# The number of simulated failures that stand for those which a grouped fit expects.
+_N_SIMULATED_FAILURES = 20_000
+# An exact failure among them is given an interval of this width, as a share of its residual.
+_MIN_RELATIVE_WIDTH = 1e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ParametricModel(FittedModel):
-    """What fits to exact and to grouped times share. The likelihood starts at the estimate."""
+    """A fitted parametric model. Any search of its ``likelihood`` starts at the estimate."""
 
     likelihood: ParametricLikelihood
 
@@ -71,9 +80,8 @@ class ParametricModel(FittedModel):
     def few_clusters(self) -> FewClusters:
         assert self.clusters is not None
         x = self.likelihood.covariates.x
-        return FewClusters(
-            np.column_stack([np.ones(len(x)), x]), self.row_information, self.clusters
-        )
+        design = np.column_stack([np.ones(len(x)), x])
+        return FewClusters(design, self.row_information, self.clusters)
 
     def hazard_of(self, covariates: Array) -> Hazard:
         x = self.likelihood.covariates.standardise(covariates)
@@ -92,7 +100,8 @@ class ParametricModel(FittedModel):
         x = np.nan_to_num(centred)
         predictor = x @ self.coef
         risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
-        risks *= 1.0 if record.sampling is None else record.sampling
+        if record.sampling is not None:
+            risks *= record.sampling
         # A unit that failed as it entered, as rounding allows, was at risk then.
         entry = np.minimum(record.start, np.nextafter(record.times, -np.inf))
         total, *sums = (
@@ -104,9 +113,8 @@ class ParametricModel(FittedModel):
     def score_residuals(self) -> Array:
         record, x = self.record, self.likelihood.covariates.standardise(self.matrix)
         weights = np.ones(record.n_rows) if record.sampling is None else record.sampling
-        table = GroupedTable(
-            np.arange(record.n_rows), record.start, *lifetime_bounds(record), weights
-        )
+        lower, upper = lifetime_bounds(record)
+        table = GroupedTable(np.arange(record.n_rows), record.start, lower, upper, weights)
         return self.likelihood.row_scores(self.estimate.theta, table, x)
 
     @property
@@ -119,33 +127,47 @@ class ParametricModel(FittedModel):
 
     @cached_property
     def gain_over_plain(self) -> float:
-        """The rise in log-likelihood over the plain distribution, for a model that extends one."""
+        """The rise in log-likelihood over the simpler distribution that this one extends."""
         search = self.tabulated.at_estimate.search(self.tabulated.fitted.batch)
         highest = search.objective(self.estimate.theta[None], np.zeros(1, np.intp))[0][0]
-        return float(highest - search.plain_fit[2][0])
+        _, _, (of_simpler,) = search.plain_fit
+        return float(highest - of_simpler)
 
     def _scores_at(self, rows: Array, residuals: Array, event: float) -> Array:
-        """Return the free parameters' scores, for these rows of the design and these residuals."""
-        own, hazard = self.distribution, self.likelihood.hazard(self.estimate.theta[None])
+        """Return the free parameters' scores, for these rows of the design and these residuals.
+
+        They are those of the log density if ``event`` is 1, and of the log survival if it is 0.
+        """
+        hazard = self.likelihood.hazard(self.estimate.theta[None])
         working = hazard.first().of(rows).working
-        u = own.inverse_cumulative_hazard(residuals, *working)
-        first, *others = own.loglik_derivatives(u, np.full(u.size, event), *working).scores(event)
-        x = self.likelihood.covariates.x[rows]
-        return np.column_stack([first, x * first[:, None], *others])[:, ~self.estimate.at_limit]
+        u = self.distribution.inverse_cumulative_hazard(residuals, *working)
+        derivatives = self.distribution.loglik_derivatives(u, np.full(u.size, event), *working)
+        of_predictor, *of_ancillary = derivatives.scores(event)
+        of_coefficients = self.likelihood.covariates.x[rows] * of_predictor[:, None]
+        scores = np.column_stack([of_predictor, of_coefficients, *of_ancillary])
+        return scores[:, ~self.estimate.at_limit]
 
     @property
     @abstractmethod
-    def _observed(self) -> ResidualPaths: ...
+    def _observed(self) -> ResidualPaths:
+        """The data at the estimate, as a batch of one."""
 
     def martingales(
-        self, fits: ResidualPaths | None, samples: slice, fine: bool, rescaled: bool
+        self, fits: FitBatch | None, samples: slice, fine: bool, rescaled: bool
     ) -> ParametricMartingales:
-        paths = (self._observed if fits is None else fits).part(samples)
-        return ParametricMartingales(paths, self.x, rescaled, _FINE_STEPS if fine else N_STEPS)
+        paths = self._observed if fits is None else fits
+        assert isinstance(paths, ResidualPaths)
+        n_steps = _N_FINE_STEPS if fine else N_STEPS
+        return ParametricMartingales(paths.part(samples), self.x, rescaled, n_steps)
 
     def classical_martingales(self, transform: TimeTransform) -> Martingales:
         return ParametricMartingales(
-            self._observed, self.x, False, 8 * N_STEPS, transform, seen=0.0
+            self._observed,
+            self.x,
+            rescaled=False,
+            n_steps=_N_CLASSICAL_STEPS,
+            transform=transform,
+            observed_share=0.0,
         )
 
     @cached_property
@@ -155,9 +177,9 @@ class ParametricModel(FittedModel):
 
     def reweighted_martingales(self, factors: Array, rescaled: bool) -> Martingales:
         if rescaled not in self._influences:
-            fits = self.martingales(None, slice(None), True, rescaled)
+            fits = self.martingales(None, slice(None), fine=True, rescaled=rescaled)
             self._influences[rescaled] = fits, Scorer(fits, fits.fitted).influences()
-        return Reweighted(*self._influences[rescaled], factors)
+        return ReweightedMartingales(*self._influences[rescaled], factors)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -195,15 +217,17 @@ class ExactTimesModel(ParametricModel):
         )
         return GroupedFit(likelihood, self.estimate, as_given(table), table, fitted, 1.0)
 
-    def read_refits(self, refits: ExactFits | GroupedFits) -> ResidualPaths:
+    def read_refits(self, refits: Refits) -> ResidualPaths:
         if isinstance(refits, ExactFits):
             return ResidualPaths.of_exact(refits)
+        assert isinstance(refits, GroupedFits)
         assert isinstance(self.source, RareResamples)
         return ResidualPaths.of_grouped(refits, self._patterns[0][self.source.patterns])
 
     def expected_failures(self) -> ExpectedFailures:
-        units, levels = spread_evenly(spans := follow_up(self.sample))
-        residuals = self.sample.times[units] - levels * spans[units]
+        expected = follow_up(self.sample)
+        units, shares = spread_evenly(expected)
+        residuals = self.sample.times[units] - shares * expected[units]
         # A failure's score is the gradient of its log hazard: log density less log survival.
         density, survival = (self._scores_at(units, residuals, event) for event in (1.0, 0.0))
         return ExpectedFailures(residuals, density - survival)
@@ -211,7 +235,7 @@ class ExactTimesModel(ParametricModel):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GroupedTimesModel(ParametricModel):
-    """A parametric model of rounded or inspected times, or of many alike that are counted."""
+    """A parametric model of rounded or inspected times, or of a table with many like survivors."""
 
     grouped: GroupedFit
 
@@ -227,19 +251,24 @@ class GroupedTimesModel(ParametricModel):
     def tabulated(self) -> GroupedFit:
         return self.grouped
 
-    def read_refits(self, refits: GroupedFits) -> ResidualPaths:
+    def read_refits(self, refits: Refits) -> ResidualPaths:
+        assert isinstance(refits, GroupedFits)
         return ResidualPaths.of_grouped(refits, self.source.patterns)
 
     def expected_failures(self) -> ExpectedFailures | None:
         fit = self.grouped
         if isinstance(fit.scheme, Timestamps):  # Successive gaps are rounded together.
             return None
-        # Only draws tell how the scheme records failures. A fixed seed keeps the data's own limit.
-        size, rng = min(self.sample.n_events, _N_RECORDED // 10), Seed(0).generator(REFERENCE)
-        cells = ResamplesFromFit(fit, "", size).failures(_N_RECORDED // size, rng)
+        # Only draws tell how the scheme records failures. With a fixed seed, the limit depends on
+        # the data alone.
+        rng = Seed(0).generator(REFERENCE)
+        n_failures = min(self.sample.n_events, _N_SIMULATED_FAILURES // 10)
+        n_resamples = _N_SIMULATED_FAILURES // n_failures
+        cells = ResamplesFromFit(fit, "", n_failures).failures(n_resamples, rng)
         hazard = fit.hazard.of(cells.pattern)
         upper = hazard.cumulative(cells.upper)
-        lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _NARROWEST))
+        lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _MIN_RELATIVE_WIDTH))
+        # The mean gradient of the log hazard is that of the cumulative hazard, over the width.
         start, end = (self._scores_at(cells.pattern, ends, 0.0) for ends in (lower, upper))
         scores = (np.where(lower[:, None] > 0, start, 0.0) - end) / (upper - lower)[:, None]
         if not np.isfinite(scores).all():

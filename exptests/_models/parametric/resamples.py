@@ -1,8 +1,9 @@
-"""Resamples of exact times from a parametric fit, each of which is refitted.
+"""Resamples from a fitted parametric model, each of which is refitted.
 
-Resamples from a grouped fit: each is recorded as the data were, refitted and spread.
-
-Resamples of exact times with rare failures, at a cost that does not grow with the survivors.
+`ExactRefits` draws exact times. A `RecordedResamples` draws lifetimes, and then rounds or inspects
+them as the data were: `ResamplesFromFit` from the fit, and `ResamplesFromSampler` from a sampler.
+`RareResamples` serves exact times with rare failures, at a cost that does not grow with the
+number of survivors.
 """
 
 from abc import abstractmethod
@@ -25,7 +26,8 @@ from exptests._data.sample import (
     take,
 )
 from exptests._distributions.base import Hazard
-from exptests._models.model_data import enough_survivors
+from exptests._models.fitted_model import RefitSource
+from exptests._models.model_data import n_survivor_rows
 from exptests._models.parametric.grouped_fit import GroupedFit, fit_batch
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._recording.grouped_data import (
@@ -52,6 +54,7 @@ class ExactFits:
 
     @classmethod
     def of(cls, batch: Sample, hazard: Hazard, has_covariates: bool) -> Self:
+        """Return the fits whose ``hazard`` has a row for each sample of the batch."""
         entry = None if batch.entry is None else hazard.cumulative(batch.entry)
         reached = off_the_threshold(hazard.cumulative(batch.times), failed(batch), hazard)
         residuals = Residuals(reached, batch.events, entry)
@@ -66,8 +69,8 @@ class ExactFits:
         return self.residuals
 
 
-class ExactRefits(Source):
-    """Lifetimes from the fit, censored as the data were. The likelihood starts at the estimate.
+class ExactRefits(RefitSource):
+    """Resamples of exact lifetimes from the likelihood's start, censored as the data were.
 
     Every resample has as many failures as the data. A statistic's null distribution depends on
     that number, and letting it vary would make the test conservative.
@@ -77,77 +80,80 @@ class ExactRefits(Source):
         self._likelihood, self._data, self.width = likelihood, data, data.n_obs
         self.description = f"refits of the {likelihood.distribution.name} model"
         self._hazard = hazard = likelihood.hazard(likelihood.start[None]).first()
-        self._start = 0.0 if data.entry is None else data.entry
-        self._entered = 0.0 if data.entry is None else hazard.cumulative(data.entry)
+        self._entry = 0.0 if data.entry is None else data.entry
+        self._hazard_at_entry = 0.0 if data.entry is None else hazard.cumulative(data.entry)
         self._can_rescale_time = (
             hazard.distribution.accelerated_time and np.isinf(hazard.bound).all()
         )
-        spans = follow_up(data)
-        self._censoring = CensoringDistribution(spans, failed(data))
-        self._censored_by_exit = self._censoring.share_before(spans)[failed(data)]
-        at_end = failed(data)[spans >= spans.max() * (1 - 1e-9)]
-        self._ended_at_failure = bool(at_end.any() and not at_end.all())
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        return self.refits(size, rng).sample()
+        durations = follow_up(data)
+        self._censoring = CensoringDistribution(durations, failed(data))
+        self._share_censored_by_failure = self._censoring.share_before(durations)[failed(data)]
+        # A study that stopped at a failure has both failures and survivors at its last moment.
+        failed_at_end = failed(data)[durations >= durations.max() * (1 - 1e-9)]
+        self._ended_at_failure = bool(failed_at_end.any() and not failed_at_end.all())
 
     def refits(self, size: int, rng: np.random.Generator) -> ExactFits:
-        waits, entry = rng.standard_exponential((size, self.width)), self._data.entry
-        draw = self._rescale_time if self._can_rescale_time else self._rescale_hazard
-        batch = replace(draw(waits, rng), entry=None if entry is None else entry[None])
+        exponentials, entry = rng.standard_exponential((size, self.width)), self._data.entry
+        draw = self._draw_rescaling_time if self._can_rescale_time else self._draw_rescaling_hazard
+        batch = replace(draw(exponentials, rng), entry=None if entry is None else entry[None])
         hazard = self._likelihood.refit(batch)
         return ExactFits.of(batch, hazard, self._likelihood.covariates.columns.size > 0)
 
-    def _censoring_spans(self, size: int, rng: np.random.Generator) -> Array:
-        """Draw each unit's follow-up by Davison and Hinkley's conditional method.
+    def _draw_follow_up(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw each unit's time from entry to censoring, by Davison and Hinkley's method.
 
         A censored unit keeps its own, which keeps any link with its covariates. A failed one draws
         from the reverse Kaplan-Meier estimate, beyond its failure, and may be followed for ever.
         """
-        spans, least = np.tile(follow_up(self._data), (size, 1)), self._censored_by_exit
-        levels = least + (1 - least) * rng.random((size, least.size))
-        spans[:, failed(self._data)] = self._censoring.quantile(levels)
-        return spans
+        durations = np.tile(follow_up(self._data), (size, 1))
+        lowest = self._share_censored_by_failure
+        levels = lowest + (1 - lowest) * rng.random((size, lowest.size))
+        durations[:, failed(self._data)] = self._censoring.quantile(levels)
+        return durations
 
-    def _factor(self, ratios: Array) -> tuple[Array, Array]:
-        """Return the ratio under which the data's number of units fail, and which units those are.
+    def _factor_and_events(self, ratios: Array) -> tuple[Array, Array]:
+        """Return the factor on follow-up that gives the data's number of failures, and who fails.
 
-        It stops just short of one more failure, or at the last one if the study did.
+        A unit fails if its ratio of lifetime to follow-up is under the factor. That stops just
+        short of one more failure, or at the last one if the study did.
         """
         rank = self._data.n_events - self._ended_at_failure
         factor = np.partition(ratios, rank, axis=1)[:, rank, None]
-        return factor, ratios <= factor if self._ended_at_failure else ratios < factor
+        events = ratios <= factor if self._ended_at_failure else ratios < factor
+        return factor, events
 
-    def _rescale_time(self, waits: Array, rng: np.random.Generator) -> Sample:
-        """Multiply all follow-up by one factor, which an accelerated-time fit absorbs."""
-        lifetimes = self._hazard.inverse(waits + self._entered)
+    def _draw_rescaling_time(self, exponentials: Array, rng: np.random.Generator) -> Sample:
+        """Draw with all follow-up multiplied by a factor, which an accelerated-time fit absorbs."""
+        lifetimes = self._hazard.inverse(exponentials + self._hazard_at_entry)
         if self._data.events is None:
             return Sample(lifetimes)
-        spans = self._censoring_spans(len(waits), rng)
-        factor, events = self._factor((lifetimes - self._start) / spans)
-        return Sample(np.where(events, lifetimes, self._start + factor * spans), events)
+        durations = self._draw_follow_up(len(exponentials), rng)
+        factor, events = self._factor_and_events((lifetimes - self._entry) / durations)
+        return Sample(np.where(events, lifetimes, self._entry + factor * durations), events)
 
-    def _rescale_hazard(self, waits: Array, rng: np.random.Generator) -> Sample:
-        """Multiply all hazards by one factor, since no follow-up need be long enough otherwise.
+    def _draw_rescaling_hazard(self, exponentials: Array, rng: np.random.Generator) -> Sample:
+        """Draw with all hazards multiplied by a factor, since no follow-up need be long enough.
 
         A unit that is followed for ever is drawn given that it fails.
         """
-        limits = self._start + self._censoring_spans(len(waits), rng)
-        available, endless = self._hazard.cumulative(limits) - self._entered, np.isinf(limits)
-        factor, events = np.ones(1), endless
+        censored_at = self._entry + self._draw_follow_up(len(exponentials), rng)
+        available = self._hazard.cumulative(censored_at) - self._hazard_at_entry
+        never_censored = np.isinf(censored_at)
+        factor, events = np.ones(1), never_censored
         if self._data.events is not None:
-            factor, events = self._factor(np.where(endless, 0.0, waits / available))
+            ratios = np.where(never_censored, 0.0, exponentials / available)
+            factor, events = self._factor_and_events(ratios)
+        hazards = exponentials / factor
         # By lack of memory, this remainder is an exponential that is truncated at the divisor.
-        waits = np.where(endless, (waits / factor) % available, waits / factor)
-        times = np.where(
-            events, self._hazard.inverse(waits + self._entered).clip(max=limits), limits
-        )
+        hazards = np.where(never_censored, hazards % available, hazards)
+        lifetimes = self._hazard.inverse(hazards + self._hazard_at_entry).clip(max=censored_at)
+        times = np.where(events, lifetimes, censored_at)
         return Sample(times, None if self._data.events is None else events)
 
 
-# From the number of failures in each row of each resample, to the rows of those that are kept, the
-# count of each, and the factor on the survivors' counts.
-Pick = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
+# Given the number of failures in each row of each resample, returns the rows of the failures that
+# are kept, the count of each, and the factor on the survivors' counts.
+_PickFailures = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
 
 
 def one_row_each(table: GroupedTable, singly: Array) -> GroupedTable:
@@ -156,19 +162,22 @@ def one_row_each(table: GroupedTable, singly: Array) -> GroupedTable:
     return take(replace(table, counts=np.where(singly, 1, table.counts)), rows)
 
 
-def _survivors(pattern: Array, entry: Array, times: Array, counts: Array) -> GroupedTable:
-    """Return the rows that count some units, packed to the left of each table."""
+def _survivor_table(pattern: Array, entry: Array, times: Array, counts: Array) -> GroupedTable:
+    """Return each resample's survivors, with the rows that count some units packed to the left."""
     used = counts > 0
     order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max(initial=0)]
-    used, counts = np.take_along_axis(used, order, 1), np.take_along_axis(counts, order, 1)
-    entry, times = (
-        np.where(used, np.take_along_axis(np.broadcast_to(v, times.shape), order, 1), 0.0)
-        for v in (entry, times)
-    )
-    return GroupedTable(pattern[order], entry, times, np.full(order.shape, np.inf), counts)
+
+    def packed(values: Array) -> Array:
+        return np.take_along_axis(np.broadcast_to(values, times.shape), order, 1)
+
+    kept = packed(used)
+    entries, exits = np.where(kept, packed(entry), 0.0), np.where(kept, packed(times), 0.0)
+    return GroupedTable(pattern[order], entries, exits, np.full(kept.shape, np.inf), packed(counts))
 
 
-class RecordedResamples(Source):
+class RecordedResamples(RefitSource):
+    """Resamples for a grouped fit, each of which is recorded as the data were, and refitted."""
+
     def __init__(self, fit: GroupedFit) -> None:
         self._scheme, self._likelihood, self._hazard = fit.scheme, fit.at_estimate, fit.hazard
 
@@ -182,9 +191,6 @@ class RecordedResamples(Source):
         failures, alive, scheme = self._tables(size, rng)
         batch = scheme.grouped_batch(failures, alive, self._hazard)
         return fit_batch(scheme, batch, self._likelihood.refit)[0]
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        return self.refits(size, rng).sample()
 
 
 class ObservedUnits:
@@ -203,49 +209,56 @@ class ObservedUnits:
         self._observer = scheme.observer(self.table, self.hazard)
 
     def draw(
-        self, size: int, rng: np.random.Generator, pick: Pick, end: float = np.inf
+        self, size: int, rng: np.random.Generator, pick: _PickFailures, end: float = np.inf
     ) -> tuple[GroupedTable, GroupedTable]:
         """Return the failures and the survivors of each resample. None is followed past ``end``."""
         units, hazard = self.table, self.hazard
-        limits, record = self._observer(size, rng)
-        own, limits = hazard.of(units.pattern), limits.clip(max=end)
-        entered, reached = own.cumulative(units.entry), own.cumulative(limits)
-        chances, many = -np.expm1(entered - reached).clip(max=0), units.counts > 1
+        censored_at, record = self._observer(size, rng)
+        censored_at, of_rows = censored_at.clip(max=end), hazard.of(units.pattern)
+        at_entry, at_censoring = of_rows.cumulative(units.entry), of_rows.cumulative(censored_at)
+        probabilities = -np.expm1(at_entry - at_censoring).clip(max=0)
         # A unit that is followed for ever is drawn given that it fails, as not all need to.
-        chances[np.isinf(limits)] = 1.0
-        failures = (rng.random(chances.shape) < chances).astype(np.int64)
-        failures[:, many] = rng.binomial(units.counts[many], chances[:, many])
-        picked, counts, scale = pick(failures, rng)
+        probabilities[np.isinf(censored_at)] = 1.0
+        n_failed = (rng.random(probabilities.shape) < probabilities).astype(np.int64)
+        several = units.counts > 1
+        n_failed[:, several] = rng.binomial(units.counts[several], probabilities[:, several])
+
+        picked, counts, survivor_factor = pick(n_failed, rng)
         pattern, entry = units.pattern[picked], units.entry[picked]
-        ends = np.take_along_axis(reached, picked, 1)
-        lifetimes = hazard.of(pattern).inverse(
-            truncated_quantiles(entered[picked], ends, rng.random(ends.shape))
-        )
-        lifetimes = lifetimes.clip(entry, np.take_along_axis(limits, picked, 1))
-        alive = _survivors(units.pattern, units.entry, limits, (units.counts - failures) * scale)
+        upper = np.take_along_axis(at_censoring, picked, 1)
+        residuals = truncated_quantiles(at_entry[picked], upper, rng.random(upper.shape))
+        lifetimes = hazard.of(pattern).inverse(residuals)
+        lifetimes = lifetimes.clip(entry, np.take_along_axis(censored_at, picked, 1))
+        n_alive = (units.counts - n_failed) * survivor_factor
+        alive = _survivor_table(units.pattern, units.entry, censored_at, n_alive)
         return GroupedTable(pattern, entry, *record(picked, lifetimes), counts), alive
 
 
 def failed_rows(failures: Array, places: Array) -> Array:
-    """Return the row of the failure at each place, counting from 0 in each resample."""
-    (size, n), found = failures.shape, failures.sum(axis=1, keepdims=True)
-    listed = np.append(np.repeat(np.tile(np.arange(n), size), failures.ravel()), 0)
-    return np.asarray(listed.take(places + np.cumsum(found, axis=0) - found, mode="clip"))
+    """Return the row of the failure at each place, counting from 0 in each resample.
+
+    ``failures`` has the number in each row, shape (n_samples, n_rows).
+    """
+    (n_samples, n_rows), totals = failures.shape, failures.sum(axis=1, keepdims=True)
+    # The last 0 leaves something to take, even if no resample has a failure.
+    rows = np.append(np.repeat(np.tile(np.arange(n_rows), n_samples), failures.ravel()), 0)
+    offsets = np.cumsum(totals, axis=0) - totals
+    return np.asarray(rows.take(places + offsets, mode="clip"))
 
 
 class ResamplesFromFit(RecordedResamples):
-    """Lifetimes from the fit, for the data's own units, or a share of them with fewer failures.
+    """Lifetimes from the fit, for the data's own units or for a share that has ``n_failures``.
 
     A statistic's null distribution depends on the number of failures, so every resample is scaled
     to the same number. Holding it fixed in the draw instead would hide a part of the variation
-    under test.
+    under test. ``noun`` is what a result calls the resamples.
     """
 
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
         table = fit.table if n_failures is None else thinned(fit.table, n_failures)
-        most = enough_survivors(table.n_failures, int(table.pattern.max()) + 1)
-        table = coarsened(table, most, table.hazards(fit.hazard))
+        max_rows = n_survivor_rows(table.n_failures, int(table.pattern.max()) + 1)
+        table = coarsened(table, max_rows, table.hazards(fit.hazard))
         self._units = units = ObservedUnits(table, fit.scheme, fit.hazard)
         self.patterns, self._hazard = units.patterns, units.hazard
         self._likelihood = fit.at_estimate.select(self.patterns)
@@ -255,12 +268,12 @@ class ResamplesFromFit(RecordedResamples):
 
     def _pick(self, failures: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Pick the data's number of failures evenly from those of each resample."""
-        found, wanted = failures.sum(axis=1, keepdims=True), self._n_failures
-        places = (np.arange(wanted) + rng.random(found.shape)) * (found / wanted)
+        n_drawn, n_wanted = failures.sum(axis=1, keepdims=True), self._n_failures
+        places = (np.arange(n_wanted) + rng.random(n_drawn.shape)) * (n_drawn / n_wanted)
         # A resample with no failure gets no counts, and so no statistic.
-        counts = np.broadcast_to(1.0 * (found > 0), places.shape)
-        scale = np.where(found > 0, wanted / found, 0.0)
-        return failed_rows(failures, places.astype(np.intp)), counts, scale
+        counts = np.broadcast_to(1.0 * (n_drawn > 0), places.shape)
+        survivor_factor = np.where(n_drawn > 0, n_wanted / n_drawn, 0.0)
+        return failed_rows(failures, places.astype(np.intp)), counts, survivor_factor
 
     def _tables(
         self, size: int, rng: np.random.Generator
@@ -268,7 +281,7 @@ class ResamplesFromFit(RecordedResamples):
         return *self._units.draw(size, rng, self._pick), self._scheme
 
     def failures(self, size: int, rng: np.random.Generator) -> GroupedTable:
-        """Return the failures of so many resamples in one table, with the fit's own patterns."""
+        """Return the failures of ``size`` resamples in one table, with the fit's own patterns."""
         table = self._tables(size, rng)[0]
         return take(replace(table, pattern=self.patterns[table.pattern]), table.counts > 0)
 
@@ -287,7 +300,7 @@ def each_unit(fit: GroupedFit) -> Sample:
 
 
 class ResamplesFromSampler(RecordedResamples):
-    """The exact draws of a sampler, which was fitted to ``sample``."""
+    """The exact draws of a sampler that was fitted to ``sample``, recorded as the data were."""
 
     def __init__(self, fit: GroupedFit, source: Source, sample: Sample) -> None:
         super().__init__(fit)
@@ -302,7 +315,8 @@ class ResamplesFromSampler(RecordedResamples):
         assert isinstance(scheme, CommonCells)
         events, times = failed(batch), batch.times
         entry = np.zeros(times.shape) if batch.entry is None else batch.entry
-        # A sampler may draw in any unit of time. One that uses the data's is left as it is.
+        # A sampler may draw in any unit of time. One whose rate is within five standard errors of
+        # the data's is taken to use their unit, and is left as it is.
         factor = max(batch.n_events, 1) / np.sum(times - entry) / self._rate
         if abs(np.log(factor)) * np.sqrt(batch.n_events) > 5:
             times, entry = times * factor, entry * factor
@@ -312,12 +326,12 @@ class ResamplesFromSampler(RecordedResamples):
             scheme = replace(scheme, partial=True, closing=closing)
         lower, upper = scheme.record(times, rng)
         pattern = np.zeros(times.shape, np.intp)
-        alive = _survivors(pattern[0], entry, times, 1.0 * ~events)
+        alive = _survivor_table(pattern[0], entry, times, 1.0 * ~events)
         return GroupedTable(pattern, entry, lower, upper, 1.0 * events), alive, scheme
 
 
 class RareResamples(ResamplesFromFit):
-    """Resamples of a table that keeps a weighted sample of the survivors.
+    """Resamples of exact times with rare failures, from a weighted sample of the survivors.
 
     Rare failures are a Poisson process. So a resample gets the data's number of them by drawing
     more, or by dropping some at random. Counting some twice would make a check conservative.
@@ -327,12 +341,16 @@ class RareResamples(ResamplesFromFit):
         super().__init__(fit, noun)
         table, self.description = self._units.table, f"{noun}, on sampled survivors"
         expected = table.counts * -np.expm1(-table.hazards(self._hazard))
-        self._shares = expected / expected.sum()
+        self._failure_shares = expected / expected.sum()
 
     def _pick(self, failures: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        wanted = self._n_failures
-        failures = failures + rng.multinomial((wanted - failures.sum(axis=1)).clip(0), self._shares)
-        found = failures.sum(axis=1, keepdims=True)
-        keys = rng.random((len(found), found.max())) + (np.arange(found.max()) >= found)
-        places = np.sort(np.argsort(keys, axis=1)[:, :wanted], axis=1)
-        return failed_rows(failures, places), np.ones(places.shape), np.ones(found.shape)
+        """Add failures to a resample that has too few, and drop some from one that has too many."""
+        n_wanted = self._n_failures
+        n_missing = (n_wanted - failures.sum(axis=1)).clip(0)
+        failures = failures + rng.multinomial(n_missing, self._failure_shares)
+        n_drawn = failures.sum(axis=1, keepdims=True)
+        # Places past a resample's last failure get keys above 1, and so are never picked.
+        is_empty = np.arange(n_drawn.max()) >= n_drawn
+        keys = rng.random(is_empty.shape) + is_empty
+        places = np.sort(np.argsort(keys, axis=1)[:, :n_wanted], axis=1)
+        return failed_rows(failures, places), np.ones(places.shape), np.ones(n_drawn.shape)
