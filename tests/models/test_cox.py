@@ -1,4 +1,4 @@
-"""The Cox model's risk sets and draws, against their literal definitions."""
+"""The Cox model's risk sets, baseline and draws, against their literal definitions."""
 
 import itertools
 from collections import Counter
@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from exptests._data.sample import Sample
+from exptests._models.cox.baseline import BreslowEstimator
 from exptests._models.cox.resamples import Intensity, draw_event_order
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._numerics.linear_algebra import WeightedSums
@@ -30,8 +31,8 @@ def literal_log_likelihood(sample, strata, predictor, weights, efron):
     for stratum, time in set(zip(strata[sample.events], sample.times[sample.events], strict=True)):
         at_risk = (strata == stratum) & (sample.entry < time) & (time <= sample.times)
         tied = at_risk & sample.events & (sample.times == time)
-        gone = efron * np.arange(tied.sum()) / tied.sum()
-        totals = risks[at_risk].sum() - gone * risks[tied].sum()
+        departed = efron * np.arange(tied.sum()) / tied.sum()
+        totals = risks[at_risk].sum() - departed * risks[tied].sum()
         total += weights[tied] @ predictor[tied] - weights[tied].mean() * np.log(totals).sum()
     return total
 
@@ -39,10 +40,8 @@ def literal_log_likelihood(sample, strata, predictor, weights, efron):
 @pytest.mark.parametrize("efron", [True, False])
 def test_the_likelihood_and_its_derivatives(efron, rows):
     sample, strata, x, weights = rows
-    sets, beta = (
-        RiskSets.observed(RiskSetIndex(sample, strata, efron), weights),
-        np.array([0.4, -0.3]),
-    )
+    sets = RiskSets.observed(RiskSetIndex(sample, strata, efron), weights)
+    beta = np.array([0.4, -0.3])
     value, gradient, information = sets.objective(WeightedSums(x))(beta[None], np.zeros(1, int))
 
     def at(step):
@@ -57,7 +56,50 @@ def test_the_likelihood_and_its_derivatives(efron, rows):
     assert_allclose(scores.sum(axis=0), gradient[0])
 
 
-def test_dealing_has_the_chances_of_filling_one_place_after_another(rng):
+@pytest.fixture
+def six_rows():
+    """With a hazard ratio of 2, the risk sets at times 1, 2 and 4 have total risks 9, 7 and 3."""
+    times, events = np.array([1.0, 2, 2, 3, 4, 5]), np.array([1, 1, 1, 0, 1, 0], bool)
+    x = np.array([1.0, 0, 1, 0, 1, 0])
+    return BreslowEstimator(times, events, risk_score=2**x, x=x[:, None])
+
+
+def test_breslows_estimate_on_six_rows(six_rows):
+    assert_allclose(six_rows.event_times, [1, 2, 4])
+    assert_allclose(six_rows.n_events, [1, 2, 1])
+    assert_allclose(six_rows.total_risk, [9, 7, 3])
+    assert_allclose(six_rows.steps, [1 / 9, 1 / 7, 1 / 7, 1 / 3])
+    assert_allclose(six_rows.variances, [1 / 81, 1 / 49, 1 / 49, 1 / 9])
+    assert_allclose(six_rows.means[:, 0], [6 / 9, 4 / 7, 4 / 7, 2 / 3])
+
+
+def test_efrons_rule_on_six_rows(six_rows):
+    """Before the second failure at time 2, half of the tied risks 1 and 2 has left."""
+    assert_allclose(six_rows.efron_steps, [1 / 9, 1 / 7, 1 / 5.5, 1 / 3])
+    assert_allclose(six_rows.efron_means()[:, 0], [6 / 9, 4 / 7, 3 / 5.5, 2 / 3])
+
+
+def test_the_influences_on_breslows_estimate_on_six_rows(six_rows):
+    """Each is 1 / S0 at the unit's failure, less its risk score times Σ d / S0² while at risk."""
+    by_1, by_2, by_4 = np.cumsum([1 / 81, 2 / 49, 1 / 9])
+    observed = np.array([1 / 9, 1 / 7, 1 / 7, 0, 1 / 3, 0])
+    expected = np.array([2 * by_1, by_2, 2 * by_2, by_2, 2 * by_4, by_4])
+    assert_allclose(six_rows.influences(np.ones((4, 1)))[:, 0], observed - expected)
+
+
+def test_breslows_estimate_is_that_of_the_batches_with_entry_strata_and_weights(rows):
+    sample, strata, x, weights = rows
+    breslow = BreslowEstimator(
+        sample.times, sample.events, np.exp(x[:, 0]), x, sample.entry, strata, weights
+    )
+    sets = RiskSets.observed(RiskSetIndex(sample, strata, efron=True), weights)
+    risks = sets.risks(x[:, :1])
+    assert_allclose(np.cumsum(breslow.steps), sets.baseline(risks)[1:, 0])
+    assert_allclose(breslow.efron_steps, (sets.tie_mean_weights / sets.totals(risks))[:, 0])
+    assert_allclose(breslow.efron_means(), sets.sums(risks, x)[:, 0] / sets.totals(risks))
+
+
+def test_a_drawn_order_has_the_probability_of_filling_one_position_after_another(rng):
     events, risks = np.array([False, True, False, True, True]), np.array([0.5, 1, 1.5, 2, 3])
     strata = np.zeros(5, int)
     sets = draw_event_order(
@@ -68,14 +110,14 @@ def test_dealing_has_the_chances_of_filling_one_place_after_another(rng):
 
     def chance(order):
         odds = [risks[list(order[i:])] ** fails for i, fails in enumerate(events)]
-        return np.prod([own[0] / own.sum() for own in odds])
+        return np.prod([at_risk[0] / at_risk.sum() for at_risk in odds])
 
     orders, seen = list(itertools.permutations(range(5))), Counter(map(tuple, units.T))
     expected = [60_000 * chance(order) for order in orders]
     assert stats.chisquare([seen[order] for order in orders], expected).pvalue > LEVEL
 
 
-def test_dealing_keeps_each_unit_in_its_stratum(rows, rng):
+def test_a_drawn_order_keeps_each_unit_in_its_stratum(rows, rng):
     sample, strata, x, _ = rows
     risk_index = RiskSetIndex(Sample(sample.times, sample.events), strata)
     sets = draw_event_order(risk_index, strata, np.exp(x[:, 0]), 20, rng)

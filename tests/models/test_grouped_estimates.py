@@ -71,11 +71,13 @@ def test_the_literal_likelihood_with_entry_and_every_kind_of_row(model, rng):
 
     def loss(theta):
         form = 1 / theta[0] if model == "lognormal" else theta[0]
-        law = MODELS[model](form, scale=theta[1] * np.exp(-X @ theta[2:] / theta[0]))
+        lifetime = MODELS[model](form, scale=theta[1] * np.exp(-X @ theta[2:] / theta[0]))
         chance = np.where(
-            lower == upper, law.pdf(upper.clip(max=99)), law.sf(lower) - law.sf(upper)
+            lower == upper,
+            lifetime.pdf(upper.clip(max=99)),
+            lifetime.sf(lower) - lifetime.sf(upper),
         )
-        return -np.log(chance / law.sf(entry)).sum()
+        return -np.log(chance / lifetime.sf(entry)).sum()
 
     check = adapter(model=model).fit(**data, entry=entry)
     best = optimize.minimize(loss, [1.5, 1, 0.5, -0.5], method="Nelder-Mead", tol=1e-6)

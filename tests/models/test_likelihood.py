@@ -22,6 +22,8 @@ from tests import model_designs as designs
 from tests.bound_designs import held_log_likelihoods
 from tests.distributions.test_gompertz import literal_log_likelihood
 
+pytestmark = pytest.mark.usefixtures("as_in_an_entry_point")
+
 
 def fitted(name, data):
     X, outcome = data["X"], {key: value for key, value in data.items() if key != "X"}
@@ -59,8 +61,7 @@ def test_a_weibull_shape_of_one_is_the_exponential_with_its_errors(draw, rng):
     assert_allclose([values[3], covariance[3, 3]], 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", [name for name, own in DISTRIBUTIONS.items() if own.regular])
-@pytest.mark.usefixtures("as_in_an_entry_point")
+@pytest.mark.parametrize("name", [name for name in DISTRIBUTIONS if DISTRIBUTIONS[name].regular])
 def test_a_coefficient_held_at_zero_gives_the_fit_without_it(name, rng):
     data = designs.true_model(rng, 80, "weibull")
     (whole, batch), (less, _) = (
@@ -114,7 +115,6 @@ def test_the_constant_rates_fast_path_is_the_general_fit(rng):
 
 
 @pytest.mark.parametrize("name", ["weibull", "loglogistic", "gamma", "gompertz"])
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_an_upper_bound_that_nothing_outlives_is_as_good_as_none(name, rng):
     lower = np.round(rng.weibull(4, 60), 1) + 1
     upper = np.where(np.arange(60) < 5, np.inf, lower + 0.1)

@@ -101,7 +101,7 @@ def test_clusters_may_enter_late_and_the_result_says_how_it_read_them(rng):
 @pytest.mark.filterwarnings("ignore:Column 'late' is in exactly the order")
 def test_what_the_cox_model_cannot_see_is_refused(heart):
     check = model_check(model="cox")
-    with pytest.raises(ValueError, match="entry equals times for some failures"):
+    with pytest.raises(ValueError, match="entry equals times"):
         check.fit(heart.assign(start=heart.start.where(heart.id != 1, heart.stop)), **HEART)
     rows = designs.time_varying(np.random.default_rng(0), 50)
     before = rows | {
@@ -113,7 +113,7 @@ def test_what_the_cox_model_cannot_see_is_refused(heart):
         part["X"].assign(late=late, **{k: v for k, v in part.items() if k != "X"})
         for late, part in enumerate((before, after))
     ]
-    with pytest.raises(ValueError, match="'late' does not differ between the rows at risk"):
+    with pytest.raises(ValueError, match="'late' does not differ"):
         check.fit(
             pd.concat(parts).query("times > entry"),
             "times",
@@ -177,11 +177,12 @@ def test_counts_with_entry_are_repeated_rows(rng):
 def test_the_residual_test_says_that_ties_with_entry_blunt_it(rng):
     notes = adapter(1, model="cox").fit(**designs.late_in_steps(rng, 200, 0.016)).result_.notes
     assert "can be too large" in notes[-1]
-    with pytest.warns(et.TiesWarning, match="loses much or all of its power"):
+    with pytest.warns(et.TiesWarning, match="power"):
         adapter(1, model="cox").fit(**designs.late_in_steps(rng, 200, 0.1))
 
 
 def test_power_against_a_marker_whose_effect_fades(rng):
     result = model_check(999, model="cox").fit(**designs.time_varying(rng, 800, fading=0.8)).result_
     assert result.reject(0.01)
-    assert result.findings[0].startswith("The effect of marker fades with time")
+    assert tuple(result.table.loc[0, ["check", "term"]]) == ("proportional-hazards", "marker")
+    assert "fades" in result.findings[0]

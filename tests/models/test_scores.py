@@ -12,20 +12,55 @@ from scipy import stats
 
 from exptests._checks.model.added_terms import ScoredBlocks, choose_blocks
 from exptests._checks.model.null_distribution import NormalScores, failure_parts
-from exptests._models.score_test import Scorer, best_order, pair_index
+from exptests._data.sample import Sample
+from exptests._models.cox.martingales import CoxMartingales
+from exptests._models.cox.resamples import CoxFits
+from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
+from exptests._models.score_test import LEVEL, Scorer, best_order, pair_index
 from exptests._numerics.linear_algebra import whitener
 from tests import model_designs as designs
 from tests.helpers import LOCAL_CHECKS, MONTHS, model_check
 
+pytestmark = pytest.mark.usefixtures("as_in_an_entry_point")
+
 KINDS = ["proportional-hazards", "form", "link", "interaction"]
 
 
+@pytest.mark.parametrize(
+    ("observed_share", "I_xx", "I_xf", "I_ff"),
+    [(0, 3 / 4, -5 / 24, 7 / 16), (1 / 3, 3 / 4, -13 / 72, 9 / 16)],
+)
+def test_the_score_test_on_six_rows(observed_share, I_xx, I_xf, I_ff):
+    """The log-rank test of f, adjusted for x. Units 1, 3 and 5 fail, in that order.
+
+    at risk    x - mean   f - mean   var x   cov x f   var f
+       6          1/2        1/2      1/4     -1/12     1/4
+       4         -1/2        3/4      1/4     -1/8      3/16
+       2          1/2         0       1/4       0        0
+
+    U sums the deviations. The expected information sums the covariances, and the observed one the
+    products of the deviations: 3/4, -1/8 and 13/16.
+    """
+    sample = Sample(np.arange(1.0, 7), np.array([1, 0, 1, 0, 1, 0], bool))
+    x, f = np.array([1.0, 0, 0, 1, 1, 0]), np.array([1.0, 1, 1, 0, 0, 0])
+    sets = RiskSets.observed(RiskSetIndex(sample, np.zeros(6, int)))
+    at_no_effect = CoxFits(sets, predictor=np.zeros((6, 1)))
+    scorer = Scorer(CoxMartingales(at_no_effect, x[:, None], observed_share=observed_share))
+    scores = scorer.scores(f[:, None, None], [LEVEL])
+
+    U_x, U_f = 1 / 2, 5 / 4
+    U_efficient, I_efficient = U_f - I_xf / I_xx * U_x, I_ff - I_xf**2 / I_xx
+    assert scores.components.item() == pytest.approx(U_efficient / np.sqrt(I_efficient))
+    newton_step = np.linalg.solve([[I_ff, I_xf], [I_xf, I_xx]], [U_f, U_x])
+    assert_allclose(np.ravel(scorer.step(scores)), newton_step)
+
+
 def parts(check):
+    """Return the fitted model, its blocks of checks, and their scorers by scale of time."""
     fitted, terms = check._curves_.model, check._curves_.terms
     blocks = choose_blocks(KINDS, terms, dict.fromkeys(terms, 1), fitted)[0]
-    with np.errstate(all="ignore"):
-        scorers = fitted.scorers()
-        return fitted, blocks, {block.rescaled: scorers[block.rescaled] for block in blocks}
+    scorers = fitted.scorers()
+    return fitted, blocks, {block.rescaled: scorers[block.rescaled] for block in blocks}
 
 
 def chi_square(score, variance):
@@ -33,7 +68,7 @@ def chi_square(score, variance):
 
 
 def assert_scores(check, moments, tolerance=1e-5):
-    """`time_points` gives the score and its variance, for martingales and a list of (f, clock)."""
+    """`moments` gives U and I, from the martingales and a list of (f, position of g)."""
     fitted, blocks, scorers = parts(check)
     assert len(blocks) >= 4
     for block in blocks:
@@ -58,7 +93,7 @@ def marginal_terms(risks, survivors):
     a = (v[:, None] * risks / max(survivors, 1e-300)).clip(max=200)
     weights = np.prod(-np.expm1(-a), axis=1) * np.exp(-v) * v
     slopes = a / np.expm1(a)
-    return (weights @ own / weights.sum() for own in (slopes, slopes * (slopes + a - 1)))
+    return (weights @ term / weights.sum() for term in (slopes, slopes * (slopes + a - 1)))
 
 
 @pytest.mark.parametrize(("step", "tolerance"), [(1e-9, 1e-5), (0.1, 0.01)])
@@ -120,7 +155,7 @@ def test_the_parametric_scores_are_the_likelihoods_slopes(model, recording, rng)
         last = (edges[:, :-1] <= ended[:, None]) & (ended[:, None] < edges[:, 1:])
 
         def log_likelihood(change):
-            """With the log hazard of each unit in each step changed by so much."""
+            """With the log hazard of each unit in each step changed by this amount."""
             alive = -np.sum(lived * np.exp(change))
             if late:
                 return alive + np.sum(change * last * failed[:, None])
@@ -161,12 +196,11 @@ def test_the_limit_has_the_covariance_of_the_refits(model, rng):
     data = designs.true_model(rng, 500, model)
     data = designs.inspected(rng, 800, model, 0.3) if model == "loglogistic" else data
     fitted, blocks, scorers = parts(model_check(1, model=model).fit(**data))
-    with np.errstate(all="ignore"):
-        checks = [ScoredBlocks(s := scorers[b.rescaled], [b], [b.scores(s)]) for b in blocks]
-        root = NormalScores(checks, *failure_parts(checks, model != "loglogistic"))._root
-        refits = fitted.scorers(fitted.read_refits(fitted.source.refits(300, rng)))
-        components = [block.scores(refits[block.rescaled]).components for block in blocks]
-    drawn = np.hstack([own.reshape(300, -1) for own in components])
+    checks = [ScoredBlocks(s := scorers[b.rescaled], [b], [b.scores(s)]) for b in blocks]
+    root = NormalScores(checks, *failure_parts(checks, model != "loglogistic"))._root
+    refits = fitted.scorers(fitted.read_refits(fitted.source.refits(300, rng)))
+    components = [block.scores(refits[block.rescaled]).components for block in blocks]
+    drawn = np.hstack([block.reshape(300, -1) for block in components])
     # Each estimates a covariance from about 300 values, and so has an error of about 1 / √300.
     assert np.sqrt(np.mean((np.cov(drawn.T) - root @ root) ** 2)) < 1.3 * np.sqrt(2 / 300)
 
@@ -183,9 +217,8 @@ def test_a_batch_equals_its_samples(recording, rng):
     fits = fitted.read_refits(fitted.source.refits(4, rng))
 
     def statistics(part):
-        with np.errstate(all="ignore"):
-            scorers = fitted.scorers(fits, part)
-            return np.hstack([block.statistics(scorers[block.rescaled]) for block in blocks])
+        scorers = fitted.scorers(fits, part)
+        return np.hstack([block.statistics(scorers[block.rescaled]) for block in blocks])
 
     singly = np.vstack([statistics(slice(i, i + 1)) for i in range(4)])
     assert_allclose(statistics(slice(None)), singly, 1e-7, 1e-9)
@@ -250,8 +283,7 @@ def test_working_in_blocks_changes_no_result(model, rng, monkeypatch):
 def test_a_batch_is_freed_without_the_garbage_collector(model, step, rng):
     data = designs.in_steps(designs.true_model(rng, 50, model), step)
     fitted, _, _ = parts(model_check(1, model=model).fit(**data))
-    with np.errstate(all="ignore"):
-        fits = weakref.ref(fitted.scorers()[fitted.accelerated_time].fits)
+    fits = weakref.ref(fitted.scorers()[fitted.accelerated_time].fits)
     assert fits() is None
 
 
@@ -259,8 +291,7 @@ def test_a_batch_is_freed_without_the_garbage_collector(model, step, rng):
 def test_any_number_of_nuisance_scores_is_allowed_for(nuisance, rng):
     """Without covariates, so that with none listed nothing is taken as fitted."""
     model = model_check(1).fit(None, rng.weibull(1.5, 50))._curves_.model
-    with np.errstate(all="ignore"):
-        fits = model.scorers()[True].fits
+    fits = model.scorers()[True].fits
     f, pairs = rng.normal(1, 1, 50), pair_index(5)
     directions = [*((np.ones(50), k) for k in nuisance), (f, 1)]
     score = np.array([g @ fits.integrals[0, k] for g, k in directions])

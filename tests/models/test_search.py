@@ -1,4 +1,4 @@
-"""The fits of the distributions that extend the plain ones."""
+"""The fits of the distributions that extend a simpler one, and may have several maxima."""
 
 from dataclasses import replace
 
@@ -19,6 +19,8 @@ from tests.further_designs import TRUTH
 from tests.helpers import AS_EXACT, monte_carlo_error
 from tests.studies.further import shortfall
 
+pytestmark = pytest.mark.usefixtures("as_in_an_entry_point")
+
 
 def named(fit):
     values = fitted_parameters(fit)
@@ -30,11 +32,13 @@ def literal(model, fit):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 365e4])
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_fits_are_those_of_r_in_any_unit(outside, unit):
     rows = outside("families/fits").query("model in @TRUTH")
     for (name, model, covariates), theirs in rows.groupby(["data", "model", "covariates"]):
-        data, labels = outside(f"families/{name}"), covariates.split(" + ") * (covariates != "1")
+        data, labels = (
+            outside(f"families/{name}"),
+            [] if covariates == "1" else covariates.split(" + "),
+        )
         X = data[labels] if labels else None
         fit = fitted(model, X, AS_EXACT, times=data.time * unit, events=data.event)
         ours = fit.log_likelihood + data.event.sum() * np.log(unit)
@@ -44,7 +48,6 @@ def test_the_fits_are_those_of_r_in_any_unit(outside, unit):
 
 @pytest.mark.parametrize("recording", [designs.late_entry, designs.readouts])
 @pytest.mark.parametrize("model", TRUTH)
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_fit_is_a_maximum_of_the_literal_likelihood(model, recording, rng):
     data = recording(rng, TRUTH[model], 200)
     values, knots = named(fit := fitted(model, **data))
@@ -70,9 +73,8 @@ def test_covariates_act_as_the_manual_says(model, rng):
 
 @pytest.mark.parametrize("model", ["gengamma", "weibull-cure", "weibull-mixture"])
 def test_no_random_start_does_better(model, rng):
-    with np.errstate(all="ignore"):
-        fit = fitted(model, **designs.half_censored(rng, TRUTH[model], 150))
-        assert -1e-3 < shortfall(rng, fit) < 1e-3
+    fit = fitted(model, **designs.half_censored(rng, TRUTH[model], 150))
+    assert -1e-3 < shortfall(rng, fit) < 1e-3
 
 
 @settings(max_examples=10)
@@ -89,7 +91,7 @@ def test_the_order_and_the_unit_do_not_matter(model, power, seed):
 @pytest.mark.parametrize("model", TRUTH)
 def test_a_batch_of_refits_equals_each_alone(model, rng):
     samples = [designs.half_censored(rng, TRUTH[model], 150) for _ in range(3)]
-    batch = Sample(*(np.array([own[key] for own in samples]) for key in ("times", "events")))
+    batch = Sample(*(np.array([data[key] for data in samples]) for key in ("times", "events")))
     likelihood = fitted(model, **samples[0]).likelihood
     alone = [likelihood.refit(take(batch, [i])).cumulative(batch.times[[i]])[0] for i in range(3)]
     assert np.isfinite(alone).all()
@@ -121,7 +123,7 @@ def test_narrow_populations_that_lie_far_apart_are_found(scale, rng):
 
 def profile_of_threshold(data, thresholds):
     times, events = data["times"], data["events"]
-    late = ((times[times > own] - own, events[times > own]) for own in thresholds)
+    late = ((times[times > age] - age, events[times > age]) for age in thresholds)
     return np.array([fitted("weibull", times=t, events=e).log_likelihood for t, e in late])
 
 
@@ -209,7 +211,7 @@ def test_a_fit_that_is_not_identified_says_why(model, truth, end, reason):
     lives = np.array([truth.ppf(p) if p < truth.cdf(1e9) else np.inf for p in shares])
     fit = fitted(model, **censored(lives, end))
     assert reason in why_not_identified(fit)
-    assert any("not identified" in own.text and own.category for own in fit.messages)
+    assert any("not identified" in text and category for text, category in fit.messages)
 
 
 def test_a_generalised_gamma_on_a_flat_ridge_is_fitted_and_says_so():
@@ -223,7 +225,7 @@ def test_a_generalised_gamma_on_a_flat_ridge_is_fitted_and_says_so():
 
 def test_a_spline_whose_hazard_would_be_negative_is_refused(rng):
     times = rng.permutation(np.r_[rng.uniform(1, 1.1, 50), rng.uniform(100, 110, 50)])
-    with pytest.raises(ValueError, match=r"hazard is positive at every age.*weibull-mixture"):
+    with pytest.raises(ValueError, match=r"hazard is positive.*weibull-mixture"):
         fitted("spline-2", times=times)
     assert why_not_identified(fitted("weibull-mixture", times=times)) is None
 
@@ -240,5 +242,5 @@ def test_the_knots_count_repeated_failures_and_stay_apart(rng):
 def test_a_very_large_resample_has_its_best_maximum_near_the_estimate(model, rng, monkeypatch):
     source = fitted(model, **designs.half_censored(rng, TRUTH[model], 10_001)).source
     near = source.draw(2, np.random.default_rng(0))
-    monkeypatch.setattr("exptests._models.parametric.likelihood._WIDEST_SEARCHED", np.inf)
+    monkeypatch.setattr("exptests._models.parametric.likelihood._MAX_TERMS_FOR_ALL_STARTS", np.inf)
     assert_allclose(near.times, source.draw(2, np.random.default_rng(0)).times, rtol=1e-3)

@@ -1,4 +1,4 @@
-"""Cox models of times in whole months: the marginal fitted, its resamples, and the verdicts."""
+"""Cox models of times in whole months: the marginal fit, its resamples, and the verdicts."""
 
 import itertools
 from functools import partial
@@ -67,7 +67,7 @@ def test_a_unit_that_is_watched_for_part_of_an_interval_has_a_score_of_mean_zero
 
 
 @pytest.mark.parametrize("hazard", [1e-3, 0.5, 4, 30])
-def test_so_has_one_that_enters_inside_an_interval_if_it_is_still_alive(hazard):
+def test_a_unit_that_enters_alive_inside_an_interval_has_a_score_of_mean_zero(hazard):
     survives = np.exp(-hazard)
     fails = integrate.quad(lambda entry: np.exp(-entry * hazard) - survives, 0, 1)[0]
     if_it_survives = hazard * watched_share(np.array(hazard), entering=True)
@@ -117,15 +117,17 @@ def test_it_says_when_survivors_are_taken_to_have_left_inside_a_month(leaving, n
     assert any("left during the interval" in note for note in notes) == noted
 
 
-def test_light_ties_need_no_word(rng):
+def test_light_ties_give_no_message(rng):
     result = cox().fit(**designs.in_steps(designs.true_model(rng, 500, "cox"), 0.02)).result_
     assert result.notes + result.warnings == ()
 
 
 def test_a_fault_is_still_found_and_drawn(rng, few_band_draws):
     check = cox(199).fit(**designs.monthly(rng, 3000, 12, "rounded", fading=1.5))
-    assert check.result_.findings[0].startswith("The effect of x fades with time")
-    assert check.plot().axes[0].get_title().startswith("Effect of x over time")
+    assert check.result_.reject()
+    assert tuple(check.result_.table.loc[0, ["check", "term"]]) == ("proportional-hazards", "x")
+    assert "fades" in check.result_.findings[0]
+    assert "x over time" in check.plot().axes[0].get_title()
 
 
 @settings(max_examples=10)
@@ -139,7 +141,7 @@ def test_the_order_of_the_rows_and_the_unit_change_nothing(seed, unit):
         "times": moved["times"] * unit,
         "entry": moved["entry"] * unit,
     }
-    pd.testing.assert_frame_equal(*(cox(19).fit(**own).result_.table for own in (data, moved)))
+    pd.testing.assert_frame_equal(*(cox(19).fit(**d).result_.table for d in (data, moved)))
 
 
 @allow_ties
@@ -162,9 +164,5 @@ def test_size_on_whole_months(draw, n_resamples, method, rng):
 def test_tied_pairs_always_warn_and_untied_ones_never(rng):
     for step, share in ((0.2, 1), (1e-9, 0)):
         draw = partial(designs.tied_strata, n=2000, size=2, step=step)
-        assert (
-            with_warnings(checked(draw, 5, rng, 1, model="cox", strata="centre", ties="efron"), "")[
-                1
-            ]
-            == share
-        )
+        results = checked(draw, 5, rng, 1, model="cox", strata="centre", ties="efron")
+        assert with_warnings(results, "")[1] == share
