@@ -1,10 +1,55 @@
-"""One question that is put to a model, and its answer in words.
+"""The joint test of a list of checks: one overall p-value, and an adjusted one for each check.
 
-The one runner: a single p-value for any list of checks, and an adjusted one for each.
+A `Check` is one question that is put to a model, such as "does the rate have a trend?".
+`run_checks` tests any list of them:
 
-A check's *evidence* is -log(p / share), where p is its nominal p-value. The overall statistic is
-the largest evidence, and its null distribution is resampled. The nominal p-values do not depend on
-those draws, so the Monte Carlo error is that of one binomial count, however many checks there are.
+1. Each check's statistic becomes a *nominal* p-value p, by a formula or from `reference_draws`.
+2. Its *evidence* is -log(p / share), where the checks' shares of the level add up to 1.
+3. The overall statistic is the largest evidence. Its null distribution is simulated.
+4. The same draws give each check its adjusted p-value (Westfall and Young, 1993).
+
+The nominal p-values only weigh the checks against each other, so they may be rough. They do not
+depend on the draws of step 3, so the Monte Carlo error is that of one binomial count, however many
+checks there are.
+
+Writing a new check
+-------------------
+Compute its statistic on the data, and add a `Check` to the estimator's `Checklist`. Then give the
+`JointNull` one more column in its draws and one more scale, in the same position. A check whose own
+formula holds its level needs neither: it sets ``resampled=False``, as the local checks do.
+
+Here is one check, that 25 values with a variance of 1 have a mean of 0:
+
+>>> from scipy import stats
+>>> from exptests import ParametricBootstrap, Sample
+>>> from exptests._resampling.null_distributions import TailTable
+>>> def chi_square(samples):
+...     return 25 * samples.mean(axis=-1) ** 2
+>>> values = np.linspace(-0.7, 2.7, 25)
+>>> check = Check(
+...     name="mean",
+...     term="all values",
+...     statistic=chi_square(values),
+...     share=1.0,
+...     departure=Departure(size=1.0, upper=1.4),
+...     fault="the mean differs from 0",
+...     explain=lambda standing: "The values are too large: look for an offset.",
+... )
+>>> class StandardNormals(Source):
+...     width = 25
+...
+...     def draw(self, size, rng):
+...         return Sample(rng.standard_normal((size, self.width)))
+>>> null = JointNull(
+...     simulate=draws_from(StandardNormals(), chi_square),
+...     bootstrapper=ParametricBootstrap(999),
+...     scales=[TailTable.of_chi_squares(stats.chi2(1).sf)],
+...     method="bootstrap ({n_draws:,} normal samples)",
+... )
+>>> checklist = Checklist([check], lambda: null, (), "resolution=None", None)
+>>> outcome = run_checks([checklist], Seed(0))
+>>> outcome.pvalue, outcome.standings()[0].adjusted_pvalue, outcome.method
+(0.001, 0.001, 'bootstrap (999 normal samples)')
 """
 
 from collections.abc import Callable, Sequence
@@ -29,9 +74,62 @@ from exptests._resampling.null_distributions import (
     step_down,
     with_tolerance,
 )
-from exptests._resampling.simulation import Simulation, Source, Target
+from exptests._resampling.simulation import MarkExtreme, Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import NULL_DRAWS, UNIFORMS, Seed
+
+_UPPER_TAIL = Tail("upper")
+_MIN_REFERENCE_DRAWS = 20
+
+# Starts a stream of null draws, which have a column for each resampled check. It takes a seed, and
+# the function by which a stopping rule knows the extreme draws.
+Simulate = Callable[[Seed, MarkExtreme | None], Simulation]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Check:
+    """One question that is put to a model, with its statistic on the data.
+
+    Attributes
+    ----------
+    name : the kind of fault that it looks for, such as "trend". It is the table's column ``check``.
+    term : where it looks, such as a covariate's name.
+    statistic : its value on the data, which the check's scale turns into a nominal -log p.
+    share : its part of the level, relative to the other checks'. The shares need not add up to 1.
+    departure : the estimated size of the fault, with an upper bound.
+    fault : the fault as a clause, to follow "There is no evidence that".
+    explain : writes the finding, with its remedy, for the case that the check is significant. It
+        may be slow, since it is called only for the strongest checks.
+    precedence : breaks ties. Among equal adjusted p-values, the check with the largest
+        ``departure.size * precedence`` comes first, as the likeliest cause of the others.
+    resampled : whether the `JointNull` has a column and a scale for it. If not, ``statistic`` must
+        be -log p, by a formula that holds its level.
+    """
+
+    name: str
+    term: str
+    statistic: float
+    share: float
+    departure: Departure
+    fault: str
+    explain: Callable[["Standing"], str]
+    precedence: float = 1.0
+    resampled: bool = True
+
+
+class Standing(NamedTuple):
+    """The result of one check in the joint test, which its ``explain`` is given.
+
+    Attributes
+    ----------
+    place : its rank, from 0 for the strongest evidence, which is also its row in the table.
+    adjusted_pvalue : its p-value, allowing for the other checks.
+    pvalue_of : the map from any value of its statistic to the unadjusted p-value.
+    """
+
+    place: int
+    adjusted_pvalue: float
+    pvalue_of: Callable[[float], float]
 
 
 class Finding(str):
@@ -59,76 +157,17 @@ class Finding(str):
         return finding
 
 
-class Standing(NamedTuple):
-    """Where a check stands once all have been run.
-
-    Attributes
-    ----------
-    place : its row in the table, in which 0 has the strongest evidence.
-    pvalue_of : the unadjusted p-value that another value of its statistic would have.
-    """
-
-    place: int
-    adjusted_pvalue: float
-    pvalue_of: Callable[[float], float]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Check:
-    """A check, with its statistic on the data.
-
-    Attributes
-    ----------
-    name, term : what kind of fault it looks for, and where.
-    share : its part of the level, relative to those of the other checks.
-    departure : the size of the fault that it sees.
-    fault : that fault as a clause, to follow "There is no evidence that".
-    explain : the finding if it is significant, with the remedy. Only the strongest are asked.
-    precedence : among equal p-values, the largest departure times this comes first, as the
-        likeliest cause of the others.
-    resampled : if false, the statistic is -log p by a formula that holds its own level.
-    """
-
-    name: str
-    term: str
-    statistic: float
-    share: float
-    departure: Departure
-    fault: str
-    explain: Callable[[Standing], str]
-    precedence: float = 1.0
-    resampled: bool = True
-
-
-_UPPER = Tail("upper")
-_MIN_REFERENCE_DRAWS = 20
-
-# From a seed, and what a stopping rule counts, to a stream of draws with a column for each check.
-Simulate = Callable[[Seed, Target | None], Simulation]
-
-
-def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) -> Simulate:
-    """Describe a source whose rows are the checks' ``statistics``, or become them."""
-    return lambda seed, target: Simulation(statistics, source, AS_DRAWN, seed, target=target)
-
-
-def reference_draws(
-    simulate: Simulate, bootstrapper: Bootstrapper, most: int, per_resample: int = 1
-) -> Array:
-    """Return the same draws for any seed, to give a scale to statistics that have no formula.
-
-    There are ``per_resample`` for each that the bootstrapper may draw, up to ``most``.
-    """
-    n_resamples = getattr(bootstrapper, "n_resamples", policy.MAX_COSTLY_DRAWS)
-    size = min(max(per_resample * n_resamples, _MIN_REFERENCE_DRAWS), most)
-    draws = simulate(REFERENCE_SEED, None).draw(size, n_jobs=getattr(bootstrapper, "n_jobs", None))
-    return draws.reshape(size, -1)
-
-
 class JointNull(NamedTuple):
-    """The joint null distribution of the checks that are resampled, in their order.
+    """How to simulate the resampled checks together, under the null.
 
-    ``method`` has a place for the number of draws.
+    Attributes
+    ----------
+    simulate : starts the draws, shape (n_draws, n_resampled_checks). See `draws_from`.
+    bootstrapper : decides how many to draw, and how they become a p-value.
+    scales : for each resampled check, the map from its statistic to a nominal -log p. It is often
+        `TailTable.of_chi_squares`, or `TailTable.of_draws` of a column of `reference_draws`.
+    method : the result's description of the method, with the format field ``{n_draws}``.
+    messages : notes and warnings about this null distribution.
     """
 
     simulate: Simulate
@@ -139,13 +178,15 @@ class JointNull(NamedTuple):
 
 
 class Checklist(NamedTuple):
-    """All the checks under one reading of the times.
+    """All the checks under one reading of the times. Exact times have only one reading.
 
     Attributes
     ----------
-    null : what sets up their null distribution. Most readings never need it.
-    declaration, recording : the arguments that would declare the reading, and its words in a
-        result's method.
+    checks : the checks, with the resampled ones in the order of the null's columns.
+    null : builds their null distribution. It is a function because most readings never need it.
+    messages : notes and warnings about the data under this reading.
+    declaration : the arguments by which a user would declare the reading, as "rounding='up'".
+    recording : the reading in the words of a result's method; None for exact times.
     """
 
     checks: list[Check]
@@ -155,124 +196,169 @@ class Checklist(NamedTuple):
     recording: str | None
 
 
-def _as_it_is(minus_log_pvalues: Array) -> Array:
-    return minus_log_pvalues
+def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) -> Simulate:
+    """Return the ``simulate`` of a `JointNull`, from a source of null samples.
 
-
-class _Evidence:
-    """The map from the statistics of these checks to their evidence."""
-
-    def __init__(self, checks: list[Check], scales: Sequence[NominalScale], seed: Seed) -> None:
-        self.resampled, self._seed = np.array([check.resampled for check in checks]), seed
-        shares, remaining = np.array([check.share for check in checks]), iter(scales)
-        self.log_shares = np.log(shares / shares.sum())
-        self.scales = [next(remaining) if check.resampled else _as_it_is for check in checks]
-
-    def _of(self, statistics: Array) -> Array:
-        columns = [scale(own) for scale, own in zip(self.scales, statistics.T, strict=True)]
-        return np.asarray(np.column_stack(columns) + self.log_shares)
-
-    def of_data(self, checks: list[Check]) -> Array:
-        return np.asarray(self._of(np.array([[check.statistic for check in checks]]))[0])
-
-    def of_draws(self, draws: Array) -> Array:
-        """Return the evidence of each draw, shape (n_draws, n_checks).
-
-        A check that is not resampled gets an independent, uniform p-value in each draw. That errs
-        on the safe side if its formula is conservative, and if it tends to be significant together
-        with the other checks, as the local checks do.
-        """
-        statistics = np.empty((len(draws), self.resampled.size))
-        statistics[:, self.resampled] = draws.reshape(len(draws), self.resampled.sum())
-        shape = len(draws), np.sum(~self.resampled)
-        statistics[:, ~self.resampled] = self._seed.generator(UNIFORMS).standard_exponential(shape)
-        return self._of(statistics)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class JointOutcome(Outcome):
-    """The outcome of one reading's checks. Its arrays are in the order of those checks.
-
-    Attributes
-    ----------
-    reading : the position of that reading.
-    observed, null_evidence : the evidence of the data, and that of each draw.
-    draws, rule : the resampled statistics, and the bootstrapper's rule for a p-value.
+    ``statistics`` maps the source's rows, shape (n_draws, width), to the checks' statistics. By
+    default the rows are those statistics already.
     """
-
-    reading: int
-    checks: list[Check]
-    evidence: _Evidence
-    observed: Array
-    null_evidence: Array
-    draws: Array
-    rule: PValueRule
-
-    def pvalue_of(self, position: int, statistic: float) -> float:
-        """Return the unadjusted p-value that this value of one check's statistic has."""
-        if not self.checks[position].resampled:
-            return float(np.exp(-statistic))
-        nominal = self.evidence.scales[position](np.array([statistic]))[0]
-        null = SimulatedNull(self.null_evidence[:, position], _UPPER, self.rule)
-        return null.pvalue(nominal + self.evidence.log_shares[position])
-
-    def standings(self) -> dict[int, Standing]:
-        """Map each check's position to its standing, the strongest evidence first."""
-        counts = step_down(self.observed, self.null_evidence)
-        # A local check keeps to its small share, and inherits none from the checks that reject.
-        strongest = with_tolerance(self.null_evidence.max(axis=1, keepdims=True))
-        single_step = np.sum(strongest >= self.observed, axis=0)
-        counts = np.where(self.evidence.resampled, counts, single_step)
-        sizes = [check.departure.size * check.precedence for check in self.checks]
-        return {
-            i: Standing(
-                place,
-                min(1.0, float(self.rule(int(counts[i]), len(self.draws)))),
-                partial(self.pvalue_of, i),
-            )
-            for place, i in enumerate(np.lexsort((np.negative(sizes), counts)).tolist())
-        }
-
-    def rough_pvalue(self, checks: list[Check]) -> float:
-        """Return about the p-value that another reading's checks have, under these draws."""
-        if [check.resampled for check in checks] != self.evidence.resampled.tolist():
-            return 1.0
-        return self.null.pvalue(self.evidence.of_data(checks).max())
+    return lambda seed, target: Simulation(statistics, source, AS_DRAWN, seed, target=target)
 
 
-def _run(readings: Sequence[Checklist], seed: Seed, position: int) -> JointOutcome:
-    checks, null = readings[position].checks, readings[position].null()
-    evidence = _Evidence(checks, null.scales, seed)
-    observed = evidence.of_data(checks)
+def reference_draws(
+    simulate: Simulate, bootstrapper: Bootstrapper, max_draws: int, per_resample: int = 1
+) -> Array:
+    """Return null draws from a fixed seed, to give a scale to statistics that have no formula.
 
-    def as_extreme(draws: Array) -> list[Array]:
-        return _UPPER.reaches(evidence.of_draws(draws).max(axis=1), observed.max())
+    There are ``per_resample`` for each resample that the bootstrapper may draw, up to
+    ``max_draws``. The shape is (n_draws, n_resampled_checks).
+    """
+    n_resamples = getattr(bootstrapper, "n_resamples", policy.MAX_COSTLY_DRAWS)
+    size = min(max(per_resample * n_resamples, _MIN_REFERENCE_DRAWS), max_draws)
+    draws = simulate(REFERENCE_SEED, None).draw(size, n_jobs=getattr(bootstrapper, "n_jobs", None))
+    return draws.reshape(size, -1)
 
-    simulation = null.simulate(seed.child(NULL_DRAWS), as_extreme)
+
+def run_checks(readings: Sequence[Checklist], seed: Seed) -> "JointOutcome":
+    """Test the checks together, under the reading of the times that has the largest p-value.
+
+    The likeliest reading must come first.
+    """
+    return largest_pvalue(
+        [reading.declaration for reading in readings],
+        partial(_run_reading, readings, seed),
+        lambda outcome, i: outcome.rough_pvalue(readings[i].checks),
+    )
+
+
+def _run_reading(readings: Sequence[Checklist], seed: Seed, position: int) -> "JointOutcome":
+    """Find the null distribution of the largest evidence, under the reading at this position."""
+    checklist = readings[position]
+    null = checklist.null()
+    to_evidence = _EvidenceScale(checklist.checks, null.scales, seed)
+    observed_evidence = to_evidence.of_data(checklist.checks)
+
+    def mark_extreme(draws: Array) -> list[Array]:
+        largest = to_evidence.of_draws(draws).max(axis=1)
+        return _UPPER_TAIL.reaches(largest, observed_evidence.max())
+
+    simulation = null.simulate(seed.child(NULL_DRAWS), mark_extreme)
     draws, rule = resample(simulation, null.bootstrapper)
     draws = draws.reshape(-1, len(null.scales))
-    null_evidence = evidence.of_draws(draws)
+    null_evidence = to_evidence.of_draws(draws)
     return JointOutcome(
-        value=float(observed.max()),
-        null=SimulatedNull(null_evidence.max(axis=1), _UPPER, rule),
+        value=float(observed_evidence.max()),
+        null=SimulatedNull(null_evidence.max(axis=1), _UPPER_TAIL, rule),
         method=null.method.format(n_draws=len(draws)),
         n_redrawn=simulation.n_redrawn,
-        messages=readings[position].messages + null.messages,
-        recording=readings[position].recording,
+        messages=checklist.messages + null.messages,
+        recording=checklist.recording,
         reading=position,
-        checks=checks,
-        evidence=evidence,
-        observed=observed,
+        checks=checklist.checks,
+        evidence=to_evidence,
+        observed=observed_evidence,
         null_evidence=null_evidence,
         draws=draws,
         rule=rule,
     )
 
 
-def run_checks(readings: Sequence[Checklist], seed: Seed) -> JointOutcome:
-    """Test the checks together, under the reading of the times that is kindest to the model."""
-    return largest_pvalue(
-        [reading.declaration for reading in readings],
-        partial(_run, readings, seed),
-        lambda outcome, i: outcome.rough_pvalue(readings[i].checks),
-    )
+def _unchanged(minus_log_pvalues: Array) -> Array:
+    return minus_log_pvalues
+
+
+class _EvidenceScale:
+    """The map from the checks' statistics to their evidence, -log(nominal p / share)."""
+
+    def __init__(self, checks: list[Check], scales: Sequence[NominalScale], seed: Seed) -> None:
+        self._seed = seed
+        self.resampled = np.array([check.resampled for check in checks])
+        shares = np.array([check.share for check in checks])
+        self.log_shares = np.log(shares / shares.sum())
+        remaining = iter(scales)
+        self.scales = [next(remaining) if check.resampled else _unchanged for check in checks]
+
+    def of_data(self, checks: list[Check]) -> Array:
+        """Return the evidence of the observed statistics, shape (n_checks,)."""
+        statistics = np.array([[check.statistic for check in checks]])
+        return np.asarray(self._of_statistics(statistics)[0])
+
+    def of_draws(self, draws: Array) -> Array:
+        """Return the evidence of each draw, shape (n_draws, n_checks).
+
+        A check that is not resampled gets an independent, uniform p-value in each draw, so that its
+        -log p is exponential. That errs on the safe side if its formula is conservative, and if it
+        tends to be significant together with the other checks, as the local checks do.
+        """
+        n_draws, resampled = len(draws), self.resampled
+        statistics = np.empty((n_draws, resampled.size))
+        statistics[:, resampled] = draws.reshape(n_draws, resampled.sum())
+        rng = self._seed.generator(UNIFORMS)
+        statistics[:, ~resampled] = rng.standard_exponential((n_draws, np.sum(~resampled)))
+        return self._of_statistics(statistics)
+
+    def _of_statistics(self, statistics: Array) -> Array:
+        nominal = [scale(column) for scale, column in zip(self.scales, statistics.T, strict=True)]
+        return np.asarray(np.column_stack(nominal) + self.log_shares)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointOutcome(Outcome):
+    """The outcome of the joint test, whose ``value`` is the largest evidence.
+
+    Attributes
+    ----------
+    reading : the position of the reading that gave the p-value.
+    checks : that reading's checks. The arrays are in their order.
+    evidence : the map from their statistics to their evidence.
+    observed : the evidence of the data, shape (n_checks,).
+    null_evidence : the evidence of each draw, shape (n_draws, n_checks).
+    draws : the resampled statistics, shape (n_draws, n_resampled_checks).
+    rule : the bootstrapper's rule for a p-value.
+    """
+
+    reading: int
+    checks: list[Check]
+    evidence: _EvidenceScale
+    observed: Array
+    null_evidence: Array
+    draws: Array
+    rule: PValueRule
+
+    def standings(self) -> dict[int, Standing]:
+        """Map each check's position to its standing, with the strongest evidence first."""
+        n_extreme = self._adjusted_counts()
+        sizes = np.array([check.departure.size * check.precedence for check in self.checks])
+        standings = {}
+        for place, position in enumerate(np.lexsort((-sizes, n_extreme)).tolist()):
+            adjusted = min(1.0, float(self.rule(int(n_extreme[position]), len(self.draws))))
+            standings[position] = Standing(place, adjusted, partial(self.pvalue_of, position))
+        return standings
+
+    def _adjusted_counts(self) -> Array:
+        """Return the number of extreme draws behind each check's adjusted p-value.
+
+        A resampled check is adjusted step-down. Any other is adjusted in a single step, so that a
+        local check keeps to its small share and inherits none from the checks that reject.
+        """
+        largest = with_tolerance(self.null_evidence.max(axis=1, keepdims=True))
+        single_step = np.sum(largest >= self.observed, axis=0)
+        stepped_down = step_down(self.observed, self.null_evidence)
+        return np.where(self.evidence.resampled, stepped_down, single_step)
+
+    def pvalue_of(self, position: int, statistic: float) -> float:
+        """Return the unadjusted p-value of the check at this position, at any ``statistic``."""
+        if not self.checks[position].resampled:
+            return float(np.exp(-statistic))
+        nominal = self.evidence.scales[position](np.array([statistic]))[0]
+        null = SimulatedNull(self.null_evidence[:, position], _UPPER_TAIL, self.rule)
+        return null.pvalue(nominal + self.evidence.log_shares[position])
+
+    def rough_pvalue(self, checks: list[Check]) -> float:
+        """Approximate the overall p-value of another reading's checks, from these draws.
+
+        If the lists do not match, it is 1, so that the other reading is resampled for itself.
+        """
+        if [check.resampled for check in checks] != self.evidence.resampled.tolist():
+            return 1.0
+        return self.null.pvalue(self.evidence.of_data(checks).max())

@@ -1,9 +1,11 @@
-"""What is to be tested: a record, and the continuous lifetimes or residuals made of it.
+"""The data of a test, and the value of its statistic on them.
 
-The statistic of the data themselves, or the reason why they have none.
+A `Problem` holds the continuous lifetimes or residuals that a statistic reads. `build_problem`
+makes one from the arguments of a test's ``fit``, and `Problem.of_model` from a fitted model.
+`observe` then evaluates a statistic on it, or says why the statistic is undefined.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -54,10 +56,16 @@ class Problem:
 
     Attributes
     ----------
+    record : the rows as they were written down, under one reading of their rounding.
     sample : the lifetimes, or the Cox-Snell residuals of the ``model``.
+    seed : the root of all the test's random draws.
+    messages : notes and warnings about the data and the fit.
+    model : the fitted model, for a test of its residuals.
     grouped : the fit to times that are known only to a cell. The sample then has the failures
-        spread evenly inside their cells, or ``drawn`` there at random.
-    null_rate : a known rate. ``grouped`` is then at that rate, and ``free_fit`` at the likeliest.
+        spread evenly inside their cells.
+    drawn : whether they were instead drawn there at random, so that they count as exact.
+    null_rate : the rate, if the null states it. ``grouped`` is then at that rate.
+    free_fit : in that case, the grouped fit at the estimated rate.
     label_rows : the map from positions in the record to the user's labels of those rows.
     also_plausible : the problem under each other reading of rounded times that the data allow.
     """
@@ -71,23 +79,28 @@ class Problem:
     drawn: bool = False
     null_rate: float | None = None
     free_fit: GroupedFit | None = None
-    label_rows: Callable[[Array], Iterable[Any]] = np.asarray
+    label_rows: Callable[[Array], Iterable[Hashable]] = np.asarray
     also_plausible: tuple["Problem", ...] = ()
 
     @classmethod
     def of_model(cls, model: FittedModel, seed: Seed) -> Self:
+        """Return the problem of testing a fitted model's Cox-Snell residuals."""
         others = tuple(cls.of_model(other, seed) for other in model.also_plausible)
         messages = model.messages
         if model.distribution is not None and model.distribution.check_note is not None:
             messages += as_notes(model.distribution.check_note)
-        own = model.record, model.sample, seed, messages, model, model.grouped
-        return cls(*own, also_plausible=others)
+        return cls(
+            model.record, model.sample, seed, messages, model, model.grouped, also_plausible=others
+        )
 
     @cached_property
     def readings(self) -> list["Problem"]:
         """The problem under each plausible reading of the times, the likeliest first."""
-        shared: dict[str, Any] = {"messages": self.messages, "label_rows": self.label_rows}
-        return [self, *(replace(other, **shared) for other in self.also_plausible)]
+        others = (
+            replace(other, messages=self.messages, label_rows=self.label_rows)
+            for other in self.also_plausible
+        )
+        return [self, *others]
 
     @property
     def recording(self) -> str | None:
@@ -99,33 +112,44 @@ class Problem:
 
     @property
     def costly_refits(self) -> bool:
-        own = self.model and self.model.distribution
-        return bool(own and own.costly)
+        """Whether the model's distribution is one of those that are slow to fit."""
+        distribution = None if self.model is None else self.model.distribution
+        return distribution is not None and distribution.costly
 
     @cached_property
     def rebuilt(self) -> Array:
-        """The complete sample that total time on test makes of it, as a batch of one."""
+        """The complete sample of mean 1 that total time on test makes of the data, shape (1, n).
+
+        n is the number of failures, or one more if the exposure after the last of them is long.
+        """
         transform = CensoringTransform(TOTAL_TIME, self.sample.n_events)
         if is_complete(self.sample):
-            return np.asarray(transform.prepare(take(self.sample, None))[0][1])
-        return transform.rebuild_rows(self.exposures[None], np.zeros(1, bool))[0][1]
+            return np.asarray(_prepare_one(self.sample, transform))
+        has_further_failure = np.zeros(1, bool)
+        [(_, rebuilt)] = transform.rebuild_rows(self.exposures[None], has_further_failure)
+        return rebuilt
 
     @property
     def total_time(self) -> CensoringTransform:
+        """The transform by total time on test, for this sample and for resamples like it."""
         n_events = self.sample.n_events
-        return CensoringTransform(
-            TOTAL_TIME, n_events, self.rebuilt.shape[1] > n_events, self.null_rate
-        )
+        counts_open_gap = self.rebuilt.shape[1] > n_events
+        return CensoringTransform(TOTAL_TIME, n_events, counts_open_gap, self.null_rate)
 
     @cached_property
     def exposures(self) -> Array:
-        """The exposure up to each failure from the one before, and then the open gap."""
+        """The total time at risk before each failure since the one before, and after the last.
+
+        The shape is (n_failures + 1,).
+        """
         if is_complete(self.sample):  # It is sorted already.
             return np.append(spacings(self.rebuilt[0]), 0.0)
-        return np.asarray(exposure_gaps(take(self.sample, None), self.sample.n_events)[0][0])
+        exposures, _ = exposure_gaps(take(self.sample, None), self.sample.n_events)
+        return np.asarray(exposures[0])
 
     @cached_property
     def rate(self) -> Rate:
+        """The estimate of a constant failure rate, with those of the other readings."""
         value, n_events = self.sample.rate, float(self.sample.n_events)
         if grouped := self.free_fit or self.grouped:
             if self.model is None:
@@ -148,6 +172,7 @@ class Problem:
 
     @cached_property
     def shape(self) -> HazardShape:
+        """How the hazard seems to change with age, which a summary puts into words."""
         lower, upper = self.rate.interval()
         wrong_rate = self.null_rate is not None and not lower <= self.null_rate <= upper
         # If a wrong rate explains the rejection, that is no evidence of any shape.
@@ -155,25 +180,34 @@ class Problem:
 
     def after_threshold(self) -> tuple[float, Rate, HazardShape]:
         """Return the first failure's age, and the rate and the hazard's shape from there on."""
-        whole, later, n = self.rate, self.exposures[1:], self.sample.n_events
-        value = whole.value * (1 - 1 / n) * self.exposures.sum() / later.sum()
-        rate = Rate(float(value), whole.n_events * (1 - 1 / n), whole.time_terminated)
-        return float(self.sample.times[failed(self.sample)].min()), rate, hazard_shape(later)
+        overall, n, later_exposures = self.rate, self.sample.n_events, self.exposures[1:]
+        # The first failure goes to estimate the threshold, and leaves n - 1 in the later exposure.
+        value = overall.value * (1 - 1 / n) * self.exposures.sum() / later_exposures.sum()
+        rate = Rate(float(value), overall.n_events * (1 - 1 / n), overall.time_terminated)
+        first_failure = float(self.sample.times[failed(self.sample)].min())
+        return first_failure, rate, hazard_shape(later_exposures)
 
     def prepared(self, transform: CensoringTransform) -> Prepared:
         """Return the statistic's input under this censoring transform, as a batch of one."""
         if transform.weighted or transform.rate is not None:
-            return transform.prepare(take(self.sample, None))[0][1]
+            return _prepare_one(self.sample, transform)
         return self.rebuilt
 
     def randomised(self, note: str = _RANDOMISED) -> "Problem":
         """Return the same problem with each failure drawn at random inside its cell."""
         assert self.grouped is not None
-        sample = _lifetimes(self.grouped, self.seed.generator(UNROUNDING))
+        sample = _lifetimes_in_cells(self.grouped, self.seed.generator(UNROUNDING))
         return replace(self, sample=sample, messages=as_notes(note) + self.messages, drawn=True)
 
 
-def _lifetimes(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sample:
+def _prepare_one(sample: Sample, transform: CensoringTransform) -> Prepared:
+    """Return the statistic's input for one sample, as a batch of one."""
+    [(_, prepared)] = transform.prepare(take(sample, None))
+    return prepared
+
+
+def _lifetimes_in_cells(fit: GroupedFit, rng: np.random.Generator | None = None) -> Sample:
+    """Return lifetimes with the failures spread evenly in their cells, or drawn by ``rng``."""
     residuals = take(fit.fitted.sample(rng), 0)
     return replace(residuals, times=fit.hazard.inverse(residuals.times))
 
@@ -196,19 +230,24 @@ def build_problem(outcome: dict[str, Any], settings: Settings, statistic: Statis
 
 
 def _problem_of_record(record: Record, seed: Seed) -> Problem:
+    """Return the problem under one reading. Grouped times need a fit of the constant rate."""
     if not record.is_grouped:
         check_exposure(record)
         return Problem(record, record.at_face_value(), seed, record.messages)
-    table = read_table(record, np.zeros(record.n_rows, np.intp))
+    one_pattern = np.zeros(record.n_rows, np.intp)
+    table = read_table(record, one_pattern)
     fit = fit_grouped(table, ConstantRateLikelihood.at_rate(None))
-    return Problem(record, _lifetimes(fit), seed, record.messages, grouped=fit)
+    return Problem(record, _lifetimes_in_cells(fit), seed, record.messages, grouped=fit)
 
 
 def _at_known_rate(problem: Problem, rate: float) -> Problem:
+    """Return the problem under the null of this rate, by which grouped failures are placed."""
     if (free := problem.grouped) is None:
         return replace(problem, null_rate=rate)
     fit = fit_grouped(free.reading, ConstantRateLikelihood.at_rate(rate))
-    return replace(problem, sample=_lifetimes(fit), grouped=fit, null_rate=rate, free_fit=free)
+    return replace(
+        problem, sample=_lifetimes_in_cells(fit), grouped=fit, null_rate=rate, free_fit=free
+    )
 
 
 class Observation(NamedTuple):
@@ -218,6 +257,7 @@ class Observation(NamedTuple):
     ----------
     statistic : the statistic, without any optional members that the data leave undefined.
     values : the value of each of its parts.
+    messages : a warning for each member that was left out.
     """
 
     statistic: Statistic
@@ -225,14 +265,36 @@ class Observation(NamedTuple):
     messages: Messages = ()
 
 
-def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> float:
+def observe(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> Observation:
+    """Evaluate each part of the statistic on the data.
+
+    An undefined part raises a `FitError`, unless it is optional and some other part is defined.
+    """
+    members = statistic.members or {statistic.label: statistic}
+    values, errors = {}, {}
+    for label, member in members.items():
+        try:
+            values[label] = _observed_value(member, problem, transform)
+        except FitError as error:
+            if not statistic.optional:
+                raise
+            errors[label] = error
+    if not values:
+        raise next(iter(errors.values()))
+    if errors:
+        statistic = together(statistic.name, {label: members[label] for label in values})
+    left_out = (f"{label} is left out of the suite: {error}" for label, error in errors.items())
+    return Observation(statistic, list(values.values()), as_warnings(*left_out))
+
+
+def _observed_value(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> float:
+    """Return a single statistic's value, or raise a `FitError` that says why it has none."""
     sample = problem.sample
     statistic.check_size(sample.n_events, "observations" if sample.events is None else "events")
     value = float(statistic.evaluate(problem.prepared(transform))[0])
     if np.isfinite(value):
         return value
     name, failures = statistic.name, sample.times[failed(sample)]
-    remedy = "Use another test; or, if the times are rounded, give their step as resolution=."
     if not failures.any() or (statistic.traits.refuses_zero and not problem.rebuilt[0, 0] > 0):
         cause = f"a failure at time zero, and {name} takes its logarithm or needs it to be positive"
     elif failures.min() == failures.max():
@@ -241,21 +303,7 @@ def _value(statistic: Statistic, problem: Problem, transform: CensoringTransform
         cause = f"tied values, whose gaps of zero leave {name} undefined"
     else:
         cause = f"values, such as zeros or extreme outliers, on which {name} is undefined"
-    raise FitError(f"times has {cause}. {remedy}")
-
-
-def observe(statistic: Statistic, problem: Problem, transform: CensoringTransform) -> Observation:
-    values, refused = {}, {}
-    for label, member in (statistic.members or {statistic.label: statistic}).items():
-        try:
-            values[label] = _value(member, problem, transform)
-        except FitError as error:
-            if not statistic.optional:
-                raise
-            refused[label] = error
-    if not values:
-        raise next(iter(refused.values()))
-    if refused:
-        statistic = together(statistic.name, {label: statistic.members[label] for label in values})
-    left_out = (f"{label} is left out of the suite: {error}" for label, error in refused.items())
-    return Observation(statistic, list(values.values()), as_warnings(*left_out))
+    raise FitError(
+        f"times has {cause}. Use another test; or, if the times are rounded, give their step as "
+        "resolution=."
+    )

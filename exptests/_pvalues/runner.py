@@ -1,8 +1,8 @@
-"""A statistic with its null distribution, which is what every p-value comes from.
+"""Carrying out a plan: from an observed statistic to its null distribution and its p-value.
 
-The p-value of rounded times that can be read in several ways: the largest of the readings'.
-
-Carry out a plan: find the null distribution of what was observed, and say what is in doubt.
+`run` does so for a test or a suite, in two steps that other callers also take apart:
+`null_distributions` simulates, and `conclude` gathers the `Outcome`. Where rounded times can be
+read in several ways, `largest_pvalue` chooses among the readings' outcomes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,9 +17,8 @@ from sklearn.base import clone
 from exptests._data.censoring import TOTAL_TIME, CensoringTransform
 from exptests._data.rounding_step import EXACT, ROUNDED, Grid
 from exptests._exceptions import FitError
-from exptests._messages import Messages, as_notes
+from exptests._messages import Messages, as_notes, calibration_warnings
 from exptests._parameter_checks import USUAL_LEVEL
-from exptests._pvalues import plan as cautions
 from exptests._pvalues.plan import Plan
 from exptests._pvalues.problem import Observation, Problem
 from exptests._pvalues.statistic import Statistic
@@ -33,13 +32,16 @@ from exptests._resampling.null_distributions import (
 )
 from exptests._resampling.simulation import (
     Exponentials,
+    MarkExtreme,
     Simulation,
     Source,
-    Target,
     UndefinedResamplesError,
 )
 from exptests._types import Array
 from exptests._work.seeds import NULL_DRAWS, Seed
+
+# Ties with the null draws that raise a p-value by less than this are not worth a warning.
+_MIN_PVALUE_CHANGE_FROM_TIES = 0.005
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,8 +51,10 @@ class Outcome:
     Attributes
     ----------
     value, null : the overall statistic, and its null distribution.
-    method, n_redrawn : how that was found, and the number of undefined resamples.
-    recording : how the times were read for it, if not as exact.
+    method : how that distribution was found, in the result's words.
+    n_redrawn : the number of resamples that were replaced because they had no statistic.
+    messages : the result's notes and warnings.
+    recording : how the times were read; None if as exact.
     """
 
     value: float
@@ -65,51 +69,7 @@ class Outcome:
         return self.null.pvalue(self.value)
 
 
-AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
-
-
-def largest_pvalue(
-    declarations: Sequence[str],
-    run: Callable[[int], AnyOutcome],
-    rough_pvalue: Callable[[AnyOutcome, int], float],
-) -> AnyOutcome:
-    """Return the outcome of the reading that is kindest to the model.
-
-    ``declarations`` has the arguments that would declare each reading, and ``run`` takes a position
-    in it. The readings' null distributions are much alike. So the likeliest, which comes first, is
-    run, and its draws give the others a ``rough_pvalue``. Only the kindest is then run as well.
-    """
-    outcome = run(0)
-    pvalues = [outcome.pvalue, *(rough_pvalue(outcome, i) for i in range(1, len(declarations)))]
-    if kindest := int(np.argmax(pvalues)):
-        other = run(kindest)
-        pvalues[kindest] = other.pvalue
-        outcome = max(outcome, other, key=lambda own: own.pvalue)
-    if outcome.pvalue <= USUAL_LEVEL:
-        return outcome
-    return replace(outcome, messages=outcome.messages + _disagreement(declarations, pvalues))
-
-
-def declaration(grid: Grid | None, takes_censored_times: bool = True) -> str:
-    """Write the arguments that declare this reading."""
-    if grid is None:
-        return "resolution=None"
-    meaning = grid.censored_times or grid.entry_times
-    if takes_censored_times and meaning in (EXACT, ROUNDED):
-        return f"rounding={grid.rounding!r}, censored_times={meaning!r}"
-    return f"rounding={grid.rounding!r}"
-
-
-def _disagreement(declarations: Sequence[str], pvalues: list[float]) -> Messages:
-    """Name the likeliest declaration under which the model would be rejected, if there is one."""
-    for arguments in dict.fromkeys(declarations):
-        pvalue = max(p for own, p in zip(declarations, pvalues, strict=True) if own == arguments)
-        if pvalue <= USUAL_LEVEL:
-            return as_notes(
-                "The verdict depends on how the times were recorded, which they do not show. With "
-                f"{arguments}, the p-value would be about {pvalue:.2g}: pass that if it is true."
-            )
-    return ()
+_AnyOutcome = TypeVar("_AnyOutcome", bound=Outcome)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,9 +78,12 @@ class GoFOutcome(Outcome):
 
     Attributes
     ----------
+    statistic : the test's statistic, or the suite's.
     part_nulls : the null distribution of each part of the statistic.
-    own_value : the value to report. A local check that is more significant raises ``value``.
-    details : further fields of the result; for several parts, the columns of their ``table``.
+    own_value : the statistic to report. It is ``value``, unless a more significant local check has
+        raised that.
+    transform : how the data became the statistic's input.
+    details : further fields of the result; for a suite, the columns of its ``table``.
     """
 
     statistic: Statistic
@@ -130,7 +93,10 @@ class GoFOutcome(Outcome):
     details: dict[str, Any]
 
     def rough_pvalue(self, other: Observation) -> float:
-        """Return about the p-value that other values of the statistic have under these draws."""
+        """Approximate the p-value of another reading's statistic, from these null distributions.
+
+        If the parts do not match, it is 1, so that the other reading is run for itself.
+        """
         if len(other.values) != len(self.part_nulls):
             return 1.0
         pairs = zip(self.part_nulls, other.values, strict=True)
@@ -138,42 +104,45 @@ class GoFOutcome(Outcome):
         return self.null.pvalue(smallest) if self.statistic.members else smallest
 
 
-@contextmanager
-def explaining_failed_refits(problem: Problem) -> Iterator[None]:
-    """Say why most resamples have no statistic, if it is that the model has no fit to them."""
-    try:
-        yield
-    except UndefinedResamplesError:
-        if not (own := problem.model and problem.model.distribution) or own.no_fit is None:
-            raise
-        raise FitError(
-            f"The {own.name} model has a fit to these data, but none to most resamples of them, "
-            f"so no honest p-value exists. In those, {own.no_fit}."
-        ) from None
-
-
 def run(plan: Plan, observation: Observation, problem: Problem) -> GoFOutcome:
-    """Find the p-value of a test or a suite."""
-    statistic, target = observation.statistic, None
+    """Find the p-value of a test or a suite, under one reading of the times."""
+    statistic, mark_extreme = observation.statistic, None
     if not statistic.members:
         observed = plan.carry(observation.values[0], to_data=False)
-        target = partial(statistic.tail(plan.transform).reaches, observed=observed)
-    nulls, n_redrawn = null_distributions(plan, statistic, problem.seed.child(NULL_DRAWS), target)
+        mark_extreme = partial(statistic.tail(plan.transform).reaches, observed=observed)
+    seed = problem.seed.child(NULL_DRAWS)
+    nulls, n_redrawn = null_distributions(plan, statistic, seed, mark_extreme)
     return conclude(plan, observation, problem, nulls, n_redrawn)
 
 
+def null_distributions(
+    plan: Plan, statistic: Statistic, seed: Seed, target: MarkExtreme | None = None
+) -> tuple[list[NullDistribution], int]:
+    """Return the null distribution of each part of the statistic, and the number of redraws."""
+    tails = [part.tail(plan.transform) for part in statistic.parts]
+    if not isinstance(plan.null, Source):
+        return [ClosedFormNull(plan.null, tails[0])], 0
+    simulation = simulation_of(plan, statistic, seed, target)
+    draws, rule = resample(simulation, plan.bootstrapper or ParametricBootstrap())
+    columns = plan.carry(draws, to_data=True).reshape(-1, len(tails)).T
+    pairs = zip(columns, tails, strict=True)
+    return [SimulatedNull(column, tail, rule) for column, tail in pairs], simulation.n_redrawn
+
+
 def simulation_of(
-    plan: Plan, statistic: Statistic, seed: Seed, target: Target | None = None
+    plan: Plan, statistic: Statistic, seed: Seed, target: MarkExtreme | None = None
 ) -> Simulation:
+    """Return the stream of the statistic's values on the plan's null samples."""
+    # A user's subclass has no identity, and its statistic may need all the digits.
+    single_precision = statistic.traits.single_precision and statistic.identity is not None
     return Simulation(
         statistic.evaluate,
         plan.source,
         plan.transform_of_draws,
         seed,
-        statistic.identity,
-        # A user's subclass has no identity, and its statistic may need all the digits.
-        statistic.traits.single_precision and statistic.identity is not None,
-        target,
+        identity=statistic.identity,
+        single_precision=single_precision,
+        target=target,
     )
 
 
@@ -189,18 +158,19 @@ def resample(simulation: Simulation, bootstrapper: Bootstrapper) -> tuple[Array,
     return draws, bootstrapper.pvalue
 
 
-def null_distributions(
-    plan: Plan, statistic: Statistic, seed: Seed, target: Target | None = None
-) -> tuple[list[NullDistribution], int]:
-    """Return the null distribution of each part of the statistic, and the resamples redrawn."""
-    tails = [part.tail(plan.transform) for part in statistic.parts]
-    if not isinstance(plan.null, Source):
-        return [ClosedFormNull(plan.null, tails[0])], 0
-    simulation = simulation_of(plan, statistic, seed, target)
-    draws, rule = resample(simulation, plan.bootstrapper or ParametricBootstrap())
-    columns = plan.carry(draws, to_data=True).reshape(-1, len(tails)).T
-    pairs = zip(columns, tails, strict=True)
-    return [SimulatedNull(*pair, rule) for pair in pairs], simulation.n_redrawn
+@contextmanager
+def explaining_failed_refits(problem: Problem) -> Iterator[None]:
+    """If most resamples have no statistic because the model has no fit to them, say why."""
+    try:
+        yield
+    except UndefinedResamplesError:
+        distribution = None if problem.model is None else problem.model.distribution
+        if distribution is None or distribution.no_fit is None:
+            raise
+        raise FitError(
+            f"The {distribution.name} model has a fit to these data, but none to most resamples of "
+            f"them, so no honest p-value exists. In those, {distribution.no_fit}."
+        ) from None
 
 
 def conclude(
@@ -210,32 +180,49 @@ def conclude(
     nulls: list[NullDistribution],
     n_redrawn: int,
 ) -> GoFOutcome:
-    """Conclude for one statistic, or for a suite by its smallest p-value."""
-    (statistic, values, left_out), model = observation, problem.model
+    """Return the outcome, given each part's null distribution. A suite takes its smallest p."""
+    statistic, values, model = observation.statistic, observation.values, problem.model
     method = plan.method.format(n_draws=0 if nulls[0].draws is None else nulls[0].draws.size)
-    messages = problem.messages + left_out + plan.messages
-    pooled = model is not None and statistic.traits.transform is None
-    fixed = _pin_fixed(nulls, values, statistic, plan.transform.size) if pooled else []
+    messages = problem.messages + observation.messages + plan.messages
+
+    fixed_parts = []
+    if model is not None and statistic.traits.transform is None:
+        fixed_parts = _parts_fixed_by_fit(nulls, statistic, plan.transform.size)
+    # Such a part's draws are made to tie with the data, or rounding error would decide its p-value.
+    nulls = [
+        replace(null, draws=np.full(null.draws.size, values[part]))
+        if part in fixed_parts and isinstance(null, SimulatedNull)
+        else null
+        for part, null in enumerate(nulls)
+    ]
+
     null: NullDistribution
     if statistic.members:
         labels = list(statistic.members)
         value, null, columns = smallest_pvalue(values, nulls)
         details = {"table": {"test": labels, "statistic": values, **columns}}
         method += ", Westfall-Young minimum p"
-        messages += cautions.uninformative_members([labels[part] for part in fixed])
+        if fixed_parts:
+            names = ", ".join(str(labels[part]) for part in fixed_parts)
+            messages += as_notes(
+                f"Fitting the model fixes the value of {names}, whose p-value is thus 1."
+            )
     else:
         value, null = values[0], nulls[0]
         details = statistic.traits.details(problem.prepared(plan.transform))
-        if model is not None and fixed:
-            messages += cautions.uninformative(statistic.label, model.name)
+        if model is not None and fixed_parts:
+            messages += calibration_warnings(
+                f"Fitting the {model.name} model fixes the value of {statistic.label}, so it can "
+                "detect nothing and its p-value is 1: use another test, such as HazardShapeTest."
+            )
         else:
-            messages += cautions.discreteness(null, value)
+            messages += _discreteness_warning(null, value)
     return GoFOutcome(
         value=value,
         null=null,
         method=method,
         n_redrawn=n_redrawn,
-        messages=messages + cautions.stopped_at_a_set_time(problem, plan.transform),
+        messages=messages,
         recording=problem.recording,
         statistic=statistic,
         part_nulls=nulls,
@@ -246,24 +233,91 @@ def conclude(
 
 
 def rounding_errors(statistic: Statistic, n: int) -> Array:
-    """Return for each part a range under which its values differ only by a fit's own precision."""
-    plain = Simulation(
-        statistic.evaluate, Exponentials(n), CensoringTransform(TOTAL_TIME, n), Seed(0)
+    """Return for each part the range below which its values differ only by a fit's precision.
+
+    It is a millionth of the part's range over a few exponential samples of size ``n``.
+    """
+    transform = CensoringTransform(TOTAL_TIME, n)
+    simulation = Simulation(statistic.evaluate, Exponentials(n), transform, Seed(0))
+    return 1e-6 * np.ravel(np.ptp(simulation.draw(8, n_jobs=1), axis=0))
+
+
+def _parts_fixed_by_fit(nulls: list[NullDistribution], statistic: Statistic, n: int) -> list[int]:
+    """Return the positions of the parts that have one value on the residuals of every refit.
+
+    The Cox-Oakes score is one under a Weibull model, of which it is a likelihood equation.
+    """
+    errors = rounding_errors(statistic, n)
+    return [
+        part
+        for part, null in enumerate(nulls)
+        if null.draws is not None and null.draws.size > 1 and np.ptp(null.draws) < errors[part]
+    ]
+
+
+def _discreteness_warning(null: NullDistribution, value: float) -> Messages:
+    """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
+    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= USUAL_LEVEL:
+        return ()
+    without_ties = null.pvalue_without_ties(value)
+    if without_ties > USUAL_LEVEL or pvalue - without_ties < _MIN_PVALUE_CHANGE_FROM_TIES:
+        return ()
+    return calibration_warnings(
+        f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
+        f"is conservative ({without_ties:.3g} without ties): a continuous one such as "
+        "HazardShapeTest has more power."
     )
-    return 1e-6 * np.ravel(np.ptp(plain.draw(8, n_jobs=1), axis=0))
 
 
-def _pin_fixed(
-    nulls: list[NullDistribution], values: list[float], statistic: Statistic, n: int
-) -> list[int]:
-    """Find the tests of pooled residuals that the fit fixes, and clear their rounding error."""
-    noise, fixed = rounding_errors(statistic, n), []
-    for part, null in enumerate(nulls):
-        if (
-            isinstance(null, SimulatedNull)
-            and null.draws.size > 1
-            and np.ptp(null.draws) < noise[part]
-        ):
-            nulls[part] = replace(null, draws=np.full(null.draws.size, values[part]))
-            fixed.append(part)
-    return fixed
+def largest_pvalue(
+    declarations: Sequence[str],
+    run_reading: Callable[[int], _AnyOutcome],
+    rough_pvalue: Callable[[_AnyOutcome, int], float],
+) -> _AnyOutcome:
+    """Return the outcome of the reading of the times that has the largest p-value.
+
+    The reading is a nuisance parameter, as in Berger and Boos (1994). The readings' null
+    distributions are much alike, so at most two are run: the likeliest, and then the one to which
+    its draws give the largest p-value.
+
+    Parameters
+    ----------
+    declarations : each reading's `declaration`, with the likeliest first.
+    run_reading : the map from a reading's position to its outcome.
+    rough_pvalue : the approximate p-value of the reading at a position, from another's outcome.
+    """
+    outcome = run_reading(0)
+    pvalues = [outcome.pvalue, *(rough_pvalue(outcome, i) for i in range(1, len(declarations)))]
+    largest = int(np.argmax(pvalues))
+    if largest != 0:
+        other = run_reading(largest)
+        pvalues[largest] = other.pvalue
+        if other.pvalue > outcome.pvalue:
+            outcome = other
+    if outcome.pvalue <= USUAL_LEVEL:
+        return outcome
+    return replace(outcome, messages=outcome.messages + _disagreement_note(declarations, pvalues))
+
+
+def declaration(grid: Grid | None, takes_censored_times: bool = True) -> str:
+    """Return the arguments, as a user would type them, that declare this reading of the times."""
+    if grid is None:
+        return "resolution=None"
+    meaning = grid.censored_times or grid.entry_times
+    if takes_censored_times and meaning in (EXACT, ROUNDED):
+        return f"rounding={grid.rounding!r}, censored_times={meaning!r}"
+    return f"rounding={grid.rounding!r}"
+
+
+def _disagreement_note(declarations: Sequence[str], pvalues: list[float]) -> Messages:
+    """Name the likeliest declaration under which the model would be rejected, if there is one."""
+    for arguments in dict.fromkeys(declarations):
+        # Several readings may share a declaration, which then gives the largest of their p-values.
+        pairs = zip(declarations, pvalues, strict=True)
+        pvalue = max(p for declared, p in pairs if declared == arguments)
+        if pvalue <= USUAL_LEVEL:
+            return as_notes(
+                "The verdict depends on how the times were recorded, which they do not show. With "
+                f"{arguments}, the p-value would be about {pvalue:.2g}: pass that if it is true."
+            )
+    return ()

@@ -1,4 +1,4 @@
-"""How null draws become a p-value."""
+"""Bootstrappers: how many null statistics are drawn, and how they become a p-value."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -42,6 +42,7 @@ class Bootstrapper(Estimator, ABC):
 
 
 def check_bootstrapper(bootstrapper: Bootstrapper | None) -> None:
+    """Refuse anything but None or a `Bootstrapper` with valid parameters."""
     if bootstrapper is not None:
         check_instance("bootstrapper", bootstrapper, Bootstrapper, "ParametricBootstrap()")
         bootstrapper._check()  # noqa: SLF001 (a hook that users must not see)
@@ -49,6 +50,8 @@ def check_bootstrapper(bootstrapper: Bootstrapper | None) -> None:
 
 @dataclass(eq=False, repr=False)
 class _BudgetedBootstrap(Bootstrapper):
+    """The parameters of the built-in bootstrappers, which draw at most ``n_resamples``."""
+
     n_resamples: int = 9999
     n_jobs: int | None = None
     progress: Progress = "auto"
@@ -119,18 +122,19 @@ class SequentialBootstrap(_BudgetedBootstrap):
         check_count("n_extreme", self.n_extreme)
 
     def resample(self, simulation: Simulation) -> Array:
-        most, wanted = self.n_resamples, self.n_extreme
         draws = np.empty(0)
-        simulation.count_extreme(draws)  # A suite is refused before any work.
-        with ProgressBar(self.progress, most, " resamples") as bar:
-            while len(draws) < most:
-                size = min(max(2 * wanted, len(draws) // 2), most - len(draws))
-                more = simulation.draw(size, n_jobs=self.n_jobs)
-                draws = np.concatenate([draws, more]) if len(draws) else more
+        simulation.count_extreme(draws)  # This refuses a suite before any work is done.
+        with ProgressBar(self.progress, self.n_resamples, " resamples") as bar:
+            while len(draws) < self.n_resamples:
+                # Each round adds half as many again, so there are few rounds and little is wasted.
+                size = min(max(2 * self.n_extreme, len(draws) // 2), self.n_resamples - len(draws))
+                new_draws = simulation.draw(size, n_jobs=self.n_jobs)
+                draws = np.concatenate([draws, new_draws]) if len(draws) else new_draws
                 bar.advance(size)
-                counts = simulation.count_extreme(draws)
-                if counts[-1] >= wanted:
-                    return draws[: int(np.searchsorted(counts, wanted)) + 1]
+                running_count = simulation.count_extreme(draws)
+                if running_count[-1] >= self.n_extreme:
+                    last = int(np.searchsorted(running_count, self.n_extreme))
+                    return draws[: last + 1]
         return draws
 
     def pvalue(self, n_extreme: int, n_resamples: int) -> float:
@@ -140,9 +144,10 @@ class SequentialBootstrap(_BudgetedBootstrap):
 
 
 def default_bootstrapper(source: Source, can_stop: bool = True) -> Bootstrapper:
-    """Return the one rule for the number of draws, where the user gives none.
+    """Return the bootstrapper to use where the user gives none.
 
-    Cheap draws are all taken. Costly ones stop as soon as the p-value is plainly over 0.05.
+    Cheap draws are all taken. Costly ones are fewer, and stop as soon as the p-value is plainly
+    over 0.05, provided that there is one observed statistic on which they ``can_stop``.
     """
     if source.cheap:
         return ParametricBootstrap()

@@ -4,110 +4,181 @@ A study is a module of ``tests.studies``, and a benchmark one of ``tests.benchma
 page on methods states the same rules in words.
 """
 
-# How many draws.
+# --- How many resamples are drawn ---
 
-# Up to this many values in a resample, 9,999 of them take about a second, and all are drawn.
+# Values in one resample from a `NullSampler`, or events in one resample of a process. Up to this,
+# 9,999 resamples take about a second, and all are drawn. Above it they count as costly.
 # Benchmarks: speed, processes.
 MAX_VALUES_IN_CHEAP_RESAMPLE = 500
-# The same for a fleet's systems, whose counts are refitted in each resample.
+
+# Systems in a fleet, whose counts are refitted in each resample. Up to this, resamples can count as
+# cheap, and above it they are costly.
 MAX_SYSTEMS_IN_CHEAP_RESAMPLE = 100
-# Costlier draws stop at the 100th that is as extreme as the data, or else after 1,999 (Besag and
-# Clifford, 1991). Either way, a p-value near 0.05 has a standard deviation of 0.005.
-# Study: verdicts.
-EXTREME_DRAWS_TO_STOP, MAX_COSTLY_DRAWS = 100, 1999
-# A statistic with no formula for its p-value is weighed against the other checks by this many
-# reference draws: of a test, which may need refits, and of a process's scores where those are cheap
-# and where they are costly. Study: verdicts.
-REFERENCE_DRAWS_OF_TEST, CHEAP_REFERENCE_DRAWS, COSTLY_REFERENCE_DRAWS = 200, 4000, 1000
 
-# When a test of exponentiality takes its limit distribution. Study: calibration.
+# Costly resampling stops when `EXTREME_DRAWS_TO_STOP` draws have been as extreme as the data, or
+# else after `MAX_COSTLY_DRAWS` (Besag and Clifford, 1991). Either way, a p-value near 0.05 has a
+# standard deviation of 0.005. Study: verdicts.
+EXTREME_DRAWS_TO_STOP = 100
+MAX_COSTLY_DRAWS = 1999
 
-# Past this many failures, every test that has a limit holds its size under it.
+# Reference draws give a nominal p-value to a check that has no formula for one. These are the most
+# that are drawn: for a test of exponentiality, which may need refits, and for a process's scores
+# where resamples are cheap and where they are costly. Study: verdicts.
+REFERENCE_DRAWS_OF_TEST = 200
+CHEAP_REFERENCE_DRAWS = 4000
+COSTLY_REFERENCE_DRAWS = 1000
+
+# --- When a test of exponentiality takes its limit distribution. Study: calibration. ---
+
+# Failures in the sample. Up to this, the null distribution is exact or is simulated at the sample's
+# own size. Above it, a test that has a limit distribution takes it, and every one holds its size.
 MAX_FAILURES_TO_SIMULATE = 10_000
-# Past this many events, a null distribution without a closed limit no longer changes with their
-# number. Larger samples are simulated at this size, or take the scores' limit.
+
+# The number of events past which a null distribution is taken not to change with that number.
+# - A limit distribution that has no closed form is simulated at this size.
+# - Plain exponential resamples are cheap up to this size, and costly above it.
+# - A process's scores are resampled up to it, and drawn from their limit above it.
+# - From here, a life, a shape or a scale gets Wald's bound and not the likelihood ratio's.
 # Studies: calibration, processes.
 EVENTS_AT_LIMIT = 2000
-# The same where each draw is refitted or recorded in cells, and so costs several plain ones. It is
-# also the smallest size for the limit of a fit's residuals, whose tail is too long below it.
-# Studies: model_limits, further.
+
+# The size at which a limit is simulated if each draw is refitted or recorded in cells, and so costs
+# several plain ones. A larger study is thinned to it. The limit of a fit's residuals is never
+# simulated at a smaller size, where its tail is too long. Studies: model_limits, further.
 EVENTS_AT_REFITTED_LIMIT = 1000
-# With more covariates, a fit to that many failures is not yet near its limit.
+
+# Covariates in a fit to grouped times. Up to this, a large study is resampled at
+# `EVENTS_AT_REFITTED_LIMIT` failures. With more, a fit of that size is not yet near its limit, so
+# the study is resampled at its own size.
 MAX_COVARIATES_AT_REFITTED_LIMIT = 10
-# If a known rate expects a smaller share of the failures that were seen, resamples of a table have
-# too few to stand for it. Study: lifetimes.
+
+# The failures that a known rate expects in a table of grouped times, over those that were seen.
+# From this ratio, the table is resampled. Below it, resamples have too few failures to stand for
+# the table, so each failure is drawn inside its cell and taken as exact. Study: lifetimes.
 MIN_EXPECTED_SHARE_TO_RESAMPLE = 1 / 3
 
-# When a test of a model's residuals takes their limit. Studies: model_limits, shortcuts.
+# --- When a test of a model's residuals takes their limit. Studies: model_limits, shortcuts. ---
+# The limit is taken only if all of these allow it.
 
-# Up to this many units, refits are quick enough.
+# Units in the data. Up to this, refitting the model to each resample is quick enough, and is done.
 MAX_UNITS_TO_REFIT_RESIDUALS = 500
-# The limit holds from this many failures, in all and for each coefficient.
-MIN_FAILURES_FOR_RESIDUAL_LIMIT, FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT = 200, 8
-# On grouped times, a typical failure's interval may hold at most this share of all the failures.
+
+# Failures, in all and for each coefficient. From these the limit holds; with fewer, the model is
+# refitted.
+MIN_FAILURES_FOR_RESIDUAL_LIMIT = 200
+FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT = 8
+
+# On grouped times, the share of all the failures that lie in a typical failure's interval. Up to
+# this the limit holds; on coarser times, the model is refitted.
 MAX_COARSENESS_FOR_RESIDUAL_LIMIT = 0.3
-# Ties and small strata may bias Cox residuals by at most this many standard deviations.
+
+# The bias that ties and small strata give to Cox residuals, in standard deviations. Up to this the
+# limit holds; above it the model is refitted, since refits share the bias.
 MAX_BIAS_FOR_RESIDUAL_LIMIT = 0.1
 
-# When a model's score checks take their normal limit. Study: model_limits.
+# --- When a model's score checks take their normal limit. Study: model_limits. ---
+# The limit is taken only if all of these allow it.
 
-# Up to this many units, refits of all the checks take a few seconds at most.
+# Units in the data. Up to this, refits of all the checks take a few seconds at most, and are done.
 MAX_UNITS_TO_REFIT_SCORES = 300
-# The limit holds from this many failures, in all and for each coefficient.
-MIN_FAILURES_FOR_NORMAL_LIMIT, FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT = 100, 5
-# Either limit needs this many where a variance or a baseline is estimated from the failures
-# themselves: for the scores of grouped times, and for the residuals of a Cox model.
+
+# Failures, in all and for each coefficient. From these the limit holds; with fewer, the model is
+# refitted.
+MIN_FAILURES_FOR_NORMAL_LIMIT = 100
+FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT = 5
+
+# Failures in all, where the limit rests on a variance or a baseline that is estimated from them:
+# for the scores of grouped times, and for the residuals of a Cox model. With fewer, the model is
+# refitted.
 MIN_FAILURES_FOR_ESTIMATED_LIMIT = 500
-# Each score must rest on the equivalent of this many failures, on exact and on grouped times.
-MIN_FAILURES_PER_SCORE, MIN_GROUPED_FAILURES_PER_SCORE = 2, 15
-# Past this many exact times, refits are too slow a remedy for a score that rests on one failure.
+
+# The effective number of failures behind the score that has fewest, as for a rare level: on exact
+# times, and on grouped times. From these the limit holds; below them, the model is refitted.
+MIN_FAILURES_PER_SCORE = 2
+MIN_GROUPED_FAILURES_PER_SCORE = 15
+
+# Units with exact times. Up to this, a score below `MIN_FAILURES_PER_SCORE` brings refits. Above
+# it refits are too slow, and the limit is taken all the same.
 MAX_UNITS_TO_REFIT_THIN_SCORES = 1500
 
-# When a large sample is thinned.
+# --- When a large sample is thinned ---
 
-# This many weighted rows describe the survivors well: in all, and for each set of covariates.
+# The number of weighted rows that describe any number of survivors well: in all, and for each set
+# of covariates. Survivors are thinned to the smaller total, but keep two rows for each failure.
 # Studies: model_limits, shortcuts.
-SURVIVOR_ROWS, SURVIVOR_ROWS_PER_PATTERN = 2000, 400
-# A weighted row costs several plain ones, so the table must get this many times shorter.
+SURVIVOR_ROWS = 2000
+SURVIVOR_ROWS_PER_PATTERN = 400
+
+# The rows of a table, over those that thinning would leave. Above this ratio the table is thinned.
+# Up to it the table is kept whole, since a weighted row costs several plain ones.
 MIN_GAIN_FROM_WEIGHTED_ROWS = 4
-# A Cox model's survivors are thinned only up to this chance of failing at one recorded time, where
-# every rule for ties gives the same fit.
+
+# In a Cox model, the failed units' mean chance of failing at their recorded time. Up to this, every
+# rule for ties gives the same fit, and the survivors may be thinned. Above it, all are kept.
 MAX_CHANCE_FOR_THINNED_COX = 0.05
-# This many systems stand for a larger fleet, if their counts' sum of squares has at most this
-# skewness. Study: processes.
-SYSTEMS_AT_LIMIT, MAX_SKEWNESS_AT_LIMIT = 1500, 0.2
 
-# When a bound is not resampled. Study: bounds.
+# A fleet of at least twice `SYSTEMS_AT_LIMIT` systems is resampled from a sample of that size, if
+# the sum of squares of the sample's counts has a skewness below `MAX_SKEWNESS_AT_LIMIT`. Otherwise
+# the sample is doubled until it does, or the whole fleet is used. Study: processes.
+SYSTEMS_AT_LIMIT = 1500
+MAX_SKEWNESS_AT_LIMIT = 0.2
 
-# The likelihood-ratio bound holds its level from this many failures: in all, for the square of the
-# number of parameters, and among the units that bear on the one in question.
-MIN_FAILURES_FOR_PROFILE, FAILURES_PER_SQUARED_PARAMETER, MIN_FAILURES_OF_LIKE_UNITS = 200, 25, 50
-# A parameter's two-sided interval needs fewer: in all, and for each parameter. The distribution's
-# own parameters also need this many units for the square of their number, or the fit biases them.
-MIN_FAILURES_FOR_PARAMETER, FAILURES_PER_PARAMETER, UNITS_PER_SQUARED_PARAMETER = 50, 8, 4
-# Half a minute's work for one bound, in rows × parameters. A table so large has many failures.
+# --- When a confidence bound is resampled. Study: bounds. ---
+
+# Failures behind a bound on a life: in all, over the square of the number of parameters, and in
+# effect among units like the one in question. From all three, the likelihood-ratio bound holds its
+# level. Below any, the bound is resampled. The first is also where a coefficient's interval becomes
+# Wald's, and where the parameters of a cure or mixture model stop being resampled.
+MIN_FAILURES_FOR_PROFILE = 200
+FAILURES_PER_SQUARED_PARAMETER = 25
+MIN_FAILURES_OF_LIKE_UNITS = 50
+
+# Failures behind a parameter's two-sided interval, which needs fewer: in all, and for each
+# parameter. From both, the likelihood ratio serves. Below either, the interval is resampled.
+MIN_FAILURES_FOR_PARAMETER = 50
+FAILURES_PER_PARAMETER = 8
+
+# Units, over the square of the number of parameters. Below this, the fit biases the distribution's
+# own parameters, such as a shape, and their intervals are resampled however many units fail.
+UNITS_PER_SQUARED_PARAMETER = 4
+
+# The work of resampling one bound, as rows × parameters. This much takes half a minute. Above it,
+# only a threshold model's bound is resampled: a table so large has many failures.
 MAX_WORK_TO_RESAMPLE = 50_000
-# Of more bounds on one side, this many are resampled, and their critical values are interpolated.
+
+# Bounds on one side that are asked for together. Up to this, each is resampled. Of more, only this
+# number are, and the others' critical values are interpolated.
 MAX_RESAMPLED_BOUNDS = 16
-# Clusters past this many, by leverage, count as known in a robust interval's correction.
+
+# The clusters of highest leverage that enter a robust interval's small-sample correction. The
+# variance of any further clusters counts as known.
 CLUSTERS_AT_LIMIT = 200
 
-# When a Cox model leaves Efron's rule and Breslow's curve. Study: estimates.
+# --- When a Cox model leaves Efron's rule and Breslow's curve. Study: estimates. ---
 
-# In standard errors: a bias that makes a two-sided 95% interval cover 94%.
+# The bias that ties give to the usual coefficients or curve, in standard errors. Up to this, at
+# which a two-sided 95% interval covers 94%, they are kept. Above it, those of the exact marginal
+# likelihood are taken.
 MAX_BIAS_FROM_TIES = 0.25
 
-# When the data cannot say, and a check refuses them.
+# --- When no method is reliable, and the data are refused ---
 
-# Past this `step_bias`, true curves that are known at few ages are rejected too often.
+# `step_bias`, the error from interpolating predicted curves that are known at few ages. Up to this
+# the curves are checked. Above it they are refused, since true ones are rejected too often.
 # Study: predictions.
 MAX_BIAS_FROM_STEPS = 2.0
-# Survivors that may have left inside a tie may move a Cox model's expected failures by at most this
-# many standard errors, for a test of its residuals. Study: verdicts.
+
+# How far a Cox model's expected failures move, in standard errors, if the survivors that are tied
+# with failures in fact left earlier in the interval. Up to this its residuals are tested, and above
+# it the test is refused. Study: verdicts.
 MAX_SHIFT_FROM_TIED_SURVIVORS = 0.3
-# If deleting one cluster would multiply an estimate's variance by more, it has no robust interval.
-# Study: estimates.
+
+# An estimate's variance without one cluster, over that with all. Up to this for every cluster, the
+# estimate has a robust interval. Above it for any, it has none. Study: estimates.
 MAX_VARIANCE_RATIO_WITHOUT_A_CLUSTER = 10
-# In standard errors: the most that ties in small strata may bias a Cox coefficient. With fewer
-# strata than this, such ties are chance ones among the last units. Study: estimates.
-MAX_BIAS_FROM_SMALL_STRATA, MIN_STRATA_TO_REFUSE_TIES = 0.4, 10
+
+# The bias that ties in small strata give to a Cox coefficient, in standard errors. Above this, the
+# fit is refused if it has at least `MIN_STRATA_TO_REFUSE_TIES` strata. With fewer strata, such ties
+# are chance ones among the last units, and the fit goes ahead. Study: estimates.
+MAX_BIAS_FROM_SMALL_STRATA = 0.4
+MIN_STRATA_TO_REFUSE_TIES = 10

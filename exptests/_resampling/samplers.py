@@ -1,4 +1,8 @@
-"""What data look like under the null."""
+"""The null samplers: what data look like under the null, with each kind of censoring.
+
+A `NullSampler` is public, and a user may write one. `fitted_source` turns it into the `Source` from
+which a simulation draws.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -15,6 +19,9 @@ from exptests._parameter_checks import check_number
 from exptests._resampling import policy
 from exptests._resampling.simulation import Exponentials, Source
 from exptests._types import Array
+
+# Times that differ by less than this share are the same time.
+_SAME_TIME_TOLERANCE = 1e-9
 
 
 class NullSampler(Estimator, ABC):
@@ -53,14 +60,16 @@ class NullSampler(Estimator, ABC):
         """
 
     def _source(self, transform: CensoringTransform) -> Source:
+        """Return the fitted sampler as a source, for a statistic that takes this transform."""
         return _CheckedDraws(self, transform)
 
 
 class _CheckedDraws(Source):
-    """The draws of any sampler, of which nothing is promised."""
+    """A sampler as a source. It may be a user's own, so every batch that it draws is checked."""
 
     def __init__(self, sampler: NullSampler, transform: CensoringTransform) -> None:
-        self._sampler, self._transform, self.width = sampler, transform, sampler.sample_.n_obs
+        self._sampler, self._transform = sampler, transform
+        self.width = sampler.sample_.n_obs
         self.description = f"resamples from {type(sampler).__name__}"
         self.known_null = is_builtin(sampler)
 
@@ -89,7 +98,7 @@ class _CheckedDraws(Source):
 
 
 def fitted_source(template: NullSampler, sample: Sample, transform: CensoringTransform) -> Source:
-    """Return the draws of a clone that is fitted to the sample."""
+    """Fit a clone of the sampler to the sample, and return it as a source."""
     sampler: NullSampler = clone(template)
     # A subclass may override fit without storing the sample, or without returning self.
     sampler.sample_ = take(sample, canonical_order(sample))
@@ -116,11 +125,13 @@ class ExponentialSampler(NullSampler):
 
     def _source(self, transform: CensoringTransform) -> Source:
         # A user's subclass may draw in another way.
-        plain = is_builtin(self) and not transform.weighted
-        return Exponentials(transform.size) if plain else super()._source(transform)
+        if is_builtin(self) and not transform.weighted:
+            return Exponentials(transform.size)
+        return super()._source(transform)
 
 
 def censor(lifetimes: Array, limits: Array | float) -> Sample:
+    """Return the lifetimes right-censored at the limits."""
     return Sample(np.minimum(lifetimes, limits), lifetimes <= limits)
 
 
@@ -140,22 +151,25 @@ class RandomCensoringSampler(NullSampler):
 
     def fit(self, sample: Sample) -> Self:
         # A power study fits a whole batch, and draws one resample for each of its rows.
-        spans, events = follow_up(sample), failed(sample)
+        durations, events = follow_up(sample), failed(sample)
         with np.errstate(divide="ignore"):
-            self._mean = spans.sum(-1, keepdims=True) / events.sum(-1, keepdims=True)
-        self._censoring = CensoringDistribution(spans, events)
+            self._mean_life = durations.sum(-1, keepdims=True) / events.sum(-1, keepdims=True)
+        self._censoring = CensoringDistribution(durations, events)
         return super().fit(sample)
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         shape = (size, self.sample_.n_obs)
-        lifetimes = rng.standard_exponential(shape) * self._mean
+        lifetimes = rng.standard_exponential(shape) * self._mean_life
         return censor(lifetimes, self._censoring.quantile(rng.random(shape)))
 
 
 def _stopping_time(sampler: NullSampler, sample: Sample) -> float:
     """Return the time at which a planned life test ended, or infinity if every unit failed."""
     survivors = sample.times[~failed(sample)]
-    if sample.entry is not None or (survivors < sample.times.max() * (1 - 1e-9)).any():
+    if (
+        sample.entry is not None
+        or (survivors < sample.times.max() * (1 - _SAME_TIME_TOLERANCE)).any()
+    ):
         raise ValueError(
             f"null_sampler={sampler!r} needs a life test in which all units start together and "
             "all survivors are censored at its end, but these data have delayed entry or "
@@ -191,9 +205,9 @@ class TypeICensoringSampler(NullSampler):
         if self.limit is not None:
             limit = check_number("limit", self.limit)
             censored = sample.events is not None
-            agrees = np.isclose(limit, self.limit_, atol=0) or not censored
-            agrees = agrees and sample.times.max() <= limit * (1 + 1e-5)
-            if not (agrees or isinstance(sample, Unrounded)):
+            survivors_end_there = not censored or np.isclose(limit, self.limit_, atol=0)
+            none_is_later = sample.times.max() <= limit * (1 + 1e-5)
+            if not (survivors_end_there and none_is_later) and not isinstance(sample, Unrounded):
                 raise ValueError(
                     f"limit={limit:g} disagrees with the data, which end at "
                     f"{sample.times.max():g}: give it in the unit of times, or leave it at None."
@@ -220,7 +234,8 @@ class TypeIICensoringSampler(NullSampler):
 
     def fit(self, sample: Sample) -> Self:
         end, last_failure = _stopping_time(self, sample), sample.times[failed(sample)].max()
-        if last_failure * (1 + 1e-9) < end < np.inf and not isinstance(sample, Unrounded):
+        ends_after_last_failure = last_failure * (1 + _SAME_TIME_TOLERANCE) < end < np.inf
+        if ends_after_last_failure and not isinstance(sample, Unrounded):
             raise ValueError(
                 f"null_sampler={self!r} needs survivors censored at the last failure "
                 f"({last_failure:g}), but they were censored at {end:g}: "

@@ -1,11 +1,13 @@
-"""Where a simulation's null samples come from, and what can be promised of them.
+"""The one simulation loop, and the sources of the null samples that it draws.
 
-The one simulation loop: seeded batches of null samples, turned into statistics.
+A `Source` draws a batch of null samples. A `Simulation` turns such batches into a stream of
+statistics. Each batch has its own seed, so the stream does not depend on the number of workers.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,14 +22,33 @@ from exptests._work.cache import CACHE, Entry
 from exptests._work.seeds import Seed
 from exptests._work.tasks import Progress, ProgressBar, run_tasks
 
+# Values in a batch: few enough that it and its temporaries stay in the processor's cache.
+_BATCH_VALUES = 2**16
+# Operations across fewer samples are mostly overhead, which justifies a batch of twice the values.
+_MIN_EFFICIENT_BATCH_ROWS = 128
+_BATCHES_PER_TASK = 8
+# Up to this sample size, single precision moves a statistic by under 1/1000 of its null spread.
+_MAX_SINGLE_PRECISION_WIDTH = 2000
+
+# From null statistics to a mask for each tail, of those that are at least as extreme as the data's.
+MarkExtreme = Callable[[Array], list[Array]]
+
 
 class Source(ABC):
-    # What its draws are called in a result, and the number of values in each.
+    """Where a simulation's null samples come from.
+
+    Attributes
+    ----------
+    description : what its draws are called in a result's method, such as "resamples".
+    width : the number of values in each draw, which sets the size of a batch.
+    standard : whether its rows are sorted exponential samples that do not depend on the data. Such
+        rows go to the statistic without a transform, and their statistics may be cached.
+    known_null : whether they come from the null that a result states, and not from a user's own.
+    """
+
     description: str
     width: int
-    # The promise that rows are sorted exponentials, ready for a statistic, and ignore the data.
     standard = False
-    # Whether they come from the null that a result states, and not from one of the user's own.
     known_null = True
 
     @abstractmethod
@@ -43,15 +64,15 @@ class Source(ABC):
         return False
 
     def in_single_precision(self) -> "Source":
-        """Return the same draws, where they can be had in fewer digits."""
+        """Return a source of the same draws in float32, or this one if there is none."""
         return self
 
 
 @dataclass
 class Exponentials(Source):
-    """Sorted exponential samples.
+    """Complete, sorted samples of ``width`` standard exponentials.
 
-    Each has mean 1, unless the rate is known, when that is only its expectation.
+    Each is divided by its mean, as the data are, unless the null states the rate.
     """
 
     width: int
@@ -64,7 +85,7 @@ class Exponentials(Source):
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         y = sorted_exponentials(size, self.width, rng.bit_generator, self.precision)
         if self.known_rate:
-            # A sample's mean is independent of its shape.
+            # A sample's mean is independent of its scaled values, so it can be drawn apart.
             y *= rng.standard_gamma(self.width, (size, 1)) / self.width
         return Sample(y)
 
@@ -76,26 +97,17 @@ class Exponentials(Source):
         return replace(self, precision=np.float32)
 
 
-# Small enough that a batch and its temporaries stay in the processor's cache.
-_BATCH_VALUES = 2**16
-_BATCHES_PER_TASK = 8
-# Up to this size, single precision moves a statistic by under 1/1000 of its null spread.
-_LARGEST_SINGLE = 2000
-# A function that marks, for each tail, the draws that are at least as extreme as the data.
-Target = Callable[[Array], list[Array]]
-
-
 def batch_sizes(total: int, n: int) -> list[int]:
-    # Operations across fewer than 128 samples are mostly overhead, which justifies a larger batch.
-    rows = max(1, _BATCH_VALUES // n, min(128, 2 * _BATCH_VALUES // n))
-    return [min(rows, total - start) for start in range(0, total, rows)]
+    """Split ``total`` samples of ``n`` values into batches, and return the samples in each."""
+    n_rows = max(1, _BATCH_VALUES // n, min(_MIN_EFFICIENT_BATCH_ROWS, 2 * _BATCH_VALUES // n))
+    return [min(n_rows, total - start) for start in range(0, total, n_rows)]
 
 
 class UndefinedResamplesError(FitError):
     """Most resamples have no statistic."""
 
 
-def _too_many_undefined(n_redrawn: int, n_kept: int) -> ValueError:
+def _too_many_undefined(n_redrawn: int, n_kept: int) -> UndefinedResamplesError:
     return UndefinedResamplesError(
         f"The statistic was undefined on most resamples ({n_redrawn:,} of "
         f"{n_redrawn + n_kept:,}), as happens with too few events or a model that cannot be "
@@ -121,12 +133,19 @@ class Simulation:
         seed: Seed,
         identity: Hashable = None,
         single_precision: bool = False,
-        target: Target | None = None,
+        target: MarkExtreme | None = None,
     ) -> None:
+        """Set up the stream. The package does this, and a user never needs to.
+
+        Each batch from the source ``sampler`` goes through the transform ``treatment`` to the
+        ``statistic``. With an ``identity`` of the statistic, the draws may be cached. ``target``
+        marks the extreme draws, for a bootstrapper that stops early.
+        """
         self._statistic, self._transform = statistic, treatment
-        self._seed, self._target = seed, target
-        single = single_precision and sampler.width <= _LARGEST_SINGLE
-        self._source = sampler.in_single_precision() if single else sampler
+        self._seed, self._mark_extreme = seed, target
+        self._source = sampler
+        if single_precision and sampler.width <= _MAX_SINGLE_PRECISION_WIDTH:
+            self._source = sampler.in_single_precision()
         # Other sources depend on the data, so their draws are never wanted twice.
         self._identity = identity if seed.repeatable and sampler.standard else None
         self._next_batch = self._n_drawn = self.n_redrawn = 0
@@ -136,12 +155,12 @@ class Simulation:
 
         For a test with two equal tails, it is the count in the smaller one.
         """
-        if self._target is None:
+        if self._mark_extreme is None:
             raise ValueError(
                 "This bootstrapper stops on one observed statistic, but a suite has many: "
                 "use ParametricBootstrap."
             )
-        return np.asarray(np.cumsum(self._target(draws), axis=1).min(axis=0))
+        return np.asarray(np.cumsum(self._mark_extreme(draws), axis=1).min(axis=0))
 
     def draw(self, size: int, *, n_jobs: int | None = None, progress: Progress = False) -> Array:
         """The next ``size`` null statistics, read-only; ``n_jobs`` never changes them."""
@@ -149,17 +168,12 @@ class Simulation:
         sizes = batch_sizes(size, self._source.width)
         batches = list(enumerate(sizes, start=self._next_batch))
         with ProgressBar(progress, size, " resamples") as bar:
-
-            def simulate() -> Entry:
-                step = _BATCHES_PER_TASK
-                tasks = [(batches[i : i + step],) for i in range(0, len(batches), step)]
-                parts = run_tasks(self._run, tasks, n_jobs, lambda part: bar.advance(len(part[0])))
-                values, n_redrawn = self._join(parts)
-                values.flags.writeable = False
-                return values, n_redrawn
-
-            key = self._identity, self._source.width, self._seed, self._next_batch, size
-            values, n_redrawn = simulate() if self._identity is None else CACHE.get(key, simulate)
+            simulate = partial(self._simulate, batches, n_jobs, bar)
+            if self._identity is None:
+                values, n_redrawn = simulate()
+            else:
+                key = self._identity, self._source.width, self._seed, self._next_batch, size
+                values, n_redrawn = CACHE.get(key, simulate)
         self._next_batch += len(batches)
         self._n_drawn += size
         self.n_redrawn += n_redrawn
@@ -167,28 +181,50 @@ class Simulation:
             raise _too_many_undefined(self.n_redrawn, self._n_drawn)
         return values.view()
 
-    @staticmethod
-    def _join(parts: list[Entry]) -> Entry:
-        return np.concatenate([values for values, _ in parts]), sum(count for _, count in parts)
+    def _simulate(
+        self, batches: list[tuple[int, int]], n_jobs: int | None, bar: ProgressBar
+    ) -> Entry:
+        """Share out the batches, each an (index, size), and return their statistics and redraws."""
+        starts = range(0, len(batches), _BATCHES_PER_TASK)
+        tasks = [(batches[start : start + _BATCHES_PER_TASK],) for start in starts]
+        results = run_tasks(self._run_task, tasks, n_jobs, lambda done: bar.advance(len(done[0])))
+        values, n_redrawn = _concatenate(results)
+        values.flags.writeable = False
+        return values, n_redrawn
 
-    def _run(self, batches: list[tuple[int, int]]) -> Entry:
-        return self._join([self._batch(size, self._seed.generator(i)) for i, size in batches])
+    def _run_task(self, batches: list[tuple[int, int]]) -> Entry:
+        return _concatenate(
+            [self._draw_batch(size, self._seed.generator(index)) for index, size in batches]
+        )
 
-    def _batch(self, size: int, rng: np.random.Generator) -> Entry:
-        kept, missing, n_redrawn, n_tried = [], size, 0, 0
-        while missing:
+    def _draw_batch(self, size: int, rng: np.random.Generator) -> Entry:
+        """Return ``size`` statistics, and the number of undefined ones that were redrawn.
+
+        The transform drops a resample that has too few failures. That one is replaced too, but is
+        not counted as redrawn.
+        """
+        kept = []
+        n_missing, n_redrawn, n_tried = size, 0, 0
+        while n_missing:
             if n_tried > 20 * size + 200:
-                raise _too_many_undefined(n_tried - size + missing, size - missing)
-            n_tried += missing
-            batch = self._source.draw(missing, rng)
+                n_kept = size - n_missing
+                raise _too_many_undefined(n_tried - n_kept, n_kept)
+            n_tried += n_missing
+            batch = self._source.draw(n_missing, rng)
             if self._source.standard:
                 values = self._statistic(batch.times)
             else:
                 values = self._transform.evaluate(self._statistic, batch)
             if len(values) == 0:
                 continue
-            defined = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-            kept.append(values if defined.all() else values[defined])
-            n_redrawn += len(values) - len(kept[-1])
-            missing -= len(kept[-1])
+            is_defined = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+            defined = values if is_defined.all() else values[is_defined]
+            kept.append(defined)
+            n_redrawn += len(values) - len(defined)
+            n_missing -= len(defined)
         return np.concatenate(kept), n_redrawn
+
+
+def _concatenate(results: list[Entry]) -> Entry:
+    """Join the statistics of several batches, and add up their redraws."""
+    return np.concatenate([values for values, _ in results]), sum(count for _, count in results)

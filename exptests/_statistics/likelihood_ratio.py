@@ -54,7 +54,9 @@ class CoxOakesTest(DirectionalTest):
         return np.asarray(scores.sum(axis=1))
 
     def _traits(self) -> Traits:
-        form = CensoredForm(KAPLAN_MEIER_FORMS, self._censored_statistic, heaviest=0.7, side="both")
+        form = CensoredForm(
+            KAPLAN_MEIER_FORMS, self._censored_statistic, max_censored_share=0.7, side="both"
+        )
         limit = Limit(lambda n: normal(0.0, n * math.pi**2 / 6))
         return Traits(limit=limit, censored=form, rises_with_hazard=True, refuses_zero=True)
 

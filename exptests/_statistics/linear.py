@@ -203,6 +203,8 @@ class SurvivalExtropyTest(_LinearTest):
         return normal(0.0, float(influence.var() / (n * (weights @ y) ** 2)))
 
     def _traits(self) -> Traits:
-        form = CensoredForm((IPCW,), self._censored_statistic, heaviest=0.7, limit=self._ipcw_null)
+        form = CensoredForm(
+            (IPCW,), self._censored_statistic, max_censored_share=0.7, limit=self._ipcw_null
+        )
         limit = Limit(lambda n: normal(0.0, 4 / (5 * n)))
         return replace(super()._traits(), limit=limit, censored=form)
