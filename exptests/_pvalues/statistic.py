@@ -215,11 +215,12 @@ DEFAULTS = {field.name: field.default for field in fields(Settings)}
 def _check_rate(settings: Settings, statistic: Statistic) -> None:
     """Refuse a known rate that the statistic or the other settings cannot test."""
     check_number("rate", settings.rate)
-    if scale_free := [part.name for part in statistic.parts if not part.traits.reads_scale]:
+    if ignore_scale := [part.name for part in statistic.parts if not part.traits.reads_scale]:
         raise ValueError(
-            f"rate={settings.rate!r} cannot be tested by {scale_free[0]}, which ignores the scale of "
-            "time: leave rate at None, or use HazardShapeTest, OmnibusTest, KolmogorovSmirnovTest, "
-            "CramerVonMisesTest or AndersonDarlingTest, alone or as a suite's tests."
+            f"rate={settings.rate!r} cannot be tested by {ignore_scale[0]}, which ignores the "
+            "scale of time: leave rate at None, or use HazardShapeTest, OmnibusTest, "
+            "KolmogorovSmirnovTest, CramerVonMisesTest or AndersonDarlingTest, alone or as a "
+            "suite's tests."
         )
     if settings.null_sampler is not None or settings.censoring not in ("auto", TOTAL_TIME):
         raise ValueError(

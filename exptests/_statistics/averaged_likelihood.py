@@ -1,8 +1,7 @@
-"""The hazard shapes that `HazardShapeTest` averages over, and their weights.
+"""`HazardShapeTest`, the recommended test: a likelihood ratio, averaged over shapes of the hazard.
 
-A shape is the logarithm of the hazard, as a function of the share s of the failures so far.
-
-The recommended test: a likelihood ratio, averaged over shapes of the hazard.
+A *shape* is the logarithm of the hazard, as a function of the share s of the failures so far.
+`_families` lists the shapes and their weights, and `_shape_prior` lays them out for a sample size.
 """
 
 import math
@@ -21,12 +20,18 @@ from exptests._pvalues.statistic import Traits, unscaled
 from exptests._statistics.base import GoFTest
 from exptests._types import Array
 
-# A length is about the distance from the null in standard errors. Power is won or lost near 3.
-USUAL_LENGTH = 3.0
+# A shape's *length* is its Euclidean norm over the failures, which is about its distance from the
+# null in standard errors. Power is won or lost near 3.
+_USUAL_LENGTH = 3.0
 # A shape is constant over each band of failures, so that its cost does not grow with n.
 _N_BANDS = 64
-# Less variation is rounding error, as in a wave that a tiny sample meets only at its nodes.
-_FLAT = 1e-9
+# A smaller norm is rounding error, as in a wave that a tiny sample meets only at its nodes.
+_MIN_NORM = 1e-9
+# In naming the shape, the monotone kinds have these prior odds, so the others must fit clearly
+# better. Each shape is then tried at `_N_LENGTHS` lengths.
+_MONOTONE_KINDS = ("rising", "falling")
+_MONOTONE_ODDS = 3.0
+_N_LENGTHS = 24
 
 
 class _Family(NamedTuple):
@@ -35,21 +40,25 @@ class _Family(NamedTuple):
     kind: str
     weight: float
     shapes: list[Array]
-    length: float = USUAL_LENGTH
+    length: float = _USUAL_LENGTH
 
 
 def _families(s: Array) -> list[_Family]:
     """Return the shapes at these shares of the failures.
 
     The weights were chosen for power, on the choice set of ``tests/studies/hazards.py``. They are
-    no beliefs: the likelihood ratio of a shape such as a late start needs more to reach as high.
+    not prior beliefs: a shape such as a late start needs more weight for its likelihood ratio to
+    reach as high as the others'.
     """
-    log_s, age = np.log(s), -np.log1p(-s)
+    log_s = np.log(s)
+    age = -np.log1p(-s)  # In mean lives, under the null.
 
     def first(share: float) -> Array:
+        """Return a spike at the first failure, which decays over this share of the failures."""
         return np.asarray(np.exp((s[0] - s) / share))
 
     def last(share: float) -> Array:
+        """Return the same at the last failure."""
         return np.asarray(np.exp((s - s[-1]) / share))
 
     def waves(half_cycles: int) -> list[Array]:
@@ -88,7 +97,7 @@ def _families(s: Array) -> list[_Family]:
 
 
 @dataclass(frozen=True, eq=False)
-class ShapePrior:
+class _ShapePrior:
     """The shapes, at the failures of a sample of one size.
 
     Attributes
@@ -108,7 +117,8 @@ class ShapePrior:
 
 
 @lru_cache(maxsize=64)
-def shape_prior(n: int) -> ShapePrior:
+def _shape_prior(n: int) -> _ShapePrior:
+    """Return the shapes for ``n`` failures, each taken at the middle of each band."""
     edges = denser_at_ends(n + 1, _N_BANDS + 1)
     sizes, middles = np.diff(edges), (edges[:-1] + edges[1:]) / (2 * n)
     rows = [
@@ -119,47 +129,55 @@ def shape_prior(n: int) -> ShapePrior:
     kinds, weights, directions, lengths = map(np.array, zip(*rows, strict=True))
     directions -= (directions @ sizes)[:, None] / n
     norms = np.sqrt(directions**2 @ sizes)
-    directions /= np.where(norms > _FLAT, norms, np.inf)[:, None]
-    return ShapePrior(edges, directions, lengths, weights / weights.sum(), kinds)
-
-
-# In naming the shape, the plain kinds count so much more: the others must fit clearly better.
-_PLAIN_KINDS, _PLAIN_ODDS = ("rising", "falling"), 3.0
-_N_LENGTHS = 24
+    directions /= np.where(norms > _MIN_NORM, norms, np.inf)[:, None]
+    return _ShapePrior(edges, directions, lengths, weights / weights.sum(), kinds)
 
 
 def _exposure_shares(y: Array) -> Array:
     """Return each band's share of the total time on test, shape (n_bands, n_samples)."""
-    n, edges = y.shape[1], shape_prior(y.shape[1]).edges
-    exposures = gaps(y[:, edges[1:] - 1] * (n - edges[1:]).astype(y.dtype))
+    n = y.shape[1]
+    edges = _shape_prior(n).edges
+    # The time on test up to a band's end is that of the units still alive, and the failures' times.
+    last_in_band, n_alive = y[:, edges[1:] - 1], (n - edges[1:]).astype(y.dtype)
+    exposures = gaps(last_in_band * n_alive)
     exposures += np.add.reduceat(y, edges[:-1], axis=1)
     # Tied times leave a band with rounding error, which may be negative.
     np.maximum(exposures, 0, out=exposures)
     return np.asarray(exposures.T / exposures.sum(axis=1))
 
 
-def _log_ratios(shares: Array, log_hazards: Array, n: int) -> Array:
-    """Return the log-likelihood ratio of each centred shape, shape (n_shapes, n_samples)."""
+def _log_likelihood_ratios(shares: Array, log_hazards: Array, n: int) -> Array:
+    """Return -n log Σ exp(g) × share for each centred shape g, as (n_shapes, n_samples).
+
+    The sum is over the bands, and ``shares`` come from `_exposure_shares`.
+    """
     ratios = np.exp(log_hazards).astype(shares.dtype) @ shares
     np.log(ratios, out=ratios)
     ratios *= -n
     return np.asarray(ratios)
 
 
-def _shape_evidence(y: Array) -> Array:
+def _log_ratio_of_shapes(y: Array) -> Array:
     """Return the logarithm of the likelihood ratio, averaged over the shapes."""
-    prior = shape_prior(n := y.shape[1])
-    ratios = _log_ratios(_exposure_shares(y), prior.lengths[:, None] * prior.directions, n)
-    ratios -= (largest := ratios.max(axis=0))
-    mean = np.einsum("i,ij->j", prior.weights.astype(y.dtype), np.exp(ratios, out=ratios))
+    n = y.shape[1]
+    prior = _shape_prior(n)
+    log_hazards = prior.lengths[:, None] * prior.directions
+    log_ratios = _log_likelihood_ratios(_exposure_shares(y), log_hazards, n)
+    largest = log_ratios.max(axis=0)
+    log_ratios -= largest
+    mean = np.einsum("i,ij->j", prior.weights.astype(y.dtype), np.exp(log_ratios, out=log_ratios))
     return np.asarray(largest + np.log(mean))
 
 
-def _rate_evidence(y: Array) -> Array:
-    """Return the same for a higher and a lower rate than the known one, which is 1."""
+def _log_ratio_of_rates(y: Array) -> Array:
+    """Return the logarithm of the likelihood ratio, averaged over a higher and a lower rate.
+
+    On the scale of ``y`` the known rate is 1, and the others are `_USUAL_LENGTH` standard errors
+    from it.
+    """
     n, total = y.shape[1], y.sum(axis=1, dtype=np.float64)
-    steps = (sign * USUAL_LENGTH / math.sqrt(n) for sign in (1, -1))
-    higher, lower = (n * step - math.expm1(step) * total for step in steps)
+    log_rates = (sign * _USUAL_LENGTH / math.sqrt(n) for sign in (1, -1))
+    higher, lower = (n * log_rate - math.expm1(log_rate) * total for log_rate in log_rates)
     return np.asarray(np.logaddexp(higher, lower) - math.log(2))
 
 
@@ -169,19 +187,22 @@ def _favoured_kind(y: Array) -> str:
     The statistic's own terms would misname a strong departure, which is far beyond their lengths.
     So each shape is tried at lengths up to a log hazard whose standard deviation is 1.5.
     """
-    prior, shares = shape_prior(n := y.shape[1]), _exposure_shares(y)
+    n = y.shape[1]
+    prior = _shape_prior(n)
     lengths = np.geomspace(2, 1.5 * math.sqrt(n), _N_LENGTHS)[:, None, None]
-    ratios = _log_ratios(shares, lengths * prior.directions, n)[..., 0]
+    log_ratios = _log_likelihood_ratios(_exposure_shares(y), lengths * prior.directions, n)[..., 0]
 
-    def support(kind: str) -> float:
-        own, odds = ratios[:, prior.kinds == kind], _PLAIN_ODDS if kind in _PLAIN_KINDS else 1
-        return float(special.logsumexp(own) + math.log(odds / own.size))
+    def log_support(kind: str) -> float:
+        of_kind = log_ratios[:, prior.kinds == kind]
+        odds = _MONOTONE_ODDS if kind in _MONOTONE_KINDS else 1
+        return float(special.logsumexp(of_kind) + math.log(odds / of_kind.size))
 
     # A step in the hazard can fit a turning shape best, so a turn needs evidence of its own.
     exposure = np.cumsum(spacings(y[0]))
-    trough, peak = clear_turns(exposure / exposure[-1])
-    shown = {"bathtub": trough, "hump": peak, "waves": trough or peak}
-    return str(max((kind for kind in np.unique(prior.kinds) if shown.get(kind, True)), key=support))
+    has_trough, has_peak = clear_turns(exposure / exposure[-1])
+    has_its_turn = {"bathtub": has_trough, "hump": has_peak, "waves": has_trough or has_peak}
+    candidates = [kind for kind in np.unique(prior.kinds) if has_its_turn.get(kind, True)]
+    return str(max(candidates, key=log_support))
 
 
 class HazardShapeTest(GoFTest):
@@ -195,7 +216,7 @@ class HazardShapeTest(GoFTest):
         log Σ_g w_g (Σ_i exp(g_i) D_i / Σ_i D_i)^(-n).
 
     Large values reject. No scale-invariant test has more power, on average, against those shapes.
-    They are fixed, in ``_statistics/shape_prior.py``. ``result_.driver`` is the kind that
+    They are fixed, in ``_statistics/averaged_likelihood.py``. ``result_.driver`` is the kind that
     the data favour: ``"rising"``, ``"falling"``, ``"hump"``, ``"bathtub"``, ``"early failures"``,
     ``"late start"``, ``"abrupt end"`` or ``"waves"``. It means something only after a rejection.
     With ``rate``, the mean is also over a higher and a lower rate, and the driver may be
@@ -218,15 +239,16 @@ class HazardShapeTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         # A zero nearly always comes from rounding, and would pass for a unit dead on arrival.
-        shape = np.where(y[:, 0] > 0, _shape_evidence(y), np.nan)
+        shape = np.where(y[:, 0] > 0, _log_ratio_of_shapes(y), np.nan)
         if self.rate is None:
             return shape
-        rate = _rate_evidence(y)
+        rate = _log_ratio_of_rates(y)
+        # The shape may be wrong, or the rate, or both.
         return np.asarray(special.logsumexp([shape, rate, shape + rate], axis=0) - math.log(3))
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         y = np.asarray(prepared)
-        if self.rate is not None and _rate_evidence(y)[0] > _shape_evidence(y)[0]:
+        if self.rate is not None and _log_ratio_of_rates(y)[0] > _log_ratio_of_shapes(y)[0]:
             return {"driver": "rate"}
         return {"shape": _favoured_kind(y)}
 

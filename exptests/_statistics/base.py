@@ -1,12 +1,12 @@
-"""The base class of every test.
+"""The base classes of the tests, and the small functions that several families of them share.
 
-Tests with a tuning parameter, which the data may choose.
-
-Small pieces that several families of tests use.
+Every test is a `GoFTest`. A `DirectionalTest` also takes a one-sided alternative, and a `TunedTest`
+has a parameter that the data may choose.
 """
 
 import math
 from abc import abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -121,41 +121,40 @@ class GoFTest(Procedure):
         return observe(statistic, problem, choose_transform(statistic, problem, settings)).values[0]
 
     def _traits(self) -> Traits:
-        """A built-in test checks its own parameters here, and says what more it knows."""
+        """Check the test's own parameters, and return what is known of its statistic."""
         return Traits()
 
     def _describe(self) -> tuple[Statistic, Settings]:
-        name, parameters = type(self).__name__, own_parameters(self)
+        name = type(self).__name__
         check_choice(f"{name}.tail", self.tail, SIDES)
-        defaults = {field.name: repr(field.default) for field in fields(self)}
-        changed = [f"{k}={v!r}" for k, v in parameters.items() if repr(v) != defaults.get(k)]
-        identity = type(self), *((k, type(v), v) for k, v in parameters.items())
         traits = self._traits()
-        if self.method == "auto" and not self.batch_statistic.__module__.startswith("exptests."):
-            # The distributions that a subclass inherits are those of another statistic.
+        overrides_statistic = not self.batch_statistic.__module__.startswith("exptests.")
+        if self.method == "auto" and overrides_statistic:
+            # The distributions that a user's subclass inherits are those of another statistic.
             traits = replace(traits, exact=None, limit=None, scaling=None)
-        traits = replace(traits, general=traits.general and is_builtin(self))
+        if not is_builtin(self):
+            traits = replace(traits, general=False)
         statistic = Statistic(
             name=name,
-            label=name + (f"({', '.join(changed)})" if changed else ""),
+            label=_label(self),
             evaluate=self._evaluate,
-            # A user's statistic may depend on more than its parameters.
-            identity=(*identity, self.rate is None) if is_builtin(self) else None,
+            identity=_identity(self),
             traits=traits,
             side=self.tail,
             alternative=getattr(self, "alternative", "two-sided"),
             min_samples=self.min_samples,
         )
-        settings = Settings(**{name: getattr(self, name) for name in DEFAULTS})
+        settings = Settings(**{setting: getattr(self, setting) for setting in DEFAULTS})
         check_settings(settings, statistic)
         return statistic, settings
 
     def _evaluate(self, prepared: Prepared) -> Array:
+        """Return the statistic of each complete or censored sample, NaN where it is undefined."""
         if isinstance(prepared, CensoredBatch):
             form = self._traits().censored
             assert form is not None
-            enough = prepared.events.sum(axis=1) >= self.min_samples
-            return np.where(enough, form.statistic(prepared), np.nan)
+            has_enough_failures = prepared.events.sum(axis=1) >= self.min_samples
+            return np.where(has_enough_failures, form.statistic(prepared), np.nan)
         y = prepared.view()
         y.flags.writeable = False
         values = np.asarray(self.batch_statistic(y), dtype=np.float64)
@@ -164,12 +163,38 @@ class GoFTest(Procedure):
                 f"{type(self).__name__}.batch_statistic returned shape {values.shape}: "
                 f"return one value for each row of y, shape {y.shape[:1]}."
             )
-        # A statistic that counts would otherwise turn a failed refit into a number.
+        # A failed refit is a row of NaN. This passes that on, where a statistic that only counts
+        # comparisons would return a number.
         return np.asarray(values + 0.0 * y[:, -1])
 
 
 def own_parameters(test: GoFTest) -> dict[str, Any]:
-    return {k: v for k, v in test.get_params(deep=False).items() if k not in DEFAULTS}
+    """Return the parameters that the test has beyond the `Settings` of every test."""
+    parameters = test.get_params(deep=False)
+    return {name: value for name, value in parameters.items() if name not in DEFAULTS}
+
+
+def _label(test: GoFTest) -> str:
+    """Return the test's name, with those of its own parameters that are not at their default."""
+    defaults = {field.name: repr(field.default) for field in fields(test)}
+    changed = [
+        f"{name}={value!r}"
+        for name, value in own_parameters(test).items()
+        if repr(value) != defaults.get(name)
+    ]
+    name = type(test).__name__
+    return f"{name}({', '.join(changed)})" if changed else name
+
+
+def _identity(test: GoFTest) -> Hashable:
+    """Return the key under which the test's null draws are cached.
+
+    A user's subclass has none, since its statistic may depend on more than its parameters.
+    """
+    if not is_builtin(test):
+        return None
+    parameters = ((name, type(value), value) for name, value in own_parameters(test).items())
+    return type(test), *parameters, test.rate is None
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -185,40 +210,48 @@ class DirectionalTest(GoFTest):
         return super()._describe()
 
 
+# The values among which the data choose a tuning parameter.
 GRID = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
 @dataclass(eq=False, repr=False)
 class TunedTest(GoFTest):
-    """With ``a="auto"``, the statistic is the largest -log p over `GRID`.
+    """A test with a tuning parameter ``a``, which the data may choose.
 
-    The choice is thus part of the statistic, and is made again in every null resample.
+    With ``a="auto"``, the statistic is the largest nominal -log p over `GRID`. The choice is
+    thus part of the statistic, and is made again in every null resample.
     """
 
     a: float | str = 1.0
 
     @abstractmethod
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
-        """Return the statistic, with each observation given a mass; 1/n in a complete sample."""
+        """Return each row's statistic at ``a``. The observations' ``weights`` sum to at most 1."""
 
     def batch_statistic(self, y: Array) -> Array:
         return self._tuned_statistic(y)
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
-        return {"a": GRID[self._evidence(prepared)[0].argmax()]} if self.a == "auto" else {}
+        if self.a != "auto":
+            return {}
+        return {"a": GRID[self._minus_log_pvalues_on_grid(prepared)[0].argmax()]}
 
     def _tuned_statistic(self, prepared: Prepared) -> Array:
+        """Return the statistic of complete or of censored samples, at the given or the best a."""
         if self.a == "auto":
-            return np.asarray(self._evidence(prepared).max(axis=1))
-        return self._statistic_at(*_weighted(prepared), float(self.a))
+            return np.asarray(self._minus_log_pvalues_on_grid(prepared).max(axis=1))
+        return self._statistic_at(*_values_and_masses(prepared), float(self.a))
 
-    def _over_grid(self, prepared: Prepared) -> Array:
-        return np.column_stack([self._statistic_at(*_weighted(prepared), a) for a in GRID])
+    def _statistics_on_grid(self, prepared: Prepared) -> Array:
+        return np.column_stack([self._statistic_at(*_values_and_masses(prepared), a) for a in GRID])
 
-    def _evidence(self, prepared: Prepared) -> Array:
-        n = _weighted(prepared)[0].shape[1]
+    def _minus_log_pvalues_on_grid(self, prepared: Prepared) -> Array:
+        """Return the nominal -log p at each value of ``a``, shape (n_samples, n_values)."""
+        y, _ = _values_and_masses(prepared)
         identity = type(self), repr(own_parameters(self))
-        return minus_log_pvalues(self._over_grid(prepared), self._over_grid, n, identity)
+        return minus_log_pvalues(
+            self._statistics_on_grid(prepared), self._statistics_on_grid, y.shape[1], identity
+        )
 
     def _traits(self) -> Traits:
         if not isinstance(self.a, str):
@@ -228,7 +261,8 @@ class TunedTest(GoFTest):
         return Traits(scaling=unscaled, details=self._details)
 
 
-def _weighted(prepared: Prepared) -> tuple[Array, Array | float]:
+def _values_and_masses(prepared: Prepared) -> tuple[Array, Array | float]:
+    """Return the scaled times and their masses: the Kaplan-Meier jumps, or 1/n if complete."""
     if isinstance(prepared, CensoredBatch):
         return prepared.y, prepared.weights
     return prepared, 1.0 / prepared.shape[1]
@@ -245,8 +279,8 @@ def survival(y: Array) -> Array:
     return np.asarray(np.exp(values, out=values))
 
 
-def midpoint_gaps(y: Array) -> Array:
-    """Return (i - 1/2)/n - z_i, with z = 1 - exp(-y)."""
+def midpoint_distances(y: Array) -> Array:
+    """Return (i - 1/2)/n - z_i: the middle of each empirical step, less the fitted z."""
     n = y.shape[1]
     differences = survival(y)
     differences -= (np.arange(n - 0.5, 0.0, -1.0) / n).astype(y.dtype)
@@ -259,7 +293,7 @@ def plotting_positions(n: int) -> Array:
 
 
 def undefined_if_constant(values: Array, y: Array) -> Array:
-    """Give NaN to a constant row.
+    """Return the values, with NaN for each row of ``y`` that is constant.
 
     Rounding would otherwise turn a division by zero into a huge number.
     """

@@ -1,6 +1,7 @@
 """Distances between the empirical and the fitted distribution function.
 
-Distances from the fitted distribution function, divided by their null variance.
+The unweighted ones come first. Anderson-Darling's and the two after it divide the distance by a
+null variance, and so give more weight to the tails.
 """
 
 import math
@@ -17,7 +18,7 @@ from exptests._data.record import TieSensitivity
 from exptests._numerics.batches import dot
 from exptests._numerics.kernel_sums import Antiderivative
 from exptests._pvalues.statistic import CensoredForm, Traits, unscaled
-from exptests._statistics.base import GoFTest, midpoint_gaps, survival
+from exptests._statistics.base import GoFTest, midpoint_distances, survival
 from exptests._types import Array
 
 
@@ -42,7 +43,7 @@ class KolmogorovSmirnovTest(GoFTest):
     """
 
     def batch_statistic(self, y: Array) -> Array:
-        distances = midpoint_gaps(y)
+        distances = midpoint_distances(y)
         return np.asarray(np.abs(distances, out=distances).max(axis=1) + 0.5 / y.shape[1])
 
     def _censored_statistic(self, batch: CensoredBatch) -> Array:
@@ -82,7 +83,7 @@ class CramerVonMisesTest(GoFTest):
     """
 
     def batch_statistic(self, y: Array) -> Array:
-        distances = midpoint_gaps(y)
+        distances = midpoint_distances(y)
         return np.asarray(dot(distances, distances) + 1 / (12 * y.shape[1]))
 
     def _censored_statistic(self, batch: CensoredBatch) -> Array:
@@ -118,7 +119,7 @@ class FroziniTest(GoFTest):
     """
 
     def batch_statistic(self, y: Array) -> Array:
-        return np.asarray(np.abs(midpoint_gaps(y)).sum(axis=1) / math.sqrt(y.shape[1]))
+        return np.asarray(np.abs(midpoint_distances(y)).sum(axis=1) / math.sqrt(y.shape[1]))
 
     def _traits(self) -> Traits:
         return Traits(scaling=unscaled, reads_scale=True)
@@ -143,7 +144,7 @@ class FinkelsteinSchaferTest(GoFTest):
     """
 
     def batch_statistic(self, y: Array) -> Array:
-        return np.asarray(np.abs(midpoint_gaps(y)).sum(axis=1) + 0.5)
+        return np.asarray(np.abs(midpoint_distances(y)).sum(axis=1) + 0.5)
 
     def _traits(self) -> Traits:
         return Traits(scaling=lambda n: (0.5, math.sqrt(n)), reads_scale=True)
@@ -178,15 +179,19 @@ class KimberMichaelTest(GoFTest):
 
 
 def _log_cdf(y: Array) -> Array:
-    """Return log(1 - exp(-y)) of sorted rows; the slower ``expm1`` only where digits need it."""
+    """Return log(1 - exp(-y)) of sorted rows.
+
+    The slower ``expm1`` is used only in the first columns, where some y is near 0 and needs it.
+    """
     cdf = survival(y)
     np.subtract(1.0, cdf, out=cdf)
-    small = bisect_left(range(y.shape[1]), 0.01, key=lambda i: np.fmin.reduce(y[:, i]))
-    cdf[:, :small] = -np.expm1(-y[:, :small])
+    n_near_zero = bisect_left(range(y.shape[1]), 0.01, key=lambda i: np.fmin.reduce(y[:, i]))
+    cdf[:, :n_near_zero] = -np.expm1(-y[:, :n_near_zero])
     return np.asarray(np.log(cdf, out=cdf))
 
 
 def anderson_darling(y: Array) -> Array:
+    """Return A² of each row, as `AndersonDarlingTest` defines it."""
     n = y.shape[1]
     weights = (np.arange(1, 2 * n, 2) / n).astype(y.dtype)
     terms = _log_cdf(y)
@@ -222,26 +227,29 @@ class AndersonDarlingTest(GoFTest):
         return Traits(scaling=unscaled, refuses_zero=True, single_precision=True, reads_scale=True)
 
 
-def _extra_weight(y: Any) -> Any:
+def _extra_weight(y: Array) -> Array:
     """Return the weight of AD* less that of A², on the scale of y.
 
     Unlike either, it is smooth at 0.
     """
     cdf, correction = -np.expm1(-y), y * y * np.exp(-y)
-    return correction / (cdf * (cdf - correction))
+    return np.asarray(correction / (cdf * (cdf - correction)))
 
 
 @cache
 def _extra_weight_integrals() -> tuple[Antiderivative, Antiderivative, float]:
+    """Return the antiderivatives of w and of w exp(-y), and ∫ w exp(-2y) dy, for the extra weight.
+
+    They give AD* - A² as a sum over the observations.
+    """
     end = 48
-    constant = math.fsum(
-        integrate.fixed_quad(lambda y: _extra_weight(y) * np.exp(-2 * y), k / 2, (k + 1) / 2, n=20)[
-            0
-        ]
-        for k in range(end)
-    )
+
+    def twice_damped(y: Array) -> Array:
+        return np.asarray(_extra_weight(y) * np.exp(-2 * y))
+
+    pieces = (integrate.fixed_quad(twice_damped, k / 2, (k + 1) / 2, n=20)[0] for k in range(end))
     damped = Antiderivative(lambda y: _extra_weight(y) * np.exp(-y), end)
-    return Antiderivative(_extra_weight, end), damped, constant
+    return Antiderivative(_extra_weight, end), damped, math.fsum(pieces)
 
 
 class WeightedAndersonDarlingTest(GoFTest):
@@ -265,8 +273,8 @@ class WeightedAndersonDarlingTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         n = y.shape[1]
-        plain, damped, constant = _extra_weight_integrals()
-        extra = plain(y) * (np.arange(2.0 * n - 1, 0.0, -2.0) / n) - 2.0 * damped(y) + constant
+        undamped, damped, constant = _extra_weight_integrals()
+        extra = undamped(y) * (np.arange(2.0 * n - 1, 0.0, -2.0) / n) - 2.0 * damped(y) + constant
         return np.asarray(anderson_darling(y) + extra.sum(axis=1))
 
     def _traits(self) -> Traits:

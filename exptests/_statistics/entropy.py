@@ -16,6 +16,8 @@ from exptests._types import Array
 
 @dataclass(eq=False, repr=False)
 class _WindowTest(GoFTest):
+    """A test that estimates the density from the ``m`` order statistics on either side of each."""
+
     m: int | None = None
 
     tail = "lower"
@@ -32,6 +34,7 @@ class _WindowTest(GoFTest):
 
 
 def _padded(y: Array, m: int) -> Array:
+    """Repeat each row's first and last value ``m`` times, so that every window is whole."""
     return np.pad(y, ((0, 0), (m, m)), mode="edge")
 
 
@@ -39,13 +42,6 @@ def _geometric_mean(values: Array) -> Array:
     """Return the geometric mean: NaN, and not 0, where a window of tied values has no width."""
     logs = np.log(values).mean(axis=1)
     return np.where(np.isfinite(logs), np.exp(logs), np.nan)
-
-
-def vasicek(y: Array, m: int) -> Array:
-    padded = _padded(y, m)
-    return np.asarray(
-        _geometric_mean(padded[:, 2 * m :] - padded[:, : -2 * m]) * y.shape[1] / 2 / m
-    )
 
 
 class VasicekEntropyTest(_WindowTest):
@@ -73,7 +69,11 @@ class VasicekEntropyTest(_WindowTest):
     """
 
     def batch_statistic(self, y: Array) -> Array:
-        return vasicek(y, self.m or math.floor(math.sqrt(y.shape[1]) + 0.5))
+        n = y.shape[1]
+        m = self.m or math.floor(math.sqrt(n) + 0.5)
+        padded = _padded(y, m)
+        widths = padded[:, 2 * m :] - padded[:, : -2 * m]
+        return np.asarray(_geometric_mean(widths) * n / 2 / m)
 
 
 class CorreaEntropyTest(_WindowTest):

@@ -33,9 +33,10 @@ class _InvertedDistribution(ABC):
 def _probability_not_positive(coefficients: Array) -> float:
     """Return P(Σ c_i E_i ≤ 0) for independent standard exponentials.
 
-    The sums over negative and over positive c_i race each other, a term at a time. With a and b
-    the sizes of the current terms, p[j, k] = (b p[j-1, k] + a p[j, k-1]) / (a + b). Every step
-    is a convex combination, so nothing cancels, and an anti-diagonal is one vector operation.
+    Let p[j, k] be the chance that the first j negative terms outweigh the first k positive ones,
+    and a and b the sizes of the j-th and the k-th coefficient. By lack of memory,
+    p[j, k] = (b p[j-1, k] + a p[j, k-1]) / (a + b). Every step is a convex combination, so nothing
+    cancels, and an anti-diagonal is one vector operation.
     """
     negative, positive = -coefficients[coefficients < 0][::-1], coefficients[coefficients > 0]
     n_negative, n_positive = negative.size, positive.size
@@ -53,7 +54,10 @@ def _probability_not_positive(coefficients: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class SpacingsRatioDistribution(_InvertedDistribution):
-    """The distribution of Σ d_i D_i / Σ D_i, for independent exponential D_i, in O(n²) time."""
+    """The distribution of Σ d_i D_i / Σ D_i, for independent exponential D_i.
+
+    The d_i are the ``weights``. A probability takes O(n²) time.
+    """
 
     weights: Array
 
@@ -76,7 +80,10 @@ class SpacingsRatioDistribution(_InvertedDistribution):
 
 @dataclass(frozen=True)
 class ExtremeRatioDistribution(_InvertedDistribution):
-    """Max / min of n exponentials has P(ratio ≤ c) = Π_{k<n} k / (k + n / (c - 1))."""
+    """The distribution of max / min of n exponentials.
+
+    P(ratio ≤ c) = Π_{k<n} k / (k + n / (c - 1)).
+    """
 
     n: int
 

@@ -142,7 +142,9 @@ class HenzeTest(TunedTest):
     """
 
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
-        integral = laplace_integral(y, weights, a, lambda t, _: t**0, lambda t: 1 / (1 + t))
+        integral = laplace_integral(
+            y, weights, a, lambda t, _: np.ones_like(t), lambda t: 1 / (1 + t)
+        )
         return np.asarray(y.shape[1] * integral)
 
 
@@ -175,11 +177,13 @@ class HenzeMeintanisTest(TunedTest):
 
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
         def kernel(left: Array, right: Array) -> Array:
+            """Return the integral for a pair of observations, over a / 2."""
             total = left + right
-            near, far = 1 / (a * a + (left - right) ** 2), 1 / (a * a + total * total)
-            near *= 1 + near * (8 * a * a * near - 6)
-            far *= far * (8 * a * a * far - 6 - 4 * total) - 1
-            return np.asarray(near + far)
+            of_difference = 1 / (a * a + (left - right) ** 2)
+            of_difference *= 1 + of_difference * (8 * a * a * of_difference - 6)
+            of_sum = 1 / (a * a + total * total)
+            of_sum *= of_sum * (8 * a * a * of_sum - 6 - 4 * total) - 1
+            return np.asarray(of_difference + of_sum)
 
         return np.asarray(a * y.shape[1] / 2 * double_sum(y, weights, kernel, pole=a))
 

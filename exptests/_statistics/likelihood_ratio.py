@@ -22,6 +22,7 @@ from exptests._types import Array
 
 
 def weibull_score(y: Array) -> Array:
+    """Return each row's score for a Weibull shape at 1, which is the Cox-Oakes statistic."""
     return np.asarray(y.shape[1] + dot(1 - y, np.log(y)))
 
 
@@ -87,6 +88,7 @@ class WeibullLikelihoodRatioTest(GoFTest):
         mean = u.mean(axis=1)
 
         def profile(shape: Array, rows: Array) -> tuple[Array, Array, Array]:
+            """Return the profile log-likelihood over n, its slope and its information."""
             k, values = shape[:, 0], u[rows]
             powers = np.exp(shape * values)
             total = powers.sum(axis=1)
@@ -96,7 +98,9 @@ class WeibullLikelihoodRatioTest(GoFTest):
             slope, curvature = 1 / k + mean[rows] - first, 1 / k**2 + second - first**2
             return value, slope[:, None], curvature[:, None, None]
 
-        shape, converged = maximise(profile, np.full((len(y), 1), math.pi / math.sqrt(6)))
+        # The moment estimate: a Weibull's logarithm has the standard deviation π / (k √6).
+        start = np.full((len(y), 1), math.pi / math.sqrt(6))
+        shape, converged = maximise(profile, start)
         best = profile(shape, np.arange(len(y)))[0] - np.log(spread) - logs.mean(axis=1)
         return undefined_if_constant(np.where(converged, 2 * y.shape[1] * best, np.nan), y)
 
@@ -107,6 +111,7 @@ class WeibullLikelihoodRatioTest(GoFTest):
 def smooth_statistics(y: Array, max_order: int) -> Array:
     """Return Neyman's W_1, ..., W_max_order of each row, allowing for the fitted rate."""
     x = 1.0 - 2.0 * survival(y)
+    # The Legendre polynomials at x = 2z - 1, by their recurrence. u and v are as in `SmoothTest`.
     previous, current = np.ones_like(x), x
     means = [x.mean(axis=1)]
     for j in range(2, max_order + 1):

@@ -16,14 +16,19 @@ from exptests._statistics.base import DirectionalTest, normal
 from exptests._statistics.exact_distributions import SpacingsRatioDistribution
 from exptests._types import Array
 
-_MAX_EXACT = 50_000
+# The exact distribution takes O(n²) time, and is refused on more failures.
+_MAX_FAILURES_FOR_EXACT = 50_000
 
 
 class _LinearTest(DirectionalTest):
-    """The statistic is mean(c_i y_i), which is Σ d_i D_i / Σ D_i with d_i = mean(c_i, ..., c_n)."""
+    """A test whose statistic is mean(c_i y_i).
+
+    In the spacings, that is Σ d_i D_i / Σ D_i with d_i = mean(c_i, ..., c_n).
+    """
 
     @abstractmethod
-    def _coefficients(self, n: int) -> Array: ...
+    def _coefficients(self, n: int) -> Array:
+        """Return the c_i, shape (n,)."""
 
     def batch_statistic(self, y: Array) -> Array:
         return np.asarray(y @ self._coefficients(y.shape[1]) / y.shape[1])
@@ -35,10 +40,11 @@ class _LinearTest(DirectionalTest):
         )
 
     def _exact_null(self, n: int) -> Distribution:
-        if n > _MAX_EXACT:
+        if n > _MAX_FAILURES_FOR_EXACT:
             raise FitError(
                 f"method='exact' takes O(n²) time, and {n:,} failures are past its limit of "
-                f"{_MAX_EXACT:,}: use method='auto', whose normal limit is accurate here."
+                f"{_MAX_FAILURES_FOR_EXACT:,}: use method='auto', whose normal limit is accurate "
+                "here."
             )
         return self._ratio_null(n)
 
@@ -175,8 +181,8 @@ class SurvivalExtropyTest(_LinearTest):
     min_samples = 3
 
     def _coefficients(self, n: int) -> Array:
-        later = np.arange(n - 1.0, -1.0, -1.0)
-        return np.asarray(1 - 9 * later * (later - 1) / ((n - 1) * (n - 2)))
+        n_later = np.arange(n - 1.0, -1.0, -1.0)
+        return np.asarray(1 - 9 * n_later * (n_later - 1) / ((n - 1) * (n - 2)))
 
     def _censored_statistic(self, batch: CensoredBatch) -> Array:
         # δ / K(t-) is n times the Kaplan-Meier jump.
@@ -192,7 +198,7 @@ class SurvivalExtropyTest(_LinearTest):
         )
 
     def _ipcw_null(self, batch: CensoredBatch) -> Distribution:
-        """The paper's (4.8), with the variance of the estimated influence function (4.7)."""
+        """Return the paper's normal limit (4.8), from its estimated influence function (4.7)."""
         y, censored, n = batch.y[0], ~batch.events[0], batch.y.shape[1]
         weights = batch.weights[0]
         direct = n * weights * (y - 2.5 + 4.5 * np.exp(-2 * y))

@@ -14,17 +14,18 @@ from exptests._statistics.edf import anderson_darling
 from exptests._statistics.likelihood_ratio import smooth_statistics, weibull_score
 from exptests._types import Array
 
-# How much each of `_parts` counts, and the component that it is reported under.
+# The weight of each column of `_component_statistics`, and the name under which it is reported.
 _WEIGHTS = np.array([0.5, 0.6, 0.15, 1.0, 0.4])
 _COMPONENTS = {"Cox-Oakes": slice(0, 2), "smooth": slice(2, 4), "Anderson-Darling": slice(4, 5)}
-# It gives a known rate about as much of the level as all the rest.
+# This weight gives a known rate about as much of the level as all the other components have.
 _RATE_WEIGHT = 2.0
 
 
-def _parts(prepared: Prepared) -> Array:
-    """Return the component statistics.
+def _component_statistics(prepared: Prepared) -> Array:
+    """Return abs(CO), CO, W_2, W_5 and A² of each row, shape (n_samples, 5).
 
-    Each has a proper limit, so their combination has one too.
+    CO enters as its signed square over n. Each column then has a proper limit, and so has their
+    combination.
     """
     y = np.asarray(prepared)
     score = weibull_score(y)
@@ -35,15 +36,16 @@ def _parts(prepared: Prepared) -> Array:
     )
 
 
-def _evidence(y: Array) -> Array:
-    return minus_log_pvalues(_parts(y), _parts, y.shape[1], _parts)
+def _nominal_minus_log_pvalues(y: Array) -> Array:
+    values, n = _component_statistics(y), y.shape[1]
+    return minus_log_pvalues(values, _component_statistics, n, identity=_component_statistics)
 
 
 def _rate_term(y: Array) -> Array:
     """Return the known rate's term, from the chi-square p-value of its likelihood ratio."""
     mean = y.mean(axis=1)
-    ratio = 2 * y.shape[1] * (mean - 1 - np.log(mean)).clip(0)
-    return np.asarray(-_RATE_WEIGHT * (np.log(2) + special.log_ndtr(-np.sqrt(ratio))))
+    chi_square = 2 * y.shape[1] * (mean - 1 - np.log(mean)).clip(0)
+    return np.asarray(-_RATE_WEIGHT * (np.log(2) + special.log_ndtr(-np.sqrt(chi_square))))
 
 
 class OmnibusTest(GoFTest):
@@ -77,13 +79,13 @@ class OmnibusTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         if self.rate is None:
-            return np.asarray(_evidence(y) @ _WEIGHTS)
-        return np.asarray(_evidence(with_mean_one(y)) @ _WEIGHTS + _rate_term(y))
+            return np.asarray(_nominal_minus_log_pvalues(y) @ _WEIGHTS)
+        return np.asarray(_nominal_minus_log_pvalues(with_mean_one(y)) @ _WEIGHTS + _rate_term(y))
 
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         y = np.asarray(prepared)
-        terms = _evidence(with_mean_one(y))[0] * _WEIGHTS
-        components = {name: float(terms[parts].sum()) for name, parts in _COMPONENTS.items()}
+        terms = _nominal_minus_log_pvalues(with_mean_one(y))[0] * _WEIGHTS
+        components = {name: float(terms[columns].sum()) for name, columns in _COMPONENTS.items()}
         if self.rate is not None:
             components["rate"] = float(_rate_term(y)[0])
         return {"components": components, "driver": max(components, key=components.__getitem__)}

@@ -1,9 +1,8 @@
-"""The verdict of a test of exponentiality, and what the local checks add to it.
+"""What a single test and a suite share: ``fit``, from the arguments to the result.
 
-A general test takes them in, each with its share of the level. Any other keeps the p-value of its
-own statistic, as its source and its peers give it.
-
-What a single test and a suite share: the settings, and ``fit``.
+The local checks enter in one of two ways. A *general* test, which is meant for any departure, is
+tested jointly with them, each with its share of the level. Any other test keeps the p-value of its
+own statistic, as its source and its peers give it, and only warns of a fault that it overlooks.
 """
 
 from abc import ABC, abstractmethod
@@ -63,101 +62,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class _GeneralTest:
-    """A general test under one reading of the times, as a list of checks with its own first."""
-
-    def __init__(self, problem: Problem, observation: Observation, settings: Settings) -> None:
-        self.problem, self.observation = problem, observation
-        self.plan = cache(partial(make_plan, observation.statistic, problem, settings))
-        self.null = cache(self._null)
-        own = Check(
-            name="distribution",
-            term=observation.statistic.label,
-            statistic=observation.values[0],
-            share=1.0,
-            # Among equal p-values it comes first, since it names the hazard's shape.
-            departure=Departure(np.inf, np.inf),
-            fault="the hazard departs from the null",
-            explain=lambda _: "",
-        )
-        checks, declared = [own, *local_checks(problem)], declaration(problem.record.grid)
-        self.checklist = Checklist(checks, self.null, (), declared, problem.recording)
-
-    def _null(self) -> JointNull:
-        plan = self.plan()
-        assert plan.bootstrapper is not None
-        simulate = partial(simulation_of, plan, self.observation.statistic)
-        draws = reference_draws(simulate, plan.bootstrapper, policy.REFERENCE_DRAWS_OF_TEST)
-        return JointNull(
-            simulate, plan.bootstrapper, [TailTable.of_draws(draws[:, 0])], plan.method
-        )
-
-
-def _general_verdict(tests: list[_GeneralTest]) -> GoFOutcome:
-    """Run the checks together, and give the result on the scale of the test's own statistic."""
-    joint = run_checks([test.checklist for test in tests], tests[0].problem.seed)
-    test = tests[joint.reading]
-    (scale,) = test.null().scales
-    assert isinstance(scale, TailTable)
-
-    def raised(values: Array, evidence: Array) -> Array:
-        """Raise each value to the one that is as significant as its strongest local check."""
-        local = evidence[:, 1:].max(axis=1, initial=-np.inf) - joint.evidence.log_shares[0]
-        return np.maximum(values, scale.inverse(local))
-
-    null = SimulatedNull(raised(joint.draws[:, 0], joint.null_evidence), Tail("upper"), joint.rule)
-    outcome = conclude(test.plan(), test.observation, test.problem, [null], joint.n_redrawn)
-    value = float(raised(np.array([outcome.value]), joint.observed[None])[0])
-    details, notes = outcome.details, []
-    for i, standing in joint.standings().items():
-        check = joint.checks[i]
-        if check.name in LOCAL_CHECKS and standing.place == 0:
-            details = details | {"driver": check.name, "cause": check.explain(standing)}
-        elif check.name == EARLY_FAILURES and standing.adjusted_pvalue <= USUAL_LEVEL:
-            notes.append(check.explain(standing))
-    messages = outcome.messages + joint.messages + as_notes(*notes)
-    return replace(outcome, value=value, details=details, messages=messages)
-
-
-def _overlooked(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Messages:
-    """Say what a test overlooks, if it is far beyond chance. Early rows are named in any case."""
-    one_sided = outcome.statistic.alternative == "increasing"
-    if one_sided or not plan.is_of_stated_null or warns_of_ties(outcome.messages):
-        return ()
-    found = [own for own in local_checks(problem) if np.exp(-own.statistic) < BY_CHANCE * own.share]
-    # A local check's words do not depend on how it stands among others.
-    unranked = Standing(place=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
-    if outcome.pvalue <= USUAL_LEVEL:
-        return as_notes(*(own.explain(unranked) for own in found if own.name == EARLY_FAILURES))
-    if not found:
-        return ()
-    return calibration_warnings(
-        f"{max(found, key=lambda own: own.statistic).explain(unranked)} This test does not see it, "
-        "so do not take its p-value as support: use HazardShapeTest, which does."
-    )
-
-
-def verdict_of_test(
-    readings: Sequence[Problem], observations: Sequence[Observation], settings: Settings
-) -> GoFOutcome:
-    """Return the outcome of a test or a suite, under the kindest reading of the times."""
-    if observations[0].statistic.traits.general and settings.null_sampler is None:
-        pairs = zip(readings, observations, strict=True)
-        return _general_verdict([_GeneralTest(*pair, settings) for pair in pairs])
-
-    def run_reading(i: int) -> GoFOutcome:
-        plan = make_plan(observations[i].statistic, readings[i], settings)
-        outcome = run(plan, observations[i], readings[i])
-        return replace(outcome, messages=outcome.messages + _overlooked(plan, outcome, readings[i]))
-
-    return largest_pvalue(
-        [declaration(reading.record.grid) for reading in readings],
-        run_reading,
-        lambda outcome, i: outcome.rough_pvalue(observations[i]),
-    )
-
-
 class Procedure(Settings, Reporting, ABC):
+    """The base of `GoFTest` and `GoFSuite`: an estimator that tests a `Statistic` on lifetimes."""
+
     # A pipeline passes these two by position, as X and y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED, "events": UNUSED}
 
@@ -214,24 +121,26 @@ class Procedure(Settings, Reporting, ABC):
 
 
 def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
+    """Check the parameters of a test or a suite, and return its statistic and its settings."""
     return procedure._describe()  # noqa: SLF001 (a hook that users must not see)
 
 
 def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
-    """Observe, plan, run and warn; return the fitted attributes."""
+    """Run the test on a problem, raise its warnings, and return the attributes of a fit."""
     readings = [break_ties(statistic, reading, settings) for reading in problem.readings]
     observations = [
         observe(statistic, reading, choose_transform(statistic, reading, settings))
         for reading in readings
     ]
     with explaining_failed_refits(problem):
-        outcome = verdict_of_test(readings, observations, settings)
+        outcome = _outcome_over_readings(readings, observations, settings)
     fitted = fitted_attributes(outcome, readings[0], settings)
     emit(outcome.messages)
     return fitted
 
 
 def fitted_attributes(outcome: GoFOutcome, problem: Problem, settings: Settings) -> dict[str, Any]:
+    """Return what a fitted test holds: its result, and what its plots need."""
     return {
         "result_": make_result(outcome, problem),
         "_evidence_": evidence_of(problem, settings),
@@ -240,5 +149,122 @@ def fitted_attributes(outcome: GoFOutcome, problem: Problem, settings: Settings)
 
 
 def evidence_of(problem: Problem, settings: Settings) -> PlotData:
-    own = Settings(null_sampler=clone(settings.null_sampler, safe=False))
-    return PlotData(problem, partial(band_source, problem, own))
+    """Return the data that the diagnostic plots draw, with the source of their bands."""
+    # A copy, so that a later change to the estimator's sampler does not reach the plots.
+    band_settings = Settings(null_sampler=clone(settings.null_sampler, safe=False))
+    return PlotData(problem, partial(band_source, problem, band_settings))
+
+
+def _outcome_over_readings(
+    readings: Sequence[Problem], observations: Sequence[Observation], settings: Settings
+) -> GoFOutcome:
+    """Return the outcome under the reading of the times that has the largest p-value."""
+    if observations[0].statistic.traits.general and settings.null_sampler is None:
+        pairs = zip(readings, observations, strict=True)
+        return _joint_outcome([_GeneralTest(*pair, settings) for pair in pairs])
+
+    def run_reading(i: int) -> GoFOutcome:
+        plan = make_plan(observations[i].statistic, readings[i], settings)
+        outcome = run(plan, observations[i], readings[i])
+        overlooked = _overlooked_faults(plan, outcome, readings[i])
+        return replace(outcome, messages=outcome.messages + overlooked)
+
+    return largest_pvalue(
+        [declaration(reading.record.grid) for reading in readings],
+        run_reading,
+        lambda outcome, i: outcome.rough_pvalue(observations[i]),
+    )
+
+
+def _overlooked_faults(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Messages:
+    """Report the local faults that are far beyond chance, for a test that does not look for them.
+
+    If the test does not reject, the strongest gets a warning. If it does, only early failures get a
+    note, since that names their rows.
+    """
+    seeks_rising_hazard = outcome.statistic.alternative == "increasing"
+    if seeks_rising_hazard or not plan.is_of_stated_null or warns_of_ties(outcome.messages):
+        return ()
+    faults = [
+        check
+        for check in local_checks(problem)
+        if np.exp(-check.statistic) < BY_CHANCE * check.share
+    ]
+    # A local check's finding does not depend on how it stands among others.
+    unranked = Standing(place=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
+    if outcome.pvalue <= USUAL_LEVEL:
+        early = [check for check in faults if check.name == EARLY_FAILURES]
+        return as_notes(*(check.explain(unranked) for check in early))
+    if not faults:
+        return ()
+    strongest = max(faults, key=lambda check: check.statistic)
+    return calibration_warnings(
+        f"{strongest.explain(unranked)} This test does not see it, so do not take its p-value as "
+        "support: use HazardShapeTest, which does."
+    )
+
+
+class _GeneralTest:
+    """A general test under one reading of the times, as a checklist.
+
+    The first check is the test's own statistic, and the others are the local checks. The ``plan``
+    and the ``null`` are made on their first call, since most readings never need them.
+    """
+
+    def __init__(self, problem: Problem, observation: Observation, settings: Settings) -> None:
+        self.problem, self.observation = problem, observation
+        self.plan = cache(partial(make_plan, observation.statistic, problem, settings))
+        self.null = cache(self._make_null)
+        distribution_check = Check(
+            name="distribution",
+            term=observation.statistic.label,
+            statistic=observation.values[0],
+            share=1.0,
+            # Among equal p-values it comes first, since it names the hazard's shape.
+            departure=Departure(np.inf, np.inf),
+            fault="the hazard departs from the null",
+            explain=lambda _: "",
+        )
+        checks = [distribution_check, *local_checks(problem)]
+        declared = declaration(problem.record.grid)
+        self.checklist = Checklist(checks, self.null, (), declared, problem.recording)
+
+    def _make_null(self) -> JointNull:
+        plan = self.plan()
+        assert plan.bootstrapper is not None
+        simulate = partial(simulation_of, plan, self.observation.statistic)
+        draws = reference_draws(simulate, plan.bootstrapper, policy.REFERENCE_DRAWS_OF_TEST)
+        scale = TailTable.of_draws(draws[:, 0])
+        return JointNull(simulate, plan.bootstrapper, [scale], plan.method)
+
+
+def _joint_outcome(readings: list[_GeneralTest]) -> GoFOutcome:
+    """Test the statistic jointly with the local checks, and report on the statistic's own scale.
+
+    The joint test's largest evidence is mapped back to the value of the statistic that would be as
+    significant. So the result's null distribution and critical values are in the statistic's units.
+    """
+    joint = run_checks([reading.checklist for reading in readings], readings[0].problem.seed)
+    test = readings[joint.reading]
+    (scale,) = test.null().scales
+    assert isinstance(scale, TailTable)
+
+    def raised_to_local(values: Array, evidence: Array) -> Array:
+        """Raise each value to the one that is as significant as its strongest local check."""
+        strongest_local = evidence[:, 1:].max(axis=1, initial=-np.inf)
+        return np.maximum(values, scale.inverse(strongest_local - joint.evidence.log_shares[0]))
+
+    draws = raised_to_local(joint.draws[:, 0], joint.null_evidence)
+    null = SimulatedNull(draws, Tail("upper"), joint.rule)
+    outcome = conclude(test.plan(), test.observation, test.problem, [null], joint.n_redrawn)
+    value = float(raised_to_local(np.array([outcome.value]), joint.observed[None])[0])
+
+    details, notes = outcome.details, []
+    for position, standing in joint.standings().items():
+        check = joint.checks[position]
+        if check.name in LOCAL_CHECKS and standing.place == 0:
+            details = details | {"driver": check.name, "cause": check.explain(standing)}
+        elif check.name == EARLY_FAILURES and standing.adjusted_pvalue <= USUAL_LEVEL:
+            notes.append(check.explain(standing))
+    messages = outcome.messages + joint.messages + as_notes(*notes)
+    return replace(outcome, value=value, details=details, messages=messages)

@@ -72,7 +72,10 @@ class WassersteinTest(GoFTest):
 
 @lru_cache(maxsize=2)
 def _inverse_quantile_integrals(n: int) -> Array:
-    """Return the integrals, cached since ``exp1`` costs more than a few rows' statistic."""
+    """Return the b_i of `WeightedWassersteinTest`, shape (n,).
+
+    They are cached, since ``exp1`` costs more than a few rows' statistic.
+    """
     upper_tails = np.append(special.exp1(-np.log1p(-np.arange(1, n) / n)), 0.0)
     return np.append(-1 / (n * np.log1p(-0.5 / n)), -np.diff(upper_tails))
 

@@ -14,6 +14,7 @@ from exptests._types import Array
 
 
 def _conditional_moment(y: Array, density: Array, a: float) -> Array:
+    """Return S of `ConditionalMomentTest`, with this ``density`` at each y in place of exp(-y)."""
     n = y.shape[1]
     beyond = sum_after(y * y - 2.0) / n
     tied = y[:, 1:] == y[:, :-1]
@@ -55,6 +56,7 @@ class ConditionalMomentTest(TunedTest):
 
 
 def _sorted_quantile(y: Array, level: float) -> Array:
+    """Return each row's interpolated quantile, without the sort that ``np.quantile`` would do."""
     below, share = divmod(level * (y.shape[1] - 1), 1)
     return np.asarray(y[:, int(below)] + share * (y[:, int(below) + 1] - y[:, int(below)]))
 
@@ -92,8 +94,8 @@ class ConditionalMomentKernelTest(TunedTest):
         if not isinstance(self.bandwidth, str):
             return np.full(len(y), float(self.bandwidth))
         deviation = np.where(y[:, 0] == y[:, -1], np.nan, y.std(axis=1, ddof=1))
-        quartiles = (_sorted_quantile(y, 0.75) - _sorted_quantile(y, 0.25)) / 1.34
-        spread = np.where(quartiles > 0, np.minimum(deviation, quartiles), deviation)
+        from_quartiles = (_sorted_quantile(y, 0.75) - _sorted_quantile(y, 0.25)) / 1.34
+        spread = np.where(from_quartiles > 0, np.minimum(deviation, from_quartiles), deviation)
         return np.asarray(0.9 * spread * y.shape[1] ** -0.2)
 
     def _statistic_at(self, y: Array, weights: Array | float, a: float) -> Array:
@@ -113,7 +115,10 @@ class ConditionalMomentKernelTest(TunedTest):
 
 
 def _mean_residual_life_process(y: Array) -> tuple[Array, Array]:
-    """Return mean(min(y, t)) - F_n(t) at both ends of each piece, between which it is linear."""
+    """Return mean(min(y, t)) - F_n(t) at the start and at the end of each gap in the sample.
+
+    It is linear in between. Both arrays have the shape of ``y``.
+    """
     n = y.shape[1]
     rise = gaps(y) * (np.arange(n, 0, -1) / n)
     end = np.cumsum(rise, axis=1) - np.arange(n) / n

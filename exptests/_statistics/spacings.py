@@ -20,7 +20,7 @@ from exptests._types import Array
 
 @dataclass(eq=False, repr=False)
 class _TwoGroupTest(GoFTest):
-    """The mean of some spacings over the mean of the others, which has an F distribution."""
+    """A test by the mean of some spacings over that of the others, which has an F distribution."""
 
     r: int | None = None
 
@@ -37,7 +37,8 @@ class _TwoGroupTest(GoFTest):
 
     def batch_statistic(self, y: Array) -> Array:
         d, chosen = spacings(y), self._numerator(y.shape[1])
-        return np.asarray(d @ (chosen / chosen.sum()) / (d @ (~chosen / (~chosen).sum())))
+        others = ~chosen
+        return np.asarray((d @ (chosen / chosen.sum())) / (d @ (others / others.sum())))
 
     def _exact_null(self, n: int) -> Distribution:
         count = int(self._numerator(n).sum())
@@ -141,6 +142,7 @@ class EpsteinTest(GoFTest):
 
     @staticmethod
     def _factor(n: int) -> float:
+        """Return 2n over Bartlett's correction."""
         return 2 * n / (1 + (n + 1) / (6 * n))
 
     def batch_statistic(self, y: Array) -> Array:

@@ -1,7 +1,4 @@
-"""The built-in tests: every class in this folder that the package imports.
-
-Many tests on one set of null draws.
-"""
+"""Many tests at once: the lists of built-in tests, and the suite that runs any list of them."""
 
 import inspect
 from collections.abc import Mapping, Sequence
@@ -21,7 +18,6 @@ from exptests._statistics import (
     quantiles,
     residual_life,
 )
-from exptests._statistics import edf as weighted_edf
 from exptests._statistics.base import GoFTest
 from exptests._statistics.omnibus import OmnibusTest
 from exptests._statistics.procedure import Procedure, describe
@@ -35,8 +31,8 @@ PAPER_TESTS: tuple[type[GoFTest], ...] = (
     residual_life.MeanResidualLifeKSTest,
     residual_life.MeanResidualLifeCvMTest,
     integral_transforms.EppsPulleyTest,
-    weighted_edf.WeightedKSTest,
-    weighted_edf.WeightedAndersonDarlingTest,
+    edf.WeightedKSTest,
+    edf.WeightedAndersonDarlingTest,
     linear.GiniTest,
     moments.ShapiroWilkTest,
     likelihood_ratio.CoxOakesTest,
@@ -53,12 +49,15 @@ PAPER_TESTS: tuple[type[GoFTest], ...] = (
     entropy.BaratpourRadTest,
     edf.FinkelsteinSchaferTest,
     entropy.CorreaEntropyTest,
-    weighted_edf.AndersonDarlingTest,
+    edf.AndersonDarlingTest,
 )
 
+# These cannot change what a member's p-value means, so the suite's own value simply prevails.
+_OVERRIDABLE_SETTINGS = ("bootstrapper", "random_state")
 
-def _descendants(kind: type) -> set[type[GoFTest]]:
-    return {kind}.union(*map(_descendants, kind.__subclasses__()))
+
+def _descendants(base: type) -> set[type[GoFTest]]:
+    return {base}.union(*map(_descendants, base.__subclasses__()))
 
 
 def all_tests() -> list[type[GoFTest]]:
@@ -71,18 +70,23 @@ def all_tests() -> list[type[GoFTest]]:
     >>> len(all_tests())
     48
     """
-    ours = {k for k in _descendants(GoFTest) if k.__module__.startswith(f"{__package__}.")}
-    # The examples of the base class define tests of their own.
-    ours = {k for k in ours if k.__module__ not in (GoFTest.__module__, OmnibusTest.__module__)}
-    return sorted((k for k in ours if not inspect.isabstract(k)), key=lambda k: k.__name__)
+    # The first of these modules holds base classes, and the tests that their examples define.
+    excluded_modules = GoFTest.__module__, OmnibusTest.__module__
+    built_in = [
+        test
+        for test in _descendants(GoFTest)
+        if test.__module__.startswith(f"{__package__}.")
+        and test.__module__ not in excluded_modules
+        and not inspect.isabstract(test)
+    ]
+    return sorted(built_in, key=lambda test: test.__name__)
 
 
-# These cannot change what a member's p-value means, so the suite's own simply prevail.
-_OVERRIDABLE = ("bootstrapper", "random_state")
+def name_tests(tests: object) -> dict[Any, GoFTest]:
+    """Return the tests by their labels, from a dict or a list of tests or of their classes.
 
-
-def name_tests(tests: Any) -> dict[Any, GoFTest]:
-    """Read a dict or a list of tests or test classes; a repeated label gets a number."""
+    A label that is repeated in a list gets the test's position, as in "GiniTest #2".
+    """
     if not isinstance(tests, Mapping | list | tuple) or not tests:
         raise ValueError(
             f"tests={tests!r} is not a list or dict with at least one test: "
@@ -95,12 +99,6 @@ def name_tests(tests: Any) -> dict[Any, GoFTest]:
         label = key if isinstance(tests, Mapping) else describe(test)[0].label
         named[f"{label} #{key + 1}" if label in named else label] = test
     return named
-
-
-def _member(test: GoFTest, rate: float | None) -> Statistic:
-    test = copy(test)
-    test.rate = rate
-    return describe(test)[0]
 
 
 @dataclass(eq=False, repr=False)
@@ -135,17 +133,8 @@ class GoFSuite(Procedure):
 
     def _describe(self) -> tuple[Statistic, Settings]:
         tests = name_tests(PAPER_TESTS if self.tests is None else self.tests)
-        settings, given = Settings(), [describe(test)[1] for test in tests.values()]
-        for name, default in DEFAULTS.items():
-            values = [getattr(owner, name) for owner in (self, *given)]
-            chosen = [value for value in values if repr(value) != repr(default)]
-            if name not in _OVERRIDABLE and len(set(map(repr, chosen))) > 1:
-                raise ValueError(
-                    f"The suite and its tests disagree on {name} ({chosen}), but they share one "
-                    "sample and one set of draws: set it on the suite alone."
-                )
-            setattr(settings, name, chosen[0] if chosen else default)
-        members = {label: _member(test, settings.rate) for label, test in tests.items()}
+        settings = _shared_settings([self, *(describe(test)[1] for test in tests.values())])
+        members = {label: _statistic_at_rate(test, settings.rate) for label, test in tests.items()}
         statistic = together("GoFSuite", members, optional=self.tests is None)
         check_settings(settings, statistic)
         if settings.method not in ("auto", "bootstrap"):
@@ -154,3 +143,28 @@ class GoFSuite(Procedure):
                 "shared draws: use method='auto'."
             )
         return statistic, settings
+
+
+def _shared_settings(candidates: list[Settings]) -> Settings:
+    """Return for each setting the first value that is not its default, and refuse a conflict.
+
+    The suite's own settings come first among the ``candidates``, and then its tests'.
+    """
+    shared: dict[str, Any] = {}
+    for name, default in DEFAULTS.items():
+        values = [getattr(settings, name) for settings in candidates]
+        given = [value for value in values if repr(value) != repr(default)]
+        if name not in _OVERRIDABLE_SETTINGS and len(set(map(repr, given))) > 1:
+            raise ValueError(
+                f"The suite and its tests disagree on {name} ({given}), but they share one "
+                "sample and one set of draws: set it on the suite alone."
+            )
+        shared[name] = given[0] if given else default
+    return Settings(**shared)
+
+
+def _statistic_at_rate(test: GoFTest, rate: float | None) -> Statistic:
+    """Return the statistic that the test has under the suite's ``rate``, without changing it."""
+    test = copy(test)
+    test.rate = rate
+    return describe(test)[0]

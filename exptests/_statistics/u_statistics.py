@@ -14,40 +14,50 @@ from exptests._statistics.base import DirectionalTest, normal
 from exptests._types import Array
 
 # Whole-number data often have x_i = x_j + x_k exactly. Scaling must not turn that into ">".
-_ROUNDING = 1e-13
-_PAIRS_AT_ONCE = 2**15
+_TIE_TOLERANCE = 1e-13
+# Pairs are taken in blocks, so that memory does not grow as n².
+_MAX_PAIRS_IN_BLOCK = 2**15
 
 
 def _n_above(y: Array, thresholds: Array) -> Array:
-    return np.asarray(y.shape[1] - count_below(y, thresholds * (1 + _ROUNDING), "right"))
+    """Count the values in each row of ``y`` that strictly exceed each of that row's thresholds."""
+    return np.asarray(y.shape[1] - count_below(y, thresholds * (1 + _TIE_TOLERANCE), "right"))
 
 
 def _differences(low: Array, high: Array) -> Array:
-    return np.where(high > low, high * (1 + _ROUNDING) - low, 0.0)
+    """Return high - low, raised by a rounding error of ``high``, and exactly 0 for a tie."""
+    return np.where(high > low, high * (1 + _TIE_TOLERANCE) - low, 0.0)
 
 
-def _quadratic(distribution: Callable[[int], Distribution], *, rises_with_hazard: bool) -> Traits:
+def _quadratic_cost_traits(
+    distribution: Callable[[int], Distribution], *, rises_with_hazard: bool
+) -> Traits:
+    """Return the traits of a statistic whose cost grows as n², and so takes its limit early."""
     limit = Limit(distribution, trusted_from=500, preferred_past=500)
     return Traits(limit=limit, rises_with_hazard=rises_with_hazard, max_samples=5000)
 
 
 class _PairTest(DirectionalTest):
-    """A statistic with a sum over pairs i < j, taken a bounded block at a time."""
+    """A test whose statistic has a sum over the pairs i < j."""
 
     min_samples = 3
 
     @abstractmethod
     def _pair_counts(self, y: Array, i: Array, j: Array) -> Array:
-        """Return the sum over the given pairs, for each row."""
+        """Return each row's sum over the pairs of positions (i[k], j[k])."""
 
     def _sum_over_pairs(self, y: Array) -> Array:
-        size, n = y.shape
-        total, step = np.zeros(size), max(1, _PAIRS_AT_ONCE // n)
-        for first in range(0, n - 1, step):
-            i, j = np.nonzero(np.arange(first, min(first + step, n))[:, None] < np.arange(n))
-            rows = max(1, _PAIRS_AT_ONCE // i.size)
-            for top in range(0, size, rows):
-                total[top : top + rows] += self._pair_counts(y[top : top + rows], i + first, j)
+        n_samples, n = y.shape
+        total = np.zeros(n_samples)
+        # A block has every j for a run of values of i, in as many samples as then fit.
+        run_length = max(1, _MAX_PAIRS_IN_BLOCK // n)
+        for first_i in range(0, n - 1, run_length):
+            run = np.arange(first_i, min(first_i + run_length, n))
+            offset, j = np.nonzero(run[:, None] < np.arange(n))
+            n_rows = max(1, _MAX_PAIRS_IN_BLOCK // j.size)
+            for first_row in range(0, n_samples, n_rows):
+                rows = slice(first_row, first_row + n_rows)
+                total[rows] += self._pair_counts(y[rows], first_i + offset, j)
         return total
 
 
@@ -78,7 +88,9 @@ class HollanderProschanTest(_PairTest):
         return np.asarray(2 * self._sum_over_pairs(y) / (n * (n - 1) * (n - 2)))
 
     def _traits(self) -> Traits:
-        return _quadratic(lambda n: normal(0.25, 5 / (432 * n)), rises_with_hazard=False)
+        return _quadratic_cost_traits(
+            lambda n: normal(0.25, 5 / (432 * n)), rises_with_hazard=False
+        )
 
 
 class AhsanullahTest(_PairTest):
@@ -112,7 +124,9 @@ class AhsanullahTest(_PairTest):
 
     def _traits(self) -> Traits:
         # The terms with a repeated index shift the mean by order 1/n.
-        return _quadratic(lambda n: normal(1 / n, 647 / (4725 * n)), rises_with_hazard=True)
+        return _quadratic_cost_traits(
+            lambda n: normal(1 / n, 647 / (4725 * n)), rises_with_hazard=True
+        )
 
 
 class RossbergTest(_PairTest):
@@ -146,7 +160,9 @@ class RossbergTest(_PairTest):
 
     def _traits(self) -> Traits:
         # The terms with a repeated index shift the mean by order 1/n.
-        return _quadratic(lambda n: normal(0.5 / n, 52 / (1125 * n)), rises_with_hazard=True)
+        return _quadratic_cost_traits(
+            lambda n: normal(0.5 / n, 52 / (1125 * n)), rises_with_hazard=True
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -183,10 +199,10 @@ class DeshpandeTest(DirectionalTest):
     def _limit_null(self, n: int) -> Distribution:
         b = self.b
         # The variances of the kernel's projection, and of the kernel itself.
-        first = 1 + b / (b + 2) + 1 / (2 * b + 1) + 2 * (1 - b) / (b + 1) - 2 * b / (b * b + b + 1)
-        first = (first - 4 / (b + 1) ** 2) / 4
-        second = b * (1 - b) / (2 * (1 + b) ** 2)
-        return normal(1 / (1 + b), (4 * (n - 2) * first + 2 * second) / (n * (n - 1)))
+        terms = 1 + b / (b + 2) + 1 / (2 * b + 1) + 2 * (1 - b) / (b + 1) - 2 * b / (b * b + b + 1)
+        of_projection = (terms - 4 / (b + 1) ** 2) / 4
+        of_kernel = b * (1 - b) / (2 * (1 + b) ** 2)
+        return normal(1 / (1 + b), (4 * (n - 2) * of_projection + 2 * of_kernel) / (n * (n - 1)))
 
     def _traits(self) -> Traits:
         check_number("b", self.b, below=1)

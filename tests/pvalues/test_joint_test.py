@@ -54,7 +54,7 @@ def test_the_adjusted_pvalues_of_independent_checks_are_sidaks():
 
 def test_the_level_holds_with_few_draws_even_if_the_nominal_pvalues_are_wrong(rng):
     draws = rng.standard_exponential((2000, 3))
-    found = [run(own, [0.9, 0.09, 0.01], i, 19, 1, np.square).pvalue for i, own in enumerate(draws)]
+    found = [run(row, [0.9, 0.09, 0.01], i, 19, 1, np.square).pvalue for i, row in enumerate(draws)]
     assert_size(np.mean(np.array(found) <= 0.05), 2000)
 
 
@@ -62,10 +62,9 @@ def test_with_a_hundred_checks_the_monte_carlo_error_is_binomial():
     statistics, truth = np.append(-np.log(0.0005), np.ones(99)), 1 - (1 - 0.0005) ** 100
     outcomes = [run(statistics, np.ones(100), seed) for seed in range(100)]
     assert np.std([outcome.pvalue for outcome in outcomes]) < 0.006
-    bounds = np.array([own.null.interval(own.value, own.pvalue) for own in outcomes])
-    assert np.mean((bounds[:, 0] <= truth) & (truth <= bounds[:, 1])) > 0.95 - monte_carlo_error(
-        0.95, 100
-    )
+    intervals = [outcome.null.interval(outcome.value, outcome.pvalue) for outcome in outcomes]
+    coverage = np.mean([lower <= truth <= upper for lower, upper in intervals])
+    assert coverage > 0.95 - monte_carlo_error(0.95, 100)
 
 
 @pytest.mark.integration
@@ -100,14 +99,14 @@ def test_a_table_of_draws_follows_their_tail_and_can_be_inverted():
 def test_a_finding_is_a_string_that_knows_its_row(rng):
     df = pd.DataFrame({"x": rng.normal(size=60), "time": rng.exponential(size=60)})
     result = model_check().fit(df, "time").result_
-    for own in (result, copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
-        rows = [[finding.check, finding.term] for finding in own.findings]
+    for version in (result, copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
+        rows = [[finding.check, finding.term] for finding in version.findings]
         assert rows == result.table[["check", "term"]].to_numpy().tolist()
     assert json.loads(json.dumps(result.to_dict()))["findings"] == list(result.findings)
 
 
 def test_a_statistic_that_the_fit_fixes_takes_no_part(rng):
-    table = model_check(99, test=et.CoxOakesTest())
-    with pytest.warns(et.CalibrationWarning, match="fixes the value"):
-        rows = table.fit(rng.lognormal(size=50)).result_.table
+    check = model_check(99, test=et.CoxOakesTest())
+    with pytest.warns(et.CalibrationWarning, match="CoxOakesTest.*use another test"):
+        rows = check.fit(rng.lognormal(size=50)).result_.table
     assert rows.pvalue[rows.check == "distribution"].item() == 1

@@ -11,8 +11,19 @@ import exptests as et
 from tests import designs, field_designs
 from tests.helpers import EVERY_TEST, assert_size, monte_carlo_error, omnibus, quick
 
-FOUR = [et.OmnibusTest, et.KolmogorovSmirnovTest, et.CramerVonMisesTest, et.AndersonDarlingTest]
-ABLE = [*FOUR, et.HazardShapeTest, et.FroziniTest, et.FinkelsteinSchaferTest, et.KimberMichaelTest]
+OMNIBUS_AND_EDF = [
+    et.OmnibusTest,
+    et.KolmogorovSmirnovTest,
+    et.CramerVonMisesTest,
+    et.AndersonDarlingTest,
+]
+TAKE_A_RATE = [
+    *OMNIBUS_AND_EDF,
+    et.HazardShapeTest,
+    et.FroziniTest,
+    et.FinkelsteinSchaferTest,
+    et.KimberMichaelTest,
+]
 DATA = {
     "complete": designs.CONDITIONS["complete"],
     "Type I": designs.CONDITIONS["Type I, 40%"],
@@ -23,13 +34,13 @@ DATA = {
 
 
 def test_the_classical_tests_agree_with_scipy(rng):
-    x, law = rng.exponential(2.5, 40), stats.expon(scale=2)
-    ks, cm, ad = (kind(rate=0.5, random_state=0).fit(x).result_ for kind in FOUR[1:])
-    theirs = stats.kstest(x, law.cdf)
+    x, null = rng.exponential(2.5, 40), stats.expon(scale=2)
+    ks, cm, ad = (kind(rate=0.5, random_state=0).fit(x).result_ for kind in OMNIBUS_AND_EDF[1:])
+    theirs = stats.kstest(x, null.cdf)
     assert [ks.statistic, ks.pvalue] == pytest.approx([theirs.statistic, theirs.pvalue])
     known = {"known_params": {"loc": 0, "scale": 2}, "random_state": 0}
     for ours, theirs in [
-        (cm, stats.cramervonmises(x, law.cdf)),
+        (cm, stats.cramervonmises(x, null.cdf)),
         (ad, stats.goodness_of_fit(stats.expon, x, statistic="ad", **known)),
     ]:
         assert ours.statistic == pytest.approx(theirs.statistic)
@@ -43,7 +54,7 @@ def test_a_wrong_rate_is_rejected_and_the_estimate_stands(rate, data, rng):
     draw, options = DATA[data]
     sample = draw(rng, 100)
     result = (
-        et.GoFSuite([*FOUR, et.HazardShapeTest], rate=rate, **quick(99), **options)
+        et.GoFSuite([*OMNIBUS_AND_EDF, et.HazardShapeTest], rate=rate, **quick(99), **options)
         .fit(**sample)
         .result_
     )
@@ -51,13 +62,12 @@ def test_a_wrong_rate_is_rejected_and_the_estimate_stands(rate, data, rng):
     free = omnibus(**options).fit(**sample).result_
     assert (result.rate, result.rate_interval()) == (free.rate, free.rate_interval())
     assert result.to_dict()["null_rate"] == rate
-    assert f"fitted rate is {free.rate / rate:.3g} times that" in " ".join(result.summary().split())
+    assert f"{free.rate / rate:.3g} times" in " ".join(result.summary().split())
 
 
 def test_the_right_rate_with_a_wrong_shape_is_rejected_for_its_shape(rng):
     result = omnibus(99, rate=1).fit(rng.gamma(3, 1 / 3, 100)).result_
-    assert (result.reject(), result.driver) == (True, "Cox-Oakes")
-    assert "rising with age" in " ".join(result.summary().split())
+    assert (result.reject(), result.driver, result.hazard_trend) == (True, "Cox-Oakes", "rising")
 
 
 @pytest.mark.slow
@@ -68,7 +78,7 @@ def test_size_at_the_true_rate(data, rng):
     assert_size(np.mean([test.fit(**draw(rng, 30)).result_.reject() for _ in range(2000)]), 2000)
 
 
-@pytest.mark.parametrize("kind", [*FOUR, et.HazardShapeTest])
+@pytest.mark.parametrize("kind", [*OMNIBUS_AND_EDF, et.HazardShapeTest])
 def test_large_samples_take_the_simple_nulls_limit(kind, rng):
     x = rng.exponential(size=20_000)
     x /= x.mean()
@@ -95,20 +105,20 @@ def test_with_timedeltas_it_is_for_a_day(x):
     assert test.statistic(pd.to_timedelta(x, "D")) == pytest.approx(test.statistic(x))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in EVERY_TEST if kind not in ABLE])
+@pytest.mark.parametrize("kind", [kind for kind in EVERY_TEST if kind not in TAKE_A_RATE])
 def test_a_statistic_that_ignores_scale_says_so(kind, x):
-    with pytest.raises(ValueError, match=f"cannot be tested by {kind.__name__}, which ignores"):
+    with pytest.raises(ValueError, match=f"rate=1 .*{kind.__name__}"):
         kind(rate=1).fit(x)
 
 
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (et.OmnibusTest(rate=0), "rate=0 is not valid"),
-        (et.GoFSuite(rate=1), "ignores the scale"),
-        (et.GoFSuite([et.OmnibusTest(rate=1), et.GiniTest()]), "GiniTest, which ignores"),
-        (et.OmnibusTest(rate=1, null_sampler=et.ExponentialSampler()), "fit the rate"),
-        (et.KolmogorovSmirnovTest(rate=1, censoring="kaplan-meier"), "fit the rate"),
+        (et.OmnibusTest(rate=0), "rate=0 "),
+        (et.GoFSuite(rate=1), "leave rate at None"),
+        (et.GoFSuite([et.OmnibusTest(rate=1), et.GiniTest()]), "rate=1 .*GiniTest"),
+        (et.OmnibusTest(rate=1, null_sampler=et.ExponentialSampler()), "rate .*null_sampler"),
+        (et.KolmogorovSmirnovTest(rate=1, censoring="kaplan-meier"), "rate .*censoring"),
     ],
 )
 def test_refusals(estimator, message, x):
@@ -122,9 +132,9 @@ def test_a_model_refuses_it(x):
 
 
 def test_a_power_study_uses_it():
-    laws = {"right": stats.expon(scale=2), "wrong": stats.expon()}
-    tests = [kind(rate=0.5) for kind in ABLE]
-    table = et.PowerStudy(tests, laws, 60, n_replications=2500, random_state=0).run().table
+    alternatives = {"right": stats.expon(scale=2), "wrong": stats.expon()}
+    tests = [kind(rate=0.5) for kind in TAKE_A_RATE]
+    table = et.PowerStudy(tests, alternatives, 60, n_replications=2500, random_state=0).run().table
     for size in table.power[table.alternative == "right"]:
         assert_size(size, 2500, 10_000)
     assert table.power[table.alternative == "wrong"].min() > 0.9

@@ -29,7 +29,7 @@ def frame(rng):
     return pd.DataFrame({"t": times}, [f"unit {i}" for i in range(1000)])
 
 
-def told(result):
+def early_failures_finding(result):
     (finding,) = (finding for finding in result.findings if finding.check == "early-failures")
     return finding
 
@@ -37,7 +37,9 @@ def told(result):
 def test_early_rows_are_named_and_their_pvalue_is_a_poisson_tail(frame):
     check = model_check(99).fit(frame, "t")
     assert "rows unit 0, unit 1, unit 2." in check.result_.findings[0]
-    assert "rows 0, 1, 2." in told(model_check(99).fit(None, frame.t.to_numpy()).result_)
+    assert "rows 0, 1, 2." in early_failures_finding(
+        model_check(99).fit(None, frame.t.to_numpy()).result_
+    )
     hazards = (frame.t.to_numpy() / check.scale_) ** check.shape_
     expected = np.minimum(hazards, hazards[:3].max()).sum()
     assert check.result_.table.pvalue[0] == pytest.approx(
@@ -49,7 +51,7 @@ def test_early_rows_are_named_and_their_pvalue_is_a_poisson_tail(frame):
 def test_early_rows_after_another_packages_fit(frame):
     frame = frame.assign(x=np.arange(1000) % 2)[::-1]
     fitter = lifelines.WeibullAFTFitter().fit(frame, "t")
-    assert "rows unit 2, unit 1, unit 0." in told(
+    assert "rows unit 2, unit 1, unit 0." in early_failures_finding(
         et.ModelCheck.from_fitted(fitter, frame, **quick(99)).result_
     )
 
@@ -63,7 +65,9 @@ def test_early_rows_with_censoring_rounding_intervals_and_clusters(frame):
         ({}, {"times": days - 1, "upper": days}),
         ({}, {"times": times, "groups": np.arange(1000) % 200}),
     ]:
-        assert "rows 0, 1, 2." in told(model_check(99, **options).fit(None, **data).result_)
+        assert "rows 0, 1, 2." in early_failures_finding(
+            model_check(99, **options).fit(None, **data).result_
+        )
 
 
 def test_a_fitted_threshold_has_no_failures_that_are_too_early(rng):

@@ -13,7 +13,7 @@ from exptests._pvalues.problem import Problem
 from exptests._resampling.simulation import Simulation, Source
 from exptests._statistics.procedure import describe
 from tests import designs
-from tests.helpers import ROOT, posed
+from tests.helpers import ROOT, posed, quick
 
 KS, NDSE = et.KolmogorovSmirnovTest, et.SurvivalExtropyTest
 PLANNED = et.TypeIICensoringSampler()
@@ -91,3 +91,10 @@ def test_a_sampler_promises_standard_draws_only_if_it_is_the_built_in_one(rng):
     plans = [plan_for(KS(null_sampler=sampler), "complete", 30, rng) for sampler in samplers]
     assert [plan.source.standard for plan in plans] == [True, True, False, False]
     assert [plan.source.known_null for plan in plans] == [True, True, False, True]
+
+
+def test_a_small_study_that_stops_at_a_set_time_gets_no_caution(rng):
+    lives = rng.exponential(size=30)
+    result = KS(**quick()).fit(lives.clip(max=1.5), lives < 1.5).result_
+    assert not result.notes
+    assert not result.warnings

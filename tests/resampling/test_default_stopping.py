@@ -18,11 +18,11 @@ def endings(rule, chance):
 
     `chance(b, n)` is the probability of any one sequence of n draws with b extreme ones.
     """
-    most, wanted = rule.n_resamples, rule.n_extreme
-    orders, found = np.r_[1.0, np.zeros(wanted)], []
-    for n in range(1, most + 1):
+    max_draws, n_to_stop = rule.n_resamples, rule.n_extreme
+    orders, found = np.r_[1.0, np.zeros(n_to_stop)], []
+    for n in range(1, max_draws + 1):
         orders[1:] += orders[:-1].copy()
-        ended = [wanted] if n < most else list(range(wanted + 1))
+        ended = [n_to_stop] if n < max_draws else list(range(n_to_stop + 1))
         found += [(b, n, orders[b]) for b in ended if orders[b]]
         orders[ended] = 0
     b, n, count = np.array(found).T

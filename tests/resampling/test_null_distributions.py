@@ -22,7 +22,7 @@ def simulate(test, n, size, rng):
     return test.batch_statistic(x / x.mean(axis=1, keepdims=True))
 
 
-def test_the_tests_that_have_laws():
+def test_the_tests_that_have_distributions():
     assert {et.SurvivalExtropyTest, et.GiniTest, et.LorenzTest, et.KocharTest} < set(EXACT)
     assert {et.GnedenkoTest, et.HarrisTest} < set(EXACT)
     assert {et.EppsPulleyTest, et.CoxOakesTest, et.ZardashtTest, et.MoranTest} < set(ASYMPTOTIC)
@@ -30,47 +30,47 @@ def test_the_tests_that_have_laws():
 
 @pytest.mark.parametrize("n", [3, 10, 200, 2000])
 @pytest.mark.parametrize("kind", EXACT)
-def test_exact_laws_match_simulation(kind, n, rng):
-    size, law = 20_000 if n < 2000 else 2000, kind()._traits().exact(n)
+def test_exact_distributions_match_simulation(kind, n, rng):
+    size, null = 20_000 if n < 2000 else 2000, kind()._traits().exact(n)
     values = simulate(kind(), n, size, rng)
     for level in (0.01, 0.05, 0.5, 0.95, 0.99):
         quantile = np.quantile(values, level)
-        assert law.cdf(quantile) == pytest.approx(level, abs=monte_carlo_error(level, size))
-        assert law.cdf(quantile) + law.sf(quantile) == pytest.approx(1, abs=1e-10)
+        assert null.cdf(quantile) == pytest.approx(level, abs=monte_carlo_error(level, size))
+        assert null.cdf(quantile) + null.sf(quantile) == pytest.approx(1, abs=1e-10)
 
 
 @pytest.mark.parametrize("n", [3, 20, 60])
 def test_the_recursion_equals_the_alternating_sum_in_exact_arithmetic(n):
     weights = [Fraction(i * i, n * n) for i in range(n)]
-    law = SpacingsRatioDistribution(np.array(weights, dtype=float))
+    null = SpacingsRatioDistribution(np.array(weights, dtype=float))
     for c in (Fraction(1, 10), Fraction(1, 3), Fraction(2, 5)):
         upper = sum(
             (d - c) ** (n - 1) / math.prod(d - other for other in weights if other != d)
             for d in weights
             if d > c
         )
-        assert law.sf(float(c)) == pytest.approx(float(upper), rel=1e-10)
-        assert law.cdf(float(c)) == pytest.approx(float(1 - upper), rel=1e-10)
+        assert null.sf(float(c)) == pytest.approx(float(upper), rel=1e-10)
+        assert null.cdf(float(c)) == pytest.approx(float(1 - upper), rel=1e-10)
 
 
 @pytest.mark.parametrize("n", [3, 50, 2000])
 def test_the_recursion_keeps_its_digits_in_the_far_tail(n):
-    law, peer = (
+    null, peer = (
         SpacingsRatioDistribution((np.arange(n) < n // 2) * 1.0),
         stats.beta(n // 2, n - n // 2),
     )
     for level in (0.4, 1e-3, 1e-30):
-        assert law.cdf(peer.ppf(level)) == pytest.approx(level, rel=1e-8)
+        assert null.cdf(peer.ppf(level)) == pytest.approx(level, rel=1e-8)
 
 
-def test_a_limit_law_on_a_small_sample_warns(rng):
-    with pytest.warns(et.CalibrationWarning, match="from about 100 events"):
+def test_a_limit_distribution_on_a_small_sample_warns(rng):
+    with pytest.warns(et.CalibrationWarning, match="100 events.*method='auto'"):
         et.MoranTest(method="asymptotic").fit(rng.exponential(size=20))
 
 
 @pytest.mark.parametrize("kind", EXACT)
 @pytest.mark.parametrize("design", [designs.complete, designs.delayed_entry])
-def test_auto_prefers_the_exact_law_which_carries_over_to_total_time(kind, design, rng):
+def test_auto_prefers_the_exact_distribution_which_carries_over_to_total_time(kind, design, rng):
     data = design(rng, 30)
     exact = kind().fit(**data).result_
     simulated = kind(method="bootstrap", random_state=0).fit(**data).result_
@@ -98,7 +98,7 @@ def test_a_closed_pvalue_is_never_zero():
         (et.GiniTest(method="exact", null_sampler=et.RandomCensoringSampler()), "null_sampler"),
     ],
 )
-def test_a_law_that_is_lacking_or_does_not_apply_is_an_error(test, message, rng):
+def test_a_distribution_that_is_lacking_or_does_not_apply_is_an_error(test, message, rng):
     with pytest.raises(ValueError, match=message):
         test.fit(**designs.random_censoring(0.2)(rng, 30))
 

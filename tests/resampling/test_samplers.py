@@ -8,10 +8,7 @@ from scipy import stats
 
 import exptests as et
 from tests import designs
-from tests.helpers import (
-    monte_carlo_error,
-    quick,
-)
+from tests.helpers import monte_carlo_error, quick
 
 
 def test_random_censoring_follows_the_reverse_estimate_and_leaves_the_rest_uncensored(rng):
@@ -34,11 +31,11 @@ def test_random_censoring_follows_the_reverse_estimate_and_leaves_the_rest_uncen
 )
 def test_a_planned_tests_sampler_agrees_with_total_time(sampler, design, rng):
     data, options = design(rng, 40), {"censoring": "total-time"}
-    planned, plain = (
+    planned, default = (
         et.CramerVonMisesTest(null_sampler=s, **options, **quick(2000)).fit(**data).result_
         for s in (sampler, None)
     )
-    assert stats.ks_2samp(planned.null_distribution, plain.null_distribution).pvalue > 1e-4
+    assert stats.ks_2samp(planned.null_distribution, default.null_distribution).pvalue > 1e-4
     assert type(sampler).__name__ in planned.method
 
 
@@ -48,7 +45,7 @@ def test_a_planned_tests_sampler_agrees_with_total_time(sampler, design, rng):
         (et.TypeICensoringSampler(), designs.random_censoring(0.3), "earlier censoring"),
         (et.TypeIICensoringSampler(), designs.delayed_entry, "delayed entry"),
         (et.TypeIICensoringSampler(), designs.type_one(), "use TypeICensoringSampler"),
-        (et.TypeICensoringSampler(limit=50), designs.type_one(), "disagrees with the data"),
+        (et.TypeICensoringSampler(limit=50), designs.type_one(), "limit=50 "),
     ],
 )
 def test_a_sampler_that_does_not_suit_the_data_is_refused(sampler, design, message, rng):
@@ -58,5 +55,5 @@ def test_a_sampler_that_does_not_suit_the_data_is_refused(sampler, design, messa
 
 def test_a_weighted_form_needs_censored_resamples(rng):
     test = et.KolmogorovSmirnovTest(censoring="kaplan-meier", null_sampler=et.ExponentialSampler())
-    with pytest.raises(ValueError, match="draws complete samples"):
+    with pytest.raises(ValueError, match=r"null_sampler=ExponentialSampler.*'kaplan-meier'"):
         test.fit(**designs.random_censoring(0.1)(rng, 60))

@@ -57,15 +57,15 @@ def test_the_null_exceeds_each_value_as_seldom_as_a_likelihood_ratio_must(n, rng
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_driver_names_the_kind_and_the_summary_says_it(kind, rng):
-    law, trend, said = KINDS[kind]
-    result = shape_test().fit(law.rvs(size=2000, random_state=rng)).result_
+    lifetimes, trend, said = KINDS[kind]
+    result = shape_test().fit(lifetimes.rvs(size=2000, random_state=rng)).result_
     assert (result.reject(), result.driver, result.hazard_trend) == (True, kind, trend)
     assert words(result).count(said) == 1
     assert json.loads(json.dumps(result.to_dict()))["driver"] == kind
 
 
 @pytest.mark.parametrize(
-    ("law", "kind"),
+    ("lifetimes", "kind"),
     [
         (stats.weibull_min(3), "rising"),
         (stats.gamma(4), "rising"),
@@ -76,9 +76,9 @@ def test_the_driver_names_the_kind_and_the_summary_says_it(kind, rng):
         (hazards.StepHazard([0.4], [4, 1]), "falling"),
     ],
 )
-def test_a_strong_departure_is_named_by_its_whole_shape(law, kind, rng):
+def test_a_strong_departure_is_named_by_its_whole_shape(lifetimes, kind, rng):
     """The statistic's largest term would call most of these a late start, and a step a hump."""
-    assert shape_test(19).fit(law.rvs(size=20_000, random_state=rng)).result_.driver == kind
+    assert shape_test(19).fit(lifetimes.rvs(size=20_000, random_state=rng)).result_.driver == kind
 
 
 def test_failures_that_stop_are_a_falling_hazard(rng):
@@ -127,7 +127,7 @@ def test_on_residuals_the_words_are_of_the_model(rng):
 def test_with_a_known_rate_the_driver_is_the_rate_or_the_shape(rng):
     wrong = shape_test(rate=2).fit(rng.exponential(size=200)).result_
     assert wrong.driver == "rate"
-    assert "comes from the rate component" in words(wrong)
+    assert "rate component" in words(wrong)
     both = shape_test(rate=1.3).fit(rng.weibull(3, 200) / special.gamma(4 / 3)).result_
     assert both.driver == "rising"
     assert "times that" in words(both)

@@ -26,11 +26,11 @@ DISCRETE = [
 ]
 
 
-def rejection_rate(test, law, n, replications, rng):
+def rejection_rate(test, lifetimes, n, replications, rng):
     """One fit gives the critical values, which `test_critical_values...` ties to the p-value."""
     result = test.fit(rng.exponential(size=n)).result_
     low, high = result._null.tail.acceptance(result.critical_value())
-    x = np.sort(law.rvs(size=(replications, n), random_state=rng))
+    x = np.sort(lifetimes.rvs(size=(replications, n), random_state=rng))
     values = test.batch_statistic(x / x.mean(axis=1, keepdims=True))
     return np.mean((values < low) | (values > high))
 

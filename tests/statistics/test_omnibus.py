@@ -37,7 +37,7 @@ def test_omnibus_is_its_formula(rng):
 
 
 @pytest.mark.parametrize(
-    ("law", "driver", "trend"),
+    ("lifetimes", "driver", "trend"),
     [
         (stats.weibull_min(1.4), "Cox-Oakes", "rising"),
         (et.distributions.cosine_hazard(-1), "smooth", None),
@@ -45,8 +45,8 @@ def test_omnibus_is_its_formula(rng):
         (stats.beta(0.45, 0.9), None, "neither"),
     ],
 )
-def test_omnibus_says_what_drove_it(law, driver, trend, rng):
-    result = et.OmnibusTest(**quick()).fit(law.rvs(400, random_state=rng)).result_
+def test_omnibus_says_what_drove_it(lifetimes, driver, trend, rng):
+    result = et.OmnibusTest(**quick()).fit(lifetimes.rvs(400, random_state=rng)).result_
     assert result.reject()
     assert sum(result.components.values()) == pytest.approx(result.statistic)
     assert result.driver == (driver or result.driver)

@@ -79,7 +79,7 @@ def test_a_suite_in_the_adapter_shares_one_set_of_refits(rng, monkeypatch):
 
 def test_only_default_members_may_be_left_out_and_never_in_silence(x):
     x[0] = 0
-    with pytest.warns(et.ExpTestsWarning, match="is left out of the suite.*zero"):
+    with pytest.warns(et.ExpTestsWarning, match="left out.*zero"):
         assert len(et.GoFSuite(**quick()).fit(x).result_.table) == 23
     with pytest.raises(ValueError, match="zero"):
         et.GoFSuite([et.GiniTest(), et.CoxOakesTest()]).fit(x)
@@ -90,8 +90,8 @@ def test_only_default_members_may_be_left_out_and_never_in_silence(x):
     [
         (et.GoFSuite([]), "at least one test"),
         (et.GoFSuite(["ks"]), r"tests\[0\]='ks'"),
-        (et.GoFSuite(method="exact"), "does not apply to a suite"),
-        (et.GoFSuite(censoring="kaplan-meier"), "not a form that"),
+        (et.GoFSuite(method="exact"), "method='exact' .*suite"),
+        (et.GoFSuite(censoring="kaplan-meier"), "censoring='kaplan-meier' .*total-time"),
         (et.GoFSuite([et.GiniTest(resolution=1)], resolution=2), "disagree on resolution"),
         (et.GoFSuite(bootstrapper=et.SequentialBootstrap()), "use ParametricBootstrap"),
     ],
