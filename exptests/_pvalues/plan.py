@@ -2,7 +2,8 @@
 
 `make_plan` follows the table "How the p-value is found" in the manual, with the thresholds of
 `policy`. Its `Plan` names a closed distribution or a source of null samples, and carries a warning
-if the user has asked for a method that is known to fall short on these data.
+if the user has asked for a method that is known to fall short on these data. Only
+`discreteness` has to wait for the p-value.
 
 One of those sources is defined here: `_ResidualLimit`, which takes the place of refits for a test
 of the residuals of a large sample.
@@ -36,12 +37,13 @@ from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.resamples import ResamplesFromFit, ResamplesFromSampler, each_unit
 from exptests._numerics.batches import denser_at_ends, sums_by_key
 from exptests._numerics.linear_algebra import matrix_power, whitener
+from exptests._parameter_checks import USUAL_LEVEL
 from exptests._pvalues.problem import Problem
 from exptests._pvalues.statistic import Scaling, Settings, Statistic
 from exptests._recording.grouped_data import information
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrapper
-from exptests._resampling.null_distributions import Distribution
+from exptests._resampling.null_distributions import Distribution, NullDistribution, SimulatedNull
 from exptests._resampling.samplers import RandomCensoringSampler, fitted_source
 from exptests._resampling.simulation import Exponentials, Source
 from exptests._types import Array
@@ -49,6 +51,8 @@ from exptests._types import Array
 # The share of the units that are censored in the study's last quarter. Above it, a published form
 # that integrates over the unseen tail loses its size.
 _MAX_SHARE_CENSORED_LATE = 0.1
+# Ties with the null draws that raise a p-value by less than this are not worth a warning.
+_MIN_PVALUE_CHANGE_FROM_TIES = 0.005
 # The bands of exposure in which `_ResidualLimit` sums the spacings.
 _N_BANDS = 96
 
@@ -317,6 +321,20 @@ def _share_censored_late(sample: Sample) -> float:
     is_late = ~failed(sample) & (sample.times >= 0.75 * sample.times.max())
     n_late = np.sum(is_late * weights(sample))
     return float(n_late / n_units(sample)) if n_late > 1 else 0.0
+
+
+def discreteness(null: NullDistribution, value: float) -> Messages:
+    """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
+    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= USUAL_LEVEL:
+        return ()
+    without_ties = null.pvalue_without_ties(value)
+    if without_ties > USUAL_LEVEL or pvalue - without_ties < _MIN_PVALUE_CHANGE_FROM_TIES:
+        return ()
+    return calibration_warnings(
+        f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
+        f"is conservative ({without_ties:.3g} without ties): a continuous one such as "
+        "HazardShapeTest has more power."
+    )
 
 
 class _ResidualLimit(Source):

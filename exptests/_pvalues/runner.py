@@ -19,7 +19,7 @@ from exptests._data.rounding_step import EXACT, ROUNDED, Grid
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, calibration_warnings
 from exptests._parameter_checks import USUAL_LEVEL
-from exptests._pvalues.plan import Plan
+from exptests._pvalues.plan import Plan, discreteness
 from exptests._pvalues.problem import Observation, Problem
 from exptests._pvalues.statistic import Statistic
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap
@@ -39,9 +39,6 @@ from exptests._resampling.simulation import (
 )
 from exptests._types import Array
 from exptests._work.seeds import NULL_DRAWS, Seed
-
-# Ties with the null draws that raise a p-value by less than this are not worth a warning.
-_MIN_PVALUE_CHANGE_FROM_TIES = 0.005
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -216,7 +213,7 @@ def conclude(
                 "detect nothing and its p-value is 1: use another test, such as HazardShapeTest."
             )
         else:
-            messages += _discreteness_warning(null, value)
+            messages += discreteness(null, value)
     return GoFOutcome(
         value=value,
         null=null,
@@ -253,20 +250,6 @@ def _parts_fixed_by_fit(nulls: list[NullDistribution], statistic: Statistic, n: 
         for part, null in enumerate(nulls)
         if null.draws is not None and null.draws.size > 1 and np.ptp(null.draws) < errors[part]
     ]
-
-
-def _discreteness_warning(null: NullDistribution, value: float) -> Messages:
-    """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
-    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= USUAL_LEVEL:
-        return ()
-    without_ties = null.pvalue_without_ties(value)
-    if without_ties > USUAL_LEVEL or pvalue - without_ties < _MIN_PVALUE_CHANGE_FROM_TIES:
-        return ()
-    return calibration_warnings(
-        f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
-        f"is conservative ({without_ties:.3g} without ties): a continuous one such as "
-        "HazardShapeTest has more power."
-    )
 
 
 def largest_pvalue(
