@@ -1,1 +1,1 @@
-"""A model's parameters, quantiles, survival and mean life with their bounds, and plots' bands."""
+"""Confidence bounds for a model's parameters, quantiles, survival and mean, and bands for plots."""

@@ -1,16 +1,20 @@
-"""Simultaneous bands for diagnostic curves, from the null sampler of a fitted test.
+"""The curves that the plots draw, and their bands. The plots themselves fit and simulate nothing.
 
-The lifetimes as the data show them, with bands for how they would look under the model.
+A band is simultaneous: it is the global rank `envelope` of the curves of resamples under the null.
+`PlotData` simulates it for any curve of a fitted test.
 
-Ages here are on the model's own scale, its cumulative hazard. On that scale every model has a
+`Lifetimes` gives the data's cumulative and binned hazard, from exact or from grouped times. Its
+ages are on the model's own scale, the fitted cumulative hazard. On that scale every model has a
 hazard of 1, and units with different covariates can be pooled.
 
-Turnbull's curve of grouped lifetimes, with bands from resamples that are grouped alike.
+The last part has the confidence bounds of a fitted line, and the survival curves that show how
+models extrapolate. Its ages are in the user's unit of time.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import stats
@@ -23,18 +27,86 @@ from exptests._data.censoring import (
     first_entry,
     spacings,
 )
+from exptests._data.hazard_estimates import scaled_total_time, standardised_process, with_mean_one
 from exptests._data.sample import Sample, failed, n_units, take
+from exptests._design.new_rows import NewUnits
+from exptests._exceptions import CalibrationWarning
+from exptests._intervals.predictor import Predictor
+from exptests._intervals.quantities import Confidence, Survival
+from exptests._messages import Messages
+from exptests._models.fitted_model import lifetime_bounds
+from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._models.parametric.resamples import RecordedResamples, ResamplesFromFit
 from exptests._numerics.batches import denser_at_ends, gaps
 from exptests._pvalues.problem import Problem
-from exptests._recording.grouped_data import GroupedFits
+from exptests._recording.grouped_data import GroupedBatch, GroupedFits, GroupedTable
 from exptests._recording.turnbull import FATAL, turnbull
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
-MOST_POINTS = 200
+# The usual range of the number of curves that are drawn for a band.
 _ENOUGH_DRAWS, _MOST_DRAWS = 199, 999
+# The usual number of values in all the draws of a band: from standard exponential samples, and from
+# resamples that depend on a fit, which are some twenty times as costly.
+_BUDGET_OF_STANDARD_DRAWS, _BUDGET_OF_FITTED_DRAWS = 2e7, 1e6
+# A long curve is thinned to about twice this number of points.
+_N_CURVE_POINTS = 200
+_MAX_BINS = 20
+# Up to this number of cell boundaries, each cell is a bin of the hazard. With more, the failures
+# are spread inside their cells and binned as exact ones.
+_MAX_CELLS_AS_BINS = 25
+# The factors by which a band is continued before the first failure and after the last.
+_EXTENSION_FACTORS = np.geomspace(1.1, 1000, 30)
+# For the survival curves of a population: the number of units whose curves are averaged, the most
+# corners of the data's curve, and the number of even and of quantile steps in its adjustment.
+_N_UNITS_AVERAGED, _MAX_CORNERS, _N_ADJUSTMENT_STEPS = 1000, 4000, 60
+
+
+def envelope(
+    observed: Array, draws: Array, expected: Array | float, level: float
+) -> tuple[Array, Array]:
+    """Return the lower and upper extreme-rank-length envelope of Myllymäki and others (2017).
+
+    ``observed`` is one curve, and ``draws`` has the shape (n_draws, n_points). The observed curve
+    is ranked with the simulated ones, so that under the null it stays inside with probability
+    ``level``. Where a fit leaves the curve almost no room, the envelope can narrowly miss the
+    ``expected`` value, and is widened to take it in.
+    """
+    curves = np.vstack([observed, draws])
+    ranks = stats.rankdata(curves, axis=0)
+    # Each curve's two-sided ranks, the most extreme first. Curves are ordered by these in turn.
+    extreme_ranks = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
+    n_outside = int((1 - level) * len(curves) + 1e-9)
+    central = curves[np.lexsort(extreme_ranks.T[::-1])[n_outside:]]
+    return np.minimum(central.min(axis=0), expected), np.maximum(central.max(axis=0), expected)
+
+
+def affordable_draws(source: Source, level: float, few: bool = False) -> int:
+    """Return how many curves to draw for a band. Any number of resamples keeps its level.
+
+    Ask for ``few`` if each draw costs far more than a usual refit, and for multipliers.
+    """
+    budget = _BUDGET_OF_STANDARD_DRAWS if source.standard else _BUDGET_OF_FITTED_DRAWS
+    within_budget = budget / source.width
+    usual = _ENOUGH_DRAWS if few else min(max(within_budget, _ENOUGH_DRAWS), _MOST_DRAWS)
+    # Even for a very large sample, there must be enough to leave two curves outside.
+    min_draws = min(2 / (1 - level), _ENOUGH_DRAWS)
+    return round(max(min(usual, 5 * within_budget), min_draws))
+
+
+def thinned(n: int) -> Array:
+    """Return positions that show a curve of n points well, on axes that stretch its ends or not."""
+    if n <= 2 * _N_CURVE_POINTS:
+        return np.arange(n)
+    from_end = np.rint(np.geomspace(1, n / 10, _N_CURVE_POINTS // 2)).astype(np.intp)
+    return np.unique(np.r_[from_end - 1, denser_at_ends(n, _N_CURVE_POINTS), n - from_end])
+
+
+def bin_shares(n_failures: int) -> Array:
+    """Return the share of the failures by the end of each bin of a hazard plot."""
+    n_bins = int(np.clip(round(n_failures**0.42), 2, _MAX_BINS))
+    return np.arange(1, n_bins + 1) / n_bins
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,31 +121,34 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class PlotData:
-    """What a fit keeps for its plots."""
+    """What a fit keeps for its plots: its data, and the means to simulate them under the null.
+
+    ``source`` makes the sampler, which is needed only if a band is drawn.
+    """
 
     problem: Problem
-    # It is made only if a band is drawn.
     source: Callable[[], Source]
 
     @property
     def observed(self) -> Array:
-        """The rebuilt sample, on the scale of the null draws."""
+        """The complete sample that total time on test rebuilds, on the scale of the null draws."""
         return np.asarray(self.problem.prepared(self.problem.total_time))
 
     def band(self, curve: Callable[[Array], Array], expected: Array, level: float) -> Band:
         """Simulate a simultaneous band for a curve.
 
-        ``curve`` maps rebuilt samples to curves, one a row, that follow ``expected``.
+        ``curve`` maps a batch of rebuilt samples to their curves, shape (n_samples, n_points).
+        Under the null, those follow ``expected``.
         """
         problem, observed = self.problem, curve(self.observed)
         index = thinned(observed.shape[1])
 
-        def at_index(y: Prepared) -> Array:
+        def thinned_curve(y: Prepared) -> Array:
             # A resample's open gap may not count where the data's does, leaving one point fewer.
             return np.asarray(curve(np.asarray(y)).take(index, axis=1, mode="clip"))
 
         source, seed = self.source(), problem.seed.child(BANDS)
-        simulation = Simulation(at_index, source, problem.total_time.of_draws(), seed)
+        simulation = Simulation(thinned_curve, source, problem.total_time.of_draws(), seed)
         size = affordable_draws(source, level, few=problem.costly_refits)
         draws = simulation.draw(size, n_jobs=1, progress="auto")
         # A Cox model's residuals are tied to their ranks, and are exponential only in the limit.
@@ -81,59 +156,32 @@ class PlotData:
         return Band(index, *envelope(observed[:, index], draws, centre, level), centre)
 
     def draw_curves(self, curves: Source, level: float) -> Array:
-        """Draw from a source whose draws are curves already, and costly."""
+        """Draw from a costly source whose draws are already curves, shape (n_draws, n_points)."""
         simulation = Simulation(np.asarray, curves, AS_DRAWN, self.problem.seed.child(BANDS))
         size = affordable_draws(curves, level, few=True)
         return simulation.draw(size, n_jobs=1, progress="auto")
 
+    def total_time_on_test(self, level: float) -> tuple[Array, Array, Band]:
+        """Return the share of the failures at each, the scaled total time on test, and its band."""
+        curve = scaled_total_time(self.problem.rebuilt[0])
+        shares = np.arange(1, curve.size + 1) / (curve.size + 1)
+        band = self.band(lambda y: scaled_total_time(with_mean_one(y)), shares, level)
+        return shares, curve, band
 
-def thinned(n: int) -> Array:
-    """Return positions that show a curve well, on plain axes and on those that stretch its ends."""
-    if n <= 2 * MOST_POINTS:
-        return np.arange(n)
-    early = np.rint(np.geomspace(1, n / 10, MOST_POINTS // 2)).astype(np.intp)
-    return np.unique(np.r_[early - 1, denser_at_ends(n, MOST_POINTS), n - early])
-
-
-def affordable_draws(source: Source, level: float, few: bool = False) -> int:
-    """Return how many curves to draw for a band. Any number of resamples keeps its level.
-
-    Draws that depend on a fit are some twenty times as costly as plain ones. For those that cost
-    far more again, and for multipliers, ask for ``few``.
-    """
-    budget = (2e7 if source.standard else 1e6) / source.width
-    usual = _ENOUGH_DRAWS if few else min(max(budget, _ENOUGH_DRAWS), _MOST_DRAWS)
-    # Even for a very large sample, there must be enough to leave two curves outside.
-    fewest = min(2 / (1 - level), _ENOUGH_DRAWS)
-    return round(max(min(usual, 5 * budget), fewest))
-
-
-def envelope(
-    observed: Array, draws: Array, expected: Array | float, level: float
-) -> tuple[Array, Array]:
-    """Return the extreme-rank-length envelope of Myllymäki and others (2017).
-
-    The observed curve is ranked with the simulated ones, so that under the null it stays inside
-    with probability ``level``. Where a fit leaves the curve next to no room, the envelope can miss
-    the ``expected`` value by a hair, and is widened to take it in.
-    """
-    curves = np.vstack([observed, draws])
-    ranks = stats.rankdata(curves, axis=0)
-    extremeness = np.sort(np.minimum(ranks, len(curves) + 1 - ranks), axis=1)
-    n_outside = int((1 - level) * len(curves) + 1e-9)
-    central = curves[np.lexsort(extremeness.T[::-1])[n_outside:]]
-    return np.minimum(central.min(axis=0), expected), np.maximum(central.max(axis=0), expected)
-
-
-_MOST_BINS = 20
-_ONWARD = np.geomspace(1.1, 1000, 30)
+    def process(self, level: float) -> tuple[Array, Band]:
+        """Return Wyłupek's standardised process, and its band."""
+        curve = standardised_process(self.problem.rebuilt)[0]
+        return curve, self.band(lambda y: standardised_process(with_mean_one(y)), 0 * curve, level)
 
 
 @dataclass(frozen=True, eq=False)
 class Cumulative:
-    """Points of the cumulative hazard, and the two edges of their band, each as (ages, values).
+    """The data's cumulative hazard and its band.
 
-    Observation goes on to the age of ``end``.
+    Attributes
+    ----------
+    points, above, below : the estimate and the two edges of the band, each as (ages, values).
+    end : the age at which observation ends.
     """
 
     points: tuple[Array, Array]
@@ -144,7 +192,7 @@ class Cumulative:
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """The mean hazard between successive ``edges``, and its band."""
+    """The data's mean hazard between successive ``edges``, and its band."""
 
     edges: Array
     hazards: Array
@@ -153,51 +201,84 @@ class Binned:
 
 
 class Lifetimes(ABC):
+    """Nonparametric estimates of the data's hazard, with bands that hold them under the model."""
+
     problem: Problem
     # Whether the bands hold their level only in large samples.
     approximate = False
 
     @abstractmethod
-    def cumulative(self, level: float) -> Cumulative: ...
+    def cumulative(self, level: float) -> Cumulative:
+        """Return the points of a probability plot, with their band."""
 
     @abstractmethod
-    def binned(self, level: float) -> Binned: ...
-
-
-def bin_shares(n_failures: int) -> Array:
-    """Return the share of the failures by the end of each bin."""
-    n_bins = int(np.clip(round(n_failures**0.42), 2, _MOST_BINS))
-    return np.arange(1, n_bins + 1) / n_bins
+    def binned(self, level: float) -> Binned:
+        """Return the points of a hazard plot, with their band."""
 
 
 class ExactLifetimes(Lifetimes):
-    """The sorted failures, with the number at risk at each."""
+    """The estimates from exact failure times.
 
-    def __init__(self, evidence: PlotData) -> None:
-        self._evidence, self.problem = evidence, evidence.problem
+    Attributes
+    ----------
+    ages, at_risk, nelson_aalen : for each failure in order, its age, the number at risk, and the
+        Nelson-Aalen estimate. Tied failures leave the risk set one at a time.
+    origin, end : the ages of the first entry and of the last exit.
+    """
+
+    def __init__(self, plot_data: PlotData) -> None:
+        self._plot_data, self.problem = plot_data, plot_data.problem
         sample, hazard = self.problem.sample, self.problem.null_hazard
-        unit = 1.0 if self.problem.model or not hazard else float(hazard.cumulative(np.ones(1))[0])
+        # A model's residuals are on its own scale already, and a test's times need its rate.
+        rate = 1.0 if self.problem.model or not hazard else float(hazard.cumulative(np.ones(1))[0])
         times = np.sort(sample.times[failed(sample)])
-        tied_before = np.arange(times.size) - np.searchsorted(times, times)
-        self.at_risk = np.maximum(at_risk(sample, times) - tied_before, 1)
-        self.ages, self.origin = unit * times, unit * first_entry(sample)
-        self.end = unit * float(sample.times.max())
+        n_tied_before = np.arange(times.size) - np.searchsorted(times, times)
+        self.at_risk = np.maximum(at_risk(sample, times) - n_tied_before, 1)
+        self.ages, self.origin = rate * times, rate * first_entry(sample)
+        self.end = rate * float(sample.times.max())
         self.nelson_aalen = np.cumsum(1 / self.at_risk)
-        self._spacings = spacings(evidence.observed[0])[: times.size]
-        exposure = unit * exposure_until(sample, times[-1:])[0]
-        # The exposure that one unit of a rebuilt sample's spacings stands for.
-        self._worth = exposure / max(self._spacings.sum(), 1e-300)
+        self._spacings = spacings(plot_data.observed[0])[: times.size]
+        exposure = rate * exposure_until(sample, times[-1:])[0]
+        self._exposure_per_spacing = exposure / max(self._spacings.sum(), 1e-300)
 
     def band(self, hazards: Array, level: float) -> Band:
-        """Simulate a band for the ages of the failures, drawn at these cumulative hazards."""
-        # Simulated exposures become ages at the pace of the observed numbers at risk.
-        pace, seen = self._worth / self.at_risk, self._spacings > 1e-9 * self._spacings.mean()
-        np.divide(gaps(self.ages - self.origin), self._spacings, out=pace, where=seen)
+        """Simulate a band for the ages of the failures, which are plotted at these hazards.
 
-        def ages(y: Array) -> Array:
-            return np.asarray(self.origin + np.cumsum(spacings(y)[:, : pace.size] * pace, axis=1))
+        A resample's spacings are exposures. They become ages at the data's numbers at risk.
+        """
+        age_per_spacing = self._exposure_per_spacing / self.at_risk
+        is_positive = self._spacings > 1e-9 * self._spacings.mean()
+        age_gaps = gaps(self.ages - self.origin)
+        np.divide(age_gaps, self._spacings, out=age_per_spacing, where=is_positive)
 
-        return self._evidence.band(ages, self.origin + hazards, level)
+        def failure_ages(y: Array) -> Array:
+            steps = spacings(y)[:, : age_per_spacing.size] * age_per_spacing
+            return np.asarray(self.origin + np.cumsum(steps, axis=1))
+
+        return self._plot_data.band(failure_ages, self.origin + hazards, level)
+
+    def cumulative(self, level: float) -> Cumulative:
+        band = self.band(self._median_ranks(), level)
+        points = self.ages[band.index], band.expected
+        heights, earliest, latest = map(_extended, (band.expected, band.lower, band.upper))
+        return Cumulative(points, (earliest, heights), (latest, heights), self.end)
+
+    def binned(self, level: float) -> Binned:
+        n_failures = self.ages.size
+        last_in_bin = np.ceil(bin_shares(n_failures) * n_failures - 1e-9).astype(np.intp) - 1
+        ends = np.unique(self.ages[last_in_bin])
+        ends = ends[ends > self.origin]
+        counts = gaps(np.searchsorted(self.ages, ends, side="right"))
+
+        def hazards(y: Array) -> Array:
+            totals = np.add.reduceat(spacings(y), np.cumsum(counts) - counts, axis=1)
+            return np.asarray(counts / (self._exposure_per_spacing * totals).clip(1e-300))
+
+        band = self._plot_data.band(hazards, np.ones(ends.size), level)
+        if self.problem.total_time.open_gap:
+            ends[-1] = self.end
+        observed = hazards(self._plot_data.observed)[0]
+        return Binned(np.append(self.origin, ends), observed, band.lower, band.upper)
 
     def _median_ranks(self) -> Array:
         """Return the median ranks as cumulative hazards.
@@ -205,141 +286,236 @@ class ExactLifetimes(Lifetimes):
         They are Benard's (i - 0.3) / (n + 0.4), of Johnson's adjusted ranks i.
         """
         n = n_units(self.problem.sample)
-        from_top = (n + 1) * np.cumprod(self.at_risk / (self.at_risk + 1))
-        # Late entry can take a rank past n.
-        return np.asarray(np.log(n + 0.4) - np.log(from_top - 0.3 * from_top.clip(max=1)))
-
-    def cumulative(self, level: float) -> Cumulative:
-        band = self.band(self._median_ranks(), level)
-        values, ages = band.expected, self.ages[band.index]
-        # Past the first and the last failure, the band goes on beside the line.
-        heights, above, below = (
-            np.r_[v[0] / _ONWARD[::-1], v, v[-1] * _ONWARD]
-            for v in (values, band.lower, band.upper)
-        )
-        return Cumulative((ages, values), (above, heights), (below, heights), self.end)
-
-    def binned(self, level: float) -> Binned:
-        n = self.ages.size
-        ends = np.unique(self.ages[np.ceil(bin_shares(n) * n - 1e-9).astype(np.intp) - 1])
-        ends = ends[ends > self.origin]
-        counts = gaps(np.searchsorted(self.ages, ends, side="right"))
-
-        def hazards(y: Array) -> Array:
-            exposures = np.add.reduceat(spacings(y), np.cumsum(counts) - counts, axis=1)
-            return np.asarray(counts / (self._worth * exposures).clip(1e-300))
-
-        band = self._evidence.band(hazards, np.ones(ends.size), level)
-        if self.problem.total_time.open_gap:
-            ends[-1] = self.end
-        observed = hazards(self._evidence.observed)[0]
-        return Binned(np.append(self.origin, ends), observed, band.lower, band.upper)
+        reverse_ranks = (n + 1) * np.cumprod(self.at_risk / (self.at_risk + 1))
+        # Late entry can take a rank past n, and so a reverse rank, n + 1 - i, under 1.
+        offsets = 0.3 * reverse_ranks.clip(max=1)
+        return np.asarray(np.log(n + 0.4) - np.log(reverse_ranks - offsets))
 
 
-# So few cells are each a bin of their own. With more, the failures are spread inside them.
-_FEW_CELLS = 25
-
-
-def _between_knots(knots: Array, hazards: Array, ages: Array) -> Array:
-    """Interpolate the curve at these ages. Inside an interval, it follows the model."""
-    return np.asarray(-np.log(np.interp(-np.exp(-ages), -np.exp(-knots), np.exp(-hazards))))
-
-
-@dataclass(eq=False)
-class _Curves(Source):
-    """Each resample's curve, as a multiple of its own fit, times the data's fit.
-
-    ``place`` gives where to read it, on the scale of that resample's fit.
-    """
-
-    source: RecordedResamples
-    ages: Array
-    place: Callable[[GroupedFits], Array]
-
-    def __post_init__(self) -> None:
-        self.width = self.source.width
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        fitted, curves = self.source.refits(size, rng), np.full((size, self.ages.size), np.nan)
-        residuals = fitted.batch.residuals(fitted.hazard)
-        places = np.broadcast_to(self.place(fitted), curves.shape)
-        usable = np.isfinite(residuals.exposure) & residuals.failed.counts.any(axis=1)
-        for row in np.flatnonzero(usable):
-            knots = turnbull(take(residuals.failed, row), take(residuals.alive, row))
-            own = _between_knots(*knots, places[row])
-            ratios = np.nan_to_num((places[row, 0] + own) / places[row], nan=1.0)
-            curves[row] = np.where(own > FATAL / 2, FATAL, ratios * self.ages)
-        return Sample(curves)
+def _extended(values: Array) -> Array:
+    """Continue an edge of a band past both of its ends, so that it runs on beside the line."""
+    before, after = values[0] / _EXTENSION_FACTORS[::-1], values[-1] * _EXTENSION_FACTORS
+    return np.concatenate([before, values, after])
 
 
 class GroupedLifetimes(Lifetimes):
-    """The curve starts on the model's, at the first entry. It is `FATAL` once no one is left."""
+    """Turnbull's estimate from grouped times, with bands from resamples that are grouped alike.
 
-    def __init__(self, evidence: PlotData) -> None:
-        self._evidence, self.problem = evidence, evidence.problem
+    The cumulative hazard starts on the model's, at the first entry. It is `FATAL` once no one is
+    left.
+
+    Attributes
+    ----------
+    origin, end : the ages of the first entry and of the last exit.
+    """
+
+    def __init__(self, plot_data: PlotData) -> None:
+        self._plot_data, self.problem = plot_data, plot_data.problem
         assert self.problem.grouped is not None
         self._fit = fit = self.problem.grouped
         residuals = fit.fitted.batch.residuals(fit.fitted.hazard)
         cells, alive = take(residuals.failed, 0), take(residuals.alive, 0)
         self.origin = float(fit.hazard.of(fit.table.pattern).cumulative(fit.table.entry).min())
         self.end = float(max(cells.upper.max(), alive.times.max(initial=0.0)))
-        self._bounds = np.union1d(*(ends[cells.counts > 0] for ends in (cells.lower, cells.upper)))
-        self._knots = knots, hazards = turnbull(cells, alive)
+        occupied = cells.counts > 0
+        self._cell_edges = np.union1d(cells.lower[occupied], cells.upper[occupied])
+        # The knots come in pairs: the start and the end of each interval that can hold failures.
+        self._turnbull = knots, hazards = turnbull(cells, alive)
         rises = np.diff(hazards)[::2] > 1e-6 * hazards[hazards < FATAL].max()
-        # Where each interval that holds failures ends.
-        self._ends = knots[1::2][rises & (hazards[::2] < FATAL)]
-        self._early = max(knots[0], self.origin, self._ends[0] / 100)
-
-    def _at(self, ages: Array) -> Array:
-        own = _between_knots(*self._knots, ages)
-        return np.where(own > FATAL / 2, FATAL, self.origin + own)
-
-    def _draws(self, ages: Array, level: float) -> Array:
-        """Draw the resamples' curves at these ages, of which the first is the origin."""
-        source, fit = self._evidence.source(), self._fit
-        source = (
-            source if isinstance(source, RecordedResamples) else ResamplesFromFit(fit, "resamples")
-        )
-
-        def place(fitted: GroupedFits) -> Array:
-            # With no covariates, each resample can be read at the data's own readouts.
-            if fit.likelihood.covariates.columns.size:
-                return ages
-            return fitted.hazard.cumulative(fit.hazard.age_at(ages)[None])
-
-        return self._evidence.draw_curves(_Curves(source, ages, place), level)
+        self._ends_of_rises = knots[1::2][rises & (hazards[::2] < FATAL)]
+        self._first_age_on_log_axis = max(knots[0], self.origin, self._ends_of_rises[0] / 100)
 
     def curve(self, level: float) -> tuple[Array, Array, Array, Array]:
         """Return ages that start with the origin, the cumulative hazard at each, and its band."""
-        even = np.linspace(self.origin, self.end, MOST_POINTS // 2)
-        early = np.geomspace(self._early, self.end, MOST_POINTS // 2)
-        ages = np.unique(np.r_[even, early, self._ends[thinned(self._ends.size)]].clip(self.origin))
-        observed = self._at(ages)
-        lower, upper = envelope(observed[1:], self._draws(ages, level)[:, 1:], ages[1:], level)
+        linear = np.linspace(self.origin, self.end, _N_CURVE_POINTS // 2)
+        logarithmic = np.geomspace(self._first_age_on_log_axis, self.end, _N_CURVE_POINTS // 2)
+        ages = np.unique(np.r_[linear, logarithmic, self._plotted_ages()].clip(self.origin))
+        observed, draws = self._cumulative_hazard(ages), self._resampled_curves(ages, level)
+        lower, upper = envelope(observed[1:], draws[:, 1:], ages[1:], level)
         return ages, observed, np.append(self.origin, lower), np.append(self.origin, upper)
 
     def cumulative(self, level: float) -> Cumulative:
         ages, _, lower, upper = (values[1:] for values in self.curve(level))
-        ends = self._ends[thinned(self._ends.size)]
-        return Cumulative((ends, self._at(ends)), (ages, upper), (ages, lower), self.end)
+        plotted_ages = self._plotted_ages()
+        points = plotted_ages, self._cumulative_hazard(plotted_ages)
+        return Cumulative(points, (ages, upper), (ages, lower), self.end)
 
     def binned(self, level: float) -> Binned:
-        if self._bounds.size > _FEW_CELLS:
-            return ExactLifetimes(self._evidence).binned(level)
-        edges = np.unique(np.r_[self.origin, self._bounds, self.end].clip(self.origin))
+        if self._cell_edges.size > _MAX_CELLS_AS_BINS:
+            return ExactLifetimes(self._plot_data).binned(level)
+        edges = np.unique(np.r_[self.origin, self._cell_edges, self.end].clip(self.origin))
         edges = edges[np.append(True, np.diff(edges) > 1e-9 * edges[1:])]
         # The hazard in a cell that leaves no one is infinite.
-        if (edges := edges[self._at(edges) < FATAL]).size < 2:
-            return ExactLifetimes(self._evidence).binned(level)
-        observed, draws = (
-            np.diff(c) / np.diff(edges) for c in (self._at(edges), self._draws(edges, level))
-        )
+        edges = edges[self._cumulative_hazard(edges) < FATAL]
+        if edges.size < 2:
+            return ExactLifetimes(self._plot_data).binned(level)
+        observed = np.diff(self._cumulative_hazard(edges)) / np.diff(edges)
+        draws = np.diff(self._resampled_curves(edges, level)) / np.diff(edges)
         return Binned(edges, observed, *envelope(observed, draws, 1.0, level))
 
+    def _plotted_ages(self) -> Array:
+        return np.asarray(self._ends_of_rises[thinned(self._ends_of_rises.size)])
 
-def lifetimes_of(evidence: PlotData) -> ExactLifetimes | GroupedLifetimes:
-    problem = evidence.problem
+    def _cumulative_hazard(self, ages: Array) -> Array:
+        since_origin = _interpolate_turnbull(*self._turnbull, ages)
+        return np.where(since_origin > FATAL / 2, FATAL, self.origin + since_origin)
+
+    def _resampled_curves(self, ages: Array, level: float) -> Array:
+        """Draw the resamples' curves at these ages, of which the first is the origin."""
+        source, fit = self._plot_data.source(), self._fit
+        if not isinstance(source, RecordedResamples):
+            source = ResamplesFromFit(fit, "resamples")
+
+        def ages_under(refits: GroupedFits) -> Array:
+            if fit.likelihood.covariates.columns.size:
+                return ages
+            # With no covariates, each resample can be read at the data's own readouts.
+            return refits.hazard.cumulative(fit.hazard.age_at(ages)[None])
+
+        return self._plot_data.draw_curves(_TurnbullCurves(source, ages, ages_under), level)
+
+
+def _interpolate_turnbull(knots: Array, hazards: Array, ages: Array) -> Array:
+    """Return the cumulative hazard at these ages. Between its knots, it follows the model."""
+    return np.asarray(-np.log(np.interp(-np.exp(-ages), -np.exp(-knots), np.exp(-hazards))))
+
+
+@dataclass(eq=False)
+class _TurnbullCurves(Source):
+    """Each resample's Turnbull cumulative hazard over that of its refit, times the data's fit.
+
+    ``ages`` are on the scale of the data's fit. ``ages_under`` gives the ages at which to read each
+    resample, on the scale of its refit.
+    """
+
+    source: RecordedResamples
+    ages: Array
+    ages_under: Callable[[GroupedFits], Array]
+
+    def __post_init__(self) -> None:
+        self.width = self.source.width
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        refits, curves = self.source.refits(size, rng), np.full((size, self.ages.size), np.nan)
+        residuals = refits.batch.residuals(refits.hazard)
+        refitted_ages = np.broadcast_to(self.ages_under(refits), curves.shape)
+        usable = np.isfinite(residuals.exposure) & residuals.failed.counts.any(axis=1)
+        for row in np.flatnonzero(usable):
+            knots, hazards = turnbull(take(residuals.failed, row), take(residuals.alive, row))
+            ages = refitted_ages[row]
+            since_origin = _interpolate_turnbull(knots, hazards, ages)
+            ratios = np.nan_to_num((ages[0] + since_origin) / ages, nan=1.0)
+            curves[row] = np.where(since_origin > FATAL / 2, FATAL, ratios * self.ages)
+        return Sample(curves)
+
+
+def lifetimes_of(plot_data: PlotData) -> ExactLifetimes | GroupedLifetimes:
+    """Return the estimates that suit the way in which the times were recorded."""
+    problem = plot_data.problem
+    is_grouped = problem.record.is_grouped and problem.grouped is not None
     # Failures may have been drawn because a known rate leaves grouped resamples with none.
-    has_cells = problem.record.is_grouped and not (problem.drawn and problem.null_rate)
-    has_cells = has_cells and problem.grouped is not None
-    return GroupedLifetimes(evidence) if has_cells else ExactLifetimes(evidence)
+    if is_grouped and not (problem.drawn and problem.null_rate):
+        return GroupedLifetimes(plot_data)
+    return ExactLifetimes(plot_data)
+
+
+def cumulative_hazard_bounds(problem: Problem, ages: Array, level: float) -> tuple[Array, Messages]:
+    """Return pointwise confidence bounds on the fitted cumulative hazard, and any warnings on them.
+
+    The lower and the upper bounds have the shape (2, n_ages). With covariates, they are those of
+    the model's reference unit.
+    """
+    model = problem.model
+    if model is None:
+        return np.outer(problem.rate.interval(level), ages), ()
+    unit = NewUnits.of(model.reference_unit.covariates)
+    survival = Predictor(model, problem.seed).answer(Survival, ages, unit, Confidence(level))
+    # A warning of extrapolation is not needed, since the plot shows where the data end.
+    messages = tuple(m for m in survival.messages if m.category is CalibrationWarning)
+    _, lower, upper = survival.values.T
+    return -np.log(np.array([upper, lower]).clip(1e-300)), messages
+
+
+def mean_survival(model: ParametricModel, ages: Array) -> Array:
+    """Return the model's survival from the first of these ages, averaged over the data's units.
+
+    The units are represented by evenly spaced quantiles of their linear predictors.
+    """
+    weights = _population_weights(model)
+    rows = np.flatnonzero(weights)
+    rows = rows[np.argsort(model.matrix[rows] @ model.coef, kind="stable")]
+    at_entry = model.cumulative_hazard(model.matrix[rows], model.record.start[rows])
+    # A late entrant also stands for those like it that failed before they could enter.
+    totals = np.cumsum(weights[rows] * np.exp(at_entry - at_entry.max()))
+    levels = (np.arange(_N_UNITS_AVERAGED) + 0.5) / _N_UNITS_AVERAGED
+    rows, counts = np.unique(rows[np.searchsorted(totals, levels * totals[-1])], return_counts=True)
+    surviving = np.exp(-model.hazard_of(model.matrix[rows]).cumulative(ages[:, None])) @ counts
+    return np.asarray(surviving / surviving[0])
+
+
+def observed_survival(model: ParametricModel, grid: Array) -> tuple[Array, Array]:
+    """Return ages from the first entry to the last exit, and the data's survival at each.
+
+    It is Turnbull's estimate, which on exact times is Kaplan and Meier's. With covariates, it is
+    adjusted to be comparable with `mean_survival`, and is also given at the ages of the ``grid``.
+    """
+    record = model.record
+    if model.grouped is None:
+        weights, pattern = _population_weights(model), np.zeros_like(record.weights)
+        table = GroupedTable(pattern, record.start, record.times, record.end, weights)
+        batch = GroupedBatch.of_table(take(table, weights > 0))
+    else:
+        batch = model.grouped.fitted.batch
+    corners, hazards = turnbull(take(batch.failed, 0), take(batch.alive, 0))
+    if corners.size > _MAX_CORNERS:
+        kept = denser_at_ends(corners.size, _MAX_CORNERS)
+        corners, hazards = corners[kept], hazards[kept]
+    first, last = record.first_age, record.last_age
+    ages = np.r_[first, corners.clip(first, last), last]
+    survival = np.exp(-np.r_[0.0, hazards, hazards[-1]])
+    if not model.labels:
+        return ages, survival
+    # The adjustment is smooth, so the curve needs points between its corners too.
+    between = grid[grid < last]
+    survival = np.sort(np.append(survival, np.interp(between, ages, survival)))[::-1]
+    ages = np.sort(np.append(ages, between))
+    return ages, np.minimum.accumulate(survival * _censoring_adjustment(model, ages))
+
+
+def _population_weights(model: ParametricModel) -> Array:
+    """Return the number of units of the population for which each row of the record stands."""
+    record = model.record
+    return np.asarray(record.weights * (1.0 if record.sampling is None else record.sampling))
+
+
+def _censoring_adjustment(model: ParametricModel, ages: Array) -> Array:
+    """Return the factors that adjust the data's survival for the changing mix of units at risk.
+
+    Censoring may depend on the covariates, as when hotter ovens are stopped sooner. The pooled
+    curve is then of whoever is left, and lies off the mean curve of a true model. Each factor is
+    the model's survival for all the units, over that which it expects of the pooled curve.
+    """
+    quantiles = np.quantile(ages, np.linspace(0, 1, _N_ADJUSTMENT_STEPS), method="lower")
+    edges = np.union1d(quantiles, np.linspace(ages[0], ages[-1], _N_ADJUSTMENT_STEPS))
+    of_all_units = -np.diff(np.log(mean_survival(model, edges)))
+    shortfalls = np.nan_to_num(of_all_units - _hazard_of_units_at_risk(model, edges), posinf=0.0)
+    return np.asarray(np.exp(-np.interp(ages, edges, np.append(0.0, np.cumsum(shortfalls)))))
+
+
+def _hazard_of_units_at_risk(model: ParametricModel, edges: Array) -> Array:
+    """Return the rise that the model expects of the pooled cumulative hazard between these ages.
+
+    It comes from the mean hazard of the units at risk, and is NaN if there are none.
+    """
+    record, weights = model.record, _population_weights(model)
+    lower, upper = lifetime_bounds(record)
+    entries, exits = record.start, np.where(record.events, (lower + upper) / 2, lower)
+    hazard, rises = model.hazard_of(model.matrix), []
+    for left, right in pairwise(edges):
+        rows = np.flatnonzero((entries < right) & (exits > left) & (weights > 0))
+        start, stop = entries[rows].clip(left), exits[rows].clip(max=right)
+        cumulative = hazard.of(rows).cumulative
+        expected_failures = weights[rows] @ (cumulative(stop) - cumulative(start))
+        exposure = weights[rows] @ (stop - start)
+        rises.append(expected_failures / exposure * (right - left))
+    return np.array(rises)

@@ -1,15 +1,13 @@
-"""The bounds of any quantity: which method gives each, and that method run on every reading."""
+"""The choice among Wald, likelihood-ratio and resampled bounds, and the bounds and p-values by it.
+
+Rounded times can have several plausible readings, each with its own fit. The bounds span them all,
+and a p-value is that of the reading nearest to the null value.
+"""
 
 import numpy as np
 from scipy import special
 
-from exptests._intervals.profile import (
-    Profile,
-    estimated_values,
-    small_sample_corrections,
-    standard_errors,
-    wald_bounds,
-)
+from exptests._intervals.profile import Profile, small_sample_corrections, wald_bounds
 from exptests._intervals.quantities import (
     BOOTSTRAP,
     FIRST_OF_DISTRIBUTION,
@@ -18,13 +16,15 @@ from exptests._intervals.quantities import (
     Confidence,
     Parameter,
     Questions,
+    point_estimates,
+    standard_errors,
 )
 from exptests._intervals.resampled_bounds import (
     N_RESAMPLES,
-    replicated_study,
     replication_width,
     resampled_critical_values,
     resampled_pvalue,
+    study_to_replicate,
 )
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel
@@ -34,147 +34,162 @@ from exptests._resampling.simulation import batch_sizes
 from exptests._types import Array
 from exptests._work.seeds import Seed
 
-# The same questions of the model under each plausible reading of the times, the likeliest first.
-Readings = list[tuple[FittedModel, Questions]]
-# The cost of a fit that does not depend on its rows, in rows.
-_OVERHEAD = 50
+# The fit and its estimands under each plausible reading of the times, the likeliest first.
+EstimandsByReading = list[tuple[FittedModel, Questions]]
+# The fixed cost of one fit, as the number of rows that would take as long.
+_FIT_OVERHEAD_IN_ROWS = 50
 
 
-def _needs_of_parameters(model: ParametricModel, parameters: Parameter) -> tuple[Array, Array]:
-    """Mark the parameters that need resamples, and those for which Wald's interval is enough."""
-    n_failures, size = model.record.n_failures, model.estimate.theta.size
-    of_distribution = parameters.kind[:, 0] >= FIRST_OF_DISTRIBUTION
-    fewest = max(policy.MIN_FAILURES_FOR_PARAMETER, policy.FAILURES_PER_PARAMETER * size)
-    if not model.distribution.regular:
-        fewest = max(fewest, policy.MIN_FAILURES_FOR_PROFILE)
-    biased = of_distribution & (model.record.n_units < policy.UNITS_PER_SQUARED_PARAMETER * size**2)
-    enough = np.where(of_distribution, policy.EVENTS_AT_LIMIT, policy.MIN_FAILURES_FOR_PROFILE)
-    return biased | (n_failures < fewest), n_failures >= enough
+def estimates_and_bounds(
+    readings: EstimandsByReading, confidence: Confidence, seed: Seed
+) -> tuple[Array, Array]:
+    """Return each estimate of ψ with its two bounds, shape (n_estimands, 3), and each one's method.
+
+    A lower bound comes from the reading with the lowest estimate, and an upper bound from that with
+    the highest. A bound that is not wanted, or cannot be found, is infinite.
+    """
+    estimates = np.array([point_estimates(*reading) for reading in readings])
+    methods = _choose_methods(*readings[0], confidence.method)
+    values = np.column_stack([estimates[0], np.tile([-np.inf, np.inf], (methods.size, 1))])
+    for side, column in zip(confidence.sides.tolist(), confidence.columns, strict=True):
+        outermost = (side * estimates).argmin(axis=0)
+        for reading, method in sorted({*zip(outermost.tolist(), methods.tolist(), strict=True)}):
+            rows = np.flatnonzero((outermost == reading) & (methods == method))
+            model, estimands = readings[reading]
+            bounds = _one_sided_bounds(
+                model, estimands.select(rows), side, method, confidence, seed
+            )
+            values[rows, column] = np.where(np.isnan(bounds), -np.inf * side, bounds)
+    return values, methods
 
 
-def _needs_of_lives(model: ParametricModel, questions: Questions) -> tuple[Array, Array]:
-    """Mark the lives that need resamples, and those for which Wald's bound is enough."""
-    n_failures, size, linear = (
-        model.record.n_failures,
-        model.estimate.theta.size,
-        slice(questions.n_linear),
-    )
-    covariance = model.estimate.inverse_information[linear, linear]
-    # The variance of a log hazard is about one over the number of failures that it rests on.
-    of_like_units = 1 / dot(questions.weights @ covariance, questions.weights)
-    thin = of_like_units < policy.MIN_FAILURES_OF_LIKE_UNITS
-    fewest = max(policy.MIN_FAILURES_FOR_PROFILE, policy.FAILURES_PER_SQUARED_PARAMETER * size**2)
-    return thin | (n_failures < fewest), ~thin & (n_failures >= policy.EVENTS_AT_LIMIT)
+def pvalues(readings: EstimandsByReading, null_values: Array, seed: Seed) -> Array:
+    """Return the two-sided p-value of each estimand's null value, under the nearest reading."""
+    methods = _choose_methods(*readings[0], "auto")
+    differences = np.array([point_estimates(*reading) for reading in readings]) - null_values
+    nearest, found = np.abs(differences).argmin(axis=0), []
+    for row, method in enumerate(methods):
+        model, estimands = readings[nearest[row]]
+        estimand = estimands.select(np.array([row]))
+        found.append(_pvalue(model, estimand, null_values[[row]], method, seed))
+    # Estimates on both sides of the null value leave no evidence against it.
+    straddled = np.ptp(np.sign(differences), axis=0) > 0
+    return np.where(straddled, 1.0, found).clip(np.finfo(float).tiny)
 
 
-def choose_methods(model: FittedModel, questions: Questions, method: str) -> Array:
-    """Return each question's method. It depends on the data and on that question alone."""
+def _choose_methods(model: FittedModel, estimands: Questions, method: str) -> Array:
+    """Return the method for each estimand. It depends on the data and on that estimand alone."""
     if model.clusters is not None:
         if method not in ("auto", WALD):
             raise ValueError(
                 f"method={method!r} needs independent units that count alike, and these data have "
                 "clusters or sampling weights: leave it at 'auto', for robust bounds."
             )
-        return np.full(len(questions), WALD)
+        return np.full(len(estimands), WALD)
     if method != "auto":
-        return np.full(len(questions), method)
-    finite = np.isfinite(estimated_values(model, questions))
+        return np.full(len(estimands), method)
+    is_finite = np.isfinite(point_estimates(model, estimands))
     if not isinstance(model, ParametricModel):
-        return np.where(finite, WALD, LIKELIHOOD)
-    own, size = model.distribution, model.estimate.theta.size
-    work = np.full(len(questions), size * (replication_width(replicated_study(model)) + _OVERHEAD))
-    if isinstance(parameters := questions.quantity, Parameter):
-        resampled, normal = _needs_of_parameters(model, parameters)
+        return np.where(is_finite, WALD, LIKELIHOOD)
+    n_parameters, quantity = model.estimate.theta.size, estimands.quantity
+    n_rows = replication_width(study_to_replicate(model)) + _FIT_OVERHEAD_IN_ROWS
+    work = np.full(len(estimands), n_parameters * n_rows)
+    if isinstance(quantity, Parameter):
+        needs_resamples, wald_suffices = _rule_for_parameters(model, quantity)
         # The coefficients are always asked for together.
-        work[parameters.kind[:, 0] < FIRST_OF_DISTRIBUTION] *= min(
-            size, policy.MAX_RESAMPLED_BOUNDS
-        )
+        of_covariate = quantity.code[:, 0] < FIRST_OF_DISTRIBUTION
+        work[of_covariate] *= min(n_parameters, policy.MAX_RESAMPLED_BOUNDS)
     else:
-        resampled, normal = _needs_of_lives(model, questions)
+        needs_resamples, wald_suffices = _rule_for_lives(model, estimands)
+    by_bootstrap = needs_resamples & (work <= policy.MAX_WORK_TO_RESAMPLE)
     # A threshold's estimate is biased, and need not be normal however many units fail.
-    resampled = (resampled & (work <= policy.MAX_WORK_TO_RESAMPLE)) | own.kinked
-    return np.select([resampled, normal & finite & own.regular], [BOOTSTRAP, WALD], LIKELIHOOD)
+    by_bootstrap |= model.distribution.kinked
+    by_wald = wald_suffices & is_finite & model.distribution.regular
+    return np.select([by_bootstrap, by_wald], [BOOTSTRAP, WALD], LIKELIHOOD)
 
 
-def _in_batches(model: FittedModel, n_questions: int) -> list[Array]:
-    sizes = batch_sizes(n_questions, 4 * (_OVERHEAD + model.rows.size))
-    return np.split(np.arange(n_questions), np.cumsum(sizes)[:-1])
+def _rule_for_parameters(model: ParametricModel, parameters: Parameter) -> tuple[Array, Array]:
+    """Mark the parameters that need resamples, and those for which Wald's interval is enough."""
+    n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
+    of_distribution = parameters.code[:, 0] >= FIRST_OF_DISTRIBUTION
+    min_for_profile = max(
+        policy.MIN_FAILURES_FOR_PARAMETER, policy.FAILURES_PER_PARAMETER * n_parameters
+    )
+    if not model.distribution.regular:
+        min_for_profile = max(min_for_profile, policy.MIN_FAILURES_FOR_PROFILE)
+    min_units = policy.UNITS_PER_SQUARED_PARAMETER * n_parameters**2
+    is_biased = of_distribution & (model.record.n_units < min_units)
+    min_for_wald = np.where(
+        of_distribution, policy.EVENTS_AT_LIMIT, policy.MIN_FAILURES_FOR_PROFILE
+    )
+    return is_biased | (n_failures < min_for_profile), n_failures >= min_for_wald
 
 
-def _one_side(
+def _rule_for_lives(model: ParametricModel, estimands: Questions) -> tuple[Array, Array]:
+    """Mark the life quantities that need resamples, and those for which Wald's bound is enough."""
+    n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
+    linear = slice(estimands.n_linear)
+    covariance = model.estimate.inverse_information[linear, linear]
+    # The variance of a log hazard is about one over the number of failures that it rests on.
+    effective_failures = 1 / dot(estimands.design @ covariance, estimands.design)
+    rests_on_few = effective_failures < policy.MIN_FAILURES_OF_LIKE_UNITS
+    min_for_profile = max(
+        policy.MIN_FAILURES_FOR_PROFILE, policy.FAILURES_PER_SQUARED_PARAMETER * n_parameters**2
+    )
+    needs_resamples = rests_on_few | (n_failures < min_for_profile)
+    return needs_resamples, ~rests_on_few & (n_failures >= policy.EVENTS_AT_LIMIT)
+
+
+def _one_sided_bounds(
     model: FittedModel,
-    questions: Questions,
+    estimands: Questions,
     side: float,
     method: str,
-    wanted: Confidence,
+    confidence: Confidence,
     seed: Seed,
 ) -> Array:
-    """Return each question's lower bound if ``side`` is 1, and its upper bound if it is -1."""
+    """Return each estimand's lower bound if ``side`` is 1, and its upper bound if it is -1."""
     if method == WALD:
-        return wald_bounds(model, questions, np.full(len(questions), side), wanted.tail)
-    critical = np.full(len(questions), wanted.critical)
+        return wald_bounds(model, estimands, np.full(len(estimands), side), confidence.tail)
+    critical = np.full(len(estimands), confidence.critical)
     if method == BOOTSTRAP:
         assert isinstance(model, ParametricModel)
-        critical = resampled_critical_values(model, questions, side, wanted.tail, seed)
-    elif wanted.method == "auto" and model.estimate.unbounded and wanted.tail < 0.5:
-        # If a group had no failure, its likelihood ratio exp(-r² / 2) is the chance of none. Half
-        # of that chance is the mid-p-value, which is set equal to the tail.
-        infinite = np.isinf(estimated_values(model, questions))
-        critical[infinite] = np.sqrt(-2 * np.log(2 * wanted.tail))
-    found = np.empty(len(questions))
-    for rows in _in_batches(model, len(questions)):
-        profile = Profile(model, questions.part(rows), whole=method == BOOTSTRAP)
-        found[rows] = profile.bounds(side * critical[rows], np.arange(rows.size))
-    return found
+        critical = resampled_critical_values(model, estimands, side, confidence.tail, seed)
+    elif confidence.method == "auto" and model.estimate.unbounded and confidence.tail < 0.5:
+        # In a group with no failure, the likelihood ratio exp(-r² / 2) is the probability of none,
+        # so r² / 2 is the group's expected number of failures.
+        is_infinite = np.isinf(point_estimates(model, estimands))
+        critical[is_infinite] = np.sqrt(2 * confidence.zero_failure_bound)
+    bounds = np.empty(len(estimands))
+    for rows in _batches(model, len(estimands)):
+        profile = Profile(model, estimands.select(rows), whole=method == BOOTSTRAP)
+        bounds[rows] = profile.bounds(side * critical[rows], np.arange(rows.size))
+    return bounds
 
 
-def estimates_and_bounds(readings: Readings, wanted: Confidence, seed: Seed) -> tuple[Array, Array]:
-    """Return each estimate and its two bounds on the scale of the values, and each one's method.
-
-    A lower bound comes from the reading with the lowest estimate, and an upper from the highest. A
-    bound that is not wanted, or cannot be found, excludes nothing.
-    """
-    estimates = np.array([estimated_values(*reading) for reading in readings])
-    methods = choose_methods(*readings[0], wanted.method)
-    values = np.column_stack([estimates[0], np.tile([-np.inf, np.inf], (methods.size, 1))])
-    for side, column in zip(wanted.sides.tolist(), wanted.columns, strict=True):
-        outermost = (side * estimates).argmin(axis=0)
-        for reading, method in sorted({*zip(outermost.tolist(), methods.tolist(), strict=True)}):
-            rows = np.flatnonzero((outermost == reading) & (methods == method))
-            model, questions = readings[reading]
-            found = _one_side(model, questions.part(rows), side, method, wanted, seed)
-            values[rows, column] = np.where(np.isnan(found), -np.inf * side, found)
-    return values, methods
+def _batches(model: FittedModel, n_estimands: int) -> list[Array]:
+    """Split the estimands' positions into batches that are small enough to profile together."""
+    sizes = batch_sizes(n_estimands, 4 * (_FIT_OVERHEAD_IN_ROWS + model.rows.size))
+    return np.split(np.arange(n_estimands), np.cumsum(sizes)[:-1])
 
 
 def _pvalue(
-    model: FittedModel, question: Questions, value: Array, method: str, seed: Seed
+    model: FittedModel, estimand: Questions, null_value: Array, method: str, seed: Seed
 ) -> float:
-    """Return the two-sided p-value of one value, by the test that the method's bounds invert."""
+    """Return one estimand's two-sided p-value, by the test that the method's bounds invert."""
     if method == WALD:
-        errors, gradient = standard_errors(model, question)
-        distance = np.abs(estimated_values(model, question) - value) / errors
+        errors, gradient = standard_errors(model, estimand)
+        statistic = np.abs(point_estimates(model, estimand) - null_value) / errors
         factors, df = small_sample_corrections(model, gradient)
-        known = np.isfinite(distance) & np.isfinite(factors)
-        return float(np.where(known, 2 * special.stdtr(df, -distance / factors), np.nan)[0])
-    profile = Profile(model, question, whole=method == BOOTSTRAP)
-    (root,) = profile.walk_to(value)
+        is_defined = np.isfinite(statistic) & np.isfinite(factors)
+        return float(np.where(is_defined, 2 * special.stdtr(df, -statistic / factors), np.nan)[0])
+    profile = Profile(model, estimand, whole=method == BOOTSTRAP)
+    (root,) = profile.walk_to(null_value)
     if method == LIKELIHOOD or np.isnan(root):
-        infinite = np.isinf(profile.estimates[0])
-        return float(np.exp(-(root**2) / 2) if infinite else 2 * special.ndtr(-abs(root)))
+        if np.isinf(profile.estimates[0]):
+            # Twice the mid-p-value of a group with no failure.
+            return float(np.exp(-(root**2) / 2))
+        return float(2 * special.ndtr(-abs(root)))
     assert isinstance(model, ParametricModel)
-    study, side = replicated_study(model), 1.0 if root > 0 else -1.0
+    study, side = study_to_replicate(model), 1.0 if root > 0 else -1.0
     return min(2 * resampled_pvalue(study, profile, 0, side, N_RESAMPLES, seed), 1.0)
-
-
-def pvalues(readings: Readings, values: Array, seed: Seed) -> Array:
-    """Return each question's two-sided p-value, under the reading that is nearest to its value."""
-    methods = choose_methods(*readings[0], "auto")
-    estimates = np.array([estimated_values(*reading) for reading in readings])
-    nearest, found = np.abs(estimates - values).argmin(axis=0), []
-    for row, method in enumerate(methods):
-        model, questions = readings[nearest[row]]
-        found.append(_pvalue(model, questions.part(np.array([row])), values[[row]], method, seed))
-    # Readings on both sides of a value leave no evidence against it.
-    straddled = np.ptp(np.sign(estimates - values), axis=0) > 0
-    return np.where(straddled, 1.0, found).clip(np.finfo(float).tiny)

@@ -1,6 +1,7 @@
-"""A parametric model's answers, and what to doubt in them.
+"""The one way in which estimators, summaries and plots get estimates and bounds from a model.
 
-The one way in which estimators, summaries and plots ask a fitted model for quantities.
+`Predictor` passes a Cox model's life quantities to `cox_intervals`. A parametric model's are
+bounded here, with a warning wherever the bounds may not hold or the estimate extrapolates.
 """
 
 from functools import cached_property
@@ -8,20 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from exptests._design.new_rows import NewUnits
-from exptests._intervals.confidence_bounds import Readings, estimates_and_bounds
-from exptests._intervals.cox_curves import Stratum, cox_answers
+from exptests._intervals.confidence_bounds import EstimandsByReading, estimates_and_bounds
+from exptests._intervals.cox_curves import cox_intervals, cox_survival_curves
 from exptests._intervals.parameters import Estimates, coefficient_pvalues, summarise
-from exptests._intervals.profile import at_estimate
 from exptests._intervals.quantities import (
     BOOTSTRAP,
     WALD,
-    Answers,
     Confidence,
+    Intervals,
     LifeQuantity,
     Quantile,
     Questions,
     Survival,
     age_in_words,
+    repeated_estimate,
 )
 from exptests._messages import Messages, as_warnings, calibration_warnings
 from exptests._models.cox.cox_model import CoxModel
@@ -32,113 +33,12 @@ from exptests._recording.grouped_data import group_rows
 from exptests._types import Array
 from exptests._work.seeds import Seed
 
-# The fewest failures that were measured for a distribution that extends another.
-_FEWEST_IF_EXTENDED = 50
-# An age is far past the data at so many times the oldest.
-_FAR = 2.0
-# The share of a cumulative hazard that may lie before the first entry without a warning.
-_UNSEEN = 0.1
-
-
-def _some_may_never_fail(model: ParametricModel, questions: Questions, critical: float) -> bool:
-    """Say whether H is bounded at an end of any ancillary parameter's Wald interval.
-
-    The mean then jumps to infinity, as at a Gompertz shape of 0, and no search would follow it.
-    """
-    moves = critical * np.diag(np.sqrt(np.diag(model.estimate.covariance)))[questions.n_linear :]
-    ends = model.estimate.theta + np.vstack([moves, -moves])
-    hazard = questions.part(np.zeros(len(ends), np.intp)).hazard(ends)
-    return bool(ends.size and ((hazard.bound > 0) & (hazard.bound < np.inf)).any())
-
-
-def _rough_bounds(model: ParametricModel) -> str | None:
-    if (own := model.distribution).regular:
-        return None
-    ancillary = model.estimate.theta[1 + model.columns.size :]
-    return own.rough_bounds(model.record.n_failures, model.gain_over_plain, *ancillary)
-
-
-def _approximate(model: ParametricModel) -> Messages:
-    """Warn where even resampled bounds may not hold their level."""
-    texts, failures = [], model.record.n_failures
-    own = model.distribution
-    if (rough := _rough_bounds(model)) is not None:
-        texts.append(rough)
-    elif own.plain is not None and failures < _FEWEST_IF_EXTENDED:
-        texts.append(
-            f"With only {failures} failures the bounds of the {own.name} model are approximate: "
-            f"their level is known to hold from {_FEWEST_IF_EXTENDED}."
-        )
-    return calibration_warnings(*texts)
-
-
-def _blind_to_a_limit(model: ParametricModel, methods: Array) -> Messages:
-    """Warn of bounds that do not allow for an estimate at the edge of its range."""
-    own = model.distribution
-    if own.extra is None or own.plain is None:
-        return ()
-    biased = own.plain.memoryless and (methods != BOOTSTRAP).any()
-    held = model.estimate.at_limit[-1] and (methods == WALD).any()
-    return calibration_warnings(
-        f"These bounds do not allow fully for the error in {own.extra.noun} at the edge of its "
-        "range, and a lower one may miss a quarter of the time or more. Only resampled bounds do: "
-        "for independent units, pass method='bootstrap'."
-    ) * bool(biased or held)
-
-
-def _extrapolation(
-    model: ParametricModel, quantity: LifeQuantity, questions: Questions
-) -> Messages:
-    hazard, record = questions.hazard(at_estimate(model, questions)), model.record
-    used, ages = record.weights > 0, quantity.oldest_age(hazard)
-    first, oldest = record.first_age, record.last_age
-    reach, texts = np.full(ages.shape, oldest), []
-    if model.accelerated_time and model.columns.size:
-        # At a milder stress, the same wear takes longer.
-        worn = np.full(ages.shape, model.cox_snell_residuals[used].max())
-        reach = np.maximum(reach, hazard.inverse(worn))
-    if (ages > _FAR * reach).any():
-        texts.append(
-            "This answer extrapolates to ages far past the data, which end at "
-            f"{age_in_words(oldest, model)}. No check can see the model there, and the bounds hold "
-            "only if it is right: see how much other distributions differ, with ModelComparison "
-            "and plots.plot_extrapolation."
-        )
-    entered = quantity.entered(hazard)
-    unseen = hazard.cumulative(np.full(ages.shape, first)) - entered
-    if (unseen > _UNSEEN * (hazard.cumulative(ages) - entered)).any():
-        texts.append(
-            f"No unit was observed before the age of {age_in_words(first, model)}, and this answer "
-            "counts the failures that the model puts there. For units that have reached that age, "
-            f"pass given={first:.10g}."
-        )
-    return as_warnings(*texts)
-
-
-def parametric_answers(
-    model: ParametricModel,
-    quantity: LifeQuantity,
-    covariates: Array,
-    wanted: Confidence,
-    seed: Seed,
-) -> Answers:
-    readings: Readings = [
-        (own, Questions.of_units(quantity, own, covariates)) for own in model.readings
-    ]
-    values, methods = estimates_and_bounds(readings, wanted, seed)
-    questions, messages = readings[0][1], as_warnings()
-    if np.isinf(quantity.at).any() and _some_may_never_fail(model, questions, wanted.critical):
-        values[:, 2] = np.inf
-    if np.isinf((values := quantity.reported(values))[:, 0]).any():
-        messages += as_warnings(
-            f"An estimate is infinite, because by the fitted {model.name} model some units never "
-            "fail, or fail very late, as in a group with no failure. Ask for survival at an age, "
-            "or for mean_life with horizon=."
-        )
-    if wanted.method == "auto":
-        messages += _approximate(model)
-    messages += _extrapolation(model, quantity, questions) + _blind_to_a_limit(model, methods)
-    return Answers(values, tuple(map(str, np.unique(methods))), messages)
+# The fewest failures at which coverage was measured, for a distribution that extends another.
+_MIN_FAILURES_FOR_EXTENDED_MODEL = 50
+# An estimate warns if it relies on ages past this multiple of the oldest age in the data.
+_MAX_EXTRAPOLATION_FACTOR = 2.0
+# An estimate warns if a larger share of its cumulative hazard lies before the first entry.
+_MAX_SHARE_BEFORE_ENTRY = 0.1
 
 
 class Predictor:
@@ -150,30 +50,87 @@ class Predictor:
     def __init__(self, model: FittedModel, seed: Seed) -> None:
         self.model, self.seed = model, seed
         self._estimates: dict[float, Estimates] = {}
-        self._usual_lives: dict[float, Answers] = {}
+        self._b10_and_median: dict[float, Intervals] = {}
 
     def estimates(self, level: float = 0.95) -> Estimates:
+        """Return the coefficients and the distribution's parameters, with their intervals."""
         if level not in self._estimates:
             self._estimates[level] = summarise(self.model, level, self.seed)
         return self._estimates[level]
 
     @cached_property
     def pvalues(self) -> Array:
+        """The p-value of each coefficient against 0."""
         return coefficient_pvalues(self.model, self.seed)
 
-    def usual_lives(self, level: float = 0.95) -> Answers | None:
+    def b10_and_median(self, level: float = 0.95) -> Intervals | None:
         """Return the B10 and the median life, unless they depend on covariates or do not exist."""
         if self.model.labels or self.model.record.recurrent:
             return None
-        if level not in self._usual_lives:
+        if level not in self._b10_and_median:
             shares, unit = np.array([0.1, 0.5]), NewUnits.of(np.zeros((1, 0)))
-            self._usual_lives[level] = self.answer(Quantile, shares, unit, Confidence(level))
-        return self._usual_lives[level]
+            self._b10_and_median[level] = self.answer(Quantile, shares, unit, Confidence(level))
+        return self._b10_and_median[level]
 
-    def _check_question(self, n_answers: int) -> None:
-        if n_answers > MAX_OBSERVATIONS:
+    def answer(
+        self,
+        quantity_type: type[LifeQuantity],
+        at: Array,
+        units: NewUnits,
+        confidence: Confidence,
+        given: Array | float = 0.0,
+    ) -> Intervals:
+        """Return a life quantity with its bounds, for each unit in turn at each value of ``at``.
+
+        ``given`` has the age that each unit has reached. The result has n_units × at.size rows, and
+        those that are alike are computed once.
+        """
+        n_units = units.strata.size
+        self._check_can_predict(at.size * n_units)
+        unit, at = np.repeat(np.arange(n_units), at.size), np.tile(at, n_units)
+        given = np.broadcast_to(given, n_units)[unit]
+        distinct, group = group_rows(at, given, units.strata[unit], *units.covariates[unit].T)
+        # Survival to an age that the unit has reached is 1, whatever the model.
+        values, needed = np.ones((unit.size, 3)), distinct
+        if quantity_type is Survival:
+            needed = distinct[at[distinct] > given[distinct]]
+        # New units take a quicker path, so they have a batch of their own.
+        batches = []
+        for rows in (needed[given[needed] == 0], needed[given[needed] > 0]):
+            if rows.size:
+                quantity = quantity_type(at[rows, None], given[rows, None])
+                selected = NewUnits(units.covariates[unit[rows]], units.strata[unit[rows]])
+                batches.append(self._intervals(quantity, selected, confidence))
+                values[rows] = batches[-1].values
+        methods = sorted({method for batch in batches for method in batch.methods})
+        messages = dict.fromkeys(message for batch in batches for message in batch.messages)
+        return Intervals(values[distinct[group]], tuple(methods), tuple(messages))
+
+    def curves(self, ages: Array, units: NewUnits, given: Array) -> Array:
+        """Return each unit's survival from its ``given`` age, shape (n_ages, n_units).
+
+        There are no bounds. A Cox model's survival is NaN at ages that its curve does not reach.
+        """
+        self._check_can_predict(ages.size * given.size)
+        model, ages = self.model, np.maximum(ages[:, None], given)
+        if isinstance(model, CoxModel):
+            return cox_survival_curves(model, ages, units, given)
+        assert isinstance(model, ParametricModel)
+        hazard = model.hazard_of(units.covariates)
+        return np.asarray(np.exp(hazard.cumulative(given) - hazard.cumulative(ages)))
+
+    def _intervals(
+        self, quantity: LifeQuantity, units: NewUnits, confidence: Confidence
+    ) -> Intervals:
+        if isinstance(self.model, CoxModel):
+            return cox_intervals(self.model, quantity, units, confidence)
+        assert isinstance(self.model, ParametricModel)
+        return _parametric_intervals(self.model, quantity, units.covariates, confidence, self.seed)
+
+    def _check_can_predict(self, n_estimates: int) -> None:
+        if n_estimates > MAX_OBSERVATIONS:
             raise ValueError(
-                f"X and the values asked for make {n_answers:,} answers, past the limit of "
+                f"X and the values asked for make {n_estimates:,} answers, past the limit of "
                 f"{MAX_OBSERVATIONS:,}: ask for fewer at a time."
             )
         if self.model.record.recurrent:
@@ -183,57 +140,109 @@ class Predictor:
                 "unit's rows up to its first failure."
             )
 
-    def answer(
-        self,
-        kind: type[LifeQuantity],
-        at: Array,
-        units: NewUnits,
-        wanted: Confidence,
-        given: Array | float = 0.0,
-    ) -> Answers:
-        """Answer for each unit in turn, at each of these values. ``given`` has each unit's age."""
-        n_units = units.strata.size
-        self._check_question(at.size * n_units)
-        unit, at = np.repeat(np.arange(n_units), at.size), np.tile(at, n_units)
-        given = np.broadcast_to(given, n_units)[unit]
-        first, same = group_rows(at, given, units.strata[unit], *units.covariates[unit].T)
-        # A unit survives to an age that it has reached, whatever the model.
-        uncertain = first[at[first] > given[first]] if kind is Survival else first
-        values, found = np.ones((unit.size, 3)), []
-        # New units take a quicker path, so they are kept apart.
-        for rows in (uncertain[given[uncertain] == 0], uncertain[given[uncertain] > 0]):
-            if rows.size:
-                quantity = kind(at[rows, None], given[rows, None])
-                found.append(
-                    self._answer(quantity, NewUnits(*(v[unit[rows]] for v in units)), wanted)
-                )
-                values[rows] = found[-1].values
-        methods = sorted({method for own in found for method in own.methods})
-        messages = dict.fromkeys(message for own in found for message in own.messages)
-        return Answers(values[first[same]], tuple(methods), tuple(messages))
 
-    def _answer(self, quantity: LifeQuantity, units: NewUnits, wanted: Confidence) -> Answers:
-        if isinstance(self.model, ParametricModel):
-            return parametric_answers(self.model, quantity, units.covariates, wanted, self.seed)
-        assert isinstance(self.model, CoxModel)
-        return cox_answers(self.model, quantity, *units, wanted)
-
-    def curves(self, ages: Array, units: NewUnits, given: Array) -> Array:
-        """Return the survival without bounds, shape (n_ages, n_units).
-
-        A Cox model's is NaN at ages that its curve does not reach.
-        """
-        self._check_question(ages.size * given.size)
-        model, later = self.model, np.maximum(ages[:, None], given)
-        if isinstance(model, ParametricModel):
-            hazard = model.hazard_of(units.covariates)
-            return np.asarray(np.exp(hazard.cumulative(given) - hazard.cumulative(later)))
-        assert isinstance(model, CoxModel)
-        entered, *reached = (
-            model.cumulative_hazard(units.covariates, own, units.strata) * (own > 0)
-            for own in (given, *later)
+def _parametric_intervals(
+    model: ParametricModel,
+    quantity: LifeQuantity,
+    covariates: Array,
+    confidence: Confidence,
+    seed: Seed,
+) -> Intervals:
+    """Return the quantity for the unit in each row of ``covariates``, with bounds and warnings."""
+    readings: EstimandsByReading = [
+        (reading, Questions.of_units(quantity, reading, covariates)) for reading in model.readings
+    ]
+    estimands = readings[0][1]
+    values, methods = estimates_and_bounds(readings, confidence, seed)
+    is_unrestricted_mean = np.isinf(quantity.at).any()
+    if is_unrestricted_mean and _some_may_never_fail(model, estimands, confidence.critical):
+        values[:, 2] = np.inf
+    values = quantity.reported(values)
+    messages: Messages = ()
+    if np.isinf(values[:, 0]).any():
+        messages += as_warnings(
+            f"An estimate is infinite, because by the fitted {model.name} model some units never "
+            "fail, or fail very late, as in a group with no failure. Ask for survival at an age, "
+            "or for mean_life with horizon=."
         )
-        strata = {number: Stratum(model, number) for number in np.unique(units.strata).tolist()}
-        first, same = group_rows(units.strata, given)
-        until = np.array([strata[units.strata[row]].known_until(given[row]) for row in first])[same]
-        return np.where(later <= until, np.exp(entered - np.array(reached)), np.nan)
+    if confidence.method == "auto":
+        messages += _coverage_warnings(model)
+    messages += _extrapolation_warnings(model, quantity, estimands)
+    messages += _boundary_warnings(model, methods)
+    return Intervals(values, tuple(map(str, np.unique(methods))), messages)
+
+
+def _some_may_never_fail(model: ParametricModel, estimands: Questions, critical: float) -> bool:
+    """Say whether H(∞) is finite at an end of any ancillary parameter's Wald interval.
+
+    The mean then jumps to infinity, as at a Gompertz shape of 0, and no search would follow it.
+    """
+    errors = np.sqrt(np.diag(model.estimate.covariance))
+    shifts = critical * np.diag(errors)[estimands.n_linear :]
+    theta = model.estimate.theta + np.vstack([shifts, -shifts])
+    if not theta.size:
+        return False
+    at_infinity = estimands.select(np.zeros(len(theta), np.intp)).hazard(theta).bound
+    return bool(((at_infinity > 0) & (at_infinity < np.inf)).any())
+
+
+def _coverage_warnings(model: ParametricModel) -> Messages:
+    """Warn where even resampled bounds may not hold their level."""
+    distribution, n_failures = model.distribution, model.record.n_failures
+    if not distribution.regular:
+        ancillary = model.estimate.theta[1 + model.columns.size :]
+        text = distribution.rough_bounds(n_failures, model.gain_over_plain, *ancillary)
+        if text is not None:
+            return calibration_warnings(text)
+    if distribution.plain is not None and n_failures < _MIN_FAILURES_FOR_EXTENDED_MODEL:
+        return calibration_warnings(
+            f"With only {n_failures} failures the bounds of the {distribution.name} model are "
+            f"approximate: their level is known to hold from {_MIN_FAILURES_FOR_EXTENDED_MODEL}."
+        )
+    return ()
+
+
+def _boundary_warnings(model: ParametricModel, methods: Array) -> Messages:
+    """Warn of bounds that do not allow for an estimate at the edge of its range."""
+    distribution = model.distribution
+    if distribution.extra is None or distribution.plain is None:
+        return ()
+    ignores_bias = distribution.plain.memoryless and (methods != BOOTSTRAP).any()
+    ignores_variance = model.estimate.at_limit[-1] and (methods == WALD).any()
+    if not (ignores_bias or ignores_variance):
+        return ()
+    return calibration_warnings(
+        f"These bounds do not allow fully for the error in {distribution.extra.noun} at the edge "
+        "of its range, and a lower one may miss a quarter of the time or more. Only resampled "
+        "bounds do: for independent units, pass method='bootstrap'."
+    )
+
+
+def _extrapolation_warnings(
+    model: ParametricModel, quantity: LifeQuantity, estimands: Questions
+) -> Messages:
+    """Warn of estimates that rely on ages far past the data, or on ages before the first entry."""
+    hazard, record = estimands.hazard(repeated_estimate(model, estimands)), model.record
+    ages, first_age, last_age = quantity.oldest_age(hazard), record.first_age, record.last_age
+    supported_ages, texts = np.full(ages.shape, last_age), []
+    if model.accelerated_time and model.columns.size:
+        # At a milder stress, it takes longer to reach the largest cumulative hazard in the data.
+        largest_residual = model.cox_snell_residuals[record.weights > 0].max()
+        equivalent_ages = hazard.inverse(np.full(ages.shape, largest_residual))
+        supported_ages = np.maximum(supported_ages, equivalent_ages)
+    if (ages > _MAX_EXTRAPOLATION_FACTOR * supported_ages).any():
+        texts.append(
+            "This answer extrapolates to ages far past the data, which end at "
+            f"{age_in_words(last_age, model)}. No check can see the model there, and the bounds "
+            "hold only if it is right: see how much other distributions differ, with "
+            "ModelComparison and plots.plot_extrapolation."
+        )
+    at_given = quantity.cumulative_at_given(hazard)
+    before_entry = hazard.cumulative(np.full(ages.shape, first_age)) - at_given
+    if (before_entry > _MAX_SHARE_BEFORE_ENTRY * (hazard.cumulative(ages) - at_given)).any():
+        texts.append(
+            f"No unit was observed before the age of {age_in_words(first_age, model)}, and this "
+            "answer counts the failures that the model puts there. For units that have reached "
+            f"that age, pass given={first_age:.10g}."
+        )
+    return as_warnings(*texts)

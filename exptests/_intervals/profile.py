@@ -1,25 +1,55 @@
-"""The estimates of quantities, and their bounds by the delta method.
+"""Confidence bounds from the profile likelihood, and Wald bounds, which approximate them.
 
-Fits that hold a quantity at a value, where that cannot be done by solving for the intercept.
+**Definition.** Let ℓ(θ) be the log-likelihood, with its maximum at θ̂, and let ψ = g(θ) be the
+estimand: a log quantile, say, or a coefficient. The profile log-likelihood is
 
-The constraint is met by the method of multipliers (Hestenes, 1969), which moves all parameters.
+    ℓp(ψ) = max {ℓ(θ) : g(θ) = ψ},
 
-The profile likelihood of a quantity, and the bounds at which its signed root has given values.
+and the θ that attains it is the *constrained fit* at ψ.
 
-The signed root is r = sign(estimate - value) √(2 log LR), where LR compares the best fit with the
-best one that has that value. It is about standard normal at the true value.
+**Signed root.** With ψ̂ = g(θ̂),
+
+    r(ψ) = sign(ψ̂ - ψ) √(2 [ℓ(θ̂) - ℓp(ψ)]).
+
+It falls as ψ rises, and at the true ψ it is about standard normal. So a lower bound solves
+r(ψ) = z, and an upper bound solves r(ψ) = -z, where z is a normal quantile or a resampled one.
+
+**Holding the estimand at ψ.** The working parameters are θ = (α, β, γ): an intercept, the
+coefficients, and ancillary parameters such as a shape. The estimand depends on them only through γ
+and one linear predictor, η = α + x·β. The constraint g(θ) = ψ is written as an equation
+c(θ; ψ) = 0, and `constrained_fits` meets it in one of two ways.
+
+- By elimination, if the intercept alone can give the estimand any value. Then c = η - η*(ψ, γ),
+  where η* is the linear predictor at which the estimand is ψ. So α = η*(ψ, γ) - x·β, and ℓ is
+  maximised over (β, γ) with no constraint.
+- Otherwise by the method of multipliers (Hestenes, 1969), which moves all the parameters. Then c is
+  any smooth measure of how far ψ lies above g(θ), such as ψ - g(θ).
+
+**Solving for a bound.** `Profile.bounds` finds the root of r(ψ) ∓ z by the secant method, with
+bisection once the root is bracketed. It starts at ψ̂, and its first step is to about Wald's bound.
+Each evaluation of r is a constrained fit, which starts from the one before.
+
+Everything works on a batch. Each row of θ, shape (n_estimands, n_parameters), belongs to one
+estimand. An `Objective` returns each row's log-likelihood, its gradient, and its information, which
+is minus its Hessian.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from exptests._intervals.quantities import LifeQuantity, Questions
+from exptests._intervals.quantities import (
+    LifeQuantity,
+    Questions,
+    point_estimates,
+    repeated_estimate,
+    standard_errors,
+)
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.fitted_model import FittedModel
-from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import (
@@ -32,229 +62,178 @@ from exptests._numerics.optimisation import (
 )
 from exptests._types import Array
 
+# A search for a bound stops once r is this near its critical value. The secant's last step then
+# leaves a far smaller error.
+_ROOT_TOLERANCE = 1e-3
+# A search that ends with r further than this from its critical value has found no bound.
+_MAX_ROOT_ERROR = 0.05
+# Cap on the standard error that sets a search's first step, on the estimand's logarithmic scale.
+_MAX_STEP_SCALE = 1.0
+# What stands in for the standard error of a parameter at a limit of its range, which has none.
+_STEP_SCALE_AT_LIMIT = 0.02
+# Maximum number of other local maxima of the likelihood from which a constrained fit also starts.
+_MAX_OTHER_MAXIMA = 5
 
-def at_estimate(model: FittedModel, questions: Questions) -> Array:
-    """Return the estimate once for each question, shape (n_questions, n_parameters)."""
-    return np.tile(model.estimate.theta, (len(questions), 1))
-
-
-def estimated_values(model: FittedModel, questions: Questions) -> Array:
-    """Return each estimate. It is infinite if it moves with a coefficient that is."""
-    hazard = questions.hazard(at_estimate(model, questions))
-    values = questions.quantity.value(hazard)[:, 0]
-    if not model.estimate.unbounded:
-        return values
-    linear, weights = slice(questions.n_linear), questions.weights
-    # The direction in which the coefficients grow dominates their covariance.
-    along = weights @ model.estimate.inverse_information[linear, linear]
-    # A unit that lies many ranges outside the data has a large variance in any case.
-    ranges_away = np.abs(weights[:, -model.columns.size :] / np.ptp(model.x, axis=0)).max(axis=1)
-    unbounded = dot(along, weights) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
-    growth = np.sign(along @ model.estimate.theta[linear])
-    further = replace(hazard, predictor=hazard.predictor + growth[:, None])
-    change = questions.quantity.value(further)[:, 0] - values
-    return np.where(unbounded & (change != 0) & np.isfinite(values), np.inf * change, values)
-
-
-def standard_errors(model: FittedModel, questions: Questions) -> tuple[Array, Array]:
-    """Return the standard error of each value, and the gradient of `Questions.gradients`."""
-    theta = at_estimate(model, questions)
-    gradient, pace = questions.gradients(questions.values(theta), theta)
-    errors = np.sqrt(dot(gradient @ model.estimate.covariance, gradient))
-    return errors / pace, gradient
-
-
-def small_sample_corrections(model: FittedModel, gradient: Array) -> tuple[Array, Array]:
-    """Return the factor on the standard error of each quantity, and its degrees of freedom."""
-    if model.clusters is None:
-        return np.ones(len(gradient)), np.full(len(gradient), np.inf)
-    if model.distribution is None:
-        return model.few_clusters.corrections(np.pad(gradient, [(0, 0), (1, 0)]))
-    directions = np.nan_to_num(gradient[:, : 1 + model.columns.size])
-    factors, df = (np.full(len(gradient), value) for value in model.few_clusters.overall)
-    # A shape does not move with the linear predictor, and keeps the overall corrections.
-    if (moves := directions.any(axis=1)).any():
-        factors[moves], df[moves] = model.few_clusters.corrections(directions[moves])
-    return factors, df
-
-
-def _inverted_bounds(
-    model: FittedModel, questions: Questions, errors: Array, critical: Array
-) -> Array:
-    """Return the values that Wald's test just rejects, with the error taken there.
-
-    This is Fieller's (1954) method. The error of a low quantile grows as it falls. Where that is
-    ignored, a robust lower bound misses twice as often as it should.
-    """
-    theta = at_estimate(model, questions)
-
-    def shortfall(values: Array, rows: Array) -> Array:
-        excess, gradient, _ = questions.part(rows).constraint(values, theta[rows])
-        variances = dot(gradient @ model.estimate.covariance, gradient)
-        return np.asarray(-excess / np.sqrt(variances) - critical[rows])
-
-    return find_root(shortfall, questions.values(theta), errors, 1e-8)
-
-
-def wald_bounds(model: FittedModel, questions: Questions, sides: Array, tail: float) -> Array:
-    """Return the lower bound where ``sides`` is 1, and the upper where it is -1.
-
-    If the intercept can move the quantity, the errors are taken on the scale of the linear
-    predictor. For a distribution of log time, that is the logarithm of a quantile or of the mean,
-    and the standardised log time for survival.
-    """
-    values, (errors, gradient) = (
-        estimated_values(model, questions),
-        standard_errors(model, questions),
-    )
-    factors, df = small_sample_corrections(model, gradient)
-    critical = -sides * factors * special.stdtrit(df, tail)
-    if questions.by_intercept and model.clusters is not None:
-        bounds = _inverted_bounds(model, questions, errors, critical)
-    elif questions.by_intercept:
-        hazard = questions.hazard(at_estimate(model, questions))
-        shifts = critical * np.sqrt(dot(gradient @ model.estimate.covariance, gradient))
-        moved = replace(hazard, predictor=hazard.predictor + shifts[:, None])
-        bounds = questions.quantity.value(moved)[:, 0]
-    else:
-        bounds = values - critical * errors
-    # A parameter that is held at a limit has no error, and so no bound by this method.
-    return np.where(np.isfinite(values) & np.isfinite(critical) & (errors != 0), bounds, np.nan)
-
-
-# The first penalty is so many times as curved as the likelihood, and it grows with each round.
-_STIFFNESS, _GROWTH, _MOST_ROUNDS = 30.0, 4.0, 12
-# What is left of the miss, in log-likelihood.
-_SETTLED = 2e-3
-
-
-def _augmented(
-    objective: Objective, questions: Questions, values: Array, multipliers: Array, penalties: Array
-) -> Objective:
-    def augmented(theta: Array, rows: Array) -> tuple[Array, Array, Array]:
-        value, gradient, information = objective(theta, rows)
-        miss, slopes, bends = questions.part(rows).miss(values[rows], theta)
-        pull = multipliers[rows] + penalties[rows] * miss
-        information += penalties[rows, None, None] * slopes[:, None] * slopes[..., None]
-        information += pull[:, None, None] * bends
-        value -= miss * (multipliers[rows] + pull) / 2
-        return value, gradient - pull[:, None] * slopes, information
-
-    return augmented
-
-
-def penalised_fits(
-    objective: Objective, questions: Questions, values: Array, starts: Array, limits: Limits | None
-) -> tuple[Array, Array, Array]:
-    """Return the working parameters, whether each search converged, and the log-likelihood."""
-    limits = limits or Limits(np.full(starts.shape, -np.inf), np.full(starts.shape, np.inf))
-    theta, rows = limits.clip(starts), np.arange(len(starts))
-    slopes = questions.miss(values, theta)[1]
-    diagonals = np.diagonal(objective(theta, rows)[2], axis1=1, axis2=2)
-    curvatures = np.abs(diagonals[:, : questions.n_linear]).max(axis=1)
-    # Where a coefficient is infinite the likelihood is flat, and one failure's information serves.
-    curvatures = np.maximum(curvatures, 1.0)
-    penalties = _STIFFNESS * curvatures / dot(slopes, slopes)
-    multipliers, highest = np.zeros(len(theta)), np.full(len(theta), np.nan)
-    settled = np.zeros(len(theta), bool)
-    for _ in range(_MOST_ROUNDS):
-        own = questions.part(rows)
-        each = of_rows(objective, rows), own, values[rows], multipliers[rows], penalties[rows]
-        found = ascend_within(_augmented(*each), theta[rows], False, True, limits.part(rows))
-        theta[rows], converged, reached = found
-        miss, slopes, _ = own.miss(values[rows], theta[rows])
-        multipliers[rows] += penalties[rows] * miss
-        # To first order, this is the log-likelihood where the miss is 0.
-        highest[rows] = reached - penalties[rows] * miss**2 / 2
-        settled[rows] = converged & (np.abs(multipliers[rows] * miss) < _SETTLED)
-        # If a limit has stopped the parameter that did the work, the others need a stiffer penalty.
-        slopes *= ~limits.part(rows).reached(theta[rows])
-        least = curvatures[rows] / dot(slopes, slopes)
-        settled[rows] &= (penalties[rows] >= least) | (miss == 0)
-        penalties[rows] = _GROWTH * np.fmax(penalties[rows], np.nan_to_num(least, posinf=0.0))
-        if not (rows := rows[~settled[rows] & np.isfinite(reached)]).size:
-            break
-    return theta, settled, np.where(settled, highest, np.nan)
-
-
-# In the signed root. The secant's last step leaves a far smaller error.
-_TOLERANCE, _FAR_FROM_MARK = 1e-3, 0.05
-# The longest first step of a search, on a quantity's logarithmic scale.
-_LONGEST_STEP = 1.0
-# The first step for a parameter at a limit of its range, which has no standard error.
-_STEP_FROM_LIMIT = 0.02
-_MOST_RIVALS = 5
-
-
-def constrained_fits(
-    objective: Objective, questions: Questions, values: Array, starts: Array, limits: Limits | None
-) -> tuple[Array, Array, Array]:
-    """Maximise the likelihood with each quantity held at its value, by solving for the intercept.
-
-    Returns the working parameters, whether each search converged, and the log-likelihood.
-    """
-    if not questions.by_intercept:
-        return penalised_fits(objective, questions, values, starts, limits)
-    ancillary = slice(questions.n_linear - 1, None)
-
-    def completed(free: Array, rows: Array) -> tuple[Array, Array, Array]:
-        theta = np.column_stack([starts[rows, 0], free])
-        excess, gradient, curvature = questions.part(rows).constraint(values[rows], theta)
-        theta[:, 0] -= excess
-        return theta, -gradient[:, 1:], curvature
-
-    def of_the_rest(free: Array, rows: Array) -> tuple[Array, Array, Array]:
-        theta, slopes, curvature = completed(free, rows)
-        value, gradient, information = objective(theta, rows)
-        cross = information[:, 1:, 0] + information[:, :1, 0] * slopes / 2
-        cross = cross[:, :, None] * slopes[:, None]
-        information = information[:, 1:, 1:] + cross + cross.swapaxes(1, 2)
-        information[:, ancillary, ancillary] -= gradient[:, :1, None] * curvature
-        return value, gradient[:, 1:] + gradient[:, :1] * slopes, information
-
-    everything = np.arange(len(questions))
-    if starts.shape[1] == 1:
-        theta = completed(starts[:, 1:], everything)[0]
-        return theta, np.isfinite(highest := objective(theta, everything)[0]), highest
-    limits = limits and limits.of_parameters(slice(1, None))
-    free, converged, highest = ascend(of_the_rest, starts[:, 1:], False, True, limits)
-    return completed(free, everything)[0], converged, highest
+# In the method of multipliers, the first penalty's curvature as a multiple of the likelihood's, and
+# the factor by which the penalty grows in each round.
+_FIRST_PENALTY_RATIO, _PENALTY_GROWTH = 30.0, 4.0
+_MAX_MULTIPLIER_ROUNDS = 12
+# The constraint is met once its remaining violation is worth less than this in log-likelihood.
+_CONSTRAINT_TOLERANCE = 2e-3
 
 
 def signed_roots(estimates: Array, values: Array, drops: Array) -> Array:
-    """Return r, from how far the log-likelihood drops when the quantity is held at each value."""
+    """Return r(ψ) at the ``values`` ψ, from the ``estimates`` ψ̂ and the ``drops`` ℓ(θ̂) - ℓp(ψ)."""
     return np.asarray(np.sign(estimates - values) * np.sqrt(2 * drops.clip(0)))
 
 
-def _ordinary_values(model: FittedModel, questions: Questions) -> Array:
-    """Return values from which to seek the bound of an estimate that is infinite."""
-    typical = model.hazard_of(model.reference_unit.covariates)
-    if typical is None or not isinstance(questions.quantity, LifeQuantity):
-        return np.zeros(len(questions))
-    values = questions.quantity.value(typical).ravel()
-    return np.where(np.isfinite(values), values, np.log(model.record.last_age))
+class ConstrainedFits(NamedTuple):
+    """For each estimand, the constrained fit, whether its search converged, and ℓp(ψ)."""
+
+    theta: Array
+    converged: Array
+    log_likelihood: Array
+
+
+def constrained_fits(
+    objective: Objective, estimands: Questions, values: Array, starts: Array, limits: Limits | None
+) -> ConstrainedFits:
+    """Maximise the likelihood with each estimand held at its value ψ.
+
+    The searches begin at ``starts``, and keep each parameter within any ``limits`` of its range.
+    """
+    fit = _fit_by_elimination if estimands.solvable_for_intercept else _fit_by_multipliers
+    return fit(objective, estimands, values, starts, limits)
+
+
+def _fit_by_elimination(
+    objective: Objective, estimands: Questions, values: Array, starts: Array, limits: Limits | None
+) -> ConstrainedFits:
+    """Solve the constraint for the intercept α, and maximise over the nuisance λ = (β, γ).
+
+    With s = ∂α/∂λ, and U and I the score and the information in θ, the chain rule gives
+
+        score        U_λ + U_α s,
+        information  I_λλ + I_λα s' + s I_αλ + I_αα s s' - U_α ∂²α/∂λ∂λ'.
+    """
+    # The place of γ within λ. α is linear in β, so only this block of its Hessian is not 0.
+    ancillary = slice(estimands.n_linear - 1, None)
+
+    def with_intercept(nuisance: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the θ that meets the constraint, with ∂α/∂λ and ∂²α/∂γ∂γ'."""
+        theta = np.column_stack([starts[rows, 0], nuisance])
+        excess, gradient, hessian = estimands.select(rows).predictor_excess(values[rows], theta)
+        theta[:, 0] -= excess
+        return theta, -gradient[:, 1:], hessian
+
+    def reduced_objective(nuisance: Array, rows: Array) -> tuple[Array, Array, Array]:
+        theta, slopes, intercept_hessian = with_intercept(nuisance, rows)
+        log_likelihood, score, information = objective(theta, rows)
+        # (I_λα + I_αα s / 2) s' and its transpose add up to the three middle terms.
+        cross = information[:, 1:, 0] + information[:, :1, 0] * slopes / 2
+        cross = cross[:, :, None] * slopes[:, None]
+        information = information[:, 1:, 1:] + cross + cross.swapaxes(1, 2)
+        information[:, ancillary, ancillary] -= score[:, :1, None] * intercept_hessian
+        return log_likelihood, score[:, 1:] + score[:, :1] * slopes, information
+
+    all_rows, nuisance = np.arange(len(estimands)), starts[:, 1:]
+    if nuisance.shape[1] == 0:
+        theta = with_intercept(nuisance, all_rows)[0]
+        log_likelihood = objective(theta, all_rows)[0]
+        return ConstrainedFits(theta, np.isfinite(log_likelihood), log_likelihood)
+    limits = None if limits is None else limits.of_parameters(slice(1, None))
+    nuisance, converged, log_likelihood = ascend(
+        reduced_objective, nuisance, concave=False, to_limit=True, limits=limits
+    )
+    return ConstrainedFits(with_intercept(nuisance, all_rows)[0], converged, log_likelihood)
+
+
+def _fit_by_multipliers(
+    objective: Objective, estimands: Questions, values: Array, starts: Array, limits: Limits | None
+) -> ConstrainedFits:
+    """Meet the constraint c(θ; ψ) = 0 by the method of multipliers.
+
+    Each round maximises the augmented Lagrangian ℓ - μ c - ρ c² / 2 over all of θ. It then adds ρ c
+    to the multiplier μ, and raises the penalty ρ.
+    """
+    limits = limits or Limits(np.full(starts.shape, -np.inf), np.full(starts.shape, np.inf))
+    theta, rows = limits.clip(starts), np.arange(len(starts))
+    gradient = estimands.discrepancy(values, theta)[1]
+    diagonals = np.diagonal(objective(theta, rows)[2], axis1=1, axis2=2)
+    curvatures = np.abs(diagonals[:, : estimands.n_linear]).max(axis=1)
+    # Where a coefficient is infinite the likelihood is flat, and one failure's information serves.
+    curvatures = np.maximum(curvatures, 1.0)
+    penalties = _FIRST_PENALTY_RATIO * curvatures / dot(gradient, gradient)
+    multipliers, log_likelihood = np.zeros(len(theta)), np.full(len(theta), np.nan)
+    converged = np.zeros(len(theta), bool)
+    for _ in range(_MAX_MULTIPLIER_ROUNDS):
+        active, active_limits = estimands.select(rows), limits.part(rows)
+        lagrangian = _augmented_lagrangian(
+            of_rows(objective, rows), active, values[rows], multipliers[rows], penalties[rows]
+        )
+        theta[rows], is_maximum, maximum = ascend_within(
+            lagrangian, theta[rows], concave=False, to_limit=True, limits=active_limits
+        )
+        violation, gradient, _ = active.discrepancy(values[rows], theta[rows])
+        multipliers[rows] += penalties[rows] * violation
+        # This is ℓ - μ c with the new μ, which to first order is ℓ where c = 0.
+        log_likelihood[rows] = maximum - penalties[rows] * violation**2 / 2
+        is_met = np.abs(multipliers[rows] * violation) < _CONSTRAINT_TOLERANCE
+        # If a limit has stopped the parameter that moves c most, the others need a higher penalty.
+        gradient *= ~active_limits.reached(theta[rows])
+        min_penalties = curvatures[rows] / dot(gradient, gradient)
+        penalty_suffices = (penalties[rows] >= min_penalties) | (violation == 0)
+        converged[rows] = is_maximum & is_met & penalty_suffices
+        min_penalties = np.nan_to_num(min_penalties, posinf=0.0)
+        penalties[rows] = _PENALTY_GROWTH * np.fmax(penalties[rows], min_penalties)
+        rows = rows[~converged[rows] & np.isfinite(maximum)]
+        if not rows.size:
+            break
+    return ConstrainedFits(theta, converged, np.where(converged, log_likelihood, np.nan))
+
+
+def _augmented_lagrangian(
+    objective: Objective, estimands: Questions, values: Array, multipliers: Array, penalties: Array
+) -> Objective:
+    """Return ℓ - μ c - ρ c² / 2 as an objective, for the ``multipliers`` μ and ``penalties`` ρ."""
+
+    def lagrangian(theta: Array, rows: Array) -> tuple[Array, Array, Array]:
+        log_likelihood, score, information = objective(theta, rows)
+        violation, gradient, hessian = estimands.select(rows).discrepancy(values[rows], theta)
+        # μ + ρ c, the derivative of μ c + ρ c² / 2 in c.
+        slope = multipliers[rows] + penalties[rows] * violation
+        information += penalties[rows, None, None] * gradient[:, None] * gradient[..., None]
+        information += slope[:, None, None] * hessian
+        height = log_likelihood - violation * (multipliers[rows] + slope) / 2
+        return height, score - slope[:, None] * gradient, information
+
+    return lagrangian
 
 
 class Profile:
-    """The profile likelihood of each question, followed outwards from the estimate.
+    """The profile likelihood of each estimand, followed outwards from its estimate.
+
+    It keeps the last point that it reached for each estimand, and the next fit starts from there.
 
     Attributes
     ----------
-    estimates : each quantity's estimate, on the scale of the values.
-    values, theta, roots : for each question, the last value that was reached, the best fit that has
-        it, and the signed root there.
+    estimates : ψ̂, shape (n_estimands,). It may be infinite.
+    values : the last ψ at which a constrained fit converged.
+    theta : that fit, shape (n_estimands, n_parameters).
+    roots : r(ψ) there.
     """
 
-    def __init__(self, model: FittedModel, questions: Questions, whole: bool = False) -> None:
+    def __init__(self, model: FittedModel, estimands: Questions, whole: bool = False) -> None:
         """Start at the estimate.
 
-        Unless the ``whole`` likelihood is wanted, as for comparison with replications, it leaves
-        out a last cell whose failures were spent on estimating the study's end.
+        The likelihood leaves out a last cell whose failures were spent on estimating the study's
+        end, unless the ``whole`` likelihood is wanted, as for comparison with replications.
         """
-        self.questions, self._by_intercept = questions, questions.by_intercept
-        # Away from the estimate, the profile may pass over to another local maximum.
-        self._limits, self._rivals = None, np.empty((0, model.estimate.theta.size))
+        self.estimands, self._eliminates_intercept = estimands, estimands.solvable_for_intercept
         self._likelihood: Callable[[Array], tuple[Array, Array, Array]]
+        self._limits: Limits | None = None
+        # Away from the estimate, the profile may pass over to another local maximum.
+        self._other_maxima = np.empty((0, model.estimate.theta.size))
         if isinstance(model, CoxModel):
             self._likelihood = model.objective
         else:
@@ -262,88 +241,186 @@ class Profile:
             fit = model.tabulated
             batch = fit.fitted.batch if whole else fit.informative_batch
             self._likelihood = fit.at_estimate.objective_of_one(batch)
-            self._limits = (search := fit.at_estimate.search(batch)).limits
+            search = fit.at_estimate.search(batch)
+            self._limits = search.limits
             if not model.distribution.regular:
-                self._rivals = search.rivals()[:_MOST_RIVALS]
-        self.theta = at_estimate(model, questions)
-        self.estimates = estimated_values(model, questions)
-        self._highest = self._likelihood(self.theta[:1])[0][0]
-        self.roots, covariance = np.zeros(len(questions)), model.estimate.inverse_information
-        self.values = np.where(
-            np.isfinite(self.estimates), self.estimates, _ordinary_values(model, questions)
-        )
-        gradient, pace = questions.gradients(self.values, self.theta)
-        # What a quadratic log-likelihood would give: the standard error, and the path of the fit.
-        along = gradient @ covariance
-        errors = np.fmin(np.sqrt(dot(along, gradient)) / pace, _LONGEST_STEP)
-        self._errors = np.where(errors > 0, errors, _STEP_FROM_LIMIT)
-        self._path = np.nan_to_num(along * (-pace / dot(along, gradient))[:, None])
-        # The change in the coefficients that moves the predictor by 1 at the least cost in fit.
-        linear = slice(questions.n_linear)
-        along = np.zeros(along.shape)
-        along[:, linear] = gradient[:, linear] @ covariance[linear, linear]
-        self._cheapest = along / dot(along, gradient)[:, None]
+                self._other_maxima = search.rivals()[:_MAX_OTHER_MAXIMA]
 
-    def _starts(self, values: Array, rows: Array) -> Array:
-        """Go on along the path, unless the last fit makes a better start."""
-        last, twice = self.theta[rows], np.tile(rows, 2)
-        if not self._by_intercept:
-            return last
-        starts = np.vstack([last + self._path[rows] * (values - self.values[rows])[:, None], last])
-        starts = starts if self._limits is None else self._limits.clip(starts)
-        excess = self.questions.part(twice).constraint(np.tile(values, 2), starts)[0]
-        starts -= self._cheapest[twice] * excess[:, None]
-        onward, back = np.split(np.nan_to_num(self._likelihood(starts)[0], nan=-np.inf), 2)
-        return np.where((onward > back)[:, None], *np.split(starts, 2))
+        self.estimates = point_estimates(model, estimands)
+        self.theta, self.roots = repeated_estimate(model, estimands), np.zeros(len(estimands))
+        self._max_log_likelihood = self._likelihood(self.theta[:1])[0][0]
+        is_finite = np.isfinite(self.estimates)
+        self.values = np.where(is_finite, self.estimates, _finite_starts(model, estimands))
 
-    def _fits(self, values: Array, rows: Array) -> tuple[Array, Array, Array]:
-        """Return the best of the `constrained_fits` from the last one, and from each rival."""
-        starts = np.vstack([self._starts(values, rows), np.repeat(self._rivals, rows.size, axis=0)])
-        each = np.resize(rows, len(starts))
-        theta, converged, highest = constrained_fits(
-            lambda theta, _: self._likelihood(theta),
-            self.questions.part(each),
-            np.resize(values, len(starts)),
-            starts,
-            self._limits and self._limits.part(0 * each),
-        )
-        winners = np.where(converged, highest, -np.inf).reshape(-1, rows.size).argmax(axis=0)
-        best = winners * rows.size + np.arange(rows.size)
-        return theta[best], converged[best], highest[best]
+        # The rest only guides the searches. If ℓ were quadratic, with covariance V, the standard
+        # error would be √(∇c' V ∇c) / (∂c/∂ψ), and the constrained fit would move along V ∇c.
+        covariance = model.estimate.inverse_information
+        gradient, slope_in_value = estimands.constraint_derivatives(self.values, self.theta)
+        direction = gradient @ covariance
+        variances = dot(direction, gradient)
+        errors = np.fmin(np.sqrt(variances) / slope_in_value, _MAX_STEP_SCALE)
+        self._step_scales = np.where(errors > 0, errors, _STEP_SCALE_AT_LIMIT)
+        # dθ/dψ along the path of the constrained fits.
+        self._tangents = np.nan_to_num(direction * (-slope_in_value / variances)[:, None])
+        # The change in (α, β) that raises η by 1 at the least cost in likelihood.
+        linear, direction = slice(estimands.n_linear), np.zeros(direction.shape)
+        direction[:, linear] = gradient[:, linear] @ covariance[linear, linear]
+        self._predictor_steps = direction / dot(direction, gradient)[:, None]
 
-    def move_to(self, values: Array, rows: Array) -> Array:
-        """Return the signed roots of these questions at these values; NaN where no fit is found."""
-        theta, converged, highest = self._fits(values, rows)
-        roots = signed_roots(self.estimates[rows], values, self._highest - highest)
+    def bounds(self, critical: Array, rows: Array) -> Array:
+        """Solve r(ψ) = ``critical`` for the estimands in ``rows``.
+
+        A positive critical value gives a lower bound, and a negative one an upper bound. A bound is
+        infinite if r never reaches the critical value, and NaN if the search breaks down.
+        """
+        bounds = self.estimates[rows]
+        # An estimate of +∞ is its own upper bound, and one of -∞ its own lower bound.
+        sought = np.flatnonzero(bounds * critical != -np.inf)
+        sought_rows, targets = rows[sought], critical[sought]
+
+        def excess_of_root(values: Array, active: Array) -> Array:
+            return np.asarray(self._move_to(values, sought_rows[active]) - targets[active])
+
+        if sought.size:
+            starts, scales = self.values[sought_rows], self._step_scales[sought_rows]
+            bounds[sought] = find_root(excess_of_root, starts, scales, _ROOT_TOLERANCE)
+        # Where r levels off short of the critical value, a search can end at a fit that broke down.
+        fell_short = np.isfinite(bounds) & (np.abs(self.roots[rows] - critical) > _MAX_ROOT_ERROR)
+        ran_off_on_wrong_side = (bounds - self.estimates[rows]) * critical == np.inf
+        return np.where(fell_short | ran_off_on_wrong_side, np.nan, bounds)
+
+    def walk_to(self, values: Array) -> Array:
+        """Return r(ψ) for every estimand at a distant ψ, which is reached in three equal steps."""
+        rows = np.arange(len(self.estimands))
+        for intermediate in np.linspace(self.values, values, 4)[1:]:
+            roots = self._move_to(intermediate, rows)
+        return roots
+
+    def _move_to(self, values: Array, rows: Array) -> Array:
+        """Return r(ψ) for the estimands in ``rows``, or NaN where no constrained fit is found.
+
+        Each fit that is found becomes its estimand's last point.
+        """
+        theta, converged, log_likelihood = self._best_fits(values, rows)
+        drops = self._max_log_likelihood - log_likelihood
+        roots = signed_roots(self.estimates[rows], values, drops)
         steps = values - self.values[rows]
         moved, reached = converged & (steps != 0), rows[converged]
-        self._path[rows[moved]] = ((theta - self.theta[rows]) / steps[:, None])[moved]
+        self._tangents[rows[moved]] = ((theta - self.theta[rows]) / steps[:, None])[moved]
         self.theta[reached], self.values[reached] = theta[converged], values[converged]
         self.roots[reached] = roots[converged]
         return np.where(converged, roots, np.nan)
 
-    def walk_to(self, values: Array) -> Array:
-        """Return every question's signed root at a distant value, which is reached in steps."""
-        rows = np.arange(len(self.questions))
-        for on_the_way in np.linspace(self.values, values, 4)[1:]:
-            roots = self.move_to(on_the_way, rows)
-        return roots
-
-    def bounds(self, critical: Array, rows: Array) -> Array:
-        """Return the values at which these questions' signed roots equal the critical values."""
-        bounds = self.estimates[rows]
-        # Nothing lies beyond an infinite estimate.
-        sought = np.flatnonzero(bounds * critical != -np.inf)
-        own, wanted = rows[sought], critical[sought]
-
-        def excess(values: Array, some: Array) -> Array:
-            return np.asarray(self.move_to(values, own[some]) - wanted[some])
-
-        if own.size:
-            bounds[sought] = find_root(excess, self.values[own], self._errors[own], _TOLERANCE)
-        # Where the profile levels off short of its mark, a search can end at a fit that broke down.
-        bounds[np.isfinite(bounds) & (np.abs(self.roots[rows] - critical) > _FAR_FROM_MARK)] = (
-            np.nan
+    def _best_fits(self, values: Array, rows: Array) -> ConstrainedFits:
+        """Fit from the last point and from each other local maximum, and keep the highest."""
+        other_starts = np.repeat(self._other_maxima, rows.size, axis=0)
+        starts = np.vstack([self._warm_starts(values, rows), other_starts])
+        estimand_rows = np.resize(rows, len(starts))
+        # All the fits are to the same data, and so have the same limits.
+        limits = None if self._limits is None else self._limits.part(np.zeros_like(estimand_rows))
+        theta, converged, log_likelihood = constrained_fits(
+            lambda theta, _: self._likelihood(theta),
+            self.estimands.select(estimand_rows),
+            np.resize(values, len(starts)),
+            starts,
+            limits,
         )
-        # A search that ran off on the wrong side of the estimate has found nothing.
-        return np.where((bounds - self.estimates[rows]) * critical == np.inf, np.nan, bounds)
+        by_start = np.where(converged, log_likelihood, -np.inf).reshape(-1, rows.size)
+        best = by_start.argmax(axis=0) * rows.size + np.arange(rows.size)
+        return ConstrainedFits(theta[best], converged[best], log_likelihood[best])
+
+    def _warm_starts(self, values: Array, rows: Array) -> Array:
+        """Return the θ from which to start each constrained fit at a new ψ.
+
+        With elimination there are two candidates: the last fit moved along its tangent, and the
+        last fit as it is. Each is shifted onto the constraint, and the likelier one is taken.
+        """
+        last = self.theta[rows]
+        if not self._eliminates_intercept:
+            return last
+        extrapolated = last + self._tangents[rows] * (values - self.values[rows])[:, None]
+        candidates, rows_twice = np.vstack([extrapolated, last]), np.tile(rows, 2)
+        if self._limits is not None:
+            candidates = self._limits.clip(candidates)
+        estimands = self.estimands.select(rows_twice)
+        excess = estimands.predictor_excess(np.tile(values, 2), candidates)[0]
+        candidates -= self._predictor_steps[rows_twice] * excess[:, None]
+        log_likelihood = np.nan_to_num(self._likelihood(candidates)[0], nan=-np.inf)
+        of_extrapolated, of_last = np.split(log_likelihood, 2)
+        return np.where((of_extrapolated > of_last)[:, None], *np.split(candidates, 2))
+
+
+def _finite_starts(model: FittedModel, estimands: Questions) -> Array:
+    """Return a ψ from which to seek each bound, in case the estimate is infinite.
+
+    It is 0 for a parameter. For a life it is the value for a typical unit, if that is finite.
+    """
+    typical_hazard = model.hazard_of(model.reference_unit.covariates)
+    if typical_hazard is None or not isinstance(estimands.quantity, LifeQuantity):
+        return np.zeros(len(estimands))
+    values = estimands.quantity.value(typical_hazard).ravel()
+    return np.where(np.isfinite(values), values, np.log(model.record.last_age))
+
+
+def wald_bounds(model: FittedModel, estimands: Questions, sides: Array, tail: float) -> Array:
+    """Return Wald's lower bound where ``sides`` is 1, and the upper where it is -1.
+
+    Each may miss with the probability ``tail``. If the constraint can be solved for the intercept,
+    the standard error is taken on the scale of the linear predictor. For a distribution of log
+    time, that is the logarithm of a quantile or of the mean, and the standardised log time for
+    survival. Otherwise the bound is ψ̂ ∓ z × its standard error.
+    """
+    estimates = point_estimates(model, estimands)
+    errors, gradient = standard_errors(model, estimands)
+    factors, df = small_sample_corrections(model, gradient)
+    critical = -sides * factors * special.stdtrit(df, tail)
+    if not estimands.solvable_for_intercept:
+        bounds = estimates - critical * errors
+    elif model.clusters is not None:
+        bounds = _fieller_bounds(model, estimands, errors, critical)
+    else:
+        hazard = estimands.hazard(repeated_estimate(model, estimands))
+        shifts = critical * np.sqrt(dot(gradient @ model.estimate.covariance, gradient))
+        shifted = replace(hazard, predictor=hazard.predictor + shifts[:, None])
+        bounds = estimands.quantity.value(shifted)[:, 0]
+    # A parameter that is held at a limit has no standard error, and so no bound by this method.
+    return np.where(np.isfinite(estimates) & np.isfinite(critical) & (errors != 0), bounds, np.nan)
+
+
+def _fieller_bounds(
+    model: FittedModel, estimands: Questions, errors: Array, critical: Array
+) -> Array:
+    """Return the ψ at which Wald's test of c(θ; ψ) = 0 just rejects, with its error taken at ψ.
+
+    This is Fieller's (1954) method. The standard error of a low quantile grows as the quantile
+    falls. Where that is ignored, a robust lower bound misses twice as often as it should.
+    """
+    theta = repeated_estimate(model, estimands)
+
+    def excess_of_statistic(values: Array, rows: Array) -> Array:
+        excess, gradient, _ = estimands.select(rows).predictor_excess(values, theta[rows])
+        variances = dot(gradient @ model.estimate.covariance, gradient)
+        return np.asarray(-excess / np.sqrt(variances) - critical[rows])
+
+    return find_root(excess_of_statistic, estimands.values(theta), errors, 1e-8)
+
+
+def small_sample_corrections(model: FittedModel, gradient: Array) -> tuple[Array, Array]:
+    """Return the factor on each standard error, and the degrees of freedom of its t distribution.
+
+    They allow for few clusters (Bell and McCaffrey, 2002), and without clusters are 1 and infinity.
+    ``gradient`` is ∇c, shape (n_estimands, n_parameters).
+    """
+    n_estimands = len(gradient)
+    if model.clusters is None:
+        return np.ones(n_estimands), np.full(n_estimands, np.inf)
+    if model.distribution is None:
+        # The corrections take a column for the intercept, which a Cox model lacks.
+        return model.few_clusters.corrections(np.pad(gradient, [(0, 0), (1, 0)]))
+    directions = np.nan_to_num(gradient[:, : 1 + model.columns.size])
+    factors, df = (np.full(n_estimands, value) for value in model.few_clusters.overall)
+    # A shape does not move with the linear predictor, and keeps the overall corrections.
+    moves = directions.any(axis=1)
+    if moves.any():
+        factors[moves], df[moves] = model.few_clusters.corrections(directions[moves])
+    return factors, df

@@ -1,17 +1,16 @@
-"""What can be asked of a model: a quantile, a survival probability, a mean life or a parameter.
+"""The quantities that are estimated from a fitted model, and what the user may ask about them.
 
-Quantities as functions of a model's working parameters.
-
-What a model answers.
-
-The arguments of a question to a model, read and checked.
+A `Quantity` is a quantile, a survival probability, a mean life or a parameter, as a function of one
+unit's hazard. `Questions` joins it to the units' covariates, which makes it a function ψ = g(θ) of
+the model's working parameters, with a point estimate and a standard error. `Confidence` says which
+bounds are wanted, and `Intervals` holds them. The ``read_`` functions check the user's arguments.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -23,41 +22,52 @@ from exptests._data.sample import take
 from exptests._distributions.base import Hazard, LifetimeDistribution
 from exptests._messages import Messages
 from exptests._models.fitted_model import FittedModel
+from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import second_derivatives, solve_each
 from exptests._parameter_checks import check_choice, check_number
 from exptests._types import Array
 
+# The methods for a bound.
+WALD, LIKELIHOOD, BOOTSTRAP = "wald", "likelihood", "bootstrap"
+# The codes of a `Parameter`. The distribution's parameters are numbered on from the last code.
+COEFFICIENT, LOG_TIME_RATIO, FIRST_OF_DISTRIBUTION = range(3)
+
+_SIDES = {"two-sided": (1.0, -1.0), "lower": (1.0,), "upper": (-1.0,)}
+# The step in ψ of the forward difference for a constraint's derivative.
+_DIFFERENCE_STEP = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Quantity(ABC):
     """A batch of functions of one linear predictor and the ancillary parameters.
 
-    A quantity's *value* is on a scale that has no limits. Every array is a column, with a row for
-    each question.
+    A quantity's *value* ψ is on a scale that spans the real line, such as the logarithm of a time.
+    Bounds are found on that scale. Every array is a column, shape (n_estimands, 1).
     """
 
     @abstractmethod
-    def value(self, hazard: Hazard) -> Array: ...
+    def value(self, hazard: Hazard) -> Array:
+        """Return ψ under this hazard."""
 
     @abstractmethod
     def reported(self, values: Array) -> Array:
-        """Return these values as the user reads them."""
+        """Transform values of ψ to the scale that the user reads."""
 
-    def miss(self, values: Array, hazard: Hazard) -> Array:
-        """Return a smooth measure of how far these values lie above the hazard's own."""
+    def discrepancy(self, values: Array, hazard: Hazard) -> Array:
+        """Return a smooth measure of how far ``values`` lie above ψ under this hazard."""
         return np.asarray(values - self.value(hazard))
 
 
 @dataclass(frozen=True, eq=False)
 class LifeQuantity(Quantity):
-    """A summary of one unit's lifetime. Its value rises with the length of life.
+    """A summary of one unit's lifetime distribution. Its value rises with the length of life.
 
     Attributes
     ----------
-    at : the share that fails, the age, or the horizon.
-    given : the age that the unit is known to have reached.
+    at : the share that fails for a quantile, the age for survival, or the horizon for a mean.
+    given : the age that the unit is known to have reached, which is 0 for a new unit.
     """
 
     at: Array
@@ -65,41 +75,47 @@ class LifeQuantity(Quantity):
 
     @abstractmethod
     def oldest_age(self, hazard: Hazard) -> Array:
-        """Return the age up to which the answer relies on the model."""
+        """Return the age up to which the quantity relies on the model."""
 
-    def entered(self, hazard: Hazard) -> Array | float:
-        """Return the cumulative hazard at the age that is given."""
+    def cumulative_at_given(self, hazard: Hazard) -> Array | float:
+        """Return H(given), the cumulative hazard that the unit is known to have survived."""
         return hazard.cumulative(self.given) if self.given.any() else 0.0
 
-    def predictor(self, values: Array, hazard: Hazard) -> Array:
-        """Return the linear predictor that gives a new unit these values."""
+    def required_predictor(self, values: Array, hazard: Hazard) -> Array:
+        """Return the linear predictor that gives a new unit these values.
 
-        def excess(predictor: Array, at: Array, wanted: Array, *ancillary: Array) -> Array:
-            moved = Hazard(hazard.distribution, predictor, ancillary)
-            return np.asarray(replace(self, at=at, given=np.zeros(at.shape)).value(moved) - wanted)
+        The ancillary parameters stay at those of ``hazard``.
+        """
+
+        def excess(predictor: Array, at: Array, targets: Array, *ancillary: Array) -> Array:
+            of_new_units = replace(self, at=at, given=np.zeros(at.shape))
+            trial = Hazard(hazard.distribution, predictor, ancillary)
+            return np.asarray(of_new_units.value(trial) - targets)
 
         return solve_each(excess, hazard.predictor, self.at, values, *hazard.ancillary)
 
 
-class _Point(LifeQuantity):
-    """A quantity whose value says that the cumulative hazard passes through a point."""
+class _PointOnCurve(LifeQuantity):
+    """A quantity whose value fixes one point (t, H(t) - H(given)) of the cumulative hazard."""
 
     @abstractmethod
     def _point(self, values: Array) -> tuple[Array, Array]:
-        """Return the age, and the hazard that is run up between the given age and that one."""
+        """Return the age t and the rise H(t) - H(given) that these values imply."""
 
-    def miss(self, values: Array, hazard: Hazard) -> Array:
-        (ages, cumulative), own = self._point(values), hazard.distribution
-        cumulative = cumulative + self.entered(hazard)
-        return own.miss(own.time_scale.standardise(ages), cumulative, *hazard.working)
+    def discrepancy(self, values: Array, hazard: Hazard) -> Array:
+        ages, rises = self._point(values)
+        distribution, cumulative = hazard.distribution, rises + self.cumulative_at_given(hazard)
+        u = distribution.time_scale.standardise(ages)
+        return distribution.miss(u, cumulative, *hazard.working)
 
-    def predictor(self, values: Array, hazard: Hazard) -> Array:
-        (ages, cumulative), own = self._point(values), hazard.distribution
-        return own.predictor_at(own.time_scale.standardise(ages), cumulative, *hazard.ancillary)
+    def required_predictor(self, values: Array, hazard: Hazard) -> Array:
+        ages, cumulative = self._point(values)
+        u = hazard.distribution.time_scale.standardise(ages)
+        return hazard.distribution.predictor_at(u, cumulative, *hazard.ancillary)
 
 
-class Quantile(_Point):
-    """The age by which a share has failed. Its value is the logarithm of the time until then."""
+class Quantile(_PointOnCurve):
+    """The age t by which a share of the units has failed, with ψ = log(t - given)."""
 
     def value(self, hazard: Hazard) -> Array:
         return np.asarray(np.log(self.oldest_age(hazard) - self.given))
@@ -108,17 +124,17 @@ class Quantile(_Point):
         return np.asarray(self.given + np.exp(values))
 
     def oldest_age(self, hazard: Hazard) -> Array:
-        return hazard.inverse(self.entered(hazard) - np.log1p(-self.at))
+        return hazard.inverse(self.cumulative_at_given(hazard) - np.log1p(-self.at))
 
     def _point(self, values: Array) -> tuple[Array, Array]:
         return self.reported(values), -np.log1p(-self.at)
 
 
-class Survival(_Point):
-    """The share that outlives an age. Its value is minus the log of the cumulative hazard."""
+class Survival(_PointOnCurve):
+    """The share S of the units that outlives an age, with ψ = -log(-log S)."""
 
     def value(self, hazard: Hazard) -> Array:
-        return np.asarray(-np.log(hazard.cumulative(self.at) - self.entered(hazard)))
+        return np.asarray(-np.log(hazard.cumulative(self.at) - self.cumulative_at_given(hazard)))
 
     def reported(self, values: Array) -> Array:
         return np.asarray(np.exp(-np.exp(-values)))
@@ -131,44 +147,46 @@ class Survival(_Point):
 
 
 class MeanLife(LifeQuantity):
-    """The mean life, whose horizon is infinite. Its value is the log of the mean time left."""
+    """The mean age at failure m, with ψ = log(m - given). Its horizon ``at`` is infinite."""
 
     def value(self, hazard: Hazard) -> Array:
-        own = hazard.distribution
-        from_new = own.log_mean(*hazard.working)
+        distribution = hazard.distribution
+        log_mean_from_new = distribution.log_mean(*hazard.working)
         if not self.given.any():
-            return from_new
-        mean = own.mean_of_failures(self.at, *hazard.working, entered=self.entered(hazard))
-        return np.where(np.isinf(from_new), from_new, np.log(mean - self.given))
+            return log_mean_from_new
+        at_given = self.cumulative_at_given(hazard)
+        mean = distribution.mean_of_failures(self.at, *hazard.working, entered=at_given)
+        return np.where(np.isinf(log_mean_from_new), log_mean_from_new, np.log(mean - self.given))
 
     def reported(self, values: Array) -> Array:
         return np.asarray(self.given + np.exp(values))
 
     def oldest_age(self, hazard: Hazard) -> Array:
-        nine_in_ten = self.entered(hazard) + np.full(self.at.shape, np.log(10))
-        return np.minimum(self.at, hazard.inverse(nine_in_ten))
+        """Return the age by which 90% have failed, or the horizon if that comes first."""
+        cumulative = self.cumulative_at_given(hazard) + np.full(self.at.shape, np.log(10))
+        return np.minimum(self.at, hazard.inverse(cumulative))
 
 
 class RestrictedMeanLife(MeanLife):
-    """The mean age at failure or at a horizon, whichever is first.
+    """The mean m of the age at failure or the horizon, whichever comes first.
 
-    Its value is the logit of the share that is lived of the time up to the horizon.
+    Its value is ψ = logit((m - given) / (horizon - given)), where the ratio is the share of the
+    time up to the horizon that is lived.
     """
 
     def value(self, hazard: Hazard) -> Array:
-        entered, reached = self.entered(hazard), hazard.cumulative(self.at)
-        failing = -np.expm1(entered - reached)
-        ages = hazard.distribution.mean_of_failures(reached, *hazard.working, entered=entered)
-        lived_by_failures = (ages - self.given * failing) / (self.at - self.given)
-        lived, lost = lived_by_failures + np.exp(entered - reached), failing - lived_by_failures
+        at_given, at_horizon = self.cumulative_at_given(hazard), hazard.cumulative(self.at)
+        failing, surviving = -np.expm1(at_given - at_horizon), np.exp(at_given - at_horizon)
+        # ∫ t dF(t) from the given age to the horizon.
+        partial_mean = hazard.distribution.mean_of_failures(
+            at_horizon, *hazard.working, entered=at_given
+        )
+        lived_by_failures = (partial_mean - self.given * failing) / (self.at - self.given)
+        lived, lost = lived_by_failures + surviving, failing - lived_by_failures
         return np.asarray(np.log(lived) - np.log(lost.clip(0)))
 
     def reported(self, values: Array) -> Array:
         return np.asarray(self.given + (self.at - self.given) * special.expit(values))
-
-
-# The kinds of `Parameter`. The distribution's own parameters are numbered on from the last.
-COEFFICIENT, LOG_TIME_RATIO, FIRST_OF_DISTRIBUTION = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,65 +194,72 @@ class Parameter(Quantity):
     """A coefficient, a log time ratio, or a parameter of the distribution on its link's scale.
 
     For the first two, the linear predictor is that covariate's term alone. A cured share may be 0,
-    where its link is infinite, so it is taken as the working parameter that sets it.
+    where its link is infinite, so it is represented by the working parameter that sets it.
 
     Attributes
     ----------
-    kind : which of these each one is.
-    origin, unit : the value is the parameter less ``origin``, over ``unit``.
+    code : `COEFFICIENT`, `LOG_TIME_RATIO`, or `FIRST_OF_DISTRIBUTION` plus the parameter's position
+        among the distribution's.
+    origin, scale : the value is ψ = (parameter - origin) / scale.
     """
 
-    kind: Array
+    code: Array
     origin: Array
-    unit: Array
+    scale: Array
 
     def value(self, hazard: Hazard) -> Array:
-        own, predictor, ancillary = hazard.distribution, hazard.predictor, hazard.ancillary
-        named = list(own.to_natural_parameters(*hazard.working))
-        if own.extra is not None and own.extra.parameter and not own.extra.is_age:
-            named[-1] = ancillary[-1]
-        factors = own.coefficient_factor(*ancillary), own.log_time_factor(*ancillary)
-        chosen = np.choose(self.kind, [*(predictor * factor for factor in factors), *named])
-        return np.asarray((chosen - self.origin) / self.unit)
+        distribution, ancillary = hazard.distribution, hazard.ancillary
+        of_distribution = list(distribution.to_natural_parameters(*hazard.working))
+        extra = distribution.extra
+        if extra is not None and extra.parameter and not extra.is_age:
+            of_distribution[-1] = ancillary[-1]
+        coefficient = hazard.predictor * distribution.coefficient_factor(*ancillary)
+        log_time_ratio = hazard.predictor * distribution.log_time_factor(*ancillary)
+        parameter = np.choose(self.code, [coefficient, log_time_ratio, *of_distribution])
+        return np.asarray((parameter - self.origin) / self.scale)
 
     def reported(self, values: Array) -> Array:
-        return np.asarray(self.origin + self.unit * values)
-
-
-_STEP = 1e-6
+        return np.asarray(self.origin + self.scale * values)
 
 
 @dataclass(frozen=True, eq=False)
 class Questions:
-    """A batch of quantities, each with the ``weights`` that make its linear predictor.
+    """A batch of estimands: quantities as functions ψ = g(θ) of a model's working parameters.
 
-    A unit's weights are 1, for the intercept, and then its standardised covariates. The methods
-    take working parameters of shape (n_questions, n_parameters).
+    The methods take ``theta`` of shape (n_estimands, n_parameters), and ``values`` of ψ of shape
+    (n_estimands,). Two of them write g(θ) = ψ as a constraint c(θ; ψ) = 0: `predictor_excess`
+    where that is `solvable_for_intercept`, and `discrepancy` anywhere.
+
+    Attributes
+    ----------
+    design : the row that makes each estimand's linear predictor, shape (n_estimands, n_linear). A
+        unit's row is 1, for the intercept, and then its standardised covariates.
     """
 
     quantity: Quantity
     distribution: LifetimeDistribution
-    weights: Array
+    design: Array
 
     @classmethod
     def of_units(cls, quantity: Quantity, model: ParametricModel, covariates: Array) -> Self:
+        """Pair each row of the quantity with the unit in that row of ``covariates``."""
         x = model.likelihood.covariates.standardise(covariates)
         return cls(quantity, model.distribution, np.column_stack([np.ones(len(x)), x]))
 
     def __len__(self) -> int:
-        return len(self.weights)
+        return len(self.design)
 
-    def part(self, rows: Array) -> Self:
-        return replace(self, quantity=take(self.quantity, rows), weights=self.weights[rows])
+    def select(self, rows: Array) -> Self:
+        return replace(self, quantity=take(self.quantity, rows), design=self.design[rows])
 
     @property
     def n_linear(self) -> int:
-        """The number of parameters in the linear predictor, which come first."""
-        return int(self.weights.shape[1])
+        """The number of parameters in the linear predictor, which come first in θ."""
+        return int(self.design.shape[1])
 
     @property
-    def by_intercept(self) -> bool:
-        """Whether the intercept alone can give each quantity any value, so that `constraint` works.
+    def solvable_for_intercept(self) -> bool:
+        """Whether the intercept alone can give each estimand any value.
 
         It has no effect on a plateau, on a threshold or on a shape, and only a limited one on the
         future of a unit that has reached some age.
@@ -243,82 +268,102 @@ class Questions:
         return of_new_units and self.distribution.regular
 
     def hazard(self, theta: Array) -> Hazard:
-        predictor = dot(theta[:, : self.n_linear], self.weights)
+        """Return the hazard of each estimand's unit, under its row of ``theta``."""
+        predictor = dot(theta[:, : self.n_linear], self.design)
         ancillary = tuple(theta[:, self.n_linear :].T[..., None])
         return Hazard(self.distribution, predictor[:, None], ancillary)
 
     def values(self, theta: Array) -> Array:
+        """Return g(θ)."""
         return self.quantity.value(self.hazard(theta))[:, 0]
 
-    def gradients(self, values: Array, theta: Array) -> tuple[Array, Array]:
-        """Return the gradient of the equation that holds each quantity at its value.
+    def constraint_derivatives(self, values: Array, theta: Array) -> tuple[Array, Array]:
+        """Return the gradient ∇c of the constraint in θ, and its derivative ∂c/∂ψ.
 
-        Also return that equation's derivative in the value.
+        By implicit differentiation, the gradient of the estimand itself is -∇c / (∂c/∂ψ).
         """
-        equation = self.constraint if self.by_intercept else self.miss
-        excess, gradient, _ = equation(values, theta)
-        return gradient, (equation(values + _STEP, theta)[0] - excess) / _STEP
+        constraint = self.predictor_excess if self.solvable_for_intercept else self.discrepancy
+        at_values, gradient, _ = constraint(values, theta)
+        at_next_values = constraint(values + _DIFFERENCE_STEP, theta)[0]
+        return gradient, (at_next_values - at_values) / _DIFFERENCE_STEP
 
-    def miss(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
-        """Return `Quantity.miss` of each value, with its gradient and its Hessian."""
-        own = np.hstack(self.hazard(theta).working)
+    def discrepancy(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the constraint c = `Quantity.discrepancy`, with its gradient and Hessian in θ."""
+        # Each row has the linear predictor, and then the ancillary parameters.
+        working = np.hstack(self.hazard(theta).working)
 
-        def at(points: Array) -> Array:
+        def discrepancy_at(points: Array) -> Array:
             rows = np.repeat(np.arange(len(self)), points.shape[1])
             predictor, *ancillary = points.reshape(rows.size, -1).T[..., None]
             hazard = Hazard(self.distribution, predictor, tuple(ancillary))
-            return take(self.quantity, rows).miss(values[rows, None], hazard).reshape(len(self), -1)
+            discrepancies = take(self.quantity, rows).discrepancy(values[rows, None], hazard)
+            return discrepancies.reshape(len(self), -1)
 
-        miss, slopes, bends = second_derivatives(at, own)
-        # Each coefficient acts through the predictor, in proportion to its covariate.
-        source = np.r_[np.zeros(self.n_linear, np.intp), 1 : own.shape[1]]
-        factors = np.hstack([self.weights, np.ones_like(own[:, 1:])])
-        bends = bends[:, source[:, None], source] * factors[:, None] * factors[..., None]
-        return miss, slopes[:, source] * factors, bends
+        discrepancy, gradient, hessian = second_derivatives(discrepancy_at, working)
+        # The chain rule: a coefficient acts through the predictor, in proportion to its covariate.
+        columns = np.r_[np.zeros(self.n_linear, np.intp), 1 : working.shape[1]]
+        factors = np.hstack([self.design, np.ones_like(working[:, 1:])])
+        hessian = hessian[:, columns[:, None], columns] * factors[:, None] * factors[..., None]
+        return discrepancy, gradient[:, columns] * factors, hessian
 
-    def constraint(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
-        """Return the excess of each linear predictor over the one that would give the value.
+    def predictor_excess(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the constraint c = η - η*, its gradient in θ, and the Hessian of η*.
 
-        Its gradient follows, and then minus its Hessian in the ancillary parameters, which are the
-        only ones in which it is not linear.
+        Here η is the linear predictor, and η* the one that would give the estimand its value. The
+        Hessian is in the ancillary parameters, the only ones on which η* depends.
         """
         predictor, quantity = self.hazard(theta).predictor, self.quantity
         assert isinstance(quantity, LifeQuantity)
 
-        def needed(points: Array) -> Array:
+        def required_at(points: Array) -> Array:
             rows = np.repeat(np.arange(len(self)), points.shape[1])
             ancillary = tuple(points.reshape(rows.size, points.shape[2]).T[..., None])
             hazard = Hazard(self.distribution, predictor[rows], ancillary)
-            found = take(quantity, rows).predictor(values[rows, None], hazard)
-            return found.reshape(points.shape[:2])
+            required = take(quantity, rows).required_predictor(values[rows, None], hazard)
+            return required.reshape(points.shape[:2])
 
-        wanted, slopes, curvature = second_derivatives(needed, theta[:, self.n_linear :])
-        gradient = np.hstack([self.weights, -slopes])
-        return predictor[:, 0] - wanted, gradient, curvature
+        required, gradient, hessian = second_derivatives(required_at, theta[:, self.n_linear :])
+        return predictor[:, 0] - required, np.hstack([self.design, -gradient]), hessian
 
 
-class Answers(NamedTuple):
-    """The estimate, the lower bound and the upper bound of each question, shape (n_questions, 3).
+def repeated_estimate(model: FittedModel, estimands: Questions) -> Array:
+    """Return the estimate of θ once for each estimand, shape (n_estimands, n_parameters)."""
+    return np.tile(model.estimate.theta, (len(estimands), 1))
 
-    ``methods`` names the methods that gave the bounds.
+
+def point_estimates(model: FittedModel, estimands: Questions) -> Array:
+    """Return each estimate of ψ. It is infinite if it moves with a coefficient that is infinite."""
+    hazard = estimands.hazard(repeated_estimate(model, estimands))
+    values = estimands.quantity.value(hazard)[:, 0]
+    if not model.estimate.unbounded:
+        return values
+    linear, design = slice(estimands.n_linear), estimands.design
+    # The direction in which the coefficients diverge dominates their covariance.
+    direction = design @ model.estimate.inverse_information[linear, linear]
+    # A unit that lies many ranges outside the data has a large variance in any case.
+    ranges_away = np.abs(design[:, -model.columns.size :] / np.ptp(model.x, axis=0)).max(axis=1)
+    diverges = dot(direction, design) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
+    # One more step of the linear predictor towards its limit shows which way ψ goes.
+    step = np.sign(direction @ model.estimate.theta[linear])
+    further = replace(hazard, predictor=hazard.predictor + step[:, None])
+    change = estimands.quantity.value(further)[:, 0] - values
+    return np.where(diverges & (change != 0) & np.isfinite(values), np.inf * change, values)
+
+
+def standard_errors(model: FittedModel, estimands: Questions) -> tuple[Array, Array]:
+    """Return the delta method's standard error of each ψ, and the gradient ∇c of its constraint.
+
+    The standard error is √(∇c' V ∇c) / (∂c/∂ψ), where V is the covariance of the estimate of θ.
     """
-
-    values: Array
-    methods: tuple[str, ...]
-    messages: Messages
-
-
-def age_in_words(age: float, model: FittedModel) -> str:
-    return f"{age:,.6g}" + (f" {model.record.unit}s" if model.record.unit else "")
-
-
-WALD, LIKELIHOOD, BOOTSTRAP = "wald", "likelihood", "bootstrap"
-_SIDES = {"two-sided": (1.0, -1.0), "lower": (1.0,), "upper": (-1.0,)}
+    theta = repeated_estimate(model, estimands)
+    gradient, slope_in_value = estimands.constraint_derivatives(estimands.values(theta), theta)
+    constraint_errors = np.sqrt(dot(gradient @ model.estimate.covariance, gradient))
+    return constraint_errors / slope_in_value, gradient
 
 
 @dataclass(frozen=True)
 class Confidence:
-    """Which bounds are wanted, and by which method."""
+    """The confidence level, the sides and the method of the bounds that the user asked for."""
 
     level: float = 0.95
     bound: str = "two-sided"
@@ -331,26 +376,54 @@ class Confidence:
 
     @property
     def sides(self) -> Array:
-        """1 for a lower bound, and -1 for an upper one."""
+        """The side of each bound: 1 for a lower bound, and -1 for an upper one."""
         return np.array(_SIDES[self.bound])
 
     @property
+    def columns(self) -> Array:
+        """The column of each bound in `Intervals.values`."""
+        return np.where(self.sides > 0, 1, 2)
+
+    @property
     def tail(self) -> float:
-        """The chance that each bound may miss."""
+        """The probability with which each bound may miss."""
         return (1 - float(self.level)) / self.sides.size
 
     @property
     def critical(self) -> float:
-        """The number of standard errors that a normal estimate would need."""
+        """The standard normal quantile that leaves `tail` above it."""
         return float(-special.ndtri(self.tail))
 
     @property
-    def columns(self) -> Array:
-        """The place of each wanted bound in a row of estimate, lower bound and upper bound."""
-        return np.where(self.sides > 0, 1, 2)
+    def zero_failure_bound(self) -> float:
+        """The upper bound on the expected number of failures, where none was seen.
+
+        It is the Poisson mean m at which the mid-p-value of no failure, exp(-m) / 2, equals `tail`.
+        """
+        return float(max(-np.log(2 * self.tail), 0.0))
 
 
-def _listed(values: Any, name: str) -> Array:
+class Intervals(NamedTuple):
+    """Estimates with their confidence bounds, on the scale that the user reads.
+
+    Attributes
+    ----------
+    values : the estimate, the lower bound and the upper bound, shape (n_estimands, 3).
+    methods : the distinct methods that gave the bounds.
+    messages : the warnings to raise with them.
+    """
+
+    values: Array
+    methods: tuple[str, ...]
+    messages: Messages
+
+
+def age_in_words(age: float, model: FittedModel) -> str:
+    """Format an age for a message, with the unit of time if that is known."""
+    return f"{age:,.6g}" + (f" {model.record.unit}s" if model.record.unit else "")
+
+
+def _as_flat_array(values: object, name: str) -> Array:
     """Return one value or several as a flat array, in which each keeps its type."""
     column = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
     if column.size == 0 or (column.ndim > 1 and column.size > len(column)):
@@ -361,12 +434,14 @@ def _listed(values: Any, name: str) -> Array:
     return column.ravel()
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
-def read_shares(failed: Any) -> Array:
-    for share in (column := _listed(failed, "failed")).tolist():
+def read_shares(failed: object) -> Array:
+    """Read the shares that fail, of which quantiles are wanted."""
+    column = _as_flat_array(failed, "failed")
+    for share in column.tolist():
         if not (_is_number(share) and 0 < share < 1):
             raise ValueError(
                 f"failed={share!r} is not a share: give the share that fails, between 0 and 1, as "
@@ -375,13 +450,13 @@ def read_shares(failed: Any) -> Array:
     return column.astype(np.float64)
 
 
-def read_ages(values: Any, name: str, record: Record) -> Array:
+def read_ages(values: object, name: str, record: Record) -> Array:
     """Read ages in the unit of the record. If that was made from timedeltas, numbers are days."""
-    column = _listed(values, name)
-    spans = [isinstance(age, timedelta | np.timedelta64) for age in column]
-    for age, is_span in zip(column, spans, strict=True):
-        days = pd.Timedelta(age) / pd.Timedelta(days=1) if is_span else age
-        if not (_is_number(days) and 0 <= days < np.inf) or is_span != spans[0]:
+    column = _as_flat_array(values, name)
+    are_timedeltas = [isinstance(age, timedelta | np.timedelta64) for age in column]
+    for age, is_timedelta in zip(column, are_timedeltas, strict=True):
+        days = pd.Timedelta(age) / pd.Timedelta(days=1) if is_timedelta else age
+        if not (_is_number(days) and 0 <= days < np.inf) or is_timedelta != are_timedeltas[0]:
             raise ValueError(
                 f"{name}={age} is not an age: give finite numbers from 0, or timedeltas, but "
                 "not both."
@@ -395,14 +470,19 @@ def read_ages(values: Any, name: str, record: Record) -> Array:
     return ages
 
 
-def read_age(value: Any, name: str, record: Record) -> float:
-    if (ages := read_ages(value, name, record)).size > 1 or ages[0] == 0:
+def read_age(value: object, name: str, record: Record) -> float:
+    """Read a single age above 0."""
+    ages = read_ages(value, name, record)
+    if ages.size > 1 or ages[0] == 0:
         raise ValueError(f"{name}={value!r} is not valid: give one age, above 0.")
     return float(ages[0])
 
 
-def read_given(values: Any, n_units: int | None, record: Record) -> Array:
-    """Read the age that each unit has reached. With no covariates, each age makes a unit."""
+def read_given(values: object, n_units: int | None, record: Record) -> Array:
+    """Read the age that each unit has reached.
+
+    ``n_units`` is None if the model has no covariates, and each age then makes a unit.
+    """
     ages = np.zeros(1) if values is None else read_ages(values, "given", record)
     if n_units is not None and ages.size not in (1, n_units):
         raise ValueError(

@@ -1,11 +1,12 @@
-"""The whole study over again, under any parameters, and stopped as the real one was.
+"""Bounds that take the null distribution of the signed root from replications of the study.
 
-Unlike the resamples of a model check, these let the number of failures vary wherever the real one
-could. That number is most of what a short test says about a quantile.
+This inverts the constrained bootstrap of DiCiccio, Martin and Stern (2001). To test a value ψ, the
+study is simulated from the constrained fit at ψ, and the signed root r(ψ) of the data is ranked
+among those of the replications. A bound is the ψ whose p-value equals the tail probability.
 
-Bounds that take the signed root's null distribution from resamples under the bound itself.
-
-This is the constrained bootstrap of DiCiccio, Martin and Stern (2001), inverted.
+A replication is stopped as the real study was. Unlike the resamples of a model check, it lets the
+number of failures vary wherever the real number could. That number is most of what a short test
+says about a quantile.
 """
 
 from abc import ABC, abstractmethod
@@ -18,8 +19,8 @@ from exptests._data.censoring import AS_DRAWN
 from exptests._data.sample import Sample, take
 from exptests._design.covariate_guards import fewest_failures, needing_a_failure
 from exptests._distributions.base import Hazard
-from exptests._intervals.profile import Profile, constrained_fits, signed_roots, standard_errors
-from exptests._intervals.quantities import Parameter, Questions
+from exptests._intervals.profile import Profile, constrained_fits, signed_roots
+from exptests._intervals.quantities import Parameter, Questions, standard_errors
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._models.parametric.parametric_model import ParametricModel
@@ -40,154 +41,162 @@ from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import BOUNDS, Seed
 
-# So many rows of a pattern's survivors describe their follow-up well.
-_ENOUGH_ROWS = 200
+N_RESAMPLES = 1999
+# Minimum expected number of replications beyond a critical value. A far tail takes more resamples.
+_FEWEST_IN_TAIL = 20
+# The smallest tail probability that is resampled.
+_MIN_TAIL = 1e-4
+# The signed root of a life in a replication that has too few failures for a fit.
+_EXTREME_ROOT = 100.0
+# Signed roots that are closer than this count as tied, as those of equal tables are.
+_TIE_TOLERANCE = 2e-3
+_MAX_CALIBRATION_ROUNDS = 5
+# After a change in the critical value under this, the next would be under the Monte Carlo error.
+_CALIBRATION_TOLERANCE = 0.2
+# Estimands whose `_whitened_gradients` are closer than this are not resampled separately.
+_MIN_KNOT_DISTANCE = 2e-3
+# The number of rows that describes the follow-up of one covariate pattern's survivors well.
+_SURVIVOR_ROWS_PER_PATTERN = 200
 
 
-class Replications(ABC):
-    """A source of grouped samples.
+def resampled_critical_values(
+    model: ParametricModel, estimands: Questions, side: float, tail: float, seed: Seed
+) -> Array:
+    """Return the critical value of ``side`` × r for each estimand, shape (n_estimands,).
 
-    Attributes
-    ----------
-    likelihood, sizes : the likelihood for their numbering of the patterns, and the units in each.
-    width : about how many rows a sample has.
+    ``side`` is 1 for lower bounds and -1 for upper ones. Estimates that are closely correlated have
+    about the same critical value. So of many estimands only a few are resampled, and the critical
+    values of the others are interpolated between theirs.
     """
-
-    def __init__(self, likelihood: ParametricLikelihood, units: GroupedTable) -> None:
-        self.likelihood, self.width = likelihood, units.counts.size
-        self.sizes = np.bincount(units.pattern, units.counts).astype(np.int64)
-
-    @abstractmethod
-    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch: ...
-
-    def would_be_fitted(self, batch: GroupedBatch) -> Array:
-        """Mark the samples that have the failures which `fit_model` asks of real data."""
-        x, cells = self.likelihood.covariates.x, batch.failed
-        enough = cells.counts.sum(axis=1) >= fewest_failures(x.shape[1])
-        for column in x.T:
-            for rows, _ in needing_a_failure(column, self.sizes):
-                enough &= dot(cells.counts, rows[cells.pattern]) > 0
-        return np.asarray(enough)
-
-
-def _with_fewer_rows(table: GroupedTable, hazard: Hazard) -> GroupedTable:
-    """Gather the survivors of each pattern apart, so that a rare one keeps its own.
-
-    If the patterns are very many, as with a measured covariate, keep a weighted sample of them.
-    """
-    most = max(_ENOUGH_ROWS, 2 * table.n_failures)
-    crowded = np.flatnonzero(np.bincount(table.pattern) > most)
-    parts = (coarsened(take(table, table.pattern == own), most) for own in crowded)
-    table = joined(take(table, ~np.isin(table.pattern, crowded)), *parts)
-    return coarsened(table, policy.MIN_GAIN_FROM_WEIGHTED_ROWS * most, table.hazards(hazard))
-
-
-def _keep_all(failures: Array, _: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Keep every failure, and fill up the shorter resamples with ones that count for nothing."""
-    found = failures.sum(axis=1, keepdims=True)
-    places = np.arange(max(int(found.max()), 1))
-    return failed_rows(failures, places), 1.0 * (places < found), np.ones(1)
-
-
-class _StoppedByTime(Replications):
-    """Each unit is followed to an age that does not depend on the failures."""
-
-    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
-        self._units, self._scheme = (
-            ObservedUnits(_with_fewer_rows(fit.table, hazard), fit.scheme, hazard),
-            fit.scheme,
+    if min(tail, 1 - tail) < _MIN_TAIL * (1 - 1e-9):
+        raise ValueError(
+            f"level leaves a tail of under {_MIN_TAIL:g}, which is too far out to resample: "
+            "give a lower level."
         )
-        super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
-        # If some units never fail, the study cannot have waited for them all.
-        self._end = np.inf if np.isinf(hazard.bound).all() else float(fit.table.exits.max())
-
-    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
-        tables = self._units.draw(size, rng, _keep_all, self._end)
-        batch = self._scheme.grouped_batch(*tables, self._units.hazard)
-        if (closing := self._scheme.closing) is None:
-            return batch
-        return fit_study_end(batch, closing, self.likelihood.refit)[0]
+    if len(estimands) <= policy.MAX_RESAMPLED_BOUNDS:
+        return _calibrate(model, estimands, side, tail, seed)
+    directions = _whitened_gradients(model, estimands)
+    knots = _farthest_points(directions, policy.MAX_RESAMPLED_BOUNDS)
+    critical = _calibrate(model, estimands.select(knots), side, tail, seed)
+    interpolator = interpolate.RBFInterpolator(directions[knots], critical, kernel="linear")
+    return np.asarray(interpolator(directions))
 
 
-class _Failures:
-    """Draws of a table's exact failures, in order within each pattern.
+def _calibrate(
+    model: ParametricModel, estimands: Questions, side: float, tail: float, seed: Seed
+) -> Array:
+    """Return the critical value at whose bound each estimand's resampled p-value equals ``tail``.
 
-    Each row of survivors leaves at the failure in the row before it.
+    The search starts at the normal quantile z. Each round finds the bound for z, resamples there to
+    get a p-value p, and adds Φ⁻¹(p) - Φ⁻¹(tail) to z.
+    """
+    profile, study = Profile(model, estimands, whole=True), study_to_replicate(model)
+    rows, n_resamples = np.arange(len(estimands)), _n_resamples(estimands, tail)
+    critical = np.full(rows.size, -special.ndtri(tail))
+    largest_tried = critical.copy()
+    # A bound stays on its own side of the estimate, however biased that is.
+    min_critical = 0.0 if tail < 0.5 else -np.inf
+    for round_number in range(_MAX_CALIBRATION_ROUNDS):
+        rows = rows[np.isfinite(profile.bounds(side * critical[rows], rows))]
+        # The first round need only find the neighbourhood.
+        is_first = round_number == 0
+        size = n_resamples // 4 if is_first else n_resamples
+        pvalues = [resampled_pvalue(study, profile, row, side, size, seed) for row in rows.tolist()]
+        steps = special.ndtri(pvalues) - special.ndtri(tail)
+        critical[rows] = (critical[rows] + steps).clip(min_critical)
+        largest_tried = np.maximum(largest_tried, critical)
+        rows = rows[(np.abs(steps) > _CALIBRATION_TOLERANCE) | is_first]
+    # A search that has not converged must not stop on the narrow side.
+    critical[rows] = largest_tried[rows]
+    return critical
+
+
+def _n_resamples(estimands: Questions, tail: float) -> int:
+    """Return the number of replications in a full round of calibration.
+
+    A summary waits for all of a costly distribution's parameters, so those get a quarter as many.
+    """
+    min_for_tail = round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1
+    delays_summary = isinstance(estimands.quantity, Parameter) and estimands.distribution.costly
+    return max(min_for_tail, N_RESAMPLES // 4 if delays_summary else N_RESAMPLES)
+
+
+def _whitened_gradients(model: ParametricModel, estimands: Questions) -> Array:
+    """Return a unit vector for each estimand. Their inner products are the correlations."""
+    variances, axes = np.linalg.eigh(model.estimate.inverse_information)
+    gradient = np.nan_to_num(standard_errors(model, estimands)[1], posinf=0.0, neginf=0.0)
+    whitened = gradient @ axes * np.sqrt(variances.clip(0))
+    return np.asarray(np.nan_to_num(whitened / np.linalg.norm(whitened, axis=1, keepdims=True)))
+
+
+def _farthest_points(points: Array, max_points: int) -> Array:
+    """Choose rows that cover the points: the most central, then always the farthest from those."""
+    chosen: list[np.intp] = []
+    distances = np.full(len(points), np.inf)
+    row = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
+    while len(chosen) < max_points and distances[row] > _MIN_KNOT_DISTANCE:
+        chosen.append(row)
+        distances = np.minimum(distances, np.linalg.norm(points - points[row], axis=1))
+        row = distances.argmax()
+    return np.array(chosen)
+
+
+def resampled_pvalue(
+    fit: GroupedFit, profile: Profile, row: int, side: float, size: int, seed: Seed
+) -> float:
+    """Return the one-sided mid-p-value of the ψ that the profile has reached for one estimand.
+
+    It is the share of ``size`` replications, and of the data, whose ``side`` × r exceeds the
+    data's, with ties counted as half. Every estimand has the same stream of random numbers, so that
+    the bounds at neighbouring ages move together.
+    """
+    theta, estimand = profile.theta[row], profile.estimands.select(np.array([row]))
+    source = _SignedRoots(replications(fit, theta), estimand, profile.values[row], theta)
+    simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS))
+    roots, undefined = simulation.draw(size).T
+    # A replication whose refit breaks down may only widen the interval.
+    excess = np.where(undefined, np.inf, side * (roots - profile.roots[row]))
+    n_beyond = np.count_nonzero(excess > _TIE_TOLERANCE)
+    n_tied = np.count_nonzero(np.abs(excess) <= _TIE_TOLERANCE)
+    return float((n_beyond + n_tied / 2 + 0.5) / (size + 1))
+
+
+@dataclass(eq=False)
+class _SignedRoots(Source):
+    """The signed root of each replication at the true ``value``, and whether it is undefined.
+
+    The ``study`` is simulated at ``theta``, where the estimand has that value. Replications with
+    few failures or none count too. Leaving them out, because such a study would get no bound, would
+    make a study that just gets one look better than it is.
     """
 
-    def __init__(self, pattern: Array, counts: Array, failed: Array, hazard: Hazard) -> None:
-        self._first, last = (np.searchsorted(pattern, pattern, side) for side in ("left", "right"))
-        before, self._hazard = np.append(0, np.cumsum(counts)), hazard.of(pattern)
-        # From one failure to the next, H rises by an exponential over the number at risk.
-        self._means = failed / (before[last] - before[:-1])
+    study: "Replications"
+    estimand: Questions
+    value: float
+    theta: Array
 
-    def times(self, size: int, rng: np.random.Generator) -> Array:
-        steps = rng.standard_exponential((size, self._means.size)) * self._means
-        reached = np.cumsum(steps, axis=1)
-        return self._hazard.inverse(reached - (reached - steps)[:, self._first])
+    def __post_init__(self) -> None:
+        self.width = self.study.width
 
-
-class _StoppedByCount(Replications):
-    """Survivors leave at given failures of their own pattern: Type II or progressive censoring."""
-
-    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
-        self._units = units = one_row_each(fit.table, fit.table.failed)
-        super().__init__(fit.at_estimate, units)
-        self._failures = _Failures(units.pattern, units.counts, units.failed, hazard)
-
-    @staticmethod
-    def suits(table: GroupedTable) -> bool:
-        as_before = np.append(False, (np.diff(table.lower) == 0) & (np.diff(table.pattern) == 0))
-        return bool((table.failed | as_before).all())
-
-    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
-        units = self._units
-        columns = np.broadcast_arrays(
-            units.pattern, self._failures.times(size, rng), 1.0 * units.counts
-        )
-        pattern, times, counts = (values[:, units.failed] for values in columns)
-        alive = RiskSetChanges(*(values[:, ~units.failed] for values in columns))
-        return GroupedBatch(FailureIntervals(pattern, times, times, counts), alive)
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        batch = self.study.draw(size, rng)
+        search = self.study.likelihood.search(batch)
+        estimands, values = self.estimand.select(np.zeros(size, np.intp)), np.full(size, self.value)
+        starts = np.tile(self.theta, (size, 1))
+        constrained = constrained_fits(search.objective, estimands, values, starts, search.limits)
+        theta, _, max_log_likelihood = search.climb(constrained.theta, to_limit=True)
+        drops = max_log_likelihood - constrained.log_likelihood
+        roots = signed_roots(estimands.values(theta), values, drops)
+        # Too few failures for a fit speak for a long life, and say nothing of a parameter.
+        too_few = ~np.isfinite(roots) & ~self.study.would_be_fitted(batch)
+        roots[too_few] = 0.0 if isinstance(estimands.quantity, Parameter) else _EXTREME_ROOT
+        undefined = ~np.isfinite(roots)
+        return Sample(np.column_stack([np.where(undefined, 0.0, roots), undefined]))
 
 
-class _StoppedTogether(Replications):
-    """All the patterns stop when a given number of units have failed among them."""
-
-    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
-        table = fit.table
-        self._n_failures = table.n_failures
-        super().__init__(fit.at_estimate, table)
-        # Any one pattern might have all the failures. Its last row stands for its other units too.
-        most = self.sizes.clip(max=self._n_failures)
-        self._pattern, counts = np.repeat(np.arange(most.size), most), np.ones(most.sum())
-        counts[np.cumsum(most) - 1] += self.sizes - most
-        self._failures = _Failures(self._pattern, counts, np.ones(counts.size), hazard)
-        self.width = counts.size
-
-    @staticmethod
-    def suits(table: GroupedTable) -> bool:
-        failed, alive = table.split()
-        return bool((alive.lower == failed.lower.max()).all())
-
-    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
-        times = self._failures.times(size, rng)
-        first = np.argpartition(times, self._n_failures - 1, axis=1)[:, : self._n_failures]
-        pattern, times = self._pattern[first], np.take_along_axis(times, first, axis=1)
-        counts, n_patterns = np.ones(times.shape), self.sizes.size
-        left = self.sizes - sums_by_key(pattern, counts, n_patterns)
-        alive = np.broadcast_arrays(np.arange(n_patterns), times.max(axis=1, keepdims=True), left)
-        return GroupedBatch(FailureIntervals(pattern, times, times, counts), RiskSetChanges(*alive))
-
-
-def replications(fit: GroupedFit, theta: Array) -> Replications:
-    """Tell from the data how the study was stopped, and return its replications at ``theta``."""
-    table, hazard = fit.table, fit.likelihood.hazard(theta[None]).first()
-    is_exact = (table.lower == table.exits).all() and not table.entry.any()
-    if is_exact and np.isinf(hazard.bound).all():
-        for plan in (_StoppedByCount, _StoppedTogether):
-            if plan.suits(table):
-                return plan(fit, hazard)
-    return _StoppedByTime(fit, hazard)
+def study_to_replicate(model: ParametricModel) -> GroupedFit:
+    """Return the fit to replicate. A threshold model always resamples, so its data are thinned."""
+    return at_most_at_limit(model.tabulated) if model.distribution.kinked else model.tabulated
 
 
 def at_most_at_limit(fit: GroupedFit) -> GroupedFit:
@@ -199,146 +208,165 @@ def at_most_at_limit(fit: GroupedFit) -> GroupedFit:
 
 def replication_width(fit: GroupedFit) -> int:
     """Return about how many rows a replication has."""
-    failed, alive = _with_fewer_rows(fit.table, fit.hazard).split()
+    failed, alive = _with_fewer_survivor_rows(fit.table, fit.hazard).split()
     return int(failed.counts.sum() + alive.counts.size)
 
 
-N_RESAMPLES = 1999
-# A far tail gets enough resamples to expect so many in it.
-_FEWEST_IN_TAIL = 20
-_SMALLEST_TAIL = 1e-4
-_EXTREME_ROOT = 100.0
-_MOST_UPDATES = 5
-# A change in the critical value, after which the next would be under the Monte Carlo error.
-_SETTLED = 0.2
-# Signed roots that are closer than this count as tied, as those of equal tables are.
-_TIED = 2e-3
+def _with_fewer_survivor_rows(table: GroupedTable, hazard: Hazard) -> GroupedTable:
+    """Represent the survivors by fewer, weighted rows.
+
+    Each covariate pattern is reduced separately, so that a rare one keeps its units. If the
+    patterns are very many, as with a measured covariate, a weighted sample of them is kept.
+    """
+    max_rows = max(_SURVIVOR_ROWS_PER_PATTERN, 2 * table.n_failures)
+    crowded = np.flatnonzero(np.bincount(table.pattern) > max_rows)
+    reduced = (coarsened(take(table, table.pattern == pattern), max_rows) for pattern in crowded)
+    table = joined(take(table, ~np.isin(table.pattern, crowded)), *reduced)
+    return coarsened(table, policy.MIN_GAIN_FROM_WEIGHTED_ROWS * max_rows, table.hazards(hazard))
 
 
-@dataclass(eq=False)
-class _SignedRoots(Source):
-    """Each replication's signed root at the true value, and whether that is undefined.
+class Replications(ABC):
+    """A simulator of the whole study, under given parameters and one rule for stopping.
 
-    Replications with few failures or none count too. Leaving them out, because such a study would
-    get no bound, would make a study that just gets one look better than it is.
+    Attributes
+    ----------
+    likelihood : the likelihood for the replications' numbering of the covariate patterns.
+    units_per_pattern : the number of units with each pattern, shape (n_patterns,).
+    width : about how many rows a replication has.
     """
 
-    study: Replications
-    question: Questions
-    value: float
-    theta: Array
+    def __init__(self, likelihood: ParametricLikelihood, units: GroupedTable) -> None:
+        self.likelihood, self.width = likelihood, units.counts.size
+        self.units_per_pattern = np.bincount(units.pattern, units.counts).astype(np.int64)
 
-    def __post_init__(self) -> None:
-        self.width = self.study.width
+    @abstractmethod
+    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
+        """Draw a batch of ``size`` replications."""
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        search = self.study.likelihood.search(batch := self.study.draw(size, rng))
-        questions, values = self.question.part(np.zeros(size, np.intp)), np.full(size, self.value)
-        starts = np.tile(self.theta, (size, 1))
-        held, _, lower = constrained_fits(
-            search.objective, questions, values, starts, search.limits
+    def would_be_fitted(self, batch: GroupedBatch) -> Array:
+        """Mark the replications that have the failures which `fit_model` asks of real data."""
+        x, failures = self.likelihood.covariates.x, batch.failed
+        has_enough = failures.counts.sum(axis=1) >= fewest_failures(x.shape[1])
+        for column in x.T:
+            for in_group, _ in needing_a_failure(column, self.units_per_pattern):
+                has_enough &= dot(failures.counts, in_group[failures.pattern]) > 0
+        return np.asarray(has_enough)
+
+
+def replications(fit: GroupedFit, theta: Array) -> Replications:
+    """Infer from the data how the study was stopped, and return its simulator at ``theta``."""
+    table, hazard = fit.table, fit.likelihood.hazard(theta[None]).first()
+    is_exact_from_new = (table.lower == table.exits).all() and not table.entry.any()
+    all_units_fail = np.isinf(hazard.bound).all()
+    if is_exact_from_new and all_units_fail:
+        for stopping_rule in (_StoppedByCountInEachPattern, _StoppedByTotalCount):
+            if stopping_rule.matches(table):
+                return stopping_rule(fit, hazard)
+    return _StoppedByTime(fit, hazard)
+
+
+class _StoppedByTime(Replications):
+    """Each unit is followed to an age that does not depend on the failures."""
+
+    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
+        table = _with_fewer_survivor_rows(fit.table, hazard)
+        self._units, self._scheme = ObservedUnits(table, fit.scheme, hazard), fit.scheme
+        super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
+        # If some units never fail, the study cannot have waited for them all.
+        self._end = np.inf if np.isinf(hazard.bound).all() else float(fit.table.exits.max())
+
+    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
+        failures, survivors = self._units.draw(size, rng, _keep_all_failures, self._end)
+        batch = self._scheme.grouped_batch(failures, survivors, self._units.hazard)
+        if (closing := self._scheme.closing) is None:
+            return batch
+        return fit_study_end(batch, closing, self.likelihood.refit)[0]
+
+
+def _keep_all_failures(failures: Array, _: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Return the row and the count of every failure, and a factor of 1 on the survivors' counts.
+
+    ``failures`` counts those of each row, shape (n_replications, n_rows). Replications with fewer
+    than the most are padded with counts of 0.
+    """
+    totals = failures.sum(axis=1, keepdims=True)
+    positions = np.arange(max(int(totals.max()), 1))
+    return failed_rows(failures, positions), 1.0 * (positions < totals), np.ones(1)
+
+
+class _OrderedFailureTimes:
+    """A sampler of the failure times of a table, in rising order within each covariate pattern.
+
+    The table's rows are sorted by pattern, with one row for each failure. A row of survivors leaves
+    at the failure in the row before it. From one failure to the next, the cumulative hazard rises
+    by a standard exponential variable over the number at risk.
+    """
+
+    def __init__(self, pattern: Array, counts: Array, failed: Array, hazard: Hazard) -> None:
+        self._hazard = hazard.of(pattern)
+        self._pattern_starts = np.searchsorted(pattern, pattern, "left")
+        pattern_ends = np.searchsorted(pattern, pattern, "right")
+        units_before = np.append(0, np.cumsum(counts))
+        n_at_risk = units_before[pattern_ends] - units_before[:-1]
+        self._mean_steps = failed / n_at_risk
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draw the time of each row, shape (size, n_rows)."""
+        steps = rng.standard_exponential((size, self._mean_steps.size)) * self._mean_steps
+        totals = np.cumsum(steps, axis=1)
+        of_previous_patterns = (totals - steps)[:, self._pattern_starts]
+        return self._hazard.inverse(totals - of_previous_patterns)
+
+
+class _StoppedByCountInEachPattern(Replications):
+    """Survivors leave at given failures of their own pattern: Type II or progressive censoring."""
+
+    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
+        self._units = units = one_row_each(fit.table, fit.table.failed)
+        super().__init__(fit.at_estimate, units)
+        self._times = _OrderedFailureTimes(units.pattern, units.counts, units.failed, hazard)
+
+    @staticmethod
+    def matches(table: GroupedTable) -> bool:
+        """Say whether every row of survivors has the time and the pattern of the row before it."""
+        like_previous = (np.diff(table.lower) == 0) & (np.diff(table.pattern) == 0)
+        return bool((table.failed | np.append(False, like_previous)).all())
+
+    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
+        units = self._units
+        columns = np.broadcast_arrays(
+            units.pattern, self._times.draw(size, rng), 1.0 * units.counts
         )
-        theta, _, higher = search.climb(held, to_limit=True)
-        roots = signed_roots(questions.values(theta), values, higher - lower)
-        # Too few failures for a fit speak for a long life, and say nothing of a parameter.
-        too_few = ~np.isfinite(roots) & ~self.study.would_be_fitted(batch)
-        roots[too_few] = 0.0 if isinstance(questions.quantity, Parameter) else _EXTREME_ROOT
-        undefined = ~np.isfinite(roots)
-        return Sample(np.column_stack([np.where(undefined, 0.0, roots), undefined]))
+        pattern, times, counts = (column[:, units.failed] for column in columns)
+        alive = RiskSetChanges(*(column[:, ~units.failed] for column in columns))
+        return GroupedBatch(FailureIntervals(pattern, times, times, counts), alive)
 
 
-def _n_resamples(questions: Questions, tail: float) -> int:
-    """A summary waits for all of a costly distribution's parameters, so those get the fewest."""
-    fewest = round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1
-    in_summary = isinstance(questions.quantity, Parameter) and questions.distribution.costly
-    return max(fewest, N_RESAMPLES // 4 if in_summary else N_RESAMPLES)
+class _StoppedByTotalCount(Replications):
+    """All the patterns stop together, when a given number of units have failed among them."""
 
+    def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
+        self._n_failures = fit.table.n_failures
+        super().__init__(fit.at_estimate, fit.table)
+        # Any one pattern might have all the failures. Its last row stands for its other units too.
+        n_rows = self.units_per_pattern.clip(max=self._n_failures)
+        self._pattern, counts = np.repeat(np.arange(n_rows.size), n_rows), np.ones(n_rows.sum())
+        counts[np.cumsum(n_rows) - 1] += self.units_per_pattern - n_rows
+        self._times = _OrderedFailureTimes(self._pattern, counts, np.ones(counts.size), hazard)
+        self.width = counts.size
 
-def replicated_study(model: ParametricModel) -> GroupedFit:
-    """Return the study to replicate. A threshold needs that however many units fail."""
-    return at_most_at_limit(model.tabulated) if model.distribution.kinked else model.tabulated
+    @staticmethod
+    def matches(table: GroupedTable) -> bool:
+        """Say whether all the survivors left at the last failure."""
+        failed, alive = table.split()
+        return bool((alive.lower == failed.lower.max()).all())
 
-
-def resampled_pvalue(
-    fit: GroupedFit, profile: Profile, row: int, side: float, size: int, seed: Seed
-) -> float:
-    """Return the one-sided mid-p-value of the value that a question's profile has reached.
-
-    Every question has the same stream, so that the bounds at neighbouring ages move together.
-    """
-    theta, question = profile.theta[row], profile.questions.part(np.array([row]))
-    source = _SignedRoots(replications(fit, theta), question, profile.values[row], theta)
-    simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS))
-    roots, undefined = simulation.draw(size).T
-    # A replication whose refit breaks down may only widen the interval.
-    beyond = np.where(undefined, np.inf, side * (roots - profile.roots[row]))
-    count = np.count_nonzero(beyond > _TIED) + np.count_nonzero(np.abs(beyond) <= _TIED) / 2
-    return float((count + 0.5) / (size + 1))
-
-
-def _calibrated(
-    model: ParametricModel, questions: Questions, side: float, tail: float, seed: Seed
-) -> Array:
-    """Return the signed root at which each question's resampled p-value equals ``tail``.
-
-    The search starts at the likelihood-ratio bound, and each round of resamples corrects it.
-    """
-    profile, fit = Profile(model, questions, whole=True), replicated_study(model)
-    rows, total = np.arange(len(questions)), _n_resamples(questions, tail)
-    critical = np.full(rows.size, -special.ndtri(tail))
-    largest, least = critical.copy(), 0.0 if tail < 0.5 else -np.inf
-    for update in range(_MOST_UPDATES):
-        rows = rows[np.isfinite(profile.bounds(side * critical[rows], rows))]
-        # The first round need only find the neighbourhood.
-        size = total if update else total // 4
-        shares = [resampled_pvalue(fit, profile, row, side, size, seed) for row in rows.tolist()]
-        steps = special.ndtri(shares) - special.ndtri(tail)
-        # A bound stays on its own side of the estimate, however biased that is.
-        critical[rows] = (critical[rows] + steps).clip(least)
-        largest = np.maximum(largest, critical)
-        rows = rows[(np.abs(steps) > _SETTLED) | (update == 0)]
-    # A search that has not settled must not stop on the narrow side.
-    critical[rows] = largest[rows]
-    return critical
-
-
-def _directions(model: ParametricModel, questions: Questions) -> Array:
-    """Return unit vectors whose inner products are the correlations of the estimates."""
-    variances, axes = np.linalg.eigh(model.estimate.inverse_information)
-    gradient = np.nan_to_num(standard_errors(model, questions)[1], posinf=0.0, neginf=0.0)
-    whitened = gradient @ axes * np.sqrt(variances.clip(0))
-    return np.asarray(np.nan_to_num(whitened / np.linalg.norm(whitened, axis=1, keepdims=True)))
-
-
-def _far_apart(points: Array, most: int) -> Array:
-    """Choose rows that cover the points: the most central, and then always the most distant."""
-    chosen: list[np.intp] = []
-    distances = np.full(len(points), np.inf)
-    row = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
-    while len(chosen) < most and distances[row] > _TIED:
-        chosen.append(row)
-        distances = np.minimum(distances, np.linalg.norm(points - points[row], axis=1))
-        row = distances.argmax()
-    return np.array(chosen)
-
-
-def resampled_critical_values(
-    model: ParametricModel, questions: Questions, side: float, tail: float, seed: Seed
-) -> Array:
-    """Return the size of the signed root at each lower bound, if ``side`` is 1, or each upper.
-
-    Estimates that are closely correlated have about the same one. So of many questions, a few are
-    resampled, and the others' are interpolated between theirs.
-    """
-    if min(tail, 1 - tail) < _SMALLEST_TAIL * (1 - 1e-9):
-        raise ValueError(
-            f"level leaves a tail of under {_SMALLEST_TAIL:g}, which is too far out to resample: "
-            "give a lower level."
-        )
-    if len(questions) <= policy.MAX_RESAMPLED_BOUNDS:
-        return _calibrated(model, questions, side, tail, seed)
-    directions = _directions(model, questions)
-    chosen = _far_apart(directions, policy.MAX_RESAMPLED_BOUNDS)
-    critical = _calibrated(model, questions.part(chosen), side, tail, seed)
-    curve = interpolate.RBFInterpolator(directions[chosen], critical, kernel="linear")
-    return np.asarray(curve(directions))
+    def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
+        times = self._times.draw(size, rng)
+        earliest = np.argpartition(times, self._n_failures - 1, axis=1)[:, : self._n_failures]
+        pattern, times = self._pattern[earliest], np.take_along_axis(times, earliest, axis=1)
+        counts, n_patterns = np.ones(times.shape), self.units_per_pattern.size
+        n_survivors = self.units_per_pattern - sums_by_key(pattern, counts, n_patterns)
+        study_end = times.max(axis=1, keepdims=True)
+        alive = np.broadcast_arrays(np.arange(n_patterns), study_end, n_survivors)
+        return GroupedBatch(FailureIntervals(pattern, times, times, counts), RiskSetChanges(*alive))

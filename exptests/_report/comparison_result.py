@@ -1,4 +1,4 @@
-"""The result of a comparison of models."""
+"""The result of a comparison of models: which of them is best, and the summary that says why."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,32 +12,33 @@ from exptests._parameter_checks import USUAL_LEVEL, check_number
 from exptests._pvalues.local_checks import LOCAL_CHECKS
 from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
-from exptests._report.model_result import ExtraResult, ModelCheckResult, estimates_of, serves
-from exptests._report.summary import Result, records
+from exptests._report.model_result import ExtraResult, ModelCheckResult, estimates_of, is_adequate
+from exptests._report.summary import Result, json_records
 from exptests._work.host import entry_point
 
-# In AIC: the usual bound for "about as good".
-_CLOSE = 2
-# How the note in a row starts.
+# The words with which the note in a row of the table starts, before a colon and the reason.
 NOT_NEEDED, NOT_IDENTIFIED, LEFT_OUT = "not needed", "not identified", "left out"
-_NONE_IDENTIFIED = (
-    "None of these models is identified by the data, so none ranks first. Compare them with "
-    "simpler ones, by models='all'."
-)
+# The usual difference in AIC under which two models are about as good.
+_MAX_AIC_GAP_OF_EQUALS = 2
 
 
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def display_name(label: str, model_name: str) -> str:
+    """Return what to call a model: the user's own label, or else the name of its distribution.
+
+    A model that the user did not label has a key of `DISTRIBUTIONS` as its label.
+    """
+    return model_name if label in DISTRIBUTIONS else label
 
 
 def best_of(
     table: pd.DataFrame, results: Mapping[str, ModelCheckResult], alpha: float
 ) -> str | None:
-    """Return the first model of the table that is identified and serves, if any does."""
+    """Return the label of the first model in the table that is identified and adequate, if any."""
     notes = table.note if "note" in table else [""] * len(table)
-    for name, note in zip(table.model, notes, strict=True):
-        if name in results and not note.startswith(NOT_IDENTIFIED) and serves(results[name], alpha):
-            return str(name)
+    for label, note in zip(table.model, notes, strict=True):
+        is_candidate = label in results and not note.startswith(NOT_IDENTIFIED)
+        if is_candidate and is_adequate(results[label], alpha):
+            return str(label)
     return None
 
 
@@ -76,9 +77,10 @@ class ModelComparisonResult(Result):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _table: pd.DataFrame = field(repr=False)
+    # The test of each extended model against its plain distribution, by its label in the table.
     _extras: Mapping[str, ExtraResult] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
-    # The models that were fitted, by their names in the table.
+    # The models that were fitted, by their labels in the table.
     _results: Mapping[str, ModelCheckResult] = field(repr=False)
     # What to do if all are rejected, while there are distributions left to try.
     _next_step: str | None = field(default=None, repr=False)
@@ -94,125 +96,147 @@ class ModelComparisonResult(Result):
     @entry_point
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON."""
-        return super().to_dict() | {"table": records(self._table)}
+        return super().to_dict() | {"table": json_records(self._table)}
 
     def __repr__(self) -> str:
         kept = self.not_rejected()
         return f"ModelComparisonResult(best={self.best!r}, not_rejected={kept}, n={self.n_obs})"
 
-    @property
-    def _names(self) -> dict[str, str]:
-        """What a sentence calls each model: its distribution, unless the user gave it a label."""
-        return {
-            label: result.model if label in DISTRIBUTIONS else label
-            for label, result in self._results.items()
-        }
+    def _report(self, alpha: float) -> report.Report:
+        check_number("alpha", alpha, below=1)
+        best = best_of(self._table, self._results, alpha)
+        shown = best or self._table.model[0]
+        result = self._results[shown]
+        estimates, predictor = estimates_of(result), vars(result)["_predictor"]
+        life_rows, life_notes = report.life_rows_and_notes(predictor if best else None)
+        heading = "Best fit" if best else "Shown"
+        rows = [
+            ("Observations", report.counts_in_words(self.n_obs, self.n_events)),
+            ("Times", self.recording),
+            ("Covariates", ", ".join(self._covariates) or "none"),
+            (heading, f"{self._name(shown)}; the second table has its parameters"),
+            *report.definition_rows(estimates),
+            *life_rows,
+            ("P-value method", f"{result.method}, for that model; each has its own"),
+        ]
+        notes = self.notes + note_texts(estimates.messages) + life_notes
+        paragraphs = self._conclusion(best, alpha) + report.message_paragraphs(notes, self.warnings)
+        tables = self._printed_table(), report.printed_estimates(estimates)
+        return report.Report("ModelComparison", rows, paragraphs, tables)
+
+    def _printed_table(self) -> pd.DataFrame:
+        table = self.table.drop(columns="extra_pvalue", errors="ignore")
+        if "note" in table:
+            table["note"] = table.note.str.partition(":")[0]
+        for name in ("log_likelihood", "aic", "bic"):
+            table[name] = table[name].map("{:,.2f}".format, na_action="ignore")
+        return table
+
+    def _name(self, label: str) -> str:
+        return display_name(label, self._results[label].model)
 
     @property
     def _unidentified(self) -> set[str]:
-        """The models that the data do not identify, as sentences name them."""
+        """The names of the models that the data do not identify."""
         if "note" not in self._table:
             return set()
         notes = zip(self._table.model, self._table.note, strict=True)
-        return {self._names[model] for model, note in notes if note.startswith(NOT_IDENTIFIED)}
+        return {self._name(label) for label, note in notes if note.startswith(NOT_IDENTIFIED)}
 
-    def _conclusion(self, alpha: float) -> list[str]:
-        table, level = self._table.dropna(subset="aic"), f"at the {100 * alpha:g}% level"
-        names, unidentified = table.model.map(self._names), self._unidentified
-        first, best = names[0], best_of(self._table, self._results, alpha)
-        opening = "Fits best" if best == table.model[0] else "Ranks first"
-        ranking = _NONE_IDENTIFIED if first in unidentified else f"{opening}: {first}, by AIC."
-        rivals = (table.index > 0) & (table.get("note", "") == "")
-        if close := list(names[rivals & (table.aic - table.aic[0] < _CLOSE)]):
-            ranking += f" About as good, within {_CLOSE} of it: {_listed(close)}."
-        kept, rejected = (list(names[(table.pvalue > alpha) == side]) for side in (True, False))
-        verdict = f"Not rejected {level}: {_listed(kept or ['none'])}."
-        verdict += f" Rejected: {_listed(rejected)}." if rejected else ""
+    def _conclusion(self, best: str | None, alpha: float) -> list[str]:
+        """Return the paragraphs on the ranking, on the models' own tests, and on what to do."""
+        fitted = self._table.dropna(subset="aic")
+        names, passes = fitted.model.map(self._name), fitted.pvalue > alpha
+        kept, rejected = list(names[passes]), list(names[~passes])
+        verdict = f"Not rejected at the {100 * alpha:g}% level: {_join_with_and(kept or ['none'])}."
+        if rejected:
+            verdict += f" Rejected: {_join_with_and(rejected)}."
+        advice = self._advice(best, kept, alpha)
+        if self._covariates:
+            advice += " Only the distribution is tested: ModelCheck tests how the covariates act."
+        paragraphs = [
+            self._ranking(fitted, best),
+            *self._on_extensions(alpha),
+            verdict,
+            *self._local_findings(alpha),
+            advice,
+        ]
+        if not best and not kept and self._next_step is not None:
+            paragraphs.append(self._next_step)
+        return paragraphs
+
+    def _ranking(self, fitted: pd.DataFrame, best: str | None) -> str:
+        """Say which of the ``fitted`` models ranks first by AIC, and which are about as good."""
+        first = fitted.model[0]
+        if self._name(first) in self._unidentified:
+            text = (
+                "None of these models is identified by the data, so none ranks first. Compare them "
+                "with simpler ones, by models='all'."
+            )
+        else:
+            opening = "Fits best" if best == first else "Ranks first"
+            text = f"{opening}: {self._name(first)}, by AIC."
+        is_rival = (fitted.index > 0) & (fitted.get("note", "") == "")
+        is_close = fitted.aic - fitted.aic[0] < _MAX_AIC_GAP_OF_EQUALS
+        if equals := [self._name(label) for label in fitted.model[is_rival & is_close]]:
+            listed = _join_with_and(equals)
+            text += f" About as good, within {_MAX_AIC_GAP_OF_EQUALS} of it: {listed}."
+        return text
+
+    def _on_extensions(self, alpha: float) -> list[str]:
+        """Say whether the first model needs what it adds, and why any with a lower AIC gave way."""
+        table, of_first = self._table, self._extras.get(self._table.model[0])
+        paragraphs = [] if of_first is None else [of_first.conclusion(alpha)]
+        for row in table[table.aic < table.aic[0]].itertuples():
+            reason = f"it is {NOT_IDENTIFIED}"
+            if row.note.startswith(NOT_NEEDED):
+                extra = self._extras[row.model]
+                reason = f"the data do not show that {extra.noun} is needed ({extra.evidence})"
+            paragraphs.append(f"The {self._name(row.model)} model has a lower AIC, but {reason}.")
+        return paragraphs
+
+    def _local_findings(self, alpha: float) -> list[str]:
+        """Quote what rejects the first model, if that lies in a few failures."""
+        first = self._table.model[0]
+        result = self._results[first]
+        return [
+            f"({self._name(first)}) {finding}"
+            for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True)
+            if finding.check in LOCAL_CHECKS and pvalue <= min(alpha, USUAL_LEVEL)
+        ]
+
+    def _advice(self, best: str | None, kept: list[str], alpha: float) -> str:
+        """Say which model to rely on. ``kept`` names those that are not rejected, in order."""
         if best is not None and self._results[best].reject(alpha):
-            advice = (
-                f"The {self._names[best]} model is rejected only for a departure under 5%. So "
+            return (
+                f"The {self._name(best)} model is rejected only for a departure under 5%. So "
                 "large a sample shows even small faults, and it may serve all the same."
             )
-        elif not kept:
+        if not kept:
             advice = "So none of them is the best, or should be quoted."
             if self._next_step is None:
                 advice += (
                     " Look in the plots for heaped times or outlying units, or try "
                     "model='spline-3', which bends the most."
                 )
-        elif kept[0] in unidentified:
-            advice = (
+            return advice
+        if kept[0] in self._unidentified:
+            return (
                 f"No model that is identified passes its test. The {kept[0]} model describes the "
                 "ages observed, but do not quote its parameters, or extrapolate with it."
             )
-        elif first not in kept:
-            advice = f"The {first} model is rejected. Of the others, {kept[0]} is the best."
-        elif len(kept) > 1:
-            advice = (
+        first = self._name(self._table.model[0])
+        if first not in kept:
+            return f"The {first} model is rejected. Of the others, {kept[0]} is the best."
+        if len(kept) > 1:
+            return (
                 "The tests do not rule out any of those that are not rejected. They can differ "
                 "widely beyond the ages observed, so try each before you extrapolate."
             )
-        else:
-            advice = "That does not confirm it: the sample may be too small to show a departure."
-        if self._covariates:
-            advice += " Only the distribution is tested: ModelCheck tests how the covariates act."
-        step = [] if best or kept or self._next_step is None else [self._next_step]
-        return [
-            ranking,
-            *self._on_extras(alpha),
-            verdict,
-            *self._local_faults(alpha),
-            advice,
-            *step,
-        ]
+        return "That does not confirm it: the sample may be too small to show a departure."
 
-    def _local_faults(self, alpha: float) -> list[str]:
-        """Quote what rejects the first model, if that lies in a few failures."""
-        result = self._results[self._table.model[0]]
-        rows = zip(result.findings, result.table.adjusted_pvalue, strict=True)
-        return [
-            f"({self._names[self._table.model[0]]}) {finding}"
-            for finding, pvalue in rows
-            if finding.check in LOCAL_CHECKS and pvalue <= min(alpha, USUAL_LEVEL)
-        ]
 
-    def _on_extras(self, alpha: float) -> list[str]:
-        """Say whether the first model needs what it adds, and why any with a lower AIC gave way."""
-        table, own = self._table, self._extras.get(self._table.model[0])
-        paragraphs = [] if own is None else [own.conclusion(alpha)]
-        for row in table[table.aic < table.aic[0]].itertuples():
-            why = f"it is {NOT_IDENTIFIED}"
-            if row.note.startswith(NOT_NEEDED):
-                extra = self._extras[row.model]
-                why = f"the data do not show that {extra.noun} is needed ({extra.evidence})"
-            paragraphs.append(f"The {self._names[row.model]} model has a lower AIC, but {why}.")
-        return paragraphs
-
-    def _report(self, alpha: float) -> report.Report:
-        check_number("alpha", alpha, below=1)
-        rows = [("Observations", report.observations(self.n_obs, self.n_events))]
-        rows += [("Times", self.recording)]
-        rows += [("Covariates", ", ".join(self._covariates) or "none")]
-        best = best_of(self._table, self._results, alpha)
-        result = self._results[best or self._table.model[0]]
-        estimates, predictor = estimates_of(result), vars(result)["_predictor"]
-        label = "Best fit" if best else "Shown"
-        rows += [
-            (
-                label,
-                f"{self._names[best or self._table.model[0]]}; the second table has its parameters",
-            )
-        ]
-        lives, on_lives = report.lives(predictor if best else None)
-        method = f"{result.method}, for that model; each has its own"
-        rows += [*report.meaning(estimates), *lives, ("P-value method", method)]
-        shown = self.table.drop(columns="extra_pvalue", errors="ignore")
-        if "note" in shown:
-            shown["note"] = shown.note.str.partition(":")[0]
-        for name in ("log_likelihood", "aic", "bic"):
-            shown[name] = shown[name].map("{:,.2f}".format, na_action="ignore")
-        tables, paragraphs = (shown, report.shown(estimates)), self._conclusion(alpha)
-        paragraphs += report.remarks(
-            self.notes + note_texts(estimates.messages) + on_lives, self.warnings
-        )
-        return report.Report("ModelComparison", rows, paragraphs, tables)
+def _join_with_and(names: list[str]) -> str:
+    """Join names as in "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last

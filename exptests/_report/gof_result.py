@@ -1,4 +1,4 @@
-"""The results of a test and of a suite."""
+"""The results of a test of exponentiality and of a suite of them, with their summaries."""
 
 import math
 from collections.abc import Mapping
@@ -16,14 +16,14 @@ from exptests._pvalues.problem import Problem
 from exptests._pvalues.runner import GoFOutcome
 from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
-from exptests._report.summary import Verdict, outcome_fields, problem_fields, records
+from exptests._report.summary import PValueResult, json_records, outcome_fields, problem_fields
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._types import Array
 from exptests._work.host import entry_point
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GoFResult(Verdict):
+class GoFResult(PValueResult):
     """The frozen outcome of a test, found on a fitted estimator as ``result_``.
 
     Attributes
@@ -110,10 +110,10 @@ class GoFResult(Verdict):
     _null: NullDistribution = field(repr=False)
     _shape: HazardShape = field(repr=False)
     # The finding of a local check, if that is more significant than the statistic.
-    _cause: str | None = field(default=None, repr=False)
+    _local_finding: str | None = field(default=None, repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     _rate: Rate = field(repr=False)
-    # The summary's rate: with a threshold, the one after it.
+    # The rate that the summary shows, which with a threshold is the rate after it.
     _shown_rate: Rate = field(repr=False)
     _unit: str | None = field(repr=False)
     _predictor: Predictor | None = field(repr=False)
@@ -156,42 +156,45 @@ class GoFResult(Verdict):
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
         table = self.estimates
-        estimates = None if table is None else records(table)
+        estimates = None if table is None else json_records(table)
         return super().to_dict() | {"estimates": estimates}
 
-    def _rate_rows(self, rejected: bool) -> list[tuple[str, str]]:
-        value, (lower, upper) = self._shown_rate.value, self._shown_rate.interval()
-        lives = (1 / bound if bound else math.inf for bound in (value, upper, lower))
-        life = [(self.threshold or 0.0) + own for own in lives]
-        per, units = (f" a {self._unit}", f" {self._unit}s") if self._unit else ("", "")
-        assumed, start = ", if the rate is constant", []
-        if self.threshold is not None:
-            start = [("Threshold", f"{self.threshold:.6g}{units}, the first failure")]
-            per += " after it"
-        rows = [*start, ("Fitted rate", report.to_quote([value, lower, upper], per))]
-        if rejected:
-            return rows
-        return [*rows, ("Mean life (MTBF)", report.to_quote(life, units) + assumed)]
-
-    def _conclusion(self, alpha: float) -> str:
-        subject = "Exponentiality" if self.model is None else f"The {self.model} model"
-        subject += " after a threshold" * (self.threshold is not None)
-        how = report.shape_in_words(self._shape, self.model is not None)
-        shape_drove = self.driver == self._shape.name
-        if (known := self.null_rate) is not None:
-            subject = f"A constant rate of {known:.6g}"
-            lower, upper = self.rate_interval(1 - alpha)
-            if not lower <= known <= upper:
-                how = (
-                    f"The fitted rate is {self.rate / known:.3g} times that. To see whether it is "
-                    "constant, test again without rate."
-                ) + f" {how}" * shape_drove
-        if self.driver is not None and not shape_drove:
-            part = self.driver if isinstance(self, SuiteResult) else f"the {self.driver} component"
-            how += f" The strongest evidence comes from {part}."
-        return report.conclusion(subject, self.reject(alpha), alpha, self._cause or how)
-
     def _report(self, alpha: float) -> report.Report:
+        rejected, (null, alternative) = self.reject(alpha), self._hypotheses()
+        rows = [
+            ("Null", null),
+            ("Alternative", alternative),
+            ("Observations", report.counts_in_words(self.n_obs, self.n_events)),
+            ("Times", self.recording),
+        ]
+        tables, notes = [], self.notes
+        if self._predictor is None:
+            rows += self._rate_rows(rejected)
+        else:
+            estimates = self._predictor.estimates()
+            life_rows, life_notes = report.life_rows_and_notes(
+                None if rejected else self._predictor
+            )
+            rows.append(("Covariates", ", ".join(self._covariates) or "none"))
+            rows += report.definition_rows(estimates) + life_rows
+            tables.append(report.printed_estimates(estimates))
+            notes += note_texts(estimates.messages) + life_notes
+        tuning = "" if self.a is None else f" (a = {self.a:g} chosen)"
+        pvalue_label = "P-value" if self.model is None else report.PVALUE_OF_FIT
+        rows += [
+            ("Statistic", f"{self.statistic:.4g}{tuning}"),
+            (pvalue_label, report.format_pvalue(self.pvalue, self.pvalue_interval)),
+            ("Critical values", ", ".join(map(self._format_critical_value, (0.1, 0.05, 0.01)))),
+            ("Method", self.method),
+        ]
+        if self.components is not None:
+            components = (f"{name} {value:.2f}" for name, value in self.components.items())
+            rows.append(("Components", ", ".join(components)))
+        paragraphs = [self._conclusion(alpha), *report.message_paragraphs(notes, self.warnings)]
+        return report.Report(self.test, rows, paragraphs, tuple(tables))
+
+    def _hypotheses(self) -> tuple[str, str]:
+        """Return the null hypothesis and the alternative in words."""
         subject, null = "the lifetimes", "the lifetimes are exponential: the hazard is constant"
         if self.model is not None:
             subject = "the Cox-Snell residuals"
@@ -205,33 +208,60 @@ class GoFResult(Verdict):
             alternative += ", or have another rate"
         if self.alternative != "two-sided":
             alternative = f"the hazard of {subject} is {self.alternative}"
-        counts = report.observations(self.n_obs, self.n_events)
-        rows = [("Null", null), ("Alternative", alternative), ("Observations", counts)]
-        rows.append(("Times", self.recording))
-        tables, notes = [], self.notes
-        if self._predictor is None:
-            rows += self._rate_rows(self.reject(alpha))
-        else:
-            estimates = self._predictor.estimates()
-            lives, on_lives = report.lives(None if self.reject(alpha) else self._predictor)
-            rows += [("Covariates", ", ".join(self._covariates) or "none")]
-            rows += report.meaning(estimates) + lives
-            tables.append(report.shown(estimates))
-            notes += note_texts(estimates.messages) + on_lives
-        chosen = "" if self.a is None else f" (a = {self.a:g} chosen)"
-        rows += [
-            ("Statistic", f"{self.statistic:.4g}{chosen}"),
-            (
-                "P-value" if self.model is None else report.PVALUE_OF_FIT,
-                report.pvalue(self.pvalue, self.pvalue_interval),
-            ),
-            ("Critical values", report.critical_values(self._null)),
-            ("Method", self.method),
-        ]
-        if self.components is not None:
-            rows += [("Components", ", ".join(f"{k} {v:.2f}" for k, v in self.components.items()))]
-        paragraphs = [self._conclusion(alpha), *report.remarks(notes, self.warnings)]
-        return report.Report(self.test, rows, paragraphs, tuple(tables))
+        return null, alternative
+
+    def _rate_rows(self, rejected: bool) -> list[tuple[str, str]]:
+        """Return the rows of any threshold, the fitted rate, and if not rejected the mean life."""
+        rate, (lower, upper) = self._shown_rate.value, self._shown_rate.interval()
+        rate_unit, time_unit = (f" a {self._unit}", f" {self._unit}s") if self._unit else ("", "")
+        rows = []
+        if self.threshold is not None:
+            rows.append(("Threshold", f"{self.threshold:.6g}{time_unit}, the first failure"))
+            rate_unit += " after it"
+        rows.append(("Fitted rate", report.to_quote([rate, lower, upper], rate_unit)))
+        if not rejected:
+            start = self.threshold or 0.0
+            means = [start + 1 / value if value else math.inf for value in (rate, upper, lower)]
+            mean_life = report.to_quote(means, time_unit)
+            rows.append(("Mean life (MTBF)", f"{mean_life}, if the rate is constant"))
+        return rows
+
+    def _format_critical_value(self, alpha: float) -> str:
+        critical = self._null.critical_value(alpha)
+        if isinstance(critical, tuple):
+            return f"{alpha:.0%}: {critical[0]:.4g} and {critical[1]:.4g}"
+        return f"{alpha:.0%}: {critical:.4g}"
+
+    def _conclusion(self, alpha: float) -> str:
+        subject = "Exponentiality" if self.model is None else f"The {self.model} model"
+        if self.threshold is not None:
+            subject += " after a threshold"
+        if self.null_rate is not None:
+            subject = f"A constant rate of {self.null_rate:.6g}"
+        if self.reject(alpha):
+            departure = self._local_finding or self._departure(alpha)
+            return f"{subject} is rejected at the {100 * alpha:g}% level. {departure}"
+        return (
+            f"{subject} is not rejected at the {100 * alpha:g}% level. That does not confirm it: "
+            "the sample may be too small to show a departure."
+        )
+
+    def _departure(self, alpha: float) -> str:
+        """Say how the data depart from the null: in the level of the hazard, or in its shape."""
+        shape = report.shape_in_words(self._shape, of_residuals=self.model is not None)
+        shape_is_driver, sentences = self.driver == self._shape.name, [shape]
+        if self.null_rate is not None:
+            lower, upper = self.rate_interval(1 - alpha)
+            if not lower <= self.null_rate <= upper:
+                level = (
+                    f"The fitted rate is {self.rate / self.null_rate:.3g} times that. To see "
+                    "whether it is constant, test again without rate."
+                )
+                sentences = [level, shape] if shape_is_driver else [level]
+        if self.driver is not None and not shape_is_driver:
+            part = self.driver if isinstance(self, SuiteResult) else f"the {self.driver} component"
+            sentences.append(f"The strongest evidence comes from {part}.")
+        return " ".join(sentences)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -264,16 +294,18 @@ class SuiteResult(GoFResult):
         return values | {"table": self._table.to_dict("records")}
 
     def _report(self, alpha: float) -> report.Report:
-        own = super()._report(alpha)
-        return replace(own, tables=(*own.tables, self._table))
+        of_test = super()._report(alpha)
+        return replace(of_test, tables=(*of_test.tables, self._table))
 
 
 def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
-    sample, model, details, censoring = problem.sample, problem.model, dict(outcome.details), []
+    """Build the result of a test, which is a `SuiteResult` if the outcome has a table of tests."""
+    sample, model, details = problem.sample, problem.model, dict(outcome.details)
+    censoring = []
     if not is_complete(sample):
         entry = " with delayed entry" if has_entry(sample) else ""
         censoring.append(f"censoring: {outcome.transform.name}{entry}")
-    kind: type[GoFResult] = GoFResult
+    result_type: type[GoFResult] = GoFResult
     threshold, rate, shape = None, problem.rate, problem.shape
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
@@ -283,10 +315,10 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
     if "table" in details:
         table = pd.DataFrame(details["table"])
         driver = str(table.test[table.pvalue.argmin()])
-        kind, details = SuiteResult, {"_table": table, "driver": driver}
+        result_type, details = SuiteResult, {"_table": table, "driver": driver}
     fields = outcome_fields(outcome, *censoring)
     fields["statistic"] = outcome.own_value
-    return kind(
+    return result_type(
         **fields,
         **problem_fields(problem),
         test=outcome.statistic.label,
@@ -297,7 +329,7 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
         threshold=threshold,
         rate_after_threshold=None if threshold is None else rate.value,
         _shape=shape,
-        _cause=details.pop("cause", None),
+        _local_finding=details.pop("cause", None),
         _covariates=() if model is None else tuple(model.labels),
         _rate=problem.rate,
         _shown_rate=rate,

@@ -1,6 +1,8 @@
-"""The answer to whether a threshold, a cured share or a second population is needed.
+"""The result of a check of a model, of predictions or of a process, with its summary.
 
-The result of a model check.
+`check_fields` turns the joint test of the checks into the result's table and findings. `Subject`
+has the words in which the three kinds of check differ, and `ExtraResult` the test of whether an
+extended distribution is needed.
 """
 
 from dataclasses import dataclass, field
@@ -15,24 +17,32 @@ from exptests._parameter_checks import USUAL_LEVEL, check_number
 from exptests._pvalues.joint_test import Finding, JointOutcome
 from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
-from exptests._report.summary import Verdict, outcome_fields, records
+from exptests._report.summary import PValueResult, json_records, outcome_fields
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._work.host import entry_point
 
 # The level at which a comparison is ranked, and its advice is chosen.
 LEVEL = 0.05
+# A summary prints at most this many checks, and quotes this many findings after the strongest.
+_MAX_PRINTED_CHECKS, _MAX_FURTHER_FINDINGS = 15, 3
+# A departure is called small if its estimate is under the first of these, and its upper bound is
+# under the second: that is, only in a sample that rules out a large one.
+_MAX_SMALL_DEPARTURE, _MAX_BOUND_OF_SMALL_DEPARTURE = 0.05, 0.1
 
 
 class ExtraResult(NamedTuple):
     """The likelihood-ratio test of a model against the plain distribution that it extends.
 
+    It says whether a threshold, a cured share or a second population is needed. With neither
+    p-value, the extension is neither needed nor needless.
+
     Attributes
     ----------
-    noun : what the model adds.
+    noun : what the model adds, as a sentence names it.
     plain, plain_name : the plain distribution, as ``model=`` names it and as a sentence does.
-    pvalue : None if the test cannot be done.
-    plain_pvalue : that of the plain distribution's own check, if a comparison has one. It stands
-        in where the test cannot be done.
+    pvalue : the p-value of the test, or None if it cannot be done.
+    plain_pvalue : the p-value of the plain distribution's own check, if a comparison has one. It
+        stands in where the test cannot be done.
     """
 
     noun: str
@@ -50,6 +60,7 @@ class ExtraResult(NamedTuple):
 
     @property
     def evidence(self) -> str:
+        """The p-value that decides, as a clause."""
         if self.pvalue is None:
             return f"the plain {self.plain_name} model's own check has p = {self.plain_pvalue:.2g}"
         return f"against the plain {self.plain_name} model, p = {self.pvalue:.2g}"
@@ -71,61 +82,30 @@ class ExtraResult(NamedTuple):
         )
 
 
-_MOST_ROWS, _MOST_OTHERS = 15, 3
-# A departure is called small only in a sample that rules out a large one.
-_SMALL, _SURELY_UNDER = 0.05, 0.1
-
-
 class Subject(NamedTuple):
-    """What a summary says of the kind of check.
+    """The parts of a summary that depend on what was checked: a model, predictions or a process.
 
     Attributes
     ----------
+    estimator : the name of the public class, for the title.
     blind_spot : what a model that is not rejected may still have wrong, as the end of a sentence.
     observations : the data in words, if they are not lifetimes.
-    answers : labelled numbers to quote, which rest on the model.
+    estimate_rows : labelled estimates that rest on the model, and are shown only if it is adequate.
     sizes : labelled measures of the model's error, which come before the p-value.
     """
 
     estimator: str = "ModelCheck"
     blind_spot: str = ", and no check sees a covariate that is left out"
     observations: str | None = None
-    answers: tuple[tuple[str, str], ...] = ()
+    estimate_rows: tuple[tuple[str, str], ...] = ()
     sizes: tuple[tuple[str, str], ...] = ()
 
 
-_OF_LIFETIMES = Subject()
-
-
-def check_fields(outcome: JointOutcome) -> dict[str, Any]:
-    """Return the fields that come from running the checks: the verdict, the table, the findings."""
-    rows, findings, faults, large_fault_pvalue = [], [], [], 1.0
-    for position, standing in outcome.standings().items():
-        check, adjusted = outcome.checks[position], standing.adjusted_pvalue
-        pvalue = min(standing.pvalue_of(check.statistic), adjusted)
-        rows.append(
-            (check.name, check.term, check.statistic, pvalue, adjusted, check.departure.size)
-        )
-        if not (check.departure.size < _SMALL and check.departure.upper < _SURELY_UNDER):
-            large_fault_pvalue = min(large_fault_pvalue, adjusted)
-        # A summary quotes the first few rows, at whatever level it is asked for.
-        if adjusted <= USUAL_LEVEL or standing.place <= _MOST_OTHERS:
-            faults.append(check.explain(standing))
-        no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
-        text = faults[-1] if adjusted <= USUAL_LEVEL else no_evidence
-        findings.append(Finding(text, check.name, check.term))
-    columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
-    table = pd.DataFrame(rows, columns=columns)
-    return outcome_fields(outcome) | {
-        "findings": tuple(findings),
-        "_table": table,
-        "_faults": tuple(faults),
-        "_large_fault_pvalue": large_fault_pvalue,
-    }
+_LIFETIME_WORDING = Subject()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ModelCheckResult(Verdict):
+class ModelCheckResult(PValueResult):
     """The frozen outcome of a `ModelCheck`, `PredictionCheck` or `ProcessCheck`: its ``result_``.
 
     Attributes
@@ -189,7 +169,7 @@ class ModelCheckResult(Verdict):
     # The estimates of a model of lifetimes come from its predictor, when first asked for.
     _predictor: Predictor | None = field(default=None, repr=False)
     _estimates: Estimates | None = field(default=None, repr=False)
-    _subject: Subject = field(default=_OF_LIFETIMES, repr=False)
+    _subject: Subject = field(default=_LIFETIME_WORDING, repr=False)
     _extra: ExtraResult | None = field(default=None, repr=False)
     _strata: tuple[str, ...] = field(default=(), repr=False)
     # The first rows' findings as they read if significant, for a summary at another level.
@@ -209,62 +189,98 @@ class ModelCheckResult(Verdict):
     @entry_point
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, ready for JSON, without the null draws."""
-        estimates = self.estimates
-        tables = {"table": records(self._table), "estimates": records(estimates)}
+        tables = {"table": json_records(self._table), "estimates": json_records(self.estimates)}
         return super().to_dict() | tables
 
+    def _report(self, alpha: float) -> report.Report:
+        check_number("alpha", alpha, below=1)
+        subject, adequate, estimates = self._subject, is_adequate(self, alpha), estimates_of(self)
+        life_rows, life_notes = report.life_rows_and_notes(self._predictor if adequate else None)
+
+        observations = subject.observations or report.counts_in_words(self.n_obs, self.n_events)
+        rows = [*subject.sizes, ("Observations", observations), ("Times", self.recording)]
+        if self._strata:
+            rows.append(("Strata", ", ".join(self._strata)))
+        rows.append((report.PVALUE_OF_FIT, report.format_pvalue(self.pvalue, self.pvalue_interval)))
+        rows += [("Method", self.method), *report.definition_rows(estimates), *life_rows]
+        if adequate:
+            rows += subject.estimate_rows
+
+        checks = self._table.head(_MAX_PRINTED_CHECKS).round({"departure": 3})
+        tables = report.printed_estimates(estimates, with_mtbf=adequate), checks
+
+        paragraphs = self._conclusion(alpha)
+        if self._extra is not None:
+            paragraphs.append(self._extra.conclusion(alpha))
+        if n_hidden := len(self._table) - len(checks):
+            paragraphs.append(f"The result's table has {n_hidden:,} more checks, all weaker.")
+        paragraphs += [f"Not checked: {text}" for text in self.not_checked]
+        notes = self.notes + note_texts(estimates.messages) + life_notes
+        paragraphs += report.message_paragraphs(notes, self.warnings)
+        title = f"{subject.estimator} of the {self.model} model"
+        return report.Report(title, rows, paragraphs, tables)
+
     def _conclusion(self, alpha: float) -> list[str]:
-        level, table = f"at the {100 * alpha:g}% level", self._table
+        """Return the paragraphs of the verdict, with the strongest findings after a rejection."""
+        level = f"at the {100 * alpha:g}% level"
         if not self.reject(alpha):
             return [
                 f"The {self.model} model is not rejected {level}. That does not confirm it: the "
                 f"sample may be too small to show a fault{self._subject.blind_spot}."
             ]
         paragraphs = [f"The {self.model} model is rejected {level}. {self._faults[0]}"]
-        n_found = int((table.adjusted_pvalue <= alpha).sum())
-        if serves(self, alpha):
+        if is_adequate(self, alpha):
             paragraphs.append(
-                f"Every departure found is under {_SMALL:.0%}. So large a sample shows even small "
-                "faults, and the model may serve all the same."
+                f"Every departure found is under {_MAX_SMALL_DEPARTURE:.0%}. So large a sample "
+                "shows even small faults, and the model may serve all the same."
             )
-        if others := self._faults[1:n_found]:
-            rest = n_found - 1 - _MOST_OTHERS
+        n_significant = int((self._table.adjusted_pvalue <= alpha).sum())
+        if quoted := self._faults[1:n_significant][:_MAX_FURTHER_FINDINGS]:
+            n_unquoted = n_significant - 1 - _MAX_FURTHER_FINDINGS
+            unquoted = f", as may {n_unquoted} more" if n_unquoted > 0 else ""
             paragraphs.append(
                 "Fix that first and check again, since one fault can show in other checks. These "
-                f"may follow from it{f', as may {rest} more' if rest > 0 else ''}:"
+                f"may follow from it{unquoted}:"
             )
-            paragraphs += [f"- {finding.splitlines()[0]}" for finding in others[:_MOST_OTHERS]]
+            paragraphs += [f"- {finding.splitlines()[0]}" for finding in quoted]
         return paragraphs
 
-    def _report(self, alpha: float) -> report.Report:
-        check_number("alpha", alpha, below=1)
-        subject, quotes_lives, estimates = self._subject, serves(self, alpha), estimates_of(self)
-        observed = subject.observations or report.observations(self.n_obs, self.n_events)
-        rows = [*subject.sizes, ("Observations", observed), ("Times", self.recording)]
-        rows += [("Strata", ", ".join(self._strata))] if self._strata else []
-        rows += [(report.PVALUE_OF_FIT, report.pvalue(self.pvalue, self.pvalue_interval))]
-        lives, on_lives = report.lives(self._predictor if quotes_lives else None)
-        rows += [("Method", self.method), *report.meaning(estimates), *lives]
-        rows += subject.answers if quotes_lives else ()
-        shown = self._table.head(_MOST_ROWS).round({"departure": 3})
-        tables = report.shown(estimates, quotes_lives), shown
-        paragraphs = self._conclusion(alpha)
-        paragraphs += [] if self._extra is None else [self._extra.conclusion(alpha)]
-        if (hidden := len(self._table) - _MOST_ROWS) > 0:
-            paragraphs.append(f"The result's table has {hidden:,} more checks, all weaker.")
-        paragraphs += [f"Not checked: {text}" for text in self.not_checked]
-        paragraphs += report.remarks(
-            self.notes + note_texts(estimates.messages) + on_lives, self.warnings
+
+def check_fields(outcome: JointOutcome) -> dict[str, Any]:
+    """Return the fields that come from running the checks: the verdict, the table, the findings."""
+    rows, findings, faults, large_fault_pvalue = [], [], [], 1.0
+    for position, standing in outcome.standings().items():
+        check, adjusted = outcome.checks[position], standing.adjusted_pvalue
+        pvalue, departure = min(standing.pvalue_of(check.statistic), adjusted), check.departure
+        rows.append((check.name, check.term, check.statistic, pvalue, adjusted, departure.size))
+        is_small = (
+            departure.size < _MAX_SMALL_DEPARTURE
+            and departure.upper < _MAX_BOUND_OF_SMALL_DEPARTURE
         )
-        title = f"{subject.estimator} of the {self.model} model"
-        return report.Report(title, rows, paragraphs, tables)
+        if not is_small:
+            large_fault_pvalue = min(large_fault_pvalue, adjusted)
+        is_significant = adjusted <= USUAL_LEVEL
+        # A summary quotes the first few rows, at whatever level it is asked for.
+        if is_significant or standing.place <= _MAX_FURTHER_FINDINGS:
+            faults.append(check.explain(standing))
+        no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
+        text = faults[-1] if is_significant else no_evidence
+        findings.append(Finding(text, check.name, check.term))
+    columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
+    return outcome_fields(outcome) | {
+        "findings": tuple(findings),
+        "_table": pd.DataFrame(rows, columns=columns),
+        "_faults": tuple(faults),
+        "_large_fault_pvalue": large_fault_pvalue,
+    }
 
 
 def estimates_of(result: ModelCheckResult) -> Estimates:
+    """Return the estimates that the result was given, or else compute those of its model."""
     estimates: Estimates = vars(result)["_estimates"] or vars(result)["_predictor"].estimates()
     return estimates
 
 
-def serves(result: ModelCheckResult, alpha: float) -> bool:
+def is_adequate(result: ModelCheckResult, alpha: float) -> bool:
     """Say whether a model is not rejected, or only for faults that are surely small."""
     return bool(vars(result)["_large_fault_pvalue"] > alpha)
