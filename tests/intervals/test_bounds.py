@@ -26,6 +26,7 @@ from tests import bound_designs as designs
 from tests.bound_designs import held_log_likelihoods
 from tests.helpers import AS_EXACT, assert_size, monte_carlo_error
 
+pytestmark = pytest.mark.usefixtures("as_in_an_entry_point")
 Z = stats.norm.ppf(0.975)
 # From a location on the log scale, and a shape on its link's scale, to the distribution.
 SCIPY = {
@@ -36,6 +37,7 @@ SCIPY = {
     "gompertz": lambda m, s: stats.gompertz(np.exp(m) / s, scale=1 / s),
     "exponential": lambda m, s: stats.expon(scale=np.exp(m)),
 }
+# Where each quantity is asked for, and its value for a SciPy distribution.
 QUANTITIES = {
     Quantile: (0.1, lambda life: life.ppf(0.1)),
     Survival: (0.5, lambda life: life.sf(0.5)),
@@ -44,10 +46,11 @@ QUANTITIES = {
 }
 
 
-def answer(fit, kind, given, method, x=None, seed=0, **options):
+def answer(fit, quantity_type, at, method, x=None, seed=0, **options):
+    """Return the quantity with its bounds, for a new unit with the covariates ``x``."""
     unit = NewUnits.of(np.zeros((1, fit.columns.size)) if x is None else np.atleast_2d(x))
-    wanted = Confidence(method=method, **options)
-    return Predictor(fit, Seed(seed)).answer(kind, np.atleast_1d(given), unit, wanted)
+    confidence = Confidence(method=method, **options)
+    return Predictor(fit, Seed(seed)).answer(quantity_type, np.atleast_1d(at), unit, confidence)
 
 
 def sample(design, model="weibull", seed=0):
@@ -63,27 +66,23 @@ def test_the_bounds_are_those_of_r(outside):
             assert_allclose(answer(fit, Quantile, rows.failed, method).values, theirs, 1e-5)
 
 
-@pytest.mark.parametrize("kind", QUANTITIES)
+@pytest.mark.parametrize("quantity_type", QUANTITIES)
 @pytest.mark.parametrize("model", SCIPY)
-@pytest.mark.usefixtures("as_in_an_entry_point")
-def test_each_estimate_is_scipys(model, kind):
-    fit, (given, literal) = sample(designs.randomly_censored(60, 40), model), QUANTITIES[kind]
+def test_each_estimate_is_scipys(model, quantity_type):
+    fit, (at, literal) = sample(designs.randomly_censored(60, 40), model), QUANTITIES[quantity_type]
     *shape, location = fit.named_parameters(fit.estimate.theta)
     expected = literal(SCIPY[model](location, sum(shape)))
-    assert answer(fit, kind, given, "wald").values[0, 0] == pytest.approx(expected, 1e-6)
+    assert answer(fit, quantity_type, at, "wald").values[0, 0] == pytest.approx(expected, 1e-6)
 
 
 def literal_profile(model, data, literal, value, shape):
     """The highest log-likelihood of a plain sample at which the quantity has this value."""
-    times, upper = (
-        data["times"],
-        data.get("upper", np.where(data.get("events"), data["times"], np.inf)),
-    )
+    times = data["times"]
+    upper = data.get("upper", np.where(data.get("events"), times, np.inf))
 
     def loss(s):
-        life = SCIPY[model](
-            optimize.brentq(lambda m: literal(SCIPY[model](m, s)) - value, -4, 4), s
-        )
+        location = optimize.brentq(lambda m: literal(SCIPY[model](m, s)) - value, -4, 4)
+        life = SCIPY[model](location, s)
         terms = np.where(times == upper, life.pdf(times), life.sf(times) - life.sf(upper))
         return -np.log(terms / life.sf(data.get("entry", 0))).sum()
 
@@ -93,7 +92,7 @@ def literal_profile(model, data, literal, value, shape):
 
 
 @pytest.mark.parametrize(
-    ("model", "kind", "design"),
+    ("model", "quantity_type", "design"),
     [
         ("weibull", MeanLife, designs.late_entry(120)),
         ("gamma", Quantile, designs.irregular_visits(40, 25)),
@@ -102,15 +101,14 @@ def literal_profile(model, data, literal, value, shape):
         ("exponential", Quantile, designs.stopped_at_count(30, 10)),
     ],
 )
-@pytest.mark.usefixtures("as_in_an_entry_point")
-def test_the_likelihood_ratio_at_a_bound_is_the_chi_square_quantile(model, kind, design, rng):
-    data, (given, literal) = design(rng, designs.TRUTH["weibull"]), QUANTITIES[kind]
-    fit, literal = (
-        designs.fitted(model, **data),
-        (lambda life: life.mean()) if kind is MeanLife else literal,
-    )
+def test_the_likelihood_ratio_at_a_bound_is_the_chi_square_quantile(
+    model, quantity_type, design, rng
+):
+    data, (at, literal) = design(rng, designs.TRUTH["weibull"]), QUANTITIES[quantity_type]
+    fit = designs.fitted(model, **data)
+    literal = (lambda life: life.mean()) if quantity_type is MeanLife else literal
     shape = fit.named_parameters(fit.estimate.theta)[0]
-    lower = answer(fit, kind, given, "likelihood").values[0, 1]
+    lower = answer(fit, quantity_type, at, "likelihood").values[0, 1]
     drop = fit.log_likelihood - literal_profile(model, data, literal, lower, shape)
     assert 2 * drop == pytest.approx(Z**2, abs=2e-3)
 
@@ -126,7 +124,6 @@ def test_a_bound_at_other_covariates_is_the_profile_of_the_shifted_fit():
 
 # On one population a mixture has many maxima, and two searches need not follow the same ones.
 @pytest.mark.parametrize("model", sorted({*DISTRIBUTIONS} - {"weibull-mixture"}))
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_bound_on_survival_is_the_same_curve_read_the_other_way(model):
     fit = sample(designs.accelerated(45, 30), model)
     lower, upper = answer(fit, Quantile, 0.2, "likelihood", [5.0]).values[0, 1:]
@@ -175,8 +172,7 @@ def test_the_resampled_quantile_of_a_complete_sample_is_the_normal_tolerance_lim
 )
 def test_replications_stop_as_the_study_did(design, varies, rng):
     fit = sample(design)
-    with np.errstate(all="ignore"):
-        batch = replications(fit.tabulated, fit.estimate.theta).draw(400, rng)
+    batch = replications(fit.tabulated, fit.estimate.theta).draw(400, rng)
     failures = batch.failed.counts.sum(axis=1)
     assert_allclose(failures + batch.alive.counts.sum(axis=1), fit.record.n_units)
     assert (np.ptp(failures) > 0) == varies
@@ -198,21 +194,19 @@ def test_a_share_that_may_never_fail_has_no_upper_bound(rng):
         [True, True, False],
         [False, True, False],
     ]
-    assert "never fail" in found.messages[0].text
+    assert "horizon=" in found.messages[0].text
     assert answer(fit, MeanLife, np.inf, "likelihood").values[0, 0] == np.inf
 
 
 @pytest.mark.parametrize(
     ("model", "truth"), [("loglogistic", stats.fisk(1.15)), ("gompertz", stats.gompertz(10))]
 )
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_mean_that_may_be_infinite_has_no_upper_bound(model, truth):
     fit = designs.fitted(model, times=truth.ppf((np.arange(40) + 0.5) / 40))
     estimate, lower, upper = answer(fit, MeanLife, np.inf, "likelihood").values[0]
     assert 0 < lower < estimate < upper == np.inf
 
 
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_level_with_no_failure_has_only_a_lower_bound(rng):
     rare = 1.0 * (np.arange(100) < 5)
     lives = np.where(rare, np.inf, rng.exponential(size=100))
@@ -275,7 +269,6 @@ def test_three_failures_demonstrate_no_more_than_the_likelihood_ratio():
 
 @settings(max_examples=6)
 @given(st.sampled_from(list(SCIPY)), st.integers(-9, 9), st.integers(0, 1000))
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_the_order_and_the_unit_do_not_matter_and_a_batch_equals_each_alone(model, power, seed):
     rng, unit = np.random.default_rng(seed), 10.0**power
     data, order = designs.one_covariate(40)(rng, designs.TRUTH["weibull"]), rng.permutation(40)
@@ -319,7 +312,7 @@ def test_a_rare_pattern_keeps_its_units_in_the_replications(rng):
     lives = np.where(X.rare, np.inf, rng.exponential(300, 6000))
     fit = designs.fitted("exponential", X, **designs.censored(lives, rng.random(6000)))
     study = replications(fit.tabulated, fit.estimate.theta)
-    assert (study.sizes.tolist(), study.width < 250) == ([5997, 3], True)
+    assert (study.units_per_pattern.tolist(), study.width < 250) == ([5997, 3], True)
 
 
 def test_bounds_that_cannot_be_computed_are_open(monkeypatch):
@@ -328,10 +321,10 @@ def test_bounds_that_cannot_be_computed_are_open(monkeypatch):
         "exptests._intervals.resampled_bounds.signed_roots", lambda _, values, __: np.nan * values
     )
     fit = sample(designs.complete(20))
-    found, plain = (
+    found, profiled = (
         answer(fit, Survival, 0.5, name).values[0] for name in ("bootstrap", "likelihood")
     )
-    assert found == pytest.approx([plain[0], 0, 1], abs=1e-3)
+    assert found == pytest.approx([profiled[0], 0, 1], abs=1e-3)
 
 
 def test_the_cell_in_which_a_study_ended_at_an_unknown_moment_narrows_no_bound(rng):
@@ -339,12 +332,12 @@ def test_the_cell_in_which_a_study_ended_at_an_unknown_moment_narrows_no_bound(r
     found = answer(designs.fitted("weibull", **data), Quantile, 0.1, "auto")
     assert found.methods == ("likelihood",)
     last, step = data["times"].max(), data["settings"]["resolution"]
-    earlier = {
+    without_last_cell = {
         "times": np.minimum(data["times"], last - step / 2),
         "events": data["events"] & (data["times"] < last),
         "settings": data["settings"],
     }
-    expected = answer(designs.fitted("weibull", **earlier), Quantile, 0.1, "likelihood")
+    expected = answer(designs.fitted("weibull", **without_last_cell), Quantile, 0.1, "likelihood")
     assert_allclose(found.values, expected.values, 1e-3)
 
 
@@ -364,9 +357,9 @@ def test_a_profile_that_levels_off_gives_no_bound(rng):
 
 
 def test_a_search_that_does_not_settle_takes_its_widest_bound(monkeypatch):
-    fit, shares = sample(designs.complete(20)), iter([0.001, 0.5, 0.001, 0.5, 0.001])
+    fit, pvalues = sample(designs.complete(20)), iter([0.001, 0.5, 0.001, 0.5, 0.001])
     monkeypatch.setattr(
-        "exptests._intervals.resampled_bounds.resampled_pvalue", lambda *_: next(shares)
+        "exptests._intervals.resampled_bounds.resampled_pvalue", lambda *_: next(pvalues)
     )
     found, start = (
         answer(fit, Quantile, 0.1, name, bound="lower").values for name in ("auto", "likelihood")

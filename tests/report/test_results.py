@@ -1,4 +1,4 @@
-"""What a result says."""
+"""The fields, intervals and summaries of results."""
 
 import dataclasses
 import json
@@ -25,19 +25,17 @@ def test_the_pvalue_counts_the_observed_sample_and_has_its_interval(rng):
 
 def test_it_is_frozen_short_and_plain(rng):
     data = designs.random_censoring(0.2)(rng, 40)
-    for kind in (et.OmnibusTest, et.WeightedKSTest, et.GiniTest, et.GoFSuite):
-        result = kind(**quick()).fit(**data).result_
+    for test_type in (et.OmnibusTest, et.WeightedKSTest, et.GiniTest, et.GoFSuite):
+        result = test_type(**quick()).fit(**data).result_
         assert json.loads(json.dumps(result.to_dict(), allow_nan=False)) == result.to_dict()
         assert len(repr(result)) < 70
         with pytest.raises(dataclasses.FrozenInstanceError):
             result.pvalue = 0.0
 
 
-def test_the_summary_has_every_part(rng):
+def test_the_summary_has_the_results_numbers(rng):
     result = et.KlarTest(**quick(999)).fit(**designs.random_censoring(0.2)(rng, 40)).result_
     for part in (
-        "Null the lifetimes are exponential",
-        "Alternative",
         f"n = 40, with {result.n_events} events",
         f"{result.rate:.3g} (95% CI {result.rate_interval()[0]:.3g}",
         f"Statistic {result.statistic:.4g}",
@@ -50,19 +48,20 @@ def test_the_summary_has_every_part(rng):
 
 
 @pytest.mark.parametrize(
-    ("law", "words"),
+    ("distribution", "trend", "words"),
     [
-        (stats.weibull_min(1.5), "hazard is rising"),
-        (stats.weibull_min(0.7), "hazard is falling"),
-        (stats.beta(0.45, 0.9), "no steady trend"),
+        (stats.weibull_min(1.5), "rising", "hazard is rising"),
+        (stats.weibull_min(0.7), "falling", "hazard is falling"),
+        (stats.beta(0.45, 0.9), "neither", "no steady trend"),
     ],
 )
-def test_after_a_rejection_it_says_how_the_hazard_departs(law, words, rng):
-    result = et.OmnibusTest(**quick()).fit(law.rvs(300, random_state=rng)).result_
+def test_after_a_rejection_it_says_how_the_hazard_departs(distribution, trend, words, rng):
+    result = et.OmnibusTest(**quick()).fit(distribution.rvs(300, random_state=rng)).result_
+    assert result.hazard_trend == trend
     assert words in summary(result)
     unrejected = summary(result, alpha=0.001)
     assert words not in unrejected
-    assert "not rejected at the 0.1% level. That does not confirm it" in unrejected
+    assert "not rejected at the 0.1% level" in unrejected
 
 
 @pytest.mark.slow
@@ -88,8 +87,8 @@ def test_a_bad_level_is_refused(alpha):
 def test_users_labels_are_escaped_in_html():
     label = "<script>alert(1)</script>"
     suite = et.GoFSuite({label: et.GiniTest()}, **quick()).fit(range(100, 120)).result_
-    laws = {label: stats.expon()}
-    power = et.PowerStudy({label: et.GiniTest()}, laws, 10, n_replications=10).run()
+    alternatives = {label: stats.expon()}
+    power = et.PowerStudy({label: et.GiniTest()}, alternatives, 10, n_replications=10).run()
     for view in (suite._repr_html_(), power._repr_html_()):
         assert "<script>" not in view
         assert view.count("&lt;script&gt;") == 2
@@ -136,7 +135,7 @@ def test_the_shifted_test_reports_its_threshold_and_the_rate_after_it(end, rng):
     rate = (events.sum() - 1) / np.sum(times - life.min())
     assert (result.threshold, result.rate_after_threshold) == pytest.approx((life.min(), rate))
     text = " ".join(result.summary().split())
-    assert "nothing fails before a threshold" in text
+    assert f"Threshold {life.min():.6g}" in text
     assert f"Fitted rate {rate:.3g} after it" in text
     assert et.GiniTest().fit(times, events).result_.threshold is None
 

@@ -46,7 +46,7 @@ def drawn(plot, fitted):
 
 
 def line(ax, label):
-    (found,) = (own for own in ax.lines if own.get_label().startswith(label))
+    (found,) = (artist for artist in ax.lines if artist.get_label().startswith(label))
     return found.get_data()
 
 
@@ -120,8 +120,8 @@ def test_the_hazard_follows_the_truth_where_the_model_does_not(rng):
     assert np.mean(in_band(ax, x, y)) < 0.3
     check = adapter().fit(None, **data)
     x, y = line(drawn(plots.plot_hazard, check), "Fitted")
-    law = stats.weibull_min(check.shape_, scale=check.scale_)
-    np.testing.assert_allclose(y, law.pdf(x) / law.sf(x), rtol=1e-5)
+    distribution = stats.weibull_min(check.shape_, scale=check.scale_)
+    np.testing.assert_allclose(y, distribution.pdf(x) / distribution.sf(x), rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -137,17 +137,17 @@ def test_the_bands_cover(name, count, rng):
     assert (shares < 0.65 + monte_carlo_error(0.6, count)).all()
 
 
-@pytest.mark.parametrize("kind", ["exact", "grouped", "clustered"])
-def test_the_drawn_band_holds_its_own_models_quantiles_and_not_anothers(kind):
-    for law, true in ((stats.weibull_min(2), True), (stats.lognorm(0.8), False)):
-        times = law.ppf(np.arange(0.5, 600) / 600)
+@pytest.mark.parametrize("data_type", ["exact", "grouped", "clustered"])
+def test_the_drawn_band_holds_its_own_models_quantiles_and_not_anothers(data_type):
+    for distribution, true in ((stats.weibull_min(2), True), (stats.lognorm(0.8), False)):
+        times = distribution.ppf(np.arange(0.5, 600) / 600)
         options, more = {"checks": "distribution"}, {}
-        if kind == "grouped":
+        if data_type == "grouped":
             times, options = (
                 np.ceil(times * 4) / 4,
                 options | {"resolution": 0.25, "rounding": "up"},
             )
-        if kind == "clustered":
+        if data_type == "clustered":
             more = {"groups": np.random.default_rng(0).permutation(600) // 3}
         ax = drawn(plots.plot_probability, model_check(**options).fit(None, times, **more))
         x, y = line(ax, "Failures")
@@ -187,8 +187,8 @@ def test_with_few_failed_nothing_is_flat_or_covered_or_outside_its_band(name, rn
 def test_what_has_no_place_on_the_paper_points_off_its_edge():
     early = drawn(plots.plot_probability, et.GiniTest(resolution=None).fit([0, 1, 2, 5]))
     full = omnibus().fit([0, 1, 2], upper=[1, 2, 4], counts=[9, 6, 5])
-    assert "<" in [own.get_marker() for own in early.lines]
-    assert "^" in [own.get_marker() for own in drawn(plots.plot_probability, full).lines]
+    assert "<" in [artist.get_marker() for artist in early.lines]
+    assert "^" in [artist.get_marker() for artist in drawn(plots.plot_probability, full).lines]
 
 
 def test_failures_that_stop_leave_the_band_to_the_end(rng):
@@ -197,14 +197,14 @@ def test_failures_that_stop_leave_the_band_to_the_end(rng):
     assert np.mean(in_band(ax, *line(ax, "Failures"))) < 0.2
 
 
-def test_a_far_statistic_does_not_squeeze_its_null_law(rng):
+def test_a_far_statistic_does_not_squeeze_its_null_distribution(rng):
     test = omnibus(99).fit(rng.weibull(5, 2000))
     assert drawn(plots.plot_null_distribution, test).get_xlim()[1] < test.result_.statistic / 10
 
 
 def test_the_cox_model_has_no_paper(rng):
     check = model_check(model="cox").fit(**model_designs.true_model(rng, 40, "cox"))
-    with pytest.raises(ValueError, match="assumes no distribution"):
+    with pytest.raises(ValueError, match="fit a parametric model"):
         plots.plot_probability(check)
     with pytest.raises(ValueError, match="not a ModelComparison"):
         plots.plot_comparison(check)

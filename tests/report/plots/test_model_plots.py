@@ -56,7 +56,7 @@ def test_the_shape_of_an_effect_is_the_true_one(fault, truth, model, rng):
     line, curve = plots.plot_effect_by_covariate(check, "a").lines
     a = curve.get_xdata()
     assert np.polyfit(a, line.get_ydata(), 1)[0] == pytest.approx(check.coef_["a"])
-    of_curve, of_line = (np.std(own.get_ydata() - truth(a)) for own in (curve, line))
+    of_curve, of_line = (np.std(drawn.get_ydata() - truth(a)) for drawn in (curve, line))
     assert of_curve < of_line / 2.5
 
 

@@ -100,11 +100,11 @@ def test_the_bars_are_the_results_process_and_the_line_is_the_statistic(rng):
 
 def inside(fitted, level):
     """Whether each kind of curve stays in its band: failure times, total time, the process."""
-    evidence = fitted._evidence_
-    failures, y = ExactLifetimes(evidence), evidence.problem.rebuilt
+    plot_data = fitted._evidence_
+    failures, y = ExactLifetimes(plot_data), plot_data.problem.rebuilt
     share = np.arange(1, y.size) / y.size
     pairs = [(failures.ages, failures.band(failures.nelson_aalen, level))] + [
-        (curve(y)[0], evidence.band(curve, expected, level))
+        (curve(y)[0], plot_data.band(curve, expected, level))
         for curve, expected in ((scaled_total_time, share), (standardised_process, 0 * share))
     ]
     slack = 1e-9
@@ -136,8 +136,10 @@ def test_bands_exclude_a_clear_departure(rng):
 
 @pytest.mark.parametrize(("sizes", "curves"), [([10, 20, 40], 4), (20, 2)])
 def test_power_curves(sizes, curves):
-    laws = {"$W$": stats.weibull_min(1.5), "cost in $": stats.gamma(0.5)}
-    result = et.PowerStudy([et.GiniTest(), et.KlarTest()], laws, sizes, n_replications=100).run()
+    alternatives = {"$W$": stats.weibull_min(1.5), "cost in $": stats.gamma(0.5)}
+    result = et.PowerStudy(
+        [et.GiniTest(), et.KlarTest()], alternatives, sizes, n_replications=100
+    ).run()
     ax = result.plot()
     ax.figure.canvas.draw()
     drawn = [container.lines[0].get_ydata() for container in ax.containers]

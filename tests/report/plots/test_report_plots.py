@@ -63,7 +63,7 @@ def test_a_test_has_the_bounds_of_its_rate(x):
     assert_allclose(
         edges(drawn(plots.plot_probability, test, band="confidence"), 0.5), expected, 1e-3
     )
-    with pytest.raises(ValueError, match="rate is known"):
+    with pytest.raises(ValueError, match="band='confidence'"):
         drawn(plots.plot_probability, omnibus(rate=1).fit(x), band="confidence")
     with pytest.raises(ValueError, match="band='wald'"):
         drawn(plots.plot_probability, test, band="wald")
@@ -115,5 +115,5 @@ def test_with_covariates_and_late_entry_a_true_model_follows_the_data(inspected,
 
 def test_the_cox_model_cannot_extrapolate(rng):
     check = model_check(9, model="cox").fit(rng.normal(size=40), rng.exponential(size=40))
-    with pytest.raises(ValueError, match="only those can extrapolate"):
+    with pytest.raises(ValueError, match="no parametric model"):
         drawn(plots.plot_extrapolation, check)

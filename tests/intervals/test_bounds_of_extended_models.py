@@ -1,11 +1,12 @@
-"""Quantities and bounds of the distributions that extend the plain ones."""
+"""Estimates and bounds of threshold, cure and mixture models, whose profiles need multipliers."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
-from exptests._intervals.predictor import _approximate
+from exptests import CalibrationWarning
+from exptests._intervals.predictor import _coverage_warnings
 from exptests._intervals.quantities import MeanLife, Quantile, RestrictedMeanLife, Survival
 from tests import further_designs as designs
 from tests.bound_designs import fitted
@@ -13,13 +14,15 @@ from tests.further_designs import TRUTH
 from tests.intervals.test_bounds import Z, answer
 from tests.models.test_search import literal, named
 
+pytestmark = pytest.mark.usefixtures("as_in_an_entry_point")
+
 
 @pytest.mark.parametrize("model", TRUTH)
 def test_each_estimate_is_the_literal_distributions(model, rng):
     life = literal(model, fit := fitted(model, **designs.complete(rng, TRUTH[model], 200)))
 
-    def estimate(kind, given):
-        return answer(fit, kind, given, "wald").values[0, 0]
+    def estimate(quantity_type, at):
+        return answer(fit, quantity_type, at, "wald").values[0, 0]
 
     def area(end):
         ages = np.append(0, np.geomspace(1e-4, end, 20_001))
@@ -59,15 +62,17 @@ def test_the_likelihood_ratio_at_a_bound_is_the_chi_square_quantile(model, age, 
 @pytest.mark.parametrize(
     ("model", "truth", "n", "words"),
     [
-        ("weibull-threshold", stats.weibull_min(1.5, 0.5), 150, "a shape under 2"),
+        ("weibull-threshold", stats.weibull_min(1.5, 0.5), 150, "shape under 2"),
         ("weibull-mixture", designs.mixture(0.4, 2, 0.45, 4, 1), 60, "hardly separate"),
-        ("weibull-cure", TRUTH["weibull-cure"], 40, "known to hold from 50"),
+        ("weibull-cure", TRUTH["weibull-cure"], 40, "from 50"),
     ],
 )
 def test_bounds_that_are_only_approximate_say_so(model, truth, n, words, rng):
     few, many = (fitted(model, **designs.complete(rng, truth, size)) for size in (n, 3000))
-    assert words in _approximate(few)[0].text
-    assert not _approximate(many)
+    (warning,) = _coverage_warnings(few)
+    assert warning.category is CalibrationWarning
+    assert words in warning.text
+    assert not _coverage_warnings(many)
 
 
 def test_a_mixtures_profile_passes_over_to_another_local_maximum(monkeypatch):
@@ -78,9 +83,9 @@ def test_a_mixtures_profile_passes_over_to_another_local_maximum(monkeypatch):
         fits = (fitted("weibull-mixture", **designs.complete(rng, truth, 60)) for _ in range(3))
         return np.array([np.ptp(answer(f, Quantile, 0.5, "likelihood").values) for f in fits])
 
-    with_rivals = widths()
-    monkeypatch.setattr("exptests._intervals.profile._MOST_RIVALS", 0)
-    gains = with_rivals - widths()
+    with_other_maxima = widths()
+    monkeypatch.setattr("exptests._intervals.profile._MAX_OTHER_MAXIMA", 0)
+    gains = with_other_maxima - widths()
     assert (gains.min() > -1e-3, gains.max() > 5e-3) == (True, True)
 
 
@@ -93,7 +98,6 @@ def test_a_mixtures_bound_on_survival_is_the_same_curve_read_the_other_way(rng):
     assert_allclose([found[0, 1], found[1, 2]], 0.8, 1e-5)
 
 
-@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_a_share_that_never_fails_has_no_quantile_but_may_have_a_lower_bound(rng):
     fit = fitted("weibull-cure", **designs.complete(rng, TRUTH["weibull-cure"], 100))
     ever = 1 - named(fit)[0][2]

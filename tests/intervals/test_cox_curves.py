@@ -37,7 +37,7 @@ def fit(df, **more):
 
 
 def literal(df, weights, beta=None):
-    """The coefficient, and at each failure the risk set's total, mean and variance."""
+    """The coefficient, the failures, their weights, and each risk set's total, mean, variance."""
     x, time, entry, site = (df[name].to_numpy() for name in ("x", "time", "entry", "site"))
     rows = np.flatnonzero(df.event)
     at_risk = (site == site[rows, None]) & (entry < time[rows, None]) & (time >= time[rows, None])
@@ -54,16 +54,18 @@ def literal(df, weights, beta=None):
 
 
 def cumulative(df, weights, unit, age, beta=None):
-    beta, failures, own, total, *_ = literal(df, weights, beta)
+    beta, failures, failure_weights, total, *_ = literal(df, weights, beta)
     so_far = (failures.site == unit.site) & (failures.time <= age)
-    return np.exp(beta * unit.x) * np.sum((own / total)[so_far])
+    return np.exp(beta * unit.x) * np.sum((failure_weights / total)[so_far])
 
 
 def restricted_mean(df, weights, unit, horizon):
-    beta, failures, own, total, *_ = literal(df, weights)
+    beta, failures, failure_weights, total, *_ = literal(df, weights)
     kept = ((failures.site == unit.site) & (failures.time <= horizon)).to_numpy()
     order = np.argsort(times := failures.time.to_numpy()[kept])
-    hazards = np.exp(beta * unit.x) * np.cumsum(np.append(0, (own / total)[kept][order]))
+    hazards = np.exp(beta * unit.x) * np.cumsum(
+        np.append(0, (failure_weights / total)[kept][order])
+    )
     return np.exp(-hazards) @ np.diff(np.r_[0, times[order], horizon])
 
 
@@ -121,13 +123,10 @@ def test_survival_before_the_first_failure_is_not_certain(df):
 def test_ages_past_the_data_are_refused_and_each_remedy_runs(df):
     check = fit(df)
     for ask, cause in [
-        (
-            lambda: check.survival(2.01, NEW),
-            "past its stratum's data, which end at 2",
-        ),
+        (lambda: check.survival(2.01, NEW), "give an age of at most 2.0,"),
         (lambda: check.mean_life(NEW), "give a horizon of at most 2.0,"),
-        (lambda: check.mean_life(NEW, horizon=3), "ages past"),
-        (lambda: check.survival(1, NEW, method="likelihood"), "needs a distribution"),
+        (lambda: check.mean_life(NEW, horizon=3), "give an age of at most 2.0,"),
+        (lambda: check.survival(1, NEW, method="likelihood"), "method='likelihood'"),
         (lambda: check.survival(1, NEW.assign(site="c")), "did not see"),
     ]:
         with pytest.raises(ValueError, match=cause):
