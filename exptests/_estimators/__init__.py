@@ -1,1 +1,1 @@
-"""The public classes that fit and check models."""
+"""The public classes that fit, check and compare models, and the bases that they share."""

@@ -1,9 +1,10 @@
-"""Test a regression model through its Cox-Snell residuals.
+"""The estimators of Cox-Snell residuals.
 
-Cox-Snell residuals as a step of a pipeline.
+`CoxSnellAdapter` checks a regression model by testing whether they are exponential.
+`CoxSnellResiduals` only computes them, as a scikit-learn transformer.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -67,10 +68,9 @@ class CoxSnellAdapter(ModelEstimator):
     coef_, shape_, scale_
         Those of ``fitted_``.
     model_ : lifelines fitter
-        Fitted to the same data when first read, starting from the estimate above. After
-        `from_fitted`, another package's model that was given.
-        For the Gompertz and the further distributions
-        it otherwise raises an ``AttributeError``.
+        Fitted to the same data when first read, starting from the estimate above. For the Gompertz
+        and the further distributions, reading it raises an ``AttributeError``. After `from_fitted`
+        on another package's model, it is that model.
 
     Examples
     --------
@@ -83,15 +83,16 @@ class CoxSnellAdapter(ModelEstimator):
     """
 
     test: Procedure | None = None
-    model: str | LifetimeModel = field(default="weibull", kw_only=True)
-    formula: str | None = field(default=None, kw_only=True)
-    strata: Any = field(default=None, kw_only=True)
-    ties: str = field(default="auto", kw_only=True)
-    bootstrapper: Bootstrapper | None = field(default=None, kw_only=True)
-    resolution: Any = field(default="auto", kw_only=True)
-    rounding: str = field(default="auto", kw_only=True)
-    censored_times: str = field(default="auto", kw_only=True)
-    random_state: RandomState = field(default=None, kw_only=True)
+    _: KW_ONLY
+    model: str | LifetimeModel = "weibull"
+    formula: str | None = None
+    strata: Any = None
+    ties: str = "auto"
+    bootstrapper: Bootstrapper | None = None
+    resolution: Any = "auto"
+    rounding: str = "auto"
+    censored_times: str = "auto"
+    random_state: RandomState = None
 
     @classmethod
     @entry_point
@@ -130,7 +131,7 @@ class CoxSnellAdapter(ModelEstimator):
 
     @entry_point
     def plot(self) -> "Figure":
-        """Draw the useful panel of diagnostic plots for the residuals."""
+        """Draw a panel of diagnostic plots of the residuals."""
         return plot_panel(self)
 
     def _check(self, test: Procedure, fit: LabelledFit) -> dict[str, Any]:
@@ -141,11 +142,10 @@ class CoxSnellAdapter(ModelEstimator):
                 "that count alike: use ModelCheck, which allows for them."
             )
         statistic, settings = describe(test)
-        is_exact = settings.censored_times == EXACT or settings.resolution is None
-        messages = fit.model.residual_test_messages(is_exact) + fit.problem.messages
-        problem = replace(fit.problem, messages=messages)
-        fitted = solve(statistic, problem, settings)
-        return fitted | {"test_": record_fit(test, **fitted)}
+        exits_are_exact = settings.censored_times == EXACT or settings.resolution is None
+        messages = fit.model.residual_test_messages(exits_are_exact) + fit.problem.messages
+        attributes = solve(statistic, replace(fit.problem, messages=messages), settings)
+        return attributes | {"test_": record_fit(test, **attributes)}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -181,6 +181,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
     rounding: str = "auto"
     censored_times: str = "auto"
 
+    # A pipeline passes it by position, as y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
     @entry_point
@@ -198,20 +199,18 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         forget_fit(self)
         outcome = named_outcome(times, events, entry, counts, upper)
         arguments = read_arguments(X, outcome)
-        name = standard_name(self.model)
-        inputs, model = Call(
-            name, arguments.X, arguments.given, Recording.of(self), self.formula
-        ).fit()
+        name, recording = standard_name(self.model), Recording.of(self)
+        inputs, model = Call(name, arguments.X, arguments.given, recording, self.formula).fit()
         emit(model.record.messages + unbounded_cautions(model))
         return record_fit(
             self,
             **fitted_parameters(model),
             _new_rows_=inputs.new_rows(X),
             _fitted_model_=model,
-            _names_=arguments.labels,
-            _censored_=not inputs.record.events.all(),
-            _late_entry_=entry is not None,
-            _unit_=inputs.record.unit,
+            _outcome_labels_=arguments.labels,
+            _has_censoring_=not inputs.record.events.all(),
+            _has_entry_=entry is not None,
+            _time_unit_=inputs.record.unit,
         )
 
     @entry_point
@@ -224,36 +223,35 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         """
         check_is_fitted(self)
         given = {"times": times, "events": events, "entry": entry, "upper": upper}
-        outcome = {k: self._names_.get(k) if v is None else v for k, v in given.items()}
+        outcome = {
+            name: self._outcome_labels_.get(name) if value is None else value
+            for name, value in given.items()
+        }
         self._new_rows_.check_width(width_without_labels(X), type(self).__name__)
-        arguments = read_arguments(X, outcome)
-        record = read_lifetimes(arguments, needs_events=False)
-        record = read_like(record, self._fitted_model_.record)
+        model, arguments = self._fitted_model_, read_arguments(X, outcome)
+        record = read_like(read_lifetimes(arguments, needs_events=False), model.record)
         frame = arguments.frame.reindex(range(record.n_rows))
         covariates = self._new_rows_.matrix(frame).to_numpy(dtype=np.float64)
-        hazard = self._fitted_model_.cumulative_hazard
-        columns = [self._fitted_model_.residuals_of(covariates, record), record.events]
-        if self._late_entry_:
-            columns.append(hazard(covariates, record.start))
-        texts = []
-        if self._censored_ and not arguments.has_events:
-            columns[1] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
-            texts.append("The fit had events, and these rows have none: pass events=.")
-        if self._late_entry_ and outcome["entry"] is None:
-            columns[2] = np.full(record.n_rows, np.nan)
-            texts.append("The fit had entry times, and these rows have none: pass entry=.")
-        if record.entry is not None and not self._late_entry_:
-            texts.append("entry is not in the output, as the fit had none: give it to fit.")
-        if record.unit != self._unit_:
-            texts.append(
+
+        columns = {RESIDUAL_COLUMN: model.residuals_of(covariates, record), "event": record.events}
+        warnings = []
+        if self._has_censoring_ and not arguments.has_events:
+            columns["event"] = pd.array([pd.NA] * record.n_rows, dtype="boolean")
+            warnings.append("The fit had events, and these rows have none: pass events=.")
+        if self._has_entry_ and outcome["entry"] is None:
+            columns["entry"] = np.full(record.n_rows, np.nan)
+            warnings.append("The fit had entry times, and these rows have none: pass entry=.")
+        elif self._has_entry_:
+            columns["entry"] = model.cumulative_hazard(covariates, record.start)
+        elif record.entry is not None:
+            warnings.append("entry is not in the output, as the fit had none: give it to fit.")
+        if record.unit != self._time_unit_:
+            warnings.append(
                 "times holds timedeltas, which are read in days, in only one of fit and "
                 "transform: give the same kind to both."
             )
-        emit(as_warnings(*texts))
-        return pd.DataFrame(
-            dict(zip(self.get_feature_names_out(), columns, strict=True)),
-            index=arguments.index,
-        )
+        emit(as_warnings(*warnings))
+        return pd.DataFrame(columns, index=arguments.index)
 
     def fit_transform(
         self,
@@ -272,4 +270,7 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the output's columns."""
         check_is_fitted(self)
-        return np.array([RESIDUAL_COLUMN, "event", "entry"][: 2 + self._late_entry_], dtype=object)
+        names = [RESIDUAL_COLUMN, "event"]
+        if self._has_entry_:
+            names.append("entry")
+        return np.array(names, dtype=object)

@@ -1,6 +1,7 @@
-"""The ``fit`` that takes a table of covariates.
+"""`LifetimeModel`: a regression model of lifetimes, which is fitted and predicts.
 
-A regression model of lifetimes, which is fitted and predicts.
+`TakesCovariates` has the ``fit`` that it shares with the estimators that check models. Those fit
+their own `LifetimeModel` through the functions at the end of this module.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +30,7 @@ from exptests._data.read_record import read_lifetimes
 from exptests._data.record import TieSensitivity
 from exptests._design.matrix import as_labels
 from exptests._distributions.registry import DISTRIBUTIONS, standard_name
-from exptests._estimators.predicting import LifeQuestions, Predictions, Question, predictions_of
+from exptests._estimators.predicting import PredictionMethods, Predictions, predictions_of
 from exptests._intervals.parameters import covariance_table, fitted_parameters
 from exptests._intervals.predictor import Predictor
 from exptests._messages import emit
@@ -49,17 +50,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def features_of(arguments: Arguments) -> dict[str, Any]:
-    """Return scikit-learn's attributes for the columns of ``X``."""
-    found: dict[str, Any] = {"n_features_in_": arguments.frame.shape[1]}
-    labels = list(getattr(arguments.X, "columns", [None]))
-    if all(isinstance(label, str) for label in labels):
-        found["feature_names_in_"] = np.array(labels, dtype=object)
-    return found
+def feature_attributes(arguments: Arguments) -> dict[str, Any]:
+    """Return scikit-learn's fitted attributes for the columns of ``X``."""
+    attributes: dict[str, Any] = {"n_features_in_": arguments.frame.shape[1]}
+    labels = getattr(arguments.X, "columns", None)
+    if labels is not None and all(isinstance(label, str) for label in labels):
+        attributes["feature_names_in_"] = np.array(list(labels), dtype=object)
+    return attributes
 
 
 class TakesCovariates(Estimator, ABC):
-    """The ``fit`` of a model, and of all that check or compare models."""
+    """The base of a model, and of all that check or compare models: it has their ``fit``."""
 
     # A pipeline passes it by position, as y.
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
@@ -107,37 +108,15 @@ class TakesCovariates(Estimator, ABC):
             times if y is None else y, events, entry, counts, upper, groups, weights
         )
         arguments = read_model_arguments(X, outcome)
-        return record_fit(self._fit(arguments), **features_of(arguments))
+        return record_fit(self._fit(arguments), **feature_attributes(arguments))
 
     @abstractmethod
-    def _fit(self, arguments: Arguments) -> Self: ...
-
-
-def _build_fitter(*arguments: Any) -> Any:
-    from exptests._interop.lifelines_io.build_fitter import build_fitter
-
-    return build_fitter(*arguments)
-
-
-@dataclass(eq=False)
-class LazyFitter:
-    """A lifelines fitter that is built when first asked for.
-
-    lifelines takes longer to import and fit than the whole test.
-    """
-
-    build: Callable[[], Any] | None = None
-    fitter: Any = None
-
-    @entry_point
-    def get(self) -> Any:
-        if self.build is not None:
-            self.fitter, self.build = self.build(), None
-        return self.fitter
+    def _fit(self, arguments: Arguments) -> Self:
+        """Fit to the arguments once they have been read, and set the fitted attributes."""
 
 
 @dataclass(eq=False, repr=False)
-class LifetimeModel(LifeQuestions, TakesCovariates):
+class LifetimeModel(PredictionMethods, TakesCovariates):
     """A parametric or Cox model of lifetimes, with bounds that hold from a few failures.
 
     It maximises Σ [d_i log h(t_i | x_i) - H(t_i | x_i)], where h is the hazard, H its integral and
@@ -157,7 +136,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         negative. The Cox model's is H₀(t) exp(x·coef), with H₀ left free.
 
         ``"gengamma"`` is Prentice's (1974) generalised gamma. In ``"spline-1"`` to ``"spline-3"``,
-        log H is a natural cubic spline in log t with so many inner knots (Royston and Parmar,
+        log H is a natural cubic spline in log t with 1 to 3 inner knots (Royston and Parmar,
         2002). ``"weibull-threshold"`` and ``"exponential-threshold"`` have t - threshold for t.
         ``"weibull-cure"`` and ``"lognormal-cure"`` have the survival cured + (1 - cured) S(t), and
         ``"weibull-mixture"`` has share_1 S_1(t) + (1 - share_1) S_2(t).
@@ -232,8 +211,17 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         times: Any = None,
     ) -> Self:
         """Fit the model. The arguments are those of `ModelCheck.fit`, where ``y`` is ``times``."""
-        others = {"entry": entry, "counts": counts, "upper": upper, "groups": groups}
-        return super().fit(X, times, events, **others, weights=weights, y=y)
+        return super().fit(
+            X,
+            times,
+            events,
+            entry=entry,
+            counts=counts,
+            upper=upper,
+            groups=groups,
+            weights=weights,
+            y=y,
+        )
 
     @property
     @entry_point
@@ -263,7 +251,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         The arguments are those of `survival`, and ``times`` is by default those of the fit. A Cox
         model's curve is NaN at the ages that it does not reach.
         """
-        return predictions_of(self).curves(X, times, given)
+        return predictions_of(self).survival_curves(X, times, given)
 
     @entry_point
     def score(self, X: Any, y: Any, events: Any = None) -> float:
@@ -298,7 +286,7 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
     def summary(self, level: float = 0.95) -> str:
         """Return a report to print, with intervals at this confidence ``level``."""
         fit, level = fit_of(self), check_number("level", level, below=1)
-        return model_summary(fit.predictor, list(map(str, fit.call.strata)), self.aic_, level)
+        return model_summary(fit.predictor, list(fit.call.strata_names), self.aic_, level)
 
     @entry_point
     def plot(self, *, level: float = 0.95) -> "Figure":
@@ -316,53 +304,103 @@ class LifetimeModel(LifeQuestions, TakesCovariates):
         # A notebook's view reads all that is listed, and reading estimates_ can take resamples.
         return [name for name in super().__dir__() if name != "estimates_"]
 
-    def _ask(self, question: Question, X: Any) -> pd.DataFrame:
-        return question(predictions_of(self), X)
-
     def _fit(self, arguments: Arguments) -> Self:
-        # Rounding is ignored just where it is too fine to matter to the default check.
+        # With this sensitivity, rounding is ignored only if the default check would ignore it.
         fit_quietly(self, arguments, TieSensitivity.FIRST_FAILURES)
         emit(fit_of(self).model.messages)
         return self
 
 
+def _build_fitter(*arguments: Any) -> Any:
+    from exptests._interop.lifelines_io.build_fitter import build_fitter
+
+    return build_fitter(*arguments)
+
+
+@dataclass(eq=False)
+class LazyFitter:
+    """The ``model_`` of a check: another package's ``fitter``, or a function to ``build`` one.
+
+    It is built only when first read, since lifelines takes longer to import and fit than the whole
+    check does.
+    """
+
+    build: Callable[[], Any] | None = None
+    fitter: Any = None
+
+    @entry_point
+    def get(self) -> Any:
+        if self.build is not None:
+            self.fitter, self.build = self.build(), None
+        return self.fitter
+
+
+def read_model_name(given: object, parameter: str = "distribution") -> str:
+    """Return a distribution's name, or "cox", as it is spelt here. Refuse any other value."""
+    name: str = standard_name(given)
+    check_choice(parameter, name, (*DISTRIBUTIONS, COX))
+    return name
+
+
+def is_default(parameter: str, value: object) -> bool:
+    """Say whether this is the default value of a parameter of `LifetimeModel`."""
+    # The value may be an array, which == would compare by element.
+    return repr(value) == repr(getattr(LifetimeModel, parameter))
+
+
 def fit_of(model: LifetimeModel) -> LabelledFit:
+    """Return the fit inside a fitted `LifetimeModel`."""
     return predictions_of(model).fit
 
 
 def fit_quietly(model: LifetimeModel, arguments: Arguments, sensitivity: TieSensitivity) -> None:
-    """Fit the model for a test of this ``sensitivity``, and leave its warnings to the caller."""
-    name, X = standard_name(model.distribution), arguments.X
-    check_choice("distribution", name, (*DISTRIBUTIONS, COX))
-    table = "None" if X is None else "df" if hasattr(X, "columns") else "X"
-    # A later check tries its remedies on these data, which the user may have changed by then.
-    outcome = {argument: copy(values) for argument, values in arguments.given.items()}
-    settings = Recording.of(model), model.formula, tuple(as_labels(model.strata)), model.ties
-    call = Call(name, copy(X), outcome, *settings, table, sensitivity=sensitivity)
+    """Fit the model for a test of this ``sensitivity`` to ties, without raising its warnings."""
+    name, X = read_model_name(model.distribution), arguments.X
+    table_code = "df" if hasattr(X, "columns") else "X"
+    call = Call(
+        model=name,
+        # A later check tries its remedies on these data, which the user may have changed by then.
+        X=copy(X),
+        outcome={argument: copy(values) for argument, values in arguments.given.items()},
+        recording=Recording.of(model),
+        formula=model.formula,
+        strata=tuple(as_labels(model.strata)),
+        ties=model.ties,
+        table="None" if X is None else table_code,
+        sensitivity=sensitivity,
+    )
     inputs, fitted = call.fit()
-    new_rows = inputs.new_rows(X)
-    seed, call = Seed.read(model.random_state), call.simplified(inputs.record)
-    labels = inputs.design.terms, slice(None), arguments.index
-    fit = LabelledFit(fitted, seed, *labels, call, new_rows, Predictor(fitted, seed))
+    new_rows, seed = inputs.new_rows(X), Seed.read(model.random_state)
+    fit = LabelledFit(
+        model=fitted,
+        seed=seed,
+        terms=inputs.design.terms,
+        rows=slice(None),
+        index=arguments.index,
+        call=call.simplified(inputs.record),
+        new_rows=new_rows,
+        predictor=Predictor(fitted, seed),
+    )
     build = partial(_build_fitter, name, inputs, new_rows, fitted, arguments.labels)
     record_model(model, fit, LazyFitter(build))
 
 
 def record_model(model: LifetimeModel, fit: LabelledFit, fitter: LazyFitter) -> None:
-    """Set the fitted attributes."""
+    """Set the model's fitted attributes from this fit."""
     fitted = fit.model
-    parameters, covariance = fitted_parameters(fitted), covariance_table(fitted)
+    clustered_lifetimes = None
+    if fitted.clusters is not None:
+        clustered_lifetimes = ClusteredLifetimes(Curves(fit.problem, fitted, terms=[], checks=[]))
     record_fit(
         model,
-        **parameters,
-        covariance_=covariance,
+        **fitted_parameters(fitted),
+        covariance_=covariance_table(fitted),
         log_likelihood_=fitted.log_likelihood,
         aic_=2 * fitted.effective_parameters - 2 * fitted.log_likelihood,
         _predictions_=Predictions(fit),
         _fitter_=fitter,
         _parameters_=model.get_params(),
+        # The plots of the lifetimes read these two.
         _evidence_=evidence_of(fit.problem, Settings()),
-        _lifetimes_=None
-        if fitted.clusters is None
-        else ClusteredLifetimes(Curves(fit.problem, fitted, [], [])),
+        _lifetimes_=clustered_lifetimes,
     )

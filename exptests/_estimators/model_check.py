@@ -1,4 +1,4 @@
-"""One verdict on a survival model, and what is wrong with it."""
+"""`ModelCheck`: one verdict on a survival model, and what is wrong with it."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -7,16 +7,23 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._checks.model import added_terms as kind
+from exptests._checks.model.added_terms import (
+    COMMON_SHAPE,
+    DISTRIBUTION,
+    FORM,
+    INTERACTION,
+    LINK,
+    PROPORTIONAL,
+)
 from exptests._checks.model.curves import ClusteredLifetimes, Curves
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._checks.model.plots import plot_findings
 from exptests._checks.model.residuals import RowResiduals
-from exptests._checks.model.verdict import diagnose
-from exptests._distributions.registry import DISTRIBUTIONS, standard_name
-from exptests._estimators.lifetime_model import LifetimeModel
+from exptests._checks.model.verdict import run_model_checks
+from exptests._distributions.registry import DISTRIBUTIONS
+from exptests._estimators.lifetime_model import LifetimeModel, read_model_name
 from exptests._estimators.model_estimator import ModelEstimator
-from exptests._estimators.predicting import LifeQuestions, Predictions, Question, predictions_of
+from exptests._estimators.predicting import PredictionMethods, Predictions
 from exptests._messages import Messages, as_warnings
 from exptests._models.fit_model import COX
 from exptests._parameter_checks import check_choice, check_some
@@ -32,13 +39,13 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False, repr=False)
-class ModelCheck(LifeQuestions, ModelEstimator):
+class ModelCheck(PredictionMethods, ModelEstimator):
     """Check all that a survival model assumes, with one p-value, and name what is wrong.
 
     A check asks whether a term f(x) g(t) belongs in the log hazard. Its score is
     U = Σ ∫ f(x_i) g(t) dM_i(t), with M the martingale residual, as in Grambsch and Therneau (1994)
     and Lin, Wei and Ying (1993). Its statistic is the largest chi-square over up to three nested
-    orders, less 3 for each direction after the first. The distribution is checked as in
+    orders, less 3 for each coefficient after the first. The distribution is checked as in
     `CoxSnellAdapter`. All share one set of null draws, and their p-values are adjusted by a
     weighted form of Westfall and Young's (1993) step-down method.
 
@@ -143,28 +150,27 @@ class ModelCheck(LifeQuestions, ModelEstimator):
         """Draw the strongest findings, and a parametric model's probability plot."""
         return plot_findings(self)
 
-    def _ask(self, question: Question, X: Any) -> pd.DataFrame:
-        return question(predictions_of(self), X)
-
-    def _kinds(self) -> list[str]:
-        model = standard_name(self._unfitted_model().distribution)
-        check_choice("distribution", model, (*DISTRIBUTIONS, COX))
+    def _categories(self) -> list[str]:
+        """Return the checks to run. Refuse any that do not apply, and a test with no use."""
+        model = read_model_name(self._unfitted_model().distribution)
         is_cox = model == COX
-        timed = is_cox or DISTRIBUTIONS[model].proportional_hazards
-        choices = [kind.PROPORTIONAL if timed else kind.COMMON_SHAPE]
-        choices += [kind.FORM, kind.LINK, kind.INTERACTION] + [kind.DISTRIBUTION] * (not is_cox)
+        is_proportional = is_cox or DISTRIBUTIONS[model].proportional_hazards
+        choices = [PROPORTIONAL if is_proportional else COMMON_SHAPE, FORM, LINK, INTERACTION]
+        if not is_cox:
+            choices.append(DISTRIBUTION)
         given = choices if self.checks is None else self.checks
-        kinds = check_some(given, choices, f"model={model!r}")
-        if self.test is not None and kind.DISTRIBUTION not in kinds:
+        categories = check_some(given, choices, f"model={model!r}")
+        if self.test is not None and DISTRIBUTION not in categories:
             cause = "the Cox model does not have" if is_cox else "checks leaves out"
             raise ValueError(
                 f"test is for the distribution check, which {cause}: leave it at None, and give "
                 "any bootstrapper to ModelCheck."
             )
-        return kinds
+        return categories
 
     def _configured_test(self) -> tuple[Procedure, Settings]:
-        self._kinds()
+        # Bad parameters are refused here, before the model is fitted.
+        self._categories()
         check_choice("method", self.method, ("auto", "bootstrap", "asymptotic"))
         return super()._configured_test()
 
@@ -178,20 +184,22 @@ class ModelCheck(LifeQuestions, ModelEstimator):
         terms = fit.terms()
         rows = np.arange(model.record.n_rows)[fit.rows]
         index = pd.RangeIndex(rows.size) if fit.index is None else fit.index
-        found = diagnose(fit, terms, self._kinds(), self.method, test)
-        curves = Curves(fit.problem, found.model, terms, found.checks)
+        verdict = run_model_checks(fit, terms, self._categories(), self.method, test)
+        curves = Curves(fit.problem, verdict.model, terms, verdict.checks)
         return {
-            "result_": found.result,
-            "test_": found.test,
+            "result_": verdict.result,
+            "test_": verdict.test,
             "_residuals_": RowResiduals(model, terms, rows, index),
+            "_predictions_": Predictions(fit, _rejection_warning(verdict.result)),
+            # The plots read these three.
             "_curves_": curves,
-            "_predictions_": Predictions(fit, _if_rejected(found.result)),
             "_evidence_": evidence_of(fit.problem, Settings()),
             "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
 
 
-def _if_rejected(result: ModelCheckResult) -> Messages:
+def _rejection_warning(result: ModelCheckResult) -> Messages:
+    """Return the warning that goes with a rejected model's predictions."""
     if not result.reject():
         return ()
     return as_warnings(

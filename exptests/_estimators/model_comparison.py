@@ -1,6 +1,7 @@
-"""The table of a comparison: the models' likelihoods, their order, and why any is not ranked.
+"""`ModelComparison`: rank the parametric models by AIC, and test the distribution of each.
 
-Rank the parametric models, and test each.
+Each model is fitted and tested by its own `ModelCheck`. The functions after the class put those
+checks into one table and one result.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._base_estimator import record_fit
 from exptests._checks.model.added_terms import DISTRIBUTION
-from exptests._checks.model.explanations import suggestion
+from exptests._checks.model.explanations import suggest_further_distribution
 from exptests._data.arguments import Arguments
 from exptests._distributions.registry import (
     COMMON_DISTRIBUTIONS,
@@ -21,10 +22,10 @@ from exptests._distributions.registry import (
     FURTHER_DISTRIBUTIONS,
     standard_name,
 )
-from exptests._estimators.lifetime_model import LifetimeModel
+from exptests._estimators.lifetime_model import LifetimeModel, is_default
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_estimator import ChecksModels
-from exptests._estimators.predicting import LifeQuestions, Question, predictions_of
+from exptests._estimators.predicting import PredictionMethods, Tabulate, predictions_of
 from exptests._exceptions import FitError
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._models.fitted_model import (
@@ -44,90 +45,22 @@ from exptests._report.model_result import LEVEL, ExtraResult
 from exptests._report.plots.probability_plot import plot_comparison
 from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure
-from exptests._types import Array, RandomState
+from exptests._types import RandomState
 from exptests._work.host import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def model_of(check: ModelCheck) -> FittedModel:
-    return predictions_of(check).fit.model
-
-
-def _plain_label(checks: dict[str, ModelCheck], label: str) -> str | None:
-    """Return the label of the model that this one extends, with the same covariates, if any."""
-    model = model_of(checks[label])
-    assert model.distribution is not None
-    for other, fit in zip(checks, map(model_of, checks.values()), strict=True):
-        if type(fit.distribution) is type(model.distribution.plain) and fit.labels == model.labels:
-            return other
-    return None
-
-
-def extras_of(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
-    found = {label: vars(check.result_)["_extra"] for label, check in checks.items()}
-    pvalues: dict[str | None, float] = {
-        label: check.result_.pvalue for label, check in checks.items()
-    }
-    return {
-        label: extra._replace(plain_pvalue=pvalues.get(_plain_label(checks, label)))
-        for label, extra in found.items()
-        if extra is not None
-    }
-
-
-def _criteria(checks: dict[str, ModelCheck], values: Array) -> pd.DataFrame:
-    fits = list(map(model_of, checks.values()))
-    sizes = np.array([fit.effective_parameters for fit in fits])
-    columns = {
-        "log_likelihood": values,
-        "aic": 2 * sizes - 2 * values,
-        "bic": np.log(fits[0].record.n_observed) * sizes - 2 * values,
-        "pvalue": [check.result_.pvalue for check in checks.values()],
-    }
-    return pd.DataFrame(columns, index=list(checks))
-
-
-def ranking(
-    checks: dict[str, ModelCheck], values: Array, errors: dict[str, FitError]
-) -> pd.DataFrame:
-    """Order the models, whose log-likelihoods are ``values``, by AIC, with two exceptions.
-
-    One that is not needed stays behind its plain distribution. One that is not identified comes
-    after all that are.
-    """
-    table, extras = _criteria(checks, values), extras_of(checks)
-    notes, places = {}, {name: (False, table.aic[name], False) for name in checks}
-    for name, check in checks.items():
-        if (reason := why_not_identified(model_of(check))) is not None:
-            notes[name], places[name] = f"{NOT_IDENTIFIED}: {reason}.", (True, *places[name][1:])
-        elif (extra := extras.get(name)) and extra.is_needless(LEVEL):
-            notes[name] = f"{NOT_NEEDED}: {extra.conclusion(LEVEL)}"
-            places[name] = (
-                False,
-                max(table.aic[name], table.aic.get(_plain_label(checks, name), -np.inf)),
-                True,
-            )
-    notes |= {name: f"{LEFT_OUT}: {error}" for name, error in errors.items()}
-    table = table.reindex([*sorted(checks, key=places.__getitem__), *errors])
-    if extras:
-        pvalues = {name: extra.pvalue for name, extra in extras.items()}
-        table["extra_pvalue"] = pd.Series(pvalues, dtype=np.float64)
-    if notes or extras:
-        table["note"] = [notes.get(name, "") for name in table.index]
-    return table.rename_axis("model").reset_index()
-
-
 _ALL = "all"
-_NOT_SIMPLE = (
+_DESIGN_EFFECT_NOTE = (
     "The likelihood takes the units as independent, and any weights as counts with a mean of 1. To "
     "allow for that, AIC and BIC charge each parameter by its design effect."
 )
 
 
 @dataclass(eq=False, repr=False)
-class ModelComparison(LifeQuestions, ChecksModels):
+class ModelComparison(PredictionMethods, ChecksModels):
     """Which distribution? Rank the parametric models by how well they fit, and test each.
 
     With L the maximised likelihood, k the number of parameters and n that of units, the models are
@@ -147,10 +80,9 @@ class ModelComparison(LifeQuestions, ChecksModels):
     ----------
     models : list, dict or "all", optional
         Parametric models, each a name or a `LifetimeModel`; a dict gives them labels. By default
-        ``"weibull"``, ``"exponential"``,
-        ``"lognormal"``, ``"loglogistic"`` and ``"gamma"``. ``"all"`` adds the others, with
-        ``"spline-2"`` for the splines. One that is not identified, or cannot be fitted or tested,
-        comes last, with the reason in its row and a warning.
+        ``"weibull"``, ``"exponential"``, ``"lognormal"``, ``"loglogistic"`` and ``"gamma"``.
+        ``"all"`` adds the others, with ``"spline-2"`` for the splines. One that is not identified,
+        or cannot be fitted or tested, comes last, with the reason in its row and a warning.
     formula, test, method, bootstrapper, resolution, rounding, censored_times, random_state
         As in `ModelCheck`.
 
@@ -180,36 +112,37 @@ class ModelComparison(LifeQuestions, ChecksModels):
     censored_times: str = "auto"
     random_state: RandomState = None
 
-    def _ask(self, question: Question, X: Any) -> pd.DataFrame:
-        check_is_fitted(self)
-        # Beside models with covariates, one without them gives one answer for all the units.
-        plain = {label for label, check in self.checks_.items() if check.coef_.empty}
-        plain = set() if len(plain) == len(self.checks_) else plain
-        with each_warning_once():
-            tables = {
-                label: question(predictions_of(check), None if label in plain else X)
-                for label, check in self.checks_.items()
-            }
-        table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
-        methods = {name for own in tables.values() for name in own.attrs["method"].split(", ")}
-        table.attrs = next(iter(tables.values())).attrs | {"method": ", ".join(sorted(methods))}
-        return table
-
     @entry_point
     def plot(self) -> "Figure":
         """Draw each model's probability plot, in the order of the table."""
         return plot_comparison(self)
 
+    def _predict(self, tabulate: Tabulate, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        any_has_covariates = not all(check.coef_.empty for check in self.checks_.values())
+        tables = {}
+        with each_warning_once():
+            for label, check in self.checks_.items():
+                # Beside models with covariates, one without them has one prediction for all units.
+                ignores_X = any_has_covariates and check.coef_.empty
+                tables[label] = tabulate(predictions_of(check), None if ignores_X else X)
+        attrs = [table.attrs for table in tables.values()]
+        methods = {method for of_model in attrs for method in of_model["method"].split(", ")}
+        joined = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
+        joined.attrs = attrs[0] | {"method": ", ".join(sorted(methods))}
+        return joined
+
     def _models(self) -> dict[str, str | LifetimeModel]:
-        """Return each model by its label."""
+        """Return each model by its label, and refuse any whose likelihoods cannot be compared."""
         given = list(COMMON_DISTRIBUTIONS) if self.models is None else self.models
         if isinstance(given, str) and given.lower() == _ALL:
             given = [*COMMON_DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS]
         if isinstance(given, Mapping) and given:
             models = {str(label): model for label, model in given.items()}
-        else:
-            given = given if isinstance(given, list | tuple) and given else [given]
+        elif isinstance(given, list | tuple) and given:
             models = {_label(model): model for model in given}
+        else:
+            models = {_label(given): given}
         for model in models.values():
             name = standard_name(getattr(model, "distribution", model))
             if not (isinstance(name, str) and name in DISTRIBUTIONS):
@@ -225,97 +158,176 @@ class ModelComparison(LifeQuestions, ChecksModels):
             )
         return models
 
+    def _unfitted_check(self, model: str | LifetimeModel) -> ModelCheck:
+        parameters = self.get_params(deep=False)
+        del parameters["models"]
+        if getattr(model, "formula", None):
+            # A model's own formula comes before the one that the others share.
+            parameters["formula"] = None
+        return ModelCheck(model, checks=DISTRIBUTION, **parameters)
+
     def _fit(self, arguments: Arguments) -> Self:
-        shared = {k: v for k, v in self.get_params(deep=False).items() if k != "models"}
-        checks, errors, models = {}, {}, self._models()
+        models, checks, errors = self._models(), {}, {}
         with each_warning_once():
-            for name, model in models.items():
-                # A model's own formula comes before the one that the others share.
-                own: dict[str, Any] = {"formula": None} if getattr(model, "formula", None) else {}
-                check = ModelCheck(model, checks=DISTRIBUTION, **shared | own)
+            for label, model in models.items():
                 try:
-                    checks[name] = check.fit(arguments.X, **arguments.given)
+                    checks[label] = self._unfitted_check(model).fit(arguments.X, **arguments.given)
                 except FitError as error:
-                    errors[name] = error
+                    errors[label] = error
         if not checks:
             # The simplest model asks the least of the data, so its complaint is the real one.
             raise errors.get("exponential", next(iter(errors.values())))
-        left_out = [f"model={name!r} is left out: {error}" for name, error in errors.items()]
+        left_out = [f"model={label!r} is left out: {error}" for label, error in errors.items()]
         result = _result(checks, errors, left_out)
-        ranked = {name: checks[name] for name in result.table.model if name in checks}
-        if not {*models} >= {*FURTHER_DISTRIBUTIONS}:
+        ranked = {label: checks[label] for label in result.table.model if label in checks}
+        if any(name not in models for name in FURTHER_DISTRIBUTIONS):
             first = next(iter(ranked.values()))
             result = replace(result, _next_step=_next_step(first, result))
         emit(as_warnings(*left_out))
         return record_fit(self, result_=result, checks_=ranked)
 
 
-def _label(model: Any) -> str:
-    """Return a model's name, with any parameters that it was given."""
+def model_of(check: ModelCheck) -> FittedModel:
+    """Return the fitted model inside a fitted check."""
+    return predictions_of(check).fit.model
+
+
+def _label(model: object) -> str:
+    """Return a model's name, followed by any parameters that it was given."""
     if not isinstance(model, LifetimeModel):
         return str(standard_name(model))
-    settings = {
-        name: value
-        for name, value in model.get_params().items()
-        if name not in ("distribution", "random_state")
-        and repr(value) != repr(getattr(LifetimeModel, name))
-    }
-    shown = [
-        value if name == "formula" else f"{name}={value!r}" for name, value in settings.items()
+    name = str(standard_name(model.distribution))
+    settings = [
+        str(value) if parameter == "formula" else f"{parameter}={value!r}"
+        for parameter, value in model.get_params().items()
+        if parameter not in ("distribution", "random_state") and not is_default(parameter, value)
     ]
-    return str(standard_name(model.distribution)) + (
-        f" ({', '.join(map(str, shown))})" if shown else ""
-    )
-
-
-def _next_step(first: ModelCheck, result: ModelComparisonResult) -> str:
-    """Write the call to try if all are rejected. If the five are, say what the data suggest."""
-    call, fit, words = predictions_of(first).fit.call, model_of(first), ""
-    if not result.not_rejected(LEVEL) and {*result.table.model} >= {*COMMON_DISTRIBUTIONS}:
-        words = suggestion(call, fit) + " "
-    code = call.expression("ModelComparison", _ALL)
-    return f"{words}Fit and test the further distributions:\n    {code}"
+    return f"{name} ({', '.join(settings)})" if settings else name
 
 
 def _result(
     checks: dict[str, ModelCheck], errors: dict[str, FitError], left_out: list[str]
 ) -> ModelComparisonResult:
-    fits, results = list(map(model_of, checks.values())), [c.result_ for c in checks.values()]
-    values, record = comparable_log_likelihoods(fits), fits[0].record
-    table = ranking(checks, values, errors)
-    ranked = {name: checks[name].result_ for name in table.model if name in checks}
+    """Return the result, with a warning from ``left_out`` for each of the ``errors``."""
+    fits = [model_of(check) for check in checks.values()]
+    record, extras = fits[0].record, _extra_tests(checks)
+    table = _ranked_table(checks, extras, errors)
+    ranked = {label: checks[label].result_ for label in table.model if label in checks}
     best = best_of(table, ranked, LEVEL)
-    names = [
-        own.model if label in DISTRIBUTIONS else label
-        for label, own in zip(checks, results, strict=True)
-    ]
-    notes, warnings = (
-        _by_model(
-            {name: getattr(result, kind) for name, result in zip(names, results, strict=True)}
-        )
-        for kind in ("notes", "warnings")
-    )
+    # In a message, a model goes by its distribution's name in words, or by the user's label.
+    by_name = {
+        check.result_.model if label in DISTRIBUTIONS else label: check.result_
+        for label, check in checks.items()
+    }
+    notes = _merged_texts({name: result.notes for name, result in by_name.items()})
+    warnings = _merged_texts({name: result.warnings for name, result in by_name.items()})
+    if not record.is_simple_sample:
+        notes += (_DESIGN_EFFECT_NOTE,)
     return ModelComparisonResult(
         best=best,
         n_obs=record.n_observed,
         n_events=record.n_failures,
-        notes=notes + (_NOT_SIMPLE,) * (not record.is_simple_sample),
+        notes=notes,
         warnings=(*warnings, *left_out),
         _table=table,
         _results=ranked,
-        _extras=extras_of(checks),
+        _extras=extras,
         _covariates=tuple(dict.fromkeys(label for fit in fits for label in fit.labels)),
         recording=ranked[best or next(iter(ranked))].recording,
     )
 
 
-def _by_model(by_model: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
-    """Return each text once, with the models that it is about, unless that is all of them."""
-    owners: dict[str, list[str]] = {}
+def _ranked_table(
+    checks: dict[str, ModelCheck], extras: dict[str, ExtraResult], errors: dict[str, FitError]
+) -> pd.DataFrame:
+    """Return the comparison's table, in order of AIC but for three exceptions.
+
+    A model whose extension is not needed stays behind its base distribution. One that is not
+    identified comes after all that are, and one that has no fit comes last.
+    """
+    table = _criteria(checks)
+    notes, sort_keys = {}, {}
+    for label, check in checks.items():
+        aic, is_needless = table.aic[label], False
+        reason = why_not_identified(model_of(check))
+        if reason is not None:
+            notes[label] = f"{NOT_IDENTIFIED}: {reason}."
+        elif label in extras and extras[label].is_needless(LEVEL):
+            notes[label] = f"{NOT_NEEDED}: {extras[label].conclusion(LEVEL)}"
+            base_aic = table.aic.get(_base_label(checks, label), -np.inf)
+            aic, is_needless = max(aic, base_aic), True
+        sort_keys[label] = (reason is not None, aic, is_needless)
+    notes |= {label: f"{LEFT_OUT}: {error}" for label, error in errors.items()}
+
+    table = table.reindex([*sorted(checks, key=sort_keys.__getitem__), *errors])
+    if extras:
+        pvalues = {label: extra.pvalue for label, extra in extras.items()}
+        table["extra_pvalue"] = pd.Series(pvalues, dtype=np.float64)
+    if notes or extras:
+        table["note"] = [notes.get(label, "") for label in table.index]
+    return table.rename_axis("model").reset_index()
+
+
+def _criteria(checks: dict[str, ModelCheck]) -> pd.DataFrame:
+    """Return each model's log-likelihood, AIC, BIC and p-value, indexed by its label."""
+    fits = [model_of(check) for check in checks.values()]
+    log_likelihoods = comparable_log_likelihoods(fits)
+    n_parameters = np.array([fit.effective_parameters for fit in fits])
+    columns = {
+        "log_likelihood": log_likelihoods,
+        "aic": 2 * n_parameters - 2 * log_likelihoods,
+        "bic": np.log(fits[0].record.n_observed) * n_parameters - 2 * log_likelihoods,
+        "pvalue": [check.result_.pvalue for check in checks.values()],
+    }
+    return pd.DataFrame(columns, index=list(checks))
+
+
+def _extra_tests(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
+    """Return the test of each threshold, cure or mixture model against its base distribution.
+
+    Each also gets the p-value of the base distribution's own check, if that is in the comparison.
+    """
+    extras = {}
+    for label, check in checks.items():
+        if (extra := vars(check.result_)["_extra"]) is not None:
+            base = _base_label(checks, label)
+            base_pvalue = None if base is None else checks[base].result_.pvalue
+            extras[label] = extra._replace(plain_pvalue=base_pvalue)
+    return extras
+
+
+def _base_label(checks: dict[str, ModelCheck], label: str) -> str | None:
+    """Return the label of the model that this one extends, with the same covariates, if any."""
+    model = model_of(checks[label])
+    assert model.distribution is not None
+    for other_label, check in checks.items():
+        other = model_of(check)
+        is_base = type(other.distribution) is type(model.distribution.plain)
+        if is_base and other.labels == model.labels:
+            return other_label
+    return None
+
+
+def _merged_texts(by_model: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+    """Return each text once, after the models that it is about, unless that is all of them."""
+    models_by_text: dict[str, list[str]] = {}
     for model, texts in by_model.items():
         for text in dict.fromkeys(texts):
-            owners.setdefault(text, []).append(model)
+            models_by_text.setdefault(text, []).append(model)
     return tuple(
         text if len(models) == len(by_model) else f"({', '.join(models)}) {text}"
-        for text, models in owners.items()
+        for text, models in models_by_text.items()
     )
+
+
+def _next_step(first: ModelCheck, result: ModelComparisonResult) -> str:
+    """Return the summary's advice for when every model is rejected: to try the further ones.
+
+    If all the common distributions were tried, it starts with what the data suggest.
+    """
+    call = predictions_of(first).fit.call
+    code = call.expression("ModelComparison", _ALL)
+    advice = f"Fit and test the further distributions:\n    {code}"
+    if not result.not_rejected(LEVEL) and set(result.table.model) >= set(COMMON_DISTRIBUTIONS):
+        return f"{suggest_further_distribution(call, model_of(first))} {advice}"
+    return advice

@@ -1,9 +1,10 @@
-"""A model's answers, as the tables that the user gets.
+"""A fitted model's quantiles, survival and mean life, as the tables that the user gets.
 
-The three questions that a model, a check and a comparison all answer.
+`PredictionMethods` has the three public methods, which a model, a check and a comparison share.
+`Predictions` serves them for one fit: it reads the arguments, calls the fit's `Predictor`, and
+labels the result.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +12,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._base_estimator import Estimator
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._data.columns import is_table, read_frame
 from exptests._design.covariate_guards import TimeColumns
@@ -37,128 +38,135 @@ from exptests._work.host import entry_point
 
 
 @dataclass(frozen=True, eq=False)
-class _Asked:
-    """The units in question.
+class _Subjects:
+    """The units to predict for.
 
-    ``labels`` are the user's, ``given`` is the age that each has reached, and ``until`` the age up
-    to which its covariates can hold.
+    Attributes
+    ----------
+    labels : the user's labels of their rows; None if the model has no covariates.
+    given : the age that each is known to have reached, shape (n_units,).
+    last_age : the age up to which each one's covariates can hold. It is infinite unless some
+        covariate is a function of time, such as a period of follow-up.
     """
 
     units: NewUnits
     labels: pd.Index | None
     given: Array
-    until: Array
+    last_age: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Reads a question, asks the model, and raises the ``cautions`` with every answer."""
+    """The predictions of one fit. Any ``warnings`` are raised with every table of bounds."""
 
     fit: LabelledFit
-    cautions: Messages = ()
+    warnings: Messages = ()
 
-    @cached_property
-    def _time_columns(self) -> TimeColumns:
-        fit, record = self.fit, self.fit.model.record
-        if not has_changing_covariates(record, fit.model.matrix):
-            return TimeColumns({})
-        return TimeColumns.of(fit.call.X, fit.new_rows.labels, record, fit.rows)
-
-    def _read(self, X: Any, given: Any, oldest: float) -> _Asked:
-        """Read the units, whose covariates must hold up to the ``oldest`` age in the question."""
-        model, new_rows = self.fit.model, self.fit.new_rows
-        units, labels = new_rows.read(X, model.columns)
-        ages = read_given(given, None if labels is None else labels.size, model.record)
-        if labels is None:
-            return _Asked(NewUnits.of(np.zeros((ages.size, 0))), None, ages, ages + np.inf)
-        until = self._time_columns.last_ages(new_rows.table(X)[0], ages, oldest)
-        return _Asked(units, labels, ages, until)
-
-    def _ages(self, times: Any) -> Array:
-        return read_ages(times, "times", self.fit.model.record)
-
-    def quantile(self, failed: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
-        shares, asked = read_shares(failed), self._read(X, given, 0.0)
-        table = self._table(Quantile, shares, asked, wanted, given is not None)
+    def quantile(self, failed: Any, X: Any, given: Any, confidence: Confidence) -> pd.DataFrame:
+        shares, subjects = read_shares(failed), self._read_subjects(X, given)
+        table = self._table(Quantile, shares, subjects, confidence, given is not None)
         # Nothing is known of a unit past the age at which its covariates would have to change.
-        until = asked.until.repeat(shares.size)
-        table["estimate"] = table.estimate.mask(table.estimate > until)
-        table["lower"] = table.lower.clip(upper=until)
-        table["upper"] = table.upper.mask(table.upper > until, np.inf)
+        last_age = subjects.last_age.repeat(shares.size)
+        table["estimate"] = table.estimate.mask(table.estimate > last_age)
+        table["lower"] = table.lower.clip(upper=last_age)
+        table["upper"] = table.upper.mask(table.upper > last_age, np.inf)
         return table
 
-    def survival(self, times: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
-        ages = self._ages(times)
-        return self._table(
-            Survival, ages, self._read(X, given, ages.max()), wanted, given is not None
-        )
+    def survival(self, times: Any, X: Any, given: Any, confidence: Confidence) -> pd.DataFrame:
+        ages = read_ages(times, "times", self.fit.model.record)
+        subjects = self._read_subjects(X, given, oldest=ages.max())
+        return self._table(Survival, ages, subjects, confidence, given is not None)
 
-    def mean_life(self, horizon: Any, X: Any, given: Any, wanted: Confidence) -> pd.DataFrame:
+    def mean_life(self, horizon: Any, X: Any, given: Any, confidence: Confidence) -> pd.DataFrame:
         age = np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record)
-        if (asked := self._read(X, given, age)).given.max() >= age:
+        subjects = self._read_subjects(X, given, oldest=age)
+        if subjects.given.max() >= age:
             raise ValueError(
                 f"horizon={horizon!r} is not after the age in given, and both count from new: give "
                 "a later horizon."
             )
-        kind = MeanLife if horizon is None else RestrictedMeanLife
-        return self._table(kind, np.full(1, age), asked, wanted, given is not None)
-
-    def _table(
-        self,
-        kind: type[LifeQuantity],
-        at: Array,
-        asked: _Asked,
-        wanted: Confidence,
-        has_given: bool,
-    ) -> pd.DataFrame:
-        answers = self.fit.predictor.answer(kind, at, asked.units, wanted, asked.given)
-        emit(answers.messages + self.cautions)
-        table = pd.DataFrame(answers.values, columns=["estimate", "lower", "upper"])
-        table.insert(0, "failed" if kind is Quantile else "time", np.resize(at, len(table)))
-        if has_given:
-            table.insert(0, "given", asked.given.repeat(at.size))
-        if asked.labels is not None:
-            table.insert(0, "row", asked.labels.to_flat_index().repeat(at.size))
-        table.attrs = {"method": ", ".join(answers.methods), "unit": self.fit.model.record.unit}
-        return table
+        quantity = MeanLife if horizon is None else RestrictedMeanLife
+        return self._table(quantity, np.full(1, age), subjects, confidence, given is not None)
 
     def risk_scores(self, X: Any) -> Array:
+        """Return each row's linear predictor, shape (n_rows,)."""
         model = self.fit.model
         if not model.labels:
             return np.zeros(1 if X is None else len(read_frame(X)))
         units = self.fit.new_rows.read(X, model.columns)[0]
         return units.covariates @ model.coefficients(model.estimate.theta)
 
-    def curves(self, X: Any, times: Any, given: Any) -> pd.DataFrame:
-        model = self.fit.model
-        ages = np.unique(model.record.times) if times is None else self._ages(times)
-        # Without covariates, all the rows have the same curve.
-        alike = is_table(X) and not model.labels
-        asked = self._read(None if alike else X, given, 0.0)
-        values = self.fit.predictor.curves(ages, asked.units, asked.given)
-        values = np.where(ages[:, None] <= asked.until, values, np.nan)
-        if alike:
-            labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
-            return pd.DataFrame(
-                np.broadcast_to(values, (ages.size, len(X))), ages, labels, copy=True
-            )
-        return pd.DataFrame(values, ages, asked.labels)
+    def survival_curves(self, X: Any, times: Any, given: Any) -> pd.DataFrame:
+        """Return the survival without bounds: a row for each time, and a column for each unit."""
+        model, record = self.fit.model, self.fit.model.record
+        ages = np.unique(record.times) if times is None else read_ages(times, "times", record)
+        # Without covariates, all the rows of a table have the same curve.
+        share_one_curve = is_table(X) and not model.labels
+        subjects = self._read_subjects(None if share_one_curve else X, given)
+        survival = self.fit.predictor.curves(ages, subjects.units, subjects.given)
+        survival = np.where(ages[:, None] <= subjects.last_age, survival, np.nan)
+        if not share_one_curve:
+            return pd.DataFrame(survival, ages, subjects.labels)
+        labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
+        return pd.DataFrame(np.broadcast_to(survival, (ages.size, len(X))), ages, labels, copy=True)
+
+    @cached_property
+    def _time_columns(self) -> TimeColumns:
+        """The user's columns that are functions of time."""
+        fit, record = self.fit, self.fit.model.record
+        if not has_changing_covariates(record, fit.model.matrix):
+            return TimeColumns({})
+        return TimeColumns.of(fit.call.X, fit.new_rows.labels, record, fit.rows)
+
+    def _read_subjects(self, X: Any, given: Any, oldest: float = 0.0) -> _Subjects:
+        """Read the units, whose covariates must hold up to the ``oldest`` age that is asked for."""
+        model, new_rows = self.fit.model, self.fit.new_rows
+        units, labels = new_rows.read(X, model.columns)
+        ages = read_given(given, None if labels is None else labels.size, model.record)
+        if labels is None:
+            no_covariates = NewUnits.of(np.zeros((ages.size, 0)))
+            return _Subjects(no_covariates, None, ages, np.full(ages.size, np.inf))
+        last_age = self._time_columns.last_ages(new_rows.table(X)[0], ages, oldest)
+        return _Subjects(units, labels, ages, last_age)
+
+    def _table(
+        self,
+        quantity: type[LifeQuantity],
+        at: Array,
+        subjects: _Subjects,
+        confidence: Confidence,
+        has_given: bool,
+    ) -> pd.DataFrame:
+        """Return the estimates and bounds, with a row for each unit ``at`` each share or age."""
+        bounds = self.fit.predictor.answer(quantity, at, subjects.units, confidence, subjects.given)
+        emit(bounds.messages + self.warnings)
+        table = pd.DataFrame(bounds.values, columns=["estimate", "lower", "upper"])
+        table.insert(0, "failed" if quantity is Quantile else "time", np.resize(at, len(table)))
+        if has_given:
+            table.insert(0, "given", subjects.given.repeat(at.size))
+        if subjects.labels is not None:
+            table.insert(0, "row", subjects.labels.to_flat_index().repeat(at.size))
+        table.attrs = {"method": ", ".join(bounds.methods), "unit": self.fit.model.record.unit}
+        return table
 
 
-def predictions_of(estimator: Estimator) -> Predictions:
-    """Return those of a fitted `LifetimeModel` or `ModelCheck`."""
+def predictions_of(estimator: BaseEstimator) -> Predictions:
+    """Return the predictions of a fitted `LifetimeModel` or `ModelCheck`."""
     check_is_fitted(estimator)
     predictions: Predictions = vars(estimator)["_predictions_"]
     return predictions
 
 
-# From a model's predictions and the user's covariates to a table.
-Question = Callable[[Predictions, Any], pd.DataFrame]
+# From one fit's predictions and the user's ``X`` to a table of estimates and bounds.
+Tabulate = Callable[[Predictions, Any], pd.DataFrame]
 
 
-class LifeQuestions(ABC):
-    @abstractmethod
-    def _ask(self, question: Question, X: Any) -> pd.DataFrame: ...
+class PredictionMethods:
+    """A mixin with the public methods ``quantile``, ``survival`` and ``mean_life``."""
+
+    def _predict(self, tabulate: Tabulate, X: Any) -> pd.DataFrame:
+        """Return the table of the estimator's one fit. An estimator of several overrides this."""
+        return tabulate(predictions_of(self), X)
 
     @entry_point
     def quantile(
@@ -215,8 +223,8 @@ class LifeQuestions(ABC):
            failed  estimate  lower  upper
         0     0.1      69.9   55.9    inf
         """
-        wanted = Confidence(level, bound, method)
-        return self._ask(lambda model, X: model.quantile(failed, X, given, wanted), X)
+        confidence = Confidence(level, bound, method)
+        return self._predict(lambda fit, X: fit.quantile(failed, X, given, confidence), X)
 
     @entry_point
     def survival(
@@ -245,8 +253,8 @@ class LifeQuestions(ABC):
         DataFrame
             As from `quantile`, with ``time`` in place of ``failed``.
         """
-        wanted = Confidence(level, bound, method)
-        return self._ask(lambda model, X: model.survival(times, X, given, wanted), X)
+        confidence = Confidence(level, bound, method)
+        return self._predict(lambda fit, X: fit.survival(times, X, given, confidence), X)
 
     @entry_point
     def mean_life(
@@ -273,5 +281,5 @@ class LifeQuestions(ABC):
         DataFrame
             As from `survival`. Its ``time`` is the horizon, which is infinite if none is given.
         """
-        wanted = Confidence(level, bound, method)
-        return self._ask(lambda model, X: model.mean_life(horizon, X, given, wanted), X)
+        confidence = Confidence(level, bound, method)
+        return self._predict(lambda fit, X: fit.mean_life(horizon, X, given, confidence), X)

@@ -1,4 +1,8 @@
-"""One verdict on any model's survival curves, on units that it has not seen."""
+"""Any model's survival curves, judged on units that it has not seen.
+
+`PredictionCheck` gives a p-value and findings. `calibration_score` gives only the size of the
+error, as a scorer for scikit-learn.
+"""
 
 from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass
@@ -45,13 +49,15 @@ _CALLS = "fit(X, y) with scikit-survival's y, or fit(df, 'time', 'event') with l
 
 
 def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
-    last, X = last_step_with_input(model, rows.covariates)
-    if not isinstance(last, LifetimeModel | ModelCheck):
-        return foreign_curves(last, X, rows.record.times)
-    if not hasattr(last, "coef_"):
+    """Return a model's survival curves for the held-out rows. It may end a pipeline or a search."""
+    last_step, X = last_step_with_input(model, rows.covariates)
+    if not isinstance(last_step, LifetimeModel | ModelCheck):
+        return foreign_curves(last_step, X, rows.record.times)
+    if not hasattr(last_step, "coef_"):
         raise not_fitted()
-    fit = predictions_of(last).fit
-    X = rows.labelled if X is rows.covariates else X
+    if X is rows.covariates:  # No earlier step has transformed them.
+        X = rows.labelled
+    fit = predictions_of(last_step).fit
     return fitted_curves(fit.model, fit.new_rows, X, rows.record.n_rows)
 
 
@@ -72,10 +78,10 @@ class PredictionCheck(Reporting):
     ----------
     model : fitted model or function
         Anything with scikit-survival's or lifelines' ``predict_survival_function``, a
-        `LifetimeModel` or a `ModelCheck`,
-        or a pipeline or a search that ends in one. Or a function ``(X, times)`` that is given some
-        rows of ``X`` and sorted times, and returns survival probabilities of shape (n_rows,
-        n_times). It is never refitted, and a clone of this estimator shares it.
+        `LifetimeModel` or a `ModelCheck`, or a pipeline or a search that ends in one. Or a function
+        ``(X, times)`` that is given some rows of ``X`` and sorted times, and returns survival
+        probabilities of shape (n_rows, n_times). It is never refitted, and a clone of this
+        estimator shares it.
     checks : str or list of str, optional
         Any of the five above. By default, all that apply.
     resolution, rounding, censored_times
@@ -136,16 +142,18 @@ class PredictionCheck(Reporting):
             given. ``times`` may be scikit-survival's structured ``y``.
         """
         forget_fit(self)
-        kinds = list(CHECKS)
-        kinds = kinds if self.checks is None else check_some(self.checks, kinds, "PredictionCheck")
+        checks = list(CHECKS)
+        if self.checks is not None:
+            checks = check_some(self.checks, checks, "PredictionCheck")
         check_bootstrapper(self.bootstrapper)
         seed, recording = Seed.read(self.random_state), Recording.of(self)
         rows = read_held_out(X, named_outcome(times, events, entry))
-        readings = observe_predictions(_curves(self.model, rows), rows, kinds, recording)
+        readings = observe_predictions(_curves(self.model, rows), rows, checks, recording)
         result, panels = check_predictions(readings, self.bootstrapper, seed)
+        # The plot predicts again, so it needs a copy of the rows, which the user may change.
         rows = deepcopy(rows._replace(frame=pd.DataFrame()))
-        kept = self.model, rows, readings[0].exposures, panels
-        return record_fit(self, result_=result, _held_out_=kept)
+        for_plot = self.model, rows, readings[0].exposures, panels
+        return record_fit(self, result_=result, _held_out_=for_plot)
 
     @entry_point
     def plot(self, horizon: Any = None, *, level: float = 0.95) -> "Figure":
@@ -163,11 +171,9 @@ class PredictionCheck(Reporting):
         model, rows, exposures, panels = self._held_out_
         level, result = check_number("level", level, below=1), self.result_
         age = None if horizon is None else read_age(horizon, "horizon", rows.record)
-        error = result.estimates.estimate[0]
         risks = risk_groups(_curves(model, rows), exposures, age, level)
-        title = (
-            f"The {result.model} model: typical error {in_percent(error)}, p = {result.pvalue:.3g}"
-        )
+        error = in_percent(result.estimates.estimate[0])
+        title = f"The {result.model} model: typical error {error}, p = {result.pvalue:.3g}"
         return plot_calibration(title, risks, panels, level, time_label(rows.record))
 
     def __sklearn_clone__(self) -> Self:
@@ -226,4 +232,5 @@ def calibration_score(
     rows = read_held_out(X, named_outcome(y, None, None))
     observed = observe_predictions(_curves(estimator, rows), rows, list(CHECKS), recording)[0]
     emit(observed.messages)
+    # Negation would turn a perfect score into -0.0.
     return 0.0 - observed.scores.typical_error().size

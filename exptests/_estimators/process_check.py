@@ -1,4 +1,4 @@
-"""One verdict on the times of repeated events, and what is wrong with their model."""
+"""`ProcessCheck`: one verdict on the times of repeated events, and what is wrong."""
 
 import datetime
 from collections.abc import Sized
@@ -33,24 +33,6 @@ if TYPE_CHECKING:
 
 _CONSTANT, _POWER_LAW = "constant", "power-law"
 _CALLS = "fit(times, end=...), or fit(df, 'time', 'event', groups='system') with labels of columns"
-
-
-def _code(name: str, value: Any) -> str:
-    """Write an argument as code. An array or a mapping goes by the argument's name."""
-    if isinstance(value, datetime.date | np.datetime64):
-        return literal(str(value))
-    return name if isinstance(value, Sized) and not isinstance(value, str) else literal(value)
-
-
-def _power_law_call(arguments: Arguments, check: "ProcessCheck") -> str:
-    """Write the same call for the power law as code."""
-    codes = [] if arguments.X is None else ["df"]
-    for name, value in arguments.given.items():
-        if value is not None:
-            keyword = "" if name in ("times", "events") else f"{name}="
-            codes.append(keyword + _code(name, value))
-    option = "".join(f", {k}={literal(v)}" for k, v in Recording.of(check).declared.items())
-    return f'ProcessCheck("{_POWER_LAW}"{option}).fit({", ".join(codes)})'
 
 
 @dataclass(eq=False, repr=False)
@@ -148,11 +130,11 @@ class ProcessCheck(Reporting):
             and a fleet needs an end. A mapping may name systems that had no events.
         """
         forget_fit(self)
-        kinds = self._check_parameters()
+        checks = self._check_parameters()
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
         arguments = read_arguments(None, given)
-        log, call = read_log(arguments), _power_law_call(arguments, self)
-        return self._fit_log(log, kinds, call)
+        log, call = read_log(arguments), _power_law_call(arguments, Recording.of(self))
+        return self._fit_log(log, checks, call)
 
     @entry_point
     def since(self, time: Any, model: str = _CONSTANT) -> Self:
@@ -166,12 +148,13 @@ class ProcessCheck(Reporting):
             The model of that period. Its ages stay those of the whole record.
         """
         watched = self._fitted()[0]
-        # The period begins half-way between two recorded times, so no direction carries over.
+        # The period begins halfway between two recorded times, so the direction in which they were
+        # rounded does not carry over.
         later: Self = clone(self).set_params(
             model=model, resolution=watched.resolution, rounding="auto"
         )
         log = watched.since(time)
-        call = f'check.since({_code("time", time)}, "{_POWER_LAW}")'
+        call = f'check.since({_argument_code("time", time)}, "{_POWER_LAW}")'
         return later._fit_log(log, later._check_parameters(), call)
 
     @entry_point
@@ -228,23 +211,45 @@ class ProcessCheck(Reporting):
 
     def _check_parameters(self) -> list[str] | None:
         """Check the parameters that need no data, and return the checks that were asked for."""
-        check_choice("model", _standard_name(self.model), (_CONSTANT, _POWER_LAW))
+        check_choice("model", _lower_case(self.model), (_CONSTANT, _POWER_LAW))
         check_choice("rounding", self.rounding, ("auto", "up", "nearest", "down"))
         check_bootstrapper(self.bootstrapper)
         return None if self.checks is None else check_some(self.checks, CHECKS, "ProcessCheck")
 
-    def _fit_log(self, log: EventLog, kinds: list[str] | None, power_law_call: str) -> Self:
+    def _fit_log(self, log: EventLog, checks: list[str] | None, power_law_call: str) -> Self:
+        """Run these checks, or with None all that apply, and set the fitted attributes."""
         seed = Seed.read(self.random_state)
-        is_power_law = _standard_name(self.model) == _POWER_LAW
+        is_power_law = _lower_case(self.model) == _POWER_LAW
         readings = watch(log, Recording.of(self), is_power_law)
-        result = check_process(readings, kinds, self.bootstrapper, seed, power_law_call)
+        result = check_process(readings, checks, self.bootstrapper, seed, power_law_call)
         return record_fit(self, result_=result, _process_=(readings[0], seed))
 
     def _fitted(self) -> tuple[Watched, Seed]:
+        """Return the events under the likeliest reading of their times, and the fit's seed."""
         check_is_fitted(self)
-        parts: tuple[Watched, Seed] = self._process_
-        return parts
+        process: tuple[Watched, Seed] = self._process_
+        return process
 
 
-def _standard_name(model: Any) -> Any:
+def _lower_case(model: Any) -> Any:
+    """Return a model's name in lower case. Anything but a string is left for its error."""
     return model.lower() if isinstance(model, str) else model
+
+
+def _argument_code(name: str, value: object) -> str:
+    """Write an argument's value as code. An array or a mapping goes by the argument's name."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return literal(str(value))
+    return name if isinstance(value, Sized) and not isinstance(value, str) else literal(value)
+
+
+def _power_law_call(arguments: Arguments, recording: Recording) -> str:
+    """Write the user's call as code, with the power law for its model, for findings to offer."""
+    parameters = [literal(_POWER_LAW)]
+    parameters += [f"{name}={literal(value)}" for name, value in recording.declared.items()]
+    fit_arguments = [] if arguments.X is None else ["df"]
+    for name, value in arguments.given.items():
+        if value is not None:
+            code = _argument_code(name, value)
+            fit_arguments.append(code if name in ("times", "events") else f"{name}={code}")
+    return f"ProcessCheck({', '.join(parameters)}).fit({', '.join(fit_arguments)})"

@@ -1,8 +1,9 @@
-"""Which terms f(x) g(t) each check tries, and what is not tried.
+"""The terms f(x) g(t) that the score checks would add to the log hazard.
 
-A Cox model's strata as a factor, to ask whether an effect differs between them.
-
-How the level is shared out among the checks.
+Each check is an `AddedTerm`. `choose_blocks` builds the functions f of the covariates, picks the
+functions g of time, and groups the checks into a `Block` for each shape of array.
+`drop_aliased_checks` scores them on the data, and `level_shares` divides the significance level
+among them. The manual lists f and g for each check, under "Model checks".
 """
 
 import math
@@ -24,30 +25,61 @@ from exptests._numerics.batches import cache_blocks, dot
 from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
 
+# The categories of check, as the user names them in ``checks``.
 DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards", "common-shape"
 FORM, LINK, INTERACTION = "form", "link", "interaction"
-PREDICTOR = "linear predictor"
-# A term with more columns is tried against one function of time, and not three.
+
+# A term with more columns is tested against one function of time, and not three.
 WIDEST_IN_FULL = 5
-MOST_PRODUCTS = 60
-# Normal scores stop this far from the ends, or a few units would carry a check.
-_TRIMMED = 0.02
-# How likely a bend of each degree is taken to be, as its size.
-_SMOOTHNESS = np.array([2.5, 1.0, 0.5, 0.25])
-_N_BENDS = 3
-# A number with no more values than this is taken as the levels of an experiment.
-_MOST_LEVELS = 8
+# The interactions between terms may have this many columns in all, as may those with the strata.
+_MAX_INTERACTION_COLUMNS = 60
+# A numeric covariate with at most this many values is taken as the levels of an experiment.
+_MAX_EXPERIMENT_LEVELS = 8
+
+# Normal scores stop at this quantile in each tail, or a few units would carry a check.
+_TRIMMED_TAIL = 0.02
+# The size that a departure of degree 1, 2, 3 and 4 in the normal scores is expected to have.
+_PRIOR_SCALE_BY_DEGREE = np.array([2.5, 1.0, 0.5, 0.25])
+# The number of curves that the form check adds for each covariate.
+_N_FORM_CURVES = 3
+
+# A stratum with fewer independent failures tells too little of its own effect.
+_MIN_FAILURES_PER_STRATUM = 10
+_MAX_STRATA_COMPARED = 20
+
+# Each category's relative share of the level among many checks. The distribution has over half, so
+# that the test of the residuals loses little power.
+_CATEGORY_SHARES = {
+    DISTRIBUTION: 1.3,
+    PROPORTIONAL: 0.4,
+    COMMON_SHAPE: 0.4,
+    FORM: 0.28,
+    LINK: 0.04,
+    INTERACTION: 0.28,
+}
+# The categories share the level equally up to the first number of checks, and as above from the
+# second. Between the two, the shares are interpolated.
+_MAX_CHECKS_FOR_EQUAL_SHARES, _MIN_CHECKS_FOR_CATEGORY_SHARES = 3, 9
+# Within a category, a term's weight rises from 1 to the maximum as its Wald chi-square rises to
+# that of a clear effect.
+_CLEAR_EFFECT_CHI_SQUARE, _MAX_TERM_WEIGHT = 9.0, 3.0
 
 
 class AddedTerm(NamedTuple):
-    """What a score check would add to the model: a fault of some ``kind`` in these ``terms``."""
+    """One score check of some category, such as `FORM`: what it would add to the model.
+
+    Attributes
+    ----------
+    terms : the terms of the formula that it concerns: two for an interaction, none for the link or
+        the distribution, and otherwise one.
+    shares_variable : whether other terms are functions of the same variable, as its square is.
+    tests_shape : whether it asks if the distribution's shape changes with the term.
+    """
 
     kind: str
     terms: tuple[Term, ...]
-    # Whether other terms are curves in the same variable.
-    has_company: bool = False
-    # Whether it asks if the distribution's shape changes with the term.
-    of_shape: bool = False
+    shares_variable: bool = False
+    tests_shape: bool = False
 
     @property
     def key(self) -> tuple[str, tuple[Term, ...]]:
@@ -56,56 +88,83 @@ class AddedTerm(NamedTuple):
 
     @property
     def between_strata(self) -> bool:
+        """Whether it is the interaction of a term with a Cox model's strata."""
         return any(term.indicators is not None for term in self.terms)
 
     @property
     def name(self) -> str:
+        """Its entry in the column ``term`` of the result's table."""
         if self.kind == DISTRIBUTION:
             return "baseline"
-        return ":".join(term.name for term in self.terms) or PREDICTOR
+        return ":".join(term.name for term in self.terms) or "linear predictor"
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Checks of equal size, which are scored together.
+    """Checks whose arrays have the same shape, and which are scored together.
 
-    ``f`` has the shape (n_rows, n_checks, n_columns), and is None for the link, whose f depends on
-    the fit. ``time_basis`` lists the basis functions g that they use.
+    A check has one score *component* for each pair of a column of f and a function g. Its statistic
+    is the largest penalised chi-square over nested sets of components, which are its *orders*.
 
-    ``step`` directions make one order. The basis runs on calendar time, or on ``rescaled`` time.
+    Attributes
+    ----------
+    f : the functions of the covariates, shape (n_rows, n_checks, n_columns). It is None for the
+        link check, whose f depends on the fit.
+    time_basis : the positions of the functions g in the time basis.
+    order_size : the number of components that each further order adds.
+    rescaled : whether g is a function of each unit's rescaled time, and not of calendar time.
     """
 
     checks: list[AddedTerm]
     f: Array | None
     time_basis: list[int]
-    step: int
+    order_size: int
     rescaled: bool
 
     @property
     def n_columns(self) -> int:
+        """The number of columns of f, over all the checks."""
         return 2 if self.f is None else int(self.f[0].size)
 
     def values(self, fits: Martingales) -> Array:
-        return _link(fits) if self.f is None else self.f[fits.rows]
+        """Return f on the rows of these fits. The link's has a first axis for the samples."""
+        return _link_functions(fits) if self.f is None else self.f[fits.rows]
 
     def scores(self, scorer: Scorer) -> Scores:
         return scorer.scores(self.values(scorer.fits), self.time_basis)
 
     def statistics(self, scorer: Scorer) -> Array:
+        """Score the checks and return their statistics, shape (n_samples, n_checks)."""
         return self.statistic_of(self.scores(scorer))
 
     def statistic_of(self, scores: Scores) -> Array:
-        return best_order(scores.components, scores.kept, self.step)[0]
+        """Return the statistics of scores that are at hand, shape (n_samples, n_checks)."""
+        return best_order(scores.components, scores.kept, self.order_size)[0]
 
-    def only(self, wanted: Array) -> "Block":
-        if wanted.size == len(self.checks):
+    def select(self, positions: Array) -> "Block":
+        """Return the block of the checks at these sorted positions."""
+        if positions.size == len(self.checks):
             return self
-        checks = [self.checks[i] for i in wanted]
-        return replace(self, checks=checks, f=None if self.f is None else self.f[:, wanted])
+        checks = [self.checks[i] for i in positions]
+        return replace(self, checks=checks, f=None if self.f is None else self.f[:, positions])
 
 
-def _link(fits: Martingales) -> Array:
-    """Return the square and cube of x·coef, standardised among the failures and bounded."""
+class ScoredBlocks(NamedTuple):
+    """Blocks of checks, with each block's scores on the data and the scorer that gave them."""
+
+    scorer: Scorer
+    blocks: list[Block]
+    scores: list[Scores]
+
+
+# The functions f of the covariates.
+
+
+def _link_functions(fits: Martingales) -> Array:
+    """Return the square and cube of the linear predictor, shape (n_samples, n_rows, 1, 2).
+
+    The predictor is first standardised among the failures, and bounded smoothly by ±3.
+    """
     weights = fits.row_information
     weights = weights / weights.sum(axis=1, keepdims=True)
     centred = fits.predictor - dot(weights, fits.predictor)[:, None]
@@ -115,43 +174,53 @@ def _link(fits: Martingales) -> Array:
 
 
 def normal_scores(values: Array, shares: Array) -> Array:
-    """Return the normal score of each value, where each row has this share of the units."""
-    kind = np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(kind, shares)
-    middles = np.cumsum(mass) - mass / 2
-    return np.asarray(special.ndtri(_TRIMMED + (1 - 2 * _TRIMMED) * middles)[kind])
+    """Return the normal quantile of each value's mid-rank, with the tails trimmed.
+
+    ``shares`` has each row's share of the units, and sums to 1.
+    """
+    rank = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(rank, shares)
+    mid_ranks = np.cumsum(mass) - mass / 2
+    return np.asarray(special.ndtri(_TRIMMED_TAIL + (1 - 2 * _TRIMMED_TAIL) * mid_ranks)[rank])
 
 
 def _smooth_curves(values: Array, in_model: Array, counts: Array) -> Array:
-    """Return the smoothest curves in a variable that are not collinear with ``in_model``.
+    """Return the smoothest curves in a variable that the model lacks, shape (n_rows, 3).
 
-    They are polynomials in its normal scores. For a symmetric variable the first is a parabola,
-    and for a skewed one it is near the logarithm.
+    Orthonormal polynomials in the variable's normal scores are scaled down by degree, and the
+    columns ``in_model`` are projected out. The curves are the leading principal components of what
+    is left; one with no variance is 0. For a symmetric variable the first is a parabola, and for a
+    skewed one it is near the logarithm.
     """
     shares = counts / counts.sum()
-    scores = normal_scores(values, shares)
 
     def gram(left: Array, right: Array) -> Array:
         return np.asarray((left.T * shares) @ right)
 
-    def orthonormal(columns: Array) -> Array:
+    def centred_orthonormal(columns: Array) -> Array:
         columns = np.column_stack([np.ones(len(columns)), columns])
         moments = gram(columns, columns)
         return (columns @ whitener(moments, np.diag(moments)).T)[:, 1:]
 
-    curves = (
-        orthonormal(np.vander(scores, _SMOOTHNESS.size + 1, increasing=True)[:, 1:]) * _SMOOTHNESS
-    )
-    in_model = orthonormal(in_model)
+    max_degree = _PRIOR_SCALE_BY_DEGREE.size
+    powers = np.vander(normal_scores(values, shares), max_degree + 1, increasing=True)[:, 1:]
+    curves = centred_orthonormal(powers) * _PRIOR_SCALE_BY_DEGREE
+    in_model = centred_orthonormal(in_model)
     curves -= in_model @ gram(in_model, curves)
-    sizes, axes = (part[..., ::-1][..., :_N_BENDS] for part in np.linalg.eigh(gram(curves, curves)))
-    # A fixed sign keeps a seed's draws the same in any unit.
-    axes = axes * np.sign(axes.T @ (_SMOOTHNESS * np.sqrt([2, 3, 5, 7])))
-    return np.asarray(curves @ (axes / np.sqrt(np.where(sizes > 1e-8, sizes, np.inf))))
+
+    variances, axes = np.linalg.eigh(gram(curves, curves))
+    variances, axes = variances[::-1][:_N_FORM_CURVES], axes[:, ::-1][:, :_N_FORM_CURVES]
+    # An eigenvector's sign is arbitrary. Fixing it keeps a seed's draws the same in any unit.
+    axes = axes * np.sign(axes.T @ (_PRIOR_SCALE_BY_DEGREE * np.sqrt([2, 3, 5, 7])))
+    return np.asarray(curves @ (axes / np.sqrt(np.where(variances > 1e-8, variances, np.inf))))
 
 
 def term_values(term: Term, model: FittedModel) -> Array | None:
-    """Return the one number that a term is a curve in, if there is one."""
+    """Return the one numeric variable that a term is a function of, shape (n_rows,).
+
+    That is the term's only column, or the argument of a spline. It is None if there is no such
+    variable, as for a factor with several levels.
+    """
     if len(term.columns) == 1:
         return np.asarray(model.values[:, term.columns[0]])
     if term.source is None or term.is_product:
@@ -160,219 +229,252 @@ def term_values(term: Term, model: FittedModel) -> Array | None:
 
 
 def term_products(terms: tuple[Term, ...], x: Array) -> Array:
-    first, second = (x[:, t.columns] if t.indicators is None else t.indicators for t in terms)
+    """Return all the products of two terms' columns, shape (n_rows, width × width)."""
+    first, second = (
+        x[:, term.columns] if term.indicators is None else term.indicators for term in terms
+    )
     return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
 
 
-def _forms(terms: list[Term], model: FittedModel) -> Iterator[tuple[AddedTerm, Array]]:
-    for alike in by_variables(terms).values():
-        in_model = model.x[:, [column for term in alike for column in term.columns]]
-        values = term_values(alike[0], model)
-        if values is None or ((values == values.min()) | (values == values.max())).all():
-            continue
-        if (bends := _smooth_curves(values, in_model, model.counts)).any():
-            yield AddedTerm(FORM, (alike[0],), len(alike) > 1), bends
-
-
-def _pairs(
-    terms: list[Term], strata: Term | None, strength: dict[Term, float]
-) -> tuple[list[AddedTerm], list[AddedTerm]]:
-    """Return the interactions to try, of the strongest terms first, and those past the limit."""
-    ranked = sorted(terms, key=strength.__getitem__)[::-1]
-    place = {term: i for i, term in enumerate(ranked)}
-    written = [term.variables for term in terms if term.is_product]
-    pairs = [
-        (first, second)
-        for first, second in combinations([term for term in terms if not term.is_product], 2)
-        if not first.variables & second.variables
-    ]
-    pairs.sort(key=lambda pair: sorted(map(place.__getitem__, pair))[::-1])
-    tried, left = [], []
-    for candidates in (pairs, [] if strata is None else [(term, strata) for term in ranked]):
-        room = MOST_PRODUCTS
-        for pair in candidates:
-            if (width := pair[0].width * pair[1].width) <= room:
-                tried.append(AddedTerm(INTERACTION, pair))
-                room -= width
-            elif pair[0].variables | pair[1].variables not in written:
-                left.append(AddedTerm(INTERACTION, pair))
-    return tried, left
-
-
-def stacked(alike: list[Array]) -> Array:
-    f = np.empty((len(alike[0]), len(alike), alike[0].shape[1]))
-    for rows in cache_blocks(len(f)):
-        np.stack([values[rows] for values in alike], axis=1, out=f[rows])
+def stacked(functions: list[Array]) -> Array:
+    """Stack one array (n_rows, n_columns) for each check, as (n_rows, n_checks, n_columns)."""
+    n_rows, n_columns = functions[0].shape
+    f = np.empty((n_rows, len(functions), n_columns))
+    for rows in cache_blocks(n_rows):
+        np.stack([values[rows] for values in functions], axis=1, out=f[rows])
     return f
 
 
-def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iterator[Block]:
-    """Yield further scores for the same checks, of a shape that changes with the term.
+def strata_factor(model: FittedModel, labels: tuple[str, ...]) -> tuple[Term | None, list[str]]:
+    """Return a Cox model's strata as a factor, to test whether an effect differs between them.
 
-    Calendar time cannot compare the shapes of groups that fail in different periods, and a straight
-    line can miss the one level of a stress at which the shape differs.
+    Only the large strata get a level, and the factor is None if there are none to compare. Also
+    return a sentence for ``not_checked`` if any strata are not told apart.
     """
-    checks, width = [check._replace(of_shape=True) for check in checks], f.shape[-1]
+    if not labels:
+        return None, []
+    assert model.strata is not None
+    name, strata = ", ".join(labels), model.strata[model.rows]
+    failed_rows = np.flatnonzero(failed(model.sample))
+    if model.clusters is not None:
+        # A cluster's failures within one stratum count as one.
+        stratum_and_cluster = strata[failed_rows] + 1j * model.clusters[failed_rows]
+        failed_rows = failed_rows[np.unique(stratum_and_cluster, return_index=True)[1]]
+    n_failures = np.bincount(strata[failed_rows])
+    large = np.argsort(-n_failures, kind="stable")[:_MAX_STRATA_COMPARED]
+    large = np.sort(large[n_failures[large] >= _MIN_FAILURES_PER_STRATUM])
+    n_small = np.count_nonzero(n_failures) - large.size
+    # The small strata together are the reference level, or failing that the first large one is.
+    n_failures_in_small = n_failures.sum() - n_failures[large].sum()
+    levels = large if n_failures_in_small >= _MIN_FAILURES_PER_STRATUM else large[1:]
+
+    not_checked = []
+    if n_small > 1 or (n_small and not levels.size):
+        which = f"the {n_small:,} smallest" if levels.size else "the"
+        noun = "clusters with a failure" if model.record.clustered else "failures"
+        not_checked.append(
+            f"Whether an effect differs between {which} strata of {name}: only the "
+            f"{_MAX_STRATA_COMPARED} largest are told apart, and each needs "
+            f"{_MIN_FAILURES_PER_STRATUM} {noun}."
+        )
+    if not levels.size:
+        return None, not_checked
+    indicators = (strata[:, None] == levels).astype(np.float64)
+    return Term(name, [], frozenset(labels), indicators=indicators), not_checked
+
+
+# The choice of checks.
+
+
+def term_strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
+    """Return each term's Wald chi-square, as 1 + (χ² - df) / √df.
+
+    If the term has no effect, that has the mean and variance of one degree of freedom.
+    """
+    coef, covariance = model.estimate.delta(model.coefficients)
+    strengths = {}
+    for term in terms:
+        term_covariance, df = covariance[np.ix_(term.columns, term.columns)], len(term.columns)
+        z = whitener(term_covariance, np.diag(term_covariance)) @ coef[term.columns]
+        strengths[term] = float(1 + (np.sum(z**2) - df) / math.sqrt(df))
+    return strengths
+
+
+def _form_checks(terms: list[Term], model: FittedModel) -> Iterator[tuple[AddedTerm, Array]]:
+    """Yield a form check, with its f, for each numeric variable that has over two values."""
+    for same_variable in by_variables(terms).values():
+        values = term_values(same_variable[0], model)
+        if values is None or ((values == values.min()) | (values == values.max())).all():
+            continue
+        in_model = model.x[:, [column for term in same_variable for column in term.columns]]
+        curves = _smooth_curves(values, in_model, model.counts)
+        if curves.any():
+            shares_variable = len(same_variable) > 1
+            yield AddedTerm(FORM, (same_variable[0],), shares_variable), curves
+
+
+def _interaction_checks(
+    terms: list[Term], strata: Term | None, strengths: dict[Term, float]
+) -> tuple[list[AddedTerm], list[AddedTerm]]:
+    """Return the interactions to test, of the strongest terms first, and those past the limit."""
+    ranked = sorted(terms, key=strengths.__getitem__)[::-1]
+    rank = {term: i for i, term in enumerate(ranked)}
+    main_effects = [term for term in terms if not term.is_product]
+    between_terms = [
+        (first, second)
+        for first, second in combinations(main_effects, 2)
+        if not first.variables & second.variables
+    ]
+    # Pairs are ordered by their weaker term, and then by their stronger one.
+    between_terms.sort(key=lambda pair: sorted((rank[term] for term in pair), reverse=True))
+    with_strata = [] if strata is None else [(term, strata) for term in ranked]
+
+    in_formula = [term.variables for term in terms if term.is_product]
+    tested, skipped = [], []
+    for pairs in (between_terms, with_strata):
+        n_columns_left = _MAX_INTERACTION_COLUMNS
+        for first, second in pairs:
+            check = AddedTerm(INTERACTION, (first, second))
+            if (n_columns := first.width * second.width) <= n_columns_left:
+                tested.append(check)
+                n_columns_left -= n_columns
+            elif first.variables | second.variables not in in_formula:
+                skipped.append(check)
+    return tested, skipped
+
+
+def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iterator[Block]:
+    """Yield further scores for the same checks, against a shape that changes with the term.
+
+    Calendar time cannot compare the shapes of groups that fail in different periods, so
+    proportional hazards are also tested on rescaled time. A straight line can miss the one level of
+    a stress at which the shape differs, so a covariate with few levels also gets a curve.
+    """
+    checks, width = [check._replace(tests_shape=True) for check in checks], f.shape[-1]
     if checks[0].kind == PROPORTIONAL:
-        yield Block(checks, f, TRENDS[:1], width, True)
+        yield Block(checks, f, TRENDS[:1], order_size=width, rescaled=True)
     if width > 1:
         return
-    if leveled := [i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MOST_LEVELS]:
-        bends = [_smooth_curves(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in leveled]
-        curves = np.concatenate([f[:, leveled], stacked(bends)], axis=-1)
-        yield Block([checks[i] for i in leveled], curves, TRENDS[:1], 1, True)
+    stresses = [
+        i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MAX_EXPERIMENT_LEVELS
+    ]
+    if stresses:
+        curves = [_smooth_curves(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in stresses]
+        line_and_curve = np.concatenate([f[:, stresses], stacked(curves)], axis=-1)
+        checks = [checks[i] for i in stresses]
+        yield Block(checks, line_and_curve, TRENDS[:1], order_size=1, rescaled=True)
+
+
+def _blocks_of(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iterator[Block]:
+    """Yield the blocks that score checks of one category, whose functions f are stacked."""
+    category, width, rescaled = checks[0].kind, f.shape[-1], model.accelerated_time
+    if category in (FORM, INTERACTION):
+        yield Block(checks, f, [LEVEL], 1 if category == FORM else width, rescaled)
+        return
+    trends = TRENDS if width <= WIDEST_IN_FULL else TRENDS[:1]
+    yield Block(checks, f, trends, width, rescaled and category == COMMON_SHAPE)
+    if rescaled:
+        yield from _shape_blocks(checks, f, model)
 
 
 def choose_blocks(
-    kinds: Collection[str],
+    categories: Collection[str],
     terms: list[Term],
-    strength: dict[Term, float],
+    strengths: dict[Term, float],
     model: FittedModel,
     strata: Term | None = None,
 ) -> tuple[list[Block], list[str]]:
-    """Return the checks of these kinds, and a sentence for each thing that is not tried."""
-    x, untried, rescaled = model.x, [], model.accelerated_time
-    found: dict[tuple[str, int], list[tuple[AddedTerm, Array]]] = defaultdict(list)
-    for kind in {PROPORTIONAL, COMMON_SHAPE}.intersection(kinds):
-        for term in terms:
-            check = AddedTerm(kind, (term,), of_shape=kind == COMMON_SHAPE)
-            found[kind, term.width].append((check, x[:, term.columns]))
-    if FORM in kinds and (forms := list(_forms(terms, model))):
-        found[FORM, _N_BENDS] = forms
-    if INTERACTION in kinds:
-        tried, left = _pairs(terms, strata, strength)
-        for check in tried:
-            f = term_products(check.terms, x)
-            found[INTERACTION, f.shape[1]].append((check, f))
-        if left:
-            untried.append(
-                f"The interactions {listed([check.name for check in left])}: only {MOST_PRODUCTS} "
-                "products of columns are tried, those of the strongest terms first."
+    """Return the score checks in these categories, and the sentences for ``not_checked``.
+
+    ``strengths`` is from `term_strengths`, and ``strata`` from `strata_factor`.
+    """
+    candidates: list[tuple[AddedTerm, Array]] = []
+    not_checked = []
+    for category in (PROPORTIONAL, COMMON_SHAPE):
+        if category in categories:
+            for term in terms:
+                check = AddedTerm(category, (term,), tests_shape=category == COMMON_SHAPE)
+                candidates.append((check, model.x[:, term.columns]))
+    if FORM in categories:
+        candidates += _form_checks(terms, model)
+    if INTERACTION in categories:
+        tested, skipped = _interaction_checks(terms, strata, strengths)
+        candidates += [(check, term_products(check.terms, model.x)) for check in tested]
+        if skipped:
+            not_checked.append(
+                f"The interactions {listed([check.name for check in skipped])}: only "
+                f"{_MAX_INTERACTION_COLUMNS} products of columns are tried, those of the strongest "
+                "terms first."
             )
-    blocks = []
-    for (kind, width), alike in found.items():
-        checks, f = [check for check, _ in alike], stacked([values for _, values in alike])
-        timed = TRENDS if width <= WIDEST_IN_FULL else TRENDS[:1]
-        time_basis = [LEVEL] if kind in (FORM, INTERACTION) else timed
-        step = 1 if kind == FORM else width
-        blocks.append(Block(checks, f, time_basis, step, rescaled and kind != PROPORTIONAL))
-        if kind in (PROPORTIONAL, COMMON_SHAPE) and rescaled:
-            blocks += _shape_blocks(checks, f, model)
-    # With one variable, the link is that variable's form.
-    if LINK in kinds and len({v for term in terms for v in term.variables}) > (FORM in kinds):
-        blocks.append(Block([AddedTerm(LINK, ())], None, [LEVEL], 1, rescaled))
-    return blocks, untried
 
+    by_category_and_width = defaultdict(list)
+    for check, f in candidates:
+        by_category_and_width[check.kind, f.shape[1]].append((check, f))
+    blocks: list[Block] = []
+    for group in by_category_and_width.values():
+        blocks += _blocks_of([check for check, _ in group], stacked([f for _, f in group]), model)
 
-class ScoredBlocks(NamedTuple):
-    """The checks that are run, with their scores on the data."""
-
-    scorer: Scorer
-    blocks: list[Block]
-    scores: list[Scores]
+    # With one variable, the link check would repeat that variable's form check.
+    min_variables = 2 if FORM in categories else 1
+    variables = {variable for term in terms for variable in term.variables}
+    if LINK in categories and len(variables) >= min_variables:
+        blocks.append(Block([AddedTerm(LINK, ())], None, [LEVEL], 1, model.accelerated_time))
+    return blocks, not_checked
 
 
 def drop_aliased_checks(
     blocks: list[Block], scorer: Scorer
 ) -> tuple[ScoredBlocks, list[AddedTerm]]:
-    """Score the checks, apart from those whose every direction is collinear with the model's."""
-    kept, scores, aliased = [], [], []
+    """Score the checks on the data, and return separately those that are aliased.
+
+    A check is aliased if all of its components are collinear with the model's own scores.
+    """
+    kept_blocks, kept_scores, aliased = [], [], []
     for block in blocks:
-        own = block.scores(scorer)
-        free = own.kept[0].any(axis=-1)
-        aliased += [check for check, used in zip(block.checks, free, strict=True) if not used]
-        if free.any():
-            kept.append(block.only(np.flatnonzero(free)))
-            scores.append(take(own, np.s_[:, free]))
-    return ScoredBlocks(scorer, kept, scores), aliased
+        scores = block.scores(scorer)
+        testable = scores.kept[0].any(axis=-1)
+        aliased += [block.checks[i] for i in np.flatnonzero(~testable)]
+        if testable.any():
+            kept_blocks.append(block.select(np.flatnonzero(testable)))
+            kept_scores.append(take(scores, np.s_[:, testable]))
+    return ScoredBlocks(scorer, kept_blocks, kept_scores), aliased
 
 
-# A stratum with fewer independent failures tells too little of its own effect.
-_FEWEST_FAILURES = 10
-_MAX_STRATA = 20
+# The division of the significance level.
 
 
-def strata_factor(model: FittedModel, labels: tuple[str, ...]) -> tuple[Term | None, list[str]]:
-    """Return the strata as a factor, unless too small, and a sentence for what that leaves out."""
-    if not labels:
-        return None, []
-    assert model.strata is not None
-    strata, failing = model.strata[model.rows], np.flatnonzero(failed(model.sample))
-    if model.clusters is not None:
-        failing = failing[np.unique(strata[failing] + 1j * model.clusters[failing], True)[1]]
-    failures = np.bincount(strata[failing])
-    large = np.argsort(-failures, kind="stable")[:_MAX_STRATA]
-    large = np.sort(large[failures[large] >= _FEWEST_FAILURES])
-    n_others, name = np.count_nonzero(failures) - large.size, ", ".join(labels)
-    # The first large stratum is the reference, unless the others together can be.
-    levels = large if failures.sum() - failures[large].sum() >= _FEWEST_FAILURES else large[1:]
-    untried = []
-    if n_others > 1 or (n_others and not levels.size):
-        which = f"the {n_others:,} smallest" if levels.size else "the"
-        noun = "clusters with a failure" if model.record.clustered else "failures"
-        untried.append(
-            f"Whether an effect differs between {which} strata of {name}: only the "
-            f"{_MAX_STRATA} largest are told apart, and each needs {_FEWEST_FAILURES} {noun}."
-        )
-    if not levels.size:
-        return None, untried
-    indicators = (strata[:, None] == levels) * 1.0
-    return Term(name, [], frozenset(labels), indicators=indicators), untried
+def _category_shares(checks: list[AddedTerm]) -> dict[str, float]:
+    """Return each category's share of the significance level.
 
-
-# Among many checks the distribution has over half, so that a residual test loses little power.
-_SHARES = {
-    DISTRIBUTION: 1.3,
-    PROPORTIONAL: 0.4,
-    COMMON_SHAPE: 0.4,
-    FORM: 0.28,
-    LINK: 0.04,
-    INTERACTION: 0.28,
-}
-# So few checks give each kind an equal share, and so many give it the share above.
-_FEW_CHECKS, _MANY_CHECKS = 3, 9
-# A term whose effect is this plain counts for this many that show none.
-_PLAIN_EFFECT, _MOST_WEIGHT = 9.0, 3.0
-
-
-def strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
-    """Return each term's Wald chi-square, put on the scale of one degree of freedom."""
-    found, (coef, covariance) = {}, model.estimate.delta(model.coefficients)
-    for term in terms:
-        own, df = covariance[np.ix_(term.columns, term.columns)], len(term.columns)
-        components = whitener(own, np.diag(own)) @ coef[term.columns]
-        found[term] = float(1 + (np.sum(components**2) - df) / math.sqrt(df))
-    return found
-
-
-def _kind_shares(checks: list[AddedTerm]) -> dict[str, float]:
-    """Return each kind of check's share of the level.
-
-    With few checks each is a likely fault, as in a life test. The link only repeats others.
+    With few checks, as in a life test, each is a likely fault and the categories share equally. The
+    link keeps its small share even then, since it only repeats other checks.
     """
-    kinds = list(dict.fromkeys(check.kind for check in checks))
-    usual = np.array([_SHARES[name] for name in kinds])
-    equal = np.array([_SHARES[name] if name == LINK else 1.0 for name in kinds])
-    mix = np.interp(len({check.key for check in checks}), [_FEW_CHECKS, _MANY_CHECKS], [1, 0])
-    found = mix * equal / equal.sum() + (1 - mix) * usual / usual.sum()
-    return dict(zip(kinds, found, strict=True))
+    categories = list(dict.fromkeys(check.kind for check in checks))
+    unequal = np.array([_CATEGORY_SHARES[category] for category in categories])
+    equal = np.array([_CATEGORY_SHARES[LINK] if name == LINK else 1.0 for name in categories])
+    n_checks = len({check.key for check in checks})
+    ramp = [_MAX_CHECKS_FOR_EQUAL_SHARES, _MIN_CHECKS_FOR_CATEGORY_SHARES]
+    equality = np.interp(n_checks, ramp, [1, 0])
+    shares = equality * equal / equal.sum() + (1 - equality) * unequal / unequal.sum()
+    return dict(zip(categories, shares, strict=True))
 
 
-def shares(checks: list[AddedTerm], strength: dict[Term, float]) -> Array:
-    """Return each check's share of the level, shape (n_checks,).
+def level_shares(checks: list[AddedTerm], strengths: dict[Term, float]) -> Array:
+    """Return each check's share of the significance level, shape (n_checks,).
 
-    Within a kind, terms that matter get more, since faults are mostly found in those. This costs
-    nothing of the level: the checks' scores are uncorrelated with the estimates.
+    These are the weights of the multiplicity adjustment, and sum to 1. Within a category, terms
+    with a clear effect get more, since faults are mostly found in those. Weights that depend on the
+    estimates do not harm the level, because the checks' scores are uncorrelated with them.
     """
 
-    def weight(term: Term) -> float:
-        return float(
-            np.interp(strength.get(term, _PLAIN_EFFECT), [0, _PLAIN_EFFECT], [1, _MOST_WEIGHT])
-        )
+    def term_weight(term: Term) -> float:
+        strength = strengths.get(term, _CLEAR_EFFECT_CHI_SQUARE)
+        return float(np.interp(strength, [0, _CLEAR_EFFECT_CHI_SQUARE], [1, _MAX_TERM_WEIGHT]))
 
-    weights = [math.prod(map(weight, check.terms)) for check in checks]
+    weights = [math.prod(map(term_weight, check.terms)) for check in checks]
     totals: dict[str, float] = defaultdict(float)
-    for check, own in zip(checks, weights, strict=True):
-        totals[check.kind] += own
-    of_kind = _kind_shares(checks)
-    return np.asarray(np.multiply(weights, [of_kind[c.kind] / totals[c.kind] for c in checks]))
+    for check, weight in zip(checks, weights, strict=True):
+        totals[check.kind] += weight
+    category_shares = _category_shares(checks)
+    share_per_weight = [category_shares[check.kind] / totals[check.kind] for check in checks]
+    return np.asarray(np.multiply(weights, share_per_weight))

@@ -1,8 +1,13 @@
-"""The curves that a model check draws, with bands from refits.
+"""The curves that a model check's plots draw, with their simultaneous bands.
 
-The sums of residuals are Lin, Wei and Ying's (1993): scores whose f or g is an indicator.
+There are two sorts. A cumulative sum of martingale residuals is a score whose f or g is an
+indicator (Lin, Wei and Ying, 1993). A smooth effect, over time or over a covariate, is fitted by
+one Newton step from the model.
 
-The lifetimes of clustered or weighted units, with bands from multipliers.
+`Curves` describes each as a `CurveRequest`, which can be evaluated on the data or on any resample,
+and then turns requests into a `Curve` each. The bands come from refitted resamples, or with
+clusters or sampling weights from multipliers. `ClusteredLifetimes` gives the probability and hazard
+plots their bands in that second way.
 """
 
 import itertools
@@ -15,10 +20,16 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from exptests._checks.model import added_terms as kind
-from exptests._checks.model.added_terms import AddedTerm, term_products, term_values
-from exptests._checks.model.null_distribution import in_parts
-from exptests._checks.model.plots import Curve, CurveAxes
+from exptests._checks.model.added_terms import (
+    DISTRIBUTION,
+    FORM,
+    INTERACTION,
+    LINK,
+    AddedTerm,
+    term_products,
+    term_values,
+)
+from exptests._checks.model.null_distribution import scorers_in_chunks
 from exptests._data.censoring import AS_DRAWN
 from exptests._data.sample import Sample
 from exptests._design.matrix import Term, by_variables
@@ -40,84 +51,62 @@ from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
-_MOST_POINTS = 500
-# A fitted curve is left out over this share of the failures at each end, where it is wild.
-_UNSURE = 0.04
-# The curve in a covariate is left out over this share of the units at each end.
-_SPARSE_END = 0.01
-# Values crowd if half of the units lie in this share of their range.
-_CROWDED = 0.2
-_SUMMED = "Observed − expected failures"
+_MAX_POINTS = 500
+# An effect over time is left out over this share of the failures at each end, where it is wild.
+_TRIMMED_SHARE_OF_FAILURES = 0.04
+# An effect over a covariate is left out over this share of the units at each end.
+_TRIMMED_SHARE_OF_UNITS = 0.01
+# A spline is on a log scale if the lower half of the units lie within this share of the range.
+_MAX_MEDIAN_FOR_LOG_SCALE = 0.2
+# Multipliers cannot estimate the spread of a handful of failures. So the band of a cumulative
+# hazard leaves out at least this number and this share of the failures at each end.
+_MIN_FAILURES_OUTSIDE_BAND, _MIN_SHARE_OUTSIDE_BAND = 15, 0.04
+
+_RESIDUAL_SUM_LABEL = "Observed − expected failures"
+
+
+@dataclass(frozen=True, eq=False)
+class CurveAxes:
+    """Where a curve is drawn, and what it is called. ``model`` is its value under the model."""
+
+    x: Array
+    title: str
+    xlabel: str
+    ylabel: str
+    model: float | Array = 0.0
+    steps: bool = True
+    may_be_logarithmic: bool = True
 
 
 class CurveRequest(NamedTuple):
-    """A curve to draw, with its axes.
+    """A curve that is yet to be computed.
 
-    ``values`` gives the curve of each sample in a batch, less the model's value.
+    Attributes
+    ----------
+    departure : the function from a batch's scorer to its curves less the model's value, shape
+        (n_samples, n_points).
+    rescaled : whether that scorer must be on rescaled time.
+    n_coefficients : the number that a smooth curve has. A sum of residuals counts as one.
     """
 
-    frame: CurveAxes
-    values: Callable[[Scorer], Array]
+    axes: CurveAxes
+    departure: Callable[[Scorer], Array]
     rescaled: bool
-    # The number of coefficients of a fitted curve. A sum of residuals counts as one.
-    size: int = 1
+    n_coefficients: int = 1
 
 
-def _thinned(positions: Array) -> Array:
-    picks = np.linspace(0, positions.size - 1, min(positions.size, _MOST_POINTS))
-    return np.asarray(positions[np.rint(picks).astype(np.intp)])
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The data's curve, and the band that would hold it under the model, at the points of ``axes``.
 
-
-def _spline_basis(distinct: Array, shares: Array, df: int) -> Array:
-    """Return a natural cubic spline at these sorted values, with knots at the units' quantiles.
-
-    It is on a log scale if the values crowd at their low end. Its shape is (n_values, n_columns).
-    """
-    x, low = distinct - distinct[0], np.searchsorted(np.cumsum(shares), [0.25, 0.5])
-    if x[low[1]] < _CROWDED * x[-1]:
-        x = np.log(x + x[max(low[0], 1)])
-    knots = np.unique(x[np.searchsorted(np.cumsum(shares), np.linspace(0.025, 0.975, df + 1))])
-    if knots.size < min(x.size, df):
-        # Ties have merged the knots, so they go by the distinct values instead.
-        knots = np.quantile(x, np.linspace(0, 1, min(x.size, df + 1)))
-    spline = CubicSpline(knots, np.eye(knots.size)[:, 1:], bc_type="natural")
-    inside = x.clip(knots[0], knots[-1])
-    return np.asarray(spline(inside) + (x - inside)[:, None] * spline(inside, 1))
-
-
-def _curves_of(parts: Iterable[Scorers], wanted: list[CurveRequest]) -> Array:
-    return np.vstack([np.hstack([w.values(own[w.rescaled]) for w in wanted]) for own in parts])
-
-
-class _CurvesOfRefits(Source):
-    def __init__(self, model: FittedModel, wanted: list[CurveRequest]) -> None:
-        self._model, self._wanted, self.width = model, wanted, model.source.width
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        model = self._model
-        fits = model.read_refits(model.source.refits(size, rng))
-        parts = in_parts(model, fits, size, 0, fine=True)
-        return Sample(_curves_of(parts, self._wanted))
-
-
-class _CurvesOfMultipliers(Source):
-    """A source of curves from random weights on the clusters.
-
-    Each cluster's weight moves up or down by half, which moves a curve by half of its error.
+    An ``approximate`` band holds its level only in large samples.
     """
 
-    def __init__(self, model: FittedModel, wanted: list[CurveRequest], observed: Array) -> None:
-        self._model, self._wanted, self._observed = model, wanted, observed
-        self.width = len(model.x)
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        clusters = self._model.clusters
-        assert clusters is not None
-        factors = 0.5 + rng.integers(2, size=(size, clusters.max() + 1))
-        parts = (
-            Scorers(partial(self._model.reweighted_martingales, own[clusters])) for own in factors
-        )
-        return Sample(2 * (_curves_of(parts, self._wanted) - self._observed))
+    axes: CurveAxes
+    observed: Array
+    lower: Array
+    upper: Array
+    approximate: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,159 +123,246 @@ class Curves:
         return self.model.scorers(fine=True)
 
     def scorer(self, rescaled: bool) -> Scorer:
+        """Return the data's scorer on one time scale, with enough steps for a plot."""
         return self._scorers[rescaled]
 
     @property
-    def _rescaled(self) -> bool:
-        """Whether curves are on rescaled time.
-
-        They are on calendar time wherever the model allows.
-        """
+    def _needs_rescaled_time(self) -> bool:
+        """Whether the model rules out calendar time, on which curves are otherwise drawn."""
         return not self.model.proportional_hazards
 
-    def _widening(self, level: float, size: int) -> float:
-        """Return the factor on the multipliers' curves that allows for few clusters.
+    # Bands.
 
-        For a curve with ``size`` coefficients, it is the root of Hotelling's quantile over the
-        chi-square's. A curve with more coefficients than there are clusters has next to no limits.
-        """
-        factor, df = self.model.few_clusters.overall
-        left = max(df - size + 1, 0.5)
-        hotelling = size * df / left * special.fdtri(size, left, level)
-        return float(min(factor * np.sqrt(hotelling / special.chdtri(size, 1 - level)), 1e3))
-
-    def with_bands(self, wanted: list[CurveRequest], level: float) -> list[Curve]:
-        model, seed = self.model, self.problem.seed.child(BANDS)
-        observed = [one.values(self.scorer(one.rescaled)) for one in wanted]
-        source: Source = _CurvesOfRefits(model, wanted)
-        if clustered := model.clusters is not None:
-            source = _CurvesOfMultipliers(model, wanted, np.hstack(observed))
-        simulation = Simulation(np.asarray, source, AS_DRAWN, seed)
+    def with_bands(self, requests: list[CurveRequest], level: float) -> list[Curve]:
+        """Compute the curves, each with a simultaneous band, from one set of null draws."""
+        model, is_clustered = self.model, self.model.clusters is not None
+        observed = [request.departure(self.scorer(request.rescaled)) for request in requests]
+        source: Source
+        if is_clustered:
+            source = _MultiplierCurves(model, requests, np.hstack(observed))
+        else:
+            source = _RefittedCurves(model, requests)
+        simulation = Simulation(np.asarray, source, AS_DRAWN, self.problem.seed.child(BANDS))
         # More multipliers would reach into tails that they imitate poorly, and cover less.
-        n_draws = affordable_draws(source, level, clustered or self.problem.costly_refits)
+        n_draws = affordable_draws(source, level, is_clustered or self.problem.costly_refits)
         draws = simulation.draw(n_draws, n_jobs=1, progress="auto")
-        parts = np.split(draws, np.cumsum([curve.size for curve in observed])[:-1], axis=1)
-        found = []
-        for (frame, _, _, size), curve, null in zip(wanted, observed, parts, strict=True):
-            if clustered:
-                null = null * self._widening(level, size)
-            lower, upper = frame.model + np.array(envelope(curve, null, 0.0, level))
-            found.append(Curve(frame, frame.model + curve[0], lower, upper, approximate=clustered))
-        return found
+        ends = np.cumsum([departure.size for departure in observed])
+        draws_by_curve = np.split(draws, ends[:-1], axis=1)
 
-    def panels(self, most: int, n_rejected: int) -> list[tuple[int, CurveRequest | None]]:
-        """Choose the plots, each with its row of the table.
+        curves = []
+        for request, departure, null in zip(requests, observed, draws_by_curve, strict=True):
+            if is_clustered:
+                null = null * self._few_clusters_factor(level, request.n_coefficients)
+            axes = request.axes
+            lower, upper = axes.model + np.array(envelope(departure, null, 0.0, level))
+            curves.append(Curve(axes, axes.model + departure[0], lower, upper, is_clustered))
+        return curves
 
-        None stands for the probability plot.
+    def _few_clusters_factor(self, level: float, n_coefficients: int) -> float:
+        """Return the factor that widens the multipliers' curves to allow for few clusters.
+
+        It is the correction of a robust standard error, times the root of Hotelling's quantile over
+        the chi-square's. A curve with more coefficients than clusters has next to no limits.
         """
+        correction, df = self.model.few_clusters.overall
+        residual_df = max(df - n_coefficients + 1, 0.5)
+        f_quantile = special.fdtri(n_coefficients, residual_df, level)
+        hotelling = n_coefficients * df / residual_df * f_quantile
+        chi_square = special.chdtri(n_coefficients, 1 - level)
+        return float(min(correction * np.sqrt(hotelling / chi_square), 1e3))
+
+    # The figure of the findings.
+
+    def panels(self, max_panels: int, n_rejected: int) -> list[tuple[int, CurveRequest | None]]:
+        """Choose the plots of the strongest checks, each with its row of the table.
+
+        None stands for the probability plot. It leads, but for the plots of any rows that come
+        before the distribution's and are among the ``n_rejected``.
+        """
+        categories = [check.kind for check in self.checks]
         panels: list[tuple[int, CurveRequest | None]] = []
-        kinds, seen = [check.kind for check in self.checks], set()
         for row, check in enumerate(self.checks):
-            first = check.kind not in seen
-            seen.add(check.kind)
-            if check.kind == kind.DISTRIBUTION:
-                panels += [(row, self.over_time(None))] if first else []
-            elif check.kind == kind.LINK:
-                panels.append((row, self.by_predictor()))
-            elif check.kind == kind.FORM:
-                panels.append((row, self.form(check.name)))
-            elif check.kind == kind.INTERACTION:
-                panels.append((row, self.by_covariate(check.name)))
-            else:
-                # A Weibull model's change of shape may not show in calendar time at all.
-                rescaled = check.of_shape and row < n_rejected
-                panels.append((row, self.effect(check.name, rescaled)))
-                panels += [(row, self.over_time(check.name, rescaled))] if first else []
-            if len(panels) >= most:
+            is_first = categories.index(check.kind) == row
+            requests = self._requests_for(check, is_first, is_rejected=row < n_rejected)
+            panels += [(row, request) for request in requests]
+            if len(panels) >= max_panels:
                 break
-        if kind.DISTRIBUTION in kinds:
-            own = kinds.index(kind.DISTRIBUTION)
-            stronger = sum(row < min(own, n_rejected) for row, _ in panels)
-            panels.insert(min(stronger, most - 1), (own, None))
-        return panels[:most]
+        if DISTRIBUTION in categories:
+            distribution_row = categories.index(DISTRIBUTION)
+            n_before = sum(row < min(distribution_row, n_rejected) for row, _ in panels)
+            panels.insert(min(n_before, max_panels - 1), (distribution_row, None))
+        return panels[:max_panels]
 
-    def _unknown(self, name: object) -> ValueError:
-        names = dict.fromkeys([*(term.name for term in self.terms), *self.model.labels])
-        remedy = f"use one of {list(names)[:20]}" if names else "it has no covariates"
-        return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
+    def _requests_for(
+        self, check: AddedTerm, is_first: bool, is_rejected: bool
+    ) -> list[CurveRequest]:
+        """Return a check's curves. Only the first of its category gets residuals over time."""
+        if check.kind == DISTRIBUTION:
+            return [self.over_time(None)] if is_first else []
+        if check.kind == LINK:
+            return [self.by_predictor()]
+        if check.kind == FORM:
+            return [self.effect_by_covariate(check.name)]
+        if check.kind == INTERACTION:
+            return [self.by_covariate(check.name)]
+        # A Weibull model's change of shape may not show in calendar time at all.
+        rescaled = check.tests_shape and is_rejected
+        requests = [self.effect(check.name, rescaled)]
+        if is_first:
+            requests.append(self.over_time(check.name, rescaled))
+        return requests
 
-    def _strongest(self, f: Array, time_basis: list[int]) -> int:
-        components = self.scorer(self._rescaled).scores(f[..., None], time_basis).components[0]
-        return int(np.argmax(np.sum(components**2, axis=-1)))
-
-    def _column(self, name: object) -> int:
-        if str(name) in self.model.labels:
-            return self.model.labels.index(str(name))
-        for term in self.terms:
-            if term.name == name:
-                return term.columns[self._strongest(self.model.x[:, term.columns], TRENDS)]
-        raise self._unknown(name)
-
-    def _time_label(self, rescaled: bool) -> str:
-        label = time_label(self.model.record)
-        return f"{label}, rescaled to {TYPICAL_UNIT}" if rescaled and self.terms else label
-
-    def _time_points(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
-        times, shares, time_basis = self.scorer(rescaled).fits.time_points()
-        first, last = np.searchsorted(shares, [trimmed, 1 - trimmed - 1e-9])
-        index = _thinned(np.arange(first, last + 1))
-        return index, times[index], time_basis[index]
+    # Smooth effects.
 
     def effect(self, name: object, rescaled: bool = False) -> CurveRequest:
+        """Request a covariate's coefficient as a smooth function of time."""
         model, column = self.model, self._column(name)
-        _, times, time_basis = self._time_points(_UNSURE, rescaled := rescaled or self._rescaled)
+        rescaled = rescaled or self._needs_rescaled_time
+        _, times, time_basis = self._time_points(_TRIMMED_SHARE_OF_FAILURES, rescaled)
+        n_coefficients = 1 + len(TRENDS)
 
-        def values(scorer: Scorer) -> Array:
-            added, change = scorer.step(scorer.scores(scorer.fits.x[:, column, None, None], TRENDS))
-            coefficients = np.column_stack([change[:, 0, column], added[:, 0]])
-            return np.asarray(coefficients @ time_basis[:, :4].T / model.spread[column])
+        def departure(scorer: Scorer) -> Array:
+            scores = scorer.scores(scorer.fits.x[:, column, None, None], TRENDS)
+            trend_coef, coef_change = scorer.step(scores)
+            coef = np.column_stack([coef_change[:, 0, column], trend_coef[:, 0]])
+            return np.asarray(coef @ time_basis[:, :n_coefficients].T / model.spread[column])
 
         title = f"Effect of {model.labels[column]} over time"
-        ylabel, fitted = "Log hazard ratio", float(model.coef[column])
-        if not model.proportional_hazards:
+        if model.proportional_hazards:
+            ylabel, fitted = "Log hazard ratio", float(model.coef[column])
+        else:
             ylabel, fitted = "Log hazard ratio, less the model's", 0.0
-        frame = CurveAxes(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
-        return CurveRequest(frame, values, rescaled, 1 + len(TRENDS))
+        axes = CurveAxes(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
+        return CurveRequest(axes, departure, rescaled, n_coefficients)
+
+    def effect_by_covariate(self, name: object) -> CurveRequest:
+        """Request a numeric covariate's effect, with a natural spline added to the model's."""
+        model, (term, values) = self.model, self._numeric_term(name)
+        same_variable = by_variables(self.terms).get(term.variables, [])
+        columns = [column for other in same_variable for column in other.columns]
+        distinct, first_row, rank = np.unique(values, return_index=True, return_inverse=True)
+        shares = np.bincount(rank, model.counts) / model.counts.sum()
+        trimmed = _TRIMMED_SHARE_OF_UNITS
+        low, high = np.searchsorted(np.cumsum(shares), [trimmed, 1 - trimmed])
+        shown = _thinned(np.arange(low, high + 1) if high - low > 1 else np.arange(distinct.size))
+        spline = _spline_basis(distinct, shares, len(columns) + 2)
+        spline = spline - spline.T @ shares
+        in_model = model.x[first_row][:, columns][shown]
+
+        def departure(scorer: Scorer) -> Array:
+            scores = scorer.scores(spline[rank[scorer.fits.rows], None], [LEVEL])
+            spline_coef, coef_change = scorer.step(scores)
+            added = spline_coef[:, 0] @ spline[shown].T
+            return np.asarray(added + coef_change[:, 0, columns] @ in_model.T)
+
+        xlabel = term.name if term.width == 1 else ", ".join(sorted(term.variables))
+        is_hazard_ratio = model.proportional_hazards
+        axes = CurveAxes(
+            x=distinct[shown],
+            title=f"Effect of {xlabel}",
+            xlabel=xlabel,
+            ylabel="Log hazard ratio" if is_hazard_ratio else "Effect on the linear predictor",
+            model=in_model @ (model.coef * model.spread)[columns],
+            steps=False,
+            # A logarithmic axis would bend a straight effect, and hide the shape to be judged.
+            may_be_logarithmic=False,
+        )
+        return CurveRequest(axes, departure, self._needs_rescaled_time, spline.shape[1])
+
+    # Cumulative sums of residuals.
 
     def over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
-        rescaled = rescaled or self._rescaled
-        model, (index, times, _) = self.model, self._time_points(0.0, rescaled)
+        """Request a covariate's score process, or for None the observed less expected failures."""
+        model, is_cox = self.model, self.model.distribution is None
+        rescaled = rescaled or self._needs_rescaled_time
+        shown, times, _ = self._time_points(0.0, rescaled)
         if name is not None:
             column = self._column(name)
             f = model.x[:, column, None] * model.spread[column]
-            title, ylabel = (
-                f"Residuals of {model.labels[column]} over time",
-                "Sum of residuals",
-            )
-        elif self.model.distribution is None:
+            title, ylabel = f"Residuals of {model.labels[column]} over time", "Sum of residuals"
+        elif is_cox:
             raise ValueError(
                 "covariate is needed for the Cox model, whose baseline fits the number of failures "
                 f"at every time: name one, such as {model.labels[0]!r}."
             )
         else:
-            f, title, ylabel = np.ones((len(model.x), 1)), "Residuals over time", _SUMMED
-        frame = CurveAxes(
-            times, title, self._time_label(rescaled), ylabel, steps=self.model.distribution is None
-        )
-        return CurveRequest(frame, lambda s: s.fits.process(f[s.fits.rows])[:, index, 0], rescaled)
+            f = np.ones((len(model.x), 1))
+            title, ylabel = "Residuals over time", _RESIDUAL_SUM_LABEL
 
-    def _by(self, values: Array, title: str, xlabel: str) -> CurveRequest:
+        def score_process(scorer: Scorer) -> Array:
+            return scorer.fits.process(f[scorer.fits.rows])[:, shown, 0]
+
+        axes = CurveAxes(times, title, self._time_label(rescaled), ylabel, steps=is_cox)
+        return CurveRequest(axes, score_process, rescaled)
+
+    def by_covariate(self, name: object) -> CurveRequest:
+        """Request the sum of residuals in the order of a column, a term, or a product "a:b"."""
+        model, title = self.model, f"Residuals by {name}"
+        if str(name) in model.labels:
+            return self._residuals_by(model.values[:, self._column(name)], title, str(name))
+        for term in self.terms:
+            if term.name == name:
+                if (values := term_values(term, model)) is None:
+                    raise ValueError(
+                        f"covariate={name!r} has no order to sum the residuals in: name a number."
+                    )
+                return self._residuals_by(values, title, ", ".join(sorted(term.variables)))
+        tested_pairs = [check.terms for check in self.checks if check.kind == INTERACTION]
+        for pair in (*itertools.permutations(self.terms, 2), *tested_pairs):
+            if AddedTerm(INTERACTION, pair).name == name:
+                return self._residuals_by_product(pair, title)
+        raise self._unknown_covariate(name)
+
+    def by_predictor(self) -> CurveRequest:
+        """Request the sum of residuals in the order of the linear predictor."""
+        if not self.terms:
+            raise ValueError("check has no covariates, and so no linear predictor to plot against.")
+        values = self.model.values @ self.model.reported_coef
+        return self._residuals_by(values, "Residuals by the linear predictor", "Linear predictor")
+
+    def _residuals_by(self, values: Array, title: str, xlabel: str) -> CurveRequest:
+        """Request the sum of the martingale residuals of the rows up to each of these values."""
         points = _thinned(np.unique(values))
 
         def sums(scorer: Scorer) -> Array:
-            own = values[scorer.fits.rows]
-            order = np.argsort(own, kind="stable")
+            of_rows = values[scorer.fits.rows]
+            order = np.argsort(of_rows, kind="stable")
             totals = np.pad(np.cumsum(scorer.fits.residuals()[:, order], axis=1), [(0, 0), (1, 0)])
-            return totals[:, np.searchsorted(own[order], points, side="right")]
+            return totals[:, np.searchsorted(of_rows[order], points, side="right")]
 
-        return CurveRequest(CurveAxes(points, title, xlabel, _SUMMED), sums, self._rescaled)
+        axes = CurveAxes(points, title, xlabel, _RESIDUAL_SUM_LABEL)
+        return CurveRequest(axes, sums, self._needs_rescaled_time)
+
+    def _residuals_by_product(self, pair: tuple[Term, ...], title: str) -> CurveRequest:
+        """Request the sum of residuals by whichever product of two terms' columns fits worst."""
+
+        def column_labels(term: Term) -> list[str]:
+            if term.indicators is not None:
+                return [f"one stratum of {term.name}"] * term.width
+            return [self.model.labels[column] for column in term.columns]
+
+        products = term_products(pair, self.model.x)
+        labels = [" × ".join(names) for names in itertools.product(*map(column_labels, pair))]
+        worst = self._largest_score(products, [LEVEL])
+        return self._residuals_by(products[:, worst], title, f"{labels[worst]}, standardised")
+
+    # From the user's names to columns and axes.
+
+    def _column(self, name: object) -> int:
+        """Return the column with this label, or that of this term whose effect varies most."""
+        if str(name) in self.model.labels:
+            return self.model.labels.index(str(name))
+        for term in self.terms:
+            if term.name == name:
+                return term.columns[self._largest_score(self.model.x[:, term.columns], TRENDS)]
+        raise self._unknown_covariate(name)
 
     def _numeric_term(self, name: object) -> tuple[Term, Array]:
         """Return the term of this name, or the first in the column of this name; and its values."""
         named = [term for term in self.terms if term.name == name]
         named += by_variables(self.terms).get(frozenset([str(name)]), [])
         if not named:
-            raise self._unknown(name)
+            raise self._unknown_covariate(name)
         values = term_values(named[0], self.model)
         if values is None or np.unique(values).size < 3:
             raise ValueError(
@@ -294,82 +370,134 @@ class Curves:
             )
         return named[0], values
 
-    def form(self, name: object) -> CurveRequest:
-        """Request a covariate's effect in the model, and after one Newton step to a spline."""
-        (term, values), model = self._numeric_term(name), self.model
-        alike = by_variables(self.terms).get(term.variables, [])
-        columns = [column for own in alike for column in own.columns]
-        distinct, first, place = np.unique(values, return_index=True, return_inverse=True)
-        shares = np.bincount(place, model.counts) / model.counts.sum()
-        ends = np.searchsorted(np.cumsum(shares), [_SPARSE_END, 1 - _SPARSE_END])
-        shown = _thinned(np.arange(ends[0], ends[1] + 1) if np.ptp(ends) > 1 else np.unique(place))
-        basis = _spline_basis(distinct, shares, len(columns) + 2)
-        basis, own = basis - basis.T @ shares, model.x[first][:, columns]
+    def _unknown_covariate(self, name: object) -> ValueError:
+        names = dict.fromkeys([*(term.name for term in self.terms), *self.model.labels])
+        remedy = f"use one of {list(names)[:20]}" if names else "it has no covariates"
+        return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
 
-        def departure(scorer: Scorer) -> Array:
-            added, change = scorer.step(
-                scorer.scores(basis[place[scorer.fits.rows], None], [LEVEL])
-            )
-            return np.asarray(added[:, 0] @ basis[shown].T + change[:, 0, columns] @ own[shown].T)
+    def _largest_score(self, f: Array, time_basis: list[int]) -> int:
+        """Return the column of f with the largest chi-square against these functions of time."""
+        scores = self.scorer(self._needs_rescaled_time).scores(f[..., None], time_basis)
+        return int(np.argmax(np.sum(scores.components[0] ** 2, axis=-1)))
 
-        fitted = own[shown] @ (model.coef * model.spread)[columns]
-        xlabel = term.name if term.width == 1 else ", ".join(sorted(term.variables))
-        ylabel = (
-            "Log hazard ratio" if model.proportional_hazards else "Effect on the linear predictor"
+    def _time_points(self, trimmed: float, rescaled: bool) -> tuple[Array, Array, Array]:
+        """Return the positions of the times to draw, those times, and the time basis there.
+
+        A ``trimmed`` share of the failures is left out at each end.
+        """
+        times, share_failed, time_basis = self.scorer(rescaled).fits.time_points()
+        first, last = np.searchsorted(share_failed, [trimmed, 1 - trimmed - 1e-9])
+        shown = _thinned(np.arange(first, last + 1))
+        return shown, times[shown], time_basis[shown]
+
+    def _time_label(self, rescaled: bool) -> str:
+        label = time_label(self.model.record)
+        return f"{label}, rescaled to {TYPICAL_UNIT}" if rescaled and self.terms else label
+
+
+def _thinned(values: Array) -> Array:
+    """Return evenly spaced elements, with the first and the last, that are few enough to draw."""
+    positions = np.linspace(0, values.size - 1, min(values.size, _MAX_POINTS))
+    return np.asarray(values[np.rint(positions).astype(np.intp)])
+
+
+def _spline_basis(distinct: Array, shares: Array, df: int) -> Array:
+    """Return a natural cubic spline's basis at these sorted values, shape (n_values, n_columns).
+
+    ``shares`` has each value's share of the units, and the knots are at the units' quantiles. The
+    spline is on a log scale if the values crowd at their low end.
+    """
+    x, cumulative_share = distinct - distinct[0], np.cumsum(shares)
+    quartile, median = np.searchsorted(cumulative_share, [0.25, 0.5])
+    if x[median] < _MAX_MEDIAN_FOR_LOG_SCALE * x[-1]:
+        x = np.log(x + x[max(quartile, 1)])
+    knots = np.unique(x[np.searchsorted(cumulative_share, np.linspace(0.025, 0.975, df + 1))])
+    if knots.size < min(x.size, df):
+        # Ties have merged the knots, so they go by the distinct values instead.
+        knots = np.quantile(x, np.linspace(0, 1, min(x.size, df + 1)))
+    spline = CubicSpline(knots, np.eye(knots.size)[:, 1:], bc_type="natural")
+    # Past the outer knots it goes on in a straight line.
+    inside = x.clip(knots[0], knots[-1])
+    return np.asarray(spline(inside) + (x - inside)[:, None] * spline(inside, 1))
+
+
+# The null draws of the curves.
+
+
+def _evaluate(requests: list[CurveRequest], chunks: Iterable[Scorers]) -> Array:
+    """Return a row for each sample in the chunks, with all of its curves end to end."""
+    return np.vstack(
+        [
+            np.hstack([request.departure(scorers[request.rescaled]) for request in requests])
+            for scorers in chunks
+        ]
+    )
+
+
+class _RefittedCurves(Source):
+    """A source of curves, from resamples of the fitted model that are each refitted."""
+
+    def __init__(self, model: FittedModel, requests: list[CurveRequest]) -> None:
+        self._model, self._requests = model, requests
+        self.width = model.source.width
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        fits = self._model.read_refits(self._model.source.refits(size, rng))
+        chunks = scorers_in_chunks(self._model, fits, size, n_columns=0, fine=True)
+        return Sample(_evaluate(self._requests, chunks))
+
+
+class _MultiplierCurves(Source):
+    """A source of curves, from random weights on the clusters.
+
+    Each cluster's weight moves up or down by half, which moves the ``observed`` curves by half of
+    their error. A draw is twice that move.
+    """
+
+    def __init__(self, model: FittedModel, requests: list[CurveRequest], observed: Array) -> None:
+        self._model, self._requests, self._observed = model, requests, observed
+        self.width = len(model.x)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        clusters = self._model.clusters
+        assert clusters is not None
+        multipliers = 0.5 + rng.integers(2, size=(size, clusters.max() + 1))
+        reweighted = (
+            Scorers(partial(self._model.reweighted_martingales, by_cluster[clusters]))
+            for by_cluster in multipliers
         )
-        frame = CurveAxes(
-            distinct[shown], f"Effect of {xlabel}", xlabel, ylabel, fitted, False, False
-        )
-        return CurveRequest(frame, departure, self._rescaled, basis.shape[1])
-
-    def by_covariate(self, name: object) -> CurveRequest:
-        model, title = self.model, f"Residuals by {name}"
-        if str(name) in model.labels:
-            return self._by(model.values[:, self._column(name)], title, str(name))
-        for term in self.terms:
-            if term.name == name:
-                if (values := term_values(term, model)) is None:
-                    raise ValueError(
-                        f"covariate={name!r} has no order to sum the residuals in: name a number."
-                    )
-                return self._by(values, title, ", ".join(sorted(term.variables)))
-        tried = [check.terms for check in self.checks if check.kind == kind.INTERACTION]
-        for pair in (*itertools.permutations(self.terms, 2), *tried):
-            if AddedTerm(kind.INTERACTION, pair).name == name:
-                products = term_products(pair, model.x)
-                best = self._strongest(products, [LEVEL])
-                labels = (
-                    [model.labels[column] for column in term.columns]
-                    or [f"one stratum of {term.name}"] * term.width
-                    for term in pair
-                )
-                xlabel = " × ".join(list(itertools.product(*labels))[best])
-                return self._by(products[:, best], title, f"{xlabel}, standardised")
-        raise self._unknown(name)
-
-    def by_predictor(self) -> CurveRequest:
-        if not self.terms:
-            raise ValueError("check has no covariates, and so no linear predictor to plot against.")
-        values = self.model.values @ self.model.reported_coef
-        return self._by(values, "Residuals by the linear predictor", "Linear predictor")
+        return Sample(2 * (_evaluate(self._requests, reweighted) - self._observed))
 
 
-# Multipliers cannot tell the spread of a handful of failures, so the band leaves out each end.
-_FEWEST_FAILURES, _LEAST_SHARE = 15, 0.04
+# The hazard of clustered or weighted units.
 
 
-def _steps(scorer: Scorer) -> tuple[Array, Array, Array]:
-    assert isinstance(scorer.fits, ParametricMartingales)
-    return scorer.fits.steps()
+class _HazardSteps(NamedTuple):
+    """A parametric model's observed and expected failures, in steps of its cumulative hazard.
 
+    ``ends`` has the model's cumulative hazard at the end of each step, which is the scale of age
+    for these plots. Each array has the shape (n_samples, n_steps).
+    """
 
-def _cumulative(ages: Array, seen: Array, expected: Array) -> Array:
-    """Return the data's cumulative hazard. Where no one is at risk, it follows the model."""
-    at_risk = expected > 1e-9 * expected.max(axis=-1, keepdims=True)
-    return np.asarray(np.cumsum(np.where(at_risk, seen / expected, 1.0) * gaps(ages), axis=-1))
+    ends: Array
+    observed: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, scorer: Scorer) -> "_HazardSteps":
+        assert isinstance(scorer.fits, ParametricMartingales)
+        return cls(*scorer.fits.steps())
+
+    def cumulative_hazard(self) -> Array:
+        """Return the data's cumulative hazard. Where no one is at risk, it follows the model."""
+        is_at_risk = self.expected > 1e-9 * self.expected.max(axis=-1, keepdims=True)
+        ratios = np.where(is_at_risk, self.observed / self.expected, 1.0)
+        return np.asarray(np.cumsum(ratios * gaps(self.ends), axis=-1))
 
 
 class ClusteredLifetimes(Lifetimes):
+    """The hazard of clustered or weighted units, with bands from multipliers."""
+
     approximate = True
 
     def __init__(self, curves: Curves) -> None:
@@ -377,47 +505,56 @@ class ClusteredLifetimes(Lifetimes):
         self._rescaled = curves.model.accelerated_time
 
     @cached_property
-    def _observed(self) -> list[Array]:
-        """The steps of the data, and the share of the expected failures by the end of each."""
-        ages, seen, expected = (values[0] for values in _steps(self._curves.scorer(self._rescaled)))
-        return [
-            ages,
-            seen,
-            _cumulative(ages, seen, expected),
-            expected.cumsum() / expected.sum(),
-        ]
+    def _steps(self) -> _HazardSteps:
+        """The data's steps, as a batch of one sample."""
+        return _HazardSteps.of(self._curves.scorer(self._rescaled))
 
-    def _with_band(self, ratios: Callable[..., Array], level: float) -> tuple[Array, Array, Array]:
-        """Return the data's hazard over the model's, and its band.
+    def _steps_reaching(self, shares: Array | list[float]) -> Array:
+        """Return the first step by whose end each share of the expected failures is reached."""
+        expected = self._steps.expected[0]
+        return np.searchsorted(expected.cumsum() / expected.sum(), shares)
+
+    def _with_band(
+        self, hazard_ratios: Callable[[_HazardSteps], Array], level: float
+    ) -> tuple[Array, Array, Array]:
+        """Return the ratio of the data's hazard to the model's, and its lower and upper limits.
 
         The band is made on the root of that ratio, which has the steadiest spread.
         """
 
-        def excess(scorer: Scorer) -> Array:
-            return np.asarray(np.sqrt(ratios(*_steps(scorer)).clip(0)) - 1)
+        def departure(scorer: Scorer) -> Array:
+            return np.asarray(np.sqrt(hazard_ratios(_HazardSteps.of(scorer)).clip(0)) - 1)
 
-        frame = CurveAxes(np.empty(0), "", "", "", model=1.0)
-        (curve,) = self._curves.with_bands([CurveRequest(frame, excess, self._rescaled)], level)
+        unlabelled = CurveAxes(np.empty(0), "", "", "", model=1.0)
+        request = CurveRequest(unlabelled, departure, self._rescaled)
+        (curve,) = self._curves.with_bands([request], level)
         return curve.observed**2, curve.lower.clip(0) ** 2, curve.upper**2
 
     def cumulative(self, level: float) -> Cumulative:
-        ages, seen, hazards, shares = self._observed
-        least = np.clip(_FEWEST_FAILURES / self.problem.record.n_failures, _LEAST_SHARE, 0.3)
-        first, last = np.searchsorted(shares, [least, 1 - least])
-        x = ages[inner := slice(first, last + 1)]
-        _, lower, upper = self._with_band(lambda *s: (_cumulative(*s) / s[0])[:, inner], level)
-        shown = (seen > 1e-9 * seen.max()) & (hazards > 0)
-        points = ages[shown], hazards[shown]
-        return Cumulative(points, (x, x * upper), (x, x * lower), points[0][-1])
+        (ages,), (n_failures,), _ = self._steps
+        (hazards,) = self._steps.cumulative_hazard()
+        share_needed = _MIN_FAILURES_OUTSIDE_BAND / self.problem.record.n_failures
+        trimmed = np.clip(share_needed, _MIN_SHARE_OUTSIDE_BAND, 0.3)
+        first, last = self._steps_reaching([trimmed, 1 - trimmed])
+        banded = slice(first, last + 1)
+
+        def hazard_ratios(steps: _HazardSteps) -> Array:
+            return np.asarray((steps.cumulative_hazard() / steps.ends)[:, banded])
+
+        _, lower, upper = self._with_band(hazard_ratios, level)
+        shown = (n_failures > 1e-9 * n_failures.max()) & (hazards > 0)
+        points, x = (ages[shown], hazards[shown]), ages[banded]
+        return Cumulative(points, (x, x * upper), (x, x * lower), ages[shown][-1])
 
     def binned(self, level: float) -> Binned:
-        ages, *_, shares = self._observed
-        wanted = bin_shares(self.problem.record.n_failures // 3) - 1e-9
-        ends = np.unique(np.searchsorted(shares, wanted))
+        shares = bin_shares(self.problem.record.n_failures // 3)
+        last_steps = np.unique(self._steps_reaching(shares - 1e-9))
 
-        def ratios(_: Array, seen: Array, expected: Array) -> Array:
-            return np.asarray(
-                gaps(seen.cumsum(axis=1)[:, ends]) / gaps(expected.cumsum(axis=1)[:, ends])
-            )
+        def by_bin(by_step: Array) -> Array:
+            return gaps(by_step.cumsum(axis=1)[:, last_steps])
 
-        return Binned(np.append(0.0, ages[ends]), *self._with_band(ratios, level))
+        def hazard_ratios(steps: _HazardSteps) -> Array:
+            return np.asarray(by_bin(steps.observed) / by_bin(steps.expected))
+
+        edges = np.append(0.0, self._steps.ends[0, last_steps])
+        return Binned(edges, *self._with_band(hazard_ratios, level))

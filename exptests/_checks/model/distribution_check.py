@@ -1,10 +1,11 @@
-"""The distribution check: a test of the pooled Cox-Snell residuals, on the others' draws.
+"""The checks of a parametric model's distribution.
 
-Is a threshold, a cured share or a second population needed?
-
-The likelihood ratio against the plain distribution is not chi-squared, and so AIC favours these
-models too readily. Its null distribution comes from replications of the study under the plain fit,
-each of which gets the same search as the data (McLachlan, 1987).
+- For independent units, `DistributionCheck` tests whether the Cox-Snell residuals are exponential,
+  on null draws that it shares with the score checks.
+- With clusters or sampling weights, `smooth_score_check` takes its place. It is a score test of
+  polynomials in time, added to the log hazard.
+- `extra_test` asks whether a threshold, a cured share or a second population is needed, by the
+  likelihood ratio against the base distribution that the model extends.
 """
 
 from collections.abc import Callable
@@ -44,45 +45,63 @@ from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import EXTRA, Seed
 
+# A smaller gain in log-likelihood is within the error of the search for the maximum.
+_LOG_LIKELIHOOD_TOLERANCE = 1e-4
+
+
+# The test of the Cox-Snell residuals.
+
 
 @dataclass(frozen=True, eq=False)
 class ResidualTest:
-    """A test's statistic on a batch of residuals, shape (n_samples, n_parts); NaN if undefined.
+    """A function from a batch of residuals to a test's statistics, shape (n_samples, n_statistics).
 
-    A simulated limit is carried to the size of the data by ``shift`` and ``factor``.
+    A suite has a statistic for each of its tests. They are NaN for a sample with too few failures.
+    Where the null distribution is simulated at a smaller size, ``shift`` and ``factor`` carry the
+    statistics to the size of the data.
     """
 
     evaluate: Callable[[Prepared], Array]
     transform: CensoringTransform
-    n_parts: int
+    n_statistics: int
     shift: float
     factor: float
 
     def __call__(self, batch: Sample) -> Array:
-        values = np.full((len(batch.times), self.n_parts), np.nan)
-        if (enough := failed(batch).sum(axis=1) >= self.transform.n_events).any():
-            found = self.transform.evaluate(self.evaluate, take(batch, enough))
-            values[enough] = found.reshape(-1, self.n_parts)
+        values = np.full((len(batch.times), self.n_statistics), np.nan)
+        testable = failed(batch).sum(axis=1) >= self.transform.n_events
+        if testable.any():
+            statistics = self.transform.evaluate(self.evaluate, take(batch, testable))
+            values[testable] = statistics.reshape(-1, self.n_statistics)
         return np.asarray(self.shift + self.factor * values)
 
 
 class ResidualTestRefits(Source):
-    """The test of the residuals has no normal limit, so it is drawn apart from the scores.
+    """A source of the residual test's statistics, followed by any statistics of the score checks.
 
-    The scores leave the baseline free, and so are nearly independent of it.
+    The residual test has no normal limit, so it is drawn from ``refits``, independently of the
+    ``scores``. The scores leave the baseline hazard free, and so are nearly independent of it.
     """
 
     def __init__(self, test: ResidualTest, refits: Source, scores: Source | None = None) -> None:
-        self._test, self._refits, self._scores, self.width = test, refits, scores, refits.width
+        self._test, self._refits, self._scores = test, refits, scores
+        self.width = refits.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        residuals = self._test(self._refits.draw(size, rng))
-        scores = [] if self._scores is None else [self._scores.draw(size, rng).times]
-        return Sample(np.hstack([residuals, *scores]))
+        columns = [self._test(self._refits.draw(size, rng))]
+        if self._scores is not None:
+            columns.append(self._scores.draw(size, rng).times)
+        return Sample(np.hstack(columns))
 
 
 class DistributionCheck:
-    """The test of the pooled residuals, as `CoxSnellAdapter` runs it."""
+    """The test of the pooled Cox-Snell residuals, as `CoxSnellAdapter` runs it.
+
+    Attributes
+    ----------
+    observation : the statistics on the data.
+    labels : the name of each statistic, of which a suite has several.
+    """
 
     def __init__(self, statistic: Statistic, problem: Problem, settings: Settings) -> None:
         self._problem, self._settings = problem, settings
@@ -90,7 +109,7 @@ class DistributionCheck:
         self.observation = observe(statistic, problem, transform)
         statistic = self.observation.statistic
         self.labels = list(map(str, statistic.members)) or [statistic.label]
-        self.tails = [part.tail(transform) for part in statistic.parts]
+        self._tails = [member.tail(transform) for member in statistic.parts]
 
     def plan(self, force_bootstrap: bool = False) -> Plan:
         """Plan the test. To share the scores' refits, it must do without a simulated limit."""
@@ -100,104 +119,131 @@ class DistributionCheck:
         return make_plan(self.observation.statistic, self._problem, settings)
 
     def test(self, plan: Plan) -> ResidualTest:
-        evaluate = self.observation.statistic.evaluate
-        shift, one = plan.carry(np.array([0.0, 1.0]), to_data=True)
-        return ResidualTest(evaluate, plan.transform_of_draws, len(self.tails), shift, one - shift)
+        """Return the function that computes the statistics on this plan's resamples."""
+        # The map to the data's size is linear, so its values at 0 and 1 define it.
+        at_zero, at_one = plan.carry(np.array([0.0, 1.0]), to_data=True)
+        return ResidualTest(
+            evaluate=self.observation.statistic.evaluate,
+            transform=plan.transform_of_draws,
+            n_statistics=len(self._tails),
+            shift=at_zero,
+            factor=at_one - at_zero,
+        )
 
     def scales(self, plan: Plan, bootstrapper: Bootstrapper) -> list[NominalScale]:
-        """Return each part's scale, from reference refits. One that the fit fixes has p = 1."""
+        """Return the map from each statistic to its nominal -log p, estimated from refits.
+
+        A statistic that the fit fixes, up to rounding error, has p = 1.
+        """
         simulate = draws_from(ResidualTestRefits(self.test(plan), plan.source))
-        draws = reference_draws(simulate, bootstrapper, policy.REFERENCE_DRAWS_OF_TEST).T
+        reference = reference_draws(simulate, bootstrapper, policy.REFERENCE_DRAWS_OF_TEST)
         errors = rounding_errors(self.observation.statistic, plan.transform.size)
         return [
-            np.zeros_like if np.ptp(own) < error else simulated_scale(own, tail)
-            for own, tail, error in zip(draws, self.tails, errors, strict=True)
+            np.zeros_like if np.ptp(draws) < error else simulated_scale(draws, tail)
+            for draws, tail, error in zip(reference.T, self._tails, errors, strict=True)
         ]
 
     def outcome(self, plan: Plan, joint: JointOutcome) -> GoFOutcome:
-        """Return what the test finds by itself, on the first columns of the checks' draws."""
-        pairs = zip(joint.draws.T, self.tails, strict=False)
-        nulls: list[NullDistribution] = [SimulatedNull(*pair, joint.rule) for pair in pairs]
+        """Return the test's unadjusted outcome, from the first columns of the joint null draws."""
+        nulls: list[NullDistribution] = [
+            SimulatedNull(draws, tail, joint.rule)
+            for draws, tail in zip(joint.draws.T, self._tails, strict=False)
+        ]
         return conclude(plan, self.observation, self._problem, nulls, joint.n_redrawn)
 
 
-def _polynomials(observed: Scorers, model: FittedModel) -> tuple[list[int], Block, Scorer]:
-    """Set up polynomials in the share of the failures, against the model as it was fitted.
+# The smooth score test.
 
-    Also return the basis functions that are the scores of its ancillary parameters.
+
+def _polynomial_check(scorers: Scorers, model: FittedModel) -> tuple[Block, Scorer, list[int]]:
+    """Return the check of polynomials in the share of the failures so far, and its scorer.
+
+    The scorer adjusts only for the parameters that were fitted, and does not leave the baseline
+    free. Also return the positions of the ancillary parameters' scores in the time basis.
     """
-    fits, rescaled = observed[model.accelerated_time].fits, model.accelerated_time
+    rescaled = model.accelerated_time
+    fits = scorers[rescaled].fits
     assert isinstance(fits, ParametricMartingales)
     ones = np.ones((len(fits.x), 1, 1))
     block = Block([AddedTerm(DISTRIBUTION, ())], ones, fits.polynomials, 1, rescaled)
-    return fits.fitted[1:], block, Scorer(fits, fits.fitted)
+    return block, Scorer(fits, fits.fitted), fits.fitted[1:]
 
 
-def distribution_departure(observed: Scorers, model: FittedModel) -> Departure:
-    """Return the size of the distribution's fault, by the smooth score test."""
-    _, block, scorer = _polynomials(observed, model)
+def distribution_departure(scorers: Scorers, model: FittedModel) -> Departure:
+    """Return the size of the distribution's misfit, as the smooth score test estimates it."""
+    block, scorer, _ = _polynomial_check(scorers, model)
     return departures(block.scores(scorer), scorer.fits)[0]
 
 
-def baseline_check(observed: Scorers, model: FittedModel) -> list[ScoredBlocks]:
-    """Return the smooth score test for clusters and weights, unless the fit leaves nothing of it.
+def smooth_score_check(scorers: Scorers, model: FittedModel) -> ScoredBlocks | None:
+    """Return the distribution check for clusters and weights; None if it is wholly aliased.
 
-    A shape's own score has a long tail, whose variance few clusters cannot tell. So the lowest
-    polynomials take the place of the ancillary parameters' scores, in allowing for their fit.
+    A shape parameter's score has a long tail, whose variance few clusters cannot estimate. So the
+    components are combined into ones from which the ancillary parameters' scores cancel: the lowest
+    polynomials take the place of those scores in adjusting for the fit.
     """
-    ancillary, block, scorer = _polynomials(observed, model)
-    scores, mixing = block.scores(scorer), np.eye(len(block.time_basis))
-    if ancillary:
-        weights = np.column_stack([scorer.weight_of(own, scores)[0, 0] for own in ancillary])
-        mixing[:, : len(ancillary)] -= weights @ np.linalg.pinv(weights[: len(ancillary)])
+    block, scorer, ancillary = _polynomial_check(scorers, model)
+    scores = block.scores(scorer)
+    if n_ancillary := len(ancillary):
+        # How much of each ancillary score is in each component, shape (n_components, n_ancillary).
+        loadings = np.column_stack([scorer.weight_of(g, scores)[0, 0] for g in ancillary])
+        mixing = np.eye(len(block.time_basis))
+        mixing[:, :n_ancillary] -= loadings @ np.linalg.pinv(loadings[:n_ancillary])
         mixing = whitener(mixing @ mixing.T, np.ones(len(mixing))) @ mixing
         scores = Scores(scores.components @ mixing.T, mixing @ scores.whitener, scores.overlap)
-    return [ScoredBlocks(scorer, [block], [scores])] if scores.kept.any() else []
+    return ScoredBlocks(scorer, [block], [scores]) if scores.kept.any() else None
 
 
-# A gain in log-likelihood that is within the search's own error.
-_NO_GAIN = 1e-4
+# The likelihood ratio against the base distribution.
 
 
 def _likelihood_ratios(
     likelihood: ParametricLikelihood, batch: GroupedBatch
 ) -> tuple[Array, Array]:
-    """Return twice the gain over the plain fit, and that fit. With no maximum there is no gain."""
+    """Return each sample's likelihood-ratio statistic, and its fit of the base distribution.
+
+    The statistic is 0 if the extended model has no maximum, and NaN if the base has no fit.
+    """
     search = likelihood.search(batch)
-    plain, fitted, lower = search.plain_fit
-    theta, _, higher = search.best(to_limit=True)
-    gains = np.where(search.admits(theta) & (higher > lower + _NO_GAIN), higher - lower, 0.0)
-    return np.where(fitted, 2 * gains, np.nan), plain
+    base_theta, base_is_fitted, base_log_likelihood = search.plain_fit
+    theta, _, log_likelihood = search.best(to_limit=True)
+    is_higher = log_likelihood > base_log_likelihood + _LOG_LIKELIHOOD_TOLERANCE
+    gains = np.where(search.admits(theta) & is_higher, log_likelihood - base_log_likelihood, 0.0)
+    return np.where(base_is_fitted, 2 * gains, np.nan), base_theta
 
 
-@dataclass(eq=False)
-class _NullRatios(Source):
-    study: Replications
+class _NullLikelihoodRatios(Source):
+    """A source of likelihood ratios, on replications of the study under the base distribution."""
 
-    def __post_init__(self) -> None:
-        self.width = self.study.width
+    def __init__(self, study: Replications) -> None:
+        self._study, self.width = study, study.width
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        batch = self.study.draw(size, rng)
-        ratios = _likelihood_ratios(self.study.likelihood, batch)[0]
-        return Sample(np.where(self.study.would_be_fitted(batch), ratios, np.nan)[:, None])
+        batch = self._study.draw(size, rng)
+        ratios = _likelihood_ratios(self._study.likelihood, batch)[0]
+        return Sample(np.where(self._study.would_be_fitted(batch), ratios, np.nan)[:, None])
 
 
-def _ratios(drawn: Prepared) -> Array:
-    return np.asarray(drawn)[:, 0]
+def _first_column(draws: Prepared) -> Array:
+    return np.asarray(draws)[:, 0]
 
 
-def _pvalue(model: ParametricModel, bootstrapper: Bootstrapper | None, seed: Seed) -> float | None:
+def _likelihood_ratio_pvalue(
+    model: ParametricModel, bootstrapper: Bootstrapper | None, seed: Seed
+) -> float | None:
+    """Return the resampled p-value of the base distribution; None if that cannot be fitted."""
     fits = [reading.tabulated for reading in model.readings]
-    found = [_likelihood_ratios(fit.at_estimate, fit.fitted.batch) for fit in fits]
-    # The reading of the times that is kindest to the plain model has the largest p-value.
-    kindest = int(np.nan_to_num([ratios[0] for ratios, _ in found], nan=np.inf).argmin())
-    fit, ((ratio,), (plain,)) = fits[kindest], found[kindest]
+    by_reading = [_likelihood_ratios(fit.at_estimate, fit.fitted.batch) for fit in fits]
+    # Of the plausible readings of rounded times, the smallest ratio has the largest p-value.
+    chosen = int(np.nan_to_num([ratios[0] for ratios, _ in by_reading], nan=np.inf).argmin())
+    (ratio,), (base_theta,) = by_reading[chosen]
     if not ratio > 0:
         return None if np.isnan(ratio) else 1.0
-    source, tail = _NullRatios(replications(at_most_at_limit(fit), plain)), Tail("upper")
+    source = _NullLikelihoodRatios(replications(at_most_at_limit(fits[chosen]), base_theta))
+    tail = Tail("upper")
+    is_as_extreme = partial(tail.reaches, observed=ratio)
     simulation = Simulation(
-        _ratios, source, AS_DRAWN, seed.child(EXTRA), target=partial(tail.reaches, observed=ratio)
+        _first_column, source, AS_DRAWN, seed.child(EXTRA), target=is_as_extreme
     )
     draws, rule = resample(simulation, bootstrapper or default_bootstrapper(source))
     return SimulatedNull(draws, tail, rule).pvalue(ratio)
@@ -206,10 +252,20 @@ def _pvalue(model: ParametricModel, bootstrapper: Bootstrapper | None, seed: See
 def extra_test(
     model: FittedModel, bootstrapper: Bootstrapper | None, seed: Seed
 ) -> ExtraResult | None:
-    """Test what the model adds to its plain distribution; None if it is a regular model."""
-    if (own := model.distribution) is None or own.extra is None:
+    """Test whether the model's threshold, cured share or second population is needed.
+
+    The likelihood ratio against the base distribution is not chi-squared, which is why AIC favours
+    these models too readily. Its null distribution comes from replications of the study under the
+    base fit, each of which gets the same search as the data (McLachlan, 1987). There is no p-value
+    with clusters or sampling weights, and the result is None for a model with no such extension.
+    """
+    distribution = model.distribution
+    if distribution is None or distribution.extra is None:
         return None
+    base = distribution.plain
     assert isinstance(model, ParametricModel)
-    assert own.plain is not None
-    pvalue = _pvalue(model, bootstrapper, seed) if model.record.is_simple_sample else None
-    return ExtraResult(own.extra.noun, name_of(own.plain), own.plain.name, pvalue)
+    assert base is not None
+    pvalue = None
+    if model.record.is_simple_sample:
+        pvalue = _likelihood_ratio_pvalue(model, bootstrapper, seed)
+    return ExtraResult(distribution.extra.noun, name_of(base), base.name, pvalue)

@@ -1,14 +1,13 @@
-"""A call of a model's ``fit`` as a value, which can be changed, run, and written out as code.
+"""The user's call of ``fit`` as a value, which can be run, changed, and written out as code.
 
-A fitted model, with the user's own names for its rows and its terms.
-
-Changes to the user's call. Each keeps the data that would be fitted in step with its code.
-
-Fit a remedy before it is offered, so that it is known to run.
+A finding ends with code that the user can paste. A `Call` therefore holds both the data and the
+text that stands for them, and every change to it keeps the two in step. A `Remedy` is such a change
+with its description, and is fitted before it is offered, so that it is known to run. A
+`LabelledFit` is a fitted model with its call, and with the user's names for its rows and terms.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property, partial
@@ -36,8 +35,15 @@ from exptests._recording.readings import AUTO, Recording
 from exptests._types import Array
 from exptests._work.seeds import Seed
 
+# Between rival remedies, a further parameter must gain this much in chi-square. A check would not
+# find a smaller fault.
+_PENALTY_PER_PARAMETER = 5.0
 
-def literal(value: Any) -> str:
+# A term of a formula as the text of its factors, such as ("age", "C(stage)").
+Factors = tuple[str, ...]
+
+
+def literal(value: object) -> str:
     """Return Python code for a label, a setting, or a list of them."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(literal, value))}]"
@@ -48,18 +54,23 @@ def literal(value: Any) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def _code(name: str, value: Any) -> str:
-    """Write an argument as code. An array goes by the argument's name."""
+def _argument_code(name: str, value: object) -> str:
+    """Write an argument's value as code. An array goes by the argument's name."""
     return literal(value) if np.isscalar(value) or isinstance(value, timedelta) else name
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A call of a model's ``fit``.
+    """A model's parameters, and the arguments of its ``fit``.
 
-    ``outcome`` holds its arguments but ``X``: labels, arrays or None. In the code, ``table`` stands
-    for ``X``, and an array goes by the name of its argument. The lines of ``setup`` come first.
-    ``sensitivity`` is that of the test that will read the residuals.
+    Attributes
+    ----------
+    model : the name of the distribution, or "cox".
+    X : the covariates, in whatever form the user gave them.
+    outcome : the other arguments of ``fit``, by name. Each is a label, an array or None.
+    table : the code that stands for ``X``. Any other array goes by the name of its argument.
+    setup : lines of code that must come before the call.
+    sensitivity : how much ties matter to the test that will read the residuals.
     """
 
     model: str
@@ -67,58 +78,85 @@ class Call:
     outcome: Mapping[str, Any]
     recording: Recording
     formula: str | None = None
-    strata: tuple[Any, ...] = ()
+    strata: tuple[Hashable, ...] = ()
     ties: str = AUTO
     table: str = "df"
     setup: tuple[str, ...] = ()
     sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE
 
+    @property
+    def strata_names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.strata))
+
     def fit(self) -> tuple[Inputs, FittedModel]:
+        """Read the data and fit the model."""
         arguments = read_arguments(self.X, self.outcome)
-        data = read_inputs(arguments, self.formula, self.strata, self.model == COX)
-        rows = data.design.matrix, data.record, data.strata
-        return data, fit_model(self.model, *rows, self.ties, self.recording, self.sensitivity)
+        inputs = read_inputs(arguments, self.formula, self.strata, self.model == COX)
+        data = inputs.design.matrix, inputs.record, inputs.strata
+        return inputs, fit_model(self.model, *data, self.ties, self.recording, self.sensitivity)
 
     def simplified(self, record: Record) -> Self:
         """Drop any arrays that made no difference to the record, such as equal weights."""
-        idle = {"weights": record.sampling is None}
-        idle["groups"] = record.entry is None and not record.clustered
-        unused = [name for name in idle if idle[name] and not is_label(self.outcome[name])]
-        return replace(self, outcome={**self.outcome, **dict.fromkeys(unused)})
+        outcome = dict(self.outcome)
+        if record.sampling is None and not is_label(outcome["weights"]):
+            outcome["weights"] = None
+        if record.entry is None and not record.clustered and not is_label(outcome["groups"]):
+            outcome["groups"] = None
+        return replace(self, outcome=outcome)
 
     def as_cox(self) -> Self:
         """Return the same call for the Cox model, which takes the times as they are recorded."""
         return replace(self, model=COX, recording=Recording())
 
     def in_one_table(self) -> Self:
-        """Return the same call, with a pandas table for ``X`` and labels for the rest."""
+        """Return the same call, with a DataFrame for ``X`` and its labels for the other arguments.
+
+        Any array among those becomes a new column, so that rows can be dropped, split or grouped.
+        """
+        table, code = self._as_data_frame()
+        frame = read_frame(table)
+        outcome = dict.fromkeys(self.outcome)
+        new_columns, assignments = {}, []
+        for name, (values, values_code) in self._arguments_with_code().items():
+            if is_label(values):
+                position = frame.columns.get_loc(label_in(frame, values, name))
+                outcome[name] = table.columns[position]
+                continue
+            outcome[name] = label = f"{name}_" if name in frame else name
+            n_dimensions = np.ndim(values)
+            new_columns[label] = np.ravel(values) if n_dimensions else values
+            if n_dimensions > 1 or (n_dimensions == 1 and not isinstance(self.X, pd.DataFrame)):
+                values_code = f"np.ravel({values_code})"
+            assignments.append(f"{label}={values_code}")
+        if assignments:
+            code += f".assign({', '.join(assignments)})"
+        return replace(self, X=table.assign(**new_columns), outcome=outcome, table=code)
+
+    def _as_data_frame(self) -> tuple[pd.DataFrame, str]:
+        """Return ``X`` as a DataFrame, and the code that converts it."""
         X, code = self.X, self.table
         if X is None:
-            table, code = pd.DataFrame(), "pd.DataFrame()"
-        elif isinstance(X, pd.Series):
-            table = X.to_frame(name := "x0" if X.name is None else X.name)
-            code = f"{code}.to_frame({literal(name)})"
-        elif hasattr(X, "columns"):
-            table, code = as_pandas(X), code + ".to_pandas()" * (not isinstance(X, pd.DataFrame))
-        else:
-            table, dense = read_frame(X), ".toarray()" * hasattr(X, "toarray")
-            code = f"pd.DataFrame({code}{dense})" + '.add_prefix("x")' * ("x0" in table)
-        frame, outcome, columns, codes = read_frame(table), {}, {}, []
-        for name, (values, text) in self._arguments().items():
-            if is_label(values):
-                outcome[name] = table.columns[frame.columns.get_loc(label_in(frame, values, name))]
-                continue
-            outcome[name] = label = name + "_" * (name in frame)
-            is_bare = np.ndim(values) == 0 or (isinstance(X, pd.DataFrame) and np.ndim(values) == 1)
-            columns[label] = np.ravel(values) if np.ndim(values) else values
-            codes.append(f"{label}={text if is_bare else f'np.ravel({text})'}")
-        code += f".assign({', '.join(codes)})" * bool(codes)
-        outcome = dict.fromkeys(self.outcome) | outcome
-        return replace(self, X=table.assign(**columns), outcome=outcome, table=code)
+            return pd.DataFrame(), "pd.DataFrame()"
+        if isinstance(X, pd.Series):
+            name = "x0" if X.name is None else X.name
+            return X.to_frame(name), f"{code}.to_frame({literal(name)})"
+        if hasattr(X, "columns"):
+            return as_pandas(X), code if isinstance(X, pd.DataFrame) else f"{code}.to_pandas()"
+        table = read_frame(X)
+        if hasattr(X, "toarray"):
+            code += ".toarray()"
+        code = f"pd.DataFrame({code})"
+        if "x0" in table:
+            code += '.add_prefix("x")'
+        return table, code
 
-    def _arguments(self) -> dict[str, tuple[Any, str]]:
+    def _arguments_with_code(self) -> dict[str, tuple[Any, str]]:
         """Return each argument that was given, with its code. A structured array is taken apart."""
-        given = {name: (v, _code(name, v)) for name, v in self.outcome.items() if v is not None}
+        given = {
+            name: (value, _argument_code(name, value))
+            for name, value in self.outcome.items()
+            if value is not None
+        }
         for name in ("times", "events"):
             if split_structured(y := self.outcome[name], name):
                 time, event = sorted(y.dtype.names, key=lambda field: y[field].dtype == bool)
@@ -128,46 +166,53 @@ class Call:
         return given
 
     def expression(self, estimator: str = "ModelCheck", models: str | None = None) -> str:
-        """Write the call as code.
+        """Write the call as one expression, without its ``setup``.
 
-        ``ModelComparison`` takes the same arguments, but ``models`` for the model.
+        ``ModelComparison`` takes the same arguments, but ``models`` in place of the model.
         """
-        options: dict[str, Any] = {"formula": self.formula}
-        options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata or None
-        options["ties"] = None if self.ties == AUTO or self.model != COX else self.ties
-        options = {k: v for k, v in options.items() if v is not None} | self.recording.declared
+        options: dict[str, object] = {}
+        if self.formula is not None:
+            options["formula"] = self.formula
+        if self.strata:
+            options["strata"] = self.strata[0] if len(self.strata) == 1 else self.strata
+        if self.model == COX and self.ties != AUTO:
+            options["ties"] = self.ties
+        options |= self.recording.declared
         first = self.model if estimator == "ModelCheck" else models
-        made = [] if first is None else [literal(first)]
-        made += [f"{name}={literal(value)}" for name, value in options.items()]
+        parameters = [] if first is None else [literal(first)]
+        parameters += [f"{name}={literal(value)}" for name, value in options.items()]
+
         arguments = [self.table]
         for name, value in self.outcome.items():
             if value is not None:
-                text = "y" if split_structured(value, name) else _code(name, value)
-                arguments.append(text if name in ("times", "events") else f"{name}={text}")
-        return f"{estimator}({', '.join(made)}).fit({', '.join(arguments)})"
+                code = "y" if split_structured(value, name) else _argument_code(name, value)
+                arguments.append(code if name in ("times", "events") else f"{name}={code}")
+        return f"{estimator}({', '.join(parameters)}).fit({', '.join(arguments)})"
 
     def code(self) -> list[str]:
+        """Return the lines of code that check this model."""
         return [*self.setup, self.expression()]
 
 
 @dataclass(frozen=True, eq=False)
 class LabelledFit:
-    """What an estimator hands to its check.
+    """A fitted model, with all that ties it to the user's data and names.
 
     Attributes
     ----------
     terms : a function that groups the model's columns by the terms of the user's formula.
-    rows : the first row of the model's record for each of the user's, which it may repeat.
+    rows : for each of the user's rows, the first row of the model's record that is a copy of it.
+        It is a slice if the record has just the user's rows.
     index : the user's labels of those rows.
     call : a call that would make the same fit of a table with those rows.
     new_rows : how the model reads the covariates of other units.
-    predictor : the model's estimates and answers, with their bounds.
+    predictor : the model's estimates and predictions, with their bounds.
     """
 
     model: FittedModel
     seed: Seed
     terms: Callable[[], list[Term]]
-    rows: Any
+    rows: Array | slice
     index: pd.Index | None
     call: Call
     new_rows: NewRows
@@ -175,29 +220,73 @@ class LabelledFit:
 
     @cached_property
     def problem(self) -> Problem:
-        labels = partial(_labels_of, self.rows, self.index)
-        return replace(Problem.of_model(self.model, self.seed), label_rows=labels)
+        """The fit as a problem for a test, which names rows by the user's labels."""
+        label_rows = partial(_user_labels, self.rows, self.index)
+        return replace(Problem.of_model(self.model, self.seed), label_rows=label_rows)
 
     def positions(self, rows: Array) -> Array:
-        """Return the user's row for each of these rows of the model's record."""
-        return np.asarray(_labels_of(self.rows, None, rows))
+        """Return the position in the user's table of each of these rows of the model's record."""
+        return np.asarray(_user_labels(self.rows, None, rows))
 
 
-def _labels_of(first_copies: Array | slice, index: pd.Index | None, rows: Array) -> Any:
+def _user_labels(
+    first_copies: Array | slice, index: pd.Index | None, rows: Array
+) -> Array | pd.Index:
     """Return the user's labels for rows of a fit's record, which may hold several copies of one."""
     if not isinstance(first_copies, slice):
         rows = np.searchsorted(first_copies, rows, side="right") - 1
     return rows if index is None else index[rows]
 
 
-# A term as the text of its factors, such as ("age", "C(stage)").
-Factors = tuple[str, ...]
+# Changes to a call.
+
+
+def with_terms(call: Call, terms: Iterable[Factors]) -> Call:
+    """Return the call with a formula of these terms, without any repeated term or factor."""
+    distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
+    return replace(call, formula=" + ".join(map(":".join, distinct.values())) or "1")
+
+
+def without_rows(call: Call, positions: Array) -> Call:
+    """Return the call without the rows at these positions in its table."""
+    call = call.in_one_table()
+    table, code = call.X, call.table
+    has_simple_labels = pd.api.types.infer_dtype(table.index) in ("integer", "string")
+    if not (has_simple_labels and table.index.is_unique):
+        table, code = table.reset_index(drop=True), f"{code}.reset_index(drop=True)"
+    labels = list(table.index[np.sort(positions)])
+    return replace(call, X=table.drop(index=labels), table=f"{code}.drop(index={literal(labels)})")
+
+
+def _with_label_freed(call: Call, term: Factors, label: str) -> tuple[Call, Factors]:
+    """Rename a column by adding an underscore, throughout a call and in one further term."""
+    new_label = f"{label}_"
+
+    def renamed(name: Hashable) -> Hashable:
+        return new_label if name == label else name
+
+    def renamed_in(code: str) -> str:
+        return "".join(new_label if token == label else token for token, _ in tokens(code))
+
+    call = replace(
+        call,
+        X=call.X.rename(columns={label: new_label}),
+        table=f"{call.table}.rename(columns={{{literal(label)}: {literal(new_label)}}})",
+        formula=renamed_in(call.formula or ""),
+        outcome={argument: renamed(column) for argument, column in call.outcome.items()},
+        strata=tuple(map(renamed, call.strata)),
+    )
+    return call, tuple(map(renamed_in, term))
+
+
+# Remedies.
 
 
 class Remedy(NamedTuple):
     """A suggested change to the user's call.
 
-    ``words`` finish a finding's first sentence, and ``code`` would fit each of the ``calls``.
+    ``words`` finish a finding's first sentence, and ``code`` would fit each of the ``calls``. Those
+    may be made lazily, and can then be read only once.
     """
 
     words: str
@@ -205,60 +294,51 @@ class Remedy(NamedTuple):
     calls: Iterable[Call]
 
 
-def refit(words: str, call: Call) -> Remedy:
+def suggest_call(words: str, call: Call) -> Remedy:
+    """Suggest one other fit."""
     return Remedy(words, call.code(), [call])
 
 
-def with_terms(call: Call, terms: Iterable[Factors]) -> Call:
-    distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
-    return replace(call, formula=" + ".join(map(":".join, distinct.values())) or "1")
+def suggest_periods(
+    words: str, call: Call, term: Factors, cuts: Sequence[float | str], has_periods: bool
+) -> Remedy:
+    """Suggest a Cox model on follow-up split at these times, with the term's effect by period.
 
-
-def _renamed_in(codes: Factors, label: str) -> Factors:
-    return tuple("".join(t + "_" * (t == label) for t, _ in tokens(code)) for code in codes)
-
-
-def _renamed(call: Call, label: str) -> Call:
-    """Return the call with an underscore after the label of this column of its table."""
-    new = {label: f"{label}_"}
-    return replace(
-        call,
-        X=call.X.rename(columns=new),
-        table=f"{call.table}.rename(columns={{{literal(label)}: {literal(new[label])}}})",
-        formula=_renamed_in((call.formula or "",), label)[0],
-        outcome={name: new.get(own, own) for name, own in call.outcome.items()},
-        strata=tuple(new.get(own, own) for own in call.strata),
-    )
-
-
-def split(words: str, call: Call, term: Factors, cuts: Sequence[Any], again: bool) -> Remedy:
-    """Suggest a Cox model on rows cut at these times, in which the term differs by period.
-
-    If they are being cut ``again``, the new periods take the place of the table's.
+    If the table ``has_periods`` from an earlier split, the new periods take their place.
     """
     call = call.in_one_table().as_cox()
+    # The user's columns must make way for those that `split_follow_up` adds.
     if START in call.X and call.outcome["entry"] != START:
-        call, term = _renamed(call, START), _renamed_in(term, START)
+        call, term = _with_label_freed(call, term, START)
     if "event" in call.X and call.outcome["events"] is None:
-        call, term = _renamed(call, "event"), _renamed_in(term, "event")
-    if PERIOD in call.X and not again:
-        call, term = _renamed(call, PERIOD), _renamed_in(term, PERIOD)
-    varying = ":".join((*term, f"C({PERIOD})"))
-    if not (mentions(":".join(term), PERIOD) or varying in split_at(call.formula or "", "+")):
-        call = replace(call, formula=f"{call.formula} + {varying}")
-    table, code, outcome = call.X, call.table, dict(call.outcome)
+        call, term = _with_label_freed(call, term, "event")
+    if PERIOD in call.X and not has_periods:
+        call, term = _with_label_freed(call, term, PERIOD)
+    by_period = ":".join((*term, f"C({PERIOD})"))
+    if not (mentions(":".join(term), PERIOD) or by_period in split_at(call.formula or "", "+")):
+        call = replace(call, formula=f"{call.formula} + {by_period}")
+
+    table, table_code, outcome = call.X, call.table, dict(call.outcome)
     id_is_unit = ID not in table or table[ID].is_unique
     id_is_used = ID in (*outcome.values(), *call.strata) or mentions(call.formula or "", ID)
-    if dropped := [PERIOD] * again + [ID] * (not id_is_unit and not id_is_used):
-        table, code = table.drop(columns=dropped), f"{code}.drop(columns={literal(dropped)})"
+    dropped = [PERIOD] if has_periods else []
+    if not (id_is_unit or id_is_used):
+        dropped.append(ID)
+    if dropped:
+        table = table.drop(columns=dropped)
+        table_code += f".drop(columns={literal(dropped)})"
+
     time, event, entry = outcome["times"], outcome["events"], outcome["entry"]
-    arguments = [code, *(literal(label) for label in (time, event) if label is not None)]
-    arguments += [f"at={literal(cuts)}", *[f"entry={literal(entry)}"] * (entry is not None)]
+    arguments = [table_code, *(literal(label) for label in (time, event) if label is not None)]
+    arguments.append(f"at={literal(cuts)}")
+    if entry is not None:
+        arguments.append(f"entry={literal(entry)}")
+    setup = (*call.setup, f"rows = split_follow_up({', '.join(arguments)})")
+
     outcome |= {"events": "event" if event is None else event, "entry": START}
     # A counted row is several units, and with an id it would be taken for a cluster of them.
     if outcome["groups"] is None and outcome["counts"] is None and (id_is_unit or ID in dropped):
         outcome["groups"] = ID
-    setup = (*call.setup, f"rows = split_follow_up({', '.join(arguments)})")
     call = replace(call, outcome=outcome, table="rows", setup=setup)
 
     def calls() -> Iterator[Call]:
@@ -267,59 +347,47 @@ def split(words: str, call: Call, term: Factors, cuts: Sequence[Any], again: boo
     return Remedy(words, call.code(), calls())
 
 
-def apart(words: str, call: Call, labels: list[str], cut: float | None = None) -> Remedy:
+def suggest_separate_fits(
+    words: str, call: Call, labels: Sequence[str], cut: float | None = None
+) -> Remedy:
     """Suggest a fit for each level of these columns, or for each side of a ``cut`` in the first."""
     call = call.in_one_table()
-    table, name, setup = call.X, call.table, list(call.setup)
+    table, table_code, lines = call.X, call.table, list(call.setup)
     if table.columns.isin(table.index.names).any():  # groupby could not tell which is meant.
-        table, name = table.reset_index(drop=True), f"{name}.reset_index(drop=True)"
-    if not name.isidentifier():
-        name, setup = "table", [*setup, f"table = {name}"]
-    own = [label_in(table, label, "X") for label in labels]
-    keys: Any = own[0] if len(own) == 1 else own
-    code = literal(keys)
+        table, table_code = table.reset_index(drop=True), f"{table_code}.reset_index(drop=True)"
+    if not table_code.isidentifier():
+        lines.append(f"table = {table_code}")
+        table_code = "table"
+    columns = [label_in(table, label, "X") for label in labels]
+    keys: Any = columns[0] if len(columns) == 1 else columns
+    keys_code = literal(keys)
     if cut is not None:
-        keys, code = table[own[0]] > cut, f"{name}[{code}] > {literal(cut)}"
-    elif (table.dtypes[own] == "category").any():
-        code += ", observed=True"
-    fit = replace(call, table="rows").expression()
-    lines = [
-        *setup,
-        f"groups = {name}.groupby({code})",
-        f"checks = {{level: {fit} for level, rows in groups}}",
-    ]
-    return Remedy(
-        words, lines, (replace(call, X=rows) for _, rows in table.groupby(keys, observed=True))
-    )
+        keys, keys_code = table[columns[0]] > cut, f"{table_code}[{keys_code}] > {literal(cut)}"
+    elif (table.dtypes[columns] == "category").any():
+        keys_code += ", observed=True"
+    fit_code = replace(call, table="rows").expression()
+    lines.append(f"groups = {table_code}.groupby({keys_code})")
+    lines.append(f"checks = {{level: {fit_code} for level, rows in groups}}")
+    calls = (replace(call, X=rows) for _, rows in table.groupby(keys, observed=True))
+    return Remedy(words, lines, calls)
 
 
-def below(words: str, call: Call, label: str, limit: float) -> Remedy:
+def suggest_rows_below(words: str, call: Call, label: str, limit: float) -> Remedy:
     """Suggest a fit to the rows in which this column is under a limit."""
     call = call.in_one_table()
-    own = label_in(call.X, label, "X")
-    code = f"{call.table}.loc[lambda rows: rows[{literal(own)}] < {literal(limit)}]"
-    return refit(words, replace(call, X=call.X[call.X[own] < limit], table=code))
+    column = label_in(call.X, label, "X")
+    code = f"{call.table}.loc[lambda rows: rows[{literal(column)}] < {literal(limit)}]"
+    return suggest_call(words, replace(call, X=call.X[call.X[column] < limit], table=code))
 
 
-def without_rows(call: Call, positions: Array) -> Call:
-    call = call.in_one_table()
-    table, code = call.X, call.table
-    plain = pd.api.types.infer_dtype(table.index) in ("integer", "string")
-    if not (plain and table.index.is_unique):
-        table, code = table.reset_index(drop=True), f"{code}.reset_index(drop=True)"
-    labels = list(table.index[np.sort(positions)])
-    return replace(call, X=table.drop(index=labels), table=f"{code}.drop(index={literal(labels)})")
-
-
-# In chi-square, what a further coefficient must gain. A check would not find a smaller fault.
-_COST = 5.0
+# Fitting a remedy before it is offered.
 
 
 def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | None:
-    """Fit a call quietly.
+    """Fit a call without raising its warnings.
 
-    Return None if it fails, or has a warning about the data or the estimates that the original
-    lacks.
+    Return None if it fails, or if it has more warnings about the data or more infinite estimates
+    than the ``original``.
     """
     with warnings_suppressed():
         try:
@@ -327,34 +395,37 @@ def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | 
         # formulaic cannot read some labels, such as one with a quotation mark, in a longer formula.
         except (FitError, FormulaError):
             return None
-    is_worse = len(warning_texts(inputs.record.messages)) > len(
-        warning_texts(original.record.messages)
-    ) or (len(model.estimate.unbounded) > len(original.estimate.unbounded))
-    return None if is_worse else (inputs, model)
+    if len(warning_texts(inputs.record.messages)) > len(warning_texts(original.record.messages)):
+        return None
+    if len(model.estimate.unbounded) > len(original.estimate.unbounded):
+        return None
+    return inputs, model
 
 
-def _fits(remedy: Remedy, original: FittedModel) -> list[FittedModel] | None:
-    """Return the fit of each of a remedy's calls, or None if any cannot be fitted."""
-    fits = []
+def _try_remedy(remedy: Remedy, original: FittedModel) -> list[FittedModel] | None:
+    """Return the fit of each of a remedy's calls, or None if any cannot be made or fitted."""
+    models = []
     try:
         for call in remedy.calls:
-            if (found := try_call(call, original)) is None:
+            if (fit := try_call(call, original)) is None:
                 return None
-            fits.append(found[1])
+            models.append(fit[1])
     except FitError:
         return None
-    return fits
+    return models
 
 
 def first_that_runs(remedies: Iterable[Remedy], original: FittedModel) -> Remedy | None:
-    return next((one for one in remedies if _fits(one, original) is not None), None)
+    """Return the first remedy that can be fitted."""
+    return next((remedy for remedy in remedies if _try_remedy(remedy, original) is not None), None)
 
 
-def likeliest(remedies: Iterable[Remedy], original: FittedModel) -> Remedy | None:
-    """Return the best of several remedies, each of which is one fit to the same rows."""
-    tried = [(one, fits[0]) for one in remedies if (fits := _fits(one, original))]
+def best_fitting(remedies: Iterable[Remedy], original: FittedModel) -> Remedy | None:
+    """Return the remedy with the highest penalised likelihood. Each is one fit to the same rows."""
+    tried = [(remedy, fits[0]) for remedy in remedies if (fits := _try_remedy(remedy, original))]
     if not tried:
         return None
     models = [model for _, model in tried]
-    costs = [_COST * model.estimate.theta.size for model in models]
-    return tried[int((2 * comparable_log_likelihoods(models) - costs).argmax())][0]
+    penalties = [_PENALTY_PER_PARAMETER * model.estimate.theta.size for model in models]
+    best = np.argmax(2 * comparable_log_likelihoods(models) - penalties)
+    return tried[best][0]

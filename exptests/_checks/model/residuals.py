@@ -1,4 +1,4 @@
-"""The residuals of each row, and the classical table of proportional hazards."""
+"""The classical diagnostics of a fitted model: its residuals, and the test of R's ``cox.zph``."""
 
 import sys
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ from exptests._models.score_test import TRENDS, Scorer
 from exptests._parameter_checks import check_choice
 from exptests._types import Array
 
-KINDS = "martingale", "deviance", "schoenfeld", "scaled-schoenfeld", "cox-snell", "dfbeta"
-TRANSFORMS = "km", "rank", "identity", "log"
+_KINDS = "martingale", "deviance", "schoenfeld", "scaled-schoenfeld", "cox-snell", "dfbeta"
+_TIME_TRANSFORMS = "km", "rank", "identity", "log"
 
 
 @dataclass(frozen=True, eq=False)
 class RowResiduals:
-    """The residuals of a model check, for the user's own rows.
+    """The residuals of a model, for the user's own rows.
 
     ``rows`` picks the user's rows from the fit's record, and ``index`` labels them.
     """
@@ -34,82 +34,105 @@ class RowResiduals:
     index: pd.Index
 
     def table(self, kind: str) -> pd.Series | pd.DataFrame:
-        check_choice("kind", kind, KINDS)
-        model, record, labels = self.model, self.model.record, self.model.columns
+        """Return the residuals, as `ModelCheck.residuals` describes them."""
+        check_choice("kind", kind, _KINDS)
+        model = self.model
         if kind == "dfbeta":
-            self._need_covariates("kind='dfbeta'")
-            return pd.DataFrame(model.influence()[self.rows, : labels.size], self.index, labels)
-        if kind.endswith("schoenfeld"):
-            self._need_ordered_failures(f"kind={kind!r}")
-            values = model.schoenfeld_residuals()
-            if kind != "schoenfeld":
-                coef, covariance = model.estimate.delta(model.coefficients, robust=False)
-                values = values @ (record.n_failures * covariance) + coef
-            shown = record.events[self.rows]
-            return pd.DataFrame(values[self.rows[shown]], self.index[shown], labels)
+            self._require_covariates("kind='dfbeta'")
+            changes = model.influence()[self.rows, : model.columns.size]
+            return pd.DataFrame(changes, self.index, model.columns)
+        if kind in ("schoenfeld", "scaled-schoenfeld"):
+            self._require_schoenfeld_residuals(f"kind={kind!r}")
+            return self._schoenfeld(scaled=kind == "scaled-schoenfeld")
         values = model.cox_snell_residuals if kind == "cox-snell" else model.martingale_residuals()
         if kind == "deviance":
-            events = record.events
+            events = model.record.events
             deviances = -2 * (values + special.xlogy(events, events - values))
             values = np.sign(values) * np.sqrt(deviances.clip(0))
         return pd.Series(values[self.rows], self.index, name=kind)
 
-    def _need_covariates(self, what: str) -> None:
-        if not self.model.labels:
-            raise ValueError(f"{what} needs covariates, and the model has none.")
+    def _schoenfeld(self, scaled: bool) -> pd.DataFrame:
+        """Return each failure's residuals r, or if ``scaled``, coef + n_failures × covariance r."""
+        model, record = self.model, self.model.record
+        values = model.schoenfeld_residuals()
+        if scaled:
+            coef, covariance = model.estimate.delta(model.coefficients, robust=False)
+            values = values @ (record.n_failures * covariance) + coef
+        is_failure = record.events[self.rows]
+        return pd.DataFrame(values[self.rows[is_failure]], self.index[is_failure], model.columns)
 
-    def _need_ordered_failures(self, what: str) -> None:
-        self._need_covariates(what)
-        if not self.model.proportional_hazards:
-            raise ValueError(
-                f"{what} is for proportional hazards, which the {self.model.name} model "
-                "does not assume: read the 'common-shape' rows of result_.table."
-            )
-        if self.model.record.upper is not None:
-            raise ValueError(
-                f"{what} needs the order of the failures, which intervals leave unknown: read the "
-                "'proportional-hazards' rows of result_.table."
-            )
+    def proportional_hazards(self, transform: str) -> pd.DataFrame:
+        """Return the score tests of a linear trend in each term's effect, and in all of them.
 
-    def _transform(self, name: str) -> TimeTransform:
+        The trend is in a ``transform`` of time, as in Grambsch and Therneau (1994).
+        """
+        check_choice("transform", transform, _TIME_TRANSFORMS)
+        self._require_schoenfeld_residuals("proportional_hazards()")
+        model, record, g = self.model, self.model.record, self._time_transform(transform)
+        # The test is the same for any origin and unit of g, and standardising keeps its digits.
+        at_failures = g(record.times[record.events & (record.weights > 0) & (record.times > 0)])
+        centre, spread = at_failures.mean(), at_failures.std() or 1.0
+        scorer = Scorer(model.classical_martingales(lambda t: (g(t) - centre) / spread))
+
+        def chi_square_and_df(columns: list[int]) -> tuple[float, int]:
+            f = model.x[:, columns][:, None]
+            scores = scorer.scores(f, TRENDS[:1])
+            if model.clusters is None:
+                return float(np.sum(scores.components**2)), int(scores.kept.sum())
+            return robust_chi_square(scorer, f, TRENDS[:1], scores, model.clusters)
+
+        tests = [chi_square_and_df(term.columns) for term in self.terms]
+        tests.append(chi_square_and_df(list(range(model.columns.size))))
+        names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")
+        table = pd.DataFrame(tests, names, ["chisq", "df"])
+        table["pvalue"] = special.chdtrc(table.df.clip(1), table.chisq).clip(sys.float_info.min)
+        return table
+
+    def _time_transform(self, name: str) -> TimeTransform:
+        """Return the function of time with this name.
+
+        ``"rank"`` is the mid-rank among all units' times, and ``"km"`` is one less the Kaplan-Meier
+        estimate just before the time. Both are interpolated between the recorded times.
+        """
         record = self.model.record
         if record.groups is not None and record.entry is not None:
-            # The end of a row that only goes on in the next is no time of its unit's.
+            # Where a unit's row just goes on in the next, its end is not one of the unit's times.
             keys = self.model.strata, record.groups, *self.model.matrix.T
             record = joined_rows(record, [key for key in keys if key is not None])[0]
-        times, where = np.unique(record.times, return_inverse=True)
-        units, failures = (np.bincount(where, record.weights * v) for v in (1, record.events))
-        values = times
+        times, time_of_row = np.unique(record.times, return_inverse=True)
+        n_units = np.bincount(time_of_row, record.weights)
+        n_failures = np.bincount(time_of_row, record.weights * record.events)
         if name == "log":
-            if failures[0] and not times[0] and self.model.distribution is None:
+            if times[0] == 0 and n_failures[0] > 0 and self.model.distribution is None:
                 raise ValueError(
                     "transform='log' cannot take a failure at time zero: use 'km' or 'rank'."
                 )
             return np.log
         if name == "rank":
-            values = np.cumsum(units) - (units - 1) / 2
+            values = np.cumsum(n_units) - (n_units - 1) / 2
         elif name == "km":
-            everyone = Counted(record.times, None, record.entry, counts=record.weights * 1.0)
-            hazards = failures / np.maximum(at_risk(everyone, times), failures.clip(1))
+            counts = record.weights.astype(np.float64)
+            n_at_risk = at_risk(Counted(record.times, None, record.entry, counts=counts), times)
+            hazards = n_failures / np.maximum(n_at_risk, n_failures.clip(1))
             values = 1 - np.append(1.0, np.cumprod(1 - hazards)[:-1])
+        else:
+            values = times
         return lambda ages: np.interp(ages, times, values)
 
-    def proportional_hazards(self, transform: str) -> pd.DataFrame:
-        check_choice("transform", transform, TRANSFORMS)
-        self._need_ordered_failures("proportional_hazards()")
-        record, function = self.model.record, self._transform(transform)
-        # The test is the same for any origin and unit, and these keep its digits.
-        seen = function(record.times[record.events & (record.weights > 0) & (record.times > 0)])
-        centre, spread = seen.mean(), seen.std() or 1.0
-        x, clusters, rows = self.model.x, self.model.clusters, []
-        scorer = Scorer(self.model.classical_martingales(lambda t: (function(t) - centre) / spread))
-        for columns in (*(term.columns for term in self.terms), list(range(x.shape[1]))):
-            scores = scorer.scores(f := x[:, columns][:, None], TRENDS[:1])
-            if clusters is None:
-                rows.append((float(np.sum(scores.components**2)), int(scores.kept.sum())))
-            else:
-                rows.append(robust_chi_square(scorer, f, TRENDS[:1], scores, clusters))
-        names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")
-        table = pd.DataFrame(rows, names, ["chisq", "df"])
-        table["pvalue"] = special.chdtrc(table.df.clip(1), table.chisq).clip(sys.float_info.min)
-        return table
+    def _require_covariates(self, request: str) -> None:
+        if not self.model.labels:
+            raise ValueError(f"{request} needs covariates, and the model has none.")
+
+    def _require_schoenfeld_residuals(self, request: str) -> None:
+        """Refuse the user's ``request`` if the model has no Schoenfeld residuals."""
+        self._require_covariates(request)
+        if not self.model.proportional_hazards:
+            raise ValueError(
+                f"{request} is for proportional hazards, which the {self.model.name} model "
+                "does not assume: read the 'common-shape' rows of result_.table."
+            )
+        if self.model.record.upper is not None:
+            raise ValueError(
+                f"{request} needs the order of the failures, which intervals leave unknown: read "
+                "the 'proportional-hazards' rows of result_.table."
+            )

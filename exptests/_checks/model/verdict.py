@@ -1,19 +1,23 @@
-"""List the checks of a fitted model, and make one result of them."""
+"""Run all the checks of a fitted model, and make one result of them.
+
+`run_model_checks` is the way in. For each plausible reading of the times, it computes the checks on
+the data and lists them with their shares of the significance level, their null distribution and
+their explanations. The runner that all estimators share then gives the p-values.
+"""
 
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 from exptests._base_estimator import record_fit
-from exptests._checks.model import added_terms as kind
-from exptests._checks.model.added_terms import AddedTerm, shares
+from exptests._checks.model.added_terms import DISTRIBUTION, LINK, AddedTerm, level_shares
 from exptests._checks.model.distribution_check import extra_test
-from exptests._checks.model.explanations import Advice
+from exptests._checks.model.explanations import Explainer
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._checks.model.null_distribution import (
-    ScorePlan,
+    NullPlan,
     choose_plan,
-    cluster_parts,
+    cluster_contributions,
     link_notes,
     plan_multipliers,
     score_survivals,
@@ -35,16 +39,21 @@ from exptests._report.model_result import ModelCheckResult, check_fields
 from exptests._report.summary import problem_fields
 from exptests._resampling.bootstrappers import default_bootstrapper
 from exptests._statistics.procedure import Procedure, describe, fitted_attributes
+from exptests._types import Array
 
-# The link comes first only if it is clearly the largest fault: any wrong form shows in it too, and
-# says more.
+# Among equal p-values, the link's departure counts at this fraction, so it comes first only if it
+# is clearly the largest. Any wrong form shows in the link too, and the form check says more.
 _LINK_PRECEDENCE = 0.8
 
 
-class Diagnosis(NamedTuple):
-    """What a model check has found.
+class ModelVerdict(NamedTuple):
+    """The result of a model check, with what its estimator and its plots need.
 
-    ``checks`` is in the order of the result's table, and ``test`` is fitted.
+    Attributes
+    ----------
+    checks : the check behind each row of the result's table.
+    test : the fitted test of the residuals, if one was run.
+    model : the model as it was scored.
     """
 
     result: ModelCheckResult
@@ -53,9 +62,53 @@ class Diagnosis(NamedTuple):
     model: FittedModel
 
 
-def _untried(aliased: list[AddedTerm], model: FittedModel) -> list[str]:
-    sentences = []
-    if names := [f"{check.name} ({check.kind})" for check in aliased if check.terms]:
+def run_model_checks(
+    fit: LabelledFit, terms: list[Term], categories: list[str], method: str, test: Procedure
+) -> ModelVerdict:
+    """Run the checks in these ``categories``, and raise their warnings.
+
+    ``method`` and ``test`` are as in `ModelCheck`. The test is fitted in place.
+    """
+    problem, settings = fit.problem, describe(test)[1]
+    with explaining_failed_refits(problem):
+        readings = [
+            _ChecksOfReading(fit, reading, terms, categories, method, test)
+            for reading in problem.readings
+        ]
+        outcome = run_checks([reading.checklist() for reading in readings], fit.seed)
+        chosen = readings[outcome.reading]
+        fitted_test, messages = None, problem.messages
+        distribution_check = chosen.observed.distribution_check
+        if distribution_check is not None and chosen.plan.residual_test is not None:
+            test_outcome = distribution_check.outcome(chosen.plan.residual_test, outcome)
+            fitted_test = record_fit(test, **fitted_attributes(test_outcome, problem, settings))
+            messages = test_outcome.messages
+        outcome = replace(outcome, messages=messages + outcome.messages)
+        fields = check_fields(outcome)
+
+    model = readings[0].observed.model
+    extra = extra_test(model, settings.bootstrapper, fit.seed)
+    result = ModelCheckResult(
+        **fields,
+        **problem_fields(problem, fit.predictor),
+        not_checked=_not_checked(chosen.observed, model),
+        extra_pvalue=None if extra is None else extra.pvalue,
+        _extra=extra,
+        _strata=fit.call.strata_names,
+    )
+    # The local checks come after these rows, and are shown by the plots of the distribution.
+    rows = chosen.merged.rows
+    checks = [
+        rows[i].check if i < len(rows) else AddedTerm(DISTRIBUTION, ()) for i in outcome.standings()
+    ]
+    emit(outcome.messages)
+    return ModelVerdict(result, checks, fitted_test, model)
+
+
+def _not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...]:
+    """Return a sentence for each thing that the checks leave out."""
+    sentences = list(observed.not_checked)
+    if names := [f"{check.name} ({check.kind})" for check in observed.aliased if check.terms]:
         sentences.append(
             f"{listed(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
             "or the data cannot show a difference."
@@ -65,40 +118,47 @@ def _untried(aliased: list[AddedTerm], model: FittedModel) -> list[str]:
             "Schoenfeld residuals and the table of proportional_hazards(), which need the order "
             "of the failures, are not done on intervals."
         )
-    return sentences
+    return tuple(sentences)
 
 
-class _Reading:
-    """The checks on the data, under one reading of the times."""
+class _ChecksOfReading:
+    """The checks on the data, under the reading of rounded times that ``problem`` has."""
 
     def __init__(
         self,
         fit: LabelledFit,
         problem: Problem,
         terms: list[Term],
-        kinds: list[str],
+        categories: list[str],
         method: str,
         test: Procedure,
     ) -> None:
-        self._fit, self._problem, self._kinds = fit, problem, kinds
+        self._fit, self._problem, self._categories = fit, problem, categories
         self._method, self._test = method, test
-        self.observed, self._parts = self._observe(problem, terms), None
+        self.observed = self._observe(problem, terms)
+        self._cluster_contributions: list[Array] | None = None
         if (model := self.observed.model).clusters is not None:
-            scored = self.observed.scored
-            self._parts = [part for own in scored for part in cluster_parts(own, model)]
-        self.merged = MergedRows(self.observed.rows(self._parts))
+            self._cluster_contributions = [
+                block
+                for scored in self.observed.scored
+                for block in cluster_contributions(scored, model)
+            ]
+        self.merged = MergedRows(self.observed.rows(self._cluster_contributions))
 
     def _observe(self, problem: Problem, terms: list[Term]) -> ObservedChecks:
-        strata = tuple(map(str, self._fit.call.strata))
-        return ObservedChecks(problem, terms, self._kinds, self._test, strata)
+        strata = self._fit.call.strata_names
+        return ObservedChecks(problem, terms, self._categories, self._test, strata)
 
     def _recheck(self, model: FittedModel, terms: list[Term]) -> list[CheckRow]:
-        return MergedRows(self._observe(Problem.of_model(model, self._fit.seed), terms).rows()).rows
+        """Return the same checks' statistics on another fit."""
+        observed = self._observe(Problem.of_model(model, self._fit.seed), terms)
+        return MergedRows(observed.rows()).rows
 
     def checklist(self) -> Checklist:
+        """Return the checks in the form that the runner takes, followed by any local checks."""
         rows, model, problem = self.merged.rows, self.observed.model, self._problem
-        advice = Advice(self._fit, self.observed, self._recheck)
-        row_shares = shares([row.check for row in rows], self.observed.strength)
+        explainer = Explainer(self._fit, self.observed, self._recheck)
+        shares = level_shares([row.check for row in rows], self.observed.strengths)
         checks = [
             Check(
                 name=row.check.kind,
@@ -107,67 +167,32 @@ class _Reading:
                 share=share,
                 departure=row.departure,
                 fault=fault_sought(row.check, model.name),
-                explain=partial(advice.explain, row),
-                precedence=_LINK_PRECEDENCE if row.check.kind == kind.LINK else 1.0,
+                explain=partial(explainer.explain, row),
+                precedence=_LINK_PRECEDENCE if row.check.kind == LINK else 1.0,
             )
-            for row, share in zip(rows, row_shares, strict=True)
+            for row, share in zip(rows, shares, strict=True)
         ]
-        if kind.DISTRIBUTION in self._kinds:
+        if DISTRIBUTION in self._categories:
             checks += local_checks(problem)
         messages = model.score_messages()
-        if any(check.name == kind.LINK for check in checks):
+        if any(check.name == LINK for check in checks):
             messages = link_notes(model) + messages
         declared = declaration(problem.record.grid)
-        return Checklist(checks, self._null, messages, declared, problem.recording)
+        return Checklist(checks, self._joint_null, messages, declared, problem.recording)
 
     @cached_property
-    def plan(self) -> ScorePlan:
+    def plan(self) -> NullPlan:
         scored, model = self.observed.scored, self.observed.model
-        if self._parts is None:
-            return choose_plan(self._method, scored, model, self.observed.pooled)
-        return plan_multipliers(scored, self._parts, model)
+        if self._cluster_contributions is None:
+            return choose_plan(self._method, scored, model, self.observed.distribution_check)
+        return plan_multipliers(scored, self._cluster_contributions, model)
 
-    def _null(self) -> JointNull:
-        plan, pooled = self.plan, self.observed.pooled
+    def _joint_null(self) -> JointNull:
+        plan, distribution_check = self.plan, self.observed.distribution_check
         bootstrapper = describe(self._test)[1].bootstrapper or default_bootstrapper(plan.source)
         scales = []
-        if pooled is not None and plan.residual_test is not None:
-            scales = pooled.scales(plan.residual_test, bootstrapper)
+        if distribution_check is not None and plan.residual_test is not None:
+            scales = distribution_check.scales(plan.residual_test, bootstrapper)
         scales += self.merged.scales(score_survivals(self.observed.scored, plan.covariance))
-        simulate = draws_from(plan.source, self.merged.of_draws)
+        simulate = draws_from(plan.source, self.merged.merge_draws)
         return JointNull(simulate, bootstrapper, scales, plan.method, plan.messages)
-
-
-def diagnose(
-    fit: LabelledFit, terms: list[Term], kinds: list[str], method: str, test: Procedure
-) -> Diagnosis:
-    """Run the checks of these ``kinds``, where ``test`` is that of the distribution."""
-    problem, settings, fitted_test = fit.problem, describe(test)[1], None
-    with explaining_failed_refits(problem):
-        readings = [_Reading(fit, own, terms, kinds, method, test) for own in problem.readings]
-        outcome = run_checks([reading.checklist() for reading in readings], fit.seed)
-        chosen, model, messages = (
-            readings[outcome.reading],
-            readings[0].observed.model,
-            problem.messages,
-        )
-        if (pooled := chosen.observed.pooled) and chosen.plan.residual_test:
-            alone = pooled.outcome(chosen.plan.residual_test, outcome)
-            fitted_test = record_fit(test, **fitted_attributes(alone, problem, settings))
-            messages = alone.messages
-        outcome = replace(outcome, messages=messages + outcome.messages)
-        fields = check_fields(outcome)
-    extra = extra_test(model, settings.bootstrapper, fit.seed)
-    result = ModelCheckResult(
-        **fields,
-        **problem_fields(problem, fit.predictor),
-        not_checked=(*chosen.observed.untried, *_untried(chosen.observed.aliased, model)),
-        extra_pvalue=None if extra is None else extra.pvalue,
-        _extra=extra,
-        _strata=tuple(map(str, fit.call.strata)),
-    )
-    # A local check is shown by the plots of the distribution.
-    tried = dict(enumerate(row.check for row in chosen.merged.rows))
-    checks = [tried.get(i, AddedTerm(kind.DISTRIBUTION, ())) for i in outcome.standings()]
-    emit(outcome.messages)
-    return Diagnosis(result, checks, fitted_test, model)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from exptests._checks.model.added_terms import AddedTerm, shares
+from exptests._checks.model.added_terms import AddedTerm, level_shares
 from exptests._design.matrix import single_columns
 from tests import model_designs as designs
 from tests.helpers import model_check, monte_carlo_error
@@ -40,19 +40,21 @@ def test_a_changed_shape_is_drawn_on_rescaled_time(rng, few_band_draws):
 
 def test_an_effect_that_ends_at_a_set_time_is_still_called_so(rng):
     result = model_check(99).fit(**designs.strong_and_fading(rng, 1500)).result_
-    assert result.findings[0].startswith("The effect of x fades with time")
+    first = result.findings[0]
+    assert (first.check, first.term) == (designs.PH, "x")
+    assert "fades with time" in first
 
 
 def test_few_checks_share_the_level_equally_and_many_leave_the_distribution_over_half():
     terms = single_columns(pd.Index(list("abcd")))
     few, many = (
         [AddedTerm("distribution", ())]
-        + [AddedTerm(k, (t,)) for k in (designs.PH, "form") for t in own]
-        for own in (terms[:1], terms)
+        + [AddedTerm(name, (term,)) for name in (designs.PH, "form") for term in checked_terms]
+        for checked_terms in (terms[:1], terms)
     )
-    assert shares(few, {}) == pytest.approx([1 / 3] * 3)
-    assert shares(many, {})[0] > 0.5
-    assert shares(many, {}).sum() == pytest.approx(1)
+    assert level_shares(few, {}) == pytest.approx([1 / 3] * 3)
+    assert level_shares(many, {})[0] > 0.5
+    assert level_shares(many, {}).sum() == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -85,7 +87,7 @@ def step_stress(rng, n):
 def test_step_stress_rows_are_told_that_the_model_is_not_cumulative_exposure(rng):
     def noted(data, model="weibull"):
         notes = model_check(1, model=model).fit(**data).result_.notes
-        return any("not the cumulative exposure model" in note for note in notes)
+        return any("cumulative exposure" in note for note in notes)
 
     data = step_stress(rng, 300)
     assert noted(data)
