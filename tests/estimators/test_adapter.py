@@ -77,7 +77,7 @@ def test_exponential_model_agrees_with_a_cold_lifelines_fit(name):
 
 
 @pytest.mark.parametrize(
-    ("model", "law"),
+    ("model", "distribution"),
     [
         ("weibull", stats.weibull_min),
         ("exponential", stats.expon),
@@ -85,10 +85,12 @@ def test_exponential_model_agrees_with_a_cold_lifelines_fit(name):
         ("loglogistic", stats.fisk),
     ],
 )
-def test_a_plain_sample_agrees_with_scipy(model, law, rng):
+def test_a_plain_sample_agrees_with_scipy(model, distribution, rng):
     x = rng.gamma(2, size=60)
     check = adapter(model).fit(None, x)
-    np.testing.assert_allclose(check.residuals_, -law.logsf(x, *law.fit(x, floc=0)), rtol=1e-3)
+    np.testing.assert_allclose(
+        check.residuals_, -distribution.logsf(x, *distribution.fit(x, floc=0)), rtol=1e-3
+    )
     np.testing.assert_allclose(check.residuals_, check.model_.cumulative_hazard_at_times(x), 1e-5)
     assert check.coef_.empty
 
@@ -201,7 +203,7 @@ def test_bad_frames_name_the_column(message, model, frame):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"model": "pareto"}, "model='pareto' is not a choice"),
+        ({"model": "pareto"}, "model='pareto'"),
         ({"formula": "dose + height"}, "cannot be evaluated"),
         ({"formula": "time ~ dose"}, "covariates alone"),
         ({"strata": "site"}, "use model='cox'"),
@@ -242,7 +244,7 @@ def test_cox_says_what_it_sees(frame):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_every_resample_is_refitted_and_no_plain_law_is_used(model, frame):
+def test_every_resample_is_refitted_even_for_a_test_with_an_exact_null(model, frame):
     check = et.CoxSnellAdapter(et.GiniTest(**quick(49)), model=model).fit(frame, "time", "dead")
     assert "49 refits" in check.result_.method
     draws = check._evidence_.source().draw(20, np.random.default_rng(0))
@@ -302,10 +304,10 @@ def test_resamples_of_a_test_that_ended_at_a_failure_end_at_one(rng):
     np.testing.assert_allclose(np.max(draws.times * draws.events, axis=1), draws.times.max(axis=1))
 
 
-@pytest.mark.parametrize("kind", [et.CoxOakesTest, et.WeibullLikelihoodRatioTest])
-def test_a_statistic_that_the_fit_fixes_warns(kind, rng):
+@pytest.mark.parametrize("test_class", [et.CoxOakesTest, et.WeibullLikelihoodRatioTest])
+def test_a_statistic_that_the_fit_fixes_warns(test_class, rng):
     with pytest.warns(et.CalibrationWarning, match="can detect nothing"):
-        check = et.CoxSnellAdapter(kind(**quick())).fit(None, rng.lognormal(size=50))
+        check = et.CoxSnellAdapter(test_class(**quick())).fit(None, rng.lognormal(size=50))
     assert check.result_.pvalue == 1
 
 

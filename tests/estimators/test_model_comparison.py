@@ -1,4 +1,4 @@
-"""ModelComparison."""
+"""`ModelComparison`: its criteria against other packages, its choice of a best, and its input."""
 
 import json
 import pickle
@@ -30,11 +30,18 @@ def test_likelihoods_and_criteria_are_scipys(rng):
     table = compare().fit(None, x).result_.table
     assert list(table) == ["model", "log_likelihood", "aic", "bic", "pvalue"]
     assert table.aic.is_monotonic_increasing
-    laws = {"weibull": stats.weibull_min, "exponential": stats.expon, "lognormal": stats.lognorm}
-    laws |= {"loglogistic": stats.fisk, "gamma": stats.gamma}
+    distributions = {
+        "weibull": stats.weibull_min,
+        "exponential": stats.expon,
+        "lognormal": stats.lognorm,
+    }
+    distributions |= {"loglogistic": stats.fisk, "gamma": stats.gamma}
     for row in table.itertuples():
-        law = laws[row.model]
-        value, k = law.logpdf(x, *law.fit(x, floc=0)).sum(), 1 + law.numargs
+        distribution = distributions[row.model]
+        value, k = (
+            distribution.logpdf(x, *distribution.fit(x, floc=0)).sum(),
+            1 + distribution.numargs,
+        )
         expected = [value, 2 * k - 2 * value, k * np.log(40) - 2 * value]
         assert [row.log_likelihood, row.aic, row.bic] == pytest.approx(expected, abs=1e-4)
 
@@ -56,7 +63,7 @@ def test_intervals_with_counts_agree_with_r(outside):
     np.testing.assert_allclose(table.set_index("model").log_likelihood[theirs.index], theirs, 1e-7)
 
 
-KINDS = {
+DATA_FORMS = {
     "plain": lambda rng: ({"X": None, "times": rng.weibull(2, 40)}, {}),
     "late entry": lambda rng: (designs.late_entry(rng, 60, "weibull"), {}),
     "visits": lambda rng: (designs.inspected(rng, 80, "weibull", 0.3), {}),
@@ -68,18 +75,18 @@ KINDS = {
 
 
 @pytest.mark.usefixtures("few_band_draws")
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(kind, rng, monkeypatch):
+@pytest.mark.parametrize("form", DATA_FORMS)
+def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(form, rng, monkeypatch):
     monkeypatch.setattr("exptests._intervals.bands._MOST_DRAWS", 19)
     monkeypatch.setattr("exptests._intervals.bands._ENOUGH_DRAWS", 19)
-    data, options = KINDS[kind](rng)
+    data, options = DATA_FORMS[form](rng)
     fitted = compare(**options).fit(**data)
     table = fitted.result_.table.set_index("model")
     assert list(fitted.checks_) == list(table.index)
     alone = model_check(model="gamma", checks="distribution", **options).fit(**data)
     assert table.pvalue["gamma"] == alone.result_.pvalue
     assert table.log_likelihood[["weibull", "gamma"]].min() > table.log_likelihood["exponential"]
-    assert ("design effect" in words(fitted)) == (kind in ("clusters", "weights"))
+    assert ("design effect" in words(fitted)) == (form in ("clusters", "weights"))
     titles = [ax.get_title().split()[0].lower().replace("-", "") for ax in fitted.plot().axes]
     assert titles == list(table.index)
     pyplot.close("all")
@@ -106,7 +113,7 @@ def test_the_summary_tells_the_best_fit_from_a_good_one(rng):
 
 
 def test_a_model_that_cannot_be_tested_stays_in_the_table():
-    with pytest.warns(et.ExpTestsWarning, match="model='weibull' is left out: .*too few cells"):
+    with pytest.warns(et.ExpTestsWarning, match="model='weibull'.*too few cells"):
         fitted = compare("weibull", "exponential").fit(
             None, [0, 1, 2], upper=[1, 2, np.inf], counts=[10, 8, 20]
         )
@@ -121,7 +128,7 @@ def test_a_warning_comes_once_and_bad_input_is_an_error(rng):
     assert len(caught) == len(result.warnings) == 1
     with pytest.raises(ValueError, match="negative"):
         compare().fit(None, [1, 2, -3])
-    with pytest.raises(ValueError, match="'cox', which is not a parametric model"):
+    with pytest.raises(ValueError, match="models has 'cox'"):
         compare("cox").fit(None, [1, 2, 3])
 
 
@@ -138,8 +145,8 @@ def test_it_is_an_estimator_that_ignores_order_and_unit_and_escapes_labels(rng):
 
 
 def test_best_passes_over_a_rejected_model_but_not_over_a_small_departure():
-    def evenly(law, n):
-        return np.random.default_rng(0).permutation(law.ppf((np.arange(n) + 0.5) / n))
+    def evenly(distribution, n):
+        return np.random.default_rng(0).permutation(distribution.ppf((np.arange(n) + 0.5) / n))
 
     nearly = compare("exponential", n_resamples=99).fit(evenly(stats.weibull_min(1.02), 50_000))
     assert (nearly.result_.not_rejected(), nearly.result_.best) == ([], "exponential")

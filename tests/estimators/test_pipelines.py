@@ -30,13 +30,13 @@ def adapter():
     return et.CoxSnellAdapter(et.OmnibusTest(**quick(99)))
 
 
-@pytest.mark.parametrize("kind", [et.OmnibusTest, et.GoFSuite])
+@pytest.mark.parametrize("test_class", [et.OmnibusTest, et.GoFSuite])
 @pytest.mark.parametrize("as_structured", [False, True])
-def test_a_test_as_the_last_step(kind, as_structured, data, routing):
+def test_a_test_as_the_last_step(test_class, as_structured, data, routing):
     times, events = data["times"], data["events"]
     y = structured(times, events) if as_structured else events
-    pipeline = make_pipeline(FunctionTransformer(np.square), kind(**quick(99)))
-    expected = kind(**quick(99)).fit(times**2, events).result_
+    pipeline = make_pipeline(FunctionTransformer(np.square), test_class(**quick(99)))
+    expected = test_class(**quick(99)).fit(times**2, events).result_
     assert pipeline.fit(times[:, None], y)[-1].result_.to_dict() == expected.to_dict()
 
 

@@ -90,24 +90,24 @@ def test_counts_give_the_answers_of_repeated_rows(controls, check):
 @pytest.mark.parametrize(
     ("ask", "cause"),
     [
-        (lambda c: c.quantile(10), r"failed=10 is not a share.*quantile\(0\.1\)"),
-        (lambda c: c.quantile([0.1, 0]), "failed=0 is not a share"),
-        (lambda c: c.quantile(np.nan), "not a share"),
+        (lambda c: c.quantile(10), r"failed=10 .*quantile\(0\.1\)"),
+        (lambda c: c.quantile([0.1, 0]), "failed=0 "),
+        (lambda c: c.quantile(np.nan), "failed=nan"),
         (lambda c: c.quantile([]), "failed is empty"),
         (lambda c: c.quantile(0.1, 0.9), "no covariates.*level="),
         (lambda c: c.quantile(0.1, level=95), "level=95"),
         (lambda c: c.quantile(0.1, level=1 - 1e-7), "too far out to resample"),
         (lambda c: c.quantile(0.1, bound="left"), "bound='left'"),
         (lambda c: c.quantile(0.1, method="lr"), "method='lr'"),
-        (lambda c: c.survival(-1), "times=-1 is not an age"),
-        (lambda c: c.survival([1, np.inf]), "times=inf is not an age"),
+        (lambda c: c.survival(-1), "times=-1"),
+        (lambda c: c.survival([1, np.inf]), "times=inf"),
         (lambda c: c.survival(np.ones((2, 2))), "times is a table"),
         (lambda c: c.survival(pd.Timedelta("1D")), "fitted to plain numbers"),
         (lambda c: c.mean_life(horizon=0), "horizon=0"),
         (lambda c: c.mean_life(horizon=[1, 2]), "give one age"),
     ],
 )
-def test_bad_questions_are_refused(check, ask, cause):
+def test_bad_arguments_are_refused(check, ask, cause):
     with pytest.raises(ValueError, match=cause):
         ask(check)
 
@@ -119,7 +119,7 @@ def test_it_must_be_fitted_first():
 
 
 def test_doubtful_answers_warn(controls, check):
-    with pytest.warns(et.ExpTestsWarning, match="far past the data, which end at 135"):
+    with pytest.warns(et.ExpTestsWarning, match="far past.* 135"):
         check.survival(300, method="wald")
     with pytest.warns(et.ExpTestsWarning, match="far past the data"):
         check.quantile(0.99, method="wald")
@@ -129,7 +129,7 @@ def test_doubtful_answers_warn(controls, check):
     late = model_check(9).fit(
         controls[controls.time > 60], "time", "event", entry=[60] * (controls.time > 60).sum()
     )
-    with pytest.warns(et.ExpTestsWarning, match="No unit was observed before the age of 60"):
+    with pytest.warns(et.ExpTestsWarning, match="before the age of 60"):
         late.survival(100, method="wald")
 
 

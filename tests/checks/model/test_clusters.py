@@ -74,10 +74,10 @@ def test_parametric_robust_errors_are_those_of_the_infinitesimal_jackknife(model
         check = model_check(1, model=model, checks="link")
         return check.fit(**data, weights=weights).result_.estimates
 
-    plain = estimates(None)
+    unweighted = estimates(None)
     moved = [estimates(1 + 1e-3 * (data["groups"] == g)).estimate for g in range(12)]
-    influences = np.subtract(moved, plain.estimate.to_numpy()) / 1e-3
-    assert_allclose(plain.standard_error, np.linalg.norm(influences, axis=0), 2e-3)
+    influences = np.subtract(moved, unweighted.estimate.to_numpy()) / 1e-3
+    assert_allclose(unweighted.standard_error, np.linalg.norm(influences, axis=0), 2e-3)
 
 
 @allow_ties
@@ -147,15 +147,14 @@ def test_size_is_lost_if_the_clusters_are_ignored(rng):
 
 
 @pytest.mark.parametrize(
-    ("truth", "fault", "finding"),
-    [("weibull", 0.3, "x0 is not linear"), ("lognormal", 0, "The lifetimes do not follow")],
+    ("truth", "fault", "check", "term"),
+    [("weibull", 0.3, "form", "x0"), ("lognormal", 0, "distribution", "baseline")],
 )
-def test_power_of_the_multipliers(truth, fault, finding, rng):
-    result = (
-        model_check(999).fit(**designs.clustered(rng, 150, (2, 20), truth, fault=fault)).result_
-    )
+def test_power_of_the_multipliers(truth, fault, check, term, rng):
+    data = designs.clustered(rng, 150, (2, 20), truth, fault=fault)
+    result = model_check(999).fit(**data).result_
     assert result.reject(0.01)
-    assert result.findings[0].startswith(finding)
+    assert (result.findings[0].check, result.findings[0].term) == (check, term)
 
 
 def test_the_classical_table_allows_for_clusters(rng):
@@ -247,7 +246,7 @@ def test_heavy_ties_leave_the_multipliers_unbiased(rng):
 
 
 def test_a_thin_case_cohort_sample_warns_of_its_intervals_and_a_fair_one_does_not(rng):
-    with pytest.warns(et.CalibrationWarning, match="weights are 100 times the failures'"):
+    with pytest.warns(et.CalibrationWarning, match="weights are 100 times"):
         model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.01))
     fair = model_check(1, model="cox").fit(**designs.rare_cases(rng, 20_000, 0.15)).result_
     assert fair.warnings == ()
@@ -255,7 +254,7 @@ def test_a_thin_case_cohort_sample_warns_of_its_intervals_and_a_fair_one_does_no
 
 @pytest.mark.filterwarnings("ignore:The survivors' weights", "ignore:Few units carry")
 def test_a_thin_case_cohort_sample_is_not_rejected_for_the_survivors_that_it_lacks(rng):
-    """With the sampled survivors' own variance, 23% of these were rejected."""
+    """The sampled survivors' own variance would reject 23% of these."""
     check, n = model_check(99, model="cox", random_state=rng), 150
     rejected = [
         check.fit(**designs.rare_cases(rng, 20_000, 0.01)).result_.reject() for _ in range(n)

@@ -99,4 +99,6 @@ def test_the_links_direction(sign, when, rng):
 def test_a_count_with_many_ones_is_named_before_the_link_and_levels_off():
     check = model_check(199, model="cox", formula="horTh + pnodes")
     first = check.fit(load_gbsg2(), "time", "cens").result_.findings[0]
-    assert first.startswith("pnodes is not linear: try its logarithm. Its effect levels")
+    assert (first.check, first.term) == ("form", "pnodes")
+    assert "levels off" in first
+    assert "np.log(pnodes)" in first

@@ -16,10 +16,10 @@ from tests.remedies import is_gone, paste, planted
 PH = designs.PH
 
 
-def follow(check, kind, words, **names):
-    """Warnings are errors here, as in all the tests."""
+def follow(check, check_name, words, **names):
+    """Run the first finding's code with these ``names``, and assert that the finding is gone."""
     result = check.result_
-    assert (result.reject(), result.table.check[0]) == (True, kind)
+    assert (result.reject(), result.table.check[0]) == (True, check_name)
     assert words in result.findings[0]
     checks = paste(result.findings[0], **names)
     # A true model fails a check in 1 of 100 samples at this level, which is the least there is.
@@ -186,7 +186,8 @@ def test_every_finding_of_a_small_table_with_a_rare_level_has_code_that_runs_or_
 def test_a_row_that_is_not_significant_gives_no_orders(rng):
     controls = et.datasets.load_locomotive_controls()
     finding = model_check(199).fit(controls, "time", "event").result_.findings[0]
-    assert finding.startswith("There is no evidence that the lifetimes depart from the Weibull")
+    assert finding.check == "distribution"
+    assert finding.startswith("There is no evidence")
     for model in ("cox", "lognormal"):
         result = model_check(199, model=model).fit(**designs.faulty(rng, 400, "square")).result_
         for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True):

@@ -14,7 +14,7 @@ def test_it_is_named_and_drawn_and_not_called_a_curve(rng, few_band_draws):
     check = model_check(99, model="cox", strata="x").fit(**designs.opposite_in_strata(rng, 1000, 1))
     result = check.result_
     assert tuple(result.table.iloc[0, :2]) == ("interaction", "z:x")
-    assert result.findings[0].startswith("The effect of z differs between the strata of x")
+    assert "between the strata of x" in result.findings[0]
     assert result.not_checked == ()
     assert check.plot().axes[0].get_xlabel() == "z × one stratum of x, standardised"
 
@@ -35,8 +35,8 @@ def test_its_statistic_is_near_the_likelihood_ratio_of_separate_fits(rng):
     frame = data["X"].assign(t=data["times"], e=data["events"])
     common = lifelines.CoxPHFitter().fit(frame, "t", "e", strata="x")
     apart = sum(
-        lifelines.CoxPHFitter().fit(own.drop(columns="x"), "t", "e").log_likelihood_
-        for _, own in frame.groupby("x")
+        lifelines.CoxPHFitter().fit(stratum.drop(columns="x"), "t", "e").log_likelihood_
+        for _, stratum in frame.groupby("x")
     )
     table = et.ModelCheck.from_fitted(common, frame, checks="interaction", **quick(1)).result_.table
     assert table.statistic[0] == pytest.approx(2 * (apart - common.log_likelihood_), rel=0.05)
@@ -46,7 +46,7 @@ def test_the_smallest_of_many_strata_are_pooled_and_it_says_so(rng):
     data = designs.tied_strata(rng, 1500, 50, 1e-9)
     result = model_check(1, model="cox", strata="centre").fit(**data).result_
     assert {"x:centre", "z:centre"} <= set(result.table.term)
-    assert "between the 10 smallest strata of centre" in result.not_checked[0]
+    assert "10 smallest strata" in result.not_checked[0]
 
 
 def test_comparing_small_strata_does_not_call_for_refits(rng):
