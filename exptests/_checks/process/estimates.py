@@ -1,44 +1,92 @@
-"""The estimates of a process's parameters and of its MTBF, with their intervals.
+"""What is estimated from a process, apart from its checks.
 
-The standard summaries of repeated events: three trend tests, and the mean cumulative count.
+`estimate_rate` gives the model's parameters and its MTBF, with their intervals. `trend_tests` and
+`mean_cumulative` are the standard summaries of repeated events. `event_curves` computes all that
+the plot shows.
 """
 
+import math
 import sys
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import interpolate, special
 
+from exptests._checks.process.scores import EventScorer
+from exptests._data.censoring import AS_DRAWN
+from exptests._data.sample import Sample
+from exptests._intervals.bands import affordable_draws, envelope, thinned
 from exptests._intervals.parameters import Estimates, estimates_table
-from exptests._messages import as_notes
-from exptests._models.process.history import History, Windows, pooled_moments, within_likelihood
+from exptests._messages import Messages, as_notes
+from exptests._models.process.event_log import DATETIMES, EventLog
+from exptests._models.process.history import (
+    History,
+    Windows,
+    conditional_likelihood,
+    pooled_moments,
+)
 from exptests._models.process.observation_windows import Watched
-from exptests._models.process.rate_model import Fleet
+from exptests._models.process.rate_model import FleetFit
 from exptests._numerics.batches import cache_blocks
 from exptests._numerics.optimisation import find_root
+from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
+from exptests._work.seeds import BANDS, Seed
 
 _TAILS = np.array([0.025, 0.975])
-# In standard errors of the shape: where the likelihood is evaluated, and where interpolated.
-_COARSE, _FINE = np.linspace(-8, 8, 33), np.linspace(-8, 8, 1201)
-_NO_SCALE = (
+# In standard errors from the shape's estimate: where the likelihood is evaluated, and where it is
+# interpolated.
+_COARSE_GRID, _FINE_GRID = np.linspace(-8, 8, 33), np.linspace(-8, 8, 1201)
+_NO_SCALE_NOTE = (
     "The shape is not above 0: the rate falls at least as fast as 1 / age. Such a power law cannot "
     "be followed back to age 0, so it has no scale."
 )
-_GIVEN_AN_EVENT = (
+_ZERO_TRUNCATED_NOTE = (
     "Every system had an event, and the estimates are conditional on that, so they hold whether or "
     "not systems without events were left out. Naming those in end= makes them more precise, and "
     "mean_cumulative() needs them."
 )
 
+# Limits on what the plot shows: the points of a curve, the pairs of gaps, and the bins of the rate.
+_N_CURVE_POINTS = 200
+_MAX_GAP_PAIRS = 2000
+_MIN_RATE_BINS, _MAX_RATE_BINS = 3, 40
 
-def _constant(fleet: Fleet) -> dict[str, list[float]]:
-    history = fleet.history
-    n, exposure = fleet.effective_events, np.sum(fleet.weights * history.windows.length)
-    rate = history.totals.sum() / exposure
-    # Half an event is between the two chi-square intervals, and covers as often as it says.
-    lower, upper = rate * special.gammaincinv(n + 0.5 * (not history.stopped.all()), _TAILS) / n
+# Each parameter's estimate, standard error, and lower and upper 95% bounds.
+_Rows = dict[str, list[float]]
+
+
+def estimate_rate(fit: FleetFit, unit: str | None, end: str) -> Estimates:
+    """Tabulate the parameters, and the MTBF at the ``end`` of the record, which is in words."""
+    notes: Messages = ()
+    if fit.shape is None:
+        rows = _constant_rate_rows(fit)
+        meaning = "rate is one system's events per unit of time"
+    else:
+        rows = _power_law_rows(fit, fit.shape)
+        meaning = (
+            "(age / scale)^shape events are expected by each age; mtbf is 1 / rate at the end of "
+            f"the record, {end}"
+        )
+        if fit.shape <= 0:
+            notes += as_notes(_NO_SCALE_NOTE)
+    n_missing_systems = np.sum(fit.weights - 1)
+    if n_missing_systems >= 1:
+        notes += as_notes(_ZERO_TRUNCATED_NOTE)
+    table = estimates_table(list(rows), list(np.array(list(rows.values())).T))
+    return Estimates(table, meaning, unit, notes)
+
+
+def _constant_rate_rows(fit: FleetFit) -> _Rows:
+    """Estimate the rate and the MTBF, with chi-square intervals."""
+    history, n = fit.history, fit.effective_events
+    rate = history.total_counts.sum() / np.sum(fit.weights * history.windows.length)
+    # 2n degrees of freedom are exact if every record ends at an event. Otherwise 2n + 1 lie between
+    # the two usual intervals, and cover as often as they say.
+    half_df = n if history.ends_at_event.all() else n + 0.5
+    lower, upper = rate * special.gammaincinv(half_df, _TAILS) / n
     mtbf = 1 / rate
     return {
         "rate": [rate, rate / np.sqrt(n), lower, upper],
@@ -46,7 +94,94 @@ def _constant(fleet: Fleet) -> dict[str, list[float]]:
     }
 
 
-def _rounding_loss(history: History, shape: float, shapes: Array) -> tuple[Array, float]:
+def _power_law_rows(fit: FleetFit, shape: float) -> _Rows:
+    """Estimate the shape, the scale and the MTBF at the last age.
+
+    The standard errors are by the delta method. The intervals of the scale and the MTBF average
+    over the shape's confidence distribution. Times are worked out in units of the last age.
+    """
+    history, effective_events = fit.history, fit.effective_events
+    n_events, unit = history.total_counts.sum(), history.last_age
+    moments = pooled_moments(history.windows, fit.weights, np.array([[shape]]), unit)
+    log_exposure, mean_log_age, variance = (float(value[0]) for value in moments)
+    lost_information = _rounding_correction(history, shape, np.array([shape]))[1]
+    shape_error = 1 / np.sqrt(n_events * variance - lost_information)
+    shapes, weights, log_exposures = _shape_distribution(fit, shape, mean_log_age, shape_error)
+    log_exposures -= np.log(unit * n_events / effective_events)
+
+    def row_of_time(
+        log_estimate: float, log_error: float, offsets: Array, slopes: Array | float
+    ) -> list[float]:
+        """Return the row of a time whose logarithm x has this estimate and standard error.
+
+        Under each shape, exp(offset - slope x) events are expected in all, and that number has a
+        gamma confidence distribution.
+        """
+
+        def normal_score_past_tail(x: Array, sides: Array) -> Array:
+            expected = np.exp(offsets - slopes * x[:, None])
+            chance_above = special.gammainc(effective_events, expected) @ weights
+            scores = special.ndtri([chance_above.clip(1e-9, 1 - 1e-9), _TAILS[sides]])
+            return np.asarray(scores.sum(axis=0))
+
+        log_bounds = find_root(normal_score_past_tail, np.full(2, log_estimate), log_error, 1e-6)
+        estimate = np.exp(log_estimate)
+        return list(unit * np.array([estimate, estimate * log_error, *np.exp(log_bounds)]))
+
+    log_count_error = effective_events**-0.5
+    log_mtbf = log_exposure - np.log(n_events * unit)
+    mtbf_error = np.hypot(log_count_error, mean_log_age * shape_error)
+    log_scale = (np.log(shape) + log_mtbf) / shape
+    from_shape = (mean_log_age + 1 / shape - log_scale) * shape_error
+    scale_error = np.hypot(log_count_error, from_shape) / shape
+    shape_bounds = np.interp(_TAILS, np.cumsum(weights) - weights / 2, shapes)
+    return {
+        "shape": [shape, shape_error, *shape_bounds],
+        "scale": row_of_time(
+            log_scale, scale_error, np.log(shapes.clip(0)) + log_exposures, shapes
+        ),
+        "mtbf": row_of_time(log_mtbf, mtbf_error, log_exposures, 1.0),
+    }
+
+
+def _shape_distribution(
+    fit: FleetFit, shape: float, mean_log_age: float, error: float
+) -> tuple[Array, Array, Array]:
+    """Return a grid of shapes, their confidence probabilities, and the log exposure under each.
+
+    The density is the likelihood times a power of the standard deviation of log age. For systems
+    that were observed from new up to a time, or one up to an event, it is that of the exact pivot.
+    """
+    history = fit.history
+    if history.windows.start.all():
+        # The offset keeps the grid off a shape of exactly 0.
+        coarse, fine = (shape + grid * error + 1e-9 for grid in (_COARSE_GRID, _FINE_GRID))
+    else:  # A window that starts at 0 needs a positive shape.
+        coarse, fine = (shape * np.exp(grid * error / shape) for grid in (_COARSE_GRID, _FINE_GRID))
+    n_batches = min(len(cache_blocks(coarse.size * history.counts.size)), coarse.size)
+    moments = [
+        pooled_moments(history.windows, fit.weights, batch[:, None], history.last_age)
+        for batch in np.array_split(coarse, n_batches)
+    ]
+    log_exposures, _, variances = np.concatenate(moments, axis=1)
+    corrections = _rounding_correction(history, shape, coarse)[0]
+    on_coarse_grid = np.column_stack([log_exposures, np.log(variances), corrections])
+    if not np.isfinite(on_coarse_grid).all():
+        raise ValueError(
+            "times has its events all but at one instant, at an edge of their window, so the power "
+            "law has no fit: check start and end, or use model='constant'."
+        )
+    spline = interpolate.CubicSpline(_COARSE_GRID, on_coarse_grid)
+    log_exposures, log_variances, corrections = spline(_FINE_GRID).T
+    n_events = history.total_counts.sum()
+    log_density = n_events * ((fine - shape) * mean_log_age - log_exposures) + corrections
+    power_of_variance = 1.0 if history.ends_at_event.all() else 0.5
+    log_density += power_of_variance * log_variances + np.log(np.gradient(fine))
+    weights = np.exp(log_density - log_density.max())
+    return fine, weights / weights.sum(), log_exposures
+
+
+def _rounding_correction(history: History, shape: float, shapes: Array) -> tuple[Array, float]:
     """Return what rounding adds to the log-likelihood at these shapes, and the information lost.
 
     Without that, the likelihood is of events at the mean log age of their cells under ``shape``.
@@ -55,202 +190,295 @@ def _rounding_loss(history: History, shape: float, shapes: Array) -> tuple[Array
         return np.zeros(shapes.size), 0.0
     cells, counts = history.occupied_cells
     moments = cells.moments(shape)
-    inside = within_likelihood(cells, counts, np.atleast_1d(moments.mean @ counts))
-    values = inside(shapes[:, None], np.zeros(shapes.size, np.intp))[0]
+    within_cells = conditional_likelihood(cells, counts, np.atleast_1d(moments.mean @ counts))
+    values = within_cells(shapes[:, None], np.zeros(shapes.size, np.intp))[0]
     return -values, float(moments.variance @ counts)
 
 
-def _shape_distribution(fleet: Fleet, shape: float, mean: float, error: float) -> tuple[Array, ...]:
-    """Return shapes, their confidence density, and the log of the exposure under each.
-
-    The density is the likelihood times a power of the standard deviation of log age. For systems
-    that were watched from new up to a time, or one up to an event, it is that of the exact pivot.
-    """
-    history = fleet.history
-    from_new = not history.windows.start.all()
-    coarse, fine = (
-        shape * np.exp(grid * error / shape) if from_new else shape + grid * error + 1e-9
-        for grid in (_COARSE, _FINE)
-    )
-    n_parts = min(len(cache_blocks(coarse.size * history.counts.size)), coarse.size)
-    parts = [
-        pooled_moments(history.windows, fleet.weights, part[:, None], history.last_age)
-        for part in np.array_split(coarse, n_parts)
-    ]
-    log_totals, _, variances = np.concatenate(parts, axis=1)
-    nodes = np.column_stack(
-        [log_totals, np.log(variances), _rounding_loss(history, shape, coarse)[0]]
-    )
-    if not np.isfinite(nodes).all():
-        raise ValueError(
-            "times has its events all but at one instant, at an edge of their window, so the power "
-            "law has no fit: check start and end, or use model='constant'."
-        )
-    log_totals, log_variances, of_cells = interpolate.CubicSpline(_COARSE, nodes)(_FINE).T
-    logs = history.totals.sum() * ((fine - shape) * mean - log_totals) + of_cells
-    logs += (1 + history.stopped.all()) / 2 * log_variances + np.log(np.gradient(fine))
-    density = np.exp(logs - logs.max())
-    return fine, density / density.sum(), log_totals
-
-
-def _power_law(fleet: Fleet, shape: float) -> dict[str, list[float]]:
-    history, n = fleet.history, fleet.history.totals.sum()
-    unit = history.last_age
-    moments = pooled_moments(history.windows, fleet.weights, np.array([[shape]]), unit)
-    log_total, mean, variance = (float(value[0]) for value in moments)
-    error = 1 / np.sqrt(n * variance - _rounding_loss(history, shape, np.array([shape]))[1])
-    shapes, weights, log_totals = _shape_distribution(fleet, shape, mean, error)
-
-    effective = fleet.effective_events
-    log_totals -= np.log(unit * n / effective)
-
-    def row(
-        estimate: float, log_error: float, offsets: Array, slopes: Array | float
-    ) -> list[float]:
-        """Bound a time, of logarithm x in units of the last age, with the log ``estimate``.
-
-        Under each shape, exp(offset - slope x) events are expected in all, and that has a gamma
-        confidence distribution.
-        """
-
-        def excess(x: Array, tails: Array) -> Array:
-            above = special.gammainc(effective, np.exp(offsets - slopes * x[:, None])) @ weights
-            scores = special.ndtri([above.clip(1e-9, 1 - 1e-9), _TAILS[tails]])
-            return np.asarray(scores.sum(axis=0))
-
-        bounds, value = find_root(excess, np.full(2, estimate), log_error, 1e-6), np.exp(estimate)
-        return list(unit * np.array([value, value * log_error, *np.exp(bounds)]))
-
-    log_mtbf = log_total - np.log(n * unit)
-    log_scale = (np.log(shape) + log_mtbf) / shape
-    scale_error = np.hypot(effective**-0.5, (mean + 1 / shape - log_scale) * error) / shape
-    return {
-        "shape": [shape, error, *np.interp(_TAILS, np.cumsum(weights) - weights / 2, shapes)],
-        "scale": row(log_scale, scale_error, np.log(shapes.clip(0)) + log_totals, shapes),
-        "mtbf": row(log_mtbf, np.hypot(effective**-0.5, mean * error), log_totals, 1.0),
-    }
-
-
-def estimate_rate(fleet: Fleet, unit: str | None, end: str) -> Estimates:
-    """Tabulate the parameters, and the MTBF at the ``end`` of the record, which is in words."""
-    rows = _constant(fleet) if fleet.shape is None else _power_law(fleet, fleet.shape)
-    meaning = "rate is one system's events per unit of time"
-    if fleet.shape is not None:
-        meaning = (
-            "(age / scale)^shape events are expected by each age; mtbf is 1 / rate at the end of "
-            f"the record, {end}"
-        )
-    table = estimates_table(list(rows), list(np.array(list(rows.values())).T))
-    notes = as_notes(_NO_SCALE) * (fleet.shape is not None and fleet.shape <= 0)
-    if np.sum(fleet.weights - 1) >= 1:
-        notes += as_notes(_GIVEN_AN_EVENT)
-    return Estimates(table, meaning, unit, notes)
-
-
-def _coefficient_of_variation(history: History) -> float:
-    """Return that of the gaps, pooled over the systems so that their rates may differ."""
-    stopped, counts = history.stopped, history.totals
-    ages = np.insert(history.ages, np.cumsum(history.counts)[stopped], history.windows.end[stopped])
-    gaps, seen = np.diff(ages, prepend=0.0), counts > 0
-    firsts, n = (np.cumsum(counts) - counts)[seen], counts[seen]
-    gaps[firsts] = ages[firsts] - history.windows.start[seen]
-    relative = gaps / np.repeat(np.add.reduceat(gaps, firsts) / n, n) - 1
-    # Of n exponential gaps, the squared coefficient has the mean n / (n + 1). The last factor gives
-    # a fleet the bias of one system with as many degrees of freedom, and leaves one as it is.
-    df = np.sum(n - 1)
-    return float(np.sqrt(relative @ relative / np.sum((n - 1) * n / (n + 1)) * (df + 1) / (df + 2)))
-
-
-def _minus_log_shares(history: History) -> float:
-    """Return -Σ log u under a constant rate. A rounded event adds its mean over its cell."""
-    windows = history.own_windows
-    if history.cells is None:
-        return float(-np.log(windows.share(history.ages, None)).sum())
-    cells, counts = history.occupied_cells
-    shares = Windows(
-        *(windows.share(np.repeat(edge, counts), None) for edge in (cells.start, cells.end))
-    )
-    return float(np.sum(shares.moments(1.0).mean - np.log(shares.end)))
-
-
 def trend_tests(history: History) -> pd.DataFrame:
+    """Return the Laplace, MIL-HDBK-189 and Lewis-Robinson tests, pooled over the systems."""
     if history.cells is not None:
         history = replace(history, power_law=False).spread_evenly()
-    windows, n = history.own_windows, history.ages.size
+    windows, df = history.event_windows, 2 * history.ages.size
     centred = history.ages - (windows.start + windows.end) / 2
     laplace = centred.sum() / np.sqrt(history.counts @ history.windows.length**2 / 12)
-    handbook = 2 * _minus_log_shares(history)
-    robust = laplace / np.float64(_coefficient_of_variation(history))
+    handbook = 2 * _sum_of_minus_log_u(history)
+    lewis_robinson = laplace / np.float64(_coefficient_of_variation(history))
     tails = [
         special.ndtr(-abs(laplace)),
-        min(special.chdtr(2 * n, handbook), special.chdtrc(2 * n, handbook)),
-        special.ndtr(-abs(robust)),
+        min(special.chdtr(df, handbook), special.chdtrc(df, handbook)),
+        special.ndtr(-abs(lewis_robinson)),
     ]
     pvalues = (2 * np.array(tails)).clip(sys.float_info.min, 1.0)
-    columns = {"statistic": [laplace, handbook, robust], "pvalue": pvalues}
+    columns = {"statistic": [laplace, handbook, lewis_robinson], "pvalue": pvalues}
     return pd.DataFrame(columns, ["Laplace", "MIL-HDBK-189", "Lewis-Robinson"])
 
 
-def _robust_variance(
-    places: Array, owners: Array, spans: Array, at_risk: Array, steps: Array
-) -> Array:
-    """Return Lawless and Nadeau's variance at each time, from each event's place among the times.
-
-    It is the sum of the systems' squared influences. While a system is at risk, in its span of
-    places, its influence is its own sum of 1 / at_risk less a sum that all of them share.
-    """
-    n_times, (first, after) = at_risk.size, spans
-
-    def running(where: Array, values: Array) -> Array:
-        return np.cumsum(np.bincount(where, values, n_times + 1))[:n_times]
-
-    shared, jumps = np.append(0.0, np.cumsum(steps / at_risk)), 1 / at_risk[places]
-    totals = np.bincount(owners, jumps, first.size)
-    own = np.cumsum(jumps) - (np.cumsum(totals) - totals - shared[first])[owners]
-    entering, leaving = shared[first], shared[first] + totals
-    sums, squares = (
-        running(first, entering**power)
-        + running(places, own**power - (own - jumps) ** power)
-        - running(after, leaving**power)
-        for power in (1, 2)
+def _sum_of_minus_log_u(history: History) -> float:
+    """Return -Σ log u under a constant rate. A rounded event adds its mean over its cell."""
+    windows = history.event_windows
+    if history.cells is None:
+        return float(-np.log(windows.cdf(history.ages, None)).sum())
+    cells, counts = history.occupied_cells
+    cells_of_u = Windows(
+        windows.cdf(np.repeat(cells.start, counts), None),
+        windows.cdf(np.repeat(cells.end, counts), None),
     )
-    left = running(after, (leaving - shared[after]) ** 2)
-    return np.asarray((squares - 2 * shared[1:] * sums + at_risk * shared[1:] ** 2 + left).clip(0))
+    return float(np.sum(cells_of_u.moments(1.0).mean - np.log(cells_of_u.end)))
 
 
-def _degrees_of_freedom(spans: Array, at_risk: Array, steps: Array) -> Array:
-    """Return the effective number of systems behind the mean count at each time, less one.
+def _coefficient_of_variation(history: History) -> float:
+    """Return the gaps' coefficient of variation, each taken about its own system's mean gap."""
+    at_event, counts = history.ends_at_event, history.total_counts
+    places = np.cumsum(history.counts)[at_event]
+    ages = np.insert(history.ages, places, history.windows.end[at_event])
+    gaps, has_events = np.diff(ages, prepend=0.0), counts > 0
+    firsts, n = (np.cumsum(counts) - counts)[has_events], counts[has_events]
+    gaps[firsts] = ages[firsts] - history.windows.start[has_events]
+    deviations = gaps / np.repeat(np.add.reduceat(gaps, firsts) / n, n) - 1
+    # Of n exponential gaps, the squared coefficient has the mean n / (n + 1). The last factor gives
+    # a fleet the bias of one system with as many degrees of freedom, and leaves one as it is.
+    unbiased = deviations @ deviations / np.sum((n - 1) * n / (n + 1))
+    df = np.sum(n - 1)
+    return float(np.sqrt(unbiased * (df + 1) / (df + 2)))
 
-    A system's weight is its share of the estimate. The number falls towards 0 as more of the
-    estimate comes from ages at which one system was watched alone.
-    """
-    no_events = np.empty(0, np.intp)
-    squared_weights = _robust_variance(no_events, no_events, spans, at_risk, steps)
-    return np.asarray((squared_weights / np.cumsum(steps / at_risk) ** 2 - 1).clip(1e-3))
 
-
-def mean_cumulative(watched: Watched, level: float) -> pd.DataFrame:
-    log, recorded = watched.log, watched.recorded
-    counted = np.ones(log.ages.size, bool)
-    counted[log.firsts[recorded.totals < log.counts]] = False
-    ages, owners = log.ages[counted], log.owners[counted]
+def mean_cumulative(process: Watched, level: float) -> pd.DataFrame:
+    """Return Nelson's mean cumulative function, with pointwise t intervals on the log scale."""
+    log, recorded = process.log, process.recorded
+    is_counted = np.ones(log.ages.size, bool)
+    starts_at_event = recorded.total_counts < log.counts
+    is_counted[log.first_positions[starts_at_event]] = False
+    ages, systems = log.ages[is_counted], log.event_systems[is_counted]
     times, places, n_events = np.unique(ages, return_inverse=True, return_counts=True)
+
     # A system is at risk from age 0 or after its start, up to its end, and at its own events.
     start = recorded.windows.start
     first = np.searchsorted(times, start, "right") * (start > 0)
-    after = np.maximum(np.searchsorted(times, recorded.windows.end, "right"), first)
-    np.minimum.at(first, owners, places)
-    np.maximum.at(after, owners, places + 1)
-    entered, left = (np.bincount(ends, minlength=times.size + 1) for ends in (first, after))
-    at_risk = np.cumsum(entered - left)[:-1].astype(np.float64)
-    estimate, n_systems = np.cumsum(steps := n_events / at_risk), watched.history.counts.size
-    spans = np.array([first, after])
-    robust = _robust_variance(places, owners, spans, at_risk, steps) * (n_systems > 1)
-    # The robust variance falls short by one system's share. That of a Poisson count makes it up,
-    # unless the systems differ more than Poisson counts do.
-    df = _degrees_of_freedom(spans, at_risk, steps) if n_systems > 1 else np.inf
-    whole = robust + np.maximum(np.cumsum(steps / at_risk**2), robust / df)
-    factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(whole) / estimate)
-    errors = np.sqrt(robust if n_systems > 1 else whole)
-    columns = {"time": times + log.offset, "estimate": estimate, "standard_error": errors}
-    return pd.DataFrame(columns | {"lower": estimate / factors, "upper": estimate * factors})
+    stop = np.maximum(np.searchsorted(times, recorded.windows.end, "right"), first)
+    np.minimum.at(first, systems, places)
+    np.maximum.at(stop, systems, places + 1)
+    n_entering, n_leaving = (np.bincount(ends, minlength=times.size + 1) for ends in (first, stop))
+    n_at_risk = np.cumsum(n_entering - n_leaving)[:-1].astype(np.float64)
+    increments = n_events / n_at_risk
+    estimate = np.cumsum(increments)
+
+    # One system's share of the Poisson variance, which is all of it for a lone system.
+    poisson_share = np.cumsum(increments / n_at_risk**2)
+    if process.history.counts.size == 1:
+        variance, interval_variance, df = poisson_share, poisson_share, np.full(1, np.inf)
+    else:
+        spans = np.array([first, stop])
+        variance = _robust_variance(places, systems, spans, n_at_risk, increments)
+        df = _degrees_of_freedom(spans, n_at_risk, increments)
+        # The robust variance falls short by one system's share. That of a Poisson count makes it
+        # up, unless the systems differ more than Poisson counts do.
+        interval_variance = variance + np.maximum(poisson_share, variance / df)
+    factors = np.exp(special.stdtrit(df, (1 + level) / 2) * np.sqrt(interval_variance) / estimate)
+    return pd.DataFrame(
+        {
+            "time": times + log.offset,
+            "estimate": estimate,
+            "standard_error": np.sqrt(variance),
+            "lower": estimate / factors,
+            "upper": estimate * factors,
+        }
+    )
+
+
+def _robust_variance(
+    places: Array, systems: Array, spans: Array, n_at_risk: Array, increments: Array
+) -> Array:
+    """Return Lawless and Nadeau's (1995) variance of the mean cumulative function, at each time.
+
+    It is the sum of the systems' squared influences. While a system is at risk, its influence is an
+    individual sum, which rises by 1 / n_at_risk at each of its events, less a sum that all of them
+    share. Expanding the square gives running sums, with no table of systems by times.
+
+    Parameters
+    ----------
+    places, systems : each event's position among the times, and its system.
+    spans : each system is at risk at the positions from its first row to before its second.
+    n_at_risk, increments : the systems at risk at each time, and the estimate's rise there.
+    """
+    n_times, (first, stop) = n_at_risk.size, spans
+
+    def running_sum(positions: Array, values: Array) -> Array:
+        return np.cumsum(np.bincount(positions, values, n_times + 1))[:n_times]
+
+    shared, jumps = np.append(0.0, np.cumsum(increments / n_at_risk)), 1 / n_at_risk[places]
+    total_jumps = np.bincount(systems, jumps, first.size)
+    # The individual sum starts at the shared one, so that the influence starts at 0.
+    at_entry, at_exit = shared[first], shared[first] + total_jumps
+    after_event = np.cumsum(jumps) - (np.cumsum(total_jumps) - total_jumps - at_entry)[systems]
+    sums, squares = (
+        running_sum(first, at_entry**power)
+        + running_sum(places, after_event**power - (after_event - jumps) ** power)
+        - running_sum(stop, at_exit**power)
+        for power in (1, 2)
+    )
+    of_those_at_risk = squares - 2 * shared[1:] * sums + n_at_risk * shared[1:] ** 2
+    of_those_ended = running_sum(stop, (at_exit - shared[stop]) ** 2)
+    return np.asarray((of_those_at_risk + of_those_ended).clip(0))
+
+
+def _degrees_of_freedom(spans: Array, n_at_risk: Array, increments: Array) -> Array:
+    """Return the effective number of systems behind the mean count at each time, less one.
+
+    A system's weight is its share of the estimate. The number falls towards 0 as more of the
+    estimate comes from ages at which one system was observed alone.
+    """
+    no_events = np.empty(0, np.intp)
+    squared_weights = _robust_variance(no_events, no_events, spans, n_at_risk, increments)
+    return np.asarray((squared_weights / np.cumsum(increments / n_at_risk) ** 2 - 1).clip(1e-3))
+
+
+class CumulativeCounts(NamedTuple):
+    """The cumulative count of all the systems' events.
+
+    Attributes
+    ----------
+    numbers, ages : some values of the count, and the age at which it reached each.
+    earliest, latest : a simultaneous band for those ages under the model.
+    model_ages, expected : the model's expected count.
+    """
+
+    numbers: Array
+    ages: Array
+    earliest: Array
+    latest: Array
+    model_ages: Array
+    expected: Array
+
+
+class BinnedRates(NamedTuple):
+    """The observed rate between ``edges``, with pointwise bounds, and the model's rate."""
+
+    edges: Array
+    observed: Array
+    lower: Array
+    upper: Array
+    model_ages: Array
+    model: Array
+
+
+class EventCurves(NamedTuple):
+    """All that the plot of a process shows.
+
+    Attributes
+    ----------
+    gap_pairs : successive gaps, each over the mean gap at its time, shape (2, n_pairs).
+    origin : the date of age 0, if the ages are to be shown as dates.
+    offset : otherwise, the user's number for age 0.
+    """
+
+    counts: CumulativeCounts
+    rates: BinnedRates
+    gap_pairs: Array
+    level: float
+    is_fleet: bool
+    time_label: str
+    unit: str | None
+    origin: np.datetime64 | None
+    offset: float
+
+
+def event_curves(process: Watched, seed: Seed, level: float) -> EventCurves:
+    """Compute the curves of the plot, with a band and bounds at this ``level``."""
+    log, history = process.log, process.history
+    origin = None
+    if log.has_common_calendar:
+        origin = log.clock.local_time(log.origin[0]).to_datetime64()
+    return EventCurves(
+        counts=_cumulative_counts(history, seed, level),
+        rates=_binned_rates(process.fit, level),
+        gap_pairs=_successive_gaps(history),
+        level=level,
+        is_fleet=history.counts.size > 1,
+        time_label=_time_label(log),
+        unit=log.clock.unit,
+        origin=origin,
+        offset=log.offset,
+    )
+
+
+def _time_label(log: EventLog) -> str:
+    """Return the label of the time axis. The name of a column of dates does not describe ages."""
+    if log.has_common_calendar:
+        return log.clock.label or "Date"
+    if log.clock.time_type == DATETIMES:
+        return "Age (days)"
+    label = log.clock.label or "Age"
+    return f"{label} (days)" if log.clock.unit else label
+
+
+class _AgesAtCounts(Source):
+    """Resampled ages at which the count of all the systems' events reaches ``positions`` + 1."""
+
+    description = "resamples"
+
+    def __init__(self, history: History) -> None:
+        self._history, self.width = history, history.ages.size
+        # An event that ended its system's record is the same in every resample.
+        self._ending_events = history.windows.end[history.ends_at_event]
+        self.positions = thinned(self.width + self._ending_events.size)
+
+    def ages(self, minus_log_u: Array) -> Array:
+        """Convert u under each resample's refit to ages under the data's fit.
+
+        The band then allows for the fitted shape.
+        """
+        u = np.exp(-minus_log_u.astype(np.float64))
+        ages = self._history.event_windows.quantile(u, self._history.shape)
+        ages = np.hstack([ages, np.tile(self._ending_events, (len(ages), 1))])
+        return np.asarray(np.sort(ages, axis=1)[:, self.positions])
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        return Sample(self.ages(self._history.resample(size, rng).minus_log_u))
+
+
+def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Array) -> Array:
+    """Return how many of the windows' ``counts`` are expected by each age."""
+    shares = (windows.cdf(np.clip(age, windows.start, windows.end), shape) for age in ages)
+    return np.array([share @ counts for share in shares])
+
+
+def _cumulative_counts(history: History, seed: Seed, level: float) -> CumulativeCounts:
+    source, windows = _AgesAtCounts(history), history.windows
+    simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BANDS))
+    draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
+    observed = source.ages(history.rescaled(history.ages[None]).minus_log_u)
+    earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)
+    ages = np.union1d(np.linspace(windows.start.min(), history.last_age, _N_CURVE_POINTS), observed)
+    expected = _expected_by(windows, history.total_counts, history.shape, ages)
+    return CumulativeCounts(source.positions + 1, observed[0], earliest, latest, ages, expected)
+
+
+def _binned_rates(fit: FleetFit, level: float) -> BinnedRates:
+    """Return the rate in bins of equal exposure, with Jeffreys' bounds, and the model's rate."""
+    history, windows = fit.history, fit.history.windows
+    n_bins = int(np.clip(np.sqrt(history.total_counts.sum()) * 0.9, _MIN_RATE_BINS, _MAX_RATE_BINS))
+    ages = np.linspace(windows.start.min(), history.last_age, _N_CURVE_POINTS + 1)
+    weighted_lengths = fit.weights * windows.length
+    exposure_by_age = _expected_by(windows, weighted_lengths, None, ages)
+    edges = np.interp(np.linspace(0, exposure_by_age[-1], n_bins + 1), exposure_by_age, ages)
+    edges[[0, -1]] = ages[[0, -1]]
+    exposure = np.diff(_expected_by(windows, weighted_lengths, None, edges))
+    counts = np.histogram(np.append(history.ages, windows.end[history.ends_at_event]), edges)[0]
+    lower, upper = special.gammaincinv(counts + 0.5, [[(1 - level) / 2], [(1 + level) / 2]])
+    lower[counts == 0] = 0.0
+
+    unit, power = history.last_age, 0.0 if fit.shape is None else fit.shape - 1
+    if power < 0:  # Such a rate is infinite at age 0.
+        ages = ages[ages >= 0.75 * edges[0] + 0.25 * edges[1]]
+    model_exposure = np.sum(fit.weights * np.exp(windows.log_exposure(fit.shape, unit)))
+    model = counts.sum() / model_exposure * (ages / unit) ** power
+    return BinnedRates(edges, counts / exposure, lower / exposure, upper / exposure, ages, model)
+
+
+def _successive_gaps(history: History) -> Array:
+    """Return evenly thinned pairs of successive relative gaps, shape (2, n_pairs)."""
+    gaps, follows_another = EventScorer(history).relative_gaps(history.rescaled(history.ages[None]))
+    second = np.flatnonzero(follows_another)
+    second = second[:: max(math.ceil(second.size / _MAX_GAP_PAIRS), 1)]
+    return np.array([gaps[second - 1], gaps[second]])

@@ -1,11 +1,26 @@
-"""One statistic for each check: the logarithm of a likelihood ratio averaged over alternatives."""
+"""The statistic of each check: the logarithm of a likelihood ratio, averaged over alternatives.
+
+An alternative's log-likelihood ratio is approximated by half the chi-square of its scores, less a
+penalty for each degree of freedom. The weights of the average need not add up to 1, since each
+statistic is compared with its own null draws.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from exptests._checks.process import scores as column
+from exptests._checks.process.scores import (
+    DISPERSION_COLUMN,
+    GAP_COLUMNS,
+    LEGENDRE,
+    LONGEST_GAP_COLUMN,
+    MAX_LAGS,
+    N_EVENT_SCORES,
+    SERIAL_COLUMNS,
+    TREND_COLUMNS,
+)
 from exptests._models.score_test import Departure
 from exptests._numerics.batches import dot
 from exptests._numerics.linear_algebra import whitener
@@ -13,43 +28,57 @@ from exptests._types import Array
 
 TREND, GAPS, SERIAL, SYSTEMS = CHECKS = "trend", "gaps", "serial", "systems"
 # Each degree of freedom lowers the log of a likelihood ratio by this.
-_COST = 1.2
-# It mutes a score that the fit leaves next to no variance.
+_PENALTY_PER_DF = 1.2
+# Added to each variance, to mute a score that the fit leaves almost no variance.
 _RIDGE = 0.01
 
 
-def _step(share: float) -> Array:
-    """Return the combination of the trend's scores that is nearest to a step at this share."""
+def _step_contrast(share: float) -> Array:
+    """Return the combination of the trend's scores that is nearest to a step at u = ``share``."""
     powers = np.arange(1, 6)
-    direction = np.append(0.0, dot(column.LEGENDRE, (1 - (2 * share - 1) ** powers) / powers))
-    return np.asarray(direction[None] / np.sqrt(dot(direction, direction)))
+    # The integral of each Legendre polynomial from the step to the end.
+    direction = np.append(0.0, LEGENDRE @ ((1 - (2 * share - 1) ** powers) / powers))
+    return np.asarray(direction[None] / np.sqrt(direction @ direction))
 
 
-# The trend's scores are that of a power law, and those of degrees 1 to 4. Each alternative is a
-# matrix of combinations of them, with its weight.
-_ALL = np.eye(5)
-_TRENDS = [(_ALL[[0]], 0.25), (_ALL[[1]], 0.2), (_ALL[[2]], 0.5), (_ALL, 0.06)]
-_TRENDS += [(_step(share), 0.28) for share in (0.2, 0.35, 0.5, 0.65, 0.8)]
-# The weights of the other alternatives. Wear is harder to see than bursts, so it has more.
-_REGULAR, _BURSTS, _OTHER_GAPS, _LONGEST_GAP = 1.15, 0.35, 0.12, 0.01
-_ALTERNATING, _SPELLS, _LONG_SPELLS = 0.1, 1.0, 0.2
-_ONE_SYSTEM = 0.25
+_WHOLE_BLOCK = np.eye(5)
+# Each alternative of the trend is a matrix of contrasts of its five scores, with a weight.
+_TREND_ALTERNATIVES = [
+    (_WHOLE_BLOCK[[0]], 0.25),  # A power law.
+    (_WHOLE_BLOCK[[1]], 0.2),  # A linear trend.
+    (_WHOLE_BLOCK[[2]], 0.5),  # A bathtub or a hump.
+    (_WHOLE_BLOCK, 0.06),  # Any smooth change.
+    *((_step_contrast(share), 0.28) for share in (0.2, 0.35, 0.5, 0.65, 0.8)),
+]
+# The alternatives of the gaps. Regular gaps are harder to see than bursts, so they weigh more.
+_REGULAR_WEIGHT = 1.15
+_BURSTS_WEIGHT = 0.35
+_OTHER_SHAPE_WEIGHT = 0.12
+_LONGEST_GAP_WEIGHT = 0.01
+# The serial alternatives: negative and positive correlation at lag 1, and positive at more lags.
+_ALTERNATING_WEIGHT = 0.1
+_SPELLS_WEIGHT = 1.0
+_LONG_SPELLS_WEIGHT = 0.2
+# The alternative that one system differs, against a weight of 1 for a spread of all the rates.
+_ONE_SYSTEM_WEIGHT = 0.25
 
 
-def _one_sided(z: Array, weight: float) -> Array:
-    return np.asarray(np.log(weight) + z * np.abs(z) / 2)
+class _Whitening(NamedTuple):
+    """The matrix that turns centred scores into independent components, and their effective df."""
 
-
-def _log_sum(terms: list[Array]) -> Array:
-    # SciPy's logsumexp is slower, and NumPy's logaddexp warns of an undefined resample.
-    stacked = np.array(terms)
-    top = stacked.max(axis=0)
-    return np.asarray(top + np.log(np.exp(stacked - top).sum(axis=0)))
+    matrix: Array
+    df: float
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """The checks' statistics, from rows of scores with this null mean and covariance."""
+class AveragedLikelihoodRatios:
+    """The statistics of the ``checks``, as a function of rows of scores.
+
+    Attributes
+    ----------
+    mean, covariance : the null moments of the event scores.
+    n_pairs : the number of pairs of gaps in each serial score.
+    """
 
     checks: tuple[str, ...]
     mean: Array
@@ -58,94 +87,117 @@ class Evidence:
     n_pairs: list[int]
 
     def __call__(self, scores: Array) -> Array:
-        """Return a column for each check."""
-        of = {TREND: self._trend, GAPS: self._gaps, SERIAL: self._serial, SYSTEMS: self._systems}
-        return np.column_stack([of[check](scores) for check in self.checks])
+        """Return the statistics of each row of scores, shape (size, n_checks)."""
+        terms = {
+            TREND: self._trend_terms,
+            GAPS: self.gap_terms,
+            SERIAL: self.serial_terms,
+            SYSTEMS: self._system_terms,
+        }
+        return np.column_stack([_log_sum_exp(terms[check](scores)) for check in self.checks])
 
-    def _whitened(self, block: slice, combinations: Array) -> tuple[Array, float]:
-        """Return independent combinations that span these, and their degrees of freedom."""
-        own = combinations @ self.covariance[block, block] @ combinations.T
-        root = whitener(own + _RIDGE * np.eye(len(own)), np.ones(len(own)))
-        return root @ combinations, float(np.einsum("ij,jk,ik", root, own, root))
+    def standardised(self, scores: Array, columns: slice) -> Array:
+        """Return the z-scores of a block of scores."""
+        variances = np.diag(self.covariance)[columns] + _RIDGE
+        return np.asarray((scores[:, columns] - self.mean[columns]) / np.sqrt(variances))
 
-    @cached_property
-    def _trends(self) -> list[tuple[Array, float]]:
-        return [self._whitened(column.TREND, combinations) for combinations, _ in _TRENDS]
-
-    @cached_property
-    def _whole_blocks(self) -> dict[int, tuple[Array, float]]:
-        return {block.start: self._whitened(block, _ALL) for block in (column.TREND, column.GAPS)}
-
-    def chi_square(self, scores: Array, block: slice) -> tuple[Array, float]:
-        """Return the chi-square of a block of scores, and its degrees of freedom."""
-        root, df = self._whole_blocks[block.start]
-        components = (scores[:, block] - self.mean[block]) @ root.T
+    def chi_square(self, scores: Array, columns: slice) -> tuple[Array, float]:
+        """Return the chi-square of the trend's or the gaps' scores, and its degrees of freedom."""
+        matrix, df = self._block_whitenings[columns.start]
+        components = (scores[:, columns] - self.mean[columns]) @ matrix.T
         return dot(components, components), df
 
-    def standardised(self, scores: Array, block: slice) -> Array:
-        variances = np.diag(self.covariance)[block] + _RIDGE
-        return np.asarray((scores[:, block] - self.mean[block]) / np.sqrt(variances))
+    def _whitening(self, columns: slice, contrasts: Array) -> _Whitening:
+        covariance = contrasts @ self.covariance[columns, columns] @ contrasts.T
+        size = len(covariance)
+        root = whitener(covariance + _RIDGE * np.eye(size), np.ones(size))
+        return _Whitening(root @ contrasts, float(np.trace(root @ covariance @ root.T)))
 
-    def _trend(self, scores: Array) -> Array:
+    @cached_property
+    def _trend_whitenings(self) -> list[_Whitening]:
+        return [self._whitening(TREND_COLUMNS, contrasts) for contrasts, _ in _TREND_ALTERNATIVES]
+
+    @cached_property
+    def _block_whitenings(self) -> dict[int, _Whitening]:
+        """The whitening of each whole block, by its first column."""
+        blocks = TREND_COLUMNS, GAP_COLUMNS
+        return {columns.start: self._whitening(columns, _WHOLE_BLOCK) for columns in blocks}
+
+    def _trend_terms(self, scores: Array) -> list[Array]:
+        """Return the weighted log ratio of each of the `_TREND_ALTERNATIVES`."""
         # As in Lewis and Robinson's test, bursts must not pass for a trend.
-        errors = np.sqrt(scores[:, [column.DISPERSION]])
-        centred, terms = (scores[:, column.TREND] - self.mean[column.TREND]) / errors, []
-        for (root, df), (_, weight) in zip(self._trends, _TRENDS, strict=True):
-            components = dot(centred[:, None], root)
-            prior = np.log(weight * min(df, 1.0) + 1e-9) - _COST * df
-            terms.append(prior + dot(components, components) / 2)
-        return _log_sum(terms)
+        scale = np.sqrt(scores[:, [DISPERSION_COLUMN]])
+        centred = (scores[:, TREND_COLUMNS] - self.mean[TREND_COLUMNS]) / scale
+        terms = []
+        for (matrix, df), (_, weight) in zip(
+            self._trend_whitenings, _TREND_ALTERNATIVES, strict=True
+        ):
+            components = centred @ matrix.T
+            # An alternative that the fit has absorbed has a df near 0, and loses its weight.
+            log_prior = np.log(weight * min(df, 1.0) + 1e-9) - _PENALTY_PER_DF * df
+            terms.append(log_prior + dot(components, components) / 2)
+        return terms
 
     def gap_terms(self, scores: Array) -> list[Array]:
-        """Return the terms of regular gaps, of bursts, of other shapes and of one long gap."""
-        weibull, gamma = self.standardised(scores, column.GAPS).T[:2]
-        chi_square, df = self.chi_square(scores, column.GAPS)
+        """Return the weighted log ratios of regular gaps, bursts, other shapes and one long gap."""
+        weibull, gamma = self.standardised(scores, GAP_COLUMNS).T[:2]
+        chi_square, df = self.chi_square(scores, GAP_COLUMNS)
         return [
-            _one_sided(-weibull, _REGULAR) - _COST,
-            _one_sided(gamma, _BURSTS) - _COST,
-            np.log(_OTHER_GAPS) + chi_square / 2 - _COST * df,
-            np.log(_LONGEST_GAP) + scores[:, column.LONGEST],
+            _one_sided(-weibull, _REGULAR_WEIGHT) - _PENALTY_PER_DF,
+            _one_sided(gamma, _BURSTS_WEIGHT) - _PENALTY_PER_DF,
+            np.log(_OTHER_SHAPE_WEIGHT) + chi_square / 2 - _PENALTY_PER_DF * df,
+            np.log(_LONGEST_GAP_WEIGHT) + scores[:, LONGEST_GAP_COLUMN],
         ]
 
-    def _gaps(self, scores: Array) -> Array:
-        return _log_sum(self.gap_terms(scores))
-
     def serial_terms(self, scores: Array) -> list[Array]:
-        """Return the terms of alternating gaps, and then of spells at each memory."""
-        first, *longer = self.standardised(scores, column.SERIAL).T[: len(self.n_pairs)]
-        terms = [_one_sided(-first, _ALTERNATING), _one_sided(first, _SPELLS)]
-        return terms + [_one_sided(z, _LONG_SPELLS) for z in longer]
+        """Return the weighted log ratio of alternating gaps, then of spells at each of the lags."""
+        lag_one, *more_lags = self.standardised(scores, SERIAL_COLUMNS).T[: len(self.n_pairs)]
+        return [
+            _one_sided(-lag_one, _ALTERNATING_WEIGHT),
+            _one_sided(lag_one, _SPELLS_WEIGHT),
+            *(_one_sided(z, _LONG_SPELLS_WEIGHT) for z in more_lags),
+        ]
 
-    def _serial(self, scores: Array) -> Array:
-        return _log_sum(self.serial_terms(scores))
-
-    def _systems(self, scores: Array) -> Array:
-        dispersion = scores[:, column.DISPERSION]
-        squares, events, skewness, deviance = scores[:, column.N_SCORES :].T
+    def _system_terms(self, scores: Array) -> list[Array]:
+        """Return the weighted log ratios of a spread of all the rates, and of one odd system."""
+        dispersion = scores[:, DISPERSION_COLUMN]
+        squares, events, skewness, max_deviance = scores[:, N_EVENT_SCORES:].T
         z = squares / dispersion - events
         # Chernoff's exponent for a gamma variable of that skewness. It is about z² / 2.
         excess = np.abs(z) * skewness / 2
-        spread = np.sign(z) * (excess - np.log1p(excess)) * 4 / skewness**2
-        single = deviance / (2 * dispersion) + np.log(_ONE_SYSTEM / self.n_systems)
-        return _log_sum([spread, single])
+        all_differ = np.sign(z) * (excess - np.log1p(excess)) * 4 / skewness**2
+        one_differs = max_deviance / (2 * dispersion) + np.log(_ONE_SYSTEM_WEIGHT / self.n_systems)
+        return [all_differ, one_differs]
 
     def departure(self, check: str, scores: Array, n_events: int) -> Departure:
-        """Estimate the typical relative error of the model's rate, from one row of scores."""
+        """Estimate the typical relative error of the model's rate, from one row of scores.
+
+        Its upper bound takes the score two standard errors higher.
+        """
         if check == SYSTEMS:
-            squares, events = scores[0, column.N_SCORES :][:2]
-            # The variance of the systems' rates is Σ[(n - μ)² - n] / Σμ².
-            unit = 2 * events / n_events
-            return Departure(
-                *np.sqrt(unit * (max(squares - events, 0.0) + np.array([0, 2]))).tolist()
-            )
+            squares, events = scores[0, N_EVENT_SCORES:][:2]
+            # The relative variance of the systems' rates is Σ[(n - μ)² - n] / Σμ².
+            variance_per_z, z = 2 * events / n_events, max(squares - events, 0.0)
+            return Departure(*np.sqrt(variance_per_z * np.array([z, z + 2])).tolist())
         if check == SERIAL:
-            memory = np.array(column.MEMORIES[: len(self.n_pairs)])
-            z = np.abs(self.standardised(scores, column.SERIAL)[0, : memory.size])
+            lags = np.array(MAX_LAGS[: len(self.n_pairs)])
+            z = np.abs(self.standardised(scores, SERIAL_COLUMNS)[0, : lags.size])
             correlations = np.array([np.sqrt((z**2 - 1).clip(0)), z + 2]) / np.sqrt(self.n_pairs)
-            # How much of a gap its predecessors foretell.
-            foretold = correlations**2 * memory / (1 + (memory - 1) * correlations)
-            return Departure(*np.sqrt(foretold.max(axis=1)).tolist())
-        block = column.TREND if check == TREND else column.GAPS
-        chi_square, df = self.chi_square(scores, block)
+            # The share of a gap's variance that its equally correlated predecessors explain.
+            r_squared = correlations**2 * lags / (1 + (lags - 1) * correlations)
+            return Departure(*np.sqrt(r_squared.max(axis=1)).tolist())
+        chi_square, df = self.chi_square(scores, TREND_COLUMNS if check == TREND else GAP_COLUMNS)
         size = np.sqrt(max(chi_square[0] - df, 0.0) / n_events)
         return Departure(float(size), float(size + 2 / np.sqrt(n_events)))
+
+
+def _one_sided(z: Array, weight: float) -> Array:
+    """Return the weighted log ratio of an alternative under which z is positive."""
+    return np.asarray(np.log(weight) + z * np.abs(z) / 2)
+
+
+def _log_sum_exp(terms: list[Array]) -> Array:
+    # SciPy's logsumexp is slower.
+    stacked = np.array(terms)
+    largest = stacked.max(axis=0)
+    return np.asarray(largest + np.log(np.exp(stacked - largest).sum(axis=0)))

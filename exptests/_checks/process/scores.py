@@ -1,6 +1,8 @@
-"""The scores of when the events came within each system: their trend, gaps and dependence.
+"""The scores of a process's trend, gaps and serial dependence, and their null distribution.
 
-The scores of a process that follows the model: from resamples, or from their limit.
+`EventScorer` turns each history into a row of scores, given each system's count. Null rows come
+from `ResampledScores`, or for many events from `LimitScores`. `FleetScores` appends the scores of
+the systems' counts to either.
 """
 
 import math
@@ -9,8 +11,8 @@ import numpy as np
 
 from exptests._data.censoring import AS_DRAWN
 from exptests._data.sample import Sample
-from exptests._models.process.history import SHORTEST, History, Rescaled
-from exptests._models.process.rate_model import DEVIANCE, Fleet
+from exptests._models.process.history import MIN_RELATIVE_GAP, History, RescaledEvents
+from exptests._models.process.rate_model import MAX_DEVIANCE_COLUMN, FleetFit
 from exptests._numerics.batches import dot
 from exptests._numerics.linear_algebra import matrix_power, whitener
 from exptests._resampling import policy
@@ -19,176 +21,224 @@ from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 
 # The columns of a row of scores. The first three blocks are normal in the limit.
-TREND, GAPS, SERIAL = slice(0, 5), slice(5, 10), slice(10, 14)
-LONGEST, DISPERSION, N_SCORES = 14, 15, 16
-# Each serial score relates a gap to so many before it.
-MEMORIES = 1, 8, 64, 512
-FEWEST_GAPS = 4
-# A longer memory needs so many times as many gaps, and each term of their trend so many.
-_GAPS_PER_MEMORY, _GAPS_PER_TERM = 16, 15
-# In chi-square: the gaps are detrended if their regression, or the trend's scores, gain more.
-_PLAIN_REGRESSION, _PLAIN_TREND = 22.0, 30.0
-# Over √n: what may be noise in two estimates of the gaps' variance, and in their correlation.
-_PLAIN_VARIANCE, _PLAIN_MORAN, _PLAIN_CORRELATION = 4.0, 1.7, 0.8
+# The score of a power law's shape, and the smooth scores of degrees 1 to 4 of the events' ages.
+TREND_COLUMNS = slice(0, 5)
+# The scores of Weibull gaps and of gamma gaps, and the gaps' smooth scores of degrees 2 to 4.
+GAP_COLUMNS = slice(5, 10)
+# A score of autocorrelation for each of the `MAX_LAGS`.
+SERIAL_COLUMNS = slice(10, 14)
+# -log p of the longest gap, by Bonferroni's rule.
+LONGEST_GAP_COLUMN = 14
+# The factor, at least 1, by which bursts and spells make counts vary more than Poisson counts.
+DISPERSION_COLUMN = 15
+N_EVENT_SCORES = 16
+
+# Each serial score pools the correlations of the gaps at all lags up to one of these.
+MAX_LAGS = 1, 8, 64, 512
+# The gaps are scored if there are at least this many, and their dependence if there are this many
+# pairs of them.
+MIN_GAPS = 4
+# A serial score past the first needs this number of gaps for each lag that it pools.
+_MIN_GAPS_PER_LAG = 16
+# Each term of the regression that detrends the gaps needs this number of gaps.
+_MIN_GAPS_PER_TERM = 15
+# The gaps are detrended only as far as the chi-square of that regression, or that of the trend's
+# smooth scores, exceeds its limit here.
+_MIN_REGRESSION_CHI_SQUARE = 22.0
+_MIN_TREND_CHI_SQUARE = 30.0
+# Allowances for sampling error, in units of 1 / √n, that are subtracted in estimating the
+# dispersion: from the gaps' variance, from Moran's statistic, and from the gaps' correlation.
+_VARIANCE_ALLOWANCE = 4.0
+_MORAN_ALLOWANCE = 1.7
+_CORRELATION_ALLOWANCE = 0.8
 # The variance of the fourth root of a standard exponential, which is close to its normal score.
-_ROOT_VARIANCE = math.gamma(1.5) - math.gamma(1.25) ** 2
-# The orthonormal Legendre polynomials of degrees 1 to 4, as multiples of the powers 0 to 4.
+_FOURTH_ROOT_VARIANCE = math.gamma(1.5) - math.gamma(1.25) ** 2
+# The orthonormal Legendre polynomials of degrees 1 to 4, as coefficients of the powers 0 to 4.
 LEGENDRE = np.array([[0, 1, 0, 0, 0], [-1, 0, 3, 0, 0], [0, -3, 0, 5, 0], [3, 0, -30, 0, 35]])
 LEGENDRE = LEGENDRE * (np.sqrt([3, 5, 7, 9]) / [1, 2, 2, 8])[:, None]
 
+# The pilot draws that standardise resampled scores hold about this number of events in all. They
+# can be few, since they only weigh the scores: the statistics are calibrated afterwards.
+_PILOT_EVENTS = 150_000
+_MIN_PILOT_DRAWS, _MAX_PILOT_DRAWS = 300, 3000
+# The trapezoid rule in log x, for the expectation of a function of a standard exponential x.
+_NODES = np.exp(np.arange(-25.0, 3.6, 0.2))
+_WEIGHTS = 0.2 * _NODES * np.exp(-_NODES)
+# The number of windows that stand for those of all the events, in the limit's covariance.
+_N_REPRESENTATIVE_WINDOWS = 500
 
-def _mean(values: Array) -> Array:
-    return np.asarray(np.einsum("ij->i", values) / values.shape[1])
 
+def smooth_scores(minus_log_u: Array) -> Array:
+    """Return Neyman's smooth scores of each row of u, shape (size, 4).
 
-def smooth_scores(exponents: Array) -> Array:
-    """Return √n times the mean Legendre polynomials of exp(-exponents), shape (size, 4)."""
-    n, x = exponents.shape[1], np.negative(exponents)
+    They are √n times the means of the Legendre polynomials in 2u - 1.
+    """
+    n, x = minus_log_u.shape[1], np.negative(minus_log_u)
     np.exp(x, out=x)
     x -= 0.5
     squares = x * x
     sums = [np.einsum("ij->i", x), dot(x, x), dot(squares, x), dot(squares, squares)]
-    powers = np.column_stack([np.full(len(x), n), *sums]) * 2.0 ** np.arange(5)
-    return dot(powers[:, None], LEGENDRE) / math.sqrt(n)
+    power_sums = np.column_stack([np.full(len(x), n), *sums]) * 2.0 ** np.arange(5)
+    return np.asarray(power_sums @ LEGENDRE.T / math.sqrt(n))
 
 
-def _by_cube_root(means: Array, n: int) -> Array:
-    """Return √n (means - 1), with Wilson and Hilferty's root to take out its skewness."""
+def _row_means(values: Array) -> Array:
+    return np.asarray(np.einsum("ij->i", values) / values.shape[1])
+
+
+def _cube_root_score(means: Array, n: int) -> Array:
+    """Return √n (means - 1), with Wilson and Hilferty's cube root to take out its skewness."""
     return np.asarray(3 * math.sqrt(n) * (np.cbrt(means) - 1))
 
 
-def _n_pairs(lengths: Array, memory: int) -> int:
-    """Count the pairs of gaps that are at most so far apart, in series of these lengths."""
-    lags = np.minimum(lengths - 1, memory)
+def _count_pairs(lengths: Array, max_lag: int) -> int:
+    """Count the pairs of gaps at lags up to ``max_lag``, in series of these lengths."""
+    lags = np.minimum(lengths - 1, max_lag)
     return int(np.sum(lags * lengths - lags * (lags + 1) // 2))
 
 
 class EventScorer:
-    """The scores of histories that have the counts of this one."""
+    """Computes the scores of any histories that have the same counts as the given one.
+
+    Attributes
+    ----------
+    n_gaps : the number of complete gaps, which run from one event to the next of the same system.
+    n_pairs : the number of pairs of gaps in each serial score that these counts allow.
+    """
 
     def __init__(self, history: History) -> None:
-        # The spacing after a system's last event is no whole gap, unless an event ends it.
-        is_open = ~history.stopped[history.counts > 0]
-        closed = np.ones(history.ages.size, bool)
-        closed[history.lasts[is_open]] = False
-        self.n_gaps = int(closed.sum())
-        self._closed = slice(self.n_gaps) if closed[: self.n_gaps].all() else np.flatnonzero(closed)
-        ranks = history.ranks[self._closed]
-        self._firsts = np.flatnonzero(ranks == 1)
-        places = (history.ranks / history.of_events(history.counts + 1))[self._closed]
+        # The spacing after a system's last event is no complete gap, unless an event ends it.
+        is_complete = np.ones(history.ages.size, bool)
+        is_complete[history.last_positions[~history.ends_at_event[history.counts > 0]]] = False
+        self.n_gaps = int(is_complete.sum())
+        are_leading = is_complete[: self.n_gaps].all()
+        self._complete = slice(self.n_gaps) if are_leading else np.flatnonzero(is_complete)
+        ranks = history.ranks[self._complete]
+        self._first_gaps = np.flatnonzero(ranks == 1)
+        self._n_preceding = ranks.astype(np.intp) - 1
+
+        places = (history.ranks / history.per_event(history.counts + 1))[self._complete]
         terms = [np.ones(self.n_gaps), places, places**2, np.log(places)]
-        self._terms = np.array(terms[: 1 + self.n_gaps // _GAPS_PER_TERM])
-        self._root = np.zeros((0, 0))
+        self._trend_terms = np.array(terms[: 1 + self.n_gaps // _MIN_GAPS_PER_TERM])
+        self._trend_whitener = np.zeros((0, 0))
         if self.n_gaps:
-            gram = dot(self._terms[:, None], self._terms)
-            self._root = whitener(gram, np.diag(gram))
-        lengths = np.diff(self._firsts, append=self.n_gaps)
-        self._earlier = ranks.astype(np.intp) - 1
-        longest = min(lengths.max(initial=0) - 1, self.n_gaps // _GAPS_PER_MEMORY)
+            gram = self._trend_terms @ self._trend_terms.T
+            self._trend_whitener = whitener(gram, np.diag(gram))
+
+        lengths = np.diff(self._first_gaps, append=self.n_gaps)
+        longest_lag = min(lengths.max(initial=0) - 1, self.n_gaps // _MIN_GAPS_PER_LAG)
         self.n_pairs = [
-            _n_pairs(lengths, memory) for memory in MEMORIES if memory <= max(longest, 1)
+            _count_pairs(lengths, max_lag) for max_lag in MAX_LAGS if max_lag <= max(longest_lag, 1)
         ]
 
-    def __call__(self, batch: Rescaled) -> Array:
-        """Return the scores of each history, shape (size, N_SCORES)."""
-        size, n = batch.minus_logs.shape
-        scores = np.zeros((size, N_SCORES))
-        scores[:, DISPERSION] = 1.0
-        scores[:, TREND.start] = -_by_cube_root(_mean(batch.minus_logs), n)
-        scores[:, TREND.start + 1 : TREND.stop] = trend = smooth_scores(batch.minus_logs)
-        if self.n_gaps >= FEWEST_GAPS:
-            self._score_gaps(self._detrended_logs(batch, trend), scores)
+    def __call__(self, batch: RescaledEvents) -> Array:
+        """Return the scores of each history, shape (size, N_EVENT_SCORES)."""
+        size, n_events = batch.minus_log_u.shape
+        scores = np.zeros((size, N_EVENT_SCORES))
+        scores[:, DISPERSION_COLUMN] = 1.0
+        smooth_trend = smooth_scores(batch.minus_log_u)
+        scores[:, TREND_COLUMNS.start] = -_cube_root_score(_row_means(batch.minus_log_u), n_events)
+        scores[:, TREND_COLUMNS.start + 1 : TREND_COLUMNS.stop] = smooth_trend
+        if self.n_gaps >= MIN_GAPS:
+            self._score_gaps(self._detrended_log_gaps(batch, smooth_trend), scores)
         return scores
 
-    def relative_gaps(self, batch: Rescaled) -> tuple[Array, Array]:
-        """Return one history's detrended gaps with a mean of 1, and which follow another."""
-        if self.n_gaps < FEWEST_GAPS:
+    def relative_gaps(self, batch: RescaledEvents) -> tuple[Array, Array]:
+        """Return one history's detrended gaps over their mean, and whether each follows another."""
+        if self.n_gaps < MIN_GAPS:
             return np.empty(0), np.empty(0, bool)
-        gaps = np.exp(self._detrended_logs(batch, smooth_scores(batch.minus_logs))[0])
-        return gaps / gaps.mean(), self._earlier > 0
+        gaps = np.exp(self._detrended_log_gaps(batch, smooth_scores(batch.minus_log_u))[0])
+        return gaps / gaps.mean(), self._n_preceding > 0
 
-    def longest(self, batch: Rescaled) -> tuple[int, float]:
-        """Return the event that the longest of those gaps follows, and its ratio to the next."""
-        positions, gaps = np.arange(batch.spacings.size)[self._closed], self.relative_gaps(batch)[0]
-        second, first = np.partition(gaps, -2)[-2:]
-        return int(positions[gaps.argmax()]), float(first / second)
+    def longest_gap(self, batch: RescaledEvents) -> tuple[int, float]:
+        """Return the event before the longest relative gap, and its ratio to the next longest."""
+        positions = np.arange(batch.spacings.size)[self._complete]
+        gaps = self.relative_gaps(batch)[0]
+        second, longest = np.partition(gaps, -2)[-2:]
+        return int(positions[gaps.argmax()]), float(longest / second)
 
-    def _detrended_logs(self, batch: Rescaled, trend: Array) -> Array:
+    def _detrended_log_gaps(self, batch: RescaledEvents, smooth_trend: Array) -> Array:
         """Return the log gaps less their regression on their place in the system's record.
 
         Taking out a trend that is only noise would cost much power, so the regression is shrunk.
+        The mean is always taken out.
         """
-        logs = np.maximum(batch.spacings[:, self._closed], SHORTEST)
+        logs = np.maximum(batch.spacings[:, self._complete], MIN_RELATIVE_GAP)
         np.log(logs, out=logs)
-        terms = self._terms.astype(logs.dtype, copy=False)
-        components = logs @ terms.T @ self._root.T
+        terms = self._trend_terms.astype(logs.dtype, copy=False)
+        components = logs @ terms.T @ self._trend_whitener.T
         explained = dot(components[:, 1:], components[:, 1:])
-        noise = (dot(logs, logs) - components[:, 0] ** 2 - explained).clip(0) / self.n_gaps
-        by_regression = _PLAIN_REGRESSION * noise / explained.clip(1e-300)
-        by_scores = (_PLAIN_TREND / dot(trend, trend).clip(_PLAIN_TREND)) ** 2
-        components[:, 1:] *= 1 - np.minimum(by_regression, by_scores)[:, None]
-        logs -= (components @ self._root).astype(logs.dtype) @ terms
+        residual_squares = (dot(logs, logs) - components[:, 0] ** 2 - explained).clip(0)
+        residual_variance = residual_squares / self.n_gaps
+        trend_chi_square = dot(smooth_trend, smooth_trend).clip(_MIN_TREND_CHI_SQUARE)
+        shrinkage = np.minimum(
+            _MIN_REGRESSION_CHI_SQUARE * residual_variance / explained.clip(1e-300),
+            (_MIN_TREND_CHI_SQUARE / trend_chi_square) ** 2,
+        )
+        components[:, 1:] *= 1 - shrinkage[:, None]
+        logs -= (components @ self._trend_whitener).astype(logs.dtype) @ terms
         return logs
 
     def _score_gaps(self, logs: Array, scores: Array) -> None:
-        n, roots = self.n_gaps, logs * 0.25
-        np.exp(roots, out=roots)
-        y = roots * roots
-        y *= y
-        means = _mean(y)
-        y *= 1 / means[:, None]
-        # The logs have a mean of 0, so these are the scores of Weibull gaps and of gamma ones.
-        scores[:, GAPS.start] = _by_cube_root(dot(y, logs) / n, n)
-        moran = np.log(means) / np.euler_gamma
-        scores[:, GAPS.start + 1] = _by_cube_root(moran, n)
-        scores[:, GAPS.start + 2 : GAPS.stop] = smooth_scores(y)[:, 1:]
-        longest = np.minimum(y.max(axis=1).astype(np.float64) / n, 1 - 1e-6)
-        scores[:, LONGEST] = -math.log(n) - (n - 1) * np.log1p(-longest)
-        correlation = self._score_dependence(roots, np.sqrt(means), scores)
-        # Bursts and spells make counts vary more than a Poisson count, by this factor.
-        # Moran's statistic estimates the variance of gamma gaps, with less noise than their own.
-        variances = (
-            dot(y, y) / n - 1 - _PLAIN_VARIANCE / math.sqrt(n),
-            moran - _PLAIN_MORAN / math.sqrt(n),
-        )
-        variance = np.maximum(np.maximum(*variances), 1.0)
-        correlation = np.clip(correlation - _PLAIN_CORRELATION / math.sqrt(n), 0.0, 0.95)
-        scores[:, DISPERSION] = variance * (1 + correlation) / (1 - correlation)
+        """Fill in every score but the trend's, from log gaps that have a mean of 0."""
+        n = self.n_gaps
+        fourth_roots = logs * 0.25
+        np.exp(fourth_roots, out=fourth_roots)
+        gaps = fourth_roots * fourth_roots
+        gaps *= gaps
+        means = _row_means(gaps)
+        gaps *= 1 / means[:, None]
 
-    def _score_dependence(self, roots: Array, root_means: Array, scores: Array) -> Array:
-        """Fill in the serial scores, and return the correlation of successive gaps."""
-        if self.n_pairs[0] < FEWEST_GAPS:
+        # The score of a Weibull shape, and that of a gamma shape, which is Moran's statistic.
+        moran = np.log(means) / np.euler_gamma
+        scores[:, GAP_COLUMNS.start] = _cube_root_score(dot(gaps, logs) / n, n)
+        scores[:, GAP_COLUMNS.start + 1] = _cube_root_score(moran, n)
+        scores[:, GAP_COLUMNS.start + 2 : GAP_COLUMNS.stop] = smooth_scores(gaps)[:, 1:]
+        longest_share = np.minimum(gaps.max(axis=1).astype(np.float64) / n, 1 - 1e-6)
+        scores[:, LONGEST_GAP_COLUMN] = -math.log(n) - (n - 1) * np.log1p(-longest_share)
+        correlation = self._score_dependence(fourth_roots, means, scores)
+
+        # Moran's statistic estimates the variance of gamma gaps, with less noise than the sample
+        # variance does.
+        variance = np.maximum(
+            dot(gaps, gaps) / n - 1 - _VARIANCE_ALLOWANCE / math.sqrt(n),
+            moran - _MORAN_ALLOWANCE / math.sqrt(n),
+        )
+        variance = np.maximum(variance, 1.0)
+        correlation = np.clip(correlation - _CORRELATION_ALLOWANCE / math.sqrt(n), 0.0, 0.95)
+        scores[:, DISPERSION_COLUMN] = variance * (1 + correlation) / (1 - correlation)
+
+    def _score_dependence(self, roots: Array, mean_gaps: Array, scores: Array) -> Array:
+        """Fill in the serial scores from the gaps' fourth roots; return the lag-1 correlation."""
+        if self.n_pairs[0] < MIN_GAPS:
             return np.zeros(len(roots))
-        roots -= _mean(roots)[:, None]
+        roots -= _row_means(roots)[:, None]
         # Gaps that are all but equal must not show a correlation in their last digits.
-        variance = np.maximum(dot(roots, roots) / self.n_gaps, _ROOT_VARIANCE * root_means)
-        joints = self._firsts[1:]
-        sums = [dot(roots[:, 1:], roots[:, :-1]) - dot(roots[:, joints], roots[:, joints - 1])]
+        null_variance = _FOURTH_ROOT_VARIANCE * np.sqrt(mean_gaps)
+        variance = np.maximum(dot(roots, roots) / self.n_gaps, null_variance)
+        boundaries = self._first_gaps[1:]
+        across_systems = dot(roots[:, boundaries], roots[:, boundaries - 1])
+        products = [dot(roots[:, 1:], roots[:, :-1]) - across_systems]
         if len(self.n_pairs) > 1:
-            before = np.zeros_like(roots)
-            np.cumsum(roots[:, :-1], axis=1, out=before[:, 1:])
-            whole, positions = dot(roots, before), np.arange(self.n_gaps)
-            for memory in MEMORIES[1 : len(self.n_pairs)]:
-                if joints.size:
-                    forgotten = before[:, positions - np.minimum(self._earlier, memory)]
-                    sums.append(whole - dot(roots, forgotten))
+            # The products at all lags, less those that are too far apart or of different systems.
+            sum_before = np.zeros_like(roots)
+            np.cumsum(roots[:, :-1], axis=1, out=sum_before[:, 1:])
+            at_all_lags, positions = dot(roots, sum_before), np.arange(self.n_gaps)
+            for max_lag in MAX_LAGS[1 : len(self.n_pairs)]:
+                if boundaries.size:
+                    first_partner = positions - np.minimum(self._n_preceding, max_lag)
+                    out_of_reach = dot(roots, sum_before[:, first_partner])
                 else:
-                    sums.append(whole - dot(roots[:, memory:], before[:, :-memory]))
-        correlations = np.column_stack(sums) / variance[:, None] / self.n_pairs
-        scores[:, SERIAL.start : SERIAL.start + len(sums)] = correlations * np.sqrt(self.n_pairs)
+                    out_of_reach = dot(roots[:, max_lag:], sum_before[:, :-max_lag])
+                products.append(at_all_lags - out_of_reach)
+        correlations = np.column_stack(products) / variance[:, None] / self.n_pairs
+        columns = slice(SERIAL_COLUMNS.start, SERIAL_COLUMNS.start + len(products))
+        scores[:, columns] = correlations * np.sqrt(self.n_pairs)
         return np.asarray(correlations[:, 0])
 
 
-# The draws that standardise the scores. They only weigh them: the whole is then calibrated.
-_PILOT_EVENTS, _FEWEST_DRAWS, _MOST_DRAWS = 150_000, 300, 3000
-# The trapezoid rule in log x, for the expectation of a function of a standard exponential x.
-_NODES = np.exp(np.arange(-25.0, 3.6, 0.2))
-_WEIGHTS = 0.2 * _NODES * np.exp(-_NODES)
-_MOST_WINDOWS = 500
-
-
-class EventSource(Source):
-    """Rows of event scores, which have about this mean and covariance."""
+class NullEventScores(Source):
+    """A source of rows of event scores under the model, with about this mean and covariance."""
 
     mean: Array
     covariance: Array
@@ -198,14 +248,16 @@ class EventSource(Source):
         return self.width <= policy.MAX_VALUES_IN_CHEAP_RESAMPLE
 
 
-class ResampledScores(EventSource):
+class ResampledScores(NullEventScores):
+    """The scores of resamples from the fitted model, given each system's count."""
+
     def __init__(self, history: History, scorer: EventScorer) -> None:
         self._history, self._scorer, self.width = history, scorer, history.ages.size
-        self.description = "resamples" + ", recorded as the data were" * (history.cells is not None)
-        pilot = Simulation(np.asarray, self, AS_DRAWN, REFERENCE_SEED)
-        draws = pilot.draw(
-            min(max(_PILOT_EVENTS // self.width, _FEWEST_DRAWS), _MOST_DRAWS), n_jobs=1
-        )
+        self.description = "resamples"
+        if history.cells is not None:
+            self.description += ", recorded as the data were"
+        n_pilot = min(max(_PILOT_EVENTS // self.width, _MIN_PILOT_DRAWS), _MAX_PILOT_DRAWS)
+        draws = Simulation(np.asarray, self, AS_DRAWN, REFERENCE_SEED).draw(n_pilot, n_jobs=1)
         self.mean = draws.mean(axis=0)
         self.covariance = (draws - self.mean).T @ (draws - self.mean) / len(draws)
 
@@ -213,75 +265,82 @@ class ResampledScores(EventSource):
         return Sample(self._scorer(self._history.resample(size, rng)))
 
 
-def _covariance(first: list[Array], fitted: Array | None) -> Array:
-    """Return the covariance of a block of scores, whose first are these functions of the nodes.
+class LimitScores(NullEventScores):
+    """Draws from the scores' limit distribution, in which the checks are independent."""
 
-    ``fitted`` is the score of a fitted parameter at the nodes, with a row for each window.
+    description = "draws"
+    width = N_EVENT_SCORES
+
+    def __init__(self, history: History, scorer: EventScorer) -> None:
+        self.mean, self.covariance = np.zeros(self.width), np.zeros((self.width, self.width))
+        trend = _limit_covariance([-_NODES], _shape_scores(history))
+        self.covariance[TREND_COLUMNS, TREND_COLUMNS] = trend
+        weibull, gamma = (_NODES - 1) * np.log(_NODES), -np.log(_NODES) / np.euler_gamma
+        gaps = _limit_covariance([weibull, gamma], _NODES[None])
+        self.covariance[GAP_COLUMNS, GAP_COLUMNS] = gaps
+        # A score of more lags has all the pairs of one of fewer.
+        n_pairs = np.maximum(scorer.n_pairs, 1)
+        serial = slice(SERIAL_COLUMNS.start, SERIAL_COLUMNS.start + n_pairs.size)
+        in_common = np.minimum.outer(n_pairs, n_pairs) / np.maximum.outer(n_pairs, n_pairs)
+        self.covariance[serial, serial] = np.sqrt(in_common)
+        self._covariance_root = matrix_power(self.covariance, 0.5)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+        scores = rng.standard_normal((size, self.width)) @ self._covariance_root
+        scores[:, LONGEST_GAP_COLUMN] = rng.gumbel(size=size)
+        scores[:, DISPERSION_COLUMN] = 1.0
+        return Sample(scores)
+
+
+def _limit_covariance(leading: list[Array], nuisance: Array | None) -> Array:
+    """Return the limit covariance of a block of five scores, less what a fitted parameter explains.
+
+    Each score is the mean of a function of a standard exponential. ``leading`` has the first of
+    those at the `_NODES`, and the rest are the smooth scores of the highest degrees. ``nuisance``
+    is the fitted parameter's score at the nodes, with a row for each window.
     """
-    functions = np.vstack([*first, smooth_scores(_NODES[:, None]).T[len(first) - 1 :]])
+    functions = np.vstack([*leading, smooth_scores(_NODES[:, None]).T[len(leading) - 1 :]])
     functions -= functions @ _WEIGHTS[:, None]
     covariance = (functions * _WEIGHTS) @ functions.T
-    if fitted is None:
+    if nuisance is None:
         return np.asarray(covariance)
-    fitted = fitted - fitted @ _WEIGHTS[:, None]
-    overlap = functions @ (fitted.mean(axis=0) * _WEIGHTS)[:, None]
-    return np.asarray(covariance - overlap * overlap.T / np.sum(np.mean(fitted**2, 0) * _WEIGHTS))
+    nuisance = nuisance - nuisance @ _WEIGHTS[:, None]
+    cross = functions @ (nuisance.mean(axis=0) * _WEIGHTS)[:, None]
+    information = np.sum(np.mean(nuisance**2, 0) * _WEIGHTS)
+    return np.asarray(covariance - cross * cross.T / information)
 
 
 def _shape_scores(history: History) -> Array | None:
-    """Return the log age at each node, in windows that stand for those of all the events."""
+    """Return the score of a fitted shape, which is log age, as an array (n_windows, n_nodes)."""
     if history.shape is None:
         return None
     order = np.argsort(history.windows.log_ratio)
-    places = (np.arange(_MOST_WINDOWS) + 0.5) / _MOST_WINDOWS * history.ages.size
-    windows = history.windows[order[np.searchsorted(np.cumsum(history.counts[order]), places)]]
+    n_windows = _N_REPRESENTATIVE_WINDOWS
+    events = (np.arange(n_windows) + 0.5) / n_windows * history.ages.size
+    windows = history.windows[order[np.searchsorted(np.cumsum(history.counts[order]), events)]]
     ages = windows.quantile(np.exp(-_NODES)[:, None], history.shape)
     return np.asarray(np.log(ages.clip(1e-300)).T)
 
 
-class LimitScores(EventSource):
-    """Draws from the limit distribution, in which the checks are independent."""
-
-    description = "draws"
-    width = N_SCORES
-
-    def __init__(self, history: History, scorer: EventScorer) -> None:
-        self.mean, self.covariance = np.zeros(self.width), np.zeros((self.width, self.width))
-        self.covariance[TREND, TREND] = _covariance([-_NODES], _shape_scores(history))
-        shapes = [(_NODES - 1) * np.log(_NODES), -np.log(_NODES) / np.euler_gamma]
-        self.covariance[GAPS, GAPS] = _covariance(shapes, _NODES[None])
-        # A longer memory has all the pairs of a shorter one.
-        pairs = np.maximum(scorer.n_pairs, 1)
-        serial = slice(SERIAL.start, SERIAL.start + pairs.size)
-        shared = np.minimum.outer(pairs, pairs) / np.maximum.outer(pairs, pairs)
-        self.covariance[serial, serial] = np.sqrt(shared)
-        self._root = matrix_power(self.covariance, 0.5)
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        scores = rng.standard_normal((size, self.width)) @ self._root
-        scores[:, LONGEST], scores[:, DISPERSION] = rng.gumbel(size=size), 1.0
-        return Sample(scores)
-
-
 class FleetScores(Source):
-    """The event scores, and after them those of the systems' counts.
+    """Null rows of the event scores, followed by the scores of the systems' counts.
 
-    The first are conditional on the counts, so the two are drawn independently.
+    The event scores are conditional on the counts, so the two are drawn independently.
     """
 
-    def __init__(self, events: Source, fleet: Fleet) -> None:
-        self._events, self._fleet = events, fleet.stand_in()
-        self.n_systems = self._fleet.expected.size
+    def __init__(self, events: Source, fit: FleetFit) -> None:
+        self._events, self._fit = events, fit.thinned()
+        self.n_systems = self._fit.expected.size
         self.description, self.width = events.description, events.width + self.n_systems
-        # The largest of more deviances is larger by twice the logarithm of the factor.
-        self._more = 2 * np.log(fleet.expected.size / self.n_systems)
+        # Among k times as many systems as are drawn, the largest deviance is larger by 2 log k.
+        self._deviance_shift = 2 * np.log(fit.expected.size / self.n_systems)
 
     @property
     def cheap(self) -> bool:
         return self._events.cheap and self.n_systems <= policy.MAX_SYSTEMS_IN_CHEAP_RESAMPLE
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        within = self._events.draw(size, rng).times
-        between = self._fleet.resample_scores(size, rng)
-        between[:, DEVIANCE] += self._more
-        return Sample(np.column_stack([within, between]))
+        event_scores = self._events.draw(size, rng).times
+        count_scores = self._fit.resample_count_scores(size, rng)
+        count_scores[:, MAX_DEVIANCE_COLUMN] += self._deviance_shift
+        return Sample(np.column_stack([event_scores, count_scores]))

@@ -1,6 +1,9 @@
-"""Rounded times of events: their step, the readings that they allow, and the events' places.
+"""Each system's observation window, and the places of rounded events inside it.
 
-Decide from when to when each system was watched, and make a `History` of the log.
+`watch` turns an `EventLog` into a `History`, and fits the model to it. A window runs from the
+system's start or first event to its end or last event. Rounded times allow several *readings*: the
+direction of the rounding, and whether the starts and ends were rounded too. Each plausible reading
+gives its own history.
 """
 
 from collections.abc import Iterator
@@ -25,37 +28,311 @@ from exptests._data.rounding_step import (
 from exptests._design.outcome_guards import like_timestamps
 from exptests._exceptions import FitError, TiesWarning
 from exptests._messages import Messages, as_notes, as_warnings
-from exptests._models.process.event_log import DATETIMES, EventLog, first_ages, kind_of, last_ages
-from exptests._models.process.history import SHORTEST, Cells, History, Windows, signed_root
-from exptests._models.process.rate_model import Fleet, fit_given_an_event
+from exptests._models.process.event_log import (
+    DATETIMES,
+    EventLog,
+    first_ages,
+    last_ages,
+    time_type_of,
+)
+from exptests._models.process.history import (
+    MIN_RELATIVE_GAP,
+    Cells,
+    History,
+    Windows,
+    shape_and_signed_root,
+)
+from exptests._models.process.rate_model import FleetFit, fit_zero_truncated
 from exptests._parameter_checks import BY_CHANCE
 from exptests._recording.readings import Recording, coarser_than_declared, plausible
 from exptests._types import Array
 
-_SECONDS_A_DAY = 86_400.0
-# As a share of the events. With fewer ties, a cell at the edge of a window seldom holds one.
-_MANY_SHARED = 0.1
-# In log-likelihood: the cost of widening a window for an event whose cell lies outside it.
-_WIDENING = 5.0
-# In steps: the least of an occupied cell that was watched.
-_LEAST_WATCHED = 0.05
-# With so few events expected in all the first cells, and none seen, the readings do not differ.
-_FEW_AT_EDGES, _NEAR_EDGE = 0.5, 5
-# The rate in a last cell is taken from so many times its events, before it.
-_RECENT = 10
+_SECONDS_PER_DAY = 86_400.0
+# Inside the windows. A power law needs one more.
+_MIN_EVENTS = 3
+# The floating-point error of times that were added up, as a share of the oldest age.
+_RELATIVE_TOLERANCE = 1e-12
+# The wait for a first event is suspect if it is more than this multiple of the longest later gap.
+_MAX_FIRST_GAP_RATIO = 1.7
+# The signed root of the likelihood ratio past which the rate counts as rising: one-sided, at 5%.
+_MIN_Z_FOR_RISING_RATE = 1.645
+
+# The share of the events that must tie with another system's for the times to count as rounded.
+# With fewer ties, a cell at the edge of a window seldom holds an event.
+_MIN_TIED_SHARE = 0.1
+# The log-likelihood that a reading loses for each window that it must widen to hold an event.
+_WIDENING_PENALTY = 5.0
+# At least this share of a cell that holds an event must lie inside the window.
+_MIN_OBSERVED_SHARE_OF_CELL = 0.05
+# The readings do not differ if all the windows' first cells together expect at most this number of
+# events, and no event lies in the first few steps of a window or in its last.
+_MAX_EXPECTED_IN_FIRST_CELLS = 0.5
+_N_STEPS_NEAR_START = 5
+# The rate in a window's last cell is estimated from this number of earlier events for each in it.
+_EARLIER_EVENTS_PER_LAST = 10
 
 
-def _distinct(log: EventLog, values: Array) -> Array:
-    """Return the distinct values, less the least. Those from several origins differ by noise."""
-    values = values if log.counts.size == 1 else np.sort(values)
-    noise = 1e-13 * (np.abs(log.ages).max() + np.abs(log.origin).max())
-    return np.asarray(values[np.append(True, np.diff(values) > noise)] - values[0])
+class Watched(NamedTuple):
+    """An event log with its observation windows and its fit, under one reading of the times.
+
+    Attributes
+    ----------
+    recorded : the history of all the log's systems, with its ages and windows at face value.
+    fit : the fit to the history under this reading, without the systems that were never observed.
+    grid : the reading of rounded times; None if they are exact.
+    """
+
+    log: EventLog
+    recorded: History
+    fit: FleetFit
+    grid: Grid | None
+    messages: Messages
+
+    @property
+    def history(self) -> History:
+        return self.fit.history
+
+    @property
+    def resolution(self) -> float | pd.Timedelta | None:
+        """The rounding step that was used, as the user would give it."""
+        if self.history.cells is None:
+            return None
+        step = self.history.cells.step
+        return pd.Timedelta(days=step) if self.log.clock.unit else step
+
+    def since(self, time: Any) -> EventLog:
+        """Return the log of what came after an age or a date."""
+        log, time_type = self.log, time_type_of([time])
+        if np.ndim(time) or pd.isna(time):
+            raise ValueError(f"time={time!r} is not valid: give one age, or one date.")
+        if time_type == DATETIMES or log.clock.unit is None:
+            ages = log.clock.read([time], "time", zone_is_optional=True) - log.origin
+        else:
+            days = read_durations([time], "time", signed=True)[0]
+            ages = days.repeat(log.counts.size) - log.offset
+        if self.history.cells is not None:  # Cut half-way between two recorded values.
+            step, first = self.history.cells.step, np.nan_to_num(log.first_age)
+            ages = first + step * (np.floor((ages - first) / step + 1e-6) + 0.5)
+        later = log.since(ages)
+        if later.ages.size == 0:
+            raise FitError(f"No event came after time={time!r}: give an earlier one.")
+        return later
 
 
-def find_step(log: EventLog, recording: Recording) -> float | None:
-    """Return the step of the times, if they count as rounded.
+def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]:
+    """Find each system's window and fit the model, under each plausible reading of the times."""
+    step = _rounding_step(log, recording)
+    tolerance = _RELATIVE_TOLERANCE * np.abs(log.ages).max()
+    _check_windows(log, tolerance if step is None else 0.999 * step)
+    _refuse_timestamps(log, power_law)
 
-    A few ties between systems do no harm, but many show that the times are coarse.
+    has_event_at_start = (log.first_age <= log.start + tolerance) & (step is None)
+    starts_at_event = (log.starts_at_event | has_event_at_start) & (log.counts > 0)
+    recorded = _recorded_history(log, starts_at_event, _ends_at_event(log, step, tolerance))
+    has_rounded_event = (recorded.total_counts > 0) & (step is not None)
+    is_observed = (recorded.windows.end > log.start + tolerance) | has_rounded_event
+    history = replace(recorded.of_systems(is_observed), power_law=power_law)
+    _check_enough_events(history, log)
+
+    messages = _window_notes(log, starts_at_event, ~is_observed, power_law)
+    if step is None and log.n_ties and recording.resolution is not None:
+        messages += _unexplained_ties(log)
+    if step is None and starts_at_event.any():
+        # An event may be tied with the one that begins its record.
+        least_share = np.array(MIN_RELATIVE_GAP / history.ages.size)
+        earliest = history.event_windows.quantile(least_share, None)
+        history = replace(history, ages=np.maximum(history.ages, earliest))
+
+    readings = [(None, history)] if step is None else _rounded_readings(history, step, recording)
+    likeliest = readings[0][1]
+    if not (likeliest.ages < likeliest.event_windows.end).any():
+        raise FitError(
+            "times has all its events at the very end of their records, so no time passes between "
+            "them: record the times more finely, or give the step as resolution=."
+        )
+    _refuse_late_first_event(log, history, step or 0.0)
+    return [Watched(log, recorded, _fit(placed, log), grid, messages) for grid, placed in readings]
+
+
+def _ends_at_event(log: EventLog, step: float | None, tolerance: float) -> Array:
+    """Mark the systems that were observed up to an event.
+
+    On rounded times, a stated end often equals the last event's time by chance. So such systems
+    count as ended at that event only if there are far too many of them for chance. To be safe, that
+    chance is found at twice the mean rate, or twice the rate just before the ends if that is more.
+    """
+    is_matched = np.abs(log.end - log.last_age) <= tolerance
+    if step and is_matched.any():
+        could_match = ~np.isnan(log.end) & (log.counts > 0)
+        n_steps = np.maximum(log.end - log.start, step) / step
+        mean_rate = np.mean((log.counts / n_steps)[could_match])
+        is_just_before = np.rint((log.end[log.event_systems] - log.ages) / step) == 1
+        n_just_before = np.bincount(log.event_systems, is_just_before, n_steps.size)
+        chance = -np.expm1(-2 * max(mean_rate, n_just_before[could_match].mean()))
+        is_matched &= special.bdtrc(is_matched.sum() - 1, could_match.sum(), chance) < BY_CHANCE
+    return np.asarray(is_matched | np.isnan(log.end))
+
+
+def _recorded_history(log: EventLog, starts_at_event: Array, ends_at_event: Array) -> History:
+    """Return the log at face value, without the events that begin or end a window."""
+    end = np.where(ends_at_event, log.last_age, log.end)
+    # A system's only event cannot both begin its window and end it.
+    ends_at_event = ends_at_event & (log.counts > starts_at_event)
+    is_inside = np.ones(log.ages.size, bool)
+    is_inside[log.first_positions[starts_at_event]] = False
+    is_inside[(log.first_positions + log.counts - 1)[ends_at_event]] = False
+    return History(
+        ages=log.ages[is_inside],
+        counts=log.counts - starts_at_event - ends_at_event,
+        windows=Windows(log.start, end),
+        ends_at_event=ends_at_event,
+        systems=np.arange(end.size),
+    )
+
+
+def _fit(history: History, log: EventLog) -> FleetFit:
+    """Fit the fleet. If every system had an event, others may have had none and been left out."""
+    if (
+        log.counts.size == 1
+        or not log.counts.all()
+        or log.starts_at_event.any()
+        or history.ends_at_event.all()
+    ):
+        return FleetFit(history)
+    if history.ends_at_event.any() or history.total_counts.max() > 1:
+        return fit_zero_truncated(history)
+    if log.lists_systems:
+        return FleetFit(history)
+    raise FitError(
+        "Every system has exactly one event, so the rate rests wholly on how many had none: give "
+        "end= as a mapping from every system to its end. If each unit can fail only once, these "
+        "are lifetimes: use HazardShapeTest."
+    )
+
+
+def _check_windows(log: EventLog, tolerance: float) -> None:
+    """Refuse a window that ends before it starts, or that leaves out one of its events."""
+
+    def refuse(is_faulty: Array, problem: str, remedy: str) -> None:
+        if n_faulty := int(is_faulty.sum()):
+            systems = log.system_name(int(is_faulty.argmax()))
+            if n_faulty > 1:
+                systems += f", and {n_faulty - 1:,} more"
+            raise FitError(f"{problem} ({systems}): {remedy}.")
+
+    refuse(
+        (log.end < log.start) & ~log.starts_at_event,
+        "end is before start",
+        "correct them, and measure times, start and end from the same origin",
+    )
+    refuse(
+        log.first_age < log.start - tolerance,
+        "times has an event before start, outside its window",
+        "give an earlier start, or remove the events that came before the record is complete. If "
+        "the events are dated to the day or month, and start is within one, give it as resolution=",
+    )
+    refuse(
+        log.last_age > log.end + tolerance,
+        "times has an event after the end, outside its window",
+        "give a later end, or remove the events that came after the record is complete. If the "
+        "events are dated to the day, and end is within one, declare that with resolution=",
+    )
+
+
+def _refuse_timestamps(log: EventLog, power_law: bool) -> None:
+    """Refuse numbers that look like dates, where a power law would count their age from 0."""
+    if not power_law or log.clock.unit or not log.start.all():
+        return
+    if resemblance := like_timestamps(log.ages):
+        raise FitError(
+            f"{resemblance}, but a power law takes them as ages, from 0: subtract the time at "
+            "which the system was new from times, start and end. If they are ages, give them in "
+            "another unit."
+        )
+
+
+def _check_enough_events(history: History, log: EventLog) -> None:
+    n_needed = _MIN_EVENTS + 1 if history.power_law else _MIN_EVENTS
+    n_inside = history.ages.size
+    if n_inside >= n_needed:
+        return
+    text = f"times has too few events ({n_inside:,}): ProcessCheck needs at least {n_needed}"
+    if n_at_edges := log.ages.size - n_inside:
+        text += f", apart from the {n_at_edges:,} that begin or end a record. Give start= and end="
+    if log.counts.size > n_needed and log.counts.max() == 1:
+        text += ". If each unit can fail only once, these are lifetimes: use HazardShapeTest"
+    raise FitError(f"{text}.")
+
+
+def _refuse_late_first_event(log: EventLog, history: History, step: float) -> None:
+    """Refuse a record with no start whose first event came too late for it to have begun at 0.
+
+    Bursts can explain a long wait, so it must be far longer than any later gap. So can a rising
+    rate, so if the later events show one, the chance of the wait is found under their power law.
+    """
+    if log.has_start or log.starts_at_event.any():
+        return
+    first = float(log.ages.min())
+    if first - step <= _MAX_FIRST_GAP_RATIO * np.diff(np.sort(log.ages)).max():
+        return
+    later = history.of_systems(history.windows.end > first)
+    since_first = Windows(np.full(later.counts.size, first), later.windows.end)
+    shape, z = shape_and_signed_root(since_first, later.counts, later.log_sums(later.ages[None]))
+    is_rising = z > _MIN_Z_FOR_RISING_RATE
+    shares_before = later.windows.cdf(np.array(first - step), shape if is_rising else None)
+    if later.counts @ np.log1p(-shares_before) < np.log(BY_CHANCE):
+        raise FitError(
+            f"No event came before {first:.10g}, which is far too long a wait for a record that "
+            "began at 0, so times looks like timestamps or years: give the time at which the "
+            "record began as start=. If it did begin at 0, pass start=0."
+        )
+
+
+def _window_notes(
+    log: EventLog, starts_at_event: Array, is_unobserved: Array, power_law: bool
+) -> Messages:
+    """Return notes on the starts and ends that were assumed, and on windows of no length."""
+
+    def subject(marked: Array) -> str:
+        if log.counts.size == 1:
+            return "The system"
+        return f"{marked.sum():,} of the {log.counts.size:,} systems"
+
+    texts = []
+    if (has_no_end := np.isnan(log.end)).any():
+        texts.append(
+            f"{subject(has_no_end)} had no end, and so counted as watched up to the last event. If "
+            "the record goes on past that, give end=, or the MTBF will be too low."
+        )
+    if starts_at_event.any():
+        has_no_start = log.starts_at_event.any()
+        cause = "had no start" if has_no_start else "had an event at the very start"
+        on_age = " A power law measures age from there." if power_law and has_no_start else ""
+        texts.append(
+            f"{subject(starts_at_event)} {cause}, so the first event begins the record and is not "
+            f"counted in the rate.{on_age} If the record began earlier, give start=."
+        )
+    if is_unobserved.any():
+        texts.append(
+            f"{subject(is_unobserved)} had no time between start and end, and so told nothing: the "
+            f"first is {log.system_name(int(is_unobserved.argmax()))}."
+        )
+    return as_notes(*texts)
+
+
+def _unexplained_ties(log: EventLog) -> Messages:
+    return as_warnings(
+        f"times has ties: {log.n_ties:,} of {log.ages.size:,} events repeat another's time. No "
+        "common step explains them, so they count as bursts: look for copied rows.",
+        category=TiesWarning,
+    )
+
+
+def _rounding_step(log: EventLog, recording: Recording) -> float | None:
+    """Return the step to which the times were rounded, or None if they count as exact.
+
+    Any tie within a system calls for a step. A few ties between systems do no harm, but many show
+    that the times are coarse.
     """
     if recording.resolution is None:
         return None
@@ -69,368 +346,174 @@ def find_step(log: EventLog, recording: Recording) -> float | None:
             f"resolution={shown_step(declared, log.clock.unit)} apart: give the step that they "
             "were rounded to, or leave resolution out."
         )
-    on_clock = _distinct(log, log.ages + np.repeat(log.origin, log.counts))
-    has_ties = log.n_ties or on_clock.size < (1 - _MANY_SHARED) * log.ages.size
+    clock_times = _distinct_times(log, log.ages + np.repeat(log.origin, log.counts))
+    has_ties = log.n_ties or clock_times.size < (1 - _MIN_TIED_SHARE) * log.ages.size
     only_direction_given = declared is None and bool(recording.declared)
     if not (has_ties or only_direction_given):
         return declared
-    # A step of datetimes is a plain number of seconds, and seldom of days.
-    unit = _SECONDS_A_DAY if log.clock.unit else 1.0
-    found = apparent_resolution(unit * on_clock)
-    if found is None and log.n_ties:  # Ages may be rounded times less a start that is not.
-        found = apparent_resolution(unit * _distinct(log, since_first))
+    # A step of datetimes is a round number of seconds, and seldom of days.
+    scale = _SECONDS_PER_DAY if log.clock.unit else 1.0
+    apparent = apparent_resolution(scale * clock_times)
+    if apparent is None and log.n_ties:  # Ages may be rounded times less a start that is not.
+        apparent = apparent_resolution(scale * _distinct_times(log, since_first))
     if declared is None:
-        return None if found is None else found / unit
-    if found and is_really_wider(round(found / unit / declared), log.ages.size):
-        raise coarser_than_declared(found / unit, log.clock.unit)
+        return None if apparent is None else apparent / scale
+    if apparent and is_really_wider(round(apparent / scale / declared), log.ages.size):
+        raise coarser_than_declared(apparent / scale, log.clock.unit)
     return declared
 
 
-class _Recorded:
-    """A history at face value, which can be read in several ways."""
+def _distinct_times(log: EventLog, times: Array) -> Array:
+    """Return the distinct values among the events' times, less the least of them.
 
-    def __init__(self, history: History, step: float) -> None:
-        self.history, self.step = history, step
-        only = np.where(history.stopped, history.windows.end, np.nan)
-        self.first = first_ages(history.ages, history.counts, if_none=only)
-        self.last = last_ages(history.ages, history.counts)
-
-    def _edges_matter(self) -> bool:
-        history, near = self.history, _NEAR_EDGE * self.step
-        start, end = history.windows.start, history.windows.end
-        expected = np.sum(history.counts * self.step / np.maximum(end - start, self.step))
-        seen = (self.first < start + near) | (~history.stopped & (self.last > end - self.step))
-        return bool(expected > _FEW_AT_EDGES or seen.any())
-
-    def _meanings(
-        self, bounds: Array, stated: Array, leaves_out_an_event: bool
-    ) -> list[str | None]:
-        """Return what the ``stated`` starts or ends may mean, if they are on the events' grid.
-
-        One value for all the systems is exact, unless it would leave an event out: it then names a
-        cell, as a date does. Values that differ between systems may be rounded as the events are.
-        """
-        if not stated.any() or Grid(self.step).strays((bounds - self.first)[stated]).any():
-            return [None]
-        if leaves_out_an_event:
-            return [EXACT, INCLUSIVE, ROUNDED]
-        return [EXACT, ROUNDED] if np.ptp(bounds[stated]) else [EXACT]
-
-    def readings(self, recording: Recording) -> Iterator[Grid]:
-        windows, step, stopped = self.history.windows, self.step, self.history.stopped
-        directions = recording.directions(timestamps=False)
-        if not self._edges_matter():
-            yield Grid(step, rounding=directions[0] if len(directions) == 1 else "nearest")
-            return
-        for rounding in directions:
-            lower, margin = CELL_START[rounding] * step, _LEAST_WATCHED * step
-            if np.any(self.first + lower + step < 1e-9 * step):
-                continue  # An event would lie before age 0.
-            early = np.any(self.first + lower + step < windows.start + margin)
-            late = np.any((self.last + lower > windows.end - margin) & ~stopped)
-            for start in self._meanings(windows.start, windows.start > 0, bool(early)):
-                for end in self._meanings(windows.end, ~stopped, bool(late)):
-                    # To the nearest step, a cell's middle is the recorded value, as if exact.
-                    if rounding != "nearest" or ROUNDED not in (start, end):
-                        yield Grid(step, rounding=rounding, censored_times=end, entry_times=start)
-
-    def read(self, grid: Grid) -> tuple[History, int]:
-        """Return the history with its ages at their cells' centres, and the windows widened."""
-        history, step, stopped = self.history, self.step, self.history.stopped
-        below, margin = CELL_START[grid.rounding] * step, _LEAST_WATCHED * step
-        middle, start, end = below + step / 2, history.windows.start, history.windows.end
-        start_moves = {ROUNDED: middle, INCLUSIVE: below}.get(grid.entry_times or EXACT, 0.0)
-        end_moves = {ROUNDED: middle, INCLUSIVE: below + step}.get(
-            grid.censored_times or EXACT, 0.0
-        )
-        start = (start + start_moves * (start > 0)).clip(0)
-        end = end + np.where(stopped, middle, end_moves)
-        # Each window must reach into the cells of its first event and its last.
-        wider_start = np.fmin(start, self.first + below + step - margin).clip(0)
-        least = np.fmax(self.last + below, wider_start) + margin
-        least[np.isnan(self.first)] = np.nan
-        n_widened = np.sum(wider_start < start) + np.sum((least > end) & ~stopped)
-        windows = Windows(wider_start, np.fmax(np.fmax(end, least), wider_start))
-        cells = Cells(step, np.nan_to_num(self.first) + below)
-        read = replace(history, ages=history.ages + middle, windows=windows, cells=cells)
-        return read, int(n_widened)
-
-
-def _log_likelihood(history: History) -> float:
-    """Return that of the cells' counts, given each system's total."""
-    occupied, unit, shape = history.counts > 0, history.last_age, history.shape
-    cells, counts = history.occupied_cells
-    whole = history.windows[occupied].log_exposure(shape, unit)
-    return float(cells.log_exposure(shape, unit) @ counts - whole @ history.counts[occupied])
-
-
-def _last_events(history: History, lower: Array, step: float) -> Array:
-    """Return the expected age of the event that ends each window, in the cell from ``lower``.
-
-    If it is the m-th in that cell, its place has a gamma distribution, cut off at the cell's end.
+    Equal times of systems with different origins may differ by floating-point error.
     """
-    owners, start = np.repeat(np.arange(lower.size), history.counts), history.windows.start
-    m = 1 + np.bincount(owners[history.ages > lower[owners]], minlength=lower.size)
-    recent = np.minimum(history.totals - m, _RECENT * m)
-    since = history.ages.take(np.cumsum(history.counts) - m - recent, mode="clip")
-    since = np.where(recent < history.totals - m, since, start)
-    upper, lower = lower + step, np.maximum(lower, start)
-    expected = recent / (lower - since) * (upper - lower)
-    share = m / expected * special.gammainc(m + 1, expected) / special.gammainc(m, expected)
-    return np.asarray(lower + (upper - lower) * np.where(share > 0, share, m / (m + 1)))
+    if log.counts.size > 1:
+        times = np.sort(times)
+    tolerance = 1e-13 * (np.abs(log.ages).max() + np.abs(log.origin).max())
+    return np.asarray(times[np.append(True, np.diff(times) > tolerance)] - times[0])
 
 
-def place_in_cells(
+def _rounded_readings(
     history: History, step: float, recording: Recording
 ) -> list[tuple[Grid, History]]:
-    """Return each plausible reading, and the history with its events inside their cells.
+    """Return each plausible reading, and its history with the events spread inside their cells.
 
     The likeliest comes first, but a stated end is moved only if the events rule it out.
     """
-    recorded = _Recorded(history, step)
-    if not (grids := list(recorded.readings(recording))):
+    rounded = _RoundedHistory(history, step)
+    grids = list(rounded.possible_readings(recording))
+    if not grids:
         raise FitError(
             f"rounding={recording.rounding!r} puts an event before age 0: check start, or leave "
             "rounding out."
         )
-    histories = list(map(recorded.read, grids))
+    candidates = [rounded.read_as(grid) for grid in grids]
     kept = [0]
     if len(grids) > 1:
-        kept = plausible([_log_likelihood(own) - _WIDENING * n for own, n in histories])
+        log_likelihoods = [
+            _grouped_log_likelihood(candidate) - _WIDENING_PENALTY * n_widened
+            for candidate, n_widened in candidates
+        ]
+        kept = plausible(log_likelihoods)
         kept.sort(key=lambda i: grids[i].censored_times in (ROUNDED, INCLUSIVE))
-    placed = []
+    readings = []
     for i in kept:
-        read = histories[i][0]
-        if read.stopped.any():
-            lower = history.windows.end + CELL_START[grids[i].rounding] * step
-            ends = np.where(read.stopped, _last_events(read, lower, step), read.windows.end)
-            read = replace(read, windows=Windows(read.windows.start, ends))
-        placed.append((grids[i], read.spread_evenly()))
-    return placed
+        grid, candidate = grids[i], candidates[i][0]
+        if candidate.ends_at_event.any():
+            cell_starts = history.windows.end + CELL_START[grid.rounding] * step
+            last_events = _expected_last_events(candidate, cell_starts, step)
+            ends = np.where(candidate.ends_at_event, last_events, candidate.windows.end)
+            candidate = replace(candidate, windows=Windows(candidate.windows.start, ends))
+        readings.append((grid, candidate.spread_evenly()))
+    return readings
 
 
-_FEWEST_EVENTS = 3
-# As a share of the oldest age: the rounding error of times that were added up.
-_SLACK = 1e-12
-# A first gap stands out at so many times the longest later one, and a rate rises at this z-score.
-_STANDS_OUT, _RISING = 1.7, 1.645
+class _RoundedHistory:
+    """A history of rounded times at face value, which can be read in several ways."""
+
+    def __init__(self, history: History, step: float) -> None:
+        self._history, self._step = history, step
+        ending_event = np.where(history.ends_at_event, history.windows.end, np.nan)
+        self._first_event = first_ages(history.ages, history.counts, if_none=ending_event)
+        self._last_event = last_ages(history.ages, history.counts)
+
+    def possible_readings(self, recording: Recording) -> Iterator[Grid]:
+        """Yield each direction of rounding, with each meaning of the starts and of the ends."""
+        windows, step, at_event = self._history.windows, self._step, self._history.ends_at_event
+        directions = recording.directions(timestamps=False)
+        if not self._readings_differ():
+            yield Grid(step, rounding=directions[0] if len(directions) == 1 else "nearest")
+            return
+        margin = _MIN_OBSERVED_SHARE_OF_CELL * step
+        for rounding in directions:
+            to_cell_start = CELL_START[rounding] * step
+            first_cell_end = self._first_event + to_cell_start + step
+            last_cell_start = self._last_event + to_cell_start
+            if np.any(first_cell_end < 1e-9 * step):
+                continue  # An event would lie before age 0.
+            is_before_start = bool(np.any(first_cell_end < windows.start + margin))
+            is_after_end = bool(np.any((last_cell_start > windows.end - margin) & ~at_event))
+            for start in self._meanings(windows.start, windows.start > 0, is_before_start):
+                for end in self._meanings(windows.end, ~at_event, is_after_end):
+                    # To the nearest step, a cell's middle is the recorded value, as if exact.
+                    if rounding != "nearest" or ROUNDED not in (start, end):
+                        yield Grid(step, rounding=rounding, censored_times=end, entry_times=start)
+
+    def read_as(self, grid: Grid) -> tuple[History, int]:
+        """Return the history under a reading, with its events at the middles of their cells.
+
+        A window is widened if it does not reach into the cells of its first event and its last.
+        The number of starts and ends that were moved for that is returned too.
+        """
+        history, step, at_event = self._history, self._step, self._history.ends_at_event
+        to_cell_start = CELL_START[grid.rounding] * step
+        to_middle = to_cell_start + step / 2
+        start_shifts = {EXACT: 0.0, ROUNDED: to_middle, INCLUSIVE: to_cell_start}
+        end_shifts = {EXACT: 0.0, ROUNDED: to_middle, INCLUSIVE: to_cell_start + step}
+        start, end = history.windows.start, history.windows.end
+        start = (start + start_shifts[grid.entry_times or EXACT] * (start > 0)).clip(0)
+        end = end + np.where(at_event, to_middle, end_shifts[grid.censored_times or EXACT])
+
+        margin = _MIN_OBSERVED_SHARE_OF_CELL * step
+        wider_start = np.fmin(start, self._first_event + to_cell_start + step - margin).clip(0)
+        least_end = np.fmax(self._last_event + to_cell_start, wider_start) + margin
+        least_end[np.isnan(self._first_event)] = np.nan
+        n_widened = np.sum(wider_start < start) + np.sum((least_end > end) & ~at_event)
+        windows = Windows(wider_start, np.fmax(np.fmax(end, least_end), wider_start))
+        cells = Cells(step, np.nan_to_num(self._first_event) + to_cell_start)
+        in_cells = replace(history, ages=history.ages + to_middle, windows=windows, cells=cells)
+        return in_cells, int(n_widened)
+
+    def _readings_differ(self) -> bool:
+        """Say whether any event is seen or expected near the edge of a window."""
+        history, step = self._history, self._step
+        start, end = history.windows.start, history.windows.end
+        expected = np.sum(history.counts * step / np.maximum(end - start, step))
+        near_start = self._first_event < start + _N_STEPS_NEAR_START * step
+        near_end = ~history.ends_at_event & (self._last_event > end - step)
+        return bool(expected > _MAX_EXPECTED_IN_FIRST_CELLS or (near_start | near_end).any())
+
+    def _meanings(
+        self, bounds: Array, is_stated: Array, leaves_out_an_event: bool
+    ) -> list[str | None]:
+        """Return what the stated starts or ends may mean; None if they are off the events' grid.
+
+        One value for all the systems is exact, unless it would leave an event out: it then names a
+        cell, as a date does. Values that differ between systems may be rounded as the events are.
+        """
+        from_first_event = (bounds - self._first_event)[is_stated]
+        if not is_stated.any() or Grid(self._step).strays(from_first_event).any():
+            return [None]
+        if leaves_out_an_event:
+            return [EXACT, INCLUSIVE, ROUNDED]
+        return [EXACT, ROUNDED] if np.ptp(bounds[is_stated]) else [EXACT]
 
 
-class Watched(NamedTuple):
-    """A log as it was read.
+def _grouped_log_likelihood(history: History) -> float:
+    """Return the multinomial log-likelihood of the cells' counts, given each system's total."""
+    has_events, unit, shape = history.counts > 0, history.last_age, history.shape
+    cells, cell_counts = history.occupied_cells
+    of_cells = cells.log_exposure(shape, unit) @ cell_counts
+    of_windows = history.windows[has_events].log_exposure(shape, unit) @ history.counts[has_events]
+    return float(of_cells - of_windows)
 
-    ``recorded`` has the same systems as the log, with its ages and windows at face value.
-    ``fleet`` is the fit under one reading of any rounded times, which ``grid`` describes.
+
+def _expected_last_events(history: History, cell_starts: Array, step: float) -> Array:
+    """Return the expected age of the event that ends each window, inside its cell.
+
+    If it is the m-th in that cell, its place has a gamma distribution, cut off at the cell's end.
+    The rate there is estimated from the events just before the cell. Without those, the place is
+    that of the last of m uniform events.
     """
-
-    log: EventLog
-    recorded: History
-    fleet: Fleet
-    grid: Grid | None
-    messages: Messages
-
-    @property
-    def history(self) -> History:
-        return self.fleet.history
-
-    def since(self, time: Any) -> EventLog:
-        """Return the log of what came after an age or a date."""
-        log, kind = self.log, kind_of([time])
-        if np.ndim(time) or pd.isna(time):
-            raise ValueError(f"time={time!r} is not valid: give one age, or one date.")
-        if kind == DATETIMES or log.clock.unit is None:
-            ages = log.clock.read([time], "time", typed=True) - log.origin
-        else:
-            ages = (
-                read_durations([time], "time", signed=True)[0].repeat(log.counts.size) - log.offset
-            )
-        if self.history.cells is not None:  # No cell is to be cut in two.
-            step, first = self.history.cells.step, np.nan_to_num(log.first_age)
-            ages = first + step * (np.floor((ages - first) / step + 1e-6) + 0.5)
-        if (later := log.since(ages)).ages.size == 0:
-            raise FitError(f"No event came after time={time!r}: give an earlier one.")
-        return later
-
-    @property
-    def resolution(self) -> Any:
-        """The step that was used, as the user would give it."""
-        step = self.history.cells and self.history.cells.step
-        return pd.Timedelta(days=step) if step and self.log.clock.unit else step
-
-
-def _check_windows(log: EventLog, slack: float) -> None:
-    def refuse(faulty: Array, problem: str, remedy: str) -> None:
-        if n_faulty := int(faulty.sum()):
-            more = f", and {n_faulty - 1:,} more" * (n_faulty > 1)
-            raise FitError(f"{problem} ({log.name(int(faulty.argmax()))}{more}): {remedy}.")
-
-    refuse(
-        (log.end < log.start) & ~log.opened,
-        "end is before start",
-        "correct them, and measure times, start and end from the same origin",
-    )
-    refuse(
-        log.first_age < log.start - slack,
-        "times has an event before start, outside its window",
-        "give an earlier start, or remove the events that came before the record is complete. If "
-        "the events are dated to the day or month, and start is within one, give it as resolution=",
-    )
-    refuse(
-        log.last_age > log.end + slack,
-        "times has an event after the end, outside its window",
-        "give a later end, or remove the events that came after the record is complete. If the "
-        "events are dated to the day, and end is within one, declare that with resolution=",
-    )
-
-
-def _ended_at_events(log: EventLog, step: float | None, noise: float) -> Array:
-    """Mark the systems that were watched up to an event.
-
-    On rounded times, a stated end often equals the last event's time by chance. So such systems
-    count as ended at that event only if there are far too many of them for chance. To be safe, that
-    chance is found at twice the mean rate, or twice the rate just before the ends if that is more.
-    """
-    matched, given = np.abs(log.end - log.last_age) <= noise, ~np.isnan(log.end) & (log.counts > 0)
-    if step and matched.any():
-        steps = np.maximum(log.end - log.start, step) / step
-        just_before = np.rint((log.end[log.owners] - log.ages) / step) == 1
-        recent = np.bincount(log.owners, just_before, steps.size)
-        chance = -np.expm1(-2 * max(np.mean((log.counts / steps)[given]), recent[given].mean()))
-        matched &= special.bdtrc(matched.sum() - 1, given.sum(), chance) < BY_CHANCE
-    return np.asarray(matched | np.isnan(log.end))
-
-
-def _count(n: int, log: EventLog) -> str:
-    return "The system" if log.counts.size == 1 else f"{n:,} of the {log.counts.size:,} systems"
-
-
-def _notes(log: EventLog, opened: Array, idle: Array, power_law: bool) -> Messages:
-    texts = []
-    if n := int(np.isnan(log.end).sum()):
-        texts.append(
-            f"{_count(n, log)} had no end, and so counted as watched up to the last event. If the "
-            "record goes on past that, give end=, or the MTBF will be too low."
-        )
-    if n := int(opened.sum()):
-        cause = "had no start" if log.opened.any() else "had an event at the very start"
-        aged = " A power law measures age from there." * (power_law and bool(log.opened.any()))
-        texts.append(
-            f"{_count(n, log)} {cause}, so the first event begins the record and is not counted in "
-            f"the rate.{aged} If the record began earlier, give start=."
-        )
-    if n := int(idle.sum()):
-        texts.append(
-            f"{_count(n, log)} had no time between start and end, and so told nothing: the first "
-            f"is {log.name(int(idle.argmax()))}."
-        )
-    return as_notes(*texts)
-
-
-def _refuse_timestamps(log: EventLog, power_law: bool) -> None:
-    """Refuse numbers that look like dates, where a power law would count their age from 0."""
-    if (
-        power_law
-        and not log.clock.unit
-        and log.start.all()
-        and (found := like_timestamps(log.ages))
-    ):
-        raise FitError(
-            f"{found}, but a power law takes them as ages, from 0: subtract the time at which the "
-            "system was new from times, start and end. If they are ages, give them in another unit."
-        )
-
-
-def _refuse_late_beginning(log: EventLog, history: History, step: float) -> None:
-    """Refuse a record with no start whose first event came too late for it to have begun at 0.
-
-    Bursts, or a rate that goes on rising, can explain a long wait.
-    """
-    if log.has_start or log.opened.any():
-        return
-    first = float(log.ages.min())
-    if first - step <= _STANDS_OUT * np.diff(np.sort(log.ages)).max():
-        return
-    later = history.of_systems(history.windows.end > first)
-    since_first = Windows(np.full(later.counts.size, first), later.windows.end)
-    shape, rise = signed_root(since_first, later.counts, later.log_sums(later.ages[None]))
-    shares = later.windows.share(np.array(first - step), shape if rise > _RISING else None)
-    if later.counts @ np.log1p(-shares) < np.log(BY_CHANCE):
-        raise FitError(
-            f"No event came before {first:.10g}, which is far too long a wait for a record that "
-            "began at 0, so times looks like timestamps or years: give the time at which the "
-            "record began as start=. If it did begin at 0, pass start=0."
-        )
-
-
-def _unexplained_ties(log: EventLog) -> Messages:
-    return as_warnings(
-        f"times has ties: {log.n_ties:,} of {log.ages.size:,} events repeat another's time. No "
-        "common step explains them, so they count as bursts: look for copied rows.",
-        category=TiesWarning,
-    )
-
-
-def _fit(history: History, log: EventLog) -> Fleet:
-    """Fit the fleet. If every system had an event, others may have had none and been left out."""
-    if log.counts.size == 1 or not log.counts.all() or log.opened.any() or history.stopped.all():
-        return Fleet(history)
-    if history.stopped.any() or history.totals.max() > 1:
-        return fit_given_an_event(history)
-    if log.lists_systems:
-        return Fleet(history)
-    raise FitError(
-        "Every system has exactly one event, so the rate rests wholly on how many had none: give "
-        "end= as a mapping from every system to its end. If each unit can fail only once, these "
-        "are lifetimes: use HazardShapeTest."
-    )
-
-
-def _check_enough(history: History, log: EventLog, power_law: bool) -> None:
-    needed, n_inside = _FEWEST_EVENTS + power_law, history.ages.size
-    if n_inside >= needed:
-        return
-    text = f"times has too few events ({n_inside:,}): ProcessCheck needs at least {needed}"
-    if n_edges := log.ages.size - n_inside:
-        text += f", apart from the {n_edges:,} that begin or end a record. Give start= and end="
-    if log.counts.size > needed and log.counts.max() == 1:
-        text += ". If each unit can fail only once, these are lifetimes: use HazardShapeTest"
-    raise FitError(f"{text}.")
-
-
-def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]:
-    """Find each system's window and its events, under each plausible reading of the times."""
-    step, noise = find_step(log, recording), _SLACK * np.abs(log.ages).max()
-    _check_windows(log, noise if step is None else 0.999 * step)
-    _refuse_timestamps(log, power_law)
-    opened = log.opened | ((log.first_age <= log.start + noise) & (step is None))
-    opened &= log.counts > 0
-    stopped = _ended_at_events(log, step, noise)
-    end = np.where(stopped, log.last_age, log.end)
-    stopped &= log.counts > opened
-    inside = np.ones(log.ages.size, bool)
-    inside[log.firsts[opened]] = inside[(log.firsts + log.counts - 1)[stopped]] = False
-    recorded = History(
-        log.ages[inside],
-        log.counts - opened - stopped,
-        Windows(log.start, end),
-        stopped,
-        np.arange(end.size),
-    )
-    has_cell = (recorded.totals > 0) & (step is not None)
-    used = (end > log.start + noise) | has_cell
-    history = replace(recorded.of_systems(used), power_law=power_law)
-    _check_enough(history, log, power_law)
-    messages = _notes(log, opened, ~used, power_law)
-    if step is None and log.n_ties and recording.resolution is not None:
-        messages += _unexplained_ties(log)
-    if step is None and opened.any():  # An event may be tied with the one that begins its record.
-        earliest = history.own_windows.quantile(np.array(SHORTEST / history.ages.size), None)
-        history = replace(history, ages=np.maximum(history.ages, earliest))
-    readings = [(None, history)] if step is None else place_in_cells(history, step, recording)
-    if not (readings[0][1].ages < readings[0][1].own_windows.end).any():
-        raise FitError(
-            "times has all its events at the very end of their records, so no time passes between "
-            "them: record the times more finely, or give the step as resolution=."
-        )
-    _refuse_late_beginning(log, history, step or 0.0)
-    return [Watched(log, recorded, _fit(own, log), grid, messages) for grid, own in readings]
+    start, n_systems = history.windows.start, cell_starts.size
+    systems = np.repeat(np.arange(n_systems), history.counts)
+    m = 1 + np.bincount(systems[history.ages > cell_starts[systems]], minlength=n_systems)
+    n_earlier = history.total_counts - m
+    n_recent = np.minimum(n_earlier, _EARLIER_EVENTS_PER_LAST * m)
+    recent_start = history.ages.take(np.cumsum(history.counts) - m - n_recent, mode="clip")
+    recent_start = np.where(n_recent < n_earlier, recent_start, start)
+    lower, upper = np.maximum(cell_starts, start), cell_starts + step
+    expected = n_recent / (lower - recent_start) * (upper - lower)
+    share = m / expected * special.gammainc(m + 1, expected) / special.gammainc(m, expected)
+    return np.asarray(lower + (upper - lower) * np.where(share > 0, share, m / (m + 1)))

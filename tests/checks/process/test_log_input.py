@@ -68,7 +68,7 @@ def test_datetimes_start_at_the_first_event(check):
     fitted = check().fit(STAMPS, end=WINDOW["end"])
     expected = check().fit(AGES[1:] - AGES[0], end=180 - AGES[0])
     assert numbers(fitted) == pytest.approx(numbers(expected))
-    assert "first event begins the record" in fitted.result_.notes[0]
+    assert "start=" in fitted.result_.notes[0]
     assert numbers(check().fit(AGES - AGES[0], end=180 - AGES[0])) == pytest.approx(numbers(fitted))
     assert (fitted.result_.n_events, len(fitted.mean_cumulative())) == (30, 29)
 
@@ -119,7 +119,7 @@ def test_the_seed_decides_the_result_and_the_data_stay_as_they_were(log):
     assert log.equals(before)
 
 
-def test_it_is_an_estimator_with_a_model_checks_result(check, log):
+def test_it_is_an_estimator_whose_result_is_a_model_check_result(check, log):
     unfitted = check("Power-Law", checks=["systems", "trend"])
     for method in ("summary", "plot", "trend_tests", "mean_cumulative", "gaps", "by_system"):
         with pytest.raises(NotFittedError):
@@ -131,7 +131,8 @@ def test_it_is_an_estimator_with_a_model_checks_result(check, log):
     assert isinstance(result := fitted.result_, et.ModelCheckResult)
     assert set(result.table.check) == {"systems", "trend", "silence"}
     assert result.pvalue == result.table.adjusted_pvalue[0]
-    assert "ProcessCheck of the power-law model" in fitted.summary()
+    assert result.model == "power-law"
+    assert re.search("ProcessCheck.*power-law", fitted.summary())
     assert "&lt;b&gt;" in result._report(0.9999).html()
     assert et.ProcessCheck().set_params(bootstrapper__n_resamples=9).bootstrapper.n_resamples == 9
     with pytest.raises(ValueError, match="too few"):
@@ -145,7 +146,7 @@ FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
 @pytest.mark.parametrize(
     ("args", "named", "message"),
     [
-        ((FOUR,), {"end": 7}, r"after the end, outside its window \(the system\)"),
+        ((FOUR,), {"end": 7}, r"after the end.*\(the system\)"),
         (
             (FOUR,),
             {"groups": TWO, "start": {"a": 0, "b": 5}, "end": 9},
@@ -155,15 +156,15 @@ FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
         ((STAMPS,), {"end": "2025-01-01"}, "after the end"),
         (([*FOUR, 8, 9], [1, 1, 1, 1, 0, 0]), {}, "two ends.*groups="),
         (([*FOUR, 8], [1, 1, 1, 1, 0]), {"end": 9}, "two ends"),
-        ((FOUR,), {"groups": TWO, "end": [8, 8, 8, 9]}, "System 'b' has two ends"),
+        ((FOUR,), {"groups": TWO, "end": [8, 8, 8, 9]}, "'b'.*two ends"),
         ((FOUR,), {"start": [0, 1, 2.5, 4.1]}, "two starts"),
-        ((FOUR,), {"groups": TWO, "start": {"a": 0}}, "System 'b' has no value in start"),
+        ((FOUR,), {"groups": TWO, "start": {"a": 0}}, "'b'.*no value in start"),
         (
             (FOUR,),
             {"groups": TWO, "start": {"a": 0, "b": 0, "c": 0}},
             "neither an event nor an end",
         ),
-        ((FOUR,), {"groups": [1, 1, 2, 2], "end": {"1": 9, "2": 9}}, "spell the systems alike"),
+        ((FOUR,), {"groups": [1, 1, 2, 2], "end": {"1": 9, "2": 9}}, "end has the keys"),
         ((FOUR,), {"end": {"a": 9}}, "give groups"),
         ((FOUR,), {"end": [9, 9]}, "differ in length"),
         ((FOUR,), {"end": np.nan}, "leave end out"),
@@ -171,7 +172,7 @@ FOUR, TWO = [1.0, 2.5, 4.1, 7.3], ["a", "a", "b", "b"]
         ((STAMPS,), {"end": 180}, "not of the same kind"),
         ((STAMPS,), {"end": BERLIN[-1]}, "time zone"),
         ((STAMPS.insert(0, pd.NaT),), {}, "blank dates"),
-        ((["01/02/2026"] * 5,), {}, "day and month could be swapped"),
+        ((["01/02/2026"] * 5,), {}, "day and month"),
         (([1, 2, np.nan, 4, 5],), {}, "missing"),
         (([-1, 2, 3, 4, 5],), {}, "negative"),
         (([],), {}, "no events"),
@@ -240,6 +241,7 @@ def test_ties_that_the_step_does_not_explain(check, rng):
         check(resolution=1).fit(7 * rng.integers(1, 50, 40))
     with pytest.warns(et.TiesWarning, match="copied rows"):
         result = check().fit(np.repeat(rng.random(40), 2), end=1).result_
+    assert result.findings[0].check == "gaps"
     assert "bursts" in result.findings[0]
     with pytest.warns(et.TiesWarning):
         assert np.isfinite(numbers(check("power-law").fit([0, 0, *rng.random(20)]))).all()
@@ -318,7 +320,7 @@ def test_a_record_may_start_late_in_a_month_that_has_events(check, day):
 
 def test_a_first_gap_too_long_for_chance_needs_a_start(check):
     unix = 1.7e9 + 86_400 * AGES
-    with pytest.raises(ValueError, match=r"far too long a wait.*start=0"):
+    with pytest.raises(ValueError, match="pass start=0"):
         check().fit(unix)
     assert check().fit(unix, start=1.7e9).result_.pvalue == check().fit(AGES).result_.pvalue
     assert check().fit(400 + AGES, start=0).result_.reject()

@@ -27,7 +27,7 @@ def follow(finding, **names):
 
 
 @pytest.mark.parametrize(
-    ("design", "kind", "words"),
+    ("design", "name", "words"),
     [
         (
             designs.ended_at_times(150, shape=2),
@@ -71,20 +71,20 @@ def follow(finding, **names):
         (designs.worse_watched_less(400, 20), "systems", "differ in their rates, typically"),
     ],
 )
-def test_the_first_finding_is_the_fault_and_its_remedy_runs(check, rng, design, kind, words):
+def test_the_first_finding_is_the_fault_and_its_remedy_runs(check, rng, design, name, words):
     data = design(rng)
     fitted = check(resolution=getattr(design, "resolution", None)).fit(**data)
     result = fitted.result_
     assert result.reject()
-    assert result.table.check[0] == kind
+    assert result.table.check[0] == name
     assert re.search(words, result.findings[0])
     for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True):
         assert finding.startswith("There is no evidence") == (pvalue > 0.05)
     assert not re.search(r"^(MTBF  | *mtbf )", fitted.summary(), re.M)
     if "\n" in result.findings[0]:
-        mended = follow(result.findings[0], check=fitted, **data)
-        if isinstance(mended, et.ProcessCheck) and re.search("with age|step", words):
-            assert mended.result_.pvalue > 0.01
+        followed = follow(result.findings[0], check=fitted, **data)
+        if isinstance(followed, et.ProcessCheck) and re.search("with age|step", words):
+            assert followed.result_.pvalue > 0.01
 
 
 def test_a_strong_trend_does_not_pass_for_bursts(check):
@@ -124,7 +124,7 @@ def test_systems_watched_at_different_ages_point_to_a_power_law(check, rng):
     data = {"times": starts[systems] + 10 * rng.random(systems.size), "groups": systems}
     data |= {"start": dict(enumerate(starts)), "end": dict(enumerate(starts + 10))}
     finding = check().fit(**data).result_.findings[0]
-    assert "watched at different ages" in finding
+    assert finding.check == "systems"
     shape = follow(finding, **data).result_.estimates.iloc[0]
     assert shape.lower < 2 < shape.upper
 
@@ -169,15 +169,15 @@ def test_the_table_of_systems(check, rng):
 
 
 @pytest.mark.parametrize(
-    ("design", "kind", "size"),
+    ("design", "name", "size"),
     [
         (designs.with_rate(lambda u: 1 + 0.1 * 12**0.5 * (u - 0.5), 100_000), "trend", 0.1),
         (designs.ended_at_times(20_000, 2000, rates=designs.gamma(4)), "systems", 0.5),
     ],
 )
-def test_the_departure_is_the_relative_error_of_the_rate(check, rng, design, kind, size):
+def test_the_departure_is_the_relative_error_of_the_rate(check, rng, design, name, size):
     table = check().fit(**design(rng)).result_.table.set_index("check")
-    assert table.departure[kind] == pytest.approx(size, rel=0.13)
+    assert table.departure[name] == pytest.approx(size, rel=0.13)
 
 
 def test_the_guards_of_the_tests_point_here(check, rng):
@@ -213,5 +213,6 @@ def test_dates_and_a_sparse_fleet_are_plotted(check, rng):
     figure = check().fit(times, groups=range(12), start="2026-01-01", end=end).plot()
     figure.canvas.draw()
     assert "Mar" in [label.get_text() for label in figure.axes[0].get_xticklabels()]
-    assert figure.axes[2].texts[0].get_text() == "No system has enough events"
+    # With no pairs of gaps, the last panel has a message and no points.
+    assert (len(figure.axes[2].texts), len(figure.axes[2].lines)) == (1, 0)
     pyplot.close(figure)

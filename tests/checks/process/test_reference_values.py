@@ -5,8 +5,15 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import exptests as et
-from exptests._checks.process import scores as column
-from exptests._checks.process.scores import EventScorer, LimitScores, ResampledScores
+from exptests._checks.process.scores import (
+    GAP_COLUMNS,
+    LONGEST_GAP_COLUMN,
+    SERIAL_COLUMNS,
+    TREND_COLUMNS,
+    EventScorer,
+    LimitScores,
+    ResampledScores,
+)
 from exptests._models.process.history import Windows
 from tests import process_designs as designs
 
@@ -52,6 +59,7 @@ def test_valve_seats(check, outside):
     assert table.standard_error.to_numpy() == pytest.approx(mean.se.to_numpy(), abs=1e-7)
     # The ages are whole days, and two replacements on one day are no burst.
     default = check("power-law").fit(seats, "time", "status", groups="id")
+    assert default.result_.findings[0].check == "trend"
     assert "getting worse" in default.result_.findings[0]
     assert estimates(default).estimate[:2].tolist() == pytest.approx([1.39958, 553.643], rel=1e-4)
 
@@ -140,7 +148,7 @@ def test_the_moments_of_a_window(shape, start):
     literal = np.log(whole), first / whole, second / whole - (first / whole) ** 2
     assert np.ravel(window.moments(shape)) == pytest.approx(literal, rel=1e-6)
     shares = np.array([0.1, 0.8])
-    assert window.share(window.quantile(shares, shape), shape) == pytest.approx(shares, rel=1e-4)
+    assert window.cdf(window.quantile(shares, shape), shape) == pytest.approx(shares, rel=1e-4)
 
 
 def test_the_mean_count_with_late_starts_and_ties(check, rng):
@@ -185,15 +193,15 @@ def test_the_scores_are_those_of_their_definitions(check, rng):
     u, gaps = np.array(shares), np.concatenate(by_system)
     y, n = gaps / gaps.mean(), gaps.size
     power_law = 3 * 20 * (1 - np.cbrt(-np.log(u).mean()))
-    assert scores[column.TREND] == pytest.approx([power_law, *legendre(u, range(1, 5))])
+    assert scores[TREND_COLUMNS] == pytest.approx([power_law, *legendre(u, range(1, 5))])
     means = np.array([np.mean((y - 1) * np.log(y)), -np.log(y).mean() / np.euler_gamma])
     literal = [*3 * np.sqrt(n) * (np.cbrt(means) - 1), *legendre(np.exp(-y), range(2, 5))]
-    assert scores[column.GAPS] == pytest.approx(literal)
-    assert scores[column.LONGEST] == pytest.approx(-np.log(n * (1 - y.max() / n) ** (n - 1)))
-    roots = [(own / gaps.mean()) ** 0.25 - np.mean(y**0.25) for own in by_system]
+    assert scores[GAP_COLUMNS] == pytest.approx(literal)
+    assert scores[LONGEST_GAP_COLUMN] == pytest.approx(-np.log(n * (1 - y.max() / n) ** (n - 1)))
+    roots = [(spacings / gaps.mean()) ** 0.25 - np.mean(y**0.25) for spacings in by_system]
     variance = max(np.var(y**0.25), special.gamma(1.5) - special.gamma(1.25) ** 2)
-    for score, memory in zip(scores[column.SERIAL], (1, 8), strict=False):
-        pairs = np.concatenate([r[lag:] * r[:-lag] for r in roots for lag in range(1, memory + 1)])
+    for score, max_lag in zip(scores[SERIAL_COLUMNS], (1, 8), strict=False):
+        pairs = np.concatenate([r[lag:] * r[:-lag] for r in roots for lag in range(1, max_lag + 1)])
         assert score == pytest.approx(pairs.sum() / variance / np.sqrt(pairs.size))
 
 
@@ -201,9 +209,9 @@ def test_the_scores_are_those_of_their_definitions(check, rng):
 def test_the_limit_has_the_covariance_of_the_resamples(check, rng, model, shape):
     history = history_of(check(model).fit(**designs.ended_at_times(1500, 4, shape, True)(rng)))
     limit, resampled = (
-        kind(history, EventScorer(history)) for kind in (LimitScores, ResampledScores)
+        source(history, EventScorer(history)) for source in (LimitScores, ResampledScores)
     )
-    draws, normal = resampled.draw(1500, rng).times, slice(column.SERIAL.start + 2)
+    draws, normal = resampled.draw(1500, rng).times, slice(SERIAL_COLUMNS.start + 2)
     errors = np.sqrt(np.diag(limit.covariance)[normal] + 0.01)
     differences = np.cov(draws[:, normal].T) - limit.covariance[normal, normal]
     assert np.abs(differences / np.outer(errors, errors)).max() < 4 * np.sqrt(2 / 1500) + 0.02
@@ -215,7 +223,7 @@ def test_the_limit_has_the_covariance_of_the_resamples(check, rng, model, shape)
 def test_a_resample_is_scored_as_data_would_be(check, rng, model):
     history = history_of(check(model).fit(**designs.ended_at_times(90, 7, 1.5)(rng)))
     batch, scorer = history.resample(5, rng), EventScorer(history)
-    ages = history.own_windows.quantile(np.exp(-batch.minus_logs.astype(float)), history.shape)
+    ages = history.event_windows.quantile(np.exp(-batch.minus_log_u.astype(float)), history.shape)
     singly = [scorer(history.rescaled(row[None]))[0] for row in ages]
     assert scorer(batch) == pytest.approx(np.array(singly), abs=5e-3)
 
