@@ -1,8 +1,8 @@
-"""Read the units on which predictions are checked.
+"""The held-out units on which predictions are checked.
 
-Refuse rows that are not new to the model, as the times that it keeps show.
-
-The columns of X along which the predictions are checked, whether the model uses them or not.
+`read_held_out` separates their outcome from their covariates, and `refuse_training_rows` guards
+against units that the model was fitted to. `checked_columns` prepares the columns of X along which
+the predictions are checked, whether the model uses them or not.
 """
 
 from dataclasses import dataclass
@@ -26,13 +26,28 @@ from exptests._messages import as_notes, listed
 from exptests._parameter_checks import MAX_COVARIATES
 from exptests._types import Array
 
-_IN_DAYS = "The times are counted in days, which must be the unit that the model was fitted in."
-_NO_INCIDENCE = (
+_IN_DAYS_NOTE = (
+    "The times are counted in days, which must be the unit that the model was fitted in."
+)
+_COMPETING_CAUSES_ADVICE = (
     "With competing causes, `cause == 1` checks the curve exp(-H) of that cause's own hazard. It "
     "does not check a cumulative incidence, as from a Fine-Gray model, and would reject a true "
     "one. For such a model, check 1 minus the sum of all the causes' incidences against "
     "`cause != 0`."
 )
+
+# Two samples almost never have the same distinct times, if this number occur only once in one.
+_MIN_SINGLETONS_FOR_SAME_SAMPLE = 20
+# Rows are refused as the training rows if new ones would agree as well with a smaller chance.
+_COINCIDENCE_LEVEL = 1e-4
+
+MISSING_LABEL = "missing"
+_OTHER_LABEL = "any rarer level"
+# A factor's commonest levels are checked one by one, and the rest together.
+_MAX_LEVELS = 20
+# Text with more levels than this share of the rows is taken for the units' names.
+_MAX_LEVELS_PER_ROW = 0.5
+_NUMERIC_INFERRED_TYPES = "integer", "floating", "mixed-integer-float", "decimal"
 
 
 class HeldOutRows(NamedTuple):
@@ -43,6 +58,7 @@ class HeldOutRows(NamedTuple):
     covariates : X in the user's own form, for the model.
     labelled : the same, but an array that has lost columns has the labels of their positions.
     frame : the columns to check.
+    record : the outcome.
     """
 
     covariates: Any
@@ -52,17 +68,19 @@ class HeldOutRows(NamedTuple):
 
 
 def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
+    """Validate the units. ``outcome`` has the times, events and entry, or their labels in X."""
     table, notes = X, []
     if sparse.issparse(X):
-        table = (X := X.tocsr())[:, :MAX_COVARIATES]
+        X = X.tocsr()
+        table = X[:, :MAX_COVARIATES]
         if X.shape[1] > MAX_COVARIATES:
             notes.append(f"Only the first {MAX_COVARIATES} columns of X are checked.")
     arguments = read_model_arguments(table, outcome)
-    whole, named, frame = arguments.frame, arguments.labels, arguments.spare
+    whole_table, outcome_labels, frame = arguments.frame, arguments.labels, arguments.spare
     try:
         record = read_lifetimes(arguments)
     except CodedEventsError as error:
-        raise ValueError(f"{error} {_NO_INCIDENCE}") from None
+        raise ValueError(f"{error} {_COMPETING_CAUSES_ADVICE}") from None
     refuse_events_as_times(record)
     if not record.times.any():  # The curves could be read at no age, whatever the rounding.
         check_exposure(record)
@@ -73,53 +91,29 @@ def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
             "rounding='up'."
         )
     refuse_mistaken_outcome(arguments, record)
-    X = X if sparse.issparse(X) else arguments.X
-    if X is None:
-        X = pd.DataFrame(index=range(record.n_rows))
-    elif named:
-        kept = np.flatnonzero(whole.columns.isin(frame.columns)).tolist()
-        X = _safe_indexing(np.asarray(X) if isinstance(X, list) else X, kept, axis=1)
-    messages = as_notes(*notes, *[_IN_DAYS] * bool(record.unit))
-    record = record.with_messages(messages)
-    return HeldOutRows(X, frame if named and not hasattr(X, "columns") else X, frame, record)
+    if record.unit:
+        notes.append(_IN_DAYS_NOTE)
 
-
-# Two samples next to never have the same distinct times, if so many occur only once in one.
-_MANY_LONE_TIMES = 20
-_CHANCE = 1e-4
-
-
-def _are_the_same(times: Array, training: Array) -> bool:
-    distinct, counts = np.unique(times, return_counts=True)
-    if not np.array_equal(distinct, np.unique(training)):
-        return False
-    if np.sum(counts == 1) >= _MANY_LONE_TIMES:
-        return True
-    # Samples of one size agree in a count of m with a chance of about 1 / √(4 π m).
-    is_rare = np.sum(np.log(4 * np.pi * np.sort(counts)[:-1])) / 2 > -2 * np.log(_CHANCE)
-    return bool(is_rare and np.array_equal(np.sort(times), np.sort(training)))
-
-
-def _too_many_shared(failures: Array, training: Array) -> int:
-    """Return how many failures have a time of the training rows, if chance cannot explain it.
-
-    If two new times agree with the chance c, a new time is one of any k values with a chance of at
-    most √(k c). That holds for any rounding.
-    """
-    n, counts = failures.size, np.unique(failures, return_counts=True)[1]
-    most_pairs = special.gammaincinv(np.sum(counts * (counts - 1)) / 2 + 1, 0.99)
-    chance = np.sqrt(np.unique(training).size * most_pairs / max(n * (n - 1) / 2, 1))
-    shared = int(np.isin(failures, training).sum())
-    return shared * bool(chance < 1 and special.bdtrc(shared - 1, n, chance) < _CHANCE)
+    covariates = X if sparse.issparse(X) else arguments.X
+    if covariates is None:
+        covariates = pd.DataFrame(index=range(record.n_rows))
+    elif outcome_labels:
+        if isinstance(covariates, list):
+            covariates = np.asarray(covariates)
+        kept = np.flatnonzero(whole_table.columns.isin(frame.columns)).tolist()
+        covariates = _safe_indexing(covariates, kept, axis=1)
+    labelled = frame if outcome_labels and not hasattr(covariates, "columns") else covariates
+    return HeldOutRows(covariates, labelled, frame, record.with_messages(as_notes(*notes)))
 
 
 def refuse_training_rows(record: Record, training: Array | None) -> None:
+    """Refuse units whose times agree too well with the model's ``training`` times, if known."""
     if training is None:
         return
-    if _are_the_same(record.times, training):
+    if _are_the_same_sample(record.times, training):
         cause = "these times are exactly those that it was fitted to"
-    elif shared := _too_many_shared(record.times[record.events], training):
-        cause = f"{shared:,} of the {record.n_failures:,} failure times are ones it was fitted to"
+    elif n_shared := _count_unlikely_matches(record.times[record.events], training):
+        cause = f"{n_shared:,} of the {record.n_failures:,} failure times are ones it was fitted to"
     else:
         return
     raise ValueError(
@@ -129,28 +123,56 @@ def refuse_training_rows(record: Record, training: Array | None) -> None:
     )
 
 
-MISSING, OTHER = "missing", "any rarer level"
-_MOST_LEVELS = 20
-# Text with a level of its own in this share of the rows names the units.
-_MOST_ROWS = 0.5
-_NUMBERS = "integer", "floating", "mixed-integer-float", "decimal"
+def _are_the_same_sample(times: Array, training: Array) -> bool:
+    """Say whether the times equal the training times, in a way that rounding cannot explain."""
+    distinct, counts = np.unique(times, return_counts=True)
+    if not np.array_equal(distinct, np.unique(training)):
+        return False
+    if np.sum(counts == 1) >= _MIN_SINGLETONS_FOR_SAME_SAMPLE:
+        return True
+    # Samples of one size agree in a count of m with a chance of about 1 / √(4 π m). The largest
+    # count follows from the others.
+    log_chance = -np.sum(np.log(4 * np.pi * np.sort(counts)[:-1])) / 2
+    is_rare = log_chance < 2 * np.log(_COINCIDENCE_LEVEL)
+    return bool(is_rare and np.array_equal(np.sort(times), np.sort(training)))
 
 
-def score_and_square(values: Array) -> Array:
+def _count_unlikely_matches(failures: Array, training: Array) -> int:
+    """Return how many failures have a time of the training rows, or 0 if chance can explain it.
+
+    If two new times agree with the chance c, a new time is one of any k values with a chance of at
+    most √(k c). That holds for any rounding. c is taken at its upper 99% bound, from the failures'
+    own ties.
+    """
+    n, counts = failures.size, np.unique(failures, return_counts=True)[1]
+    max_tied_pairs = special.gammaincinv(np.sum(counts * (counts - 1)) / 2 + 1, 0.99)
+    chance = np.sqrt(np.unique(training).size * max_tied_pairs / max(n * (n - 1) / 2, 1))
+    n_shared = int(np.isin(failures, training).sum())
+    if chance < 1 and special.bdtrc(n_shared - 1, n, chance) < _COINCIDENCE_LEVEL:
+        return n_shared
+    return 0
+
+
+def normal_score_and_square(values: Array) -> Array:
     """Return the values' normal scores and their centred squares, shape (n_units, 2)."""
     scores = normal_scores(values, np.full(values.size, 1 / values.size))
     return np.column_stack([scores, scores**2 - np.mean(scores**2)])
 
 
 def in_four_digits(value: float) -> str:
+    """Format a number to four significant digits, but a large one in full up to 10⁹."""
     return f"{value:,.0f}" if 1e4 <= abs(value) + 0.5 < 1e9 else f"{value:.4g}"
 
 
 @dataclass(frozen=True, eq=False)
 class CheckedColumn:
-    """Numbers, of which missing ones are NaN; or with ``levels``, the number of each unit's level.
+    """A column of X along which the predictions are checked.
 
-    Dates and durations are numbers of days.
+    Attributes
+    ----------
+    values : numbers, of which missing ones are NaN; or for a factor, the code of each unit's level.
+        Dates and durations are numbers of days.
+    levels : the labels of a factor's codes; empty for numbers.
     """
 
     name: str
@@ -160,61 +182,26 @@ class CheckedColumn:
 
     @property
     def width(self) -> int:
-        return len(self.levels) - 1 if self.levels else 2 + int(np.isnan(self.values).any())
+        """The number of columns of the `basis`."""
+        if self.levels:
+            return len(self.levels) - 1
+        return 3 if np.isnan(self.values).any() else 2
 
-    def functions(self) -> Array:
-        """Return the dummies; or the normal score, its square, and a mark for missing values."""
+    def basis(self) -> Array:
+        """Return the functions of this column that are scored, shape (n_units, width).
+
+        They are a factor's dummies; or the normal score, its square, and any indicator of missing
+        values.
+        """
         if self.levels:
             return np.asarray(self.values[:, None] == np.arange(1, len(self.levels)), np.float64)
-        known, f = ~np.isnan(self.values), np.zeros((self.values.size, self.width))
-        f[known, :2], f[~known, 2:] = score_and_square(self.values[known]), 1.0
-        return f
+        is_known, basis = ~np.isnan(self.values), np.zeros((self.values.size, self.width))
+        basis[is_known, :2] = normal_score_and_square(self.values[is_known])
+        basis[~is_known, 2:] = 1.0
+        return basis
 
-    def shown(self, value: float) -> str:
+    def format_value(self, value: float) -> str:
         return str(np.datetime64(int(value // 1), "D")) if self.is_date else in_four_digits(value)
-
-
-def _as_numbers(values: pd.Series) -> Array | None:
-    if values.dtype.kind == "M":
-        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
-    if values.dtype.kind == "m":
-        values = values / pd.Timedelta(days=1)
-    if values.dtype.kind in "iuf" or pd.api.types.infer_dtype(values) in _NUMBERS:
-        return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
-    return None
-
-
-def _factor(name: str, values: pd.Series) -> CheckedColumn | None:
-    """Code the commonest levels in their own order, and the rest as one. Missing is a level."""
-    try:
-        codes, levels = pd.factorize(clean_levels(values), sort=True)
-    except TypeError:  # Cells that hold lists, say.
-        return None
-    if levels.size > max(_MOST_LEVELS, _MOST_ROWS * codes.size):
-        return None
-    labels = np.array([*map(str, levels), MISSING], object)
-    counts = np.bincount(codes := codes % labels.size)
-    common = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
-    place = np.full(counts.size, common.size)
-    place[common] = np.arange(common.size)
-    shown = (*labels[common], *[OTHER] * (common.size < counts.size))
-    return CheckedColumn(name, place[codes].astype(np.float64), shown)
-
-
-def _read_column(name: str, values: pd.Series) -> CheckedColumn | None:
-    if (numbers := _as_numbers(values)) is None:
-        return _factor(name, values)
-    return CheckedColumn(name, numbers, is_date=values.dtype.kind == "M")
-
-
-def _gives_away(column: CheckedColumn, record: Record) -> bool:
-    # A missing value can tell too, as a date of death does.
-    missing = np.isnan(column.values)
-    values = missing.astype(np.float64) if missing.any() else column.values
-    try:
-        return any(leaks(pd.DataFrame({column.name: values}), record))
-    except FitError:
-        return True
 
 
 def checked_columns(
@@ -229,7 +216,7 @@ def checked_columns(
             constant.append(column.name)
         else:
             columns.append(column)
-    if leaking := [column.name for column in columns if _gives_away(column, record)]:
+    if leaking := [column.name for column in columns if _leaks_the_outcome(column, record)]:
         raise ValueError(
             "X has columns that follow the times or the events exactly, so they look to have been "
             f"made from the outcome: {listed(leaking)}. Drop them, and if the model uses them, fit "
@@ -241,3 +228,46 @@ def checked_columns(
         f"only the first {MAX_COVARIATES} columns are": list(frame.columns[MAX_COVARIATES:]),
     }
     return columns, tuple(f"{listed(names)}: {why}." for why, names in reasons.items() if names)
+
+
+def _read_column(name: str, values: pd.Series) -> CheckedColumn | None:
+    """Read a column as numbers, or else as a factor; None if it is neither."""
+    is_date = values.dtype.kind == "M"
+    if is_date:
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    if values.dtype.kind == "m":
+        values = values / pd.Timedelta(days=1)
+    if values.dtype.kind in "iuf" or pd.api.types.infer_dtype(values) in _NUMERIC_INFERRED_TYPES:
+        numbers = np.asarray(values.to_numpy(np.float64, na_value=np.nan))
+        return CheckedColumn(name, numbers, is_date=is_date)
+    return _read_factor(name, values)
+
+
+def _read_factor(name: str, values: pd.Series) -> CheckedColumn | None:
+    """Code the commonest levels in their sorted order, and the rest as one. Missing is a level."""
+    try:
+        codes, levels = pd.factorize(clean_levels(values), sort=True)
+    except TypeError:  # Cells that hold lists, say.
+        return None
+    if levels.size > max(_MAX_LEVELS, _MAX_LEVELS_PER_ROW * codes.size):
+        return None
+    labels = np.array([*map(str, levels), MISSING_LABEL], object)
+    codes = np.where(codes < 0, levels.size, codes)
+    counts = np.bincount(codes)
+    commonest = np.sort(np.argsort(-counts, kind="stable")[:_MAX_LEVELS])
+    new_codes = np.full(counts.size, commonest.size)
+    new_codes[commonest] = np.arange(commonest.size)
+    new_labels = tuple(labels[commonest])
+    if commonest.size < counts.size:
+        new_labels += (_OTHER_LABEL,)
+    return CheckedColumn(name, new_codes[codes].astype(np.float64), new_labels)
+
+
+def _leaks_the_outcome(column: CheckedColumn, record: Record) -> bool:
+    # Which values are missing can give the outcome away too, as for a date of death.
+    is_missing = np.isnan(column.values)
+    values = is_missing.astype(np.float64) if is_missing.any() else column.values
+    try:
+        return any(leaks(pd.DataFrame({column.name: values}), record))
+    except FitError:
+        return True

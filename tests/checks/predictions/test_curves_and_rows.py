@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def test_a_curve_that_rises_in_one_late_row_is_refused(df):
     def model(X, t):
         return np.where((X.index == 298)[:, None], 1 - TRUE(X, t), TRUE(X, t))
 
-    with pytest.raises(ValueError, match="row at position 298 a survival curve that rises"):
+    with pytest.raises(ValueError, match=r"position 298 .*rises"):
         checked(df, model)
 
 
@@ -58,9 +59,8 @@ def test_ages_past_the_end_are_censored_there(df, model):
     check, past = checked(df, model), df.time > 1
     cut = checked(df.assign(time=df.time.clip(upper=1), event=df.event & ~past), model)
     assert statistics(check).to_numpy() == pytest.approx(statistics(cut).to_numpy(), rel=1e-5)
-    note = f"{past.sum()} of the 300 units were watched past the end of the model's curves"
-    assert note in check.result_.notes[1]
-    assert check.result_.notes[1].endswith(f"{(past & df.event).sum()} of them failed later.")
+    (note,) = check.result_.notes
+    assert re.search(rf"^{past.sum()} of the 300 .*censored.* {(past & df.event).sum()} of", note)
     assert check.result_.n_events == (df.event & ~past).sum()
 
 
@@ -93,8 +93,14 @@ def test_true_steps_pass_if_units_fail_only_there_and_leave_in_between(rounded_u
     assert checked(df.assign(a=a + 0.25), monthly).result_.pvalue == 0.005
 
 
+def test_ordinary_data_get_no_note(df):
+    result = checked(df).result_
+    assert not result.notes
+    assert not result.warnings
+
+
 def test_cause_codes_are_refused_with_a_word_on_cumulative_incidence(df):
-    with pytest.raises(ValueError, match="does not check a cumulative incidence"):
+    with pytest.raises(ValueError, match="cumulative incidence"):
         checked(df.assign(event=np.arange(len(df)) % 3))
 
 
@@ -108,7 +114,7 @@ def test_a_cure_model_that_levels_off_has_not_ended(df):
 def test_one_impossible_unit_is_reported_and_does_not_decide(df, survival, words):
     row = df.time.where(df.event).idxmax()
     check = checked(df, lambda X, t: np.where((X.index == row)[:, None], survival, TRUE(X, t)))
-    assert f"(1 of 300, the first at position {row}) {words}" in check.result_.notes[1]
+    assert f"(1 of 300, the first at position {row}) {words}" in check.result_.notes[0]
     assert not check.result_.reject()
     assert estimates(check).estimate["typical error"] < 0.2
 
@@ -143,7 +149,7 @@ def test_every_form_of_the_rows_gives_one_answer(df):
     pd.testing.assert_frame_equal(df, before)
     in_days = checked(df.assign(time=pd.to_timedelta(df.time, "D"))).result_
     assert in_days.pvalue == expected
-    assert "counted in days" in in_days.notes[1]
+    assert "counted in days" in in_days.notes[0]
 
 
 def test_columns_that_cannot_be_checked_are_named(df):
@@ -167,8 +173,8 @@ def test_one_curve_for_all_units_has_no_spread(df):
     check = et.PredictionCheck(lambda X, t: [np.exp(-t)] * len(X), **quick())
     result = check.fit(None, df.time, df.event).result_
     assert set(result.table.check) - LOCAL_CHECKS == {"level", "time"}
-    assert result.not_checked[0] == "spread: the model gives every unit the same risk."
-    with pytest.raises(ValueError, match="checks has none that these data allow"):
+    assert result.not_checked[0].startswith("spread: ")
+    with pytest.raises(ValueError, match=r"checks has none.*spread"):
         check.set_params(checks="spread").fit(None, df.time, df.event)
 
 
@@ -219,7 +225,7 @@ def test_a_model_check_is_read_as_its_own_curves(df, name):
     hazards = sum(peer.loc[time, label] for label, time in seen.time.items())
     ratio = estimates(check).estimate["observed/expected"]
     assert ratio == pytest.approx(seen.event.sum() / hazards, rel=2e-3)
-    with pytest.raises(ValueError, match=r"not new to the model.*exactly those"):
+    with pytest.raises(ValueError, match=r"not new.*exactly those"):
         checked(training, model)
 
 
@@ -240,6 +246,6 @@ def test_a_clone_and_a_pickle_keep_the_fitted_model(df):
     assert again.result_.to_dict() == stored.result_.to_dict() == check.result_.to_dict()
     assert json.loads(json.dumps(check.result_.to_dict(), allow_nan=False))["model"] == "Weibull"
     model.fit(units(100, 2), "time", "event")
-    with pytest.raises(ValueError, match="no longer gives the predictions"):
+    with pytest.raises(ValueError, match="fit again"):
         check.plot()
     assert len(stored.plot().axes) == 3

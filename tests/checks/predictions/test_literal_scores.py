@@ -1,5 +1,7 @@
 """The statistics and the estimates, against their definitions and against lifelines."""
 
+from functools import partial
+
 import lifelines
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import exptests as et
-from exptests._checks.predictions import survival_curves as function_curves
+from exptests._checks.predictions import survival_curves
 from exptests._checks.predictions.survival_curves import SurvivalCurves
 from tests.checks.predictions.conftest import checked, estimates, statistics, units
 from tests.helpers import structured
@@ -20,13 +22,13 @@ def normal_scores(values):
     return stats.norm.ppf(0.02 + 0.96 * (stats.rankdata(values) - 0.5) / len(values))
 
 
-def literal_statistic(seen, due, given, tried):
+def literal_statistic(observed, predicted, given, tried):
     """The best of the nested chi-squares. Each term is its value for every unit and period."""
 
     def chi_square(terms):
-        z = np.array([np.broadcast_to(term, seen.shape).ravel() for term in terms])
-        score = z @ (seen - due).ravel()
-        return score @ np.linalg.solve(z * (seen + 2 * due).ravel() / 3 @ z.T, score)
+        z = np.array([np.broadcast_to(term, observed.shape).ravel() for term in terms])
+        score = z @ (observed - predicted).ravel()
+        return score @ np.linalg.solve(z * (observed + 2 * predicted).ravel() / 3 @ z.T, score)
 
     base = chi_square(given) if given else 0.0
     return max(chi_square(given + tried[: k + 1]) - base - 3 * k for k in range(len(tried)))
@@ -36,32 +38,36 @@ def literal_statistic(seen, due, given, tried):
 def test_every_statistic_is_its_definition(latest_entry):
     df = units(latest_entry=latest_entry, shape=1.2, truth=lambda X: 0.4 * X.a + 0.2 * X.c**2)
     check = checked(df)
-    edges = np.append(0, check._held_out_[2].ages.periods)
-    seen, due = np.zeros((2, len(df), edges.size - 1))
+    edges = np.append(0, check._held_out_[2].ages.period_ends)
+    observed, predicted = np.zeros((2, len(df), edges.size - 1))
     for i, (unit, risk) in enumerate(zip(df.itertuples(), np.exp(log_risk(df)), strict=True)):
         for k in range(edges.size - 1):
             start, end = max(edges[k], getattr(unit, "entry", 0)), min(edges[k + 1], unit.time)
-            due[i, k] = risk * max(end**SHAPE - start**SHAPE, 0)
-            seen[i, k] = unit.event and edges[k] < unit.time <= edges[k + 1]
-    shares = due.sum(axis=0) / due.sum()
+            predicted[i, k] = risk * max(end**SHAPE - start**SHAPE, 0)
+            observed[i, k] = unit.event and edges[k] < unit.time <= edges[k + 1]
+    shares = predicted.sum(axis=0) / predicted.sum()
     g, risk = np.cumsum(shares) - shares / 2, normal_scores(log_risk(df))[:, None]
-    fitted, found = due * seen.sum() / due.sum(), statistics(check)
+    fitted, found = predicted * observed.sum() / predicted.sum(), statistics(check)
     expected = {
-        ("level", "all units"): literal_statistic(seen, due, [], [1.0]),
-        ("spread", "predicted risk"): literal_statistic(seen, fitted, [1.0], [risk, risk**2]),
-        ("time", "baseline"): literal_statistic(seen, fitted, [1.0], [g, g**2]),
+        ("level", "all units"): literal_statistic(observed, predicted, [], [1.0]),
+        ("spread", "predicted risk"): literal_statistic(observed, fitted, [1.0], [risk, risk**2]),
+        ("time", "baseline"): literal_statistic(observed, fitted, [1.0], [g, g**2]),
         ("risk-by-time", "predicted risk"): literal_statistic(
-            seen, fitted, [1.0, g, g**2, risk, risk**2], [risk * g]
+            observed, fitted, [1.0, g, g**2, risk, risk**2], [risk * g]
         ),
     }
     for name in "abc":
         x = normal_scores(df[name])[:, None]
         terms = [x, x**2, x * (2 * g - 1), (x**2 - np.mean(x**2)) * (2 * g - 1)]
-        expected["covariate", name] = literal_statistic(seen, fitted, [1.0, g, g**2, risk], terms)
+        expected["covariate", name] = literal_statistic(
+            observed, fitted, [1.0, g, g**2, risk], terms
+        )
     assert found.to_dict() == pytest.approx(expected, rel=1e-6)
-    ratio, n = estimates(check).loc["observed/expected"], seen.sum()
+    ratio, n = estimates(check).loc["observed/expected"], observed.sum()
     poisson = stats.chi2.ppf([0.025, 0.975], [2 * n, 2 * n + 2]) / 2
-    assert [ratio.estimate, ratio.lower, ratio.upper] == pytest.approx([n, *poisson] / due.sum())
+    assert [ratio.estimate, ratio.lower, ratio.upper] == pytest.approx(
+        [n, *poisson] / predicted.sum()
+    )
 
 
 def test_on_a_grid_the_ratio_maximises_the_grouped_likelihood():
@@ -124,13 +130,13 @@ def test_neither_the_order_of_the_rows_nor_the_unit_of_time_matters(seed, unit, 
 
 
 def test_neither_the_batches_nor_the_workers_matter(df, monkeypatch):
-    model, whole = as_steps(curves(), np.arange(1, 9) / 3), {}
+    model, results = as_steps(curves(), np.arange(1, 9) / 3), {}
     for size, n_jobs in ((1000, 1), (7, 2)):
-        batched = lambda size=size, **parts: SurvivalCurves(**parts, batch_size=size)  # noqa: E731
-        monkeypatch.setattr(function_curves, "SurvivalCurves", batched)
+        batched = partial(SurvivalCurves, batch_size=size)
+        monkeypatch.setattr(survival_curves, "SurvivalCurves", batched)
         check = checked(df, model, bootstrapper=et.ParametricBootstrap(999, n_jobs=n_jobs))
-        whole[size] = check.result_.to_dict()
-    assert whole[1000] == whole[7]
+        results[size] = check.result_.to_dict()
+    assert results[1000] == results[7]
 
 
 def test_the_plotted_risks_are_lifelines_kaplan_meier_estimates():

@@ -50,9 +50,11 @@ def test_effects_that_change_with_time_are_named():
         return lambda X, t: curves()(X, t) ** (t ** (0.25 * np.tanh(column(X)))[:, None])
 
     sooner = checked(df, model(log_risk), checks=["risk-by-time"]).result_
-    assert "high and low risks fades sooner than predicted" in sooner.findings[0]
+    assert sooner.findings[0].check == "risk-by-time"
+    assert "fades sooner" in sooner.findings[0]
     findings = checked(df, model(lambda X: X.c.to_numpy()), checks="covariate").result_.findings
-    assert findings[0].startswith("The model misses an effect of c, which changes with time")
+    assert (findings[0].check, findings[0].term) == ("covariate", "c")
+    assert "changes with time" in findings[0]
 
 
 def test_the_correction_of_the_level_works():
@@ -67,7 +69,6 @@ def test_the_summary_leads_with_the_size_of_the_error(df):
     check = checked(df)
     labels = [line[:16].strip() for line in check.summary().splitlines()[2:7]]
     assert labels == ["Typical error", "Failures", "Observations", "Times", "P-value of fit"]
-    assert "The rows must be new to the model" in check.summary()
     assert all(text.startswith("There is no evidence") for text in check.result_.findings)
     # At a looser level the first row is worded as a fault.
     assert "There are" in " ".join(check.summary(0.999).split("is rejected")[1].split())

@@ -50,9 +50,8 @@ def test_scikit_survival_alone_and_in_a_pipeline(model, training, new):
     X, y = x_and_y(training)
     alone = checked(new, model.fit(X, y))
     assert alone.result_.model == type(model).__name__
-    assert any(
-        text.startswith("The model misses an effect of c") for text in alone.result_.findings
-    )
+    pvalues = alone.result_.table.set_index(["check", "term"]).adjusted_pvalue
+    assert pvalues["covariate", "c"] <= 0.05
 
     def by_hand(X, times):
         return [
@@ -103,9 +102,9 @@ def test_a_model_of_whole_months_needs_no_resolution():
         units(n, seed, step=MONTH, rounding="nearest") for n, seed in ((9000, 1), (300, 2))
     )
     model = Cox(ties="efron").fit(*x_and_y(training))
-    plain, declared = checked(new, model).result_, checked(new, model, resolution=MONTH).result_
-    assert plain.pvalue == declared.pvalue
-    assert plain.recording == declared.recording
+    default, declared = checked(new, model).result_, checked(new, model, resolution=MONTH).result_
+    assert default.pvalue == declared.pvalue
+    assert default.recording == declared.recording
 
 
 def test_the_score_prefers_the_true_model_in_scikit_learn():
@@ -124,7 +123,8 @@ def test_the_score_prefers_the_true_model_in_scikit_learn():
 def test_a_forest_of_single_units_is_called_overfitted(training, new):
     forest = Forest(10, min_samples_split=2, min_samples_leaf=1, random_state=0)
     result = checked(new, forest.fit(*x_and_y(training, "abc"))).result_
-    assert result.findings[0].startswith("The risks are too spread out, as from overfitting")
+    assert result.findings[0].check == "spread"
+    assert "overfitting" in result.findings[0]
     assert any("gave them no chance" in note for note in result.notes)
 
 
@@ -160,18 +160,18 @@ def test_from_fitted_points_here(training, new):
 
 def test_a_lifelines_timeline_does_not_change_the_curves(training, new):
     table = training[["a", "b", "time", "event"]]
-    plain, gridded = (
-        lifelines.CoxPHFitter().fit(table, "time", "event", timeline=own)
-        for own in (None, np.arange(9.0))
+    default, gridded = (
+        lifelines.CoxPHFitter().fit(table, "time", "event", timeline=timeline)
+        for timeline in (None, np.arange(9.0))
     )
     assert statistics(checked(new, gridded)).to_dict() == pytest.approx(
-        statistics(checked(new, plain)).to_dict()
+        statistics(checked(new, default)).to_dict()
     )
 
 
-@pytest.mark.parametrize("kind", ["CoxPHFitter", "WeibullAFTFitter"])
-def test_the_row_that_lifelines_cannot_predict_is_named(kind, training, new):
-    model = getattr(lifelines, kind)().fit(training, "time", "event", formula="bs(a, df=4) + b")
+@pytest.mark.parametrize("fitter", ["CoxPHFitter", "WeibullAFTFitter"])
+def test_the_row_that_lifelines_cannot_predict_is_named(fitter, training, new):
+    model = getattr(lifelines, fitter)().fit(training, "time", "event", formula="bs(a, df=4) + b")
     inside = new.assign(a=new.a.clip(-1, 1))
     for wrong in (np.nan, 9.0):
         with pytest.raises(et.FitError, match="row at position 17"):
