@@ -97,7 +97,7 @@ _TIME_VARYING_ADVICE = (
 )
 
 
-class ObservedPredictions(NamedTuple):
+class _ObservedPredictions(NamedTuple):
     """The checks' scores on the data, under one reading of the times.
 
     ``left_out`` says why some columns are not checked.
@@ -118,7 +118,7 @@ class ObservedPredictions(NamedTuple):
 
 def observe_predictions(
     curves: SurvivalCurves, rows: HeldOutRows, wanted: list[str], recording: Recording
-) -> list[ObservedPredictions]:
+) -> list[_ObservedPredictions]:
     """Score the ``wanted`` checks under each plausible reading of the times, likeliest first."""
     refuse_training_rows(rows.record, curves.training_times)
     readings = plausible_readings(rows.record, curves, recording)
@@ -129,7 +129,7 @@ def observe_predictions(
     frame = rows.frame if COVARIATE in wanted else rows.frame.iloc[:, :0]
     columns, left_out = checked_columns(frame, rows.record)
     return [
-        ObservedPredictions(
+        _ObservedPredictions(
             model_name=curves.name,
             record=record,
             exposures=exposures,
@@ -142,7 +142,7 @@ def observe_predictions(
 
 
 def check_predictions(
-    readings: list[ObservedPredictions], bootstrapper: Bootstrapper | None, seed: Seed
+    readings: list[_ObservedPredictions], bootstrapper: Bootstrapper | None, seed: Seed
 ) -> tuple[ModelCheckResult, dict[str, ObservedAndExpected]]:
     """Return the result, and the strongest checks' panels for its plot."""
     tabulators = [Tabulator(reading.exposures) for reading in readings]
@@ -175,7 +175,7 @@ def check_predictions(
 
 
 def _checklist(
-    observed: ObservedPredictions, tabulator: Tabulator, bootstrapper: Bootstrapper | None
+    observed: _ObservedPredictions, tabulator: Tabulator, bootstrapper: Bootstrapper | None
 ) -> Checklist:
     scored = observed.scores.checks
     if not scored:
@@ -228,7 +228,7 @@ def _joint_null(scores: PredictionScores, bootstrapper: Bootstrapper | None) -> 
     return JointNull(draws_from(source), bootstrapper, scales, NORMAL_LIMIT)
 
 
-def _estimates(observed: ObservedPredictions) -> Estimates:
+def _estimates(observed: _ObservedPredictions) -> Estimates:
     error = observed.scores.typical_error()
     return calibration_estimates(observed.exposures, error, observed.record.unit)
 

@@ -333,7 +333,7 @@ def _degrees_of_freedom(spans: Array, n_at_risk: Array, increments: Array) -> Ar
     return np.asarray((squared_weights / np.cumsum(increments / n_at_risk) ** 2 - 1).clip(1e-3))
 
 
-class CumulativeCounts(NamedTuple):
+class _CumulativeCounts(NamedTuple):
     """The cumulative count of all the systems' events.
 
     Attributes
@@ -351,7 +351,7 @@ class CumulativeCounts(NamedTuple):
     expected: Array
 
 
-class BinnedRates(NamedTuple):
+class _BinnedRates(NamedTuple):
     """The observed rate between ``edges``, with pointwise bounds, and the model's rate."""
 
     edges: Array
@@ -372,8 +372,8 @@ class EventCurves(NamedTuple):
     offset : otherwise, the user's number for age 0.
     """
 
-    counts: CumulativeCounts
-    rates: BinnedRates
+    counts: _CumulativeCounts
+    rates: _BinnedRates
     gap_pairs: Array
     level: float
     is_fleet: bool
@@ -443,7 +443,7 @@ def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Arr
     return np.array([share @ counts for share in shares])
 
 
-def _cumulative_counts(history: History, seed: Seed, level: float) -> CumulativeCounts:
+def _cumulative_counts(history: History, seed: Seed, level: float) -> _CumulativeCounts:
     source, windows = _AgesAtCounts(history), history.windows
     simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BANDS))
     draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
@@ -451,10 +451,10 @@ def _cumulative_counts(history: History, seed: Seed, level: float) -> Cumulative
     earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)
     ages = np.union1d(np.linspace(windows.start.min(), history.last_age, _N_CURVE_POINTS), observed)
     expected = _expected_by(windows, history.total_counts, history.shape, ages)
-    return CumulativeCounts(source.positions + 1, observed[0], earliest, latest, ages, expected)
+    return _CumulativeCounts(source.positions + 1, observed[0], earliest, latest, ages, expected)
 
 
-def _binned_rates(fit: FleetFit, level: float) -> BinnedRates:
+def _binned_rates(fit: FleetFit, level: float) -> _BinnedRates:
     """Return the rate in bins of equal exposure, with Jeffreys' bounds, and the model's rate."""
     history, windows = fit.history, fit.history.windows
     n_bins = int(np.clip(np.sqrt(history.total_counts.sum()) * 0.9, _MIN_RATE_BINS, _MAX_RATE_BINS))
@@ -473,7 +473,7 @@ def _binned_rates(fit: FleetFit, level: float) -> BinnedRates:
         ages = ages[ages >= 0.75 * edges[0] + 0.25 * edges[1]]
     model_exposure = np.sum(fit.weights * np.exp(windows.log_exposure(fit.shape, unit)))
     model = counts.sum() / model_exposure * (ages / unit) ** power
-    return BinnedRates(edges, counts / exposure, lower / exposure, upper / exposure, ages, model)
+    return _BinnedRates(edges, counts / exposure, lower / exposure, upper / exposure, ages, model)
 
 
 def _successive_gaps(history: History) -> Array:

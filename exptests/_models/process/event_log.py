@@ -1,7 +1,7 @@
 """The event log: each system's events, start and end, as the user recorded them.
 
 `read_log` validates the arguments of `ProcessCheck.fit`, and returns an `EventLog` of ages. Its
-`Clock` converts between those ages and the user's numbers, timedeltas or datetimes. The last two
+`_Clock` converts between those ages and the user's numbers, timedeltas or datetimes. The last two
 are counted in days.
 """
 
@@ -70,7 +70,7 @@ def _read_complete_dates(values: Any, name: str) -> pd.Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class _Clock:
     """The conversion between the user's times and plain numbers.
 
     Attributes
@@ -157,7 +157,7 @@ class EventLog:
     end: Array
     starts_at_event: Array
     origin: Array
-    clock: Clock
+    clock: _Clock
     has_start: bool
     lists_systems: bool
     labels: Array | None = None
@@ -315,7 +315,7 @@ def read_log(arguments: Arguments) -> EventLog:
     )
 
 
-def _read_times(values: Any, label: str | None) -> tuple[Array, Clock]:
+def _read_times(values: Any, label: str | None) -> tuple[Array, _Clock]:
     """Return the time of each row as a number, and the clock that converts them."""
     check_length(values, "times")
     time_type = time_type_of(values)
@@ -327,11 +327,11 @@ def _read_times(values: Any, label: str | None) -> tuple[Array, Clock]:
             raise ValueError(f"times has missing values ({where(blank)}): {_FILL_IN}") from None
         if np.abs(times).max(initial=0.0) > _MAX_TIME:
             raise ValueError(f"times has values above {_MAX_TIME:g}: give them in a larger unit.")
-        return times, Clock(time_type, label)
+        return times, _Clock(time_type, label)
     dates = _read_complete_dates(values, "times")
     local = None if dates.dt.tz is None else dates.dt.tz_localize(None)
     all_at_local_midnight = local is not None and local.equals(local.dt.normalize())
-    clock = Clock(time_type, label, epoch=dates.min(), by_wall_clock=all_at_local_midnight)
+    clock = _Clock(time_type, label, epoch=dates.min(), by_wall_clock=all_at_local_midnight)
     return clock.read(dates, "times"), clock
 
 
@@ -413,7 +413,7 @@ def _with_listed_systems(
 class _Systems:
     """The system of each row, by which starts and ends in any form are assigned to systems."""
 
-    def __init__(self, codes: Array, labels: Array | None, clock: Clock) -> None:
+    def __init__(self, codes: Array, labels: Array | None, clock: _Clock) -> None:
         self.codes, self.labels, self.clock = codes, labels, clock
         self.size = 1 if labels is None else labels.size
 

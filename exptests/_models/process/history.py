@@ -26,7 +26,7 @@ _MAX_LOG_RATIO = 1e6
 _MAX_WIDTH_FOR_SERIES = 1e-3
 
 
-class Moments(NamedTuple):
+class _Moments(NamedTuple):
     """The logarithm of ∫ (t / end)^shape dt / t, and the mean and variance of log(end / t)."""
 
     log_integral: Array
@@ -77,7 +77,7 @@ class Windows:
         integral = -np.expm1(-shape * self.log_ratio) / shape
         return np.asarray(np.log(integral * unit) + shape * np.log(self.end / unit))
 
-    def moments(self, shape: Array | float) -> Moments:
+    def moments(self, shape: Array | float) -> _Moments:
         """Return the moments of log(end / age), an exponential variable cut off at `log_ratio`."""
         width = self.log_ratio
         scaled_width = shape * width
@@ -88,7 +88,7 @@ class Windows:
         if (is_narrow := np.abs(scaled_width) < _MAX_WIDTH_FOR_SERIES).any():
             mean = np.where(is_narrow, width * (0.5 - scaled_width / 12), mean)
             variance = np.where(is_narrow, width**2 / 12, variance)
-        return Moments(np.log(mass / shape), mean, variance)
+        return _Moments(np.log(mass / shape), mean, variance)
 
 
 @dataclass(frozen=True, eq=False)
