@@ -1,6 +1,7 @@
-"""What every configurable object shares on top of scikit-learn's ``BaseEstimator``.
+"""What the package's estimators share, on top of scikit-learn's ``BaseEstimator``.
 
-Calls of ``fit`` that its signature does not foresee: they work, or are shown the right one.
+That is the two base classes, the setting and clearing of fitted attributes, the arguments of
+``fit`` that describe the outcome, and the errors that show a user how to call ``fit``.
 """
 
 import inspect
@@ -12,24 +13,36 @@ from typing import Any, Self, TypeVar, cast
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-Fitted = TypeVar("Fitted", bound="Estimator")
+EstimatorT = TypeVar("EstimatorT", bound="Estimator")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
+# The arguments of ``fit`` that describe the outcome and not the covariates, in their usual order.
+OUTCOME_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
 
-def is_builtin(part: object) -> bool:
-    """Say whether the object is of one of the package's own classes, and not a user's subclass."""
-    return type(part).__module__.startswith("exptests.")
+# Advice for the end of an error about a call of ``fit``.
+JOINED = (
+    "If you have a list of failures and a list of suspensions, join them: times = [*failures, "
+    "*suspensions] and events = [1] * len(failures) + [0] * len(suspensions)."
+)
+TEST_CALLS = "fit(times, events), or fit(df, 'time', 'event') with the labels of columns"
+MODEL_CALLS = (
+    "fit(times, events) for a plain sample, or fit(df, 'time', 'event') with the labels of "
+    "columns, where the other columns are covariates"
+)
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]  # scikit-learn ships no types
+    """An object with parameters, some of which may be estimators that default to None."""
+
     def _default_parts(self) -> dict[str, "Estimator"]:
-        """Return the objects that parameters left at None stand for."""
+        """Return the estimator that each such parameter stands for when it is None."""
         return {}
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, also nested ones of a part that is still at its default of None."""
         for name, default in self._default_parts().items():
-            nested = any(key.startswith(f"{name}__") for key in params)
-            if nested and params.get(name, getattr(self, name)) is None:
+            sets_nested = any(key.startswith(f"{name}__") for key in params)
+            if sets_nested and params.get(name, getattr(self, name)) is None:
                 params[name] = default
         super().set_params(**params)
         return self
@@ -45,72 +58,68 @@ class Reporting(Estimator):
         return text
 
 
-def record_fit(estimator: Fitted, **attributes: Any) -> Fitted:
-    """Set them in one step, so that Ctrl-C cannot leave the estimator half fitted."""
+def is_builtin(instance: object) -> bool:
+    """Say whether the object is of one of the package's own classes, and not a user's subclass."""
+    return type(instance).__module__.startswith("exptests.")
+
+
+def record_fit(estimator: EstimatorT, **attributes: Any) -> EstimatorT:
+    """Set the fitted attributes in one step, so that Ctrl-C cannot leave only some of them set."""
     estimator.__dict__.update(attributes)
     return estimator
 
 
 def forget_fit(estimator: Estimator) -> None:
-    """Drop an earlier fit, so that a failed or interrupted one leaves nothing stale."""
-    for name in [name for name in vars(estimator) if name.endswith("_") and name[-2:] != "__"]:
-        delattr(estimator, name)
-
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-JOINED = (
-    "If you have a list of failures and a list of suspensions, join them: times = [*failures, "
-    "*suspensions] and events = [1] * len(failures) + [0] * len(suspensions)."
-)
-TEST_CALLS = "fit(times, events), or fit(df, 'time', 'event') with the labels of columns"
-MODEL_CALLS = (
-    "fit(times, events) for a plain sample, or fit(df, 'time', 'event') with the labels of "
-    "columns, where the other columns are covariates"
-)
-
-
-OUTCOME_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
+    """Delete the fitted attributes, so that a failed or interrupted fit leaves nothing stale."""
+    for name in list(vars(estimator)):
+        if name.endswith("_") and not name.endswith("__"):
+            delattr(estimator, name)
 
 
 def named_outcome(*values: Any) -> dict[str, Any]:
-    """Name the first of the `OUTCOME_ARGUMENTS`, which are given in that order."""
+    """Return the values by name, given in the order of `OUTCOME_ARGUMENTS`. There may be fewer."""
     return dict(zip(OUTCOME_ARGUMENTS, values, strict=False))
 
 
-def is_label(value: Any) -> bool:
+def is_label(value: object) -> bool:
+    """Say whether an argument could be the label of a column: a string or an integer."""
     return isinstance(value, str | Integral) and not isinstance(value, bool)
 
 
-def _for_the_constructor(estimator: Any, name: str, named: dict[str, Any]) -> str:
-    value = repr(named[name]) if isinstance(named[name], str | float | int | list) else "..."
-    return (
-        f"{name} is a parameter of the estimator, and not of its fit: call "
-        f"{type(estimator).__name__}({name}={value[:200]}).fit(...)."
-    )
-
-
 def shows_calls(calls: str) -> Callable[[Method], Method]:
-    """Add the right calls to Python's complaint about a wrong one."""
+    """Return a decorator that explains a call whose arguments do not match a method's signature.
+
+    The ``TypeError`` shows the valid ``calls``, or says that a keyword belongs to the constructor.
+    """
 
     def decorate(method: Method) -> Method:
         signature = inspect.signature(method)
-        keywords = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
+        keyword_only = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
 
         @wraps(method)
-        def call(*args: Any, **named: Any) -> Any:
+        def call(*args: Any, **keywords: Any) -> Any:
             try:
-                signature.bind(*args, **named)
+                signature.bind(*args, **keywords)
             except TypeError as error:
-                if settings := [name for name in named if name in args[0].get_params(deep=False)]:
-                    raise TypeError(_for_the_constructor(args[0], settings[0], named)) from None
-                hint = f" {JOINED}" if "failures" in named else ""
+                for name, value in keywords.items():
+                    if name in args[0].get_params(deep=False):
+                        raise _belongs_to_constructor(args[0], name, value) from None
+                hint = f" {JOINED}" if "failures" in keywords else ""
                 raise TypeError(
                     f"{method.__name__}() cannot take these arguments ({error}): call {calls}. "
-                    f"Give {', '.join(keywords)} by keyword.{hint}"
+                    f"Give {', '.join(keyword_only)} by keyword.{hint}"
                 ) from None
-            return method(*args, **named)
+            return method(*args, **keywords)
 
         return cast(Method, call)
 
     return decorate
+
+
+def _belongs_to_constructor(estimator: Estimator, name: str, value: object) -> TypeError:
+    """Return the error for a parameter of the estimator that was passed to its ``fit``."""
+    shown = repr(value) if isinstance(value, str | float | int | list) else "..."
+    return TypeError(
+        f"{name} is a parameter of the estimator, and not of its fit: call "
+        f"{type(estimator).__name__}({name}={shown[:200]}).fit(...)."
+    )

@@ -1,29 +1,36 @@
-"""Checks of parameters, and the package's limits."""
+"""The package's limits and significance levels, and the checks of a user's parameters.
+
+Each check raises a ``ValueError`` that names the parameter and says what would be valid.
+"""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+# The maximum number of rows in a sample.
 MAX_OBSERVATIONS = 10_000_000
-# What counts may add up to. The failures among them are held to MAX_OBSERVATIONS.
+# The maximum total of ``counts``. The failures among those units are held to MAX_OBSERVATIONS.
 MAX_UNITS = 1_000_000_000
 MAX_RESAMPLES = 10_000_000
 MAX_COVARIATES = 200
-# The level at which findings and cautions are worded, before the user has chosen one.
+
+# The significance level at which findings and warnings are worded, before the user has chosen one.
 USUAL_LEVEL = 0.05
-# A pattern in the input counts as real if chance gives it less often than this.
+# The significance level for a pattern in the input, such as a grid of rounded times. The pattern is
+# taken as real if its probability by chance alone is below this.
 BY_CHANCE = 1e-4
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of these strings."""
     if not (isinstance(value, str) and value in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name}={value!r} is not a choice here: use one of {listed}.")
 
 
 def check_some(checks: Any, choices: Collection[str], owner: str) -> list[str]:
-    """Return the checks as a list, if they are one or more of the choices."""
+    """Return ``checks=`` as a list, if it names one or more of the checks that ``owner`` has."""
     names = list(checks) if isinstance(checks, list | tuple | set) and checks else [checks]
     for name in names:
         if not (isinstance(name, str) and name in choices):
@@ -34,7 +41,7 @@ def check_some(checks: Any, choices: Collection[str], owner: str) -> list[str]:
     return names
 
 
-def check_number(name: str, value: Any, above: float = 0.0, below: float = math.inf) -> float:
+def check_number(name: str, value: object, above: float = 0.0, below: float = math.inf) -> float:
     """Return ``value`` as a float, if it lies strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < below:
         wanted = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
@@ -42,7 +49,8 @@ def check_number(name: str, value: Any, above: float = 0.0, below: float = math.
     return float(value)
 
 
-def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    """Return ``value`` as an int, if it is an integer from ``least`` to ``most`` inclusive."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} is not valid: give an integer of at least {least}.")
     if int(value) > most:
@@ -50,14 +58,15 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
     return int(value)
 
 
-def check_instance(name: str, value: Any, kind: type, example: str) -> None:
-    if not isinstance(value, kind):
+def check_instance(name: str, value: object, expected: type, example: str) -> None:
+    """Refuse a value that is not of the ``expected`` class, and show an ``example`` that is."""
+    if not isinstance(value, expected):
         raise ValueError(
-            f"{name}={value!r} is not a {kind.__name__} object: give one such as {example}."
+            f"{name}={value!r} is not a {expected.__name__} object: give one such as {example}."
         )
 
 
-def check_jobs(n_jobs: Any) -> None:
+def check_jobs(n_jobs: object) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(
             f"n_jobs={n_jobs!r} is not valid: give None, a number of workers, or -1 for all cores."

@@ -23,9 +23,15 @@ __all__ = [
     "linear_failure_rate",
 ]
 
+# The steps of Newton's method that invert a cumulative hazard with no inverse in closed form.
+_N_NEWTON_STEPS = 6
+
 
 class _FromHazard(stats.rv_continuous, ABC):  # type: ignore[misc]  # SciPy ships no types
-    """A distribution given by its hazard, its cumulative hazard and that one's inverse."""
+    """A distribution given by its hazard h, its cumulative hazard H, and the inverse of H.
+
+    The survival function is exp(-H), and the density is h exp(-H).
+    """
 
     @abstractmethod
     def _hazard(self, x: Array, theta: Array) -> Array: ...
@@ -109,17 +115,18 @@ class _CosineHazard(_FromHazard):
         return np.asarray(x + theta * np.sin(6 * x) / 6)
 
     def _inverse(self, cumulative: Array, theta: Array) -> Array:
-        # This is Kepler's equation, E - e sin E = M. On [0, π] it is convex, so Newton's method
-        # from above cannot overshoot, even where the hazard touches 0.
+        # With E = 6x + shift, M = 6H + shift and e = |θ|, this is Kepler's equation,
+        # E - e sin E = M. It is periodic and odd, so M is reduced to [0, π]. There it is convex,
+        # so Newton's method from above cannot overshoot, even where the hazard touches 0.
         eccentricity, shift = np.abs(theta), np.pi * (theta > 0)
         turns = np.rint((6 * cumulative + shift) / (2 * np.pi))
-        mean = 6 * cumulative + shift - 2 * np.pi * turns
-        target = np.abs(mean)
+        mean_anomaly = 6 * cumulative + shift - 2 * np.pi * turns
+        target = np.abs(mean_anomaly)
         angle = np.minimum(np.minimum(target + eccentricity, np.cbrt(12 * target)), np.pi)
-        for _ in range(6):
+        for _ in range(_N_NEWTON_STEPS):
             slope = np.maximum(1 - eccentricity * np.cos(angle), 1e-15)
             angle = angle - (angle - eccentricity * np.sin(angle) - target) / slope
-        return np.asarray((np.sign(mean) * angle + 2 * np.pi * turns - shift).clip(0) / 6)
+        return np.asarray((np.sign(mean_anomaly) * angle + 2 * np.pi * turns - shift).clip(0) / 6)
 
 
 class _Lindley(_FromHazard):
@@ -132,15 +139,17 @@ class _Lindley(_FromHazard):
     def _inverse(self, cumulative: Array, theta: Array) -> Array:
         # In s = θx the cumulative hazard is convex, so Newton's method converges from above.
         s = np.minimum(cumulative + np.sqrt(2 * cumulative), cumulative * (1 + theta) / theta)
-        for _ in range(6):
-            s = s - (s - np.log1p(s / (1 + theta)) - cumulative) * (1 + theta + s) / (theta + s)
+        for _ in range(_N_NEWTON_STEPS):
+            excess = s - np.log1p(s / (1 + theta)) - cumulative
+            s = s - excess * (1 + theta + s) / (theta + s)
         return np.asarray(s / theta)
 
     def _rvs(self, theta: Array, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
-        # A mixture of Gamma(1) and Gamma(2): far quicker than inversion.
-        second = random_state.random(size) < 1 / (1 + theta)
-        waits = random_state.standard_exponential((2, *size))
-        return np.asarray((waits[0] + second * waits[1]) / theta)
+        # θx is Gamma(2) with probability 1 / (1 + θ), and otherwise Gamma(1). Drawing from that
+        # mixture is far quicker than inversion.
+        is_gamma_2 = random_state.random(size) < 1 / (1 + theta)
+        exponentials = random_state.standard_exponential((2, *size))
+        return np.asarray((exponentials[0] + is_gamma_2 * exponentials[1]) / theta)
 
 
 linear_failure_rate = _LinearFailureRate(a=0.0, name="linear_failure_rate")

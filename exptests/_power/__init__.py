@@ -1,1 +1,1 @@
-"""Power studies."""
+"""Power studies: how often tests of exponentiality reject samples from other distributions."""

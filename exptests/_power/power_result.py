@@ -1,7 +1,7 @@
-"""The result of a power study, and its curves."""
+"""The result of a power study, and the plot of its power curves."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "os^Dv"
-_LINES = ("-", "--", ":", "-.")
+_LINE_STYLES = ("-", "--", ":", "-.")
+# The table's other columns say which cell of the study a row belongs to.
+_TEST_COLUMNS = ("test", "power", "stderr")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,9 +47,9 @@ class PowerResult:
 
         This is the measure of Frostig and Benjamini (2022), as used by Wyłupek (2024).
         """
-        cell = [name for name in self.table if name not in ("test", "power", "stderr")]
-        best = self.table.groupby(cell, sort=False).power.transform("max")
-        ratios = (self.table.power / best).where(best > 0, 1.0)
+        cell_columns = [name for name in self.table if name not in _TEST_COLUMNS]
+        best_power = self.table.groupby(cell_columns, sort=False).power.transform("max")
+        ratios = (self.table.power / best_power).where(best_power > 0, 1.0)
         return ratios.groupby(self.table.test, sort=False).min().rename("stability")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -63,45 +65,47 @@ class PowerResult:
         return str(self.table.to_html(index=False, escape=True, max_rows=60))
 
 
-def _plain(label: Any) -> str:
+def _escape_dollars(label: object) -> str:
     """Keep matplotlib from reading a user's label as mathematics."""
     return str(label).replace("$", r"\$")
 
 
 @entry_point
-def plot_power(result: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Power against n, or against the alternative if the study had one n, with ±2 errors.
+def plot_power(result: PowerResult, *, ax: "Axes | None" = None) -> "Axes":
+    """Power against n, or against the alternative if the study had one n, with error bars.
 
     ``result`` is a `PowerResult`. There is a curve for each test and each other setting that
-    varies.
+    varies. The bars reach two standard errors either way.
     """
     table = result.table
-    across = "n" if table.n.nunique() > 1 else "alternative"
-    settings = [name for name in table if name not in (across, "test", "power", "stderr")]
+    x_column = "n" if table.n.nunique() > 1 else "alternative"
+    settings = [name for name in table if name not in (x_column, *_TEST_COLUMNS)]
     varying = ["test", *(name for name in settings if table[name].nunique() > 1)]
-    colour_of = {test: index for index, test in enumerate(table.test.unique())}
-    drawn = dict.fromkeys(colour_of, 0)
+    # The curves of one test share a colour and a marker, and differ in the style of their lines.
+    test_numbers = {test: number for number, test in enumerate(table.test.unique())}
+    n_curves_drawn = dict.fromkeys(test_numbers, 0)
     ax, curves = axes(ax), []
     for key, curve in table.groupby(varying, sort=False):
-        index = colour_of[key[0]]
+        test = key[0]
         curve = curve.sort_values("n", kind="stable")
         bars = ax.errorbar(
-            curve.n if across == "n" else curve.alternative.map(_plain),
+            curve.n if x_column == "n" else curve.alternative.map(_escape_dollars),
             curve.power,
             2 * curve.stderr,
-            color=PALETTE[index % len(PALETTE)],
-            marker=_MARKERS[index % len(_MARKERS)],
+            color=PALETTE[test_numbers[test] % len(PALETTE)],
+            marker=_MARKERS[test_numbers[test] % len(_MARKERS)],
             markersize=4,
-            linestyle=_LINES[drawn[key[0]] % len(_LINES)],
+            linestyle=_LINE_STYLES[n_curves_drawn[test] % len(_LINE_STYLES)],
             label=", ".join(map(str, key)),
         )
         curves.append(bars)
-        drawn[key[0]] += 1
+        n_curves_drawn[test] += 1
     ax.axhline(result.alpha, color="0.6", linewidth=0.8)
     ax.set_ylim(0, 1.02)
-    if across == "alternative":
+    if x_column == "alternative":
         ax.tick_params(axis="x", labelrotation=45)
-    name_axes(ax, "Power", "Sample size" if across == "n" else "Alternative", "Power")
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    legend_as_typed(ax, curves, fontsize="small", **place)
+    name_axes(ax, "Power", "Sample size" if x_column == "n" else "Alternative", "Power")
+    legend_as_typed(
+        ax, curves, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
     return ax

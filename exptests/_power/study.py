@@ -1,6 +1,7 @@
-"""A simulation study of power.
+"""The simulation study of power, and the search for a sample size that is built on it.
 
-The sample size that reaches a wanted power.
+`PowerStudy` checks its parameters, forms the grid of cells, runs those that have no checkpoint,
+and tabulates their rejection rates. The simulation within a cell is in `exptests._power.cell`.
 """
 
 import itertools
@@ -16,7 +17,15 @@ from sklearn.base import clone
 from exptests._base_estimator import Estimator
 from exptests._messages import as_warnings, emit
 from exptests._parameter_checks import MAX_OBSERVATIONS, MAX_RESAMPLES, check_count, check_number
-from exptests._power.cell import Cell, Job, behaviour, read_schemes, run_cell, stand_in
+from exptests._power.cell import (
+    Cell,
+    FrozenDistribution,
+    Job,
+    fingerprint,
+    placeholder_problem,
+    read_schemes,
+    run_cell,
+)
 from exptests._power.power_result import PowerResult
 from exptests._pvalues.plan import make_plan
 from exptests._statistics.base import GoFTest
@@ -27,6 +36,9 @@ from exptests._work.cache import Checkpoints
 from exptests._work.host import entry_point
 from exptests._work.seeds import Seed
 from exptests._work.tasks import Progress, ProgressBar, run_tasks
+
+# The sample size at which `required_sample_size` starts to double.
+_FIRST_SAMPLE_SIZE = 16
 
 
 @dataclass(eq=False, repr=False)
@@ -67,7 +79,7 @@ class PowerStudy(Estimator):
     """
 
     tests: Mapping[Any, GoFTest]
-    alternatives: Mapping[Any, Any]
+    alternatives: Mapping[Any, FrozenDistribution]
     sample_sizes: Any
     _: KW_ONLY
     censoring: Any = None
@@ -81,7 +93,7 @@ class PowerStudy(Estimator):
     @entry_point
     def run(self) -> PowerResult:
         """Run every cell that ``memory`` does not hold already."""
-        result, undefined = tabulate(self)
+        result, undefined = _run_study(self)
         if undefined:
             message = (
                 "Some samples left a statistic undefined (too few events, zeros or ties), and "
@@ -91,103 +103,10 @@ class PowerStudy(Estimator):
         return result
 
 
-def tabulate(study: PowerStudy) -> tuple[PowerResult, list[str]]:
-    """Return the result, and the places where a statistic was sometimes undefined."""
-    cells = _cells(study)
-    tests = _checked_tests(study, cells)
-    job = Job(
-        list(tests.values()),
-        check_number("alpha", study.alpha, below=1),
-        check_count("n_replications", study.n_replications, most=MAX_RESAMPLES),
-        Seed.read(study.random_state),
-        uuid.uuid4().hex,
-    )
-    rows, undefined = [], []
-    for cell, counts in zip(cells, _count(study, job, cells), strict=True):
-        place = {"alternative": cell.name, "n": cell.n}
-        if cell.scheme is not None:
-            place.update(censoring=cell.scheme.family, censored_fraction=cell.scheme.fraction)
-        for name, rejected, defined in zip(tests, *counts, strict=True):
-            rows.append({"test": name, **place, "power": rejected / job.n_replications})
-            if defined < job.n_replications:
-                undefined.append(f"{job.n_replications - defined:,} for {name} at {place}")
-    table = pd.DataFrame(rows)
-    table["stderr"] = np.sqrt(table.power * (1 - table.power) / job.n_replications)
-    return PowerResult(table, job.alpha), undefined
-
-
-def _cells(study: PowerStudy) -> list[Cell]:
-    if not isinstance(study.alternatives, Mapping) or not study.alternatives:
-        raise ValueError(
-            "alternatives is not a dict with at least one distribution: "
-            "give one such as {'W(1.5)': scipy.stats.weibull_min(1.5)}."
-        )
-    for name, distribution in study.alternatives.items():
-        frozen = hasattr(distribution, "rvs") and not getattr(distribution, "numargs", 0)
-        if not (
-            frozen and (not hasattr(distribution, "support") or distribution.support()[0] >= 0)
-        ):
-            raise ValueError(
-                f"alternatives[{name!r}] is not a frozen distribution of non-negative "
-                "lifetimes with valid parameters: give one such as scipy.stats.gamma(2)."
-            )
-    given = np.ravel(study.sample_sizes).tolist() or [study.sample_sizes]
-    sizes = dict.fromkeys(check_count("sample_sizes", n, 2, MAX_OBSERVATIONS) for n in given)
-    grid = itertools.product(study.alternatives.items(), sizes, read_schemes(study.censoring))
-    return [Cell(name, distribution, n, scheme) for (name, distribution), n, scheme in grid]
-
-
-def _checked_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
-    tests = {name: clone(test) for name, test in name_tests(study.tests).items()}
-    kinds = {(cell.n, cell.scheme): cell for cell in cells}
-    for (name, test), cell in itertools.product(tests.items(), kinds.values()):
-        if test.resolution not in (None, "auto") or test.null_sampler is not None:
-            raise ValueError(
-                f"tests[{name!r}] has a resolution or a null_sampler, but a study draws exact "
-                "times and calibrates them itself: leave both out."
-            )
-        statistic, settings = describe(test)
-        statistic.check_size(cell.n, argument="sample_sizes")
-        # Planning refuses a method that the test lacks.
-        make_plan(statistic, stand_in(cell.n, settings.rate), settings)
-        if cell.transform(statistic, settings).weighted and test.method in ("exact", "asymptotic"):
-            raise ValueError(
-                f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "
-                "censored form: use method='auto', or censoring='total-time'."
-            )
-    return tests
-
-
-def _count(study: PowerStudy, job: Job, cells: list[Cell]) -> list[Array]:
-    store = Checkpoints(study.memory)
-    keys = _keys(study, job, cells) if store.enabled else list(map(str, range(len(cells))))
-    done = {key: counts for key in keys if (counts := store.load(key)) is not None}
-    pending = {key: cell for key, cell in zip(keys, cells, strict=True) if key not in done}
-    in_order = iter(pending)
-    with ProgressBar(study.progress, len(pending), " cells") as bar:
-
-        def finish(counts: Array) -> None:
-            key = next(in_order)
-            store.save(key, counts)
-            done[key] = counts
-            bar.advance(1)
-
-        tasks = [(job, cell) for cell in pending.values()]
-        run_tasks(run_cell, tasks, study.n_jobs, finish, long=True)
-    return [done[key] for key in keys]
-
-
-def _keys(study: PowerStudy, job: Job, cells: list[Cell]) -> list[str]:
-    # An unseeded study may resume from any other unseeded one.
-    entropy = None if study.random_state is None else job.seed.entropy
-    shared = job.alpha, job.n_replications, entropy
-    return [Checkpoints.key(*shared, *behaviour(job, cell)) for cell in cells]
-
-
 @entry_point
 def required_sample_size(
     test: GoFTest,
-    alternative: Any,
+    alternative: FrozenDistribution,
     power: float = 0.8,
     *,
     censoring: tuple[str, float] | None = None,
@@ -232,18 +151,131 @@ def required_sample_size(
 
     def power_at(n: int) -> float:
         # At the smallest sizes some samples are undefined, and rightly count as not rejected.
-        return float(tabulate(study.set_params(sample_sizes=n))[0].table.power.min())
+        result, _ = _run_study(study.set_params(sample_sizes=n))
+        return float(result.table.power.min())
 
-    too_few = getattr(test, "min_samples", 2) - 1
-    enough = min(max(16, too_few + 1), max_n)
-    while (reached := power_at(enough)) < power:
-        if enough == max_n:
+    # Bracket the answer in (lower, upper].
+    lower = getattr(test, "min_samples", 2) - 1
+    upper = min(max(_FIRST_SAMPLE_SIZE, lower + 1), max_n)
+    while (reached := power_at(upper)) < power:
+        if upper == max_n:
             raise ValueError(
                 f"power={power} is not reached by max_n={max_n:,}, where it is {reached:.2f}: "
                 "raise max_n, or use a test that is better against this alternative."
             )
-        too_few, enough = enough, min(2 * enough, max_n)
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if power_at(middle) >= power else (middle, enough)
-    return enough
+        lower, upper = upper, min(2 * upper, max_n)
+    while upper - lower > 1:
+        middle = (lower + upper) // 2
+        if power_at(middle) >= power:
+            upper = middle
+        else:
+            lower = middle
+    return upper
+
+
+def _run_study(study: PowerStudy) -> tuple[PowerResult, list[str]]:
+    """Return the result, and a phrase for each test and cell with some undefined statistics."""
+    cells = _read_cells(study)
+    tests = _read_tests(study, cells)
+    job = Job(
+        tests=list(tests.values()),
+        alpha=check_number("alpha", study.alpha, below=1),
+        n_replications=check_count("n_replications", study.n_replications, most=MAX_RESAMPLES),
+        seed=Seed.read(study.random_state),
+        run_id=uuid.uuid4().hex,
+    )
+    rows, undefined = [], []
+    for cell, counts in zip(cells, _run_or_load_cells(study, job, cells), strict=True):
+        settings = {"alternative": cell.name, "n": cell.n}
+        if cell.scheme is not None:
+            settings.update(censoring=cell.scheme.family, censored_fraction=cell.scheme.fraction)
+        for name, n_rejected, n_defined in zip(tests, *counts, strict=True):
+            rows.append({"test": name, **settings, "power": n_rejected / job.n_replications})
+            if n_defined < job.n_replications:
+                undefined.append(f"{job.n_replications - n_defined:,} for {name} at {settings}")
+    table = pd.DataFrame(rows)
+    table["stderr"] = np.sqrt(table.power * (1 - table.power) / job.n_replications)
+    return PowerResult(table, job.alpha), undefined
+
+
+def _read_cells(study: PowerStudy) -> list[Cell]:
+    """Return a cell for each combination of alternative, sample size and censoring scheme."""
+    if not isinstance(study.alternatives, Mapping) or not study.alternatives:
+        raise ValueError(
+            "alternatives is not a dict with at least one distribution: "
+            "give one such as {'W(1.5)': scipy.stats.weibull_min(1.5)}."
+        )
+    for name, distribution in study.alternatives.items():
+        if not _is_frozen_lifetime_distribution(distribution):
+            raise ValueError(
+                f"alternatives[{name!r}] is not a frozen distribution of non-negative "
+                "lifetimes with valid parameters: give one such as scipy.stats.gamma(2)."
+            )
+    # An empty list is passed on whole, for `check_count` to refuse.
+    given = np.ravel(study.sample_sizes).tolist() or [study.sample_sizes]
+    sizes = dict.fromkeys(check_count("sample_sizes", n, 2, MAX_OBSERVATIONS) for n in given)
+    grid = itertools.product(study.alternatives.items(), sizes, read_schemes(study.censoring))
+    return [Cell(name, distribution, n, scheme) for (name, distribution), n, scheme in grid]
+
+
+def _is_frozen_lifetime_distribution(distribution: FrozenDistribution) -> bool:
+    """Say whether the object draws values without further parameters, and none below 0."""
+    n_missing_shapes = getattr(distribution, "numargs", 0)
+    if not hasattr(distribution, "rvs") or n_missing_shapes:
+        return False
+    # With invalid parameters SciPy gives a support of NaN, which fails this comparison too.
+    return not hasattr(distribution, "support") or bool(distribution.support()[0] >= 0)
+
+
+def _read_tests(study: PowerStudy, cells: list[Cell]) -> dict[Any, GoFTest]:
+    """Return a clone of each test by name, after checking that it can run in every cell."""
+    tests = {name: clone(test) for name, test in name_tests(study.tests).items()}
+    # The alternative has no bearing on that, so one cell of each size and scheme is enough.
+    distinct_cells = {(cell.n, cell.scheme): cell for cell in cells}.values()
+    for (name, test), cell in itertools.product(tests.items(), distinct_cells):
+        if test.resolution not in (None, "auto") or test.null_sampler is not None:
+            raise ValueError(
+                f"tests[{name!r}] has a resolution or a null_sampler, but a study draws exact "
+                "times and calibrates them itself: leave both out."
+            )
+        statistic, settings = describe(test)
+        statistic.check_size(cell.n, argument="sample_sizes")
+        # Planning refuses a method that the test lacks.
+        make_plan(statistic, placeholder_problem(cell.n, settings.rate), settings)
+        if cell.transform(statistic, settings).weighted and test.method in ("exact", "asymptotic"):
+            raise ValueError(
+                f"tests[{name!r}] has method={test.method!r}, but a study bootstraps its "
+                "censored form: use method='auto', or censoring='total-time'."
+            )
+    return tests
+
+
+def _run_or_load_cells(study: PowerStudy, job: Job, cells: list[Cell]) -> list[Array]:
+    """Return the counts of `run_cell` for each cell, from its checkpoint if it has one."""
+    checkpoints = Checkpoints(study.memory)
+    if checkpoints.enabled:
+        keys = _checkpoint_keys(study, job, cells)
+    else:
+        keys = [str(number) for number in range(len(cells))]
+    done = {key: counts for key in keys if (counts := checkpoints.load(key)) is not None}
+    pending = {key: cell for key, cell in zip(keys, cells, strict=True) if key not in done}
+    pending_keys = iter(pending)
+    with ProgressBar(study.progress, len(pending), " cells") as bar:
+
+        def save(counts: Array) -> None:
+            key = next(pending_keys)  # The results come in the order of the tasks.
+            checkpoints.save(key, counts)
+            done[key] = counts
+            bar.advance(1)
+
+        tasks = [(job, cell) for cell in pending.values()]
+        run_tasks(run_cell, tasks, study.n_jobs, save, long=True)
+    return [done[key] for key in keys]
+
+
+def _checkpoint_keys(study: PowerStudy, job: Job, cells: list[Cell]) -> list[str]:
+    """Return for each cell a digest of everything that its counts depend on."""
+    # An unseeded study may resume from any other unseeded one.
+    entropy = None if study.random_state is None else job.seed.entropy
+    shared = job.alpha, job.n_replications, entropy
+    return [Checkpoints.key(*shared, *fingerprint(job, cell)) for cell in cells]

@@ -1,1 +1,1 @@
-"""Running work: seeds, threads, processes, caches and progress. It knows no statistics."""
+"""How computations run: seeds, threads, processes, caches and progress, but no statistics."""

@@ -1,6 +1,7 @@
-"""A progress bar, where someone is watching.
+"""Run a list of tasks, serially or through joblib, and show their progress.
 
-Run tasks in order through joblib, under the same conditions in any thread or process.
+A task runs under the same conditions in any thread or process, and the results come back in the
+order of the tasks, so ``n_jobs`` changes no result.
 """
 
 import contextlib
@@ -18,7 +19,97 @@ from exptests._parameter_checks import check_jobs
 from exptests._work.host import lock_released
 
 Progress = bool | Literal["auto"]
-_PATIENCE_SECONDS = 2.0
+Result = TypeVar("Result")
+
+# With ``progress="auto"``, work that ends sooner than this shows no bar.
+_PROGRESS_DELAY_SECONDS = 2.0
+# Work that would take longer than this in one thread goes to processes. Threads start at once but
+# queue for the interpreter, whereas processes are slow only to start.
+_MAX_SECONDS_FOR_THREADS = 2.0
+# Some backends return nothing until all their tasks have finished. They get the tasks in rounds,
+# so that progress is shown and checkpoints are saved along the way.
+_TASKS_PER_WORKER_PER_ROUND = 4
+
+_IN_TASK = contextvars.ContextVar("in_task", default=False)
+
+
+def run_tasks(
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    on_done: Callable[[Result], None],
+    long: bool = False,
+) -> list[Result]:
+    """Return ``function(*task)`` for each task, in order.
+
+    ``on_done`` gets each result in turn, in the caller's thread. Work that is known to be ``long``
+    goes to processes. Otherwise the first task is timed, to choose between threads and processes.
+    """
+    check_jobs(n_jobs)
+    finished = []
+    results = _results_in_order(function, tasks, n_jobs, long)
+    # On Ctrl-C, closing the generator stops the workers at once.
+    with lock_released(), contextlib.closing(results):
+        for result in results:
+            finished.append(result)
+            on_done(result)
+    return finished
+
+
+def _results_in_order(
+    function: Callable[..., Result],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    long: bool,
+) -> Generator[Result, None, None]:
+    """Yield the result of each task as soon as it and those before it are done."""
+    # A task that started others would wait for workers that are all busy with tasks like it.
+    if len(tasks) < 2 or _inside_task() or effective_n_jobs(n_jobs) == 1:
+        yield from (_run_task(function, task) for task in tasks)
+        return
+    if not long:
+        start = time.perf_counter()
+        first_result, tasks = _run_task(function, tasks[0]), tasks[1:]
+        seconds_left = (time.perf_counter() - start) * len(tasks)
+        long = seconds_left > _MAX_SECONDS_FOR_THREADS
+        yield first_result
+    prefer = "processes" if long else "threads"
+    calls = [delayed(_run_task)(function, task) for task in tasks]
+    backend, _ = get_active_backend(prefer)
+    if backend.supports_return_generator:
+        yield from Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
+        return
+    round_size = _TASKS_PER_WORKER_PER_ROUND * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs, prefer=prefer) as parallel:
+        for first_call in range(0, len(calls), round_size):
+            yield from parallel(calls[first_call : first_call + round_size])
+
+
+def _run_task(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    token = _IN_TASK.set(True)
+    try:
+        # A worker does not inherit the state that `entry_point` has set.
+        with np.errstate(all="ignore"):
+            return function(*task)
+    finally:
+        _IN_TASK.reset(token)
+
+
+def _inside_task() -> bool:
+    """Say whether this thread is in a task: ours, or one of the caller's own parallel loop."""
+    if _IN_TASK.get():
+        return True
+    backend, _ = get_active_backend()
+    # Dask's joblib backend does not count its nesting.
+    return bool(backend.nesting_level) or _on_dask_worker()
+
+
+def _on_dask_worker() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):  # Dask is not imported, or this is not one of its workers.
+        return False
+    return True
 
 
 def check_progress(progress: Progress) -> None:
@@ -27,23 +118,19 @@ def check_progress(progress: Progress) -> None:
 
 
 class ProgressBar:
-    """A progress bar that may stay hidden.
+    """A progress bar that may stay hidden, for use in a ``with`` block.
 
     ``"auto"`` shows after two seconds, in a terminal or a notebook, and never in a log.
     """
 
     def __init__(self, progress: Progress, total: int, unit: str) -> None:
         check_progress(progress)
-        self._bar: Any = None
-        if progress is True or (progress == "auto" and self._watched()):
+        self._bar = None
+        if progress is True or (progress == "auto" and _in_terminal_or_notebook()):
             from tqdm.auto import tqdm
 
-            delay = 0.0 if progress is True else _PATIENCE_SECONDS
+            delay = 0.0 if progress is True else _PROGRESS_DELAY_SECONDS
             self._bar = tqdm(total=total, unit=unit, delay=delay, leave=False)
-
-    @staticmethod
-    def _watched() -> bool:
-        return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
     def __enter__(self) -> "ProgressBar":
         return self
@@ -57,77 +144,7 @@ class ProgressBar:
             self._bar.update(amount)
 
 
-T = TypeVar("T")
-_SHORT_WORK_SECONDS = 2.0
-_TASKS_PER_ROUND = 4
-_IN_TASK = contextvars.ContextVar("in_task", default=False)
-
-
-def _on_dask_worker() -> bool:
-    # Dask's joblib backend does not count its nesting.
-    try:
-        sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
-        return False
-    return True
-
-
-def _inside_task() -> bool:
-    """Say whether this thread is in a task: ours, or one of the caller's own parallel loop."""
-    return _IN_TASK.get() or bool(get_active_backend()[0].nesting_level) or _on_dask_worker()
-
-
-def _run_task(function: Callable[..., T], task: tuple[Any, ...]) -> T:
-    token = _IN_TASK.set(True)
-    try:
-        # A worker does not inherit the state that `entry_point` has set.
-        with np.errstate(all="ignore"):
-            return function(*task)
-    finally:
-        _IN_TASK.reset(token)
-
-
-def _outcomes(
-    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None, long: bool
-) -> Generator[T, None, None]:
-    # A task that started others would wait for workers that are all busy with tasks like it.
-    if len(tasks) < 2 or _inside_task() or effective_n_jobs(n_jobs) == 1:
-        yield from (_run_task(function, task) for task in tasks)
-        return
-    if not long:
-        start = time.perf_counter()
-        first, tasks = _run_task(function, tasks[0]), tasks[1:]
-        long = (time.perf_counter() - start) * len(tasks) > _SHORT_WORK_SECONDS
-        yield first
-    # Threads start at once but queue for the interpreter; processes are slow only to start.
-    prefer = "processes" if long else "threads"
-    calls = [delayed(_run_task)(function, task) for task in tasks]
-    if get_active_backend(prefer)[0].supports_return_generator:
-        yield from Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
-        return
-    # This backend returns nothing until it has finished, so rounds keep progress and checkpoints.
-    step = _TASKS_PER_ROUND * effective_n_jobs(n_jobs)
-    with Parallel(n_jobs, prefer=prefer) as parallel:
-        for first_call in range(0, len(calls), step):
-            yield from parallel(calls[first_call : first_call + step])
-
-
-def run_tasks(
-    function: Callable[..., T],
-    tasks: Sequence[tuple[Any, ...]],
-    n_jobs: int | None,
-    on_done: Callable[[T], None],
-    long: bool = False,
-) -> list[T]:
-    """Run the tasks, and return their results in order.
-
-    Unless the work is known to be ``long``, the first task is timed to find out.
-    """
-    check_jobs(n_jobs)
-    finished = []
-    # On Ctrl-C, closing stops the workers at once.
-    with lock_released(), contextlib.closing(_outcomes(function, tasks, n_jobs, long)) as outcomes:
-        for outcome in outcomes:
-            finished.append(outcome)
-            on_done(outcome)
-    return finished
+def _in_terminal_or_notebook() -> bool:
+    if "ipykernel" in sys.modules:
+        return True
+    return hasattr(sys.stderr, "isatty") and bool(sys.stderr.isatty())

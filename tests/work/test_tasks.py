@@ -35,7 +35,7 @@ def test_long_work_goes_to_processes_and_gives_the_same_draws(rng, monkeypatch):
     test = et.BaringhausHenzeTest(bootstrapper=et.ParametricBootstrap(9999, 2), random_state=0)
     draws = []
     for patience, in_processes in [(np.inf, False), (0, True)]:
-        monkeypatch.setattr(tasks, "_SHORT_WORK_SECONDS", patience)
+        monkeypatch.setattr(tasks, "_MAX_SECONDS_FOR_THREADS", patience)
         workers = tasks.run_tasks(os.getpid, [()] * 4, 2, lambda _: None)
         assert (set(workers) != {os.getpid()}) == in_processes
         draws.append(test.fit(**data).result_.null_distribution)
@@ -59,7 +59,7 @@ class Terminal(io.StringIO):
 )
 def test_progress_bar(stream, progress, patience, shown, x, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(bars, "_PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(bars, "_PROGRESS_DELAY_SECONDS", patience)
     et.KlarTest(bootstrapper=et.ParametricBootstrap(99, progress=progress)).fit(x)
     assert ("resamples" in sys.stderr.getvalue()) == shown
 
@@ -90,7 +90,7 @@ def test_ctrl_c_stops_the_work_and_leaves_no_result(
 
     test = broken(MomentTest, batch_statistic=statistic).set_params(**quick()).fit(x)
     test.set_params(bootstrapper=et.ParametricBootstrap(10_000_000, n_jobs))
-    monkeypatch.setattr(tasks, "_SHORT_WORK_SECONDS", patience)
+    monkeypatch.setattr(tasks, "_MAX_SECONDS_FOR_THREADS", patience)
     monkeypatch.setattr(bars.ProgressBar, "advance", advance)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
