@@ -1,15 +1,15 @@
-"""What is read from a model that was fitted elsewhere, and what its readers share.
+"""The data of a model that another package fitted, and what the readers of such models share.
 
-Read new rows as the package that fitted a model would, but refuse what it lets pass.
+A model is checked by fitting it again, so each package's reader returns `FittedData`: the outcome,
+the covariates and the options of the fit. The rest of this module helps a reader to
 
-Find which row of the user's table is which row of a model that kept its data without labels.
-
-A penalised fit is checked through the plain fit of the same covariates.
-
-Shrinkage is a bias that was chosen, and no fault of the model's form, so it must not be tested.
+- confirm, from a Cox model's baseline and likelihood, that the data are the model's;
+- encode new rows as the other package would;
+- match the rows that a model stored without labels to those of the user's table;
+- replace a penalised model by the unpenalised model of the same covariates.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from exptests._design.formulas import made_a_factor, mentions
 from exptests._design.matrix import Term, single_columns
 from exptests._design.new_rows import NewRows
 from exptests._exceptions import FitError
-from exptests._messages import as_notes, listed
+from exptests._messages import Messages, as_notes, as_warnings, listed
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
@@ -30,27 +30,63 @@ from exptests._numerics.linear_algebra import whitener
 from exptests._recording.readings import AUTO
 from exptests._types import Array
 
+# From our fit of a model to the amount by which its log-likelihood exceeds that at the other
+# package's estimate. It is near 0 if that package's optimiser converged.
 Shortfall = Callable[[FittedModel], float]
-FOR_NEW_ROWS = (
+
+# A column with more distinct values than this is not tried as a coding of a 0/1 variable.
+_MAX_INDICATOR_LEVELS = 9
+# A lasso has dropped a column if the coefficient, times the column's standard deviation, is no
+# larger than this. lifelines' lasso only comes near 0.
+_MAX_DROPPED_COEFFICIENT = 1e-3
+
+PREDICTION_CHECK_ADVICE = (
     "To check any model's survival curves on rows that it has not seen, use "
     "PredictionCheck(model).fit(X, y), or .fit(df, 'time', 'event')."
 )
+_AMBIGUOUS_MATCH_WARNING = (
+    "df lacks some of the model's columns, and is in another order, so rows that are alike in the "
+    "rest cannot be told apart. The p-value holds, but their residuals may be swapped: pass the "
+    "whole table, or the rows in the model's order."
+)
+_PENALTY_REMOVED_NOTE = (
+    "The model's form is checked without its penalty, so that shrinkage does not count as a fault. "
+    "The estimates here are not shrunk."
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Penalised:
-    """The shrunken coefficients, by column, and whether the penalty can set some to 0."""
+class PenalisedFit(NamedTuple):
+    """The shrunken coefficients, by column, and whether the penalty can set some of them to 0."""
 
     coef: pd.Series
-    selects: bool
+    is_lasso: bool
+
+
+def no_shortfall(refitted: FittedModel) -> float:
+    """Return 0, for a model whose likelihood cannot be compared with ours."""
+    return 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedData:
-    """The model's data in the order of ``df``; a row that counts w units is w times in ``rows``.
+    """What is needed to fit another package's model again, in the order of the user's table.
 
-    ``shortfall`` says how far the model's log-likelihood is below that of our own fit, and
-    ``terms`` groups any of the matrix's columns. ``new_rows`` reads the covariates of other units.
+    Attributes
+    ----------
+    model : our name for the model, such as ``"weibull"`` or ``"cox"``.
+    matrix : the covariates, shape (n_rows, n_coefficients), with no intercept.
+    record : the outcome of each row of the matrix.
+    rows : the table's row that each row of the matrix came from. One that counts w units appears
+        w times.
+    new_rows : how the covariates of other units are encoded.
+    shortfall : how far the model's log-likelihood is below that of our own fit.
+    terms : the function that groups any of the matrix's columns into terms.
+    strata, strata_labels : the number of each row's stratum, and the columns that define them.
+    efron : whether a Cox model's ties follow Efron's rule, and not Breslow's.
+    penalised : the model's coefficients, if it was fitted with a penalty.
+    index : the labels of the rows, if the model kept them.
+    outcome_labels : the table's column for each outcome argument of our ``fit``. It is None unless
+        that ``fit`` could read the model's data from the table itself.
     """
 
     model: str
@@ -58,17 +94,15 @@ class FittedData:
     record: Record
     rows: Array
     new_rows: NewRows
-    shortfall: Shortfall = lambda best: 0.0
+    shortfall: Shortfall = no_shortfall
     terms: Callable[[pd.Index], list[Term]] = single_columns
     strata: Array | None = None
     strata_labels: list[object] | None = None
     formula: str | None = None
     efron: bool = True
-    penalised: Penalised | None = None
-    # The rows' labels, if the model kept them.
+    penalised: PenalisedFit | None = None
     index: pd.Index | None = None
-    # If the formula reads ``df``: the arguments of ``fit`` that would name its other columns.
-    columns: dict[str, Any] | None = None
+    outcome_labels: dict[str, Hashable] | None = None
 
     @property
     def ties(self) -> str:
@@ -78,7 +112,8 @@ class FittedData:
         return "efron" if self.efron else "breslow"
 
 
-def unsupported(feature: str, remedy: str) -> ValueError:
+def unsupported_error(feature: str, remedy: str) -> ValueError:
+    """Return the error for a model with a ``feature`` that our models lack."""
     return ValueError(
         f"model was fitted with {feature}, which the refits cannot reproduce, so the p-value "
         f"would be wrong: {remedy}."
@@ -86,9 +121,10 @@ def unsupported(feature: str, remedy: str) -> ValueError:
 
 
 def mismatch(cause: str) -> FitError:
+    """Return the error for a table that does not hold the model's data."""
     return FitError(
         f"df is not the data that the model was fitted to ({cause}): pass the same rows and "
-        f"values, in any order. {FOR_NEW_ROWS}"
+        f"values, in any order. {PREDICTION_CHECK_ADVICE}"
     )
 
 
@@ -96,44 +132,107 @@ def not_fitted() -> ValueError:
     return ValueError("model is not fitted yet: call its fit method first, and pass the result.")
 
 
-def baseline_at_end(
+def final_baseline_hazards(
     record: Record, strata: Array, predictor: Array, weights: Array | None = None
 ) -> Array:
-    """Return Breslow's estimate at the end of each stratum, shape (n_strata,)."""
-    sets = RiskSets.observed(RiskSetIndex(record.at_face_value(), strata), weights)
-    baseline, risk_index = sets.baseline(sets.risks(predictor[:, None]))[:, 0], sets.risk_index
-    last = np.append(np.diff(risk_index.strata) != 0, True)
-    return np.asarray(
-        baseline[risk_index.until[last]] - baseline[risk_index.origin[risk_index.order[last]]]
-    )
+    """Return Breslow's cumulative baseline hazard at the end of each stratum, shape (n_strata,).
+
+    It depends on which linear ``predictor`` goes with which time. So comparing it with a Cox
+    model's own baseline confirms the covariates, even though the model did not keep them.
+    """
+    risk_index = RiskSetIndex(record.at_face_value(), strata)
+    risk_sets = RiskSets.observed(risk_index, weights)
+    # This sum runs on from one stratum into the next, so each stratum's part is a difference.
+    cumulative = risk_sets.baseline(risk_sets.risks(predictor[:, None]))[:, 0]
+    last_in_stratum = np.append(np.diff(risk_index.strata) != 0, True)
+    starts = risk_index.origin[risk_index.order[last_in_stratum]]
+    ends = risk_index.until[last_in_stratum]
+    return np.asarray(cumulative[ends] - cumulative[starts])
 
 
 def cox_shortfall(
     record: Record, strata: Array, x: Array, coef: Array, efron: bool, weights: Array | None = None
 ) -> Shortfall:
-    """Return the shortfall of a Cox fit, by the likelihood that its own package maximises."""
-    sets = RiskSets.observed(RiskSetIndex(record.at_face_value(), strata, efron), weights)
+    """Return the shortfall at ``coef``, by the partial likelihood that its package maximises.
 
-    def at(coef: Array) -> float:
+    The covariates ``x`` have shape (n_rows, n_coefficients).
+    """
+    risk_sets = RiskSets.observed(RiskSetIndex(record.at_face_value(), strata, efron), weights)
+
+    def log_likelihood(coef: Array) -> float:
         predictor = x @ coef
-        predictor -= (np.bincount(strata, predictor) / np.bincount(strata))[strata]
-        return float(sets.log_likelihood(predictor[:, None])[0])
+        # Centring within strata leaves the likelihood as it is, and guards against overflow.
+        stratum_means = np.bincount(strata, predictor) / np.bincount(strata)
+        predictor -= stratum_means[strata]
+        return float(risk_sets.log_likelihood(predictor[:, None])[0])
 
-    return lambda best: at(best.reported_coef) - at(coef)
+    return lambda refitted: log_likelihood(refitted.reported_coef) - log_likelihood(coef)
+
+
+def new_rows_by_transform(
+    transform: Callable[[pd.DataFrame], pd.DataFrame],
+    table: pd.DataFrame | Array,
+    matrix: pd.DataFrame,
+    strata: pd.DataFrame | None = None,
+    named_in_matrix: bool = True,
+) -> NewRows:
+    """Return the reader of new rows, for a model whose ``transform`` made ``matrix`` of ``table``.
+
+    It encodes them as the other package would, but refuses what that lets pass, such as a level of
+    a factor that the fit did not see. If the columns in use are ``named_in_matrix``, new rows need
+    not have the table's other columns. ``strata`` is from `strata_values`.
+    """
+    frame = read_frame(table)
+    original_labels = dict(
+        zip(frame.columns, getattr(table, "columns", frame.columns), strict=True)
+    )
+    matrix_labels = list(map(str, matrix.columns))
+    matrix_text = " ".join(matrix_labels)
+    if named_in_matrix:
+        original_labels = {
+            label: original
+            for label, original in original_labels.items()
+            if label in matrix_labels or mentions(matrix_text, label)
+        }
+    frame = frame[list(original_labels)]
+    factors = [
+        label
+        for label in frame
+        if frame[label].dtype.kind not in "iuf" or made_a_factor(matrix_text, label)
+    ]
+    dtypes = {
+        label: frame[label].dtype if label in factors else np.dtype(np.float64) for label in frame
+    }
+    strata = pd.DataFrame() if strata is None else strata
+    encode = _Encoder(transform, original_labels, dtypes)
+    return NewRows.of(encode, frame, matrix, strata, factors, width_without_labels(table))
+
+
+def new_rows_unencoded(matrix: pd.DataFrame, strata: pd.DataFrame | None = None) -> NewRows:
+    """Return the reader of new rows, for a model that was given its matrix ready made."""
+    return new_rows_by_transform(pd.DataFrame, matrix, matrix, strata)
+
+
+def strata_values(frame: pd.DataFrame, labels: list[Any], strata: Array) -> pd.DataFrame:
+    """Return the columns that define the strata, indexed by the number of each row's stratum."""
+    return frame[list(map(str, labels))].set_axis(strata)
 
 
 @dataclass(frozen=True, eq=False)
 class _Encoder:
-    """The other package's ``transform``, given a table with the fit's own labels and types."""
+    """Another package's ``transform``, applied after restoring the labels and types of its fit.
 
-    transform: Callable[[Any], pd.DataFrame]
-    labels: Mapping[str, Any]
-    types: Mapping[str, Any]
+    Both mappings are keyed by the labels as text, which is how `read_frame` leaves them.
+    """
+
+    transform: Callable[[pd.DataFrame], pd.DataFrame]
+    original_labels: Mapping[str, Hashable]
+    dtypes: Mapping[str, object]
 
     def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
         try:
-            table = frame[list(self.labels)].astype(self.types).rename(columns=self.labels)
-            return self.transform(table).astype(np.float64)
+            table = frame[list(self.original_labels)].astype(self.dtypes)
+            return self.transform(table.rename(columns=self.original_labels)).astype(np.float64)
         except Exception as error:
             raise FitError(
                 f"X cannot be encoded as the model's table was ({error}): give the same kinds of "
@@ -141,165 +240,151 @@ class _Encoder:
             ) from error
 
 
-def strata_values(frame: pd.DataFrame, labels: list[Any], numbers: Array) -> pd.DataFrame:
-    """Return the columns that make the strata, with the number of each row's as the index."""
-    return frame[list(map(str, labels))].set_axis(numbers)
+class RowMatch(NamedTuple):
+    """Where the data that a model stored are in the user's table.
 
-
-def foreign_rows(
-    transform: Callable[[Any], pd.DataFrame],
-    table: Any,
-    matrix: pd.DataFrame,
-    strata: pd.DataFrame | None = None,
-    named_in_matrix: bool = True,
-) -> NewRows:
-    """Describe how ``transform`` made the ``matrix`` of the ``table``, row for row.
-
-    If the columns in use are ``named_in_matrix``, the table's others are not needed.
-    """
-    frame, names = read_frame(table), list(map(str, matrix.columns))
-    labels = dict(zip(frame.columns, getattr(table, "columns", frame.columns), strict=True))
-    if named_in_matrix:
-        labels = {k: v for k, v in labels.items() if k in names or mentions(" ".join(names), k)}
-    frame = frame[list(labels)]
-    text = [label for label in frame if frame[label].dtype.kind not in "iuf"]
-    factors = [c for c in frame if c in text or made_a_factor(" ".join(names), c)]
-    types = {c: frame[c].dtype if c in factors else np.dtype(np.float64) for c in frame}
-    strata = pd.DataFrame() if strata is None else strata
-    encode = _Encoder(transform, labels, types)
-    return NewRows.of(encode, frame, matrix, strata, factors, width_without_labels(table))
-
-
-def as_they_are(matrix: pd.DataFrame, strata: pd.DataFrame | None = None) -> NewRows:
-    """Describe a model whose table is its matrix."""
-    return foreign_rows(pd.DataFrame, matrix, matrix, strata)
-
-
-_MOST_CODES = 10
-AMBIGUOUS = (
-    "df lacks some of the model's columns, and is in another order, so rows that are alike in the "
-    "rest cannot be told apart. The p-value holds, but their residuals may be swapped: pass the "
-    "whole table, or the rows in the model's order."
-)
-
-
-class Matched(NamedTuple):
-    """A match of a model's stored data to the user's table.
-
-    ``positions`` has the table's row for each of the model's, and ``labels`` its columns.
+    Attributes
+    ----------
+    positions : the table's row for each of the model's rows.
+    labels : the table's column for each stored column that was found.
+    messages : a warning, if rows that differ for the model may have been swapped.
     """
 
     positions: Array
     labels: dict[str, str]
-    is_ambiguous: bool
-
-
-def _readings(frame: pd.DataFrame, as_flags: bool) -> Iterator[tuple[str, Array]]:
-    """Yield each column as numbers; and, ``as_flags``, an indicator of each of its few codes."""
-    for label, values in frame.items():
-        if values.dtype.kind in "biuf":
-            # A missing upper bound is an infinite one.
-            yield str(label), values.to_numpy(dtype=np.float64, na_value=np.inf)
-        if as_flags and len(codes := (text := values.astype(str)).unique()) < _MOST_CODES:
-            for code in codes:
-                flags = (text == code).to_numpy(bool, na_value=False)
-                yield from ((str(label), own * 1.0) for own in (flags, ~flags))
-
-
-def _refined(keys: Array, values: Array) -> Array:
-    """Number the distinct pairs of key and value.
-
-    Values count as equal if they agree to 11 digits.
-    """
-    fraction, exponent = np.frexp(values)
-    codes = pd.factorize(np.ldexp(np.round(fraction, 11), exponent))[0]
-    return np.asarray(pd.factorize(keys * (codes.max() + 1) + codes)[0])
-
-
-def _pairs_up(keys: Array, n_stored: int) -> bool:
-    """Say whether the table has each key at least as often as the model does."""
-    stored, given = (
-        np.bincount(own, minlength=keys.max() + 1) for own in np.split(keys, [n_stored])
-    )
-    return bool((stored <= given).all())
-
-
-def _numbered(keys: Array) -> pd.Index:
-    return pd.MultiIndex.from_arrays([keys, pd.Series(keys).groupby(keys).cumcount()])
+    messages: Messages
 
 
 def match_rows(
     stored: Mapping[str, Array], frame: pd.DataFrame, required: Collection[str]
-) -> Matched:
-    """Match by value the ``stored`` columns, each named by what it holds, to those of the table.
+) -> RowMatch:
+    """Match the rows of a model's ``stored`` columns to those of the table, by their values.
 
-    The table may have rows that the model left out. A stored column that it has under the same
-    name must match, as must the ``required`` ones under any name.
+    The ``required`` columns must be in the table, under any label. Any other must match if the
+    table has a column of its name, and is otherwise looked for but may be absent. The table may
+    have rows that the model left out.
+
+    Every row, stored or in the table, has a key. Two rows have the same key if they agree in all
+    the columns matched so far. A column of the table matches a stored one if, once the keys take
+    those two into account, each stored row still has a partner in the table.
     """
     n_stored = len(next(iter(stored.values())))
-    keys, labels, unfound = np.zeros(n_stored + len(frame), np.intp), {}, []
+    # The stored rows come first, and then the table's.
+    keys = np.zeros(n_stored + len(frame), np.intp)
+    labels, absent_columns = {}, []
     for name, values in stored.items():
         values = np.asarray(values, dtype=np.float64)
         columns = frame[[name]] if name in frame and name not in required else frame
-        best = None
-        for label, reading in _readings(columns, as_flags=bool(np.isin(values, [0, 1]).all())):
-            # A column in the model's own order is surely the one, if several would do.
-            if best is not None and not np.array_equal(values, reading):
+        is_binary = bool(np.isin(values, [0, 1]).all())
+        matched_keys = None
+        for label, candidate in _numeric_candidates(columns, with_indicators=is_binary):
+            # If several columns match, take the first, unless another is in the model's own order.
+            if matched_keys is not None and not np.array_equal(values, candidate):
                 continue
-            if _pairs_up(found := _refined(keys, np.append(values, reading)), n_stored):
-                best, labels[name] = found, label
-        if best is not None:
-            keys = best
+            trial_keys = _refine_keys(keys, np.append(values, candidate))
+            if _stored_rows_have_partners(trial_keys, n_stored):
+                matched_keys, labels[name] = trial_keys, label
+        if matched_keys is not None:
+            keys = matched_keys
         elif name in required or name in frame:
             raise mismatch(f"no column holds its {name}")
         else:
-            unfound.append(values)
-    own, given = np.split(keys, [n_stored])
-    positions = _numbered(given).get_indexer(_numbered(own))
-    whole = own
-    for values in unfound:
-        whole = _refined(whole, values)
-    in_order = bool((np.diff(positions) > 0).all())
-    is_ambiguous = not in_order and np.unique(whole).size > np.unique(own).size
-    return Matched(positions, labels, is_ambiguous)
+            absent_columns.append(values)
+
+    # Rows with equal keys are paired in their order.
+    stored_keys, table_keys = np.split(keys, [n_stored])
+    positions = _with_occurrence(table_keys).get_indexer(_with_occurrence(stored_keys))
+    # That is a guess if the table was reordered, and such rows differ in a column that it lacks.
+    full_keys = stored_keys
+    for values in absent_columns:
+        full_keys = _refine_keys(full_keys, values)
+    in_order = (np.diff(positions) > 0).all()
+    if not in_order and np.unique(full_keys).size > np.unique(stored_keys).size:
+        return RowMatch(positions, labels, as_warnings(_AMBIGUOUS_MATCH_WARNING))
+    return RowMatch(positions, labels, ())
 
 
-# In standard deviations of its column. lifelines' lasso only comes near 0.
-_DROPPED = 1e-3
-ADVICE = (
-    "A penalised model is checked without its penalty, so it needs a plain fit: use fewer "
-    "covariates, or a lasso that keeps fewer."
-)
-_UNSHRUNK = (
-    "The model's form is checked without its penalty, so that shrinkage does not count as a fault. "
-    "The estimates here are not shrunk."
-)
+def _numeric_candidates(frame: pd.DataFrame, with_indicators: bool) -> Iterator[tuple[str, Array]]:
+    """Yield each column's label with each array of numbers that the user may have made of it.
+
+    Those are the values of a numeric column and, ``with_indicators``, the indicator of each level
+    of a column with few levels, and its complement.
+    """
+    for label, values in frame.items():
+        if values.dtype.kind in "biuf":
+            # A missing upper bound is an infinite one.
+            yield str(label), values.to_numpy(dtype=np.float64, na_value=np.inf)
+        if not with_indicators:
+            continue
+        as_text = values.astype(str)
+        levels = as_text.unique()
+        if len(levels) <= _MAX_INDICATOR_LEVELS:
+            for level in levels:
+                is_level = (as_text == level).to_numpy(bool, na_value=False)
+                yield str(label), is_level.astype(np.float64)
+                yield str(label), (~is_level).astype(np.float64)
 
 
-def without_penalty(data: FittedData, penalised: Penalised) -> FittedData:
-    matrix, notes = data.matrix, [_UNSHRUNK]
-    if penalised.selects:
-        kept = (penalised.coef[matrix.columns] * matrix.std()).abs() > _DROPPED
-        if not kept.any():
-            raise ValueError(
-                "model is a lasso fit that kept no covariates, so it has no form to check: fit it "
-                "with a smaller penalty."
-            )
-        dropped, matrix = list(matrix.columns[~kept]), matrix.loc[:, kept]
-        notes.append(
-            f"The lasso kept {kept.sum()} of {kept.size:,} columns, and those are checked as if "
-            "they had been chosen beforehand."
-        )
-        if dropped:
-            notes[-1] += (
-                f" That assumes that the rest have no effect: {listed(list(map(str, dropped)))}."
-            )
+def _refine_keys(keys: Array, values: Array) -> Array:
+    """Return keys that are equal where the old keys are, and the values agree to 11 digits."""
+    mantissa, exponent = np.frexp(values)
+    value_codes = pd.factorize(np.ldexp(np.round(mantissa, 11), exponent))[0]
+    return np.asarray(pd.factorize(keys * (value_codes.max() + 1) + value_codes)[0])
+
+
+def _stored_rows_have_partners(keys: Array, n_stored: int) -> bool:
+    """Say whether the table has each key at least as often as the model does."""
+    n_keys = keys.max() + 1
+    in_model = np.bincount(keys[:n_stored], minlength=n_keys)
+    in_table = np.bincount(keys[n_stored:], minlength=n_keys)
+    return bool((in_model <= in_table).all())
+
+
+def _with_occurrence(keys: Array) -> pd.MultiIndex:
+    """Pair each key with the number of its earlier occurrences, which makes the pairs unique."""
+    return pd.MultiIndex.from_arrays([keys, pd.Series(keys).groupby(keys).cumcount()])
+
+
+def without_penalty(data: FittedData, penalised: PenalisedFit) -> FittedData:
+    """Return the data for an unpenalised fit of the covariates that a penalised model uses.
+
+    Shrinkage is a bias that was chosen, and no fault of the model's form, so it must not be tested.
+    """
+    matrix, notes = data.matrix, [_PENALTY_REMOVED_NOTE]
+    if penalised.is_lasso:
+        matrix, note = _select_lasso_columns(matrix, penalised.coef)
+        notes.append(note)
     check_width(matrix.shape[1])
     # A penalty lets a full set of dummies be fitted. Without the last, the model is the same.
-    centred = (matrix - matrix.mean()).to_numpy(dtype=np.float64)
-    moments = centred.T @ centred
-    own = (np.diag(whitener(moments, np.diag(moments))) > 0) & (matrix.max() > matrix.min())
-    if held := list(map(str, matrix.columns[~own])):
-        notes.append(f"Left out, as the others hold them: {listed(held)}.")
+    independent = _is_linearly_independent(matrix)
+    if redundant := list(map(str, matrix.columns[~independent])):
+        notes.append(
+            f"Left out, as constant or collinear with the other columns: {listed(redundant)}."
+        )
     record = data.record.with_messages(as_notes(*notes))
-    return replace(data, matrix=matrix.loc[:, own], record=record, shortfall=lambda best: 0.0)
+    return replace(data, matrix=matrix.loc[:, independent], record=record, shortfall=no_shortfall)
+
+
+def _select_lasso_columns(matrix: pd.DataFrame, coef: pd.Series) -> tuple[pd.DataFrame, str]:
+    """Return the columns that a lasso kept, and a note of what checking only those assumes."""
+    kept = (coef[matrix.columns] * matrix.std()).abs() > _MAX_DROPPED_COEFFICIENT
+    if not kept.any():
+        raise ValueError(
+            "model is a lasso fit that kept no covariates, so it has no form to check: fit it "
+            "with a smaller penalty."
+        )
+    note = (
+        f"The lasso kept {kept.sum()} of {kept.size:,} columns, and those are checked as if "
+        "they had been chosen beforehand."
+    )
+    if dropped := list(map(str, matrix.columns[~kept])):
+        note += f" That assumes that the rest have no effect: {listed(dropped)}."
+    return matrix.loc[:, kept], note
+
+
+def _is_linearly_independent(matrix: pd.DataFrame) -> pd.Series:
+    """Say of each column whether it is not a linear function of a constant and those before it."""
+    centred = (matrix - matrix.mean()).to_numpy(dtype=np.float64)
+    cross_products = centred.T @ centred
+    has_residual_variance = np.diag(whitener(cross_products, np.diag(cross_products))) > 0
+    return has_residual_variance & (matrix.max() > matrix.min())

@@ -1,4 +1,8 @@
-"""Find which package fitted a model, read it, and fit it again."""
+"""The steps of ``from_fitted``, for a model of another package.
+
+`read_fitted` hands the model to its package's reader, `refit` fits our model to the data that were
+read, and `equivalent_call` gives the call of ``fit`` that a finding's remedy starts from.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -14,7 +18,7 @@ from exptests._data.sample import take
 from exptests._design.inputs import refuse_mistakes_in_fit
 from exptests._design.outcome_guards import trend_in_order
 from exptests._exceptions import FitError
-from exptests._interop.fitted_data import ADVICE, FittedData, not_fitted, without_penalty
+from exptests._interop.fitted_data import FittedData, not_fitted, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
 from exptests._messages import as_warnings
@@ -22,17 +26,24 @@ from exptests._models.fit_model import fit_model
 from exptests._models.fitted_model import FittedModel
 from exptests._recording.readings import Recording
 
-# In log-likelihood: an estimate about a third of a standard error from the best.
-_NOTICEABLE_SHORTFALL = 0.05
+# The other package's fit counts as converged if its log-likelihood is within this of the maximum.
+# That is the loss at an estimate about a third of a standard error from the best.
+_MAX_LOG_LIKELIHOOD_SHORTFALL = 0.05
+
+_PENALISED_ADVICE = (
+    "A penalised model is checked without its penalty, so it needs a plain fit: use fewer "
+    "covariates, or a lasso that keeps fewer."
+)
 
 
-def _is(model: Any, package: str, *names: str) -> bool:
-    kind = type(model)
-    return kind.__module__.partition(".")[0] == package and kind.__name__ in names
+def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
+    """Return the data of a fitted model, with any penalty removed."""
+    data = _read_by_package(model, df, y)
+    return data if data.penalised is None else without_penalty(data, data.penalised)
 
 
-def _read(model: Any, df: Any, y: Any) -> FittedData:
-    if _is(last_step(model), "sksurv", "CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis"):
+def _read_by_package(model: Any, df: Any, y: Any) -> FittedData:
+    if _is_of_class(last_step(model), "sksurv", "CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis"):
         return read_scikit_survival(model, df, y)
     if isinstance(model, pd.DataFrame):
         raise ValueError(
@@ -40,9 +51,10 @@ def _read(model: Any, df: Any, y: Any) -> FittedData:
         )
     if hasattr(model, "best_estimator_"):
         raise ValueError(f"model is a {type(model).__name__}: pass its best_estimator_.")
-    if _is(model, "statsmodels", "PHReg"):
+    # In statsmodels, fit returns a separate object of results, which holds the model.
+    if _is_of_class(model, "statsmodels", "PHReg"):
         raise not_fitted()
-    if _is(getattr(model, "model", None), "statsmodels", "PHReg"):
+    if _is_of_class(getattr(model, "model", None), "statsmodels", "PHReg"):
         data = read_phreg(model, df)
     else:
         from exptests._interop.lifelines_io.read_fitter import read_lifelines
@@ -56,57 +68,74 @@ def _read(model: Any, df: Any, y: Any) -> FittedData:
     return data
 
 
-def read_fitted(model: Any, df: Any, y: Any) -> FittedData:
-    data = _read(model, df, y)
-    return data if data.penalised is None else without_penalty(data, data.penalised)
-
-
-def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
-    """Return the call of ``fit`` that gives the model, for remedies to start from."""
-    outcome: dict[str, Any] = dict.fromkeys(OUTCOME_ARGUMENTS)
-    strata, ties = tuple(data.strata_labels or ()), data.ties
-    if data.columns is not None:
-        terms = data.terms(data.matrix.columns)
-        formula = " + ".join(":".join(term.factors) for term in terms) or "1"
-        return Call(data.model, df, outcome | data.columns, recording, formula, strata, ties)
-    _, first, counts = np.unique(data.rows, return_index=True, return_counts=True)
-    record, X = take(data.record, first), data.matrix.iloc[first]
-    index = getattr(df, "index", None) if data.index is None else data.index
-    X = X.set_axis(index if isinstance(index, pd.Index) else pd.RangeIndex(len(X)))
-    outcome |= {"times": record.times, "entry": record.entry, "upper": record.upper}
-    outcome |= {"groups": record.groups, "weights": record.sampling}
-    outcome["events"] = record.events if record.upper is None else None
-    outcome["counts"] = counts if counts.max() > 1 else None
-    if X.shape[1] == 0:
-        return Call(data.model, None, outcome, recording, table="None")
-    if strata and data.strata is not None:
-        X = X.assign(strata=data.strata[first])
-    legend = "# X has the model's covariates, labelled as in coef_" + ", and strata" * bool(strata)
-    return Call(data.model, X, outcome, recording, None, strata, ties, "X", (legend,))
+def _is_of_class(model: object, package: str, *class_names: str) -> bool:
+    """Say whether the model is of one of these classes, without importing their package."""
+    model_class = type(model)
+    in_package = model_class.__module__.partition(".")[0] == package
+    return in_package and model_class.__name__ in class_names
 
 
 def refit(
     data: FittedData, df: Any, recording: Recording, sensitivity: TieSensitivity
 ) -> FittedModel:
-    """Fit the same model to the same data, and warn if the other package stopped short."""
-    described = data.strata_labels, data.formula, (data.columns or {}).get("events")
-    record = data.record
-    refuse_mistakes_in_fit(df, data.matrix, record, *described)
-    record = record.with_messages(() if data.matrix.shape[1] else trend_in_order(record))
+    """Return our fit of the same model, with a warning if the other package had not converged."""
+    record, event_label = data.record, (data.outcome_labels or {}).get("events")
+    refuse_mistakes_in_fit(df, data.matrix, record, data.strata_labels, data.formula, event_label)
+    if data.matrix.shape[1] == 0:
+        record = record.with_messages(trend_in_order(record))
     fit = partial(fit_model, data.model, data.matrix, record, data.strata, data.ties)
     try:
         model = fit(recording, sensitivity)
     except FitError as error:
         if data.penalised is None:
             raise
-        raise FitError(f"{error} {ADVICE}") from None
+        raise FitError(f"{error} {_PENALISED_ADVICE}") from None
+
     # The other package took the times as exact, so that is the maximum it should have found.
-    best = model if model.record.grid is None else fit(Recording(None), sensitivity)
-    if not (shortfall := data.shortfall(best)) > _NOTICEABLE_SHORTFALL:
-        return model
-    stopped = as_warnings(
-        f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as a fitter can with "
-        "too few steps or a covariate far from 0. The test is of the true maximum, whose "
-        "estimates are in coef_: centre the covariates and refit."
-    )
-    return replace(model, messages=model.messages + stopped)
+    exact_times_fit = model if model.record.grid is None else fit(Recording(None), sensitivity)
+    shortfall = data.shortfall(exact_times_fit)
+    if shortfall > _MAX_LOG_LIKELIHOOD_SHORTFALL:
+        warning = as_warnings(
+            f"model stopped {shortfall:.3g} short of its maximum log-likelihood, as a fitter can "
+            "with too few steps or a covariate far from 0. The test is of the true maximum, whose "
+            "estimates are in coef_: centre the covariates and refit."
+        )
+        return replace(model, messages=model.messages + warning)
+    return model
+
+
+def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
+    """Return the call of our ``fit`` that gives the same model.
+
+    It names columns of the user's table if it can. Otherwise it passes the model's matrix as ``X``,
+    and the outcome as arrays.
+    """
+    outcome: dict[str, Any] = dict.fromkeys(OUTCOME_ARGUMENTS)
+    strata = tuple(data.strata_labels or ())
+    if data.outcome_labels is not None:
+        terms = data.terms(data.matrix.columns)
+        formula = " + ".join(":".join(term.factors) for term in terms) or "1"
+        outcome |= data.outcome_labels
+        return Call(data.model, df, outcome, recording, formula, strata, data.ties)
+
+    # Rows that were repeated for their weights become single rows with counts again.
+    _, first_copies, counts = np.unique(data.rows, return_index=True, return_counts=True)
+    record, X = take(data.record, first_copies), data.matrix.iloc[first_copies]
+    index = getattr(df, "index", None) if data.index is None else data.index
+    X = X.set_axis(index if isinstance(index, pd.Index) else pd.RangeIndex(len(X)))
+    outcome |= {
+        "times": record.times,
+        "events": record.events if record.upper is None else None,
+        "entry": record.entry,
+        "counts": counts if counts.max() > 1 else None,
+        "upper": record.upper,
+        "groups": record.groups,
+        "weights": record.sampling,
+    }
+    if X.shape[1] == 0:
+        return Call(data.model, None, outcome, recording, table="None")
+    comment = "# X has the model's covariates, labelled as in coef_"
+    if strata and data.strata is not None:
+        X = X.assign(strata=data.strata[first_copies])
+        comment += ", and strata"
+    return Call(data.model, X, outcome, recording, None, strata, data.ties, "X", (comment,))

@@ -1,18 +1,22 @@
-"""Which lifelines fitter is which model, and how its parameters are written.
+"""Which lifelines fitter is which of our models, and how their parameters correspond.
 
-The parameters of a lifelines fitter, under our names and on the scales of their links.
-
-Harrell's concordance, as lifelines computes it.
+lifelines has no gamma distribution and no exponential regression, so those fitters are defined
+here, by the methods that lifelines asks of a custom model. Harrell's concordance is here too,
+since lifelines computes it for us.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import lifelines
 import numpy as np
 from autograd import numpy as anp
 from autograd_gamma import gammainccln
-from lifelines.fitters import KnownModelParametricUnivariateFitter, ParametricRegressionFitter
+from lifelines.fitters import (
+    BaseFitter,
+    KnownModelParametricUnivariateFitter,
+    ParametricRegressionFitter,
+)
 from lifelines.utils import concordance_index
 from scipy import special
 
@@ -21,6 +25,11 @@ from exptests._exceptions import FitError
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._types import Array
+
+Fitter: TypeAlias = BaseFitter
+# A distribution's parameters by our names, on the scales of their links: for example, the
+# logarithms of the shape and of the scale. In a regression, the location has a value for each row.
+LinkParameters = dict[str, Any]
 
 
 class ExponentialAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  # no types
@@ -36,76 +45,90 @@ class ExponentialAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  #
         return -anp.dot(Xs["lambda_"], params["lambda_"])
 
 
-def _gamma_hazard(k: Any, x: Any) -> Any:
-    # lifelines gives a survivor a huge upper bound, where the tail would underflow.
-    return -gammainccln(k, anp.minimum(x, k + 20 * anp.sqrt(k) + 300))
-
-
 class GammaFitter(KnownModelParametricUnivariateFitter):  # type: ignore[misc]  # no types
     """The gamma distribution, H(t) = -log Q(k_, t / lambda_).
 
-    lifelines has only the generalised one.
+    Q is the regularised upper incomplete gamma function. lifelines has only the generalised gamma.
     """
 
     _fitted_parameter_names = ["lambda_", "k_"]  # noqa: RUF012 - lifelines wants a list
-    # What the summary tests the estimates against, as for the Weibull. The default is the start.
+    # The null values of the summary's Wald tests, as for the Weibull. By default lifelines takes
+    # the starting point, which here is the estimate itself.
     _compare_to_values = anp.array([1.0, 1.0])
 
     def _cumulative_hazard(self, params: Any, t: Any) -> Any:
-        return _gamma_hazard(params[1], t / params[0])
+        return _gamma_cumulative_hazard(params[1], t / params[0])
 
 
 class GammaAFTFitter(ParametricRegressionFitter):  # type: ignore[misc]  # no types
     """The gamma regression, H(t | x) = -log Q(exp(k_), t / exp(x·lambda_))."""
 
-    # In any order but the alphabet's, lifelines mislabels the standard errors.
+    # Unless these are in alphabetical order, lifelines mislabels the standard errors.
     _fitted_parameter_names = ["k_", "lambda_"]  # noqa: RUF012 - lifelines wants a list
-    # The default gives up on the rounding error of the gamma function's derivative.
+    # The default optimiser gives up on the rounding error of the gamma function's derivative.
     _scipy_fit_method = "SLSQP"
     fit_intercept = True
 
     def _cumulative_hazard(self, params: Any, t: Any, Xs: Any) -> Any:
         shape, scale = (anp.exp(anp.dot(Xs[name], params[name])) for name in ("k_", "lambda_"))
-        return _gamma_hazard(shape, t / scale)
+        return _gamma_cumulative_hazard(shape, t / scale)
+
+
+def _gamma_cumulative_hazard(shape: Any, x: Any) -> Any:
+    """Return -log Q(shape, x), in a form that autograd can differentiate."""
+    # lifelines gives a survivor a huge upper bound, where Q would underflow, so x is capped.
+    return -gammainccln(shape, anp.minimum(x, shape + 20 * anp.sqrt(shape) + 300))
 
 
 @dataclass(frozen=True)
 class Fitters:
     """One distribution's lifelines fitters, and their names for its parameters.
 
-    The log of our shape is ``sign`` times the intercept of the ``ancillary`` parameter.
+    Attributes
+    ----------
+    univariate, regression : the fitters without covariates and with them.
+    location : the parameter that the covariates act on. Its linear predictor is our log scale.
+    ancillary : the other parameter, if there is one.
+    shape_sign : our log shape is this times the intercept of the ancillary parameter. It is -1 for
+        the log-normal, whose sigma is the reciprocal of our shape.
     """
 
-    univariate: Any
-    regression: Any
+    univariate: type[Fitter]
+    regression: type[Fitter]
     location: str
     ancillary: str | None
-    sign: int = 1
+    shape_sign: int = 1
 
     def univariate_parameters(self, log_shape: Array, log_scale: Array) -> list[Array]:
-        """Return the parameters of the fitter without covariates."""
-        own = (
-            [np.exp(log_scale), np.exp(log_shape)]
-            if self.sign > 0
-            else [log_scale, np.exp(-log_shape)]
-        )
-        return own if self.ancillary else own[:1]
+        """Return the parameters of the fitter without covariates, in its order."""
+        if self.ancillary is None:
+            return [np.exp(log_scale)]
+        if self.shape_sign > 0:
+            return [np.exp(log_scale), np.exp(log_shape)]
+        return [log_scale, np.exp(-log_shape)]
+
+    def link_parameters(self, first: float, second: float = 1.0) -> LinkParameters:
+        """Return our parameters from those of the fitter without covariates, in its order."""
+        if self.shape_sign > 0:
+            return {"shape": np.log(second), "scale": np.log(first)}
+        return {"shape": -np.log(second), "scale": first}
 
 
-PARAMETRIC = {
+GENERALISED_GAMMA = "gengamma"
+# The parametric models for which a lifelines fitter can be built, as ``model_``.
+BUILDABLE_MODELS = {
     "weibull": Fitters(lifelines.WeibullFitter, lifelines.WeibullAFTFitter, "lambda_", "rho_"),
     "exponential": Fitters(lifelines.ExponentialFitter, ExponentialAFTFitter, "lambda_", None),
     "lognormal": Fitters(
-        lifelines.LogNormalFitter, lifelines.LogNormalAFTFitter, "mu_", "sigma_", sign=-1
+        lifelines.LogNormalFitter, lifelines.LogNormalAFTFitter, "mu_", "sigma_", shape_sign=-1
     ),
     "loglogistic": Fitters(
         lifelines.LogLogisticFitter, lifelines.LogLogisticAFTFitter, "alpha_", "beta_"
     ),
     "gamma": Fitters(GammaFitter, GammaAFTFitter, "lambda_", "k_"),
 }
-GENERALISED_GAMMA = "gengamma"
-# These can be read, but only the ones above can be built.
-READABLE = PARAMETRIC | {
+# The parametric models whose fitters can be read, apart from the cure models.
+READABLE_MODELS = BUILDABLE_MODELS | {
     GENERALISED_GAMMA: Fitters(
         lifelines.GeneralizedGammaFitter,
         lifelines.GeneralizedGammaRegressionFitter,
@@ -113,41 +136,45 @@ READABLE = PARAMETRIC | {
         "sigma_",
     )
 }
-# The model that a mixture-cure fitter is, by the type of its base.
-CURES = {lifelines.WeibullFitter: "weibull-cure", lifelines.LogNormalFitter: "lognormal-cure"}
+# The model that a ``MixtureCureFitter`` is, by the class of its base fitter.
+CURE_MODELS = {lifelines.WeibullFitter: "weibull-cure", lifelines.LogNormalFitter: "lognormal-cure"}
 
 
 def accelerated_time_parameters(model: FittedModel, theta: Array) -> tuple[Array, Array, Array]:
-    """Return the log shape, the log scale and the log time ratios, which lifelines uses."""
+    """Return the log shape, the log scale and the log time ratios, which lifelines uses.
+
+    ``theta`` has shape (..., n_parameters), and the ratios have shape (..., n_covariates).
+    """
     assert isinstance(model, ParametricModel)
-    named = model.named_parameters(theta)
-    log_shape = named[..., -2] if "shape" in model.distribution.parameters else 0 * named[..., -1]
-    return log_shape, named[..., -1], model.likelihood.log_time_ratios(theta)
+    parameters = model.named_parameters(theta)
+    log_scale = parameters[..., -1]
+    has_shape = "shape" in model.distribution.parameters
+    log_shape = parameters[..., -2] if has_shape else np.zeros_like(log_scale)
+    return log_shape, log_scale, model.likelihood.log_time_ratios(theta)
 
 
-def _shape_and_scale(name: str, first: float, second: float = 1.0) -> dict[str, Any]:
-    if READABLE[name].sign > 0:
-        return {"shape": np.log(second), "scale": np.log(first)}
-    return {"shape": -np.log(second), "scale": first}
-
-
-def of_univariate(model: Any, name: str) -> dict[str, Any]:
+def parameters_of_univariate(fitter: Fitter, name: str) -> LinkParameters:
+    """Return the estimate of a fitter without covariates, whose model we call ``name``."""
     if name == GENERALISED_GAMMA:
-        return {"mu": model.mu_, "sigma": model.ln_sigma_, "Q": model.lambda_}
-    if name in READABLE:
-        return _shape_and_scale(name, *model.params_)
-    cured, *plain = model.params_
-    return _shape_and_scale(name.removesuffix("-cure"), *plain) | {"cured": special.logit(cured)}
+        return {"mu": fitter.mu_, "sigma": fitter.ln_sigma_, "Q": fitter.lambda_}
+    if name in READABLE_MODELS:
+        return READABLE_MODELS[name].link_parameters(*fitter.params_)
+    cured_fraction, *base_parameters = fitter.params_
+    base = READABLE_MODELS[name.removesuffix("-cure")]
+    return base.link_parameters(*base_parameters) | {"cured": special.logit(cured_fraction)}
 
 
-def of_regression(model: Any, name: str, location: Array, ancillary: float) -> dict[str, Any]:
+def parameters_of_regression(
+    fitter: Fitter, name: str, location: Array, ancillary: float
+) -> LinkParameters:
+    """Return the estimate of a regression, from the linear predictors of its two parameters."""
     if name == GENERALISED_GAMMA:
-        return {"mu": location, "sigma": ancillary, "Q": model.params_["lambda_"].iloc[0]}
-    return {"shape": READABLE[name].sign * ancillary, "scale": location}
+        return {"mu": location, "sigma": ancillary, "Q": fitter.params_["lambda_"].iloc[0]}
+    return {"shape": READABLE_MODELS[name].shape_sign * ancillary, "scale": location}
 
 
 def concordance(record: Record, risks: Array) -> float:
-    """Return the share of comparable pairs in which the unit at higher risk failed first."""
+    """Return Harrell's C: the share of comparable pairs in which the higher risk failed first."""
     try:
         return float(concordance_index(record.times, -risks, record.events))
     except ZeroDivisionError:

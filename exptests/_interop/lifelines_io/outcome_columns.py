@@ -1,12 +1,18 @@
-"""Find a lifelines model's data in a frame, and check that they are what it was fitted to."""
+"""Take a lifelines fitter's outcome, weights and covariates from the user's table.
 
+A regression fitter keeps the labels of its outcome columns, copies of their values, and the
+encoding of its covariates, but not the covariates themselves. So everything is read from the
+table, and the outcome is compared with those copies. `read_fitter` confirms the covariates.
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from lifelines.utils import CensoringType
+from lifelines.utils import CensoringType, CovariateParameterMappings
 
 from exptests._data.columns import read_frame
 from exptests._data.read_record import read_record, with_weights
@@ -14,24 +20,145 @@ from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._design.matrix import Term, column, formula_terms, single_columns
 from exptests._design.new_rows import NewRows
-from exptests._interop.fitted_data import Penalised, foreign_rows, mismatch, unsupported
+from exptests._interop.fitted_data import (
+    PenalisedFit,
+    mismatch,
+    new_rows_by_transform,
+    unsupported_error,
+)
+from exptests._interop.lifelines_io.fitters import Fitter
 from exptests._messages import as_notes
 from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
 
-_AS_COUNTS = (
+_WEIGHTS_AS_COUNTS_NOTE = (
     "The model's weights are taken as numbers of identical units. If they are sampling weights, "
     "this p-value is too small: fit with robust=True, or give them to ModelCheck.fit as weights=."
 )
 
 
-def weighted(record: Record, weights: Any, sampled: bool) -> tuple[Record, Array]:
-    """Apply a model's weights, and return the record and its rows.
+def read_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
+    """Return the table's outcome, if its times, events and weights are those of the fitter."""
+    times, status = (fitted_column(frame, label) for label in time_and_status_labels(fitter))
+    record = record_from_columns(fitter, times, status, fitted_column(frame, fitter.entry_col))
+    in_table = [
+        in_ticks(times),
+        np.ones(record.n_rows) if status is None else in_ticks(status),
+        read_weights(fitter, frame),
+    ]
+    if not same_rows(in_table, [*stored_times_and_status(fitter), fitter.weights]):
+        raise mismatch("its rows, durations, events or weights differ")
+    return record
 
-    Whole weights repeat rows, unless they are ``sampled``.
+
+def stored_times_and_status(fitter: Fitter) -> tuple[Any, Any]:
+    """Return the fitter's copies of the times and of their status.
+
+    The status is the event indicator. Under interval censoring it is the upper bound, and the time
+    is the lower bound.
+    """
+    if CensoringType.is_interval_censoring(fitter):
+        return fitter.lower_bound, fitter.upper_bound
+    return fitter.durations, fitter.event_observed
+
+
+def time_and_status_labels(fitter: Fitter) -> tuple[Hashable, Hashable]:
+    """Return the labels that the columns of `stored_times_and_status` have in the table."""
+    if CensoringType.is_interval_censoring(fitter):
+        return fitter.lower_bound_col, fitter.upper_bound_col
+    return fitter.duration_col, fitter.event_col
+
+
+def record_from_columns(fitter: Fitter, times: Any, status: Any, entry: Any) -> Record:
+    """Read times, their status and any entry times, under the fitter's type of censoring."""
+    if CensoringType.is_interval_censoring(fitter):
+        if entry is not None and (np.asarray(entry) > np.asarray(times)).any():
+            raise _failure_before_entry_error()
+        return read_record(times, entry=entry, upper=status)
+    if CensoringType.is_right_censoring(fitter):
+        return read_record(times, status, entry)
+    # A left-censored time t is a failure in the interval (0, t].
+    given = read_record(times, status, entry, needs_events=False)
+    if (given.start[~given.events] > 0).any():
+        raise _failure_before_entry_error()
+    lower = np.where(given.events, given.times, 0.0)
+    return replace(read_record(lower, entry=given.entry, upper=given.times), unit=given.unit)
+
+
+def _failure_before_entry_error() -> ValueError:
+    return unsupported_error(
+        "late entry and a likelihood that lets a unit fail before it entered",
+        "call ModelCheck().fit(df, lower, upper=upper, entry=entry), with the entry as the lower "
+        "bound of a left-censored time",
+    )
+
+
+def outcome_labels(fitter: Fitter, record: Record) -> dict[str, Hashable] | None:
+    """Return the table's column for each outcome argument of our ``fit``.
+
+    Return None for left-censored times, since the table has no column of their lower bounds.
+    """
+    if hasattr(fitter, "stop_col"):
+        labels = {"times": fitter.stop_col, "events": fitter.event_col, "entry": fitter.start_col}
+        labels["groups"] = fitter.id_col
+    elif CensoringType.is_left_censoring(fitter):
+        return None
+    else:
+        status_argument = "upper" if CensoringType.is_interval_censoring(fitter) else "events"
+        time_label, status_label = time_and_status_labels(fitter)
+        labels = {"times": time_label, status_argument: status_label, "entry": fitter.entry_col}
+        labels["groups"] = getattr(fitter, "cluster_col", None)
+    labels["counts" if record.sampling is None else "weights"] = fitter.weights_col
+    return labels
+
+
+def fitted_column(frame: pd.DataFrame, label: Hashable) -> Any:
+    """Return the column that the fitter knows by this label, or None if the label is None."""
+    if label is None:
+        return None
+    if str(label) not in frame.columns:
+        raise mismatch(f"it has no column {label!r}")
+    return column(frame, label, "df")
+
+
+def same_rows(left: list[Any], right: list[Any]) -> bool:
+    """Say whether two lists of columns hold the same rows, in any order, up to rounding error."""
+    first, second = (np.array(columns, dtype=np.float64) for columns in (left, right))
+    if first.shape != second.shape:
+        return False
+    first, second = (columns[:, np.lexsort(columns[::-1])] for columns in (first, second))
+    return np.allclose(first, second, rtol=1e-9, atol=0)
+
+
+def ticks_per_day(values: pd.Series) -> float | None:
+    """Return the number of ticks in a day for a column of timedeltas, and None for any other.
+
+    We read a timedelta in days. lifelines reads it in the ticks of its dtype, such as nanoseconds.
+    """
+    if values.dtype.kind != "m":
+        return None
+    return float(np.timedelta64(1, "D") / np.timedelta64(1, values.dt.unit))
+
+
+def in_ticks(values: pd.Series) -> Array:
+    """Return a column as the numbers that lifelines reads it as."""
+    ticks = ticks_per_day(values)
+    return np.asarray(values if ticks is None else values / pd.Timedelta(days=1) * ticks, float)
+
+
+def read_weights(fitter: Fitter, frame: pd.DataFrame) -> Array:
+    weights = fitted_column(frame, fitter.weights_col)
+    return np.ones(len(frame)) if weights is None else np.asarray(weights, dtype=np.float64)
+
+
+def apply_weights(record: Record, weights: Array, are_sampling: bool) -> tuple[Record, Array]:
+    """Return the weighted record, and the original row of each of its rows.
+
+    lifelines has one column for counts and for sampling weights. Whole numbers are taken as counts,
+    and repeat their rows, unless the caller knows that they ``are_sampling`` weights.
     """
     weights = np.asarray(weights, dtype=np.float64)
-    if sampled or (weights != np.rint(weights)).any():
+    if are_sampling or (weights != np.rint(weights)).any():
         return with_weights(record, weights), np.arange(record.n_rows)
     if weights.sum() > MAX_OBSERVATIONS:
         raise ValueError(
@@ -39,130 +166,53 @@ def weighted(record: Record, weights: Any, sampled: bool) -> tuple[Record, Array
             f"{MAX_OBSERVATIONS:,}: pass them to fit as counts=, or test a random subsample."
         )
     rows = np.repeat(np.arange(weights.size), weights.astype(np.intp))
-    return take(record.with_messages(as_notes(_AS_COUNTS) * (rows.size > weights.size)), rows), rows
+    if rows.size > weights.size:
+        record = record.with_messages(as_notes(_WEIGHTS_AS_COUNTS_NOTE))
+    return take(record, rows), rows
 
 
-def same_rows(left: list[Any], right: list[Any]) -> bool:
-    ours, theirs = (np.array(columns, dtype=np.float64) for columns in (left, right))
-    return ours.shape == theirs.shape and np.allclose(
-        ours[:, np.lexsort(ours[::-1])], theirs[:, np.lexsort(theirs[::-1])], rtol=1e-9, atol=0
-    )
+def design_matrix(fitter: Fitter, df: pd.DataFrame, parameter: str) -> pd.DataFrame:
+    """Return the matrix of one of the fitter's parameters, with any column ``Intercept``.
 
-
-def ticks_per_day(values: pd.Series) -> float | None:
-    """Return the ticks in a day. lifelines reads a timedelta as ticks, such as nanoseconds."""
-    if values.dtype.kind != "m":
-        return None
-    return float(np.timedelta64(1, "D") / np.timedelta64(1, values.dt.unit))
-
-
-def in_ticks(values: pd.Series) -> Array:
-    ticks = ticks_per_day(values)
-    return np.asarray(values if ticks is None else values / pd.Timedelta(days=1) * ticks, float)
-
-
-def stored_times(model: Any) -> tuple[Any, Any]:
-    """Return the model's own column of times, and what says which of them are failures."""
-    if CensoringType.is_interval_censoring(model):
-        return model.lower_bound, model.upper_bound
-    return model.durations, model.event_observed
-
-
-def _fails_before_entry() -> ValueError:
-    return unsupported(
-        "late entry and a likelihood that lets a unit fail before it entered",
-        "call ModelCheck().fit(df, lower, upper=upper, entry=entry), with the entry as the lower "
-        "bound of a left-censored time",
-    )
-
-
-def record_of(model: Any, times: Any, outcomes: Any, entry: Any) -> Record:
-    """Read columns like those of `stored_times` into a record."""
-    if CensoringType.is_interval_censoring(model):
-        if entry is not None and (np.asarray(entry) > np.asarray(times)).any():
-            raise _fails_before_entry()
-        return read_record(times, entry=entry, upper=outcomes)
-    if CensoringType.is_right_censoring(model):
-        return read_record(times, outcomes, entry)
-    seen = read_record(times, outcomes, entry, needs_events=False)
-    if (seen.start[~seen.events] > 0).any():
-        raise _fails_before_entry()
-    lower = np.where(seen.events, seen.times, 0.0)
-    return replace(read_record(lower, entry=seen.entry, upper=seen.times), unit=seen.unit)
-
-
-def outcome_labels(model: Any) -> tuple[Any, Any]:
-    if CensoringType.is_interval_censoring(model):
-        return model.lower_bound_col, model.upper_bound_col
-    return model.duration_col, model.event_col
-
-
-def named(frame: pd.DataFrame, label: Any) -> Any:
-    if label is not None and str(label) not in frame.columns:
-        raise mismatch(f"it has no column {label!r}")
-    return None if label is None else column(frame, label, "df")
-
-
-def weights_of(model: Any, frame: pd.DataFrame) -> Array:
-    given = named(frame, model.weights_col)
-    return np.ones(len(frame)) if given is None else np.asarray(given, dtype=np.float64)
-
-
-def read_outcome(model: Any, frame: pd.DataFrame) -> Record:
-    times, outcomes = (named(frame, label) for label in outcome_labels(model))
-    record = record_of(model, times, outcomes, named(frame, model.entry_col))
-    given = [in_ticks(times), np.ones(record.n_rows) if outcomes is None else in_ticks(outcomes)]
-    if not same_rows([*given, weights_of(model, frame)], [*stored_times(model), model.weights]):
-        raise mismatch("its rows, durations, events or weights differ")
-    return record
-
-
-def fit_arguments(model: Any, record: Record) -> dict[str, Any] | None:
-    """Return the labels that ``fit`` would take for the same data; None for left-censored times."""
-    if hasattr(model, "stop_col"):
-        labels = {"times": model.stop_col, "events": model.event_col, "entry": model.start_col}
-        labels["groups"] = model.id_col
-    elif CensoringType.is_left_censoring(model):
-        return None
-    else:
-        second = "upper" if CensoringType.is_interval_censoring(model) else "events"
-        labels = dict(zip(("times", second), outcome_labels(model), strict=True))
-        labels |= {"entry": model.entry_col, "groups": getattr(model, "cluster_col", None)}
-    return labels | {"counts" if record.sampling is None else "weights": model.weights_col}
-
-
-def design_matrix(model: Any, df: pd.DataFrame, parameter: str) -> pd.DataFrame:
+    lifelines keeps the encoding of each parameter's covariates in ``regressors``. Only that gives
+    the very columns, levels and knots that its coefficients belong to.
+    """
     try:
-        matrix = model.regressors.transform_df(df.reset_index(drop=True))[parameter]
+        matrix = _encode(fitter.regressors, parameter, df.reset_index(drop=True))
     except Exception as error:
         raise mismatch(f"its covariates cannot be built: {error}") from error
-    if len(matrix) != len(df):
+    if len(matrix) != len(df):  # A formula drops the rows that it cannot encode.
         raise mismatch("its covariates have missing values")
     return matrix
 
 
-def _transformed(regressors: Any, parameter: str, df: pd.DataFrame) -> pd.DataFrame:
-    matrix: pd.DataFrame = regressors.transform_df(df)[parameter]
-    return matrix
-
-
-def rows_of(
-    model: Any,
+def new_rows_of(
+    fitter: Fitter,
     df: pd.DataFrame,
     parameter: str,
     matrix: pd.DataFrame,
     strata: pd.DataFrame | None = None,
 ) -> NewRows:
-    """Return the reader of new rows. It keeps the model's encoding, which a later fit replaces."""
-    transform = partial(_transformed, model.regressors, parameter)
-    return foreign_rows(transform, df, matrix.drop(columns="Intercept", errors="ignore"), strata)
+    """Return the reader of new rows, which encodes them as `design_matrix` encoded the table."""
+    # It holds the encoding and not the fitter, which gets a new one if the user fits it again.
+    transform = partial(_encode, fitter.regressors, parameter)
+    covariates = matrix.drop(columns="Intercept", errors="ignore")
+    return new_rows_by_transform(transform, df, covariates, strata)
 
 
-def penalty_of(model: Any, coef: pd.Series) -> Penalised | None:
-    return Penalised(coef, model.l1_ratio > 0) if np.any(model.penalizer) else None
+def _encode(
+    regressors: CovariateParameterMappings, parameter: str, df: pd.DataFrame
+) -> pd.DataFrame:
+    return regressors.transform_df(df)[parameter]
 
 
 def terms_of(spec: Any, df: pd.DataFrame, formula: str | None, labels: pd.Index) -> list[Term]:
+    """Group columns of the matrix into terms. ``spec`` is formulaic's record of the ``formula``."""
     if formula is None:
         return single_columns(labels)
     return formula_terms(spec, list(labels), read_frame(df), formula, str)
+
+
+def penalised_fit(fitter: Fitter, coef: pd.Series) -> PenalisedFit | None:
+    """Return the shrunken coefficients, or None if the fitter has no penalty."""
+    return PenalisedFit(coef, is_lasso=fitter.l1_ratio > 0) if np.any(fitter.penalizer) else None

@@ -1,8 +1,10 @@
-"""Read lifelines' two Cox fitters.
+"""Recover the model and the data of a lifelines fitter, so that the model can be fitted again.
 
-Read lifelines' parametric models, with covariates or without.
-
-Find which of lifelines' models a fitter is, and refuse the options that cannot be checked.
+There is a reader for Cox models, for parametric regressions, and for distributions without
+covariates. A regression fitter keeps no covariates, so they come from the user's table, and are
+confirmed by recomputing a number that the fitter did keep: a Cox model's baseline hazard, or a
+parametric model's log-likelihood. That number has to be computed just as lifelines computes it,
+which is why this module follows lifelines' conventions where they differ from ours.
 """
 
 from dataclasses import replace
@@ -23,279 +25,327 @@ from exptests._design.matrix import as_labels, read_strata
 from exptests._distributions.base import Hazard
 from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._interop.fitted_data import (
-    AMBIGUOUS,
-    FOR_NEW_ROWS,
+    PREDICTION_CHECK_ADVICE,
     FittedData,
+    RowMatch,
     Shortfall,
-    as_they_are,
-    baseline_at_end,
     cox_shortfall,
+    final_baseline_hazards,
     match_rows,
     mismatch,
+    new_rows_unencoded,
+    no_shortfall,
     not_fitted,
     strata_values,
-    unsupported,
+    unsupported_error,
 )
 from exptests._interop.lifelines_io.fitters import (
-    CURES,
+    CURE_MODELS,
     GENERALISED_GAMMA,
-    READABLE,
-    of_regression,
-    of_univariate,
+    READABLE_MODELS,
+    Fitter,
+    LinkParameters,
+    parameters_of_regression,
+    parameters_of_univariate,
 )
 from exptests._interop.lifelines_io.outcome_columns import (
+    apply_weights,
     design_matrix,
-    fit_arguments,
+    fitted_column,
     in_ticks,
-    named,
+    new_rows_of,
     outcome_labels,
-    penalty_of,
+    penalised_fit,
     read_outcome,
-    record_of,
-    rows_of,
+    read_weights,
+    record_from_columns,
     same_rows,
-    stored_times,
+    stored_times_and_status,
     terms_of,
     ticks_per_day,
-    weighted,
-    weights_of,
+    time_and_status_labels,
 )
-from exptests._messages import Messages, as_notes, as_warnings
+from exptests._messages import as_notes
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
+from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.likelihood import log_likelihood
 from exptests._numerics.gamma_functions import LARGEST_Q
 from exptests._recording.grouped_data import GroupedBatch, GroupedTable
 from exptests._types import Array
 
-_WEIGHTED_TIES = (
+# lifelines' name for the one linear predictor of a Cox model.
+_COX_PARAMETER = "beta_"
+# lifelines raises a smaller hazard to this before it takes the logarithm, in a fit without
+# covariates.
+_LIFELINES_MIN_HAZARD = 1e-50
+# lifelines moves an interval's bounds of zero and infinity to about these.
+_LIFELINES_MIN_BOUND, _LIFELINES_MAX_BOUND = 1e-20, 1e25
+
+_WEIGHTED_TIES_NOTE = (
     "The estimates here are those of repeated rows. They differ from the model's, because for ties "
     "lifelines takes a weighted row as one failure, which is less accurate."
 )
 
 
-def _check_labels(what: str, given: Any, times: Any, stored: Any, stored_times: Any) -> None:
-    """Check that each group has the same times in the table and the model, by any label."""
-    columns = []
-    for labels, own in ((given, times), (stored, stored_times)):
-        by_group = pd.Series(np.asarray(own, dtype=np.float64)).groupby(np.asarray(labels))
-        columns.append([own, *map(by_group.transform, ("size", "min", "max"))])
-    if not same_rows(*columns):
-        raise mismatch(f"its {what} differ")
+def read_lifelines(fitter: Fitter, df: Any) -> FittedData:
+    """Return the data of a lifelines fitter. Only one without covariates can do without ``df``."""
+    name = _model_name(fitter)
+    _refuse_unsupported_options(fitter, name)
+    if not _is_regression(fitter):
+        return _read_univariate(fitter, name, df)
+    if not isinstance(df, pd.DataFrame):
+        raise ValueError(
+            f"df is of type {type(df).__name__}, but a regression model keeps no covariates: "
+            "pass the pandas DataFrame that it was fitted to."
+        )
+    return _read_cox(fitter, df) if name == COX else _read_parametric_regression(fitter, name, df)
 
 
-def _fixed_outcome(model: Any, frame: pd.DataFrame) -> Record:
-    record = read_outcome(model, frame)
-    if model.entry_col is not None:
-        ours = [in_ticks(named(frame, label)) for label in (model.duration_col, model.entry_col)]
-        if not same_rows(ours, [model.durations, model.entries]):
-            raise mismatch("its entry times differ")
-    if model.cluster_col is None:
-        return record
-    clusters, times = named(frame, model.cluster_col), in_ticks(named(frame, model.duration_col))
-    _check_labels("clusters", clusters, times, model._clusters, model.durations)  # noqa: SLF001
-    return with_groups(record, clusters, clustered=True)
+def _is_regression(fitter: Fitter) -> bool:
+    return hasattr(fitter, "regressors")
 
 
-def _fixed_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
-    """Return the baseline's end as ``CoxPHFitter`` has it, without regard to entry."""
-    return baseline_at_end(replace(record, entry=None), strata, predictor, weights)
-
-
-def _varying_outcome(model: Any, frame: pd.DataFrame) -> Record:
-    labels = model.stop_col, model.event_col, model.start_col
-    given, stored = [named(frame, label) for label in labels], model.start_stop_and_events
-    record = read_record(*given)
-    theirs = [in_ticks(stored[label]) for label in ("stop", "event", "start")]
-    if not same_rows([*map(in_ticks, given), weights_of(model, frame)], [*theirs, model.weights]):
-        raise mismatch("its rows, times, events or weights differ")
-    if model.id_col is None:
-        return record
-    units = named(frame, model.id_col)
-    _check_labels("ids", units, in_ticks(given[0]), stored.index.get_level_values(-1), theirs[0])
-    return with_groups(record, units, clustered=False)
-
-
-def _varying_baseline(record: Record, strata: Array, predictor: Array, weights: Array) -> Array:
-    """Return the baseline's end as the time-varying fitter has it.
-
-    That is one for all strata, in which only the failures are weighted.
-    """
-    risk_index = RiskSetIndex(record.at_face_value(), np.zeros_like(strata), efron=False)
-    totals = RiskSets.observed(risk_index).totals(np.exp(predictor)[:, None])
-    return np.asarray(np.sum(weights[risk_index.failing, None] / totals, axis=0))
-
-
-def read_cox(model: Any, df: pd.DataFrame) -> FittedData:
-    varying = type(model) is lifelines.CoxTimeVaryingFitter
-    frame, labels = read_frame(df), as_labels(model.strata)
-    seen, weights = (
-        (_varying_outcome if varying else _fixed_outcome)(model, frame),
-        weights_of(model, frame),
+def _model_name(fitter: Fitter) -> str:
+    """Return our name for the fitter's model. A subclass may be another model, so it is refused."""
+    if type(fitter) in (lifelines.CoxPHFitter, lifelines.CoxTimeVaryingFitter):
+        return COX
+    for name, fitters in READABLE_MODELS.items():
+        if type(fitter) in (fitters.univariate, fitters.regression):
+            return name
+    if type(fitter) is lifelines.MixtureCureFitter:
+        # The base fitter is the distribution of the uncured, and lifelines keeps it privately.
+        base_class = type(fitter._base_fitter)  # noqa: SLF001
+        if base_class in CURE_MODELS:
+            return CURE_MODELS[base_class]
+        raise unsupported_error(
+            f"base_fitter={base_class.__name__}()",
+            "the cure models here are on a WeibullFitter or a LogNormalFitter, so use one of those",
+        )
+    if type(fitter) in (lifelines.SplineFitter, lifelines.CRCSplineFitter):
+        raise unsupported_error(
+            "a spline of its own",
+            "the splines here set their knots from the failures, and so are other models. Give "
+            "the data themselves to ModelCheck('spline-2').fit",
+        )
+    raise ValueError(
+        f"model is a {type(fitter).__name__}, which is not supported: pass a Cox model of "
+        "lifelines, scikit-survival or statsmodels, or a lifelines Weibull, exponential, "
+        "log-normal, log-logistic, generalised gamma or mixture-cure fitter; or give the data "
+        f"themselves to ModelCheck().fit. {PREDICTION_CHECK_ADVICE}"
     )
-    check_exposure(seen)
-    # A row of a named unit or cluster is not several units.
-    record, rows = weighted(seen, weights, model.robust or seen.groups is not None)
-    if model.params_.empty:
+
+
+def _refuse_unsupported_options(fitter: Fitter, name: str) -> None:
+    """Refuse a fitter that is not fitted, or whose options make it a model that we cannot fit."""
+    if not hasattr(fitter, "log_likelihood_"):
+        raise not_fitted()
+    if type(fitter) is lifelines.CoxPHFitter:
+        if not CensoringType.is_right_censoring(fitter):
+            raise unsupported_error(
+                "left or interval censoring in a Cox model", "use an AFT fitter"
+            )
+        if (method := fitter.baseline_estimation_method) != "breslow":
+            raise unsupported_error(f"a {method} baseline", "use the Breslow baseline")
+    elif name == GENERALISED_GAMMA and _is_regression(fitter):
+        _refuse_generalised_gamma_options(fitter)
+    elif name != COX and _is_regression(fitter):
+        ancillary = READABLE_MODELS[name].ancillary
+        if ancillary and not _has_only_intercept(fitter, ancillary):
+            raise unsupported_error("ancillary covariates", "fit it with ancillary=False")
+        if not fitter.fit_intercept:
+            raise unsupported_error("fit_intercept=False", "fit it with an intercept")
+
+
+def _refuse_generalised_gamma_options(fitter: Fitter) -> None:
+    remedy = "fit it with regressors={'mu_': 'your + formula', 'sigma_': '1', 'lambda_': '1'}"
+    if not (_has_only_intercept(fitter, "sigma_") and _has_only_intercept(fitter, "lambda_")):
+        raise unsupported_error(
+            "covariates on sigma_ or lambda_, where ours act on mu_ alone", remedy
+        )
+    if "Intercept" not in fitter.params_["mu_"].index:
+        raise unsupported_error("no intercept in mu_", remedy)
+    if np.any(fitter.penalizer):
+        raise unsupported_error("a penalty on its shape parameters too", "fit it with penalizer=0")
+
+
+def _has_only_intercept(fitter: Fitter, parameter: str) -> bool:
+    return list(fitter.params_[parameter].index) == ["Intercept"]
+
+
+def _read_cox(fitter: Fitter, df: pd.DataFrame) -> FittedData:
+    """Return the data of a ``CoxPHFitter`` or a ``CoxTimeVaryingFitter``."""
+    frame, strata_labels = read_frame(df), as_labels(fitter.strata)
+    if type(fitter) is lifelines.CoxTimeVaryingFitter:
+        unweighted = _read_time_varying_outcome(fitter, frame)
+    else:
+        unweighted = _read_coxph_outcome(fitter, frame)
+    weights = read_weights(fitter, frame)
+    check_exposure(unweighted)
+    # A row that belongs to a named unit or cluster cannot stand for several units.
+    are_sampling = fitter.robust or unweighted.groups is not None
+    record, rows = apply_weights(unweighted, weights, are_sampling)
+    if fitter.params_.empty:
         empty = frame.iloc[rows, :0]
         return FittedData(
-            model=COX, matrix=empty, record=record, rows=rows, new_rows=as_they_are(empty)
+            model=COX, matrix=empty, record=record, rows=rows, new_rows=new_rows_unencoded(empty)
         )
-    strata = read_strata(frame, labels) if labels else np.zeros(len(frame), np.intp)
-    matrix = design_matrix(model, df, "beta_")
-    # The baseline at the mean covariates ties each row's covariates to that row's time.
-    centred, coef = (matrix - matrix.mean()).to_numpy(), model.params_.loc[matrix.columns]
-    # A time-varying model_ of our own has Breslow's baseline in place of lifelines'.
-    baselines = (_varying_baseline, baseline_at_end) if varying else (_fixed_baseline,)
-    ours = (np.sort(own(seen, strata, centred @ coef.to_numpy(), weights)) for own in baselines)
-    theirs = np.sort(model.baseline_cumulative_hazard_.iloc[-1].to_numpy())
-    if not any(own.shape == theirs.shape and np.allclose(own, theirs, rtol=1e-8) for own in ours):
+
+    strata = read_strata(frame, strata_labels) if strata_labels else np.zeros(len(frame), np.intp)
+    matrix = design_matrix(fitter, df, _COX_PARAMETER)
+    coef = fitter.params_.loc[matrix.columns]
+    # lifelines' baseline is that of a unit with the mean covariates.
+    centred = (matrix - matrix.mean()).to_numpy()
+    if not _gives_fitted_baseline(fitter, unweighted, strata, centred @ coef.to_numpy(), weights):
         raise mismatch("its covariates or strata differ")
-    if rows.size > seen.n_rows and record.failure_times()[1].max() > 1:
-        record = record.with_messages(as_notes(_WEIGHTED_TIES))
-    # With ties, lifelines' weighted likelihood is not that of repeated rows, so it is the judge.
+
+    rows_were_repeated = rows.size > unweighted.n_rows
+    if rows_were_repeated and record.failure_times()[1].max() > 1:
+        record = record.with_messages(as_notes(_WEIGHTED_TIES_NOTE))
+    # With ties, lifelines' weighted likelihood is not that of repeated rows. So its convergence is
+    # judged by its own likelihood, with the weights scaled to add up to our number of rows.
     weights = weights * rows.size / weights.sum()
+    strata_table = strata_values(frame, strata_labels, strata)
     return FittedData(
         model=COX,
         matrix=matrix.iloc[rows],
         record=record,
         rows=rows,
-        new_rows=rows_of(model, df, "beta_", matrix, strata_values(frame, labels, strata)),
-        shortfall=cox_shortfall(seen, strata, centred, coef.to_numpy(), True, weights),
-        terms=partial(terms_of, model.regressors.mappings["beta_"], df, model.formula),
+        new_rows=new_rows_of(fitter, df, _COX_PARAMETER, matrix, strata_table),
+        shortfall=cox_shortfall(
+            unweighted, strata, centred, coef.to_numpy(), efron=True, weights=weights
+        ),
+        terms=partial(terms_of, fitter.regressors.mappings[_COX_PARAMETER], df, fitter.formula),
         strata=strata[rows],
-        strata_labels=labels or None,
-        formula=model.formula,
-        columns=fit_arguments(model, record),
-        penalised=penalty_of(model, coef),
+        strata_labels=strata_labels or None,
+        formula=fitter.formula,
+        outcome_labels=outcome_labels(fitter, record),
+        penalised=penalised_fit(fitter, coef),
     )
 
 
-def _parametric_shortfall(
-    model: Any,
-    name: str,
-    named: dict[str, Any],
-    record: Record,
-    ticks: float | None,
-    error: ValueError | None,
-    penalty: float = 0.0,
-) -> Shortfall:
-    """Raise ``error`` unless the data give the model's own log-likelihood at its estimate."""
-    # The sample is in days, and a density is per unit of time.
-    log_ticks = np.log(ticks or 1.0)
-    own = DISTRIBUTIONS[name]
-    hazard = Hazard.at(own, named | {own.location: named[own.location] - log_ticks})
-    upper, counts = record.end, record.weights if record.sampling is None else record.sampling
-    table = GroupedTable(
-        np.arange(record.n_rows), record.start, record.times, upper, counts / counts.mean()
-    )
-
-    value = log_likelihood(GroupedBatch.of_table(table), hazard)
-    # Our weights have a mean of 1. lifelines takes its penalty once for each of its own.
-    stored = value - table.counts[upper == record.times].sum() * log_ticks - penalty * record.n_rows
-    theirs, slack = (
-        model.log_likelihood_ * record.n_rows / np.sum(model.weights),
-        1e-8 * record.n_rows,
-    )
-    if name == GENERALISED_GAMMA:
-        # Our tail has seven digits within our range of Q, and lifelines' loses its own near 0.
-        if abs(named["Q"]) > LARGEST_Q:
-            return lambda best: 0.0
-        slack *= 100 + named["Q"] ** -2
-    if record.upper is not None:
-        # lifelines moves bounds of zero and infinity to about these.
-        inside = replace(table, lower=table.lower.clip(1e-20), upper=upper.clip(max=1e25))
-        slack = 100 * slack + 2 * abs(log_likelihood(GroupedBatch.of_table(inside), hazard) - value)
-    if error and not np.isclose(stored, theirs, rtol=1e-9, atol=slack):
-        raise error
-    return lambda best: best.log_likelihood - value
+def _read_coxph_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
+    """Return the table's outcome and clusters, if they are those of this ``CoxPHFitter``."""
+    record = read_outcome(fitter, frame)
+    times = in_ticks(fitted_column(frame, fitter.duration_col))
+    if fitter.entry_col is not None:
+        entry = in_ticks(fitted_column(frame, fitter.entry_col))
+        if not same_rows([times, entry], [fitter.durations, fitter.entries]):
+            raise mismatch("its entry times differ")
+    if fitter.cluster_col is None:
+        return record
+    clusters = fitted_column(frame, fitter.cluster_col)
+    # lifelines keeps the clusters only privately, in the order of its durations. Neither the
+    # estimate nor the baseline depends on them, so nothing else could show that they differ.
+    stored_clusters = fitter._clusters  # noqa: SLF001
+    if not _same_groups(clusters, times, stored_clusters, fitter.durations):
+        raise mismatch("its clusters differ")
+    return with_groups(record, clusters, clustered=True)
 
 
-def _univariate_order(model: Any, df: Any) -> tuple[Array, float | None, Messages]:
-    """Return the model's row for each row of ``df``, the ticks in a day, and any warnings.
+def _read_time_varying_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
+    """Return the table's (start, stop] rows and ids, if they are those of the fitter."""
+    labels = fitter.stop_col, fitter.event_col, fitter.start_col
+    stop, events, start = (fitted_column(frame, label) for label in labels)
+    record = read_record(stop, events, start)
+    # lifelines keeps these columns under names of its own, with the ids last in their index.
+    stored = fitter.start_stop_and_events
+    in_fitter = [in_ticks(stored[label]) for label in ("stop", "event", "start")]
+    in_table = [in_ticks(values) for values in (stop, events, start)]
+    if not same_rows([*in_table, read_weights(fitter, frame)], [*in_fitter, fitter.weights]):
+        raise mismatch("its rows, times, events or weights differ")
+    if fitter.id_col is None:
+        return record
+    ids, stored_ids = fitted_column(frame, fitter.id_col), stored.index.get_level_values(-1)
+    if not _same_groups(ids, in_ticks(stop), stored_ids, in_ticks(stored["stop"])):
+        raise mismatch("its ids differ")
+    return with_groups(record, ids, clustered=False)
 
-    The model kept no labels, so columns are found by value.
+
+def _same_groups(groups: Any, times: Array, stored_groups: Any, stored_times: Array) -> bool:
+    """Say whether the table groups the times as the fitter did, whatever the groups are called.
+
+    Each time must be in a group with the same size, the same first time and the same last time.
     """
-    frame, (times, outcomes) = read_frame(df), stored_times(model)
-    if len(frame) != len(times):
-        raise mismatch(f"it has {len(frame):,} rows, and not {len(times):,}")
-    stored = {"durations": times, "events or upper bounds": outcomes}
-    required = list(stored)[: 1 + ((np.asarray(outcomes) != 1).any() and frame.shape[1] > 1)]
-    stored |= {"entry times": model.entry, "numbers of units": model.weights}
-    spans = {label: in_ticks(own) for label, own in frame.items() if own.dtype.kind == "m"}
-    matched = match_rows(stored, frame.assign(**spans), required)
-    ticks = ticks_per_day(frame[matched.labels["durations"]])
-    return np.argsort(matched.positions), ticks, as_warnings(AMBIGUOUS) * matched.is_ambiguous
 
+    def with_group_summaries(labels: Any, values: Array) -> list[Any]:
+        by_group = pd.Series(np.asarray(values, dtype=np.float64)).groupby(np.asarray(labels))
+        return [values, *map(by_group.transform, ("size", "min", "max"))]
 
-def read_univariate(model: Any, name: str, df: Any) -> FittedData:
-    record = record_of(model, *stored_times(model), model.entry)
-    order, ticks, messages = (
-        (np.arange(record.n_rows), None, ()) if df is None else _univariate_order(model, df)
-    )
-    record, rows = weighted(
-        take(record.with_messages(messages), order), np.asarray(model.weights)[order], False
-    )
-    if ticks is not None:
-        entry, upper = (None if v is None else v / ticks for v in (record.entry, record.upper))
-        record = replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
-    edited = ValueError(
-        "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
-        "and they were edited after the fit. Fit the model again."
-    )
-    estimate = name, of_univariate(model, name)
-    # lifelines puts a floor under the hazard, and then has another likelihood than ours.
-    exact = np.asarray(stored_times(model)[0])[model.event_observed > 0]
-    floored = exact.size and model.hazard_at_times(exact).min() <= 1e-50
-    shortfall = _parametric_shortfall(model, *estimate, record, ticks, None if floored else edited)
-    matrix = pd.DataFrame(index=range(rows.size))
-    return FittedData(
-        model=name,
-        matrix=matrix,
-        record=record,
-        rows=rows,
-        new_rows=as_they_are(matrix),
-        shortfall=shortfall,
+    return same_rows(
+        with_group_summaries(groups, times), with_group_summaries(stored_groups, stored_times)
     )
 
 
-def _penalty(model: Any, matrix: pd.DataFrame, coef: pd.Series, ancillary: float) -> float:
-    """Return lifelines' penalty for each unit.
+def _gives_fitted_baseline(
+    fitter: Fitter, record: Record, strata: Array, predictor: Array, weights: Array
+) -> bool:
+    """Say whether these data give the last value of each of the fitter's cumulative baselines."""
+    # The two packages may number the strata differently, so the values are compared in order.
+    theirs = np.sort(fitter.baseline_cumulative_hazard_.iloc[-1].to_numpy())
 
-    It is on standardised columns, and spares the intercept if there are covariates.
+    def agrees(ours: Array) -> bool:
+        return ours.shape == theirs.shape and np.allclose(np.sort(ours), theirs, rtol=1e-8)
+
+    if type(fitter) is lifelines.CoxPHFitter:
+        # It allows for late entry in its coefficients, but ignores it in its baseline.
+        without_entry = replace(record, entry=None)
+        return agrees(final_baseline_hazards(without_entry, strata, predictor, weights))
+    if agrees(_final_time_varying_baseline(record, predictor, weights)):
+        return True
+    # The fitter may be a ``model_`` of ours, in which Breslow's baseline has replaced lifelines'.
+    return agrees(final_baseline_hazards(record, strata, predictor, weights))
+
+
+def _final_time_varying_baseline(record: Record, predictor: Array, weights: Array) -> Array:
+    """Return the last value of the baseline as ``CoxTimeVaryingFitter`` has it, shape (1,).
+
+    It pools the strata, and it weights the failures but not the units at risk.
     """
-    if not np.any(model.penalizer):
-        return 0.0
-    sizes = (coef * matrix.std()).drop("Intercept").tolist() or coef.tolist()
-    sizes = np.abs([*sizes, ancillary][: len(model.params_) - (len(coef) > 1)])
-    parts = model.l1_ratio * sizes + (1 - model.l1_ratio) * sizes**2 / 2
-    return float(np.sum(model.penalizer * parts))
+    one_stratum = np.zeros(record.n_rows, np.intp)
+    risk_index = RiskSetIndex(record.at_face_value(), one_stratum, efron=False)
+    total_risks = RiskSets.observed(risk_index).totals(np.exp(predictor)[:, None])
+    return np.asarray(np.sum(weights[risk_index.failing, None] / total_risks, axis=0))
 
 
-def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
-    fitters = READABLE[name]
-    frame = read_frame(df)
-    record, rows = weighted(read_outcome(model, frame), weights_of(model, frame), model.robust)
-    matrix = design_matrix(model, df, fitters.location)
-    new_rows = rows_of(model, df, fitters.location, matrix)
-    coef = model.params_[fitters.location].loc[matrix.columns]
-    ancillary = model.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
-    penalty, matrix = _penalty(model, matrix, coef, ancillary), matrix.iloc[rows]
+def _read_parametric_regression(fitter: Fitter, name: str, df: pd.DataFrame) -> FittedData:
+    """Return the data of an accelerated failure time model."""
+    fitters, frame = READABLE_MODELS[name], read_frame(df)
+    unweighted = read_outcome(fitter, frame)
+    record, rows = apply_weights(unweighted, read_weights(fitter, frame), fitter.robust)
+    matrix = design_matrix(fitter, df, fitters.location)
+    new_rows = new_rows_of(fitter, df, fitters.location, matrix)
+    coef = fitter.params_[fitters.location].loc[matrix.columns]
+    ancillary = fitter.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
+    penalty = _penalty_per_unit(fitter, matrix, coef, ancillary)
+    matrix = matrix.iloc[rows]
+
+    # The likelihood depends on which covariates go with which time, so it confirms them.
     location = matrix.to_numpy() @ coef.to_numpy()
-    # The model kept no covariates, but its likelihood ties each row's to that row's time.
-    estimate = name, of_regression(model, name, location, ancillary)
-    ticks = ticks_per_day(frame[str(outcome_labels(model)[0])])
-    differ = mismatch("its covariates or entry times differ")
-    shortfall = _parametric_shortfall(model, *estimate, record, ticks, differ, penalty)
-    mapping = model.regressors.mappings[fitters.location]
-    formula = None
-    if not isinstance(mapping, list):
-        # Its own text loses the backticks.
-        formula = " + ".join(":".join(map(code_of, term.factors)) for term in mapping.formula)
+    time_label, _ = time_and_status_labels(fitter)
+    shortfall, agrees = _compare_log_likelihood(
+        fitter,
+        name,
+        parameters_of_regression(fitter, name, location, ancillary),
+        record,
+        ticks_per_day(frame[str(time_label)]),
+        penalty,
+    )
+    if not agrees:
+        raise mismatch("its covariates or entry times differ")
+
+    # These fitters have no attribute for their formula. They keep formulaic's record of it in
+    # ``regressors``, or else a list of columns.
+    spec = fitter.regressors.mappings[fitters.location]
     matrix = matrix.drop(columns="Intercept")
-    position = {label: i for i, label in enumerate(df.columns)}
-    if formula is None:
-        matrix = matrix[sorted(matrix.columns, key=position.__getitem__)]
+    if isinstance(spec, list):
+        formula = None
+        # lifelines has sorted the columns by name. Ours follow the order of the table.
+        positions = {label: position for position, label in enumerate(df.columns)}
+        matrix = matrix[sorted(matrix.columns, key=positions.__getitem__)]
+    else:
+        # formulaic's own text of a formula loses the backticks.
+        formula = " + ".join(":".join(map(code_of, term.factors)) for term in spec.formula)
     return FittedData(
         model=name,
         matrix=matrix,
@@ -303,76 +353,145 @@ def read_aft(model: Any, name: str, df: pd.DataFrame) -> FittedData:
         rows=rows,
         new_rows=new_rows,
         shortfall=shortfall,
-        terms=partial(terms_of, mapping, df, formula),
+        terms=partial(terms_of, spec, df, formula),
         formula=formula,
-        columns=fit_arguments(model, record),
-        penalised=penalty_of(model, coef),
+        outcome_labels=outcome_labels(fitter, record),
+        penalised=penalised_fit(fitter, coef),
     )
 
 
-def _model_name(model: Any) -> str:
-    if type(model) in (lifelines.CoxPHFitter, lifelines.CoxTimeVaryingFitter):
-        return COX
-    for name, fitters in READABLE.items():
-        if type(model) in (fitters.univariate, fitters.regression):
-            return name
-    if type(model) is lifelines.MixtureCureFitter:
-        if (base := type(vars(model)["_base_fitter"])) in CURES:
-            return CURES[base]
-        raise unsupported(
-            f"base_fitter={base.__name__}()",
-            "the cure models here are on a WeibullFitter or a LogNormalFitter, so use one of those",
-        )
-    if type(model) in (lifelines.SplineFitter, lifelines.CRCSplineFitter):
-        raise unsupported(
-            "a spline of its own",
-            "the splines here set their knots from the failures, and so are other models. Give "
-            "the data themselves to ModelCheck('spline-2').fit",
-        )
-    raise ValueError(
-        f"model is a {type(model).__name__}, which is not supported: pass a Cox model of "
-        "lifelines, scikit-survival or statsmodels, or a lifelines Weibull, exponential, "
-        "log-normal, log-logistic, generalised gamma or mixture-cure fitter; or give the data "
-        f"themselves to ModelCheck().fit. {FOR_NEW_ROWS}"
+def _penalty_per_unit(
+    fitter: Fitter, matrix: pd.DataFrame, coef: pd.Series, ancillary: float
+) -> float:
+    """Return the elastic-net penalty that lifelines subtracts from its mean log-likelihood.
+
+    Its ``log_likelihood_`` includes that penalty, so ours must too before they can be compared. The
+    penalty is on the coefficients of standardised columns. lifelines spares the intercept of a
+    parameter only if that parameter has covariates, so the ancillary one is always penalised.
+    """
+    if not np.any(fitter.penalizer):
+        return 0.0
+    has_covariates, has_ancillary = len(coef) > 1, len(fitter.params_) > len(coef)
+    penalised = list((coef * matrix.std()).drop("Intercept") if has_covariates else coef)
+    if has_ancillary:
+        penalised.append(ancillary)
+    sizes = np.abs(penalised)
+    elastic_net = fitter.l1_ratio * sizes + (1 - fitter.l1_ratio) * sizes**2 / 2
+    return float(np.sum(fitter.penalizer * elastic_net))
+
+
+def _read_univariate(fitter: Fitter, name: str, df: Any) -> FittedData:
+    """Return the data that a fitter without covariates keeps, in the order of ``df`` if given."""
+    times, status = stored_times_and_status(fitter)
+    record = record_from_columns(fitter, times, status, fitter.entry)
+    order, ticks = np.arange(record.n_rows), None
+    if df is not None:
+        frame = read_frame(df)
+        match = _match_univariate(fitter, frame)
+        order, ticks = np.argsort(match.positions), ticks_per_day(frame[match.labels["durations"]])
+        record = record.with_messages(match.messages)
+    weights = np.asarray(fitter.weights)[order]
+    record, rows = apply_weights(take(record, order), weights, are_sampling=False)
+    if ticks is not None:
+        record = _in_days(record, ticks)
+
+    # If lifelines' floor under the hazard is reached, its likelihood differs from ours anyway.
+    exact_times = np.asarray(times)[fitter.event_observed > 0]
+    reaches_floor = (
+        exact_times.size > 0 and fitter.hazard_at_times(exact_times).min() <= _LIFELINES_MIN_HAZARD
     )
-
-
-def _refuse_other_generalised_gammas(model: Any) -> None:
-    remedy = "fit it with regressors={'mu_': 'your + formula', 'sigma_': '1', 'lambda_': '1'}"
-    if any(list(model.params_[name].index) != ["Intercept"] for name in ("sigma_", "lambda_")):
-        raise unsupported("covariates on sigma_ or lambda_, where ours act on mu_ alone", remedy)
-    if "Intercept" not in model.params_["mu_"].index:
-        raise unsupported("no intercept in mu_", remedy)
-    if np.any(model.penalizer):
-        raise unsupported("a penalty on its shape parameters too", "fit it with penalizer=0")
-
-
-def _refuse_options(model: Any, name: str) -> None:
-    if not hasattr(model, "log_likelihood_"):
-        raise not_fitted()
-    if type(model) is lifelines.CoxPHFitter:
-        if not CensoringType.is_right_censoring(model):
-            raise unsupported("left or interval censoring in a Cox model", "use an AFT fitter")
-        if (method := model.baseline_estimation_method) != "breslow":
-            raise unsupported(f"a {method} baseline", "use the Breslow baseline")
-    elif name == GENERALISED_GAMMA and hasattr(model, "regressors"):
-        _refuse_other_generalised_gammas(model)
-    elif name != COX and hasattr(model, "regressors"):
-        fitters = READABLE[name]
-        if fitters.ancillary and list(model.params_[fitters.ancillary].index) != ["Intercept"]:
-            raise unsupported("ancillary covariates", "fit it with ancillary=False")
-        if not model.fit_intercept:
-            raise unsupported("fit_intercept=False", "fit it with an intercept")
-
-
-def read_lifelines(model: Any, df: Any) -> FittedData:
-    name = _model_name(model)
-    _refuse_options(model, name)
-    if not hasattr(model, "regressors"):
-        return read_univariate(model, name, df)
-    if not isinstance(df, pd.DataFrame):
+    parameters = parameters_of_univariate(fitter, name)
+    shortfall, agrees = _compare_log_likelihood(fitter, name, parameters, record, ticks)
+    if not agrees and not reaches_floor:
         raise ValueError(
-            f"df is of type {type(df).__name__}, but a regression model keeps no covariates: "
-            "pass the pandas DataFrame that it was fitted to."
+            "model no longer holds the data that it was fitted to: lifelines keeps a view of them, "
+            "and they were edited after the fit. Fit the model again."
         )
-    return read_cox(model, df) if name == COX else read_aft(model, name, df)
+    matrix = pd.DataFrame(index=range(rows.size))
+    return FittedData(
+        model=name,
+        matrix=matrix,
+        record=record,
+        rows=rows,
+        new_rows=new_rows_unencoded(matrix),
+        shortfall=shortfall,
+    )
+
+
+def _match_univariate(fitter: Fitter, frame: pd.DataFrame) -> RowMatch:
+    """Find the fitter's rows in the table by their values, since it keeps arrays and no labels."""
+    times, status = stored_times_and_status(fitter)
+    if len(frame) != len(times):
+        raise mismatch(f"it has {len(frame):,} rows, and not {len(times):,}")
+    stored = {
+        "durations": times,
+        "events or upper bounds": status,
+        "entry times": fitter.entry,
+        "numbers of units": fitter.weights,
+    }
+    required = ["durations"]
+    # The status may be absent if every unit failed, or if the table is only a column of times.
+    if (np.asarray(status) != 1).any() and frame.shape[1] > 1:
+        required.append("events or upper bounds")
+    timedeltas = {
+        label: in_ticks(values) for label, values in frame.items() if values.dtype.kind == "m"
+    }
+    return match_rows(stored, frame.assign(**timedeltas), required)
+
+
+def _in_days(record: Record, ticks: float) -> Record:
+    """Convert times that lifelines stored in ticks, of which a day has ``ticks``."""
+    entry = None if record.entry is None else record.entry / ticks
+    upper = None if record.upper is None else record.upper / ticks
+    return replace(record, times=record.times / ticks, entry=entry, upper=upper, unit="day")
+
+
+def _compare_log_likelihood(
+    fitter: Fitter,
+    name: str,
+    parameters: LinkParameters,
+    record: Record,
+    ticks: float | None,
+    penalty_per_unit: float = 0.0,
+) -> tuple[Shortfall, bool]:
+    """Return the fitter's shortfall, and whether these data give the log-likelihood it reports.
+
+    Both come from our log-likelihood of the ``record`` at the fitter's ``parameters``. If the times
+    were timedeltas, the record is in days and the parameters are in ticks, ``ticks`` to the day.
+    """
+    if name == GENERALISED_GAMMA and abs(parameters["Q"]) > LARGEST_Q:
+        return no_shortfall, True  # Q is outside our range, where our likelihood cannot judge.
+    distribution, log_ticks = DISTRIBUTIONS[name], np.log(ticks or 1.0)
+    location_in_days = parameters[distribution.location] - log_ticks
+    hazard = Hazard.at(distribution, parameters | {distribution.location: location_in_days})
+    weights = record.weights if record.sampling is None else record.sampling
+    upper = record.end
+    table = GroupedTable(
+        np.arange(record.n_rows), record.start, record.times, upper, weights / weights.mean()
+    )
+    at_their_estimate = log_likelihood(GroupedBatch.of_table(table), hazard)
+
+    # Put the two on one scale. lifelines' density of an exact failure is per tick, and not per day.
+    # Its log-likelihood and penalty grow with the sum of its weights, whereas ours have mean 1.
+    n_exact = table.counts[upper == record.times].sum()
+    ours = at_their_estimate - n_exact * log_ticks - penalty_per_unit * record.n_rows
+    theirs = fitter.log_likelihood_ * record.n_rows / np.sum(fitter.weights)
+
+    tolerance = 1e-8 * record.n_rows
+    if name == GENERALISED_GAMMA:
+        # Our survival function has seven digits, and lifelines' loses digits as Q nears 0.
+        tolerance *= 100 + parameters["Q"] ** -2
+    if record.upper is not None:
+        # Allow for what lifelines' finite bounds do to the likelihood.
+        clipped = replace(
+            table,
+            lower=table.lower.clip(_LIFELINES_MIN_BOUND),
+            upper=upper.clip(max=_LIFELINES_MAX_BOUND),
+        )
+        with_clipping = log_likelihood(GroupedBatch.of_table(clipped), hazard)
+        tolerance = 100 * tolerance + 2 * abs(with_clipping - at_their_estimate)
+
+    def shortfall(refitted: FittedModel) -> float:
+        return refitted.log_likelihood - at_their_estimate
+
+    return shortfall, bool(np.isclose(ours, theirs, rtol=1e-9, atol=tolerance))
