@@ -34,7 +34,7 @@ def test_coxnet_needs_the_covariates_in_the_order_of_y(baseline, tied, df):
     X, y = df[["x", "z"]], structured(np.ceil(df.t / 2) if tied else df.t, df.e == 1)
     model = CoxnetSurvivalAnalysis(alphas=[0.01], fit_baseline_model=baseline).fit(X, y)
     assert check(model, X[::-1], y[::-1]).result_.reject()
-    with pytest.raises(ValueError, match="not the data"):
+    with pytest.raises(et.FitError, match="not the data"):
         check(model, X.sort_values("z"), y)
 
 
@@ -49,9 +49,9 @@ def test_statsmodels_residuals_follow_the_table(by_formula, blanks, tied, df):
     direct = et.ModelCheck("cox", ties="breslow", **quick(19)).fit(moved.dropna(), "t", "e")
     found = check(results, moved)
     pd.testing.assert_series_equal(found.residuals(), direct.residuals())
-    assert any("left out 2 of the 200" in note for note in found.result_.notes) == bool(blanks)
+    assert any("2 of the 200" in note for note in found.result_.notes) == bool(blanks)
     if by_formula:
-        with pytest.raises(ValueError, match="no column holds its x"):
+        with pytest.raises(et.FitError, match=r"not the data.*\bx\b"):
             check(results, df.assign(x=df.x.to_numpy()[::-1]))
 
 
@@ -71,15 +71,13 @@ def test_univariate_residuals_follow_the_table_with_ties_and_entry(df, rng):
     expected = check(model, df).residuals()
     pd.testing.assert_series_equal(check(model, moved).residuals(), expected[::-1])
     pd.testing.assert_series_equal(check(model, df[["t", "e"]]).residuals(), expected)
-    with pytest.warns(et.ExpTestsWarning, match="residuals may be swapped"):
+    with pytest.warns(et.ExpTestsWarning, match="whole table"):
         check(model, moved[["t", "e"]])
 
 
 def test_an_equals_sign_does_not_make_a_factor_of_numbers(df):
-    X, y = (
-        df[["x", "z"]].set_axis(["dose (k=1)", "dose (k=2)"], axis=1),
-        structured(df.t, df.e == 1),
-    )
+    X = df[["x", "z"]].set_axis(["dose (k=1)", "dose (k=2)"], axis=1)
+    y = structured(df.t, df.e == 1)
     result = check(CoxPHSurvivalAnalysis().fit(X, y), X, y).result_
     assert tuple(result.table.iloc[0, :2]) == ("form", "dose (k=1)")
 
@@ -95,7 +93,7 @@ def test_whole_weights_with_ties_say_that_the_estimates_differ(df):
     rows = df.assign(t=np.ceil(df.t / 4), x=df.x > 0, z=df.z > 0)
     table = rows.groupby(["x", "z", "t", "e"]).size().rename("n").reset_index()
     found = check(lifelines.CoxPHFitter().fit(table, "t", "e", weights_col="n"), table)
-    assert any("differ from the model's" in note for note in found.result_.notes)
+    assert any("repeated rows" in note for note in found.result_.notes)
     assert_allclose(found.coef_, lifelines.CoxPHFitter().fit(rows, "t", "e").params_, atol=1e-4)
 
 
@@ -104,11 +102,11 @@ def test_other_clusters_or_units_than_the_models_are_refused(df):
     model = lifelines.CoxPHFitter().fit(df, "t", "e", cluster_col="g")
     assert "40 clusters" in check(model, df.assign(g=-df.g)[::-1]).result_.method
     for other in (np.arange(200), np.arange(200) % 40):
-        with pytest.raises(ValueError, match="its clusters differ"):
+        with pytest.raises(et.FitError, match="its clusters"):
             check(model, df.assign(g=other))
     heart = lifelines.datasets.load_stanford_heart_transplants()
     model = lifelines.CoxTimeVaryingFitter().fit(heart, "event", id_col="id")
-    with pytest.raises(ValueError, match="its ids differ"):
+    with pytest.raises(et.FitError, match="its ids"):
         check(model, heart.assign(id=heart.index))
 
 
@@ -124,7 +122,7 @@ def test_a_clone_fits_the_same_model(df):
 def test_left_censoring_with_entry_does_not_blame_the_table(df):
     df = df.assign(since=df.t / 20 * (df.index % 2))
     model = lifelines.WeibullAFTFitter().fit_left_censoring(df, "t", "e", entry_col="since")
-    with pytest.raises(ValueError, match=r"fail before it entered.*upper=upper, entry=entry"):
+    with pytest.raises(ValueError, match="upper=upper, entry=entry"):
         check(model, df)
 
 

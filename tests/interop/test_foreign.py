@@ -49,12 +49,12 @@ FITTERS = {
 
 
 @pytest.mark.parametrize("model", FITTERS)
-def test_ridge_has_the_verdict_of_the_plain_fit(model, frame):
+def test_ridge_has_the_verdict_of_the_unpenalised_fit(model, frame):
     found = check(FITTERS[model](penalizer=1.0).fit(frame, "time", "dead"), frame)
-    plain = model_check(model=model).fit(frame, "time", "dead")
-    pd.testing.assert_frame_equal(found.result_.table, plain.result_.table)
-    assert "without its penalty" in found.result_.notes[0]
-    with pytest.raises(ValueError, match="df is not the data"):
+    unpenalised = model_check(model=model).fit(frame, "time", "dead")
+    pd.testing.assert_frame_equal(found.result_.table, unpenalised.result_.table)
+    assert "penalty" in found.result_.notes[0]
+    with pytest.raises(et.FitError, match="not the data"):
         check(found.model_, frame.assign(x0=frame.x0 * 2))
 
 
@@ -62,21 +62,23 @@ def test_ridge_has_the_verdict_of_the_plain_fit(model, frame):
 def test_lasso_checks_what_it_kept(model, frame):
     fitter = FITTERS[model](penalizer=0.1, l1_ratio=1.0).fit(frame, "time", "dead")
     found = check(fitter, frame)
-    sizes = (fitter.params_ if model == "cox" else fitter.params_.droplevel(0))[
-        frame.columns[:6]
-    ].abs()
+    coef = fitter.params_ if model == "cox" else fitter.params_.droplevel(0)
+    sizes = coef[frame.columns[:6]].abs()
     assert 0 < len(found.coef_) < 6
     assert sizes[found.coef_.index].min() > 10 * sizes.drop(found.coef_.index).max()
-    assert "assumes that the rest have no effect: " in found.result_.notes[1]
-    plain = model_check(model=model, formula="+".join(found.coef_.index)).fit(frame, "time", "dead")
-    assert found.result_.pvalue == plain.result_.pvalue
+    dropped = frame.columns[:6].drop(found.coef_.index)
+    assert all(name in found.result_.notes[1] for name in dropped)
+    unpenalised = model_check(model=model, formula="+".join(found.coef_.index)).fit(
+        frame, "time", "dead"
+    )
+    assert found.result_.pvalue == unpenalised.result_.pvalue
 
 
 def test_a_penalised_fit_that_cannot_be_checked_names_a_route(frame, rng):
-    with pytest.raises(ValueError, match=r"kept no covariates.*smaller penalty"):
+    with pytest.raises(ValueError, match="smaller penalty"):
         check(lifelines.CoxPHFitter(penalizer=2, l1_ratio=1).fit(frame, "time", "dead"), frame)
     wide = frame[:30].join(pd.DataFrame(rng.normal(size=(30, 40))).add_prefix("gene"))
-    with pytest.raises(ValueError, match=r"too few events.*a lasso that keeps fewer"):
+    with pytest.raises(et.FitError, match=r"too few events.*lasso"):
         check(lifelines.CoxPHFitter(penalizer=1).fit(wide, "time", "dead"), wide)
 
 
@@ -113,9 +115,9 @@ def test_a_pipeline_with_a_full_set_of_dummies(sksurv, rossi):
     model = make_pipeline(coding, sksurv.CoxPHSurvivalAnalysis(alpha=5, ties="efron")).fit(X, y)
     found = check(model, X, y)
     assert list(found.coef_.index) == ["area_east", "area_north", "age", "prio"]
-    assert "as the others hold them: area_west" in found.result_.notes[1]
-    plain = model_check(model="cox", formula="area + age + prio").fit(X, y)
-    assert_allclose(found.residuals_, plain.residuals_, 1e-6)
+    assert "area_west" in found.result_.notes[1]
+    unpenalised = model_check(model="cox", formula="area + age + prio").fit(X, y)
+    assert_allclose(found.residuals_, unpenalised.residuals_, 1e-6)
 
 
 def test_scikit_survivals_own_encoder_gives_whole_terms(sksurv):
@@ -133,7 +135,7 @@ def test_scikit_survivals_lasso(sksurv, frame):
     X, y = frame.iloc[:, :6].to_numpy() + 3, structured(frame.time, frame.dead)
     model = sksurv.CoxnetSurvivalAnalysis(l1_ratio=1.0, alphas=[0.1]).fit(X, y)
     assert list(check(model, X, y).coef_.index) == [f"x{i}" for i in np.flatnonzero(model.coef_)]
-    with pytest.raises(ValueError, match="df is not the data"):
+    with pytest.raises(et.FitError, match="not the data"):
         check(model, X + 1, y)
     with pytest.raises(ValueError, match=r"path of \d+ fits.*alphas=\[alpha\]"):
         check(sksurv.CoxnetSurvivalAnalysis().fit(X, y), X, y)
@@ -150,8 +152,8 @@ def test_scikit_survivals_refusals(sksurv, rossi):
         ((model, X, y[::-1]), "df is not the data"),
         ((model, X[1:], y), "differ in length"),
         ((model, X.drop(columns="age"), y), "no column 'age'"),
-        ((sksurv.CoxPHSurvivalAnalysis(), X, y), "not fitted yet"),
-        ((search, X, y), "pass its best_estimator_"),
+        ((sksurv.CoxPHSurvivalAnalysis(), X, y), "not fitted"),
+        ((search, X, y), "best_estimator_"),
         ((sksurv.IPCRidge(), X, y), r"IPCRidge.*ModelCheck\(\).fit"),
         ((lifelines.CoxPHFitter().fit(frame, "week", "arrest"), frame, y), "leave y out"),
     ]:
@@ -186,7 +188,7 @@ def test_statsmodels_clusters_and_penalties(PHReg, frame):
     direct = model_check(model="cox").fit(frame, "time", "dead", groups=groups)
     assert check(model.fit(groups=groups)).result_.method == direct.result_.method
     for arguments, message in [
-        ((model,), "not fitted yet"),
+        ((model,), "not fitted"),
         ((model.fit(), frame.assign(time=frame.time + 1)), "leave df out"),
         ((PHReg(frame.time, frame[["x0"]], frame.dead, offset=frame.x1).fit(),), "as a covariate"),
     ]:

@@ -36,12 +36,12 @@ def ours(df, model="cox", **options):
 def test_lifelines(df):
     cox = lifelines.CoxPHFitter().fit(df, "time", "event", formula=FORMULA, strata="site")
     check = et.ModelCheck.from_fitted(cox, df, **OPTIONS)
-    cox.fit(df, "time", "event", formula="dose")
+    cox.fit(df, "time", "event", formula="dose")  # A later fit must not change the check's answers.
     assert_allclose(
         survival(pickle.loads(pickle.dumps(check))), ours(df, formula=FORMULA, strata="site")
     )
     for X in (NEW.assign(arm="c"), NEW.assign(grade=7)):
-        with pytest.raises(ValueError, match="which the fit did not see"):
+        with pytest.raises(ValueError, match="did not see"):
             survival(check, X)
     numbers = df[["dose", "time", "event"]]
     aft = lifelines.WeibullAFTFitter().fit(numbers, "time", "event")
@@ -63,16 +63,11 @@ def test_statsmodels(df):
 @pytest.mark.parametrize("form", [pd.DataFrame, np.asarray])
 def test_scikit_survival(df, form):
     cox = pytest.importorskip("sksurv.linear_model").CoxPHSurvivalAnalysis()
-    X, new, y = (
-        form(df[["dose", "grade"]]),
-        form(NEW[["dose", "grade"]]),
-        structured(df.time, df.event),
-    )
+    X, new = form(df[["dose", "grade"]]), form(NEW[["dose", "grade"]])
+    y = structured(df.time, df.event)
     pipeline = make_pipeline(StandardScaler(), cox).fit(X, y)
-    check, theirs = (
-        et.ModelCheck.from_fitted(pipeline, X, y, **OPTIONS),
-        pipeline.predict_survival_function(new),
-    )
-    pipeline.fit(3 * X, y)
+    check = et.ModelCheck.from_fitted(pipeline, X, y, **OPTIONS)
+    theirs = pipeline.predict_survival_function(new)
+    pipeline.fit(3 * X, y)  # A later fit must not change the check's answers.
     assert_allclose(survival(check, new), ours(df, formula="dose + grade"))
     assert_allclose(survival(check, new).estimate, [curve(0.3) for curve in theirs], 1e-6)

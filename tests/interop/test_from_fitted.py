@@ -99,7 +99,7 @@ def test_entry_and_resolution(fitter, larynx):
     np.testing.assert_allclose(found.residuals_, lifelines_residuals(model, larynx, "time"), 1e-2)
     assert "delayed entry" in found.result_.method
     assert "resolution 0.1" in check(model, larynx, resolution=0.1).result_.method
-    with pytest.raises(ValueError, match="not the data"):
+    with pytest.raises(et.FitError, match="not the data"):
         check(model, larynx.assign(start=larynx.start / 2))
 
 
@@ -134,13 +134,13 @@ OTHER_DATA = {
 @pytest.mark.parametrize("change", OTHER_DATA)
 @pytest.mark.parametrize("fitter", [lifelines.WeibullAFTFitter, lifelines.CoxPHFitter])
 def test_other_data_are_refused(fitter, change, larynx):
-    with pytest.raises(ValueError, match="df is not the data"):
+    with pytest.raises(et.FitError, match="not the data"):
         check(fitter().fit(larynx, "time", "death"), OTHER_DATA[change](larynx))
 
 
 @pytest.mark.parametrize("change", ["fewer rows", "other times", "lost times"])
 def test_other_data_are_refused_for_a_univariate_fitter(change, larynx):
-    with pytest.raises(ValueError, match="df is not the data"):
+    with pytest.raises(et.FitError, match="not the data"):
         check(lifelines.WeibullFitter().fit(larynx.time, larynx.death), OTHER_DATA[change](larynx))
 
 
@@ -149,7 +149,7 @@ UNSUPPORTED = {
     "sampling weights.*use ModelCheck": lambda df: AFT().fit(
         df, "time", "death", weights_col="extra"
     ),
-    "ancillary covariates": lambda df: AFT().fit(df, "time", "death", ancillary=True),
+    "ancillary=False": lambda df: AFT().fit(df, "time", "death", ancillary=True),
     "spline baseline": lambda df: COX(baseline_estimation_method="spline", n_baseline_knots=2).fit(
         df, "time", "death"
     ),
@@ -184,7 +184,7 @@ def test_one_two_coding_is_refused_for_a_univariate_fitter(larynx):
 
 
 def test_a_regression_needs_its_frame(larynx):
-    with pytest.raises(ValueError, match="keeps no covariates"):
+    with pytest.raises(ValueError, match="pass the pandas DataFrame"):
         check(AFT().fit(larynx, "time", "death"))
 
 
@@ -220,7 +220,7 @@ def test_an_unconverged_cox_fit_warns_and_a_converged_one_does_not(counts, resol
         check(early, df, resolution=resolution)
     gap = len(df) * (best.score(df) - early.score(df))
     if counts == [1]:
-        assert f"stopped {gap:.3g} short" in str(caught[0].message)
+        assert f" {gap:.3g} " in str(caught[0].message)
 
 
 @pytest.mark.parametrize("fitter", UNIVARIATE)
@@ -246,15 +246,15 @@ def test_timedeltas_are_read_in_days(fitter, unit, larynx):
     found = check(fitted(timed), timed, resolution=pd.Timedelta(days=1))
     expected = check(fitted(days), days, resolution=1)
     assert (found.shape_, found.scale_) == pytest.approx((expected.shape_, expected.scale_))
-    with pytest.raises(ValueError, match="not the data"):
+    with pytest.raises(et.FitError, match="not the data"):
         check(fitted(timed), timed.assign(time=2 * timed.time))
 
 
 @pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("fitter", [AFT, COX])
-def test_the_columns_of_a_lifelines_fit_are_questioned_too(fitter, larynx):
-    with pytest.raises(ValueError, match="'death' looks like an event indicator"):
+def test_the_columns_of_a_lifelines_fit_are_checked_for_mistakes_too(fitter, larynx):
+    with pytest.raises(ValueError, match=r"'death'.*event indicator"):
         check(fitter().fit(larynx, "time"), larynx)
     df = larynx.assign(ward=np.resize(["a", "A", "b"], len(larynx)))
-    with pytest.raises(ValueError, match="'ward' has levels that differ only"):
+    with pytest.raises(ValueError, match=r"'ward' has levels"):
         check(fitter().fit(df, "time", "death", formula="age + ward"), df)

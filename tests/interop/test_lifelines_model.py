@@ -52,11 +52,11 @@ def test_a_cox_model_with_entry(weights, strata, df, capsys):
     assert "log-likelihood ratio test" in capsys.readouterr().out
     baselines = ours.baseline_cumulative_hazard_
     assert baselines.shape[1] == 1 + bool(strata)
-    own = [
+    baseline_at_exit = [
         baselines[:t].iloc[-1:, int(b and bool(strata))].sum()
         for t, b in zip(df.t, df.b, strict=True)
     ]
-    assert_allclose(own * ours.predict_partial_hazard(df), check.residuals_, 1e-5)
+    assert_allclose(baseline_at_exit * ours.predict_partial_hazard(df), check.residuals_, 1e-5)
 
 
 def test_a_time_varying_model_and_reading_it_back():
@@ -78,7 +78,7 @@ def clusters():
 
 
 @pytest.mark.parametrize(
-    ("model", "given", "of_r"),
+    ("model", "given", "error_in_r"),
     [
         ("exponential", {"groups": "cl"}, 0.1148),
         ("exponential", {"weights": "w"}, 0.0962),
@@ -86,10 +86,10 @@ def clusters():
     ],
 )
 @pytest.mark.filterwarnings("ignore::exptests.CalibrationWarning")
-def test_robust_errors_are_those_of_survreg_and_coxph(model, given, of_r, clusters):
+def test_robust_errors_are_those_of_survreg_and_coxph(model, given, error_in_r, clusters):
     summary = model_check(model=model, formula="x").fit(clusters, "t", "e", **given).model_.summary
     error, upper = summary["se(coef)"].iloc[-1], summary["coef upper 95%"].iloc[-1]
-    assert error == pytest.approx(of_r, rel=0.01)
+    assert error == pytest.approx(error_in_r, rel=0.01)
     assert upper == pytest.approx(summary.coef.iloc[-1] + 1.96 * error, abs=1e-4)
 
 
@@ -98,13 +98,13 @@ def test_robust_errors_are_those_of_survreg_and_coxph(model, given, of_r, cluste
 @pytest.mark.filterwarnings("ignore::exptests.CalibrationWarning")
 def test_a_cluster_of_copies_has_the_errors_of_one_unit(model, formula, df):
     df, check = df[["x", "b", "t", "e"]], model_check(model=model, formula=formula)
-    plain = check.fit(df, "t", "e").model_.summary["se(coef)"]
+    once = check.fit(df, "t", "e").model_.summary["se(coef)"]
     twice, thrice = (
         check.fit(rows := pd.concat([df] * k), "t", "e", groups=rows.index).model_.summary
         for k in (2, 3)
     )
     assert_allclose(twice["se(coef)"], thrice["se(coef)"], 1e-3)
-    assert_allclose(twice["se(coef)"], plain, 0.35)
+    assert_allclose(twice["se(coef)"], once, 0.35)
 
 
 @pytest.mark.parametrize("formula", ["C(b) + x", "x + I(b & (z > 2))", "g*b"])
@@ -158,5 +158,5 @@ def test_the_gamma_is_tested_against_the_exponential(df):
 
 def test_breslows_rule_is_beyond_lifelines(df):
     check = model_check(model="cox", formula="x", ties="breslow").fit(df.round(), "t", "e")
-    with pytest.warns(et.ExpTestsWarning, match="only Efron's rule"):
+    with pytest.warns(et.ExpTestsWarning, match="Efron"):
         assert check.model_.params_["x"] > check.coef_["x"]

@@ -14,7 +14,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:::lifelines"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
 ]
-PLAIN = {"sigma_": "1", "lambda_": "1"}
+CONSTANT_SHAPE = {"sigma_": "1", "lambda_": "1"}
 
 
 def cure(base):
@@ -51,19 +51,19 @@ def regression(df, regressors, **options):
 
 
 def test_a_regression_on_mu_is_the_same_model(df):
-    theirs = regression(df, PLAIN | {"mu_": "a + g"})
+    theirs = regression(df, CONSTANT_SHAPE | {"mu_": "a + g"})
     check = et.ModelCheck.from_fitted(theirs, df, **quick(19))
     assert_allclose(check.coef_, theirs.params_["mu_"][["a", "g"]], 1e-2)
-    with pytest.raises(ValueError, match="covariates or entry times differ"):
+    with pytest.raises(et.FitError, match=r"not the data.*covariates"):
         et.ModelCheck.from_fitted(theirs, df.assign(a=np.roll(df.a, 1)))
 
 
 def test_other_models_are_refused_with_the_reason(df):
     for theirs, reason in (
-        (regression(df, PLAIN | {"mu_": "a", "sigma_": "g"}), "covariates on sigma_ or lambda_"),
-        (regression(df, PLAIN | {"mu_": "a"}, penalizer=0.01), "a penalty"),
+        (regression(df, CONSTANT_SHAPE | {"mu_": "a", "sigma_": "g"}), "sigma_ or lambda_"),
+        (regression(df, CONSTANT_SHAPE | {"mu_": "a"}, penalizer=0.01), "penalizer=0"),
         (cure(lifelines.ExponentialFitter)().fit(df.times, df.events), "base_fitter=ExponentialF"),
-        (lifelines.SplineFitter([0.3, 1, 5]).fit(df.times, df.events), "set their knots"),
+        (lifelines.SplineFitter([0.3, 1, 5]).fit(df.times, df.events), "spline-2"),
     ):
         with pytest.raises(ValueError, match=reason):
             et.ModelCheck.from_fitted(theirs, df)

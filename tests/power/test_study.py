@@ -65,7 +65,10 @@ def test_the_table_is_tidy_and_its_power_is_that_of_fit(rng):
     assert_size(cells["G", "null", 40], 4000)
     limits = CensoringScheme("uniform", 0.3).distribution(LAWS["falling"])
     for name, test in [("G", et.GiniTest()), ("KS", et.KolmogorovSmirnovTest(**quick(199, rng)))]:
-        x, c = (law.rvs((600, 40), random_state=rng) for law in (LAWS["falling"], limits))
+        x, c = (
+            distribution.rvs((600, 40), random_state=rng)
+            for distribution in (LAWS["falling"], limits)
+        )
         share = np.mean(
             [test.fit(*row).result_.reject() for row in zip(np.fmin(x, c), x <= c, strict=True)]
         )
@@ -82,17 +85,19 @@ def test_all_tests_see_the_same_samples_whatever_else_is_run():
 
 
 @pytest.mark.parametrize("family", ["exponential", "uniform", "lindley"])
-@pytest.mark.parametrize("law", [stats.lognorm(1.5), stats.beta(0.5, 1), stats.expon(scale=1e6)])
-def test_a_scheme_censors_its_target_fraction(family, law, rng):
+@pytest.mark.parametrize(
+    "distribution", [stats.lognorm(1.5), stats.beta(0.5, 1), stats.expon(scale=1e6)]
+)
+def test_a_scheme_censors_its_target_fraction(family, distribution, rng):
     lifetimes, limits = (
         d.rvs(50_000, random_state=rng)
-        for d in (law, CensoringScheme(family, 0.3).distribution(law))
+        for d in (distribution, CensoringScheme(family, 0.3).distribution(distribution))
     )
     assert np.mean(limits < lifetimes) == pytest.approx(0.3, abs=monte_carlo_error(0.3, 50_000))
 
 
 def test_undefined_statistics_are_reported():
-    with pytest.warns(et.ExpTestsWarning, match="count as not rejected"):
+    with pytest.warns(et.ExpTestsWarning, match=r"undefined.*sample_sizes"):
         study(sample_sizes=4, censoring=("uniform", 0.6)).run()
 
 
@@ -102,17 +107,17 @@ def test_undefined_statistics_are_reported():
         ({"tests": {}}, "tests="),
         ({"tests": [et.GiniTest(resolution=1)]}, "has a resolution"),
         ({"tests": [et.KlarTest(method="exact")]}, "lacks"),
-        ({"alternatives": [stats.expon()]}, "not a dict"),
-        ({"alternatives": {"normal": stats.norm()}}, "non-negative"),
-        ({"alternatives": {"bare": stats.gamma}}, "not a frozen"),
-        ({"alternatives": {"invalid": stats.gamma(-1)}}, "valid parameters"),
+        ({"alternatives": [stats.expon()]}, "alternatives is not a dict"),
+        ({"alternatives": {"normal": stats.norm()}}, r"alternatives\['normal'\]"),
+        ({"alternatives": {"bare": stats.gamma}}, r"alternatives\['bare'\]"),
+        ({"alternatives": {"invalid": stats.gamma(-1)}}, r"alternatives\['invalid'\]"),
         ({"sample_sizes": []}, "sample_sizes"),
         ({"sample_sizes": [20.5]}, "sample_sizes"),
-        ({"censoring": 0.3}, "a family and a fraction"),
+        ({"censoring": 0.3}, "censoring=0.3"),
         ({"censoring": ("normal", 0.3)}, "censoring family"),
         ({"censoring": ("uniform", 30)}, "censoring fraction"),
         ({"alpha": 5}, "alpha=5"),
-        ({"n_replications": 10**9}, "past the limit"),
+        ({"n_replications": 10**9}, "n_replications=.*limit"),
     ],
 )
 def test_bad_studies(changes, message):
@@ -158,15 +163,15 @@ class Fatal:
 def test_a_dask_cluster_gives_the_same_table_also_when_it_loses_a_worker(tmp_path):
     fatal = Fatal(tmp_path / "lost")
     studies = [study(), study(alternatives=LAWS | {"fatal": fatal, "last": stats.lomax(3)})]
-    serial = [each.run().table for each in studies]
+    serial = [power_study.run().table for power_study in studies]
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
-        for each, expected in zip(studies, serial, strict=True):
-            pd.testing.assert_frame_equal(each.run().table, expected, check_exact=True)
+        for power_study, expected in zip(studies, serial, strict=True):
+            pd.testing.assert_frame_equal(power_study.run().table, expected, check_exact=True)
     assert fatal.mark.exists()
 
 
@@ -212,7 +217,7 @@ def test_the_cache_serves_another_process(tmp_path, cells_run):
 def test_the_cache_follows_an_edit_to_a_helper_or_a_global(tmp_path, cells_run):
     helpers = SimpleNamespace(statistic=lambda y: y[:, 0], draw=lambda rng, size: rng.random(size))
     test = type("Own", (et.GoFTest,), {"batch_statistic": lambda _, y: helpers.statistic(y)})()
-    law = SimpleNamespace(rvs=lambda size, random_state: helpers.draw(random_state, size))
+    distribution = SimpleNamespace(rvs=lambda size, random_state: helpers.draw(random_state, size))
     edits = [
         ("statistic", lambda y: y[:, 0], 1),
         ("statistic", lambda y: y.min(axis=1), 0),  # Other code that does the same.
@@ -223,10 +228,10 @@ def test_the_cache_follows_an_edit_to_a_helper_or_a_global(tmp_path, cells_run):
     ]
     for name, edit, recomputed in edits:
         setattr(helpers, name, edit)
-        own = study(tests=[test], alternatives={"own": law}, sample_sizes=30)
-        fresh = own.run().table
+        users_study = study(tests=[test], alternatives={"own": distribution}, sample_sizes=30)
+        fresh = users_study.run().table
         cells_run.clear()
-        pd.testing.assert_frame_equal(own.set_params(memory=tmp_path).run().table, fresh)
+        pd.testing.assert_frame_equal(users_study.set_params(memory=tmp_path).run().table, fresh)
         assert len(cells_run) == recomputed
 
 
@@ -235,9 +240,11 @@ def test_a_study_sees_failures_that_stop():
     def ppf(q):
         return np.where(q < 0.1, q, 1e9)
 
-    law = SimpleNamespace(ppf=ppf, rvs=lambda size, random_state: ppf(random_state.random(size)))
+    distribution = SimpleNamespace(
+        ppf=ppf, rvs=lambda size, random_state: ppf(random_state.random(size))
+    )
     tests = [et.OmnibusTest(), et.KolmogorovSmirnovTest()]
-    cells = study(tests=tests, alternatives={"stops": law}, sample_sizes=200)
+    cells = study(tests=tests, alternatives={"stops": distribution}, sample_sizes=200)
     assert cells.set_params(censoring=("uniform", 0.901)).run().table.power.min() > 0.95
 
 

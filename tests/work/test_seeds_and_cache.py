@@ -7,7 +7,6 @@ import pytest
 
 import exptests as et
 from exptests._resampling import simulation
-from exptests._resampling import simulation as sources
 from exptests._work.cache import Cache
 from tests.helpers import MomentTest, quick
 
@@ -15,16 +14,16 @@ from tests.helpers import MomentTest, quick
 @pytest.fixture
 def simulated(monkeypatch):
     """An empty cache, and the list of the sample sizes of the batches drawn since."""
-    sizes, draw = [], sources.sorted_exponentials
+    sizes, draw = [], simulation.sorted_exponentials
     monkeypatch.setattr(simulation, "CACHE", Cache(2**20))
     monkeypatch.setattr(
-        sources, "sorted_exponentials", lambda *given: sizes.append(given[1]) or draw(*given)
+        simulation, "sorted_exponentials", lambda *given: sizes.append(given[1]) or draw(*given)
     )
     return sizes
 
 
 @pytest.mark.parametrize("make", [int, np.int64, np.random.default_rng, np.random.RandomState])
-def test_kinds_of_seed(make, x):
+def test_each_type_of_seed_is_reproducible(make, x):
     def draws(seed):
         return et.CramerVonMisesTest(**quick(seed=seed)).fit(x).result_.null_distribution
 
