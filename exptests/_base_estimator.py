@@ -14,13 +14,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 EstimatorT = TypeVar("EstimatorT", bound="Estimator")
-Method = TypeVar("Method", bound=Callable[..., Any])
+MethodT = TypeVar("MethodT", bound=Callable[..., Any])
 
 # The arguments of ``fit`` that describe the outcome and not the covariates, in their usual order.
 OUTCOME_ARGUMENTS = "times", "events", "entry", "counts", "upper", "groups", "weights"
 
 # Advice for the end of an error about a call of ``fit``.
-JOINED = (
+JOIN_LISTS_ADVICE = (
     "If you have a list of failures and a list of suspensions, join them: times = [*failures, "
     "*suspensions] and events = [1] * len(failures) + [0] * len(suspensions)."
 )
@@ -48,7 +48,7 @@ class Estimator(BaseEstimator):  # type: ignore[misc]  # scikit-learn ships no t
         return self
 
 
-class Reporting(Estimator):
+class ReportingEstimator(Estimator):
     """An estimator whose ``fit`` sets ``result_``."""
 
     def summary(self, alpha: float = 0.05) -> str:
@@ -63,13 +63,13 @@ def is_builtin(instance: object) -> bool:
     return type(instance).__module__.startswith("exptests.")
 
 
-def record_fit(estimator: EstimatorT, **attributes: Any) -> EstimatorT:
+def set_fitted_attributes(estimator: EstimatorT, **attributes: Any) -> EstimatorT:
     """Set the fitted attributes in one step, so that Ctrl-C cannot leave only some of them set."""
     estimator.__dict__.update(attributes)
     return estimator
 
 
-def forget_fit(estimator: Estimator) -> None:
+def clear_fitted_attributes(estimator: Estimator) -> None:
     """Delete the fitted attributes, so that a failed or interrupted fit leaves nothing stale."""
     for name in list(vars(estimator)):
         if name.endswith("_") and not name.endswith("__"):
@@ -86,13 +86,13 @@ def is_label(value: object) -> bool:
     return isinstance(value, str | Integral) and not isinstance(value, bool)
 
 
-def shows_calls(calls: str) -> Callable[[Method], Method]:
+def explains_wrong_calls(calls: str) -> Callable[[MethodT], MethodT]:
     """Return a decorator that explains a call whose arguments do not match a method's signature.
 
     The ``TypeError`` shows the valid ``calls``, or says that a keyword belongs to the constructor.
     """
 
-    def decorate(method: Method) -> Method:
+    def decorate(method: MethodT) -> MethodT:
         signature = inspect.signature(method)
         keyword_only = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
 
@@ -104,14 +104,14 @@ def shows_calls(calls: str) -> Callable[[Method], Method]:
                 for name, value in keywords.items():
                     if name in args[0].get_params(deep=False):
                         raise _belongs_to_constructor(args[0], name, value) from None
-                hint = f" {JOINED}" if "failures" in keywords else ""
+                hint = f" {JOIN_LISTS_ADVICE}" if "failures" in keywords else ""
                 raise TypeError(
                     f"{method.__name__}() cannot take these arguments ({error}): call {calls}. "
                     f"Give {', '.join(keyword_only)} by keyword.{hint}"
                 ) from None
             return method(*args, **keywords)
 
-        return cast(Method, call)
+        return cast(MethodT, call)
 
     return decorate
 

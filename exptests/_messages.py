@@ -55,7 +55,7 @@ def warns_of_ties(messages: Messages) -> bool:
     return any(message.category is TiesWarning for message in messages)
 
 
-def listed(names: list[str], max_shown: int = 6) -> str:
+def comma_separated(names: list[str], max_shown: int = 6) -> str:
     """Join names with commas for a message, and count those past ``max_shown``."""
     text = ", ".join(names[:max_shown])
     if len(names) > max_shown:

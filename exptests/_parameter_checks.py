@@ -16,10 +16,10 @@ MAX_RESAMPLES = 10_000_000
 MAX_COVARIATES = 200
 
 # The significance level at which findings and warnings are worded, before the user has chosen one.
-USUAL_LEVEL = 0.05
+DEFAULT_ALPHA = 0.05
 # The significance level for a pattern in the input, such as a grid of rounded times. The pattern is
 # taken as real if its probability by chance alone is below this.
-BY_CHANCE = 1e-4
+PATTERN_ALPHA = 1e-4
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
@@ -29,7 +29,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"{name}={value!r} is not a choice here: use one of {listed}.")
 
 
-def check_some(checks: Any, choices: Collection[str], owner: str) -> list[str]:
+def check_selection(checks: Any, choices: Collection[str], owner: str) -> list[str]:
     """Return ``checks=`` as a list, if it names one or more of the checks that ``owner`` has."""
     names = list(checks) if isinstance(checks, list | tuple | set) and checks else [checks]
     for name in names:

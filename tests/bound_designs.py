@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 from exptests._base_estimator import OUTCOME_ARGUMENTS
-from exptests._checks.model.fit_call import Call
+from exptests._checks.model.fit_call import FitCall
 from exptests._messages import warnings_suppressed
 from exptests._models.parametric.likelihood import log_likelihood
 from exptests._recording.readings import Recording
@@ -32,7 +32,7 @@ def fitted(model, X=None, settings=None, **outcome):
     """The fit alone, without the cost of its check."""
     outcome = dict.fromkeys(OUTCOME_ARGUMENTS) | outcome
     with warnings_suppressed():
-        return Call(model, X, outcome, Recording(**settings or {})).fit()[1]
+        return FitCall(model, X, outcome, Recording(**settings or {})).fit()[1]
 
 
 def held_log_likelihoods(fit, batch, name, values):

@@ -21,7 +21,7 @@ from scipy import stats
 from scipy.sparse import issparse
 from sklearn.utils import _safe_indexing
 
-from exptests._base_estimator import JOINED, MODEL_CALLS, Method, is_label
+from exptests._base_estimator import JOIN_LISTS_ADVICE, MODEL_CALLS, MethodT, is_label
 from exptests._data.columns import (
     check_length,
     is_table,
@@ -31,7 +31,7 @@ from exptests._data.columns import (
     read_frame,
     split_structured,
 )
-from exptests._data.missing_values import missing_mask, where
+from exptests._data.missing_values import describe_positions, missing_mask
 from exptests._types import Array
 
 # How many cells of a bare column are read, to guess whether it holds times or events.
@@ -63,7 +63,7 @@ class Arguments:
         return self.given | {name: self.frame[label].array for name, label in self.labels.items()}
 
     @cached_property
-    def spare(self) -> pd.DataFrame:
+    def unassigned_columns(self) -> pd.DataFrame:
         """The columns that no argument names, which are the candidates for covariates."""
         return self.frame.drop(columns=list(self.labels.values())) if self.labels else self.frame
 
@@ -103,7 +103,7 @@ class _TableAndTimes(NamedTuple):
     times: Any
 
 
-def table_may_come_first(method: Method) -> Method:
+def table_may_come_first(method: MethodT) -> MethodT:
     """Let a method of (times, events, ...) be called as (table, times, events, ...) too.
 
     The method must hand its ``times`` to `read_arguments`, which takes the table out again.
@@ -119,7 +119,7 @@ def table_may_come_first(method: Method) -> Method:
         times = rest.pop(0) if rest else keywords.pop("times", None)
         return method(self, _TableAndTimes(table, times), *rest, **keywords)
 
-    return cast(Method, call)
+    return cast(MethodT, call)
 
 
 def read_arguments(X: Any, given: Mapping[str, Any]) -> Arguments:
@@ -214,7 +214,7 @@ def read_model_arguments(X: Any, given: Mapping[str, Any]) -> Arguments:
         if is_numeric_column(times) and len(X) != len(times):
             raise ValueError(
                 f"X and times differ in length ({len(X):,} and {len(times):,}): call "
-                f"{MODEL_CALLS}. {JOINED}"
+                f"{MODEL_CALLS}. {JOIN_LISTS_ADVICE}"
             )
     return read_arguments(X, given)
 
@@ -278,7 +278,7 @@ def _as_intervals(values: Any) -> pd.IntervalIndex | None:
     check_length(values, "times")
     if (missing := np.asarray(pd.isna(pd.Series(values)))).any():
         raise ValueError(
-            f"times has missing intervals ({where(missing)}), as pandas.cut gives past its last "
+            f"times has missing intervals ({describe_positions(missing)}), as pandas.cut gives past its last "
             "edge: end the edges with numpy.inf, so that survivors have an interval too."
         )
     return pd.IntervalIndex(values)

@@ -22,16 +22,16 @@ from typing import Self
 import numpy as np
 
 from exptests._data.sample import (
-    Counted,
+    CountedSample,
     Residuals,
     Sample,
+    expand_counts,
     failed,
     has_entry,
     is_complete,
-    one_by_one,
     sort_with_events,
     take,
-    weights,
+    units_per_time,
 )
 from exptests._numerics.batches import count_below, gaps
 from exptests._types import Array
@@ -123,7 +123,7 @@ class CensoringDistribution:
             return np.asarray(self._times[np.searchsorted(self._cdf, levels, side="right")])
         return np.take_along_axis(self._times, count_below(self._cdf, levels, "right"), axis=1)
 
-    def share_before(self, times: Array) -> Array:
+    def probability_before(self, times: Array) -> Array:
         """Return P(censoring time < t) at each of the times, for the estimate of one sample."""
         return np.asarray(np.append(0.0, self._cdf)[np.searchsorted(self._times, times)])
 
@@ -133,7 +133,7 @@ def _risk_set_changes(sample: Sample) -> tuple[Array, Array]:
 
     Units that enter count as a negative number leaving.
     """
-    n_leaving = np.broadcast_to(weights(sample), sample.times.shape)
+    n_leaving = np.broadcast_to(units_per_time(sample), sample.times.shape)
     if sample.entry is None:
         return sample.times, n_leaving
     return np.hstack([sample.entry, sample.times]), np.hstack([-n_leaving, n_leaving])
@@ -182,7 +182,7 @@ def spacings(y: Array) -> Array:
     return gaps(y) * np.arange(y.shape[-1], 0, -1)
 
 
-def rebuild(exposures: Array, rate: float | None = None) -> Array:
+def rebuild_from_spacings(exposures: Array, rate: float | None = None) -> Array:
     """Return the complete sorted samples whose normalised spacings are these, shape (size, n).
 
     This inverts `spacings`. Each sample is multiplied by a known ``rate``, or else has mean 1.
@@ -198,7 +198,7 @@ def _cumulative_exposure(batch: Sample) -> tuple[Array, Array]:
 
     Both have shape (size, n), or (size, 2n) with entry times.
     """
-    if batch.entry is None and not isinstance(batch, Counted):
+    if batch.entry is None and not isinstance(batch, CountedSample):
         times, events = sort_with_events(batch.times, failed(batch))
         return np.cumsum(spacings(times), axis=1), events
     ages, n_leaving = _risk_set_changes(batch)
@@ -283,7 +283,7 @@ class CensoringTransform:
         """The number of values in the sample that is rebuilt from the data."""
         return self.n_events + self.open_gap
 
-    def of_draws(self) -> Self:
+    def for_null_samples(self) -> Self:
         """Return the transform for null samples, in which a known rate is 1."""
         return self if self.rate is None else replace(self, rate=1.0)
 
@@ -298,7 +298,7 @@ class CensoringTransform:
             return []
         if self.weighted:
             last_takes_rest = self.name == "kaplan-meier"
-            return [(all_rows, CensoredBatch.of(one_by_one(batch), last_takes_rest))]
+            return [(all_rows, CensoredBatch.of(expand_counts(batch), last_takes_rest))]
         if is_complete(batch) and batch.n_obs == self.size:
             y = np.sort(batch.times, axis=1)
             y /= y.mean(axis=1, keepdims=True) if self.rate is None else 1 / self.rate
@@ -313,7 +313,9 @@ class CensoringTransform:
         keeps_last, closed_gaps = last > 0, exposures[:, :-1]
         by_length = [(~keeps_last, closed_gaps), (keeps_last, np.column_stack([closed_gaps, last]))]
         return [
-            (rows, rebuild(values[rows], self.rate)) for rows, values in by_length if rows.any()
+            (rows, rebuild_from_spacings(values[rows], self.rate))
+            for rows, values in by_length
+            if rows.any()
         ]
 
     def evaluate(self, statistic: Callable[[Prepared], Array], batch: Sample) -> Array:

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from exptests._base_estimator import JOINED
-from exptests._data.missing_values import missing_values_error, where
+from exptests._base_estimator import JOIN_LISTS_ADVICE
+from exptests._data.missing_values import describe_positions, missing_values_error
 from exptests._exceptions import FitError
 from exptests._parameter_checks import MAX_COVARIATES, MAX_OBSERVATIONS, MAX_UNITS
 from exptests._types import Array
@@ -164,12 +164,12 @@ def read_durations(values: Any, name: str, signed: bool = False) -> tuple[Array,
     durations = column.astype(np.float64)
     if np.isinf(durations).any():
         raise ValueError(
-            f"{name} has infinite values ({where(np.isinf(durations))}): for a unit that never "
+            f"{name} has infinite values ({describe_positions(np.isinf(durations))}): for a unit that never "
             "failed, give the time it was last seen and mark it 0 in `events`."
         )
     if not signed and (durations < 0).any():
         raise ValueError(
-            f"{name} has negative values ({where(durations < 0)}), which no lifetime can be: "
+            f"{name} has negative values ({describe_positions(durations < 0)}), which no lifetime can be: "
             "check the order of the subtraction that made them, or a code for missing values."
         )
     return durations, unit
@@ -270,7 +270,7 @@ def _numeric_events_error(column: Array, times: Array | None) -> ValueError:
             f"as in `cause == {codes[codes != 0][0]:g}`, so that the rest count as censored. "
             f"{_CODES_ARE_NO_COVARIATE}"
         )
-    return ValueError(f"{problem} {JOINED}")
+    return ValueError(f"{problem} {JOIN_LISTS_ADVICE}")
 
 
 def read_counts(values: Any) -> Array:
@@ -279,7 +279,7 @@ def read_counts(values: Any) -> Array:
     counts = read_numbers(values, "counts", remedy)
     if (counts < 0).any():
         raise ValueError(
-            f"counts has negative values ({where(counts < 0)}): give the number of units in each "
+            f"counts has negative values ({describe_positions(counts < 0)}): give the number of units in each "
             "row. If they are differences of running totals, check the totals' order."
         )
     if (total := counts.sum()) > MAX_UNITS:
@@ -290,7 +290,7 @@ def read_counts(values: Any) -> Array:
     if (fractional := np.abs(counts - np.rint(counts)) > 1e-6).any():
         raise ValueError(
             f"counts has fractional values, such as {counts[fractional][0]:g} "
-            f"({where(fractional)}): give whole numbers of units, not shares, which would not say "
+            f"({describe_positions(fractional)}): give whole numbers of units, not shares, which would not say "
             "how much evidence there is. ModelCheck takes sampling weights as weights=. If 1.200 "
             "stands for 1200, read the file with thousands='.'."
         )

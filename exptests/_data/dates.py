@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import UNAMBIGUOUS_DATE, YEAR_LAST, as_series, check_length
-from exptests._data.missing_values import where
+from exptests._data.missing_values import describe_positions
 from exptests._data.read_record import check_aligned
 from exptests._parameter_checks import check_choice
 from exptests._work.host import entry_point
@@ -122,7 +122,7 @@ def lifetimes_from_dates(
 
 def _refuse_rows(faulty: pd.Series, problem: str, remedy: str) -> None:
     if faulty.any():
-        raise ValueError(f"{problem} ({where(faulty.to_numpy())}): {remedy}.")
+        raise ValueError(f"{problem} ({describe_positions(faulty.to_numpy())}): {remedy}.")
 
 
 def read_dates(values: Any, name: str) -> pd.Series:

@@ -73,7 +73,7 @@ class Rate:
 
 def is_time_terminated(record: Record) -> bool:
     """Say whether some survivor was taken off test other than at a failure."""
-    has_units = record.weights > 0
+    has_units = record.units_per_row > 0
     exits = record.times[has_units & ~record.events & (record.times > record.start)]
     # A row that ends where another begins is of a unit that stayed on test.
     exits = exits[~np.isin(exits, record.start[has_units])]
@@ -104,19 +104,19 @@ class HazardShape:
         return _TREND_OF_SHAPE.get(self.name, "neither")
 
     @property
-    def stopped(self) -> bool:
+    def failures_stopped(self) -> bool:
         """Whether failures stopped: the open gap is too long for a constant hazard."""
         return self.open_gap_pvalue < _MAX_OPEN_GAP_PVALUE
 
-    def named(self, name: str) -> Self:
+    def with_name(self, name: str) -> Self:
         """Return the shape under the name that a test favours.
 
         If failures stopped, a rise before that is a hump.
         """
-        rose_and_fell = self.stopped and _TREND_OF_SHAPE.get(name) == "rising"
+        rose_and_fell = self.failures_stopped and _TREND_OF_SHAPE.get(name) == "rising"
         return replace(self, name="hump" if rose_and_fell else name)
 
-    def describe_silence(self, of_residuals: bool) -> str:
+    def describe_open_gap(self, of_residuals: bool) -> str:
         """Return a clause that gives the length of the open gap."""
         total = "the hazard that the model fits" if of_residuals else "the total time at risk"
         share = min(self.open_gap_share, 0.999)
@@ -135,8 +135,8 @@ def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
     shape = HazardShape("irregular", 1 - last_share, last_share**shares.size)
     # A failure that ends the study has a share of 1 whatever the hazard.
     trend = _trend_score(shares if last_share < 1 else shares[:-1])
-    has_trough, has_peak = clear_turns(shares)
-    if shape.stopped:
+    has_trough, has_peak = has_trough_and_peak(shares)
+    if shape.failures_stopped:
         # The hazard ends by falling, so any rise before that makes a peak.
         has_peak = has_peak or has_trough or trend > _MIN_TREND_SCORE
         trend = -math.inf
@@ -162,7 +162,7 @@ def _trend_score(shares: Array) -> float:
     return float(scores.sum() / math.sqrt((2 + math.sqrt(3)) * shares.size))
 
 
-def clear_turns(shares: Array) -> tuple[bool, bool]:
+def has_trough_and_peak(shares: Array) -> tuple[bool, bool]:
     """Say whether failures at these sorted shares of the exposure show a trough, and a peak."""
     return _turn_score(shares, -1) > _MIN_TURN_SCORE, _turn_score(shares, 1) > _MIN_TURN_SCORE
 

@@ -32,7 +32,7 @@ class MissingValuesError(ValueError):
     """A column has missing values. A caller that has more columns catches it, and reports all."""
 
 
-def where(mask: Array) -> str:
+def describe_positions(mask: Array) -> str:
     """Return a phrase that says how many values are at fault, and where the first is."""
     return f"{np.count_nonzero(mask):,} of {mask.size:,}, the first at position {mask.argmax()}"
 
@@ -71,13 +71,15 @@ def missing_values_error(
     for name, is_missing in in_arguments.items():
         subject = f"Column {labels[name]!r}" if name in labels else name
         adjective = "masked (missing)" if np.ma.is_masked(arguments[name]) else "missing (NaN)"
-        findings.append(f"{subject} has {adjective} values ({where(is_missing)}).")
+        findings.append(f"{subject} has {adjective} values ({describe_positions(is_missing)}).")
         if name == "times":
             remedies.append(_times_remedy(is_missing, arguments))
         else:
             remedies.append(_REMEDY_BY_ARGUMENT.get(name, f"Fill in {name} for every row."))
     for label, is_missing in in_covariates.items():
-        findings.append(f"Column {label!r} has missing (NaN) values ({where(is_missing)}).")
+        findings.append(
+            f"Column {label!r} has missing (NaN) values ({describe_positions(is_missing)})."
+        )
     remedies += _covariate_remedies(in_covariates, arguments)
     if (n_unlisted := len(findings) - _MAX_COLUMNS_LISTED) > 0:
         findings[_MAX_COLUMNS_LISTED:] = [f"So do {n_unlisted:,} more columns."]

@@ -27,7 +27,11 @@ from exptests._data.columns import (
     refuse_residuals,
     split_structured,
 )
-from exptests._data.missing_values import MissingValuesError, missing_values_error, where
+from exptests._data.missing_values import (
+    MissingValuesError,
+    describe_positions,
+    missing_values_error,
+)
 from exptests._data.record import Record
 from exptests._exceptions import FitError
 from exptests._messages import as_notes
@@ -212,7 +216,7 @@ def _check_bounds(lower: Array, upper: Array, entry: Array | None) -> None:
     """Refuse intervals that are reversed, or that end before the unit entered."""
     if (upper < lower).any():
         raise ValueError(
-            f"upper is less than times ({where(upper < lower)}): give as times the age when the "
+            f"upper is less than times ({describe_positions(upper < lower)}): give as times the age when the "
             "unit was last seen working, and as upper the age when it was found failed, infinite "
             "or missing if it never was."
         )
@@ -221,7 +225,7 @@ def _check_bounds(lower: Array, upper: Array, entry: Array | None) -> None:
     too_late = (entry > lower) & ((entry >= upper) | np.isinf(upper))
     if too_late.any():
         raise ValueError(
-            f"entry is later than times, and not before a finite upper ({where(too_late)}): "
+            f"entry is later than times, and not before a finite upper ({describe_positions(too_late)}): "
             "measure all three from the same origin."
         )
 
@@ -245,10 +249,10 @@ def _check_n_failures(record: Record, argument: str) -> None:
 
 def check_exposure(record: Record) -> None:
     """Refuse exact times that give a unit a negative time at risk, or the whole sample none."""
-    at_risk = np.where(record.weights > 0, record.times - record.start, 0.0)
+    at_risk = np.where(record.units_per_row > 0, record.times - record.start, 0.0)
     if (at_risk < 0).any():
         raise ValueError(
-            f"entry is later than times ({where(at_risk < 0)}): measure both from the same "
+            f"entry is later than times ({describe_positions(at_risk < 0)}): measure both from the same "
             "origin, with times as the age at failure or censoring, not the time since entry."
         )
     if not at_risk.any():
@@ -264,11 +268,11 @@ def with_weights(record: Record, values: Any) -> Record:
     weights = read_numbers(values, "weights", remedy)
     if (invalid := ~((weights > 0) & np.isfinite(weights))).any():
         raise ValueError(
-            f"weights has values that are not positive and finite ({where(invalid)}): remove those "
+            f"weights has values that are not positive and finite ({describe_positions(invalid)}): remove those "
             "rows, or correct them."
         )
     # Only their ratios matter, and equal weights are those of a simple random sample.
-    return replace(record, sampling=weights / weights.max() if np.ptp(weights) else None)
+    return replace(record, sampling_weights=weights / weights.max() if np.ptp(weights) else None)
 
 
 def number_groups(values: Any) -> tuple[Array, Array]:
@@ -300,7 +304,7 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
     """
     all_groups, labels = number_groups(values)
     end = np.where(record.events, record.end, record.times)
-    used = (record.weights > 0) & (record.events | (end > record.start))
+    used = (record.units_per_row > 0) & (record.events | (end > record.start))
     groups, failed = all_groups[used], record.events[used]
     start, end = record.start[used], end[used]
     tolerance = _OVERLAP_TOLERANCE * end.max(initial=0.0)
@@ -321,7 +325,7 @@ def with_groups(record: Record, values: Any, clustered: bool | None) -> Record:
         last_end = np.zeros(labels.size)
         np.maximum.at(last_end, groups, end)
         recurrent = (failed & (end < last_end[groups])).any()
-    clustered = bool(overlaps.any() or recurrent or record.weights.max() > 1)
+    clustered = bool(overlaps.any() or recurrent or record.units_per_row.max() > 1)
     return replace(record, groups=all_groups, clustered=clustered, recurrent=bool(recurrent))
 
 

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from exptests._data.rounding_step import Grid, distinct_values
-from exptests._data.sample import Counted, Sample, simplified, take
+from exptests._data.sample import CountedSample, Sample, simplified, take
 from exptests._messages import Messages
 from exptests._types import Array
 
@@ -36,7 +36,7 @@ class Record:
     groups : the number of the unit, or of the cluster, to which each row belongs.
     clustered : whether the groups are clusters, whose failures may be dependent.
     recurrent : whether some unit goes on after a failure, which makes it a cluster.
-    sampling : the sampling weights; None if they are all equal.
+    sampling_weights : the sampling weights; None if they are all equal.
     fine_step : the step of rounded times that are taken as exact, since it is too fine to matter.
     messages : what was inferred in reading the data, and what looked mistaken.
     label : what the user calls the times.
@@ -52,7 +52,7 @@ class Record:
     groups: Array | None = None
     clustered: bool = False
     recurrent: bool = False
-    sampling: Array | None = None
+    sampling_weights: Array | None = None
     fine_step: float | None = None
     messages: Messages = ()
     label: str | None = None
@@ -62,7 +62,7 @@ class Record:
         return self.times.size
 
     @property
-    def weights(self) -> Array:
+    def units_per_row(self) -> Array:
         """The number of units in each row, which may be 0. These are not the sampling weights."""
         return np.ones(self.n_rows, np.int64) if self.counts is None else self.counts
 
@@ -79,17 +79,17 @@ class Record:
     @property
     def first_age(self) -> float:
         """The youngest age at which any unit was under observation."""
-        return float(self.start[self.weights > 0].min())
+        return float(self.start[self.units_per_row > 0].min())
 
     @property
     def last_age(self) -> float:
         """The oldest age at which any unit was seen, working or failed."""
-        return float(np.where(self.events, self.end, self.times)[self.weights > 0].max())
+        return float(np.where(self.events, self.end, self.times)[self.units_per_row > 0].max())
 
     @property
     def exposure(self) -> float:
         """The total time at risk, with the times at face value."""
-        return float(np.sum(self.weights * (self.times - self.start)))
+        return float(np.sum(self.units_per_row * (self.times - self.start)))
 
     @property
     def n_units(self) -> int:
@@ -97,11 +97,11 @@ class Record:
         return self.n_rows if self.counts is None else int(self.counts.sum())
 
     @property
-    def n_observed(self) -> int:
+    def n_distinct_units(self) -> int:
         """The number of distinct units, in which a unit with several rows counts once."""
         if self.groups is None or self.clustered:
             return self.n_units
-        return int(np.count_nonzero(np.bincount(self.groups, self.weights)))
+        return int(np.count_nonzero(np.bincount(self.groups, self.units_per_row)))
 
     @property
     def n_failures(self) -> int:
@@ -110,13 +110,15 @@ class Record:
     @property
     def weighted_failures(self) -> Array:
         """The number of failures in each row, times its sampling weight."""
-        failures = self.weights * self.events
-        return np.asarray(failures * (1.0 if self.sampling is None else self.sampling))
+        failures = self.units_per_row * self.events
+        return np.asarray(
+            failures * (1.0 if self.sampling_weights is None else self.sampling_weights)
+        )
 
     @property
     def is_simple_sample(self) -> bool:
         """Whether the units are independent, and equally weighted."""
-        return not self.clustered and self.sampling is None
+        return not self.clustered and self.sampling_weights is None
 
     @property
     def is_grouped(self) -> bool:
@@ -129,7 +131,7 @@ class Record:
 
     def simplified(self) -> Self:
         """Drop entry times that are all 0, counts that are all 1, and bounds that are all exact."""
-        has_units = self.weights > 0
+        has_units = self.units_per_row > 0
         has_late_entry = self.entry is not None and self.entry[has_units].any()
         has_intervals = (
             self.upper is not None and (has_units & self.events & (self.upper > self.times)).any()
@@ -146,7 +148,7 @@ class Record:
         rows = np.repeat(np.arange(self.n_rows), repeats)
         return take(replace(self, counts=None), rows), rows
 
-    def stand_in(self) -> tuple[Self, Array]:
+    def expanded_to_units(self) -> tuple[Self, Array]:
         """Return a record with one row for each unit, and the row that each came from.
 
         It serves to code and check the covariates, so very many survivors are thinned in
@@ -154,7 +156,7 @@ class Record:
         """
         n_survivors = self.n_units - self.n_failures
         share_kept = min(1.0, (_MAX_EXPANDED_SURVIVORS + self.n_rows) / max(n_survivors, 1))
-        repeats = np.ceil(self.weights * np.where(self.events, 1, share_kept))
+        repeats = np.ceil(self.units_per_row * np.where(self.events, 1, share_kept))
         return self.repeated(repeats.astype(np.intp))
 
     def at_face_value(self) -> Sample:
@@ -167,19 +169,19 @@ class Record:
         counts = np.where(record.events, 1, self.counts[rows])
         if (counts == 1).all():
             return sample
-        return Counted(sample.times, sample.events, sample.entry, counts=counts)
+        return CountedSample(sample.times, sample.events, sample.entry, counts=counts)
 
     def failure_times(self) -> tuple[Array, Array]:
         """Return the sorted, distinct times of failure, and the number of failures at each.
 
         Failures that were given as intervals are left out.
         """
-        rows = self.events & (self.weights > 0)
+        rows = self.events & (self.units_per_row > 0)
         if self.upper is not None:
             rows &= self.upper == self.times
         if not rows.any():
             return np.empty(0), np.empty(0, np.int64)
-        return distinct_values(self.times[rows], self.weights[rows])
+        return distinct_values(self.times[rows], self.units_per_row[rows])
 
 
 class TieSensitivity(IntEnum):
@@ -200,7 +202,7 @@ def step_matters(
     ``values`` and ``counts`` are the distinct times of failure, and the number of failures at each.
     """
     # A continuous lifetime never ends at the very moment at which its observation begins.
-    fails_at_entry = record.events & (record.weights > 0) & (record.times <= record.start)
+    fails_at_entry = record.events & (record.units_per_row > 0) & (record.times <= record.start)
     limit = _max_failures_per_cell(int(counts.sum()), sensitivity)
     return (
         bool(fails_at_entry.any())

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from exptests._parameter_checks import BY_CHANCE
+from exptests._parameter_checks import PATTERN_ALPHA
 from exptests._types import Array
 
 # The rounding of gaps between timestamps that were themselves rounded.
@@ -23,7 +23,7 @@ CELL_START = {"up": -1.0, "nearest": -0.5, "down": 0.0, TIMESTAMPS: -0.5}
 EXACT, ROUNDED, INCLUSIVE = "exact", "rounded", "inclusive"
 # How far a value may lie from the grid, in steps. Calendar months stray by less, as do days across
 # a change of the clocks, and days converted to months with two decimals or to years with three.
-MOST_STRAY = 0.2
+MAX_DISTANCE_FROM_GRID = 0.2
 
 # The search for a step tries up to this many decimals, and divides the shortest gap into up to
 # this many steps.
@@ -58,7 +58,7 @@ class Grid:
     rounding : the direction of rounding, a key of `CELL_START`.
     censored_times, entry_times : what such a time means if it is on the grid (`EXACT`, `ROUNDED`
         or `INCLUSIVE`); None if no such time is on it.
-    late_zeros : the share of the entry times of 0 that are late entries, rounded to 0; None if it
+    late_share_of_zero_entries : the share of the entry times of 0 that are late entries, rounded to 0; None if it
         is to be estimated from the data.
     """
 
@@ -67,7 +67,7 @@ class Grid:
     rounding: str = "nearest"
     censored_times: str | None = None
     entry_times: str | None = None
-    late_zeros: float | None = None
+    late_share_of_zero_entries: float | None = None
 
     @property
     def first_edge(self) -> float:
@@ -82,9 +82,9 @@ class Grid:
         """Mark the values that lie off the grid by more than floating-point error."""
         return np.asarray(self.distance(values) > 1e-9 + 1e-14 * values / self.width)
 
-    def strays(self, values: Array) -> Array:
+    def far_off_grid(self, values: Array) -> Array:
         """Mark the values that lie further off it than a calendar or a change of unit explains."""
-        return np.asarray(self.distance(values) > MOST_STRAY)
+        return np.asarray(self.distance(values) > MAX_DISTANCE_FROM_GRID)
 
     def nearest(self, values: Array) -> Array:
         """Return the nearest point of the grid to each value."""
@@ -191,7 +191,7 @@ def _approximate_step(gaps: Array) -> float | None:
     gaps = np.sort(gaps)
     # Among few gaps, some step would fit by chance unless it had to fit closely.
     n_free_gaps = max(gaps.size - 1, 1)
-    chance_distance = (BY_CHANCE / _MAX_STEPS_IN_SHORTEST_GAP) ** (1 / n_free_gaps) / 2
+    chance_distance = (PATTERN_ALPHA / _MAX_STEPS_IN_SHORTEST_GAP) ** (1 / n_free_gaps) / 2
     doublings = 2.0 ** np.arange(1, np.log2(gaps[-1] / gaps[0]) + 2)
     ends = np.unique(np.searchsorted(gaps, gaps[0] * doublings))
     for divisor in range(1, _MAX_STEPS_IN_SHORTEST_GAP + 1):
@@ -200,19 +200,19 @@ def _approximate_step(gaps: Array) -> float | None:
         for end in ends:
             step = gaps[:end].sum() / np.rint(gaps[:end] / step).sum()
             distance = _distance_from_integer(gaps[:end] / step).max()
-            if distance > MOST_STRAY:
+            if distance > MAX_DISTANCE_FROM_GRID:
                 break
-        if distance <= min(MOST_STRAY, chance_distance):
+        if distance <= min(MAX_DISTANCE_FROM_GRID, chance_distance):
             return float(step)
     return None
 
 
-def is_really_wider(factor: float, n_times: float) -> bool:
+def is_wider_beyond_chance(factor: float, n_times: float) -> bool:
     """Say whether ``n_times`` times are too many to share a wider grid by chance.
 
     If its step is ``factor`` times the true one, they do so with probability factor^(1 - n_times).
     """
-    return bool(max(float(factor), 1.0) ** (1 - n_times) < BY_CHANCE)
+    return bool(max(float(factor), 1.0) ** (1 - n_times) < PATTERN_ALPHA)
 
 
 def _counts_with_neighbours(steps: Array, counts: Array) -> tuple[Array, Array, Array, Array]:
@@ -253,7 +253,7 @@ def heap_spacing(steps: Array, counts: Array) -> int:
             continue
         pvalue = special.betainc(n_heaped, n_beside + 1, 0.5)
         score = (n_heaped - n_beside) / np.sqrt(n_heaped + n_beside)
-        if pvalue < BY_CHANCE and score >= best_score:
+        if pvalue < PATTERN_ALPHA and score >= best_score:
             best_spacing, best_score = spacing, score
     return best_spacing
 
@@ -271,7 +271,7 @@ def has_scattered_heaps(steps: Array, counts: Array) -> bool:
     # The pairs of one heap are not independent, so the binomial test allows for overdispersion.
     dispersion = max(1.0, float(np.sum(heaps**3.0)) / max(float(np.sum(heaps**2.0)), 1.0))
     pvalue = special.betainc(n_tied_pairs / dispersion, n_expected_pairs / dispersion + 1, 0.5)
-    return bool(n_tied_pairs > 3 * n_expected_pairs and pvalue < BY_CHANCE)
+    return bool(n_tied_pairs > 3 * n_expected_pairs and pvalue < PATTERN_ALPHA)
 
 
 def _in_whole_units(days: float) -> tuple[float, str]:
@@ -283,7 +283,7 @@ def _in_whole_units(days: float) -> tuple[float, str]:
     return days, "days"
 
 
-def shown_step(step: float, unit: str | None) -> str:
+def step_as_code(step: float, unit: str | None) -> str:
     """Write a step as the code to give as ``resolution``. With a ``unit``, it is in days."""
     if not unit:
         return f"{step:.6g}"

@@ -58,10 +58,10 @@ class Sample:
     @property
     def rate(self) -> float:
         """The maximum-likelihood rate: failures over total exposure."""
-        return self.n_events / float((follow_up(self) * weights(self)).sum())
+        return self.n_events / float((follow_up(self) * units_per_time(self)).sum())
 
 
-class Unrounded(Sample):
+class ImputedSample(Sample):
     """A sample whose times were imputed inside their rounding cells.
 
     Its censoring times need not agree exactly with the test plan that produced the data.
@@ -80,7 +80,7 @@ class Residuals(Sample):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Counted(Residuals):
+class CountedSample(Residuals):
     """A sample in which each failure is one unit, and a censored time stands for ``counts`` units.
 
     A count may be fractional. A negative count stands for units that enter observation at that
@@ -90,14 +90,14 @@ class Counted(Residuals):
     counts: Array
 
 
-def weights(sample: Sample) -> Array | float:
+def units_per_time(sample: Sample) -> Array | float:
     """Return the number of units that each time stands for, or 1.0 if there are no counts."""
-    return sample.counts if isinstance(sample, Counted) else 1.0
+    return sample.counts if isinstance(sample, CountedSample) else 1.0
 
 
 def n_units(sample: Sample) -> float:
     """Return the number of units in one sample, allowing for counts."""
-    return float(sample.counts.clip(0).sum()) if isinstance(sample, Counted) else sample.n_obs
+    return float(sample.counts.clip(0).sum()) if isinstance(sample, CountedSample) else sample.n_obs
 
 
 def failed(sample: Sample) -> Array:
@@ -112,7 +112,7 @@ def follow_up(sample: Sample) -> Array:
 
 def has_entry(sample: Sample) -> bool:
     """Say whether there is late entry, given either as entry times or as negative counts."""
-    return sample.entry is not None or bool(np.any(weights(sample) < 0))
+    return sample.entry is not None or bool(np.any(units_per_time(sample) < 0))
 
 
 def is_complete(sample: Sample) -> bool:
@@ -139,7 +139,7 @@ def take(rows: _Rows, index: Any) -> _Rows:
     return replace(rows, **arrays)
 
 
-def check_one_by_one(total: float, what: str, remedy: str) -> None:
+def check_expandable(total: float, what: str, remedy: str) -> None:
     """Refuse to expand counts into ``total`` single units, if that is too many to hold.
 
     ``what`` names the method that needs the expansion.
@@ -151,17 +151,17 @@ def check_one_by_one(total: float, what: str, remedy: str) -> None:
         )
 
 
-def one_by_one(sample: Sample) -> Sample:
+def expand_counts(sample: Sample) -> Sample:
     """Expand a counted sample to one time for each unit. No count may be negative.
 
     The samples of a batch must end up equally long, so the counts of each one's survivors are
     scaled to give the batch's mean number of units.
     """
-    if not isinstance(sample, Counted):
+    if not isinstance(sample, CountedSample):
         return sample
     events = failed(sample)
     n_wanted = round(float(sample.counts.sum(axis=-1).mean()))
-    check_one_by_one(n_wanted, "a null_sampler or a published form", "leave both at their defaults")
+    check_expandable(n_wanted, "a null_sampler or a published form", "leave both at their defaults")
     survivors = np.where(events, 0.0, sample.counts)
     survivors[..., -1] += 1e-12  # A sample with no survivors must not divide by zero.
     n_survivors = (n_wanted - events.sum(axis=-1, keepdims=True)).clip(0)

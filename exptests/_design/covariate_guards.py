@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._base_estimator import JOINED
+from exptests._base_estimator import JOIN_LISTS_ADVICE
 from exptests._data.columns import (
     DATE_TEXT,
     SEPARATOR_REMEDY,
@@ -31,13 +31,13 @@ from exptests._data.columns import (
     normalise_text,
     read_frame,
 )
-from exptests._data.missing_values import where
+from exptests._data.missing_values import describe_positions
 from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._design.formulas import mentions, written
+from exptests._design.formulas import label_as_code, mentions
 from exptests._design.outcome_guards import suggests_identifier
 from exptests._exceptions import FitError
-from exptests._parameter_checks import BY_CHANCE
+from exptests._parameter_checks import PATTERN_ALPHA
 from exptests._types import Array
 
 # A column with fewer rows than this is never taken for an identifier, nor by its label with fewer
@@ -113,7 +113,7 @@ def _never_repeats(numbers: Array) -> bool:
     if np.unique(numbers).size < numbers.size:
         return False
     log_chance = np.log1p(-np.arange(numbers.size) / (np.ptp(numbers) + 1)).sum()
-    return bool(log_chance < np.log(BY_CHANCE) or (np.diff(numbers) == 1).all())
+    return bool(log_chance < np.log(PATTERN_ALPHA) or (np.diff(numbers) == 1).all())
 
 
 def refuse_missing_value_code(values: pd.Series) -> None:
@@ -130,7 +130,7 @@ def refuse_missing_value_code(values: pd.Series) -> None:
                 f"Column {values.name!r} is {code:g} in {numbers.size - rest.size:,} of its rows, "
                 f"and otherwise lies between {rest.min():g} and {rest.max():g}, so {code:g} looks "
                 "like a code for a missing value: fill in those cells, or leave the column out. If "
-                f"it is a real value, write I({written(str(values.name))}) in formula=."
+                f"it is a real value, write I({label_as_code(str(values.name))}) in formula=."
             )
 
 
@@ -146,7 +146,7 @@ def refuse_lifetimes_as_covariate(values: pd.Series, record: Record) -> None:
     if values.max() >= times.min() and 2 * values.nunique() > len(values):
         raise ValueError(
             "X is a bare list of positive numbers, which may be lifetimes or a covariate. If it is "
-            f"a covariate, pass it as a column, with numpy.reshape(X, (-1, 1)). {JOINED}"
+            f"a covariate, pass it as a column, with numpy.reshape(X, (-1, 1)). {JOIN_LISTS_ADVICE}"
         )
 
 
@@ -159,7 +159,7 @@ def refuse_dates_or_numbers_as_text(values: pd.Series) -> None:
         raise FitError(
             f"Column {values.name!r} holds {content}, so each of its {len(levels):,} values would "
             f"be a group of its own: {remedy}. If groups are meant, write "
-            f"C({written(str(values.name))}) in formula=."
+            f"C({label_as_code(str(values.name))}) in formula=."
         )
 
 
@@ -214,22 +214,22 @@ def refuse_near_duplicate_levels(values: pd.Series) -> None:
             f"Column {values.name!r} has levels that differ only by case or by spaces "
             f"({duplicates}): spell them alike, as with .str.strip().str.lower(). If they are "
             "different groups, give them distinct names, or write "
-            f"C({written(str(values.name))}) in formula=."
+            f"C({label_as_code(str(values.name))}) in formula=."
         )
 
 
 def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collection[str]) -> None:
-    """Refuse the first of the `leaks`, unless it is made of a column that is ``vouched_for``."""
-    for label, evidence in leaks(covariates, record):
+    """Refuse the first of the `find_leaks`, unless it is made of a column that is ``vouched_for``."""
+    for label, evidence in find_leaks(covariates, record):
         if not any(label == column or mentions(label, column) for column in vouched_for):
             raise FitError(
                 f"Column {label!r} {evidence}, so it looks to have been made from the outcome: "
                 "drop it from X, or choose the covariates with formula=. If it was known "
-                f"beforehand, as a stress is, write I({written(label)}) in formula=."
+                f"beforehand, as a stress is, write I({label_as_code(label)}) in formula=."
             )
 
 
-def leaks(covariates: pd.DataFrame, record: Record) -> Iterator[tuple[str, str]]:
+def find_leaks(covariates: pd.DataFrame, record: Record) -> Iterator[tuple[str, str]]:
     """Yield the label of each covariate that seems to give away the outcome, and how, in words.
 
     The covariates must be floats or categories. One that is certainly a function of the times is
@@ -351,18 +351,18 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     for label, x in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(x).all():
             raise FitError(
-                f"Column {label!r} has infinite or missing values ({where(~np.isfinite(x))}): "
+                f"Column {label!r} has infinite or missing values ({describe_positions(~np.isfinite(x))}): "
                 "correct them. If it is the logarithm of a 0, use np.log1p, or a spline."
             )
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
             raise constant_column_error(label)
-        for rows, far_end in needing_a_failure(x):
+        for rows, far_end in rows_needing_a_failure(x):
             if not record.events[rows].any():
                 raise _no_events_error(label, far_end)
     _check_collinearity(values, matrix.columns, record.times)
 
 
-def fewest_failures(n_covariates: int) -> int:
+def min_failures_for_fit(n_covariates: int) -> int:
     """Return the number of failures that a model needs, to be fitted and checked."""
     return n_covariates + 3
 
@@ -373,7 +373,7 @@ def _check_enough_failures(values: Array, events: Array) -> None:
     # The column of a rare group that has no failure uses up none of the failures.
     is_rare = np.count_nonzero(values, axis=0) <= _MAX_SHARE_OF_RARE_GROUP * n
     has_failure = values[events].any(axis=0)
-    min_rows = fewest_failures(n_covariates)
+    min_rows = min_failures_for_fit(n_covariates)
     min_events = min_rows - np.count_nonzero(is_rare & ~has_failure)
     if n_events < min_events or n < min_rows:
         raise FitError(
@@ -382,7 +382,7 @@ def _check_enough_failures(values: Array, events: Array) -> None:
         )
 
 
-def needing_a_failure(x: Array, counts: Array | None = None) -> Iterator[tuple[Array, float]]:
+def rows_needing_a_failure(x: Array, counts: Array | None = None) -> Iterator[tuple[Array, float]]:
     """Yield each mask of rows that must hold a failure, for a covariate's estimate to be finite.
 
     If all the failures are at one extreme of x, its coefficient is infinite. So each mask is of the
@@ -438,7 +438,7 @@ def is_function_of_time(values: pd.Series, record: Record) -> bool:
     first = np.searchsorted(failure_times, record.entry, "right")
     first[record.entry == 0] = 0
     stop = np.searchsorted(failure_times, record.times, "right")
-    at_risk = (stop > first) & (record.weights > 0)
+    at_risk = (stop > first) & (record.units_per_row > 0)
     rows = pd.DataFrame({"first": first, "stop": stop})[at_risk]
     by_value = rows.groupby(pd.factorize(values)[0][at_risk]).agg({"first": "min", "stop": "max"})
     firsts, stops = by_value.sort_values("first").to_numpy().T

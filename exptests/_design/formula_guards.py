@@ -15,10 +15,10 @@ from exptests._design.formulas import (
     Node,
     ParsedFormula,
     all_nodes,
+    label_as_code,
     split_at,
     syntax_tree,
     tokens,
-    written,
 )
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e\d+)?")
@@ -178,7 +178,7 @@ def refuse_misleading_syntax(
     for node in filter(_is_binary, all_nodes(syntax_tree(parsed.formula))):
         left, right = map(_variables, node.args)
         if node.operator.symbol == "/" and _are_measurements(candidates, left | right):
-            first, second = written(min(left)), written(min(right))
+            first, second = label_as_code(min(left)), label_as_code(min(right))
             raise ValueError(
                 f"In formula={formula!r}, / does not divide: for the ratio, write "
                 f"I({first}/{second}). If nesting is meant, write {first} + {first}:{second}."
@@ -230,7 +230,7 @@ def _explain_unknown_name(
     remedy = f"use any of {labels[:20]}"
     lowered = [label.lower() for label in labels]
     if matches := difflib.get_close_matches(name.lower(), lowered, 1):
-        remedy = f"the nearest is {written(labels[lowered.index(matches[0])])}"
+        remedy = f"the nearest is {label_as_code(labels[lowered.index(matches[0])])}"
     return "is not a column of X", remedy
 
 

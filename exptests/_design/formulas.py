@@ -102,7 +102,7 @@ def quoted_lookups(labels: Collection[str]) -> dict[str, str]:
     return {label: f"Q({label!r})" for label in labels if label in ("", ".", "1")}
 
 
-def written(label: str) -> str:
+def label_as_code(label: str) -> str:
     """Return a column's label as it must be written in a formula."""
     if label.isidentifier() and not keyword.iskeyword(label):
         return label
@@ -144,7 +144,7 @@ def mentions(code: str, label: str) -> bool:
     return re.search(_label_pattern(label), code) is not None
 
 
-def made_a_factor(formula: str, label: str) -> bool:
+def is_made_categorical(formula: str, label: str) -> bool:
     """Say whether the formula makes this column categorical, with C() or factor()."""
     return re.search(rf"\b(C|factor)\(\s*`?{re.escape(label)}`?\s*[,)]", formula) is not None
 
@@ -305,7 +305,7 @@ def code_of(factor: Factor) -> str:
     """Return a factor as it must be written in a formula. Code other than a call goes in braces."""
     code: str = factor.expr
     if is_bare_column(factor):
-        return written(code)
+        return label_as_code(code)
     if is_literal(factor):
         return code
     is_call = re.fullmatch(r"[\w.]+\(.*\)", code) and len(split_at(code, " ")) == 1

@@ -19,7 +19,7 @@ from exptests._design.covariate_guards import (
     refuse_missing_value_code,
     refuse_near_duplicate_levels,
 )
-from exptests._design.formulas import is_wrapped_in_identity, made_a_factor, mentions
+from exptests._design.formulas import is_made_categorical, is_wrapped_in_identity, mentions
 from exptests._design.outcome_guards import (
     refuse_censoring_as_events,
     refuse_timestamps_as_times,
@@ -40,10 +40,10 @@ def refuse_mistaken_outcome(
     refuse_censoring_as_events(arguments.events_label, record)
     if arguments.X is not None:
         if not arguments.has_events:
-            refuse_unused_events(arguments.spare, record, chosen)
+            refuse_unused_events(arguments.unassigned_columns, record, chosen)
         accepts_counts = "counts" in given
         if accepts_counts and given["counts"] is None and given.get("weights") is None:
-            refuse_unused_counts(arguments.spare, record, chosen)
+            refuse_unused_counts(arguments.unassigned_columns, record, chosen)
     if not has_threshold and given.get("entry") is None:
         refuse_timestamps_as_times(record)
 
@@ -54,7 +54,7 @@ def refuse_mistaken_covariates(frame: pd.DataFrame, formula: str, strata: Collec
     ``formula`` is empty if there is none. The ``strata`` are checked only for their spelling.
     """
     for label, values in frame.items():
-        if made_a_factor(formula, label) or is_wrapped_in_identity(formula, label):
+        if is_made_categorical(formula, label) or is_wrapped_in_identity(formula, label):
             continue
         refuse_near_duplicate_levels(values)
         if label in strata:

@@ -30,7 +30,7 @@ from exptests._design.formula_guards import refuse_arithmetic, refuse_misleading
 from exptests._design.formulas import is_wrapped_in_identity, mentions
 from exptests._design.guards import refuse_mistaken_covariates, refuse_mistaken_outcome
 from exptests._design.matrix import Design, Selection, as_labels, read_strata, select_columns
-from exptests._design.new_rows import NewRows
+from exptests._design.new_rows import NewRowsReader
 from exptests._design.outcome_guards import (
     refuse_censoring_as_events,
     refuse_events_as_times,
@@ -58,13 +58,13 @@ class Inputs:
     strata: Array | None
     strata_columns: pd.DataFrame
 
-    def new_rows(self, X: Any) -> NewRows:
+    def new_rows(self, X: Any) -> NewRowsReader:
         """Return the reader of further rows like those of ``X``, the table of this fit."""
         design, strata = self.design, pd.DataFrame()
         if self.strata is not None:
-            strata = self.strata_columns.set_axis(self.strata)[self.record.weights > 0]
+            strata = self.strata_columns.set_axis(self.strata)[self.record.units_per_row > 0]
         frame, width = design.with_user_labels(), width_without_labels(X)
-        return NewRows.of(design.apply, frame, design.matrix, strata, width=width)
+        return NewRowsReader.of(design.apply, frame, design.matrix, strata, width=width)
 
 
 def read_inputs(
@@ -105,14 +105,16 @@ def _refuse_mistaken_columns(
     chosen = [label for label in selection.labels if mentions(formula, label)] + strata
     refuse_mistaken_outcome(arguments, record, chosen)
     if selection.parsed is not None:
-        refuse_misleading_syntax(formula, selection.parsed, arguments.spare, selection.labels)
+        refuse_misleading_syntax(
+            formula, selection.parsed, arguments.unassigned_columns, selection.labels
+        )
     if is_numeric_column(X):
         if not (arguments.has_events or isinstance(X, pd.Series)):
             refuse_lifetimes_as_covariate(frame.iloc[:, 0], record)
         # A lone column was given on purpose, as if a formula had named it.
         formula = formula or frame.columns[0]
     if used := list(dict.fromkeys(selection.labels + strata)):
-        covariates = _with_clean_levels(frame.loc[record.weights > 0, used])
+        covariates = _with_clean_levels(frame.loc[record.units_per_row > 0, used])
         refuse_mistaken_covariates(covariates, formula, strata)
 
 
@@ -126,7 +128,7 @@ def _build_design(
 ) -> Design:
     """Return the design, after refusing leaks of the outcome, and levels with no failure."""
     # Counted rows are coded as repeated rows would be, which gives a spline the same knots.
-    units, rows = record.stand_in()
+    units, rows = record.expanded_to_units()
     unit_frame = frame if record.counts is None else frame.iloc[rows].reset_index(drop=True)
     parsed, absorbed = selection.parsed, []
     has_interaction = parsed is not None and any(len(term) > 1 for term in parsed.terms)

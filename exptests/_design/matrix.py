@@ -32,11 +32,11 @@ from exptests._design.formulas import (
     is_bare_column,
     is_literal,
     is_logical_operand,
+    label_as_code,
     mentions,
     quoted_lookups,
     undefined_formula_error,
     uses_column,
-    written,
 )
 from exptests._exceptions import FitError
 from exptests._types import Array
@@ -49,7 +49,7 @@ _INTERCEPT_ALIAS = "Intercept_"
 _NUMERIC_TYPES = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
-def column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
+def complete_column(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
     """Return the column that the argument ``name`` labels, refusing any missing value in it."""
     values = frame[label_in(frame, label, name)]
     if values.isna().any():
@@ -66,7 +66,7 @@ def as_labels(strata: Any) -> list[Any]:
 
 def read_strata(frame: pd.DataFrame, labels: list[Any]) -> Array:
     """Return the number of each row's stratum: its combination of values in these columns."""
-    keys = [column(frame, label, "strata") for label in labels]
+    keys = [complete_column(frame, label, "strata") for label in labels]
     return np.asarray(frame.groupby(keys, observed=True).ngroup())
 
 
@@ -80,7 +80,7 @@ class Term:
     columns : the positions of its columns in the matrix.
     variables : the labels of the data's columns that it is made of.
     is_product : whether it is an interaction.
-    source : if it is a function of one numeric variable, as a spline is, that variable's values.
+    variable_values : if it is a function of one numeric variable, as a spline is, that variable's values.
     indicators : for the strata, which are a term with no columns, their dummy variables, with a row
         for each unit of the fit.
     factors : the code of each of its factors, as a formula needs it.
@@ -90,7 +90,7 @@ class Term:
     columns: list[int]
     variables: frozenset[str]
     is_product: bool = False
-    source: Array | None = None
+    variable_values: Array | None = None
     indicators: Array | None = None
     factors: tuple[str, ...] = ()
 
@@ -109,15 +109,17 @@ def by_variables(terms: list[Term]) -> dict[frozenset[str], list[Term]]:
     return groups
 
 
-def single_columns(labels: pd.Index) -> list[Term]:
+def single_column_terms(labels: pd.Index) -> list[Term]:
     """Return a term for each column of a matrix that no formula made."""
     return [
-        Term(label, [position], frozenset([label]), factors=(written(label),))
+        Term(label, [position], frozenset([label]), factors=(label_as_code(label),))
         for position, label in enumerate(map(str, labels))
     ]
 
 
-def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.Index) -> list[Term]:
+def terms_from_labels(
+    name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.Index
+) -> list[Term]:
     """Return the terms of a matrix from the ``labels`` of its columns alone.
 
     ``name_of`` gives the name of a column's term, and ``frame`` has the data that it was made from.
@@ -128,14 +130,16 @@ def named_terms(name_of: Callable[[str], str], frame: pd.DataFrame, labels: pd.I
     terms = []
     for name, columns in columns_by_name.items():
         variables = [label for label in frame.columns if mentions(name, label)] or [name]
-        code = " + ".join(written(str(labels[position])) for position in columns)
+        code = " + ".join(label_as_code(str(labels[position])) for position in columns)
         terms.append(
             Term(
                 name,
                 columns,
                 frozenset(variables),
                 is_product=":" in name,
-                source=None if name.startswith("C(") else _numeric_source(frame, variables),
+                variable_values=None
+                if name.startswith("C(")
+                else _numeric_source(frame, variables),
                 factors=(f"({code})" if len(columns) > 1 else code,),
             )
         )
@@ -172,7 +176,7 @@ def formula_terms(
                 columns,
                 frozenset(variables),
                 is_product=len(factors) > 1,
-                source=None if is_categorical else _numeric_source(frame, variables),
+                variable_values=None if is_categorical else _numeric_source(frame, variables),
                 factors=tuple(codes),
             )
         )
@@ -297,7 +301,7 @@ class Design:
         return name
 
     @property
-    def is_plain_formula(self) -> bool:
+    def needs_only_formulaic(self) -> bool:
         """Whether formulaic alone, as lifelines uses it, would build the same matrix."""
         return self._parsed is None or not (self._absorbed_terms or self._parsed.context())
 
@@ -309,7 +313,7 @@ class Design:
     def terms(self) -> list[Term]:
         """Return the terms of the matrix."""
         if self.formula is None:
-            return single_columns(self.matrix.columns)
+            return single_column_terms(self.matrix.columns)
         names = self.lifelines_names
         return formula_terms(self._spec, names, self.frame, self.formula, self._user_label)
 
@@ -326,13 +330,15 @@ class Design:
         columns = {}
         for label in self._labels:
             internal = _internal_label(label)
-            columns[internal] = _coded_like(self.frame[internal], column(frame, label, "covariate"))
+            columns[internal] = _coded_like(
+                self.frame[internal], complete_column(frame, label, "covariate")
+            )
         cleaned = pd.DataFrame(columns, index=frame.index)
         if self._parsed is not None:
             _, levels_by_factor = self._parsed.measure(cleaned)
             for factor, levels in levels_by_factor.items():
                 if unseen := levels[~levels.isin(self._levels[factor])].tolist():
-                    raise unseen_level(f"The term {factor!r}", unseen[0])
+                    raise unseen_level_error(f"The term {factor!r}", unseen[0])
         return cleaned
 
     def encode(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -384,7 +390,7 @@ def _read_covariates(frame: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     columns = {}
     for label in labels:
         internal = _internal_label(label)
-        values = _as_covariate(column(frame, label, "covariate"))
+        values = _as_covariate(complete_column(frame, label, "covariate"))
         # The operators &, | and ~ do not take floats.
         is_logical = parsed is not None and is_logical_operand(parsed.formula, internal)
         if is_logical and values.dtype.kind == "f" and values.isin([0, 1]).all():
@@ -422,7 +428,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
         code_by_level = {level: code for code, level in enumerate(fitted.cat.categories)}
         codes = clean_levels(values, code_by_level).astype(object).map(code_by_level.get)
         if codes.isna().any():
-            raise unseen_level(f"Column {values.name!r}", values[codes.isna()].tolist()[0])
+            raise unseen_level_error(f"Column {values.name!r}", values[codes.isna()].tolist()[0])
         return pd.Series(pd.Categorical.from_codes(codes.astype(int), dtype=fitted.dtype))
     try:
         return _as_covariate(values).astype(bool if fitted.dtype == bool else np.float64)
@@ -434,7 +440,7 @@ def _coded_like(fitted: pd.Series, values: pd.Series) -> pd.Series:
         ) from None
 
 
-def unseen_level(source: str, level: object) -> FitError:
+def unseen_level_error(source: str, level: object) -> FitError:
     """Return the error for a level that is new to the column or term which ``source`` names."""
     return FitError(
         f"{source} has the level {level!r}, which the fit did not see: "

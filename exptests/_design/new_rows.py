@@ -1,6 +1,6 @@
 """Read the covariates of the units that a fitted model is asked about.
 
-`NewRows` remembers how the fit's table became its design matrix. It turns the ``X`` of a prediction
+`NewRowsReader` remembers how the fit's table became its design matrix. It turns the ``X`` of a prediction
 into `NewUnits` in the same way, and refuses rows for which the fit's coefficients mean nothing.
 """
 
@@ -14,10 +14,10 @@ import pandas as pd
 from scipy import sparse
 
 from exptests._data.columns import clean_levels, read_frame
-from exptests._data.missing_values import where
-from exptests._design.matrix import column, unseen_level
+from exptests._data.missing_values import describe_positions
+from exptests._design.matrix import complete_column, unseen_level_error
 from exptests._exceptions import FitError
-from exptests._messages import listed
+from exptests._messages import comma_separated
 from exptests._types import Array
 
 # A function from a table with text labels to the columns of the model's matrix, and perhaps others.
@@ -43,7 +43,7 @@ class NewUnits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class NewRows:
+class NewRowsReader:
     """The reader that turns any rows into rows of a fitted model's design matrix.
 
     Attributes
@@ -112,15 +112,15 @@ class NewRows:
             raise ValueError(f"X is missing, and the model has covariates: {self._remedy}.")
         frame, index = self.table(X)
         for label in self.labels:
-            values = column(frame, label, "covariate").astype(object)
+            values = complete_column(frame, label, "covariate").astype(object)
             if label in self.levels and (unseen := values[~values.isin(self.levels[label])]).size:
-                raise unseen_level(f"Column {label!r}", unseen.iloc[0])
+                raise unseen_level_error(f"Column {label!r}", unseen.iloc[0])
         covariates = self.matrix(frame)[columns].to_numpy(dtype=np.float64)
         if (undefined := ~np.isfinite(covariates)).any():
             term = columns[undefined.any(axis=0).argmax()]
             raise ValueError(
                 f"X makes the term {term!r} infinite or undefined "
-                f"({where(undefined.any(axis=1))}): give values at which it can be computed."
+                f"({describe_positions(undefined.any(axis=1))}): give values at which it can be computed."
             )
         return NewUnits(covariates, self._stratum_numbers(frame)), index
 
@@ -165,7 +165,7 @@ class NewRows:
 
         If a term depends on the other rows of its table, they must be the fit's own, in any order.
         """
-        if (term := self.column_of_other_rows) is None:
+        if (term := self.table_dependent_column) is None:
             return self.encode(frame)
         if len(frame) == len(self.computed):
             matrix = self.encode(frame)
@@ -179,7 +179,7 @@ class NewRows:
         )
 
     @cached_property
-    def column_of_other_rows(self) -> str | None:
+    def table_dependent_column(self) -> str | None:
         """The name of a column that depends on the whole table, as ``I(x - x.mean())`` does.
 
         It is found by encoding each probe row alone. It is None if that changes none of them.
@@ -205,10 +205,10 @@ class NewRows:
         columns = [clean_levels(frame[label], known) for label, known in self.strata.items()]
         keys = list(zip(*columns, strict=True))
         if unseen := [key for key in keys if key not in number_of]:
-            raise unseen_level(f"The stratum of {list(self.strata.columns)}", list(unseen[0]))
+            raise unseen_level_error(f"The stratum of {list(self.strata.columns)}", list(unseen[0]))
         return np.array([number_of[key] for key in keys])
 
     @property
     def _remedy(self) -> str:
-        labels = listed(list(map(repr, self.labels)), 20)
+        labels = comma_separated(list(map(repr, self.labels)), 20)
         return f"give a table with a row for each unit, and with {labels}"

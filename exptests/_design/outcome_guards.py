@@ -123,7 +123,9 @@ def refuse_unused_events(frame: pd.DataFrame, record: Record, chosen: Collection
     for label, values in frame.items():
         if not _could_be_indicator(values) or label in chosen:
             continue
-        rows = np.repeat(np.arange(record.n_rows), record.weights.clip(max=_MAX_UNITS_PER_ROW))
+        rows = np.repeat(
+            np.arange(record.n_rows), record.units_per_row.clip(max=_MAX_UNITS_PER_ROW)
+        )
         codes = pd.factorize(values)[0][rows]
         if suggests_events(label) or _marks_survivors(codes, record.times[rows]):
             raise FitError(
@@ -222,7 +224,7 @@ def _failures_pile_up_at_the_end(record: Record) -> bool:
     times are scattered.
     """
     is_last = record.times == record.times.max()
-    if record.weights[is_last].sum() < 5 or not record.events[is_last].all():
+    if record.units_per_row[is_last].sum() < 5 or not record.events[is_last].all():
         return False
     n_failures = record.failure_times()[1]
     survivors_scatter = np.unique(record.times[~record.events]).size >= _MIN_TIMES_FOR_PATTERN
@@ -231,7 +233,7 @@ def _failures_pile_up_at_the_end(record: Record) -> bool:
 
 def refuse_timestamps_as_times(record: Record) -> None:
     """Refuse times that look like dates, unless they come with entry times."""
-    if record.entry is None and (evidence := like_timestamps(record.times)):
+    if record.entry is None and (evidence := describe_timestamps(record.times)):
         raise FitError(
             f"{evidence}, and not like durations: subtract each unit's start; or, if they are the "
             "times of repeated events, use ProcessCheck().fit(times, start=..., end=...). If they "
@@ -239,7 +241,7 @@ def refuse_timestamps_as_times(record: Record) -> None:
         )
 
 
-def like_timestamps(times: Array) -> str | None:
+def describe_timestamps(times: Array) -> str | None:
     """Return the first clause of an error if these numbers look like dates, or else None."""
     low, high = times.min(), times.max()
     ranges = list(_UNIX_TIME_RANGES)

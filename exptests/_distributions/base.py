@@ -189,16 +189,16 @@ class PlainFit:
         return np.take_along_axis(self.residuals, order, 1), totals / totals[:, -1:]
 
 
-class Evidence(NamedTuple):
+class FitDiagnostics(NamedTuple):
     """The summaries of a fit by which a family judges whether the data identify its parameters.
 
     Attributes
     ----------
-    errors : the standard error of each ancillary parameter, or 0 for one that is at a limit.
+    standard_errors : the standard error of each ancillary parameter, or 0 for one that is at a limit.
     largest_residual : the highest cumulative hazard that any unit reached.
     """
 
-    errors: Array
+    standard_errors: Array
     largest_residual: float
 
 
@@ -307,10 +307,10 @@ class LifetimeDistribution(ABC):
     def log_mean(self, *working: Any) -> Array:
         """Return the logarithm of the mean life in the user's unit of time. It may be infinite."""
         all_fail = np.isinf(self.cumulative_hazard(np.full(1, np.inf), *working))
-        mean = self.mean_of_failures(np.full(1, _MAX_CUMULATIVE_HAZARD), *working)
+        mean = self.partial_mean(np.full(1, _MAX_CUMULATIVE_HAZARD), *working)
         return np.where(all_fail, np.log(mean), np.inf)
 
-    def mean_of_failures(self, reached: Array, *working: Any, entered: Floats = 0.0) -> Array:
+    def partial_mean(self, reached: Array, *working: Any, entered: Floats = 0.0) -> Array:
         """Return the partial mean ∫ t dF(t), up to the age at which H has the value ``reached``.
 
         F is the distribution of the units that are alive where H has the value ``entered``. The
@@ -372,7 +372,7 @@ class LifetimeDistribution(ABC):
         """Mark the samples in which a maximum within those limits counts as a fit."""
         return np.ones(len(first_failure), bool)
 
-    def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
+    def constraint_residual(self, u: Array, cumulative: Array, *working: Any) -> Array:
         """Return a smooth measure of how far H(u) is above ``cumulative``.
 
         A profile likelihood holds a quantile or a survival probability by driving this to 0.
@@ -390,9 +390,9 @@ class LifetimeDistribution(ABC):
     reciprocals: ClassVar[Mapping[str, str]] = {}
     # Whether a probability plot can show the family as a straight line. If not, it is drawn on the
     # probability paper of any `plain` family.
-    has_own_paper: ClassVar[bool] = False
+    has_probability_paper: ClassVar[bool] = False
     # The likely cause, and the remedy, if no maximum is found.
-    no_fit: ClassVar[str | None] = None
+    no_fit_advice: ClassVar[str | None] = None
     # A note for every result, if the distribution check does not hold its level exactly.
     check_note: ClassVar[str | None] = None
 
@@ -405,15 +405,15 @@ class LifetimeDistribution(ABC):
         """Return the ratio of a reported coefficient to its term in the linear predictor."""
         return 1.0
 
-    def not_identified(self, evidence: Evidence, *ancillary: Any) -> str | None:
+    def not_identified(self, evidence: FitDiagnostics, *ancillary: Any) -> str | None:
         """Return the reason and the remedy, if the data do not identify the parameters."""
         return None
 
-    def at_limit(self, *ancillary: Any) -> str | None:
+    def note_at_limit(self, *ancillary: Any) -> str | None:
         """Return a note on what it means that the fit is at one of its `limits`, if it is."""
         return None
 
-    def rough_bounds(self, n_failures: int, gain: float, *ancillary: Any) -> str | None:
+    def bounds_warning(self, n_failures: int, gain: float, *ancillary: Any) -> str | None:
         """Return a warning, if this fit's confidence bounds miss more often than they should.
 
         ``gain`` is the fit's log-likelihood less that of the `plain` family.
@@ -472,14 +472,14 @@ class Hazard:
 
     def age_at(self, cumulative: Array) -> Array:
         """Return the `inverse` for a plot: a value that is never reached gets a finite age."""
-        return self.inverse(np.minimum(cumulative, self.bound.max() * (1 - 1e-9)))
+        return self.inverse(np.minimum(cumulative, self.at_infinity.max() * (1 - 1e-9)))
 
     @property
-    def bound(self) -> Array:
+    def at_infinity(self) -> Array:
         """The cumulative hazard at infinite age, which is finite if some units never fail."""
         return self.cumulative(np.full(self.predictor.shape, np.inf))
 
-    def of(self, pattern: Array) -> Self:
+    def for_patterns(self, pattern: Array) -> Self:
         """Select these rows of the design. In a batch, each sample may have its own selection."""
         if self.predictor.shape[-1] == 1:
             return self
@@ -487,12 +487,12 @@ class Hazard:
             return replace(self, predictor=self.predictor[..., pattern])
         return replace(self, predictor=np.take_along_axis(self.predictor, pattern, axis=1))
 
-    def part(self, samples: slice) -> Self:
+    def for_samples(self, samples: slice) -> Self:
         """Select some samples of a batch."""
         ancillary = tuple(values[samples] for values in self.ancillary)
         return replace(self, predictor=self.predictor[samples], ancillary=ancillary)
 
-    def first(self) -> Self:
+    def first_sample(self) -> Self:
         """Select the first sample of a batch, and drop the batch's axis."""
         ancillary = tuple(float(values[0, 0]) for values in self.ancillary)
         return replace(self, predictor=self.predictor[0], ancillary=ancillary)

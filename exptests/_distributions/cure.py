@@ -12,8 +12,8 @@ from exptests._distributions.base import (
     LOG,
     LOGIT,
     Derivatives,
-    Evidence,
     Extra,
+    FitDiagnostics,
     Floats,
     Link,
     PlainFit,
@@ -53,7 +53,7 @@ class _Cure(OnLogTime):
     parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG, "cured": LOGIT}
     log_time_ratio = "-coefficient / shape"
     extra = Extra("a cured share", "a plateau, as if some units never fail", "cured")
-    has_own_paper = False
+    has_probability_paper = False
     has_local_maxima = costly = True
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
@@ -78,7 +78,7 @@ class _Cure(OnLogTime):
             (target_z[1] + stretch * (predictor - high_z), stretch * slope, cure),
         ]
 
-    def not_identified(self, evidence: Evidence, slope: float, cure: float) -> str | None:
+    def not_identified(self, evidence: FitDiagnostics, slope: float, cure: float) -> str | None:
         yet_to_fail = 1 + np.exp(cure) * np.expm1(-evidence.largest_residual)
         allowed = _MAX_SHARE_YET_TO_FAIL if cure > 0 else _MAX_SHARE_YET_TO_FAIL_WITHOUT_CURE
         if yet_to_fail <= allowed:

@@ -29,7 +29,7 @@ class Exponential(LifetimeDistribution):
     log_time_ratio = "-coefficient"
     proportional_hazards = accelerated_time = memoryless = True
     concave = True
-    has_own_paper = True
+    has_probability_paper = True
 
     time_scale: LinearTime = field(default_factory=LinearTime)
 

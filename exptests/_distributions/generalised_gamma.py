@@ -11,7 +11,7 @@ from exptests._distributions.base import (
     IDENTITY,
     LOG,
     Derivatives,
-    Evidence,
+    FitDiagnostics,
     Floats,
     Link,
     PlainFit,
@@ -19,7 +19,7 @@ from exptests._distributions.base import (
 from exptests._distributions.location_scale import OnLogTime, StandardDerivatives, chain_rule
 from exptests._distributions.weibull import Weibull
 from exptests._numerics.gamma_functions import (
-    LARGEST_Q,
+    MAX_Q,
     from_normal_score,
     normal_score,
     signed_root,
@@ -81,7 +81,7 @@ class GeneralisedGamma(OnLogTime):
     )
     parameters: ClassVar[Mapping[str, Link]] = {"mu": IDENTITY, "sigma": LOG, "Q": IDENTITY}
     location = "mu"
-    has_own_paper = False
+    has_probability_paper = False
     has_local_maxima = costly = True
     plain = Weibull()
 
@@ -89,7 +89,7 @@ class GeneralisedGamma(OnLogTime):
         return *super().start(u, failures, counts), 1.0
 
     def limits(self, first_failure: Array) -> list[tuple[Floats, Floats]]:
-        return [(-np.inf, np.inf), (-LARGEST_Q, LARGEST_Q)]
+        return [(-np.inf, np.inf), (-MAX_Q, MAX_Q)]
 
     def starts(self, plain: PlainFit) -> list[tuple[Floats, ...]]:
         """Start at the Weibull fit, at a log-normal, and at Q = -3 and Q = 3."""
@@ -103,14 +103,14 @@ class GeneralisedGamma(OnLogTime):
             (predictor - last, slope, 3.0),
         ]
 
-    def not_identified(self, evidence: Evidence, slope: float, q: float) -> str | None:
-        q_error = evidence.errors[1]
-        if not q_error < LARGEST_Q:
+    def not_identified(self, evidence: FitDiagnostics, slope: float, q: float) -> str | None:
+        q_error = evidence.standard_errors[1]
+        if not q_error < MAX_Q:
             return (
                 "the likelihood is flat in Q, as when the data end before most units fail. Use a "
                 "model with two parameters, or model='spline-1'"
             )
-        if abs(q) < LARGEST_Q:
+        if abs(q) < MAX_Q:
             return None
         end, remedy = ("start", "weibull-threshold") if q < 0 else ("end", "spline-1")
         return (

@@ -37,7 +37,7 @@ class OnLogTime(LifetimeDistribution):
 
     parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG}
     accelerated_time = True
-    has_own_paper = True
+    has_probability_paper = True
 
     time_scale: LogTime = field(default_factory=LogTime)
 

@@ -16,8 +16,8 @@ from exptests._distributions.base import (
     LOG,
     LOGIT,
     Derivatives,
-    Evidence,
     Extra,
+    FitDiagnostics,
     Floats,
     Link,
     PlainFit,
@@ -54,7 +54,7 @@ class _Mixture(OnLogTime):
     )
     location = "scale_1"
     extra = Extra("a second population", "a knee, as from a mix of two populations", None)
-    has_own_paper = False
+    has_probability_paper = False
     has_local_maxima = costly = True
     check_note = (
         "A mixture's distribution check is conservative if the populations overlap, or one has few "
@@ -71,17 +71,20 @@ class _Mixture(OnLogTime):
     def starts(self, plain: PlainFit) -> list[tuple[Floats, ...]]:
         return [*_starts_from_runs(self.plain, plain), *_starts_from_clusters(self.plain, plain)]
 
-    def not_identified(self, evidence: Evidence, *ancillary: float) -> str | None:
+    def not_identified(self, evidence: FitDiagnostics, *ancillary: float) -> str | None:
         slope, shift, ratio, _ = ancillary
-        relative_errors = evidence.errors[:3] / [slope, ratio + abs(shift), ratio]
-        if evidence.errors[3] < _MAX_LOGIT_ERROR and (relative_errors < _MAX_RELATIVE_ERROR).all():
+        relative_errors = evidence.standard_errors[:3] / [slope, ratio + abs(shift), ratio]
+        if (
+            evidence.standard_errors[3] < _MAX_LOGIT_ERROR
+            and (relative_errors < _MAX_RELATIVE_ERROR).all()
+        ):
             return None
         return (
             "the data do not fix both populations, as when they overlap, or one has its failures "
             "in a single cell, or none. Try model='weibull-cure', or model='spline-1'"
         )
 
-    def rough_bounds(self, n_failures: int, gain: float, *ancillary: float) -> str | None:
+    def bounds_warning(self, n_failures: int, gain: float, *ancillary: float) -> str | None:
         if gain >= _MIN_GAIN_FOR_SEPARATION:
             return None
         return (
@@ -99,7 +102,7 @@ class _Mixture(OnLogTime):
             "splits share."
         )
 
-    def at_limit(self, *ancillary: float) -> str | None:
+    def note_at_limit(self, *ancillary: float) -> str | None:
         _, _, ratio, _ = ancillary
         if 1 / _MAX_SHAPE_RATIO < ratio < _MAX_SHAPE_RATIO:
             return None
@@ -156,7 +159,7 @@ class _Mixture(OnLogTime):
         )
         return np.asarray(np.logaddexp(*log_terms))
 
-    def mean_of_failures(self, reached: Array, *working: Any, entered: Floats = 0.0) -> Array:
+    def partial_mean(self, reached: Array, *working: Any, entered: Floats = 0.0) -> Array:
         # Each population is integrated apart, as one rule would be inaccurate across their gap.
         family = replace(self.plain, time_scale=self.time_scale)
         ends = [
@@ -166,7 +169,7 @@ class _Mixture(OnLogTime):
         total = np.zeros(1)
         for share, parameters in self._populations(*working):
             at_entry, at_end = (family.cumulative_hazard(u, *parameters) for u in ends)
-            mean = family.mean_of_failures(at_end, *parameters, entered=at_entry)
+            mean = family.partial_mean(at_end, *parameters, entered=at_entry)
             total = total + share * np.exp(entered - at_entry) * mean
         return total
 
@@ -251,7 +254,7 @@ class WeibullMixture(_Mixture):
         "of its scale, and a shape over 1 means wear"
     )
     plain = Weibull()
-    no_fit = (
+    no_fit_advice = (
         "no maximum was found, as when one population has no failures, or has them all at one age: "
         "try model='weibull-cure'"
     )

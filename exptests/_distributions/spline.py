@@ -65,7 +65,7 @@ class _Spline(LifetimeDistribution):
     proportional_hazards = True
     concave = costly = True
     plain = Weibull()
-    no_fit = (
+    no_fit_advice = (
         "no maximum was found at which its hazard is positive at every age, as when a long gap "
         "parts the failures: use fewer knots, or model='weibull-mixture'"
     )

@@ -67,7 +67,7 @@ class _Threshold(LifetimeDistribution):
         """The u of time zero."""
         return -self.time_scale.origin / self.time_scale.unit
 
-    def miss(self, u: Array, cumulative: Array, *working: Any) -> Array:
+    def constraint_residual(self, u: Array, cumulative: Array, *working: Any) -> Array:
         # H is 0 at every age before the threshold, so the distance is measured in time instead.
         return np.asarray(u - self.inverse_cumulative_hazard(cumulative, *working))
 
@@ -147,7 +147,7 @@ class WeibullThreshold(_Threshold):
     )
     parameters: ClassVar[Mapping[str, Link]] = {"shape": LOG, "scale": LOG, "threshold": IDENTITY}
     plain = Weibull()
-    no_fit = (
+    no_fit_advice = (
         "its likelihood grows without end as the threshold nears the first failure, as it does "
         "with few failures, or a shape under or near 1: try model='exponential-threshold', or "
         "model='weibull'"
@@ -166,7 +166,7 @@ class WeibullThreshold(_Threshold):
         high = (1 - _MIN_GAP_TO_FIRST_FAILURE) / np.maximum(-first_failure, 1e-3)
         return [(-np.inf, np.inf), (low, np.maximum(low, high))]
 
-    def rough_bounds(self, n_failures: int, gain: float, slope: float, bend: float) -> str | None:
+    def bounds_warning(self, n_failures: int, gain: float, slope: float, bend: float) -> str | None:
         if slope >= 2 * bend or n_failures >= _MIN_FAILURES_FOR_ACCURATE_BOUNDS:
             return None
         return (

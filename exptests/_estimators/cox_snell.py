@@ -13,8 +13,13 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._base_estimator import Estimator, forget_fit, named_outcome, record_fit
-from exptests._checks.model.fit_call import Call, LabelledFit
+from exptests._base_estimator import (
+    Estimator,
+    clear_fitted_attributes,
+    named_outcome,
+    set_fitted_attributes,
+)
+from exptests._checks.model.fit_call import FitCall, LabelledFit
 from exptests._data.arguments import read_arguments
 from exptests._data.columns import RESIDUAL_COLUMN, width_without_labels
 from exptests._data.read_record import read_lifetimes
@@ -24,7 +29,7 @@ from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
 from exptests._intervals.parameters import fitted_parameters
 from exptests._messages import as_warnings, emit
-from exptests._models.fit_model import unbounded_cautions
+from exptests._models.fit_model import unbounded_warnings
 from exptests._recording.readings import Recording, read_like
 from exptests._report.plots.probability_plot import plot_panel
 from exptests._resampling.bootstrappers import Bootstrapper
@@ -145,7 +150,7 @@ class CoxSnellAdapter(ModelEstimator):
         exits_are_exact = settings.censored_times == EXACT or settings.resolution is None
         messages = fit.model.residual_test_messages(exits_are_exact) + fit.problem.messages
         attributes = solve(statistic, replace(fit.problem, messages=messages), settings)
-        return attributes | {"test_": record_fit(test, **attributes)}
+        return attributes | {"test_": set_fitted_attributes(test, **attributes)}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -196,13 +201,13 @@ class CoxSnellResiduals(TransformerMixin, Estimator):  # type: ignore[misc]  # n
         upper: Any = None,
     ) -> Self:
         """Fit the model. The arguments are those of `CoxSnellAdapter.fit`."""
-        forget_fit(self)
+        clear_fitted_attributes(self)
         outcome = named_outcome(times, events, entry, counts, upper)
         arguments = read_arguments(X, outcome)
         name, recording = standard_name(self.model), Recording.of(self)
-        inputs, model = Call(name, arguments.X, arguments.given, recording, self.formula).fit()
-        emit(model.record.messages + unbounded_cautions(model))
-        return record_fit(
+        inputs, model = FitCall(name, arguments.X, arguments.given, recording, self.formula).fit()
+        emit(model.record.messages + unbounded_warnings(model))
+        return set_fitted_attributes(
             self,
             **fitted_parameters(model),
             _new_rows_=inputs.new_rows(X),

@@ -18,13 +18,13 @@ from sklearn.utils.metadata_routing import UNUSED
 from exptests._base_estimator import (
     MODEL_CALLS,
     Estimator,
-    forget_fit,
+    clear_fitted_attributes,
+    explains_wrong_calls,
     named_outcome,
-    record_fit,
-    shows_calls,
+    set_fitted_attributes,
 )
 from exptests._checks.model.curves import ClusteredLifetimes, Curves
-from exptests._checks.model.fit_call import Call, LabelledFit
+from exptests._checks.model.fit_call import FitCall, LabelledFit
 from exptests._data.arguments import Arguments, read_arguments, read_model_arguments
 from exptests._data.read_record import read_lifetimes
 from exptests._data.record import TieSensitivity
@@ -41,7 +41,7 @@ from exptests._pvalues.statistic import Settings
 from exptests._recording.readings import Recording
 from exptests._report.plots.probability_plot import plot_estimates
 from exptests._report.summary import model_summary
-from exptests._statistics.procedure import evidence_of
+from exptests._statistics.procedure import plot_data_of
 from exptests._types import Array, RandomState
 from exptests._work.host import entry_point
 from exptests._work.seeds import Seed
@@ -66,7 +66,7 @@ class TakesCovariates(Estimator, ABC):
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
     @entry_point
-    @shows_calls(MODEL_CALLS)
+    @explains_wrong_calls(MODEL_CALLS)
     def fit(
         self,
         X: Any = None,
@@ -101,14 +101,14 @@ class TakesCovariates(Estimator, ABC):
         y : structured array, optional
             scikit-learn's name for ``times``.
         """
-        forget_fit(self)
+        clear_fitted_attributes(self)
         if y is not None and times is not None:
             raise ValueError("y is another name for times, and both were given: leave one out.")
         outcome = named_outcome(
             times if y is None else y, events, entry, counts, upper, groups, weights
         )
         arguments = read_model_arguments(X, outcome)
-        return record_fit(self._fit(arguments), **feature_attributes(arguments))
+        return set_fitted_attributes(self._fit(arguments), **feature_attributes(arguments))
 
     @abstractmethod
     def _fit(self, arguments: Arguments) -> Self:
@@ -196,7 +196,7 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
     censored_times: str = "auto"
     random_state: RandomState = None
 
-    @shows_calls(MODEL_CALLS)
+    @explains_wrong_calls(MODEL_CALLS)
     def fit(  # type: ignore[override]  # scikit-learn asks for y as the second argument
         self,
         X: Any = None,
@@ -357,7 +357,7 @@ def fit_quietly(model: LifetimeModel, arguments: Arguments, sensitivity: TieSens
     """Fit the model for a test of this ``sensitivity`` to ties, without raising its warnings."""
     name, X = read_model_name(model.distribution), arguments.X
     table_code = "df" if hasattr(X, "columns") else "X"
-    call = Call(
+    call = FitCall(
         model=name,
         # A later check tries its remedies on these data, which the user may have changed by then.
         X=copy(X),
@@ -391,7 +391,7 @@ def record_model(model: LifetimeModel, fit: LabelledFit, fitter: LazyFitter) -> 
     clustered_lifetimes = None
     if fitted.clusters is not None:
         clustered_lifetimes = ClusteredLifetimes(Curves(fit.problem, fitted, terms=[], checks=[]))
-    record_fit(
+    set_fitted_attributes(
         model,
         **fitted_parameters(fitted),
         covariance_=covariance_table(fitted),
@@ -401,6 +401,6 @@ def record_model(model: LifetimeModel, fit: LabelledFit, fitter: LazyFitter) -> 
         _fitter_=fitter,
         _parameters_=model.get_params(),
         # The plots of the lifetimes read these two.
-        _evidence_=evidence_of(fit.problem, Settings()),
+        _plot_data_=plot_data_of(fit.problem, Settings()),
         _lifetimes_=clustered_lifetimes,
     )

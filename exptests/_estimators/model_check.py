@@ -26,11 +26,11 @@ from exptests._estimators.model_estimator import ModelEstimator
 from exptests._estimators.predicting import PredictionMethods, Predictions
 from exptests._messages import Messages, as_warnings
 from exptests._models.fit_model import COX
-from exptests._parameter_checks import check_choice, check_some
+from exptests._parameter_checks import check_choice, check_selection
 from exptests._pvalues.statistic import Settings
 from exptests._report.model_result import ModelCheckResult
 from exptests._resampling.bootstrappers import Bootstrapper
-from exptests._statistics.procedure import Procedure, evidence_of
+from exptests._statistics.procedure import Procedure, plot_data_of
 from exptests._types import RandomState
 from exptests._work.host import entry_point
 
@@ -159,7 +159,7 @@ class ModelCheck(PredictionMethods, ModelEstimator):
         if not is_cox:
             choices.append(DISTRIBUTION)
         given = choices if self.checks is None else self.checks
-        categories = check_some(given, choices, f"model={model!r}")
+        categories = check_selection(given, choices, f"model={model!r}")
         if self.test is not None and DISTRIBUTION not in categories:
             cause = "the Cox model does not have" if is_cox else "checks leaves out"
             raise ValueError(
@@ -193,7 +193,7 @@ class ModelCheck(PredictionMethods, ModelEstimator):
             "_predictions_": Predictions(fit, _rejection_warning(verdict.result)),
             # The plots read these three.
             "_curves_": curves,
-            "_evidence_": evidence_of(fit.problem, Settings()),
+            "_plot_data_": plot_data_of(fit.problem, Settings()),
             "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
 

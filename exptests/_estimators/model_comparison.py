@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._base_estimator import record_fit
+from exptests._base_estimator import set_fitted_attributes
 from exptests._checks.model.added_terms import DISTRIBUTION
 from exptests._checks.model.explanations import suggest_further_distribution
 from exptests._data.arguments import Arguments
@@ -39,9 +39,9 @@ from exptests._report.comparison_result import (
     NOT_IDENTIFIED,
     NOT_NEEDED,
     ModelComparisonResult,
-    best_of,
+    best_model,
 )
-from exptests._report.model_result import LEVEL, ExtraResult
+from exptests._report.model_result import RANKING_LEVEL, ExtensionTest
 from exptests._report.plots.probability_plot import plot_comparison
 from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure
@@ -184,7 +184,7 @@ class ModelComparison(PredictionMethods, ChecksModels):
             first = next(iter(ranked.values()))
             result = replace(result, _next_step=_next_step(first, result))
         emit(as_warnings(*left_out))
-        return record_fit(self, result_=result, checks_=ranked)
+        return set_fitted_attributes(self, result_=result, checks_=ranked)
 
 
 def model_of(check: ModelCheck) -> FittedModel:
@@ -213,7 +213,7 @@ def _result(
     record, extras = fits[0].record, _extra_tests(checks)
     table = _ranked_table(checks, extras, errors)
     ranked = {label: checks[label].result_ for label in table.model if label in checks}
-    best = best_of(table, ranked, LEVEL)
+    best = best_model(table, ranked, RANKING_LEVEL)
     # In a message, a model goes by its distribution's name in words, or by the user's label.
     by_name = {
         check.result_.model if label in DISTRIBUTIONS else label: check.result_
@@ -225,7 +225,7 @@ def _result(
         notes += (_DESIGN_EFFECT_NOTE,)
     return ModelComparisonResult(
         best=best,
-        n_obs=record.n_observed,
+        n_obs=record.n_distinct_units,
         n_events=record.n_failures,
         notes=notes,
         warnings=(*warnings, *left_out),
@@ -238,7 +238,7 @@ def _result(
 
 
 def _ranked_table(
-    checks: dict[str, ModelCheck], extras: dict[str, ExtraResult], errors: dict[str, FitError]
+    checks: dict[str, ModelCheck], extras: dict[str, ExtensionTest], errors: dict[str, FitError]
 ) -> pd.DataFrame:
     """Return the comparison's table, in order of AIC but for three exceptions.
 
@@ -252,8 +252,8 @@ def _ranked_table(
         reason = why_not_identified(model_of(check))
         if reason is not None:
             notes[label] = f"{NOT_IDENTIFIED}: {reason}."
-        elif label in extras and extras[label].is_needless(LEVEL):
-            notes[label] = f"{NOT_NEEDED}: {extras[label].conclusion(LEVEL)}"
+        elif label in extras and extras[label].is_needless(RANKING_LEVEL):
+            notes[label] = f"{NOT_NEEDED}: {extras[label].conclusion(RANKING_LEVEL)}"
             base_aic = table.aic.get(_base_label(checks, label), -np.inf)
             aic, is_needless = max(aic, base_aic), True
         sort_keys[label] = (reason is not None, aic, is_needless)
@@ -276,13 +276,13 @@ def _criteria(checks: dict[str, ModelCheck]) -> pd.DataFrame:
     columns = {
         "log_likelihood": log_likelihoods,
         "aic": 2 * n_parameters - 2 * log_likelihoods,
-        "bic": np.log(fits[0].record.n_observed) * n_parameters - 2 * log_likelihoods,
+        "bic": np.log(fits[0].record.n_distinct_units) * n_parameters - 2 * log_likelihoods,
         "pvalue": [check.result_.pvalue for check in checks.values()],
     }
     return pd.DataFrame(columns, index=list(checks))
 
 
-def _extra_tests(checks: dict[str, ModelCheck]) -> dict[str, ExtraResult]:
+def _extra_tests(checks: dict[str, ModelCheck]) -> dict[str, ExtensionTest]:
     """Return the test of each threshold, cure or mixture model against its base distribution.
 
     Each also gets the p-value of the base distribution's own check, if that is in the comparison.
@@ -328,6 +328,8 @@ def _next_step(first: ModelCheck, result: ModelComparisonResult) -> str:
     call = predictions_of(first).fit.call
     code = call.expression("ModelComparison", _ALL)
     advice = f"Fit and test the further distributions:\n    {code}"
-    if not result.not_rejected(LEVEL) and set(result.table.model) >= set(COMMON_DISTRIBUTIONS):
+    if not result.not_rejected(RANKING_LEVEL) and set(result.table.model) >= set(
+        COMMON_DISTRIBUTIONS
+    ):
         return f"{suggest_further_distribution(call, model_of(first))} {advice}"
     return advice

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from exptests._base_estimator import Estimator, Reporting, record_fit
+from exptests._base_estimator import Estimator, ReportingEstimator, set_fitted_attributes
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._data.arguments import Arguments, read_arguments
 from exptests._data.columns import read_frame
@@ -30,7 +30,7 @@ from exptests._estimators.lifetime_model import (
     read_model_name,
     record_model,
 )
-from exptests._interop.fitted_data import mismatch
+from exptests._interop.fitted_data import data_mismatch_error
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._interop.scikit_survival import last_step
 from exptests._intervals.parameters import fitted_parameters
@@ -45,7 +45,7 @@ from exptests._types import Array, RandomState
 from exptests._work.seeds import Seed
 
 
-class ChecksModels(Reporting, TakesCovariates):
+class ChecksModels(ReportingEstimator, TakesCovariates):
     """An estimator that takes covariates, and has the parameters ``test`` and ``bootstrapper``."""
 
     def _default_parts(self) -> dict[str, Estimator]:
@@ -152,7 +152,7 @@ class ModelEstimator(ChecksModels):
         model = self._unfitted_model().set_params(**Recording.of(settings).declared)
         model.random_state = settings.random_state
         fit_quietly(model, arguments, _tie_sensitivity(test))
-        record_fit(model, **feature_attributes(arguments))
+        set_fitted_attributes(model, **feature_attributes(arguments))
         return self._check_and_record(test, model, fit_of(model))
 
     @classmethod
@@ -221,7 +221,7 @@ class ModelEstimator(ChecksModels):
         return self._check_and_record(test, model, fit)
 
     def _check_and_record(self, test: Procedure, model: LifetimeModel, fit: LabelledFit) -> Self:
-        return record_fit(
+        return set_fitted_attributes(
             self,
             **self._check(test, fit),
             **fitted_parameters(fit.model),
@@ -246,4 +246,4 @@ def _refuse_other_table(df: Any, fitted_table: Any) -> None:
         return np.sort(pd.util.hash_pandas_object(table[shared], index=False))
 
     if len(shared) and not np.array_equal(sorted_row_hashes(given), sorted_row_hashes(fitted)):
-        raise mismatch("its rows differ, and this model needs no df")
+        raise data_mismatch_error("its rows differ, and this model needs no df")

@@ -103,7 +103,7 @@ class Predictions:
         # Without covariates, all the rows of a table have the same curve.
         share_one_curve = is_table(X) and not model.labels
         subjects = self._read_subjects(None if share_one_curve else X, given)
-        survival = self.fit.predictor.curves(ages, subjects.units, subjects.given)
+        survival = self.fit.predictor.survival_curves(ages, subjects.units, subjects.given)
         survival = np.where(ages[:, None] <= subjects.last_age, survival, np.nan)
         if not share_one_curve:
             return pd.DataFrame(survival, ages, subjects.labels)
@@ -138,7 +138,9 @@ class Predictions:
         has_given: bool,
     ) -> pd.DataFrame:
         """Return the estimates and bounds, with a row for each unit ``at`` each share or age."""
-        bounds = self.fit.predictor.answer(quantity, at, subjects.units, confidence, subjects.given)
+        bounds = self.fit.predictor.life_intervals(
+            quantity, at, subjects.units, confidence, subjects.given
+        )
         emit(bounds.messages + self.warnings)
         table = pd.DataFrame(bounds.values, columns=["estimate", "lower", "upper"])
         table.insert(0, "failed" if quantity is Quantile else "time", np.resize(at, len(table)))

@@ -14,11 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._base_estimator import (
     Estimator,
-    Reporting,
-    forget_fit,
+    ReportingEstimator,
+    clear_fitted_attributes,
+    explains_wrong_calls,
     named_outcome,
-    record_fit,
-    shows_calls,
+    set_fitted_attributes,
 )
 from exptests._checks.predictions.held_out_rows import HeldOutRows, read_held_out
 from exptests._checks.predictions.observed_and_expected import risk_groups
@@ -29,12 +29,12 @@ from exptests._checks.predictions.verdict import check_predictions, observe_pred
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.predicting import predictions_of
-from exptests._interop.fitted_data import not_fitted
+from exptests._interop.fitted_data import not_fitted_error
 from exptests._interop.foreign_curves import foreign_curves, last_step_with_input
 from exptests._intervals.quantities import read_age
 from exptests._messages import emit
 from exptests._models.score_test import in_percent
-from exptests._parameter_checks import check_number, check_some
+from exptests._parameter_checks import check_number, check_selection
 from exptests._recording.readings import Recording
 from exptests._report.plots.style import time_label
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
@@ -48,21 +48,21 @@ if TYPE_CHECKING:
 _CALLS = "fit(X, y) with scikit-survival's y, or fit(df, 'time', 'event') with labels of columns"
 
 
-def _curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
+def _survival_curves(model: Any, rows: HeldOutRows) -> SurvivalCurves:
     """Return a model's survival curves for the held-out rows. It may end a pipeline or a search."""
     last_step, X = last_step_with_input(model, rows.covariates)
     if not isinstance(last_step, LifetimeModel | ModelCheck):
         return foreign_curves(last_step, X, rows.record.times)
     if not hasattr(last_step, "coef_"):
-        raise not_fitted()
+        raise not_fitted_error()
     if X is rows.covariates:  # No earlier step has transformed them.
-        X = rows.labelled
+        X = rows.labelled_covariates
     fit = predictions_of(last_step).fit
     return fitted_curves(fit.model, fit.new_rows, X, rows.record.n_rows)
 
 
 @dataclass(eq=False, repr=False)
-class PredictionCheck(Reporting):
+class PredictionCheck(ReportingEstimator):
     """Check with one p-value that a model's survival curves are right on new units.
 
     Each check is the score test of a term f(x) g(t) in the log hazard, U = Σ f(x_i) ∫ g dM_i, where
@@ -128,7 +128,7 @@ class PredictionCheck(Reporting):
     __metadata_request__fit: ClassVar[dict[str, str]] = {"times": UNUSED}
 
     @entry_point
-    @shows_calls(_CALLS)
+    @explains_wrong_calls(_CALLS)
     def fit(self, X: Any, times: Any, events: Any = None, *, entry: Any = None) -> Self:
         """Check the model's predictions for these units, and set ``result_``.
 
@@ -141,19 +141,19 @@ class PredictionCheck(Reporting):
             As in `GoFTest.fit`, or the label of a column of ``X``, which the model is then not
             given. ``times`` may be scikit-survival's structured ``y``.
         """
-        forget_fit(self)
+        clear_fitted_attributes(self)
         checks = list(CHECKS)
         if self.checks is not None:
-            checks = check_some(self.checks, checks, "PredictionCheck")
+            checks = check_selection(self.checks, checks, "PredictionCheck")
         check_bootstrapper(self.bootstrapper)
         seed, recording = Seed.read(self.random_state), Recording.of(self)
         rows = read_held_out(X, named_outcome(times, events, entry))
-        readings = observe_predictions(_curves(self.model, rows), rows, checks, recording)
+        readings = observe_predictions(_survival_curves(self.model, rows), rows, checks, recording)
         result, panels = check_predictions(readings, self.bootstrapper, seed)
         # The plot predicts again, so it needs a copy of the rows, which the user may change.
         rows = deepcopy(rows._replace(frame=pd.DataFrame()))
         for_plot = self.model, rows, readings[0].exposures, panels
-        return record_fit(self, result_=result, _held_out_=for_plot)
+        return set_fitted_attributes(self, result_=result, _held_out_=for_plot)
 
     @entry_point
     def plot(self, horizon: Any = None, *, level: float = 0.95) -> "Figure":
@@ -171,7 +171,7 @@ class PredictionCheck(Reporting):
         model, rows, exposures, panels = self._held_out_
         level, result = check_number("level", level, below=1), self.result_
         age = None if horizon is None else read_age(horizon, "horizon", rows.record)
-        risks = risk_groups(_curves(model, rows), exposures, age, level)
+        risks = risk_groups(_survival_curves(model, rows), exposures, age, level)
         error = in_percent(result.estimates.estimate[0])
         title = f"The {result.model} model: typical error {error}, p = {result.pvalue:.3g}"
         return plot_calibration(title, risks, panels, level, time_label(rows.record))
@@ -230,7 +230,9 @@ def calibration_score(
     """
     recording = Recording(resolution, rounding, censored_times)
     rows = read_held_out(X, named_outcome(y, None, None))
-    observed = observe_predictions(_curves(estimator, rows), rows, list(CHECKS), recording)[0]
+    observed = observe_predictions(
+        _survival_curves(estimator, rows), rows, list(CHECKS), recording
+    )[0]
     emit(observed.messages)
     # Negation would turn a perfect score into -0.0.
     return 0.0 - observed.scores.typical_error().size

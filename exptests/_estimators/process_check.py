@@ -11,17 +11,24 @@ from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._base_estimator import Estimator, Reporting, forget_fit, record_fit, shows_calls
+from exptests._base_estimator import (
+    Estimator,
+    ReportingEstimator,
+    clear_fitted_attributes,
+    explains_wrong_calls,
+    set_fitted_attributes,
+)
 from exptests._checks.model.fit_call import literal
 from exptests._checks.process import estimates as classical
-from exptests._checks.process.evidence import CHECKS
+from exptests._checks.process.estimates import event_curves
 from exptests._checks.process.findings import gaps_table, systems_table
-from exptests._checks.process.plots import event_curves, plot_events
+from exptests._checks.process.likelihood_ratios import CHECKS
+from exptests._checks.process.plots import plot_events
 from exptests._checks.process.verdict import check_process
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
 from exptests._models.process.event_log import EventLog, read_log
-from exptests._models.process.observation_windows import Watched, watch
-from exptests._parameter_checks import check_choice, check_number, check_some
+from exptests._models.process.observation_windows import ObservedProcess, observe_process
+from exptests._parameter_checks import check_choice, check_number, check_selection
 from exptests._recording.readings import Recording
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
@@ -36,7 +43,7 @@ _CALLS = "fit(times, end=...), or fit(df, 'time', 'event', groups='system') with
 
 
 @dataclass(eq=False, repr=False)
-class ProcessCheck(Reporting):
+class ProcessCheck(ReportingEstimator):
     """Check with one p-value that events follow a Poisson process, and name what is wrong.
 
     The rate is constant, or (shape / scale) (age / scale)^(shape - 1). Given a system's count, the
@@ -100,7 +107,7 @@ class ProcessCheck(Reporting):
 
     @entry_point
     @table_may_come_first
-    @shows_calls(_CALLS)
+    @explains_wrong_calls(_CALLS)
     def fit(
         self,
         times: Any,
@@ -129,7 +136,7 @@ class ProcessCheck(Reporting):
             the system's first event. A lone system with no end was watched up to its last event,
             and a fleet needs an end. A mapping may name systems that had no events.
         """
-        forget_fit(self)
+        clear_fitted_attributes(self)
         checks = self._check_parameters()
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
         arguments = read_arguments(None, given)
@@ -214,20 +221,20 @@ class ProcessCheck(Reporting):
         check_choice("model", _lower_case(self.model), (_CONSTANT, _POWER_LAW))
         check_choice("rounding", self.rounding, ("auto", "up", "nearest", "down"))
         check_bootstrapper(self.bootstrapper)
-        return None if self.checks is None else check_some(self.checks, CHECKS, "ProcessCheck")
+        return None if self.checks is None else check_selection(self.checks, CHECKS, "ProcessCheck")
 
     def _fit_log(self, log: EventLog, checks: list[str] | None, power_law_call: str) -> Self:
         """Run these checks, or with None all that apply, and set the fitted attributes."""
         seed = Seed.read(self.random_state)
         is_power_law = _lower_case(self.model) == _POWER_LAW
-        readings = watch(log, Recording.of(self), is_power_law)
+        readings = observe_process(log, Recording.of(self), is_power_law)
         result = check_process(readings, checks, self.bootstrapper, seed, power_law_call)
-        return record_fit(self, result_=result, _process_=(readings[0], seed))
+        return set_fitted_attributes(self, result_=result, _process_=(readings[0], seed))
 
-    def _fitted(self) -> tuple[Watched, Seed]:
+    def _fitted(self) -> tuple[ObservedProcess, Seed]:
         """Return the events under the likeliest reading of their times, and the fit's seed."""
         check_is_fitted(self)
-        process: tuple[Watched, Seed] = self._process_
+        process: tuple[ObservedProcess, Seed] = self._process_
         return process
 
 

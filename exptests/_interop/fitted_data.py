@@ -18,11 +18,11 @@ import pandas as pd
 
 from exptests._data.columns import check_width, read_frame, width_without_labels
 from exptests._data.record import Record
-from exptests._design.formulas import made_a_factor, mentions
-from exptests._design.matrix import Term, single_columns
-from exptests._design.new_rows import NewRows
+from exptests._design.formulas import is_made_categorical, mentions
+from exptests._design.matrix import Term, single_column_terms
+from exptests._design.new_rows import NewRowsReader
 from exptests._exceptions import FitError
-from exptests._messages import Messages, as_notes, as_warnings, listed
+from exptests._messages import Messages, as_notes, as_warnings, comma_separated
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
@@ -93,9 +93,9 @@ class FittedData:
     matrix: pd.DataFrame
     record: Record
     rows: Array
-    new_rows: NewRows
+    new_rows: NewRowsReader
     shortfall: Shortfall = no_shortfall
-    terms: Callable[[pd.Index], list[Term]] = single_columns
+    terms: Callable[[pd.Index], list[Term]] = single_column_terms
     strata: Array | None = None
     strata_labels: list[object] | None = None
     formula: str | None = None
@@ -120,7 +120,7 @@ def unsupported_error(feature: str, remedy: str) -> ValueError:
     )
 
 
-def mismatch(cause: str) -> FitError:
+def data_mismatch_error(cause: str) -> FitError:
     """Return the error for a table that does not hold the model's data."""
     return FitError(
         f"df is not the data that the model was fitted to ({cause}): pass the same rows and "
@@ -128,7 +128,7 @@ def mismatch(cause: str) -> FitError:
     )
 
 
-def not_fitted() -> ValueError:
+def not_fitted_error() -> ValueError:
     return ValueError("model is not fitted yet: call its fit method first, and pass the result.")
 
 
@@ -175,7 +175,7 @@ def new_rows_by_transform(
     matrix: pd.DataFrame,
     strata: pd.DataFrame | None = None,
     named_in_matrix: bool = True,
-) -> NewRows:
+) -> NewRowsReader:
     """Return the reader of new rows, for a model whose ``transform`` made ``matrix`` of ``table``.
 
     It encodes them as the other package would, but refuses what that lets pass, such as a level of
@@ -198,17 +198,17 @@ def new_rows_by_transform(
     factors = [
         label
         for label in frame
-        if frame[label].dtype.kind not in "iuf" or made_a_factor(matrix_text, label)
+        if frame[label].dtype.kind not in "iuf" or is_made_categorical(matrix_text, label)
     ]
     dtypes = {
         label: frame[label].dtype if label in factors else np.dtype(np.float64) for label in frame
     }
     strata = pd.DataFrame() if strata is None else strata
     encode = _Encoder(transform, original_labels, dtypes)
-    return NewRows.of(encode, frame, matrix, strata, factors, width_without_labels(table))
+    return NewRowsReader.of(encode, frame, matrix, strata, factors, width_without_labels(table))
 
 
-def new_rows_unencoded(matrix: pd.DataFrame, strata: pd.DataFrame | None = None) -> NewRows:
+def new_rows_unencoded(matrix: pd.DataFrame, strata: pd.DataFrame | None = None) -> NewRowsReader:
     """Return the reader of new rows, for a model that was given its matrix ready made."""
     return new_rows_by_transform(pd.DataFrame, matrix, matrix, strata)
 
@@ -287,7 +287,7 @@ def match_rows(
         if matched_keys is not None:
             keys = matched_keys
         elif name in required or name in frame:
-            raise mismatch(f"no column holds its {name}")
+            raise data_mismatch_error(f"no column holds its {name}")
         else:
             absent_columns.append(values)
 
@@ -359,7 +359,7 @@ def without_penalty(data: FittedData, penalised: PenalisedFit) -> FittedData:
     independent = _is_linearly_independent(matrix)
     if redundant := list(map(str, matrix.columns[~independent])):
         notes.append(
-            f"Left out, as constant or collinear with the other columns: {listed(redundant)}."
+            f"Left out, as constant or collinear with the other columns: {comma_separated(redundant)}."
         )
     record = data.record.with_messages(as_notes(*notes))
     return replace(data, matrix=matrix.loc[:, independent], record=record, shortfall=no_shortfall)
@@ -378,7 +378,7 @@ def _select_lasso_columns(matrix: pd.DataFrame, coef: pd.Series) -> tuple[pd.Dat
         "they had been chosen beforehand."
     )
     if dropped := list(map(str, matrix.columns[~kept])):
-        note += f" That assumes that the rest have no effect: {listed(dropped)}."
+        note += f" That assumes that the rest have no effect: {comma_separated(dropped)}."
     return matrix.loc[:, kept], note
 
 

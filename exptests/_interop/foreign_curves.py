@@ -23,14 +23,14 @@ from sklearn.utils import _safe_indexing
 from exptests._checks.predictions.survival_curves import (
     SurvivalCurves,
     at_common_ages,
-    checked_survival,
     function_curves,
     hazards_at,
+    validated_survival,
 )
 from exptests._data.columns import as_pandas
-from exptests._design.matrix import as_labels, unseen_level
+from exptests._design.matrix import as_labels, unseen_level_error
 from exptests._exceptions import FitError
-from exptests._interop.fitted_data import not_fitted
+from exptests._interop.fitted_data import not_fitted_error
 from exptests._types import Array
 from exptests._work.host import lock_released
 
@@ -50,7 +50,7 @@ def foreign_curves(model: Any, X: Any, times: Array) -> SurvivalCurves:
     """Return the curves that a model gives the rows of ``X``, which have these recorded times."""
     from_lifelines = type(model).__module__.startswith("lifelines")
     if isinstance(model, type) or (from_lifelines and not hasattr(model, "event_observed")):
-        raise not_fitted()
+        raise not_fitted_error()
     if hasattr(model, "predict_survival_function"):
         if "times" in inspect.signature(model.predict_survival_function).parameters:
             return _lifelines_curves(model, X, times)
@@ -59,7 +59,7 @@ def foreign_curves(model: Any, X: Any, times: Array) -> SurvivalCurves:
         return _curves_of_function(model, X, times)
     # `last_step_with_input` has replaced any fitted search by its best estimator.
     if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):
-        raise not_fitted()
+        raise not_fitted_error()
     if hasattr(model, "survival_function_at_times"):
         cause, remedy = "has one curve for all units", "lambda X, t: [model.predict(t)] * len(X)"
     elif hasattr(model, "predict") or hasattr(model, "predict_partial_hazard"):
@@ -112,7 +112,7 @@ def _scikit_survival_curves(model: Any, X: Any, n_units: int) -> SurvivalCurves:
             else:
                 survival = [curve(knots) for curve in predict(units)]
         last_knots = np.searchsorted(knots, ages, side="right") - 1
-        return hazards_at(checked_survival(survival, rows, knots), last_knots)
+        return hazards_at(validated_survival(survival, rows, knots), last_knots)
 
     return SurvivalCurves(
         name=type(model).__name__,
@@ -194,7 +194,7 @@ def _last_failure_in_stratum(model: Any, X: pd.DataFrame) -> Array:
     }
     strata = list(X[labels].itertuples(index=False, name=None))
     if unseen := [stratum for stratum in strata if stratum not in last_failures]:
-        raise unseen_level(f"The stratum of {labels}", list(unseen[0]))
+        raise unseen_level_error(f"The stratum of {labels}", list(unseen[0]))
     return np.array([last_failures[stratum] for stratum in strata], np.float64)
 
 
@@ -249,7 +249,7 @@ def _explaining_errors(remedy: str = _PREDICTION_REMEDY) -> Iterator[None]:
     try:
         yield
     except NotFittedError:
-        raise not_fitted() from None
+        raise not_fitted_error() from None
     except Exception as error:
         raise FitError(
             f"model cannot predict survival curves for X ({type(error).__name__}: {error}). "

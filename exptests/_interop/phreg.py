@@ -16,8 +16,8 @@ from exptests._data.columns import read_frame
 from exptests._data.read_record import read_record, with_groups
 from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._design.matrix import named_terms
-from exptests._design.new_rows import NewRows
+from exptests._design.matrix import terms_from_labels
+from exptests._design.new_rows import NewRowsReader
 from exptests._exceptions import FitError
 from exptests._interop.fitted_data import (
     FittedData,
@@ -85,7 +85,7 @@ def read_phreg(results: Any, df: Any) -> FittedData:
         index=index,
     )
     if formula_table is not None:
-        data = replace(data, terms=partial(named_terms, _term_name, formula_table))
+        data = replace(data, terms=partial(terms_from_labels, _term_name, formula_table))
 
     if getattr(results, "regularized", False) or type(results).__name__.startswith("Regularized"):
         penalised = PenalisedFit(pd.Series(coef, matrix.columns), is_lasso=not coef.all())
@@ -129,7 +129,7 @@ def _term_name(label: str) -> str:
 
 def _new_rows(
     model: Any, formula_table: pd.DataFrame | None, matrix: pd.DataFrame, strata: pd.DataFrame
-) -> NewRows:
+) -> NewRowsReader:
     """Return the reader of new rows: by the model's formula, by position, or by label."""
     if formula_table is not None and _formula_spec(model) is not None:
         return new_rows_by_transform(partial(_apply_formula, model), formula_table, matrix, strata)

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from exptests._base_estimator import OUTCOME_ARGUMENTS
-from exptests._checks.model.fit_call import Call
+from exptests._checks.model.fit_call import FitCall
 from exptests._data.record import TieSensitivity
 from exptests._data.sample import take
 from exptests._design.inputs import refuse_mistakes_in_fit
 from exptests._design.outcome_guards import trend_in_order
 from exptests._exceptions import FitError
-from exptests._interop.fitted_data import FittedData, not_fitted, without_penalty
+from exptests._interop.fitted_data import FittedData, not_fitted_error, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
 from exptests._messages import as_warnings
@@ -53,7 +53,7 @@ def _read_by_package(model: Any, df: Any, y: Any) -> FittedData:
         raise ValueError(f"model is a {type(model).__name__}: pass its best_estimator_.")
     # In statsmodels, fit returns a separate object of results, which holds the model.
     if _is_of_class(model, "statsmodels", "PHReg"):
-        raise not_fitted()
+        raise not_fitted_error()
     if _is_of_class(getattr(model, "model", None), "statsmodels", "PHReg"):
         data = read_phreg(model, df)
     else:
@@ -104,7 +104,7 @@ def refit(
     return model
 
 
-def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
+def equivalent_call(data: FittedData, df: Any, recording: Recording) -> FitCall:
     """Return the call of our ``fit`` that gives the same model.
 
     It names columns of the user's table if it can. Otherwise it passes the model's matrix as ``X``,
@@ -116,7 +116,7 @@ def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
         terms = data.terms(data.matrix.columns)
         formula = " + ".join(":".join(term.factors) for term in terms) or "1"
         outcome |= data.outcome_labels
-        return Call(data.model, df, outcome, recording, formula, strata, data.ties)
+        return FitCall(data.model, df, outcome, recording, formula, strata, data.ties)
 
     # Rows that were repeated for their weights become single rows with counts again.
     _, first_copies, counts = np.unique(data.rows, return_index=True, return_counts=True)
@@ -130,12 +130,12 @@ def equivalent_call(data: FittedData, df: Any, recording: Recording) -> Call:
         "counts": counts if counts.max() > 1 else None,
         "upper": record.upper,
         "groups": record.groups,
-        "weights": record.sampling,
+        "weights": record.sampling_weights,
     }
     if X.shape[1] == 0:
-        return Call(data.model, None, outcome, recording, table="None")
+        return FitCall(data.model, None, outcome, recording, table="None")
     comment = "# X has the model's covariates, labelled as in coef_"
     if strata and data.strata is not None:
         X = X.assign(strata=data.strata[first_copies])
         comment += ", and strata"
-    return Call(data.model, X, outcome, recording, None, strata, data.ties, "X", (comment,))
+    return FitCall(data.model, X, outcome, recording, None, strata, data.ties, "X", (comment,))

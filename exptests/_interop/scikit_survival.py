@@ -20,18 +20,18 @@ from sklearn.pipeline import Pipeline
 from exptests._data.columns import read_frame, split_structured
 from exptests._data.read_record import check_aligned, read_record
 from exptests._data.record import Record
-from exptests._design.matrix import named_terms
-from exptests._design.new_rows import NewRows
+from exptests._design.matrix import terms_from_labels
+from exptests._design.new_rows import NewRowsReader
 from exptests._exceptions import FitError
 from exptests._interop.fitted_data import (
     PREDICTION_CHECK_ADVICE,
     FittedData,
     PenalisedFit,
     cox_shortfall,
+    data_mismatch_error,
     final_baseline_hazards,
-    mismatch,
     new_rows_by_transform,
-    not_fitted,
+    not_fitted_error,
 )
 from exptests._models.fit_model import COX
 from exptests._types import Array
@@ -65,7 +65,7 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
     """Return the data of a Cox model. Without ``y``, the outcome is sought among the columns."""
     cox = last_step(model)
     if not hasattr(cox, "coef_"):
-        raise not_fitted()
+        raise not_fitted_error()
     if df is None:
         raise ValueError(
             f"df is missing, and a scikit-survival model keeps no data: {_PASS_Y_ADVICE}."
@@ -105,7 +105,9 @@ def read_scikit_survival(model: Any, df: Any, y: Any) -> FittedData:
         rows=np.arange(record.n_rows),
         new_rows=_new_rows(model, X, matrix),
         shortfall=cox_shortfall(record, one_stratum, matrix.to_numpy(), coef, efron),
-        terms=partial(named_terms, partial(_term_name, _factor_names(matrix)), pd.DataFrame()),
+        terms=partial(
+            terms_from_labels, partial(_term_name, _factor_names(matrix)), pd.DataFrame()
+        ),
         efron=efron,
         penalised=penalised,
     )
@@ -154,7 +156,7 @@ def _first_that_agrees(
             return X, matrix, record
     if len(errors) == len(candidates):
         raise errors[0]
-    raise mismatch("its covariates, times or events differ")
+    raise data_mismatch_error("its covariates, times or events differ")
 
 
 def _agrees_with_baseline(cox: Any, x: Array, coef: Array, record: Record) -> bool:
@@ -194,7 +196,7 @@ def _model_matrix(model: Any, X: Any) -> pd.DataFrame:
     """Return the covariates that the Cox model gets, after any earlier steps of its pipeline."""
     if isinstance(X, pd.DataFrame) and hasattr(model, "feature_names_in_"):
         if missing := [name for name in model.feature_names_in_ if name not in X.columns]:
-            raise mismatch(f"it has no column {missing[0]!r}")
+            raise data_mismatch_error(f"it has no column {missing[0]!r}")
         X = X[list(model.feature_names_in_)]
     names = None
     while isinstance(model, Pipeline):
@@ -202,7 +204,7 @@ def _model_matrix(model: Any, X: Any) -> pd.DataFrame:
             try:
                 X = model[:-1].transform(X)
             except Exception as error:
-                raise mismatch(f"its covariates cannot be built: {error}") from error
+                raise data_mismatch_error(f"its covariates cannot be built: {error}") from error
             try:
                 names = model[:-1].get_feature_names_out()
             except (AttributeError, ValueError):
@@ -210,20 +212,22 @@ def _model_matrix(model: Any, X: Any) -> pd.DataFrame:
         model = model[-1]
     matrix = read_frame(X)
     if matrix.shape[1] != len(model.coef_):
-        raise mismatch(f"it gives {matrix.shape[1]} covariates, and not {len(model.coef_)}")
+        raise data_mismatch_error(
+            f"it gives {matrix.shape[1]} covariates, and not {len(model.coef_)}"
+        )
     if names is not None and not hasattr(X, "columns"):
         matrix.columns = list(map(str, names))
     try:
         return matrix.astype(np.float64)
     except (TypeError, ValueError):
-        raise mismatch("its covariates are not all numbers") from None
+        raise data_mismatch_error("its covariates are not all numbers") from None
 
 
 def _model_matrix_without_labels(model: Any, X: pd.DataFrame) -> pd.DataFrame:
     return _model_matrix(model, X.to_numpy())
 
 
-def _new_rows(model: Any, X: Any, matrix: pd.DataFrame) -> NewRows:
+def _new_rows(model: Any, X: Any, matrix: pd.DataFrame) -> NewRowsReader:
     """Return the reader of new rows, which passes them through the model's pipeline."""
     if isinstance(X, pd.DataFrame) and hasattr(model, "feature_names_in_"):
         X = X[list(model.feature_names_in_)]

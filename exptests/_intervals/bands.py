@@ -40,13 +40,13 @@ from exptests._models.parametric.resamples import RecordedResamples, ResamplesFr
 from exptests._numerics.batches import denser_at_ends, gaps
 from exptests._pvalues.problem import Problem
 from exptests._recording.grouped_data import GroupedBatch, GroupedFits, GroupedTable
-from exptests._recording.turnbull import FATAL, turnbull
+from exptests._recording.turnbull import HAZARD_OF_CERTAIN_FAILURE, turnbull
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import BANDS
 
 # The usual range of the number of curves that are drawn for a band.
-_ENOUGH_DRAWS, _MOST_DRAWS = 199, 999
+_MIN_USUAL_DRAWS, _MAX_DRAWS = 199, 999
 # The usual number of values in all the draws of a band: from standard exponential samples, and from
 # resamples that depend on a fit, which are some twenty times as costly.
 _BUDGET_OF_STANDARD_DRAWS, _BUDGET_OF_FITTED_DRAWS = 2e7, 1e6
@@ -87,15 +87,17 @@ def affordable_draws(source: Source, level: float, few: bool = False) -> int:
 
     Ask for ``few`` if each draw costs far more than a usual refit, and for multipliers.
     """
-    budget = _BUDGET_OF_STANDARD_DRAWS if source.standard else _BUDGET_OF_FITTED_DRAWS
+    budget = (
+        _BUDGET_OF_STANDARD_DRAWS if source.is_standard_exponential else _BUDGET_OF_FITTED_DRAWS
+    )
     within_budget = budget / source.width
-    usual = _ENOUGH_DRAWS if few else min(max(within_budget, _ENOUGH_DRAWS), _MOST_DRAWS)
+    usual = _MIN_USUAL_DRAWS if few else min(max(within_budget, _MIN_USUAL_DRAWS), _MAX_DRAWS)
     # Even for a very large sample, there must be enough to leave two curves outside.
-    min_draws = min(2 / (1 - level), _ENOUGH_DRAWS)
+    min_draws = min(2 / (1 - level), _MIN_USUAL_DRAWS)
     return round(max(min(usual, 5 * within_budget), min_draws))
 
 
-def thinned(n: int) -> Array:
+def plotted_positions(n: int) -> Array:
     """Return positions that show a curve of n points well, on axes that stretch its ends or not."""
     if n <= 2 * _N_CURVE_POINTS:
         return np.arange(n)
@@ -141,14 +143,14 @@ class PlotData:
         Under the null, those follow ``expected``.
         """
         problem, observed = self.problem, curve(self.observed)
-        index = thinned(observed.shape[1])
+        index = plotted_positions(observed.shape[1])
 
         def thinned_curve(y: Prepared) -> Array:
             # A resample's open gap may not count where the data's does, leaving one point fewer.
             return np.asarray(curve(np.asarray(y)).take(index, axis=1, mode="clip"))
 
         source, seed = self.source(), problem.seed.child(BANDS)
-        simulation = Simulation(thinned_curve, source, problem.total_time.of_draws(), seed)
+        simulation = Simulation(thinned_curve, source, problem.total_time.for_null_samples(), seed)
         size = affordable_draws(source, level, few=problem.costly_refits)
         draws = simulation.draw(size, n_jobs=1, progress="auto")
         # A Cox model's residuals are tied to their ranks, and are exponential only in the limit.
@@ -175,7 +177,7 @@ class PlotData:
 
 
 @dataclass(frozen=True, eq=False)
-class Cumulative:
+class CumulativeHazard:
     """The data's cumulative hazard and its band.
 
     Attributes
@@ -191,7 +193,7 @@ class Cumulative:
 
 
 @dataclass(frozen=True, eq=False)
-class Binned:
+class BinnedHazard:
     """The data's mean hazard between successive ``edges``, and its band."""
 
     edges: Array
@@ -208,11 +210,11 @@ class Lifetimes(ABC):
     approximate = False
 
     @abstractmethod
-    def cumulative(self, level: float) -> Cumulative:
+    def cumulative(self, level: float) -> CumulativeHazard:
         """Return the points of a probability plot, with their band."""
 
     @abstractmethod
-    def binned(self, level: float) -> Binned:
+    def binned(self, level: float) -> BinnedHazard:
         """Return the points of a hazard plot, with their band."""
 
 
@@ -257,13 +259,13 @@ class ExactLifetimes(Lifetimes):
 
         return self._plot_data.band(failure_ages, self.origin + hazards, level)
 
-    def cumulative(self, level: float) -> Cumulative:
+    def cumulative(self, level: float) -> CumulativeHazard:
         band = self.band(self._median_ranks(), level)
         points = self.ages[band.index], band.expected
         heights, earliest, latest = map(_extended, (band.expected, band.lower, band.upper))
-        return Cumulative(points, (earliest, heights), (latest, heights), self.end)
+        return CumulativeHazard(points, (earliest, heights), (latest, heights), self.end)
 
-    def binned(self, level: float) -> Binned:
+    def binned(self, level: float) -> BinnedHazard:
         n_failures = self.ages.size
         last_in_bin = np.ceil(bin_shares(n_failures) * n_failures - 1e-9).astype(np.intp) - 1
         ends = np.unique(self.ages[last_in_bin])
@@ -278,7 +280,7 @@ class ExactLifetimes(Lifetimes):
         if self.problem.total_time.open_gap:
             ends[-1] = self.end
         observed = hazards(self._plot_data.observed)[0]
-        return Binned(np.append(self.origin, ends), observed, band.lower, band.upper)
+        return BinnedHazard(np.append(self.origin, ends), observed, band.lower, band.upper)
 
     def _median_ranks(self) -> Array:
         """Return the median ranks as cumulative hazards.
@@ -301,7 +303,7 @@ def _extended(values: Array) -> Array:
 class GroupedLifetimes(Lifetimes):
     """Turnbull's estimate from grouped times, with bands from resamples that are grouped alike.
 
-    The cumulative hazard starts on the model's, at the first entry. It is `FATAL` once no one is
+    The cumulative hazard starts on the model's, at the first entry. It is `HAZARD_OF_CERTAIN_FAILURE` once no one is
     left.
 
     Attributes
@@ -315,14 +317,16 @@ class GroupedLifetimes(Lifetimes):
         self._fit = fit = self.problem.grouped
         residuals = fit.fitted.batch.residuals(fit.fitted.hazard)
         cells, alive = take(residuals.failed, 0), take(residuals.alive, 0)
-        self.origin = float(fit.hazard.of(fit.table.pattern).cumulative(fit.table.entry).min())
+        self.origin = float(
+            fit.hazard.for_patterns(fit.table.pattern).cumulative(fit.table.entry).min()
+        )
         self.end = float(max(cells.upper.max(), alive.times.max(initial=0.0)))
         occupied = cells.counts > 0
         self._cell_edges = np.union1d(cells.lower[occupied], cells.upper[occupied])
         # The knots come in pairs: the start and the end of each interval that can hold failures.
         self._turnbull = knots, hazards = turnbull(cells, alive)
-        rises = np.diff(hazards)[::2] > 1e-6 * hazards[hazards < FATAL].max()
-        self._ends_of_rises = knots[1::2][rises & (hazards[::2] < FATAL)]
+        rises = np.diff(hazards)[::2] > 1e-6 * hazards[hazards < HAZARD_OF_CERTAIN_FAILURE].max()
+        self._ends_of_rises = knots[1::2][rises & (hazards[::2] < HAZARD_OF_CERTAIN_FAILURE)]
         self._first_age_on_log_axis = max(knots[0], self.origin, self._ends_of_rises[0] / 100)
 
     def curve(self, level: float) -> tuple[Array, Array, Array, Array]:
@@ -334,31 +338,35 @@ class GroupedLifetimes(Lifetimes):
         lower, upper = envelope(observed[1:], draws[:, 1:], ages[1:], level)
         return ages, observed, np.append(self.origin, lower), np.append(self.origin, upper)
 
-    def cumulative(self, level: float) -> Cumulative:
+    def cumulative(self, level: float) -> CumulativeHazard:
         ages, _, lower, upper = (values[1:] for values in self.curve(level))
         plotted_ages = self._plotted_ages()
         points = plotted_ages, self._cumulative_hazard(plotted_ages)
-        return Cumulative(points, (ages, upper), (ages, lower), self.end)
+        return CumulativeHazard(points, (ages, upper), (ages, lower), self.end)
 
-    def binned(self, level: float) -> Binned:
+    def binned(self, level: float) -> BinnedHazard:
         if self._cell_edges.size > _MAX_CELLS_AS_BINS:
             return ExactLifetimes(self._plot_data).binned(level)
         edges = np.unique(np.r_[self.origin, self._cell_edges, self.end].clip(self.origin))
         edges = edges[np.append(True, np.diff(edges) > 1e-9 * edges[1:])]
         # The hazard in a cell that leaves no one is infinite.
-        edges = edges[self._cumulative_hazard(edges) < FATAL]
+        edges = edges[self._cumulative_hazard(edges) < HAZARD_OF_CERTAIN_FAILURE]
         if edges.size < 2:
             return ExactLifetimes(self._plot_data).binned(level)
         observed = np.diff(self._cumulative_hazard(edges)) / np.diff(edges)
         draws = np.diff(self._resampled_curves(edges, level)) / np.diff(edges)
-        return Binned(edges, observed, *envelope(observed, draws, 1.0, level))
+        return BinnedHazard(edges, observed, *envelope(observed, draws, 1.0, level))
 
     def _plotted_ages(self) -> Array:
-        return np.asarray(self._ends_of_rises[thinned(self._ends_of_rises.size)])
+        return np.asarray(self._ends_of_rises[plotted_positions(self._ends_of_rises.size)])
 
     def _cumulative_hazard(self, ages: Array) -> Array:
         since_origin = _interpolate_turnbull(*self._turnbull, ages)
-        return np.where(since_origin > FATAL / 2, FATAL, self.origin + since_origin)
+        return np.where(
+            since_origin > HAZARD_OF_CERTAIN_FAILURE / 2,
+            HAZARD_OF_CERTAIN_FAILURE,
+            self.origin + since_origin,
+        )
 
     def _resampled_curves(self, ages: Array, level: float) -> Array:
         """Draw the resamples' curves at these ages, of which the first is the origin."""
@@ -405,7 +413,11 @@ class _TurnbullCurves(Source):
             ages = refitted_ages[row]
             since_origin = _interpolate_turnbull(knots, hazards, ages)
             ratios = np.nan_to_num((ages[0] + since_origin) / ages, nan=1.0)
-            curves[row] = np.where(since_origin > FATAL / 2, FATAL, ratios * self.ages)
+            curves[row] = np.where(
+                since_origin > HAZARD_OF_CERTAIN_FAILURE / 2,
+                HAZARD_OF_CERTAIN_FAILURE,
+                ratios * self.ages,
+            )
         return Sample(curves)
 
 
@@ -414,7 +426,7 @@ def lifetimes_of(plot_data: PlotData) -> ExactLifetimes | GroupedLifetimes:
     problem = plot_data.problem
     is_grouped = problem.record.is_grouped and problem.grouped is not None
     # Failures may have been drawn because a known rate leaves grouped resamples with none.
-    if is_grouped and not (problem.drawn and problem.null_rate):
+    if is_grouped and not (problem.is_randomised and problem.null_rate):
         return GroupedLifetimes(plot_data)
     return ExactLifetimes(plot_data)
 
@@ -429,7 +441,9 @@ def cumulative_hazard_bounds(problem: Problem, ages: Array, level: float) -> tup
     if model is None:
         return np.outer(problem.rate.interval(level), ages), ()
     unit = NewUnits.of(model.reference_unit.covariates)
-    survival = Predictor(model, problem.seed).answer(Survival, ages, unit, Confidence(level))
+    survival = Predictor(model, problem.seed).life_intervals(
+        Survival, ages, unit, Confidence(level)
+    )
     # A warning of extrapolation is not needed, since the plot shows where the data end.
     messages = tuple(m for m in survival.messages if m.category is CalibrationWarning)
     _, lower, upper = survival.values.T
@@ -461,7 +475,7 @@ def observed_survival(model: ParametricModel, grid: Array) -> tuple[Array, Array
     """
     record = model.record
     if model.grouped is None:
-        weights, pattern = _population_weights(model), np.zeros_like(record.weights)
+        weights, pattern = _population_weights(model), np.zeros_like(record.units_per_row)
         table = GroupedTable(pattern, record.start, record.times, record.end, weights)
         batch = GroupedBatch.of_table(take(table, weights > 0))
     else:
@@ -485,7 +499,9 @@ def observed_survival(model: ParametricModel, grid: Array) -> tuple[Array, Array
 def _population_weights(model: ParametricModel) -> Array:
     """Return the number of units of the population for which each row of the record stands."""
     record = model.record
-    return np.asarray(record.weights * (1.0 if record.sampling is None else record.sampling))
+    return np.asarray(
+        record.units_per_row * (1.0 if record.sampling_weights is None else record.sampling_weights)
+    )
 
 
 def _censoring_adjustment(model: ParametricModel, ages: Array) -> Array:
@@ -514,7 +530,7 @@ def _hazard_of_units_at_risk(model: ParametricModel, edges: Array) -> Array:
     for left, right in pairwise(edges):
         rows = np.flatnonzero((entries < right) & (exits > left) & (weights > 0))
         start, stop = entries[rows].clip(left), exits[rows].clip(max=right)
-        cumulative = hazard.of(rows).cumulative
+        cumulative = hazard.for_patterns(rows).cumulative
         expected_failures = weights[rows] @ (cumulative(stop) - cumulative(start))
         exposure = weights[rows] @ (stop - start)
         rises.append(expected_failures / exposure * (right - left))

@@ -14,8 +14,8 @@ from exptests._intervals.quantities import (
     LIKELIHOOD,
     WALD,
     Confidence,
+    Estimands,
     Parameter,
-    Questions,
     point_estimates,
     standard_errors,
 )
@@ -35,7 +35,7 @@ from exptests._types import Array
 from exptests._work.seeds import Seed
 
 # The fit and its estimands under each plausible reading of the times, the likeliest first.
-EstimandsByReading = list[tuple[FittedModel, Questions]]
+EstimandsByReading = list[tuple[FittedModel, Estimands]]
 # The fixed cost of one fit, as the number of rows that would take as long.
 _FIT_OVERHEAD_IN_ROWS = 50
 
@@ -77,7 +77,7 @@ def pvalues(readings: EstimandsByReading, null_values: Array, seed: Seed) -> Arr
     return np.where(straddled, 1.0, found).clip(np.finfo(float).tiny)
 
 
-def _choose_methods(model: FittedModel, estimands: Questions, method: str) -> Array:
+def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Array:
     """Return the method for each estimand. It depends on the data and on that estimand alone."""
     if model.clusters is not None:
         if method not in ("auto", WALD):
@@ -113,11 +113,11 @@ def _rule_for_parameters(model: ParametricModel, parameters: Parameter) -> tuple
     n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
     of_distribution = parameters.code[:, 0] >= FIRST_OF_DISTRIBUTION
     min_for_profile = max(
-        policy.MIN_FAILURES_FOR_PARAMETER, policy.FAILURES_PER_PARAMETER * n_parameters
+        policy.MIN_FAILURES_FOR_PARAMETER, policy.MIN_FAILURES_PER_PARAMETER * n_parameters
     )
     if not model.distribution.regular:
         min_for_profile = max(min_for_profile, policy.MIN_FAILURES_FOR_PROFILE)
-    min_units = policy.UNITS_PER_SQUARED_PARAMETER * n_parameters**2
+    min_units = policy.MIN_UNITS_PER_SQUARED_PARAMETER * n_parameters**2
     is_biased = of_distribution & (model.record.n_units < min_units)
     min_for_wald = np.where(
         of_distribution, policy.EVENTS_AT_LIMIT, policy.MIN_FAILURES_FOR_PROFILE
@@ -125,7 +125,7 @@ def _rule_for_parameters(model: ParametricModel, parameters: Parameter) -> tuple
     return is_biased | (n_failures < min_for_profile), n_failures >= min_for_wald
 
 
-def _rule_for_lives(model: ParametricModel, estimands: Questions) -> tuple[Array, Array]:
+def _rule_for_lives(model: ParametricModel, estimands: Estimands) -> tuple[Array, Array]:
     """Mark the life quantities that need resamples, and those for which Wald's bound is enough."""
     n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
     linear = slice(estimands.n_linear)
@@ -134,7 +134,7 @@ def _rule_for_lives(model: ParametricModel, estimands: Questions) -> tuple[Array
     effective_failures = 1 / dot(estimands.design @ covariance, estimands.design)
     rests_on_few = effective_failures < policy.MIN_FAILURES_OF_LIKE_UNITS
     min_for_profile = max(
-        policy.MIN_FAILURES_FOR_PROFILE, policy.FAILURES_PER_SQUARED_PARAMETER * n_parameters**2
+        policy.MIN_FAILURES_FOR_PROFILE, policy.MIN_FAILURES_PER_SQUARED_PARAMETER * n_parameters**2
     )
     needs_resamples = rests_on_few | (n_failures < min_for_profile)
     return needs_resamples, ~rests_on_few & (n_failures >= policy.EVENTS_AT_LIMIT)
@@ -142,7 +142,7 @@ def _rule_for_lives(model: ParametricModel, estimands: Questions) -> tuple[Array
 
 def _one_sided_bounds(
     model: FittedModel,
-    estimands: Questions,
+    estimands: Estimands,
     side: float,
     method: str,
     confidence: Confidence,
@@ -174,7 +174,7 @@ def _batches(model: FittedModel, n_estimands: int) -> list[Array]:
 
 
 def _pvalue(
-    model: FittedModel, estimand: Questions, null_value: Array, method: str, seed: Seed
+    model: FittedModel, estimand: Estimands, null_value: Array, method: str, seed: Seed
 ) -> float:
     """Return one estimand's two-sided p-value, by the test that the method's bounds invert."""
     if method == WALD:

@@ -27,8 +27,8 @@ from exptests._intervals.quantities import (
 )
 from exptests._messages import as_warnings
 from exptests._models.cox.cox_model import CoxModel
-from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE, FewClusters
-from exptests._numerics.batches import by_cluster, dot, sum_after
+from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE, FewClustersCorrection
+from exptests._numerics.batches import dot, sum_after, sum_by_cluster
 from exptests._recording.grouped_data import group_rows
 from exptests._types import Array
 
@@ -195,7 +195,7 @@ class _Stratum:
         else:
             weights_of_all_strata = np.zeros((baseline.steps.size, len(weights)))
             weights_of_all_strata[failures] = weights.T
-            influences = by_cluster(model.clusters, baseline.influences(weights_of_all_strata))
+            influences = sum_by_cluster(model.clusters, baseline.influences(weights_of_all_strata))
             covariances = influences.T @ self._influences_on_coefficients
             variances += np.sum(influences**2, axis=0)[weight_rows] / sums**2
             variances += 2 * dot(covariances[weight_rows], gradient) / sums
@@ -212,10 +212,12 @@ class _Stratum:
         """Each cluster's influence on the coefficients, shape (n_clusters, n_covariates)."""
         model = self.model
         assert model.clusters is not None
-        return by_cluster(model.clusters, model.unit_scores()) @ model.estimate.inverse_information
+        return (
+            sum_by_cluster(model.clusters, model.unit_scores()) @ model.estimate.inverse_information
+        )
 
     @cached_property
-    def _few_clusters(self) -> FewClusters:
+    def _few_clusters(self) -> FewClustersCorrection:
         return self.model.few_clusters_of(self.number)
 
 

@@ -19,12 +19,12 @@ from exptests._intervals.quantities import (
     FIRST_OF_DISTRIBUTION,
     LOG_TIME_RATIO,
     Confidence,
+    Estimands,
     Parameter,
-    Questions,
     point_estimates,
     standard_errors,
 )
-from exptests._messages import Messages, as_notes, listed
+from exptests._messages import Messages, as_notes, comma_separated
 from exptests._models.fitted_model import FittedModel, lifetime_bounds
 from exptests._models.model_data import has_changing_covariates
 from exptests._models.parametric.parametric_model import ParametricModel
@@ -81,7 +81,7 @@ def estimates_table(parameters: list[str], values: list[Array]) -> pd.DataFrame:
     return pd.DataFrame({"parameter": parameters} | columns)
 
 
-def summarise(model: FittedModel, level: float, seed: Seed) -> Estimates:
+def parameter_estimates(model: FittedModel, level: float, seed: Seed) -> Estimates:
     """Tabulate the coefficients and the distribution's parameters, with their intervals."""
     coefficients = _covariate_intervals(model, COEFFICIENT, level, seed)
     intervals = np.vstack([coefficients, _distribution_intervals(model, level, seed)])
@@ -168,7 +168,7 @@ def _estimates_on_link_scale(model: FittedModel) -> Array:
     return np.where(np.isinf(limits), limits, values)
 
 
-def _estimands(model: FittedModel, code: int) -> Questions:
+def _estimands(model: FittedModel, code: int) -> Estimands:
     """Return the coefficients, the log time ratios or the distribution's parameters, by ``code``.
 
     A covariate's effect is taken over its whole range, so that its unit does not matter. The
@@ -189,7 +189,7 @@ def _estimands(model: FittedModel, code: int) -> Questions:
             design = np.pad(np.diag(standardised_ranges), [(0, 0), (1, 0)])
     shape = codes.size, 1
     parameters = Parameter(codes[:, None], origin=np.zeros(shape), scale=np.ones(shape))
-    return Questions(parameters, distribution, design)
+    return Estimands(parameters, distribution, design)
 
 
 def _standardised_estimands(model: FittedModel, code: int) -> tuple[EstimandsByReading, Parameter]:
@@ -249,7 +249,7 @@ def _to_natural_scale(model: ParametricModel, values: Array) -> Array:
         # A threshold lies between age 0 and the first failure.
         records = (reading.record for reading in model.readings)
         first_failure = max(
-            lifetime_bounds(record)[1][record.weights > 0].min() for record in records
+            lifetime_bounds(record)[1][record.units_per_row > 0].min() for record in records
         )
         values[-1] = values[-1].clip(0, first_failure)
     elif extra is not None and extra.parameter:
@@ -286,7 +286,7 @@ def _why_no_intervals(model: FittedModel) -> str | None:
     """Return the reason, if no interval of the distribution's parameters would hold its level."""
     if not isinstance(model, ParametricModel) or model.distribution.regular:
         return None
-    return model.distribution.why_no_intervals(model.gain_over_plain)
+    return model.distribution.why_no_intervals(model.gain_over_simpler)
 
 
 def _notes(model: FittedModel, coefficients: Array, has_time_ratio: bool) -> Messages:
@@ -296,7 +296,7 @@ def _notes(model: FittedModel, coefficients: Array, has_time_ratio: bool) -> Mes
         texts.append(reason)
     has_no_bounds = np.isfinite(coefficients[:, 0]) & np.isinf(coefficients[:, 1:]).all(axis=1)
     if model.clusters is not None and has_no_bounds.any():
-        labels = listed(list(np.array(model.labels)[has_no_bounds]))
+        labels = comma_separated(list(np.array(model.labels)[has_no_bounds]))
         texts.append(
             f"One cluster decides the coefficient of {labels}. Its effect cannot be told from that "
             "cluster's own, so it has no interval."

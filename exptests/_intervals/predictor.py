@@ -11,15 +11,15 @@ import numpy as np
 from exptests._design.new_rows import NewUnits
 from exptests._intervals.confidence_bounds import EstimandsByReading, estimates_and_bounds
 from exptests._intervals.cox_curves import cox_intervals, cox_survival_curves
-from exptests._intervals.parameters import Estimates, coefficient_pvalues, summarise
+from exptests._intervals.parameters import Estimates, coefficient_pvalues, parameter_estimates
 from exptests._intervals.quantities import (
     BOOTSTRAP,
     WALD,
     Confidence,
+    Estimands,
     Intervals,
     LifeQuantity,
     Quantile,
-    Questions,
     Survival,
     age_in_words,
     repeated_estimate,
@@ -55,7 +55,7 @@ class Predictor:
     def estimates(self, level: float = 0.95) -> Estimates:
         """Return the coefficients and the distribution's parameters, with their intervals."""
         if level not in self._estimates:
-            self._estimates[level] = summarise(self.model, level, self.seed)
+            self._estimates[level] = parameter_estimates(self.model, level, self.seed)
         return self._estimates[level]
 
     @cached_property
@@ -69,10 +69,12 @@ class Predictor:
             return None
         if level not in self._b10_and_median:
             shares, unit = np.array([0.1, 0.5]), NewUnits.of(np.zeros((1, 0)))
-            self._b10_and_median[level] = self.answer(Quantile, shares, unit, Confidence(level))
+            self._b10_and_median[level] = self.life_intervals(
+                Quantile, shares, unit, Confidence(level)
+            )
         return self._b10_and_median[level]
 
-    def answer(
+    def life_intervals(
         self,
         quantity_type: type[LifeQuantity],
         at: Array,
@@ -106,7 +108,7 @@ class Predictor:
         messages = dict.fromkeys(message for batch in batches for message in batch.messages)
         return Intervals(values[distinct[group]], tuple(methods), tuple(messages))
 
-    def curves(self, ages: Array, units: NewUnits, given: Array) -> Array:
+    def survival_curves(self, ages: Array, units: NewUnits, given: Array) -> Array:
         """Return each unit's survival from its ``given`` age, shape (n_ages, n_units).
 
         There are no bounds. A Cox model's survival is NaN at ages that its curve does not reach.
@@ -150,7 +152,7 @@ def _parametric_intervals(
 ) -> Intervals:
     """Return the quantity for the unit in each row of ``covariates``, with bounds and warnings."""
     readings: EstimandsByReading = [
-        (reading, Questions.of_units(quantity, reading, covariates)) for reading in model.readings
+        (reading, Estimands.of_units(quantity, reading, covariates)) for reading in model.readings
     ]
     estimands = readings[0][1]
     values, methods = estimates_and_bounds(readings, confidence, seed)
@@ -172,7 +174,7 @@ def _parametric_intervals(
     return Intervals(values, tuple(map(str, np.unique(methods))), messages)
 
 
-def _some_may_never_fail(model: ParametricModel, estimands: Questions, critical: float) -> bool:
+def _some_may_never_fail(model: ParametricModel, estimands: Estimands, critical: float) -> bool:
     """Say whether H(∞) is finite at an end of any ancillary parameter's Wald interval.
 
     The mean then jumps to infinity, as at a Gompertz shape of 0, and no search would follow it.
@@ -182,7 +184,7 @@ def _some_may_never_fail(model: ParametricModel, estimands: Questions, critical:
     theta = model.estimate.theta + np.vstack([shifts, -shifts])
     if not theta.size:
         return False
-    at_infinity = estimands.select(np.zeros(len(theta), np.intp)).hazard(theta).bound
+    at_infinity = estimands.select(np.zeros(len(theta), np.intp)).hazard(theta).at_infinity
     return bool(((at_infinity > 0) & (at_infinity < np.inf)).any())
 
 
@@ -191,7 +193,7 @@ def _coverage_warnings(model: ParametricModel) -> Messages:
     distribution, n_failures = model.distribution, model.record.n_failures
     if not distribution.regular:
         ancillary = model.estimate.theta[1 + model.columns.size :]
-        text = distribution.rough_bounds(n_failures, model.gain_over_plain, *ancillary)
+        text = distribution.bounds_warning(n_failures, model.gain_over_simpler, *ancillary)
         if text is not None:
             return calibration_warnings(text)
     if distribution.plain is not None and n_failures < _MIN_FAILURES_FOR_EXTENDED_MODEL:
@@ -219,7 +221,7 @@ def _boundary_warnings(model: ParametricModel, methods: Array) -> Messages:
 
 
 def _extrapolation_warnings(
-    model: ParametricModel, quantity: LifeQuantity, estimands: Questions
+    model: ParametricModel, quantity: LifeQuantity, estimands: Estimands
 ) -> Messages:
     """Warn of estimates that rely on ages far past the data, or on ages before the first entry."""
     hazard, record = estimands.hazard(repeated_estimate(model, estimands)), model.record
@@ -227,7 +229,7 @@ def _extrapolation_warnings(
     supported_ages, texts = np.full(ages.shape, last_age), []
     if model.accelerated_time and model.columns.size:
         # At a milder stress, it takes longer to reach the largest cumulative hazard in the data.
-        largest_residual = model.cox_snell_residuals[record.weights > 0].max()
+        largest_residual = model.cox_snell_residuals[record.units_per_row > 0].max()
         equivalent_ages = hazard.inverse(np.full(ages.shape, largest_residual))
         supported_ages = np.maximum(supported_ages, equivalent_ages)
     if (ages > _MAX_EXTRAPOLATION_FACTOR * supported_ages).any():

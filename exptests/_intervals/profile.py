@@ -42,8 +42,8 @@ import numpy as np
 from scipy import special
 
 from exptests._intervals.quantities import (
+    Estimands,
     LifeQuantity,
-    Questions,
     point_estimates,
     repeated_estimate,
     standard_errors,
@@ -56,9 +56,9 @@ from exptests._numerics.optimisation import (
     Limits,
     Objective,
     ascend,
-    ascend_within,
+    ascend_across_kinks,
     find_root,
-    of_rows,
+    objective_of_rows,
 )
 from exptests._types import Array
 
@@ -96,7 +96,7 @@ class ConstrainedFits(NamedTuple):
 
 
 def constrained_fits(
-    objective: Objective, estimands: Questions, values: Array, starts: Array, limits: Limits | None
+    objective: Objective, estimands: Estimands, values: Array, starts: Array, limits: Limits | None
 ) -> ConstrainedFits:
     """Maximise the likelihood with each estimand held at its value ψ.
 
@@ -107,7 +107,7 @@ def constrained_fits(
 
 
 def _fit_by_elimination(
-    objective: Objective, estimands: Questions, values: Array, starts: Array, limits: Limits | None
+    objective: Objective, estimands: Estimands, values: Array, starts: Array, limits: Limits | None
 ) -> ConstrainedFits:
     """Solve the constraint for the intercept α, and maximise over the nuisance λ = (β, γ).
 
@@ -149,7 +149,7 @@ def _fit_by_elimination(
 
 
 def _fit_by_multipliers(
-    objective: Objective, estimands: Questions, values: Array, starts: Array, limits: Limits | None
+    objective: Objective, estimands: Estimands, values: Array, starts: Array, limits: Limits | None
 ) -> ConstrainedFits:
     """Meet the constraint c(θ; ψ) = 0 by the method of multipliers.
 
@@ -167,11 +167,15 @@ def _fit_by_multipliers(
     multipliers, log_likelihood = np.zeros(len(theta)), np.full(len(theta), np.nan)
     converged = np.zeros(len(theta), bool)
     for _ in range(_MAX_MULTIPLIER_ROUNDS):
-        active, active_limits = estimands.select(rows), limits.part(rows)
+        active, active_limits = estimands.select(rows), limits.for_problems(rows)
         lagrangian = _augmented_lagrangian(
-            of_rows(objective, rows), active, values[rows], multipliers[rows], penalties[rows]
+            objective_of_rows(objective, rows),
+            active,
+            values[rows],
+            multipliers[rows],
+            penalties[rows],
         )
-        theta[rows], is_maximum, maximum = ascend_within(
+        theta[rows], is_maximum, maximum = ascend_across_kinks(
             lagrangian, theta[rows], concave=False, to_limit=True, limits=active_limits
         )
         violation, gradient, _ = active.discrepancy(values[rows], theta[rows])
@@ -193,7 +197,7 @@ def _fit_by_multipliers(
 
 
 def _augmented_lagrangian(
-    objective: Objective, estimands: Questions, values: Array, multipliers: Array, penalties: Array
+    objective: Objective, estimands: Estimands, values: Array, multipliers: Array, penalties: Array
 ) -> Objective:
     """Return ℓ - μ c - ρ c² / 2 as an objective, for the ``multipliers`` μ and ``penalties`` ρ."""
 
@@ -223,7 +227,7 @@ class Profile:
     roots : r(ψ) there.
     """
 
-    def __init__(self, model: FittedModel, estimands: Questions, whole: bool = False) -> None:
+    def __init__(self, model: FittedModel, estimands: Estimands, whole: bool = False) -> None:
         """Start at the estimate.
 
         The likelihood leaves out a last cell whose failures were spent on estimating the study's
@@ -317,7 +321,11 @@ class Profile:
         starts = np.vstack([self._warm_starts(values, rows), other_starts])
         estimand_rows = np.resize(rows, len(starts))
         # All the fits are to the same data, and so have the same limits.
-        limits = None if self._limits is None else self._limits.part(np.zeros_like(estimand_rows))
+        limits = (
+            None
+            if self._limits is None
+            else self._limits.for_problems(np.zeros_like(estimand_rows))
+        )
         theta, converged, log_likelihood = constrained_fits(
             lambda theta, _: self._likelihood(theta),
             self.estimands.select(estimand_rows),
@@ -350,7 +358,7 @@ class Profile:
         return np.where((of_extrapolated > of_last)[:, None], *np.split(candidates, 2))
 
 
-def _finite_starts(model: FittedModel, estimands: Questions) -> Array:
+def _finite_starts(model: FittedModel, estimands: Estimands) -> Array:
     """Return a ψ from which to seek each bound, in case the estimate is infinite.
 
     It is 0 for a parameter. For a life it is the value for a typical unit, if that is finite.
@@ -362,7 +370,7 @@ def _finite_starts(model: FittedModel, estimands: Questions) -> Array:
     return np.where(np.isfinite(values), values, np.log(model.record.last_age))
 
 
-def wald_bounds(model: FittedModel, estimands: Questions, sides: Array, tail: float) -> Array:
+def wald_bounds(model: FittedModel, estimands: Estimands, sides: Array, tail: float) -> Array:
     """Return Wald's lower bound where ``sides`` is 1, and the upper where it is -1.
 
     Each may miss with the probability ``tail``. If the constraint can be solved for the intercept,
@@ -388,7 +396,7 @@ def wald_bounds(model: FittedModel, estimands: Questions, sides: Array, tail: fl
 
 
 def _fieller_bounds(
-    model: FittedModel, estimands: Questions, errors: Array, critical: Array
+    model: FittedModel, estimands: Estimands, errors: Array, critical: Array
 ) -> Array:
     """Return the ψ at which Wald's test of c(θ; ψ) = 0 just rejects, with its error taken at ψ.
 

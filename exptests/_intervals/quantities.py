@@ -1,7 +1,7 @@
 """The quantities that are estimated from a fitted model, and what the user may ask about them.
 
 A `Quantity` is a quantile, a survival probability, a mean life or a parameter, as a function of one
-unit's hazard. `Questions` joins it to the units' covariates, which makes it a function ψ = g(θ) of
+unit's hazard. `Estimands` joins it to the units' covariates, which makes it a function ψ = g(θ) of
 the model's working parameters, with a point estimate and a standard error. `Confidence` says which
 bounds are wanted, and `Intervals` holds them. The ``read_`` functions check the user's arguments.
 """
@@ -106,7 +106,7 @@ class _PointOnCurve(LifeQuantity):
         ages, rises = self._point(values)
         distribution, cumulative = hazard.distribution, rises + self.cumulative_at_given(hazard)
         u = distribution.time_scale.standardise(ages)
-        return distribution.miss(u, cumulative, *hazard.working)
+        return distribution.constraint_residual(u, cumulative, *hazard.working)
 
     def required_predictor(self, values: Array, hazard: Hazard) -> Array:
         ages, cumulative = self._point(values)
@@ -155,7 +155,7 @@ class MeanLife(LifeQuantity):
         if not self.given.any():
             return log_mean_from_new
         at_given = self.cumulative_at_given(hazard)
-        mean = distribution.mean_of_failures(self.at, *hazard.working, entered=at_given)
+        mean = distribution.partial_mean(self.at, *hazard.working, entered=at_given)
         return np.where(np.isinf(log_mean_from_new), log_mean_from_new, np.log(mean - self.given))
 
     def reported(self, values: Array) -> Array:
@@ -178,7 +178,7 @@ class RestrictedMeanLife(MeanLife):
         at_given, at_horizon = self.cumulative_at_given(hazard), hazard.cumulative(self.at)
         failing, surviving = -np.expm1(at_given - at_horizon), np.exp(at_given - at_horizon)
         # ∫ t dF(t) from the given age to the horizon.
-        partial_mean = hazard.distribution.mean_of_failures(
+        partial_mean = hazard.distribution.partial_mean(
             at_horizon, *hazard.working, entered=at_given
         )
         lived_by_failures = (partial_mean - self.given * failing) / (self.at - self.given)
@@ -223,7 +223,7 @@ class Parameter(Quantity):
 
 
 @dataclass(frozen=True, eq=False)
-class Questions:
+class Estimands:
     """A batch of estimands: quantities as functions ψ = g(θ) of a model's working parameters.
 
     The methods take ``theta`` of shape (n_estimands, n_parameters), and ``values`` of ψ of shape
@@ -326,12 +326,12 @@ class Questions:
         return predictor[:, 0] - required, np.hstack([self.design, -gradient]), hessian
 
 
-def repeated_estimate(model: FittedModel, estimands: Questions) -> Array:
+def repeated_estimate(model: FittedModel, estimands: Estimands) -> Array:
     """Return the estimate of θ once for each estimand, shape (n_estimands, n_parameters)."""
     return np.tile(model.estimate.theta, (len(estimands), 1))
 
 
-def point_estimates(model: FittedModel, estimands: Questions) -> Array:
+def point_estimates(model: FittedModel, estimands: Estimands) -> Array:
     """Return each estimate of ψ. It is infinite if it moves with a coefficient that is infinite."""
     hazard = estimands.hazard(repeated_estimate(model, estimands))
     values = estimands.quantity.value(hazard)[:, 0]
@@ -350,7 +350,7 @@ def point_estimates(model: FittedModel, estimands: Questions) -> Array:
     return np.where(diverges & (change != 0) & np.isfinite(values), np.inf * change, values)
 
 
-def standard_errors(model: FittedModel, estimands: Questions) -> tuple[Array, Array]:
+def standard_errors(model: FittedModel, estimands: Estimands) -> tuple[Array, Array]:
     """Return the delta method's standard error of each ψ, and the gradient ∇c of its constraint.
 
     The standard error is √(∇c' V ∇c) / (∂c/∂ψ), where V is the covariance of the estimate of θ.

@@ -17,23 +17,23 @@ from scipy import interpolate, special
 
 from exptests._data.censoring import AS_DRAWN
 from exptests._data.sample import Sample, take
-from exptests._design.covariate_guards import fewest_failures, needing_a_failure
+from exptests._design.covariate_guards import min_failures_for_fit, rows_needing_a_failure
 from exptests._distributions.base import Hazard
 from exptests._intervals.profile import Profile, constrained_fits, signed_roots
-from exptests._intervals.quantities import Parameter, Questions, standard_errors
+from exptests._intervals.quantities import Estimands, Parameter, standard_errors
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._models.parametric.parametric_model import ParametricModel
-from exptests._models.parametric.resamples import ObservedUnits, failed_rows, one_row_each
+from exptests._models.parametric.resamples import ObservedUnits, failed_rows, one_row_per_unit
 from exptests._numerics.batches import dot, sums_by_key
 from exptests._recording.grouped_data import (
     FailureIntervals,
     GroupedBatch,
     GroupedTable,
     RiskSetChanges,
-    coarsened,
-    joined,
-    thinned,
+    concatenate_tables,
+    thin_survivors,
+    thin_table,
 )
 from exptests._recording.rounding import fit_study_end
 from exptests._resampling import policy
@@ -43,7 +43,7 @@ from exptests._work.seeds import BOUNDS, Seed
 
 N_RESAMPLES = 1999
 # Minimum expected number of replications beyond a critical value. A far tail takes more resamples.
-_FEWEST_IN_TAIL = 20
+_MIN_EXPECTED_IN_TAIL = 20
 # The smallest tail probability that is resampled.
 _MIN_TAIL = 1e-4
 # The signed root of a life in a replication that has too few failures for a fit.
@@ -60,7 +60,7 @@ _SURVIVOR_ROWS_PER_PATTERN = 200
 
 
 def resampled_critical_values(
-    model: ParametricModel, estimands: Questions, side: float, tail: float, seed: Seed
+    model: ParametricModel, estimands: Estimands, side: float, tail: float, seed: Seed
 ) -> Array:
     """Return the critical value of ``side`` × r for each estimand, shape (n_estimands,).
 
@@ -83,7 +83,7 @@ def resampled_critical_values(
 
 
 def _calibrate(
-    model: ParametricModel, estimands: Questions, side: float, tail: float, seed: Seed
+    model: ParametricModel, estimands: Estimands, side: float, tail: float, seed: Seed
 ) -> Array:
     """Return the critical value at whose bound each estimand's resampled p-value equals ``tail``.
 
@@ -111,17 +111,17 @@ def _calibrate(
     return critical
 
 
-def _n_resamples(estimands: Questions, tail: float) -> int:
+def _n_resamples(estimands: Estimands, tail: float) -> int:
     """Return the number of replications in a full round of calibration.
 
     A summary waits for all of a costly distribution's parameters, so those get a quarter as many.
     """
-    min_for_tail = round(_FEWEST_IN_TAIL / min(tail, 1 - tail)) - 1
+    min_for_tail = round(_MIN_EXPECTED_IN_TAIL / min(tail, 1 - tail)) - 1
     delays_summary = isinstance(estimands.quantity, Parameter) and estimands.distribution.costly
     return max(min_for_tail, N_RESAMPLES // 4 if delays_summary else N_RESAMPLES)
 
 
-def _whitened_gradients(model: ParametricModel, estimands: Questions) -> Array:
+def _whitened_gradients(model: ParametricModel, estimands: Estimands) -> Array:
     """Return a unit vector for each estimand. Their inner products are the correlations."""
     variances, axes = np.linalg.eigh(model.estimate.inverse_information)
     gradient = np.nan_to_num(standard_errors(model, estimands)[1], posinf=0.0, neginf=0.0)
@@ -171,7 +171,7 @@ class _SignedRoots(Source):
     """
 
     study: "Replications"
-    estimand: Questions
+    estimand: Estimands
     value: float
     theta: Array
 
@@ -196,14 +196,14 @@ class _SignedRoots(Source):
 
 def study_to_replicate(model: ParametricModel) -> GroupedFit:
     """Return the fit to replicate. A threshold model always resamples, so its data are thinned."""
-    return at_most_at_limit(model.tabulated) if model.distribution.kinked else model.tabulated
+    return thinned_to_limit_size(model.tabulated) if model.distribution.kinked else model.tabulated
 
 
-def at_most_at_limit(fit: GroupedFit) -> GroupedFit:
+def thinned_to_limit_size(fit: GroupedFit) -> GroupedFit:
     """Thin a large study to the size past which a likelihood ratio's distribution is settled."""
     if fit.table.n_failures <= policy.EVENTS_AT_REFITTED_LIMIT:
         return fit
-    return replace(fit, table=thinned(fit.table, policy.EVENTS_AT_REFITTED_LIMIT))
+    return replace(fit, table=thin_table(fit.table, policy.EVENTS_AT_REFITTED_LIMIT))
 
 
 def replication_width(fit: GroupedFit) -> int:
@@ -220,9 +220,13 @@ def _with_fewer_survivor_rows(table: GroupedTable, hazard: Hazard) -> GroupedTab
     """
     max_rows = max(_SURVIVOR_ROWS_PER_PATTERN, 2 * table.n_failures)
     crowded = np.flatnonzero(np.bincount(table.pattern) > max_rows)
-    reduced = (coarsened(take(table, table.pattern == pattern), max_rows) for pattern in crowded)
-    table = joined(take(table, ~np.isin(table.pattern, crowded)), *reduced)
-    return coarsened(table, policy.MIN_GAIN_FROM_WEIGHTED_ROWS * max_rows, table.hazards(hazard))
+    reduced = (
+        thin_survivors(take(table, table.pattern == pattern), max_rows) for pattern in crowded
+    )
+    table = concatenate_tables(take(table, ~np.isin(table.pattern, crowded)), *reduced)
+    return thin_survivors(
+        table, policy.MIN_GAIN_FROM_WEIGHTED_ROWS * max_rows, table.hazard_while_working(hazard)
+    )
 
 
 class Replications(ABC):
@@ -246,18 +250,18 @@ class Replications(ABC):
     def would_be_fitted(self, batch: GroupedBatch) -> Array:
         """Mark the replications that have the failures which `fit_model` asks of real data."""
         x, failures = self.likelihood.covariates.x, batch.failed
-        has_enough = failures.counts.sum(axis=1) >= fewest_failures(x.shape[1])
+        has_enough = failures.counts.sum(axis=1) >= min_failures_for_fit(x.shape[1])
         for column in x.T:
-            for in_group, _ in needing_a_failure(column, self.units_per_pattern):
+            for in_group, _ in rows_needing_a_failure(column, self.units_per_pattern):
                 has_enough &= dot(failures.counts, in_group[failures.pattern]) > 0
         return np.asarray(has_enough)
 
 
 def replications(fit: GroupedFit, theta: Array) -> Replications:
     """Infer from the data how the study was stopped, and return its simulator at ``theta``."""
-    table, hazard = fit.table, fit.likelihood.hazard(theta[None]).first()
+    table, hazard = fit.table, fit.likelihood.hazard(theta[None]).first_sample()
     is_exact_from_new = (table.lower == table.exits).all() and not table.entry.any()
-    all_units_fail = np.isinf(hazard.bound).all()
+    all_units_fail = np.isinf(hazard.at_infinity).all()
     if is_exact_from_new and all_units_fail:
         for stopping_rule in (_StoppedByCountInEachPattern, _StoppedByTotalCount):
             if stopping_rule.matches(table):
@@ -273,12 +277,12 @@ class _StoppedByTime(Replications):
         self._units, self._scheme = ObservedUnits(table, fit.scheme, hazard), fit.scheme
         super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
         # If some units never fail, the study cannot have waited for them all.
-        self._end = np.inf if np.isinf(hazard.bound).all() else float(fit.table.exits.max())
+        self._end = np.inf if np.isinf(hazard.at_infinity).all() else float(fit.table.exits.max())
 
     def draw(self, size: int, rng: np.random.Generator) -> GroupedBatch:
         failures, survivors = self._units.draw(size, rng, _keep_all_failures, self._end)
         batch = self._scheme.grouped_batch(failures, survivors, self._units.hazard)
-        if (closing := self._scheme.closing) is None:
+        if (closing := self._scheme.study_end_cell) is None:
             return batch
         return fit_study_end(batch, closing, self.likelihood.refit)[0]
 
@@ -303,7 +307,7 @@ class _OrderedFailureTimes:
     """
 
     def __init__(self, pattern: Array, counts: Array, failed: Array, hazard: Hazard) -> None:
-        self._hazard = hazard.of(pattern)
+        self._hazard = hazard.for_patterns(pattern)
         self._pattern_starts = np.searchsorted(pattern, pattern, "left")
         pattern_ends = np.searchsorted(pattern, pattern, "right")
         units_before = np.append(0, np.cumsum(counts))
@@ -322,7 +326,7 @@ class _StoppedByCountInEachPattern(Replications):
     """Survivors leave at given failures of their own pattern: Type II or progressive censoring."""
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
-        self._units = units = one_row_each(fit.table, fit.table.failed)
+        self._units = units = one_row_per_unit(fit.table, fit.table.failed)
         super().__init__(fit.at_estimate, units)
         self._times = _OrderedFailureTimes(units.pattern, units.counts, units.failed, hazard)
 

@@ -15,9 +15,9 @@ from exptests._data.read_record import check_exposure
 from exptests._data.record import Record, TieSensitivity
 from exptests._data.rounding_step import EXACT
 from exptests._data.sample import (
-    Counted,
+    CountedSample,
     Sample,
-    check_one_by_one,
+    check_expandable,
     failed,
     follow_up,
     simplified,
@@ -32,9 +32,9 @@ from exptests._models.fitted_model import FittedModel, identification_messages
 from exptests._models.model_data import (
     ModelData,
     StandardisedCovariates,
-    check_at_risk,
     has_changing_covariates,
     one_row_per_unit,
+    refuse_failures_at_entry,
 )
 from exptests._models.parametric.grouped_fit import fit_grouped, plausible_fits
 from exptests._models.parametric.likelihood import ParametricLikelihood, log_likelihood
@@ -86,7 +86,7 @@ def fit_model(
             "use a parametric model, or, for readouts that all units share, give the readout at "
             "which each was found failed as times, with events."
         )
-    stand_in, rows = record.stand_in()
+    stand_in, rows = record.expanded_to_units()
     check_matrix(matrix.iloc[rows], stand_in)
     model: FittedModel
     if name == COX:
@@ -100,11 +100,11 @@ def fit_model(
         model = _fit_parametric(name, matrix, readings)
         if not distribution.memoryless and has_changing_covariates(record, model.matrix):
             model = replace(model, messages=model.messages + as_notes(_CHANGING_COVARIATES_NOTE))
-    cautions = unbounded_cautions(model) + identification_messages(model)
+    cautions = unbounded_warnings(model) + identification_messages(model)
     return replace(model, messages=model.record.messages + model.messages + cautions)
 
 
-def unbounded_cautions(model: FittedModel) -> Messages:
+def unbounded_warnings(model: FittedModel) -> Messages:
     """Warn of any coefficients that have no finite estimate."""
     if not (labels := model.estimate.unbounded):
         return ()
@@ -121,7 +121,7 @@ def _design_of_units(
 ) -> tuple[ModelData, Sample, StandardisedCovariates]:
     """Return the design of a model of exact times, and its units' lifetimes and covariates."""
     check_exposure(record)
-    check_one_by_one(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
+    check_expandable(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
     values = matrix.to_numpy(dtype=np.float64)
     units, rows = one_row_per_unit(record, [strata, *values.T], risk_sets_only=name == COX)
     data = ModelData.of(matrix, record, rows, rows)
@@ -132,7 +132,7 @@ def _fit_cox(
     matrix: pd.DataFrame, record: Record, strata: Array, ties: str, recording: Recording
 ) -> CoxModel:
     data, units, covariates = _design_of_units(COX, matrix, record, strata)
-    check_at_risk(record)
+    refuse_failures_at_entry(record)
     efron = ties != "breslow"
     partial_fit, estimate, stratum_means = fit_cox(
         units, data.weights, covariates, strata[data.rows], efron
@@ -178,7 +178,7 @@ def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesMod
     weights, batch = data.counts, take(units, None)
     if data.weights is not None:
         weights = data.weights
-        batch = Counted(batch.times, batch.events, batch.entry, counts=weights[None])
+        batch = CountedSample(batch.times, batch.events, batch.entry, counts=weights[None])
     table = GroupedTable.of_sample(units, weights)
     likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
     estimate = likelihood.fit(batch)
@@ -210,12 +210,14 @@ def _merge_keys(record: Record) -> Array:
             "each row as often as its count, and leave counts out."
         )
     labels = np.arange(record.n_rows) if record.groups is None else record.groups
-    return np.array([labels] if record.sampling is None else [labels, record.sampling])
+    return np.array(
+        [labels] if record.sampling_weights is None else [labels, record.sampling_weights]
+    )
 
 
 def _design_of_patterns(matrix: pd.DataFrame, record: Record) -> tuple[ModelData, Array]:
     """Return the design of a model of grouped times, and the design's row for each record row."""
-    values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.weights)
+    values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.units_per_row)
     pattern = np.zeros(record.n_rows, np.intp)
     first, pattern[used] = group_rows(*_merge_keys(record)[:, used], *values[used].T)
     return ModelData.of(matrix, record, used[first], used), pattern
@@ -227,7 +229,7 @@ def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> 
         check_exposure(record)
     reading = read_table(record, pattern)
     covariates = StandardisedCovariates.of(data.values, data.columns)
-    table = reading.rounded_exits.table
+    table = reading.rounded_table.table
     likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
     fit = fit_grouped(reading, likelihood)
     sample = take(fit.fitted.sample(), 0)
@@ -256,9 +258,9 @@ def _has_many_like_survivors(matrix: pd.DataFrame, record: Record) -> bool:
     """
     max_rows = (record.n_units - _MIN_ROWS_SAVED) / policy.MIN_GAIN_FROM_WEIGHTED_ROWS
     max_survivor_rows = max_rows - record.n_failures
-    if max_survivor_rows <= 0 or record.groups is not None or record.sampling is not None:
+    if max_survivor_rows <= 0 or record.groups is not None or record.sampling_weights is not None:
         return False
-    survivors = ~record.events & (record.weights > 0)
+    survivors = ~record.events & (record.units_per_row > 0)
     values = matrix.to_numpy(dtype=np.float64)[survivors]
     distinct = group_rows(record.times[survivors], record.start[survivors], *values.T)[0]
     return bool(distinct.size < max_survivor_rows)

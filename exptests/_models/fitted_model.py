@@ -15,9 +15,9 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._data.sample import Sample
-from exptests._distributions.base import Evidence, Hazard, LifetimeDistribution
+from exptests._distributions.base import FitDiagnostics, Hazard, LifetimeDistribution
 from exptests._messages import Messages, as_notes, as_warnings
-from exptests._models.maximum_likelihood import Estimate, FewClusters
+from exptests._models.maximum_likelihood import Estimate, FewClustersCorrection
 from exptests._models.model_data import ModelData
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.score_test import Martingales, Scorers
@@ -200,7 +200,7 @@ class FittedModel(ModelData, ABC):
 
     @property
     @abstractmethod
-    def few_clusters(self) -> FewClusters:
+    def few_clusters(self) -> FewClustersCorrection:
         """The correction of robust intervals, for directions in the standardised covariates."""
 
     @property
@@ -225,7 +225,11 @@ class FittedModel(ModelData, ABC):
         mean = np.average(self.matrix[rows], axis=0, weights=failures[rows])[None]
         typical = self.hazard_of(mean)
         # With clusters, the plots of such a model pool the units by age, and not by residual.
-        if typical is None or self.clusters is not None or self.sample.times.max() <= typical.bound:
+        if (
+            typical is None
+            or self.clusters is not None
+            or self.sample.times.max() <= typical.at_infinity
+        ):
             return ReferenceUnit(typical, mean)
         riskiest = self.values[(self.values @ self.coef).argmax()][None]
         return ReferenceUnit(self.hazard_of(riskiest), riskiest, "the unit at highest risk")
@@ -358,8 +362,8 @@ def why_not_identified(model: FittedModel) -> str | None:
         return None
     ancillary = slice(1 + model.columns.size, None)
     errors = np.sqrt(np.diag(model.estimate.inverse_information))[ancillary]
-    largest_residual = float(np.nanmax(model.cox_snell_residuals[model.record.weights > 0]))
-    evidence = Evidence(errors, largest_residual)
+    largest_residual = float(np.nanmax(model.cox_snell_residuals[model.record.units_per_row > 0]))
+    evidence = FitDiagnostics(errors, largest_residual)
     return distribution.not_identified(evidence, *model.estimate.theta[ancillary])
 
 
@@ -369,5 +373,5 @@ def identification_messages(model: FittedModel) -> Messages:
         return ()
     if (reason := why_not_identified(model)) is not None:
         return as_warnings(f"The {distribution.name} model is not identified: {reason}.")
-    note = distribution.at_limit(*model.estimate.theta[1 + model.columns.size :])
+    note = distribution.note_at_limit(*model.estimate.theta[1 + model.columns.size :])
     return () if note is None else as_notes(note)

@@ -1,7 +1,7 @@
 """Maximum-likelihood estimates and their covariance, for every model.
 
 `find_maximum` tells a maximum from a supremum at infinity, and explains a failure to converge.
-`Estimate` holds the result, with its model-based and robust covariances. `FewClusters` widens a
+`Estimate` holds the result, with its model-based and robust covariances. `FewClustersCorrection` widens a
 robust interval that rests on few clusters.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._exceptions import FitError
-from exptests._numerics.batches import by_cluster, dot
+from exptests._numerics.batches import dot, sum_by_cluster
 from exptests._numerics.optimisation import jacobian
 from exptests._resampling import policy
 from exptests._types import Array
@@ -66,7 +66,7 @@ class Estimate:
 
     def with_sandwich(self, scores: Array, clusters: Array) -> Self:
         """Add Lin and Wei's (1989) covariance, from scores of shape (n_rows, n_parameters)."""
-        influences = by_cluster(clusters, scores) @ self.inverse_information
+        influences = sum_by_cluster(clusters, scores) @ self.inverse_information
         return replace(self, sandwich=influences.T @ influences)
 
 
@@ -125,7 +125,7 @@ def find_maximum(
     )
 
 
-class FewClusters:
+class FewClustersCorrection:
     """The widening of a robust interval whose estimate rests on few clusters.
 
     The sandwich variance is too small, since each cluster pulls the fit towards itself, and it is
@@ -144,8 +144,8 @@ class FewClusters:
         # In these coordinates the clusters' informations A_c add up to the identity matrix.
         self._whitener = axes / np.sqrt(eigenvalues.clip(1e-12 * eigenvalues[-1]))
         rows = rows @ self._whitener
-        leverages = by_cluster(clusters, dot(rows, rows))
-        largest = np.argsort(-leverages, kind="stable")[: policy.CLUSTERS_AT_LIMIT]
+        leverages = sum_by_cluster(clusters, dot(rows, rows))
+        largest = np.argsort(-leverages, kind="stable")[: policy.MAX_CLUSTERS_IN_CORRECTION]
         blocks = (rows[clusters == cluster] for cluster in largest)
         self._informations = np.array([block.T @ block for block in blocks])
         # Deleting a cluster adds (1 - A_c)⁻¹ - 1 to the covariance.
@@ -156,7 +156,9 @@ class FewClusters:
     @cached_property
     def overall(self) -> tuple[float, float]:
         """The `corrections` of an estimate that rests on all failures alike, such as a shape."""
-        intercept = FewClusters(np.ones((self._clusters.size, 1)), self._expected, self._clusters)
+        intercept = FewClustersCorrection(
+            np.ones((self._clusters.size, 1)), self._expected, self._clusters
+        )
         (factor,), (df,) = intercept.corrections(np.ones((1, 1)))
         return factor, df
 

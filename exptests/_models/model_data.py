@@ -12,11 +12,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from exptests._data.missing_values import where
+from exptests._data.missing_values import describe_positions
 from exptests._data.record import Record
 from exptests._data.sample import canonical_order, take
 from exptests._exceptions import FitError
-from exptests._recording.grouped_data import GroupedTable, group_rows, spliced
+from exptests._recording.grouped_data import GroupedTable, group_rows, join_split_rows
 from exptests._resampling import policy
 from exptests._types import Array
 
@@ -93,7 +93,9 @@ class ModelData:
             rows=rows,
             counts=np.ones(rows.size),
             clusters=clusters,
-            mean_weight=1.0 if record.sampling is None else float(record.sampling[weighted].mean()),
+            mean_weight=1.0
+            if record.sampling_weights is None
+            else float(record.sampling_weights[weighted].mean()),
         )
 
     def as_fields(self) -> dict[str, Any]:
@@ -103,9 +105,9 @@ class ModelData:
     @property
     def weights(self) -> Array | None:
         """The sampling weight of each row of the design, if there are any."""
-        if self.record.sampling is None:
+        if self.record.sampling_weights is None:
             return None
-        return self.record.sampling[self.rows] / self.mean_weight
+        return self.record.sampling_weights[self.rows] / self.mean_weight
 
     @property
     def labels(self) -> list[str]:
@@ -133,12 +135,12 @@ class ModelData:
         return self._standardised.spread
 
 
-def check_at_risk(record: Record, model: str = "the Cox model") -> None:
+def refuse_failures_at_entry(record: Record, model: str = "the Cox model") -> None:
     """Refuse a failure at its own entry, since a hazard of steps never has that unit at risk."""
-    failed_late = record.events & (record.weights > 0) & (record.start > 0)
+    failed_late = record.events & (record.units_per_row > 0) & (record.start > 0)
     if (unseen := failed_late & (record.times <= record.start)).any():
         raise FitError(
-            f"entry equals times for some failures ({where(unseen)}), which {model} then "
+            f"entry equals times for some failures ({describe_positions(unseen)}), which {model} then "
             "never has at risk: make their entry a little earlier, such as half a day, or move "
             "the failure to the unit's row before."
         )
@@ -150,11 +152,11 @@ def joined_rows(record: Record, keys: list[Array]) -> tuple[Record, Array]:
     Return the joined record, and for each of its rows a row of ``record`` that has its keys.
     """
     has_follow_up = record.times > record.start
-    used = (record.weights > 0) & (record.events | has_follow_up | (record.start == 0))
+    used = (record.units_per_row > 0) & (record.events | has_follow_up | (record.start == 0))
     first, pattern = group_rows(*(key[used] for key in keys))
     kept = take(record, used)
-    table = GroupedTable(pattern, kept.start, kept.times, kept.end, kept.weights)
-    table = spliced(table, brief=kept.times == kept.start)
+    table = GroupedTable(pattern, kept.start, kept.times, kept.end, kept.units_per_row)
+    table = join_split_rows(table, brief=kept.times == kept.start)
     rows = np.flatnonzero(used)[first[table.pattern]]
     joined = replace(take(record, rows), times=table.lower, events=table.failed)
     return replace(joined, entry=table.entry, counts=table.counts), rows
@@ -170,10 +172,13 @@ def one_row_per_unit(
     """
     rows, anonymous = np.arange(record.n_rows), risk_sets_only and record.is_simple_sample
     if not anonymous:
-        keys = [*keys, *(key for key in (record.sampling, record.groups) if key is not None)]
+        keys = [
+            *keys,
+            *(key for key in (record.sampling_weights, record.groups) if key is not None),
+        ]
     if record.entry is not None and (anonymous or record.groups is not None):
         record, rows = joined_rows(record, keys)
-    units, copies = record.repeated(record.weights)
+    units, copies = record.repeated(record.units_per_row)
     rows = rows[copies]
     order = canonical_order(units.at_face_value(), *(key[rows] for key in keys))
     return take(units, order), rows[order]
@@ -184,7 +189,7 @@ def has_changing_covariates(record: Record, values: Array) -> bool:
 
     Without ``groups`` it cannot be known whose rows they are, so most late rows must do so.
     """
-    used = record.weights > 0
+    used = record.units_per_row > 0
     late, ended = used & (record.start > 0), used & ~record.events
     if not late.any():
         return False

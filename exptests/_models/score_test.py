@@ -59,7 +59,7 @@ class Failures(NamedTuple):
 class Martingales(ABC):
     """The martingale residuals of a batch of fits, integrated against a basis of functions of time.
 
-    The time basis starts with `LEVEL` and the `TRENDS`. Any further functions serve only for
+    The time basis starts with `RANKING_LEVEL` and the `TRENDS`. Any further functions serve only for
     nuisance scores.
 
     Attributes
@@ -68,7 +68,7 @@ class Martingales(ABC):
     x : their standardised covariates, shape (n_rows, n_covariates).
     predictor : x·coef, shape (n_samples, n_rows).
     integrals : ∫ g dM_i for each function g of the basis, shape (n_samples, n_basis, n_rows).
-    parts : the sets of terms that add up to the information. The first has a term for each row.
+    information_terms : the sets of terms that add up to the information. The first has a term for each row.
     free_baseline : whether the baseline hazard is free, so that a function of time has no score.
     """
 
@@ -76,13 +76,13 @@ class Martingales(ABC):
     x: Array
     predictor: Array
     integrals: Array
-    parts: list["InformationTerms"]
+    information_terms: list["InformationTerms"]
     free_baseline = False
 
     @property
     def row_information(self) -> Array:
         """Each row's information about its own log hazard, shape (n_samples, n_rows)."""
-        return self.parts[0].weights[:, 0]
+        return self.information_terms[0].weights[:, 0]
 
     @property
     def n_baseline(self) -> int:
@@ -131,13 +131,13 @@ class Scores:
     components : W U*, shape (n_samples, n_checks, n_directions). A direction that is collinear with
         earlier ones has the component 0.
     whitener : the whitener W of I*, shape (n_samples, n_checks, n_directions, n_directions).
-    overlap : I_γθ W_θ', the covariance of U_γ with the components of the nuisance scores, shape
+    nuisance_covariance : I_γθ W_θ', the covariance of U_γ with the components of the nuisance scores, shape
         (n_samples, n_checks, n_directions, n_nuisance).
     """
 
     components: Array
     whitener: Array
-    overlap: Array
+    nuisance_covariance: Array
 
     @property
     def kept(self) -> Array:
@@ -183,20 +183,20 @@ class Scorer:
         W = whitener(I_efficient, scale)
         return Scores(_times_vector(W, U_efficient), W, overlap)
 
-    def step(self, scores: Scores, used: Array | bool = True) -> tuple[Array, Array]:
+    def one_step_estimate(self, scores: Scores, used: Array | bool = True) -> tuple[Array, Array]:
         """Return the one-step estimate of γ, and the change in the covariates' coefficients.
 
         These are γ = I*⁻¹ U* and I_θθ⁻¹ (U_θ - I_θγ γ), from the components that are ``used``.
         """
         gamma = _times_vector(_transposed(scores.whitener), scores.components * used)
-        explained = _times_vector(_transposed(scores.overlap), gamma)
+        explained = _times_vector(_transposed(scores.nuisance_covariance), gamma)
         remaining = self._nuisance_components[:, None] - explained
         change = _times_vector(_transposed(self._nuisance_whitener)[:, None], remaining)
         return gamma, change[..., self._n_baseline :]
 
-    def weight_of(self, g: int, scores: Scores) -> Array:
+    def nuisance_weight(self, g: int, scores: Scores) -> Array:
         """Return the multiple of nuisance score ``g`` that is subtracted from each component."""
-        overlap = scores.whitener @ scores.overlap
+        overlap = scores.whitener @ scores.nuisance_covariance
         return _times_vector(overlap, self._nuisance_whitener[:, None, :, g])
 
     def influences(self) -> Array:
@@ -222,7 +222,7 @@ class Scorer:
             for check in range(n_checks):
                 U = contributions(np.ascontiguousarray(f[:, check]), time_basis)
                 U = U.reshape(n_contributions, -1)
-                U_efficient = U - to_nuisance @ scores.overlap[0, check].T
+                U_efficient = U - to_nuisance @ scores.nuisance_covariance[0, check].T
                 result[check] = U_efficient @ scores.whitener[0, check].T
             return result
 
@@ -279,7 +279,10 @@ def _moments(fits: Martingales, f: Array, time_basis: list[int]) -> _Moments:
     # The terms already hold the values of the model's own covariates.
     is_own_covariates = n_columns == 1 and np.array_equal(columns, fits.x)
     added, pairs = None if is_own_covariates else f, pair_index(n_basis)
-    by_part = [terms.information(added, time_basis, pairs, fits.n_baseline) for terms in fits.parts]
+    by_part = [
+        terms.information(added, time_basis, pairs, fits.n_baseline)
+        for terms in fits.information_terms
+    ]
     I_added, I_cross = zip(*by_part, strict=True)
     scale = np.diagonal(I_added[0], axis1=-2, axis2=-1)
     return _Moments(U.reshape(scale.shape), np.sum(I_added, axis=0), np.sum(I_cross, axis=0), scale)

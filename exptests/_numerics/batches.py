@@ -15,12 +15,15 @@ from scipy import sparse
 from exptests._types import Array
 
 # The number of values that stay in the processor's cache over many passes.
-_BLOCK = 2**15
+_CACHE_BLOCK_SIZE = 2**15
 
 
 def cache_blocks(length: int) -> list[slice]:
     """Cut ``range(length)`` into slices that each fit in the processor's cache."""
-    return [slice(start, min(start + _BLOCK, length)) for start in range(0, length, _BLOCK)]
+    return [
+        slice(start, min(start + _CACHE_BLOCK_SIZE, length))
+        for start in range(0, length, _CACHE_BLOCK_SIZE)
+    ]
 
 
 def as_slice(index: Array | list[int]) -> Array | list[int] | slice:
@@ -56,7 +59,7 @@ _MIN_COLUMNS_FOR_BLOCKS = 16
 _MIN_COLUMNS_FOR_ONE_PASS = 400
 
 
-def accumulate(values: Array) -> Array:
+def cumsum_in_place(values: Array) -> Array:
     """Take the cumulative sum down the columns of a matrix in place, and return the matrix."""
     n_rows, n_columns = values.shape[:2]
     if n_columns < _MIN_COLUMNS_FOR_BLOCKS:
@@ -89,7 +92,7 @@ def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:
     return np.bincount(keys.ravel(), values.ravel(), n_rows * n_keys).reshape(n_rows, n_keys)
 
 
-def by_cluster(clusters: Array, values: Array) -> Array:
+def sum_by_cluster(clusters: Array, values: Array) -> Array:
     """Sum the rows of each cluster, shape (n_clusters, ...). Clusters are numbered from 0."""
     ones, column_starts = np.ones(clusters.size), np.arange(clusters.size + 1)
     membership = sparse.csc_array((ones, clusters, column_starts))
@@ -175,7 +178,7 @@ def systematic_sample(weights: Array, size: int) -> Array:
     return np.asarray(np.diff(drawn_so_far, prepend=0))
 
 
-def representatives(counts: Array, hazards: Array | float, size: int) -> tuple[Array, Array]:
+def representative_rows(counts: Array, hazards: Array | float, size: int) -> tuple[Array, Array]:
     """Return a systematic sample of at most ``size`` rows, and how many units each stands for.
 
     Half of the draws are in proportion to the rows' ``counts`` of units. The other half are in

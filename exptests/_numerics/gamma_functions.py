@@ -36,7 +36,7 @@ _LEVEL_RANGE = (-8, 7)
 _B_SPLINE_TO_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 # The table of the correction d runs over Q and asinh(4 ζ), each as far below 0 as above it.
-LARGEST_Q = 5
+MAX_Q = 5
 _ROOT_STRETCH = 4.0
 _MAX_ASINH_ROOT = 7
 
@@ -200,7 +200,7 @@ def _correction_tables() -> tuple[Array, Array]:
 
     Each has a row for each node of Q.
     """
-    q = _nodes((-LARGEST_Q, LARGEST_Q))
+    q = _nodes((-MAX_Q, MAX_Q))
     q = q[q > 0, None]
     roots = np.sinh(_nodes((-_MAX_ASINH_ROOT, _MAX_ASINH_ROOT))) / _ROOT_STRETCH
     logs = _log_cumulative_hazard(q**-2, q * _from_signed_root(q, roots) - 2 * np.log(q))
@@ -219,7 +219,7 @@ def _correction_tables() -> tuple[Array, Array]:
 def _correction(table: Array, q: Array | float, points: Array) -> Array:
     """Interpolate one of the `_correction_tables`, at signed roots or at normal scores."""
     stretched = np.arcsinh(_ROOT_STRETCH * points).clip(-_MAX_ASINH_ROOT, _MAX_ASINH_ROOT)
-    offsets = np.array(np.broadcast_arrays(q + LARGEST_Q, stretched + _MAX_ASINH_ROOT))
+    offsets = np.array(np.broadcast_arrays(q + MAX_Q, stretched + _MAX_ASINH_ROOT))
     positions = np.fmax(offsets.reshape(2, -1) * _NODES_PER_UNIT + _MARGIN_NODES, 0)
     values = ndimage.map_coordinates(table, positions, prefilter=False)
     return np.asarray(values).reshape(offsets[0].shape)

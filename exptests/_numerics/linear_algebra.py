@@ -11,7 +11,7 @@ _MIN_RELATIVE_VARIANCE = 1e-8
 _MAX_PRODUCT_TABLE_SIZE = 2**21
 
 
-class WeightedSums:
+class WeightedCrossProducts:
     """The matrices X' diag(w) X of one design ``x``, for a batch of weights w.
 
     If the design is small, each row's outer product is tabulated once, so that the whole batch

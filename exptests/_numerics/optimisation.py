@@ -4,7 +4,7 @@ Each row of a batch is a separate problem, such as the likelihood of one resampl
 iteration when it has converged, so the functions to be solved are told which rows remain.
 
 `maximise` is Newton's method with step halving. `ascend` is the same search within `Limits`, and
-`ascend_within` also finds a maximum that lies on a kink. `find_root` and `solve_each` solve
+`ascend_across_kinks` also finds a maximum that lies on a kink. `find_root` and `solve_each` solve
 decreasing functions. Throughout, the *information* is minus the Hessian.
 """
 
@@ -53,7 +53,7 @@ class Limits:
     high: Array
     kinked: bool = False
 
-    def part(self, rows: Array) -> Self:
+    def for_problems(self, rows: Array) -> Self:
         """Select some problems of the batch."""
         return replace(self, low=self.low[rows], high=self.high[rows])
 
@@ -148,7 +148,7 @@ def ascend(
     for _ in range(max_evaluations):
         trial = best[rows] + step[rows]
         if limits is not None:
-            trial = limits.part(rows).clip(trial)
+            trial = limits.for_problems(rows).clip(trial)
         value, gradient, information = objective(trial, rows)
         finite = np.isfinite(value + gradient.sum(axis=1) + information.sum(axis=(1, 2)))
         accepted = finite & (value >= best_value[rows] - 1e-11 * (1.0 + np.abs(value)))
@@ -157,7 +157,7 @@ def ascend(
         moved = rows[accepted]
         theta, gradient, information = trial[accepted], gradient[accepted], information[accepted]
         best[moved], best_value[moved] = theta, value[accepted]
-        moved_limits = None if limits is None else limits.part(moved)
+        moved_limits = None if limits is None else limits.for_problems(moved)
         if moved_limits is None:
             full_step = step_rule(gradient, information)
         else:
@@ -198,7 +198,7 @@ _BISECTION_TOLERANCE = 1e-8
 _MAX_BISECTION_STEPS = 80
 
 
-def ascend_within(
+def ascend_across_kinks(
     objective: Objective, start: Array, concave: bool, to_limit: bool, limits: Limits | None
 ) -> tuple[Array, Array, Array]:
     """Return what `ascend` does, also where the maximum lies on a kink in the last parameter.
@@ -213,7 +213,10 @@ def ascend_within(
     stalled = np.flatnonzero(~converged & np.isfinite(value))
     if stalled.size:
         theta[stalled], converged[stalled], value[stalled] = _bisect_profile(
-            of_rows(objective, stalled), theta[stalled], to_limit, limits.part(stalled)
+            objective_of_rows(objective, stalled),
+            theta[stalled],
+            to_limit,
+            limits.for_problems(stalled),
         )
     return theta, converged, value
 
@@ -227,10 +230,10 @@ def _bisect_profile(
     rising_at, falling_at = np.full(n_rows, -np.inf), np.full(n_rows, np.inf)
     converged, value = np.zeros(n_rows, bool), np.zeros(n_rows)
     for _ in range(_MAX_BISECTION_STEPS):
-        row_limits = limits.part(rows)
+        row_limits = limits.for_problems(rows)
         last_held = row_limits.holding(n_parameters - 1, theta[rows])
         theta[rows], converged[rows], value[rows] = ascend(
-            of_rows(objective, rows), theta[rows], False, to_limit, last_held
+            objective_of_rows(objective, rows), theta[rows], False, to_limit, last_held
         )
         # Where the objective is undefined, the parameter has gone too far.
         rises = (objective(theta[rows], rows)[1][:, -1] > 0) & np.isfinite(value[rows])
@@ -249,7 +252,7 @@ def _bisect_profile(
     return theta, converged, value
 
 
-def of_rows(objective: Objective, rows: Array) -> Objective:
+def objective_of_rows(objective: Objective, rows: Array) -> Objective:
     """Return the objective of these rows of the batch, which are numbered afresh from 0."""
     return lambda theta, positions: objective(theta, rows[positions])
 

@@ -31,7 +31,7 @@ from exptests._parameter_checks import MAX_RESAMPLES, check_choice, check_number
 from exptests._pvalues.plan import choose_transform, make_plan
 from exptests._pvalues.problem import Problem
 from exptests._pvalues.runner import null_distributions
-from exptests._pvalues.statistic import Settings, Statistic, together
+from exptests._pvalues.statistic import Settings, Statistic, suite_statistic
 from exptests._resampling.bootstrappers import ParametricBootstrap
 from exptests._resampling.null_distributions import NullDistribution, SimulatedNull
 from exptests._resampling.samplers import RandomCensoringSampler, censor
@@ -39,7 +39,7 @@ from exptests._resampling.simulation import Source, batch_sizes
 from exptests._statistics.base import GoFTest, own_parameters
 from exptests._statistics.procedure import describe
 from exptests._types import Array
-from exptests._work.cache import CACHE, Entry
+from exptests._work.cache import CACHE, CacheEntry
 from exptests._work.seeds import NULL_DRAWS, POWER, Seed
 from exptests.distributions import lindley
 
@@ -241,7 +241,7 @@ def _count_total_time(
 
 def _complete_sample_regions(
     job: Job, group: _TestGroup, rate: float | None, n: int, n_null_draws: int
-) -> Entry:
+) -> CacheEntry:
     """Return the acceptance regions for complete samples of size n, as an entry for the cache.
 
     All the tests are simulated on the same null samples. A test that has an exact or a limit
@@ -280,7 +280,7 @@ def _joint_statistic(group: _TestGroup) -> Statistic:
     """Return the statistic that has a column for each test of the group."""
     members = {position: statistic for position, (statistic, _) in group.items()}
     # Without an identity its many null draws stay out of the cache, which keeps the regions.
-    return replace(together("PowerStudy", members), identity=None)
+    return replace(suite_statistic("PowerStudy", members), identity=None)
 
 
 def _acceptance_regions(nulls: Sequence[NullDistribution], alpha: float) -> Array:

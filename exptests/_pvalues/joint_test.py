@@ -122,12 +122,12 @@ class Standing(NamedTuple):
 
     Attributes
     ----------
-    place : its rank, from 0 for the strongest evidence, which is also its row in the table.
+    rank : its rank, from 0 for the strongest evidence, which is also its row in the table.
     adjusted_pvalue : its p-value, allowing for the other checks.
     pvalue_of : the map from any value of its statistic to the unadjusted p-value.
     """
 
-    place: int
+    rank: int
     adjusted_pvalue: float
     pvalue_of: Callable[[float], float]
 
@@ -183,14 +183,14 @@ class Checklist(NamedTuple):
     Attributes
     ----------
     checks : the checks, with the resampled ones in the order of the null's columns.
-    null : builds their null distribution. It is a function because most readings never need it.
+    make_null : builds their null distribution. It is a function because most readings never need it.
     messages : notes and warnings about the data under this reading.
     declaration : the arguments by which a user would declare the reading, as "rounding='up'".
     recording : the reading in the words of a result's method; None for exact times.
     """
 
     checks: list[Check]
-    null: Callable[[], JointNull]
+    make_null: Callable[[], JointNull]
     messages: Messages
     declaration: str
     recording: str | None
@@ -234,7 +234,7 @@ def run_checks(readings: Sequence[Checklist], seed: Seed) -> "JointOutcome":
 def _run_reading(readings: Sequence[Checklist], seed: Seed, position: int) -> "JointOutcome":
     """Find the null distribution of the largest evidence, under the reading at this position."""
     checklist = readings[position]
-    null = checklist.null()
+    null = checklist.make_null()
     to_evidence = _EvidenceScale(checklist.checks, null.scales, seed)
     observed_evidence = to_evidence.of_data(checklist.checks)
 
@@ -255,8 +255,8 @@ def _run_reading(readings: Sequence[Checklist], seed: Seed, position: int) -> "J
         recording=checklist.recording,
         reading=position,
         checks=checklist.checks,
-        evidence=to_evidence,
-        observed=observed_evidence,
+        evidence_scale=to_evidence,
+        observed_evidence=observed_evidence,
         null_evidence=null_evidence,
         draws=draws,
         rule=rule,
@@ -310,8 +310,8 @@ class JointOutcome(Outcome):
     ----------
     reading : the position of the reading that gave the p-value.
     checks : that reading's checks. The arrays are in their order.
-    evidence : the map from their statistics to their evidence.
-    observed : the evidence of the data, shape (n_checks,).
+    evidence_scale : the map from their statistics to their evidence.
+    observed_evidence : the evidence of the data, shape (n_checks,).
     null_evidence : the evidence of each draw, shape (n_draws, n_checks).
     draws : the resampled statistics, shape (n_draws, n_resampled_checks).
     rule : the bootstrapper's rule for a p-value.
@@ -319,8 +319,8 @@ class JointOutcome(Outcome):
 
     reading: int
     checks: list[Check]
-    evidence: _EvidenceScale
-    observed: Array
+    evidence_scale: _EvidenceScale
+    observed_evidence: Array
     null_evidence: Array
     draws: Array
     rule: PValueRule
@@ -342,23 +342,23 @@ class JointOutcome(Outcome):
         local check keeps to its small share and inherits none from the checks that reject.
         """
         largest = with_tolerance(self.null_evidence.max(axis=1, keepdims=True))
-        single_step = np.sum(largest >= self.observed, axis=0)
-        stepped_down = step_down(self.observed, self.null_evidence)
-        return np.where(self.evidence.resampled, stepped_down, single_step)
+        single_step = np.sum(largest >= self.observed_evidence, axis=0)
+        stepped_down = step_down(self.observed_evidence, self.null_evidence)
+        return np.where(self.evidence_scale.resampled, stepped_down, single_step)
 
     def pvalue_of(self, position: int, statistic: float) -> float:
         """Return the unadjusted p-value of the check at this position, at any ``statistic``."""
         if not self.checks[position].resampled:
             return float(np.exp(-statistic))
-        nominal = self.evidence.scales[position](np.array([statistic]))[0]
+        nominal = self.evidence_scale.scales[position](np.array([statistic]))[0]
         null = SimulatedNull(self.null_evidence[:, position], _UPPER_TAIL, self.rule)
-        return null.pvalue(nominal + self.evidence.log_shares[position])
+        return null.pvalue(nominal + self.evidence_scale.log_shares[position])
 
     def rough_pvalue(self, checks: list[Check]) -> float:
         """Approximate the overall p-value of another reading's checks, from these draws.
 
         If the lists do not match, it is 1, so that the other reading is resampled for itself.
         """
-        if [check.resampled for check in checks] != self.evidence.resampled.tolist():
+        if [check.resampled for check in checks] != self.evidence_scale.resampled.tolist():
             return 1.0
-        return self.null.pvalue(self.evidence.of_data(checks).max())
+        return self.null.pvalue(self.evidence_scale.of_data(checks).max())

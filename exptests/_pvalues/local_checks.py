@@ -21,7 +21,7 @@ from scipy import special
 from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._distributions.base import Hazard
-from exptests._messages import listed
+from exptests._messages import comma_separated
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.score_test import Departure
 from exptests._pvalues.joint_test import Check
@@ -107,7 +107,7 @@ def early_failures_check(
         return (
             f"{n_seen:,} {'failure' if n_seen == 1 else 'failures'} came far too early for the "
             f"{model} model, which expects {n_expected} so soon: "
-            f"{'row' if len(rows) == 1 else 'rows'} {listed(rows, _MAX_ROWS_NAMED)}. Look for "
+            f"{'row' if len(rows) == 1 else 'rows'} {comma_separated(rows, _MAX_ROWS_NAMED)}. Look for "
             "wrong times there, or for a cause of early failure, such as a defect, that needs a "
             "model of its own."
         )
@@ -165,7 +165,11 @@ def local_checks(problem: Problem) -> list[Check]:
     # The counts of clustered or weighted units are not Poisson.
     if not record.is_simple_sample:
         return checks
-    if fit is not None and isinstance(fit.scheme, CommonCells) and not fit.scheme.watches:
+    if (
+        fit is not None
+        and isinstance(fit.scheme, CommonCells)
+        and not fit.scheme.has_exact_failures
+    ):
         checks.append(_outlying_cell(fit, fit.scheme))
     if record.n_failures < record.n_units:
         checks.append(_silence(problem))
@@ -183,7 +187,7 @@ def _latest_exits(record: Record) -> Array:
 def _early_failures(problem: Problem, hazard: Hazard) -> Check:
     """Check the failures of lowest cumulative hazard, on which scale they are a Poisson process."""
     record = problem.record
-    has_units = record.weights > 0
+    has_units = record.units_per_row > 0
     hazard_at_exit = hazard.cumulative(_latest_exits(record))
 
     failed_rows = np.flatnonzero(record.events & has_units)
@@ -192,9 +196,9 @@ def _early_failures(problem: Problem, hazard: Hazard) -> Check:
     early_rows = early_rows[np.argsort(hazard_at_exit[early_rows], kind="stable")]
     early_hazards = hazard_at_exit[early_rows]
 
-    weights = record.weights * 1.0
-    if record.sampling is not None:
-        weights *= record.sampling / record.sampling[early_rows].min()
+    weights = record.units_per_row * 1.0
+    if record.sampling_weights is not None:
+        weights *= record.sampling_weights / record.sampling_weights[early_rows].min()
 
     def accumulated(row_hazards: Array) -> Array:
         """Return Σ weight × min(row's hazard, h) over the rows, for each h of the early ones."""
@@ -208,7 +212,7 @@ def _early_failures(problem: Problem, hazard: Hazard) -> Check:
     if record.entry is not None:
         expected -= accumulated(hazard.cumulative(record.entry))
 
-    counts = record.weights[early_rows]
+    counts = record.units_per_row[early_rows]
     if record.clustered and record.groups is not None:
         # A cluster's failures may have one cause, and so count once.
         first_of_cluster = np.unique(record.groups[early_rows], return_index=True)[1]
@@ -235,12 +239,12 @@ def _outlying_cell(fit: GroupedFit, scheme: CommonCells) -> Check:
     observed = np.array([failed.counts[cell_of_failure == cell].sum() for cell in cells])
 
     # Each row's cumulative hazard when it left. A failure's is its mean within its cell.
-    of_failed = fit.hazard.of(failed.pattern)
+    of_failed = fit.hazard.for_patterns(failed.pattern)
     hazard_at_exit = np.append(
         expected_residuals(of_failed.cumulative(failed.lower), of_failed.cumulative(failed.upper)),
-        fit.hazard.of(alive.pattern).cumulative(alive.times),
+        fit.hazard.for_patterns(alive.pattern).cumulative(alive.times),
     )
-    hazard = fit.hazard.of(np.append(failed.pattern, alive.pattern))
+    hazard = fit.hazard.for_patterns(np.append(failed.pattern, alive.pattern))
     counts = np.append(failed.counts, alive.counts)
 
     bounds = np.array([scheme.edge(cells), scheme.edge(cells + 1)])
@@ -257,9 +261,9 @@ def _silence(problem: Problem) -> Check:
     """Check the exposure that passed after the last failure."""
 
     def explain() -> str:
-        last = problem.record.end[problem.record.events & (problem.record.weights > 0)].max()
+        last = problem.record.end[problem.record.events & (problem.record.units_per_row > 0)].max()
         return (
-            f"{problem.shape.describe_silence(problem.model is not None)}, after the last failure "
+            f"{problem.shape.describe_open_gap(problem.model is not None)}, after the last failure "
             f"at time {last:g}. Check that failures were recorded to the end. If they were, the "
             "hazard has fallen, as when some units can never fail."
         )

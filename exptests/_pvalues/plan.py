@@ -3,7 +3,7 @@
 `make_plan` follows the table "How the p-value is found" in the manual, with the thresholds of
 `policy`. Its `Plan` names a closed distribution or a source of null samples, and carries a warning
 if the user has asked for a method that is known to fall short on these data. Only
-`discreteness` has to wait for the p-value.
+`discreteness_warning` has to wait for the p-value.
 
 One of those sources is defined here: `_ResidualLimit`, which takes the place of refits for a test
 of the residuals of a large sample.
@@ -20,27 +20,31 @@ from exptests._data.censoring import (
     TOTAL_TIME,
     CensoredBatch,
     CensoringTransform,
-    rebuild,
+    rebuild_from_spacings,
 )
 from exptests._data.sample import (
     Sample,
+    expand_counts,
     failed,
     has_entry,
     is_complete,
     n_units,
-    one_by_one,
-    weights,
+    units_per_time,
 )
 from exptests._messages import Messages, calibration_warnings
 from exptests._models.fitted_model import ExpectedFailures
 from exptests._models.parametric.grouped_fit import GroupedFit
-from exptests._models.parametric.resamples import ResamplesFromFit, ResamplesFromSampler, each_unit
+from exptests._models.parametric.resamples import (
+    ResamplesFromFit,
+    ResamplesFromSampler,
+    impute_unit_times,
+)
 from exptests._numerics.batches import denser_at_ends, sums_by_key
 from exptests._numerics.linear_algebra import matrix_power, whitener
-from exptests._parameter_checks import USUAL_LEVEL
+from exptests._parameter_checks import DEFAULT_ALPHA
 from exptests._pvalues.problem import Problem
 from exptests._pvalues.statistic import Scaling, Settings, Statistic
-from exptests._recording.grouped_data import information
+from exptests._recording.grouped_data import relative_information
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrapper
 from exptests._resampling.null_distributions import Distribution, NullDistribution, SimulatedNull
@@ -101,15 +105,17 @@ class Plan:
     def transform_of_draws(self) -> CensoringTransform:
         """How the null samples become the statistic's input."""
         if self.scaling is None:
-            return self.transform.of_draws()
-        return CensoringTransform(TOTAL_TIME, self.size, rate=self.transform.rate).of_draws()
+            return self.transform.for_null_samples()
+        return CensoringTransform(
+            TOTAL_TIME, self.size, rate=self.transform.rate
+        ).for_null_samples()
 
     @property
     def is_of_stated_null(self) -> bool:
         """Whether the null is the one that a result states, and not that of a user's sampler."""
-        return not isinstance(self.null, Source) or self.null.known_null
+        return not isinstance(self.null, Source) or self.null.is_of_stated_null
 
-    def carry(self, values: _Values, to_data: bool) -> _Values:
+    def rescale(self, values: _Values, to_data: bool) -> _Values:
         """Rescale statistics from the sample size of the draws to that of the data, or back."""
         if self.scaling is None:
             return values
@@ -181,7 +187,7 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
     lacks_distribution = (
         f"needs a null distribution that {statistic.name} lacks: use method='auto' to simulate one"
     )
-    if problem.grouped and not problem.drawn:
+    if problem.grouped and not problem.is_randomised:
         return bootstrap(lacks_distribution)
 
     # A plain exponential sample, as it was given or as total time on test rebuilds it.
@@ -204,7 +210,7 @@ def _expected_failures_if_near_limit(problem: Problem) -> ExpectedFailures | Non
         return None
     min_failures = max(
         policy.MIN_FAILURES_FOR_RESIDUAL_LIMIT,
-        policy.FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT * model.columns.size,
+        policy.MIN_FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT * model.columns.size,
     )
     if problem.sample.n_events < min_failures:
         return None
@@ -248,13 +254,13 @@ def _choose_source(problem: Problem, transform: CensoringTransform, settings: Se
         return cast(Source, model.source)
     if sampler is None and transform.weighted:
         sampler = RandomCensoringSampler()
-    if grouped is None or problem.drawn:
+    if grouped is None or problem.is_randomised:
         if sampler is None:
             return Exponentials(transform.size, known_rate=problem.null_rate is not None)
-        return fitted_source(sampler, one_by_one(problem.sample), transform)
+        return fitted_source(sampler, expand_counts(problem.sample), transform)
     if sampler is None:
         return ResamplesFromFit(grouped, "resamples")
-    units = each_unit(grouped)
+    units = impute_unit_times(grouped)
     return ResamplesFromSampler(grouped, fitted_source(sampler, units, transform), units)
 
 
@@ -272,7 +278,7 @@ def break_ties(statistic: Statistic, problem: Problem, settings: Settings) -> Pr
     transform = choose_transform(statistic, problem, settings)
     n_failures = problem.sample.n_events
     min_expected = policy.MIN_EXPECTED_SHARE_TO_RESAMPLE * n_failures
-    if problem.null_rate and problem.grouped.expected_failures < min_expected:
+    if problem.null_rate and problem.grouped.total_hazard < min_expected:
         return problem.randomised(_RATE_TOO_LOW)
     if settings.method in ("exact", "asymptotic"):
         return problem.randomised()
@@ -319,16 +325,16 @@ def _heavy_censoring_warning(
 def _share_censored_late(sample: Sample) -> float:
     """Return the share of units censored in the study's last quarter; a lone one does not count."""
     is_late = ~failed(sample) & (sample.times >= 0.75 * sample.times.max())
-    n_late = np.sum(is_late * weights(sample))
+    n_late = np.sum(is_late * units_per_time(sample))
     return float(n_late / n_units(sample)) if n_late > 1 else 0.0
 
 
-def discreteness(null: NullDistribution, value: float) -> Messages:
+def discreteness_warning(null: NullDistribution, value: float) -> Messages:
     """Warn where counting ties, as a valid p-value must, is what prevents a rejection."""
-    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= USUAL_LEVEL:
+    if not isinstance(null, SimulatedNull) or (pvalue := null.pvalue(value)) <= DEFAULT_ALPHA:
         return ()
     without_ties = null.pvalue_without_ties(value)
-    if without_ties > USUAL_LEVEL or pvalue - without_ties < _MIN_PVALUE_CHANGE_FROM_TIES:
+    if without_ties > DEFAULT_ALPHA or pvalue - without_ties < _MIN_PVALUE_CHANGE_FROM_TIES:
         return ()
     return calibration_warnings(
         f"This statistic takes few values at this sample size, so its p-value of {pvalue:.3g} "
@@ -372,7 +378,7 @@ class _ResidualLimit(Source):
         factors = np.exp(deviations @ self._off_diagonal + self._log_centring)
         shrunk_means = (1 + self._diagonal * (means - 1)) * factors
         spacings *= np.repeat(shrunk_means / means, self._band_sizes, axis=1)
-        return Sample(rebuild(spacings))
+        return Sample(rebuild_from_spacings(spacings))
 
 
 def _covariance_after_fit(expected: ExpectedFailures, edges: Array) -> Array:
@@ -404,7 +410,7 @@ def _covariance_after_fit(expected: ExpectedFailures, edges: Array) -> Array:
         # interval that lies there, and carries less information than an exact one.
         lower, upper = expected.intervals
         residual_edges = np.r_[0, np.quantile(expected.residuals, edges[1:-1]), np.inf][:, None]
-        root_information = np.sqrt(information(upper - lower))
+        root_information = np.sqrt(relative_information(upper - lower))
         overlaps = np.diff(residual_edges.clip(lower, upper), axis=0)
         shares = overlaps * (root_information / (upper - lower))
         scores = scores * root_information[:, None]

@@ -37,7 +37,7 @@ from exptests._models.parametric.grouped_fit import (
     fit_grouped,
     plausible_fits,
 )
-from exptests._pvalues.statistic import Settings, Statistic, together
+from exptests._pvalues.statistic import Settings, Statistic, suite_statistic
 from exptests._recording.readings import Recording
 from exptests._recording.table_reading import read_table
 from exptests._types import Array
@@ -63,7 +63,7 @@ class Problem:
     model : the fitted model, for a test of its residuals.
     grouped : the fit to times that are known only to a cell. The sample then has the failures
         spread evenly inside their cells.
-    drawn : whether they were instead drawn there at random, so that they count as exact.
+    is_randomised : whether they were instead drawn there at random, so that they count as exact.
     null_rate : the rate, if the null states it. ``grouped`` is then at that rate.
     free_fit : in that case, the grouped fit at the estimated rate.
     label_rows : the map from positions in the record to the user's labels of those rows.
@@ -76,7 +76,7 @@ class Problem:
     messages: Messages = ()
     model: FittedModel | None = None
     grouped: GroupedFit | None = None
-    drawn: bool = False
+    is_randomised: bool = False
     null_rate: float | None = None
     free_fit: GroupedFit | None = None
     label_rows: Callable[[Array], Iterable[Hashable]] = np.asarray
@@ -108,7 +108,7 @@ class Problem:
         if self.grouped is None or not self.record.is_grouped:
             return None
         description = self.grouped.scheme.description
-        return f"randomised within {description}" if self.drawn else description
+        return f"randomised within {description}" if self.is_randomised else description
 
     @property
     def costly_refits(self) -> bool:
@@ -197,7 +197,9 @@ class Problem:
         """Return the same problem with each failure drawn at random inside its cell."""
         assert self.grouped is not None
         sample = _lifetimes_in_cells(self.grouped, self.seed.generator(UNROUNDING))
-        return replace(self, sample=sample, messages=as_notes(note) + self.messages, drawn=True)
+        return replace(
+            self, sample=sample, messages=as_notes(note) + self.messages, is_randomised=True
+        )
 
 
 def _prepare_one(sample: Sample, transform: CensoringTransform) -> Prepared:
@@ -282,7 +284,7 @@ def observe(statistic: Statistic, problem: Problem, transform: CensoringTransfor
     if not values:
         raise next(iter(errors.values()))
     if errors:
-        statistic = together(statistic.name, {label: members[label] for label in values})
+        statistic = suite_statistic(statistic.name, {label: members[label] for label in values})
     left_out = (f"{label} is left out of the suite: {error}" for label, error in errors.items())
     return Observation(statistic, list(values.values()), as_warnings(*left_out))
 

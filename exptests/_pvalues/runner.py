@@ -18,8 +18,8 @@ from exptests._data.censoring import TOTAL_TIME, CensoringTransform
 from exptests._data.rounding_step import EXACT, ROUNDED, Grid
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, calibration_warnings
-from exptests._parameter_checks import USUAL_LEVEL
-from exptests._pvalues.plan import Plan, discreteness
+from exptests._parameter_checks import DEFAULT_ALPHA
+from exptests._pvalues.plan import Plan, discreteness_warning
 from exptests._pvalues.problem import Observation, Problem
 from exptests._pvalues.statistic import Statistic
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap
@@ -77,7 +77,7 @@ class GoFOutcome(Outcome):
     ----------
     statistic : the test's statistic, or the suite's.
     part_nulls : the null distribution of each part of the statistic.
-    own_value : the statistic to report. It is ``value``, unless a more significant local check has
+    reported_value : the statistic to report. It is ``value``, unless a more significant local check has
         raised that.
     transform : how the data became the statistic's input.
     details : further fields of the result; for a suite, the columns of its ``table``.
@@ -85,7 +85,7 @@ class GoFOutcome(Outcome):
 
     statistic: Statistic
     part_nulls: list[NullDistribution]
-    own_value: float
+    reported_value: float
     transform: CensoringTransform
     details: dict[str, Any]
 
@@ -105,7 +105,7 @@ def run(plan: Plan, observation: Observation, problem: Problem) -> GoFOutcome:
     """Find the p-value of a test or a suite, under one reading of the times."""
     statistic, mark_extreme = observation.statistic, None
     if not statistic.members:
-        observed = plan.carry(observation.values[0], to_data=False)
+        observed = plan.rescale(observation.values[0], to_data=False)
         mark_extreme = partial(statistic.tail(plan.transform).reaches, observed=observed)
     seed = problem.seed.child(NULL_DRAWS)
     nulls, n_redrawn = null_distributions(plan, statistic, seed, mark_extreme)
@@ -121,7 +121,7 @@ def null_distributions(
         return [ClosedFormNull(plan.null, tails[0])], 0
     simulation = simulation_of(plan, statistic, seed, target)
     draws, rule = resample(simulation, plan.bootstrapper or ParametricBootstrap())
-    columns = plan.carry(draws, to_data=True).reshape(-1, len(tails)).T
+    columns = plan.rescale(draws, to_data=True).reshape(-1, len(tails)).T
     pairs = zip(columns, tails, strict=True)
     return [SimulatedNull(column, tail, rule) for column, tail in pairs], simulation.n_redrawn
 
@@ -162,11 +162,11 @@ def explaining_failed_refits(problem: Problem) -> Iterator[None]:
         yield
     except UndefinedResamplesError:
         distribution = None if problem.model is None else problem.model.distribution
-        if distribution is None or distribution.no_fit is None:
+        if distribution is None or distribution.no_fit_advice is None:
             raise
         raise FitError(
             f"The {distribution.name} model has a fit to these data, but none to most resamples of "
-            f"them, so no honest p-value exists. In those, {distribution.no_fit}."
+            f"them, so no honest p-value exists. In those, {distribution.no_fit_advice}."
         ) from None
 
 
@@ -213,7 +213,7 @@ def conclude(
                 "detect nothing and its p-value is 1: use another test, such as HazardShapeTest."
             )
         else:
-            messages += discreteness(null, value)
+            messages += discreteness_warning(null, value)
     return GoFOutcome(
         value=value,
         null=null,
@@ -223,7 +223,7 @@ def conclude(
         recording=problem.recording,
         statistic=statistic,
         part_nulls=nulls,
-        own_value=value,
+        reported_value=value,
         transform=plan.transform,
         details=details,
     )
@@ -277,7 +277,7 @@ def largest_pvalue(
         pvalues[largest] = other.pvalue
         if other.pvalue > outcome.pvalue:
             outcome = other
-    if outcome.pvalue <= USUAL_LEVEL:
+    if outcome.pvalue <= DEFAULT_ALPHA:
         return outcome
     return replace(outcome, messages=outcome.messages + _disagreement_note(declarations, pvalues))
 
@@ -298,7 +298,7 @@ def _disagreement_note(declarations: Sequence[str], pvalues: list[float]) -> Mes
         # Several readings may share a declaration, which then gives the largest of their p-values.
         pairs = zip(declarations, pvalues, strict=True)
         pvalue = max(p for declared, p in pairs if declared == arguments)
-        if pvalue <= USUAL_LEVEL:
+        if pvalue <= DEFAULT_ALPHA:
             return as_notes(
                 "The verdict depends on how the times were recorded, which they do not show. With "
                 f"{arguments}, the p-value would be about {pvalue:.2g}: pass that if it is true."

@@ -180,7 +180,9 @@ def _evaluate_members(functions: list[Callable[[Prepared], Array]], prepared: Pr
     return np.column_stack([evaluate(prepared) for evaluate in functions])
 
 
-def together(name: str, members: Mapping[Any, Statistic], optional: bool = False) -> Statistic:
+def suite_statistic(
+    name: str, members: Mapping[Any, Statistic], optional: bool = False
+) -> Statistic:
     """Return the statistic of a suite, which has a column for each member."""
     identities = tuple(member.identity for member in members.values())
     return Statistic(

@@ -2,8 +2,8 @@
 
 The module has four parts.
 
-1. A `GroupedTable` is one sample, as rows of identical units. `merged` and `spliced` put it in a
-   form that does not depend on how the user arranged the rows, and `thinned` and `coarsened`
+1. A `GroupedTable` is one sample, as rows of identical units. `merge_identical_rows` and `join_split_rows` put it in a
+   form that does not depend on how the user arranged the rows, and `thinned` and `thin_survivors`
    shrink it.
 2. A `GroupedBatch` is many samples, one in each row of its arrays, as the likelihood takes them.
 3. On the scale of the cumulative hazard a lifetime is a standard exponential, so its mean, its
@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from exptests._data.censoring import sums_of_minima
-from exptests._data.sample import Counted, Sample, take
+from exptests._data.sample import CountedSample, Sample, take
 from exptests._distributions.base import Hazard
-from exptests._numerics.batches import dot, representatives, systematic_sample
+from exptests._numerics.batches import dot, representative_rows, systematic_sample
 from exptests._types import Array
 
 # The EM steps for a life table in which some failures were at risk for only part of their cell.
@@ -69,9 +69,9 @@ class GroupedTable:
         """The time at which each row was last observed."""
         return np.where(self.failed, self.upper, self.lower)
 
-    def hazards(self, hazard: Hazard) -> Array:
+    def hazard_while_working(self, hazard: Hazard) -> Array:
         """Return each row's cumulative hazard from its entry until it was last known to work."""
-        row_hazard = hazard.of(self.pattern)
+        row_hazard = hazard.for_patterns(self.pattern)
         return np.asarray(row_hazard.cumulative(self.lower) - row_hazard.cumulative(self.entry))
 
     def split(self) -> tuple["GroupedTable", "GroupedTable"]:
@@ -79,7 +79,7 @@ class GroupedTable:
         return take(self, self.failed), take(self, ~self.failed)
 
 
-def joined(*tables: GroupedTable) -> GroupedTable:
+def concatenate_tables(*tables: GroupedTable) -> GroupedTable:
     """Return one table with the rows of all these."""
     fields = zip(*(vars(table).values() for table in tables), strict=True)
     return GroupedTable(*map(np.concatenate, fields))
@@ -99,14 +99,16 @@ def group_rows(*keys: Array) -> tuple[Array, Array]:
     return order[opens_group], group
 
 
-def merged(table: GroupedTable) -> GroupedTable:
+def merge_identical_rows(table: GroupedTable) -> GroupedTable:
     """Sort the table, make identical rows one, and drop the empty ones."""
     table = take(table, table.counts > 0)
     first, group = group_rows(table.pattern, table.lower, table.upper, table.entry)
     return replace(take(table, first), counts=np.bincount(group, table.counts).astype(np.int64))
 
 
-def spliced(table: GroupedTable, brief: Array, rounded: Array | bool = False) -> GroupedTable:
+def join_split_rows(
+    table: GroupedTable, brief: Array, rounded: Array | bool = False
+) -> GroupedTable:
     """Join each survivor to a unit of the same pattern that enters just as it leaves.
 
     This undoes any splitting of a unit's follow-up into several rows. Only the times of entries and
@@ -150,7 +152,7 @@ def spliced(table: GroupedTable, brief: Array, rounded: Array | bool = False) ->
         entry=table.entry[by_entry[np.searchsorted(n_entered, breaks)]],
         counts=np.diff(breaks, prepend=0),
     )
-    return merged(joined(paired, replace(table, counts=unchanged)))
+    return merge_identical_rows(concatenate_tables(paired, replace(table, counts=unchanged)))
 
 
 def _allocate(supply: Array, group: Array, demand: Array, served_last: Array) -> Array:
@@ -163,7 +165,7 @@ def _allocate(supply: Array, group: Array, demand: Array, served_last: Array) ->
     return np.asarray((supply[group] - of_earlier_rows + of_earlier_groups[group]).clip(0, demand))
 
 
-def thinned(table: GroupedTable, n_failures: int) -> GroupedTable:
+def thin_table(table: GroupedTable, n_failures: int) -> GroupedTable:
     """Return a systematic sample with ``n_failures`` failures, and the same share of survivors."""
     failed, alive = table.split()
     share = n_failures / failed.counts.sum()
@@ -172,10 +174,12 @@ def thinned(table: GroupedTable, n_failures: int) -> GroupedTable:
         for rows in (failed, alive)
         if rows.counts.size
     )
-    return merged(joined(*samples))
+    return merge_identical_rows(concatenate_tables(*samples))
 
 
-def coarsened(table: GroupedTable, max_rows: int, hazards: Array | None = None) -> GroupedTable:
+def thin_survivors(
+    table: GroupedTable, max_rows: int, hazards: Array | None = None
+) -> GroupedTable:
     """Move all the survivors into a sample of at most ``max_rows`` of their rows.
 
     ``hazards`` is each row's cumulative hazard. Give it if that differs much between the patterns.
@@ -184,9 +188,11 @@ def coarsened(table: GroupedTable, max_rows: int, hazards: Array | None = None) 
     if alive.counts.size <= max_rows:
         return table
     survivor_hazards = 1.0 if hazards is None else hazards[~table.failed]
-    rows, counts = representatives(alive.counts, survivor_hazards, max_rows)
+    rows, counts = representative_rows(alive.counts, survivor_hazards, max_rows)
     whole_counts = systematic_sample(counts, round(counts.sum()))
-    return merged(joined(failed, replace(take(alive, rows), counts=whole_counts)))
+    return merge_identical_rows(
+        concatenate_tables(failed, replace(take(alive, rows), counts=whole_counts))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +217,7 @@ class RiskSetChanges:
     counts: Array
 
 
-def side_by_side(*changes: RiskSetChanges) -> RiskSetChanges:
+def concatenate_changes(*changes: RiskSetChanges) -> RiskSetChanges:
     """Return the same samples with the columns of all these changes."""
     fields = zip(*(vars(change).values() for change in changes), strict=True)
     return RiskSetChanges(*map(np.hstack, fields))
@@ -238,7 +244,7 @@ class GroupedBatch:
             if table.entry.any():
                 changes.append(RiskSetChanges(table.pattern, table.entry, -table.counts))
         cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
-        return cls(cells, side_by_side(*changes))
+        return cls(cells, concatenate_changes(*changes))
 
     @classmethod
     def of_table(cls, table: GroupedTable) -> "GroupedBatch":
@@ -272,14 +278,14 @@ class GroupedBatch:
     def residuals(self, hazard: Hazard) -> "GroupedBatch":
         """Replace each time by its unit's cumulative hazard, which is its Cox-Snell residual."""
         failed, alive = self.failed, self.alive
-        cumulative = hazard.of(failed.pattern).cumulative
+        cumulative = hazard.for_patterns(failed.pattern).cumulative
         return GroupedBatch(
             replace(failed, lower=cumulative(failed.lower), upper=cumulative(failed.upper)),
-            replace(alive, times=hazard.of(alive.pattern).cumulative(alive.times)),
+            replace(alive, times=hazard.for_patterns(alive.pattern).cumulative(alive.times)),
         )
 
 
-def early_share(widths: Array) -> Array:
+def x_over_expm1(widths: Array) -> Array:
     """Return x / (exp(x) - 1), which is 1 - E[T | T < x] for a standard exponential T."""
     widths = widths.clip(1e-300, 700)
     return np.asarray(widths / np.expm1(widths))
@@ -287,7 +293,7 @@ def early_share(widths: Array) -> Array:
 
 def expected_residuals(lower: Array, upper: Array) -> Array:
     """Return a standard exponential's mean between two bounds; for a survivor, the lower one."""
-    return np.where(np.isfinite(upper), lower + (1 - early_share(upper - lower)), lower)
+    return np.where(np.isfinite(upper), lower + (1 - x_over_expm1(upper - lower)), lower)
 
 
 def truncated_quantiles(lower: Array, upper: Array, levels: Array) -> Array:
@@ -295,12 +301,12 @@ def truncated_quantiles(lower: Array, upper: Array, levels: Array) -> Array:
     return np.asarray(lower - np.log1p(levels * np.expm1(lower - upper)))
 
 
-def information(widths: Array) -> Array:
+def relative_information(widths: Array) -> Array:
     """Return a grouped failure's information on the log hazard, relative to an exact failure's.
 
     It is x² exp(x) / (exp(x) - 1)², where the width x is the cell's cumulative hazard.
     """
-    ratio = early_share(widths)
+    ratio = x_over_expm1(widths)
     return np.asarray(ratio * (ratio + widths))
 
 
@@ -331,7 +337,7 @@ def life_table_log_likelihood(
     # hazard is its failures over its exposure, which includes their expected time before failing.
     if not np.all(shares == 1):
         for _ in range(_N_EM_STEPS):
-            mean_residuals = 1 - early_share(hazards[cell] * shares)
+            mean_residuals = 1 - x_over_expm1(hazards[cell] * shares)
             before_failing = np.bincount(cell, failed.counts * mean_residuals)
             hazards *= n_failures / (hazards * survived + before_failing)
     log_chances = np.log(-np.expm1(-hazards[cell] * shares))
@@ -361,13 +367,13 @@ class GroupedFits:
         times = spread(cells, n_failures) if rng is None else _draw_in_cells(cells, rng)
         times[no_fit[:, 0]] = np.nan
         events = np.arange(times.shape[1]) < n_failures[:, None]
-        times = off_the_threshold(times, events, self.hazard)
+        times = move_off_threshold(times, events, self.hazard)
         if events.all() and not alive.counts.any():
             return Sample(times)
         after_last = None
         if alive.pattern.any():
             after_last = np.hstack([np.zeros(times.shape), self._hazard_after_last_failure(alive)])
-        return Counted(
+        return CountedSample(
             np.hstack([times, alive.times]),
             np.hstack([events, np.zeros(alive.times.shape, bool)]),
             after_last=after_last,
@@ -378,7 +384,7 @@ class GroupedFits:
         """Return the survivors' cumulative hazard since the end of the last cell with a failure."""
         failed = self.batch.failed
         last = np.max(failed.upper, axis=1, where=failed.counts > 0, initial=0.0, keepdims=True)
-        by_then = self.hazard.of(residuals.pattern).cumulative(last)
+        by_then = self.hazard.for_patterns(residuals.pattern).cumulative(last)
         return np.asarray(residuals.counts * (residuals.times - by_then).clip(0))
 
 
@@ -439,7 +445,7 @@ def _draw_in_cells(cells: FailureIntervals, rng: np.random.Generator) -> Array:
     return truncated_quantiles(cells.lower[:, cell], cells.upper[:, cell], rng.random(cell.size))
 
 
-def off_the_threshold(residuals: Array, events: Array, hazard: Hazard) -> Array:
+def move_off_threshold(residuals: Array, events: Array, hazard: Hazard) -> Array:
     """Move a failure that is the fitted threshold itself halfway to the next one.
 
     Its residual of 0 would swamp a test. Resamples are treated alike.

@@ -7,7 +7,7 @@ these questions, and a `Grid` holds it.
 
 `Recording` is what the user said. Whatever was not said is a nuisance parameter with a few values,
 and `Recording.readings` lists the readings that it leaves open. Each is fitted, and those that fit
-about as well as the best are `plausible`. The p-value is the largest of theirs, the estimate is the
+about as well as the best are `plausible_positions`. The p-value is the largest of theirs, the estimate is the
 likeliest one's, and an interval spans theirs.
 """
 
@@ -20,13 +20,13 @@ from typing import Any, Self
 import numpy as np
 
 from exptests._data.columns import read_durations
-from exptests._data.missing_values import where
+from exptests._data.missing_values import describe_positions
 from exptests._data.record import Record, TieSensitivity, step_matters
 from exptests._data.rounding_step import (
     CELL_START,
     EXACT,
     INCLUSIVE,
-    MOST_STRAY,
+    MAX_DISTANCE_FROM_GRID,
     ROUNDED,
     TIMESTAMPS,
     Grid,
@@ -34,8 +34,8 @@ from exptests._data.rounding_step import (
     distinct_values,
     has_scattered_heaps,
     heap_spacing,
-    is_really_wider,
-    shown_step,
+    is_wider_beyond_chance,
+    step_as_code,
     step_in_words,
 )
 from exptests._exceptions import FitError, TiesWarning
@@ -143,7 +143,7 @@ class Recording:
         elif values.size > 1:
             grid = _find_grid(values, counts)
         else:  # Failures that are all tied show no step, but the survivors may.
-            grid = _common_grid(*distinct_values(record.times, record.weights))
+            grid = _common_grid(*distinct_values(record.times, record.units_per_row))
         record = record.with_messages(_unexplained_ties(values, counts, grid))
         if grid is None:
             return [record]
@@ -152,7 +152,9 @@ class Recording:
         # Given that no unit failed in the first step, a constant hazard gives times of 1, 2, 3
         # and so on the same chances in every direction, which are those of rounding up.
         starts_at_one = (
-            record.entry is None and not grid.origin and values[0] > (1 - MOST_STRAY) * grid.width
+            record.entry is None
+            and not grid.origin
+            and values[0] > (1 - MAX_DISTANCE_FROM_GRID) * grid.width
         )
         if memoryless and starts_at_one and self.rounding == AUTO:
             return _readings_of_grid(record, grid, replace(self, rounding="up"))
@@ -175,7 +177,7 @@ def _candidate_readings(record: Record, grid: Grid, recording: Recording) -> Ite
 
     Such times have no meaning to choose if none of them is on the grid, so readings may repeat.
     """
-    used, declared = record.weights > 0, recording.censored_times
+    used, declared = record.units_per_row > 0, recording.censored_times
     exits, entry = record.times[used & ~record.events], record.start[used]
     has_exit_on_grid = not grid.off_grid(exits).all()
     has_entry_on_grid = not grid.off_grid(entry[entry > 0]).all()
@@ -199,7 +201,7 @@ def _candidate_readings(record: Record, grid: Grid, recording: Recording) -> Ite
 
 def _meanings_of_entry(record: Record, rounding: str, of_exits: str) -> list[str]:
     """Return what the times of entry may mean, given what the times of censoring mean."""
-    used = record.weights > 0
+    used = record.units_per_row > 0
     fails_at_entry = (record.times == record.start)[used & record.events].any()
     if np.ptp(record.start[used]) == 0:
         # An entry of 3 for all may mean "watched from age 3". If some units fail at 3, it may also
@@ -231,13 +233,17 @@ def _common_grid(values: Array, counts: Array) -> Grid | None:
         return None
     step, wider = apparent_resolution(np.union1d(0.0, values)), apparent_resolution(values)
     grids = [] if step is None else [Grid(step)]
-    if wider and values.size > 2 and (not step or is_really_wider(wider / step, counts.sum())):
+    if (
+        wider
+        and values.size > 2
+        and (not step or is_wider_beyond_chance(wider / step, counts.sum()))
+    ):
         grids = [Grid(wider), Grid(wider, float(values[0] / wider % 1)), *grids]
     return _first_that_holds(grids, values)
 
 
 def _first_that_holds(grids: Sequence[Grid], values: Array) -> Grid | None:
-    return next((grid for grid in grids if not grid.strays(values).any()), None)
+    return next((grid for grid in grids if not grid.far_off_grid(values).any()), None)
 
 
 def _mostly_tied(counts: Array) -> bool:
@@ -253,7 +259,7 @@ def _grid_of_ties(values: Array, counts: Array, of_all: Grid | None) -> Grid | N
     if grid is None or of_all is None:
         return grid
     # The grid holds 0 as well, which counts as one more value.
-    return grid if is_really_wider(grid.width / of_all.width, tied.sum() + 1) else None
+    return grid if is_wider_beyond_chance(grid.width / of_all.width, tied.sum() + 1) else None
 
 
 def _counts_by_step(values: Array, counts: Array, grid: Grid) -> tuple[Array, Array]:
@@ -268,14 +274,14 @@ def _declared_grid(record: Record, values: Array, counts: Array, step: float) ->
     through_zero = Grid(step)
     grid = _first_that_holds([through_zero, Grid(step, float(values[0] / step % 1))], values)
     if grid is None:
-        stray = record.events & (record.weights > 0) & through_zero.strays(record.times)
+        stray = record.events & (record.units_per_row > 0) & through_zero.far_off_grid(record.times)
         raise ValueError(
-            f"times has failures that are not multiples of resolution={step:g} ({where(stray)}): "
+            f"times has failures that are not multiples of resolution={step:g} ({describe_positions(stray)}): "
             "give the step that they were rounded to, in their unit, or leave resolution out."
         )
     steps = _counts_by_step(values, counts, grid)[0]
     factor = int(np.gcd.reduce(np.diff(steps))) if steps.size > 2 else 1
-    if is_really_wider(factor, counts.sum()):
+    if is_wider_beyond_chance(factor, counts.sum()):
         raise coarser_than_declared(factor * step, record.unit)
     return grid
 
@@ -284,7 +290,7 @@ def coarser_than_declared(step: float, unit: str | None) -> FitError:
     """Return the error for times that all lie on this step, which is wider than was declared."""
     return FitError(
         "All the times lie on a coarser grid than resolution says, and its empty cells would count "
-        f"against the model: pass resolution={shown_step(step, unit)}, or leave resolution out."
+        f"against the model: pass resolution={step_as_code(step, unit)}, or leave resolution out."
     )
 
 
@@ -315,12 +321,14 @@ def _snapped(record: Record, grid: Grid) -> Record:
     # Beside ties that lie exactly on the grid, a time that lies near it is a finer one.
     if _mostly_tied(counts) and not grid.off_grid(failures[counts > 1]).any():
         failures = failures[counts > 1]
-    noise = 2 * grid.distance(failures[~grid.strays(failures)]).max(initial=0.0)
+    noise = 2 * grid.distance(failures[~grid.far_off_grid(failures)]).max(initial=0.0)
 
     def snap(times: Array) -> Array:
         # The last term allows for a step that was typed to six digits, whose error accumulates.
         is_near = grid.distance(times) <= noise + 1e-9 + 1e-6 * times / grid.width
-        return np.where(is_near & ~grid.strays(times) & (times > 0), grid.nearest(times), times)
+        return np.where(
+            is_near & ~grid.far_off_grid(times) & (times > 0), grid.nearest(times), times
+        )
 
     entry = None if record.entry is None else snap(record.entry)
     return replace(record, times=snap(record.times), entry=entry)
@@ -337,20 +345,20 @@ def read_like(record: Record, fitted: Record) -> Record:
     """Read new rows as those of a fit were read, unless they were recorded in another way."""
     if fitted.grid is None or record.upper is not None:
         return record
-    was_heaped = fitted.grid.strays(fitted.times[fitted.events]).any()
-    if fitted.grid.strays(record.times[record.events]).any() and not was_heaped:
+    was_heaped = fitted.grid.far_off_grid(fitted.times[fitted.events]).any()
+    if fitted.grid.far_off_grid(record.times[record.events]).any() and not was_heaped:
         return record
     return _read_as(_snapped(record, fitted.grid), fitted.grid)
 
 
 def _contradiction(record: Record) -> str | None:
     """Say why the record cannot have been written as its grid says, if it cannot."""
-    grid, used = record.grid, record.weights > 0
+    grid, used = record.grid, record.units_per_row > 0
     assert grid is not None
     ends = grid.cell(record.times)[1]
     if (zero := used & record.events & (ends <= 0)).any():
         return (
-            f"times has a failure at zero ({where(zero)}), which rounding='up' cannot produce: "
+            f"times has a failure at zero ({describe_positions(zero)}), which rounding='up' cannot produce: "
             "leave rounding out."
         )
     entry = record.start
@@ -359,13 +367,13 @@ def _contradiction(record: Record) -> str | None:
     late = used & np.where(record.events, earliest_entry >= ends, earliest_entry > latest_exit)
     if late.any():
         return (
-            f"entry is later than times ({where(late)}), by more than rounding explains: measure "
+            f"entry is later than times ({describe_positions(late)}), by more than rounding explains: measure "
             "both from the same origin, or pass censored_times='rounded' if entry is rounded too."
         )
     return None
 
 
-def plausible(log_likelihoods: Sequence[float]) -> list[int]:
+def plausible_positions(log_likelihoods: Sequence[float]) -> list[int]:
     """Return the positions of the readings that the data allow, the likeliest first."""
     values = np.nan_to_num(log_likelihoods, nan=-np.inf, neginf=-1e300)
     # Rounding keeps the optimiser's error from choosing between readings that fit alike.

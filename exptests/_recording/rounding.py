@@ -5,7 +5,7 @@ the likelihood needs. The work here is for units that were at risk for only part
 
 1. If the time of such an entry or exit is exact, `Rounding` shares the unit between the two edges
    of the cell, with the weights that keep the estimates unbiased.
-2. If that time is itself rounded, `ExactTimes` first finds an exact time with the same effect.
+2. If that time is itself rounded, `EquivalentExactTimes` first finds an exact time with the same effect.
 3. If the whole study ended at an unknown moment of its last cell, `fit_study_end` estimates it.
 """
 
@@ -24,7 +24,7 @@ from exptests._recording.grouped_data import (
     GroupedBatch,
     GroupedTable,
     RiskSetChanges,
-    side_by_side,
+    concatenate_changes,
 )
 from exptests._recording.schemes import CommonCells
 from exptests._types import Array
@@ -49,14 +49,14 @@ class Rounding(CommonCells):
 
     Attributes
     ----------
-    partial : whether any unit enters or leaves inside a cell.
+    has_partial_cells : whether any unit enters or leaves inside a cell.
     """
 
     width: float
     start: float
     description: str = ""
-    closing: tuple[Any, Any] | None = None
-    partial: bool = True
+    study_end_cell: tuple[Any, Any] | None = None
+    has_partial_cells: bool = True
 
     def index(self, times: Array) -> Array:
         steps = times / self.width - self.start
@@ -70,22 +70,22 @@ class Rounding(CommonCells):
         last = self.index(table.exits.max())
         first = self.index(table.entry.min() + 1e-6 * self.width)
         # A cell in which the study ended is spent on estimating that moment.
-        return float(last - first + (1 if self.closing is None else 0))
+        return float(last - first + (1 if self.study_end_cell is None else 0))
 
-    def shares(self, rows: GroupedTable, hazard: Hazard) -> tuple[Array, Array]:
+    def risk_set_weights(self, rows: GroupedTable, hazard: Hazard) -> tuple[Array, Array]:
         """Return each row's weight in the risk set of its entry's cell, and in that of its exit's.
 
         A failure counts in full, as its cell does not show whether it was watched throughout. The
         score then has mean zero if a survivor of part of a cell counts by its `_odds_ratio`.
         """
-        cumulative = hazard.of(rows.pattern).cumulative
+        cumulative = hazard.for_patterns(rows.pattern).cumulative
         exit_start, exit_end = self.cell(rows.exits)
         at_entry, at_exit_start = cumulative(rows.entry), cumulative(exit_start)
         survived = (cumulative(rows.lower) - np.maximum(at_exit_start, at_entry)).clip(0)
         of_survivor = _odds_ratio(survived, cumulative(exit_end) - at_exit_start)
         exit_weights = np.where(rows.failed, 1.0, of_survivor)
-        if self.closing is not None:
-            exit_weights[rows.lower > self.closing[0]] = 1.0
+        if self.study_end_cell is not None:
+            exit_weights[rows.lower > self.study_end_cell[0]] = 1.0
         if not rows.entry.any():
             return np.ones(exit_weights.shape), exit_weights
         entry_start, entry_end = self.cell(rows.entry)
@@ -98,17 +98,17 @@ class Rounding(CommonCells):
         self, failed: GroupedTable, alive: GroupedTable, hazard: Hazard
     ) -> GroupedBatch:
         """Make a batch, sharing units that enter or leave inside a cell between its two edges."""
-        if not self.partial:
+        if not self.has_partial_cells:
             return super().grouped_batch(failed, alive, hazard)
-        entry_weights, exit_weights = self.shares(alive, hazard)
+        entry_weights, exit_weights = self.risk_set_weights(alive, hazard)
         changes = self._on_edges(alive.pattern, alive.lower, alive.counts, 1 - exit_weights)
         if alive.entry.any():
             changes += self._on_edges(alive.pattern, alive.entry, -alive.counts, entry_weights)
         if failed.entry.any():
-            entry_weights, _ = self.shares(failed, hazard)
+            entry_weights, _ = self.risk_set_weights(failed, hazard)
             changes += self._on_edges(failed.pattern, failed.entry, -failed.counts, entry_weights)
         cells = FailureIntervals(failed.pattern, failed.lower, failed.upper, failed.counts)
-        return self._tabulated(GroupedBatch(cells, side_by_side(*changes)))
+        return self._tabulated(GroupedBatch(cells, concatenate_changes(*changes)))
 
     def _on_edges(
         self, pattern: Array, times: Array, counts: Array, share_at_start: Array
@@ -164,24 +164,24 @@ def timestamp_start(hazard_in_step: Array | float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class RoundedExits:
+class RoundedTable:
     """A table in which some times of entry or censoring are known only to a cell.
 
     The table holds the end of that cell in place of each such time.
 
     Attributes
     ----------
-    entry : the probability that each row's entry is such a time. It is 0 or 1, except for entries
+    p_rounded_entry : the probability that each row's entry is such a time. It is 0 or 1, except for entries
         that were recorded as 0, of which only some were late.
-    exit : whether each row's time of censoring is such a time.
+    is_rounded_exit : whether each row's time of censoring is such a time.
     """
 
     table: GroupedTable
-    entry: Array
-    exit: Array
+    p_rounded_entry: Array
+    is_rounded_exit: Array
 
 
-class ExactTimes:
+class EquivalentExactTimes:
     """A function from a hazard to the table in which each rounded entry or exit has an exact time.
 
     That time gives the unit the chance of failing in the cell that it has on average, over the
@@ -194,9 +194,9 @@ class ExactTimes:
     pilot : a first fit of the hazard of failing, which the model of drop-out needs.
     """
 
-    def __init__(self, cells: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard) -> None:
+    def __init__(self, cells: RoundedTable, scheme: Rounding, x: Array, pilot: Hazard) -> None:
         self._cells, self._scheme = cells, scheme
-        if cells.exit.any():
+        if cells.is_rounded_exit.any():
             drop_out = _fit_drop_out(cells, scheme, x, pilot)
         else:
             drop_out = _DropOut(*np.zeros((3, cells.table.counts.size)))
@@ -207,10 +207,10 @@ class ExactTimes:
     def __call__(self, hazard: Hazard) -> GroupedTable:
         table = self._cells.table
         entry, lower = table.entry.copy(), table.lower.copy()
-        if (rows := self._cells.entry > 0).any():
-            entry[rows] = self._entries(rows, hazard.of(table.pattern[rows]))
-        if (rows := self._cells.exit).any():
-            lower[rows] = self._exits(rows, hazard.of(table.pattern[rows]), entry[rows])
+        if (rows := self._cells.p_rounded_entry > 0).any():
+            entry[rows] = self._entries(rows, hazard.for_patterns(table.pattern[rows]))
+        if (rows := self._cells.is_rounded_exit).any():
+            lower[rows] = self._exits(rows, hazard.for_patterns(table.pattern[rows]), entry[rows])
         entry = np.where(table.failed, entry, entry.clip(max=lower))
         return replace(table, entry=entry, lower=lower)
 
@@ -221,7 +221,7 @@ class ExactTimes:
         from_nodes = at_end - hazard.cumulative(end - (end - start) * _NODES)
         remaining = _hazard_of_mean_survival(from_nodes, self._entry_tilt[rows])
         # An entry that was not rounded after all was at the start of the cell.
-        p_rounded, whole = self._cells.entry[rows], at_end - hazard.cumulative(start)
+        p_rounded, whole = self._cells.p_rounded_entry[rows], at_end - hazard.cumulative(start)
         remaining -= np.log(p_rounded + (1 - p_rounded) * np.exp(remaining - whole))
         return np.asarray(hazard.inverse((at_end - remaining).clip(0)).clip(start, end))
 
@@ -230,7 +230,7 @@ class ExactTimes:
         start, end = self._scheme.cell(self._cells.table.lower[rows])
         # A unit that also entered at an unknown moment of this cell stayed a third of it on
         # average. A uniform exit after its mean entry would give a quarter.
-        prior = np.where(entry > start, _NODES ** self._cells.entry[rows], 1.0)
+        prior = np.where(entry > start, _NODES ** self._cells.p_rounded_entry[rows], 1.0)
         start = np.maximum(start, entry).clip(max=end)
         at_nodes = hazard.cumulative(start + (end - start) * _NODES)
         at_exit = _hazard_of_mean_survival(at_nodes, self._exit_tilt[rows], prior)
@@ -248,13 +248,13 @@ def _hazard_of_mean_survival(cumulative: Array, tilt: Array, prior: Array | floa
     return np.asarray(smallest - np.log(mean))
 
 
-def _entry_density_rise(cells: RoundedExits, scheme: Rounding) -> Array:
+def _entry_density_rise(cells: RoundedTable, scheme: Rounding) -> Array:
     """Estimate the rise in the log density of the entries across each row's cell of entry.
 
     It is the gentler of the slopes of the log counts on either side, or 0 if they differ in sign.
     So the jump where entries begin or stop does not count as a slope.
     """
-    table, rounded = cells.table, cells.entry == 1
+    table, rounded = cells.table, cells.p_rounded_entry == 1
     if not rounded.any():
         return np.zeros(rounded.size)
     entry_cell = scheme.index(table.entry)
@@ -282,7 +282,7 @@ class _DropOut(NamedTuple):
     log_rise: Array
 
 
-def _fit_drop_out(cells: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard) -> _DropOut:
+def _fit_drop_out(cells: RoundedTable, scheme: Rounding, x: Array, pilot: Hazard) -> _DropOut:
     """Fit a proportional hazards model of drop-out, with a constant baseline in each cell.
 
     The exposure depends on when in their cells the units left, which depends on the fit. So each
@@ -291,22 +291,26 @@ def _fit_drop_out(cells: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard
     table, exits = cells.table, cells.table.exits
     # The baseline is estimated in the cells that have a rounded exit, and in their neighbours.
     exit_cell = scheme.index(exits)
-    indices = np.unique((exit_cell[cells.exit] + np.array([[-1], [0], [1]])).clip(0))
+    indices = np.unique((exit_cell[cells.is_rounded_exit] + np.array([[-1], [0], [1]])).clip(0))
     position = np.searchsorted(indices, exit_cell).clip(max=indices.size - 1)
     starts, ends = scheme.edge(indices), scheme.edge(indices + 1)
     knots = np.column_stack([starts, ends]).ravel()
     # Exits in the cell in which the study ended are not drop-outs.
-    last_age = np.inf if scheme.closing is None else scheme.closing[0]
-    drop_outs = table.counts * (cells.exit & (exits <= last_age))
-    n_drop_outs = np.bincount(position[cells.exit], drop_outs[cells.exit], indices.size)
+    last_age = np.inf if scheme.study_end_cell is None else scheme.study_end_cell[0]
+    drop_outs = table.counts * (cells.is_rounded_exit & (exits <= last_age))
+    n_drop_outs = np.bincount(
+        position[cells.is_rounded_exit], drop_outs[cells.is_rounded_exit], indices.size
+    )
 
     exit_start, exit_end = scheme.cell(exits)
-    exit_start = np.maximum(exit_start, table.entry * (cells.entry == 0))
-    at_start, at_end = pilot.of(table.pattern).cumulative(np.array([exit_start, exit_end]))
+    exit_start = np.maximum(exit_start, table.entry * (cells.p_rounded_entry == 0))
+    at_start, at_end = pilot.for_patterns(table.pattern).cumulative(
+        np.array([exit_start, exit_end])
+    )
     failure_hazard = at_end - at_start
     entry_start, entry_end = scheme.cell(table.entry)
-    mean_entry = entry_start + cells.entry * (entry_end - entry_start) / 2
-    entry = np.where(cells.entry > 0, mean_entry, table.entry)
+    mean_entry = entry_start + cells.p_rounded_entry * (entry_end - entry_start) / 2
+    entry = np.where(cells.p_rounded_entry > 0, mean_entry, table.entry)
 
     x = x[table.pattern]
     n_rows, n_covariates = x.shape
@@ -316,7 +320,7 @@ def _fit_drop_out(cells: RoundedExits, scheme: Rounding, x: Array, pilot: Hazard
         # Impute the mean moment of a unit that fails or leaves in its cell at a constant hazard.
         rate = (failure_hazard + in_exit_cell).clip(1e-3, 50)
         mean_exit = exit_start + (exit_end - exit_start) * (1 / rate - 1 / np.expm1(rate))
-        times = np.maximum(np.where(cells.exit | table.failed, mean_exit, exits), entry)
+        times = np.maximum(np.where(cells.is_rounded_exit | table.failed, mean_exit, exits), entry)
 
         # Each cell's time at risk, weighted by the risk score, and then by each covariate too.
         weights = ones_and_x * table.counts * risk_score
@@ -377,7 +381,7 @@ def fit_study_end(
     n_survivors = alive.counts[:, columns] * (alive.times[:, columns] > middle)
 
     def hazard_in_cell(pattern: Array) -> Array:
-        cumulative, ones = hazard.of(pattern).cumulative, np.ones(pattern.shape)
+        cumulative, ones = hazard.for_patterns(pattern).cumulative, np.ones(pattern.shape)
         return np.asarray((cumulative(end * ones) - cumulative(start * ones)).clip(1e-300))
 
     # The share solves the cell's score equation for the log hazard, in which the failures' term
@@ -399,7 +403,9 @@ def fit_study_end(
     counts = alive.counts.astype(np.float64)
     counts[:, columns] -= n_at_start
     at_start = RiskSetChanges(pattern, np.full(n_at_start.shape, start), n_at_start)
-    return GroupedBatch(failed, side_by_side(replace(alive, counts=counts), at_start)), share[:, 0]
+    return GroupedBatch(
+        failed, concatenate_changes(replace(alive, counts=counts), at_start)
+    ), share[:, 0]
 
 
 def censored_at(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
@@ -408,5 +414,5 @@ def censored_at(batch: GroupedBatch, start: float | Array) -> GroupedBatch:
     is_later = failed.lower >= start
     times = np.full(is_later.shape, start)
     not_yet_failed = RiskSetChanges(failed.pattern, times, failed.counts * is_later)
-    alive = side_by_side(replace(alive, times=alive.times.clip(max=start)), not_yet_failed)
+    alive = concatenate_changes(replace(alive, times=alive.times.clip(max=start)), not_yet_failed)
     return GroupedBatch(replace(failed, counts=failed.counts * ~is_later), alive)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from exptests._data.censoring import at_risk
-from exptests._data.sample import Counted, take
+from exptests._data.sample import CountedSample, take
 from exptests._distributions.base import Hazard
 from exptests._numerics.batches import sums_by_key
 from exptests._recording.grouped_data import (
@@ -48,12 +48,12 @@ class RecordingScheme(ABC):
     Attributes
     ----------
     description : what a result's ``method`` calls it.
-    closing : the start and end of the last cell, if the study ended at an unknown moment of it.
+    study_end_cell : the start and end of the last cell, if the study ended at an unknown moment of it.
         Each is a number, or a column with one for each sample of a batch.
     """
 
     description: str
-    closing: tuple[Any, Any] | None = None
+    study_end_cell: tuple[Any, Any] | None = None
 
     @abstractmethod
     def observer(self, units: GroupedTable, hazard: Hazard) -> _Observer:
@@ -79,11 +79,11 @@ class CommonCells(RecordingScheme):
     Attributes
     ----------
     end : the age past which no failure can be recorded.
-    watches : whether failures in some cells are recorded exactly, as they happen.
+    has_exact_failures : whether failures in some cells are recorded exactly, as they happen.
     """
 
     end: float = np.inf
-    watches: bool = False
+    has_exact_failures: bool = False
 
     @abstractmethod
     def index(self, times: Array) -> Array:
@@ -112,7 +112,7 @@ class CommonCells(RecordingScheme):
 
     def _tabulated(self, batch: GroupedBatch) -> GroupedBatch:
         """Return the same batch with one column for each cell and pattern, where that is fewer."""
-        if self.watches:
+        if self.has_exact_failures:
             return batch
         failed, alive = batch.failed, batch.alive
         if totals := _totals_by_cell(failed.pattern, self.index(failed.upper), failed.counts):
@@ -158,7 +158,7 @@ class _CensoringSampler:
         failed, times = units.failed, imputed_times(units, hazard)
         ages, position = np.unique(times[~failed], return_inverse=True)
         n_leaving = np.bincount(position, units.counts[~failed], ages.size)
-        sample = Counted(times, failed, units.entry, counts=units.counts)
+        sample = CountedSample(times, failed, units.entry, counts=units.counts)
         n_staying = at_risk(sample, np.nextafter(ages, np.inf))
         jumps = np.log1p(n_leaving / n_staying.clip(0)).clip(0, _MAX_CENSORING_HAZARD)
         # The cumulative hazard of censoring at each of its ages, and just before each failure.
@@ -190,7 +190,7 @@ def imputed_times(units: GroupedTable, hazard: Hazard) -> Array:
             upper = np.minimum(upper, last_exit)
     lower = np.minimum(np.maximum(failed.lower, failed.entry), upper)
     levels = (0.5 + _GOLDEN_RATIO_CONJUGATE * np.arange(upper.size)) % 1
-    hazard = hazard.of(failed.pattern)
+    hazard = hazard.for_patterns(failed.pattern)
     residuals = truncated_quantiles(hazard.cumulative(lower), hazard.cumulative(upper), levels)
     times = units.lower.copy()
     times[units.failed] = hazard.inverse(residuals).clip(lower, upper)
@@ -216,7 +216,7 @@ class Readouts(CommonCells):
         is_readout = ~watched[_cell_index(edges, entries_and_exits)]
         self._edges = np.union1d(edges, entries_and_exits[is_readout])
         self._watched = watched[np.searchsorted(edges, self._edges, side="right") - 1]
-        self.watches = bool(watched.any())
+        self.has_exact_failures = bool(watched.any())
         self.end = np.inf if watched[-1] else self._edges[-1]
 
     @staticmethod
@@ -239,7 +239,7 @@ class Readouts(CommonCells):
         return np.where(watched, lifetimes, lower), np.where(watched, lifetimes, upper)
 
     def n_cells(self, table: GroupedTable) -> float:
-        return np.inf if self.watches else int(np.sum(self._edges > table.entry.min()))
+        return np.inf if self.has_exact_failures else int(np.sum(self._edges > table.entry.min()))
 
 
 def _cell_index(edges: Array, times: Array) -> Array:
@@ -375,7 +375,7 @@ def _mean_survival(units: GroupedTable, hazard: Hazard, ages: Array) -> Array:
     levels = (np.arange(_N_UNITS_AVERAGED) + 0.5) / _N_UNITS_AVERAGED
     rows = np.searchsorted(totals, levels * totals[-1])
     patterns, counts = np.unique(units.pattern[rows], return_counts=True)
-    survival = np.exp(-hazard.of(patterns[:, None]).cumulative(ages[None]))
+    survival = np.exp(-hazard.for_patterns(patterns[:, None]).cumulative(ages[None]))
     return np.asarray(np.sum(survival * counts[:, None], axis=0) / _N_UNITS_AVERAGED)
 
 

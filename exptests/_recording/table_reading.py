@@ -12,11 +12,11 @@ import numpy as np
 from exptests._data.record import Record
 from exptests._data.rounding_step import CELL_START, TIMESTAMPS, Grid
 from exptests._distributions.exponential import constant_hazard
-from exptests._recording.grouped_data import GroupedTable, merged, spliced
+from exptests._recording.grouped_data import GroupedTable, join_split_rows, merge_identical_rows
 from exptests._recording.readings import grid_in_method
 from exptests._recording.rounding import (
-    ExactTimes,
-    RoundedExits,
+    EquivalentExactTimes,
+    RoundedTable,
     Rounding,
     Timestamps,
     timestamp_start,
@@ -26,14 +26,14 @@ from exptests._types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class TableReading:
+class RecordedTable:
     """A table, with its rounded entries and exits marked, and the scheme that recorded it."""
 
-    rounded_exits: RoundedExits
+    rounded_table: RoundedTable
     scheme: RecordingScheme
 
 
-def read_table(record: Record, pattern: Array) -> TableReading:
+def read_table(record: Record, pattern: Array) -> RecordedTable:
     """Return a record's table and scheme. ``pattern`` numbers each row's covariate pattern."""
     if record.grid is not None:
         return _read_rounded(record, pattern, record.grid)
@@ -42,17 +42,17 @@ def read_table(record: Record, pattern: Array) -> TableReading:
     distinct = np.unique(bounds)
     distinct = distinct[np.append(True, distinct[1:] > distinct[:-1] * (1 + 1e-12))]
     entry, lower, upper = distinct[np.searchsorted(distinct, bounds, side="right") - 1]
-    table = merged(GroupedTable(pattern, entry, lower, upper, record.weights))
+    table = merge_identical_rows(GroupedTable(pattern, entry, lower, upper, record.units_per_row))
     if record.entry is not None:
-        table = spliced(table, brief=(table.entry == table.lower) & ~table.failed)
-    return as_given(table)
+        table = join_split_rows(table, brief=(table.entry == table.lower) & ~table.failed)
+    return read_unrounded_table(table)
 
 
-def as_given(table: GroupedTable) -> TableReading:
+def read_unrounded_table(table: GroupedTable) -> RecordedTable:
     """Return a table whose times are not rounded, with its scheme of inspections."""
     no_rows = np.zeros(table.counts.size, bool)
     scheme = Readouts(table) if Readouts.suits(table) else Visits()
-    return TableReading(RoundedExits(table, no_rows, no_rows), scheme)
+    return RecordedTable(RoundedTable(table, no_rows, no_rows), scheme)
 
 
 def equivalent_exact_times(record: Record, grid: Grid) -> GroupedTable:
@@ -61,30 +61,34 @@ def equivalent_exact_times(record: Record, grid: Grid) -> GroupedTable:
     Each exact time has the same effect as the rounded one under a constant hazard.
     """
     scheme, pattern = _rounding_scheme(record, grid), np.zeros(record.n_rows, np.intp)
-    recorded = GroupedTable(pattern, record.start, record.times, record.end, record.weights)
+    recorded = GroupedTable(pattern, record.start, record.times, record.end, record.units_per_row)
     cells = _with_entries_rounded_to_zero(recorded, _as_cells(recorded, grid, scheme), grid, scheme)
     midpoints = np.mean(grid.cell(record.times), axis=0)
-    exposure = np.sum(record.weights * (midpoints - record.start).clip(0))
+    exposure = np.sum(record.units_per_row * (midpoints - record.start).clip(0))
     hazard = constant_hazard(record.n_failures / max(exposure, grid.width))
-    return ExactTimes(cells, scheme, np.zeros((1, 0)), hazard)(hazard)
+    return EquivalentExactTimes(cells, scheme, np.zeros((1, 0)), hazard)(hazard)
 
 
-def _read_rounded(record: Record, pattern: Array, grid: Grid) -> TableReading:
+def _read_rounded(record: Record, pattern: Array, grid: Grid) -> RecordedTable:
     scheme = _rounding_scheme(record, grid)
-    recorded = merged(GroupedTable(pattern, record.start, record.times, record.end, record.weights))
+    recorded = merge_identical_rows(
+        GroupedTable(pattern, record.start, record.times, record.end, record.units_per_row)
+    )
     cells = _as_cells(recorded, grid, scheme)
     if record.entry is not None:
         entry, exits = cells.table.entry, cells.table.exits
         in_one_cell = (entry > 0) & (scheme.index(entry) >= scheme.index(exits))
         brief = in_one_cell | (recorded.lower == 0)
-        recorded = spliced(recorded, brief, rounded=cells.entry > 0)
+        recorded = join_split_rows(recorded, brief, rounded=cells.p_rounded_entry > 0)
         cells = _as_cells(recorded, grid, scheme)
     cells = _with_entries_rounded_to_zero(recorded, cells, grid, scheme)
     cells, scheme = _with_study_end(cells, scheme)
     times = np.append(cells.table.entry, cells.table.exits)
     inside_cell = (times > 0) & (scheme.cell(times)[1] != times)
-    has_partial_cells = bool(inside_cell.any() or cells.exit.any() or cells.entry.any())
-    return TableReading(cells, replace(scheme, partial=has_partial_cells))
+    has_partial_cells = bool(
+        inside_cell.any() or cells.is_rounded_exit.any() or cells.p_rounded_entry.any()
+    )
+    return RecordedTable(cells, replace(scheme, has_partial_cells=has_partial_cells))
 
 
 def _rounding_scheme(record: Record, grid: Grid) -> Rounding:
@@ -99,7 +103,7 @@ def _rounding_scheme(record: Record, grid: Grid) -> Rounding:
     return Timestamps(grid.width, float(timestamp_start(hazard_in_step)), description)
 
 
-def _as_cells(recorded: GroupedTable, grid: Grid, scheme: Rounding) -> RoundedExits:
+def _as_cells(recorded: GroupedTable, grid: Grid, scheme: Rounding) -> RoundedTable:
     """Replace each failure's time by its cell, and each rounded entry or exit by its cell's end."""
 
     def cell(values: Array) -> tuple[Array, Array]:
@@ -116,19 +120,21 @@ def _as_cells(recorded: GroupedTable, grid: Grid, scheme: Rounding) -> RoundedEx
         lower=np.select([failed, rounded_exit], [start, end], recorded.lower),
         upper=np.where(failed, end, np.inf),
     )
-    return RoundedExits(table, rounded_entry.astype(np.float64), rounded_exit)
+    return RoundedTable(table, rounded_entry.astype(np.float64), rounded_exit)
 
 
 def _with_entries_rounded_to_zero(
-    recorded: GroupedTable, cells: RoundedExits, grid: Grid, scheme: Rounding
-) -> RoundedExits:
+    recorded: GroupedTable, cells: RoundedTable, grid: Grid, scheme: Rounding
+) -> RoundedTable:
     """Give each entry at 0 its probability of being a late entry inside the first cell."""
-    share = _share_rounded_to_zero(recorded, cells.entry > 0, grid)
+    share = _share_rounded_to_zero(recorded, cells.p_rounded_entry > 0, grid)
     if not share:
         return cells
     at_zero, first_cell_end = recorded.entry == 0, scheme.edge(np.ones(1))
     table = replace(cells.table, entry=np.where(at_zero, first_cell_end, cells.table.entry))
-    return RoundedExits(table, np.where(at_zero, share, cells.entry), cells.exit)
+    return RoundedTable(
+        table, np.where(at_zero, share, cells.p_rounded_entry), cells.is_rounded_exit
+    )
 
 
 def _share_rounded_to_zero(recorded: GroupedTable, rounded_entry: Array, grid: Grid) -> float:
@@ -137,8 +143,8 @@ def _share_rounded_to_zero(recorded: GroupedTable, rounded_entry: Array, grid: G
     The data cannot tell them from units that were watched from new, so their number is extrapolated
     from the entries that were recorded at one step and at two.
     """
-    if grid.late_zeros is not None:
-        return grid.late_zeros
+    if grid.late_share_of_zero_entries is not None:
+        return grid.late_share_of_zero_entries
     n_at_zero = recorded.counts[recorded.entry == 0].sum()
     n_at_one, n_at_two = (
         recorded.counts[rounded_entry & (recorded.entry == k * grid.width)].sum() for k in (1, 2)
@@ -152,16 +158,16 @@ def _share_rounded_to_zero(recorded: GroupedTable, rounded_entry: Array, grid: G
     return float(min(1.0, n_at_one * width * fall_per_step**distance / max(n_at_zero, 1)))
 
 
-def _with_study_end(cells: RoundedExits, scheme: Rounding) -> tuple[RoundedExits, Rounding]:
+def _with_study_end(cells: RoundedTable, scheme: Rounding) -> tuple[RoundedTable, Rounding]:
     """Take rounded exits in the last cell as the end of the study, at one unknown moment of it."""
     table = cells.table
     start, end = scheme.cell(table.exits)
     in_last_cell = end == end.max()
-    leaves_at_end = in_last_cell & cells.exit
+    leaves_at_end = in_last_cell & cells.is_rounded_exit
     if not leaves_at_end.any():
         return cells, scheme
     if (in_last_cell & table.failed).any():
-        return cells, replace(scheme, closing=(float(start.max()), float(end.max())))
+        return cells, replace(scheme, study_end_cell=(float(start.max()), float(end.max())))
     # With no failure in the cell, the likeliest moment is its start.
     table = replace(table, lower=np.where(leaves_at_end, start, table.lower))
-    return RoundedExits(table, cells.entry, cells.exit & ~in_last_cell), scheme
+    return RoundedTable(table, cells.p_rounded_entry, cells.is_rounded_exit & ~in_last_cell), scheme

@@ -14,7 +14,7 @@ from exptests._recording.grouped_data import FailureIntervals, RiskSetChanges
 from exptests._types import Array
 
 # The cumulative hazard past which exp(-H) is lost in rounding. It stands for certain failure.
-FATAL = 40.0
+HAZARD_OF_CERTAIN_FAILURE = 40.0
 _MAX_ITERATIONS = 2000
 # The search ends when an iteration adds less than this to the log-likelihood, for each failure.
 _GAIN_TOLERANCE = 1e-9
@@ -70,7 +70,7 @@ def turnbull(cells: FailureIntervals, alive: RiskSetChanges) -> tuple[Array, Arr
     # An interval that no unit is known to survive has an infinite hazard. It explains every failure
     # whose span includes it, and the other spans are left to the search.
     is_fatal = (n_surviving < 1e-9) & (n_failing > 1e-9)
-    hazards = FATAL * is_fatal
+    hazards = HAZARD_OF_CERTAIN_FAILURE * is_fatal
     n_fatal_before = np.append(0, np.cumsum(is_fatal))
     unexplained = n_fatal_before[first] == n_fatal_before[stop]
     is_free = spans.sum_covering(1.0 * unexplained) > 0.5

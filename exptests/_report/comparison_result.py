@@ -8,11 +8,11 @@ import pandas as pd
 
 from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._messages import note_texts
-from exptests._parameter_checks import USUAL_LEVEL, check_number
+from exptests._parameter_checks import DEFAULT_ALPHA, check_number
 from exptests._pvalues.local_checks import LOCAL_CHECKS
 from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
-from exptests._report.model_result import ExtraResult, ModelCheckResult, estimates_of, is_adequate
+from exptests._report.model_result import ExtensionTest, ModelCheckResult, estimates_of, is_adequate
 from exptests._report.summary import Result, json_records
 from exptests._work.host import entry_point
 
@@ -30,7 +30,7 @@ def display_name(label: str, model_name: str) -> str:
     return model_name if label in DISTRIBUTIONS else label
 
 
-def best_of(
+def best_model(
     table: pd.DataFrame, results: Mapping[str, ModelCheckResult], alpha: float
 ) -> str | None:
     """Return the label of the first model in the table that is identified and adequate, if any."""
@@ -78,7 +78,7 @@ class ModelComparisonResult(Result):
     warnings: tuple[str, ...]
     _table: pd.DataFrame = field(repr=False)
     # The test of each extended model against its plain distribution, by its label in the table.
-    _extras: Mapping[str, ExtraResult] = field(repr=False)
+    _extras: Mapping[str, ExtensionTest] = field(repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
     # The models that were fitted, by their labels in the table.
     _results: Mapping[str, ModelCheckResult] = field(repr=False)
@@ -104,7 +104,7 @@ class ModelComparisonResult(Result):
 
     def _report(self, alpha: float) -> report.Report:
         check_number("alpha", alpha, below=1)
-        best = best_of(self._table, self._results, alpha)
+        best = best_model(self._table, self._results, alpha)
         shown = best or self._table.model[0]
         result = self._results[shown]
         estimates, predictor = estimates_of(result), vars(result)["_predictor"]
@@ -202,7 +202,7 @@ class ModelComparisonResult(Result):
         return [
             f"({self._name(first)}) {finding}"
             for finding, pvalue in zip(result.findings, result.table.adjusted_pvalue, strict=True)
-            if finding.check in LOCAL_CHECKS and pvalue <= min(alpha, USUAL_LEVEL)
+            if finding.check in LOCAL_CHECKS and pvalue <= min(alpha, DEFAULT_ALPHA)
         ]
 
     def _advice(self, best: str | None, kept: list[str], alpha: float) -> str:

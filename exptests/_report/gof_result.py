@@ -218,11 +218,11 @@ class GoFResult(PValueResult):
         if self.threshold is not None:
             rows.append(("Threshold", f"{self.threshold:.6g}{time_unit}, the first failure"))
             rate_unit += " after it"
-        rows.append(("Fitted rate", report.to_quote([rate, lower, upper], rate_unit)))
+        rows.append(("Fitted rate", report.format_estimate([rate, lower, upper], rate_unit)))
         if not rejected:
             start = self.threshold or 0.0
             means = [start + 1 / value if value else math.inf for value in (rate, upper, lower)]
-            mean_life = report.to_quote(means, time_unit)
+            mean_life = report.format_estimate(means, time_unit)
             rows.append(("Mean life (MTBF)", f"{mean_life}, if the rate is constant"))
         return rows
 
@@ -310,14 +310,14 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
     if "shape" in details:
-        shape = shape.named(details.pop("shape"))
+        shape = shape.with_name(details.pop("shape"))
         details.setdefault("driver", shape.name)
     if "table" in details:
         table = pd.DataFrame(details["table"])
         driver = str(table.test[table.pvalue.argmin()])
         result_type, details = SuiteResult, {"_table": table, "driver": driver}
     fields = outcome_fields(outcome, *censoring)
-    fields["statistic"] = outcome.own_value
+    fields["statistic"] = outcome.reported_value
     return result_type(
         **fields,
         **problem_fields(problem),

@@ -1,7 +1,7 @@
 """The result of a check of a model, of predictions or of a process, with its summary.
 
-`check_fields` turns the joint test of the checks into the result's table and findings. `Subject`
-has the words in which the three kinds of check differ, and `ExtraResult` the test of whether an
+`check_fields` turns the joint test of the checks into the result's table and findings. `SummaryParts`
+has the words in which the three kinds of check differ, and `ExtensionTest` the test of whether an
 extended distribution is needed.
 """
 
@@ -13,7 +13,7 @@ import pandas as pd
 from exptests._intervals.parameters import Estimates
 from exptests._intervals.predictor import Predictor
 from exptests._messages import note_texts
-from exptests._parameter_checks import USUAL_LEVEL, check_number
+from exptests._parameter_checks import DEFAULT_ALPHA, check_number
 from exptests._pvalues.joint_test import Finding, JointOutcome
 from exptests._recording.readings import AS_EXACT
 from exptests._report import summary as report
@@ -22,7 +22,7 @@ from exptests._resampling.null_distributions import NullDistribution
 from exptests._work.host import entry_point
 
 # The level at which a comparison is ranked, and its advice is chosen.
-LEVEL = 0.05
+RANKING_LEVEL = 0.05
 # A summary prints at most this many checks, and quotes this many findings after the strongest.
 _MAX_PRINTED_CHECKS, _MAX_FURTHER_FINDINGS = 15, 3
 # A departure is called small if its estimate is under the first of these, and its upper bound is
@@ -30,7 +30,7 @@ _MAX_PRINTED_CHECKS, _MAX_FURTHER_FINDINGS = 15, 3
 _MAX_SMALL_DEPARTURE, _MAX_BOUND_OF_SMALL_DEPARTURE = 0.05, 0.1
 
 
-class ExtraResult(NamedTuple):
+class ExtensionTest(NamedTuple):
     """The likelihood-ratio test of a model against the plain distribution that it extends.
 
     It says whether a threshold, a cured share or a second population is needed. With neither
@@ -82,7 +82,7 @@ class ExtraResult(NamedTuple):
         )
 
 
-class Subject(NamedTuple):
+class SummaryParts(NamedTuple):
     """The parts of a summary that depend on what was checked: a model, predictions or a process.
 
     Attributes
@@ -91,17 +91,17 @@ class Subject(NamedTuple):
     blind_spot : what a model that is not rejected may still have wrong, as the end of a sentence.
     observations : the data in words, if they are not lifetimes.
     estimate_rows : labelled estimates that rest on the model, and are shown only if it is adequate.
-    sizes : labelled measures of the model's error, which come before the p-value.
+    error_rows : labelled measures of the model's error, which come before the p-value.
     """
 
     estimator: str = "ModelCheck"
     blind_spot: str = ", and no check sees a covariate that is left out"
     observations: str | None = None
     estimate_rows: tuple[tuple[str, str], ...] = ()
-    sizes: tuple[tuple[str, str], ...] = ()
+    error_rows: tuple[tuple[str, str], ...] = ()
 
 
-_LIFETIME_WORDING = Subject()
+_LIFETIME_WORDING = SummaryParts()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -169,8 +169,8 @@ class ModelCheckResult(PValueResult):
     # The estimates of a model of lifetimes come from its predictor, when first asked for.
     _predictor: Predictor | None = field(default=None, repr=False)
     _estimates: Estimates | None = field(default=None, repr=False)
-    _subject: Subject = field(default=_LIFETIME_WORDING, repr=False)
-    _extra: ExtraResult | None = field(default=None, repr=False)
+    _subject: SummaryParts = field(default=_LIFETIME_WORDING, repr=False)
+    _extra: ExtensionTest | None = field(default=None, repr=False)
     _strata: tuple[str, ...] = field(default=(), repr=False)
     # The first rows' findings as they read if significant, for a summary at another level.
     _faults: tuple[str, ...] = field(repr=False)
@@ -198,7 +198,7 @@ class ModelCheckResult(PValueResult):
         life_rows, life_notes = report.life_rows_and_notes(self._predictor if adequate else None)
 
         observations = subject.observations or report.counts_in_words(self.n_obs, self.n_events)
-        rows = [*subject.sizes, ("Observations", observations), ("Times", self.recording)]
+        rows = [*subject.error_rows, ("Observations", observations), ("Times", self.recording)]
         if self._strata:
             rows.append(("Strata", ", ".join(self._strata)))
         rows.append((report.PVALUE_OF_FIT, report.format_pvalue(self.pvalue, self.pvalue_interval)))
@@ -259,9 +259,9 @@ def check_fields(outcome: JointOutcome) -> dict[str, Any]:
         )
         if not is_small:
             large_fault_pvalue = min(large_fault_pvalue, adjusted)
-        is_significant = adjusted <= USUAL_LEVEL
+        is_significant = adjusted <= DEFAULT_ALPHA
         # A summary quotes the first few rows, at whatever level it is asked for.
-        if is_significant or standing.place <= _MAX_FURTHER_FINDINGS:
+        if is_significant or standing.rank <= _MAX_FURTHER_FINDINGS:
             faults.append(check.explain(standing))
         no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
         text = faults[-1] if is_significant else no_evidence

@@ -180,7 +180,7 @@ def problem_fields(problem: Problem, predictor: Predictor | None = None) -> dict
     model = problem.model
     return {
         "recording": _recording_in_words(problem),
-        "n_obs": problem.record.n_observed,
+        "n_obs": problem.record.n_distinct_units,
         "n_events": problem.record.n_failures,
         "model": None if model is None else model.name,
         "_predictor": None if model is None else predictor or Predictor(model, problem.seed),
@@ -205,7 +205,7 @@ def model_summary(predictor: Predictor, strata: list[str], aic: float, level: fl
     model, estimates = predictor.model, predictor.estimates(level)
     life_rows, life_notes = life_rows_and_notes(predictor, level)
     rows = [
-        ("Observations", counts_in_words(model.record.n_observed, model.record.n_failures)),
+        ("Observations", counts_in_words(model.record.n_distinct_units, model.record.n_failures)),
         ("Times", _recording_in_words(Problem.of_model(model, predictor.seed))),
     ]
     if strata:
@@ -240,7 +240,9 @@ def format_pvalue(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.4g} (95% Monte Carlo interval {interval[0]:.3g} to {interval[1]:.3g})"
 
 
-def to_quote(estimate_and_bounds: Array | list[float], unit: str, level: float = 0.95) -> str:
+def format_estimate(
+    estimate_and_bounds: Array | list[float], unit: str, level: float = 0.95
+) -> str:
     """Format an estimate for a row of a summary, as in "69.9 days (95% CI 52.8 to 85.2)"."""
     value, lower, upper = _format_distinctly(*estimate_and_bounds)
     return f"{value}{unit} ({100 * level:g}% CI {lower} to {upper})"
@@ -298,7 +300,7 @@ def life_rows_and_notes(
     if predictor is None or lives is None:
         return [], ()
     unit = f" {predictor.model.record.unit}s" if predictor.model.record.unit else ""
-    b10, median = (to_quote(values, unit, level) for values in lives.values)
+    b10, median = (format_estimate(values, unit, level) for values in lives.values)
     notes = tuple(f"(B10 or median life) {message.text}" for message in lives.messages)
     return [("B10 life", b10), ("Median life", median)], notes
 
@@ -353,4 +355,4 @@ _RESIDUAL_SHAPES = {
 def shape_in_words(shape: HazardShape, of_residuals: bool) -> str:
     """Say how the hazard departs from a constant, or for residuals from the model's."""
     words = (_RESIDUAL_SHAPES if of_residuals else _LIFETIME_SHAPES)[shape.name]
-    return f"{words} {shape.describe_silence(of_residuals)}." if shape.stopped else words
+    return f"{words} {shape.describe_open_gap(of_residuals)}." if shape.failures_stopped else words

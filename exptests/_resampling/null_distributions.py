@@ -22,7 +22,7 @@ from scipy import special
 from exptests._data.censoring import TOTAL_TIME, CensoringTransform, Prepared
 from exptests._resampling.simulation import Exponentials, Simulation
 from exptests._types import Array
-from exptests._work.cache import CACHE, Entry
+from exptests._work.cache import CACHE, CacheEntry
 from exptests._work.seeds import REFERENCE, Seed
 
 Side = Literal["upper", "lower", "both", "absolute"]
@@ -331,7 +331,7 @@ def minus_log_pvalues(
     """
     n = min(n, _TABLE_MAX_SAMPLE_SIZE)
 
-    def simulate_quantiles() -> Entry:
+    def simulate_quantiles() -> CacheEntry:
         transform = CensoringTransform(TOTAL_TIME, n)
         simulation = Simulation(statistics, Exponentials(n), transform, REFERENCE_SEED)
         draws = simulation.draw(_TABLE_N_DRAWS, n_jobs=1)

@@ -66,7 +66,7 @@ MAX_UNITS_TO_REFIT_RESIDUALS = 500
 # Failures, in all and for each coefficient. From these the limit holds; with fewer, the model is
 # refitted.
 MIN_FAILURES_FOR_RESIDUAL_LIMIT = 200
-FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT = 8
+MIN_FAILURES_PER_COEFFICIENT_FOR_RESIDUAL_LIMIT = 8
 
 # On grouped times, the share of all the failures that lie in a typical failure's interval. Up to
 # this the limit holds; on coarser times, the model is refitted.
@@ -85,7 +85,7 @@ MAX_UNITS_TO_REFIT_SCORES = 300
 # Failures, in all and for each coefficient. From these the limit holds; with fewer, the model is
 # refitted.
 MIN_FAILURES_FOR_NORMAL_LIMIT = 100
-FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT = 5
+MIN_FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT = 5
 
 # Failures in all, where the limit rests on a variance or a baseline that is estimated from them:
 # for the scores of grouped times, and for the residuals of a Cox model. With fewer, the model is
@@ -130,17 +130,17 @@ MAX_SKEWNESS_AT_LIMIT = 0.2
 # level. Below any, the bound is resampled. The first is also where a coefficient's interval becomes
 # Wald's, and where the parameters of a cure or mixture model stop being resampled.
 MIN_FAILURES_FOR_PROFILE = 200
-FAILURES_PER_SQUARED_PARAMETER = 25
+MIN_FAILURES_PER_SQUARED_PARAMETER = 25
 MIN_FAILURES_OF_LIKE_UNITS = 50
 
 # Failures behind a parameter's two-sided interval, which needs fewer: in all, and for each
 # parameter. From both, the likelihood ratio serves. Below either, the interval is resampled.
 MIN_FAILURES_FOR_PARAMETER = 50
-FAILURES_PER_PARAMETER = 8
+MIN_FAILURES_PER_PARAMETER = 8
 
 # Units, over the square of the number of parameters. Below this, the fit biases the distribution's
 # own parameters, such as a shape, and their intervals are resampled however many units fail.
-UNITS_PER_SQUARED_PARAMETER = 4
+MIN_UNITS_PER_SQUARED_PARAMETER = 4
 
 # The work of resampling one bound, as rows × parameters. This much takes half a minute. Above it,
 # only a threshold model's bound is resampled: a table so large has many failures.
@@ -152,7 +152,7 @@ MAX_RESAMPLED_BOUNDS = 16
 
 # The clusters of highest leverage that enter a robust interval's small-sample correction. The
 # variance of any further clusters counts as known.
-CLUSTERS_AT_LIMIT = 200
+MAX_CLUSTERS_IN_CORRECTION = 200
 
 # --- When a Cox model leaves Efron's rule and Breslow's curve. Study: estimates. ---
 

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from exptests._base_estimator import Estimator, is_builtin
 from exptests._data.censoring import CensoringDistribution, CensoringTransform
-from exptests._data.sample import Sample, Unrounded, canonical_order, failed, follow_up, take
+from exptests._data.sample import ImputedSample, Sample, canonical_order, failed, follow_up, take
 from exptests._numerics.batches import sorted_exponentials
 from exptests._parameter_checks import check_number
 from exptests._resampling import policy
@@ -71,7 +71,7 @@ class _CheckedDraws(Source):
         self._sampler, self._transform = sampler, transform
         self.width = sampler.sample_.n_obs
         self.description = f"resamples from {type(sampler).__name__}"
-        self.known_null = is_builtin(sampler)
+        self.is_of_stated_null = is_builtin(sampler)
 
     @property
     def cheap(self) -> bool:
@@ -207,7 +207,9 @@ class TypeICensoringSampler(NullSampler):
             censored = sample.events is not None
             survivors_end_there = not censored or np.isclose(limit, self.limit_, atol=0)
             none_is_later = sample.times.max() <= limit * (1 + 1e-5)
-            if not (survivors_end_there and none_is_later) and not isinstance(sample, Unrounded):
+            if not (survivors_end_there and none_is_later) and not isinstance(
+                sample, ImputedSample
+            ):
                 raise ValueError(
                     f"limit={limit:g} disagrees with the data, which end at "
                     f"{sample.times.max():g}: give it in the unit of times, or leave it at None."
@@ -235,7 +237,7 @@ class TypeIICensoringSampler(NullSampler):
     def fit(self, sample: Sample) -> Self:
         end, last_failure = _stopping_time(self, sample), sample.times[failed(sample)].max()
         ends_after_last_failure = last_failure * (1 + _SAME_TIME_TOLERANCE) < end < np.inf
-        if ends_after_last_failure and not isinstance(sample, Unrounded):
+        if ends_after_last_failure and not isinstance(sample, ImputedSample):
             raise ValueError(
                 f"null_sampler={self!r} needs survivors censored at the last failure "
                 f"({last_failure:g}), but they were censored at {end:g}: "

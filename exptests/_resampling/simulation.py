@@ -18,7 +18,7 @@ from exptests._numerics.batches import sorted_exponentials
 from exptests._parameter_checks import MAX_RESAMPLES, check_count
 from exptests._resampling import policy
 from exptests._types import Array
-from exptests._work.cache import CACHE, Entry
+from exptests._work.cache import CACHE, CacheEntry
 from exptests._work.seeds import Seed
 from exptests._work.tasks import Progress, ProgressBar, run_tasks
 
@@ -41,15 +41,15 @@ class Source(ABC):
     ----------
     description : what its draws are called in a result's method, such as "resamples".
     width : the number of values in each draw, which sets the size of a batch.
-    standard : whether its rows are sorted exponential samples that do not depend on the data. Such
+    is_standard_exponential : whether its rows are sorted exponential samples that do not depend on the data. Such
         rows go to the statistic without a transform, and their statistics may be cached.
-    known_null : whether they come from the null that a result states, and not from a user's own.
+    is_of_stated_null : whether they come from the null that a result states, and not from a user's own.
     """
 
     description: str
     width: int
-    standard = False
-    known_null = True
+    is_standard_exponential = False
+    is_of_stated_null = True
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
@@ -80,7 +80,7 @@ class Exponentials(Source):
     precision: type = np.float64
 
     description = "resamples from ExponentialSampler"
-    standard = True
+    is_standard_exponential = True
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         y = sorted_exponentials(size, self.width, rng.bit_generator, self.precision)
@@ -147,7 +147,7 @@ class Simulation:
         if single_precision and sampler.width <= _MAX_SINGLE_PRECISION_WIDTH:
             self._source = sampler.in_single_precision()
         # Other sources depend on the data, so their draws are never wanted twice.
-        self._identity = identity if seed.repeatable and sampler.standard else None
+        self._identity = identity if seed.repeatable and sampler.is_standard_exponential else None
         self._next_batch = self._n_drawn = self.n_redrawn = 0
 
     def count_extreme(self, draws: Array) -> Array:
@@ -183,7 +183,7 @@ class Simulation:
 
     def _simulate(
         self, batches: list[tuple[int, int]], n_jobs: int | None, bar: ProgressBar
-    ) -> Entry:
+    ) -> CacheEntry:
         """Share out the batches, each an (index, size), and return their statistics and redraws."""
         starts = range(0, len(batches), _BATCHES_PER_TASK)
         tasks = [(batches[start : start + _BATCHES_PER_TASK],) for start in starts]
@@ -192,12 +192,12 @@ class Simulation:
         values.flags.writeable = False
         return values, n_redrawn
 
-    def _run_task(self, batches: list[tuple[int, int]]) -> Entry:
+    def _run_task(self, batches: list[tuple[int, int]]) -> CacheEntry:
         return _concatenate(
             [self._draw_batch(size, self._seed.generator(index)) for index, size in batches]
         )
 
-    def _draw_batch(self, size: int, rng: np.random.Generator) -> Entry:
+    def _draw_batch(self, size: int, rng: np.random.Generator) -> CacheEntry:
         """Return ``size`` statistics, and the number of undefined ones that were redrawn.
 
         The transform drops a resample that has too few failures. That one is replaced too, but is
@@ -211,7 +211,7 @@ class Simulation:
                 raise _too_many_undefined(n_tried - n_kept, n_kept)
             n_tried += n_missing
             batch = self._source.draw(n_missing, rng)
-            if self._source.standard:
+            if self._source.is_standard_exponential:
                 values = self._statistic(batch.times)
             else:
                 values = self._transform.evaluate(self._statistic, batch)
@@ -225,6 +225,6 @@ class Simulation:
         return np.concatenate(kept), n_redrawn
 
 
-def _concatenate(results: list[Entry]) -> Entry:
+def _concatenate(results: list[CacheEntry]) -> CacheEntry:
     """Join the statistics of several batches, and add up their redraws."""
     return np.concatenate([values for values, _ in results]), sum(count for _, count in results)

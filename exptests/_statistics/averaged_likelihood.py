@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from exptests._data.censoring import Prepared, spacings
-from exptests._data.hazard_estimates import clear_turns
+from exptests._data.hazard_estimates import has_trough_and_peak
 from exptests._data.record import TieSensitivity
 from exptests._numerics.batches import denser_at_ends, gaps
 from exptests._pvalues.statistic import Traits, unscaled
@@ -199,7 +199,7 @@ def _favoured_kind(y: Array) -> str:
 
     # A step in the hazard can fit a turning shape best, so a turn needs evidence of its own.
     exposure = np.cumsum(spacings(y[0]))
-    has_trough, has_peak = clear_turns(exposure / exposure[-1])
+    has_trough, has_peak = has_trough_and_peak(exposure / exposure[-1])
     has_its_turn = {"bathtub": has_trough, "hump": has_peak, "waves": has_trough or has_peak}
     candidates = [kind for kind in np.unique(prior.kinds) if has_its_turn.get(kind, True)]
     return str(max(candidates, key=log_support))

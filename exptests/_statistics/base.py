@@ -211,14 +211,14 @@ class DirectionalTest(GoFTest):
 
 
 # The values among which the data choose a tuning parameter.
-GRID = (0.25, 0.5, 1.0, 2.0, 4.0)
+TUNING_GRID = (0.25, 0.5, 1.0, 2.0, 4.0)
 
 
 @dataclass(eq=False, repr=False)
 class TunedTest(GoFTest):
     """A test with a tuning parameter ``a``, which the data may choose.
 
-    With ``a="auto"``, the statistic is the largest nominal -log p over `GRID`. The choice is
+    With ``a="auto"``, the statistic is the largest nominal -log p over `TUNING_GRID`. The choice is
     thus part of the statistic, and is made again in every null resample.
     """
 
@@ -234,7 +234,7 @@ class TunedTest(GoFTest):
     def _details(self, prepared: Prepared) -> dict[str, Any]:
         if self.a != "auto":
             return {}
-        return {"a": GRID[self._minus_log_pvalues_on_grid(prepared)[0].argmax()]}
+        return {"a": TUNING_GRID[self._minus_log_pvalues_on_grid(prepared)[0].argmax()]}
 
     def _tuned_statistic(self, prepared: Prepared) -> Array:
         """Return the statistic of complete or of censored samples, at the given or the best a."""
@@ -243,7 +243,9 @@ class TunedTest(GoFTest):
         return self._statistic_at(*_values_and_masses(prepared), float(self.a))
 
     def _statistics_on_grid(self, prepared: Prepared) -> Array:
-        return np.column_stack([self._statistic_at(*_values_and_masses(prepared), a) for a in GRID])
+        return np.column_stack(
+            [self._statistic_at(*_values_and_masses(prepared), a) for a in TUNING_GRID]
+        )
 
     def _minus_log_pvalues_on_grid(self, prepared: Prepared) -> Array:
         """Return the nominal -log p at each value of ``a``, shape (n_samples, n_values)."""

@@ -18,17 +18,17 @@ from sklearn.utils.metadata_routing import UNUSED
 from exptests._base_estimator import (
     TEST_CALLS,
     Estimator,
-    Reporting,
-    forget_fit,
+    ReportingEstimator,
+    clear_fitted_attributes,
+    explains_wrong_calls,
     named_outcome,
-    record_fit,
-    shows_calls,
+    set_fitted_attributes,
 )
 from exptests._data.arguments import table_may_come_first
 from exptests._intervals.bands import PlotData
 from exptests._messages import Messages, as_notes, calibration_warnings, emit, warns_of_ties
 from exptests._models.score_test import Departure
-from exptests._parameter_checks import BY_CHANCE, USUAL_LEVEL
+from exptests._parameter_checks import DEFAULT_ALPHA, PATTERN_ALPHA
 from exptests._pvalues.joint_test import (
     Check,
     Checklist,
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Procedure(Settings, Reporting, ABC):
+class Procedure(Settings, ReportingEstimator, ABC):
     """The base of `GoFTest` and `GoFSuite`: an estimator that tests a `Statistic` on lifetimes."""
 
     # A pipeline passes these two by position, as X and y.
@@ -70,7 +70,7 @@ class Procedure(Settings, Reporting, ABC):
 
     @entry_point
     @table_may_come_first
-    @shows_calls(TEST_CALLS)
+    @explains_wrong_calls(TEST_CALLS)
     def fit(
         self,
         times: Any,
@@ -101,11 +101,11 @@ class Procedure(Settings, Reporting, ABC):
             In place of ``events``: the failure lies in (``times``, ``upper``]. An infinite or
             missing bound marks a survivor, and equal bounds an exact time.
         """
-        forget_fit(self)
+        clear_fitted_attributes(self)
         statistic, settings = self._describe()
         outcome = named_outcome(times, events, entry, counts, upper)
         problem = build_problem(outcome, settings, statistic)
-        return record_fit(self, **solve(statistic, problem, settings))
+        return set_fitted_attributes(self, **solve(statistic, problem, settings))
 
     @entry_point
     def plot(self) -> "Figure":
@@ -143,12 +143,12 @@ def fitted_attributes(outcome: GoFOutcome, problem: Problem, settings: Settings)
     """Return what a fitted test holds: its result, and what its plots need."""
     return {
         "result_": make_result(outcome, problem),
-        "_evidence_": evidence_of(problem, settings),
+        "_plot_data_": plot_data_of(problem, settings),
         "_null_": outcome.null,
     }
 
 
-def evidence_of(problem: Problem, settings: Settings) -> PlotData:
+def plot_data_of(problem: Problem, settings: Settings) -> PlotData:
     """Return the data that the diagnostic plots draw, with the source of their bands."""
     # A copy, so that a later change to the estimator's sampler does not reach the plots.
     band_settings = Settings(null_sampler=clone(settings.null_sampler, safe=False))
@@ -188,11 +188,11 @@ def _overlooked_faults(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Mes
     faults = [
         check
         for check in local_checks(problem)
-        if np.exp(-check.statistic) < BY_CHANCE * check.share
+        if np.exp(-check.statistic) < PATTERN_ALPHA * check.share
     ]
     # A local check's finding does not depend on how it stands among others.
-    unranked = Standing(place=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
-    if outcome.pvalue <= USUAL_LEVEL:
+    unranked = Standing(rank=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
+    if outcome.pvalue <= DEFAULT_ALPHA:
         early = [check for check in faults if check.name == EARLY_FAILURES]
         return as_notes(*(check.explain(unranked) for check in early))
     if not faults:
@@ -252,19 +252,21 @@ def _joint_outcome(readings: list[_GeneralTest]) -> GoFOutcome:
     def raised_to_local(values: Array, evidence: Array) -> Array:
         """Raise each value to the one that is as significant as its strongest local check."""
         strongest_local = evidence[:, 1:].max(axis=1, initial=-np.inf)
-        return np.maximum(values, scale.inverse(strongest_local - joint.evidence.log_shares[0]))
+        return np.maximum(
+            values, scale.inverse(strongest_local - joint.evidence_scale.log_shares[0])
+        )
 
     draws = raised_to_local(joint.draws[:, 0], joint.null_evidence)
     null = SimulatedNull(draws, Tail("upper"), joint.rule)
     outcome = conclude(test.plan(), test.observation, test.problem, [null], joint.n_redrawn)
-    value = float(raised_to_local(np.array([outcome.value]), joint.observed[None])[0])
+    value = float(raised_to_local(np.array([outcome.value]), joint.observed_evidence[None])[0])
 
     details, notes = outcome.details, []
     for position, standing in joint.standings().items():
         check = joint.checks[position]
-        if check.name in LOCAL_CHECKS and standing.place == 0:
+        if check.name in LOCAL_CHECKS and standing.rank == 0:
             details = details | {"driver": check.name, "cause": check.explain(standing)}
-        elif check.name == EARLY_FAILURES and standing.adjusted_pvalue <= USUAL_LEVEL:
+        elif check.name == EARLY_FAILURES and standing.adjusted_pvalue <= DEFAULT_ALPHA:
             notes.append(check.explain(standing))
     messages = outcome.messages + joint.messages + as_notes(*notes)
     return replace(outcome, value=value, details=details, messages=messages)

@@ -7,7 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from exptests._parameter_checks import check_instance
-from exptests._pvalues.statistic import DEFAULTS, Settings, Statistic, check_settings, together
+from exptests._pvalues.statistic import (
+    DEFAULTS,
+    Settings,
+    Statistic,
+    check_settings,
+    suite_statistic,
+)
 from exptests._statistics import (
     edf,
     entropy,
@@ -135,7 +141,7 @@ class GoFSuite(Procedure):
         tests = name_tests(PAPER_TESTS if self.tests is None else self.tests)
         settings = _shared_settings([self, *(describe(test)[1] for test in tests.values())])
         members = {label: _statistic_at_rate(test, settings.rate) for label, test in tests.items()}
-        statistic = together("GoFSuite", members, optional=self.tests is None)
+        statistic = suite_statistic("GoFSuite", members, optional=self.tests is None)
         check_settings(settings, statistic)
         if settings.method not in ("auto", "bootstrap"):
             raise ValueError(

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_memory
 from exptests._types import Array
 
 # Simulated values, and the number of samples that were redrawn because a statistic was undefined.
-Entry = tuple[Array, int]
+CacheEntry = tuple[Array, int]
 
 # What each entry is charged on top of its array, so that small entries are limited in number too.
 _ENTRY_OVERHEAD_BYTES = 2048
@@ -33,10 +33,10 @@ class Cache:
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         self._used_bytes = 0
-        self._entries: OrderedDict[Hashable, Entry] = OrderedDict()
+        self._entries: OrderedDict[Hashable, CacheEntry] = OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, compute: Callable[[], Entry]) -> Entry:
+    def get(self, key: Hashable, compute: Callable[[], CacheEntry]) -> CacheEntry:
         """Return the entry for this key, after computing and storing it if there is none."""
         with self._lock:
             if key in self._entries:
@@ -46,7 +46,7 @@ class Cache:
         self._store(key, entry)
         return entry
 
-    def _store(self, key: Hashable, entry: Entry) -> None:
+    def _store(self, key: Hashable, entry: CacheEntry) -> None:
         n_bytes = _bytes_of(entry)
         with self._lock:
             if key in self._entries or n_bytes > self._max_bytes:
@@ -58,7 +58,7 @@ class Cache:
                 self._used_bytes -= _bytes_of(least_recent)
 
 
-def _bytes_of(entry: Entry) -> int:
+def _bytes_of(entry: CacheEntry) -> int:
     return entry[0].nbytes + _ENTRY_OVERHEAD_BYTES
 
 

@@ -18,7 +18,7 @@ BANDS = 2  # The bands around curves.
 REFERENCE = 3  # Draws from a fixed seed, which are the same in every call.
 POWER = 4  # The samples of a power study.
 BOUNDS = 5  # Resampled confidence bounds.
-EXTRA = 6  # The null distribution of the likelihood ratio for an extra parameter.
+EXTRA_PARAMETER = 6  # The null distribution of the likelihood ratio for an extra parameter.
 UNIFORMS = 7  # Null draws for the checks of a joint test that are not resampled.
 
 

@@ -84,7 +84,7 @@ def test_covariates_do_not_hide_failures_that_stop(model, late, rng):
 
 
 def test_the_bands_exclude_failures_that_stop(rng):
-    evidence = et.OmnibusTest(**quick()).fit(**designs.failures_stop(rng))._evidence_
+    evidence = et.OmnibusTest(**quick()).fit(**designs.failures_stop(rng))._plot_data_
     for curve in (scaled_total_time, standardised_process):
         observed = curve(evidence.problem.rebuilt)[0]
         expected = np.linspace(0, 1, observed.size + 2)[1:-1] * (curve is scaled_total_time)

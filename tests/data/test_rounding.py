@@ -71,7 +71,7 @@ def test_a_timedelta_resolution():
 )
 def test_no_failure_is_set_aside(rounding, data):
     test = ks(resolution=1, rounding=rounding).fit([1, 1, 2, 2, 3, 4, 4, 4], **data)
-    assert test._evidence_.problem.sample.n_events == test.result_.n_events
+    assert test._plot_data_.problem.sample.n_events == test.result_.n_events
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,7 @@ def test_a_comparison_takes_it_only_when_asked(rng):
 @pytest.mark.usefixtures("few_band_draws")
 @pytest.mark.parametrize("covariates", [False, True])
 def test_every_failure_is_on_the_paper_though_the_hazard_is_bounded(covariates, rng, monkeypatch):
-    monkeypatch.setattr("exptests._intervals.bands._MOST_DRAWS", 199)
+    monkeypatch.setattr("exptests._intervals.bands._MAX_DRAWS", 199)
     check = gompertz(*designs.stopped(rng, 100, -0.8, covariates))
     ax = et.plots.plot_probability(check, ax=pyplot.figure().add_subplot())
     x, y = next(line for line in ax.lines if line.get_label() == "Failures").get_data()

@@ -247,7 +247,7 @@ def test_cox_says_what_it_sees(frame):
 def test_every_resample_is_refitted_even_for_a_test_with_an_exact_null(model, frame):
     check = et.CoxSnellAdapter(et.GiniTest(**quick(49)), model=model).fit(frame, "time", "dead")
     assert "49 refits" in check.result_.method
-    draws = check._evidence_.source().draw(20, np.random.default_rng(0))
+    draws = check._plot_data_.source().draw(20, np.random.default_rng(0))
     assert (draws.events.sum(axis=1) == frame.dead.sum()).all()
     if model in ("weibull", "exponential", "cox"):  # Only a refit makes this equation hold.
         np.testing.assert_allclose(draws.times.sum(axis=1), frame.dead.sum())
@@ -288,7 +288,7 @@ def test_a_measurement_that_separates_the_failures_is_still_refused(model, rng):
 
 @pytest.mark.parametrize("model", PARAMETRIC)
 def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rng):
-    fitted = adapter(model).fit(**designs.fleet(rng, 100, model, makes=2))._evidence_.problem.model
+    fitted = adapter(model).fit(**designs.fleet(rng, 100, model, makes=2))._plot_data_.problem.model
     makes, spared = fitted.values, fitted.values[:, 0] == 1
     batch = et.Sample(fitted.data.times, fitted.data.events & ~spared)
     found = fitted.likelihood.refit(take(batch, None)).cumulative(batch.times)[0]
@@ -298,7 +298,7 @@ def test_a_level_with_no_failure_has_the_residuals_of_a_fit_without_it(model, rn
 
 
 def test_resamples_of_a_test_that_ended_at_a_failure_end_at_one(rng):
-    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._evidence_.source()
+    sampler = adapter().fit(None, **designs.type_two(0.5)(rng, 40))._plot_data_.source()
     draws = sampler.draw(50, rng)
     assert (draws.events.sum(axis=1) == 20).all()
     np.testing.assert_allclose(np.max(draws.times * draws.events, axis=1), draws.times.max(axis=1))

@@ -77,8 +77,8 @@ DATA_FORMS = {
 @pytest.mark.usefixtures("few_band_draws")
 @pytest.mark.parametrize("form", DATA_FORMS)
 def test_every_kind_of_data_gets_each_models_own_pvalue_and_plot(form, rng, monkeypatch):
-    monkeypatch.setattr("exptests._intervals.bands._MOST_DRAWS", 19)
-    monkeypatch.setattr("exptests._intervals.bands._ENOUGH_DRAWS", 19)
+    monkeypatch.setattr("exptests._intervals.bands._MAX_DRAWS", 19)
+    monkeypatch.setattr("exptests._intervals.bands._MIN_USUAL_DRAWS", 19)
     data, options = DATA_FORMS[form](rng)
     fitted = compare(**options).fit(**data)
     table = fitted.result_.table.set_index("model")

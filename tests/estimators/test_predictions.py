@@ -20,7 +20,7 @@ BOUNDS = ["estimate", "lower", "upper"]
 @pytest.fixture(autouse=True)
 def few_resamples(monkeypatch):
     monkeypatch.setattr("exptests._intervals.resampled_bounds.N_RESAMPLES", 99)
-    monkeypatch.setattr("exptests._intervals.resampled_bounds._FEWEST_IN_TAIL", 2)
+    monkeypatch.setattr("exptests._intervals.resampled_bounds._MIN_EXPECTED_IN_TAIL", 2)
 
 
 @pytest.fixture(scope="module")

@@ -50,7 +50,9 @@ def answer(fit, quantity_type, at, method, x=None, seed=0, **options):
     """Return the quantity with its bounds, for a new unit with the covariates ``x``."""
     unit = NewUnits.of(np.zeros((1, fit.columns.size)) if x is None else np.atleast_2d(x))
     confidence = Confidence(method=method, **options)
-    return Predictor(fit, Seed(seed)).answer(quantity_type, np.atleast_1d(at), unit, confidence)
+    return Predictor(fit, Seed(seed)).life_intervals(
+        quantity_type, np.atleast_1d(at), unit, confidence
+    )
 
 
 def sample(design, model="weibull", seed=0):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import exptests as et
-from exptests._models.maximum_likelihood import FewClusters
+from exptests._models.maximum_likelihood import FewClustersCorrection
 from tests import estimate_designs as designs
 from tests.helpers import model_check
 
@@ -82,7 +82,7 @@ def test_the_bounds_are_those_of_tsiatis(df):
 
 
 def test_the_robust_bounds_add_up_each_clusters_influence(df, monkeypatch):
-    monkeypatch.setattr(FewClusters, "corrections", lambda *_: (1.0, np.inf))
+    monkeypatch.setattr(FewClustersCorrection, "corrections", lambda *_: (1.0, np.inf))
     check, unit, weights = fit(df, groups="batch", weights="w"), NEW.iloc[1], df.w.to_numpy()
     scales = [
         (

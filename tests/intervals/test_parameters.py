@@ -9,7 +9,7 @@ from scipy import stats
 import exptests as et
 from exptests._data.sample import take
 from exptests._estimators.lifetime_model import fit_of
-from exptests._models.maximum_likelihood import FewClusters
+from exptests._models.maximum_likelihood import FewClustersCorrection
 from tests import estimate_designs as designs
 from tests.bound_designs import held_log_likelihoods
 from tests.helpers import monte_carlo_error
@@ -88,7 +88,7 @@ def test_a_group_with_no_failure_has_an_infinite_coefficient_and_one_bound(name,
 def test_equal_clusters_get_the_factor_and_the_degrees_of_freedom_of_a_mean(n_clusters):
     clusters = np.arange(n_clusters).repeat(5)
     design = np.column_stack([np.ones(clusters.size), clusters % 2])
-    few = FewClusters(design, np.ones(clusters.size), clusters)
+    few = FewClustersCorrection(design, np.ones(clusters.size), clusters)
     factors, df = few.corrections(np.array([[1.0, 0], [0, 1]]))
     in_arm = n_clusters / 2
     assert_allclose(factors, in_arm / (in_arm - 1), 1e-6)

@@ -12,7 +12,7 @@ from exptests._data.sample import Sample
 from exptests._models.cox.baseline import BreslowEstimator
 from exptests._models.cox.resamples import Intensity, draw_event_order
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
-from exptests._numerics.linear_algebra import WeightedSums
+from exptests._numerics.linear_algebra import WeightedCrossProducts
 
 # A correct sampler fails a chi-square test at this level once in 10,000 seeds.
 LEVEL = 1e-4
@@ -42,7 +42,9 @@ def test_the_likelihood_and_its_derivatives(efron, rows):
     sample, strata, x, weights = rows
     sets = RiskSets.observed(RiskSetIndex(sample, strata, efron), weights)
     beta = np.array([0.4, -0.3])
-    value, gradient, information = sets.objective(WeightedSums(x))(beta[None], np.zeros(1, int))
+    value, gradient, information = sets.objective(WeightedCrossProducts(x))(
+        beta[None], np.zeros(1, int)
+    )
 
     def at(step):
         return literal_log_likelihood(sample, strata, x @ (beta + step), weights, efron)

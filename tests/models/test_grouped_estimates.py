@@ -30,7 +30,7 @@ def test_rs_survreg(name, model, outside):
     )
     assert 1 / check.shape_ == pytest.approx(theirs.scale.iloc[0], abs=1e-5)
     assert check.result_.n_obs == theirs.units.iloc[0]
-    assert check._evidence_.problem.model.log_likelihood == pytest.approx(
+    assert check._plot_data_.problem.model.log_likelihood == pytest.approx(
         theirs.loglik.iloc[0], abs=1e-5
     )
     if model == "exponential" and "treat" not in name:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from exptests._numerics.batches import representatives
+from exptests._numerics.batches import representative_rows
 from exptests._resampling import policy
 from tests import model_designs as designs
 from tests.helpers import adapter, model_check
@@ -12,7 +12,7 @@ from tests.helpers import adapter, model_check
 
 def test_representatives_keep_the_units_the_hazard_and_a_small_group_at_high_risk(rng):
     hazards = np.sort(np.r_[rng.exponential(size=50_000), np.full(10, 1000.0)])
-    rows, counts = representatives(np.ones(hazards.size), hazards, 1000)
+    rows, counts = representative_rows(np.ones(hazards.size), hazards, 1000)
     assert rows.size <= 1000
     assert counts.sum() == pytest.approx(hazards.size, rel=0.005)
     assert counts @ hazards[rows] == pytest.approx(hazards.sum(), rel=0.005)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from exptests._checks.model.added_terms import ScoredBlocks, choose_blocks
-from exptests._checks.model.null_distribution import NormalScores, failure_parts
+from exptests._checks.model.null_distribution import NormalScores, failure_contributions
 from exptests._data.sample import Sample
 from exptests._models.cox.martingales import CoxMartingales
 from exptests._models.cox.resamples import CoxFits
@@ -52,7 +52,7 @@ def test_the_score_test_on_six_rows(observed_share, I_xx, I_xf, I_ff):
     U_efficient, I_efficient = U_f - I_xf / I_xx * U_x, I_ff - I_xf**2 / I_xx
     assert scores.components.item() == pytest.approx(U_efficient / np.sqrt(I_efficient))
     newton_step = np.linalg.solve([[I_ff, I_xf], [I_xf, I_xx]], [U_f, U_x])
-    assert_allclose(np.ravel(scorer.step(scores)), newton_step)
+    assert_allclose(np.ravel(scorer.one_step_estimate(scores)), newton_step)
 
 
 def parts(check):
@@ -197,7 +197,7 @@ def test_the_limit_has_the_covariance_of_the_refits(model, rng):
     data = designs.inspected(rng, 800, model, 0.3) if model == "loglogistic" else data
     fitted, blocks, scorers = parts(model_check(1, model=model).fit(**data))
     checks = [ScoredBlocks(s := scorers[b.rescaled], [b], [b.scores(s)]) for b in blocks]
-    root = NormalScores(checks, *failure_parts(checks, model != "loglogistic"))._root
+    root = NormalScores(checks, *failure_contributions(checks, model != "loglogistic"))._root
     refits = fitted.scorers(fitted.read_refits(fitted.source.refits(300, rng)))
     components = [block.scores(refits[block.rescaled]).components for block in blocks]
     drawn = np.hstack([block.reshape(300, -1) for block in components])
@@ -274,7 +274,7 @@ def test_finely_rounded_times_give_the_scores_of_exact_ones(rng):
 def test_working_in_blocks_changes_no_result(model, rng, monkeypatch):
     data = designs.true_model(rng, 500, model)
     whole = model_check(model=model).fit(**data).result_.table
-    monkeypatch.setattr("exptests._numerics.batches._BLOCK", 137)
+    monkeypatch.setattr("exptests._numerics.batches._CACHE_BLOCK_SIZE", 137)
     found = model_check(model=model).fit(**data).result_.table
     assert_allclose(found[["statistic", "pvalue"]], whole[["statistic", "pvalue"]], 1e-8)
 
@@ -295,7 +295,7 @@ def test_any_number_of_nuisance_scores_is_allowed_for(nuisance, rng):
     f, pairs = rng.normal(1, 1, 50), pair_index(5)
     directions = [*((np.ones(50), k) for k in nuisance), (f, 1)]
     score = np.array([g @ fits.integrals[0, k] for g, k in directions])
-    weights = fits.parts[0].weights[0]
+    weights = fits.information_terms[0].weights[0]
     variance = np.array(
         [[g * h @ weights[pairs[j, k]] for g, j in directions] for h, k in directions]
     )

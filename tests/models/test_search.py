@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from exptests._data.sample import Sample, take
-from exptests._intervals.parameters import fitted_parameters, summarise
+from exptests._intervals.parameters import fitted_parameters, parameter_estimates
 from exptests._models.fitted_model import why_not_identified
 from exptests._work.seeds import Seed
 from tests import further_designs as designs
@@ -158,7 +158,7 @@ def test_a_threshold_that_would_be_negative_is_zero():
 @pytest.mark.parametrize("start", [0.5, 1e6])
 def test_the_exponential_threshold_and_its_interval_have_their_closed_forms(start, rng):
     times = start + rng.exponential(size=40)
-    table = summarise(fitted("exponential-threshold", times=times), 0.95, Seed(0)).table
+    table = parameter_estimates(fitted("exponential-threshold", times=times), 0.95, Seed(0)).table
     first, scale = times.min(), times.mean() - times.min()
     estimate, lower, upper = table.loc[1, ["estimate", "lower", "upper"]]
     assert table.estimate[0] == pytest.approx(scale)
@@ -177,7 +177,7 @@ def test_a_threshold_may_lie_on_a_kink():
 
 def test_the_interval_of_a_cured_share_is_the_literal_profiles(rng):
     data = designs.half_censored(rng, TRUTH["weibull-cure"], 500)
-    table = summarise(fit := fitted("weibull-cure", **data), 0.95, Seed(0)).table
+    table = parameter_estimates(fit := fitted("weibull-cure", **data), 0.95, Seed(0)).table
     for cured in table.lower[2], table.upper[2]:
         best = optimize.minimize(
             lambda logs, c=cured: (
@@ -191,7 +191,7 @@ def test_the_interval_of_a_cured_share_is_the_literal_profiles(rng):
 def test_if_all_fail_none_is_cured(rng):
     times = rng.weibull(1.5, 200)
     fit = fitted("weibull-cure", times=times)
-    row = summarise(fit, 0.95, Seed(0)).table.iloc[-1]
+    row = parameter_estimates(fit, 0.95, Seed(0)).table.iloc[-1]
     assert (row.estimate, row.lower, why_not_identified(fit)) == (0, 0, None)
     # The likelihood falls by the factor 1 - cured for each failure.
     assert row.upper == pytest.approx(-np.expm1(-stats.chi2.ppf(0.95, 1) / 400), 1e-3)

@@ -111,5 +111,5 @@ def test_working_in_blocks_changes_no_statistic(test_class, rng, monkeypatch):
     y = np.sort(rng.lognormal(0, 1.5, (3, 400)), axis=1)
     y /= y.mean(axis=1, keepdims=True)
     whole = test_class().batch_statistic(y)
-    monkeypatch.setattr("exptests._numerics.batches._BLOCK", 37)
+    monkeypatch.setattr("exptests._numerics.batches._CACHE_BLOCK_SIZE", 37)
     np.testing.assert_allclose(test_class().batch_statistic(y), whole, 1e-10)

@@ -89,8 +89,8 @@ def test_a_sampler_promises_standard_draws_only_if_it_is_the_built_in_one(rng):
 
     samplers = [None, et.ExponentialSampler(), Subclass(), PLANNED]
     plans = [plan_for(KS(null_sampler=sampler), "complete", 30, rng) for sampler in samplers]
-    assert [plan.source.standard for plan in plans] == [True, True, False, False]
-    assert [plan.source.known_null for plan in plans] == [True, True, False, True]
+    assert [plan.source.is_standard_exponential for plan in plans] == [True, True, False, False]
+    assert [plan.source.is_of_stated_null for plan in plans] == [True, True, False, True]
 
 
 def test_a_small_study_that_stops_at_a_set_time_gets_no_caution(rng):

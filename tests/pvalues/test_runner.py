@@ -9,7 +9,7 @@ from exptests._data.censoring import CensoringTransform
 from exptests._data.read_record import read_record
 from exptests._models.fit_model import fit_model
 from exptests._pvalues.problem import Problem
-from exptests._pvalues.statistic import Settings, Statistic, Traits, together
+from exptests._pvalues.statistic import Settings, Statistic, Traits, suite_statistic
 from exptests._statistics.procedure import solve
 from exptests._work.seeds import Seed
 from tests.helpers import quick
@@ -35,7 +35,7 @@ def score_tests(rng, square):
         names = {"name": "score", "label": "score"}
         return Statistic(**names, evaluate=evaluate, identity=None, traits=traits, side="absolute")
 
-    both = replace(together("Scores", {"square": score(2), "cube": score(3)}), traits=traits)
+    both = replace(suite_statistic("Scores", {"square": score(2), "cube": score(3)}), traits=traits)
     return solve(both, problem, settings)["result_"]
 
 

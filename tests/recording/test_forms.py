@@ -83,7 +83,7 @@ def test_survivors_are_counted_and_never_listed(model, options, rng):
     data |= {"events": np.arange(92) < 90, "counts": [1] * 90 + [450_000_000] * 2}
     fitted = fit(model, options, data | ({"X": None} if model else {}))
     assert fitted.result_.n_obs == 900_000_090
-    assert fitted._evidence_.problem.sample.n_obs < 100
+    assert fitted._plot_data_.problem.sample.n_obs < 100
     assert model or fitted.result_.rate == pytest.approx(90 / 12 / 9e8)
 
 
@@ -91,7 +91,7 @@ def test_survivors_are_counted_and_never_listed(model, options, rng):
 def test_survivors_in_many_rows_are_resampled_from_a_choice_of_them(rng):
     times = np.append(np.ceil(rng.uniform(0, 9, 60)), rng.uniform(0, 12, 50_000))
     test = omnibus(**MONTHS).fit(times, np.arange(times.size) < 60)
-    source = test._evidence_.source()
+    source = test._plot_data_.source()
     assert source.width == 460
     # Resamples still have the data's rate, to the error of their 60 failures each.
     rates = source.refits(100, rng).hazard.rate(np.ones(1)) / test.result_.rate
@@ -106,7 +106,7 @@ def test_many_alike_survivors_give_one_answer_as_counts_or_as_rows(rng):
     assert counted == answer(adapter(99).fit(None, *rows))
     # Survivors that differ in the last digits are taken one by one.
     apart = adapter().fit(None, rows[0] * (1 + 1e-13 * np.arange(3030)), rows[1])
-    assert apart._evidence_.problem.grouped is None
+    assert apart._plot_data_.problem.grouped is None
     assert apart.result_.statistic == pytest.approx(counted[0], rel=1e-6)
 
 

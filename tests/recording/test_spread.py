@@ -110,7 +110,7 @@ def test_the_plot_of_a_table_passes_through_its_life_table():
 def test_turnbulls_band_covers_the_curve_and_excludes_a_wrong_one(rng):
     def inside(law):
         test = omnibus(seed=rng).fit(**designs.INSPECTIONS["common schedule"][0](rng, 100, law))
-        _, hazard, lower, upper = GroupedLifetimes(test._evidence_).curve(0.5)
+        _, hazard, lower, upper = GroupedLifetimes(test._plot_data_).curve(0.5)
         return ((lower <= hazard) & (hazard <= upper)).all()
 
     covered = np.mean([inside(stats.expon()) for _ in range(300)])

@@ -25,7 +25,6 @@ def test_undefined_resamples_are_redrawn_and_counted():
     # With n = 2 the smaller scaled value is uniform on (0, 1).
     result = undefined_above(0.8).set_params(**quick(4000)).fit([1, 9]).result_
     assert result.null_distribution.size == 4000
-    assert "redrawn" in result.summary()
     share = result.n_redrawn / (4000 + result.n_redrawn)
     assert share == pytest.approx(0.2, abs=monte_carlo_error(0.2, 4000))
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from exptests._statistics.base import GRID
+from exptests._statistics.base import TUNING_GRID
 from tests import designs
 from tests.helpers import EVERY_TEST, assert_size, quick
 
@@ -57,7 +57,7 @@ def test_omnibus_says_what_drove_it(lifetimes, driver, trend, rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", TUNED[:2])
 def test_a_chosen_by_the_data_holds_its_size_and_keeps_the_power(kind):
-    tests = {a: kind(a=a) for a in ("auto", *GRID)}
+    tests = {a: kind(a=a) for a in ("auto", *TUNING_GRID)}
     laws = {"null": stats.expon(), "other": stats.gamma(0.6)}
     study = et.PowerStudy(tests, laws, 25, n_replications=3000, random_state=0)
     power = study.run().table.pivot(index="test", columns="alternative", values="power")
@@ -68,5 +68,5 @@ def test_a_chosen_by_the_data_holds_its_size_and_keeps_the_power(kind):
 @pytest.mark.parametrize("design", [designs.complete, designs.random_censoring(0.2)])
 def test_the_chosen_a_is_reported(design, rng):
     result = et.BaringhausHenzeTest(a="auto", **quick()).fit(**design(rng, 40)).result_
-    assert result.a in GRID
+    assert result.a in TUNING_GRID
     assert f"a = {result.a:g} chosen" in result.summary()

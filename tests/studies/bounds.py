@@ -16,9 +16,9 @@ from exptests._intervals.predictor import Predictor
 from exptests._intervals.profile import Profile, wald_bounds
 from exptests._intervals.quantities import (
     Confidence,
+    Estimands,
     MeanLife,
     Quantile,
-    Questions,
     RestrictedMeanLife,
     Survival,
 )
@@ -58,7 +58,7 @@ def fits(rng, design, model, replications):
 
 def question(fit, kind, given):
     quantity = kind(np.full((1, 1), given), np.zeros((1, 1)))
-    return Questions.of_units(quantity, fit, np.zeros((1, fit.columns.size)))
+    return Estimands.of_units(quantity, fit, np.zeros((1, fit.columns.size)))
 
 
 def on_search_scale(kind, given, value):
@@ -184,7 +184,7 @@ def by_wald(rng, design, model, replications):
         for name, found in misses.items():
             kind, given, truth = wanted[name]
             try:
-                answers = Predictor(fit, Seed(0)).answer(
+                answers = Predictor(fit, Seed(0)).life_intervals(
                     kind, np.full(1, given), unit, Confidence(0.9)
                 )
             except ValueError:  # The Cox model's curve does not reach that far.

@@ -92,7 +92,7 @@ def shortfall(rng, model, n_starts=50):
     search = likelihood.search(fit.fitted.batch, np.zeros(n_starts, int))
     starts = np.tile(likelihood.first_guess, (n_starts, 1))
     if own.has_local_maxima:
-        starts = search.plain_fit[0].copy()
+        starts = search.simpler_fit[0].copy()
     starts[:, 0] += rng.normal(size=n_starts)
     low, high, last = search.limits.low[:, -1], search.limits.high[:, -1], starts.shape[1] - 1
     if last > n_linear:

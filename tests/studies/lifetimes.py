@@ -87,7 +87,7 @@ def intervals(scale):
 def bands(scale):
     def cell(rng, name):
         # An envelope of refits is exact for any number of draws. Multipliers get this many anyway.
-        band_settings._MOST_DRAWS, found = 199, []
+        band_settings._MAX_DRAWS, found = 199, []
         with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
             for _ in range(round(400 * scale)):
                 found.append(lifetime_designs.held(lifetime_designs.FITS[name](rng), 0.95))

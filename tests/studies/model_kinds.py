@@ -203,7 +203,11 @@ def _left_band(rng, model, name, scale):
             warnings.simplefilter("ignore", et.ExpTestsWarning)
             check = et.ModelCheck(model=model, **quick(1, rng)).fit(**BANDED[name](rng, model))
             own, first = check._curves_, check.coef_.index[0]
-            wanted = [own.effect(first), own.over_time(first), own.by_covariate(first)]
+            wanted = [
+                own.effect_over_time(first),
+                own.residuals_over_time(first),
+                own.residuals_by_covariate(first),
+            ]
             found = own.with_bands(wanted, 0.95)
         left.append([((c.observed < c.lower) | (c.observed > c.upper)).any() for c in found])
     return np.mean(left, axis=0)

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 
 import exptests as et
 from exptests._checks.predictions.observed_and_expected import risk_groups
-from exptests._estimators.prediction_check import _curves
+from exptests._estimators.prediction_check import _survival_curves
 from tests import prediction_designs as d
 from tests.helpers import structured
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
@@ -107,7 +107,7 @@ def _bars_cover(design, rng):
     df = design.draw(rng)
     check = design.fit(df, rng, 19)
     model, rows, exposures, _ = check._held_out_
-    groups = risk_groups(_curves(model, rows), exposures, None, 0.95)
+    groups = risk_groups(_survival_curves(model, rows), exposures, None, 0.95)
     return np.mean((groups.lower <= groups.predicted) & (groups.predicted <= groups.upper))
 
 

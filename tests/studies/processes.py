@@ -12,7 +12,7 @@ from collections import Counter
 import numpy as np
 
 import exptests as et
-from exptests._checks.process.plots import event_curves
+from exptests._checks.process.estimates import event_curves
 from tests import process_designs as d
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 

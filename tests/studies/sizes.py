@@ -13,7 +13,7 @@ from exptests._pvalues import plan as cautions
 from exptests._pvalues.plan import make_plan
 from exptests._pvalues.problem import observe
 from exptests._pvalues.runner import null_distributions
-from exptests._pvalues.statistic import together
+from exptests._pvalues.statistic import suite_statistic
 from exptests._resampling.null_distributions import SimulatedNull
 from exptests._statistics.procedure import describe
 from tests.helpers import posed, quick
@@ -46,13 +46,13 @@ def _grouped_sizes(tests, design, options, n, replications, rng):
     for _ in range(replications):
         with contextlib.suppress(ValueError):
             problem = posed(reader, **design(rng, n))
-            joint = together("all", dict(enumerate(statistics)), optional=True)
+            joint = suite_statistic("all", dict(enumerate(statistics)), optional=True)
             joint, values = observe(joint, problem, problem.total_time)[:2]
             laws = null_distributions(make_plan(joint, problem, settings), joint, problem.seed)[0]
             for i, value, law in zip(joint.members, values, laws, strict=True):
                 counts[:, i] += (
                     law.pvalue(value) <= ALPHA,
-                    bool(cautions.discreteness(law, value)),
+                    bool(cautions.discreteness_warning(law, value)),
                     1,
                 )
     return counts[0] / counts[2], counts[1] / counts[2]
@@ -87,7 +87,7 @@ def total_time_sizes(tests, design, options, n, replications, rng):
             rejected[i] += np.sum((values < low) | (values > high))
             total[i] += np.isfinite(values).sum()
             edge = values[np.isclose(values, low, 1e-8, 0) | np.isclose(values, high, 1e-8, 0)]
-            warned[i] += sum(bool(cautions.discreteness(law, value)) for value in edge)
+            warned[i] += sum(bool(cautions.discreteness_warning(law, value)) for value in edge)
     return rejected / total, warned / total
 
 

@@ -173,7 +173,7 @@ def test_the_blas_thread_count_changes_draws_only_by_rounding(model, n, width, r
     check = et.CoxSnellAdapter(suite, model=model).fit(X, times)
     for threads in (1, 2):
         with threadpoolctl.threadpool_limits(threads):
-            batch = check._evidence_.source().draw(2**16 // n, np.random.default_rng(0))
+            batch = check._plot_data_.source().draw(2**16 // n, np.random.default_rng(0))
             y = np.sort(batch.times)
             draws.append([y, *(test._evaluate(y) for test in suite.tests)])
     for one, two in zip(*draws, strict=True):

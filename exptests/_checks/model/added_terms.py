@@ -18,7 +18,7 @@ from scipy import special
 
 from exptests._data.sample import failed, take
 from exptests._design.matrix import Term, by_variables
-from exptests._messages import listed
+from exptests._messages import comma_separated
 from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import LEVEL, TRENDS, Martingales, Scorer, Scores, best_order
 from exptests._numerics.batches import cache_blocks, dot
@@ -30,7 +30,7 @@ DISTRIBUTION, PROPORTIONAL, COMMON_SHAPE = "distribution", "proportional-hazards
 FORM, LINK, INTERACTION = "form", "link", "interaction"
 
 # A term with more columns is tested against one function of time, and not three.
-WIDEST_IN_FULL = 5
+MAX_COLUMNS_OF_NARROW_TERM = 5
 # The interactions between terms may have this many columns in all, as may those with the strata.
 _MAX_INTERACTION_COLUMNS = 60
 # A numeric covariate with at most this many values is taken as the levels of an experiment.
@@ -76,7 +76,7 @@ class AddedTerm(NamedTuple):
     tests_shape : whether it asks if the distribution's shape changes with the term.
     """
 
-    kind: str
+    category: str
     terms: tuple[Term, ...]
     shares_variable: bool = False
     tests_shape: bool = False
@@ -84,7 +84,7 @@ class AddedTerm(NamedTuple):
     @property
     def key(self) -> tuple[str, tuple[Term, ...]]:
         """The check's identity: checks with the same key make one row of the result."""
-        return self.kind, self.terms
+        return self.category, self.terms
 
     @property
     def between_strata(self) -> bool:
@@ -94,7 +94,7 @@ class AddedTerm(NamedTuple):
     @property
     def name(self) -> str:
         """Its entry in the column ``term`` of the result's table."""
-        if self.kind == DISTRIBUTION:
+        if self.category == DISTRIBUTION:
             return "baseline"
         return ":".join(term.name for term in self.terms) or "linear predictor"
 
@@ -223,9 +223,9 @@ def term_values(term: Term, model: FittedModel) -> Array | None:
     """
     if len(term.columns) == 1:
         return np.asarray(model.values[:, term.columns[0]])
-    if term.source is None or term.is_product:
+    if term.variable_values is None or term.is_product:
         return None
-    return np.asarray(term.source[model.index[model.rows]])
+    return np.asarray(term.variable_values[model.index[model.rows]])
 
 
 def term_products(terms: tuple[Term, ...], x: Array) -> Array:
@@ -236,7 +236,7 @@ def term_products(terms: tuple[Term, ...], x: Array) -> Array:
     return (first[:, :, None] * second[:, None]).reshape(len(x), -1)
 
 
-def stacked(functions: list[Array]) -> Array:
+def stack_functions(functions: list[Array]) -> Array:
     """Stack one array (n_rows, n_columns) for each check, as (n_rows, n_checks, n_columns)."""
     n_rows, n_columns = functions[0].shape
     f = np.empty((n_rows, len(functions), n_columns))
@@ -351,7 +351,7 @@ def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iter
     a stress at which the shape differs, so a covariate with few levels also gets a curve.
     """
     checks, width = [check._replace(tests_shape=True) for check in checks], f.shape[-1]
-    if checks[0].kind == PROPORTIONAL:
+    if checks[0].category == PROPORTIONAL:
         yield Block(checks, f, TRENDS[:1], order_size=width, rescaled=True)
     if width > 1:
         return
@@ -360,18 +360,18 @@ def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iter
     ]
     if stresses:
         curves = [_smooth_curves(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in stresses]
-        line_and_curve = np.concatenate([f[:, stresses], stacked(curves)], axis=-1)
+        line_and_curve = np.concatenate([f[:, stresses], stack_functions(curves)], axis=-1)
         checks = [checks[i] for i in stresses]
         yield Block(checks, line_and_curve, TRENDS[:1], order_size=1, rescaled=True)
 
 
 def _blocks_of(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iterator[Block]:
     """Yield the blocks that score checks of one category, whose functions f are stacked."""
-    category, width, rescaled = checks[0].kind, f.shape[-1], model.accelerated_time
+    category, width, rescaled = checks[0].category, f.shape[-1], model.accelerated_time
     if category in (FORM, INTERACTION):
         yield Block(checks, f, [LEVEL], 1 if category == FORM else width, rescaled)
         return
-    trends = TRENDS if width <= WIDEST_IN_FULL else TRENDS[:1]
+    trends = TRENDS if width <= MAX_COLUMNS_OF_NARROW_TERM else TRENDS[:1]
     yield Block(checks, f, trends, width, rescaled and category == COMMON_SHAPE)
     if rescaled:
         yield from _shape_blocks(checks, f, model)
@@ -402,17 +402,19 @@ def choose_blocks(
         candidates += [(check, term_products(check.terms, model.x)) for check in tested]
         if skipped:
             not_checked.append(
-                f"The interactions {listed([check.name for check in skipped])}: only "
+                f"The interactions {comma_separated([check.name for check in skipped])}: only "
                 f"{_MAX_INTERACTION_COLUMNS} products of columns are tried, those of the strongest "
                 "terms first."
             )
 
     by_category_and_width = defaultdict(list)
     for check, f in candidates:
-        by_category_and_width[check.kind, f.shape[1]].append((check, f))
+        by_category_and_width[check.category, f.shape[1]].append((check, f))
     blocks: list[Block] = []
     for group in by_category_and_width.values():
-        blocks += _blocks_of([check for check, _ in group], stacked([f for _, f in group]), model)
+        blocks += _blocks_of(
+            [check for check, _ in group], stack_functions([f for _, f in group]), model
+        )
 
     # With one variable, the link check would repeat that variable's form check.
     min_variables = 2 if FORM in categories else 1
@@ -449,7 +451,7 @@ def _category_shares(checks: list[AddedTerm]) -> dict[str, float]:
     With few checks, as in a life test, each is a likely fault and the categories share equally. The
     link keeps its small share even then, since it only repeats other checks.
     """
-    categories = list(dict.fromkeys(check.kind for check in checks))
+    categories = list(dict.fromkeys(check.category for check in checks))
     unequal = np.array([_CATEGORY_SHARES[category] for category in categories])
     equal = np.array([_CATEGORY_SHARES[LINK] if name == LINK else 1.0 for name in categories])
     n_checks = len({check.key for check in checks})
@@ -474,7 +476,9 @@ def level_shares(checks: list[AddedTerm], strengths: dict[Term, float]) -> Array
     weights = [math.prod(map(term_weight, check.terms)) for check in checks]
     totals: dict[str, float] = defaultdict(float)
     for check, weight in zip(checks, weights, strict=True):
-        totals[check.kind] += weight
+        totals[check.category] += weight
     category_shares = _category_shares(checks)
-    share_per_weight = [category_shares[check.kind] / totals[check.kind] for check in checks]
+    share_per_weight = [
+        category_shares[check.category] / totals[check.category] for check in checks
+    ]
     return np.asarray(np.multiply(weights, share_per_weight))

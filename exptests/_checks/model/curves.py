@@ -34,8 +34,8 @@ from exptests._data.censoring import AS_DRAWN
 from exptests._data.sample import Sample
 from exptests._design.matrix import Term, by_variables
 from exptests._intervals.bands import (
-    Binned,
-    Cumulative,
+    BinnedHazard,
+    CumulativeHazard,
     Lifetimes,
     affordable_draws,
     bin_shares,
@@ -179,10 +179,10 @@ class Curves:
         None stands for the probability plot. It leads, but for the plots of any rows that come
         before the distribution's and are among the ``n_rejected``.
         """
-        categories = [check.kind for check in self.checks]
+        categories = [check.category for check in self.checks]
         panels: list[tuple[int, CurveRequest | None]] = []
         for row, check in enumerate(self.checks):
-            is_first = categories.index(check.kind) == row
+            is_first = categories.index(check.category) == row
             requests = self._requests_for(check, is_first, is_rejected=row < n_rejected)
             panels += [(row, request) for request in requests]
             if len(panels) >= max_panels:
@@ -197,24 +197,24 @@ class Curves:
         self, check: AddedTerm, is_first: bool, is_rejected: bool
     ) -> list[CurveRequest]:
         """Return a check's curves. Only the first of its category gets residuals over time."""
-        if check.kind == DISTRIBUTION:
-            return [self.over_time(None)] if is_first else []
-        if check.kind == LINK:
-            return [self.by_predictor()]
-        if check.kind == FORM:
+        if check.category == DISTRIBUTION:
+            return [self.residuals_over_time(None)] if is_first else []
+        if check.category == LINK:
+            return [self.residuals_by_predictor()]
+        if check.category == FORM:
             return [self.effect_by_covariate(check.name)]
-        if check.kind == INTERACTION:
-            return [self.by_covariate(check.name)]
+        if check.category == INTERACTION:
+            return [self.residuals_by_covariate(check.name)]
         # A Weibull model's change of shape may not show in calendar time at all.
         rescaled = check.tests_shape and is_rejected
-        requests = [self.effect(check.name, rescaled)]
+        requests = [self.effect_over_time(check.name, rescaled)]
         if is_first:
-            requests.append(self.over_time(check.name, rescaled))
+            requests.append(self.residuals_over_time(check.name, rescaled))
         return requests
 
     # Smooth effects.
 
-    def effect(self, name: object, rescaled: bool = False) -> CurveRequest:
+    def effect_over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
         """Request a covariate's coefficient as a smooth function of time."""
         model, column = self.model, self._column(name)
         rescaled = rescaled or self._needs_rescaled_time
@@ -223,7 +223,7 @@ class Curves:
 
         def departure(scorer: Scorer) -> Array:
             scores = scorer.scores(scorer.fits.x[:, column, None, None], TRENDS)
-            trend_coef, coef_change = scorer.step(scores)
+            trend_coef, coef_change = scorer.one_step_estimate(scores)
             coef = np.column_stack([coef_change[:, 0, column], trend_coef[:, 0]])
             return np.asarray(coef @ time_basis[:, :n_coefficients].T / model.spread[column])
 
@@ -251,7 +251,7 @@ class Curves:
 
         def departure(scorer: Scorer) -> Array:
             scores = scorer.scores(spline[rank[scorer.fits.rows], None], [LEVEL])
-            spline_coef, coef_change = scorer.step(scores)
+            spline_coef, coef_change = scorer.one_step_estimate(scores)
             added = spline_coef[:, 0] @ spline[shown].T
             return np.asarray(added + coef_change[:, 0, columns] @ in_model.T)
 
@@ -271,7 +271,7 @@ class Curves:
 
     # Cumulative sums of residuals.
 
-    def over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
+    def residuals_over_time(self, name: object, rescaled: bool = False) -> CurveRequest:
         """Request a covariate's score process, or for None the observed less expected failures."""
         model, is_cox = self.model, self.model.distribution is None
         rescaled = rescaled or self._needs_rescaled_time
@@ -295,7 +295,7 @@ class Curves:
         axes = CurveAxes(times, title, self._time_label(rescaled), ylabel, steps=is_cox)
         return CurveRequest(axes, score_process, rescaled)
 
-    def by_covariate(self, name: object) -> CurveRequest:
+    def residuals_by_covariate(self, name: object) -> CurveRequest:
         """Request the sum of residuals in the order of a column, a term, or a product "a:b"."""
         model, title = self.model, f"Residuals by {name}"
         if str(name) in model.labels:
@@ -307,13 +307,13 @@ class Curves:
                         f"covariate={name!r} has no order to sum the residuals in: name a number."
                     )
                 return self._residuals_by(values, title, ", ".join(sorted(term.variables)))
-        tested_pairs = [check.terms for check in self.checks if check.kind == INTERACTION]
+        tested_pairs = [check.terms for check in self.checks if check.category == INTERACTION]
         for pair in (*itertools.permutations(self.terms, 2), *tested_pairs):
             if AddedTerm(INTERACTION, pair).name == name:
                 return self._residuals_by_product(pair, title)
         raise self._unknown_covariate(name)
 
-    def by_predictor(self) -> CurveRequest:
+    def residuals_by_predictor(self) -> CurveRequest:
         """Request the sum of residuals in the order of the linear predictor."""
         if not self.terms:
             raise ValueError("check has no covariates, and so no linear predictor to plot against.")
@@ -530,7 +530,7 @@ class ClusteredLifetimes(Lifetimes):
         (curve,) = self._curves.with_bands([request], level)
         return curve.observed**2, curve.lower.clip(0) ** 2, curve.upper**2
 
-    def cumulative(self, level: float) -> Cumulative:
+    def cumulative(self, level: float) -> CumulativeHazard:
         (ages,), (n_failures,), _ = self._steps
         (hazards,) = self._steps.cumulative_hazard()
         share_needed = _MIN_FAILURES_OUTSIDE_BAND / self.problem.record.n_failures
@@ -544,9 +544,9 @@ class ClusteredLifetimes(Lifetimes):
         _, lower, upper = self._with_band(hazard_ratios, level)
         shown = (n_failures > 1e-9 * n_failures.max()) & (hazards > 0)
         points, x = (ages[shown], hazards[shown]), ages[banded]
-        return Cumulative(points, (x, x * upper), (x, x * lower), ages[shown][-1])
+        return CumulativeHazard(points, (x, x * upper), (x, x * lower), ages[shown][-1])
 
-    def binned(self, level: float) -> Binned:
+    def binned(self, level: float) -> BinnedHazard:
         shares = bin_shares(self.problem.record.n_failures // 3)
         last_steps = np.unique(self._steps_reaching(shares - 1e-9))
 
@@ -557,4 +557,4 @@ class ClusteredLifetimes(Lifetimes):
             return np.asarray(by_bin(steps.observed) / by_bin(steps.expected))
 
         edges = np.append(0.0, self._steps.ends[0, last_steps])
-        return Binned(edges, *self._with_band(hazard_ratios, level))
+        return BinnedHazard(edges, *self._with_band(hazard_ratios, level))

@@ -18,7 +18,7 @@ from exptests._checks.model.added_terms import DISTRIBUTION, AddedTerm, Block, S
 from exptests._data.censoring import AS_DRAWN, CensoringTransform, Prepared
 from exptests._data.sample import Sample, failed, take
 from exptests._distributions.registry import name_of
-from exptests._intervals.resampled_bounds import Replications, at_most_at_limit, replications
+from exptests._intervals.resampled_bounds import Replications, replications, thinned_to_limit_size
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._models.parametric.martingales import ParametricMartingales
@@ -31,7 +31,7 @@ from exptests._pvalues.problem import Problem, observe
 from exptests._pvalues.runner import GoFOutcome, conclude, resample, rounding_errors
 from exptests._pvalues.statistic import Settings, Statistic
 from exptests._recording.grouped_data import GroupedBatch
-from exptests._report.model_result import ExtraResult
+from exptests._report.model_result import ExtensionTest
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrapper
 from exptests._resampling.null_distributions import (
@@ -43,7 +43,7 @@ from exptests._resampling.null_distributions import (
 )
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
-from exptests._work.seeds import EXTRA, Seed
+from exptests._work.seeds import EXTRA_PARAMETER, Seed
 
 # A smaller gain in log-likelihood is within the error of the search for the maximum.
 _LOG_LIKELIHOOD_TOLERANCE = 1e-4
@@ -121,7 +121,7 @@ class DistributionCheck:
     def test(self, plan: Plan) -> ResidualTest:
         """Return the function that computes the statistics on this plan's resamples."""
         # The map to the data's size is linear, so its values at 0 and 1 define it.
-        at_zero, at_one = plan.carry(np.array([0.0, 1.0]), to_data=True)
+        at_zero, at_one = plan.rescale(np.array([0.0, 1.0]), to_data=True)
         return ResidualTest(
             evaluate=self.observation.statistic.evaluate,
             transform=plan.transform_of_draws,
@@ -186,11 +186,13 @@ def smooth_score_check(scorers: Scorers, model: FittedModel) -> ScoredBlocks | N
     scores = block.scores(scorer)
     if n_ancillary := len(ancillary):
         # How much of each ancillary score is in each component, shape (n_components, n_ancillary).
-        loadings = np.column_stack([scorer.weight_of(g, scores)[0, 0] for g in ancillary])
+        loadings = np.column_stack([scorer.nuisance_weight(g, scores)[0, 0] for g in ancillary])
         mixing = np.eye(len(block.time_basis))
         mixing[:, :n_ancillary] -= loadings @ np.linalg.pinv(loadings[:n_ancillary])
         mixing = whitener(mixing @ mixing.T, np.ones(len(mixing))) @ mixing
-        scores = Scores(scores.components @ mixing.T, mixing @ scores.whitener, scores.overlap)
+        scores = Scores(
+            scores.components @ mixing.T, mixing @ scores.whitener, scores.nuisance_covariance
+        )
     return ScoredBlocks(scorer, [block], [scores]) if scores.kept.any() else None
 
 
@@ -205,7 +207,7 @@ def _likelihood_ratios(
     The statistic is 0 if the extended model has no maximum, and NaN if the base has no fit.
     """
     search = likelihood.search(batch)
-    base_theta, base_is_fitted, base_log_likelihood = search.plain_fit
+    base_theta, base_is_fitted, base_log_likelihood = search.simpler_fit
     theta, _, log_likelihood = search.best(to_limit=True)
     is_higher = log_likelihood > base_log_likelihood + _LOG_LIKELIHOOD_TOLERANCE
     gains = np.where(search.admits(theta) & is_higher, log_likelihood - base_log_likelihood, 0.0)
@@ -239,11 +241,11 @@ def _likelihood_ratio_pvalue(
     (ratio,), (base_theta,) = by_reading[chosen]
     if not ratio > 0:
         return None if np.isnan(ratio) else 1.0
-    source = _NullLikelihoodRatios(replications(at_most_at_limit(fits[chosen]), base_theta))
+    source = _NullLikelihoodRatios(replications(thinned_to_limit_size(fits[chosen]), base_theta))
     tail = Tail("upper")
     is_as_extreme = partial(tail.reaches, observed=ratio)
     simulation = Simulation(
-        _first_column, source, AS_DRAWN, seed.child(EXTRA), target=is_as_extreme
+        _first_column, source, AS_DRAWN, seed.child(EXTRA_PARAMETER), target=is_as_extreme
     )
     draws, rule = resample(simulation, bootstrapper or default_bootstrapper(source))
     return SimulatedNull(draws, tail, rule).pvalue(ratio)
@@ -251,7 +253,7 @@ def _likelihood_ratio_pvalue(
 
 def extra_test(
     model: FittedModel, bootstrapper: Bootstrapper | None, seed: Seed
-) -> ExtraResult | None:
+) -> ExtensionTest | None:
     """Test whether the model's threshold, cured share or second population is needed.
 
     The likelihood ratio against the base distribution is not chi-squared, which is why AIC favours
@@ -268,4 +270,4 @@ def extra_test(
     pvalue = None
     if model.record.is_simple_sample:
         pvalue = _likelihood_ratio_pvalue(model, bootstrapper, seed)
-    return ExtraResult(distribution.extra.noun, name_of(base), base.name, pvalue)
+    return ExtensionTest(distribution.extra.noun, name_of(base), base.name, pvalue)

@@ -14,21 +14,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from exptests._checks.model.fit_call import Call, LabelledFit, try_call, without_rows
+from exptests._checks.model.fit_call import FitCall, LabelledFit, try_call, without_rows
 from exptests._checks.model.observed_checks import CheckRow, ObservedChecks
 from exptests._checks.model.remedies import Remedies
 from exptests._design.inputs import Inputs
 from exptests._design.matrix import Term
 from exptests._distributions.registry import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS
 from exptests._exceptions import FitError
-from exptests._messages import listed, warnings_suppressed
+from exptests._messages import comma_separated, warnings_suppressed
 from exptests._models.fitted_model import (
     FittedModel,
     comparable_log_likelihoods,
     why_not_identified,
 )
-from exptests._numerics.batches import by_cluster
-from exptests._parameter_checks import USUAL_LEVEL
+from exptests._numerics.batches import sum_by_cluster
+from exptests._parameter_checks import DEFAULT_ALPHA
 from exptests._pvalues.joint_test import Standing
 from exptests._types import Array
 
@@ -62,7 +62,7 @@ class _DeletionFit(NamedTuple):
 
     subject: str
     n_rows: int
-    call: Call
+    call: FitCall
     inputs: Inputs
     model: FittedModel
 
@@ -78,9 +78,9 @@ class Explainer:
         if standing.adjusted_pvalue > _MAX_PVALUE_WITH_REMEDY:
             return _fault_text(row, "")
         cause, rank = None, None
-        if standing.adjusted_pvalue <= USUAL_LEVEL:
+        if standing.adjusted_pvalue <= DEFAULT_ALPHA:
             cause = self._cause(row, standing)
-            rank = standing.place if cause is None else None
+            rank = standing.rank if cause is None else None
         remedy = self._remedies.choose(row, rank)
         words, code = (_NO_REMEDY, []) if remedy is None else (remedy.words, remedy.code)
         text = _fault_text(row, words)
@@ -106,8 +106,8 @@ class Explainer:
         """Return the first fit in which even the row's unadjusted p-value is not significant."""
         for deletion, rows in self._deletions:
             for other in rows:
-                is_same = (other.check.kind, other.term) == (row.check.kind, row.term)
-                if is_same and standing.pvalue_of(other.statistic) > USUAL_LEVEL:
+                is_same = (other.check.category, other.term) == (row.check.category, row.term)
+                if is_same and standing.pvalue_of(other.statistic) > DEFAULT_ALPHA:
                     return deletion
         return None
 
@@ -152,7 +152,7 @@ def _deletion_fits(fit: LabelledFit) -> Iterator[_DeletionFit]:
 def _influential_units(model: FittedModel, unit_of_row: Array) -> list[tuple[int, ...]]:
     """Return the units to delete in turn, by leverage and influence: singles, and then pairs."""
     # A row that counts over two units is not an isolated value.
-    is_eligible = np.bincount(unit_of_row, model.record.weights > 2) == 0
+    is_eligible = np.bincount(unit_of_row, model.record.units_per_row > 2) == 0
 
     def top_two(measure: Array, threshold: float) -> list[int]:
         measure = np.where(is_eligible, measure, 0.0)
@@ -168,7 +168,7 @@ def _influential_units(model: FittedModel, unit_of_row: Array) -> list[tuple[int
 def _influence(model: FittedModel, unit_of_row: Array) -> Array:
     """Return each unit's largest dfbeta, in standard errors, shape (n_units,)."""
     errors = np.sqrt(np.diag(model.estimate.delta(model.named_parameters)[1]))
-    dfbeta = by_cluster(unit_of_row, np.nan_to_num(model.influence()))
+    dfbeta = sum_by_cluster(unit_of_row, np.nan_to_num(model.influence()))
     return np.asarray(np.max(np.abs(dfbeta) / np.where(errors > 0, errors, np.inf), axis=1))
 
 
@@ -177,12 +177,12 @@ def _leverage(model: FittedModel, unit_of_row: Array) -> Array:
 
     Covariates with only two values are left out.
     """
-    values, weights = np.nan_to_num(model.matrix), model.record.weights
+    values, weights = np.nan_to_num(model.matrix), model.record.units_per_row
     is_interior = (values > values.min(axis=0)) & (values < values.max(axis=0))
     values = values[:, is_interior.any(axis=0)]
     squares = (values - np.average(values, axis=0, weights=weights)) ** 2
     totals = np.sum(weights[:, None] * squares, axis=0)
-    return np.asarray(np.max(by_cluster(unit_of_row, squares / totals), axis=1, initial=0.0))
+    return np.asarray(np.max(sum_by_cluster(unit_of_row, squares / totals), axis=1, initial=0.0))
 
 
 def _compared_parameters(model: FittedModel) -> tuple[Array, Array]:
@@ -223,13 +223,15 @@ def _name_rows(fit: LabelledFit, rows: Array) -> tuple[str, int]:
             name_of_label[label] += f" ({columns[column]} = {matrix[row, column]:g})"
     names = list(name_of_label.values())
     noun = "Row" if len(names) == 1 else "Rows"
-    return f"{noun} {' and '.join(names) if len(names) == 2 else listed(names)}", len(names)
+    return f"{noun} {' and '.join(names) if len(names) == 2 else comma_separated(names)}", len(
+        names
+    )
 
 
 # When no common distribution fits.
 
 
-def suggest_further_distribution(call: Call, best: FittedModel) -> str:
+def suggest_further_distribution(call: FitCall, best: FittedModel) -> str:
     """Return a sentence on the further distribution that gains most over the ``best`` common one.
 
     Each is fitted, but not tested. They are ranked by BIC, under which a mixture does not win by

@@ -1,6 +1,6 @@
 """The user's call of ``fit`` as a value, which can be run, changed, and written out as code.
 
-A finding ends with code that the user can paste. A `Call` therefore holds both the data and the
+A finding ends with code that the user can paste. A `FitCall` therefore holds both the data and the
 text that stands for them, and every change to it keeps the two in step. A `Remedy` is such a change
 with its description, and is fitted before it is offered, so that it is known to run. A
 `LabelledFit` is a fitted model with its call, and with the user's names for its rows and terms.
@@ -24,7 +24,7 @@ from exptests._data.record import Record, TieSensitivity
 from exptests._design.formulas import FormulaError, mentions, split_at, tokens
 from exptests._design.inputs import Inputs, read_inputs
 from exptests._design.matrix import Term
-from exptests._design.new_rows import NewRows
+from exptests._design.new_rows import NewRowsReader
 from exptests._exceptions import FitError
 from exptests._intervals.predictor import Predictor
 from exptests._messages import warning_texts, warnings_suppressed
@@ -60,7 +60,7 @@ def _argument_code(name: str, value: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Call:
+class FitCall:
     """A model's parameters, and the arguments of its ``fit``.
 
     Attributes
@@ -98,7 +98,7 @@ class Call:
     def simplified(self, record: Record) -> Self:
         """Drop any arrays that made no difference to the record, such as equal weights."""
         outcome = dict(self.outcome)
-        if record.sampling is None and not is_label(outcome["weights"]):
+        if record.sampling_weights is None and not is_label(outcome["weights"]):
             outcome["weights"] = None
         if record.entry is None and not record.clustered and not is_label(outcome["groups"]):
             outcome["groups"] = None
@@ -214,8 +214,8 @@ class LabelledFit:
     terms: Callable[[], list[Term]]
     rows: Array | slice
     index: pd.Index | None
-    call: Call
-    new_rows: NewRows
+    call: FitCall
+    new_rows: NewRowsReader
     predictor: Predictor
 
     @cached_property
@@ -241,13 +241,13 @@ def _user_labels(
 # Changes to a call.
 
 
-def with_terms(call: Call, terms: Iterable[Factors]) -> Call:
+def with_terms(call: FitCall, terms: Iterable[Factors]) -> FitCall:
     """Return the call with a formula of these terms, without any repeated term or factor."""
     distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
     return replace(call, formula=" + ".join(map(":".join, distinct.values())) or "1")
 
 
-def without_rows(call: Call, positions: Array) -> Call:
+def without_rows(call: FitCall, positions: Array) -> FitCall:
     """Return the call without the rows at these positions in its table."""
     call = call.in_one_table()
     table, code = call.X, call.table
@@ -258,7 +258,7 @@ def without_rows(call: Call, positions: Array) -> Call:
     return replace(call, X=table.drop(index=labels), table=f"{code}.drop(index={literal(labels)})")
 
 
-def _with_label_freed(call: Call, term: Factors, label: str) -> tuple[Call, Factors]:
+def _with_label_freed(call: FitCall, term: Factors, label: str) -> tuple[FitCall, Factors]:
     """Rename a column by adding an underscore, throughout a call and in one further term."""
     new_label = f"{label}_"
 
@@ -291,16 +291,16 @@ class Remedy(NamedTuple):
 
     words: str
     code: list[str]
-    calls: Iterable[Call]
+    calls: Iterable[FitCall]
 
 
-def suggest_call(words: str, call: Call) -> Remedy:
+def suggest_call(words: str, call: FitCall) -> Remedy:
     """Suggest one other fit."""
     return Remedy(words, call.code(), [call])
 
 
 def suggest_periods(
-    words: str, call: Call, term: Factors, cuts: Sequence[float | str], has_periods: bool
+    words: str, call: FitCall, term: Factors, cuts: Sequence[float | str], has_periods: bool
 ) -> Remedy:
     """Suggest a Cox model on follow-up split at these times, with the term's effect by period.
 
@@ -341,14 +341,14 @@ def suggest_periods(
         outcome["groups"] = ID
     call = replace(call, outcome=outcome, table="rows", setup=setup)
 
-    def calls() -> Iterator[Call]:
+    def calls() -> Iterator[FitCall]:
         yield replace(call, X=split_follow_up(table, time, event, cuts, entry=entry))
 
     return Remedy(words, call.code(), calls())
 
 
 def suggest_separate_fits(
-    words: str, call: Call, labels: Sequence[str], cut: float | None = None
+    words: str, call: FitCall, labels: Sequence[str], cut: float | None = None
 ) -> Remedy:
     """Suggest a fit for each level of these columns, or for each side of a ``cut`` in the first."""
     call = call.in_one_table()
@@ -372,7 +372,7 @@ def suggest_separate_fits(
     return Remedy(words, lines, calls)
 
 
-def suggest_rows_below(words: str, call: Call, label: str, limit: float) -> Remedy:
+def suggest_rows_below(words: str, call: FitCall, label: str, limit: float) -> Remedy:
     """Suggest a fit to the rows in which this column is under a limit."""
     call = call.in_one_table()
     column = label_in(call.X, label, "X")
@@ -383,7 +383,7 @@ def suggest_rows_below(words: str, call: Call, label: str, limit: float) -> Reme
 # Fitting a remedy before it is offered.
 
 
-def try_call(call: Call, original: FittedModel) -> tuple[Inputs, FittedModel] | None:
+def try_call(call: FitCall, original: FittedModel) -> tuple[Inputs, FittedModel] | None:
     """Fit a call without raising its warnings.
 
     Return None if it fails, or if it has more warnings about the data or more infinite estimates

@@ -36,14 +36,14 @@ from exptests._models.score_test import (
     best_order,
     best_order_survival,
 )
-from exptests._numerics.batches import by_cluster, cache_blocks
+from exptests._numerics.batches import cache_blocks, sum_by_cluster
 from exptests._numerics.linear_algebra import matrix_power, whitener
 from exptests._pvalues.plan import Plan
 from exptests._resampling import policy
 from exptests._resampling.simulation import Source
 from exptests._types import Array
 
-NORMAL_LIMIT = "asymptotic ({n_draws:,} draws from the scores' normal limit)"
+NORMAL_LIMIT_METHOD = "asymptotic ({n_draws:,} draws from the scores' normal limit)"
 
 # Refits are scored in chunks, whose largest temporary array has about this many values.
 _MAX_VALUES_PER_CHUNK = 2**20
@@ -117,7 +117,7 @@ def _contributions_by_failure(scored: ScoredBlocks) -> Iterator[Array]:
         yield split(block.values(fits), block.time_basis, scores)
 
 
-def failure_parts(checks: list[ScoredBlocks], exact: bool) -> tuple[list[Array], Array]:
+def failure_contributions(checks: list[ScoredBlocks], exact: bool) -> tuple[list[Array], Array]:
     """Return the failures' contributions to the scores, and the number of failures that make each.
 
     Each block's have the shape (n_checks, n_contributions, n_components). For ``exact`` times they
@@ -141,9 +141,12 @@ def _split_by_row(scorer: Scorer) -> Split:
 
 def _survivor_weight_ratio(record: Record) -> float:
     """Return the survivors' mean sampling weight over the failures'."""
-    if record.sampling is None or record.events.all():
+    if record.sampling_weights is None or record.events.all():
         return 1.0
-    return float(record.sampling[~record.events].mean() / record.sampling[record.events].mean())
+    return float(
+        record.sampling_weights[~record.events].mean()
+        / record.sampling_weights[record.events].mean()
+    )
 
 
 def _variance_factors(model: FittedModel) -> Array | float:
@@ -180,14 +183,14 @@ def cluster_contributions(scored: ScoredBlocks, model: FittedModel) -> Iterator[
         by_row = split(block.values(scored.scorer.fits), block.time_basis, scores)
         if weights is not None:
             by_row = _with_model_variance(by_row, weights)
-        yield np.stack([by_cluster(clusters, row_scales * check) for check in by_row])
+        yield np.stack([sum_by_cluster(clusters, row_scales * check) for check in by_row])
 
 
 def robust_chi_square(
     scorer: Scorer, f: Array, time_basis: list[int], scores: Scores, clusters: Array
 ) -> tuple[float, int]:
     """Return one check's cluster-robust chi-square, and its degrees of freedom."""
-    contributions = by_cluster(clusters, _split_by_row(scorer)(f, time_basis, scores)[0])
+    contributions = sum_by_cluster(clusters, _split_by_row(scorer)(f, time_basis, scores)[0])
     whiten = whitener(contributions.T @ contributions, np.ones(contributions.shape[1]))
     z = whiten @ contributions.sum(axis=0)
     return float(np.sum(z**2)), int(np.count_nonzero(np.diag(whiten)))
@@ -250,7 +253,7 @@ class NormalScores(Source):
         return Sample(np.hstack(statistics))
 
 
-def score_survivals(
+def nominal_survival_functions(
     checks: list[ScoredBlocks], covariance: Array | None = None
 ) -> list[Callable[[Array], Array]]:
     """Return the nominal survival function of each score check's statistic.
@@ -310,7 +313,7 @@ def choose_plan(
 
     @cache
     def normal_scores() -> NormalScores:
-        return NormalScores(checks, *failure_parts(checks, exact=model.grouped is None))
+        return NormalScores(checks, *failure_contributions(checks, exact=model.grouped is None))
 
     if method == "asymptotic":
         holds = _normal_limit_holds(model, normal_scores)
@@ -328,7 +331,7 @@ def _min_failures_for_normal_limit(model: FittedModel) -> int:
     in_all = policy.MIN_FAILURES_FOR_NORMAL_LIMIT
     if model.grouped is not None:
         in_all = policy.MIN_FAILURES_FOR_ESTIMATED_LIMIT
-    return max(in_all, policy.FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT * len(model.labels))
+    return max(in_all, policy.MIN_FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT * len(model.labels))
 
 
 def _normal_limit_holds(model: FittedModel, normal_scores: Callable[[], NormalScores]) -> bool:
@@ -363,10 +366,10 @@ def _normal_plan(
             "holds."
         )
     if distribution_check is None:
-        return NullPlan(scores, NORMAL_LIMIT, None, scores.covariance, messages)
+        return NullPlan(scores, NORMAL_LIMIT_METHOD, None, scores.covariance, messages)
     plan = distribution_check.plan()
     source = ResidualTestRefits(distribution_check.test(plan), plan.source, scores)
-    method = f"{NORMAL_LIMIT}; distribution: {plan.method}"
+    method = f"{NORMAL_LIMIT_METHOD}; distribution: {plan.method}"
     return NullPlan(source, method, plan, scores.covariance, messages)
 
 
@@ -387,7 +390,7 @@ def _refit_plan(
 
 def link_notes(model: FittedModel) -> Messages:
     """Return a note if there are too few failures for the link check to hold its own level."""
-    per_coefficient = policy.FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT
+    per_coefficient = policy.MIN_FAILURES_PER_COEFFICIENT_FOR_NORMAL_LIMIT
     if model.record.n_failures >= per_coefficient * model.columns.size:
         return ()
     return as_notes(
@@ -409,7 +412,7 @@ def plan_multipliers(
     """
     n_clusters, record = contributions[0].shape[1], model.record
     noun = "clusters" if record.clustered else "units"
-    if record.sampling is not None:
+    if record.sampling_weights is not None:
         noun = f"weighted {noun}"
     method = f"multipliers ({{n_draws:,}} draws, on the scores of {n_clusters:,} {noun})"
     messages = _few_clusters_warning(record) + _few_survivors_warning(model, checks[0].scorer.fits)
@@ -422,7 +425,7 @@ def _effective_clusters(record: Record) -> float:
     failures = record.weighted_failures
     if record.groups is None:
         # A counted row is several units, each of which is its own cluster.
-        return float(failures.sum() ** 2 / np.sum(failures**2 / record.weights.clip(1)))
+        return float(failures.sum() ** 2 / np.sum(failures**2 / record.units_per_row.clip(1)))
     totals = np.bincount(record.groups, failures)
     return float(totals.sum() ** 2 / np.sum(totals**2))
 

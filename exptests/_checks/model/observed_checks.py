@@ -214,7 +214,7 @@ def _calendar_time_penalties(scores: Scores) -> Array:
     check's share of the significance level falls in proportion to what is left. On the scale of a
     chi-square, a factor on the level is twice its logarithm.
     """
-    overlap = (scores.whitener[0, :, :1] @ scores.overlap[0])[:, 0]
+    overlap = (scores.whitener[0, :, :1] @ scores.nuisance_covariance[0])[:, 0]
     absorbed_over_left = np.sum(overlap**2, axis=-1)
     return np.asarray(2 * np.log((1 + absorbed_over_left) / 2).clip(0))
 
@@ -266,11 +266,11 @@ def _group_maxima(groups: list[list[int]], penalties: list[float], draws: Array)
 
 def fault_sought(check: AddedTerm, model_name: str) -> str:
     """Return the fault that a check looks for, as a clause."""
-    if check.kind == DISTRIBUTION:
+    if check.category == DISTRIBUTION:
         return f"the lifetimes depart from the {model_name} distribution"
-    if check.kind == LINK:
+    if check.category == LINK:
         return "the risk departs from the linear predictor"
-    if check.kind == INTERACTION:
+    if check.category == INTERACTION:
         first, second = check.terms
         how = "differs between the strata of" if check.between_strata else "depends on"
         return f"the effect of {first.name} {how} {second.name}"
@@ -278,7 +278,7 @@ def fault_sought(check: AddedTerm, model_name: str) -> str:
         PROPORTIONAL: f"the effect of {check.name} changes with time",
         COMMON_SHAPE: f"the shape of the distribution changes with {check.name}",
         FORM: f"the effect of {check.name} needs another curve",
-    }[check.kind]
+    }[check.category]
 
 
 def _distribution_fault(problem: Problem) -> Fault:
@@ -316,7 +316,7 @@ class _FaultDescriber:
 
     def describe(self, block: Block, scores: Scores) -> list[Fault]:
         """Return the fault that each check of a block would report."""
-        if block.checks[0].kind == DISTRIBUTION:
+        if block.checks[0].category == DISTRIBUTION:
             return [_distribution_fault(self._problem)]
         describers = {
             PROPORTIONAL: self._effect_over_time,
@@ -328,7 +328,7 @@ class _FaultDescriber:
         faults = []
         for alternative in self._alternatives(block, scores):
             check = alternative.check
-            category = COMMON_SHAPE if check.tests_shape else check.kind
+            category = COMMON_SHAPE if check.tests_shape else check.category
             faults.append(describers[category](alternative))
         return faults
 
@@ -336,7 +336,7 @@ class _FaultDescriber:
         order_of_component = np.arange(scores.kept.shape[-1]) // block.order_size
         best = best_order(scores.components, scores.kept, block.order_size)[1]
         in_best_order = order_of_component <= best[..., None]
-        (added_coef,), (coef_change,) = self._scorer.step(scores, in_best_order)
+        (added_coef,), (coef_change,) = self._scorer.one_step_estimate(scores, in_best_order)
         squares = (scores.components**2 * in_best_order)[0]
         is_first_order = 2 * squares[:, : block.order_size].sum(axis=1) >= squares.sum(axis=1)
         f = block.values(self._scorer.fits).reshape(len(self._model.x), len(block.checks), -1)

@@ -1,6 +1,6 @@
 """The public plots of a model check: smooth effects, and sums of the martingale residuals.
 
-The curves and their bands are computed in `curves`, and are only drawn here.
+The curves and their bands are computed in `survival_curves`, and are only drawn here.
 """
 
 import textwrap
@@ -33,7 +33,7 @@ def plot_effect_over_time(
     changes most clearly is drawn.
     """
     curves = _curves_of(check, level)
-    return _plot_one(curves, curves.effect(covariate), ax, level)
+    return _plot_one(curves, curves.effect_over_time(covariate), ax, level)
 
 
 @entry_point
@@ -59,7 +59,7 @@ def plot_residuals_over_time(
     parametric model, it is the observed less the expected failures so far.
     """
     curves = _curves_of(check, level)
-    return _plot_one(curves, curves.over_time(covariate), ax, level)
+    return _plot_one(curves, curves.residuals_over_time(covariate), ax, level)
 
 
 @entry_point
@@ -71,7 +71,7 @@ def plot_residuals_by_covariate(
     It rises over values where the model's risk is too low. ``"a:b"`` gives a product of two.
     """
     curves = _curves_of(check, level)
-    return _plot_one(curves, curves.by_covariate(covariate), ax, level)
+    return _plot_one(curves, curves.residuals_by_covariate(covariate), ax, level)
 
 
 @entry_point
@@ -80,7 +80,7 @@ def plot_residuals_by_predictor(
 ) -> "Axes":
     """Observed less expected failures, among the units up to each value of x·coef."""
     curves = _curves_of(check, level)
-    return _plot_one(curves, curves.by_predictor(), ax, level)
+    return _plot_one(curves, curves.residuals_by_predictor(), ax, level)
 
 
 @entry_point

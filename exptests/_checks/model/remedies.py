@@ -22,8 +22,8 @@ from exptests._checks.model.added_terms import (
     PROPORTIONAL,
 )
 from exptests._checks.model.fit_call import (
-    Call,
     Factors,
+    FitCall,
     Remedy,
     best_fitting,
     first_that_runs,
@@ -37,7 +37,7 @@ from exptests._checks.model.observed_checks import CheckRow, ObservedChecks
 from exptests._data.columns import read_frame
 from exptests._data.follow_up import PERIOD
 from exptests._design.covariate_guards import is_function_of_time
-from exptests._design.formulas import made_a_factor, written
+from exptests._design.formulas import is_made_categorical, label_as_code
 from exptests._design.matrix import Term, by_variables
 from exptests._design.outcome_guards import suggests_logarithm
 from exptests._distributions.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
@@ -68,7 +68,7 @@ class Remedies:
     ``model`` is what ``call`` gave, and ``observed`` has its checks.
     """
 
-    def __init__(self, call: Call, model: FittedModel, observed: ObservedChecks) -> None:
+    def __init__(self, call: FitCall, model: FittedModel, observed: ObservedChecks) -> None:
         self._call, self._model, self._observed = call, model, observed
         self._terms, self._record = observed.terms, model.record
 
@@ -80,7 +80,7 @@ class Remedies:
         ones the first that can be fitted. Any other row gets its first candidate untried.
         """
         check = row.check
-        if check.kind == DISTRIBUTION:
+        if check.category == DISTRIBUTION:
             return self._for_distribution()
         by_category: dict[str, Callable[..., Iterator[Remedy]]] = {
             PROPORTIONAL: self._for_varying_effect,
@@ -89,11 +89,13 @@ class Remedies:
             LINK: self._for_link,
             INTERACTION: self._for_interaction,
         }
-        candidates = by_category[COMMON_SHAPE if check.tests_shape else check.kind](*check.terms)
+        candidates = by_category[COMMON_SHAPE if check.tests_shape else check.category](
+            *check.terms
+        )
         n_refitted = min(_MAX_FINDINGS_REFITTED, _MAX_ROWS_REFITTED // self._record.n_rows)
         if rank is None or rank >= n_refitted:
             return next(candidates, None)
-        if rank == 0 and check.kind in (FORM, LINK):
+        if rank == 0 and check.category in (FORM, LINK):
             return best_fitting(candidates, self._model)
         return first_that_runs(candidates, self._model)
 
@@ -133,7 +135,7 @@ class Remedies:
         """Yield other curves, each in place of all the model's terms in the same variable."""
         column, factor = self._only_column(term), term.factors[0]
         if column is not None and column.dtype.kind in "iuf":
-            variable, values = written(str(column.name)), column.to_numpy(dtype=np.float64)
+            variable, values = label_as_code(str(column.name)), column.to_numpy(dtype=np.float64)
         elif term.width == 1:
             variable, values = _as_argument(factor), self._model.matrix[:, term.columns[0]]
         else:
@@ -192,7 +194,7 @@ class Remedies:
     def _for_effect_by_stratum(self, term: Term) -> Iterator[Remedy]:
         strata = self._call.strata_names
         products = [
-            term.factors + tuple(f"C({written(label)})" for label in subset)
+            term.factors + tuple(f"C({label_as_code(label)})" for label in subset)
             for size in range(1, len(strata) + 1)
             for subset in combinations(strata, size)
         ]
@@ -239,11 +241,11 @@ class Remedies:
     def _frame(self) -> pd.DataFrame:
         return read_frame(self._call.X)
 
-    def _adding(self, *terms: Factors) -> Call:
+    def _adding(self, *terms: Factors) -> FitCall:
         """Return the call with its formula written out, and these terms added."""
         return with_terms(self._call, [*(term.factors for term in self._terms), *terms])
 
-    def _without(self, *labels: str) -> Call:
+    def _without(self, *labels: str) -> FitCall:
         """Return the call without any term that uses one of these columns."""
         rest = [term.factors for term in self._terms if term.variables.isdisjoint(labels)]
         return with_terms(self._call, rest)
@@ -257,7 +259,7 @@ class Remedies:
         if (column := self._only_column(term)) is None:
             return None
         label = str(column.name)
-        is_numeric = column.dtype.kind in "iufm" and not made_a_factor(term.name, label)
+        is_numeric = column.dtype.kind in "iufm" and not is_made_categorical(term.name, label)
         return None if is_numeric and column.nunique() > _MAX_VALUES_AS_GROUPS else label
 
     def _is_linear(self, term: Term) -> bool:

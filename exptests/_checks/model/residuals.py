@@ -9,7 +9,7 @@ from scipy import special
 
 from exptests._checks.model.null_distribution import robust_chi_square
 from exptests._data.censoring import at_risk
-from exptests._data.sample import Counted
+from exptests._data.sample import CountedSample
 from exptests._design.matrix import Term
 from exptests._models.fitted_model import FittedModel, TimeTransform
 from exptests._models.model_data import joined_rows
@@ -70,7 +70,9 @@ class RowResiduals:
         self._require_schoenfeld_residuals("proportional_hazards()")
         model, record, g = self.model, self.model.record, self._time_transform(transform)
         # The test is the same for any origin and unit of g, and standardising keeps its digits.
-        at_failures = g(record.times[record.events & (record.weights > 0) & (record.times > 0)])
+        at_failures = g(
+            record.times[record.events & (record.units_per_row > 0) & (record.times > 0)]
+        )
         centre, spread = at_failures.mean(), at_failures.std() or 1.0
         scorer = Scorer(model.classical_martingales(lambda t: (g(t) - centre) / spread))
 
@@ -100,8 +102,8 @@ class RowResiduals:
             keys = self.model.strata, record.groups, *self.model.matrix.T
             record = joined_rows(record, [key for key in keys if key is not None])[0]
         times, time_of_row = np.unique(record.times, return_inverse=True)
-        n_units = np.bincount(time_of_row, record.weights)
-        n_failures = np.bincount(time_of_row, record.weights * record.events)
+        n_units = np.bincount(time_of_row, record.units_per_row)
+        n_failures = np.bincount(time_of_row, record.units_per_row * record.events)
         if name == "log":
             if times[0] == 0 and n_failures[0] > 0 and self.model.distribution is None:
                 raise ValueError(
@@ -111,8 +113,10 @@ class RowResiduals:
         if name == "rank":
             values = np.cumsum(n_units) - (n_units - 1) / 2
         elif name == "km":
-            counts = record.weights.astype(np.float64)
-            n_at_risk = at_risk(Counted(record.times, None, record.entry, counts=counts), times)
+            counts = record.units_per_row.astype(np.float64)
+            n_at_risk = at_risk(
+                CountedSample(record.times, None, record.entry, counts=counts), times
+            )
             hazards = n_failures / np.maximum(n_at_risk, n_failures.clip(1))
             values = 1 - np.append(1.0, np.cumprod(1 - hazards)[:-1])
         else:

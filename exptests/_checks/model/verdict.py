@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from exptests._base_estimator import record_fit
+from exptests._base_estimator import set_fitted_attributes
 from exptests._checks.model.added_terms import DISTRIBUTION, LINK, AddedTerm, level_shares
 from exptests._checks.model.distribution_check import extra_test
 from exptests._checks.model.explanations import Explainer
@@ -19,8 +19,8 @@ from exptests._checks.model.null_distribution import (
     choose_plan,
     cluster_contributions,
     link_notes,
+    nominal_survival_functions,
     plan_multipliers,
-    score_survivals,
 )
 from exptests._checks.model.observed_checks import (
     CheckRow,
@@ -29,7 +29,7 @@ from exptests._checks.model.observed_checks import (
     fault_sought,
 )
 from exptests._design.matrix import Term
-from exptests._messages import emit, listed
+from exptests._messages import comma_separated, emit
 from exptests._models.fitted_model import FittedModel
 from exptests._pvalues.joint_test import Check, Checklist, JointNull, draws_from, run_checks
 from exptests._pvalues.local_checks import local_checks
@@ -81,7 +81,9 @@ def run_model_checks(
         distribution_check = chosen.observed.distribution_check
         if distribution_check is not None and chosen.plan.residual_test is not None:
             test_outcome = distribution_check.outcome(chosen.plan.residual_test, outcome)
-            fitted_test = record_fit(test, **fitted_attributes(test_outcome, problem, settings))
+            fitted_test = set_fitted_attributes(
+                test, **fitted_attributes(test_outcome, problem, settings)
+            )
             messages = test_outcome.messages
         outcome = replace(outcome, messages=messages + outcome.messages)
         fields = check_fields(outcome)
@@ -108,9 +110,9 @@ def run_model_checks(
 def _not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...]:
     """Return a sentence for each thing that the checks leave out."""
     sentences = list(observed.not_checked)
-    if names := [f"{check.name} ({check.kind})" for check in observed.aliased if check.terms]:
+    if names := [f"{check.name} ({check.category})" for check in observed.aliased if check.terms]:
         sentences.append(
-            f"{listed(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
+            f"{comma_separated(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
             "or the data cannot show a difference."
         )
     if model.record.upper is not None and model.labels and model.proportional_hazards:
@@ -161,14 +163,14 @@ class _ChecksOfReading:
         shares = level_shares([row.check for row in rows], self.observed.strengths)
         checks = [
             Check(
-                name=row.check.kind,
+                name=row.check.category,
                 term=row.term,
                 statistic=row.statistic,
                 share=share,
                 departure=row.departure,
                 fault=fault_sought(row.check, model.name),
                 explain=partial(explainer.explain, row),
-                precedence=_LINK_PRECEDENCE if row.check.kind == LINK else 1.0,
+                precedence=_LINK_PRECEDENCE if row.check.category == LINK else 1.0,
             )
             for row, share in zip(rows, shares, strict=True)
         ]
@@ -193,6 +195,8 @@ class _ChecksOfReading:
         scales = []
         if distribution_check is not None and plan.residual_test is not None:
             scales = distribution_check.scales(plan.residual_test, bootstrapper)
-        scales += self.merged.scales(score_survivals(self.observed.scored, plan.covariance))
+        scales += self.merged.scales(
+            nominal_survival_functions(self.observed.scored, plan.covariance)
+        )
         simulate = draws_from(plan.source, self.merged.merge_draws)
         return JointNull(simulate, bootstrapper, scales, plan.method, plan.messages)

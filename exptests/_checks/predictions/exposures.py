@@ -19,7 +19,7 @@ from exptests._checks.predictions.survival_curves import (
     MAX_CUMULATIVE_HAZARD,
     SurvivalCurves,
 )
-from exptests._data.missing_values import where
+from exptests._data.missing_values import describe_positions
 from exptests._messages import Messages, as_notes
 from exptests._models.fitted_model import spread_evenly
 from exptests._models.score_test import (
@@ -31,7 +31,7 @@ from exptests._models.score_test import (
 )
 from exptests._numerics.batches import gaps
 from exptests._numerics.optimisation import maximise
-from exptests._recording.grouped_data import expected_residuals, information
+from exptests._recording.grouped_data import expected_residuals, relative_information
 from exptests._types import Array
 
 # A unit has outlived its curve if a true model gives the whole sample this chance of such a unit.
@@ -195,13 +195,13 @@ def _impossible_unit_notes(outlived: Array, unforeseen: Array) -> Messages:
     texts = []
     if outlived.any():
         texts.append(
-            f"Some units ({where(outlived)}) lived to a time that the model gave them next to no "
+            f"Some units ({describe_positions(outlived)}) lived to a time that the model gave them next to no "
             "chance of reaching. Their part in the checks is capped, so that a few cannot decide "
             "the result. Look for errors in those rows, and if they are many, at the unit of time."
         )
     if unforeseen.any():
         texts.append(
-            f"Some units ({where(unforeseen)}) failed where the model gave them no chance of "
+            f"Some units ({describe_positions(unforeseen)}) failed where the model gave them no chance of "
             "failing. Each counts as one failure like any other."
         )
     return as_notes(*texts)
@@ -250,14 +250,14 @@ class PredictedMartingales(Martingales):
         self._cumulative_shares = np.cumsum(period_shares)
         # The polynomials are taken at the middle of each period's share.
         self._time_basis = legvander(2 * self._cumulative_shares - period_shares - 1, 2)
-        self._information = failed * information(factor * exposures.cell_hazards)
+        self._information = failed * relative_information(factor * exposures.cell_hazards)
         # What a cell hides of a failure's age is lost from the expected information too.
         at_exit = self._information + (1 - OBSERVED_SHARE) * (in_cells - failed)
         self.rows, self.predictor = slice(None), np.zeros((1, failed.size))
         self.x = np.empty((failed.size, 0))
         self.integrals = self._integrate(self._time_basis, -1.0, failed - in_cells)
         variances = self._integrate(pair_products(self._time_basis), 1 - OBSERVED_SHARE, at_exit)
-        self.parts = [InformationTerms(variances, np.asarray, self.x)]
+        self.information_terms = [InformationTerms(variances, np.asarray, self.x)]
 
     def _integrate(self, functions: Array, weight: float, at_exit: Array) -> Array:
         """Return weight × ∫ g dH + at_exit × g(exit), shape (1, n_functions, n_units).
@@ -271,7 +271,10 @@ class PredictedMartingales(Martingales):
     def adjusted_for(self, x: Array) -> Self:
         """Return the same martingales, with the scores of these columns as nuisance scores."""
         other = copy(self)
-        other.x, other.parts = x, [InformationTerms(self.parts[0].weights, np.asarray, x)]
+        other.x, other.information_terms = (
+            x,
+            [InformationTerms(self.information_terms[0].weights, np.asarray, x)],
+        )
         return other
 
     def residuals(self) -> Array:

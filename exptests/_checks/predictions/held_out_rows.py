@@ -18,11 +18,11 @@ from exptests._data.arguments import read_model_arguments
 from exptests._data.columns import CodedEventsError, clean_levels
 from exptests._data.read_record import check_exposure, read_lifetimes
 from exptests._data.record import Record
-from exptests._design.covariate_guards import leaks
+from exptests._design.covariate_guards import find_leaks
 from exptests._design.guards import refuse_mistaken_outcome
 from exptests._design.outcome_guards import refuse_events_as_times
 from exptests._exceptions import FitError
-from exptests._messages import as_notes, listed
+from exptests._messages import as_notes, comma_separated
 from exptests._parameter_checks import MAX_COVARIATES
 from exptests._types import Array
 
@@ -56,13 +56,13 @@ class HeldOutRows(NamedTuple):
     Attributes
     ----------
     covariates : X in the user's own form, for the model.
-    labelled : the same, but an array that has lost columns has the labels of their positions.
+    labelled_covariates : the same, but an array that has lost columns has the labels of their positions.
     frame : the columns to check.
     record : the outcome.
     """
 
     covariates: Any
-    labelled: Any
+    labelled_covariates: Any
     frame: pd.DataFrame
     record: Record
 
@@ -76,7 +76,11 @@ def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
         if X.shape[1] > MAX_COVARIATES:
             notes.append(f"Only the first {MAX_COVARIATES} columns of X are checked.")
     arguments = read_model_arguments(table, outcome)
-    whole_table, outcome_labels, frame = arguments.frame, arguments.labels, arguments.spare
+    whole_table, outcome_labels, frame = (
+        arguments.frame,
+        arguments.labels,
+        arguments.unassigned_columns,
+    )
     try:
         record = read_lifetimes(arguments)
     except CodedEventsError as error:
@@ -219,7 +223,7 @@ def checked_columns(
     if leaking := [column.name for column in columns if _leaks_the_outcome(column, record)]:
         raise ValueError(
             "X has columns that follow the times or the events exactly, so they look to have been "
-            f"made from the outcome: {listed(leaking)}. Drop them, and if the model uses them, fit "
+            f"made from the outcome: {comma_separated(leaking)}. Drop them, and if the model uses them, fit "
             "it without them. If they were known beforehand, leave 'covariate' out of checks=."
         )
     reasons = {
@@ -227,7 +231,9 @@ def checked_columns(
         "every row has the same value": constant,
         f"only the first {MAX_COVARIATES} columns are": list(frame.columns[MAX_COVARIATES:]),
     }
-    return columns, tuple(f"{listed(names)}: {why}." for why, names in reasons.items() if names)
+    return columns, tuple(
+        f"{comma_separated(names)}: {why}." for why, names in reasons.items() if names
+    )
 
 
 def _read_column(name: str, values: pd.Series) -> CheckedColumn | None:
@@ -268,6 +274,6 @@ def _leaks_the_outcome(column: CheckedColumn, record: Record) -> bool:
     is_missing = np.isnan(column.values)
     values = is_missing.astype(np.float64) if is_missing.any() else column.values
     try:
-        return any(leaks(pd.DataFrame({column.name: values}), record))
+        return any(find_leaks(pd.DataFrame({column.name: values}), record))
     except FitError:
         return True

@@ -22,11 +22,11 @@ from exptests._data.record import Record, TieSensitivity
 from exptests._data.rounding_step import ROUNDED, TIMESTAMPS, Grid, apparent_resolution
 from exptests._data.sample import Sample
 from exptests._messages import Messages, as_notes, calibration_warnings
-from exptests._models.model_data import check_at_risk
+from exptests._models.model_data import refuse_failures_at_entry
 from exptests._models.score_test import in_percent
 from exptests._pvalues.local_checks import MAX_EARLY_ROWS
 from exptests._recording.grouped_data import FailureIntervals, life_table_log_likelihood
-from exptests._recording.readings import Recording, plausible
+from exptests._recording.readings import Recording, plausible_positions
 from exptests._recording.table_reading import equivalent_exact_times
 from exptests._types import Array
 
@@ -108,7 +108,7 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
     """Place each row of a record on its curve."""
     grid = record.grid
     if grid is None and curves.knots is not None:
-        check_at_risk(record, "a model whose curves are steps")
+        refuse_failures_at_entry(record, "a model whose curves are steps")
     cells = _FailureCells(grid, curves.knots)
     entry, times, censored_in_cell = _entries_and_exits(record)
     curve_ends = np.broadcast_to(cells.last_edge_by(curves.ends), times.shape)
@@ -265,14 +265,14 @@ def plausible_readings(
         return readings
     if curves.knots is not None:
         # Steps may be flat over a cell, and so have no likelihood by which to choose.
-        if grid.rounding != "up" and not grid.strays(curves.knots).any():
+        if grid.rounding != "up" and not grid.far_off_grid(curves.knots).any():
             note = as_notes(_STEPS_AT_TRUE_AGES_NOTE)
             return [reading.with_messages(note) for reading in readings]
         return readings
     if len(readings) == 1:
         return readings
     log_likelihoods = [_relative_log_likelihood(reading, curves) for reading in readings]
-    return [readings[i] for i in plausible(log_likelihoods)]
+    return [readings[i] for i in plausible_positions(log_likelihoods)]
 
 
 def _predicts_recorded_times(record: Record, curves: SurvivalCurves, recording: Recording) -> bool:
@@ -285,7 +285,7 @@ def _predicts_recorded_times(record: Record, curves: SurvivalCurves, recording: 
     if recording.declared and curves.training_times is None:
         return False
     step = recording.declared_step(record.unit) or apparent_resolution(record.failure_times()[0])
-    return step is None or not Grid(step).strays(curves.knots).any()
+    return step is None or not Grid(step).far_off_grid(curves.knots).any()
 
 
 def _in_discrete_time(record: Record, knots: Array) -> Record | None:

@@ -24,7 +24,7 @@ from exptests._checks.predictions.scores import OVERALL_LEVEL, RISK_BY_TIME, TIM
 from exptests._checks.predictions.survival_curves import BEFORE_AGE_ZERO, SurvivalCurves
 from exptests._data.censoring import at_risk
 from exptests._data.sample import Sample
-from exptests._numerics.batches import by_cluster
+from exptests._numerics.batches import sum_by_cluster
 from exptests._types import Array
 
 # The plot has panels for this number of checks, each with about this number of groups.
@@ -113,8 +113,8 @@ class Tabulator:
             groups=units.labels,
             periods=periods.labels,
             at_like_risk=check.column is not None,
-            observed=by_cluster(units.codes, exposures.observed) @ merge_periods,
-            expected=by_cluster(units.codes, expected) @ merge_periods,
+            observed=sum_by_cluster(units.codes, exposures.observed) @ merge_periods,
+            expected=sum_by_cluster(units.codes, expected) @ merge_periods,
         )
 
     def panels(self, ranked: list[tuple[ScoredCheck, float]]) -> dict[str, ObservedAndExpected]:

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 
 from exptests._checks.model.added_terms import (
-    WIDEST_IN_FULL,
+    MAX_COLUMNS_OF_NARROW_TERM,
     AddedTerm,
     Block,
     ScoredBlocks,
     drop_aliased_checks,
-    stacked,
+    stack_functions,
 )
 from exptests._checks.predictions.exposures import (
     Exposures,
@@ -133,7 +133,7 @@ class PredictionScores:
         self.scored: list[ScoredBlocks] = []
         self.aliased: list[AddedTerm] = []
         for scorer, blocks in stages:
-            wanted_blocks = [block for block in blocks if block.checks[0].kind in wanted]
+            wanted_blocks = [block for block in blocks if block.checks[0].category in wanted]
             scored, aliased = drop_aliased_checks(wanted_blocks, scorer)
             if scored.blocks:
                 self.scored.append(scored)
@@ -166,17 +166,17 @@ class PredictionScores:
             sizes = departures(scores, self._martingales)
             statistics = block.statistic_of(scores)[0]
             for i, check in enumerate(block.checks):
-                if check.kind == OVERALL_LEVEL:
+                if check.category == OVERALL_LEVEL:
                     error = self._level_error()
                     sizes[i] = Departure(error.size, float(error.interval()[1]))
                 yield ScoredCheck(
-                    name=check.kind,
+                    name=check.category,
                     term=check.name,
                     statistic=float(statistics[i]),
                     departure=sizes[i],
                     components=scores.components[0, i].reshape(len(block.time_basis), -1),
                     df=int(scores.kept[0, i].sum()),
-                    column=self._columns[check.name] if check.kind == COVARIATE else None,
+                    column=self._columns[check.name] if check.category == COVARIATE else None,
                 )
 
     def _significant_covariates(self) -> list[Array]:
@@ -210,11 +210,11 @@ def _covariate_blocks(columns: list[CheckedColumn]) -> Iterator[Block]:
     for column in columns:
         by_layout[column.width, bool(column.levels)].append(column)
     for (width, is_factor), alike in by_layout.items():
-        time_basis = [LEVEL, TRENDS[0]] if width <= WIDEST_IN_FULL else [LEVEL]
+        time_basis = [LEVEL, TRENDS[0]] if width <= MAX_COLUMNS_OF_NARROW_TERM else [LEVEL]
         for start in range(0, len(alike), _MAX_COLUMNS_PER_BLOCK):
             in_block = alike[start : start + _MAX_COLUMNS_PER_BLOCK]
             checks = [_added_term(COVARIATE, column.name) for column in in_block]
-            f = stacked([column.basis() for column in in_block])
+            f = stack_functions([column.basis() for column in in_block])
             yield Block(checks, f, time_basis, width if is_factor else 1, False)
 
 

@@ -2,7 +2,7 @@
 
 `SurvivalCurves` is all that the checks know of a model. `fitted_curves` makes one of this library's
 models, and `function_curves` of a function, which is probed for any steps and for an end. What a
-foreign model returns is validated by `checked_survival`.
+foreign model returns is validated by `validated_survival`.
 """
 
 import math
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate
 
-from exptests._design.new_rows import NewRows, NewUnits
+from exptests._design.new_rows import NewRowsReader, NewUnits
 from exptests._exceptions import FitError
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.fitted_model import FittedModel
@@ -173,13 +173,15 @@ def _interpolate(at_knots: Array, shares: Array) -> Array:
     return np.asarray(np.minimum(lower + rise, MAX_CUMULATIVE_HAZARD))
 
 
-def fitted_curves(model: FittedModel, new_rows: NewRows, X: Any, n_units: int) -> SurvivalCurves:
+def fitted_curves(
+    model: FittedModel, new_rows: NewRowsReader, X: Any, n_units: int
+) -> SurvivalCurves:
     """Return a parametric model's curves, or Breslow's, which end with their stratum's data."""
     if model.columns.size:
         units = new_rows.read(X, model.columns)[0]
     else:
         units = NewUnits.of(np.zeros((n_units, 0)))
-    used = model.record.weights > 0
+    used = model.record.units_per_row > 0
     times = model.record.times[used]
 
     def hazards(rows: Array, ages: Array) -> Array:
@@ -202,7 +204,7 @@ def fitted_curves(model: FittedModel, new_rows: NewRows, X: Any, n_units: int) -
     return replace(curves, knots=np.unique(times), ends=stratum_ends[units.strata])
 
 
-def checked_survival(values: Any, rows: Array, ages: Array) -> Array:
+def validated_survival(values: Any, rows: Array, ages: Array) -> Array:
     """Return a model's output as survival curves of these rows at these sorted ages, or refuse."""
     try:
         survival = np.asarray(values, dtype=np.float64)
@@ -268,7 +270,7 @@ def at_common_ages(survival: _SurvivalFunction, from_zero: bool) -> _CumulativeH
         asked = np.unique(ages[ages >= 0 if from_zero else ages > 0])
         if not asked.size:
             return np.zeros(ages.shape)
-        values = checked_survival(survival(rows, asked.copy()), rows, asked)
+        values = validated_survival(survival(rows, asked.copy()), rows, asked)
         return hazards_at(values, np.searchsorted(asked, ages, side="right") - 1)
 
     return hazards
@@ -279,7 +281,7 @@ def function_curves(name: str, survival: _SurvivalFunction, times: Array) -> Sur
     units = _sample_units(times.size)
 
     def of_sample(ages: Array) -> Array:
-        return checked_survival(survival(units, ages), units, ages)
+        return validated_survival(survival(units, ages), units, ages)
 
     knots = _find_knots(of_sample, times)
     return SurvivalCurves(

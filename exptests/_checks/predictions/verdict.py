@@ -13,10 +13,10 @@ import numpy as np
 
 from exptests._checks.model.added_terms import AddedTerm
 from exptests._checks.model.null_distribution import (
-    NORMAL_LIMIT,
+    NORMAL_LIMIT_METHOD,
     NormalScores,
-    failure_parts,
-    score_survivals,
+    failure_contributions,
+    nominal_survival_functions,
 )
 from exptests._checks.predictions.exposures import Exposures, exposures_of
 from exptests._checks.predictions.held_out_rows import (
@@ -45,7 +45,7 @@ from exptests._checks.predictions.survival_curves import SurvivalCurves
 from exptests._data.record import Record
 from exptests._exceptions import FitError
 from exptests._intervals.parameters import Estimates
-from exptests._messages import Messages, as_notes, emit, listed
+from exptests._messages import Messages, as_notes, comma_separated, emit
 from exptests._models.score_test import in_percent
 from exptests._pvalues.joint_test import (
     Check,
@@ -57,7 +57,7 @@ from exptests._pvalues.joint_test import (
 )
 from exptests._pvalues.runner import declaration
 from exptests._recording.readings import Recording, grid_in_method, times_in_words
-from exptests._report.model_result import ModelCheckResult, Subject, check_fields
+from exptests._report.model_result import ModelCheckResult, SummaryParts, check_fields
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrapper
 from exptests._resampling.null_distributions import TailTable
@@ -222,10 +222,12 @@ def _shares_of_level(checks: list[ScoredCheck]) -> Array:
 
 def _joint_null(scores: PredictionScores, bootstrapper: Bootstrapper | None) -> JointNull:
     """Return the joint normal limit of the scores."""
-    source = NormalScores(scores.scored, *failure_parts(scores.scored, exact=True))
-    scales = list(map(TailTable.of_chi_squares, score_survivals(scores.scored, source.covariance)))
+    source = NormalScores(scores.scored, *failure_contributions(scores.scored, exact=True))
+    scales = list(
+        map(TailTable.of_chi_squares, nominal_survival_functions(scores.scored, source.covariance))
+    )
     bootstrapper = bootstrapper or default_bootstrapper(source)
-    return JointNull(draws_from(source), bootstrapper, scales, NORMAL_LIMIT)
+    return JointNull(draws_from(source), bootstrapper, scales, NORMAL_LIMIT_METHOD)
 
 
 def _estimates(observed: _ObservedPredictions) -> Estimates:
@@ -233,7 +235,7 @@ def _estimates(observed: _ObservedPredictions) -> Estimates:
     return calibration_estimates(observed.exposures, error, observed.record.unit)
 
 
-def _subject(estimates: Estimates, exposures: Exposures) -> Subject:
+def _subject(estimates: Estimates, exposures: Exposures) -> SummaryParts:
     """Return the lines that lead the summary: the typical error, and the numbers of failures."""
     size, lower, upper = map(in_percent, estimates.table.loc[0, ["estimate", "lower", "upper"]])
     observed = exposures.failed.sum()
@@ -242,16 +244,18 @@ def _subject(estimates: Estimates, exposures: Exposures) -> Subject:
         ("Typical error", f"{size} of the hazard (95% CI {lower} to {upper})"),
         ("Failures", f"{observed:,} observed, and {predicted:,.1f} predicted"),
     )
-    return Subject("PredictionCheck", ", and no check sees a column that X lacks", sizes=rows)
+    return SummaryParts(
+        "PredictionCheck", ", and no check sees a column that X lacks", error_rows=rows
+    )
 
 
 def _aliased_in_words(aliased: list[AddedTerm]) -> tuple[str, ...]:
     sentences = []
     for check, reason in _WHY_ALIASED.items():
-        terms = [term for term in aliased if term.kind == check]
+        terms = [term for term in aliased if term.category == check]
         if terms:
             names = [term.name if check == COVARIATE else check for term in terms]
-            sentences.append(f"{listed(names)}: {reason}.")
+            sentences.append(f"{comma_separated(names)}: {reason}.")
     return tuple(sentences)
 
 

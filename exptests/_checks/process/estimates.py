@@ -17,7 +17,7 @@ from scipy import interpolate, special
 from exptests._checks.process.scores import EventScorer
 from exptests._data.censoring import AS_DRAWN
 from exptests._data.sample import Sample
-from exptests._intervals.bands import affordable_draws, envelope, thinned
+from exptests._intervals.bands import affordable_draws, envelope, plotted_positions
 from exptests._intervals.parameters import Estimates, estimates_table
 from exptests._messages import Messages, as_notes
 from exptests._models.process.event_log import DATETIMES, EventLog
@@ -27,7 +27,7 @@ from exptests._models.process.history import (
     conditional_likelihood,
     pooled_moments,
 )
-from exptests._models.process.observation_windows import Watched
+from exptests._models.process.observation_windows import ObservedProcess
 from exptests._models.process.rate_model import FleetFit
 from exptests._numerics.batches import cache_blocks
 from exptests._numerics.optimisation import find_root
@@ -243,7 +243,7 @@ def _coefficient_of_variation(history: History) -> float:
     return float(np.sqrt(unbiased * (df + 1) / (df + 2)))
 
 
-def mean_cumulative(process: Watched, level: float) -> pd.DataFrame:
+def mean_cumulative(process: ObservedProcess, level: float) -> pd.DataFrame:
     """Return Nelson's mean cumulative function, with pointwise t intervals on the log scale."""
     log, recorded = process.log, process.recorded
     is_counted = np.ones(log.ages.size, bool)
@@ -383,7 +383,7 @@ class EventCurves(NamedTuple):
     offset: float
 
 
-def event_curves(process: Watched, seed: Seed, level: float) -> EventCurves:
+def event_curves(process: ObservedProcess, seed: Seed, level: float) -> EventCurves:
     """Compute the curves of the plot, with a band and bounds at this ``level``."""
     log, history = process.log, process.history
     origin = None
@@ -421,7 +421,7 @@ class _AgesAtCounts(Source):
         self._history, self.width = history, history.ages.size
         # An event that ended its system's record is the same in every resample.
         self._ending_events = history.windows.end[history.ends_at_event]
-        self.positions = thinned(self.width + self._ending_events.size)
+        self.positions = plotted_positions(self.width + self._ending_events.size)
 
     def ages(self, minus_log_u: Array) -> Array:
         """Convert u under each resample's refit to ages under the data's fit.

@@ -15,19 +15,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from exptests._checks.process.evidence import AveragedLikelihoodRatios
+from exptests._checks.process.likelihood_ratios import AveragedLikelihoodRatios
 from exptests._checks.process.scores import GAP_COLUMNS, MAX_LAGS, smooth_scores
 from exptests._exceptions import FitError
 from exptests._models.process.event_log import DATETIMES, EventLog, FormattedAge
 from exptests._models.process.history import History, RescaledEvents, Windows, shape_and_signed_root
-from exptests._models.process.observation_windows import Watched, watch
+from exptests._models.process.observation_windows import ObservedProcess, observe_process
 from exptests._models.process.rate_model import FleetFit, deviances
 from exptests._numerics.batches import systematic_sample
 from exptests._numerics.optimisation import maximise
 from exptests._pvalues.joint_test import Check
 from exptests._pvalues.local_checks import silence_check
 from exptests._recording.readings import Recording
-from exptests._report.summary import to_quote
+from exptests._report.summary import format_estimate
 from exptests._resampling import policy
 from exptests._types import Array
 
@@ -102,7 +102,7 @@ class _ChangePoint(NamedTuple):
         return log.format_age(self.age, self.precision)
 
 
-def trend_finding(process: Watched, power_law_call: str) -> str:
+def trend_finding(process: ObservedProcess, power_law_call: str) -> str:
     """Describe the rate by whichever fits best: a steady trend, a step, a turn or waves."""
     log, history = process.log, process.history
     u = history.event_windows.cdf(history.ages, None).clip(1e-300, 1)
@@ -240,7 +240,9 @@ def _step_in_words(change: _ChangePoint, log: EventLog) -> str:
     return f"since about {when}, events have come {factor} as often as before"
 
 
-def _latest_period_advice(history: History, change: _ChangePoint | None, process: Watched) -> str:
+def _latest_period_advice(
+    history: History, change: _ChangePoint | None, process: ObservedProcess
+) -> str:
     """Return the advice to check what came after the last clear change."""
     for _ in range(_MAX_FURTHER_CHANGES):
         later = None if change is None else _likeliest_change(history, change.age)
@@ -260,7 +262,7 @@ def _latest_period_advice(history: History, change: _ChangePoint | None, process
     )
 
 
-def _can_check_since(change: _ChangePoint, process: Watched) -> bool:
+def _can_check_since(change: _ChangePoint, process: ObservedProcess) -> bool:
     """Say whether ``check.since`` would work at this change, by trying it as the user would."""
     if change.n_later < _MIN_EVENTS_SINCE_CHANGE:
         return False
@@ -268,13 +270,13 @@ def _can_check_since(change: _ChangePoint, process: Watched) -> bool:
         return True
     time = json.loads(change.formatted(process.log).code)
     try:
-        watch(process.since(time), Recording(process.resolution), power_law=False)
+        observe_process(process.since(time), Recording(process.resolution), power_law=False)
     except FitError:
         return False
     return True
 
 
-def silence_at_an_edge(process: Watched, rescaled: RescaledEvents) -> Check:
+def silence_at_an_edge(process: ObservedProcess, rescaled: RescaledEvents) -> Check:
     """Check for a long time before a first event or after a last, which the gaps leave out.
 
     All of a system's n events miss a share s of its window with the chance (1 - s)^n. The p-value
@@ -303,7 +305,7 @@ def silence_at_an_edge(process: Watched, rescaled: RescaledEvents) -> Check:
     return silence_check("start and end", pvalue, history.ages.size, explain)
 
 
-def _silence_in_words(process: Watched, system: int, start: float, end: float) -> str:
+def _silence_in_words(process: ObservedProcess, system: int, start: float, end: float) -> str:
     log, whose = process.log, ""
     if log.counts.size > 1:
         whose = f" of {log.system_name(process.history.systems[system])}"
@@ -312,7 +314,7 @@ def _silence_in_words(process: Watched, system: int, start: float, end: float) -
 
 
 def gaps_finding(
-    process: Watched,
+    process: ObservedProcess,
     ratios: AveragedLikelihoodRatios,
     scores: Array,
     longest_gap: Callable[[], tuple[int, float]],
@@ -346,7 +348,7 @@ def gaps_finding(
     return f"{claim} {_renewal_advice(process)}"
 
 
-def _long_gap_finding(process: Watched, position: int) -> str:
+def _long_gap_finding(process: ObservedProcess, position: int) -> str:
     """Describe the gap after the event at this position in the history."""
     history = process.history
     system = int(np.searchsorted(np.cumsum(history.counts), position, side="right"))
@@ -359,7 +361,7 @@ def _long_gap_finding(process: Watched, position: int) -> str:
     )
 
 
-def _renewal_advice(process: Watched) -> str:
+def _renewal_advice(process: ObservedProcess) -> str:
     """Say what to do when the gaps are not exponential."""
     history = process.history
     if history.power_law:
@@ -392,7 +394,9 @@ def _advice_without_poisson(history: History) -> str:
     counts = np.histogram(history.windows.cdf(history.ages, None), n, (0, 1))[0]
     margin = special.stdtrit(n - 1, 0.975) * counts.std(ddof=1) / counts.mean() / np.sqrt(n)
     mtbf = history.windows.length[0] / history.total_counts[0] * np.exp([0, -margin, margin])
-    return f"From the counts in {n} equal periods, the long-run MTBF is {to_quote(mtbf, '')}."
+    return (
+        f"From the counts in {n} equal periods, the long-run MTBF is {format_estimate(mtbf, '')}."
+    )
 
 
 def serial_finding(history: History, ratios: AveragedLikelihoodRatios, scores: Array) -> str:
@@ -414,7 +418,7 @@ def serial_finding(history: History, ratios: AveragedLikelihoodRatios, scores: A
     return f"{claim} The model's intervals then do not hold. {_advice_without_poisson(history)}"
 
 
-def systems_finding(process: Watched, spread: float, power_law_call: str) -> str:
+def systems_finding(process: ObservedProcess, spread: float, power_law_call: str) -> str:
     """Name the systems that stand out. ``spread`` is the relative deviation of the rates."""
     fit, history = process.fit, process.history
     if _is_explained_by_age(fit):
@@ -503,7 +507,7 @@ def _binomial_pvalues(
     return np.asarray((2 * np.minimum(above, below)).clip(max=1))
 
 
-def systems_table(process: Watched) -> pd.DataFrame:
+def systems_table(process: ObservedProcess) -> pd.DataFrame:
     """Return each system's count, expected count, exposure and p-value, the most unusual first."""
     history, labels = process.history, process.log.labels
     counts, expected, exposure = history.total_counts, process.fit.expected, history.windows.length
@@ -521,7 +525,7 @@ def systems_table(process: Watched) -> pd.DataFrame:
     return pd.DataFrame(columns, index).iloc[np.argsort(pvalues, kind="stable")]
 
 
-def gaps_table(process: Watched) -> pd.DataFrame:
+def gaps_table(process: ObservedProcess) -> pd.DataFrame:
     """Return each system's gaps as lifetimes, of which the one open at its end is censored.
 
     A system that was not observed from new has no gap before its first event.

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from exptests._checks.process.estimates import EventCurves
-from exptests._checks.process.estimates import event_curves as event_curves
 from exptests._report.plots import style
 from exptests._types import Array
 

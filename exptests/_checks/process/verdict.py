@@ -6,13 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._checks.process.estimates import estimate_rate
-from exptests._checks.process.evidence import GAPS, SERIAL, SYSTEMS, TREND, AveragedLikelihoodRatios
 from exptests._checks.process.findings import (
     gaps_finding,
     serial_finding,
     silence_at_an_edge,
     systems_finding,
     trend_finding,
+)
+from exptests._checks.process.likelihood_ratios import (
+    GAPS,
+    SERIAL,
+    SYSTEMS,
+    TREND,
+    AveragedLikelihoodRatios,
 )
 from exptests._checks.process.scores import (
     MIN_GAPS,
@@ -25,7 +31,7 @@ from exptests._checks.process.scores import (
 from exptests._intervals.parameters import Estimates
 from exptests._messages import Messages, as_notes, emit
 from exptests._models.process.history import History
-from exptests._models.process.observation_windows import Watched
+from exptests._models.process.observation_windows import ObservedProcess
 from exptests._models.score_test import Departure
 from exptests._pvalues.joint_test import (
     Check,
@@ -39,7 +45,7 @@ from exptests._pvalues.joint_test import (
 from exptests._pvalues.runner import declaration
 from exptests._recording.readings import AS_EXACT, OF_SYSTEMS, grid_in_method, grids_in_words
 from exptests._report import summary as report
-from exptests._report.model_result import ModelCheckResult, Subject, check_fields
+from exptests._report.model_result import ModelCheckResult, SummaryParts, check_fields
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrapper
 from exptests._resampling.null_distributions import TailTable
@@ -75,7 +81,7 @@ _DESCRIPTIONS = {
 
 
 def check_process(
-    readings: list[Watched],
+    readings: list[ObservedProcess],
     asked: list[str] | None,
     bootstrapper: Bootstrapper | None,
     seed: Seed,
@@ -109,7 +115,7 @@ class _ObservedChecks:
     """The checks' scores on the data, under one reading of the times."""
 
     def __init__(
-        self, process: Watched, asked: list[str] | None, seed: Seed, power_law_call: str
+        self, process: ObservedProcess, asked: list[str] | None, seed: Seed, power_law_call: str
     ) -> None:
         self._process, self._power_law_call = process, power_law_call
         self._scorer = EventScorer(process.history)
@@ -188,7 +194,7 @@ class _ObservedChecks:
 
 
 def _possible_checks(
-    process: Watched, scorer: EventScorer, asked: list[str] | None
+    process: ObservedProcess, scorer: EventScorer, asked: list[str] | None
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return the checks that the data allow, and why the others that are wanted cannot be made."""
     unmet_needs = {}
@@ -249,7 +255,7 @@ class _NullPlan(NamedTuple):
     messages: Messages = ()
 
 
-def _plan_null(process: Watched, scorer: EventScorer, seed: Seed) -> _NullPlan:
+def _plan_null(process: ObservedProcess, scorer: EventScorer, seed: Seed) -> _NullPlan:
     """Choose between resampling and, for many events, the limit distribution."""
     history = process.history
     recording = None if process.grid is None else grid_in_method(process.grid, OF_SYSTEMS)
@@ -265,13 +271,13 @@ def _plan_null(process: Watched, scorer: EventScorer, seed: Seed) -> _NullPlan:
     return _NullPlan(limit, randomised, method, recording, as_notes(_RANDOMISED_NOTE))
 
 
-def _estimates(process: Watched) -> Estimates:
+def _estimates(process: ObservedProcess) -> Estimates:
     last_age = process.history.last_age
     end = process.log.format_age(last_age, last_age / 2000).words
     return estimate_rate(process.fit, process.log.clock.unit, end)
 
 
-def _subject(process: Watched, mtbf: Array) -> Subject:
+def _subject(process: ObservedProcess, mtbf: Array) -> SummaryParts:
     """Describe the data for the summary, and quote the MTBF with its bounds."""
     log, history = process.log, process.history
     exposure, days = history.windows.length.sum(), " days" if log.clock.unit else ""
@@ -281,5 +287,5 @@ def _subject(process: Watched, mtbf: Array) -> Subject:
         whose = f"one system, watched for {time}, up to {until}"
     else:
         whose = f"{log.counts.size:,} systems, watched for {time} in all"
-    answer = "MTBF at the end" if history.power_law else "MTBF", report.to_quote(mtbf, days)
-    return Subject("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", (answer,))
+    answer = "MTBF at the end" if history.power_law else "MTBF", report.format_estimate(mtbf, days)
+    return SummaryParts("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", (answer,))

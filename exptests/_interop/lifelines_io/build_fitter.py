@@ -20,7 +20,7 @@ from exptests._data.columns import read_frame
 from exptests._data.sample import Sample, take
 from exptests._design.inputs import Inputs
 from exptests._design.matrix import Design
-from exptests._design.new_rows import NewRows
+from exptests._design.new_rows import NewRowsReader
 from exptests._interop.lifelines_io.fitters import (
     BUILDABLE_MODELS,
     Fitter,
@@ -45,7 +45,11 @@ _EFRON_ONLY_WARNING = (
 
 
 def build_fitter(
-    model: str, inputs: Inputs, new_rows: NewRows, fit: FittedModel, user_labels: dict[str, str]
+    model: str,
+    inputs: Inputs,
+    new_rows: NewRowsReader,
+    fit: FittedModel,
+    user_labels: dict[str, str],
 ) -> Fitter:
     """Return a fitted lifelines fitter that agrees with our ``fit`` of the ``model`` of that name.
 
@@ -103,15 +107,15 @@ def _rows_and_outcome(model: str, fit: FittedModel) -> tuple[Array, _OutcomeColu
         outcome |= {"entry": table.entry if table.entry.any() else None, "weights": table.counts}
         return fit.rows[table.pattern], outcome
 
-    record, rows = fit.record.repeated(fit.record.weights)
+    record, rows = fit.record.repeated(fit.record.units_per_row)
     contributes = record.events | (record.times > record.start)
     if model == COX:
         # A unit that is censored at time 0 is still at risk for a failure at time 0.
         contributes |= record.times == 0
     record = take(record, contributes)
     outcome = {"duration": record.times, "event": record.events, "entry": record.entry}
-    if record.sampling is not None:
-        outcome["weights"] = record.sampling / record.sampling.mean()
+    if record.sampling_weights is not None:
+        outcome["weights"] = record.sampling_weights / record.sampling_weights.mean()
     groups_matter = record.clustered or record.entry is not None
     if model == COX and record.groups is not None and groups_matter:
         outcome["cluster"] = record.groups
@@ -210,7 +214,7 @@ def _build_regression(
     """Return the fitter of an accelerated failure time model."""
     formula = options.pop("formula")
     # With a covariate far from 0, rounding alone keeps the gradient above the default bound.
-    options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.record.sampling is not None}
+    options |= {"fit_options": {"gtol": 1e-3}, "robust": fit.record.sampling_weights is not None}
 
     log_shape, log_scale, log_time_ratios = accelerated_time_parameters(fit, fit.estimate.theta)
     slopes = covariate_sds * log_time_ratios
@@ -305,18 +309,18 @@ def _parametric_covariance(
 
 
 def _needs_prebuilt_columns(
-    inputs: Inputs, new_rows: NewRows, fit: FittedModel, rows: Array
+    inputs: Inputs, new_rows: NewRowsReader, fit: FittedModel, rows: Array
 ) -> bool:
     """Say whether lifelines, given the formula and these rows, would fail to build our matrix."""
     design, strata = inputs.design, inputs.strata_columns
     # Our formulas go beyond those that it reads, as with ns().
-    if not design.is_plain_formula:
+    if not design.needs_only_formulaic:
         return True
     # It hides the strata from its formula.
     if strata.columns.isin(design.frame.columns).any():
         return True
     # It would compute a term such as I(x - x.mean()) afresh from any new rows.
-    if new_rows.column_of_other_rows is not None:
+    if new_rows.table_dependent_column is not None:
         return True
     # It would set a spline's knots from its own rows, where some of ours are repeated or left out.
     same_rows = fit.record.counts is None and np.unique(rows).size == rows.size == len(strata)
@@ -331,7 +335,7 @@ class _Encoding:
     ``names`` are its labels for the coefficients.
     """
 
-    def __init__(self, design: Design, new_rows: NewRows, prebuilt: bool) -> None:
+    def __init__(self, design: Design, new_rows: NewRowsReader, prebuilt: bool) -> None:
         self._design, self._new_rows, self._prebuilt = design, new_rows, prebuilt
         self.names, self.formula = design.lifelines_names, design.formula
         if prebuilt:

@@ -18,11 +18,11 @@ from exptests._data.columns import read_frame
 from exptests._data.read_record import read_record, with_weights
 from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._design.matrix import Term, column, formula_terms, single_columns
-from exptests._design.new_rows import NewRows
+from exptests._design.matrix import Term, complete_column, formula_terms, single_column_terms
+from exptests._design.new_rows import NewRowsReader
 from exptests._interop.fitted_data import (
     PenalisedFit,
-    mismatch,
+    data_mismatch_error,
     new_rows_by_transform,
     unsupported_error,
 )
@@ -47,7 +47,7 @@ def read_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
         read_weights(fitter, frame),
     ]
     if not same_rows(in_table, [*stored_times_and_status(fitter), fitter.weights]):
-        raise mismatch("its rows, durations, events or weights differ")
+        raise data_mismatch_error("its rows, durations, events or weights differ")
     return record
 
 
@@ -108,7 +108,7 @@ def outcome_labels(fitter: Fitter, record: Record) -> dict[str, Hashable] | None
         time_label, status_label = time_and_status_labels(fitter)
         labels = {"times": time_label, status_argument: status_label, "entry": fitter.entry_col}
         labels["groups"] = getattr(fitter, "cluster_col", None)
-    labels["counts" if record.sampling is None else "weights"] = fitter.weights_col
+    labels["counts" if record.sampling_weights is None else "weights"] = fitter.weights_col
     return labels
 
 
@@ -117,8 +117,8 @@ def fitted_column(frame: pd.DataFrame, label: Hashable) -> Any:
     if label is None:
         return None
     if str(label) not in frame.columns:
-        raise mismatch(f"it has no column {label!r}")
-    return column(frame, label, "df")
+        raise data_mismatch_error(f"it has no column {label!r}")
+    return complete_column(frame, label, "df")
 
 
 def same_rows(left: list[Any], right: list[Any]) -> bool:
@@ -180,9 +180,9 @@ def design_matrix(fitter: Fitter, df: pd.DataFrame, parameter: str) -> pd.DataFr
     try:
         matrix = _encode(fitter.regressors, parameter, df.reset_index(drop=True))
     except Exception as error:
-        raise mismatch(f"its covariates cannot be built: {error}") from error
+        raise data_mismatch_error(f"its covariates cannot be built: {error}") from error
     if len(matrix) != len(df):  # A formula drops the rows that it cannot encode.
-        raise mismatch("its covariates have missing values")
+        raise data_mismatch_error("its covariates have missing values")
     return matrix
 
 
@@ -192,7 +192,7 @@ def new_rows_of(
     parameter: str,
     matrix: pd.DataFrame,
     strata: pd.DataFrame | None = None,
-) -> NewRows:
+) -> NewRowsReader:
     """Return the reader of new rows, which encodes them as `design_matrix` encoded the table."""
     # It holds the encoding and not the fitter, which gets a new one if the user fits it again.
     transform = partial(_encode, fitter.regressors, parameter)
@@ -209,7 +209,7 @@ def _encode(
 def terms_of(spec: Any, df: pd.DataFrame, formula: str | None, labels: pd.Index) -> list[Term]:
     """Group columns of the matrix into terms. ``spec`` is formulaic's record of the ``formula``."""
     if formula is None:
-        return single_columns(labels)
+        return single_column_terms(labels)
     return formula_terms(spec, list(labels), read_frame(df), formula, str)
 
 

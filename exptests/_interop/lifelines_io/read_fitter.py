@@ -30,12 +30,12 @@ from exptests._interop.fitted_data import (
     RowMatch,
     Shortfall,
     cox_shortfall,
+    data_mismatch_error,
     final_baseline_hazards,
     match_rows,
-    mismatch,
     new_rows_unencoded,
     no_shortfall,
-    not_fitted,
+    not_fitted_error,
     strata_values,
     unsupported_error,
 )
@@ -70,7 +70,7 @@ from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.likelihood import log_likelihood
-from exptests._numerics.gamma_functions import LARGEST_Q
+from exptests._numerics.gamma_functions import MAX_Q
 from exptests._recording.grouped_data import GroupedBatch, GroupedTable
 from exptests._types import Array
 
@@ -139,7 +139,7 @@ def _model_name(fitter: Fitter) -> str:
 def _refuse_unsupported_options(fitter: Fitter, name: str) -> None:
     """Refuse a fitter that is not fitted, or whose options make it a model that we cannot fit."""
     if not hasattr(fitter, "log_likelihood_"):
-        raise not_fitted()
+        raise not_fitted_error()
     if type(fitter) is lifelines.CoxPHFitter:
         if not CensoringType.is_right_censoring(fitter):
             raise unsupported_error(
@@ -197,7 +197,7 @@ def _read_cox(fitter: Fitter, df: pd.DataFrame) -> FittedData:
     # lifelines' baseline is that of a unit with the mean covariates.
     centred = (matrix - matrix.mean()).to_numpy()
     if not _gives_fitted_baseline(fitter, unweighted, strata, centred @ coef.to_numpy(), weights):
-        raise mismatch("its covariates or strata differ")
+        raise data_mismatch_error("its covariates or strata differ")
 
     rows_were_repeated = rows.size > unweighted.n_rows
     if rows_were_repeated and record.failure_times()[1].max() > 1:
@@ -231,7 +231,7 @@ def _read_coxph_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
     if fitter.entry_col is not None:
         entry = in_ticks(fitted_column(frame, fitter.entry_col))
         if not same_rows([times, entry], [fitter.durations, fitter.entries]):
-            raise mismatch("its entry times differ")
+            raise data_mismatch_error("its entry times differ")
     if fitter.cluster_col is None:
         return record
     clusters = fitted_column(frame, fitter.cluster_col)
@@ -239,7 +239,7 @@ def _read_coxph_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
     # estimate nor the baseline depends on them, so nothing else could show that they differ.
     stored_clusters = fitter._clusters  # noqa: SLF001
     if not _same_groups(clusters, times, stored_clusters, fitter.durations):
-        raise mismatch("its clusters differ")
+        raise data_mismatch_error("its clusters differ")
     return with_groups(record, clusters, clustered=True)
 
 
@@ -253,12 +253,12 @@ def _read_time_varying_outcome(fitter: Fitter, frame: pd.DataFrame) -> Record:
     in_fitter = [in_ticks(stored[label]) for label in ("stop", "event", "start")]
     in_table = [in_ticks(values) for values in (stop, events, start)]
     if not same_rows([*in_table, read_weights(fitter, frame)], [*in_fitter, fitter.weights]):
-        raise mismatch("its rows, times, events or weights differ")
+        raise data_mismatch_error("its rows, times, events or weights differ")
     if fitter.id_col is None:
         return record
     ids, stored_ids = fitted_column(frame, fitter.id_col), stored.index.get_level_values(-1)
     if not _same_groups(ids, in_ticks(stop), stored_ids, in_ticks(stored["stop"])):
-        raise mismatch("its ids differ")
+        raise data_mismatch_error("its ids differ")
     return with_groups(record, ids, clustered=False)
 
 
@@ -332,7 +332,7 @@ def _read_parametric_regression(fitter: Fitter, name: str, df: pd.DataFrame) -> 
         penalty,
     )
     if not agrees:
-        raise mismatch("its covariates or entry times differ")
+        raise data_mismatch_error("its covariates or entry times differ")
 
     # These fitters have no attribute for their formula. They keep formulaic's record of it in
     # ``regressors``, or else a list of columns.
@@ -422,7 +422,7 @@ def _match_univariate(fitter: Fitter, frame: pd.DataFrame) -> RowMatch:
     """Find the fitter's rows in the table by their values, since it keeps arrays and no labels."""
     times, status = stored_times_and_status(fitter)
     if len(frame) != len(times):
-        raise mismatch(f"it has {len(frame):,} rows, and not {len(times):,}")
+        raise data_mismatch_error(f"it has {len(frame):,} rows, and not {len(times):,}")
     stored = {
         "durations": times,
         "events or upper bounds": status,
@@ -459,12 +459,12 @@ def _compare_log_likelihood(
     Both come from our log-likelihood of the ``record`` at the fitter's ``parameters``. If the times
     were timedeltas, the record is in days and the parameters are in ticks, ``ticks`` to the day.
     """
-    if name == GENERALISED_GAMMA and abs(parameters["Q"]) > LARGEST_Q:
+    if name == GENERALISED_GAMMA and abs(parameters["Q"]) > MAX_Q:
         return no_shortfall, True  # Q is outside our range, where our likelihood cannot judge.
     distribution, log_ticks = DISTRIBUTIONS[name], np.log(ticks or 1.0)
     location_in_days = parameters[distribution.location] - log_ticks
     hazard = Hazard.at(distribution, parameters | {distribution.location: location_in_days})
-    weights = record.weights if record.sampling is None else record.sampling
+    weights = record.units_per_row if record.sampling_weights is None else record.sampling_weights
     upper = record.end
     table = GroupedTable(
         np.arange(record.n_rows), record.start, record.times, upper, weights / weights.mean()

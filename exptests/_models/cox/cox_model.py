@@ -39,14 +39,14 @@ from exptests._models.fitted_model import (
 )
 from exptests._models.maximum_likelihood import (
     Estimate,
-    FewClusters,
+    FewClustersCorrection,
     find_maximum,
     invert_information,
 )
 from exptests._models.model_data import StandardisedCovariates
 from exptests._models.score_test import LEVEL, OBSERVED_SHARE, Martingales
-from exptests._numerics.batches import by_cluster
-from exptests._numerics.linear_algebra import WeightedSums, whitener
+from exptests._numerics.batches import sum_by_cluster
+from exptests._numerics.linear_algebra import WeightedCrossProducts, whitener
 from exptests._numerics.optimisation import maximise
 from exptests._recording.readings import AUTO
 from exptests._resampling import policy
@@ -79,7 +79,7 @@ def fit_cox(
     # Each baseline absorbs its stratum's mean, and sums of risks of one size lose fewer digits.
     sums = np.column_stack([np.bincount(strata, column) for column in covariates.x.T])
     stratum_means = sums / np.bincount(strata).clip(1)[:, None]
-    design = WeightedSums(covariates.x - stratum_means[strata])
+    design = WeightedCrossProducts(covariates.x - stratum_means[strata])
     if (constant := design.x.std(axis=0) < 1e-8).any():
         raise FitError(
             f"Column {columns[constant.argmax()]!r} is constant within every stratum, "
@@ -193,22 +193,24 @@ class CoxModel(FittedModel):
         return replace(self, estimate=estimate)
 
     @cached_property
-    def few_clusters(self) -> FewClusters:
+    def few_clusters(self) -> FewClustersCorrection:
         return self.few_clusters_of(None)
 
-    def few_clusters_of(self, stratum: int | None) -> FewClusters:
+    def few_clusters_of(self, stratum: int | None) -> FewClustersCorrection:
         """Return the correction whose intercept is the baseline of this stratum, or of them all.
 
         Subtracting a stratum's mean covariates stands in for giving it an intercept.
         """
         assert self.clusters is not None
         x, strata, expected = self._centred_x, self.partial_fit.strata, self.row_information
-        totals = by_cluster(strata, expected).clip(1e-300)
-        means = by_cluster(strata, expected[:, None] * x) / totals[:, None]
+        totals = sum_by_cluster(strata, expected).clip(1e-300)
+        means = sum_by_cluster(strata, expected[:, None] * x) / totals[:, None]
         intercept = np.ones(len(x))
         if stratum is not None:
             intercept, means[stratum] = 1.0 * (strata == stratum), 0.0
-        return FewClusters(np.column_stack([intercept, x - means[strata]]), expected, self.clusters)
+        return FewClustersCorrection(
+            np.column_stack([intercept, x - means[strata]]), expected, self.clusters
+        )
 
     # Ties.
 
@@ -337,10 +339,13 @@ class CoxModel(FittedModel):
 
         The result is for one unit of each row. A row with no units gets NaN.
         """
-        units, rows = self.record.repeated(self.record.weights)
+        units, rows = self.record.repeated(self.record.units_per_row)
         x, strata = self.matrix[rows], self.strata[rows]
         risk_index = RiskSetIndex(units.at_face_value(), strata, self.fits.sets.efron)
-        sets, predictor = RiskSets.observed(risk_index, units.sampling), self._predictor(x, strata)
+        sets, predictor = (
+            RiskSets.observed(risk_index, units.sampling_weights),
+            self._predictor(x, strata),
+        )
         fits = type(self.fits)(sets, predictor[:, None])
         values = residuals(_martingales_of(fits, x - x.mean(axis=0)))
         result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
@@ -348,7 +353,7 @@ class CoxModel(FittedModel):
         return result
 
     def martingale_residuals(self) -> Array:
-        weights = 1.0 if self.record.sampling is None else self.record.sampling
+        weights = 1.0 if self.record.sampling_weights is None else self.record.sampling_weights
         return self._by_record_row(lambda fits: fits.residuals()[0]) / weights
 
     def schoenfeld_residuals(self) -> Array:

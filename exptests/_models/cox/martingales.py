@@ -103,7 +103,7 @@ class CoxMartingales(Martingales):
         mean_weights = (2 * s - 1) * weighted_products.T.copy()
         mean_weights = np.broadcast_to(mean_weights, (sets.n_samples, *mean_weights.shape))
         at_means = partial(self._means_plus_own, c)
-        self.parts = [
+        self.information_terms = [
             InformationTerms(row_weights, np.asarray, self.x),
             InformationTerms(mean_weights, at_means, at_means(self.x)),
         ]
@@ -203,7 +203,7 @@ class MarginalMartingales(Martingales):
         row_weights *= 1 - s
         multipliers = np.vstack([(s - 1) * terms.information, s * self._failure_information])
         weights = multipliers.T[:, None] * np.vstack([products, products[risk_index.tie]]).T
-        self.parts = [
+        self.information_terms = [
             InformationTerms(_units_last(row_weights), np.asarray, x),
             InformationTerms(weights, self._at_terms, self._at_terms(x)),
         ]

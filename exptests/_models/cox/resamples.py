@@ -14,12 +14,12 @@ from typing import Self
 
 import numpy as np
 
-from exptests._data.sample import Counted, Sample, take
+from exptests._data.sample import CountedSample, Sample, take
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fitted_model import ExpectedFailures, RefitSource, spread_evenly
 from exptests._models.model_data import has_rare_failures, n_survivor_rows
-from exptests._numerics.batches import representatives
-from exptests._numerics.linear_algebra import WeightedSums
+from exptests._numerics.batches import representative_rows
+from exptests._numerics.linear_algebra import WeightedCrossProducts
 from exptests._numerics.optimisation import maximise
 from exptests._resampling import policy
 from exptests._types import Array
@@ -158,7 +158,7 @@ class CoxFits:
         times = np.hstack([failures.T, exits.T, entries.T])
         counts = np.r_[np.zeros(len(failures)), row_counts, -row_counts]
         counts = np.broadcast_to(counts, times.shape)
-        return Counted(times, counts == 0, counts=counts)
+        return CountedSample(times, counts == 0, counts=counts)
 
 
 class CoxRefits(RefitSource):
@@ -174,7 +174,9 @@ class CoxRefits(RefitSource):
 
     description = "refits of the Cox model"
 
-    def __init__(self, sets: RiskSets, design: WeightedSums, strata: Array, beta: Array) -> None:
+    def __init__(
+        self, sets: RiskSets, design: WeightedCrossProducts, strata: Array, beta: Array
+    ) -> None:
         self.design, self.strata, self.beta, self.width = design, strata, beta, strata.size
         self.observed = CoxFits(sets, design.x @ beta[:, None])
         self.risks = np.exp(self.observed.predictor[:, 0])
@@ -264,14 +266,16 @@ class SampledCohort(RefitSource):
         whole, expected = cohort.observed.sets.risk_index, cohort.intensity.expected
         n_failures, survivors = whole.failing.size, whole.order[~whole.events]
         survivors = survivors[np.argsort(expected[survivors], kind="stable")]
-        chosen, counts = representatives(
+        chosen, counts = representative_rows(
             np.ones(survivors.size), expected[survivors], n_survivor_rows(n_failures)
         )
         self._rows = rows = np.r_[whole.failing, survivors[chosen]]
         counts, strata = np.r_[np.ones(n_failures), counts], cohort.strata[rows]
         risk_index = RiskSetIndex(take(whole.sample, rows), strata, efron=False)
         sets = replace(RiskSets.observed(risk_index), counts=counts)
-        self._sampled = CoxRefits(sets, WeightedSums(cohort.design.x[rows]), strata, cohort.beta)
+        self._sampled = CoxRefits(
+            sets, WeightedCrossProducts(cohort.design.x[rows]), strata, cohort.beta
+        )
         self._intensity = Intensity(sets, self._sampled.risks * counts)
         self.width, self.description = rows.size, f"{cohort.description}, on sampled survivors"
 

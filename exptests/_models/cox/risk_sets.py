@@ -14,8 +14,8 @@ from numpy.polynomial.legendre import legvander
 from scipy import sparse, stats
 
 from exptests._data.sample import Sample, failed
-from exptests._numerics.batches import accumulate, dot
-from exptests._numerics.linear_algebra import WeightedSums
+from exptests._numerics.batches import cumsum_in_place, dot
+from exptests._numerics.linear_algebra import WeightedCrossProducts
 from exptests._numerics.optimisation import Objective
 from exptests._types import Array
 
@@ -175,7 +175,7 @@ class RiskSets:
             changes = shares @ self._add_into(self._exit_cells, shares.shape[1], risks, f)
         if self._entry_cells is not None:
             changes -= self._add_into(self._entry_cells, n_slots, risks, f)
-        accumulate(changes[:0:-1])
+        cumsum_in_place(changes[:0:-1])
         return changes[1:].reshape(n_slots - 1, self.n_samples, -1)
 
     def totals(self, risks: Array) -> Array:
@@ -189,7 +189,7 @@ class RiskSets:
         """
         cumulative = np.zeros((len(steps) + 1, steps[0].size))
         cumulative[1:] = steps.reshape(len(steps), -1)
-        accumulate(cumulative)
+        cumsum_in_place(cumulative)
         at_slots = cumulative if self._efron_shares is None else self._efron_shares.T @ cumulative
         sums = at_slots.reshape(-1, *steps.shape[2:]).take(self._exit_cells, axis=0)
         if self._entry_cells is not None:
@@ -214,7 +214,7 @@ class RiskSets:
         It is taken before each failure, and after the last, and runs on through all the strata.
         """
         steps = self.tie_mean_weights / replace(self, efron=False).totals(risks)
-        return accumulate(np.vstack([np.zeros(self.n_samples), steps]))
+        return cumsum_in_place(np.vstack([np.zeros(self.n_samples), steps]))
 
     def unit_scores(self, risks: Array, f: Array, g: Array) -> Array:
         """Return one sample's score residuals, shape (n_units, n_columns).
@@ -238,7 +238,7 @@ class RiskSets:
         totals = self.totals(self.risks(predictor))
         return np.asarray(np.sum(at_failures - self.tie_mean_weights * np.log(totals), axis=0))
 
-    def objective(self, design: WeightedSums) -> Objective:
+    def objective(self, design: WeightedCrossProducts) -> Objective:
         """Return the log partial likelihood as a function of the coefficients, with U and I.
 
         If e_i is a unit's expected number of failures, and m_j the mean of x in a risk set, then

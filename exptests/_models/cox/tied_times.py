@@ -14,7 +14,13 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._exceptions import FitError, TiesWarning
-from exptests._messages import Messages, as_notes, as_warnings, calibration_warnings, listed
+from exptests._messages import (
+    Messages,
+    as_notes,
+    as_warnings,
+    calibration_warnings,
+    comma_separated,
+)
 from exptests._models.cox.baseline import BreslowEstimator
 from exptests._models.cox.marginal_likelihood import (
     MarginalCox,
@@ -255,6 +261,6 @@ def tie_messages(
             f"The estimates follow {rule} rule for ties, which these times bias by more than a "
             "standard error, as they do proportional_hazards(). The p-value allows for that. With "
             "ties='auto', the exact marginal likelihood gives the coefficients "
-            f"{listed([f'{coef:.4g} for {label}' for label, coef in unbiased_coef.items()])}."
+            f"{comma_separated([f'{coef:.4g} for {label}' for label, coef in unbiased_coef.items()])}."
         )
     return messages

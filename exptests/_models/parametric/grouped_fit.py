@@ -23,7 +23,7 @@ from scipy import optimize
 from exptests._data.censoring import at_risk
 from exptests._data.record import Record
 from exptests._data.rounding_step import ROUNDED, Grid
-from exptests._data.sample import Counted, take
+from exptests._data.sample import CountedSample, take
 from exptests._distributions.base import Hazard
 from exptests._distributions.exponential import Exponential, constant_hazard
 from exptests._exceptions import FitError
@@ -35,15 +35,15 @@ from exptests._recording.grouped_data import (
     GroupedBatch,
     GroupedFits,
     GroupedTable,
-    early_share,
-    information,
-    joined,
+    concatenate_tables,
     life_table_log_likelihood,
+    relative_information,
+    x_over_expm1,
 )
-from exptests._recording.readings import plausible
-from exptests._recording.rounding import ExactTimes, Rounding, censored_at, fit_study_end
+from exptests._recording.readings import plausible_positions
+from exptests._recording.rounding import EquivalentExactTimes, Rounding, censored_at, fit_study_end
 from exptests._recording.schemes import RecordingScheme
-from exptests._recording.table_reading import TableReading
+from exptests._recording.table_reading import RecordedTable
 from exptests._types import Array
 
 # The limits on Newton's steps for a constant rate, and on the alternations between a fit and the
@@ -92,7 +92,7 @@ class ConstantRateLikelihood(ParametricLikelihood):
         mean = np.where(exposure > 1e-12 * to_midpoints, to_midpoints / counts.sum(axis=1), np.nan)
         for _ in range(_MAX_NEWTON_STEPS):
             hazards = widths / mean[:, None]
-            s = early_share(hazards)
+            s = x_over_expm1(hazards)
             weighted = counts * s
             step = (mean * weighted.sum(axis=1) - exposure) / dot(weighted, s + hazards)
             mean = mean - step
@@ -110,8 +110,8 @@ def fit_batch(
 ) -> tuple[GroupedFits, Array]:
     """Fit a batch, and also return the share of its last cell that each study lasted."""
     share = np.ones(1)
-    if scheme.closing is not None:
-        batch, share = fit_study_end(batch, scheme.closing, fit)
+    if scheme.study_end_cell is not None:
+        batch, share = fit_study_end(batch, scheme.study_end_cell, fit)
     return GroupedFits(batch, fit(batch)), share
 
 
@@ -131,7 +131,7 @@ class GroupedFit:
 
     likelihood: ParametricLikelihood
     estimate: Estimate
-    reading: TableReading
+    reading: RecordedTable
     table: GroupedTable
     fitted: GroupedFits
     last_share: float
@@ -149,7 +149,7 @@ class GroupedFit:
     @cached_property
     def hazard(self) -> Hazard:
         """The fitted hazard of each pattern."""
-        return self.fitted.hazard.first()
+        return self.fitted.hazard.first_sample()
 
     def likelihood_rows(self) -> GroupedTable:
         """Return weighted rows whose ordinary interval likelihood has this fit as its maximum.
@@ -159,9 +159,11 @@ class GroupedFit:
         table, scheme = self.table, self.scheme
         if self.weights is not None:
             table = replace(table, counts=table.counts * self.weights[table.pattern])
-        if not (isinstance(scheme, Rounding) and scheme.partial):
+        if not (isinstance(scheme, Rounding) and scheme.has_partial_cells):
             return table
-        entering, leaving = replace(scheme, closing=None).shares(table, self.hazard)
+        entering, leaving = replace(scheme, study_end_cell=None).risk_set_weights(
+            table, self.hazard
+        )
         exits = [np.where(table.failed, table.lower, edge) for edge in scheme.cell(table.lower)]
         by_entry = zip(scheme.cell(table.entry), (entering, 1 - entering), strict=True)
         by_exit = zip(exits, (1 - leaving, leaving), strict=True)
@@ -169,7 +171,7 @@ class GroupedFit:
             replace(table, entry=entry, lower=lower, counts=table.counts * of_entry * of_exit)
             for (entry, of_entry), (lower, of_exit) in itertools.product(by_entry, by_exit)
         ]
-        table = joined(*copies)
+        table = concatenate_tables(*copies)
         return take(table, table.counts > 1e-9)
 
     def weighted(self, weights: Array) -> "GroupedFit":
@@ -180,7 +182,7 @@ class GroupedFit:
         return replace(self, estimate=estimate, fitted=fitted, weights=weights)
 
     @property
-    def expected_failures(self) -> float:
+    def total_hazard(self) -> float:
         """The hazard that the units ran up, with each failure at the end of its cell."""
         batch = self.fitted.batch.residuals(self.fitted.hazard)
         cells = batch.failed
@@ -200,15 +202,15 @@ class GroupedFit:
     @property
     def informative_batch(self) -> GroupedBatch:
         """The data, less a last cell whose failures were spent on estimating the study's end."""
-        if self.scheme.closing is None or self.last_share == 1:
+        if self.scheme.study_end_cell is None or self.last_share == 1:
             return self.fitted.batch
-        return censored_at(self.fitted.batch, self.scheme.closing[0])
+        return censored_at(self.fitted.batch, self.scheme.study_end_cell[0])
 
     @property
     def effective_events(self) -> float:
         """The number of exact failures that would estimate the rate as precisely."""
         cells = self.informative_batch.residuals(self.fitted.hazard).failed
-        return float(np.sum(cells.counts * information(cells.upper - cells.lower)))
+        return float(np.sum(cells.counts * relative_information(cells.upper - cells.lower)))
 
 
 def _fit_again(
@@ -226,17 +228,17 @@ def _fit_again(
     return replace(likelihood, start=last.theta).fit(batch, nearest=nearest)
 
 
-def _refuse_too_few_cells(reading: TableReading, likelihood: ParametricLikelihood) -> None:
+def _refuse_too_few_cells(reading: RecordedTable, likelihood: ParametricLikelihood) -> None:
     """Raise an error if the model would fit the table whatever its counts."""
     x, distribution = likelihood.covariates.x, likelihood.distribution
-    table, scheme = reading.rounded_exits.table, reading.scheme
+    table, scheme = reading.rounded_table.table, reading.scheme
     n_cells, n_parameters = scheme.n_cells(table), len(distribution.parameters)
     n_covariates = x.shape[1]
     # As many cells as the baseline has parameters will do if several patterns must share it.
     n_patterns = len(np.unique(x, axis=0)) if n_covariates and n_cells <= n_parameters else 1
     would_be_saturated = n_patterns * n_parameters <= n_parameters + n_covariates
     needed = max(2, n_parameters + 1 if would_be_saturated else n_parameters)
-    if scheme.closing is not None and table.upper.min() > scheme.closing[0]:
+    if scheme.study_end_cell is not None and table.upper.min() > scheme.study_end_cell[0]:
         cause = "Every failure is in the last cell, in which the study ended at an unknown moment"
     elif n_cells < needed:
         cause = (
@@ -246,7 +248,7 @@ def _refuse_too_few_cells(reading: TableReading, likelihood: ParametricLikelihoo
     else:
         return
     remedy = "Record them more finely, or add a readout."
-    if scheme.closing is not None:
+    if scheme.study_end_cell is not None:
         remedy = "If the survivors were seen working at their times, pass censored_times='exact'."
     elif isinstance(scheme, Rounding):
         remedy = (
@@ -260,20 +262,20 @@ def _with_study_end(
 ) -> GroupedTable:
     """Move the last survivors to the study's estimated end, after a share of the cell's hazard."""
     rows = ~table.failed & (table.lower > cell[0])
-    hazard, times = hazard.of(table.pattern[rows]), table.lower.copy()
+    hazard, times = hazard.for_patterns(table.pattern[rows]), table.lower.copy()
     start, end = (hazard.cumulative(np.full(np.count_nonzero(rows), edge)) for edge in cell)
     times[rows] = hazard.inverse(start + max(share, 1e-6) * (end - start)).clip(*cell)
     entry = np.where(rows, np.minimum(table.entry, times), table.entry)
     return replace(table, entry=entry, lower=times)
 
 
-def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> GroupedFit:
+def fit_grouped(reading: RecordedTable, likelihood: ParametricLikelihood) -> GroupedFit:
     """Fit one reading of a table.
 
     A unit that entered or left inside a cell is given an equivalent exact time. That time depends a
     little on the hazard, so the times and the fit are updated in turn until they agree.
     """
-    scheme, table = reading.scheme, reading.rounded_exits.table
+    scheme, table = reading.scheme, reading.rounded_table.table
     _refuse_too_few_cells(reading, likelihood)
     estimates: list[Estimate] = []
 
@@ -287,16 +289,18 @@ def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> Grou
 
     exits = table.exits
     hazard = constant_hazard(table.n_failures / np.sum(table.counts * exits))
-    if not (isinstance(scheme, Rounding) and scheme.partial):
+    if not (isinstance(scheme, Rounding) and scheme.has_partial_cells):
         fitted = fit(table, hazard)[0]
         return GroupedFit(likelihood, estimates[-1], reading, table, fitted, 1.0)
-    exact_times = ExactTimes(reading.rounded_exits, scheme, likelihood.covariates.x, hazard)
+    exact_times = EquivalentExactTimes(
+        reading.rounded_table, scheme, likelihood.covariates.x, hazard
+    )
     previous = np.zeros(exits.size)
     for _ in range(_MAX_ALTERNATIONS):
         table = exact_times(hazard)
         fitted, share = fit(table, hazard)
-        hazard = fitted.hazard.first()
-        residuals = hazard.of(table.pattern).cumulative(exits)
+        hazard = fitted.hazard.first_sample()
+        residuals = hazard.for_patterns(table.pattern).cumulative(exits)
         if np.allclose(residuals, previous, rtol=1e-4, atol=1e-9):
             break
         previous = residuals
@@ -306,8 +310,8 @@ def fit_grouped(reading: TableReading, likelihood: ParametricLikelihood) -> Grou
             "came or went inside their cells: the times are recorded too coarsely to test. Give "
             "the times of entry and censoring unrounded, or use a simpler model."
         )
-    if scheme.closing is not None:
-        table = _with_study_end(table, scheme.closing, share[0], hazard)
+    if scheme.study_end_cell is not None:
+        table = _with_study_end(table, scheme.study_end_cell, share[0], hazard)
     return GroupedFit(likelihood, estimates[-1], reading, table, fitted, float(share[0]))
 
 
@@ -330,10 +334,10 @@ def _cells_with_batches(
         # Edges lie at whole or half steps, and the quarter keeps floating-point noise off both.
         return np.asarray(np.floor(times / grid.width - grid.origin + 0.25))
 
-    ends, hazard, counts = ends[rows], hazard.of(table.pattern[rows]), table.counts[rows]
+    ends, hazard, counts = ends[rows], hazard.for_patterns(table.pattern[rows]), table.counts[rows]
     cells, first_row, cell_of = np.unique(cell_number(ends), return_index=True, return_inverse=True)
     n_moving, adjacent = np.bincount(cell_of, counts), np.diff(cells) == 1
-    exits = Counted(cell_number(table.exits), counts=table.counts)
+    exits = CountedSample(cell_number(table.exits), counts=table.counts)
 
     # The numbers in the neighbouring cells. The next one's is scaled up, since far fewer units are
     # left there if cells are wide.
@@ -379,17 +383,17 @@ def _entering_at(end: float, record: Record, share: float) -> Record:
 def _with_late_zeros(record: Record, share: float) -> Record:
     """Set the share of the entries at 0 that were late ones, rounded down."""
     assert record.grid is not None
-    return replace(record, grid=replace(record.grid, late_zeros=share))
+    return replace(record, grid=replace(record.grid, late_share_of_zero_entries=share))
 
 
 def _late_zeros_matter(grid: Grid, fit: GroupedFit) -> bool:
     """Say whether the error in the guessed number of entries rounded to 0 can distort a test."""
-    table, late_shares = fit.reading.rounded_exits.table, fit.reading.rounded_exits.entry
+    table, late_shares = fit.reading.rounded_table.table, fit.reading.rounded_table.p_rounded_entry
     in_first_cell = (late_shares > 0) & (table.entry < (1.25 + grid.first_edge) * grid.width)
     if not in_first_cell.any():
         return False
     entry = table.entry[in_first_cell]
-    missed_hazards = fit.hazard.of(table.pattern[in_first_cell]).cumulative(entry / 2)
+    missed_hazards = fit.hazard.for_patterns(table.pattern[in_first_cell]).cumulative(entry / 2)
     missed_failures = np.sum((table.counts * late_shares)[in_first_cell] * missed_hazards)
     n_failures = table.counts[table.upper <= entry.max()].sum()
     error = _RELATIVE_ERROR_OF_LATE_ZEROS * missed_failures
@@ -400,16 +404,18 @@ def _unknown_moments(grid: Grid, fit: GroupedFit) -> Iterator[_UnknownMoment]:
     """Yield each unknown moment that matters to this fit."""
     if _late_zeros_matter(grid, fit):
         yield _with_late_zeros
-    rounded_exits, closing = fit.reading.rounded_exits, fit.scheme.closing
+    rounded_exits, closing = fit.reading.rounded_table, fit.scheme.study_end_cell
     table = rounded_exits.table
     # The fit itself estimates when the last survivors left.
-    leaving = rounded_exits.exit & (table.lower <= (np.inf if closing is None else closing[0]))
+    leaving = rounded_exits.is_rounded_exit & (
+        table.lower <= (np.inf if closing is None else closing[0])
+    )
     # The ends of the cells of the first time of censoring, and of late entry, that can be recorded.
     second_end = (2 + grid.first_edge) * grid.width
     first_end_of_exits = second_end if grid.first_edge == -1 else second_end - grid.width
     for move, rows, ends, first_end in (
         (_leaving_at, leaving, table.lower, first_end_of_exits),
-        (_entering_at, rounded_exits.entry == 1, table.entry, second_end),
+        (_entering_at, rounded_exits.p_rounded_entry == 1, table.entry, second_end),
     ):
         if rows.any():
             for end in _cells_with_batches(table, rows, ends, first_end, grid, fit.hazard):
@@ -493,4 +499,6 @@ def plausible_fits(readings: list[Record], fit: Callable[[Record], _Fit]) -> lis
         assert best.record.grid is not None
         for unknown in list(_unknown_moments(best.record.grid, _grouped(best))):
             best = fits.search(unknown, best)
-    return [fits.tried[i] for i in plausible(list(map(_relative_log_likelihood, fits.tried)))]
+    return [
+        fits.tried[i] for i in plausible_positions(list(map(_relative_log_likelihood, fits.tried)))
+    ]

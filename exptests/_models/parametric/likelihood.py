@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from exptests._data.sample import Counted, Sample, failed, take
+from exptests._data.sample import CountedSample, Sample, failed, take
 from exptests._distributions.base import (
     IDENTITY,
     Derivatives,
@@ -29,12 +29,12 @@ from exptests._exceptions import FitError
 from exptests._models.maximum_likelihood import Estimate, find_maximum, invert_information
 from exptests._models.model_data import StandardisedCovariates
 from exptests._numerics.batches import sums_by_key
-from exptests._numerics.linear_algebra import WeightedSums
+from exptests._numerics.linear_algebra import WeightedCrossProducts
 from exptests._numerics.optimisation import (
     Limits,
     Objective,
     ascend,
-    ascend_within,
+    ascend_across_kinks,
     composed,
     jacobian,
 )
@@ -43,8 +43,8 @@ from exptests._recording.grouped_data import (
     GroupedBatch,
     GroupedTable,
     RiskSetChanges,
+    concatenate_changes,
     expected_residuals,
-    side_by_side,
 )
 from exptests._types import Array
 
@@ -95,7 +95,7 @@ class LikelihoodTerms:
         if isinstance(batch, GroupedBatch):
             return cls._of_grouped(batch, scale)
         u, events = scale.standardise(batch.times), failed(batch).astype(np.float64)
-        counts = batch.counts if isinstance(batch, Counted) else None
+        counts = batch.counts if isinstance(batch, CountedSample) else None
         if batch.entry is None:
             return cls(u, events, counts)
         # Resamples keep the data's times of entry.
@@ -117,7 +117,7 @@ class LikelihoodTerms:
         if is_wide.any():
             changes.append(RiskSetChanges(cells.pattern, cells.upper, is_wide))
             intervals = _Intervals(cells.counts, cells.lower > 0, is_wide)
-        terms = side_by_side(*changes)
+        terms = concatenate_changes(*changes)
         # A term that counts for nothing is moved to a time at which it cannot overflow.
         used = (terms.times > 0) & (terms.counts != 0)
         u = np.where(used, scale.standardise(terms.times), 0.0)
@@ -197,7 +197,9 @@ def log_likelihood(batch: Batch, hazard: Hazard) -> float:
     """Return the log-likelihood of a batch of one, with densities in the user's unit of time."""
     scale = hazard.distribution.time_scale
     terms = LikelihoodTerms.of(batch, scale)
-    by_term = terms.contributions(hazard if terms.pattern is None else hazard.of(terms.pattern))
+    by_term = terms.contributions(
+        hazard if terms.pattern is None else hazard.for_patterns(terms.pattern)
+    )
     exact = terms.exact_failures > 0
     per_failure = scale.log_jacobian(scale.to_times(terms.u[exact]))
     if by_term.per_failure is not None:
@@ -275,13 +277,13 @@ class Search:
 
         With ``to_limit``, a supremum that is reached only at infinity counts as a maximum.
         """
-        theta, converged, value = ascend_within(
+        theta, converged, value = ascend_across_kinks(
             self.objective, starts, self.concave, to_limit, self.limits
         )
         return theta, converged & self.admits(theta), value
 
     @cached_property
-    def plain_fit(self) -> tuple[Array, Array, Array]:
+    def simpler_fit(self) -> tuple[Array, Array, Array]:
         """The fit of the simpler distribution that this one extends, in the form of `climb`.
 
         The further parameters are held at the first guess, where the two distributions agree.
@@ -299,7 +301,7 @@ class Search:
 
         It derives them from the fit of the simpler distribution, and from that fit's residuals.
         """
-        p, cells, theta = self._n_linear, self.terms.failures, self.plain_fit[0]
+        p, cells, theta = self._n_linear, self.terms.failures, self.simpler_fit[0]
         intercept, coefficients = theta[:, :1], theta[:, 1:p]
         predictor, ancillary = intercept, tuple(theta[:, p:].T[..., None])
         if p > 1:
@@ -399,8 +401,10 @@ class ParametricLikelihood:
         return replace(self, covariates=self.covariates.select(rows))
 
     @cached_property
-    def _design(self) -> WeightedSums:
-        return WeightedSums(np.column_stack([np.ones(len(self.covariates.x)), self.covariates.x]))
+    def _design(self) -> WeightedCrossProducts:
+        return WeightedCrossProducts(
+            np.column_stack([np.ones(len(self.covariates.x)), self.covariates.x])
+        )
 
     @property
     def _coefficients(self) -> slice:
@@ -445,7 +449,10 @@ class ParametricLikelihood:
         """Return the log-likelihood up to a constant, with its gradient and its information."""
         design, n_exact = self._design, terms.exact_failures.sum(axis=1, keepdims=True)
         if terms.pattern is not None and terms.pattern.ndim == 1:
-            design, terms = WeightedSums(design.x[terms.pattern]), replace(terms, pattern=None)
+            design, terms = (
+                WeightedCrossProducts(design.x[terms.pattern]),
+                replace(terms, pattern=None),
+            )
         p, all_samples = design.x.shape[1], np.arange(len(terms.u))
 
         def objective(theta: Array, samples: Array) -> tuple[Array, Array, Array]:
@@ -453,7 +460,7 @@ class ParametricLikelihood:
             predictor = theta[:, :p] @ design.x.T if p > 1 else theta[:, :1]
             hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
             if selected.pattern is not None:
-                hazard = hazard.of(selected.pattern)
+                hazard = hazard.for_patterns(selected.pattern)
             by_term = selected.contributions(hazard)
             return _add_up_terms(by_term, design, selected.pattern, n_exact[samples])
 
@@ -527,7 +534,7 @@ class ParametricLikelihood:
             self.covariates.x,
             self._coefficients,
             has_ridges=distribution.has_local_maxima,
-            cause=distribution.no_fit,
+            cause=distribution.no_fit_advice,
         )
         information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
         if not self.fixed:
@@ -554,7 +561,7 @@ class ParametricLikelihood:
         x = self.covariates.x if x is None else x
         terms = LikelihoodTerms.of(GroupedBatch.of_table(table), self.distribution.time_scale)
         assert terms.pattern is not None
-        by_term = terms.contributions(self.hazard(theta[None], x).of(terms.pattern))
+        by_term = terms.contributions(self.hazard(theta[None], x).for_patterns(terms.pattern))
         of_predictor, *of_ancillary = (
             _sum_by_row(terms.pattern, len(x), scores)[0]
             for scores in by_term.scores(terms.exact_failures)
@@ -572,7 +579,7 @@ def _sum_by_row(pattern: Array | None, n_rows: int, values: Array) -> Array:
 
 
 def _add_up_terms(
-    by_term: Derivatives, design: WeightedSums, pattern: Array | None, n_exact: Array
+    by_term: Derivatives, design: WeightedCrossProducts, pattern: Array | None, n_exact: Array
 ) -> tuple[Array, Array, Array]:
     """Return each sample's log-likelihood, gradient and information.
 

@@ -34,9 +34,9 @@ from exptests._numerics.batches import dot, gaps, sum_after, sums_by_key
 from exptests._recording.grouped_data import (
     FailureIntervals,
     GroupedFits,
-    early_share,
     expected_residuals,
-    information,
+    relative_information,
+    x_over_expm1,
 )
 from exptests._types import Array
 
@@ -112,9 +112,9 @@ class ResidualPaths:
         batch = fits.batch.residuals(fits.hazard)
         cells, alive, widths = batch.failed, batch.alive, batch.failed.upper - batch.failed.lower
         is_wide = widths > _MIN_RELATIVE_WIDTH * cells.upper
-        share = early_share(widths)
+        share = x_over_expm1(widths)
         per_width = cells.counts / np.where(is_wide, widths, np.inf)
-        odds, inside = per_width * share, per_width * (information(widths) - share)
+        odds, inside = per_width * share, per_width * (relative_information(widths) - share)
         points = [
             _PathPoint(cells.pattern, cells.lower, cells.counts + odds, cells.counts - inside),
             _PathPoint(cells.pattern, cells.upper, -odds, inside),
@@ -130,7 +130,7 @@ class ResidualPaths:
     def part(self, samples: slice) -> "ResidualPaths":
         """Select some samples of the batch."""
         return ResidualPaths(
-            self.hazard.part(samples),
+            self.hazard.for_samples(samples),
             take(self.failed, samples),
             self.exact_counts[samples],
             [take(point, samples) for point in self.points],
@@ -210,7 +210,7 @@ class ParametricMartingales(Martingales):
         weights = self._integrate(products, lambda point: (1 - s) * point.information_weight)
         observed = pair_products(at_failures * np.sqrt(s * paths.failed.counts)[..., None])
         weights += self._sum_by_row([(pattern, observed)])
-        self.parts = [InformationTerms(weights, np.asarray, self.x)]
+        self.information_terms = [InformationTerms(weights, np.asarray, self.x)]
 
     # The steps and the time basis.
 
@@ -233,7 +233,9 @@ class ParametricMartingales(Martingales):
         mean = dot(shares, logs)[:, None]
         deviation = np.sqrt(dot(shares, (logs - mean) ** 2))[:, None].clip(1e-3)
         # If some units never fail, the last step ends just short of the highest cumulative hazard.
-        log_last = np.minimum(mean + _STEPS_TO * deviation, np.log(self._reference.bound) - 1e-3)
+        log_last = np.minimum(
+            mean + _STEPS_TO * deviation, np.log(self._reference.at_infinity) - 1e-3
+        )
         self._log_first = mean + _STEPS_FROM * deviation
         self._log_width = (log_last - self._log_first) / (n_steps - 1)
         ends = np.exp(self._log_first + self._log_width * np.arange(n_steps))
@@ -293,7 +295,7 @@ class ParametricMartingales(Martingales):
             return at_steps
         lower, upper = (self._integrals_to(self._time_basis, end) for end in self._locations[:2])
         widths = (cells.upper - cells.lower)[..., None]
-        means = (upper - lower) * (np.sqrt(information(widths)) / widths)
+        means = (upper - lower) * (np.sqrt(relative_information(widths)) / widths)
         return np.where((cells.counts > self._paths.exact_counts)[..., None], means, at_steps)
 
     # Integrals, by row of the design and by step.
@@ -379,7 +381,7 @@ class ParametricMartingales(Martingales):
 
     def effective_events(self) -> float:
         cells = self._paths.failed
-        return float(np.sum(cells.counts * information(cells.upper - cells.lower)))
+        return float(np.sum(cells.counts * relative_information(cells.upper - cells.lower)))
 
     def process(self, f: Array) -> Array:
         """Return the score process.
@@ -428,10 +430,10 @@ class ReweightedMartingales(ParametricMartingales):
         # The refit adds to each row's log hazard these multiples of the parameters' scores.
         self._shifts = {g: change[g] for g in self.fitted}
         self._shifts[LEVEL] = change[LEVEL] + self.x @ change[n_basis:]
-        weights, pairs = fits.parts[0].weights, pair_index(n_basis)
+        weights, pairs = fits.information_terms[0].weights, pair_index(n_basis)
         explained = sum(shift * weights[:, pairs[g]] for g, shift in self._shifts.items())
         self.integrals = factors * fits.integrals - explained
-        self.parts = [InformationTerms(factors * weights, np.asarray, self.x)]
+        self.information_terms = [InformationTerms(factors * weights, np.asarray, self.x)]
 
     def residuals(self) -> Array:
         shifted = self._time_basis[..., list(self._shifts)]

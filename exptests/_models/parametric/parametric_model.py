@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from exptests._data.censoring import at_risk
-from exptests._data.sample import Counted, Sample, follow_up
+from exptests._data.sample import CountedSample, Sample, follow_up
 from exptests._distributions.base import Hazard, LifetimeDistribution
 from exptests._models.fitted_model import (
     ExpectedFailures,
@@ -22,7 +22,7 @@ from exptests._models.fitted_model import (
     lifetime_bounds,
     spread_evenly,
 )
-from exptests._models.maximum_likelihood import FewClusters
+from exptests._models.maximum_likelihood import FewClustersCorrection
 from exptests._models.model_data import has_rare_failures
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.likelihood import ParametricLikelihood
@@ -44,11 +44,11 @@ from exptests._recording.grouped_data import (
     GroupedFits,
     GroupedTable,
     group_rows,
-    merged,
+    merge_identical_rows,
     truncated_quantiles,
 )
 from exptests._recording.rounding import Timestamps
-from exptests._recording.table_reading import as_given
+from exptests._recording.table_reading import read_unrounded_table
 from exptests._types import Array
 from exptests._work.seeds import REFERENCE, Seed
 
@@ -77,15 +77,15 @@ class ParametricModel(FittedModel):
         return self.likelihood.to_named(theta)
 
     @cached_property
-    def few_clusters(self) -> FewClusters:
+    def few_clusters(self) -> FewClustersCorrection:
         assert self.clusters is not None
         x = self.likelihood.covariates.x
         design = np.column_stack([np.ones(len(x)), x])
-        return FewClusters(design, self.row_information, self.clusters)
+        return FewClustersCorrection(design, self.row_information, self.clusters)
 
     def hazard_of(self, covariates: Array) -> Hazard:
         x = self.likelihood.covariates.standardise(covariates)
-        return self.likelihood.hazard(self.estimate.theta[None], x).first()
+        return self.likelihood.hazard(self.estimate.theta[None], x).first_sample()
 
     def cumulative_hazard(self, covariates: Array, times: Array) -> Array:
         return self.hazard_of(covariates).cumulative(times)
@@ -95,24 +95,26 @@ class ParametricModel(FittedModel):
         return np.asarray(self.record.events - (self.cox_snell_residuals - entered).clip(0))
 
     def schoenfeld_residuals(self) -> Array:
-        record, used = self.record, self.record.weights > 0
+        record, used = self.record, self.record.units_per_row > 0
         centred = self.matrix - self.matrix[used].mean(axis=0)
         x = np.nan_to_num(centred)
         predictor = x @ self.coef
-        risks = record.weights * np.exp((predictor - predictor[used].max()).clip(max=0))
-        if record.sampling is not None:
-            risks *= record.sampling
+        risks = record.units_per_row * np.exp((predictor - predictor[used].max()).clip(max=0))
+        if record.sampling_weights is not None:
+            risks *= record.sampling_weights
         # A unit that failed as it entered, as rounding allows, was at risk then.
         entry = np.minimum(record.start, np.nextafter(record.times, -np.inf))
         total, *sums = (
-            at_risk(Counted(record.times, None, entry, counts=risks * column), record.times)
+            at_risk(CountedSample(record.times, None, entry, counts=risks * column), record.times)
             for column in (1.0, *x.T)
         )
         return np.asarray(centred - np.transpose(sums / total))
 
     def score_residuals(self) -> Array:
         record, x = self.record, self.likelihood.covariates.standardise(self.matrix)
-        weights = np.ones(record.n_rows) if record.sampling is None else record.sampling
+        weights = (
+            np.ones(record.n_rows) if record.sampling_weights is None else record.sampling_weights
+        )
         lower, upper = lifetime_bounds(record)
         table = GroupedTable(np.arange(record.n_rows), record.start, lower, upper, weights)
         return self.likelihood.row_scores(self.estimate.theta, table, x)
@@ -126,11 +128,11 @@ class ParametricModel(FittedModel):
         """
 
     @cached_property
-    def gain_over_plain(self) -> float:
+    def gain_over_simpler(self) -> float:
         """The rise in log-likelihood over the simpler distribution that this one extends."""
         search = self.tabulated.at_estimate.search(self.tabulated.fitted.batch)
         highest = search.objective(self.estimate.theta[None], np.zeros(1, np.intp))[0][0]
-        _, _, (of_simpler,) = search.plain_fit
+        _, _, (of_simpler,) = search.simpler_fit
         return float(highest - of_simpler)
 
     def _scores_at(self, rows: Array, residuals: Array, event: float) -> Array:
@@ -139,7 +141,7 @@ class ParametricModel(FittedModel):
         They are those of the log density if ``event`` is 1, and of the log survival if it is 0.
         """
         hazard = self.likelihood.hazard(self.estimate.theta[None])
-        working = hazard.first().of(rows).working
+        working = hazard.first_sample().for_patterns(rows).working
         u = self.distribution.inverse_cumulative_hazard(residuals, *working)
         derivatives = self.distribution.loglik_derivatives(u, np.full(u.size, event), *working)
         of_predictor, *of_ancillary = derivatives.scores(event)
@@ -210,12 +212,16 @@ class ExactTimesModel(ParametricModel):
     @cached_property
     def tabulated(self) -> GroupedFit:
         first, pattern = self._patterns
-        table = merged(replace(GroupedTable.of_sample(self.data, self.counts), pattern=pattern))
+        table = merge_identical_rows(
+            replace(GroupedTable.of_sample(self.data, self.counts), pattern=pattern)
+        )
         likelihood = self.likelihood.select(first)
         fitted = GroupedFits(
             GroupedBatch.of_table(table), likelihood.hazard(likelihood.start[None])
         )
-        return GroupedFit(likelihood, self.estimate, as_given(table), table, fitted, 1.0)
+        return GroupedFit(
+            likelihood, self.estimate, read_unrounded_table(table), table, fitted, 1.0
+        )
 
     def read_refits(self, refits: Refits) -> ResidualPaths:
         if isinstance(refits, ExactFits):
@@ -265,7 +271,7 @@ class GroupedTimesModel(ParametricModel):
         n_failures = min(self.sample.n_events, _N_SIMULATED_FAILURES // 10)
         n_resamples = _N_SIMULATED_FAILURES // n_failures
         cells = ResamplesFromFit(fit, "", n_failures).failures(n_resamples, rng)
-        hazard = fit.hazard.of(cells.pattern)
+        hazard = fit.hazard.for_patterns(cells.pattern)
         upper = hazard.cumulative(cells.upper)
         lower = np.minimum(hazard.cumulative(cells.lower), upper * (1 - _MIN_RELATIVE_WIDTH))
         # The mean gradient of the log hazard is that of the cumulative hazard, over the width.

@@ -15,11 +15,11 @@ import numpy as np
 
 from exptests._data.censoring import CensoringDistribution
 from exptests._data.sample import (
-    Counted,
+    CountedSample,
+    ImputedSample,
     Residuals,
     Sample,
-    Unrounded,
-    check_one_by_one,
+    check_expandable,
     failed,
     follow_up,
     simplified,
@@ -33,9 +33,9 @@ from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._recording.grouped_data import (
     GroupedFits,
     GroupedTable,
-    coarsened,
-    off_the_threshold,
-    thinned,
+    move_off_threshold,
+    thin_survivors,
+    thin_table,
     truncated_quantiles,
 )
 from exptests._recording.rounding import Rounding
@@ -56,14 +56,14 @@ class ExactFits:
     def of(cls, batch: Sample, hazard: Hazard, has_covariates: bool) -> Self:
         """Return the fits whose ``hazard`` has a row for each sample of the batch."""
         entry = None if batch.entry is None else hazard.cumulative(batch.entry)
-        reached = off_the_threshold(hazard.cumulative(batch.times), failed(batch), hazard)
+        reached = move_off_threshold(hazard.cumulative(batch.times), failed(batch), hazard)
         residuals = Residuals(reached, batch.events, entry)
         if batch.events is not None and has_covariates:
             # Unequal risks can hide how much hazard was run up after the last failure.
             last = np.max(batch.times, axis=1, where=batch.events, initial=0.0, keepdims=True)
             after_last = (residuals.times - hazard.cumulative(last)).clip(0, follow_up(residuals))
             residuals = replace(residuals, after_last=after_last)
-        return cls(residuals, hazard, batch.counts[0] if isinstance(batch, Counted) else None)
+        return cls(residuals, hazard, batch.counts[0] if isinstance(batch, CountedSample) else None)
 
     def sample(self) -> Sample:
         return self.residuals
@@ -79,15 +79,17 @@ class ExactRefits(RefitSource):
     def __init__(self, likelihood: ParametricLikelihood, data: Sample) -> None:
         self._likelihood, self._data, self.width = likelihood, data, data.n_obs
         self.description = f"refits of the {likelihood.distribution.name} model"
-        self._hazard = hazard = likelihood.hazard(likelihood.start[None]).first()
+        self._hazard = hazard = likelihood.hazard(likelihood.start[None]).first_sample()
         self._entry = 0.0 if data.entry is None else data.entry
         self._hazard_at_entry = 0.0 if data.entry is None else hazard.cumulative(data.entry)
         self._can_rescale_time = (
-            hazard.distribution.accelerated_time and np.isinf(hazard.bound).all()
+            hazard.distribution.accelerated_time and np.isinf(hazard.at_infinity).all()
         )
         durations = follow_up(data)
         self._censoring = CensoringDistribution(durations, failed(data))
-        self._share_censored_by_failure = self._censoring.share_before(durations)[failed(data)]
+        self._share_censored_by_failure = self._censoring.probability_before(durations)[
+            failed(data)
+        ]
         # A study that stopped at a failure has both failures and survivors at its last moment.
         failed_at_end = failed(data)[durations >= durations.max() * (1 - 1e-9)]
         self._ended_at_failure = bool(failed_at_end.any() and not failed_at_end.all())
@@ -156,7 +158,7 @@ class ExactRefits(RefitSource):
 _PickFailures = Callable[[Array, np.random.Generator], tuple[Array, Array, Array]]
 
 
-def one_row_each(table: GroupedTable, singly: Array) -> GroupedTable:
+def one_row_per_unit(table: GroupedTable, singly: Array) -> GroupedTable:
     """Expand the marked rows to one row for each of their units."""
     rows = np.repeat(np.arange(singly.size), np.where(singly, table.counts, 1))
     return take(replace(table, counts=np.where(singly, 1, table.counts)), rows)
@@ -204,8 +206,8 @@ class ObservedUnits:
 
     def __init__(self, table: GroupedTable, scheme: RecordingScheme, hazard: Hazard) -> None:
         self.patterns, pattern = np.unique(table.pattern, return_inverse=True)
-        self.hazard = hazard.of(self.patterns)
-        self.table = one_row_each(replace(table, pattern=pattern), table.failed)
+        self.hazard = hazard.for_patterns(self.patterns)
+        self.table = one_row_per_unit(replace(table, pattern=pattern), table.failed)
         self._observer = scheme.observer(self.table, self.hazard)
 
     def draw(
@@ -214,7 +216,7 @@ class ObservedUnits:
         """Return the failures and the survivors of each resample. None is followed past ``end``."""
         units, hazard = self.table, self.hazard
         censored_at, record = self._observer(size, rng)
-        censored_at, of_rows = censored_at.clip(max=end), hazard.of(units.pattern)
+        censored_at, of_rows = censored_at.clip(max=end), hazard.for_patterns(units.pattern)
         at_entry, at_censoring = of_rows.cumulative(units.entry), of_rows.cumulative(censored_at)
         probabilities = -np.expm1(at_entry - at_censoring).clip(max=0)
         # A unit that is followed for ever is drawn given that it fails, as not all need to.
@@ -227,7 +229,7 @@ class ObservedUnits:
         pattern, entry = units.pattern[picked], units.entry[picked]
         upper = np.take_along_axis(at_censoring, picked, 1)
         residuals = truncated_quantiles(at_entry[picked], upper, rng.random(upper.shape))
-        lifetimes = hazard.of(pattern).inverse(residuals)
+        lifetimes = hazard.for_patterns(pattern).inverse(residuals)
         lifetimes = lifetimes.clip(entry, np.take_along_axis(censored_at, picked, 1))
         n_alive = (units.counts - n_failed) * survivor_factor
         alive = _survivor_table(units.pattern, units.entry, censored_at, n_alive)
@@ -256,9 +258,9 @@ class ResamplesFromFit(RecordedResamples):
 
     def __init__(self, fit: GroupedFit, noun: str, n_failures: int | None = None) -> None:
         super().__init__(fit)
-        table = fit.table if n_failures is None else thinned(fit.table, n_failures)
+        table = fit.table if n_failures is None else thin_table(fit.table, n_failures)
         max_rows = n_survivor_rows(table.n_failures, int(table.pattern.max()) + 1)
-        table = coarsened(table, max_rows, table.hazards(fit.hazard))
+        table = thin_survivors(table, max_rows, table.hazard_while_working(fit.hazard))
         self._units = units = ObservedUnits(table, fit.scheme, fit.hazard)
         self.patterns, self._hazard = units.patterns, units.hazard
         self._likelihood = fit.at_estimate.select(self.patterns)
@@ -286,7 +288,7 @@ class ResamplesFromFit(RecordedResamples):
         return take(replace(table, pattern=self.patterns[table.pattern]), table.counts > 0)
 
 
-def each_unit(fit: GroupedFit) -> Sample:
+def impute_unit_times(fit: GroupedFit) -> Sample:
     """Return exact times that the units could have had, for a sampler to learn from."""
     if not isinstance(fit.scheme, CommonCells):
         raise ValueError(
@@ -294,9 +296,9 @@ def each_unit(fit: GroupedFit) -> Sample:
             "whose visits it does not draw: leave null_sampler and censoring at their defaults."
         )
     total = int(fit.table.counts.sum())
-    check_one_by_one(total, "a null_sampler or a published form", "leave both at their defaults")
-    units = one_row_each(fit.table, np.ones(fit.table.counts.size, bool))
-    return simplified(Unrounded(imputed_times(units, fit.hazard), units.failed, units.entry))
+    check_expandable(total, "a null_sampler or a published form", "leave both at their defaults")
+    units = one_row_per_unit(fit.table, np.ones(fit.table.counts.size, bool))
+    return simplified(ImputedSample(imputed_times(units, fit.hazard), units.failed, units.entry))
 
 
 class ResamplesFromSampler(RecordedResamples):
@@ -305,7 +307,7 @@ class ResamplesFromSampler(RecordedResamples):
     def __init__(self, fit: GroupedFit, source: Source, sample: Sample) -> None:
         super().__init__(fit)
         self._source, self._rate = source, sample.rate
-        self.width, self.known_null = source.width, source.known_null
+        self.width, self.is_of_stated_null = source.width, source.is_of_stated_null
         self.description = f"{source.description}, recorded as the data were"
 
     def _tables(
@@ -322,8 +324,8 @@ class ResamplesFromSampler(RecordedResamples):
             times, entry = times * factor, entry * factor
         events, times = events & (times <= scheme.end), times.clip(max=scheme.end)
         if isinstance(scheme, Rounding):
-            closing = scheme.closing and scheme.cell(times.max(axis=1, keepdims=True))
-            scheme = replace(scheme, partial=True, closing=closing)
+            closing = scheme.study_end_cell and scheme.cell(times.max(axis=1, keepdims=True))
+            scheme = replace(scheme, has_partial_cells=True, study_end_cell=closing)
         lower, upper = scheme.record(times, rng)
         pattern = np.zeros(times.shape, np.intp)
         alive = _survivor_table(pattern[0], entry, times, 1.0 * ~events)
@@ -340,7 +342,7 @@ class RareResamples(ResamplesFromFit):
     def __init__(self, fit: GroupedFit, noun: str) -> None:
         super().__init__(fit, noun)
         table, self.description = self._units.table, f"{noun}, on sampled survivors"
-        expected = table.counts * -np.expm1(-table.hazards(self._hazard))
+        expected = table.counts * -np.expm1(-table.hazard_while_working(self._hazard))
         self._failure_shares = expected / expected.sum()
 
     def _pick(self, failures: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:

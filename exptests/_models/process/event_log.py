@@ -25,7 +25,7 @@ from exptests._data.columns import (
     read_events,
 )
 from exptests._data.dates import in_zone_of, read_dates
-from exptests._data.missing_values import MissingValuesError, where
+from exptests._data.missing_values import MissingValuesError, describe_positions
 from exptests._data.read_record import check_aligned, number_groups
 from exptests._design.outcome_guards import (
     suggests_censoring,
@@ -33,7 +33,7 @@ from exptests._design.outcome_guards import (
     suggests_quantity,
     suggests_system,
 )
-from exptests._messages import listed
+from exptests._messages import comma_separated
 from exptests._types import Array
 
 # The three types of time, as the error messages name them.
@@ -65,7 +65,7 @@ def time_type_of(values: Any) -> str:
 def _read_complete_dates(values: Any, name: str) -> pd.Series:
     dates = read_dates(values.squeeze(axis=1) if np.ndim(values) == 2 else values, name)
     if (blank := dates.isna().to_numpy()).any():
-        raise ValueError(f"{name} has blank dates ({where(blank)}): {_FILL_IN}")
+        raise ValueError(f"{name} has blank dates ({describe_positions(blank)}): {_FILL_IN}")
     return dates
 
 
@@ -298,7 +298,7 @@ def read_log(arguments: Arguments) -> EventLog:
         origin = np.full(systems.size, np.nan_to_num(start).min(initial=0.0))
     else:
         raise ValueError(
-            f"times has negative values ({where(times < 0)}), but with no start the record begins "
+            f"times has negative values ({describe_positions(times < 0)}), but with no start the record begins "
             "at 0: give the time at which it began as start=."
         )
     return EventLog(
@@ -324,7 +324,9 @@ def _read_times(values: Any, label: str | None) -> tuple[Array, _Clock]:
             times = read_durations(values, "times", signed=True)[0]
         except MissingValuesError:
             blank = np.ravel(np.ma.filled(pd.isna(np.asanyarray(values)), True))
-            raise ValueError(f"times has missing values ({where(blank)}): {_FILL_IN}") from None
+            raise ValueError(
+                f"times has missing values ({describe_positions(blank)}): {_FILL_IN}"
+            ) from None
         if np.abs(times).max(initial=0.0) > _MAX_TIME:
             raise ValueError(f"times has values above {_MAX_TIME:g}: give them in a larger unit.")
         return times, _Clock(time_type, label)
@@ -343,7 +345,7 @@ def _refuse_unused_columns(arguments: Arguments) -> None:
             f"The name {named['events']!r} suggests that 1 marks the end of a record, but here 1 "
             "is an event: pass that column == 0 as events. If 1 does mark an event, rename it."
         )
-    for label, values in arguments.spare.items():
+    for label, values in arguments.unassigned_columns.items():
         if given["events"] is None and suggests_events(label) and values.nunique() == 2:
             raise ValueError(
                 f"Every row would count as an event, though the table has a column {label!r}: if "
@@ -400,8 +402,8 @@ def _with_listed_systems(
         differ_only_in_type = {*map(str, new)} & {*map(str, known)}
         if len(new) == len(values) or differ_only_in_type:
             raise ValueError(
-                f"{name} has the keys {listed(list(map(repr, new))) or 'none'}, and groups the "
-                f"labels {listed(list(map(repr, labels[:7].tolist())))}: spell the systems alike "
+                f"{name} has the keys {comma_separated(list(map(repr, new))) or 'none'}, and groups the "
+                f"labels {comma_separated(list(map(repr, labels[:7].tolist())))}: spell the systems alike "
                 "in both, and with the same type."
             )
         if new:

@@ -1,6 +1,6 @@
 """Each system's observation window, and the places of rounded events inside it.
 
-`watch` turns an `EventLog` into a `History`, and fits the model to it. A window runs from the
+`observe_process` turns an `EventLog` into a `History`, and fits the model to it. A window runs from the
 system's start or first event to its end or last event. Rounded times allow several *readings*: the
 direction of the rounding, and whether the starts and ends were rounded too. Each plausible reading
 gives its own history.
@@ -22,10 +22,10 @@ from exptests._data.rounding_step import (
     ROUNDED,
     Grid,
     apparent_resolution,
-    is_really_wider,
-    shown_step,
+    is_wider_beyond_chance,
+    step_as_code,
 )
-from exptests._design.outcome_guards import like_timestamps
+from exptests._design.outcome_guards import describe_timestamps
 from exptests._exceptions import FitError, TiesWarning
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.process.event_log import (
@@ -43,8 +43,8 @@ from exptests._models.process.history import (
     shape_and_signed_root,
 )
 from exptests._models.process.rate_model import FleetFit, fit_zero_truncated
-from exptests._parameter_checks import BY_CHANCE
-from exptests._recording.readings import Recording, coarser_than_declared, plausible
+from exptests._parameter_checks import PATTERN_ALPHA
+from exptests._recording.readings import Recording, coarser_than_declared, plausible_positions
 from exptests._types import Array
 
 _SECONDS_PER_DAY = 86_400.0
@@ -72,7 +72,7 @@ _N_STEPS_NEAR_START = 5
 _EARLIER_EVENTS_PER_LAST = 10
 
 
-class Watched(NamedTuple):
+class ObservedProcess(NamedTuple):
     """An event log with its observation windows and its fit, under one reading of the times.
 
     Attributes
@@ -119,7 +119,7 @@ class Watched(NamedTuple):
         return later
 
 
-def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]:
+def observe_process(log: EventLog, recording: Recording, power_law: bool) -> list[ObservedProcess]:
     """Find each system's window and fit the model, under each plausible reading of the times."""
     step = _rounding_step(log, recording)
     tolerance = _RELATIVE_TOLERANCE * np.abs(log.ages).max()
@@ -151,7 +151,10 @@ def watch(log: EventLog, recording: Recording, power_law: bool) -> list[Watched]
             "them: record the times more finely, or give the step as resolution=."
         )
     _refuse_late_first_event(log, history, step or 0.0)
-    return [Watched(log, recorded, _fit(placed, log), grid, messages) for grid, placed in readings]
+    return [
+        ObservedProcess(log, recorded, _fit(placed, log), grid, messages)
+        for grid, placed in readings
+    ]
 
 
 def _ends_at_event(log: EventLog, step: float | None, tolerance: float) -> Array:
@@ -169,7 +172,7 @@ def _ends_at_event(log: EventLog, step: float | None, tolerance: float) -> Array
         is_just_before = np.rint((log.end[log.event_systems] - log.ages) / step) == 1
         n_just_before = np.bincount(log.event_systems, is_just_before, n_steps.size)
         chance = -np.expm1(-2 * max(mean_rate, n_just_before[could_match].mean()))
-        is_matched &= special.bdtrc(is_matched.sum() - 1, could_match.sum(), chance) < BY_CHANCE
+        is_matched &= special.bdtrc(is_matched.sum() - 1, could_match.sum(), chance) < PATTERN_ALPHA
     return np.asarray(is_matched | np.isnan(log.end))
 
 
@@ -243,7 +246,7 @@ def _refuse_timestamps(log: EventLog, power_law: bool) -> None:
     """Refuse numbers that look like dates, where a power law would count their age from 0."""
     if not power_law or log.clock.unit or not log.start.all():
         return
-    if resemblance := like_timestamps(log.ages):
+    if resemblance := describe_timestamps(log.ages):
         raise FitError(
             f"{resemblance}, but a power law takes them as ages, from 0: subtract the time at "
             "which the system was new from times, start and end. If they are ages, give them in "
@@ -280,7 +283,7 @@ def _refuse_late_first_event(log: EventLog, history: History, step: float) -> No
     shape, z = shape_and_signed_root(since_first, later.counts, later.log_sums(later.ages[None]))
     is_rising = z > _MIN_Z_FOR_RISING_RATE
     shares_before = later.windows.cdf(np.array(first - step), shape if is_rising else None)
-    if later.counts @ np.log1p(-shares_before) < np.log(BY_CHANCE):
+    if later.counts @ np.log1p(-shares_before) < np.log(PATTERN_ALPHA):
         raise FitError(
             f"No event came before {first:.10g}, which is far too long a wait for a record that "
             "began at 0, so times looks like timestamps or years: give the time at which the "
@@ -340,10 +343,10 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
     if log.counts.size == 1 and not (log.n_ties or recording.declared):
         return None
     since_first = log.ages - np.repeat(log.first_age, log.counts)
-    if declared and Grid(declared).strays(since_first).any():
+    if declared and Grid(declared).far_off_grid(since_first).any():
         raise FitError(
             "times has events of one system that are not a multiple of "
-            f"resolution={shown_step(declared, log.clock.unit)} apart: give the step that they "
+            f"resolution={step_as_code(declared, log.clock.unit)} apart: give the step that they "
             "were rounded to, or leave resolution out."
         )
     clock_times = _distinct_times(log, log.ages + np.repeat(log.origin, log.counts))
@@ -358,7 +361,7 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
         apparent = apparent_resolution(scale * _distinct_times(log, since_first))
     if declared is None:
         return None if apparent is None else apparent / scale
-    if apparent and is_really_wider(round(apparent / scale / declared), log.ages.size):
+    if apparent and is_wider_beyond_chance(round(apparent / scale / declared), log.ages.size):
         raise coarser_than_declared(apparent / scale, log.clock.unit)
     return declared
 
@@ -395,7 +398,7 @@ def _rounded_readings(
             _grouped_log_likelihood(candidate) - _WIDENING_PENALTY * n_widened
             for candidate, n_widened in candidates
         ]
-        kept = plausible(log_likelihoods)
+        kept = plausible_positions(log_likelihoods)
         kept.sort(key=lambda i: grids[i].censored_times in (ROUNDED, INCLUSIVE))
     readings = []
     for i in kept:
@@ -483,7 +486,7 @@ class _RoundedHistory:
         cell, as a date does. Values that differ between systems may be rounded as the events are.
         """
         from_first_event = (bounds - self._first_event)[is_stated]
-        if not is_stated.any() or Grid(self._step).strays(from_first_event).any():
+        if not is_stated.any() or Grid(self._step).far_off_grid(from_first_event).any():
             return [None]
         if leaves_out_an_event:
             return [EXACT, INCLUSIVE, ROUNDED]

@@ -90,7 +90,7 @@ def plot_extrapolation(comparison: Any, until: Any = None, *, ax: "Axes | None" 
 def _candidates(comparison: Any) -> list[_Candidate]:
     """Return the models of a comparison in the order of its table, or the one that was passed."""
     best = estimator_to_plot(comparison)
-    model = best._evidence_.problem.model
+    model = best._plot_data_.problem.model
     if not isinstance(model, ParametricModel):
         raise ValueError(
             "comparison has no parametric model, and only those can extrapolate: pass a fitted "
@@ -104,7 +104,7 @@ def _candidates(comparison: Any) -> list[_Candidate]:
         )
     candidates = []
     for label, fitted in getattr(comparison, "checks_", {model.name: best}).items():
-        model, caveat = fitted._evidence_.problem.model, None
+        model, caveat = fitted._plot_data_.problem.model, None
         if hasattr(fitted, "result_") and fitted.result_.reject():
             caveat = "rejected"
         elif why_not_identified(model):

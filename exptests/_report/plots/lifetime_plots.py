@@ -21,7 +21,7 @@ from exptests._intervals.bands import (
 )
 from exptests._parameter_checks import check_number
 from exptests._pvalues.problem import Problem
-from exptests._recording.turnbull import FATAL
+from exptests._recording.turnbull import HAZARD_OF_CERTAIN_FAILURE
 from exptests._report.plots import style
 from exptests._resampling.null_distributions import ClosedFormNull
 from exptests._types import Array
@@ -40,7 +40,7 @@ _RESIDUAL_AXIS = constant_hazard(1.0), "Cox-Snell residual"
 
 def estimator_to_plot(fitted: Any) -> Any:
     """Return the fitted estimator, or of a comparison the check of its best or first model."""
-    if not (hasattr(fitted, "result_") or hasattr(fitted, "_evidence_")):
+    if not (hasattr(fitted, "result_") or hasattr(fitted, "_plot_data_")):
         raise NotFittedError(
             f"fitted={fitted!r} is not a fitted test or model: call fit, and pass the estimator "
             "itself rather than its result_."
@@ -64,7 +64,7 @@ def fitted_test_of(fitted: Any) -> Any:
 
 def plot_data_of(fitted: Any, level: float) -> PlotData:
     """Return what the fitted test keeps for its plots, and check the band's ``level``."""
-    plot_data: PlotData = fitted_test_of(fitted)._evidence_
+    plot_data: PlotData = fitted_test_of(fitted)._plot_data_
     check_number("level", level, below=1)
     return plot_data
 
@@ -74,7 +74,7 @@ def lifetimes_and_model(fitted: Any, level: float) -> tuple[Lifetimes, Hazard]:
     fitted = estimator_to_plot(fitted)
     check_number("level", level, below=1)
     # A model of clustered data brings its own estimates, whose bands allow for the clusters.
-    lifetimes: Lifetimes = getattr(fitted, "_lifetimes_", None) or lifetimes_of(fitted._evidence_)
+    lifetimes: Lifetimes = getattr(fitted, "_lifetimes_", None) or lifetimes_of(fitted._plot_data_)
     if (hazard := lifetimes.problem.null_hazard) is None:
         raise ValueError(
             "fitted is of a Cox model, which assumes no distribution to draw: fit a parametric "
@@ -168,7 +168,7 @@ def _draw_curve(
     first, last = axis.age_at(np.array([data.origin, data.end]))
     ax.set_xlim(first, last + 0.03 * (last - first))
     # A cumulative hazard at which no one is left has no place on the axis, but its survival has.
-    shown = hazards if survival else hazards[hazards < FATAL / 2]
+    shown = hazards if survival else hazards[hazards < HAZARD_OF_CERTAIN_FAILURE / 2]
     return float(shown.max()), float(top_of_line)
 
 
@@ -237,7 +237,7 @@ def plot_qq(fitted: Any, *, ax: "Axes | None" = None, level: float = 0.95) -> "A
     diagonal = expected[[0, -1]]
     ax.plot(diagonal, diagonal, **style.model_style(data.problem))
     ax.plot(expected, axis.age_at(data.ages[band.index]), ".", color=style.DATA, label="Failures")
-    if band.upper.max() >= axis.bound.max():
+    if band.upper.max() >= axis.at_infinity.max():
         # The band takes in never failing, and so has no upper end to show.
         limits = 0.0, 1.5 * float(axis.age_at(np.array([data.end]))[0])
         ax.set(xlim=limits, ylim=limits)

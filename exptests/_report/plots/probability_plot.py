@@ -16,7 +16,7 @@ from scipy import interpolate
 
 from exptests._distributions.base import Hazard
 from exptests._distributions.weibull import Weibull
-from exptests._intervals.bands import Cumulative, cumulative_hazard_bounds
+from exptests._intervals.bands import CumulativeHazard, cumulative_hazard_bounds
 from exptests._intervals.parameters import Estimates
 from exptests._intervals.predictor import Predictor
 from exptests._messages import emit
@@ -114,7 +114,7 @@ def draw_probability(
     ax.text(0.03, 0.97, caption, transform=ax.transAxes, **box)
     name = _capitalised("exponential" if problem.model is None else problem.model.name)
     title = f"{name} probability plot"
-    if not hazard.distribution.has_own_paper:
+    if not hazard.distribution.has_probability_paper:
         title = f"{name} fit on {_paper_for(hazard).hazard.distribution.name} paper"
     style.name_axes(ax, title, style.age_label(problem), "Percent failed")
     return ax
@@ -158,7 +158,7 @@ class _ProbabilityPaper:
 
 def _paper_for(hazard: Hazard) -> _ProbabilityPaper:
     """Return the distribution's own paper, or that of the one it extends, or else Weibull's."""
-    if hazard.distribution.has_own_paper:
+    if hazard.distribution.has_probability_paper:
         return _ProbabilityPaper(hazard)
     distribution = hazard.distribution.plain or Weibull()
     return _ProbabilityPaper(Hazard.at(distribution, dict.fromkeys(distribution.parameters, 0.0)))
@@ -169,7 +169,7 @@ def _with_margins(low: float, high: float) -> Array:
     return np.array([low - margin, high + margin])
 
 
-def _set_up_paper(ax: "Axes", hazard: Hazard, curve: Cumulative) -> None:
+def _set_up_paper(ax: "Axes", hazard: Hazard, curve: CumulativeHazard) -> None:
     """Set scales and limits that hold the points, and as much of the line as leaves them room."""
     from matplotlib import ticker
 
@@ -206,14 +206,14 @@ def _draw_line(ax: "Axes", problem: Problem, hazard: Hazard) -> None:
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     percents = _percent_failed(hazard.cumulative(np.array([left, right]))).clip(bottom, top)
     cumulative = -np.log1p(-percents / 100)
-    if not hazard.distribution.has_own_paper:
+    if not hazard.distribution.has_probability_paper:
         first_age = hazard.age_at(cumulative[:1])[0]
         cumulative = hazard.cumulative(np.geomspace(first_age, right, _N_CURVE_POINTS))
         cumulative = cumulative[_percent_failed(cumulative) <= top]
     ax.plot(*_coordinates(ax, hazard, cumulative, cumulative), **style.model_style(problem))
 
 
-def _draw_points(ax: "Axes", hazard: Hazard, curve: Cumulative) -> None:
+def _draw_points(ax: "Axes", hazard: Hazard, curve: CumulativeHazard) -> None:
     """Draw the failures, and a dotted line from the last of them to the end of observation."""
     ages, values = curve.points
     x, y = _coordinates(ax, hazard, ages, values)
@@ -239,7 +239,7 @@ def _draw_confidence_bounds(ax: "Axes", problem: Problem, hazard: Hazard, level:
     (left, right), limits = np.log(ax.get_xlim()), ax.get_ylim()
     log_ages = np.linspace(left, right, _N_CURVE_POINTS)
     knots = np.linspace(left, right, _N_BOUND_KNOTS)
-    if not hazard.distribution.has_own_paper:
+    if not hazard.distribution.has_probability_paper:
         # Even steps along the curve are close in age where it is steep, as after a threshold.
         percents = _percent_failed(hazard.cumulative(np.exp(log_ages))).clip(*limits)
         heights = _paper_for(hazard).height(percents)
@@ -266,7 +266,7 @@ def _caption(problem: Problem, hazard: Hazard) -> list[str]:
         if name in distribution.reciprocals:
             line += f" ({distribution.reciprocals[name]} {1 / value:.4g})"
         lines.append(line)
-    n_suspended = max(record.n_observed - record.n_failures, 0)
+    n_suspended = max(record.n_distinct_units - record.n_failures, 0)
     noun = "suspension" if n_suspended == 1 else "suspensions"
     return [*lines, f"{record.n_failures:,} failures", f"{n_suspended:,} {noun}"]
 

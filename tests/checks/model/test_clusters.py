@@ -216,7 +216,7 @@ def test_pairs_of_independent_units_get_the_band_of_independent_units(model, rng
     data, widths = designs.true_model(rng, 400, model), []
     for groups in (None, np.arange(400) // 2):
         curves = model_check(1, model=model).fit(**data, groups=groups)._curves_
-        (curve,) = curves.with_bands([curves.over_time(None)], 0.8)
+        (curve,) = curves.with_bands([curves.residuals_over_time(None)], 0.8)
         widths.append(np.mean(curve.upper - curve.lower))
     # A spread taken from 200 clusters has a standard error of 5%.
     assert widths[1] / widths[0] == pytest.approx(1, abs=0.15)
@@ -226,7 +226,7 @@ def test_pairs_of_independent_units_get_the_band_of_independent_units(model, rng
 def test_a_band_of_multipliers_has_the_number_of_draws_whose_coverage_is_measured(rng):
     curves = model_check(1).fit(**designs.clustered(rng, 60, (2, 4), "cox"))._curves_
     with mock.patch("exptests._checks.model.curves.envelope", wraps=envelope) as made:
-        curves.with_bands([curves.over_time("x0")], 0.95)
+        curves.with_bands([curves.residuals_over_time("x0")], 0.95)
     assert len(made.call_args.args[1]) == 199
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from exptests._checks.model.added_terms import AddedTerm, level_shares
-from exptests._design.matrix import single_columns
+from exptests._design.matrix import single_column_terms
 from tests import model_designs as designs
 from tests.helpers import model_check, monte_carlo_error
 from tests.studies.hard_designs import LIFE_TESTS, checked, detected
@@ -46,7 +46,7 @@ def test_an_effect_that_ends_at_a_set_time_is_still_called_so(rng):
 
 
 def test_few_checks_share_the_level_equally_and_many_leave_the_distribution_over_half():
-    terms = single_columns(pd.Index(list("abcd")))
+    terms = single_column_terms(pd.Index(list("abcd")))
     few, many = (
         [AddedTerm("distribution", ())]
         + [AddedTerm(name, (term,)) for name in (designs.PH, "form") for term in checked_terms]

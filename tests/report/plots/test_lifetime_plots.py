@@ -35,7 +35,7 @@ PAPERS = {
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch):
     """The envelope is exact for any number of draws."""
-    for name in ("_ENOUGH_DRAWS", "_MOST_DRAWS"):
+    for name in ("_MIN_USUAL_DRAWS", "_MAX_DRAWS"):
         monkeypatch.setattr(f"exptests._intervals.bands.{name}", 39)
     yield
     pyplot.close("all")

@@ -102,10 +102,14 @@ def test_a_parametric_models_sum_over_time_is_observed_less_expected(rng):
 
 def inside(check, level):
     curves = check._curves_
-    wanted = [curves.effect("x0"), curves.over_time("x0"), curves.by_covariate("x0")]
+    wanted = [
+        curves.effect_over_time("x0"),
+        curves.residuals_over_time("x0"),
+        curves.residuals_by_covariate("x0"),
+    ]
     return [
         np.all((curve.lower - 1e-9 <= curve.observed) & (curve.observed <= curve.upper + 1e-9))
-        for curve in curves.with_bands([*wanted, curves.by_predictor()], level)
+        for curve in curves.with_bands([*wanted, curves.residuals_by_predictor()], level)
     ]
 
 

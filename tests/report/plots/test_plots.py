@@ -100,7 +100,7 @@ def test_the_bars_are_the_results_process_and_the_line_is_the_statistic(rng):
 
 def inside(fitted, level):
     """Whether each kind of curve stays in its band: failure times, total time, the process."""
-    plot_data = fitted._evidence_
+    plot_data = fitted._plot_data_
     failures, y = ExactLifetimes(plot_data), plot_data.problem.rebuilt
     share = np.arange(1, y.size) / y.size
     pairs = [(failures.ages, failures.band(failures.nelson_aalen, level))] + [
@@ -121,7 +121,7 @@ def inside(fitted, level):
 def test_bands_cover_the_whole_curve(data, rng, monkeypatch):
     """At 80%, where a pointwise band would cover under 20% of the curves."""
     # The envelope is exact for any number of draws, so the fewest will do.
-    monkeypatch.setattr("exptests._intervals.bands._MOST_DRAWS", 199)
+    monkeypatch.setattr("exptests._intervals.bands._MAX_DRAWS", 199)
     times, total_time, process = np.mean(
         [inside(FITS[data](rng), 0.8) for _ in range(1000)], axis=0
     )

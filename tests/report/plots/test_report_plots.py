@@ -16,7 +16,7 @@ from tests.helpers import MONTHS, model_check, omnibus, quick
 
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch):
-    for name in ("_ENOUGH_DRAWS", "_MOST_DRAWS"):
+    for name in ("_MIN_USUAL_DRAWS", "_MAX_DRAWS"):
         monkeypatch.setattr(f"exptests._intervals.bands.{name}", 39)
 
 
