@@ -49,12 +49,12 @@ def check_number(name: str, value: object, above: float = 0.0, below: float = ma
     return float(value)
 
 
-def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
-    """Return ``value`` as an int, if it is an integer from ``least`` to ``most`` inclusive."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name}={value!r} is not valid: give an integer of at least {least}.")
-    if int(value) > most:
-        raise ValueError(f"{name}={value!r} is past the limit: give at most {most:,}.")
+def check_count(name: str, value: object, minimum: int = 1, maximum: float = math.inf) -> int:
+    """Return ``value`` as an int, if it is an integer from ``minimum`` to ``maximum`` inclusive."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name}={value!r} is not valid: give an integer of at least {minimum}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name}={value!r} is past the limit: give at most {maximum:,}.")
     return int(value)
 
 

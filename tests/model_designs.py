@@ -405,7 +405,7 @@ def rare_cases(rng, cohort, sampled, effect=1.0):
 
 
 def opposite_in_strata(rng, n, effect):
-    """The coefficient of z is 0.5 - `effect_over_time` where x is 0, and 0.5 + `effect_over_time` where it is 1."""
+    """The coefficient of z is 0.5 - `effect` where x is 0, and 0.5 + `effect` where it is 1."""
     X, _ = _risk_scores(rng, n, 0.0)
     life = _weibull(rng.standard_exponential(n), (X.z * (0.5 + effect * (2 * X.x - 1))).to_numpy())
     return {"X": X} | _censored(life, rng.exponential(3, n))

@@ -278,8 +278,9 @@ def _as_intervals(values: Any) -> pd.IntervalIndex | None:
     check_length(values, "times")
     if (missing := np.asarray(pd.isna(pd.Series(values)))).any():
         raise ValueError(
-            f"times has missing intervals ({describe_positions(missing)}), as pandas.cut gives past its last "
-            "edge: end the edges with numpy.inf, so that survivors have an interval too."
+            f"times has missing intervals ({describe_positions(missing)}), as pandas.cut gives "
+            "past its last edge: end the edges with numpy.inf, so that survivors have an interval "
+            "too."
         )
     return pd.IntervalIndex(values)
 

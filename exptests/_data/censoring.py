@@ -328,14 +328,3 @@ class CensoringTransform:
             return values[0]
         positions = np.concatenate([np.flatnonzero(rows) for rows, _ in by_length])
         return np.concatenate(values)[np.argsort(positions)]
-
-
-class _IdentityTransform(CensoringTransform):
-    """The transform that hands on a batch's ``times`` unchanged."""
-
-    def prepare(self, batch: Sample) -> list[tuple[Array, Prepared]]:
-        return [(np.ones(len(batch.times), bool), batch.times)]
-
-
-# For a source whose draws are not lifetimes, but already scores, statistics or curves.
-AS_DRAWN = _IdentityTransform("as drawn", 0)

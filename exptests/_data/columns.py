@@ -164,13 +164,14 @@ def read_durations(values: Any, name: str, signed: bool = False) -> tuple[Array,
     durations = column.astype(np.float64)
     if np.isinf(durations).any():
         raise ValueError(
-            f"{name} has infinite values ({describe_positions(np.isinf(durations))}): for a unit that never "
-            "failed, give the time it was last seen and mark it 0 in `events`."
+            f"{name} has infinite values ({describe_positions(np.isinf(durations))}): for a unit "
+            "that never failed, give the time it was last seen and mark it 0 in `events`."
         )
     if not signed and (durations < 0).any():
         raise ValueError(
-            f"{name} has negative values ({describe_positions(durations < 0)}), which no lifetime can be: "
-            "check the order of the subtraction that made them, or a code for missing values."
+            f"{name} has negative values ({describe_positions(durations < 0)}), which no lifetime "
+            "can be: check the order of the subtraction that made them, or a code for missing "
+            "values."
         )
     return durations, unit
 
@@ -279,8 +280,9 @@ def read_counts(values: Any) -> Array:
     counts = read_numbers(values, "counts", remedy)
     if (counts < 0).any():
         raise ValueError(
-            f"counts has negative values ({describe_positions(counts < 0)}): give the number of units in each "
-            "row. If they are differences of running totals, check the totals' order."
+            f"counts has negative values ({describe_positions(counts < 0)}): give the number of "
+            "units in each row. If they are differences of running totals, check the totals' "
+            "order."
         )
     if (total := counts.sum()) > MAX_UNITS:
         raise ValueError(
@@ -290,9 +292,9 @@ def read_counts(values: Any) -> Array:
     if (fractional := np.abs(counts - np.rint(counts)) > 1e-6).any():
         raise ValueError(
             f"counts has fractional values, such as {counts[fractional][0]:g} "
-            f"({describe_positions(fractional)}): give whole numbers of units, not shares, which would not say "
-            "how much evidence there is. ModelCheck takes sampling weights as weights=. If 1.200 "
-            "stands for 1200, read the file with thousands='.'."
+            f"({describe_positions(fractional)}): give whole numbers of units, not shares, which "
+            "would not say how much evidence there is. ModelCheck takes sampling weights as "
+            "weights=. If 1.200 stands for 1200, read the file with thousands='.'."
         )
     return np.asarray(np.rint(counts).astype(np.int64))
 

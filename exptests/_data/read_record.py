@@ -216,17 +216,17 @@ def _check_bounds(lower: Array, upper: Array, entry: Array | None) -> None:
     """Refuse intervals that are reversed, or that end before the unit entered."""
     if (upper < lower).any():
         raise ValueError(
-            f"upper is less than times ({describe_positions(upper < lower)}): give as times the age when the "
-            "unit was last seen working, and as upper the age when it was found failed, infinite "
-            "or missing if it never was."
+            f"upper is less than times ({describe_positions(upper < lower)}): give as times the "
+            "age when the unit was last seen working, and as upper the age when it was found "
+            "failed, infinite or missing if it never was."
         )
     if entry is None:
         return
     too_late = (entry > lower) & ((entry >= upper) | np.isinf(upper))
     if too_late.any():
         raise ValueError(
-            f"entry is later than times, and not before a finite upper ({describe_positions(too_late)}): "
-            "measure all three from the same origin."
+            "entry is later than times, and not before a finite upper "
+            f"({describe_positions(too_late)}): measure all three from the same origin."
         )
 
 
@@ -252,8 +252,8 @@ def check_exposure(record: Record) -> None:
     at_risk = np.where(record.units_per_row > 0, record.times - record.start, 0.0)
     if (at_risk < 0).any():
         raise ValueError(
-            f"entry is later than times ({describe_positions(at_risk < 0)}): measure both from the same "
-            "origin, with times as the age at failure or censoring, not the time since entry."
+            f"entry is later than times ({describe_positions(at_risk < 0)}): measure both from the "
+            "same origin, with times as the age at failure or censoring, not the time since entry."
         )
     if not at_risk.any():
         raise FitError(
@@ -268,8 +268,8 @@ def with_weights(record: Record, values: Any) -> Record:
     weights = read_numbers(values, "weights", remedy)
     if (invalid := ~((weights > 0) & np.isfinite(weights))).any():
         raise ValueError(
-            f"weights has values that are not positive and finite ({describe_positions(invalid)}): remove those "
-            "rows, or correct them."
+            f"weights has values that are not positive and finite ({describe_positions(invalid)}): "
+            "remove those rows, or correct them."
         )
     # Only their ratios matter, and equal weights are those of a simple random sample.
     return replace(record, sampling_weights=weights / weights.max() if np.ptp(weights) else None)

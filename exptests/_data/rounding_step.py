@@ -58,8 +58,8 @@ class Grid:
     rounding : the direction of rounding, a key of `CELL_START`.
     censored_times, entry_times : what such a time means if it is on the grid (`EXACT`, `ROUNDED`
         or `INCLUSIVE`); None if no such time is on it.
-    late_share_of_zero_entries : the share of the entry times of 0 that are late entries, rounded to 0; None if it
-        is to be estimated from the data.
+    late_share_of_zero_entries : the share of the entry times of 0 that are late entries, rounded to
+        0; None if it is to be estimated from the data.
     """
 
     width: float

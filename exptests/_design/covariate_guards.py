@@ -34,7 +34,12 @@ from exptests._data.columns import (
 from exptests._data.missing_values import describe_positions
 from exptests._data.record import Record
 from exptests._data.sample import take
-from exptests._design.formulas import label_as_code, mentions
+from exptests._design.formulas import (
+    is_made_categorical,
+    is_wrapped_in_identity,
+    label_as_code,
+    mentions,
+)
 from exptests._design.outcome_guards import suggests_identifier
 from exptests._exceptions import FitError
 from exptests._parameter_checks import PATTERN_ALPHA
@@ -70,7 +75,24 @@ _MAX_GAP_BETWEEN_CUT_GROUPS = 0.25
 _MAX_SHARE_OF_RARE_GROUP = 0.1
 
 
-def refuse_identifier(values: pd.Series) -> None:
+def refuse_mistaken_covariates(frame: pd.DataFrame, formula: str, strata: Collection[str]) -> None:
+    """Refuse misspelt levels, dates or numbers as text, identifiers and codes for missing values.
+
+    ``formula`` is empty if there is none. The ``strata`` are checked only for their spelling.
+    """
+    for label, values in frame.items():
+        if is_made_categorical(formula, label) or is_wrapped_in_identity(formula, label):
+            continue
+        _refuse_near_duplicate_levels(values)
+        if label in strata:
+            continue
+        _refuse_dates_or_numbers_as_text(values)
+        if not mentions(formula, label):
+            _refuse_identifier(values)
+        _refuse_missing_value_code(values)
+
+
+def _refuse_identifier(values: pd.Series) -> None:
     """Refuse an identifier that is a covariate only because no formula leaves it out."""
     label, n_rows = str(values.name), len(values)
     if n_rows < _MIN_IDENTIFIER_VALUES or (description := _describe_identifier(values)) is None:
@@ -116,7 +138,7 @@ def _never_repeats(numbers: Array) -> bool:
     return bool(log_chance < np.log(PATTERN_ALPHA) or (np.diff(numbers) == 1).all())
 
 
-def refuse_missing_value_code(values: pd.Series) -> None:
+def _refuse_missing_value_code(values: pd.Series) -> None:
     """Refuse a value such as 999 in under half of the rows, if it lies far from all the others."""
     if values.dtype.kind not in "iuf":
         return
@@ -150,7 +172,7 @@ def refuse_lifetimes_as_covariate(values: pd.Series, record: Record) -> None:
         )
 
 
-def refuse_dates_or_numbers_as_text(values: pd.Series) -> None:
+def _refuse_dates_or_numbers_as_text(values: pd.Series) -> None:
     """Refuse dates or numbers that came as text. A categorical column is a factor on purpose."""
     if isinstance(values.dtype, pd.CategoricalDtype) or (levels := _text_levels(values)).empty:
         return
@@ -203,7 +225,7 @@ def words_among_numbers(values: pd.Series) -> list[str]:
     return []
 
 
-def refuse_near_duplicate_levels(values: pd.Series) -> None:
+def _refuse_near_duplicate_levels(values: pd.Series) -> None:
     """Refuse levels of a text column that differ only by case or by spaces."""
     if (levels := _text_levels(values)).empty:
         return
@@ -219,7 +241,7 @@ def refuse_near_duplicate_levels(values: pd.Series) -> None:
 
 
 def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collection[str]) -> None:
-    """Refuse the first of the `find_leaks`, unless it is made of a column that is ``vouched_for``."""
+    """Refuse the first leak, unless it is made of a column that is ``vouched_for``."""
     for label, evidence in find_leaks(covariates, record):
         if not any(label == column or mentions(label, column) for column in vouched_for):
             raise FitError(
@@ -351,8 +373,9 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
     for label, x in zip(matrix.columns, values.T, strict=True):
         if not np.isfinite(x).all():
             raise FitError(
-                f"Column {label!r} has infinite or missing values ({describe_positions(~np.isfinite(x))}): "
-                "correct them. If it is the logarithm of a 0, use np.log1p, or a spline."
+                f"Column {label!r} has infinite or missing values "
+                f"({describe_positions(~np.isfinite(x))}): correct them. If it is the logarithm of "
+                "a 0, use np.log1p, or a spline."
             )
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
             raise constant_column_error(label)

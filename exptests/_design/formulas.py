@@ -203,7 +203,7 @@ def _natural_spline(
     if knots is None and df == 1:
         return x
     if knots is None and "knots" not in _state:
-        knots = _inner_knots(x, check_count("df", df, most=MAX_COVARIATES))
+        knots = _inner_knots(x, check_count("df", df, maximum=MAX_COVARIATES))
     knots = None if knots is None else np.atleast_1d(knots)
     return _without_intercept(natural_cubic_spline, x, knots=knots, _state=_state)
 

@@ -25,15 +25,16 @@ from exptests._design.covariate_guards import (
     is_function_of_time,
     refuse_leaks,
     refuse_lifetimes_as_covariate,
+    refuse_mistaken_covariates,
 )
 from exptests._design.formula_guards import refuse_arithmetic, refuse_misleading_syntax
 from exptests._design.formulas import is_wrapped_in_identity, mentions
-from exptests._design.guards import refuse_mistaken_covariates, refuse_mistaken_outcome
 from exptests._design.matrix import Design, Selection, as_labels, read_strata, select_columns
 from exptests._design.new_rows import NewRowsReader
 from exptests._design.outcome_guards import (
     refuse_censoring_as_events,
     refuse_events_as_times,
+    refuse_mistaken_outcome,
     refuse_timestamps_as_times,
     refuse_unused_events,
     trend_in_order,

@@ -80,7 +80,8 @@ class Term:
     columns : the positions of its columns in the matrix.
     variables : the labels of the data's columns that it is made of.
     is_product : whether it is an interaction.
-    variable_values : if it is a function of one numeric variable, as a spline is, that variable's values.
+    variable_values : if it is a function of one numeric variable, as a spline is, that variable's
+        values.
     indicators : for the strata, which are a term with no columns, their dummy variables, with a row
         for each unit of the fit.
     factors : the code of each of its factors, as a formula needs it.

@@ -1,7 +1,8 @@
 """Read the covariates of the units that a fitted model is asked about.
 
-`NewRowsReader` remembers how the fit's table became its design matrix. It turns the ``X`` of a prediction
-into `NewUnits` in the same way, and refuses rows for which the fit's coefficients mean nothing.
+`NewRowsReader` remembers how the fit's table became its design matrix. It turns the ``X`` of a
+prediction into `NewUnits` in the same way, and refuses rows for which the fit's coefficients mean
+nothing.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -120,7 +121,8 @@ class NewRowsReader:
             term = columns[undefined.any(axis=0).argmax()]
             raise ValueError(
                 f"X makes the term {term!r} infinite or undefined "
-                f"({describe_positions(undefined.any(axis=1))}): give values at which it can be computed."
+                f"({describe_positions(undefined.any(axis=1))}): give values at which it can be "
+                "computed."
             )
         return NewUnits(covariates, self._stratum_numbers(frame)), index
 

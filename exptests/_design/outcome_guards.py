@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special, stats
 
 from exptests._base_estimator import MODEL_CALLS
+from exptests._data.arguments import Arguments
 from exptests._data.record import Record
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, as_warnings
@@ -62,6 +63,26 @@ _CALENDAR_RANGES = (1900, 2100), (25_000, 60_000), (2.4e6, 2.5e6), (1.9e7, 2.1e7
 _MAX_RELATIVE_RANGE_OF_DATES = 0.06
 # Unix times from 2000 to 2040, in seconds down to nanoseconds.
 _UNIX_TIME_RANGES = [(9.4e8 * ticks, 2.3e9 * ticks) for ticks in (1, 1e3, 1e6, 1e9)]
+
+
+def refuse_mistaken_outcome(
+    arguments: Arguments, record: Record, chosen: Collection[str] = (), has_threshold: bool = False
+) -> None:
+    """Refuse reversed events, forgotten columns of events or counts, and dates given as times.
+
+    A column that was ``chosen`` as a covariate is not taken for a forgotten argument. Times far
+    from 0 are not taken for dates if the distribution ``has_threshold``, or if entry was given.
+    """
+    given = arguments.given
+    refuse_censoring_as_events(arguments.events_label, record)
+    if arguments.X is not None:
+        if not arguments.has_events:
+            refuse_unused_events(arguments.unassigned_columns, record, chosen)
+        accepts_counts = "counts" in given
+        if accepts_counts and given["counts"] is None and given.get("weights") is None:
+            _refuse_unused_counts(arguments.unassigned_columns, record, chosen)
+    if not has_threshold and given.get("entry") is None:
+        refuse_timestamps_as_times(record)
 
 
 def _words(label: str) -> list[str]:
@@ -155,7 +176,7 @@ def _marks_survivors(codes: Array, times: Array) -> bool:
     return bool(not is_last.all() and n_marked >= max(3, is_last.sum() / 2))
 
 
-def refuse_unused_counts(frame: pd.DataFrame, record: Record, chosen: Collection[str]) -> None:
+def _refuse_unused_counts(frame: pd.DataFrame, record: Record, chosen: Collection[str]) -> None:
     """Refuse a column that looks like numbers of units, in data that were given no counts.
 
     The columns that were ``chosen`` as covariates are passed over.

@@ -194,7 +194,8 @@ class FitDiagnostics(NamedTuple):
 
     Attributes
     ----------
-    standard_errors : the standard error of each ancillary parameter, or 0 for one that is at a limit.
+    standard_errors : the standard error of each ancillary parameter, or 0 for one that is at a
+        limit.
     largest_residual : the highest cumulative hazard that any unit reached.
     """
 

@@ -29,14 +29,13 @@ from exptests._data.arguments import Arguments, read_arguments, read_model_argum
 from exptests._data.read_record import read_lifetimes
 from exptests._data.record import TieSensitivity
 from exptests._design.matrix import as_labels
-from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._estimators.predicting import PredictionMethods, Predictions, predictions_of
 from exptests._intervals.parameters import covariance_table, fitted_parameters
 from exptests._intervals.predictor import Predictor
 from exptests._messages import emit
-from exptests._models.fit_model import COX
+from exptests._models.fit_model import read_model_name
 from exptests._models.model_data import has_changing_covariates
-from exptests._parameter_checks import check_choice, check_number
+from exptests._parameter_checks import check_number
 from exptests._pvalues.statistic import Settings
 from exptests._recording.readings import Recording
 from exptests._report.plots.probability_plot import plot_estimates
@@ -333,13 +332,6 @@ class LazyFitter:
         if self.build is not None:
             self.fitter, self.build = self.build(), None
         return self.fitter
-
-
-def read_model_name(given: object, parameter: str = "distribution") -> str:
-    """Return a distribution's name, or "cox", as it is spelt here. Refuse any other value."""
-    name: str = standard_name(given)
-    check_choice(parameter, name, (*DISTRIBUTIONS, COX))
-    return name
 
 
 def is_default(parameter: str, value: object) -> bool:

@@ -21,11 +21,11 @@ from exptests._checks.model.plots import plot_findings
 from exptests._checks.model.residuals import RowResiduals
 from exptests._checks.model.verdict import run_model_checks
 from exptests._distributions.registry import DISTRIBUTIONS
-from exptests._estimators.lifetime_model import LifetimeModel, read_model_name
+from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
 from exptests._estimators.predicting import PredictionMethods, Predictions
 from exptests._messages import Messages, as_warnings
-from exptests._models.fit_model import COX
+from exptests._models.fit_model import COX, read_model_name
 from exptests._parameter_checks import check_choice, check_selection
 from exptests._pvalues.statistic import Settings
 from exptests._report.model_result import ModelCheckResult

@@ -40,6 +40,7 @@ from exptests._report.comparison_result import (
     NOT_NEEDED,
     ModelComparisonResult,
     best_model,
+    display_name,
 )
 from exptests._report.model_result import RANKING_LEVEL, ExtensionTest
 from exptests._report.plots.probability_plot import plot_comparison
@@ -216,8 +217,7 @@ def _result(
     best = best_model(table, ranked, RANKING_LEVEL)
     # In a message, a model goes by its distribution's name in words, or by the user's label.
     by_name = {
-        check.result_.model if label in DISTRIBUTIONS else label: check.result_
-        for label, check in checks.items()
+        display_name(label, check.result_.model): check.result_ for label, check in checks.items()
     }
     notes = _merged_texts({name: result.notes for name, result in by_name.items()})
     warnings = _merged_texts({name: result.warnings for name, result in by_name.items()})

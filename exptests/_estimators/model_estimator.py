@@ -27,7 +27,6 @@ from exptests._estimators.lifetime_model import (
     fit_of,
     fit_quietly,
     is_default,
-    read_model_name,
     record_model,
 )
 from exptests._interop.fitted_data import data_mismatch_error
@@ -35,6 +34,7 @@ from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._interop.scikit_survival import last_step
 from exptests._intervals.parameters import fitted_parameters
 from exptests._intervals.predictor import Predictor
+from exptests._models.fit_model import read_model_name
 from exptests._parameter_checks import check_instance
 from exptests._pvalues.statistic import Settings
 from exptests._recording.readings import Recording

@@ -19,8 +19,7 @@ from exptests._base_estimator import (
     set_fitted_attributes,
 )
 from exptests._checks.model.fit_call import literal
-from exptests._checks.process import estimates as classical
-from exptests._checks.process.estimates import event_curves
+from exptests._checks.process.estimates import event_curves, mean_cumulative, trend_tests
 from exptests._checks.process.findings import gaps_table, systems_table
 from exptests._checks.process.likelihood_ratios import CHECKS
 from exptests._checks.process.plots import plot_events
@@ -154,13 +153,13 @@ class ProcessCheck(ReportingEstimator):
         model : {"constant", "power-law"}, default "constant"
             The model of that period. Its ages stay those of the whole record.
         """
-        watched = self._fitted()[0]
+        process = self._fitted()[0]
         # The period begins halfway between two recorded times, so the direction in which they were
         # rounded does not carry over.
         later: Self = clone(self).set_params(
-            model=model, resolution=watched.resolution, rounding="auto"
+            model=model, resolution=process.resolution, rounding="auto"
         )
-        log = watched.since(time)
+        log = process.since(time)
         call = f'check.since({_argument_code("time", time)}, "{_POWER_LAW}")'
         return later._fit_log(log, later._check_parameters(), call)
 
@@ -174,7 +173,7 @@ class ProcessCheck(ReportingEstimator):
         second smaller than twice the number of events. Only the last allows for gaps that are not
         exponential; it is NaN unless some system has two events.
         """
-        return classical.trend_tests(self._fitted()[0].history)
+        return trend_tests(self._fitted()[0].history)
 
     @entry_point
     def mean_cumulative(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -185,8 +184,8 @@ class ProcessCheck(ReportingEstimator):
         fleet, the standard error is Lawless and Nadeau's, which allows for unequal systems and for
         bursts. For one system, it is that of a Poisson count.
         """
-        watched, level = self._fitted()[0], check_number("level", level, below=1)
-        return classical.mean_cumulative(watched, level)
+        process, level = self._fitted()[0], check_number("level", level, below=1)
+        return mean_cumulative(process, level)
 
     @entry_point
     def by_system(self) -> pd.DataFrame:

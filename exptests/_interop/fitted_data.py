@@ -359,7 +359,8 @@ def without_penalty(data: FittedData, penalised: PenalisedFit) -> FittedData:
     independent = _is_linearly_independent(matrix)
     if redundant := list(map(str, matrix.columns[~independent])):
         notes.append(
-            f"Left out, as constant or collinear with the other columns: {comma_separated(redundant)}."
+            "Left out, as constant or collinear with the other columns: "
+            f"{comma_separated(redundant)}."
         )
     record = data.record.with_messages(as_notes(*notes))
     return replace(data, matrix=matrix.loc[:, independent], record=record, shortfall=no_shortfall)

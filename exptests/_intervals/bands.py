@@ -15,12 +15,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from exptests._data.censoring import (
-    AS_DRAWN,
     Prepared,
     at_risk,
     exposure_until,
@@ -41,6 +41,7 @@ from exptests._numerics.batches import denser_at_ends, gaps
 from exptests._pvalues.problem import Problem
 from exptests._recording.grouped_data import GroupedBatch, GroupedFits, GroupedTable
 from exptests._recording.turnbull import HAZARD_OF_CERTAIN_FAILURE, turnbull
+from exptests._resampling import policy
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 from exptests._work.seeds import BANDS
@@ -53,9 +54,6 @@ _BUDGET_OF_STANDARD_DRAWS, _BUDGET_OF_FITTED_DRAWS = 2e7, 1e6
 # A long curve is thinned to about twice this number of points.
 _N_CURVE_POINTS = 200
 _MAX_BINS = 20
-# Up to this number of cell boundaries, each cell is a bin of the hazard. With more, the failures
-# are spread inside their cells and binned as exact ones.
-_MAX_CELLS_AS_BINS = 25
 # The factors by which a band is continued before the first failure and after the last.
 _EXTENSION_FACTORS = np.geomspace(1.1, 1000, 30)
 # For the survival curves of a population: the number of units whose curves are averaged, the most
@@ -82,7 +80,7 @@ def envelope(
     return np.minimum(central.min(axis=0), expected), np.maximum(central.max(axis=0), expected)
 
 
-def affordable_draws(source: Source, level: float, few: bool = False) -> int:
+def affordable_draws(source: Source[Any], level: float, few: bool = False) -> int:
     """Return how many curves to draw for a band. Any number of resamples keeps its level.
 
     Ask for ``few`` if each draw costs far more than a usual refit, and for multipliers.
@@ -129,7 +127,7 @@ class PlotData:
     """
 
     problem: Problem
-    source: Callable[[], Source]
+    source: Callable[[], Source[Sample]]
 
     @property
     def observed(self) -> Array:
@@ -157,9 +155,9 @@ class PlotData:
         centre = expected[index] if problem.null_hazard else np.median(draws, axis=0)
         return Band(index, *envelope(observed[:, index], draws, centre, level), centre)
 
-    def draw_curves(self, curves: Source, level: float) -> Array:
+    def draw_curves(self, curves: Source[Array], level: float) -> Array:
         """Draw from a costly source whose draws are already curves, shape (n_draws, n_points)."""
-        simulation = Simulation(np.asarray, curves, AS_DRAWN, self.problem.seed.child(BANDS))
+        simulation = Simulation(np.asarray, curves, None, self.problem.seed.child(BANDS))
         size = affordable_draws(curves, level, few=True)
         return simulation.draw(size, n_jobs=1, progress="auto")
 
@@ -303,8 +301,8 @@ def _extended(values: Array) -> Array:
 class GroupedLifetimes(Lifetimes):
     """Turnbull's estimate from grouped times, with bands from resamples that are grouped alike.
 
-    The cumulative hazard starts on the model's, at the first entry. It is `HAZARD_OF_CERTAIN_FAILURE` once no one is
-    left.
+    The cumulative hazard starts on the model's, at the first entry. It is
+    `HAZARD_OF_CERTAIN_FAILURE` once no one is left.
 
     Attributes
     ----------
@@ -345,7 +343,7 @@ class GroupedLifetimes(Lifetimes):
         return CumulativeHazard(points, (ages, upper), (ages, lower), self.end)
 
     def binned(self, level: float) -> BinnedHazard:
-        if self._cell_edges.size > _MAX_CELLS_AS_BINS:
+        if self._cell_edges.size > policy.MAX_CELLS_AS_BINS:
             return ExactLifetimes(self._plot_data).binned(level)
         edges = np.unique(np.r_[self.origin, self._cell_edges, self.end].clip(self.origin))
         edges = edges[np.append(True, np.diff(edges) > 1e-9 * edges[1:])]
@@ -389,7 +387,7 @@ def _interpolate_turnbull(knots: Array, hazards: Array, ages: Array) -> Array:
 
 
 @dataclass(eq=False)
-class _TurnbullCurves(Source):
+class _TurnbullCurves(Source[Array]):
     """Each resample's Turnbull cumulative hazard over that of its refit, times the data's fit.
 
     ``ages`` are on the scale of the data's fit. ``ages_under`` gives the ages at which to read each
@@ -403,7 +401,7 @@ class _TurnbullCurves(Source):
     def __post_init__(self) -> None:
         self.width = self.source.width
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         refits, curves = self.source.refits(size, rng), np.full((size, self.ages.size), np.nan)
         residuals = refits.batch.residuals(refits.hazard)
         refitted_ages = np.broadcast_to(self.ages_under(refits), curves.shape)
@@ -418,7 +416,7 @@ class _TurnbullCurves(Source):
                 HAZARD_OF_CERTAIN_FAILURE,
                 ratios * self.ages,
             )
-        return Sample(curves)
+        return curves
 
 
 def lifetimes_of(plot_data: PlotData) -> ExactLifetimes | GroupedLifetimes:

@@ -15,8 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import interpolate, special
 
-from exptests._data.censoring import AS_DRAWN
-from exptests._data.sample import Sample, take
+from exptests._data.sample import take
 from exptests._design.covariate_guards import min_failures_for_fit, rows_needing_a_failure
 from exptests._distributions.base import Hazard
 from exptests._intervals.profile import Profile, constrained_fits, signed_roots
@@ -55,8 +54,6 @@ _MAX_CALIBRATION_ROUNDS = 5
 _CALIBRATION_TOLERANCE = 0.2
 # Estimands whose `_whitened_gradients` are closer than this are not resampled separately.
 _MIN_KNOT_DISTANCE = 2e-3
-# The number of rows that describes the follow-up of one covariate pattern's survivors well.
-_SURVIVOR_ROWS_PER_PATTERN = 200
 
 
 def resampled_critical_values(
@@ -152,7 +149,7 @@ def resampled_pvalue(
     """
     theta, estimand = profile.theta[row], profile.estimands.select(np.array([row]))
     source = _SignedRoots(replications(fit, theta), estimand, profile.values[row], theta)
-    simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BOUNDS))
+    simulation = Simulation(np.asarray, source, None, seed.child(BOUNDS))
     roots, undefined = simulation.draw(size).T
     # A replication whose refit breaks down may only widen the interval.
     excess = np.where(undefined, np.inf, side * (roots - profile.roots[row]))
@@ -162,7 +159,7 @@ def resampled_pvalue(
 
 
 @dataclass(eq=False)
-class _SignedRoots(Source):
+class _SignedRoots(Source[Array]):
     """The signed root of each replication at the true ``value``, and whether it is undefined.
 
     The ``study`` is simulated at ``theta``, where the estimand has that value. Replications with
@@ -178,7 +175,7 @@ class _SignedRoots(Source):
     def __post_init__(self) -> None:
         self.width = self.study.width
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         batch = self.study.draw(size, rng)
         search = self.study.likelihood.search(batch)
         estimands, values = self.estimand.select(np.zeros(size, np.intp)), np.full(size, self.value)
@@ -191,7 +188,7 @@ class _SignedRoots(Source):
         too_few = ~np.isfinite(roots) & ~self.study.would_be_fitted(batch)
         roots[too_few] = 0.0 if isinstance(estimands.quantity, Parameter) else _EXTREME_ROOT
         undefined = ~np.isfinite(roots)
-        return Sample(np.column_stack([np.where(undefined, 0.0, roots), undefined]))
+        return np.column_stack([np.where(undefined, 0.0, roots), undefined])
 
 
 def study_to_replicate(model: ParametricModel) -> GroupedFit:
@@ -218,7 +215,7 @@ def _with_fewer_survivor_rows(table: GroupedTable, hazard: Hazard) -> GroupedTab
     Each covariate pattern is reduced separately, so that a rare one keeps its units. If the
     patterns are very many, as with a measured covariate, a weighted sample of them is kept.
     """
-    max_rows = max(_SURVIVOR_ROWS_PER_PATTERN, 2 * table.n_failures)
+    max_rows = max(policy.SURVIVOR_ROWS_PER_PATTERN_OF_BOUND, 2 * table.n_failures)
     crowded = np.flatnonzero(np.bincount(table.pattern) > max_rows)
     reduced = (
         thin_survivors(take(table, table.pattern == pattern), max_rows) for pattern in crowded

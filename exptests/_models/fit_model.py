@@ -24,7 +24,7 @@ from exptests._data.sample import (
     take,
 )
 from exptests._design.covariate_guards import check_matrix
-from exptests._distributions.registry import DISTRIBUTIONS
+from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.cox.cox_model import CoxModel, fit_cox
@@ -49,8 +49,6 @@ from exptests._types import Array
 
 COX = "cox"
 _NOTHING_DECLARED = Recording()
-# The rows that a table must save, beyond its proportional gain, before exact times are tabulated.
-_MIN_ROWS_SAVED = 1000
 _BRESLOW_NOTE = "Tied failures follow Breslow's rule."
 _CHANGING_COVARIATES_NOTE = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
@@ -58,6 +56,13 @@ _CHANGING_COVARIATES_NOTE = (
     "which earlier stress uses up life. On such a test the coefficients are biased, and a "
     "rejection may mean no more than that. The two agree only for model='exponential'."
 )
+
+
+def read_model_name(given: object, parameter: str = "distribution") -> str:
+    """Return a distribution's name, or "cox", as it is spelt here. Refuse any other value."""
+    name: str = standard_name(given)
+    check_choice(parameter, name, (*DISTRIBUTIONS, COX))
+    return name
 
 
 def fit_model(
@@ -74,7 +79,7 @@ def fit_model(
     ``matrix`` and ``strata`` have a row for each row of the record. ``sensitivity`` says how far
     ties disturb the test that will read the residuals, and so whether rounding must be allowed for.
     """
-    check_choice("model", name, (*DISTRIBUTIONS, COX))
+    name = read_model_name(name, "model")
     check_choice("ties", ties, (AUTO, "efron", "breslow"))
     if ties == "breslow" and name != COX:
         raise ValueError(f"ties is for model='cox', and not {name!r}: leave it out.")
@@ -256,7 +261,9 @@ def _has_many_like_survivors(matrix: pd.DataFrame, record: Record) -> bool:
 
     Counts and repeated rows get the same answer.
     """
-    max_rows = (record.n_units - _MIN_ROWS_SAVED) / policy.MIN_GAIN_FROM_WEIGHTED_ROWS
+    max_rows = (
+        record.n_units - policy.MIN_ROWS_SAVED_BY_WEIGHTS
+    ) / policy.MIN_GAIN_FROM_WEIGHTED_ROWS
     max_survivor_rows = max_rows - record.n_failures
     if max_survivor_rows <= 0 or record.groups is not None or record.sampling_weights is not None:
         return False

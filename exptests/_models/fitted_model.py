@@ -42,7 +42,7 @@ class Refits(Protocol):
         """Return their Cox-Snell residuals, with NaN for a resample that has no fit."""
 
 
-class RefitSource(Source):
+class RefitSource(Source[Sample]):
     """A source of resamples from a fitted model, each of which is refitted."""
 
     @abstractmethod

@@ -1,8 +1,8 @@
 """Maximum-likelihood estimates and their covariance, for every model.
 
 `find_maximum` tells a maximum from a supremum at infinity, and explains a failure to converge.
-`Estimate` holds the result, with its model-based and robust covariances. `FewClustersCorrection` widens a
-robust interval that rests on few clusters.
+`Estimate` holds the result, with its model-based and robust covariances. `FewClustersCorrection`
+widens a robust interval that rests on few clusters.
 """
 
 from collections.abc import Callable

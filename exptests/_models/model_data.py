@@ -140,9 +140,9 @@ def refuse_failures_at_entry(record: Record, model: str = "the Cox model") -> No
     failed_late = record.events & (record.units_per_row > 0) & (record.start > 0)
     if (unseen := failed_late & (record.times <= record.start)).any():
         raise FitError(
-            f"entry equals times for some failures ({describe_positions(unseen)}), which {model} then "
-            "never has at risk: make their entry a little earlier, such as half a day, or move "
-            "the failure to the unit's row before."
+            f"entry equals times for some failures ({describe_positions(unseen)}), which {model} "
+            "then never has at risk: make their entry a little earlier, such as half a day, or "
+            "move the failure to the unit's row before."
         )
 
 

@@ -59,8 +59,8 @@ class Failures(NamedTuple):
 class Martingales(ABC):
     """The martingale residuals of a batch of fits, integrated against a basis of functions of time.
 
-    The time basis starts with `RANKING_LEVEL` and the `TRENDS`. Any further functions serve only for
-    nuisance scores.
+    The time basis starts with `RANKING_LEVEL` and the `TRENDS`. Any further functions serve only
+    for nuisance scores.
 
     Attributes
     ----------
@@ -68,7 +68,8 @@ class Martingales(ABC):
     x : their standardised covariates, shape (n_rows, n_covariates).
     predictor : x·coef, shape (n_samples, n_rows).
     integrals : ∫ g dM_i for each function g of the basis, shape (n_samples, n_basis, n_rows).
-    information_terms : the sets of terms that add up to the information. The first has a term for each row.
+    information_terms : the sets of terms that add up to the information. The first has a term for
+        each row.
     free_baseline : whether the baseline hazard is free, so that a function of time has no score.
     """
 
@@ -131,8 +132,8 @@ class Scores:
     components : W U*, shape (n_samples, n_checks, n_directions). A direction that is collinear with
         earlier ones has the component 0.
     whitener : the whitener W of I*, shape (n_samples, n_checks, n_directions, n_directions).
-    nuisance_covariance : I_γθ W_θ', the covariance of U_γ with the components of the nuisance scores, shape
-        (n_samples, n_checks, n_directions, n_nuisance).
+    nuisance_covariance : I_γθ W_θ', the covariance of U_γ with the components of the nuisance
+        scores, shape (n_samples, n_checks, n_directions, n_nuisance).
     """
 
     components: Array

@@ -180,7 +180,7 @@ def _run_study(study: PowerStudy) -> tuple[PowerResult, list[str]]:
     job = Job(
         tests=list(tests.values()),
         alpha=check_number("alpha", study.alpha, below=1),
-        n_replications=check_count("n_replications", study.n_replications, most=MAX_RESAMPLES),
+        n_replications=check_count("n_replications", study.n_replications, maximum=MAX_RESAMPLES),
         seed=Seed.read(study.random_state),
         run_id=uuid.uuid4().hex,
     )

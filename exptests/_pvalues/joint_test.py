@@ -21,7 +21,7 @@ formula holds its level needs neither: it sets ``resampled=False``, as the local
 Here is one check, that 25 values with a variance of 1 have a mean of 0:
 
 >>> from scipy import stats
->>> from exptests import ParametricBootstrap, Sample
+>>> from exptests import ParametricBootstrap
 >>> from exptests._resampling.null_distributions import TailTable
 >>> def chi_square(samples):
 ...     return 25 * samples.mean(axis=-1) ** 2
@@ -35,11 +35,11 @@ Here is one check, that 25 values with a variance of 1 have a mean of 0:
 ...     fault="the mean differs from 0",
 ...     explain=lambda standing: "The values are too large: look for an offset.",
 ... )
->>> class StandardNormals(Source):
+>>> class StandardNormals(Source[Array]):
 ...     width = 25
 ...
 ...     def draw(self, size, rng):
-...         return Sample(rng.standard_normal((size, self.width)))
+...         return rng.standard_normal((size, self.width))
 >>> null = JointNull(
 ...     simulate=draws_from(StandardNormals(), chi_square),
 ...     bootstrapper=ParametricBootstrap(999),
@@ -59,7 +59,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from exptests._data.censoring import AS_DRAWN
 from exptests._messages import Messages
 from exptests._models.score_test import Departure
 from exptests._pvalues.runner import Outcome, largest_pvalue, resample
@@ -183,7 +182,8 @@ class Checklist(NamedTuple):
     Attributes
     ----------
     checks : the checks, with the resampled ones in the order of the null's columns.
-    make_null : builds their null distribution. It is a function because most readings never need it.
+    make_null : builds their null distribution. It is a function because most readings never need
+        it.
     messages : notes and warnings about the data under this reading.
     declaration : the arguments by which a user would declare the reading, as "rounding='up'".
     recording : the reading in the words of a result's method; None for exact times.
@@ -196,13 +196,13 @@ class Checklist(NamedTuple):
     recording: str | None
 
 
-def draws_from(source: Source, statistics: Callable[[Any], Array] = np.asarray) -> Simulate:
+def draws_from(source: Source[Array], statistics: Callable[[Any], Array] = np.asarray) -> Simulate:
     """Return the ``simulate`` of a `JointNull`, from a source of null samples.
 
     ``statistics`` maps the source's rows, shape (n_draws, width), to the checks' statistics. By
     default the rows are those statistics already.
     """
-    return lambda seed, target: Simulation(statistics, source, AS_DRAWN, seed, target=target)
+    return lambda seed, target: Simulation(statistics, source, None, seed, target=target)
 
 
 def reference_draws(

@@ -107,9 +107,9 @@ def early_failures_check(
         return (
             f"{n_seen:,} {'failure' if n_seen == 1 else 'failures'} came far too early for the "
             f"{model} model, which expects {n_expected} so soon: "
-            f"{'row' if len(rows) == 1 else 'rows'} {comma_separated(rows, _MAX_ROWS_NAMED)}. Look for "
-            "wrong times there, or for a cause of early failure, such as a defect, that needs a "
-            "model of its own."
+            f"{'row' if len(rows) == 1 else 'rows'} {comma_separated(rows, _MAX_ROWS_NAMED)}. Look "
+            "for wrong times there, or for a cause of early failure, such as a defect, that needs "
+            "a model of its own."
         )
 
     fault = "a few units failed much sooner than the model allows"

@@ -11,12 +11,11 @@ of the residuals of a large sample.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
 from exptests._data.censoring import (
-    AS_DRAWN,
     TOTAL_TIME,
     CensoredBatch,
     CensoringTransform,
@@ -87,16 +86,16 @@ class Plan:
         the n of the simulated samples. Otherwise None and 0.
     """
 
-    null: Distribution | Source
+    null: Distribution | Source[Sample]
     method: str
-    transform: CensoringTransform = AS_DRAWN
+    transform: CensoringTransform
     messages: Messages = ()
     bootstrapper: Bootstrapper | None = None
     scaling: Scaling | None = None
     size: int = 0
 
     @property
-    def source(self) -> Source:
+    def source(self) -> Source[Sample]:
         """The source of null samples, for a plan that simulates."""
         assert isinstance(self.null, Source)
         return self.null
@@ -144,7 +143,9 @@ def _choose_null(statistic: Statistic, problem: Problem, settings: Settings) -> 
     is_auto = method == "auto"
     plan = partial(Plan, transform=transform)
 
-    def simulated_limit(source: Source, size: int, name: str = "limit distribution") -> Plan:
+    def simulated_limit(
+        source: Source[Sample], size: int, name: str = "limit distribution"
+    ) -> Plan:
         description = f"asymptotic ({name}, simulated by {{n_draws:,}} resamples at n = {size:,})"
         return plan(source, description, scaling=traits.scaling, size=size)
 
@@ -242,7 +243,9 @@ def choose_transform(
     return CensoringTransform(name, sample.n_events)
 
 
-def _choose_source(problem: Problem, transform: CensoringTransform, settings: Settings) -> Source:
+def _choose_source(
+    problem: Problem, transform: CensoringTransform, settings: Settings
+) -> Source[Sample]:
     """Choose the source of null samples of the data's own size."""
     model, grouped, sampler = problem.model, problem.grouped, settings.null_sampler
     if model is not None:
@@ -251,7 +254,7 @@ def _choose_source(problem: Problem, transform: CensoringTransform, settings: Se
                 "null_sampler cannot be used on residuals, whose null samples must come from "
                 "the fitted model: leave it at None."
             )
-        return cast(Source, model.source)
+        return model.source
     if sampler is None and transform.weighted:
         sampler = RandomCensoringSampler()
     if grouped is None or problem.is_randomised:
@@ -264,7 +267,7 @@ def _choose_source(problem: Problem, transform: CensoringTransform, settings: Se
     return ResamplesFromSampler(grouped, fitted_source(sampler, units, transform), units)
 
 
-def band_source(problem: Problem, settings: Settings) -> Source:
+def band_source(problem: Problem, settings: Settings) -> Source[Sample]:
     """Choose the source of a plot's band, which is on total time for any statistic."""
     if (expected := _expected_failures_if_near_limit(problem)) is not None:
         return _ResidualLimit(expected, problem.total_time.size)
@@ -343,7 +346,7 @@ def discreteness_warning(null: NullDistribution, value: float) -> Messages:
     )
 
 
-class _ResidualLimit(Source):
+class _ResidualLimit(Source[Sample]):
     """Samples of ``width`` values that have the empirical process of a large sample's residuals.
 
     On the scale of total exposure, the failures of a true model are a Poisson process. Fitting

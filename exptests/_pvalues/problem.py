@@ -24,8 +24,7 @@ from exptests._data.hazard_estimates import HazardShape, Rate, hazard_shape, is_
 from exptests._data.read_record import check_exposure, read_lifetimes
 from exptests._data.record import Record
 from exptests._data.sample import Sample, failed, is_complete, take
-from exptests._design.guards import refuse_mistaken_outcome
-from exptests._design.outcome_guards import trend_in_order
+from exptests._design.outcome_guards import refuse_mistaken_outcome, trend_in_order
 from exptests._distributions.base import Hazard
 from exptests._distributions.exponential import constant_hazard
 from exptests._exceptions import FitError

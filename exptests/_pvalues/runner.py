@@ -77,8 +77,8 @@ class GoFOutcome(Outcome):
     ----------
     statistic : the test's statistic, or the suite's.
     part_nulls : the null distribution of each part of the statistic.
-    reported_value : the statistic to report. It is ``value``, unless a more significant local check has
-        raised that.
+    reported_value : the statistic to report. It is ``value``, unless a more significant local check
+        has raised that.
     transform : how the data became the statistic's input.
     details : further fields of the result; for a suite, the columns of its ``table``.
     """

@@ -2,9 +2,9 @@
 
 The module has four parts.
 
-1. A `GroupedTable` is one sample, as rows of identical units. `merge_identical_rows` and `join_split_rows` put it in a
-   form that does not depend on how the user arranged the rows, and `thinned` and `thin_survivors`
-   shrink it.
+1. A `GroupedTable` is one sample, as rows of identical units. `merge_identical_rows` and
+   `join_split_rows` put it in a form that does not depend on how the user arranged the rows, and
+   `thinned` and `thin_survivors` shrink it.
 2. A `GroupedBatch` is many samples, one in each row of its arrays, as the likelihood takes them.
 3. On the scale of the cumulative hazard a lifetime is a standard exponential, so its mean, its
    quantiles and its information inside a cell have formulas. So has the life table's likelihood.

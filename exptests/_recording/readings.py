@@ -7,8 +7,8 @@ these questions, and a `Grid` holds it.
 
 `Recording` is what the user said. Whatever was not said is a nuisance parameter with a few values,
 and `Recording.readings` lists the readings that it leaves open. Each is fitted, and those that fit
-about as well as the best are `plausible_positions`. The p-value is the largest of theirs, the estimate is the
-likeliest one's, and an interval spans theirs.
+about as well as the best are `plausible_positions`. The p-value is the largest of theirs, the
+estimate is the likeliest one's, and an interval spans theirs.
 """
 
 import datetime
@@ -41,12 +41,10 @@ from exptests._data.rounding_step import (
 from exptests._exceptions import FitError, TiesWarning
 from exptests._messages import Messages, as_warnings
 from exptests._parameter_checks import check_choice, check_number
+from exptests._resampling import policy
 from exptests._types import Array
 
 AUTO = "auto"
-# A reading is kept if its log-likelihood is within this of the best. The true reading falls further
-# short in under one sample of 100.
-_MAX_LOG_LIKELIHOOD_SHORTFALL = 3.0
 # Times with no common step look copied if a failure ties with more others than this, on average.
 _MAX_TIES_PER_FAILURE = 0.25
 
@@ -276,8 +274,9 @@ def _declared_grid(record: Record, values: Array, counts: Array, step: float) ->
     if grid is None:
         stray = record.events & (record.units_per_row > 0) & through_zero.far_off_grid(record.times)
         raise ValueError(
-            f"times has failures that are not multiples of resolution={step:g} ({describe_positions(stray)}): "
-            "give the step that they were rounded to, in their unit, or leave resolution out."
+            f"times has failures that are not multiples of resolution={step:g} "
+            f"({describe_positions(stray)}): give the step that they were rounded to, in their "
+            "unit, or leave resolution out."
         )
     steps = _counts_by_step(values, counts, grid)[0]
     factor = int(np.gcd.reduce(np.diff(steps))) if steps.size > 2 else 1
@@ -358,8 +357,8 @@ def _contradiction(record: Record) -> str | None:
     ends = grid.cell(record.times)[1]
     if (zero := used & record.events & (ends <= 0)).any():
         return (
-            f"times has a failure at zero ({describe_positions(zero)}), which rounding='up' cannot produce: "
-            "leave rounding out."
+            f"times has a failure at zero ({describe_positions(zero)}), which rounding='up' cannot "
+            "produce: leave rounding out."
         )
     entry = record.start
     earliest_entry = np.where(grid.enters_in_cell(entry), grid.cell(entry)[0], entry)
@@ -367,8 +366,9 @@ def _contradiction(record: Record) -> str | None:
     late = used & np.where(record.events, earliest_entry >= ends, earliest_entry > latest_exit)
     if late.any():
         return (
-            f"entry is later than times ({describe_positions(late)}), by more than rounding explains: measure "
-            "both from the same origin, or pass censored_times='rounded' if entry is rounded too."
+            f"entry is later than times ({describe_positions(late)}), by more than rounding "
+            "explains: measure both from the same origin, or pass censored_times='rounded' if "
+            "entry is rounded too."
         )
     return None
 
@@ -379,7 +379,7 @@ def plausible_positions(log_likelihoods: Sequence[float]) -> list[int]:
     # Rounding keeps the optimiser's error from choosing between readings that fit alike.
     shortfalls = np.round(values.max() - values, 3)
     order = np.argsort(shortfalls, kind="stable")
-    return [int(i) for i in order if shortfalls[i] <= _MAX_LOG_LIKELIHOOD_SHORTFALL]
+    return [int(i) for i in order if shortfalls[i] <= policy.MAX_SHORTFALL_OF_READING]
 
 
 AS_EXACT = "taken as exact"

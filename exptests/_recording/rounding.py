@@ -5,7 +5,8 @@ the likelihood needs. The work here is for units that were at risk for only part
 
 1. If the time of such an entry or exit is exact, `Rounding` shares the unit between the two edges
    of the cell, with the weights that keep the estimates unbiased.
-2. If that time is itself rounded, `EquivalentExactTimes` first finds an exact time with the same effect.
+2. If that time is itself rounded, `EquivalentExactTimes` first finds an exact time with the same
+   effect.
 3. If the whole study ended at an unknown moment of its last cell, `fit_study_end` estimates it.
 """
 
@@ -171,8 +172,8 @@ class RoundedTable:
 
     Attributes
     ----------
-    p_rounded_entry : the probability that each row's entry is such a time. It is 0 or 1, except for entries
-        that were recorded as 0, of which only some were late.
+    p_rounded_entry : the probability that each row's entry is such a time. It is 0 or 1, except for
+        entries that were recorded as 0, of which only some were late.
     is_rounded_exit : whether each row's time of censoring is such a time.
     """
 

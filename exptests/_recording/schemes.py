@@ -26,6 +26,7 @@ from exptests._recording.grouped_data import (
     RiskSetChanges,
     truncated_quantiles,
 )
+from exptests._resampling import policy
 from exptests._types import Array
 from exptests._work.seeds import REFERENCE, Seed
 
@@ -48,8 +49,8 @@ class RecordingScheme(ABC):
     Attributes
     ----------
     description : what a result's ``method`` calls it.
-    study_end_cell : the start and end of the last cell, if the study ended at an unknown moment of it.
-        Each is a number, or a column with one for each sample of a batch.
+    study_end_cell : the start and end of the last cell, if the study ended at an unknown moment of
+        it. Each is a number, or a column with one for each sample of a batch.
     """
 
     description: str
@@ -273,8 +274,6 @@ class Visits(RecordingScheme):
 _MAX_STEPS = 12
 # The number of resamples that share one draw of every unit's visits, which is called a schedule.
 _RESAMPLES_PER_SCHEDULE = 16
-# With more rows than this, one schedule is like any other, and all the resamples share it.
-_MAX_ROWS_FOR_SEPARATE_SCHEDULES = 10_000
 # The number of units, evenly spread through the table, over which the fitted survival is averaged.
 _N_UNITS_AVERAGED = 64
 
@@ -306,7 +305,7 @@ class _VisitSampler:
         self._forwards = steps(~self._failed_before_first_visit, self._lower, ~failed)
         self._backwards = steps(failed, 1 - self._upper, self._failed_before_first_visit)
         self._shared_schedule: tuple[Array, Array] | None = None
-        if units.counts.size > _MAX_ROWS_FOR_SEPARATE_SCHEDULES:
+        if units.counts.size > policy.MAX_ROWS_FOR_SEPARATE_SCHEDULES:
             self._shared_schedule = self._draw_schedules(1, Seed(0).generator(REFERENCE))
 
     def __call__(self, size: int, rng: np.random.Generator) -> tuple[Array, _Recorder]:

@@ -1,8 +1,8 @@
 """The result of a check of a model, of predictions or of a process, with its summary.
 
-`check_fields` turns the joint test of the checks into the result's table and findings. `SummaryParts`
-has the words in which the three kinds of check differ, and `ExtensionTest` the test of whether an
-extended distribution is needed.
+`check_fields` turns the joint test of the checks into the result's table and findings.
+`SummaryParts` has the words in which the three kinds of check differ, and `ExtensionTest` the test
+of whether an extended distribution is needed.
 """
 
 from dataclasses import dataclass, field

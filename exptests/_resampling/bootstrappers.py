@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class _BudgetedBootstrap(Bootstrapper):
     progress: Progress = "auto"
 
     def _check(self) -> None:
-        check_count("n_resamples", self.n_resamples, most=MAX_RESAMPLES)
+        check_count("n_resamples", self.n_resamples, maximum=MAX_RESAMPLES)
         check_jobs(self.n_jobs)
         check_progress(self.progress)
 
@@ -143,7 +144,7 @@ class SequentialBootstrap(_BudgetedBootstrap):
         return super().pvalue(n_extreme, n_resamples)
 
 
-def default_bootstrapper(source: Source, can_stop: bool = True) -> Bootstrapper:
+def default_bootstrapper(source: Source[Any], can_stop: bool = True) -> Bootstrapper:
     """Return the bootstrapper to use where the user gives none.
 
     Cheap draws are all taken. Costly ones are fewer, and stop as soon as the p-value is plainly

@@ -1,7 +1,9 @@
 """Every threshold at which a default changes its method, with its reason and its study.
 
 A study is a module of ``tests.studies``, and a benchmark one of ``tests.benchmarks``. The manual's
-page on methods states the same rules in words.
+page on methods states the same rules in words. Two rules belong to folders that cannot import this
+one: `step_matters` says when rounding is allowed for, and `_distributions/mixture.py` when two
+populations are too alike for intervals.
 """
 
 # --- How many resamples are drawn ---
@@ -108,10 +110,14 @@ MAX_UNITS_TO_REFIT_THIN_SCORES = 1500
 # Studies: model_limits, shortcuts.
 SURVIVOR_ROWS = 2000
 SURVIVOR_ROWS_PER_PATTERN = 400
+# The same for each set of covariates, in the replications behind a confidence bound.
+SURVIVOR_ROWS_PER_PATTERN_OF_BOUND = 200
 
 # The rows of a table, over those that thinning would leave. Above this ratio the table is thinned.
 # Up to it the table is kept whole, since a weighted row costs several plain ones.
 MIN_GAIN_FROM_WEIGHTED_ROWS = 4
+# The rows that must be saved beyond that ratio, before exact times are put in a table.
+MIN_ROWS_SAVED_BY_WEIGHTS = 1000
 
 # In a Cox model, the failed units' mean chance of failing at their recorded time. Up to this, every
 # rule for ties gives the same fit, and the survivors may be thinned. Above it, all are kept.
@@ -122,6 +128,54 @@ MAX_CHANCE_FOR_THINNED_COX = 0.05
 # the sample is doubled until it does, or the whole fleet is used. Study: processes.
 SYSTEMS_AT_LIMIT = 1500
 MAX_SKEWNESS_AT_LIMIT = 0.2
+
+# --- When a large sample does less work ---
+
+# Terms in the likelihood of a resample. Up to this, its maximum is sought from every start. Above
+# it, only from the estimate, near which the maximum then lies.
+MAX_TERMS_FOR_ALL_STARTS = 10_000
+
+# Rows of irregular inspections. Up to this, resamples draw new schedules of visits. Above it, one
+# schedule is like any other, and all the resamples share it.
+MAX_ROWS_FOR_SEPARATE_SCHEDULES = 10_000
+
+# The findings whose remedies are fitted before they are offered, and the rows that this may take
+# over all of them. Further remedies are offered untried: on a large table their fits would take
+# longer than the check, and are seldom refused.
+MAX_FINDINGS_REFITTED = 10
+MAX_ROWS_REFITTED = 50_000
+
+# --- How rounded times are read ---
+
+# How far a reading's log-likelihood falls short of the best. Up to this, the reading is kept. The
+# true one falls further short in under one sample of 100.
+MAX_SHORTFALL_OF_READING = 3.0
+
+# How far another reading of the times of censoring and entry moves a Cox model's baseline, in
+# standard errors. Above this it is tried. Up to it, it would change no check.
+MIN_SHIFT_OF_READING = 0.1
+
+# How much such a reading lowers the checks' total chi-square. Above this, it replaces the times as
+# recorded. With less, the choice would follow noise and make the checks conservative.
+MIN_GAIN_TO_CHANGE_READING = 4.0
+
+# The uncertainty that an unknown moment of entry or exit leaves in a cell's expected failures, in
+# standard errors of their count. Up to this it is ignored. Above it, it could distort a test, and
+# is allowed for.
+MAX_UNCERTAINTY_IGNORED = 0.5
+
+# The turnover of the units at risk within one step of a model's predicted curves. Up to this, a
+# failure is grouped in its step. Above it, reading the failure at its own age on the interpolated
+# curve has the smaller bias.
+MAX_TURNOVER_FOR_GROUPING = 0.2
+
+# The share of a fleet's events that tie with another system's. Above this, the times count as
+# rounded. With fewer ties, a cell at the edge of a window seldom holds an event.
+MIN_TIED_SHARE_OF_ROUNDED_EVENTS = 0.1
+
+# Cell boundaries in a plot of the hazard. Up to this, each cell is a bin. With more, the failures
+# are spread inside their cells and binned as exact ones.
+MAX_CELLS_AS_BINS = 25
 
 # --- When a confidence bound is resampled. Study: bounds. ---
 

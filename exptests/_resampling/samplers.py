@@ -59,12 +59,12 @@ class NullSampler(Estimator, ABC):
         ``sample_.n_obs`` values in a row.
         """
 
-    def _source(self, transform: CensoringTransform) -> Source:
+    def _source(self, transform: CensoringTransform) -> Source[Sample]:
         """Return the fitted sampler as a source, for a statistic that takes this transform."""
         return _CheckedDraws(self, transform)
 
 
-class _CheckedDraws(Source):
+class _CheckedDraws(Source[Sample]):
     """A sampler as a source. It may be a user's own, so every batch that it draws is checked."""
 
     def __init__(self, sampler: NullSampler, transform: CensoringTransform) -> None:
@@ -97,7 +97,9 @@ class _CheckedDraws(Source):
         return Sample(np.asarray(batch.times, dtype=float), events, batch.entry)
 
 
-def fitted_source(template: NullSampler, sample: Sample, transform: CensoringTransform) -> Source:
+def fitted_source(
+    template: NullSampler, sample: Sample, transform: CensoringTransform
+) -> Source[Sample]:
     """Fit a clone of the sampler to the sample, and return it as a source."""
     sampler: NullSampler = clone(template)
     # A subclass may override fit without storing the sample, or without returning self.
@@ -123,7 +125,7 @@ class ExponentialSampler(NullSampler):
         bits = np.random.SFC64(rng.integers(2**63, size=4))
         return Sample(sorted_exponentials(size, self.sample_.n_events, bits, np.float64))
 
-    def _source(self, transform: CensoringTransform) -> Source:
+    def _source(self, transform: CensoringTransform) -> Source[Sample]:
         # A user's subclass may draw in another way.
         if is_builtin(self) and not transform.weighted:
             return Exponentials(transform.size)

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -30,20 +31,24 @@ _BATCHES_PER_TASK = 8
 # Up to this sample size, single precision moves a statistic by under 1/1000 of its null spread.
 _MAX_SINGLE_PRECISION_WIDTH = 2000
 
+Batch = TypeVar("Batch", Sample, Array)
 # From null statistics to a mask for each tail, of those that are at least as extreme as the data's.
 MarkExtreme = Callable[[Array], list[Array]]
 
 
-class Source(ABC):
-    """Where a simulation's null samples come from.
+class Source(ABC, Generic[Batch]):
+    """Where a simulation's null draws come from.
+
+    A ``Source[Sample]`` draws lifetimes. A ``Source[Array]`` draws a row of numbers for each
+    resample: scores, statistics or the points of a curve.
 
     Attributes
     ----------
     description : what its draws are called in a result's method, such as "resamples".
     width : the number of values in each draw, which sets the size of a batch.
-    is_standard_exponential : whether its rows are sorted exponential samples that do not depend on the data. Such
-        rows go to the statistic without a transform, and their statistics may be cached.
-    is_of_stated_null : whether they come from the null that a result states, and not from a user's own.
+    is_standard_exponential : whether its rows are sorted exponential samples that do not depend on
+        the data. They go to the statistic without a transform, and their statistics may be cached.
+    is_of_stated_null : whether they come from the null that a result states, and not a user's own.
     """
 
     description: str
@@ -52,7 +57,7 @@ class Source(ABC):
     is_of_stated_null = True
 
     @abstractmethod
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Batch:
         """Draw a batch of ``size`` samples.
 
         Workers share the source, so this must not change it.
@@ -63,13 +68,13 @@ class Source(ABC):
         """Whether 9,999 draws take about a second or less, so that the default takes them all."""
         return False
 
-    def in_single_precision(self) -> "Source":
+    def in_single_precision(self) -> "Source[Batch]":
         """Return a source of the same draws in float32, or this one if there is none."""
         return self
 
 
 @dataclass
-class Exponentials(Source):
+class Exponentials(Source[Sample]):
     """Complete, sorted samples of ``width`` standard exponentials.
 
     Each is divided by its mean, as the data are, unless the null states the rate.
@@ -128,8 +133,8 @@ class Simulation:
     def __init__(
         self,
         statistic: Callable[[Prepared], Array],
-        sampler: Source,
-        treatment: CensoringTransform,
+        sampler: Source[Any],
+        treatment: CensoringTransform | None,
         seed: Seed,
         identity: Hashable = None,
         single_precision: bool = False,
@@ -137,9 +142,9 @@ class Simulation:
     ) -> None:
         """Set up the stream. The package does this, and a user never needs to.
 
-        Each batch from the source ``sampler`` goes through the transform ``treatment`` to the
-        ``statistic``. With an ``identity`` of the statistic, the draws may be cached. ``target``
-        marks the extreme draws, for a bootstrapper that stops early.
+        Each batch from the source ``sampler`` goes to the ``statistic``, through the transform
+        ``treatment`` if it holds lifetimes. With an ``identity`` of the statistic, the draws may be
+        cached. ``target`` marks the extreme draws, for a bootstrapper that stops early.
         """
         self._statistic, self._transform = statistic, treatment
         self._seed, self._mark_extreme = seed, target
@@ -163,8 +168,8 @@ class Simulation:
         return np.asarray(np.cumsum(self._mark_extreme(draws), axis=1).min(axis=0))
 
     def draw(self, size: int, *, n_jobs: int | None = None, progress: Progress = False) -> Array:
-        """The next ``size`` null statistics, read-only; ``n_jobs`` never changes them."""
-        size = check_count("size", size, most=MAX_RESAMPLES)
+        """The next ``size`` null statistics, read-only; ``n_jobs`` changes only rounding."""
+        size = check_count("size", size, maximum=MAX_RESAMPLES)
         sizes = batch_sizes(size, self._source.width)
         batches = list(enumerate(sizes, start=self._next_batch))
         with ProgressBar(progress, size, " resamples") as bar:
@@ -213,6 +218,8 @@ class Simulation:
             batch = self._source.draw(n_missing, rng)
             if self._source.is_standard_exponential:
                 values = self._statistic(batch.times)
+            elif self._transform is None:
+                values = self._statistic(batch)
             else:
                 values = self._transform.evaluate(self._statistic, batch)
             if len(values) == 0:

@@ -158,5 +158,5 @@ class SmoothTest(GoFTest):
         return np.asarray(candidates[np.arange(len(y)), (candidates - penalty).argmax(axis=1)])
 
     def _traits(self) -> Traits:
-        check_count("max_order", self.max_order, most=50)
+        check_count("max_order", self.max_order, maximum=50)
         return Traits(limit=Limit(lambda n: stats.chi2(1), trusted_from=5000))

@@ -138,7 +138,7 @@ class HegazyGreenTest(GoFTest):
         return np.asarray((np.abs(y - plotting_positions(y.shape[1])) ** self.power).mean(axis=1))
 
     def _traits(self) -> Traits:
-        check_count("power", self.power, most=2)
+        check_count("power", self.power, maximum=2)
         return Traits()
 
 

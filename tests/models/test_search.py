@@ -242,5 +242,5 @@ def test_the_knots_count_repeated_failures_and_stay_apart(rng):
 def test_a_very_large_resample_has_its_best_maximum_near_the_estimate(model, rng, monkeypatch):
     source = fitted(model, **designs.half_censored(rng, TRUTH[model], 10_001)).source
     near = source.draw(2, np.random.default_rng(0))
-    monkeypatch.setattr("exptests._models.parametric.likelihood._MAX_TERMS_FOR_ALL_STARTS", np.inf)
+    monkeypatch.setattr("exptests._resampling.policy.MAX_TERMS_FOR_ALL_STARTS", np.inf)
     assert_allclose(near.times, source.draw(2, np.random.default_rng(0)).times, rtol=1e-3)

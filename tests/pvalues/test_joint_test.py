@@ -25,7 +25,7 @@ class IndependentExponentials(Source):
     width: int
 
     def draw(self, size, rng):
-        return et.Sample(rng.standard_exponential((size, self.width)))
+        return rng.standard_exponential((size, self.width))
 
 
 def run(statistics, shares, seed, n_resamples=1999, n_local=0, scale=np.asarray):

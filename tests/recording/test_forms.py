@@ -256,7 +256,7 @@ def test_resamples_that_share_their_visits_are_like_those_with_their_own(rng, mo
         return np.diff(np.log(hazards)).ravel()
 
     shared = shapes()
-    monkeypatch.setattr("exptests._recording.schemes._MAX_ROWS_FOR_SEPARATE_SCHEDULES", np.inf)
+    monkeypatch.setattr("exptests._resampling.policy.MAX_ROWS_FOR_SEPARATE_SCHEDULES", np.inf)
     separate = shapes()
     assert shared.mean() == pytest.approx(
         separate.mean(), abs=SIGMAS * separate.std() * np.sqrt(2 / 30)

@@ -60,7 +60,7 @@ def _cell(rng, name, scale):
         data = draw(rng)
         with warnings_suppressed():
             short = _rejects(data, options, rng, "auto")
-            with mock.patch("exptests._models.model_data._WORTH_SAMPLING", np.inf):
+            with mock.patch("exptests._resampling.policy.MIN_GAIN_FROM_WEIGHTED_ROWS", np.inf):
                 found.append((short, _rejects(data, options, rng, "bootstrap")))
     short, full = np.transpose(found) * 1.0
     error = np.std(short - full) / np.sqrt(len(found))

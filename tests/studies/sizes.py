@@ -9,8 +9,7 @@ import pandas as pd
 
 import exptests as et
 from exptests._data.censoring import TOTAL_TIME, CensoringTransform
-from exptests._pvalues import plan as cautions
-from exptests._pvalues.plan import make_plan
+from exptests._pvalues.plan import discreteness_warning, make_plan
 from exptests._pvalues.problem import observe
 from exptests._pvalues.runner import null_distributions
 from exptests._pvalues.statistic import suite_statistic
@@ -52,7 +51,7 @@ def _grouped_sizes(tests, design, options, n, replications, rng):
             for i, value, law in zip(joint.members, values, laws, strict=True):
                 counts[:, i] += (
                     law.pvalue(value) <= ALPHA,
-                    bool(cautions.discreteness_warning(law, value)),
+                    bool(discreteness_warning(law, value)),
                     1,
                 )
     return counts[0] / counts[2], counts[1] / counts[2]
@@ -87,7 +86,7 @@ def total_time_sizes(tests, design, options, n, replications, rng):
             rejected[i] += np.sum((values < low) | (values > high))
             total[i] += np.isfinite(values).sum()
             edge = values[np.isclose(values, low, 1e-8, 0) | np.isclose(values, high, 1e-8, 0)]
-            warned[i] += sum(bool(cautions.discreteness_warning(law, value)) for value in edge)
+            warned[i] += sum(bool(discreteness_warning(law, value)) for value in edge)
     return rejected / total, warned / total
 
 

@@ -30,8 +30,6 @@ from exptests._checks.model.added_terms import (
     term_values,
 )
 from exptests._checks.model.null_distribution import scorers_in_chunks
-from exptests._data.censoring import AS_DRAWN
-from exptests._data.sample import Sample
 from exptests._design.matrix import Term, by_variables
 from exptests._intervals.bands import (
     BinnedHazard,
@@ -137,12 +135,12 @@ class Curves:
         """Compute the curves, each with a simultaneous band, from one set of null draws."""
         model, is_clustered = self.model, self.model.clusters is not None
         observed = [request.departure(self.scorer(request.rescaled)) for request in requests]
-        source: Source
+        source: Source[Array]
         if is_clustered:
             source = _MultiplierCurves(model, requests, np.hstack(observed))
         else:
             source = _RefittedCurves(model, requests)
-        simulation = Simulation(np.asarray, source, AS_DRAWN, self.problem.seed.child(BANDS))
+        simulation = Simulation(np.asarray, source, None, self.problem.seed.child(BANDS))
         # More multipliers would reach into tails that they imitate poorly, and cover less.
         n_draws = affordable_draws(source, level, is_clustered or self.problem.costly_refits)
         draws = simulation.draw(n_draws, n_jobs=1, progress="auto")
@@ -434,20 +432,20 @@ def _evaluate(requests: list[CurveRequest], chunks: Iterable[Scorers]) -> Array:
     )
 
 
-class _RefittedCurves(Source):
+class _RefittedCurves(Source[Array]):
     """A source of curves, from resamples of the fitted model that are each refitted."""
 
     def __init__(self, model: FittedModel, requests: list[CurveRequest]) -> None:
         self._model, self._requests = model, requests
         self.width = model.source.width
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         fits = self._model.read_refits(self._model.source.refits(size, rng))
         chunks = scorers_in_chunks(self._model, fits, size, n_columns=0, fine=True)
-        return Sample(_evaluate(self._requests, chunks))
+        return _evaluate(self._requests, chunks)
 
 
-class _MultiplierCurves(Source):
+class _MultiplierCurves(Source[Array]):
     """A source of curves, from random weights on the clusters.
 
     Each cluster's weight moves up or down by half, which moves the ``observed`` curves by half of
@@ -458,7 +456,7 @@ class _MultiplierCurves(Source):
         self._model, self._requests, self._observed = model, requests, observed
         self.width = len(model.x)
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         clusters = self._model.clusters
         assert clusters is not None
         multipliers = 0.5 + rng.integers(2, size=(size, clusters.max() + 1))
@@ -466,7 +464,7 @@ class _MultiplierCurves(Source):
             Scorers(partial(self._model.reweighted_martingales, by_cluster[clusters]))
             for by_cluster in multipliers
         )
-        return Sample(2 * (_evaluate(self._requests, reweighted) - self._observed))
+        return np.asarray(2 * (_evaluate(self._requests, reweighted) - self._observed))
 
 
 # The hazard of clustered or weighted units.

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from exptests._checks.model.added_terms import DISTRIBUTION, AddedTerm, Block, ScoredBlocks
-from exptests._data.censoring import AS_DRAWN, CensoringTransform, Prepared
+from exptests._data.censoring import CensoringTransform, Prepared
 from exptests._data.sample import Sample, failed, take
 from exptests._distributions.registry import name_of
 from exptests._intervals.resampled_bounds import Replications, replications, thinned_to_limit_size
@@ -76,22 +76,24 @@ class ResidualTest:
         return np.asarray(self.shift + self.factor * values)
 
 
-class ResidualTestRefits(Source):
+class ResidualTestRefits(Source[Array]):
     """A source of the residual test's statistics, followed by any statistics of the score checks.
 
     The residual test has no normal limit, so it is drawn from ``refits``, independently of the
     ``scores``. The scores leave the baseline hazard free, and so are nearly independent of it.
     """
 
-    def __init__(self, test: ResidualTest, refits: Source, scores: Source | None = None) -> None:
+    def __init__(
+        self, test: ResidualTest, refits: Source[Sample], scores: Source[Array] | None = None
+    ) -> None:
         self._test, self._refits, self._scores = test, refits, scores
         self.width = refits.width
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         columns = [self._test(self._refits.draw(size, rng))]
         if self._scores is not None:
-            columns.append(self._scores.draw(size, rng).times)
-        return Sample(np.hstack(columns))
+            columns.append(self._scores.draw(size, rng))
+        return np.hstack(columns)
 
 
 class DistributionCheck:
@@ -214,16 +216,16 @@ def _likelihood_ratios(
     return np.where(base_is_fitted, 2 * gains, np.nan), base_theta
 
 
-class _NullLikelihoodRatios(Source):
+class _NullLikelihoodRatios(Source[Array]):
     """A source of likelihood ratios, on replications of the study under the base distribution."""
 
     def __init__(self, study: Replications) -> None:
         self._study, self.width = study, study.width
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         batch = self._study.draw(size, rng)
         ratios = _likelihood_ratios(self._study.likelihood, batch)[0]
-        return Sample(np.where(self._study.would_be_fitted(batch), ratios, np.nan)[:, None])
+        return np.where(self._study.would_be_fitted(batch), ratios, np.nan)[:, None]
 
 
 def _first_column(draws: Prepared) -> Array:
@@ -245,7 +247,7 @@ def _likelihood_ratio_pvalue(
     tail = Tail("upper")
     is_as_extreme = partial(tail.reaches, observed=ratio)
     simulation = Simulation(
-        _first_column, source, AS_DRAWN, seed.child(EXTRA_PARAMETER), target=is_as_extreme
+        _first_column, source, None, seed.child(EXTRA_PARAMETER), target=is_as_extreme
     )
     draws, rule = resample(simulation, bootstrapper or default_bootstrapper(source))
     return SimulatedNull(draws, tail, rule).pvalue(ratio)

@@ -23,9 +23,8 @@ from exptests._checks.model.distribution_check import (
     ResidualTestRefits,
 )
 from exptests._data.record import Record
-from exptests._data.sample import Sample
 from exptests._messages import Messages, as_notes, calibration_warnings
-from exptests._models.fitted_model import FittedModel
+from exptests._models.fitted_model import FitBatch, FittedModel
 from exptests._models.score_test import (
     OBSERVED_SHARE,
     Martingales,
@@ -59,7 +58,7 @@ _MIN_DF_OF_ROBUST_VARIANCE = 150
 
 
 def scorers_in_chunks(
-    model: FittedModel, fits: object, size: int, n_columns: int, fine: bool = False
+    model: FittedModel, fits: FitBatch, size: int, n_columns: int, fine: bool = False
 ) -> Iterator[Scorers]:
     """Yield the scorers of a batch of ``size`` refits, a few refits at a time, to bound the memory.
 
@@ -72,14 +71,14 @@ def scorers_in_chunks(
     return (model.scorers(fits, slice(i, i + step), fine) for i in range(0, size, step))
 
 
-class _RefittedChecks(Source):
+class _RefittedChecks(Source[Array]):
     """A source of the statistics of any residual test and of the score checks, on shared refits."""
 
     def __init__(self, model: FittedModel, blocks: list[Block], test: ResidualTest | None) -> None:
         self._model, self._blocks, self._test = model, blocks, test
         self.width, self.description = model.source.width, model.source.description
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         model, blocks = self._model, self._blocks
         refits = model.source.refits(size, rng)
         columns = [] if self._test is None else [self._test(refits.sample())]
@@ -90,7 +89,7 @@ class _RefittedChecks(Source):
                 for scorers in scorers_in_chunks(model, model.read_refits(refits), size, n_columns)
             ]
             columns.append(np.vstack(chunks))
-        return Sample(np.hstack(columns))
+        return np.hstack(columns)
 
 
 # The contributions of failures and of clusters to the scores.
@@ -199,7 +198,7 @@ def robust_chi_square(
 # The normal limit.
 
 
-class NormalScores(Source):
+class NormalScores(Source[Array]):
     """A source of the checks' statistics, with the scores drawn from their normal limit.
 
     That is the same as summing the contributions with normal multipliers (Lin, Wei and Ying, 1993).
@@ -242,7 +241,7 @@ class NormalScores(Source):
     def cheap(self) -> bool:
         return True
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         components = rng.standard_normal((size, len(self._root))) @ self._root
         ends = np.cumsum([kept.size for kept, _ in self._layouts])
         by_block = np.split(components, ends[:-1], axis=1)
@@ -250,7 +249,7 @@ class NormalScores(Source):
             best_order(z.reshape(size, *kept.shape) * kept, kept, order_size)[0]
             for z, (kept, order_size) in zip(by_block, self._layouts, strict=True)
         ]
-        return Sample(np.hstack(statistics))
+        return np.hstack(statistics)
 
 
 def nominal_survival_functions(
@@ -286,7 +285,7 @@ class NullPlan(NamedTuple):
     covariance : that of the scores' components, unless it is taken to be the identity.
     """
 
-    source: Source
+    source: Source[Array]
     method: str
     residual_test: Plan | None = None
     covariance: Array | None = None

@@ -38,13 +38,11 @@ from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import Departure, Scorer, Scorers, Scores, best_order, departures
 from exptests._pvalues.problem import Problem
 from exptests._report.summary import shape_in_words
+from exptests._resampling import policy
 from exptests._resampling.null_distributions import TailTable
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import Array
 
-# Another reading of the times must lower the checks' total chi-square by this much to replace the
-# one as recorded. With less, the choice would follow noise and make the checks conservative.
-_MIN_GAIN_TO_CHANGE_READING = 4.0
 # A slope or an effect is described as the smaller one if it is under this multiple of the other.
 _CLEARLY_SMALLER_RATIO = 0.6
 _LEVELS_OFF = "Its effect levels off at high values."
@@ -198,7 +196,7 @@ def _score_best_reading(blocks: list[Block], model: FittedModel) -> _ScoredReadi
     A model is at fault only if it is so however the times are read.
     """
     best = _score_reading(blocks, model)
-    to_beat = best.chi_square - _MIN_GAIN_TO_CHANGE_READING
+    to_beat = best.chi_square - policy.MIN_GAIN_TO_CHANGE_READING
     for reread in model.readings_for_checks():
         other = _score_reading(blocks, reread)
         if other.chi_square < to_beat:

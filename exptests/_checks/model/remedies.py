@@ -44,11 +44,9 @@ from exptests._distributions.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import Martingales
+from exptests._resampling import policy
 from exptests._types import Array
 
-# The number of findings whose remedies are fitted, and the rows that this may take over all of
-# them. Further fits of a large table would take longer than its check, and are seldom refused.
-_MAX_FINDINGS_REFITTED, _MAX_ROWS_REFITTED = 10, 50_000
 # A numeric column with at most this many values is taken as groups.
 _MAX_VALUES_AS_GROUPS = 5
 # A wrong link is met with the squares and products of at most this many terms, the strongest.
@@ -92,7 +90,9 @@ class Remedies:
         candidates = by_category[COMMON_SHAPE if check.tests_shape else check.category](
             *check.terms
         )
-        n_refitted = min(_MAX_FINDINGS_REFITTED, _MAX_ROWS_REFITTED // self._record.n_rows)
+        n_refitted = min(
+            policy.MAX_FINDINGS_REFITTED, policy.MAX_ROWS_REFITTED // self._record.n_rows
+        )
         if rank is None or rank >= n_refitted:
             return next(candidates, None)
         if rank == 0 and check.category in (FORM, LINK):

@@ -112,8 +112,8 @@ def _not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...
     sentences = list(observed.not_checked)
     if names := [f"{check.name} ({check.category})" for check in observed.aliased if check.terms]:
         sentences.append(
-            f"{comma_separated(names)}: the model holds {'it' if len(names) == 1 else 'these'} already, "
-            "or the data cannot show a difference."
+            f"{comma_separated(names)}: the model holds {'it' if len(names) == 1 else 'these'} "
+            "already, or the data cannot show a difference."
         )
     if model.record.upper is not None and model.labels and model.proportional_hazards:
         sentences.append(

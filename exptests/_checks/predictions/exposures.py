@@ -195,14 +195,15 @@ def _impossible_unit_notes(outlived: Array, unforeseen: Array) -> Messages:
     texts = []
     if outlived.any():
         texts.append(
-            f"Some units ({describe_positions(outlived)}) lived to a time that the model gave them next to no "
-            "chance of reaching. Their part in the checks is capped, so that a few cannot decide "
-            "the result. Look for errors in those rows, and if they are many, at the unit of time."
+            f"Some units ({describe_positions(outlived)}) lived to a time that the model gave them "
+            "next to no chance of reaching. Their part in the checks is capped, so that a few "
+            "cannot decide the result. Look for errors in those rows, and if they are many, at "
+            "the unit of time."
         )
     if unforeseen.any():
         texts.append(
-            f"Some units ({describe_positions(unforeseen)}) failed where the model gave them no chance of "
-            "failing. Each counts as one failure like any other."
+            f"Some units ({describe_positions(unforeseen)}) failed where the model gave them no "
+            "chance of failing. Each counts as one failure like any other."
         )
     return as_notes(*texts)
 

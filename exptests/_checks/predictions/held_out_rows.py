@@ -19,8 +19,7 @@ from exptests._data.columns import CodedEventsError, clean_levels
 from exptests._data.read_record import check_exposure, read_lifetimes
 from exptests._data.record import Record
 from exptests._design.covariate_guards import find_leaks
-from exptests._design.guards import refuse_mistaken_outcome
-from exptests._design.outcome_guards import refuse_events_as_times
+from exptests._design.outcome_guards import refuse_events_as_times, refuse_mistaken_outcome
 from exptests._exceptions import FitError
 from exptests._messages import as_notes, comma_separated
 from exptests._parameter_checks import MAX_COVARIATES
@@ -56,7 +55,8 @@ class HeldOutRows(NamedTuple):
     Attributes
     ----------
     covariates : X in the user's own form, for the model.
-    labelled_covariates : the same, but an array that has lost columns has the labels of their positions.
+    labelled_covariates : the same, but an array that has lost columns has the labels of their
+        positions.
     frame : the columns to check.
     record : the outcome.
     """
@@ -104,7 +104,10 @@ def read_held_out(X: Any, outcome: dict[str, Any]) -> HeldOutRows:
     elif outcome_labels:
         if isinstance(covariates, list):
             covariates = np.asarray(covariates)
-        kept = np.flatnonzero(whole_table.columns.isin(frame.columns)).tolist()
+        # Of a wide sparse table, the model also gets the columns that are not checked.
+        of_outcome = np.flatnonzero(~whole_table.columns.isin(frame.columns))
+        n_columns = X.shape[1] if sparse.issparse(X) else whole_table.shape[1]
+        kept = np.delete(np.arange(n_columns), of_outcome).tolist()
         covariates = _safe_indexing(covariates, kept, axis=1)
     labelled = frame if outcome_labels and not hasattr(covariates, "columns") else covariates
     return HeldOutRows(covariates, labelled, frame, record.with_messages(as_notes(*notes)))
@@ -223,8 +226,9 @@ def checked_columns(
     if leaking := [column.name for column in columns if _leaks_the_outcome(column, record)]:
         raise ValueError(
             "X has columns that follow the times or the events exactly, so they look to have been "
-            f"made from the outcome: {comma_separated(leaking)}. Drop them, and if the model uses them, fit "
-            "it without them. If they were known beforehand, leave 'covariate' out of checks=."
+            f"made from the outcome: {comma_separated(leaking)}. Drop them, and if the model uses "
+            "them, fit it without them. If they were known beforehand, leave 'covariate' out of "
+            "checks=."
         )
     reasons = {
         "most rows have a text of their own; convert any that are numbers or dates": unreadable,

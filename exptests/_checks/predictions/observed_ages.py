@@ -28,13 +28,11 @@ from exptests._pvalues.local_checks import MAX_EARLY_ROWS
 from exptests._recording.grouped_data import FailureIntervals, life_table_log_likelihood
 from exptests._recording.readings import Recording, plausible_positions
 from exptests._recording.table_reading import equivalent_exact_times
+from exptests._resampling import policy
 from exptests._types import Array
 
 # The periods end at this number of quantiles of the failures, and as many of all the times.
 _N_PERIOD_QUANTILES = 12
-# Past this `_turnover` in a step of the curves, reading a failure at its own age on the
-# interpolated curve has a smaller bias than grouping it in that step.
-_MAX_TURNOVER_FOR_GROUPING = 0.2
 # The typical error that each unit of turnover in a rounding cell causes, as measured on log-normal
 # curves.
 _ERROR_PER_TURNOVER = 0.08
@@ -146,7 +144,7 @@ def observed_ages(record: Record, curves: SurvivalCurves) -> ObservedAges:
         messages += _coarse_rounding_message(np.where(in_wider_step, 0.0, turnover))
 
     # Where many are censored within a step, the failures that are seen are the earlier ones.
-    ungrouped = np.flatnonzero(failed)[turnover > _MAX_TURNOVER_FOR_GROUPING]
+    ungrouped = np.flatnonzero(failed)[turnover > policy.MAX_TURNOVER_FOR_GROUPING]
     rounding_cells = _FailureCells(grid, None).around(times[ungrouped])
     lower[ungrouped], upper[ungrouped] = np.clip(rounding_cells, lower[ungrouped], upper[ungrouped])
     lower, upper = np.where(failed | in_final_cell, [lower, upper], times)

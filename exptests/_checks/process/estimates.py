@@ -15,8 +15,6 @@ import pandas as pd
 from scipy import interpolate, special
 
 from exptests._checks.process.scores import EventScorer
-from exptests._data.censoring import AS_DRAWN
-from exptests._data.sample import Sample
 from exptests._intervals.bands import affordable_draws, envelope, plotted_positions
 from exptests._intervals.parameters import Estimates, estimates_table
 from exptests._messages import Messages, as_notes
@@ -412,7 +410,7 @@ def _time_label(log: EventLog) -> str:
     return f"{label} (days)" if log.clock.unit else label
 
 
-class _AgesAtCounts(Source):
+class _AgesAtCounts(Source[Array]):
     """Resampled ages at which the count of all the systems' events reaches ``positions`` + 1."""
 
     description = "resamples"
@@ -433,8 +431,8 @@ class _AgesAtCounts(Source):
         ages = np.hstack([ages, np.tile(self._ending_events, (len(ages), 1))])
         return np.asarray(np.sort(ages, axis=1)[:, self.positions])
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        return Sample(self.ages(self._history.resample(size, rng).minus_log_u))
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return self.ages(self._history.resample(size, rng).minus_log_u)
 
 
 def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Array) -> Array:
@@ -445,7 +443,7 @@ def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Arr
 
 def _cumulative_counts(history: History, seed: Seed, level: float) -> _CumulativeCounts:
     source, windows = _AgesAtCounts(history), history.windows
-    simulation = Simulation(np.asarray, source, AS_DRAWN, seed.child(BANDS))
+    simulation = Simulation(np.asarray, source, None, seed.child(BANDS))
     draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
     observed = source.ages(history.rescaled(history.ages[None]).minus_log_u)
     earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)

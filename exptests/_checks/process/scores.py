@@ -9,8 +9,6 @@ import math
 
 import numpy as np
 
-from exptests._data.censoring import AS_DRAWN
-from exptests._data.sample import Sample
 from exptests._models.process.history import MIN_RELATIVE_GAP, History, RescaledEvents
 from exptests._models.process.rate_model import MAX_DEVIANCE_COLUMN, FleetFit
 from exptests._numerics.batches import dot
@@ -237,7 +235,7 @@ class EventScorer:
         return np.asarray(correlations[:, 0])
 
 
-class NullEventScores(Source):
+class NullEventScores(Source[Array]):
     """A source of rows of event scores under the model, with about this mean and covariance."""
 
     mean: Array
@@ -257,12 +255,12 @@ class ResampledScores(NullEventScores):
         if history.cells is not None:
             self.description += ", recorded as the data were"
         n_pilot = min(max(_PILOT_EVENTS // self.width, _MIN_PILOT_DRAWS), _MAX_PILOT_DRAWS)
-        draws = Simulation(np.asarray, self, AS_DRAWN, REFERENCE_SEED).draw(n_pilot, n_jobs=1)
+        draws = Simulation(np.asarray, self, None, REFERENCE_SEED).draw(n_pilot, n_jobs=1)
         self.mean = draws.mean(axis=0)
         self.covariance = (draws - self.mean).T @ (draws - self.mean) / len(draws)
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        return Sample(self._scorer(self._history.resample(size, rng)))
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        return self._scorer(self._history.resample(size, rng))
 
 
 class LimitScores(NullEventScores):
@@ -285,11 +283,11 @@ class LimitScores(NullEventScores):
         self.covariance[serial, serial] = np.sqrt(in_common)
         self._covariance_root = matrix_power(self.covariance, 0.5)
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
         scores = rng.standard_normal((size, self.width)) @ self._covariance_root
         scores[:, LONGEST_GAP_COLUMN] = rng.gumbel(size=size)
         scores[:, DISPERSION_COLUMN] = 1.0
-        return Sample(scores)
+        return scores
 
 
 def _limit_covariance(leading: list[Array], nuisance: Array | None) -> Array:
@@ -322,13 +320,13 @@ def _shape_scores(history: History) -> Array | None:
     return np.asarray(np.log(ages.clip(1e-300)).T)
 
 
-class FleetScores(Source):
+class FleetScores(Source[Array]):
     """Null rows of the event scores, followed by the scores of the systems' counts.
 
     The event scores are conditional on the counts, so the two are drawn independently.
     """
 
-    def __init__(self, events: Source, fit: FleetFit) -> None:
+    def __init__(self, events: Source[Array], fit: FleetFit) -> None:
         self._events, self._fit = events, fit.thinned()
         self.n_systems = self._fit.expected.size
         self.description, self.width = events.description, events.width + self.n_systems
@@ -339,8 +337,8 @@ class FleetScores(Source):
     def cheap(self) -> bool:
         return self._events.cheap and self.n_systems <= policy.MAX_SYSTEMS_IN_CHEAP_RESAMPLE
 
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        event_scores = self._events.draw(size, rng).times
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        event_scores = self._events.draw(size, rng)
         count_scores = self._fit.resample_count_scores(size, rng)
         count_scores[:, MAX_DEVIANCE_COLUMN] += self._deviance_shift
-        return Sample(np.column_stack([event_scores, count_scores]))
+        return np.column_stack([event_scores, count_scores])

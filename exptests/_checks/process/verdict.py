@@ -179,7 +179,7 @@ class _ObservedChecks:
         return gaps_finding(process, self._ratios, self._scores, longest_gap)
 
     def _joint_null(self, bootstrapper: Bootstrapper | None) -> JointNull:
-        source: Source = self._plan.source
+        source: Source[Array] = self._plan.source
         method = self._plan.method
         if SYSTEMS in self._names:
             source = FleetScores(source, self._process.fit)

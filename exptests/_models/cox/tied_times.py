@@ -33,8 +33,6 @@ from exptests._models.maximum_likelihood import Estimate
 from exptests._resampling import policy
 from exptests._types import Array
 
-# In standard errors. A reading with a smaller shift changes no check.
-_MIN_SHIFT_OF_READING = 0.1
 # In standard errors. At twice this `_small_strata_bias`, a 5% check rejects 7% of true models.
 _MAX_BIAS_WITHOUT_WARNING = 1.0
 # The share of tied pairs of failures past which a test of residuals rejects well under its level.
@@ -97,7 +95,7 @@ def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[Exit
         partly = PartlyObserved(units, ties, np.full(units.size, is_entry), probabilities)
         hazards = partly.hazards(jumps, fits.predictor)
         shift = float(np.sum(hazards * partly.unobserved_share(hazards)) / np.sqrt(n_failures))
-        if shift > _MIN_SHIFT_OF_READING:
+        if shift > policy.MIN_SHIFT_OF_READING:
             readings.append(ExitReading(partly, not is_entry, is_entry, shift))
     if len(readings) == 2:
         readings.append(_combined(*readings))
@@ -257,10 +255,11 @@ def tie_messages(
         )
     if unbiased_coef:
         rule = "Efron's" if efron else "Breslow's"
+        estimates = [f"{coef:.4g} for {label}" for label, coef in unbiased_coef.items()]
         messages += as_notes(
             f"The estimates follow {rule} rule for ties, which these times bias by more than a "
             "standard error, as they do proportional_hazards(). The p-value allows for that. With "
             "ties='auto', the exact marginal likelihood gives the coefficients "
-            f"{comma_separated([f'{coef:.4g} for {label}' for label, coef in unbiased_coef.items()])}."
+            f"{comma_separated(estimates)}."
         )
     return messages

@@ -44,14 +44,12 @@ from exptests._recording.readings import plausible_positions
 from exptests._recording.rounding import EquivalentExactTimes, Rounding, censored_at, fit_study_end
 from exptests._recording.schemes import RecordingScheme
 from exptests._recording.table_reading import RecordedTable
+from exptests._resampling import policy
 from exptests._types import Array
 
 # The limits on Newton's steps for a constant rate, and on the alternations between a fit and the
 # exact times that it implies.
 _MAX_NEWTON_STEPS, _MAX_ALTERNATIONS = 100, 100
-# In standard errors of a cell's count of failures. An unknown moment that leaves the expected count
-# more uncertain than this can distort a test.
-_MAX_UNCERTAINTY_IGNORED = 0.5
 # The number of entries that were rounded to 0 is guessed from the next cells' entries. Its error
 # is about a sixth of the failures that the guess adds.
 _RELATIVE_ERROR_OF_LATE_ZEROS = 1 / 6
@@ -358,7 +356,7 @@ def _cells_with_batches(
     failures = replace(exits, counts=table.counts * table.failed)
     n_failures = at_risk(failures, cells) - at_risk(failures, cells + 1)
     uncertainty = expected / math.sqrt(12) / np.sqrt(1 + n_failures)
-    return np.asarray(ends[first_row[uncertainty > _MAX_UNCERTAINTY_IGNORED]])
+    return np.asarray(ends[first_row[uncertainty > policy.MAX_UNCERTAINTY_IGNORED]])
 
 
 def _leaving_at(end: float, record: Record, share: float) -> Record:
@@ -397,7 +395,7 @@ def _late_zeros_matter(grid: Grid, fit: GroupedFit) -> bool:
     missed_failures = np.sum((table.counts * late_shares)[in_first_cell] * missed_hazards)
     n_failures = table.counts[table.upper <= entry.max()].sum()
     error = _RELATIVE_ERROR_OF_LATE_ZEROS * missed_failures
-    return bool(error > _MAX_UNCERTAINTY_IGNORED * math.sqrt(n_failures + 1))
+    return bool(error > policy.MAX_UNCERTAINTY_IGNORED * math.sqrt(n_failures + 1))
 
 
 def _unknown_moments(grid: Grid, fit: GroupedFit) -> Iterator[_UnknownMoment]:

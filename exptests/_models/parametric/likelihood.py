@@ -46,6 +46,7 @@ from exptests._recording.grouped_data import (
     concatenate_changes,
     expected_residuals,
 )
+from exptests._resampling import policy
 from exptests._types import Array
 
 # Of many starts, each takes a few trial steps, and only the highest go on to their maxima.
@@ -54,8 +55,6 @@ _N_TRIAL_STEPS, _N_FINALISTS = 7, 3
 _MAX_DROP_OF_RIVAL = 6.0
 # A move that is sure to cross a kink at which a search has ended.
 _STEP_ACROSS_KINK = 1e-7
-# A resample with more terms is searched only from the estimate, near which its maximum lies.
-_MAX_TERMS_FOR_ALL_STARTS = 10_000
 
 # Exact times have a column for each row of the design, and may have weights as their counts.
 Batch = Sample | GroupedBatch
@@ -549,7 +548,7 @@ class ParametricLikelihood:
         # A regular model's resamples have their maximum near the estimate that they are drawn from.
         # So have very large ones of the others, unless a kink lies in between.
         distribution, search = self.distribution, self.search(batch)
-        is_small = search.terms.u.shape[1] <= _MAX_TERMS_FOR_ALL_STARTS
+        is_small = search.terms.u.shape[1] <= policy.MAX_TERMS_FOR_ALL_STARTS
         all_starts = not distribution.regular and (distribution.kinked or is_small)
         theta, converged = self._solve(search, all_starts, to_limit=True)
         if isinstance(batch, GroupedBatch):

@@ -304,7 +304,7 @@ def impute_unit_times(fit: GroupedFit) -> Sample:
 class ResamplesFromSampler(RecordedResamples):
     """The exact draws of a sampler that was fitted to ``sample``, recorded as the data were."""
 
-    def __init__(self, fit: GroupedFit, source: Source, sample: Sample) -> None:
+    def __init__(self, fit: GroupedFit, source: Source[Sample], sample: Sample) -> None:
         super().__init__(fit)
         self._source, self._rate = source, sample.rate
         self.width, self.is_of_stated_null = source.width, source.is_of_stated_null

@@ -298,8 +298,8 @@ def read_log(arguments: Arguments) -> EventLog:
         origin = np.full(systems.size, np.nan_to_num(start).min(initial=0.0))
     else:
         raise ValueError(
-            f"times has negative values ({describe_positions(times < 0)}), but with no start the record begins "
-            "at 0: give the time at which it began as start=."
+            f"times has negative values ({describe_positions(times < 0)}), but with no start the "
+            "record begins at 0: give the time at which it began as start=."
         )
     return EventLog(
         ages=times - np.repeat(origin, counts),
@@ -402,9 +402,9 @@ def _with_listed_systems(
         differ_only_in_type = {*map(str, new)} & {*map(str, known)}
         if len(new) == len(values) or differ_only_in_type:
             raise ValueError(
-                f"{name} has the keys {comma_separated(list(map(repr, new))) or 'none'}, and groups the "
-                f"labels {comma_separated(list(map(repr, labels[:7].tolist())))}: spell the systems alike "
-                "in both, and with the same type."
+                f"{name} has the keys {comma_separated(list(map(repr, new))) or 'none'}, and "
+                f"groups the labels {comma_separated(list(map(repr, labels[:7].tolist())))}: spell "
+                "the systems alike in both, and with the same type."
             )
         if new:
             new_codes, labels = number_groups(np.array([*labels.tolist(), *new], dtype=object))

@@ -1,9 +1,9 @@
 """Each system's observation window, and the places of rounded events inside it.
 
-`observe_process` turns an `EventLog` into a `History`, and fits the model to it. A window runs from the
-system's start or first event to its end or last event. Rounded times allow several *readings*: the
-direction of the rounding, and whether the starts and ends were rounded too. Each plausible reading
-gives its own history.
+`observe_process` turns an `EventLog` into a `History`, and fits the model to it. A window runs from
+the system's start or first event to its end or last event. Rounded times allow several *readings*:
+the direction of the rounding, and whether the starts and ends were rounded too. Each plausible
+reading gives its own history.
 """
 
 from collections.abc import Iterator
@@ -45,6 +45,7 @@ from exptests._models.process.history import (
 from exptests._models.process.rate_model import FleetFit, fit_zero_truncated
 from exptests._parameter_checks import PATTERN_ALPHA
 from exptests._recording.readings import Recording, coarser_than_declared, plausible_positions
+from exptests._resampling import policy
 from exptests._types import Array
 
 _SECONDS_PER_DAY = 86_400.0
@@ -57,9 +58,6 @@ _MAX_FIRST_GAP_RATIO = 1.7
 # The signed root of the likelihood ratio past which the rate counts as rising: one-sided, at 5%.
 _MIN_Z_FOR_RISING_RATE = 1.645
 
-# The share of the events that must tie with another system's for the times to count as rounded.
-# With fewer ties, a cell at the edge of a window seldom holds an event.
-_MIN_TIED_SHARE = 0.1
 # The log-likelihood that a reading loses for each window that it must widen to hold an event.
 _WIDENING_PENALTY = 5.0
 # At least this share of a cell that holds an event must lie inside the window.
@@ -350,7 +348,10 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
             "were rounded to, or leave resolution out."
         )
     clock_times = _distinct_times(log, log.ages + np.repeat(log.origin, log.counts))
-    has_ties = log.n_ties or clock_times.size < (1 - _MIN_TIED_SHARE) * log.ages.size
+    has_ties = (
+        log.n_ties
+        or clock_times.size < (1 - policy.MIN_TIED_SHARE_OF_ROUNDED_EVENTS) * log.ages.size
+    )
     only_direction_given = declared is None and bool(recording.declared)
     if not (has_ties or only_direction_given):
         return declared

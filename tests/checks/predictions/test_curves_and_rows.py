@@ -152,6 +152,18 @@ def test_every_form_of_the_rows_gives_one_answer(df):
     assert "counted in days" in in_days.notes[0]
 
 
+def test_the_model_gets_every_column_of_a_wide_sparse_table_but_the_outcome(rng):
+    table, widths = rng.random((300, 250)), set()
+    table[:, 0] = rng.exponential(size=300)
+
+    def model(X, times):
+        widths.add(X.shape[1])
+        return np.tile(np.exp(-times), (X.shape[0], 1))
+
+    et.PredictionCheck(model, checks="level", **quick()).fit(sparse.csr_array(table), 0)
+    assert widths == {249}
+
+
 def test_columns_that_cannot_be_checked_are_named(df):
     more = {
         "serial": [f"u{i}" for i in range(300)],

@@ -211,7 +211,7 @@ def test_the_limit_has_the_covariance_of_the_resamples(check, rng, model, shape)
     limit, resampled = (
         source(history, EventScorer(history)) for source in (LimitScores, ResampledScores)
     )
-    draws, normal = resampled.draw(1500, rng).times, slice(SERIAL_COLUMNS.start + 2)
+    draws, normal = resampled.draw(1500, rng), slice(SERIAL_COLUMNS.start + 2)
     errors = np.sqrt(np.diag(limit.covariance)[normal] + 0.01)
     differences = np.cov(draws[:, normal].T) - limit.covariance[normal, normal]
     assert np.abs(differences / np.outer(errors, errors)).max() < 4 * np.sqrt(2 / 1500) + 0.02
