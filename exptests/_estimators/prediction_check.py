@@ -90,7 +90,8 @@ class PredictionCheck(ReportingEstimator):
     bootstrapper : Bootstrapper, optional
         By default 9,999 draws from the scores' normal limit.
     random_state : int, Generator or RandomState, optional
-        The same seed gives the same result, for any ``n_jobs`` and any order of the rows.
+        The same seed gives the same result, to rounding error, for any ``n_jobs`` and any order
+        of the rows.
 
     Attributes
     ----------

@@ -69,7 +69,8 @@ class ProcessCheck(ReportingEstimator):
         By default 9,999 draws. Resamples of over 500 events or 100 systems stop at 1,999, or sooner
         if the p-value is plainly over 0.05.
     random_state : int, Generator or RandomState, optional
-        The same seed gives the same result, for any ``n_jobs`` and any order of the rows.
+        The same seed gives the same result, to rounding error, for any ``n_jobs`` and any order
+        of the rows.
 
     Attributes
     ----------

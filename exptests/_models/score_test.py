@@ -59,7 +59,7 @@ class Failures(NamedTuple):
 class Martingales(ABC):
     """The martingale residuals of a batch of fits, integrated against a basis of functions of time.
 
-    The time basis starts with `RANKING_LEVEL` and the `TRENDS`. Any further functions serve only
+    The time basis starts with `LEVEL` and the `TRENDS`. Any further functions serve only
     for nuisance scores.
 
     Attributes

@@ -17,39 +17,7 @@ Writing a new check
 Compute its statistic on the data, and add a `Check` to the estimator's `Checklist`. Then give the
 `JointNull` one more column in its draws and one more scale, in the same position. A check whose own
 formula holds its level needs neither: it sets ``resampled=False``, as the local checks do.
-
-Here is one check, that 25 values with a variance of 1 have a mean of 0:
-
->>> from scipy import stats
->>> from exptests import ParametricBootstrap
->>> from exptests._resampling.null_distributions import TailTable
->>> def chi_square(samples):
-...     return 25 * samples.mean(axis=-1) ** 2
->>> values = np.linspace(-0.7, 2.7, 25)
->>> check = Check(
-...     name="mean",
-...     term="all values",
-...     statistic=chi_square(values),
-...     share=1.0,
-...     departure=Departure(size=1.0, upper=1.4),
-...     fault="the mean differs from 0",
-...     explain=lambda standing: "The values are too large: look for an offset.",
-... )
->>> class StandardNormals(Source[Array]):
-...     width = 25
-...
-...     def draw(self, size, rng):
-...         return rng.standard_normal((size, self.width))
->>> null = JointNull(
-...     simulate=draws_from(StandardNormals(), chi_square),
-...     bootstrapper=ParametricBootstrap(999),
-...     scales=[TailTable.of_chi_squares(stats.chi2(1).sf)],
-...     method="bootstrap ({n_draws:,} normal samples)",
-... )
->>> checklist = Checklist([check], lambda: null, (), "resolution=None", None)
->>> outcome = run_checks([checklist], Seed(0))
->>> outcome.pvalue, outcome.standings()[0].adjusted_pvalue, outcome.method
-(0.001, 0.001, 'bootstrap (999 normal samples)')
+The manual's page on the architecture has an example.
 """
 
 from collections.abc import Callable, Sequence
@@ -191,9 +159,9 @@ class Checklist(NamedTuple):
 
     checks: list[Check]
     make_null: Callable[[], JointNull]
-    messages: Messages
-    declaration: str
-    recording: str | None
+    messages: Messages = ()
+    declaration: str = ""
+    recording: str | None = None
 
 
 def draws_from(source: Source[Array], statistics: Callable[[Any], Array] = np.asarray) -> Simulate:

@@ -68,7 +68,8 @@ class GoFTest(Procedure):
         grouped times or of a model's residuals, stop at 1,999, or sooner if the p-value is plainly
         over 0.05. One that you give is always obeyed.
     random_state : int, Generator or RandomState, optional
-        The same seed gives the same result, for any ``n_jobs`` and any order of the data.
+        The same seed gives the same result, to rounding error, for any ``n_jobs`` and any order
+        of the data.
 
     Attributes
     ----------

@@ -1,7 +1,7 @@
 """Run a list of tasks, serially or through joblib, and show their progress.
 
 A task runs under the same conditions in any thread or process, and the results come back in the
-order of the tasks, so ``n_jobs`` changes no result.
+order of the tasks, so ``n_jobs`` changes a result only by rounding error.
 """
 
 import contextlib

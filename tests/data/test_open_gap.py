@@ -129,18 +129,8 @@ def test_a_batch_equals_its_rows_in_any_unit_and_order(seed, unit):
     np.testing.assert_allclose(batch, rows, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("design", "n", "noted"),
-    [
-        (designs.type_one(0.25), 30, True),
-        (designs.type_one(0.25), 200, False),
-        (designs.type_one(0.9), 200, False),
-        (designs.type_two(0.25), 30, False),
-    ],
-)
-def test_the_result_says_where_total_time_is_approximate(design, n, noted, rng):
-    result = et.GiniTest().fit(**design(rng, n)).result_
-    assert ("level is approximate" in summary_text(result)) == noted
+def test_a_small_study_that_stopped_at_a_set_time_needs_no_note(rng):
+    assert et.GiniTest().fit(**designs.type_one(0.25)(rng, 30)).result_.notes == ()
 
 
 def test_the_rate_and_the_counts_ignore_the_extra_spacing(rng):

@@ -28,7 +28,7 @@ def evenly(truth, n=120):
 
 def text(result):
     """The summary's conclusions, without its costly bounds."""
-    return " ".join(result._conclusion(0.05))
+    return " ".join(result._conclusion(result.best, 0.05))
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,8 @@ def test_if_the_five_are_rejected_the_summary_says_what_the_data_suggest(truth, 
 @allow_unranked_models
 def test_the_call_that_the_summary_shows_finds_a_model_that_fits(few_band_draws):
     df = pd.DataFrame(evenly(designs.cure(0.5, stats.weibull_min(2))))
-    code = et.ModelComparison(**quick(39)).fit(df, "times", "events").result_._conclusion(0.05)[-1]
+    first = et.ModelComparison(**quick(39)).fit(df, "times", "events").result_
+    code = first._conclusion(first.best, 0.05)[-1]
     comparison = eval(code.splitlines()[-1], {"ModelComparison": et.ModelComparison, "df": df})
     result = comparison.result_
     assert (len(result.table), result.best) == (13, "weibull-cure")

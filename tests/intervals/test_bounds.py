@@ -189,7 +189,7 @@ def test_replications_stop_as_the_study_did(design, varies, rng):
 def test_a_share_that_may_never_fail_has_no_upper_bound(rng):
     lives = np.where(rng.random(200) < 0.4, np.inf, rng.exponential(size=200))
     fit = designs.fitted("gompertz", **designs.censored(lives, 2.5))
-    plateau = -np.expm1(-fit.hazard_of(np.zeros((1, 0))).bound[0])
+    plateau = -np.expm1(-fit.hazard_of(np.zeros((1, 0))).at_infinity[0])
     found = answer(fit, Quantile, [0.2, plateau - 0.01, plateau + 0.01], "likelihood")
     assert np.isfinite(found.values).tolist() == [
         [True] * 3,

@@ -219,3 +219,39 @@ def test_showing_an_adapter_does_not_import_lifelines():
         "sys.exit('lifelines' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=PATIENCE_SECONDS).returncode == 0
+
+
+def test_a_users_function_may_wait_for_threads_that_call_the_package(df):
+    model = et.LifetimeModel(formula="x").fit(df, "times", "events")
+
+    def curves(X, times):
+        future = pool.submit(model.predict_survival_function, X, times)
+        return future.result(PATIENCE_SECONDS).to_numpy().T
+
+    with ThreadPoolExecutor(1) as pool:
+        check = et.PredictionCheck(curves, **quick()).fit(df, "times", "events")
+    assert check.result_.n_obs == len(df)
+
+
+def test_another_thread_can_fit_during_a_simulation():
+    class Waiting(et.GoFTest):
+        def batch_statistic(self, y):
+            if len(y) > 1:
+                others.append(pool.submit(et.GiniTest().fit, range(1, 9)).result(PATIENCE_SECONDS))
+            return y[:, 0]
+
+    others = []
+    with ThreadPoolExecutor(1) as pool:
+        Waiting(**quick()).fit(range(1, 9))
+    assert [other.result_.n_obs for other in others] == [8]
+
+
+def test_the_callers_setting_for_floating_point_errors_is_kept_and_does_not_matter(df):
+    with np.errstate(all="raise"):
+        check = model_check(model="lognormal").fit(df, "times", "events")
+        assert check.summary()
+        assert set(np.geterr().values()) == {"raise"}
+    assert (
+        check.result_.pvalue
+        == model_check(model="lognormal").fit(df, "times", "events").result_.pvalue
+    )

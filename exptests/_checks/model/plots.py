@@ -1,6 +1,6 @@
 """The public plots of a model check: smooth effects, and sums of the martingale residuals.
 
-The curves and their bands are computed in `survival_curves`, and are only drawn here.
+The curves and their bands are computed in `curves.py`, and are only drawn here.
 """
 
 import textwrap
