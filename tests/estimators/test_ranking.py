@@ -187,7 +187,7 @@ def test_if_the_five_are_rejected_the_summary_says_what_the_data_suggest(truth, 
     result = et.ModelComparison(**quick(39)).fit(df, "times", "events").result_
     assert list(result.table) == ["model", "log_likelihood", "aic", "bic", "pvalue"]
     assert f"The data suggest {pattern}" in text(result)
-    assert result._conclusion(0.05)[-1].endswith(
+    assert result._conclusion(result.best, 0.05)[-1].endswith(
         '\n    ModelComparison("all").fit(df, "times", "events")'
     )
 
