@@ -394,8 +394,6 @@ class LifetimeDistribution(ABC):
     has_probability_paper: ClassVar[bool] = False
     # The likely cause, and the remedy, if no maximum is found.
     no_fit_advice: ClassVar[str | None] = None
-    # A note for every result, if the distribution check does not hold its level exactly.
-    check_note: ClassVar[str | None] = None
 
     @property
     def constants(self) -> Mapping[str, Any]:

@@ -56,10 +56,6 @@ class _Mixture(OnLogTime):
     extra = Extra("a second population", "a knee, as from a mix of two populations", None)
     has_probability_paper = False
     has_local_maxima = costly = True
-    check_note = (
-        "A mixture's distribution check is conservative if the populations overlap, or one has few "
-        "or coarsely timed failures: a 5% test then rejects 1% to 3% of true models."
-    )
 
     def start(self, u: Array, failures: Array, counts: Array) -> tuple[float, ...]:
         return *super().start(u, failures, counts), 0.0, 1.0, 0.0

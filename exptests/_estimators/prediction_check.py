@@ -215,7 +215,7 @@ def calibration_score(
     y : array-like
         scikit-survival's structured array of events and times, or the times if all units failed.
     resolution, rounding, censored_times
-        As in `PredictionCheck`. In ``scoring=``, bind them with `functools.partial`.
+        As in `PredictionCheck`. In ``scoring=``, bind them with ``functools.partial``.
 
     Examples
     --------

@@ -85,11 +85,14 @@ class Problem:
     def of_model(cls, model: FittedModel, seed: Seed) -> Self:
         """Return the problem of testing a fitted model's Cox-Snell residuals."""
         others = tuple(cls.of_model(other, seed) for other in model.also_plausible)
-        messages = model.messages
-        if model.distribution is not None and model.distribution.check_note is not None:
-            messages += as_notes(model.distribution.check_note)
         return cls(
-            model.record, model.sample, seed, messages, model, model.grouped, also_plausible=others
+            model.record,
+            model.sample,
+            seed,
+            model.messages,
+            model,
+            model.grouped,
+            also_plausible=others,
         )
 
     @cached_property

@@ -11,7 +11,7 @@ from exptests._messages import note_texts
 from exptests._parameter_checks import DEFAULT_ALPHA, check_number
 from exptests._pvalues.local_checks import LOCAL_CHECKS
 from exptests._recording.readings import AS_EXACT
-from exptests._report import summary as report
+from exptests._report import summary
 from exptests._report.model_result import ExtensionTest, ModelCheckResult, estimates_of, is_adequate
 from exptests._report.summary import Result, json_records
 from exptests._work.host import entry_point
@@ -102,27 +102,29 @@ class ModelComparisonResult(Result):
         kept = self.not_rejected()
         return f"ModelComparisonResult(best={self.best!r}, not_rejected={kept}, n={self.n_obs})"
 
-    def _report(self, alpha: float) -> report.Report:
+    def _report(self, alpha: float) -> summary.Report:
         check_number("alpha", alpha, below=1)
         best = best_model(self._table, self._results, alpha)
         shown = best or self._table.model[0]
         result = self._results[shown]
         estimates, predictor = estimates_of(result), vars(result)["_predictor"]
-        life_rows, life_notes = report.life_rows_and_notes(predictor if best else None)
+        life_rows, life_notes = summary.life_rows_and_notes(predictor if best else None)
         heading = "Best fit" if best else "Shown"
         rows = [
-            ("Observations", report.counts_in_words(self.n_obs, self.n_events)),
+            ("Observations", summary.counts_in_words(self.n_obs, self.n_events)),
             ("Times", self.recording),
             ("Covariates", ", ".join(self._covariates) or "none"),
             (heading, f"{self._name(shown)}; the second table has its parameters"),
-            *report.definition_rows(estimates),
+            *summary.definition_rows(estimates),
             *life_rows,
             ("P-value method", f"{result.method}, for that model; each has its own"),
         ]
         notes = self.notes + note_texts(estimates.messages) + life_notes
-        paragraphs = self._conclusion(best, alpha) + report.message_paragraphs(notes, self.warnings)
-        tables = self._printed_table(), report.printed_estimates(estimates)
-        return report.Report("ModelComparison", rows, paragraphs, tables)
+        paragraphs = self._conclusion(best, alpha) + summary.message_paragraphs(
+            notes, self.warnings
+        )
+        tables = self._printed_table(), summary.printed_estimates(estimates)
+        return summary.Report("ModelComparison", rows, paragraphs, tables)
 
     def _printed_table(self) -> pd.DataFrame:
         table = self.table.drop(columns="extra_pvalue", errors="ignore")

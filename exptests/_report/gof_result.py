@@ -15,7 +15,7 @@ from exptests._parameter_checks import check_number
 from exptests._pvalues.problem import Problem
 from exptests._pvalues.runner import GoFOutcome
 from exptests._recording.readings import AS_EXACT
-from exptests._report import summary as report
+from exptests._report import summary
 from exptests._report.summary import PValueResult, json_records, outcome_fields, problem_fields
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._types import Array
@@ -159,12 +159,12 @@ class GoFResult(PValueResult):
         estimates = None if table is None else json_records(table)
         return super().to_dict() | {"estimates": estimates}
 
-    def _report(self, alpha: float) -> report.Report:
+    def _report(self, alpha: float) -> summary.Report:
         rejected, (null, alternative) = self.reject(alpha), self._hypotheses()
         rows = [
             ("Null", null),
             ("Alternative", alternative),
-            ("Observations", report.counts_in_words(self.n_obs, self.n_events)),
+            ("Observations", summary.counts_in_words(self.n_obs, self.n_events)),
             ("Times", self.recording),
         ]
         tables, notes = [], self.notes
@@ -172,26 +172,26 @@ class GoFResult(PValueResult):
             rows += self._rate_rows(rejected)
         else:
             estimates = self._predictor.estimates()
-            life_rows, life_notes = report.life_rows_and_notes(
+            life_rows, life_notes = summary.life_rows_and_notes(
                 None if rejected else self._predictor
             )
             rows.append(("Covariates", ", ".join(self._covariates) or "none"))
-            rows += report.definition_rows(estimates) + life_rows
-            tables.append(report.printed_estimates(estimates))
+            rows += summary.definition_rows(estimates) + life_rows
+            tables.append(summary.printed_estimates(estimates))
             notes += note_texts(estimates.messages) + life_notes
         tuning = "" if self.a is None else f" (a = {self.a:g} chosen)"
-        pvalue_label = "P-value" if self.model is None else report.PVALUE_OF_FIT
+        pvalue_label = "P-value" if self.model is None else summary.PVALUE_OF_FIT
         rows += [
             ("Statistic", f"{self.statistic:.4g}{tuning}"),
-            (pvalue_label, report.format_pvalue(self.pvalue, self.pvalue_interval)),
+            (pvalue_label, summary.format_pvalue(self.pvalue, self.pvalue_interval)),
             ("Critical values", ", ".join(map(self._format_critical_value, (0.1, 0.05, 0.01)))),
             ("Method", self.method),
         ]
         if self.components is not None:
             components = (f"{name} {value:.2f}" for name, value in self.components.items())
             rows.append(("Components", ", ".join(components)))
-        paragraphs = [self._conclusion(alpha), *report.message_paragraphs(notes, self.warnings)]
-        return report.Report(self.test, rows, paragraphs, tuple(tables))
+        paragraphs = [self._conclusion(alpha), *summary.message_paragraphs(notes, self.warnings)]
+        return summary.Report(self.test, rows, paragraphs, tuple(tables))
 
     def _hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative in words."""
@@ -218,11 +218,11 @@ class GoFResult(PValueResult):
         if self.threshold is not None:
             rows.append(("Threshold", f"{self.threshold:.6g}{time_unit}, the first failure"))
             rate_unit += " after it"
-        rows.append(("Fitted rate", report.format_estimate([rate, lower, upper], rate_unit)))
+        rows.append(("Fitted rate", summary.format_estimate([rate, lower, upper], rate_unit)))
         if not rejected:
             start = self.threshold or 0.0
             means = [start + 1 / value if value else math.inf for value in (rate, upper, lower)]
-            mean_life = report.format_estimate(means, time_unit)
+            mean_life = summary.format_estimate(means, time_unit)
             rows.append(("Mean life (MTBF)", f"{mean_life}, if the rate is constant"))
         return rows
 
@@ -248,7 +248,7 @@ class GoFResult(PValueResult):
 
     def _departure(self, alpha: float) -> str:
         """Say how the data depart from the null: in the level of the hazard, or in its shape."""
-        shape = report.shape_in_words(self._shape, of_residuals=self.model is not None)
+        shape = summary.shape_in_words(self._shape, of_residuals=self.model is not None)
         shape_is_driver, sentences = self.driver == self._shape.name, [shape]
         if self.null_rate is not None:
             lower, upper = self.rate_interval(1 - alpha)
@@ -293,7 +293,7 @@ class SuiteResult(GoFResult):
         values = super().to_dict()
         return values | {"table": self._table.to_dict("records")}
 
-    def _report(self, alpha: float) -> report.Report:
+    def _report(self, alpha: float) -> summary.Report:
         of_test = super()._report(alpha)
         return replace(of_test, tables=(*of_test.tables, self._table))
 

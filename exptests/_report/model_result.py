@@ -16,7 +16,7 @@ from exptests._messages import note_texts
 from exptests._parameter_checks import DEFAULT_ALPHA, check_number
 from exptests._pvalues.joint_test import Finding, JointOutcome
 from exptests._recording.readings import AS_EXACT
-from exptests._report import summary as report
+from exptests._report import summary
 from exptests._report.summary import PValueResult, json_records, outcome_fields
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._work.host import entry_point
@@ -192,22 +192,24 @@ class ModelCheckResult(PValueResult):
         tables = {"table": json_records(self._table), "estimates": json_records(self.estimates)}
         return super().to_dict() | tables
 
-    def _report(self, alpha: float) -> report.Report:
+    def _report(self, alpha: float) -> summary.Report:
         check_number("alpha", alpha, below=1)
         subject, adequate, estimates = self._subject, is_adequate(self, alpha), estimates_of(self)
-        life_rows, life_notes = report.life_rows_and_notes(self._predictor if adequate else None)
+        life_rows, life_notes = summary.life_rows_and_notes(self._predictor if adequate else None)
 
-        observations = subject.observations or report.counts_in_words(self.n_obs, self.n_events)
+        observations = subject.observations or summary.counts_in_words(self.n_obs, self.n_events)
         rows = [*subject.error_rows, ("Observations", observations), ("Times", self.recording)]
         if self._strata:
             rows.append(("Strata", ", ".join(self._strata)))
-        rows.append((report.PVALUE_OF_FIT, report.format_pvalue(self.pvalue, self.pvalue_interval)))
-        rows += [("Method", self.method), *report.definition_rows(estimates), *life_rows]
+        rows.append(
+            (summary.PVALUE_OF_FIT, summary.format_pvalue(self.pvalue, self.pvalue_interval))
+        )
+        rows += [("Method", self.method), *summary.definition_rows(estimates), *life_rows]
         if adequate:
             rows += subject.estimate_rows
 
         checks = self._table.head(_MAX_PRINTED_CHECKS).round({"departure": 3})
-        tables = report.printed_estimates(estimates, with_mtbf=adequate), checks
+        tables = summary.printed_estimates(estimates, with_mtbf=adequate), checks
 
         paragraphs = self._conclusion(alpha)
         if self._extra is not None:
@@ -216,9 +218,9 @@ class ModelCheckResult(PValueResult):
             paragraphs.append(f"The result's table has {n_hidden:,} more checks, all weaker.")
         paragraphs += [f"Not checked: {text}" for text in self.not_checked]
         notes = self.notes + note_texts(estimates.messages) + life_notes
-        paragraphs += report.message_paragraphs(notes, self.warnings)
+        paragraphs += summary.message_paragraphs(notes, self.warnings)
         title = f"{subject.estimator} of the {self.model} model"
-        return report.Report(title, rows, paragraphs, tables)
+        return summary.Report(title, rows, paragraphs, tables)
 
     def _conclusion(self, alpha: float) -> list[str]:
         """Return the paragraphs of the verdict, with the strongest findings after a rejection."""

@@ -217,9 +217,9 @@ MAX_BIAS_FROM_TIES = 0.25
 
 # --- When no method is reliable, and the data are refused ---
 
-# `step_bias`, the error from interpolating predicted curves that are known at few ages. Up to this
-# the curves are checked. Above it they are refused, since true ones are rejected too often.
-# Study: predictions.
+# `_interpolation_bias`, the error from interpolating predicted curves that are known at few ages.
+# Up to this the curves are checked. Above it they are refused, since true ones are rejected too
+# often. Study: predictions.
 MAX_BIAS_FROM_STEPS = 2.0
 
 # How far a Cox model's expected failures move, in standard errors, if the survivors that are tied

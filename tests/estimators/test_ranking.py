@@ -62,7 +62,6 @@ def test_with_clusters_the_distribution_is_still_checked_but_not_the_extra(model
         ["distribution", "early-failures"],
         None,
     )
-    assert any("conservative" in note for note in result.notes) == (model == "weibull-mixture")
 
 
 def test_with_clusters_a_threshold_at_the_first_failure_is_not_passed_off_as_known(rng):

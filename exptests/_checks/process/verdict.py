@@ -44,7 +44,7 @@ from exptests._pvalues.joint_test import (
 )
 from exptests._pvalues.runner import declaration
 from exptests._recording.readings import AS_EXACT, OF_SYSTEMS, grid_in_method, grids_in_words
-from exptests._report import summary as report
+from exptests._report import summary
 from exptests._report.model_result import ModelCheckResult, SummaryParts, check_fields
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrapper
@@ -287,5 +287,5 @@ def _subject(process: ObservedProcess, mtbf: Array) -> SummaryParts:
         whose = f"one system, watched for {time}, up to {until}"
     else:
         whose = f"{log.counts.size:,} systems, watched for {time} in all"
-    answer = "MTBF at the end" if history.power_law else "MTBF", report.format_estimate(mtbf, days)
+    answer = "MTBF at the end" if history.power_law else "MTBF", summary.format_estimate(mtbf, days)
     return SummaryParts("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", (answer,))
