@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from examples import papers
+
 
 def complete(rng, n, shape=1.0):
     return {"times": rng.weibull(shape, n)}
@@ -174,3 +176,28 @@ def fleet(rng, n, model, makes=10):
     lifetimes, end = (np.exp(law.ppf(q) / shape) for q in (np.append(rng.random(n), levels), 0.1))
     names = ["common"] * n + [f"rare {i // 10}" for i in range(10 * makes)]
     return {"X": pd.DataFrame({"make": names})} | _censored(lifetimes, end)
+
+
+# name: the keywords of `regression`, and any step to which its times are then rounded
+MODEL_SETTINGS = {
+    "0%": {},
+    "30%": {"fraction": 0.3},
+    "60%": {"fraction": 0.6},
+    "50%, Type I": {"fraction": 0.5, "plan": "Type I"},
+    "50%, Type II": {"fraction": 0.5, "plan": "Type II"},
+    "40%, by a covariate": {"fraction": 0.4, "dependence": 1.0},
+    "30%, late entry": {"fraction": 0.3, "late": True},
+    "30%, rounded to 0.25": {"fraction": 0.3, "resolution": 0.25},
+    "30%, no effects": {"fraction": 0.3, "effect": 0.0},
+}
+
+
+# In Wyłupek's (2025) comparison: the sample size, and the least share of the best printed power
+# that HazardShapeTest should have against any alternative.
+WYLUPEK_N, WYLUPEK_MIN_SHARE = 50, 0.7
+
+
+def wylupek_comparison():
+    """The table of printed powers, and its alternatives by name."""
+    printed = papers.table("wylupek2025_power")
+    return printed, {name: papers.make_alternative(name) for name in printed.alternative.unique()}

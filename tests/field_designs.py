@@ -12,6 +12,8 @@ from tests.designs import round_to
 EXPONENTIAL = stats.expon()
 # On log time: of a normal covariate, and of a binary one.
 EFFECTS = np.array([-0.4, 0.4])
+# Failures per unit and month in `warranty`, at its default mean life.
+WARRANTY_RATE = 0.02
 
 
 def _units(rng, n, law, covariates, entry=0.0):
@@ -54,7 +56,7 @@ def rounded(step, rounding, leaving=None, reading="exact", late=False):
     return draw, {"resolution": step, "rounding": rounding, "censored_times": reading}
 
 
-def warranty(months, reading="exact", mean=50.0):
+def warranty(months, reading="exact", mean=1 / WARRANTY_RATE):
     """Equal monthly cohorts. Under "rounded", each was sold over its month."""
 
     def draw(rng, n, law=EXPONENTIAL, covariates=False):
@@ -163,4 +165,17 @@ RECORDINGS = {
     "rounded entry": lambda *grid: rounded(*grid, "random", "rounded", True),
     "a cut-off": cut_off,
     "timestamps": lambda step, _: timestamps(step),
+}
+
+
+WARRANTIES = {f"6 cohorts, {reading}": warranty(6, reading) for reading in ("exact", "rounded")}
+# The recordings under which power is measured.
+GROUPINGS = {
+    "step 0.1, nearest": rounded(0.1, "nearest"),
+    "step 0.5, up": rounded(0.5, "up"),
+    "step 1, down": rounded(1, "down"),
+    "step 0.5, drop-out": rounded(0.5, "nearest", "random", "rounded"),
+    "step 0.25, set time": rounded(0.25, "down", "set time", "rounded"),
+    "step 0.25, late entry": rounded(0.25, "up", "random", "exact", True),
+    "common schedule, beside Pearson": INSPECTIONS["common schedule"],
 }

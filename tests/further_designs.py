@@ -119,6 +119,14 @@ TRUTH = {
     "lognormal-cure": cure(0.3, stats.lognorm(0.7)),
     "weibull-mixture": mixture(0.3, 1.5, 0.15, 3.5, 1),
 }
+# For each model, a truth that does not need its extra parameter.
+PLAIN = {
+    "weibull-threshold": stats.weibull_min(2),
+    "exponential-threshold": stats.expon(),
+    "weibull-cure": WEIBULL,
+    "lognormal-cure": stats.lognorm(0.7),
+    "weibull-mixture": WEIBULL,
+}
 
 
 @cache

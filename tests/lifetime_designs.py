@@ -1,4 +1,4 @@
-"""Fits of true models to each kind of data, and whether their plots' bands hold the data."""
+"""Fits of true models, whether their plots' bands hold the data, and data of a known rate."""
 
 import numpy as np
 
@@ -78,3 +78,21 @@ def held(fitted, level):
         )
     in_bins = (bins.lower <= bins.hazards * slack) & (bins.hazards <= bins.upper * slack)
     return inside.all(), in_bins.all()
+
+
+# name: ((design, the test's parameters), n, the true rate)
+RATES = {
+    "complete, n = 30": (designs.CONDITIONS["complete"], 30, 1),
+    "30% random, n = 40": (designs.CONDITIONS["30% random"], 40, 1),
+    "Type I, 40%, n = 20": (designs.CONDITIONS["Type I, 40%"], 20, 1),
+    "Type I, 8 of 400 expected": (designs.CONDITIONS["Type I, 98% of 25 n"], 16, 1),
+    "Type II, 40%, n = 50": (designs.CONDITIONS["Type II, 40%"], 50, 1),
+    "delayed entry, n = 40": (designs.CONDITIONS["delayed entry"], 40, 1),
+    "rounded to 0.5, 30% random, n = 40": (designs.CONDITIONS["rounded to 0.5, 30% random"], 40, 1),
+    "warranty, 600 units": (
+        field_designs.WARRANTIES["6 cohorts, exact"],
+        600,
+        field_designs.WARRANTY_RATE,
+    ),
+    "irregular visits, n = 40": (field_designs.INSPECTIONS["irregular visits"], 40, 1),
+}

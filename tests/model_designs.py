@@ -1,6 +1,6 @@
 """Regression data, from true models and from models with one fault each."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -432,3 +432,84 @@ def infant_failures(rng, n=1000, early=3):
     life = 1000 * rng.weibull(3, n)
     life[:early] = rng.uniform(0.5, 2, early)
     return {"X": None, "times": life}
+
+
+# name: the keywords of `true_model`
+CONDITIONS = {
+    "1 covariate": {"width": 1},
+    "3 covariates": {},
+    "10 covariates": {"width": 10},
+    "90% censored": {"fraction": 0.9},
+    "no effects": {"twist": "no effects"},
+    "heavy ties": {},
+    "skewed": {"twist": "skewed"},
+    "rare level": {"twist": "rare level"},
+    "dependent censoring": {"twist": "dependent censoring"},
+}
+HARDER_CONDITIONS = {
+    "10 covariates, no effects": {"width": 10, "twist": "no effects"},
+    "10 skewed covariates": {"width": 10, "twist": "all skewed"},
+    "10 levels of 5 units": {"twist": "rare levels"},
+}
+# About six distinct times.
+_COARSE_STEP = 0.4
+
+
+def true_data(rng, n, model, condition):
+    """The keywords of `fit`, and the parameters that say how the data were recorded."""
+    data = true_model(rng, n, model, **(CONDITIONS | HARDER_CONDITIONS)[condition])
+    if condition != "heavy ties":
+        return data, {}
+    options = {"resolution": _COARSE_STEP, "rounding": "up", "censored_times": "rounded"}
+    return in_steps(data, _COARSE_STEP), {} if model == "cox" else options
+
+
+def _clusters(count, sizes, **options):
+    return lambda rng, model: clustered(rng, count, sizes, model, **options)
+
+
+def _weights(n, by):
+    return lambda rng, model: weighted(rng, n, model, by)
+
+
+CLUSTERS = {
+    "100 pairs": _clusters(100, (2, 2)),
+    "300 pairs, stable frailty": _clusters(300, (2, 2), frailty="stable"),
+    "10 clusters of 2 to 20": _clusters(10, (2, 20)),
+    "20 clusters of 2 to 20": _clusters(20, (2, 20)),
+    "45 clusters of 2 to 20": _clusters(45, (2, 20)),
+    "100 clusters of 2 to 20": _clusters(100, (2, 20)),
+    "60 clusters of 20, stable frailty": _clusters(60, (20, 20), frailty="stable"),
+    "100 clusters of 2 to 20, six readouts": _clusters(100, (2, 20), gap=0.3),
+    "200 units that fail repeatedly": lambda rng, _: recurrent(rng, 200),
+    "weights by chance, n = 60": _weights(60, "chance"),
+    "weights by chance, n = 300": _weights(300, "chance"),
+    "weights by a covariate, n = 300": _weights(300, "covariate"),
+    "weights by chance, n = 300, irregular visits": lambda rng, model: (
+        inspected(rng, 300, model, 0.3) | {"weights": rng.uniform(1, 5, 300)}
+    ),
+    "case-cohort, n = 500": lambda rng, model: case_cohort(rng, 500, model),
+    "weights by the outcome, n = 300": _weights(300, "outcome"),
+    "weights by the outcome, n = 2,000": _weights(2000, "outcome"),
+}
+
+
+MONTHLY = {
+    "plain rows": monthly,
+    "late entry": partial(monthly, entering="exact"),
+    "drop-outs as a month ends": partial(monthly, leaving="exact"),
+    "drop-outs inside a month": partial(monthly, leaving="rounded"),
+    "entries and drop-outs inside a month": partial(monthly, leaving="rounded", entering="rounded"),
+    "person-month rows": lambda rng, n, months: person_months(
+        rng, max(500, 2 * n // months), months
+    ),
+    "Breslow's rule, from scikit-survival": monthly,
+}
+# Each `fault` of `life_test`, and the check that should find it. None marks a true model.
+LIFE_TESTS = {
+    None: None,
+    "two stresses": None,
+    "shape": PH,
+    "bent": "form",
+    "interaction": "interaction",
+}

@@ -258,3 +258,87 @@ MONTHLY = {
     "200 systems, those without events missing": in_months(200, 1.5, np.ceil, all_listed=False),
     "the same in exact times": in_months(200, 1.5, np.asarray, all_listed=False),
 }
+
+
+# The true shape of each model.
+MODELS = {"constant": 1.0, "power-law, 0.5": 0.5, "power-law, 2": 2.0}
+
+
+def _times(n, k=1, late=False):
+    return lambda shape: ended_at_times(n, k, shape, late)
+
+
+def _events(n, k=1, late=False, mixed=False):
+    return lambda shape: ended_at_events(n, k, shape, late, mixed)
+
+
+def _rounded(design, *how, **options):
+    return lambda shape: rounded(design(shape), *how, **options)
+
+
+EXACT = {
+    "10, to a time": _times(10),
+    "10, to an event": _events(10),
+    "10, late start": _times(10, late=True),
+    "10, late start, to an event": _events(10, late=True),
+    "200, to a time": _times(200),
+    "200, late start": _times(200, late=True),
+    "10 in 5 systems": _times(10, 5),
+    "10 in 5, late starts": _times(10, 5, True),
+    "10 in 5, to events": _events(10, 5),
+    "100 in 5, late starts": _times(100, 5, True),
+    "100 in 20, late starts": _times(100, 20, True),
+    "100 in 20, late starts, to events": _events(100, 20, True),
+    "about 100 in 20, to a time or a count": _events(100, 20, True, True),
+    "10 in 1,000, late starts": _times(10, 1000, True),
+    "500 in 1,000, late starts": _times(500, 1000, True),
+}
+ROUNDED = {
+    "10 in a year": _rounded(_times(10)),
+    "50, to an event": _rounded(_events(50)),
+    "50, rounded down": _rounded(_times(50), np.floor),
+    "50, rounded up": _rounded(_times(50), np.ceil),
+    "500": _rounded(_times(500)),
+    "500, rounded down": _rounded(_times(500), np.floor),
+    "500, rounded up": _rounded(_times(500), np.ceil),
+    "500, to an event, rounded down": _rounded(_events(500), np.floor),
+    "200 in 12 months": _rounded(_times(200), np.floor, 365 / 12),
+    "200 in 12 months, direction given": _rounded(_times(200), np.floor, 365 / 12, declared="down"),
+    "100 in 20, late starts": _rounded(_times(100, 20, True)),
+    "100 in 20, exact windows, rounded down": _rounded(
+        _times(100, 20, True), np.floor, bounds=None
+    ),
+    "100 in 20, to events, weeks": _rounded(_events(100, 20), step=7),
+    "500 in 20, weeks, rounded down": _rounded(_times(500, 20, True), np.floor, 7, np.floor),
+}
+LARGE = {
+    "2,100": _times(2100),
+    "2,100, late start": _times(2100, late=True),
+    "2,100 in 5, late starts": _times(2100, 5, True),
+    "2,100 in 1,000, late starts": _times(2100, 1000, True),
+    "4,000 in 1,000, to events": _events(4000, 1000, True),
+    "20,000 in 6,000, late starts": _times(20_000, 6000, True),
+    "18,000 in 6,000, to events": _events(18_000, 6000),
+    "20,000, days": _rounded(_times(20_000)),
+    "20,000, days, rounded down": _rounded(_times(20_000), np.floor),
+    "20,000, to an event, days": _rounded(_events(20_000)),
+    "5,000 in 200, late starts, days": _rounded(_times(5000, 200, True)),
+}
+# The arguments n, k, late and stopped of `with_known_scale`.
+KNOWN_SCALE = {
+    f"{n} in {k}{', late starts' * late}, to {'an event' if stopped else 'a time'}": (
+        n,
+        k,
+        late,
+        stopped,
+    )
+    for n, k, late, stopped in [
+        *((n, 1, False, stopped) for stopped in (False, True) for n in (10, 15, 30, 200)),
+        (20, 1, True, False),
+        (20, 1, True, True),
+        (10, 5, True, False),
+        (20, 5, False, True),
+        (100, 20, True, False),
+        (100, 20, True, True),
+    ]
+}

@@ -144,10 +144,10 @@ def test_the_rate_and_the_counts_ignore_the_extra_spacing(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.7, 1.3])
 @pytest.mark.parametrize(
-    ("design", "n"),
-    [(designs.complete, 100), (designs.random_censoring(0.6), 200), (designs.type_one(0.98), 3000)],
+    ("condition", "n"), [("complete", 100), ("60% random", 200), ("Type I, 98% of 25 n", 120)]
 )
-def test_a_weibulls_trend_is_named_rightly(shape, design, n, rng):
+def test_a_weibulls_trend_is_named_rightly(shape, condition, n, rng):
+    design, _ = designs.CONDITIONS[condition]
     shares, count = shapes_named(partial(design, shape=shape), n, 600, rng)
     assert shares["rising" if shape > 1 else "falling"] > 0.95 - monte_carlo_error(0.95, count)
 

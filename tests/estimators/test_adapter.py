@@ -15,6 +15,7 @@ import exptests as et
 from exptests._data.sample import take
 from tests import designs
 from tests.helpers import assert_size, lifelines_residuals, quick, survival_data
+from tests.studies.calibration import residual_size
 from tests.studies.sizes import fit_sizes
 
 PARAMETRIC = ["weibull", "exponential", "lognormal", "loglogistic", "gamma"]
@@ -333,13 +334,9 @@ def test_n_jobs_and_pickling_change_nothing(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["lognormal", "cox"])
 def test_size_under_censoring(model, rng):
-    def fit(rng):
-        data = designs.regression(rng, 50, model, fraction=0.3)
-        return adapter(model, random_state=rng).fit(**data).result_.pvalue
-
-    sizes, _, _, count = fit_sizes(fit, 2000, rng)
+    size, count = residual_size(rng, model, "30%", 50, 2000, et.ParametricBootstrap(19))
     assert count == 2000
-    assert_size(sizes[0], count)
+    assert_size(size, count)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,11 @@ import pytest
 from scipy import stats
 
 import exptests as et
-from exptests._checks.model.distribution_check import extra_test
-from exptests._work.seeds import Seed
 from tests import further_designs as designs
-from tests.bound_designs import censored, fitted
+from tests.bound_designs import censored
 from tests.further_designs import TRUTH
 from tests.helpers import assert_size, model_check, monte_carlo_error, quick
-from tests.studies.further import PLAIN
+from tests.studies.further import found_needed
 
 allow_unranked_models = pytest.mark.filterwarnings("ignore:.*(not identified|is left out)")
 
@@ -210,11 +209,5 @@ def test_the_call_that_the_summary_shows_finds_a_model_that_fits(few_band_draws)
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["exponential-threshold"])
 def test_the_size_of_the_test_of_the_extra_parameter(model, rng):
-    def rejects():
-        try:
-            fit = fitted(model, **designs.half_censored(rng, PLAIN[model], 100))
-        except ValueError:
-            return False
-        return extra_test(fit, et.ParametricBootstrap(19), Seed.read(rng)).pvalue <= 0.05
-
-    assert_size(np.mean([rejects() for _ in range(1600)]), 1600)
+    draw = partial(designs.half_censored, truth=designs.PLAIN[model], n=100)
+    assert_size(found_needed(rng, model, draw, 1600)[0], 1600)

@@ -17,7 +17,7 @@ from exptests._models.cox.martingales import CoxMartingales, MarginalMartingales
 from exptests._models.score_test import Scorer
 from tests import model_designs as designs
 from tests.helpers import adapter, allow_ties, assert_size, model_check, monte_carlo_error
-from tests.studies.hard_designs import MONTHLY, checked, rejected, with_warnings
+from tests.studies.hard_designs import checked, rejected, with_warnings
 
 
 def cox(n_resamples=1, **options):
@@ -98,10 +98,10 @@ def test_with_entry_the_tied_failures_of_a_resample_are_the_first_of_a_race(rng)
     )
 
 
-@pytest.mark.parametrize("name", list(MONTHLY)[:-1])
+@pytest.mark.parametrize("name", list(designs.MONTHLY)[:-1])
 def test_a_large_true_model_on_six_months_is_not_rejected_and_its_effect_is_covered(name, rng):
     """Efron's scores put every one of these below 0.001."""
-    check = cox(1999).fit(**MONTHLY[name](rng, 30_000, 6))
+    check = cox(1999).fit(**designs.MONTHLY[name](rng, 30_000, 6))
     result, truth = check.result_, 1.2 if name.startswith("person") else 2.0
     assert result.method.startswith("asymptotic")
     assert result.pvalue > 0.001
@@ -153,12 +153,9 @@ def test_the_residual_test_refuses_drop_outs_that_may_be_rounded_unless_they_are
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("draw", "n_resamples", "method"),
-    [(partial(designs.monthly, n=4000, months=24), 39, "auto")],
-)
-def test_size_on_whole_months(draw, n_resamples, method, rng):
-    assert_size(rejected(checked(draw, 2000, rng, n_resamples, model="cox", method=method)), 2000)
+def test_size_on_whole_months(rng):
+    draw = partial(designs.MONTHLY["plain rows"], n=4000, months=24)
+    assert_size(rejected(checked(draw, 2000, rng, 39, model="cox")), 2000)
 
 
 def test_tied_pairs_always_warn_and_untied_ones_never(rng):

@@ -6,17 +6,21 @@ import pytest
 import exptests as et
 from tests import model_designs as designs
 from tests.helpers import adapter, assert_size, monte_carlo_error, omnibus, quick
+from tests.limit_designs import SWITCH
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "draw"),
-    [("lognormal", designs.late_entry), ("cox", designs.true_model)],
+    [
+        ("lognormal", lambda rng, model: (designs.late_entry(rng, 750, model), {})),
+        ("cox", SWITCH["n = 750, 525 failures"][0]),
+    ],
 )
 def test_size_of_the_limit_among_refits(model, draw, rng):
-    data = draw(rng, 750, model)
+    data, options = draw(rng, model)
     limit, refits = (
-        et.CoxSnellAdapter(et.OmnibusTest(method=method, **quick(3999)), model=model)
+        et.CoxSnellAdapter(et.OmnibusTest(method=method, **quick(3999)), model=model, **options)
         .fit(**data)
         .result_
         for method in ("auto", "bootstrap")

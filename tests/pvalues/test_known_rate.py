@@ -10,6 +10,7 @@ from scipy import stats
 import exptests as et
 from tests import designs, field_designs
 from tests.helpers import EVERY_TEST, assert_size, monte_carlo_error, omnibus, quick
+from tests.lifetime_designs import RATES
 
 OMNIBUS_AND_EDF = [
     et.OmnibusTest,
@@ -71,11 +72,10 @@ def test_the_right_rate_with_a_wrong_shape_is_rejected_for_its_shape(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("data", ["Type I"])
-def test_size_at_the_true_rate(data, rng):
-    draw, options = DATA[data]
-    test = omnibus(19, rng, rate=1, **options)
-    assert_size(np.mean([test.fit(**draw(rng, 30)).result_.reject() for _ in range(2000)]), 2000)
+def test_size_at_the_true_rate(rng):
+    (draw, options), n, rate = RATES["Type I, 40%, n = 20"]
+    test = omnibus(19, rng, rate=rate, **options)
+    assert_size(np.mean([test.fit(**draw(rng, n)).result_.reject() for _ in range(2000)]), 2000)
 
 
 @pytest.mark.parametrize("kind", [*OMNIBUS_AND_EDF, et.HazardShapeTest])

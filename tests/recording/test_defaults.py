@@ -44,7 +44,9 @@ def test_the_shape_and_the_b10_are_those_of_the_unrounded_lives(way, direction, 
 @pytest.mark.slow
 @pytest.mark.parametrize("direction", ["down"])
 def test_the_size_and_the_coverage(direction, rng):
-    (size, coverage), count, _ = study._test(rng, "rounded censoring", direction, 0.1, 200, 1600)
+    (size, coverage), count, _ = study.size_and_coverage(
+        rng, "rounded censoring", direction, 0.1, 200, 1600
+    )
     assert size < 0.05 + monte_carlo_error(0.05, count)
     assert coverage > 0.95 - monte_carlo_error(0.05, count)
 

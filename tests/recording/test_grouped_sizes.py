@@ -13,7 +13,7 @@ from tests.studies import field
 @pytest.mark.slow
 def test_size_and_coverage_on_a_warranty_table(rng):
     size, coverage, _, count = field.size_and_coverage(
-        designs.warranty(6), 9000, 2000, rng, None, False, 0.02
+        designs.WARRANTIES["6 cohorts, exact"], 9000, 2000, rng, rate=designs.WARRANTY_RATE
     )
     assert count == 2000
     assert_size(size, count)
@@ -30,14 +30,10 @@ def test_a_large_table_has_the_law_of_a_share_of_its_units(rng):
     assert stats.ks_2samp(limit.null_distribution, full.null_distribution).pvalue > 1e-4
 
 
-@pytest.mark.filterwarnings("ignore::exptests.ExpTestsWarning")
 @pytest.mark.slow
 def test_power_is_above_that_of_a_random_draw(rng):
-    (draw, options), gains = designs.rounded(1, "down"), []
-    for _ in range(150):
-        data = draw(rng, 100, stats.weibull_min(1.35))
-        ours = omnibus(39, rng, **options).fit(**data).result_.pvalue
-        gains.append(1.0 * (ours <= 0.05) - (field.random_draw_pvalue(data, options, rng) <= 0.05))
+    ours, peer = field.paired_rejections(rng, "step 1, down", stats.weibull_min(1.35), 150, 39).T
+    gains = 1.0 * ours - peer
     assert np.mean(gains) > 2 * stats.sem(gains)
 
 

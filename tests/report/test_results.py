@@ -68,7 +68,7 @@ def test_after_a_rejection_it_says_how_the_hazard_departs(distribution, trend, w
 def test_the_rate_interval_covers(rng):
     intervals = np.array(
         [
-            et.WongWongTest().fit(rng.exponential(0.5, 6)).result_.rate_interval(0.8)
+            et.WongWongTest().fit(designs.complete(rng, 6)["times"] / 2).result_.rate_interval(0.8)
             for _ in range(1500)
         ]
     )

@@ -7,7 +7,6 @@ import pytest
 from scipy import special, stats
 
 import exptests as et
-from examples import papers
 from tests import designs, literal
 from tests.helpers import quick
 from tests.studies import hazards
@@ -150,7 +149,11 @@ def test_an_empty_first_cell_is_allowed_for_before_it_passes_for_a_late_start(rn
 
 @pytest.mark.slow
 def test_it_is_stable_on_the_alternatives_of_the_talk():
-    best = papers.table("wylupek2025_power").groupby("alternative").power.max()
-    laws = {name: papers.make_alternative(name) for name in best.index}
-    study = et.PowerStudy([et.HazardShapeTest()], laws, 50, n_replications=200_000, random_state=0)
-    assert (study.run().table.set_index("alternative").power / best).min() >= 0.7
+    printed, laws = designs.wylupek_comparison()
+    best = printed.groupby("alternative").power.max()
+    study = et.PowerStudy(
+        [et.HazardShapeTest()], laws, designs.WYLUPEK_N, n_replications=200_000, random_state=0
+    )
+    assert (
+        study.run().table.set_index("alternative").power / best
+    ).min() >= designs.WYLUPEK_MIN_SHARE

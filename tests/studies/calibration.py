@@ -9,6 +9,7 @@ import itertools
 import math
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -139,38 +140,26 @@ def censored_forms(scale):
     markdown("Kaplan-Meier and IPCW forms", rows)
 
 
-MODEL_SETTINGS = {
-    "0%": {},
-    "30%": {"fraction": 0.3},
-    "60%": {"fraction": 0.6},
-    "50%, Type I": {"fraction": 0.5, "plan": "Type I"},
-    "50%, Type II": {"fraction": 0.5, "plan": "Type II"},
-    "40%, by a covariate": {"fraction": 0.4, "dependence": 1.0},
-    "30%, late entry": {"fraction": 0.3, "late": True},
-    "30%, rounded to 0.25": {"fraction": 0.3, "resolution": 0.25},
-    "30%, no effects": {"fraction": 0.3, "effect": 0.0},
-}
+def residual_size(rng, model, setting, n, replications, bootstrapper=FEW):
+    """The size of the test of a true model's residuals, and the number of samples not refused."""
+    arguments = dict(designs.MODEL_SETTINGS[setting])
+    step = arguments.pop("resolution", None)
+    options = {"resolution": step, **NEAREST} if step else {}
+    check = et.CoxSnellAdapter(general_test(bootstrapper=bootstrapper), model=model, **options)
+
+    def fit(rng):
+        data = designs.regression(rng, n, model, **arguments)
+        if step:
+            data["times"] = designs.round_to(data["times"], step)
+        return check.set_params(random_state=rng).fit(**data).result_.pvalue
+
+    sizes, _, _, count = fit_sizes(fit, replications // (3 if step else 1), rng)
+    return sizes[0], count
 
 
 def models(scale):
-    replications = round(3000 * scale)
-
-    def cell(rng, model, setting, n):
-        arguments = dict(MODEL_SETTINGS[setting])
-        step = arguments.pop("resolution", None)
-        options = {"resolution": step, **NEAREST} if step else {}
-        check = et.CoxSnellAdapter(general_test(bootstrapper=FEW), model=model, **options)
-
-        def fit(rng):
-            data = designs.regression(rng, n, model, **arguments)
-            if step:
-                data["times"] = designs.round_to(data["times"], step)
-            return check.set_params(random_state=rng).fit(**data).result_.pvalue
-
-        sizes, _, _, count = fit_sizes(fit, replications // (3 if step else 1), rng)
-        return sizes[0], count
-
-    keys = list(itertools.product(MODELS, MODEL_SETTINGS, (50, 200)))
+    cell = partial(residual_size, replications=round(3000 * scale))
+    keys = list(itertools.product(MODELS, designs.MODEL_SETTINGS, (50, 200)))
     rows = {}
     for (model, setting, n), (size, count) in run(cell, keys).items():
         low = 0 if (model, setting) == ("cox", "30%, no effects") else 0.04

@@ -111,13 +111,14 @@ def forms(scale):
 
 def trends(scale):
     laws = {f"Weibull({shape})": shape for shape in (0.2, 0.5, 0.7, 1.3, 2, 5)}
+    plans = {name: design for name, (design, _) in designs.CONDITIONS.items()}
     settings = {
-        "n = 30": (designs.complete, 30),
-        "n = 200": (designs.complete, 200),
-        "n = 100, random": (designs.random_censoring(0.6), 100),
+        "n = 30": (plans["complete"], 30),
+        "n = 200": (plans["complete"], 200),
+        "n = 100, random": (plans["60% random"], 100),
         "n = 100, 70%": (designs.type_one(0.7), 100),
-        "n = 500, 98%": (designs.type_one(0.98), 500),
-        "n = 5,000, 98%": (designs.type_one(0.98), 5000),
+        "n = 500, 98%": (plans["Type I, 98% of 25 n"], 20),
+        "n = 5,000, 98%": (plans["Type I, 98% of 25 n"], 200),
     }
 
     def cell(rng, law, setting):

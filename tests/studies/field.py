@@ -8,7 +8,7 @@ from scipy import stats
 
 import exptests as et
 from tests import field_designs as designs
-from tests.helpers import posed
+from tests.helpers import posed, quick
 from tests.studies.sizes import ALPHA
 from tests.studies.tables import MISSES, general_test, judge, markdown, percent, run
 
@@ -107,10 +107,15 @@ def plans(scale):
 
 
 def warranty(scale):
-    named = {f"6 cohorts, {reading}": designs.warranty(6, reading) for reading in READINGS}
     columns = {f"{n:,} units": (n, None, False) for n in (600, 6000, 360_000)}
     columns |= {f"Weibull, two lines, {n:,}": (n, "weibull", True) for n in (6000, 360_000)}
-    _table("Warranty tables: size / coverage", named, columns, scale, rate=0.02)
+    _table(
+        "Warranty tables: size / coverage",
+        designs.WARRANTIES,
+        columns,
+        scale,
+        designs.WARRANTY_RATE,
+    )
 
 
 def inspections(scale):
@@ -200,30 +205,23 @@ ALTERNATIVES = {
 }
 
 
+def paired_rejections(rng, name, law, replications, n_resamples=199):
+    """For each sample of 100, whether the test rejects, and whether its peer does."""
+    (draw, options), rows = designs.GROUPINGS[name], []
+    for _ in range(replications):
+        data = draw(rng, 100, law)
+        test = general_test(**quick(n_resamples, rng), **options)
+        with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
+            peer = random_draw_pvalue(data, options, rng) if options else pearson_pvalue(data)
+            rows.append([test.fit(**data).result_.pvalue, peer])
+    return np.array(rows) <= ALPHA
+
+
 def grouped_power(scale):
-    replications = round(500 * scale)
-    named = {
-        "step 0.1, nearest": designs.rounded(0.1, "nearest"),
-        "step 0.5, up": designs.rounded(0.5, "up"),
-        "step 1, down": designs.rounded(1, "down"),
-        "step 0.5, drop-out": designs.rounded(0.5, "nearest", "random", "rounded"),
-        "step 0.25, set time": designs.rounded(0.25, "down", "set time", "rounded"),
-        "step 0.25, late entry": designs.rounded(0.25, "up", "random", "exact", True),
-        "common schedule, beside Pearson": designs.INSPECTIONS["common schedule"],
-    }
-
     def cell(rng, name, law):
-        (draw, options), rows = named[name], []
-        for _ in range(replications):
-            data = draw(rng, 100, ALTERNATIVES[law])
-            test = general_test(
-                bootstrapper=et.ParametricBootstrap(199), random_state=rng, **options
-            )
-            with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
-                peer = random_draw_pvalue(data, options, rng) if options else pearson_pvalue(data)
-                rows.append([test.fit(**data).result_.pvalue, peer])
-        return np.array(rows) <= ALPHA
+        return paired_rejections(rng, name, ALTERNATIVES[law], round(500 * scale))
 
+    named = designs.GROUPINGS
     rows = {name: {"Data": name} for name in named}
     for (name, law), found in run(cell, list(itertools.product(named, ALTERNATIVES))).items():
         gain = found[:, 0] * 1.0 - found[:, 1]

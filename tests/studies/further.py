@@ -21,7 +21,7 @@ from exptests._work.seeds import Seed
 from tests import further_designs as designs
 from tests.bound_designs import fitted
 from tests.designs import NEAREST
-from tests.further_designs import RECORDINGS, TRUTH
+from tests.further_designs import PLAIN, RECORDINGS, TRUTH
 from tests.studies.bounds import pair, question
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
@@ -41,13 +41,6 @@ KNEE = designs.mixture(0.25, 3, 0.3, 5, 1)
 WRONG = dict.fromkeys(TRUTH, ("two populations", KNEE)) | {
     "exponential-threshold": ("a Weibull after 0.5", stats.weibull_min(1.4, 0.5)),
     "weibull-mixture": ("a log-logistic", stats.fisk(2)),
-}
-PLAIN = {
-    "weibull-threshold": stats.weibull_min(2),
-    "exponential-threshold": stats.expon(),
-    "weibull-cure": designs.WEIBULL,
-    "lognormal-cure": stats.lognorm(0.7),
-    "weibull-mixture": designs.WEIBULL,
 }
 # Where all units fail, no cured share is ever found. So the extras are tried on a stopped test.
 EXTRA_RECORDINGS = {"stopped at 90%": designs.stopped} | dict(list(RECORDINGS.items())[1:])
@@ -191,8 +184,11 @@ def power(scale):
     _table("Power of the distribution check at n = 200, %", found, lambda v: _cell(*v[:2]))
 
 
-def _found_needed(rng, model, draw, count, **settings):
-    """A sample to which the model has no fit counts as one in which it is not needed."""
+def found_needed(rng, model, draw, count, **settings):
+    """The share of samples in which the extra parameter is significant, the refusals, and `count`.
+
+    A sample that the model cannot be fitted to counts as not significant.
+    """
 
     def job():
         fit = fitted(model, settings=settings, **draw(rng))
@@ -204,7 +200,7 @@ def _found_needed(rng, model, draw, count, **settings):
 
 def _extra(rng, model, recording, n, is_needed, scale):
     draw = partial(EXTRA_RECORDINGS[recording], truth=(TRUTH if is_needed else PLAIN)[model], n=n)
-    return _found_needed(rng, model, draw, int((100 if is_needed else 600) * scale))
+    return found_needed(rng, model, draw, int((100 if is_needed else 600) * scale))
 
 
 def extra(scale):
@@ -218,7 +214,7 @@ def extra(scale):
 
 def _extra_harder(rng, model, design, scale):
     draw, settings = _other_design(design, PLAIN[model])
-    return _found_needed(rng, model, draw, int(400 * scale), **settings)
+    return found_needed(rng, model, draw, int(400 * scale), **settings)
 
 
 def extra_harder(scale):

@@ -13,10 +13,10 @@ import pandas as pd
 from scipy import stats
 
 import exptests as et
-from examples import papers
 from exptests._data.censoring import TOTAL_TIME, CensoringTransform
 from exptests._data.read_record import read_record
 from exptests._models.fit_model import fit_model
+from tests import designs
 from tests.helpers import EVERY_TEST
 from tests.studies import hazards
 from tests.studies.power import GENERAL, powers, two
@@ -34,10 +34,10 @@ def shares(table, best):
 
 
 def talk(scale):
-    printed = papers.table("wylupek2025_power")
-    laws = {name: papers.make_alternative(name) for name in printed.alternative.unique()}
+    printed, laws = designs.wylupek_comparison()
     # The worst shares are of powers near 0.1, which need more samples to be sharp.
-    table = powers([t for t in TESTS if short(t) in SHOWN], laws, 50, 5 * scale).droplevel("n")
+    tests = [test for test in TESTS if short(test) in SHOWN]
+    table = powers(tests, laws, designs.WYLUPEK_N, 5 * scale).droplevel("n")
     rows = []
     for name, rivals in {
         "All printed tests": printed,
@@ -45,7 +45,7 @@ def talk(scale):
     }.items():
         found, row = shares(table, rivals.groupby("alternative").power.max())
         rows.append({"Best of": name} | row | {"Worst at": found.HazardShape.idxmin()})
-        if found.HazardShape.min() < 0.7:
+        if found.HazardShape.min() < designs.WYLUPEK_MIN_SHARE:
             MISSES.append(f"Wyłupek's 36, {name}: {two(found.HazardShape.min())}")
     markdown("Wyłupek's 36: mean (worst) share of the best power", rows)
 

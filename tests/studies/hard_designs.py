@@ -50,19 +50,6 @@ def _warned_table(title, found, count, most):
     markdown(title, rows)
 
 
-MONTHLY = {
-    "plain rows": designs.monthly,
-    "late entry": partial(designs.monthly, entering="exact"),
-    "drop-outs as a month ends": partial(designs.monthly, leaving="exact"),
-    "drop-outs inside a month": partial(designs.monthly, leaving="rounded"),
-    "entries and drop-outs inside a month": partial(
-        designs.monthly, leaving="rounded", entering="rounded"
-    ),
-    "person-month rows": lambda rng, n, months: designs.person_months(
-        rng, max(500, 2 * n // months), months
-    ),
-    "Breslow's rule, from scikit-survival": designs.monthly,
-}
 # (units, months): the number of samples
 STUDIES = {(500, 6): 1000, (500, 60): 1000, (4000, 24): 1000, (100_000, 6): 300, (100_000, 60): 300}
 
@@ -76,7 +63,10 @@ def _from_scikit_survival(data, rng):
 
 
 def _months(rng, name, n, months, scale):
-    draw, count = partial(MONTHLY[name], n=n, months=months), int(STUDIES[n, months] * scale)
+    draw, count = (
+        partial(designs.MONTHLY[name], n=n, months=months),
+        int(STUDIES[n, months] * scale),
+    )
     if name.startswith("Breslow"):
         found = [_from_scikit_survival(draw(rng), rng) for _ in range(count)]
     else:
@@ -101,7 +91,7 @@ def _fading(rng, n, fading, scale):
 
 
 def months(scale):
-    keys = [(name, *study, scale) for study in STUDIES for name in MONTHLY]
+    keys = [(name, *study, scale) for study in STUDIES for name in designs.MONTHLY]
     keys = [key for key in keys if not (key[0].startswith("Breslow") and key[1:3] != (500, 6))]
     # Where in a month a unit came or went matters least when the months are many.
     keys = [key for key in keys if not ("drop-outs" in key[0] and key[1:3] == (100_000, 60))]
@@ -153,14 +143,6 @@ def strata(scale):
     markdown("Power against an effect that differs between two strata", rows)
 
 
-# The check that each fault belongs to.
-LIFE_TESTS = {
-    None: None,
-    "two stresses": None,
-    "shape": designs.PH,
-    "bent": "form",
-    "interaction": "interaction",
-}
 # name: (the data, the model, and the check that is at fault)
 FURTHER = {
     "a law that breaks at the top stress": (designs.broken_at_the_top, "lognormal", "form"),
@@ -182,9 +164,9 @@ FURTHER = {
 
 def _life_test(rng, fault, recording, scale):
     draw = partial(designs.life_test, fault=fault, recording=recording)
-    if LIFE_TESTS[fault] is None:
+    if designs.LIFE_TESTS[fault] is None:
         return rejected(checked(draw, 1000 * scale, rng, 39))
-    return detected(checked(draw, 300 * scale, rng, 499), LIFE_TESTS[fault])
+    return detected(checked(draw, 300 * scale, rng, 499), designs.LIFE_TESTS[fault])
 
 
 def _further(rng, name, scale):
@@ -194,11 +176,13 @@ def _further(rng, name, scale):
 
 def life_tests(scale):
     recordings, table = ("complete", "censored", "one end", "readouts"), defaultdict(dict)
-    keys = [(fault, recording, scale) for fault in LIFE_TESTS for recording in recordings]
+    keys = [(fault, recording, scale) for fault in designs.LIFE_TESTS for recording in recordings]
     for (fault, recording, _), cell in run(_life_test, keys).items():
-        if LIFE_TESTS[fault] is None:
+        if designs.LIFE_TESTS[fault] is None:
             judge(f"life test, {fault}, {recording}", cell, 1000 * scale)
-        text = percent(cell) if LIFE_TESTS[fault] is None else "{:.2f} ({:.0%})".format(*cell)
+        text = (
+            percent(cell) if designs.LIFE_TESTS[fault] is None else "{:.2f} ({:.0%})".format(*cell)
+        )
         table[fault] |= {"Fault": str(fault), recording: text}
     markdown(
         "Weibull life tests: the size, or the power and the right first finding", table.values()

@@ -13,8 +13,9 @@ import numpy as np
 import exptests as et
 from exptests._distributions.registry import COMMON_DISTRIBUTIONS
 from exptests._intervals import bands as band_settings
-from tests import designs, field_designs, lifetime_designs, model_designs
+from tests import designs, lifetime_designs, model_designs
 from tests.helpers import quick
+from tests.lifetime_designs import RATES
 from tests.studies.sizes import fit_sizes
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
@@ -25,18 +26,6 @@ KINDS = (
     et.CramerVonMisesTest,
     et.AndersonDarlingTest,
 )
-# name: ((design, the test's parameters), n, the true rate)
-RATES = {
-    "complete, n = 30": (designs.CONDITIONS["complete"], 30, 1),
-    "30% random, n = 40": (designs.CONDITIONS["30% random"], 40, 1),
-    "Type I, 40%, n = 20": (designs.CONDITIONS["Type I, 40%"], 20, 1),
-    "Type I, 8 of 400 expected": (designs.CONDITIONS["Type I, 98% of 25 n"], 16, 1),
-    "Type II, 40%, n = 50": (designs.CONDITIONS["Type II, 40%"], 50, 1),
-    "delayed entry, n = 40": (designs.CONDITIONS["delayed entry"], 40, 1),
-    "rounded to 0.5, 30% random, n = 40": (designs.CONDITIONS["rounded to 0.5, 30% random"], 40, 1),
-    "warranty, 600 units": (field_designs.warranty(6), 600, 0.02),
-    "irregular visits, n = 40": (field_designs.INSPECTIONS["irregular visits"], 40, 1),
-}
 
 
 def known_rate(scale):
@@ -59,7 +48,7 @@ def known_rate(scale):
 
 def intervals(scale):
     plans = {
-        "complete": lambda rng, r: designs.complete(rng, r),
+        "complete": designs.complete,
         "80% Type I": lambda rng, r: designs.type_one(0.8)(rng, 5 * r),
     }
 

@@ -15,36 +15,8 @@ from tests import model_designs as designs
 from tests.helpers import LOCAL_CHECKS, MONTHS, quick
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
 
-# name: the keywords of `true_model`
-CONDITIONS = {
-    "1 covariate": {"width": 1},
-    "3 covariates": {},
-    "10 covariates": {"width": 10},
-    "90% censored": {"fraction": 0.9},
-    "no effects": {"twist": "no effects"},
-    "heavy ties": {},
-    "skewed": {"twist": "skewed"},
-    "rare level": {"twist": "rare level"},
-    "dependent censoring": {"twist": "dependent censoring"},
-}
-HARDER = {
-    "10 covariates, no effects": {"width": 10, "twist": "no effects"},
-    "10 skewed covariates": {"width": 10, "twist": "all skewed"},
-    "10 levels of 5 units": {"twist": "rare levels"},
-}
-# The result says so in these.
+# Cells whose size is not judged, since the result itself says that its p-value is approximate.
 APPROXIMATE = ["50 10 covariates, no effects"]
-# About six distinct times.
-STEP = 0.4
-
-
-def true_data(rng, n, model, condition):
-    """The keywords of `fit`, and the parameters that say how the data were recorded."""
-    data = designs.true_model(rng, n, model, **(CONDITIONS | HARDER)[condition])
-    if condition != "heavy ties":
-        return data, {}
-    options = {"resolution": STEP, "rounding": "up", "censored_times": "rounded"}
-    return designs.in_steps(data, STEP), {} if model == "cox" else options
 
 
 def results(draw, replications, rng, n_resamples, **options):
@@ -79,7 +51,7 @@ def cell_text(name, size, by_kind, limit, count, approximate=False):
 
 def _size(rng, model, n, condition, scale):
     def draw(rng):
-        return true_data(rng, n, model, condition)
+        return designs.true_data(rng, n, model, condition)
 
     replications = 1500 if n < 500 else 1000 if n < 5000 else 300
     return sizes(results(draw, int(replications * scale), rng, 39, model=model))
@@ -87,7 +59,7 @@ def _size(rng, model, n, condition, scale):
 
 def size(scale):
     columns = [(model, n) for model in ("cox", "weibull") for n in (50, 200, 500)]
-    keys = [(*column, name) for name in CONDITIONS for column in columns]
+    keys = [(*column, name) for name in designs.CONDITIONS for column in columns]
     keys += [(model, 50, "10 covariates, no effects") for model in ("cox", "weibull")]
     keys += [("cox", n, "heavy ties") for n in (2000, 10_000)]
     found = run(_size, [(*key, scale) for key in keys])
@@ -100,7 +72,7 @@ def size(scale):
 
 
 RECORDINGS = {
-    "exact, n = 50": lambda rng, model: true_data(rng, 50, model, "3 covariates"),
+    "exact, n = 50": lambda rng, model: designs.true_data(rng, 50, model, "3 covariates"),
     "late entry, n = 100": lambda rng, model: (designs.late_entry(rng, 100, model), {}),
     "common readouts, n = 100": lambda rng, m: (designs.inspected(rng, 100, m, 0.3, True), {}),
     "irregular visits, n = 100": lambda rng, model: (designs.inspected(rng, 100, model, 0.3), {}),

@@ -62,46 +62,16 @@ def rows(scale):
     markdown("Size with entry times", table.values())
 
 
-def _clusters(count, sizes, **options):
-    return lambda rng, model: designs.clustered(rng, count, sizes, model, **options)
-
-
-def _weights(n, by):
-    return lambda rng, model: designs.weighted(rng, n, model, by)
-
-
-CLUSTERS = {
-    "100 pairs": _clusters(100, (2, 2)),
-    "300 pairs, stable frailty": _clusters(300, (2, 2), frailty="stable"),
-    "10 clusters of 2 to 20": _clusters(10, (2, 20)),
-    "20 clusters of 2 to 20": _clusters(20, (2, 20)),
-    "45 clusters of 2 to 20": _clusters(45, (2, 20)),
-    "100 clusters of 2 to 20": _clusters(100, (2, 20)),
-    "60 clusters of 20, stable frailty": _clusters(60, (20, 20), frailty="stable"),
-    "100 clusters of 2 to 20, six readouts": _clusters(100, (2, 20), gap=0.3),
-    "200 units that fail repeatedly": lambda rng, _: designs.recurrent(rng, 200),
-    "weights by chance, n = 60": _weights(60, "chance"),
-    "weights by chance, n = 300": _weights(300, "chance"),
-    "weights by a covariate, n = 300": _weights(300, "covariate"),
-    "weights by chance, n = 300, irregular visits": lambda rng, model: (
-        designs.inspected(rng, 300, model, 0.3) | {"weights": rng.uniform(1, 5, 300)}
-    ),
-    "case-cohort, n = 500": lambda rng, model: designs.case_cohort(rng, 500, model),
-    "weights by the outcome, n = 300": _weights(300, "outcome"),
-    "weights by the outcome, n = 2,000": _weights(2000, "outcome"),
-}
-
-
 def _clustered(rng, model, name, scale):
     def draw(rng):
-        return CLUSTERS[name](rng, model), {}
+        return designs.CLUSTERS[name](rng, model), {}
 
     found = list(results(draw, int(1500 * scale), rng, 199, model=model))
     return sizes(found), np.mean([bool(result.warnings) for result in found])
 
 
 def clusters(scale):
-    keys = [(model, name) for name in CLUSTERS for model in ("cox", "weibull")]
+    keys = [(model, name) for name in designs.CLUSTERS for model in ("cox", "weibull")]
     keys = [key for key in keys if key[0] != "cox" or not key[1].endswith(("readouts", "visits"))]
     shared = "100 clusters of 2 to 20", "weights by chance, n = 300"
     keys += [(model, name) for model in ("lognormal", "gamma") for name in shared]
@@ -187,14 +157,18 @@ def power(scale):
 
 BANDED = {
     "time-varying, n = 120": lambda rng, model: designs.time_varying(rng, 120),
-    **{name: CLUSTERS[name] for name in CLUSTERS if name[:3] in ("10 ", "20 ", "45 ")},
-    "weights by chance, n = 300": CLUSTERS["weights by chance, n = 300"],
+    **{
+        name: designs.CLUSTERS[name]
+        for name in designs.CLUSTERS
+        if name[:3] in ("10 ", "20 ", "45 ")
+    },
+    "weights by chance, n = 300": designs.CLUSTERS["weights by chance, n = 300"],
 }
 
 
 def _left_band(rng, model, name, scale):
     # An envelope of refits is exact for any number of draws. One of multipliers is not.
-    left, n_draws = [], 199 if name in CLUSTERS else 39
+    left, n_draws = [], 199 if name in designs.CLUSTERS else 39
     for _ in range(int(250 * scale)):
         with (
             warnings.catch_warnings(),

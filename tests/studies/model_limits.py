@@ -8,14 +8,12 @@ from collections import defaultdict
 from functools import partial
 
 import numpy as np
-from scipy import stats
 
 import exptests as et
 from exptests._messages import warnings_suppressed
-from tests import field_designs as field
-from tests import further_designs
 from tests import model_designs as designs
 from tests.helpers import EVERY_TEST, quick
+from tests.limit_designs import SWITCH
 from tests.studies.model_check import cell_text, results, sizes
 from tests.studies.model_kinds import adapter_size
 from tests.studies.tables import MISSES, general_test, judge, main, markdown, percent, run, short
@@ -124,45 +122,6 @@ def statistics(scale):
         for (model, fraction, _), found in run(_against_refits, keys).items()
     ]
     markdown("Each test's limit distribution against refits, at n = 1,501", table)
-
-
-def _grouped(design, n, covariates=False):
-    draw, options = design
-    return lambda rng, model: ({"X": None} | draw(rng, n, _WEAR, covariates), options)
-
-
-def _further(design, n):
-    def draw(rng, model):
-        return {"X": None} | design(rng, further_designs.TRUTH[model], n), {}
-
-    return draw
-
-
-def _exact(*design):
-    return lambda rng, model: (_true(*design)(rng, model), {})
-
-
-_WEAR, _COMMON = stats.weibull_min(1.3), ["weibull", "lognormal", "gamma"]
-_FURTHER = [name for name in further_designs.TRUTH if name not in ("spline-1", "spline-3")]
-SWITCH = {
-    "n = 501, 220 failures": (_exact(501, 5, 0.56), [*_COMMON, "exponential", "loglogistic"]),
-    "n = 501, complete": (_exact(501, 5, 0), [*_COMMON, "cox"]),
-    "n = 501, rare levels": (_exact(501, 10, 0.3, "rare levels"), _COMMON[:2]),
-    "n = 750, 525 failures": (_exact(750), ["cox"]),
-    "n = 501, half censored": (_further(further_designs.half_censored, 501), _FURTHER),
-    "n = 700, readouts": (_further(further_designs.readouts, 700), _FURTHER),
-    "n = 510, step 0.05": (_grouped(field.rounded(0.05, "up", "random", "rounded"), 510), _COMMON),
-    "n = 510, step 0.5": (_grouped(field.rounded(0.5, "up"), 510), _COMMON),
-    "n = 510, late entry, covariates": (
-        _grouped(field.rounded(0.07, "up", "random", "rounded", True), 510, True),
-        _COMMON[:2],
-    ),
-    "warranty, 12 months": (_grouped(field.warranty(12), 3000), _COMMON[:2]),
-    "n = 800, irregular visits": (
-        _grouped(field.INSPECTIONS["irregular visits"], 800),
-        _COMMON[:2],
-    ),
-}
 
 
 def _switch(rng, model, name, scale):

@@ -44,7 +44,8 @@ def covers(row, truth):
     return row.lower <= truth <= row.upper
 
 
-def _test(rng, way, direction, step, n, replications):
+def size_and_coverage(rng, way, direction, step, n, replications):
+    """The size of HazardShapeTest and the coverage of its rate's interval, as from `trials`."""
     draw = designs.RECORDINGS[way](step, direction)[0]
 
     def trial():
@@ -123,7 +124,7 @@ def _table(title, cell, intervals, sizes, replications, ways=designs.RECORDINGS)
 
 
 def tests(scale):
-    _table("HazardShapeTest", _test, ["rate"], (30, 200, 1000), round(200 * scale))
+    _table("HazardShapeTest", size_and_coverage, ["rate"], (30, 200, 1000), round(200 * scale))
 
 
 def models(scale):

@@ -130,12 +130,9 @@ def test_equal_weights_and_groups_of_one_are_a_simple_sample(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "draw"),
-    [("cox", lambda rng: designs.clustered(rng, 45, (2, 20), "cox"))],
-)
-def test_size_of_the_multipliers(model, draw, rng):
-    size, _, _, count = sizes(results(lambda rng: (draw(rng), {}), 2000, rng, 99, model=model))
+def test_size_of_the_multipliers(rng):
+    draw = designs.CLUSTERS["45 clusters of 2 to 20"]
+    size, _, _, count = sizes(results(lambda r: (draw(r, "cox"), {}), 2000, rng, 99, model="cox"))
     assert_size(size, count)
 
 

@@ -10,13 +10,15 @@ from scipy import stats
 
 from tests import model_designs as designs
 from tests.helpers import assert_size, model_check, monte_carlo_error
-from tests.studies.model_check import results, sizes, true_data
+from tests.studies.model_check import results, sizes
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("model", "condition"), [("cox", "dependent censoring")])
 def test_size_overall_and_of_each_kind(model, condition, rng):
-    found = results(lambda rng: true_data(rng, 50, model, condition), 2000, rng, 19, model=model)
+    found = results(
+        lambda rng: designs.true_data(rng, 50, model, condition), 2000, rng, 19, model=model
+    )
     size, by_kind, _, count = sizes(found)
     assert count == 2000
     for share in (size, *by_kind.values()):

@@ -10,7 +10,7 @@ from exptests._checks.model.added_terms import AddedTerm, level_shares
 from exptests._design.matrix import single_column_terms
 from tests import model_designs as designs
 from tests.helpers import model_check, monte_carlo_error
-from tests.studies.hard_designs import LIFE_TESTS, checked, detected
+from tests.studies.hard_designs import checked, detected
 
 # Lives that do not overlap put the stress in the order of the times.
 pytestmark = pytest.mark.filterwarnings("ignore:Column .* is in exactly the order")
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Column .* is in exactly the orde
 def test_each_fault_is_the_first_finding(fault, words, recording, rng):
     data = designs.life_test(rng, fault, recording, units=250)
     result = model_check(99).fit(**data).result_
-    assert (result.reject(), result.table.check[0]) == (True, LIFE_TESTS[fault])
+    assert (result.reject(), result.table.check[0]) == (True, designs.LIFE_TESTS[fault])
     assert words in result.findings[0]
     assert not result.table.duplicated(["check", "term"]).any()
 
@@ -58,13 +58,10 @@ def test_few_checks_share_the_level_equally_and_many_leave_the_distribution_over
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("draw", "model", "kind", "wanted"),
-    [(partial(designs.life_test, fault="shape"), "weibull", designs.PH, 0.6)],
-)
-def test_power(draw, model, kind, wanted, rng):
-    power, named = detected(checked(draw, 400, rng, 199, model=model), kind)
-    assert power > wanted - monte_carlo_error(wanted, 400)
+def test_power_against_a_changed_shape(rng):
+    found = checked(partial(designs.life_test, fault="shape"), 400, rng, 199)
+    power, named = detected(found, designs.LIFE_TESTS["shape"])
+    assert power > 0.6 - monte_carlo_error(0.6, 400)
     assert named > 0.8 - monte_carlo_error(0.8, 400 * power)
 
 

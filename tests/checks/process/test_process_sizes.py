@@ -7,11 +7,9 @@ from tests import process_designs as designs
 from tests.helpers import assert_size, monte_carlo_error
 from tests.studies import processes as study
 
-SIZES = study.EXACT | study.ROUNDED | study.LARGE
-
 
 def test_the_pvalues_of_small_fleets_are_uniform(rng):
-    design, n = SIZES["10 in 5, late starts"](0.5), 150
+    design, n = designs.EXACT["10 in 5, late starts"](0.5), 150
     pvalues = [study.fit(rng, design, "power-law", 19).result_.pvalue for _ in range(n)]
     assert np.mean(np.array(pvalues) <= 0.3) == pytest.approx(0.3, abs=monte_carlo_error(0.3, n))
 
@@ -38,6 +36,6 @@ def test_power_and_the_first_finding(rng, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["constant", "power-law, 0.5"])
-@pytest.mark.parametrize("design", [(15, 1, False, False)])
-def test_the_mtbf_is_covered(rng, design, model):
+def test_the_mtbf_is_covered(rng, model):
+    design = designs.KNOWN_SCALE["15 in 1, to a time"]
     assert_size(1 - study.coverage(rng, *design, model, 1600)[-1], 1600)
