@@ -7,6 +7,7 @@ import numpy as np
 
 from exptests._data.read_record import read_record
 from exptests._design.outcome_guards import trend_in_order
+from exptests._messages import warning_texts
 from tests import model_designs as designs
 from tests.helpers import model_check
 from tests.remedies import is_gone, paste, planted
@@ -58,8 +59,10 @@ def _miscoded(rng, model, n, n_wrong, replications):
         data = designs.true_model(rng, n, model)
         X = data["X"].assign(x0=60 + 10 * data["X"].x0)
         X.loc[: n_wrong - 1, "x0"] = 999
+        # Outside I(), a column with a stray 999 is refused as holding a code for missing values.
+        check = model_check(99, model=model, formula="I(x0) + x1 + x2")
         with warnings.catch_warnings(action="ignore"):
-            result = model_check(99, model=model).fit(**data | {"X": X}).result_
+            result = check.fit(**data | {"X": X}).result_
         counts["rejected"] += result.reject()
         named = f"drop(index={list(range(n_wrong))})" if n_wrong else "drop(index="
         counts["named"] += named in result.findings[0]
@@ -79,7 +82,7 @@ def rows(scale):
 def _trends(rng, shape, n, replications):
     ages = np.cumsum(rng.exponential(size=(replications, n)), axis=1) ** (1 / shape)
     found = [trend_in_order(read_record(gaps)) for gaps in np.diff(ages, prepend=0)]
-    return np.mean([(bool(warned), bool(warned or noted)) for warned, noted in found], axis=0)
+    return np.mean([(bool(warning_texts(said)), bool(said)) for said in found], axis=0)
 
 
 def trends(scale):
