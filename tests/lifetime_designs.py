@@ -64,7 +64,7 @@ FITS = {
 
 
 def held(fitted, level):
-    """By the probability plot's band, where that reaches, and by the hazard's."""
+    """Whether the data lie in the probability plot's band, where drawn, and in the hazard's."""
     lifetimes, slack = lifetimes_and_model(fitted, level)[0], 1 + 1e-7
     curve, bins = lifetimes.cumulative(level), lifetimes.binned(level)
     ages, values = curve.points

@@ -46,7 +46,7 @@ def targets(truth):
 
 def fits(rng, design, model, replications):
     """The samples that can be fitted. The others get no bound, so they cannot miss."""
-    np.seterr(all="ignore")  # The parts call what the package only calls with those silenced.
+    np.seterr(all="ignore")  # As the package's entry points do, which this study bypasses.
     truth = designs.TRUTH["weibull" if model == "cox" else model]
     for _ in range(replications):
         data = designs.EVERY[design](rng, truth)
@@ -77,7 +77,7 @@ def at_true_value(rng, design, model, names, replications, resamples=199):
             profile = Profile(fit, asked, whole=True)
             (root,) = profile.walk_to(np.full(1, value))
             side, seed = np.sign(root), Seed(int(rng.integers(2**62)))
-            # Without covariates, no critical value is near so low.
+            # With no covariates, a signed root under 0.6 never rejects, so it is not resampled.
             if resamples and abs(root) > (0.0 if fit.labels else 0.6):
                 misses[0, i, int(side < 0)] += (
                     resampled_pvalue(fit.tabulated, profile, 0, side, resamples, seed) <= 0.05
@@ -106,7 +106,8 @@ def table(title, keys, names, replications, judged=False):
         }
         if judged:
             for name, sizes in zip(names, misses[0], strict=True):
-                # The studies whose lower bound would miss are those with too few failures for one.
+                # A lower bound would miss mostly in the samples that are refused for too few
+                # failures, so its least acceptable miss rate falls by the share refused.
                 least = max(0.0, 0.035 - (1 - share)), 0.035
                 for size, low in zip(sizes, least, strict=True):
                     judge(f"{design}, {model}, {name}", size, replications, low, 0.065)

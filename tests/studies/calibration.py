@@ -40,7 +40,7 @@ def total_time(scale):
     tests = [kind() for kind in et.all_tests()] + [et.OmnibusTest(), et.KlarTest(a="auto")]
 
     def count(condition):
-        """Rounded samples share no draws, and so cost far more."""
+        """Fewer for rounded data, where each sample needs null draws of its own."""
         return replications // 8 if designs.CONDITIONS[condition][1] else replications
 
     def cell(rng, condition, n):

@@ -138,7 +138,7 @@ def grouped_models(scale):
 
 
 def large_tables(scale):
-    """Where the law is simulated on a share of the units."""
+    """Sizes at which the null distribution is simulated on a subset of the units."""
     named = {
         "step 0.002, nearest, rounded": designs.rounded(0.002, "nearest", "random", "rounded"),
         "step 0.5, up, exact": designs.rounded(0.5, "up", "random"),
@@ -172,7 +172,7 @@ def drop_out(scale):
 
 
 def random_draw_pvalue(data, options, seed):
-    """The same test on failures drawn inside their cells, against exact samples."""
+    """The p-value if each failure is drawn at random in its interval, and then taken as exact."""
     test = general_test(bootstrapper=et.ParametricBootstrap(999), random_state=0)
     problem = posed(et.OmnibusTest(random_state=seed, **options), **data).randomised()
     return test.fit(problem.rebuilt[0]).result_.pvalue
@@ -206,7 +206,10 @@ ALTERNATIVES = {
 
 
 def paired_rejections(rng, name, law, replications, n_resamples=199):
-    """For each sample of 100, whether the test rejects, and whether its peer does."""
+    """For each sample of 100, whether the test rejects, and whether its peer does.
+
+    The peer is `random_draw_pvalue` for rounded times, and Pearson's test for inspections.
+    """
     (draw, options), rows = designs.GROUPINGS[name], []
     for _ in range(replications):
         data = draw(rng, 100, law)

@@ -34,6 +34,7 @@ HARDER_TRUTH = {
     "weibull-cure, 3% cured": designs.cure(0.03, designs.WEIBULL),
     "gengamma, Q = 2": designs.generalised_gamma(0, 0.5, 2),
 }
+# The truths, and numbers of failures, at which the result warns that its bounds miss too often.
 ROUGH = ("weibull-threshold, shape 1.3", 50), ("weibull-mixture, overlapping", 200)
 EVERY_TRUTH = TRUTH | HARDER_TRUTH
 # What each model is given in order to measure its check's power.
@@ -42,7 +43,8 @@ WRONG = dict.fromkeys(TRUTH, ("two populations", KNEE)) | {
     "exponential-threshold": ("a Weibull after 0.5", stats.weibull_min(1.4, 0.5)),
     "weibull-mixture": ("a log-logistic", stats.fisk(2)),
 }
-# Where all units fail, no cured share is ever found. So the extras are tried on a stopped test.
+# If every unit fails, the cured share is estimated as 0. So the tests of the extra parameter take
+# a life test that is stopped early, in place of complete data.
 EXTRA_RECORDINGS = {"stopped at 90%": designs.stopped} | dict(list(RECORDINGS.items())[1:])
 OTHER_DESIGNS = {
     "covariates": (designs.with_covariates, 150),
@@ -224,7 +226,7 @@ def extra_harder(scale):
 
 
 def large(scale):
-    """The resamples of so large a study are thinned."""
+    """The test of the extra parameter at a size where its resamples keep only some units."""
     keys = [(model, "50% censored", 10_000, False, scale / 3) for model in PLAIN]
     found = {(*key[:3], scale): value for key, value in run(_extra, keys).items()}
     _judged("Size of that test in a large sample", found)
@@ -259,7 +261,6 @@ def bounds(scale):
     keys += itertools.product(HARDER_TRUTH, ["50% censored"], (50, 200))
     rows, names = [], ("B10", "Median", "B10, likelihood", "Median, likelihood")
     for (*key, _), (found, refused) in run(_bounds, [(*key, scale) for key in keys]).items():
-        # These are known to miss more often, and the result says so.
         for share in () if (key[0], key[2]) in ROUGH else found[:4]:
             judge(f"bounds, {key}", share, 300 * scale - refused, 0.025, 0.08)
         row = dict(zip(("Model", "Data", "Failures"), key, strict=True), Refused=refused)

@@ -34,6 +34,7 @@ def shares(table, best):
 
 
 def talk(scale):
+    """Power against Wyłupek's (2025) alternatives, as a share of the best that he prints."""
     printed, laws = designs.wylupek_comparison()
     # The worst shares are of powers near 0.1, which need more samples to be sharp.
     tests = [test for test in TESTS if short(test) in SHOWN]
@@ -51,7 +52,10 @@ def talk(scale):
 
 
 def residual_statistics(law, n, replications, rng):
-    """Of a Weibull fit with two covariates. No coefficient moves these, so the effects are 0."""
+    """Each test's statistic on the residuals of Weibull fits with two covariates.
+
+    The residuals do not depend on the true coefficients, so those are set to 0.
+    """
     X = pd.DataFrame({"x": np.random.default_rng(n).normal(size=n), "group": np.arange(n) % 2})
     times = law.rvs(size=(replications, n), random_state=rng)
     likelihood, values = fit_model("weibull", X, read_record(times[0])).likelihood, []

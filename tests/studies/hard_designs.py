@@ -122,7 +122,7 @@ STRATA = {
 
 def _strata(rng, name, scale):
     design, *sizes = STRATA[name]
-    # The default refuses the worst of these designs, and the checks do not depend on the rule.
+    # The default for `ties` refuses the most tied of these designs. The checks do not depend on it.
     options = {"model": "cox", "strata": "centre", "ties": "efron"}
     found = checked(lambda rng: design(rng, *sizes), 600 * scale, rng, **options)
     return with_warnings(found, "strata")
@@ -247,7 +247,7 @@ def with_departure(rng, n, name, size):
 
 
 def departure_ratio(rng, model, name, size, n=100_000, marked=None):
-    """The estimate over the truth."""
+    """The estimated size of a departure, divided by its true size."""
     data, truth = with_departure(rng, n, name, size)
     if marked == "months":
         data = designs.in_steps(data, 0.25)

@@ -75,7 +75,8 @@ def intervals(scale):
 
 def bands(scale):
     def cell(rng, name):
-        # An envelope of refits is exact for any number of draws. Multipliers get this many anyway.
+        # Fewer draws save time. A band from refitted resamples is exact for any number of them,
+        # and one from the multiplier bootstrap takes 199 by default.
         band_settings._MAX_DRAWS, found = 199, []
         with warnings.catch_warnings(action="ignore", category=et.ExpTestsWarning):
             for _ in range(round(400 * scale)):

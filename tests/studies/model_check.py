@@ -20,7 +20,7 @@ APPROXIMATE = ["50 10 covariates, no effects"]
 
 
 def results(draw, replications, rng, n_resamples, **options):
-    """Those of the samples that are not refused, as with too few events."""
+    """Yield ModelCheck's result on each sample, skipping any that it refuses (too few events)."""
     for _ in range(replications):
         data, own = draw(rng)
         with warnings.catch_warnings(), contextlib.suppress(ValueError):
@@ -29,7 +29,9 @@ def results(draw, replications, rng, n_resamples, **options):
 
 
 def sizes(found):
-    """The overall size, each kind's unadjusted one, the share by the limit, and the count."""
+    """The overall size, each kind of check's unadjusted size, the share of p-values that are
+    from a limit distribution, and the number of samples.
+    """
     overall, by_kind = [], defaultdict(list)
     for result in found:
         overall.append((result.reject(), result.method.startswith("asymptotic")))

@@ -32,7 +32,7 @@ ROWS = {
 
 
 def adapter_size(rng, draw, model, replications, n_resamples=39):
-    """And the share that took the limit. Samples that are refused are left out, as in `results`."""
+    """The size, and the share of p-values from a limit distribution, among samples not refused."""
     found = []
     for _ in range(replications):
         with warnings.catch_warnings(), contextlib.suppress(ValueError):
@@ -167,7 +167,8 @@ BANDED = {
 
 
 def _left_band(rng, model, name, scale):
-    # An envelope of refits is exact for any number of draws. One of multipliers is not.
+    # A band from refitted resamples is exact for any number of draws. One from the multiplier
+    # bootstrap, which clusters and weights take, needs more.
     left, n_draws = [], 199 if name in designs.CLUSTERS else 39
     for _ in range(int(250 * scale)):
         with (

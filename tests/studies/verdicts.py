@@ -46,7 +46,7 @@ def _over_seeds(rng, model, n, width, count):
 
 
 def seeds(scale):
-    """The first two are lung."""
+    """An n of 0 stands for lifelines' lung data."""
     keys = [
         ("cox", 0, 0),
         ("weibull", 0, 0),
