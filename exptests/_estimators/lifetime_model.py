@@ -305,7 +305,7 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
 
     def _fit(self, arguments: Arguments) -> Self:
         # With this sensitivity, rounding is ignored only if the default check would ignore it.
-        fit_quietly(self, arguments, TieSensitivity.FIRST_FAILURES)
+        fit_lifetime_model(self, arguments, TieSensitivity.FIRST_FAILURES)
         emit(fit_of(self).model.messages)
         return self
 
@@ -345,7 +345,9 @@ def fit_of(model: LifetimeModel) -> LabelledFit:
     return predictions_of(model).fit
 
 
-def fit_quietly(model: LifetimeModel, arguments: Arguments, sensitivity: TieSensitivity) -> None:
+def fit_lifetime_model(
+    model: LifetimeModel, arguments: Arguments, sensitivity: TieSensitivity
+) -> None:
     """Fit the model for a test of this ``sensitivity`` to ties, without raising its warnings."""
     name, X = read_model_name(model.distribution), arguments.X
     table_code = "df" if hasattr(X, "columns") else "X"

@@ -24,8 +24,8 @@ from exptests._estimators.lifetime_model import (
     LifetimeModel,
     TakesCovariates,
     feature_attributes,
+    fit_lifetime_model,
     fit_of,
-    fit_quietly,
     is_default,
     record_model,
 )
@@ -151,7 +151,7 @@ class ModelEstimator(ChecksModels):
         test, settings = self._configured_test()
         model = self._unfitted_model().set_params(**Recording.of(settings).declared)
         model.random_state = settings.random_state
-        fit_quietly(model, arguments, _tie_sensitivity(test))
+        fit_lifetime_model(model, arguments, _tie_sensitivity(test))
         set_fitted_attributes(model, **feature_attributes(arguments))
         return self._check_and_record(test, model, fit_of(model))
 

@@ -1,4 +1,4 @@
-"""The choice among Wald, likelihood-ratio and resampled bounds, and the bounds and p-values by it.
+"""Choose Wald, likelihood-ratio or resampled bounds, and compute them and their p-values.
 
 Rounded times can have several plausible readings, each with its own fit. The bounds span them all,
 and a p-value is that of the reading nearest to the null value.
@@ -10,7 +10,6 @@ from scipy import special
 from exptests._intervals.profile import Profile, small_sample_corrections, wald_bounds
 from exptests._intervals.quantities import (
     BOOTSTRAP,
-    FIRST_OF_DISTRIBUTION,
     LIKELIHOOD,
     WALD,
     Confidence,
@@ -97,8 +96,7 @@ def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Ar
     if isinstance(quantity, Parameter):
         needs_resamples, wald_suffices = _rule_for_parameters(model, quantity)
         # The coefficients are always asked for together.
-        of_covariate = quantity.code[:, 0] < FIRST_OF_DISTRIBUTION
-        work[of_covariate] *= min(n_parameters, policy.MAX_RESAMPLED_BOUNDS)
+        work[quantity.of_covariate] *= min(n_parameters, policy.MAX_RESAMPLED_BOUNDS)
     else:
         needs_resamples, wald_suffices = _rule_for_lives(model, estimands)
     by_bootstrap = needs_resamples & (work <= policy.MAX_WORK_TO_RESAMPLE)
@@ -111,7 +109,7 @@ def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Ar
 def _rule_for_parameters(model: ParametricModel, parameters: Parameter) -> tuple[Array, Array]:
     """Mark the parameters that need resamples, and those for which Wald's interval is enough."""
     n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
-    of_distribution = parameters.code[:, 0] >= FIRST_OF_DISTRIBUTION
+    of_distribution = ~parameters.of_covariate
     min_for_profile = max(
         policy.MIN_FAILURES_FOR_PARAMETER, policy.MIN_FAILURES_PER_PARAMETER * n_parameters
     )

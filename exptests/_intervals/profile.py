@@ -122,9 +122,13 @@ def _fit_by_elimination(
     def with_intercept(nuisance: Array, rows: Array) -> tuple[Array, Array, Array]:
         """Return the θ that meets the constraint, with ∂α/∂λ and ∂²α/∂γ∂γ'."""
         theta = np.column_stack([starts[rows, 0], nuisance])
-        excess, gradient, hessian = estimands.select(rows).predictor_excess(values[rows], theta)
-        theta[:, 0] -= excess
-        return theta, -gradient[:, 1:], hessian
+        # The constraint is c = η - η*, and the α that meets it is η* less the covariates' terms.
+        # So α has the slopes of -c, and the Hessian of η*.
+        c, gradient_of_c, hessian_of_target = estimands.select(rows).predictor_excess(
+            values[rows], theta
+        )
+        theta[:, 0] -= c
+        return theta, -gradient_of_c[:, 1:], hessian_of_target
 
     def reduced_objective(nuisance: Array, rows: Array) -> tuple[Array, Array, Array]:
         theta, slopes, intercept_hessian = with_intercept(nuisance, rows)
@@ -183,7 +187,8 @@ def _fit_by_multipliers(
         # This is ℓ - μ c with the new μ, which to first order is ℓ where c = 0.
         log_likelihood[rows] = maximum - penalties[rows] * violation**2 / 2
         is_met = np.abs(multipliers[rows] * violation) < _CONSTRAINT_TOLERANCE
-        # If a limit has stopped the parameter that moves c most, the others need a higher penalty.
+        # If the parameter that moves c most is at the edge of its range, the others need a higher
+        # penalty.
         gradient *= ~active_limits.reached(theta[rows])
         min_penalties = curvatures[rows] / dot(gradient, gradient)
         penalty_suffices = (penalties[rows] >= min_penalties) | (violation == 0)
@@ -230,8 +235,8 @@ class Profile:
     def __init__(self, model: FittedModel, estimands: Estimands, whole: bool = False) -> None:
         """Start at the estimate.
 
-        The likelihood leaves out a last cell whose failures were spent on estimating the study's
-        end, unless the ``whole`` likelihood is wanted, as for comparison with replications.
+        If the study's end was estimated from its last cell, the likelihood leaves that cell out.
+        ``whole=True`` keeps it, as the bootstrap's resamples do.
         """
         self.estimands, self._eliminates_intercept = estimands, estimands.solvable_for_intercept
         self._likelihood: Callable[[Array], tuple[Array, Array, Array]]

@@ -207,6 +207,11 @@ class Parameter(Quantity):
     origin: Array
     scale: Array
 
+    @property
+    def of_covariate(self) -> Array:
+        """Mark the coefficients and time ratios, as against the distribution's own parameters."""
+        return self.code[:, 0] < FIRST_OF_DISTRIBUTION
+
     def value(self, hazard: Hazard) -> Array:
         distribution, ancillary = hazard.distribution, hazard.ancillary
         of_distribution = list(distribution.to_natural_parameters(*hazard.working))

@@ -13,14 +13,15 @@ and allowing for their estimation gives the efficient score, its variance and th
 
     U* = U_γ - I_γθ I_θθ⁻¹ U_θ        I* = I_γγ - I_γθ I_θθ⁻¹ I_θγ        χ² = U*' I*⁻¹ U*
 
-No matrix is inverted as such. The *whitener* of I is the lower triangular W with W I W' = 1, so
-that I⁻¹ = W'W. The *components* W U* are uncorrelated, with variance 1, and their squares add up
-to χ².
+No matrix is inverted as such. The *whitener* of I is the lower triangular W with W I W' equal to
+the identity, so that I⁻¹ = W'W. The *components* W U* are uncorrelated, with variance 1, and their
+squares add up to χ².
 
-A model supplies the integrals as `Martingales`, and a `Scorer` turns them into `Scores`. From
-those, `best_order` gives a check's statistic, and `departures` the size of the fault. The sums that
-make up I are at the end, in `InformationTerms`. Everything works on a batch of samples at once,
-and on a block of checks that share their functions of time.
+A model supplies the integrals as `Martingales` (in `cox/martingales.py` and
+`parametric/martingales.py`), and a `Scorer` turns them into `Scores`. From those, `best_order`
+gives a check's statistic, and `departures` the size of the fault. The sums that make up I are at
+the end, in `InformationTerms`. Everything works on a batch of samples at once, and on a block of
+checks that share their functions of time.
 """
 
 from abc import ABC, abstractmethod
@@ -177,12 +178,12 @@ class Scorer:
         ``f`` has the shape (n_rows, n_checks, n_columns), or has such an array for each sample.
         """
         U, I_added, I_cross, scale = _moments(self.fits, f, time_basis)
-        # With this factor, I_γθ I_θθ⁻¹ = overlap W_θ.
-        overlap = _transposed(self._nuisance_whitener[:, None] @ I_cross)
-        U_efficient = U - _times_vector(overlap, self._nuisance_components[:, None])
-        I_efficient = I_added - overlap @ _transposed(overlap)
+        # I_γθ W_θ', the covariance of U_γ with the nuisance components W_θ U_θ.
+        covariance = _transposed(self._nuisance_whitener[:, None] @ I_cross)
+        U_efficient = U - _times_vector(covariance, self._nuisance_components[:, None])
+        I_efficient = I_added - covariance @ _transposed(covariance)
         W = whitener(I_efficient, scale)
-        return Scores(_times_vector(W, U_efficient), W, overlap)
+        return Scores(_times_vector(W, U_efficient), W, covariance)
 
     def one_step_estimate(self, scores: Scores, used: Array | bool = True) -> tuple[Array, Array]:
         """Return the one-step estimate of γ, and the change in the covariates' coefficients.
@@ -197,8 +198,8 @@ class Scorer:
 
     def nuisance_weight(self, g: int, scores: Scores) -> Array:
         """Return the multiple of nuisance score ``g`` that is subtracted from each component."""
-        overlap = scores.whitener @ scores.nuisance_covariance
-        return _times_vector(overlap, self._nuisance_whitener[:, None, :, g])
+        correlation = scores.whitener @ scores.nuisance_covariance
+        return _times_vector(correlation, self._nuisance_whitener[:, None, :, g])
 
     def influences(self) -> Array:
         """Return each row's influence I_θθ⁻¹ U_θi on the estimate, shape (n_rows, n_nuisance)."""
@@ -240,7 +241,7 @@ class Scorer:
 
 
 class Scorers:
-    """The scorers of one batch of fits, on calendar and on rescaled time, each made when needed."""
+    """A batch's scorers on age, and on age rescaled by the covariates, each made when needed."""
 
     def __init__(self, martingales: Callable[[bool], Martingales]) -> None:
         self._martingales = martingales

@@ -1,4 +1,4 @@
-"""Every threshold at which a default changes its method, with its reason and its study.
+"""The thresholds at which a default changes its method, with their reasons and studies.
 
 A study is a module of ``tests.studies``, and a benchmark one of ``tests.benchmarks``. The manual's
 page on methods states the same rules in words. Two rules belong to folders that cannot import this
@@ -178,6 +178,7 @@ MIN_TIED_SHARE_OF_ROUNDED_EVENTS = 0.1
 MAX_CELLS_AS_BINS = 25
 
 # --- When a confidence bound is resampled. Study: bounds. ---
+# From `EVENTS_AT_LIMIT` failures, a bound that needs no resamples is Wald's.
 
 # Failures behind a bound on a life: in all, over the square of the number of parameters, and in
 # effect among units like the one in question. From all three, the likelihood-ratio bound holds its
@@ -217,7 +218,7 @@ MAX_BIAS_FROM_TIES = 0.25
 
 # --- When no method is reliable, and the data are refused ---
 
-# `_interpolation_bias`, the error from interpolating predicted curves that are known at few ages.
+# `interpolation_bias`, the error from interpolating predicted curves that are known at few ages.
 # Up to this the curves are checked. Above it they are refused, since true ones are rejected too
 # often. Study: predictions.
 MAX_BIAS_FROM_STEPS = 2.0

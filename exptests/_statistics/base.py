@@ -30,7 +30,7 @@ from exptests._pvalues.statistic import (
 from exptests._resampling.null_distributions import SIDES, Distribution, Side, minus_log_pvalues
 from exptests._statistics.procedure import Procedure
 from exptests._types import Array
-from exptests._work.host import entry_point
+from exptests._work.host import entry_point, lock_released
 
 
 class GoFTest(Procedure):
@@ -158,7 +158,8 @@ class GoFTest(Procedure):
             return np.where(has_enough_failures, form.statistic(prepared), np.nan)
         y = prepared.view()
         y.flags.writeable = False
-        values = np.asarray(self.batch_statistic(y), dtype=np.float64)
+        with lock_released():
+            values = np.asarray(self.batch_statistic(y), dtype=np.float64)
         if values.shape != y.shape[:1]:
             raise ValueError(
                 f"{type(self).__name__}.batch_statistic returned shape {values.shape}: "

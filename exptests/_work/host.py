@@ -8,10 +8,11 @@ Two things hold inside every `entry_point`, so that no other code has to arrange
   work, and two threads that do so at once leave the wrong filters behind.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import wraps
+from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
 
 PANDAS_LOCK = threading.RLock()
+# Above the temporaries of a batch, and below the 32 MB up to which glibc adapts.
+_LARGE_BLOCK_BYTES = 24 * 2**20
 
 
 def entry_point(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
@@ -27,17 +30,23 @@ def entry_point(function: Callable[Parameters, Returned]) -> Callable[Parameters
 
     @wraps(function)
     def call(*args: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
-        with PANDAS_LOCK, np.errstate(all="ignore"):
-            return function(*args, **keywords)
+        PANDAS_LOCK.acquire()
+        try:
+            with np.errstate(all="ignore"):
+                return function(*args, **keywords)
+        finally:
+            # The lock is not held if Ctrl-C came while `lock_released` waited to take it back.
+            with suppress(RuntimeError):
+                PANDAS_LOCK.release()
 
     return call
 
 
 @contextmanager
 def lock_released() -> Iterator[None]:
-    """Let other threads in, during a simulation or a call of the user's own function.
+    """Let other threads in, during a simulation or a user's own statistic or survival function.
 
-    Either may take long, and may itself wait for threads that call the package.
+    Each may take long, and may itself wait for threads that call the package.
     """
     n_held = 0
     # A reentrant lock is held once for each enclosing entry point, and refuses a further release.
@@ -50,3 +59,25 @@ def lock_released() -> Iterator[None]:
     finally:
         for _ in range(n_held):
             PANDAS_LOCK.acquire()
+
+
+def _renew_lock() -> None:
+    """Give a forked process a lock of its own, since the thread that held it was not copied."""
+    global PANDAS_LOCK
+    PANDAS_LOCK = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # Windows does not fork.
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Free one large array, as any NumPy program may, after which glibc keeps smaller ones.
+
+    Until a process has done that, glibc returns the temporaries of each Newton step to the system,
+    and takes page faults to get them back. A resampled bound then takes three times as long, and a
+    model check one and a half. Smaller batches do not cure that. It is the one lasting effect that
+    the package has on its host: up to 48 MB of freed memory stay with the process.
+    """
+    np.empty(_LARGE_BLOCK_BYTES, np.uint8)

@@ -16,7 +16,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from exptests._parameter_checks import check_jobs
-from exptests._work.host import lock_released
+from exptests._work.host import lock_released, reuse_freed_memory
 
 Progress = bool | Literal["auto"]
 Result = TypeVar("Result")
@@ -86,6 +86,7 @@ def _results_in_order(
 
 
 def _run_task(function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    reuse_freed_memory()
     token = _IN_TASK.set(True)
     try:
         # A worker does not inherit the state that `entry_point` has set.

@@ -1,10 +1,12 @@
 """The program that calls the library keeps its state, and never hangs."""
 
+import multiprocessing
 import subprocess
 import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import joblib
 import lifelines
@@ -19,6 +21,7 @@ from sklearn.pipeline import make_pipeline
 
 import exptests as et
 from exptests._estimators import lifetime_model as estimator
+from exptests._work import host
 from exptests._work.cache import Cache
 from exptests._work.host import PANDAS_LOCK
 from exptests._work.tasks import run_tasks
@@ -233,17 +236,16 @@ def test_a_users_function_may_wait_for_threads_that_call_the_package(df):
     assert check.result_.n_obs == len(df)
 
 
-def test_another_thread_can_fit_during_a_simulation():
+def test_another_thread_can_fit_during_a_users_statistic_and_its_simulation():
     class Waiting(et.GoFTest):
         def batch_statistic(self, y):
-            if len(y) > 1:
-                others.append(pool.submit(et.GiniTest().fit, range(1, 9)).result(PATIENCE_SECONDS))
+            others.append(pool.submit(et.GiniTest().fit, range(1, 9)).result(PATIENCE_SECONDS))
             return y[:, 0]
 
     others = []
     with ThreadPoolExecutor(1) as pool:
         Waiting(**quick()).fit(range(1, 9))
-    assert [other.result_.n_obs for other in others] == [8]
+    assert [other.result_.n_obs for other in others] == [8, 8]
 
 
 def test_the_callers_setting_for_floating_point_errors_is_kept_and_does_not_matter(df):
@@ -255,3 +257,29 @@ def test_the_callers_setting_for_floating_point_errors_is_kept_and_does_not_matt
         check.result_.pvalue
         == model_check(model="lognormal").fit(df, "times", "events").result_.pvalue
     )
+
+
+def test_ctrl_c_while_waiting_for_another_threads_turn_stays_a_keyboard_interrupt(monkeypatch):
+    lock, turns = threading.RLock(), iter([True])
+
+    def acquire():
+        if not next(turns, False):
+            raise KeyboardInterrupt
+        lock.acquire()
+
+    monkeypatch.setattr(host, "PANDAS_LOCK", mock.Mock(acquire=acquire, release=lock.release))
+    with pytest.raises(KeyboardInterrupt):
+        et.GiniTest().fit(range(1, 9))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_a_process_that_is_forked_during_another_threads_call_can_fit():
+    child = multiprocessing.get_context("fork").Process(
+        target=et.GiniTest().fit, args=[range(1, 9)], daemon=True
+    )
+    with ThreadPoolExecutor(1) as other:
+        other.submit(PANDAS_LOCK.acquire).result()
+        child.start()
+        other.submit(PANDAS_LOCK.release).result()
+    child.join(PATIENCE_SECONDS)
+    assert child.exitcode == 0

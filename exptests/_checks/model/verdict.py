@@ -41,7 +41,7 @@ from exptests._resampling.bootstrappers import default_bootstrapper
 from exptests._statistics.procedure import Procedure, describe, fitted_attributes
 from exptests._types import Array
 
-# Among equal p-values, the link's departure counts at this fraction, so it comes first only if it
+# Among equal p-values, the link's departure is multiplied by this, so it comes first only if it
 # is clearly the largest. Any wrong form shows in the link too, and the form check says more.
 _LINK_PRECEDENCE = 0.8
 

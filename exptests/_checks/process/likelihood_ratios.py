@@ -140,11 +140,11 @@ class AveragedLikelihoodRatios:
 
     def gap_terms(self, scores: Array) -> list[Array]:
         """Return the weighted log ratios of regular gaps, bursts, other shapes and one long gap."""
-        weibull, gamma = self.standardised(scores, GAP_COLUMNS).T[:2]
+        weibull_shape_score, gamma_shape_score = self.standardised(scores, GAP_COLUMNS).T[:2]
         chi_square, df = self.chi_square(scores, GAP_COLUMNS)
         return [
-            _one_sided(-weibull, _REGULAR_WEIGHT) - _PENALTY_PER_DF,
-            _one_sided(gamma, _BURSTS_WEIGHT) - _PENALTY_PER_DF,
+            _one_sided(-weibull_shape_score, _REGULAR_WEIGHT) - _PENALTY_PER_DF,
+            _one_sided(gamma_shape_score, _BURSTS_WEIGHT) - _PENALTY_PER_DF,
             np.log(_OTHER_SHAPE_WEIGHT) + chi_square / 2 - _PENALTY_PER_DF * df,
             np.log(_LONGEST_GAP_WEIGHT) + scores[:, LONGEST_GAP_COLUMN],
         ]
@@ -161,8 +161,10 @@ class AveragedLikelihoodRatios:
     def _system_terms(self, scores: Array) -> list[Array]:
         """Return the weighted log ratios of a spread of all the rates, and of one odd system."""
         dispersion = scores[:, DISPERSION_COLUMN]
-        squares, events, skewness, max_deviance = scores[:, N_EVENT_SCORES:].T
-        z = squares / dispersion - events
+        # Σ(n - μ)² and Σn over the systems, each divided by the null standard deviation of their
+        # difference.
+        scaled_squares, scaled_events, skewness, max_deviance = scores[:, N_EVENT_SCORES:].T
+        z = scaled_squares / dispersion - scaled_events
         # Chernoff's exponent for a gamma variable of that skewness. It is about z² / 2.
         excess = np.abs(z) * skewness / 2
         all_differ = np.sign(z) * (excess - np.log1p(excess)) * 4 / skewness**2

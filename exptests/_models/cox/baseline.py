@@ -33,10 +33,10 @@ class Baseline(ABC):
     means: Array
 
     @abstractmethod
-    def influences(self, weights: Array) -> Array:
-        """Return each unit's influence on Σ weight × step, if the coefficients were known.
+    def influences(self, multipliers: Array) -> Array:
+        """Return each unit's influence on Σ multiplier × step, if the coefficients were known.
 
-        ``weights`` has the shape (n_failures, n_sums), and the result (n_units, n_sums).
+        ``multipliers`` has the shape (n_failures, n_sums), and the result (n_units, n_sums).
         """
 
 
@@ -50,13 +50,15 @@ class BreslowEstimator(Baseline):
 
         H0(t) = Σ_{t_j <= t} d_j / S0_j
 
-    At known coefficients its variance is Σ d_j / S0_j², and the risk set's mean is S1_j / S0_j.
+    At known coefficients and without sampling weights, its variance is Σ d_j / S0_j². The risk
+    set's mean is S1_j / S0_j.
     If every risk score is 1, S0 is the number at risk, and this is the Nelson-Aalen estimate.
 
     Parameters
     ----------
-    times, events, risk_score : each unit's time, whether it failed then, and r; shape (n_units,).
-    x : the covariates, shape (n_units, n_covariates).
+    times, events, risk_score : each unit's time, whether it failed then (boolean), and r.
+        Each has the shape (n_units,).
+    x : at least one covariate, shape (n_units, n_covariates).
     entry : the times of entry. A unit that enters at 0 is at risk for a failure at 0.
     strata : each unit's stratum, as an integer.
     weights : sampling weights, which multiply each unit's part in d, S0 and S1.
@@ -102,11 +104,11 @@ class BreslowEstimator(Baseline):
         self.variances = self.steps**2
         self.means = self._per_failure(self._s1 / self.total_risk[:, None])
 
-    def influences(self, weights: Array) -> Array:
-        """Return ∫ weight / S0 dM_i, with the martingale dM_i = dN_i - r_i dH0 while at risk."""
-        integrand = weights / self._per_failure(self.total_risk)[:, None]
+    def influences(self, multipliers: Array) -> Array:
+        """Return ∫ multiplier / S0 dM_i, where dM_i = dN_i - r_i dH0 while the unit is at risk."""
+        integrand = multipliers / self._per_failure(self.total_risk)[:, None]
         jumps = np.add.reduceat(integrand * self.steps[:, None], self._first_failure)
-        cumulative = np.vstack([np.zeros(weights.shape[1]), np.cumsum(jumps, axis=0)])
+        cumulative = np.vstack([np.zeros(multipliers.shape[1]), np.cumsum(jumps, axis=0)])
         while_at_risk = cumulative.take(self._stop, axis=0) - cumulative.take(self._start, axis=0)
         result = -self._weighted_risk[:, None] * while_at_risk
         result[self._failing] += self._weights[self._failing, None] * integrand
@@ -173,12 +175,12 @@ class MarginalBaseline(Baseline):
         self.variances = np.where(exceeds_efron, variances, efron_steps**2)
         self.means = np.where(exceeds_efron[:, None], means, breslow.efron_means())
 
-        # A step moves by its score times its variance, over the whole jump. Efron's variance has
-        # the failures' sampling weight twice, where that formula needs it once.
+        # The change in a step is score × variance / jump. The square of Efron's step holds the
+        # square of the failures' sampling weight, and so is divided by that weight once.
         weights = fits.sets.tie_mean_weights[:, 0]
         self._change_per_score = np.where(exceeds_efron, variances, efron_steps**2 / weights)
         self._change_per_score /= terms.sum_by_time(self.steps)[tie]
 
-    def influences(self, weights: Array) -> Array:
-        integrand = self._terms.sum_by_time(weights * self._change_per_score[:, None])
+    def influences(self, multipliers: Array) -> Array:
+        integrand = self._terms.sum_by_time(multipliers * self._change_per_score[:, None])
         return np.asarray(self._terms.observed(integrand) - self._terms.expected(integrand))[:, 0]

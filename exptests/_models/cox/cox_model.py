@@ -401,7 +401,7 @@ class CoxModel(FittedModel):
             return ()
         reported, covariance = self.estimate.delta(self.coefficients)
         biased = np.abs(self.coef - reported) > np.sqrt(np.diag(covariance))
-        biased &= not self.estimate.unbounded
+        biased &= not (self.estimate.unbounded or self.is_marginal)
         unbiased_coef = dict(zip(self.columns[biased], self.coef[biased], strict=True))
         return tie_messages(marginal, self._risk_sets.efron, unbiased_coef, self.reading)
 

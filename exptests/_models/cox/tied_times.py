@@ -33,7 +33,8 @@ from exptests._models.maximum_likelihood import Estimate
 from exptests._resampling import policy
 from exptests._types import Array
 
-# In standard errors. At twice this `_small_strata_bias`, a 5% check rejects 7% of true models.
+# In standard errors: a `_small_strata_bias` above this warns. At twice this value, a 5% check
+# rejects 7% of true models.
 _MAX_BIAS_WITHOUT_WARNING = 1.0
 # The share of tied pairs of failures past which a test of residuals rejects well under its level.
 _MAX_TIED_SHARE, _MAX_TIED_SHARE_WITH_ENTRY = 0.15, 0.03

@@ -99,7 +99,7 @@ class ConstantRateLikelihood(ParametricLikelihood):
         return constant_hazard(1 / mean[:, None])
 
 
-class _TooCoarseError(FitError):
+class TooCoarseError(FitError):
     """The table has so few cells that the model fits it whatever its counts."""
 
 
@@ -252,7 +252,7 @@ def _refuse_too_few_cells(reading: RecordedTable, likelihood: ParametricLikeliho
         remedy = (
             "Record them more finely; or, if they are exact and none is 0, pass resolution=None."
         )
-    raise _TooCoarseError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
+    raise TooCoarseError(f"{cause}. The times are recorded too coarsely to test. {remedy}")
 
 
 def _with_study_end(
@@ -458,7 +458,7 @@ class _ReadingFits(Generic[_Fit]):
         """Fit one more reading, and return its relative log-likelihood, or -inf if it has none."""
         try:
             self.tried.append(self._fit(record))
-        except _TooCoarseError:
+        except TooCoarseError:
             # The model fits this reading perfectly, so it cannot be ruled out. Its p-value of 1
             # would be the largest, whatever the data.
             raise
