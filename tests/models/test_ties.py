@@ -163,3 +163,10 @@ def test_tied_pairs_always_warn_and_untied_ones_never(rng):
         draw = partial(designs.tied_strata, n=2000, size=2, step=step)
         results = checked(draw, 5, rng, 1, model="cox", strata="centre", ties="efron")
         assert with_warnings(results, "")[1] == share
+
+
+def test_marginal_estimates_are_never_said_to_follow_efrons_rule(rng):
+    """The checks take another reading of these survivors' times, and so have another estimate."""
+    notes = model_check(model="cox").fit(**designs.monthly(rng, 8000, 2, "rounded")).result_.notes
+    assert any("come from the exact marginal likelihood" in note for note in notes)
+    assert not any("follow Efron's rule" in note for note in notes)
