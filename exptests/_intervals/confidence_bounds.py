@@ -45,35 +45,46 @@ def estimates_and_bounds(
     """Return each estimate of ψ with its two bounds, shape (n_estimands, 3), and each one's method.
 
     A lower bound comes from the reading with the lowest estimate, and an upper bound from that with
-    the highest. A bound that is not wanted, or cannot be found, is infinite.
+    the highest. Of readings with the same estimate, as an infinite one, the outermost bound counts.
+    A bound that is not wanted, or cannot be found, is infinite.
     """
     estimates = np.array([point_estimates(*reading) for reading in readings])
     methods = _choose_methods(*readings[0], confidence.method)
     values = np.column_stack([estimates[0], np.tile([-np.inf, np.inf], (methods.size, 1))])
     for side, column in zip(confidence.sides.tolist(), confidence.columns, strict=True):
-        outermost = (side * estimates).argmin(axis=0)
-        for reading, method in sorted({*zip(outermost.tolist(), methods.tolist(), strict=True)}):
-            rows = np.flatnonzero((outermost == reading) & (methods == method))
-            model, estimands = readings[reading]
-            bounds = _one_sided_bounds(
-                model, estimands.select(rows), side, method, confidence, seed
-            )
-            values[rows, column] = np.where(np.isnan(bounds), -np.inf * side, bounds)
+        bounds = np.full(estimates.shape, np.inf * side)
+        is_outermost = _is_smallest(side * estimates)
+        for reading, (model, estimands) in enumerate(readings):
+            for method in np.unique(methods[is_outermost[reading]]).tolist():
+                rows = np.flatnonzero(is_outermost[reading] & (methods == method))
+                bounds[reading, rows] = _one_sided_bounds(
+                    model, estimands.select(rows), side, method, confidence, seed
+                )
+        outermost = side * np.min(side * bounds, axis=0)
+        values[:, column] = np.where(np.isnan(outermost), -np.inf * side, outermost)
     return values, methods
 
 
 def pvalues(readings: EstimandsByReading, null_values: Array, seed: Seed) -> Array:
-    """Return the two-sided p-value of each estimand's null value, under the nearest reading."""
+    """Return the two-sided p-value of each estimand's null value, under the nearest reading.
+
+    Of readings that are equally near, the largest p-value counts.
+    """
     methods = _choose_methods(*readings[0], "auto")
     differences = np.array([point_estimates(*reading) for reading in readings]) - null_values
-    nearest, found = np.abs(differences).argmin(axis=0), []
-    for row, method in enumerate(methods):
-        model, estimands = readings[nearest[row]]
+    found = np.zeros(differences.shape)
+    for reading, row in np.argwhere(_is_smallest(np.abs(differences))):
+        model, estimands = readings[reading]
         estimand = estimands.select(np.array([row]))
-        found.append(_pvalue(model, estimand, null_values[[row]], method, seed))
+        found[reading, row] = _pvalue(model, estimand, null_values[[row]], methods[row], seed)
     # Estimates on both sides of the null value leave no evidence against it.
     straddled = np.ptp(np.sign(differences), axis=0) > 0
-    return np.where(straddled, 1.0, found).clip(np.finfo(float).tiny)
+    return np.where(straddled, 1.0, found.max(axis=0)).clip(np.finfo(float).tiny)
+
+
+def _is_smallest(values: Array) -> Array:
+    """Mark the smallest values of each column, or all of a column that has a NaN."""
+    return np.asarray(~(values > values.min(axis=0)))
 
 
 def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Array:

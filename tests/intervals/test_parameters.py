@@ -84,6 +84,27 @@ def test_a_group_with_no_failure_has_an_infinite_coefficient_and_one_bound(name,
     assert name == "cox" or np.isinf(model.scale_) == (rare_is == 0)
 
 
+@pytest.mark.filterwarnings("ignore:The coefficients of")
+def test_a_group_with_no_failure_keeps_its_bound_where_units_left_inside_a_period(rng):
+    rare = np.arange(20_000) < 40
+    x = np.where(rare, -2.0, rng.normal(size=rare.size))
+    lives = np.where(rare, np.inf, rng.exponential(np.exp(-x)))
+    # Half of the others leave during the first of two periods.
+    limits = np.where(rare | (rng.random(rare.size) < 0.5), 1.0, rng.uniform(0, 0.5, rare.size))
+    table = designs.table_of(lives, limits, x=x, g=1.0 * rare)
+    table["time"] = np.ceil(table.time / 0.5)
+    auto, exact, rounded = (
+        rows_of(designs.fit(0, "cox", table, {"formula": "x + I(g)", "censored_times": meaning}))
+        for meaning in ("auto", "exact", "rounded")
+    )
+    # Forty units ran up a hazard of 40 exp(bound - 2). No failure has a mid-p-value of 2.5% there.
+    # The tolerance is three standard errors of their predictor.
+    assert rounded.upper["I(g)"] == pytest.approx(2 + np.log(np.log(20) / 40), abs=0.1)
+    for column in ("upper", "pvalue"):
+        assert auto[column]["I(g)"] == pytest.approx(rounded[column]["I(g)"], rel=1e-3)
+        assert auto[column]["I(g)"] > exact[column]["I(g)"]
+
+
 @pytest.mark.parametrize("n_clusters", [4, 6, 30])
 def test_equal_clusters_get_the_factor_and_the_degrees_of_freedom_of_a_mean(n_clusters):
     clusters = np.arange(n_clusters).repeat(5)

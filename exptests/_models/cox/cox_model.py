@@ -16,7 +16,7 @@ from exptests._data.sample import Sample, failed
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes
 from exptests._models.cox.baseline import Baseline, BreslowEstimator, MarginalBaseline
-from exptests._models.cox.marginal_likelihood import MarginalCox, MarginalFits, PartlyObserved
+from exptests._models.cox.marginal_likelihood import MarginalCox, MarginalFits
 from exptests._models.cox.martingales import CoxMartingales, MarginalMartingales
 from exptests._models.cox.resamples import CoxFits, CoxRefits, SampledCohort, can_sample_survivors
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
@@ -126,8 +126,7 @@ class CoxModel(FittedModel):
     stratum_means : those means, shape (n_strata, n_covariates).
     partial_fit : the fit by the partial likelihood.
     ties, censored_times : the rule that the user asked for, and what a survivor's time means.
-    is_marginal : whether the reported estimate is that of the marginal likelihood.
-    partly : the units that this estimate takes to have entered or left inside an interval.
+    reported_marginal_fit : the fit by the marginal likelihood, if its estimate is the one reported.
     reading : how the checks read the times of censoring and entry, if not as recorded.
     known_marginal_fit : a marginal fit that is already made. It is used again if its reading is
         that of the checks, and is otherwise where their fit starts.
@@ -139,8 +138,7 @@ class CoxModel(FittedModel):
     partial_fit: CoxRefits
     ties: str
     censored_times: str
-    is_marginal: bool = False
-    partly: PartlyObserved | None = None
+    reported_marginal_fit: MarginalCox | None = None
     reading: ExitReading | None = None
     known_marginal_fit: MarginalCox | None = None
 
@@ -159,23 +157,24 @@ class CoxModel(FittedModel):
 
     # The reported estimate.
 
-    @cached_property
+    @property
+    def is_marginal(self) -> bool:
+        return self.reported_marginal_fit is not None
+
+    @property
     def fits(self) -> CoxFits:
         """The data at the reported estimate, as a batch of one."""
-        if not self.is_marginal:
-            return self.partial_fit.observed
-        predictor = self._centred_x @ self.estimate.theta[:, None]
-        return MarginalFits(replace(self._risk_sets, efron=False), predictor, self.partly)
+        return (self.reported_marginal_fit or self.partial_fit).observed
 
     def coefficients(self, theta: Array) -> Array:
         return np.asarray(theta / self.covariates.spread)
 
     def objective(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the log-likelihood, its gradient and its information, for each row of theta."""
-        copies, samples = self.fits.sets.part(np.zeros(len(theta), np.intp)), np.arange(len(theta))
-        if self.is_marginal and self._marginal_fit is not None:
-            return self._marginal_fit.objective(copies)(theta, samples)
-        return copies.objective(self.partial_fit.design)(theta, samples)
+        if self.reported_marginal_fit is not None:
+            return self.reported_marginal_fit.objective(theta)
+        copies = self._risk_sets.part(np.zeros(len(theta), np.intp))
+        return copies.objective(self.partial_fit.design)(theta, np.arange(len(theta)))
 
     def unit_scores(self) -> Array:
         """Return the score of each row of the design, shape (n_design_rows, n_covariates)."""
@@ -241,16 +240,13 @@ class CoxModel(FittedModel):
 
     def _at_marginal(self, marginal: MarginalCox) -> Self:
         """Return the model that reports this marginal fit as its estimate."""
-        partly = marginal.observed.partly
-        objective = marginal.objective(marginal.observed.sets, partly)
-        (value,), _, (information,) = objective(marginal.beta[None], np.zeros(1, np.intp))
+        (value,), _, (information,) = marginal.objective(marginal.beta[None])
         estimate = Estimate(marginal.beta, invert_information(information), self.estimate.unbounded)
         return replace(
             self,
             estimate=estimate,
             log_likelihood=float(value),
-            is_marginal=True,
-            partly=partly,
+            reported_marginal_fit=marginal,
             known_marginal_fit=marginal,
         )
 

@@ -33,7 +33,7 @@ from exptests._models.cox.resamples import (
 from exptests._models.cox.risk_sets import RiskSets
 from exptests._models.fitted_model import RefitSource
 from exptests._numerics.batches import dot
-from exptests._numerics.optimisation import Objective, maximise
+from exptests._numerics.optimisation import maximise
 from exptests._types import Array
 
 # The integrand is nearly normal in this root of v, so that a few nodes give three digits.
@@ -148,22 +148,27 @@ class MarginalTerms:
     jumps : the baseline hazard at each event time, Σ slopes / the survivors' total risk; shape
         (n_times, n_samples).
     information : the information about the logarithm of each jump, Σ (slope + curvature).
+    unobserved : the share of each unit that each risk set lacks, shape (n_times, n_units). It is
+        either given, or estimated for the units that were ``partly`` observed.
     """
 
     def __init__(
-        self, sets: RiskSets, predictor: Array, partly: PartlyObserved | None = None
+        self,
+        sets: RiskSets,
+        predictor: Array,
+        partly: PartlyObserved | None = None,
+        unobserved: sparse.csr_array | None = None,
     ) -> None:
         self.sets, self._risks = sets, sets.risks(predictor)
         self._first_of_tie = sets.risk_index.first_of_tie
         self._failure_risks = np.take_along_axis(self._risks, sets.failing, axis=0)
-        # The share of each unit that each risk set lacks, shape (n_times, n_units).
-        self._unobserved: sparse.csr_array | None = None
+        self.unobserved = unobserved
         self._evaluate()
         if partly is not None:
             shape = self._first_of_tie.size, len(predictor)
             for _ in range(_N_ALTERNATIONS):
                 shares = partly.unobserved_share(partly.hazards(self.jumps, predictor))
-                self._unobserved = sparse.csr_array((shares, (partly.ties, partly.units)), shape)
+                self.unobserved = sparse.csr_array((shares, (partly.ties, partly.units)), shape)
                 self._evaluate()
 
     def _evaluate(self) -> None:
@@ -209,8 +214,9 @@ class MarginalTerms:
     def _sum_at_risk(self, f: Array) -> Array:
         """Sum risk × f over the risk set of each event time."""
         sums = self.sets.sums(self._risks, f)[self._first_of_tie]
-        if self._unobserved is not None:
-            sums -= (self._unobserved @ (self._risks * f.reshape(len(f), -1)))[:, None]
+        if self.unobserved is not None:
+            by_unit = self._risks[..., None] * f.reshape(len(f), -1, f.shape[-1])
+            sums -= (self.unobserved @ by_unit.reshape(len(f), -1)).reshape(sums.shape)
         return np.asarray(sums)
 
     def means(self, f: Array, at_failures: Array) -> Array:
@@ -233,8 +239,8 @@ class MarginalTerms:
         steps = np.zeros((len(self.slopes), self.sets.n_samples, g.shape[1]))
         steps[self._first_of_tie] = by_time
         sums = self.sets.sum_while_at_risk(steps)
-        if self._unobserved is not None:
-            sums[:, 0] -= self._unobserved.T @ by_time[:, 0]
+        if self.unobserved is not None:
+            sums -= (self.unobserved.T @ by_time.reshape(len(g), -1)).reshape(sums.shape)
         sums *= self._risks[..., None]
         return sums
 
@@ -279,20 +285,21 @@ class MarginalCox(RefitSource):
         (self.beta,), _ = self._maximise(sets, partial_fit.beta if start is None else start, partly)
         self.observed = MarginalFits(sets, self._design.x @ self.beta[:, None], partly)
 
-    def objective(self, sets: RiskSets, partly: PartlyObserved | None = None) -> Objective:
-        """Return the log-likelihood as a function of the coefficients, with U and I."""
+    def objective(self, beta: Array) -> tuple[Array, Array, Array]:
+        """Return the data's log-likelihood, U and I, for each row of beta.
 
-        def objective(beta: Array, samples: Array) -> tuple[Array, Array, Array]:
-            terms = self._terms(sets, samples, beta, partly)
-            return terms.log_likelihood(), *self._score_and_information(terms)
+        Partly observed units keep the weights that they have at the estimate, since U is the
+        gradient of the log-likelihood only for fixed weights.
+        """
+        copies = self.observed.sets.part(np.zeros(len(beta), np.intp))
+        terms = MarginalTerms(copies, self._design.x @ beta.T, unobserved=self._unobserved)
+        return terms.log_likelihood(), *self._score_and_information(terms)
 
-        return objective
-
-    def _terms(
-        self, sets: RiskSets, samples: Array, beta: Array, partly: PartlyObserved | None
-    ) -> MarginalTerms:
-        selected = sets if samples.size == sets.n_samples else sets.part(samples)
-        return MarginalTerms(selected, self._design.x @ beta.T, partly)
+    @cached_property
+    def _unobserved(self) -> sparse.csr_array | None:
+        if (fits := self.observed).partly is None:
+            return None
+        return MarginalTerms(fits.sets, fits.predictor, fits.partly).unobserved
 
     def _score_and_information(self, terms: MarginalTerms) -> tuple[Array, Array]:
         x, constant = self._design.x, np.ones((len(terms.jumps), 1))
@@ -313,7 +320,8 @@ class MarginalCox(RefitSource):
 
         # The quadrature's error would hide the likelihood's last gains, so -U' I⁻¹ U judges a step.
         def by_score(beta: Array, samples: Array) -> tuple[Array, Array, Array]:
-            terms = self._terms(sets, samples, beta, partly)
+            selected = sets if samples.size == sets.n_samples else sets.part(samples)
+            terms = MarginalTerms(selected, self._design.x @ beta.T, partly)
             score, information = self._score_and_information(terms)
             step = np.linalg.solve(information + ridge, score[..., None])[..., 0]
             return -np.abs(dot(score, step)), score, information
