@@ -10,7 +10,7 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import cached_property, wraps
+from functools import wraps
 from itertools import islice
 from numbers import Real
 from typing import Any, NamedTuple, cast
@@ -33,6 +33,7 @@ from exptests._data.columns import (
 )
 from exptests._data.missing_values import describe_positions, missing_mask
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # How many cells of a bare column are read, to guess whether it holds times or events.
 _MAX_CELLS_INSPECTED = 1000

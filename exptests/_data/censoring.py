@@ -16,7 +16,6 @@ distribution, from which resamples are censored.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -35,6 +34,7 @@ from exptests._data.sample import (
 )
 from exptests._numerics.batches import count_below, gaps
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The values of a test's parameter ``censoring``.
 TOTAL_TIME = "total-time"

@@ -7,7 +7,6 @@ nothing.
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from exptests._design.matrix import complete_column, unseen_level_error
 from exptests._exceptions import FitError
 from exptests._messages import comma_separated
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # A function from a table with text labels to the columns of the model's matrix, and perhaps others.
 _Encoder = Callable[[pd.DataFrame], pd.DataFrame]

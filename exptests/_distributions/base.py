@@ -10,7 +10,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -19,6 +18,7 @@ from scipy import special
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import solve_each
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The value of a parameter: one number, or an array with one for each sample or unit. The base class
 # types its variable arguments as Any, which lets each family name its own parameters.

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from exptests._distributions.base import (
 from exptests._distributions.weibull import Weibull
 from exptests._exceptions import FitError
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # Beyond the outer knots log H is a straight line, which must rise.
 _MIN_END_SLOPE = 1e-4

@@ -7,7 +7,6 @@ labels the result.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,7 +33,7 @@ from exptests._intervals.quantities import (
 from exptests._messages import Messages, emit
 from exptests._models.model_data import has_changing_covariates
 from exptests._types import Array
-from exptests._work.host import entry_point
+from exptests._work.host import cached_property, entry_point
 
 
 @dataclass(frozen=True, eq=False)

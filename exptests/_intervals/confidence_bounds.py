@@ -83,7 +83,7 @@ def pvalues(readings: EstimandsByReading, null_values: Array, seed: Seed) -> Arr
 
 
 def _is_smallest(values: Array) -> Array:
-    """Mark the smallest values of each column, or all of a column that has a NaN."""
+    """Mark the smallest values of each column. A NaN leaves that open, so all are marked."""
     return np.asarray(~(values > values.min(axis=0)))
 
 

@@ -9,8 +9,6 @@ estimate that needs a later age is refused.
 quantities off the curves of some units in it.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import special
 
@@ -31,6 +29,7 @@ from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE, FewClustersC
 from exptests._numerics.batches import dot, sum_after, sum_by_cluster
 from exptests._recording.grouped_data import group_rows
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # Maximum size of a batch, as the number of passes over the data times the number of rows.
 _MAX_VALUES_PER_BATCH = 2**20

@@ -4,8 +4,6 @@
 bounded here, with a warning wherever the bounds may not hold or the estimate extrapolates.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from exptests._design.new_rows import NewUnits
@@ -31,6 +29,7 @@ from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._recording.grouped_data import group_rows
 from exptests._types import Array
+from exptests._work.host import cached_property
 from exptests._work.seeds import Seed
 
 # The fewest failures at which coverage was measured, for a distribution that extends another.

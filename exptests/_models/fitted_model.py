@@ -8,7 +8,7 @@ The functions after it compare fits, and say when one is not identified.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from exptests._numerics.optimisation import jacobian
 from exptests._recording.grouped_data import expected_residuals
 from exptests._resampling.simulation import Source
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The number of evenly spread failures that stand for those which a fit expects.
 _N_EXPECTED_FAILURES = 50_000

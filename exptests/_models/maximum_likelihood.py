@@ -7,7 +7,6 @@ widens a robust interval that rests on few clusters.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from exptests._numerics.batches import dot, sum_by_cluster
 from exptests._numerics.optimisation import jacobian
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # Runs a search, and returns a batch of one estimate and whether it converged. The argument says
 # whether a supremum that is reached only at infinity counts as convergence.

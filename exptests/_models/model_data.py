@@ -6,7 +6,6 @@ sample of the survivors can stand for all of them.
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from exptests._exceptions import FitError
 from exptests._recording.grouped_data import GroupedTable, group_rows, join_split_rows
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ checks that share their functions of time.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property, reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ from scipy import special
 from exptests._numerics.batches import as_slice, cache_blocks, dot
 from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The share s of the information that comes from the observed failures; the rest is from the
 # expected ones. At 1/3 a score's chi-square matches the likelihood ratio's to the next order, which

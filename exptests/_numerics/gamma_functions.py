@@ -14,13 +14,14 @@ The density of W is proportional to exp(-ζ² / 2), where the *signed root* ζ h
 correction d, which is small and smooth in both tails, and is 0 at Q = 0.
 """
 
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import interpolate, ndimage, special
 
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 _NODES_PER_UNIT = 32
 # Each table runs this many nodes past its range. A spline is wrong near the ends of its table, by

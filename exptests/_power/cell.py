@@ -16,7 +16,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from numbers import Number
 from typing import Any, TypeAlias
 
@@ -40,6 +40,7 @@ from exptests._statistics.base import GoFTest, own_parameters
 from exptests._statistics.procedure import describe
 from exptests._types import Array
 from exptests._work.cache import CACHE, CacheEntry
+from exptests._work.host import cached_property
 from exptests._work.seeds import NULL_DRAWS, POWER, Seed
 from exptests.distributions import lindley
 

@@ -7,7 +7,7 @@ makes one from the arguments of a test's ``fit``, and `Problem.of_model` from a 
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -40,6 +40,7 @@ from exptests._pvalues.statistic import Settings, Statistic, suite_statistic
 from exptests._recording.readings import Recording
 from exptests._recording.table_reading import read_table
 from exptests._types import Array
+from exptests._work.host import cached_property
 from exptests._work.seeds import UNROUNDING, Seed
 
 _RANDOMISED = (

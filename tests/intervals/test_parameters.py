@@ -97,8 +97,8 @@ def test_a_group_with_no_failure_keeps_its_bound_where_units_left_inside_a_perio
         rows_of(designs.fit(0, "cox", table, {"formula": "x + I(g)", "censored_times": meaning}))
         for meaning in ("auto", "exact", "rounded")
     )
-    # Forty units ran up a hazard of 40 exp(bound - 2). No failure has a mid-p-value of 2.5% there.
-    # The tolerance is three standard errors of their predictor.
+    # At the bound, the group expects 40 exp(bound - 2) failures, and seeing none has a mid-p-value
+    # of 2.5%. The tolerance allows three standard errors in the estimated effect of x = -2.
     assert rounded.upper["I(g)"] == pytest.approx(2 + np.log(np.log(20) / 40), abs=0.1)
     for column in ("upper", "pvalue"):
         assert auto[column]["I(g)"] == pytest.approx(rounded[column]["I(g)"], rel=1e-3)

@@ -248,6 +248,35 @@ def test_another_thread_can_fit_during_a_users_statistic_and_its_simulation():
     assert [other.result_.n_obs for other in others] == [8, 8]
 
 
+def test_threads_may_compute_one_lazy_attribute_of_different_objects_at_once():
+    class Lazy:
+        @host.cached_property
+        def arrival(self):
+            return both.wait()
+
+    both, objects = threading.Barrier(2, timeout=PATIENCE_SECONDS), [Lazy(), Lazy()]
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(lambda lazy: lazy.arrival, objects))
+    assert sorted(found) == [0, 1]
+    assert [lazy.arrival for lazy in objects] == found
+
+
+def test_threads_can_resample_the_estimates_of_small_samples_at_once():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import exptests as et
+
+def estimates(seed):
+    table = et.datasets.load_ph_weibull().head(12).iloc[:, :2]
+    return et.LifetimeModel(random_state=seed).fit(table, "time").estimates_
+
+with ThreadPoolExecutor(2) as pool:
+    for seed, found in enumerate(list(pool.map(estimates, range(4)))):
+        assert found.equals(estimates(seed))
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=PATIENCE_SECONDS).returncode == 0
+
+
 def test_the_callers_setting_for_floating_point_errors_is_kept_and_does_not_matter(df):
     with np.errstate(all="raise"):
         check = model_check(model="lognormal").fit(df, "times", "events")

@@ -13,7 +13,7 @@ plots their bands in that second way.
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,7 @@ from exptests._pvalues.problem import Problem
 from exptests._report.plots.style import time_label
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
+from exptests._work.host import cached_property
 from exptests._work.seeds import BANDS
 
 _MAX_POINTS = 500

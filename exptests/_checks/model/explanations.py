@@ -8,7 +8,6 @@ common distribution is rejected, `suggest_further_distribution` says which other
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +30,7 @@ from exptests._numerics.batches import sum_by_cluster
 from exptests._parameter_checks import DEFAULT_ALPHA
 from exptests._pvalues.joint_test import Standing
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # A summary may be asked for at a laxer level, so rows up to this adjusted p-value get a remedy too.
 _MAX_PVALUE_WITH_REMEDY = 0.2

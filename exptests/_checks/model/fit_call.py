@@ -10,7 +10,7 @@ import json
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -33,6 +33,7 @@ from exptests._models.fitted_model import FittedModel, comparable_log_likelihood
 from exptests._pvalues.problem import Problem
 from exptests._recording.readings import AUTO, Recording
 from exptests._types import Array
+from exptests._work.host import cached_property
 from exptests._work.seeds import Seed
 
 # Between rival remedies, a further parameter must gain this much in chi-square. A check would not

@@ -7,7 +7,7 @@ change.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -46,6 +46,7 @@ from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import Martingales
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # A numeric column with at most this many values is taken as groups.
 _MAX_VALUES_AS_GROUPS = 5

@@ -6,7 +6,7 @@ their explanations. The runner that all estimators share then gives the p-values
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 from exptests._base_estimator import set_fitted_attributes
@@ -40,6 +40,7 @@ from exptests._report.summary import problem_fields
 from exptests._resampling.bootstrappers import default_bootstrapper
 from exptests._statistics.procedure import Procedure, describe, fitted_attributes
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # Among equal p-values, the link's departure is multiplied by this, so it comes first only if it
 # is clearly the largest. Any wrong form shows in the link too, and the form check says more.

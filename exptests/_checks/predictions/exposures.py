@@ -7,7 +7,6 @@ the checks need of the model. `PredictedMartingales` presents it to the score te
 
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -33,6 +32,7 @@ from exptests._numerics.batches import gaps
 from exptests._numerics.optimisation import maximise
 from exptests._recording.grouped_data import expected_residuals, relative_information
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # A unit has outlived its curve if a true model gives the whole sample this chance of such a unit.
 _OUTLIER_LEVEL = 0.01

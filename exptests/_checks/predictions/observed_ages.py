@@ -6,7 +6,6 @@ A failure is known only to a cell if its time was rounded, or if the model's cur
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -30,6 +29,7 @@ from exptests._recording.readings import Recording, plausible_positions
 from exptests._recording.table_reading import equivalent_exact_times
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The periods end at this number of quantiles of the failures, and as many of all the times.
 _N_PERIOD_QUANTILES = 12

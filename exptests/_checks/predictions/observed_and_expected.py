@@ -5,7 +5,6 @@
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ from exptests._data.censoring import at_risk
 from exptests._data.sample import Sample
 from exptests._numerics.batches import sum_by_cluster
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The plot has panels for this number of checks, each with about this number of groups.
 _N_PANELS, _N_GROUPS_PER_PANEL = 2, 5

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from exptests._exceptions import FitError
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.fitted_model import FittedModel
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The cumulative hazard that stands for a survival of 0. Past it, exp(-H) is 0 in floating point.
 MAX_CUMULATIVE_HAZARD = 746.0

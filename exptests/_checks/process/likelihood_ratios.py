@@ -6,7 +6,6 @@ statistic is compared with its own null draws.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from exptests._models.score_test import Departure
 from exptests._numerics.batches import dot
 from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 TREND, GAPS, SERIAL, SYSTEMS = CHECKS = "trend", "gaps", "serial", "systems"
 # Each degree of freedom lowers the log of a likelihood ratio by this.

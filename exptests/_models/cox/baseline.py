@@ -6,13 +6,13 @@ where ties are so heavy that they bias it.
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from exptests._models.cox.marginal_likelihood import MarginalFits, MarginalTerms
 from exptests._models.cox.resamples import CoxFits
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 
 class Baseline(ABC):

@@ -6,7 +6,7 @@ fit, and turns to the marginal likelihood where ties call for it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -51,6 +51,7 @@ from exptests._numerics.optimisation import maximise
 from exptests._recording.readings import AUTO
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 _MARGINAL_ESTIMATES_NOTE = (
     "So many failures are tied that Efron's rule would bias the estimates, which therefore come "

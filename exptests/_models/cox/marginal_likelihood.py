@@ -15,7 +15,6 @@ those of a tie together, and a column for each sample.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +34,7 @@ from exptests._models.fitted_model import RefitSource
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import maximise
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The integrand is nearly normal in this root of v, so that a few nodes give three digits.
 _ROOT = 4
@@ -148,8 +148,8 @@ class MarginalTerms:
     jumps : the baseline hazard at each event time, Σ slopes / the survivors' total risk; shape
         (n_times, n_samples).
     information : the information about the logarithm of each jump, Σ (slope + curvature).
-    unobserved : the share of each unit that each risk set lacks, shape (n_times, n_units). It is
-        either given, or estimated for the units that were ``partly`` observed.
+    unobserved : the share of each unit that each risk set lacks, shape (n_times, n_units). If
+        ``partly`` is given, it is estimated for those units instead.
     """
 
     def __init__(
@@ -288,8 +288,8 @@ class MarginalCox(RefitSource):
     def objective(self, beta: Array) -> tuple[Array, Array, Array]:
         """Return the data's log-likelihood, U and I, for each row of beta.
 
-        Partly observed units keep the weights that they have at the estimate, since U is the
-        gradient of the log-likelihood only for fixed weights.
+        Each partly observed unit keeps the unobserved share that it has at the estimate, since U is
+        the gradient of the log-likelihood only while those shares are fixed.
         """
         copies = self.observed.sets.part(np.zeros(len(beta), np.intp))
         terms = MarginalTerms(copies, self._design.x @ beta.T, unobserved=self._unobserved)

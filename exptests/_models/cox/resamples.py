@@ -9,7 +9,6 @@ its own. `CoxRefits` refits a whole batch of either sort at once. If failures ar
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -23,6 +22,7 @@ from exptests._numerics.linear_algebra import WeightedCrossProducts
 from exptests._numerics.optimisation import maximise
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 
 def _argsort_within_strata(strata: Array, keys: Array) -> Array:

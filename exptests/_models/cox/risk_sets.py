@@ -6,7 +6,6 @@ which unit is at each, for a whole batch of samples.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from exptests._numerics.batches import cumsum_in_place, dot
 from exptests._numerics.linear_algebra import WeightedCrossProducts
 from exptests._numerics.optimisation import Objective
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 
 class RiskSetIndex:

@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -46,6 +46,7 @@ from exptests._recording.schemes import RecordingScheme
 from exptests._recording.table_reading import RecordedTable
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The limits on Newton's steps for a constant rate, and on the alternations between a fit and the
 # exact times that it implies.

@@ -11,7 +11,7 @@ maximum, for the distributions that may have more than one.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -48,6 +48,7 @@ from exptests._recording.grouped_data import (
 )
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # Of many starts, each takes a few trial steps, and only the highest go on to their maxima.
 _N_TRIAL_STEPS, _N_FINALISTS = 7, 3

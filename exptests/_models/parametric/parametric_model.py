@@ -6,7 +6,6 @@ grouped times, differ in how they are resampled and how their failures enter the
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -50,6 +49,7 @@ from exptests._recording.grouped_data import (
 from exptests._recording.rounding import Timestamps
 from exptests._recording.table_reading import read_unrounded_table
 from exptests._types import Array
+from exptests._work.host import cached_property
 from exptests._work.seeds import REFERENCE, Seed
 
 # The steps of the time basis for a plot, and for the classical test of proportional hazards.

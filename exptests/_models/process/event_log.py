@@ -9,7 +9,6 @@ import datetime
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -35,6 +34,7 @@ from exptests._design.outcome_guards import (
 )
 from exptests._messages import comma_separated
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The three types of time, as the error messages name them.
 _NUMBERS, _TIMEDELTAS, DATETIMES = "numbers", "timedeltas", "datetimes"

@@ -8,7 +8,6 @@ conditional one, given each system's count, and the pooled one, with one rate fo
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ import numpy as np
 from exptests._numerics.batches import dot, log_uniforms
 from exptests._numerics.optimisation import Objective, maximise
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # As a share of the mean gap. A shorter gap is raised to this, so that a tie cannot decide a check.
 MIN_RELATIVE_GAP = 1e-5

@@ -4,7 +4,6 @@ If every system had an event, the counts are fitted as zero-truncated: see `fit_
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +13,7 @@ from exptests._numerics.batches import dot, systematic_sample
 from exptests._numerics.optimisation import Objective, maximise
 from exptests._resampling import policy
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # Two of the four columns of `_count_scores`.
 _SKEWNESS_COLUMN, MAX_DEVIANCE_COLUMN = 2, 3
