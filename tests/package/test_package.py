@@ -14,7 +14,8 @@ from tests.helpers import ROOT
 # Each may import only from itself and from the rows above it.
 LAYERS = [
     ["_types", "_exceptions", "_parameter_checks", "_base_estimator", "datasets"],
-    ["_messages", "_work", "_numerics", "distributions"],
+    ["_messages", "_work", "distributions"],
+    ["_numerics"],
     ["_data", "_distributions"],
     ["_design", "_resampling"],
     ["_recording"],
