@@ -162,8 +162,9 @@ class MarginalBaseline(Baseline):
     """
 
     def __init__(self, fits: CoxFits, x: Array, breslow: BreslowEstimator) -> None:
-        partly = fits.partly if isinstance(fits, MarginalFits) else None
-        self._terms = terms = MarginalTerms(replace(fits.sets, efron=False), fits.predictor, partly)
+        unobserved = fits.unobserved if isinstance(fits, MarginalFits) else None
+        sets = replace(fits.sets, efron=False)
+        self._terms = terms = MarginalTerms(sets, fits.predictor, unobserved)
         tie, n_tied = fits.sets.risk_index.tie, fits.sets.risk_index.n_tied
         jumps, information = terms.jumps[:, 0], terms.information[:, 0]
         variances = (jumps**2 / information)[tie] / n_tied

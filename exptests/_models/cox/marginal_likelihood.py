@@ -141,6 +141,7 @@ class MarginalTerms:
 
     At each event time, the derivative in a unit's log risk is its slope if it fails, and minus its
     hazard, jump × risk, if it survives. Its information is its curvature, or else that hazard.
+    ``unobserved`` is taken out of the risk sets: see `MarginalFits.unobserved`.
 
     Attributes
     ----------
@@ -148,31 +149,14 @@ class MarginalTerms:
     jumps : the baseline hazard at each event time, Σ slopes / the survivors' total risk; shape
         (n_times, n_samples).
     information : the information about the logarithm of each jump, Σ (slope + curvature).
-    unobserved : the share of each unit that each risk set lacks, shape (n_times, n_units). If
-        ``partly`` is given, it is estimated for those units instead.
     """
 
     def __init__(
-        self,
-        sets: RiskSets,
-        predictor: Array,
-        partly: PartlyObserved | None = None,
-        unobserved: sparse.csr_array | None = None,
+        self, sets: RiskSets, predictor: Array, unobserved: sparse.csr_array | None = None
     ) -> None:
-        self.sets, self._risks = sets, sets.risks(predictor)
+        self.sets, self._risks, self._unobserved = sets, sets.risks(predictor), unobserved
         self._first_of_tie = sets.risk_index.first_of_tie
         self._failure_risks = np.take_along_axis(self._risks, sets.failing, axis=0)
-        self.unobserved = unobserved
-        self._evaluate()
-        if partly is not None:
-            shape = self._first_of_tie.size, len(predictor)
-            for _ in range(_N_ALTERNATIONS):
-                shares = partly.unobserved_share(partly.hazards(self.jumps, predictor))
-                self.unobserved = sparse.csr_array((shares, (partly.ties, partly.units)), shape)
-                self._evaluate()
-
-    def _evaluate(self) -> None:
-        """Set the attributes, for the risk sets as they stand."""
         tie, n_tied = self.sets.risk_index.tie, self.sets.risk_index.n_tied
         total_risk = self._sum_at_risk(np.ones((len(self._risks), 1)))[..., 0]
         failing_risk = self.sum_by_time(self._failure_risks)
@@ -214,9 +198,9 @@ class MarginalTerms:
     def _sum_at_risk(self, f: Array) -> Array:
         """Sum risk × f over the risk set of each event time."""
         sums = self.sets.sums(self._risks, f)[self._first_of_tie]
-        if self.unobserved is not None:
+        if self._unobserved is not None:
             by_unit = self._risks[..., None] * f.reshape(len(f), -1, f.shape[-1])
-            sums -= (self.unobserved @ by_unit.reshape(len(f), -1)).reshape(sums.shape)
+            sums -= (self._unobserved @ by_unit.reshape(len(f), -1)).reshape(sums.shape)
         return np.asarray(sums)
 
     def means(self, f: Array, at_failures: Array) -> Array:
@@ -239,8 +223,8 @@ class MarginalTerms:
         steps = np.zeros((len(self.slopes), self.sets.n_samples, g.shape[1]))
         steps[self._first_of_tie] = by_time
         sums = self.sets.sum_while_at_risk(steps)
-        if self.unobserved is not None:
-            sums -= (self.unobserved.T @ by_time.reshape(len(g), -1)).reshape(sums.shape)
+        if self._unobserved is not None:
+            sums -= (self._unobserved.T @ by_time.reshape(len(g), -1)).reshape(sums.shape)
         sums *= self._risks[..., None]
         return sums
 
@@ -260,6 +244,18 @@ class MarginalFits(CoxFits):
     """A batch of fits by the marginal likelihood. Only a batch of one has ``partly``."""
 
     partly: PartlyObserved | None = None
+
+    @cached_property
+    def unobserved(self) -> sparse.csr_array | None:
+        """The share of each unit that each risk set lacks, shape (n_times, n_units), if any."""
+        if (partly := self.partly) is None:
+            return None
+        shape, unobserved = (self.sets.risk_index.first_of_tie.size, len(self.predictor)), None
+        for _ in range(_N_ALTERNATIONS):
+            jumps = MarginalTerms(self.sets, self.predictor, unobserved).jumps
+            shares = partly.unobserved_share(partly.hazards(jumps, self.predictor))
+            unobserved = sparse.csr_array((shares, (partly.ties, partly.units)), shape)
+        return unobserved
 
 
 class MarginalCox(RefitSource):
@@ -292,14 +288,8 @@ class MarginalCox(RefitSource):
         the gradient of the log-likelihood only while those shares are fixed.
         """
         copies = self.observed.sets.part(np.zeros(len(beta), np.intp))
-        terms = MarginalTerms(copies, self._design.x @ beta.T, unobserved=self._unobserved)
+        terms = MarginalTerms(copies, self._design.x @ beta.T, self.observed.unobserved)
         return terms.log_likelihood(), *self._score_and_information(terms)
-
-    @cached_property
-    def _unobserved(self) -> sparse.csr_array | None:
-        if (fits := self.observed).partly is None:
-            return None
-        return MarginalTerms(fits.sets, fits.predictor, fits.partly).unobserved
 
     def _score_and_information(self, terms: MarginalTerms) -> tuple[Array, Array]:
         x, constant = self._design.x, np.ones((len(terms.jumps), 1))
@@ -321,7 +311,8 @@ class MarginalCox(RefitSource):
         # The quadrature's error would hide the likelihood's last gains, so -U' I⁻¹ U judges a step.
         def by_score(beta: Array, samples: Array) -> tuple[Array, Array, Array]:
             selected = sets if samples.size == sets.n_samples else sets.part(samples)
-            terms = MarginalTerms(selected, self._design.x @ beta.T, partly)
+            fits = MarginalFits(selected, self._design.x @ beta.T, partly)
+            terms = MarginalTerms(fits.sets, fits.predictor, fits.unobserved)
             score, information = self._score_and_information(terms)
             step = np.linalg.solve(information + ridge, score[..., None])[..., 0]
             return -np.abs(dot(score, step)), score, information

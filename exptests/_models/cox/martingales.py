@@ -181,7 +181,7 @@ class MarginalMartingales(Martingales):
         observed_share: float = OBSERVED_SHARE,
     ) -> None:
         self.rows, self.x, self.predictor = slice(None), x, _units_last(fits.predictor)
-        self._terms = terms = MarginalTerms(fits.sets, fits.predictor, fits.partly)
+        self._terms = terms = MarginalTerms(fits.sets, fits.predictor, fits.unobserved)
         self._risk_index = risk_index = fits.sets.risk_index
         self._event_times = risk_index.times[risk_index.first_of_tie]
         time_basis = risk_index.polynomials if time_basis is None else time_basis
