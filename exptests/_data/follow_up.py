@@ -1,7 +1,8 @@
 """Cut each unit's follow-up into periods, so that an effect can differ between them."""
 
 from collections.abc import Hashable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pandas as pd
 from exptests._data.arguments import read_arguments
 from exptests._data.columns import as_pandas, is_table, label_in, read_durations
 from exptests._data.read_record import check_exposure, read_record
+from exptests._data.record import Record
+from exptests._data.sample import take
 from exptests._exceptions import FitError
 from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._types import Array
@@ -18,6 +21,48 @@ from exptests._work.host import entry_point
 ID, START, PERIOD = "id", "start", "period"
 
 
+class Pieces(NamedTuple):
+    """The pieces into which some ages cut each row's follow-up. Each array has shape (n_pieces,).
+
+    Attributes
+    ----------
+    row : the row that the piece is of.
+    period : its period, from 0. Period k runs from cut k - 1 to cut k.
+    is_first, is_last : whether it begins its row, and whether it ends it.
+    """
+
+    row: Array
+    period: Array
+    is_first: Array
+    is_last: Array
+
+    @classmethod
+    def of(cls, record: Record, cuts: Array, argument: str = "periods") -> Self:
+        """Cut a record at these sorted ages, which the user gave as this ``argument``."""
+        last_period = np.searchsorted(cuts, record.times, side="left")
+        first_period = np.minimum(np.searchsorted(cuts, record.start, side="right"), last_period)
+        n_periods = last_period - first_period + 1
+        if (n_pieces := n_periods.sum()) > MAX_OBSERVATIONS:
+            raise FitError(
+                f"{argument} cuts the data into {n_pieces:,} rows, past the limit of "
+                f"{MAX_OBSERVATIONS:,}: give fewer cuts."
+            )
+        row = np.repeat(np.arange(record.n_rows), n_periods)
+        first_piece = np.cumsum(n_periods) - n_periods
+        period = first_period[row] + np.arange(n_pieces) - first_piece[row]
+        return cls(row, period, period == first_period[row], period == last_period[row])
+
+    def as_record(self, record: Record, cuts: Array) -> Record:
+        """Return the record that has a row for each piece."""
+        whole, edges = take(record, self.row), np.r_[0.0, cuts, np.inf]
+        return replace(
+            whole,
+            times=np.where(self.is_last, whole.times, edges[self.period + 1]),
+            events=whole.events & self.is_last,
+            entry=np.where(self.is_first, whole.start, edges[self.period]),
+        ).simplified()
+
+
 @entry_point
 def split_follow_up(
     df: Any, time: Any, event: Any = None, at: Any = None, *, entry: Any = None
@@ -25,8 +70,9 @@ def split_follow_up(
     """Cut each row at set times, into one row for each period in which it was at risk.
 
     A row on (0, t] becomes rows on (0, a], (a, b] and so on up to t, of which only the last can be
-    a failure. That changes no fit, but the term ``x:C(period)`` then lets the effect of x differ
-    between the periods. It is R's ``survSplit`` (Therneau and Grambsch, 2000).
+    a failure. That changes no fit, but a covariate can then take a new value in each period. It is
+    R's ``survSplit`` (Therneau and Grambsch, 2000). For an effect that differs between the periods,
+    `LifetimeModel` takes ``periods`` and needs no split table.
 
     Parameters
     ----------
@@ -76,22 +122,8 @@ def split_follow_up(
         table[time], table[event], None if entry is None else table[entry], needs_events=False
     )
     check_exposure(record)
-    cuts, cuts_as_given = _read_cuts(at, record.unit)
-
-    # Periods are numbered from 0 here. Period k runs from cut k - 1 to cut k.
-    last_period = np.searchsorted(cuts, record.times, side="left")
-    first_period = np.minimum(np.searchsorted(cuts, record.start, side="right"), last_period)
-    n_periods = last_period - first_period + 1
-    n_rows = n_periods.sum()
-    if n_rows > MAX_OBSERVATIONS:
-        raise FitError(
-            f"at cuts the data into {n_rows:,} rows, past the limit of {MAX_OBSERVATIONS:,}: "
-            "give fewer cuts."
-        )
-    source_row = np.repeat(np.arange(record.n_rows), n_periods)
-    first_new_row = np.cumsum(n_periods) - n_periods
-    period = first_period[source_row] + np.arange(n_rows) - first_new_row[source_row]
-    is_first, is_last = period == first_period[source_row], period == last_period[source_row]
+    cuts, cuts_as_given = read_cuts(at, record.unit, "at")
+    source_row, period, is_first, is_last = Pieces.of(record, cuts, "at")
 
     rows = table.iloc[source_row].reset_index(drop=True)
     start, stop = record.start[source_row], record.times[source_row]
@@ -121,7 +153,7 @@ def _refuse_taken_labels(table: pd.DataFrame, entry: Hashable) -> None:
         )
 
 
-def _read_cuts(at: Any, unit: str | None) -> tuple[Array, Array]:
+def read_cuts(at: Any, unit: str | None, argument: str) -> tuple[Array, Array]:
     """Return the sorted, distinct cuts twice: as floats, and in the type of the user's times.
 
     ``unit`` is that of the times, which is None unless they are timedeltas.
@@ -129,13 +161,13 @@ def _read_cuts(at: Any, unit: str | None) -> tuple[Array, Array]:
     given = np.atleast_1d(at) if np.ndim(at) == 0 else at
     if unit is not None and len(given) and all(isinstance(cut, str) for cut in given):
         given = pd.to_timedelta(list(map(str, given)))
-    cuts, unit_of_cuts = read_durations(given, "at")
+    cuts, unit_of_cuts = read_durations(given, argument)
     if cuts.size == 0 or cuts.min() == 0:
-        raise ValueError(f"at={at!r} is not valid: give one or more times above 0.")
+        raise ValueError(f"{argument}={at!r} is not valid: give one or more times above 0.")
     if unit_of_cuts != unit:
         raise ValueError(
-            "Only one of time and at holds timedeltas, so their units may differ: give numbers "
-            "for numbers, and for timedeltas text such as '90 days'."
+            f"Only one of the times and {argument} holds timedeltas, so their units may differ: "
+            "give numbers for numbers, and for timedeltas text such as '90 days'."
         )
     cuts, positions = np.unique(cuts, return_index=True)
     if unit is None:

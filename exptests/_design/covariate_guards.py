@@ -5,7 +5,7 @@ In the order of this file, those are:
 - identifiers, lifetimes, and numbers among which is a code for a missing value;
 - text whose levels are not the groups that the user has in mind;
 - *leaks*, which were made from the outcome: from the times, or from the events;
-- columns whose coefficients have no finite, unique estimate.
+- columns whose coefficients have no unique estimate.
 
 A function of age, such as the number of a period, follows the times but is no leak. No unit keeps
 one value of it for life, so `TimeColumns` limits the ages at which predictions may use each value.
@@ -34,6 +34,7 @@ from exptests._data.columns import (
 from exptests._data.missing_values import describe_positions
 from exptests._data.record import Record
 from exptests._data.sample import take
+from exptests._design.column_roles import LOCATION, ColumnRoles
 from exptests._design.formulas import (
     is_made_categorical,
     is_wrapped_in_identity,
@@ -42,6 +43,7 @@ from exptests._design.formulas import (
 )
 from exptests._design.outcome_guards import suggests_identifier
 from exptests._exceptions import FitError
+from exptests._numerics.linear_algebra import linearly_independent
 from exptests._parameter_checks import PATTERN_ALPHA
 from exptests._types import Array
 
@@ -69,10 +71,6 @@ _MIN_VALUES_FOR_CERTAIN_LEAK = 20
 # many standard deviations within a group.
 _MIN_VALUES_FOR_LEAK_BY_ORDER = 10
 _MAX_GAP_BETWEEN_CUT_GROUPS = 0.25
-
-# A group with at most this share of the units may well have no failure. Its coefficient is then
-# infinite, and the fit takes that limit.
-_MAX_SHARE_OF_RARE_GROUP = 0.1
 
 
 def refuse_mistaken_covariates(frame: pd.DataFrame, formula: str, strata: Collection[str]) -> None:
@@ -356,21 +354,15 @@ def _tells_who_failed(values: pd.Series, failed: Array) -> bool:
     return any(np.array_equal(codes == codes[rows.argmax()], rows) for rows in (failed, ~failed))
 
 
-def check_groups(frame: pd.DataFrame, record: Record) -> None:
-    """Refuse a factor with a level that has no failure, unless that level is rare."""
-    for label in frame.select_dtypes("category"):
-        events = pd.Series(record.events).groupby(frame[label], observed=True)
-        is_common = events.size() > _MAX_SHARE_OF_RARE_GROUP * record.n_rows
-        if (faulty := is_common & (events.sum() == 0)).any():
-            raise _no_events_error(label, faulty.idxmax())
+def check_matrix(matrix: pd.DataFrame, roles: ColumnRoles, record: Record) -> None:
+    """Refuse a design matrix whose coefficients have no unique estimate on these rows.
 
-
-def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
-    """Refuse a design matrix whose coefficients have no finite, unique estimate on these rows."""
+    A group may have no failure. Its coefficient is then infinite, and the fit takes that limit.
+    """
     check_width(matrix.shape[1])
-    values = matrix.to_numpy(dtype=np.float64)
+    values, labels = matrix.to_numpy(dtype=np.float64), matrix.columns
     _check_enough_failures(values, record.events)
-    for label, x in zip(matrix.columns, values.T, strict=True):
+    for label, x in zip(labels, values.T, strict=True):
         if not np.isfinite(x).all():
             raise FitError(
                 f"Column {label!r} has infinite or missing values "
@@ -379,10 +371,11 @@ def check_matrix(matrix: pd.DataFrame, record: Record) -> None:
             )
         if np.ptp(x) <= 1e-13 * np.abs(x).max():
             raise constant_column_error(label)
-        for rows, far_end in rows_needing_a_failure(x):
-            if not record.events[rows].any():
-                raise _no_events_error(label, far_end)
-    _check_collinearity(values, matrix.columns, record.times)
+    for parameter in np.unique(roles.parameters):
+        own = (roles.parameters == parameter) & (roles.starts == 0)
+        _check_collinearity(values[:, own], labels[own], record.times)
+        if parameter != LOCATION:
+            _check_failures_in_each_group(values[:, own][record.events], labels[own], parameter)
 
 
 def min_failures_for_fit(n_covariates: int) -> int:
@@ -393,11 +386,10 @@ def min_failures_for_fit(n_covariates: int) -> int:
 def _check_enough_failures(values: Array, events: Array) -> None:
     """Refuse too few failures, or too few rows, for a matrix of shape (n, n_covariates)."""
     (n, n_covariates), n_events = values.shape, np.count_nonzero(events)
-    # The column of a rare group that has no failure uses up none of the failures.
-    is_rare = np.count_nonzero(values, axis=0) <= _MAX_SHARE_OF_RARE_GROUP * n
-    has_failure = values[events].any(axis=0)
+    # The column of a group that has no failure uses up none of the failures.
+    is_same_in_failures = (values[events] == values[events][:1]).all(axis=0)
     min_rows = min_failures_for_fit(n_covariates)
-    min_events = min_rows - np.count_nonzero(is_rare & ~has_failure)
+    min_events = min_rows - np.count_nonzero(is_same_in_failures)
     if n_events < min_events or n < min_rows:
         raise FitError(
             f"times has too few events ({n_events}) for a model with {n_covariates} "
@@ -405,17 +397,14 @@ def _check_enough_failures(values: Array, events: Array) -> None:
         )
 
 
-def rows_needing_a_failure(x: Array, counts: Array | None = None) -> Iterator[tuple[Array, float]]:
-    """Yield each mask of rows that must hold a failure, for a covariate's estimate to be finite.
-
-    If all the failures are at one extreme of x, its coefficient is infinite. So each mask is of the
-    rows away from one extreme, and comes with the opposite extreme, by which to name those rows.
-    Rows that are rare among the ``counts`` of units need no failure, and are not yielded.
-    """
-    for extreme, opposite in ((x.min(), x.max()), (x.max(), x.min())):
-        rows = x != extreme
-        if np.average(rows, weights=counts) > _MAX_SHARE_OF_RARE_GROUP:
-            yield rows, float(opposite)
+def _check_failures_in_each_group(of_failures: Array, labels: pd.Index, parameter: str) -> None:
+    """Refuse columns for an ancillary parameter that the failures do not tell apart."""
+    if not (independent := linearly_independent(of_failures)).all():
+        raise FitError(
+            f"Column {labels[independent.argmin()]!r} compares groups of which one has no failure, "
+            f"and survivors alone cannot show its {parameter}. Let the groups share that: name "
+            "their column in formula=, and not in ancillary= or strata=."
+        )
 
 
 def _check_collinearity(values: Array, labels: pd.Index, times: Array) -> None:
@@ -442,13 +431,6 @@ def constant_column_error(label: str) -> FitError:
     return FitError(
         f"Column {label!r} is constant, so its effect cannot be estimated: drop it. "
         "The model has its own intercept."
-    )
-
-
-def _no_events_error(label: str, level: object) -> FitError:
-    return FitError(
-        f"Column {label!r} has a group with no events ({level!r}), so its coefficient is "
-        "infinite: merge that group with another, or drop its rows or the column."
     )
 
 

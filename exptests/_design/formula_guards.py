@@ -25,8 +25,8 @@ _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e\d+)?")
 # Stands for ".", which formulaic cannot parse without the data.
 _DOT_PLACEHOLDER = "(`.a` + `.b`)"
 _TIME_VARYING_REMEDY = (
-    "To let the effect of x change with time, cut the rows with split_follow_up(df, time, event, "
-    'at=[...]), and fit formula="x + x:C(period)" with entry="start", groups="id"'
+    'To let the effect of x change with time, fit LifetimeModel("cox", periods={"x": [...]}), with '
+    "the ages at which it may change"
 )
 _SPLINE_REMEDY = "use a natural spline, as in ns({0}, 4)"
 # What takes the place of each of R's special terms that formulas here lack. {0} stands for the
@@ -221,7 +221,7 @@ def _explain_unknown_name(
         remedy = _REMEDY_BY_R_FUNCTION.get(name, "use C(), I(), ns(), log(), sqrt() or one of np's")
         takes_label = name in ("strata", "cluster", "frailty")
         argument = call[1].strip("`") if takes_label else call[1]
-        return "is not a function of formulas here", remedy.format(argument)
+        return "is not a function of formulas here", remedy.replace("{0}", argument)
     if name in roles:
         remedy = "take it out of the formula"
         if roles[name] == "times":
@@ -244,7 +244,7 @@ def refuse_strata_terms(
     kept = [term for term in parsed.terms if not parsed.uses_only(term, strata, labels)]
     if len(kept) < len(parsed.terms):
         rest = " + ".join(map(":".join, kept))
-        remedy = f'use formula="{rest}"' if rest else "name other covariates"
+        remedy = f'use formula="{rest}"' if rest else 'name other covariates, or use formula="1"'
         raise ValueError(
             f"formula={formula!r} has a term of strata={strata!r} alone, whose effect the strata's "
             f"own baselines take up: {remedy}."

@@ -17,6 +17,7 @@ import pandas as pd
 
 from exptests._data.columns import check_width, clean_levels, label_in
 from exptests._data.missing_values import missing_values_error
+from exptests._design.column_roles import LOCATION
 from exptests._design.covariate_guards import constant_column_error, words_among_numbers
 from exptests._design.formula_guards import (
     check_right_hand_side,
@@ -84,7 +85,10 @@ class Term:
         values.
     indicators : for the strata, which are a term with no columns, their dummy variables, with a row
         for each unit of the fit.
-    factors : the code of each of its factors, as a formula needs it.
+    factors : the code of each of its factors, as a formula needs it. Strata have none.
+    parameter : the ancillary parameter on which it acts, or `LOCATION`.
+    copies : the positions of its columns' copies: those for the later periods, or for a parametric
+        model's strata those that act on the other parameters.
     """
 
     name: str
@@ -94,6 +98,12 @@ class Term:
     variable_values: Array | None = None
     indicators: Array | None = None
     factors: tuple[str, ...] = ()
+    parameter: str = LOCATION
+    copies: tuple[int, ...] = ()
+
+    @property
+    def is_strata(self) -> bool:
+        return not self.factors
 
     @property
     def width(self) -> int:
@@ -237,8 +247,8 @@ def _internal_label(label: str) -> str:
 class Design:
     """The design matrix of a fit, and the coding that makes it, which also applies to new rows.
 
-    ``absorbed`` are the columns whose main effects a Cox model's baselines take up: the strata, and
-    functions of time such as the period.
+    ``absorbed`` are the columns whose main effects the baselines take up: the strata, and in a Cox
+    model functions of time such as the period.
 
     Attributes
     ----------

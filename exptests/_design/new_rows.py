@@ -42,6 +42,9 @@ class NewUnits(NamedTuple):
         """Return units that are all in stratum 0."""
         return cls(covariates, np.zeros(len(covariates), np.intp))
 
+    def select(self, rows: Array) -> Self:
+        return type(self)(self.covariates[rows], self.strata[rows])
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NewRowsReader:
@@ -132,6 +135,27 @@ class NewRowsReader:
         Besides a table, it may be one unit, as a Series, a mapping or a flat array; a mapping of
         columns; a list of mappings; or the values of a model's only covariate.
         """
+        frame, index = self._as_frame(X)
+        if missing := [label for label in self.labels if label not in frame.columns]:
+            raise ValueError(f"X has no column {missing[0]!r}: {self._remedy}.")
+        if frame.empty:
+            raise ValueError(f"X has no rows: {self._remedy}.")
+        return frame, index
+
+    def changes(self, X: Any, argument: str) -> pd.DataFrame:
+        """Return the model's columns that this ``argument`` has, in any form that `table` takes."""
+        frame = self._as_frame(X)[0]
+        unknown = frame.columns.difference(self.labels)
+        # A table may have further columns, but a key of a mapping was typed to be used.
+        if unknown.size == frame.shape[1] or (unknown.size and isinstance(X, Mapping)):
+            labels = comma_separated(list(map(repr, self.labels)), 20)
+            raise ValueError(
+                f"{argument} must give values of the model's covariates, and it has "
+                f"{list(unknown[:3]) or 'none'}: give a dict with any of {labels}."
+            )
+        return frame.drop(columns=unknown)
+
+    def _as_frame(self, X: Any) -> tuple[pd.DataFrame, pd.Index]:
         if sparse.issparse(X):
             X = X.toarray()
         is_bare = not hasattr(X, "columns") and getattr(X, "name", None) in (None, *self.labels)
@@ -148,10 +172,6 @@ class NewRowsReader:
             X = np.reshape(np.asarray(X), (1, -1))
         frame = read_frame([X] if np.ndim(X) == 0 else X)
         self.check_width(None if hasattr(X, "columns") else frame.shape[1])
-        if missing := [label for label in self.labels if label not in frame.columns]:
-            raise ValueError(f"X has no column {missing[0]!r}: {self._remedy}.")
-        if frame.empty:
-            raise ValueError(f"X has no rows: {self._remedy}.")
         return frame, X.index if isinstance(X, pd.DataFrame | pd.Series) else frame.index
 
     def check_width(self, width: int | None, estimator: str = "LifetimeModel") -> None:

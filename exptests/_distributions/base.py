@@ -135,6 +135,48 @@ class Derivatives(NamedTuple):
         pairs = zip(self.gradient, self.per_failure.gradient, strict=True)
         return [individual + failures * shared for individual, shared in pairs]
 
+    def plus(self, other: "Derivatives", factor: Floats = 1.0) -> "Derivatives":
+        """Add a multiple of other derivatives. The result has no ``per_failure`` term."""
+
+        def sums(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+            return [a + factor * b for a, b in zip(left, right, strict=True)]
+
+        information = list(map(sums, self.information, other.information))
+        value = self.value + factor * other.value
+        return Derivatives(value, sums(self.gradient, other.gradient), information)
+
+    def with_failures(self, failures: Floats) -> "Derivatives":
+        """Take in the ``per_failure`` term, given each observation's failures."""
+        return self if self.per_failure is None else self.plus(self.per_failure, failures)
+
+    @property
+    def symmetric_information(self) -> list[list[Array]]:
+        """The information as a full matrix."""
+        rows = range(len(self.information))
+        return [[self.information[max(i, j)][min(i, j)] for j in rows] for i in rows]
+
+
+def central_differences(function: Callable[..., Array], working: Sequence[Any]) -> Derivatives:
+    """Return the value of a function of working parameters, with its numerical derivatives."""
+
+    def moved(direction: Array) -> Array:
+        pairs = zip(working, direction, strict=True)
+        return function(*(parameter + _DIFFERENCE_STEP * move for parameter, move in pairs))
+
+    def slope_and_curvature(direction: Array) -> tuple[Array, Array]:
+        up, down = moved(direction), moved(-direction)
+        return (up - down) / (2 * _DIFFERENCE_STEP), (2 * value - up - down) / _DIFFERENCE_STEP**2
+
+    axes, value = np.eye(len(working)), function(*working)
+    gradient, diagonal = zip(*map(slope_and_curvature, axes), strict=True)
+    information = []
+    for i, axis in enumerate(axes):
+        # Along the sum of two axes, the curvature is I_ii + 2 I_ij + I_jj.
+        along_sums = [slope_and_curvature(axis + axes[j])[1] for j in range(i)]
+        mixed = [(along_sums[j] - diagonal[i] - diagonal[j]) / 2 for j in range(i)]
+        information.append([*mixed, diagonal[i]])
+    return Derivatives(value, list(gradient), information)
+
 
 class Extra(NamedTuple):
     """A feature that makes a family non-regular: a threshold, a cured share or a second population.
@@ -218,9 +260,9 @@ class LifetimeDistribution(ABC):
 
     A family has two sets of parameters. The *named* or *natural* ones are those that a user sees,
     such as a shape and a scale. The *working* ones suit the optimiser, and are what the functions
-    take: a unit's linear *predictor*, which raises the hazard, and then any *ancillary* parameters,
-    which all units share. All arguments broadcast, and in a batch each ancillary parameter has the
-    shape (n_samples, 1).
+    take: a unit's linear *predictor*, which raises the hazard, and then any *ancillary* parameters.
+    All arguments broadcast. In a batch, an ancillary parameter that all units share has the shape
+    (n_samples, 1).
 
     The cumulative hazard H may be bounded, so that some units never fail.
     """
@@ -265,6 +307,11 @@ class LifetimeDistribution(ABC):
     # ---- 2. Derived quantities ----
 
     @property
+    def ancillary_names(self) -> list[str]:
+        """The named parameters other than the location."""
+        return [name for name in self.parameters if name != self.location]
+
+    @property
     def regular(self) -> bool:
         """Whether estimates and likelihood ratios have their usual limit distributions."""
         return self.extra is None
@@ -276,26 +323,11 @@ class LifetimeDistribution(ABC):
         These are central differences. A formula in a subclass is several times faster.
         """
 
-        def loglik(direction: Array) -> Array:
-            pairs = zip(working, direction, strict=True)
-            moved = [parameter + _DIFFERENCE_STEP * move for parameter, move in pairs]
+        def loglik(*moved: Any) -> Array:
             log_hazard = np.where(events > 0, self.log_hazard(u, *moved), 0.0)
             return np.asarray(log_hazard - self.cumulative_hazard(u, *moved))
 
-        def curvature(direction: Array) -> Array:
-            difference = 2 * value - loglik(direction) - loglik(-direction)
-            return np.asarray(difference / _DIFFERENCE_STEP**2)
-
-        axes = np.eye(len(working))
-        value = loglik(np.zeros(len(working)))
-        gradient = [(loglik(axis) - loglik(-axis)) / (2 * _DIFFERENCE_STEP) for axis in axes]
-        diagonal = [curvature(axis) for axis in axes]
-        information = []
-        for i, axis in enumerate(axes):
-            # Along the sum of two axes, the curvature is I_ii + 2 I_ij + I_jj.
-            mixed = [(curvature(axis + axes[j]) - diagonal[i] - diagonal[j]) / 2 for j in range(i)]
-            information.append([*mixed, diagonal[i]])
-        return Derivatives(value, gradient, information)
+        return central_differences(loglik, working)
 
     def predictor_at(self, u: Array, cumulative: Array, *ancillary: Any) -> Array:
         """Return the linear predictor at which H(u) has this value. A formula is much faster."""
@@ -404,6 +436,11 @@ class LifetimeDistribution(ABC):
         """Return the ratio of a reported coefficient to its term in the linear predictor."""
         return 1.0
 
+    @property
+    def ancillary_units(self) -> Array:
+        """The same ratio for a coefficient of each ancillary parameter."""
+        return np.ones(len(self.parameters) - 1)
+
     def not_identified(self, evidence: FitDiagnostics, *ancillary: Any) -> str | None:
         """Return the reason and the remedy, if the data do not identify the parameters."""
         return None
@@ -434,7 +471,8 @@ class Hazard:
     ----------
     predictor : the linear predictor, shape (n_rows,) or (n_samples, n_rows). One value may serve
         every row.
-    ancillary : the other working parameters, each a number or of shape (n_samples, 1).
+    ancillary : the other working parameters, each shaped as the predictor is. One that all rows
+        share is a number, or has the shape (n_samples, 1).
     """
 
     distribution: LifetimeDistribution
@@ -480,11 +518,16 @@ class Hazard:
 
     def for_patterns(self, pattern: Array) -> Self:
         """Select these rows of the design. In a batch, each sample may have its own selection."""
-        if self.predictor.shape[-1] == 1:
-            return self
-        if self.predictor.ndim == 1 or pattern.ndim == 1:
-            return replace(self, predictor=self.predictor[..., pattern])
-        return replace(self, predictor=np.take_along_axis(self.predictor, pattern, axis=1))
+
+        def selected(values: Any) -> Any:
+            if np.ndim(values) == 0 or values.shape[-1] == 1:
+                return values
+            if values.ndim == 1 or pattern.ndim == 1:
+                return values[..., pattern]
+            return np.take_along_axis(values, pattern, axis=1)
+
+        ancillary = tuple(map(selected, self.ancillary))
+        return replace(self, predictor=selected(self.predictor), ancillary=ancillary)
 
     def for_samples(self, samples: slice) -> Self:
         """Select some samples of a batch."""
@@ -493,5 +536,6 @@ class Hazard:
 
     def first_sample(self) -> Self:
         """Select the first sample of a batch, and drop the batch's axis."""
-        ancillary = tuple(float(values[0, 0]) for values in self.ancillary)
+        rows = (values[0] for values in self.ancillary)
+        ancillary = tuple(row if row.size > 1 else float(row[0]) for row in rows)
         return replace(self, predictor=self.predictor[0], ancillary=ancillary)

@@ -6,7 +6,7 @@ their own `LifetimeModel` through the functions at the end of this module.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -32,6 +32,7 @@ from exptests._design.matrix import as_labels
 from exptests._estimators.predicting import PredictionMethods, Predictions, predictions_of
 from exptests._intervals.parameters import covariance_table, fitted_parameters
 from exptests._intervals.predictor import Predictor
+from exptests._intervals.term_tests import term_tests
 from exptests._messages import emit
 from exptests._models.fit_model import read_model_name
 from exptests._models.model_data import has_changing_covariates
@@ -143,7 +144,17 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
         The covariates, as in ``"ns(age, 3) + C(stage)"``. By default every other column of ``X``,
         which is also what ``.`` stands for, as in ``". - id"``.
     strata : str or list of str, optional
-        Columns whose groups have their own Cox baseline. A formula may have them in products.
+        Columns whose groups each have their own Cox baseline, or their own values of all the
+        distribution's parameters. A formula may have them in products.
+    ancillary : dict, optional
+        A formula for any parameter but the location, as in ``{"shape": "arm"}`` or
+        ``{"cured": "arm"}``. It acts on the parameter's logarithm, on the logit of a share, or on
+        a parameter of either sign itself. With it, or with a parametric model's strata, ``formula``
+        acts likewise on the location: its coefficients are log time ratios, as in R's flexsurv.
+    periods : dict, optional
+        The ages at which a term's effect may change, as in ``{"arm": [90, 365]}``. Each period
+        gets its own hazard ratio, so hazards must otherwise be proportional. A failure at a cut is
+        in the period before it. A parametric baseline also gets a step at each cut.
     ties : {"auto", "efron", "breslow"}, default "auto"
         The rule for tied failures in the Cox model. ``"auto"`` is Efron's, with Breslow's curve,
         unless either would be biased by a quarter of a standard error. The exact marginal
@@ -163,8 +174,10 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
         the time ratio. ``pvalue`` tests each coefficient against 0. With few failures the intervals
         are resampled, so the table is computed when first read.
     coef_ : Series
-        By covariate. A positive coefficient shortens life, except in the generalised gamma and
-        the mixture, where it is a log time ratio. That of a group with no failure is infinite.
+        By covariate. A positive coefficient shortens life, unless it is a log time ratio: in the
+        generalised gamma, in the mixture, and where other parameters vary. Those parameters'
+        coefficients have labels such as ``"shape: arm"``. That of a group with no failure is
+        infinite.
     shape_, scale_ : float
         Not for the Cox model. ``scale_`` is for covariates at 0. Other models have their own
         parameters likewise, such as ``rate_``, ``threshold_`` or ``cured_``. A spline also has
@@ -189,6 +202,8 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
     _: KW_ONLY
     formula: str | None = None
     strata: Any = None
+    ancillary: Any = None
+    periods: Any = None
     ties: str = "auto"
     resolution: Any = "auto"
     rounding: str = "auto"
@@ -230,10 +245,32 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
         return table.assign(pvalue=pd.Series(pvalues, dtype=np.float64))
 
     @entry_point
+    def term_tests(self) -> pd.DataFrame:
+        """Test each term against no effect: a row for each, with ``chisq``, ``df`` and ``pvalue``.
+
+        ``chisq`` is the likelihood ratio, between models that lack any products of the term. With
+        few failures, a parametric model's p-value is resampled. With clusters or sampling weights
+        the test is Wald's, with the robust covariance. A term with periods has a second row, for
+        whether its effect differs between them. The p-values are not adjusted.
+
+        Examples
+        --------
+        >>> from exptests import datasets
+        >>> model = LifetimeModel("cox").fit(datasets.load_ph_weibull(), "time")
+        >>> list(model.term_tests().columns)
+        ['chisq', 'df', 'pvalue']
+        """
+        fit = fit_of(self)
+        if not (terms := fit.terms()):
+            raise ValueError("The model has no covariates, and so no term to test.")
+        return term_tests(fit.model, terms, fit.seed)
+
+    @entry_point
     def predict(self, X: Any) -> Array:
         """A risk score for each row, as in scikit-survival: the higher, the sooner it fails.
 
-        It is the linear predictor, so it ranks only the units of one stratum. For an age, see
+        It is the linear predictor, so it ranks only the units of one Cox stratum. Where curves can
+        cross, it is the log cumulative hazard at the failures' median age. For an age, see
         `quantile`.
         """
         predictions = predictions_of(self)
@@ -362,13 +399,16 @@ def fit_lifetime_model(
         ties=model.ties,
         table="None" if X is None else table_code,
         sensitivity=sensitivity,
+        ancillary=deepcopy(model.ancillary),
+        periods=deepcopy(model.periods),
+        random_state=model.random_state,
     )
     inputs, fitted = call.fit()
     new_rows, seed = inputs.new_rows(X), Seed.read(model.random_state)
     fit = LabelledFit(
         model=fitted,
         seed=seed,
-        terms=inputs.design.terms,
+        terms=inputs.columns.terms,
         rows=slice(None),
         index=arguments.index,
         call=call.simplified(inputs.record),

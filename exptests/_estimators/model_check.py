@@ -7,19 +7,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from exptests._checks.model.added_terms import (
-    COMMON_SHAPE,
-    DISTRIBUTION,
-    FORM,
-    INTERACTION,
-    LINK,
-    PROPORTIONAL,
-)
+from exptests._checks.model.added_terms import DISTRIBUTION
 from exptests._checks.model.curves import ClusteredLifetimes, Curves
 from exptests._checks.model.fit_call import LabelledFit
+from exptests._checks.model.observed_checks import applicable_checks
 from exptests._checks.model.plots import plot_findings
 from exptests._checks.model.residuals import RowResiduals
 from exptests._checks.model.verdict import run_model_checks
+from exptests._design.matrix import as_labels
 from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._estimators.lifetime_model import LifetimeModel
 from exptests._estimators.model_estimator import ModelEstimator
@@ -57,7 +52,7 @@ class ModelCheck(PredictionMethods, ModelEstimator):
         As in `LifetimeModel`. The checks of a Cox model do not depend on ``ties``.
     checks : str or list of str, optional
         Any of ``"distribution"`` (not for the Cox model), ``"proportional-hazards"`` (where
-        covariates only rescale time, ``"common-shape"``), ``"form"``, ``"link"`` and
+        hazards are not proportional, ``"common-shape"``), ``"form"``, ``"link"`` and
         ``"interaction"``. By default, all that apply.
     test : GoFTest or GoFSuite, optional
         The distribution check's test of the residuals. `HazardShapeTest` by default.
@@ -85,7 +80,9 @@ class ModelCheck(PredictionMethods, ModelEstimator):
     >>> result = ModelCheck(model="cox", random_state=0).fit(frame, "time").result_
     >>> print(result.findings[0])  # doctest: +ELLIPSIS
     dose is not linear: try its logarithm. Its effect levels off at high values. ...
-        ModelCheck("cox", formula="np.log(dose) + age").fit(df, "time")
+        ModelCheck("cox", formula="np.log(dose) + age", random_state=0).fit(df, "time")
+    >>> ModelCheck(result.findings[0].remedy).fit(frame, "time").result_.reject()
+    False
     """
 
     model: str | LifetimeModel = "weibull"
@@ -152,12 +149,10 @@ class ModelCheck(PredictionMethods, ModelEstimator):
 
     def _categories(self) -> list[str]:
         """Return the checks to run. Refuse any that do not apply, and a test with no use."""
-        model = read_model_name(self._unfitted_model().distribution)
+        unfitted = self._unfitted_model()
+        model = read_model_name(unfitted.distribution)
         is_cox = model == COX
-        is_proportional = is_cox or DISTRIBUTIONS[model].proportional_hazards
-        choices = [PROPORTIONAL if is_proportional else COMMON_SHAPE, FORM, LINK, INTERACTION]
-        if not is_cox:
-            choices.append(DISTRIBUTION)
+        choices = applicable_checks(is_cox, is_cox or _keeps_hazards_proportional(unfitted))
         given = choices if self.checks is None else self.checks
         categories = check_selection(given, choices, f"model={model!r}")
         if self.test is not None and DISTRIBUTION not in categories:
@@ -181,10 +176,10 @@ class ModelCheck(PredictionMethods, ModelEstimator):
                 "test needs independent units that count alike, and these data have clusters or "
                 "sampling weights: leave it at None, and a score test checks the distribution."
             )
-        terms = fit.terms()
         rows = np.arange(model.record.n_rows)[fit.rows]
         index = pd.RangeIndex(rows.size) if fit.index is None else fit.index
-        verdict = run_model_checks(fit, terms, self._categories(), self.method, test)
+        verdict = run_model_checks(fit, self._categories(), self.method, test, LifetimeModel)
+        terms = verdict.terms
         curves = Curves(fit.problem, verdict.model, terms, verdict.checks)
         return {
             "result_": verdict.result,
@@ -196,6 +191,13 @@ class ModelCheck(PredictionMethods, ModelEstimator):
             "_plot_data_": plot_data_of(fit.problem, Settings()),
             "_lifetimes_": None if model.clusters is None else ClusteredLifetimes(curves),
         }
+
+
+def _keeps_hazards_proportional(model: LifetimeModel) -> bool:
+    """Say whether a parametric model's covariates only multiply the hazard."""
+    distribution = DISTRIBUTIONS[read_model_name(model.distribution)]
+    has_own_shapes = bool(distribution.ancillary_names and as_labels(model.strata))
+    return distribution.proportional_hazards and not (model.ancillary or has_own_shapes)
 
 
 def _rejection_warning(result: ModelCheckResult) -> Messages:

@@ -25,7 +25,7 @@ from exptests._distributions.registry import (
 from exptests._estimators.lifetime_model import LifetimeModel, is_default
 from exptests._estimators.model_check import ModelCheck
 from exptests._estimators.model_estimator import ChecksModels
-from exptests._estimators.predicting import PredictionMethods, Tabulate, predictions_of
+from exptests._estimators.predicting import PredictionMethods, Question, Tabulate, predictions_of
 from exptests._exceptions import FitError
 from exptests._messages import as_warnings, each_warning_once, emit
 from exptests._models.fitted_model import (
@@ -118,15 +118,18 @@ class ModelComparison(PredictionMethods, ChecksModels):
         """Draw each model's probability plot, in the order of the table."""
         return plot_comparison(self)
 
-    def _predict(self, tabulate: Tabulate, X: Any) -> pd.DataFrame:
+    def _predict(self, tabulate: Tabulate, question: Question) -> pd.DataFrame:
         check_is_fitted(self)
         any_has_covariates = not all(check.coef_.empty for check in self.checks_.values())
         tables = {}
         with each_warning_once():
             for label, check in self.checks_.items():
-                # Beside models with covariates, one without them has one prediction for all units.
-                ignores_X = any_has_covariates and check.coef_.empty
-                tables[label] = tabulate(predictions_of(check), None if ignores_X else X)
+                # Beside models with covariates, one without them has one prediction for all units,
+                # and so no contrast.
+                if not (any_has_covariates and check.coef_.empty):
+                    tables[label] = tabulate(predictions_of(check), question)
+                elif question.versus is None:
+                    tables[label] = tabulate(predictions_of(check), replace(question, X=None))
         attrs = [table.attrs for table in tables.values()]
         methods = {method for of_model in attrs for method in of_model["method"].split(", ")}
         joined = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)

@@ -84,6 +84,11 @@ class ModelEstimator(ChecksModels):
     def _unfitted_model(self) -> LifetimeModel:
         """Return a new model with the parameters of ``model``, and those that are given here."""
         given = self.model
+        if given is None:
+            raise ValueError(
+                "model is None, as is the remedy of a finding that has none: print that finding, "
+                "which says why; or name a model, such as 'weibull'."
+            )
         if not isinstance(given, LifetimeModel):
             read_model_name(given, "model")
             given = LifetimeModel(given)
@@ -170,8 +175,9 @@ class ModelEstimator(ChecksModels):
     def _from_other_package(cls, fitter: Any, df: Any, y: Any, **parameters: Any) -> Self:
         """Read another package's model and its data, fit the same model here, and check that."""
         data = read_fitted(fitter, df, y)
+        ancillary = data.ancillary
         self = cls(
-            model=data.model,
+            model=LifetimeModel(data.model, ancillary=ancillary) if ancillary else data.model,
             formula=data.formula,
             strata=data.strata_labels,
             ties=data.ties,
@@ -180,7 +186,8 @@ class ModelEstimator(ChecksModels):
         test, settings = self._configured_test()
         recording = Recording.of(settings)
         fitted = refit(data, df, recording, _tie_sensitivity(test))
-        call, seed = equivalent_call(data, df, recording), Seed.read(settings.random_state)
+        call = replace(equivalent_call(data, df, recording), random_state=settings.random_state)
+        seed = Seed.read(settings.random_state)
         fit = LabelledFit(
             model=fitted,
             seed=seed,
@@ -217,7 +224,8 @@ class ModelEstimator(ChecksModels):
             arguments = read_arguments(fit.call.X, fit.call.outcome)
             return self._fit(replace(arguments, index=fit.index))
         if settings.random_state is not None:
-            fit = replace(fit, seed=Seed.read(settings.random_state))
+            call = replace(fit.call, random_state=settings.random_state)
+            fit = replace(fit, seed=Seed.read(settings.random_state), call=call)
         return self._check_and_record(test, model, fit)
 
     def _check_and_record(self, test: Procedure, model: LifetimeModel, fit: LabelledFit) -> Self:

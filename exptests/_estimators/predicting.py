@@ -6,7 +6,7 @@ labels the result.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from exptests._checks.model.fit_call import LabelledFit
 from exptests._data.columns import is_table, read_frame
 from exptests._design.covariate_guards import TimeColumns
 from exptests._design.new_rows import NewUnits
+from exptests._intervals.contrasts import DIFFERENCE, RATIO
+from exptests._intervals.predictor import Comparison
 from exptests._intervals.quantities import (
     Confidence,
     LifeQuantity,
@@ -32,8 +34,12 @@ from exptests._intervals.quantities import (
 )
 from exptests._messages import Messages, emit
 from exptests._models.model_data import has_changing_covariates
+from exptests._parameter_checks import check_choice
 from exptests._types import Array
 from exptests._work.host import cached_property, entry_point
+
+# The names of an answer's own columns. A covariate of such a name gains an underscore.
+_OWN_COLUMNS = "model", "row", "given", "failed", "time", "estimate", "lower", "upper", "pvalue"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,7 @@ class _Subjects:
     Attributes
     ----------
     labels : the user's labels of their rows; None if the model has no covariates.
+    values : the user's own values of their covariates, with which the answers are labelled too.
     given : the age that each is known to have reached, shape (n_units,).
     last_age : the age up to which each one's covariates can hold. It is infinite unless some
         covariate is a function of time, such as a period of follow-up.
@@ -50,8 +57,23 @@ class _Subjects:
 
     units: NewUnits
     labels: pd.Index | None
+    values: pd.DataFrame
     given: Array
     last_age: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The arguments that ``quantile``, ``survival`` and ``mean_life`` share."""
+
+    X: Any
+    given: Any
+    confidence: Confidence
+    versus: Any
+    contrast: str
+
+    def __post_init__(self) -> None:
+        check_choice("contrast", self.contrast, (RATIO, DIFFERENCE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,39 +83,47 @@ class Predictions:
     fit: LabelledFit
     warnings: Messages = ()
 
-    def quantile(self, failed: Any, X: Any, given: Any, confidence: Confidence) -> pd.DataFrame:
-        shares, subjects = read_shares(failed), self._read_subjects(X, given)
-        table = self._table(Quantile, shares, subjects, confidence, given is not None)
-        # Nothing is known of a unit past the age at which its covariates would have to change.
-        last_age = subjects.last_age.repeat(shares.size)
-        table["estimate"] = table.estimate.mask(table.estimate > last_age)
-        table["lower"] = table.lower.clip(upper=last_age)
-        table["upper"] = table.upper.mask(table.upper > last_age, np.inf)
+    def quantile(self, failed: Any, question: Question) -> pd.DataFrame:
+        shares, subjects = read_shares(failed), self._read_subjects(question.X, question.given)
+        table = self._table(Quantile, shares, subjects, question, oldest=np.inf)
+        if question.versus is None:
+            # Nothing is known of a unit past the age at which its covariates would have to change.
+            last_age = subjects.last_age.repeat(shares.size)
+            table["estimate"] = table.estimate.mask(table.estimate > last_age)
+            table["lower"] = table.lower.clip(upper=last_age)
+            table["upper"] = table.upper.mask(table.upper > last_age, np.inf)
         return table
 
-    def survival(self, times: Any, X: Any, given: Any, confidence: Confidence) -> pd.DataFrame:
+    def survival(self, times: Any, question: Question) -> pd.DataFrame:
         ages = read_ages(times, "times", self.fit.model.record)
-        subjects = self._read_subjects(X, given, oldest=ages.max())
-        return self._table(Survival, ages, subjects, confidence, given is not None)
+        subjects = self._read_subjects(question.X, question.given, oldest=ages.max())
+        return self._table(Survival, ages, subjects, question, oldest=ages.max())
 
-    def mean_life(self, horizon: Any, X: Any, given: Any, confidence: Confidence) -> pd.DataFrame:
+    def mean_life(self, horizon: Any, question: Question) -> pd.DataFrame:
         age = np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record)
-        subjects = self._read_subjects(X, given, oldest=age)
+        subjects = self._read_subjects(question.X, question.given, oldest=age)
         if subjects.given.max() >= age:
             raise ValueError(
                 f"horizon={horizon!r} is not after the age in given, and both count from new: give "
                 "a later horizon."
             )
         quantity = MeanLife if horizon is None else RestrictedMeanLife
-        return self._table(quantity, np.full(1, age), subjects, confidence, given is not None)
+        return self._table(quantity, np.full(1, age), subjects, question, oldest=age)
 
     def risk_scores(self, X: Any) -> Array:
-        """Return each row's linear predictor, shape (n_rows,)."""
+        """Return a score that rises with each row's risk, shape (n_rows,)."""
         model = self.fit.model
         if not model.labels:
             return np.zeros(1 if X is None else len(read_frame(X)))
-        units = self.fit.new_rows.read(X, model.columns)[0]
-        return units.covariates @ model.coefficients(model.estimate.theta)
+        covariates = self.fit.new_rows.read(X, model.columns)[0].covariates
+        if model.roles.is_plain:
+            return np.asarray(covariates @ model.coefficients(model.estimate.theta))
+        # The curves may cross, so they are ranked at one age.
+        record = model.record
+        age = np.median(record.end.repeat(record.units_per_row * record.events))
+        return np.asarray(
+            np.log(model.cumulative_hazard(covariates, np.full(len(covariates), age)))
+        )
 
     def survival_curves(self, X: Any, times: Any, given: Any) -> pd.DataFrame:
         """Return the survival without bounds: a row for each time, and a column for each unit."""
@@ -124,30 +154,63 @@ class Predictions:
         ages = read_given(given, None if labels is None else labels.size, model.record)
         if labels is None:
             no_covariates = NewUnits.of(np.zeros((ages.size, 0)))
-            return _Subjects(no_covariates, None, ages, np.full(ages.size, np.inf))
-        last_age = self._time_columns.last_ages(new_rows.table(X)[0], ages, oldest)
-        return _Subjects(units, labels, ages, last_age)
+            for_life = np.full(ages.size, np.inf)
+            return _Subjects(no_covariates, None, pd.DataFrame(), ages, for_life)
+        frame = new_rows.table(X)[0]
+        last_age = self._time_columns.last_ages(frame, ages, oldest)
+        return _Subjects(units, labels, frame[new_rows.labels], ages, last_age)
+
+    def _read_versus(self, versus: Any, subjects: _Subjects, oldest: float) -> _Subjects:
+        """Read the unit with which each subject is compared. It has that one's other covariates."""
+        if subjects.labels is None:
+            raise ValueError(
+                "versus was given, but the model has no covariates, so all units are alike: fit it "
+                "with the column of the groups, as in formula='arm'."
+            )
+        changes, own = self.fit.new_rows.changes(versus, "versus"), subjects.values
+        if len(changes) not in (1, len(own)):
+            raise ValueError(
+                f"versus has {len(changes):,} rows, and X has {len(own):,}: give one unit to "
+                "compare them all with, or one for each."
+            )
+        changes = changes.iloc[np.resize(np.arange(len(changes)), len(own))].set_axis(own.index)
+        others = self._read_subjects(own.assign(**changes), subjects.given, oldest)
+        return replace(others, values=changes.add_prefix("versus_"))
 
     def _table(
         self,
         quantity: type[LifeQuantity],
         at: Array,
         subjects: _Subjects,
-        confidence: Confidence,
-        has_given: bool,
+        question: Question,
+        oldest: float,
     ) -> pd.DataFrame:
         """Return the estimates and bounds, with a row for each unit ``at`` each share or age."""
+        versus, values = None, subjects.values
+        if question.versus is not None:
+            others = self._read_versus(question.versus, subjects, oldest)
+            versus, values = (
+                Comparison(others.units, question.contrast),
+                pd.concat([values, others.values], axis=1),
+            )
         bounds = self.fit.predictor.life_intervals(
-            quantity, at, subjects.units, confidence, subjects.given
+            quantity, at, subjects.units, question.confidence, subjects.given, versus
         )
         emit(bounds.messages + self.warnings)
         table = pd.DataFrame(bounds.values, columns=["estimate", "lower", "upper"])
+        if bounds.pvalues is not None:
+            table["pvalue"] = bounds.pvalues
         table.insert(0, "failed" if quantity is Quantile else "time", np.resize(at, len(table)))
-        if has_given:
+        if question.given is not None:
             table.insert(0, "given", subjects.given.repeat(at.size))
         if subjects.labels is not None:
+            values = values.iloc[np.arange(len(values)).repeat(at.size)].set_axis(table.index)
+            values = values.rename(columns={label: f"{label}_" for label in _OWN_COLUMNS})
+            table = pd.concat([values, table], axis=1)
             table.insert(0, "row", subjects.labels.to_flat_index().repeat(at.size))
         table.attrs = {"method": ", ".join(bounds.methods), "unit": self.fit.model.record.unit}
+        if versus is not None:
+            table.attrs["contrast"] = versus.contrast
         return table
 
 
@@ -158,16 +221,16 @@ def predictions_of(estimator: BaseEstimator) -> Predictions:
     return predictions
 
 
-# From one fit's predictions and the user's ``X`` to a table of estimates and bounds.
-Tabulate = Callable[[Predictions, Any], pd.DataFrame]
+# From one fit's predictions and the user's question to a table of estimates and bounds.
+Tabulate = Callable[[Predictions, Question], pd.DataFrame]
 
 
 class PredictionMethods:
     """A mixin with the public methods ``quantile``, ``survival`` and ``mean_life``."""
 
-    def _predict(self, tabulate: Tabulate, X: Any) -> pd.DataFrame:
+    def _predict(self, tabulate: Tabulate, question: Question) -> pd.DataFrame:
         """Return the table of the estimator's one fit. An estimator of several overrides this."""
-        return tabulate(predictions_of(self), X)
+        return tabulate(predictions_of(self), question)
 
     @entry_point
     def quantile(
@@ -176,6 +239,8 @@ class PredictionMethods:
         X: Any = None,
         *,
         given: Any = None,
+        versus: Any = None,
+        contrast: str = "ratio",
         level: float = 0.95,
         bound: str = "two-sided",
         method: str = "auto",
@@ -196,6 +261,12 @@ class PredictionMethods:
         given : float, timedelta, or one for each row of X, optional
             An age that the unit is known to have reached. The share is then of the units that
             reach it. All other ages still count from new.
+        versus : DataFrame or dict, optional
+            A unit with which to compare those of ``X``, or one for each. It has their values of
+            any covariates that it leaves out. The table then holds the contrasts.
+        contrast : {"ratio", "difference"}, default "ratio"
+            The value for ``X`` over, or less, that for ``versus``. In an accelerated test, the
+            ratio is the acceleration factor.
         level : float, default 0.95
             The confidence level.
         bound : {"two-sided", "lower", "upper"}, default "two-sided"
@@ -211,7 +282,8 @@ class PredictionMethods:
         -------
         DataFrame
             It has the columns ``failed``, ``estimate``, ``lower`` and ``upper``, after ``row``,
-            the label in ``X``, and ``given``, if those are passed.
+            the label in ``X``, the unit's covariates, and ``given``, if those are passed. A
+            contrast also has ``pvalue``, the two-sided p-value of no difference.
             A bound that does not exist is 0 or infinite.
             Ages are in days if the times were timedeltas. ``attrs["method"]`` names the method.
 
@@ -224,8 +296,8 @@ class PredictionMethods:
            failed  estimate  lower  upper
         0     0.1      69.9   55.9    inf
         """
-        confidence = Confidence(level, bound, method)
-        return self._predict(lambda fit, X: fit.quantile(failed, X, given, confidence), X)
+        question = Question(X, given, Confidence(level, bound, method), versus, contrast)
+        return self._predict(lambda fit, asked: fit.quantile(failed, asked), question)
 
     @entry_point
     def survival(
@@ -234,6 +306,8 @@ class PredictionMethods:
         X: Any = None,
         *,
         given: Any = None,
+        versus: Any = None,
+        contrast: str = "difference",
         level: float = 0.95,
         bound: str = "two-sided",
         method: str = "auto",
@@ -246,16 +320,16 @@ class PredictionMethods:
         ----------
         times : float, timedelta, or a list of them
             The ages. If the model was fitted to timedeltas, numbers are days.
-        X, given, level, bound, method
-            As in `quantile`.
+        X, given, versus, contrast, level, bound, method
+            As in `quantile`, but a contrast is by default the difference.
 
         Returns
         -------
         DataFrame
             As from `quantile`, with ``time`` in place of ``failed``.
         """
-        confidence = Confidence(level, bound, method)
-        return self._predict(lambda fit, X: fit.survival(times, X, given, confidence), X)
+        question = Question(X, given, Confidence(level, bound, method), versus, contrast)
+        return self._predict(lambda fit, asked: fit.survival(times, asked), question)
 
     @entry_point
     def mean_life(
@@ -264,6 +338,8 @@ class PredictionMethods:
         *,
         horizon: Any = None,
         given: Any = None,
+        versus: Any = None,
+        contrast: str = "difference",
         level: float = 0.95,
         bound: str = "two-sided",
         method: str = "auto",
@@ -274,13 +350,13 @@ class PredictionMethods:
         ----------
         horizon : float or timedelta, optional
             With it, the restricted mean: the time lived up to that age. A Cox model needs one.
-        X, given, level, bound, method
-            As in `quantile`.
+        X, given, versus, contrast, level, bound, method
+            As in `quantile`, but a contrast is by default the difference.
 
         Returns
         -------
         DataFrame
             As from `survival`. Its ``time`` is the horizon, which is infinite if none is given.
         """
-        confidence = Confidence(level, bound, method)
-        return self._predict(lambda fit, X: fit.mean_life(horizon, X, given, confidence), X)
+        question = Question(X, given, Confidence(level, bound, method), versus, contrast)
+        return self._predict(lambda fit, asked: fit.mean_life(horizon, asked), question)

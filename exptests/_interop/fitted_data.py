@@ -18,6 +18,7 @@ import pandas as pd
 
 from exptests._data.columns import check_width, read_frame, width_without_labels
 from exptests._data.record import Record
+from exptests._design.column_roles import LOCATION, ColumnRoles
 from exptests._design.formulas import is_made_categorical, mentions
 from exptests._design.matrix import Term, single_column_terms
 from exptests._design.new_rows import NewRowsReader
@@ -26,7 +27,7 @@ from exptests._messages import Messages, as_notes, as_warnings, comma_separated
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
-from exptests._numerics.linear_algebra import whitener
+from exptests._numerics.linear_algebra import linearly_independent
 from exptests._recording.readings import AUTO
 from exptests._types import Array
 
@@ -75,6 +76,7 @@ class FittedData:
     ----------
     model : our name for the model, such as ``"weibull"`` or ``"cox"``.
     matrix : the covariates, shape (n_rows, n_coefficients), with no intercept.
+    roles : what its columns act on, if some act on ancillary parameters.
     record : the outcome of each row of the matrix.
     rows : the table's row that each row of the matrix came from. One that counts w units appears
         w times.
@@ -94,6 +96,7 @@ class FittedData:
     record: Record
     rows: Array
     new_rows: NewRowsReader
+    roles: ColumnRoles | None = None
     shortfall: Shortfall = no_shortfall
     terms: Callable[[pd.Index], list[Term]] = single_column_terms
     strata: Array | None = None
@@ -110,6 +113,21 @@ class FittedData:
         if self.model != COX:
             return AUTO
         return "efron" if self.efron else "breslow"
+
+    @property
+    def ancillary(self) -> dict[str, str] | None:
+        """The value of ``ancillary=`` that gives the same model."""
+        formulas = formulas_of(self.terms(self.matrix.columns))
+        return {name: text for name, text in formulas.items() if name != LOCATION} or None
+
+
+def formulas_of(terms: list[Term]) -> dict[str, str]:
+    """Write out the formula of the location, and of each other parameter that has terms."""
+    parameters = dict.fromkeys([LOCATION, *(term.parameter for term in terms)])
+    return {
+        name: " + ".join(":".join(term.factors) for term in terms if term.parameter == name) or "1"
+        for name in parameters
+    }
 
 
 def unsupported_error(feature: str, remedy: str) -> ValueError:
@@ -356,14 +374,16 @@ def without_penalty(data: FittedData, penalised: PenalisedFit) -> FittedData:
         notes.append(note)
     check_width(matrix.shape[1])
     # A penalty lets a full set of dummies be fitted. Without the last, the model is the same.
-    independent = _is_linearly_independent(matrix)
+    independent = linearly_independent(matrix.to_numpy(dtype=np.float64))
     if redundant := list(map(str, matrix.columns[~independent])):
         notes.append(
             "Left out, as constant or collinear with the other columns: "
             f"{comma_separated(redundant)}."
         )
     record = data.record.with_messages(as_notes(*notes))
-    return replace(data, matrix=matrix.loc[:, independent], record=record, shortfall=no_shortfall)
+    return replace(
+        data, matrix=matrix.loc[:, independent], roles=None, record=record, shortfall=no_shortfall
+    )
 
 
 def _select_lasso_columns(matrix: pd.DataFrame, coef: pd.Series) -> tuple[pd.DataFrame, str]:
@@ -381,11 +401,3 @@ def _select_lasso_columns(matrix: pd.DataFrame, coef: pd.Series) -> tuple[pd.Dat
     if dropped := list(map(str, matrix.columns[~kept])):
         note += f" That assumes that the rest have no effect: {comma_separated(dropped)}."
     return matrix.loc[:, kept], note
-
-
-def _is_linearly_independent(matrix: pd.DataFrame) -> pd.Series:
-    """Say of each column whether it is not a linear function of a constant and those before it."""
-    centred = (matrix - matrix.mean()).to_numpy(dtype=np.float64)
-    cross_products = centred.T @ centred
-    has_residual_variance = np.diag(whitener(cross_products, np.diag(cross_products))) > 0
-    return has_residual_variance & (matrix.max() > matrix.min())

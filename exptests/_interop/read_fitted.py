@@ -15,10 +15,12 @@ from exptests._base_estimator import OUTCOME_ARGUMENTS
 from exptests._checks.model.fit_call import FitCall
 from exptests._data.record import TieSensitivity
 from exptests._data.sample import take
+from exptests._design.column_roles import LOCATION
 from exptests._design.inputs import refuse_mistakes_in_fit
+from exptests._design.matrix import single_column_terms
 from exptests._design.outcome_guards import trend_in_order
 from exptests._exceptions import FitError
-from exptests._interop.fitted_data import FittedData, not_fitted_error, without_penalty
+from exptests._interop.fitted_data import FittedData, formulas_of, not_fitted_error, without_penalty
 from exptests._interop.phreg import read_phreg
 from exptests._interop.scikit_survival import last_step, read_scikit_survival
 from exptests._messages import as_warnings
@@ -83,7 +85,9 @@ def refit(
     refuse_mistakes_in_fit(df, data.matrix, record, data.strata_labels, data.formula, event_label)
     if data.matrix.shape[1] == 0:
         record = record.with_messages(trend_in_order(record))
-    fit = partial(fit_model, data.model, data.matrix, record, data.strata, data.ties)
+    fit = partial(
+        fit_model, data.model, data.matrix, record, data.strata, data.ties, roles=data.roles
+    )
     try:
         model = fit(recording, sensitivity)
     except FitError as error:
@@ -113,10 +117,10 @@ def equivalent_call(data: FittedData, df: Any, recording: Recording) -> FitCall:
     outcome: dict[str, Any] = dict.fromkeys(OUTCOME_ARGUMENTS)
     strata = tuple(data.strata_labels or ())
     if data.outcome_labels is not None:
-        terms = data.terms(data.matrix.columns)
-        formula = " + ".join(":".join(term.factors) for term in terms) or "1"
+        formula = formulas_of(data.terms(data.matrix.columns))[LOCATION]
         outcome |= data.outcome_labels
-        return FitCall(data.model, df, outcome, recording, formula, strata, data.ties)
+        call = FitCall(data.model, df, outcome, recording, formula, strata, data.ties)
+        return replace(call, ancillary=data.ancillary)
 
     # Rows that were repeated for their weights become single rows with counts again.
     _, first_copies, counts = np.unique(data.rows, return_index=True, return_counts=True)
@@ -138,4 +142,9 @@ def equivalent_call(data: FittedData, df: Any, recording: Recording) -> FitCall:
     if strata and data.strata is not None:
         X = X.assign(strata=data.strata[first_copies])
         comment += ", and strata"
-    return FitCall(data.model, X, outcome, recording, None, strata, data.ties, "X", (comment,))
+    call = FitCall(data.model, X, outcome, recording, None, strata, data.ties, "X", (comment,))
+    if data.roles is None or data.roles.is_plain:
+        return call
+    columns = zip(single_column_terms(X.columns), data.roles.parameters.tolist(), strict=True)
+    formulas = formulas_of([replace(term, parameter=name) for term, name in columns])
+    return replace(call, formula=formulas.pop(LOCATION), ancillary=formulas)

@@ -7,6 +7,7 @@ and a p-value is that of the reading nearest to the null value.
 import numpy as np
 from scipy import special
 
+from exptests._distributions.varying import OnLinkScales
 from exptests._intervals.profile import Profile, small_sample_corrections, wald_bounds
 from exptests._intervals.quantities import (
     BOOTSTRAP,
@@ -16,6 +17,7 @@ from exptests._intervals.quantities import (
     Estimands,
     Parameter,
     point_estimates,
+    repeated_estimate,
     standard_errors,
 )
 from exptests._intervals.resampled_bounds import (
@@ -27,7 +29,6 @@ from exptests._intervals.resampled_bounds import (
 )
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel
-from exptests._numerics.batches import dot
 from exptests._resampling import policy
 from exptests._resampling.simulation import batch_sizes
 from exptests._types import Array
@@ -65,12 +66,14 @@ def estimates_and_bounds(
     return values, methods
 
 
-def pvalues(readings: EstimandsByReading, null_values: Array, seed: Seed) -> Array:
+def pvalues(
+    readings: EstimandsByReading, null_values: Array, seed: Seed, method: str = "auto"
+) -> Array:
     """Return the two-sided p-value of each estimand's null value, under the nearest reading.
 
     Of readings that are equally near, the largest p-value counts.
     """
-    methods = _choose_methods(*readings[0], "auto")
+    methods = _choose_methods(*readings[0], method)
     differences = np.array([point_estimates(*reading) for reading in readings]) - null_values
     found = np.zeros(differences.shape)
     for reading, row in np.argwhere(_is_smallest(np.abs(differences))):
@@ -102,10 +105,9 @@ def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Ar
     if not isinstance(model, ParametricModel):
         return np.where(is_finite, WALD, LIKELIHOOD)
     n_parameters, quantity = model.estimate.theta.size, estimands.quantity
-    n_rows = replication_width(study_to_replicate(model)) + _FIT_OVERHEAD_IN_ROWS
-    work = np.full(len(estimands), n_parameters * n_rows)
+    work = np.full(len(estimands), _work_of_resampling(model))
     if isinstance(quantity, Parameter):
-        needs_resamples, wald_suffices = _rule_for_parameters(model, quantity)
+        needs_resamples, wald_suffices = _rule_for_parameters(model, quantity.of_covariate)
         # The coefficients are always asked for together.
         work[quantity.of_covariate] *= min(n_parameters, policy.MAX_RESAMPLED_BOUNDS)
     else:
@@ -117,10 +119,22 @@ def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Ar
     return np.select([by_bootstrap, by_wald], [BOOTSTRAP, WALD], LIKELIHOOD)
 
 
-def _rule_for_parameters(model: ParametricModel, parameters: Parameter) -> tuple[Array, Array]:
+def needs_resampled_test(model: ParametricModel) -> bool:
+    """Say whether the test of a term is resampled, as the interval of a shape would be."""
+    (needs_resamples,), _ = _rule_for_parameters(model, of_covariate=np.zeros(1, bool))
+    return bool(needs_resamples and _work_of_resampling(model) <= policy.MAX_WORK_TO_RESAMPLE)
+
+
+def _work_of_resampling(model: ParametricModel) -> int:
+    """Return the cost of one replication, as rows × parameters."""
+    n_rows = replication_width(study_to_replicate(model)) + _FIT_OVERHEAD_IN_ROWS
+    return int(model.estimate.theta.size * n_rows)
+
+
+def _rule_for_parameters(model: ParametricModel, of_covariate: Array) -> tuple[Array, Array]:
     """Mark the parameters that need resamples, and those for which Wald's interval is enough."""
     n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
-    of_distribution = ~parameters.of_covariate
+    of_distribution = ~of_covariate
     min_for_profile = max(
         policy.MIN_FAILURES_FOR_PARAMETER, policy.MIN_FAILURES_PER_PARAMETER * n_parameters
     )
@@ -137,16 +151,25 @@ def _rule_for_parameters(model: ParametricModel, parameters: Parameter) -> tuple
 def _rule_for_lives(model: ParametricModel, estimands: Estimands) -> tuple[Array, Array]:
     """Mark the life quantities that need resamples, and those for which Wald's bound is enough."""
     n_failures, n_parameters = model.record.n_failures, model.estimate.theta.size
-    linear = slice(estimands.n_linear)
-    covariance = model.estimate.inverse_information[linear, linear]
-    # The variance of a log hazard is about one over the number of failures that it rests on.
-    effective_failures = 1 / dot(estimands.design @ covariance, estimands.design)
-    rests_on_few = effective_failures < policy.MIN_FAILURES_OF_LIKE_UNITS
+    rests_on_few = _effective_failures(model, estimands) < policy.MIN_FAILURES_OF_LIKE_UNITS
     min_for_profile = max(
         policy.MIN_FAILURES_FOR_PROFILE, policy.MIN_FAILURES_PER_SQUARED_PARAMETER * n_parameters**2
     )
     needs_resamples = rests_on_few | (n_failures < min_for_profile)
     return needs_resamples, ~rests_on_few & (n_failures >= policy.EVENTS_AT_LIMIT)
+
+
+def _effective_failures(model: ParametricModel, estimands: Estimands) -> Array:
+    """Return the failures on which each unit's hazard rests; of two units, the fewer.
+
+    The variance of a log hazard is about one over that number.
+    """
+    variances = estimands.input_variances(model.estimate.inverse_information)
+    of_predictors = estimands.hazard_at(variances).predictor
+    if isinstance(distribution := model.distribution, OnLinkScales):
+        ancillary = estimands.hazard(repeated_estimate(model, estimands)).ancillary
+        of_predictors = of_predictors * distribution.base_predictor_slope(*ancillary) ** 2
+    return np.asarray(1 / of_predictors.max(axis=1))
 
 
 def _one_sided_bounds(

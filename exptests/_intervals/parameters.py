@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._distributions.base import LifetimeDistribution
+from exptests._distributions.base import LOG, LOGIT, LifetimeDistribution
 from exptests._distributions.exponential import Exponential
 from exptests._intervals.confidence_bounds import EstimandsByReading, estimates_and_bounds, pvalues
 from exptests._intervals.quantities import (
@@ -96,6 +96,8 @@ def parameter_estimates(model: FittedModel, level: float, seed: Seed) -> Estimat
         meaning = distribution.meaning
         if model.labels:
             meaning = f"with all covariates at 0, {meaning}"
+        if model.roles.of_ancillary.any():
+            meaning += f". {_meaning_of_coefficients(model, distribution)}"
     return Estimates(
         estimates_table(_parameter_names(model), [estimates, errors, lower, upper, *ratios.T]),
         meaning,
@@ -109,6 +111,21 @@ def parameter_estimates(model: FittedModel, level: float, seed: Seed) -> Estimat
         reciprocals={} if distribution is None else distribution.reciprocals,
         covariate_ranges=tuple(_covariate_ranges(model).tolist()),
         level=level,
+    )
+
+
+def _meaning_of_coefficients(model: FittedModel, distribution: LifetimeDistribution) -> str:
+    """Say on what scale the coefficients act, where the other parameters have covariates too."""
+
+    def on_link_scale(name: str) -> str:
+        forms = {LOG: "log({})", LOGIT: "logit({})"}
+        return forms.get(distribution.parameters[name], "{}").format(name)
+
+    names = dict.fromkeys(model.roles.parameters[model.roles.of_ancillary].tolist())
+    of_others = " or ".join(map(on_link_scale, names))
+    return (
+        f"A coefficient is the change in {on_link_scale(distribution.location)}, or after a "
+        f"parameter's name that in {of_others}"
     )
 
 
@@ -176,20 +193,24 @@ def _estimands(model: FittedModel, code: int) -> Estimands:
     """
     # A Cox model's coefficients are log hazard ratios, as the exponential model's are.
     distribution: LifetimeDistribution = Exponential()
-    design = np.diag(np.ptp(model.x, axis=0))
-    codes = np.full(len(design), code)
+    in_own_units = model.roles.sums_of_steps * _covariate_ranges(model)[:, None]
+    design, codes, acts_on = in_own_units / model.spread, np.full(len(in_own_units), code), None
     if isinstance(model, ParametricModel):
-        distribution, covariates = model.distribution, model.likelihood.covariates
+        distribution, likelihood = model.distribution, model.likelihood
+        covariates = likelihood.covariates
         if code == FIRST_OF_DISTRIBUTION:
-            codes = code + np.arange(len(distribution.parameters))
+            codes, acts_on = code + np.arange(len(distribution.parameters)), likelihood.acts_on
             at_zero = np.append(1.0, -covariates.mean / covariates.spread)
             design = np.tile(at_zero, (codes.size, 1))
         else:
-            standardised_ranges = _covariate_ranges(model) / covariates.spread
-            design = np.pad(np.diag(standardised_ranges), [(0, 0), (1, 0)])
+            design = in_own_units / covariates.spread
+            if likelihood.acts_on is not None:
+                # Whatever it acts on, a coefficient is read off the predictor.
+                design *= likelihood.reporting_factors() / distribution.coefficient_factor()
+            design = np.pad(design, [(0, 0), (1, 0)])
     shape = codes.size, 1
     parameters = Parameter(codes[:, None], origin=np.zeros(shape), scale=np.ones(shape))
-    return Estimands(parameters, distribution, design)
+    return Estimands(parameters, distribution, design, acts_on)
 
 
 def _standardised_estimands(model: FittedModel, code: int) -> tuple[EstimandsByReading, Parameter]:
@@ -274,7 +295,9 @@ def _log_ratios(
     if model.accelerated_time and not has_changing_covariates(model.record, model.matrix):
         assert distribution is not None
         if distribution.log_time_ratio == "coefficient":
-            log_ratios[TIME_RATIO] = coefficients
+            log_ratios[TIME_RATIO] = np.where(
+                model.roles.of_ancillary[:, None], np.nan, coefficients
+            )
         elif distribution.log_time_ratio == "-coefficient":
             log_ratios[TIME_RATIO] = -coefficients[:, [0, 2, 1]]
         else:
@@ -284,7 +307,7 @@ def _log_ratios(
 
 def _why_no_intervals(model: FittedModel) -> str | None:
     """Return the reason, if no interval of the distribution's parameters would hold its level."""
-    if not isinstance(model, ParametricModel) or model.distribution.regular:
+    if not isinstance(model, ParametricModel) or model.distribution.extra is None:
         return None
     return model.distribution.why_no_intervals(model.gain_over_simpler)
 

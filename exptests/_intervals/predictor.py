@@ -4,10 +4,13 @@
 bounded here, with a warning wherever the bounds may not hold or the estimate extrapolates.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from exptests._design.new_rows import NewUnits
-from exptests._intervals.confidence_bounds import EstimandsByReading, estimates_and_bounds
+from exptests._intervals.confidence_bounds import EstimandsByReading, estimates_and_bounds, pvalues
+from exptests._intervals.contrasts import RATIO, Contrast, cox_contrasts
 from exptests._intervals.cox_curves import cox_intervals, cox_survival_curves
 from exptests._intervals.parameters import Estimates, coefficient_pvalues, parameter_estimates
 from exptests._intervals.quantities import (
@@ -38,6 +41,16 @@ _MIN_FAILURES_FOR_EXTENDED_MODEL = 50
 _MAX_EXTRAPOLATION_FACTOR = 2.0
 # An estimate warns if a larger share of its cumulative hazard lies before the first entry.
 _MAX_SHARE_BEFORE_ENTRY = 0.1
+
+
+class Comparison(NamedTuple):
+    """The unit with which each is compared, and whether by their ratio or their difference."""
+
+    units: NewUnits
+    contrast: str
+
+    def select(self, rows: Array) -> "Comparison":
+        return self._replace(units=self.units.select(rows))
 
 
 class Predictor:
@@ -80,32 +93,51 @@ class Predictor:
         units: NewUnits,
         confidence: Confidence,
         given: Array | float = 0.0,
+        versus: Comparison | None = None,
     ) -> Intervals:
         """Return a life quantity with its bounds, for each unit in turn at each value of ``at``.
 
         ``given`` has the age that each unit has reached. The result has n_units × at.size rows, and
-        those that are alike are computed once.
+        those that are alike are computed once. With ``versus``, each row is a contrast.
         """
         n_units = units.strata.size
         self._check_can_predict(at.size * n_units)
         unit, at = np.repeat(np.arange(n_units), at.size), np.tile(at, n_units)
-        given = np.broadcast_to(given, n_units)[unit]
-        distinct, group = group_rows(at, given, units.strata[unit], *units.covariates[unit].T)
-        # Survival to an age that the unit has reached is 1, whatever the model.
-        values, needed = np.ones((unit.size, 3)), distinct
+        given, units = np.broadcast_to(given, n_units)[unit], units.select(unit)
+        keys, is_known = [at, given, units.strata, *units.covariates.T], np.zeros(unit.size, bool)
         if quantity_type is Survival:
-            needed = distinct[at[distinct] > given[distinct]]
+            # Survival to an age that the unit has reached is 1, whatever the model.
+            is_known = at <= given
+        values, of_contrasts = np.ones((unit.size, 3)), np.ones(unit.size)
+        if versus is not None:
+            versus = versus.select(unit)
+            keys += [versus.units.strata, *versus.units.covariates.T]
+            # So is a unit's ratio to itself, and their difference is 0.
+            is_alike = (units.covariates == versus.units.covariates).all(axis=1)
+            is_known |= is_alike & (units.strata == versus.units.strata)
+            values *= versus.contrast == RATIO
+        distinct, group = group_rows(*keys)
+        needed = distinct[~is_known[distinct]]
         # New units take a quicker path, so they have a batch of their own.
         batches = []
         for rows in (needed[given[needed] == 0], needed[given[needed] > 0]):
-            if rows.size:
-                quantity = quantity_type(at[rows, None], given[rows, None])
-                selected = NewUnits(units.covariates[unit[rows]], units.strata[unit[rows]])
-                batches.append(self._intervals(quantity, selected, confidence))
-                values[rows] = batches[-1].values
+            if not rows.size:
+                continue
+            quantity = quantity_type(at[rows, None], given[rows, None])
+            if versus is None:
+                batch = self._intervals(quantity, units.select(rows), confidence)
+            else:
+                batch = self._contrasts(
+                    quantity, units.select(rows), versus.select(rows), confidence
+                )
+                of_contrasts[rows] = batch.pvalues
+            values[rows] = batch.values
+            batches.append(batch)
         methods = sorted({method for batch in batches for method in batch.methods})
         messages = dict.fromkeys(message for batch in batches for message in batch.messages)
-        return Intervals(values[distinct[group]], tuple(methods), tuple(messages))
+        rows = distinct[group]
+        found = None if versus is None else of_contrasts[rows]
+        return Intervals(values[rows], tuple(methods), tuple(messages), found)
 
     def survival_curves(self, ages: Array, units: NewUnits, given: Array) -> Array:
         """Return each unit's survival from its ``given`` age, shape (n_ages, n_units).
@@ -127,6 +159,28 @@ class Predictor:
             return cox_intervals(self.model, quantity, units, confidence)
         assert isinstance(self.model, ParametricModel)
         return _parametric_intervals(self.model, quantity, units.covariates, confidence, self.seed)
+
+    def _contrasts(
+        self, life: LifeQuantity, units: NewUnits, versus: Comparison, confidence: Confidence
+    ) -> Intervals:
+        model, contrast = self.model, Contrast.between(life, versus.contrast)
+        if isinstance(model, CoxModel):
+            return cox_contrasts(model, contrast, units, versus.units, confidence)
+        assert isinstance(model, ParametricModel)
+        pair = units.covariates, versus.units.covariates
+        contrast = contrast.in_units_of(model, *pair)
+        readings: EstimandsByReading = [
+            (reading, Estimands.of_units(contrast, reading, *pair)) for reading in model.readings
+        ]
+        values, methods = estimates_and_bounds(readings, confidence, self.seed)
+        found = pvalues(readings, np.zeros(len(values)), self.seed, confidence.method)
+        messages = _coverage_warnings(model) + _boundary_warnings(model, methods)
+        for covariates, column in zip(pair, (2, 1), strict=True):
+            own = Estimands.of_units(life, model, covariates)
+            if np.isinf(life.at).any() and _some_may_never_fail(model, own, confidence.critical):
+                values[:, column], found = (np.inf if column == 2 else -np.inf), found * np.nan
+            messages += _extrapolation_warnings(model, life, own)
+        return Intervals(contrast.reported(values), _names(methods), messages, found)
 
     def _check_can_predict(self, n_estimates: int) -> None:
         if n_estimates > MAX_OBSERVATIONS:
@@ -170,7 +224,11 @@ def _parametric_intervals(
         messages += _coverage_warnings(model)
     messages += _extrapolation_warnings(model, quantity, estimands)
     messages += _boundary_warnings(model, methods)
-    return Intervals(values, tuple(map(str, np.unique(methods))), messages)
+    return Intervals(values, _names(methods), messages)
+
+
+def _names(methods: Array) -> tuple[str, ...]:
+    return tuple(map(str, np.unique(methods)))
 
 
 def _some_may_never_fail(model: ParametricModel, estimands: Estimands, critical: float) -> bool:
@@ -190,7 +248,7 @@ def _some_may_never_fail(model: ParametricModel, estimands: Estimands, critical:
 def _coverage_warnings(model: ParametricModel) -> Messages:
     """Warn where even resampled bounds may not hold their level."""
     distribution, n_failures = model.distribution, model.record.n_failures
-    if not distribution.regular:
+    if distribution.extra is not None:
         ancillary = model.estimate.theta[1 + model.columns.size :]
         text = distribution.bounds_warning(n_failures, model.gain_over_simpler, *ancillary)
         if text is not None:

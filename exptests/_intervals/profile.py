@@ -16,8 +16,9 @@ r(ψ) = z, and an upper bound solves r(ψ) = -z, where z is a normal quantile or
 
 **Holding the estimand at ψ.** The working parameters are θ = (α, β, γ): an intercept, the
 coefficients, and ancillary parameters such as a shape. The estimand depends on them only through γ
-and one linear predictor, η = α + x·β. The constraint g(θ) = ψ is written as an equation
-c(θ; ψ) = 0, and `constrained_fits` meets it in one of two ways.
+and one linear predictor, η = α + x·β, or through those of two units. If γ has covariates, some of β
+act on it instead. The constraint g(θ) = ψ is written as an equation c(θ; ψ) = 0, and
+`constrained_fits` meets it in one of two ways.
 
 - By elimination, if the intercept alone can give the estimand any value. Then c = η - η*(ψ, γ),
   where η* is the linear predictor at which the estimand is ψ. So α = η*(ψ, γ) - x·β, and ℓ is
@@ -71,8 +72,6 @@ _MAX_ROOT_ERROR = 0.05
 _MAX_STEP_SCALE = 1.0
 # What stands in for the standard error of a parameter at a limit of its range, which has none.
 _STEP_SCALE_AT_LIMIT = 0.02
-# Maximum number of other local maxima of the likelihood from which a constrained fit also starts.
-_MAX_OTHER_MAXIMA = 5
 
 # In the method of multipliers, the first penalty's curvature as a multiple of the likelihood's, and
 # the factor by which the penalty grows in each round.
@@ -116,8 +115,6 @@ def _fit_by_elimination(
         score        U_λ + U_α s,
         information  I_λλ + I_λα s' + s I_αλ + I_αα s s' - U_α ∂²α/∂λ∂λ'.
     """
-    # The place of γ within λ. α is linear in β, so only this block of its Hessian is not 0.
-    ancillary = slice(estimands.n_linear - 1, None)
 
     def with_intercept(nuisance: Array, rows: Array) -> tuple[Array, Array, Array]:
         """Return the θ that meets the constraint, with ∂α/∂λ and ∂²α/∂γ∂γ'."""
@@ -137,7 +134,9 @@ def _fit_by_elimination(
         cross = information[:, 1:, 0] + information[:, :1, 0] * slopes / 2
         cross = cross[:, :, None] * slopes[:, None]
         information = information[:, 1:, 1:] + cross + cross.swapaxes(1, 2)
-        information[:, ancillary, ancillary] -= score[:, :1, None] * intercept_hessian
+        # α depends non-linearly only on the unit's γ, which is linear in λ.
+        of_gamma = estimands.loadings[rows, 1:, 1:]
+        information -= of_gamma.swapaxes(1, 2) @ (score[:, :1, None] * intercept_hessian) @ of_gamma
         return log_likelihood, score[:, 1:] + score[:, :1] * slopes, information
 
     all_rows, nuisance = np.arange(len(estimands)), starts[:, 1:]
@@ -160,7 +159,7 @@ def _fit_by_multipliers(
     Each round maximises the augmented Lagrangian ℓ - μ c - ρ c² / 2 over all of θ. It then adds ρ c
     to the multiplier μ, and raises the penalty ρ.
     """
-    limits = limits or Limits(np.full(starts.shape, -np.inf), np.full(starts.shape, np.inf))
+    limits = limits or Limits.none(starts.shape)
     theta, rows = limits.clip(starts), np.arange(len(starts))
     gradient = estimands.discrepancy(values, theta)[1]
     diagonals = np.diagonal(objective(theta, rows)[2], axis1=1, axis2=2)
@@ -241,8 +240,7 @@ class Profile:
         self.estimands, self._eliminates_intercept = estimands, estimands.solvable_for_intercept
         self._likelihood: Callable[[Array], tuple[Array, Array, Array]]
         self._limits: Limits | None = None
-        # Away from the estimate, the profile may pass over to another local maximum.
-        self._other_maxima = np.empty((0, model.estimate.theta.size))
+        self._further_starts = np.empty((0, model.estimate.theta.size))
         if isinstance(model, CoxModel):
             self._likelihood = model.objective
         else:
@@ -252,8 +250,7 @@ class Profile:
             self._likelihood = fit.at_estimate.objective_of_one(batch)
             search = fit.at_estimate.search(batch)
             self._limits = search.limits
-            if not model.distribution.regular:
-                self._other_maxima = search.rivals()[:_MAX_OTHER_MAXIMA]
+            self._further_starts = search.further_starts(afresh=bool(model.estimate.unbounded))
 
         self.estimates = point_estimates(model, estimands)
         self.theta, self.roots = repeated_estimate(model, estimands), np.zeros(len(estimands))
@@ -321,8 +318,8 @@ class Profile:
         return np.where(converged, roots, np.nan)
 
     def _best_fits(self, values: Array, rows: Array) -> ConstrainedFits:
-        """Fit from the last point and from each other local maximum, and keep the highest."""
-        other_starts = np.repeat(self._other_maxima, rows.size, axis=0)
+        """Fit from the last point and from each further start, and keep the highest."""
+        other_starts = np.repeat(self._further_starts, rows.size, axis=0)
         starts = np.vstack([self._warm_starts(values, rows), other_starts])
         estimand_rows = np.resize(rows, len(starts))
         # All the fits are to the same data, and so have the same limits.
@@ -430,7 +427,7 @@ def small_sample_corrections(model: FittedModel, gradient: Array) -> tuple[Array
     if model.distribution is None:
         # The corrections take a column for the intercept, which a Cox model lacks.
         return model.few_clusters.corrections(np.pad(gradient, [(0, 0), (1, 0)]))
-    directions = np.nan_to_num(gradient[:, : 1 + model.columns.size])
+    directions = np.nan_to_num(gradient[:, : model.few_clusters.n_parameters])
     factors, df = (np.full(n_estimands, value) for value in model.few_clusters.overall)
     # A shape does not move with the linear predictor, and keeps the overall corrections.
     moves = directions.any(axis=1)

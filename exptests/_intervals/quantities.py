@@ -23,11 +23,13 @@ from exptests._distributions.base import Hazard, LifetimeDistribution
 from exptests._messages import Messages
 from exptests._models.fitted_model import FittedModel
 from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE
+from exptests._models.parametric.likelihood import parameter_designs
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import second_derivatives, solve_each
 from exptests._parameter_checks import check_choice, check_number
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The methods for a bound.
 WALD, LIKELIHOOD, BOOTSTRAP = "wald", "likelihood", "bootstrap"
@@ -37,6 +39,8 @@ COEFFICIENT, LOG_TIME_RATIO, FIRST_OF_DISTRIBUTION = range(3)
 _SIDES = {"two-sided": (1.0, -1.0), "lower": (1.0,), "upper": (-1.0,)}
 # The step in ψ of the forward difference for a constraint's derivative.
 _DIFFERENCE_STEP = 1e-6
+# A ψ that moves less than this, as a diverging parameter moves by 1, has reached its limit.
+_MAX_CHANGE_AT_LIMIT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,23 +243,36 @@ class Estimands:
     ----------
     design : the row that makes each estimand's linear predictor, shape (n_estimands, n_linear). A
         unit's row is 1, for the intercept, and then its standardised covariates.
+    acts_on : the working parameter that each covariate moves, if not always the predictor.
+    versus : for a contrast, the rows of the units with which those are compared.
     """
 
     quantity: Quantity
     distribution: LifetimeDistribution
     design: Array
+    acts_on: Array | None = None
+    versus: Array | None = None
 
     @classmethod
-    def of_units(cls, quantity: Quantity, model: ParametricModel, covariates: Array) -> Self:
-        """Pair each row of the quantity with the unit in that row of ``covariates``."""
-        x = model.likelihood.covariates.standardise(covariates)
-        return cls(quantity, model.distribution, np.column_stack([np.ones(len(x)), x]))
+    def of_units(
+        cls, quantity: Quantity, model: ParametricModel, units: Array, versus: Array | None = None
+    ) -> Self:
+        """Pair each row of the quantity with the covariates in that row of ``units``."""
+
+        def design(covariates: Array) -> Array:
+            x = model.likelihood.covariates.standardise(covariates)
+            return np.column_stack([np.ones(len(x)), x])
+
+        of_versus = None if versus is None else design(versus)
+        return cls(quantity, model.distribution, design(units), model.likelihood.acts_on, of_versus)
 
     def __len__(self) -> int:
         return len(self.design)
 
     def select(self, rows: Array) -> Self:
-        return replace(self, quantity=take(self.quantity, rows), design=self.design[rows])
+        versus = None if self.versus is None else self.versus[rows]
+        quantity = take(self.quantity, rows)
+        return replace(self, quantity=quantity, design=self.design[rows], versus=versus)
 
     @property
     def n_linear(self) -> int:
@@ -272,11 +289,39 @@ class Estimands:
         of_new_units = isinstance(self.quantity, LifeQuantity) and not self.quantity.given.any()
         return of_new_units and self.distribution.regular
 
+    @property
+    def _designs(self) -> list[Array]:
+        return [self.design] if self.versus is None else [self.design, self.versus]
+
+    @cached_property
+    def loadings(self) -> Array:
+        """The map from θ to each estimand's *inputs*, shape (n_estimands, n_inputs, n_theta).
+
+        The inputs are its unit's working parameters, followed by those of any second unit.
+        """
+        n_working, by_unit = len(self.distribution.parameters), []
+        for design in self._designs:
+            moved, factors = parameter_designs(design, self.acts_on, n_working)
+            by_unit.append(factors[:, None] * (moved == np.arange(n_working)[:, None]))
+        return np.hstack(by_unit)
+
+    def inputs(self, theta: Array) -> Array:
+        """Return each estimand's inputs under its row of ``theta``."""
+        return dot(self.loadings, theta[:, None])
+
+    def hazard_at(self, inputs: Array) -> Hazard:
+        """Return the hazard that has these rows of inputs, with a column for each unit."""
+        by_unit = inputs.reshape(len(inputs), len(self._designs), -1)
+        predictor, *ancillary = np.moveaxis(by_unit, -1, 0)
+        return Hazard(self.distribution, predictor, tuple(ancillary))
+
     def hazard(self, theta: Array) -> Hazard:
         """Return the hazard of each estimand's unit, under its row of ``theta``."""
-        predictor = dot(theta[:, : self.n_linear], self.design)
-        ancillary = tuple(theta[:, self.n_linear :].T[..., None])
-        return Hazard(self.distribution, predictor[:, None], ancillary)
+        return self.hazard_at(self.inputs(theta))
+
+    def input_variances(self, covariance: Array) -> Array:
+        """Return the variance of each input, given the covariance of θ."""
+        return dot(self.loadings @ covariance, self.loadings)
 
     def values(self, theta: Array) -> Array:
         """Return g(θ)."""
@@ -294,22 +339,16 @@ class Estimands:
 
     def discrepancy(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Return the constraint c = `Quantity.discrepancy`, with its gradient and Hessian in θ."""
-        # Each row has the linear predictor, and then the ancillary parameters.
-        working = np.hstack(self.hazard(theta).working)
 
         def discrepancy_at(points: Array) -> Array:
             rows = np.repeat(np.arange(len(self)), points.shape[1])
-            predictor, *ancillary = points.reshape(rows.size, -1).T[..., None]
-            hazard = Hazard(self.distribution, predictor, tuple(ancillary))
+            hazard = self.hazard_at(points.reshape(rows.size, -1))
             discrepancies = take(self.quantity, rows).discrepancy(values[rows, None], hazard)
             return discrepancies.reshape(len(self), -1)
 
-        discrepancy, gradient, hessian = second_derivatives(discrepancy_at, working)
-        # The chain rule: a coefficient acts through the predictor, in proportion to its covariate.
-        columns = np.r_[np.zeros(self.n_linear, np.intp), 1 : working.shape[1]]
-        factors = np.hstack([self.design, np.ones_like(working[:, 1:])])
-        hessian = hessian[:, columns[:, None], columns] * factors[:, None] * factors[..., None]
-        return discrepancy, gradient[:, columns] * factors, hessian
+        discrepancy, gradient, hessian = second_derivatives(discrepancy_at, self.inputs(theta))
+        transposed = self.loadings.swapaxes(1, 2)
+        return discrepancy, dot(transposed, gradient[:, None]), transposed @ hessian @ self.loadings
 
     def predictor_excess(self, values: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Return the constraint c = η - η*, its gradient in θ, and the Hessian of η*.
@@ -317,18 +356,20 @@ class Estimands:
         Here η is the linear predictor, and η* the one that would give the estimand its value. The
         Hessian is in the ancillary parameters, the only ones on which η* depends.
         """
-        predictor, quantity = self.hazard(theta).predictor, self.quantity
+        (predictor, ancillary), quantity = np.hsplit(self.inputs(theta), [1]), self.quantity
         assert isinstance(quantity, LifeQuantity)
 
         def required_at(points: Array) -> Array:
             rows = np.repeat(np.arange(len(self)), points.shape[1])
-            ancillary = tuple(points.reshape(rows.size, points.shape[2]).T[..., None])
-            hazard = Hazard(self.distribution, predictor[rows], ancillary)
+            moved = tuple(points.reshape(rows.size, points.shape[2]).T[..., None])
+            hazard = Hazard(self.distribution, predictor[rows], moved)
             required = take(quantity, rows).required_predictor(values[rows, None], hazard)
             return required.reshape(points.shape[:2])
 
-        required, gradient, hessian = second_derivatives(required_at, theta[:, self.n_linear :])
-        return predictor[:, 0] - required, np.hstack([self.design, -gradient]), hessian
+        required, gradient, hessian = second_derivatives(required_at, ancillary)
+        in_inputs = np.column_stack([np.ones(len(self)), -gradient])
+        gradient = dot(self.loadings.swapaxes(1, 2), in_inputs[:, None])
+        return predictor[:, 0] - required, gradient, hessian
 
 
 def repeated_estimate(model: FittedModel, estimands: Estimands) -> Array:
@@ -338,21 +379,22 @@ def repeated_estimate(model: FittedModel, estimands: Estimands) -> Array:
 
 def point_estimates(model: FittedModel, estimands: Estimands) -> Array:
     """Return each estimate of ψ. It is infinite if it moves with a coefficient that is infinite."""
-    hazard = estimands.hazard(repeated_estimate(model, estimands))
-    values = estimands.quantity.value(hazard)[:, 0]
+    inputs = estimands.inputs(repeated_estimate(model, estimands))
+    values = estimands.quantity.value(estimands.hazard_at(inputs))[:, 0]
     if not model.estimate.unbounded:
         return values
-    linear, design = slice(estimands.n_linear), estimands.design
     # The direction in which the coefficients diverge dominates their covariance.
-    direction = design @ model.estimate.inverse_information[linear, linear]
+    covariance, loadings = model.estimate.inverse_information, estimands.loadings
     # A unit that lies many ranges outside the data has a large variance in any case.
-    ranges_away = np.abs(design[:, -model.columns.size :] / np.ptp(model.x, axis=0)).max(axis=1)
-    diverges = dot(direction, design) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
-    # One more step of the linear predictor towards its limit shows which way ψ goes.
-    step = np.sign(direction @ model.estimate.theta[linear])
-    further = replace(hazard, predictor=hazard.predictor + step[:, None])
-    change = estimands.quantity.value(further)[:, 0] - values
-    return np.where(diverges & (change != 0) & np.isfinite(values), np.inf * change, values)
+    first_column = estimands.n_linear - model.columns.size
+    covariates = loadings[..., first_column : estimands.n_linear]
+    ranges_away = np.abs(covariates / np.ptp(model.x, axis=0)).max(axis=-1)
+    diverges = estimands.input_variances(covariance) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
+    # One more step of those inputs towards their limits shows whether ψ has a limit itself.
+    steps = np.sign(loadings @ covariance @ model.estimate.theta) * (diverges & (ranges_away > 0))
+    change = estimands.quantity.value(estimands.hazard_at(inputs + steps))[:, 0] - values
+    keeps_moving = np.abs(change) > _MAX_CHANGE_AT_LIMIT
+    return np.where(keeps_moving & np.isfinite(values), np.inf * change, values)
 
 
 def standard_errors(model: FittedModel, estimands: Estimands) -> tuple[Array, Array]:
@@ -416,11 +458,13 @@ class Intervals(NamedTuple):
     values : the estimate, the lower bound and the upper bound, shape (n_estimands, 3).
     methods : the distinct methods that gave the bounds.
     messages : the warnings to raise with them.
+    pvalues : for contrasts, the two-sided p-value of no difference.
     """
 
     values: Array
     methods: tuple[str, ...]
     messages: Messages
+    pvalues: Array | None = None
 
 
 def age_in_words(age: float, model: FittedModel) -> str:

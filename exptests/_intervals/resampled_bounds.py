@@ -16,15 +16,15 @@ import numpy as np
 from scipy import interpolate, special
 
 from exptests._data.sample import take
-from exptests._design.covariate_guards import min_failures_for_fit, rows_needing_a_failure
+from exptests._design.covariate_guards import min_failures_for_fit
 from exptests._distributions.base import Hazard
 from exptests._intervals.profile import Profile, constrained_fits, signed_roots
-from exptests._intervals.quantities import Estimands, Parameter, standard_errors
+from exptests._intervals.quantities import Estimands, LifeQuantity, Parameter, standard_errors
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._models.parametric.resamples import ObservedUnits, failed_rows, one_row_per_unit
-from exptests._numerics.batches import dot, sums_by_key
+from exptests._numerics.batches import farthest_points, sums_by_key
 from exptests._recording.grouped_data import (
     FailureIntervals,
     GroupedBatch,
@@ -73,7 +73,7 @@ def resampled_critical_values(
     if len(estimands) <= policy.MAX_RESAMPLED_BOUNDS:
         return _calibrate(model, estimands, side, tail, seed)
     directions = _whitened_gradients(model, estimands)
-    knots = _farthest_points(directions, policy.MAX_RESAMPLED_BOUNDS)
+    knots = farthest_points(directions, policy.MAX_RESAMPLED_BOUNDS, _MIN_KNOT_DISTANCE)[0]
     critical = _calibrate(model, estimands.select(knots), side, tail, seed)
     interpolator = interpolate.RBFInterpolator(directions[knots], critical, kernel="linear")
     return np.asarray(interpolator(directions))
@@ -126,18 +126,6 @@ def _whitened_gradients(model: ParametricModel, estimands: Estimands) -> Array:
     return np.asarray(np.nan_to_num(whitened / np.linalg.norm(whitened, axis=1, keepdims=True)))
 
 
-def _farthest_points(points: Array, max_points: int) -> Array:
-    """Choose rows that cover the points: the most central, then always the farthest from those."""
-    chosen: list[np.intp] = []
-    distances = np.full(len(points), np.inf)
-    row = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
-    while len(chosen) < max_points and distances[row] > _MIN_KNOT_DISTANCE:
-        chosen.append(row)
-        distances = np.minimum(distances, np.linalg.norm(points - points[row], axis=1))
-        row = distances.argmax()
-    return np.array(chosen)
-
-
 def resampled_pvalue(
     fit: GroupedFit, profile: Profile, row: int, side: float, size: int, seed: Seed
 ) -> float:
@@ -184,9 +172,9 @@ class _SignedRoots(Source[Array]):
         theta, _, max_log_likelihood = search.climb(constrained.theta, to_limit=True)
         drops = max_log_likelihood - constrained.log_likelihood
         roots = signed_roots(estimands.values(theta), values, drops)
-        # Too few failures for a fit speak for a long life, and say nothing of a parameter.
+        # Too few failures for a fit speak for a long life, and say nothing of anything else.
         too_few = ~np.isfinite(roots) & ~self.study.would_be_fitted(batch)
-        roots[too_few] = 0.0 if isinstance(estimands.quantity, Parameter) else _EXTREME_ROOT
+        roots[too_few] = _EXTREME_ROOT if isinstance(estimands.quantity, LifeQuantity) else 0.0
         undefined = ~np.isfinite(roots)
         return np.column_stack([np.where(undefined, 0.0, roots), undefined])
 
@@ -246,12 +234,8 @@ class Replications(ABC):
 
     def would_be_fitted(self, batch: GroupedBatch) -> Array:
         """Mark the replications that have the failures which `fit_model` asks of real data."""
-        x, failures = self.likelihood.covariates.x, batch.failed
-        has_enough = failures.counts.sum(axis=1) >= min_failures_for_fit(x.shape[1])
-        for column in x.T:
-            for in_group, _ in rows_needing_a_failure(column, self.units_per_pattern):
-                has_enough &= dot(failures.counts, in_group[failures.pattern]) > 0
-        return np.asarray(has_enough)
+        needed = min_failures_for_fit(self.likelihood.covariates.columns.size)
+        return np.asarray(batch.failed.counts.sum(axis=1) >= needed)
 
 
 def replications(fit: GroupedFit, theta: Array) -> Replications:

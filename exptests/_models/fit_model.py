@@ -7,10 +7,12 @@ row of the design for each unit. A parametric model of rounded or inspected time
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from exptests._data.follow_up import Pieces
 from exptests._data.read_record import check_exposure
 from exptests._data.record import Record, TieSensitivity
 from exptests._data.rounding_step import EXACT
@@ -23,6 +25,7 @@ from exptests._data.sample import (
     simplified,
     take,
 )
+from exptests._design.column_roles import ColumnRoles
 from exptests._design.covariate_guards import check_matrix
 from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._exceptions import FitError
@@ -73,18 +76,19 @@ def fit_model(
     ties: str = AUTO,
     recording: Recording = _NOTHING_DECLARED,
     sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE,
+    roles: ColumnRoles | None = None,
 ) -> FittedModel:
     """Fit the model of this name: a distribution's, or "cox".
 
     ``matrix`` and ``strata`` have a row for each row of the record. ``sensitivity`` says how far
     ties disturb the test that will read the residuals, and so whether rounding must be allowed for.
+    ``roles`` says what each column acts on: by default the location, for life. A parametric model
+    has its strata among the columns.
     """
-    name = read_model_name(name, "model")
+    name, roles = read_model_name(name, "model"), roles or ColumnRoles.plain(matrix.shape[1])
     check_choice("ties", ties, (AUTO, "efron", "breslow"))
     if ties == "breslow" and name != COX:
         raise ValueError(f"ties is for model='cox', and not {name!r}: leave it out.")
-    if strata is not None and name != COX:
-        raise ValueError(f"strata cannot be used with model={name!r}: use model='cox'.")
     if name == COX and record.upper is not None:
         raise FitError(
             "model='cox' cannot take intervals, which leave the order of the failures unknown: "
@@ -92,17 +96,19 @@ def fit_model(
             "which each was found failed as times, with events."
         )
     stand_in, rows = record.expanded_to_units()
-    check_matrix(matrix.iloc[rows], stand_in)
+    check_matrix(matrix.iloc[rows], roles, stand_in)
+    _check_failures_in_each_period(record, roles.cuts)
     model: FittedModel
     if name == COX:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
-        model = _fit_cox(matrix, record, strata, ties, recording)
+        model = _fit_cox(matrix, roles, record, strata, ties, recording)
     else:
         distribution = DISTRIBUTIONS[name]
         if (extra := distribution.extra) is not None and extra.is_age:
             sensitivity = TieSensitivity.THRESHOLD
-        readings = recording.readings(record, sensitivity, distribution.memoryless)
-        model = _fit_parametric(name, matrix, readings)
+        is_memoryless = distribution.memoryless and not roles.cuts.size
+        readings = recording.readings(record, sensitivity, is_memoryless)
+        model = _fit_parametric(name, matrix, roles, readings)
         if not distribution.memoryless and has_changing_covariates(record, model.matrix):
             model = replace(model, messages=model.messages + as_notes(_CHANGING_COVARIATES_NOTE))
     cautions = unbounded_warnings(model) + identification_messages(model)
@@ -115,28 +121,50 @@ def unbounded_warnings(model: FittedModel) -> Messages:
         return ()
     more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
     return as_warnings(
-        f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a small "
+        f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a "
         "group has no events. They are reported as infinite, and for independent units that count "
         "alike they have a bound on one side."
     )
 
 
+def _check_failures_in_each_period(record: Record, cuts: Array) -> None:
+    """Refuse a period into which no failure can have fallen."""
+    failed_rows = record.events & (record.units_per_row > 0)
+    lower, upper = record.times[failed_rows], record.end[failed_rows]
+    for start, end in pairwise([-np.inf, *cuts, np.inf]):
+        if not ((upper > start) & (lower <= end)).any():
+            raise FitError(
+                f"periods leaves no failure between the ages of {max(start, 0):g} and {end:g}, so "
+                f"nothing can be estimated there. The failures run from {lower.min():g} to "
+                f"{upper.max():g}: move or remove a cut."
+            )
+
+
 def _design_of_units(
-    name: str, matrix: pd.DataFrame, record: Record, strata: Array
+    name: str, matrix: pd.DataFrame, roles: ColumnRoles, record: Record, strata: Array
 ) -> tuple[ModelData, Sample, StandardisedCovariates]:
     """Return the design of a model of exact times, and its units' lifetimes and covariates."""
     check_exposure(record)
     check_expandable(record.n_units, f"model={name!r}", "use a parametric model, or a subsample")
     values = matrix.to_numpy(dtype=np.float64)
     units, rows = one_row_per_unit(record, [strata, *values.T], risk_sets_only=name == COX)
-    data = ModelData.of(matrix, record, rows, rows)
+    data = ModelData.of(matrix, roles, record, rows, rows)
+    if name == COX and roles.cuts.size:
+        pieces = Pieces.of(units, roles.cuts)
+        units = pieces.as_record(units, roles.cuts)
+        data = replace(data.select(pieces.row), pieces=pieces)
     return data, units.at_face_value(), StandardisedCovariates.of(data.values, data.columns)
 
 
 def _fit_cox(
-    matrix: pd.DataFrame, record: Record, strata: Array, ties: str, recording: Recording
+    matrix: pd.DataFrame,
+    roles: ColumnRoles,
+    record: Record,
+    strata: Array,
+    ties: str,
+    recording: Recording,
 ) -> CoxModel:
-    data, units, covariates = _design_of_units(COX, matrix, record, strata)
+    data, units, covariates = _design_of_units(COX, matrix, roles, record, strata)
     refuse_failures_at_entry(record)
     efron = ties != "breslow"
     partial_fit, estimate, stratum_means = fit_cox(
@@ -162,30 +190,31 @@ def _fit_cox(
     return model.with_sandwich()
 
 
-def _fit_parametric(name: str, matrix: pd.DataFrame, readings: list[Record]) -> FittedModel:
+def _fit_parametric(
+    name: str, matrix: pd.DataFrame, roles: ColumnRoles, readings: list[Record]
+) -> FittedModel:
     """Return the fit under the likeliest reading, which holds those under the others."""
     if not (readings[0].is_grouped or _has_many_like_survivors(matrix, readings[0])):
-        return _fit_exact(name, matrix, readings[0])
-    data, pattern = _design_of_patterns(matrix, readings[0])
+        return _fit_exact(name, matrix, roles, readings[0])
+    data, pattern = _design_of_patterns(matrix, roles, readings[0])
     likeliest, *others = plausible_fits(readings, partial(_fit_grouped, name, data, pattern))
     return replace(likeliest, also_plausible=tuple(others))
 
 
-def _fit_exact(name: str, matrix: pd.DataFrame, record: Record) -> ExactTimesModel:
-    data, units, covariates = _design_of_units(name, matrix, record, np.zeros(record.n_rows))
+def _fit_exact(
+    name: str, matrix: pd.DataFrame, roles: ColumnRoles, record: Record
+) -> ExactTimesModel:
+    data, units, covariates = _design_of_units(name, matrix, roles, record, np.zeros(record.n_rows))
     # A unit that was never at risk has no part in the likelihood.
     if not (ever_at_risk := failed(units) | (follow_up(units) > 0)).all():
         units, covariates = simplified(take(units, ever_at_risk)), covariates.select(ever_at_risk)
-        clusters = None if data.clusters is None else data.clusters[ever_at_risk]
-        data = replace(
-            data, rows=data.rows[ever_at_risk], counts=data.counts[ever_at_risk], clusters=clusters
-        )
+        data = data.select(ever_at_risk)
     weights, batch = data.counts, take(units, None)
     if data.weights is not None:
         weights = data.weights
         batch = CountedSample(batch.times, batch.events, batch.entry, counts=weights[None])
     table = GroupedTable.of_sample(units, weights)
-    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
+    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table, roles)
     estimate = likelihood.fit(batch)
     fits = ExactFits.of(batch, likelihood.hazard(estimate.theta[None]), matrix.shape[1] > 0)
     if data.clusters is not None:
@@ -220,12 +249,14 @@ def _merge_keys(record: Record) -> Array:
     )
 
 
-def _design_of_patterns(matrix: pd.DataFrame, record: Record) -> tuple[ModelData, Array]:
+def _design_of_patterns(
+    matrix: pd.DataFrame, roles: ColumnRoles, record: Record
+) -> tuple[ModelData, Array]:
     """Return the design of a model of grouped times, and the design's row for each record row."""
     values, used = matrix.to_numpy(dtype=np.float64), np.flatnonzero(record.units_per_row)
     pattern = np.zeros(record.n_rows, np.intp)
     first, pattern[used] = group_rows(*_merge_keys(record)[:, used], *values[used].T)
-    return ModelData.of(matrix, record, used[first], used), pattern
+    return ModelData.of(matrix, roles, record, used[first], used), pattern
 
 
 def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> GroupedTimesModel:
@@ -235,7 +266,7 @@ def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> 
     reading = read_table(record, pattern)
     covariates = StandardisedCovariates.of(data.values, data.columns)
     table = reading.rounded_table.table
-    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table)
+    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table, data.roles)
     fit = fit_grouped(reading, likelihood)
     sample = take(fit.fitted.sample(), 0)
     if data.weights is not None:

@@ -169,15 +169,23 @@ class FittedModel(ModelData, ABC):
         """Whether covariates rescale time, so that martingales can run on each unit's own scale."""
         return self.distribution is not None and self.distribution.accelerated_time
 
+    @property
+    def checked_on_rescaled_time(self) -> bool:
+        """Whether martingales run on each unit's own scale, which a varying shape leaves them."""
+        return self.accelerated_time or not self.proportional_hazards
+
     # Estimates. These functions take working parameters along the last axis.
 
     @abstractmethod
     def coefficients(self, theta: Array) -> Array:
-        """Return the terms of the linear predictor, in the covariates' own units."""
+        """Return the terms of the linear predictor, in the covariates' own units.
+
+        A column for a later period has the step in its effect.
+        """
 
     def named_parameters(self, theta: Array) -> Array:
         """Return the reported coefficients, and then any parameters on their links' scales."""
-        return self.coefficients(theta)
+        return self.roles.by_period(self.coefficients(theta))
 
     @property
     def effective_parameters(self) -> float:
@@ -232,7 +240,9 @@ class FittedModel(ModelData, ABC):
             or self.sample.times.max() <= typical.at_infinity
         ):
             return ReferenceUnit(typical, mean)
-        riskiest = self.values[(self.values @ self.coef).argmax()][None]
+        of_all = self.hazard_of(self.values)
+        assert of_all is not None
+        riskiest = self.values[of_all.at_infinity.argmax()][None]
         return ReferenceUnit(self.hazard_of(riskiest), riskiest, "the unit at highest risk")
 
     @abstractmethod
@@ -361,11 +371,14 @@ def why_not_identified(model: FittedModel) -> str | None:
     """Return the reason, with a remedy, if the data do not identify the distribution."""
     if (distribution := model.distribution) is None or distribution.plain is None:
         return None
-    ancillary = slice(1 + model.columns.size, None)
-    errors = np.sqrt(np.diag(model.estimate.inverse_information))[ancillary]
-    largest_residual = float(np.nanmax(model.cox_snell_residuals[model.record.units_per_row > 0]))
-    evidence = FitDiagnostics(errors, largest_residual)
-    return distribution.not_identified(evidence, *model.estimate.theta[ancillary])
+    errors = np.sqrt(np.diag(model.estimate.inverse_information))[1 + model.columns.size :]
+    residuals = np.where(model.record.units_per_row > 0, model.cox_snell_residuals, np.nan)
+    # Where the parameters differ between units, the one that was followed furthest stands for all.
+    furthest = np.nanargmax(residuals)
+    hazard = model.hazard_of(model.matrix[furthest, None])
+    assert hazard is not None
+    evidence = FitDiagnostics(errors, float(residuals[furthest]))
+    return distribution.not_identified(evidence, *hazard.ancillary)
 
 
 def identification_messages(model: FittedModel) -> Messages:

@@ -90,7 +90,7 @@ def find_maximum(
 ) -> tuple[Array, tuple[str, ...]]:
     """Return the estimate, and the covariates whose coefficients grow without end.
 
-    A rare group may have no failure. Its coefficient then has no finite estimate, but the residuals
+    A group may have no failure. Its coefficient then has no finite estimate, but the residuals
     have a limit: 0 for that group, and for the rest those of a fit without it. Any other failure to
     converge is an error, unless the distribution ``has_ridges`` along which its own parameters are
     not identified.
@@ -116,8 +116,9 @@ def find_maximum(
     no_fit = f"The {name} model has no finite maximum-likelihood fit to these data"
     if sizes.max(initial=0) > 3:
         raise FitError(
-            f"{no_fit}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, or "
-            "marks a group with no events. Drop it, or merge its groups."
+            f"{no_fit}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, as "
+            "when they all came at one level of a stress. Take its levels as groups, with C() in "
+            "formula=: each that has no failure then gets a bound on one side."
         )
     raise FitError(
         f"{no_fit}, as when the failures are all tied, or all in the first or last cell, or "
@@ -138,7 +139,7 @@ class FewClustersCorrection:
     """
 
     def __init__(self, design: Array, expected: Array, clusters: Array) -> None:
-        self._expected, self._clusters = expected, clusters
+        self._expected, self._clusters, self.n_parameters = expected, clusters, design.shape[1]
         rows = design * np.sqrt(expected.clip(0))[:, None]
         eigenvalues, axes = np.linalg.eigh(rows.T @ rows)
         # In these coordinates the clusters' informations A_c add up to the identity matrix.

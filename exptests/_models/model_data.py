@@ -11,9 +11,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from exptests._data.follow_up import Pieces
 from exptests._data.missing_values import describe_positions
 from exptests._data.record import Record
 from exptests._data.sample import canonical_order, take
+from exptests._design.column_roles import ColumnRoles
 from exptests._exceptions import FitError
 from exptests._recording.grouped_data import GroupedTable, group_rows, join_split_rows
 from exptests._resampling import policy
@@ -47,6 +49,12 @@ class StandardisedCovariates:
         """Keep these rows, on the same scale."""
         return replace(self, x=self.x[rows])
 
+    def of_columns(self, chosen: Array) -> Self:
+        """Keep these columns."""
+        return type(self)(
+            self.columns[chosen], self.mean[chosen], self.spread[chosen], self.x[:, chosen]
+        )
+
     def standardise(self, values: Array) -> Array:
         """Put any other rows on the same scale."""
         return np.asarray((values - self.mean) / self.spread)
@@ -57,28 +65,35 @@ class ModelData:
     """A record with its covariates, and the design that a model is fitted to.
 
     The *design* has a row for each unit, in an order that depends on the values alone, or for
-    grouped times a row for each distinct set of covariates.
+    grouped times a row for each distinct set of covariates. A Cox model with periods has a row for
+    each period in which a unit was at risk.
 
     Attributes
     ----------
     matrix : the covariates of each row of the record, shape (n_rows, n_covariates).
+    roles : what each of its columns acts on, and from what age.
     index : the position of each of those rows in the user's table.
     rows, counts : for each row of the design, its row of the record and its number of units.
     clusters : each design row's cluster, numbered from 0; None for a simple sample.
     mean_weight : what the record's sampling weights are divided by, to have a mean of 1.
+    pieces : the piece of its unit's follow-up that each row of the design is, if that is split.
     """
 
     record: Record
     matrix: Array
     columns: pd.Index
+    roles: ColumnRoles
     index: Array
     rows: Array
     counts: Array
     clusters: Array | None
     mean_weight: float
+    pieces: Pieces | None = None
 
     @staticmethod
-    def of(matrix: pd.DataFrame, record: Record, rows: Array, weighted: Array) -> "ModelData":
+    def of(
+        matrix: pd.DataFrame, roles: ColumnRoles, record: Record, rows: Array, weighted: Array
+    ) -> "ModelData":
         """Return the data whose design has one unit for each of these ``rows`` of the record.
 
         The mean sampling weight is taken over the rows in ``weighted``.
@@ -89,6 +104,7 @@ class ModelData:
             record=record,
             matrix=matrix.to_numpy(dtype=np.float64),
             columns=matrix.columns,
+            roles=roles,
             index=matrix.index.to_numpy(),
             rows=rows,
             counts=np.ones(rows.size),
@@ -97,6 +113,11 @@ class ModelData:
             if record.sampling_weights is None
             else float(record.sampling_weights[weighted].mean()),
         )
+
+    def select(self, rows: Array) -> Self:
+        """Keep these rows of the design."""
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, rows=self.rows[rows], counts=self.counts[rows], clusters=clusters)
 
     def as_fields(self) -> dict[str, Any]:
         """Return the arguments from which a fitted model takes these data."""
@@ -114,11 +135,19 @@ class ModelData:
         """The names of the covariates."""
         return list(map(str, self.columns))
 
+    def label_for_life(self, column: int) -> str:
+        """Return a covariate's name, without that of its period."""
+        has_periods = self.roles.starts[column : column + 2].any()
+        return self.labels[column].rpartition(", ")[0] if has_periods else self.labels[column]
+
     @cached_property
     def values(self) -> Array:
         """The design's covariates in the user's units, shape (n_design_rows, n_covariates)."""
         # Most work runs down the columns, so each is kept contiguous.
-        return np.asarray(self.matrix.T.take(self.rows, axis=1).T)
+        values = self.matrix.T.take(self.rows, axis=1).T
+        if self.pieces is not None:
+            values *= self.roles.acting[self.pieces.period]
+        return np.asarray(values)
 
     @cached_property
     def _standardised(self) -> StandardisedCovariates:

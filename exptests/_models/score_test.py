@@ -25,9 +25,9 @@ checks that share their functions of time.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cache, reduce
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +68,8 @@ class Martingales(ABC):
     ----------
     rows : the rows of the design that the batch has.
     x : their standardised covariates, shape (n_rows, n_covariates).
+    ancillary_columns : the columns of x whose scores go with another function of the basis than
+        `LEVEL`, by that function's position.
     predictor : x·coef, shape (n_samples, n_rows).
     integrals : ∫ g dM_i for each function g of the basis, shape (n_samples, n_basis, n_rows).
     information_terms : the sets of terms that add up to the information. The first has a term for
@@ -77,6 +79,7 @@ class Martingales(ABC):
 
     rows: Array | slice
     x: Array
+    ancillary_columns: Mapping[int, Array] = {}
     predictor: Array
     integrals: Array
     information_terms: list["InformationTerms"]
@@ -237,7 +240,10 @@ class Scorer:
         ones = np.ones((len(x), 1))
         columns = [contributions(ones, [g])[:, 0] for g in range(self._n_baseline)]
         if x.size:
-            columns.append(contributions(x, [LEVEL])[:, 0])
+            of_covariates = _with_own_basis(
+                lambda g: contributions(x, [g])[:, 0], self.fits.ancillary_columns
+            )
+            columns.append(of_covariates)
         return np.asarray(np.hstack(columns) @ self._nuisance_whitener[0].T)
 
 
@@ -287,7 +293,7 @@ def _moments(fits: Martingales, f: Array, time_basis: list[int]) -> _Moments:
         for terms in fits.information_terms
     ]
     I_added, I_cross = zip(*by_part, strict=True)
-    scale = np.diagonal(I_added[0], axis1=-2, axis2=-1)
+    scale = np.diagonal(I_added[0], axis1=-2, axis2=-1).copy()
     return _Moments(U.reshape(scale.shape), np.sum(I_added, axis=0), np.sum(I_cross, axis=0), scale)
 
 
@@ -297,11 +303,26 @@ def _nuisance_moments(fits: Martingales) -> tuple[Array, Array, Array]:
     if fits.n_baseline:
         blocks.append(_moments(fits, np.ones((len(fits.x), 1, 1)), list(range(fits.n_baseline))))
     if fits.x.size:
-        blocks.append(_moments(fits, fits.x[..., None], [LEVEL]))
+        of_covariates = _moments(fits, fits.x[..., None], [LEVEL])
+        for g, chosen in fits.ancillary_columns.items():
+            own = _moments(fits, fits.x[:, chosen, None], [g])
+            for whole, part in zip(of_covariates, own, strict=True):
+                whole[:, chosen] = part
+        blocks.append(of_covariates)
     U = np.hstack([block.U.reshape(n_samples, -1) for block in blocks])
     scale = np.hstack([block.scale.reshape(n_samples, -1) for block in blocks])
     columns = [block.I_cross.swapaxes(1, 2).reshape(*U.shape, -1) for block in blocks]
     return U, np.concatenate(columns, axis=2), scale
+
+
+def _with_own_basis(
+    compute: Callable[[int], Array], ancillary_columns: Mapping[int, Array]
+) -> Array:
+    """Compute an array whose axis 1 is the covariates, each with its own function of the basis."""
+    result = compute(LEVEL)
+    for g, columns in ancillary_columns.items():
+        result[:, columns] = compute(g)[:, columns]
+    return result
 
 
 def _transposed(matrices: Array) -> Array:
@@ -440,11 +461,13 @@ class InformationTerms:
     weights : w, shape (n_samples, n_pairs, n_terms), with the pairs (j, k) of `pair_products`.
     at_terms : maps the values of f in the rows to its values in the terms.
     x : the model's own covariates in the terms, shape ([n_samples,] n_terms, n_covariates).
+    ancillary_columns : as in `Martingales`.
     """
 
     weights: Array
     at_terms: Callable[[Array], Array]
     x: Array
+    ancillary_columns: Mapping[int, Array] = field(default_factory=dict)
     _weighted_x: dict[int, Array] = field(default_factory=dict)
 
     def information(
@@ -467,7 +490,9 @@ class InformationTerms:
         return reduce(np.add, I_added), reduce(np.add, I_cross)
 
     def _select(self, rows: slice) -> "InformationTerms":
-        return InformationTerms(self.weights[..., rows], self.at_terms, self.x[..., rows, :])
+        return replace(
+            self, weights=self.weights[..., rows], x=self.x[..., rows, :], _weighted_x={}
+        )
 
     def within_checks(
         self, values: Array, n_checks: int, time_basis: list[int], n_basis: int
@@ -498,7 +523,9 @@ class InformationTerms:
         n_columns, by_function = values.shape[-1] // n_checks, []
         for g in time_basis:
             with_baseline = _weighted_sums(self.weights[:, as_slice(pairs[g, :n_baseline])], values)
-            with_covariates = self._with_covariates(pairs[LEVEL, g], values)
+            with_covariates = _with_own_basis(
+                partial(self._with_covariates, values, pairs[g]), self.ancillary_columns
+            )
             by_function.append(np.concatenate([with_baseline, with_covariates], axis=1))
         # From (sample, nuisance, g, check, column) to (sample, check, nuisance, g and column).
         sums = np.stack(by_function, 2).reshape(n_samples, -1, n_functions, n_checks, n_columns)
@@ -509,8 +536,12 @@ class InformationTerms:
     def _x_by_column(self) -> Array:
         return np.ascontiguousarray(_transposed(self.x))
 
-    def _with_covariates(self, pair: int, values: Array) -> Array:
-        """Return Σ weight × x × value, shape (n_samples, n_covariates, n_columns)."""
+    def _with_covariates(self, values: Array, pairs: Array, g: int) -> Array:
+        """Return Σ weight × x × value, shape (n_samples, n_covariates, n_columns).
+
+        The weights are those at the position ``pairs[g]``.
+        """
+        pair = int(pairs[g])
         weights, x = self.weights[:, pair], self._x_by_column
         n_samples, n_columns = len(weights), values.shape[-1]
         if values.ndim == x.ndim == 2 and n_samples > n_columns:

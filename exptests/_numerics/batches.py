@@ -191,3 +191,20 @@ def representative_rows(counts: Array, hazards: Array | float, size: int) -> tup
     n_draws = systematic_sample(shares, size)
     rows = np.flatnonzero(n_draws)
     return rows, counts[rows] * n_draws[rows] * shares.sum() / (size * shares[rows])
+
+
+def farthest_points(points: Array, max_points: int, min_distance: float) -> tuple[Array, Array]:
+    """Choose rows that cover the points: the most central, then always the farthest from those.
+
+    Return the chosen rows, and for every point the number of the one that is nearest to it.
+    """
+    chosen: list[np.intp] = []
+    distances, nearest = np.full(len(points), np.inf), np.zeros(len(points), np.intp)
+    row = np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()
+    while len(chosen) < max_points and distances[row] > min_distance:
+        from_row = np.linalg.norm(points - points[row], axis=1)
+        nearest[from_row < distances] = len(chosen)
+        chosen.append(row)
+        distances = np.minimum(distances, from_row)
+        row = distances.argmax()
+    return np.array(chosen), nearest

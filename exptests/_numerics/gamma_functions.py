@@ -14,6 +14,7 @@ The density of W is proportional to exp(-ζ² / 2), where the *signed root* ζ h
 correction d, which is small and smooth in both tails, and is 0 at Q = 0.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -21,7 +22,6 @@ import numpy as np
 from scipy import interpolate, ndimage, special
 
 from exptests._types import Array
-from exptests._work.host import cached_property
 
 _NODES_PER_UNIT = 32
 # Each table runs this many nodes past its range. A spline is wrong near the ends of its table, by
@@ -102,12 +102,11 @@ class _SplinePoints(NamedTuple):
 
 
 def _evaluate_splines(
-    splines: Array, rows: Array, points: Array, span: tuple[int, int]
+    coefficients: Callable[[Array], Array], points: Array, span: tuple[int, int]
 ) -> _SplinePoints:
-    """Evaluate each point on the spline whose coefficients are in its row of ``splines``."""
+    """Evaluate each point on its own spline, whose ``coefficients`` are looked up by node."""
     first, t = _locate(points, span)
-    first += rows * splines.shape[1]
-    a, b, c, d = (splines.ravel()[i:].take(first) for i in range(4))
+    a, b, c, d = (coefficients(first + i) for i in range(4))
     linear, square = (c - a) / 2, (a + c) / 2 - b
     cube = (d - a) / 6 + (b - c) / 2
     value = b + square / 3 + t * (linear + t * (square + t * cube))
@@ -117,7 +116,7 @@ def _evaluate_splines(
 class GammaTail:
     """The gamma distribution's cumulative hazard H, as a function of q = √(1 + k) log(x / (1 + k)).
 
-    ``k`` is one shape, or a column of them, one for each row of the arguments.
+    ``k`` is one shape, or an array of them that broadcasts with the arguments.
     """
 
     def __init__(self, k: Array) -> None:
@@ -141,26 +140,33 @@ class GammaTail:
 
     def inverse(self, cumulative: Array) -> Array:
         """Return the q at which H has each value."""
+        cumulative = np.broadcast_arrays(cumulative, self._k)[0]
         rows, target = self._shape_rows(cumulative), np.log(cumulative)
-        splines = self._splines_at_shapes(_hazard_tables()[1])
-        asinh_q = _evaluate_splines(splines, rows, np.arcsinh(target), _LEVEL_RANGE).value
+        coefficients = self._coefficients(_hazard_tables()[1], rows)
+        asinh_q = _evaluate_splines(coefficients, np.arcsinh(target), _LEVEL_RANGE).value
         # The table of the inverse is rough, so one step of Newton's method refines it.
         logs = self._log_cumulative(rows, asinh_q)
         asinh_q += (target - logs.value) / (_NODES_PER_UNIT * logs.slope_in_t())
         return np.asarray(np.sinh(asinh_q))
 
     def _log_cumulative(self, rows: Array, asinh_q: Array) -> _SplinePoints:
-        return _evaluate_splines(self._forward_splines, rows, asinh_q, _ASINH_Q_RANGE)
+        coefficients = self._coefficients(_hazard_tables()[0], rows)
+        return _evaluate_splines(coefficients, asinh_q, _ASINH_Q_RANGE)
 
-    @cached_property
-    def _forward_splines(self) -> Array:
-        return self._splines_at_shapes(_hazard_tables()[0])
+    def _coefficients(self, table: Array, rows: Array) -> Callable[[Array], Array]:
+        """Return the function that reads a table at given nodes, for the shapes in ``rows``.
 
-    def _splines_at_shapes(self, table: Array) -> Array:
-        """Interpolate a table in log k, which leaves one spline for each shape."""
+        The table is interpolated in log k: beforehand if each shape serves many values, and
+        otherwise at each value.
+        """
         first, t = _locate(np.log(self._k).reshape(-1, 1), _LOG_SHAPE_RANGE)
-        weights = (t ** np.arange(4)) @ _B_SPLINE_TO_POWERS
-        return np.asarray(np.einsum("rn,rnc->rc", weights, table[first + np.arange(4)]))
+        weights, n_nodes = (t ** np.arange(4)) @ _B_SPLINE_TO_POWERS, table.shape[1]
+        if self._k.shape[-1:] in ((), (1,)):
+            splines = np.einsum("rn,rnc->rc", weights, table[first + np.arange(4)])
+            row_starts = rows * n_nodes
+            return lambda nodes: splines.take(row_starts + nodes)
+        starts, weights = (first + np.arange(4))[rows] * n_nodes, weights[rows]
+        return lambda nodes: np.sum(weights * table.take(starts + nodes[..., None]), axis=-1)
 
     def _shape_rows(self, values: Array) -> Array:
         """Return the position, among the shapes, of the one that belongs to each value."""

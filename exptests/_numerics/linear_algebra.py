@@ -71,3 +71,11 @@ def whitener(matrices: Array, scale: Array) -> Array:
         row /= np.sqrt(np.where(has_variance, row[0], np.inf))
         system[i + 1 :, i + 1 : size + i + 1] -= row[1 : size - i, None] * row[1:]
     return np.ascontiguousarray(np.moveaxis(system[:, size:], (0, 1), (-2, -1)))
+
+
+def linearly_independent(columns: Array) -> Array:
+    """Mark the columns that are not linear functions of a constant and of those before them."""
+    centred = columns - columns.mean(axis=0)
+    cross_products = centred.T @ centred
+    has_residual_variance = np.diag(whitener(cross_products, np.diag(cross_products))) > 0
+    return np.asarray(has_residual_variance & (np.ptp(columns, axis=0) > 0))

@@ -53,6 +53,17 @@ class Limits:
     high: Array
     kinked: bool = False
 
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> Self:
+        """Return limits that leave every parameter free."""
+        return cls(np.full(shape, -np.inf), np.full(shape, np.inf))
+
+    def at_zero(self, positions: Array) -> Self:
+        """Return limits that also fix the parameters at these positions to 0."""
+        low, high = self.low.copy(), self.high.copy()
+        low[:, positions] = high[:, positions] = 0.0
+        return replace(self, low=low, high=high)
+
     def for_problems(self, rows: Array) -> Self:
         """Select some problems of the batch."""
         return replace(self, low=self.low[rows], high=self.high[rows])

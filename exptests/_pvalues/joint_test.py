@@ -66,7 +66,8 @@ class Check:
     departure : the estimated size of the fault, with an upper bound.
     fault : the fault as a clause, to follow "There is no evidence that".
     explain : writes the finding, with its remedy, for the case that the check is significant. It
-        may be slow, since it is called only for the strongest checks.
+        may be slow, since it is called only for the strongest checks. It may return a `Finding`,
+        to give the remedy as a model too.
     precedence : breaks ties. Among equal adjusted p-values, the check with the largest
         ``departure.size * precedence`` comes first, as the likeliest cause of the others.
     resampled : whether the `JointNull` has a column and a scale for it. If not, ``statistic`` must
@@ -106,6 +107,10 @@ class Finding(str):
     ----------
     check, term : str
         The columns of those names in ``result_.table``.
+    remedy : LifetimeModel or None
+        For a significant finding of a `ModelCheck`, an unfitted model of the same table with less
+        of that fault. It is None if there is no fault, or if no change was found that is worth its
+        coefficients.
 
     Examples
     --------
@@ -117,10 +122,11 @@ class Finding(str):
 
     check: str
     term: str
+    remedy: Any
 
-    def __new__(cls, text: str, check: str = "", term: str = "") -> Self:
+    def __new__(cls, text: str, check: str = "", term: str = "", remedy: Any = None) -> Self:
         finding = super().__new__(cls, text)
-        finding.check, finding.term = check, term
+        finding.check, finding.term, finding.remedy = check, term, remedy
         return finding
 
 

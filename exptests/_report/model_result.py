@@ -123,9 +123,9 @@ class ModelCheckResult(PValueResult):
         model's hazard, so that 0.3 is about 30%.
     findings : tuple of Finding
         A string for each row of ``table``, with that row's ``check`` and ``term``. If its adjusted
-        p-value is at most 0.05, it gives the fault, its direction, its size and the remedy. Any
-        further lines are code, in which ``df`` is your table. Otherwise it says that there is no
-        evidence of that fault.
+        p-value is at most 0.05, it gives the fault, its direction, its size and any ``remedy``,
+        whose code follows on a further line; ``df`` there is your table. Otherwise it says that
+        there is no evidence of that fault.
     estimates : DataFrame
         As `LifetimeModel`'s ``estimates_``, without the p-values, and computed when first read.
         For a `ProcessCheck` the rows are ``rate``, or ``shape`` and ``scale``, and then
@@ -267,12 +267,12 @@ def check_fields(outcome: JointOutcome) -> dict[str, Any]:
             faults.append(check.explain(standing))
         no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
         text = faults[-1] if is_significant else no_evidence
-        findings.append(Finding(text, check.name, check.term))
+        findings.append(Finding(text, check.name, check.term, getattr(text, "remedy", None)))
     columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
     return outcome_fields(outcome) | {
         "findings": tuple(findings),
         "_table": pd.DataFrame(rows, columns=columns),
-        "_faults": tuple(faults),
+        "_faults": tuple(map(str, faults)),
         "_large_fault_pvalue": large_fault_pvalue,
     }
 

@@ -275,7 +275,7 @@ def _format_ratio(log_ratios: Array, covariate_range: float) -> str:
     if np.isinf(ratios[0]) and np.isfinite(log_ratios[0]):
         return "too large to show"
     text = _format_cell(*ratios)
-    return text if step == 1 else f"{text} per {step:g}"
+    return text if step == 1 or not text else f"{text} per {step:g}"
 
 
 def definition_rows(estimates: Estimates) -> list[tuple[str, str]]:

@@ -135,13 +135,18 @@ MAX_SKEWNESS_AT_LIMIT = 0.2
 # it, only from the estimate, near which the maximum then lies.
 MAX_TERMS_FOR_ALL_STARTS = 10_000
 
+# Distinct sets of ancillary parameters, where those have covariates. Up to this, the checks allow
+# for each set's own scores. With more, like sets share theirs, which can only make a check
+# conservative. Study: groups.
+MAX_GROUPS_IN_SCORES = 16
+
 # Rows of irregular inspections. Up to this, resamples draw new schedules of visits. Above it, one
 # schedule is like any other, and all the resamples share it.
 MAX_ROWS_FOR_SEPARATE_SCHEDULES = 10_000
 
 # The findings whose remedies are fitted before they are offered, and the rows that this may take
-# over all of them. Further remedies are offered untried: on a large table their fits would take
-# longer than the check, and are seldom refused.
+# over all of them. The first finding always has one. Further findings get none, since on a large
+# table their fits would take longer than the check.
 MAX_FINDINGS_REFITTED = 10
 MAX_ROWS_REFITTED = 50_000
 

@@ -246,7 +246,9 @@ REAL = {
 
 def messages_about(X, times, events=None, **more):
     outcome = dict.fromkeys(["entry", "counts", "upper", "groups", "weights"]) | more
-    inputs = read_inputs(read_arguments(X, {"times": times, "events": events} | outcome), None)
+    inputs = read_inputs(
+        read_arguments(X, {"times": times, "events": events} | outcome), None, None
+    )
     return warning_texts(inputs.record.messages) + note_texts(inputs.record.messages)
 
 

@@ -34,7 +34,7 @@ MAX_COLUMNS_OF_NARROW_TERM = 5
 # The interactions between terms may have this many columns in all, as may those with the strata.
 _MAX_INTERACTION_COLUMNS = 60
 # A numeric covariate with at most this many values is taken as the levels of an experiment.
-_MAX_EXPERIMENT_LEVELS = 8
+MAX_EXPERIMENT_LEVELS = 8
 
 # Normal scores stop at this quantile in each tail, or a few units would carry a check.
 _TRIMMED_TAIL = 0.02
@@ -88,8 +88,8 @@ class AddedTerm(NamedTuple):
 
     @property
     def between_strata(self) -> bool:
-        """Whether it is the interaction of a term with a Cox model's strata."""
-        return any(term.indicators is not None for term in self.terms)
+        """Whether it is the interaction of a term with the strata."""
+        return self.category == INTERACTION and self.terms[1].is_strata
 
     @property
     def name(self) -> str:
@@ -249,9 +249,10 @@ def strata_factor(model: FittedModel, labels: tuple[str, ...]) -> tuple[Term | N
     """Return a Cox model's strata as a factor, to test whether an effect differs between them.
 
     Only the large strata get a level, and the factor is None if there are none to compare. Also
-    return a sentence for ``not_checked`` if any strata are not told apart.
+    return a sentence for ``not_checked`` if any strata are not told apart. A parametric model has
+    its strata among its terms.
     """
-    if not labels:
+    if not labels or model.distribution is not None:
         return None, []
     assert model.strata is not None
     name, strata = ", ".join(labels), model.strata[model.rows]
@@ -302,7 +303,7 @@ def term_strengths(model: FittedModel, terms: list[Term]) -> dict[Term, float]:
 
 def _form_checks(terms: list[Term], model: FittedModel) -> Iterator[tuple[AddedTerm, Array]]:
     """Yield a form check, with its f, for each numeric variable that has over two values."""
-    for same_variable in by_variables(terms).values():
+    for same_variable in by_variables([term for term in terms if not term.is_strata]).values():
         values = term_values(same_variable[0], model)
         if values is None or ((values == values.min()) | (values == values.max())).all():
             continue
@@ -356,7 +357,7 @@ def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iter
     if width > 1:
         return
     stresses = [
-        i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= _MAX_EXPERIMENT_LEVELS
+        i for i in range(len(checks)) if 2 < np.unique(f[:, i]).size <= MAX_EXPERIMENT_LEVELS
     ]
     if stresses:
         curves = [_smooth_curves(f[:, i, 0], f[:, i], model.counts)[:, :1] for i in stresses]
@@ -367,7 +368,7 @@ def _shape_blocks(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iter
 
 def _blocks_of(checks: list[AddedTerm], f: Array, model: FittedModel) -> Iterator[Block]:
     """Yield the blocks that score checks of one category, whose functions f are stacked."""
-    category, width, rescaled = checks[0].category, f.shape[-1], model.accelerated_time
+    category, width, rescaled = checks[0].category, f.shape[-1], model.checked_on_rescaled_time
     if category in (FORM, INTERACTION):
         yield Block(checks, f, [LEVEL], 1 if category == FORM else width, rescaled)
         return
@@ -420,7 +421,9 @@ def choose_blocks(
     min_variables = 2 if FORM in categories else 1
     variables = {variable for term in terms for variable in term.variables}
     if LINK in categories and len(variables) >= min_variables:
-        blocks.append(Block([AddedTerm(LINK, ())], None, [LEVEL], 1, model.accelerated_time))
+        blocks.append(
+            Block([AddedTerm(LINK, ())], None, [LEVEL], 1, model.checked_on_rescaled_time)
+        )
     return blocks, not_checked
 
 

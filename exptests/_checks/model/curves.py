@@ -218,19 +218,22 @@ class Curves:
         model, column = self.model, self._column(name)
         rescaled = rescaled or self._needs_rescaled_time
         _, times, time_basis = self._time_points(_TRIMMED_SHARE_OF_FAILURES, rescaled)
-        n_coefficients = 1 + len(TRENDS)
+        n_coefficients, roles = 1 + len(TRENDS), model.roles
+        # Turns the standardised coefficients into this covariate's effect in each time's period.
+        copies = roles.sums_of_steps[:, column] / model.spread
+        to_effect = roles.acting[roles.period_at(times)] * copies
 
         def departure(scorer: Scorer) -> Array:
             scores = scorer.scores(scorer.fits.x[:, column, None, None], TRENDS)
             trend_coef, coef_change = scorer.one_step_estimate(scores)
-            coef = np.column_stack([coef_change[:, 0, column], trend_coef[:, 0]])
-            return np.asarray(coef @ time_basis[:, :n_coefficients].T / model.spread[column])
+            levels = coef_change[:, 0] @ to_effect.T * time_basis[:, LEVEL]
+            trends = trend_coef[:, 0] @ time_basis[:, TRENDS].T / model.spread[column]
+            return np.asarray(levels + trends)
 
-        title = f"Effect of {model.labels[column]} over time"
+        title = f"Effect of {self.model.label_for_life(column)} over time"
+        ylabel, fitted = "Log hazard ratio, less the model's", np.zeros(times.size)
         if model.proportional_hazards:
-            ylabel, fitted = "Log hazard ratio", float(model.coef[column])
-        else:
-            ylabel, fitted = "Log hazard ratio, less the model's", 0.0
+            ylabel, fitted = "Log hazard ratio", to_effect @ (model.coef * model.spread)
         axes = CurveAxes(times, title, self._time_label(rescaled), ylabel, fitted, steps=False)
         return CurveRequest(axes, departure, rescaled, n_coefficients)
 
@@ -278,11 +281,14 @@ class Curves:
         if name is not None:
             column = self._column(name)
             f = model.x[:, column, None] * model.spread[column]
-            title, ylabel = f"Residuals of {model.labels[column]} over time", "Sum of residuals"
+            title, ylabel = (
+                f"Residuals of {self.model.label_for_life(column)} over time",
+                "Sum of residuals",
+            )
         elif is_cox:
             raise ValueError(
                 "covariate is needed for the Cox model, whose baseline fits the number of failures "
-                f"at every time: name one, such as {model.labels[0]!r}."
+                f"at every time: name one, such as {self.model.label_for_life(0)!r}."
             )
         else:
             f = np.ones((len(model.x), 1))
@@ -297,7 +303,7 @@ class Curves:
     def residuals_by_covariate(self, name: object) -> CurveRequest:
         """Request the sum of residuals in the order of a column, a term, or a product "a:b"."""
         model, title = self.model, f"Residuals by {name}"
-        if str(name) in model.labels:
+        if str(name) in self._columns:
             return self._residuals_by(model.values[:, self._column(name)], title, str(name))
         for term in self.terms:
             if term.name == name:
@@ -316,7 +322,9 @@ class Curves:
         """Request the sum of residuals in the order of the linear predictor."""
         if not self.terms:
             raise ValueError("check has no covariates, and so no linear predictor to plot against.")
-        values = self.model.values @ self.model.reported_coef
+        model = self.model
+        coef = model.reported_coef if model.roles.is_plain else model.coef * model.roles.of_location
+        values = model.values @ coef
         return self._residuals_by(values, "Residuals by the linear predictor", "Linear predictor")
 
     def _residuals_by(self, values: Array, title: str, xlabel: str) -> CurveRequest:
@@ -338,7 +346,7 @@ class Curves:
         def column_labels(term: Term) -> list[str]:
             if term.indicators is not None:
                 return [f"one stratum of {term.name}"] * term.width
-            return [self.model.labels[column] for column in term.columns]
+            return list(map(self.model.label_for_life, term.columns))
 
         products = term_products(pair, self.model.x)
         labels = [" × ".join(names) for names in itertools.product(*map(column_labels, pair))]
@@ -347,10 +355,16 @@ class Curves:
 
     # From the user's names to columns and axes.
 
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        """The columns that act on the location, by label."""
+        columns = np.flatnonzero(self.model.roles.of_location).tolist()
+        return {self.model.label_for_life(column): column for column in columns}
+
     def _column(self, name: object) -> int:
         """Return the column with this label, or that of this term whose effect varies most."""
-        if str(name) in self.model.labels:
-            return self.model.labels.index(str(name))
+        if (column := self._columns.get(str(name))) is not None:
+            return column
         for term in self.terms:
             if term.name == name:
                 return term.columns[self._largest_score(self.model.x[:, term.columns], TRENDS)]
@@ -370,7 +384,7 @@ class Curves:
         return named[0], values
 
     def _unknown_covariate(self, name: object) -> ValueError:
-        names = dict.fromkeys([*(term.name for term in self.terms), *self.model.labels])
+        names = dict.fromkeys([*(term.name for term in self.terms), *self._columns])
         remedy = f"use one of {list(names)[:20]}" if names else "it has no covariates"
         return ValueError(f"covariate={name!r} is not in the model: {remedy}.")
 
@@ -501,7 +515,7 @@ class ClusteredLifetimes(Lifetimes):
 
     def __init__(self, curves: Curves) -> None:
         self._curves, self.problem = curves, curves.problem
-        self._rescaled = curves.model.accelerated_time
+        self._rescaled = curves.model.checked_on_rescaled_time
 
     @cached_property
     def _steps(self) -> _HazardSteps:

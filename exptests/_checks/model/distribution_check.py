@@ -163,7 +163,7 @@ def _polynomial_check(scorers: Scorers, model: FittedModel) -> tuple[Block, Scor
     The scorer adjusts only for the parameters that were fitted, and does not leave the baseline
     free. Also return the positions of the ancillary parameters' scores in the time basis.
     """
-    rescaled = model.accelerated_time
+    rescaled = model.checked_on_rescaled_time
     fits = scorers[rescaled].fits
     assert isinstance(fits, ParametricMartingales)
     ones = np.ones((len(fits.x), 1, 1))

@@ -1,11 +1,12 @@
 """The text of a model check's findings.
 
-`Explainer` joins a fault's description to its remedy. If one or two influential units alone cause
-the finding, it names them first; they are found by fitting the model without them. When every
-common distribution is rejected, `suggest_further_distribution` says which other the data favour.
+`Explainer` joins a fault's description to its remedy. It also says if the finding rests on one or
+two influential units, or on the highest stress of a life test, which it learns by fitting the model
+without them. When every common distribution is rejected, `suggest_further_distribution` says which
+other the data favour.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,11 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from exptests._checks.model.fit_call import FitCall, LabelledFit, try_call, without_rows
-from exptests._checks.model.observed_checks import CheckRow, ObservedChecks
-from exptests._checks.model.remedies import Remedies
+from exptests._checks.model.added_terms import INTERACTION, MAX_EXPERIMENT_LEVELS
+from exptests._checks.model.choice_of_remedy import RemedyChooser
+from exptests._checks.model.fit_call import FitCall, LabelledFit
+from exptests._checks.model.observed_checks import CheckRow, ObservedChecks, same_check
+from exptests._checks.model.remedies import Remedy
+from exptests._data.columns import read_frame
+from exptests._design.formulas import FormulaError
 from exptests._design.inputs import Inputs
-from exptests._design.matrix import Term
 from exptests._distributions.registry import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS
 from exptests._exceptions import FitError
 from exptests._messages import comma_separated, warnings_suppressed
@@ -28,13 +32,18 @@ from exptests._models.fitted_model import (
 )
 from exptests._numerics.batches import sum_by_cluster
 from exptests._parameter_checks import DEFAULT_ALPHA
-from exptests._pvalues.joint_test import Standing
+from exptests._pvalues.joint_test import Finding, Standing
+from exptests._statistics.procedure import Procedure
 from exptests._types import Array
 from exptests._work.host import cached_property
 
 # A summary may be asked for at a laxer level, so rows up to this adjusted p-value get a remedy too.
 _MAX_PVALUE_WITH_REMEDY = 0.2
-_NO_REMEDY = "none of the usual remedies can be fitted to these data, so try fewer terms or levels"
+_NO_REMEDY = (
+    "no usual change to the model both shrinks this fault and is worth its coefficients, so judge "
+    "by its size whether the model will serve"
+)
+_NOT_TRIED = "mend the findings before this one, and check again"
 
 # A unit is worth a refit if its dfbeta is over this many standard errors, or if it has over this
 # share of a covariate's sum of squares: the fit then bends to it, which hides its influence.
@@ -50,66 +59,113 @@ _MIN_DEVIATIONS_TO_QUOTE = 5.0
 # share of what the best further distribution does.
 _MIN_SHARE_OF_BEST_GAIN = 0.8
 
-# From another fit and its terms to the rows that its table would have.
-_Recheck = Callable[[FittedModel, list[Term]], list[CheckRow]]
+# Makes an unfitted model from the name of its distribution and its other parameters.
+MakeModel = Callable[..., object]
 
 
-class _DeletionFit(NamedTuple):
-    """A fit without one or two units.
+class _Suspects(NamedTuple):
+    """Rows on which a finding may rest: the fit without them, and the sentence that says so."""
 
-    ``subject`` names their ``n_rows`` rows, as the subject of a sentence.
-    """
-
-    subject: str
-    n_rows: int
-    call: FitCall
-    inputs: Inputs
     model: FittedModel
+    sentence: str
 
 
 class Explainer:
-    """Writes the findings of one model. ``recheck`` computes the same checks on another fit."""
+    """Writes the findings of one fit, whose checks are ``observed`` and gave these ``rows``."""
 
-    def __init__(self, fit: LabelledFit, observed: ObservedChecks, recheck: _Recheck) -> None:
-        self._fit, self._observed, self._recheck = fit, observed, recheck
+    def __init__(
+        self,
+        fit: LabelledFit,
+        observed: ObservedChecks,
+        rows: list[CheckRow],
+        test: Procedure,
+        make_model: MakeModel,
+    ) -> None:
+        self._fit, self._test, self._make_model = fit, test, make_model
+        self._chooser = RemedyChooser(fit, observed, rows)
 
     def explain(self, row: CheckRow, standing: Standing) -> str:
         """Return a row's finding: its fault and remedy, and then indented lines of code."""
         if standing.adjusted_pvalue > _MAX_PVALUE_WITH_REMEDY:
             return _fault_text(row, "")
-        cause, rank = None, None
-        if standing.adjusted_pvalue <= DEFAULT_ALPHA:
-            cause = self._cause(row, standing)
-            rank = standing.rank if cause is None else None
-        remedy = self._remedies.choose(row, rank)
-        words, code = (_NO_REMEDY, []) if remedy is None else (remedy.words, remedy.code)
-        text = _fault_text(row, words)
-        if cause is not None:
-            text, code = f"{_cause_text(cause)} {text}", cause.call.code()
-        return "\n    ".join([text, *code])
+        if standing.adjusted_pvalue > DEFAULT_ALPHA:
+            remedy = self._chooser.untried(row)
+            return _with_code(_fault_text(row, remedy.words if remedy else ""), remedy)
+        if not self._chooser.has_time_for(standing.rank):
+            return _fault_text(row, _NOT_TRIED)
+        remedy = self._chooser.choose(row, is_first=standing.rank == 0)
+        text = _fault_text(row, remedy.words if remedy else _NO_REMEDY)
+        if sentence := self._cause(self._influential_units, row, standing):
+            text = f"{sentence} {text}"
+        elif sentence := self._cause(self._highest_stress(row), row, standing):
+            text = f"{text} {sentence}"
+        model = remedy and self._make_model(remedy.call.model, **remedy.call.parameters)
+        return Finding(_with_code(text, remedy), remedy=model)
 
-    @cached_property
-    def _remedies(self) -> Remedies:
-        return Remedies(self._fit.call, self._fit.model, self._observed)
-
-    @cached_property
-    def _deletions(self) -> list[tuple[_DeletionFit, list[CheckRow]]]:
-        """Each fit without one or two influential units, and its checks."""
-        checked = []
-        for deletion in _deletion_fits(self._fit):
-            with suppress(FitError):
-                rows = self._recheck(deletion.model, deletion.inputs.design.terms())
-                checked.append((deletion, rows))
-        return checked
-
-    def _cause(self, row: CheckRow, standing: Standing) -> _DeletionFit | None:
-        """Return the first fit in which even the row's unadjusted p-value is not significant."""
-        for deletion, rows in self._deletions:
-            for other in rows:
-                is_same = (other.check.category, other.term) == (row.check.category, row.term)
-                if is_same and standing.pvalue_of(other.statistic) > DEFAULT_ALPHA:
-                    return deletion
+    def _cause(
+        self, suspects: Iterable[_Suspects], row: CheckRow, standing: Standing
+    ) -> str | None:
+        """Name the first suspects without which even the unadjusted p-value is not significant."""
+        fit = self._fit
+        for model, sentence in suspects:
+            terms, strata = self._inputs.columns.terms(), fit.call.strata_names
+            again = same_check(row, model, terms, strata, fit.seed, self._test)
+            if again is None or standing.pvalue_of(again.statistic) > DEFAULT_ALPHA:
+                return sentence
         return None
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return self._fit.call.read()
+
+    def _fit_without(self, positions: Array) -> FittedModel | None:
+        """Fit the model without these rows of the user's table, unless that loses an estimate."""
+        kept = np.delete(np.arange(self._inputs.record.n_rows), positions)
+        with suppress(FitError, FormulaError), warnings_suppressed():
+            model = self._fit.call.fit_rows(self._inputs, kept)
+            if len(model.estimate.unbounded) <= len(self._fit.model.estimate.unbounded):
+                return model
+        return None
+
+    @cached_property
+    def _influential_units(self) -> list[_Suspects]:
+        """Each influential unit or pair whose deletion moves the estimates far."""
+        fit, record, suspects = self._fit, self._fit.model.record, []
+        if isinstance(fit.call.outcome["times"], stats.CensoredData):
+            return []  # It has no rows to name.
+        groups_are_units = record.groups is not None and not record.clustered
+        unit_of_row = np.asarray(record.groups if groups_are_units else np.arange(record.n_rows))
+        for units in _influential_units(fit.model, unit_of_row):
+            rows = np.flatnonzero(np.isin(unit_of_row, units))
+            model = self._fit_without(fit.positions(rows))
+            if model is not None and _largest_shift(fit.model, model) > _MIN_SHIFT_TO_NAME:
+                suspects.append(_Suspects(model, _cause_text(*_name_rows(fit, rows))))
+        return suspects
+
+    def _highest_stress(self, row: CheckRow) -> Iterator[_Suspects]:
+        """Yield the level at which life is shortest, if the row is of a stress with few levels."""
+        fit, terms = self._fit, row.check.terms
+        if row.check.category == INTERACTION or not terms or not fit.model.accelerated_time:
+            return
+        (term,), frame = terms, read_frame(fit.call.X)
+        stress = frame.get(min(term.variables)) if len(term.variables) == 1 else None
+        if stress is None or stress.dtype.kind not in "iuf":
+            return
+        if not 2 < stress.nunique() <= MAX_EXPERIMENT_LEVELS:
+            return
+        effects = fit.model.matrix[fit.rows][:, term.columns] @ fit.model.coef[term.columns]
+        level = stress.iloc[np.nanargmax(effects)]
+        if (model := self._fit_without(np.flatnonzero(stress == level))) is not None:
+            yield _Suspects(
+                model,
+                f"The finding is gone without {stress.name} = {level:g}, where life is shortest. "
+                "If that is the highest stress of a life test, another mechanism of failure may be "
+                "at work there: examine those failures before you extrapolate.",
+            )
+
+
+def _with_code(text: str, remedy: Remedy | None) -> str:
+    return "\n    ".join([text, *(remedy.call.code() if remedy else ())])
 
 
 def _fault_text(row: CheckRow, remedy: str) -> str:
@@ -120,33 +176,15 @@ def _fault_text(row: CheckRow, remedy: str) -> str:
     return text + row.departure.in_words()
 
 
-def _cause_text(cause: _DeletionFit) -> str:
-    verb, it, its = ("causes", "it", "its") if cause.n_rows == 1 else ("cause", "them", "their")
+def _cause_text(subject: str, n_rows: int) -> str:
+    verb, it, its = ("causes", "it", "its") if n_rows == 1 else ("cause", "them", "their")
     return (
-        f"{cause.subject} alone {verb} this finding, which is gone without {it}: correct {its} "
-        f"values if they are wrong, or else refit without {it} to see what rests on {it}. If they "
-        "are right:"
+        f"{subject} alone {verb} this finding, which is gone without {it}: check {its} values, and "
+        "correct any that are wrong. If they are right:"
     )
 
 
 # Influential units.
-
-
-def _deletion_fits(fit: LabelledFit) -> Iterator[_DeletionFit]:
-    """Yield the fit without each influential unit or pair, if that moves the estimates far."""
-    model, record = fit.model, fit.model.record
-    if isinstance(fit.call.outcome["times"], stats.CensoredData):
-        return  # It has no rows to name.
-    groups_are_units = record.groups is not None and not record.clustered
-    unit_of_row = np.asarray(record.groups if groups_are_units else np.arange(record.n_rows))
-    for units in _influential_units(model, unit_of_row):
-        rows = np.flatnonzero(np.isin(unit_of_row, units))
-        call = without_rows(fit.call, np.unique(fit.positions(rows)))
-        if (refit := try_call(call, model)) is None:
-            continue
-        inputs, refitted = refit
-        if _largest_shift(model, refitted) > _MIN_SHIFT_TO_NAME:
-            yield _DeletionFit(*_name_rows(fit, rows), call, inputs, refitted)
 
 
 def _influential_units(model: FittedModel, unit_of_row: Array) -> list[tuple[int, ...]]:

@@ -6,7 +6,7 @@ several such rows, which `MergedRows` reduces to the one row of the result's tab
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -32,6 +32,7 @@ from exptests._checks.model.distribution_check import (
     distribution_departure,
     smooth_score_check,
 )
+from exptests._checks.model.null_distribution import cluster_contributions
 from exptests._design.matrix import Term
 from exptests._exceptions import FitError
 from exptests._models.fitted_model import FittedModel
@@ -42,6 +43,8 @@ from exptests._resampling import policy
 from exptests._resampling.null_distributions import TailTable
 from exptests._statistics.procedure import Procedure, describe
 from exptests._types import Array
+from exptests._work.host import cached_property
+from exptests._work.seeds import Seed
 
 # A slope or an effect is described as the smaller one if it is under this multiple of the other.
 _CLEARLY_SMALLER_RATIO = 0.6
@@ -82,12 +85,13 @@ class CheckRow(NamedTuple):
 class ObservedChecks:
     """The checks in these ``categories``, computed on the data.
 
-    ``test`` is the test of the residuals, and ``strata`` has the labels of a Cox model's strata.
+    ``test`` is the test of the residuals, or None for a score test in its place. ``strata`` has the
+    labels of the model's strata.
 
     Attributes
     ----------
     model : the model under the reading of the times that fits best.
-    terms, strengths : the terms of its formula, and the Wald chi-square of each.
+    terms, strengths : the terms that act on its location, and the Wald chi-square of each.
     distribution_check : the test of the pooled residuals, if it is among the checks.
     scored, scorers : the score checks, and the data's scorer on each time scale.
     aliased : the checks that are collinear with the model, and so cannot be tested.
@@ -99,14 +103,15 @@ class ObservedChecks:
         problem: Problem,
         terms: list[Term],
         categories: list[str],
-        test: Procedure,
+        test: Procedure | None,
         strata: tuple[str, ...],
     ) -> None:
         model = problem.model
         assert model is not None
-        self._problem, self.terms = problem, terms
+        self._problem = problem
+        self.terms = terms = [term for term in terms if not term.parameter]
         self.distribution_check: DistributionCheck | None = None
-        if DISTRIBUTION in categories and model.record.is_simple_sample:
+        if DISTRIBUTION in categories and test is not None and model.record.is_simple_sample:
             statistic, settings = describe(test)
             self.distribution_check = DistributionCheck(statistic, problem, settings)
 
@@ -125,12 +130,18 @@ class ObservedChecks:
                 "apply to, or holds all that they would try. Leave checks at None."
             )
 
-    def rows(self, cluster_contributions: Sequence[Array] | None = None) -> list[CheckRow]:
-        """Return a row for each column of the null draws, before those of one check are merged.
+    @cached_property
+    def cluster_contributions(self) -> list[Array] | None:
+        """With clusters or sampling weights, each block's scores by cluster."""
+        if self.model.clusters is None:
+            return None
+        return [
+            block for scored in self.scored for block in cluster_contributions(scored, self.model)
+        ]
 
-        With clusters, ``cluster_contributions`` has each block's scores by cluster.
-        """
-        return [*self._residual_test_rows(), *self._score_rows(cluster_contributions)]
+    def rows(self) -> list[CheckRow]:
+        """Return a row for each column of the null draws, before those of one check are merged."""
+        return [*self._residual_test_rows(), *self._score_rows()]
 
     def _residual_test_rows(self) -> Iterator[CheckRow]:
         if (test := self.distribution_check) is None:
@@ -140,8 +151,8 @@ class ObservedChecks:
         for label, statistic in zip(test.labels, test.observation.values, strict=True):
             yield CheckRow(check, label, statistic, fault, departure)
 
-    def _score_rows(self, cluster_contributions: Sequence[Array] | None) -> Iterator[CheckRow]:
-        contributions = iter(cluster_contributions or ())
+    def _score_rows(self) -> Iterator[CheckRow]:
+        contributions = iter(self.cluster_contributions or ())
         for scorer, blocks, scores_by_block in self.scored:
             describer = _FaultDescriber(self._problem, self.model, scorer)
             for block, scores in zip(blocks, scores_by_block, strict=True):
@@ -155,6 +166,53 @@ class ObservedChecks:
                     yield CheckRow(
                         check, check.name, statistics[i], faults[i], sizes[i], penalties[i]
                     )
+
+
+def applicable_checks(is_cox: bool, has_proportional_hazards: bool) -> list[str]:
+    """Return the categories of check that apply to a model."""
+    categories = [
+        PROPORTIONAL if has_proportional_hazards else COMMON_SHAPE,
+        FORM,
+        LINK,
+        INTERACTION,
+    ]
+    return categories if is_cox else [*categories, DISTRIBUTION]
+
+
+def same_check(
+    row: CheckRow,
+    model: FittedModel,
+    terms: list[Term],
+    strata: tuple[str, ...],
+    seed: Seed,
+    test: Procedure | None = None,
+) -> CheckRow | None:
+    """Return a row's check as computed on another fit, or None if that leaves nothing to check.
+
+    Checks are matched by the columns of their terms, whose curves may differ. If there are several,
+    this is the one with the largest departure.
+    """
+
+    def subject(check: AddedTerm) -> list[frozenset[str]]:
+        return sorted((term.variables for term in check.terms), key=sorted)
+
+    applicable = applicable_checks(model.distribution is None, model.proportional_hazards)
+    category = (
+        applicable[0] if row.check.category in (PROPORTIONAL, COMMON_SHAPE) else row.check.category
+    )
+    if category not in applicable:
+        return None
+    try:
+        observed = ObservedChecks(Problem.of_model(model, seed), terms, [category], test, strata)
+    except FitError:
+        return None
+    rows = [
+        other
+        for other in MergedRows(observed.rows()).rows
+        if subject(other.check) == subject(row.check)
+    ]
+    # A suite of tests has a row for each, and they share one departure.
+    return max(rows, key=lambda other: (other.departure.size, other.term == row.term), default=None)
 
 
 class _ScoredReading(NamedTuple):
@@ -350,7 +408,9 @@ class _FaultDescriber:
         # The term's part in each row's log hazard, early and late; then their sums of products.
         effects = alternative.f @ early_and_late_coef.T
         (early, cross), (_, late) = (effects.T * self._model.counts) @ effects
-        if not alternative.is_first_order:
+        if alternative.check.terms[0].copies:
+            how = "changes with time, even within its periods"
+        elif not alternative.is_first_order:
             how = "changes with time, and not steadily"
         elif cross < -_CLEARLY_SMALLER_RATIO * max(early, late) / 2:
             how = "reverses with time, so the hazards cross"
@@ -361,7 +421,7 @@ class _FaultDescriber:
     def _where_high(self, term: Term) -> str:
         """Say in words where a term of one column is large, as in "arm is B" or "age is high"."""
         column = term.columns[0]
-        label, values = self._model.labels[column], self._model.values[:, column]
+        label, values = self._model.label_for_life(column), self._model.values[:, column]
         if not term.is_product and (factor_and_level := re.fullmatch(r"(.+)\[T\.(.+)\]", label)):
             return " is ".join(factor_and_level.groups())
         low, high = values.min(), values.max()

@@ -1,53 +1,40 @@
-"""The remedies for a model's faults: changes to the user's call, in the user's own names.
+"""The candidate remedies for a model's faults: other models of the same table.
 
-`Remedies` lists the candidates for each category of check, and picks one. Two searches serve it:
-for the other curves that a numeric covariate could take, and for the times at which an effect may
-change.
+`Remedies` lists the candidates for each category of check, in *tiers*. Those of the first tier keep
+the kind of model, and every effect that it estimates. A later tier gives up the distribution, or
+for strata an effect. No remedy drops a row. Two searches serve it: for the other curves that a
+numeric covariate could take, and for the times at which an effect may change.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import combinations
+from itertools import chain, combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from exptests._checks.model.added_terms import (
-    COMMON_SHAPE,
-    DISTRIBUTION,
-    FORM,
-    INTERACTION,
-    LINK,
-    PROPORTIONAL,
-)
-from exptests._checks.model.fit_call import (
-    Factors,
-    FitCall,
-    Remedy,
-    best_fitting,
-    first_that_runs,
-    suggest_call,
-    suggest_periods,
-    suggest_rows_below,
-    suggest_separate_fits,
-    with_terms,
-)
+from exptests._checks.model.added_terms import DISTRIBUTION, FORM, INTERACTION, LINK
+from exptests._checks.model.fit_call import FitCall
 from exptests._checks.model.observed_checks import CheckRow, ObservedChecks
 from exptests._data.columns import read_frame
-from exptests._data.follow_up import PERIOD
-from exptests._design.covariate_guards import is_function_of_time
-from exptests._design.formulas import is_made_categorical, label_as_code
+from exptests._design.formulas import FormulaError, is_made_categorical, label_as_code
 from exptests._design.matrix import Term, by_variables
 from exptests._design.outcome_guards import suggests_logarithm
 from exptests._distributions.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
+from exptests._exceptions import FitError
+from exptests._messages import warnings_suppressed
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import Martingales
-from exptests._resampling import policy
 from exptests._types import Array
 from exptests._work.host import cached_property
 
+# A term of a formula as the text of its factors, such as ("age", "C(stage)").
+Factors = tuple[str, ...]
+
+# The distributions that a remedy may take: those with a fit that is quick and regular.
+_OTHER_DISTRIBUTIONS = *COMMON_DISTRIBUTIONS, "gompertz", "spline-1", "spline-2", "spline-3"
 # A numeric column with at most this many values is taken as groups.
 _MAX_VALUES_AS_GROUPS = 5
 # A wrong link is met with the squares and products of at most this many terms, the strongest.
@@ -61,76 +48,113 @@ _MIN_SHARE_PER_PERIOD, _MIN_FAILURES_PER_COEFFICIENT = 0.08, 10
 _MIN_GAIN_PER_CUT = 5.0
 
 
-class Remedies:
-    """The remedies for one model's findings.
+class Remedy(NamedTuple):
+    """Another call of ``fit``, with the ``words`` that finish a finding's first sentence."""
 
-    ``model`` is what ``call`` gave, and ``observed`` has its checks.
+    words: str
+    call: FitCall
+
+
+class Remedies:
+    """The candidate remedies for one model's findings.
+
+    ``model`` and its ``terms`` are what ``call`` gave, and ``observed`` has its checks.
     """
 
-    def __init__(self, call: FitCall, model: FittedModel, observed: ObservedChecks) -> None:
+    def __init__(
+        self, call: FitCall, model: FittedModel, terms: list[Term], observed: ObservedChecks
+    ) -> None:
         self._call, self._model, self._observed = call, model, observed
-        self._terms, self._record = observed.terms, model.record
-
-    def choose(self, row: CheckRow, rank: int | None) -> Remedy | None:
-        """Return a remedy for this row's fault, or None if none can be fitted.
-
-        ``rank`` is the row's among the findings to act on, from 0, and None if it is not one. The
-        first gets the best of its candidates, where those are fits to the same rows, and the next
-        ones the first that can be fitted. Any other row gets its first candidate untried.
-        """
-        check = row.check
-        if check.category == DISTRIBUTION:
-            return self._for_distribution()
-        by_category: dict[str, Callable[..., Iterator[Remedy]]] = {
-            PROPORTIONAL: self._for_varying_effect,
-            COMMON_SHAPE: self._for_varying_shape,
-            FORM: partial(self._for_form, levels_off=row.fault.levels_off),
-            LINK: self._for_link,
-            INTERACTION: self._for_interaction,
-        }
-        candidates = by_category[COMMON_SHAPE if check.tests_shape else check.category](
-            *check.terms
-        )
-        n_refitted = min(
-            policy.MAX_FINDINGS_REFITTED, policy.MAX_ROWS_REFITTED // self._record.n_rows
-        )
-        if rank is None or rank >= n_refitted:
-            return next(candidates, None)
-        if rank == 0 and check.category in (FORM, LINK):
-            return best_fitting(candidates, self._model)
-        return first_that_runs(candidates, self._model)
-
-    # The candidates for each category of check, in order of preference.
-
-    def _for_distribution(self) -> Remedy:
-        call, words = self._call, "compare the other distributions"
-        models = None if call.model in COMMON_DISTRIBUTIONS else "all"
-        code = [*call.setup, call.expression("ModelComparison", models)]
-        if self._terms and self._record.upper is None:
-            words += ", or use the Cox model, which assumes none"
-            code.append(call.as_cox().expression())
-        return Remedy(words, code, [])
-
-    def _for_varying_effect(self, term: Term) -> Iterator[Remedy]:
-        call, label = self._call, self._grouping_label(term)
+        self._terms = [term for term in observed.terms if not term.is_strata]
+        self._ancillary_terms = [term for term in terms if term.parameter]
         # The Cox model does not take interval-censored times.
-        if self._record.upper is None:
-            strata = (*call.strata_names, label)
-            rest = [other.factors for other in self._terms if not other.variables <= set(strata)]
-            if label is not None and rest:
-                words = "stratify by it" if call.model == COX else "stratify a Cox model by it"
-                yield suggest_call(words, replace(with_terms(call.as_cox(), rest), strata=strata))
-            yield from self._periods(term)
-        if call.model != COX:
-            yield from self._separate_shapes(term)
+        self._can_be_cox = bool(self._terms) and model.record.upper is None
 
-    def _for_varying_shape(self, term: Term) -> Iterator[Remedy]:
-        # A continuous covariate has no groups to fit apart, and its halves would each keep some of
-        # the fault. So periods come first.
-        can_split = self._record.upper is None and self._observed.model.proportional_hazards
-        if can_split and self._grouping_label(term) is None:
-            yield from self._periods(term)
-        yield from self._separate_shapes(term)
+    def tiers(self, row: CheckRow) -> Iterator[Iterable[Remedy]]:
+        """Yield the tiers of candidates for a row's fault. Within a tier, the safest come first."""
+        category, terms = row.check.category, row.check.terms
+        if category == DISTRIBUTION:
+            yield self._other_distributions(_OTHER_DISTRIBUTIONS)
+            if self._can_be_cox:
+                yield [Remedy("use the Cox model, which assumes none", self._as_cox())]
+        elif category == FORM:
+            yield self._for_form(terms[0], row.fault.levels_off)
+        elif category == LINK:
+            yield self._for_link()
+        elif category == INTERACTION:
+            yield self._for_interaction(*terms)
+        else:
+            yield from self._for_varying_effect(terms[0], row.check.tests_shape)
+
+    # The candidates for each category of check.
+
+    def _other_distributions(self, names: Iterable[str]) -> Iterator[Remedy]:
+        call = self._call
+        for name in names:
+            other = DISTRIBUTIONS[name]
+            has_parameters = set(call.ancillary or ()) <= set(other.ancillary_names)
+            takes_periods = other.proportional_hazards or not call.periods
+            if name != call.model and has_parameters and takes_periods:
+                yield Remedy(f"try the {other.name} model", replace(call, model=name))
+
+    def _for_varying_effect(self, term: Term, in_shape: bool) -> Iterator[Iterable[Remedy]]:
+        """Yield the tiers for an effect that changes with time, or that changes the shape."""
+        if term.is_strata:
+            yield self._other_distributions(_OTHER_DISTRIBUTIONS)
+            if self._can_be_cox:
+                yield [Remedy("use the Cox model, whose strata may have any shape", self._as_cox())]
+            return
+        periods, shapes = self._own_periods(term), self._own_shapes(term)
+        yield chain(shapes, periods) if in_shape else chain(periods, shapes)
+        if not self._can_be_cox:
+            return
+        if self._call.model != COX:
+            yield self._periods_in_cox_model(term)
+        if (label := self._grouping_label(term)) is not None:
+            strata = (*self._call.strata_names, label)
+            rest = [other for other in self._terms if not other.variables <= set(strata)]
+            call = replace(self._as_cox(self._with_terms(rest)), strata=strata)
+            words = "stratify by it" if self._call.model == COX else "stratify a Cox model by it"
+            yield [Remedy(f"{words}, at the price of its own effect", call)]
+
+    def _own_shapes(self, term: Term) -> Iterator[Remedy]:
+        """Yield models in which the term also acts on one other parameter, or on them all."""
+        call, distribution = self._call, DISTRIBUTIONS.get(self._call.model)
+        if distribution is None or distribution.kinked or call.periods:
+            return
+        if distribution.memoryless:
+            call, distribution = replace(call, model="weibull"), DISTRIBUTIONS["weibull"]
+        names = distribution.ancillary_names
+        added = [other.factors for other in self._margins(term)]
+        for chosen in dict.fromkeys([*((name,) for name in names), tuple(names)]):
+            ancillary = dict(call.ancillary or {})
+            for name in chosen:
+                before = [
+                    other.factors for other in self._ancillary_terms if other.parameter == name
+                ]
+                ancillary[name] = _formula([*before, *added])
+            what = chosen[0] if len(chosen) == 1 else "other parameters"
+            model = "" if call.model == self._call.model else f"{distribution.name} model's "
+            yield Remedy(f"let the {model}{what} depend on it", replace(call, ancillary=ancillary))
+
+    def _own_periods(self, term: Term) -> Iterator[Remedy]:
+        """Yield the same model with a coefficient for each period, if it can have those."""
+        distribution = self._model.distribution
+        if self._model.proportional_hazards and not (distribution and distribution.kinked):
+            on_calendar_time = self._observed.scorers[False].fits
+            for cuts in _choose_cuts(on_calendar_time, term.columns):
+                yield Remedy("let it differ between periods", self._with_periods(term, cuts))
+
+    def _periods_in_cox_model(self, term: Term) -> Iterator[Remedy]:
+        try:
+            with warnings_suppressed():
+                inputs, model = self._as_cox().fit()
+        except (FitError, FormulaError):
+            return
+        same = (other for other in inputs.columns.terms() if other.variables == term.variables)
+        for cuts in _choose_cuts(model.scorers()[False].fits, next(same).columns):
+            call = self._as_cox(self._with_periods(term, cuts))
+            yield Remedy("let it differ between periods in a Cox model", call)
 
     def _for_form(self, term: Term, levels_off: bool) -> Iterator[Remedy]:
         """Yield other curves, each in place of all the model's terms in the same variable."""
@@ -152,7 +176,7 @@ class Remedies:
             ]
             after_first = terms.index((first,)) + 1
             terms[after_first:after_first] = [(code,) for code in further]
-            yield suggest_call(words, with_terms(self._call, terms))
+            yield Remedy(words, replace(self._adding(), formula=_formula(terms)))
 
     def _for_link(self) -> Iterator[Remedy]:
         main_effects = [term for term in self._terms if not term.is_product]
@@ -175,66 +199,23 @@ class Remedies:
         }
         for noun, terms in expansions.items():
             if terms:
-                yield suggest_call(f"add the {noun} of the strongest terms", self._adding(*terms))
-        if self._call.model == COX:
-            return
-        for name in COMMON_DISTRIBUTIONS:
-            if name != self._call.model and not (other := DISTRIBUTIONS[name]).memoryless:
-                yield suggest_call(f"try the {other.name} model", replace(self._call, model=name))
+                yield Remedy(f"add the {noun} of the strongest terms", self._adding(*terms))
+        if self._call.model != COX:
+            yield from self._other_distributions(COMMON_DISTRIBUTIONS)
 
     def _for_interaction(self, first: Term, second: Term) -> Iterator[Remedy]:
-        if second.indicators is not None:
-            yield from self._for_effect_by_stratum(first)
+        if not second.is_strata:
+            product = first.factors + second.factors
+            yield Remedy(f"add {first.name}:{second.name}", self._adding(product))
             return
-        product = first.factors + second.factors
-        yield suggest_call(f"add {first.name}:{second.name}", self._adding(product))
-        if (label := self._grouping_label(second) or self._grouping_label(first)) is not None:
-            words = f"fit the groups of {label} apart"
-            yield suggest_separate_fits(words, self._without(label), [label])
-
-    def _for_effect_by_stratum(self, term: Term) -> Iterator[Remedy]:
         strata = self._call.strata_names
         products = [
             term.factors + tuple(f"C({label_as_code(label)})" for label in subset)
             for size in range(1, len(strata) + 1)
             for subset in combinations(strata, size)
+            for term in self._margins(first)
         ]
-        yield suggest_call("give it a coefficient in each", self._adding(*products))
-        unstratified = replace(self._without(*strata), strata=())
-        yield suggest_separate_fits("fit them apart", unstratified, strata)
-
-    def _periods(self, term: Term) -> Iterator[Remedy]:
-        """Yield Cox models in which the term has a coefficient for each period of follow-up."""
-        existing_cuts, call = self._existing_cuts(), self._adding()
-        words = "let it differ between periods"
-        if call.model != COX:
-            words += " in a Cox model"
-        on_calendar_time = self._observed.scorers[False].fits
-        for new_cuts in _choose_cuts(on_calendar_time, term.columns):
-            cuts = sorted({*new_cuts, *(existing_cuts or [])})
-            in_days = [f"{np.format_float_positional(cut, trim='-')} days" for cut in cuts]
-            at = cuts if self._record.unit is None else in_days
-            yield suggest_periods(words, call, term.factors, at, existing_cuts is not None)
-
-    def _separate_shapes(self, term: Term) -> Iterator[Remedy]:
-        """Yield fits to subsets of the rows, within which the term varies less or not at all."""
-        if term.is_product:
-            for main_effect in self._terms:
-                if not main_effect.is_product and main_effect.variables < term.variables:
-                    yield from self._separate_shapes(main_effect)
-        if (label := self._grouping_label(term)) is not None:
-            yield suggest_separate_fits("fit its groups apart", self._without(label), [label])
-        if (column := self._only_column(term)) is None or column.dtype.kind not in "iuf":
-            return
-        levels = np.unique(column)
-        if levels.size > _MAX_VALUES_AS_GROUPS:
-            low, median, high = np.quantile(column, [0.45, 0.5, 0.55])
-            words, cut = "fit its low and high values apart", _round_between(median, low, high)
-            yield suggest_separate_fits(words, self._call, [column.name], cut)
-        elif levels.size > 2:
-            # In a life test, another mechanism of failure sets in at the highest stress.
-            words = "leave out its highest level"
-            yield suggest_rows_below(words, self._call, column.name, levels[-1])
+        yield Remedy("give it a coefficient in each", self._adding(*products))
 
     # The user's formula and table.
 
@@ -242,21 +223,42 @@ class Remedies:
     def _frame(self) -> pd.DataFrame:
         return read_frame(self._call.X)
 
+    def _margins(self, term: Term) -> list[Term]:
+        """Return the term, after those of the model that it contains: what it gets, they need."""
+        return [other for other in self._terms if set(other.factors) <= set(term.factors)]
+
+    def _with_terms(self, terms: list[Term], *further: Factors) -> FitCall:
+        """Return the call that has only these of the model's terms, and any ``further`` ones."""
+        periods = {_key(term): self._cuts_of(term) for term in terms if term.copies}
+        formula = _formula([*(term.factors for term in terms), *further])
+        return replace(self._call, formula=formula, periods=periods or None)
+
     def _adding(self, *terms: Factors) -> FitCall:
         """Return the call with its formula written out, and these terms added."""
-        return with_terms(self._call, [*(term.factors for term in self._terms), *terms])
+        return self._with_terms(self._terms, *terms)
 
-    def _without(self, *labels: str) -> FitCall:
-        """Return the call without any term that uses one of these columns."""
-        rest = [term.factors for term in self._terms if term.variables.isdisjoint(labels)]
-        return with_terms(self._call, rest)
+    def _with_periods(self, term: Term, cuts: list[float]) -> FitCall:
+        """Return the call in which the term's effect may also change at these cuts."""
+        call = self._adding()
+        added = {_key(other): self._cuts_of(other, *cuts) for other in self._margins(term)}
+        return replace(call, periods={**(call.periods or {}), **added})
+
+    def _cuts_of(self, term: Term, *further: float) -> list[Any]:
+        """Return a term's cuts and any ``further`` ones, as the user would type them."""
+        cuts = np.union1d(self._model.roles.starts[list(term.copies)], further).tolist()
+        if self._model.record.unit is None:
+            return [int(cut) if cut.is_integer() else cut for cut in cuts]
+        return [f"{np.format_float_positional(cut, trim='-')} days" for cut in cuts]
+
+    def _as_cox(self, call: FitCall | None = None) -> FitCall:
+        return replace(call or self._adding(), model=COX, ancillary=None)
 
     def _only_column(self, term: Term) -> pd.Series | None:
         """Return the one column of the user's table that a term is made of, if there is one."""
         return self._frame.get(min(term.variables)) if len(term.variables) == 1 else None
 
     def _grouping_label(self, term: Term) -> str | None:
-        """Return the label of the term's column, if that has levels which could be fitted apart."""
+        """Return the label of the term's column, if that has levels which could be strata."""
         if (column := self._only_column(term)) is None:
             return None
         label = str(column.name)
@@ -270,15 +272,18 @@ class Remedies:
             return False
         return np.unique(self._model.matrix[:, term.columns[0]]).size > 2
 
-    def _existing_cuts(self) -> list[float] | None:
-        """Return the times at which the rows have been split into periods already, if they have."""
-        periods, record = self._frame.get(PERIOD), self._record
-        if periods is None or len(periods) != record.n_rows:
-            return None
-        if not is_function_of_time(periods, record):
-            return None
-        ends = np.sort(pd.Series(record.times).groupby(periods.to_numpy()).max())[:-1]
-        return [_round_between(end, end, np.nextafter(end, np.inf)) for end in ends]
+
+def _formula(terms: Iterable[Factors]) -> str:
+    """Return the formula of these terms, without any repeated term or factor."""
+    distinct = {frozenset(term): tuple(dict.fromkeys(term)) for term in terms}
+    return " + ".join(map(":".join, distinct.values())) or "1"
+
+
+def _key(term: Term) -> str:
+    """Return a term's key in ``periods``: its columns, which still name it if its curve changes."""
+    if len(term.variables) == 1:
+        return min(term.variables)
+    return ":".join(map(label_as_code, sorted(term.variables))) or term.name
 
 
 # The other curves that a numeric covariate could take.

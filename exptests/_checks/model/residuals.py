@@ -57,7 +57,7 @@ class RowResiduals:
         values = model.schoenfeld_residuals()
         if scaled:
             coef, covariance = model.estimate.delta(model.coefficients, robust=False)
-            values = values @ (record.n_failures * covariance) + coef
+            values = model.roles.by_period(values @ (record.n_failures * covariance) + coef)
         is_failure = record.events[self.rows]
         return pd.DataFrame(values[self.rows[is_failure]], self.index[is_failure], model.columns)
 
@@ -84,7 +84,7 @@ class RowResiduals:
             return robust_chi_square(scorer, f, TRENDS[:1], scores, model.clusters)
 
         tests = [chi_square_and_df(term.columns) for term in self.terms]
-        tests.append(chi_square_and_df(list(range(model.columns.size))))
+        tests.append(chi_square_and_df(np.flatnonzero(model.roles.of_location).tolist()))
         names = pd.Index([*(term.name for term in self.terms), "GLOBAL"], name="term")
         table = pd.DataFrame(tests, names, ["chisq", "df"])
         table["pvalue"] = special.chdtrc(table.df.clip(1), table.chisq).clip(sys.float_info.min)

@@ -12,18 +12,16 @@ from typing import NamedTuple
 from exptests._base_estimator import set_fitted_attributes
 from exptests._checks.model.added_terms import DISTRIBUTION, LINK, AddedTerm, level_shares
 from exptests._checks.model.distribution_check import extra_test
-from exptests._checks.model.explanations import Explainer
+from exptests._checks.model.explanations import Explainer, MakeModel
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._checks.model.null_distribution import (
     NullPlan,
     choose_plan,
-    cluster_contributions,
     link_notes,
     nominal_survival_functions,
     plan_multipliers,
 )
 from exptests._checks.model.observed_checks import (
-    CheckRow,
     MergedRows,
     ObservedChecks,
     fault_sought,
@@ -39,7 +37,6 @@ from exptests._report.model_result import ModelCheckResult, check_fields
 from exptests._report.summary import problem_fields
 from exptests._resampling.bootstrappers import default_bootstrapper
 from exptests._statistics.procedure import Procedure, describe, fitted_attributes
-from exptests._types import Array
 from exptests._work.host import cached_property
 
 # Among equal p-values, the link's departure is multiplied by this, so it comes first only if it
@@ -54,29 +51,31 @@ class ModelVerdict(NamedTuple):
     ----------
     checks : the check behind each row of the result's table.
     test : the fitted test of the residuals, if one was run.
-    model : the model as it was scored.
+    model, terms : the model as it was scored, and the terms that were checked.
     """
 
     result: ModelCheckResult
     checks: list[AddedTerm]
     test: Procedure | None
     model: FittedModel
+    terms: list[Term]
 
 
 def run_model_checks(
-    fit: LabelledFit, terms: list[Term], categories: list[str], method: str, test: Procedure
+    fit: LabelledFit, categories: list[str], method: str, test: Procedure, make_model: MakeModel
 ) -> ModelVerdict:
     """Run the checks in these ``categories``, and raise their warnings.
 
-    ``method`` and ``test`` are as in `ModelCheck`. The test is fitted in place.
+    ``method`` and ``test`` are as in `ModelCheck`. The test is fitted in place. ``make_model`` is
+    the public class of a remedy.
     """
-    problem, settings = fit.problem, describe(test)[1]
+    problem, terms, settings = fit.problem, fit.terms(), describe(test)[1]
     with explaining_failed_refits(problem):
         readings = [
             _ChecksOfReading(fit, reading, terms, categories, method, test)
             for reading in problem.readings
         ]
-        outcome = run_checks([reading.checklist() for reading in readings], fit.seed)
+        outcome = run_checks([reading.checklist(make_model) for reading in readings], fit.seed)
         chosen = readings[outcome.reading]
         fitted_test, messages = None, problem.messages
         distribution_check = chosen.observed.distribution_check
@@ -105,7 +104,7 @@ def run_model_checks(
         rows[i].check if i < len(rows) else AddedTerm(DISTRIBUTION, ()) for i in outcome.standings()
     ]
     emit(outcome.messages)
-    return ModelVerdict(result, checks, fitted_test, model)
+    return ModelVerdict(result, checks, fitted_test, model, chosen.observed.terms)
 
 
 def _not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...]:
@@ -138,29 +137,13 @@ class _ChecksOfReading:
     ) -> None:
         self._fit, self._problem, self._categories = fit, problem, categories
         self._method, self._test = method, test
-        self.observed = self._observe(problem, terms)
-        self._cluster_contributions: list[Array] | None = None
-        if (model := self.observed.model).clusters is not None:
-            self._cluster_contributions = [
-                block
-                for scored in self.observed.scored
-                for block in cluster_contributions(scored, model)
-            ]
-        self.merged = MergedRows(self.observed.rows(self._cluster_contributions))
+        self.observed = ObservedChecks(problem, terms, categories, test, fit.call.strata_names)
+        self.merged = MergedRows(self.observed.rows())
 
-    def _observe(self, problem: Problem, terms: list[Term]) -> ObservedChecks:
-        strata = self._fit.call.strata_names
-        return ObservedChecks(problem, terms, self._categories, self._test, strata)
-
-    def _recheck(self, model: FittedModel, terms: list[Term]) -> list[CheckRow]:
-        """Return the same checks' statistics on another fit."""
-        observed = self._observe(Problem.of_model(model, self._fit.seed), terms)
-        return MergedRows(observed.rows()).rows
-
-    def checklist(self) -> Checklist:
+    def checklist(self, make_model: MakeModel) -> Checklist:
         """Return the checks in the form that the runner takes, followed by any local checks."""
         rows, model, problem = self.merged.rows, self.observed.model, self._problem
-        explainer = Explainer(self._fit, self.observed, self._recheck)
+        explainer = Explainer(self._fit, self.observed, rows, self._test, make_model)
         shares = level_shares([row.check for row in rows], self.observed.strengths)
         checks = [
             Check(
@@ -186,9 +169,9 @@ class _ChecksOfReading:
     @cached_property
     def plan(self) -> NullPlan:
         scored, model = self.observed.scored, self.observed.model
-        if self._cluster_contributions is None:
+        if (contributions := self.observed.cluster_contributions) is None:
             return choose_plan(self._method, scored, model, self.observed.distribution_check)
-        return plan_multipliers(scored, self._cluster_contributions, model)
+        return plan_multipliers(scored, contributions, model)
 
     def _joint_null(self) -> JointNull:
         plan, distribution_check = self.plan, self.observed.distribution_check

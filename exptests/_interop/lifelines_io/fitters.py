@@ -28,7 +28,7 @@ from exptests._types import Array
 
 Fitter: TypeAlias = BaseFitter
 # A distribution's parameters by our names, on the scales of their links: for example, the
-# logarithms of the shape and of the scale. In a regression, the location has a value for each row.
+# logarithms of the shape and of the scale. In a regression, each may have a value for each row.
 LinkParameters = dict[str, Any]
 
 
@@ -164,13 +164,22 @@ def parameters_of_univariate(fitter: Fitter, name: str) -> LinkParameters:
     return base.link_parameters(*base_parameters) | {"cured": special.logit(cured_fraction)}
 
 
-def parameters_of_regression(
-    fitter: Fitter, name: str, location: Array, ancillary: float
-) -> LinkParameters:
-    """Return the estimate of a regression, from the linear predictors of its two parameters."""
+def ancillary_names(name: str) -> dict[str, str]:
+    """Return our name for each parameter but the location of a regression, by lifelines' name."""
     if name == GENERALISED_GAMMA:
-        return {"mu": location, "sigma": ancillary, "Q": fitter.params_["lambda_"].iloc[0]}
-    return {"shape": READABLE_MODELS[name].shape_sign * ancillary, "scale": location}
+        return {"sigma_": "sigma", "lambda_": "Q"}
+    theirs = READABLE_MODELS[name].ancillary
+    return {} if theirs is None else {theirs: "shape"}
+
+
+def parameters_of_regression(name: str, predictors: dict[str, Any]) -> LinkParameters:
+    """Return the estimate of a regression, from the linear predictor of each of its parameters."""
+    fitters = READABLE_MODELS[name]
+    parameters = {ours: predictors[theirs] for theirs, ours in ancillary_names(name).items()}
+    if name == GENERALISED_GAMMA:
+        return parameters | {"mu": predictors[fitters.location]}
+    log_shape = fitters.shape_sign * parameters.get("shape", 0.0)
+    return {"shape": log_shape, "scale": predictors[fitters.location]}
 
 
 def concordance(record: Record, risks: Array) -> float:

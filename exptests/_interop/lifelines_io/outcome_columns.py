@@ -8,7 +8,7 @@ table, and the outcome is compared with those copies. `read_fitter` confirms the
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from exptests._data.read_record import read_record, with_weights
 from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._design.matrix import Term, complete_column, formula_terms, single_column_terms
+from exptests._design.model_matrix import ancillary_label
 from exptests._design.new_rows import NewRowsReader
 from exptests._interop.fitted_data import (
     PenalisedFit,
@@ -211,6 +212,57 @@ def terms_of(spec: Any, df: pd.DataFrame, formula: str | None, labels: pd.Index)
     if formula is None:
         return single_column_terms(labels)
     return formula_terms(spec, list(labels), read_frame(df), formula, str)
+
+
+class ParameterFormula(NamedTuple):
+    """The covariates of one parameter of a parametric regression.
+
+    Attributes
+    ----------
+    theirs, ours : lifelines' name for the parameter, and ours, which may be `LOCATION`.
+    columns : the labels of its matrix, without the intercept.
+    spec, text : formulaic's record of its formula, and the text; None if it has a list of columns.
+    """
+
+    theirs: str
+    ours: str
+    columns: list[Any]
+    spec: Any
+    text: str | None
+
+    def label(self, column: Any) -> Any:
+        return ancillary_label(self.ours, column)
+
+
+def side_by_side(matrices: Any, formulas: list[ParameterFormula]) -> pd.DataFrame:
+    """Return one matrix of all the parameters' columns, from each one's under lifelines' name."""
+    blocks = [matrices[own.theirs][own.columns].rename(columns=own.label) for own in formulas]
+    return pd.concat(blocks, axis=1)
+
+
+def encode_all(
+    regressors: CovariateParameterMappings, formulas: list[ParameterFormula], df: pd.DataFrame
+) -> pd.DataFrame:
+    """Return that matrix for new rows."""
+    return side_by_side(
+        {own.theirs: _encode(regressors, own.theirs, df) for own in formulas}, formulas
+    )
+
+
+def terms_of_all(
+    formulas: list[ParameterFormula], df: pd.DataFrame, labels: pd.Index
+) -> list[Term]:
+    """Group the columns with these labels into the terms of each parameter in turn."""
+    terms, n_before = [], 0
+    for own in formulas:
+        columns = pd.Index([column for column in own.columns if own.label(column) in labels])
+        for term in terms_of(own.spec, df, own.text, columns):
+            positions = [n_before + position for position in term.columns]
+            terms.append(
+                replace(term, name=own.label(term.name), columns=positions, parameter=own.ours)
+            )
+        n_before += columns.size
+    return terms
 
 
 def penalised_fit(fitter: Fitter, coef: pd.Series) -> PenalisedFit | None:

@@ -20,6 +20,7 @@ from exptests._data.columns import read_frame
 from exptests._data.read_record import check_exposure, read_record, with_groups
 from exptests._data.record import Record
 from exptests._data.sample import take
+from exptests._design.column_roles import LOCATION, ColumnRoles
 from exptests._design.formulas import code_of
 from exptests._design.matrix import as_labels, read_strata
 from exptests._distributions.base import Hazard
@@ -33,6 +34,7 @@ from exptests._interop.fitted_data import (
     data_mismatch_error,
     final_baseline_hazards,
     match_rows,
+    new_rows_by_transform,
     new_rows_unencoded,
     no_shortfall,
     not_fitted_error,
@@ -45,12 +47,15 @@ from exptests._interop.lifelines_io.fitters import (
     READABLE_MODELS,
     Fitter,
     LinkParameters,
+    ancillary_names,
     parameters_of_regression,
     parameters_of_univariate,
 )
 from exptests._interop.lifelines_io.outcome_columns import (
+    ParameterFormula,
     apply_weights,
     design_matrix,
+    encode_all,
     fitted_column,
     in_ticks,
     new_rows_of,
@@ -60,8 +65,10 @@ from exptests._interop.lifelines_io.outcome_columns import (
     read_weights,
     record_from_columns,
     same_rows,
+    side_by_side,
     stored_times_and_status,
     terms_of,
+    terms_of_all,
     ticks_per_day,
     time_and_status_labels,
 )
@@ -150,27 +157,30 @@ def _refuse_unsupported_options(fitter: Fitter, name: str) -> None:
     elif name == GENERALISED_GAMMA and _is_regression(fitter):
         _refuse_generalised_gamma_options(fitter)
     elif name != COX and _is_regression(fitter):
-        ancillary = READABLE_MODELS[name].ancillary
-        if ancillary and not _has_only_intercept(fitter, ancillary):
-            raise unsupported_error("ancillary covariates", "fit it with ancillary=False")
         if not fitter.fit_intercept:
             raise unsupported_error("fit_intercept=False", "fit it with an intercept")
+        if np.any(fitter.penalizer) and _varying_parameters(fitter, name):
+            raise unsupported_error("a penalty and ancillary covariates", "fit it with penalizer=0")
 
 
 def _refuse_generalised_gamma_options(fitter: Fitter) -> None:
-    remedy = "fit it with regressors={'mu_': 'your + formula', 'sigma_': '1', 'lambda_': '1'}"
-    if not (_has_only_intercept(fitter, "sigma_") and _has_only_intercept(fitter, "lambda_")):
-        raise unsupported_error(
-            "covariates on sigma_ or lambda_, where ours act on mu_ alone", remedy
-        )
-    if "Intercept" not in fitter.params_["mu_"].index:
-        raise unsupported_error("no intercept in mu_", remedy)
+    for parameter in ("mu_", "sigma_", "lambda_"):
+        if "Intercept" not in fitter.params_[parameter].index:
+            raise unsupported_error(
+                f"no intercept in {parameter}",
+                "fit it with regressors={'mu_': 'your + formula', 'sigma_': '1', 'lambda_': '1'}",
+            )
     if np.any(fitter.penalizer):
         raise unsupported_error("a penalty on its shape parameters too", "fit it with penalizer=0")
 
 
-def _has_only_intercept(fitter: Fitter, parameter: str) -> bool:
-    return list(fitter.params_[parameter].index) == ["Intercept"]
+def _varying_parameters(fitter: Fitter, name: str) -> dict[str, str]:
+    """Return our name for each of the fitter's ancillary parameters that has covariates."""
+    return {
+        theirs: ours
+        for theirs, ours in ancillary_names(name).items()
+        if list(fitter.params_[theirs].index) != ["Intercept"]
+    }
 
 
 def _read_cox(fitter: Fitter, df: pd.DataFrame) -> FittedData:
@@ -313,20 +323,26 @@ def _read_parametric_regression(fitter: Fitter, name: str, df: pd.DataFrame) -> 
     fitters, frame = READABLE_MODELS[name], read_frame(df)
     unweighted = read_outcome(fitter, frame)
     record, rows = apply_weights(unweighted, read_weights(fitter, frame), fitter.robust)
-    matrix = design_matrix(fitter, df, fitters.location)
-    new_rows = new_rows_of(fitter, df, fitters.location, matrix)
-    coef = fitter.params_[fitters.location].loc[matrix.columns]
-    ancillary = fitter.params_[fitters.ancillary].iloc[0] if fitters.ancillary else 0.0
-    penalty = _penalty_per_unit(fitter, matrix, coef, ancillary)
-    matrix = matrix.iloc[rows]
+    parameters = {fitters.location: LOCATION} | _varying_parameters(fitter, name)
+    matrices, predictors = {}, {}
+    for parameter in (fitters.location, *ancillary_names(name)):
+        matrices[parameter] = matrix = design_matrix(fitter, df, parameter)
+        coef = fitter.params_[parameter].loc[matrix.columns]
+        predictors[parameter] = matrix.to_numpy()[rows] @ coef.to_numpy()
+        if parameter not in parameters:
+            predictors[parameter] = coef.iloc[0]
+    location = matrices[fitters.location]
+    coef = fitter.params_[fitters.location].loc[location.columns]
+    penalty = _penalty_per_unit(
+        fitter, location, coef, predictors.get(fitters.ancillary or "", 0.0)
+    )
 
     # The likelihood depends on which covariates go with which time, so it confirms them.
-    location = matrix.to_numpy() @ coef.to_numpy()
     time_label, _ = time_and_status_labels(fitter)
     shortfall, agrees = _compare_log_likelihood(
         fitter,
         name,
-        parameters_of_regression(fitter, name, location, ancillary),
+        parameters_of_regression(name, predictors),
         record,
         ticks_per_day(frame[str(time_label)]),
         penalty,
@@ -334,34 +350,48 @@ def _read_parametric_regression(fitter: Fitter, name: str, df: pd.DataFrame) -> 
     if not agrees:
         raise data_mismatch_error("its covariates or entry times differ")
 
-    # These fitters have no attribute for their formula. They keep formulaic's record of it in
-    # ``regressors``, or else a list of columns.
-    spec = fitter.regressors.mappings[fitters.location]
-    matrix = matrix.drop(columns="Intercept")
-    if isinstance(spec, list):
-        formula = None
-        # lifelines has sorted the columns by name. Ours follow the order of the table.
-        positions = {label: position for position, label in enumerate(df.columns)}
-        matrix = matrix[sorted(matrix.columns, key=positions.__getitem__)]
-    else:
-        # formulaic's own text of a formula loses the backticks.
-        formula = " + ".join(":".join(map(code_of, term.factors)) for term in spec.formula)
+    formulas = [
+        _formula_of(fitter, theirs, ours, matrices[theirs], df)
+        for theirs, ours in parameters.items()
+    ]
+    matrix = side_by_side(matrices, formulas)
+    column_parameters = [formula.ours for formula in formulas for _ in formula.columns]
     return FittedData(
         model=name,
-        matrix=matrix,
+        matrix=matrix.iloc[rows],
+        roles=ColumnRoles(np.array(column_parameters, dtype=str), np.zeros(matrix.shape[1])),
         record=record,
         rows=rows,
-        new_rows=new_rows,
+        new_rows=new_rows_by_transform(
+            partial(encode_all, fitter.regressors, formulas), df, matrix
+        ),
         shortfall=shortfall,
-        terms=partial(terms_of, spec, df, formula),
-        formula=formula,
+        terms=partial(terms_of_all, formulas, df),
+        formula=formulas[0].text,
         outcome_labels=outcome_labels(fitter, record),
         penalised=penalised_fit(fitter, coef),
     )
 
 
+def _formula_of(
+    fitter: Fitter, theirs: str, ours: str, matrix: pd.DataFrame, df: pd.DataFrame
+) -> ParameterFormula:
+    """Return the covariates of one parameter, from its ``matrix`` and the fitter's record of them.
+
+    These fitters have no attribute for their formula. They keep formulaic's record of it in
+    ``regressors``, or else a list of columns.
+    """
+    spec, columns = fitter.regressors.mappings[theirs], list(matrix.columns.drop("Intercept"))
+    if isinstance(spec, list):
+        # lifelines has sorted the columns by name. Ours follow the order of the table.
+        return ParameterFormula(theirs, ours, sorted(columns, key=df.columns.get_loc), spec, None)
+    # formulaic's own text of a formula loses the backticks.
+    text = " + ".join(":".join(map(code_of, term.factors)) for term in spec.formula)
+    return ParameterFormula(theirs, ours, columns, spec, text)
+
+
 def _penalty_per_unit(
-    fitter: Fitter, matrix: pd.DataFrame, coef: pd.Series, ancillary: float
+    fitter: Fitter, matrix: pd.DataFrame, coef: pd.Series, ancillary: Any
 ) -> float:
     """Return the elastic-net penalty that lifelines subtracts from its mean log-likelihood.
 
@@ -459,7 +489,7 @@ def _compare_log_likelihood(
     Both come from our log-likelihood of the ``record`` at the fitter's ``parameters``. If the times
     were timedeltas, the record is in days and the parameters are in ticks, ``ticks`` to the day.
     """
-    if name == GENERALISED_GAMMA and abs(parameters["Q"]) > MAX_Q:
+    if name == GENERALISED_GAMMA and np.abs(parameters["Q"]).max() > MAX_Q:
         return no_shortfall, True  # Q is outside our range, where our likelihood cannot judge.
     distribution, log_ticks = DISTRIBUTIONS[name], np.log(ticks or 1.0)
     location_in_days = parameters[distribution.location] - log_ticks
@@ -480,7 +510,7 @@ def _compare_log_likelihood(
     tolerance = 1e-8 * record.n_rows
     if name == GENERALISED_GAMMA:
         # Our survival function has seven digits, and lifelines' loses digits as Q nears 0.
-        tolerance *= 100 + parameters["Q"] ** -2
+        tolerance *= 100 + np.mean(parameters["Q"] ** -2)
     if record.upper is not None:
         # Allow for what lifelines' finite bounds do to the likelihood.
         clipped = replace(

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from exptests._data.follow_up import Pieces
 from exptests._data.rounding_step import EXACT, ROUNDED
 from exptests._data.sample import Sample, failed
 from exptests._exceptions import FitError
@@ -255,10 +256,11 @@ class CoxModel(FittedModel):
         """Fit each reading of the times of censoring and entry that would move the baseline."""
         if self.ties != AUTO or self.censored_times == EXACT or self._marginal_fit is None:
             return []
+        # The bound of a group with no failure rests on its own exposure, however small that is.
+        min_shift = 0.0 if self.estimate.unbounded else policy.MAX_BIAS_FROM_TIES
         return [
             self._at_marginal(MarginalCox(self.partial_fit, reading.partly, self.estimate.theta))
-            for reading in other_readings(self._marginal_fit.observed, self.record, self.rows)
-            if reading.shift > policy.MAX_BIAS_FROM_TIES
+            for reading in other_readings(self._marginal_fit.observed, self, min_shift)
         ]
 
     @cached_property
@@ -320,10 +322,16 @@ class CoxModel(FittedModel):
         strata = np.zeros(len(times), np.intp) if strata is None else strata
         risk_index, baseline = self._risk_sets.risk_index, self._cumulative_baseline
         # A search is several times quicker for times that are in order.
-        order, at_times = np.argsort(times), np.empty(len(times))
-        at_times[order] = baseline[risk_index.next_failure(times[order], strata[order])]
-        risk_score = np.exp(self._predictor(covariates, strata))
-        return np.asarray((at_times - baseline[risk_index.origin_of(strata)]) * risk_score)
+        order, total = np.argsort(times), np.zeros(len(times))
+        at_start = baseline[risk_index.origin_of(strata)]
+        for acting, end in zip(self.roles.acting, [*self.roles.cuts, np.inf], strict=True):
+            at_end = np.empty(len(times))
+            at_end[order] = baseline[
+                risk_index.next_failure(times[order].clip(max=end), strata[order])
+            ]
+            total += (at_end - at_start) * np.exp(self._predictor(covariates * acting, strata))
+            at_start = at_end
+        return total
 
     @cached_property
     def cox_snell_residuals(self) -> Array:
@@ -332,21 +340,22 @@ class CoxModel(FittedModel):
     def _by_record_row(
         self, residuals: Callable[[CoxMartingales | MarginalMartingales], Array]
     ) -> Array:
-        """Compute residuals for the record's own rows, which the fit may have joined.
+        """Compute residuals for the record's own rows, which the fit may have joined or split.
 
-        The result is for one unit of each row. A row with no units gets NaN.
+        The result is for one unit of each row, over all its periods. A row with no units gets NaN.
         """
         units, rows = self.record.repeated(self.record.units_per_row)
-        x, strata = self.matrix[rows], self.strata[rows]
+        pieces = Pieces.of(units, self.roles.cuts)
+        units, strata = pieces.as_record(units, self.roles.cuts), self.strata[rows][pieces.row]
+        x = self.matrix[rows][pieces.row] * self.roles.acting[pieces.period]
         risk_index = RiskSetIndex(units.at_face_value(), strata, self.fits.sets.efron)
-        sets, predictor = (
-            RiskSets.observed(risk_index, units.sampling_weights),
-            self._predictor(x, strata),
-        )
-        fits = type(self.fits)(sets, predictor[:, None])
+        sets = RiskSets.observed(risk_index, units.sampling_weights)
+        fits = type(self.fits)(sets, self._predictor(x, strata)[:, None])
         values = residuals(_martingales_of(fits, x - x.mean(axis=0)))
+        # A piece that goes on has no failure, and so no Schoenfeld residual.
+        values[~pieces.is_last] = np.nan_to_num(values[~pieces.is_last])
         result = np.full((self.record.n_rows, *values.shape[1:]), np.nan)
-        result[rows] = values
+        result[rows] = np.add.reduceat(values, np.flatnonzero(pieces.is_first))
         return result
 
     def martingale_residuals(self) -> Array:
@@ -385,21 +394,22 @@ class CoxModel(FittedModel):
         if (marginal := self._marginal_fit) is None:
             return messages
         if not exits_are_exact:
-            refuse_unknown_exits(marginal, self.record, self.rows)
+            refuse_unknown_exits(marginal, self)
         return messages + self.score_messages()
 
     def readings_for_checks(self) -> Iterator[Self]:
         if (marginal := self._marginal_fit) is not None:
-            for reading in other_readings(marginal.observed, self.record, self.rows):
+            for reading in other_readings(marginal.observed, self, policy.MIN_SHIFT_OF_READING):
                 yield replace(self, reading=reading, known_marginal_fit=marginal)
 
     def score_messages(self) -> Messages:
         if (marginal := self._marginal_fit) is None:
             return ()
-        reported, covariance = self.estimate.delta(self.coefficients)
-        biased = np.abs(self.coef - reported) > np.sqrt(np.diag(covariance))
+        reported, covariance = self.estimate.delta(self.named_parameters)
+        marginal_coef = self.named_parameters(marginal.beta)
+        biased = np.abs(marginal_coef - reported) > np.sqrt(np.diag(covariance))
         biased &= not (self.estimate.unbounded or self.is_marginal)
-        unbiased_coef = dict(zip(self.columns[biased], self.coef[biased], strict=True))
+        unbiased_coef = dict(zip(self.columns[biased], marginal_coef[biased], strict=True))
         return tie_messages(marginal, self._risk_sets.efron, unbiased_coef, self.reading)
 
     def read_refits(self, refits: Refits) -> CoxFits:

@@ -30,6 +30,7 @@ from exptests._models.cox.marginal_likelihood import (
 )
 from exptests._models.cox.risk_sets import RiskSetIndex
 from exptests._models.maximum_likelihood import Estimate
+from exptests._models.model_data import ModelData
 from exptests._resampling import policy
 from exptests._types import Array
 
@@ -55,12 +56,12 @@ class ExitReading(NamedTuple):
     shift: float
 
 
-def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[ExitReading]:
-    """Return the readings that differ enough from the times as recorded.
+def other_readings(fits: MarginalFits, data: ModelData, min_shift: float) -> list[ExitReading]:
+    """Return the readings whose ``shift`` from the times as recorded is over ``min_shift``.
 
-    If both exits and entries matter, the last reading has both. ``rows`` gives each unit's row of
-    the record.
+    Exits and entries are judged apart. If both matter, the last reading has both.
     """
+    record, rows = data.record, data.rows
     risk_index = fits.sets.risk_index
     sample, n_failures = risk_index.sample, risk_index.failing.size
     entry = np.zeros(rows.size) if sample.entry is None else sample.entry
@@ -81,6 +82,8 @@ def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[Exit
     next_time = recorded[np.searchsorted(recorded, entry, side="right").clip(max=recorded.size - 1)]
     entering = ever_at_risk & (next_time == risk_index.times[first_failure])
     entering &= ~(entry > first_entry)
+    if data.pieces is not None:
+        leaving, entering = leaving & data.pieces.is_last, entering & data.pieces.is_first
     late_probabilities = _probabilities_of_late_entry(entry, entering, next_time.min())
     # A failure counts in full, since its interval does not show how long it was observed.
     entering &= (late_probabilities > 0) & (survived | (sample.times > next_time))
@@ -96,7 +99,7 @@ def other_readings(fits: MarginalFits, record: Record, rows: Array) -> list[Exit
         partly = PartlyObserved(units, ties, np.full(units.size, is_entry), probabilities)
         hazards = partly.hazards(jumps, fits.predictor)
         shift = float(np.sum(hazards * partly.unobserved_share(hazards)) / np.sqrt(n_failures))
-        if shift > policy.MIN_SHIFT_OF_READING:
+        if shift > min_shift:
             readings.append(ExitReading(partly, not is_entry, is_entry, shift))
     if len(readings) == 2:
         readings.append(_combined(*readings))
@@ -185,13 +188,12 @@ def refuse_ties_in_small_strata(marginal: MarginalCox) -> None:
         )
 
 
-def refuse_unknown_exits(marginal: MarginalCox, record: Record, rows: Array) -> None:
+def refuse_unknown_exits(marginal: MarginalCox, data: ModelData) -> None:
     """Refuse a test of the residuals if another reading matters, since it cannot try those."""
     # With entry and ties that test is conservative, and says so.
     if marginal.observed.sets.risk_index.has_entry:
         return
-    readings = other_readings(marginal.observed, record, rows)
-    if any(reading.shift > policy.MAX_SHIFT_FROM_TIED_SURVIVORS for reading in readings):
+    if other_readings(marginal.observed, data, policy.MAX_SHIFT_FROM_TIED_SURVIVORS):
         raise FitError(
             "times has many survivors that are tied with failures. If they left during the "
             "interval that ends at their time, a test of Cox residuals rejects true models: use "

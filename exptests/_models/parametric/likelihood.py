@@ -5,18 +5,21 @@ count times the log density or the log survival at one time. A late entry is a s
 negative count. A failure in (lower, upper] is a survivor at ``lower``, plus
 log(1 - exp(H(lower) - H(upper))).
 
-`ParametricLikelihood` joins a distribution to a design, and fits it. `Search` finds the highest
-maximum, for the distributions that may have more than one.
+`ParametricLikelihood` joins a distribution to a design, and fits it. Each working parameter is
+linear in its own columns of the design. In a plain model only the predictor has any, which is the
+fast path, and keeps the usual families concave. `Search` finds the highest maximum, for the
+distributions that may have more than one.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from exptests._data.sample import CountedSample, Sample, failed, take
+from exptests._design.column_roles import LOCATION, ColumnRoles
 from exptests._distributions.base import (
     IDENTITY,
     Derivatives,
@@ -25,6 +28,8 @@ from exptests._distributions.base import (
     PlainFit,
     TimeScale,
 )
+from exptests._distributions.periods import WithPeriods
+from exptests._distributions.varying import OnLinkScales
 from exptests._exceptions import FitError
 from exptests._models.maximum_likelihood import Estimate, find_maximum, invert_information
 from exptests._models.model_data import StandardisedCovariates
@@ -54,6 +59,8 @@ from exptests._work.host import cached_property
 _N_TRIAL_STEPS, _N_FINALISTS = 7, 3
 # In log-likelihood: a local maximum that is lower by more has no part in a confidence interval.
 _MAX_DROP_OF_RIVAL = 6.0
+# Maximum number of those from which a constrained fit also starts.
+_MAX_RIVALS = 5
 # A move that is sure to cross a kink at which a search has ended.
 _STEP_ACROSS_KINK = 1e-7
 
@@ -203,7 +210,7 @@ def log_likelihood(batch: Batch, hazard: Hazard) -> float:
     exact = terms.exact_failures > 0
     per_failure = scale.log_jacobian(scale.to_times(terms.u[exact]))
     if by_term.per_failure is not None:
-        per_failure += np.ravel(by_term.per_failure.value)
+        per_failure += np.broadcast_to(by_term.per_failure.value, exact.shape)[exact]
     return float(by_term.value.sum() + np.sum(terms.exact_failures[exact] * per_failure))
 
 
@@ -212,14 +219,21 @@ class Search:
     """The search for each sample's maximum, where there may be limits and several local maxima.
 
     The starts follow from each sample alone, so that resamples get the same search as the data.
-    ``x`` and ``first_guess`` are those of the `ParametricLikelihood`.
+    Where ancillary parameters have covariates, all samples take the likelihood's own starts
+    instead.
     """
 
-    distribution: LifetimeDistribution
-    x: Array
+    likelihood: "ParametricLikelihood"
     terms: LikelihoodTerms
     objective: Objective
-    first_guess: Array | None
+
+    @property
+    def distribution(self) -> LifetimeDistribution:
+        return self.likelihood.distribution
+
+    @property
+    def x(self) -> Array:
+        return self.likelihood.covariates.x
 
     @property
     def _n_linear(self) -> int:
@@ -248,10 +262,13 @@ class Search:
 
     def admits(self, theta: Array) -> Array:
         """Mark the samples whose parameters the distribution accepts as a fit."""
-        if self.limits is None:
+        if self.distribution.plain is None:
             return np.ones(len(theta), bool)
-        ancillary = theta[:, self._n_linear :].T[..., None]
-        return self.distribution.admits(self._first_failure, *ancillary)
+        # Where the ancillary parameters differ between the rows, each row is judged as a sample.
+        ancillary = self.likelihood.hazard(theta).ancillary
+        by_row = np.broadcast_arrays(self._first_failure, *ancillary)
+        admitted = self.distribution.admits(*(values.reshape(-1, 1) for values in by_row))
+        return np.asarray(admitted.reshape(len(theta), -1).all(axis=1))
 
     @property
     def concave(self) -> bool:
@@ -288,7 +305,7 @@ class Search:
 
         The further parameters are held at the first guess, where the two distributions agree.
         """
-        start = self.first_guess
+        start = self.likelihood.first_guess
         assert start is not None
         assert self.limits is not None
         assert self.distribution.plain is not None
@@ -301,6 +318,9 @@ class Search:
 
         It derives them from the fit of the simpler distribution, and from that fit's residuals.
         """
+        if (given := self.likelihood.other_starts) is not None:
+            starts = np.vstack([self.likelihood.start, given])
+            return np.repeat(starts[:, None], len(self.terms.u), axis=1)
         p, cells, theta = self._n_linear, self.terms.failures, self.simpler_fit[0]
         intercept, coefficients = theta[:, :1], theta[:, 1:p]
         predictor, ancillary = intercept, tuple(theta[:, p:].T[..., None])
@@ -332,6 +352,20 @@ class Search:
         drops, first = np.unique(drops.round(2), return_index=True)
         return np.asarray(theta[converged][first[(drops > 0) & (drops < _MAX_DROP_OF_RIVAL)]])
 
+    def further_starts(self, afresh: bool) -> Array:
+        """Return where else than at the estimate one sample's constrained fit should start.
+
+        Away from the estimate, another local maximum may become the highest. A search cannot come
+        back from an infinite parameter, where the likelihood is flat, so it may need to start
+        ``afresh``.
+        """
+        first_guess = self.likelihood.first_guess
+        assert first_guess is not None
+        starts = [first_guess] if afresh or self.likelihood.other_starts is not None else []
+        if not self.distribution.regular:
+            starts += list(self.rivals()[:_MAX_RIVALS])
+        return np.reshape(starts, (-1, first_guess.size))
+
     def best(self, to_limit: bool) -> tuple[Array, Array, Array]:
         """Return the highest maximum that the starts lead to, in the form of `climb`."""
         starts = self._starts()
@@ -358,14 +392,17 @@ class ParametricLikelihood:
     """A distribution and the covariates of its design, ready to be fitted to any kind of rows.
 
     The working parameters are the intercept, the coefficients of the standardised covariates, and
-    the ancillary parameters. The named ones are the coefficients in the user's units, and then
-    the distribution's parameters, with all covariates at 0.
+    the ancillary parameters of a unit with the mean covariates. The named ones are the coefficients
+    in the user's units, and then the distribution's parameters, with all covariates at 0.
 
     Attributes
     ----------
     start : the working parameters from which a search starts, shape (n_parameters,).
     fixed : the values at which any named parameters are held.
     first_guess : the start that the data gave, which stays when ``start`` moves to an estimate.
+    acts_on : for each covariate, the position of the working parameter that it moves, shape
+        (n_covariates,). It is None if they all move the predictor, whose position is 0.
+    other_starts : with ``acts_on``, further starts of a distribution that has local maxima.
     """
 
     distribution: LifetimeDistribution
@@ -373,6 +410,8 @@ class ParametricLikelihood:
     start: Array
     fixed: Mapping[str, float] = field(default_factory=dict)
     first_guess: Array | None = None
+    acts_on: Array | None = None
+    other_starts: Array | None = None
 
     @classmethod
     def for_table(
@@ -380,6 +419,7 @@ class ParametricLikelihood:
         distribution: LifetimeDistribution,
         covariates: StandardisedCovariates,
         table: GroupedTable,
+        roles: ColumnRoles,
     ) -> Self:
         """Take the time scale and the starting values from the data."""
         if (table.upper == 0).any():
@@ -390,11 +430,40 @@ class ParametricLikelihood:
             )
         table = take(table, table.exits > 0)
         times, failures = (table.lower + table.exits) / 2, table.counts * table.failed
-        distribution = distribution.adapted_to(times, failures)
-        u = distribution.time_scale.standardise(times)
+        distribution = family = distribution.adapted_to(times, failures)
+        u, acts_on = family.time_scale.standardise(times), None
+        if roles.cuts.size:
+            distribution = WithPeriods(family.time_scale, family, roles.cuts)
+            step = len(family.parameters) + np.searchsorted(roles.cuts, roles.starts)
+            acts_on = np.where(roles.of_location, 0, step)
+        elif not roles.is_plain:
+            distribution = OnLinkScales.of(
+                family, np.array(family.start(u, failures, table.counts))
+            )
+            in_working_order = [LOCATION, *family.ancillary_names]
+            acts_on = np.array([in_working_order.index(name) for name in roles.parameters])
         intercept, *ancillary = distribution.start(u, failures, table.counts)
         start = np.r_[intercept, 0 * covariates.mean, ancillary]
-        return cls(distribution, covariates, start, first_guess=start)
+        likelihood = cls(distribution, covariates, start, first_guess=start, acts_on=acts_on)
+        if acts_on is None or not distribution.has_local_maxima:
+            return likelihood
+        return replace(likelihood, other_starts=likelihood._starts_from_plain_fit(family, table))
+
+    def _starts_from_plain_fit(self, family: LifetimeDistribution, table: GroupedTable) -> Array:
+        """Return the first guess, and the maxima of the model in which only the location varies."""
+        of_location = np.asarray(self.acts_on) == 0
+        covariates, roles = self.covariates.of_columns(of_location), ColumnRoles.plain(0)
+        plain = ParametricLikelihood.for_table(family, covariates, table, roles)
+        search = plain.search(GroupedBatch.of_table(table))
+        maxima = np.vstack([search.best(to_limit=True)[0], search.rivals()])
+        natural = family.to_natural_parameters(*plain.hazard(maxima, 0 * covariates.x[:1]).working)
+        intercept, *ancillary = self.distribution.to_working_parameters(*natural)
+        coefficients = np.zeros((len(maxima), of_location.size))
+        coefficients[:, of_location] = plain.log_time_ratios(maxima) * covariates.spread
+        coefficients *= self.distribution.coefficient_factor()
+        # A parameter at the edge of its range is infinite on its link's scale.
+        starts = np.nan_to_num(np.hstack([intercept, coefficients, *ancillary]), neginf=0.0)
+        return np.vstack([self.start, starts])
 
     def select(self, rows: Array) -> Self:
         """Keep these rows of the design."""
@@ -402,9 +471,7 @@ class ParametricLikelihood:
 
     @cached_property
     def _design(self) -> WeightedCrossProducts:
-        return WeightedCrossProducts(
-            np.column_stack([np.ones(len(self.covariates.x)), self.covariates.x])
-        )
+        return WeightedCrossProducts(_with_intercept(self.covariates.x))
 
     @property
     def _coefficients(self) -> slice:
@@ -418,21 +485,28 @@ class ParametricLikelihood:
         """Return the terms of the linear predictor, in the covariates' own units."""
         return np.asarray(theta[..., self._coefficients] / self.covariates.spread)
 
+    def reporting_factors(self, *ancillary: Any) -> Any:
+        """Return the ratio of each reported coefficient to its term in a working parameter."""
+        factor = self.distribution.coefficient_factor(*ancillary)
+        if self.acts_on is None:
+            return factor
+        return np.append(factor, self.distribution.ancillary_units)[self.acts_on]
+
     def to_named(self, theta: Array) -> Array:
         """Map working parameters, along the last axis, to named ones on their links' scales."""
-        coef, ancillary = self.coefficients(theta), self._ancillary(theta)
-        at_zero = theta[..., :1] - (coef @ self.covariates.mean)[..., None]
-        natural = self.distribution.to_natural_parameters(at_zero, *ancillary)
-        reported = coef * self.distribution.coefficient_factor(*ancillary)
+        at_zero = self.hazard(theta, self.covariates.standardise(np.zeros((1, 1))))
+        reported = self.coefficients(theta) * self.reporting_factors(*at_zero.ancillary)
+        natural = self.distribution.to_natural_parameters(*at_zero.working)
         return np.concatenate([reported, *natural], -1)
 
     def _to_working(self, named: Array) -> Array:
         """Invert `to_named`."""
         p, mean, spread = self.covariates.columns.size, self.covariates.mean, self.covariates.spread
         natural = (named[..., i, None] for i in range(p, named.shape[-1]))
-        at_zero, *ancillary = self.distribution.to_working_parameters(*natural)
-        coef = named[..., :p] / self.distribution.coefficient_factor(*ancillary)
-        return np.concatenate([at_zero + (coef @ mean)[..., None], coef * spread, *ancillary], -1)
+        intercept, *ancillary = self.distribution.to_working_parameters(*natural)
+        coef = named[..., :p] / self.reporting_factors(*ancillary)
+        at_mean = self.hazard(np.concatenate([intercept, coef, *ancillary], -1), mean[None])
+        return np.concatenate([at_mean.predictor, coef * spread, *at_mean.ancillary], -1)
 
     def log_time_ratios(self, theta: Array) -> Array:
         """Return the log of the factor by which a unit of each covariate multiplies lifetimes."""
@@ -442,8 +516,7 @@ class ParametricLikelihood:
     def hazard(self, theta: Array, x: Array | None = None) -> Hazard:
         """Return the hazards of a batch of estimates, for the design or other standardised rows."""
         x = self.covariates.x if x is None else x
-        predictor = theta[:, :1] + theta[:, self._coefficients] @ x.T
-        return Hazard(self.distribution, predictor, self._ancillary(theta))
+        return linear_hazard(self.distribution, self.acts_on, theta, lambda coef: coef @ x.T)
 
     def objective(self, terms: LikelihoodTerms) -> Objective:
         """Return the log-likelihood up to a constant, with its gradient and its information."""
@@ -457,12 +530,17 @@ class ParametricLikelihood:
 
         def objective(theta: Array, samples: Array) -> tuple[Array, Array, Array]:
             selected = terms if np.array_equal(samples, all_samples) else terms.part(samples)
-            predictor = theta[:, :p] @ design.x.T if p > 1 else theta[:, :1]
-            hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
+            if self.acts_on is None:
+                predictor = theta[:, :p] @ design.x.T if p > 1 else theta[:, :1]
+                hazard = Hazard(self.distribution, predictor, self._ancillary(theta))
+            else:
+                hazard = self.hazard(theta, design.x[:, 1:])
             if selected.pattern is not None:
                 hazard = hazard.for_patterns(selected.pattern)
             by_term = selected.contributions(hazard)
-            return _add_up_terms(by_term, design, selected.pattern, n_exact[samples])
+            if self.acts_on is None:
+                return _add_up_terms(by_term, design, selected.pattern, n_exact[samples])
+            return _add_up_by_parameter(by_term, design.x, selected.pattern, self.acts_on)
 
         return objective
 
@@ -478,8 +556,7 @@ class ParametricLikelihood:
         """Set up the search for the maxima of a batch, or of some of its samples."""
         terms = LikelihoodTerms.of(batch, self.distribution.time_scale)
         terms = terms if samples is None else terms.part(samples)
-        objective = self.objective(terms)
-        return Search(self.distribution, self.covariates.x, terms, objective, self.first_guess)
+        return Search(self, terms, self.objective(terms))
 
     def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
         """Return which working parameters are not `fixed`, and the map from those to them all."""
@@ -562,11 +639,55 @@ class ParametricLikelihood:
         terms = LikelihoodTerms.of(GroupedBatch.of_table(table), self.distribution.time_scale)
         assert terms.pattern is not None
         by_term = terms.contributions(self.hazard(theta[None], x).for_patterns(terms.pattern))
-        of_predictor, *of_ancillary = (
+        by_row = [
             _sum_by_row(terms.pattern, len(x), scores)[0]
             for scores in by_term.scores(terms.exact_failures)
-        )
-        return np.column_stack([of_predictor, x * of_predictor[:, None], *of_ancillary])
+        ]
+        return chain_to_theta(np.column_stack(by_row), _with_intercept(x), self.acts_on)
+
+
+def linear_hazard(
+    distribution: LifetimeDistribution,
+    acts_on: Array | None,
+    theta: Array,
+    times_covariates: Callable[[Array], Array],
+) -> Hazard:
+    """Return the hazard whose working parameters are linear in the covariates that act on them.
+
+    ``times_covariates`` multiplies coefficients, shape (..., n_covariates), by each row's
+    covariates.
+    """
+    first_ancillary = theta.shape[-1] + 1 - len(distribution.parameters)
+    intercept, coef = theta[..., :1], theta[..., 1:first_ancillary]
+    ancillary = [theta[..., i, None] for i in range(first_ancillary, theta.shape[-1])]
+    if acts_on is None:
+        return Hazard(distribution, intercept + times_covariates(coef), tuple(ancillary))
+    for i in np.unique(acts_on[acts_on > 0]):
+        ancillary[i - 1] = ancillary[i - 1] + times_covariates(coef * (acts_on == i))
+    predictor = intercept + times_covariates(coef * (acts_on == 0))
+    return Hazard(distribution, predictor, tuple(ancillary))
+
+
+def _with_intercept(x: Array) -> Array:
+    return np.column_stack([np.ones(len(x)), x])
+
+
+def parameter_designs(design: Array, acts_on: Array | None, n_working: int) -> tuple[Array, Array]:
+    """Return the working parameter that each element of θ moves, and by how much in each row.
+
+    ``design`` has each row's intercept and covariates. The results have the shapes (n_parameters,)
+    and (n_rows, n_parameters).
+    """
+    moved = np.r_[np.zeros(design.shape[1], np.intp), 1:n_working]
+    if acts_on is not None:
+        moved[1 : design.shape[1]] = acts_on
+    return moved, np.hstack([design, np.ones((len(design), n_working - 1))])
+
+
+def chain_to_theta(gradients: Array, design: Array, acts_on: Array | None) -> Array:
+    """Turn each row's gradient in its working parameters, (n_rows, n_working), into one in θ."""
+    moved, factors = parameter_designs(design, acts_on, gradients.shape[1])
+    return np.asarray(gradients[:, moved] * factors)
 
 
 def _sum_by_row(pattern: Array | None, n_rows: int, values: Array) -> Array:
@@ -610,3 +731,24 @@ def _add_up_terms(
                 information[:, i, j] += entry.sum(axis=1)
                 information[:, j, i] = information[:, i, j]
     return value, gradient, information
+
+
+def _add_up_by_parameter(
+    by_term: Derivatives, design: Array, pattern: Array | None, acts_on: Array
+) -> tuple[Array, Array, Array]:
+    """Return what `_add_up_terms` does, where each working parameter j has its own design X_j.
+
+    The gradient has the blocks X_j' s_j, and the information the blocks X_j' diag(I_jk) X_k.
+    """
+    moved, factors = parameter_designs(design, acts_on, len(by_term.gradient))
+    positions = [np.flatnonzero(moved == j) for j in range(len(by_term.gradient))]
+    by_row, n_samples = partial(_sum_by_row, pattern, len(design)), len(by_term.value)
+    gradient = np.empty((n_samples, moved.size))
+    information = np.empty((n_samples, moved.size, moved.size))
+    for rows, scores, entries in zip(positions, by_term.gradient, by_term.information, strict=True):
+        gradient[:, rows] = by_row(scores) @ factors[:, rows]
+        for columns, entry in zip(positions, entries, strict=False):
+            block = (factors[:, rows].T * by_row(entry)[:, None]) @ factors[:, columns]
+            information[:, rows[:, None], columns] = block
+            information[:, columns[:, None], rows] = block.swapaxes(1, 2)
+    return by_term.value.sum(axis=1), gradient, information

@@ -7,10 +7,13 @@ unit's cumulative hazard. `ParametricMartingales` integrates the time basis up t
 Each function of the time basis is a step function of a reference unit's cumulative hazard, so that
 every integral is a look-up in a table. Under proportional hazards that can be a function of
 calendar time. With each unit as its own reference, it is one of *rescaled* time: of its residual.
+
+Where ancillary parameters have covariates, their scores are other functions of time in each *group*
+of like units. So each group has its own reference unit and its own table. A plain model has one.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -138,12 +141,27 @@ class ResidualPaths:
         )
 
 
+class ScoredCovariates(NamedTuple):
+    """The design of a parametric model, as its martingales take it.
+
+    Attributes
+    ----------
+    x : the standardised covariates, shape (n_rows, n_covariates).
+    acts_on : as in `ParametricLikelihood`.
+    groups : with ``acts_on``, the number of each row's group, shape (n_rows,).
+    """
+
+    x: Array
+    acts_on: Array | None = None
+    groups: Array | None = None
+
+
 class _Location(NamedTuple):
     """Where some points lie among the steps, in arrays of shape (n_samples, n_points).
 
     Attributes
     ----------
-    steps : the step that holds each point.
+    steps : the step that holds each point. The steps of each group are numbered on from the last's.
     risks : its unit's hazard, relative to the reference unit's.
     hazard_in_step : the hazard that its unit ran up in that step.
     """
@@ -154,10 +172,10 @@ class _Location(NamedTuple):
 
 
 def _look_up(table: Array, steps: Array) -> Array:
-    """Look up a table (n_samples, n_steps, n_columns) at steps of shape (n_samples, n_points)."""
-    n_samples, n_steps, n_columns = table.shape
-    rows = steps + n_steps * np.arange(n_samples)[:, None]
-    return np.asarray(table.reshape(-1, n_columns).take(rows, 0))
+    """Look up a table (n_samples, n_groups, n_steps, ...) at steps (n_samples, n_points)."""
+    n_samples, n_groups, n_steps, *columns = table.shape
+    rows = steps + n_groups * n_steps * np.arange(n_samples)[:, None]
+    return np.asarray(table.reshape(-1, *columns).take(rows, 0))
 
 
 def _at_points(values: Array, pattern: Array | None) -> Array:
@@ -184,20 +202,26 @@ class ParametricMartingales(Martingales):
     def __init__(
         self,
         paths: ResidualPaths,
-        x: Array,
+        covariates: ScoredCovariates,
         rescaled: bool,
         n_steps: int = N_STEPS,
         transform: TimeTransform | None = None,
         observed_share: float = OBSERVED_SHARE,
     ) -> None:
         self.rows = slice(None) if paths.design_rows is None else paths.design_rows
-        self.x, self.predictor = x[self.rows], paths.hazard.predictor
+        self.x, self.predictor = covariates.x[self.rows], paths.hazard.predictor
         self._paths, self._rescaled = paths, rescaled
+        self._set_references(covariates.groups)
         self._set_steps(n_steps)
         self._locations = [self._locate(point) for point in paths.points]
         self._failure_steps = self._locations[1 if paths.is_grouped else 0].steps
         self._expected = self._hazard_by_step(lambda point: point.information_weight)
         self._set_time_basis(transform)
+        if (acts_on := covariates.acts_on) is not None:
+            self.ancillary_columns = {
+                self.fitted[i]: np.flatnonzero(acts_on == i)
+                for i in np.unique(acts_on[acts_on > 0])
+            }
 
         # ∫ g dN - ∫ g dΛ.
         at_failures = self._basis_at_failures()
@@ -210,52 +234,101 @@ class ParametricMartingales(Martingales):
         weights = self._integrate(products, lambda point: (1 - s) * point.information_weight)
         observed = pair_products(at_failures * np.sqrt(s * paths.failed.counts)[..., None])
         weights += self._sum_by_row([(pattern, observed)])
-        self.information_terms = [InformationTerms(weights, np.asarray, self.x)]
+        self.information_terms = [
+            InformationTerms(weights, np.asarray, self.x, self.ancillary_columns)
+        ]
 
     # The steps and the time basis.
 
-    def _set_steps(self, n_steps: int) -> None:
-        """Choose the reference unit, and the edges of the steps on its cumulative hazard.
+    def _set_references(self, groups: Array | None) -> None:
+        """Choose the typical unit, with the failures' mean parameters, and each group's reference.
 
-        It has the failures' mean predictor. The first step starts at 0, and the last also takes
-        whatever lies beyond its edge.
+        The references' parameters have the shape (n_samples, n_groups).
         """
-        cells = self._paths.failed
-        shares = cells.counts / cells.counts.sum(axis=1, keepdims=True)
-        typical = dot(shares, np.take_along_axis(self.predictor, cells.pattern, 1))[:, None]
-        self._reference = replace(self._paths.hazard, predictor=typical)
+        cells, hazard = self._paths.failed, self._paths.hazard
+        self._failure_shares = cells.counts / cells.counts.sum(axis=1, keepdims=True)
+        predictor, *ancillary = (
+            values if values.shape[1] == 1 else dot(self._failure_shares, values)[:, None]
+            for values in hazard.for_patterns(cells.pattern).working
+        )
+        self._typical = Hazard(hazard.distribution, predictor, tuple(ancillary))
+        self._groups, of_groups, of_own_group = None, self._typical.working, predictor
+        if groups is not None:
+            self._groups = np.unique(groups[self.rows], return_inverse=True)[1]
+            members = np.eye(self._groups.max() + 1)[self._groups]
+            means = members / members.sum(axis=0)
+            of_groups = tuple(v @ means for v in np.broadcast_arrays(*hazard.working))
+            of_own_group = of_groups[0][:, self._groups]
+        self._references = Hazard(hazard.distribution, of_groups[0], of_groups[1:])
         # On rescaled time every relative risk is 1, and a sample that has no fit keeps its NaN.
-        self._risks = np.exp((self.predictor - typical) * (0.0 if self._rescaled else 1.0))
+        self._risks = np.exp((self.predictor - of_own_group) * (0.0 if self._rescaled else 1.0))
+
+    def _group_of(self, pattern: Array | None) -> Array:
+        assert self._groups is not None
+        return self._groups if pattern is None else self._groups[pattern]
+
+    def _on_common_scale(self, residuals: Array, pattern: Array | None) -> Array:
+        """Return the typical unit's cumulative hazard at the points that have these residuals."""
+        of_reference = residuals / _at_points(self._risks, pattern)
+        if self._rescaled or self._groups is None:
+            return np.asarray(of_reference)
+        ages = self._references.for_patterns(self._group_of(pattern)).inverse(of_reference)
+        return self._typical.cumulative(ages)
+
+    def _set_steps(self, n_steps: int) -> None:
+        """Choose the ends of the steps on the common scale, and their edges on each reference's.
+
+        The edges have the shape (n_samples, n_groups, n_steps + 1). The first step starts at 0, and
+        the last also takes whatever lies beyond its edge.
+        """
+        cells, shares, references = self._paths.failed, self._failure_shares, self._references
         residuals = cells.lower
         if self._paths.is_grouped:
             residuals = expected_residuals(cells.lower, cells.upper)
-        logs = np.log((residuals / _at_points(self._risks, cells.pattern)).clip(1e-300))
+        logs = np.log(self._on_common_scale(residuals, cells.pattern).clip(1e-300, 1e300))
         mean = dot(shares, logs)[:, None]
         deviation = np.sqrt(dot(shares, (logs - mean) ** 2))[:, None].clip(1e-3)
         # If some units never fail, the last step ends just short of the highest cumulative hazard.
+        highest = (references if self._rescaled else self._typical).at_infinity
         log_last = np.minimum(
-            mean + _STEPS_TO * deviation, np.log(self._reference.at_infinity) - 1e-3
+            mean + _STEPS_TO * deviation, np.log(highest.max(axis=1, keepdims=True)) - 1e-3
         )
         self._log_first = mean + _STEPS_FROM * deviation
         self._log_width = (log_last - self._log_first) / (n_steps - 1)
-        ends = np.exp(self._log_first + self._log_width * np.arange(n_steps))
-        self._edges = np.hstack([np.zeros_like(mean), ends])
+        self._ends = np.exp(self._log_first + self._log_width * np.arange(n_steps))
+        ends = np.repeat(self._ends[:, None], references.predictor.shape[1], axis=1)
+        if not (self._rescaled or self._groups is None):
+            ages = self._typical.inverse(self._ends)[:, None]
+            ends = self._by_group_and_step(references).cumulative(ages)
+        self._edges = np.pad(ends, [(0, 0), (0, 0), (1, 0)])
+
+    @staticmethod
+    def _by_group_and_step(references: Hazard) -> Hazard:
+        """Give the references' parameters a last axis, along which to broadcast the steps."""
+        predictor, *ancillary = (values[..., None] for values in references.working)
+        return Hazard(references.distribution, predictor, tuple(ancillary))
 
     def _locate(self, point: _PathPoint) -> _Location:
-        risks = _at_points(self._risks, point.pattern)
-        steps = (np.log(point.residuals / risks) - self._log_first) / self._log_width + 1
-        steps = np.fmin(np.fmax(steps, 0), self._edges.shape[1] - 2).astype(np.intp)
-        before_step = risks * np.take_along_axis(self._edges, steps, axis=1)
+        risks, n_steps = _at_points(self._risks, point.pattern), self._ends.shape[1]
+        logs = np.log(self._on_common_scale(point.residuals, point.pattern))
+        steps = (logs - self._log_first) / self._log_width + 1
+        steps = np.fmin(np.fmax(steps, 0), n_steps - 1).astype(np.intp)
+        if self._groups is not None:
+            steps += n_steps * self._group_of(point.pattern)
+        before_step = risks * _look_up(self._edges[..., :-1], steps)
         return _Location(steps, risks, point.residuals - before_step)
 
     def _expected_shares(self) -> Array:
         """Return the share of expected failures by each step's end, shape (n_samples, n_steps)."""
-        return np.asarray(np.cumsum(self._expected, 1) / self._expected.sum(axis=1, keepdims=True))
+        cumulative = np.cumsum(self._expected.sum(axis=1), axis=1)
+        return np.asarray(cumulative / cumulative[:, -1:])
 
     def _parameter_scores(self) -> list[Array]:
         """Return the mean in each step of each working parameter's effect on the log hazard."""
-        distribution, ends = self._reference.distribution, self._edges[:, 1:]
-        predictor, *ancillary = self._reference.working
+        references = self._by_group_and_step(self._references)
+        distribution, (predictor, *ancillary) = references.distribution, references.working
+        # A group's last step ends short of any cumulative hazard that it never reaches.
+        ends = np.minimum(self._edges[..., 1:], references.at_infinity * np.exp(-1e-3))
         if distribution.accelerated_time:
             # Covariates rescale time, so any unit serves. At 0, a change of shape keeps the scale.
             predictor = 0.0 * predictor
@@ -265,23 +338,24 @@ class ParametricMartingales(Martingales):
         if not ancillary:
             # With no shape of its own, the checks look for a change in a Weibull shape.
             slopes = [*slopes, -ends * np.log(ends)]
-        return [-gaps(slope) / np.diff(self._edges) for slope in slopes]
+        widths = gaps(ends)
+        return [np.where(widths == 0, 0.0, -gaps(slope) / widths) for slope in slopes]
 
     def _set_time_basis(self, transform: TimeTransform | None) -> None:
-        """Set the basis, shape (n_samples, n_steps, n_basis), with `fitted` and `polynomials`."""
+        """Set the basis (n_samples, n_groups, n_steps, n_basis), `fitted` and `polynomials`."""
         shares, (level, shape, *other_scores) = self._expected_shares(), self._parameter_scores()
         polynomials = legvander(2 * shares - gaps(shares) - 1, 3 + len(other_scores))
-        line, *higher = np.moveaxis(polynomials, -1, 0)[1:]
+        line, *higher = np.moveaxis(polynomials[:, None], -1, 0)[1:]
         basis = [level]
         if transform is not None:
-            middles = self._edges[:, 1:] * np.exp(-self._log_width / 2)
-            basis.append(transform(self._reference.inverse(middles)))
+            middles = self._ends * np.exp(-self._log_width / 2)
+            basis.append(transform(self._typical.inverse(middles))[:, None])
         first_trend, spare = (shape, line) if self._rescaled else (line, shape)
         basis += [first_trend, *higher, spare, *other_scores]
-        self._time_basis = np.stack(basis, axis=-1)
+        self._time_basis = np.stack(np.broadcast_arrays(*basis), axis=-1)
 
         position = {id(function): i for i, function in enumerate(basis)}
-        fitted = [level, shape, *other_scores][: len(self._reference.working)]
+        fitted = [level, shape, *other_scores][: len(self._typical.working)]
         self.fitted = [position[id(function)] for function in fitted]
         self.polynomials = [position[id(function)] for function in (line, *higher)]
 
@@ -303,7 +377,7 @@ class ParametricMartingales(Martingales):
     def _integrals_to(self, functions: Array, location: _Location) -> Array:
         """Return ∫ g dΛ from 0 to each point, shape (n_samples, n_points, n_functions)."""
         over_steps = functions * np.diff(self._edges)[..., None]
-        integrals = _look_up(np.cumsum(over_steps, axis=1) - over_steps, location.steps)
+        integrals = _look_up(np.cumsum(over_steps, axis=2) - over_steps, location.steps)
         integrals *= location.risks[..., None]
         in_step = _look_up(functions, location.steps)
         in_step *= location.hazard_in_step[..., None]
@@ -340,33 +414,38 @@ class ParametricMartingales(Martingales):
             total = values if total is None else total + values
         return np.ascontiguousarray(np.swapaxes(np.asarray(total), 1, 2))
 
+    def _sum_by_step(self, steps: Array, values: Array) -> Array:
+        """Add up the points' values by their steps, shape (n_samples, n_groups, n_steps)."""
+        shape = *self._edges.shape[:2], self._ends.shape[1]
+        return sums_by_key(steps, values, shape[1] * shape[2]).reshape(shape)
+
     def _hazard_by_step(self, weights_of: _PointWeights) -> Array:
-        """Return the weighted hazard that was run up in each step, shape (n_samples, n_steps)."""
+        """Return the weighted hazard that was run up in each step of each group."""
         widths = np.diff(self._edges)
-        total, n_steps = np.zeros_like(widths), widths.shape[1]
+        total = np.zeros_like(widths)
         for point, at in zip(self._paths.points, self._locations, strict=True):
             weights = weights_of(point)
-            risk_passing_through = sum_after(sums_by_key(at.steps, weights * at.risks, n_steps))
-            of_those_ending = sums_by_key(at.steps, weights * at.hazard_in_step, n_steps)
+            risk_passing_through = sum_after(self._sum_by_step(at.steps, weights * at.risks))
+            of_those_ending = self._sum_by_step(at.steps, weights * at.hazard_in_step)
             total += risk_passing_through * widths + of_those_ending
         return total
 
     def _expected_by_step(self, f: Array) -> Array:
-        """Return the sum of f over each step's expected failures."""
+        """Return the sum of f over the expected failures in each step of each group."""
         f = np.broadcast_to(f, self.predictor.shape)
         return self._hazard_by_step(
             lambda point: point.information_weight * _at_points(f, point.pattern)
         )
 
     def _score_by_step(self, f: Array) -> tuple[Array, Array]:
-        """Return Σ f dM in each step, and the `_expected_by_step`."""
+        """Return Σ f dM in each step, and the sum of f over its expected failures."""
         paths, f = self._paths, np.broadcast_to(f, self.predictor.shape)
         observed = paths.exact_counts * _at_points(f, paths.failed.pattern)
-        score = sums_by_key(self._failure_steps, observed, self._expected.shape[1])
+        score = self._sum_by_step(self._failure_steps, observed)
         score -= self._hazard_by_step(
             lambda point: point.score_weight * _at_points(f, point.pattern)
         )
-        return score, self._expected_by_step(f)
+        return score.sum(axis=1), self._expected_by_step(f).sum(axis=1)
 
     # What the checks and the plots read.
 
@@ -399,11 +478,12 @@ class ParametricMartingales(Martingales):
     def steps(self) -> tuple[Array, Array, Array]:
         """Return each step's end as a cumulative hazard, and its observed and expected failures."""
         score, expected = self._score_by_step(np.ones(1))
-        return self._edges[:, 1:], expected + score, expected
+        return self._ends, expected + score, expected
 
     def time_points(self) -> tuple[Array, Array, Array]:
-        times = self._reference.inverse(self._edges[:, 1:])
-        return times[0], self._expected_shares()[0], self._time_basis[0]
+        group_sizes = self._expected[0].sum(axis=1)
+        time_basis = np.average(self._time_basis[0], axis=0, weights=group_sizes)
+        return self._typical.inverse(self._ends)[0], self._expected_shares()[0], time_basis
 
     def failures(self, f: Array) -> Failures:
         cells = take(self._paths.failed, 0)
@@ -428,12 +508,17 @@ class ReweightedMartingales(ParametricMartingales):
         self._factors, n_basis = factors, fits.integrals.shape[1]
         change = influences.T @ (factors - 1)
         # The refit adds to each row's log hazard these multiples of the parameters' scores.
-        self._shifts = {g: change[g] for g in self.fitted}
-        self._shifts[LEVEL] = change[LEVEL] + self.x @ change[n_basis:]
+        self._shifts, of_covariates = {g: change[g] for g in self.fitted}, change[n_basis:].copy()
+        for g, columns in self.ancillary_columns.items():
+            self._shifts[g] = change[g] + self.x[:, columns] @ of_covariates[columns]
+            of_covariates[columns] = 0.0
+        self._shifts[LEVEL] = change[LEVEL] + self.x @ of_covariates
         weights, pairs = fits.information_terms[0].weights, pair_index(n_basis)
         explained = sum(shift * weights[:, pairs[g]] for g, shift in self._shifts.items())
         self.integrals = factors * fits.integrals - explained
-        self.information_terms = [InformationTerms(factors * weights, np.asarray, self.x)]
+        self.information_terms = [
+            InformationTerms(factors * weights, np.asarray, self.x, self.ancillary_columns)
+        ]
 
     def residuals(self) -> Array:
         shifted = self._time_basis[..., list(self._shifts)]
@@ -444,5 +529,5 @@ class ReweightedMartingales(ParametricMartingales):
     def _score_by_step(self, f: Array) -> tuple[Array, Array]:
         score, expected = super()._score_by_step(f * self._factors)
         for g, shift in self._shifts.items():
-            score -= self._time_basis[..., g] * self._expected_by_step(f * shift)
+            score -= np.sum(self._time_basis[..., g] * self._expected_by_step(f * shift), axis=1)
         return score, expected

@@ -24,12 +24,17 @@ from exptests._models.fitted_model import (
 from exptests._models.maximum_likelihood import FewClustersCorrection
 from exptests._models.model_data import has_rare_failures
 from exptests._models.parametric.grouped_fit import GroupedFit
-from exptests._models.parametric.likelihood import ParametricLikelihood
+from exptests._models.parametric.likelihood import (
+    ParametricLikelihood,
+    chain_to_theta,
+    parameter_designs,
+)
 from exptests._models.parametric.martingales import (
     N_STEPS,
     ParametricMartingales,
     ResidualPaths,
     ReweightedMartingales,
+    ScoredCovariates,
 )
 from exptests._models.parametric.resamples import (
     ExactFits,
@@ -38,6 +43,7 @@ from exptests._models.parametric.resamples import (
     ResamplesFromFit,
 )
 from exptests._models.score_test import Martingales, Scorer
+from exptests._numerics.batches import farthest_points
 from exptests._recording.grouped_data import (
     GroupedBatch,
     GroupedFits,
@@ -48,6 +54,7 @@ from exptests._recording.grouped_data import (
 )
 from exptests._recording.rounding import Timestamps
 from exptests._recording.table_reading import read_unrounded_table
+from exptests._resampling import policy
 from exptests._types import Array
 from exptests._work.host import cached_property
 from exptests._work.seeds import REFERENCE, Seed
@@ -74,14 +81,23 @@ class ParametricModel(FittedModel):
         return self.likelihood.coefficients(theta)
 
     def named_parameters(self, theta: Array) -> Array:
-        return self.likelihood.to_named(theta)
+        named, n_columns = self.likelihood.to_named(theta), self.columns.size
+        named[..., :n_columns] = self.roles.by_period(named[..., :n_columns])
+        return named
 
     @cached_property
     def few_clusters(self) -> FewClustersCorrection:
         assert self.clusters is not None
-        x = self.likelihood.covariates.x
+        x, acts_on = self.likelihood.covariates.x, self.likelihood.acts_on
         design = np.column_stack([np.ones(len(x)), x])
-        return FewClustersCorrection(design, self.row_information, self.clusters)
+        if acts_on is None:
+            return FewClustersCorrection(design, self.row_information, self.clusters)
+        # Each parameter is taken as a regression of its own, on the same rows and clusters.
+        n_working = len(self.distribution.parameters)
+        moved, factors = parameter_designs(design, acts_on, n_working)
+        stacked = np.vstack([factors * (moved == i) for i in range(n_working)])
+        expected, clusters = (np.tile(v, n_working) for v in (self.row_information, self.clusters))
+        return FewClustersCorrection(stacked, expected, clusters)
 
     def hazard_of(self, covariates: Array) -> Hazard:
         x = self.likelihood.covariates.standardise(covariates)
@@ -95,8 +111,17 @@ class ParametricModel(FittedModel):
         return np.asarray(self.record.events - (self.cox_snell_residuals - entered).clip(0))
 
     def schoenfeld_residuals(self) -> Array:
+        residuals, period = np.empty(self.matrix.shape), self.roles.period_at(self.record.times)
+        for number, acting in enumerate(self.roles.acting):
+            residuals[period == number] = self._less_mean_at_risk(self.matrix * acting)[
+                period == number
+            ]
+        return residuals
+
+    def _less_mean_at_risk(self, covariates: Array) -> Array:
+        """Return each row's covariates less their mean over the risk set at its time."""
         record, used = self.record, self.record.units_per_row > 0
-        centred = self.matrix - self.matrix[used].mean(axis=0)
+        centred = covariates - covariates[used].mean(axis=0)
         x = np.nan_to_num(centred)
         predictor = x @ self.coef
         risks = record.units_per_row * np.exp((predictor - predictor[used].max()).clip(max=0))
@@ -144,9 +169,9 @@ class ParametricModel(FittedModel):
         working = hazard.first_sample().for_patterns(rows).working
         u = self.distribution.inverse_cumulative_hazard(residuals, *working)
         derivatives = self.distribution.loglik_derivatives(u, np.full(u.size, event), *working)
-        of_predictor, *of_ancillary = derivatives.scores(event)
-        of_coefficients = self.likelihood.covariates.x[rows] * of_predictor[:, None]
-        scores = np.column_stack([of_predictor, of_coefficients, *of_ancillary])
+        design = np.column_stack([np.ones(rows.size), self.likelihood.covariates.x[rows]])
+        by_working = np.column_stack(derivatives.scores(event))
+        scores = chain_to_theta(by_working, design, self.likelihood.acts_on)
         return scores[:, ~self.estimate.at_limit]
 
     @property
@@ -160,12 +185,25 @@ class ParametricModel(FittedModel):
         paths = self._observed if fits is None else fits
         assert isinstance(paths, ResidualPaths)
         n_steps = _N_FINE_STEPS if fine else N_STEPS
-        return ParametricMartingales(paths.part(samples), self.x, rescaled, n_steps)
+        return ParametricMartingales(paths.part(samples), self._covariates, rescaled, n_steps)
+
+    @cached_property
+    def _covariates(self) -> ScoredCovariates:
+        """The design as the martingales take it, with its rows grouped by their parameters."""
+        if (acts_on := self.likelihood.acts_on) is None:
+            return ScoredCovariates(self.x)
+        working = self.hazard_of(self.values).working
+        # A predictor that multiplies the hazard or rescales time leaves the scores' forms alike.
+        if self.proportional_hazards or self.accelerated_time:
+            working = working[1:]
+        points = np.column_stack(np.broadcast_arrays(*working, self.counts)[:-1])
+        groups = farthest_points(points, policy.MAX_GROUPS_IN_SCORES, min_distance=1e-9)[1]
+        return ScoredCovariates(self.x, acts_on, groups)
 
     def classical_martingales(self, transform: TimeTransform) -> Martingales:
         return ParametricMartingales(
             self._observed,
-            self.x,
+            self._covariates,
             rescaled=False,
             n_steps=_N_CLASSICAL_STEPS,
             transform=transform,
