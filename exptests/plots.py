@@ -14,6 +14,7 @@ from exptests._checks.model.plots import (
 )
 from exptests._power.power_result import plot_power
 from exptests._report.plots.extrapolation_plot import plot_extrapolation
+from exptests._report.plots.life_stress_plot import plot_life_stress
 from exptests._report.plots.lifetime_plots import (
     plot_cumulative_hazard,
     plot_hazard,
@@ -33,6 +34,7 @@ __all__ = [
     "plot_extrapolation",
     "plot_findings",
     "plot_hazard",
+    "plot_life_stress",
     "plot_null_distribution",
     "plot_panel",
     "plot_power",

@@ -7,14 +7,12 @@ A band is simultaneous: it is the global rank `envelope` of the curves of resamp
 ages are on the model's own scale, the fitted cumulative hazard. On that scale every model has a
 hazard of 1, and units with different covariates can be pooled.
 
-The last part has the confidence bounds of a fitted line, and the survival curves that show how
-models extrapolate. Its ages are in the user's unit of time.
+The last part has the confidence bounds of a fitted line. Its ages are in the user's unit of time.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -32,14 +30,12 @@ from exptests._data.sample import Sample, failed, n_units, take
 from exptests._design.new_rows import NewUnits
 from exptests._exceptions import CalibrationWarning
 from exptests._intervals.predictor import Predictor
-from exptests._intervals.quantities import Confidence, Survival
+from exptests._intervals.quantities import Confidence, LifeQuantity, Survival
 from exptests._messages import Messages
-from exptests._models.fitted_model import lifetime_bounds
-from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._models.parametric.resamples import RecordedResamples, ResamplesFromFit
 from exptests._numerics.batches import denser_at_ends, gaps
 from exptests._pvalues.problem import Problem
-from exptests._recording.grouped_data import GroupedBatch, GroupedFits, GroupedTable
+from exptests._recording.grouped_data import GroupedFits
 from exptests._recording.turnbull import HAZARD_OF_CERTAIN_FAILURE, turnbull
 from exptests._resampling import policy
 from exptests._resampling.simulation import Simulation, Source
@@ -56,9 +52,6 @@ _N_CURVE_POINTS = 200
 _MAX_BINS = 20
 # The factors by which a band is continued before the first failure and after the last.
 _EXTENSION_FACTORS = np.geomspace(1.1, 1000, 30)
-# For the survival curves of a population: the number of units whose curves are averaged, the most
-# corners of the data's curve, and the number of even and of quantile steps in its adjustment.
-_N_UNITS_AVERAGED, _MAX_CORNERS, _N_ADJUSTMENT_STEPS = 1000, 4000, 60
 
 
 def envelope(
@@ -216,6 +209,31 @@ class Lifetimes(ABC):
         """Return the points of a hazard plot, with their band."""
 
 
+def ordered_failures(sample: Sample) -> tuple[Array, Array]:
+    """Return each failure's time, and the number at risk. Tied failures leave one at a time."""
+    times = np.sort(sample.times[failed(sample)])
+    n_tied_before = np.arange(times.size) - np.searchsorted(times, times)
+    return times, np.maximum(at_risk(sample, times) - n_tied_before, 1)
+
+
+def median_ranks(sample: Sample) -> Array:
+    """Return the median ranks of the `ordered_failures`, as cumulative hazards.
+
+    They are Benard's (i - 0.3) / (n + 0.4), of Johnson's adjusted ranks i.
+    """
+    n, n_at_risk = n_units(sample), ordered_failures(sample)[1]
+    reverse_ranks = (n + 1) * np.cumprod(n_at_risk / (n_at_risk + 1))
+    # Late entry can take a rank past n, and so a reverse rank, n + 1 - i, under 1.
+    offsets = 0.3 * reverse_ranks.clip(max=1)
+    return np.asarray(np.log(n + 0.4) - np.log(reverse_ranks - offsets))
+
+
+def has_rise(hazards: Array) -> Array:
+    """Mark the intervals in which Turnbull's curve rises, from its hazards at both ends of each."""
+    rises = np.diff(hazards)[::2] > 1e-6 * hazards[hazards < HAZARD_OF_CERTAIN_FAILURE].max()
+    return np.asarray(rises & (hazards[::2] < HAZARD_OF_CERTAIN_FAILURE))
+
+
 class ExactLifetimes(Lifetimes):
     """The estimates from exact failure times.
 
@@ -231,9 +249,7 @@ class ExactLifetimes(Lifetimes):
         sample, hazard = self.problem.sample, self.problem.null_hazard
         # A model's residuals are on its own scale already, and a test's times need its rate.
         rate = 1.0 if self.problem.model or not hazard else float(hazard.cumulative(np.ones(1))[0])
-        times = np.sort(sample.times[failed(sample)])
-        n_tied_before = np.arange(times.size) - np.searchsorted(times, times)
-        self.at_risk = np.maximum(at_risk(sample, times) - n_tied_before, 1)
+        times, self.at_risk = ordered_failures(sample)
         self.ages, self.origin = rate * times, rate * first_entry(sample)
         self.end = rate * float(sample.times.max())
         self.nelson_aalen = np.cumsum(1 / self.at_risk)
@@ -258,7 +274,7 @@ class ExactLifetimes(Lifetimes):
         return self._plot_data.band(failure_ages, self.origin + hazards, level)
 
     def cumulative(self, level: float) -> CumulativeHazard:
-        band = self.band(self._median_ranks(), level)
+        band = self.band(median_ranks(self.problem.sample), level)
         points = self.ages[band.index], band.expected
         heights, earliest, latest = map(_extended, (band.expected, band.lower, band.upper))
         return CumulativeHazard(points, (earliest, heights), (latest, heights), self.end)
@@ -279,17 +295,6 @@ class ExactLifetimes(Lifetimes):
             ends[-1] = self.end
         observed = hazards(self._plot_data.observed)[0]
         return BinnedHazard(np.append(self.origin, ends), observed, band.lower, band.upper)
-
-    def _median_ranks(self) -> Array:
-        """Return the median ranks as cumulative hazards.
-
-        They are Benard's (i - 0.3) / (n + 0.4), of Johnson's adjusted ranks i.
-        """
-        n = n_units(self.problem.sample)
-        reverse_ranks = (n + 1) * np.cumprod(self.at_risk / (self.at_risk + 1))
-        # Late entry can take a rank past n, and so a reverse rank, n + 1 - i, under 1.
-        offsets = 0.3 * reverse_ranks.clip(max=1)
-        return np.asarray(np.log(n + 0.4) - np.log(reverse_ranks - offsets))
 
 
 def _extended(values: Array) -> Array:
@@ -323,8 +328,7 @@ class GroupedLifetimes(Lifetimes):
         self._cell_edges = np.union1d(cells.lower[occupied], cells.upper[occupied])
         # The knots come in pairs: the start and the end of each interval that can hold failures.
         self._turnbull = knots, hazards = turnbull(cells, alive)
-        rises = np.diff(hazards)[::2] > 1e-6 * hazards[hazards < HAZARD_OF_CERTAIN_FAILURE].max()
-        self._ends_of_rises = knots[1::2][rises & (hazards[::2] < HAZARD_OF_CERTAIN_FAILURE)]
+        self._ends_of_rises = knots[1::2][has_rise(hazards)]
         self._first_age_on_log_axis = max(knots[0], self.origin, self._ends_of_rises[0] / 100)
 
     def curve(self, level: float) -> tuple[Array, Array, Array, Array]:
@@ -429,107 +433,29 @@ def lifetimes_of(plot_data: PlotData) -> ExactLifetimes | GroupedLifetimes:
     return ExactLifetimes(plot_data)
 
 
-def cumulative_hazard_bounds(problem: Problem, ages: Array, level: float) -> tuple[Array, Messages]:
+def cumulative_hazard_bounds(
+    problem: Problem, ages: Array, level: float, covariates: Array | None = None
+) -> tuple[Array, Messages]:
     """Return pointwise confidence bounds on the fitted cumulative hazard, and any warnings on them.
 
-    The lower and the upper bounds have the shape (2, n_ages). With covariates, they are those of
-    the model's reference unit.
+    The lower and the upper bounds have the shape (2, n_ages). They are those of the unit with this
+    one row of ``covariates``, or else of the model's reference unit.
     """
     model = problem.model
     if model is None:
         return np.outer(problem.rate.interval(level), ages), ()
-    unit = NewUnits.of(model.reference_unit.covariates)
-    survival = Predictor(model, problem.seed).life_intervals(
-        Survival, ages, unit, Confidence(level)
-    )
-    # A warning of extrapolation is not needed, since the plot shows where the data end.
-    messages = tuple(m for m in survival.messages if m.category is CalibrationWarning)
-    _, lower, upper = survival.values.T
+    unit = model.reference_unit.covariates if covariates is None else covariates
+    predictor = Predictor(model, problem.seed)
+    survival, messages = plotted_intervals(predictor, Survival, ages, unit, level)
+    _, lower, upper = survival.T
     return -np.log(np.array([upper, lower]).clip(1e-300)), messages
 
 
-def mean_survival(model: ParametricModel, ages: Array) -> Array:
-    """Return the model's survival from the first of these ages, averaged over the data's units.
-
-    The units are represented by evenly spaced quantiles of their linear predictors.
-    """
-    weights = _population_weights(model)
-    rows = np.flatnonzero(weights)
-    rows = rows[np.argsort(model.matrix[rows] @ model.coef, kind="stable")]
-    at_entry = model.cumulative_hazard(model.matrix[rows], model.record.start[rows])
-    # A late entrant also stands for those like it that failed before they could enter.
-    totals = np.cumsum(weights[rows] * np.exp(at_entry - at_entry.max()))
-    levels = (np.arange(_N_UNITS_AVERAGED) + 0.5) / _N_UNITS_AVERAGED
-    rows, counts = np.unique(rows[np.searchsorted(totals, levels * totals[-1])], return_counts=True)
-    surviving = np.exp(-model.hazard_of(model.matrix[rows]).cumulative(ages[:, None])) @ counts
-    return np.asarray(surviving / surviving[0])
-
-
-def observed_survival(model: ParametricModel, grid: Array) -> tuple[Array, Array]:
-    """Return ages from the first entry to the last exit, and the data's survival at each.
-
-    It is Turnbull's estimate, which on exact times is Kaplan and Meier's. With covariates, it is
-    adjusted to be comparable with `mean_survival`, and is also given at the ages of the ``grid``.
-    """
-    record = model.record
-    if model.grouped is None:
-        weights, pattern = _population_weights(model), np.zeros_like(record.units_per_row)
-        table = GroupedTable(pattern, record.start, record.times, record.end, weights)
-        batch = GroupedBatch.of_table(take(table, weights > 0))
-    else:
-        batch = model.grouped.fitted.batch
-    corners, hazards = turnbull(take(batch.failed, 0), take(batch.alive, 0))
-    if corners.size > _MAX_CORNERS:
-        kept = denser_at_ends(corners.size, _MAX_CORNERS)
-        corners, hazards = corners[kept], hazards[kept]
-    first, last = record.first_age, record.last_age
-    ages = np.r_[first, corners.clip(first, last), last]
-    survival = np.exp(-np.r_[0.0, hazards, hazards[-1]])
-    if not model.labels:
-        return ages, survival
-    # The adjustment is smooth, so the curve needs points between its corners too.
-    between = grid[grid < last]
-    survival = np.sort(np.append(survival, np.interp(between, ages, survival)))[::-1]
-    ages = np.sort(np.append(ages, between))
-    return ages, np.minimum.accumulate(survival * _censoring_adjustment(model, ages))
-
-
-def _population_weights(model: ParametricModel) -> Array:
-    """Return the number of units of the population for which each row of the record stands."""
-    record = model.record
-    return np.asarray(
-        record.units_per_row * (1.0 if record.sampling_weights is None else record.sampling_weights)
-    )
-
-
-def _censoring_adjustment(model: ParametricModel, ages: Array) -> Array:
-    """Return the factors that adjust the data's survival for the changing mix of units at risk.
-
-    Censoring may depend on the covariates, as when hotter ovens are stopped sooner. The pooled
-    curve is then of whoever is left, and lies off the mean curve of a true model. Each factor is
-    the model's survival for all the units, over that which it expects of the pooled curve.
-    """
-    quantiles = np.quantile(ages, np.linspace(0, 1, _N_ADJUSTMENT_STEPS), method="lower")
-    edges = np.union1d(quantiles, np.linspace(ages[0], ages[-1], _N_ADJUSTMENT_STEPS))
-    of_all_units = -np.diff(np.log(mean_survival(model, edges)))
-    shortfalls = np.nan_to_num(of_all_units - _hazard_of_units_at_risk(model, edges), posinf=0.0)
-    return np.asarray(np.exp(-np.interp(ages, edges, np.append(0.0, np.cumsum(shortfalls)))))
-
-
-def _hazard_of_units_at_risk(model: ParametricModel, edges: Array) -> Array:
-    """Return the rise that the model expects of the pooled cumulative hazard between these ages.
-
-    It comes from the mean hazard of the units at risk, and is NaN if there are none.
-    """
-    record, weights = model.record, _population_weights(model)
-    lower, upper = lifetime_bounds(record)
-    entries, exits = record.start, np.where(record.events, (lower + upper) / 2, lower)
-    hazard, rises = model.hazard_of(model.matrix), []
-    for left, right in pairwise(edges):
-        rows = np.flatnonzero((entries < right) & (exits > left) & (weights > 0))
-        start, stop = entries[rows].clip(left), exits[rows].clip(max=right)
-        cumulative = hazard.for_patterns(rows).cumulative
-        expected_failures = weights[rows] @ (cumulative(stop) - cumulative(start))
-        exposure = weights[rows] @ (stop - start)
-        rises.append(expected_failures / exposure * (right - left))
-    return np.array(rises)
+def plotted_intervals(
+    predictor: Predictor, quantity: type[LifeQuantity], at: Array, covariates: Array, level: float
+) -> tuple[Array, Messages]:
+    """Return the values of `Predictor.life_intervals`, and those warnings that a plot needs."""
+    intervals = predictor.life_intervals(quantity, at, NewUnits.of(covariates), Confidence(level))
+    # A warning of extrapolation is not needed, since the plot shows where the data end.
+    messages = tuple(m for m in intervals.messages if m.category is CalibrationWarning)
+    return intervals.values, messages
