@@ -381,14 +381,14 @@ class Design:
         missing if one has a level that no unit has.
         """
         used, first_copies = np.unique(rows, return_index=True)
-        self.frame, self.matrix = (
-            repeated.iloc[first_copies].set_axis(used).reindex(frame.index)
-            for repeated in (self.frame, self.matrix)
-        )
+        of_used = self.frame.iloc[first_copies].set_axis(used)
+        self.frame = of_used.reindex(frame.index)
+        self.matrix = self.matrix.iloc[first_copies].set_axis(used).reindex(frame.index)
         if (unused := frame.index.difference(used)).size:
             with contextlib.suppress(FitError):
-                encoded = self.apply(frame.loc[unused].reset_index(drop=True))
-                self.matrix.loc[unused] = encoded.to_numpy()
+                cleaned = self.clean(frame.loc[unused].reset_index(drop=True))
+                self.matrix.loc[unused] = self.encode(cleaned).to_numpy()
+                self.frame = pd.concat([of_used, cleaned.set_axis(unused)]).sort_index()
 
 
 def _read_covariates(frame: pd.DataFrame, selection: Selection) -> pd.DataFrame:

@@ -69,7 +69,7 @@ def refuse_other_methods(confidence: Confidence) -> None:
 
 def biased_curve_warnings(model: CoxModel) -> Messages:
     """Warn if the rule for ties that the user chose biases the curve."""
-    if model.ties == "auto" or not model.breslow_is_biased:
+    if model.ties == "auto" or model.has_efron_baseline or not model.breslow_is_biased:
         return ()
     text = (
         f"So many failures are tied that the curve of ties={model.ties!r} is too high: fit "

@@ -64,7 +64,7 @@ def test_other_tables_and_times():
         (TABLE, [], "^at=.*above 0"),
         (TABLE, [0, 5], "^at=.*above 0"),
         (TABLE, [np.nan], "at has missing"),
-        (TABLE, pd.Timedelta(days=1), "time and at .*timedeltas"),
+        (TABLE, pd.Timedelta(days=1), "times and at .*timedeltas"),
         (TABLE.assign(start=0), 5, "entry='start'"),
         (TABLE.assign(period=1), 5, "'period'.*rename"),
         (TABLE.assign(dead=[1, 2, 2, 1]), 5, "coded 1/2"),

@@ -1,11 +1,14 @@
 """The baseline hazard of a fitted Cox model, with what its confidence bounds need.
 
 `BreslowEstimator` is the usual estimate, and takes plain arrays. `MarginalBaseline` takes its place
-where ties are so heavy that they bias it.
+where ties are so heavy that they bias it. A model with periods, which lifelines does not have,
+follows Efron's rule in its steps too, as R does.
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -127,6 +130,13 @@ class BreslowEstimator(Baseline):
         of_failing = self._per_failure(self._sum_failing(self._weighted_risk[:, None] * self._x))
         s1 = self._per_failure(self._s1) - self._share_departed[:, None] * of_failing
         return np.asarray(s1 / self._efron_s0[:, None])
+
+    def under_efron_rule(self) -> Self:
+        """Return the same estimate with Efron's steps, variances and means."""
+        efron = copy(self)
+        efron.steps, efron.means = self.efron_steps, self.efron_means()
+        efron.variances = efron.steps**2
+        return efron
 
     @cached_property
     def _efron_s0(self) -> Array:

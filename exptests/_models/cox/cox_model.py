@@ -292,17 +292,21 @@ class CoxModel(FittedModel):
     def _has_marginal_baseline(self) -> bool:
         return self.is_marginal or (self.ties == AUTO and self.breslow_is_biased)
 
+    @property
+    def has_efron_baseline(self) -> bool:
+        return self.pieces is not None and self._risk_sets.efron
+
     @cached_property
     def baseline(self) -> Baseline:
         """Breslow's estimate, unless ties bias it and the user has not chosen a rule for them."""
         if self._has_marginal_baseline:
             return MarginalBaseline(self.fits, self._centred_x, self._breslow)
-        return self._breslow
+        return self._breslow.under_efron_rule() if self.has_efron_baseline else self._breslow
 
     @cached_property
     def _cumulative_baseline(self) -> Array:
         """The running sum of the baseline's steps through all strata, shape (n_failures + 1,)."""
-        if self._has_marginal_baseline:
+        if self._has_marginal_baseline or self.has_efron_baseline:
             return np.append(0.0, np.cumsum(self.baseline.steps))
         return self.partial_fit.baseline
 
