@@ -12,32 +12,31 @@ from tests.helpers import quick
 
 
 def paste(finding, n_resamples=99, **names):
-    """The model checks that the code gives. `names` has the user's table or arrays."""
+    """The model check that the code gives. `names` has the user's table or arrays."""
     options = quick(n_resamples)
-    names |= {"np": np, "pd": pd, "split_follow_up": et.split_follow_up}
-    for estimator in (et.ModelCheck, et.ModelComparison):
-        names[estimator.__name__] = functools.partial(estimator, **options)
-    checks = []
-    for line in map(str.strip, finding.splitlines()[1:]):
-        if line.startswith("Model"):
-            value = eval(line, names)
-            checks.append(value.checks_[value.result_.best] if hasattr(value, "checks_") else value)
-        else:
-            exec(line, names)
-    checks += names.get("checks", {}).values()
-    assert checks, f"no code in: {finding}"
-    return checks
+    names |= {"np": np, "pd": pd, "LifetimeModel": et.LifetimeModel}
+    names["ModelCheck"] = functools.partial(et.ModelCheck, **options)
+    _, *setup, call = map(str.strip, finding.splitlines())
+    for line in setup:
+        exec(line, names)
+    return eval(call, names)
 
 
-def is_gone(row, checks, alpha=0.05):
-    """Whether no check finds this row's fault again, in its term or in one that is made from it."""
-    for check in checks:
-        table = check.result_.table
-        again = table[(table.check == row.check) & (table.adjusted_pvalue <= alpha / len(checks))]
-        parts = [set(re.findall(r"\w+", term)) for term in again.term]
-        if any(set(re.findall(r"\w+", row.term)) <= own for own in parts):
-            return False
-    return True
+def follow(model, *data, rounds=25, n_resamples=99):
+    """Each check in turn, from that of `model` to one that passes or has no remedy."""
+    for _ in range(rounds + 1):
+        check = et.ModelCheck(model, **quick(n_resamples)).fit(*data)
+        yield check
+        if (model := check.result_.findings[0].remedy) is None:
+            return
+
+
+def is_gone(row, check):
+    """Whether the check no longer finds this row's fault, in its term or in one made from it."""
+    table = check.result_.table
+    again = table[(table.check == row.check) & (table.adjusted_pvalue <= 0.05)]
+    parts = [set(re.findall(r"\w+", term)) for term in again.term]
+    return not any(set(re.findall(r"\w+", row.term)) <= own for own in parts)
 
 
 def planted(rng, n, fault):

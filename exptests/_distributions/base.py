@@ -99,9 +99,13 @@ class Link(NamedTuple):
     inverse_slope: Callable[[Any], Array]
 
 
+def _logistic_density(x: Any) -> Array:
+    return np.asarray(special.expit(x) * special.expit(-x))
+
+
 IDENTITY = Link(np.positive, np.positive, np.ones_like)
 LOG = Link(np.log, np.exp, np.exp)
-LOGIT = Link(special.logit, special.expit, lambda x: special.expit(x) * special.expit(-x))
+LOGIT = Link(special.logit, special.expit, _logistic_density)
 
 
 class Derivatives(NamedTuple):

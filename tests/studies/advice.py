@@ -29,11 +29,11 @@ def _followed(rng, fault, model, n, replications):
         if not result.reject():
             continue
         with warnings.catch_warnings(record=True, action="always") as caught:
-            checks = paste(result.findings[0], df=df)
+            check = paste(result.findings[0], df=df)
         counts["rejected"] += 1
         counts["warned"] += bool(caught)
-        counts["gone"] += is_gone(result.table.iloc[0], checks)
-        counts["passed"] += not any(check.result_.reject(0.05 / len(checks)) for check in checks)
+        counts["gone"] += is_gone(result.table.iloc[0], check)
+        counts["passed"] += not check.result_.reject()
         counts["rows"] += result.findings[0].startswith("Row")
     return counts
 
@@ -64,8 +64,8 @@ def _miscoded(rng, model, n, n_wrong, replications):
         with warnings.catch_warnings(action="ignore"):
             result = check.fit(**data | {"X": X}).result_
         counts["rejected"] += result.reject()
-        named = f"drop(index={list(range(n_wrong))})" if n_wrong else "drop(index="
-        counts["named"] += named in result.findings[0]
+        named = ["Row", "Row 0 ", "Rows 0 "][n_wrong]
+        counts["named"] += result.findings[0].startswith(named)
     return counts
 
 
