@@ -31,10 +31,10 @@ def follow(model, *data, rounds=25, n_resamples=99):
             return
 
 
-def is_gone(row, check):
+def is_gone(row, check, alpha=0.05):
     """Whether the check no longer finds this row's fault, in its term or in one made from it."""
     table = check.result_.table
-    again = table[(table.check == row.check) & (table.adjusted_pvalue <= 0.05)]
+    again = table[(table.check == row.check) & (table.adjusted_pvalue <= alpha)]
     parts = [set(re.findall(r"\w+", term)) for term in again.term]
     return not any(set(re.findall(r"\w+", row.term)) <= own for own in parts)
 

@@ -219,7 +219,7 @@ def test_spaces_and_unicode_forms_give_the_clean_tables_result(dtype, options, t
     assert found.result_.to_dict() == expected.result_.to_dict()
     with warnings_suppressed():
         answers = [
-            check.survival(1, rows[:4], method="wald")
+            check.survival(1, rows[:4], method="wald").drop(columns="maker")
             for check, rows in ((expected, clean), (found, typed), (expected, typed))
         ]
     assert answers[0].equals(answers[1])

@@ -179,10 +179,6 @@ BAD_FRAMES = {
     "'twice' is collinear": lambda df: df.assign(twice=2 * df.dose + df.arm),
     "'one' is constant": lambda df: df.assign(one=0.1),
     "'country' is constant": lambda df: df.assign(country="x"),
-    "'site' has a group with no events .'north'": lambda df: df.assign(
-        dead=df.dead & (df.site != "north")
-    ),
-    "'arm' has a group with no events": lambda df: df.assign(dead=df.dead & (df.arm == 0)),
     "'when' holds datetime": lambda df: df.assign(when=pd.Timestamp("2020")),
     "'copy' is the times themselves": lambda df: df.assign(copy=df.time),
     "more than one column named 'arm'": lambda df: df.rename(columns={"dose": "arm"}),
@@ -207,7 +203,6 @@ def test_bad_frames_name_the_column(message, model, frame):
         ({"model": "pareto"}, "model='pareto'"),
         ({"formula": "dose + height"}, "cannot be evaluated"),
         ({"formula": "time ~ dose"}, "covariates alone"),
-        ({"strata": "site"}, "use model='cox'"),
         ({"model": "cox", "formula": "1"}, "needs covariates"),
         ({"test": "ks"}, "test='ks'"),
         ({"test": et.GiniTest(method="exact")}, "does not apply to the residuals"),

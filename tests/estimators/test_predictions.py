@@ -156,7 +156,7 @@ def test_a_mild_stress_is_not_past_the_data_until_its_wear_is():
 def test_new_rows_keep_their_labels_and_come_in_any_form(table):
     check, X = fitted(table), pd.DataFrame({"make": ["b", "a"], "load": [2, 1.5]}, ["q", "p"])
     found, copy = check.quantile([0.1, 0.5], X, method="wald"), X.copy()
-    assert list(found) == ["row", "failed", *BOUNDS]
+    assert list(found) == ["row", "load", "make", "failed", *BOUNDS]
     assert list(zip(found.row, found.failed, strict=True)) == [
         ("q", 0.1),
         ("q", 0.5),

@@ -186,7 +186,7 @@ def test_if_the_five_are_rejected_the_summary_says_what_the_data_suggest(truth, 
     assert list(result.table) == ["model", "log_likelihood", "aic", "bic", "pvalue"]
     assert f"The data suggest {pattern}" in text(result)
     assert result._conclusion(result.best, 0.05)[-1].endswith(
-        '\n    ModelComparison("all").fit(df, "times", "events")'
+        '\n    ModelComparison("all", random_state=0).fit(df, "times", "events")'
     )
 
 

@@ -84,7 +84,7 @@ def test_a_mixtures_profile_passes_over_to_another_local_maximum(monkeypatch):
         return np.array([np.ptp(answer(f, Quantile, 0.5, "likelihood").values) for f in fits])
 
     with_other_maxima = widths()
-    monkeypatch.setattr("exptests._intervals.profile._MAX_OTHER_MAXIMA", 0)
+    monkeypatch.setattr("exptests._models.parametric.likelihood._MAX_RIVALS", 0)
     gains = with_other_maxima - widths()
     assert (gains.min() > -1e-3, gains.max() > 5e-3) == (True, True)
 

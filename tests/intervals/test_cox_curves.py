@@ -107,7 +107,7 @@ def test_a_quantile_is_where_the_curve_and_its_bounds_first_reach_the_share(df):
     check, unit = fit(df), NEW.iloc[1]
     curve = check.survival(np.unique(df.time[df.site == "b"]), unit)
     expected = [curve.time[curve[name] <= 0.5].min() for name in ("estimate", "lower", "upper")]
-    assert check.quantile(0.5, unit).iloc[0, 2:].tolist() == expected
+    assert check.quantile(0.5, unit).iloc[0, -3:].tolist() == expected
     late, early = 1 - curve.estimate.min() - 1e-6, 1e-4
     assert check.quantile([late, early], unit)[["lower", "upper"]].to_numpy()[
         [0, 1], [1, 0]

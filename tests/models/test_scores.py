@@ -146,7 +146,7 @@ def test_the_parametric_scores_are_the_likelihoods_slopes(model, recording, rng)
     )
 
     def moments(fits, directions):
-        edges = fits._risks[0][:, None] * np.append(fits._edges[0, :-1], np.inf)
+        edges = fits._risks[0][:, None] * np.append(fits._edges[0, 0, :-1], np.inf)
         # Each unit's hazard in each step.
         lived, inside = (
             np.diff(edges.clip(start[:, None], end[:, None]))
@@ -162,7 +162,7 @@ def test_the_parametric_scores_are_the_likelihoods_slopes(model, recording, rng)
             widths = np.sum(inside * np.exp(change), axis=1)[failed]
             return alive + np.log(-np.expm1(-widths)).sum()
 
-        z = np.stack([np.outer(f, fits._time_basis[0, :, k]) for f, k in directions], axis=-1)
+        z = np.stack([np.outer(f, fits._time_basis[0, 0, :, k]) for f, k in directions], axis=-1)
         changes = np.moveaxis(1e-6 * z, -1, 0)
         score = np.array([log_likelihood(c) - log_likelihood(-c) for c in changes]) / 2e-6
         if late:

@@ -165,6 +165,8 @@ def chains(rng, faults, distribution, replications):
 def remedies(scale):
     pairs = designs.PAIRS_OF_FAULTS
     keys = [(pair, name, round(100 * scale)) for pair in pairs for name in ("weibull", "cox")]
+    # To a Cox model, log-normal lives are a fault in every term.
+    keys = [key for key in keys if not (key[1] == "cox" and "log-normal" in key[0])]
     table = defaultdict(dict)
     for (pair, name, _), found in run(chains, keys).items():
         cell = " / ".join(f"{share:.2f}" for share in found.values())

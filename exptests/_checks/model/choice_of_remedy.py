@@ -10,7 +10,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from exptests._checks.model.added_terms import DISTRIBUTION, LINK
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._checks.model.observed_checks import CheckRow, ObservedChecks, same_check
 from exptests._checks.model.remedies import Remedies, Remedy
@@ -24,18 +23,15 @@ from exptests._models.fitted_model import (
     why_not_identified,
 )
 from exptests._resampling import policy
-
-# A wrong term shows in the link and in the distribution too. So for those two, the remedies of this
-# number of the largest other faults are tried as well.
-_N_RIVAL_FAULTS = 3
+from exptests._statistics.procedure import Procedure
 
 
 class RemedyChooser:
-    """Chooses the remedies of one fit, whose checks are ``observed`` and gave these ``rows``."""
+    """Chooses the remedies of one fit, whose checks are ``observed`` and have this ``test``."""
 
-    def __init__(self, fit: LabelledFit, observed: ObservedChecks, rows: list[CheckRow]) -> None:
-        self._fit, self._rows = fit, rows
-        self._remedies = Remedies(fit.call, fit.model, fit.terms(), observed)
+    def __init__(self, fit: LabelledFit, observed: ObservedChecks, test: Procedure) -> None:
+        self._fit, self._test = fit, test
+        self._remedies = Remedies(fit, observed)
         self._fits: dict[str, tuple[FittedModel, list[Term]] | None] = {}
 
     def has_time_for(self, rank: int) -> bool:
@@ -53,22 +49,11 @@ class RemedyChooser:
         The first finding gets the tier's best by BIC, and any other the first that will do.
         """
         compares = is_first and self.has_time_for(1)
-        for number, tier in enumerate(self._remedies.tiers(row)):
-            if compares and number == 0 and row.check.category in (DISTRIBUTION, LINK):
-                tier = [*tier, *self._for_rival_faults()]
+        for tier in self._remedies.tiers(row):
             for remedy in self._best_first(tier) if compares else tier:
                 if self._is_worth_it(remedy) and self._shrinks(remedy, row):
                     return remedy
         return None
-
-    def _for_rival_faults(self) -> list[Remedy]:
-        rivals = [row for row in self._rows if row.check.terms and row.departure.size > 0]
-        rivals.sort(key=lambda row: -row.departure.size)
-        return [
-            remedy._replace(words=f"mend {row.term} first, and {remedy.words}")
-            for row in rivals[:_N_RIVAL_FAULTS]
-            for remedy in next(self._remedies.tiers(row))
-        ]
 
     def _fit_of(self, remedy: Remedy) -> tuple[FittedModel, list[Term]] | None:
         """Return a remedy's fit and its terms, or None if it has none or a new cause for doubt."""
@@ -108,7 +93,7 @@ class RemedyChooser:
         """Say whether a remedy leaves less of a row's fault, or nothing that could be checked."""
         fit = self._fit_of(remedy)
         assert fit is not None
-        again = same_check(row, *fit, remedy.call.strata_names, self._fit.seed)
+        again = same_check(row, *fit, remedy.call.strata_names, self._fit.seed, self._test)
         return again is None or not again.departure.size >= max(row.departure.size, 1e-300)
 
 

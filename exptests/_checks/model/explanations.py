@@ -71,18 +71,17 @@ class _Suspects(NamedTuple):
 
 
 class Explainer:
-    """Writes the findings of one fit, whose checks are ``observed`` and gave these ``rows``."""
+    """Writes the findings of one fit, whose checks are ``observed``."""
 
     def __init__(
         self,
         fit: LabelledFit,
         observed: ObservedChecks,
-        rows: list[CheckRow],
         test: Procedure,
         make_model: MakeModel,
     ) -> None:
         self._fit, self._test, self._make_model = fit, test, make_model
-        self._chooser = RemedyChooser(fit, observed, rows)
+        self._chooser = RemedyChooser(fit, observed, test)
 
     def explain(self, row: CheckRow, standing: Standing) -> str:
         """Return a row's finding: its fault and remedy, and then indented lines of code."""

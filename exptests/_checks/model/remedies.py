@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._checks.model.added_terms import DISTRIBUTION, FORM, INTERACTION, LINK
-from exptests._checks.model.fit_call import FitCall
+from exptests._checks.model.fit_call import FitCall, LabelledFit
 from exptests._checks.model.observed_checks import CheckRow, ObservedChecks
 from exptests._data.columns import read_frame
 from exptests._design.formulas import FormulaError, is_made_categorical, label_as_code
@@ -25,7 +25,6 @@ from exptests._distributions.registry import COMMON_DISTRIBUTIONS, DISTRIBUTIONS
 from exptests._exceptions import FitError
 from exptests._messages import warnings_suppressed
 from exptests._models.fit_model import COX
-from exptests._models.fitted_model import FittedModel
 from exptests._models.score_test import Martingales
 from exptests._types import Array
 from exptests._work.host import cached_property
@@ -37,8 +36,8 @@ Factors = tuple[str, ...]
 _OTHER_DISTRIBUTIONS = *COMMON_DISTRIBUTIONS, "gompertz", "spline-1", "spline-2", "spline-3"
 # A numeric column with at most this many values is taken as groups.
 _MAX_VALUES_AS_GROUPS = 5
-# A wrong link is met with the squares and products of at most this many terms, the strongest.
-_MAX_TERMS_EXPANDED = 5
+# A wrong link is met with at most this many squares and products.
+_MAX_TERMS_ADDED = 10
 
 # The cuts between periods, and the number of times among which they are sought.
 _MAX_CUTS, _N_CANDIDATE_CUTS = 4, 100
@@ -56,19 +55,15 @@ class Remedy(NamedTuple):
 
 
 class Remedies:
-    """The candidate remedies for one model's findings.
+    """The candidate remedies for the findings of one ``fit``, whose checks are ``observed``."""
 
-    ``model`` and its ``terms`` are what ``call`` gave, and ``observed`` has its checks.
-    """
-
-    def __init__(
-        self, call: FitCall, model: FittedModel, terms: list[Term], observed: ObservedChecks
-    ) -> None:
-        self._call, self._model, self._observed = call, model, observed
+    def __init__(self, fit: LabelledFit, observed: ObservedChecks) -> None:
+        self._fit, self._observed = fit, observed
+        self._call, self._model = fit.call, fit.model
         self._terms = [term for term in observed.terms if not term.is_strata]
-        self._ancillary_terms = [term for term in terms if term.parameter]
+        self._ancillary_terms = [term for term in fit.terms() if term.parameter]
         # The Cox model does not take interval-censored times.
-        self._can_be_cox = bool(self._terms) and model.record.upper is None
+        self._can_be_cox = bool(self._terms) and fit.model.record.upper is None
 
     def tiers(self, row: CheckRow) -> Iterator[Iterable[Remedy]]:
         """Yield the tiers of candidates for a row's fault. Within a tier, the safest come first."""
@@ -133,7 +128,7 @@ class Remedies:
                     other.factors for other in self._ancillary_terms if other.parameter == name
                 ]
                 ancillary[name] = _formula([*before, *added])
-            what = chosen[0] if len(chosen) == 1 else "other parameters"
+            what = f"{chosen[0]} parameter" if len(chosen) == 1 else "other parameters"
             model = "" if call.model == self._call.model else f"{distribution.name} model's "
             yield Remedy(f"let the {model}{what} depend on it", replace(call, ancillary=ancillary))
 
@@ -179,29 +174,28 @@ class Remedies:
             yield Remedy(words, replace(self._adding(), formula=_formula(terms)))
 
     def _for_link(self) -> Iterator[Remedy]:
-        main_effects = [term for term in self._terms if not term.is_product]
-        by_strength = sorted(main_effects, key=self._observed.strengths.__getitem__)
-        strongest = [term for term in main_effects if term in by_strength[-_MAX_TERMS_EXPANDED:]]
-        in_model = {frozenset(term.factors) for term in self._terms}
-        products = [
-            first.factors + second.factors
-            for first, second in combinations(strongest, 2)
-            if not first.variables & second.variables
-            and frozenset(first.factors + second.factors) not in in_model
-        ]
-        squares: list[Factors] = [
-            (_square_of(term.factors[0]),) for term in strongest if self._is_linear(term)
-        ]
-        expansions = {
-            "squares and products": squares + products if squares and products else [],
-            "products": products,
-            "squares": squares,
-        }
-        for noun, terms in expansions.items():
-            if terms:
-                yield Remedy(f"add the {noun} of the strongest terms", self._adding(*terms))
+        """Yield the model with one more square or product at a time, the most needed first."""
+        added: list[Factors] = []
+        for term in self._squares_and_products()[:_MAX_TERMS_ADDED]:
+            added.append(term)
+            yield Remedy(f"add {_formula(added)}", self._adding(*added))
         if self._call.model != COX:
             yield from self._other_distributions(COMMON_DISTRIBUTIONS)
+
+    def _squares_and_products(self) -> list[Factors]:
+        """Return those that the model lacks, in order of the departure that each would mend."""
+        try:
+            checks = ObservedChecks(self._fit.problem, self._terms, [FORM, INTERACTION], None, ())
+        except FitError:
+            return []
+        terms: list[Factors] = []
+        for row in sorted(checks.rows(), key=lambda row: -row.departure.size):
+            first, *second = row.check.terms
+            if second:
+                terms.append(first.factors + second[0].factors)
+            elif self._is_linear(first):
+                terms.append((_square_of(first.factors[0]),))
+        return list(dict.fromkeys(terms))
 
     def _for_interaction(self, first: Term, second: Term) -> Iterator[Remedy]:
         if not second.is_strata:

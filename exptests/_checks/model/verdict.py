@@ -143,7 +143,7 @@ class _ChecksOfReading:
     def checklist(self, make_model: MakeModel) -> Checklist:
         """Return the checks in the form that the runner takes, followed by any local checks."""
         rows, model, problem = self.merged.rows, self.observed.model, self._problem
-        explainer = Explainer(self._fit, self.observed, rows, self._test, make_model)
+        explainer = Explainer(self._fit, self.observed, self._test, make_model)
         shares = level_shares([row.check for row in rows], self.observed.strengths)
         checks = [
             Check(

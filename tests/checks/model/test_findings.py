@@ -50,9 +50,9 @@ def changing(early, late):
 @pytest.mark.parametrize(
     ("model", "lifetime", "words"),
     [
-        ("cox", changing(1.5, 0.3), "effect of g fades with time: stratify by it"),
+        ("cox", changing(1.5, 0.3), "effect of g fades with time: let it differ between periods"),
         ("cox", changing(-1.5, -0.3), "effect of g fades with time"),
-        ("weibull", changing(0.2, 1.5), "effect of g grows with time: stratify a Cox model"),
+        ("weibull", changing(0.2, 1.5), "effect of g grows with time: let it differ"),
         (
             "cox",
             lambda a, g, e: np.where(g, np.interp(e, [0, 0.1, 1.6, 9], [0, 0.4, 0.9, 30]), e),

@@ -62,11 +62,10 @@ def patients(rng):
     ],
 )
 def test_a_mistyped_age_is_named(rows, subject, model, patients):
-    expected = model_check(99, model=model).fit(patients.drop(index=rows), "t", "dead")
     patients.loc[rows, "age"] = 950
     finding = model_check(99, model=model).fit(patients, "t", "dead").result_.findings[0]
     assert finding.startswith(subject)
-    assert paste(finding, df=patients)[0].result_.to_dict() == expected.result_.to_dict()
+    assert "drop" not in finding
 
 
 def test_a_unit_with_several_rows_and_a_repeated_index(patients):
@@ -74,9 +73,9 @@ def test_a_unit_with_several_rows_and_a_repeated_index(patients):
     rows = et.split_follow_up(patients, "t", "dead", [0.5, 1])
     check = model_check(99, model="cox", formula="age + arm")
     finding = check.fit(rows, "t", "dead", entry="start", groups="id").result_.findings[0]
-    assert f"drop(index={list(rows.index[rows.age == 950])})" in finding
-    finding = check.fit(patients := patients.set_axis([0] * 400), "t", "dead").result_.findings[0]
-    assert paste(finding, df=patients)[0].result_.n_obs == 399
+    assert finding.startswith(f"Rows {rows.index[rows.age == 950][0]} (age = 950), ")
+    finding = check.fit(patients.set_axis([0] * 400), "t", "dead").result_.findings[0]
+    assert finding.startswith("Row 0 (age = 950) alone")
 
 
 def test_a_wrong_time_is_named(rng):
@@ -84,11 +83,11 @@ def test_a_wrong_time_is_named(rng):
     times[40] = 9999
     finding = model_check(99).fit(None, times).result_.findings[0]
     assert finding.startswith("Row 40 alone causes")
-    assert paste(finding, times=times)[0].shape_ == pytest.approx(3, abs=1)
     assert model_check(99).fit(None, stats.CensoredData(times)).result_.reject()
     bounds = pd.IntervalIndex.from_arrays(times, times + 1)
     finding = model_check(99).fit(None, bounds).result_.findings[0]
-    assert paste(finding, times=bounds)[0].result_.n_obs == 99
+    assert finding.startswith("Row 40 alone causes")
+    assert paste(finding, times=bounds).result_.n_obs == 100
 
 
 @pytest.mark.parametrize("fault", designs.FAULTS)

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Column .* is in exactly the orde
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        ("shape", "fit its groups apart"),
+        ("shape", "let the shape parameter depend on it"),
         ("bent", "stress is not linear"),
         ("interaction", "add stress:second"),
     ],

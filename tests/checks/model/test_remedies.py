@@ -1,7 +1,7 @@
 """A finding's remedy can be pasted, runs with no warning, and removes that finding."""
 
 import re
-import textwrap
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import pytest
 
 import exptests as et
 from tests import model_designs as designs
+from tests import remedies
+from tests.group_designs import two_faults
 from tests.helpers import MONTHS, model_check, structured
 from tests.remedies import is_gone, paste, planted
 
@@ -21,25 +23,30 @@ def follow(check, check_name, words, **names):
     result = check.result_
     assert (result.reject(), result.table.check[0]) == (True, check_name)
     assert words in result.findings[0]
-    checks = paste(result.findings[0], **names)
+    pasted = paste(result.findings[0], **names)
+    assert pasted.fitted_.get_params() == result.findings[0].remedy.get_params()
     # A true model fails a check in 1 of 100 samples at this level, which is the least there is.
-    assert is_gone(result.table.iloc[0], checks, alpha=0.01 * len(checks))
-    return checks
+    assert is_gone(result.table.iloc[0], pasted, alpha=0.01)
+    return pasted
 
 
 @pytest.mark.parametrize(
     ("model", "fault", "code"),
     [
-        ("cox", "crossing", 'formula="a + b", strata="g"'),
-        ("cox", "fading", 'split_follow_up(df, "days", "died", at=['),
+        ("cox", "crossing", 'periods={"g": ['),
+        ("cox", "fading", 'periods={"a": ['),
         ("cox", "square", 'formula="a + I(a**2) + b + g"'),
         ("cox", "logarithm", 'formula="np.log(a) + b + g"'),
         ("cox", "interaction", 'formula="a + b + g + a:g"'),
         ("cox", "threshold", "ns(a, "),
-        ("weibull", "delayed effect", 'ModelCheck("cox", formula="a + b", strata="g")'),
-        ("weibull", "fading", 'ModelCheck("cox", formula="a + b + g + a:C(period)")'),
-        ("weibull", "logarithm", 'ModelCheck("weibull", formula="np.log(a) + b + g")'),
-        ("weibull", "log-normal", 'ModelComparison().fit(df, "days", "died")'),
+        ("weibull", "delayed effect", '("weibull", formula="a + b + g", periods={"g": ['),
+        ("weibull", "fading", '("weibull", formula="a + b + g", periods={"a": ['),
+        ("weibull", "logarithm", 'ModelCheck("weibull", formula="np.log(a) + b + g"'),
+        (
+            "weibull",
+            "log-normal",
+            'ModelCheck("lognormal", random_state=0).fit(df, "days", "died")',
+        ),
     ],
 )
 def test_each_planted_fault(model, fault, code, rng):
@@ -51,7 +58,7 @@ def test_each_planted_fault(model, fault, code, rng):
 def test_a_wrong_link(rng):
     df = pd.DataFrame(rng.normal(size=(800, 4)), columns=list("abcd"))
     df["t"] = rng.exponential(np.exp(-df.sum(axis=1) / 2 - df.sum(axis=1) ** 2 / 12))
-    follow(model_check(99, model="cox").fit(df, "t"), "link", "a:b", df=df)
+    follow(model_check(99, model="cox").fit(df, "t"), "link", ": add ", df=df)
 
 
 @pytest.mark.parametrize("g", [[0, 1], pd.Categorical(["new", "old"])])
@@ -59,7 +66,7 @@ def test_a_spread_that_differs_between_groups(g, rng):
     df = pd.DataFrame({"x": rng.normal(size=400), "g": pd.Series(g).iloc[np.arange(400) % 2].array})
     df["t"] = np.exp(df.x + rng.normal(size=400) * (1 + np.arange(400) % 2))
     check = model_check(99, model="lognormal").fit(df, "t")
-    assert len(follow(check, "common-shape", 'groupby("g"', df=df)) == 2
+    follow(check, "common-shape", 'ancillary={"shape": "g"}', df=df)
 
 
 def test_an_effect_that_differs_between_strata(rng):
@@ -73,14 +80,14 @@ def test_an_effect_that_differs_between_strata(rng):
 def test_a_lone_factor_is_not_to_be_stratified_away(rng):
     df = planted(rng, 600, "delayed effect").replace({"g": {0.0: "new", 1.0: "old"}})
     check = model_check(99, model="cox", formula="g").fit(df, "days", "died")
-    follow(check, PH, 'formula="g + g:C(period)"', df=df)
+    follow(check, PH, 'formula="g", periods={"g": [', df=df)
 
 
 def test_rows_that_were_split_too_coarsely_are_split_again(rng):
     rows = et.split_follow_up(planted(rng, 1500, "fading"), "days", "died", 1.0)
     check = model_check(99, model="cox", formula="a + g + a:C(period)")
     check.fit(rows, "days", "died", entry="start", groups="id")
-    follow(check, PH, 'df.drop(columns=["period"])', df=rows)
+    follow(check, PH, 'periods={"a": [', df=rows)
 
 
 def test_intervals_are_never_sent_to_the_cox_model(rng):
@@ -92,9 +99,7 @@ def test_intervals_are_never_sent_to_the_cox_model(rng):
     data = designs.life_test(rng, "shape", "readouts", units=250)
     check = model_check(99).fit(**data)
     assert "cox" not in "".join(check.result_.findings).lower()
-    follow(
-        check, PH, "fit its groups apart", df=data["X"], times=data["times"], upper=data["upper"]
-    )
+    follow(check, PH, "let the shape", df=data["X"], times=data["times"], upper=data["upper"])
 
 
 @pytest.mark.parametrize("formula", ["np.log(age)", "log_age"])
@@ -142,10 +147,6 @@ FORMS = {
     "Polars": _table(pl.from_pandas),
     "odd labels": _table(_odd_labels),
     "numbered columns": _table(lambda df: df.set_axis(range(5), axis=1), 3, 4),
-    "taken labels": _table(lambda df: df.rename(columns={"a": "period", "b": "start"})),
-    "times called period": _table(
-        lambda df: df.rename(columns={"days": "period"}), "period", "died"
-    ),
     "timedeltas": _table(lambda df: df.assign(days=pd.to_timedelta(df.days * 100, unit="D"))),
     "whole months": _table(lambda df: df.assign(days=np.ceil(12 * df.days))),
     "entry": _table(lambda df: df.assign(since=0.01 * (df.days > 0.01)), entry="since"),
@@ -155,14 +156,14 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(("fault", "words"), [("fading", "split_follow_up"), ("square", "**2)")])
+@pytest.mark.parametrize(("fault", "words"), [("fading", "periods="), ("square", "**2)")])
 @pytest.mark.parametrize("form", FORMS)
 # A true caveat of the robust interval: here one extreme unit carries much of the square.
 @pytest.mark.filterwarnings("ignore:Few .* carry the coefficient of I")
 def test_each_form_of_data(form, fault, words, rng):
     arguments, named, names = FORMS[form](planted(rng, 500, fault))
     check = model_check(99, model="cox").fit(*arguments, **named)
-    (refitted,) = follow(check, designs.FAULTS[fault][1], words, **names)
+    refitted = follow(check, designs.FAULTS[fault][1], words, **names)
     assert refitted.result_.n_events == check.result_.n_events
     assert ("multipliers" in refitted.result_.method) == ("multipliers" in check.result_.method)
 
@@ -180,7 +181,7 @@ def test_every_finding_of_a_small_table_with_a_rare_level_has_code_that_runs_or_
     found = [text for text in findings if not text.startswith("There is no")]
     assert len(found) > 1
     for finding in found:
-        assert "none of the usual remedies" in finding or paste(finding, 1, df=df)
+        assert "no usual change" in finding or paste(finding, 1, df=df)
 
 
 def test_a_row_that_is_not_significant_gives_no_orders(rng):
@@ -200,10 +201,10 @@ def test_the_summary_keeps_code_whole_at_any_level(rng):
     result = model_check(9, model="cox", checks=PH, formula="a").fit(df, "days", "died").result_
     assert (result.pvalue, result.findings[0][:20]) == (0.1, "There is no evidence")
     assert "no evidence" not in result.summary(0.1)
-    assert "\n    rows = split_follow_up(" in result.summary(0.1)
+    assert "\n    ModelCheck(LifetimeModel(" in result.summary(0.1)
     result = model_check(99, model="cox").fit(df, "days", "died").result_
     assert result.findings[0].partition("\n")[2] in result.summary()
-    assert re.search("<pre>rows = .*\n.*`&lt;b&gt;`.*</pre>", result._repr_html_())
+    assert re.search("<pre>ModelCheck.*`&lt;b&gt;`.*</pre>", result._repr_html_())
 
 
 def test_trying_remedies_leaves_the_data_and_the_generator_alone(rng):
@@ -223,19 +224,42 @@ def test_failures_at_zero_get_no_period_of_their_own(rng):
     df = pd.DataFrame({"t": years.clip(max=3), "e": years < 3, "x": x})
     finding = model_check(99, model="cox").fit(df, "t", "e").result_.findings[0]
     assert (finding.check, finding.term) == ("proportional-hazards", "x")
-    assert "at=[]" not in finding
+    assert min(finding.remedy.periods["x"]) > 0
 
 
-def test_groups_are_fitted_apart_though_the_index_has_their_name(rng):
-    group = np.repeat(["a", "b"], 100)
-    df = pd.DataFrame({"group": group, "t": rng.weibull(np.where(group == "a", 1, 3))})
-    df = df.set_index("group", drop=False)
-    finding = (
-        model_check(99, model="lognormal", checks="common-shape").fit(df, "t").result_.findings[0]
-    )
-    names = {
-        "df": df,
-        "ModelCheck": lambda model, **options: model_check(1, model=model, **options),
-    }
-    exec(textwrap.dedent(finding.partition("\n")[2]), names)
-    assert [check.result_.n_obs for check in names["checks"].values()] == [100, 100]
+@pytest.mark.parametrize("model", ["weibull", "cox"])
+@pytest.mark.parametrize("faults", [("square", "delayed effect"), ("threshold", "fading effect")])
+def test_one_remedy_follows_another_on_the_same_table(faults, model, rng):
+    df, n_true = two_faults(rng, 1000, faults)
+    checks = list(remedies.follow(model, df, "time", "failed", rounds=3))
+    assert not checks[-1].result_.reject(0.01)
+    assert len(checks[-1].coef_) <= 2 * n_true
+    assert checks[-1].fitted_.strata is None
+    for before, after in pairwise(checks):
+        fault, table = before.result_.table.iloc[0], after.result_.table
+        again = table[(table.check == fault.check) & (table.term == fault.term)]
+        assert (again.departure < fault.departure).all()
+
+
+def test_a_product_gets_periods_only_with_its_margins(rng):
+    df = pd.DataFrame({"a": rng.normal(size=1500), "g": rng.integers(2, size=1500)})
+    df["t"] = designs._broken(rng.exponential(size=1500), np.exp(1.5 * df.a * (df.g - 0.5)), 1, 0.5)
+    finding = model_check(99, model="cox", formula="a * g").fit(df, "t").result_.findings[0]
+    assert (finding.term, set(finding.remedy.periods)) == ("a:g", {"a", "g", "a:g"})
+
+
+def test_a_remedy_keeps_the_users_settings(rng):
+    df = planted(rng, 600, "square").assign(site=np.arange(600) % 3)
+    settings = {"strata": "site", "ties": "breslow", "periods": {"g": [0.5]}, "random_state": 0}
+    model = et.LifetimeModel("cox", **settings)
+    remedy = model_check(99, model=model).fit(df, "days", "died").result_.findings[0].remedy
+    assert "a**2" in remedy.formula
+    assert remedy.get_params() == model.get_params() | {"formula": remedy.formula}
+
+
+def test_a_fault_that_no_model_mends_ends_in_a_statement_of_its_size(rng):
+    times = np.where(np.arange(1000) % 5, rng.exponential(size=1000), rng.normal(1, 0.01, 1000))
+    *_, last = remedies.follow("weibull", None, times)
+    finding = last.result_.findings[0]
+    assert (last.result_.reject(), finding.remedy) == (True, None)
+    assert re.search("no usual change.*typically off by about [0-9.]+%", finding)
