@@ -342,16 +342,17 @@ class Profile:
     def _warm_starts(self, values: Array, rows: Array) -> Array:
         """Return the θ from which to start each constrained fit at a new ψ.
 
-        With elimination there are two candidates: the last fit moved along its tangent, and the
-        last fit as it is. Each is shifted onto the constraint, and the likelier one is taken.
+        There are two candidates: the last fit moved along its tangent, and the last fit as it is.
+        With elimination each is shifted onto the constraint, and the likelier one is taken.
+        Otherwise both are, one after the other.
         """
         last = self.theta[rows]
-        if not self._eliminates_intercept:
-            return last
         extrapolated = last + self._tangents[rows] * (values - self.values[rows])[:, None]
         candidates, rows_twice = np.vstack([extrapolated, last]), np.tile(rows, 2)
         if self._limits is not None:
             candidates = self._limits.clip(candidates)
+        if not self._eliminates_intercept:
+            return candidates
         estimands = self.estimands.select(rows_twice)
         excess = estimands.predictor_excess(np.tile(values, 2), candidates)[0]
         candidates -= self._predictor_steps[rows_twice] * excess[:, None]

@@ -149,7 +149,7 @@ UNSUPPORTED = {
     "sampling weights.*use ModelCheck": lambda df: AFT().fit(
         df, "time", "death", weights_col="extra"
     ),
-    "ancillary=False": lambda df: AFT().fit(df, "time", "death", ancillary=True),
+    "penalizer=0": lambda df: AFT(penalizer=0.1).fit(df, "time", "death", ancillary=True),
     "spline baseline": lambda df: COX(baseline_estimation_method="spline", n_baseline_knots=2).fit(
         df, "time", "death"
     ),

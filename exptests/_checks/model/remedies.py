@@ -364,16 +364,13 @@ def _choose_cuts(fits: Martingales, columns: list[int]) -> list[list[float]]:
         # A cut may move past 1% of the failures to be a round number.
         end = ends[boundary - 1]
         low, high = np.searchsorted(share_failed, share_failed[end] + np.array([-0.01, 0.01]))
-        return _round_between(times[end], times[low], times[min(max(high, end + 1), last)])
+        cut = _round_between(times[end], times[low], times[min(max(high, end + 1), last)])
+        # A period cannot end at 0, though failures may be recorded there.
+        return cut or float(times[1] / 2)
 
     penalty = _MIN_GAIN_PER_CUT * len(columns)
     best = int(np.argmax([gain - penalty * len(boundaries) for gain, boundaries in partitions]))
-    choices = []
-    for _, boundaries in reversed(partitions[: best + 1]):
-        # Failures that are recorded at 0 cannot have a period of their own.
-        if cuts := sorted({cut for cut in map(rounded_time, boundaries) if cut > 0}):
-            choices.append(cuts)
-    return choices
+    return [sorted(set(map(rounded_time, cuts))) for _, cuts in reversed(partitions[: best + 1])]
 
 
 def _best_partitions(gains: Array) -> list[tuple[float, list[int]]]:

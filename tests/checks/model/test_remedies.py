@@ -218,7 +218,7 @@ def test_trying_remedies_leaves_the_data_and_the_generator_alone(rng):
     pd.testing.assert_frame_equal(df, before)
 
 
-def test_failures_at_zero_get_no_period_of_their_own(rng):
+def test_failures_at_zero_get_a_period_that_ends_after_zero(rng):
     x = rng.integers(0, 2, 400)
     years = np.floor(rng.weibull(np.where(x, 3, 0.6)))
     df = pd.DataFrame({"t": years.clip(max=3), "e": years < 3, "x": x})
