@@ -243,9 +243,10 @@ def refuse_leaks(covariates: pd.DataFrame, record: Record, vouched_for: Collecti
     for label, evidence in find_leaks(covariates, record):
         if not any(label == column or mentions(label, column) for column in vouched_for):
             raise FitError(
-                f"Column {label!r} {evidence}, so it looks to have been made from the outcome: "
-                "drop it from X, or choose the covariates with formula=. If it was known "
-                f"beforehand, as a stress is, write I({label_as_code(label)}) in formula=."
+                f"Column {label!r} {evidence}, so it looks to have been made from the outcome. If "
+                "it was known beforehand, as a design, a treatment or a stress is, write "
+                f"I({label_as_code(label)}) in formula=. If not, it is no covariate: choose the "
+                "others with formula=."
             )
 
 

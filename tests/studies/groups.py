@@ -27,6 +27,11 @@ def shares(outcome, rng, replications):
     return np.mean(found, axis=0), len(found)
 
 
+def _count(name, scale):
+    """A Cox model resamples nothing, and so can have more replications."""
+    return round(scale * (4000 if name.startswith("Cox") else 1000))
+
+
 def check_size(rng, name, kind, n, replications):
     def rejects(rng):
         check = et.ModelCheck(designs.true_model(name), **quick(39, rng))
@@ -76,7 +81,7 @@ def term_sizes(rng, name, n_groups, replications):
 
 
 def terms(scale):
-    keys = [(name, n_groups, round(1000 * scale)) for name in NULL_MODELS for n_groups in (2, 4)]
+    keys = [(name, groups, _count(name, scale)) for name in NULL_MODELS for groups in (2, 4)]
     table = defaultdict(dict)
     for (name, n_groups, _), (sizes, count) in run(term_sizes, keys).items():
         for size in sizes:
@@ -113,7 +118,7 @@ _IN_MEAN = 0.5 * np.mean(_survival(_MIDPOINTS, 1.5) - _survival(_MIDPOINTS, 1))
 CONTRASTS = {
     "Weibull, B10 ratio": ({}, (2, 2), _b10_ratio, 1.5),
     "Weibull, a shape each, B10 ratio": (
-        {"ancillary": {"shape": "arm"}},
+        {"ancillary": {"shape": "I(arm)"}},
         (1.5, 3),
         _b10_ratio,
         1.5 * _b10(3) / _b10(1.5),
@@ -133,7 +138,7 @@ def contrast_misses(rng, name, n, replications):
     ends = scale * (-np.log(0.75)) ** (1 / shape)
 
     def misses(rng):
-        model = et.LifetimeModel(**{"distribution": "weibull"} | options, random_state=rng)
+        model = et.LifetimeModel(formula="I(arm)", **options, random_state=rng)
         found = question(model.fit(X, **_censored(scale * rng.weibull(shape), ends)))
         return found.lower.item() > truth, found.upper.item() < truth
 
@@ -141,7 +146,7 @@ def contrast_misses(rng, name, n, replications):
 
 
 def contrasts(scale):
-    keys = [(name, n, round(600 * scale)) for name in CONTRASTS for n in (20, 80)]
+    keys = [(name, n, _count(name, scale)) for name in CONTRASTS for n in (20, 80)]
     table = defaultdict(dict)
     for (name, n, _), (misses, count) in run(contrast_misses, keys).items():
         judge(f"{name}, {n // 4} failures", misses.max(), count, 0, 0.07)

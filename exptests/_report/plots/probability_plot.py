@@ -223,13 +223,14 @@ def _caption(problem: Problem, hazard: Hazard) -> list[str]:
 def plot_estimates(fitted: Any, predictor: Predictor, level: float) -> "Figure":
     """Draw the figure of a `LifetimeModel`: any probability plot, and any covariates' ratios."""
     model = predictor.model
-    figure, panels = style.grid(bool(model.distribution) + bool(model.labels))
-    height = max(4.4, 1.2 + _INCHES_PER_ROW * len(model.labels))
+    n_ratios = np.count_nonzero(model.roles.parameters == LOCATION)
+    figure, panels = style.grid(bool(model.distribution) + bool(n_ratios))
+    height = max(4.4, 1.2 + _INCHES_PER_ROW * n_ratios)
     figure.set_size_inches(1 + 5 * len(panels), height)
     if model.distribution is not None:
         draw_probability(fitted, panels[0], level)
         panels[0].legend(loc="lower right", fontsize=8)
-    if model.labels:
+    if n_ratios:
         _draw_forest_plot(panels[-1], model, predictor.estimates(level))
     return figure
 
@@ -246,7 +247,9 @@ def _draw_forest_plot(ax: "Axes", model: FittedModel, estimates: Estimates) -> N
         log_ratios = coefficients[["estimate", "lower", "upper"]].to_numpy()
     is_indicator = np.isin(model.values, (0, 1)).all(axis=0)
     steps = np.where(is_indicator, 1.0, 10 ** np.round(np.log10(model.spread)))
-    log_ratios = log_ratios * steps[:, None]
+    # A coefficient of an ancillary parameter is no ratio.
+    drawn = model.roles.parameters == LOCATION
+    log_ratios = (log_ratios * steps[:, None])[drawn]
     finite = np.append(log_ratios[np.isfinite(log_ratios)], [-0.1, 0.1])
     limits = np.array([finite.min(), finite.max()]) + np.array([-0.08, 0.08]) * np.ptp(finite)
     ratios, lower, upper = np.exp(log_ratios.clip(*limits)).T
@@ -264,7 +267,7 @@ def _draw_forest_plot(ax: "Axes", model: FittedModel, estimates: Estimates) -> N
         label if step == 1 else f"{label}, per {step:g}"
         for label, step in zip(model.labels, steps, strict=True)
     ]
-    ax.set_yticks(rows, labels, parse_math=False)
+    ax.set_yticks(rows, np.array(labels)[drawn], parse_math=False)
     xlabel = f"{name.capitalize()}, with its {100 * estimates.level:g}% interval"
     style.name_axes(ax, f"Effects in the {model.name} model", xlabel, "")
 
