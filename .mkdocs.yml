@@ -12,6 +12,7 @@ nav:
       - pipelines.md
       - bounds.md
       - field-data.md
+      - comparing-groups.md
       - accelerated.md
       - model-check.md
       - predictions.md

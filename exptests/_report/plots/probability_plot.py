@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from exptests._design.column_roles import LOCATION
 from exptests._distributions.base import Hazard
 from exptests._intervals.bands import CumulativeHazard, Lifetimes, cumulative_hazard_bounds
 from exptests._intervals.parameters import Estimates
