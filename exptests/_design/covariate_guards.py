@@ -312,6 +312,9 @@ def _n_monotone_values(x: Array, times: Array, log_n_orders: float) -> int:
     low, high = np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)
     if not ((high[:-1] <= low[1:]).all() or (low[:-1] >= high[1:]).all()):
         return 0
+    # Groups that all have units at the end of the study were not cut from the times.
+    if np.isin(x, x[starts[-1] :]).all():
+        return 0
     value_codes, time_codes = np.unique(x, return_inverse=True)[1], np.cumsum(is_new_time) - 1
     cell_codes = np.unique(value_codes * starts.size + time_codes, return_inverse=True)[1]
     # Fisher's exact probability of this table of values by times, given its margins.
@@ -376,7 +379,9 @@ def check_matrix(matrix: pd.DataFrame, roles: ColumnRoles, record: Record) -> No
         own = (roles.parameters == parameter) & (roles.starts == 0)
         _check_collinearity(values[:, own], labels[own], record.times)
         if parameter != LOCATION:
-            _check_failures_in_each_group(values[:, own][record.events], labels[own], parameter)
+            _check_failures_in_each_group(
+                values[:, own][record.events], labels[own], str(parameter)
+            )
 
 
 def min_failures_for_fit(n_covariates: int) -> int:
@@ -403,8 +408,8 @@ def _check_failures_in_each_group(of_failures: Array, labels: pd.Index, paramete
     if not (independent := linearly_independent(of_failures)).all():
         raise FitError(
             f"Column {labels[independent.argmin()]!r} compares groups of which one has no failure, "
-            f"and survivors alone cannot show its {parameter}. Let the groups share that: name "
-            "their column in formula=, and not in ancillary= or strata=."
+            f"and survivors alone cannot show its parameter {parameter!r}. Let the groups share "
+            "that: name their column in formula=, and not in ancillary= or strata=."
         )
 
 

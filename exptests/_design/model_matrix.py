@@ -4,6 +4,7 @@ Each formula has its own `Design`. `ModelMatrix` sets their columns side by side
 acts on. The functions before it check the parameters ``ancillary`` and ``periods``.
 """
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.follow_up import read_cuts
+from exptests._data.record import Record
 from exptests._design.column_roles import LOCATION, ColumnRoles
 from exptests._design.formulas import split_at
 from exptests._design.matrix import Design, Term
@@ -30,7 +32,10 @@ def read_ancillary(
     ancillary: Any, distribution: LifetimeDistribution | None, has_strata: bool
 ) -> dict[str, str]:
     """Return the formula of each ancillary parameter. ``distribution`` is None for a Cox model."""
-    if ancillary is not None and not isinstance(ancillary, Mapping):
+    has_formulas = isinstance(ancillary, Mapping) and all(
+        isinstance(formula, str) for formula in ancillary.values()
+    )
+    if ancillary is not None and not has_formulas:
         raise ValueError(
             f"ancillary={ancillary!r} is not valid: give a formula for each parameter that has "
             "covariates, as in ancillary={'shape': 'arm'}."
@@ -51,7 +56,9 @@ def read_ancillary(
     for name in formulas:
         if name not in distribution.ancillary_names:
             others = comma_separated(list(map(repr, distribution.ancillary_names)))
-            remedy = f"use {others}" if others else "use model='weibull', which has a 'shape'"
+            remedy = (
+                f"use {others}" if others else "use distribution='weibull', which has a 'shape'"
+            )
             raise ValueError(
                 f"ancillary names {name!r}, which is not one of the {distribution.name} model's "
                 f"other parameters: {remedy}. The covariates of its {distribution.location} go in "
@@ -79,12 +86,44 @@ def read_periods(
     if shape_varies:
         raise ValueError(
             "periods needs proportional hazards, which ancillary= or a parametric model's strata= "
-            "gives up: name those columns in periods too, or use model='cox' with strata=."
+            "gives up: name those columns in periods too, or use distribution='cox' with strata=."
         )
     cuts = {str(key): read_cuts(at, unit, f"periods[{key!r}]")[0] for key, at in periods.items()}
     if (n_cuts := np.unique(np.concatenate(list(cuts.values()))).size) > _MAX_CUTS:
         raise FitError(f"periods has {n_cuts:,} cuts, past the limit of {_MAX_CUTS}: give fewer.")
     return cuts
+
+
+def check_periods(matrix: pd.DataFrame, roles: ColumnRoles, record: Record) -> None:
+    """Refuse a period with no failure, and a cut after which a term's effect cannot be seen."""
+    has_units = record.units_per_row > 0
+    lower, upper = record.times[has_units & record.events], record.end[has_units & record.events]
+    for start, end in pairwise([-np.inf, *roles.cuts, np.inf]):
+        if not ((upper > start) & (lower <= end)).any():
+            raise FitError(
+                f"periods leaves no failure between the ages of {max(start, 0):g} and {end:g}, so "
+                f"nothing can be estimated there. The failures run from {lower.min():g} to "
+                f"{upper.max():g}: move or remove a cut."
+            )
+    exits = np.where(record.events, record.end, record.times)[has_units]
+    for cut in roles.cuts:
+        _check_compared_after(cut, matrix.loc[has_units, roles.starts == cut], exits)
+
+
+def _check_compared_after(cut: float, columns: pd.DataFrame, exits: Array) -> None:
+    """Refuse columns that the units which leave after the cut do not tell apart."""
+
+    def are_confounded(age: float) -> bool:
+        return not linearly_independent(columns[exits >= age].to_numpy(np.float64)).all()
+
+    if are_confounded(exits[exits > cut].min()):
+        ages = np.unique(exits)
+        last_compared = ages[bisect_left(ages, True, key=are_confounded) - 1]
+        raise FitError(
+            f"periods has a cut at {cut:g}, but after the age of {last_compared:g} one of the "
+            f"groups that it compares has no unit left at risk: cut before {last_compared:g}, or "
+            "merge that group with another."
+        )
 
 
 def terms_named(key: str, terms: list[Term]) -> list[Term]:
@@ -164,13 +203,13 @@ class ModelMatrix:
     @staticmethod
     def _location_columns(design: Design, periods: Mapping[str, Array]) -> list[_Column]:
         """Return the formula's columns, each followed by its copies for the later periods."""
-        cuts_of: dict[int, Array] = {}
+        cuts_of = [np.empty(0)] * design.matrix.shape[1]
         for key, cuts in periods.items():
             for term in terms_named(key, design.terms()):
-                cuts_of |= {i: np.union1d(cuts, cuts_of.get(i, cuts)) for i in term.columns}
+                for i in term.columns:
+                    cuts_of[i] = np.union1d(cuts_of[i], cuts)
         columns = []
-        for i, label in enumerate(design.matrix.columns):
-            cuts = cuts_of.get(i, np.empty(0))
+        for i, (label, cuts) in enumerate(zip(design.matrix.columns, cuts_of, strict=True)):
             labels = _period_labels(label, cuts) if cuts.size else [label]
             columns += [
                 _Column(design, i, label, LOCATION, start)

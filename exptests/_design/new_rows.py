@@ -144,14 +144,16 @@ class NewRowsReader:
 
     def changes(self, X: Any, argument: str) -> pd.DataFrame:
         """Return the model's columns that this ``argument`` has, in any form that `table` takes."""
+        if isinstance(X, pd.Series) and X.index.isin(self.labels).all():
+            X = X.to_dict()
         frame = self._as_frame(X)[0]
         unknown = frame.columns.difference(self.labels)
         # A table may have further columns, but a key of a mapping was typed to be used.
         if unknown.size == frame.shape[1] or (unknown.size and isinstance(X, Mapping)):
             labels = comma_separated(list(map(repr, self.labels)), 20)
             raise ValueError(
-                f"{argument} must give values of the model's covariates, and it has "
-                f"{list(unknown[:3]) or 'none'}: give a dict with any of {labels}."
+                f"{argument} must give values of the model's covariates by their labels, and no "
+                f"others: give a dict with any of {labels}."
             )
         return frame.drop(columns=unknown)
 

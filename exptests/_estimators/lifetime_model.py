@@ -249,9 +249,10 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
         """Test each term against no effect: a row for each, with ``chisq``, ``df`` and ``pvalue``.
 
         ``chisq`` is the likelihood ratio, between models that lack any products of the term. With
-        few failures, a parametric model's p-value is resampled. With clusters or sampling weights
-        the test is Wald's, with the robust covariance. A term with periods has a second row, for
-        whether its effect differs between them. The p-values are not adjusted.
+        few failures, a parametric model's p-value is resampled, and so is at least 0.0005. With
+        clusters or sampling weights the test is Wald's, with the robust covariance. A term with
+        periods has a second row, for whether its effect differs between them. The p-values are not
+        adjusted.
 
         Examples
         --------

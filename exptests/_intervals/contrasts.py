@@ -79,7 +79,9 @@ class Contrast(Quantity):
         return np.asarray(-np.diff(of_both) / self.scale)
 
     def reported(self, values: Array) -> Array:
-        widest = np.diff(self.compared(self.life.reported(np.array([[-np.inf, np.inf]]))))
+        # No difference is wider than the life quantity's whole range, which for a survival is 1.
+        whole_range = self.life.reported(np.array([[-np.inf, np.inf]]))
+        widest = np.diff(self.compared(whole_range))
         differences = (values * self.scale).clip(-widest, widest)
         return np.asarray(np.exp(differences) if self.is_ratio else differences)
 
@@ -121,6 +123,9 @@ def _under_reading(
     result = np.tile([0.0, -np.inf, np.inf, 1.0], (estimates.size, 1))
     result[:, 0] = estimates - of_versus
     for row, pair in enumerate(map(_PairOfCurves, curves, curves_of_versus, correlations)):
+        if pair.has_no_interval:
+            result[row, 3] = np.nan
+            continue
         for side, column in zip(confidence.sides, confidence.columns, strict=True):
             result[row, column] = pair.bound(confidence.critical, side)
         result[row, 3] = pair.pvalue()
@@ -144,6 +149,14 @@ class _PairOfCurves:
     first: Array
     second: Array
     correlation: float
+
+    @property
+    def has_no_interval(self) -> bool:
+        """Whether a unit's bounds are the same at every level, as when one cluster decides."""
+        narrowest = [_CRITICAL_VALUES.size - 1, _CRITICAL_VALUES.size]
+        return any(
+            (curve[narrowest] == curve[[0, -1]]).all() for curve in (self.first, self.second)
+        )
 
     def bound(self, critical: float, side: float) -> float:
         """Return their difference's lower bound if ``side`` is 1, and its upper if it is -1."""

@@ -23,6 +23,7 @@ from exptests._intervals.quantities import (
     Quantile,
     Survival,
     age_in_words,
+    point_estimates,
     repeated_estimate,
 )
 from exptests._messages import Messages, as_warnings, calibration_warnings
@@ -169,14 +170,21 @@ class Predictor:
         assert isinstance(model, ParametricModel)
         pair = units.covariates, versus.units.covariates
         contrast = contrast.in_units_of(model, *pair)
+        of_each = [Estimands.of_units(life, model, covariates) for covariates in pair]
+        # Two infinite lives, as of two groups with no failure, cannot be compared.
+        lives = life.reported(np.column_stack([point_estimates(model, own) for own in of_each]))
+        rows = np.flatnonzero(~np.isinf(lives).all(axis=1))
         readings: EstimandsByReading = [
-            (reading, Estimands.of_units(contrast, reading, *pair)) for reading in model.readings
+            (reading, Estimands.of_units(contrast, reading, *pair).select(rows))
+            for reading in model.readings
         ]
-        values, methods = estimates_and_bounds(readings, confidence, self.seed)
-        found = pvalues(readings, np.zeros(len(values)), self.seed, confidence.method)
+        values = np.tile([np.nan, -np.inf, np.inf], (len(lives), 1))
+        found, methods = np.full(len(lives), np.nan), np.empty(0, str)
+        if rows.size:
+            values[rows], methods = estimates_and_bounds(readings, confidence, self.seed)
+            found[rows] = pvalues(readings, np.zeros(rows.size), self.seed, confidence.method)
         messages = _coverage_warnings(model) + _boundary_warnings(model, methods)
-        for covariates, column in zip(pair, (2, 1), strict=True):
-            own = Estimands.of_units(life, model, covariates)
+        for own, column in zip(of_each, (2, 1), strict=True):
             if np.isinf(life.at).any() and _some_may_never_fail(model, own, confidence.critical):
                 values[:, column], found = (np.inf if column == 2 else -np.inf), found * np.nan
             messages += _extrapolation_warnings(model, life, own)

@@ -86,7 +86,8 @@ def _contains(product: Term, term: Term) -> bool:
 
 def _positions(model: FittedModel, columns: list[int]) -> Array:
     """Return where these columns' coefficients are in θ, which in a Cox model has no intercept."""
-    return np.array(columns, np.intp) + isinstance(model, ParametricModel)
+    n_intercepts = 1 if isinstance(model, ParametricModel) else 0
+    return np.array(columns, np.intp) + n_intercepts
 
 
 def _wald_test(model: FittedModel, hypothesis: _Hypothesis) -> tuple[float, float]:
@@ -141,7 +142,9 @@ def _of_data(model: FittedModel, tested: Array, left_out: Array) -> tuple[float,
         likelihood = fit.at_estimate.objective_of_one(fit.informative_batch)
         search = fit.at_estimate.search(fit.informative_batch)
         starts, limits = [starts[0], *search.further_starts(afresh=True)], search.limits
-    limits = limits and limits.for_problems(np.zeros(len(starts), np.intp))
+    if limits is not None:
+        # Every start is of the same data, and so has the same limits.
+        limits = limits.for_problems(np.zeros(len(starts), np.intp))
     of_null, of_alternative, theta = _nested_maxima(
         lambda theta, _: likelihood(theta), np.array(starts), limits, tested, left_out
     )
@@ -154,10 +157,9 @@ def _nested_maxima(
     """Return the maxima under the null and under the alternative, and the null's fit."""
     limits = limits or Limits.none(starts.shape)
     alternative = limits.at_zero(left_out)
-    theta, _, of_null = ascend_across_kinks(
-        objective, starts, False, True, alternative.at_zero(tested)
-    )
-    of_alternative = ascend_across_kinks(objective, starts, False, True, alternative)[2]
+    maximise = partial(ascend_across_kinks, objective, starts, concave=False, to_limit=True)
+    theta, _, of_null = maximise(limits=alternative.at_zero(tested))
+    _, _, of_alternative = maximise(limits=alternative)
     return of_null, of_alternative, theta
 
 

@@ -7,7 +7,6 @@ row of the design for each unit. A parametric model of rounded or inspected time
 
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -27,6 +26,7 @@ from exptests._data.sample import (
 )
 from exptests._design.column_roles import ColumnRoles
 from exptests._design.covariate_guards import check_matrix
+from exptests._design.model_matrix import check_periods
 from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, as_warnings
@@ -97,7 +97,7 @@ def fit_model(
         )
     stand_in, rows = record.expanded_to_units()
     check_matrix(matrix.iloc[rows], roles, stand_in)
-    _check_failures_in_each_period(record, roles.cuts)
+    check_periods(matrix, roles, record)
     model: FittedModel
     if name == COX:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
@@ -125,19 +125,6 @@ def unbounded_warnings(model: FittedModel) -> Messages:
         "group has no events. They are reported as infinite, and for independent units that count "
         "alike they have a bound on one side."
     )
-
-
-def _check_failures_in_each_period(record: Record, cuts: Array) -> None:
-    """Refuse a period into which no failure can have fallen."""
-    failed_rows = record.events & (record.units_per_row > 0)
-    lower, upper = record.times[failed_rows], record.end[failed_rows]
-    for start, end in pairwise([-np.inf, *cuts, np.inf]):
-        if not ((upper > start) & (lower <= end)).any():
-            raise FitError(
-                f"periods leaves no failure between the ages of {max(start, 0):g} and {end:g}, so "
-                f"nothing can be estimated there. The failures run from {lower.min():g} to "
-                f"{upper.max():g}: move or remove a cut."
-            )
 
 
 def _design_of_units(

@@ -114,6 +114,12 @@ def find_maximum(
     if cause is not None and not (converged and growing.any()):
         raise FitError(f"The {name} model has no fit to these data: {cause}.")
     no_fit = f"The {name} model has no finite maximum-likelihood fit to these data"
+    if sizes.max(initial=0) > 3 and is_indicator[sizes.argmax()]:
+        raise FitError(
+            f"{no_fit}: a group in column {columns[sizes.argmax()]!r} has too few failures for its "
+            "parameters. Merge it with another, or let the groups share more parameters, by naming "
+            "their column in formula= alone."
+        )
     if sizes.max(initial=0) > 3:
         raise FitError(
             f"{no_fit}: column {columns[sizes.argmax()]!r} predicts the failures perfectly, as "

@@ -288,6 +288,9 @@ def definition_rows(estimates: Estimates) -> list[tuple[str, str]]:
     for ratio in estimates.log_ratios:
         factor = f"the factor on {'life' if ratio == TIME_RATIO else 'the hazard'}"
         text = f"exp({estimates.formulas[ratio]}), {factor} for one more unit of the covariate"
+        # Only an ancillary parameter's coefficients have no ratio.
+        if np.isnan(estimates.log_ratios[ratio][:, 0]).any():
+            text += ". If that also moves another parameter, it is the factor on the scale alone"
         rows.append((ratio.capitalize(), text))
     return rows
 

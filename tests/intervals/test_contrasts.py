@@ -11,7 +11,7 @@ from scipy import stats
 
 import exptests as et
 from tests import group_designs as designs
-from tests.helpers import assert_size, monte_carlo_error
+from tests.helpers import AS_EXACT, assert_size, monte_carlo_error
 from tests.studies.groups import contrast_misses, term_sizes
 
 BOUNDS = ["estimate", "lower", "upper"]
@@ -166,3 +166,24 @@ def test_size_of_a_cox_models_term_tests(rng):
 def test_a_contrasts_bounds_hold_from_five_failures_a_group(name, count, rng):
     misses, count = contrast_misses(rng, name, 20, count)
     assert 0 < misses.sum() < 0.1 + monte_carlo_error(0.1, count)
+
+
+@pytest.mark.parametrize("name", ["weibull", "cox"])
+def test_groups_that_are_one_cluster_each_have_no_interval(name, rng):
+    data = designs.trial(rng, 120, "Weibull, two shapes")
+    model = et.LifetimeModel(name, formula="arm").fit(**data, groups=data["X"].arm)
+    found = pd.concat([model.survival(1, B, versus=A), model.mean_life(B, horizon=1, versus=A)])
+    assert_allclose(found[["lower", "upper"]], [[-1, 1], [-1, 1]], atol=1e-9)
+    assert found.pvalue.isna().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*no finite estimate")
+def test_two_groups_with_no_failure_are_no_leak_and_have_no_ratio():
+    times = np.r_[np.arange(20, 100, 5), np.full(24, 100)]
+    df = pd.DataFrame({"arm": np.repeat(list("ABC"), [20, 10, 10]), "t": times, "e": times < 100})
+    model = et.LifetimeModel(**AS_EXACT).fit(df, "t", "e")
+    versus = pd.DataFrame({"arm": ["C", "A"]})
+    found = model.quantile(0.5, {"arm": ["B", "B"]}, versus=versus, method="likelihood")
+    assert_allclose(found[[*BOUNDS, "pvalue"]].iloc[0], [np.nan, 0, np.inf, np.nan])
+    assert 1 < found.lower[1] < found.estimate[1] == np.inf
+    assert model.mean_life(B, versus=pd.Series({"arm": "C"})).estimate.isna().all()

@@ -190,6 +190,7 @@ def test_a_row_of_no_units_takes_no_part(rng):
     ("name", "options", "message"),
     [
         ("weibull", {"ancillary": {"sigma": "arm"}}, "'shape'"),
+        ("weibull", {"ancillary": {"shape": None}}, "give a formula"),
         ("cox", {"ancillary": SHAPE}, "ancillary"),
         ("weibull-threshold", {"strata": "arm"}, "rows apart"),
         ("lognormal", {"periods": {"arm": [1]}}, "use 'cox', 'weibull'"),
@@ -208,6 +209,32 @@ def test_a_group_with_no_failure_has_no_shape_of_its_own(rng):
     df = table(rng).assign(failed=lambda df: df.failed & (df.arm == "A"))
     with pytest.raises(et.FitError, match="Let the groups share that"):
         fit(df, ancillary=SHAPE)
+
+
+def test_a_group_whose_one_failure_is_its_last_unit_is_told_to_share_a_shape(rng):
+    rare = pd.DataFrame(
+        {"arm": "C", "x": 0, "time": [1] * 9 + [1.01], "failed": np.arange(10) == 9}
+    )
+    df = pd.concat([table(rng), rare])
+    with pytest.raises(et.FitError, match="in formula= alone"):
+        fit(df, ancillary=SHAPE)
+    assert np.isfinite(fit(df).coef_).all()
+
+
+@pytest.mark.parametrize("name", ["weibull", "cox"])
+def test_a_cut_after_a_groups_last_unit_is_refused(name, rng):
+    df = table(rng)
+    df = df[(df.arm == "B") | (df.time < 1)]
+    last = df.time[df.arm == "A"].max()
+    with pytest.raises(et.FitError, match=f"cut before {last:g}"):
+        fit(df, name, periods={"arm": [1]})
+    assert np.isfinite(fit(df, name, periods={"arm": [0.8 * last]}).coef_).all()
+
+
+def test_a_time_ratio_is_of_the_scale_alone_where_the_shape_varies(rng):
+    df = table(rng)
+    summaries = [" ".join(fit(df, ancillary=given).summary().split()) for given in (SHAPE, None)]
+    assert ["the scale alone" in summary for summary in summaries] == [True, False]
 
 
 def test_the_forest_plot_has_only_ratios(rng, few_band_draws):

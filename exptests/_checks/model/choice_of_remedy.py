@@ -46,9 +46,10 @@ class RemedyChooser:
     def choose(self, row: CheckRow, is_first: bool) -> Remedy | None:
         """Return a remedy for a row's fault, from the first tier of candidates that has one.
 
-        The first finding gets the tier's best by BIC, and any other the first that will do.
+        The first finding gets the tier's best by BIC, and any other the first that will do. So does
+        the first, if the table is too large to refit for a second finding.
         """
-        compares = is_first and self.has_time_for(1)
+        compares = is_first and self.has_time_for(rank=1)
         for tier in self._remedies.tiers(row):
             for remedy in self._best_first(tier) if compares else tier:
                 if self._is_worth_it(remedy) and self._shrinks(remedy, row):
@@ -94,7 +95,10 @@ class RemedyChooser:
         fit = self._fit_of(remedy)
         assert fit is not None
         again = same_check(row, *fit, remedy.call.strata_names, self._fit.seed, self._test)
-        return again is None or not again.departure.size >= max(row.departure.size, 1e-300)
+        if again is None:
+            return True
+        left, before = again.departure.size, row.departure.size
+        return left == 0 or left < before
 
 
 def _criteria(models: list[FittedModel], penalty: float) -> list[float]:

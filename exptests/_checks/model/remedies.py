@@ -39,6 +39,8 @@ _MAX_VALUES_AS_GROUPS = 5
 # A wrong link is met with at most this many squares and products.
 _MAX_TERMS_ADDED = 10
 
+# Cuts are ages, so they are sought with the scorer whose time is not rescaled.
+_CALENDAR_TIME = False
 # The cuts between periods, and the number of times among which they are sought.
 _MAX_CUTS, _N_CANDIDATE_CUTS = 4, 100
 # Each period keeps this share of the failures, and this number of them for each coefficient.
@@ -84,12 +86,13 @@ class Remedies:
     # The candidates for each category of check.
 
     def _other_distributions(self, names: Iterable[str]) -> Iterator[Remedy]:
+        """Yield those that can take the model's options. The Weibull stands for the exponential."""
         call = self._call
         for name in names:
             other = DISTRIBUTIONS[name]
             has_parameters = set(call.ancillary or ()) <= set(other.ancillary_names)
             takes_periods = other.proportional_hazards or not call.periods
-            if name != call.model and has_parameters and takes_periods:
+            if name != call.model and has_parameters and takes_periods and not other.memoryless:
                 yield Remedy(f"try the {other.name} model", replace(call, model=name))
 
     def _for_varying_effect(self, term: Term, in_shape: bool) -> Iterator[Iterable[Remedy]]:
@@ -136,8 +139,8 @@ class Remedies:
         """Yield the same model with a coefficient for each period, if it can have those."""
         distribution = self._model.distribution
         if self._model.proportional_hazards and not (distribution and distribution.kinked):
-            on_calendar_time = self._observed.scorers[False].fits
-            for cuts in _choose_cuts(on_calendar_time, term.columns):
+            fits = self._observed.scorers[_CALENDAR_TIME].fits
+            for cuts in _choose_cuts(fits, term.columns):
                 yield Remedy("let it differ between periods", self._with_periods(term, cuts))
 
     def _periods_in_cox_model(self, term: Term) -> Iterator[Remedy]:
@@ -147,7 +150,7 @@ class Remedies:
         except (FitError, FormulaError):
             return
         same = (other for other in inputs.columns.terms() if other.variables == term.variables)
-        for cuts in _choose_cuts(model.scorers()[False].fits, next(same).columns):
+        for cuts in _choose_cuts(model.scorers()[_CALENDAR_TIME].fits, next(same).columns):
             call = self._as_cox(self._with_periods(term, cuts))
             yield Remedy("let it differ between periods in a Cox model", call)
 
