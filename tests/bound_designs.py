@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from exptests._base_estimator import OUTCOME_ARGUMENTS
 from exptests._checks.model.fit_call import FitCall
 from exptests._messages import warnings_suppressed
-from exptests._models.parametric.likelihood import log_likelihood
+from exptests._models.parametric.likelihood_terms import log_likelihood
 from exptests._recording.readings import Recording
 from tests.designs import NEAREST
 

@@ -40,7 +40,8 @@ from exptests._models.model_data import (
     refuse_failures_at_entry,
 )
 from exptests._models.parametric.grouped_fit import fit_grouped, plausible_fits
-from exptests._models.parametric.likelihood import ParametricLikelihood, log_likelihood
+from exptests._models.parametric.likelihood import ParametricLikelihood
+from exptests._models.parametric.likelihood_terms import log_likelihood
 from exptests._models.parametric.parametric_model import ExactTimesModel, GroupedTimesModel
 from exptests._models.parametric.resamples import ExactFits
 from exptests._parameter_checks import check_choice

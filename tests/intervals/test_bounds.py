@@ -20,7 +20,7 @@ from exptests._intervals.quantities import (
     Survival,
 )
 from exptests._intervals.resampled_bounds import replications
-from exptests._models.parametric.likelihood import LikelihoodTerms
+from exptests._models.parametric.likelihood_terms import LikelihoodTerms
 from exptests._work.seeds import Seed
 from tests import bound_designs as designs
 from tests.bound_designs import held_log_likelihoods

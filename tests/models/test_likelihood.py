@@ -16,7 +16,7 @@ from exptests._data.sample import take
 from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._models.fit_model import fit_model
 from exptests._models.parametric.grouped_fit import ConstantRateLikelihood
-from exptests._models.parametric.likelihood import log_likelihood
+from exptests._models.parametric.likelihood_terms import log_likelihood
 from tests import gompertz_designs
 from tests import model_designs as designs
 from tests.bound_designs import held_log_likelihoods

@@ -76,7 +76,7 @@ from exptests._messages import as_notes
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
 from exptests._models.fit_model import COX
 from exptests._models.fitted_model import FittedModel
-from exptests._models.parametric.likelihood import log_likelihood
+from exptests._models.parametric.likelihood_terms import log_likelihood
 from exptests._numerics.gamma_functions import MAX_Q
 from exptests._recording.grouped_data import GroupedBatch, GroupedTable
 from exptests._types import Array

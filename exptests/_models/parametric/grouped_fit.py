@@ -29,7 +29,8 @@ from exptests._distributions.exponential import Exponential, constant_hazard
 from exptests._exceptions import FitError
 from exptests._models.maximum_likelihood import Estimate
 from exptests._models.model_data import StandardisedCovariates
-from exptests._models.parametric.likelihood import Batch, ParametricLikelihood, log_likelihood
+from exptests._models.parametric.likelihood import ParametricLikelihood
+from exptests._models.parametric.likelihood_terms import Batch, log_likelihood
 from exptests._numerics.batches import dot
 from exptests._recording.grouped_data import (
     GroupedBatch,
