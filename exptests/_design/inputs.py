@@ -112,7 +112,7 @@ def read_inputs(
         parameters = [LOCATION, *distribution.ancillary_names]
         own_parameters = _design_of_strata(strata_columns, record), parameters
         shape_varies |= len(parameters) > 1
-    cuts = read_periods(periods, distribution, shape_varies, record.unit)
+    cuts = read_periods(periods, distribution, shape_varies, record)
     columns = ModelMatrix(designs, cuts, own_parameters)
     return Inputs(designs[LOCATION], columns, record, strata_numbers, strata_columns)
 

@@ -68,9 +68,9 @@ def read_ancillary(
 
 
 def read_periods(
-    periods: Any, distribution: LifetimeDistribution | None, shape_varies: bool, unit: str | None
+    periods: Any, distribution: LifetimeDistribution | None, shape_varies: bool, record: Record
 ) -> dict[str, Array]:
-    """Return the sorted cuts of each term that has periods. ``unit`` is that of the times."""
+    """Return the sorted cuts of each term that has periods."""
     if periods is not None and not isinstance(periods, Mapping):
         raise ValueError(
             f"periods={periods!r} is not valid: give the ages at which each term's effect may "
@@ -88,10 +88,17 @@ def read_periods(
             "periods needs proportional hazards, which ancillary= or a parametric model's strata= "
             "gives up: name those columns in periods too, or use distribution='cox' with strata=."
         )
-    cuts = {str(key): read_cuts(at, unit, f"periods[{key!r}]")[0] for key, at in periods.items()}
+    cuts = {
+        str(key): read_cuts(at, record.unit, f"periods[{key!r}]")[0] for key, at in periods.items()
+    }
     if (n_cuts := np.unique(np.concatenate(list(cuts.values()))).size) > _MAX_CUTS:
         raise FitError(f"periods has {n_cuts:,} cuts, past the limit of {_MAX_CUTS}: give fewer.")
-    return cuts
+    return {key: np.unique([_as_recorded(cut, record) for cut in at]) for key, at in cuts.items()}
+
+
+def _as_recorded(cut: float, record: Record) -> float:
+    """Move a cut up to a time that it equals but for floating-point noise: 0.6 to 3 × 0.2."""
+    return float(record.times[np.isclose(record.times, cut, 1e-9, 0)].max(initial=cut))
 
 
 def check_periods(matrix: pd.DataFrame, roles: ColumnRoles, record: Record) -> None:

@@ -58,9 +58,15 @@ def test_a_regression_on_mu_is_the_same_model(df):
         et.ModelCheck.from_fitted(theirs, df.assign(a=np.roll(df.a, 1)))
 
 
+def test_a_generalised_gamma_whose_sigma_varies_is_read(df):
+    theirs = regression(df, CONSTANT_SHAPE | {"mu_": "a", "sigma_": "g"})
+    model = et.ModelCheck.from_fitted(theirs, df, checks="form").fitted_
+    assert list(model.ancillary) == ["sigma"]
+    assert model.log_likelihood_ == pytest.approx(theirs.log_likelihood_, abs=1e-2)
+
+
 def test_other_models_are_refused_with_the_reason(df):
     for theirs, reason in (
-        (regression(df, CONSTANT_SHAPE | {"mu_": "a", "sigma_": "g"}), "sigma_ or lambda_"),
         (regression(df, CONSTANT_SHAPE | {"mu_": "a"}, penalizer=0.01), "penalizer=0"),
         (cure(lifelines.ExponentialFitter)().fit(df.times, df.events), "base_fitter=ExponentialF"),
         (lifelines.SplineFitter([0.3, 1, 5]).fit(df.times, df.events), "spline-2"),

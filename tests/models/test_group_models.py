@@ -177,6 +177,13 @@ def test_lifelines_fits_with_ancillary_covariates_are_read(fitter, ancillary, rn
     )
 
 
+def test_a_cut_ignores_floating_point_noise_in_the_times(rng):
+    data = designs.rounded(rng, 200, "Cox, periods")
+    assert 3 * 0.2 in data["times"]
+    model, typed = designs.true_model("Cox, periods"), data | {"times": data["times"].round(1)}
+    pd.testing.assert_series_equal(model.fit(**data).coef_, model.fit(**typed).coef_)
+
+
 def test_a_row_of_no_units_takes_no_part(rng):
     df = table(rng).assign(volts=np.resize([4, 1, 2, 3], 200), units=np.resize([0, 1, 1, 1], 200))
     model = et.LifetimeModel(formula="np.log(volts)", ancillary=SHAPE)

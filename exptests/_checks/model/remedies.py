@@ -242,7 +242,9 @@ class Remedies:
 
     def _cuts_of(self, term: Term, *further: float) -> list[Any]:
         """Return a term's cuts and any ``further`` ones, as the user would type them."""
-        cuts = np.union1d(self._model.roles.starts[list(term.copies)], further).tolist()
+        # Ten digits leave out any floating-point noise.
+        starts = *self._model.roles.starts[list(term.copies)], *further
+        cuts = sorted({float(f"{cut:.10g}") for cut in starts})
         if self._model.record.unit is None:
             return [int(cut) if cut.is_integer() else cut for cut in cuts]
         return [f"{np.format_float_positional(cut, trim='-')} days" for cut in cuts]
