@@ -28,9 +28,12 @@ def _followed(rng, fault, model, n, replications):
             result = model_check(99, model=model).fit(df, "days", "died").result_
         if not result.reject():
             continue
+        counts["rejected"] += 1
+        if result.findings[0].remedy is None:
+            counts["no remedy"] += 1
+            continue
         with warnings.catch_warnings(record=True, action="always") as caught:
             check = paste(result.findings[0], df=df)
-        counts["rejected"] += 1
         counts["warned"] += bool(caught)
         counts["gone"] += is_gone(result.table.iloc[0], check)
         counts["passed"] += not check.result_.reject()

@@ -4,6 +4,7 @@ python -m tests.studies.groups [checks terms contrasts remedies] [--scale 0.1]
 """
 
 import contextlib
+import sys
 import warnings
 from collections import Counter, defaultdict
 
@@ -181,4 +182,4 @@ def remedies(scale):
 
 if __name__ == "__main__":
     main(__doc__, checks, terms, contrasts, remedies)
-    print("\nMisses:", *MISSES or ["none"], sep="\n")
+    sys.exit("\n".join(MISSES) or None)
