@@ -27,14 +27,11 @@ from exptests._intervals.cox_curves import (
 from exptests._intervals.quantities import (
     WALD,
     Confidence,
-    Estimands,
     Intervals,
     LifeQuantity,
     Quantity,
-    point_estimates,
 )
 from exptests._models.cox.cox_model import CoxModel
-from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._types import Array
 
 RATIO, DIFFERENCE = "ratio", "difference"
@@ -85,13 +82,13 @@ class Contrast(Quantity):
         differences = (values * self.scale).clip(-widest, widest)
         return np.asarray(np.exp(differences) if self.is_ratio else differences)
 
-    def in_units_of(self, model: ParametricModel, units: Array, versus: Array) -> Self:
-        """Choose the scale that suits the searches: that of a change of 1 in each unit's own ψ."""
-        life, scale = self.life, np.zeros(self.at.shape)
-        for covariates in (units, versus):
-            values = point_estimates(model, Estimands.of_units(life, model, covariates))[:, None]
-            below, above = (self.compared(life.reported(values + move)) for move in (-0.5, 0.5))
-            scale += np.nan_to_num(above - below)
+    def in_units_of(self, own: Array) -> Self:
+        """Choose the scale that suits the searches: that of a change of 1 in each unit's own ψ.
+
+        ``own`` has the estimates of those, shape (n_estimands, 2).
+        """
+        below, above = (self.compared(self.life.reported(own + move)) for move in (-0.5, 0.5))
+        scale = np.nan_to_num(above - below).sum(axis=1, keepdims=True)
         return replace(self, scale=np.where(scale > 0, scale, 1.0))
 
 

@@ -169,10 +169,10 @@ class Predictor:
             return cox_contrasts(model, contrast, units, versus.units, confidence)
         assert isinstance(model, ParametricModel)
         pair = units.covariates, versus.units.covariates
-        contrast = contrast.in_units_of(model, *pair)
         of_each = [Estimands.of_units(life, model, covariates) for covariates in pair]
+        own_estimates = np.column_stack([point_estimates(model, own) for own in of_each])
+        contrast, lives = contrast.in_units_of(own_estimates), life.reported(own_estimates)
         # Two infinite lives, as of two groups with no failure, cannot be compared.
-        lives = life.reported(np.column_stack([point_estimates(model, own) for own in of_each]))
         rows = np.flatnonzero(~np.isinf(lives).all(axis=1))
         readings: EstimandsByReading = [
             (reading, Estimands.of_units(contrast, reading, *pair).select(rows))

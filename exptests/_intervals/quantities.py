@@ -23,7 +23,7 @@ from exptests._distributions.base import Hazard, LifetimeDistribution
 from exptests._messages import Messages
 from exptests._models.fitted_model import FittedModel
 from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE
-from exptests._models.parametric.likelihood import parameter_designs
+from exptests._models.parametric.likelihood import parameter_designs, with_intercept
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import dot
 from exptests._numerics.optimisation import second_derivatives, solve_each
@@ -260,8 +260,7 @@ class Estimands:
         """Pair each row of the quantity with the covariates in that row of ``units``."""
 
         def design(covariates: Array) -> Array:
-            x = model.likelihood.covariates.standardise(covariates)
-            return np.column_stack([np.ones(len(x)), x])
+            return with_intercept(model.likelihood.covariates.standardise(covariates))
 
         of_versus = None if versus is None else design(versus)
         return cls(quantity, model.distribution, design(units), model.likelihood.acts_on, of_versus)

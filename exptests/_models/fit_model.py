@@ -98,7 +98,8 @@ def fit_model(
         )
     stand_in, rows = record.expanded_to_units()
     check_matrix(matrix.iloc[rows], roles, stand_in)
-    check_periods(matrix, roles, record)
+    if roles.cuts.size:
+        check_periods(matrix, roles, record)
     model: FittedModel
     if name == COX:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata

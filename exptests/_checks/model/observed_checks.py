@@ -185,7 +185,7 @@ def same_check(
     terms: list[Term],
     strata: tuple[str, ...],
     seed: Seed,
-    test: Procedure | None = None,
+    test: Procedure,
 ) -> CheckRow | None:
     """Return a row's check as computed on another fit, or None if that leaves nothing to check.
 

@@ -314,7 +314,7 @@ class ParametricLikelihood:
 
     @cached_property
     def _design(self) -> WeightedCrossProducts:
-        return WeightedCrossProducts(_with_intercept(self.covariates.x))
+        return WeightedCrossProducts(with_intercept(self.covariates.x))
 
     @property
     def _coefficients(self) -> slice:
@@ -486,7 +486,7 @@ class ParametricLikelihood:
             _sum_by_row(terms.pattern, len(x), scores)[0]
             for scores in by_term.scores(terms.exact_failures)
         ]
-        return chain_to_theta(np.column_stack(by_row), _with_intercept(x), self.acts_on)
+        return chain_to_theta(np.column_stack(by_row), with_intercept(x), self.acts_on)
 
 
 def linear_hazard(
@@ -511,7 +511,8 @@ def linear_hazard(
     return Hazard(distribution, predictor, tuple(ancillary))
 
 
-def _with_intercept(x: Array) -> Array:
+def with_intercept(x: Array) -> Array:
+    """Return these rows of covariates, after a column of ones."""
     return np.column_stack([np.ones(len(x)), x])
 
 

@@ -28,6 +28,7 @@ from exptests._models.parametric.likelihood import (
     ParametricLikelihood,
     chain_to_theta,
     parameter_designs,
+    with_intercept,
 )
 from exptests._models.parametric.martingales import (
     N_STEPS,
@@ -89,7 +90,7 @@ class ParametricModel(FittedModel):
     def few_clusters(self) -> FewClustersCorrection:
         assert self.clusters is not None
         x, acts_on = self.likelihood.covariates.x, self.likelihood.acts_on
-        design = np.column_stack([np.ones(len(x)), x])
+        design = with_intercept(x)
         if acts_on is None:
             return FewClustersCorrection(design, self.row_information, self.clusters)
         # Each parameter is taken as a regression of its own, on the same rows and clusters.
@@ -169,7 +170,7 @@ class ParametricModel(FittedModel):
         working = hazard.first_sample().for_patterns(rows).working
         u = self.distribution.inverse_cumulative_hazard(residuals, *working)
         derivatives = self.distribution.loglik_derivatives(u, np.full(u.size, event), *working)
-        design = np.column_stack([np.ones(rows.size), self.likelihood.covariates.x[rows]])
+        design = with_intercept(self.likelihood.covariates.x[rows])
         by_working = np.column_stack(derivatives.scores(event))
         scores = chain_to_theta(by_working, design, self.likelihood.acts_on)
         return scores[:, ~self.estimate.at_limit]

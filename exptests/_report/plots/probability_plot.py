@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from exptests._design.column_roles import LOCATION
 from exptests._distributions.base import Hazard
 from exptests._intervals.bands import CumulativeHazard, Lifetimes, cumulative_hazard_bounds
 from exptests._intervals.parameters import Estimates
@@ -224,7 +223,7 @@ def _caption(problem: Problem, hazard: Hazard) -> list[str]:
 def plot_estimates(fitted: Any, predictor: Predictor, level: float) -> "Figure":
     """Draw the figure of a `LifetimeModel`: any probability plot, and any covariates' ratios."""
     model = predictor.model
-    n_ratios = np.count_nonzero(model.roles.parameters == LOCATION)
+    n_ratios = np.count_nonzero(~model.roles.of_ancillary)
     figure, panels = style.grid(bool(model.distribution) + bool(n_ratios))
     height = max(4.4, 1.2 + _INCHES_PER_ROW * n_ratios)
     figure.set_size_inches(1 + 5 * len(panels), height)
@@ -249,7 +248,7 @@ def _draw_forest_plot(ax: "Axes", model: FittedModel, estimates: Estimates) -> N
     is_indicator = np.isin(model.values, (0, 1)).all(axis=0)
     steps = np.where(is_indicator, 1.0, 10 ** np.round(np.log10(model.spread)))
     # A coefficient of an ancillary parameter is no ratio.
-    drawn = model.roles.parameters == LOCATION
+    drawn = ~model.roles.of_ancillary
     log_ratios = (log_ratios * steps[:, None])[drawn]
     finite = np.append(log_ratios[np.isfinite(log_ratios)], [-0.1, 0.1])
     limits = np.array([finite.min(), finite.max()]) + np.array([-0.08, 0.08]) * np.ptp(finite)

@@ -58,7 +58,7 @@ def test_each_planted_fault(model, fault, code, rng):
 def test_a_wrong_link(rng):
     df = pd.DataFrame(rng.normal(size=(800, 4)), columns=list("abcd"))
     df["t"] = rng.exponential(np.exp(-df.sum(axis=1) / 2 - df.sum(axis=1) ** 2 / 12))
-    follow(model_check(99, model="cox").fit(df, "t"), "link", ": add ", df=df)
+    follow(model_check(99, model="cox").fit(df, "t"), "link", "a:b", df=df)
 
 
 @pytest.mark.parametrize("g", [[0, 1], pd.Categorical(["new", "old"])])
