@@ -43,6 +43,11 @@ def calibration_warnings(*texts: str) -> Messages:
     return as_warnings(*texts, category=CalibrationWarning)
 
 
+def of_cause(code: object, messages: Messages) -> Messages:
+    """Return the messages, each of which first names the cause of failure that it is about."""
+    return tuple(Message(f"(Cause {code!r}) {text}", category) for text, category in messages)
+
+
 def note_texts(messages: Messages) -> tuple[str, ...]:
     return tuple(message.text for message in messages if message.category is None)
 
@@ -84,7 +89,8 @@ def emit(messages: Messages) -> None:
 @contextmanager
 def each_warning_once() -> Iterator[None]:
     """Make `emit` raise each warning only once, across several fits to the same data."""
-    token = _ALREADY_RAISED.set(set())
+    already_raised = _ALREADY_RAISED.get()
+    token = _ALREADY_RAISED.set(set() if already_raised is None else already_raised)
     try:
         yield
     finally:

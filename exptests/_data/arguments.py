@@ -22,6 +22,7 @@ from scipy.sparse import issparse
 from sklearn.utils import _safe_indexing
 
 from exptests._base_estimator import JOIN_LISTS_ADVICE, MODEL_CALLS, MethodT, is_label
+from exptests._data.causes import Cause
 from exptests._data.columns import (
     check_length,
     is_table,
@@ -50,6 +51,7 @@ class Arguments:
     frame : the table as `read_frame` returns it. It is empty if there is none.
     labels : the label in ``frame`` of each argument that names a column.
     index : the user's labels of the rows, if there are any.
+    cause : if the events are competing causes, the one that counts as a failure.
     """
 
     X: Any
@@ -57,6 +59,7 @@ class Arguments:
     frame: pd.DataFrame
     labels: dict[str, str]
     index: pd.Index | None
+    cause: Cause | None = None
 
     @cached_property
     def values(self) -> dict[str, Any]:
@@ -82,6 +85,8 @@ class Arguments:
         A Series keeps its name when it is negated, so its values are compared too.
         """
         events = self.given.get("events")
+        if self.cause is not None:
+            return None
         if isinstance(events, pd.Series) and (label := str(events.name)) in self.frame.columns:
             return label if events.reset_index(drop=True).equals(self.frame[label]) else None
         return self.labels.get("events")

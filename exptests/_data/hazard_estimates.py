@@ -58,17 +58,22 @@ class Rate:
     also_plausible: tuple["Rate", ...] = ()
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Return the chi-square interval, widened to span those of the other plausible readings.
-
-        With r failures it has 2r degrees of freedom. The upper bound of a time-terminated test has
-        2r + 2, since that test might have been about to see one more failure.
-        """
+        """Return the chi-square interval, widened to span those of the other plausible readings."""
         tail = (1 - check_number("confidence", confidence, below=1)) / 2
-        gamma_shapes = [self.n_events, self.n_events + self.time_terminated]
-        lower, upper = special.gammaincinv(gamma_shapes, [tail, 1 - tail]) / self.n_events
-        bounds = [self.value * lower, self.value * upper]
+        expected = bounds_on_expected_failures(self.n_events, self.time_terminated, tail)
+        bounds = list(self.value * (expected / self.n_events))
         bounds += [bound for other in self.also_plausible for bound in other.interval(confidence)]
         return float(min(bounds)), float(max(bounds))
+
+
+def bounds_on_expected_failures(n_failures: float, time_terminated: bool, tail: float) -> Array:
+    """Return the lower and upper chi-square bounds on the number of failures to be expected.
+
+    With r failures they have 2r degrees of freedom. The upper bound of a time-terminated test has
+    2r + 2, since that test might have been about to see one more failure.
+    """
+    gamma_shapes = [n_failures, n_failures + time_terminated]
+    return np.asarray(np.nan_to_num(special.gammaincinv(gamma_shapes, [tail, 1 - tail])))
 
 
 def is_time_terminated(record: Record) -> bool:

@@ -60,6 +60,10 @@ def read_lifetimes(
     ``covariates`` are the labels of further columns, which may have no missing values either.
     """
     X, frame, outcome = arguments.X, arguments.frame, dict(arguments.values)
+    other_failures = None
+    if arguments.cause is not None:
+        outcome["events"], other_failures = arguments.cause.failures(outcome["events"])
+    values = dict(outcome)
     groups, weights = outcome.pop("groups", None), outcome.pop("weights", None)
     arrays = {
         name: given
@@ -70,7 +74,7 @@ def read_lifetimes(
         if "times" in arguments.labels:
             refuse_residuals(frame[arguments.labels["times"]])
         record = read_record(**outcome, needs_events=needs_events)
-        record = replace(record, label=arguments.time_label)
+        record = replace(record, label=arguments.time_label, other_failures=other_failures)
         for name, given in (("groups", groups), ("weights", weights)):
             if given is not None:
                 _refuse_unordered(outcome["times"], name)
@@ -79,7 +83,7 @@ def read_lifetimes(
             _refuse_unordered(outcome["times"], "covariates")
             check_length(frame, "X")
             check_aligned(X=X if isinstance(X, pd.DataFrame | pd.Series) else frame.index, **arrays)
-        elif groups is not None or weights is not None:
+        elif any(given is not None for given in (groups, weights, other_failures)):
             check_aligned(**arrays)
         if groups is not None:
             # Without entry times, the rows of a group all start at 0, and so cannot be one unit's.
@@ -91,7 +95,7 @@ def read_lifetimes(
             raise MissingValuesError
     except MissingValuesError:
         columns = {label: frame[label] for label in covariates}
-        raise missing_values_error(arguments.values, columns, arguments.labels) from None
+        raise missing_values_error(values, columns, arguments.labels) from None
     return record
 
 
@@ -146,8 +150,9 @@ def read_record(
             durations = np.maximum(durations, start)
     record = Record(durations, failed, start, unit, counts=n_units, upper=ends, label=label)
     record = record.simplified()
-    if needs_events:
-        _check_n_failures(record, "events" if upper is None else "upper")
+    _check_numbers_of_units(record)
+    if needs_events and not record.n_failures:
+        raise _no_failures_error("events" if upper is None else "upper")
     return record
 
 
@@ -230,16 +235,20 @@ def _check_bounds(lower: Array, upper: Array, entry: Array | None) -> None:
         )
 
 
-def _check_n_failures(record: Record, argument: str) -> None:
-    """Refuse data with no failures or too many. ``argument`` is the one that marks them."""
+def _no_failures_error(argument: str) -> FitError:
+    """Return the error for a test of no failures. ``argument`` is the one that marks them."""
+    arguments = "times, events" if argument == "events" else "times, upper=upper"
+    return FitError(
+        f"{argument} marks no events: every time is censored, so the fit cannot be tested. For a "
+        f"lower bound on life, call LifetimeModel('exponential').fit({arguments}).summary(), with "
+        "any counts."
+    )
+
+
+def _check_numbers_of_units(record: Record) -> None:
+    """Refuse data with no units, or with too many failures."""
     if record.n_units == 0:
         raise FitError("counts are all zero, so there are no units: give the number in each row.")
-    if record.n_failures == 0:
-        meaning = "1 (True)" if argument == "events" else "a finite bound"
-        raise FitError(
-            f"{argument} marks no events: every time is censored, so there is nothing to test. "
-            f"Check that {meaning} means a failure."
-        )
     if record.n_failures > MAX_OBSERVATIONS:
         raise ValueError(
             f"counts add up to {record.n_failures:,} failures, past the limit of "

@@ -40,6 +40,7 @@ class Record:
     fine_step : the step of rounded times that are taken as exact, since it is too fine to matter.
     messages : what was inferred in reading the data, and what looked mistaken.
     label : what the user calls the times.
+    other_failures : among competing causes, marks the rows that another cause has censored.
     """
 
     times: Array
@@ -56,6 +57,7 @@ class Record:
     fine_step: float | None = None
     messages: Messages = ()
     label: str | None = None
+    other_failures: Array | None = None
 
     @property
     def n_rows(self) -> int:

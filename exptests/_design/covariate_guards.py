@@ -365,7 +365,6 @@ def check_matrix(matrix: pd.DataFrame, roles: ColumnRoles, record: Record) -> No
     """
     check_width(matrix.shape[1])
     values, labels = matrix.to_numpy(dtype=np.float64), matrix.columns
-    _check_enough_failures(values, record.events)
     for label, x in zip(labels, values.T, strict=True):
         if not np.isfinite(x).all():
             raise FitError(
@@ -389,15 +388,21 @@ def min_failures_for_fit(n_covariates: int) -> int:
     return n_covariates + 3
 
 
-def _check_enough_failures(values: Array, events: Array) -> None:
-    """Refuse too few failures, or too few rows, for a matrix of shape (n, n_covariates)."""
+class TooFewFailuresError(FitError):
+    """The data have too few failures for the model's parameters."""
+
+
+def check_enough_failures(matrix: pd.DataFrame, events: Array) -> None:
+    """Refuse too few failures, or too few rows, for a design matrix with a row for each unit."""
+    check_width(matrix.shape[1])
+    values = matrix.to_numpy(dtype=np.float64)
     (n, n_covariates), n_events = values.shape, np.count_nonzero(events)
     # The column of a group that has no failure uses up none of the failures.
     is_same_in_failures = (values[events] == values[events][:1]).all(axis=0)
     min_rows = min_failures_for_fit(n_covariates)
     min_events = min_rows - np.count_nonzero(is_same_in_failures)
     if n_events < min_events or n < min_rows:
-        raise FitError(
+        raise TooFewFailuresError(
             f"times has too few events ({n_events}) for a model with {n_covariates} "
             f"covariates: at least {min_events if n_events < min_events else min_rows} are needed."
         )

@@ -94,7 +94,9 @@ def read_inputs(
     formulas = {LOCATION: formula, **read_ancillary(ancillary, distribution, bool(strata_labels))}
     selections = {name: select_columns(candidates, text, roles) for name, text in formulas.items()}
     used = [label for selection in selections.values() for label in selection.labels]
-    record = read_lifetimes(arguments, list(dict.fromkeys(used + strata_labels)))
+    record = read_lifetimes(
+        arguments, list(dict.fromkeys(used + strata_labels)), needs_events=False
+    )
     _refuse_mistaken_columns(arguments, record, formulas, selections, strata_labels)
     if arguments.X is None:
         frame = frame.reindex(range(record.n_rows))

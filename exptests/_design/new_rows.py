@@ -38,9 +38,9 @@ class NewUnits(NamedTuple):
     strata: Array
 
     @classmethod
-    def of(cls, covariates: Array) -> Self:
-        """Return units that are all in stratum 0."""
-        return cls(covariates, np.zeros(len(covariates), np.intp))
+    def of(cls, covariates: Array, strata: Array | None = None) -> Self:
+        """Return units that are by default all in stratum 0."""
+        return cls(covariates, np.zeros(len(covariates), np.intp) if strata is None else strata)
 
     def select(self, rows: Array) -> Self:
         return type(self)(self.covariates[rows], self.strata[rows])

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.metadata_routing import UNUSED
 
 from exptests._base_estimator import (
@@ -155,6 +156,11 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
         The ages at which a term's effect may change, as in ``{"arm": [90, 365]}``. Each period
         gets its own hazard ratio, so hazards must otherwise be proportional. A failure at a cut is
         in the period before it. A parametric baseline also gets a step at each cut.
+    fixed : dict, optional
+        Known values of any parameters or coefficients, by their names in ``estimates_``, as in
+        ``{"shape": 2}``. A model that fits only its scale needs no failure. If that is the
+        exponential, or a Weibull of known shape, it has the standards' chi-square bounds (Nelson,
+        1985). It is not for the Cox model.
     ties : {"auto", "efron", "breslow"}, default "auto"
         The rule for tied failures in the Cox model. ``"auto"`` is Efron's, with Breslow's curve,
         unless either would be biased by a quarter of a standard error. The exact marginal
@@ -204,6 +210,7 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
     strata: Any = None
     ancillary: Any = None
     periods: Any = None
+    fixed: Any = None
     ties: str = "auto"
     resolution: Any = "auto"
     rounding: str = "auto"
@@ -323,12 +330,16 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
     def summary(self, level: float = 0.95) -> str:
         """Return a report to print, with intervals at this confidence ``level``."""
         fit, level = fit_of(self), check_number("level", level, below=1)
-        return model_summary(fit.predictor, list(fit.call.strata_names), self.aic_, level)
+        return model_summary(
+            fit.predictor, list(fit.call.strata_names), self.aic_, level, fit.call.cause
+        )
 
     @entry_point
     def plot(self, *, level: float = 0.95) -> "Figure":
         """Draw a parametric model's probability plot, and each covariate's ratio."""
         fit, level = fit_of(self), check_number("level", level, below=1)
+        if not fit.model.record.n_failures:
+            raise ValueError("No unit failed, so there is no point to plot: print summary().")
         return plot_estimates(self, fit.predictor, level)
 
     def __sklearn_tags__(self) -> Any:
@@ -343,7 +354,8 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
 
     def _fit(self, arguments: Arguments) -> Self:
         # With this sensitivity, rounding is ignored only if the default check would ignore it.
-        fit_lifetime_model(self, arguments, TieSensitivity.FIRST_FAILURES)
+        call = call_of(self, arguments, TieSensitivity.FIRST_FAILURES)
+        fit_from_call(self, call, arguments, Seed.read(self.random_state))
         emit(fit_of(self).model.messages)
         return self
 
@@ -383,13 +395,44 @@ def fit_of(model: LifetimeModel) -> LabelledFit:
     return predictions_of(model).fit
 
 
-def fit_lifetime_model(
-    model: LifetimeModel, arguments: Arguments, sensitivity: TieSensitivity
-) -> None:
-    """Fit the model for a test of this ``sensitivity`` to ties, without raising its warnings."""
+def with_settings_of(
+    owner: Estimator, given: object, parameter: str, own_formula_first: bool = False
+) -> LifetimeModel:
+    """Return a new model with the parameters of the ``given`` one, and those of its ``owner``.
+
+    ``given`` may be a distribution's name, and is the owner's ``parameter`` of that name.
+    """
+    if not isinstance(given, LifetimeModel):
+        given = LifetimeModel(read_model_name(given, parameter))
+    model: LifetimeModel = clone(given)
+    # A clone copies a generator, which would repeat its draws on every fit.
+    model.random_state = given.random_state
+    for name in ("formula", "strata", "ties", "resolution", "rounding", "censored_times"):
+        on_model = getattr(given, name)
+        value = getattr(owner, name, on_model)
+        if is_default(name, value) or (own_formula_first and name == "formula" and on_model):
+            continue
+        if not is_default(name, on_model) and repr(on_model) != repr(value):
+            raise disagreement(owner, name, value, on_model, "model")
+        setattr(model, name, value)
+    return model
+
+
+def disagreement(
+    owner: Estimator, name: str, value: object, other: object, part: str
+) -> ValueError:
+    """Return the error for a setting that an estimator and one of its parts both have."""
+    return ValueError(
+        f"{name}={value!r} on the {type(owner).__name__} disagrees with {other!r} on its {part}: "
+        "give it once."
+    )
+
+
+def call_of(model: LifetimeModel, arguments: Arguments, sensitivity: TieSensitivity) -> FitCall:
+    """Return the call that fits the model, for a test of this ``sensitivity`` to ties."""
     name, X = read_model_name(model.distribution), arguments.X
     table_code = "df" if hasattr(X, "columns") else "X"
-    call = FitCall(
+    return FitCall(
         model=name,
         # A later check tries its remedies on these data, which the user may have changed by then.
         X=copy(X),
@@ -402,10 +445,15 @@ def fit_lifetime_model(
         sensitivity=sensitivity,
         ancillary=deepcopy(model.ancillary),
         periods=deepcopy(model.periods),
+        fixed=deepcopy(model.fixed),
         random_state=model.random_state,
     )
+
+
+def fit_from_call(model: LifetimeModel, call: FitCall, arguments: Arguments, seed: Seed) -> None:
+    """Run the model's call, and set its fitted attributes, without raising its warnings."""
     inputs, fitted = call.fit()
-    new_rows, seed = inputs.new_rows(X), Seed.read(model.random_state)
+    new_rows = inputs.new_rows(arguments.X)
     fit = LabelledFit(
         model=fitted,
         seed=seed,
@@ -416,7 +464,7 @@ def fit_lifetime_model(
         new_rows=new_rows,
         predictor=Predictor(fitted, seed),
     )
-    build = partial(_build_fitter, name, inputs, new_rows, fitted, arguments.labels)
+    build = partial(_build_fitter, call.model, inputs, new_rows, fitted, arguments.labels)
     record_model(model, fit, LazyFitter(build))
 
 

@@ -1,29 +1,40 @@
 """`ModelCheck`: one verdict on a survival model, and what is wrong with it."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from exptests._base_estimator import set_fitted_attributes
 from exptests._checks.model.added_terms import DISTRIBUTION
+from exptests._checks.model.causes_verdict import CauseToCheck, run_checks_of_causes
 from exptests._checks.model.curves import ClusteredLifetimes, Curves
-from exptests._checks.model.fit_call import LabelledFit
+from exptests._checks.model.fit_call import FitCall, LabelledFit
 from exptests._checks.model.observed_checks import applicable_checks
 from exptests._checks.model.plots import plot_findings
 from exptests._checks.model.residuals import RowResiduals
 from exptests._checks.model.verdict import run_model_checks
+from exptests._data.arguments import Arguments, read_arguments
 from exptests._design.matrix import as_labels
 from exptests._distributions.registry import DISTRIBUTIONS
-from exptests._estimators.lifetime_model import LifetimeModel
-from exptests._estimators.model_estimator import ModelEstimator
+from exptests._estimators.competing_causes import (
+    CompetingCauses,
+    cause_predictions_of,
+    fit_causes,
+    model_of_cause,
+    naming_cause,
+    unfitted_model_of,
+)
+from exptests._estimators.lifetime_model import LifetimeModel, fit_of
+from exptests._estimators.model_estimator import ModelEstimator, refuse_other_table, tie_sensitivity
 from exptests._estimators.predicting import PredictionMethods, Predictions
-from exptests._messages import Messages, as_warnings
 from exptests._models.fit_model import COX, read_model_name
 from exptests._parameter_checks import check_choice, check_selection
 from exptests._pvalues.statistic import Settings
-from exptests._report.model_result import ModelCheckResult
+from exptests._report.model_result import rejection_warning
 from exptests._resampling.bootstrappers import Bootstrapper
 from exptests._statistics.procedure import Procedure, plot_data_of
 from exptests._types import RandomState
@@ -46,8 +57,9 @@ class ModelCheck(PredictionMethods, ModelEstimator):
 
     Parameters
     ----------
-    model : str or LifetimeModel, default "weibull"
-        A `LifetimeModel`, which is cloned, or the name of its distribution.
+    model : str, LifetimeModel or CompetingCauses, default "weibull"
+        A `LifetimeModel`, which is cloned, or the name of its distribution. `CompetingCauses` gets
+        one verdict on all its causes, and then only ``result_`` and ``fitted_`` are set.
     formula, strata, ties, resolution, rounding, censored_times, random_state
         As in `LifetimeModel`. The checks of a Cox model do not depend on ``ties``.
     checks : str or list of str, optional
@@ -85,7 +97,7 @@ class ModelCheck(PredictionMethods, ModelEstimator):
     False
     """
 
-    model: str | LifetimeModel = "weibull"
+    model: Any = "weibull"
     _: KW_ONLY
     formula: str | None = None
     strata: Any = None
@@ -111,7 +123,14 @@ class ModelCheck(PredictionMethods, ModelEstimator):
         **parameters
             Any but ``model``, ``formula``, ``strata`` and ``ties``, which the fit gives.
         """
-        return cls._from_fitted(model, df, y, **parameters)
+        if not isinstance(model, CompetingCauses):
+            return cls._from_fitted(model, df, y, **parameters)
+        fit = next(iter(cause_predictions_of(model).causes.values())).fit
+        if df is not None and fit.call.X is not None:
+            refuse_other_table(df, fit.call.X)
+        arguments = replace(read_arguments(fit.call.X, fit.call.outcome), index=fit.index)
+        self = cls(CompetingCauses(**vars(model)["_parameters_"]), **parameters)
+        return self._fit(arguments)
 
     @entry_point
     def proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
@@ -126,8 +145,7 @@ class ModelCheck(PredictionMethods, ModelEstimator):
         transform : {"km", "rank", "identity", "log"}, default "km"
             The scale of time on which a straight trend is tested.
         """
-        check_is_fitted(self)
-        return self._residuals_.proportional_hazards(transform)
+        return self._row_residuals().proportional_hazards(transform)
 
     @entry_point
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
@@ -139,17 +157,61 @@ class ModelCheck(PredictionMethods, ModelEstimator):
             The last three have a column for each coefficient, and the last two a row for each
             failure. ``"dfbeta"`` is about the coefficient less what it would be without that unit.
         """
-        check_is_fitted(self)
-        return self._residuals_.table(kind)
+        return self._row_residuals().table(kind)
 
     @entry_point
     def plot(self) -> "Figure":
-        """Draw the strongest findings, and a parametric model's probability plot."""
-        return plot_findings(self)
+        """Draw the strongest findings, and a parametric model's probability plot.
 
-    def _categories(self) -> list[str]:
+        For competing causes, draw their incidences.
+        """
+        if not isinstance(fitted := getattr(self, "fitted_", None), CompetingCauses):
+            return plot_findings(self)
+        figure = fitted.plot()
+        figure.suptitle(f"ModelCheck of the competing causes: p = {self.result_.pvalue:.3g}")
+        return figure
+
+    def _row_residuals(self) -> RowResiduals:
+        check_is_fitted(self)
+        if isinstance(self.fitted_, CompetingCauses):
+            raise ValueError(
+                "Each cause has its own residuals: ask the check of its model, which is "
+                "ModelCheck.from_fitted(check.fitted_.models_[cause])."
+            )
+        residuals: RowResiduals = self._residuals_
+        return residuals
+
+    def _fit(self, arguments: Arguments, earlier: FitCall | None = None) -> Self:
+        if not isinstance(self.model, CompetingCauses):
+            return super()._fit(arguments, earlier)
+
+        def with_settings(model: object) -> LifetimeModel:
+            """Return a cause's model with all the settings that are given around it."""
+            return self._test_and_model(model_of_cause(self.model, model))[1]
+
+        given = self.model.models
+        models = (
+            {code: with_settings(model) for code, model in given.items()}
+            if isinstance(given, Mapping)
+            else with_settings(given)
+        )
+        fitted = CompetingCauses(models, censored=self.model.censored)
+        fit_causes(fitted, arguments, tie_sensitivity(self._given_test()))
+        causes = {}
+        for code, model in fitted.models_.items():
+            with naming_cause(code):
+                fit_of(model).refuse_if_untestable()
+            test = self._configured_test(model)[0]
+            causes[code] = CauseToCheck(fit_of(model), self._categories(model), test)
+        result = run_checks_of_causes(causes, self.method, unfitted_model_of)
+        predictions = replace(cause_predictions_of(fitted), warnings=rejection_warning(result))
+        return set_fitted_attributes(
+            self, result_=result, fitted_=fitted, _predictions_=predictions
+        )
+
+    def _categories(self, model: object) -> list[str]:
         """Return the checks to run. Refuse any that do not apply, and a test with no use."""
-        unfitted = self._unfitted_model()
+        unfitted = self._unfitted_model(model)
         model = read_model_name(unfitted.distribution)
         is_cox = model == COX
         choices = applicable_checks(is_cox, is_cox or _keeps_hazards_proportional(unfitted))
@@ -163,11 +225,11 @@ class ModelCheck(PredictionMethods, ModelEstimator):
             )
         return categories
 
-    def _configured_test(self) -> tuple[Procedure, Settings]:
+    def _configured_test(self, model: object) -> tuple[Procedure, Settings]:
         # Bad parameters are refused here, before the model is fitted.
-        self._categories()
+        self._categories(model)
         check_choice("method", self.method, ("auto", "bootstrap", "asymptotic"))
-        return super()._configured_test()
+        return super()._configured_test(model)
 
     def _check(self, test: Procedure, fit: LabelledFit) -> dict[str, Any]:
         model = fit.model
@@ -178,14 +240,16 @@ class ModelCheck(PredictionMethods, ModelEstimator):
             )
         rows = np.arange(model.record.n_rows)[fit.rows]
         index = pd.RangeIndex(rows.size) if fit.index is None else fit.index
-        verdict = run_model_checks(fit, self._categories(), self.method, test, LifetimeModel)
+        verdict = run_model_checks(
+            fit, self._categories(self.model), self.method, test, unfitted_model_of
+        )
         terms = verdict.terms
         curves = Curves(fit.problem, verdict.model, terms, verdict.checks)
         return {
             "result_": verdict.result,
             "test_": verdict.test,
             "_residuals_": RowResiduals(model, terms, rows, index),
-            "_predictions_": Predictions(fit, _rejection_warning(verdict.result)),
+            "_predictions_": Predictions(fit, rejection_warning(verdict.result)),
             # The plots read these three.
             "_curves_": curves,
             "_plot_data_": plot_data_of(fit.problem, Settings()),
@@ -198,13 +262,3 @@ def _keeps_hazards_proportional(model: LifetimeModel) -> bool:
     distribution = DISTRIBUTIONS[read_model_name(model.distribution)]
     has_own_shapes = bool(distribution.ancillary_names and as_labels(model.strata))
     return distribution.proportional_hazards and not (model.ancillary or has_own_shapes)
-
-
-def _rejection_warning(result: ModelCheckResult) -> Messages:
-    """Return the warning that goes with a rejected model's predictions."""
-    if not result.reject():
-        return ()
-    return as_warnings(
-        f"The {result.model} model is rejected (p = {result.pvalue:.2g}), so its answers may be "
-        "biased, and their bounds ignore that: see its summary for a remedy."
-    )

@@ -71,7 +71,8 @@ class ModelComparison(PredictionMethods, ChecksModels):
     sampling weights, k is Takeuchi's (1976) tr(V⁻¹ W), for the model-based covariance V and the
     robust one W, as in Lumley and Scott (2015).
 
-    `quantile`, `survival` and `mean_life` give each model's answers in turn, named in ``model``.
+    `quantile`, `survival`, `mean_life` and `forecast` give each model's answers in turn, named in
+    ``model``.
 
     AIC favours a threshold, a cured share or a second population too readily. So such a model ranks
     above its plain distribution only if a resampled likelihood ratio rejects that at the 5% level.
@@ -306,7 +307,7 @@ def _base_label(checks: dict[str, ModelCheck], label: str) -> str | None:
     for other_label, check in checks.items():
         other = model_of(check)
         is_base = type(other.distribution) is type(model.distribution.plain)
-        if is_base and other.labels == model.labels:
+        if is_base and other.labels == model.labels and other.fixed == model.fixed:
             return other_label
     return None
 
@@ -329,7 +330,7 @@ def _next_step(first: ModelCheck, result: ModelComparisonResult) -> str:
     If all the common distributions were tried, it starts with what the data suggest.
     """
     call = predictions_of(first).fit.call
-    code = call.expression("ModelComparison", _ALL)
+    code = replace(call, fixed=None).expression("ModelComparison", _ALL)
     advice = f"Fit and test the further distributions:\n    {code}"
     if not result.not_rejected(RANKING_LEVEL) and set(result.table.model) >= set(
         COMMON_DISTRIBUTIONS

@@ -15,7 +15,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from exptests._base_estimator import Estimator, ReportingEstimator, set_fitted_attributes
-from exptests._checks.model.fit_call import LabelledFit
+from exptests._checks.model.fit_call import FitCall, LabelledFit
 from exptests._data.arguments import Arguments, read_arguments
 from exptests._data.columns import read_frame
 from exptests._data.record import TieSensitivity
@@ -23,18 +23,19 @@ from exptests._estimators.lifetime_model import (
     LazyFitter,
     LifetimeModel,
     TakesCovariates,
+    call_of,
+    disagreement,
     feature_attributes,
-    fit_lifetime_model,
+    fit_from_call,
     fit_of,
-    is_default,
     record_model,
+    with_settings_of,
 )
 from exptests._interop.fitted_data import data_mismatch_error
 from exptests._interop.read_fitted import equivalent_call, read_fitted, refit
 from exptests._interop.scikit_survival import last_step
 from exptests._intervals.parameters import fitted_parameters
 from exptests._intervals.predictor import Predictor
-from exptests._models.fit_model import read_model_name
 from exptests._parameter_checks import check_instance
 from exptests._pvalues.statistic import Settings
 from exptests._recording.readings import Recording
@@ -81,42 +82,27 @@ class ModelEstimator(ChecksModels):
 
     # From the parameters to a model and a test.
 
-    def _unfitted_model(self) -> LifetimeModel:
+    def _unfitted_model(self, model: object) -> LifetimeModel:
         """Return a new model with the parameters of ``model``, and those that are given here."""
-        given = self.model
-        if given is None:
+        if model is None:
             raise ValueError(
                 "model is None, as is the remedy of a finding that has none: print that finding, "
                 "which says why; or name a model, such as 'weibull'."
             )
-        if not isinstance(given, LifetimeModel):
-            read_model_name(given, "model")
-            given = LifetimeModel(given)
-        model: LifetimeModel = clone(given)
-        # A clone copies a generator, which would repeat its draws on every fit.
-        model.random_state = given.random_state
-        settings = {"formula": self.formula, "strata": self.strata, "ties": self.ties}
-        for name, value in (settings | Recording.of(self).declared).items():
-            if is_default(name, value):
-                continue
-            on_model = getattr(given, name)
-            if not is_default(name, on_model) and repr(on_model) != repr(value):
-                raise self._disagreement(name, value, on_model, "model")
-            setattr(model, name, value)
-        return model
+        return with_settings_of(self, model, "model")
 
-    def _configured_test(self) -> tuple[Procedure, Settings]:
+    def _configured_test(self, model: object) -> tuple[Procedure, Settings]:
         """Return a clone of the test with the estimator's settings, and those settings checked."""
         given = self._given_test()
         test: Procedure = clone(given)
-        model = self._unfitted_model()
+        model = self._unfitted_model(model)
         # The seed comes from the originals, since a clone copies a generator.
         seeds = (self.random_state, given.random_state, model.random_state)
         test.random_state = next((seed for seed in seeds if seed is not None), None)
         for name, value in Recording.of(model).declared.items():
             on_test = Recording.of(test).declared.get(name, value)
             if on_test != value:
-                raise self._disagreement(name, value, on_test, "test")
+                raise disagreement(self, name, value, on_test, "test")
             setattr(test, name, value)
         if self.bootstrapper is not None:
             test.bootstrapper = self.bootstrapper
@@ -127,6 +113,12 @@ class ModelEstimator(ChecksModels):
                 "times to the test itself."
             )
         return test, settings
+
+    def _test_and_model(self, model: object) -> tuple[Procedure, LifetimeModel]:
+        """Return the test and an unfitted model, which agree on the seed and on the rounding."""
+        test, settings = self._configured_test(model)
+        shared = {**Recording.of(settings).declared, "random_state": settings.random_state}
+        return test, self._unfitted_model(model).set_params(**shared)
 
     def _given_test(self) -> Procedure:
         """Return the parameter ``test`` or its default, and refuse anything that is not a test."""
@@ -144,19 +136,15 @@ class ModelEstimator(ChecksModels):
         check_instance("test", test, Procedure, "HazardShapeTest() or GoFSuite()")
         return test
 
-    def _disagreement(self, name: str, value: object, other: object, holder: str) -> ValueError:
-        return ValueError(
-            f"{name}={value!r} on the {type(self).__name__} disagrees with {other!r} on its "
-            f"{holder}: give it once."
-        )
-
     # Fitting a model, or taking over one that is fitted.
 
-    def _fit(self, arguments: Arguments) -> Self:
-        test, settings = self._configured_test()
-        model = self._unfitted_model().set_params(**Recording.of(settings).declared)
-        model.random_state = settings.random_state
-        fit_lifetime_model(model, arguments, _tie_sensitivity(test))
+    def _fit(self, arguments: Arguments, earlier: FitCall | None = None) -> Self:
+        """Fit and check the model, of the same cause as any ``earlier`` call on these data."""
+        test, model = self._test_and_model(self.model)
+        call = call_of(model, arguments, tie_sensitivity(test))
+        if earlier is not None:
+            call = replace(call, cause=earlier.cause, causes=earlier.causes)
+        fit_from_call(model, call, arguments, Seed.read(model.random_state))
         set_fitted_attributes(model, **feature_attributes(arguments))
         return self._check_and_record(test, model, fit_of(model))
 
@@ -183,9 +171,9 @@ class ModelEstimator(ChecksModels):
             ties=data.ties,
             **parameters,
         )
-        test, settings = self._configured_test()
+        test, settings = self._configured_test(self.model)
         recording = Recording.of(settings)
-        fitted = refit(data, df, recording, _tie_sensitivity(test))
+        fitted = refit(data, df, recording, tie_sensitivity(test))
         call = replace(equivalent_call(data, df, recording), random_state=settings.random_state)
         seed = Seed.read(settings.random_state)
         fit = LabelledFit(
@@ -198,7 +186,7 @@ class ModelEstimator(ChecksModels):
             new_rows=data.new_rows,
             predictor=Predictor(fitted, seed),
         )
-        model = self._unfitted_model()
+        model = self._unfitted_model(self.model)
         model.set_params(**recording.declared, random_state=settings.random_state)
         record_model(model, fit, LazyFitter(fitter=fitter))
         return self._check_and_record(test, model, fit)
@@ -210,25 +198,26 @@ class ModelEstimator(ChecksModels):
         if y is not None:
             raise ValueError("y was given, but a LifetimeModel knows its own times: leave y out.")
         if df is not None and fit.call.X is not None:
-            _refuse_other_table(df, fit.call.X)
+            refuse_other_table(df, fit.call.X)
         # The user may have changed the model's parameters since its fit, and may fit it again.
         model = copy(model).set_params(**vars(model)["_parameters_"])
         self = cls(model=clone(model), **parameters)
-        test, settings = self._configured_test()
+        test, settings = self._configured_test(self.model)
         needs_another_fit = (
-            repr(self._unfitted_model()) != repr(model)
+            repr(self._unfitted_model(self.model)) != repr(model)
             or Recording.of(settings) != fit.call.recording
-            or _tie_sensitivity(test) > fit.call.sensitivity
+            or tie_sensitivity(test) > fit.call.sensitivity
         )
         if needs_another_fit:
-            arguments = read_arguments(fit.call.X, fit.call.outcome)
-            return self._fit(replace(arguments, index=fit.index))
+            arguments = replace(read_arguments(fit.call.X, fit.call.outcome), index=fit.index)
+            return self._fit(arguments, fit.call)
         if settings.random_state is not None:
             call = replace(fit.call, random_state=settings.random_state)
             fit = replace(fit, seed=Seed.read(settings.random_state), call=call)
         return self._check_and_record(test, model, fit)
 
     def _check_and_record(self, test: Procedure, model: LifetimeModel, fit: LabelledFit) -> Self:
+        fit.refuse_if_untestable()
         return set_fitted_attributes(
             self,
             **self._check(test, fit),
@@ -240,12 +229,12 @@ class ModelEstimator(ChecksModels):
         )
 
 
-def _tie_sensitivity(test: Procedure) -> TieSensitivity:
+def tie_sensitivity(test: Procedure) -> TieSensitivity:
     """Return how much ties matter to a test, which decides how fine a rounding the fit heeds."""
     return describe(test)[0].traits.ties
 
 
-def _refuse_other_table(df: Any, fitted_table: Any) -> None:
+def refuse_other_table(df: Any, fitted_table: Any) -> None:
     """Refuse a table whose rows are not the fit's, which the user may think are being checked."""
     given, fitted = (read_frame(table).dropna(how="all") for table in (df, fitted_table))
     shared = fitted.columns.intersection(given.columns)

@@ -1,6 +1,6 @@
-"""A fitted model's quantiles, survival and mean life, as the tables that the user gets.
+"""A fitted model's quantiles, survival, mean life and forecasts, as the tables that the user gets.
 
-`PredictionMethods` has the three public methods, which a model, a check and a comparison share.
+`PredictionMethods` has the public methods, which a model, a check and a comparison share.
 `Predictions` serves them for one fit: it reads the arguments, calls the fit's `Predictor`, and
 labels the result.
 """
@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from exptests._checks.model.fit_call import LabelledFit
 from exptests._data.columns import is_table, read_frame
-from exptests._design.covariate_guards import TimeColumns
 from exptests._design.new_rows import NewUnits
+from exptests._estimators.forecasting import ForecastRequest
 from exptests._intervals.contrasts import DIFFERENCE, RATIO
 from exptests._intervals.predictor import Comparison
 from exptests._intervals.quantities import (
@@ -33,17 +33,27 @@ from exptests._intervals.quantities import (
     read_shares,
 )
 from exptests._messages import Messages, emit
-from exptests._models.model_data import has_changing_covariates
 from exptests._parameter_checks import check_choice
 from exptests._types import Array
-from exptests._work.host import cached_property, entry_point
+from exptests._work.host import entry_point
 
 # The names of an answer's own columns. A covariate of such a name gains an underscore.
-_OWN_COLUMNS = "model", "row", "given", "failed", "time", "estimate", "lower", "upper", "pvalue"
+_OWN_COLUMNS = (
+    "model",
+    "cause",
+    "row",
+    "given",
+    "failed",
+    "time",
+    "estimate",
+    "lower",
+    "upper",
+    "pvalue",
+)
 
 
 @dataclass(frozen=True, eq=False)
-class _Subjects:
+class Subjects:
     """The units to predict for.
 
     Attributes
@@ -60,6 +70,19 @@ class _Subjects:
     values: pd.DataFrame
     given: Array
     last_age: Array
+
+    def tabulate(self, answers: Array, name: str, at: Array, question: "Question") -> pd.DataFrame:
+        """Label the estimates and bounds of each unit in turn, ``at`` each value of this name."""
+        table = pd.DataFrame(answers, columns=["estimate", "lower", "upper"])
+        table.insert(0, name, np.resize(at, len(table)))
+        if question.given is not None:
+            table.insert(0, "given", self.given.repeat(at.size))
+        if self.labels is not None:
+            values = self.values.iloc[np.arange(len(self.values)).repeat(at.size)]
+            values = values.rename(columns={label: f"{label}_" for label in _OWN_COLUMNS})
+            table = pd.concat([values.set_axis(table.index), table], axis=1)
+            table.insert(0, "row", self.labels.to_flat_index().repeat(at.size))
+        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +107,7 @@ class Predictions:
     warnings: Messages = ()
 
     def quantile(self, failed: Any, question: Question) -> pd.DataFrame:
-        shares, subjects = read_shares(failed), self._read_subjects(question.X, question.given)
+        shares, subjects = read_shares(failed), self.read_subjects(question.X, question.given)
         table = self._table(Quantile, shares, subjects, question, oldest=np.inf)
         if question.versus is None:
             # Nothing is known of a unit past the age at which its covariates would have to change.
@@ -95,13 +118,15 @@ class Predictions:
         return table
 
     def survival(self, times: Any, question: Question) -> pd.DataFrame:
-        ages = read_ages(times, "times", self.fit.model.record)
-        subjects = self._read_subjects(question.X, question.given, oldest=ages.max())
+        ages = read_ages(times, "times", self.fit.model.record.unit)
+        subjects = self.read_subjects(question.X, question.given, oldest=ages.max())
         return self._table(Survival, ages, subjects, question, oldest=ages.max())
 
     def mean_life(self, horizon: Any, question: Question) -> pd.DataFrame:
-        age = np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record)
-        subjects = self._read_subjects(question.X, question.given, oldest=age)
+        age = (
+            np.inf if horizon is None else read_age(horizon, "horizon", self.fit.model.record.unit)
+        )
+        subjects = self.read_subjects(question.X, question.given, oldest=age)
         if subjects.given.max() >= age:
             raise ValueError(
                 f"horizon={horizon!r} is not after the age in given, and both count from new: give "
@@ -109,6 +134,10 @@ class Predictions:
             )
         quantity = MeanLife if horizon is None else RestrictedMeanLife
         return self._table(quantity, np.full(1, age), subjects, question, oldest=age)
+
+    def forecast(self, request: ForecastRequest) -> pd.DataFrame:
+        readings = [[draws] for draws in self.fit.predictor.hazard_draws]
+        return request.answer([self.fit], readings, self.warnings)
 
     def risk_scores(self, X: Any) -> Array:
         """Return a score that rises with each row's risk, shape (n_rows,)."""
@@ -128,10 +157,10 @@ class Predictions:
     def survival_curves(self, X: Any, times: Any, given: Any) -> pd.DataFrame:
         """Return the survival without bounds: a row for each time, and a column for each unit."""
         model, record = self.fit.model, self.fit.model.record
-        ages = np.unique(record.times) if times is None else read_ages(times, "times", record)
+        ages = np.unique(record.times) if times is None else read_ages(times, "times", record.unit)
         # Without covariates, all the rows of a table have the same curve.
         share_one_curve = is_table(X) and not model.labels
-        subjects = self._read_subjects(None if share_one_curve else X, given)
+        subjects = self.read_subjects(None if share_one_curve else X, given)
         survival = self.fit.predictor.survival_curves(ages, subjects.units, subjects.given)
         survival = np.where(ages[:, None] <= subjects.last_age, survival, np.nan)
         if not share_one_curve:
@@ -139,15 +168,7 @@ class Predictions:
         labels = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(X))
         return pd.DataFrame(np.broadcast_to(survival, (ages.size, len(X))), ages, labels, copy=True)
 
-    @cached_property
-    def _time_columns(self) -> TimeColumns:
-        """The user's columns that are functions of time."""
-        fit, record = self.fit, self.fit.model.record
-        if not has_changing_covariates(record, fit.model.matrix):
-            return TimeColumns({})
-        return TimeColumns.of(fit.call.X, fit.new_rows.labels, record, fit.rows)
-
-    def _read_subjects(self, X: Any, given: Any, oldest: float = 0.0) -> _Subjects:
+    def read_subjects(self, X: Any, given: Any, oldest: float = 0.0) -> Subjects:
         """Read the units, whose covariates must hold up to the ``oldest`` age that is asked for."""
         model, new_rows = self.fit.model, self.fit.new_rows
         units, labels = new_rows.read(X, model.columns)
@@ -155,12 +176,12 @@ class Predictions:
         if labels is None:
             no_covariates = NewUnits.of(np.zeros((ages.size, 0)))
             for_life = np.full(ages.size, np.inf)
-            return _Subjects(no_covariates, None, pd.DataFrame(), ages, for_life)
+            return Subjects(no_covariates, None, pd.DataFrame(), ages, for_life)
         frame = new_rows.table(X)[0]
-        last_age = self._time_columns.last_ages(frame, ages, oldest)
-        return _Subjects(units, labels, frame[new_rows.labels], ages, last_age)
+        last_age = self.fit.time_columns.last_ages(frame, ages, oldest)
+        return Subjects(units, labels, frame[new_rows.labels], ages, last_age)
 
-    def _read_versus(self, versus: Any, subjects: _Subjects, oldest: float) -> _Subjects:
+    def _read_versus(self, versus: Any, subjects: Subjects, oldest: float) -> Subjects:
         """Read the unit with which each subject is compared. It has that one's other covariates."""
         if subjects.labels is None:
             raise ValueError(
@@ -174,14 +195,14 @@ class Predictions:
                 "compare them all with, or one for each."
             )
         changes = changes.iloc[np.resize(np.arange(len(changes)), len(own))].set_axis(own.index)
-        others = self._read_subjects(own.assign(**changes), subjects.given, oldest)
+        others = self.read_subjects(own.assign(**changes), subjects.given, oldest)
         return replace(others, values=changes.add_prefix("versus_"))
 
     def _table(
         self,
         quantity: type[LifeQuantity],
         at: Array,
-        subjects: _Subjects,
+        subjects: Subjects,
         question: Question,
         oldest: float,
     ) -> pd.DataFrame:
@@ -197,17 +218,10 @@ class Predictions:
             quantity, at, subjects.units, question.confidence, subjects.given, versus
         )
         emit(bounds.messages + self.warnings)
-        table = pd.DataFrame(bounds.values, columns=["estimate", "lower", "upper"])
+        name = "failed" if quantity is Quantile else "time"
+        table = replace(subjects, values=values).tabulate(bounds.values, name, at, question)
         if bounds.pvalues is not None:
             table["pvalue"] = bounds.pvalues
-        table.insert(0, "failed" if quantity is Quantile else "time", np.resize(at, len(table)))
-        if question.given is not None:
-            table.insert(0, "given", subjects.given.repeat(at.size))
-        if subjects.labels is not None:
-            values = values.iloc[np.arange(len(values)).repeat(at.size)].set_axis(table.index)
-            values = values.rename(columns={label: f"{label}_" for label in _OWN_COLUMNS})
-            table = pd.concat([values, table], axis=1)
-            table.insert(0, "row", subjects.labels.to_flat_index().repeat(at.size))
         table.attrs = {"method": ", ".join(bounds.methods), "unit": self.fit.model.record.unit}
         if versus is not None:
             table.attrs["contrast"] = versus.contrast
@@ -226,7 +240,7 @@ Tabulate = Callable[[Predictions, Question], pd.DataFrame]
 
 
 class PredictionMethods:
-    """A mixin with the public methods ``quantile``, ``survival`` and ``mean_life``."""
+    """A mixin with the methods ``quantile``, ``survival``, ``mean_life`` and ``forecast``."""
 
     def _predict(self, tabulate: Tabulate, question: Question) -> pd.DataFrame:
         """Return the table of the estimator's one fit. An estimator of several overrides this."""
@@ -360,3 +374,54 @@ class PredictionMethods:
         """
         question = Question(X, given, Confidence(level, bound, method), versus, contrast)
         return self._predict(lambda fit, asked: fit.mean_life(horizon, asked), question)
+
+    @entry_point
+    def forecast(
+        self,
+        horizons: Any,
+        X: Any = None,
+        *,
+        ages: Any = None,
+        counts: Any = None,
+        limit: Any = None,
+        level: float = 0.95,
+        bound: str = "two-sided",
+    ) -> pd.DataFrame:
+        """The number of units that will fail within each further time, with bounds on that count.
+
+        A unit of age a fails within h with the chance 1 - S(a + h) / S(a), and the estimate is the
+        sum of those chances (Escobar and Meeker, 1999). The bounds allow both for chance and for
+        the error of the fit, by averaging over parameters that are drawn by their likelihood.
+
+        Parameters
+        ----------
+        horizons : float, timedelta, or a list of them
+            The further times, each counted from now.
+        X, ages, counts : optional
+            The covariates, the ages and the numbers of the units, each with one value for every row
+            or one for all. The last two may be labels of columns of ``X``. With none of the three,
+            the units are those that were still working in the fitted data, at the ages when they
+            were last seen. Otherwise an age is by default 0, and a count 1.
+        limit : float or timedelta, optional
+            An age past which failures do not count, as when a warranty ends.
+        level, bound
+            As in `quantile`.
+
+        Returns
+        -------
+        DataFrame
+            It has the columns ``horizon``, ``estimate``, ``lower`` and ``upper``. The bounds are
+            whole numbers, which the count may equal. A failed unit is not replaced.
+
+        Examples
+        --------
+        >>> from exptests import LifetimeModel, datasets
+        >>> model = LifetimeModel("weibull", random_state=0)
+        >>> model = model.fit(datasets.load_locomotive_controls(), "time", "event")
+        >>> model.forecast(20, level=0.9).round(1)
+           horizon  estimate  lower  upper
+        0     20.0      10.1    4.0   17.0
+        """
+        request = ForecastRequest(horizons, X, ages, counts, limit, Confidence(level, bound))
+        question = Question(X, ages, request.confidence, None, DIFFERENCE)
+        return self._predict(lambda fit, _: fit.forecast(request), question)

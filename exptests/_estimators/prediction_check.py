@@ -171,7 +171,7 @@ class PredictionCheck(ReportingEstimator):
         check_is_fitted(self, "result_")
         model, rows, exposures, panels = self._held_out_
         level, result = check_number("level", level, below=1), self.result_
-        age = None if horizon is None else read_age(horizon, "horizon", rows.record)
+        age = None if horizon is None else read_age(horizon, "horizon", rows.record.unit)
         risks = risk_groups(_survival_curves(model, rows), exposures, age, level)
         error = in_percent(result.estimates.estimate[0])
         title = f"The {result.model} model: typical error {error}, p = {result.pvalue:.3g}"

@@ -19,16 +19,25 @@ from exptests._base_estimator import (
     set_fitted_attributes,
 )
 from exptests._checks.model.fit_call import literal
-from exptests._checks.process.estimates import event_curves, mean_cumulative, trend_tests
+from exptests._checks.process.estimates import (
+    event_curves,
+    forecast_events,
+    mean_cumulative,
+    trend_tests,
+)
 from exptests._checks.process.findings import gaps_table, systems_table
 from exptests._checks.process.likelihood_ratios import CHECKS
 from exptests._checks.process.plots import plot_events
 from exptests._checks.process.verdict import check_process
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
+from exptests._intervals.forecasts import forecast_table
+from exptests._intervals.quantities import Confidence, read_age, read_ages
+from exptests._messages import emit
 from exptests._models.process.event_log import EventLog, read_log
 from exptests._models.process.observation_windows import ObservedProcess, observe_process
 from exptests._parameter_checks import check_choice, check_number, check_selection
 from exptests._recording.readings import Recording
+from exptests._report.model_result import rejection_warning
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
 from exptests._work.host import entry_point
@@ -189,6 +198,26 @@ class ProcessCheck(ReportingEstimator):
         return mean_cumulative(process, level)
 
     @entry_point
+    def forecast(
+        self, horizons: Any, *, limit: Any = None, level: float = 0.95, bound: str = "two-sided"
+    ) -> pd.DataFrame:
+        """The number of events within each further time, with bounds on that count itself.
+
+        Every system goes on from the end of its record, up to any age ``limit``. The arguments and
+        the table are as in `LifetimeModel.forecast`. It warns if the model is rejected.
+        """
+        process, confidence = self._fitted()[0], Confidence(level, bound)
+        unit = process.log.clock.unit
+        times = read_ages(horizons, "horizons", unit)
+        last_age = np.inf if limit is None else read_age(limit, "limit", unit) - process.log.offset
+        by_reading = [
+            [forecast_events(fit, horizon, last_age, confidence) for horizon in times]
+            for fit in self._fits_
+        ]
+        emit(rejection_warning(self.result_))
+        return forecast_table(times, np.array(by_reading), unit)
+
+    @entry_point
     def by_system(self) -> pd.DataFrame:
         """A row for each system, the most unusual first.
 
@@ -229,7 +258,12 @@ class ProcessCheck(ReportingEstimator):
         is_power_law = _lower_case(self.model) == _POWER_LAW
         readings = observe_process(log, Recording.of(self), is_power_law)
         result = check_process(readings, checks, self.bootstrapper, seed, power_law_call)
-        return set_fitted_attributes(self, result_=result, _process_=(readings[0], seed))
+        return set_fitted_attributes(
+            self,
+            result_=result,
+            _process_=(readings[0], seed),
+            _fits_=[reading.fit for reading in readings],
+        )
 
     def _fitted(self) -> tuple[ObservedProcess, Seed]:
         """Return the events under the likeliest reading of their times, and the fit's seed."""

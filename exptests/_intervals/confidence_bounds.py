@@ -1,4 +1,4 @@
-"""Choose Wald, likelihood-ratio or resampled bounds, and compute them and their p-values.
+"""Choose the method of each bound, and compute the bounds and their p-values.
 
 Rounded times can have several plausible readings, each with its own fit. The bounds span them all,
 and a p-value is that of the reading nearest to the null value.
@@ -8,9 +8,12 @@ import numpy as np
 from scipy import special
 
 from exptests._distributions.varying import OnLinkScales
+from exptests._intervals.chi_square_bounds import chi_square_bounds, has_chi_square_bounds
 from exptests._intervals.profile import Profile, small_sample_corrections, wald_bounds
 from exptests._intervals.quantities import (
     BOOTSTRAP,
+    CHI_SQUARE,
+    KNOWN,
     LIKELIHOOD,
     WALD,
     Confidence,
@@ -38,6 +41,8 @@ from exptests._work.seeds import Seed
 EstimandsByReading = list[tuple[FittedModel, Estimands]]
 # The fixed cost of one fit, as the number of rows that would take as long.
 _FIT_OVERHEAD_IN_ROWS = 50
+# An estimand is fixed if the share of its gradient along the free parameters is only noise.
+_MAX_FREE_SHARE_OF_KNOWN = 1e-5
 
 
 def estimates_and_bounds(
@@ -92,6 +97,20 @@ def _is_smallest(values: Array) -> Array:
 
 def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Array:
     """Return the method for each estimand. It depends on the data and on that estimand alone."""
+    methods = _methods_for_unknowns(model, estimands, method)
+    if (not_fixed := model.estimate.not_fixed) is None:
+        return methods
+    gradient = standard_errors(model, estimands)[1]
+    free_part, whole = np.linalg.norm([gradient @ not_fixed, gradient], axis=-1)
+    return np.where(free_part <= _MAX_FREE_SHARE_OF_KNOWN * whole, KNOWN, methods)
+
+
+def _methods_for_unknowns(model: FittedModel, estimands: Estimands, method: str) -> Array:
+    if method != "auto" and not model.record.n_failures:
+        raise ValueError(
+            f"method={method!r} needs a failure, and these data have none: leave it at 'auto', for "
+            "the exact bound."
+        )
     if model.clusters is not None:
         if method not in ("auto", WALD):
             raise ValueError(
@@ -101,6 +120,8 @@ def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Ar
         return np.full(len(estimands), WALD)
     if method != "auto":
         return np.full(len(estimands), method)
+    if has_chi_square_bounds(model) and estimands.versus is None:
+        return np.full(len(estimands), CHI_SQUARE)
     is_finite = np.isfinite(point_estimates(model, estimands))
     if not isinstance(model, ParametricModel):
         return np.where(is_finite, WALD, LIKELIHOOD)
@@ -114,7 +135,7 @@ def _choose_methods(model: FittedModel, estimands: Estimands, method: str) -> Ar
         needs_resamples, wald_suffices = _rule_for_lives(model, estimands)
     by_bootstrap = needs_resamples & (work <= policy.MAX_WORK_TO_RESAMPLE)
     # A threshold's estimate is biased, and need not be normal however many units fail.
-    by_bootstrap |= model.distribution.kinked
+    by_bootstrap |= model.distribution.kinked and not model.likelihood.has_fixed_extra
     by_wald = wald_suffices & is_finite & model.distribution.regular
     return np.select([by_bootstrap, by_wald], [BOOTSTRAP, WALD], LIKELIHOOD)
 
@@ -181,6 +202,10 @@ def _one_sided_bounds(
     seed: Seed,
 ) -> Array:
     """Return each estimand's lower bound if ``side`` is 1, and its upper bound if it is -1."""
+    if method == KNOWN:
+        return point_estimates(model, estimands)
+    if method == CHI_SQUARE:
+        return chi_square_bounds(model, estimands, side, confidence.tail)
     if method == WALD:
         return wald_bounds(model, estimands, np.full(len(estimands), side), confidence.tail)
     critical = np.full(len(estimands), confidence.critical)
@@ -209,6 +234,8 @@ def _pvalue(
     model: FittedModel, estimand: Estimands, null_value: Array, method: str, seed: Seed
 ) -> float:
     """Return one estimand's two-sided p-value, by the test that the method's bounds invert."""
+    if method in (KNOWN, CHI_SQUARE):
+        return np.nan
     if method == WALD:
         errors, gradient = standard_errors(model, estimand)
         statistic = np.abs(point_estimates(model, estimand) - null_value) / errors

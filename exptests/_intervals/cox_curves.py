@@ -7,7 +7,7 @@ estimate that needs a later age is refused.
 
 With periods, a unit has a risk score exp(x·coef) in each, which multiplies that period's steps.
 
-`_Stratum` has the risk sets of one stratum, and `_SurvivalCurves` reads the quantities off the
+`Stratum` has the risk sets of one stratum, and `_SurvivalCurves` reads the quantities off the
 curves of some units in it. Each rests on a weighted sum of a unit's steps, and `_HazardSums` has
 the variance of that.
 """
@@ -141,12 +141,12 @@ def cox_correlations(
     return np.asarray(np.nan_to_num(np.ravel(correlations)).clip(-1, 1))
 
 
-def _strata(model: CoxModel, units: NewUnits) -> dict[int, "_Stratum"]:
+def _strata(model: CoxModel, units: NewUnits) -> dict[int, "Stratum"]:
     """Return the strata of these units, by their numbers."""
-    return {number: _Stratum(model, number) for number in np.unique(units.strata).tolist()}
+    return {number: Stratum(model, number) for number in np.unique(units.strata).tolist()}
 
 
-class _Stratum:
+class Stratum:
     """The risk sets of one stratum, in each *span* between successive ages of entry or exit.
 
     Attributes
@@ -182,13 +182,17 @@ class _Stratum:
         self.in_period = model.roles.period_at(self.failure_times) == periods
         self.data_name = "its stratum's data" if model.strata.any() else "the data"
 
+    def last_known_ages(self, given: Array) -> Array:
+        """Return the age up to which some unit was at risk without a break, from each given age."""
+        empty_spans = np.flatnonzero(self.n_at_risk == 0)
+        next_empty = np.searchsorted(self.ages[empty_spans + 1], given, side="right")
+        return np.asarray(self.ages[np.append(empty_spans, -1)[next_empty]])
+
     def last_known_age(self, given: float) -> float:
-        """Return the age up to which some unit was at risk without a break, from a given age on."""
-        empty_spans = np.flatnonzero((self.n_at_risk == 0) & (self.ages[1:] > given))
-        last_age = self.ages[empty_spans[0]] if empty_spans.size else self.ages[-1]
-        if last_age <= given:
+        """Return the same for one age, and refuse it if no unit was at risk just after it."""
+        if (last_age := float(self.last_known_ages(np.array(given)))) <= given:
             raise self.empty_risk_set_error(given)
-        return float(last_age)
+        return last_age
 
     def empty_risk_set_error(self, age: float) -> ValueError:
         """Return the error for an estimate that needs to cross an age with no unit at risk."""
@@ -243,7 +247,7 @@ class _HazardSums:
     gradient : q, shape (n_units, n_covariates).
     """
 
-    def __init__(self, stratum: _Stratum, weights: Array, weight_rows: Array, x: Array) -> None:
+    def __init__(self, stratum: Stratum, weights: Array, weight_rows: Array, x: Array) -> None:
         model, baseline, failures = stratum.model, stratum.model.baseline, stratum.failures
         self.stratum, self._model, self._rows = stratum, model, weight_rows
         # The axes of the weights become (sum, period, failure).
@@ -313,7 +317,7 @@ class _SurvivalCurves:
     """
 
     def __init__(
-        self, stratum: _Stratum, given: float, covariates: Array, confidence: Confidence
+        self, stratum: Stratum, given: float, covariates: Array, confidence: Confidence
     ) -> None:
         model = stratum.model
         self._stratum, self._given, self._confidence = stratum, given, confidence

@@ -28,7 +28,6 @@ from exptests._messages import Messages, as_notes, comma_separated
 from exptests._models.fitted_model import FittedModel, lifetime_bounds
 from exptests._models.model_data import has_changing_covariates
 from exptests._models.parametric.parametric_model import ParametricModel
-from exptests._pvalues.problem import Problem
 from exptests._types import Array
 from exptests._work.seeds import Seed
 
@@ -85,6 +84,8 @@ def parameter_estimates(model: FittedModel, level: float, seed: Seed) -> Estimat
     """Tabulate the coefficients and the distribution's parameters, with their intervals."""
     coefficients = _covariate_intervals(model, COEFFICIENT, level, seed)
     intervals = np.vstack([coefficients, _distribution_intervals(model, level, seed)])
+    for position, value in _fixed_by_position(model).items():
+        intervals[position] = value
     estimates, lower, upper = intervals.T
     log_ratios = _log_ratios(model, coefficients, level, seed)
     # The table has the hazard ratio, or failing that the time ratio.
@@ -151,6 +152,8 @@ def covariance_table(model: FittedModel) -> pd.DataFrame:
     extra = None if distribution is None else distribution.extra
     if extra is not None and extra.parameter and model.estimate.at_limit[-1]:
         covariance[-1] = covariance[:, -1] = np.nan
+    fixed = list(_fixed_by_position(model))
+    covariance[fixed] = covariance[:, fixed] = 0.0
     names = _parameter_names(model)
     return pd.DataFrame(covariance, names, names)
 
@@ -163,12 +166,17 @@ def fitted_parameters(model: FittedModel) -> dict[str, Any]:
         attributes |= {f"{name}_": value for name, value in distribution.constants.items()}
         links = distribution.parameters
         for (name, link), value in zip(links.items(), of_distribution, strict=True):
-            attributes[f"{name}_"] = float(link.inverse(value))
+            attributes[f"{name}_"] = model.fixed.get(name, float(link.inverse(value)))
     return attributes
 
 
 def _parameter_names(model: FittedModel) -> list[str]:
     return [*model.labels, *(() if model.distribution is None else model.distribution.parameters)]
+
+
+def _fixed_by_position(model: FittedModel) -> dict[int, float]:
+    names = enumerate(_parameter_names(model))
+    return {position: model.fixed[name] for position, name in names if name in model.fixed}
 
 
 def _covariate_ranges(model: FittedModel) -> Array:
@@ -251,12 +259,6 @@ def _distribution_intervals(model: FittedModel, level: float, seed: Seed) -> Arr
     """Return each of the distribution's parameters with its bounds, shape (n_parameters, 3)."""
     if not isinstance(model, ParametricModel):
         return np.empty((0, 3))
-    if model.distribution.memoryless and not model.labels and model.clusters is None:
-        # Reliability standards ask for the chi-square interval of a mean life.
-        rate, scale = Problem.of_model(model, seed).rate, fitted_parameters(model)["scale_"]
-        lowest_rate, highest_rate = rate.interval(level)
-        bounds = scale * rate.value / np.array([highest_rate, lowest_rate])
-        return np.array([[scale, *bounds]])
     if _why_no_intervals(model) is not None:
         estimates = _estimates_on_link_scale(model)[model.columns.size :]
         return _to_natural_scale(model, estimates[:, None] * [1, np.nan, np.nan])
@@ -308,6 +310,8 @@ def _log_ratios(
 def _why_no_intervals(model: FittedModel) -> str | None:
     """Return the reason, if no interval of the distribution's parameters would hold its level."""
     if not isinstance(model, ParametricModel) or model.distribution.extra is None:
+        return None
+    if model.fits_only_location:
         return None
     return model.distribution.why_no_intervals(model.gain_over_simpler)
 

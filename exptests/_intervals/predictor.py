@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._design.new_rows import NewUnits
+from exptests._intervals.chi_square_bounds import has_chi_square_bounds
 from exptests._intervals.confidence_bounds import EstimandsByReading, estimates_and_bounds, pvalues
 from exptests._intervals.contrasts import RATIO, Contrast, cox_contrasts
-from exptests._intervals.cox_curves import cox_intervals, cox_survival_curves
+from exptests._intervals.cox_curves import biased_curve_warnings, cox_intervals, cox_survival_curves
+from exptests._intervals.hazard_draws import HazardDraws
 from exptests._intervals.parameters import Estimates, coefficient_pvalues, parameter_estimates
 from exptests._intervals.quantities import (
     BOOTSTRAP,
@@ -34,7 +36,7 @@ from exptests._parameter_checks import MAX_OBSERVATIONS
 from exptests._recording.grouped_data import group_rows
 from exptests._types import Array
 from exptests._work.host import cached_property
-from exptests._work.seeds import Seed
+from exptests._work.seeds import PARAMETER_DRAWS, Seed
 
 # The fewest failures at which coverage was measured, for a distribution that extends another.
 _MIN_FAILURES_FOR_EXTENDED_MODEL = 50
@@ -76,6 +78,21 @@ class Predictor:
         """The p-value of each coefficient against 0."""
         return coefficient_pvalues(self.model, self.seed)
 
+    @cached_property
+    def hazard_draws(self) -> list[HazardDraws]:
+        """The draws of the hazard, under each plausible reading of the times."""
+        seed = self.seed.child(PARAMETER_DRAWS)
+        return [HazardDraws.of(reading, seed) for reading in self.model.readings]
+
+    def warnings_between(self, units: NewUnits, given: Array, ages: Array) -> Messages:
+        """Return the warnings of an answer about units from their ``given`` ages to these."""
+        if not isinstance(model := self.model, ParametricModel):
+            assert isinstance(model, CoxModel)
+            return biased_curve_warnings(model)
+        survival = Survival(ages[:, None], given[:, None])
+        estimands = Estimands.of_units(survival, model, units.covariates)
+        return _coverage_warnings(model) + _extrapolation_warnings(model, survival, estimands)
+
     def b10_and_median(self, level: float = 0.95) -> Intervals | None:
         """Return the B10 and the median life, unless they depend on covariates or do not exist."""
         if self.model.labels or self.model.record.recurrent:
@@ -102,7 +119,7 @@ class Predictor:
         those that are alike are computed once. With ``versus``, each row is a contrast.
         """
         n_units = units.strata.size
-        self._check_can_predict(at.size * n_units)
+        self.check_can_predict(at.size * n_units)
         unit, at = np.repeat(np.arange(n_units), at.size), np.tile(at, n_units)
         given, units = np.broadcast_to(given, n_units)[unit], units.select(unit)
         keys, is_known = [at, given, units.strata, *units.covariates.T], np.zeros(unit.size, bool)
@@ -145,7 +162,7 @@ class Predictor:
 
         There are no bounds. A Cox model's survival is NaN at ages that its curve does not reach.
         """
-        self._check_can_predict(ages.size * given.size)
+        self.check_can_predict(ages.size * given.size)
         model, ages = self.model, np.maximum(ages[:, None], given)
         if isinstance(model, CoxModel):
             return cox_survival_curves(model, ages, units, given)
@@ -190,7 +207,8 @@ class Predictor:
             messages += _extrapolation_warnings(model, life, own)
         return Intervals(contrast.reported(values), _names(methods), messages, found)
 
-    def _check_can_predict(self, n_estimates: int) -> None:
+    def check_can_predict(self, n_estimates: int) -> None:
+        """Refuse too many answers, and any for units that fail repeatedly."""
         if n_estimates > MAX_OBSERVATIONS:
             raise ValueError(
                 f"X and the values asked for make {n_estimates:,} answers, past the limit of "
@@ -222,7 +240,7 @@ def _parametric_intervals(
         values[:, 2] = np.inf
     values = quantity.reported(values)
     messages: Messages = ()
-    if np.isinf(values[:, 0]).any():
+    if np.isinf(values[:, 0]).any() and model.record.n_failures:
         messages += as_warnings(
             f"An estimate is infinite, because by the fitted {model.name} model some units never "
             "fail, or fail very late, as in a group with no failure. Ask for survival at an age, "
@@ -256,6 +274,8 @@ def _some_may_never_fail(model: ParametricModel, estimands: Estimands, critical:
 def _coverage_warnings(model: ParametricModel) -> Messages:
     """Warn where even resampled bounds may not hold their level."""
     distribution, n_failures = model.distribution, model.record.n_failures
+    if has_chi_square_bounds(model):
+        return ()
     if distribution.extra is not None:
         ancillary = model.estimate.theta[1 + model.columns.size :]
         text = distribution.bounds_warning(n_failures, model.gain_over_simpler, *ancillary)
@@ -272,7 +292,7 @@ def _coverage_warnings(model: ParametricModel) -> Messages:
 def _boundary_warnings(model: ParametricModel, methods: Array) -> Messages:
     """Warn of bounds that do not allow for an estimate at the edge of its range."""
     distribution = model.distribution
-    if distribution.extra is None or distribution.plain is None:
+    if distribution.extra is None or distribution.plain is None or model.likelihood.has_fixed_extra:
         return ()
     ignores_bias = distribution.plain.memoryless and (methods != BOOTSTRAP).any()
     ignores_variance = model.estimate.at_limit[-1] and (methods == WALD).any()
@@ -289,7 +309,11 @@ def _extrapolation_warnings(
     model: ParametricModel, quantity: LifeQuantity, estimands: Estimands
 ) -> Messages:
     """Warn of estimates that rely on ages far past the data, or on ages before the first entry."""
-    hazard, record = estimands.hazard(repeated_estimate(model, estimands)), model.record
+    theta, record = repeated_estimate(model, estimands), model.record
+    if not record.n_failures and model.fits_only_location:
+        # What is quoted is a bound, which lies near the fit that expects one failure.
+        theta[:, 0] -= np.log(-model.log_likelihood)
+    hazard = estimands.hazard(theta)
     ages, first_age, last_age = quantity.oldest_age(hazard), record.first_age, record.last_age
     supported_ages, texts = np.full(ages.shape, last_age), []
     if model.accelerated_time and model.columns.size:

@@ -144,7 +144,7 @@ def _fit_by_elimination(
         theta = with_intercept(nuisance, all_rows)[0]
         log_likelihood = objective(theta, all_rows)[0]
         return ConstrainedFits(theta, np.isfinite(log_likelihood), log_likelihood)
-    limits = None if limits is None else limits.of_parameters(slice(1, None))
+    limits = None if limits is None else limits.without_first()
     nuisance, converged, log_likelihood = ascend(
         reduced_objective, nuisance, concave=False, to_limit=True, limits=limits
     )
@@ -186,9 +186,10 @@ def _fit_by_multipliers(
         # This is ℓ - μ c with the new μ, which to first order is ℓ where c = 0.
         log_likelihood[rows] = maximum - penalties[rows] * violation**2 / 2
         is_met = np.abs(multipliers[rows] * violation) < _CONSTRAINT_TOLERANCE
-        # If the parameter that moves c most is at the edge of its range, the others need a higher
-        # penalty.
-        gradient *= ~active_limits.reached(theta[rows])
+        # If the parameter that moves c most is fixed, or at the edge of its range, the others need
+        # a higher penalty.
+        free = active_limits.directions(theta[rows], ~active_limits.reached(theta[rows]))
+        gradient = dot(free, gradient[:, None])
         min_penalties = curvatures[rows] / dot(gradient, gradient)
         penalty_suffices = (penalties[rows] >= min_penalties) | (violation == 0)
         converged[rows] = is_maximum & is_met & penalty_suffices

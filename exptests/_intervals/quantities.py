@@ -33,6 +33,10 @@ from exptests._work.host import cached_property
 
 # The methods for a bound.
 WALD, LIKELIHOOD, BOOTSTRAP = "wald", "likelihood", "bootstrap"
+# Two more are only chosen by default. The second is for a quantity that the user has fixed.
+CHI_SQUARE, KNOWN = "chi-square", "known"
+# The method of a forecast, and of the answers of competing causes.
+DRAWS = "likelihood-weighted draws"
 # The codes of a `Parameter`. The distribution's parameters are numbered on from the last code.
 COEFFICIENT, LOG_TIME_RATIO, FIRST_OF_DISTRIBUTION = range(3)
 
@@ -245,6 +249,7 @@ class Estimands:
         unit's row is 1, for the intercept, and then its standardised covariates.
     acts_on : the working parameter that each covariate moves, if not always the predictor.
     versus : for a contrast, the rows of the units with which those are compared.
+    has_free_intercept : False if the user has fixed the scale.
     """
 
     quantity: Quantity
@@ -252,6 +257,7 @@ class Estimands:
     design: Array
     acts_on: Array | None = None
     versus: Array | None = None
+    has_free_intercept: bool = True
 
     @classmethod
     def of_units(
@@ -263,7 +269,14 @@ class Estimands:
             return with_intercept(model.likelihood.covariates.standardise(covariates))
 
         of_versus = None if versus is None else design(versus)
-        return cls(quantity, model.distribution, design(units), model.likelihood.acts_on, of_versus)
+        return cls(
+            quantity,
+            model.distribution,
+            design(units),
+            model.likelihood.acts_on,
+            of_versus,
+            model.has_free_intercept,
+        )
 
     def __len__(self) -> int:
         return len(self.design)
@@ -286,7 +299,7 @@ class Estimands:
         future of a unit that has reached some age.
         """
         of_new_units = isinstance(self.quantity, LifeQuantity) and not self.quantity.given.any()
-        return of_new_units and self.distribution.regular
+        return of_new_units and self.distribution.regular and self.has_free_intercept
 
     @property
     def _designs(self) -> list[Array]:
@@ -310,7 +323,7 @@ class Estimands:
 
     def hazard_at(self, inputs: Array) -> Hazard:
         """Return the hazard that has these rows of inputs, with a column for each unit."""
-        by_unit = inputs.reshape(len(inputs), len(self._designs), -1)
+        by_unit = inputs.reshape(len(inputs), len(self._designs), len(self.distribution.parameters))
         predictor, *ancillary = np.moveaxis(by_unit, -1, 0)
         return Hazard(self.distribution, predictor, tuple(ancillary))
 
@@ -382,18 +395,26 @@ def point_estimates(model: FittedModel, estimands: Estimands) -> Array:
     values = estimands.quantity.value(estimands.hazard_at(inputs))[:, 0]
     if not model.estimate.unbounded:
         return values
-    # The direction in which the coefficients diverge dominates their covariance.
+    # One more step of the inputs towards their limits shows whether ψ has a limit itself.
+    moved = inputs + _steps_towards_limits(model, estimands)
+    change = estimands.quantity.value(estimands.hazard_at(moved))[:, 0] - values
+    keeps_moving = np.abs(change) > _MAX_CHANGE_AT_LIMIT
+    return np.where(keeps_moving & np.isfinite(values), np.inf * change, values)
+
+
+def _steps_towards_limits(model: FittedModel, estimands: Estimands) -> Array:
+    """Return 1 or -1 for each input that grows or falls without end, and 0 for the others."""
     covariance, loadings = model.estimate.inverse_information, estimands.loadings
+    if not model.record.n_failures:
+        return np.asarray(-loadings[..., 0])
     # A unit that lies many ranges outside the data has a large variance in any case.
     first_column = estimands.n_linear - model.columns.size
     covariates = loadings[..., first_column : estimands.n_linear]
     ranges_away = np.abs(covariates / np.ptp(model.x, axis=0)).max(axis=-1)
     diverges = estimands.input_variances(covariance) > UNBOUNDED_VARIANCE * ranges_away.clip(1) ** 2
-    # One more step of those inputs towards their limits shows whether ψ has a limit itself.
-    steps = np.sign(loadings @ covariance @ model.estimate.theta) * (diverges & (ranges_away > 0))
-    change = estimands.quantity.value(estimands.hazard_at(inputs + steps))[:, 0] - values
-    keeps_moving = np.abs(change) > _MAX_CHANGE_AT_LIMIT
-    return np.where(keeps_moving & np.isfinite(values), np.inf * change, values)
+    # The direction in which the coefficients diverge dominates their covariance.
+    directions = np.sign(loadings @ covariance @ model.estimate.theta)
+    return np.asarray(directions * (diverges & (ranges_away > 0)))
 
 
 def standard_errors(model: FittedModel, estimands: Estimands) -> tuple[Array, Array]:
@@ -498,11 +519,13 @@ def read_shares(failed: object) -> Array:
     return column.astype(np.float64)
 
 
-def read_ages(values: object, name: str, record: Record) -> Array:
-    """Read ages in the unit of the record. If that was made from timedeltas, numbers are days."""
+def read_ages(values: object, name: str, fitted_unit: str | None) -> Array:
+    """Read ages in the unit of a fit. If that was made from timedeltas, numbers are days."""
     column = _as_flat_array(values, name)
-    are_timedeltas = [isinstance(age, timedelta | np.timedelta64) for age in column]
-    for age, is_timedelta in zip(column, are_timedeltas, strict=True):
+    # Of a column of numbers, only the extremes can be out of range.
+    doubtful = [column.min(), column.max()] if column.dtype.kind in "iuf" else column
+    are_timedeltas = [isinstance(age, timedelta | np.timedelta64) for age in doubtful]
+    for age, is_timedelta in zip(doubtful, are_timedeltas, strict=True):
         days = pd.Timedelta(age) / pd.Timedelta(days=1) if is_timedelta else age
         if not (_is_number(days) and 0 <= days < np.inf) or is_timedelta != are_timedeltas[0]:
             raise ValueError(
@@ -510,7 +533,7 @@ def read_ages(values: object, name: str, record: Record) -> Array:
                 "not both."
             )
     ages, unit = read_durations(column, name)
-    if unit is not None and record.unit is None:
+    if unit is not None and fitted_unit is None:
         raise ValueError(
             f"{name} holds timedeltas, but the model was fitted to plain numbers, whose unit is "
             "not known: give numbers in that unit."
@@ -518,9 +541,9 @@ def read_ages(values: object, name: str, record: Record) -> Array:
     return ages
 
 
-def read_age(value: object, name: str, record: Record) -> float:
+def read_age(value: object, name: str, fitted_unit: str | None) -> float:
     """Read a single age above 0."""
-    ages = read_ages(value, name, record)
+    ages = read_ages(value, name, fitted_unit)
     if ages.size > 1 or ages[0] == 0:
         raise ValueError(f"{name}={value!r} is not valid: give one age, above 0.")
     return float(ages[0])
@@ -531,7 +554,7 @@ def read_given(values: object, n_units: int | None, record: Record) -> Array:
 
     ``n_units`` is None if the model has no covariates, and each age then makes a unit.
     """
-    ages = np.zeros(1) if values is None else read_ages(values, "given", record)
+    ages = np.zeros(1) if values is None else read_ages(values, "given", record.unit)
     if n_units is not None and ages.size not in (1, n_units):
         raise ValueError(
             f"given has {ages.size:,} ages, and X has {n_units:,} rows: give one age, or one for "

@@ -193,11 +193,11 @@ def thinned_to_limit_size(fit: GroupedFit) -> GroupedFit:
 
 def replication_width(fit: GroupedFit) -> int:
     """Return about how many rows a replication has."""
-    failed, alive = _with_fewer_survivor_rows(fit.table, fit.hazard).split()
+    failed, alive = with_fewer_survivor_rows(fit.table, fit.hazard).split()
     return int(failed.counts.sum() + alive.counts.size)
 
 
-def _with_fewer_survivor_rows(table: GroupedTable, hazard: Hazard) -> GroupedTable:
+def with_fewer_survivor_rows(table: GroupedTable, hazard: Hazard) -> GroupedTable:
     """Represent the survivors by fewer, weighted rows.
 
     Each covariate pattern is reduced separately, so that a rare one keeps its units. If the
@@ -254,7 +254,7 @@ class _StoppedByTime(Replications):
     """Each unit is followed to an age that does not depend on the failures."""
 
     def __init__(self, fit: GroupedFit, hazard: Hazard) -> None:
-        table = _with_fewer_survivor_rows(fit.table, hazard)
+        table = with_fewer_survivor_rows(fit.table, hazard)
         self._units, self._scheme = ObservedUnits(table, fit.scheme, hazard), fit.scheme
         super().__init__(fit.at_estimate.select(self._units.patterns), self._units.table)
         # If some units never fail, the study cannot have waited for them all.

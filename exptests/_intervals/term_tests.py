@@ -54,7 +54,8 @@ def term_tests(model: FittedModel, terms: list[Term], seed: Seed) -> pd.DataFram
     Of the plausible readings of rounded times, the one with the smallest statistic counts.
     """
     test = _wald_test if model.clusters is not None else partial(_likelihood_ratio_test, seed=seed)
-    hypotheses = list(_hypotheses(terms))
+    is_fixed = np.isin(model.labels, list(model.fixed))
+    hypotheses = [h for h in _hypotheses(terms) if not is_fixed[h.tested + h.left_out].any()]
     rows = []
     for hypothesis in hypotheses:
         chi_square, pvalue = test(model, hypothesis)

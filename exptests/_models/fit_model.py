@@ -5,6 +5,7 @@ row of the design for each unit. A parametric model of rounded or inspected time
 *pattern*, or distinct set of covariates, and is fitted under each plausible reading of the times.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -25,7 +26,7 @@ from exptests._data.sample import (
     take,
 )
 from exptests._design.column_roles import ColumnRoles
-from exptests._design.covariate_guards import check_matrix
+from exptests._design.covariate_guards import check_enough_failures, check_matrix
 from exptests._design.model_matrix import check_periods
 from exptests._distributions.registry import DISTRIBUTIONS, standard_name
 from exptests._exceptions import FitError
@@ -39,7 +40,12 @@ from exptests._models.model_data import (
     one_row_per_unit,
     refuse_failures_at_entry,
 )
-from exptests._models.parametric.grouped_fit import fit_grouped, plausible_fits
+from exptests._models.parametric.fixed_parameters import has_known_form, read_fixed
+from exptests._models.parametric.grouped_fit import (
+    fit_grouped,
+    plausible_fits,
+    refuse_too_few_cells,
+)
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._models.parametric.likelihood_terms import log_likelihood
 from exptests._models.parametric.parametric_model import ExactTimesModel, GroupedTimesModel
@@ -54,6 +60,10 @@ from exptests._types import Array
 COX = "cox"
 _NOTHING_DECLARED = Recording()
 _BRESLOW_NOTE = "Tied failures follow Breslow's rule."
+_NO_FAILURE_NOTE = (
+    "No unit failed, so the estimate of every life is infinite. Quote a lower bound, as from "
+    "quantile(0.1, level=0.9, bound='lower')."
+)
 _CHANGING_COVARIATES_NOTE = (
     "When a unit's covariates change, this model gives it the hazard of a unit of its age that "
     "always had the new ones. That is not the cumulative exposure model of a step-stress test, in "
@@ -78,13 +88,14 @@ def fit_model(
     recording: Recording = _NOTHING_DECLARED,
     sensitivity: TieSensitivity = TieSensitivity.WHOLE_SAMPLE,
     roles: ColumnRoles | None = None,
+    fixed: Mapping[str, float] | None = None,
 ) -> FittedModel:
     """Fit the model of this name: a distribution's, or "cox".
 
     ``matrix`` and ``strata`` have a row for each row of the record. ``sensitivity`` says how far
     ties disturb the test that will read the residuals, and so whether rounding must be allowed for.
     ``roles`` says what each column acts on: by default the location, for life. A parametric model
-    has its strata among the columns.
+    has its strata among the columns. ``fixed`` is as in `LifetimeModel`.
     """
     name, roles = read_model_name(name, "model"), roles or ColumnRoles.plain(matrix.shape[1])
     check_choice("ties", ties, (AUTO, "efron", "breslow"))
@@ -96,21 +107,27 @@ def fit_model(
             "use a parametric model, or, for readouts that all units share, give the readout at "
             "which each was found failed as times, with events."
         )
+    distribution, labels = DISTRIBUTIONS.get(name), list(map(str, matrix.columns))
+    # With periods, a reported coefficient is a sum of those that are fitted.
+    fixed = read_fixed(fixed, distribution, [] if roles.cuts.size else labels)
     stand_in, rows = record.expanded_to_units()
+    if not (
+        distribution and record.is_simple_sample and has_known_form(distribution, labels, fixed)
+    ):
+        check_enough_failures(matrix.iloc[rows], stand_in.events)
     check_matrix(matrix.iloc[rows], roles, stand_in)
     if roles.cuts.size:
         check_periods(matrix, roles, record)
     model: FittedModel
-    if name == COX:
+    if distribution is None:
         strata = np.zeros(len(matrix), np.intp) if strata is None else strata
         model = _fit_cox(matrix, roles, record, strata, ties, recording)
     else:
-        distribution = DISTRIBUTIONS[name]
         if (extra := distribution.extra) is not None and extra.is_age:
             sensitivity = TieSensitivity.THRESHOLD
         is_memoryless = distribution.memoryless and not roles.cuts.size
         readings = recording.readings(record, sensitivity, is_memoryless)
-        model = _fit_parametric(name, matrix, roles, readings)
+        model = _fit_parametric(name, fixed, matrix, roles, readings)
         if not distribution.memoryless and has_changing_covariates(record, model.matrix):
             model = replace(model, messages=model.messages + as_notes(_CHANGING_COVARIATES_NOTE))
     cautions = unbounded_warnings(model) + identification_messages(model)
@@ -121,6 +138,8 @@ def unbounded_warnings(model: FittedModel) -> Messages:
     """Warn of any coefficients that have no finite estimate."""
     if not (labels := model.estimate.unbounded):
         return ()
+    if not model.record.n_failures:
+        return as_notes(_NO_FAILURE_NOTE)
     more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
     return as_warnings(
         f"The coefficients of {list(labels[:5])}{more} have no finite estimate, as when a "
@@ -180,18 +199,22 @@ def _fit_cox(
 
 
 def _fit_parametric(
-    name: str, matrix: pd.DataFrame, roles: ColumnRoles, readings: list[Record]
+    name: str,
+    fixed: Mapping[str, float],
+    matrix: pd.DataFrame,
+    roles: ColumnRoles,
+    readings: list[Record],
 ) -> FittedModel:
     """Return the fit under the likeliest reading, which holds those under the others."""
     if not (readings[0].is_grouped or _has_many_like_survivors(matrix, readings[0])):
-        return _fit_exact(name, matrix, roles, readings[0])
+        return _fit_exact(name, fixed, matrix, roles, readings[0])
     data, pattern = _design_of_patterns(matrix, roles, readings[0])
-    likeliest, *others = plausible_fits(readings, partial(_fit_grouped, name, data, pattern))
+    likeliest, *others = plausible_fits(readings, partial(_fit_grouped, name, fixed, data, pattern))
     return replace(likeliest, also_plausible=tuple(others))
 
 
 def _fit_exact(
-    name: str, matrix: pd.DataFrame, roles: ColumnRoles, record: Record
+    name: str, fixed: Mapping[str, float], matrix: pd.DataFrame, roles: ColumnRoles, record: Record
 ) -> ExactTimesModel:
     data, units, covariates = _design_of_units(name, matrix, roles, record, np.zeros(record.n_rows))
     # A unit that was never at risk has no part in the likelihood.
@@ -203,7 +226,9 @@ def _fit_exact(
         weights = data.weights
         batch = CountedSample(batch.times, batch.events, batch.entry, counts=weights[None])
     table = GroupedTable.of_sample(units, weights)
-    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table, roles)
+    likelihood = ParametricLikelihood.for_table(
+        DISTRIBUTIONS[name], covariates, table, roles, fixed
+    )
     estimate = likelihood.fit(batch)
     fits = ExactFits.of(batch, likelihood.hazard(estimate.theta[None]), matrix.shape[1] > 0)
     if data.clusters is not None:
@@ -248,14 +273,21 @@ def _design_of_patterns(
     return ModelData.of(matrix, roles, record, used[first], used), pattern
 
 
-def _fit_grouped(name: str, data: ModelData, pattern: Array, record: Record) -> GroupedTimesModel:
+def _fit_grouped(
+    name: str, fixed: Mapping[str, float], data: ModelData, pattern: Array, record: Record
+) -> GroupedTimesModel:
     """Fit one reading of the times. ``pattern`` gives the design's row for each record row."""
     if not record.is_grouped:
         check_exposure(record)
     reading = read_table(record, pattern)
     covariates = StandardisedCovariates.of(data.values, data.columns)
     table = reading.rounded_table.table
-    likelihood = ParametricLikelihood.for_table(DISTRIBUTIONS[name], covariates, table, data.roles)
+    likelihood = ParametricLikelihood.for_table(
+        DISTRIBUTIONS[name], covariates, table, data.roles, fixed
+    )
+    # One inspection is enough to estimate a scale, though not to check the model.
+    if record.grid or not has_known_form(likelihood.distribution, data.labels, fixed):
+        refuse_too_few_cells(reading, likelihood)
     fit = fit_grouped(reading, likelihood)
     sample = take(fit.fitted.sample(), 0)
     if data.weights is not None:

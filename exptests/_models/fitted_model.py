@@ -6,7 +6,7 @@ The functions after it compare fits, and say when one is not identified.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol, Self
@@ -155,6 +155,11 @@ class FittedModel(ModelData, ABC):
         return None
 
     @property
+    def fixed(self) -> Mapping[str, float]:
+        """The values at which the user holds any parameters."""
+        return {}
+
+    @property
     def name(self) -> str:
         """The model's name, as a message gives it."""
         return "Cox" if self.distribution is None else self.distribution.name
@@ -192,13 +197,14 @@ class FittedModel(ModelData, ABC):
         """The number of parameters, or the sum of their design effects (Takeuchi, 1976)."""
         estimate = self.estimate
         if estimate.sandwich is None or self.clusters is None:
-            return estimate.theta.size
-        free, n_clusters = ~estimate.at_limit, self.clusters.max() + 1
-        block = np.ix_(free, free)
-        ratios = np.linalg.solve(estimate.inverse_information[block], estimate.sandwich[block])
-        effects = np.diag(ratios) * n_clusters / max(n_clusters - 1, 1)
+            return estimate.n_fitted
+        free, n_clusters = estimate.free_directions, self.clusters.max() + 1
+        model_based, robust = (
+            free.T @ matrix @ free for matrix in (estimate.inverse_information, estimate.sandwich)
+        )
         # A parameter that is held at a limit counts with the mean effect of the others.
-        return float(effects.sum() + np.sum(~free) * effects.mean())
+        mean_effect = np.trace(np.linalg.solve(model_based, robust)) / max(len(robust), 1)
+        return float(estimate.n_fitted * mean_effect * n_clusters / max(n_clusters - 1, 1))
 
     @cached_property
     def row_information(self) -> Array:
@@ -371,6 +377,8 @@ def why_not_identified(model: FittedModel) -> str | None:
     """Return the reason, with a remedy, if the data do not identify the distribution."""
     if (distribution := model.distribution) is None or distribution.plain is None:
         return None
+    if set(model.fixed) >= set(distribution.ancillary_names):
+        return None
     errors = np.sqrt(np.diag(model.estimate.inverse_information))[1 + model.columns.size :]
     residuals = np.where(model.record.units_per_row > 0, model.cox_snell_residuals, np.nan)
     # Where the parameters differ between units, the one that was followed furthest stands for all.
@@ -387,5 +395,7 @@ def identification_messages(model: FittedModel) -> Messages:
         return ()
     if (reason := why_not_identified(model)) is not None:
         return as_warnings(f"The {distribution.name} model is not identified: {reason}.")
+    if distribution.extra is not None and distribution.extra.parameter in model.fixed:
+        return ()
     note = distribution.note_at_limit(*model.estimate.theta[1 + model.columns.size :])
     return () if note is None else as_notes(note)

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from exptests._exceptions import FitError
 from exptests._numerics.batches import dot, sum_by_cluster
@@ -41,12 +42,15 @@ class Estimate:
     inverse_information : the model-based covariance, shape (n_parameters, n_parameters).
     unbounded : the covariates whose coefficients have no finite estimate.
     sandwich : the robust covariance, if there are clusters or sampling weights.
+    not_fixed : if the user has fixed some parameters, the projection on the moves of θ that leave
+        those as they are, shape (n_parameters, n_parameters).
     """
 
     theta: Array
     inverse_information: Array
     unbounded: tuple[str, ...] = ()
     sandwich: Array | None = None
+    not_fixed: Array | None = None
 
     @property
     def covariance(self) -> Array:
@@ -57,6 +61,18 @@ class Estimate:
     def at_limit(self) -> Array:
         """Marks the parameters that are held, as at a limit of their range."""
         return np.asarray(np.diag(self.inverse_information) == 0)
+
+    @property
+    def n_fitted(self) -> int:
+        """The number of parameters that are not fixed."""
+        return self.theta.size if self.not_fixed is None else round(np.trace(self.not_fixed))
+
+    @property
+    def free_directions(self) -> Array:
+        """A basis of the directions in which the estimate varies, shape (n_parameters, n_free)."""
+        if self.not_fixed is None:
+            return np.asarray(np.eye(self.theta.size)[:, ~self.at_limit])
+        return np.asarray(linalg.orth(self.not_fixed * ~self.at_limit[:, None], rcond=1e-4))
 
     def delta(self, function: Callable[[Array], Array], robust: bool = True) -> tuple[Array, Array]:
         """Return a function of the parameters, and its covariance by the delta method."""

@@ -36,22 +36,27 @@ _MAX_STEP = 5.0
 # A step goes at most this share of the way to a possible pole, until it is within this distance.
 _MAX_SHARE_OF_WAY_TO_POLE = 0.7
 _NEAR_POLE = 1e-4
+# A smaller slope of a projection is the error of its numerical derivative.
+_MIN_SLOPE_OF_PROJECTION = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """The range of each parameter of each problem.
+    """The range of each parameter of each problem, and any equations that they must meet.
 
     Attributes
     ----------
     low, high : shape (n_rows, n_parameters).
     kinked : whether the objective's slope in the last parameter may jump. It may then also have a
         pole at the upper limit, which is approached slowly so that no step passes over a maximum.
+    project : if some functions of the parameters are fixed, it moves any parameters, along the last
+        axis, to ones at which those have their values.
     """
 
     low: Array
     high: Array
     kinked: bool = False
+    project: Callable[[Array], Array] | None = None
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> Self:
@@ -68,17 +73,41 @@ class Limits:
         """Select some problems of the batch."""
         return replace(self, low=self.low[rows], high=self.high[rows])
 
-    def of_parameters(self, chosen: Array | slice) -> Self:
-        return replace(self, low=self.low[:, chosen], high=self.high[:, chosen])
+    def without_first(self) -> Self:
+        """Leave out the first parameter, on which no fixed function may depend."""
+        project = self.project and partial(_project_without_first, self.project)
+        return replace(self, low=self.low[:, 1:], high=self.high[:, 1:], project=project)
 
     def holding(self, first: int, theta: Array) -> "Limits":
         """Return limits that fix the parameters from position ``first`` on, as in ``theta``."""
         low, high = self.low.copy(), self.high.copy()
         low[:, first:] = high[:, first:] = theta[..., first:]
-        return Limits(low, high)
+        return Limits(low, high, project=self.project)
 
     def clip(self, theta: Array) -> Array:
-        return np.asarray(np.clip(theta, self.low, self.high))
+        theta = np.clip(theta, self.low, self.high)
+        if self.project is None:
+            return np.asarray(theta)
+        # Rounding error must not take a parameter off a limit that it has reached.
+        projected = self.project(theta)
+        return np.where(np.isclose(projected, theta, rtol=1e-12, atol=1e-12), theta, projected)
+
+    def directions(self, theta: Array, free: Array | bool = True) -> Array:
+        """Return the projection on the moves from θ that keep the fixed functions as they are.
+
+        Only the parameters that are marked ``free`` may move. The shape is (n_rows, n_parameters,
+        n_parameters).
+        """
+        identity = np.eye(theta.shape[1])
+        of_free = identity * np.broadcast_to(free, theta.shape)[:, None]
+        if self.project is None:
+            return np.asarray(of_free)
+        # The projection undoes any move that changes a fixed function.
+        undone = np.nan_to_num(identity - jacobian(self.project, theta)) @ of_free
+        _, sizes, axes = np.linalg.svd(undone)
+        normals = axes * (sizes > _MIN_SLOPE_OF_PROJECTION)[..., None]
+        directions = of_free - normals.swapaxes(1, 2) @ normals
+        return np.where(np.abs(directions) > _MIN_SLOPE_OF_PROJECTION**1.5, directions, 0.0)
 
     def reached(self, theta: Array) -> Array:
         """Mark the parameters that are at one of their limits."""
@@ -96,16 +125,17 @@ class Limits:
             at_low, at_high = theta <= self.low, theta >= self.high
             return np.asarray((at_low & (direction <= 0)) | (at_high & (direction >= 0)))
 
-        def step_of_free(free: Array, gradient: Array, information: Array) -> Array:
-            both_free = free[:, None] & free[..., None]
-            reduced = np.where(both_free, information, np.eye(free.shape[1]))
-            return np.asarray(step_rule(gradient * free, reduced) * free)
+        def step_of_free(rows: Array | slice) -> Array:
+            directions = self.directions(theta[rows], ~held[rows])
+            reduced = restricted(information[rows], directions)
+            step = step_rule(dot(directions, gradient[rows, None]), reduced)
+            return dot(directions, step[:, None])
 
         held = points_outward(gradient)
-        step = step_of_free(~held, gradient, information)
+        step = step_of_free(slice(None))
         while (rows := (points_outward(step) & ~held).any(axis=1)).any():
             held |= points_outward(step)
-            step[rows] = step_of_free(~held[rows], gradient[rows], information[rows])
+            step[rows] = step_of_free(np.flatnonzero(rows))
         return step
 
     def shortened(self, theta: Array, step: Array) -> Array:
@@ -117,6 +147,17 @@ class Limits:
         shares = np.where(step > 0, room_above, theta - self.low) / np.abs(step)
         share = np.where(step == 0, 1.0, shares * (1 + 1e-9)).min(axis=1, keepdims=True)
         return np.asarray(step * share.clip(max=1))
+
+
+def _project_without_first(project: Callable[[Array], Array], rest: Array) -> Array:
+    return project(np.insert(rest, 0, 0.0, axis=-1))[..., 1:]
+
+
+def restricted(information: Array, directions: Array) -> Array:
+    """Return the information along these `Limits.directions`, and the identity across them."""
+    return np.asarray(
+        directions @ information @ directions + np.eye(directions.shape[-1]) - directions
+    )
 
 
 def maximise(
@@ -247,7 +288,8 @@ def _bisect_profile(
             objective_of_rows(objective, rows), theta[rows], False, to_limit, last_held
         )
         # Where the objective is undefined, the parameter has gone too far.
-        rises = (objective(theta[rows], rows)[1][:, -1] > 0) & np.isfinite(value[rows])
+        slopes = dot(row_limits.directions(theta[rows])[:, -1], objective(theta[rows], rows)[1])
+        rises = (slopes > 0) & np.isfinite(value[rows])
         current = theta[rows, -1]
         rising_at[rows[rises]], falling_at[rows[~rises]] = current[rises], current[~rises]
         middle = (rising_at[rows] + falling_at[rows]) / 2
@@ -266,22 +308,6 @@ def _bisect_profile(
 def objective_of_rows(objective: Objective, rows: Array) -> Objective:
     """Return the objective of these rows of the batch, which are numbered afresh from 0."""
     return lambda theta, positions: objective(theta, rows[positions])
-
-
-def composed(objective: Objective, inner: Callable[[Array], Array]) -> Objective:
-    """Return the objective as a function of fewer parameters, which ``inner`` maps to all of them.
-
-    The curvature of that map is left out of the information. At a maximum it adds nothing if the
-    constraint is linear, and little otherwise.
-    """
-
-    def reduced_objective(free: Array, rows: Array) -> tuple[Array, Array, Array]:
-        value, gradient, information = objective(inner(free), rows)
-        slopes = jacobian(inner, free)
-        transposed = slopes.swapaxes(1, 2)
-        return value, dot(transposed, gradient[:, None]), transposed @ information @ slopes
-
-    return reduced_objective
 
 
 _MAX_ROOT_EVALUATIONS = 80

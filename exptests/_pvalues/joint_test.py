@@ -20,7 +20,7 @@ formula holds its level needs neither: it sets ``resampled=False``, as the local
 The manual's page on the architecture has an example.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -72,6 +72,7 @@ class Check:
         ``departure.size * precedence`` comes first, as the likeliest cause of the others.
     resampled : whether the `JointNull` has a column and a scale for it. If not, ``statistic`` must
         be -log p, by a formula that holds its level.
+    cause : among competing causes of failure, the code of the one whose model it checks.
     """
 
     name: str
@@ -83,6 +84,7 @@ class Check:
     explain: Callable[["Standing"], str]
     precedence: float = 1.0
     resampled: bool = True
+    cause: Hashable = None
 
 
 class Standing(NamedTuple):
@@ -107,7 +109,9 @@ class Finding(str):
     ----------
     check, term : str
         The columns of those names in ``result_.table``.
-    remedy : LifetimeModel or None
+    cause : str, int or None
+        In a check of `CompetingCauses`, the code of the cause.
+    remedy : LifetimeModel, CompetingCauses or None
         For a significant finding of a `ModelCheck`, an unfitted model of the same table with less
         of that fault. It is None if there is no fault, or if no change was found that is worth its
         coefficients.
@@ -123,10 +127,13 @@ class Finding(str):
     check: str
     term: str
     remedy: Any
+    cause: Any
 
-    def __new__(cls, text: str, check: str = "", term: str = "", remedy: Any = None) -> Self:
+    def __new__(
+        cls, text: str, check: str = "", term: str = "", remedy: Any = None, cause: Any = None
+    ) -> Self:
         finding = super().__new__(cls, text)
-        finding.check, finding.term, finding.remedy = check, term, remedy
+        finding.check, finding.term, finding.remedy, finding.cause = check, term, remedy, cause
         return finding
 
 

@@ -35,6 +35,7 @@ from exptests._models.parametric.grouped_fit import (
     GroupedFit,
     fit_grouped,
     plausible_fits,
+    refuse_too_few_cells,
 )
 from exptests._pvalues.statistic import Settings, Statistic, suite_statistic
 from exptests._recording.readings import Recording
@@ -240,8 +241,9 @@ def _problem_of_record(record: Record, seed: Seed) -> Problem:
         check_exposure(record)
         return Problem(record, record.at_face_value(), seed, record.messages)
     one_pattern = np.zeros(record.n_rows, np.intp)
-    table = read_table(record, one_pattern)
-    fit = fit_grouped(table, ConstantRateLikelihood.at_rate(None))
+    table, likelihood = read_table(record, one_pattern), ConstantRateLikelihood.at_rate(None)
+    refuse_too_few_cells(table, likelihood)
+    fit = fit_grouped(table, likelihood)
     return Problem(record, _lifetimes_in_cells(fit), seed, record.messages, grouped=fit)
 
 

@@ -395,6 +395,8 @@ def spread(cells: FailureIntervals, n_failures: Array) -> Array:
     result has the shape (n_samples, max(n_failures)), and a sample with fewer failures is padded
     with its last bound.
     """
+    if not cells.counts.size:
+        return np.empty(cells.counts.shape)
     knots, masses = _expected_failures(cells)
     n_samples, n_columns = len(knots), int(n_failures.max())
     # The number of failures that are expected by each knot. A last segment holds the padding.

@@ -12,10 +12,10 @@ estimate is the likeliest one's, and an interval spans theirs.
 """
 
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import compress
-from typing import Any, Self
+from itertools import chain, compress
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -45,6 +45,8 @@ from exptests._resampling import policy
 from exptests._types import Array
 
 AUTO = "auto"
+# Anything that is made under one reading of the times, such as a fit.
+_Read = TypeVar("_Read")
 # Times with no common step look copied if a failure ties with more others than this, on average.
 _MAX_TIES_PER_FAILURE = 0.25
 
@@ -131,9 +133,12 @@ class Recording:
                     "cell's bounds."
                 )
             return [record]
+        if not record.n_failures:
+            return [record]
         values, counts = record.failure_times()
         fails_at_entry = (record.times <= record.start)[record.events].any()
-        has_ties = counts.max() > 1 or fails_at_entry
+        # A lone pair of tied failures shows no step.
+        has_ties = (counts.max() > 1 and counts.sum() > 2) or fails_at_entry
         if not (has_ties or self.declared):
             return [record]
         if step is not None:
@@ -334,9 +339,16 @@ def _snapped(record: Record, grid: Grid) -> Record:
 
 
 def _read_as(record: Record, grid: Grid) -> Record:
-    """Return the record under this reading. An inclusive entry moves to the start of its cell."""
+    """Return the record under this reading. An inclusive entry moves to the start of its cell.
+
+    A failure from a competing cause was rounded as the others were, whatever a survivor's time
+    means, so it moves to the middle of its cell.
+    """
     if grid.entry_times == INCLUSIVE:
         record = replace(record, entry=grid.cell(record.start)[0]).simplified()
+    if record.other_failures is not None:
+        middles = np.maximum(np.mean(grid.cell(record.times), axis=0), record.start)
+        record = replace(record, times=np.where(record.other_failures, middles, record.times))
     return replace(record, grid=grid)
 
 
@@ -380,6 +392,29 @@ def plausible_positions(log_likelihoods: Sequence[float]) -> list[int]:
     shortfalls = np.round(values.max() - values, 3)
     order = np.argsort(shortfalls, kind="stable")
     return [int(i) for i in order if shortfalls[i] <= policy.MAX_SHORTFALL_OF_READING]
+
+
+def matching_readings(
+    by_cause: Sequence[Sequence[_Read]], grid_of: Callable[[_Read], Grid | None]
+) -> list[list[_Read]]:
+    """Return the sets of one reading for each cause that agree, after the set of the likeliest.
+
+    Each cause lists its own, the likeliest first. That one stands in for any that the cause lacks.
+    """
+
+    def meaning(reading: _Read) -> tuple[str | None, ...]:
+        grid = grid_of(reading)
+        return () if grid is None else (grid.rounding, grid.censored_times, grid.entry_times)
+
+    meanings = [list(map(meaning, readings)) for readings in by_cause]
+    positions = [(0,) * len(by_cause)] + [
+        tuple(own.index(shared) if shared in own else 0 for own in meanings)
+        for shared in chain(*meanings)
+    ]
+    return [
+        [readings[i] for readings, i in zip(by_cause, chosen, strict=True)]
+        for chosen in dict.fromkeys(positions)
+    ]
 
 
 AS_EXACT = "taken as exact"

@@ -5,6 +5,7 @@
 of whether an extended distribution is needed.
 """
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from exptests._intervals.parameters import Estimates
 from exptests._intervals.predictor import Predictor
-from exptests._messages import note_texts
+from exptests._messages import Messages, as_warnings, note_texts, of_cause
 from exptests._parameter_checks import DEFAULT_ALPHA, check_number
 from exptests._pvalues.joint_test import Finding, JointOutcome
 from exptests._recording.readings import AS_EXACT
@@ -102,6 +103,8 @@ class SummaryParts(NamedTuple):
 
 
 _LIFETIME_WORDING = SummaryParts()
+# What a summary says of the estimates: its labelled rows, its table, and its notes.
+_ReportOfEstimates = tuple[list[tuple[str, str]], pd.DataFrame, tuple[str, ...]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -120,7 +123,8 @@ class ModelCheckResult(PValueResult):
         One check a row, the strongest evidence first, with columns ``check``, ``term``,
         ``statistic``, ``pvalue``, ``adjusted_pvalue`` and ``departure``. Judge a row by its
         adjusted p-value. ``departure`` is the fault's size: the typical relative error of the
-        model's hazard, so that 0.3 is about 30%.
+        model's hazard, so that 0.3 is about 30%. A check of `CompetingCauses` has the column
+        ``cause`` too, here and in ``estimates``.
     findings : tuple of Finding
         A string for each row of ``table``, with that row's ``check`` and ``term``. If its adjusted
         p-value is at most 0.05, it gives the fault, its direction, its size and any ``remedy``,
@@ -194,8 +198,8 @@ class ModelCheckResult(PValueResult):
 
     def _report(self, alpha: float) -> summary.Report:
         check_number("alpha", alpha, below=1)
-        subject, adequate, estimates = self._subject, is_adequate(self, alpha), estimates_of(self)
-        life_rows, life_notes = summary.life_rows_and_notes(self._predictor if adequate else None)
+        subject, adequate = self._subject, is_adequate(self, alpha)
+        estimate_rows, printed_estimates, estimate_notes = self._report_of_estimates(adequate)
 
         observations = subject.observations or summary.counts_in_words(self.n_obs, self.n_events)
         rows = [*subject.error_rows, ("Observations", observations), ("Times", self.recording)]
@@ -204,12 +208,12 @@ class ModelCheckResult(PValueResult):
         rows.append(
             (summary.PVALUE_OF_FIT, summary.format_pvalue(self.pvalue, self.pvalue_interval))
         )
-        rows += [("Method", self.method), *summary.definition_rows(estimates), *life_rows]
+        rows += [("Method", self.method), *estimate_rows]
         if adequate:
             rows += subject.estimate_rows
 
         checks = self._table.head(_MAX_PRINTED_CHECKS).round({"departure": 3})
-        tables = summary.printed_estimates(estimates, with_mtbf=adequate), checks
+        tables = printed_estimates, checks
 
         paragraphs = self._conclusion(alpha)
         if self._extra is not None:
@@ -217,10 +221,19 @@ class ModelCheckResult(PValueResult):
         if n_hidden := len(self._table) - len(checks):
             paragraphs.append(f"The result's table has {n_hidden:,} more checks, all weaker.")
         paragraphs += [f"Not checked: {text}" for text in self.not_checked]
-        notes = self.notes + note_texts(estimates.messages) + life_notes
+        notes = self.notes + estimate_notes
         paragraphs += summary.message_paragraphs(notes, self.warnings)
         title = f"{subject.estimator} of the {self.model} model"
         return summary.Report(title, rows, paragraphs, tables)
+
+    def _report_of_estimates(self, adequate: bool) -> _ReportOfEstimates:
+        estimates = estimates_of(self)
+        life_rows, life_notes = summary.life_rows_and_notes(self._predictor if adequate else None)
+        return (
+            summary.definition_rows(estimates) + life_rows,
+            summary.printed_estimates(estimates, with_mtbf=adequate),
+            note_texts(estimates.messages) + life_notes,
+        )
 
     def _conclusion(self, alpha: float) -> list[str]:
         """Return the paragraphs of the verdict, with the strongest findings after a rejection."""
@@ -248,6 +261,35 @@ class ModelCheckResult(PValueResult):
         return paragraphs
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CausesCheckResult(ModelCheckResult):
+    """The result of a check of competing causes, whose estimates are those of each in turn."""
+
+    _predictors: Mapping[Hashable, Predictor] = field(repr=False)
+
+    @property
+    @entry_point
+    def estimates(self) -> pd.DataFrame:
+        return _by_cause({code: of.estimates().table for code, of in self._predictors.items()})
+
+    def _report_of_estimates(self, adequate: bool) -> _ReportOfEstimates:
+        rows, tables = [], {}
+        messages: Messages = ()
+        for code, predictor in self._predictors.items():
+            model, estimates = predictor.model, predictor.estimates()
+            rows.append(
+                ("Cause", f"{code}: the {model.name} model of {model.record.n_failures:,} failures")
+            )
+            rows += summary.definition_rows(estimates)
+            tables[code] = summary.printed_estimates(estimates)
+            messages += of_cause(code, estimates.messages)
+        return list(dict.fromkeys(rows)), _by_cause(tables).fillna(""), note_texts(messages)
+
+
+def _by_cause(tables: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
+
+
 def check_fields(outcome: JointOutcome) -> dict[str, Any]:
     """Return the fields that come from running the checks: the verdict, the table, the findings."""
     rows, findings, faults, large_fault_pvalue = [], [], [], 1.0
@@ -267,11 +309,16 @@ def check_fields(outcome: JointOutcome) -> dict[str, Any]:
             faults.append(check.explain(standing))
         no_evidence = f"There is no evidence that {check.fault} (adjusted p = {adjusted:.3g})."
         text = faults[-1] if is_significant else no_evidence
-        findings.append(Finding(text, check.name, check.term, getattr(text, "remedy", None)))
+        findings.append(
+            Finding(text, check.name, check.term, getattr(text, "remedy", None), check.cause)
+        )
     columns = ["check", "term", "statistic", "pvalue", "adjusted_pvalue", "departure"]
+    table = pd.DataFrame(rows, columns=columns)
+    if findings[0].cause is not None:
+        table.insert(0, "cause", [finding.cause for finding in findings])
     return outcome_fields(outcome) | {
         "findings": tuple(findings),
-        "_table": pd.DataFrame(rows, columns=columns),
+        "_table": table,
         "_faults": tuple(map(str, faults)),
         "_large_fault_pvalue": large_fault_pvalue,
     }
@@ -286,3 +333,13 @@ def estimates_of(result: ModelCheckResult) -> Estimates:
 def is_adequate(result: ModelCheckResult, alpha: float) -> bool:
     """Say whether a model is not rejected, or only for faults that are surely small."""
     return bool(vars(result)["_large_fault_pvalue"] > alpha)
+
+
+def rejection_warning(result: ModelCheckResult) -> Messages:
+    """Return the warning that goes with a rejected model's predictions."""
+    if not result.reject():
+        return ()
+    return as_warnings(
+        f"The {result.model} model is rejected (p = {result.pvalue:.2g}), so its answers may be "
+        "biased, and their bounds ignore that: see its summary for a remedy."
+    )

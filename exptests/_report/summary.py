@@ -14,7 +14,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from exptests._data.causes import Cause
 from exptests._data.hazard_estimates import HazardShape
+from exptests._design.covariate_guards import min_failures_for_fit
 from exptests._intervals.parameters import TIME_RATIO, Estimates
 from exptests._intervals.predictor import Predictor
 from exptests._messages import note_texts, warning_texts
@@ -36,7 +38,7 @@ _WRAP_OPTIONS: dict[str, Any] = {"width": _WIDTH, "break_on_hyphens": False}
 _TABLE_OPTIONS = {"index": False, "float_format": "{:.4g}".format}
 
 
-class _Text(str):
+class Text(str):
     """A string that shows as itself at the prompt and in a notebook."""
 
     def __repr__(self) -> str:
@@ -68,7 +70,7 @@ class Report:
             rows = table.to_string(**_TABLE_OPTIONS).splitlines()
             lines += ["-" * _WIDTH, *map(str.rstrip, rows)]
         lines += ["-" * _WIDTH, *map(_paragraph_as_text, self.paragraphs)]
-        return _Text("\n".join(lines))
+        return Text("\n".join(lines))
 
     def html(self) -> str:
         left = 'style="text-align:left"'
@@ -200,7 +202,9 @@ def _recording_in_words(problem: Problem) -> str:
     return times_in_words([reading.record for reading in problem.readings])
 
 
-def model_summary(predictor: Predictor, strata: list[str], aic: float, level: float) -> str:
+def model_summary(
+    predictor: Predictor, strata: list[str], aic: float, level: float, cause: Cause | None
+) -> str:
     """Return the summary of a model that has been fitted, and not checked."""
     model, estimates = predictor.model, predictor.estimates(level)
     life_rows, life_notes = life_rows_and_notes(predictor, level)
@@ -214,15 +218,20 @@ def model_summary(predictor: Predictor, strata: list[str], aic: float, level: fl
     rows.append((likelihood, f"{model.log_likelihood:,.2f}, with an AIC of {aic:,.2f}"))
     rows += definition_rows(estimates) + life_rows
     table = printed_estimates(estimates)
-    if pvalues := [f"{pvalue:.2g}" for pvalue in predictor.pvalues]:
+    if pvalues := ["" if np.isnan(pvalue) else f"{pvalue:.2g}" for pvalue in predictor.pvalues]:
         table["pvalue"] = pvalues + [""] * (len(table) - len(pvalues))
     notes = note_texts(model.messages + estimates.messages) + life_notes
+    check = "To test that, call ModelCheck.from_fitted(model)."
+    if model.record.n_failures < min_failures_for_fit(0):
+        check = "So few failures cannot test that."
     paragraphs = [
-        "The intervals and p-values hold if the model is right. To test that, call "
-        "ModelCheck.from_fitted(model).",
+        f"The intervals and p-values hold if the model is right. {check}",
         *message_paragraphs(notes, warning_texts(model.messages)),
     ]
-    return Report(f"The {model.name} model", rows, paragraphs, (table,)).text()
+    title = f"The {model.name} model"
+    if cause is not None:
+        title += f" of cause {cause.code!r}, acting alone"
+    return Report(title, rows, paragraphs, (table,)).text()
 
 
 def counts_in_words(n: int, n_events: int) -> str:
@@ -252,6 +261,8 @@ def _format_cell(value: float, lower: float, upper: float) -> str:
     """Format an estimate for a table, as in "69.9 (52.8 to 85.2)", without whatever is NaN."""
     if np.isnan(value):
         return ""
+    if lower == upper:
+        return f"{value:.6g} (fixed)"
     texts = _format_distinctly(value, lower, upper)
     return texts[0] if np.isnan(lower) else "{} ({} to {})".format(*texts)
 

@@ -20,6 +20,8 @@ POWER = 4  # The samples of a power study.
 BOUNDS = 5  # Resampled confidence bounds.
 EXTRA_PARAMETER = 6  # The null distribution of the likelihood ratio for an extra parameter.
 UNIFORMS = 7  # Null draws for the checks of a joint test that are not resampled.
+PARAMETER_DRAWS = 8  # Parameters that are drawn by their likelihood.
+CAUSES = 9  # All the streams of one of several competing causes.
 
 
 @dataclass(frozen=True)

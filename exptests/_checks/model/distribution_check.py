@@ -17,7 +17,7 @@ import numpy as np
 from exptests._checks.model.added_terms import DISTRIBUTION, AddedTerm, Block, ScoredBlocks
 from exptests._data.censoring import CensoringTransform, Prepared
 from exptests._data.sample import Sample, failed, take
-from exptests._distributions.registry import name_of
+from exptests._distributions.registry import DISTRIBUTIONS, name_of
 from exptests._intervals.resampled_bounds import Replications, replications, thinned_to_limit_size
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.likelihood import ParametricLikelihood
@@ -269,7 +269,11 @@ def extra_test(
     base = distribution.plain
     assert isinstance(model, ParametricModel)
     assert base is not None
+    if not model.likelihood.contains_plain_model:
+        return None
     pvalue = None
     if model.record.is_simple_sample:
         pvalue = _likelihood_ratio_pvalue(model, bootstrapper, seed)
+    if set(model.fixed.values()) == {1} and all(name.startswith("shape") for name in model.fixed):
+        base = DISTRIBUTIONS["exponential"] if base.proportional_hazards else base
     return ExtensionTest(distribution.extra.noun, name_of(base), base.name, pvalue)

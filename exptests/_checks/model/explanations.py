@@ -8,7 +8,6 @@ other the data favour.
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -59,8 +58,8 @@ _MIN_DEVIATIONS_TO_QUOTE = 5.0
 # share of what the best further distribution does.
 _MIN_SHARE_OF_BEST_GAIN = 0.8
 
-# Makes an unfitted model from the name of its distribution and its other parameters.
-MakeModel = Callable[..., object]
+# Makes the unfitted model that a call fits.
+MakeModel = Callable[[FitCall], object]
 
 
 class _Suspects(NamedTuple):
@@ -98,7 +97,7 @@ class Explainer:
             text = f"{sentence} {text}"
         elif sentence := self._cause(self._highest_stress(row), row, standing):
             text = f"{text} {sentence}"
-        model = remedy and self._make_model(remedy.call.model, **remedy.call.parameters)
+        model = remedy and self._make_model(remedy.call)
         return Finding(_with_code(text, remedy), remedy=model)
 
     def _cause(
@@ -234,7 +233,7 @@ def _compared_parameters(model: FittedModel) -> tuple[Array, Array]:
         for i, (name, link) in enumerate(distribution.parameters.items(), start=model.columns.size):
             variances[i] *= link.inverse_slope(values[i]) ** 2
             values[i] = link.inverse(values[i])
-            is_compared[i] = name != distribution.location
+            is_compared[i] = name not in (distribution.location, *model.fixed)
     return values[is_compared], variances[is_compared]
 
 
@@ -277,14 +276,14 @@ def suggest_further_distribution(call: FitCall, best: FittedModel) -> str:
     fits = {}
     for name in FURTHER_DISTRIBUTIONS:
         with suppress(FitError), warnings_suppressed():
-            _, fit = replace(call, model=name).fit()
+            _, fit = call.with_model(name).fit()
             if why_not_identified(fit) is None:
                 fits[name] = fit
     baseline, *log_likelihoods = comparable_log_likelihoods([best, *fits.values()])
     gains = {name: value - baseline for name, value in zip(fits, log_likelihoods, strict=True)}
     penalty = np.log(best.record.n_failures) / 2
     net_gains = {
-        name: gains[name] - penalty * (fit.estimate.theta.size - best.estimate.theta.size)
+        name: gains[name] - penalty * (fit.estimate.n_fitted - best.estimate.n_fitted)
         for name, fit in fits.items()
     }
     ranked = sorted((name for name in fits if net_gains[name] > 0), key=net_gains.__getitem__)[::-1]

@@ -71,6 +71,9 @@ class Remedies:
         """Yield the tiers of candidates for a row's fault. Within a tier, the safest come first."""
         category, terms = row.check.category, row.check.terms
         if category == DISTRIBUTION:
+            if fixed := self._call.fixed:
+                names = " and ".join(fixed)
+                yield [Remedy(f"estimate {names} from the data", replace(self._call, fixed=None))]
             yield self._other_distributions(_OTHER_DISTRIBUTIONS)
             if self._can_be_cox:
                 yield [Remedy("use the Cox model, which assumes none", self._as_cox())]
@@ -93,7 +96,7 @@ class Remedies:
             has_parameters = set(call.ancillary or ()) <= set(other.ancillary_names)
             takes_periods = other.proportional_hazards or not call.periods
             if name != call.model and has_parameters and takes_periods and not other.memoryless:
-                yield Remedy(f"try the {other.name} model", replace(call, model=name))
+                yield Remedy(f"try the {other.name} model", call.with_model(name))
 
     def _for_varying_effect(self, term: Term, in_shape: bool) -> Iterator[Iterable[Remedy]]:
         """Yield the tiers for an effect that changes with time, or that changes the shape."""
@@ -121,7 +124,7 @@ class Remedies:
         if distribution is None or distribution.kinked or call.periods:
             return
         if distribution.memoryless:
-            call, distribution = replace(call, model="weibull"), DISTRIBUTIONS["weibull"]
+            call, distribution = call.with_model("weibull"), DISTRIBUTIONS["weibull"]
         names = distribution.ancillary_names
         added = [other.factors for other in self._margins(term)]
         for chosen in dict.fromkeys([*((name,) for name in names), tuple(names)]):
@@ -133,7 +136,10 @@ class Remedies:
                 ancillary[name] = _formula([*before, *added])
             what = f"{chosen[0]} parameter" if len(chosen) == 1 else "other parameters"
             model = "" if call.model == self._call.model else f"{distribution.name} model's "
-            yield Remedy(f"let the {model}{what} depend on it", replace(call, ancillary=ancillary))
+            yield Remedy(
+                f"let the {model}{what} depend on it",
+                replace(call, ancillary=ancillary, fixed=None),
+            )
 
     def _own_periods(self, term: Term) -> Iterator[Remedy]:
         """Yield the same model with a coefficient for each period, if it can have those."""
@@ -250,7 +256,7 @@ class Remedies:
         return [f"{np.format_float_positional(cut, trim='-')} days" for cut in cuts]
 
     def _as_cox(self, call: FitCall | None = None) -> FitCall:
-        return replace(call or self._adding(), model=COX, ancillary=None)
+        return replace((call or self._adding()).with_model(COX), ancillary=None)
 
     def _only_column(self, term: Term) -> pd.Series | None:
         """Return the one column of the user's table that a term is made of, if there is one."""

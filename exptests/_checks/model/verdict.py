@@ -66,13 +66,13 @@ def run_model_checks(
 ) -> ModelVerdict:
     """Run the checks in these ``categories``, and raise their warnings.
 
-    ``method`` and ``test`` are as in `ModelCheck`. The test is fitted in place. ``make_model`` is
-    the public class of a remedy.
+    ``method`` and ``test`` are as in `ModelCheck`. The test is fitted in place. ``make_model``
+    gives a remedy its public class.
     """
     problem, terms, settings = fit.problem, fit.terms(), describe(test)[1]
     with explaining_failed_refits(problem):
         readings = [
-            _ChecksOfReading(fit, reading, terms, categories, method, test)
+            ChecksOfReading(fit, reading, terms, categories, method, test)
             for reading in problem.readings
         ]
         outcome = run_checks([reading.checklist(make_model) for reading in readings], fit.seed)
@@ -93,7 +93,7 @@ def run_model_checks(
     result = ModelCheckResult(
         **fields,
         **problem_fields(problem, fit.predictor),
-        not_checked=_not_checked(chosen.observed, model),
+        not_checked=not_checked(chosen.observed, model),
         extra_pvalue=None if extra is None else extra.pvalue,
         _extra=extra,
         _strata=fit.call.strata_names,
@@ -107,7 +107,7 @@ def run_model_checks(
     return ModelVerdict(result, checks, fitted_test, model, chosen.observed.terms)
 
 
-def _not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...]:
+def not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...]:
     """Return a sentence for each thing that the checks leave out."""
     sentences = list(observed.not_checked)
     if names := [f"{check.name} ({check.category})" for check in observed.aliased if check.terms]:
@@ -123,7 +123,7 @@ def _not_checked(observed: ObservedChecks, model: FittedModel) -> tuple[str, ...
     return tuple(sentences)
 
 
-class _ChecksOfReading:
+class ChecksOfReading:
     """The checks on the data, under the reading of rounded times that ``problem`` has."""
 
     def __init__(

@@ -1,14 +1,14 @@
 """What is estimated from a process, apart from its checks.
 
-`estimate_rate` gives the model's parameters and its MTBF, with their intervals. `trend_tests` and
-`mean_cumulative` are the standard summaries of repeated events. `event_curves` computes all that
-the plot shows.
+`estimate_rate` gives the model's parameters and its MTBF, with their intervals, and
+`forecast_events` the events to come. `trend_tests` and `mean_cumulative` are the standard summaries
+of repeated events. `event_curves` computes all that the plot shows.
 """
 
 import math
 import sys
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from scipy import interpolate, special
 
 from exptests._checks.process.scores import EventScorer
 from exptests._intervals.bands import affordable_draws, envelope, plotted_positions
+from exptests._intervals.forecasts import count_bounds
 from exptests._intervals.parameters import Estimates, estimates_table
+from exptests._intervals.quantities import Confidence
 from exptests._messages import Messages, as_notes
 from exptests._models.process.event_log import DATETIMES, EventLog
 from exptests._models.process.history import (
@@ -27,7 +29,7 @@ from exptests._models.process.history import (
 )
 from exptests._models.process.observation_windows import ObservedProcess
 from exptests._models.process.rate_model import FleetFit
-from exptests._numerics.batches import cache_blocks
+from exptests._numerics.batches import cache_blocks, systematic_sample
 from exptests._numerics.optimisation import find_root
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
@@ -37,6 +39,8 @@ _TAILS = np.array([0.025, 0.975])
 # In standard errors from the shape's estimate: where the likelihood is evaluated, and where it is
 # interpolated.
 _COARSE_GRID, _FINE_GRID = np.linspace(-8, 8, 33), np.linspace(-8, 8, 1201)
+# The number of evenly spaced quantiles of the shape over which a forecast is averaged.
+_N_FORECAST_SHAPES = 400
 _NO_SCALE_NOTE = (
     "The shape is not above 0: the rate falls at least as fast as 1 / age. Such a power law cannot "
     "be followed back to age 0, so it has no scale."
@@ -81,10 +85,7 @@ def _constant_rate_rows(fit: FleetFit) -> _Rows:
     """Estimate the rate and the MTBF, with chi-square intervals."""
     history, n = fit.history, fit.effective_events
     rate = history.total_counts.sum() / np.sum(fit.weights * history.windows.length)
-    # 2n degrees of freedom are exact if every record ends at an event. Otherwise 2n + 1 lie between
-    # the two usual intervals, and cover as often as they say.
-    half_df = n if history.ends_at_event.all() else n + 0.5
-    lower, upper = rate * special.gammaincinv(half_df, _TAILS) / n
+    lower, upper = rate * special.gammaincinv(_gamma_shape(fit), _TAILS) / n
     mtbf = 1 / rate
     return {
         "rate": [rate, rate / np.sqrt(n), lower, upper],
@@ -100,10 +101,7 @@ def _power_law_rows(fit: FleetFit, shape: float) -> _Rows:
     """
     history, effective_events = fit.history, fit.effective_events
     n_events, unit = history.total_counts.sum(), history.last_age
-    moments = pooled_moments(history.windows, fit.weights, np.array([[shape]]), unit)
-    log_exposure, mean_log_age, variance = (float(value[0]) for value in moments)
-    lost_information = _rounding_correction(history, shape, np.array([shape]))[1]
-    shape_error = 1 / np.sqrt(n_events * variance - lost_information)
+    log_exposure, mean_log_age, shape_error = _moments_and_error(fit, shape)
     shapes, weights, log_exposures = _shape_distribution(fit, shape, mean_log_age, shape_error)
     log_exposures -= np.log(unit * n_events / effective_events)
 
@@ -140,6 +138,58 @@ def _power_law_rows(fit: FleetFit, shape: float) -> _Rows:
         ),
         "mtbf": row_of_time(log_mtbf, mtbf_error, log_exposures, 1.0),
     }
+
+
+def _moments_and_error(fit: FleetFit, shape: float) -> tuple[float, float, float]:
+    """Return the log exposure and the mean log age under the shape, and its standard error."""
+    history = fit.history
+    moments = pooled_moments(history.windows, fit.weights, np.array([[shape]]), history.last_age)
+    log_exposure, mean_log_age, variance = (float(value[0]) for value in moments)
+    lost_information = _rounding_correction(history, shape, np.array([shape]))[1]
+    information = history.total_counts.sum() * variance - lost_information
+    return log_exposure, mean_log_age, float(1 / np.sqrt(information))
+
+
+def _gamma_shape(fit: FleetFit) -> float:
+    """Return the shape of the gamma confidence distribution of the events to be expected.
+
+    With n events, n is exact if every record ends at an event. Otherwise n + 1/2 lies between the
+    two usual intervals, and covers as often as it says.
+    """
+    return fit.effective_events + (0.0 if fit.history.ends_at_event.all() else 0.5)
+
+
+def forecast_events(fit: FleetFit, horizon: float, limit: float, confidence: Confidence) -> Array:
+    """Return the events to come from the end of each system's record, and the count's two bounds.
+
+    Given the shape, the count is negative binomial. That is averaged over the shape's confidence
+    distribution.
+    """
+    history, past = fit.history, fit.history.windows
+    future = Windows(past.end, np.minimum(past.end + horizon, limit))
+    if not (future := future[future.length > 0]).end.size:
+        return np.zeros(3)
+
+    def ratio_of_exposures(shape: float | None) -> float:
+        of_past, of_future = (
+            np.exp(w.log_exposure(shape, history.last_age)) for w in (past, future)
+        )
+        return float(of_future.sum() / np.sum(fit.weights * of_past))
+
+    shapes: Any = [None]
+    if fit.shape is not None:
+        grid, weights, _ = _shape_distribution(
+            fit, fit.shape, *_moments_and_error(fit, fit.shape)[1:]
+        )
+        shapes = np.repeat(grid, systematic_sample(weights, _N_FORECAST_SHAPES))
+    n_events = history.total_counts.sum()
+    odds = np.array(list(map(ratio_of_exposures, shapes))) * n_events / fit.effective_events
+    estimate = n_events * ratio_of_exposures(fit.shape)
+
+    def cdf(count: float) -> Array:
+        return np.asarray(special.betainc(_gamma_shape(fit), count + 1, 1 / (1 + odds)))
+
+    return np.array([estimate, *count_bounds(cdf, estimate, confidence)])
 
 
 def _shape_distribution(

@@ -61,10 +61,10 @@ def build_fitter(
             f"{fit.name} distribution that takes all the data that fit does: read the estimates "
             "and their intervals in result_.estimates."
         )
-    if fit.columns.size > inputs.design.matrix.shape[1]:
+    if fit.fixed or fit.columns.size > inputs.design.matrix.shape[1]:
         raise AttributeError(
-            "model_ does not exist for a model with ancillary, periods or parametric strata: use "
-            "fitted_, which has the estimates and the predictions."
+            "model_ does not exist for a model with ancillary, periods, fixed or parametric "
+            "strata: use fitted_, which has the estimates and the predictions."
         )
     design, strata = inputs.design, inputs.strata_columns
     rows, outcome = _rows_and_outcome(model, fit)

@@ -228,12 +228,12 @@ def _fit_again(
     return replace(likelihood, start=last.theta).fit(batch, nearest=nearest)
 
 
-def _refuse_too_few_cells(reading: RecordedTable, likelihood: ParametricLikelihood) -> None:
+def refuse_too_few_cells(reading: RecordedTable, likelihood: ParametricLikelihood) -> None:
     """Raise an error if the model would fit the table whatever its counts."""
     x, distribution = likelihood.covariates.x, likelihood.distribution
     table, scheme = reading.rounded_table.table, reading.scheme
-    n_cells, n_parameters = scheme.n_cells(table), len(distribution.parameters)
-    n_covariates = x.shape[1]
+    n_parameters = len(distribution.parameters.keys() - likelihood.fixed.keys())
+    n_cells, n_covariates = scheme.n_cells(table), x.shape[1]
     # As many cells as the baseline has parameters will do if several patterns must share it.
     n_patterns = len(np.unique(x, axis=0)) if n_covariates and n_cells <= n_parameters else 1
     would_be_saturated = n_patterns * n_parameters <= n_parameters + n_covariates
@@ -276,7 +276,6 @@ def fit_grouped(reading: RecordedTable, likelihood: ParametricLikelihood) -> Gro
     little on the hazard, so the times and the fit are updated in turn until they agree.
     """
     scheme, table = reading.scheme, reading.rounded_table.table
-    _refuse_too_few_cells(reading, likelihood)
     estimates: list[Estimate] = []
 
     def maximise(batch: GroupedBatch) -> Hazard:

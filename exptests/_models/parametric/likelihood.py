@@ -35,8 +35,7 @@ from exptests._numerics.optimisation import (
     Objective,
     ascend,
     ascend_across_kinks,
-    composed,
-    jacobian,
+    restricted,
 )
 from exptests._recording.grouped_data import (
     GroupedBatch,
@@ -93,15 +92,18 @@ class Search:
     @cached_property
     def limits(self) -> Limits | None:
         """The range of the working parameters in each sample, or None if they are all free."""
+        project = self.likelihood.at_fixed_values if self.likelihood.fixed else None
         if not self.distribution.limits(np.zeros((1, 1))):
-            return None
+            shape = len(self.terms.u), self.likelihood.start.size
+            return project and replace(Limits.none(shape), project=project)
         of_ancillary = self.distribution.limits(self._first_failure)
         ranges = [(-np.inf, np.inf)] * self._n_linear + of_ancillary
         low, high = (
             np.hstack([np.broadcast_to(limit, self._first_failure.shape) for limit in side])
             for side in zip(*ranges, strict=True)
         )
-        return Limits(low, high, self.distribution.kinked)
+        kinked = self.distribution.kinked and not self.likelihood.has_fixed_extra
+        return Limits(low, high, kinked, project)
 
     def admits(self, theta: Array) -> Array:
         """Mark the samples whose parameters the distribution accepts as a fit."""
@@ -119,18 +121,23 @@ class Search:
         counts = self.terms.counts
         return self.distribution.concave and (counts is None or counts.min() >= 0)
 
-    def covariance(self, theta: Array, information: Array) -> Array:
+    def estimate(self, theta: Array, unbounded: tuple[str, ...]) -> Estimate:
         """Invert one sample's information. A parameter at a limit or a kink is taken as known."""
-        free = np.ones(theta.size, bool) if self.limits is None else ~self.limits.reached(theta)[0]
-        if self.distribution.kinked and free[-1]:
+        information = self.objective(theta[None], np.zeros(1, np.intp))[2][0]
+        limits = self.limits or Limits.none((1, theta.size))
+        free = ~limits.reached(theta)
+        if limits.kinked and free[0, -1]:
             step = _STEP_ACROSS_KINK
             either_side = theta + np.outer([-step, step], np.eye(theta.size)[-1])
             before, after = self.objective(either_side, np.zeros(2, np.intp))[1][:, -1]
             # At a kink the slope changes by far more than the curvature explains.
-            free[-1] = abs(before - after) < 10 * step * abs(information[-1, -1])
-        covariance, block = np.zeros(information.shape), np.ix_(free, free)
-        covariance[block] = invert_information(information[block])
-        return covariance
+            free[0, -1] = abs(before - after) < 10 * step * abs(information[-1, -1])
+        (directions,) = limits.directions(theta[None], free)
+        covariance = (
+            directions @ invert_information(restricted(information, directions)) @ directions
+        )
+        not_fixed = None if limits.project is None else limits.directions(theta[None])[0]
+        return Estimate(theta, covariance, unbounded, not_fixed=not_fixed)
 
     def climb(self, starts: Array, to_limit: bool) -> tuple[Array, Array, Array]:
         """Return where each start leads, whether that is a maximum, and its log-likelihood.
@@ -151,10 +158,10 @@ class Search:
         start = self.likelihood.first_guess
         assert start is not None
         assert self.limits is not None
-        assert self.distribution.plain is not None
-        n_free = self.x.shape[1] + len(self.distribution.plain.parameters)
-        starts = np.tile(start, (len(self.terms.u), 1))
-        return ascend(self.objective, starts, False, True, self.limits.holding(n_free, start))
+        limits = self.limits.holding(self.likelihood.n_plain_parameters, start)
+        if not self.likelihood.contains_plain_model:
+            limits = replace(limits, project=None)
+        return ascend(self.objective, np.tile(start, (len(self.terms.u), 1)), False, True, limits)
 
     def _starts(self) -> Array:
         """Return the distribution's starts, shape (n_starts, n_samples, n_parameters).
@@ -263,6 +270,7 @@ class ParametricLikelihood:
         covariates: StandardisedCovariates,
         table: GroupedTable,
         roles: ColumnRoles,
+        fixed: Mapping[str, float] | None = None,
     ) -> Self:
         """Take the time scale and the starting values from the data."""
         if (table.upper == 0).any():
@@ -273,6 +281,9 @@ class ParametricLikelihood:
             )
         table = take(table, table.exits > 0)
         times, failures = (table.lower + table.exits) / 2, table.counts * table.failed
+        if not failures.any():
+            # The search starts as if one unit had failed.
+            failures = table.counts / table.counts.sum()
         distribution = family = distribution.adapted_to(times, failures)
         u, acts_on = family.time_scale.standardise(times), None
         if roles.cuts.size:
@@ -287,7 +298,7 @@ class ParametricLikelihood:
             acts_on = np.array([in_working_order.index(name) for name in roles.parameters])
         intercept, *ancillary = distribution.start(u, failures, table.counts)
         start = np.r_[intercept, 0 * covariates.mean, ancillary]
-        likelihood = cls(distribution, covariates, start, first_guess=start, acts_on=acts_on)
+        likelihood = cls(distribution, covariates, start, fixed or {}, start, acts_on)
         if acts_on is None or not distribution.has_local_maxima:
             return likelihood
         return replace(likelihood, other_starts=likelihood._starts_from_plain_fit(family, table))
@@ -401,27 +412,37 @@ class ParametricLikelihood:
         terms = terms if samples is None else terms.part(samples)
         return Search(self, terms, self.objective(terms))
 
-    def _constraint(self) -> tuple[Array, Callable[[Array], Array]]:
-        """Return which working parameters are not `fixed`, and the map from those to them all."""
-        parameters, columns = self.distribution.parameters, self.covariates.columns
-        names = [*map(str, columns), *parameters]
-        links = [IDENTITY] * columns.size + [*parameters.values()]
-        position = {name: i for i, name in enumerate(names)}
-        held = [position[name] for name in self.fixed]
-        values = [links[position[name]].function(value) for name, value in self.fixed.items()]
-        # The location goes with the intercept, which is the first working parameter.
-        location = position[self.distribution.location]
-        in_working_order = [location, *np.delete(range(len(names)), location)]
-        free = ~np.isin(in_working_order, held)
+    def at_fixed_values(self, theta: Array) -> Array:
+        """Return these working parameters, changed only to have the `fixed` values."""
+        columns = map(str, self.covariates.columns)
+        links = [*((name, IDENTITY) for name in columns), *self.distribution.parameters.items()]
+        named = self.to_named(theta)
+        for position, (name, link) in enumerate(links):
+            if name in self.fixed:
+                named[..., position] = link.function(self.fixed[name])
+        return self._to_working(named)
 
-        def complete(free_theta: Array) -> Array:
-            theta = np.tile(self.start, (*free_theta.shape[:-1], 1))
-            theta[..., free] = free_theta
-            named = self.to_named(theta)
-            named[..., held] = values
-            return self._to_working(named)
+    @property
+    def has_fixed_extra(self) -> bool:
+        """Whether the threshold or the cured share is fixed, which leaves a regular model."""
+        extra = self.distribution.extra
+        return extra is not None and extra.parameter in self.fixed
 
-        return free, complete
+    @property
+    def n_plain_parameters(self) -> int:
+        """The number of working parameters of the simpler model that this one extends."""
+        assert self.distribution.plain is not None
+        return int(self.covariates.columns.size) + len(self.distribution.plain.parameters)
+
+    @cached_property
+    def contains_plain_model(self) -> bool:
+        """Whether the fixed values leave that model as a special case, as equal shapes do."""
+        assert self.first_guess is not None
+        if not self.fixed:
+            return True
+        further = slice(self.n_plain_parameters, None)
+        moved = self.at_fixed_values(self.first_guess) - self.first_guess
+        return not self.has_fixed_extra and bool(np.allclose(moved[further], 0))
 
     def _solve(self, search: Search, all_starts: bool, to_limit: bool) -> tuple[Array, Array]:
         """Return each sample's estimate and whether it converged.
@@ -429,17 +450,7 @@ class ParametricLikelihood:
         The search is from `start`, or with ``all_starts`` from each of the distribution's starts.
         """
         starts = np.tile(self.start, (len(search.terms.u), 1))
-        if not self.fixed:
-            return (search.best(to_limit) if all_starts else search.climb(starts, to_limit))[:2]
-        free, complete = self._constraint()
-        free_theta, converged = starts[:, free], np.ones(len(starts), bool)
-        if free.any():
-            limits = search.limits and search.limits.of_parameters(free)
-            objective = composed(search.objective, complete)
-            free_theta, converged, _ = ascend(
-                objective, free_theta, search.concave, to_limit, limits
-            )
-        return complete(free_theta), converged
+        return (search.best(to_limit) if all_starts else search.climb(starts, to_limit))[:2]
 
     def fit(self, batch: Batch, nearest: bool = False) -> Estimate:
         """Fit a batch of one sample, and raise an error if it has no maximum.
@@ -447,6 +458,14 @@ class ParametricLikelihood:
         If there may be several, take the highest, or else the one ``nearest`` to the start.
         """
         distribution, search = self.distribution, self.search(batch)
+        if not search.terms.failures.counts.any():
+            # The likelihood rises for ever as the hazard falls.
+            (theta,), _ = self._solve(search, all_starts=False, to_limit=True)
+            is_known = distribution.location in self.fixed
+            return search.estimate(theta, () if is_known else (distribution.location,))
+        cause = distribution.no_fit_advice
+        if self.fixed:
+            cause = "they rule out the fixed values, or leave the others open: change fixed="
         theta, unbounded = find_maximum(
             partial(self._solve, search, distribution.has_local_maxima and not nearest),
             distribution.name,
@@ -454,15 +473,9 @@ class ParametricLikelihood:
             self.covariates.x,
             self._coefficients,
             has_ridges=distribution.has_local_maxima,
-            cause=distribution.no_fit_advice,
+            cause=cause,
         )
-        information = search.objective(theta[None], np.zeros(1, np.intp))[2][0]
-        if not self.fixed:
-            return Estimate(theta, search.covariance(theta, information), unbounded)
-        free, complete = self._constraint()
-        slopes = jacobian(complete, theta[free])
-        covariance = invert_information(slopes.T @ information @ slopes)
-        return Estimate(theta, slopes @ covariance @ slopes.T, unbounded)
+        return search.estimate(theta, unbounded)
 
     def refit(self, batch: Batch) -> Hazard:
         """Fit each sample of a batch, with NaN where there is no maximum, and no limit either."""

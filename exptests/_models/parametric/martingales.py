@@ -149,11 +149,13 @@ class ScoredCovariates(NamedTuple):
     x : the standardised covariates, shape (n_rows, n_covariates).
     acts_on : as in `ParametricLikelihood`.
     groups : with ``acts_on``, the number of each row's group, shape (n_rows,).
+    fixed : the positions of the working parameters that are not fitted.
     """
 
     x: Array
     acts_on: Array | None = None
     groups: Array | None = None
+    fixed: tuple[int, ...] = ()
 
 
 class _Location(NamedTuple):
@@ -222,6 +224,7 @@ class ParametricMartingales(Martingales):
                 self.fitted[i]: np.flatnonzero(acts_on == i)
                 for i in np.unique(acts_on[acts_on > 0])
             }
+        self.fitted = [g for i, g in enumerate(self.fitted) if i not in covariates.fixed]
 
         # ∫ g dN - ∫ g dΛ.
         at_failures = self._basis_at_failures()

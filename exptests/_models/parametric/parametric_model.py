@@ -5,6 +5,7 @@ grouped times, differ in how they are resampled and how their failures enter the
 """
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from exptests._models.fitted_model import (
 )
 from exptests._models.maximum_likelihood import FewClustersCorrection
 from exptests._models.model_data import has_rare_failures
+from exptests._models.parametric.fixed_parameters import has_known_form
 from exptests._models.parametric.grouped_fit import GroupedFit
 from exptests._models.parametric.likelihood import (
     ParametricLikelihood,
@@ -45,6 +47,7 @@ from exptests._models.parametric.resamples import (
 )
 from exptests._models.score_test import Martingales, Scorer
 from exptests._numerics.batches import farthest_points
+from exptests._numerics.linear_algebra import whitener
 from exptests._recording.grouped_data import (
     GroupedBatch,
     GroupedFits,
@@ -77,6 +80,22 @@ class ParametricModel(FittedModel):
     @property
     def distribution(self) -> LifetimeDistribution:
         return self.likelihood.distribution
+
+    @property
+    def fixed(self) -> Mapping[str, float]:
+        return self.likelihood.fixed
+
+    @property
+    def fits_only_location(self) -> bool:
+        """Whether the location is fitted, and no other parameter or coefficient."""
+        is_rest_known = has_known_form(self.distribution, self.labels, self.fixed)
+        return is_rest_known and self.distribution.location not in self.fixed
+
+    @cached_property
+    def has_free_intercept(self) -> bool:
+        """Whether the intercept can move alone. It cannot if a scale is fixed."""
+        not_fixed = self.estimate.not_fixed
+        return not_fixed is None or bool(np.isclose(not_fixed[0, 0], 1))
 
     def coefficients(self, theta: Array) -> Array:
         return self.likelihood.coefficients(theta)
@@ -173,7 +192,7 @@ class ParametricModel(FittedModel):
         design = with_intercept(self.likelihood.covariates.x[rows])
         by_working = np.column_stack(derivatives.scores(event))
         scores = chain_to_theta(by_working, design, self.likelihood.acts_on)
-        return scores[:, ~self.estimate.at_limit]
+        return np.asarray(scores @ self.estimate.free_directions)
 
     @property
     @abstractmethod
@@ -191,15 +210,21 @@ class ParametricModel(FittedModel):
     @cached_property
     def _covariates(self) -> ScoredCovariates:
         """The design as the martingales take it, with its rows grouped by their parameters."""
+        fixed: tuple[int, ...] = ()
+        if (not_fixed := self.estimate.not_fixed) is not None:
+            # An ancillary parameter is fitted if it can move while those before it stay.
+            first = 1 + self.columns.size
+            pivots = np.diag(whitener(not_fixed[first:, first:], np.ones(len(not_fixed) - first)))
+            fixed = tuple(1 + np.flatnonzero(pivots == 0))
         if (acts_on := self.likelihood.acts_on) is None:
-            return ScoredCovariates(self.x)
+            return ScoredCovariates(self.x, fixed=fixed)
         working = self.hazard_of(self.values).working
         # A predictor that multiplies the hazard or rescales time leaves the scores' forms alike.
         if self.proportional_hazards or self.accelerated_time:
             working = working[1:]
         points = np.column_stack(np.broadcast_arrays(*working, self.counts)[:-1])
         groups = farthest_points(points, policy.MAX_GROUPS_IN_SCORES, min_distance=1e-9)[1]
-        return ScoredCovariates(self.x, acts_on, groups)
+        return ScoredCovariates(self.x, acts_on, groups, fixed)
 
     def classical_martingales(self, transform: TimeTransform) -> Martingales:
         return ParametricMartingales(

@@ -70,7 +70,7 @@ def plot_extrapolation(
     candidates = _candidates(comparison)
     leading, record = candidates[0].model, candidates[0].model.record
     first, last = record.first_age, record.last_age
-    end = 3 * last if until is None else read_age(until, "until", record)
+    end = 3 * last if until is None else read_age(until, "until", record.unit)
     if end <= first:
         raise ValueError(f"until={until!r} is before the first entry: give an age above {first:g}.")
     groups = [] if by is None else read_groups(fit_to_plot(comparison, "by", "comparison"), by)

@@ -1,0 +1,152 @@
+"""A forecast as the user asks for it: the units in service, and the table of their failures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._checks.model.fit_call import LabelledFit
+from exptests._data.columns import is_table, label_in, read_counts, read_frame
+from exptests._data.read_record import check_aligned
+from exptests._design.new_rows import NewUnits
+from exptests._intervals.forecasts import Cohorts, forecast_failures, forecast_table
+from exptests._intervals.hazard_draws import HazardDraws
+from exptests._intervals.quantities import Confidence, age_in_words, read_age, read_ages
+from exptests._messages import Messages, each_warning_once, emit
+from exptests._models.fitted_model import FittedModel
+from exptests._models.model_data import has_changing_covariates
+from exptests._recording.table_reading import equivalent_exact_times
+from exptests._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastRequest:
+    """The arguments of ``forecast``."""
+
+    horizons: Any
+    X: Any
+    ages: Any
+    counts: Any
+    limit: Any
+    confidence: Confidence
+
+    def answer(
+        self, fits: Sequence[LabelledFit], readings: list[list[HazardDraws]], warnings: Messages
+    ) -> pd.DataFrame:
+        """Return the table, from a fit for each cause and their draws under each reading.
+
+        The estimate is the first reading's, and the bounds span those of them all.
+        """
+        record = fits[0].model.record
+        horizons = read_ages(self.horizons, "horizons", record.unit)
+        limit = np.inf if self.limit is None else read_age(self.limit, "limit", record.unit)
+        for fit in fits:
+            _refuse_dependent_units(fit)
+        is_of_fit = self.X is None and self.ages is None and self.counts is None
+        described = None if is_of_fit else self._described_cohorts(fits)
+        by_reading = []
+        for causes in readings:
+            cohorts = described or _cohorts_in_service([cause.model for cause in causes])
+            cohorts = cohorts.select(cohorts.ages < limit).merged()
+            if cohorts.counts.size:
+                last_ages = cohorts.windows(horizons.max(), limit)[:, 1]
+                for fit, cause, units in zip(fits, causes, cohorts.units, strict=True):
+                    _refuse_unknown_ages(cause, units, cohorts.ages, last_ages)
+                    warnings += fit.predictor.warnings_between(units, cohorts.ages, last_ages)
+            windows = (cohorts.windows(horizon, limit) for horizon in horizons)
+            by_reading.append(
+                [forecast_failures(causes, cohorts, ages, self.confidence) for ages in windows]
+            )
+        with each_warning_once():
+            emit(warnings)
+        return forecast_table(horizons, np.array(by_reading), record.unit)
+
+    def _described_cohorts(self, fits: Sequence[LabelledFit]) -> Cohorts:
+        """Return the units of ``X``, ``ages`` and ``counts``. One row of any serves for all."""
+        X, given = self.X, {"ages": self.ages, "counts": self.counts}
+        for name, value in given.items():
+            if isinstance(value, str) and is_table(X):
+                given[name] = read_frame(X)[label_in(read_frame(X), value, name)].to_numpy()
+        indexed = {name: values for name, values in given.items() if isinstance(values, pd.Series)}
+        if indexed:
+            check_aligned(**indexed, X=X if isinstance(X, pd.DataFrame) and len(X) > 1 else None)
+        record = fits[0].model.record
+        ages = (
+            np.zeros(1) if given["ages"] is None else read_ages(given["ages"], "ages", record.unit)
+        )
+        counts = read_counts(np.atleast_1d(1 if given["counts"] is None else given["counts"]))
+        units = [_read_units(fit, X) for fit in fits]
+        sizes = {"X": units[0].strata.size, "ages": ages.size, "counts": counts.size}
+        if len(set(sizes.values()) - {1}) > 1:
+            lengths = ", ".join(f"{name} has {size:,}" for name, size in sizes.items() if size > 1)
+            raise ValueError(
+                f"The units' rows differ in number ({lengths}): give one value for each row, or "
+                "one for them all."
+            )
+        n_rows = max(sizes.values())
+        units = [of.select(np.resize(np.arange(sizes["X"]), n_rows)) for of in units]
+        return Cohorts(units, np.resize(ages, n_rows), np.resize(counts, n_rows))
+
+
+def _read_units(fit: LabelledFit, X: Any) -> NewUnits:
+    """Read the units of ``X``. A model with no covariates reads only how many rows it has."""
+    if not fit.model.labels and (is_table(X) or isinstance(X, Mapping)):
+        return NewUnits.of(np.zeros((len(fit.new_rows.table(X)[0]), 0)))
+    return fit.new_rows.read(X, fit.model.columns)[0]
+
+
+def _cohorts_in_service(models: list[FittedModel]) -> Cohorts:
+    """Return the units that were still working when they were last seen, by each cause's model."""
+    # A rare cause may have too few ties to show the step to which the ages were rounded.
+    model = max(models, key=lambda model: model.record.grid is not None)
+    record = model.record
+    is_working = ~record.events & (record.units_per_row > 0)
+    if record.other_failures is not None:
+        is_working &= ~record.other_failures
+    if record.groups is not None:
+        order = np.lexsort((record.events, record.times, record.groups))
+        is_working[order[:-1][np.diff(record.groups[order]) == 0]] = False
+    elif any(has_changing_covariates(record, model.matrix) for model in models):
+        raise ValueError(
+            "Some rows continue others, and without groups it is not known which units are still "
+            "working: fit with groups=, to say whose each row is, or give them as X and ages."
+        )
+    ages = (
+        record.times if record.grid is None else equivalent_exact_times(record, record.grid).lower
+    )
+    units = [NewUnits.of(model.matrix, model.strata) for model in models]
+    return Cohorts(units, ages, record.units_per_row).select(is_working)
+
+
+def _refuse_dependent_units(fit: LabelledFit) -> None:
+    """Refuse data whose future failures are not independent chances under a known hazard."""
+    model = fit.model
+    fit.predictor.check_can_predict(1)
+    if model.record.clustered:
+        raise ValueError(
+            "The groups are clusters, whose units may fail together, and the model does not say by "
+            "how much, so a count has no bounds: make the clusters a covariate, and fit without "
+            "groups=."
+        )
+    if model.clusters is not None and model.distribution is None:
+        raise ValueError(
+            "A forecast cannot allow for sampling weights in a Cox model: use a parametric model."
+        )
+    if labels := list(fit.time_columns.ranges):
+        raise ValueError(
+            f"Column {labels[0]!r} changes with age, and a forecast keeps each unit's covariates "
+            "as they are: let the effects change by periods= instead."
+        )
+
+
+def _refuse_unknown_ages(cause: HazardDraws, units: NewUnits, ages: Array, ends: Array) -> None:
+    known = cause.last_known_ages(units, ages)
+    if (is_past := (ends > known) & (ends > ages)).any():
+        last_age = float(known[is_past].min())
+        raise ValueError(
+            f"Some units would pass the age of {age_in_words(last_age, cause.model)}, after which "
+            "none was at risk, and the Cox model says nothing of such ages: use a parametric "
+            f"model, or count only the failures up to it, with limit={last_age}."
+        )
