@@ -17,7 +17,7 @@ def _scale_for(failures, chance_at):
 
 
 def fleet(rng, failures, shape=2.0, family="weibull", ages=None, n=6000, effects=(), **recording):
-    """Units of these ages, by default twelve monthly cohorts, and the count of next year's failures.
+    """Units of these ages, by default twelve monthly cohorts, and their failures next year.
 
     Returns the arguments of ``fit``, the model's parameters, that count, and its expectation.
     """
@@ -137,9 +137,9 @@ CAUSE_DESIGNS = {
     "Weibull": ("weibull", {}),
     "Weibull, a covariate": ("weibull", {"covariate": True}),
     "Weibull, late entry": ("weibull", {"late": True}),
-    "Weibull, 10 steps": ("weibull", {"step": 0.2}),
-    "Weibull, 40 steps": ("weibull", {"step": 0.05}),
+    "Weibull, 8 steps": ("weibull", {"step": 1 / 4}),
+    "Weibull, 32 steps": ("weibull", {"step": 1 / 16}),
     "Cox": ("cox", {"covariate": True}),
-    "Cox, 40 steps": ("cox", {"covariate": True, "step": 0.05}),
+    "Cox, 32 steps": ("cox", {"covariate": True, "step": 1 / 16}),
     "Cox and Weibull": ({"early": "cox", "wear": "weibull"}, {"covariate": True}),
 }

@@ -4,6 +4,9 @@ The unit outlives the age t with the chance S(t) = exp(-Σ_k H_k(t)), and has fa
 then with the chance F_k(t) = ∫ S dH_k, which is that cause's *cumulative incidence* (Prentice and
 others, 1978). The likelihood is a product over the causes, so their parameters are drawn
 independently, and a bound is a quantile of the answers under those draws.
+
+As in the chi-square bounds of a rate, the bound that needs a cause's hazard to be high allows for
+one more failure from it (Fay and Feuer, 1997).
 """
 
 from collections.abc import Callable, Sequence
@@ -15,14 +18,18 @@ from exptests._design.new_rows import NewUnits
 from exptests._intervals.hazard_draws import HazardDraws
 from exptests._intervals.quantities import Confidence
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The shares of a span of ages at which an estimate's integral has nodes.
 _FINE_NODES = np.append(0.0, np.geomspace(1e-9, 1, 2000))
 # The draws are integrated over this many cells, with equal shares of the failures.
 _N_CELLS_OF_DRAWS = 48
+# The quantiles of a cause's ages at failure among which its best known age is sought.
+_REFERENCE_LEVELS = np.linspace(0.2, 1, 5)
 # A quantile is sought up to exp(this) times the oldest age in the data, and down to its inverse.
 _LOG_RANGE_OF_QUANTILES = 40.0
-_N_BISECTIONS = 60
+# This leaves a relative error of 1e-7.
+_N_BISECTIONS = 30
 
 
 def incidences(rises: Array) -> Array:
@@ -59,16 +66,22 @@ class CompetingHazards:
         progress = np.nan_to_num(by_age / by_age[:, -1:]).mean(axis=0)
         levels = np.linspace(0, progress[-1], _N_CELLS_OF_DRAWS, endpoint=False)
         edges = np.unique([self.given, *ages[1:][np.searchsorted(progress, levels)], age])
-        drawn = incidences(self._drawn(edges)).sum(axis=-1)
-        return np.array([self._bounded(*pair) for pair in zip(by_age[:, -1], drawn, strict=True)])
+        low, high = self._low_and_high(edges)
+        answers = []
+        for position, is_own in enumerate(np.eye(len(low), dtype=bool)[..., None, None]):
+            # An incidence rises with its own cause's hazard, and falls with the others'.
+            extremes = np.where(is_own, low, high), np.where(is_own, high, low)
+            drawn = (incidences(rises)[position].sum(axis=-1) for rises in extremes)
+            answers.append(self._bounded(by_age[position, -1], *drawn))
+        return np.array(answers)
 
     def survival(self, age: float) -> Array:
         """Return the chance of escaping every cause up to this age."""
         if age <= self.given:
             return np.ones(3)
         ages = np.array([self.given, age])
-        drawn = np.exp(-self._drawn(ages).sum(axis=(0, 2)))
-        return self._bounded(np.exp(-self.estimated(ages).sum()), drawn)
+        most, fewest = (np.exp(-rises.sum(axis=(0, 2))) for rises in self._low_and_high(ages))
+        return self._bounded(np.exp(-self.estimated(ages).sum()), fewest, most)
 
     def quantile(self, share: float) -> Array:
         """Return the first age by which this share has failed. Past a Cox curve's end it is NaN."""
@@ -96,19 +109,45 @@ class CompetingHazards:
             cause.refuse_unknown_age(unit, self.given, ages[-1])
         return np.array([cause.estimated(unit, ages[None])[0] for cause, unit in pairs])
 
-    def _drawn(self, ages: Array) -> Array:
-        """Return the same under each draw, shape (n_causes, n_draws, n_ages - 1)."""
-        pairs = zip(self.causes, self.units, strict=True)
-        return np.array(
-            [cause.drawn(unit, ages[None], np.ptp(ages))[:, 0] for cause, unit in pairs]
-        )
+    def _low_and_high(self, ages: Array) -> tuple[Array, Array]:
+        """Return the same under each draw, and then with one more failure from each cause.
 
-    def _bounded(self, estimate: float, drawn: Array) -> Array:
-        """Return a chance with its bounds. Before a Cox curve's first step, one is the estimate."""
+        The shapes are (n_causes, n_draws, n_ages - 1).
+        """
+        low, high = [], []
+        for cause, unit, share in zip(self.causes, self.units, self._failure_shares, strict=True):
+            drawn = cause.drawn(unit, ages[None])
+            of_one = np.fmax(share * drawn.mean(axis=0), cause.of_unseen_failure(unit, ages[None]))
+            low.append(drawn[:, 0])
+            high.append((drawn + cause.further_failures(1.0) * of_one)[:, 0])
+        return np.array(low), np.array(high)
+
+    @cached_property
+    def _failure_shares(self) -> list[float]:
+        """For each cause, one over the effective number of failures behind this unit's hazard.
+
+        That is its squared coefficient of variation, up to the age at which it is best known.
+        """
+        shares = []
+        for cause, unit in zip(self.causes, self.units, strict=True):
+            record = cause.model.record
+            ages = np.quantile(
+                record.times[record.events | ~record.events.any()], _REFERENCE_LEVELS
+            )
+            ages = np.r_[record.first_age, ages.clip(record.first_age), record.last_age]
+            cumulative = np.cumsum(cause.drawn(unit, ages[None])[:, 0], axis=1)
+            shares.append(np.fmin.reduce(cumulative.var(axis=0) / cumulative.mean(axis=0) ** 2))
+        return shares
+
+    def _bounded(self, estimate: float, for_lower: Array, for_upper: Array) -> Array:
+        """Return a chance with its bounds, from the draws for each."""
         values, tail = np.array([estimate, 0.0, 1.0]), self.confidence.tail
-        bounds = np.r_[estimate, np.quantile(drawn, [tail, 1 - tail])]
+        bounds = np.array(
+            [estimate, np.quantile(for_lower, tail), np.quantile(for_upper, 1 - tail)]
+        )
         if tail < 0.5:
-            bounds[1:] = min(bounds[:2]), max(bounds[::2])
+            # The estimate is 0 if no like unit has failed, which no draw quite reaches.
+            bounds[1:] = bounds[:2].min(), bounds[::2].max()
         values[self.confidence.columns] = bounds[self.confidence.columns]
         return values
 
@@ -128,4 +167,6 @@ class CompetingHazards:
         for _ in range(_N_BISECTIONS):
             middle = np.sqrt(low * high)
             low, high = (low, middle) if is_reached(middle) else (middle, high)
-        return float(f"{high:.14g}")
+        # A Cox curve reaches it at one of its steps.
+        steps = np.concatenate([cause.step_ages for cause in self.causes])
+        return float(steps[(steps > low) & (steps <= high)].min(initial=high))

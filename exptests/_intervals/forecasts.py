@@ -62,11 +62,15 @@ def forecast_failures(
         return np.zeros(3)
     pairs = zip(causes, cohorts.units, strict=True)
     chances = -np.expm1(-sum(cause.estimated(units, windows) for cause, units in pairs))[:, 0]
-    estimate, span = float(cohorts.counts @ chances), float(np.ptp(windows))
+    estimate = float(cohorts.counts @ chances)
 
     rows, counts = _representative_cohorts(cohorts.counts, chances)
-    pairs = zip(causes, cohorts.select(rows).units, strict=True)
-    drawn = -np.expm1(-sum(cause.drawn(units, windows[rows], span) for cause, units in pairs))
+    hazards = sum(
+        cause.drawn(units, windows[rows])
+        + cause.further_failures(0.5) * cause.of_unseen_failure(units, windows[rows])
+        for cause, units in zip(causes, cohorts.select(rows).units, strict=True)
+    )
+    drawn = -np.expm1(-hazards)
     cdf = _binomial_cdf(drawn[..., 0] @ counts, drawn[..., 0] ** 2 @ counts)
     return np.array([estimate, *count_bounds(cdf, estimate, confidence, cohorts.counts.sum())])
 
@@ -129,5 +133,5 @@ def count_bounds(
             is_enough = cdf(middle).mean() >= probability
             too_small, enough = (too_small, middle) if is_enough else (middle, enough)
         bounds[column - 1] = min(enough, most)
-    # Data with no failure give no reason to expect any.
-    return [bounds[0] if estimate else 0.0, bounds[1]]
+    # Units like which none has failed have an estimate of 0, and no lower bound above it.
+    return [bounds[0] if estimate >= 1 else 0.0, bounds[1]]

@@ -18,7 +18,7 @@ from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel
 from exptests._numerics.batches import denser_at_ends
 from exptests._types import Array
-from exptests._work.host import cached_property
+from exptests._work.host import cached_property, reuse_freed_memory
 from exptests._work.seeds import Seed
 
 # A cumulative hazard that no unit outlives, to the last digit. It stands for any larger one.
@@ -42,6 +42,7 @@ class HazardDraws(ABC):
 
     @cached_property
     def _theta(self) -> Array:
+        reuse_freed_memory()
         return draw_parameters(self.model, self._seed.generator(0))
 
     @abstractmethod
@@ -49,11 +50,19 @@ class HazardDraws(ABC):
         """Return the rise in H from each age to the next, shape (n_units, n_ages - 1)."""
 
     @abstractmethod
-    def drawn(self, units: NewUnits, ages: Array, span: float) -> Array:
-        """Return the same under each draw, shape (N_DRAWS, n_units, n_ages - 1).
+    def drawn(self, units: NewUnits, ages: Array) -> Array:
+        """Return the same under each draw, shape (N_DRAWS, n_units, n_ages - 1)."""
 
-        ``span`` is the length of the whole range of ages that the question is about.
+    def of_unseen_failure(self, units: NewUnits, ages: Array) -> Array:
+        """Return what one more failure would add to a baseline of steps, spread over all the ages.
+
+        Where no unit failed, such a baseline has no step to draw, though its hazard need not be 0.
         """
+        return np.zeros(np.diff(ages).shape)
+
+    def further_failures(self, mean: float) -> Array:
+        """Return a gamma variable for each draw, which stands for this many further failures."""
+        return self._seed.generator(2).standard_gamma(mean, (N_DRAWS, 1, 1))
 
     def last_known_ages(self, units: NewUnits, given: Array) -> Array:
         """Return the age up to which the model knows each unit's hazard, from its ``given`` one."""
@@ -82,7 +91,7 @@ class _ParametricDraws(HazardDraws):
         has_failures = self.model.record.n_failures > 0
         return np.asarray(rises if has_failures or not self.model.fits_only_location else 0 * rises)
 
-    def drawn(self, units: NewUnits, ages: Array, span: float) -> Array:
+    def drawn(self, units: NewUnits, ages: Array) -> Array:
         return self._under(self._theta, units, ages)
 
     def _under(self, theta: Array, units: NewUnits, ages: Array) -> Array:
@@ -93,11 +102,6 @@ class _ParametricDraws(HazardDraws):
 
 
 class _CoxDraws(HazardDraws):
-    """Where no unit failed, the baseline has no step to draw, though its hazard need not be 0.
-
-    So each draw also has half a failure, as a parametric one does, spread over the question's ages.
-    """
-
     model: CoxModel
 
     def __init__(self, model: FittedModel, seed: Seed) -> None:
@@ -110,20 +114,29 @@ class _CoxDraws(HazardDraws):
         # A failure at age 0 counts against a new unit.
         return _rises(cumulative.reshape(ages.shape) * (ages > 0))
 
-    def drawn(self, units: NewUnits, ages: Array, span: float) -> Array:
-        model, roles, total = self.model, self.model.roles, np.zeros(1)
-        risk_index, strata = model.fits.sets.risk_index, units.strata[:, None]
-        half_failures = self._seed.generator(2).standard_gamma(0.5, (N_DRAWS, 1, 1))
-        periods = zip(roles.acting, [0.0, *roles.cuts], [*roles.cuts, np.inf], strict=True)
-        for acting, start, end in periods:
-            in_period = ages.clip(start, end)
+    def drawn(self, units: NewUnits, ages: Array) -> Array:
+        risk_index, strata = self.model.fits.sets.risk_index, units.strata[:, None]
+        total = np.zeros(1)
+        for x, in_period in self._periods(units, ages):
             n_steps = risk_index.next_failure(in_period, np.broadcast_to(strata, ages.shape))
             n_steps = np.where(in_period > 0, n_steps, risk_index.origin_of(strata))
-            unseen = np.diff(in_period) / span / self._total_risks(units, in_period[:, 1:])
-            baseline = np.diff(self._baseline(n_steps)) + half_failures * unseen
-            x = model.centred(units.covariates * acting, units.strata)
-            total = total + np.exp(self._theta @ x.T)[..., None] * baseline
+            total = total + np.exp(self._theta @ x.T)[..., None] * np.diff(self._baseline(n_steps))
         return np.asarray(total.clip(0, _MAX_HAZARD))
+
+    def of_unseen_failure(self, units: NewUnits, ages: Array) -> Array:
+        total = np.zeros(1)
+        for x, in_period in self._periods(units, ages):
+            steps = np.diff(in_period) / np.ptp(ages) / self._total_risks(units, in_period[:, 1:])
+            total = total + np.exp(x @ self.model.estimate.theta)[:, None] * steps
+        return np.asarray(total.clip(0, _MAX_HAZARD))
+
+    def _periods(self, units: NewUnits, ages: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the units' centred covariates in each period, and the ages cut off at its ends."""
+        roles = self.model.roles
+        for acting, start, end in zip(
+            roles.acting, [0, *roles.cuts], [*roles.cuts, np.inf], strict=True
+        ):
+            yield self.model.centred(units.covariates * acting, units.strata), ages.clip(start, end)
 
     def last_known_ages(self, units: NewUnits, given: Array) -> Array:
         ages = np.empty(given.size)

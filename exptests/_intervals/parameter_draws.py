@@ -3,9 +3,11 @@
 A profile likelihood bounds a function of one model's parameters. A forecast also varies by chance,
 and competing causes have several models, so those average over these draws instead.
 
-The draws have the density L(θ) √det I(θ), where I is the information on the distribution's own
-parameters (Jeffreys, 1946). For a Poisson rate that adds half a failure, and its quantiles lie
-between the two chi-square bounds. A coefficient has a flat weight, unless its group has no failure.
+The draws have the density L(θ) w(θ). The weight w is flat in the intercept and the coefficients. In
+any shapes, it is the root of their information given the intercept, which for a Weibull shape is
+about flat in its logarithm: the reference prior of Berger and Bernardo (1992). Where a rate alone
+decides, as in a model with no shape to fit or in a group with no failure, the weight is Jeffreys'.
+That adds half a failure, and gives bounds between the two chi-square ones.
 
 They are made by adaptive importance sampling (Oh and Berger, 1992): draw from a t distribution,
 weigh each draw, move the t distribution to the weighted moments, and repeat.
@@ -101,6 +103,7 @@ class _WeightedLikelihood:
         self._likelihood: _Likelihood
         variances, directions = np.linalg.eigh(estimate.inverse_information)
         weighted = directions[:, variances > UNBOUNDED_VARIANCE]
+        self._conditions_on_intercept = False
         if isinstance(model, CoxModel):
             self._likelihood, self._width = model.objective, model.rows.size
         else:
@@ -110,6 +113,8 @@ class _WeightedLikelihood:
             search = model.tabulated.at_estimate.search(model.tabulated.fitted.batch)
             self._limits = search.limits or self._limits
             self._first_guess = model.likelihood.first_guess
+            has_shapes = model.distribution.ancillary_names - model.fixed.keys()
+            self._conditions_on_intercept = bool(has_shapes) and model.has_free_intercept
             of_distribution = np.delete(identity, np.s_[1 : 1 + model.columns.size], axis=1)
             weighted = np.hstack([of_distribution, weighted])
         # The directions whose information enters the weight.
@@ -133,7 +138,10 @@ class _WeightedLikelihood:
 
     def _log_weight(self, information: Array) -> Array:
         block = self._weighted.T @ information @ self._weighted
-        return np.asarray(self._power * np.linalg.slogdet(block).logabsdet)
+        log_determinant = np.linalg.slogdet(block)[1]
+        if self._conditions_on_intercept:
+            log_determinant -= np.log(np.abs(information[:, 0, 0]))
+        return np.asarray(self._power * log_determinant)
 
     def first_proposal(self) -> tuple[Array, Array]:
         """Return the mean and the covariance of the moves, as the curvature suggests them."""

@@ -41,13 +41,16 @@ def incidence_misses(rng, name, n, replications):
     models, design = designs.CAUSE_DESIGNS[name]
     X, x = ({"x": 0.5}, 0.5) if design.get("covariate") else (None, 0.0)
     b10 = optimize.brentq(lambda age: designs.true_survival(age, x) - 0.9, 0, 9)
-    incidences = np.column_stack([designs.true_incidences(age, x) for age in (0.6, 1.0)])
+    if models == "cox" and (step := design.get("step")):
+        # The Cox model estimates the quantile of the times as they are recorded.
+        b10 = np.ceil(b10 / step) * step
+    incidences = np.column_stack([designs.true_incidences(age, x) for age in (0.625, 1.0)])
     truth = np.r_[incidences.ravel(), designs.true_survival(1.0, x), b10]
 
     def misses(rng):
         model = et.CompetingCauses(models, random_state=rng).fit(**designs.causes(rng, n, **design))
         tables = (
-            model.incidence([0.6, 1.0], X, level=0.9),
+            model.incidence([0.625, 1.0], X, level=0.9),
             model.survival(1.0, X, level=0.9),
             model.quantile(0.1, X, level=0.9),
         )

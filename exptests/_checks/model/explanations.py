@@ -243,7 +243,9 @@ def _largest_shift(before: FittedModel, after: FittedModel) -> float:
     new, new_variances = _compared_parameters(after)
     if old.size != new.size:
         return 0.0
-    return float(np.max(np.abs(new - old) / np.sqrt(np.minimum(old_variances, new_variances))))
+    return float(
+        np.max(np.abs(new - old) / np.sqrt(np.minimum(old_variances, new_variances)), initial=0)
+    )
 
 
 def _name_rows(fit: LabelledFit, rows: Array) -> tuple[str, int]:
