@@ -392,18 +392,22 @@ class TooFewFailuresError(FitError):
     """The data have too few failures for the model's parameters."""
 
 
+def too_few_events(n_events: int) -> str:
+    return f"too few events ({n_events})" if n_events else "no events"
+
+
 def check_enough_failures(matrix: pd.DataFrame, events: Array) -> None:
     """Refuse too few failures, or too few rows, for a design matrix with a row for each unit."""
     check_width(matrix.shape[1])
     values = matrix.to_numpy(dtype=np.float64)
-    (n, n_covariates), n_events = values.shape, np.count_nonzero(events)
+    (n, n_covariates), n_events = values.shape, int(np.count_nonzero(events))
     # The column of a group that has no failure uses up none of the failures.
     is_same_in_failures = (values[events] == values[events][:1]).all(axis=0)
     min_rows = min_failures_for_fit(n_covariates)
     min_events = min_rows - np.count_nonzero(is_same_in_failures)
     if n_events < min_events or n < min_rows:
         raise TooFewFailuresError(
-            f"times has too few events ({n_events}) for a model with {n_covariates} "
+            f"times has {too_few_events(n_events)} for a model with {n_covariates} "
             f"covariates: at least {min_events if n_events < min_events else min_rows} are needed."
         )
 

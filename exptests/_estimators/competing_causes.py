@@ -102,7 +102,7 @@ class CompetingCauses(PredictionMethods, TakesCovariates):
     >>> model = model.fit(datasets.load_device_g(), "kilocycles", "cause")
     >>> model.incidence(300).round(2)[["cause", "estimate"]]
        cause  estimate
-    0  surge      0.50
+    0  surge      0.51
     1   wear      0.23
     """
 

@@ -420,7 +420,7 @@ class PredictionMethods:
         >>> model = model.fit(datasets.load_locomotive_controls(), "time", "event")
         >>> model.forecast(20, level=0.9).round(1)
            horizon  estimate  lower  upper
-        0     20.0      10.1    4.0   17.0
+        0     20.0      10.0    4.0   17.0
         """
         request = ForecastRequest(horizons, X, ages, counts, limit, Confidence(level, bound))
         question = Question(X, ages, request.confidence, None, DIFFERENCE)

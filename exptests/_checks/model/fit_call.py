@@ -21,7 +21,12 @@ from exptests._data.causes import Cause
 from exptests._data.columns import split_structured
 from exptests._data.record import Record, TieSensitivity
 from exptests._data.sample import take
-from exptests._design.covariate_guards import TimeColumns, TooFewFailuresError, min_failures_for_fit
+from exptests._design.covariate_guards import (
+    TimeColumns,
+    TooFewFailuresError,
+    min_failures_for_fit,
+    too_few_events,
+)
 from exptests._design.inputs import Inputs, read_inputs
 from exptests._design.matrix import Term
 from exptests._design.new_rows import NewRowsReader
@@ -273,7 +278,7 @@ class LabelledFit:
         model = self.model
         if (n_failures := model.record.n_failures) < min_failures_for_fit(0):
             raise TooFewFailuresError(
-                f"times has too few events ({n_failures}) for a check: at least "
+                f"times has {too_few_events(n_failures)} for a check: at least "
                 f"{min_failures_for_fit(0)} are needed. "
                 + self.call.advice_for_few_failures(model.record)
             )
