@@ -42,29 +42,11 @@ if TYPE_CHECKING:
 
 # A column with more codes than this is taken for something else, such as free text.
 _MAX_CAUSES = 50
-# In lower case: codes that are more likely to mark a survivor than a cause.
-_SURVIVOR_CODES = frozenset(
-    [
-        "none",
-        "censored",
-        "censor",
-        "cens",
-        "suspended",
-        "suspension",
-        "s",
-        "c",
-        "alive",
-        "working",
-        "running",
-        "survived",
-        "ok",
-        "active",
-        "-",
-        "na",
-        "n/a",
-        "0",
-    ]
+# In lower case: codes that mark a survivor, and those that do unless some other code does.
+_SURVIVOR_CODES = (
+    r"none|no|cens(or(ed)?)?|suspen(ded|sion)|alive|working|running|survived|ok|active|-+|n/?a"
 )
+_SHORT_SURVIVOR_CODES = r"[0sc]"
 
 
 @dataclass(eq=False, repr=False)
@@ -173,7 +155,10 @@ def unfitted_model_of(call: FitCall) -> LifetimeModel | CompetingCauses:
 def fit_causes(model: CompetingCauses, arguments: Arguments, sensitivity: TieSensitivity) -> None:
     """Fit each cause for a test of this ``sensitivity`` to ties, without raising its warnings."""
     arguments = _with_causes_as_events(arguments)
-    models = _model_of_each(model, _codes(arguments, model.censored))
+    codes, has_survivors = _codes(arguments, model.censored)
+    if not isinstance(model.models, Mapping):
+        _refuse_mistaken_codes(codes, has_survivors)
+    models = _model_of_each(model, codes)
     calls = {
         code: replace(call_of(own_model, arguments, sensitivity), cause=Cause(code, model.censored))
         for code, own_model in models.items()
@@ -228,8 +213,8 @@ def _with_causes_as_events(arguments: Arguments) -> Arguments:
     return read_arguments(None, given | {"times": arguments.X, "events": given["times"]})
 
 
-def _codes(arguments: Arguments, censored: Hashable) -> list[Hashable]:
-    """Return the codes of the causes from which some unit failed, in sorted order."""
+def _codes(arguments: Arguments, censored: Hashable) -> tuple[list[Hashable], bool]:
+    """Return the sorted codes of the causes from which some unit failed, and whether any did not."""
     causes, counts = read_causes(arguments.values["events"], censored), arguments.values["counts"]
     if counts is not None and len(counts) == len(causes):
         causes = causes[read_counts(counts) > 0]
@@ -239,7 +224,7 @@ def _codes(arguments: Arguments, censored: Hashable) -> list[Hashable]:
             f"events has {len(codes):,} causes of failure, where there must be from 1 to "
             f"{_MAX_CAUSES}: give a code for each cause, and {censored!r} for a survivor."
         )
-    return codes
+    return codes, bool(causes.hasnans)
 
 
 def _model_of_each(model: CompetingCauses, codes: list[Hashable]) -> dict[Hashable, LifetimeModel]:
@@ -258,7 +243,6 @@ def _model_of_each(model: CompetingCauses, codes: list[Hashable]) -> dict[Hashab
             )
     else:
         given = dict.fromkeys(codes, model.models)
-        _refuse_mistaken_codes(codes)
     return {code: model_of_cause(model, own_model) for code, own_model in given.items()}
 
 
@@ -270,10 +254,13 @@ def model_of_cause(model: CompetingCauses, given: object) -> LifetimeModel:
     return own_model
 
 
-def _refuse_mistaken_codes(codes: list[Hashable]) -> None:
+def _refuse_mistaken_codes(codes: list[Hashable], has_survivors: bool) -> None:
     """Refuse a cause that looks like the survivors' code, or like another spelling of a cause."""
     spellings = pd.Series([str(code).casefold() for code in codes])
-    if (is_survivor := spellings.isin(_SURVIVOR_CODES)).any():
+    is_survivor = spellings.str.fullmatch(_SURVIVOR_CODES)
+    if not has_survivors:
+        is_survivor |= spellings.str.fullmatch(_SHORT_SURVIVOR_CODES)
+    if is_survivor.any():
         code = codes[is_survivor.argmax()]
         raise ValueError(
             f"events has the code {code!r}, which would count as a cause of failure: if it marks a "
