@@ -27,8 +27,10 @@ def as_code(value: object) -> Any:
     """Return a code in one spelling, so that 1, 1.0 and "1" agree. A blank becomes None."""
     code = value.item() if isinstance(value, np.generic) else value
     if isinstance(code, str):
-        number = pd.to_numeric(normalise_text(code), errors="coerce")
-        code = normalise_text(code, "NFC") or None if pd.isna(number) else number.item()
+        text = normalise_text(code, "NFC")
+        number = pd.to_numeric(text, errors="coerce")
+        # A number that is spelt in another way, as "1.10" is beside "1.1", stays text.
+        code = number.item() if pd.notna(number) and str(number) == text else text or None
     if pd.isna(code):
         return None
     return int(code) if isinstance(code, float) and code.is_integer() else code

@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -176,6 +176,9 @@ def _build_design(
     covariates = design.frame.drop(columns=strata, errors="ignore")
     vouched_for = [label for label in covariates if is_wrapped_in_identity(formula, label)]
     refuse_leaks(covariates, units, vouched_for)
+    if units.other_failures is not None:
+        of_any_cause = replace(units, events=units.events | units.other_failures)
+        refuse_leaks(covariates, of_any_cause, vouched_for)
     # A term such as I(end - start) can leak where none of its columns does.
     refuse_leaks(design.matrix.drop(columns=selection.labels, errors="ignore"), units, vouched_for)
     if record.counts is not None:

@@ -44,9 +44,11 @@ if TYPE_CHECKING:
 _MAX_CAUSES = 50
 # In lower case: codes that mark a survivor, and those that do unless some other code does.
 _SURVIVOR_CODES = (
-    r"none|no|cens(or(ed)?)?|suspen(ded|sion)|alive|working|running|survived|ok|active|-+|n/?a"
+    r"none|false|nan|<na>|n/?a|-+|ok|cens(or(ed)?)?|suspen(ded|sion)|surviv(ed|or)|unfailed"
+    r"|no([ _-](failure|event))?|not[ _-]failed|in[ _-]service"
+    r"|(still )?(alive|working|running|active)"
 )
-_SHORT_SURVIVOR_CODES = r"[0sc]"
+_SHORT_SURVIVOR_CODES = r"[0sc]|-1"
 
 
 @dataclass(eq=False, repr=False)
@@ -154,10 +156,15 @@ def unfitted_model_of(call: FitCall) -> LifetimeModel | CompetingCauses:
 
 def fit_causes(model: CompetingCauses, arguments: Arguments, sensitivity: TieSensitivity) -> None:
     """Fit each cause for a test of this ``sensitivity`` to ties, without raising its warnings."""
+    if not pd.api.types.is_scalar(model.censored):
+        raise ValueError(
+            f"censored={model.censored!r} is not one code: give every survivor the same one, as "
+            "with .replace."
+        )
     arguments = _with_causes_as_events(arguments)
     codes, has_survivors = _codes(arguments, model.censored)
     if not isinstance(model.models, Mapping):
-        _refuse_mistaken_codes(codes, has_survivors)
+        _refuse_mistaken_codes(codes, model.censored, has_survivors)
     models = _model_of_each(model, codes)
     calls = {
         code: replace(call_of(own_model, arguments, sensitivity), cause=Cause(code, model.censored))
@@ -214,7 +221,7 @@ def _with_causes_as_events(arguments: Arguments) -> Arguments:
 
 
 def _codes(arguments: Arguments, censored: Hashable) -> tuple[list[Hashable], bool]:
-    """Return the sorted codes of the causes from which some unit failed, and whether any did not."""
+    """Return the sorted codes of the causes that ended a life, and whether any unit survived."""
     causes, counts = read_causes(arguments.values["events"], censored), arguments.values["counts"]
     if counts is not None and len(counts) == len(causes):
         causes = causes[read_counts(counts) > 0]
@@ -254,7 +261,7 @@ def model_of_cause(model: CompetingCauses, given: object) -> LifetimeModel:
     return own_model
 
 
-def _refuse_mistaken_codes(codes: list[Hashable], has_survivors: bool) -> None:
+def _refuse_mistaken_codes(codes: list[Hashable], censored: Hashable, has_survivors: bool) -> None:
     """Refuse a cause that looks like the survivors' code, or like another spelling of a cause."""
     spellings = pd.Series([str(code).casefold() for code in codes])
     is_survivor = spellings.str.fullmatch(_SURVIVOR_CODES)
@@ -266,6 +273,12 @@ def _refuse_mistaken_codes(codes: list[Hashable], has_survivors: bool) -> None:
             f"events has the code {code!r}, which would count as a cause of failure: if it marks a "
             f"unit that has not failed, pass censored={code!r}. If it is a cause, give models as a "
             "dict that names it."
+        )
+    if not has_survivors and as_code(censored) not in (0, None):
+        raise ValueError(
+            f"censored={censored!r} is in no row of events, whose codes are "
+            f"{comma_separated(list(map(repr, codes)))}: give the one that marks a survivor, or "
+            "leave censored out if every unit failed."
         )
     if (is_repeated := spellings.duplicated(keep=False)).any():
         alike = comma_separated([repr(codes[i]) for i in spellings.index[is_repeated]])

@@ -1,15 +1,17 @@
 """A forecast as the user asks for it: the units in service, and the table of their failures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from exptests._checks.model.fit_call import LabelledFit
-from exptests._data.columns import is_table, label_in, read_counts, read_frame
+from exptests._data.columns import is_table, label_in, read_counts
 from exptests._data.read_record import check_aligned
+from exptests._data.record import Record
+from exptests._data.sample import take
 from exptests._design.new_rows import NewUnits
 from exptests._intervals.forecasts import Cohorts, forecast_failures, forecast_table
 from exptests._intervals.hazard_draws import HazardDraws
@@ -17,6 +19,7 @@ from exptests._intervals.quantities import Confidence, age_in_words, read_age, r
 from exptests._messages import Messages, each_warning_once, emit
 from exptests._models.fitted_model import FittedModel
 from exptests._models.model_data import has_changing_covariates
+from exptests._recording.grouped_data import group_rows
 from exptests._recording.table_reading import equivalent_exact_times
 from exptests._types import Array
 
@@ -45,11 +48,16 @@ class ForecastRequest:
         for fit in fits:
             _refuse_dependent_units(fit)
         is_of_fit = self.X is None and self.ages is None and self.counts is None
-        described = None if is_of_fit else self._described_cohorts(fits)
+        given = (
+            _FittedUnits([fit.model for fit in fits])
+            if is_of_fit
+            else self._described_cohorts(fits).merged()
+        )
         by_reading = []
         for causes in readings:
-            cohorts = described or _cohorts_in_service([cause.model for cause in causes])
-            cohorts = cohorts.select(cohorts.ages < limit).merged()
+            models = [cause.model for cause in causes]
+            cohorts = given if isinstance(given, Cohorts) else given.in_service(models).merged()
+            cohorts = cohorts.select(cohorts.ages < limit)
             if cohorts.counts.size:
                 last_ages = cohorts.windows(horizons.max(), limit)[:, 1]
                 for fit, cause, units in zip(fits, causes, cohorts.units, strict=True):
@@ -67,8 +75,9 @@ class ForecastRequest:
         """Return the units of ``X``, ``ages`` and ``counts``. One row of any serves for all."""
         X, given = self.X, {"ages": self.ages, "counts": self.counts}
         for name, value in given.items():
-            if isinstance(value, str) and is_table(X):
-                given[name] = read_frame(X)[label_in(read_frame(X), value, name)].to_numpy()
+            if isinstance(value, str) and (is_table(X) or isinstance(X, Mapping)):
+                frame = fits[0].new_rows.table(X)[0]
+                given[name] = frame[label_in(frame, value, name)].to_numpy()
         indexed = {name: values for name, values in given.items() if isinstance(values, pd.Series)}
         if indexed:
             check_aligned(**indexed, X=X if isinstance(X, pd.DataFrame) and len(X) > 1 else None)
@@ -97,27 +106,55 @@ def _read_units(fit: LabelledFit, X: Any) -> NewUnits:
     return fit.new_rows.read(X, fit.model.columns)[0]
 
 
-def _cohorts_in_service(models: list[FittedModel]) -> Cohorts:
-    """Return the units that were still working when they were last seen, by each cause's model."""
-    # A rare cause may have too few ties to show the step to which the ages were rounded.
-    model = max(models, key=lambda model: model.record.grid is not None)
-    record = model.record
-    is_working = ~record.events & (record.units_per_row > 0)
+class _FittedUnits:
+    """The fitted data, by the model of each cause, in which like rows are merged."""
+
+    def __init__(self, models: list[FittedModel]) -> None:
+        record = models[0].record
+        used = np.flatnonzero(record.units_per_row)
+        is_working = _is_working(record)
+        keys = [record.times, record.events, record.start, is_working]
+        keys += [] if record.other_failures is None else [record.other_failures]
+        for model in models:
+            keys += [*model.matrix.T, NewUnits.of(model.matrix, model.strata).strata]
+        first, group = group_rows(*(key[used] for key in keys))
+        self._rows, self._is_working = used[first], is_working[used[first]]
+        self._counts = np.bincount(group, record.units_per_row[used]).astype(np.int64)
+
+    def in_service(self, models: list[FittedModel]) -> Cohorts:
+        """Return those that still worked when last seen, at their ages under one reading."""
+        # A rare cause may have too few ties to show the step to which the ages were rounded.
+        record = max((model.record for model in models), key=lambda of: of.grid is not None)
+        record = replace(take(record, self._rows), counts=self._counts)
+        ages = record.times
+        if record.grid is not None:
+            ages = equivalent_exact_times(record, record.grid).lower
+        units = [NewUnits.of(model.matrix, model.strata).select(self._rows) for model in models]
+        return Cohorts(units, ages, self._counts).select(self._is_working)
+
+
+def _is_working(record: Record) -> Array:
+    """Mark the rows whose units had not failed, from any cause, when they were last seen."""
+    is_working = ~record.events
     if record.other_failures is not None:
         is_working &= ~record.other_failures
-    if record.groups is not None:
-        order = np.lexsort((record.events, record.times, record.groups))
-        is_working[order[:-1][np.diff(record.groups[order]) == 0]] = False
-    elif any(has_changing_covariates(record, model.matrix) for model in models):
+    if record.sampling_weights is not None:
         raise ValueError(
-            "Some rows continue others, and without groups it is not known which units are still "
-            "working: fit with groups=, to say whose each row is, or give them as X and ages."
+            "The fitted rows have sampling weights, so they are not all the units in service: give "
+            "those as ages and counts, with any covariates as X."
         )
-    ages = (
-        record.times if record.grid is None else equivalent_exact_times(record, record.grid).lower
-    )
-    units = [NewUnits.of(model.matrix, model.strata) for model in models]
-    return Cohorts(units, ages, record.units_per_row).select(is_working)
+    if record.groups is not None:
+        # Only a unit's last row says whether it still works.
+        order = np.lexsort((record.events, record.times, record.groups))
+        has_later_row = np.diff(record.groups[order]) == 0
+        is_working[order[:-1][has_later_row]] = False
+    elif has_changing_covariates(record, np.arange(record.n_rows)[:, None]):
+        raise ValueError(
+            "Many rows start where others end, and may continue them, so it is not known which "
+            "units are in service: fit with groups=, to say whose each row is; or give those units "
+            "as ages, with any X and counts."
+        )
+    return is_working
 
 
 def _refuse_dependent_units(fit: LabelledFit) -> None:
@@ -143,7 +180,9 @@ def _refuse_dependent_units(fit: LabelledFit) -> None:
 
 def _refuse_unknown_ages(cause: HazardDraws, units: NewUnits, ages: Array, ends: Array) -> None:
     known = cause.last_known_ages(units, ages)
-    if (is_past := (ends > known) & (ends > ages)).any():
+    if (
+        is_past := (ends > known) & ~np.isclose(ends, known, rtol=1e-9, atol=0) & (ends > ages)
+    ).any():
         last_age = float(known[is_past].min())
         raise ValueError(
             f"Some units would pass the age of {age_in_words(last_age, cause.model)}, after which "

@@ -160,7 +160,8 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
         Known values of any parameters or coefficients, by their names in ``estimates_``, as in
         ``{"shape": 2}``. A model that fits only its scale needs no failure. If that is the
         exponential, or a Weibull of known shape, it has the standards' chi-square bounds (Nelson,
-        1985). It is not for the Cox model.
+        1985). A coefficient has the sign and the scale that it would have in ``coef_``. It is not
+        for the Cox model.
     ties : {"auto", "efron", "breslow"}, default "auto"
         The rule for tied failures in the Cox model. ``"auto"`` is Efron's, with Breslow's curve,
         unless either would be biased by a quarter of a standard error. The exact marginal
@@ -338,8 +339,6 @@ class LifetimeModel(PredictionMethods, TakesCovariates):
     def plot(self, *, level: float = 0.95) -> "Figure":
         """Draw a parametric model's probability plot, and each covariate's ratio."""
         fit, level = fit_of(self), check_number("level", level, below=1)
-        if not fit.model.record.n_failures:
-            raise ValueError("No unit failed, so there is no point to plot: print summary().")
         return plot_estimates(self, fit.predictor, level)
 
     def __sklearn_tags__(self) -> Any:

@@ -31,8 +31,9 @@ from exptests._checks.process.plots import plot_events
 from exptests._checks.process.verdict import check_process
 from exptests._data.arguments import Arguments, read_arguments, table_may_come_first
 from exptests._intervals.forecasts import forecast_table
+from exptests._intervals.predictor import MAX_EXTRAPOLATION_FACTOR
 from exptests._intervals.quantities import Confidence, read_age, read_ages
-from exptests._messages import emit
+from exptests._messages import as_warnings, emit
 from exptests._models.process.event_log import EventLog, read_log
 from exptests._models.process.observation_windows import ObservedProcess, observe_process
 from exptests._parameter_checks import check_choice, check_number, check_selection
@@ -47,6 +48,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CONSTANT, _POWER_LAW = "constant", "power-law"
+_EXTRAPOLATES = (
+    "This answer extrapolates to ages far past the record. No check can see the power law there, "
+    "and the bounds hold only if it goes on."
+)
 _CALLS = "fit(times, end=...), or fit(df, 'time', 'event', groups='system') with labels of columns"
 
 
@@ -214,6 +219,10 @@ class ProcessCheck(ReportingEstimator):
             [forecast_events(fit, horizon, last_age, confidence) for horizon in times]
             for fit in self._fits_
         ]
+        history = process.history
+        oldest = min(history.last_age + times.max(), last_age)
+        if history.power_law and oldest > MAX_EXTRAPOLATION_FACTOR * history.last_age:
+            emit(as_warnings(_EXTRAPOLATES))
         emit(rejection_warning(self.result_))
         return forecast_table(times, np.array(by_reading), unit)
 

@@ -20,8 +20,8 @@ from exptests._intervals.quantities import Confidence
 from exptests._types import Array
 from exptests._work.host import cached_property
 
-# The shares of a span of ages at which an estimate's integral has nodes.
-_FINE_NODES = np.append(0.0, np.geomspace(1e-9, 1, 2000))
+# An estimate's integral has this many nodes, in geometric steps from this share of the data's ages.
+_N_NODES, _FIRST_NODE = 2000, 1e-9
 # The draws are integrated over this many cells, with equal shares of the failures.
 _N_CELLS_OF_DRAWS = 48
 # The quantiles of a cause's ages at failure among which its best known age is sought.
@@ -99,7 +99,9 @@ class CompetingHazards:
     def nodes(self, age: float) -> Array:
         """Return the ages over which an estimate is integrated, from the given one to this."""
         steps = (cause.step_ages for cause in self.causes)
-        ages = np.concatenate([self.given + (age - self.given) * _FINE_NODES[:-1], *steps, [age]])
+        first = _FIRST_NODE * min(age - self.given, self.causes[0].model.record.last_age)
+        smooth = self.given + np.geomspace(first, age - self.given, _N_NODES, endpoint=False)
+        ages = np.concatenate([[self.given, age], smooth, *steps])
         return np.unique(ages.clip(self.given, age))
 
     def estimated(self, ages: Array) -> Array:
@@ -131,9 +133,8 @@ class CompetingHazards:
         shares = []
         for cause, unit in zip(self.causes, self.units, strict=True):
             record = cause.model.record
-            ages = np.quantile(
-                record.times[record.events | ~record.events.any()], _REFERENCE_LEVELS
-            )
+            failure_ages = record.times[record.events] if record.n_failures else record.times
+            ages = np.quantile(failure_ages, _REFERENCE_LEVELS)
             ages = np.r_[record.first_age, ages.clip(record.first_age), record.last_age]
             cumulative = np.cumsum(cause.drawn(unit, ages[None])[:, 0], axis=1)
             shares.append(np.fmin.reduce(cumulative.var(axis=0) / cumulative.mean(axis=0) ** 2))
@@ -147,7 +148,7 @@ class CompetingHazards:
         )
         if tail < 0.5:
             # The estimate is 0 if no like unit has failed, which no draw quite reaches.
-            bounds[1:] = bounds[:2].min(), bounds[::2].max()
+            bounds[1:] = min(bounds[1], estimate), max(bounds[2], estimate)
         values[self.confidence.columns] = bounds[self.confidence.columns]
         return values
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from exptests._data.rounding_step import distinct_values
 from exptests._design.new_rows import NewUnits
 from exptests._intervals.hazard_draws import HazardDraws
 from exptests._intervals.quantities import DRAWS, Confidence
@@ -60,13 +61,16 @@ def forecast_failures(
     """Return the expected failures from all the causes together, and the count's two bounds."""
     if not np.diff(windows).any():
         return np.zeros(3)
-    pairs = zip(causes, cohorts.units, strict=True)
-    chances = -np.expm1(-sum(cause.estimated(units, windows) for cause, units in pairs))[:, 0]
+    hazards = sum(
+        _between_steps(cause.estimated, cause.step_ages, units, windows)
+        for cause, units in zip(causes, cohorts.units, strict=True)
+    )
+    chances = -np.expm1(-hazards)[:, 0]
     estimate = float(cohorts.counts @ chances)
 
     rows, counts = _representative_cohorts(cohorts.counts, chances)
     hazards = sum(
-        cause.drawn(units, windows[rows])
+        _between_steps(cause.drawn, cause.step_ages, units, windows[rows])
         + cause.further_failures(0.5) * cause.of_unseen_failure(units, windows[rows])
         for cause, units in zip(causes, cohorts.select(rows).units, strict=True)
     )
@@ -82,6 +86,27 @@ def forecast_table(horizons: Array, by_reading: Array, unit: str | None) -> pd.D
     table = pd.DataFrame({"horizon": horizons} | columns)
     table.attrs = {"method": DRAWS, "unit": unit}
     return table
+
+
+def _between_steps(
+    rises: Callable[[NewUnits, Array], Array], step_ages: Array, units: NewUnits, windows: Array
+) -> Array:
+    """Return the ``rises`` of a hazard in the windows, with any steps spread over their cells.
+
+    On whole months, a Cox baseline has all of a month's hazard at its end. But half a month must
+    count for half. A cell is as long as the shortest gap between two steps.
+    """
+    total = rises(units, windows)
+    if step_ages.size < 2:
+        return total
+    steps = distinct_values(step_ages, np.ones(step_ages.size))[0]
+    width = np.diff(steps, prepend=0.0).min(where=steps > 0, initial=np.inf)
+    for sign, ages in zip((-1, 1), windows.T, strict=True):
+        next_steps = np.maximum(steps.take(np.searchsorted(steps, ages), mode="clip"), ages)
+        if (shares_passed := (1 - (next_steps - ages) / width).clip(0) * (next_steps > ages)).any():
+            of_next_step = rises(units, np.column_stack([ages, next_steps]))
+            total = total + sign * shares_passed[:, None] * of_next_step
+    return np.asarray(total.clip(0))
 
 
 def _representative_cohorts(counts: Array, chances: Array) -> tuple[Array, Array]:
@@ -108,7 +133,9 @@ def _binomial_cdf(means: Array, sums_of_squares: Array) -> Callable[[float], Arr
     n_trials = means / chances
 
     def cdf(count: float) -> Array:
-        return np.where(count < n_trials, special.betaincc(count + 1, n_trials - count, chances), 1)
+        return np.where(
+            count < n_trials, 1 - special.betainc(count + 1, n_trials - count, chances), 1
+        )
 
     return cdf
 
@@ -132,6 +159,7 @@ def count_bounds(
             middle = (too_small + enough) // 2
             is_enough = cdf(middle).mean() >= probability
             too_small, enough = (too_small, middle) if is_enough else (middle, enough)
-        bounds[column - 1] = min(enough, most)
-    # Units like which none has failed have an estimate of 0, and no lower bound above it.
+        bounds[column - 1] = min(enough if enough < _MAX_COUNT or column == 1 else np.inf, most)
+    # Where under one failure is expected, as in a group that has had none, none may come. The draws
+    # alone would not always say so, since they allow such a group half a failure.
     return [bounds[0] if estimate >= 1 else 0.0, bounds[1]]

@@ -191,6 +191,7 @@ class _CoxDraws(HazardDraws):
 
         # A step is one over its risk set's total. The logarithm of that has the set's mean
         # covariates as its slope, and on average the information per failure as its curvature.
+        # There is a step for each failure, also among tied ones.
         moves = self._theta - estimate.theta
         means = np.add.reduceat(steps[:, None] * baseline.means, starts) / sums[:, None]
         squares = np.sum(moves.T * np.linalg.solve(estimate.inverse_information, moves.T), axis=0)

@@ -41,7 +41,7 @@ from exptests._work.seeds import PARAMETER_DRAWS, Seed
 # The fewest failures at which coverage was measured, for a distribution that extends another.
 _MIN_FAILURES_FOR_EXTENDED_MODEL = 50
 # An estimate warns if it relies on ages past this multiple of the oldest age in the data.
-_MAX_EXTRAPOLATION_FACTOR = 2.0
+MAX_EXTRAPOLATION_FACTOR = 2.0
 # An estimate warns if a larger share of its cumulative hazard lies before the first entry.
 _MAX_SHARE_BEFORE_ENTRY = 0.1
 
@@ -321,7 +321,7 @@ def _extrapolation_warnings(
         largest_residual = model.cox_snell_residuals[record.units_per_row > 0].max()
         equivalent_ages = hazard.inverse(np.full(ages.shape, largest_residual))
         supported_ages = np.maximum(supported_ages, equivalent_ages)
-    if (ages > _MAX_EXTRAPOLATION_FACTOR * supported_ages).any():
+    if (ages > MAX_EXTRAPOLATION_FACTOR * supported_ages).any():
         texts.append(
             "This answer extrapolates to ages far past the data, which end at "
             f"{age_in_words(last_age, model)}. No check can see the model there, and the bounds "

@@ -165,8 +165,15 @@ class Statistic:
         """Refuse a sample size that does not suit. ``noun`` and ``argument`` word the error."""
         name, max_samples = self.name, self.traits.max_samples
         if n < self.min_samples:
+            advice = ""
+            if noun == "events":
+                advice = (
+                    " The fit cannot be tested, but LifetimeModel('exponential') bounds the life "
+                    "from any number of failures."
+                )
             raise FitError(
                 f"{argument} has too few {noun} ({n}): {name} needs at least {self.min_samples}."
+                + advice
             )
         if max_samples is not None and n > max_samples:
             raise FitError(

@@ -110,6 +110,7 @@ def test_a_cox_model_allows_for_a_first_failure_and_stops_with_its_data(df):
         ((1, 2, pd.NA), "Int64", 0),
         ((0, 1, -1), int, -1),
         (("B", "C", None), object, 0),
+        (("1.1", "1.10", "0.0"), object, 0),
         (("1", "2", "0"), object, 0),
         (("a ", "b", " "), "string", 0),
         (("a", "b", "none"), "category", "none"),
@@ -186,6 +187,9 @@ def test_a_rare_cause_is_named_with_a_call_that_runs(n_rare, df):
     [
         ({"cause": lambda df: df.cause.fillna("alive")}, "weibull", {}, "censored='alive'"),
         ({"cause": lambda df: df.cause.mask(df.x > 1, "Wear")}, "weibull", {}, "only in case"),
+        ({"cause": lambda df: df.cause.fillna("No failure")}, "weibull", {}, "censored="),
+        ({"cause": lambda df: df.cause.fillna("S")}, "weibull", {}, "censored='S'"),
+        ({"ended": lambda df: df.cause.notna()}, "weibull", {}, "which units failed"),
         ({"cause": None}, "weibull", {}, "0 causes"),
         ({"cause": lambda df: df.x}, "weibull", {}, "150 causes"),
         ({}, {"wear": "weibull"}, {}, "code 'early'"),
@@ -199,6 +203,16 @@ def test_a_rare_cause_is_named_with_a_call_that_runs(n_rare, df):
 def test_refusals(change, models, outcome, message, df):
     with pytest.raises(ValueError, match=message):
         fitted(df.assign(**change), models, outcome)
+
+
+@pytest.mark.parametrize("censored", ["intact", [0, 1]])
+def test_a_survivors_code_that_cannot_be_meant_is_refused(censored, df):
+    with pytest.raises(ValueError, match="censored="):
+        fitted(df.fillna("Intakt"), censored=censored)
+
+
+def test_the_incidences_level_off(devices):
+    assert_allclose(devices.incidence(1e20).estimate, devices.incidence(2000).estimate, 1e-3)
 
 
 def test_a_finding_names_the_cause_and_mends_only_that(df):
@@ -220,6 +234,8 @@ def test_a_finding_names_the_cause_and_mends_only_that(df):
         check.survival(1, {"x": 0})
     with pytest.raises(ValueError, match="from_fitted"):
         check.residuals()
+    with pytest.raises(ValueError, match="models_"):
+        et.plots.plot_probability(check)
     own = et.ModelCheck.from_fitted(check.fitted_.models_["wear"], resolution=None, **quick())
     assert isinstance(own.result_.findings[0].remedy, et.CompetingCauses)
 

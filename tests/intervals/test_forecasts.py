@@ -120,7 +120,7 @@ def test_every_way_to_give_the_units_agrees(units):
     assert_frame_equal(model.forecast([1, 3], working, ages=working.time), expected)
     assert_frame_equal(model.forecast([1, 3], working[::-1], ages="time", counts=1), expected)
     assert_frame_equal(pickle.loads(pickle.dumps(model)).forecast([1, 3]), expected)
-    new = model.forecast(3, {"x": 1}, counts=[400, 600]).estimate[0]
+    new = model.forecast(3, {"x": 1, "n": [400, 600]}, counts="n").estimate[0]
     assert new == pytest.approx(1000 * (1 - model.survival(3, {"x": 1}).estimate[0]))
 
 
@@ -130,7 +130,6 @@ def test_split_rows_count_each_unit_once(units):
     model = fitted(X=split, y="time", events="failed", entry="start", groups="unit")
     whole = fitted(X=units, y="time", events="failed")
     assert model.forecast(2).estimate[0] == pytest.approx(whole.forecast(2).estimate[0])
-    split.loc[split.start > 0, "x"] += 0.1
     with pytest.raises(ValueError, match="groups="):
         fitted(X=split.drop(columns="unit"), y="time", events="failed", entry="start").forecast(2)
 
@@ -189,6 +188,7 @@ def test_a_cox_model_names_the_limit_of_its_ages(units):
         ({}, {"X": [0, 1], "counts": [1, -2]}, "negative"),
         ({}, {"X": [0, 1], "ages": np.array([1, np.nan])}, "not an age"),
         ({"groups": np.arange(300) // 5}, {}, "clusters"),
+        ({"weights": np.linspace(1, 2, 300)}, {}, "sampling weights"),
     ],
 )
 def test_refusals(fit, arguments, message, units):
@@ -221,3 +221,14 @@ def test_the_bounds_hold(name, rng):
     (*misses, _), count = forecast_misses(rng, name, 15, 300)
     assert max(misses) < 0.07 + monte_carlo_error(0.07, count)
     assert min(misses) > 0
+
+
+@pytest.mark.parametrize("unit", [1, 12])
+def test_a_cox_model_of_whole_months_counts_a_part_of_one(unit, rng):
+    x, ages = rng.normal(size=5000), rng.integers(1, 25, 5000)
+    lives = np.ceil(rng.exponential(20 * np.exp(-0.5 * x)))
+    model = fitted("cox", X=x[:, None], y=np.minimum(lives, ages) / unit, events=lives <= ages)
+    table = model.forecast(np.array([0.5, 1, 2]) / unit, limit=20 / unit)
+    risks = np.exp(0.5 * x[lives > ages]) / 20
+    spans = np.minimum(table.horizon.to_numpy()[:, None] * unit, (20 - ages[lives > ages]).clip(0))
+    assert_allclose(table.estimate, -np.expm1(-risks * spans).sum(axis=1), 0.06)

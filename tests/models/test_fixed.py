@@ -232,3 +232,16 @@ def test_size_with_a_fixed_shape(rng):
 def test_refusals(model, message, table):
     with pytest.raises(ValueError, match=message):
         model.fit(table, "time", "failed")
+
+
+def test_a_log_normal_takes_sigma_as_its_summary_shows_it():
+    model = et.LifetimeModel("lognormal", fixed={"sigma": 0.5}).fit(*life_test(0))
+    z = stats.norm.ppf(0.1 ** (1 / 20))
+    median = model.quantile(0.5, level=0.9, bound="lower").lower[0]
+    assert median == pytest.approx(1000 * np.exp(0.5 * z))
+
+
+@pytest.mark.parametrize("plot", [et.LifetimeModel.plot, et.plots.plot_probability])
+def test_no_failure_leaves_nothing_to_plot(plot):
+    with pytest.raises(ValueError, match="No unit failed"):
+        plot(et.LifetimeModel("exponential").fit(*life_test(0)))

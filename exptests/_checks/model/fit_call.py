@@ -130,7 +130,8 @@ class FitCall:
         if record.n_failures >= min_failures_for_fit(0):
             return f"{merging}Or give it a model with fewer covariates, in a dict of the models."
         name = self.model if self.model in ("exponential", "lognormal") else "weibull"
-        shape = (self.fixed or {}).get("shape", 2 if name == "weibull" else 1)
+        own = {k: v for k, v in (self.fixed or {}).items() if k in ("shape", "sigma")}
+        example = {"shape": 2} if name == "weibull" else {"sigma": 1}
         has_covariates = read_arguments(self.X, self.outcome).unassigned_columns.shape[1] > 0
         call = replace(
             self,
@@ -139,7 +140,7 @@ class FitCall:
             strata=(),
             ancillary=None,
             periods=None,
-            fixed=None if name == "exponential" else {"shape": shape},
+            fixed=None if name == "exponential" else own if own and name == self.model else example,
         )
         assumed = (
             "a constant rate" if name == "exponential" else "a shape that you know from experience"

@@ -27,6 +27,9 @@ def read_fixed(
             "or use the Weibull model, whose coefficients are log hazard ratios too."
         )
     links = dict.fromkeys(coefficients, IDENTITY) | dict(distribution.parameters)
+    # A summary also shows some parameters as their reciprocals, such as a log-normal's sigma.
+    reciprocal_of = {shown: name for name, shown in distribution.reciprocals.items()}
+    links |= {shown: links[name] for shown, name in reciprocal_of.items() if name not in fixed}
     for name, value in fixed.items():
         if name not in links:
             raise ValueError(
@@ -40,7 +43,10 @@ def read_fixed(
                 f"fixed has {name!r}: {value!r}, which that parameter cannot be: give a number "
                 "inside its range, in the unit that estimates_ has for it."
             )
-    return {name: float(value) for name, value in fixed.items()}
+    values = {str(name): float(value) for name, value in fixed.items()}
+    for shown in values.keys() & reciprocal_of.keys():
+        values[reciprocal_of[shown]] = 1 / values.pop(shown)
+    return values
 
 
 def has_known_form(

@@ -40,6 +40,13 @@ _RESIDUAL_AXIS = constant_hazard(1.0), "Cox-Snell residual"
 
 def estimator_to_plot(fitted: Any) -> Any:
     """Return the fitted estimator, or of a comparison the check of its best or first model."""
+    if hasattr(getattr(fitted, "fitted_", fitted), "models_"):
+        raise ValueError(
+            "fitted has competing causes, each with its own model: pass one of its models_, or "
+            "call its plot method."
+        )
+    if hasattr(fitted, "_plot_data_") and not fitted._plot_data_.problem.record.n_failures:
+        raise ValueError("No unit failed, so there is no point to plot: print summary().")
     if not (hasattr(fitted, "result_") or hasattr(fitted, "_plot_data_")):
         raise NotFittedError(
             f"fitted={fitted!r} is not a fitted test or model: call fit, and pass the estimator "
