@@ -283,6 +283,6 @@ def test_the_bounds_hold_from_ten_failures(name, rng):
 
 @pytest.mark.slow
 def test_the_size_and_the_power_of_the_verdict(rng):
-    (size, power, named), count = verdict_rates(rng, "Weibull", 60, 1400)
+    (size, power, named), count = verdict_rates(rng, "Weibull", 60, 1600)
     assert_size(size, count)
     assert named > 0.9 * power > 0.8

@@ -212,7 +212,7 @@ def test_a_wrong_shape_is_rejected_and_the_remedy_estimates_it(rng):
 
 @pytest.mark.slow
 def test_size_with_a_fixed_shape(rng):
-    assert_size(*fixed_rate(rng, "Weibull, shape 2", 60, 1400))
+    assert_size(*fixed_rate(rng, "Weibull, shape 2", 60, 1600))
 
 
 @pytest.mark.parametrize(

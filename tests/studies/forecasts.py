@@ -48,7 +48,10 @@ def incidence_misses(rng, name, n, replications):
     truth = np.r_[incidences.ravel(), designs.true_survival(1.0, x), b10]
 
     def misses(rng):
-        model = et.CompetingCauses(models, random_state=rng).fit(**designs.causes(rng, n, **design))
+        data = designs.causes(rng, n, **design)
+        if models != "weibull" and data["X"].time.max() < 1:
+            raise et.FitError("A Cox model refuses an age past its data.")
+        model = et.CompetingCauses(models, random_state=rng).fit(**data)
         tables = (
             model.incidence([0.625, 1.0], X, level=0.9),
             model.survival(1.0, X, level=0.9),
