@@ -42,6 +42,11 @@ class NewUnits(NamedTuple):
         """Return units that are by default all in stratum 0."""
         return cls(covariates, np.zeros(len(covariates), np.intp) if strata is None else strata)
 
+    @property
+    def keys(self) -> list[Array]:
+        """The columns in which two units must agree to be alike."""
+        return [self.strata, *self.covariates.T]
+
     def select(self, rows: Array) -> Self:
         return type(self)(self.covariates[rows], self.strata[rows])
 

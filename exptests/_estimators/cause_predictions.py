@@ -11,7 +11,7 @@ from exptests._estimators.forecasting import ForecastRequest
 from exptests._estimators.predicting import Predictions, Question, Subjects
 from exptests._intervals.competing_hazards import CompetingHazards
 from exptests._intervals.hazard_draws import HazardDraws
-from exptests._intervals.quantities import DRAWS, read_ages, read_shares
+from exptests._intervals.quantities import DRAWS, read_ages, read_shares, spanning_readings
 from exptests._messages import Messages, each_warning_once, emit
 from exptests._recording.grouped_data import group_rows
 from exptests._recording.readings import matching_readings
@@ -102,20 +102,16 @@ class CausePredictions:
         by_cause = self._read_subjects(question, np.inf if is_quantile else at.max())
         given, readings = by_cause[0].given, self.readings
         self._first.fit.predictor.check_can_predict(given.size * at.size)
-        keys = [key for of in by_cause for key in (of.units.strata, *of.units.covariates.T)]
+        keys = [key for of in by_cause for key in of.units.keys]
         distinct, group = group_rows(given, *keys)
         rows = []
         for row in distinct:
             units = [of.units.select(np.array([row])) for of in by_cause]
-            for value in at:
-                first, *others = (
-                    answer(CompetingHazards(causes, units, given[row], question.confidence), value)
-                    for causes in readings
-                )
-                for other in others:
-                    first[..., 1] = np.minimum(first[..., 1], other[..., 1])
-                    first[..., 2] = np.maximum(first[..., 2], other[..., 2])
-                rows.append(first)
+            by_reading = [
+                CompetingHazards(causes, units, given[row], question.confidence)
+                for causes in readings
+            ]
+            rows += [spanning_readings([answer(of, value) for of in by_reading]) for value in at]
         values = np.array(rows)[(at.size * group[:, None] + np.arange(at.size)).ravel()]
 
         oldest = np.full(given.size, at.max())

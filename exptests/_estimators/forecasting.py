@@ -115,8 +115,7 @@ class _FittedUnits:
         is_working = _is_working(record)
         keys = [record.times, record.events, record.start, is_working]
         keys += [] if record.other_failures is None else [record.other_failures]
-        for model in models:
-            keys += [*model.matrix.T, NewUnits.of(model.matrix, model.strata).strata]
+        keys += [key for model in models for key in model.units.keys]
         first, group = group_rows(*(key[used] for key in keys))
         self._rows, self._is_working = used[first], is_working[used[first]]
         self._counts = np.bincount(group, record.units_per_row[used]).astype(np.int64)
@@ -129,7 +128,7 @@ class _FittedUnits:
         ages = record.times
         if record.grid is not None:
             ages = equivalent_exact_times(record, record.grid).lower
-        units = [NewUnits.of(model.matrix, model.strata).select(self._rows) for model in models]
+        units = [model.units.select(self._rows) for model in models]
         return Cohorts(units, ages, self._counts).select(self._is_working)
 
 

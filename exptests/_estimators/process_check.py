@@ -215,10 +215,7 @@ class ProcessCheck(ReportingEstimator):
         unit = process.log.clock.unit
         times = read_ages(horizons, "horizons", unit)
         last_age = np.inf if limit is None else read_age(limit, "limit", unit) - process.log.offset
-        by_reading = [
-            [forecast_events(fit, horizon, last_age, confidence) for horizon in times]
-            for fit in self._fits_
-        ]
+        by_reading = [forecast_events(fit, times, last_age, confidence) for fit in self._fits_]
         history = process.history
         oldest = min(history.last_age + times.max(), last_age)
         if history.power_law and oldest > MAX_EXTRAPOLATION_FACTOR * history.last_age:

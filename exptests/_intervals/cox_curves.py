@@ -29,6 +29,7 @@ from exptests._intervals.quantities import (
     Quantile,
     Survival,
     age_in_words,
+    spanning_readings,
 )
 from exptests._messages import Messages, as_warnings
 from exptests._models.cox.cox_model import CoxModel
@@ -50,12 +51,12 @@ def cox_intervals(
 ) -> Intervals:
     """Return each row of the quantity for its unit, with bounds that span all the readings."""
     refuse_other_methods(confidence)
-    values, *of_other_readings = (
-        cox_estimates_and_bounds(reading, quantity, units, confidence) for reading in model.readings
+    values = spanning_readings(
+        [
+            cox_estimates_and_bounds(reading, quantity, units, confidence)
+            for reading in model.readings
+        ]
     )
-    for other in of_other_readings:
-        values[:, 1] = np.fmin(values[:, 1], other[:, 1])
-        values[:, 2] = np.fmax(values[:, 2], other[:, 2])
     return Intervals(values, (WALD,), biased_curve_warnings(model))
 
 

@@ -16,8 +16,8 @@ from scipy import special
 from exptests._data.rounding_step import distinct_values
 from exptests._design.new_rows import NewUnits
 from exptests._intervals.hazard_draws import HazardDraws
-from exptests._intervals.quantities import DRAWS, Confidence
-from exptests._numerics.batches import systematic_sample
+from exptests._intervals.quantities import DRAWS, Confidence, spanning_readings
+from exptests._numerics.batches import representative_rows
 from exptests._recording.grouped_data import group_rows
 from exptests._resampling import policy
 from exptests._types import Array
@@ -46,7 +46,7 @@ class Cohorts(NamedTuple):
         """Return one cohort for all the units that are alike, in order of their ages."""
         if not (cohorts := self.select(self.counts > 0)).counts.size:
             return cohorts
-        keys = [key for of in cohorts.units for key in (of.strata, *of.covariates.T)]
+        keys = [key for of in cohorts.units for key in of.keys]
         first, group = group_rows(cohorts.ages, *keys)
         return cohorts.select(first)._replace(counts=np.bincount(group, cohorts.counts))
 
@@ -81,9 +81,8 @@ def forecast_failures(
 
 def forecast_table(horizons: Array, by_reading: Array, unit: str | None) -> pd.DataFrame:
     """Return the user's table, from values of shape (n_readings, n_horizons, 3)."""
-    estimates, lower, upper = np.moveaxis(by_reading, -1, 0)
-    columns = {"estimate": estimates[0], "lower": lower.min(axis=0), "upper": upper.max(axis=0)}
-    table = pd.DataFrame({"horizon": horizons} | columns)
+    table = pd.DataFrame(spanning_readings(by_reading), columns=["estimate", "lower", "upper"])
+    table.insert(0, "horizon", horizons)
     table.attrs = {"method": DRAWS, "unit": unit}
     return table
 
@@ -110,16 +109,10 @@ def _between_steps(
 
 
 def _representative_cohorts(counts: Array, chances: Array) -> tuple[Array, Array]:
-    """Return a sample of very many cohorts, with counts that keep the expected failures.
-
-    Half the draws go by the expected failures, and half by the units, whose chance may be 0.
-    """
+    """Return a sample of very many cohorts, with counts that keep the expected failures."""
     if counts.size <= policy.SURVIVOR_ROWS:
         return np.arange(counts.size), counts
-    sizes = counts * (chances + np.average(chances, weights=counts) + 1e-300)
-    draws = systematic_sample(sizes, policy.SURVIVOR_ROWS)
-    rows = np.flatnonzero(draws)
-    weights = (draws * counts / sizes)[rows] * sizes.sum() / policy.SURVIVOR_ROWS
+    rows, weights = representative_rows(counts, chances, policy.SURVIVOR_ROWS)
     return rows, weights * np.nan_to_num(counts @ chances / (weights @ chances[rows]), nan=1.0)
 
 

@@ -122,14 +122,14 @@ class Predictor:
         self.check_can_predict(at.size * n_units)
         unit, at = np.repeat(np.arange(n_units), at.size), np.tile(at, n_units)
         given, units = np.broadcast_to(given, n_units)[unit], units.select(unit)
-        keys, is_known = [at, given, units.strata, *units.covariates.T], np.zeros(unit.size, bool)
+        keys, is_known = [at, given, *units.keys], np.zeros(unit.size, bool)
         if quantity_type is Survival:
             # Survival to an age that the unit has reached is 1, whatever the model.
             is_known = at <= given
         values, of_contrasts = np.ones((unit.size, 3)), np.ones(unit.size)
         if versus is not None:
             versus = versus.select(unit)
-            keys += [versus.units.strata, *versus.units.covariates.T]
+            keys += versus.units.keys
             # So is a unit's ratio to itself, and their difference is 0.
             is_alike = (units.covariates == versus.units.covariates).all(axis=1)
             is_known |= is_alike & (units.strata == versus.units.strata)

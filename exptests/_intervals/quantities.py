@@ -7,6 +7,7 @@ bounds are wanted, and `Intervals` holds them. The ``read_`` functions check the
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from numbers import Real
@@ -485,6 +486,15 @@ class Intervals(NamedTuple):
     methods: tuple[str, ...]
     messages: Messages
     pvalues: Array | None = None
+
+
+def spanning_readings(by_reading: Sequence[Array] | Array) -> Array:
+    """Return the first reading's estimates, with bounds that span those of all the readings.
+
+    Each reading has an estimate, its lower bound and its upper bound along the last axis.
+    """
+    estimates, lower, upper = np.moveaxis(np.asarray(by_reading), -1, 0)
+    return np.stack([estimates[0], np.fmin.reduce(lower), np.fmax.reduce(upper)], axis=-1)
 
 
 def age_in_words(age: float, model: FittedModel) -> str:

@@ -11,12 +11,10 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from exptests._data.rounding_step import ROUNDED
-from exptests._design.new_rows import NewUnits
 from exptests._exceptions import FitError
 from exptests._intervals.competing_hazards import incidences
 from exptests._intervals.hazard_draws import HazardDraws
 from exptests._models.cox.cox_model import CoxModel
-from exptests._models.fitted_model import FittedModel
 from exptests._resampling import policy
 from exptests._types import Array
 
@@ -48,10 +46,6 @@ def refuse_coarse_times(causes: Mapping[Hashable, HazardDraws]) -> None:
             )
 
 
-def _units(model: FittedModel, rows: Array) -> NewUnits:
-    return NewUnits.of(model.matrix, model.strata).select(rows)
-
-
 def _excess_in_cox_model(cause: HazardDraws, rows: Array) -> Array:
     """Return half of each row's step at its own time, unless the model allows for rounded exits."""
     model = cause.model
@@ -60,7 +54,7 @@ def _excess_in_cox_model(cause: HazardDraws, rows: Array) -> Array:
         return np.zeros(rows.size)
     times = model.record.times[rows]
     ages = np.column_stack([np.nextafter(times, 0), times])
-    return np.asarray(cause.estimated(_units(model, rows), ages)[:, 0] / 2)
+    return np.asarray(cause.estimated(model.units.select(rows), ages)[:, 0] / 2)
 
 
 def _excess_in_cells(cause: HazardDraws, causes: list[HazardDraws], rows: Array) -> Array:
@@ -70,7 +64,7 @@ def _excess_in_cells(cause: HazardDraws, causes: list[HazardDraws], rows: Array)
         return np.zeros(rows.size)
     start, end = record.grid.cell(record.times[rows])
     ages = start[:, None] + (end - start)[:, None] * _EDGES_OF_PARTS
-    rises = np.array([other.estimated(_units(other.model, rows), ages) for other in causes])
+    rises = np.array([other.estimated(other.model.units.select(rows), ages) for other in causes])
     for position, other in enumerate(causes):
         if isinstance(other.model, CoxModel):  # Its step stands for the whole cell.
             rises[position] = rises[position].mean(axis=1, keepdims=True)

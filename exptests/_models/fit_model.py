@@ -111,11 +111,12 @@ def fit_model(
     # With periods, a reported coefficient is a sum of those that are fitted.
     fixed = read_fixed(fixed, distribution, [] if roles.cuts.size else labels)
     stand_in, rows = record.expanded_to_units()
+    of_units = matrix.iloc[rows]
     if not (
         distribution and record.is_simple_sample and has_known_form(distribution, labels, fixed)
     ):
-        check_enough_failures(matrix.iloc[rows], stand_in.events)
-    check_matrix(matrix.iloc[rows], roles, stand_in)
+        check_enough_failures(of_units, stand_in.events)
+    check_matrix(of_units, roles, stand_in)
     if roles.cuts.size:
         check_periods(matrix, roles, record)
     model: FittedModel

@@ -15,6 +15,7 @@ import numpy as np
 
 from exptests._data.record import Record
 from exptests._data.sample import Sample
+from exptests._design.new_rows import NewUnits
 from exptests._distributions.base import FitDiagnostics, Hazard, LifetimeDistribution
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.maximum_likelihood import Estimate, FewClustersCorrection
@@ -153,6 +154,11 @@ class FittedModel(ModelData, ABC):
     def distribution(self) -> LifetimeDistribution | None:
         """The distribution of the lifetimes, or None if the baseline hazard is left free."""
         return None
+
+    @property
+    def units(self) -> NewUnits:
+        """The covariates and the stratum of each row of the record, as a prediction takes them."""
+        return NewUnits.of(self.matrix, self.strata)
 
     @property
     def fixed(self) -> Mapping[str, float]:

@@ -159,12 +159,26 @@ def _gamma_shape(fit: FleetFit) -> float:
     return fit.effective_events + (0.0 if fit.history.ends_at_event.all() else 0.5)
 
 
-def forecast_events(fit: FleetFit, horizon: float, limit: float, confidence: Confidence) -> Array:
+def forecast_events(fit: FleetFit, horizons: Array, limit: float, confidence: Confidence) -> Array:
     """Return the events to come from the end of each system's record, and the count's two bounds.
 
     Given the shape, the count is negative binomial. That is averaged over the shape's confidence
-    distribution.
+    distribution. The result has the shape (n_horizons, 3).
     """
+    shapes: Any = [None]
+    if fit.shape is not None:
+        mean_and_error = _moments_and_error(fit, fit.shape)[1:]
+        grid, weights, _ = _shape_distribution(fit, fit.shape, *mean_and_error)
+        shapes = np.repeat(grid, systematic_sample(weights, _N_FORECAST_SHAPES))
+    return np.array(
+        [_events_within(fit, shapes, horizon, limit, confidence) for horizon in horizons]
+    )
+
+
+def _events_within(
+    fit: FleetFit, shapes: Any, horizon: float, limit: float, confidence: Confidence
+) -> Array:
+    """Return one row of `forecast_events`, averaged over these equally likely ``shapes``."""
     history, past = fit.history, fit.history.windows
     future = Windows(past.end, np.minimum(past.end + horizon, limit))
     if not (future := future[future.length > 0]).end.size:
@@ -176,12 +190,6 @@ def forecast_events(fit: FleetFit, horizon: float, limit: float, confidence: Con
         )
         return float(of_future.sum() / np.sum(fit.weights * of_past))
 
-    shapes: Any = [None]
-    if fit.shape is not None:
-        grid, weights, _ = _shape_distribution(
-            fit, fit.shape, *_moments_and_error(fit, fit.shape)[1:]
-        )
-        shapes = np.repeat(grid, systematic_sample(weights, _N_FORECAST_SHAPES))
     n_events = history.total_counts.sum()
     odds = np.array(list(map(ratio_of_exposures, shapes))) * n_events / fit.effective_events
     estimate = n_events * ratio_of_exposures(fit.shape)

@@ -14,7 +14,6 @@ from scipy import special
 from exptests._data.censoring import at_risk
 from exptests._data.record import Record
 from exptests._data.sample import CountedSample
-from exptests._design.new_rows import NewUnits
 from exptests._intervals.competing_hazards import incidences
 from exptests._intervals.hazard_draws import HazardDraws
 from exptests._numerics.batches import denser_at_ends
@@ -100,7 +99,7 @@ def aalen_johansen(records: list[Record]) -> tuple[Array, Array, Array]:
 
 def _hazard_of_units_at_risk(cause: HazardDraws, edges: Array) -> Array:
     """Return the rise in the pooled cumulative hazard that the model expects between these ages."""
-    record, units = cause.model.record, NewUnits.of(cause.model.matrix, cause.model.strata)
+    record, units = cause.model.record, cause.model.units
     rises = np.zeros(edges.size - 1)
     for step in range(rises.size):
         ages = np.column_stack([record.start, record.times]).clip(edges[step], edges[step + 1])
