@@ -12,6 +12,7 @@ from exptests._estimators.model_comparison import ModelComparison
 from exptests._estimators.prediction_check import PredictionCheck, calibration_score
 from exptests._estimators.process_check import ProcessCheck
 from exptests._exceptions import CalibrationWarning, ExpTestsWarning, FitError, TiesWarning
+from exptests._models.process.rescaling import rescale_events
 from exptests._power.power_result import PowerResult
 from exptests._power.study import PowerStudy, required_sample_size
 from exptests._pvalues.joint_test import Finding
@@ -179,5 +180,6 @@ __all__ = [
     "lifetimes_from_dates",
     "plots",
     "required_sample_size",
+    "rescale_events",
     "split_follow_up",
 ]

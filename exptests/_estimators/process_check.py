@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Sized
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -19,13 +20,13 @@ from exptests._base_estimator import (
     set_fitted_attributes,
 )
 from exptests._checks.model.fit_call import literal
+from exptests._checks.process.curves import event_curves
 from exptests._checks.process.estimates import (
-    event_curves,
     forecast_events,
     mean_cumulative,
     trend_tests,
 )
-from exptests._checks.process.findings import gaps_table, systems_table
+from exptests._checks.process.findings import CodeForModel, gaps_table, systems_table
 from exptests._checks.process.likelihood_ratios import CHECKS
 from exptests._checks.process.plots import plot_events
 from exptests._checks.process.verdict import check_process
@@ -36,8 +37,9 @@ from exptests._intervals.quantities import Confidence, read_age, read_ages
 from exptests._messages import as_warnings, emit
 from exptests._models.process.event_log import EventLog, read_log
 from exptests._models.process.observation_windows import ObservedProcess, observe_process
+from exptests._models.process.rate_model import CONSTANT, MODELS, RateModel
 from exptests._parameter_checks import check_choice, check_number, check_selection
-from exptests._recording.readings import Recording
+from exptests._recording.readings import Recording, read_length
 from exptests._report.model_result import rejection_warning
 from exptests._resampling.bootstrappers import Bootstrapper, ParametricBootstrap, check_bootstrapper
 from exptests._types import RandomState
@@ -47,7 +49,6 @@ from exptests._work.seeds import Seed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CONSTANT, _POWER_LAW = "constant", "power-law"
 _EXTRAPOLATES = (
     "This answer extrapolates to ages far past the record. No check can see the power law there, "
     "and the bounds hold only if it goes on."
@@ -64,21 +65,33 @@ class ProcessCheck(ReportingEstimator):
     i log(u_{i+1} / u_i) are independent exponentials. ``"trend"`` has smooth scores of the u,
     ``"gaps"`` those of the spacings, and ``"serial"`` their correlations. These three are measured
     within each system, so unequal rates do not pass for a trend. ``"systems"`` has
-    Σ[(count - expected)² - count] and the largest deviance of one system. Each check's statistic is
-    the logarithm of a likelihood ratio, averaged over alternatives. All share one set of null
-    draws, and their p-values are adjusted as in `ModelCheck`.
+    Σ[(count - expected)² - count] and the largest deviance of one system. ``"cycle"`` has
+    |Σ exp(2πi f t)|² at the harmonics f of a day, a week and a year, in local time t, and
+    ``"level"`` the deviance of the count under a known rate. Each check's statistic is the
+    logarithm of a likelihood ratio, averaged over alternatives. All share one set of null draws,
+    and their p-values are adjusted as in `ModelCheck`.
 
     Parameters
     ----------
-    model : {"constant", "power-law"}, default "constant"
-        The power law is the Crow-AMSAA model of reliability growth (Crow, 1974).
+    model : {"constant", "power-law", "varying"}, default "constant"
+        The power law is the Crow-AMSAA model of reliability growth (Crow, 1974). A varying rate may
+        be any in each hour of each day, and only the gaps within such periods are checked.
+    rate : float, optional
+        A known constant rate, which is for a day unless the times are numbers. It is 1 for times
+        that a model has rescaled, as by its compensator or by `rescale_events`. Several systems or
+        trials are then laid end to end.
+    period : float or timedelta, optional
+        The length of the cycle, such as 24 for times in hours. For datetimes it replaces the day,
+        the week and the year. A varying rate is steady for at most 1/24 of it.
     checks : str or list of str, optional
-        Any of ``"trend"``, ``"gaps"``, ``"serial"`` and ``"systems"``. By default, all that apply.
+        Any of ``"trend"``, ``"gaps"``, ``"serial"``, ``"systems"``, ``"cycle"`` and ``"level"``. By
+        default, all that apply.
     resolution : "auto", float, timedelta or None, default "auto"
         The step that the times were rounded to. ``"auto"`` finds it from their ties, and None takes
         them as exact.
     rounding : {"auto", "up", "nearest", "down"}, default "auto"
-        How they were rounded. ``"auto"`` allows for each way that fits the data, as in `GoFTest`.
+        How they were rounded. ``"auto"`` allows for each way that fits the data, as in `GoFTest`,
+        but is ``"down"`` for a varying rate.
     bootstrapper : Bootstrapper, optional
         By default 9,999 draws. Resamples of over 500 events or 100 systems stop at 1,999, or sooner
         if the p-value is plainly over 0.05.
@@ -93,7 +106,8 @@ class ProcessCheck(ReportingEstimator):
 
     References
     ----------
-    Crow (1974); Lewis and Robinson (1974); Lawless and Nadeau (1995); Rigdon and Basu (2000).
+    Crow (1974); Lewis and Robinson (1974); Ogata (1988); Lawless and Nadeau (1995); Rigdon and Basu
+    (2000); Brown and others (2005).
 
     Examples
     --------
@@ -108,8 +122,10 @@ class ProcessCheck(ReportingEstimator):
     2      mtbf   279.211
     """
 
-    model: str = _CONSTANT
+    model: str = CONSTANT
     _: KW_ONLY
+    rate: float | None = None
+    period: Any = None
     checks: Any = None
     resolution: Any = "auto"
     rounding: str = "auto"
@@ -154,29 +170,32 @@ class ProcessCheck(ReportingEstimator):
         checks = self._check_parameters()
         given = {"times": times, "events": events, "groups": groups, "start": start, "end": end}
         arguments = read_arguments(None, given)
-        log, call = read_log(arguments), _power_law_call(arguments, Recording.of(self))
-        return self._fit_log(log, checks, call)
+        log = read_log(arguments, may_be_rescaled=self.rate is not None)
+        return self._fit_log(log, checks, partial(self._code_for_fit, arguments))
 
     @entry_point
-    def since(self, time: Any, model: str = _CONSTANT) -> Self:
+    def since(self, time: Any, model: str = CONSTANT) -> Self:
         """Check only the events after a time, such as that of a change, and return the new check.
 
         Parameters
         ----------
         time : float, timedelta or datetime
             An age, or for datetimes also a date. Numbers are days if the times were not numbers.
-        model : {"constant", "power-law"}, default "constant"
-            The model of that period. Its ages stay those of the whole record.
+        model : {"constant", "power-law", "varying"}, default "constant"
+            The model of that period. Its ages stay those of the whole record, and a constant rate
+            stays known if it was.
         """
         process = self._fitted()[0]
         # The period begins halfway between two recorded times, so the direction in which they were
         # rounded does not carry over.
         later: Self = clone(self).set_params(
-            model=model, resolution=process.resolution, rounding="auto"
+            model=model,
+            rate=self.rate if model == CONSTANT else None,
+            resolution=process.resolution,
+            rounding="auto",
         )
-        log = process.since(time)
-        call = f'check.since({_argument_code("time", time)}, "{_POWER_LAW}")'
-        return later._fit_log(log, later._check_parameters(), call)
+        code_for = partial(_code_for_since, time)
+        return later._fit_log(process.since(time), later._check_parameters(), code_for)
 
     @entry_point
     def trend_tests(self) -> pd.DataFrame:
@@ -212,6 +231,11 @@ class ProcessCheck(ReportingEstimator):
         the table are as in `LifetimeModel.forecast`. It warns if the model is rejected.
         """
         process, confidence = self._fitted()[0], Confidence(level, bound)
+        if not process.model.is_fitted:
+            raise ValueError(
+                f"The {process.model.title} model estimates no rate to come, so it has no "
+                "forecast: fit ProcessCheck() for a constant rate, or ProcessCheck('power-law')."
+            )
         unit = process.log.clock.unit
         times = read_ages(horizons, "horizons", unit)
         last_age = np.inf if limit is None else read_age(limit, "limit", unit) - process.log.offset
@@ -244,8 +268,11 @@ class ProcessCheck(ReportingEstimator):
 
     @entry_point
     def plot(self, *, level: float = 0.95) -> "Figure":
-        """Draw the count of events with a simultaneous band, the rate, and each gap by the last."""
-        curves = event_curves(*self._fitted(), check_number("level", level, below=1))
+        """Draw the count of events, the rate, any cycle that was found, and the rescaled gaps.
+
+        The count and the gaps have simultaneous bands at this ``level``.
+        """
+        curves = event_curves(*self._fitted(), self._cycle_, check_number("level", level, below=1))
         return plot_events(curves, self.result_.model, self.result_.pvalue)
 
     def _default_parts(self) -> dict[str, Estimator]:
@@ -253,23 +280,45 @@ class ProcessCheck(ReportingEstimator):
 
     def _check_parameters(self) -> list[str] | None:
         """Check the parameters that need no data, and return the checks that were asked for."""
-        check_choice("model", _lower_case(self.model), (_CONSTANT, _POWER_LAW))
+        check_choice("model", _lower_case(self.model), MODELS)
+        if self.rate is not None:
+            check_number("rate", self.rate)
+            if _lower_case(self.model) != CONSTANT:
+                raise ValueError(
+                    f"rate={self.rate!r} is a known, constant rate, which model={self.model!r} "
+                    "contradicts: leave one of them out."
+                )
         check_choice("rounding", self.rounding, ("auto", "up", "nearest", "down"))
         check_bootstrapper(self.bootstrapper)
         return None if self.checks is None else check_selection(self.checks, CHECKS, "ProcessCheck")
 
-    def _fit_log(self, log: EventLog, checks: list[str] | None, power_law_call: str) -> Self:
+    def _fit_log(self, log: EventLog, checks: list[str] | None, code_for: CodeForModel) -> Self:
         """Run these checks, or with None all that apply, and set the fitted attributes."""
         seed = Seed.read(self.random_state)
-        is_power_law = _lower_case(self.model) == _POWER_LAW
-        readings = observe_process(log, Recording.of(self), is_power_law)
-        result = check_process(readings, checks, self.bootstrapper, seed, power_law_call)
+        period = read_length("period", self.period, log.clock.unit)
+        model = RateModel(_lower_case(self.model), self.rate, period)
+        readings = observe_process(log, Recording.of(self), model)
+        result, cycle = check_process(readings, checks, self.bootstrapper, seed, code_for)
         return set_fitted_attributes(
             self,
             result_=result,
             _process_=(readings[0], seed),
             _fits_=[reading.fit for reading in readings],
+            _cycle_=cycle,
         )
+
+    def _code_for_fit(self, arguments: Arguments, model: str, period: Any = None) -> str:
+        """Write the user's call as code, with another model, for findings to offer."""
+        settings = Recording.of(self).declared
+        if period := period or self.period:
+            settings["period"] = period
+        parameters = [literal(model), *(f"{name}={literal(v)}" for name, v in settings.items())]
+        fit_arguments = [] if arguments.X is None else ["df"]
+        for name, value in arguments.given.items():
+            if value is not None:
+                code = _argument_code(name, value)
+                fit_arguments.append(code if name in ("times", "events") else f"{name}={code}")
+        return f"ProcessCheck({', '.join(parameters)}).fit({', '.join(fit_arguments)})"
 
     def _fitted(self) -> tuple[ObservedProcess, Seed]:
         """Return the events under the likeliest reading of their times, and the fit's seed."""
@@ -290,13 +339,7 @@ def _argument_code(name: str, value: object) -> str:
     return name if isinstance(value, Sized) and not isinstance(value, str) else literal(value)
 
 
-def _power_law_call(arguments: Arguments, recording: Recording) -> str:
-    """Write the user's call as code, with the power law for its model, for findings to offer."""
-    parameters = [literal(_POWER_LAW)]
-    parameters += [f"{name}={literal(value)}" for name, value in recording.declared.items()]
-    fit_arguments = [] if arguments.X is None else ["df"]
-    for name, value in arguments.given.items():
-        if value is not None:
-            code = _argument_code(name, value)
-            fit_arguments.append(code if name in ("times", "events") else f"{name}={code}")
-    return f"ProcessCheck({', '.join(parameters)}).fit({', '.join(fit_arguments)})"
+def _code_for_since(time: Any, model: str, period: Any = None) -> str:
+    """Write a call of ``since`` as code, with another model, for findings to offer."""
+    check = "check" if period is None else f"check.set_params(period={literal(period)})"
+    return f"{check}.since({_argument_code('time', time)}, {literal(model)})"

@@ -96,16 +96,7 @@ class Recording:
 
     def declared_step(self, unit: str | None) -> float | None:
         """Return any step that the user gave. If the times have a ``unit``, it is in days."""
-        if (step := self.declared.get("resolution")) is None:
-            return None
-        if isinstance(step, datetime.timedelta | np.timedelta64) != (unit is not None):
-            raise ValueError(
-                f"resolution={step!r} is not of the same kind as times, so its unit is unclear: "
-                "give a timedelta for timedeltas or dates, give a number for numbers, or leave it "
-                "out."
-            )
-        days = step if unit is None else read_durations([step], "resolution")[0][0]
-        return check_number("resolution", days)
+        return read_length("resolution", self.declared.get("resolution"), unit)
 
     def directions(self, timestamps: bool) -> list[str]:
         """Return the directions to try. ``timestamps`` allows gaps between rounded timestamps."""
@@ -162,6 +153,18 @@ class Recording:
         if memoryless and starts_at_one and self.rounding == AUTO:
             return _readings_of_grid(record, grid, replace(self, rounding="up"))
         return _readings_of_grid(record, grid, self)
+
+
+def read_length(name: str, value: Any, unit: str | None) -> float | None:
+    """Return a parameter that is a length of time, or None. With a ``unit``, it is in days."""
+    if value is None:
+        return None
+    if isinstance(value, datetime.timedelta | np.timedelta64) != (unit is not None):
+        raise ValueError(
+            f"{name}={value!r} is not of the same kind as times, so its unit is unclear: give a "
+            "timedelta for timedeltas or dates, give a number for numbers, or leave it out."
+        )
+    return check_number(name, value if unit is None else read_durations([value], name)[0][0])
 
 
 def _readings_of_grid(record: Record, grid: Grid, recording: Recording) -> list[Record]:

@@ -182,6 +182,10 @@ MIN_TIED_SHARE_OF_ROUNDED_EVENTS = 0.1
 # are spread inside their cells and binned as exact ones.
 MAX_CELLS_AS_BINS = 25
 
+# Events in one period of a rate that varies. Up to this, the rate counts as steady in it. With
+# more, the period is halved, so that an event shares one with about ten others. Study: streams.
+MAX_EVENTS_IN_SHORT_PERIOD = 16
+
 # --- When a confidence bound is resampled. Study: bounds. ---
 # From `EVENTS_AT_LIMIT` failures, a bound that needs no resamples is Wald's.
 

@@ -12,7 +12,7 @@ from collections import Counter
 import numpy as np
 
 import exptests as et
-from exptests._checks.process.estimates import event_curves
+from exptests._checks.process.curves import event_curves
 from tests import process_designs as d
 from tests.process_designs import EXACT, LARGE, MODELS, ROUNDED
 from tests.studies.tables import MISSES, judge, main, markdown, percent, run
@@ -152,7 +152,7 @@ def intervals(scale):
 def _in_band(rng, name, model, replications):
     design, inside = (EXACT | ROUNDED)[name](MODELS[model]), []
     for _ in range(replications):
-        counts = event_curves(*fit(rng, design, model, 1)._process_, 0.95).counts
+        counts = event_curves(*fit(rng, design, model, 1)._process_, None, 0.95).counts
         inside.append(np.all((counts.earliest <= counts.ages) & (counts.ages <= counts.latest)))
     return np.mean(inside)
 

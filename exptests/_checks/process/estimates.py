@@ -2,25 +2,21 @@
 
 `estimate_rate` gives the model's parameters and its MTBF, with their intervals, and
 `forecast_events` the events to come. `trend_tests` and `mean_cumulative` are the standard summaries
-of repeated events. `event_curves` computes all that the plot shows.
+of repeated events.
 """
 
-import math
 import sys
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import interpolate, special
 
-from exptests._checks.process.scores import EventScorer
-from exptests._intervals.bands import affordable_draws, envelope, plotted_positions
 from exptests._intervals.forecasts import count_bounds
 from exptests._intervals.parameters import Estimates, estimates_table
 from exptests._intervals.quantities import Confidence
 from exptests._messages import Messages, as_notes
-from exptests._models.process.event_log import DATETIMES, EventLog
 from exptests._models.process.history import (
     History,
     Windows,
@@ -31,9 +27,7 @@ from exptests._models.process.observation_windows import ObservedProcess
 from exptests._models.process.rate_model import FleetFit
 from exptests._numerics.batches import cache_blocks, systematic_sample
 from exptests._numerics.optimisation import find_root
-from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
-from exptests._work.seeds import BANDS, Seed
 
 _TAILS = np.array([0.025, 0.975])
 # In standard errors from the shape's estimate: where the likelihood is evaluated, and where it is
@@ -51,21 +45,19 @@ _ZERO_TRUNCATED_NOTE = (
     "mean_cumulative() needs them."
 )
 
-# Limits on what the plot shows: the points of a curve, the pairs of gaps, and the bins of the rate.
-_N_CURVE_POINTS = 200
-_MAX_GAP_PAIRS = 2000
-_MIN_RATE_BINS, _MAX_RATE_BINS = 3, 40
-
 # Each parameter's estimate, standard error, and lower and upper 95% bounds.
 _Rows = dict[str, list[float]]
 
 
-def estimate_rate(fit: FleetFit, unit: str | None, end: str) -> Estimates:
+def estimate_rate(process: ObservedProcess, end: str) -> Estimates:
     """Tabulate the parameters, and the MTBF at the ``end`` of the record, which is in words."""
+    fit, unit = process.fit, process.log.clock.unit
     notes: Messages = ()
     if fit.shape is None:
         rows = _constant_rate_rows(fit)
         meaning = "rate is one system's events per unit of time"
+        if not process.model.is_fitted:
+            meaning += ", on average over the record"
     else:
         rows = _power_law_rows(fit, fit.shape)
         meaning = (
@@ -387,154 +379,3 @@ def _degrees_of_freedom(spans: Array, n_at_risk: Array, increments: Array) -> Ar
     no_events = np.empty(0, np.intp)
     squared_weights = _robust_variance(no_events, no_events, spans, n_at_risk, increments)
     return np.asarray((squared_weights / np.cumsum(increments / n_at_risk) ** 2 - 1).clip(1e-3))
-
-
-class _CumulativeCounts(NamedTuple):
-    """The cumulative count of all the systems' events.
-
-    Attributes
-    ----------
-    numbers, ages : some values of the count, and the age at which it reached each.
-    earliest, latest : a simultaneous band for those ages under the model.
-    model_ages, expected : the model's expected count.
-    """
-
-    numbers: Array
-    ages: Array
-    earliest: Array
-    latest: Array
-    model_ages: Array
-    expected: Array
-
-
-class _BinnedRates(NamedTuple):
-    """The observed rate between ``edges``, with pointwise bounds, and the model's rate."""
-
-    edges: Array
-    observed: Array
-    lower: Array
-    upper: Array
-    model_ages: Array
-    model: Array
-
-
-class EventCurves(NamedTuple):
-    """All that the plot of a process shows.
-
-    Attributes
-    ----------
-    gap_pairs : successive gaps, each over the mean gap at its time, shape (2, n_pairs).
-    origin : the date of age 0, if the ages are to be shown as dates.
-    offset : otherwise, the user's number for age 0.
-    """
-
-    counts: _CumulativeCounts
-    rates: _BinnedRates
-    gap_pairs: Array
-    level: float
-    is_fleet: bool
-    time_label: str
-    unit: str | None
-    origin: np.datetime64 | None
-    offset: float
-
-
-def event_curves(process: ObservedProcess, seed: Seed, level: float) -> EventCurves:
-    """Compute the curves of the plot, with a band and bounds at this ``level``."""
-    log, history = process.log, process.history
-    origin = None
-    if log.has_common_calendar:
-        origin = log.clock.local_time(log.origin[0]).to_datetime64()
-    return EventCurves(
-        counts=_cumulative_counts(history, seed, level),
-        rates=_binned_rates(process.fit, level),
-        gap_pairs=_successive_gaps(history),
-        level=level,
-        is_fleet=history.counts.size > 1,
-        time_label=_time_label(log),
-        unit=log.clock.unit,
-        origin=origin,
-        offset=log.offset,
-    )
-
-
-def _time_label(log: EventLog) -> str:
-    """Return the label of the time axis. The name of a column of dates does not describe ages."""
-    if log.has_common_calendar:
-        return log.clock.label or "Date"
-    if log.clock.time_type == DATETIMES:
-        return "Age (days)"
-    label = log.clock.label or "Age"
-    return f"{label} (days)" if log.clock.unit else label
-
-
-class _AgesAtCounts(Source[Array]):
-    """Resampled ages at which the count of all the systems' events reaches ``positions`` + 1."""
-
-    description = "resamples"
-
-    def __init__(self, history: History) -> None:
-        self._history, self.width = history, history.ages.size
-        # An event that ended its system's record is the same in every resample.
-        self._ending_events = history.windows.end[history.ends_at_event]
-        self.positions = plotted_positions(self.width + self._ending_events.size)
-
-    def ages(self, minus_log_u: Array) -> Array:
-        """Convert u under each resample's refit to ages under the data's fit.
-
-        The band then allows for the fitted shape.
-        """
-        u = np.exp(-minus_log_u.astype(np.float64))
-        ages = self._history.event_windows.quantile(u, self._history.shape)
-        ages = np.hstack([ages, np.tile(self._ending_events, (len(ages), 1))])
-        return np.asarray(np.sort(ages, axis=1)[:, self.positions])
-
-    def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self.ages(self._history.resample(size, rng).minus_log_u)
-
-
-def _expected_by(windows: Windows, counts: Array, shape: float | None, ages: Array) -> Array:
-    """Return how many of the windows' ``counts`` are expected by each age."""
-    shares = (windows.cdf(np.clip(age, windows.start, windows.end), shape) for age in ages)
-    return np.array([share @ counts for share in shares])
-
-
-def _cumulative_counts(history: History, seed: Seed, level: float) -> _CumulativeCounts:
-    source, windows = _AgesAtCounts(history), history.windows
-    simulation = Simulation(np.asarray, source, None, seed.child(BANDS))
-    draws = simulation.draw(affordable_draws(source, level), n_jobs=1, progress="auto")
-    observed = source.ages(history.rescaled(history.ages[None]).minus_log_u)
-    earliest, latest = envelope(observed, draws, np.median(draws, axis=0), level)
-    ages = np.union1d(np.linspace(windows.start.min(), history.last_age, _N_CURVE_POINTS), observed)
-    expected = _expected_by(windows, history.total_counts, history.shape, ages)
-    return _CumulativeCounts(source.positions + 1, observed[0], earliest, latest, ages, expected)
-
-
-def _binned_rates(fit: FleetFit, level: float) -> _BinnedRates:
-    """Return the rate in bins of equal exposure, with Jeffreys' bounds, and the model's rate."""
-    history, windows = fit.history, fit.history.windows
-    n_bins = int(np.clip(np.sqrt(history.total_counts.sum()) * 0.9, _MIN_RATE_BINS, _MAX_RATE_BINS))
-    ages = np.linspace(windows.start.min(), history.last_age, _N_CURVE_POINTS + 1)
-    weighted_lengths = fit.weights * windows.length
-    exposure_by_age = _expected_by(windows, weighted_lengths, None, ages)
-    edges = np.interp(np.linspace(0, exposure_by_age[-1], n_bins + 1), exposure_by_age, ages)
-    edges[[0, -1]] = ages[[0, -1]]
-    exposure = np.diff(_expected_by(windows, weighted_lengths, None, edges))
-    counts = np.histogram(np.append(history.ages, windows.end[history.ends_at_event]), edges)[0]
-    lower, upper = special.gammaincinv(counts + 0.5, [[(1 - level) / 2], [(1 + level) / 2]])
-    lower[counts == 0] = 0.0
-
-    unit, power = history.last_age, 0.0 if fit.shape is None else fit.shape - 1
-    if power < 0:  # Such a rate is infinite at age 0.
-        ages = ages[ages >= 0.75 * edges[0] + 0.25 * edges[1]]
-    model_exposure = np.sum(fit.weights * np.exp(windows.log_exposure(fit.shape, unit)))
-    model = counts.sum() / model_exposure * (ages / unit) ** power
-    return _BinnedRates(edges, counts / exposure, lower / exposure, upper / exposure, ages, model)
-
-
-def _successive_gaps(history: History) -> Array:
-    """Return evenly thinned pairs of successive relative gaps, shape (2, n_pairs)."""
-    gaps, follows_another = EventScorer(history).relative_gaps(history.rescaled(history.ages[None]))
-    second = np.flatnonzero(follows_another)
-    second = second[:: max(math.ceil(second.size / _MAX_GAP_PAIRS), 1)]
-    return np.array([gaps[second - 1], gaps[second]])

@@ -1,32 +1,35 @@
 """The finding of each check of a process: the likeliest fault in plain words, and its remedy.
 
-In order, they are of the trend, a silence at an edge, the gaps, their serial dependence and the
-systems' rates. The tables of gaps and of systems, to which the findings refer, come last. The
-constants here choose the wording of a finding, and never change the p-value.
+In order, they are of the trend, a cycle, a silence at an edge, the gaps, their serial dependence
+and the systems' rates. The tables of gaps and of systems, to which the findings refer, come last.
+The constants here choose the wording of a finding, and never change the p-value.
 """
 
 import json
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from exptests._checks.process.cycles import StrongestCycle
 from exptests._checks.process.likelihood_ratios import AveragedLikelihoodRatios
 from exptests._checks.process.scores import GAP_COLUMNS, MAX_LAGS, smooth_scores
+from exptests._checks.process.tested_events import TestedEvents, periods_of
 from exptests._exceptions import FitError
 from exptests._models.process.event_log import DATETIMES, EventLog, FormattedAge
 from exptests._models.process.history import History, RescaledEvents, Windows, shape_and_signed_root
+from exptests._models.process.local_time import DAILY, cycles_of
 from exptests._models.process.observation_windows import ObservedProcess, observe_process
-from exptests._models.process.rate_model import FleetFit, deviances
+from exptests._models.process.rate_model import POWER_LAW, VARYING, FleetFit, RateModel, deviances
 from exptests._numerics.batches import systematic_sample
 from exptests._numerics.optimisation import maximise
 from exptests._pvalues.joint_test import Check
 from exptests._pvalues.local_checks import silence_check
-from exptests._recording.readings import Recording
+from exptests._recording.readings import AUTO, Recording
 from exptests._report.summary import format_estimate
 from exptests._resampling import policy
 from exptests._types import Array
@@ -72,6 +75,12 @@ _MIN_SHARE_EXPLAINED_BY_AGE = 0.6
 _CLEAR_CHI_SQUARE = 6.0
 
 
+class CodeForModel(Protocol):
+    """Writes the user's own call with another model, and for datetimes another ``period``."""
+
+    def __call__(self, model: str, period: pd.Timedelta | None = None) -> str: ...
+
+
 class _Pattern(Enum):
     """How the rate changes with age. A turn is a bathtub or a hump."""
 
@@ -102,7 +111,7 @@ class _ChangePoint(NamedTuple):
         return log.format_age(self.age, self.precision)
 
 
-def trend_finding(process: ObservedProcess, power_law_call: str) -> str:
+def trend_finding(process: ObservedProcess, code_for: CodeForModel) -> str:
     """Describe the rate by whichever fits best: a steady trend, a step, a turn or waves."""
     log, history = process.log, process.history
     u = history.event_windows.cdf(history.ages, None).clip(1e-300, 1)
@@ -117,7 +126,7 @@ def trend_finding(process: ObservedProcess, power_law_call: str) -> str:
 
     def verdict(rises: bool) -> str:
         subject = "the system is" if log.counts.size == 1 else "the systems are"
-        return f"{subject} {'getting worse' if rises else 'improving'}"
+        return f"If the events are failures, {subject} {'getting worse' if rises else 'improving'}."
 
     thirds = np.diff([0, *(np.count_nonzero(u <= i / 3) for i in (1, 2, 3))])
     whose = "the record" if log.counts.size == 1 else "their records"
@@ -130,10 +139,10 @@ def trend_finding(process: ObservedProcess, power_law_call: str) -> str:
         claim = f"The rate rises and later falls, in a hump. {by_thirds}"
     elif pattern is _Pattern.STEP and change is not None:
         how = _step_in_words(change, log)
-        claim = f"The rate changed in a step, and {verdict(change.ratio > 1)}: {how}."
+        claim = f"The rate changed in a step: {how}. {verdict(change.ratio > 1)}"
     else:
         rises = trend_z > 0
-        claim = f"The rate {'rises' if rises else 'falls'} with age: {verdict(rises)}. {by_thirds}"
+        claim = f"The rate {'rises' if rises else 'falls'} with age. {verdict(rises)} {by_thirds}"
         if change is not None and (change.ratio > 1) == rises and not history.power_law:
             claim += f" If it changed in one step, that was near {change.formatted(log).words}."
         if not rises and np.isnan(log.end).all() and log.clock.time_type != DATETIMES:
@@ -141,7 +150,7 @@ def trend_finding(process: ObservedProcess, power_law_call: str) -> str:
     if history.power_law:
         claim = f"No power law describes the rate. {claim}"
     elif pattern is _Pattern.STEADY:
-        return f"{claim} One MTBF does not describe it: try a power law.\n    {power_law_call}"
+        return f"{claim} One rate does not describe it: try a power law.\n    {code_for(POWER_LAW)}"
     return f"{claim} {_latest_period_advice(sample, change, process)}"
 
 
@@ -257,7 +266,7 @@ def _latest_period_advice(
         )
     when, code = change.formatted(process.log)
     return (
-        f"Look for a cause near {when}, and take today's MTBF from the period since.\n"
+        f"Look for a cause near {when}, and take today's rate from the period since.\n"
         f"    check.since({code})"
     )
 
@@ -270,19 +279,56 @@ def _can_check_since(change: _ChangePoint, process: ObservedProcess) -> bool:
         return True
     time = json.loads(change.formatted(process.log).code)
     try:
-        observe_process(process.since(time), Recording(process.resolution), power_law=False)
+        observe_process(process.since(time), Recording(process.resolution), RateModel())
     except FitError:
         return False
     return True
 
 
-def silence_at_an_edge(process: ObservedProcess, rescaled: RescaledEvents) -> Check:
+def cycle_finding(process: ObservedProcess, found: StrongestCycle, code_for: CodeForModel) -> str:
+    """Name the cycle, its peak and its size, and offer the check that allows for it."""
+    cycle, clock = found.cycle, process.log.clock
+    if not cycle.name:
+        length = f"{cycle.length:g}{' days' if clock.unit else ''}"
+        claim = f"The rate has a cycle, in which time runs from 0 to {length}."
+    elif cycle.name == DAILY.name and clock.epoch.tz is not None:
+        claim = f"The rate has a daily cycle, in the time of {clock.epoch.tz}."
+    else:
+        claim = f"The rate has a {cycle.name} cycle."
+    claim += f" {found.swing_in_words()} One rate does not describe it"
+    offer = "check whether the events are Poisson at a rate that varies."
+    if _can_check_varying(process, process.model.period):
+        return f"{claim}: {offer}\n    {code_for(VARYING)}"
+    if process.model.period is None and _can_check_varying(process, cycle.length):
+        return f"{claim}: {offer}\n    {code_for(VARYING, pd.Timedelta(days=cycle.length))}"
+    return (
+        f'{claim}, so quote one for each part of the cycle, as the plot does. The model "varying" '
+        "would allow for it, but needs more events close together, or finer times."
+        "\n    check.plot()"
+    )
+
+
+def _can_check_varying(process: ObservedProcess, period: float | None) -> bool:
+    """Say whether a varying rate can be checked, by trying it on the latest events."""
+    log = process.log
+    if log.ages.size > _MAX_EVENTS_TO_TRY:
+        cut = np.partition(log.ages, -_MAX_EVENTS_TO_TRY)[-_MAX_EVENTS_TO_TRY]
+        log = log.since(np.full(log.counts.size, cut))
+    recording, model = Recording(process.resolution or AUTO), RateModel(VARYING, period=period)
+    try:
+        periods_of(observe_process(log, recording, model)[0])
+    except FitError:
+        return False
+    return True
+
+
+def silence_at_an_edge(events: TestedEvents, rescaled: RescaledEvents) -> Check:
     """Check for a long time before a first event or after a last, which the gaps leave out.
 
     All of a system's n events miss a share s of its window with the chance (1 - s)^n. The p-value
     is the least of those chances, with Bonferroni's factor for both edges of every system.
     """
-    history, minus_log_u = process.history, rescaled.minus_log_u[0]
+    history, minus_log_u = events.history, rescaled.minus_log_u[0]
     systems, lasts = np.flatnonzero(history.counts), history.last_positions
     firsts = lasts + 1 - history.counts[systems]
     log_remainders = np.array([np.log1p(-np.exp(-minus_log_u[firsts])), -minus_log_u[lasts]])
@@ -297,7 +343,7 @@ def silence_at_an_edge(process: ObservedProcess, rescaled: RescaledEvents) -> Ch
 
     def explain() -> str:
         return (
-            f"A silence is far too long: {_silence_in_words(process, system, start, end)}. "
+            f"A silence is far too long: {_silence_in_words(events, system, start, end)}. "
             f"Check {'end' if at_end else 'start'}, and that events were recorded in that time."
         )
 
@@ -305,76 +351,96 @@ def silence_at_an_edge(process: ObservedProcess, rescaled: RescaledEvents) -> Ch
     return silence_check("start and end", pvalue, history.ages.size, explain)
 
 
-def _silence_in_words(process: ObservedProcess, system: int, start: float, end: float) -> str:
-    log, whose = process.log, ""
-    if log.counts.size > 1:
-        whose = f" of {log.system_name(process.history.systems[system])}"
-    first, last = (log.format_age(age, (end - start) / 20).words for age in (start, end))
+def _silence_in_words(events: TestedEvents, system: int, start: float, end: float) -> str:
+    """Describe a stretch of one system in the tested history, by the log's own systems and ages."""
+    log, precision = events.process.log, (end - start) / 20
+    # A stretch of a joined record may begin in one system, and end in a later one.
+    (owner, start), (last_owner, end) = (events.locate(system, age) for age in (start, end))
+    first, last = (log.format_age(age, precision).words for age in (start, end))
+    if owner != last_owner:
+        first, last = (
+            f"{first} in {log.system_name(owner)}",
+            f"{last} in {log.system_name(last_owner)}",
+        )
+    whose = f" of {log.system_name(owner)}" if log.counts.size > 1 and owner == last_owner else ""
     return f"no event{whose} came from {first} to {last}"
 
 
 def gaps_finding(
-    process: ObservedProcess,
+    events: TestedEvents,
     ratios: AveragedLikelihoodRatios,
     scores: Array,
     longest_gap: Callable[[], tuple[int, float]],
 ) -> str:
-    """Describe the gaps as bunched, regular, of another shape, or as having one that is too long.
+    """Describe the gaps by the likeliest of the faults in `AveragedLikelihoodRatios.gap_terms`.
 
     ``longest_gap`` returns what `EventScorer.longest_gap` does on the data.
     """
-    regular, bursts, other_shape, one_long = (term[0] for term in ratios.gap_terms(scores))
+    regular, bursts, other_shape, one_long, dead_time = (t[0] for t in ratios.gap_terms(scores))
     if one_long > max(regular, bursts):
         position, ratio = longest_gap()
         if one_long > other_shape or ratio > _MAX_LONGEST_GAP_RATIO:
-            return _long_gap_finding(process, position)
+            return _long_gap_finding(events, position)
     burstiness = ratios.standardised(scores, GAP_COLUMNS)[0, :2].mean()
     chi_square = ratios.chi_square(scores, GAP_COLUMNS)[0][0]
-    if burstiness**2 < _MIN_DIRECTED_SHARE * chi_square:
+    if dead_time > max(regular, bursts, other_shape):
+        claim = (
+            "Very short gaps are too rare, as with a dead time or a refractory period after each "
+            "event, or when events close together are logged as one."
+        )
+    elif burstiness**2 < _MIN_DIRECTED_SHARE * chi_square:
         claim = (
             "The gaps between events are not exponential, though neither plainly bunched nor "
             "regular. Look for a minimum time between events, fixed intervals, or long stoppages."
         )
     elif burstiness > 0:
         claim = (
-            "Events come in bursts: very short gaps are too common, as when a repair does not "
-            "hold, or one fault is logged several times."
+            "Events come in bursts: very short gaps are too common, as when events come in groups "
+            "or set each other off, one is logged several times, or a repair does not hold."
         )
     else:
         claim = (
-            "Events come more regularly than by chance, as with wear between repairs or with "
-            "scheduled work."
+            "Events come more regularly than by chance, as with a schedule, a time to recover "
+            "after each event, or wear between repairs."
         )
-    return f"{claim} {_renewal_advice(process)}"
+    return f"{claim} {_renewal_advice(events.process)}"
 
 
-def _long_gap_finding(process: ObservedProcess, position: int) -> str:
-    """Describe the gap after the event at this position in the history."""
-    history = process.history
+def _long_gap_finding(events: TestedEvents, position: int) -> str:
+    """Describe the gap after the event at this position in the tested history."""
+    history = events.history
     system = int(np.searchsorted(np.cumsum(history.counts), position, side="right"))
     is_last = position in history.last_positions
     end = history.windows.end[system] if is_last else history.ages[position + 1]
-    silence = _silence_in_words(process, system, history.ages[position], end)
+    silence = _silence_in_words(events, system, history.ages[position], end)
     return (
-        f"One gap is far too long: {silence}. Check that the system was running, and that events "
-        "were recorded. If not, take that time out of its age."
+        f"One gap is far too long: {silence}. Check that events could happen then, and were "
+        "recorded. If not, take that time out of the record."
     )
 
 
 def _renewal_advice(process: ObservedProcess) -> str:
     """Say what to do when the gaps are not exponential."""
     history = process.history
+    if history.cells is None and process.log.n_ties and not history.power_law:
+        return "Count events that are logged at the same time as one, and check again."
+    if process.model.rate is not None:
+        return "Let the model's rate depend on the time since the last event."
+    if process.model.name == VARYING:
+        return (
+            "A rate that varies by the hour does not explain that, so formulas for Poisson "
+            "arrivals will misjudge how often events crowd together."
+        )
     if history.power_law:
         return (
-            "The model's intervals then do not hold. If a repair leaves the system as good as new, "
-            f"check the constant-rate model. {_advice_without_poisson(history)}"
+            "The model's intervals then do not hold. If each event starts the process afresh, as "
+            "a perfect repair does, check the constant-rate model. "
+            f"{_advice_without_poisson(history)}"
         )
-    if history.cells is None and process.log.n_ties:
-        return "Count events that are logged at the same time as one, and check again."
     rounding = "" if history.cells is None else 'rounding="timestamps"'
     return (
-        "The MTBF's interval then does not hold: find the distribution of the gaps, and take the "
-        "mean life from that.\n    gaps = check.gaps()\n"
+        "The intervals of the rate and the MTBF then do not hold: find the distribution of the "
+        "gaps, and take their mean from that.\n    gaps = check.gaps()\n"
         f"    ModelComparison({rounding}).fit(gaps.time, gaps.event)"
     )
 
@@ -399,7 +465,9 @@ def _advice_without_poisson(history: History) -> str:
     )
 
 
-def serial_finding(history: History, ratios: AveragedLikelihoodRatios, scores: Array) -> str:
+def serial_finding(
+    process: ObservedProcess, ratios: AveragedLikelihoodRatios, scores: Array
+) -> str:
     """Describe the gaps as alternating, or as coming in spells of some length."""
     strongest = int(np.argmax([term[0] for term in ratios.serial_terms(scores)]))
     if strongest == 0:
@@ -412,19 +480,23 @@ def serial_finding(history: History, ratios: AveragedLikelihoodRatios, scores: A
         length = f" that last for some {lag} events or more" if lag > 1 else ""
         claim = (
             "Short gaps follow short ones, and long ones long: there are busy and quiet spells"
-            f"{length}. Look for a cause that comes and goes, such as the load, the season or the "
-            "time of day, and measure age in use if you can."
+            f"{length}. Look for a cause that comes and goes, such as the load or the weather."
         )
-    return f"{claim} The model's intervals then do not hold. {_advice_without_poisson(history)}"
+        if not cycles_of(process.log, process.model.period):
+            claim += " If it may be a cycle, such as the time of day, give its length as period=."
+    if process.model.rate is not None:
+        return f"{claim} The model's rate must allow for that, or for the events before the last."
+    advice = _advice_without_poisson(process.history)
+    return f"{claim} The model's intervals then do not hold. {advice}"
 
 
-def systems_finding(process: ObservedProcess, spread: float, power_law_call: str) -> str:
+def systems_finding(process: ObservedProcess, spread: float, code_for: CodeForModel) -> str:
     """Name the systems that stand out. ``spread`` is the relative deviation of the rates."""
     fit, history = process.fit, process.history
     if _is_explained_by_age(fit):
         return (
             "The systems differ in their rates, as they would if the rate changed with age, since "
-            f"they were watched at different ages. Try a power law.\n    {power_law_call}"
+            f"they were watched at different ages. Try a power law.\n    {code_for(POWER_LAW)}"
         )
 
     def name(system: int) -> str:
@@ -446,8 +518,9 @@ def systems_finding(process: ObservedProcess, spread: float, power_law_call: str
         which = f"No single one stands out: {worst} is the worst, and {best} the best."
     size = f", typically by about {spread:.0%}" if spread >= 0.005 else ""
     return (
-        f"The systems differ in their rates{size}. {which} The MTBF's interval is then too narrow: "
-        "compare their use and repairs, or quote the mean count, whose bounds allow for this.\n"
+        f"The systems differ in their rates{size}. {which} The rate's interval is then too narrow: "
+        "look for what sets them apart, such as their use or their repairs, or quote the mean count, "
+        "whose bounds allow for this.\n"
         "    check.by_system()\n    check.mean_cumulative()"
     )
 

@@ -5,12 +5,15 @@ penalty for each degree of freedom. The weights of the average need not add up t
 statistic is compared with its own null draws.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from exptests._checks.process.cycles import PENALTY_PER_DF
 from exptests._checks.process.scores import (
+    CYCLE_COLUMN,
     DISPERSION_COLUMN,
     GAP_COLUMNS,
     LEGENDRE,
@@ -18,6 +21,7 @@ from exptests._checks.process.scores import (
     MAX_LAGS,
     N_EVENT_SCORES,
     SERIAL_COLUMNS,
+    SHORT_GAP_COLUMNS,
     TREND_COLUMNS,
 )
 from exptests._models.score_test import Departure
@@ -26,9 +30,8 @@ from exptests._numerics.linear_algebra import whitener
 from exptests._types import Array
 from exptests._work.host import cached_property
 
-TREND, GAPS, SERIAL, SYSTEMS = CHECKS = "trend", "gaps", "serial", "systems"
-# Each degree of freedom lowers the log of a likelihood ratio by this.
-_PENALTY_PER_DF = 1.2
+CHECKS = "trend", "gaps", "serial", "systems", "cycle", "level"
+TREND, GAPS, SERIAL, SYSTEMS, CYCLE, LEVEL = CHECKS
 # Added to each variance, to mute a score that the fit leaves almost no variance.
 _RIDGE = 0.01
 
@@ -55,6 +58,7 @@ _REGULAR_WEIGHT = 1.15
 _BURSTS_WEIGHT = 0.35
 _OTHER_SHAPE_WEIGHT = 0.12
 _LONGEST_GAP_WEIGHT = 0.01
+_DEAD_TIME_WEIGHT = 0.1
 # The serial alternatives: negative and positive correlation at lag 1, and positive at more lags.
 _ALTERNATING_WEIGHT = 0.1
 _SPELLS_WEIGHT = 1.0
@@ -88,11 +92,13 @@ class AveragedLikelihoodRatios:
 
     def __call__(self, scores: Array) -> Array:
         """Return the statistics of each row of scores, shape (size, n_checks)."""
-        terms = {
+        terms: dict[str, Callable[[Array], list[Array]]] = {
             TREND: self._trend_terms,
             GAPS: self.gap_terms,
             SERIAL: self.serial_terms,
             SYSTEMS: self._system_terms,
+            CYCLE: lambda scores: [scores[:, CYCLE_COLUMN]],
+            LEVEL: lambda scores: [scores[:, N_EVENT_SCORES] / 2],
         }
         return np.column_stack([_log_sum_exp(terms[check](scores)) for check in self.checks])
 
@@ -134,19 +140,24 @@ class AveragedLikelihoodRatios:
         ):
             components = centred @ matrix.T
             # An alternative that the fit has absorbed has a df near 0, and loses its weight.
-            log_prior = np.log(weight * min(df, 1.0) + 1e-9) - _PENALTY_PER_DF * df
+            log_prior = np.log(weight * min(df, 1.0) + 1e-9) - PENALTY_PER_DF * df
             terms.append(log_prior + dot(components, components) / 2)
         return terms
 
     def gap_terms(self, scores: Array) -> list[Array]:
-        """Return the weighted log ratios of regular gaps, bursts, other shapes and one long gap."""
+        """Return the weighted log ratios of the five faults that gaps may have.
+
+        They are regular gaps, bursts, other shapes, one long gap, and a dead time after each event.
+        """
+        most_lacking = self.standardised(scores, SHORT_GAP_COLUMNS).min(axis=1)
         weibull_shape_score, gamma_shape_score = self.standardised(scores, GAP_COLUMNS).T[:2]
         chi_square, df = self.chi_square(scores, GAP_COLUMNS)
         return [
-            _one_sided(-weibull_shape_score, _REGULAR_WEIGHT) - _PENALTY_PER_DF,
-            _one_sided(gamma_shape_score, _BURSTS_WEIGHT) - _PENALTY_PER_DF,
-            np.log(_OTHER_SHAPE_WEIGHT) + chi_square / 2 - _PENALTY_PER_DF * df,
+            _one_sided(-weibull_shape_score, _REGULAR_WEIGHT) - PENALTY_PER_DF,
+            _one_sided(gamma_shape_score, _BURSTS_WEIGHT) - PENALTY_PER_DF,
+            np.log(_OTHER_SHAPE_WEIGHT) + chi_square / 2 - PENALTY_PER_DF * df,
             np.log(_LONGEST_GAP_WEIGHT) + scores[:, LONGEST_GAP_COLUMN],
+            _one_sided(-most_lacking, _DEAD_TIME_WEIGHT) - PENALTY_PER_DF,
         ]
 
     def serial_terms(self, scores: Array) -> list[Array]:
@@ -189,6 +200,10 @@ class AveragedLikelihoodRatios:
             r_squared = correlations**2 * lags / (1 + (lags - 1) * correlations)
             return Departure(*np.sqrt(r_squared.max(axis=1)).tolist())
         chi_square, df = self.chi_square(scores, TREND_COLUMNS if check == TREND else GAP_COLUMNS)
+        if check == GAPS:
+            chi_square = np.maximum(
+                chi_square, self.standardised(scores, SHORT_GAP_COLUMNS).min() ** 2
+            )
         size = np.sqrt(max(chi_square[0] - df, 0.0) / n_events)
         return Departure(float(size), float(size + 2 / np.sqrt(n_events)))
 

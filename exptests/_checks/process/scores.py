@@ -2,15 +2,16 @@
 
 `EventScorer` turns each history into a row of scores, given each system's count. Null rows come
 from `ResampledScores`, or for many events from `LimitScores`. `FleetScores` appends the scores of
-the systems' counts to either.
+the systems' counts to either, and `LevelScores` that of their total under a known rate.
 """
 
 import math
 
 import numpy as np
 
+from exptests._checks.process.cycles import CycleScorer, cycle_statistic
 from exptests._models.process.history import MIN_RELATIVE_GAP, History, RescaledEvents
-from exptests._models.process.rate_model import MAX_DEVIANCE_COLUMN, FleetFit
+from exptests._models.process.rate_model import MAX_DEVIANCE_COLUMN, FleetFit, deviances
 from exptests._numerics.batches import dot
 from exptests._numerics.linear_algebra import matrix_power, whitener
 from exptests._resampling import policy
@@ -18,19 +19,25 @@ from exptests._resampling.null_distributions import REFERENCE_SEED
 from exptests._resampling.simulation import Simulation, Source
 from exptests._types import Array
 
-# The columns of a row of scores. The first three blocks are normal in the limit.
+# The columns of a row of scores. The first four blocks are normal in the limit.
 # The score of a power law's shape, and the smooth scores of degrees 1 to 4 of the events' ages.
 TREND_COLUMNS = slice(0, 5)
 # The scores of Weibull gaps and of gamma gaps, and the gaps' smooth scores of degrees 2 to 4.
 GAP_COLUMNS = slice(5, 10)
+# The scores of very short gaps: the mean of exp(-gap / width), for each of the `_SHORT_GAP_WIDTHS`.
+SHORT_GAP_COLUMNS = slice(10, 12)
 # A score of autocorrelation for each of the `MAX_LAGS`.
-SERIAL_COLUMNS = slice(10, 14)
+SERIAL_COLUMNS = slice(12, 16)
 # -log p of the longest gap, by Bonferroni's rule.
-LONGEST_GAP_COLUMN = 14
+LONGEST_GAP_COLUMN = 16
 # The factor, at least 1, by which bursts and spells make counts vary more than Poisson counts.
-DISPERSION_COLUMN = 15
-N_EVENT_SCORES = 16
+DISPERSION_COLUMN = 17
+# The `cycle_statistic`, if cycles are checked. The scorer of the events leaves it at 0.
+CYCLE_COLUMN = 18
+N_EVENT_SCORES = 19
 
+# As shares of the mean gap. A dead time shows best at a width of about a third of its own.
+_SHORT_GAP_WIDTHS = 0.02, 0.005
 # Each serial score pools the correlations of the gaps at all lags up to one of these.
 MAX_LAGS = 1, 8, 64, 512
 # The gaps are scored if there are at least this many, and their dependence if there are this many
@@ -89,6 +96,21 @@ def _cube_root_score(means: Array, n: int) -> Array:
     return np.asarray(3 * math.sqrt(n) * (np.cbrt(means) - 1))
 
 
+def trend_scores(minus_log_u: Array) -> Array:
+    """Return the scores of the `TREND_COLUMNS` for each row of u."""
+    of_shape = -_cube_root_score(_row_means(minus_log_u), minus_log_u.shape[1])
+    return np.column_stack([of_shape, smooth_scores(minus_log_u)])
+
+
+def _short_gap_terms(gaps: Array, width: float) -> tuple[Array, float]:
+    """Return exp(-gap / width) over its mean for standard exponential gaps, and its deviation."""
+    terms = gaps * (-1 / width)
+    # The exponential is slow where it underflows.
+    np.exp(terms.clip(-60, out=terms), out=terms)
+    terms *= 1 + 1 / width
+    return terms, 1 / math.sqrt(width * (2 + width))
+
+
 def _count_pairs(lengths: Array, max_lag: int) -> int:
     """Count the pairs of gaps at lags up to ``max_lag``, in series of these lengths."""
     lags = np.minimum(lengths - 1, max_lag)
@@ -131,22 +153,24 @@ class EventScorer:
 
     def __call__(self, batch: RescaledEvents) -> Array:
         """Return the scores of each history, shape (size, N_EVENT_SCORES)."""
-        size, n_events = batch.minus_log_u.shape
-        scores = np.zeros((size, N_EVENT_SCORES))
+        scores = np.zeros((len(batch.spacings), N_EVENT_SCORES))
         scores[:, DISPERSION_COLUMN] = 1.0
-        smooth_trend = smooth_scores(batch.minus_log_u)
-        scores[:, TREND_COLUMNS.start] = -_cube_root_score(_row_means(batch.minus_log_u), n_events)
-        scores[:, TREND_COLUMNS.start + 1 : TREND_COLUMNS.stop] = smooth_trend
+        scores[:, TREND_COLUMNS] = trend = trend_scores(batch.minus_log_u)
         if self.n_gaps >= MIN_GAPS:
-            self._score_gaps(self._detrended_log_gaps(batch, smooth_trend), scores)
+            self._score_gaps(self._detrended_log_gaps(batch, trend[:, 1:]), scores)
         return scores
 
-    def relative_gaps(self, batch: RescaledEvents) -> tuple[Array, Array]:
-        """Return one history's detrended gaps over their mean, and whether each follows another."""
+    @property
+    def follows_another(self) -> Array:
+        """Whether each complete gap follows another of its system."""
+        return np.asarray(self._n_preceding > 0)
+
+    def relative_gaps(self, batch: RescaledEvents) -> Array:
+        """Return each history's detrended gaps over their mean; none if they are too few."""
         if self.n_gaps < MIN_GAPS:
-            return np.empty(0), np.empty(0, bool)
-        gaps = np.exp(self._detrended_log_gaps(batch, smooth_scores(batch.minus_log_u))[0])
-        return gaps / gaps.mean(), self._n_preceding > 0
+            return np.empty((len(batch.spacings), 0))
+        gaps = np.exp(self._detrended_log_gaps(batch, smooth_scores(batch.minus_log_u)))
+        return np.asarray(gaps / gaps.mean(axis=1, keepdims=True))
 
     def longest_gap(self, batch: RescaledEvents) -> tuple[int, float]:
         """Return the event before the longest relative gap, and its ratio to the next longest."""
@@ -192,6 +216,9 @@ class EventScorer:
         scores[:, GAP_COLUMNS.start] = _cube_root_score(dot(gaps, logs) / n, n)
         scores[:, GAP_COLUMNS.start + 1] = _cube_root_score(moran, n)
         scores[:, GAP_COLUMNS.start + 2 : GAP_COLUMNS.stop] = smooth_scores(gaps)[:, 1:]
+        for column, width in enumerate(_SHORT_GAP_WIDTHS, SHORT_GAP_COLUMNS.start):
+            terms, deviation = _short_gap_terms(gaps, width)
+            scores[:, column] = _cube_root_score(_row_means(terms), n) / deviation
         longest_share = np.minimum(gaps.max(axis=1).astype(np.float64) / n, 1 - 1e-6)
         scores[:, LONGEST_GAP_COLUMN] = -math.log(n) - (n - 1) * np.log1p(-longest_share)
         correlation = self._score_dependence(fourth_roots, means, scores)
@@ -236,8 +263,12 @@ class EventScorer:
 
 
 class NullEventScores(Source[Array]):
-    """A source of rows of event scores under the model, with about this mean and covariance."""
+    """A source of rows of event scores under the model, with about this mean and covariance.
 
+    ``method`` is a result's description of it, with the format field ``{n_draws}``.
+    """
+
+    method: str
     mean: Array
     covariance: Array
 
@@ -249,33 +280,46 @@ class NullEventScores(Source[Array]):
 class ResampledScores(NullEventScores):
     """The scores of resamples from the fitted model, given each system's count."""
 
-    def __init__(self, history: History, scorer: EventScorer) -> None:
+    def __init__(
+        self, history: History, scorer: EventScorer, cycles: CycleScorer | None = None
+    ) -> None:
         self._history, self._scorer, self.width = history, scorer, history.ages.size
-        self.description = "resamples"
+        self._cycles, self.description = cycles, "resamples"
         if history.cells is not None:
             self.description += ", recorded as the data were"
+        self.method = f"bootstrap ({{n_draws:,}} {self.description})"
         n_pilot = min(max(_PILOT_EVENTS // self.width, _MIN_PILOT_DRAWS), _MAX_PILOT_DRAWS)
         draws = Simulation(np.asarray, self, None, REFERENCE_SEED).draw(n_pilot, n_jobs=1)
         self.mean = draws.mean(axis=0)
         self.covariance = (draws - self.mean).T @ (draws - self.mean) / len(draws)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self._scorer(self._history.resample(size, rng))
+        batch = self._history.resample(size, rng, with_ages=self._cycles is not None)
+        scores = self._scorer(batch)
+        if self._cycles is not None and batch.ages is not None:
+            scores[:, CYCLE_COLUMN] = cycle_statistic(self._cycles.powers(batch.ages))
+        return scores
 
 
 class LimitScores(NullEventScores):
     """Draws from the scores' limit distribution, in which the checks are independent."""
 
-    description = "draws"
+    description, method = "draws", "asymptotic ({n_draws:,} draws from the limit)"
     width = N_EVENT_SCORES
 
-    def __init__(self, history: History, scorer: EventScorer) -> None:
+    def __init__(
+        self, history: History, scorer: EventScorer, cycles: CycleScorer | None = None
+    ) -> None:
         self.mean, self.covariance = np.zeros(self.width), np.zeros((self.width, self.width))
-        trend = _limit_covariance([-_NODES], _shape_scores(history))
+        self._cycles = cycles
+        smooth = smooth_scores(_NODES[:, None]).T
+        trend = _limit_covariance([-_NODES, *smooth], _shape_scores(history))
         self.covariance[TREND_COLUMNS, TREND_COLUMNS] = trend
         weibull, gamma = (_NODES - 1) * np.log(_NODES), -np.log(_NODES) / np.euler_gamma
-        gaps = _limit_covariance([weibull, gamma], _NODES[None])
-        self.covariance[GAP_COLUMNS, GAP_COLUMNS] = gaps
+        short = [np.divide(*_short_gap_terms(_NODES, width)) for width in _SHORT_GAP_WIDTHS]
+        of_gaps = slice(GAP_COLUMNS.start, SHORT_GAP_COLUMNS.stop)
+        gaps = _limit_covariance([weibull, gamma, *smooth[1:], *short], _NODES[None])
+        self.covariance[of_gaps, of_gaps] = gaps
         # A score of more lags has all the pairs of one of fewer.
         n_pairs = np.maximum(scorer.n_pairs, 1)
         serial = slice(SERIAL_COLUMNS.start, SERIAL_COLUMNS.start + n_pairs.size)
@@ -287,17 +331,18 @@ class LimitScores(NullEventScores):
         scores = rng.standard_normal((size, self.width)) @ self._covariance_root
         scores[:, LONGEST_GAP_COLUMN] = rng.gumbel(size=size)
         scores[:, DISPERSION_COLUMN] = 1.0
+        if self._cycles is not None:
+            scores[:, CYCLE_COLUMN] = self._cycles.draw_from_limit(size, rng)
         return scores
 
 
-def _limit_covariance(leading: list[Array], nuisance: Array | None) -> Array:
-    """Return the limit covariance of a block of five scores, less what a fitted parameter explains.
+def _limit_covariance(at_nodes: list[Array], nuisance: Array | None) -> Array:
+    """Return the limit covariance of a block of scores, less what a fitted parameter explains.
 
-    Each score is the mean of a function of a standard exponential. ``leading`` has the first of
-    those at the `_NODES`, and the rest are the smooth scores of the highest degrees. ``nuisance``
-    is the fitted parameter's score at the nodes, with a row for each window.
+    Each score is the mean of a function of a standard exponential, which is given at the `_NODES`.
+    ``nuisance`` is the fitted parameter's score at the nodes, with a row for each window.
     """
-    functions = np.vstack([*leading, smooth_scores(_NODES[:, None]).T[len(leading) - 1 :]])
+    functions = np.array(at_nodes)
     functions -= functions @ _WEIGHTS[:, None]
     covariance = (functions * _WEIGHTS) @ functions.T
     if nuisance is None:
@@ -342,3 +387,30 @@ class FleetScores(Source[Array]):
         count_scores = self._fit.resample_count_scores(size, rng)
         count_scores[:, MAX_DEVIANCE_COLUMN] += self._deviance_shift
         return np.column_stack([event_scores, count_scores])
+
+
+class LevelScores(Source[Array]):
+    """Null rows of the event scores, followed by the deviance of the count under a known rate.
+
+    ``history`` has one system. Its count is Poisson, or if an event ended it, its length is gamma.
+    """
+
+    def __init__(
+        self, events: Source[Array], count: Array, expected: Array, history: History
+    ) -> None:
+        self._events, self._ends_at_event = events, history.ends_at_event[0]
+        self._count, self._expected = count, expected
+        self.description, self.width = events.description, events.width + 1
+
+    @property
+    def cheap(self) -> bool:
+        return self._events.cheap
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        if self._ends_at_event:
+            level = deviances(self._count, rng.standard_gamma(self._count, size))
+        else:
+            # The deviance is long since at its limit where NumPy's Poisson draws give out.
+            expected = self._expected.clip(max=1e9)
+            level = deviances(rng.poisson(expected, size), expected)
+        return np.column_stack([self._events.draw(size, rng), level])

@@ -5,34 +5,59 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exptests._checks.process.cycles import (
+    CYCLE_NEEDS,
+    CycleScorer,
+    StrongestCycle,
+    cycle_statistic,
+    strongest_cycle,
+)
 from exptests._checks.process.estimates import estimate_rate
 from exptests._checks.process.findings import (
+    CodeForModel,
+    cycle_finding,
     gaps_finding,
     serial_finding,
     silence_at_an_edge,
     systems_finding,
     trend_finding,
 )
+from exptests._checks.process.known_rate import (
+    impossible_events,
+    known_trend_finding,
+    level_departure,
+    level_finding,
+)
 from exptests._checks.process.likelihood_ratios import (
+    CYCLE,
     GAPS,
+    LEVEL,
     SERIAL,
     SYSTEMS,
     TREND,
     AveragedLikelihoodRatios,
 )
 from exptests._checks.process.scores import (
+    CYCLE_COLUMN,
     MIN_GAPS,
+    TREND_COLUMNS,
     EventScorer,
     FleetScores,
+    LevelScores,
     LimitScores,
     NullEventScores,
     ResampledScores,
+    trend_scores,
 )
+from exptests._checks.process.tested_events import TestedEvents, tested_events
 from exptests._intervals.parameters import Estimates
-from exptests._messages import Messages, as_notes, emit
+from exptests._messages import as_notes, emit
 from exptests._models.process.history import History
+from exptests._models.process.local_time import cycles_of
 from exptests._models.process.observation_windows import ObservedProcess
+from exptests._models.process.rate_model import VARYING, deviances
 from exptests._models.score_test import Departure
+from exptests._parameter_checks import DEFAULT_ALPHA
 from exptests._pvalues.joint_test import (
     Check,
     Checklist,
@@ -51,13 +76,17 @@ from exptests._resampling.bootstrappers import Bootstrapper, default_bootstrappe
 from exptests._resampling.null_distributions import TailTable
 from exptests._resampling.simulation import Source
 from exptests._types import Array
-from exptests._work.seeds import UNROUNDING, Seed
+from exptests._work.host import cached_property
+from exptests._work.seeds import Seed
 
-# Serial dependence is listed before the gaps if its departure is more than this share of theirs,
-# since it may then be their whole cause.
-_MIN_SHARE_EXPLAINED_BY_SPELLS = 0.5
+# For each fault that can cause others, those that it can cause. The causes come after their
+# effects.
+_EFFECTS = {SERIAL: (GAPS,), CYCLE: (GAPS, SERIAL)}
+# A cause is listed before an effect if its departure is more than this share of the effect's, since
+# it may then explain the whole of it.
+_MIN_SHARE_EXPLAINED = 0.5
 _RANDOMISED_NOTE = (
-    "The statistic is randomised: its limit distribution needs exact times, so each event was "
+    "The statistic is randomised: its null distribution needs exact times, so each event was "
     "drawn inside its cell. Fix random_state before you look at the result."
 )
 
@@ -77,6 +106,8 @@ _DESCRIPTIONS = {
     ),
     SERIAL: _Description(0.165, "successive gaps", "a gap depends on those before it"),
     SYSTEMS: _Description(0.38, "counts", "the systems differ in their rates"),
+    CYCLE: _Description(0.1, "period", "the rate has a cycle"),
+    LEVEL: _Description(0.5, "count", "the model's rate is too high or too low"),
 }
 
 
@@ -85,13 +116,14 @@ def check_process(
     asked: list[str] | None,
     bootstrapper: Bootstrapper | None,
     seed: Seed,
-    power_law_call: str,
-) -> ModelCheckResult:
+    code_for: CodeForModel,
+) -> tuple[ModelCheckResult, StrongestCycle | None]:
     """Run the ``asked`` checks, or all that apply, on a process under each of its readings.
 
-    ``power_law_call`` is the code that a finding offers for fitting a power law to the same data.
+    ``code_for`` writes the call that a finding offers, to check another model on the same data. The
+    result comes with the cycle, if one was found.
     """
-    observed = [_ObservedChecks(process, asked, seed, power_law_call) for process in readings]
+    observed = [_ObservedChecks(process, asked, seed, code_for) for process in readings]
     outcome = run_checks([checks.checklist(bootstrapper) for checks in observed], seed)
     log, history = readings[outcome.reading].log, readings[outcome.reading].history
     estimates = _estimates(readings[0]).spanning(map(_estimates, readings[1:]))
@@ -100,7 +132,7 @@ def check_process(
     result = ModelCheckResult(
         **check_fields(outcome),
         recording=grids_in_words(grids, log.clock.unit, OF_SYSTEMS) if grids else AS_EXACT,
-        model="power-law" if history.power_law else "constant-rate",
+        model=readings[0].model.title,
         n_obs=log.ages.size + int(np.sum(~history.ends_at_event)),
         n_events=log.ages.size,
         not_checked=observed[outcome.reading].not_checked,
@@ -108,36 +140,53 @@ def check_process(
         _subject=_subject(readings[0], mtbf),
     )
     emit(outcome.messages)
-    return result
+    is_found = (result.table.adjusted_pvalue[result.table.check == CYCLE] <= DEFAULT_ALPHA).any()
+    return result, observed[outcome.reading].cycle if is_found else None
 
 
 class _ObservedChecks:
     """The checks' scores on the data, under one reading of the times."""
 
     def __init__(
-        self, process: ObservedProcess, asked: list[str] | None, seed: Seed, power_law_call: str
+        self, process: ObservedProcess, asked: list[str] | None, seed: Seed, code_for: CodeForModel
     ) -> None:
-        self._process, self._power_law_call = process, power_law_call
-        self._scorer = EventScorer(process.history)
-        self._names, self.not_checked = _possible_checks(process, self._scorer, asked)
-        self._plan = plan = _plan_null(process, self._scorer, seed)
-        self._rescaled = plan.history.rescaled(plan.history.ages[None])
-        self._scores = self._scorer(self._rescaled)
+        self._process, self._code_for = process, code_for
+        self._events = events = tested_events(process, seed)
+        history, wanted = events.history, _wanted_checks(process, asked)
+        self._scorer = scorer = EventScorer(history)
+        cycles = CycleScorer(process) if CYCLE in wanted else None
+        self._names, self.not_checked = _possible_checks(events, scorer, cycles, wanted)
+        self._rescaled = history.rescaled(history.ages[None])
+        self._scores = scorer(self._rescaled)
+        self.cycle: StrongestCycle | None = None
+        if cycles is not None and CYCLE in self._names:
+            powers = cycles.powers(history.ages[None])
+            self._scores[:, CYCLE_COLUMN] = cycle_statistic(powers)
+            self.cycle = strongest_cycle(cycles, powers, history.ages.size)
+        if (by_age := events.by_age) is not None:
+            self._scores[:, TREND_COLUMNS] = trend_scores(by_age.rescaled(by_age.ages[None])[0])
         if SYSTEMS in self._names:
             self._scores = np.column_stack([self._scores, process.fit.count_scores()])
+        if LEVEL in self._names:
+            self._scores = np.column_stack([self._scores, deviances(*self._count_and_expected)])
+        is_large = history.ages.size > policy.EVENTS_AT_LIMIT
+        self._null_scores: NullEventScores = (LimitScores if is_large else ResampledScores)(
+            history, scorer, self.cycle and self.cycle.scorer
+        )
         self._ratios = AveragedLikelihoodRatios(
             checks=self._names,
-            mean=plan.source.mean,
-            covariance=plan.source.covariance,
-            n_systems=process.history.counts.size,
-            n_pairs=self._scorer.n_pairs,
+            mean=self._null_scores.mean,
+            covariance=self._null_scores.covariance,
+            n_systems=history.counts.size,
+            n_pairs=scorer.n_pairs,
         )
 
     def checklist(self, bootstrapper: Bootstrapper | None) -> Checklist:
-        process, names = self._process, self._names
+        process, events, names = self._process, self._events, self._names
         statistics = self._ratios(self._scores)[0]
-        shares = _shares_of_level(names, process.history, self._scorer)
+        shares = _shares_of_level(names, events.history, self._scorer)
         departures = {name: self._departure(name) for name in names}
+        precedences = _precedences({name: departures[name].size for name in names})
         trend_verb = "departs from a power law" if process.history.power_law else "changes"
         checks = [
             Check(
@@ -148,43 +197,71 @@ class _ObservedChecks:
                 departure=departures[name],
                 fault=_DESCRIPTIONS[name].fault.format(trend_verb),
                 explain=partial(self._explain, name),
-                precedence=_precedence(name, departures),
+                precedence=precedences[name],
             )
             for name, statistic, share in zip(names, statistics, shares, strict=True)
         ]
         if TREND in names:
-            checks.append(silence_at_an_edge(process, self._rescaled))
+            checks.append(silence_at_an_edge(events, self._rescaled))
+        if process.log.impossible_rows:
+            checks.append(impossible_events(process.log))
+        messages = process.messages
+        recording = None if process.grid is None else grid_in_method(process.grid, OF_SYSTEMS)
+        if events.is_randomised:
+            messages += as_notes(_RANDOMISED_NOTE)
+            recording = f"randomised within {recording}"
         return Checklist(
             checks,
             partial(self._joint_null, bootstrapper),
-            process.messages + self._plan.messages,
+            messages,
             declaration(process.grid, takes_censored_times=False),
-            self._plan.recording,
+            recording,
         )
 
+    @cached_property
+    def _count_and_expected(self) -> tuple[Array, Array]:
+        """The number of events, and the number that a known rate expects."""
+        history = self._events.history
+        return history.total_counts, self._process.model.rate * history.windows.length
+
     def _departure(self, name: str) -> Departure:
-        history = self._process.history
+        if name == CYCLE and self.cycle:
+            return self.cycle.departure
+        if name == LEVEL:
+            return level_departure(*(value.item() for value in self._count_and_expected))
+        history = self._events.history
         n_events = {SYSTEMS: history.total_counts.sum(), TREND: history.ages.size}
         return self._ratios.departure(name, self._scores, n_events.get(name, self._scorer.n_gaps))
 
     def _explain(self, name: str, _: Standing) -> str:
-        process = self._process
+        process, events = self._process, self._events
+        if name == LEVEL:
+            return level_finding(*(value.item() for value in self._count_and_expected))
+        if name == TREND and process.model.rate is not None:
+            return known_trend_finding(events.by_age or events.history, process.model.rate)
         if name == TREND:
-            return trend_finding(process, self._power_law_call)
+            return trend_finding(process, self._code_for)
+        if name == CYCLE and self.cycle:
+            return cycle_finding(process, self.cycle, self._code_for)
         if name == SYSTEMS:
-            return systems_finding(process, self._departure(name).size, self._power_law_call)
+            return systems_finding(process, self._departure(name).size, self._code_for)
         if name == SERIAL:
-            return serial_finding(process.history, self._ratios, self._scores)
+            return serial_finding(process, self._ratios, self._scores)
         longest_gap = partial(self._scorer.longest_gap, self._rescaled)
-        return gaps_finding(process, self._ratios, self._scores, longest_gap)
+        return gaps_finding(events, self._ratios, self._scores, longest_gap)
 
     def _joint_null(self, bootstrapper: Bootstrapper | None) -> JointNull:
-        source: Source[Array] = self._plan.source
-        method = self._plan.method
+        source: Source[Array] = self._null_scores
+        method, process = self._null_scores.method, self._process
         if SYSTEMS in self._names:
-            source = FleetScores(source, self._process.fit)
-            if source.n_systems < self._process.history.counts.size:
+            source = FleetScores(source, process.fit)
+            if source.n_systems < process.history.counts.size:
                 method += f"; counts of {source.n_systems:,} systems"
+        if LEVEL in self._names:
+            source = LevelScores(source, *self._count_and_expected, self._events.history)
+        if process.model.name == VARYING:
+            n_periods = self._events.history.counts.size
+            method += f"; {self._scorer.n_gaps:,} gaps within {n_periods:,} short periods"
         simulate = draws_from(source, self._ratios)
         bootstrapper = bootstrapper or default_bootstrapper(source)
         # No check here has a formula, so the whole balance between them rests on these draws.
@@ -193,26 +270,49 @@ class _ObservedChecks:
         return JointNull(simulate, bootstrapper, list(map(TailTable.of_draws, draws.T)), method)
 
 
+def _wanted_checks(process: ObservedProcess, asked: list[str] | None) -> list[str]:
+    """Return the checks that were asked for, or else those that the model and the data call for."""
+    log, model = process.log, process.model
+    is_usual = {
+        SYSTEMS: log.labels is not None,
+        CYCLE: bool(cycles_of(log, model.period)),
+        LEVEL: model.rate is not None,
+    }
+    usual = [check for check in _DESCRIPTIONS if is_usual.get(check, True)]
+    wanted = asked or ([GAPS] if model.name == VARYING else usual)
+    return [check for check in _DESCRIPTIONS if check in wanted]
+
+
 def _possible_checks(
-    process: ObservedProcess, scorer: EventScorer, asked: list[str] | None
+    events: TestedEvents, scorer: EventScorer, cycles: CycleScorer | None, wanted: list[str]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the checks that the data allow, and why the others that are wanted cannot be made."""
-    unmet_needs = {}
+    """Return the wanted checks that can be made, and why the others cannot."""
+    process, unmet_needs = events.process, {}
     if scorer.n_gaps < MIN_GAPS:
         unmet_needs[GAPS] = f"{MIN_GAPS} gaps between events of one system"
     if scorer.n_pairs[0] < MIN_GAPS:
         unmet_needs[SERIAL] = f"{MIN_GAPS} pairs of successive gaps"
     if process.history.counts.size < 2:
         unmet_needs[SYSTEMS] = "two systems, named by groups"
-    has_groups = process.log.labels is not None
-    by_default = [check for check in _DESCRIPTIONS if check != SYSTEMS or has_groups]
-    wanted = [check for check in _DESCRIPTIONS if check in (asked or by_default)]
+    if cycles is None or not cycles.n_harmonics:
+        has_cycles = cycles_of(process.log, process.model.period)
+        unmet_needs[CYCLE] = CYCLE_NEEDS if has_cycles else "datetimes, or its length as period="
+    if process.model.rate is None:
+        unmet_needs[LEVEL] = "a known rate, as rate="
+    if events.by_age is not None:
+        separate = "separate systems, and a known rate lays them end to end"
+        unmet_needs |= dict.fromkeys([SYSTEMS, CYCLE], separate)
+    if process.model.name == VARYING:
+        others = [check for check in _DESCRIPTIONS if check != GAPS]
+        unmet_needs |= dict.fromkeys(others, "a model of the rate, and a varying one may be any")
     possible = tuple(check for check in wanted if check not in unmet_needs)
     reasons = tuple(
-        f"{check}, which needs {need}." for check, need in unmet_needs.items() if check in wanted
+        f"{check}, which needs {unmet_needs[check]}." for check in wanted if check in unmet_needs
     )
     if not possible:
-        raise ValueError(f"checks has none that these data allow: {' '.join(reasons)} Add 'trend'.")
+        raise ValueError(
+            f"checks has none that these data allow: {' '.join(reasons)} Leave checks out."
+        )
     return possible, reasons
 
 
@@ -228,53 +328,24 @@ def _shares_of_level(checks: tuple[str, ...], history: History, scorer: EventSco
     return np.asarray(shares / shares.sum())
 
 
-def _precedence(check: str, departures: dict[str, Departure]) -> float:
-    """Return the factor on a check's departure that ranks spells just above gaps that they explain.
+def _precedences(sizes: dict[str, float]) -> dict[str, float]:
+    """Return the factors on the departures that rank each cause just above what it explains.
 
-    Spells make the gaps look bunched, but bunched gaps make no spells.
+    Spells make the gaps look bunched, but bunched gaps make no spells. A cycle makes both.
     """
-    if check != SERIAL or GAPS not in departures:
-        return 1.0
-    spells, gaps = departures[SERIAL].size, departures[GAPS].size
-    return 1.001 * gaps / spells if _MIN_SHARE_EXPLAINED_BY_SPELLS * gaps < spells < gaps else 1.0
-
-
-class _NullPlan(NamedTuple):
-    """How the null distribution of the event scores is found.
-
-    Attributes
-    ----------
-    history : the data to compare with it. For the limit, rounded events are drawn in their cells.
-    method, recording : the result's words on the draws, and on the rounding.
-    """
-
-    source: NullEventScores
-    history: History
-    method: str
-    recording: str | None
-    messages: Messages = ()
-
-
-def _plan_null(process: ObservedProcess, scorer: EventScorer, seed: Seed) -> _NullPlan:
-    """Choose between resampling and, for many events, the limit distribution."""
-    history = process.history
-    recording = None if process.grid is None else grid_in_method(process.grid, OF_SYSTEMS)
-    if history.ages.size <= policy.EVENTS_AT_LIMIT:
-        source = ResampledScores(history, scorer)
-        method = f"bootstrap ({{n_draws:,}} {source.description})"
-        return _NullPlan(source, history, method, recording)
-    limit, method = LimitScores(history, scorer), "asymptotic ({n_draws:,} draws from the limit)"
-    if history.cells is None:
-        return _NullPlan(limit, history, method, recording)
-    randomised = history.randomised(seed.generator(UNROUNDING))
-    recording = f"randomised within {recording}"
-    return _NullPlan(limit, randomised, method, recording, as_notes(_RANDOMISED_NOTE))
+    factors = dict.fromkeys(sizes, 1.0)
+    for cause, effects in _EFFECTS.items():
+        size = sizes.get(cause, 0.0)
+        effect = max((sizes[name] * factors[name] for name in effects if name in sizes), default=0)
+        if _MIN_SHARE_EXPLAINED * effect < size < effect:
+            factors[cause] = 1.001 * effect / size
+    return factors
 
 
 def _estimates(process: ObservedProcess) -> Estimates:
     last_age = process.history.last_age
     end = process.log.format_age(last_age, last_age / 2000).words
-    return estimate_rate(process.fit, process.log.clock.unit, end)
+    return estimate_rate(process, end)
 
 
 def _subject(process: ObservedProcess, mtbf: Array) -> SummaryParts:
@@ -288,4 +359,5 @@ def _subject(process: ObservedProcess, mtbf: Array) -> SummaryParts:
     else:
         whose = f"{log.counts.size:,} systems, watched for {time} in all"
     answer = "MTBF at the end" if history.power_law else "MTBF", summary.format_estimate(mtbf, days)
-    return SummaryParts("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", (answer,))
+    answers = (answer,) if process.model.is_fitted else ()
+    return SummaryParts("ProcessCheck", "", f"{log.ages.size:,} events of {whose}", answers)

@@ -7,7 +7,7 @@ are counted in days.
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -38,7 +38,7 @@ from exptests._work.host import cached_property
 
 # The three types of time, as the error messages name them.
 _NUMBERS, _TIMEDELTAS, DATETIMES = "numbers", "timedeltas", "datetimes"
-_DAY = pd.Timedelta(days=1)
+DAY, SECONDS_PER_DAY = pd.Timedelta(days=1), 86_400.0
 # A unit's length in days, its name in pandas, and its format. A date is shown to the coarsest of
 # these units that is within the precision asked for.
 _DATE_FORMATS = (1.0, "D", "%Y-%m-%d"), (1 / 1440, "min", "%Y-%m-%d %H:%M")
@@ -111,12 +111,12 @@ class _Clock:
         dates = in_zone_of(dates, epoch.tz, ("times", name), zone_is_optional)
         if self.by_wall_clock:
             dates, epoch = dates.dt.tz_localize(None), epoch.tz_localize(None)
-        return np.asarray(((dates - epoch) / _DAY).to_numpy(np.float64))
+        return np.asarray(((dates - epoch) / DAY).to_numpy(np.float64))
 
     def local_time(self, days: float) -> pd.Timestamp:
         """Return the datetime that `read` converts to this number, without its time zone."""
         epoch = self.epoch.tz_localize(None) if self.by_wall_clock else self.epoch
-        return (epoch + days * _DAY).tz_localize(None)
+        return (epoch + days * DAY).tz_localize(None)
 
     def format_date(self, days: float, precision: float) -> str:
         """Write out the `local_time`, to within ``precision`` days."""
@@ -124,7 +124,7 @@ class _Clock:
         for length, unit, date_format in _DATE_FORMATS:
             if length <= precision:
                 return str(moment.round(unit).strftime(date_format))
-        return str(moment.round("s" if precision > 1 / 86_400 else "us"))
+        return str(moment.round("s" if precision > 1 / SECONDS_PER_DAY else "us"))
 
 
 class FormattedAge(NamedTuple):
@@ -148,7 +148,10 @@ class EventLog:
     origin : the clock's reading at age 0.
     has_start : whether the user gave a start.
     lists_systems : whether a mapping gave the ends, and so could name systems without events.
+    has_end_rows : whether rows that are no events gave the ends, which could name those too.
     labels : the user's names of the systems; None if no groups were given.
+    impossible_rows : the labels of the rows whose events had no chance under a rescaled model.
+        Those events are not among the ``ages``.
     """
 
     ages: Array
@@ -160,7 +163,9 @@ class EventLog:
     clock: _Clock
     has_start: bool
     lists_systems: bool
+    has_end_rows: bool
     labels: Array | None = None
+    impossible_rows: tuple[Hashable, ...] = ()
 
     @cached_property
     def event_systems(self) -> Array:
@@ -243,10 +248,20 @@ def _system_name(labels: Array | None, system: int) -> str:
     return "the system" if labels is None else f"system {labels[[system]].tolist()[0]!r}"
 
 
-def read_log(arguments: Arguments) -> EventLog:
-    """Validate the times, events, groups, start and end, and convert the times to ages."""
+def read_log(arguments: Arguments, may_be_rescaled: bool) -> EventLog:
+    """Validate the times, events, groups, start and end, and convert the times to ages.
+
+    If the times ``may_be_rescaled``, an infinite one marks an event to which the model gave no
+    chance, as in the table of `rescale_events`.
+    """
     given = arguments.values
-    times, clock = _read_times(given["times"], arguments.time_label)
+    values = given["times"]
+    check_length(values, "times")
+    is_impossible = np.zeros(len(values), bool)
+    if may_be_rescaled and time_type_of(values) == _NUMBERS and np.ndim(values) == 1:
+        is_impossible = np.asarray(as_series(values).isin([np.inf]))
+        values = np.where(is_impossible, 0.0, values) if is_impossible.any() else values
+    times, clock = _read_times(values, arguments.time_label)
     _refuse_unused_columns(arguments)
     events, groups = given["events"], given["groups"]
     is_event = np.ones(times.size, bool) if events is None else read_events(events, times)
@@ -254,6 +269,11 @@ def read_log(arguments: Arguments) -> EventLog:
         raise ValueError(
             "times has no events, which is too few: give a row for each event, with 1 in events if "
             "that is given."
+        )
+    if not (is_event & ~is_impossible).any():
+        raise ValueError(
+            "The model gave no chance to any of the events: check that the expected counts are "
+            "those of the same bins as the counts."
         )
 
     codes, labels = np.zeros(times.size, np.intp), None
@@ -275,7 +295,8 @@ def read_log(arguments: Arguments) -> EventLog:
     start = systems.read_starts(bounds["start"])
     end = systems.read_ends(bounds["end"], times, is_event)
 
-    times, codes = times[is_event], systems.codes[is_event]
+    is_counted = is_event & ~is_impossible
+    times, codes = times[is_counted], systems.codes[is_counted]
     counts = np.bincount(codes, minlength=systems.size)
     if (unknown := (counts == 0) & np.isnan(end)).any():
         raise ValueError(
@@ -311,13 +332,14 @@ def read_log(arguments: Arguments) -> EventLog:
         clock=clock,
         has_start=has_start,
         lists_systems=isinstance(bounds["end"], Mapping),
+        has_end_rows=not is_event.all(),
         labels=systems.labels,
+        impossible_rows=tuple(rows[is_impossible]),
     )
 
 
 def _read_times(values: Any, label: str | None) -> tuple[Array, _Clock]:
     """Return the time of each row as a number, and the clock that converts them."""
-    check_length(values, "times")
     time_type = time_type_of(values)
     if time_type != DATETIMES:
         try:

@@ -112,7 +112,7 @@ class Cells:
 
 
 class RescaledEvents(NamedTuple):
-    """A batch of histories on the model's time scale. Both arrays have the shape (size, n_events).
+    """A batch of histories on the model's time scale. Each array has the shape (size, n_events).
 
     Attributes
     ----------
@@ -120,10 +120,12 @@ class RescaledEvents(NamedTuple):
     spacings : i log(u_{i+1} / u_i) for a system's i-th event, with a last u of 1. That is about
         the gap after it, times the system's rate so far. Under the model these are independent
         standard exponentials, whatever the system's count (Rényi, 1953).
+    ages : the events' ages. A resample has them only if they were asked for.
     """
 
     minus_log_u: Array
     spacings: Array
+    ages: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,9 +224,11 @@ class History:
         np.subtract(minus_log_u[:, :-1], minus_log_u[:, 1:], out=spacings[:, :-1])
         spacings[:, self.last_positions] = minus_log_u[:, self.last_positions]
         spacings *= self.ranks
-        return RescaledEvents(minus_log_u, spacings)
+        return RescaledEvents(minus_log_u, spacings, ages)
 
-    def resample(self, size: int, rng: np.random.Generator) -> RescaledEvents:
+    def resample(
+        self, size: int, rng: np.random.Generator, with_ages: bool = False
+    ) -> RescaledEvents:
         """Draw from the fit given each system's count, round as the data were, and refit."""
         n_events = self.ages.size
         spacings = -log_uniforms(size * n_events, rng.bit_generator).reshape(size, n_events)
@@ -235,7 +239,7 @@ class History:
             later_systems = np.pad(minus_log_u[:, self.last_positions[:-1] + 1], [(0, 0), (0, 1)])
             counts = self.counts[self.counts > 0]
             minus_log_u = minus_log_u - np.repeat(later_systems, counts, axis=1)
-        if self.cells is not None or (self.power_law and self.windows.start.any()):
+        if with_ages or self.cells is not None or (self.power_law and self.windows.start.any()):
             ages = self.event_windows.quantile(np.exp(-minus_log_u), self.shape)
             return self.rescaled(ages if self.cells is None else self._spread(ages))
         if self.power_law:  # From age 0, a refit only multiplies -log u by a factor.

@@ -30,6 +30,7 @@ from exptests._exceptions import FitError, TiesWarning
 from exptests._messages import Messages, as_notes, as_warnings
 from exptests._models.process.event_log import (
     DATETIMES,
+    SECONDS_PER_DAY,
     EventLog,
     first_ages,
     last_ages,
@@ -42,13 +43,18 @@ from exptests._models.process.history import (
     Windows,
     shape_and_signed_root,
 )
-from exptests._models.process.rate_model import FleetFit, fit_zero_truncated
+from exptests._models.process.rate_model import (
+    POWER_LAW,
+    VARYING,
+    FleetFit,
+    RateModel,
+    fit_zero_truncated,
+)
 from exptests._parameter_checks import PATTERN_ALPHA
-from exptests._recording.readings import Recording, coarser_than_declared, plausible_positions
+from exptests._recording.readings import AUTO, Recording, coarser_than_declared, plausible_positions
 from exptests._resampling import policy
 from exptests._types import Array
 
-_SECONDS_PER_DAY = 86_400.0
 # Inside the windows. A power law needs one more.
 _MIN_EVENTS = 3
 # The floating-point error of times that were added up, as a share of the oldest age.
@@ -81,6 +87,7 @@ class ObservedProcess(NamedTuple):
     """
 
     log: EventLog
+    model: RateModel
     recorded: History
     fit: FleetFit
     grid: Grid | None
@@ -117,9 +124,12 @@ class ObservedProcess(NamedTuple):
         return later
 
 
-def observe_process(log: EventLog, recording: Recording, power_law: bool) -> list[ObservedProcess]:
+def observe_process(log: EventLog, recording: Recording, model: RateModel) -> list[ObservedProcess]:
     """Find each system's window and fit the model, under each plausible reading of the times."""
-    step = _rounding_step(log, recording)
+    if model.name == VARYING and recording.rounding == AUTO and recording.resolution is not None:
+        # A clock shows the minute that has begun. That keeps each stamp within its own hour.
+        recording = replace(recording, rounding="down")
+    step, power_law = _rounding_step(log, recording), model.name == POWER_LAW
     tolerance = _RELATIVE_TOLERANCE * np.abs(log.ages).max()
     _check_windows(log, tolerance if step is None else 0.999 * step)
     _refuse_timestamps(log, power_law)
@@ -150,7 +160,7 @@ def observe_process(log: EventLog, recording: Recording, power_law: bool) -> lis
         )
     _refuse_late_first_event(log, history, step or 0.0)
     return [
-        ObservedProcess(log, recorded, _fit(placed, log), grid, messages)
+        ObservedProcess(log, model, recorded, _fit(placed, log, model), grid, messages)
         for grid, placed in readings
     ]
 
@@ -191,7 +201,7 @@ def _recorded_history(log: EventLog, starts_at_event: Array, ends_at_event: Arra
     )
 
 
-def _fit(history: History, log: EventLog) -> FleetFit:
+def _fit(history: History, log: EventLog, model: RateModel) -> FleetFit:
     """Fit the fleet. If every system had an event, others may have had none and been left out."""
     if (
         log.counts.size == 1
@@ -199,6 +209,10 @@ def _fit(history: History, log: EventLog) -> FleetFit:
         or log.starts_at_event.any()
         or history.ends_at_event.all()
     ):
+        return FleetFit(history)
+    if model.rate is not None:
+        if not (log.lists_systems or log.has_end_rows):
+            _refuse_missing_systems(history, model.rate)
         return FleetFit(history)
     if history.ends_at_event.any() or history.total_counts.max() > 1:
         return fit_zero_truncated(history)
@@ -209,6 +223,21 @@ def _fit(history: History, log: EventLog) -> FleetFit:
         "end= as a mapping from every system to its end. If each unit can fail only once, these "
         "are lifetimes: use HazardShapeTest."
     )
+
+
+def _refuse_missing_systems(history: History, rate: float) -> None:
+    """Refuse a fleet that cannot list a system without events, if a known rate expects those.
+
+    Their time would be missing from the expected count, and the rate would look too low.
+    """
+    expected = rate * history.windows.length[~history.ends_at_event]
+    in_missing_systems = np.sum(expected / np.expm1(expected))
+    if in_missing_systems > policy.MAX_UNCERTAINTY_IGNORED * np.sqrt(expected.sum()):
+        raise FitError(
+            "Every system has an event, though at this rate some would have none, and their time "
+            "counts too: give end= as a mapping from every system to its end, with or without "
+            "events."
+        )
 
 
 def _check_windows(log: EventLog, tolerance: float) -> None:
@@ -356,7 +385,7 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
     if not (has_ties or only_direction_given):
         return declared
     # A step of datetimes is a round number of seconds, and seldom of days.
-    scale = _SECONDS_PER_DAY if log.clock.unit else 1.0
+    scale = SECONDS_PER_DAY if log.clock.unit else 1.0
     apparent = apparent_resolution(scale * clock_times)
     if apparent is None and log.n_ties:  # Ages may be rounded times less a start that is not.
         apparent = apparent_resolution(scale * _distinct_times(log, since_first))

@@ -1,9 +1,10 @@
-"""The fit of one Poisson process to a whole fleet, and the scores of the systems' counts.
+"""The models of a rate, the fit of one to a whole fleet, and the scores of the systems' counts.
 
 If every system had an event, the counts are fitted as zero-truncated: see `fit_zero_truncated`.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -15,12 +16,40 @@ from exptests._resampling import policy
 from exptests._types import Array
 from exptests._work.host import cached_property
 
+CONSTANT, POWER_LAW, VARYING = MODELS = "constant", "power-law", "varying"
 # Two of the four columns of `_count_scores`.
 _SKEWNESS_COLUMN, MAX_DEVIANCE_COLUMN = 2, 3
 # With a lower shape, a resampled system that is observed up to a set count might never reach it.
 _MIN_RESAMPLED_SHAPE = 0.1
 # The zero-truncated fit alternates between the shape and the weights at most this often.
 _MAX_ITERATIONS = 50
+
+
+class RateModel(NamedTuple):
+    """What the user says of the rate.
+
+    Attributes
+    ----------
+    name : one of the `MODELS`.
+    rate : the constant rate, if it is known.
+    period : the length of a cycle, if one was given. It is in days unless the times are numbers.
+    """
+
+    name: str = CONSTANT
+    rate: float | None = None
+    period: float | None = None
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the model is its estimates. A known rate and a varying one are not."""
+        return self.name != VARYING and self.rate is None
+
+    @property
+    def title(self) -> str:
+        """The model's name in a result."""
+        if self.name == POWER_LAW:
+            return self.name
+        return f"{self.name if self.rate is None else 'known'}-rate"
 
 
 @dataclass(frozen=True, eq=False)

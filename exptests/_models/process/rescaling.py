@@ -1,0 +1,163 @@
+"""Time rescaling, by which the events of any true model become a Poisson process of rate 1.
+
+`rescale_events` does that for a model of counts in bins.
+
+On that scale, where a record ends depends on its events, since they feed back into the model's
+rate. A system's events are then not uniform given its count. But the systems' records, laid
+`end_to_end` or pooled by their `total_time_at_risk`, still make one Poisson process.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from exptests._data.columns import check_length, read_column, read_numbers
+from exptests._data.missing_values import describe_positions
+from exptests._data.read_record import check_aligned
+from exptests._models.process.history import History, Windows
+from exptests._parameter_checks import MAX_OBSERVATIONS
+from exptests._types import Array, RandomState
+from exptests._work.host import entry_point
+from exptests._work.seeds import UNROUNDING, Seed
+
+# A chance of 1 counts as this, so that a bin which has no event all the same has a finite length.
+_MAX_CHANCE = 1 - 2.0**-53
+
+
+@entry_point
+def rescale_events(
+    counts: Any, expected: Any, binary: bool = False, random_state: RandomState = None
+) -> pd.DataFrame:
+    """Put the events of a binned model on the time scale on which a true model has a rate of 1.
+
+    Check the result with ``ProcessCheck(rate=1).fit(events, "time", "event")``. A bin is as long
+    as its expected count, and its events are drawn uniformly in it. A ``binary`` bin with the
+    chance p has the length -log(1 - p), unless an event ends it, at a time that is drawn from the
+    exponential distribution cut off at that length.
+
+    Parameters
+    ----------
+    counts : array-like of shape (n_bins,) or (n_trials, n_bins)
+        The number of events in each bin, in order of time. Trials are laid end to end.
+    expected : array-like of the same shape
+        The model's expected count for each bin, which may depend on earlier bins. It is the rate
+        times the width of the bin.
+    binary : bool, default False
+        Whether a bin holds at most one event, as in a logistic model of spikes. ``expected`` is
+        then the chance of one. Otherwise the count is Poisson, given the past.
+    random_state : int, Generator or RandomState, optional
+        The seed for the events' places in their bins. Fix it before you look at the result.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``time`` and ``event``, with a row for each event and a last one for the end of
+        the record. The index is each row's bin. An event in a bin that expects none has an infinite
+        time, for which `ProcessCheck` rejects the model.
+
+    References
+    ----------
+    Brown, Barbieri, Ventura, Kass and Frank (2002); Haslinger, Pipa and Brown (2010).
+
+    Examples
+    --------
+    >>> rescale_events([0, 2, 1], [0.5, 1.5, 1.0], random_state=0).round(2)
+    """
+    if np.ndim(counts) == np.ndim(expected) == 2 and np.shape(counts) == np.shape(expected):
+        bins = pd.MultiIndex.from_product(map(range, np.shape(counts)), names=["trial", "bin"])
+        counts, expected = np.ravel(counts), np.ravel(expected)
+    else:
+        check_length(counts, "counts")
+        bins = counts.index if isinstance(counts, pd.Series) else pd.RangeIndex(len(counts))
+        bins = bins.rename("bin") if bins.names == [None] else bins
+    counts, lengths = _read_bins(counts, expected, binary)
+    occupied = np.flatnonzero(counts)
+    of_event = np.repeat(occupied, counts[occupied].astype(np.intp))
+    shares = Seed.read(random_state).generator(UNROUNDING).random(of_event.size)
+    is_impossible = lengths[of_event] == 0
+    if binary:
+        lengths[of_event] *= 1 - shares
+        lengths = -np.log1p(-lengths.clip(max=_MAX_CHANCE))
+        shares[:] = 0.0
+    ends = np.cumsum(lengths)
+    times = np.sort(ends[of_event] - shares * lengths[of_event])
+    times[is_impossible] = np.inf
+    table = {"time": np.append(times, ends[-1]), "event": np.arange(times.size + 1) < times.size}
+    return pd.DataFrame(table, bins[np.append(of_event, -1)])
+
+
+def _read_bins(counts: Any, expected: Any, binary: bool) -> tuple[Array, Array]:
+    """Return copies of the counts and of the expected counts as numbers, or refuse them."""
+    columns = {
+        "counts": read_column(counts, "counts"),
+        "expected": read_column(expected, "expected"),
+    }
+    sizes = [column.size for column in columns.values()]
+    if sizes[0] != sizes[1] or not sizes[0]:
+        raise ValueError(
+            f"counts has a length of {sizes[0]:,} bins, and expected of {sizes[1]:,}: give one "
+            "value for each bin in both. If the model predicts none for the first bins, leave "
+            "those out of counts too."
+        )
+    check_aligned(counts=counts, expected=expected)
+    if columns["counts"].dtype == bool:
+        columns["counts"] = columns["counts"].astype(np.int8)
+    counts, expected = (
+        read_numbers(column, name, "give a number for each bin") for name, column in columns.items()
+    )
+
+    def refuse(is_faulty: Array, problem: str, remedy: str) -> None:
+        if is_faulty.any():
+            raise ValueError(f"{problem} ({describe_positions(is_faulty)}): {remedy}.")
+
+    refuse(
+        (counts < 0) | (counts != np.floor(counts)),
+        "counts has values that are negative or not whole numbers",
+        "give the number of events in each bin first, and the expected number second",
+    )
+    refuse(
+        (expected < 0) | np.isinf(expected),
+        "expected has negative or infinite values",
+        "give the expected count of each bin, and not its logarithm or a linear predictor",
+    )
+    if binary:
+        refuse(counts > 1, "counts has several events in one bin", "leave out binary=True")
+        refuse(
+            expected > 1,
+            "expected has values above 1, which are no chances",
+            "give each bin's chance of an event, or leave out binary=True",
+        )
+    if counts.sum() >= MAX_OBSERVATIONS:
+        raise ValueError(
+            f"counts has {counts.sum():,.0f} events, past the limit of {MAX_OBSERVATIONS:,}: "
+            "check a part of the record at a time."
+        )
+    return counts, expected
+
+
+def end_to_end(history: History) -> History:
+    """Return one system whose record is those of all the systems, one after another."""
+    ends = np.cumsum(history.windows.length)
+    ages = history.ages + history.per_event(ends - history.windows.end)
+    return _one_system(np.r_[ages, ends[history.ends_at_event]], ends[-1])
+
+
+def total_time_at_risk(history: History) -> History:
+    """Return one system whose age is the time that all the systems were observed up to an age."""
+    windows = history.windows
+    edges = np.r_[windows.start, windows.end]
+    order = np.argsort(edges, kind="stable")
+    edges, n_observed = edges[order], np.cumsum(np.where(order < windows.end.size, 1, -1))
+    totals = np.append(0.0, np.cumsum(n_observed[:-1] * np.diff(edges)))
+    ages = np.sort(np.r_[history.ages, windows.end[history.ends_at_event]])
+    return _one_system(np.interp(ages, edges, totals), totals[-1])
+
+
+def _one_system(ages: Array, end: float) -> History:
+    """Return the history of one system from age 0. An event at the ``end`` ends its record."""
+    ages = np.sort(ages)
+    ends_at_event = ages[-1:] >= end
+    n_inside = ages.size - int(ends_at_event[0])
+    windows = Windows(np.zeros(1), np.array([end]))
+    return History(ages[:n_inside], np.array([n_inside]), windows, ends_at_event, np.zeros(1, int))

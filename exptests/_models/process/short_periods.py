@@ -1,0 +1,143 @@
+"""A record cut into periods so short that a varying rate is steady in each.
+
+Given a period's count, its events are then uniform, as those of a system at a constant rate are.
+So each period becomes a system of a fleet, and the check of the gaps applies unchanged.
+
+The record is first cut at every hour of the local time (Brown and others, 2005). A period is then
+halved, again and again, while it is crowded, or while its two halves differ in the same way on day
+after day, as they do where the rate climbs or the doors open. Both rules look only at the counts,
+so neither favours short gaps or long ones.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from exptests._models.process.history import Cells, History, Windows
+from exptests._models.process.local_time import LocalTime
+from exptests._parameter_checks import DEFAULT_ALPHA
+from exptests._resampling import policy
+from exptests._types import Array
+
+# A cycle is first cut into this number of periods, which for a day are its hours.
+PERIODS_PER_CYCLE = 24
+# An exact time that lies within this share of the cycle past an edge counts as before it.
+_TOLERANCE = 1e-9
+# A cell belongs to the period that holds this point of it, which is just past its middle, so that
+# an edge through the very middle leaves no doubt.
+_PLACE_IN_CELL = 0.501
+
+
+def short_periods(history: History, local_time: LocalTime, cycle_length: float) -> History:
+    """Return the history in which each short period that can show a gap is a system.
+
+    That takes two events, and for rounded times two cells. Each period's entry in ``systems`` is
+    the system that it was cut from.
+    """
+    cutter = _Cutter(history, _TOLERANCE * cycle_length)
+    periods, finished = cutter.hours(local_time, cycle_length / PERIODS_PER_CYCLE), []
+    while len(periods):
+        whole, periods = cutter.halve(periods)
+        finished.append(whole)
+    periods = pd.concat(finished).sort_values("first")
+    counts = (periods["stop"] - periods["first"]).to_numpy()
+    windows = Windows(periods["start"].to_numpy(), periods["end"].to_numpy())
+    systems, cells = periods["system"].to_numpy(), history.cells
+    fleet = History(
+        ages=history.ages,
+        counts=counts,
+        windows=windows,
+        ends_at_event=np.zeros(counts.size, bool),
+        systems=history.systems[systems],
+        cells=cells and Cells(cells.step, cells.edge[systems]),
+    )
+    return fleet.of_systems((counts > 1) & cutter.has_cells(windows.length, 2))
+
+
+class _Cutter:
+    """Cuts a history into periods. A table of them has a row for each that holds an event.
+
+    Its columns are the ``system``, the ages at the ``start`` and the ``end``, the positions of the
+    events from ``first`` to before ``stop``, and a number for the ``time_of_day``.
+    """
+
+    def __init__(self, history: History, tolerance: float) -> None:
+        self._history, self._tolerance = history, tolerance
+        self._systems = np.repeat(np.arange(history.counts.size), history.counts)
+        # The ages that decide each event's period. The events of one cell must stay together.
+        self._places = history.ages - tolerance
+        if history.cells is not None:
+            step, edges = history.cells.step, history.per_event(history.cells.edge)
+            index = Cells(step, edges).index(history.ages)
+            self._places = edges + step * (index + _PLACE_IN_CELL)
+        # Complex numbers sort by their real part first.
+        self._sorted_keys = self._systems + 1j * self._places
+
+    def has_cells(self, lengths: Array, n_cells: int) -> Array:
+        """Mark the lengths that reach well into this number of cells."""
+        step = self._history.cells.step if self._history.cells else self._tolerance
+        return np.asarray(lengths > (n_cells - 0.5) * step)
+
+    def hours(self, local_time: LocalTime, hour: float) -> pd.DataFrame:
+        """Return the hours of the local time, as far as their systems were observed in them."""
+        history, places = self._history, self._places
+        times = local_time.at(history.per_event(history.systems), places) / hour
+        hours = np.floor(times)
+        first = np.flatnonzero(np.append(True, np.diff(hours) != 0) | (history.ranks == 1))
+        stop = np.append(first[1:], places.size)
+        systems, last = self._systems[first], stop - 1
+        start = self._on_edge(systems, places[first] - hour * (times[first] - hours[first]))
+        end = self._on_edge(systems, places[last] + hour * (hours[last] + 1 - times[last]))
+        return pd.DataFrame(
+            {
+                "system": systems,
+                "start": np.maximum(start, history.windows.start[systems]),
+                "end": np.minimum(end, history.windows.end[systems]),
+                "first": first,
+                "stop": stop,
+                "time_of_day": (hours[first] % PERIODS_PER_CYCLE).astype(np.intp),
+            }
+        )
+
+    def halve(self, periods: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the periods that stay whole, and the halves of the others."""
+        system, start, end, first, stop, time_of_day = (periods[c].to_numpy() for c in periods)
+        middle = self._on_edge(system, (start + end) / 2)
+        cut = np.searchsorted(self._sorted_keys, system + 1j * middle)
+        counts, lengths = stop - first, end - start
+        time_of_day = pd.factorize(time_of_day)[0]
+        is_uneven = _is_uneven_every_day(
+            time_of_day, counts, cut - first - counts * (middle - start) / lengths
+        )
+        # The halves of a crowded period must still have two cells each, or they would show nothing.
+        is_crowded = (counts > policy.MAX_EVENTS_IN_SHORT_PERIOD) & self.has_cells(lengths, 4)
+        is_halved = is_crowded | (is_uneven & self.has_cells(lengths, 2))
+        early = periods.assign(end=middle, stop=cut, time_of_day=2 * time_of_day)
+        late = periods.assign(start=middle, first=cut, time_of_day=2 * time_of_day + 1)
+        halves = pd.concat([early[is_halved & (cut > first)], late[is_halved & (cut < stop)]])
+        return periods[~is_halved], halves
+
+    def _on_edge(self, systems: Array, ages: Array) -> Array:
+        """Move each age to the nearest edge of a cell, if the times are rounded."""
+        if (cells := self._history.cells) is None:
+            return ages
+        edges = cells.edge[systems]
+        return np.asarray(
+            edges + cells.step * np.ceil((ages - edges) / cells.step - _PLACE_IN_CELL)
+        )
+
+
+def _is_uneven_every_day(time_of_day: Array, counts: Array, excess: Array) -> Array:
+    """Mark the periods at whose time of day one half has more events, over all the days.
+
+    ``excess`` is the count in a period's first half, less its share of the period's. Its total is
+    judged by how it varies from day to day, or else a burst would pass for a change of rate. That
+    variance is at least the binomial one.
+    """
+    n_days, n_events, total = (
+        np.bincount(time_of_day, values) for values in (None, counts, excess)
+    )
+    residuals = excess - counts * (total / n_events)[time_of_day]
+    between_days = np.bincount(time_of_day, residuals**2) * n_days / (n_days - 1).clip(1)
+    chi_squares = total**2 / np.maximum(between_days, n_events / 4)
+    return np.asarray((n_days > 1) & (chi_squares > special.chdtri(1, DEFAULT_ALPHA)))[time_of_day]
