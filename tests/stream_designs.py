@@ -42,11 +42,14 @@ def fifty_fold(days):
     return np.exp(np.log(50) / 2 * np.cos(2 * np.pi * (days - 14 / 24)))
 
 
-def open_between(opens, closes, on_saturday=None):
+def open_between(opens, closes, on_saturday=None, lunch=0.0):
+    """A shop's rate. It closes for ``lunch`` hours around half past twelve."""
+
     def rate(days):
         hours, is_saturday = 24 * (days % 1), days % 7 // 1 == 5
         closing = np.where(is_saturday, on_saturday or closes, closes)
-        return fifty_fold(days) * (opens < hours) * (hours < closing)
+        is_open = (opens < hours) & (hours < closing) & (abs(hours - 12.5) >= lunch / 2)
+        return fifty_fold(days) * is_open
 
     return rate
 
@@ -197,8 +200,8 @@ VARYING = {
     for name, options in {
         "seconds": {"step": "s"},
         "minutes, open 9 to 17": {"step": "min", "rate": open_between(9, 17)},
-        "open 8:20 to 17:30, hours differ": {
-            "rate": open_between(25 / 3, 17.5, 13),
+        "awkward opening times, hours differ": {
+            "rate": open_between(25 / 3, 17.5, 14.5, 0.5),
             "hours_differ": 0.3,
         },
     }.items()

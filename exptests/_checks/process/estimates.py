@@ -237,6 +237,9 @@ def _rounding_correction(history: History, shape: float, shapes: Array) -> tuple
     if history.cells is None:
         return np.zeros(shapes.size), 0.0
     cells, counts = history.occupied_cells
+    # Cells whose ratios of end to start agree to three digits are taken as one.
+    classes = pd.factorize(np.log(cells.log_ratio).round(3))[0]
+    cells, counts = cells[np.unique(classes, return_index=True)[1]], np.bincount(classes, counts)
     moments = cells.moments(shape)
     within_cells = conditional_likelihood(cells, counts, np.atleast_1d(moments.mean @ counts))
     values = within_cells(shapes[:, None], np.zeros(shapes.size, np.intp))[0]

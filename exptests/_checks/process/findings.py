@@ -519,8 +519,8 @@ def systems_finding(process: ObservedProcess, spread: float, code_for: CodeForMo
     size = f", typically by about {spread:.0%}" if spread >= 0.005 else ""
     return (
         f"The systems differ in their rates{size}. {which} The rate's interval is then too narrow: "
-        "look for what sets them apart, such as their use or their repairs, or quote the mean count, "
-        "whose bounds allow for this.\n"
+        "look for what sets them apart, such as their use or their repairs, or quote the mean "
+        "count, whose bounds allow for this.\n"
         "    check.by_system()\n    check.mean_cumulative()"
     )
 

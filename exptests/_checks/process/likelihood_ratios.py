@@ -55,10 +55,10 @@ _TREND_ALTERNATIVES = [
 ]
 # The alternatives of the gaps. Regular gaps are harder to see than bursts, so they weigh more.
 _REGULAR_WEIGHT = 1.15
-_BURSTS_WEIGHT = 0.35
+_BURSTS_WEIGHT = 0.6
 _OTHER_SHAPE_WEIGHT = 0.12
 _LONGEST_GAP_WEIGHT = 0.01
-_DEAD_TIME_WEIGHT = 0.1
+_DEAD_TIME_WEIGHT = 0.05
 # The serial alternatives: negative and positive correlation at lag 1, and positive at more lags.
 _ALTERNATING_WEIGHT = 0.1
 _SPELLS_WEIGHT = 1.0

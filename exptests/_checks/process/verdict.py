@@ -79,12 +79,9 @@ from exptests._types import Array
 from exptests._work.host import cached_property
 from exptests._work.seeds import Seed
 
-# For each fault that can cause others, those that it can cause. The causes come after their
-# effects.
-_EFFECTS = {SERIAL: (GAPS,), CYCLE: (GAPS, SERIAL)}
-# A cause is listed before an effect if its departure is more than this share of the effect's, since
-# it may then explain the whole of it.
-_MIN_SHARE_EXPLAINED = 0.5
+# Serial dependence is listed before the gaps if its departure is more than this share of theirs,
+# since it may then be their whole cause.
+_MIN_SHARE_EXPLAINED_BY_SPELLS = 0.5
 _RANDOMISED_NOTE = (
     "The statistic is randomised: its null distribution needs exact times, so each event was "
     "drawn inside its cell. Fix random_state before you look at the result."
@@ -186,7 +183,6 @@ class _ObservedChecks:
         statistics = self._ratios(self._scores)[0]
         shares = _shares_of_level(names, events.history, self._scorer)
         departures = {name: self._departure(name) for name in names}
-        precedences = _precedences({name: departures[name].size for name in names})
         trend_verb = "departs from a power law" if process.history.power_law else "changes"
         checks = [
             Check(
@@ -197,7 +193,7 @@ class _ObservedChecks:
                 departure=departures[name],
                 fault=_DESCRIPTIONS[name].fault.format(trend_verb),
                 explain=partial(self._explain, name),
-                precedence=precedences[name],
+                precedence=_precedence(name, departures),
             )
             for name, statistic, share in zip(names, statistics, shares, strict=True)
         ]
@@ -328,18 +324,19 @@ def _shares_of_level(checks: tuple[str, ...], history: History, scorer: EventSco
     return np.asarray(shares / shares.sum())
 
 
-def _precedences(sizes: dict[str, float]) -> dict[str, float]:
-    """Return the factors on the departures that rank each cause just above what it explains.
+def _precedence(check: str, departures: dict[str, Departure]) -> float:
+    """Return the factor on a check's departure that ranks a cause just above its effects.
 
-    Spells make the gaps look bunched, but bunched gaps make no spells. A cycle makes both.
+    Spells make the gaps look bunched, but bunched gaps make no spells. A cycle makes both, and its
+    remedy checks the gaps again, so it comes before them however small it is.
     """
-    factors = dict.fromkeys(sizes, 1.0)
-    for cause, effects in _EFFECTS.items():
-        size = sizes.get(cause, 0.0)
-        effect = max((sizes[name] * factors[name] for name in effects if name in sizes), default=0)
-        if _MIN_SHARE_EXPLAINED * effect < size < effect:
-            factors[cause] = 1.001 * effect / size
-    return factors
+    size = departures[check].size
+    gaps, spells = (departures[name].size if name in departures else 0.0 for name in (GAPS, SERIAL))
+    if check == SERIAL and _MIN_SHARE_EXPLAINED_BY_SPELLS * gaps < size < gaps:
+        return 1.001 * gaps / size
+    if check == CYCLE and size > 0:
+        return max(1.002 * max(gaps, spells) / size, 1.0)
+    return 1.0
 
 
 def _estimates(process: ObservedProcess) -> Estimates:

@@ -49,6 +49,8 @@ _FILL_IN = "fill them in. For a system without events, give the end of its recor
 
 def time_type_of(values: Any) -> str:
     """Return whether a column holds numbers, timedeltas or datetimes, judged by its first cell."""
+    if getattr(getattr(values, "dtype", None), "kind", None) == "M":
+        return DATETIMES  # pandas would convert thousands of cells to yield the first.
     cell = next(iter(values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values), 0)
     if isinstance(cell, np.ndarray) and cell.size:
         cell = cell[0]
@@ -259,7 +261,7 @@ def read_log(arguments: Arguments, may_be_rescaled: bool) -> EventLog:
     check_length(values, "times")
     is_impossible = np.zeros(len(values), bool)
     if may_be_rescaled and time_type_of(values) == _NUMBERS and np.ndim(values) == 1:
-        is_impossible = np.asarray(as_series(values).isin([np.inf]))
+        is_impossible = (as_series(values) == np.inf).to_numpy(bool, na_value=False)
         values = np.where(is_impossible, 0.0, values) if is_impossible.any() else values
     times, clock = _read_times(values, arguments.time_label)
     _refuse_unused_columns(arguments)

@@ -93,8 +93,8 @@ class LocalTime:
         span = np.array([log.origin.min(), np.max(log.origin + np.fmax(log.end, log.last_age))])
         first, last = np.floor(24 * (span + since_midnight)).astype(np.intp)
         hours = np.arange(first, last + 1)
-        moments = clock.epoch - (epoch - epoch.floor("h")) + (hours - epoch.hour).astype("m8[h]")
-        moments = pd.DatetimeIndex(moments)
+        to_first_hour = pd.Timedelta(hours=first) - (epoch - epoch.normalize())
+        moments = pd.date_range(clock.epoch + to_first_hour, periods=hours.size, freq="h")
         times = hours / 24 - since_midnight
         ahead_of_utc = moments.tz_localize(None) - moments.tz_convert(None)
         offsets = offset + ((ahead_of_utc - clock.epoch.utcoffset()) / DAY).to_numpy()

@@ -4,9 +4,9 @@ Given a period's count, its events are then uniform, as those of a system at a c
 So each period becomes a system of a fleet, and the check of the gaps applies unchanged.
 
 The record is first cut at every hour of the local time (Brown and others, 2005). A period is then
-halved, again and again, while it is crowded, or while its two halves differ in the same way on day
-after day, as they do where the rate climbs or the doors open. Both rules look only at the counts,
-so neither favours short gaps or long ones.
+halved, again and again, while it is crowded, or while it is uneven in the same way on day after
+day, as it is where the rate climbs or the doors open. Both rules look only at the counts,
+and never at the gaps.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy import special
 
 from exptests._models.process.history import Cells, History, Windows
 from exptests._models.process.local_time import LocalTime
-from exptests._parameter_checks import DEFAULT_ALPHA
+from exptests._parameter_checks import PATTERN_ALPHA
 from exptests._resampling import policy
 from exptests._types import Array
 
@@ -58,11 +58,13 @@ class _Cutter:
     """Cuts a history into periods. A table of them has a row for each that holds an event.
 
     Its columns are the ``system``, the ages at the ``start`` and the ``end``, the positions of the
-    events from ``first`` to before ``stop``, and a number for the ``time_of_day``.
+    events from ``first`` to before ``stop``, and numbers for the ``time_of_day`` and the
+    ``weekday``.
     """
 
     def __init__(self, history: History, tolerance: float) -> None:
-        self._history, self._tolerance = history, tolerance
+        self._history = history
+        self._step = history.cells.step if history.cells else tolerance
         self._systems = np.repeat(np.arange(history.counts.size), history.counts)
         # The ages that decide each event's period. The events of one cell must stay together.
         self._places = history.ages - tolerance
@@ -70,13 +72,14 @@ class _Cutter:
             step, edges = history.cells.step, history.per_event(history.cells.edge)
             index = Cells(step, edges).index(history.ages)
             self._places = edges + step * (index + _PLACE_IN_CELL)
-        # Complex numbers sort by their real part first.
-        self._sorted_keys = self._systems + 1j * self._places
+        # With these added to its ages, each system comes after the last, so one search serves all.
+        reach = history.windows.length + 2 * self._step
+        self._shifts = np.cumsum(reach) - history.windows.end
+        self._sorted_places = self._places + history.per_event(self._shifts)
 
     def has_cells(self, lengths: Array, n_cells: int) -> Array:
         """Mark the lengths that reach well into this number of cells."""
-        step = self._history.cells.step if self._history.cells else self._tolerance
-        return np.asarray(lengths > (n_cells - 0.5) * step)
+        return np.asarray(lengths > (n_cells - 0.5) * self._step)
 
     def hours(self, local_time: LocalTime, hour: float) -> pd.DataFrame:
         """Return the hours of the local time, as far as their systems were observed in them."""
@@ -96,26 +99,35 @@ class _Cutter:
                 "first": first,
                 "stop": stop,
                 "time_of_day": (hours[first] % PERIODS_PER_CYCLE).astype(np.intp),
+                "weekday": (hours[first] // PERIODS_PER_CYCLE % 7).astype(np.intp),
             }
         )
 
     def halve(self, periods: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the periods that stay whole, and the halves of the others."""
-        system, start, end, first, stop, time_of_day = (periods[c].to_numpy() for c in periods)
-        middle = self._on_edge(system, (start + end) / 2)
-        cut = np.searchsorted(self._sorted_keys, system + 1j * middle)
+        system, start, end, first, stop, hour, weekday = (periods[c].to_numpy() for c in periods)
         counts, lengths = stop - first, end - start
-        time_of_day = pd.factorize(time_of_day)[0]
-        is_uneven = _is_uneven_every_day(
-            time_of_day, counts, cut - first - counts * (middle - start) / lengths
-        )
+        quartiles = self._on_edge(system, start + lengths * np.array([[0.25], [0.5], [0.75]]))
+        cuts = np.searchsorted(self._sorted_places, quartiles + self._shifts[system])
+        # The events before each quartile of a period, less their share of its count.
+        excess = cuts - first - counts * (quartiles - start) / lengths
+        time_of_day = pd.factorize(hour)[0]
+        time_of_week = pd.factorize(7 * time_of_day + weekday)[0]
+        # A period that is halved by chance hides some of the events' own unevenness. So the level
+        # for a slope allows about one such time of day, and that for the rarer patterns none.
+        level = 1 / max(time_of_day.max() + 1, PERIODS_PER_CYCLE)
+        has_slope = _is_repeated(excess[1], counts, time_of_day, level)
+        has_slope_on_weekday = _is_repeated(excess[1], counts, time_of_week, PATTERN_ALPHA)
+        has_dip_or_peak = _is_repeated(excess[2] - excess[0], counts, time_of_day, PATTERN_ALPHA)
+        is_uneven = has_slope | has_slope_on_weekday | has_dip_or_peak
         # The halves of a crowded period must still have two cells each, or they would show nothing.
         is_crowded = (counts > policy.MAX_EVENTS_IN_SHORT_PERIOD) & self.has_cells(lengths, 4)
         is_halved = is_crowded | (is_uneven & self.has_cells(lengths, 2))
+        middle, cut = quartiles[1], cuts[1]
         early = periods.assign(end=middle, stop=cut, time_of_day=2 * time_of_day)
         late = periods.assign(start=middle, first=cut, time_of_day=2 * time_of_day + 1)
         halves = pd.concat([early[is_halved & (cut > first)], late[is_halved & (cut < stop)]])
-        return periods[~is_halved], halves
+        return periods[~is_halved], halves.sort_values("first", kind="stable")
 
     def _on_edge(self, systems: Array, ages: Array) -> Array:
         """Move each age to the nearest edge of a cell, if the times are rounded."""
@@ -127,17 +139,17 @@ class _Cutter:
         )
 
 
-def _is_uneven_every_day(time_of_day: Array, counts: Array, excess: Array) -> Array:
-    """Mark the periods at whose time of day one half has more events, over all the days.
+def _is_repeated(excess: Array, counts: Array, like_periods: Array, level: float) -> Array:
+    """Mark the periods whose ``excess`` of events in one half is shared by those of other days.
 
-    ``excess`` is the count in a period's first half, less its share of the period's. Its total is
-    judged by how it varies from day to day, or else a burst would pass for a change of rate. That
-    variance is at least the binomial one.
+    ``like_periods`` numbers the sets of periods that are pooled. A set's total excess is judged by
+    how it varies from day to day, or else a burst would pass for a change of rate. That variance is
+    at least the binomial one.
     """
     n_days, n_events, total = (
-        np.bincount(time_of_day, values) for values in (None, counts, excess)
+        np.bincount(like_periods, values) for values in (None, counts, excess)
     )
-    residuals = excess - counts * (total / n_events)[time_of_day]
-    between_days = np.bincount(time_of_day, residuals**2) * n_days / (n_days - 1).clip(1)
+    residuals = excess - counts * (total / n_events)[like_periods]
+    between_days = np.bincount(like_periods, residuals**2) * n_days / (n_days - 1).clip(1)
     chi_squares = total**2 / np.maximum(between_days, n_events / 4)
-    return np.asarray((n_days > 1) & (chi_squares > special.chdtri(1, DEFAULT_ALPHA)))[time_of_day]
+    return np.asarray((n_days > 1) & (chi_squares > special.chdtri(1, level)))[like_periods]
