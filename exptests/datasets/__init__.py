@@ -1,4 +1,4 @@
-"""Published data sets: those of the papers that exptests implements, and four from engineering.
+"""Published data sets: those of the papers that exptests implements, and five from the field.
 
 Each loader returns a new DataFrame, whose ``attrs`` hold its ``"source"`` and ``"units"``.
 """
@@ -19,6 +19,7 @@ __all__ = [
     "load_ph_lognormal",
     "load_ph_weibull",
     "load_proschan_plane3",
+    "load_traffic_stops",
 ]
 
 _SMUTS = "Smuts, Allison and Santana (2019)"
@@ -127,3 +128,14 @@ def load_proschan_plane3() -> pd.DataFrame:
     Column: ``time``. Source: Proschan (1963).
     """
     return _load("proschan_plane3", "Proschan (1963)", "hours")
+
+
+def load_traffic_stops() -> pd.DataFrame:
+    """The times of the police's 1,282 traffic stops in Lyndale, Minneapolis, in 2017.
+
+    Column: ``time``, to the second, in the city's time zone. Source: the City of Minneapolis's open
+    data on police stops, as given in ``MplsStops`` of Fox, Weisberg and Price's R package carData.
+    """
+    data = _load("traffic_stops", "City of Minneapolis (2017), through carData", "datetimes")
+    data["time"] = pd.to_datetime(data["time"]).dt.tz_convert("America/Chicago")
+    return data

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from exptests._checks.process.cycles import StrongestCycle
+from exptests._checks.process.cycles import CycleScorer, StrongestCycle
 from exptests._checks.process.scores import MIN_GAPS, EventScorer
 from exptests._checks.process.tested_events import tested_events
 from exptests._intervals.bands import affordable_draws, envelope, plotted_positions
@@ -47,7 +47,7 @@ class _CumulativeCounts(NamedTuple):
 
 
 class BinnedRates(NamedTuple):
-    """The observed rate between ``edges``, with pointwise bounds, and the model's rate, if any."""
+    """The observed rate between ``edges``, with pointwise bounds, and the model's rate."""
 
     edges: Array
     observed: Array
@@ -72,7 +72,7 @@ class EventCurves(NamedTuple):
     Attributes
     ----------
     counts : None for a varying rate, which expects no particular count.
-    cycle, cycle_rates : the cycle that was found, if any, and the rate in each of its parts.
+    cycle, cycle_rates : the cycle that is shown, if any, and the rate in each of its parts.
     gaps : the gaps, each over the mean gap at its time; None if there are too few.
     gap_pairs : successive such gaps, shape (2, n_pairs).
     origin : the date of age 0, if the ages are to be shown as dates.
@@ -86,6 +86,7 @@ class EventCurves(NamedTuple):
     gaps: _SortedGaps | None
     gap_pairs: Array
     level: float
+    has_model_rate: bool
     is_fleet: bool
     time_label: str
     unit: str | None
@@ -105,13 +106,11 @@ def event_curves(
     elif log.has_common_calendar:
         origin = log.clock.local_time(log.origin[0]).to_datetime64()
     counts, rates = None, _binned_rates(fit, level)
-    if model.name == VARYING:
-        rates = rates._replace(model_ages=np.empty(0), model=np.empty(0))
-    else:
+    if model.name != VARYING:
         counts = _cumulative_counts(fit.history, model.rate, seed, level)
     if model.rate is not None:
         rates = rates._replace(model=np.full(rates.model.size, model.rate))
-    cycle, cycle_rates = (None, None) if found is None else _cycle_rates(found, process, level)
+    cycle, cycle_rates = _cycle_rates(found, process, level)
     gap_draws = _GapsAtRanks(events.history)
     return EventCurves(
         counts=counts,
@@ -121,6 +120,7 @@ def event_curves(
         gaps=_sorted_gaps(gap_draws, seed, level) if gap_draws.scorer.n_gaps >= MIN_GAPS else None,
         gap_pairs=_successive_gaps(gap_draws),
         level=level,
+        has_model_rate=model.name != VARYING,
         is_fleet=fit.history.counts.size > 1,
         time_label=time_label,
         unit=log.clock.unit,
@@ -224,10 +224,18 @@ def _rates_with_bounds(counts: Array, exposure: Array, level: float) -> tuple[Ar
 
 
 def _cycle_rates(
-    found: StrongestCycle, process: ObservedProcess, level: float
-) -> tuple[Cycle, BinnedRates]:
-    """Return the rate in each part of a cycle. A part that was never observed has NaN."""
-    cycle, counts, expected = found.scorer.rates(found.cycle)
+    found: StrongestCycle | None, process: ObservedProcess, level: float
+) -> tuple[Cycle | None, BinnedRates | None]:
+    """Return the rate in each part of a cycle. A part that was never observed has NaN.
+
+    That is the cycle that was found, or for a varying rate the shortest that the record allows.
+    """
+    if found is not None:
+        cycle, counts, expected = found.scorer.rates(found.cycle)
+    elif process.model.name == VARYING and (scorer := CycleScorer(process)).n_harmonics:
+        cycle, counts, expected = scorer.rates(min(scorer.n_harmonics))
+    else:
+        return None, None
     mean_rate = counts.sum() / process.history.windows.length.sum()
     exposure = np.where(expected > 1e-9 * counts.sum(), expected / mean_rate, np.nan)
     edges = np.linspace(0, cycle.length, cycle.n_parts + 1)

@@ -195,6 +195,8 @@ class StrongestCycle(NamedTuple):
         ratios = np.where(expected > 0, counts / expected, 1.0)
         curve = np.fft.irfft(np.fft.rfft(ratios)[: self.n_harmonics + 1], cycle.n_parts)
         peak, trough = int(curve.argmax()), int(curve.argmin())
+        # A few harmonics overshoot a sharp change.
+        curve = curve.clip(ratios.min(), ratios.max())
         highest, lowest = cycle.part_in_words(peak), cycle.part_in_words(trough)
         if curve[trough] < _MIN_QUOTED_TROUGH * curve[peak]:
             return f"It peaks {highest}, and falls to next to nothing {lowest}."

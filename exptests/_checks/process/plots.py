@@ -104,7 +104,7 @@ def _draw_bins(
     edges, middles, model_times = map(on_axis, (rates.edges, middles, rates.model_ages))
     interval = f"{100 * curves.level:g}% interval"
     ax.vlines(middles, rates.lower, rates.upper, color=style.DATA, alpha=0.35, label=interval)
-    if rates.model.size:
+    if curves.has_model_rate:
         ax.plot(model_times, rates.model, "--", color=style.MODEL, label="Model")
     ax.hlines(rates.observed, edges[:-1], edges[1:], color=style.DATA, linewidth=2, label="Data")
     ax.set_ylim(bottom=0)

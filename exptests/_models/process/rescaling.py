@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exptests._data.columns import check_length, read_column, read_numbers
+from exptests._data.columns import check_length
 from exptests._data.missing_values import describe_positions
 from exptests._data.read_record import check_aligned
 from exptests._models.process.history import History, Windows
@@ -63,12 +63,26 @@ def rescale_events(
     Examples
     --------
     >>> rescale_events([0, 2, 1], [0.5, 1.5, 1.0], random_state=0).round(2)
+         time  event
+    bin
+    1    0.63   True
+    1    0.66   True
+    2    2.61   True
+    2    3.00  False
     """
-    if np.ndim(counts) == np.ndim(expected) == 2 and np.shape(counts) == np.shape(expected):
+    check_length(counts, "counts")
+    check_length(expected, "expected")
+    if np.shape(counts) != np.shape(expected) or not np.size(counts):
+        raise ValueError(
+            f"counts has the shape {np.shape(counts)}, and expected {np.shape(expected)}, but they "
+            "must have the same length: give one value for each bin in both. If the model predicts "
+            "none for the first bins, leave those out of counts too."
+        )
+    check_aligned(counts=counts, expected=expected)
+    if np.ndim(counts) == 2:
         bins = pd.MultiIndex.from_product(map(range, np.shape(counts)), names=["trial", "bin"])
         counts, expected = np.ravel(counts), np.ravel(expected)
     else:
-        check_length(counts, "counts")
         bins = counts.index if isinstance(counts, pd.Series) else pd.RangeIndex(len(counts))
         bins = bins.rename("bin") if bins.names == [None] else bins
     counts, lengths = _read_bins(counts, expected, binary)
@@ -89,28 +103,18 @@ def rescale_events(
 
 def _read_bins(counts: Any, expected: Any, binary: bool) -> tuple[Array, Array]:
     """Return copies of the counts and of the expected counts as numbers, or refuse them."""
-    columns = {
-        "counts": read_column(counts, "counts"),
-        "expected": read_column(expected, "expected"),
-    }
-    sizes = [column.size for column in columns.values()]
-    if sizes[0] != sizes[1] or not sizes[0]:
-        raise ValueError(
-            f"counts has a length of {sizes[0]:,} bins, and expected of {sizes[1]:,}: give one "
-            "value for each bin in both. If the model predicts none for the first bins, leave "
-            "those out of counts too."
-        )
-    check_aligned(counts=counts, expected=expected)
-    if columns["counts"].dtype == bool:
-        columns["counts"] = columns["counts"].astype(np.int8)
-    counts, expected = (
-        read_numbers(column, name, "give a number for each bin") for name, column in columns.items()
-    )
+    counts, expected = _as_floats(counts, "counts"), _as_floats(expected, "expected")
 
     def refuse(is_faulty: Array, problem: str, remedy: str) -> None:
         if is_faulty.any():
             raise ValueError(f"{problem} ({describe_positions(is_faulty)}): {remedy}.")
 
+    for name, values in (("counts", counts), ("expected", expected)):
+        refuse(
+            np.isnan(values),
+            f"{name} has missing values",
+            "fill them in, or leave those bins out of both counts and expected",
+        )
     refuse(
         (counts < 0) | (counts != np.floor(counts)),
         "counts has values that are negative or not whole numbers",
@@ -134,6 +138,15 @@ def _read_bins(counts: Any, expected: Any, binary: bool) -> tuple[Array, Array]:
             "check a part of the record at a time."
         )
     return counts, expected
+
+
+def _as_floats(values: Any, name: str) -> Array:
+    """Return a column as floats, with NaN for its missing values."""
+    check_length(values, name)
+    try:
+        return np.array(pd.Series(values).to_numpy(np.float64, na_value=np.nan))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold one plain number for each bin.") from None
 
 
 def end_to_end(history: History) -> History:
