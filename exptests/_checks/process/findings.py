@@ -587,6 +587,8 @@ def systems_table(process: ObservedProcess) -> pd.DataFrame:
     pvalues = _binomial_pvalues(
         counts, expected, history.ends_at_event, counts.sum(), expected.sum()
     )
+    if process.model.rate is not None:
+        expected = process.model.rate * exposure
     columns = {
         "events": counts,
         "expected": expected,

@@ -55,10 +55,10 @@ def impossible_events(log: EventLog) -> Check:
     """Return the check that rejects a model for the events to which it gave no chance."""
     rows = list(dict.fromkeys(map(str, log.impossible_rows)))
     finding = (
-        f"The model gave no chance to the events of {'bin' if len(rows) == 1 else 'bins'} "
-        f"{comma_separated(rows)}, where it expects none. Check those records, and that the "
-        "expected counts are not shifted by a bin. If they are right, the model must allow events "
-        "there."
+        f"The model gave no chance to the events in {'row' if len(rows) == 1 else 'rows'} "
+        f"{comma_separated(rows)}. The table of rescale_events labels each row by its bin: check "
+        "those bins' records, and that the expected counts are not shifted by a bin. If they are "
+        "right, the model must allow events there."
     )
     return Check(
         name="impossible-events",

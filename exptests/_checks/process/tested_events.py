@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._checks.process.scores import MIN_GAPS
-from exptests._data.rounding_step import step_as_code
+from exptests._data.rounding_step import step_in_words
 from exptests._exceptions import FitError
 from exptests._models.process.history import History
 from exptests._models.process.local_time import DAILY, LocalTime
@@ -71,10 +71,11 @@ def periods_of(process: ObservedProcess) -> History:
     cycle_length = cycle_length or DAILY.length
     periods = short_periods(process.history, LocalTime.of(process.log), cycle_length)
     if (n_gaps := periods.ages.size - periods.counts.size) < MIN_GAPS:
-        span = step_as_code(cycle_length / PERIODS_PER_CYCLE, unit)
+        span = step_in_words(cycle_length / PERIODS_PER_CYCLE, unit)
         raise FitError(
-            f"A rate that may change after every {span} can explain almost anything in times: "
-            f"only {n_gaps} gaps can be measured within such periods, and {MIN_GAPS} are needed. "
-            "If the rate is steady for longer, give 24 times that span as period=."
+            f"A varying rate may change after every {span}, so only the gaps within such periods "
+            f"can be checked. There are {n_gaps}, and {MIN_GAPS} are needed: times has too few "
+            "events close together, or is rounded too coarsely. If the rate is steady for longer, "
+            "give 24 times that span as period=."
         )
     return periods
