@@ -7,6 +7,7 @@ nav:
   - Tasks:
       - constant-rate.md
       - events.md
+      - arrivals.md
       - distribution.md
       - further.md
       - pipelines.md

@@ -1,7 +1,7 @@
 """The thresholds at which a default changes its method, with their reasons and studies.
 
 A study is a module of ``tests.studies``, and a benchmark one of ``tests.benchmarks``. The manual's
-page on methods states the same rules in words. Two rules belong to folders that cannot import this
+page on methods states the main rules in words. Two rules belong to folders that cannot import this
 one: `step_matters` says when rounding is allowed for, and `_distributions/mixture.py` when two
 populations are too alike for intervals.
 """

@@ -425,7 +425,9 @@ def _renewal_advice(process: ObservedProcess) -> str:
     if history.cells is None and process.log.n_ties and not history.power_law:
         return "Count events that are logged at the same time as one, and check again."
     if process.model.rate is not None:
-        return "Let the model's rate depend on the time since the last event."
+        return (
+            "Let the model's rate depend on the time since the last event, or on a missing cause."
+        )
     if process.model.name == VARYING:
         return (
             "A rate that varies by the hour does not explain that, so formulas for Poisson "
