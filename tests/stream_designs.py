@@ -187,6 +187,13 @@ NO_CYCLE = {
     "3,000 in 3 years, seconds": arrivals(constant, 3000, 1096, step="s"),
     "20,000 dates in 30 days": arrivals(constant, 20_000, 30, step="D"),
 }
+# Each is rejected, but has no cycle to be named.
+NOT_A_CYCLE = {
+    "clusters of 8, 2,500 in 1,000 days": arrivals(constant, 2500, 1000, clusters(8)),
+    "clusters of 8, 500 in 20 days": arrivals(constant, 500, 20, clusters(8)),
+    "days that differ, 30,000 in 30 days": shop(1000, 30_000, constant),
+    "a rate that triples, 3,000 in 3 years": arrivals(lambda days: 548 + days, 3000, 1096),
+}
 VARYING = {
     f"{per_day:,} a day, {n:,} events, {name}": shop(per_day, n, **options)
     for per_day, n in [

@@ -1,6 +1,6 @@
 """ProcessCheck, beside SurPyval 0.32, which must be installed for this alone, and beside a sort.
 
-python -m tests.benchmarks.processes [small] [million]
+python -m tests.benchmarks.processes [small] [million] [streams]
 """
 
 from functools import partial
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import exptests as et
+from tests import stream_designs
 from tests.benchmarks.speed import RNG, costs, faster, main
 
 
@@ -45,5 +46,29 @@ def million():
         costs(f"{name}, a million events", ours, "`numpy.sort`", partial(np.sort, seconds))
 
 
+def streams():
+    n = 10**6
+    stamps = stream_designs.shop(3000, n, step="s")(RNG)["times"]
+    rescaled, chances = n * RNG.random(n), RNG.uniform(0, 0.2, 10 * n)
+    spikes = RNG.random(10 * n) < chances
+    trials = {"groups": RNG.integers(0, 10_000, n), "end": 100}
+
+    def binned():
+        et.ProcessCheck(rate=1).fit(et.rescale_events(spikes, chances, True), "time", "event")
+
+    cases = {
+        "A cycle, datetimes to the second": partial(et.ProcessCheck().fit, stamps),
+        "The same in a time zone": partial(
+            et.ProcessCheck().fit, stamps.tz_localize("UTC").tz_convert("Europe/Paris")
+        ),
+        "A varying rate": partial(et.ProcessCheck("varying").fit, stamps),
+        "A known rate": partial(et.ProcessCheck(rate=1).fit, rescaled, end=n),
+        "10,000 trials": partial(et.ProcessCheck(rate=1).fit, rescaled / 10_000, **trials),
+    }
+    for name, ours in cases.items():
+        costs(f"{name}, a million events", ours, "`numpy.sort`", partial(np.sort, rescaled))
+    costs("Ten million bins", binned, "`numpy.sort`", partial(np.sort, chances))
+
+
 if __name__ == "__main__":
-    main(small, million)
+    main(small, million, streams)

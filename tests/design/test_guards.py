@@ -266,7 +266,8 @@ def test_quiet_on_scikit_survivals_data(name):
     assert messages_about(table, *y.dtype.names[::-1]) == ()
 
 
-@pytest.mark.parametrize("name", et.datasets.__all__)
+# The traffic stops are timestamps, which no reader of lifetimes takes.
+@pytest.mark.parametrize("name", sorted({*et.datasets.__all__} - {"load_traffic_stops"}))
 def test_quiet_on_our_own_data(name):
     table = getattr(et.datasets, name)()
     if "cause" in table:

@@ -35,6 +35,11 @@ def cycle_power(rng, name, replications):
     return np.mean([_rejected_for(result, f"{cycle} cycle") for result in results], axis=0)
 
 
+def false_cycles(rng, name, replications):
+    results = (fit(rng, d.NOT_A_CYCLE[name](rng), n_resamples=1999) for _ in range(replications))
+    return np.mean([_rejected_for(result, " cycle")[1] for result in results])
+
+
 def cycle_size(rng, name, model, replications):
     """The size of all the checks, and of that of a cycle alone."""
     samples = (d.NO_CYCLE[name](rng) for _ in range(replications))
@@ -50,6 +55,9 @@ def cycles(scale):
         if shares[0] < 0.9:
             MISSES.append(f"{name}: power {shares[0]:.2f}")
     markdown(f"Power against a cycle ({replications:,} samples)", rows)
+    found = run(false_cycles, [(name, replications) for name in d.NOT_A_CYCLE])
+    rows = [{"Truth": name, "Named first": percent(share)} for (name, _), share in found.items()]
+    markdown(f"A cycle is claimed where there is none ({replications:,} samples)", rows)
     replications, models, rows = round(1000 * scale), ("constant", "power-law"), []
     found = run(cycle_size, [(name, m, replications) for name in d.NO_CYCLE for m in models])
     for (name, model, _), (size, own) in found.items():

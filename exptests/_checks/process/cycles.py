@@ -5,7 +5,7 @@ under the model. Its *power*, |score|² / n, is then about a standard exponentia
 cycle shows at its first few *harmonics*, which are the multiples of its own frequency.
 
 Bursts and spells raise the power at every frequency, and must not pass for a cycle. So the power
-of the harmonics is divided by that of the *background*: the frequencies half-way between them.
+of the harmonics is divided by that of the *background*: frequencies that lie between them.
 """
 
 from typing import NamedTuple
@@ -24,8 +24,11 @@ from exptests._types import Array
 # In every check of a process, a degree of freedom lowers the log of a likelihood ratio by this.
 PENALTY_PER_DF = 1.2
 _MAX_HARMONICS = 3
-# A typical event's window must hold two cycles, less a little for the wait for a first event.
-_MIN_CYCLES_IN_WINDOW = 1.9
+# A record may fall short of whole cycles by this share of one, as by the wait for a first event.
+_SHORTFALL = 0.1
+# The way from one harmonic to the next is divided into at most this number of steps. A record of
+# fewer cycles has one step for each, since it cannot tell closer frequencies apart.
+_MAX_DIVISIONS = 5
 CYCLE_NEEDS = "a record of two cycles, and times that are recorded to a third of a cycle or finer"
 # The allowance for sampling error that is subtracted from the background, in standard errors.
 _BACKGROUND_ALLOWANCE = 2.0
@@ -114,27 +117,33 @@ class CycleScorer:
         for cycle in cycles_of(process.log, process.model.period):
             # A harmonic needs more than two steps in each of its waves.
             n_harmonics = int(min((np.rint(self._n_steps(cycle)) - 1) / 2, _MAX_HARMONICS))
-            if n_harmonics > 0 and typical_window >= _MIN_CYCLES_IN_WINDOW * cycle.length:
-                frequencies = np.arange(1, 2 * n_harmonics + 1) / (2 * cycle.length)
+            n_divisions = int(min(typical_window / cycle.length + _SHORTFALL, _MAX_DIVISIONS))
+            if n_harmonics > 0 and n_divisions >= 2:
+                multiples = np.arange(1, n_harmonics * n_divisions + 1)
+                expected = list(map(self._pieces.score, multiples / (n_divisions * cycle.length)))
                 self.n_harmonics[cycle] = n_harmonics
-                self._expected_scores[cycle] = np.array(list(map(self._pieces.score, frequencies)))
+                self._expected_scores[cycle] = np.reshape(expected, (n_harmonics, n_divisions))
 
     def powers(self, ages: Array) -> dict[Cycle, Array]:
-        """Return each cycle's powers for each row of ages, shape (size, 2 × n_harmonics).
+        """Return each cycle's powers for each row of ages, shape (size, n_harmonics, n_divisions).
 
-        The columns are in order of frequency, so the background and the harmonics take turns.
+        The last axis has the background's frequencies below a harmonic, and then the harmonic.
         """
         size, n_events = ages.shape
         times, powers = self._local_time.at(self._systems, ages), {}
         for cycle, expected in self._expected_scores.items():
-            scores = np.tile(-expected, (size, 1))
-            for block in cache_blocks(n_events):
-                scores += _sums_of_waves(times[:, block] / (2 * cycle.length), expected.size)
+            longest_wave = len(expected[0]) * cycle.length
+            sums = sum(
+                _sums_of_waves(times[:, block] / longest_wave, expected.size)
+                for block in cache_blocks(n_events)
+            )
+            scores = np.reshape(sums, (size, *expected.shape)) - expected
             powers[cycle] = np.abs(scores) ** 2 / n_events
         return powers
 
     def draw_from_limit(self, size: int, rng: np.random.Generator) -> Array:
-        shapes = {cycle: (size, 2 * n) for cycle, n in self.n_harmonics.items()}
+        """Draw the `cycle_statistic` of independent powers."""
+        shapes = {cycle: (size, *scores.shape) for cycle, scores in self._expected_scores.items()}
         return cycle_statistic({c: rng.standard_exponential(shape) for c, shape in shapes.items()})
 
     def rates(self, cycle: Cycle) -> CycleRates:
@@ -157,23 +166,23 @@ def _sums_of_waves(phases: Array, n_multiples: int) -> Array:
     angles = (phases - np.rint(phases)).astype(np.float32) * np.float32(2 * np.pi)
     first = np.empty(angles.shape, np.complex64)
     first.real, first.imag = np.cos(angles), np.sin(angles)
-    waves, sums = first, [first.sum(axis=1)]
-    for _ in range(1, n_multiples):
-        waves = waves * first
-        sums.append(waves.sum(axis=1))
+    waves, ones, sums = np.ones_like(first), np.ones(first.shape[1], np.complex64), []
+    for _ in range(n_multiples):
+        waves *= first
+        sums.append(waves @ ones)
     return np.column_stack(sums)
 
 
 def _background(powers: Array) -> Array:
     """Return the factor, at least 1, by which the background's power exceeds its null mean."""
-    between = powers[:, ::2]
+    between = powers[:, :, :-1].reshape(len(powers), -1)
     allowance = _BACKGROUND_ALLOWANCE / np.sqrt(between.shape[1])
     return np.asarray(np.maximum(between.mean(axis=1, keepdims=True) - allowance, 1.0))
 
 
 def _log_ratios(powers: Array) -> Array:
     """Return the log-likelihood ratios of a cycle with one harmonic, with two, and so on."""
-    return np.cumsum(powers[:, 1::2] / _background(powers) - 2 * PENALTY_PER_DF, axis=1)
+    return np.cumsum(powers[:, :, -1] / _background(powers) - 2 * PENALTY_PER_DF, axis=1)
 
 
 def cycle_statistic(powers: dict[Cycle, Array]) -> Array:
@@ -210,7 +219,7 @@ def strongest_cycle(
 ) -> StrongestCycle:
     """Choose among the cycles, from the powers of one history."""
     cycle = max(powers, key=lambda cycle: _log_ratios(powers[cycle]).max())
-    excess = np.sum(powers[cycle][:, 1::2] - _background(powers[cycle]))
+    excess = np.sum(powers[cycle][:, :, -1] - _background(powers[cycle]))
     size = float(np.sqrt(2 * max(excess, 0.0) / n_events))
     n_harmonics = int(_log_ratios(powers[cycle]).argmax()) + 1
     return StrongestCycle(scorer, cycle, n_harmonics, Departure(size, size + 2 / n_events**0.5))

@@ -62,13 +62,9 @@ def rescale_events(
 
     Examples
     --------
-    >>> rescale_events([0, 2, 1], [0.5, 1.5, 1.0], random_state=0).round(2)
-         time  event
-    bin
-    1    0.63   True
-    1    0.66   True
-    2    2.61   True
-    2    3.00  False
+    >>> events = rescale_events([0, 2, 1], [0.5, 1.5, 1.0], random_state=0)
+    >>> events.index.tolist(), events.event.tolist(), events.time.tolist()[-1]
+    ([1, 1, 2, 2], [True, True, True, False], 3.0)
     """
     check_length(counts, "counts")
     check_length(expected, "expected")

@@ -25,6 +25,8 @@ STAMPS = ORIGIN + pd.to_timedelta(AGES, "D")
 BERLIN = STAMPS.tz_localize("UTC").tz_convert("Europe/Berlin")
 WINDOW = {"start": "2026-01-01", "end": "2026-06-30"}
 MODELS = ["constant", "power-law"]
+# Only datetimes have a cycle to check.
+OF_AGES = {"checks": ["trend", "gaps", "serial", "systems"]}
 
 
 def numbers(check):
@@ -61,11 +63,13 @@ def log(rng):
 )
 def test_every_kind_of_time_gives_the_same_result(check, model, times, bounds):
     expected = numbers(check(model).fit(AGES, end=180))
-    assert numbers(check(model).fit(times, **bounds)) == pytest.approx(expected, rel=1e-5)
+    assert numbers(check(model, **OF_AGES).fit(times, **bounds)) == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 def test_datetimes_start_at_the_first_event(check):
-    fitted = check().fit(STAMPS, end=WINDOW["end"])
+    fitted = check(**OF_AGES).fit(STAMPS, end=WINDOW["end"])
     expected = check().fit(AGES[1:] - AGES[0], end=180 - AGES[0])
     assert numbers(fitted) == pytest.approx(numbers(expected))
     assert "start=" in fitted.result_.notes[0]
@@ -92,7 +96,9 @@ def test_every_way_to_give_a_fleet(check, log, model):
         ((dated, "hours", "failed"), by_label | {"start": "installed"}),
         ((dated, "hours", "failed"), by_label | {"start": installed}),
     ]:
-        assert numbers(check(model).fit(*args, **named)) == pytest.approx(expected, rel=1e-6)
+        assert numbers(check(model, **OF_AGES).fit(*args, **named)) == pytest.approx(
+            expected, rel=1e-6
+        )
 
 
 @given(st.integers(0, 999), st.sampled_from([1e-9, 1 / 24, 3e7]), st.sampled_from(MODELS))
@@ -372,7 +378,7 @@ def test_a_later_period_is_checked_as_if_it_were_all(check, log):
     later = check("power-law").fit(log, "hours", "failed", groups="machine").since(100)
     expected = check().fit(log[log.hours > 100], "hours", "failed", groups="machine", start=100)
     assert numbers(later) == numbers(expected)
-    dated = check().fit(STAMPS, **WINDOW)
+    dated = check(**OF_AGES).fit(STAMPS, **WINDOW)
     for time in ("2026-02-10", 40, 40 * DAY):
         expected = check().fit(AGES[AGES > 40], start=40, end=180)
         assert numbers(dated.since(time)) == pytest.approx(numbers(expected))

@@ -12,6 +12,7 @@ from scipy import integrate
 import exptests as et
 from tests import process_designs as designs
 from tests.helpers import monte_carlo_error, quick
+from tests.stream_designs import dead_time
 
 
 def follow(finding, **names):
@@ -32,22 +33,22 @@ def follow(finding, **names):
         (
             designs.ended_at_times(150, shape=2),
             "trend",
-            "rises with age: the system is getting worse",
+            "rises with age. If the events are failures, the system is getting worse",
         ),
         (
             designs.ended_at_times(150, 30, 0.5, True),
             "trend",
-            "falls with age: the systems are improving",
+            "falls with age. If the events are failures, the systems are improving",
         ),
         (
             designs.with_rate(lambda u: 1 + 4 * (u > 0.6), 400),
             "trend",
-            r"step.*worse.*0\.(59|6\b|60|61).*[456]\.\d times",
+            r"step.*0\.(59|6\b|60|61).*[456]\.\d times.*worse",
         ),
         (
             designs.with_rate(lambda u: 1 + 4 * (u < 0.3), 400),
             "trend",
-            r"step.*improving.*[12]\d% as often",
+            r"step.*[12]\d% as often.*improving",
         ),
         (designs.with_rate(lambda u: u < 0.5, 40), "trend", r"no event has come since 0\.[45]"),
         (designs.with_rate(lambda u: 1 + 20 * (u - 0.5) ** 2, 300), "trend", "bathtub"),
@@ -59,6 +60,7 @@ def follow(finding, **names):
             r"too long.*from 0\.38.* to 0\.41",
         ),
         (designs.renewals(designs.gamma(0.1), 200), "gaps", "bursts"),
+        (designs.renewals(dead_time(0.03), 500), "gaps", "dead time"),
         (designs.renewals(designs.weibull(3), 100, 10), "gaps", "wear between repairs"),
         (designs.rounded(designs.renewals(designs.weibull(3), 100), step=0.25), "gaps", "wear"),
         (designs.renewals(designs.dependent(0.8), 300), "serial", "busy and quiet spells"),
@@ -196,8 +198,10 @@ def test_the_guards_of_the_tests_point_here(check, rng):
 @pytest.mark.parametrize("model", ["constant", "power-law"])
 def test_the_plot(check, model):
     figure = check(model).fit(et.datasets.load_halfbeak(), "hours").plot()
-    counts, rates, pairs = figure.axes
-    assert [ax.get_title() for ax in figure.axes] == ["Cumulative count", "Rate", "Successive gaps"]
+    counts, rates, gaps, pairs = figure.axes
+    titles = ["Cumulative count", "Rate", "Rescaled gaps", "Successive gaps"]
+    assert [ax.get_title() for ax in figure.axes] == titles
+    assert len(gaps.lines[1].get_xydata()) == 70
     assert counts.get_xlabel() == rates.get_xlabel() == "hours"
     band, points = counts.collections[0].get_paths()[0], counts.lines[1].get_xydata()
     assert points[:, 0] == pytest.approx(et.datasets.load_halfbeak().hours)
@@ -213,6 +217,6 @@ def test_dates_and_a_sparse_fleet_are_plotted(check, rng):
     figure = check().fit(times, groups=range(12), start="2026-01-01", end=end).plot()
     figure.canvas.draw()
     assert "Mar" in [label.get_text() for label in figure.axes[0].get_xticklabels()]
-    # With no pairs of gaps, the last panel has a message and no points.
-    assert (len(figure.axes[2].texts), len(figure.axes[2].lines)) == (1, 0)
+    # With no pairs of gaps, the last two panels have a message and no points.
+    assert [(len(ax.texts), len(ax.lines)) for ax in figure.axes[2:]] == [(1, 0)] * 2
     pyplot.close(figure)

@@ -9,6 +9,7 @@ from exptests._checks.process.scores import (
     GAP_COLUMNS,
     LONGEST_GAP_COLUMN,
     SERIAL_COLUMNS,
+    SHORT_GAP_COLUMNS,
     TREND_COLUMNS,
     EventScorer,
     LimitScores,
@@ -205,7 +206,21 @@ def test_the_scores_are_those_of_their_definitions(check, rng):
         assert score == pytest.approx(pairs.sum() / variance / np.sqrt(pairs.size))
 
 
+def test_the_scores_of_short_gaps(check, rng):
+    history = history_of(check().fit(rng.random(400), end=1))
+    scorer, events = EventScorer(history), history.rescaled(history.ages[None])
+    gaps = scorer.relative_gaps(events)[0]
+    for width, score in zip((0.02, 0.005), scorer(events)[0, SHORT_GAP_COLUMNS], strict=True):
+        # exp(-gap / width) of a standard exponential gap has a beta distribution.
+        null = stats.beta(width, 1)
+        root = np.cbrt(np.exp(-gaps / width).mean() / null.mean())
+        assert score == pytest.approx(
+            3 * (root - 1) * np.sqrt(gaps.size) * null.mean() / null.std()
+        )
+
+
 @pytest.mark.parametrize(("model", "shape"), [("constant", 1), ("power-law", 0.5)])
+@np.errstate(divide="ignore")  # As inside any public method.
 def test_the_limit_has_the_covariance_of_the_resamples(check, rng, model, shape):
     history = history_of(check(model).fit(**designs.ended_at_times(1500, 4, shape, True)(rng)))
     limit, resampled = (
