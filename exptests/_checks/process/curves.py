@@ -170,7 +170,7 @@ class _AgesAtCounts(Source[Array]):
         )
         if self._rate is None:
             return ages
-        # The events are uniform up to the next one, which comes after a gamma time.
+        # The age at event n + 1 has a gamma distribution, and the n events before it are uniform.
         until_next = rng.standard_gamma(self.width + 1, (size, 1)) / self._rate
         return np.asarray(windows.start + windows.cdf(ages, None) * until_next)
 

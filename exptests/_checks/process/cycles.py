@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exptests._data.rounding_step import CELL_START, apparent_resolution
-from exptests._models.process.event_log import SECONDS_PER_DAY
+from exptests._models.process.event_log import DATETIMES, SECONDS_PER_DAY
 from exptests._models.process.history import History
 from exptests._models.process.local_time import Cycle, LocalTime, cycles_of
 from exptests._models.process.observation_windows import ObservedProcess
@@ -156,6 +156,22 @@ class CycleScorer:
         pieces = self._pieces._replace(middles=self._pieces.middles + shift)
         return CycleRates(cycle, np.bincount(parts, minlength=cycle.n_parts), pieces.by_part(cycle))
 
+    def part_in_words(self, cycle: Cycle, part: int) -> str:
+        """Say when a part of a cycle comes. One that has no name is placed by its first time."""
+        if cycle.name:
+            return cycle.part_in_words(part)
+        log, history = self._process.log, self._process.history
+        width, system, start = (
+            cycle.length / cycle.n_parts,
+            history.systems[0],
+            history.windows.start[0],
+        )
+        if log.clock.time_type != DATETIMES:
+            return f"between {part * width:.3g} and {(part + 1) * width:.3g} into each cycle"
+        age = start + ((part + 0.5) * width - self._local_time.at(system, start)) % cycle.length
+        date = log.clock.format_date(log.origin[system] + age, width)
+        return f"at the point of the cycle that first came near {date}"
+
     def _n_steps(self, cycle: Cycle) -> float:
         return cycle.length / self._step if self._step else np.inf
 
@@ -166,7 +182,7 @@ def _sums_of_waves(phases: Array, n_multiples: int) -> Array:
     angles = (phases - np.rint(phases)).astype(np.float32) * np.float32(2 * np.pi)
     first = np.empty(angles.shape, np.complex64)
     first.real, first.imag = np.cos(angles), np.sin(angles)
-    waves, ones, sums = np.ones_like(first), np.ones(first.shape[1], np.complex64), []
+    waves, ones, sums = np.ones_like(first), np.ones(phases.shape[1], np.complex64), []
     for _ in range(n_multiples):
         waves *= first
         sums.append(waves @ ones)
@@ -206,7 +222,7 @@ class StrongestCycle(NamedTuple):
         peak, trough = int(curve.argmax()), int(curve.argmin())
         # A few harmonics overshoot a sharp change.
         curve = curve.clip(ratios.min(), ratios.max())
-        highest, lowest = cycle.part_in_words(peak), cycle.part_in_words(trough)
+        highest, lowest = (self.scorer.part_in_words(cycle, part) for part in (peak, trough))
         if curve[trough] < _MIN_QUOTED_TROUGH * curve[peak]:
             return f"It peaks {highest}, and falls to next to nothing {lowest}."
         ratio = curve[peak] / curve[trough]

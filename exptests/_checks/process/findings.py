@@ -19,6 +19,7 @@ from exptests._checks.process.cycles import StrongestCycle
 from exptests._checks.process.likelihood_ratios import AveragedLikelihoodRatios
 from exptests._checks.process.scores import GAP_COLUMNS, MAX_LAGS, smooth_scores
 from exptests._checks.process.tested_events import TestedEvents, periods_of
+from exptests._data.rounding_step import step_in_words
 from exptests._exceptions import FitError
 from exptests._models.process.event_log import DATETIMES, EventLog, FormattedAge
 from exptests._models.process.history import History, RescaledEvents, Windows, shape_and_signed_root
@@ -266,7 +267,8 @@ def _latest_period_advice(
         )
     when, code = change.formatted(process.log)
     return (
-        f"Look for a cause near {when}, and take today's rate from the period since.\n"
+        f"The latest change was near {when}: look for its cause, and take today's rate from "
+        "the period since.\n"
         f"    check.since({code})"
     )
 
@@ -289,8 +291,7 @@ def cycle_finding(process: ObservedProcess, found: StrongestCycle, code_for: Cod
     """Name the cycle, its peak and its size, and offer the check that allows for it."""
     cycle, clock = found.cycle, process.log.clock
     if not cycle.name:
-        length = f"{cycle.length:g}{' days' if clock.unit else ''}"
-        claim = f"The rate has a cycle, in which time runs from 0 to {length}."
+        claim = f"The rate has a cycle of {step_in_words(cycle.length, clock.unit)}."
     elif cycle.name == DAILY.name and clock.epoch.tz is not None:
         claim = f"The rate has a daily cycle, in the time of {clock.epoch.tz}."
     else:
@@ -303,7 +304,7 @@ def cycle_finding(process: ObservedProcess, found: StrongestCycle, code_for: Cod
         return f"{claim}: {offer}\n    {code_for(VARYING, pd.Timedelta(days=cycle.length))}"
     return (
         f'{claim}, so quote one for each part of the cycle, as the plot does. The model "varying" '
-        "would allow for it, but needs more events close together, or finer times."
+        "would allow for it, but needs finer times, or more events close together."
         "\n    check.plot()"
     )
 
@@ -391,7 +392,8 @@ def gaps_finding(
     elif burstiness**2 < _MIN_DIRECTED_SHARE * chi_square:
         claim = (
             "The gaps between events are not exponential, though neither plainly bunched nor "
-            "regular. Look for a minimum time between events, fixed intervals, or long stoppages."
+            "regular. Look for a minimum time between events, fixed intervals, times that are "
+            "heaped at round numbers, or long stoppages."
         )
     elif burstiness > 0:
         claim = (
@@ -426,12 +428,13 @@ def _renewal_advice(process: ObservedProcess) -> str:
         return "Count events that are logged at the same time as one, and check again."
     if process.model.rate is not None:
         return (
-            "Let the model's rate depend on the time since the last event, or on a missing cause."
+            "Let the model's rate depend on the time since the last event, or on a missing cause. "
+            "If it is of bins that hold one event at most, rescale_events needs binary=True."
         )
     if process.model.name == VARYING:
         return (
-            "A rate that varies by the hour does not explain that, so formulas for Poisson "
-            "arrivals will misjudge how often events crowd together."
+            "A varying rate does not explain that, so formulas for Poisson arrivals will misjudge "
+            "how often events crowd together."
         )
     if history.power_law:
         return (
@@ -484,7 +487,7 @@ def serial_finding(
             "Short gaps follow short ones, and long ones long: there are busy and quiet spells"
             f"{length}. Look for a cause that comes and goes, such as the load or the weather."
         )
-        if not cycles_of(process.log, process.model.period):
+        if process.model.rate is None and not cycles_of(process.log, process.model.period):
             claim += " If it may be a cycle, such as the time of day, give its length as period=."
     if process.model.rate is not None:
         return f"{claim} The model's rate must allow for that, or for the events before the last."

@@ -16,7 +16,7 @@ from exptests._pvalues.joint_test import Check
 
 # The trend's finding gives the count in this number of equal parts of the time.
 _N_PARTS = 5
-# An impossible event needs no share of the level to speak of.
+# An impossible event has a p-value of 0, so it rejects with a tiny share of the significance level.
 _SHARE_OF_IMPOSSIBLE_EVENTS = 1e-6
 
 
@@ -53,12 +53,11 @@ def known_trend_finding(by_age: History, rate: float) -> str:
 
 def impossible_events(log: EventLog) -> Check:
     """Return the check that rejects a model for the events to which it gave no chance."""
-    rows = list(dict.fromkeys(map(str, log.impossible_rows)))
     finding = (
-        f"The model gave no chance to the events in {'row' if len(rows) == 1 else 'rows'} "
-        f"{comma_separated(rows)}. The table of rescale_events labels each row by its bin: check "
-        "those bins' records, and that the expected counts are not shifted by a bin. If they are "
-        "right, the model must allow events there."
+        "The model gave no chance, or next to none, to the events in "
+        f"{comma_separated(list(log.impossible_rows))}. The table of rescale_events labels each "
+        "row by its bin: check those bins' records, and that the expected counts are not shifted "
+        "by a bin. If they are right, the model must allow events there."
     )
     return Check(
         name="impossible-events",

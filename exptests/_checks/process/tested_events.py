@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exptests._checks.process.cycles import CycleScorer, cycle_statistic
 from exptests._checks.process.scores import MIN_GAPS
 from exptests._data.rounding_step import step_in_words
 from exptests._exceptions import FitError
+from exptests._models.process.event_log import DATETIMES
 from exptests._models.process.history import History
 from exptests._models.process.local_time import DAILY, LocalTime
 from exptests._models.process.observation_windows import ObservedProcess
-from exptests._models.process.rate_model import VARYING
+from exptests._models.process.rate_model import VARYING, RateModel
 from exptests._models.process.rescaling import end_to_end, total_time_at_risk
 from exptests._models.process.short_periods import PERIODS_PER_CYCLE, short_periods
+from exptests._parameter_checks import PATTERN_ALPHA
 from exptests._resampling import policy
 from exptests._work.seeds import UNROUNDING, Seed
 
@@ -69,6 +72,7 @@ def periods_of(process: ObservedProcess) -> History:
             "are no days, give 24 times the span in which the rate is steady."
         )
     cycle_length = cycle_length or DAILY.length
+    _refuse_shorter_cycle(process, cycle_length)
     periods = short_periods(process.history, LocalTime.of(process.log), cycle_length)
     if (n_gaps := periods.ages.size - periods.counts.size) < MIN_GAPS:
         span = step_in_words(cycle_length / PERIODS_PER_CYCLE, unit)
@@ -79,3 +83,19 @@ def periods_of(process: ObservedProcess) -> History:
             "give 24 times that span as period=."
         )
     return periods
+
+
+def _refuse_shorter_cycle(process: ObservedProcess, cycle_length: float) -> None:
+    """Refuse a ``period`` if datetimes plainly have a shorter cycle, which its parts would span."""
+    if process.log.clock.time_type != DATETIMES or cycle_length <= DAILY.length:
+        return
+    scorer = CycleScorer(process._replace(model=RateModel()))
+    for cycle, powers in scorer.powers(process.history.ages[None]).items():
+        is_shorter = 2 * cycle.length <= cycle_length
+        if is_shorter and cycle_statistic({cycle: powers})[0] > -np.log(PATTERN_ALPHA):
+            raise FitError(
+                f"times has a {cycle.name} cycle, so its rate is not steady for 1/24 of a period "
+                f"of {step_in_words(cycle_length, 'day')}, and the gaps would be misjudged: leave "
+                "period out. If the times are too coarse for that, count the events of each day, "
+                "and check a model of those counts with rescale_events."
+            )

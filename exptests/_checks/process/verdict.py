@@ -328,7 +328,8 @@ def _precedence(check: str, departures: dict[str, Departure]) -> float:
     """Return the factor on a check's departure that ranks a cause just above its effects.
 
     Spells make the gaps look bunched, but bunched gaps make no spells. A cycle makes both, and its
-    remedy checks the gaps again, so it comes before them however small it is.
+    remedy checks the gaps again, so it comes before them however small it is. The factors 1.001 and
+    1.002 only break the ties: spells just above the gaps, and a cycle just above both.
     """
     size = departures[check].size
     gaps, spells = (departures[name].size if name in departures else 0.0 for name in (GAPS, SERIAL))

@@ -7,7 +7,7 @@ are counted in days.
 
 import datetime
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -152,7 +152,7 @@ class EventLog:
     lists_systems : whether a mapping gave the ends, and so could name systems without events.
     has_end_rows : whether rows that are no events gave the ends, which could name those too.
     labels : the user's names of the systems; None if no groups were given.
-    impossible_rows : the labels of the rows whose events had no chance under a rescaled model.
+    impossible_rows : the rows, in words, whose events had no chance under a rescaled model.
         Those events are not among the ``ages``.
     """
 
@@ -167,7 +167,7 @@ class EventLog:
     lists_systems: bool
     has_end_rows: bool
     labels: Array | None = None
-    impossible_rows: tuple[Hashable, ...] = ()
+    impossible_rows: tuple[str, ...] = ()
 
     @cached_property
     def event_systems(self) -> Array:
@@ -336,7 +336,7 @@ def read_log(arguments: Arguments, may_be_rescaled: bool) -> EventLog:
         lists_systems=isinstance(bounds["end"], Mapping),
         has_end_rows=not is_event.all(),
         labels=systems.labels,
-        impossible_rows=tuple(rows[is_impossible]),
+        impossible_rows=systems.rows_in_words(rows, is_impossible),
     )
 
 
@@ -446,6 +446,14 @@ class _Systems:
     def capitalised_name(self, system: int) -> str:
         name = _system_name(self.labels, system)
         return name[0].upper() + name[1:]
+
+    def rows_in_words(self, rows: pd.Index, marked: Array) -> tuple[str, ...]:
+        """Name the marked rows by their labels, and in a fleet by their systems too."""
+        names = [f"row {label}" for label in rows[marked]]
+        if self.labels is not None:
+            pairs = zip(names, self.codes[marked], strict=True)
+            names = [f"{name} of {_system_name(self.labels, system)}" for name, system in pairs]
+        return tuple(dict.fromkeys(names))
 
     def read_starts(self, start: Any) -> Array:
         """Return each system's start, which is NaN for all of them if none was given."""

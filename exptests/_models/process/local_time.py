@@ -32,10 +32,8 @@ class Cycle(NamedTuple):
     name: str = ""
 
     def part_in_words(self, part: int) -> str:
-        """Say when one of the parts comes, as in "on Sundays"."""
+        """Say when a part of a named cycle comes, as in "on Sundays"."""
         start, middle, end = (part + np.array([0, 0.5, 1])) * self.length / self.n_parts
-        if not self.name:
-            return f"between {start:.3g} and {end:.3g}"
         first, moment, last = (_DAY_ZERO + days * DAY for days in (start, middle, end))
         if self.name == DAILY.name:
             return f"between {first.round('min'):%H:%M} and {last.round('min'):%H:%M}"

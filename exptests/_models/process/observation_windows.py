@@ -55,7 +55,7 @@ from exptests._recording.readings import AUTO, Recording, coarser_than_declared,
 from exptests._resampling import policy
 from exptests._types import Array
 
-# Inside the windows. A power law needs one more.
+# Inside the windows. A power law needs one more, and a known rate only one in all.
 _MIN_EVENTS = 3
 # The floating-point error of times that were added up, as a share of the oldest age.
 _RELATIVE_TOLERANCE = 1e-12
@@ -140,7 +140,7 @@ def observe_process(log: EventLog, recording: Recording, model: RateModel) -> li
     has_rounded_event = (recorded.total_counts > 0) & (step is not None)
     is_observed = (recorded.windows.end > log.start + tolerance) | has_rounded_event
     history = replace(recorded.of_systems(is_observed), power_law=power_law)
-    _check_enough_events(history, log)
+    _check_enough_events(history, log, model)
 
     messages = _window_notes(log, starts_at_event, ~is_observed, power_law)
     if step is None and log.n_ties and recording.resolution is not None:
@@ -158,7 +158,9 @@ def observe_process(log: EventLog, recording: Recording, model: RateModel) -> li
             "times has all its events at the very end of their records, so no time passes between "
             "them: record the times more finely, or give the step as resolution=."
         )
-    _refuse_late_first_event(log, history, step or 0.0)
+    # Rescaled times begin at 0, so under a known rate a late first event is the model's fault.
+    if model.rate is None or describe_timestamps(log.ages):
+        _refuse_late_first_event(log, history, step or 0.0)
     return [
         ObservedProcess(log, model, recorded, _fit(placed, log, model), grid, messages)
         for grid, placed in readings
@@ -281,8 +283,8 @@ def _refuse_timestamps(log: EventLog, power_law: bool) -> None:
         )
 
 
-def _check_enough_events(history: History, log: EventLog) -> None:
-    n_needed = _MIN_EVENTS + 1 if history.power_law else _MIN_EVENTS
+def _check_enough_events(history: History, log: EventLog, model: RateModel) -> None:
+    n_needed = _MIN_EVENTS + 1 if history.power_law else _MIN_EVENTS if model.rate is None else 1
     n_inside = history.ages.size
     if n_inside >= n_needed:
         return

@@ -16,7 +16,7 @@ from exptests._data.columns import check_length
 from exptests._data.missing_values import describe_positions
 from exptests._data.read_record import check_aligned
 from exptests._models.process.history import History, Windows
-from exptests._parameter_checks import MAX_OBSERVATIONS
+from exptests._parameter_checks import MAX_OBSERVATIONS, PATTERN_ALPHA
 from exptests._types import Array, RandomState
 from exptests._work.host import entry_point
 from exptests._work.seeds import UNROUNDING, Seed
@@ -39,7 +39,7 @@ def rescale_events(
     Parameters
     ----------
     counts : array-like of shape (n_bins,) or (n_trials, n_bins)
-        The number of events in each bin, in order of time. Trials are laid end to end.
+        The number of events in each bin, in order of time.
     expected : array-like of the same shape
         The model's expected count for each bin, which may depend on earlier bins. It is the rate
         times the width of the bin.
@@ -53,8 +53,9 @@ def rescale_events(
     -------
     DataFrame
         The columns ``time`` and ``event``, with a row for each event and a last one for the end of
-        the record. The index is each row's bin. An event in a bin that expects none has an infinite
-        time, for which `ProcessCheck` rejects the model.
+        the record. The index is each row's bin. Trials have a column ``trial`` too, to pass as
+        ``groups``. An event in a bin that expects none, or next to none, has an infinite time, for
+        which `ProcessCheck` rejects the model.
 
     References
     ----------
@@ -75,30 +76,49 @@ def rescale_events(
             "none for the first bins, leave those out of counts too."
         )
     check_aligned(counts=counts, expected=expected)
-    if np.ndim(counts) == 2:
-        bins = pd.MultiIndex.from_product(map(range, np.shape(counts)), names=["trial", "bin"])
+    shape = np.shape(counts)
+    has_trials = len(shape) == 2 and shape[1] > 1
+    n_bins = shape[1] if has_trials else shape[0]
+    labels = counts.index if isinstance(counts, pd.Series) else pd.RangeIndex(n_bins, name="bin")
+    if len(shape) == 2:
         counts, expected = np.ravel(counts), np.ravel(expected)
-    else:
-        bins = counts.index if isinstance(counts, pd.Series) else pd.RangeIndex(len(counts))
-        bins = bins.rename("bin") if bins.names == [None] else bins
-    counts, lengths = _read_bins(counts, expected, binary)
+    counts, expected = _read_bins(counts, expected, binary)
+
     occupied = np.flatnonzero(counts)
-    of_event = np.repeat(occupied, counts[occupied].astype(np.intp))
-    shares = Seed.read(random_state).generator(UNROUNDING).random(of_event.size)
-    is_impossible = lengths[of_event] == 0
-    if binary:
-        lengths[of_event] *= 1 - shares
-        lengths = -np.log1p(-lengths.clip(max=_MAX_CHANCE))
-        shares[:] = 0.0
-    ends = np.cumsum(lengths)
-    times = np.sort(ends[of_event] - shares * lengths[of_event])
-    times[is_impossible] = np.inf
-    table = {"time": np.append(times, ends[-1]), "event": np.arange(times.size + 1) < times.size}
-    return pd.DataFrame(table, bins[np.append(of_event, -1)])
+    of_events = np.repeat(occupied, counts[occupied].astype(np.intp))
+    # Even all the bins together would hardly expect an event, if they were like these.
+    is_impossible = expected[of_events] * expected.size < PATTERN_ALPHA
+    rng = Seed.read(random_state).generator(UNROUNDING)
+    lengths, before_end = _lengths_and_places(expected, of_events, binary, rng)
+    ends = np.cumsum(lengths.reshape(-1, n_bins), axis=1).ravel()
+    last_bins = np.arange(n_bins - 1, ends.size, n_bins)
+    times = np.r_[np.where(is_impossible, np.inf, ends[of_events] - before_end), ends[last_bins]]
+
+    bins = np.r_[of_events, last_bins]
+    order = np.argsort(bins, kind="stable")
+    trials, positions = np.divmod(bins[order], n_bins)
+    table = pd.DataFrame({"time": times[order], "event": order < of_events.size}, labels[positions])
+    return table.assign(trial=trials) if has_trials else table
+
+
+def _lengths_and_places(
+    expected: Array, of_events: Array, binary: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return each bin's rescaled length, and how long before the end of its bin each event comes.
+
+    ``of_events`` has each event's bin, in order.
+    """
+    shares = np.sort(of_events + rng.random(of_events.size)) - of_events
+    if not binary:
+        return expected, (1 - shares) * expected[of_events]
+    # An event ends its bin when a uniform share of the bin's chance has passed.
+    chances = expected.clip(max=_MAX_CHANCE)
+    chances[of_events] *= shares
+    return -np.log1p(-chances), np.zeros(of_events.size)
 
 
 def _read_bins(counts: Any, expected: Any, binary: bool) -> tuple[Array, Array]:
-    """Return copies of the counts and of the expected counts as numbers, or refuse them."""
+    """Return the counts and the expected counts as numbers, or refuse them."""
     counts, expected = _as_floats(counts, "counts"), _as_floats(expected, "expected")
 
     def refuse(is_faulty: Array, problem: str, remedy: str) -> None:
@@ -140,7 +160,7 @@ def _as_floats(values: Any, name: str) -> Array:
     """Return a column as floats, with NaN for its missing values."""
     check_length(values, name)
     try:
-        return np.array(pd.Series(values).to_numpy(np.float64, na_value=np.nan))
+        return np.asarray(pd.Series(values).to_numpy(np.float64, na_value=np.nan))
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold one plain number for each bin.") from None
 

@@ -112,14 +112,16 @@ class _Cutter:
         # The events before each quartile of a period, less their share of its count.
         excess = cuts - first - counts * (quartiles - start) / lengths
         time_of_day = pd.factorize(hour)[0]
-        time_of_week = pd.factorize(7 * time_of_day + weekday)[0]
-        # A period that is halved by chance hides some of the events' own unevenness. So the level
-        # for a slope allows about one such time of day, and that for the rarer patterns none.
+        slope, dip_or_peak = excess[1], excess[2] - excess[0]
+        # Halving a period that is uneven only by chance makes the events look too regular. So a
+        # slope is tested at a level that, of all the times of day, about one passes by chance.
         level = 1 / max(time_of_day.max() + 1, PERIODS_PER_CYCLE)
-        has_slope = _is_repeated(excess[1], counts, time_of_day, level)
-        has_slope_on_weekday = _is_repeated(excess[1], counts, time_of_week, PATTERN_ALPHA)
-        has_dip_or_peak = _is_repeated(excess[2] - excess[0], counts, time_of_day, PATTERN_ALPHA)
-        is_uneven = has_slope | has_slope_on_weekday | has_dip_or_peak
+        is_uneven = _is_repeated(slope, counts, time_of_day, level)
+        # A break, or the opening time of one weekday or of one system, must be beyond doubt.
+        is_uneven |= _is_repeated(dip_or_peak, counts, time_of_day, PATTERN_ALPHA)
+        for subset in (weekday, system):
+            like_periods = pd.factorize(time_of_day * (subset.max() + 1) + subset)[0]
+            is_uneven |= _is_repeated(slope, counts, like_periods, PATTERN_ALPHA)
         # The halves of a crowded period must still have two cells each, or they would show nothing.
         is_crowded = (counts > policy.MAX_EVENTS_IN_SHORT_PERIOD) & self.has_cells(lengths, 4)
         is_halved = is_crowded | (is_uneven & self.has_cells(lengths, 2))

@@ -102,6 +102,9 @@ def test_a_cycle_is_in_local_time_and_numbers_need_its_length(check, rng):
     assert "between 14 and 15" in fitted.result_.findings[0]
     assert follow(fitted.result_.findings[0], times=hours).period == 24
     assert follow(fitted.since(100).result_.findings[0], check=fitted).model == "varying"
+    tides = designs.arrivals(designs.wave(9, 0.5, 3.25 / 12), 1500, 60)(rng)
+    finding = check(period=12 * HOUR).fit(**tides, start=designs.MONDAY).result_.findings[0]
+    assert re.search("cycle of 12 hours. It peaks .* near 2026-01-05 03:15", finding)
     with pytest.raises(ValueError, match="period="):
         check(checks="cycle").fit(hours)
     with pytest.raises(ValueError, match=r"period=24.*timedelta"):

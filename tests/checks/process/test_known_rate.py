@@ -111,8 +111,30 @@ def test_each_event_is_rescaled_into_its_own_bin(seed, binary):
 @pytest.mark.parametrize(("binary", "chance"), [(True, 0.35), (False, 2.0)])
 def test_a_true_binned_model_has_standard_exponential_gaps(rng, binary, chance):
     events = et.rescale_events(*designs.spikes(rng, 200, 200, chance, binary), binary, rng)
-    assert events.index.names == ["trial", "bin"]
-    assert stats.kstest(np.diff(events.time[:-1]), "expon").pvalue > 0.001
+    ends = events.time[~events.event].to_numpy()
+    joined = events.time + (ends.cumsum() - ends)[events.trial]
+    assert stats.kstest(np.diff(joined[events.event]), "expon").pvalue > 0.001
+
+
+def test_a_wrong_time_course_within_binned_trials_is_found(check, rng):
+    counts = rng.random((50, 200)) < np.linspace(0.005, 0.035, 200)
+    expected = np.full(counts.shape, 0.02)
+    events = et.rescale_events(counts, expected, True, rng)
+    with pytest.raises(ValueError, match="groups="):
+        check(rate=1).fit(events, "time", "event")
+    result = check(rate=1).fit(events, "time", "event", groups="trial").result_
+    assert (result.reject(), result.findings[0].check) == (True, "trend")
+    counts[7, 3], expected[7, 3] = True, 1e-15
+    events = et.rescale_events(counts, expected, True, rng)
+    result = check(rate=1).fit(events, "time", "event", groups="trial").result_
+    assert "row 3 of system 7" in result.findings[0]
+
+
+@pytest.mark.parametrize("times", [[20.0], [3.0, 41.0], np.linspace(30.5, 49.5, 20) + 0.1])
+def test_events_that_are_too_few_or_too_late_reject_a_known_rate(check, times):
+    fitted = check(rate=1).fit(times, end=50)
+    assert fitted.result_.pvalue == 1 / 200
+    pyplot.close(fitted.plot())
 
 
 @pytest.mark.parametrize("binary", [True, False])
@@ -125,7 +147,7 @@ def test_an_event_without_a_chance_rejects_the_model_and_is_named(check, rng, bi
     for table in (events, stored):
         result = check(rate=1).fit(table, "time", "event").result_
         assert result.pvalue == 1 / 200
-        assert "no chance to the events in row 1234" in result.findings[0]
+        assert "to the events in row 1234." in result.findings[0]
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,27 @@ def test_opening_times_within_an_hour_are_no_bursts(check, rng, rate):
     assert result.pvalue > 0.002
 
 
+def test_each_system_may_have_its_own_opening_times(check, rng):
+    shifts = [
+        designs.shop(20, 20_000, designs.open_between(*hours))(rng)["times"]
+        for hours in ((8.5, 12.5), (12.5, 16.5))
+    ]
+    fleet = {"groups": np.repeat([0, 1], list(map(len, shifts))), "end": "2029-01-01"}
+    assert check("varying", 1999).fit(shifts[0].append(shifts[1]), **fleet).result_.pvalue > 0.002
+
+
+def test_periods_that_would_span_weekends_are_neither_offered_nor_taken(check, rng):
+    def rate(days):
+        return designs.wave(99, 365.25)(days) * designs.weekend(0.2)(days)
+
+    times = designs.arrivals(rate, 3000, 1461, step="D")(rng)["times"]
+    finding = check().fit(times).result_.findings[0]
+    assert "yearly" in finding
+    assert "period=" not in finding
+    with pytest.raises(et.FitError, match="weekly cycle"):
+        check("varying", period=pd.Timedelta(days=365)).fit(times)
+
+
 @pytest.mark.parametrize(
     ("gaps", "words"),
     [
