@@ -140,8 +140,9 @@ def spikes(rng, n_bins, k=1, chance=0.04, binary=True):
 
 def binned(n_bins, k=1, chance=0.04, binary=True):
     def draw(rng):
-        events = et.rescale_events(*spikes(rng, n_bins, k, chance, binary), binary, rng)
-        return {"times": events.time, "events": events.event}
+        counts, expected = map(np.squeeze, spikes(rng, n_bins, k, chance, binary))
+        events = et.rescale_events(counts, expected, binary, rng)
+        return {"times": events.time, "events": events.event, "groups": events.get("trial")}
 
     return draw
 
