@@ -405,7 +405,10 @@ def gaps_finding(
             "Events come more regularly than by chance, as with a schedule, a time to recover "
             "after each event, or wear between repairs."
         )
-    return f"{claim} {_renewal_advice(events.process)}"
+    advice = _renewal_advice(events.process)
+    if burstiness < 0 and events.process.model.rate is not None:
+        advice += " If it is of bins that hold one event at most, rescale_events needs binary=True."
+    return f"{claim} {advice}"
 
 
 def _long_gap_finding(events: TestedEvents, position: int) -> str:
@@ -428,8 +431,7 @@ def _renewal_advice(process: ObservedProcess) -> str:
         return "Count events that are logged at the same time as one, and check again."
     if process.model.rate is not None:
         return (
-            "Let the model's rate depend on the time since the last event, or on a missing cause. "
-            "If it is of bins that hold one event at most, rescale_events needs binary=True."
+            "Let the model's rate depend on the time since the last event, or on a missing cause."
         )
     if process.model.name == VARYING:
         return (

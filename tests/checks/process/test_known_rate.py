@@ -116,6 +116,11 @@ def test_a_true_binned_model_has_standard_exponential_gaps(rng, binary, chance):
     assert stats.kstest(np.diff(joined[events.event]), "expon").pvalue > 0.001
 
 
+def test_binary_bins_that_are_taken_as_counts_are_pointed_out(check, rng):
+    events = et.rescale_events(rng.random(2000) < 0.3, np.full(2000, 0.3), random_state=rng)
+    assert "binary=True" in check(rate=1).fit(events, "time", "event").result_.findings[0]
+
+
 def test_a_wrong_time_course_within_binned_trials_is_found(check, rng):
     counts = rng.random((50, 200)) < np.linspace(0.005, 0.035, 200)
     expected = np.full(counts.shape, 0.02)
