@@ -315,6 +315,8 @@ def _can_check_varying(process: ObservedProcess, period: float | None) -> bool:
     if log.ages.size > _MAX_EVENTS_TO_TRY:
         cut = np.partition(log.ages, -_MAX_EVENTS_TO_TRY)[-_MAX_EVENTS_TO_TRY]
         log = log.since(np.full(log.counts.size, cut))
+    if log.ages.size == 0:  # All those events share one stamp.
+        return False
     recording, model = Recording(process.resolution or AUTO), RateModel(VARYING, period=period)
     try:
         periods_of(observe_process(log, recording, model)[0])

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NANOSECONDS_PER_DAY = 86_400e9
+_MICROSECONDS_PER_DAY = 86_400e6
 _RELATIVE_GAP = "Gap, over the mean gap at its time"
 # For each named cycle: the title of its plot, the label of its axis, and the names of its ticks.
 _CYCLE_AXES = {
@@ -42,7 +42,7 @@ def _on_time_axis(curves: EventCurves, ages: Array) -> Array:
     """Convert ages to the user's numbers or dates."""
     if curves.origin is None:
         return ages + curves.offset
-    return np.asarray(curves.origin + (ages * _NANOSECONDS_PER_DAY).astype("m8[ns]"))
+    return np.asarray(curves.origin + (ages * _MICROSECONDS_PER_DAY).astype("m8[us]"))
 
 
 def _set_time_ticks(ax: "Axes", curves: EventCurves) -> None:

@@ -38,7 +38,7 @@ from exptests._work.host import cached_property
 
 # The three types of time, as the error messages name them.
 _NUMBERS, _TIMEDELTAS, DATETIMES = "numbers", "timedeltas", "datetimes"
-DAY, SECONDS_PER_DAY = pd.Timedelta(days=1), 86_400.0
+SECONDS_PER_DAY = 86_400.0
 # A unit's length in days, its name in pandas, and its format. A date is shown to the coarsest of
 # these units that is within the precision asked for.
 _DATE_FORMATS = (1.0, "D", "%Y-%m-%d"), (1 / 1440, "min", "%Y-%m-%d %H:%M")
@@ -113,12 +113,12 @@ class _Clock:
         dates = in_zone_of(dates, epoch.tz, ("times", name), zone_is_optional)
         if self.by_wall_clock:
             dates, epoch = dates.dt.tz_localize(None), epoch.tz_localize(None)
-        return np.asarray(((dates - epoch) / DAY).to_numpy(np.float64))
+        return np.asarray(((dates - epoch) / np.timedelta64(1, "D")).to_numpy(np.float64))
 
     def local_time(self, days: float) -> pd.Timestamp:
         """Return the datetime that `read` converts to this number, without its time zone."""
         epoch = self.epoch.tz_localize(None) if self.by_wall_clock else self.epoch
-        return (epoch + days * DAY).tz_localize(None)
+        return (epoch + datetime.timedelta(days=float(days))).tz_localize(None)
 
     def format_date(self, days: float, precision: float) -> str:
         """Write out the `local_time`, to within ``precision`` days."""

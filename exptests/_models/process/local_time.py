@@ -10,11 +10,12 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from exptests._models.process.event_log import DATETIMES, DAY, EventLog
+from exptests._models.process.event_log import DATETIMES, EventLog
 from exptests._types import Array
 
 # A Monday and a New Year's Day, at whose midnight all three cycles begin.
 _DAY_ZERO = pd.Timestamp("2001-01-01")
+_DAY = pd.Timedelta(days=1)
 
 
 class Cycle(NamedTuple):
@@ -34,7 +35,7 @@ class Cycle(NamedTuple):
     def part_in_words(self, part: int) -> str:
         """Say when a part of a named cycle comes, as in "on Sundays"."""
         start, middle, end = (part + np.array([0, 0.5, 1])) * self.length / self.n_parts
-        first, moment, last = (_DAY_ZERO + days * DAY for days in (start, middle, end))
+        first, moment, last = (_DAY_ZERO + days * _DAY for days in (start, middle, end))
         if self.name == DAILY.name:
             return f"between {first.round('min'):%H:%M} and {last.round('min'):%H:%M}"
         return (
@@ -83,7 +84,7 @@ class LocalTime:
         if clock.time_type != DATETIMES:
             return cls(log.origin, np.empty(0), np.zeros(1))
         epoch = clock.local_time(0.0)
-        since_midnight = (epoch - epoch.normalize()) / DAY
+        since_midnight = (epoch - epoch.normalize()) / _DAY
         offset = epoch.toordinal() - _DAY_ZERO.toordinal() + since_midnight
         if clock.epoch.tz is None or clock.by_wall_clock:
             return cls(log.origin, np.empty(0), np.array([offset]))
@@ -95,7 +96,7 @@ class LocalTime:
         moments = pd.date_range(clock.epoch + to_first_hour, periods=hours.size, freq="h")
         times = hours / 24 - since_midnight
         ahead_of_utc = moments.tz_localize(None) - moments.tz_convert(None)
-        offsets = offset + ((ahead_of_utc - clock.epoch.utcoffset()) / DAY).to_numpy()
+        offsets = offset + ((ahead_of_utc - clock.epoch.utcoffset()) / _DAY).to_numpy()
         changed = np.flatnonzero(np.diff(offsets)) + 1
         return cls(log.origin, times[changed], offsets[np.append(0, changed)])
 

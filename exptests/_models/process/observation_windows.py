@@ -378,7 +378,7 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
             f"resolution={step_as_code(declared, log.clock.unit)} apart: give the step that they "
             "were rounded to, or leave resolution out."
         )
-    clock_times = _distinct_times(log, log.ages + np.repeat(log.origin, log.counts))
+    clock_times = distinct_times(log, log.ages + np.repeat(log.origin, log.counts))
     has_ties = (
         log.n_ties
         or clock_times.size < (1 - policy.MIN_TIED_SHARE_OF_ROUNDED_EVENTS) * log.ages.size
@@ -390,7 +390,7 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
     scale = SECONDS_PER_DAY if log.clock.unit else 1.0
     apparent = apparent_resolution(scale * clock_times)
     if apparent is None and log.n_ties:  # Ages may be rounded times less a start that is not.
-        apparent = apparent_resolution(scale * _distinct_times(log, since_first))
+        apparent = apparent_resolution(scale * distinct_times(log, since_first))
     if declared is None:
         return None if apparent is None else apparent / scale
     if apparent and is_wider_beyond_chance(round(apparent / scale / declared), log.ages.size):
@@ -398,7 +398,7 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
     return declared
 
 
-def _distinct_times(log: EventLog, times: Array) -> Array:
+def distinct_times(log: EventLog, times: Array) -> Array:
     """Return the distinct values among the events' times, less the least of them.
 
     Equal times of systems with different origins may differ by floating-point error.

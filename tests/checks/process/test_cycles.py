@@ -111,6 +111,22 @@ def test_a_cycle_is_in_local_time_and_numbers_need_its_length(check, rng):
         check(period=24).fit(times)
 
 
+def test_the_step_of_a_fleet_is_found_through_floating_point_error(check, rng):
+    times = designs.arrivals(designs.constant, 200, 5, step="15min")(rng)["times"]
+    fleet = {"groups": rng.integers(0, 20, times.size), "end": "2026-01-10"}
+    scorer = scorer_of(check(resolution=None).fit(times, **fleet))
+    assert scorer.rates(DAILY._replace(n_parts=1000)).cycle.n_parts == 96
+
+
+def test_centuries_of_dates_and_very_full_days(check, rng):
+    days = rng.integers(0, 500 * 365, 200).astype("m8[D]")
+    fitted = check().fit(np.datetime64("1500-01-01", "s") + days)
+    assert list(scorer_of(fitted).n_harmonics) == [WEEKLY, YEARLY]
+    pyplot.close(fitted.plot())
+    data = designs.arrivals(designs.weekend(0.9), 200_000, 14, step="D")(rng)
+    assert "weekly cycle" in check().fit(**data).result_.findings[0]
+
+
 def test_bursts_seldom_pass_for_a_cycle(check, rng):
     design, n = designs.arrivals(designs.constant, 2500, 1000, designs.clusters(8)), 40
     firsts = [check().fit(**design(rng)).result_.findings[0].check for _ in range(n)]
