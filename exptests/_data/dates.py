@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import UNAMBIGUOUS_DATE, YEAR_LAST, as_series, check_length
-from exptests._data.missing_values import describe_positions
+from exptests._data.missing_values import refuse_rows
 from exptests._data.read_record import check_aligned
 from exptests._parameter_checks import check_choice
 from exptests._work.host import entry_point
@@ -81,35 +81,35 @@ def lifetimes_from_dates(
     if has_one_end:
         ended = ended.repeat(len(started)).reset_index(drop=True)
     event = failed.notna()
-    _refuse_rows(
+    refuse_rows(
         started.isna(),
         "start has blank dates",
         "fill them in, or remove the units that never went into service",
     )
-    _refuse_rows(
+    refuse_rows(
         ~event & ended.isna(),
         "end is missing for units with no failure date",
         "give as end= the date on which they were last known to work. Do not remove them, or "
         "lives will look far too short",
     )
     last_seen = failed.where(event, ended)
-    _refuse_rows(
+    refuse_rows(
         last_seen.dt.year == _YEAR_OF_NEVER,
         f"failure or end is in the year {_YEAR_OF_NEVER}, which stands for 'never'",
         "make such a failure blank, and give as end the date up to which the records are complete",
     )
-    _refuse_rows(
+    refuse_rows(
         failed < started,
         "failure is before start",
         "correct those dates, and check that start comes first in the call",
     )
-    _refuse_rows(
+    refuse_rows(
         failed > ended,
         "failure is after end",
         "give as end the date up to which the records are complete. To stop the study "
         "earlier, make the later failure dates blank, so that those units are censored",
     )
-    _refuse_rows(
+    refuse_rows(
         ended < started,
         "end is before start",
         "give a later end, or remove the units that started after it",
@@ -118,11 +118,6 @@ def lifetimes_from_dates(
     lifetimes = pd.DataFrame({"time": seconds / _SECONDS_PER_UNIT[unit], "event": event})
     indexed = [values for values in (start, failure, end) if isinstance(values, pd.Series)]
     return lifetimes.set_axis(indexed[0].index) if indexed else lifetimes
-
-
-def _refuse_rows(faulty: pd.Series, problem: str, remedy: str) -> None:
-    if faulty.any():
-        raise ValueError(f"{problem} ({describe_positions(faulty.to_numpy())}): {remedy}.")
 
 
 def read_dates(values: Any, name: str) -> pd.Series:

@@ -37,6 +37,12 @@ def describe_positions(mask: Array) -> str:
     return f"{np.count_nonzero(mask):,} of {mask.size:,}, the first at position {mask.argmax()}"
 
 
+def refuse_rows(is_faulty: Array | pd.Series, problem: str, remedy: str) -> None:
+    """Raise an error that counts and places the faulty rows, if there are any."""
+    if is_faulty.any():
+        raise ValueError(f"{problem} ({describe_positions(np.asarray(is_faulty))}): {remedy}.")
+
+
 def missing_mask(values: Any) -> Array:
     """Mark the missing cells of one column.
 

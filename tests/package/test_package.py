@@ -101,5 +101,5 @@ def test_installed_elsewhere_it_runs_the_quickstart(source, tmp_path):
     output = run(sys.executable, "-c", code, cwd=site, env=os.environ | {"PYTHONPATH": str(site)})
     assert "Exponentiality is rejected" in output
     assert str(site) in output
-    assert len(list(site.glob("exptests/datasets/*.csv"))) == 11
+    assert len(list(site.glob("exptests/datasets/*.csv"))) == 12
     assert (site / "exptests" / "py.typed").exists()

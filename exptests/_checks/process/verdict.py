@@ -20,7 +20,6 @@ from exptests._checks.process.findings import (
     serial_finding,
     silence_at_an_edge,
     systems_finding,
-    trend_finding,
 )
 from exptests._checks.process.known_rate import (
     impossible_events,
@@ -50,6 +49,7 @@ from exptests._checks.process.scores import (
     trend_scores,
 )
 from exptests._checks.process.tested_events import TestedEvents, tested_events
+from exptests._checks.process.trend_finding import trend_finding
 from exptests._intervals.parameters import Estimates
 from exptests._messages import as_notes, emit
 from exptests._models.process.history import History

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from exptests._data.columns import check_length
-from exptests._data.missing_values import describe_positions
+from exptests._data.missing_values import refuse_rows
 from exptests._data.read_record import check_aligned
 from exptests._models.process.history import History, Windows
 from exptests._parameter_checks import MAX_OBSERVATIONS, PATTERN_ALPHA
@@ -120,30 +120,25 @@ def _lengths_and_places(
 def _read_bins(counts: Any, expected: Any, binary: bool) -> tuple[Array, Array]:
     """Return the counts and the expected counts as numbers, or refuse them."""
     counts, expected = _as_floats(counts, "counts"), _as_floats(expected, "expected")
-
-    def refuse(is_faulty: Array, problem: str, remedy: str) -> None:
-        if is_faulty.any():
-            raise ValueError(f"{problem} ({describe_positions(is_faulty)}): {remedy}.")
-
     for name, values in (("counts", counts), ("expected", expected)):
-        refuse(
+        refuse_rows(
             np.isnan(values),
             f"{name} has missing values",
             "fill them in, or leave those bins out of both counts and expected",
         )
-    refuse(
+    refuse_rows(
         (counts < 0) | (counts != np.floor(counts)),
         "counts has values that are negative or not whole numbers",
         "give the number of events in each bin first, and the expected number second",
     )
-    refuse(
+    refuse_rows(
         (expected < 0) | np.isinf(expected),
         "expected has negative or infinite values",
         "give the expected count of each bin, and not its logarithm or a linear predictor",
     )
     if binary:
-        refuse(counts > 1, "counts has several events in one bin", "leave out binary=True")
-        refuse(
+        refuse_rows(counts > 1, "counts has several events in one bin", "leave out binary=True")
+        refuse_rows(
             expected > 1,
             "expected has values above 1, which are no chances",
             "give each bin's chance of an event, or leave out binary=True",
