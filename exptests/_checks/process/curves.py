@@ -86,12 +86,16 @@ class EventCurves(NamedTuple):
     gaps: _SortedGaps | None
     gap_pairs: Array
     level: float
-    has_model_rate: bool
     is_fleet: bool
     time_label: str
     unit: str | None
     origin: np.datetime64 | None
     offset: float
+
+    @property
+    def has_model_rate(self) -> bool:
+        """Whether the model has a rate to draw, which a varying one has not."""
+        return self.counts is not None
 
 
 def event_curves(
@@ -120,7 +124,6 @@ def event_curves(
         gaps=_sorted_gaps(gap_draws, seed, level) if gap_draws.scorer.n_gaps >= MIN_GAPS else None,
         gap_pairs=_successive_gaps(gap_draws),
         level=level,
-        has_model_rate=model.name != VARYING,
         is_fleet=fit.history.counts.size > 1,
         time_label=time_label,
         unit=log.clock.unit,

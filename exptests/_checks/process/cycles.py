@@ -12,11 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exptests._data.rounding_step import CELL_START, apparent_resolution
-from exptests._models.process.event_log import DATETIMES, SECONDS_PER_DAY
+from exptests._data.rounding_step import CELL_START
+from exptests._models.process.event_log import DATETIMES
 from exptests._models.process.history import History
 from exptests._models.process.local_time import Cycle, LocalTime, cycles_of
-from exptests._models.process.observation_windows import ObservedProcess, distinct_times
+from exptests._models.process.observation_windows import (
+    ObservedProcess,
+    apparent_step,
+    distinct_times,
+)
 from exptests._models.score_test import Departure
 from exptests._numerics.batches import cache_blocks
 from exptests._types import Array
@@ -87,8 +91,7 @@ def _step_of_stamps(process: ObservedProcess) -> float:
         return cells.step
     first = slice(_N_EVENTS_FOR_STEP)
     times = log.ages[first] + log.origin[log.event_systems[first]]
-    scale = SECONDS_PER_DAY if log.clock.unit else 1.0
-    return (apparent_resolution(scale * distinct_times(log, times)) or 0.0) / scale
+    return apparent_step(log, distinct_times(log, times)) or 0.0
 
 
 class CycleRates(NamedTuple):

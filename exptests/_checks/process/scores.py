@@ -395,11 +395,9 @@ class LevelScores(Source[Array]):
     ``history`` has one system. Its count is Poisson, or if an event ended it, its length is gamma.
     """
 
-    def __init__(
-        self, events: Source[Array], count: Array, expected: Array, history: History
-    ) -> None:
+    def __init__(self, events: Source[Array], history: History, expected: Array) -> None:
         self._events, self._ends_at_event = events, history.ends_at_event[0]
-        self._count, self._expected = count, expected
+        self._count, self._expected = history.total_counts, expected
         self.description, self.width = events.description, events.width + 1
 
     @property

@@ -151,7 +151,7 @@ class _ObservedChecks:
         self._events = events = tested_events(process, seed)
         history, wanted = events.history, _wanted_checks(process, asked)
         self._scorer = scorer = EventScorer(history)
-        cycles = CycleScorer(process) if CYCLE in wanted else None
+        cycles = CycleScorer(process) if CYCLE in wanted and events.by_age is None else None
         self._names, self.not_checked = _possible_checks(events, scorer, cycles, wanted)
         self._rescaled = history.rescaled(history.ages[None])
         self._scores = scorer(self._rescaled)
@@ -254,7 +254,7 @@ class _ObservedChecks:
             if source.n_systems < process.history.counts.size:
                 method += f"; counts of {source.n_systems:,} systems"
         if LEVEL in self._names:
-            source = LevelScores(source, *self._count_and_expected, self._events.history)
+            source = LevelScores(source, self._events.history, self._count_and_expected[1])
         if process.model.name == VARYING:
             n_periods = self._events.history.counts.size
             method += f"; {self._scorer.n_gaps:,} gaps within {n_periods:,} short periods"

@@ -386,16 +386,22 @@ def _rounding_step(log: EventLog, recording: Recording) -> float | None:
     only_direction_given = declared is None and bool(recording.declared)
     if not (has_ties or only_direction_given):
         return declared
+    apparent = apparent_step(log, clock_times)
+    if apparent is None and log.n_ties:  # Ages may be rounded times less a start that is not.
+        apparent = apparent_step(log, distinct_times(log, since_first))
+    if declared is None:
+        return apparent
+    if apparent and is_wider_beyond_chance(round(apparent / declared), log.ages.size):
+        raise coarser_than_declared(apparent, log.clock.unit)
+    return declared
+
+
+def apparent_step(log: EventLog, distinct: Array) -> float | None:
+    """Return the step that these `distinct_times` share, in the log's unit, if there is one."""
     # A step of datetimes is a round number of seconds, and seldom of days.
     scale = SECONDS_PER_DAY if log.clock.unit else 1.0
-    apparent = apparent_resolution(scale * clock_times)
-    if apparent is None and log.n_ties:  # Ages may be rounded times less a start that is not.
-        apparent = apparent_resolution(scale * distinct_times(log, since_first))
-    if declared is None:
-        return None if apparent is None else apparent / scale
-    if apparent and is_wider_beyond_chance(round(apparent / scale / declared), log.ages.size):
-        raise coarser_than_declared(apparent / scale, log.clock.unit)
-    return declared
+    step = apparent_resolution(scale * distinct)
+    return None if step is None else step / scale
 
 
 def distinct_times(log: EventLog, times: Array) -> Array:
