@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy import special
 
-from exptests._numerics.batches import dot
+from exptests._numerics.batches import dot, take_in_rows
 from exptests._numerics.optimisation import solve_each
 from exptests._types import Array
 from exptests._work.host import cached_property
@@ -528,7 +528,7 @@ class Hazard:
                 return values
             if values.ndim == 1 or pattern.ndim == 1:
                 return values[..., pattern]
-            return np.take_along_axis(values, pattern, axis=1)
+            return take_in_rows(values, pattern)
 
         ancillary = tuple(map(selected, self.ancillary))
         return replace(self, predictor=selected(self.predictor), ancillary=ancillary)

@@ -57,7 +57,7 @@ def _standard_derivatives(z: Array, censored: Array, q: Floats) -> StandardDeriv
     score = excess * (-w_per_z / nonzero_q)
     curvature = (excess + 1) * w_per_z**2
     if censored.any():
-        normal_scores = normal_score(np.broadcast_to(q, z.shape)[censored], root[censored])
+        normal_scores = normal_score(q, root, where=censored)
         log_survival = special.log_ndtr(-normal_scores)
         hazard = np.exp(value[censored] - log_survival)
         curvature[censored] = np.where(hazard > 0, hazard * (hazard + score[censored]), 0.0)

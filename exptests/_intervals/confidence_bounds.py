@@ -23,12 +23,11 @@ from exptests._intervals.quantities import (
     repeated_estimate,
     standard_errors,
 )
+from exptests._intervals.replications import replication_width, study_to_replicate
 from exptests._intervals.resampled_bounds import (
     N_RESAMPLES,
-    replication_width,
     resampled_critical_values,
     resampled_pvalue,
-    study_to_replicate,
 )
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel

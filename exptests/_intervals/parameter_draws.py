@@ -18,7 +18,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, special
 
-from exptests._intervals.resampled_bounds import with_fewer_survivor_rows
+from exptests._intervals.replications import with_fewer_survivor_rows
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.fitted_model import FittedModel
 from exptests._models.maximum_likelihood import UNBOUNDED_VARIANCE

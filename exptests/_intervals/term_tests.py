@@ -21,12 +21,8 @@ from scipy import special
 from exptests._design.matrix import Term
 from exptests._intervals.confidence_bounds import needs_resampled_test
 from exptests._intervals.profile import small_sample_corrections
-from exptests._intervals.resampled_bounds import (
-    N_RESAMPLES,
-    Replications,
-    replications,
-    study_to_replicate,
-)
+from exptests._intervals.replications import Replications, replications, study_to_replicate
+from exptests._intervals.resampled_bounds import N_RESAMPLES
 from exptests._models.cox.cox_model import CoxModel
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.parametric_model import ParametricModel

@@ -84,6 +84,11 @@ def _cumsum_within_blocks(values: Array, block_size: int) -> None:
         rows += values[offset - 1 :: block_size][: len(rows)]
 
 
+def take_in_rows(values: Array, positions: Array) -> Array:
+    """Return each row's values at its own positions, as ``take_along_axis`` does more slowly."""
+    return np.asarray(values.take(positions + values.shape[1] * np.arange(len(values))[:, None]))
+
+
 def sums_by_key(keys: Array, values: Array, n_keys: int) -> Array:
     """Sum the values that share a key in each row, as ``bincount`` does; shape (n_rows, n_keys)."""
     n_rows = len(keys)

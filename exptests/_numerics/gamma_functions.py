@@ -16,6 +16,7 @@ correction d, which is small and smooth in both tails, and is 0 at Q = 0.
 
 from collections.abc import Callable
 from functools import cache
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -113,6 +114,29 @@ def _evaluate_splines(
     return _SplinePoints(value, t, linear, square, cube)
 
 
+def _spline_of_each(
+    table: Array, span: tuple[int, int], shapes: Array, positions: Array
+) -> Callable[[Array], Array]:
+    """Return the function that reads a table at given nodes, for the ``shapes`` at these positions.
+
+    The table's rows run over the ``span`` of a shape parameter. They are interpolated beforehand if
+    each shape serves many values, and otherwise at each value.
+    """
+    first, t = _locate(shapes.reshape(-1, 1), span)
+    weights, n_nodes = (t ** np.arange(4)) @ _B_SPLINE_TO_POWERS, table.shape[1]
+    if shapes.shape[-1:] in ((), (1,)):
+        splines = weights[:, None] @ table[first + np.arange(4)]
+        row_starts = positions * n_nodes
+        return lambda nodes: splines.take(row_starts + nodes)
+    starts, weights = (first + np.arange(4))[positions] * n_nodes, weights[positions]
+    return lambda nodes: np.sum(weights * table.take(starts + nodes[..., None]), axis=-1)
+
+
+def _shape_positions(shapes: Array, values: Array) -> Array:
+    """Return the position, among the shapes, of the one that belongs to each value."""
+    return np.broadcast_to(np.arange(shapes.size).reshape(shapes.shape), values.shape)
+
+
 class GammaTail:
     """The gamma distribution's cumulative hazard H, as a function of q = √(1 + k) log(x / (1 + k)).
 
@@ -124,12 +148,12 @@ class GammaTail:
 
     def cumulative(self, q: Array) -> Array:
         """Return H at each q."""
-        logs = self._log_cumulative(self._shape_rows(q), np.arcsinh(q)).value
+        logs = self._log_cumulative(_shape_positions(self._k, q), np.arcsinh(q)).value
         return np.where(np.isinf(q), q.clip(0), np.exp(logs))
 
     def derivatives(self, q: Array, where: Array) -> tuple[Array, Array, Array]:
         """Return H at the values that ``where`` marks, and its first two derivatives in q."""
-        rows, q = self._shape_rows(q)[where], q[where]
+        rows, q = _shape_positions(self._k, q)[where], q[where]
         logs = self._log_cumulative(rows, np.arcsinh(q))
         cumulative, asinh_slope = np.exp(logs.value), 1 / np.sqrt(1 + q * q)
         # The first two derivatives of log H in q.
@@ -141,7 +165,7 @@ class GammaTail:
     def inverse(self, cumulative: Array) -> Array:
         """Return the q at which H has each value."""
         cumulative = np.broadcast_arrays(cumulative, self._k)[0]
-        rows, target = self._shape_rows(cumulative), np.log(cumulative)
+        rows, target = _shape_positions(self._k, cumulative), np.log(cumulative)
         coefficients = self._coefficients(_hazard_tables()[1], rows)
         asinh_q = _evaluate_splines(coefficients, np.arcsinh(target), _LEVEL_RANGE).value
         # The table of the inverse is rough, so one step of Newton's method refines it.
@@ -154,36 +178,23 @@ class GammaTail:
         return _evaluate_splines(coefficients, asinh_q, _ASINH_Q_RANGE)
 
     def _coefficients(self, table: Array, rows: Array) -> Callable[[Array], Array]:
-        """Return the function that reads a table at given nodes, for the shapes in ``rows``.
-
-        The table is interpolated in log k: beforehand if each shape serves many values, and
-        otherwise at each value.
-        """
-        first, t = _locate(np.log(self._k).reshape(-1, 1), _LOG_SHAPE_RANGE)
-        weights, n_nodes = (t ** np.arange(4)) @ _B_SPLINE_TO_POWERS, table.shape[1]
-        if self._k.shape[-1:] in ((), (1,)):
-            splines = np.einsum("rn,rnc->rc", weights, table[first + np.arange(4)])
-            row_starts = rows * n_nodes
-            return lambda nodes: splines.take(row_starts + nodes)
-        starts, weights = (first + np.arange(4))[rows] * n_nodes, weights[rows]
-        return lambda nodes: np.sum(weights * table.take(starts + nodes[..., None]), axis=-1)
-
-    def _shape_rows(self, values: Array) -> Array:
-        """Return the position, among the shapes, of the one that belongs to each value."""
-        return np.broadcast_to(np.arange(self._k.size).reshape(self._k.shape), values.shape)
+        return _spline_of_each(table, _LOG_SHAPE_RANGE, np.log(self._k), rows)
 
 
 def signed_root(q: Array | float, w: Array) -> Array:
     """Return the signed root ζ of each W, by its series where the formula would lose digits."""
     x = q * w
+    ratios = np.asarray(np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x))
+    is_small = np.abs(x) < 0.02
+    x = np.asarray(x)[is_small]
     series = 1 + x * (1 / 6 + x * (1 / 36 + x * (1 / 270 + x * (1 / 2592 + x * 17 / 544_320))))
-    direct = np.sqrt(2 * (np.expm1(x) - x)) / np.abs(x)
-    return np.asarray(w * np.where(np.abs(x) < 0.02, series, direct))
+    ratios[is_small] = series
+    return np.asarray(w * ratios)
 
 
-def normal_score(q: Array | float, root: Array) -> Array:
-    """Return Φ⁻¹ of the distribution function of W, at these signed roots."""
-    return np.asarray(root + _correction(_correction_tables()[0], q, root))
+def normal_score(q: Array | float, root: Array, where: Array | EllipsisType = ...) -> Array:
+    """Return Φ⁻¹ of the distribution function of W, at the signed roots that ``where`` marks."""
+    return np.asarray(root[where] + _correction(_correction_tables()[0], q, root, where))
 
 
 def from_normal_score(q: Array | float, score: Array) -> Array:
@@ -223,10 +234,12 @@ def _correction_tables() -> tuple[Array, Array]:
     return for_every_q(by_root), for_every_q(by_score)
 
 
-def _correction(table: Array, q: Array | float, points: Array) -> Array:
+def _correction(
+    table: Array, q: Array | float, points: Array, where: Array | EllipsisType = ...
+) -> Array:
     """Interpolate one of the `_correction_tables`, at signed roots or at normal scores."""
-    stretched = np.arcsinh(_ROOT_STRETCH * points).clip(-_MAX_ASINH_ROOT, _MAX_ASINH_ROOT)
-    offsets = np.array(np.broadcast_arrays(q + MAX_Q, stretched + _MAX_ASINH_ROOT))
-    positions = np.fmax(offsets.reshape(2, -1) * _NODES_PER_UNIT + _MARGIN_NODES, 0)
-    values = ndimage.map_coordinates(table, positions, prefilter=False)
-    return np.asarray(values).reshape(offsets[0].shape)
+    q = np.asarray(q)
+    points = np.broadcast_arrays(points, q)[0]
+    splines = _spline_of_each(table, (-MAX_Q, MAX_Q), q, _shape_positions(q, points)[where])
+    stretched = np.arcsinh(_ROOT_STRETCH * points[where])
+    return _evaluate_splines(splines, stretched, (-_MAX_ASINH_ROOT, _MAX_ASINH_ROOT)).value

@@ -19,7 +19,7 @@ from exptests._intervals.quantities import (
     RestrictedMeanLife,
     Survival,
 )
-from exptests._intervals.resampled_bounds import replications
+from exptests._intervals.replications import replications
 from exptests._models.parametric.likelihood_terms import LikelihoodTerms
 from exptests._work.seeds import Seed
 from tests import bound_designs as designs

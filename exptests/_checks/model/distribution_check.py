@@ -18,7 +18,7 @@ from exptests._checks.model.added_terms import DISTRIBUTION, AddedTerm, Block, S
 from exptests._data.censoring import CensoringTransform, Prepared
 from exptests._data.sample import Sample, failed, take
 from exptests._distributions.registry import DISTRIBUTIONS, name_of
-from exptests._intervals.resampled_bounds import Replications, replications, thinned_to_limit_size
+from exptests._intervals.replications import Replications, replications, thinned_to_limit_size
 from exptests._models.fitted_model import FittedModel
 from exptests._models.parametric.likelihood import ParametricLikelihood
 from exptests._models.parametric.martingales import ParametricMartingales

@@ -30,6 +30,7 @@ from exptests._models.fitted_model import RefitSource
 from exptests._models.model_data import n_survivor_rows
 from exptests._models.parametric.grouped_fit import GroupedFit, fit_batch
 from exptests._models.parametric.likelihood import ParametricLikelihood
+from exptests._numerics.batches import take_in_rows
 from exptests._recording.grouped_data import (
     GroupedFits,
     GroupedTable,
@@ -169,12 +170,12 @@ def _survivor_table(pattern: Array, entry: Array, times: Array, counts: Array) -
     used = counts > 0
     order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max(initial=0)]
 
-    def packed(values: Array) -> Array:
-        return np.take_along_axis(np.broadcast_to(values, times.shape), order, 1)
-
-    kept = packed(used)
-    entries, exits = np.where(kept, packed(entry), 0.0), np.where(kept, packed(times), 0.0)
-    return GroupedTable(pattern[order], entries, exits, np.full(kept.shape, np.inf), packed(counts))
+    counts = take_in_rows(counts, order)
+    entries = entry[order] if entry.ndim == 1 else take_in_rows(entry, order)
+    entries, exits = (
+        np.where(counts > 0, ages, 0.0) for ages in (entries, take_in_rows(times, order))
+    )
+    return GroupedTable(pattern[order], entries, exits, np.full(counts.shape, np.inf), counts)
 
 
 class RecordedResamples(RefitSource):
@@ -211,10 +212,18 @@ class ObservedUnits:
         self._observer = scheme.observer(self.table, self.hazard)
 
     def draw(
-        self, size: int, rng: np.random.Generator, pick: _PickFailures, end: float = np.inf
-    ) -> tuple[GroupedTable, GroupedTable]:
-        """Return the failures and the survivors of each resample. None is followed past ``end``."""
-        units, hazard = self.table, self.hazard
+        self,
+        hazard: Hazard,
+        size: int,
+        rng: np.random.Generator,
+        pick: _PickFailures,
+        end: float = np.inf,
+    ) -> tuple[GroupedTable, GroupedTable, Array]:
+        """Return each resample's recorded failures, its survivors, and its failures' exact times.
+
+        No unit is followed past ``end``.
+        """
+        units = self.table
         censored_at, record = self._observer(size, rng)
         censored_at, of_rows = censored_at.clip(max=end), hazard.for_patterns(units.pattern)
         at_entry, at_censoring = of_rows.cumulative(units.entry), of_rows.cumulative(censored_at)
@@ -227,13 +236,13 @@ class ObservedUnits:
 
         picked, counts, survivor_factor = pick(n_failed, rng)
         pattern, entry = units.pattern[picked], units.entry[picked]
-        upper = np.take_along_axis(at_censoring, picked, 1)
+        upper = take_in_rows(at_censoring, picked)
         residuals = truncated_quantiles(at_entry[picked], upper, rng.random(upper.shape))
         lifetimes = hazard.for_patterns(pattern).inverse(residuals)
-        lifetimes = lifetimes.clip(entry, np.take_along_axis(censored_at, picked, 1))
+        lifetimes = lifetimes.clip(entry, take_in_rows(censored_at, picked))
         n_alive = (units.counts - n_failed) * survivor_factor
         alive = _survivor_table(units.pattern, units.entry, censored_at, n_alive)
-        return GroupedTable(pattern, entry, *record(picked, lifetimes), counts), alive
+        return GroupedTable(pattern, entry, *record(picked, lifetimes), counts), alive, lifetimes
 
 
 def failed_rows(failures: Array, places: Array) -> Array:
@@ -280,7 +289,8 @@ class ResamplesFromFit(RecordedResamples):
     def _tables(
         self, size: int, rng: np.random.Generator
     ) -> tuple[GroupedTable, GroupedTable, RecordingScheme]:
-        return *self._units.draw(size, rng, self._pick), self._scheme
+        failures, alive, _ = self._units.draw(self._hazard, size, rng, self._pick)
+        return failures, alive, self._scheme
 
     def failures(self, size: int, rng: np.random.Generator) -> GroupedTable:
         """Return the failures of ``size`` resamples in one table, with the fit's own patterns."""
