@@ -4,6 +4,7 @@ from exptests import datasets, distributions, plots
 from exptests._data.dates import lifetimes_from_dates
 from exptests._data.follow_up import split_follow_up
 from exptests._data.sample import Sample
+from exptests._estimators.check_each import check_each
 from exptests._estimators.competing_causes import CompetingCauses
 from exptests._estimators.cox_snell import CoxSnellAdapter, CoxSnellResiduals
 from exptests._estimators.lifetime_model import LifetimeModel
@@ -175,6 +176,7 @@ __all__ = [
     "ZardashtTest",
     "all_tests",
     "calibration_score",
+    "check_each",
     "datasets",
     "distributions",
     "lifetimes_from_dates",

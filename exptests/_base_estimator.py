@@ -106,7 +106,7 @@ def explains_wrong_calls(calls: str) -> Callable[[MethodT], MethodT]:
                         raise _belongs_to_constructor(args[0], name, value) from None
                 hint = f" {JOIN_LISTS_ADVICE}" if "failures" in keywords else ""
                 raise TypeError(
-                    f"{method.__name__}() cannot take these arguments ({error}): call {calls}. "
+                    f"fit() cannot take these arguments ({error}): call {calls}. "
                     f"Give {', '.join(keyword_only)} by keyword.{hint}"
                 ) from None
             return method(*args, **keywords)

@@ -14,6 +14,9 @@ MAX_OBSERVATIONS = 10_000_000
 MAX_UNITS = 1_000_000_000
 MAX_RESAMPLES = 10_000_000
 MAX_COVARIATES = 200
+# The maximum number of samples whose p-values are adjusted together. More would need more
+# resamples.
+MAX_SAMPLES = 100_000
 
 # The significance level at which findings and warnings are worded, before the user has chosen one.
 DEFAULT_ALPHA = 0.05

@@ -38,6 +38,8 @@ from exptests._work.host import cached_property
 
 # How many cells of a bare column are read, to guess whether it holds times or events.
 _MAX_CELLS_INSPECTED = 1000
+# The frame of every call without a table, since making an empty one is slow beside a quick test.
+_NO_TABLE = pd.DataFrame()
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ def read_arguments(X: Any, given: Mapping[str, Any]) -> Arguments:
         X, given["times"] = given["times"]
     if given["times"] is None:
         raise ValueError("times is missing: pass the durations, or the name of their column.")
-    frame = pd.DataFrame() if X is None else read_frame(X)
+    frame = _NO_TABLE if X is None else read_frame(X)
     by_label = [name for name, value in given.items() if _names_a_column(frame, name, value)]
     if X is None and by_label:
         raise ValueError(
@@ -153,7 +155,7 @@ def read_arguments(X: Any, given: Mapping[str, Any]) -> Arguments:
         for name, value in given.items()
         if name not in labels and hasattr(value, "__len__") and not isinstance(value, str | Mapping)
     }
-    if X is not None and (blank := _blank_rows(frame, list(arrays.values()))).size:
+    if X is not None and (blank := blank_rows(frame, list(arrays.values()))).size:
         kept = frame.index.difference(blank)
         X = _safe_indexing(X, kept.to_numpy())
         frame = frame.iloc[kept].reset_index(drop=True)
@@ -171,7 +173,7 @@ def _names_a_column(frame: pd.DataFrame, argument: str, value: Any) -> bool:
     return is_label(value)
 
 
-def _blank_rows(frame: pd.DataFrame, arrays: list[Any]) -> pd.Index:
+def blank_rows(frame: pd.DataFrame, arrays: list[Any]) -> pd.Index:
     """Return the positions of the rows that are blank in every column and every array.
 
     In a lone column, a blank may be a survivor's time, and so is left to be refused.

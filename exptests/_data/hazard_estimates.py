@@ -1,13 +1,13 @@
 """Describe the hazard of one sample: its level, its shape, and how it departs from a constant.
 
-`Rate` is the estimate of a constant hazard, with its interval. `hazard_shape` names the shape from
+`Rate` is the estimate of a constant hazard, with its interval. `HazardShape` names the shape from
 the *shares*: the fraction of the total exposure that had accrued by each failure. Under a constant
 hazard those are uniform order statistics. The curves at the end are for plots and for statistics.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -17,6 +17,7 @@ from exptests._data.record import Record
 from exptests._numerics.batches import denser_at_ends
 from exptests._parameter_checks import check_number
 from exptests._types import Array
+from exptests._work.host import cached_property
 
 # The z-score that names a trend once a test has shown that the hazard is not constant, and the one
 # that it needs without such a test.
@@ -78,6 +79,8 @@ def bounds_on_expected_failures(n_failures: float, time_terminated: bool, tail: 
 
 def is_time_terminated(record: Record) -> bool:
     """Say whether some survivor was taken off test other than at a failure."""
+    if record.events.all():
+        return False
     has_units = record.units_per_row > 0
     exits = record.times[has_units & ~record.events & (record.times > record.start)]
     # A row that ends where another begins is of a unit that stayed on test.
@@ -87,21 +90,54 @@ def is_time_terminated(record: Record) -> bool:
     return not np.isin(exits, record.times[has_units & record.events]).all()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class HazardShape:
-    """The shape of the hazard that the data show.
+    """The shape of the hazard that one sample shows.
+
+    Naming it takes longer than a test whose null distribution is cached, so that waits until the
+    name is read.
 
     Attributes
     ----------
-    name : "rising", "falling", "bathtub", "hump" or "irregular"; or the shape that a test of many
-        shapes favours, which may also be "early failures", "late start", "abrupt end" or "waves".
-    open_gap_share : the share of all exposure that came after the last failure.
-    open_gap_pvalue : the probability of so large a share under a constant hazard.
+    exposures : the exposures between the failures, and then the open gap.
+    unproven : whether no test has shown that the hazard is not constant. A trend must then be
+        significant by itself.
+    favoured : for a test of many shapes, the function that names the one which it favours.
     """
 
-    name: str
-    open_gap_share: float
-    open_gap_pvalue: float
+    exposures: Array
+    unproven: bool = False
+    favoured: Callable[[], str] | None = None
+
+    @cached_property
+    def _shares(self) -> Array:
+        cumulative = np.cumsum(self.exposures)
+        return np.asarray(cumulative[:-1] / cumulative[-1])
+
+    @cached_property
+    def name(self) -> str:
+        """One of "rising", "falling", "bathtub", "hump" and "irregular", or the ``favoured`` shape.
+
+        That may also be "early failures", "late start", "abrupt end" or "waves".
+        """
+        if self.favoured is not None:
+            name = self.favoured()
+            rose_and_fell = self.failures_stopped and _TREND_OF_SHAPE.get(name) == "rising"
+            return "hump" if rose_and_fell else name
+        shares = self._shares
+        # A failure that ends the study has a share of 1 whatever the hazard.
+        trend = _trend_score(shares if shares[-1] < 1 else shares[:-1])
+        has_trough, has_peak = has_trough_and_peak(shares)
+        if self.failures_stopped:
+            # The hazard ends by falling, so any rise before that makes a peak.
+            has_peak = has_peak or has_trough or trend > _MIN_TREND_SCORE
+            trend = -math.inf
+        if has_peak != has_trough:
+            return "hump" if has_peak else "bathtub"
+        min_score = _MIN_SIGNIFICANT_TREND_SCORE if self.unproven else _MIN_TREND_SCORE
+        if not has_peak and abs(trend) > min_score:
+            return "rising" if trend > 0 else "falling"
+        return "irregular"
 
     @property
     def trend(self) -> str:
@@ -109,48 +145,20 @@ class HazardShape:
         return _TREND_OF_SHAPE.get(self.name, "neither")
 
     @property
+    def open_gap_pvalue(self) -> float:
+        """The chance that failures, which fall uniformly over the exposure, all miss its end."""
+        return float(self._shares[-1] ** self._shares.size)
+
+    @property
     def failures_stopped(self) -> bool:
         """Whether failures stopped: the open gap is too long for a constant hazard."""
         return self.open_gap_pvalue < _MAX_OPEN_GAP_PVALUE
 
-    def with_name(self, name: str) -> Self:
-        """Return the shape under the name that a test favours.
-
-        If failures stopped, a rise before that is a hump.
-        """
-        rose_and_fell = self.failures_stopped and _TREND_OF_SHAPE.get(name) == "rising"
-        return replace(self, name="hump" if rose_and_fell else name)
-
     def describe_open_gap(self, of_residuals: bool) -> str:
         """Return a clause that gives the length of the open gap."""
         total = "the hazard that the model fits" if of_residuals else "the total time at risk"
-        share = min(self.open_gap_share, 0.999)
+        share = min(1 - self._shares[-1], 0.999)
         return f"No unit failed in the last {100 * share:.3g}% of {total}"
-
-
-def hazard_shape(exposures: Array, unproven: bool = False) -> HazardShape:
-    """Name the hazard's shape, from one sample's exposures between failures and its open gap.
-
-    The shape is meant to be read after a test has shown that the hazard is not constant. If that
-    is ``unproven``, a trend must be significant by itself.
-    """
-    cumulative = np.cumsum(exposures)
-    shares = cumulative[:-1] / cumulative[-1]
-    last_share = float(shares[-1])
-    shape = HazardShape("irregular", 1 - last_share, last_share**shares.size)
-    # A failure that ends the study has a share of 1 whatever the hazard.
-    trend = _trend_score(shares if last_share < 1 else shares[:-1])
-    has_trough, has_peak = has_trough_and_peak(shares)
-    if shape.failures_stopped:
-        # The hazard ends by falling, so any rise before that makes a peak.
-        has_peak = has_peak or has_trough or trend > _MIN_TREND_SCORE
-        trend = -math.inf
-    if has_peak != has_trough:
-        return replace(shape, name="hump" if has_peak else "bathtub")
-    min_score = _MIN_SIGNIFICANT_TREND_SCORE if unproven else _MIN_TREND_SCORE
-    if not has_peak and abs(trend) > min_score:
-        return replace(shape, name="rising" if trend > 0 else "falling")
-    return shape
 
 
 def _trend_score(shares: Array) -> float:

@@ -8,10 +8,11 @@ successive gaps between the failures of an ageing system do.
 import math
 import re
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from exptests._base_estimator import MODEL_CALLS
 from exptests._data.arguments import Arguments
@@ -331,7 +332,10 @@ def _savage_scores(times: Array) -> Array | None:
     if abs(signs.sum()) >= (2 * _MIN_SORTED_SHARE - 1) * np.count_nonzero(signs):
         return None
     score_by_rank = np.cumsum(1 / np.arange(kept.size, 0, -1))
-    ranks = stats.rankdata(times[kept]) - 1
+    times = times[kept]
+    ordered = np.sort(times)
+    # Tied times share their mean rank. Ranks count from 0.
+    ranks = (ordered.searchsorted(times, "left") + ordered.searchsorted(times, "right") - 1) / 2
     return np.asarray(np.interp(ranks, np.arange(kept.size), score_by_rank))
 
 
@@ -342,15 +346,21 @@ def _trend_score(scores: Array, change_point: int = 0) -> float:
     power-law process are linear. With a ``change_point``, the scores before it and those from it on
     are centred apart, so that a jump there does not count.
     """
-    positions = np.arange(1.0, scores.size + 1)
-    logs = np.log(positions)
-    centred = np.array([scores, positions / positions.std() + logs / logs.std()])
-    for side in np.split(centred, [change_point] if change_point else [], axis=1):
-        side -= side.mean(axis=1, keepdims=True)
-    scale = np.sqrt(np.prod(np.sum(centred**2, axis=1)))
-    if not scale:
+    centred = np.array([scores, _positions_in_trend(scores.size)])
+    for side in (centred[:, :change_point], centred[:, change_point:]):
+        if side.size:
+            side -= side.mean(axis=1, keepdims=True)
+    (of_scores, product), (_, of_positions) = (centred @ centred.T).tolist()
+    if not of_scores * of_positions:
         return 0.0
-    return float(np.sum(centred[0] * centred[1]) * np.sqrt(scores.size - 1) / scale)
+    return float(product * math.sqrt((scores.size - 1) / (of_scores * of_positions)))
+
+
+@lru_cache(maxsize=256)
+def _positions_in_trend(n: int) -> Array:
+    positions = np.arange(1.0, n + 1)
+    logs = np.log(positions)
+    return np.asarray(positions / positions.std() + logs / logs.std())
 
 
 def _change_point(scores: Array) -> int:

@@ -68,8 +68,8 @@ class Check:
     explain : writes the finding, with its remedy, for the case that the check is significant. It
         may be slow, since it is called only for the strongest checks. It may return a `Finding`,
         to give the remedy as a model too.
-    precedence : breaks ties. Among equal adjusted p-values, the check with the largest
-        ``departure.size * precedence`` comes first, as the likeliest cause of the others.
+    precedence : the factor on the departure in its `tie_breaker`, which puts first the likeliest
+        cause of the other findings.
     resampled : whether the `JointNull` has a column and a scale for it. If not, ``statistic`` must
         be -log p, by a formula that holds its level.
     cause : among competing causes of failure, the code of the one whose model it checks.
@@ -86,6 +86,11 @@ class Check:
     resampled: bool = True
     cause: Hashable = None
 
+    @property
+    def tie_breaker(self) -> float:
+        """Among equal adjusted p-values, the check with the largest of these comes first."""
+        return self.departure.size * self.precedence
+
 
 class Standing(NamedTuple):
     """The result of one check in the joint test, which its ``explain`` is given.
@@ -100,6 +105,10 @@ class Standing(NamedTuple):
     rank: int
     adjusted_pvalue: float
     pvalue_of: Callable[[float], float]
+
+
+# What a local check is given to explain itself, since its finding does not depend on the others.
+UNRANKED = Standing(rank=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
 
 
 class Finding(str):
@@ -272,7 +281,7 @@ class _EvidenceScale:
         tends to be significant together with the other checks, as the local checks do.
         """
         n_draws, resampled = len(draws), self.resampled
-        statistics = np.empty((n_draws, resampled.size))
+        statistics = np.empty((n_draws, resampled.size), order="F")
         statistics[:, resampled] = draws.reshape(n_draws, resampled.sum())
         rng = self._seed.generator(UNIFORMS)
         statistics[:, ~resampled] = rng.standard_exponential((n_draws, np.sum(~resampled)))
@@ -280,7 +289,8 @@ class _EvidenceScale:
 
     def _of_statistics(self, statistics: Array) -> Array:
         nominal = [scale(column) for scale, column in zip(self.scales, statistics.T, strict=True)]
-        return np.asarray(np.column_stack(nominal) + self.log_shares)
+        # With each check's draws together in memory, maxima across the checks are far quicker.
+        return np.asarray((np.array(nominal) + self.log_shares[:, None]).T)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -309,7 +319,7 @@ class JointOutcome(Outcome):
     def standings(self) -> dict[int, Standing]:
         """Map each check's position to its standing, with the strongest evidence first."""
         n_extreme = self._adjusted_counts()
-        sizes = np.array([check.departure.size * check.precedence for check in self.checks])
+        sizes = np.array([check.tie_breaker for check in self.checks])
         standings = {}
         for place, position in enumerate(np.lexsort((-sizes, n_extreme)).tolist()):
             adjusted = min(1.0, float(self.rule(int(n_extreme[position]), len(self.draws))))

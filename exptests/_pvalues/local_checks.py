@@ -18,6 +18,7 @@ from collections.abc import Callable, Hashable, Iterable
 import numpy as np
 from scipy import special
 
+from exptests._data.censoring import sums_of_minima
 from exptests._data.record import Record
 from exptests._data.sample import take
 from exptests._distributions.base import Hazard
@@ -203,9 +204,7 @@ def _early_failures(problem: Problem, hazard: Hazard) -> Check:
     def accumulated(row_hazards: Array) -> Array:
         """Return Σ weight × min(row's hazard, h) over the rows, for each h of the early ones."""
         is_low = has_units & (row_hazards < early_hazards[-1])
-        low_sums = [
-            np.sum(weights[is_low] * np.minimum(row_hazards[is_low], h)) for h in early_hazards
-        ]
+        low_sums = sums_of_minima(row_hazards[is_low], weights[is_low], early_hazards)
         return np.asarray(low_sums + early_hazards * weights[~is_low].sum())
 
     expected = accumulated(hazard_at_exit)
@@ -268,7 +267,5 @@ def _silence(problem: Problem) -> Check:
             "hazard has fallen, as when some units can never fail."
         )
 
-    # Failures fall uniformly over the exposure. This is the chance that all miss its last stretch.
-    exposures, n_failures = problem.exposures, problem.sample.n_events
-    pvalue = (1 - exposures[-1] / exposures.sum()) ** n_failures
+    pvalue, n_failures = problem.shape.open_gap_pvalue, problem.sample.n_events
     return silence_check("after the last failure", pvalue, n_failures, explain)

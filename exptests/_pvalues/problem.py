@@ -20,7 +20,7 @@ from exptests._data.censoring import (
     exposure_gaps,
     spacings,
 )
-from exptests._data.hazard_estimates import HazardShape, Rate, hazard_shape, is_time_terminated
+from exptests._data.hazard_estimates import HazardShape, Rate, is_time_terminated
 from exptests._data.read_record import check_exposure, read_lifetimes
 from exptests._data.record import Record
 from exptests._data.sample import Sample, failed, is_complete, take
@@ -151,23 +151,27 @@ class Problem:
         exposures, _ = exposure_gaps(take(self.sample, None), self.sample.n_events)
         return np.asarray(exposures[0])
 
+    @property
+    def _rate_value(self) -> float:
+        grouped = self.free_fit or self.grouped
+        if grouped is None or self.model is not None:
+            return self.sample.rate
+        return float(grouped.hazard.cumulative(np.ones(1))[0])
+
     @cached_property
     def rate(self) -> Rate:
         """The estimate of a constant failure rate, with those of the other readings."""
-        value, n_events = self.sample.rate, float(self.sample.n_events)
-        if grouped := self.free_fit or self.grouped:
-            if self.model is None:
-                value = float(grouped.hazard.cumulative(np.ones(1))[0])
-            n_events = grouped.effective_events
+        grouped = self.free_fit or self.grouped
+        n_events = float(self.sample.n_events) if grouped is None else grouped.effective_events
         others = tuple(other.rate for other in self.also_plausible)
-        return Rate(value, n_events, is_time_terminated(self.record), others)
+        return Rate(self._rate_value, n_events, is_time_terminated(self.record), others)
 
     @property
     def null_hazard(self) -> Hazard | None:
         """The fitted hazard of the lifetimes, or of a reference unit. The Cox model has none."""
         if self.model is not None:
             return self.model.reference_unit.hazard
-        return constant_hazard(self.null_rate or self.rate.value)
+        return constant_hazard(self.null_rate or self._rate_value)
 
     @property
     def row_hazard(self) -> Hazard | None:
@@ -177,10 +181,12 @@ class Problem:
     @cached_property
     def shape(self) -> HazardShape:
         """How the hazard seems to change with age, which a summary puts into words."""
-        lower, upper = self.rate.interval()
-        wrong_rate = self.null_rate is not None and not lower <= self.null_rate <= upper
+        wrong_rate = False
+        if self.null_rate is not None:
+            lower, upper = self.rate.interval()
+            wrong_rate = not lower <= self.null_rate <= upper
         # If a wrong rate explains the rejection, that is no evidence of any shape.
-        return hazard_shape(self.exposures, unproven=wrong_rate)
+        return HazardShape(self.exposures, unproven=wrong_rate)
 
     def after_threshold(self) -> tuple[float, Rate, HazardShape]:
         """Return the first failure's age, and the rate and the hazard's shape from there on."""
@@ -189,7 +195,7 @@ class Problem:
         value = overall.value * (1 - 1 / n) * self.exposures.sum() / later_exposures.sum()
         rate = Rate(float(value), overall.n_events * (1 - 1 / n), overall.time_terminated)
         first_failure = float(self.sample.times[failed(self.sample)].min())
-        return first_failure, rate, hazard_shape(later_exposures)
+        return first_failure, rate, HazardShape(later_exposures)
 
     def prepared(self, transform: CensoringTransform) -> Prepared:
         """Return the statistic's input under this censoring transform, as a batch of one."""

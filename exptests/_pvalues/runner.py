@@ -1,20 +1,18 @@
 """Carrying out a plan: from an observed statistic to its null distribution and its p-value.
 
-`run` does so for a test or a suite, in two steps that other callers also take apart:
-`null_distributions` simulates, and `conclude` gathers the `Outcome`. Where rounded times can be
-read in several ways, `largest_pvalue` chooses among the readings' outcomes.
+For a test or a suite, `null_distributions` simulates, and `conclude` gathers the `Outcome`. Where
+rounded times can be read in several ways, `largest_pvalue` chooses among the readings' outcomes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.base import clone
 
-from exptests._data.censoring import TOTAL_TIME, CensoringTransform
+from exptests._data.censoring import TOTAL_TIME, CensoringTransform, Prepared
 from exptests._data.rounding_step import EXACT, ROUNDED, Grid
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, calibration_warnings
@@ -38,7 +36,7 @@ from exptests._resampling.simulation import (
     UndefinedResamplesError,
 )
 from exptests._types import Array
-from exptests._work.seeds import NULL_DRAWS, Seed
+from exptests._work.seeds import Seed
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,37 +77,16 @@ class GoFOutcome(Outcome):
     part_nulls : the null distribution of each part of the statistic.
     reported_value : the statistic to report. It is ``value``, unless a more significant local check
         has raised that.
-    transform : how the data became the statistic's input.
-    details : further fields of the result; for a suite, the columns of its ``table``.
+    transform, prepared : how the data became the statistic's input, and that input.
+    details : further fields of the result: a suite's ``table``, or a local check's finding.
     """
 
     statistic: Statistic
     part_nulls: list[NullDistribution]
     reported_value: float
     transform: CensoringTransform
+    prepared: Prepared
     details: dict[str, Any]
-
-    def rough_pvalue(self, other: Observation) -> float:
-        """Approximate the p-value of another reading's statistic, from these null distributions.
-
-        If the parts do not match, it is 1, so that the other reading is run for itself.
-        """
-        if len(other.values) != len(self.part_nulls):
-            return 1.0
-        pairs = zip(self.part_nulls, other.values, strict=True)
-        smallest = min(null.pvalue(value) for null, value in pairs)
-        return self.null.pvalue(smallest) if self.statistic.members else smallest
-
-
-def run(plan: Plan, observation: Observation, problem: Problem) -> GoFOutcome:
-    """Find the p-value of a test or a suite, under one reading of the times."""
-    statistic, mark_extreme = observation.statistic, None
-    if not statistic.members:
-        observed = plan.rescale(observation.values[0], to_data=False)
-        mark_extreme = partial(statistic.tail(plan.transform).reaches, observed=observed)
-    seed = problem.seed.child(NULL_DRAWS)
-    nulls, n_redrawn = null_distributions(plan, statistic, seed, mark_extreme)
-    return conclude(plan, observation, problem, nulls, n_redrawn)
 
 
 def null_distributions(
@@ -140,12 +117,13 @@ def simulation_of(
         identity=statistic.identity,
         single_precision=single_precision,
         target=target,
+        raise_draws=statistic.raise_draws,
     )
 
 
 def resample(simulation: Simulation, bootstrapper: Bootstrapper) -> tuple[Array, PValueRule]:
     """Return the bootstrapper's draws, and its rule for the p-value."""
-    bootstrapper = clone(bootstrapper)
+    bootstrapper = deepcopy(bootstrapper)  # A user's own may change as it draws.
     draws = np.asarray(bootstrapper.resample(simulation), dtype=np.float64)
     if draws.ndim == 0 or draws.size == 0 or not np.isfinite(draws).all():
         raise ValueError(
@@ -205,8 +183,7 @@ def conclude(
                 f"Fitting the model fixes the value of {names}, whose p-value is thus 1."
             )
     else:
-        value, null = values[0], nulls[0]
-        details = statistic.traits.details(problem.prepared(plan.transform))
+        value, null, details = values[0], nulls[0], {}
         if model is not None and fixed_parts:
             messages += calibration_warnings(
                 f"Fitting the {model.name} model fixes the value of {statistic.label}, so it can "
@@ -225,6 +202,7 @@ def conclude(
         part_nulls=nulls,
         reported_value=value,
         transform=plan.transform,
+        prepared=problem.prepared(plan.transform),
         details=details,
     )
 

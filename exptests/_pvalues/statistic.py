@@ -26,6 +26,7 @@ from exptests._resampling import policy
 from exptests._resampling.bootstrappers import Bootstrapper, check_bootstrapper
 from exptests._resampling.null_distributions import Distribution, Side, Tail
 from exptests._resampling.samplers import NullSampler
+from exptests._resampling.simulation import RaiseDraws
 from exptests._types import Array, RandomState
 
 # From the sample size to a centre and a spread, such that (statistic - centre) / spread has a
@@ -98,7 +99,8 @@ class Traits:
     max_samples : the largest sample that it takes, if its cost grows as n².
     check_size : raises an error if its parameters do not suit a sample of the given size.
     details : the map from the observed input to further fields of the result. One that is named
-        "shape" is the kind of hazard that the data favour, and is reported as the driver too.
+        "shape" is a function that names the kind of hazard which the data favour. That is reported
+        as the driver too.
     """
 
     exact: Callable[[int], Distribution] | None = None
@@ -134,6 +136,7 @@ class Statistic:
     min_samples : the fewest failures that it needs.
     members : a suite's statistics, by their labels.
     optional : whether members that the data leave undefined may be left out.
+    raise_draws : for a general test, what its local checks make of a batch of null statistics.
     """
 
     name: str
@@ -146,6 +149,7 @@ class Statistic:
     min_samples: int = 0
     members: Mapping[Any, "Statistic"] = field(default_factory=dict)
     optional: bool = False
+    raise_draws: RaiseDraws | None = None
 
     @property
     def parts(self) -> list["Statistic"]:

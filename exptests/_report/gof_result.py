@@ -11,7 +11,7 @@ from exptests._data.hazard_estimates import HazardShape, Rate
 from exptests._data.sample import has_entry, is_complete
 from exptests._intervals.predictor import Predictor
 from exptests._messages import note_texts
-from exptests._parameter_checks import check_number
+from exptests._parameter_checks import DEFAULT_ALPHA, check_number
 from exptests._pvalues.problem import Problem
 from exptests._pvalues.runner import GoFOutcome
 from exptests._recording.readings import AS_EXACT
@@ -96,19 +96,19 @@ class GoFResult(PValueResult):
     recording: str = AS_EXACT
     model: str | None
     alternative: str
-    hazard_trend: str
     n_redrawn: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     process: Array | None = None
     a: float | None = None
     components: Mapping[str, float] | None = None
-    driver: str | None = None
     null_rate: float | None = None
     threshold: float | None = None
     rate_after_threshold: float | None = None
     _null: NullDistribution = field(repr=False)
     _shape: HazardShape = field(repr=False)
+    # The driver, unless it is the shape that the test favours.
+    _driver: str | None = field(default=None, repr=False)
     # The finding of a local check, if that is more significant than the statistic.
     _local_finding: str | None = field(default=None, repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
@@ -121,6 +121,16 @@ class GoFResult(PValueResult):
     @property
     def mean_life(self) -> float:
         return 1 / self.rate
+
+    @property
+    @entry_point
+    def hazard_trend(self) -> str:
+        return self._shape.trend
+
+    @property
+    @entry_point
+    def driver(self) -> str | None:
+        return self._driver or (self._shape.name if self._shape.favoured else None)
 
     @property
     @entry_point
@@ -157,7 +167,11 @@ class GoFResult(PValueResult):
         """The attributes as plain Python values, ready for JSON, without the null draws."""
         table = self.estimates
         estimates = None if table is None else json_records(table)
-        return super().to_dict() | {"estimates": estimates}
+        return super().to_dict() | {
+            "hazard_trend": self.hazard_trend,
+            "driver": self.driver,
+            "estimates": estimates,
+        }
 
     def _report(self, alpha: float) -> summary.Report:
         rejected, (null, alternative) = self.reject(alpha), self._hypotheses()
@@ -239,7 +253,7 @@ class GoFResult(PValueResult):
         if self.null_rate is not None:
             subject = f"A constant rate of {self.null_rate:.6g}"
         if self.reject(alpha):
-            departure = self._local_finding or self._departure(alpha)
+            departure = self._departure(alpha)
             return f"{subject} is rejected at the {100 * alpha:g}% level. {departure}"
         return (
             f"{subject} is not rejected at the {100 * alpha:g}% level. That does not confirm it: "
@@ -247,7 +261,9 @@ class GoFResult(PValueResult):
         )
 
     def _departure(self, alpha: float) -> str:
-        """Say how the data depart from the null: in the level of the hazard, or in its shape."""
+        """Say how the data depart from the null: locally, or in the hazard's level or shape."""
+        if self._local_finding is not None:
+            return self._local_finding
         shape = summary.shape_in_words(self._shape, of_residuals=self.model is not None)
         shape_is_driver, sentences = self.driver == self._shape.name, [shape]
         if self.null_rate is not None:
@@ -298,9 +314,15 @@ class SuiteResult(GoFResult):
         return replace(of_test, tables=(*of_test.tables, self._table))
 
 
+def finding_of(result: GoFResult) -> str:
+    """Return what the summary of a rejection says of the departure."""
+    return result._departure(DEFAULT_ALPHA)  # noqa: SLF001 (a method that users must not see)
+
+
 def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
     """Build the result of a test, which is a `SuiteResult` if the outcome has a table of tests."""
-    sample, model, details = problem.sample, problem.model, dict(outcome.details)
+    sample, model = problem.sample, problem.model
+    details = outcome.statistic.traits.details(outcome.prepared) | outcome.details
     censoring = []
     if not is_complete(sample):
         entry = " with delayed entry" if has_entry(sample) else ""
@@ -310,8 +332,7 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
     if outcome.statistic.traits.allows_threshold and model is None:
         threshold, rate, shape = problem.after_threshold()
     if "shape" in details:
-        shape = shape.with_name(details.pop("shape"))
-        details.setdefault("driver", shape.name)
+        shape = replace(shape, favoured=details.pop("shape"))
     if "table" in details:
         table = pd.DataFrame(details["table"])
         driver = str(table.test[table.pvalue.argmin()])
@@ -324,11 +345,11 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
         test=outcome.statistic.label,
         rate=problem.rate.value,
         alternative=outcome.statistic.alternative,
-        hazard_trend=shape.trend,
         null_rate=problem.null_rate,
         threshold=threshold,
         rate_after_threshold=None if threshold is None else rate.value,
         _shape=shape,
+        _driver=details.pop("driver", None),
         _local_finding=details.pop("cause", None),
         _covariates=() if model is None else tuple(model.labels),
         _rate=problem.rate,

@@ -14,6 +14,7 @@ import sys
 from bisect import bisect_right
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Literal, Protocol, Self, cast, get_args
 
 import numpy as np
@@ -74,7 +75,7 @@ class Tail:
     def reaches(self, draws: Array, observed: float) -> list[Array]:
         """Mark, for each tail, the draws that are at least as extreme as the observed value."""
         pairs = zip(self.scores(draws), self.scores(np.asarray(observed)), strict=True)
-        return [with_tolerance(simulated) >= of_data for simulated, of_data in pairs]
+        return [simulated >= -with_tolerance(-of_data) for simulated, of_data in pairs]
 
     def bounds(self, thresholds: list[float]) -> _Critical:
         """Convert critical values of the scores to the statistic's own scale."""
@@ -225,8 +226,8 @@ def step_down(observed: Array, draws: Array) -> Array:
     """
     order = np.argsort(-observed, kind="stable")
     # For each test, the strongest evidence among it and the less significant ones.
-    strongest = np.maximum.accumulate(draws[:, order[::-1]], axis=1)[:, ::-1]
-    n_extreme = np.sum(with_tolerance(strongest) >= observed[order], axis=0)
+    strongest = np.array(list(accumulate(draws.T[order[::-1]], np.maximum)))[::-1].T
+    n_extreme = np.sum(strongest >= -with_tolerance(-observed[order]), axis=0)
     counts = np.empty(order.size, np.intp)
     # No test may come out more significant than one with stronger evidence.
     counts[order] = np.maximum.accumulate(n_extreme)

@@ -30,6 +30,10 @@ REFERENCE_DRAWS_OF_TEST = 200
 CHEAP_REFERENCE_DRAWS = 4000
 COSTLY_REFERENCE_DRAWS = 1000
 
+# Among many samples, one that may be significant is resampled until its adjusted p-value could be
+# this small. With one fault among m samples, that takes 100 m draws. Study: many_samples.
+FINEST_ADJUSTED_PVALUE = 0.01
+
 # --- When a test of exponentiality takes its limit distribution. Study: calibration. ---
 
 # Failures in the sample. Up to this, the null distribution is exact or is simulated at the sample's

@@ -34,6 +34,8 @@ _MAX_SINGLE_PRECISION_WIDTH = 2000
 Batch = TypeVar("Batch", Sample, Array)
 # From null statistics to a mask for each tail, of those that are at least as extreme as the data's.
 MarkExtreme = Callable[[Array], list[Array]]
+# From a batch's null statistics, and its generator, to the values that are kept in their place.
+RaiseDraws = Callable[[Array, np.random.Generator], Array]
 
 
 class Source(ABC, Generic[Batch]):
@@ -139,15 +141,17 @@ class Simulation:
         identity: Hashable = None,
         single_precision: bool = False,
         target: MarkExtreme | None = None,
+        raise_draws: RaiseDraws | None = None,
     ) -> None:
         """Set up the stream. The package does this, and a user never needs to.
 
         Each batch from the source ``sampler`` goes to the ``statistic``, through the transform
         ``treatment`` if it holds lifetimes. With an ``identity`` of the statistic, the draws may be
         cached. ``target`` marks the extreme draws, for a bootstrapper that stops early.
+        ``raise_draws`` lets a general test's local checks raise each batch's statistics.
         """
         self._statistic, self._transform = statistic, treatment
-        self._seed, self._mark_extreme = seed, target
+        self._seed, self._mark_extreme, self._raise_draws = seed, target, raise_draws
         self._source = sampler
         if single_precision and sampler.width <= _MAX_SINGLE_PRECISION_WIDTH:
             self._source = sampler.in_single_precision()
@@ -229,7 +233,8 @@ class Simulation:
             kept.append(defined)
             n_redrawn += len(values) - len(defined)
             n_missing -= len(defined)
-        return np.concatenate(kept), n_redrawn
+        values = np.concatenate(kept)
+        return values if self._raise_draws is None else self._raise_draws(values, rng), n_redrawn
 
 
 def _concatenate(results: list[CacheEntry]) -> CacheEntry:

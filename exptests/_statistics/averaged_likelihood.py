@@ -6,7 +6,7 @@ A *shape* is the logarithm of the hazard, as a function of the share s of the fa
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +116,7 @@ class _ShapePrior:
     kinds: Array
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _shape_prior(n: int) -> _ShapePrior:
     """Return the shapes for ``n`` failures, each taken at the middle of each band."""
     edges = denser_at_ends(n + 1, _N_BANDS + 1)
@@ -195,7 +195,7 @@ def _favoured_kind(y: Array) -> str:
     def log_support(kind: str) -> float:
         of_kind = log_ratios[:, prior.kinds == kind]
         odds = _MONOTONE_ODDS if kind in _MONOTONE_KINDS else 1
-        return float(special.logsumexp(of_kind) + math.log(odds / of_kind.size))
+        return float(np.logaddexp.reduce(of_kind.ravel()) + math.log(odds / of_kind.size))
 
     # A step in the hazard can fit a turning shape best, so a turn needs evidence of its own.
     exposure = np.cumsum(spacings(y[0]))
@@ -250,7 +250,7 @@ class HazardShapeTest(GoFTest):
         y = np.asarray(prepared)
         if self.rate is not None and _log_ratio_of_rates(y)[0] > _log_ratio_of_shapes(y)[0]:
             return {"driver": "rate"}
-        return {"shape": _favoured_kind(y)}
+        return {"shape": partial(_favoured_kind, y)}
 
     def _traits(self) -> Traits:
         return Traits(

@@ -4,10 +4,12 @@ Every test is a `GoFTest`. A `DirectionalTest` also takes a one-sided alternativ
 has a parameter that the data may choose.
 """
 
+import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -172,8 +174,12 @@ class GoFTest(Procedure):
 
 def own_parameters(test: GoFTest) -> dict[str, Any]:
     """Return the parameters that the test has beyond the `Settings` of every test."""
-    parameters = test.get_params(deep=False)
-    return {name: value for name, value in parameters.items() if name not in DEFAULTS}
+    return {name: getattr(test, name) for name in _own_parameter_names(type(test))}
+
+
+@cache
+def _own_parameter_names(kind: type[GoFTest]) -> list[str]:
+    return sorted(inspect.signature(kind).parameters.keys() - DEFAULTS.keys())
 
 
 def _label(test: GoFTest) -> str:

@@ -5,8 +5,10 @@ tested jointly with them, each with its share of the level. Any other test keeps
 own statistic, as its source and its peers give it, and only warns of a fault that it overlooks.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -27,17 +29,12 @@ from exptests._base_estimator import (
 from exptests._data.arguments import table_may_come_first
 from exptests._intervals.bands import PlotData
 from exptests._messages import Messages, as_notes, calibration_warnings, emit, warns_of_ties
-from exptests._models.score_test import Departure
 from exptests._parameter_checks import DEFAULT_ALPHA, PATTERN_ALPHA
+from exptests._pvalues.general_test import WithLocalChecks
 from exptests._pvalues.joint_test import (
-    Check,
-    Checklist,
-    JointNull,
-    Standing,
-    reference_draws,
-    run_checks,
+    UNRANKED,
 )
-from exptests._pvalues.local_checks import EARLY_FAILURES, LOCAL_CHECKS, local_checks
+from exptests._pvalues.local_checks import EARLY_FAILURES, local_checks
 from exptests._pvalues.plan import Plan, band_source, break_ties, choose_transform, make_plan
 from exptests._pvalues.problem import Observation, Problem, build_problem, observe
 from exptests._pvalues.runner import (
@@ -46,17 +43,15 @@ from exptests._pvalues.runner import (
     declaration,
     explaining_failed_refits,
     largest_pvalue,
-    run,
-    simulation_of,
+    null_distributions,
 )
 from exptests._pvalues.statistic import Settings, Statistic
-from exptests._report.gof_result import make_result
+from exptests._report.gof_result import GoFResult, make_result
 from exptests._report.plots.probability_plot import plot_panel
-from exptests._resampling import policy
 from exptests._resampling.bootstrappers import ParametricBootstrap
-from exptests._resampling.null_distributions import SimulatedNull, Tail, TailTable
-from exptests._types import Array
+from exptests._resampling.simulation import batch_sizes
 from exptests._work.host import entry_point
+from exptests._work.seeds import NULL_DRAWS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,6 +120,21 @@ def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
     return procedure._describe()  # noqa: SLF001 (a hook that users must not see)
 
 
+@table_may_come_first
+@explains_wrong_calls(TEST_CALLS)
+def outcome_of_call(
+    estimator: Estimator,
+    times: Any,
+    events: Any = None,
+    *,
+    entry: Any = None,
+    counts: Any = None,
+    upper: Any = None,
+) -> dict[str, Any]:
+    """Return the arguments by name, from a call in the form of a test's ``fit``."""
+    return named_outcome(times, events, entry, counts, upper)
+
+
 def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
     """Run the test on a problem, raise its warnings, and return the attributes of a fit."""
     readings = [break_ties(statistic, reading, settings) for reading in problem.readings]
@@ -159,21 +169,110 @@ def _outcome_over_readings(
     readings: Sequence[Problem], observations: Sequence[Observation], settings: Settings
 ) -> GoFOutcome:
     """Return the outcome under the reading of the times that has the largest p-value."""
-    if observations[0].statistic.traits.general and settings.null_sampler is None:
-        pairs = zip(readings, observations, strict=True)
-        return _joint_outcome([_GeneralTest(*pair, settings) for pair in pairs])
 
-    def run_reading(i: int) -> GoFOutcome:
-        plan = make_plan(observations[i].statistic, readings[i], settings)
-        outcome = run(plan, observations[i], readings[i])
-        overlooked = _overlooked_faults(plan, outcome, readings[i])
-        return replace(outcome, messages=outcome.messages + overlooked)
+    @cache
+    def null_of(i: int) -> NullOfTest:
+        return NullOfTest(readings[i], observations[i], settings)
 
     return largest_pvalue(
         [declaration(reading.record.grid) for reading in readings],
-        run_reading,
-        lambda outcome, i: outcome.rough_pvalue(observations[i]),
+        lambda i: null_of(i).outcome(readings[i], observations[i]),
+        lambda outcome, i: null_of(0).rough_pvalue(outcome, readings[i], observations[i]),
     )
+
+
+class NullOfTest:
+    """The null distribution of a test or a suite on one problem.
+
+    Other problems may share it, if their null samples and their local checks are the same.
+    """
+
+    def __init__(self, problem: Problem, observation: Observation, settings: Settings) -> None:
+        statistic, value = observation.statistic, observation.values[0]
+        self._plan = plan = make_plan(statistic, problem, settings)
+        self._local_checks = cache(local_checks)
+        self._general = None
+        if statistic.traits.general and settings.null_sampler is None:
+            checks = self._local_checks(problem)
+            self._general = WithLocalChecks(plan, statistic, [check.share for check in checks])
+            statistic, value = self._general.statistic, self._general.raised(value, checks)
+        mark_extreme = None
+        if not statistic.members:
+            observed = plan.rescale(value, to_data=False)
+            mark_extreme = partial(statistic.tail(plan.transform).reaches, observed=observed)
+        seed = problem.seed.child(NULL_DRAWS)
+        self._nulls, self._n_redrawn = null_distributions(plan, statistic, seed, mark_extreme)
+
+    @property
+    def can_be_shared(self) -> bool:
+        """Whether the draws did not depend on the data, as they do if they may stop early."""
+        return (
+            self._plan.bootstrapper is None or type(self._plan.bootstrapper) is ParametricBootstrap
+        )
+
+    def outcome(self, problem: Problem, observation: Observation) -> GoFOutcome:
+        """Return the outcome of this problem, or of another that shares its null distribution."""
+        outcome = conclude(self._plan, observation, problem, self._nulls, self._n_redrawn)
+        if self._general is not None:
+            return self._general.concluded(outcome, self._local_checks(problem))
+        overlooked = _overlooked_faults(self._plan, outcome, problem)
+        return replace(outcome, messages=outcome.messages + overlooked)
+
+    def rough_pvalue(self, outcome: GoFOutcome, problem: Problem, other: Observation) -> float:
+        """Approximate the p-value of another reading of the times, beside this one's ``outcome``.
+
+        If their parts or their checks do not match, it is 1, so that the other is run for itself.
+        """
+        if len(other.values) != len(self._nulls):
+            return 1.0
+        if self._general is not None:
+            checks = local_checks(problem)
+            if [check.share for check in checks] != self._general.shares:
+                return 1.0
+            return outcome.null.pvalue(self._general.raised(other.values[0], checks))
+        pairs = zip(outcome.part_nulls, other.values, strict=True)
+        smallest = min(null.pvalue(value) for null, value in pairs)
+        return outcome.null.pvalue(smallest) if other.statistic.members else smallest
+
+
+def is_plain(statistic: Statistic, problem: Problem, settings: Settings) -> bool:
+    """Say whether one test reads a sample that is exponential under the null, whatever the data."""
+    is_exact = problem.grouped is None and settings.null_sampler is None
+    return (
+        is_exact
+        and not statistic.members
+        and not choose_transform(statistic, problem, settings).weighted
+    )
+
+
+def key_of_batch(problem: Problem) -> Hashable:
+    """Return what plain problems have in common if they share their null and their local checks."""
+    return problem.total_time, problem.record.n_failures < problem.record.n_units
+
+
+def results_of_batch(test: Procedure, problems: list[Problem]) -> Iterator[GoFResult | ValueError]:
+    """Yield the result of each plain problem, or the error that its own fit would raise.
+
+    The problems have one `key_of_batch`.
+    """
+    statistic, settings = describe(test)
+    transform, null = problems[0].total_time, None
+    values = np.full(len(problems), np.nan)
+    with suppress(ValueError):  # Each problem is then observed alone, for its own error.
+        statistic.check_size(transform.n_events)
+        samples = np.vstack([np.asarray(problem.prepared(transform)) for problem in problems])
+        batches = np.split(samples, np.cumsum(batch_sizes(*samples.shape))[:-1])
+        values = np.concatenate(list(map(statistic.evaluate, batches)))
+    for problem, value in zip(problems, values.tolist(), strict=True):
+        try:
+            observation = Observation(statistic, [value])
+            if not math.isfinite(value):
+                observation = observe(statistic, problem, transform)
+            if null is None or not null.can_be_shared:
+                null = NullOfTest(problem, observation, settings)
+            yield make_result(null.outcome(problem, observation), problem)
+        except ValueError as error:
+            yield error
 
 
 def _overlooked_faults(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Messages:
@@ -190,83 +289,13 @@ def _overlooked_faults(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Mes
         for check in local_checks(problem)
         if np.exp(-check.statistic) < PATTERN_ALPHA * check.share
     ]
-    # A local check's finding does not depend on how it stands among others.
-    unranked = Standing(rank=0, adjusted_pvalue=0.0, pvalue_of=lambda _: 0.0)
     if outcome.pvalue <= DEFAULT_ALPHA:
         early = [check for check in faults if check.name == EARLY_FAILURES]
-        return as_notes(*(check.explain(unranked) for check in early))
+        return as_notes(*(check.explain(UNRANKED) for check in early))
     if not faults:
         return ()
     strongest = max(faults, key=lambda check: check.statistic)
     return calibration_warnings(
-        f"{strongest.explain(unranked)} This test does not see it, so do not take its p-value as "
+        f"{strongest.explain(UNRANKED)} This test does not see it, so do not take its p-value as "
         "support: use HazardShapeTest, which does."
     )
-
-
-class _GeneralTest:
-    """A general test under one reading of the times, as a checklist.
-
-    The first check is the test's own statistic, and the others are the local checks. The ``plan``
-    and the ``null`` are made on their first call, since most readings never need them.
-    """
-
-    def __init__(self, problem: Problem, observation: Observation, settings: Settings) -> None:
-        self.problem, self.observation = problem, observation
-        self.plan = cache(partial(make_plan, observation.statistic, problem, settings))
-        self.null = cache(self._make_null)
-        distribution_check = Check(
-            name="distribution",
-            term=observation.statistic.label,
-            statistic=observation.values[0],
-            share=1.0,
-            # Among equal p-values it comes first, since it names the hazard's shape.
-            departure=Departure(np.inf, np.inf),
-            fault="the hazard departs from the null",
-            explain=lambda _: "",
-        )
-        checks = [distribution_check, *local_checks(problem)]
-        declared = declaration(problem.record.grid)
-        self.checklist = Checklist(checks, self.null, (), declared, problem.recording)
-
-    def _make_null(self) -> JointNull:
-        plan = self.plan()
-        assert plan.bootstrapper is not None
-        simulate = partial(simulation_of, plan, self.observation.statistic)
-        draws = reference_draws(simulate, plan.bootstrapper, policy.REFERENCE_DRAWS_OF_TEST)
-        scale = TailTable.of_draws(draws[:, 0])
-        return JointNull(simulate, plan.bootstrapper, [scale], plan.method)
-
-
-def _joint_outcome(readings: list[_GeneralTest]) -> GoFOutcome:
-    """Test the statistic jointly with the local checks, and report on the statistic's own scale.
-
-    The joint test's largest evidence is mapped back to the value of the statistic that would be as
-    significant. So the result's null distribution and critical values are in the statistic's units.
-    """
-    joint = run_checks([reading.checklist for reading in readings], readings[0].problem.seed)
-    test = readings[joint.reading]
-    (scale,) = test.null().scales
-    assert isinstance(scale, TailTable)
-
-    def raised_to_local(values: Array, evidence: Array) -> Array:
-        """Raise each value to the one that is as significant as its strongest local check."""
-        strongest_local = evidence[:, 1:].max(axis=1, initial=-np.inf)
-        return np.maximum(
-            values, scale.inverse(strongest_local - joint.evidence_scale.log_shares[0])
-        )
-
-    draws = raised_to_local(joint.draws[:, 0], joint.null_evidence)
-    null = SimulatedNull(draws, Tail("upper"), joint.rule)
-    outcome = conclude(test.plan(), test.observation, test.problem, [null], joint.n_redrawn)
-    value = float(raised_to_local(np.array([outcome.value]), joint.observed_evidence[None])[0])
-
-    details, notes = outcome.details, []
-    for position, standing in joint.standings().items():
-        check = joint.checks[position]
-        if check.name in LOCAL_CHECKS and standing.rank == 0:
-            details = details | {"driver": check.name, "cause": check.explain(standing)}
-        elif check.name == EARLY_FAILURES and standing.adjusted_pvalue <= DEFAULT_ALPHA:
-            notes.append(check.explain(standing))
-    messages = outcome.messages + joint.messages + as_notes(*notes)
-    return replace(outcome, value=value, details=details, messages=messages)
