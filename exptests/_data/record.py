@@ -107,7 +107,9 @@ class Record:
 
     @property
     def n_failures(self) -> int:
-        return int(np.sum(self.events if self.counts is None else self.counts[self.events]))
+        if self.counts is None:
+            return int(np.count_nonzero(self.events))
+        return int(self.counts[self.events].sum())
 
     @property
     def weighted_failures(self) -> Array:
@@ -128,11 +130,13 @@ class Record:
         return self.grid is not None or self.upper is not None
 
     def with_messages(self, messages: Messages) -> Self:
-        """Return a copy with these messages added."""
-        return replace(self, messages=self.messages + messages)
+        """Return the record with these messages added."""
+        return replace(self, messages=self.messages + messages) if messages else self
 
     def simplified(self) -> Self:
         """Drop entry times that are all 0, counts that are all 1, and bounds that are all exact."""
+        if self.entry is None and self.counts is None and self.upper is None:
+            return self
         has_units = self.units_per_row > 0
         has_late_entry = self.entry is not None and self.entry[has_units].any()
         has_intervals = (

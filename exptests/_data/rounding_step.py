@@ -132,7 +132,7 @@ def _noise_level(times: Array) -> float:
     A difference of large timestamps keeps their absolute error, so equal durations come out
     unequal. The gaps between those lie far below all the others, which are multiples of one step.
     """
-    gaps = np.diff(times)
+    gaps = times[1:] - times[:-1]
     exponents = np.frexp(gaps[gaps > 0])[1]
     lowest = exponents.min(initial=0)
     distinct_exponents = np.flatnonzero(np.bincount(exponents - lowest)) + lowest

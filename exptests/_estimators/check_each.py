@@ -27,10 +27,10 @@ from exptests._estimators.model_estimator import ModelEstimator
 from exptests._estimators.prediction_check import PredictionCheck
 from exptests._estimators.process_check import ProcessCheck
 from exptests._exceptions import FitError
-from exptests._messages import as_warnings, emit, warnings_suppressed
+from exptests._messages import as_warnings, emit, warning_texts, warnings_suppressed
 from exptests._parameter_checks import DEFAULT_ALPHA, MAX_RESAMPLES, check_choice, check_jobs
 from exptests._pvalues.problem import Problem, build_problem
-from exptests._report.gof_result import GoFResult, finding_of
+from exptests._report.gof_result import GoFResult, finding_of, make_result
 from exptests._report.model_result import ModelCheckResult
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import ParametricBootstrap
@@ -40,7 +40,7 @@ from exptests._statistics.procedure import (
     is_plain,
     key_of_batch,
     outcome_of_call,
-    results_of_batch,
+    outcomes_of_batch,
     solve,
 )
 from exptests._types import Array
@@ -238,12 +238,18 @@ def _test_or_read(estimator: Any, calls: list[Call]) -> list[_Row | Problem]:
 
 @entry_point
 def _test_batch(test: Procedure, problems: list[Problem]) -> list[_Row]:
-    return [
-        _Row(problem.record.n_units, problem.record.n_failures, error=_without_frames(result))
-        if isinstance(result, ValueError)
-        else _Row.of(result)
-        for problem, result in zip(problems, results_of_batch(test, problems), strict=True)
-    ]
+    rows = []
+    for problem, outcome in zip(problems, outcomes_of_batch(test, problems), strict=True):
+        counts = problem.record.n_units, problem.record.n_failures
+        if isinstance(outcome, ValueError):
+            rows.append(_Row(*counts, error=_without_frames(outcome)))
+        elif (
+            pvalue := outcome.pvalue
+        ) > DEFAULT_ALPHA:  # It has no finding, and needs no more draws.
+            rows.append(_Row(*counts, pvalue, pvalue, warnings=warning_texts(outcome.messages)))
+        else:
+            rows.append(_Row.of(make_result(outcome, problem)))
+    return rows
 
 
 def _without_frames(error: ValueError) -> ValueError:

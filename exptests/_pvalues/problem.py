@@ -133,7 +133,7 @@ class Problem:
         [(_, rebuilt)] = transform.rebuild_rows(self.exposures[None], has_further_failure)
         return rebuilt
 
-    @property
+    @cached_property
     def total_time(self) -> CensoringTransform:
         """The transform by total time on test, for this sample and for resamples like it."""
         n_events = self.sample.n_events

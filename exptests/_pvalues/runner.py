@@ -36,6 +36,7 @@ from exptests._resampling.simulation import (
     UndefinedResamplesError,
 )
 from exptests._types import Array
+from exptests._work.host import cached_property
 from exptests._work.seeds import Seed
 
 
@@ -59,7 +60,7 @@ class Outcome:
     messages: Messages
     recording: str | None = None
 
-    @property
+    @cached_property
     def pvalue(self) -> float:
         return self.null.pvalue(self.value)
 

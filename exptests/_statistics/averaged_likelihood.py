@@ -15,7 +15,7 @@ from scipy import special
 from exptests._data.censoring import Prepared, spacings
 from exptests._data.hazard_estimates import has_trough_and_peak
 from exptests._data.record import TieSensitivity
-from exptests._numerics.batches import denser_at_ends, gaps
+from exptests._numerics.batches import cumsum_in_place, denser_at_ends, gaps
 from exptests._pvalues.statistic import Traits, unscaled
 from exptests._statistics.base import GoFTest
 from exptests._types import Array
@@ -138,12 +138,13 @@ def _exposure_shares(y: Array) -> Array:
     n = y.shape[1]
     edges = _shape_prior(n).edges
     # The time on test up to a band's end is that of the units still alive, and the failures' times.
-    last_in_band, n_alive = y[:, edges[1:] - 1], (n - edges[1:]).astype(y.dtype)
-    exposures = gaps(last_in_band * n_alive)
-    exposures += np.add.reduceat(y, edges[:-1], axis=1)
+    last_in_band, n_alive = edges[1:] - 1, (n - edges[1:]).astype(y.dtype)
+    totals = y.T[last_in_band] * n_alive[:, None]
+    totals += cumsum_in_place(y.T.copy())[last_in_band]
+    exposures = gaps(totals.T).T
     # Tied times leave a band with rounding error, which may be negative.
     np.maximum(exposures, 0, out=exposures)
-    return np.asarray(exposures.T / exposures.sum(axis=1))
+    return np.asarray(exposures / totals[-1])
 
 
 def _log_likelihood_ratios(shares: Array, log_hazards: Array, n: int) -> Array:

@@ -46,7 +46,7 @@ from exptests._pvalues.runner import (
     null_distributions,
 )
 from exptests._pvalues.statistic import Settings, Statistic
-from exptests._report.gof_result import GoFResult, make_result
+from exptests._report.gof_result import make_result
 from exptests._report.plots.probability_plot import plot_panel
 from exptests._resampling.bootstrappers import ParametricBootstrap
 from exptests._resampling.simulation import batch_sizes
@@ -250,8 +250,10 @@ def key_of_batch(problem: Problem) -> Hashable:
     return problem.total_time, problem.record.n_failures < problem.record.n_units
 
 
-def results_of_batch(test: Procedure, problems: list[Problem]) -> Iterator[GoFResult | ValueError]:
-    """Yield the result of each plain problem, or the error that its own fit would raise.
+def outcomes_of_batch(
+    test: Procedure, problems: list[Problem]
+) -> Iterator[GoFOutcome | ValueError]:
+    """Yield the outcome of each plain problem, or the error that its own fit would raise.
 
     The problems have one `key_of_batch`.
     """
@@ -270,7 +272,7 @@ def results_of_batch(test: Procedure, problems: list[Problem]) -> Iterator[GoFRe
                 observation = observe(statistic, problem, transform)
             if null is None or not null.can_be_shared:
                 null = NullOfTest(problem, observation, settings)
-            yield make_result(null.outcome(problem, observation), problem)
+            yield null.outcome(problem, observation)
         except ValueError as error:
             yield error
 
