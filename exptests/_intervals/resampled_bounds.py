@@ -9,6 +9,7 @@ So half are drawn from the estimate, and all are weighted back to ψ by their li
 1988; Hesterberg, 1995). That gives the same p-value, as precisely, from about an eighth as many.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,9 @@ from exptests._work.seeds import BOUNDS, Seed
 N_RESAMPLES = 1999
 # Minimum expected number of replications beyond a critical value. A far tail takes more resamples.
 _MIN_EXPECTED_IN_TAIL = 20
+# Pairs of weighted replications: as many as usually have that precision, and the fewest that are
+# worth the fixed cost of a further round.
+_PAIRS_IN_FIRST_ROUND, _MIN_PAIRS_IN_ROUND = 128, 32
 # The smallest tail probability that is resampled.
 _MIN_TAIL = 1e-4
 # The signed root of a life in a replication that has too few failures for a fit.
@@ -138,10 +142,9 @@ def resampled_pvalue(
 
     # For each pair of replications, their mean weight in the smaller of the two tails.
     in_tail = np.empty(0)
-    while in_tail.size < size and not _is_precise(in_tail, size):
-        # The first round is usually enough. Each further one adds half as many again.
-        n_pairs = in_tail.size // 2 or max(size // 16, _MIN_EXPECTED_IN_TAIL)
-        roots, undefined, weights = simulation.draw(min(n_pairs, size - in_tail.size)).T
+    while (n_missing := min(_pairs_needed(in_tail, size), size) - in_tail.size) > 0:
+        n_pairs = max(n_missing, _MIN_PAIRS_IN_ROUND)
+        roots, undefined, weights = simulation.draw(n_pairs).T
         # A replication whose refit breaks down may only widen the interval.
         excess = np.where(undefined, np.inf, side * roots - observed)
         beyond = np.where(np.abs(excess) <= _TIE_TOLERANCE, 0.5, excess > 0)
@@ -151,14 +154,14 @@ def resampled_pvalue(
     return (size * (share if observed >= 0 else 1 - share) + 0.5) / (size + 1)
 
 
-def _is_precise(in_tail: Array, size: int) -> bool:
-    """Say whether the mean of these values is as precise as a share of ``size`` replications."""
-    if not in_tail.any():
-        return False
-    share = in_tail.mean()
+def _pairs_needed(in_tail: Array, size: int) -> int:
+    """Estimate how many such values make their mean as precise as a share of ``size`` draws."""
+    share = float(in_tail.mean()) if in_tail.size else 0.0
+    if not 0 < share < 1:
+        return max(2 * in_tail.size, _PAIRS_IN_FIRST_ROUND)
     # A variance is itself unreliable until it rests on a fair number of replications in the tail.
     max_variance = min(share * (1 - share) / size, share**2 / _MIN_EXPECTED_IN_TAIL)
-    return bool(in_tail.var() / in_tail.size <= max_variance)
+    return math.ceil(float(in_tail.var()) / max_variance)
 
 
 @dataclass(eq=False)

@@ -337,17 +337,24 @@ def _times_vector(matrices: Array, vectors: Array) -> Array:
 # A check's statistic, and the size of its fault.
 
 
-def best_order(components: Array, kept: Array, step: int) -> tuple[Array, Array]:
-    """Return the largest penalised chi-square over nested orders, and the order that has it.
+def penalised_chi_squares(components: Array, kept: Array, step: int) -> Array:
+    """Return the chi-square of each nested order, less its penalty, along the last axis.
 
-    Each order adds ``step`` directions to the one before. The orders are counted from 0.
+    Each order adds ``step`` directions to the one before.
     """
+    n_directions = components.shape[-1]
+    in_order = np.arange(n_directions)[:, None] // step <= np.arange(n_directions // step)
+    chi_squares = (components**2).reshape(-1, n_directions) @ in_order.astype(float)
+    df = kept.reshape(*kept.shape[:-1], -1, step).sum(axis=-1)
+    penalties = np.cumsum(_order_penalties(df), axis=-1)
+    return np.asarray(chi_squares.reshape(*components.shape[:-1], -1) - penalties)
 
-    def by_order(values: Array) -> Array:
-        return np.asarray(values.reshape(*values.shape[:-1], -1, step).sum(axis=-1))
 
-    penalised = np.cumsum(by_order(components**2) - _order_penalties(by_order(kept)), axis=-1)
-    return penalised.max(axis=-1), penalised.argmax(axis=-1)
+def best_order(components: Array, kept: Array, step: int) -> Array:
+    """Return a check's statistic, which is the largest of its `penalised_chi_squares`."""
+    by_order = np.moveaxis(penalised_chi_squares(components, kept, step), -1, 0)
+    # NumPy's own maximum along so short an axis is many times slower.
+    return np.asarray(reduce(np.maximum, by_order))
 
 
 def _order_penalties(df: Array) -> Array:

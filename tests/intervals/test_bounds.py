@@ -12,14 +12,17 @@ from exptests._data.sample import take
 from exptests._design.new_rows import NewUnits
 from exptests._distributions.registry import DISTRIBUTIONS
 from exptests._intervals.predictor import Predictor
+from exptests._intervals.profile import Profile
 from exptests._intervals.quantities import (
     Confidence,
+    Estimands,
     MeanLife,
     Quantile,
     RestrictedMeanLife,
     Survival,
 )
 from exptests._intervals.replications import replications
+from exptests._intervals.resampled_bounds import _SignedRoots, resampled_pvalue
 from exptests._models.parametric.likelihood_terms import LikelihoodTerms
 from exptests._work.seeds import Seed
 from tests import bound_designs as designs
@@ -367,3 +370,25 @@ def test_a_search_that_does_not_settle_takes_its_widest_bound(monkeypatch):
         answer(fit, Quantile, 0.1, name, bound="lower").values for name in ("auto", "likelihood")
     )
     assert found[0, 1] < start[0, 1]
+
+
+@pytest.mark.parametrize("side", [1.0, -1.0])
+@pytest.mark.parametrize(
+    "design",
+    [designs.stopped_at_count(30, 6), designs.accelerated(30, 12), designs.inspected(50, 10)],
+)
+def test_weighted_replications_give_the_pvalue_of_plain_ones(design, side, rng):
+    fit = sample(design)
+    estimand = Estimands.of_units(
+        Quantile(np.full((1, 1), 0.1), np.zeros((1, 1))), fit, np.zeros((1, fit.columns.size))
+    )
+    profile = Profile(fit, estimand, whole=True)
+    profile.bounds(np.array([1.6 * side]), np.zeros(1, int))
+    theta = profile.theta[0]
+    source = _SignedRoots(
+        replications(fit.tabulated, theta), estimand, profile.values[0], theta, theta
+    )
+    roots = source.draw(2000, rng)[..., 0]
+    plain = np.mean(side * roots > side * profile.roots[0])
+    weighted = resampled_pvalue(fit.tabulated, profile, 0, side, 3999, Seed(0))
+    assert weighted == pytest.approx(plain, abs=monte_carlo_error(plain, 4000, 3999))

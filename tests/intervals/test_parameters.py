@@ -50,6 +50,7 @@ def test_the_scale_is_bounded_as_the_quantile_that_it_is(rng):
 
 
 @pytest.mark.parametrize("name", ["weibull", "gamma", "gompertz", "spline-1"])
+@pytest.mark.usefixtures("as_in_an_entry_point")
 def test_from_fifty_failures_the_intervals_are_the_profile_likelihoods(name, rng):
     x = rng.normal(50, 10, 120)
     model = designs.fit(

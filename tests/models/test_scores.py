@@ -16,7 +16,7 @@ from exptests._data.sample import Sample
 from exptests._models.cox.martingales import CoxMartingales
 from exptests._models.cox.resamples import CoxFits
 from exptests._models.cox.risk_sets import RiskSetIndex, RiskSets
-from exptests._models.score_test import LEVEL, Scorer, best_order, pair_index
+from exptests._models.score_test import LEVEL, Scorer, best_order, pair_index, penalised_chi_squares
 from exptests._numerics.linear_algebra import whitener
 from tests import model_designs as designs
 from tests.helpers import LOCAL_CHECKS, MONTHS, model_check
@@ -181,7 +181,8 @@ def test_the_parametric_scores_are_the_likelihoods_slopes(model, recording, rng)
 def test_an_order_costs_three_for_each_further_direction():
     components = np.sqrt([[1, 2, 2], [1, 5, 2], [0, 2, 9]])
     kept = np.array([[1, 1, 1], [1, 1, 1], [0, 1, 1]], bool)
-    assert_allclose(best_order(components, kept, 1), [[1, 3, 8], [0, 1, 2]])
+    assert_allclose(best_order(components, kept, 1), [1, 3, 8])
+    assert penalised_chi_squares(components, kept, 1).argmax(axis=-1).tolist() == [0, 1, 2]
 
 
 def test_a_direction_that_others_hold_is_dropped_in_whitening(rng):

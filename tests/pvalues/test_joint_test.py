@@ -84,7 +84,7 @@ def test_the_seed_hardly_moves_the_pvalue_on_lung():
 def test_the_formula_for_nested_orders_is_near_their_simulated_tail(size, step, variance, rng):
     kept, components = np.ones(size, bool), rng.normal(0, variance**0.5, (400_000, size))
     levels = np.array([0.03, 0.003])
-    values = np.quantile(best_order(components, kept, step)[0], 1 - levels)
+    values = np.quantile(best_order(components, kept, step), 1 - levels)
     found = best_order_survival(kept, step, variance * np.eye(size), values)
     np.testing.assert_allclose(found, levels, rtol=0.35)
 

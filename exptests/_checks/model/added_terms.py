@@ -139,7 +139,7 @@ class Block:
 
     def statistic_of(self, scores: Scores) -> Array:
         """Return the statistics of scores that are at hand, shape (n_samples, n_checks)."""
-        return best_order(scores.components, scores.kept, self.order_size)[0]
+        return best_order(scores.components, scores.kept, self.order_size)
 
     def select(self, positions: Array) -> "Block":
         """Return the block of the checks at these sorted positions."""

@@ -246,7 +246,7 @@ class NormalScores(Source[Array]):
         ends = np.cumsum([kept.size for kept, _ in self._layouts])
         by_block = np.split(components, ends[:-1], axis=1)
         statistics = [
-            best_order(z.reshape(size, *kept.shape) * kept, kept, order_size)[0]
+            best_order(z.reshape(size, *kept.shape) * kept, kept, order_size)
             for z, (kept, order_size) in zip(by_block, self._layouts, strict=True)
         ]
         return np.hstack(statistics)

@@ -36,7 +36,14 @@ from exptests._checks.model.null_distribution import cluster_contributions
 from exptests._design.matrix import Term
 from exptests._exceptions import FitError
 from exptests._models.fitted_model import FittedModel
-from exptests._models.score_test import Departure, Scorer, Scorers, Scores, best_order, departures
+from exptests._models.score_test import (
+    Departure,
+    Scorer,
+    Scorers,
+    Scores,
+    departures,
+    penalised_chi_squares,
+)
 from exptests._pvalues.problem import Problem
 from exptests._report.summary import shape_in_words
 from exptests._resampling import policy
@@ -390,7 +397,9 @@ class _FaultDescriber:
 
     def _alternatives(self, block: Block, scores: Scores) -> Iterator[_Alternative]:
         order_of_component = np.arange(scores.kept.shape[-1]) // block.order_size
-        best = best_order(scores.components, scores.kept, block.order_size)[1]
+        best = penalised_chi_squares(scores.components, scores.kept, block.order_size).argmax(
+            axis=-1
+        )
         in_best_order = order_of_component <= best[..., None]
         (added_coef,), (coef_change,) = self._scorer.one_step_estimate(scores, in_best_order)
         squares = (scores.components**2 * in_best_order)[0]
