@@ -20,6 +20,7 @@ from examples import papers
 from exptests._resampling import policy
 from tests import designs
 from tests.designs import NEAREST
+from tests.helpers import quick
 from tests.studies import field
 from tests.studies.sizes import ALPHA, fit_sizes, null_statistics, total_time_sizes
 from tests.studies.tables import MISSES, general_test, judge, main, markdown, percent, run, short
@@ -73,38 +74,46 @@ def total_time(scale):
     )
 
 
+def general_size(rng, design, options, n, replications):
+    """The size of the general test as it is fitted, with its local checks, and the samples used."""
+    test = general_test(**quick(199, rng), **options)
+    sizes, _, _, count = fit_sizes(
+        lambda rng: test.fit(**design(rng, n)).result_.pvalue, replications, rng
+    )
+    return sizes[0], count
+
+
 def one_test(scale):
     """The designs of `total_time` for the general test alone, which takes minutes."""
 
     def cell(rng, condition, n):
         design, options = designs.CONDITIONS[condition]
-        count = round((2000 if options else 8000) * scale)
-        return total_time_sizes([general_test()], design, options, n, count, rng)[0][0], count
+        return general_size(rng, design, options, n, round((2000 if options else 8000) * scale))
 
     rows, keys = {}, list(itertools.product(designs.CONDITIONS, SIZES))
     for (condition, n), (size, count) in run(cell, keys).items():
-        judge(f"{condition}, n = {n}", size, count / 1.5)
+        judge(f"{condition}, n = {n}", size, count)
         rows.setdefault(condition, {"Data": condition})[f"n = {n}"] = percent(size)
     markdown(f"{short(general_test())} under total time and resolution", rows.values())
 
 
 def hard_plans(scale):
     """Plans whose end depends most on the failures, where total time is known to be approximate."""
-    tests = [
-        general_test(),
-        *(kind() for kind in et.all_tests() if not kind()._traits().max_samples),
-    ]
+    tests = [kind() for kind in et.all_tests() if not kind()._traits().max_samples]
     plans = {
         "Type I, 10%": designs.type_one(0.1),
         "Type II, withdrawn 0.1 mean later": designs.type_two(delay=0.1),
     }
 
     def cell(rng, plan, n):
-        return total_time_sizes(tests, plans[plan], {}, n, round(20_000 * scale), rng)[0]
+        design = plans[plan], {}, n, round(20_000 * scale)
+        return general_size(rng, *design)[0], total_time_sizes(tests, *design, rng)[0]
 
     rows = {plan: {"Data": plan} for plan in plans}
-    for (plan, n), sizes in run(cell, list(itertools.product(plans, (20, 50, 100)))).items():
-        rows[plan][f"n = {n}"] = f"{percent(sizes[0])} ({span(sizes)})"
+    for (plan, n), (size, sizes) in run(
+        cell, list(itertools.product(plans, (20, 50, 100)))
+    ).items():
+        rows[plan][f"n = {n}"] = f"{percent(size)} ({span(sizes)})"
     markdown(
         f"{short(general_test())} (range over the tests) where total time is approximate",
         rows.values(),
@@ -160,6 +169,8 @@ def residual_size(rng, model, setting, n, replications, bootstrapper=FEW):
 def models(scale):
     cell = partial(residual_size, replications=round(3000 * scale))
     keys = list(itertools.product(MODELS, designs.MODEL_SETTINGS, (50, 200)))
+    # These have many survivors tied with failures, and so are refused.
+    keys = [key for key in keys if key[:2] != ("cox", "30%, rounded to 0.25")]
     rows = {}
     for (model, setting, n), (size, count) in run(cell, keys).items():
         low = 0 if (model, setting) == ("cox", "30%, no effects") else 0.04
