@@ -6,6 +6,7 @@ nav:
   - index.md
   - Tasks:
       - constant-rate.md
+      - many-samples.md
       - events.md
       - arrivals.md
       - distribution.md

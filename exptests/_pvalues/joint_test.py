@@ -17,7 +17,7 @@ Writing a new check
 Compute its statistic on the data, and add a `Check` to the estimator's `Checklist`. Then give the
 `JointNull` one more column in its draws and one more scale, in the same position. A check whose own
 formula holds its level needs neither: it sets ``resampled=False``, as the local checks do.
-The manual's page on the architecture has an example.
+``examples/new_check.py`` is an example.
 """
 
 from collections.abc import Callable, Hashable, Sequence

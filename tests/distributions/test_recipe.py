@@ -1,6 +1,6 @@
 """The manual's recipe for a new distribution: a Weibull in which 30% never fail."""
 
-import re
+import runpy
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,7 @@ from tests.helpers import LOCAL_CHECKS, ROOT, assert_size, model_check
 
 @pytest.fixture
 def recipe(own_registry):
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {"__name__": __name__})
+    runpy.run_path(str(ROOT / "examples" / "new_distribution.py"))
     return partial(model_check, model="weibull-30")
 
 

@@ -21,6 +21,8 @@ EXAMPLES = {
     "survival_models": ([], r"log-normal +p = \S+ +rejected"),
     "warranty": ([], r"(?s)Exponentiality is rejected.*Fits best: log-normal"),
     "new_test": ([], "median +KS +shape"),
+    "new_distribution": ([], "30%-cured Weibull"),
+    "new_check": ([], "0.03 The coefficient of variation is 0.73"),
     "reproduce_power_tables": (["--papers", "smuts2019", "--replications", "200"], "270 cells"),
 }
 
@@ -31,7 +33,6 @@ def read(path):
 
 @pytest.mark.integration
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
-@pytest.mark.usefixtures("own_registry")
 def test_code_blocks(page, capsys, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -50,6 +51,7 @@ def test_code_blocks(page, capsys, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"papers"})
 )
+@pytest.mark.usefixtures("own_registry")
 def test_examples(name, capsys, monkeypatch):
     arguments, expected = EXAMPLES[name]
     monkeypatch.setattr(sys, "argv", [name, *arguments])
@@ -70,7 +72,7 @@ def test_the_catalogue_is_true(kind):
 def test_the_manual_is_short():
     words = {page.name: len(read(page).split()) for page in PAGES}
     assert words["validation.md"] <= 3000
-    assert sum(words.values()) < 24_000
+    assert sum(words.values()) < 22_000
 
 
 def test_the_paths_and_classes_in_the_architecture_exist():

@@ -1,6 +1,6 @@
 """The manual's recipe for a new check, by Greenwood's statistic."""
 
-import re
+import runpy
 
 import numpy as np
 import pytest
@@ -10,9 +10,7 @@ from tests.helpers import ROOT, assert_size
 
 @pytest.fixture(scope="module")
 def check_variation():
-    page, names = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), {}
-    exec(re.search(r"## Adding a check.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
-    return names["check_variation"]
+    return runpy.run_path(str(ROOT / "examples" / "new_check.py"))["check_variation"]
 
 
 def test_it_holds_its_size(check_variation, rng):
