@@ -1,6 +1,7 @@
 """For a contributor: a new distribution, which wraps the Weibull so that 30% never fail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from exptests._distributions.weibull import Weibull
 class WeibullWithCure(LifetimeDistribution):
     name = "30%-cured Weibull"
     meaning = "shape and scale are of those that fail"
-    parameters = {"shape": LOG, "scale": LOG}
+    parameters: ClassVar = {"shape": LOG, "scale": LOG}
     accelerated_time = True  # Covariates rescale time.
-    time_scale: LogTime = LogTime()
+    time_scale: LogTime = field(default_factory=LogTime)
 
     @property
     def base(self):

@@ -63,6 +63,10 @@ _CODES_ARE_NO_COVARIATE = "In a model, keep the column of codes out of the covar
 _SWAP_REMEDY = "If the arguments are swapped, put the times first, as in fit(times, events)."
 
 
+class MistakenEventsError(FitError):
+    """The events look forgotten, or reversed."""
+
+
 class CodedEventsError(ValueError):
     """The events are codes other than 0 and 1, which may be causes of failure."""
 

@@ -5,6 +5,7 @@ is validated here that a ``fit`` would validate, so that one bad sample cannot s
 """
 
 from collections.abc import Mapping
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +14,24 @@ from sklearn.utils import _safe_indexing
 
 from exptests._base_estimator import is_label
 from exptests._data.arguments import blank_rows
-from exptests._data.columns import as_pandas, as_series, check_length, clean_levels, label_in
+from exptests._data.columns import (
+    as_pandas,
+    as_series,
+    check_length,
+    clean_levels,
+    is_table,
+    label_in,
+)
 from exptests._data.read_record import check_aligned
 from exptests._parameter_checks import MAX_SAMPLES
 from exptests._types import Array
 
+_MISSING_LABEL = "by is missing in these rows, so they may be of several samples: fill it in."
+_NO_DATA = "This sample is named in a mapping, but has no data to test."
+
 
 class Call(NamedTuple):
-    """The arguments of one sample's ``fit``. With an ``error``, its rows are not one sample."""
+    """The arguments of one sample's ``fit``. With an ``error``, it is not to be made."""
 
     args: list[Any]
     keywords: dict[str, Any]
@@ -34,24 +45,38 @@ def split_samples(
 
     The columns that ``by`` names are taken out of the samples, unless the call ``keeps_by``.
     """
-    given = {f"Argument {position}": value for position, value in enumerate(args, 3)} | keywords
+    rows = None
     if by is None:
         labels, samples = _listed_samples(data)
-        rows = None
+        given = _named(samples[0], args, keywords)
     else:
+        data = as_pandas(data) if hasattr(data, "columns") or isinstance(data, Mapping) else data
+        given = _named(data, args, keywords)
         data, labels, rows = _grouped_rows(data, by, given, keeps_by)
         samples = [_take(data, positions) for positions in rows]
-    columns = [_for_each_sample(name, value, labels, data, rows) for name, value in given.items()]
+    columns = [_for_each_sample(name, value, labels, data, rows) for name, value in given]
     calls = [
         Call([sample, *values[: len(args)]], dict(zip(keywords, values[len(args) :], strict=True)))
         for sample, *values in zip(samples, *columns, strict=True)
     ]
     if by is not None:
         for position in np.flatnonzero(labels.to_frame().isna().any(axis=1)):
-            calls[position] = calls[position]._replace(
-                error="by is missing in these rows, so they may be of several samples: fill it in."
-            )
+            calls[position] = calls[position]._replace(error=_MISSING_LABEL)
+    # A machine with an end and no events, say, must not go unnoticed.
+    keys = chain.from_iterable(
+        value.keys() for _, value in given if _is_by_label(value, data, rows)
+    )
+    if without_data := [key for key in dict.fromkeys(keys) if key not in labels]:
+        labels = labels.append(pd.Index(without_data)).set_names(labels.names)
+        calls += [Call([], {}, _NO_DATA)] * len(without_data)
     return labels, calls
+
+
+def _named(first: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> list[tuple[str, Any]]:
+    """Return the arguments that follow the ``first`` of a ``fit``, each with its name for errors."""
+    names = ["times", "events"] if is_table(first) else ["events"]
+    # Any further ones are left for ``fit`` to refuse.
+    return [*zip(chain(names, repeat("An argument")), args, strict=False), *keywords.items()]
 
 
 def _check_number_of_samples(n_samples: int) -> None:
@@ -69,12 +94,12 @@ def _listed_samples(data: Any) -> tuple[pd.Index, list[Any]]:
     if hasattr(data, "columns"):
         raise ValueError(
             "data is a table, but by is missing: name the column that tells its samples apart, as "
-            "in by='product'. If each column is a sample, pass dict(df.items()); if each row is, "
-            "pass df.to_numpy()."
+            "in by='product'. If each column or each row is a sample, pass a mapping or a list of "
+            "those, without any blanks that only pad a short one."
         )
     if isinstance(data, Mapping | pd.Series):
         labels, samples = pd.Index(data.keys()), [sample for _, sample in data.items()]
-    elif isinstance(data, list | tuple) or np.ndim(data) > 0:
+    elif isinstance(data, list | tuple) or hasattr(data, "__array__"):
         labels, samples = pd.RangeIndex(len(data)), list(data)
     else:
         raise ValueError(
@@ -90,37 +115,54 @@ def _listed_samples(data: Any) -> tuple[pd.Index, list[Any]]:
 
 
 def _grouped_rows(
-    data: Any, by: Any, given: dict[str, Any], keeps_by: bool
+    data: Any, by: Any, given: list[tuple[str, Any]], keeps_by: bool
 ) -> tuple[Any, pd.Index, list[Array]]:
     """Return the data to split, the samples' labels in order, and the positions of their rows."""
-    is_table = hasattr(data, "columns") or isinstance(data, Mapping)
-    data = as_pandas(data) if is_table else data
+    has_columns = isinstance(data, pd.DataFrame)
     check_length(data, "data")
-    names = by if isinstance(by, list | tuple) else [by]
-    if is_table and 0 < len(names) <= data.shape[1] and all(map(is_label, names)):
-        names = [label_in(data, name, "by") for name in names]
-        keys = [as_series(data[name]) for name in names]
-        in_use = {str(value) for value in given.values() if is_label(value)}
-        unused = [name for name in names if not keeps_by and str(name) not in in_use]
-    else:
-        check_length(by, "by")
-        check_aligned(data=data, by=by)
-        keys, unused = [as_series(by)], []
-    labels = pd.concat(list(map(clean_levels, keys)), axis=1)
-    labels.columns = [key.name for key in keys]
-    if is_table:
-        columns = [labels.iloc[:, 0], *filter(_has_items, given.values())]
-        labels = labels.drop(blank_rows(data.reset_index(drop=True), columns))
-        data = data.drop(columns=unused)
-    groups = labels.groupby([key for _, key in labels.items()], dropna=False, observed=True)
+    if hasattr(by, "columns"):
+        by = [column for _, column in as_pandas(by).items()]
+    # As in pandas, a list with an item for each row is one key, and any other lists several.
+    elif not isinstance(by, list | tuple) or len(by) in (0, len(data)):
+        by = [by]
+    keys, by_columns = [], []
+    for key in by:
+        if has_columns and is_label(key):
+            by_columns.append(label_in(data, key, "by"))
+            key = data[by_columns[-1]]
+        check_length(key, "by")
+        check_aligned(data=data, by=key)
+        keys.append(clean_levels(as_series(key)))
+    labels = pd.concat([key.mask(key.isin([""])) for key in keys], axis=1, ignore_index=True)
+    if has_columns:
+        in_use = [label_in(data, value, name) for name, value in given if _is_column(name, value)]
+        arrays = [value for _, value in given if _is_by_row(value, data)]
+        labels = labels.drop(blank_rows(data.reset_index(drop=True), [labels[0], *arrays]))
+        data = data.drop(columns=[] if keeps_by else list(set(by_columns) - set(in_use)))
+    groups = labels.groupby(list(labels), dropna=False, observed=True)
     sizes = groups.size()
     _check_number_of_samples(sizes.size)
     in_order = labels.index.to_numpy()[np.argsort(groups.ngroup().to_numpy(), kind="stable")]
-    return data, sizes.index, np.split(in_order, np.cumsum(sizes.to_numpy())[:-1])
+    index = sizes.index.set_names([key.name for key in keys])
+    return data, index, np.split(in_order, np.cumsum(sizes.to_numpy())[:-1])
 
 
-def _has_items(value: Any) -> bool:
+def _is_column(name: str, value: Any) -> bool:
+    """Say whether an argument must be the label of a column. Some may be one number or date."""
+    return isinstance(value, str) and name not in ("start", "end")
+
+
+def _is_by_row(value: Any, data: Any) -> bool:
+    """Say whether an argument is an array beside the rows of the data."""
+    if isinstance(value, pd.Series):
+        return len(value) == len(data)
     return pd.api.types.is_list_like(value) and not isinstance(value, Mapping)
+
+
+def _is_by_label(value: Any, data: Any, rows: list[Array] | None) -> bool:
+    """Say whether an argument maps each sample's label to its part."""
+    is_by_row = rows is not None and _is_by_row(value, data)
+    return isinstance(value, Mapping | pd.Series) and not is_by_row
 
 
 def _take(values: Any, positions: Array) -> Any:
@@ -135,19 +177,24 @@ def _for_each_sample(
     """Return each sample's part of a further argument. A label or a lone value serves them all."""
     if not pd.api.types.is_list_like(value):
         return [value] * len(labels)
-    if rows is not None and _has_items(value):
+    if _is_by_label(value, data, rows):
+        if missing := [label for label in labels.dropna() if label not in value]:
+            raise ValueError(
+                f"{name} has no item for the sample {missing[0]!r}: give one for each sample, one "
+                "value for them all, or with by= a column that has each row's."
+            )
+        return [value.get(label) for label in labels]
+    if rows is not None:
         check_aligned(data=data, **{name: value})
         return [_take(value, positions) for positions in rows]
-    if isinstance(value, Mapping | pd.Series):
-        if missing := [label for label in labels if label not in value]:
-            raise ValueError(
-                f"{name} has no item for the sample {missing[0]!r}: give one for each sample, or "
-                "one value for them all."
-            )
-        return [value[label] for label in labels]
+    if hasattr(value, "columns"):
+        raise ValueError(
+            f"{name} is a table, whose rows or columns may be the samples: give it in the same "
+            "form as the samples."
+        )
     if len(value) != len(labels):
         raise ValueError(
             f"{name} has {len(value):,} items, but there are {len(labels):,} samples: give one "
             "for each sample, in the same form as the samples."
         )
-    return list(value.to_numpy() if hasattr(value, "columns") else value)
+    return list(value)

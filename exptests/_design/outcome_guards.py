@@ -16,6 +16,7 @@ from scipy import special
 
 from exptests._base_estimator import MODEL_CALLS
 from exptests._data.arguments import Arguments
+from exptests._data.columns import MistakenEventsError
 from exptests._data.record import Record
 from exptests._exceptions import FitError
 from exptests._messages import Messages, as_notes, as_warnings
@@ -150,7 +151,7 @@ def refuse_unused_events(frame: pd.DataFrame, record: Record, chosen: Collection
         )
         codes = pd.factorize(values)[0][rows]
         if suggests_events(label) or _marks_survivors(codes, record.times[rows]):
-            raise FitError(
+            raise MistakenEventsError(
                 f"Column {label!r} looks like an event indicator, but no events were given, so "
                 "every unit would count as failed: pass it as the events. If all units did fail, "
                 "pass events=numpy.ones(len(df))."
@@ -233,7 +234,7 @@ def refuse_censoring_as_events(label: str | None, record: Record) -> None:
     remedy = "pass events == 0"
     if label is not None:
         remedy = f"make df['failed'] = df.pop({label!r}) == 0, and pass 'failed'"
-    raise FitError(
+    raise MistakenEventsError(
         f"{cause} that 1 marks a censored unit. Here 1 is a failure, so {record.n_failures:,} of "
         f"{record.n_units:,} would count as failed: {remedy}. {if_meant}"
     )

@@ -3,12 +3,13 @@
 Every sample is tested as its own ``fit`` would test it, with one seed for all. Those whose p-values
 are too coarse for the adjustment are then tested again, with more resamples.
 
-That keeps each p-value valid. Given the other samples, one is tested again if its p-value is under
-some c. So a final p-value under a level α ≥ c implies a first one under α, and one under α < c is
-the second p-value itself. Either has a probability of at most α.
+A second test keeps a p-value valid. Suppose that it is done whenever the first p-value is under
+some c, which the other samples decide. A final p-value can be under a level α ≥ c only if the first
+one is, and under a level α < c only if the second one is. Each has a probability of at most α.
 """
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -21,6 +22,7 @@ from sklearn.base import clone
 
 from exptests._base_estimator import ReportingEstimator
 from exptests._data.arguments import read_arguments
+from exptests._data.columns import CodedEventsError, MistakenEventsError
 from exptests._data.many_samples import Call, split_samples
 from exptests._data.read_record import read_lifetimes
 from exptests._estimators.model_estimator import ModelEstimator
@@ -29,6 +31,7 @@ from exptests._estimators.process_check import ProcessCheck
 from exptests._exceptions import FitError
 from exptests._messages import as_warnings, emit, warning_texts, warnings_suppressed
 from exptests._parameter_checks import DEFAULT_ALPHA, MAX_RESAMPLES, check_choice, check_jobs
+from exptests._pvalues.joint_test import Finding
 from exptests._pvalues.problem import Problem, build_problem
 from exptests._report.gof_result import GoFResult, finding_of, make_result
 from exptests._report.model_result import ModelCheckResult
@@ -52,6 +55,10 @@ from exptests._work.tasks import Progress, ProgressBar, run_tasks
 _N_TASKS = 200
 # The least and the greatest factor by which the resamples grow from one round to the next.
 _GROWTH_OF_RESAMPLES = 2, 10
+_NAMES_IN_CODE = {
+    r"\.fit\(": "Fit only this sample's rows, without the columns of by.",
+    r"\bcheck\.\w": "Here check is the fit to this sample alone.",
+}
 
 
 @entry_point
@@ -159,6 +166,7 @@ class _Row(NamedTuple):
     lowest_pvalue : the lower end of the p-value's Monte Carlo interval.
     n_draws : the number of resamples behind it; infinite for a closed distribution.
     result : the whole result, if it rejects, for its finding.
+    error : why there is no test.
     """
 
     n_obs: int | None = None
@@ -243,10 +251,10 @@ def _test_batch(test: Procedure, problems: list[Problem]) -> list[_Row]:
         counts = problem.record.n_units, problem.record.n_failures
         if isinstance(outcome, ValueError):
             rows.append(_Row(*counts, error=_without_frames(outcome)))
-        elif (
-            pvalue := outcome.pvalue
-        ) > DEFAULT_ALPHA:  # It has no finding, and needs no more draws.
-            rows.append(_Row(*counts, pvalue, pvalue, warnings=warning_texts(outcome.messages)))
+        elif outcome.pvalue > DEFAULT_ALPHA:
+            # It has no finding and needs no more resamples, so its result is not built.
+            warnings = warning_texts(outcome.messages)
+            rows.append(_Row(*counts, outcome.pvalue, outcome.pvalue, warnings=warnings))
         else:
             rows.append(_Row.of(make_result(outcome, problem)))
     return rows
@@ -254,7 +262,8 @@ def _test_batch(test: Procedure, problems: list[Problem]) -> list[_Row]:
 
 def _without_frames(error: ValueError) -> ValueError:
     """Return the error's kind and text alone, since its traceback holds the whole failed fit."""
-    return (FitError if isinstance(error, FitError) else ValueError)(str(error))
+    kinds = CodedEventsError, MistakenEventsError, FitError, ValueError
+    return next(kind for kind in kinds if isinstance(error, kind))(str(error))
 
 
 def _counts(estimator: Any, call: Call) -> tuple[int | None, int | None]:
@@ -270,10 +279,17 @@ def _counts(estimator: Any, call: Call) -> tuple[int | None, int | None]:
 
 
 def _raise_mistake_in_call(rows: list[_Row]) -> None:
-    """Raise an error that all of several samples have, unless it is a `FitError`, of their data."""
-    errors = {(type(row.error), str(row.error)) for row in rows}
-    if len(rows) > 1 and errors == {(ValueError, str(rows[0].error))}:
-        raise ValueError(str(rows[0].error))
+    """Raise an error that is not about one sample's data, but about the arguments of them all."""
+    errors = [row.error for row in rows if row.error is not None]
+    # Events that are forgotten or miscoded do not show in a sample of survivors alone, which then
+    # passes for one of failures. A tested sample with survivors shows that they are read rightly.
+    if not any(row.n_events != row.n_obs for row in rows if row.error is None):
+        for error in errors:
+            if isinstance(error, CodedEventsError | MistakenEventsError):
+                raise error
+    all_alike = len(errors) == len(rows) > 1 and len(set(map(str, errors))) == 1
+    if all_alike and not isinstance(errors[0], FitError):
+        raise errors[0]
 
 
 # Adjusting their p-values.
@@ -313,7 +329,17 @@ def _too_coarse(
 
 
 def _finding(result: GoFResult | ModelCheckResult) -> str:
-    return result.findings[0] if isinstance(result, ModelCheckResult) else finding_of(result)
+    if isinstance(result, GoFResult):
+        return finding_of(result)
+    first = result.findings[0]
+    return Finding(_for_one_sample(first), first.check, first.term, first.remedy, first.cause)
+
+
+def _for_one_sample(text: str) -> str:
+    """Say what the names stand for in any code that a finding or an error gives."""
+    meanings = [meaning for name, meaning in _NAMES_IN_CODE.items() if re.search(name, text)]
+    prose, newline, code = text.partition("\n")
+    return " ".join([prose, *meanings]) + newline + code
 
 
 def _table(labels: pd.Index, rows: list[_Row], adjusted_pvalues: Array) -> pd.DataFrame:
@@ -322,7 +348,7 @@ def _table(labels: pd.Index, rows: list[_Row], adjusted_pvalues: Array) -> pd.Da
         _finding(row.result) if row.result is not None and pvalue <= DEFAULT_ALPHA else None
         for row, pvalue in zip(rows, adjusted_pvalues, strict=True)
     ]
-    errors = [None if row.error is None else str(row.error) for row in rows]
+    errors = [None if row.error is None else _for_one_sample(str(row.error)) for row in rows]
     columns = {
         "n_obs": pd.array([row.n_obs for row in rows], "Int64"),
         "n_events": pd.array([row.n_events for row in rows], "Int64"),

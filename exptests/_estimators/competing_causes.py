@@ -277,8 +277,8 @@ def _refuse_mistaken_codes(codes: list[Hashable], censored: Hashable, has_surviv
     if not has_survivors and as_code(censored) not in (0, None):
         raise ValueError(
             f"censored={censored!r} is in no row of events, whose codes are "
-            f"{comma_separated(list(map(repr, codes)))}: give the one that marks a survivor, or "
-            "leave censored out if every unit failed."
+            f"{comma_separated(list(map(repr, codes)))}: give the one that marks a survivor; or "
+            "leave censored out, and give any survivors 0 or a blank as their code."
         )
     if (is_repeated := spellings.duplicated(keep=False)).any():
         alike = comma_separated([repr(codes[i]) for i in spellings.index[is_repeated]])

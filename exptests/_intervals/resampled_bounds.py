@@ -31,7 +31,7 @@ from exptests._recording.grouped_data import (
     GroupedBatch,
 )
 from exptests._resampling import policy
-from exptests._resampling.simulation import Simulation, Source
+from exptests._resampling.simulation import Simulation, Source, batch_sizes
 from exptests._types import Array
 from exptests._work.seeds import BOUNDS, Seed
 
@@ -39,9 +39,8 @@ from exptests._work.seeds import BOUNDS, Seed
 N_RESAMPLES = 1999
 # Minimum expected number of replications beyond a critical value. A far tail takes more resamples.
 _MIN_EXPECTED_IN_TAIL = 20
-# Pairs of weighted replications: as many as usually have that precision, and the fewest that are
-# worth the fixed cost of a further round.
-_PAIRS_IN_FIRST_ROUND, _MIN_PAIRS_IN_ROUND = 128, 32
+# About this many pairs of weighted replications have that precision.
+_USUAL_PAIRS = 128
 # The smallest tail probability that is resampled.
 _MIN_TAIL = 1e-4
 # The signed root of a life in a replication that has too few failures for a fit.
@@ -140,11 +139,15 @@ def resampled_pvalue(
     source = _SignedRoots(study, estimand, profile.values[row], theta, at_estimate)
     simulation = Simulation(np.asarray, source, None, seed.child(BOUNDS))
 
+    # The first round fills a batch, since a small study's cost is mostly that of the round. The
+    # rounds' sizes do not depend on the estimand, so neither do their random numbers.
+    n_pairs = batch_sizes(max(size // 4, _USUAL_PAIRS), study.width)[0]
     # For each pair of replications, their mean weight in the smaller of the two tails.
     in_tail = np.empty(0)
-    while (n_missing := min(_pairs_needed(in_tail, size), size) - in_tail.size) > 0:
-        n_pairs = max(n_missing, _MIN_PAIRS_IN_ROUND)
-        roots, undefined, weights = simulation.draw(n_pairs).T
+    while in_tail.size < size and not _is_precise(in_tail, size):
+        roots, undefined, weights = simulation.draw(
+            math.ceil(n_pairs / 2) if in_tail.size else n_pairs
+        ).T
         # A replication whose refit breaks down may only widen the interval.
         excess = np.where(undefined, np.inf, side * roots - observed)
         beyond = np.where(np.abs(excess) <= _TIE_TOLERANCE, 0.5, excess > 0)
@@ -154,14 +157,14 @@ def resampled_pvalue(
     return (size * (share if observed >= 0 else 1 - share) + 0.5) / (size + 1)
 
 
-def _pairs_needed(in_tail: Array, size: int) -> int:
-    """Estimate how many such values make their mean as precise as a share of ``size`` draws."""
-    share = float(in_tail.mean()) if in_tail.size else 0.0
-    if not 0 < share < 1:
-        return max(2 * in_tail.size, _PAIRS_IN_FIRST_ROUND)
+def _is_precise(in_tail: Array, size: int) -> bool:
+    """Say whether the mean of these values is as precise as a share of ``size`` replications."""
+    if not in_tail.any():
+        return False
+    share = in_tail.mean()
     # A variance is itself unreliable until it rests on a fair number of replications in the tail.
     max_variance = min(share * (1 - share) / size, share**2 / _MIN_EXPECTED_IN_TAIL)
-    return math.ceil(float(in_tail.var()) / max_variance)
+    return bool(in_tail.var() / in_tail.size <= max_variance)
 
 
 @dataclass(eq=False)

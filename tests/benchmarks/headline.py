@@ -1,13 +1,13 @@
 """The tests beside SciPy's `goodness_of_fit`, on the same rows and with as many resamples.
 
-python -m tests.benchmarks.headline [tests] [distributions] [million]
+python -m tests.benchmarks.headline [tests] [many] [distributions] [million]
 """
 
 import numpy as np
 from scipy import stats
 
 import exptests as et
-from tests.benchmarks.speed import RNG, B, costs, faster, fitting, main, scipy_test
+from tests.benchmarks.speed import RNG, SEEDS, B, costs, faster, fitting, main, scipy_test
 
 KINDS = {"ks": et.KolmogorovSmirnovTest, "cvm": et.CramerVonMisesTest, "ad": et.AndersonDarlingTest}
 
@@ -17,6 +17,27 @@ def tests():
         for n in (30, 100, 300, 1000):
             x = RNG.exponential(size=n)
             faster(f"`{kind.__name__}`, n = {n:,}", fitting(kind, x), "SciPy", scipy_test(x, name))
+
+
+def many():
+    """The loop's time and SciPy's are scaled up from fewer samples."""
+    samples = [RNG.exponential(size=n) for n in RNG.integers(20, 201, 10_000)]
+    work = "`check_each`, 10,000 samples of 20 to 200"
+
+    def job():
+        return et.check_each(et.HazardShapeTest(random_state=next(SEEDS)), samples)
+
+    faster(work, job, "SciPy", lambda: [scipy_test(x, "ad")() for x in samples[:50]], 200, 3)
+    loop = [fitting(et.HazardShapeTest, x) for x in samples[:500]]
+    faster(work, job, "a loop with no common seed", lambda: [fit() for fit in loop], 20, 3)
+    x, seeded = RNG.exponential(size=100), et.HazardShapeTest(random_state=0)
+    faster(
+        "`HazardShapeTest`, n = 100, cached",
+        lambda: seeded.fit(x),
+        "SciPy",
+        scipy_test(x, "ad"),
+        repeats=21,
+    )
 
 
 def distributions():
@@ -39,4 +60,4 @@ def million():
 
 
 if __name__ == "__main__":
-    main(tests, distributions, million)
+    main(tests, many, distributions, million)

@@ -91,6 +91,8 @@ def test_every_form_of_the_data_gives_one_table(three):
         ((times.ravel(), events.ravel()), {"by": list(df["product"])}),
         ((pl.from_pandas(df), "hours", "failed"), {"by": "product"}),
         ((df.to_dict("list"), "hours", "failed"), {"by": "product"}),
+        ((df[["hours", "failed"]], "hours", "failed"), {"by": df[["product"]]}),
+        ((df, "hours", "failed"), {"by": [df["product"], np.zeros(90)]}),
         ((padded, "hours", "failed"), {"by": "product"}),
         (
             (df.replace({"product": {"P1": "P1 "}})[:45].combine_first(df), "hours", "failed"),
@@ -118,7 +120,7 @@ def test_a_sample_that_cannot_be_tested_keeps_its_row_and_is_not_adjusted_for(es
     for sample, error in zip(bad, table.error[1:], strict=True):
         with pytest.raises(ValueError) as raised:  # noqa: PT011
             estimator.fit(sample)
-        assert error == str(raised.value)
+        assert error.startswith(str(raised.value).splitlines()[0])
     assert table.pvalue[1:].isna().all()
     assert table.adjusted_pvalue[0] == table.pvalue[0]
     no_failure = et.check_each(estimator, [x], [np.zeros(40)])
@@ -140,6 +142,9 @@ def test_a_sample_that_cannot_be_tested_keeps_its_row_and_is_not_adjusted_for(es
         (lambda df: et.check_each(TEST, [df.hours] * 2, df.failed.to_numpy()), "90 items"),
         (lambda df: et.check_each(TEST, {"a": df.hours}, entry={"b": 0}), "sample 'a'"),
         (lambda df: et.check_each(TEST, [df.hours], adjust="none"), "adjust="),
+        (lambda df: et.check_each(TEST, df.groupby("product"), "hours"), "by="),
+        (lambda df: et.check_each(TEST, df[:30], "hour", by="product"), "times='hour'"),
+        (lambda df: et.check_each(TEST, [df.hours] * 90, df), "events is a table"),
         (lambda df: et.check_each(TEST, []), "empty"),
         (lambda df: et.check_each(TEST, np.ones((100_001, 3))), "limit"),
         (lambda df: et.check_each(et.ModelCheck("weibul"), [df.hours] * 2), "model='weibul'"),
@@ -149,6 +154,38 @@ def test_a_sample_that_cannot_be_tested_keeps_its_row_and_is_not_adjusted_for(es
 def test_a_mistake_in_the_call_is_raised(call, message, three):
     with pytest.raises(ValueError, match=message):
         call(long_table(*three))
+
+
+@pytest.mark.parametrize("estimator", [TEST, et.ModelCheck(**quick(99))], ids=repr)
+def test_a_sample_of_survivors_never_passes_for_failures(estimator, three):
+    df = long_table(*three)
+    df["failed"] = 1 * (df.failed & (df["product"] != "P0"))
+    for table, events, message in [
+        (df, [], "event indicator"),
+        (df.assign(failed=df.failed + 1), ["failed"], "events"),
+        (df.assign(censored=1 - df.failed).drop(columns="failed"), ["censored"], "censored unit"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            et.check_each(estimator, table, "hours", *events, by="product")
+    df.loc[89, "failed"] = 2
+    errors = et.check_each(estimator, df, "hours", "failed", by="product").error
+    assert errors.notna().tolist() == [True, False, True]
+
+
+def test_blank_labels_and_a_sample_without_data_get_a_row(rng):
+    log = pd.DataFrame({"machine": ["A"] * 30 + ["", " "], "hours": rng.uniform(0, 9, 32)})
+    check, ends = et.ProcessCheck(**quick(99)), pd.Series({"A": 9, "quiet": 9})
+    assert et.check_each(
+        check, log, "hours", by="machine", end={"A": 9}
+    ).error.notna().tolist() == [
+        False,
+        True,
+    ]
+    table = et.check_each(check, log[:30], "hours", by="machine", end=ends)
+    assert (table.index.name, table.error.notna().to_dict()) == (
+        "machine",
+        {"A": False, "quiet": True},
+    )
 
 
 @pytest.mark.parametrize(("adjust", "method"), [("fdr", "fdr_bh"), ("holm", "holm")])
@@ -203,6 +240,7 @@ def test_a_models_finding_keeps_its_remedy(rng):
     df["time"] = rng.exponential(np.where(df.site == 1, 1 / df.dose**2, 1.0))
     table = et.check_each(et.ModelCheck("cox", **quick(199)), df, "time", by="site")
     assert table.finding[1].remedy.formula == "np.log(dose)"
+    assert "only this sample's rows" in table.finding[1]
 
 
 def test_processes_and_predictions(rng):
