@@ -73,7 +73,7 @@ def split_samples(
 
 
 def _named(first: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> list[tuple[str, Any]]:
-    """Return the arguments that follow the ``first`` of a ``fit``, each with its name for errors."""
+    """Return the arguments after the ``first`` of a ``fit``, each with its name for errors."""
     names = ["times", "events"] if is_table(first) else ["events"]
     # Any further ones are left for ``fit`` to refuse.
     return [*zip(chain(names, repeat("An argument")), args, strict=False), *keywords.items()]
