@@ -153,7 +153,8 @@ def warranty(n, failures, n_months=8):
                 strict=True,
             )
         )
-        return table | {"settings": {"resolution": width, "rounding": "up"}}
+        settings = {"resolution": width, "rounding": "up", "censored_times": "exact"}
+        return table | {"settings": settings}
 
     return draw
 

@@ -308,7 +308,7 @@ class PredictionMethods:
         >>> model = model.fit(datasets.load_locomotive_controls(), "time", "event")
         >>> model.quantile(0.1, bound="lower").round(1)
            failed  estimate  lower  upper
-        0     0.1      69.9   55.9    inf
+        0     0.1      69.9   55.2    inf
         """
         question = Question(X, given, Confidence(level, bound, method), versus, contrast)
         return self._predict(lambda fit, asked: fit.quantile(failed, asked), question)

@@ -31,13 +31,8 @@ def many():
     loop = [fitting(et.HazardShapeTest, x) for x in samples[:500]]
     faster(work, job, "a loop with no common seed", lambda: [fit() for fit in loop], 20, 3)
     x, seeded = RNG.exponential(size=100), et.HazardShapeTest(random_state=0)
-    faster(
-        "`HazardShapeTest`, n = 100, cached",
-        lambda: seeded.fit(x),
-        "SciPy",
-        scipy_test(x, "ad"),
-        repeats=21,
-    )
+    work = "`HazardShapeTest`, n = 100, cached, 100 times"
+    faster(work, lambda: [seeded.fit(x) for _ in range(100)], "SciPy", scipy_test(x, "ad"), 100)
 
 
 def distributions():
