@@ -37,15 +37,13 @@ from exptests._report.gof_result import GoFResult, finding_of, make_result
 from exptests._report.model_result import ModelCheckResult
 from exptests._resampling import policy
 from exptests._resampling.bootstrappers import ParametricBootstrap
-from exptests._statistics.procedure import (
-    Procedure,
-    describe,
+from exptests._statistics.plain_samples import (
     is_plain,
     key_of_batch,
     outcome_of_call,
     outcomes_of_batch,
-    solve,
 )
+from exptests._statistics.procedure import Procedure, describe, solve
 from exptests._types import Array
 from exptests._work.host import entry_point
 from exptests._work.seeds import Seed

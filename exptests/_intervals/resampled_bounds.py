@@ -145,9 +145,8 @@ def resampled_pvalue(
     # For each pair of replications, their mean weight in the smaller of the two tails.
     in_tail = np.empty(0)
     while in_tail.size < size and not _is_precise(in_tail, size):
-        roots, undefined, weights = simulation.draw(
-            math.ceil(n_pairs / 2) if in_tail.size else n_pairs
-        ).T
+        n_in_round = math.ceil(n_pairs / 2) if in_tail.size else n_pairs
+        roots, undefined, weights = simulation.draw(n_in_round).T
         # A replication whose refit breaks down may only widen the interval.
         excess = np.where(undefined, np.inf, side * roots - observed)
         beyond = np.where(np.abs(excess) <= _TIE_TOLERANCE, 0.5, excess > 0)

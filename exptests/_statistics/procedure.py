@@ -5,10 +5,8 @@ tested jointly with them, each with its share of the level. Any other test keeps
 own statistic, as its source and its peers give it, and only warns of a fault that it overlooks.
 """
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -49,7 +47,6 @@ from exptests._pvalues.statistic import Settings, Statistic
 from exptests._report.gof_result import make_result
 from exptests._report.plots.probability_plot import plot_panel
 from exptests._resampling.bootstrappers import ParametricBootstrap
-from exptests._resampling.simulation import batch_sizes
 from exptests._work.host import entry_point
 from exptests._work.seeds import NULL_DRAWS
 
@@ -118,21 +115,6 @@ class Procedure(Settings, ReportingEstimator, ABC):
 def describe(procedure: Procedure) -> tuple[Statistic, Settings]:
     """Check the parameters of a test or a suite, and return its statistic and its settings."""
     return procedure._describe()  # noqa: SLF001 (a hook that users must not see)
-
-
-@table_may_come_first
-@explains_wrong_calls(TEST_CALLS)
-def outcome_of_call(
-    estimator: Estimator,
-    times: Any,
-    events: Any = None,
-    *,
-    entry: Any = None,
-    counts: Any = None,
-    upper: Any = None,
-) -> dict[str, Any]:
-    """Return the arguments by name, from a call in the form of a test's ``fit``."""
-    return named_outcome(times, events, entry, counts, upper)
 
 
 def solve(statistic: Statistic, problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -205,10 +187,9 @@ class NullOfTest:
 
     @property
     def can_be_shared(self) -> bool:
-        """Whether the draws did not depend on the data, as they do if they may stop early."""
-        return (
-            self._plan.bootstrapper is None or type(self._plan.bootstrapper) is ParametricBootstrap
-        )
+        """Whether the draws are the same for any data, which they are not if they may stop early."""
+        bootstrapper = self._plan.bootstrapper
+        return bootstrapper is None or type(bootstrapper) is ParametricBootstrap
 
     def outcome(self, problem: Problem, observation: Observation) -> GoFOutcome:
         """Return the outcome of this problem, or of another that shares its null distribution."""
@@ -233,48 +214,6 @@ class NullOfTest:
         pairs = zip(outcome.part_nulls, other.values, strict=True)
         smallest = min(null.pvalue(value) for null, value in pairs)
         return outcome.null.pvalue(smallest) if other.statistic.members else smallest
-
-
-def is_plain(statistic: Statistic, problem: Problem, settings: Settings) -> bool:
-    """Say whether one test reads a sample that is exponential under the null, whatever the data."""
-    is_exact = problem.grouped is None and settings.null_sampler is None
-    return (
-        is_exact
-        and not statistic.members
-        and not choose_transform(statistic, problem, settings).weighted
-    )
-
-
-def key_of_batch(problem: Problem) -> Hashable:
-    """Return what plain problems have in common if they share their null and their local checks."""
-    return problem.total_time, problem.record.n_failures < problem.record.n_units
-
-
-def outcomes_of_batch(
-    test: Procedure, problems: list[Problem]
-) -> Iterator[GoFOutcome | ValueError]:
-    """Yield the outcome of each plain problem, or the error that its own fit would raise.
-
-    The problems have one `key_of_batch`.
-    """
-    statistic, settings = describe(test)
-    transform, null = problems[0].total_time, None
-    values = np.full(len(problems), np.nan)
-    with suppress(ValueError):  # Each problem is then observed alone, for its own error.
-        statistic.check_size(transform.n_events)
-        samples = np.vstack([np.asarray(problem.prepared(transform)) for problem in problems])
-        batches = np.split(samples, np.cumsum(batch_sizes(*samples.shape))[:-1])
-        values = np.concatenate(list(map(statistic.evaluate, batches)))
-    for problem, value in zip(problems, values.tolist(), strict=True):
-        try:
-            observation = Observation(statistic, [value])
-            if not math.isfinite(value):
-                observation = observe(statistic, problem, transform)
-            if null is None or not null.can_be_shared:
-                null = NullOfTest(problem, observation, settings)
-            yield null.outcome(problem, observation)
-        except ValueError as error:
-            yield error
 
 
 def _overlooked_faults(plan: Plan, outcome: GoFOutcome, problem: Problem) -> Messages:
