@@ -11,18 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from exptests._base_estimator import (
-    TEST_CALLS,
-    Estimator,
-    explains_wrong_calls,
-    named_outcome,
-)
+from exptests._base_estimator import TEST_CALLS, Estimator, explains_wrong_calls, named_outcome
 from exptests._data.arguments import table_may_come_first
 from exptests._pvalues.plan import choose_transform
 from exptests._pvalues.problem import Observation, Problem, observe
-from exptests._pvalues.runner import (
-    GoFOutcome,
-)
+from exptests._pvalues.runner import GoFOutcome
 from exptests._pvalues.statistic import Settings, Statistic
 from exptests._resampling.simulation import batch_sizes
 from exptests._statistics.procedure import NullOfTest, Procedure, describe

@@ -187,7 +187,7 @@ class NullOfTest:
 
     @property
     def can_be_shared(self) -> bool:
-        """Whether the draws are the same for any data, which they are not if they may stop early."""
+        """Whether the draws are the same for any data. Those that may stop early are not."""
         bootstrapper = self._plan.bootstrapper
         return bootstrapper is None or type(bootstrapper) is ParametricBootstrap
 
