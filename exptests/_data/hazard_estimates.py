@@ -94,8 +94,7 @@ def is_time_terminated(record: Record) -> bool:
 class HazardShape:
     """The shape of the hazard that one sample shows.
 
-    Naming it takes longer than a test whose null distribution is cached, so that waits until the
-    name is read.
+    It is named only when its `name` is read.
 
     Attributes
     ----------

@@ -1,9 +1,9 @@
 """The results of a test of exponentiality and of a suite of them, with their summaries."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import pandas as pd
 
@@ -20,6 +20,29 @@ from exptests._report.summary import PValueResult, json_records, outcome_fields,
 from exptests._resampling.null_distributions import NullDistribution
 from exptests._types import Array
 from exptests._work.host import entry_point
+
+_Value = TypeVar("_Value")
+
+
+class _FromShape(Generic[_Value]):
+    """A field of a result that, unless it is given, comes from the hazard's shape when it is read.
+
+    Naming the shape takes longer than a test whose null distribution is cached.
+    """
+
+    def __init__(self, read: Callable[[HazardShape], _Value]) -> None:
+        self._read = entry_point(read)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, value: _Value | None) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: object, owner: type | None = None) -> _Value:
+        # A dataclass reads the default from the class, where there is no result.
+        value = result and (vars(result)[self._name] or self._read(vars(result)["_shape"]))
+        return cast(_Value, value)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -96,19 +119,21 @@ class GoFResult(PValueResult):
     recording: str = AS_EXACT
     model: str | None
     alternative: str
+    hazard_trend: _FromShape[str] = _FromShape(lambda shape: shape.trend)
     n_redrawn: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     process: Array | None = None
     a: float | None = None
     components: Mapping[str, float] | None = None
+    driver: _FromShape[str | None] = _FromShape(
+        lambda shape: shape.name if shape.favoured else None
+    )
     null_rate: float | None = None
     threshold: float | None = None
     rate_after_threshold: float | None = None
     _null: NullDistribution = field(repr=False)
     _shape: HazardShape = field(repr=False)
-    # The driver, unless it is the shape that the test favours.
-    _driver: str | None = field(default=None, repr=False)
     # The finding of a local check, if that is more significant than the statistic.
     _local_finding: str | None = field(default=None, repr=False)
     _covariates: tuple[str, ...] = field(repr=False)
@@ -121,16 +146,6 @@ class GoFResult(PValueResult):
     @property
     def mean_life(self) -> float:
         return 1 / self.rate
-
-    @property
-    @entry_point
-    def hazard_trend(self) -> str:
-        return self._shape.trend
-
-    @property
-    @entry_point
-    def driver(self) -> str | None:
-        return self._driver or (self._shape.name if self._shape.favoured else None)
 
     @property
     @entry_point
@@ -167,11 +182,7 @@ class GoFResult(PValueResult):
         """The attributes as plain Python values, ready for JSON, without the null draws."""
         table = self.estimates
         estimates = None if table is None else json_records(table)
-        return super().to_dict() | {
-            "hazard_trend": self.hazard_trend,
-            "driver": self.driver,
-            "estimates": estimates,
-        }
+        return super().to_dict() | {"estimates": estimates}
 
     def _report(self, alpha: float) -> summary.Report:
         rejected, (null, alternative) = self.reject(alpha), self._hypotheses()
@@ -349,7 +360,6 @@ def make_result(outcome: GoFOutcome, problem: Problem) -> GoFResult:
         threshold=threshold,
         rate_after_threshold=None if threshold is None else rate.value,
         _shape=shape,
-        _driver=details.pop("driver", None),
         _local_finding=details.pop("cause", None),
         _covariates=() if model is None else tuple(model.labels),
         _rate=problem.rate,
